@@ -1,0 +1,39 @@
+"""Land and housing market equilibrium. Start from `load`."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError, RbsmError
+
+if TYPE_CHECKING:
+    from rbsm_opt.land import LandMarket
+    from rbsm_opt.loading import load
+    from rbsm_opt.studies.compare import compare
+
+__version__ = "0.1.0"
+__all__ = [
+    "ConvergenceError",
+    "InfeasibleError",
+    "InputError",
+    "LandMarket",
+    "RbsmError",
+    "compare",
+    "load",
+]
+
+# Imported on first use, so that `rbsm --help` does not wait for the solvers.
+_HOMES = {
+    "LandMarket": "land",
+    "compare": "studies.compare",
+    "load": "loading",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'rbsm_opt' has no attribute '{name}'")
+    return getattr(import_module(f"rbsm_opt.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,126 @@
+"""What every kind of market and result has in common. The commands and studies rely on this alone."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from rbsm_opt.tables import Folder
+
+__all__ = ["Market", "Result", "Run"]
+
+FORMAT = 1  # of model folders and of results
+
+
+@dataclass(frozen=True)
+class Run:
+    """How a result was reached."""
+
+    formulation: str
+    solver: str
+    iterations: int
+    seconds: float  # from the loaded market to the checked result
+    build_seconds: float = 0.0  # the part of `seconds` spent stating the problem
+    variables: int = 0
+    constraints: int = 0
+    history: tuple[float, ...] = ()  # the solver's own error at each iteration
+
+
+class Result(ABC):
+    """An answer that has passed a check independent of the solver that found it."""
+
+    run: Run
+    residual: float  # the largest error that the check found
+    warnings: tuple[str, ...]
+
+    @abstractmethod
+    def __str__(self) -> str:
+        """A few lines for a person, the verdict first, without the warnings."""
+
+    @abstractmethod
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Tidy tables by name; each is saved as `<name>.csv`."""
+
+    def summary(self) -> dict[str, Any]:
+        """The content of `summary.json`."""
+        return {
+            "format": FORMAT,
+            "converged": True,
+            "formulation": self.run.formulation,
+            "solver": self.run.solver,
+            "residual": self.residual,
+            "iterations": self.run.iterations,
+            "seconds": self.run.seconds,
+            "warnings": list(self.warnings),
+        }
+
+    def files(self) -> dict[str, Any]:
+        """Everything that `save` writes, by relative path: DataFrames, dictionaries, text or bytes."""
+        tables = {f"{name}.csv": table for name, table in self.tables().items()}
+        return {"summary.json": self.summary(), **tables}
+
+    def distance(self, other: Self) -> float:
+        """The largest relative difference from another formulation's answer to the same problem."""
+        raise TypeError(f"A {type(self).__name__} has no rival formulations to be compared with.")
+
+    def save(self, out: str | PathLike[str]) -> None:
+        """Write the results to a folder, whole or not at all."""
+        from rbsm_opt.tables import write_folder
+
+        write_folder(out, self.files())
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {str(self).splitlines()[0]}>"
+
+
+class Market(ABC):
+    """A market's data, validated and never changed. Constructors take tables and settings by keyword."""
+
+    kind: ClassVar[str]
+    formulations: ClassVar[tuple[str, ...]]  # those that `compare` runs
+    folder: Path | None = None  # where it was loaded from
+
+    @classmethod
+    @abstractmethod
+    def from_folder(cls, folder: Folder) -> Self:
+        """Read a model folder."""
+
+    @property
+    @abstractmethod
+    def tables(self) -> Mapping[str, pd.DataFrame]:
+        """Copies of the input tables by name, with labels as text and numbers as numbers."""
+
+    @property
+    @abstractmethod
+    def settings(self) -> Mapping[str, Any]:
+        """A copy of the settings as `model.toml` spells them, without `format` and `kind`."""
+
+    @abstractmethod
+    def replace(self, **changes: Any) -> Self:
+        """A new market in which these tables or settings, named as in the constructor, are replaced."""
+
+    @abstractmethod
+    def check(self) -> object:
+        """Run the feasibility stage. Returns a printable verdict or raises `InfeasibleError`."""
+
+    @abstractmethod
+    def solve(self, formulation: str = "auto", **options: Any) -> Result:
+        """The checked equilibrium. Every kind takes the option `max_iterations`."""
+
+    def files(self) -> dict[str, Any]:
+        """The model folder that describes this market, by relative path."""
+        tables = {f"{name}.csv": table for name, table in self.tables.items()}
+        return {"model.toml": {"format": FORMAT, "kind": self.kind, **self.settings}, **tables}
+
+    def save(self, out: str | PathLike[str]) -> None:
+        """Write a model folder that `load` reads back to the same market."""
+        from rbsm_opt.tables import write_folder
+
+        write_folder(out, self.files())

@@ -1,0 +1,58 @@
+"""The three ways a call can fail. Each has its own exit status in the command line."""
+
+from collections.abc import Iterable, Mapping
+from difflib import get_close_matches
+from typing import Any
+
+__all__ = ["ConvergenceError", "InfeasibleError", "InputError", "RbsmError"]
+
+
+class RbsmError(Exception):
+    """A failure with a message meant for the user."""
+
+    exit_status = 1
+
+
+class InputError(RbsmError, ValueError):
+    """The input is wrong. The message names the place, the cause and the remedy."""
+
+    exit_status = 2
+
+
+class InfeasibleError(RbsmError):
+    """The input is well formed but has no solution. `details` holds the diagnosis as data."""
+
+    exit_status = 3
+
+    def __init__(self, message: str, details: Any = None) -> None:
+        super().__init__(message)
+        self.details = details
+
+
+class ConvergenceError(RbsmError):
+    """The search ended on a point that is not a solution: `point`, with its `residuals` by condition."""
+
+    exit_status = 4
+
+    def __init__(
+        self,
+        message: str,
+        point: Any = None,
+        residuals: Mapping[str, float] | None = None,
+        iterations: int = 0,
+    ) -> None:
+        super().__init__(message)
+        self.point = point
+        self.residuals = dict(residuals or {})
+        self.iterations = iterations
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The remedy for an unknown name, as a sentence: the nearest match, or else the choices."""
+    choices = {str(name).casefold(): str(name) for name in known}
+    if nearest := get_close_matches(str(word).casefold(), choices, n=1):
+        return f"Did you mean '{choices[nearest[0]]}'?"
+    if not choices:
+        return "There are none to choose from."
+    shown = ", ".join(f"'{name}'" for name in list(choices.values())[:8])
+    return f"Choose from {shown}{', ...' if len(choices) > 8 else '.'}"

@@ -1,0 +1,8 @@
+"""Progress on standard error, shown only on a terminal and only once the work has proved slow."""
+
+from tqdm import tqdm
+
+
+def progress_bar(task: str, total: int | None = None, unit: str = "iterations") -> tqdm:
+    """A context manager with `update()`, which leaves no trace when it closes."""
+    return tqdm(desc=task, total=total, unit=f" {unit}", delay=1.0, leave=False, disable=None)

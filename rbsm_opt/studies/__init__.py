@@ -1,0 +1,1 @@
+"""Work that takes many solves: comparison, calibration, forecasts, sweeps and replication."""
