@@ -1,0 +1,45 @@
+"""From a model folder to a market, and the models that come with the package."""
+
+from importlib import import_module
+from os import PathLike
+from pathlib import Path
+
+from rbsm_opt.core import Market
+from rbsm_opt.errors import InputError, suggestion
+from rbsm_opt.tables import Folder
+
+# Imported on first use, so that one kind never waits for another's solvers.
+KINDS = {
+    "land": ("rbsm_opt.land", "LandMarket"),
+    "assignment": ("rbsm_opt.assignment", "AssignmentMarket"),
+    "rental": ("rbsm_opt.rental", "RentalMarket"),
+}
+
+
+def load(path: str | PathLike[str]) -> Market:
+    """The market in a model folder, given the folder or its `model.toml`."""
+    folder = Folder(path)
+    module, name = KINDS[folder.document.text("kind", choices=KINDS)]
+    market: Market = getattr(import_module(module), name).from_folder(folder)
+    object.__setattr__(market, "folder", folder.path.resolve())  # markets may be frozen
+    return market
+
+
+def bundled_models() -> dict[str, Path]:
+    """The folders of the models that come with the package, by name."""
+    package = Path(__file__).resolve().parent
+    home = package / "models" if (package / "models").is_dir() else package.parent / "models"
+    return {file.parent.name: file.parent for file in sorted(home.glob("*/model.toml"))}
+
+
+def bundled_model(name: str) -> Path:
+    models = bundled_models()
+    if name not in models:
+        raise InputError(f"There is no example '{name}'. {suggestion(name, models)}")
+    return models[name]
+
+
+def description(model: Path) -> str:
+    """The first comment line of a model's `model.toml`."""
+    lines = (model / "model.toml").read_text(encoding="utf-8").splitlines()
+    return next((line.lstrip("# ").rstrip() for line in lines if line.startswith("#")), "")

@@ -1,0 +1,108 @@
+"""One column of cells, each of them text, a number or blank."""
+
+from __future__ import annotations
+
+import numbers
+import unicodedata
+from collections.abc import Sequence
+from decimal import Decimal
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+
+
+class Column:
+    """Cells as `text`, and as `stored` numbers where the source keeps numbers (NaN elsewhere)."""
+
+    def __init__(self, text: pa.Array | None, stored: np.ndarray | None = None) -> None:
+        self._text = text
+        self.stored = stored
+
+    @classmethod
+    def of_text(cls, cells: pa.Array | Sequence[str]) -> Column:
+        text = cells if isinstance(cells, pa.Array) else pa.array(cells, pa.string())
+        return cls(_tidy(text))
+
+    @classmethod
+    def of_objects(cls, cells: Sequence[Any]) -> Column:
+        stored = np.array([float(cell) if _is_number(cell) else np.nan for cell in cells], float)
+        return cls(_tidy(pa.array([as_text(cell) for cell in cells], pa.string())), stored)
+
+    @classmethod
+    def of_series(cls, series: pd.Series) -> Column:
+        kinds = pd.api.types
+        if kinds.is_bool_dtype(series) or kinds.is_float_dtype(series):
+            return cls(None, series.to_numpy(float, na_value=np.nan, copy=True))
+        if kinds.is_integer_dtype(series):  # identifiers may have more digits than a float
+            text = pa.array(series).cast(pa.string()).fill_null("")
+            return cls(text, series.to_numpy(float, na_value=np.nan, copy=True))
+        if kinds.infer_dtype(series) == "string":
+            return cls.of_text(whole(pa.array(series)).cast(pa.string()).fill_null(""))
+        return cls.of_objects(series.tolist())
+
+    @property
+    def text(self) -> pa.Array:
+        if self._text is None:
+            assert self.stored is not None
+            distinct, where = np.unique(self.stored, return_inverse=True)
+            self._text = pa.array([as_text(x) for x in distinct.tolist()], pa.string()).take(where)
+        return self._text
+
+    @cached_property
+    def blank(self) -> np.ndarray:
+        if self._text is None and self.stored is not None:
+            return np.isnan(self.stored)
+        return mask(pc.equal(self.text, ""))
+
+    @cached_property
+    def coded(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct texts in order of appearance, and each cell's position among them."""
+        coded = self.text.dictionary_encode()
+        return coded.dictionary.to_numpy(zero_copy_only=False), coded.indices.to_numpy()
+
+    def take(self, rows: np.ndarray) -> Column:
+        return Column(
+            None if self._text is None else self._text.take(rows),
+            None if self.stored is None else self.stored[rows],
+        )
+
+
+def as_text(cell: Any) -> str:
+    """A cell as a label: 7 and 7.0 are '7', and missing values are blank."""
+    if isinstance(cell, str):
+        return cell
+    if pd.isna(cell) is True:
+        return ""
+    if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e16:
+        return str(int(cell))
+    return str(cell)
+
+
+def tidy(text: str) -> str:
+    """Text without the differences that nobody can see: outer spaces, and two spellings of 'é'."""
+    return unicodedata.normalize("NFC", text.translate(_INVISIBLE).replace("\xa0", " ")).strip()
+
+
+def mask(flags: pa.Array) -> np.ndarray:
+    return np.asarray(flags.to_numpy(zero_copy_only=False), bool)
+
+
+def whole(array: pa.Array | pa.ChunkedArray) -> pa.Array:
+    return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
+
+
+def _is_number(cell: Any) -> bool:
+    return isinstance(cell, float | int | Decimal | np.bool_ | numbers.Real)
+
+
+def _tidy(text: pa.Array) -> pa.Array:
+    if pc.all(pc.string_is_ascii(text), min_count=0).as_py():
+        return pc.ascii_trim_whitespace(text)
+    coded = text.dictionary_encode()
+    return pa.array([tidy(cell) for cell in coded.dictionary.to_pylist()], pa.string()).take(coded.indices)

@@ -1,0 +1,80 @@
+"""The bytes of a result file: CSV, JSON or TOML."""
+
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import tomli_w
+
+from rbsm_opt.tables.column import as_text, whole
+from rbsm_opt.tables.settings import plain
+
+
+def encode(name: str, content: Any) -> bytes:
+    if isinstance(content, bytes):
+        return content
+    if isinstance(content, str):
+        return content.encode()
+    if isinstance(content, pd.DataFrame) and name.endswith(".csv"):
+        return _csv(content)
+    if isinstance(content, Mapping) and name.endswith(".json"):
+        return (json.dumps(_finite(plain(content)), indent=2, ensure_ascii=False) + "\n").encode()
+    if isinstance(content, Mapping) and name.endswith(".toml"):
+        return tomli_w.dumps(_present(plain(content))).encode()
+    raise TypeError(f"A {type(content).__name__} cannot be written as {name}.")
+
+
+def _csv(frame: pd.DataFrame) -> bytes:
+    """Named index levels come first. Numbers take the fewest digits that read back exactly."""
+    levels = [level for level in frame.index.names if level is not None and level not in frame.columns]
+    frame = frame.reset_index(levels) if levels else frame
+    header = ",".join(_text(pa.array([as_text(name) for name in frame.columns], pa.string())).to_pylist())
+    if frame.empty:
+        return f"{header}\n".encode()
+    rows = pc.binary_join_element_wise(*(_cells(frame.iloc[:, i]) for i in range(frame.shape[1])), ",")
+    if frame.shape[1] == 1:
+        rows = pc.if_else(pc.equal(rows, ""), '""', rows)  # readers skip an empty line
+    return "\n".join([header, *rows.to_pylist(), ""]).encode()
+
+
+def _cells(series: pd.Series) -> pa.Array:
+    kinds = pd.api.types
+    if kinds.is_float_dtype(series):
+        series = series.astype(float) + 0.0  # no negative zero
+    if kinds.is_float_dtype(series) or kinds.is_integer_dtype(series):
+        return whole(pa.array(series, from_pandas=True)).cast(pa.string()).fill_null("")
+    if kinds.infer_dtype(series) not in ("string", "categorical"):  # factorize takes True for 1
+        series = series.astype(object).map(as_text)
+    codes, distinct = pd.factorize(series, use_na_sentinel=False)
+    return _text(pa.array([as_text(cell) for cell in distinct], pa.string())).take(codes)
+
+
+def _text(cells: pa.Array) -> pa.Array:
+    """An apostrophe stops a spreadsheet from running a label as a formula; the reader takes it off."""
+    formula = pc.and_not(
+        pc.match_substring_regex(cells, r"^'*[=+\-@]"),
+        pc.match_substring_regex(cells, r"^[+-]((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|inf)$"),
+    )
+    cells = pc.if_else(formula, pc.binary_join_element_wise("'", cells, ""), cells)
+    in_quotes = pc.binary_join_element_wise('"', pc.replace_substring(cells, '"', '""'), '"', "")
+    return pc.if_else(pc.match_substring_regex(cells, r'[",;|\t\r\n]'), in_quotes, cells)
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN or infinity, so they become null."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _present(value: Any) -> Any:
+    """TOML has no null, so such keys are left out."""
+    if isinstance(value, dict):
+        return {key: _present(item) for key, item in value.items() if item is not None}
+    return [_present(item) for item in value] if isinstance(value, list) else value

@@ -1,0 +1,19 @@
+"""How names are compared and quoted."""
+
+import re
+import unicodedata
+
+# Columns that hold labels in every table of format 1. They help to find the header below a title,
+# and a label such as census tract 101.02 says nothing about the file's decimal mark.
+KEY_COLUMNS = frozenset({"agent", "buyer", "category", "good", "regulation", "supplier", "type", "zone"})
+
+
+def column_key(name: object) -> str:
+    """The form in which column names are compared: 'Mean Income' and 'mean-income' are 'mean_income'."""
+    return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", str(name)).strip().casefold())
+
+
+def quoted(text: object) -> str:
+    """A user's text for a message: in quotes, on one line and short."""
+    shown = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text)[:61])
+    return f"'{shown[:60]}...'" if len(shown) > 60 else f"'{shown}'"

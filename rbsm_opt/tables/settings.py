@@ -1,0 +1,237 @@
+"""A TOML table that knows its file and lines."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import re
+import tomllib
+from collections.abc import Iterable, Iterator, Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rbsm_opt.errors import InputError, suggestion
+from rbsm_opt.tables import limits
+from rbsm_opt.tables.column import tidy
+from rbsm_opt.tables.names import quoted
+from rbsm_opt.tables.table import broken_rules
+from rbsm_opt.tables.text import read_text
+from rbsm_opt.tables.toml_lines import Address, key_lines
+
+REQUIRED: Any = object()
+
+
+class Settings:
+    """Settings read by key. An absent key gives its default as it is, or an error if it has none."""
+
+    def __init__(
+        self,
+        values: Mapping[str, Any],
+        name: str,
+        lines: Mapping[Address, int] | None = None,
+        address: Address = (),
+    ) -> None:
+        self.name = name
+        self._values = {key: value for key, value in plain(values).items() if value is not None}
+        self._lines = lines or {}
+        self._address = address
+
+    @classmethod
+    def of(cls, source: Mapping[str, Any] | Settings, name: str) -> Settings:
+        """A copy of a dictionary, in which None means absent. Settings pass through."""
+        if isinstance(source, Settings):
+            return source
+        if not isinstance(source, Mapping):
+            raise InputError(f"{name}: expected settings, not {type(source).__name__}. Pass a dictionary.")
+        return cls(source, name)
+
+    @classmethod
+    def read(cls, path: str | PathLike[str]) -> Settings:
+        path = Path(path)
+        text = read_text(path, limits.SETTINGS_BYTES, None, "Save the file as UTF-8.")
+        try:
+            return cls(tomllib.loads(text), path.name, key_lines(text))
+        except (ValueError, RecursionError) as error:
+            at = re.search(r"line (\d+)", str(error))
+            line = int(at[1]) if at else text.rstrip().count("\n") + 1
+            cause = re.sub(r" \(at .*\)$", "", str(error))
+            raise InputError(
+                f"{path.name}, line {line}: this is not valid TOML ({cause[0].lower()}{cause[1:]}). Write "
+                "each setting once, with straight quotes around text and a point in numbers: mu = 0.5."
+            ) from None
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._values
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __repr__(self) -> str:
+        return f"<Settings {self.name}: {self._values}>"
+
+    def keys(self) -> list[str]:
+        return list(self._values)
+
+    def to_dict(self) -> dict[str, Any]:
+        return dict(plain(self._values))
+
+    def without(self, *keys: str) -> Settings:
+        kept = {key: value for key, value in self._values.items() if key not in keys}
+        return Settings(kept, self.name, self._lines, self._address)
+
+    def error(self, key: str | None, message: str) -> InputError:
+        """An error about a key, or with None about the whole section."""
+        address = self._address if key is None else (*self._address, key)
+        while address and address not in self._lines:
+            address = address[:-1]
+        if address:
+            return InputError(f"{self.name}, line {self._lines[address]}: {message}")
+        path = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in self._address)
+        return InputError(f"{self.name}{path}: {message}")
+
+    def only(self, *keys: str) -> None:
+        for key in self._values:
+            if key not in keys:
+                section = ".".join(part for part in self._address if isinstance(part, str))
+                inside = f" in [{section}]" if section and self._lines else ""
+                raise self.error(key, f"unknown setting {quoted(key)}{inside}. {suggestion(key, keys)}")
+
+    def value(self, key: str, default: Any = REQUIRED) -> Any:
+        """A copy of the value, of whatever type."""
+        if key not in self and default is REQUIRED:
+            raise self.error(None, f"the setting '{key}' is missing. Add it.")
+        return plain(self._values[key]) if key in self else default
+
+    def number(
+        self,
+        key: str,
+        default: Any = REQUIRED,
+        *,
+        minimum: float | None = None,
+        above: float | None = None,
+        maximum: float | None = None,
+    ) -> Any:
+        value = self.value(key, default)
+        return self._number(key, value, minimum, above, maximum) if key in self else value
+
+    def integer(
+        self,
+        key: str,
+        default: Any = REQUIRED,
+        *,
+        minimum: float | None = None,
+        above: float | None = None,
+        maximum: float | None = None,
+    ) -> Any:
+        value = self.value(key, default)
+        if key not in self:
+            return value
+        self._number(key, value, minimum, above, maximum, whole=True)
+        return int(value)
+
+    def text(self, key: str, default: Any = REQUIRED, *, choices: Iterable[str] | None = None) -> Any:
+        value = self.value(key, default)
+        return self._text(key, value, choices) if key in self else value
+
+    def flag(self, key: str, default: Any = REQUIRED) -> Any:
+        value = self.value(key, default)
+        if key in self and not isinstance(value, bool):
+            raise self._wrong(key, value, "true or false, without quotes")
+        return value
+
+    def numbers(
+        self,
+        key: str,
+        default: Any = REQUIRED,
+        *,
+        length: int | None = None,
+        minimum: float | None = None,
+        above: float | None = None,
+        maximum: float | None = None,
+    ) -> Any:
+        """A list of numbers. A lone number is a list of one."""
+        if key not in self:
+            return self.value(key, default)
+        if length is not None and len(self._list(key)) != length:
+            raise self._wrong(key, self._values[key], f"a list of {length} numbers")
+        return [self._number(key, value, minimum, above, maximum) for value in self._list(key)]
+
+    def texts(self, key: str, default: Any = REQUIRED, *, choices: Iterable[str] | None = None) -> Any:
+        """A list of texts. A lone text is a list of one."""
+        if key not in self:
+            return self.value(key, default)
+        known = None if choices is None else list(choices)
+        return [self._text(key, value, known) for value in self._list(key)]
+
+    def section(self, key: str) -> Settings:
+        """The table under this key; empty if there is none."""
+        return self._section(key, self._values.get(key, {}), key)
+
+    def sections(self, key: str) -> list[Settings]:
+        """The tables under this key: none, one, or an array of them."""
+        value = self._values.get(key, [])
+        if not isinstance(value, list):
+            return [self.section(key)]
+        return [self._section(key, item, key, i) for i, item in enumerate(value)]
+
+    def _section(self, key: str, value: Any, *address: str | int) -> Settings:
+        if not isinstance(value, dict):
+            raise self._wrong(key, value, f"a section of settings, as in [{key}]")
+        return Settings(value, self.name, self._lines, (*self._address, *address))
+
+    def _list(self, key: str) -> list[Any]:
+        value = self._values[key]
+        return value if isinstance(value, list) else [value]
+
+    def _number(
+        self,
+        key: str,
+        value: Any,
+        minimum: float | None,
+        above: float | None,
+        maximum: float | None,
+        whole: bool = False,
+    ) -> float:
+        if isinstance(value, bool) or not isinstance(value, numbers.Real):
+            raise self._wrong(
+                key, value, "a number, without quotes" if isinstance(value, str) else "a number"
+            )
+        if abs(value) > 1e308 or math.isnan(value):
+            raise self._wrong(key, value, "a finite number")
+        for wrong, rule in broken_rules(np.array(float(value)), minimum, above, maximum, whole):
+            if wrong:
+                raise self._wrong(key, value, rule)
+        return float(value)
+
+    def _text(self, key: str, value: Any, choices: Iterable[str] | None) -> str:
+        if isinstance(value, bool) or not isinstance(value, str | int):
+            raise self._wrong(key, value, "text, in quotes")
+        text = tidy(str(value))
+        if choices is not None and text not in (known := list(choices)):
+            raise self.error(key, f"{key} cannot be {quoted(text)}. {suggestion(text, known)}")
+        return text
+
+    def _wrong(self, key: str, value: Any, rule: str) -> InputError:
+        shown = quoted(value) if isinstance(value, str) else quoted(value)[1:-1]
+        return self.error(
+            key, f"{key} is {shown.lower() if isinstance(value, bool) else shown}. It must be {rule}."
+        )
+
+
+def plain(value: Any) -> Any:
+    """A deep copy in Python's own dictionaries, lists and numbers."""
+    if isinstance(value, Settings):
+        return value.to_dict()
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, list | tuple | range):
+        return [plain(item) for item in value]
+    return value

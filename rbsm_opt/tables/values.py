@@ -1,0 +1,47 @@
+"""Value tables: a key that is blank or absent means "all", and rows that cover the same cell add up."""
+
+from collections.abc import Mapping
+from math import prod
+
+import numpy as np
+import pandas as pd
+
+from rbsm_opt.tables import limits
+from rbsm_opt.tables.table import Table
+
+
+def value_table(table: Table, keys: Mapping[str, pd.Index]) -> np.ndarray:
+    """The sum of the rows that cover each cell, with one axis per key in the order given."""
+    table.only(*keys, "value")
+    table.require("value")
+    positions = _positions(table, keys)
+    with np.errstate(over="ignore", invalid="ignore"):
+        total = _spread(positions, table.numbers("value"), keys)
+    if not np.isfinite(total).all():
+        raise table.error(None, "the values add up to more than a number can hold. Use larger units.")
+    return total
+
+
+def covered(table: Table, keys: Mapping[str, pd.Index]) -> np.ndarray:
+    """Whether some row covers each cell. A `value` column is allowed and not read."""
+    table.only(*keys, *(["value"] if "value" in table else []))
+    return _spread(_positions(table, keys), np.ones(len(table)), keys) > 0
+
+
+def _positions(table: Table, keys: Mapping[str, pd.Index]) -> np.ndarray:
+    limits.check_size(table.name, prod(map(len, keys.values())), limits.CELLS, "combinations of keys")
+    positions = np.array([table.positions(key, known, blank_ok=True) for key, known in keys.items()])
+    table.unique(*keys)
+    return positions
+
+
+def _spread(positions: np.ndarray, values: np.ndarray, keys: Mapping[str, pd.Index]) -> np.ndarray:
+    """Rows that leave the same keys blank cannot overlap, so each such group is one broadcast."""
+    total = np.zeros([len(known) for known in keys.values()])
+    patterns = 2 ** np.arange(len(keys)) @ (positions < 0)
+    for pattern in np.unique(patterns):
+        rows = patterns == pattern
+        part = np.zeros([1 if pattern >> axis & 1 else size for axis, size in enumerate(total.shape)])
+        part[tuple(np.maximum(positions[:, rows], 0))] = values[rows]
+        total += part
+    return total
