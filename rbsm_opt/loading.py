@@ -43,3 +43,9 @@ def description(model: Path) -> str:
     """The first comment line of a model's `model.toml`."""
     lines = (model / "model.toml").read_text(encoding="utf-8").splitlines()
     return next((line.lstrip("# ").rstrip() for line in lines if line.startswith("#")), "")
+
+
+def model_files(model: Path) -> dict[str, bytes]:
+    """A model's files by relative path, without hidden ones."""
+    paths = {path.relative_to(model).as_posix(): path for path in sorted(model.rglob("*")) if path.is_file()}
+    return {name: path.read_bytes() for name, path in paths.items() if "/." not in f"/{name}"}

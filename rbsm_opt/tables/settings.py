@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import numbers
 import re
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
@@ -198,7 +197,7 @@ class Settings:
         maximum: float | None,
         whole: bool = False,
     ) -> float:
-        if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        if isinstance(value, bool) or not isinstance(value, int | float):
             raise self._wrong(
                 key, value, "a number, without quotes" if isinstance(value, str) else "a number"
             )

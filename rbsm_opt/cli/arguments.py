@@ -1,0 +1,77 @@
+"""Arguments that several commands share."""
+
+import inspect
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from rbsm_opt.errors import InputError
+
+
+def add_model(parser: ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a model folder, or its model.toml")
+
+
+def add_out(parser: ArgumentParser, *, required: bool = False) -> None:
+    """The arguments that `deliver` reads."""
+    parser.add_argument("--out", metavar="DIR", required=required, help="write the results to this folder")
+
+
+def add_solver(parser: ArgumentParser) -> None:
+    """The options `max_iterations`, `solver_options` and `log`."""
+    parser.add_argument(
+        "--max-iterations", type=whole_number(0), metavar="N", help="give up after N iterations"
+    )
+    parser.add_argument(
+        "--solver-option",
+        dest="solver_options",
+        action="append",
+        type=_solver_option,
+        metavar="KEY=VALUE",
+        help="an option for the solver itself, such as IPOPT's tol=1e-10; may be repeated",
+    )
+    add_switch(parser, "--log", "show the solver's log")
+
+
+def add_switch(parser: ArgumentParser, flag: str, help: str) -> None:
+    """A flag that `given` passes as True, or not at all."""
+    parser.add_argument(flag, action="store_true", default=None, help=help)
+
+
+def given(args: Namespace, *names: str) -> dict[str, Any]:
+    """Those of the options that are on the command line, so that the defaults stand in one place."""
+    options = {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+    if "solver_options" in options:
+        options["solver_options"] = dict(options["solver_options"])
+    return options
+
+
+def call(function: Callable[..., Any], options: dict[str, Any], subject: str) -> Any:
+    """Call with the options as keywords, refusing by its flag one that the function does not take."""
+    parameters = inspect.signature(function).parameters
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        for name in options:
+            if name not in parameters:
+                flag = "solver-option" if name == "solver_options" else name.replace("_", "-")
+                raise InputError(f"--{flag} does not apply to {subject}. Leave it out.")
+    return function(**options)
+
+
+def whole_number(minimum: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not text.isdecimal() or int(text) < minimum:
+            raise ArgumentTypeError(f"'{text}' is not a whole number of at least {minimum}")
+        return int(text)
+
+    return parse
+
+
+def _solver_option(text: str) -> tuple[str, int | float | str]:
+    key, _, value = (part.strip() for part in text.partition("="))
+    if not key or not value:
+        raise ArgumentTypeError(f"'{text}' is not of the form KEY=VALUE, such as tol=1e-10")
+    for number in (int, float):
+        with suppress(ValueError):
+            return key, number(value)
+    return key, value

@@ -1,0 +1,50 @@
+from argparse import ArgumentParser, Namespace
+from typing import Any
+
+from rbsm_opt.cli.arguments import add_model, add_out, add_solver, add_switch, call, given, whole_number
+from rbsm_opt.cli.output import deliver
+from rbsm_opt.core import Market, Result
+from rbsm_opt.errors import InputError
+
+HELP = "Find the equilibrium of a model."
+OPTIONS = (
+    *("formulation", "prices", "max_iterations", "solver_options", "log", "start"),
+    *("one_per_zone", "strict_bounds", "trace", "starts", "seed"),
+)
+
+
+def configure(parser: ArgumentParser) -> None:
+    add_model(parser)
+    add_out(parser)
+    parser.add_argument("--formulation", metavar="NAME", help="how to state and solve the problem")
+    parser.add_argument(
+        "--prices", choices=("min", "max", "both"), help="which equilibrium prices (assignment and rental)"
+    )
+    add_solver(parser)
+    parser.add_argument("--start", metavar="DIR", help="start from the results of an earlier run")
+    parser.add_argument(
+        "--starts", type=whole_number(1), metavar="N", help="look for several equilibria, from N starts"
+    )
+    parser.add_argument("--seed", type=whole_number(0), metavar="S", help="the random seed for --starts")
+    add_switch(
+        parser, "--one-per-zone", "let one regulation bind in each zone, as in the paper (fixed-point)"
+    )
+    add_switch(parser, "--strict-bounds", "apply the paper's bounds strictly")
+    add_switch(parser, "--trace", "record each step of the algorithm")
+
+
+def run(args: Namespace) -> None:
+    from rbsm_opt.loading import load
+
+    if args.seed is not None and args.starts is None:
+        raise InputError("--seed only chooses random starts. Add --starts N, or leave it out.")
+    market = load(args.model)
+    deliver(args, lambda: _solve(market, given(args, *OPTIONS)), [market.folder, args.start])
+
+
+def _solve(market: Market, options: dict[str, Any]) -> Result:
+    if "starts" not in options:
+        return call(market.solve, options, f"{market.kind} models")
+    if not hasattr(market, "equilibria"):
+        raise InputError(f"--starts does not apply to {market.kind} models. Leave it out.")
+    return call(market.equilibria, options, "a search with --starts")

@@ -1,0 +1,188 @@
+"""Every formulation of one market side by side, failures included."""
+
+from __future__ import annotations
+
+import inspect
+import math
+import time
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from rbsm_opt.core import Market, Result, Run
+from rbsm_opt.errors import ConvergenceError, InputError, suggestion
+from rbsm_opt.progress import progress_bar
+
+__all__ = ["Comparison", "compare", "comparison"]
+
+AGREEMENT = 1e-6  # the largest distance at which two answers count as the same
+
+_COLUMNS = {  # name: dtype, heading and format in print
+    "status": (object, "status", ""),
+    "variables": ("Int64", "variables", ",.0f"),
+    "constraints": ("Int64", "constraints", ",.0f"),
+    "build_seconds": (float, "build s", ".2f"),
+    "solve_seconds": (float, "solve s", ".2f"),
+    "iterations": ("Int64", "iterations", ",.0f"),
+    "residual": (float, "residual", ".0e"),
+    "distance": (float, "distance", ".0e"),
+}
+
+
+def compare(market: Market, formulations: Iterable[str] | None = None, **options: Any) -> pd.DataFrame:
+    """Solve a market from a cold start with each formulation, and give a row for each.
+
+    `status` is 'solved', 'failed' or 'refused' (the formulation does not support the model), and `message`
+    says why. `distance` is the largest relative difference from the other solved formulations.
+    The options go to `market.solve`. An infeasible market raises `InfeasibleError`.
+    """
+    return _attempt_all(market, formulations, options)[0]
+
+
+def comparison(market: Market, formulations: Iterable[str] | None = None, **options: Any) -> Comparison:
+    """As `compare`, with the results themselves. Raises `ConvergenceError` if there are none."""
+    start = time.perf_counter()
+    table, results = _attempt_all(market, formulations, options)
+    if not results:
+        raise ConvergenceError("\n".join(["No formulation solved the model.", *_reasons(table)]), table)
+    runs = [result.run for result in results.values()]
+    run = Run(
+        formulation=", ".join(results),
+        solver=", ".join(dict.fromkeys(run.solver for run in runs)),
+        iterations=sum(run.iterations for run in runs),
+        seconds=time.perf_counter() - start,
+        build_seconds=sum(run.build_seconds for run in runs),
+    )
+    warnings = dict.fromkeys(warning for result in results.values() for warning in result.warnings)
+    return Comparison(table, results, run, max(r.residual for r in results.values()), tuple(warnings))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Result):
+    """The table of `compare`, and the result of each formulation that solved the market."""
+
+    table: pd.DataFrame
+    results: Mapping[str, Result]
+    run: Run
+    residual: float
+    warnings: tuple[str, ...]
+
+    @property
+    def largest_distance(self) -> float:
+        return float(self.table["distance"].max())
+
+    @property
+    def agree(self) -> bool | None:
+        """Whether all answers are the same; None if there is only one."""
+        return self.largest_distance <= AGREEMENT if len(self.results) > 1 else None
+
+    def __str__(self) -> str:
+        verdict = {
+            None: ", so there is nothing to compare it with.",
+            True: f", and they agree to {self.largest_distance:.0e}.",
+            False: f", but they disagree by up to {self.largest_distance:.1e}.",
+        }[self.agree]
+        shown = {
+            heading: ["-" if pd.isna(cell) else format(cell, style) for cell in self.table[name]]
+            for name, (_, heading, style) in _COLUMNS.items()
+        }
+        table = pd.DataFrame(shown, index=list(self.table.index)).to_string()
+        solved = f"{len(self.results)} of {len(self.table)} formulations solved the model"
+        return "\n".join([solved + verdict, table, *_reasons(self.table)])
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return {"comparison": self.table.reset_index()}
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            **super().summary(),
+            "status": self.table["status"].to_dict(),
+            "agree": self.agree,
+            "distance": self.largest_distance,
+        }
+
+
+def _attempt_all(
+    market: Market, names: Iterable[str] | None, options: Mapping[str, Any]
+) -> tuple[pd.DataFrame, dict[str, Result]]:
+    rivals = _chosen(_rivals(market, options), names)
+    rows, results = {}, {}
+    with progress_bar("Comparing", len(rivals), "formulations") as bar:
+        for name, solve in rivals.items():
+            rows[name], result = _attempt(solve)
+            if result is not None:
+                results[name] = result
+            bar.update()
+    if options and all(row["status"] == "refused" for row in rows.values()):
+        raise InputError(next(iter(rows.values()))["message"])  # the fault is in the options
+    for name, result in results.items():
+        distances = [result.distance(other) for rival, other in results.items() if rival != name]
+        rows[name]["distance"] = max((math.inf if math.isnan(d) else d for d in distances), default=math.nan)
+    table = pd.DataFrame(list(rows.values()), pd.Index(rows, name="formulation"), [*_COLUMNS, "message"])
+    return table.astype({name: dtype for name, (dtype, _, _) in _COLUMNS.items()}), results
+
+
+def _rivals(market: Market, options: Mapping[str, Any]) -> Mapping[str, Callable[[], Result]]:
+    if not isinstance(market, Market):
+        raise InputError(f"Expected a market, not {type(market).__name__}. Get one with load(folder).")
+    if options.get("start") is not None:
+        raise InputError("A comparison starts every formulation cold, to be fair. Leave out 'start'.")
+    if "formulation" in options:
+        raise InputError("A comparison has no option 'formulation'. Did you mean 'formulations'?")
+    if hasattr(market, "rivals"):
+        for option in options:
+            raise InputError(f"Comparing a {market.kind} market takes no options. Leave out '{option}'.")
+        return dict(market.rivals())
+    parameters = inspect.signature(market.solve).parameters
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        for option in options.keys() - parameters.keys():
+            raise InputError(f"There is no option '{option}'. {suggestion(option, parameters)}")
+    return {name: partial(market.solve, name, **options) for name in market.formulations}
+
+
+def _chosen(
+    rivals: Mapping[str, Callable[[], Result]], names: Iterable[str] | None
+) -> Mapping[str, Callable[[], Result]]:
+    names = list(rivals) if names is None else [names] if isinstance(names, str) else list(names)
+    if not names:
+        raise InputError(f"The list of formulations is empty. {suggestion('', rivals)}")
+    for name in names:
+        if name not in rivals:
+            raise InputError(f"There is no formulation '{name}' to compare. {suggestion(name, rivals)}")
+    return {name: rivals[name] for name in names}
+
+
+def _attempt(solve: Callable[[], Result]) -> tuple[dict[str, Any], Result | None]:
+    start = time.perf_counter()
+    try:
+        result = solve()
+    except InputError as error:
+        return {"status": "refused", "message": str(error)}, None
+    except MemoryError:
+        return {"status": "failed", "message": "Out of memory."}, None
+    except ConvergenceError as error:
+        return {
+            "status": "failed",
+            "solve_seconds": time.perf_counter() - start,
+            "iterations": error.iterations,
+            "residual": pd.Series(error.residuals, dtype=float).max(skipna=False),
+            "message": str(error),
+        }, None
+    return {
+        "status": "solved",
+        "variables": result.run.variables,
+        "constraints": result.run.constraints,
+        "build_seconds": result.run.build_seconds,
+        "solve_seconds": result.run.seconds - result.run.build_seconds,
+        "iterations": result.run.iterations,
+        "residual": result.residual,
+        "message": " ".join(result.warnings),
+    }, result
+
+
+def _reasons(table: pd.DataFrame) -> list[str]:
+    unsolved = table[table["status"] != "solved"]
+    return [f"{row.Index} {row.status}: {row.message}" for row in unsolved.itertuples()]
