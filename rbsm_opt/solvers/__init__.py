@@ -1,0 +1,1 @@
+"""Bridges to IPOPT and HiGHS. Import from `ipopt`, `highs` or `linear`: each loads only what it needs."""

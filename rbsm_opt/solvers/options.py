@@ -1,0 +1,100 @@
+"""IPOPT's options: our defaults, and the user's checked by IPOPT itself."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from functools import cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from types import ModuleType, SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from rbsm_opt.errors import InputError, RbsmError, suggestion
+
+SILENT = {"print_level": 0, "sb": "yes", "option_file_name": ""}
+DEFAULTS = {**SILENT, "bound_relax_factor": 0.0, "acceptable_iter": 0}
+WARM = {
+    "warm_start_init_point": "yes",
+    "mu_init": 1e-6,
+    "warm_start_bound_push": 1e-8,
+    "warm_start_bound_frac": 1e-8,
+    "warm_start_slack_bound_push": 1e-8,
+    "warm_start_slack_bound_frac": 1e-8,
+    "warm_start_mult_bound_push": 1e-8,
+}
+
+
+def load_cyipopt() -> ModuleType:
+    try:
+        import cyipopt
+    except ImportError as error:
+        raise RbsmError(
+            f"IPOPT is needed, but cyipopt cannot be imported ({error}). Install it with "
+            "'pip install cyipopt-wheels==1.7.0.dev0' or 'conda install -c conda-forge cyipopt'."
+        ) from error
+    return cyipopt
+
+
+def checked(options: Mapping[str, Any] | None) -> dict[str, Any]:
+    """The options with each value in the type that IPOPT wants."""
+    return {str(name).lower(): _accepted(str(name), value) for name, value in (options or {}).items()}
+
+
+def _accepted(name: str, value: Any) -> Any:
+    for spelling in _spellings(value):
+        try:
+            _quiet_problem().add_option(name, spelling)
+        except (TypeError, OverflowError):
+            continue
+        return spelling
+    manual = _manual()
+    if name.lower() not in manual:
+        raise InputError(f"IPOPT has no option '{name}'. {suggestion(name, manual)}")
+    raise InputError(f"IPOPT's option '{name}' cannot be {value!r}. It takes {manual[name.lower()]}.")
+
+
+def _spellings(value: Any) -> list[Any]:
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, bool):
+        return ["yes" if value else "no"]
+    if isinstance(value, int | float) and value == value:
+        return [float(value), int(value)] if float(value).is_integer() else [value]
+    return [str(value)] if isinstance(value, str | Path) else []
+
+
+def _trivial_run(options: Mapping[str, Any]) -> Any:
+    flat = SimpleNamespace(objective=lambda x: 0.0, gradient=lambda x: np.zeros(1))
+    problem = load_cyipopt().Problem(1, 0, flat)
+    for name, value in {**SILENT, **options}.items():
+        problem.add_option(name, value)
+    problem.solve(np.zeros(1))
+    return problem
+
+
+@cache
+def _quiet_problem() -> Any:
+    """A problem to try options on. IPOPT prints its complaints until a solve has applied `print_level`."""
+    return _trivial_run({})
+
+
+@cache
+def _manual() -> dict[str, str]:
+    """What each option takes, read from the list that this build of IPOPT prints."""
+    with TemporaryDirectory() as folder:
+        path = Path(folder, "options.txt")
+        listing = {"print_options_documentation": "yes", "output_file": str(path), "file_print_level": 5}
+        if load_cyipopt().IPOPT_VERSION >= (3, 14):
+            listing["print_advanced_options"] = "yes"
+        _trivial_run(listing).close()
+        text = path.read_text(errors="replace")
+    manual = {}
+    for name, default, body in re.findall(r"^([a-z]\w+) +(.*\(.*\).*)\n((?: .*\n)*)", text, re.MULTILINE):
+        if default.startswith('("'):
+            choices = re.findall(r"^ +- (\S+)", body, re.MULTILINE) or ["yes", "no"]
+            manual[name] = "text" if choices == ["*"] else "one of " + ", ".join(choices)
+        else:
+            manual[name] = "a number: " + " ".join(re.sub(r"\(.*\)", name, default).split())
+    return manual

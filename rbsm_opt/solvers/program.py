@@ -1,0 +1,182 @@
+"""A Pyomo model read into numbered rows and columns, for either solver."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.gc_manager import PauseGC
+from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
+from pyomo.core.base.component import ActiveComponent
+from scipy import sparse
+
+from rbsm_opt.errors import InputError
+from rbsm_opt.solvers.greybox import GreyBox
+from rbsm_opt.solvers.terms import Splitter, given_value
+
+_BLOCKS = (pyo.Block, ExternalGreyBoxBlock)
+_UNDERSTOOD = (*_BLOCKS, pyo.Objective, pyo.Constraint, pyo.Suffix)
+
+
+class Program:
+    """Row 0 is the objective; constraints follow, then the rows of grey boxes.
+
+    A point lists the parameters and then the free variables.
+    """
+
+    def __init__(self, model: Any, parameters: Iterable[Any] = ()) -> None:
+        _refuse_unknown_components(model)
+        self.model = model
+        self.objective = _objective(model)
+        self.maximize = self.objective is not None and self.objective.sense == pyo.maximize
+        self.constraints = _active(model, pyo.Constraint)
+        self.row_of = {constraint: row for row, constraint in enumerate(self.constraints, 1)}
+        self.boxes: list[GreyBox] = []
+        self.height = 1 + len(self.constraints)
+        for block in _active(model, ExternalGreyBoxBlock):
+            self.boxes.append(GreyBox(block, self.height))
+            self.height = self.boxes[-1].rows.stop
+
+        boxed = [variable for box in self.boxes for variable in box.variables]
+        given = [*parameters, *(variable for variable in boxed if variable.fixed)]
+        self.parameters = list({id(leaf): leaf for leaf in given}.values())
+        splitter = Splitter(self.parameters)
+        for variable in boxed:
+            splitter.column(variable)
+        self._limits: list[tuple[Any, Any]] = []
+        with PauseGC(), _deep_recursion():
+            self._split(splitter)
+
+        self.variables = splitter.leaves[len(self.parameters) :]
+        self.column_of = splitter.column_of
+        self.terms = splitter.terms
+        self.constants = np.array(splitter.constants)
+        places = np.array(splitter.rows, dtype=int), np.array(splitter.columns, dtype=int)
+        shape = len(self.constants), len(splitter.leaves)
+        self.linear = sparse.csr_array((np.array(splitter.coefficients), places), shape=shape)
+        self.linear.eliminate_zeros()
+        self._folded = list(splitter.folded.values())
+        self._refuse_undefined_numbers()
+
+    def free_column(self, variable: Any) -> int | None:
+        """A variable's position among the free ones."""
+        column = self.column_of.get(id(variable), -1) - len(self.parameters)
+        return column if column >= 0 else None
+
+    def row_name(self, row: int) -> str:
+        for box in self.boxes:
+            if box.rows.start <= row < box.rows.stop:
+                return box.row_name(row)
+        return str(self.constraints[row - 1].name if row else self.objective.name)
+
+    def is_stale(self) -> bool:
+        """Whether a number that was compiled in has changed, or a variable has been fixed or freed."""
+        return any(variable.fixed for variable in self.variables) or any(
+            not leaf.is_fixed() or given_value(leaf) != number for leaf, number in self._folded
+        )
+
+    def parameter_values(self) -> np.ndarray:
+        return np.array([given_value(leaf) for leaf in self.parameters], dtype=float)
+
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The free variables' current lower and upper bounds."""
+        for variable in self.variables:
+            if not variable.is_continuous():
+                raise InputError(
+                    f"'{variable.name}' is an integer variable, and only continuous ones can be solved for. "
+                    "Fix it, or give it a real domain."
+                )
+        return _sides([variable.bounds for variable in self.variables])
+
+    def row_bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The current lower and upper bound of every row."""
+        limits = [(_evaluated(lower), _evaluated(upper)) for lower, upper in self._limits]
+        lower, upper = _sides([(None, None), *limits])
+        if (undefined := np.isnan(lower) | np.isnan(upper)).any():
+            name = self.row_name(int(undefined.argmax()))
+            raise InputError(f"'{name}' has a bound that is not a number. Check the data behind it.")
+        boxed = np.zeros(self.height - len(lower))
+        return np.concatenate([lower, boxed]), np.concatenate([upper, boxed])
+
+    def start(self) -> np.ndarray:
+        """The free variables' current values; 0 where there is none."""
+        x = np.array([variable.value or 0.0 for variable in self.variables], dtype=float)
+        if not (finite := np.isfinite(x)).all():
+            variable = self.variables[finite.argmin()]
+            raise InputError(f"'{variable.name}' starts at {variable.value}. Give it a finite value.")
+        return x
+
+    def load(self, x: np.ndarray) -> None:
+        for variable, number in zip(self.variables, x.tolist(), strict=True):
+            variable.set_value(number, skip_validation=True)
+
+    def _split(self, splitter: Splitter) -> None:
+        try:
+            splitter.add_row(0.0 if self.objective is None else self.objective.expr)
+            for constraint in self.constraints:
+                lower, body, upper = constraint.to_bounded_expression()
+                self._limits.append((lower, upper))
+                splitter.add_row(body)
+        except InputError:
+            raise
+        except (ArithmeticError, TypeError, ValueError) as error:
+            name = self.row_name(len(self._limits))
+            raise InputError(f"'{name}' cannot be evaluated: {error}. Check its terms and data.") from error
+
+    def _refuse_undefined_numbers(self) -> None:
+        sums = self.constants + self.linear @ np.ones(self.linear.shape[1])
+        if not (finite := np.isfinite(sums)).all():
+            name = self.row_name(int(finite.argmin()))
+            raise InputError(f"'{name}' holds a number that is not finite. Check the data behind it.")
+
+
+def _active(model: Any, kind: type) -> list[Any]:
+    return list(model.component_data_objects(kind, active=True, descend_into=_BLOCKS))
+
+
+def _objective(model: Any) -> Any:
+    objectives = _active(model, pyo.Objective)
+    if len(objectives) > 1:
+        names = ", ".join(f"'{objective.name}'" for objective in objectives[:5])
+        raise InputError(f"The model has several active objectives: {names}. Deactivate all but one.")
+    return objectives[0] if objectives else None
+
+
+def _refuse_unknown_components(model: Any) -> None:
+    """Leaving out an SOS or a logical constraint would solve another problem than the one stated."""
+    if not model.is_constructed():
+        raise InputError("The model is abstract. Solve the result of its create_instance().")
+    for kind in model.collect_ctypes(active=True, descend_into=_BLOCKS):
+        if issubclass(kind, ActiveComponent) and kind not in _UNDERSTOOD and (found := _active(model, kind)):
+            raise InputError(
+                f"'{found[0].name}' is a {kind.__name__}, which cannot be solved here. "
+                "State it as ordinary constraints."
+            )
+
+
+def _evaluated(bound: Any) -> float | None:
+    if bound is None or isinstance(bound, int | float):
+        return bound
+    number = pyo.value(bound, exception=False) if pyo.is_fixed(bound) else None
+    return np.nan if number is None else number
+
+
+def _sides(pairs: list[tuple[Any, Any]]) -> tuple[np.ndarray, np.ndarray]:
+    lower = np.array([-np.inf if low is None else low for low, _ in pairs], dtype=float)
+    upper = np.array([np.inf if high is None else high for _, high in pairs], dtype=float)
+    return lower, upper
+
+
+@contextmanager
+def _deep_recursion() -> Iterator[None]:
+    """An expression built in a loop can nest thousands deep."""
+    limit = sys.getrecursionlimit()
+    sys.setrecursionlimit(max(limit, 100_000))
+    try:
+        yield
+    finally:
+        sys.setrecursionlimit(limit)

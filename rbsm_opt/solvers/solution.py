@@ -1,0 +1,66 @@
+"""What a solver reports about a Pyomo model. The point itself is loaded into the model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rbsm_opt.errors import InputError
+
+if TYPE_CHECKING:
+    from rbsm_opt.solvers.program import Program
+
+__all__ = ["Solution"]
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The outcome of one solve.
+
+    Every multiplier is the derivative of the optimal objective with respect to the bound that holds,
+    for both solvers and both senses. That is its meaning only where `converged` is true.
+    """
+
+    converged: bool
+    status: str
+    infeasible: bool
+    iterations: int
+    objective: float
+    seconds: float
+    history: tuple[float, ...] = field(repr=False)  # the larger of primal and dual infeasibility
+    _program: Program = field(repr=False)
+    _row_prices: np.ndarray = field(repr=False)
+    _column_prices: np.ndarray = field(repr=False)
+
+    def multiplier(self, constraint: Any) -> float:
+        """The gain in the objective per unit rise of the constraint's `lower` or `upper`."""
+        row = self._program.row_of.get(constraint)
+        if row is None:
+            raise InputError(_absent(constraint, "an active constraint"))
+        return float(self._row_prices[row])
+
+    def bound_multiplier(self, variable: Any) -> float:
+        """The gain in the objective per unit rise of the variable's bound; 0 if the model does not use it."""
+        column = self._program.free_column(variable)
+        if column is not None:
+            return float(self._column_prices[column])
+        if not variable.is_variable_type() or variable.is_indexed() or variable.fixed:
+            raise InputError(_absent(variable, "a free variable"))
+        if variable.model() is not self._program.model.model():
+            raise InputError(_absent(variable, "a free variable"))
+        return 0.0
+
+    def box_multipliers(self, block: Any) -> np.ndarray:
+        """The multipliers of a grey box's rows: `residual == 0` first, then `f(inputs) - output == 0`."""
+        for box in self._program.boxes:
+            if box.block is block:
+                return self._row_prices[box.rows].copy()
+        raise InputError(_absent(block, "an active grey box"))
+
+
+def _absent(component: Any, kind: str) -> str:
+    if component.is_indexed():
+        return f"'{component.name}' is indexed. Ask for one of its members."
+    return f"'{component.name}' was not {kind} of the model that was solved, so it has no multiplier."
