@@ -34,7 +34,7 @@ ROWS = {
     "logsum": lambda m, x: pyo.log(sum(pyo.exp(v) for v in x.values())),
     "max, min": lambda m, x: MaxExpression((x[0] ** 2, x[1], -1)) * MinExpression((x[2], x[3] ** 2)),
     "if": lambda m, x: (
-        pyo.Expr_if(x[0] >= 2, pyo.log(x[0] - 2), x[1] ** 3)
+        pyo.Expr_if(x[0] >= 2, pyo.log(x[0]), x[1] ** 3)
         + pyo.Expr_if(pyo.inequality(0, x[1], 1, strict=True), x[2] ** 2, 0)
         + pyo.Expr_if(m.given == 2, x[3] ** 2, x[4])
         + pyo.Expr_if(m.param <= 0, x[5], x[6] ** 2)
