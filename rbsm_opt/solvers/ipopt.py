@@ -11,7 +11,7 @@ import numpy as np
 from rbsm_opt.errors import InputError
 from rbsm_opt.solvers.evaluator import Evaluator, inside
 from rbsm_opt.solvers.interrupts import Interrupts
-from rbsm_opt.solvers.options import DEFAULTS, WARM, checked, load_cyipopt
+from rbsm_opt.solvers.options import WARM, checked, defaults, load_cyipopt
 from rbsm_opt.solvers.program import Program
 from rbsm_opt.solvers.run import run_ipopt
 from rbsm_opt.solvers.solution import Solution
@@ -44,8 +44,7 @@ class Nlp:
     """A model's active objective and constraints, compiled once and solved as often as needed.
 
     Every solve reads the start, the bounds and the `parameters` (fixed variables or mutable Params) afresh.
-    A change to any other fixed variable or Param is honoured by compiling again. After adding, removing
-    or editing a constraint or the objective, make a new `Nlp`.
+    Any other change to the model is noticed, and honoured by compiling again.
     """
 
     def __init__(self, model: Any, *, parameters: Iterable[Any] = ()) -> None:
@@ -78,7 +77,7 @@ class Nlp:
         options = checked(options)
         log_level = options.pop("print_level", 5 if log else 0)
         _require_fixed(self._parameters)
-        if self._program.is_stale() or not all(leaf.is_fixed() for leaf in self._program.parameters):
+        if self._program.is_stale():
             self._compile()
         self._evaluator.refresh()
         with np.errstate(all="ignore"):
@@ -111,7 +110,7 @@ class Nlp:
             defined = np.isfinite(self._evaluator.objective(x))
             return self._without_search(x, _SOLVED if defined else _UNDEFINED)
         multipliers = self._multipliers if warm else ()
-        options = {**DEFAULTS, **(WARM if multipliers else {}), **options}
+        options = {**defaults(), **(WARM if multipliers else {}), **options}
         bounds = lower, upper, row_lower[live], row_upper[live]
         return run_ipopt(self._evaluator, (x, *multipliers), bounds, options, log_level)
 

@@ -14,8 +14,7 @@ import numpy as np
 
 from rbsm_opt.errors import InputError, RbsmError, suggestion
 
-SILENT = {"print_level": 0, "sb": "yes", "option_file_name": ""}
-DEFAULTS = {**SILENT, "bound_relax_factor": 0.0, "acceptable_iter": 0}
+_SILENT = {"print_level": 0, "sb": "yes", "option_file_name": ""}
 WARM = {
     "warm_start_init_point": "yes",
     "mu_init": 1e-6,
@@ -38,18 +37,34 @@ def load_cyipopt() -> ModuleType:
     return cyipopt
 
 
+@cache
+def defaults() -> Mapping[str, Any]:
+    options = {**_SILENT, "bound_relax_factor": 0.0, "acceptable_iter": 0}
+    if _takes("mumps_pivot_order", 6):  # not every build has MUMPS
+        options["mumps_pivot_order"] = 6  # QAMD; the automatic choice fills in badly around dense rows
+    return options
+
+
 def checked(options: Mapping[str, Any] | None) -> dict[str, Any]:
     """The options with each value in the type that IPOPT wants."""
-    return {str(name).lower(): _accepted(str(name), value) for name, value in (options or {}).items()}
+    accepted = {str(name).lower(): _accepted(str(name), value) for name, value in (options or {}).items()}
+    if (file := accepted.get("option_file_name")) and not Path(file).is_file():  # IPOPT would carry on
+        raise InputError(f"IPOPT's option_file_name '{file}' does not exist. Check the path.")
+    return accepted
+
+
+def _takes(name: str, value: Any) -> bool:
+    try:
+        _quiet_problem().add_option(name, value)
+    except (TypeError, OverflowError):
+        return False
+    return True
 
 
 def _accepted(name: str, value: Any) -> Any:
     for spelling in _spellings(value):
-        try:
-            _quiet_problem().add_option(name, spelling)
-        except (TypeError, OverflowError):
-            continue
-        return spelling
+        if _takes(name, spelling):
+            return spelling
     manual = _manual()
     if name.lower() not in manual:
         raise InputError(f"IPOPT has no option '{name}'. {suggestion(name, manual)}")
@@ -68,7 +83,7 @@ def _spellings(value: Any) -> list[Any]:
 def _trivial_run(options: Mapping[str, Any]) -> Any:
     flat = SimpleNamespace(objective=lambda x: 0.0, gradient=lambda x: np.zeros(1))
     problem = load_cyipopt().Problem(1, 0, flat)
-    for name, value in {**SILENT, **options}.items():
+    for name, value in {**_SILENT, **options}.items():
         problem.add_option(name, value)
     problem.solve(np.zeros(1))
     return problem
@@ -90,7 +105,7 @@ def _manual() -> dict[str, str]:
             listing["print_advanced_options"] = "yes"
         _trivial_run(listing).close()
         text = path.read_text(errors="replace")
-    manual = {}
+    manual = {"sb": "one of yes, no"}  # IPOPT does not list the banner's switch
     for name, default, body in re.findall(r"^([a-z]\w+) +(.*\(.*\).*)\n((?: .*\n)*)", text, re.MULTILINE):
         if default.startswith('("'):
             choices = re.findall(r"^ +- (\S+)", body, re.MULTILINE) or ["yes", "no"]

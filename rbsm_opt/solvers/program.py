@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -59,7 +60,8 @@ class Program:
         shape = len(self.constants), len(splitter.leaves)
         self.linear = sparse.csr_array((np.array(splitter.coefficients), places), shape=shape)
         self.linear.eliminate_zeros()
-        self._folded = list(splitter.folded.values())
+        self._folded, self._named = list(splitter.folded.values()), list(splitter.named.values())
+        self._statement = _statement(model)
         self._refuse_undefined_numbers()
 
     def free_column(self, variable: Any) -> int | None:
@@ -74,9 +76,15 @@ class Program:
         return str(self.constraints[row - 1].name if row else self.objective.name)
 
     def is_stale(self) -> bool:
-        """Whether a number that was compiled in has changed, or a variable has been fixed or freed."""
-        return any(variable.fixed for variable in self.variables) or any(
-            not leaf.is_fixed() or given_value(leaf) != number for leaf, number in self._folded
+        """Whether the model has changed in more than its start, its bounds and its parameters' values."""
+        statement = _statement(self.model)
+        return (
+            len(statement) != len(self._statement)
+            or any(map(operator.is_not, statement, self._statement))
+            or any(named.expr is not expression for named, expression in self._named)
+            or any(variable.fixed for variable in self.variables)
+            or not all(leaf.is_fixed() for leaf in self.parameters)
+            or any(not leaf.is_fixed() or given_value(leaf) != number for leaf, number in self._folded)
         )
 
     def parameter_values(self) -> np.ndarray:
@@ -90,7 +98,10 @@ class Program:
                     f"'{variable.name}' is an integer variable, and only continuous ones can be solved for. "
                     "Fix it, or give it a real domain."
                 )
-        return _sides([variable.bounds for variable in self.variables])
+        try:
+            return _sides([variable.bounds for variable in self.variables])
+        except ValueError as error:  # Pyomo's message names the variable or the Param
+            raise InputError(f"A variable's bound cannot be evaluated. {error}") from error
 
     def row_bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """The current lower and upper bound of every row."""
@@ -129,6 +140,10 @@ class Program:
 
     def _refuse_undefined_numbers(self) -> None:
         sums = self.constants + self.linear @ np.ones(self.linear.shape[1])
+        for terms in self.terms.values():
+            numbers = np.reshape(terms.numbers, (len(terms.rows), -1))
+            undefined = ~np.isfinite(terms.weights) | np.isnan(numbers).any(axis=1)
+            sums[np.array(terms.rows)[undefined]] = np.nan
         if not (finite := np.isfinite(sums)).all():
             name = self.row_name(int(finite.argmin()))
             raise InputError(f"'{name}' holds a number that is not finite. Check the data behind it.")
@@ -136,6 +151,18 @@ class Program:
 
 def _active(model: Any, kind: type) -> list[Any]:
     return list(model.component_data_objects(kind, active=True, descend_into=_BLOCKS))
+
+
+def _statement(model: Any) -> list[Any]:
+    """The objects that state the problem. Pyomo's expressions are immutable, so an edit replaces one."""
+    parts: list[Any] = []
+    for objective in _active(model, pyo.Objective):
+        parts += objective, objective.expr, objective.sense
+    for constraint in _active(model, pyo.Constraint):
+        parts += constraint, constraint.expr
+    for block in _active(model, ExternalGreyBoxBlock):
+        parts += block, getattr(block, "inputs", None)
+    return parts
 
 
 def _objective(model: Any) -> Any:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from pyomo.contrib.pynumero.exceptions import PyNumeroEvaluationError
 
+from rbsm_opt.errors import InputError
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.solvers.evaluator import Evaluator
 from rbsm_opt.solvers.interrupts import Interrupts
@@ -93,7 +94,10 @@ def _log(options: dict[str, Any], level: int) -> Iterator[tuple[dict[str, Any], 
         return
     with ExitStack() as stack:
         path = Path(options.get("output_file") or Path(stack.enter_context(TemporaryDirectory()), "log"))
-        path.write_text("")
+        try:
+            path.write_text("")
+        except OSError as error:
+            raise InputError(f"IPOPT's output_file cannot be written: {error}. Choose another.") from error
         file = stack.enter_context(path.open(errors="replace"))
 
         def show() -> None:

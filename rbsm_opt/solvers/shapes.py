@@ -79,8 +79,11 @@ def _differentiate(shape: Shape) -> _Derivatives:
     leaves, numbers = ca.SX.sym("x", len(blanks)), ca.SX.sym("c", shape.count(NUMBER))
     term = _replay(shape, leaves, numbers)
     variables = leaves[free.tolist(), 0]
-    hessian, gradient = ca.hessian(term, variables)
-    hessian, gradient = ca.tril(hessian), ca.sparsify(gradient)
+    gradient = ca.densify(ca.gradient(term, variables))
+    # Colouring for symmetry makes an arrow cheap, but on a dense block it costs far more than it saves.
+    is_sparse = ca.jacobian_sparsity(gradient, variables).nnz() <= 20 * len(free)
+    hessian = ca.tril(ca.jacobian(gradient, variables, {"symmetric": is_sparse}))
+    gradient = ca.sparsify(gradient)
     value, first, second = (
         ca.Function("term", [leaves, numbers], [result]) for result in (ca.densify(term), gradient, hessian)
     )

@@ -57,6 +57,7 @@ class Splitter:
         self.parameters = len(parameters)
         self.column_of = {id(leaf): column for column, leaf in enumerate(parameters)}
         self.folded: dict[int, tuple[Any, float]] = {}  # fixed variables and mutable Params taken as numbers
+        self.named: dict[int, tuple[Any, Any]] = {}  # named expressions and what they stood for
         self.constants: list[float] = []  # by row
         self.rows: list[int] = []  # with the next two, the linear entries
         self.columns: list[int] = []
@@ -80,6 +81,10 @@ class Splitter:
             self.folded[id(leaf)] = leaf, given_value(leaf)
         return self.folded[id(leaf)][1]
 
+    def expand(self, named: Any) -> Any:
+        self.named[id(named)] = named, named.expr
+        return named.expr
+
     def _add(self, node: Any, weight: float, row: int) -> None:
         kind = _kind(node.__class__)
         if weight == 0:
@@ -101,7 +106,7 @@ class Splitter:
         elif kind == "negation":
             self._add(node.arg(0), -weight, row)
         elif kind == "named":
-            self._add(node.expr, weight, row)
+            self._add(self.expand(node), weight, row)
         elif kind == "division" and (divisor := self._constant(node.arg(1))) is not None:
             self._add(node.arg(0), weight / divisor, row)
         elif kind == "division" and _is_long_sum(node.arg(0)) and _is_leaf(node.arg(1)):
@@ -144,6 +149,8 @@ class Splitter:
         if kind == "leaf":
             varies = id(node) in self.column_of or (node.is_variable_type() and not node.fixed)
             return None if varies else self.number(node)
+        if kind == "named":
+            return self._constant(self.expand(node))
         values = []
         for part in node.args:
             if (constant := self._constant(part)) is None:
@@ -170,7 +177,7 @@ class _Tape:
         if kind == "number":
             return float(node)
         if kind == "named":
-            return self.record(node.expr)
+            return self.record(self.splitter.expand(node))
         if id(node) in self.seen:
             return self.seen[id(node)]
         step: tuple[Any, ...]

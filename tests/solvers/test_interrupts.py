@@ -29,7 +29,7 @@ def test_an_interrupt_that_a_library_disguises_is_still_an_interrupt(ctrl_c):
         library()
 
 
-def test_other_threads_can_solve_though_they_cannot_take_signals():
+def test_the_guard_works_in_threads_that_cannot_take_signals():
     def work():
         with Interrupts() as interrupts:
             return interrupts.pressed

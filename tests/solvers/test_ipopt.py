@@ -66,6 +66,15 @@ def test_a_range_and_a_bound_price_the_side_that_holds(target, x, price):
     assert (ranged.x.value, bounded.x.value) == pytest.approx((x, x), abs=1e-6)
 
 
+@pytest.mark.parametrize("relation", [lambda a, b: a <= b, lambda a, b: b >= a, lambda a, b: a == b])
+def test_variables_on_both_sides_are_priced_as_the_smaller_minus_the_larger(relation):
+    m = nearest_to(5)
+    m.cap = pyo.Var()
+    m.cap.fix(2)
+    m.c = pyo.Constraint(expr=relation(m.x, m.cap))
+    assert solve_nlp(m).multiplier(m.c) == pytest.approx(-6)
+
+
 def test_a_variable_with_equal_bounds_has_a_price():
     m = nearest_to(5, bounds=(2, 2))
     m.y = pyo.Var()
@@ -134,6 +143,34 @@ def test_other_changes_of_fixed_values_are_never_ignored():
     m.target.unfix()
     nlp.solve()
     assert m.target.value == pytest.approx(2)
+
+
+def test_an_edited_model_is_compiled_again():
+    m = nearest_to(0)
+    m.floor = pyo.Expression(expr=3)
+    nlp = Nlp(m)
+    edits = [
+        (lambda: m.add_component("c", pyo.Constraint(expr=m.x >= 2)), 2),
+        (lambda: m.c.set_value(m.x >= m.floor), 3),
+        (lambda: m.floor.set_value(4), 4),
+        (lambda: m.c.deactivate(), 0),
+        (lambda: m.distance.set_value((m.x - 5) ** 2), 5),
+    ]
+    for edit, x in edits:
+        edit()
+        assert nlp.solve().converged
+        assert m.x.value == pytest.approx(x, abs=1e-7)
+
+
+def test_indexed_params_can_be_parameters():
+    m = nearest_to(0)
+    m.p = pyo.Param([0, 1], initialize=1, mutable=True)
+    m.c = pyo.Constraint(expr=m.p[0] * m.x >= m.p[1])
+    nlp = Nlp(m, parameters=[m.p])
+    built = nlp.build_seconds
+    m.p.store_values({0: 2, 1: 6})
+    assert nlp.solve().multiplier(m.c) == pytest.approx(3)  # the slope of (bound / 2)^2 at 6
+    assert nlp.build_seconds == built
 
 
 def test_a_warm_start_saves_iterations():
@@ -206,6 +243,7 @@ def test_a_step_into_undefined_ground_is_shortened_in_silence(capfd):
         (lambda m: m.add_component("again", pyo.Objective(expr=m.x)), "several active objectives"),
         (lambda m: m.add_component("c", pyo.Constraint(expr=m.x / m.target <= 1)), "'c' cannot be evaluated"),
         (lambda m: m.add_component("c", pyo.Constraint(expr=math.inf * m.x <= 1)), "'c' holds a number"),
+        (lambda m: m.distance.set_value(pyo.exp(m.x + math.nan * m.x**2)), "'distance' holds a number"),
         (lambda m: m.add_component("c", pyo.Constraint(expr=m.x <= math.nan)), "'c' has a bound"),
         (lambda m: m.add_component("c", pyo.Constraint(expr=(m.x, m.x**2, 5))), "'c'"),
         (lambda m: m.add_component("c", pyo.LogicalConstraint(expr=pyo.lnot(m.x >= 1))), "'c' is a Logical"),
@@ -236,6 +274,7 @@ def test_a_missing_cyipopt_is_explained(monkeypatch):
         ({"max_itr": 3}, "no option 'max_itr'. Did you mean 'max_iter'"),
         ({"max_iter": 2.5}, "'max_iter' cannot be 2.5"),
         ({"tol": -1}, "'tol' cannot be -1. It takes a number: 0 < tol"),
+        ({"option_file_name": "absent.opt"}, "'absent.opt' does not exist"),
         ({"tol": None}, "'tol' cannot be None"),
         ({"mu_strategy": "quick"}, "one of monotone, adaptive"),
         ({"linear_solver": "ma57", "hsllib": "absent"}, "linear_solver"),
