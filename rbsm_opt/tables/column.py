@@ -37,7 +37,7 @@ class Column:
     @classmethod
     def of_series(cls, series: pd.Series) -> Column:
         kinds = pd.api.types
-        if kinds.is_bool_dtype(series) or kinds.is_float_dtype(series):
+        if kinds.is_float_dtype(series):
             return cls(None, series.to_numpy(float, na_value=np.nan, copy=True))
         if kinds.is_integer_dtype(series):  # identifiers may have more digits than a float
             text = pa.array(series).cast(pa.string()).fill_null("")
@@ -98,7 +98,7 @@ def whole(array: pa.Array | pa.ChunkedArray) -> pa.Array:
 
 
 def _is_number(cell: Any) -> bool:
-    return isinstance(cell, float | int | Decimal | np.bool_ | numbers.Real)
+    return isinstance(cell, float | int | Decimal | numbers.Real) and not isinstance(cell, bool)
 
 
 def _tidy(text: pa.Array) -> pa.Array:

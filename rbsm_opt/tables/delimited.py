@@ -38,6 +38,8 @@ def read_delimited(text: str, name: str, delimiter: str | None, decimal: str | N
     cells, lines = _regular(body, delimiter, len(headers), count), first + np.arange(count)
     if cells is None:
         cells, lines = _irregular(body, name, delimiter, len(headers), first)
+    if '="' in body:  # ="007" is how exports stop a spreadsheet from dropping the zeros
+        cells = [pc.replace_substring_regex(column, r'^="([^"]*)"$', r"\1") for column in cells]
     if "'" in body:
         cells = [pc.replace_substring_regex(column, GUARDED, r"\1") for column in cells]
     return Table(
@@ -74,6 +76,7 @@ def _records(text: str, name: str, delimiter: str, first: int = 1) -> Iterator[R
             yield match[0]
         exhausted = True
 
+    csv.field_size_limit(max(csv.field_size_limit(), limits.CELL_CHARACTERS))  # room for zone shapes
     reader = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True)
     line = first
     try:
@@ -93,7 +96,7 @@ def _records(text: str, name: str, delimiter: str, first: int = 1) -> Iterator[R
 
 def _regular(body: str, delimiter: str, width: int, count: int) -> list[pa.Array] | None:
     """The fast way, for when every line is one full row. None if that is not so."""
-    if '"' in body and (f'{delimiter} "' in body or '  "' in body or body.count('"') % 2):
+    if '"' in body and (' "' in body or body.count('"') % 2):
         return None
     names = [str(i) for i in range(width)]
     try:

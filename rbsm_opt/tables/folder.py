@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from difflib import get_close_matches
 from os import PathLike
 from pathlib import Path
@@ -12,6 +13,9 @@ from rbsm_opt.tables.names import column_key, quoted
 from rbsm_opt.tables.reading import OPTIONS, SUFFIXES, UNREAD_SUFFIXES, option_complaint, read_table
 from rbsm_opt.tables.settings import Settings
 from rbsm_opt.tables.table import Table
+from rbsm_opt.tables.totals import refuse_total_row
+
+NEAR = 0.75  # the likeness of "subsidy" to "subsidies"
 
 
 class Files:
@@ -53,7 +57,9 @@ class Files:
         """The table in a file whose path is relative to this folder, such as one that a setting names."""
         path = self.path / file
         options = self._shared | self._own.get(_table_name(path.name), {})
-        return read_table(path, **options, where=f"under [files] in {self._section.name}")
+        table = read_table(path, **options, where=f"under [files] in {self._section.name}")
+        refuse_total_row(table)
+        return table
 
     def beside(self, path: str | PathLike[str]) -> Files:
         """Another folder, such as observed data, whose tables are read with the same options."""
@@ -67,18 +73,19 @@ class Files:
             key, suffix = column_key(path.stem), path.suffix.lower()
             if suffix not in (*SUFFIXES, ".txt") or (key in known and key in present):
                 continue
-            missing = [name for name in known if name not in present]
-            near = get_close_matches(key.split(".")[0], missing, n=1, cutoff=0.8)
-            near = near or [name for name in missing if key.startswith((f"{name}_(", f"{name}("))]
-            if near:
+            stem = re.sub(r"\..*|_?\(\d+\)$", "", key)  # as in costs.csv.txt and costs (1).csv
+            near = get_close_matches(stem, known.keys() - present, n=1, cutoff=NEAR)
+            if near := near or [name for name in known if name == f"{key}s" and suffix in SUFFIXES]:
                 raise InputError(
                     f"{path.name}: no table has this name. Did you mean "
                     f"'{known[near[0]]}{suffix if suffix in SUFFIXES else '.csv'}'? "
                     "Rename the file, or move it out of the folder."
                 )
-        others = {column_key(path.stem) for path in self._paths}
         for key in self._section:
-            if _table_name(key) in self._own.keys() - known.keys() - others:
+            name = _table_name(key)
+            if name in self._own.keys() - known.keys() - present and get_close_matches(
+                name, known, cutoff=NEAR
+            ):
                 raise self._section.error(key, f"no table {quoted(key)}. {suggestion(key, names)}")
 
 

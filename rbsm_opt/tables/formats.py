@@ -35,7 +35,14 @@ def _csv(frame: pd.DataFrame) -> bytes:
     header = ",".join(_text(pa.array([as_text(name) for name in frame.columns], pa.string())).to_pylist())
     if frame.empty:
         return f"{header}\n".encode()
-    rows = pc.binary_join_element_wise(*(_cells(frame.iloc[:, i]) for i in range(frame.shape[1])), ",")
+    columns = [_cells(frame.iloc[:, i]) for i in range(frame.shape[1])]
+    floats = [pd.api.types.is_float_dtype(dtype) for dtype in frame.dtypes]
+    texts = [cells for cells, is_float in zip(columns, floats, strict=True) if not is_float]
+    if any(pc.any(pc.match_substring_regex(cells, r'^"[^"]*,\d+"$')).as_py() for cells in texts):
+        # Beside labels such as "1,5" a reader could take 1.234 for 1234, but never 1.2340.
+        for i in (i for i, is_float in enumerate(floats) if is_float):
+            columns[i] = pc.replace_substring_regex(columns[i], r"\.(\d\d\d)$", r".\10")
+    rows = pc.binary_join_element_wise(*columns, ",")
     if frame.shape[1] == 1:
         rows = pc.if_else(pc.equal(rows, ""), '""', rows)  # readers skip an empty line
     return "\n".join([header, *rows.to_pylist(), ""]).encode()

@@ -16,20 +16,22 @@ Row = Sequence[str]
 def find_header(rows: Sequence[Row]) -> int | None:
     """The position of the header, or None if all rows are empty.
 
-    It is the first row that names a key column, or else the first that is about as full as the rows below.
+    It is the fullest row above the numbers that names a key column, or else the first full row.
     """
     sizes = {i: size for i, row in enumerate(rows) if (size := len(filled(row)))}
     if not sizes:
         return None
     usual = median_low(list(sizes.values())[len(sizes) // 2 :])
     first_full = next(i for i, size in sizes.items() if size >= usual)
-    for i in sizes:
-        if i > first_full and has_numbers(rows[i]):
-            break
-        if names_a_key(rows[i]) and (sizes[i] > 1 or usual == 1 or has_numbers(rows[first_full])):
-            return i
-    above = [i for i in sizes if i < first_full and sizes[i] > 1 and not has_numbers(rows[i])]
-    return above[-1] if above and has_numbers(rows[first_full]) else first_full
+    end = next((i for i in sizes if i > first_full and has_numbers(rows[i])), len(rows))
+    above_data = has_numbers(rows[first_full])
+    keyed = [i for i in sizes if i < end and names_a_key(rows[i])]
+    if keyed := [i for i in keyed if sizes[i] > 1 or usual == 1 or above_data]:
+        return max(keyed, key=sizes.__getitem__)
+    above = [i for i in sizes if i < first_full and not has_numbers(rows[i])]
+    if above and above_data and (sizes[above[-1]] > 1 or is_all_numbers(rows[first_full])):
+        return above[-1]  # a header that leaves a column unnamed
+    return first_full
 
 
 def filled(row: Row) -> list[str]:

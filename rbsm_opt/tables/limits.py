@@ -8,6 +8,7 @@ FILE_BYTES = 1_000_000_000  # of a table, unpacked if it is a workbook
 SETTINGS_BYTES = 10_000_000
 ROWS = 20_000_000
 COLUMNS = 10_000
+CELL_CHARACTERS = 10_000_000
 CELLS = 200_000_000  # of a table, or of the array that a value table fills
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
@@ -11,9 +12,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rbsm_opt.tables.column import Column, mask
+from rbsm_opt.tables.column import Column, as_text, mask
 
-_SPACERS = " '’\u2009\u202f"
+_SPACERS = " '"
+_ASCII = str.maketrans("０１２３４５６７８９．，＋－−’\u2009\u202f", "0123456789.,+--'  ")
+_TRUE_OR_FALSE = pa.array(["TRUE", "FALSE", "True", "False", "true", "false"])
 
 
 class Flaw(IntEnum):
@@ -58,7 +61,7 @@ class Numerals:
         return ~(np.isnan(self.under["."]) & np.isnan(self.under[","]))
 
     def read(self, notation: Notation, votes: Counter[str]) -> tuple[np.ndarray, np.ndarray]:
-        """Values and flaws. The setting decides the mark, or else the `votes` if they are unanimous."""
+        """Values and flaws, given the `votes` of this column or, if it has none, of the others."""
         mark = notation.decimal or ("," if votes[","] > votes["."] else ".")
         values = self.under[mark].copy()
         flaws = np.zeros(len(values), np.int8)
@@ -67,14 +70,33 @@ class Numerals:
         flaws[self.blank] = Flaw.BLANK
         flaws[np.isinf(values)] = Flaw.INFINITE
         if notation.decimal is None:
-            has_point = np.abs(self.under["."]) < np.abs(self.under[","])
-            if len(votes) != 1:
-                usual = notation.point_is_usual and not self.votes[","]
-                flaws[self.ambiguous & ~(has_point & usual)] = Flaw.AMBIGUOUS
-            elif mark == "," and notation.point_is_usual and not self.votes:
-                flaws[has_point] = Flaw.AMBIGUOUS  # the delimiter and the other columns disagree
+            flaws[self._undecided(notation, votes)] = Flaw.AMBIGUOUS
         values[flaws != Flaw.NONE] = np.nan
         return values, flaws
+
+    def _undecided(self, notation: Notation, votes: Counter[str]) -> np.ndarray:
+        """The cells such as 1,234 and 1.234 that the evidence does not settle."""
+        has_point = np.abs(self.under["."]) < np.abs(self.under[","])
+        if not votes:
+            return self.ambiguous & ~(has_point & notation.point_is_usual)
+        if len(votes) > 1:
+            return self.ambiguous
+        # Between commas, it takes the column's own cells to make 1.234 more than a thousand.
+        return has_point & (notation.point_is_usual and "," in votes and not self.votes)
+
+
+def broken_rules(
+    values: np.ndarray, minimum: float | None, above: float | None, maximum: float | None, whole: bool = False
+) -> Iterable[tuple[np.ndarray, str]]:
+    """For each bound that is given: where the values break it, and the bound in words."""
+    if minimum is not None:
+        yield values < minimum, f"at least {as_text(minimum)}"
+    if above is not None:
+        yield values <= above, f"above {as_text(above)}"
+    if maximum is not None:
+        yield values > maximum, f"at most {as_text(maximum)}"
+    if whole:
+        yield values > np.floor(values), "a whole number"
 
 
 def _read(column: Column) -> dict[str, np.ndarray]:
@@ -83,10 +105,15 @@ def _read(column: Column) -> dict[str, np.ndarray]:
     rows = np.flatnonzero(np.isnan(values) & ~column.blank)
     if len(rows):
         text = column.text if len(rows) == len(values) else column.text.take(rows)
-        if not pc.all(pc.string_is_ascii(text)).as_py():  # full-width digits, and the true minus sign
-            text = pc.replace_substring(pc.utf8_normalize(text, "NFKC"), "−", "-")
+        if not pc.all(pc.string_is_ascii(text)).as_py():
+            coded = text.dictionary_encode()
+            text = pa.array([cell.translate(_ASCII) for cell in coded.dictionary.to_pylist()]).take(
+                coded.indices
+            )
         if pc.all(pc.ascii_is_decimal(text)).as_py():
             under["."][rows] = under[","][rows] = text.cast(pa.float64()).to_numpy()
+        elif len(rows) == (~column.blank).sum() and pc.all(pc.is_in(text, _TRUE_OR_FALSE)).as_py():
+            under["."][rows] = under[","][rows] = mask(pc.equal(pc.ascii_lower(text), "true"))
         else:
             under["."][rows] = _parse(text, ".", ",")
             under[","][rows] = _parse(text, ",", ".")
@@ -100,8 +127,8 @@ def _parse(text: pa.Array, mark: str, separator: str) -> np.ndarray:
     plain = mask(pc.match_substring_regex(text, rf"^[+-]?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][+-]?\d+)?$"))
     values[plain] = _floats(text.filter(plain), mark)
     if not plain.all():
-        groups = rf"[1-9]\d?(\d?({between}\d\d\d)+|([{separator}]\d\d)+[{separator}]\d\d\d)"
-        grouped = mask(pc.match_substring_regex(text, rf"^[+-]?{groups}([{mark}]\d*)?$"))
+        groups = "|".join(rf"\d?([{s}]\d\d\d)+|([{s}]\d\d)+[{s}]\d\d\d" for s in separator + _SPACERS)
+        grouped = mask(pc.match_substring_regex(text, rf"^[+-]?[1-9]\d?({groups})([{mark}]\d*)?$"))
         values[grouped] = _floats(pc.replace_substring_regex(text.filter(grouped), between, ""), mark)
     return values
 

@@ -16,7 +16,7 @@ from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.tables import limits
 from rbsm_opt.tables.column import tidy
 from rbsm_opt.tables.names import quoted
-from rbsm_opt.tables.table import broken_rules
+from rbsm_opt.tables.numerals import broken_rules
 from rbsm_opt.tables.text import read_text
 from rbsm_opt.tables.toml_lines import Address, key_lines
 

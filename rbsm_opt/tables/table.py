@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.tables.column import Column, as_text, mask, tidy
 from rbsm_opt.tables.names import KEY_COLUMNS, column_key, quoted
-from rbsm_opt.tables.numerals import Flaw, Notation, Numerals
+from rbsm_opt.tables.numerals import Flaw, Notation, Numerals, broken_rules
 
 _REASONS = np.array(
     ["", "blank", "not a number", "not finite", "ambiguous decimal mark", "wrong decimal mark"], object
@@ -64,6 +64,8 @@ class Table:
                 headers.insert(0, as_text(header))
                 cells.insert(0, Column.of_series(pd.Series(index.get_level_values(level))))
         numbered = index.names == [None] and pd.api.types.is_integer_dtype(index) and index.is_unique
+        if not numbered and [column_key(header) for header in headers] == ["value"] and len(source):
+            raise InputError(f"{name}: the index has no name. Name it, as in rename_axis('zone').")
         rows = index.to_numpy() if numbered else np.arange(len(source))
         return cls(headers, cells, Origin(name, rows, "row"), Notation())
 
@@ -83,6 +85,10 @@ class Table:
     def place(self, row: int) -> str:
         """Where the row at this position stands in the source, such as 'line 14'."""
         return f"{self._origin.unit} {self._lines[row]}"
+
+    def row(self, row: int) -> list[str]:
+        """The cells of the row at this position, as text."""
+        return [column.take(np.array([row])).text[0].as_py() for column in self._cells.values()]
 
     def error(self, row: int | None, message: str) -> InputError:
         """An error about the row at this position, or with None about the whole table."""
@@ -238,7 +244,7 @@ class Table:
         source = "the setting gives" if self._notation.decimal else "the rest of the column has"
         return {
             Flaw.BLANK: f"{column} is blank or missing. Enter a number.",
-            Flaw.TEXT: f"{cell} is not a number. Enter a plain number, without units.",
+            Flaw.TEXT: f"{cell} is not a number. Enter a plain number, without units or remarks.",
             Flaw.INFINITE: f"{cell} is not finite. Enter a finite number.",
             Flaw.AMBIGUOUS: f"{cell} is ambiguous: it is {point} if the decimal mark is a point and {comma} "
             f"if it is a comma. {self._notation.remedy}",
@@ -261,23 +267,9 @@ class Table:
         return text
 
 
-def broken_rules(
-    values: np.ndarray, minimum: float | None, above: float | None, maximum: float | None, whole: bool = False
-) -> Iterable[tuple[np.ndarray, str]]:
-    """For each bound that is given: where the values break it, and the bound in words."""
-    if minimum is not None:
-        yield values < minimum, f"at least {as_text(minimum)}"
-    if above is not None:
-        yield values <= above, f"above {as_text(above)}"
-    if maximum is not None:
-        yield values > maximum, f"at most {as_text(maximum)}"
-    if whole:
-        yield values > np.floor(values), "a whole number"
-
-
 def _holds_identifiers(column: Column) -> bool:
     """Codes such as 007, or with more digits than a float keeps, would not survive as numbers."""
-    if column.stored is not None and not np.isnan(column.stored[~column.blank]).any():
+    if column.stored is not None and (np.abs(column.stored[~column.blank]) < 2**53).all():
         return False
     return bool(mask(pc.match_substring_regex(column.text, r"^(0\d+|\d{16,})$")).any())
 

@@ -20,7 +20,8 @@ _LEGACY = {"cp1252": "Windows-1252", "cp932": "Shift-JIS"}
 # Western text has no stray signs such as ƒ and no long runs of accents. Japanese has kana and the
 # common kanji, and is not a lone character inside a Latin word.
 _NOT_WESTERN = re.compile(r"[ƒ†‡ˆ‰‹›˜‚¤¦¨¬¯¶¸]|[^\x00-\x7f]{4}|[‘’“”„•–—…][^\x00-\x7f]{2}")
-_NOT_JAPANESE = re.compile(r"[\x80\ue000-\uf8ff]|(?<![^\x00-\x7f])[\uff61-\uff9f](?![^\x00-\x7f])")
+_NOT_JAPANESE = re.compile(r"[\x80\ue000-\uf8ff]|(?<![^\x00-\x7f])[\uff61-\uff9f]{1,2}(?=[A-Za-z])")
+_APOSTROPHE = re.compile(rb"(?<![\x80-\xff])[A-Za-z]\x92[A-Za-z](?![\x80-\xff])")  # as in St Mary’s
 _FIRST_RARE_KANJI = b"\x98\x9f"
 
 
@@ -49,9 +50,12 @@ def _decode(data: bytes, name: str, encoding: str | None, remedy: str) -> str:
     try:
         return data.decode(declared or _wide(data) or "utf-8")
     except UnicodeDecodeError as error:
-        line = len((data[: error.start] + b".").splitlines())
+        *above, _ = (data[: error.start] + b".").splitlines()
+        line = len(above) + 1
         if declared or _wide(data):
             raise InputError(f"{name}, line {line}: this is not {error.encoding} text. {remedy}") from None
+    if not all(map(bytes.isascii, above)):
+        raise InputError(f"{name}, line {line}: the text is not UTF-8, though the lines above are. {remedy}")
     return _legacy(data, f"{name}, line {line}", remedy)
 
 
@@ -92,9 +96,12 @@ def _plausible(data: bytes, encoding: str) -> str | None:
     if encoding == "cp1252":
         mixed_with_utf8 = re.search(rb"[\xc2\xc3][\x80-\xbf]", data)
         return None if mixed_with_utf8 or _NOT_WESTERN.search(text) else text
+    if _NOT_JAPANESE.search(text) or _APOSTROPHE.search(data):
+        return None
     wide = [code for c in set(text) if len(code := c.encode(encoding)) == 2]
     rare = sum(code >= _FIRST_RARE_KANJI for code in wide)
-    return None if 2 * rare > len(wide) or _NOT_JAPANESE.search(text) else text
+    narrow_words = re.search(r"[\uff61-\uff9f]{2}", text)
+    return text if 2 * rare <= len(wide) and (wide or narrow_words) else None
 
 
 def _sample(text: str) -> str:

@@ -1,5 +1,6 @@
 """Value tables: a key that is blank or absent means "all", and rows that cover the same cell add up."""
 
+import warnings
 from collections.abc import Mapping
 from math import prod
 
@@ -8,6 +9,8 @@ import pandas as pd
 
 from rbsm_opt.tables import limits
 from rbsm_opt.tables.table import Table
+from rbsm_opt.tables.text import InputWarning
+from rbsm_opt.tables.totals import ends_in_its_sum
 
 
 def value_table(table: Table, keys: Mapping[str, pd.Index]) -> np.ndarray:
@@ -15,10 +18,14 @@ def value_table(table: Table, keys: Mapping[str, pd.Index]) -> np.ndarray:
     table.only(*keys, "value")
     table.require("value")
     positions = _positions(table, keys)
+    values = table.numbers("value")
     with np.errstate(over="ignore", invalid="ignore"):
-        total = _spread(positions, table.numbers("value"), keys)
+        total = _spread(positions, values, keys)
     if not np.isfinite(total).all():
         raise table.error(None, "the values add up to more than a number can hold. Use larger units.")
+    if ends_in_its_sum(values) and (positions[:, -1] < 0).all():
+        doubt = "this row has no keys, so it is added to every cell. If it is a total, remove it."
+        warnings.warn(str(table.error(len(table) - 1, doubt)), InputWarning, stacklevel=2)
     return total
 
 
