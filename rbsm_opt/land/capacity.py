@@ -1,0 +1,196 @@
+"""The linear program behind the first stage: can everyone be housed, with room to spare?"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from rbsm_opt.errors import ConvergenceError
+from rbsm_opt.land.data import Array, LandData, Mask, Positions
+from rbsm_opt.land.layout import Layout
+from rbsm_opt.solvers.linear import solve_linear
+
+OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-9, "presolve": "off"}
+
+
+@dataclass(frozen=True)
+class Shortfall:
+    """The most that can be housed, and what stands in the way of more."""
+
+    unhoused: float
+    unfilled: float  # units of stock that nobody can take
+    limits: Mask  # [limit]
+    agents: Mask  # [agent]: together they do not fit where they may bid
+    options: Mask  # [zone, type]: together they have too few bidders
+
+
+class Capacity:
+    """Flows of agents to options, and the new units that receive them.
+
+    Clusters that may bid in the same places are one class, and options open to the same clusters are one
+    pattern, so that a market without barred bids has a single flow. Rows are scaled to about 1 and come
+    in this order: classes, patterns, suppliers' shares, limits. Columns are new units, flows, vacancies.
+    """
+
+    def __init__(self, data: LandData, layout: Layout) -> None:
+        self.data, self.layout, limits = data, layout, layout.limits
+        self.unit = data.counts.sum() / max(layout.active.sum(), 1)
+        bidding = layout.bidding.reshape(-1, len(data.agents))
+        on_located = {k: weights.reshape(bidding.shape) for k, weights in limits.on_located.items()}
+        self.class_of, classes = _alike([bidding.T, *(weights.T for weights in on_located.values())])
+        self.pattern_of, patterns = _alike([bidding, *on_located.values()])
+        flow_pattern, flow_class = np.nonzero(bidding[np.ix_(patterns, classes)])
+        self.flows = flow_pattern, flow_class
+        self.offers = offers = np.flatnonzero(layout.wanted)
+        option, supplier = np.divmod(offers, len(data.suppliers))
+        vacancies = np.flatnonzero(np.bincount(self.pattern_of, layout.has_vacancies.ravel()))
+
+        demand = np.bincount(self.class_of, data.counts) / self.unit
+        stock = np.bincount(self.pattern_of, (data.stock * layout.active).ravel()) / self.unit
+        shares = np.empty(0) if data.shares is None else data.shares * layout.new_total / self.unit
+        self.ends = np.cumsum([len(demand), len(stock), len(shares), len(limits.room)])
+        first_pattern, first_share, first_limit, n_rows = self.ends
+        self.heaviest = np.maximum(*limits.extreme_weights(layout.wanted, layout.bidding))
+        self.heaviest[self.heaviest == 0] = 1.0
+        room = limits.room / self.heaviest / self.unit
+        on_new = limits.on_new[:, offers].tocoo()
+        weights = on_new.data / self.heaviest[on_new.row]
+
+        new, flow = np.arange(len(offers)), len(offers) + np.arange(len(flow_class))
+        vacancy = len(new) + len(flow) + np.arange(len(vacancies))
+        entries = [
+            (flow_class, flow, 1.0),
+            (first_pattern + flow_pattern, flow, 1.0),
+            (first_pattern + vacancies, vacancy, 1.0),
+            (first_pattern + self.pattern_of[option], new, -1.0),
+            (first_limit + on_new.row, on_new.col, weights),
+        ]
+        if len(shares):
+            entries.append((first_share + supplier, new, 1.0))
+        for k, cells in on_located.items():
+            values = cells[patterns[flow_pattern], classes[flow_class]] / self.heaviest[k]
+            entries.append((np.full(len(flow), first_limit + k), flow, values))
+        rows, columns, values = map(
+            np.concatenate, zip(*(np.broadcast_arrays(*e) for e in entries), strict=True)
+        )
+
+        # A typical size for each column, so that the margin is about 1 even where a zone has little room.
+        typical = np.where(layout.buildable.ravel()[offers], 1.0, 0.0)
+        typical *= layout.new_total / self.unit / max(typical.sum(), 1)
+        capping = (weights > 0) & (room[on_new.row] > 0)
+        load = np.bincount(on_new.row[capping], weights[capping], len(room))
+        np.minimum.at(typical, on_new.col[capping], (room / np.maximum(load, 1e-300))[on_new.row[capping]])
+        if len(shares):
+            typical = np.minimum(typical, shares[supplier] / layout.active.size)
+        units = stock + np.bincount(self.pattern_of[option], typical, len(stock))
+        per_flow = np.minimum(demand[flow_class] / len(stock), units[flow_pattern] / len(demand))
+        spare = -layout.shortage.clip(max=0).sum() / self.unit / len(stock)
+        self.typical = np.concatenate([typical, per_flow, np.minimum(units[vacancies], spare)])
+
+        upper = np.concatenate([demand, stock, shares, room])
+        self.scale = np.concatenate([demand, np.ones(len(stock)), shares, np.abs(room)]).clip(1e-6, 1.0)
+        self.scale[upper == 0] = 1.0
+        self.matrix = sparse.csc_array(
+            (values / self.scale[rows], (rows, columns)), shape=(n_rows, len(self.typical))
+        )
+        self.upper = upper / self.scale
+        equal = np.concatenate([np.arange(first_limit) < first_share, limits.equality])
+        self.lower = np.where(equal, self.upper, -np.inf)
+        # What a margin of 1 takes up in each row: a typical size in every column, and slack in every limit.
+        varies = np.maximum(*limits.extreme_weights(layout.buildable, layout.bidding)) > 0
+        self.margin_load = self.matrix @ self.typical
+        slack = np.where(room == 0, self.typical.max(initial=0), np.abs(self.upper[first_limit:]))
+        self.margin_load[first_limit:] += slack * (varies & ~limits.equality)
+
+    def interior(self) -> tuple[float, Array]:
+        """The largest margin by which supply, flows and slacks can all be positive, and that supply."""
+        found = self._solve(sparse.csc_array(self.margin_load[:, None]), [-1.0], self.lower, self.upper, 1.0)
+        supply = np.zeros(self.data.costs.shape)
+        if found is None:
+            return 0.0, supply
+        x, n = found[0], len(self.offers)
+        supply.flat[self.offers] = (x[:n] + x[-1] * self.typical[:n]) * self.unit
+        return float(x[-1]), supply
+
+    def relaxation(self, margin: float) -> Array | None:
+        """The least total loosening, each limit counted in its heaviest units, that leaves this margin."""
+        first, n = self.ends[2], len(self.heaviest)
+        loosen = self._row_slacks(np.arange(first, first + n))
+        equalities = np.flatnonzero(self.layout.limits.equality)
+        extra = sparse.hstack([-loosen, loosen[:, equalities]])
+        taken = margin * self.margin_load
+        found = self._solve(extra, np.ones(extra.shape[1]), self.lower - taken, self.upper - taken)
+        if found is None:
+            return None
+        change = found[0][len(self.typical) :]
+        change[equalities] -= change[n:]
+        return np.where(np.abs(change[:n]) > 1e-11, change[:n], 0.0) * self.heaviest * self.unit
+
+    def shortfall(self, *, regulated: bool) -> Shortfall:
+        """House as many as possible, under the upper limits or under none."""
+        n_classes, n_balances, first_limit, _ = self.ends
+        lower, upper = self.lower.copy(), self.upper.copy()
+        caps = self.layout.limits.extreme_weights(self.layout.wanted, self.layout.bidding)[1] == 0
+        lower[first_limit:] = -np.inf
+        upper[first_limit:] = np.where(caps & regulated, upper[first_limit:].clip(0), np.inf)
+        found = self._solve(self._row_slacks(np.arange(n_balances)), np.ones(n_balances), lower, upper)
+        assert found is not None  # housing nobody is always possible
+        left, prices = found[0][len(self.typical) :] * self.unit, found[1] / self.scale
+        return Shortfall(
+            unhoused=float(left[:n_classes].sum()),
+            unfilled=float(left[n_classes:].sum()),
+            limits=prices[first_limit:] < -1e-9,
+            agents=(prices[:n_classes] > 0.5)[self.class_of] & (self.data.counts > 0),
+            options=(prices[n_classes:n_balances] > 0.5)[self.pattern_of].reshape(self.data.stock.shape)
+            & self.layout.active,
+        )
+
+    def crowded_out(self) -> Mask:
+        """[zone, type, agent]: bids that can never win, because others need every one of those units."""
+        lower, upper = self.lower.copy(), self.upper.copy()
+        lower[self.ends[2] :], upper[self.ends[2] :] = -np.inf, np.inf
+        flow = len(self.offers) + np.arange(len(self.flows[0]))
+        found = self._solve(self.matrix[:, flow], -np.ones(len(flow)), lower, upper, 1e-7)
+        never = np.zeros((self.ends[1] - self.ends[0], self.ends[0]), bool)
+        if found is not None:
+            never[self.flows] = found[0][len(self.typical) :] < 1e-9
+        cells = never[np.ix_(self.pattern_of, self.class_of)].reshape(self.data.bids.shape)
+        return cells & self.layout.active[..., None]
+
+    def _row_slacks(self, rows: Positions) -> sparse.csc_array:
+        shape = (self.ends[-1], len(rows))
+        return sparse.csc_array((1 / self.scale[rows], (rows, np.arange(len(rows)))), shape=shape)
+
+    def _solve(
+        self,
+        extra: sparse.csc_array,
+        cost: Array | list[float],
+        lower: Array,
+        upper: Array,
+        most: float = np.inf,
+    ) -> tuple[Array, Array] | None:
+        """Minimise the cost of some extra columns. Returns all values and row prices, or None if infeasible."""
+        n = len(self.typical)
+        solution = solve_linear(
+            np.concatenate([np.zeros(n), cost]),
+            sparse.hstack([self.matrix, extra], format="csc"),
+            lower,
+            upper,
+            np.zeros(n + len(cost)),
+            np.concatenate([np.full(n, np.inf), np.full(len(cost), most)]),
+            options=OPTIONS,
+        )
+        if solution.status == "infeasible":
+            return None
+        if solution.status != "optimal":
+            raise ConvergenceError(f"HiGHS could not finish the feasibility stage: {solution.status}.")
+        return np.array(solution.x), np.array(solution.row_prices)
+
+
+def _alike(tables: list[np.ndarray]) -> tuple[Positions, Positions]:
+    """Group the rows that agree in every table. Returns each row's group and each group's first row."""
+    if all((table == table[:1]).all() for table in tables):
+        return np.zeros(len(tables[0]), np.intp), np.zeros(1, np.intp)
+    group = pd.factorize(np.array([row.tobytes() for row in np.hstack(tables)], dtype=object))[0]
+    return group, np.unique(group, return_index=True)[1]

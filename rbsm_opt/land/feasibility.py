@@ -1,0 +1,169 @@
+"""The first stage (section 3.3): find a strictly interior supply, or explain why there is none."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from math import ceil, floor, log10
+
+import numpy as np
+import pandas as pd
+
+from rbsm_opt.errors import InfeasibleError
+from rbsm_opt.land.capacity import Capacity, Shortfall
+from rbsm_opt.land.data import Array, LandData, Mask
+from rbsm_opt.land.labels import amount, by_supplier, counted, listing
+from rbsm_opt.land.layout import Layout
+from rbsm_opt.land.limits import describe_limit, limit_label
+
+SMALLEST_MARGIN = 1e-9  # below this, an interior point cannot be told from the LP's rounding
+ADVISED_MARGIN = 1e-6  # what a proposed relaxation leaves, so that it can be applied as it stands
+
+
+@dataclass(frozen=True, eq=False)
+class Feasibility:
+    """Proof that a market has room: a supply that is positive everywhere and touches no limit."""
+
+    _data: LandData
+    _supply: Array
+    margin: float  # the smallest of supplies and slacks, each relative to its typical size
+
+    @property
+    def new_units(self) -> pd.Series:
+        return by_supplier(self._data, self._supply, "new_units")
+
+    def __str__(self) -> str:
+        data = self._data
+        return (
+            f"The model is valid and feasible (HiGHS, margin {self.margin:.2g}).\n"
+            f"{counted(data.counts.sum(), 'agent')} in {counted(len(data.zones), 'zone')} need "
+            f"{counted(self._supply.sum(), 'new unit')}, under {counted(len(data.regulations.limit), 'regulation')}."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnosis:
+    """The `details` of an `InfeasibleError`."""
+
+    missing: float  # dwellings
+    causes: pd.DataFrame  # regulation, zone
+    relaxation: pd.DataFrame  # regulation, zone, change: added to the limits, it makes the market feasible
+
+
+def first_stage(data: LandData, layout: Layout) -> Feasibility:
+    """Logit supply is positive everywhere, so a point on the boundary is not enough."""
+    if (layout.shortage < 0).any() and data.reserve_rent is None:
+        agents = (layout.submarket >= 0) & (layout.shortage < 0)[layout.submarket]
+        raise _refusal(
+            data,
+            f"The stock exceeds the demand of {_clusters(data, agents)} by "
+            f"{counted(-layout.shortage.clip(max=0).sum(), 'unit')}. "
+            "Set reserve_rent, the rent at which a unit stays empty, or reduce the stock.",
+        )
+    capacity = Capacity(data, layout)
+    margin, supply = capacity.interior()
+    if margin > SMALLEST_MARGIN:
+        return Feasibility(data, supply, margin)
+    change = capacity.relaxation(ADVISED_MARGIN)
+    if change is None or not change.any():
+        raise _bids_do_not_fit(data, capacity)
+    raise _limits_do_not_fit(data, layout, capacity.shortfall(regulated=True), change)
+
+
+def _limits_do_not_fit(
+    data: LandData, layout: Layout, shortfall: Shortfall, change: Array
+) -> InfeasibleError:
+    needed, limits = data.counts.sum(), layout.limits
+    missing = shortfall.unhoused if shortfall.unhoused > 1e-9 * needed else 0.0
+    broken = (limits.room < 0) & (limits.extreme_weights(layout.wanted, layout.bidding)[1] == 0)
+    causes = broken | (shortfall.limits if missing else change != 0)
+
+    def names(which: Mask) -> str:
+        return listing([describe_limit(data, int(k)) for k in np.flatnonzero(which)])
+
+    sentences = []
+    if broken.any():
+        sentences.append(f"The existing stock already breaks {names(broken)}.")
+    if missing:
+        sentences.append(
+            f"The regulations allow {counted(needed - missing, 'dwelling')} but {amount(needed)} are needed: "
+            f"{amount(missing)} missing. The limits in the way are {names(shortfall.limits)}."
+        )
+        if not shortfall.agents[data.counts > 0].all():
+            sentences.append(f"The shortage falls on {_clusters(data, shortfall.agents)}.")
+    elif not broken.any():
+        sentences.append(
+            f"No supply meets the limits with room to spare, as logit supply requires. The cause is {names(causes)}."
+        )
+
+    relaxed = np.flatnonzero(change)
+    relaxed = relaxed[np.argsort(-np.abs(change[relaxed]), kind="stable")]
+    sign = np.concatenate([data.regulations.sign, np.ones(len(data.quotas))])
+    steps = [sign[k] * (change[k] if limits.equality[k] else _round_up(change[k])) for k in relaxed]
+    moves = [
+        f"{'loosening' if k >= len(data.regulations.limit) else 'raising' if step > 0 else 'lowering'} "
+        f"{describe_limit(data, k)} by {abs(step):,.10g}"
+        for k, step in zip(relaxed, steps, strict=True)
+    ]
+    remedy = listing(moves, most=12)
+    sentences.append(f"{remedy[0].upper()}{remedy[1:]} would be enough.")
+    return _refusal(data, "\n".join(sentences), missing, np.flatnonzero(causes), relaxed, steps)
+
+
+def _bids_do_not_fit(data: LandData, capacity: Capacity) -> InfeasibleError:
+    """No relaxation of the limits helps, so the cause lies in who may bid where."""
+    shortfall, rounding = capacity.shortfall(regulated=False), 1e-9 * data.counts.sum()
+    sentences = []
+    if shortfall.unhoused > rounding:
+        sentences.append(
+            f"There is no room for {_clusters(data, shortfall.agents)} where they may bid: "
+            f"{counted(shortfall.unhoused, 'dwelling')} missing."
+        )
+    if shortfall.unfilled > rounding:
+        sentences.append(
+            f"Too few agents may bid on the stock of {_options(data, shortfall.options)}: "
+            f"{counted(shortfall.unfilled, 'unit')} cannot be filled."
+        )
+    if sentences:
+        message = " ".join([*sentences, "Bar fewer bids, or change the stock or the counts."])
+        return _refusal(data, message, shortfall.unhoused)
+    never = capacity.crowded_out()
+    if never.any():
+        return _refusal(
+            data,
+            f"Other clusters need every unit of {_options(data, never.any(axis=2))}, so the bids there of "
+            f"{_clusters(data, never.any(axis=(0, 1)))} can never win. Bar those bids, or add stock there.",
+        )
+    return _refusal(
+        data,
+        "The stock already houses all who may bid on some options, so these can get neither new units nor "
+        "vacancies, as the logit model requires. Bar fewer bids, or remove the options without stock.",
+    )
+
+
+def _refusal(
+    data: LandData,
+    message: str,
+    missing: float = 0.0,
+    causes: Iterable[int] = (),
+    relaxed: Iterable[int] = (),
+    steps: Iterable[float] = (),
+) -> InfeasibleError:
+    def table(limits: Iterable[int]) -> pd.DataFrame:
+        return pd.DataFrame([limit_label(data, k) for k in limits], columns=["regulation", "zone"])
+
+    return InfeasibleError(
+        message, Diagnosis(missing, table(causes), table(relaxed).assign(change=list(steps)))
+    )
+
+
+def _round_up(value: float) -> float:
+    """To four significant digits."""
+    digits = 3 - floor(log10(value))
+    return round(ceil(value * 10.0**digits) / 10.0**digits, digits)
+
+
+def _clusters(data: LandData, agents: Mask) -> str:
+    return listing([f"'{agent}'" for agent in data.agents[agents]])
+
+
+def _options(data: LandData, options: Mask) -> str:
+    return listing([f"'{data.types[v]}' in '{data.zones[z]}'" for z, v in np.argwhere(options)])

@@ -1,0 +1,77 @@
+"""`newton`: the reduced system by a semismooth Newton method."""
+
+import numpy as np
+
+from rbsm_opt.land.data import Array, Mask
+from rbsm_opt.land.economy import Economy
+from rbsm_opt.land.jacobian import REGULARISER, jacobian
+from rbsm_opt.land.point import Point
+from rbsm_opt.land.search import Search
+from rbsm_opt.land.system import ACCEPTED, State, inequalities
+from rbsm_opt.progress import progress_bar
+
+TARGET = 1e-10
+MEMORY = 3  # a step must beat the worst of this many earlier points
+
+
+class Newton(Search):
+    solver = "NumPy"
+    allowance = 20_000
+    patience = 40
+
+    def attempt(self, economy: Economy, start: Point) -> State:
+        limit, state = inequalities(economy), State(economy, start).balanced()
+        self.variables = self.constraints = len(limit)
+        self.status, merits = "no progress", [_merit(state, limit)]
+        with progress_bar("Newton") as bar:
+            for _ in range(min(self.patience, self.remaining)):
+                self.history.append(state.error)
+                if not TARGET < state.error < np.inf:
+                    break
+                self.iterations += 1
+                bar.update()
+                better = _step(state, limit, max(merits[-MEMORY:]))
+                if better is None or (state.error <= ACCEPTED and better.error > state.error / 2):
+                    break
+                state = better
+                merits.append(_merit(state, limit))
+        return state
+
+
+@np.errstate(all="ignore")
+def _equations(state: State, limit: Mask) -> tuple[Array, Array, Array]:
+    """The residuals, with Fischer and Burmeister's function for each limit, and its two slopes.
+
+    gamma + slack - hypot(gamma, slack) is zero exactly where both are >= 0 and one is 0.
+    """
+    price, residual = state.point.vector(), state.residuals.vector()
+    length = np.maximum(np.hypot(price, residual), 1e-300)
+    return (
+        np.where(limit, price + residual - length, residual),
+        np.where(limit, 1 - residual / length, 1.0),
+        np.where(limit, 1 - price / length, 0.0),
+    )
+
+
+@np.errstate(all="ignore")
+def _merit(state: State, limit: Mask) -> float:
+    return float(np.linalg.norm(_equations(state, limit)[0]))
+
+
+@np.errstate(all="ignore")
+def _step(state: State, limit: Mask, to_beat: float) -> State | None:
+    """Newton's step, shortened until the residuals fall. None if they will not."""
+    values, on_residual, on_price = _equations(state, limit)
+    damping = max(REGULARISER, 1e-4 * min(state.error, 1.0))  # binding limits may repeat one another
+    try:
+        direction = jacobian(state).combined(on_residual, on_price + damping * limit).solve(-values)
+    except np.linalg.LinAlgError:
+        return None
+    length, origin = 1.0, state.point.vector()
+    for _ in range(12):
+        trial = origin + length * direction
+        candidate = State(state.economy, state.point.like(np.where(limit, trial.clip(0), trial))).balanced()
+        if _merit(candidate, limit) <= (1 - 1e-4 * length) * to_beat:
+            return candidate
+        length *= 0.4
+    return None

@@ -1,0 +1,110 @@
+"""`reduced`: `clearing` in levels, attributes, gamma and rho alone, with the auction as a grey box."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock, ExternalGreyBoxModel
+from scipy import sparse
+
+from rbsm_opt.land.algebra.search import PyomoSearch
+from rbsm_opt.land.algebra.statement import Statement
+from rbsm_opt.land.algebra.terms import Offer, Option
+from rbsm_opt.land.data import Array, Positions
+from rbsm_opt.land.economy import Economy
+from rbsm_opt.land.jacobian import jacobian
+from rbsm_opt.land.search import Search
+from rbsm_opt.land.system import State
+
+
+class AuctionBox(ExternalGreyBoxModel):
+    """The reduced system's residuals, less the slacks, evaluated on whole arrays.
+
+    The inputs are the entries `unknowns` of `Point.vector`, then a slack for each row in `slack_rows`.
+    """
+
+    def __init__(self, start: State, unknowns: Positions, slack_rows: Positions) -> None:
+        self.state, self.unknowns, self.slack_rows = start, unknowns, slack_rows
+        self.slacks = np.zeros(len(slack_rows))
+        position = np.full(len(start.point.vector()), -1, np.int32)
+        position[unknowns] = np.arange(len(unknowns))
+        rows, columns = (position[index] for index in jacobian(start).pattern())
+        self.kept = (rows >= 0) & (columns >= 0)
+        slack_columns = len(unknowns) + np.arange(len(slack_rows))
+        pattern = np.append(rows[self.kept], slack_rows), np.append(columns[self.kept], slack_columns)
+        shape = len(unknowns), len(unknowns) + len(slack_rows)
+        self.matrix = sparse.coo_matrix((-np.ones(len(pattern[0])), pattern), shape)
+
+    def input_names(self) -> list[str]:
+        return [str(column) for column in range(self.matrix.shape[1])]
+
+    def equality_constraint_names(self) -> list[str]:
+        return [str(row) for row in range(self.matrix.shape[0])]
+
+    def set_input_values(self, values: Array) -> None:
+        vector = self.state.point.vector()
+        vector[self.unknowns], self.slacks = np.split(values, [len(self.unknowns)])
+        self.state = State(self.state.economy, self.state.point.like(vector))
+
+    def evaluate_equality_constraints(self) -> Array:
+        residuals = self.state.residuals.vector()[self.unknowns]
+        residuals[self.slack_rows] -= self.slacks
+        return residuals
+
+    def evaluate_jacobian_equality_constraints(self) -> sparse.coo_matrix:
+        self.matrix.data[: self.matrix.nnz - len(self.slacks)] = jacobian(self.state).entries()[self.kept]
+        return self.matrix
+
+
+class ReducedConditions(Statement):
+    """The box gives no second derivatives, so IPOPT's steps are Newton's on the conditions themselves."""
+
+    def state_problem(self) -> None:
+        model, terms, point = self.model, self.terms, self.start.point
+        self.add_prices()
+        self.add_feedback()
+        self.add_slacks()
+        self.rent = cache(self.logsum)  # written out only if a user asks for a quantity
+
+        place = point.like(np.arange(len(point.vector())))
+        places = {
+            "level": terms.keyed(place.levels, terms.agents),
+            "rho": terms.keyed(place.rho, terms.groups),
+        }
+        limits = terms.keyed(place.zone_prices, terms.zone_limits) | terms.keyed(
+            place.wide_prices, terms.wide_limits
+        )
+        places["gamma"] = limits
+        places["attribute"], places["adjustment"] = self._feedback_values(place.attributes, place.adjustments)
+        if self.economy.links_zones:
+            keys = [(supplier, kind) for kind in model.types for supplier in model.suppliers]
+            self.add_variable(
+                "type_mean", dict(zip(keys, point.type_means, strict=True)), "new units per zone"
+            )
+            places["type_mean"] = dict(zip(keys, place.type_means, strict=True))
+        inputs = {
+            int(at): model.component(name)[key] for name, keyed in places.items() for key, at in keyed.items()
+        }
+        unknowns = np.array(sorted(inputs))
+        slack_rows = np.searchsorted(unknowns, [limits[key] for key in model.slack])
+        model.auction = ExternalGreyBoxBlock()
+        model.auction.set_external_model(
+            AuctionBox(self.start, unknowns, slack_rows),
+            inputs=[*map(inputs.get, unknowns), *model.slack.values()],
+        )
+
+    def new(self, offer: Offer) -> Any:
+        return pyo.exp(self.log_supply(offer, self.rent(offer[1:])))
+
+    def located(self, agent: str, option: Option) -> Any:
+        return self.units(option) * pyo.exp(self.bid(agent, option) - self.rent(option))
+
+
+class Reduced(PyomoSearch):
+    statement_class = ReducedConditions
+    patience = 60
+
+    @classmethod
+    def memory(cls, economy: Economy) -> float:
+        return 4 * Search.memory(economy)

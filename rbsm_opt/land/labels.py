@@ -1,0 +1,45 @@
+"""Arrays with the user's labels, and numbers in words."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from rbsm_opt.land.data import Array, LandData
+
+
+def by_option(data: LandData, values: Array) -> pd.DataFrame:
+    """Zones down, types across."""
+    return pd.DataFrame(values, index=data.zones, columns=data.types, copy=True)
+
+
+def by_agent(data: LandData, values: Array, name: str) -> pd.Series:
+    """A series over agent, zone and type, for the options that exist."""
+    return _long(data, data.agents, values, name)
+
+
+def by_supplier(data: LandData, values: Array, name: str) -> pd.Series:
+    """A series over supplier, zone and type, for the options that exist."""
+    return _long(data, data.suppliers, values, name)
+
+
+def _long(data: LandData, first: pd.Index, values: Array, name: str) -> pd.Series:
+    zones, types = np.nonzero(data.exists)
+    codes = [np.arange(len(first)).repeat(len(zones)), np.tile(zones, len(first)), np.tile(types, len(first))]
+    index = pd.MultiIndex([first, data.zones, data.types], codes, names=[first.name, "zone", "type"])
+    return pd.Series(values[zones, types].T.ravel(), index, name=name)
+
+
+def amount(value: float) -> str:
+    """1,000 or 7.5: as many digits as a reader needs."""
+    return f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:,.5g}"
+
+
+def counted(value: float, noun: str) -> str:
+    return f"{amount(value)} {noun}{'' if amount(value) == '1' else 's'}"
+
+
+def listing(items: Sequence[str], most: int = 5) -> str:
+    """'a, b and c', cut short where the list is long."""
+    shown = [*items[:most], f"{len(items) - most:,} more"] if len(items) > most + 1 else list(items)
+    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))

@@ -1,0 +1,188 @@
+"""The land market of Martínez and Henríquez (2007)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+import pandas as pd
+
+from rbsm_opt.core import Market
+from rbsm_opt.errors import InputError, suggestion
+from rbsm_opt.land import labels, solving
+from rbsm_opt.land.equilibrium import rent_rules
+from rbsm_opt.land.feasibility import Feasibility, first_stage
+from rbsm_opt.land.formulations import FORMULATIONS
+from rbsm_opt.land.layout import layout_of
+from rbsm_opt.land.multistart import Equilibria, find_equilibria
+from rbsm_opt.land.reading import REQUIRED, SETTINGS, TABLES, Reader
+from rbsm_opt.land.result import LandResult
+from rbsm_opt.land.starts import Start
+from rbsm_opt.tables import Folder, Settings, Table
+
+if TYPE_CHECKING:
+    from rbsm_opt.land.problem import Problem
+    from rbsm_opt.land.supply_problem import SupplyProblem
+
+
+class LandMarket(Market):
+    """Agents bid for dwellings by zone and type; suppliers build them under planning regulations.
+
+    The arguments are the tables and settings of a model folder, with `lambda_` for `lambda`.
+    """
+
+    kind = "land"
+    formulations = tuple(FORMULATIONS)
+
+    def __init__(
+        self,
+        *,
+        agents: pd.DataFrame,
+        zones: pd.DataFrame,
+        types: pd.DataFrame,
+        options: pd.DataFrame | None = None,
+        tastes: pd.DataFrame | None = None,
+        bids: pd.DataFrame | None = None,
+        subsidies: pd.DataFrame | None = None,
+        barred: pd.DataFrame | None = None,
+        stayers: pd.DataFrame | None = None,
+        suppliers: pd.DataFrame | None = None,
+        costs: pd.DataFrame | None = None,
+        construction_subsidies: pd.DataFrame | None = None,
+        regulations: pd.DataFrame | None = None,
+        mu: float = 1.0,
+        lambda_: float = 1.0,
+        attributes: Mapping[str, Mapping[str, str]] | None = None,
+        rent_level: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
+        reserve_rent: float | None = None,
+        economies: Mapping[str, float] | None = None,
+        anticipation: float | None = None,
+    ) -> None:
+        arguments = dict(locals(), **{"lambda": lambda_})
+        settings = Settings.of({name: arguments[name] for name in SETTINGS}, "settings")
+        self._read({name: arguments[name] for name in TABLES}, settings)
+
+    def _read(self, sources: Mapping[str, pd.DataFrame | Table | None], settings: Settings) -> None:
+        for name in REQUIRED:
+            if sources.get(name) is None:
+                raise InputError(f"The table '{name}' is missing. Pass a DataFrame.")
+        tables = {name: Table.of(source, name) for name, source in sources.items() if source is not None}
+        self._reader = Reader(tables, settings)
+        self._data = self._reader.read()
+
+    @classmethod
+    def from_folder(cls, folder: Folder) -> Self:
+        folder.only(*TABLES)
+        market = cls.__new__(cls)
+        tables = {name: folder.table(name) if name in REQUIRED else folder.optional(name) for name in TABLES}
+        market._read(tables, folder.settings)
+        return market
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return {name: table.frame(TABLES[name]) for name, table in self._reader.tables.items()}
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return self._reader.settings.to_dict()
+
+    def replace(self, **changes: Any) -> Self:
+        """A new market with these tables or settings replaced. None removes an optional one."""
+        tables: dict[str, Any] = dict(self._reader.tables)
+        settings = self.settings
+        for given, value in changes.items():
+            name = "lambda" if given == "lambda_" else given
+            if name not in (*TABLES, *SETTINGS):
+                remedy = suggestion(name, [*TABLES, *SETTINGS])
+                raise InputError(f"A land market has no table or setting '{name}'. {remedy}")
+            (tables if name in TABLES else settings)[name] = value
+        market = type(self).__new__(type(self))
+        market._read(tables, Settings.of(settings, "settings"))
+        return market
+
+    def with_limit(self, regulation: str, zone: str | None, limit: float) -> Self:
+        """A new market with one limit changed. The zone is None for a city-wide limit."""
+        index, key = self._data.regulations.index, (regulation, "" if zone is None else str(zone))
+        if key not in index:
+            remedy = suggestion(" in ".join(key), [" in ".join(known) for known in index])
+            raise InputError(
+                f"There is no regulation '{regulation}' in '{key[1] or 'the whole city'}'. {remedy}"
+            )
+        table = self.tables["regulations"]
+        column = next(name for name in table if name.casefold() == "limit")
+        table[column] = table[column].astype(object).mask(index.isin([key]), limit)
+        return self.replace(regulations=table)
+
+    def attribute(self, name: str) -> pd.DataFrame:
+        """A column of zones, types or options, laid out as zones by types."""
+        try:
+            return labels.by_option(self._data, self._reader.attribute(name))
+        except LookupError as problem:
+            raise InputError(
+                f"There is {problem}" if str(problem).startswith("no") else str(problem)
+            ) from None
+
+    def check(self) -> Feasibility:
+        """The first stage: an interior supply found by HiGHS, or an `InfeasibleError` with the remedy."""
+        layout = layout_of(self._data)
+        verdict = first_stage(self._data, layout)
+        rent_rules(self._data, layout)
+        return verdict
+
+    def solve(  # type: ignore[override]
+        self,
+        formulation: str = "auto",
+        *,
+        start: Start | None = None,
+        max_iterations: int | None = None,
+        solver_options: Mapping[str, Any] | None = None,
+        log: bool = False,
+        one_per_zone: bool = False,
+        strict_bounds: bool = False,
+    ) -> LandResult:
+        """The checked equilibrium, from a cold start unless `start` gives an earlier result or its folder.
+
+        `solver_options` and `log` are IPOPT's. `one_per_zone` and `strict_bounds` hold `fixed-point` to the
+        letter of the paper.
+        """
+        return solving.solve(
+            self,
+            self._data,
+            formulation,
+            start,
+            max_iterations=max_iterations,
+            solver_options=solver_options,
+            log=log,
+            one_per_zone=one_per_zone,
+            strict_bounds=strict_bounds,
+        )
+
+    def equilibria(
+        self,
+        starts: int = 20,
+        *,
+        seed: int = 0,
+        formulation: str = "newton",
+        max_iterations: int | None = None,
+    ) -> Equilibria:
+        """The distinct equilibria reached from the cold start and from random neighbourhoods."""
+        counts = Settings.of({"starts": starts, "seed": seed}, "equilibria")
+        starts, seed = counts.integer("starts", minimum=1), counts.integer("seed", minimum=0)
+        return find_equilibria(self, self._data, starts, seed, formulation, max_iterations=max_iterations)
+
+    def build(self, formulation: str = "auto") -> Problem:
+        """The formulation's Pyomo model, to read or to add constraints to before solving."""
+        from rbsm_opt.land.problem import Problem
+
+        return Problem(self, formulation)
+
+    def supply_problem(self, rents: pd.DataFrame | pd.Series) -> SupplyProblem:
+        """The suppliers' problem (A1) at given rents: zones by types, or a Series over zone and type."""
+        from rbsm_opt.land.supply_problem import SupplyProblem
+
+        return SupplyProblem(self._data, rents)
+
+    def __repr__(self) -> str:
+        data = self._data
+        sizes = zip(("cluster", "type", "zone"), (data.agents, data.types, data.zones), strict=True)
+        return f"<LandMarket: {', '.join(labels.counted(len(index), noun) for noun, index in sizes)}>"

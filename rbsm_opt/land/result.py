@@ -1,0 +1,292 @@
+"""A checked land market equilibrium, with the user's labels."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from rbsm_opt.core import Result, Run
+from rbsm_opt.errors import ConvergenceError, InputError, suggestion
+from rbsm_opt.land import labels
+from rbsm_opt.land.check import NEGLIGIBLE, unit_costs
+from rbsm_opt.land.data import Array, LandData
+from rbsm_opt.land.equilibrium import Equilibrium, rent_rules
+from rbsm_opt.land.labels import counted
+from rbsm_opt.land.layout import Layout
+from rbsm_opt.land.stability import Stability, stability_of
+from rbsm_opt.land.system import State
+from rbsm_opt.land.welfare import welfare
+
+if TYPE_CHECKING:
+    from rbsm_opt.land.market import LandMarket
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LandResult(Result):
+    """Made by `LandMarket.solve`. Every table is a fresh copy, in the order of the input."""
+
+    market: LandMarket
+    run: Run
+    residuals: dict[str, float]  # the largest error in each condition of equilibrium
+    _state: State
+    _found: Equilibrium
+    _remarks: tuple[str, ...] = ()  # on how the formulation was chosen and run
+    _solver_warnings: tuple[str, ...] = ()
+    _constraint_prices: dict[str, dict[Any, float]] | None = None
+
+    @property
+    def _data(self) -> LandData:
+        return self._state.economy.data
+
+    @property
+    def _layout(self) -> Layout:
+        return self._state.economy.layout
+
+    @cached_property
+    def _units(self) -> Array:
+        return self._data.stock + self._found.new_units.sum(axis=2)
+
+    @cached_property
+    def _rents(self) -> Array:
+        return np.where(self._units > 0, self._found.rents, np.nan)
+
+    @cached_property
+    def residual(self) -> float:  # type: ignore[override]
+        return max(self.residuals.values())
+
+    @property
+    def location(self) -> pd.Series:
+        """Agents by agent, zone and type."""
+        return labels.by_agent(self._data, self._found.located, "count")
+
+    @property
+    def rents(self) -> pd.DataFrame:
+        """Zones by types; NaN where nothing is let."""
+        return labels.by_option(self._data, self._rents)
+
+    @property
+    def units(self) -> pd.DataFrame:
+        """Stock and new units, zones by types."""
+        return labels.by_option(self._data, self._units)
+
+    @property
+    def vacant(self) -> pd.DataFrame:
+        """Empty units, zones by types."""
+        return labels.by_option(self._data, self._found.vacant)
+
+    @property
+    def new_units(self) -> pd.Series:
+        """By supplier, zone and type."""
+        return labels.by_supplier(self._data, self._found.new_units, "new_units")
+
+    @property
+    def profits(self) -> pd.Series:
+        """Rent and construction subsidy less cost, per new unit; NaN where nothing is built."""
+        data, new = self._data, self._found.new_units
+        profit = self._rents[..., None] + data.construction_subsidies - unit_costs(data, new)
+        return labels.by_supplier(data, np.where(new > 0, profit, np.nan), "profit")
+
+    @property
+    def levels(self) -> pd.Series:
+        """Each cluster's bid level b1 + b3; NaN for an empty cluster. The higher, the worse off."""
+        return pd.Series(self._found.levels, self._data.agents, name="level", copy=True)
+
+    @property
+    def attributes(self) -> pd.DataFrame:
+        """Zones by endogenous attributes; a mean is NaN in an empty zone."""
+        data = self._data
+        empty = (data.standing + self._found.new_units.sum(axis=2)).sum(axis=1, keepdims=True) <= NEGLIGIBLE
+        values = np.where(empty, np.where(data.attributes.is_mean, np.nan, 0.0), self._found.attributes)
+        return pd.DataFrame(values, data.zones, data.attributes.names.rename(None))
+
+    @property
+    def regulations(self) -> pd.DataFrame:
+        """`limit`, `used` and `shadow_price` by regulation and zone ("" for the whole city)."""
+        rules = self._data.regulations
+        used = rules.weights @ (self._data.standing + self._found.new_units.sum(axis=2)).ravel()
+        prices = self._found.shadow_prices[: len(used)]
+        return pd.DataFrame({"limit": rules.limit, "used": used, "shadow_price": prices}, rules.index)
+
+    @property
+    def shadow_prices(self) -> pd.Series:
+        """The profit from loosening each limit by one; inf where it leaves no room at all."""
+        return self.regulations["shadow_price"]
+
+    def shadow_price(self, name: str, *index: Any) -> float | pd.Series:
+        """The shadow price of a regulation, or of a constraint added to `market.build(...).model`.
+
+        Give the zone or the constraint's index for one number, or leave it out for a Series of them all.
+        """
+        known = dict(self._constraint_prices or {})
+        for (regulation, zone), price in self.shadow_prices.items():
+            if regulation not in (self._constraint_prices or {}):
+                known.setdefault(regulation, {})[zone or None] = price
+        if name not in known:
+            raise InputError(f"There is no regulation or constraint '{name}'. {suggestion(name, known)}")
+        prices = known[name]
+        if not index:
+            return float(prices[None]) if list(prices) == [None] else pd.Series(prices, name="shadow_price")
+        key = (None if index[0] == "" else index[0]) if len(index) == 1 else index
+        if key not in prices:
+            raise InputError(f"'{name}' has no member {key!r}. {suggestion(str(key), map(str, prices))}")
+        return float(prices[key])
+
+    @property
+    def regulation_costs(self) -> pd.DataFrame:
+        """For each regulation, its binding limits and its scarcity rent: shadow prices times new use.
+
+        This is what it adds to the price of land; it is negative for a minimum. See also `welfare_cost`.
+        """
+        rules, prices = self._data.regulations, self.shadow_prices
+        use = rules.sign * (rules.weights @ self._found.new_units.sum(axis=2).ravel())
+        table = pd.DataFrame({"binding": prices > 0, "scarcity_rent": prices.replace(np.inf, 0.0) * use})
+        return table.groupby("regulation", sort=False).sum()
+
+    def welfare_cost(self, regulation: str) -> float:
+        """The welfare gained by lifting a regulation in every zone, found by solving again."""
+        names = self._data.regulations.index.unique("regulation")
+        if regulation not in names:
+            raise InputError(f"There is no regulation '{regulation}'. {suggestion(regulation, names)}")
+        if self._constraint_prices:
+            raise InputError(
+                "This result has added constraints. Build and solve both problems to compare them."
+            )
+        table = self.market.tables["regulations"]
+        lifted = self.market.replace(regulations=table[table["regulation"] != regulation])
+        return lifted.solve(self.run.formulation, start=self).welfare - self.welfare
+
+    @cached_property
+    def welfare(self) -> float:
+        """Bids less costs plus the value of variety, in money. Only differences mean anything."""
+        return welfare(self._data, self._layout, self._found)
+
+    def benefit(self, baseline: LandResult) -> pd.Series:
+        """Each cluster's gain over a baseline: -H times the rise in its level. It depends on the rent level."""
+        if set(self._data.agents) != set(baseline._data.agents):
+            raise InputError("The two results have different clusters, so their levels cannot be compared.")
+        counts = pd.Series(self._data.counts, self._data.agents)
+        gain = counts * (baseline.levels.reindex(counts.index) - self.levels)
+        return gain.where(counts > 0, 0.0).rename("benefit")
+
+    @cached_property
+    def relative_rents(self) -> bool:
+        """Whether some rents are known only up to a constant, and are shown with a mean of 0."""
+        return any(rule is None for _, _, rule in rent_rules(self._data, self._layout))
+
+    @cached_property
+    def _spending(self) -> Array | None:
+        data = self._data
+        if data.incomes is None or self.relative_rents:
+            return None
+        return np.where(
+            self._found.located > 0, data.incomes + data.subsidies - self._rents[..., None], np.nan
+        )
+
+    @property
+    def spending(self) -> pd.Series:
+        """Spending on goods (eq. 18): income and any subsidy, less the whole rent."""
+        if self._spending is None:
+            raise InputError(
+                "Spending needs a column 'income' in agents, and absolute rents from rent_level."
+            )
+        return labels.by_agent(self._data, self._spending, "spending")
+
+    @cached_property
+    def stability(self) -> Stability:
+        return stability_of(self._state)
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:  # type: ignore[override]
+        data, layout, found = self._data, self._layout, list(self._solver_warnings)
+        if idle := (data.stock * ~layout.active).sum():
+            found.append(
+                f"Nobody may bid on {counted(idle, 'unit')} of stock, which stay empty and have no rent."
+            )
+        if data.reserve_rent is not None and not layout.has_vacancies.any():
+            found.append("reserve_rent has no effect, because no stock is left over.")
+        if data.rent_levels and not layout.rent_groups():
+            found.append(
+                "rent_level has no effect, because reserve_rent fixes rents where stock is left over."
+            )
+        if self._spending is not None and (short := self._found.located[self._spending < 0].sum()):
+            found.append(
+                f"Rent exceeds income for {counted(short, 'agent')}, whose spending on goods (eq. 18) is "
+                "negative. Check that incomes and the rent level are in the same money."
+            )
+        try:
+            if not self.stability.stable:
+                found.append(
+                    f"This equilibrium is unstable (spectral radius {self.stability.spectral_radius:.3g}), and "
+                    "there may be others. Look for them with `--starts 20` or `market.equilibria()`."
+                )
+        except ConvergenceError as error:
+            found.append(str(error))
+        return tuple(found)
+
+    def __str__(self) -> str:
+        run, data, prices = self.run, self._data, self.shadow_prices
+        city = f"{counted(data.counts.sum(), 'agent')} in {counted(len(data.zones), 'zone')}"
+        if len(prices):
+            binding = int((prices > 0).sum())
+            city += f"; {binding:,} of {counted(len(prices), 'regulation')} bind{'s' * (binding == 1)}"
+        if self._layout.has_vacancies.any():
+            city += f"; {counted(self._found.vacant.sum(), 'vacant unit')}"
+        return "\n".join(
+            [
+                f"Equilibrium found ({run.formulation}, {run.solver}, {counted(run.iterations, 'iteration')}, "
+                f"{run.seconds:.2g} s). Largest residual {self.residual:.0e}.",
+                city + "." + " Rents are relative: their mean is set to 0." * self.relative_rents,
+                *self._remarks,
+            ]
+        )
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        data = self._data
+        zones, types = np.nonzero(data.exists)
+        options = pd.DataFrame({"zone": data.zones[zones], "type": data.types[types]})
+        tables = {
+            "location": self.location.reset_index(),
+            "rents": options.assign(units=self._units[zones, types], rent=self._rents[zones, types]),
+            "supply": self.new_units.to_frame().assign(profit=self.profits.to_numpy()).reset_index(),
+            "bid_levels": self.levels.reset_index(),
+            "shadow_prices": self.regulations.reset_index(),
+            "attributes": self.attributes.reset_index(),
+            "regulation_costs": self.regulation_costs.reset_index(),
+        }
+        if self._found.vacant.any():
+            tables["vacancy"] = options.assign(vacant=self._found.vacant[zones, types])
+        if self._spending is not None:
+            tables["spending"] = self.spending.reset_index()
+        return tables
+
+    def summary(self) -> dict[str, Any]:
+        try:
+            stability = {**asdict(self.stability), "stable": self.stability.stable}
+        except ConvergenceError:
+            stability = None  # the warnings say why
+        return {
+            **super().summary(),
+            "kind": "land",
+            "residuals": self.residuals,
+            "welfare": self.welfare,
+            "total_profit": float((self.new_units * self.profits).sum()),
+            "relative_rents": self.relative_rents,
+            "stability": stability,
+        }
+
+    def distance(self, other: LandResult) -> float:
+        """The largest gap in location, relative to the largest cell, or in mu times rents and levels."""
+        if not (self.location.index.equals(other.location.index)):
+            raise InputError("The two results have different agents or options, so they have no distance.")
+        ours, theirs, mu = self._found, other._found, self._data.mu
+        gaps = [
+            (ours.located - theirs.located) / ours.located.max(),
+            (ours.new_units - theirs.new_units) / self._units.max(),
+            mu * np.nan_to_num(ours.rents - theirs.rents),
+            mu * np.nan_to_num(ours.levels - theirs.levels),
+        ]
+        return float(max(np.abs(gap).max() for gap in gaps))

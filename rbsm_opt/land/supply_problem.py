@@ -1,0 +1,104 @@
+"""The suppliers' problem (A1) at given rents, as a Pyomo model of its own."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+
+from rbsm_opt.errors import ConvergenceError, InputError
+from rbsm_opt.land import check, labels, supply
+from rbsm_opt.land.algebra.quantities import new_model
+from rbsm_opt.land.algebra.search import IPOPT
+from rbsm_opt.land.algebra.terms import Option
+from rbsm_opt.land.data import Array, LandData
+from rbsm_opt.land.equilibrium import shadow_prices_of
+from rbsm_opt.land.formulations.entropy import SupplyProgram
+from rbsm_opt.land.solving import prepare
+from rbsm_opt.land.system import cold_start
+from rbsm_opt.solvers.ipopt import solve_nlp
+
+
+@dataclass(frozen=True, eq=False)
+class SupplyResult:
+    """Supply that has passed the check of eq. 8 and of the regulations."""
+
+    new_units: pd.Series  # by supplier, zone and type
+    rho: pd.Series  # by supplier, such that S = exp(lambda (rent - cost - gamma a - rho))
+    shadow_prices: pd.Series  # gamma, by regulation and zone
+    residual: float
+
+
+class ProfitProgram(SupplyProgram):
+    """The rents are part of the costs, with their sign turned."""
+
+    def state_problem(self) -> None:
+        self.add_feedback(frozen=True)
+        self.model.profit = pyo.Objective(expr=self.add_supply(), sense=pyo.maximize)
+
+    def located(self, agent: str, option: Option) -> Any:
+        raise InputError("The supply problem has no agents. Use market.build for constraints on them.")
+
+
+class SupplyProblem:
+    """Maximise profit plus entropy over lambda, subject to suppliers' shares and the regulations."""
+
+    def __init__(self, data: LandData, rents: pd.DataFrame | pd.Series) -> None:
+        if data.economies.any() or data.anticipation:
+            raise InputError(
+                "The supply problem takes costs and rents as given. Remove economies and anticipation."
+            )
+        self._data, self._rents = data, _on_grid(data, rents)
+        subsidies = data.construction_subsidies + np.nan_to_num(self._rents)[..., None]
+        economy = prepare(replace(data, construction_subsidies=subsidies, mu=data.lambda_))
+        if not economy.totals.size:
+            raise InputError("The stock houses everyone, so there is no supply problem.")
+        for z, v in np.argwhere(economy.layout.buildable.any(axis=2) & ~np.isfinite(self._rents)):
+            raise InputError(
+                f"rents: '{data.types[v]}' in '{data.zones[z]}' has no rent. Give it a finite one."
+            )
+        self.model: Any = new_model(data, "supply")
+        self._program = ProfitProgram(self.model, economy, cold_start(economy))
+
+    def solve(self, *, solver_options: Mapping[str, Any] | None = None, log: bool = False) -> SupplyResult:
+        data, economy = self._data, self._program.economy
+        solution = solve_nlp(self.model, options={**IPOPT, **(solver_options or {})}, log=log)
+        point, layout = self._program.point(solution), economy.layout
+        with np.errstate(all="ignore"):
+            new = np.exp(supply.log_new_units(economy, point, -economy.costs))
+            prices = shadow_prices_of(
+                economy, point, supply.zone_usage(economy, new), supply.wide_usage(economy, new)
+            )
+        new *= economy.scaling.unit
+        residuals = check.supply_residuals(data, layout, new, self._rents, prices)
+        if check.failures(residuals):
+            raise ConvergenceError(
+                f"The supply problem ended on a point that fails the check (IPOPT: {solution.status}). "
+                "Constraints of your own belong on market.build.",
+                new,
+                residuals,
+                solution.iterations,
+            )
+        finite = np.where(layout.closing, 0.0, prices)
+        net = self._rents[..., None] + data.construction_subsidies - data.costs
+        net = (net - (layout.limits.on_new.T @ finite).reshape(new.shape)).reshape(-1, len(data.suppliers))
+        largest = new.reshape(net.shape).argmax(axis=0), np.arange(len(data.suppliers))
+        with np.errstate(divide="ignore"):
+            rho = net[largest] - np.log(new.reshape(net.shape)[largest]) / data.lambda_
+        return SupplyResult(
+            new_units=labels.by_supplier(data, new, "new_units"),
+            rho=pd.Series(rho, data.suppliers, name="rho"),
+            shadow_prices=pd.Series(prices, data.regulations.index, name="shadow_price"),
+            residual=max(residuals.values()),
+        )
+
+
+def _on_grid(data: LandData, rents: pd.DataFrame | pd.Series) -> Array:
+    if isinstance(rents, pd.Series) and rents.index.nlevels == 2 and rents.index.is_unique:
+        rents = rents.unstack("type" if "type" in rents.index.names else -1)
+    if not isinstance(rents, pd.DataFrame) or not (rents.index.is_unique and rents.columns.is_unique):
+        raise InputError("rents must be a DataFrame of zones by types, or a Series over zone and type.")
+    grid = rents.rename(index=str, columns=str).reindex(index=data.zones, columns=data.types)
+    return grid.apply(pd.to_numeric, errors="coerce").to_numpy(float)

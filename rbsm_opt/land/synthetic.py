@@ -1,0 +1,62 @@
+"""Seeded cities with assumed parameters, for experiments, tests and benchmarks."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rbsm_opt.land.market import LandMarket
+
+
+def synthetic_city(
+    agents: int = 4, types: int = 2, zones: int = 5, *, externality: float = 0.3, seed: int = 0
+) -> LandMarket:
+    """A city with two endogenous attributes and two regulations a zone, many of which bind.
+
+    `externality` scales the tastes for the endogenous attributes. The limits lie a little above a supply
+    drawn at random, so the city is always feasible. Santiago's size is 65 agents, 12 types and 404 zones.
+    """
+    random = np.random.default_rng(seed)
+    agent, kind, zone = (
+        [f"{name}{n + 1}" for n in range(size)]
+        for name, size in zip("atz", (agents, types, zones), strict=True)
+    )
+    counts = np.round(random.uniform(0.3, 1.7, agents) * 300 * types * zones / agents)
+    income = random.lognormal(0, 0.5, agents)
+    size, floors = np.linspace(0.5, 2.0, types), random.permutation(np.linspace(0.2, 1.0, types))
+    land = size / (1 + 3 * floors)
+    supply = random.lognormal(0, 0.5, (zones, 1)) * random.lognormal(0, 0.5, (zones, types))
+    supply *= counts.sum() / supply.sum()
+    limits = np.concatenate([supply.sum(axis=1), supply @ land]) * random.uniform(1.1, 1.7, 2 * zones)
+
+    def values(scale: float, mean: Any, **keys: list[str]) -> pd.DataFrame:
+        table = pd.MultiIndex.from_product(keys.values(), names=keys).to_frame(index=False)
+        return table.assign(
+            value=random.normal(mean, scale, [len(labels) for labels in keys.values()]).ravel()
+        )
+
+    tastes = {
+        "size": income,
+        "access": random.normal(0.4, 0.3, agents),
+        "mean_income": externality * income,
+        "mean_floors": -externality * random.uniform(0, 0.7, agents),
+    }
+    regulations = {
+        "regulation": np.repeat(["dwellings", "land"], zones),
+        "zone": zone * 2,
+        "limit": limits,
+        "weight": np.repeat(["", "land"], zones),
+    }
+    return LandMarket(
+        agents=pd.DataFrame({"agent": agent, "count": counts, "income": income}),
+        zones=pd.DataFrame({"zone": zone, "access": random.normal(0, 1, zones)}),
+        types=pd.DataFrame({"type": kind, "size": size, "floors": floors, "land": land}),
+        tastes=pd.DataFrame({"agent": agent, **tastes}),
+        bids=values(0.3, 0.0, agent=agent, zone=zone),
+        costs=values(0.3, size, zone=zone, type=kind),
+        regulations=pd.DataFrame(regulations),
+        attributes={
+            "mean_income": {"of": "income", "over": "agents", "as": "mean"},
+            "mean_floors": {"of": "floors", "over": "supply", "as": "mean"},
+        },
+    )
