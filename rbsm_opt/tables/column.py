@@ -37,10 +37,12 @@ class Column:
     @classmethod
     def of_series(cls, series: pd.Series) -> Column:
         kinds = pd.api.types
+        if isinstance(series.dtype, pd.SparseDtype):
+            series = series.sparse.to_dense()
         if kinds.is_float_dtype(series):
             return cls(None, series.to_numpy(float, na_value=np.nan, copy=True))
         if kinds.is_integer_dtype(series):  # identifiers may have more digits than a float
-            text = pa.array(series).cast(pa.string()).fill_null("")
+            text = whole(pa.array(series)).cast(pa.string()).fill_null("")
             return cls(text, series.to_numpy(float, na_value=np.nan, copy=True))
         if kinds.infer_dtype(series) == "string":
             return cls.of_text(whole(pa.array(series)).cast(pa.string()).fill_null(""))

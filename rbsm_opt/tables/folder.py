@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from difflib import get_close_matches
 from os import PathLike
@@ -94,7 +95,7 @@ class Folder(Files):
 
     def __init__(self, path: str | PathLike[str]) -> None:
         path = Path(path)
-        if path.name == "model.toml" and not path.is_dir():
+        if path.name == "model.toml" and not os.path.isdir(path):
             path = path.parent
         if not any(file.name.lower() == "model.toml" for file in _listing(path)):
             raise InputError(

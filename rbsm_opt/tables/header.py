@@ -31,6 +31,9 @@ def find_header(rows: Sequence[Row]) -> int | None:
     above = [i for i in sizes if i < first_full and not has_numbers(rows[i])]
     if above and above_data and (sizes[above[-1]] > 1 or is_all_numbers(rows[first_full])):
         return above[-1]  # a header that leaves a column unnamed
+    below = [i for i in sizes if first_full < i < end and sizes[i] >= usual]
+    if below and not sizes.get(below[-1] - 1) and end == below[-1] + 1 < len(rows):
+        return below[-1]  # under a title as wide as the table, with an empty row between
     return first_full
 
 

@@ -1,5 +1,6 @@
 """Size limits, well above real use, and the refusals for input past them."""
 
+import os
 from pathlib import Path
 
 from rbsm_opt.errors import InputError
@@ -14,8 +15,8 @@ CELLS = 200_000_000  # of a table, or of the array that a value table fills
 
 def check_file(path: Path, limit: int) -> None:
     """Refuse what is not a file of at most `limit` bytes, without reading it."""
-    if not path.is_file():
-        cause = "this is not a file" if path.exists() else "no such file"
+    if not os.path.isfile(path):
+        cause = "this is not a file" if os.path.exists(path) else "no such file"
         raise InputError(f"{path}: {cause}. Check the path.")
     check_size(path.name, path.stat().st_size, limit, "bytes")
 

@@ -37,9 +37,9 @@ def covered(table: Table, keys: Mapping[str, pd.Index]) -> np.ndarray:
 
 def _positions(table: Table, keys: Mapping[str, pd.Index]) -> np.ndarray:
     limits.check_size(table.name, prod(map(len, keys.values())), limits.CELLS, "combinations of keys")
-    positions = np.array([table.positions(key, known, blank_ok=True) for key, known in keys.items()])
+    positions = [table.positions(key, known, blank_ok=True) for key, known in keys.items()]
     table.unique(*keys)
-    return positions
+    return np.array(positions)
 
 
 def _spread(positions: np.ndarray, values: np.ndarray, keys: Mapping[str, pd.Index]) -> np.ndarray:

@@ -48,6 +48,8 @@ def _explained(out: Where) -> Iterator[None]:
     if not os.fspath(out):
         raise InputError("The output folder has no name. Give one, such as 'results'.")
     try:
+        with suppress(FileNotFoundError, NotADirectoryError):
+            os.stat(out)  # a loop of links fails here, as an OSError
         yield
     except OSError as error:
         raise _refusal(out, f"cannot be written ({error.strerror or error})") from None

@@ -134,12 +134,13 @@ def test_lines_are_counted_as_an_editor_counts_them(saved, end, label, line):
         ("Barred\nagent,zone\npoor,\n,north\n", ["agent", "zone"], 2),
         ("Listings\nrent;size;condition\n1,5;2,5;good\n3,5;1,5;good\n", ["rent", "size", "condition"], 2),
         ("income\n1,5\n2,5\n", ["income"], 2),
+        ("Listings, May\n\nrent,size\n1,2\n", ["rent", "size"], 1),
         (",income\n0,30\n1,40\n", ["income"], 2),
         ("name,2020,2021\na,1,2\n", ["name", "2020", "2021"], 1),
         ("zone,value\n", ["zone", "value"], 0),
         ("zone,shape\na," + "1 " * 100_000 + "\n", ["zone", "shape"], 1),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_the_header_is_found_in_narrow_and_sparse_tables(saved, content, columns, rows):
     table = saved(content)

@@ -29,7 +29,7 @@ def configure(parser: ArgumentParser) -> None:
     add_switch(
         parser, "--one-per-zone", "let one regulation bind in each zone, as in the paper (fixed-point)"
     )
-    add_switch(parser, "--strict-bounds", "apply the paper's bounds strictly")
+    add_switch(parser, "--strict-bounds", "stop where the paper's stability bounds fail (fixed-point)")
     add_switch(parser, "--trace", "record each step of the algorithm")
 
 
