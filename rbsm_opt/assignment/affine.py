@@ -1,0 +1,199 @@
+"""Events in closed form, where bids are affine: bid = worth - weight * level (sections 6.1 and 6.2).
+
+A buyer's level is the gain over buying nothing, in money. In the dual search the bidders are sellers,
+whose level is their price, and the items are buyers, whose price is their level.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rbsm_opt.assignment.data import Data, Extreme
+from rbsm_opt.assignment.forest import Forest
+from rbsm_opt.assignment.utility import Array, Exponential, Linear, Log
+
+# Levels span exp(this) within a stage. Beyond it too few digits are left, and events are found one by one.
+WIDEST = 12.0
+PARALLEL = 1 + 1e-11  # a bid that rises no faster than this times the price never overtakes it
+
+
+def closed_form_scan(data: Data, forest: Forest, extreme: Extreme) -> ParallelScan | SlopedScan | None:
+    """The scan for this market, if its bids are affine in prices or in a function of them."""
+    utility, reserves = data.utility, data.reserves[:-1]
+    worth = np.where(data.willingness < data.reserves, -np.inf, data.willingness)[:, :-1]
+    gains = np.where(worth > -np.inf, data.values[:, :-1] - data.values[:, -1:], 0.0)
+    if isinstance(utility, Linear):
+        return ParallelScan(forest, extreme, worth, reserves)
+    if isinstance(utility, Log) and np.abs(gains).max() <= WIDEST:
+        return SlopedScan(forest, extreme, worth, reserves, np.exp(-gains))
+    if isinstance(utility, Exponential) and np.ptp(utility.alpha) == 0:  # linear in exp(alpha price)
+        alpha = utility.alpha[0]
+        if alpha * (worth.max() - reserves.min()) <= WIDEST:
+            worth, reserves = (np.expm1(alpha * (money - reserves.min())) for money in (worth, reserves))
+            return ParallelScan(forest, extreme, np.where(worth > -1, worth, -np.inf), reserves)
+    return None
+
+
+class _AffineScan:
+    """Bidders are rows and items are columns. The outside option is one more item, at the price 0."""
+
+    def __init__(self, forest: Forest, extreme: Extreme, worth: Array, reserves: Array) -> None:
+        self.forest, self.dual = forest, extreme == "max"
+        self.row0, self.column0 = (0, forest.ground) if self.dual else (forest.first_buyer, 0)
+        self.worth = self._arranged(worth, reserves if self.dual else 0.0)
+        self.worth_by_item = self.worth.T.copy()
+        self.price = np.zeros(self.worth.shape[1]) if self.dual else np.append(reserves, 0.0)
+        self.level = np.zeros(len(self.worth))
+
+    def _arranged(self, by_buyer: Array, outside: Array | float) -> Array:
+        matrix = by_buyer.T if self.dual else by_buyer
+        return np.ascontiguousarray(np.insert(matrix, 0 if self.dual else matrix.shape[1], outside, axis=1))
+
+    def _split(self, nodes: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and the columns among these nodes."""
+        ordered = np.array(nodes)
+        ordered.sort()
+        cut = ordered.searchsorted(self.forest.ground)
+        goods, buyers = ordered[:cut], ordered[cut:]
+        return (goods, buyers - self.column0) if self.dual else (buyers - self.row0, goods)
+
+
+class ParallelScan(_AffineScan):
+    """All weights are 1. Prices in the tree rise together, so nobody switches within it (property NS).
+
+    The tree's prices and levels are held as they would have been at the time 0.
+    """
+
+    def begin(self, root: int) -> None:
+        self.root = root
+        self.level[root - self.row0] = (self.worth[root - self.row0] - self.price).max()
+        self._plant()
+
+    def advance(self) -> tuple[int, int, bool]:
+        waits = self.outer_price - self.best_bid
+        column = int(waits.argmin())
+        self.now = waits.item(column)
+        row = int((self.worth_by_item[column] - self.inner_level).argmax())
+        return row + self.row0, column + self.column0, False
+
+    def moved(self, top: int, case: int) -> None:
+        if case == 2:
+            self._join(top)
+        else:
+            self.end()
+            self._plant()
+
+    def end(self) -> None:
+        self.price[self.outer_price == np.inf] += self.now
+        self.level[self.inner_level < np.inf] -= self.now
+
+    def _plant(self) -> None:
+        self.now = 0.0
+        self.outer_price = self.price.copy()  # infinite in the tree
+        self.inner_level = np.full_like(self.level, np.inf)  # infinite outside it
+        self.best_bid = np.full_like(self.price, -np.inf)
+        self._join(self.root)
+
+    def _join(self, top: int) -> None:
+        rows, columns = self._split(self.forest.subtree(top))
+        self.price[columns] -= self.now
+        self.outer_price[columns] = np.inf
+        self.level[rows] = self.inner_level[rows] = levels = self.level[rows] + self.now
+        bids = self.worth[rows]
+        bids -= levels[:, None]
+        np.maximum(self.best_bid, bids.max(axis=0, initial=-np.inf), out=self.best_bid)
+
+
+class SlopedScan(_AffineScan):
+    """Each price in the tree rises at its own constant rate (6.4), so a bid can overtake one there too."""
+
+    def __init__(
+        self, forest: Forest, extreme: Extreme, worth: Array, reserves: Array, weight: Array
+    ) -> None:
+        if extreme == "max":
+            worth, weight = worth / weight, 1 / weight
+        super().__init__(forest, extreme, worth, reserves)
+        self.weight = self._arranged(weight, 1.0)
+        self.weight_by_item = self.weight.T.copy()
+        self.rate = np.zeros(len(forest.flow))  # by node
+        self.fall = self.rate[self.row0 :][: len(self.level)]
+        self.rise = self.rate[self.column0 :][: len(self.price)]
+
+    def begin(self, root: int) -> None:
+        self.root, row = root, root - self.row0
+        self.level[row] = ((self.worth[row] - self.price) / self.weight[row]).max()
+        self._plant()
+
+    def advance(self) -> tuple[int, int, bool]:
+        while True:  # `wait` is never too long, but is too short where a pivot has since slowed a bidder
+            column = int(self.wait.argmin())
+            urgency = self._column_urgency(column)
+            row = int(urgency.argmax())
+            self.wait[column] = wait = 1 / urgency[row] if urgency[row] > 0 else np.inf
+            if not wait > self.wait.min():
+                break
+        self.price += wait * self.rise
+        self.level -= wait * self.fall
+        self.wait -= wait
+        return row + self.row0, column + self.column0, bool(self.rise[column])
+
+    def moved(self, top: int, case: int) -> None:
+        if case == 1:
+            self._plant()
+        else:
+            self._join(top)
+
+    def end(self) -> None:
+        pass
+
+    def _plant(self) -> None:
+        self.rate[:] = 0.0
+        self.wait = np.full_like(self.price, np.inf)
+        self._join(self.root)
+
+    def _join(self, top: int) -> None:
+        nodes = self.forest.subtree(top)
+        self.rate[nodes] = self._rates(nodes)
+        rows, columns = self._split(nodes)
+        if top != self.root:
+            self.wait[columns] = 1 / self._column_urgency(columns).max(axis=1, initial=0.0)
+        urgency = _urgency(
+            self.worth[rows],
+            self.weight[rows],
+            self.level[rows, None],
+            self.fall[rows, None],
+            self.price,
+            self.rise,
+        )
+        np.minimum(self.wait, 1 / np.abs(urgency.max(axis=0, initial=0.0)), out=self.wait)
+
+    def _rates(self, nodes: list[int]) -> list[float]:
+        parent, ground, weight = self.forest.parent, self.forest.ground, self.weight.item
+        row0, column0, dual = self.row0, self.column0, self.dual
+        rates = {parent[nodes[0]]: self.rate.item(parent[nodes[0]])}
+        for node in nodes:
+            above = parent[node]
+            if above == ground:
+                rates[node] = 1.0
+            elif (node < ground) == dual:
+                rates[node] = rates[above] / weight(node - row0, above - column0)
+            else:
+                rates[node] = rates[above] * weight(above - row0, node - column0)
+        return list(rates.values())[1:]
+
+    def _column_urgency(self, columns: int | np.ndarray) -> Array:
+        worth, weight = self.worth_by_item[columns], self.weight_by_item[columns]
+        price, rise = self.price[columns, None], self.rise[columns, None]
+        return _urgency(worth, weight, self.level, self.fall, price, rise)
+
+
+def _urgency(worth: Array, weight: Array, level: Array, fall: Array, price: Array, rise: Array) -> Array:
+    """One over the time until each bid reaches the price; not positive if it never does."""
+    slack = weight * level
+    slack -= worth
+    slack += price
+    np.maximum(slack, 1e-300, out=slack)
+    closing = weight * fall
+    closing -= PARALLEL * rise
+    closing /= slack
+    return closing

@@ -1,0 +1,74 @@
+"""Allocations, chains and steps with the user's labels."""
+
+from collections.abc import Sequence
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+
+from rbsm_opt.assignment.data import Data
+from rbsm_opt.assignment.game import Step
+from rbsm_opt.assignment.structure import Holdings
+from rbsm_opt.assignment.utility import Array
+from rbsm_opt.errors import InputError, suggestion
+
+
+def position(index: pd.Index, label: object) -> int:
+    if str(label) not in index:
+        raise InputError(f"There is no {index.name} '{label}'. {suggestion(str(label), index)}")
+    return int(index.get_loc(str(label)))
+
+
+def allocation_table(data: Data, holdings: Holdings) -> pd.DataFrame:
+    """Purchases only: those who buy nothing have no row."""
+    buyer, good, count = (column[holdings.good != data.null] for column in holdings)
+    return pd.DataFrame({"buyer": data.buyers[buyer], "good": data.goods[good], "count": count})
+
+
+def forest_graph(data: Data, chains: nx.DiGraph, prices: Array) -> nx.DiGraph:
+    """The paper's forest F: the goods, and a null good for each buyer whose outside option sets a price."""
+    graph, prefix = nx.DiGraph(), "outside:"
+    while any(good.startswith(prefix) for good in data.goods):
+        prefix += ":"
+    for good, price, reserve in zip(data.goods, prices.tolist(), data.reserves.tolist(), strict=False):
+        graph.add_node(good, kind="good", price=price, reserve=reserve)
+    for tail, head, setter in chains.edges.data("buyer"):
+        buyer = data.buyers[setter]
+        if tail == data.null:
+            graph.add_node(prefix + buyer, kind="outside", price=0.0, reserve=0.0)
+        graph.add_edge(
+            prefix + buyer if tail == data.null else data.goods[tail], data.goods[head], buyer=buyer
+        )
+    return graph
+
+
+def chain_table(forest: nx.DiGraph) -> pd.DataFrame:
+    """By good: who sets its price, against which other good, and the root and length of its chain."""
+    rows: dict[str, tuple[float, str, str, str, int]] = {}
+    for node in nx.topological_sort(forest):
+        rows[node] = forest.nodes[node]["price"], "", "", node, 0
+        for source, _, buyer in forest.in_edges(node, "buyer"):
+            rows[node] = rows[node][0], buyer, source, rows[source][3], rows[source][4] + 1
+    goods = pd.Index([node for node, kind in forest.nodes.data("kind") if kind == "good"], name="good")
+    return pd.DataFrame(
+        [rows[good] for good in goods], goods, ["price", "set_by", "against", "root", "depth"]
+    )
+
+
+def trace_table(data: Data, steps: Sequence[Step]) -> pd.DataFrame:
+    names = np.array([*data.goods, "", *data.buyers], object)  # by node of the search's forest
+    table = pd.DataFrame(steps, columns=Step._fields)
+    root, bidder, item = (names[table[column].to_numpy(int)] for column in ("root", "bidder", "item"))
+    dual = table["extreme"] == "max"
+    table = table.assign(entrant=root, buyer=np.where(dual, item, bidder), good=np.where(dual, bidder, item))
+    table = table.rename(columns={"extreme": "equilibrium", "inside": "switch"})
+    return table[["equilibrium", "stage", "entrant", "step", "case", "buyer", "good", "switch", "moved"]]
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def listing(names: Sequence[str], most: int = 5) -> str:
+    shown = ", ".join(f"'{name}'" for name in names[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"

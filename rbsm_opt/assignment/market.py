@@ -1,0 +1,175 @@
+"""The assignment market of Caplin and Leahy (2009)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from time import perf_counter
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from rbsm_opt.assignment.data import Extreme
+from rbsm_opt.assignment.enumeration import Structure, structures
+from rbsm_opt.assignment.game import Effort, game
+from rbsm_opt.assignment.hall import Verdict, verdict
+from rbsm_opt.assignment.labels import counted
+from rbsm_opt.assignment.reading import TABLES, Preferences, by_good, read
+from rbsm_opt.assignment.result import AssignmentResult
+from rbsm_opt.assignment.solving import Search, certified, overspenders, overspending
+from rbsm_opt.assignment.utility import Linear
+from rbsm_opt.core import Market, Run
+from rbsm_opt.errors import InputError, suggestion
+from rbsm_opt.tables import Folder, Settings, Table
+
+EXTREMES: dict[str, tuple[Extreme, ...]] = {"min": ("min",), "max": ("max",), "both": ("min", "max")}
+
+
+@dataclass(frozen=True)
+class Existence:
+    """What `check` found."""
+
+    text: str
+    warnings: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return self.text
+
+
+class AssignmentMarket(Market):
+    """Each buyer takes at most one good, for value + g(wealth - price), against outside + g(wealth).
+
+    The arguments are the tables of a model folder and its `[utility]`, which is linear if left out.
+    `utility` may also be g itself: a function of (money), or of (buyer, good, money).
+    """
+
+    kind = "assignment"
+    formulations = ("game", "lp")
+
+    def __init__(
+        self,
+        *,
+        buyers: pd.DataFrame,
+        goods: pd.DataFrame,
+        values: pd.DataFrame,
+        utility: Mapping[str, Any] | Callable[..., float] | None = None,
+    ) -> None:
+        sources = {"buyers": buyers, "goods": goods, "values": values}
+        self._tables = {name: Table.of(source, name) for name, source in sources.items()}
+        given = {} if utility is None else utility
+        self._preferences: Preferences = given if callable(given) else Settings.of(given, "utility")
+        self._data = read(self._tables, self._preferences)
+
+    @classmethod
+    def from_folder(cls, folder: Folder) -> Self:
+        folder.only(*TABLES)
+        folder.settings.only("utility")
+        parts: dict[str, Any] = {name: folder.table(name) for name in TABLES}
+        return cls(**parts | {"utility": folder.settings.section("utility")})
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return {name: table.frame(TABLES[name]) for name, table in self._tables.items()}
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        given = self._preferences
+        return {"utility": given.to_dict() or {"form": "linear"} if isinstance(given, Settings) else given}
+
+    def replace(self, **changes: Any) -> Self:
+        """A new market with these tables, or the utility, replaced."""
+        parts = {**self._tables, "utility": self._preferences}
+        for name in changes.keys() - parts.keys():
+            raise InputError(
+                f"An assignment market has no table or setting '{name}'. {suggestion(name, parts)}"
+            )
+        return type(self)(**parts | changes)
+
+    def files(self) -> dict[str, Any]:
+        if callable(self._preferences):
+            raise InputError("A utility that is a Python function cannot be saved. Use a named form.")
+        return super().files()
+
+    def check(self) -> Existence:
+        """Whether an equilibrium exists: by Assumption A2, or where that fails by finding one."""
+        if warnings := self._warnings_of_a2():
+            self.solve(prices="min")
+        reason = "one was found and certified" if warnings else "nobody would spend all their wealth"
+        return Existence(f"An equilibrium exists: {reason}.\n{self._size()}.", self._warnings())
+
+    def solve(  # type: ignore[override]
+        self,
+        formulation: str = "auto",
+        *,
+        prices: str = "both",
+        trace: bool = False,
+        max_iterations: int | None = None,
+    ) -> AssignmentResult:
+        """The certified equilibria with the lowest prices ("min"), the highest ("max") or "both".
+
+        The formulation is "game", which "auto" means, or for linear utility "lp". `trace` keeps GAME's steps.
+        """
+        started = perf_counter()
+        given = {
+            "formulation": formulation,
+            "prices": prices,
+            "trace": trace,
+            "max_iterations": max_iterations,
+        }
+        options = Settings.of(given, "solve")
+        extremes = EXTREMES[options.text("prices", choices=EXTREMES)]
+        steps: list[Any] | None = [] if options.flag("trace") else None
+        effort = Effort(options.integer("max_iterations", None, minimum=0), steps)
+        by_lp = options.text("formulation", choices=("auto", *self.formulations)) == "lp"
+        search = self._programs(trace) if by_lp else game
+
+        found, residuals = {}, dict[str, float]()
+        for extreme in extremes:
+            found[extreme], certificate = certified(self._data, extreme, search, effort)
+            residuals = {name: max(x, residuals.get(name, 0.0)) for name, x in certificate.residuals.items()}
+        sizes = {
+            name: getattr(search, name) for name in ("build_seconds", "variables", "constraints") if by_lp
+        }
+        names = ("lp", "HiGHS") if by_lp else ("game", "networkx")
+        run = Run(*names, effort.steps, perf_counter() - started, **sizes)
+        return AssignmentResult(self, run, residuals, self._warnings(), self._data, found, steps)
+
+    def verify(self, prices: pd.Series | Mapping[str, float]) -> Verdict:
+        """Whether these prices are an equilibrium; if not, the goods in excess demand or supply (Theorem 1)."""
+        return verdict(self._data, by_good(self._data, prices, "price"))
+
+    def structures(self) -> Iterator[Structure]:
+        """Every GA-structure of a tiny market: the brute force that GAME avoids (section 4)."""
+        return structures(self._data)
+
+    def __repr__(self) -> str:
+        return f"<AssignmentMarket: {self._size()}>"
+
+    def _programs(self, trace: bool) -> Search:
+        if not isinstance(self._data.utility, Linear):
+            raise InputError("The formulation 'lp' needs linear utility. Use 'game'.")
+        if trace:
+            raise InputError(
+                "Only the formulation 'game' has steps to trace. Use it, or leave out the trace."
+            )
+        from rbsm_opt.assignment.lp import LinearPrograms
+
+        return LinearPrograms()
+
+    def _size(self) -> str:
+        data = self._data
+        buyers, units = counted(int(data.counts.sum()), "buyer"), counted(int(data.units.sum()), "unit")
+        return f"{buyers} for {units} of {counted(len(data.goods), 'good')}"
+
+    def _warnings(self) -> tuple[str, ...]:
+        return self._warnings_of_a2()
+
+    def _warnings_of_a2(self) -> tuple[str, ...]:
+        pairs = np.argwhere(overspenders(self._data))
+        if not len(pairs):
+            return ()
+        return (
+            f"Assumption A2 fails for {counted(len(pairs), 'pair')}: {overspending(self._data, *pairs[0])}. "
+            "The equilibrium found is certified, but a similar market may have none.",
+        )

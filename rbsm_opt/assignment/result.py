@@ -1,0 +1,192 @@
+"""Certified extreme equilibria of an assignment market, with the user's labels."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from io import BytesIO
+from typing import TYPE_CHECKING, Any, cast
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+
+from rbsm_opt.assignment import labels
+from rbsm_opt.assignment.certificate import TOLERANCE
+from rbsm_opt.assignment.data import Data, Extreme
+from rbsm_opt.assignment.effects import effects
+from rbsm_opt.assignment.game import Effort, Step, game
+from rbsm_opt.assignment.hall import Verdict, verdict
+from rbsm_opt.assignment.labels import counted
+from rbsm_opt.assignment.reading import by_good
+from rbsm_opt.assignment.solving import certified
+from rbsm_opt.assignment.structure import Equilibrium
+from rbsm_opt.assignment.utility import Array
+from rbsm_opt.core import Result, Run
+from rbsm_opt.errors import ConvergenceError, InputError
+from rbsm_opt.tables import Settings
+
+if TYPE_CHECKING:
+    from rbsm_opt.assignment.market import AssignmentMarket
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class AssignmentResult(Result):
+    """Made by `AssignmentMarket.solve`. Every table is a fresh copy, in the order of the input.
+
+    Where a method takes `prices`, it is "min" or "max", and by default the lowest that was solved for.
+    """
+
+    market: AssignmentMarket
+    run: Run
+    residuals: dict[str, float]  # the largest error in each condition of the certificate
+    warnings: tuple[str, ...]
+    _data: Data
+    _found: dict[Extreme, Equilibrium]
+    _steps: list[Step] | None
+
+    @property
+    def residual(self) -> float:  # type: ignore[override]
+        return max(self.residuals.values())
+
+    @property
+    def prices(self) -> pd.DataFrame:
+        """`min_price` and `max_price` by good; NaN for one that was not asked for."""
+        found = {f"{extreme}_price": found.prices[:-1] for extreme, found in self._found.items()}
+        return pd.DataFrame(found, self._data.goods).reindex(columns=["min_price", "max_price"])
+
+    @property
+    def allocation(self) -> pd.DataFrame:
+        """`equilibrium`, `buyer`, `good` and `count`. Those who buy nothing have no row."""
+        tables = {
+            key: labels.allocation_table(self._data, found.holdings) for key, found in self._found.items()
+        }
+        return pd.concat(tables, names=["equilibrium"]).reset_index(0).reset_index(drop=True)
+
+    @property
+    def chains(self) -> pd.DataFrame:
+        """By equilibrium and good: `price` is where `set_by` is indifferent between the good and `against`.
+
+        `root` is where the chain starts, `depth` links away. A root good is at its reserve.
+        """
+        tables = {extreme: labels.chain_table(self.forest(extreme)) for extreme in self._found}
+        return pd.concat(tables, names=["equilibrium"])
+
+    @property
+    def trace(self) -> pd.DataFrame:
+        """A row for each step of the search, with its stage and its case of section 5.3."""
+        if self._steps is None:
+            raise InputError("The steps were not recorded. Solve with trace=True.")
+        return labels.trace_table(self._data, self._steps)
+
+    def forest(self, prices: str | None = None) -> nx.DiGraph:
+        """The forest of indifference. Nodes have `kind`, `price` and `reserve`; edges have `buyer`."""
+        found = self._found[self._extreme(prices)]
+        return labels.forest_graph(self._data, found.chains, found.prices)
+
+    def chain(self, good: str, prices: str | None = None) -> pd.DataFrame:
+        """The rows of `chains` that lead from a root to this good."""
+        forest = self.forest(prices)
+        name = self._data.goods[labels.position(self._data.goods, good)]
+        table = labels.chain_table(forest)
+        return table[table.index.isin({name, *nx.ancestors(forest, name)})].sort_values("depth")
+
+    def wealth_effects(self, buyer: str, prices: str | None = None) -> pd.Series:
+        """The change in each price per unit of a small rise in a buyer's wealth."""
+        return self._effects(buyer, None, prices)
+
+    def value_effects(self, buyer: str, good: str | None, prices: str | None = None) -> pd.Series:
+        """The same for a buyer's value of a good, or with None of buying nothing."""
+        data = self._data
+        return self._effects(buyer, data.null if good is None else labels.position(data.goods, good), prices)
+
+    def between(self, reserves: pd.Series | Mapping[str, float]) -> Verdict:
+        """The lowest equilibrium with no price below these, which lie between the extremes (Theorem 6)."""
+        data, (low, high) = self._data, self._bounds()
+        floors, slack = by_good(data, reserves, "reserve"), data.tolerance(high, TOLERANCE)
+        for good in np.flatnonzero((floors < low - slack) | (floors > high + slack))[:1]:
+            raise InputError(
+                f"reserves: {floors[good]:.10g} for good '{data.goods[good]}' is not between its minimum "
+                f"and maximum prices. Choose from {low[good]:.10g} to {high[good]:.10g}."
+            )
+        return self._above(np.clip(floors, low, high))
+
+    def sample(self, size: int, *, seed: int = 0) -> pd.DataFrame:
+        """Equilibrium prices, a row for each draw of reserves. The draws are uniform; the rows are not."""
+        options = Settings.of({"size": size, "seed": seed}, "sample")
+        size, seed = options.integer("size", minimum=1), options.integer("seed", minimum=0)
+        low, high = self._bounds()
+        draws = np.random.default_rng(seed).random((size, len(low)))
+        rows = [self._above(low + draw * (high - low)).prices for draw in draws]
+        return pd.DataFrame(rows).set_axis(pd.RangeIndex(size, name="sample"))
+
+    def __str__(self) -> str:
+        run, data = self.run, self._data
+        holdings = next(iter(self._found.values())).holdings
+        sold = int(holdings.number[holdings.good != data.null].sum())
+        prices = self.prices.dropna(axis=1).reset_index()
+        return "\n".join(
+            [
+                f"Equilibrium found ({run.formulation}, {run.solver}, {counted(run.iterations, 'iteration')}, "
+                f"{run.seconds:.2g} s). Largest residual {self.residual:.0e}.",
+                f"{counted(int(data.counts.sum()), 'buyer')} for {counted(int(data.units.sum()), 'unit')} of "
+                f"{counted(len(data.goods), 'good')}; {sold:,} sold.",
+                prices.to_string(index=False, max_rows=20, float_format="{:,.8g}".format),
+            ]
+        )
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return {
+            "prices": self.prices.reset_index(),
+            "allocation": self.allocation,
+            "chains": self.chains.reset_index(),
+            **({} if self._steps is None else {"trace": self.trace}),
+        }
+
+    def files(self) -> dict[str, Any]:
+        files = super().files()
+        for extreme in self._found:
+            nx.write_graphml_xml(self.forest(extreme), buffer := BytesIO())
+            files[f"chains_{extreme}.graphml"] = buffer.getvalue()
+        return files
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            **super().summary(),
+            "kind": "assignment",
+            "prices": list(self._found),
+            "residuals": self.residuals,
+        }
+
+    def distance(self, other: AssignmentResult) -> float:
+        """The largest gap in prices, relative to the largest. With ties, allocations may rightly differ."""
+        gaps = (self.prices - other.prices).dropna(axis=1)
+        if gaps.empty:
+            raise InputError("The two results have different goods or extremes, so they have no distance.")
+        return float(
+            gaps.abs().max(axis=None) / max(self.prices.abs().max(axis=None), 1e-3 * self._data.scale)
+        )
+
+    def _extreme(self, prices: str | None) -> Extreme:
+        if prices is None:
+            return next(iter(self._found))
+        Settings.of({"prices": prices}, "result").text("prices", choices=("min", "max"))
+        if prices not in self._found:
+            raise InputError(f"This result has no {prices}imum prices. Solve with prices='both'.")
+        return cast(Extreme, prices)
+
+    def _bounds(self) -> tuple[Array, Array]:
+        return self._found[self._extreme("min")].prices, self._found[self._extreme("max")].prices
+
+    def _above(self, floors: Array) -> Verdict:
+        found, _ = certified(replace(self._data, reserves=floors), "min", game, Effort())
+        if not (checked := verdict(self._data, found.prices)):
+            raise ConvergenceError(
+                f"The prices found for these reserves fail the check. {checked}", checked.prices
+            )
+        return checked
+
+    def _effects(self, buyer: str, good: int | None, prices: str | None) -> pd.Series:
+        data, extreme = self._data, self._extreme(prices)
+        slopes = effects(data, extreme, self._found[extreme], labels.position(data.buyers, buyer), good)
+        return pd.Series(slopes[:-1], data.goods, name="effect")

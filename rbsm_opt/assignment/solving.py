@@ -1,0 +1,84 @@
+"""From a formulation's answer to a certified equilibrium, or to the reason why there is none."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from rbsm_opt.assignment.certificate import Certificate, affordable, certify
+from rbsm_opt.assignment.data import Data, Extreme
+from rbsm_opt.assignment.game import Effort
+from rbsm_opt.assignment.structure import Equilibrium
+from rbsm_opt.errors import ConvergenceError, InfeasibleError
+
+Search = Callable[[Data, Extreme, Effort], Equilibrium]
+
+
+def certified(
+    data: Data, extreme: Extreme, search: Search, effort: Effort
+) -> tuple[Equilibrium, Certificate]:
+    """Search with budgets set aside, as Assumption A2 allows.
+
+    Where A2 fails and a buyer then holds or prices a good beyond their means, that pair is taken out and
+    the search is run again. Whatever is taken out, the certificate is for the whole market.
+    """
+    open_market, culprits = data, []
+    while True:
+        found = search(open_market, extreme, effort)
+        found = replace(found, prices=np.maximum(found.prices, data.reserves))  # rounding only, or it fails
+        certificate = certify(data, found.prices, found.holdings, extreme)
+        if not certificate.failures:
+            return found, certificate
+        beyond = _beyond_means(data, found)
+        if not beyond.any():
+            break
+        culprits += np.argwhere(beyond).tolist()
+        open_market = open_market.without(beyond)
+    if culprits:
+        within = affordable(data, found.prices)
+        raise _none_may_exist(data, extreme, *max(culprits, key=lambda pair: within[tuple(pair)]))
+    raise ConvergenceError(
+        f"The {extreme}imum prices found fail the certificate ({', '.join(certificate.failures)}). Prices "
+        "may lie closer to some buyers' limits than floating point can tell. Check that values are in "
+        "units of utility, not of money.",
+        pd.Series(found.prices[:-1], data.goods),
+        certificate.residuals,
+        effort.steps,
+    )
+
+
+def overspenders(data: Data) -> np.ndarray:
+    """[buyer, good] for which Assumption A2 fails: the buyer would pay more than all their wealth."""
+    return data.willingness > data.wealth[:, None] * (1 + 1e-14)
+
+
+def overspending(data: Data, buyer: int, good: int) -> str:
+    return (
+        f"buyer '{data.buyers[buyer]}' would rather spend all their wealth ({data.wealth[buyer]:,.10g}) on "
+        f"good '{data.goods[good]}' than buy nothing"
+    )
+
+
+def _beyond_means(data: Data, found: Equilibrium) -> np.ndarray:
+    """For each good, the poorest buyer who holds or prices it without being able to pay."""
+    involved = np.zeros(data.values.shape, bool)
+    involved[found.holdings.buyer, found.holdings.good] = True
+    for tail, head, buyer in found.chains.edges.data("buyer"):
+        involved[buyer, [tail, head]] = True
+    involved &= ~affordable(data, found.prices) & overspenders(data)
+    wealth = np.where(involved, data.wealth[:, None], np.inf)
+    return involved & (wealth == wealth.min(axis=0))
+
+
+def _none_may_exist(data: Data, extreme: Extreme, buyer: int, good: int) -> InfeasibleError:
+    return InfeasibleError(
+        f"No equilibrium with {extreme}imum prices could be certified, and none may exist: "
+        f"{overspending(data, buyer, good)}, so Assumption A2 fails. Raise that buyer's wealth or outside "
+        "value, lower the value, or use log utility."
+        + " Minimum prices alone (--prices min) may still be certified."
+        * (extreme == "max"),
+        {"buyer": data.buyers[buyer], "good": data.goods[good], "prices": extreme},
+    )
