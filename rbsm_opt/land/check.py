@@ -52,7 +52,9 @@ def supply_residuals(
 
 
 def _largest(errors: dict[str, Array]) -> dict[str, float]:
-    return {name: float(np.maximum(e.max(initial=0.0), -e.min(initial=0.0))) for name, e in errors.items()}
+    return {
+        name: abs(float(np.maximum(e.max(initial=0.0), -e.min(initial=0.0)))) for name, e in errors.items()
+    }
 
 
 def _auction(

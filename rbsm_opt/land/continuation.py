@@ -42,7 +42,7 @@ def _sharpen(search: Search, economy: Economy, start: Point) -> Point | None:
         for values in (economy.bids, economy.costs)
         if np.isfinite(values).any()
     ]
-    sharpness = min(0.5, 2 / max(2.0, *spreads), 1 / economy.ratio)
+    sharpness = min(0.5, 2 / max(2.0, *spreads), 1 / economy.ratio, economy.ratio)
     path: list[tuple[float, Point]] = []
     growth = 2.0
     while search.remaining > 0 and growth > 1.002 and sharpness > 1e-9:

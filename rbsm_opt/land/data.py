@@ -4,13 +4,14 @@ Axes are always [zone, type] followed by agent, supplier or attribute.
 """
 
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]  # of floats
 Mask = NDArray[np.bool_]
 Positions = NDArray[np.intp]
 

@@ -90,14 +90,14 @@ class Economy:
         return self.adjusts_costs and bool(self.economies[2].any())
 
     def softened(self, sharpness: float) -> Self:
-        """The same market with more random choices: mu and lambda shrink with `sharpness` in (0, 1]."""
+        """An easier market: as `sharpness` falls from 1, choices get more random and lambda nears mu."""
         return replace(
             self,
             bids=sharpness * self.bids,
             tastes=sharpness * self.tastes,
             costs=sharpness * self.costs,
             economies=sharpness * self.economies,
-            ratio=max(min(self.ratio, 1.0), sharpness * self.ratio),
+            ratio=float(np.clip(1.0, sharpness * self.ratio, self.ratio / sharpness)),
         )
 
     def lagging(self, inertia: float, attributes: Array, adjustments: Array) -> Self:
@@ -211,13 +211,15 @@ def _scaled_limits(
     by_type = np.zeros((len(room), n_types))
     by_type[limits.rows, limits.on_new.indices // n_suppliers % n_types] = limits.on_new.data
     zone_weights = np.zeros((*zone_limits.shape, n_types))
-    zone_weights[zones, slots] = by_type[local] / heaviest[local, None] * layout.buildable.any(axis=2)[zones]
+    zone_weights[zones, slots] = (
+        by_type[local] / heaviest[local, None] * np.any(layout.buildable, axis=2)[zones]
+    )
 
     wide = np.flatnonzero(can_bind & (limits.zone < 0))
     on_new = (limits.on_new[wide].toarray() / heaviest[wide, None]).reshape(-1, *layout.buildable.shape)
     on_located = {
         c: (limits.on_located[k] * bidding)[..., agents] / heaviest[k]
-        for c, k in enumerate(wide)
+        for c, k in enumerate(wide.tolist())
         if k in limits.on_located
     }
     zone_room = np.ones(zone_limits.shape)

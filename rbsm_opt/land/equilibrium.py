@@ -6,8 +6,8 @@ import numpy as np
 
 from rbsm_opt.errors import InputError
 from rbsm_opt.land.data import Array, LandData, Mask, ReadOnly, RentLevel
-from rbsm_opt.land.layout import Layout
 from rbsm_opt.land.economy import Economy
+from rbsm_opt.land.layout import Layout
 from rbsm_opt.land.point import Point
 from rbsm_opt.land.supply import Usage
 from rbsm_opt.land.system import State

@@ -129,8 +129,8 @@ def _bids_do_not_fit(data: LandData, capacity: Capacity) -> InfeasibleError:
     if never.any():
         return _refusal(
             data,
-            f"Other clusters need every unit of {_options(data, never.any(axis=2))}, so the bids there of "
-            f"{_clusters(data, never.any(axis=(0, 1)))} can never win. Bar those bids, or add stock there.",
+            f"Other clusters need every unit of {_options(data, np.any(never, axis=2))}, so the bids there of "
+            f"{_clusters(data, np.any(never, axis=(0, 1)))} can never win. Bar those bids, or add stock there.",
         )
     return _refusal(
         data,

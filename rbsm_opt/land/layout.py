@@ -50,7 +50,7 @@ def layout_of(data: LandData) -> Layout:
     limits = limits_of(data)
     bidding = data.allowed & (data.counts > 0)
     in_business = np.ones(len(data.suppliers), bool) if data.shares is None else data.shares > 0
-    wanted = bidding.any(axis=2)[..., None] & in_business
+    wanted = np.any(bidding, axis=2, keepdims=True) & in_business
     closing, buildable, bidding = _close(limits, wanted, bidding)
 
     has_bidders = bidding.any(axis=2)

@@ -59,13 +59,13 @@ def limits_of(data: LandData) -> Limits:
     )
 
 
-def limit_label(data: LandData, k: int) -> tuple[str, str]:
+def limit_label(data: LandData, k: int | np.integer) -> tuple[str, str]:
     """The name and zone of limit `k`."""
     n = len(data.regulations.limit)
     return data.regulations.index[k] if k < n else (data.quotas[k - n].name, "")
 
 
-def describe_limit(data: LandData, k: int) -> str:
+def describe_limit(data: LandData, k: int | np.integer) -> str:
     name, zone = limit_label(data, k)
     if k >= len(data.regulations.limit):
         return f"the constraint '{name}'"

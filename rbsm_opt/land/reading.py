@@ -239,7 +239,7 @@ class Reader:
                 grids[w] = self.attribute(column, ("types", "options")) if column else 1.0
             except LookupError as problem:
                 raise table.error(int(np.argmax(which == w)), str(problem)) from None
-        for row in np.flatnonzero((limit < 0) & (grids >= 0).all(axis=(1, 2))[which]):
+        for row in np.flatnonzero((limit < 0) & np.all(grids >= 0, axis=(1, 2))[which]):
             raise table.error(int(row), f"the limit is {limit[row]:g}. Give a limit of 0 or more.")
 
         local, wide, n_zones = np.flatnonzero(zone >= 0), np.flatnonzero(zone < 0), len(self.zones)

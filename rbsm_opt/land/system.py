@@ -34,6 +34,7 @@ class State:
         self.wide_usage = supply.wide_usage(economy, self.new, located)
 
     @cached_property
+    @np.errstate(all="ignore")
     def feedback(self) -> tuple[Array, Array]:
         """The attributes and cost adjustments that these quantities bring about, after any inertia."""
         economy, adjustments = self.economy, self.point.adjustments
@@ -74,6 +75,7 @@ class State:
         errors = np.where(inequalities(self.economy), np.minimum(self.point.vector(), residuals), residuals)
         return float(np.abs(errors).max()) if np.isfinite(residuals).all() else np.inf
 
+    @np.errstate(all="ignore")
     def completed(self) -> "State":
         """The state with the unknowns that a Pyomo model leaves out, since nothing depends on them.
 
@@ -83,7 +85,7 @@ class State:
         type_means = self.new.mean(axis=0).ravel()[: len(self.point.type_means)]
         state = State(economy, replace(self.point, type_means=type_means), self.auction)
         attributes, adjustments = state.feedback
-        attributes = np.where(layout.active.any(axis=1)[:, None], self.point.attributes, attributes)
+        attributes = np.where(np.any(layout.active, axis=1, keepdims=True), self.point.attributes, attributes)
         if economy.adjusts_costs:
             adjustments = np.where(
                 layout.buildable.reshape(adjustments.shape), self.point.adjustments, adjustments
@@ -92,11 +94,11 @@ class State:
             economy, replace(state.point, attributes=attributes, adjustments=adjustments), self.auction
         )
 
+    @np.errstate(all="ignore")
     def balanced(self) -> "State":
         """The state in which rho makes suppliers build their shares exactly (eq. A5)."""
         excess = supply.excess_output(self.economy, self.log_new)
-        with np.errstate(all="ignore"):
-            new = np.exp(self.log_new - self.economy.members @ excess)
+        new = np.exp(self.log_new - self.economy.members @ excess)
         type_means = new.mean(axis=0).ravel()[: len(self.point.type_means)]
         point = replace(self.point, rho=self.point.rho + excess, type_means=type_means)
         return State(self.economy, point, self.auction)

@@ -19,6 +19,11 @@ from rbsm_opt.solvers.ipopt import Nlp, Solution
 
 # Where a limit only just binds, its price and its slack are each the root of their product.
 IPOPT = {"tol": 1e-10, "compl_inf_tol": 1e-18, "mu_min": 1e-20, "nlp_scaling_method": "none"}
+COLD = {
+    "bound_push": 0.5,
+    "barrier_tol_factor": 1e6,
+    "mu_linear_decrease_factor": 0.05,
+}  # a third fewer steps
 NEAR = {"mu_init": 1e-4, "bound_push": 1e-4, "slack_bound_push": 1e-4}  # for a start close to the answer
 
 
@@ -27,7 +32,6 @@ class PyomoSearch(Search):
     solver = "IPOPT"
     options = ("solver_options", "log")
     statement_class: ClassVar[type[Statement]]
-    ipopt: ClassVar[dict[str, Any]] = {}
     bytes_per_bid: ClassVar[float]
 
     model: Any = None
@@ -72,13 +76,13 @@ class PyomoSearch(Search):
         return self.finish(statement, nlp, near=first.error < 0.1)
 
     def finish(self, statement: Statement, nlp: Nlp, *, near: bool) -> State:
-        return self.call_ipopt(statement, nlp, NEAR if near else {})
+        return self.call_ipopt(statement, nlp, NEAR if near else COLD if self.attempts == 1 else {})
 
     def call_ipopt(
         self, statement: Statement, nlp: Nlp, options: dict[str, Any], warm: bool = False
     ) -> State:
         limit = {"max_iter": max(0, min(self.patience, self.remaining))}
-        options = {**IPOPT, **self.ipopt, **options, **limit, **self.solver_options}
+        options = {**IPOPT, **options, **limit, **self.solver_options}
         self.solution = solution = nlp.solve(options=options, log=self.log, warm=warm)
         self.iterations += max(solution.iterations, self.remaining > 0 and not solution.converged)
         self.history.extend(solution.history)

@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 
 from rbsm_opt.land.algebra.search import PyomoSearch
 from rbsm_opt.land.algebra.statement import Statement
-from rbsm_opt.land.algebra.terms import Offer, Option
+from rbsm_opt.land.algebra.terms import Limit, Offer, Option
 from rbsm_opt.land.auction import option_means, zone_bids
 
 
@@ -259,16 +259,21 @@ class ClearingConditions(Statement):
         def limits_hold(m: Any, *key: Any) -> Any:
             """slack = ln(allowed / used). Over the whole city a logarithm would make the Hessian dense."""
             limit = self.limits[key]
-            terms = list(self.weighted(limit))
-            used = sum(w * x for w, x in terms if w > 0) + max(-limit.room, 0)
-            allowed = sum(-w * x for w, x in terms if w < 0) + max(limit.room, 0)
             if limit.in_one_zone:
-                return pyo.log(allowed) - pyo.log(used) == m.slack[key]
-            gap = (allowed - used) / (abs(limit.room) or 1.0)
+                return self._log_side(limit, -1) - self._log_side(limit, 1) == m.slack[key]
+            gap = (limit.room - sum(w * x for w, x in self.weighted(limit))) / (abs(limit.room) or 1.0)
             if limit.equality:
                 return gap == 0
             m.slack[key].value = max(pyo.value(gap), 0.0)
             return gap == m.slack[key]
+
+    def _log_side(self, limit: Limit, sign: int) -> Any:
+        """ln of what is used (+1) or allowed (-1), about its largest term so that none underflows."""
+        logs = [self.model.log_new[o] + np.log(sign * w) for o, w in limit.on_new.items() if sign * w > 0]
+        if sign * limit.room < 0:
+            logs.append(np.log(-sign * limit.room))
+        centre = max(map(pyo.value, logs))
+        return centre + pyo.log(sum(pyo.exp(log - centre) for log in logs))
 
 
 class Clearing(PyomoSearch):

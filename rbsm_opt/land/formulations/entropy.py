@@ -106,7 +106,7 @@ class EntropyProgram(SupplyProgram):
 
         @model.Constraint(list(terms.options))
         def every_unit_is_taken(m: Any, *option: Any) -> Any:
-            empty = m.empty[option] if option in m.empty else 0
+            empty = m.empty[option] if self.has_vacancies(option) else 0
             return (
                 sum(m.housed[agent, *option] for agent in self.fixed_bids[option]) + empty
                 == m.dwellings[option]

@@ -1,0 +1,107 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from pytest import approx
+
+import rbsm_opt as rb
+from tests.land.cities import random_city, table, town
+
+
+def refusal(city):
+    with pytest.raises(rb.InfeasibleError) as caught:
+        city.check()
+    return caught.value
+
+
+def relaxed(city, diagnosis):
+    limits = city.tables["regulations"].merge(diagnosis.relaxation, how="left").fillna({"change": 0})
+    limits["limit"] += limits.pop("change")
+    return city.replace(regulations=limits)
+
+
+def caps(*limits):
+    return table(
+        "regulation,zone,limit;"
+        + ";".join(f"cap,{z},{n}" for z, n in zip(("centre", "north", "south"), limits, strict=True))
+    )
+
+
+def test_the_interior_supply_is_positive_and_within_every_limit():
+    supply = town(regulations=caps(50, 50, 1)).check().new_units
+    assert supply.sum() == approx(100)
+    assert supply.min() > 0
+    assert (supply.groupby("zone").sum() < [50, 50, 1]).all()
+
+
+def test_a_shortage_is_counted_and_the_cheapest_limit_is_relaxed():
+    rules = "regulation,zone,limit,weight; land,centre,10,land; cap,centre,99,; cap,north,30,; cap,south,0,"
+    error = refusal(town(regulations=table(rules)))
+    assert "allow 70 dwellings but 100 are needed: 30 missing" in str(error)
+    assert "Raising 'land' in 'centre' by 7.501 would be enough." in str(error)
+    assert error.details.causes.to_numpy().tolist() == [
+        ["land", "centre"],
+        ["cap", "north"],
+        ["cap", "south"],
+    ]
+
+
+def test_limits_that_allow_exactly_the_demand_have_no_interior():
+    city = town(regulations=caps(50, 30, 20))
+    error = refusal(city)
+    assert "room to spare" in str(error)
+    assert error.details.missing == 0
+    assert relaxed(city, error.details).solve().units.sum(axis=1).to_numpy() == approx([50, 30, 20], abs=0.01)
+
+
+def test_a_city_that_is_all_closed_is_refused():
+    assert refusal(town(regulations=caps(0, 0, 0))).details.missing == approx(100)
+
+
+def test_stock_above_a_limit_is_named():
+    options = table("zone,type,stock; centre,house,40; north,flat,0")
+    error = refusal(town(options=options, regulations=table("regulation,zone,limit; cap,centre,30")))
+    assert "stock already breaks 'cap' in 'centre'" in str(error)
+    assert error.details.relaxation["change"].tolist() == approx([10], abs=0.011)
+
+
+def test_minimums_above_the_demand_must_be_lowered():
+    error = refusal(town(regulations=table("regulation,zone,limit,sense; floor,,130,min")))
+    assert "Lowering 'floor' in the whole city by 30.01" in str(error)
+
+
+def test_a_cluster_that_does_not_fit_where_it_may_bid_is_named():
+    barred = table("agent,zone; poor,centre; poor,north")
+    error = refusal(town(barred=barred, regulations=table("regulation,zone,limit; cap,south,60")))
+    assert error.details.missing == approx(10)
+    assert "falls on 'poor'" in str(error)
+    assert "no room for 'poor' where they may bid: 70 dwellings" in str(
+        refusal(town(barred=table("agent; poor")))
+    )
+
+
+@pytest.mark.parametrize(
+    ("stock", "cause"),
+    [
+        ((40, 60), "no room for 'poor' where they may bid: 10 dwellings missing"),
+        ((40, 0), "stock of 'house' in 'centre': 10 units cannot be filled"),
+        ((30, 70), "the bids there of 'rich' can never win"),
+        ((30, 90), "Set reserve_rent"),
+    ],
+)
+def test_stock_that_does_not_match_its_bidders_is_explained(stock, cause):
+    options = table("zone,type,stock; centre,house,{}; north,flat,{}".format(*stock))
+    assert cause in str(refusal(town(options=options, barred=table("agent,type; poor,house"))))
+
+
+@settings(max_examples=40)
+@given(st.integers(0, 10_000))
+def test_the_proposed_relaxation_is_enough_and_a_tenth_less_is_not(seed):
+    city = random_city(seed)
+    limits = city.tables["regulations"]
+    limits["limit"] *= np.where(limits["sense"] == "max", 0.6, 1.3)
+    city = city.replace(regulations=limits)
+    diagnosis = refusal(city).details
+    assert relaxed(city, diagnosis).check().margin > 0
+    diagnosis.relaxation["change"] *= 0.9
+    refusal(relaxed(city, diagnosis))

@@ -1,0 +1,141 @@
+"""Pyomo models handed to the user."""
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from pytest import approx
+from scipy.special import softmax
+
+import rbsm_opt as rb
+from rbsm_opt.solvers.ipopt import solve_nlp
+from tests.land.cities import table, town
+
+each_model = pytest.mark.parametrize("formulation", ["clearing", "reduced", "entropy", "dual"])
+
+
+def solved(city, formulation, rule):
+    problem = city.build(formulation)
+    problem.model.quota = pyo.Constraint(expr=rule(problem.model))
+    return problem.solve()
+
+
+@each_model
+def test_a_constraint_on_units_is_a_regulation(models, formulation):
+    city = rb.load(models / "prototype")
+    result = solved(city, formulation, lambda m: sum(m.units["south", :]) <= 15)
+    expected = city.with_limit("dwellings", "south", 15).solve("newton")
+    assert result.distance(expected) < 1e-7
+    assert result.shadow_price("quota") == approx(expected.shadow_price("dwellings", "south"))
+    assert result.shadow_price("quota") > 0
+
+
+@each_model
+@pytest.mark.parametrize(
+    ("rule", "bound", "sign"),
+    [
+        (lambda m, b: sum(m.located["poor", "centre", :]) >= b, 45, -1),
+        (lambda m, b: m.located["rich", "north", "house"] == b, 12, 1),
+        (lambda m, b: (b, m.new_units["all", "south", "flat"], 60), 20, -1),
+        (lambda m, b: sum(m.located["rich", "centre", :]) - 0.2 * sum(m.units["centre", :]) <= b, 0, 1),
+    ],
+)
+def test_a_constraints_shadow_price_is_the_gain_from_loosening_it(formulation, rule, bound, sign):
+    city = town(mu=2.0, lambda_=0.7)
+    result, looser, tighter = (
+        solved(city, formulation, lambda m, step=step: rule(m, bound + step * sign))
+        for step in (0, 1e-3, -1e-3)
+    )
+    assert result.shadow_price("quota") == approx((looser.welfare - tighter.welfare) / 2e-3, rel=1e-4)
+    assert abs(result.shadow_price("quota")) > 0.05
+
+
+@each_model
+def test_indexed_constraints_come_back_by_label_and_the_model_holds_the_answer(formulation):
+    problem = town().build(formulation)
+    model = problem.model
+    model.cap = pyo.Constraint(model.zones, rule=lambda m, zone: sum(m.located["rich", zone, :]) <= 15)
+    result = problem.solve()
+    assert (result.shadow_price("cap") > 0).to_dict() == {"centre": True, "north": False, "south": False}
+    assert pyo.value(model.cap["centre"].body) == approx(15)
+    assert [pyo.value(model.located[key]) for key in result.location.index] == approx(
+        result.location.tolist()
+    )
+    model.cap.deactivate()
+    assert problem.solve().distance(town().solve()) < 1e-7
+
+
+@each_model
+def test_a_constraint_that_leaves_no_room_bars_the_bids(formulation):
+    result = solved(town(), formulation, lambda m: sum(m.located["rich", "centre", :]) <= 0)
+    assert result.distance(town(barred=table("agent,zone; rich,centre")).solve()) < 1e-7
+    assert result.shadow_price("quota") == np.inf
+
+
+def test_an_impossible_constraint_is_named():
+    with pytest.raises(rb.InfeasibleError, match=r"the constraint 'quota' by 10\.01"):
+        solved(town(), "clearing", lambda m: sum(m.located["rich", :, :]) >= 40)
+
+
+def test_entropy_takes_nonlinear_constraints_and_new_variables(models):
+    city = rb.load(models / "prototype")
+    linear = solved(city, "entropy", lambda m: m.units["south", "house"] <= 6)
+    squared = solved(city, "entropy", lambda m: m.units["south", "house"] ** 2 <= 36)
+    assert squared.distance(linear) < 1e-7
+    assert 12 * squared.shadow_price("quota") == approx(linear.shadow_price("quota"))
+    problem = city.build("entropy")
+    problem.model.houses = pyo.Var(initialize=1)
+    problem.model.link = pyo.Constraint(expr=problem.model.houses == problem.model.units["south", "house"])
+    problem.model.quota = pyo.Constraint(expr=problem.model.houses <= 6)
+    assert problem.solve().shadow_price("quota") == approx(linear.shadow_price("quota"))
+
+
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        (
+            lambda m: m.add_component("c", pyo.Constraint(expr=m.units["north", "flat"] ** 2 <= 9)),
+            "Build 'entropy'",
+        ),
+        (
+            lambda m: m.add_component("c", pyo.Constraint(expr=m.rent["north", "flat"] <= 9)),
+            "solver's own units",
+        ),
+        (lambda m: m.add_component("o", pyo.Objective(expr=m.level["rich"])), "remove 'o'"),
+        (lambda m: m.level["rich"].fix(1), "'level' was fixed"),
+        (lambda m: m.everyone_is_housed.deactivate(), "'everyone_is_housed' was"),
+    ],
+)
+def test_edits_that_would_be_lost_are_refused(edit, message):
+    problem = town().build("clearing")
+    edit(problem.model)
+    with pytest.raises(rb.InputError, match=message):
+        problem.solve()
+
+
+def test_the_model_stands_alone():
+    model = town().build("entropy").model
+    assert isinstance(model, pyo.ConcreteModel)
+    model.quota = pyo.Constraint(expr=sum(model.units["centre", :]) <= 35)
+    assert solve_nlp(model).converged
+    expected = town(regulations=table("regulation,zone,limit; cap,centre,35")).solve()
+    assert pyo.value(model.units["north", "flat"]) == approx(expected.units.loc["north", "flat"])
+    with pytest.raises(rb.InputError, match="no Pyomo model"):
+        town().build("newton")
+
+
+def test_the_supply_problem_without_limits_is_a_logit():
+    city = town(lambda_=2.0, mu=5.0)
+    rents = city.attribute("access") + city.attribute("space")
+    supply, profit = city.supply_problem(rents).solve(), (rents - [0.9, 0.4]).to_numpy().ravel()
+    assert supply.new_units.to_numpy() == approx(100 * softmax(2 * profit))
+    assert supply.new_units.to_numpy() == approx(np.exp(2 * (profit - supply.rho["all"])))
+
+
+def test_the_supply_problem_at_equilibrium_rents_gives_the_equilibrium(models):
+    city = rb.load(models / "prototype").replace(suppliers=table("supplier,share; a,0.3; b,0.7"))
+    result = city.solve()
+    supply = city.supply_problem(result.rents.stack()).solve()
+    assert supply.new_units.to_numpy() == approx(result.new_units.to_numpy())
+    assert supply.shadow_prices.to_numpy() == approx(result.shadow_prices.to_numpy(), abs=1e-7)
+    with pytest.raises(rb.InputError, match="'flat' in 'centre' has no rent"):
+        city.supply_problem(result.rents[["house"]])

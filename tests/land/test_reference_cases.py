@@ -1,0 +1,61 @@
+"""Against an independent solver's results, through the command line."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import rbsm_opt as rb
+from rbsm_opt.cli import main
+from tests.land.cities import FORMULATIONS
+
+KEYS = {
+    "location": ["agent", "zone", "type"],
+    "rents": ["zone", "type"],
+    "bid_levels": ["agent"],
+    "shadow_prices": ["regulation", "zone"],
+}
+RUNS = [(case, name) for case in ("small-city", "full-city") for name in FORMULATIONS]
+RUNS += [("san-francisco", name) for name in ("auto", "reduced", "dual", "newton", "fixed-point")]
+
+
+@pytest.mark.parametrize(("case", "formulation"), RUNS)
+def test_results_match_the_reference(shared, tmp_path, case, formulation):
+    folder = shared / "cases" / case
+    assert (
+        main(["solve", str(folder / "model"), "--formulation", formulation, "--out", str(tmp_path / "r")])
+        == 0
+    )
+    for name, keys in KEYS.items():
+        expected, ours = (
+            pd.read_csv(where / f"{name}.csv").set_index(keys).sort_index()
+            for where in (folder / "expected", tmp_path / "r")
+        )
+        assert ours.index.equals(expected.index)
+        np.testing.assert_allclose(ours[expected.columns], expected, rtol=1e-6, atol=1e-7)
+    if formulation == "auto":
+        assert json.loads((tmp_path / "r/summary.json").read_text())["solver"] == "IPOPT"
+
+
+def test_the_papers_rule_fails_in_san_francisco(shared):
+    with pytest.raises(rb.ConvergenceError, match="one binding regulation per zone fails"):
+        rb.load(shared / "cases/san-francisco/model").solve("fixed-point", one_per_zone=True)
+
+
+def test_san_francisco_with_tight_limits_is_refused_with_a_remedy(shared):
+    city = rb.load(shared / "cases/san-francisco/model")
+    limits = city.tables["regulations"]
+    limits.loc[limits["regulation"] == "dwellings", "limit"] *= 0.7
+    tight = city.replace(regulations=limits)
+    with pytest.raises(
+        rb.InfeasibleError, match=r"dwellings but 389,502 are needed.*'dwellings' in"
+    ) as refusal:
+        tight.solve()
+    capacity = limits.pivot(index="zone", columns="regulation", values="limit")
+    flats = city.attribute("acres")["flat"]
+    most = np.minimum(capacity.pop("dwellings"), capacity.iloc[:, 0] / flats).sum()
+    assert refusal.value.details.missing == pytest.approx(389_502 - most)
+    mended = limits.merge(refusal.value.details.relaxation, how="left").fillna({"change": 0})
+    mended["limit"] += mended.pop("change")
+    assert city.replace(regulations=mended).check().margin > 0

@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+from pytest import approx
+
+import rbsm_opt as rb
+from rbsm_opt.land import synthetic_city
+from tests.land.cities import table, town
+
+
+def twin_zones(liking):
+    """Two clusters and two identical zones. The mixed city's spectral radius is liking / 4."""
+    return rb.LandMarket(
+        agents=table("agent,count,rich; rich,50,1; poor,50,0"),
+        zones=table("zone; east; west"),
+        types=table("type; home"),
+        options=table("zone,type,stock; east,home,50; west,home,50"),
+        tastes=table(f"agent,share; rich,{liking}; poor,0"),
+        attributes={"share": {"of": "rich", "over": "agents", "as": "mean"}},
+    )
+
+
+@pytest.mark.parametrize("liking", [0, 2, -3, 6])
+def test_the_mixed_city_has_the_closed_form_radius_and_bound(liking):
+    result = twin_zones(liking).solve()
+    assert result.stability.spectral_radius == approx(abs(liking) / 4)
+    assert result.stability.location_bound == approx(abs(liking) / 4)
+    assert any("unstable" in warning for warning in result.warnings) == (liking > 4)
+
+
+def test_the_radius_is_the_rate_at_which_lagged_markets_settle():
+    city = synthetic_city(3, 2, 40, externality=0.8)
+    result, tables = city.solve("newton"), city.tables
+    lagged = result.attributes + np.random.default_rng(0).normal(0, 1e-5, result.attributes.shape)
+    for _ in range(60):
+        gap = (lagged - result.attributes) * 1e-5 / np.linalg.norm(lagged - result.attributes)
+        zones = tables["zones"].join((result.attributes + gap).add_prefix("last_"), on="zone")
+        tastes = tables["tastes"].rename(columns={name: f"last_{name}" for name in lagged})
+        lagged = city.replace(zones=zones, tastes=tastes).solve("newton").attributes
+    assert np.linalg.norm(lagged - result.attributes) / 1e-5 == approx(
+        result.stability.spectral_radius, rel=0.01
+    )
+
+
+def test_strong_externalities_give_two_segregated_cities_beside_the_mixed_one(tmp_path):
+    found = twin_zones(6).equilibria(12)
+    shares = sorted(result.attributes.loc["east", "share"] for result in found)
+    assert shares == approx([shares[0], 0.5, 1 - shares[0]])
+    assert np.log(shares[0] / (1 - shares[0])) == approx(6 * (shares[0] - 0.5))
+    assert found.table["stable"].tolist() == [True, True, False]
+    assert str(found).startswith("3 distinct equilibria")
+    found.save(tmp_path / "r")
+    assert (tmp_path / "r/equilibrium-3/location.csv").exists()
+
+
+def test_weak_externalities_give_one_equilibrium_from_every_start():
+    assert twin_zones(3).equilibria(8).hits == (8,)
+    assert town().equilibria(2, formulation="clearing").hits == (2,)
+
+
+def test_strict_bounds_stop_where_the_paper_stops():
+    with pytest.raises(rb.ConvergenceError, match=r"bound B4 is 1\.5"):
+        twin_zones(-6).solve("fixed-point", strict_bounds=True)
+    assert "bound B4" in twin_zones(-6).solve("fixed-point").warnings[0]
+
+
+def test_one_regulation_per_zone_works_only_where_one_binds():
+    one = town(regulations=table("regulation,zone,limit,weight; cap,centre,35,; land,centre,30,land"))
+    assert one.solve("fixed-point", one_per_zone=True).distance(one.solve()) < 1e-7
+    two = one.with_limit("land", "centre", 22)
+    assert (two.solve("fixed-point").shadow_prices > 0).all()
+    with pytest.raises(rb.ConvergenceError, match=r"fails in 1 zone \('centre'\)"):
+        two.solve("fixed-point", one_per_zone=True)
