@@ -14,12 +14,15 @@ from rbsm_opt.assignment.utility import Array, Exponential, Linear, Log
 
 # Levels span exp(this) within a stage. Beyond it too few digits are left, and events are found one by one.
 WIDEST = 12.0
+CROWD = 25  # with more buyers than about this for each good, it is quicker to watch only those at the margin
 PARALLEL = 1 + 1e-11  # a bid that rises no faster than this times the price never overtakes it
 
 
 def closed_form_scan(data: Data, forest: Forest, extreme: Extreme) -> ParallelScan | SlopedScan | None:
     """The scan for this market, if its bids are affine in prices or in a function of them."""
     utility, reserves = data.utility, data.reserves[:-1]
+    if len(data.buyers) > CROWD * (data.null + 80):
+        return None
     worth = np.where(data.willingness < data.reserves, -np.inf, data.willingness)[:, :-1]
     gains = np.where(worth > -np.inf, data.values[:, :-1] - data.values[:, -1:], 0.0)
     if isinstance(utility, Linear):
@@ -64,6 +67,10 @@ class ParallelScan(_AffineScan):
     The tree's prices and levels are held as they would have been at the time 0.
     """
 
+    outer_price: Array  # infinite in the tree
+    inner_level: Array  # infinite outside it
+    best_bid: Array  # from within the tree, for each item
+
     def begin(self, root: int) -> None:
         self.root = root
         self.level[root - self.row0] = (self.worth[root - self.row0] - self.price).max()
@@ -89,8 +96,8 @@ class ParallelScan(_AffineScan):
 
     def _plant(self) -> None:
         self.now = 0.0
-        self.outer_price = self.price.copy()  # infinite in the tree
-        self.inner_level = np.full_like(self.level, np.inf)  # infinite outside it
+        self.outer_price = self.price.copy()
+        self.inner_level = np.full_like(self.level, np.inf)
         self.best_bid = np.full_like(self.price, -np.inf)
         self._join(self.root)
 
@@ -144,7 +151,7 @@ class SlopedScan(_AffineScan):
             self._join(top)
 
     def end(self) -> None:
-        pass
+        """Nothing to do: prices are always up to date."""
 
     def _plant(self) -> None:
         self.rate[:] = 0.0
@@ -156,7 +163,7 @@ class SlopedScan(_AffineScan):
         self.rate[nodes] = self._rates(nodes)
         rows, columns = self._split(nodes)
         if top != self.root:
-            self.wait[columns] = 1 / self._column_urgency(columns).max(axis=1, initial=0.0)
+            self.wait[columns] = _shortest_wait(self._column_urgency(columns), axis=1)
         urgency = _urgency(
             self.worth[rows],
             self.weight[rows],
@@ -165,7 +172,7 @@ class SlopedScan(_AffineScan):
             self.price,
             self.rise,
         )
-        np.minimum(self.wait, 1 / np.abs(urgency.max(axis=0, initial=0.0)), out=self.wait)
+        np.minimum(self.wait, _shortest_wait(urgency, axis=0), out=self.wait)
 
     def _rates(self, nodes: list[int]) -> list[float]:
         parent, ground, weight = self.forest.parent, self.forest.ground, self.weight.item
@@ -197,3 +204,7 @@ def _urgency(worth: Array, weight: Array, level: Array, fall: Array, price: Arra
     closing -= PARALLEL * rise
     closing /= slack
     return closing
+
+
+def _shortest_wait(urgency: Array, axis: int) -> Array:
+    return 1 / np.abs(urgency.max(axis=axis, initial=0.0))  # abs, for -0.0

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import networkx as nx
 import numpy as np
 
 from rbsm_opt.assignment.data import Data, Extreme
 from rbsm_opt.assignment.structure import Holdings, empty_chains
-from rbsm_opt.assignment.utility import Array
+from rbsm_opt.assignment.utility import Array, Indices
 
 TOLERANCE = 1e-9
+ROUNDING = 1e-14
+STEEPEST = 1e6  # one price's change per unit of another's, beyond which a tie in the second settles nothing
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,67 +22,94 @@ class Certificate:
     """Each residual is a share of a price, or for `clearing` a number of units."""
 
     residuals: dict[str, float]
-    chains: nx.DiGraph  # as in `Equilibrium`, found afresh
+    close_call: tuple[int, int, int] | None  # a good, and two buyers whose bids for it rounding cannot rank
 
     @property
     def failures(self) -> list[str]:
         return [name for name, residual in self.residuals.items() if not residual <= TOLERANCE]
 
 
-def affordable(data: Data, prices: Array) -> np.ndarray:
-    """[buyer, good]. Rounding may put a price a few last digits above the wealth that set it."""
-    return prices <= data.wealth[:, None] * (1 + 1e-14)
-
-
 def certify(data: Data, prices: Array, holdings: Holdings, extreme: Extreme) -> Certificate:
     """Whether this is an equilibrium, and whether chains of indifference hold every price at its extreme."""
     buyer, held, number = holdings
-    unit = data.tolerance(prices, 1.0)
-    within_means = affordable(data, prices)[buyer]
-    envy = data.envy(buyer[:, None], held[:, None], np.arange(data.null + 1), prices, unit)
-    envy[~within_means] = -np.inf
+    envy = np.where(data.affordable(prices)[buyer], _envy(data, prices, holdings), -np.inf)
+    unit, unsold = data.tolerance(prices, 1.0), holdings.unsold(data)
     premium = (prices - data.reserves) / unit
-
-    placed, unsold = np.zeros_like(data.counts), np.append(data.units, 0)
+    placed = np.zeros_like(data.counts)
     np.add.at(placed, buyer, number)
-    np.subtract.at(unsold, held, number)
-    unsold[-1] = 0
-    miscounted = [np.abs(placed - data.counts).max(), -unsold.min(), -number.min(initial=0)]
-
-    if extreme == "min":
-        roots = np.abs(premium) <= TOLERANCE
-    else:
-        roots = np.append(unsold[:-1] > 0, True)
-    chains, weakest = _chains(data, holdings, np.abs(envy), roots, extreme)
     residuals = {
-        "clearing": max(miscounted),
+        "clearing": max(np.abs(placed - data.counts).max(), -unsold.min(), -number.min(initial=0)),
         "budgets": np.max((prices[held] - data.wealth[buyer]) / unit[held], initial=0.0),
         "buyers": np.max(envy, initial=0.0) if (data.values[buyer, held] > -np.inf).all() else np.inf,
         "sellers": np.max(np.where(unsold > 0, np.abs(premium), -premium)),
-        "chains": weakest,
+        "chains": _grow(data, prices, holdings, np.abs(envy), extreme)[1],
     }
-    return Certificate({name: float(residual) + 0.0 for name, residual in residuals.items()}, chains)
+    close_call = _close_call(data, prices, holdings, np.abs(envy))
+    return Certificate({name: float(residual) + 0.0 for name, residual in residuals.items()}, close_call)
 
 
-def _chains(
-    data: Data, holdings: Holdings, gaps: Array, roots: np.ndarray, extreme: Extreme
+def chains_of(data: Data, prices: Array, holdings: Holdings, extreme: Extreme) -> nx.DiGraph:
+    """Chains of indifference for prices that were found without them, budgets aside."""
+    return _grow(data, prices, holdings, np.abs(_envy(data, prices, holdings)), extreme)[0]
+
+
+def _envy(data: Data, prices: Array, holdings: Holdings) -> Array:
+    """[holding, good], as a share of a price."""
+    buyer, held, goods = holdings.buyer[:, None], holdings.good[:, None], np.arange(data.null + 1)
+    return data.envy(buyer, held, goods, prices, data.tolerance(prices, 1.0))
+
+
+def _grow(
+    data: Data, prices: Array, holdings: Holdings, gaps: Array, extreme: Extreme
 ) -> tuple[nx.DiGraph, float]:
-    """Grow a forest from the roots, and give the largest gap from indifference on it; inf if it falls short.
+    """A forest of the goods that are pinned, and its largest gap from indifference; inf if any is not.
 
-    A price cannot fall if a buyer who holds a pinned good is indifferent to it. It cannot rise if a buyer
-    who holds it is indifferent to a pinned good.
+    A price cannot fall if it is the reserve, or if a buyer who holds a pinned good is indifferent to it.
+    It cannot rise if units are unsold, or if a buyer who holds it is indifferent to a pinned good.
     """
-    chains, pinned, weakest = empty_chains(data), roots.copy(), 0.0
     rows, goods = np.nonzero(gaps <= TOLERANCE)
-    tails, heads = (holdings.good[rows], goods) if extreme == "min" else (goods, holdings.good[rows])
+    if extreme == "min":
+        pinned = np.abs(prices - data.reserves) <= data.tolerance(prices, ROUNDING)
+        tails, heads = holdings.good[rows], goods
+    else:
+        pinned = np.append(holdings.unsold(data)[:-1] > 0, True)
+        tails, heads = goods, holdings.good[rows]
+    chains, gap, weakest = empty_chains(data), gaps[rows, goods], 0.0
+    for allowed in (ROUNDING, 1e-12, TOLERANCE):  # the closest ties first
+        edges = np.flatnonzero(gap <= allowed)
+        for edge in edges[_breadth_first(tails[edges], heads[edges], pinned)]:
+            chains.add_edge(tails.item(edge), heads.item(edge), buyer=holdings.buyer.item(rows[edge]))
+            weakest = max(weakest, gap[edge])
+        if pinned.all():
+            return chains, weakest
+    premium = np.abs(prices - data.reserves) / data.tolerance(prices, 1.0)
+    return chains, max(weakest, premium[~pinned].max()) if extreme == "min" else np.inf
+
+
+def _breadth_first(tails: Indices, heads: Indices, reached: np.ndarray) -> list[int]:
+    """The edges of a search from the nodes that are `reached`, which it marks as it goes."""
     order = np.argsort(tails, kind="stable")
-    out_of = np.split(order, np.searchsorted(tails[order], np.arange(1, len(roots))))
-    queue = np.flatnonzero(roots).tolist()
+    out_of = np.split(order, np.searchsorted(tails[order], np.arange(1, len(reached))))
+    queue, used = np.flatnonzero(reached).tolist(), []
     for tail in queue:
-        for edge in out_of[tail][~pinned[heads[out_of[tail]]]]:
-            if not pinned[head := int(heads[edge])]:
-                pinned[head] = True
-                queue.append(head)
-                chains.add_edge(tail, head, buyer=int(holdings.buyer[rows[edge]]))
-                weakest = max(weakest, gaps[rows[edge], goods[edge]])
-    return chains, weakest if pinned.all() else np.inf
+        edges = out_of[tail][~reached[heads[out_of[tail]]]]
+        found, first = np.unique(heads[edges], return_index=True)
+        reached[found] = True
+        queue += found.tolist()
+        used += edges[first].tolist()
+    return used
+
+
+def _close_call(data: Data, prices: Array, holdings: Holdings, gaps: Array) -> tuple[int, int, int] | None:
+    """Two buyers tied for a good at the very end of their means, where its last digit sways other prices."""
+    rows, goods = np.nonzero(gaps <= TOLERANCE)
+    buyers, held = holdings.buyer[rows], holdings.good[rows]
+    dear, cheap = np.where(prices[goods] > prices[held], [goods, held], [held, goods])
+    nudge = data.tolerance(prices, TOLERANCE)[dear]
+    sway = np.abs(data.bid(buyers, dear, prices[dear] - nudge, cheap) - prices[cheap])
+    steep = sway > STEEPEST * nudge
+    pairs = np.unique([dear[steep], buyers[steep]], axis=1).T.tolist()
+    for (good, one), (again, other) in pairwise(pairs):
+        if good == again:
+            return good, one, other
+    return None

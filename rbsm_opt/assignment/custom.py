@@ -5,7 +5,9 @@ from __future__ import annotations
 import inspect
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,7 +27,6 @@ class Custom(Utility):
     """
 
     function: Callable[..., float]
-    labelled: bool
     buyers: list[str]
     goods: list[str | None]
 
@@ -45,6 +46,18 @@ class Custom(Utility):
         if level == -math.inf:
             return price
         return wealth - self._money_for(buyer, good, level)
+
+    @cached_property
+    def labelled(self) -> bool:
+        try:
+            signature = inspect.signature(self.function)
+        except ValueError:  # built in, as math.log
+            return False
+        for arguments in (1, 3):
+            with suppress(TypeError):
+                signature.bind(*range(arguments))
+                return arguments == 3
+        raise InputError("utility: the function must take (money) or (buyer, good, money). Change it.")
 
     @property
     def magnitude(self) -> float:
@@ -100,18 +113,3 @@ class Custom(Utility):
             f"utility: the function {cause} for buyer '{self.buyers[buyer]}' with money {money:g}. "
             "It must give a number for any money above 0."
         )
-
-
-def takes_labels(function: Callable[..., float]) -> bool:
-    """Whether the function is of buyer, good and money, rather than of money alone."""
-    try:
-        signature = inspect.signature(function)
-    except ValueError:  # built in, as math.log
-        return False
-    for arguments in (1, 3):
-        try:
-            signature.bind(*range(arguments))
-        except TypeError:
-            continue
-        return arguments == 3
-    raise InputError("utility: the function must take (money) or (buyer, good, money). Change its arguments.")

@@ -87,6 +87,15 @@ class Data:
         """How far each price may be out: a share of itself, and a thousandth of that share of the scale."""
         return relative * (np.abs(prices) + 1e-3 * self.scale)
 
+    def affordable(self, prices: Array) -> np.ndarray:
+        """[buyer, good]. Rounding may put a price a few last digits above the wealth that set it."""
+        return prices <= self.wealth[:, None] * (1 + 1e-14)
+
+    @property
+    def overspenders(self) -> np.ndarray:
+        """[buyer, good] for which Assumption A2 fails: the buyer would pay more than all their wealth."""
+        return ~self.affordable(self.willingness)
+
     def without(self, pairs: np.ndarray) -> Data:
         """The market in which these pairs cannot trade."""
         return replace(self, values=np.where(pairs, -np.inf, self.values))

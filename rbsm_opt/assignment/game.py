@@ -11,6 +11,7 @@ from rbsm_opt.assignment.affine import closed_form_scan
 from rbsm_opt.assignment.bracketed import BracketedScan
 from rbsm_opt.assignment.data import Data, Extreme
 from rbsm_opt.assignment.forest import Forest
+from rbsm_opt.assignment.pooling import Pools
 from rbsm_opt.assignment.structure import Equilibrium, Holdings, empty_chains, generated_prices
 from rbsm_opt.errors import ConvergenceError
 from rbsm_opt.progress import progress_bar
@@ -64,13 +65,16 @@ class Effort:
 def game(data: Data, extreme: Extreme, effort: Effort) -> Equilibrium:
     """The equilibrium with the lowest or the highest prices, if budgets do not bind. Not yet certified."""
     forest = Forest(data)
-    with np.errstate(all="ignore"), progress_bar(f"Finding {extreme}imum prices", None, "stages") as bar:
-        scan: Scan = closed_form_scan(data, forest, extreme) or BracketedScan(data, forest, extreme)
+    with np.errstate(all="ignore"):
+        scan: Scan | None = closed_form_scan(data, forest, extreme)
+        if scan is None and effort.trace is None and (pools := Pools(data)):
+            return pools.undo(game(pools.market(), extreme, effort), extreme)
+        scan = scan or BracketedScan(data, forest, extreme)
         roots = _order(data, forest, extreme)
-        bar.total = len(roots)
-        for stage, root in enumerate(roots, 1):
-            _stage(forest, scan, effort, extreme, stage, root)
-            bar.update()
+        with progress_bar(f"Finding {extreme}imum prices", len(roots), "stages") as bar:
+            for stage, root in enumerate(roots, 1):
+                _stage(forest, scan, effort, extreme, stage, root)
+                bar.update()
     return _equilibrium(data, forest)
 
 
@@ -86,7 +90,7 @@ def _order(data: Data, forest: Forest, extreme: Extreme) -> list[int]:
 def _stage(forest: Forest, scan: Scan, effort: Effort, extreme: Extreme, stage: int, root: int) -> None:
     """Lower one bidder's outside option until it is the true one or is no longer taken."""
     scan.begin(root)
-    for step in range(1, 10_000 + 200 * len(forest.flow)):  # far above need; a stop for lost precision
+    for step in range(1, 1_000 + 20 * len(forest.flow)):  # far above need; a stop for lost precision
         effort.spend()
         bidder, item, inside = scan.advance()
         case, moved, top = forest.pivot(bidder, item, inside)

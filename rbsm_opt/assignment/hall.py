@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import networkx as nx
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.assignment.certificate import TOLERANCE, affordable
+from rbsm_opt.assignment.certificate import TOLERANCE
 from rbsm_opt.assignment.data import Data
 from rbsm_opt.assignment.labels import allocation_table, counted, listing
 from rbsm_opt.assignment.structure import Holdings
@@ -80,7 +79,7 @@ def verdict(data: Data, prices: Array) -> Verdict:
 
 def _demand(data: Data, prices: Array) -> np.ndarray:
     """The demand graph, [buyer, good]."""
-    within_means, everyone = affordable(data, prices), np.arange(len(data.buyers))
+    within_means, everyone = data.affordable(prices), np.arange(len(data.buyers))
     best = data.without(~within_means).favourites(everyone, prices)
     tolerance = data.tolerance(prices, TOLERANCE)
     envy = data.envy(everyone[:, None], best[:, None], np.arange(data.null + 1), prices, tolerance)
@@ -100,7 +99,7 @@ def _allocation(data: Data, demand: np.ndarray, dear: np.ndarray) -> Holdings | 
 def _unserved(wants: np.ndarray, needs: np.ndarray, stocks: np.ndarray) -> tuple[list[int], list[int]]:
     """The smallest set of rows that breaks Hall's condition by the most, and the columns that they want."""
     network = _network(wants, needs, stocks)
-    flows: Mapping = nx.maximum_flow(network, SOURCE, SINK)[1]
+    flows = nx.maximum_flow(network, SOURCE, SINK)[1]
     residual = nx.empty_graph([SOURCE], nx.DiGraph)
     for tail, head, capacity in network.edges.data("capacity", np.inf):
         if flows[tail][head] < capacity:

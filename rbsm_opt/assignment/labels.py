@@ -65,6 +65,11 @@ def trace_table(data: Data, steps: Sequence[Step]) -> pd.DataFrame:
     return table[["equilibrium", "stage", "entrant", "step", "case", "buyer", "good", "switch", "moved"]]
 
 
+def size_of(data: Data) -> str:
+    buyers, units = counted(int(data.counts.sum()), "buyer"), counted(int(data.units.sum()), "unit")
+    return f"{buyers} for {units} of {counted(len(data.goods), 'good')}"
+
+
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from rbsm_opt.assignment.certificate import certify
+from rbsm_opt.assignment.certificate import chains_of
 from rbsm_opt.assignment.data import Data, Extreme
 from rbsm_opt.assignment.game import Effort
 from rbsm_opt.assignment.structure import Equilibrium, Holdings
@@ -43,7 +43,7 @@ class LinearPrograms:
         holdings = self._allocations[data]
         model = self._solved(effort, _price_model, data, surplus, holdings, extreme)
         prices = data.reserves + unit * np.array([premium.value for premium in model.premium.values()])
-        return Equilibrium(prices, holdings, certify(data, prices, holdings, extreme).chains)
+        return Equilibrium(prices, holdings, chains_of(data, prices, holdings, extreme))
 
     def _solved(self, effort: Effort, build: Any, *arguments: Any) -> Any:
         started = perf_counter()
@@ -85,9 +85,7 @@ def _allocation_model(data: Data, surplus: Surplus) -> Any:
 def _price_model(data: Data, surplus: Surplus, holdings: Holdings, extreme: Extreme) -> Any:
     """The optimal face of the allocation's dual. `premium` is the price less the reserve."""
     traded = set(zip(holdings.buyer.tolist(), holdings.good.tolist(), strict=True))
-    sold = np.zeros(data.null + 1, np.int64)
-    np.add.at(sold, holdings.good, holdings.number)
-    sold_out = np.append(sold[:-1] == data.units, False)
+    sold_out = np.append(holdings.unsold(data)[:-1] == 0, False)
 
     model = pyo.ConcreteModel("prices")
     model.premium = pyo.Var(range(data.null + 1), bounds=lambda m, good: (0, None if sold_out[good] else 0))

@@ -7,17 +7,16 @@ from dataclasses import dataclass
 from time import perf_counter
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 
 from rbsm_opt.assignment.data import Extreme
 from rbsm_opt.assignment.enumeration import Structure, structures
 from rbsm_opt.assignment.game import Effort, game
 from rbsm_opt.assignment.hall import Verdict, verdict
-from rbsm_opt.assignment.labels import counted
+from rbsm_opt.assignment.labels import size_of
 from rbsm_opt.assignment.reading import TABLES, Preferences, by_good, read
 from rbsm_opt.assignment.result import AssignmentResult
-from rbsm_opt.assignment.solving import Search, certified, overspenders, overspending
+from rbsm_opt.assignment.solving import Search, a2_warnings, certified, rounding_warnings
 from rbsm_opt.assignment.utility import Linear
 from rbsm_opt.core import Market, Run
 from rbsm_opt.errors import InputError, suggestion
@@ -66,7 +65,8 @@ class AssignmentMarket(Market):
         folder.only(*TABLES)
         folder.settings.only("utility")
         parts: dict[str, Any] = {name: folder.table(name) for name in TABLES}
-        return cls(**parts | {"utility": folder.settings.section("utility")})
+        parts["utility"] = folder.settings.section("utility")
+        return cls(**parts)
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -79,7 +79,7 @@ class AssignmentMarket(Market):
 
     def replace(self, **changes: Any) -> Self:
         """A new market with these tables, or the utility, replaced."""
-        parts = {**self._tables, "utility": self._preferences}
+        parts: dict[str, Any] = {**self._tables, "utility": self._preferences}
         for name in changes.keys() - parts.keys():
             raise InputError(
                 f"An assignment market has no table or setting '{name}'. {suggestion(name, parts)}"
@@ -93,10 +93,10 @@ class AssignmentMarket(Market):
 
     def check(self) -> Existence:
         """Whether an equilibrium exists: by Assumption A2, or where that fails by finding one."""
-        if warnings := self._warnings_of_a2():
+        if warnings := a2_warnings(self._data):
             self.solve(prices="min")
         reason = "one was found and certified" if warnings else "nobody would spend all their wealth"
-        return Existence(f"An equilibrium exists: {reason}.\n{self._size()}.", self._warnings())
+        return Existence(f"An equilibrium exists: {reason}.\n{size_of(self._data)}.", tuple(warnings))
 
     def solve(  # type: ignore[override]
         self,
@@ -124,19 +124,21 @@ class AssignmentMarket(Market):
         by_lp = options.text("formulation", choices=("auto", *self.formulations)) == "lp"
         search = self._programs(trace) if by_lp else game
 
-        found, residuals = {}, dict[str, float]()
+        found, certificates = {}, []
         for extreme in extremes:
             found[extreme], certificate = certified(self._data, extreme, search, effort)
-            residuals = {name: max(x, residuals.get(name, 0.0)) for name, x in certificate.residuals.items()}
+            certificates.append(certificate)
+        residuals = {name: max(c.residuals[name] for c in certificates) for name in certificate.residuals}
+        warnings = (*a2_warnings(self._data), *rounding_warnings(self._data, certificates))
         sizes = {
             name: getattr(search, name) for name in ("build_seconds", "variables", "constraints") if by_lp
         }
         names = ("lp", "HiGHS") if by_lp else ("game", "networkx")
         run = Run(*names, effort.steps, perf_counter() - started, **sizes)
-        return AssignmentResult(self, run, residuals, self._warnings(), self._data, found, steps)
+        return AssignmentResult(self, run, residuals, warnings, self._data, found, steps)
 
     def verify(self, prices: pd.Series | Mapping[str, float]) -> Verdict:
-        """Whether these prices are an equilibrium; if not, the goods in excess demand or supply (Theorem 1)."""
+        """Whether these prices are an equilibrium; if not, the goods that show it (Theorem 1)."""
         return verdict(self._data, by_good(self._data, prices, "price"))
 
     def structures(self) -> Iterator[Structure]:
@@ -144,7 +146,7 @@ class AssignmentMarket(Market):
         return structures(self._data)
 
     def __repr__(self) -> str:
-        return f"<AssignmentMarket: {self._size()}>"
+        return f"<AssignmentMarket: {size_of(self._data)}>"
 
     def _programs(self, trace: bool) -> Search:
         if not isinstance(self._data.utility, Linear):
@@ -156,20 +158,3 @@ class AssignmentMarket(Market):
         from rbsm_opt.assignment.lp import LinearPrograms
 
         return LinearPrograms()
-
-    def _size(self) -> str:
-        data = self._data
-        buyers, units = counted(int(data.counts.sum()), "buyer"), counted(int(data.units.sum()), "unit")
-        return f"{buyers} for {units} of {counted(len(data.goods), 'good')}"
-
-    def _warnings(self) -> tuple[str, ...]:
-        return self._warnings_of_a2()
-
-    def _warnings_of_a2(self) -> tuple[str, ...]:
-        pairs = np.argwhere(overspenders(self._data))
-        if not len(pairs):
-            return ()
-        return (
-            f"Assumption A2 fails for {counted(len(pairs), 'pair')}: {overspending(self._data, *pairs[0])}. "
-            "The equilibrium found is certified, but a similar market may have none.",
-        )

@@ -6,7 +6,7 @@ from difflib import get_close_matches
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.assignment.custom import Custom, takes_labels
+from rbsm_opt.assignment.custom import Custom
 from rbsm_opt.assignment.data import Data
 from rbsm_opt.assignment.utility import Array, Exponential, Indices, Linear, Log, Power, Utility
 from rbsm_opt.errors import InputError
@@ -41,12 +41,14 @@ def read(tables: Mapping[str, Table], preferences: Preferences) -> Data:
         utility = _form(buyers, preferences)
     else:
         labels = list(keys["buyer"]), [*keys["good"], None]
-        utility = Custom(_wealth(buyers), preferences, takes_labels(preferences), *labels)
-    tradable = covered(values, keys) & (counts > 0)[:, None] & (reserves[:-1] <= utility.wealth[:, None])
+        utility = Custom(_wealth(buyers), preferences, *labels)
+    tradable = covered(values, keys) & (counts > 0)[:, None]
     worth = np.column_stack([np.where(tradable, worth, -np.inf), _amounts(buyers, "outside")])
     if isinstance(utility, Custom):
         utility.check(worth > -np.inf)
     data = Data(keys["buyer"], keys["good"], counts, units, reserves, worth, utility)
+    if (hopeless := data.overspenders & ~data.affordable(reserves)).any():
+        data = data.without(hopeless)
     if not data.scale < np.inf:
         raise InputError("What buyers would pay is more than a number can hold. Use larger units of money.")
     return data

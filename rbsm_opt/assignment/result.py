@@ -124,13 +124,12 @@ class AssignmentResult(Result):
         run, data = self.run, self._data
         holdings = next(iter(self._found.values())).holdings
         sold = int(holdings.number[holdings.good != data.null].sum())
+        how = f"{run.formulation}, {run.solver}, {counted(run.iterations, 'iteration')}, {run.seconds:.2g} s"
         prices = self.prices.dropna(axis=1).reset_index()
         return "\n".join(
             [
-                f"Equilibrium found ({run.formulation}, {run.solver}, {counted(run.iterations, 'iteration')}, "
-                f"{run.seconds:.2g} s). Largest residual {self.residual:.0e}.",
-                f"{counted(int(data.counts.sum()), 'buyer')} for {counted(int(data.units.sum()), 'unit')} of "
-                f"{counted(len(data.goods), 'good')}; {sold:,} sold.",
+                f"Equilibrium found ({how}). Largest residual {self.residual:.0e}.",
+                f"{labels.size_of(data)}; {sold:,} sold.",
                 prices.to_string(index=False, max_rows=20, float_format="{:,.8g}".format),
             ]
         )

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.assignment.certificate import Certificate, affordable, certify
+from rbsm_opt.assignment.certificate import Certificate, certify
 from rbsm_opt.assignment.data import Data, Extreme
 from rbsm_opt.assignment.game import Effort
+from rbsm_opt.assignment.labels import counted
 from rbsm_opt.assignment.structure import Equilibrium
 from rbsm_opt.errors import ConvergenceError, InfeasibleError
 
@@ -38,7 +39,7 @@ def certified(
         culprits += np.argwhere(beyond).tolist()
         open_market = open_market.without(beyond)
     if culprits:
-        within = affordable(data, found.prices)
+        within = data.affordable(found.prices)
         raise _none_may_exist(data, extreme, *max(culprits, key=lambda pair: within[tuple(pair)]))
     raise ConvergenceError(
         f"The {extreme}imum prices found fail the certificate ({', '.join(certificate.failures)}). Prices "
@@ -50,12 +51,26 @@ def certified(
     )
 
 
-def overspenders(data: Data) -> np.ndarray:
-    """[buyer, good] for which Assumption A2 fails: the buyer would pay more than all their wealth."""
-    return data.willingness > data.wealth[:, None] * (1 + 1e-14)
+def a2_warnings(data: Data) -> list[str]:
+    pairs = np.argwhere(data.overspenders)
+    return [
+        f"Assumption A2 fails for {counted(len(pairs), 'pair')}: {_overspending(data, *pair)}. "
+        "The equilibrium found is certified, but a similar market may have none."
+        for pair in pairs[:1]
+    ]
 
 
-def overspending(data: Data, buyer: int, good: int) -> str:
+def rounding_warnings(data: Data, certificates: Iterable[Certificate]) -> list[str]:
+    calls = [certificate.close_call for certificate in certificates if certificate.close_call]
+    return [
+        f"Buyers '{data.buyers[one]}' and '{data.buyers[other]}' both bid their limit for good "
+        f"'{data.goods[good]}', and floating point cannot tell who bids more. Other prices may depend on "
+        "that. Check that values are in units of utility, not of money."
+        for good, one, other in calls[:1]
+    ]
+
+
+def _overspending(data: Data, buyer: int, good: int) -> str:
     return (
         f"buyer '{data.buyers[buyer]}' would rather spend all their wealth ({data.wealth[buyer]:,.10g}) on "
         f"good '{data.goods[good]}' than buy nothing"
@@ -68,7 +83,7 @@ def _beyond_means(data: Data, found: Equilibrium) -> np.ndarray:
     involved[found.holdings.buyer, found.holdings.good] = True
     for tail, head, buyer in found.chains.edges.data("buyer"):
         involved[buyer, [tail, head]] = True
-    involved &= ~affordable(data, found.prices) & overspenders(data)
+    involved &= ~data.affordable(found.prices) & data.overspenders
     wealth = np.where(involved, data.wealth[:, None], np.inf)
     return involved & (wealth == wealth.min(axis=0))
 
@@ -76,7 +91,7 @@ def _beyond_means(data: Data, found: Equilibrium) -> np.ndarray:
 def _none_may_exist(data: Data, extreme: Extreme, buyer: int, good: int) -> InfeasibleError:
     return InfeasibleError(
         f"No equilibrium with {extreme}imum prices could be certified, and none may exist: "
-        f"{overspending(data, buyer, good)}, so Assumption A2 fails. Raise that buyer's wealth or outside "
+        f"{_overspending(data, buyer, good)}, so Assumption A2 fails. Raise that buyer's wealth or outside "
         "value, lower the value, or use log utility."
         + " Minimum prices alone (--prices min) may still be certified."
         * (extreme == "max"),

@@ -23,6 +23,12 @@ class Holdings(NamedTuple):
     def of(cls, rows: list[tuple[int, int, int]]) -> Holdings:
         return cls(*np.array(sorted(row for row in rows if row[2]), np.int64).reshape(-1, 3).T)
 
+    def unsold(self, data: Data) -> Indices:
+        """By good; 0 for the null good."""
+        sold = np.zeros(data.null + 1, np.int64)
+        np.add.at(sold, self.good, self.number)
+        return np.append(data.units - sold[:-1], 0)
+
 
 @dataclass(frozen=True, eq=False)
 class Equilibrium:

@@ -33,8 +33,13 @@ class Utility(ABC):
         """The price at which `good`, worth `gain` more, is as good as `held` at `price`; -inf if none is."""
 
     def one_bid(self, buyer: int, held: int, price: float, good: int, gain: float) -> float:
-        """`bid` for plain numbers."""
+        """`bid` for plain numbers. Chains are priced link by link, where NumPy is ten times slower."""
         return float(self.bid(buyer, held, price, good, gain))
+
+    @property
+    def labelled(self) -> bool:
+        """Whether g depends on the good."""
+        return False
 
     @property
     def magnitude(self) -> float:
@@ -51,6 +56,9 @@ class Linear(Utility):
     def bid(self, buyer: Any, held: Any, price: Any, good: Any, gain: Any) -> Array:
         return price + gain
 
+    def one_bid(self, buyer: int, held: int, price: float, good: int, gain: float) -> float:
+        return price + gain
+
 
 class Log(Utility):
     """ln c, under which bids are affine in prices (6.4)."""
@@ -60,6 +68,9 @@ class Log(Utility):
 
     def bid(self, buyer: Any, held: Any, price: Any, good: Any, gain: Any) -> Array:
         return price - (self.wealth[buyer] - price) * np.expm1(np.minimum(-gain, 700.0))
+
+    def one_bid(self, buyer: int, held: int, price: float, good: int, gain: float) -> float:
+        return price - (self.wealth.item(buyer) - price) * math.expm1(min(-gain, 700.0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +87,13 @@ class Exponential(Utility):
         size = np.log(np.abs(gain)) + alpha * (self.wealth[buyer] - price)
         change = np.where(gain > 0, np.logaddexp(0.0, size), np.log1p(-np.exp(np.minimum(size, 0.0))))
         return np.fmax(price + change / alpha, -np.inf)
+
+    def one_bid(self, buyer: int, held: int, price: float, good: int, gain: float) -> float:
+        alpha = self.alpha.item(buyer)
+        size = alpha * (self.wealth.item(buyer) - price)
+        if size < 500 and (change := gain * math.exp(size)) > -1:
+            return price + math.log1p(change) / alpha
+        return super().one_bid(buyer, held, price, good, gain)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +115,7 @@ class Power(Utility):
 
     def one_bid(self, buyer: int, held: int, price: float, good: int, gain: float) -> float:
         means, exponent = self.wealth.item(buyer) + self.shift.item(buyer), self.exponent.item(buyer)
-        try:  # ten times faster than NumPy, and long chains are priced one good at a time
+        try:
             level = math.pow(means - price, exponent) - gain / self.scale.item(buyer)
             if gain and means > price and level > 0:
                 return means - math.pow(level, 1 / exponent)
