@@ -175,7 +175,7 @@ class Capacity:
         upper: Array,
         most: float = np.inf,
     ) -> tuple[Array, Array] | None:
-        """Minimise the cost of some extra columns. Returns all values and row prices, or None if infeasible."""
+        """Minimise the cost of some extra columns. Returns values and row prices; None if infeasible."""
         n = len(self.typical)
         solution = solve_linear(
             np.concatenate([np.zeros(n), cost]),

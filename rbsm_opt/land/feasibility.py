@@ -35,7 +35,8 @@ class Feasibility:
         return (
             f"The model is valid and feasible (HiGHS, margin {self.margin:.2g}).\n"
             f"{counted(data.counts.sum(), 'agent')} in {counted(len(data.zones), 'zone')} need "
-            f"{counted(self._supply.sum(), 'new unit')}, under {counted(len(data.regulations.limit), 'regulation')}."
+            f"{counted(self._supply.sum(), 'new unit')}, "
+            f"under {counted(len(data.regulations.limit), 'regulation')}."
         )
 
 
@@ -91,7 +92,8 @@ def _limits_do_not_fit(
             sentences.append(f"The shortage falls on {_clusters(data, shortfall.agents)}.")
     elif not broken.any():
         sentences.append(
-            f"No supply meets the limits with room to spare, as logit supply requires. The cause is {names(causes)}."
+            f"No supply meets the limits with room to spare, as logit supply requires. "
+            f"The cause is {names(causes)}."
         )
 
     relaxed = np.flatnonzero(change)
@@ -129,8 +131,9 @@ def _bids_do_not_fit(data: LandData, capacity: Capacity) -> InfeasibleError:
     if never.any():
         return _refusal(
             data,
-            f"Other clusters need every unit of {_options(data, np.any(never, axis=2))}, so the bids there of "
-            f"{_clusters(data, np.any(never, axis=(0, 1)))} can never win. Bar those bids, or add stock there.",
+            f"Other clusters need every unit of {_options(data, np.any(never, axis=2))}, "
+            f"so the bids there of {_clusters(data, np.any(never, axis=(0, 1)))} can never win. "
+            "Bar those bids, or add stock there.",
         )
     return _refusal(
         data,

@@ -13,7 +13,7 @@ from rbsm_opt.land.arrow import Arrow
 from rbsm_opt.land.auction import option_means
 from rbsm_opt.land.data import Array
 from rbsm_opt.land.supply import Usage, excess_output
-from rbsm_opt.land.system import State, inequalities
+from rbsm_opt.land.system import State, inequalities, quietly
 
 REGULARISER = 1e-12  # on the diagonal of binding limits, which may repeat one another
 
@@ -40,7 +40,7 @@ def active_jacobian(state: State) -> Arrow:
 class Linearisation:
     """Columns are the levels, and the "narrow" rest: a zone's own unknowns, rho and the wide prices."""
 
-    @np.errstate(all="ignore")
+    @quietly
     def __init__(self, state: State) -> None:
         self.state, self.economy, point = state, state.economy, state.point
         economy, winners = self.economy, state.auction.winners
@@ -173,7 +173,7 @@ class Linearisation:
         levels = (weighted * on_rents[..., None]).reshape(flat).T @ winners.reshape(flat)
         return narrow, levels + np.diag(in_zone.sum(axis=(0, 1)))
 
-    @np.errstate(all="ignore")
+    @quietly
     def matrix(self) -> Arrow:
         state, economy, ends = self.state, self.economy, self.ends
         n_zones, n_agents, n = len(state.new), len(economy.counts), ends[2]

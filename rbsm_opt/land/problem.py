@@ -104,8 +104,8 @@ class Problem:
         for name, setting in _settings(self._statement).items():
             if setting != self._as_stated[name]:
                 raise InputError(
-                    f"'{name}' was fixed, bounded, switched off or removed, which would not give an equilibrium. "
-                    "Add a constraint on units, new_units or located instead."
+                    f"'{name}' was fixed, bounded, switched off or removed, which would not give an "
+                    "equilibrium. Add a constraint on units, new_units or located instead."
                 )
         for objective in self.model.component_objects(pyo.Objective, active=True):
             if objective.name not in ours:
@@ -125,13 +125,13 @@ class Problem:
             for variable in constraint.others:
                 if variable.parent_component().name in ours:
                     raise InputError(
-                        f"The constraint '{name}' uses '{variable.name}', which is in the solver's own units. "
-                        "Write it on units, new_units or located. To steer prices, use `optimize`."
+                        f"The constraint '{name}' uses '{variable.name}', which is in the solver's own "
+                        "units. Write it on units, new_units or located. To steer prices, use `optimize`."
                     )
             if not constraint.is_linear and self.formulation != "entropy":
                 raise InputError(
-                    f"The formulation {self.formulation} takes only linear constraints on units, new_units and "
-                    f"located, and '{name}' is not one. Build 'entropy' instead."
+                    f"The formulation {self.formulation} takes only linear constraints on units, new_units "
+                    f"and located, and '{name}' is not one. Build 'entropy' instead."
                 )
         return added
 

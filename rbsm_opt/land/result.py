@@ -165,7 +165,7 @@ class LandResult(Result):
         return welfare(self._data, self._layout, self._found)
 
     def benefit(self, baseline: LandResult) -> pd.Series:
-        """Each cluster's gain over a baseline: -H times the rise in its level. It depends on the rent level."""
+        """Each cluster's gain over a baseline: -H times the rise in its level, so the rent level counts."""
         if set(self._data.agents) != set(baseline._data.agents):
             raise InputError("The two results have different clusters, so their levels cannot be compared.")
         counts = pd.Series(self._data.counts, self._data.agents)
@@ -203,9 +203,7 @@ class LandResult(Result):
     def warnings(self) -> tuple[str, ...]:  # type: ignore[override]
         data, layout, found = self._data, self._layout, list(self._solver_warnings)
         if idle := (data.stock * ~layout.active).sum():
-            found.append(
-                f"Nobody may bid on {counted(idle, 'unit')} of stock, which stay empty and have no rent."
-            )
+            found.append(f"Nobody may bid on {counted(idle, 'unit')} of stock, which stay empty.")
         if data.reserve_rent is not None and not layout.has_vacancies.any():
             found.append("reserve_rent has no effect, because no stock is left over.")
         if data.rent_levels and not layout.rent_groups():
@@ -220,8 +218,8 @@ class LandResult(Result):
         try:
             if not self.stability.stable:
                 found.append(
-                    f"This equilibrium is unstable (spectral radius {self.stability.spectral_radius:.3g}), and "
-                    "there may be others. Look for them with `--starts 20` or `market.equilibria()`."
+                    f"This equilibrium is unstable (spectral radius {self.stability.spectral_radius:.3g}), "
+                    "and there may be others. Look for them with `--starts 20` or `market.equilibria()`."
                 )
         except ConvergenceError as error:
             found.append(str(error))

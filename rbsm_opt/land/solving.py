@@ -125,6 +125,6 @@ def _failure(name: str, search: Search, state: State, failed: dict[str, float]) 
         cause, remedy = search.status, "Try another formulation, or smaller mu and lambda."
     errors = listing([f"{condition} {error:.1e}" for condition, error in failed.items()], most=8)
     return (
-        f"No equilibrium found ({name}, {search.solver}, {counted(search.iterations, 'iteration')}): {cause}.\n"
-        f"Residuals above {check.TOLERANCE:.0e}: {errors}. {remedy}"
+        f"No equilibrium found ({name}, {search.solver}, {counted(search.iterations, 'iteration')}): "
+        f"{cause}.\nResiduals above {check.TOLERANCE:.0e}: {errors}. {remedy}"
     )

@@ -6,35 +6,53 @@ from functools import cached_property
 import numpy as np
 
 from rbsm_opt.land import supply
-from rbsm_opt.land.auction import Auction, auction, zone_mix
+from rbsm_opt.land.auction import Auction, Mix, auction, zone_mix
 from rbsm_opt.land.data import Array, Mask
 from rbsm_opt.land.economy import Economy
 from rbsm_opt.land.point import Point
 
 ACCEPTED = 4e-9  # the error at which a solver's point goes on to the check, whose tolerance is 1e-8
 
+quietly = np.errstate(all="ignore")  # a wild trial point gives inf or nan, and the solver steps back
+
 
 class State:
     """Every quantity that follows from a point, and how far the point is from an equilibrium."""
 
-    @np.errstate(all="ignore")  # a wild trial point gives inf or nan, and the solver steps back
+    @quietly
     def __init__(self, economy: Economy, point: Point, bidding: Auction | None = None) -> None:
         self.economy, self.point = economy, point
         self.auction = bidding or auction(economy, point)
-        winners = self.auction.winners
-        self.log_new = supply.log_new_units(
-            economy, point, supply.profits(economy, point, self.auction.rents)
-        )
+        profits = supply.profits(economy, point, self.auction.rents)
+        self.log_new = supply.log_new_units(economy, point, profits)
         self.new = np.exp(self.log_new)
         self.units = economy.stock + self.new.sum(axis=2)
-        self.housed = self.units.ravel() @ winners.reshape(self.units.size, -1) + supply.TINY
-        self.mix = zone_mix(economy, winners, self.log_new)
-        self.zone_usage = supply.zone_usage(economy, self.new)
-        located = self.units[..., None] * winners if economy.limits.wide_on_located else None
-        self.wide_usage = supply.wide_usage(economy, self.new, located)
 
     @cached_property
-    @np.errstate(all="ignore")
+    @quietly
+    def housed(self) -> Array:
+        return self.units.ravel() @ self.auction.winners.reshape(self.units.size, -1) + supply.TINY
+
+    @cached_property
+    @quietly
+    def mix(self) -> Mix:
+        return zone_mix(self.economy, self.auction.winners, self.log_new)
+
+    @cached_property
+    @quietly
+    def zone_usage(self) -> supply.Usage:
+        return supply.zone_usage(self.economy, self.new)
+
+    @cached_property
+    @quietly
+    def wide_usage(self) -> supply.Usage:
+        located = (
+            self.units[..., None] * self.auction.winners if self.economy.limits.wide_on_located else None
+        )
+        return supply.wide_usage(self.economy, self.new, located)
+
+    @cached_property
+    @quietly
     def feedback(self) -> tuple[Array, Array]:
         """The attributes and cost adjustments that these quantities bring about, after any inertia."""
         economy, adjustments = self.economy, self.point.adjustments
@@ -49,7 +67,7 @@ class State:
         )
 
     @cached_property
-    @np.errstate(all="ignore")
+    @quietly
     def residuals(self) -> Point:
         """The condition that goes with each unknown. For a shadow price, it is the limit's slack.
 
@@ -75,7 +93,7 @@ class State:
         errors = np.where(inequalities(self.economy), np.minimum(self.point.vector(), residuals), residuals)
         return float(np.abs(errors).max()) if np.isfinite(residuals).all() else np.inf
 
-    @np.errstate(all="ignore")
+    @quietly
     def completed(self) -> "State":
         """The state with the unknowns that a Pyomo model leaves out, since nothing depends on them.
 
@@ -94,7 +112,7 @@ class State:
             economy, replace(state.point, attributes=attributes, adjustments=adjustments), self.auction
         )
 
-    @np.errstate(all="ignore")
+    @quietly
     def balanced(self) -> "State":
         """The state in which rho makes suppliers build their shares exactly (eq. A5)."""
         excess = supply.excess_output(self.economy, self.log_new)

@@ -128,7 +128,7 @@ class ClearingConditions(Statement):
 
         @model.Constraint(list(terms.agents))
         def everyone_is_housed(m: Any, agent: str) -> Any:
-            """Eq. 11. One of these follows from the others; the anchor's level takes its place and ends at 0."""
+            """Eq. 11. One follows from the others; the anchor's level takes its place and ends at 0."""
             housed = sum(pyo.exp(m.log_units[zone]) * self.composition(agent, zone) for zone in terms.zones)
             anchor = m.level[terms.anchor_of[agent]] if agent in terms.anchor_of else 0
             return housed / self.count[agent] + anchor == 1

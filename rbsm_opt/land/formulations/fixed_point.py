@@ -65,8 +65,8 @@ class FixedPoint(Search):
         for name, bound in bounds.items():
             if bound >= 1 and self.strict_bounds:
                 raise ConvergenceError(
-                    f"No convergence: bound {name} is {bound:.3g} in iteration {self.iterations + 1}, and the "
-                    "paper requires less than 1. Leave out strict_bounds, or use another formulation.",
+                    f"No convergence: bound {name} is {bound:.3g} in iteration {self.iterations + 1}, and "
+                    "the paper requires less than 1. Leave out strict_bounds, or use another formulation.",
                     iterations=self.iterations,
                 )
             if bound >= 1 and not self.warnings:

@@ -2,15 +2,17 @@
 
 import numpy as np
 
+from rbsm_opt.land.arrow import Arrow
 from rbsm_opt.land.data import Array, Mask
 from rbsm_opt.land.economy import Economy
 from rbsm_opt.land.jacobian import REGULARISER, jacobian
 from rbsm_opt.land.point import Point
 from rbsm_opt.land.search import Search
-from rbsm_opt.land.system import ACCEPTED, State, inequalities
+from rbsm_opt.land.system import ACCEPTED, State, inequalities, quietly
 from rbsm_opt.progress import progress_bar
 
 TARGET = 1e-10
+NEAR = 1e-4
 MEMORY = 3  # a step must beat the worst of this many earlier points
 
 
@@ -19,10 +21,11 @@ class Newton(Search):
     allowance = 20_000
     patience = 40
 
+    @quietly
     def attempt(self, economy: Economy, start: Point) -> State:
         limit, state = inequalities(economy), State(economy, start).balanced()
         self.variables = self.constraints = len(limit)
-        self.status, merits = "no progress", [_merit(state, limit)]
+        self.status, merits, matrix = "no progress", [_merit(state, limit)], None
         with progress_bar("Newton") as bar:
             for _ in range(min(self.patience, self.remaining)):
                 self.history.append(state.error)
@@ -30,7 +33,10 @@ class Newton(Search):
                     break
                 self.iterations += 1
                 bar.update()
-                better = _step(state, limit, max(merits[-MEMORY:]))
+                # Close to the answer, the last factors serve as long as they keep gaining digits.
+                if matrix is None or state.error > NEAR or merits[-1] > merits[-2] / 30:
+                    matrix = _matrix(state, limit)
+                better = _step(state, limit, matrix, max(merits[-MEMORY:]))
                 if better is None or (state.error <= ACCEPTED and better.error > state.error / 2):
                     break
                 state = better
@@ -38,7 +44,6 @@ class Newton(Search):
         return state
 
 
-@np.errstate(all="ignore")
 def _equations(state: State, limit: Mask) -> tuple[Array, Array, Array]:
     """The residuals, with Fischer and Burmeister's function for each limit, and its two slopes.
 
@@ -53,18 +58,20 @@ def _equations(state: State, limit: Mask) -> tuple[Array, Array, Array]:
     )
 
 
-@np.errstate(all="ignore")
 def _merit(state: State, limit: Mask) -> float:
     return float(np.linalg.norm(_equations(state, limit)[0]))
 
 
-@np.errstate(all="ignore")
-def _step(state: State, limit: Mask, to_beat: float) -> State | None:
-    """Newton's step, shortened until the residuals fall. None if they will not."""
-    values, on_residual, on_price = _equations(state, limit)
+def _matrix(state: State, limit: Mask) -> Arrow:
+    _, on_residual, on_price = _equations(state, limit)
     damping = max(REGULARISER, 1e-4 * min(state.error, 1.0))  # binding limits may repeat one another
+    return jacobian(state).combined(on_residual, on_price + damping * limit)
+
+
+def _step(state: State, limit: Mask, matrix: Arrow, to_beat: float) -> State | None:
+    """Newton's step, shortened until the residuals fall. None if they will not."""
     try:
-        direction = jacobian(state).combined(on_residual, on_price + damping * limit).solve(-values)
+        direction = matrix.solve(-_equations(state, limit)[0])
     except np.linalg.LinAlgError:
         return None
     length, origin = 1.0, state.point.vector()
