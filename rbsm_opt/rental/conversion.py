@@ -1,0 +1,89 @@
+"""A rental market as an assignment market, which GAME solves where Lemma 4.4 does not apply."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from rbsm_opt.assignment import AssignmentMarket
+from rbsm_opt.errors import InputError
+from rbsm_opt.rental.data import RentalData
+from rbsm_opt.rental.lemma import Equilibrium
+from rbsm_opt.rental.outside import outside_value
+from rbsm_opt.rental.parameters import Values
+
+MOST_PAIRS = 20_000_000  # of a household and a step of supply
+
+
+class Conversion:
+    """A buyer is the households of one group and income. A good is one step of a category's costs."""
+
+    def __init__(self, data: RentalData, values: Values) -> None:
+        self._data = data
+        self._goods = _goods(data, values)
+        if data.households * len(self._goods) > MOST_PAIRS:
+            raise InputError(
+                f"{data.households:,} households and {len(self._goods):,} kinds of unit are too many for an "
+                f"assignment market (at most {MOST_PAIRS:,} pairs). Divide all counts by a common factor."
+            )
+        self._buyers = _buyers(data, values)
+        form = data.consumption.form
+        keys = ("scale", "exponent", "shift") if form == "power" else ()
+        self.market = AssignmentMarket(
+            buyers=self._buyers.drop(columns="group").assign(outside=outside_value(data, values)),
+            goods=self._goods.drop(columns="position"),
+            values=self._values(values),
+            utility={"form": form, **{key: values[f"utility.{key}"] for key in keys}},
+        )
+
+    def _values(self, values: Values) -> pd.DataFrame:
+        data, goods = self._data, self._goods
+        if not data.groups:
+            return pd.DataFrame({"value": data.quality(values)[goods["position"]]}, goods.index)
+        quality = {
+            group.name: data.quality(values, group.weights)[goods["position"]] for group in data.groups
+        }
+        pairs = pd.MultiIndex.from_product([self._buyers.index, goods.index])
+        return pd.DataFrame({"value": np.ravel([quality[name] for name in self._buyers["group"]])}, pairs)
+
+    def solve(self, extremes: tuple[str, ...], max_iterations: int | None) -> Equilibrium:
+        """A category's rent is that of its cheapest step: the steps that are let all have that price."""
+        prices = "both" if len(extremes) > 1 else extremes[0]
+        result = self.market.solve("game", prices=prices, max_iterations=max_iterations)
+        by_category = result.prices.groupby(self._goods["position"]).min()
+        rents = {extreme: by_category[f"{extreme}_price"].to_numpy() for extreme in extremes}
+        allocation = result.allocation
+        occupancy = self._occupancy(allocation[allocation["equilibrium"] == extremes[-1]])
+        return Equilibrium(rents, occupancy, result.residuals, result.run.iterations, result.warnings)
+
+    def _occupancy(self, allocation: pd.DataFrame) -> pd.DataFrame:
+        index = self._data.categories.index
+        tenants = allocation.join(self._buyers[["group", "wealth"]], on="buyer")
+        tenants["category"] = index[self._goods.loc[tenants["good"], "position"]]
+        if self._data.groups:
+            names = [group.name for group in self._data.groups]
+            index = pd.MultiIndex.from_product([index, names], names=["category", "group"])
+        table = tenants.groupby(list(index.names)).agg(
+            households=("count", "sum"), lowest_income=("wealth", "min"), highest_income=("wealth", "max")
+        )
+        return table.reindex(index).fillna({"households": 0}).astype({"households": int})
+
+
+def _goods(data: RentalData, values: Values) -> pd.DataFrame:
+    supply = data.supply(values)
+    steps = pd.DataFrame({"position": supply.category, "reserve": supply.cost, "units": supply.units})
+    steps = steps.groupby(["position", "reserve"], as_index=False).sum()
+    labels = pd.Series(data.categories.index[steps["position"]])
+    numbered = labels + " #" + (steps.groupby("position").cumcount() + 1).astype(str)
+    return steps.set_axis(pd.Index(labels.mask(labels.duplicated(keep=False), numbered), name="good"))
+
+
+def _buyers(data: RentalData, values: Values) -> pd.DataFrame:
+    """Each buyer is named by its group and by the rank in it of its first household."""
+    tables = []
+    for group in data.populations:
+        incomes = data.incomes.at(values, 1 + np.arange(group.households), group.households)
+        negated, firsts, counts = np.unique(-incomes, return_index=True, return_counts=True)
+        labels = pd.Index([f"{group.name or 'household'} {first + 1}" for first in firsts], name="buyer")
+        tables.append(pd.DataFrame({"group": group.name, "wealth": -negated, "count": counts}, labels))
+    return pd.concat(tables)

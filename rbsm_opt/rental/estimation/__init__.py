@@ -1,0 +1,1 @@
+"""The market structure estimation problem of Definition 4.1."""

@@ -1,0 +1,63 @@
+"""The check of an estimate, apart from either method's stopping rule, and the doubts that remain."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from rbsm_opt.rental.estimation.problem import Problem
+from rbsm_opt.rental.parameters import Array, named
+
+TOLERANCE = 1e-6  # of the total variation in rents
+_FLAT = 1e-4  # a joint change that moves rents this little, relative to its parts, is not identified
+
+
+def best_nearby(problem: Problem, point: Array) -> tuple[Array, float]:
+    """The best point within 1% along a parameter or the Gauss-Newton step, and the loss that it saves."""
+    sizes, slopes = problem.sizes(point), problem.sensitivities(point)
+    errors = np.sqrt(problem.weights) * (problem.means - problem.rents(point)[0])
+    room = (problem.bounds - point) / sizes
+    newton = lsq_linear(slopes, errors, tuple(room), method="bvls").x
+    directions = np.vstack([np.eye(len(point)), -np.eye(len(point)), newton / (np.abs(newton).max() or 1.0)])
+    steps = np.concatenate([length * directions for length in 0.01 * 0.25 ** np.arange(8)])
+    nearby, loss = problem.best(problem.inside(point + steps * sizes))
+    return nearby, max(0.0, float(problem.loss(point)[0]) - loss)
+
+
+def unidentified(problem: Problem, point: Array) -> Array:
+    """Whether a change in each parameter can be undone by the others, so that rents stay as they are."""
+    slopes = problem.sensitivities(point)
+    lengths = np.linalg.norm(slopes, axis=0)
+    slopes = slopes / np.where(lengths > 1e-7, lengths, np.inf)
+    strengths, directions = np.linalg.eigh(slopes.T @ slopes)
+    return np.asarray(np.linalg.norm(directions[:, strengths < _FLAT**2], axis=1) > 0.01)
+
+
+def too_many(parameters: int, categories: int) -> str:
+    return (
+        f"There are {parameters:,} parameters for {categories:,} categories. So many can explain any rents "
+        "(Theorem 6.1), and the fit predicts nothing. Fix some, or use more categories."
+    )
+
+
+def doubts(problem: Problem, point: Array) -> list[str]:
+    found = []
+    for side, bounds, reached in zip(
+        ("lower", "upper"), problem.bounds, problem.at_bounds(point), strict=True
+    ):
+        found += [
+            f"{problem.names[j]} sits on its {side} bound, {bounds[j]:g}, so the bound decides its value."
+            for j in np.flatnonzero(reached)
+        ]
+    if problem.slack(point, problem.rents(point)[0]).min() < 1e-4 * problem.money:
+        found.append(
+            "Some household spends all that it can on rent, so its income limits the fit. "
+            "Check that incomes and rents are in the same money and period."
+        )
+    if names := [problem.names[j] for j in np.flatnonzero(unidentified(problem, point))]:
+        found.append(
+            f"Not identified: {named(names, 12)}. Other values give the same rents, or nearly. Fix some."
+        )
+    if len(point) >= len(problem.means):
+        found.append(too_many(len(point), len(problem.means)))
+    return found

@@ -1,0 +1,136 @@
+"""The incomes of households, by rank. They are quantiles of a distribution, never random draws."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from rbsm_opt.rental.parameters import Array, Parameter, Values, read_parameter
+from rbsm_opt.rental.utility import FAR
+from rbsm_opt.tables import Settings, Table
+
+_KEYS = {
+    "uniform": ("low", "high"),
+    "normal": ("mean", "sd", "low", "high"),
+    "lognormal": ("median", "sigma", "low", "high"),
+    "table": (),
+}
+_GUESSES = {"low": 2.0, "high": 10.0, "mean": 4.0, "median": 4.0, "sd": 2.0}  # in typical rents
+
+
+@dataclass(frozen=True)
+class Brackets:
+    """Rising brackets, each evenly filled. An observed income is a bracket without width."""
+
+    low: Array
+    high: Array
+    counts: Array
+
+    def quantile(self, share: Array) -> Array:
+        tops = np.cumsum(self.counts)
+        place = share * tops[-1]
+        bracket = np.searchsorted(tops[:-1], place)
+        from_top = (tops[bracket] - place) / self.counts[bracket]
+        return np.asarray(self.high[bracket] - from_top * (self.high - self.low)[bracket])
+
+
+@dataclass(frozen=True)
+class Incomes:
+    distribution: str
+    brackets: Brackets | None = None
+
+    def at(self, values: Values, ranks: Any, households: int) -> Array:
+        """The incomes of these households, of whom 1 is the richest.
+
+        Uniform and normal incomes run from `high` to `low` exactly, as in the paper. The others are taken
+        in the middle of each household's share, since a lognormal has no ends.
+        """
+        own = {key: values.get(f"income.{key}") for key in _KEYS[self.distribution]}
+        poorer = households - np.asarray(ranks, float)
+        middle = (poorer + 0.5) / households
+        spaced = poorer / (households - 1) if households > 1 else middle
+        with np.errstate(all="ignore"):
+            if self.brackets is not None:
+                incomes = self.brackets.quantile(middle)
+            elif self.distribution == "lognormal":
+                incomes = _lognormal(middle, **own)
+            else:
+                incomes = (_normal if self.distribution == "normal" else _uniform)(spaced, **own)
+        return np.asarray(values["income.scale"] * incomes)
+
+
+def _uniform(share: Array, low: Any, high: Any) -> Array:
+    return np.where(low <= high, low + share * (high - low), np.nan)
+
+
+def _normal(share: Array, mean: Any, sd: Any, low: Any, high: Any) -> Array:
+    side = np.where(low > mean, -1.0, 1.0)  # ndtr keeps its precision in the lower tail only
+    below, above = ndtr(side * (low - mean) / sd), ndtr(side * (high - mean) / sd)
+    incomes = mean + side * sd * ndtri((1 - share) * below + share * above)
+    return np.where(low <= high, np.clip(incomes, low, high), np.nan)
+
+
+def _lognormal(share: Array, median: Any, sigma: Any, low: Any, high: Any) -> Array:
+    ends = -np.inf if low is None else np.log(low), np.inf if high is None else np.log(high)
+    return np.asarray(np.exp(_normal(share, np.log(median), sigma, *ends)))
+
+
+def read_incomes(section: Settings, table: Table | None, rent: float) -> tuple[Incomes, list[Parameter]]:
+    """`rent` is a typical rent, from which the search for a free income starts."""
+    if table is None and not len(section):
+        raise section.error(
+            None,
+            "the households have no incomes. Add a section [income] with low and high, in the money and "
+            "period of the rents, or the table incomes.csv.",
+        )
+    distribution = section.text("distribution", "uniform" if table is None else "table", choices=_KEYS)
+    if (distribution == "table") != (table is not None):
+        remedy = "Add incomes.csv." if table is None else f"Remove this line or {table.name}."
+        raise section.error("distribution", f"the distribution of incomes is '{distribution}'. {remedy}")
+    section.only("distribution", "scale", *_KEYS[distribution])
+    optional = ("low", "high") if distribution == "lognormal" else ()
+    found = {
+        key: _parameter(section, key, rent)
+        for key in _KEYS[distribution]
+        if key in section or key not in optional
+    }
+    low, high = (found[key].value if key in found else None for key in ("low", "high"))
+    if low is not None and high is not None and low > high:
+        raise section.error("low", f"the lowest income, {low:g}, is above the highest. Swap low and high.")
+    scale = read_parameter(
+        section, ("income", "scale"), 1.0, guess=1.0, size=0.1, search=(1e-3, FAR), above=0
+    )
+    return Incomes(distribution, None if table is None else _brackets(table)), [*found.values(), scale]
+
+
+def _parameter(section: Settings, key: str, rent: float) -> Parameter:
+    if key == "sigma":
+        return read_parameter(section, ("income", key), guess=0.5, size=0.25, search=(0.01, 3.0), above=0)
+    search = (rent / FAR, rent * FAR)
+    return read_parameter(
+        section, ("income", key), guess=_GUESSES[key] * rent, size=rent, search=search, above=0
+    )
+
+
+def _brackets(table: Table) -> Brackets:
+    if "low" in table or "high" in table:
+        table.only("low", "high", "count")
+        low, high = table.numbers("low", minimum=0), table.numbers("high", above=0)
+    else:
+        table.only("income", "count")
+        low = high = table.numbers("income", above=0)
+    counts = table.numbers("count", default=None if "count" in table else 1, minimum=0)
+    for row in np.flatnonzero(low > high)[:1]:
+        raise table.error(row, "low is above high. Swap them.")
+    order = np.lexsort((high, low))
+    for clash in np.flatnonzero(low[order][1:] < high[order][:-1])[:1]:
+        raise table.error(
+            order[clash + 1], f"this bracket overlaps that on {table.place(order[clash])}. Move its edge."
+        )
+    order = order[counts[order] > 0]
+    if not len(order):
+        raise table.error(None, "the table holds no households. Add a row with a count above 0.")
+    return Brackets(low[order], high[order], counts[order])

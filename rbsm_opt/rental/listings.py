@@ -1,0 +1,168 @@
+"""From raw listings to categories, with an account of every row that is left out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from rbsm_opt.rental.categories import Categories, holds_labels, require_column
+from rbsm_opt.rental.parameters import Array
+from rbsm_opt.tables import Settings, Table
+
+SETTINGS = ("rent", "rent_range", "min_count")
+BINNING = ("bins", "quantiles")
+_MANY = 0.2  # the share of rows left out that earns a warning
+
+
+@dataclass(frozen=True)
+class Listings:
+    """What became of the rows."""
+
+    table: Table
+    columns: dict[str, Array]  # the rent and the attributes as they were read, for every row
+    rents: list[Array]  # of the rows that were kept, by category
+    reasons: pd.Series  # why a row was left out, by its position
+    thin: pd.Series  # the count of each category that was left out
+
+    def left_out(self) -> pd.DataFrame:
+        places = [self.table.place(row) for row in self.reasons.index]
+        return pd.DataFrame({"place": places, "reason": self.reasons.to_numpy()}, dtype=object)
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return {"left_out": self.left_out(), "thin_categories": self.thin.reset_index()}
+
+    def __str__(self) -> str:
+        total, lost = len(self.table), len(self.reasons)
+        if not lost:
+            return f"All {total:,} listings are used."
+        causes = "; ".join(f"{reason} ({count:,})" for reason, count in self.reasons.value_counts().items())
+        return f"{lost:,} of {total:,} listings are left out: {causes}."
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        share = len(self.reasons) / len(self.table)
+        advice = f"{share:.0%} of the listings are left out, so the categories may misrepresent the market."
+        return (advice,) if share > _MANY else ()
+
+
+def categorise(table: Table, settings: Settings) -> tuple[Categories, Listings]:
+    """One category for each combination of bins. Its attributes are the means over its listings."""
+    attributes, least = settings.section("attributes"), settings.integer("min_count", 5, minimum=2)
+    reasons = np.full(len(table), "", object)
+    rent = settings.text("rent", "rent")
+    rents = _rents(table, settings, rent, reasons)
+    columns = {name: _attribute(table, attributes, name, reasons) for name in attributes}
+    rows = np.flatnonzero(reasons == "")
+    if not len(rows):
+        first = f" The first, on {table.place(0)}: {reasons[0]}." if len(table) else ""
+        raise table.error(None, f"no listing can be used.{first} Give plain numbers, without units.")
+
+    cells, labels = _cells({name: column[rows] for name, column in columns.items()}, attributes)
+    counts = np.bincount(cells)
+    thick = counts >= least
+    if not thick.any():
+        raise table.error(
+            None,
+            f"none of the {len(counts):,} categories has {least} listings. "
+            "Give the attributes fewer bins or quantiles, or lower min_count.",
+        )
+    reasons[rows[~thick[cells]]] = f"category has fewer than {least} listings"
+    rows, cells = rows[thick[cells]], (np.cumsum(thick) - 1)[cells[thick[cells]]]
+    groups = np.split(rows[np.argsort(cells, kind="stable")], np.cumsum(counts[thick])[:-1])
+
+    listed = [rents[group] for group in groups]
+    categories = Categories(
+        labels[thick],
+        counts[thick],
+        {name: _typical(column, groups) for name, column in columns.items()},
+        _typical(rents, groups),
+        np.array([np.std(group - group[0], ddof=1) for group in listed]),
+    )
+    lost = np.flatnonzero(reasons != "")
+    thin = pd.Series(counts[~thick], labels[~thick], name="count")
+    return categories, Listings(table, {rent: rents, **columns}, listed, pd.Series(reasons[lost], lost), thin)
+
+
+def _leave_out(reasons: Array, rows: Array, reason: str) -> None:
+    """A row keeps the first reason it is given."""
+    rows = np.flatnonzero(rows)
+    reasons[rows[reasons[rows] == ""]] = reason
+
+
+def _numbers(table: Table, column: str, reasons: Array) -> Array:
+    numbers, flaws = table.lenient_numbers(column)
+    for flaw in set(flaws[np.isnan(numbers)]):
+        _leave_out(reasons, flaws == flaw, f"{column}: {flaw}")
+    return numbers
+
+
+def _rents(table: Table, settings: Settings, column: str, reasons: Array) -> Array:
+    require_column(table, settings, "rent", column)
+    rents = _numbers(table, column, reasons)
+    _leave_out(reasons, rents <= 0, f"{column}: not above 0")
+    lowest, highest = _rising(settings, "rent_range", settings.numbers("rent_range", [0, 1e100], length=2))
+    _leave_out(reasons, (rents < lowest) | (rents > highest), f"{column}: outside rent_range")
+    return rents
+
+
+def _attribute(table: Table, attributes: Settings, name: str, reasons: Array) -> Array:
+    if holds_labels(table, attributes, name):
+        labels = table.labels(name, blank_ok=True)
+        _leave_out(reasons, labels == "", f"{name}: blank")
+        return labels
+    section, numbers = attributes.section(name), _numbers(table, name, reasons)
+    if "bins" in section:
+        if "quantiles" in section:
+            raise section.error("bins", f"'{name}' has both bins and quantiles. Keep one of them.")
+        edges = _rising(section, "bins", section.numbers("bins"))
+        _leave_out(reasons, (numbers < edges[0]) | (numbers > edges[-1]), f"{name}: outside the bins")
+    return numbers
+
+
+def _rising(section: Settings, key: str, edges: list[float]) -> list[float]:
+    if len(edges) < 2 or (np.diff(edges) <= 0).any():
+        raise section.error(
+            key, f"{key} must be a list of rising numbers, such as [5, 25], from edge to edge."
+        )
+    return edges
+
+
+def _cells(columns: dict[str, Array], attributes: Settings) -> tuple[Array, pd.Index]:
+    """Each row's combination of bins, and the label of each combination that occurs."""
+    binned = {name: _binned(column, attributes.section(name)) for name, column in columns.items()}
+    cells = np.zeros(1, np.int64)
+    for codes, names in binned.values():
+        _, firsts, cells = np.unique(cells * len(names) + codes, return_index=True, return_inverse=True)
+    parts = [[f"{name} {names[code]}" for code in codes[firsts]] for name, (codes, names) in binned.items()]
+    return cells, pd.Index([", ".join(part) for part in zip(*parts, strict=True)], name="category")
+
+
+def _binned(column: Array, section: Settings) -> tuple[Array, list[str]]:
+    """A bin holds its lower edge, and the last holds both. Without bins each value stands alone."""
+    codes, distinct = pd.factorize(column, sort=True)
+    if column.dtype == object:
+        return codes, list(distinct)
+    edges = section.numbers("bins", None)
+    parts = section.integer("quantiles", len(distinct), minimum=1)
+    if edges is None and parts < len(distinct):
+        starts = np.quantile(column, np.arange(parts) / parts, method="higher")
+        edges = [*np.unique(starts), distinct[-1]]
+    if edges is None:
+        return codes, [_shown(value) for value in distinct]
+    names = [f"{_shown(low)} to {_shown(high)}" for low, high in pairwise(edges)]
+    return np.searchsorted(edges[1:-1], column, side="right"), names
+
+
+def _shown(number: float) -> str:
+    return repr(float(number)).removesuffix(".0")
+
+
+def _typical(column: Array, groups: list[Array]) -> Array:
+    """Each group's label or mean. Equal numbers have exactly that number as their mean."""
+    firsts = column[[group[0] for group in groups]]
+    if column.dtype == object:
+        return firsts
+    return firsts + np.array([np.mean(column[group] - column[group[0]]) for group in groups])

@@ -1,0 +1,135 @@
+"""Utility h_k + g(income - rent) of eq. 4.7, in the families of eqs. 5.6 and 6.1.
+
+`Term.shape` and `Consumption.utility` take numbers, arrays and Pyomo expressions alike.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rbsm_opt.errors import suggestion
+from rbsm_opt.rental.parameters import FREE, Array, Parameter, Values, read_parameter
+from rbsm_opt.tables import Settings
+
+CURVE = ("exponent", "shift", "limit")
+FAR = 100.0  # a free shift is sought up to this many times the size of what it shifts
+
+
+@dataclass(frozen=True)
+class Term:
+    """One part of quality: coefficient (offset + sign x)^exponent. The texts are parameters' names."""
+
+    attribute: str
+    column: Array  # x by category; for the effect of a label, 1 where it applies
+    coefficient: str
+    offset: str | None = None
+    exponent: str | None = None
+    sign: float = 1.0
+
+    def shape(self, values: Values, x: Any) -> Any:
+        """The term without its coefficient."""
+        if self.offset is None or self.exponent is None:
+            return x
+        return (values[self.offset] + self.sign * x) ** values[self.exponent]
+
+    def quality(self, values: Values) -> Array:
+        return np.asarray(values[self.coefficient] * self.shape(values, self.column))
+
+
+@dataclass(frozen=True)
+class Consumption:
+    """g, the utility of what is left after rent. Its argument `spare` is that sum plus the shift."""
+
+    form: str
+
+    def shift(self, values: Values) -> Any:
+        return values["utility.shift"] if self.form == "power" else 0.0
+
+    def utility(self, values: Values, spare: Any, log: Callable[[Any], Any] = np.log) -> Any:
+        if self.form == "power":
+            return values["utility.scale"] * spare ** values["utility.exponent"]
+        return log(spare) if self.form == "log" else spare
+
+    def spare(self, values: Values, utility: Array) -> Array:
+        """The inverse of `utility`; NaN where even nothing gives more than this."""
+        if self.form == "log":
+            return np.asarray(np.exp(utility))
+        reachable = np.where(utility >= 0, utility, np.nan)
+        if self.form == "linear":
+            return reachable
+        return np.asarray((reachable / values["utility.scale"]) ** (1 / values["utility.exponent"]))
+
+    def subsistence(self, values: Values) -> Any:
+        """The least that a household must keep."""
+        return np.maximum(0.0, -self.shift(values))
+
+    def of_money(self, values: Values, money: Any) -> Array:
+        """g itself; -inf where a household cannot live on this money."""
+        with np.errstate(all="ignore"):
+            utility = self.utility(values, np.asarray(money + self.shift(values), float))
+        return np.where(money >= self.subsistence(values), utility, -np.inf)
+
+
+def read_consumption(section: Settings, rent: float) -> tuple[Consumption, list[Parameter]]:
+    """`rent` is a typical rent, which sets the range of the search for a shift."""
+    form = section.text("form", "power", choices=("power", "log", "linear"))
+    if form != "power":
+        section.only("form")
+        return Consumption(form), []
+    section.only("form", "scale", "exponent", "shift")
+    exponents = {"guess": 0.5, "size": 0.25, "search": (0.01, 1.0), "above": 0.0, "maximum": 1.0}
+    return Consumption(form), [
+        read_parameter(section, ("utility", "scale"), 1.0, guess=1.0, size=1.0, search=(1e-6, 1e6), above=0),
+        read_parameter(section, ("utility", "exponent"), 0.5, **exponents),  # type: ignore[arg-type]
+        read_parameter(section, ("utility", "shift"), 0.0, size=rent, search=(-FAR * rent, FAR * rent)),
+    ]
+
+
+def read_number_term(section: Settings, name: str, column: Array) -> tuple[list[Term], list[Parameter]]:
+    path = ("attributes", name)
+    coefficient = read_parameter(section, (*path, "coefficient"), FREE)
+    if not any(key in section for key in CURVE):
+        return [Term(name, column, coefficient.name)], [coefficient]
+    if "shift" in section and "limit" in section:
+        raise section.error("limit", f"'{name}' has both a shift and a limit. Keep one of them.")
+    key, sign = ("limit", -1.0) if "limit" in section else ("shift", 1.0)
+    least, span = float((-sign * column).max()), float(np.ptp(column)) or 1.0
+    search = (least + 1e-3 * span, least + FAR * span)
+    offset = read_parameter(section, (*path, key), 0.0, guess=least + span, size=span, search=search)
+    exponent = read_parameter(section, (*path, "exponent"), 1.0, guess=1.0, size=0.5, search=(0.01, 5.0))
+
+    lowest = offset.bounds[0] if offset.bounds else offset.value or 0.0
+    zero_will_do = offset.bounds is None and exponent.bounds is None and (exponent.value or 0.0) > 0
+    if lowest < least or (lowest == least and not zero_will_do):
+        base = f"limit - {name}" if key == "limit" else f"{name} + shift"
+        raise section.error(
+            key,
+            f"{base} is raised to a power, but can be {lowest - least:g}. "
+            f"Give '{name}' a {key} above {least + 0.0:g}.",
+        )
+    term = Term(name, column, coefficient.name, offset.name, exponent.name, sign)
+    return [term], [coefficient, offset, exponent]
+
+
+def read_label_terms(
+    section: Settings, name: str, column: Array, counts: Array
+) -> tuple[list[Term], list[Parameter]]:
+    """One effect for each label. Unless some effect is fixed, the commonest label not named has 0."""
+    labels = pd.Series(counts).groupby(column).sum().sort_values(ascending=False, kind="stable").index
+    effects = (section.without("effects") if section.value("effects", FREE) == FREE else section).section(
+        "effects"
+    )
+    for label in effects:
+        if label not in labels:
+            raise effects.error(label, f"no category has the {name} '{label}'. {suggestion(label, labels)}")
+    found = {label: read_parameter(effects, ("attributes", name, "effects", label), FREE) for label in labels}
+    if all(parameter.bounds for parameter in found.values()):
+        for label in [label for label in labels if label not in effects][:1]:
+            found[label] = Parameter(found[label].path, 0.0)
+    terms = [Term(name, (column == label).astype(float), found[label].name) for label in labels]
+    return terms, list(found.values())
