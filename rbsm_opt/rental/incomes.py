@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import log_ndtr, ndtri_exp
 
 from rbsm_opt.rental.parameters import Array, Parameter, Values, read_parameter
 from rbsm_opt.rental.utility import FAR
@@ -67,9 +67,11 @@ def _uniform(share: Array, low: Any, high: Any) -> Array:
 
 
 def _normal(share: Array, mean: Any, sd: Any, low: Any, high: Any) -> Array:
-    side = np.where(low > mean, -1.0, 1.0)  # ndtr keeps its precision in the lower tail only
-    below, above = ndtr(side * (low - mean) / sd), ndtr(side * (high - mean) / sd)
-    incomes = mean + side * sd * ndtri((1 - share) * below + share * above)
+    """In logarithms and from the lower tail, so that a range far from the mean keeps its precision."""
+    side = np.where(low > mean, -1.0, 1.0)
+    below, above = log_ndtr(side * (low - mean) / sd), log_ndtr(side * (high - mean) / sd)
+    mixed = np.minimum(np.logaddexp(np.log1p(-share) + below, np.log(share) + above), 0.0)
+    incomes = mean + side * sd * ndtri_exp(mixed)
     return np.where(low <= high, np.clip(incomes, low, high), np.nan)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -9,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.rental.categories import Categories, holds_labels, require_column
-from rbsm_opt.rental.parameters import Array
-from rbsm_opt.tables import Settings, Table
+from rbsm_opt.rental.parameters import Array, named
+from rbsm_opt.tables import Settings, Table, column_key
 
 SETTINGS = ("rent", "rent_range", "min_count")
 BINNING = ("bins", "quantiles")
@@ -43,9 +44,26 @@ class Listings:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        share = len(self.reasons) / len(self.table)
-        advice = f"{share:.0%} of the listings are left out, so the categories may misrepresent the market."
-        return (advice,) if share > _MANY else ()
+        found = [
+            f"The {name} is spelt {named([repr(label) for label in alike])}, which count as different. "
+            "If they are one, spell it one way."
+            for name, column in self.columns.items()
+            if column.dtype == object
+            for alike in _spelt_alike(column)[:3]
+        ]
+        if (share := len(self.reasons) / len(self.table)) > _MANY:
+            found.append(
+                f"{share:.0%} of the listings are left out, so the rest may misrepresent the market."
+            )
+        return tuple(found)
+
+
+def _spelt_alike(labels: Array) -> list[list[str]]:
+    """Labels that differ only in case, width, spacing or a closing full stop."""
+    spellings = defaultdict(list)
+    for label in pd.unique(labels):
+        spellings[column_key(label).rstrip(".")].append(label)
+    return [alike for alike in spellings.values() if len(alike) > 1]
 
 
 def categorise(table: Table, settings: Settings) -> tuple[Categories, Listings]:
@@ -58,7 +76,10 @@ def categorise(table: Table, settings: Settings) -> tuple[Categories, Listings]:
     rows = np.flatnonzero(reasons == "")
     if not len(rows):
         first = f" The first, on {table.place(0)}: {reasons[0]}." if len(table) else ""
-        raise table.error(None, f"no listing can be used.{first} Give plain numbers, without units.")
+        raise table.error(
+            None,
+            f"no listing can be used.{first} Give each its rent and attributes, with numbers free of units.",
+        )
 
     cells, labels = _cells({name: column[rows] for name, column in columns.items()}, attributes)
     counts = np.bincount(cells)

@@ -12,6 +12,8 @@ import pandas as pd
 from rbsm_opt.core import Market, Result
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.rental import solving, what_if
+from rbsm_opt.rental.estimation import fitting
+from rbsm_opt.rental.estimation.estimate import Estimate
 from rbsm_opt.rental.goodness import Regression, regression
 from rbsm_opt.rental.listings import Listings
 from rbsm_opt.rental.reading import SETTINGS, TABLES, read
@@ -20,7 +22,6 @@ from rbsm_opt.tables import Folder, Settings, Table
 
 if TYPE_CHECKING:
     from rbsm_opt.assignment import AssignmentMarket
-    from rbsm_opt.rental.estimation.estimate import Estimate
 
 
 class RentalMarket(Market):
@@ -78,12 +79,14 @@ class RentalMarket(Market):
     def tables(self) -> dict[str, pd.DataFrame]:
         """Of the listings, only the rent and the attributes are given, with NaN where a cell is no number."""
         data = self._data
+        labelled = [name for name, column in data.categories.attributes.items() if column.dtype == object]
+        labels = TABLES | {"categories": ("category", *labelled)}
         tables = {
-            name: table.frame(TABLES[name]) for name, table in self._tables.items() if name != "listings"
+            name: table.frame(labels[name]) for name, table in self._tables.items() if name != "listings"
         }
-        return tables | (
-            {"listings": pd.DataFrame(data.listings.columns, copy=True)} if data.listings else {}
-        )
+        if data.listings:
+            tables["listings"] = pd.DataFrame(data.listings.columns, copy=True)
+        return tables
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -181,10 +184,9 @@ class RentalMarket(Market):
         The method is "ipopt" or "grid", from 8 `starts` by default, or "ex-post" for Theorem 6.1.
         `bootstrap` is the number of resamples behind the intervals. `solver_options` and `log` are IPOPT's.
         """
-        from rbsm_opt.rental.estimation.fitting import fit
-
-        options = {name: value for name, value in locals().items() if name not in ("self", "fit")}
-        return fit(self, Settings.of(options | {"log": log or None}, "fit"))
+        search = {"starts": starts, "bootstrap": bootstrap, "max_iterations": max_iterations}
+        of_ipopt = {"solver_options": solver_options, "log": log or None}
+        return fitting.fit(self, Settings.of({"method": method, "seed": seed, **search, **of_ipopt}, "fit"))
 
     def rivals(self) -> dict[str, Callable[[], Result]]:
         """What `compare` runs: both methods of `fit` if there is something to fit, else both formulations."""

@@ -33,9 +33,11 @@ def outside_value(data: RentalData, values: Values) -> float:
         )
     least, most = outside_range(data, values)
     if not np.isfinite(most):
+        kept = data.consumption.subsistence(values)
+        needs = f", must keep {kept:,.6g} (the shift)" if kept else ""
         raise InfeasibleError(
-            f"The poorest household has {data.income(values, data.households):,.6g} and cannot pay the "
-            f"lowest rent, {values['lowest_rent']:,.6g}. Give incomes in the money and period of the rents, "
-            "lower lowest_rent, or set outside so that some may go without."
+            f"The poorest household has {data.income(values, data.households):,.6g}{needs} and cannot pay "
+            f"the lowest rent, {values['lowest_rent']:,.6g}. Give incomes in the money and period of the "
+            "rents, lower lowest_rent, or set outside so that some may go without."
         )
     return (least + most) / 2 if -np.inf < least < most else most - (np.ptp(data.quality(values)) or 1.0)

@@ -24,11 +24,18 @@ TABLES = {  # with their columns of labels
     "costs": ("category",),
 }
 SETTINGS = ("lowest_rent", "households", "outside", *listings.SETTINGS, "utility", "income", "attributes")
+MOST_CATEGORIES = 5000  # the check compares each with every other
 
 
 def read(tables: Mapping[str, Table], settings: Settings) -> RentalData:
     settings.only(*SETTINGS)
     categories, rows = _categories(tables, settings)
+    if len(categories.index) > MOST_CATEGORIES:
+        raise settings.error(
+            "attributes",
+            f"there are {len(categories.index):,} categories, but the limit is {MOST_CATEGORIES:,}. "
+            "Give the attributes fewer bins or quantiles.",
+        )
     rents = np.ones(1) if categories.means is None else categories.means
     rent = float(np.median(rents))
     search = (float(rents.min()) / FAR, float(rents.max()))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -74,7 +74,7 @@ class RentalResult(Result):
         return sampling.simulate(self._data, self.rents.to_numpy(), sd, seed)
 
     def sampling_experiment(
-        self, sizes: Iterable[int] = (1, 10, 25, 100), *, sd: float | None = None, seed: int = 0
+        self, sizes: Sequence[int] = (1, 10, 25, 100), *, sd: float | None = None, seed: int = 0
     ) -> pd.DataFrame:
         """How far from equilibrium households are when each averages n listings, for each n in `sizes`."""
         if self.run.formulation != "lemma":

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -30,7 +30,7 @@ def simulate(data: RentalData, rents: Array, sd: float | None, seed: int) -> pd.
 
 
 def sampling_experiment(
-    data: RentalData, rents: Array, sizes: Iterable[int], sd: float | None, seed: int
+    data: RentalData, rents: Array, sizes: Sequence[int], sd: float | None, seed: int
 ) -> pd.DataFrame:
     """For each n, how far from equilibrium households are when they average n listings of each category."""
     options = Settings.of({"sizes": sizes, "sd": sd, "seed": seed}, "sampling_experiment")

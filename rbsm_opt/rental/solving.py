@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from rbsm_opt.core import Run
 from rbsm_opt.errors import ConvergenceError
 from rbsm_opt.rental.data import RentalData
+from rbsm_opt.rental.estimation.fitting import require_start
 from rbsm_opt.rental.lemma import InapplicableError, solve_by_lemma
 from rbsm_opt.rental.outside import outside_range
 from rbsm_opt.rental.parameters import named
@@ -64,8 +65,6 @@ def verdict(market: RentalMarket, data: RentalData) -> Verdict:
     """Solve the market if every parameter has a value; else look for values that `fit` can start from."""
     account = (f"{data}.", str(data.listings)) if data.listings else (f"{data}.",)
     if unknown := [name for name, value in data.stated.items() if value is None]:
-        from rbsm_opt.rental.estimation.fitting import require_start
-
         require_start(data)
         ready = f"The model is ready for `rbsm fit`, which is to estimate {named(unknown)}."
         return Verdict((ready, *account), data.listings.warnings if data.listings else ())

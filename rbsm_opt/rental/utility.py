@@ -82,10 +82,18 @@ def read_consumption(section: Settings, rent: float) -> tuple[Consumption, list[
         section.only("form")
         return Consumption(form), []
     section.only("form", "scale", "exponent", "shift")
-    exponents = {"guess": 0.5, "size": 0.25, "search": (0.01, 1.0), "above": 0.0, "maximum": 1.0}
     return Consumption(form), [
         read_parameter(section, ("utility", "scale"), 1.0, guess=1.0, size=1.0, search=(1e-6, 1e6), above=0),
-        read_parameter(section, ("utility", "exponent"), 0.5, **exponents),  # type: ignore[arg-type]
+        read_parameter(
+            section,
+            ("utility", "exponent"),
+            0.5,
+            guess=0.5,
+            size=0.25,
+            search=(0.01, 1.0),
+            above=0,
+            maximum=1,
+        ),
         read_parameter(section, ("utility", "shift"), 0.0, size=rent, search=(-FAR * rent, FAR * rent)),
     ]
 
@@ -101,7 +109,9 @@ def read_number_term(section: Settings, name: str, column: Array) -> tuple[list[
     least, span = float((-sign * column).max()), float(np.ptp(column)) or 1.0
     search = (least + 1e-3 * span, least + FAR * span)
     offset = read_parameter(section, (*path, key), 0.0, guess=least + span, size=span, search=search)
-    exponent = read_parameter(section, (*path, "exponent"), 1.0, guess=1.0, size=0.5, search=(0.01, 5.0))
+    exponent = read_parameter(
+        section, (*path, "exponent"), 1.0, guess=1.0, size=0.5, search=(0.01, 5.0), minimum=-10, maximum=10
+    )
 
     lowest = offset.bounds[0] if offset.bounds else offset.value or 0.0
     zero_will_do = offset.bounds is None and exponent.bounds is None and (exponent.value or 0.0) > 0

@@ -41,8 +41,7 @@ def changed(
             raise InputError(
                 f"There is no attribute '{name}'. {suggestion(name, data.categories.attributes)}"
             )
-        given = pd.Series(change(table[name].copy()), table.index) if callable(change) else change
-        new = _by_category(given, table.index, name)
+        new = _by_category(change(table[name].copy()) if callable(change) else change, table.index, name)
         table[name] = [new.value(category, old) for category, old in table[name].items()]
     return table, settings
 

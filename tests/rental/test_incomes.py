@@ -25,8 +25,8 @@ def incomes(**settings):
             stats.truncnorm(-2, 5, 300, 100).ppf(SPACED),
         ),
         (
-            {"distribution": "normal", "mean": 10, "sd": 10, "low": 110, "high": 130},
-            stats.truncnorm(10, 12, 10, 10).ppf(SPACED),
+            {"distribution": "normal", "mean": 10, "sd": 2, "low": 110, "high": 130},
+            stats.truncnorm(50, 60, 10, 2).ppf(SPACED),
         ),
         (
             {"distribution": "lognormal", "median": 300, "sigma": 0.5},

@@ -66,6 +66,24 @@ def test_numeric_codes_are_labels_when_they_have_effects():
     assert estimate.equilibrium.rents.tolist() == approx([105, 210])
 
 
+def test_labels_that_are_spelt_alike_earn_a_warning():
+    columns = {"rent": [100, 110, 200, 210, 220, 230], "area": ["Bern"] * 2 + ["BERN."] * 2 + ["Biel"] * 2}
+    (warning,) = from_listings(columns, {"area": {}}).check().warnings
+    assert "spelt 'Bern', 'BERN.', which count as different" in warning
+
+
+def test_labels_that_look_like_numbers_survive_fitting_and_saving(tmp_path):
+    columns = {"rent": [100, 110, 200, 210], "tract": ["1.50", "1.50", "1.5", "1.5"]}
+    from_listings(columns, {"tract": {"effects": "free"}}).fit("grid", starts=1).save(tmp_path / "fit")
+    rents = rb.load(tmp_path / "fit/model").solve().rents
+    assert rents.to_dict() == approx({"tract 1.5": 205, "tract 1.50": 105})
+
+
+def test_too_many_categories_are_refused():
+    with pytest.raises(rb.InputError, match="there are 5,001 categories"):
+        from_listings({"rent": [100, 110] * 5001, "size": np.arange(10002) // 2}, {"size": {}})
+
+
 def test_eta_and_the_benchmark_match_sums_over_the_listings_themselves(tokyo):
     result = tokyo.solve()
     rows = result.simulate(seed=1)

@@ -47,6 +47,7 @@ def test_a_changed_market_is_not_compared_with_the_old_listings(tokyo):
         ({"extra_units": {"Takao 5-25": -103}}, "at least -102"),
         ({"extra_units": 5}, "expected a dictionary"),
         ({"attributes": {"tme": {}}}, "Did you mean 'time'"),
+        ({"attributes": {"time": lambda time: [1, 2]}}, "or a Series by category, not list"),
         ({"income_factor": 0}, "above 0"),
     ],
 )
@@ -84,6 +85,7 @@ def test_each_way_of_writing_a_value_solves_alike():
         ({"attributes": {}}, "no attributes"),
         ({"attributes": {"count": {}}}, "cannot be called 'count'"),
         ({"attributes": {"h": {"coeficient": 1}}}, "Did you mean 'coefficient'"),
+        ({"attributes": {"h": {"exponent": 500}}}, "at most 10"),
         ({"attributes": {"h": {"limit": 0.5}}}, "a limit above 1"),
         ({"attributes": {"h": {"exponent": "free"}}}, "a shift above 0"),
         ({"attributes": {"h": {"quantiles": 2}}}, "applies to listings"),

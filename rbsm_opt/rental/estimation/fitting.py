@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from time import perf_counter
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -79,7 +79,14 @@ def _problem(data: RentalData) -> Problem:
     return problem
 
 
-Outcome = tuple["RentalMarket", pd.DataFrame, Run, float, list[str]]
+class Outcome(NamedTuple):
+    """What a method found, before the fitted market is solved and measured."""
+
+    fitted: RentalMarket
+    table: pd.DataFrame
+    run: Run
+    gain: float  # in the loss, from the best point nearby
+    warnings: list[str]
 
 
 def _ex_post(market: RentalMarket) -> Outcome:
@@ -87,14 +94,8 @@ def _ex_post(market: RentalMarket) -> Outcome:
     estimates = categories["quality"].drop(categories["mean"].idxmin()).add_prefix("quality.")
     estimates["lowest_rent"] = settings["lowest_rent"]
     table = pd.DataFrame({"estimate": estimates, "at_bound": False, "identified": True})
-    run = Run("ex-post", "NumPy", len(table) - 1, 0.0)
-    return (
-        market._summarised(categories, settings),
-        table,
-        run,
-        0.0,
-        [diagnosis.too_many(len(table), len(table))],
-    )
+    run, warning = Run("ex-post", "NumPy", len(table) - 1, 0.0), diagnosis.too_many(len(table), len(table))
+    return Outcome(market._summarised(categories, settings), table, run, 0.0, [warning])
 
 
 def _search(market: RentalMarket, options: Settings) -> Outcome:
@@ -119,7 +120,7 @@ def _search(market: RentalMarket, options: Settings) -> Outcome:
     )
     sizes = method.build_seconds, method.variables, method.constraints
     run = Run(options.text("method"), method.solver, found.iterations, 0.0, *sizes, found.history)
-    return fitted, pd.DataFrame(columns, problem.names), run, gain, warnings
+    return Outcome(fitted, pd.DataFrame(columns, problem.names), run, gain, warnings)
 
 
 def _method(problem: Problem, options: Settings) -> Method:
