@@ -235,8 +235,9 @@ class LandResult(Result):
             city += f"; {counted(self._found.vacant.sum(), 'vacant unit')}"
         return "\n".join(
             [
-                f"Equilibrium found ({run.formulation}, {run.solver}, {counted(run.iterations, 'iteration')}, "
-                f"{run.seconds:.2g} s). Largest residual {self.residual:.0e}.",
+                f"Equilibrium found ({run.formulation}, {run.solver}, "
+                f"{counted(run.iterations, 'iteration')}, {run.seconds:.2g} s). "
+                f"Largest residual {self.residual:.0e}.",
                 city + "." + " Rents are relative: their mean is set to 0." * self.relative_rents,
                 *self._remarks,
             ]

@@ -59,8 +59,11 @@ class PyomoSearch(Search):
             self.model = new_model(economy.data, type(self).__name__.lower())
         if self.statement is not None:
             self.statement.withdraw()
-        self.statement = self.statement_class(self.model, economy, start)
+        self.statement = self.new_statement(economy, start)
         return self.statement
+
+    def new_statement(self, economy: Economy, start: Point) -> Statement:
+        return self.statement_class(self.model, economy, start)
 
     def attempt(self, economy: Economy, start: Point) -> State:
         began = perf_counter()

@@ -112,6 +112,11 @@ class Statement(ABC):
             "gamma", prices, "shadow price", bounds=lambda m, *key: (None if key in free else 0, None)
         )
 
+    def add_rents(self) -> None:
+        self.add_variable(
+            "rent", self.terms.keyed(self.start.auction.rents, self.terms.options), "highest bid"
+        )
+
     def add_feedback(self, *, frozen: bool = False) -> None:
         """Attributes and cost adjustments: unknowns, or parameters that an outer loop sets."""
         variables = [
@@ -185,6 +190,10 @@ class Statement(ABC):
             self.bid_charge(agent, option),
         )
         return bid if charge is None else bid - charge
+
+    def chance(self, agent: str, option: Option) -> Any:
+        """Eq. 2, where the model has rents as variables."""
+        return pyo.exp(self.bid(agent, option) - self.model.rent[option])
 
     def logsum(self, option: Option) -> Any:
         """The rent (eq. 5), about its starting value so that no exponential overflows."""

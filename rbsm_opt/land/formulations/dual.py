@@ -20,9 +20,7 @@ class DualProgram(Statement):
         model, terms, economy = self.model, self.terms, self.economy
         self.add_prices()
         self.add_feedback(frozen=True)
-        self.add_variable(
-            "rent", terms.keyed(self.start.auction.rents, terms.options), "expected highest bid"
-        )
+        self.add_rents()
         for anchor in set(terms.anchor_of.values()):
             model.level[anchor].fix()
 
@@ -38,10 +36,6 @@ class DualProgram(Statement):
         owners = sum(stock * model.rent[option] for option, stock in self.stock.items() if stock)
         agents = sum(count * model.level[agent] for agent, count in self.count.items())
         model.surplus = pyo.Objective(expr=suppliers + limits + economy.ratio * (owners - agents))
-
-    def chance(self, agent: str, option: Option) -> Any:
-        """Eq. 2."""
-        return pyo.exp(self.bid(agent, option) - self.model.rent[option])
 
     def new(self, offer: Offer) -> Any:
         return pyo.exp(self.log_supply(offer, self.model.rent[offer[1:]]))
