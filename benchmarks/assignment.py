@@ -28,11 +28,11 @@ def square(size, pattern):
     }[pattern]
 
 
-def market(values, utility, wealth, units=1):
+def market(values, utility, wealth, units=1, reserves=0):
     buyer, good = np.indices(values.shape).reshape(2, -1)
     return AssignmentMarket(
         buyers=pd.DataFrame({"buyer": range(len(values)), "wealth": wealth}),
-        goods=pd.DataFrame({"good": range(values.shape[1]), "units": units}),
+        goods=pd.DataFrame({"good": range(values.shape[1]), "units": units, "reserve": reserves}),
         values=pd.DataFrame({"buyer": buyer, "good": good, "value": values.ravel()}),
         utility=utility,
     )
@@ -46,17 +46,18 @@ def seconds(work, *arguments, **options):
 
 def against_scipy(size, pattern, utility, prices):
     values = square(size, pattern)
-    wealth = 30 * np.random.default_rng(1).lognormal(0, 0.5, size)
+    wealth = 100 * np.random.default_rng(1).lognormal(0, 0.5, size)
     baseline = min(seconds(linear_sum_assignment, values, maximize=True)[0] for _ in range(3))
     time, result = seconds(market(values, utility, wealth).solve, prices=prices)
     return f"{time:7.2f} s {result.run.iterations:9,} steps {time / baseline:7.1f} x SciPy's {baseline:.3f} s"
 
 
-def flats(own_tastes):
-    """8,957 incomes from 850 to 100, and 18 kinds of flat."""
-    rng = np.random.default_rng(0)
-    values = np.linspace(5, 0.5, 18) + own_tastes * rng.random((8957, 18))
-    time, result = seconds(market(values, POWER, np.linspace(850, 100, 8957), 497).solve)
+def flats(own_tastes, landlords=1):
+    """8,957 incomes from 850 to 100, and 18 kinds of flat, each let by landlords with rising reserves."""
+    values = np.linspace(5, 0.5, 18) + own_tastes * np.random.default_rng(0).random((8957, 18))
+    reserves = np.outer(np.linspace(60, 2, 18), np.linspace(0.2, 1.6, landlords)).ravel()
+    wealth, units = np.linspace(850, 100, 8957), 500 // landlords
+    time, result = seconds(market(values.repeat(landlords, 1), POWER, wealth, units, reserves).solve)
     return f"{time:7.2f} s {result.run.iterations:9,} steps"
 
 
@@ -70,6 +71,7 @@ ROWS = {
     "200 x 200, taste x quality, power, both": (against_scipy, 200, "taste x quality", POWER, "both"),
     "8,957 x 18 flats, common tastes, power, both": (flats, 0.0),
     "8,957 x 18 flats, own tastes, power, both": (flats, 0.5),
+    "8,957 x 18 flats, 10 landlords, power, both": (flats, 0.0, 10),
 }
 
 if __name__ == "__main__":

@@ -15,6 +15,8 @@ from rbsm_opt.assignment.utility import Array, Exponential, Linear, Log
 # Levels span exp(this) within a stage. Beyond it too few digits are left, and events are found one by one.
 WIDEST = 12.0
 CROWD = 25  # with more buyers than about this for each good, it is quicker to watch only those at the margin
+SHY = 1 - 1e-15  # rounds a tie down to no slack at all
+AT_ONCE = 1e-200  # a wait as short as this comes from a tie
 PARALLEL = 1 + 1e-11  # a bid that rises no faster than this times the price never overtakes it
 
 
@@ -47,10 +49,19 @@ class _AffineScan:
         self.worth_by_item = self.worth.T.copy()
         self.price = np.zeros(self.worth.shape[1]) if self.dual else np.append(reserves, 0.0)
         self.level = np.zeros(len(self.worth))
+        self.free = forest.free[self.column0 :][: len(self.price)]
 
     def _arranged(self, by_buyer: Array, outside: Array | float) -> Array:
         matrix = by_buyer.T if self.dual else by_buyer
         return np.ascontiguousarray(np.insert(matrix, 0 if self.dual else matrix.shape[1], outside, axis=1))
+
+    def _soonest(self, waits: Array, tied: float) -> int:
+        """The column with the shortest wait. Of those within `tied`, a free one, which ends the stage."""
+        column = int(waits.argmin())
+        if waits.item(column) <= tied:
+            free = np.flatnonzero((waits <= tied) & self.free)
+            return free.item(0) if len(free) else column
+        return column
 
     def _split(self, nodes: list[int]) -> tuple[np.ndarray, np.ndarray]:
         """The rows and the columns among these nodes."""
@@ -78,7 +89,7 @@ class ParallelScan(_AffineScan):
 
     def advance(self) -> tuple[int, int, bool]:
         waits = self.outer_price - self.best_bid
-        column = int(waits.argmin())
+        column = self._soonest(waits, self.now)
         self.now = waits.item(column)
         row = int((self.worth_by_item[column] - self.inner_level).argmax())
         return row + self.row0, column + self.column0, False
@@ -133,15 +144,16 @@ class SlopedScan(_AffineScan):
 
     def advance(self) -> tuple[int, int, bool]:
         while True:  # `wait` is never too long, but is too short where a pivot has since slowed a bidder
-            column = int(self.wait.argmin())
+            column = self._soonest(self.wait, AT_ONCE)
             urgency = self._column_urgency(column)
             row = int(urgency.argmax())
             self.wait[column] = wait = 1 / urgency[row] if urgency[row] > 0 else np.inf
-            if not wait > self.wait.min():
+            if not wait > max(self.wait.min(), AT_ONCE):
                 break
-        self.price += wait * self.rise
-        self.level -= wait * self.fall
-        self.wait -= wait
+        if wait > AT_ONCE:
+            self.price += wait * self.rise
+            self.level -= wait * self.fall
+            self.wait -= wait
         return row + self.row0, column + self.column0, bool(self.rise[column])
 
     def moved(self, top: int, case: int) -> None:
@@ -196,10 +208,10 @@ class SlopedScan(_AffineScan):
 
 def _urgency(worth: Array, weight: Array, level: Array, fall: Array, price: Array, rise: Array) -> Array:
     """One over the time until each bid reaches the price; not positive if it never does."""
-    slack = weight * level
+    slack = weight * (SHY * level)
     slack -= worth
-    slack += price
-    np.maximum(slack, 1e-300, out=slack)
+    slack += SHY * price
+    np.maximum(slack, 1e-250, out=slack)
     closing = weight * fall
     closing -= PARALLEL * rise
     closing /= slack

@@ -83,7 +83,7 @@ def _grow(
         if pinned.all():
             return chains, weakest
     premium = np.abs(prices - data.reserves) / data.tolerance(prices, 1.0)
-    return chains, max(weakest, premium[~pinned].max()) if extreme == "min" else np.inf
+    return chains, premium[~pinned].max(initial=weakest) if extreme == "min" else np.inf
 
 
 def _breadth_first(tails: Indices, heads: Indices, reached: np.ndarray) -> list[int]:

@@ -31,6 +31,7 @@ class Forest:
         self.flow: list[int] = [*data.units.tolist(), 0, *data.counts.tolist()]  # on the edge into each node
         self.parent = [self.ground] * len(self.flow)
         self.parents = np.array(self.parent)  # the same, for whole-array work
+        self.free = np.ones(len(self.flow), bool)  # whether a node has never left the ground
         self.graph = nx.DiGraph((self.ground, node) for node in range(len(self.flow)) if node != self.ground)
         self._children = dict(self.graph.adjacency())  # live, and quicker than a view
 
@@ -90,5 +91,6 @@ class Forest:
             self.graph.remove_edge(self.parent[node], node)
             self.graph.add_edge(onto, node)
             self.parent[node] = self.parents[node] = onto
+            self.free[node] = False
             self.flow[node], flow = flow, self.flow[node]
             onto = node

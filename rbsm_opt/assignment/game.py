@@ -79,11 +79,14 @@ def game(data: Data, extreme: Extreme, effort: Effort) -> Equilibrium:
 
 
 def _order(data: Data, forest: Forest, extreme: Extreme) -> list[int]:
-    """The keenest first, since they are the least often displaced. The order never changes prices."""
+    """The keenest first, since they are the least often displaced. The order never changes prices.
+
+    Before them come buyers who want only one good, since displacing those starts no chain.
+    """
     surplus = data.willingness - data.reserves
     if extreme == "max":
         return np.argsort(-surplus[:, :-1].max(axis=0), kind="stable").tolist()
-    buyers = np.argsort(-surplus.max(axis=1), kind="stable")
+    buyers = np.lexsort((-surplus.max(axis=1), (surplus[:, :-1] > -np.inf).sum(axis=1) > 1))
     return (forest.first_buyer + buyers[data.counts[buyers] > 0]).tolist()
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import statistics
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
@@ -15,6 +16,8 @@ from rbsm_opt.assignment.labels import counted
 from rbsm_opt.assignment.structure import Equilibrium
 from rbsm_opt.errors import ConvergenceError, InfeasibleError
 
+ROUNDS = 12  # of the search, where budgets bind
+
 Search = Callable[[Data, Extreme, Effort], Equilibrium]
 
 
@@ -26,21 +29,21 @@ def certified(
     Where A2 fails and a buyer then holds or prices a good beyond their means, that pair is taken out and
     the search is run again. Whatever is taken out, the certificate is for the whole market.
     """
-    open_market, culprits = data, []
-    while True:
+    open_market, removed = data, np.zeros(data.values.shape, bool)
+    for _ in range(ROUNDS):
         found = search(open_market, extreme, effort)
         found = replace(found, prices=np.maximum(found.prices, data.reserves))  # rounding only, or it fails
         certificate = certify(data, found.prices, found.holdings, extreme)
         if not certificate.failures:
             return found, certificate
-        beyond = _beyond_means(data, found)
+        beyond = _beyond_means(open_market, found)
         if not beyond.any():
             break
-        culprits += np.argwhere(beyond).tolist()
-        open_market = open_market.without(beyond)
-    if culprits:
-        within = data.affordable(found.prices)
-        raise _none_may_exist(data, extreme, *max(culprits, key=lambda pair: within[tuple(pair)]))
+        removed |= beyond
+        open_market = data.without(removed)
+    for culprits in (removed & data.affordable(found.prices), removed):
+        if culprits.any():
+            raise _none_may_exist(data, extreme, *np.argwhere(culprits)[0])
     raise ConvergenceError(
         f"The {extreme}imum prices found fail the certificate ({', '.join(certificate.failures)}). Prices "
         "may lie closer to some buyers' limits than floating point can tell. Check that values are in "
@@ -78,14 +81,19 @@ def _overspending(data: Data, buyer: int, good: int) -> str:
 
 
 def _beyond_means(data: Data, found: Equilibrium) -> np.ndarray:
-    """For each good, the poorest buyer who holds or prices it without being able to pay."""
+    """For each good, the poorer half of those who hold or price it but cannot pay, and anyone poorer still.
+
+    The richer half stay for now, since the price may yet fall within their means.
+    """
     involved = np.zeros(data.values.shape, bool)
     involved[found.holdings.buyer, found.holdings.good] = True
     for tail, head, buyer in found.chains.edges.data("buyer"):
         involved[buyer, [tail, head]] = True
-    involved &= ~data.affordable(found.prices) & data.overspenders
-    wealth = np.where(involved, data.wealth[:, None], np.inf)
-    return involved & (wealth == wealth.min(axis=0))
+    short = ~data.affordable(found.prices) & data.overspenders
+    cutoffs = [
+        statistics.median_low(data.wealth[column].tolist() or [-np.inf]) for column in (involved & short).T
+    ]
+    return short & (data.wealth[:, None] <= cutoffs)
 
 
 def _none_may_exist(data: Data, extreme: Extreme, buyer: int, good: int) -> InfeasibleError:

@@ -36,12 +36,15 @@ class Watch:
 
     def outrun(self) -> None:
         """A stop is reached. If that came soon, watch more, so that renewing costs no more than using."""
-        renewing, using = self.data.values.size, self._uses * (self._size + 10 * FEWEST)
-        self._size = 2 * self._size if renewing > using or self._uses == 1 else max(FEWEST, self._size // 2)
+        if self._uses == 1 or self._uses * (self._size + 10 * FEWEST) < self.data.values.size:
+            self._size *= 2
         self.expire()
 
     def pairs(self, point: Point) -> Indices:
         """Buyers and goods, as two rows, without the pairs that are edges of the forest."""
+        if self._size > FEWEST and self._uses * self._pairs.shape[1] > 4 * self.data.values.size:
+            self._size //= 2
+            self.expire()
         if self._newcomers and self._room >= 0:
             found = self._near(np.array(self._newcomers), point)
             self._pairs, self._room = np.hstack([self._pairs, found]), self._room - found.shape[1]
