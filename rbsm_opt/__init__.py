@@ -6,24 +6,30 @@ from typing import TYPE_CHECKING, Any
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError, RbsmError
 
 if TYPE_CHECKING:
+    from rbsm_opt.assignment import AssignmentMarket
     from rbsm_opt.land import LandMarket
     from rbsm_opt.loading import load
+    from rbsm_opt.rental import RentalMarket
     from rbsm_opt.studies.compare import compare
 
 __version__ = "0.1.0"
 __all__ = [
+    "AssignmentMarket",
     "ConvergenceError",
     "InfeasibleError",
     "InputError",
     "LandMarket",
     "RbsmError",
+    "RentalMarket",
     "compare",
     "load",
 ]
 
 # Imported on first use, so that `rbsm --help` does not wait for the solvers.
 _HOMES = {
+    "AssignmentMarket": "assignment",
     "LandMarket": "land",
+    "RentalMarket": "rental",
     "compare": "studies.compare",
     "load": "loading",
 }

@@ -10,9 +10,10 @@ import pandas as pd
 from rbsm_opt.errors import InfeasibleError
 from rbsm_opt.land.capacity import Capacity, Shortfall
 from rbsm_opt.land.data import Array, LandData, Mask
-from rbsm_opt.land.labels import amount, by_supplier, counted, listing
+from rbsm_opt.land.labels import by_supplier
 from rbsm_opt.land.layout import Layout
 from rbsm_opt.land.limits import describe_limit, limit_label
+from rbsm_opt.words import amount, counted, listing
 
 SMALLEST_MARGIN = 1e-9  # below this, an interior point cannot be told from the LP's rounding
 ADVISED_MARGIN = 1e-6  # what a proposed relaxation leaves, so that it can be applied as it stands

@@ -1,6 +1,4 @@
-"""Arrays with the user's labels, and numbers in words."""
-
-from collections.abc import Sequence
+"""Arrays with the user's labels."""
 
 import numpy as np
 import pandas as pd
@@ -28,18 +26,3 @@ def _long(data: LandData, first: pd.Index, values: Array, name: str) -> pd.Serie
     codes = [np.arange(len(first)).repeat(len(zones)), np.tile(zones, len(first)), np.tile(types, len(first))]
     index = pd.MultiIndex([first, data.zones, data.types], codes, names=[first.name, "zone", "type"])
     return pd.Series(values[zones, types].T.ravel(), index, name=name)
-
-
-def amount(value: float) -> str:
-    """1,000 or 7.5: as many digits as a reader needs."""
-    return f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:,.5g}"
-
-
-def counted(value: float, noun: str) -> str:
-    return f"{amount(value)} {noun}{'' if amount(value) == '1' else 's'}"
-
-
-def listing(items: Sequence[str], most: int = 5) -> str:
-    """'a, b and c', cut short where the list is long."""
-    shown = [*items[:most], f"{len(items) - most:,} more"] if len(items) > most + 1 else list(items)
-    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))

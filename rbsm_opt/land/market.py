@@ -19,6 +19,7 @@ from rbsm_opt.land.reading import REQUIRED, SETTINGS, TABLES, Reader
 from rbsm_opt.land.result import LandResult
 from rbsm_opt.land.starts import Start
 from rbsm_opt.tables import Folder, Settings, Table
+from rbsm_opt.words import counted
 
 if TYPE_CHECKING:
     from rbsm_opt.land.problem import Problem
@@ -185,4 +186,4 @@ class LandMarket(Market):
     def __repr__(self) -> str:
         data = self._data
         sizes = zip(("cluster", "type", "zone"), (data.agents, data.types, data.zones), strict=True)
-        return f"<LandMarket: {', '.join(labels.counted(len(index), noun) for noun, index in sizes)}>"
+        return f"<LandMarket: {', '.join(counted(len(index), noun) for noun, index in sizes)}>"

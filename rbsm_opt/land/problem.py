@@ -20,10 +20,10 @@ from rbsm_opt.land.continuation import converge
 from rbsm_opt.land.economy import economy_of
 from rbsm_opt.land.equilibrium import equilibrium_of
 from rbsm_opt.land.formulations import FORMULATIONS, search_class
-from rbsm_opt.land.labels import listing
 from rbsm_opt.land.layout import layout_of
 from rbsm_opt.land.result import LandResult
 from rbsm_opt.land.system import State, cold_start
+from rbsm_opt.words import listing
 
 if TYPE_CHECKING:
     from rbsm_opt.land.market import LandMarket

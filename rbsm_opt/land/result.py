@@ -15,11 +15,11 @@ from rbsm_opt.land import labels
 from rbsm_opt.land.check import NEGLIGIBLE, unit_costs
 from rbsm_opt.land.data import Array, LandData
 from rbsm_opt.land.equilibrium import Equilibrium, rent_rules
-from rbsm_opt.land.labels import counted
 from rbsm_opt.land.layout import Layout
 from rbsm_opt.land.stability import Stability, stability_of
 from rbsm_opt.land.system import State
 from rbsm_opt.land.welfare import welfare
+from rbsm_opt.words import counted
 
 if TYPE_CHECKING:
     from rbsm_opt.land.market import LandMarket

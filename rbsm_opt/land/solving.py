@@ -17,12 +17,12 @@ from rbsm_opt.land.economy import Economy, economy_of
 from rbsm_opt.land.equilibrium import equilibrium_of, rent_rules
 from rbsm_opt.land.feasibility import first_stage
 from rbsm_opt.land.formulations import FORMULATIONS, search_class
-from rbsm_opt.land.labels import counted, listing
 from rbsm_opt.land.layout import layout_of
 from rbsm_opt.land.result import LandResult
 from rbsm_opt.land.search import Search
 from rbsm_opt.land.starts import Start, warm_start
 from rbsm_opt.land.system import ACCEPTED, State, cold_start
+from rbsm_opt.words import counted, listing
 
 if TYPE_CHECKING:
     from rbsm_opt.land.market import LandMarket

@@ -8,12 +8,12 @@ from rbsm_opt.errors import ConvergenceError
 from rbsm_opt.land.cycle import Cycle
 from rbsm_opt.land.data import Mask
 from rbsm_opt.land.economy import Economy
-from rbsm_opt.land.labels import counted, listing
 from rbsm_opt.land.point import Point
 from rbsm_opt.land.search import Search
 from rbsm_opt.land.stability import location_bound, supply_bound
 from rbsm_opt.land.system import State
 from rbsm_opt.progress import progress_bar
+from rbsm_opt.words import counted, listing
 
 TARGET = 1e-10
 
