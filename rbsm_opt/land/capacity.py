@@ -96,6 +96,7 @@ class Capacity:
         upper = np.concatenate([demand, stock, shares, room])
         self.scale = np.concatenate([demand, np.ones(len(stock)), shares, np.abs(room)]).clip(1e-6, 1.0)
         self.scale[upper == 0] = 1.0
+        self.scale = np.maximum(self.scale, np.abs(upper) / 1e6)  # a limit of 1e30 stands for none
         self.matrix = sparse.csc_array(
             (values / self.scale[rows], (rows, columns)), shape=(n_rows, len(self.typical))
         )

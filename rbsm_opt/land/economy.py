@@ -14,6 +14,8 @@ import numpy as np
 from rbsm_opt.land.data import Array, LandData, Mask, Positions
 from rbsm_opt.land.layout import Layout
 
+FAR = 100.0  # a scaled bid or profit this far below the best one never matters
+
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
@@ -114,13 +116,10 @@ def economy_of(data: LandData, layout: Layout) -> Economy:
 
     bids = data.bids[..., live] + data.subsidies[..., live]
     bidding = layout.bidding[..., live] & layout.active[..., None]
-    if everywhere := bidding.all():
-        centre = np.ones(layout.active.size) @ bids.reshape(-1, len(agents)) / layout.active.size
-    else:
-        centre = np.where(bidding, bids, 0.0).sum(axis=(0, 1)) / bidding.sum(axis=(0, 1))
+    centre = _typical(bids.reshape(-1, len(agents)), bidding.reshape(-1, len(agents)), FAR / data.mu)
     bids -= centre
     bids *= data.mu
-    if not everywhere:
+    if not bidding.all():
         bids[~bidding] = -np.inf
         bids[~layout.active] = 0.0  # any finite bid will do where there are no units
 
@@ -130,7 +129,7 @@ def economy_of(data: LandData, layout: Layout) -> Economy:
     members, totals = _supplier_groups(data, layout)
     costs = data.lambda_ * (data.costs - data.construction_subsidies)
     for group in members.T:
-        costs -= group * costs[layout.buildable & (group > 0)].mean()
+        costs += group * _typical(-costs.reshape(-1, 1), (layout.buildable & (group > 0)).reshape(-1, 1), FAR)
     limits, zone_limits, wide_limits, heaviest = _scaled_limits(layout, agents, unit)
     bid_centre = data.mu * centre + tastes @ neighbourhoods.origin
     return Economy(
@@ -152,6 +151,12 @@ def economy_of(data: LandData, layout: Layout) -> Economy:
         neighbourhoods=neighbourhoods,
         limits=limits,
     )
+
+
+def _typical(values: Array, counted: Mask, reach: float) -> Array:
+    """Each column's mean over the counted rows, unmoved by a prohibitive value such as a bid of -1e9."""
+    near = counted & (values >= values.max(axis=0, where=counted, initial=-np.inf) - reach)
+    return values.sum(axis=0, where=near) / np.count_nonzero(near, axis=0)
 
 
 def _supplier_groups(data: LandData, layout: Layout) -> tuple[Array, Array]:
@@ -200,7 +205,7 @@ def _scaled_limits(
     positive, negative = limits.extreme_weights(layout.buildable, bidding)
     can_bind = (positive > 0) | (negative > 0) & ((limits.room < 0) | limits.equality)
     heaviest = np.where(can_bind, np.maximum(positive, negative), 1.0)
-    room = limits.room / heaviest / unit
+    room = np.minimum(limits.room / heaviest / unit, 100.0 * layout.active.sum())  # 100 cities never bind
 
     local = np.flatnonzero(can_bind & (limits.zone >= 0))
     local = local[np.argsort(limits.zone[local], kind="stable")]

@@ -160,9 +160,9 @@ def _refusal(
 
 
 def _round_up(value: float) -> float:
-    """To four significant digits."""
+    """To four significant digits, and strictly: a zone that is opened needs slack of its own."""
     digits = 3 - floor(log10(value))
-    return round(ceil(value * 10.0**digits) / 10.0**digits, digits)
+    return round(ceil(value * 10.0**digits + 0.01) / 10.0**digits, digits)
 
 
 def _clusters(data: LandData, agents: Mask) -> str:

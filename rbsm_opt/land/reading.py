@@ -146,8 +146,8 @@ class Reader:
             of_option = np.where(own == "", of_option, own)
         codes, submarkets = pd.factorize(of_option.ravel())
         named = submarkets != ""
+        of_agent = self.tables["agents"].positions("submarket", pd.Index(submarkets), blank_ok=True)
         if named.any():
-            of_agent = self.tables["agents"].positions("submarket", pd.Index(submarkets), blank_ok=True)
             codes = codes.reshape(*self.shape, 1)
             allowed &= (codes == of_agent) | (of_agent < 0) | ~named[codes]
         return allowed

@@ -206,9 +206,9 @@ class LandResult(Result):
             found.append(f"Nobody may bid on {counted(idle, 'unit')} of stock, which stay empty.")
         if data.reserve_rent is not None and not layout.has_vacancies.any():
             found.append("reserve_rent has no effect, because no stock is left over.")
-        if data.rent_levels and not layout.rent_groups():
+        if set(data.rent_levels) - {rule for _, _, rule in rent_rules(data, layout)}:
             found.append(
-                "rent_level has no effect, because reserve_rent fixes rents where stock is left over."
+                "A rent_level has no effect: reserve_rent or another rule already fixes those rents."
             )
         if self._spending is not None and (short := self._found.located[self._spending < 0].sum()):
             found.append(

@@ -131,6 +131,14 @@ def test_a_zone_that_nobody_wants_is_left_empty(formulation):
     assert shunned.units.to_numpy() == approx(np.vstack([expected.units, [0, 0]]))
 
 
+@pytest.mark.parametrize("formulation", ["clearing", "reduced", "newton", "fixed-point"])
+def test_a_prohibitive_bid_or_cost_acts_as_a_ban(formulation):
+    costs = table("zone,type,value; ,house,0.9; ,flat,0.4; north,house,1e9")
+    result = town(bids=table("agent,zone,value; rich,south,-1e9"), costs=costs).solve(formulation)
+    banned = town(barred=table("agent,zone,type; rich,south,; ,north,house")).solve("newton")
+    assert result.location.to_numpy() == approx(banned.location.to_numpy())
+
+
 @each_formulation
 def test_identical_regulations_share_one_shadow_price(formulation):
     once = town(regulations=table("regulation,zone,limit; a,centre,35")).solve("newton")

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import rbsm_opt as rb
-from tests.land.cities import random_city, table, town
+from tests.land.cities import FORMULATIONS, random_city, table, town
 
 
 def refusal(city):
@@ -52,6 +52,18 @@ def test_limits_that_allow_exactly_the_demand_have_no_interior():
     assert "room to spare" in str(error)
     assert error.details.missing == 0
     assert relaxed(city, error.details).solve().units.sum(axis=1).to_numpy() == approx([50, 30, 20], abs=0.01)
+
+
+def test_a_zone_that_must_open_is_given_slack():
+    city = town(
+        regulations=table("regulation,zone,limit,sense; cap,north,0,; floor,north,5,min; no,south,1e30,")
+    )
+    assert relaxed(city, refusal(city).details).solve().units.loc["north"].sum() == approx(5, abs=0.002)
+
+
+@pytest.mark.parametrize("formulation", FORMULATIONS)
+def test_an_enormous_limit_is_no_limit(formulation):
+    assert town(regulations=caps(1e30, 1e12, 1e6)).solve(formulation).distance(town().solve()) < 1e-7
 
 
 def test_a_city_that_is_all_closed_is_refused():

@@ -159,6 +159,7 @@ def test_a_formulation_that_would_not_fit_names_one_that_does(monkeypatch):
         (lambda: town(agents=table("agent,count; rich,0; poor,0")), "every count is 0"),
         (lambda: town(suppliers=table("supplier,share; a,0.5; b,0.4")), "add up to 0.9"),
         (lambda: town(types=table("type,space,access; house,1,1; flat,1,1")), "column of both"),
+        (lambda: town(agents=table("agent,count,submarket; rich,1,firms; poor,1,")), "no submarket 'firms'"),
         (lambda: town(barred=table("agent,value; rich,1")), "unknown column 'value'"),
         (lambda: town(rent_level=[{"mean": 1}, {"mean": 2}]).check(), "2 rules fix"),
         (lambda: town().solve().shadow_price("cap"), "no regulation or constraint 'cap'"),
