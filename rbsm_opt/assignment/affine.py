@@ -78,6 +78,7 @@ class ParallelScan(_AffineScan):
     The tree's prices and levels are held as they would have been at the time 0.
     """
 
+    now: float
     outer_price: Array  # infinite in the tree
     inner_level: Array  # infinite outside it
     best_bid: Array  # from within the tree, for each item

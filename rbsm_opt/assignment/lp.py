@@ -15,6 +15,7 @@ from rbsm_opt.assignment.certificate import chains_of
 from rbsm_opt.assignment.data import Data, Extreme
 from rbsm_opt.assignment.game import Effort
 from rbsm_opt.assignment.structure import Equilibrium, Holdings
+from rbsm_opt.core import Run
 from rbsm_opt.errors import ConvergenceError
 from rbsm_opt.solvers.highs import solve_lp
 
@@ -44,6 +45,9 @@ class LinearPrograms:
         model = self._solved(effort, _price_model, data, surplus, holdings, extreme)
         prices = data.reserves + unit * np.array([premium.value for premium in model.premium.values()])
         return Equilibrium(prices, holdings, chains_of(data, prices, holdings, extreme))
+
+    def run(self, iterations: int, seconds: float) -> Run:
+        return Run("lp", "HiGHS", iterations, seconds, self.build_seconds, self.variables, self.constraints)
 
     def _solved(self, effort: Effort, build: Any, *arguments: Any) -> Any:
         started = perf_counter()

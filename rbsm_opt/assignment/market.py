@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from time import perf_counter
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
@@ -16,11 +16,14 @@ from rbsm_opt.assignment.hall import Verdict, verdict
 from rbsm_opt.assignment.labels import size_of
 from rbsm_opt.assignment.reading import TABLES, Preferences, by_good, read
 from rbsm_opt.assignment.result import AssignmentResult
-from rbsm_opt.assignment.solving import Search, a2_warnings, certified, rounding_warnings
+from rbsm_opt.assignment.solving import a2_warnings, certified, idle_warnings, rounding_warnings
 from rbsm_opt.assignment.utility import Linear
 from rbsm_opt.core import Market, Run
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.tables import Folder, Settings, Table
+
+if TYPE_CHECKING:
+    from rbsm_opt.assignment.lp import LinearPrograms
 
 EXTREMES: dict[str, tuple[Extreme, ...]] = {"min": ("min",), "max": ("max",), "both": ("min", "max")}
 
@@ -93,10 +96,11 @@ class AssignmentMarket(Market):
 
     def check(self) -> Existence:
         """Whether an equilibrium exists: by Assumption A2, or where that fails by finding one."""
-        if warnings := a2_warnings(self._data):
+        if doubts := a2_warnings(self._data):
             self.solve(prices="min")
-        reason = "one was found and certified" if warnings else "nobody would spend all their wealth"
-        return Existence(f"An equilibrium exists: {reason}.\n{size_of(self._data)}.", tuple(warnings))
+        reason = "one was found and certified" if doubts else "nobody would spend all their wealth"
+        text = f"An equilibrium exists: {reason}.\n{size_of(self._data)}."
+        return Existence(text, (*idle_warnings(self._data), *doubts))
 
     def solve(  # type: ignore[override]
         self,
@@ -110,32 +114,26 @@ class AssignmentMarket(Market):
 
         The formulation is "game", which "auto" means, or for linear utility "lp". `trace` keeps GAME's steps.
         """
-        started = perf_counter()
-        given = {
-            "formulation": formulation,
-            "prices": prices,
-            "trace": trace,
-            "max_iterations": max_iterations,
-        }
-        options = Settings.of(given, "solve")
+        given = {"formulation": formulation, "prices": prices, "trace": trace}
+        options = Settings.of({**given, "max_iterations": max_iterations}, "solve")
         extremes = EXTREMES[options.text("prices", choices=EXTREMES)]
-        steps: list[Any] | None = [] if options.flag("trace") else None
-        effort = Effort(options.integer("max_iterations", None, minimum=0), steps)
+        effort = Effort(
+            options.integer("max_iterations", None, minimum=0), [] if options.flag("trace") else None
+        )
         by_lp = options.text("formulation", choices=("auto", *self.formulations)) == "lp"
-        search = self._programs(trace) if by_lp else game
+        programs = self._programs(trace) if by_lp else None
 
+        data, started = self._data, perf_counter()
         found, certificates = {}, []
         for extreme in extremes:
-            found[extreme], certificate = certified(self._data, extreme, search, effort)
+            found[extreme], certificate = certified(data, extreme, programs or game, effort)
             certificates.append(certificate)
+        run = Run("game", "networkx", effort.steps, perf_counter() - started)
+        if programs:
+            run = programs.run(run.iterations, run.seconds)
         residuals = {name: max(c.residuals[name] for c in certificates) for name in certificate.residuals}
-        warnings = (*a2_warnings(self._data), *rounding_warnings(self._data, certificates))
-        sizes = {
-            name: getattr(search, name) for name in ("build_seconds", "variables", "constraints") if by_lp
-        }
-        names = ("lp", "HiGHS") if by_lp else ("game", "networkx")
-        run = Run(*names, effort.steps, perf_counter() - started, **sizes)
-        return AssignmentResult(self, run, residuals, warnings, self._data, found, steps)
+        warnings = (*idle_warnings(data), *a2_warnings(data), *rounding_warnings(data, certificates))
+        return AssignmentResult(self, run, residuals, warnings, data, found, effort.trace)
 
     def verify(self, prices: pd.Series | Mapping[str, float]) -> Verdict:
         """Whether these prices are an equilibrium; if not, the goods that show it (Theorem 1)."""
@@ -148,7 +146,7 @@ class AssignmentMarket(Market):
     def __repr__(self) -> str:
         return f"<AssignmentMarket: {size_of(self._data)}>"
 
-    def _programs(self, trace: bool) -> Search:
+    def _programs(self, trace: bool) -> LinearPrograms:
         if not isinstance(self._data.utility, Linear):
             raise InputError("The formulation 'lp' needs linear utility. Use 'game'.")
         if trace:

@@ -54,6 +54,12 @@ def certified(
     )
 
 
+def idle_warnings(data: Data) -> list[str]:
+    if (data.willingness >= data.reserves)[:, :-1].any():
+        return []
+    return ["No buyer would pay any good's reserve, so nothing is sold. Check the values and the reserves."]
+
+
 def a2_warnings(data: Data) -> list[str]:
     pairs = np.argwhere(data.overspenders)
     return [

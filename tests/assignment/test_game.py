@@ -127,7 +127,7 @@ def test_ranked_flats_have_the_differential_rents_of_their_marginal_households()
 def test_identical_goods_sell_in_order_of_reserve_at_one_price():
     market = market_of(np.ones((5, 4)), ROOT, wealth=[100, 90, 80, 70, 60], reserve=[9, 1, 30, 5], units=2)
     result = market.solve()
-    assert result.prices.to_numpy().T == approx(np.array([[9, 9, 30, 9]] * 2))
+    assert approx(np.array([[9, 9, 30, 9]] * 2)) == result.prices.to_numpy().T
     sold = result.allocation.query("equilibrium == 'min'").groupby("good")["count"].sum()
     assert sold.to_dict() == {"g0": 1, "g1": 2, "g3": 2}
 

@@ -118,3 +118,9 @@ def test_a_saved_market_reads_back_the_same(tmp_path):
     assert load(tmp_path / "m").solve().prices.equals(market.solve().prices)
     with pytest.raises(InputError, match="cannot be saved"):
         market.replace(utility=math.log).save(tmp_path / "n")
+
+
+def test_a_market_in_which_nobody_can_trade_says_so():
+    market = market_of([[math.nan, 1]], reserve=2)
+    assert "nothing is sold" in market.check().warnings[0]
+    assert market.solve().warnings == market.check().warnings
