@@ -1,0 +1,158 @@
+"""From one period to the next."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from rbsm_opt.core import Market
+from rbsm_opt.errors import ConvergenceError, InputError, RbsmError
+from rbsm_opt.land import LandMarket, LandResult
+from rbsm_opt.land.data import Array
+from rbsm_opt.land.layout import layout_of
+from rbsm_opt.progress import progress_bar
+from rbsm_opt.studies.changes import Document, Draft, changed
+from rbsm_opt.studies.forecast import markets
+from rbsm_opt.studies.forecast.city import Turnover, opening, turnover
+from rbsm_opt.studies.forecast.period import Period, settled
+from rbsm_opt.studies.forecast.result import Forecast
+from rbsm_opt.studies.forecast.scenario import Scenario, read_scenario
+
+Callback = Callable[[int, LandMarket, Period], LandMarket | None]
+
+BALANCE = 3e-8  # two solves, each checked to 1e-8, and rounding
+
+
+def forecast(
+    market: Market,
+    scenario: Document | Scenario,
+    *,
+    between: Callback | None = None,
+    formulation: str = "auto",
+    max_iterations: int | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    log: bool = False,
+) -> Forecast:
+    """A checked equilibrium for each period of a scenario, which is a TOML file or a dictionary.
+
+    `between(year, model, last)` is called before each period after the first, with the model as the scenario
+    has changed it and the last `Period`. It returns the model to solve, or None to leave it as it is.
+    Whatever is raised once a period is solved has the earlier periods as its attribute `forecast`.
+    """
+    if not isinstance(market, LandMarket):
+        raise InputError("Only a land model can be forecast. To vary another kind of model, use a sweep.")
+    if between is not None and not callable(between):
+        raise InputError("between must be a function of the year, the model and the last period.")
+    if not isinstance(scenario, Scenario):
+        scenario = read_scenario(scenario, market)
+    options = {"max_iterations": max_iterations, "solver_options": solver_options, "log": log}
+    path = _Path(scenario, between, {"formulation": formulation, **options})
+    started = perf_counter()
+    market = markets.with_stock(market, market._data.stock)
+    Draft(market).apply(change for changes in scenario.changes.values() for change in changes)  # a dry run
+    with progress_bar("Forecast", len(scenario.years), "periods") as bar:
+        for year in scenario.years:
+            try:
+                path.periods.append(path.advance(year) if path.periods else path.begin(year, market))
+            except BaseException as error:
+                if isinstance(error, RbsmError):
+                    error.args = (f"In {year}: {error}",)
+                failure = year, str(error) or type(error).__name__
+                earlier = Forecast(path.periods, perf_counter() - started, failure) if path.periods else None
+                error.forecast = earlier  # type: ignore[attr-defined]
+                raise
+            bar.update()
+    return Forecast(path.periods, perf_counter() - started)
+
+
+@dataclass
+class _Path:
+    scenario: Scenario
+    between: Callback | None
+    options: dict[str, Any]
+    periods: list[Period] = field(default_factory=list)
+
+    def begin(self, year: int, market: LandMarket) -> Period:
+        model = changed(market, self.scenario.changes[year])
+        flows = opening(model._data)
+        return _balanced(Period(year, model, self._solve(model), None, flows, 0 * flows.added))
+
+    def advance(self, year: int) -> Period:
+        last = self.periods[-1]
+        model = self._model(year, last)
+        flows = turnover(last._city, last._data.counts, model, self.scenario, year - last.year)
+        if not flows.bidders.any():
+            raise InputError("Nobody moves or arrives, so there is no market to clear. Set movers above 0.")
+        plan = self._plan(year, model, flows) if self.scenario.building_delay else None
+        stock = flows.offered if plan is None else flows.offered + _completed(plan)
+        known = dict(zip(last._data.attributes.names, last._city.reputation(last._data).T, strict=True))
+        lagged = {name: known[name] for name in self.scenario.lagged if name in known}
+        market = markets.on_the_market(model, flows.bidders, stock, flows.staying, lagged)
+        return _balanced(Period(year, model, self._solve(market), plan, flows, last._city.units))
+
+    def _model(self, year: int, last: Period) -> LandMarket:
+        """The last period's model, with its new units as stock and with this year's changes."""
+        model = changed(markets.with_stock(last.model, last._city.units), self.scenario.changes[year])
+        if self.between is not None and (updated := self.between(year, model, last)) is not None:
+            if not isinstance(updated, LandMarket):
+                raise InputError(
+                    f"between returned a {type(updated).__name__}. Return model.replace(...), or None."
+                )
+            model = updated
+        new, old = model._data, last._data
+        for name in ("agents", "zones", "types", "suppliers", "exists"):
+            if not np.array_equal(getattr(new, name), getattr(old, name)):
+                raise InputError(
+                    f"The {name.replace('exists', 'options')} are not those of {last.year}, in their order. "
+                    "List them all in the base year, with a count, share or limit of 0 until they appear."
+                )
+        return model
+
+    def _plan(self, year: int, model: LandMarket, flows: Turnover) -> LandResult | None:
+        """The market that builders expected, on the bids and costs of the period in which they decided."""
+        known = [p for p in self.periods if p.year <= year - self.scenario.building_delay] or self.periods[:1]
+        then, bidders = known[-1], flows.bidders
+        if self.scenario.expectations == "trend":
+            bidders = (_trend(known, year) - flows.staying.sum(axis=(0, 1))).clip(min=0)
+        if not bidders.any():
+            return None
+        beliefs = markets.as_known(then.model, then._city.reputation(then._data))
+        market = markets.on_the_market(model, bidders, flows.offered, flows.staying, {}, **beliefs)
+        return self._solve(market) if layout_of(market._data).builds.any() else None
+
+    def _solve(self, market: LandMarket) -> LandResult:
+        if not self.periods and not self.scenario.grandfather:
+            return market.solve(**self.options)
+        start = self.periods[-1].equilibrium if self.periods else None
+        if start is not None and not (start._data.counts * market._data.counts).any():
+            start = None
+        return markets.within_limits(market, self.scenario.grandfather).solve(start=start, **self.options)
+
+
+def _trend(known: list[Period], year: int) -> Array:
+    """Each cluster's count if its latest yearly change went on."""
+    counts = known[-1]._data.counts
+    if len(known) == 1:
+        return counts
+    before, then = known[-2:]
+    return counts + (counts - before._data.counts) * (year - then.year) / (then.year - before.year)
+
+
+def _completed(plan: LandResult) -> Array:
+    """The plan's new units, adjusted within the solver's error to house exactly those it expects."""
+    units = settled(plan).sum(axis=2) + plan._found.vacant
+    return np.where(plan._found.new_units.any(axis=2), units - plan._data.stock, 0.0).clip(min=0)
+
+
+def _balanced(period: Period) -> Period:
+    if failed := [name for name, error in period.residuals.items() if not error <= BALANCE]:
+        raise ConvergenceError(
+            f"The {failed[0]} is off by {period.residuals[failed[0]]:.1e}. Try another formulation.",
+            period.equilibrium._found,
+            period.residuals,
+        )
+    return period

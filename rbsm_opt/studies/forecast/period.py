@@ -1,0 +1,132 @@
+"""One period of a forecast: the whole city after its market has cleared, with its accounts."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from rbsm_opt.land import LandMarket, LandResult, labels
+from rbsm_opt.land.data import Array, LandData
+from rbsm_opt.studies.forecast.city import City, Turnover
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Period:
+    """Tables cover movers and stayers together. `equilibrium` covers only those who bid."""
+
+    year: int
+    model: LandMarket  # this year's counts, attributes and limits, with the stock that the year began with
+    equilibrium: LandResult
+    plan: LandResult | None  # the market that builders expected, under a building delay
+    _turnover: Turnover
+    _before: Array  # [zone, type]: the last period's units
+
+    @property
+    def _data(self) -> LandData:
+        return self.model._data
+
+    @cached_property
+    def _city(self) -> City:
+        return City(self._turnover.staying + settled(self.equilibrium), self.equilibrium._found.vacant)
+
+    @cached_property
+    def _new(self) -> Array:
+        return sum(result._found.new_units for result in self._solved)  # type: ignore[return-value]
+
+    @property
+    def _solved(self) -> list[LandResult]:
+        return [self.equilibrium] if self.plan is None else [self.plan, self.equilibrium]
+
+    @property
+    def location(self) -> pd.Series:
+        """Households by agent, zone and type."""
+        return labels.by_agent(self._data, self._city.residents, "count")
+
+    @property
+    def units(self) -> pd.DataFrame:
+        """Zones by types, vacant units included."""
+        return labels.by_option(self._data, self._city.units)
+
+    @property
+    def vacant(self) -> pd.DataFrame:
+        return self.equilibrium.vacant
+
+    @property
+    def rents(self) -> pd.DataFrame:
+        """Zones by types, for the units let in this period; NaN where there are none."""
+        return self.equilibrium.rents
+
+    @property
+    def new_units(self) -> pd.Series:
+        """Units that open in this period, by supplier, zone and type."""
+        return labels.by_supplier(self._data, self._new, "new_units")
+
+    @property
+    def attributes(self) -> pd.DataFrame:
+        """Zones by endogenous attributes, as they turn out; a mean is NaN in an empty zone."""
+        data = self._data
+        return pd.DataFrame(self._city.attributes(data), data.zones, data.attributes.names.rename(None))
+
+    @property
+    def regulations(self) -> pd.DataFrame:
+        """`limit`, `used` and `shadow_price`. Under a building delay the price is that in the plan."""
+        table = self.equilibrium.regulations.assign(limit=self._data.regulations.limit)
+        return table.assign(shadow_price=self._solved[0].shadow_prices.to_numpy())
+
+    @property
+    def households(self) -> pd.DataFrame:
+        """By agent: `count` is `stayers` + `movers` + `arrivals`; and `departures` and the bid `level`."""
+        flows = self._turnover
+        columns = {
+            "count": self._data.counts,
+            "stayers": flows.staying.sum(axis=(0, 1)),
+            "movers": flows.moving,
+            "arrivals": flows.arriving.clip(min=0),
+            "departures": (-flows.arriving).clip(min=0) + 0.0,
+            "level": self.equilibrium.levels.to_numpy(),
+        }
+        return pd.DataFrame(columns, self._data.agents)
+
+    @property
+    def stock(self) -> pd.DataFrame:
+        """By zone and type: `units` is the last period's, less `demolished`, plus `added` and `built`."""
+        data = self._data
+        columns = {
+            "units": self._city.units,
+            "rent": self.rents.to_numpy(),
+            "vacant": self._city.vacant,
+            "demolished": self._turnover.demolished,
+            "added": self._turnover.added,
+            "built": self._new.sum(axis=2),
+            "unplanned": self.equilibrium._found.new_units.sum(axis=2),
+        }
+        index = pd.MultiIndex.from_product([data.zones, data.types])
+        return pd.DataFrame({name: v.ravel() for name, v in columns.items()}, index)[data.exists.ravel()]
+
+    @cached_property
+    def residuals(self) -> dict[str, float]:
+        """The errors of the equilibrium, and of the accounts that tie this period to the last."""
+        data, flows, city = self._data, self._turnover, self._city
+        expected = self._before - flows.demolished + flows.added + self._new.sum(axis=2)
+        housed = (flows.staying + self.equilibrium._found.located).sum(axis=(0, 1))
+        size = np.maximum(expected, self._before)
+        return {
+            **{name: max(r.residuals[name] for r in self._solved) for name in self.equilibrium.residuals},
+            "household balance": _largest(housed - data.counts, data.counts),
+            "unit balance": _largest(city.units - expected, size),
+        }
+
+    def __repr__(self) -> str:
+        return f"<Period {self.year}>"
+
+
+def settled(result: LandResult) -> Array:
+    """Located agents, scaled so that each cluster's total is exact and no solver error is handed on."""
+    located = result._found.located
+    totals = located.sum(axis=(0, 1))
+    return located * (result._data.counts / np.where(totals > 0, totals, 1.0))
+
+
+def _largest(errors: Array, sizes: Array) -> float:
+    return float(np.abs(errors / np.maximum(sizes, 1e-12 * sizes.sum())).max())

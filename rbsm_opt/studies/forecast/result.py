@@ -1,0 +1,131 @@
+"""A forecast's periods, stacked into tidy tables."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rbsm_opt.core import Result, Run
+from rbsm_opt.studies.forecast.period import Period
+from rbsm_opt.words import amount, counted, listing
+
+
+class Forecast(Result):
+    """`periods` maps each year to its `Period`. The tables are theirs, with `period` as the first level."""
+
+    def __init__(
+        self, periods: Sequence[Period], seconds: float, failure: tuple[int, str] | None = None
+    ) -> None:
+        self.periods = {period.year: period for period in periods}
+        self.failure = failure  # the year in which the forecast stopped, and why
+        runs = [result.run for period in periods for result in period._solved]
+        self.run = Run(
+            formulation=runs[0].formulation,
+            solver=runs[0].solver,
+            iterations=sum(run.iterations for run in runs),
+            seconds=seconds,
+            build_seconds=sum(run.build_seconds for run in runs),
+        )
+        self.residual = max(max(period.residuals.values()) for period in periods)
+        self.warnings = _warnings(periods)
+
+    def _stacked(self, part: Callable[[Period], Any]) -> Any:
+        return pd.concat({year: part(period) for year, period in self.periods.items()}, names=["period"])
+
+    @property
+    def totals(self) -> pd.DataFrame:
+        """One row a period: households, units, their flows, the mean rent and the run."""
+        return pd.DataFrame(map(_totals, self.periods.values()), pd.Index(self.periods, name="period"))
+
+    @property
+    def location(self) -> pd.Series:
+        return self._stacked(lambda period: period.location)
+
+    @property
+    def households(self) -> pd.DataFrame:
+        return self._stacked(lambda period: period.households)
+
+    @property
+    def stock(self) -> pd.DataFrame:
+        return self._stacked(lambda period: period.stock)
+
+    @property
+    def rents(self) -> pd.DataFrame:
+        return self._stacked(lambda period: period.rents)
+
+    @property
+    def units(self) -> pd.DataFrame:
+        return self._stacked(lambda period: period.units)
+
+    @property
+    def new_units(self) -> pd.Series:
+        return self._stacked(lambda period: period.new_units)
+
+    @property
+    def attributes(self) -> pd.DataFrame:
+        return self._stacked(lambda period: period.attributes)
+
+    @property
+    def regulations(self) -> pd.DataFrame:
+        return self._stacked(lambda period: period.regulations)
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        tables = {
+            "periods": self.totals,
+            "location": self.location,
+            "households": self.households,
+            "rents": self.stock,
+            "supply": self.new_units,
+            "shadow_prices": self.regulations,
+            "attributes": self.attributes,
+        }
+        return {name: table.reset_index() for name, table in tables.items()}
+
+    def summary(self) -> dict[str, Any]:
+        failure = self.failure and dict(zip(("period", "reason"), self.failure, strict=True))
+        return {
+            **super().summary(),
+            "converged": failure is None,
+            "kind": "forecast",
+            "periods": list(self.periods),
+            "failure": failure,
+        }
+
+    def __str__(self) -> str:
+        years, run = list(self.periods), self.run
+        verdict = "Forecast complete" if self.failure is None else f"Forecast stopped in {self.failure[0]}"
+        span = f"{years[0]} to {years[-1]}" if len(years) > 1 else years[0]
+        shown = self.totals[["households", "movers", "built", "demolished", "vacant", "mean_rent", "binding"]]
+        return (
+            f"{verdict}: {counted(len(years), 'period')} solved, {span} ({run.formulation}, {run.solver}, "
+            f"{run.seconds:.2g} s). Largest residual {self.residual:.0e}.\n"
+            + shown.round(9).add(0.0).map(amount).reset_index().to_string(index=False)
+        )
+
+
+def _totals(period: Period) -> dict[str, float]:
+    households, stock = period.households.sum(), period.stock
+    let = period.equilibrium.units.to_numpy() * ~np.isnan(rents := period.rents.to_numpy())
+    return {
+        "households": households["count"],
+        **households[["stayers", "movers", "arrivals", "departures"]],
+        **stock.drop(columns="rent").sum(),
+        "mean_rent": np.nansum(let * rents) / let.sum(),
+        "binding": int((period.regulations["shadow_price"] > 0).sum()),
+        "iterations": sum(result.run.iterations for result in period._solved),
+        "residual": max(period.residuals.values()),
+    }
+
+
+def _warnings(periods: Sequence[Period]) -> tuple[str, ...]:
+    """Each warning once, with its years. A setting has no effect only if it has none in any period."""
+    years: dict[str, list[str]] = {}
+    for period in periods:
+        for warning in period.equilibrium.warnings:
+            years.setdefault(warning, []).append(str(period.year))
+    return tuple(
+        warning if len(found) == len(periods) else f"In {listing(found)}: {warning}"
+        for warning, found in years.items()
+        if len(found) == len(periods) or "has no effect" not in warning
+    )

@@ -1,0 +1,143 @@
+"""A scenario file: the periods, how the city moves between them, and what changes when."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from pathlib import Path
+
+import pandas as pd
+
+from rbsm_opt.land import LandMarket
+from rbsm_opt.studies.changes import VERBS, Change, Document, read_document
+from rbsm_opt.tables import Settings, column_key
+from rbsm_opt.words import listing
+
+KEYS = (
+    *("periods", "movers", "redevelopment", "lagged"),
+    *("building_delay", "expectations", "grandfather", "change"),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """Rates are per year, and are numbers or names of columns."""
+
+    source: Settings
+    years: list[int]
+    movers: float | str
+    redevelopment: float | str
+    lagged: list[str]
+    building_delay: int
+    expectations: str
+    grandfather: bool
+    changes: dict[int, list[Change]]  # by the year in which they take effect
+
+    @property
+    def files(self) -> list[Path]:
+        return [change.file for changes in self.changes.values() for change in changes if change.file]
+
+
+def read_scenario(source: Document, market: LandMarket) -> Scenario:
+    document, folder = read_document(source, "scenario")
+    document.only(*KEYS)
+    years = _years(document)
+    changes: dict[int, list[Change]] = {year: [] for year in years}
+    for section in document.sections("change"):
+        change = Change.read(section, folder, "at", "from", "until", verbs=(*VERBS, "grow"))
+        for year, dated in _schedule(change, years).items():
+            changes[year].append(dated)
+    delay = document.integer("building_delay", 0, minimum=0)
+    if "expectations" in document and not delay:
+        raise document.error("expectations", "expectations matter only with a building_delay. Add one.")
+    return Scenario(
+        source=document,
+        years=years,
+        movers=_rate(document, "movers", 1.0),
+        redevelopment=_rate(document, "redevelopment", 0.0),
+        lagged=_lagged(document, list(market.settings.get("attributes", {}))),
+        building_delay=delay,
+        expectations=document.text("expectations", "foresight", choices=("foresight", "trend")),
+        grandfather=document.flag("grandfather", False),
+        changes=changes,
+    )
+
+
+def _years(document: Settings) -> list[int]:
+    years = document.numbers("periods")
+    if len(years) < 2 or any(year % 1 for year in years) or any(a >= b for a, b in pairwise(years)):
+        raise document.error(
+            "periods", "periods must be two or more rising whole numbers, the base year first: [2025, 2030]."
+        )
+    return [int(year) for year in years]
+
+
+def _rate(document: Settings, key: str, default: float) -> float | str:
+    rate: float | str = document.value(key, default)
+    return rate if isinstance(rate, str) else document.number(key, default, minimum=0, maximum=1)
+
+
+def _lagged(document: Settings, attributes: list[str]) -> list[str]:
+    if isinstance(every := document.value("lagged", False), bool):
+        return attributes if every else []
+    return list(dict.fromkeys(document.texts("lagged", choices=attributes)))
+
+
+def _schedule(change: Change, years: list[int]) -> dict[int, Change]:
+    """The years in which a change is made, each with its own value."""
+    section = change.source
+    if change.verb == "rows" and "period" in map(column_key, change.value):
+        return _rows_by_period(change, years)
+    dates = _dates(section, years, repeats=change.verb not in ("remove",))
+    values = change.value if isinstance(change.value, list) else [change.value] * len(dates)
+    if len(values) != len(dates):
+        raise section.error(
+            change.verb,
+            f"{change.verb} has {len(values)} values for {listing([str(year) for year in dates])}. "
+            "Give one value, or one for each of these periods.",
+        )
+    if change.verb != "grow":
+        return {year: replace(change, value=value) for year, value in zip(dates, values, strict=True)}
+    section.numbers("grow", minimum=-1, maximum=1)
+    gaps = {year: year - before for before, year in pairwise(years)}
+    if years[0] in dates:
+        raise section.error("grow", f"nothing grows in the base year {years[0]}. Start in {years[1]}.")
+    return {
+        year: replace(change, verb="times", value=(1 + rate) ** gaps[year])
+        for year, rate in zip(dates, values, strict=True)
+    }
+
+
+def _dates(section: Settings, years: list[int], repeats: bool) -> list[int]:
+    if "at" in section:
+        for key in {"from", "until"} & set(section):
+            raise section.error(key, f"'{key}' does not go with 'at'. Remove either.")
+        dates = _periods(section, "at", section.numbers("at"), years)
+        if len(set(dates)) < len(dates):
+            raise section.error("at", "a period is named twice. Name it once.")
+    else:
+        first, last = section.integer("from", years[1]), section.integer("until", years[-1])
+        dates = [year for year in years if first <= year <= last]
+    if not dates:
+        raise section.error(None, f"this change falls in no period. They run from {years[0]} to {years[-1]}.")
+    return dates if repeats else [min(dates)]
+
+
+def _periods(section: Settings, key: str | None, dates: list[float], years: list[int]) -> list[int]:
+    for date in dates:
+        if date not in years:
+            known = listing([str(year) for year in years], most=12)
+            raise section.error(key, f"{date:g} is not a period. The periods are {known}.")
+    return [int(date) for date in dates]
+
+
+def _rows_by_period(change: Change, years: list[int]) -> dict[int, Change]:
+    section, rows = change.source, change.value
+    for key in {"at", "from", "until"} & set(section):
+        raise section.error(key, f"the rows have a column 'period', so '{key}' is not needed. Remove it.")
+    dates = pd.to_numeric(rows[next(name for name in rows if column_key(name) == "period")], errors="coerce")
+    if dates.isna().any():
+        raise section.error(None, "a row's period is blank or not a number. Give each row a year.")
+    rows = rows.drop(columns=dates.name)
+    return {
+        year: replace(change, value=rows[dates == year])
+        for year in _periods(section, None, list(dates.unique()), years)
+    }
