@@ -20,23 +20,37 @@ AT_ONCE = 1e-200  # a wait as short as this comes from a tie
 PARALLEL = 1 + 1e-11  # a bid that rises no faster than this times the price never overtakes it
 
 
-def closed_form_scan(data: Data, forest: Forest, extreme: Extreme) -> ParallelScan | SlopedScan | None:
-    """The scan for this market, if its bids are affine in prices or in a function of them."""
-    utility, reserves = data.utility, data.reserves[:-1]
-    if len(data.buyers) > CROWD * (data.null + 80):
-        return None
-    worth = np.where(data.willingness < data.reserves, -np.inf, data.willingness)[:, :-1]
-    gains = np.where(worth > -np.inf, data.values[:, :-1] - data.values[:, -1:], 0.0)
+def has_closed_form(data: Data) -> bool:
+    """Whether bids are affine in prices or in a function of them, and it is safe and quick to use that."""
+    utility = data.utility
     if isinstance(utility, Linear):
-        return ParallelScan(forest, extreme, worth, reserves)
-    if isinstance(utility, Log) and np.abs(gains).max() <= WIDEST:
-        return SlopedScan(forest, extreme, worth, reserves, np.exp(-gains))
-    if isinstance(utility, Exponential) and np.ptp(utility.alpha) == 0:  # linear in exp(alpha price)
-        alpha = utility.alpha[0]
-        if alpha * (worth.max() - reserves.min()) <= WIDEST:
-            worth, reserves = (np.expm1(alpha * (money - reserves.min())) for money in (worth, reserves))
-            return ParallelScan(forest, extreme, np.where(worth > -1, worth, -np.inf), reserves)
-    return None
+        return True
+    if len(data.buyers) > CROWD * (data.null + 80):
+        return False
+    if isinstance(utility, Exponential) and np.ptp(utility.alpha) == 0:
+        prices = np.maximum(_worth(data).max(), data.reserves[:-1])
+        return bool(utility.alpha[0] * (prices.max() - data.reserves[:-1].min()) <= WIDEST)
+    return isinstance(utility, Log) and np.abs(_gains(data)).max() <= WIDEST
+
+
+def closed_form_scan(data: Data, forest: Forest, extreme: Extreme) -> ParallelScan | SlopedScan:
+    worth, reserves = _worth(data), data.reserves[:-1]
+    if isinstance(data.utility, Log):
+        return SlopedScan(forest, extreme, worth, reserves, np.exp(-_gains(data)))
+    if isinstance(data.utility, Exponential):  # linear in exp(alpha price)
+        alpha, lowest = data.utility.alpha[0], reserves.min()
+        worth = np.where(worth > -np.inf, np.expm1(alpha * (worth - lowest)), -np.inf)
+        reserves = np.expm1(alpha * (reserves - lowest))
+    return ParallelScan(forest, extreme, worth, reserves)
+
+
+def _worth(data: Data) -> Array:
+    """Willingness to pay, and -inf where it falls short of the reserve."""
+    return np.where(data.willingness < data.reserves, -np.inf, data.willingness)[:, :-1]
+
+
+def _gains(data: Data) -> Array:
+    return np.where(_worth(data) > -np.inf, data.values[:, :-1] - data.values[:, -1:], 0.0)
 
 
 class _AffineScan:

@@ -7,12 +7,13 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from rbsm_opt.assignment.affine import closed_form_scan
+from rbsm_opt.assignment.affine import closed_form_scan, has_closed_form
 from rbsm_opt.assignment.bracketed import BracketedScan
 from rbsm_opt.assignment.data import Data, Extreme
 from rbsm_opt.assignment.forest import Forest
 from rbsm_opt.assignment.pooling import Pools
 from rbsm_opt.assignment.structure import Equilibrium, Holdings, empty_chains, generated_prices
+from rbsm_opt.assignment.utility import Linear
 from rbsm_opt.errors import ConvergenceError
 from rbsm_opt.progress import progress_bar
 
@@ -64,17 +65,28 @@ class Effort:
 
 def game(data: Data, extreme: Extreme, effort: Effort) -> Equilibrium:
     """The equilibrium with the lowest or the highest prices, if budgets do not bind. Not yet certified."""
+    # Pooling would hide the user's own rows from a trace, and would cost other closed forms their shape.
+    worthwhile = effort.trace is None and (isinstance(data.utility, Linear) or not has_closed_form(data))
+    if worthwhile and (pools := Pools(data)):
+        return pools.undo(_search(pools.market(), extreme, effort), extreme)
+    return _search(data, extreme, effort)
+
+
+def _search(data: Data, extreme: Extreme, effort: Effort) -> Equilibrium:
     forest = Forest(data)
-    with np.errstate(all="ignore"):
-        scan: Scan | None = closed_form_scan(data, forest, extreme)
-        if scan is None and effort.trace is None and (pools := Pools(data)):
-            return pools.undo(game(pools.market(), extreme, effort), extreme)
-        scan = scan or BracketedScan(data, forest, extreme)
-        roots = _order(data, forest, extreme)
-        with progress_bar(f"Finding {extreme}imum prices", len(roots), "stages") as bar:
-            for stage, root in enumerate(roots, 1):
-                _stage(forest, scan, effort, extreme, stage, root)
-                bar.update()
+    roots = _order(data, forest, extreme)
+    with (
+        np.errstate(all="ignore"),
+        progress_bar(f"Finding {extreme}imum prices", len(roots), "stages") as bar,
+    ):
+        scan = (
+            closed_form_scan(data, forest, extreme)
+            if has_closed_form(data)
+            else BracketedScan(data, forest, extreme)
+        )
+        for stage, root in enumerate(roots, 1):
+            _stage(forest, scan, effort, extreme, stage, root)
+            bar.update()
     return _equilibrium(data, forest)
 
 

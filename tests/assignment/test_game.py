@@ -6,7 +6,7 @@ from pytest import approx
 from scipy.optimize import linear_sum_assignment
 
 from rbsm_opt import ConvergenceError
-from rbsm_opt.assignment import affine, game, watch
+from rbsm_opt.assignment import game, watch
 from tests.assignment.markets import FORMS, brute_force, market_of, random_case
 
 LOG, ROOT = {"form": "log"}, {"form": "power", "exponent": 0.5}
@@ -30,6 +30,7 @@ def extremes(market, **options):
 )
 def test_whole_values_give_exactly_the_known_prices(values, expected, formulation):
     assert extremes(market_of(values), formulation=formulation).tolist() == expected
+    assert extremes(market_of(values), trace=True).tolist() == expected  # nothing is pooled
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -79,7 +80,7 @@ def test_counts_and_units_are_the_same_as_copies(form, seed):
     )
     expected = extremes(case.market(count=count, units=units)).repeat(units, 1)
     assert extremes(copies) == approx(expected, abs=1e-9)
-    assert extremes(copies, trace=True) == approx(expected, abs=1e-9)  # no good is pooled
+    assert extremes(copies, trace=True) == approx(expected, abs=1e-9)  # nothing is pooled
 
 
 @pytest.mark.parametrize("form", ["linear", "log", "power"])
@@ -98,7 +99,7 @@ def test_closed_forms_agree_with_bracketing_on_a_short_watch_list(form, seed, mo
     count, units = (rng.integers(1, 5, size) for size in case.values.shape)
     market = case.market(count=count, units=units)
     expected = extremes(market)
-    monkeypatch.setattr(affine, "CROWD", 0)
+    monkeypatch.setattr(game, "has_closed_form", lambda data: False)
     monkeypatch.setattr(watch, "FEWEST", 2)
     assert extremes(market) == approx(expected, abs=1e-9)
 
@@ -143,9 +144,9 @@ def test_all_three_cases_occur_in_both_searches_under_log_utility():
 
 
 @pytest.mark.parametrize("utility", [None, {"form": "exponential", "alpha": 0.1}])
-@pytest.mark.parametrize("crowd", [0, affine.CROWD], ids=["bracketed", "closed form"])
-def test_nobody_switches_within_the_tree_under_property_ns(utility, crowd, monkeypatch):
-    monkeypatch.setattr(affine, "CROWD", crowd)
+@pytest.mark.parametrize("closed", [False, True], ids=["bracketed", "closed form"])
+def test_nobody_switches_within_the_tree_under_property_ns(utility, closed, monkeypatch):
+    monkeypatch.setattr(game, "has_closed_form", lambda data: closed)
     rng = np.random.default_rng(0)
     market = market_of(0.3 * rng.random((25, 25)), utility, wealth=rng.uniform(5, 15, 25))
     trace = market.solve(trace=True).trace
