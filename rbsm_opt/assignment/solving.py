@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.assignment.certificate import Certificate, certify
+from rbsm_opt.assignment.certificate import TOLERANCE, Certificate, certify
 from rbsm_opt.assignment.data import Data, Extreme
 from rbsm_opt.assignment.game import Effort
 from rbsm_opt.assignment.labels import counted
@@ -37,7 +37,7 @@ def certified(
         if not certificate.failures:
             return found, certificate
         beyond = _beyond_means(open_market, found)
-        if not beyond.any():
+        if not beyond.any() or _regretted(data, found, removed):
             break
         removed |= beyond
         open_market = data.without(removed)
@@ -100,6 +100,15 @@ def _beyond_means(data: Data, found: Equilibrium) -> np.ndarray:
         statistics.median_low(data.wealth[column].tolist() or [-np.inf]) for column in (involved & short).T
     ]
     return short & (data.wealth[:, None] <= cutoffs)
+
+
+def _regretted(data: Data, found: Equilibrium, removed: np.ndarray) -> bool:
+    """Whether a price has fallen so far that a buyer who was shut out can pay it, and wants to."""
+    rows, goods = np.nonzero((removed & data.affordable(found.prices))[found.holdings.buyer])
+    buyers, held = found.holdings.buyer[rows], found.holdings.good[rows]
+    return bool(
+        (data.envy(buyers, held, goods, found.prices, data.tolerance(found.prices, TOLERANCE)) > 1).any()
+    )
 
 
 def _none_may_exist(data: Data, extreme: Extreme, buyer: int, good: int) -> InfeasibleError:
