@@ -1,6 +1,6 @@
 """Numbers and lists as they are written in a message."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 
 def amount(value: float) -> str:
@@ -16,3 +16,8 @@ def listing(items: Sequence[str], most: int = 5) -> str:
     """'a, b and c', cut short where the list is long."""
     shown = [*items[:most], f"{len(items) - most:,} more"] if len(items) > most + 1 else list(items)
     return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
+
+
+def names(labels: Iterable[object]) -> str:
+    """A `listing` of the user's labels, each in quotes."""
+    return listing([f"'{label}'" for label in labels])

@@ -10,9 +10,10 @@ import pandas as pd
 
 from rbsm_opt.assignment.certificate import TOLERANCE
 from rbsm_opt.assignment.data import Data
-from rbsm_opt.assignment.labels import allocation_table, counted, listing
+from rbsm_opt.assignment.labels import allocation_table
 from rbsm_opt.assignment.structure import Holdings
 from rbsm_opt.assignment.utility import Array
+from rbsm_opt.words import counted, names
 
 SOURCE, SINK = "source", "sink"
 
@@ -43,15 +44,15 @@ class Verdict:
     def __str__(self) -> str:
         lines = [f"These prices are {'an' if self else 'not an'} equilibrium."]
         if self.below_reserve:
-            lines.append(f"Below the reserve: {listing(self.below_reserve)}.")
+            lines.append(f"Below the reserve: {names(self.below_reserve)}.")
         for name, found, want in (
             ("Overdemanded", self.overdemanded, "who will take nothing else"),
             ("Underdemanded", self.underdemanded, "who would take one"),
         ):
             if found:
-                who = f" ({listing(found.buyers)})" if found.buyers else ""
+                who = f" ({names(found.buyers)})" if found.buyers else ""
                 lines.append(
-                    f"{name}: {listing(found.goods)}, with {counted(found.units, 'unit')} for "
+                    f"{name}: {names(found.goods)}, with {counted(found.units, 'unit')} for "
                     f"{counted(found.count, 'buyer')} {want}{who}."
                 )
         return "\n".join(lines)

@@ -11,6 +11,7 @@ from rbsm_opt.assignment.game import Step
 from rbsm_opt.assignment.structure import Holdings
 from rbsm_opt.assignment.utility import Array
 from rbsm_opt.errors import InputError, suggestion
+from rbsm_opt.words import counted
 
 
 def position(index: pd.Index, label: object) -> int:
@@ -68,12 +69,3 @@ def trace_table(data: Data, steps: Sequence[Step]) -> pd.DataFrame:
 def size_of(data: Data) -> str:
     buyers, units = counted(int(data.counts.sum()), "buyer"), counted(int(data.units.sum()), "unit")
     return f"{buyers} for {units} of {counted(len(data.goods), 'good')}"
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
-
-
-def listing(names: Sequence[str], most: int = 5) -> str:
-    shown = ", ".join(f"'{name}'" for name in names[:most])
-    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"

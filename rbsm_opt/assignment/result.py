@@ -17,7 +17,6 @@ from rbsm_opt.assignment.data import Data, Extreme
 from rbsm_opt.assignment.effects import effects
 from rbsm_opt.assignment.game import Effort, Step, game
 from rbsm_opt.assignment.hall import Verdict, verdict
-from rbsm_opt.assignment.labels import counted
 from rbsm_opt.assignment.reading import by_good
 from rbsm_opt.assignment.solving import certified
 from rbsm_opt.assignment.structure import Equilibrium
@@ -25,6 +24,7 @@ from rbsm_opt.assignment.utility import Array
 from rbsm_opt.core import Result, Run
 from rbsm_opt.errors import ConvergenceError, InputError
 from rbsm_opt.tables import Settings
+from rbsm_opt.words import counted
 
 if TYPE_CHECKING:
     from rbsm_opt.assignment.market import AssignmentMarket

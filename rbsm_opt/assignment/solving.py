@@ -12,9 +12,9 @@ import pandas as pd
 from rbsm_opt.assignment.certificate import TOLERANCE, Certificate, certify
 from rbsm_opt.assignment.data import Data, Extreme
 from rbsm_opt.assignment.game import Effort
-from rbsm_opt.assignment.labels import counted
 from rbsm_opt.assignment.structure import Equilibrium
 from rbsm_opt.errors import ConvergenceError, InfeasibleError
+from rbsm_opt.words import counted
 
 ROUNDS = 12  # of the search, where budgets bind
 

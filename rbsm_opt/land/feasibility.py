@@ -13,7 +13,7 @@ from rbsm_opt.land.data import Array, LandData, Mask
 from rbsm_opt.land.labels import by_supplier
 from rbsm_opt.land.layout import Layout
 from rbsm_opt.land.limits import describe_limit, limit_label
-from rbsm_opt.words import amount, counted, listing
+from rbsm_opt.words import amount, counted, listing, names
 
 SMALLEST_MARGIN = 1e-9  # below this, an interior point cannot be told from the LP's rounding
 ADVISED_MARGIN = 1e-6  # what a proposed relaxation leaves, so that it can be applied as it stands
@@ -78,23 +78,23 @@ def _limits_do_not_fit(
     broken = (limits.room < 0) & (limits.extreme_weights(layout.wanted, layout.bidding)[1] == 0)
     causes = broken | (shortfall.limits if missing else change != 0)
 
-    def names(which: Mask) -> str:
+    def described(which: Mask) -> str:
         return listing([describe_limit(data, int(k)) for k in np.flatnonzero(which)])
 
     sentences = []
     if broken.any():
-        sentences.append(f"The existing stock already breaks {names(broken)}.")
+        sentences.append(f"The existing stock already breaks {described(broken)}.")
     if missing:
         sentences.append(
             f"The regulations allow {counted(needed - missing, 'dwelling')} but {amount(needed)} are needed: "
-            f"{amount(missing)} missing. The limits in the way are {names(shortfall.limits)}."
+            f"{amount(missing)} missing. The limits in the way are {described(shortfall.limits)}."
         )
         if not shortfall.agents[data.counts > 0].all():
             sentences.append(f"The shortage falls on {_clusters(data, shortfall.agents)}.")
     elif not broken.any():
         sentences.append(
             f"No supply meets the limits with room to spare, as logit supply requires. "
-            f"The cause is {names(causes)}."
+            f"The cause is {described(causes)}."
         )
 
     relaxed = np.flatnonzero(change)
@@ -166,7 +166,7 @@ def _round_up(value: float) -> float:
 
 
 def _clusters(data: LandData, agents: Mask) -> str:
-    return listing([f"'{agent}'" for agent in data.agents[agents]])
+    return names(data.agents[agents])
 
 
 def _options(data: LandData, options: Mask) -> str:

@@ -14,6 +14,7 @@ from rbsm_opt.rental.incomes import Incomes
 from rbsm_opt.rental.listings import Listings
 from rbsm_opt.rental.parameters import Array, Parameter, Values, named
 from rbsm_opt.rental.utility import Consumption, Term
+from rbsm_opt.words import counted
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,8 @@ class RentalData:
         return None
 
     def __str__(self) -> str:
-        return f"{self.households:,} households in {len(self.categories.index):,} categories"
+        categories = counted(len(self.categories.index), "category", "categories")
+        return f"{counted(self.households, 'household')} in {categories}"
 
     def values(self) -> dict[str, float]:
         """The value of every parameter, as solving needs."""

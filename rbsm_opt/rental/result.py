@@ -16,6 +16,7 @@ from rbsm_opt.rental.data import RentalData
 from rbsm_opt.rental.goodness import Discrepancy, discrepancy
 from rbsm_opt.rental.lemma import Equilibrium
 from rbsm_opt.rental.likelihood import DRAWS, LikelihoodRatio, likelihood_ratio
+from rbsm_opt.words import counted
 
 if TYPE_CHECKING:
     from rbsm_opt.rental.market import RentalMarket
@@ -92,7 +93,7 @@ class RentalResult(Result):
             size += f" Against the listings, eta is {self.eta:.4f}."
         return "\n".join(
             [
-                f"Equilibrium found ({run.formulation}, {run.solver}, {run.iterations:,} iterations, "
+                f"Equilibrium found ({run.formulation}, {run.solver}, {counted(run.iterations, 'iteration')}, "
                 f"{run.seconds:.2g} s). Largest residual {self.residual:.0e}.",
                 size,
                 *self._remarks,

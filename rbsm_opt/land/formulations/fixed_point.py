@@ -13,7 +13,7 @@ from rbsm_opt.land.search import Search
 from rbsm_opt.land.stability import location_bound, supply_bound
 from rbsm_opt.land.system import State
 from rbsm_opt.progress import progress_bar
-from rbsm_opt.words import counted, listing
+from rbsm_opt.words import counted, names
 
 TARGET = 1e-10
 
@@ -84,10 +84,10 @@ class FixedPoint(Search):
             if not broken.any() or self.remaining <= 0:
                 return state
             chosen = np.where(broken, state.zone_usage.slack.argmin(axis=1), chosen)
-        zones = [f"'{zone}'" for zone in cycle.economy.data.zones[broken]]
+        zones = cycle.economy.data.zones[broken]
         raise ConvergenceError(
             f"The paper's rule of one binding regulation per zone fails in {counted(len(zones), 'zone')} "
-            f"({listing(zones)}): whichever is enforced, another is broken. Leave out one_per_zone.",
+            f"({names(zones)}): whichever is enforced, another is broken. Leave out one_per_zone.",
             residuals={"limits": float(-state.zone_usage.slack.min())},
             iterations=self.iterations,
         )
