@@ -1,0 +1,80 @@
+"""Calibration at Santiago's size, and how often 95% intervals cover the truth on sampled households.
+
+python benchmarks/calibration.py [SAMPLES]
+"""
+
+import sys
+from time import perf_counter
+
+import numpy as np
+import pandas as pd
+from measure import SANTIAGO, auction_pass, peak_megabytes
+
+from rbsm_opt import calibrate
+from rbsm_opt.land import LandMarket, LandResult, synthetic_city
+
+HOUSEHOLDS = 20_000
+
+
+def from_zeros(city: LandMarket) -> LandMarket:
+    return city.replace(tastes=0 * city.tables["tastes"].set_index("agent"))
+
+
+def sample(truth: LandResult, households: int, random: np.random.Generator) -> pd.Series:
+    location = truth.location
+    return pd.Series(random.multinomial(households, location / location.sum()), location.index, name="count")
+
+
+def errors(city: LandMarket, estimates: pd.DataFrame) -> pd.DataFrame:
+    """The estimated tastes and differences, with their errors."""
+    tastes = city.tables["tastes"].set_index("agent")
+    reference = estimates.query("status == 'reference'").index[0][2]
+    truth = pd.concat({"taste": tastes.unstack(), "difference": (tastes - tastes.loc[reference]).unstack()})
+    found = estimates.query("status == 'estimated' and parameter in ['taste', 'difference']")
+    return found.assign(error=found["estimate"] - truth.reindex(found.index))
+
+
+def speed() -> None:
+    city = synthetic_city(**SANTIAGO)
+    truth, one_pass = city.solve("newton"), auction_pass(**SANTIAGO)
+    cases = {
+        "locations": (truth.location, {}),
+        "locations and rents": (truth.tables(), {}),
+        "with mu, lambda, costs, constants": (
+            truth.tables(),
+            {"estimate": ["mu", "lambda"], "costs": "type", "constants": True},
+        ),
+        "a sample of 200,000": (sample(truth, 200_000, np.random.default_rng(0)), {}),
+    }
+    for name, (observed, options) in cases.items():
+        started = perf_counter()
+        found = calibrate(from_zeros(city), observed, **options)
+        seconds, error = perf_counter() - started, errors(city, found.estimates)["error"].abs().max()
+        print(f"{name:34} {seconds:5.1f} s {seconds / one_pass:7,.0f} passes, largest error {error:.0e}")
+    print(f"Peak memory {peak_megabytes():,.0f} MB")
+
+
+def coverage(samples: int) -> None:
+    city, random = synthetic_city(4, 3, 30), np.random.default_rng(0)
+    truth = city.solve("newton")
+    attributes, rents = truth.tables()["attributes"], truth.tables()["rents"]
+    cases = {
+        "attributes given": lambda: {"attributes": attributes},
+        "attributes from the sample": dict,
+        "the same, with noisy rents": lambda: {"rents": rents.assign(rent=random.normal(rents["rent"], 0.1))},
+    }
+    for name, more in cases.items():
+        observed = ({"location": sample(truth, HOUSEHOLDS, random), **more()} for _ in range(samples))
+        found = pd.concat(errors(city, calibrate(from_zeros(city), tables).estimates) for tables in observed)
+        covered = found["error"].abs() <= found["high"] - found["estimate"]
+        for parameter, own in covered.groupby("parameter"):
+            terms = own.groupby("term").mean()
+            print(
+                f"{name:27} {parameter:10} {own.mean():.1%} of {len(own):,} intervals; "
+                f"by term {terms.min():.1%} to {terms.max():.1%}"
+            )
+
+
+if __name__ == "__main__":
+    speed()
+    coverage(int(sys.argv[1]) if sys.argv[1:] else 200)

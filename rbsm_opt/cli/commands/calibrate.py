@@ -1,0 +1,40 @@
+from argparse import ArgumentParser, Namespace
+
+from rbsm_opt.cli.arguments import add_model, add_out, add_switch, given, whole_number
+from rbsm_opt.cli.output import deliver
+
+HELP = "Estimate a land model's tastes, and more on request, from an observed city."
+LISTS = {
+    "estimate": ("SCALE", "also estimate mu, lambda or both"),
+    "costs": ("TERM", "estimate the cost of these columns, or a constant for each zone, type or supplier"),
+    "reference": ("AGENT", "the cluster that differences are measured from; one for each submarket"),
+    "ignore": ("TABLE", "leave out rents, supply or attributes"),
+}
+
+
+def configure(parser: ArgumentParser) -> None:
+    add_model(parser)
+    parser.add_argument(
+        "--observed",
+        metavar="DIR",
+        required=True,
+        help="a folder with location.csv, and optionally rents.csv, supply.csv and attributes.csv",
+    )
+    add_out(parser)
+    for name, (metavar, help) in LISTS.items():
+        parser.add_argument(f"--{name}", nargs="+", action="extend", metavar=metavar, help=help)
+    add_switch(parser, "--constants", "add constants with which the model reproduces the observed city")
+    parser.add_argument(
+        "--sample-size", type=whole_number(1), metavar="N", help="the households behind expanded counts"
+    )
+    parser.add_argument(
+        "--max-iterations", type=whole_number(0), metavar="N", help="give up a stage after N iterations"
+    )
+
+
+def run(args: Namespace) -> None:
+    from rbsm_opt.loading import load
+    from rbsm_opt.studies.calibrate import calibrate
+
+    market, options = load(args.model), given(args, *LISTS, "constants", "sample_size", "max_iterations")
+    deliver(args, lambda: calibrate(market, args.observed, **options), [market.folder, args.observed])

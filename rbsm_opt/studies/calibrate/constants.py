@@ -1,0 +1,141 @@
+"""Constants in bids and costs that make the observed city an equilibrium.
+
+Eq. 2 and 8 are inverted cell by cell. An empty cell is given a trace of a household, since barring it
+could split the market or leave supply no room.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from rbsm_opt.errors import InfeasibleError, InputError
+from rbsm_opt.land import LandMarket, labels
+from rbsm_opt.land.data import Array, LandData
+from rbsm_opt.land.layout import Layout, layout_of
+from rbsm_opt.studies.calibrate.compliance import TIGHT, Compliance
+from rbsm_opt.studies.calibrate.model import cost_table
+from rbsm_opt.studies.calibrate.neighbourhoods import attributes_of
+from rbsm_opt.studies.calibrate.observed import Observed
+from rbsm_opt.studies.calibrate.supply import foreseen_rents, net_costs
+
+TRACE = 1e-10  # of a household, or of the mean cell if that is less
+
+
+@dataclass(frozen=True, eq=False)
+class BaseYear:
+    """The observed city, scaled to the model's counts, stock and shares."""
+
+    located: Array  # [zone, type, agent]
+    new_units: Array  # [zone, type, supplier]
+    units: Array  # [zone, type]
+    rents: Array  # [zone, type]
+
+
+@dataclass(frozen=True, eq=False)
+class Constants:
+    market: LandMarket  # with the constants added
+    bids: pd.Series
+    costs: pd.Series
+
+
+def base_year(data: LandData, layout: Layout, observed: Observed, rents: Array) -> BaseYear:
+    """`rents` are used where none is observed. Beside vacancies, the share that is let fixes the rent."""
+    bidding, building = layout.bidding & layout.active[..., None], layout.buildable.any(axis=2)
+    trace = TRACE * min(1.0, data.counts.sum() / bidding.sum())
+    least = np.where(layout.active & ~layout.has_vacancies, data.stock, 0.0)
+    most = np.where(building, np.inf, data.stock * np.where(layout.has_vacancies, 1 - TRACE, 1.0))
+    if observed.is_sample and observed.new_units is not None:
+        new = observed.new_units.sum(axis=2)
+        least = least + building * new * layout.new_total / max(new.sum(), trace) * (1 - 1e-9)
+    located = _balanced(np.maximum(observed.located, trace) * bidding, least, most, data.counts)
+
+    let = located.sum(axis=2)
+    built = building * np.maximum(let - data.stock, trace)
+    new = np.maximum(observed.new_by_supplier(data, layout), trace) * layout.buildable
+    if data.shares is None:
+        new *= (built / np.where(building, new.sum(axis=2), 1.0))[..., None]
+    else:
+        new = _balanced(new, built, built, data.shares * built.sum())
+    rents = np.where(np.isnan(observed.rents), rents, observed.rents)
+    if data.reserve_rent is not None:
+        vacancies = layout.has_vacancies
+        rents[vacancies] = data.reserve_rent - np.log1p(-let[vacancies] / data.stock[vacancies]) / data.mu
+    return BaseYear(located, new, data.stock + built, rents)
+
+
+def _balanced(cells: Array, least: Array, most: Array, totals: Array) -> Array:
+    """Proportional fitting: the nearest cells with these totals whose options hold `least` to `most`."""
+    rows = cells.reshape(least.size, -1)
+    factors = np.ones(len(totals))
+    for _ in range(20_000):
+        held = rows @ factors
+        scales = np.clip(held, least.ravel(), most.ravel()) / np.where(held > 0, held, 1.0)
+        reached = factors * (scales @ rows)
+        if np.allclose(reached, totals, rtol=2e-10, atol=0):
+            return cells * factors * scales.reshape(*least.shape, 1)
+        factors *= totals / np.where(reached > 0, reached, 1.0)
+    raise InputError(
+        "The observed city cannot be scaled to the model's counts, stock and shares, so no constants "
+        "reproduce it. Make those agree with what is observed, or merge zones if the sample is thin."
+    )
+
+
+def with_constants(market: LandMarket, base: BaseYear, shadow_prices: Array) -> Constants:
+    """Limits that the base year breaks move to its use. Those that it fills keep their shadow prices."""
+    data = market._data
+    rules, compliance = data.regulations, Compliance.of(data, base.units)
+    prices = np.where(compliance.tight & np.isfinite(shadow_prices), shadow_prices, 0.0)
+    limits = np.where(compliance.broken, compliance.used, rules.limit)
+    try:
+        (market := _with_limits(market, limits)).check()
+    except InfeasibleError:  # logit supply needs some slack
+        limits = np.where(
+            compliance.tight, compliance.used + 100 * TIGHT * rules.sign * compliance.size, limits
+        )
+        market, prices = _with_limits(market, limits), 0 * prices
+
+    layout = layout_of(data := market._data)
+    attributes = np.nan_to_num(attributes_of(data, base.located, base.units)[0])
+    bids = _bid_constants(data, base, attributes)
+    changes = {"bids": labels.by_agent(data, market._reader._values("bids", data.agents) + bids, "value")}
+    costs = _cost_constants(data, layout, base, attributes, prices)
+    if layout.builds.any():
+        changes["costs"] = cost_table(data, data.costs + costs)
+    return Constants(
+        market.replace(**changes),
+        labels.by_agent(data, bids, "value"),
+        labels.by_supplier(data, costs, "value"),
+    )
+
+
+def _with_limits(market: LandMarket, limits: Array) -> LandMarket:
+    if np.array_equal(limits, market._data.regulations.limit):
+        return market
+    table = market.tables["regulations"]
+    table[next(name for name in table if name.casefold() == "limit")] = limits
+    return market.replace(regulations=table)
+
+
+def _bid_constants(data: LandData, base: BaseYear, attributes: Array) -> Array:
+    """With a mean of 0 over each cluster's households, since its level absorbs the rest."""
+    held = base.located > 0
+    winners = np.where(held, base.located / np.where(base.units > 0, base.units, 1.0)[..., None], 1.0)
+    bids = data.bids + data.subsidies + (attributes @ data.attributes.tastes.T)[:, None]
+    constants = held * (base.rents[..., None] + np.log(winners) / data.mu - bids)
+    mean = (constants * base.located).sum(axis=(0, 1)) / np.where(data.counts > 0, data.counts, 1.0)
+    return held * (constants - mean)
+
+
+def _cost_constants(
+    data: LandData, layout: Layout, base: BaseYear, attributes: Array, prices: Array
+) -> Array:
+    """With a mean of 0 over the new units that share a rho."""
+    new, built = base.new_units, layout.buildable & (base.new_units > 0)
+    profits = (
+        base.rents[..., None] + foreseen_rents(data, base.located, new, attributes) - net_costs(data, new)
+    )
+    profits -= (layout.limits.on_new.T @ prices).reshape(new.shape)
+    constants = built * (profits - np.log(np.where(built, new, 1.0)) / data.lambda_)
+    over = None if data.shares is None else (0, 1)
+    return built * (constants - (constants * new).sum(axis=over) / np.maximum(new.sum(axis=over), 1e-300))

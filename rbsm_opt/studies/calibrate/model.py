@@ -1,0 +1,66 @@
+"""The model that a calibration writes."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rbsm_opt.land import LandMarket, labels
+from rbsm_opt.land.data import Array, LandData, Mask, RentLevel
+from rbsm_opt.land.equilibrium import rent_rules
+from rbsm_opt.land.layout import layout_of
+from rbsm_opt.studies.calibrate.estimation import Estimation
+
+
+def with_estimates(market: LandMarket, estimation: Estimation) -> LandMarket:
+    """A cluster that was never observed keeps its difference from the reference; an empty one, its tastes."""
+    p, theta, data = estimation.parameters, estimation.theta.copy(), market._data
+    unseen = p.differences[estimation.unseen]
+    theta[unseen] = p.at_start(theta)[unseen]
+    changes: dict[str, Any] = {}
+    if p.terms:
+        tastes = np.where(data.counts[:, None] > 0, p.tastes(theta)[0], p.start)
+        changes["tastes"] = pd.DataFrame(tastes, data.agents, p.terms).reset_index()
+    if p.cost_names:
+        changes["costs"] = cost_table(data, data.costs + p.cost_terms @ p.cost_coefficients(theta)[0])
+    for name, position, given in (("mu", p.mu, data.mu), ("lambda_", p.lambda_, data.lambda_)):
+        if theta[position] != 1:
+            changes[name] = float(given * theta[position])
+    return market.replace(**changes)
+
+
+def cost_table(data: LandData, costs: Array) -> pd.DataFrame:
+    table = labels.by_supplier(data, costs, "value").reset_index()
+    return table if len(data.suppliers) > 1 else table.drop(columns="supplier")
+
+
+def with_rent_level(market: LandMarket, rents: Array, units: Array, has_rent: Mask) -> LandMarket:
+    """Where rents are observed, each rule keeps its form and takes the level of `rents`."""
+    data = market._data
+    groups = rent_rules(data, layout_of(data))
+    if not any(has_rent[options].any() for _, options, _ in groups):
+        return market
+    sections = []
+    for agents, options, rule in groups:
+        if has_rent[options].any():
+            rule = _levelled(data, rule, rents, units * options)
+        if rule is not None:
+            sections.append(_section(data, rule, data.agents[agents][0] if len(groups) > 1 else None))
+    return market.replace(rent_level=sections[0] if len(sections) == 1 else sections or None)
+
+
+def _levelled(data: LandData, rule: RentLevel | None, rents: Array, units: Array) -> RentLevel | None:
+    mean = float(np.vdot(rents, units) / units.sum())
+    if rule is None:  # observed rents with a mean of 0 are relative ones
+        return RentLevel(mean) if abs(data.mu * mean) > 1e-7 else None
+    if rule.option is not None:
+        return RentLevel(float(rents[rule.option]), rule.option)
+    curve = rule.supply_curve if mean > 0 else None
+    return RentLevel(mean * rule.rent / rule.target(units.sum()) if curve else mean, supply_curve=curve)
+
+
+def _section(data: LandData, rule: RentLevel, agent: str | None) -> dict[str, Any]:
+    if rule.option is not None:
+        return {"zone": data.zones[rule.option[0]], "type": data.types[rule.option[1]], "rent": rule.rent}
+    curve = dict(zip(("at_units", "elasticity"), rule.supply_curve or (), strict=False))
+    return {"mean": rule.rent, **curve, **({} if agent is None else {"agent": agent})}

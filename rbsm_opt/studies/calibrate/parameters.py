@@ -1,0 +1,172 @@
+"""What is estimated, where it stands in one vector, and how it converts to the user's units.
+
+Terms are centred and divided by their range, so that one unit of any parameter is about one unit of utility.
+A taste is a common part, that of its submarket's reference cluster, plus a difference from it.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from rbsm_opt.errors import InputError, suggestion
+from rbsm_opt.land import LandMarket
+from rbsm_opt.land.data import Array, Mask, Positions
+from rbsm_opt.land.layout import Layout
+from rbsm_opt.tables import column_key
+
+
+class Parameters:
+    """The attributes `differences`, `common`, `mu`, `lambda_`, `rho`, `prices` and `costs` are positions.
+
+    Column 0 of `differences` [agent, term] and of `common` [submarket, term] is a constant.
+    """
+
+    def __init__(
+        self,
+        market: LandMarket,
+        layout: Layout,
+        attributes: Array,
+        references: Positions,
+        cost_terms: Sequence[str],
+        priced: Mask,
+        tight: Mask,
+    ) -> None:
+        self.data = data = market._data
+        self.layout, self.references, self.priced = layout, references, np.flatnonzero(priced)
+        self._tight = tight[priced]
+        table = market._reader.tables.get("tastes")
+        self.terms = [] if table is None else table.others("agent")
+        self.start = np.zeros((len(data.agents), len(self.terms)))
+        self._exogenous = np.zeros((*data.exists.shape, len(self.terms)))
+        self.endogenous = np.zeros((len(data.attributes.names), len(self.terms)))  # 1 where they match
+        for k, term in enumerate(self.terms):
+            self.start[:, k] = market._reader._tastes(term)
+            self.endogenous[:, k] = [column_key(name) == column_key(term) for name in data.attributes.names]
+            if not self.endogenous[:, k].any():
+                self._exogenous[..., k] = market._reader.attribute(term)
+        self._centre, self._range = _centre_and_range(self._raw(attributes)[layout.active])
+        self.cost_names, self.cost_terms = _cost_terms(market, cost_terms)
+        self.cost_centre, self.cost_range = _centre_and_range(self.cost_terms[layout.buildable])
+        self.heaviest = np.maximum(*layout.limits.extreme_weights(layout.buildable, layout.bidding))[priced]
+
+        self.size = 0
+        self.differences = self._take(len(data.agents), 1 + len(self.terms))
+        self.common = self._take(len(references), 1 + len(self.terms))
+        self.mu, self.lambda_ = self._take(2).tolist()  # as multiples of the model's own
+        self.rho = self._take(1 if data.shares is None else len(data.suppliers))
+        self.prices = self._take(len(self.priced))
+        self.costs = self._take(len(self.cost_names))
+
+    def _take(self, *shape: int) -> Positions:
+        positions = self.size + np.arange(np.prod(shape)).reshape(shape)
+        self.size += positions.size
+        return positions
+
+    def _raw(self, attributes: Array) -> Array:
+        return self._exogenous + (attributes @ self.endogenous)[:, None]
+
+    def design(self, attributes: Array) -> Array:
+        """A constant and the standardised terms of each option, [zone, type, 1 + term]."""
+        terms = (self._raw(attributes) - self._centre) / self._range * self.layout.active[..., None]
+        return np.concatenate([np.ones((*terms.shape[:2], 1)), terms], axis=2)
+
+    def fixed_bids(self) -> Array:
+        """The part of each bid that is not estimated, in money, [zone, type, agent]."""
+        return self.data.bids + self.data.subsidies - self._exogenous @ self.start.T
+
+    def mask(self, *groups: Positions | int) -> Mask:
+        chosen = np.zeros(self.size, bool)
+        for group in groups:
+            chosen[group] = True
+        return chosen
+
+    @property
+    def order(self) -> Positions:
+        """Of parameters that the data cannot tell apart, the last in this order is the one left alone."""
+        first = [self.differences.T, self.rho, self.common[:, 0], self.prices[self._tight], self.costs]
+        last = [self.common[:, 1:], self.prices[~self._tight], self.mu, self.lambda_]
+        return np.concatenate([np.ravel(group) for group in (*first, *last)])
+
+    def at_start(self, theta: Array) -> Array:
+        """`theta` with the tastes that the model came with, and no price on a limit with slack."""
+        theta, scaled = theta.copy(), self.data.mu * self.start * self._range
+        common, theta[self.prices[~self._tight]] = scaled[self.references], 0.0
+        theta[self.common[:, 1:]] = common
+        theta[self.differences[:, 1:]] = theta[self.mu] * (scaled - common[self.layout.submarket])
+        return theta
+
+    # Each of these gives values in the user's units, and their derivatives [value, parameter].
+
+    def taste_differences(self, theta: Array) -> tuple[Array, Array]:
+        return self._in_money(theta, self.differences[:, 1:], self.data.mu * self._range, self.mu)
+
+    def tastes(self, theta: Array) -> tuple[Array, Array]:
+        positions = self.common[self.layout.submarket, 1:]
+        common, slopes = self._in_money(theta, positions, self.data.mu * self._range, None)
+        differences, more = self.taste_differences(theta)
+        return common + differences, slopes + more
+
+    def cost_coefficients(self, theta: Array) -> tuple[Array, Array]:
+        return self._in_money(theta, self.costs, self.data.lambda_ * self.cost_range, self.lambda_)
+
+    def shadow_prices(self, theta: Array) -> tuple[Array, Array]:
+        return self._in_money(theta, self.prices, self.data.lambda_ * self.heaviest, self.lambda_)
+
+    def scales(self, theta: Array) -> tuple[Array, Array]:
+        """mu and lambda."""
+        units = 1 / np.array([self.data.mu, self.data.lambda_])
+        return self._in_money(theta, np.array([self.mu, self.lambda_]), units, None)
+
+    def _in_money(
+        self, theta: Array, positions: Positions, unit: Array, scale: int | None
+    ) -> tuple[Array, Array]:
+        unit = np.broadcast_to(unit * (1.0 if scale is None else theta[scale]), positions.shape)
+        values, slopes = theta[positions] / unit, np.zeros((positions.size, self.size))
+        slopes[np.arange(positions.size), positions.ravel()] = 1 / unit.ravel()
+        if scale is not None:
+            slopes[:, scale] = -values.ravel() / theta[scale]
+        return values, slopes
+
+
+def reference_clusters(agents: pd.Index, layout: Layout, seen: Array, names: Sequence[str]) -> Positions:
+    """For each submarket, the cluster named, or else the one observed most."""
+    members = layout.submarket == np.arange(len(layout.shortage))[:, None]
+    references, named = np.where(members, seen, -1.0).argmax(axis=1), set()
+    for name in names:
+        if name not in agents:
+            raise InputError(f"reference: no agent '{name}'. {suggestion(name, agents)}")
+        if not seen[agent := agents.get_loc(name)]:
+            raise InputError(f"reference: no household of '{name}' is observed. Name another cluster.")
+        if layout.submarket[agent] in named:
+            raise InputError(f"reference: the submarket of '{name}' has a reference already. Name one.")
+        named.add(layout.submarket[agent])
+        references[layout.submarket[agent]] = agent
+    return references
+
+
+def _centre_and_range(values: Array) -> tuple[Array, Array]:
+    """Of each column. One that is constant but for rounding is made to vanish."""
+    if not len(values):
+        return np.zeros(values.shape[1]), np.ones(values.shape[1])
+    centre = values.mean(axis=0)
+    spread = np.abs(values - centre).max(axis=0)
+    return centre, np.where(spread > 1e-10 * np.abs(centre), spread, np.maximum(np.abs(centre), 1.0))
+
+
+def _cost_terms(market: LandMarket, names: Sequence[str]) -> tuple[list[str], Array]:
+    """Columns of zones, types or options; or for a key, a constant for each label after the first."""
+    data = market._data
+    keys = {"zone": data.zones, "type": data.types, "supplier": data.suppliers}
+    grids = dict(zip(keys, np.indices(data.costs.shape), strict=True))
+    terms: dict[str, Array] = {}
+    for name in names:
+        if name in keys:
+            terms |= {f"{name}={label}": grids[name] == n for n, label in enumerate(keys[name]) if n}
+            continue
+        try:
+            terms[name] = np.broadcast_to(market._reader.attribute(name)[..., None], data.costs.shape)
+        except LookupError as problem:
+            raise InputError(f"costs: {problem} A term may also be zone, type or supplier.") from None
+    values = np.array(list(terms.values()), float).reshape(len(terms), *data.costs.shape)
+    return list(terms), np.moveaxis(values, 0, -1)

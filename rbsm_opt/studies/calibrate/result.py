@@ -1,0 +1,106 @@
+"""Estimates, their fit, and the model that holds them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from rbsm_opt.core import Result, Run
+from rbsm_opt.land import LandMarket, LandResult
+from rbsm_opt.studies.calibrate.constants import Constants
+from rbsm_opt.words import counted, listing
+
+MOST_SHOWN = 40  # estimates in the printout
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Calibration(Result):
+    """Made by `calibrate`."""
+
+    market: LandMarket  # the calibrated model
+    equilibrium: LandResult | None  # of that model, from a cold start; a warning says why there is none
+    estimates: pd.DataFrame  # by parameter, term and agent
+    regulations: pd.DataFrame  # by regulation and zone
+    location: pd.DataFrame  # `observed`, `fitted` and `equilibrium`, for the whole city
+    rents: pd.DataFrame  # the same by zone and type
+    fit: dict[str, float]
+    run: Run
+    residual: float  # the largest slope left in the likelihood
+    warnings: tuple[str, ...]
+    _sources: tuple[str, ...]
+    _remarks: tuple[str, ...]
+    _constants: Constants | None
+
+    @property
+    def tastes(self) -> pd.DataFrame:
+        """The calibrated model's tastes, agents by terms, whether identified or kept."""
+        table = self.market.tables.get("tastes")
+        return pd.DataFrame(index=self.market._data.agents) if table is None else table.set_index("agent")
+
+    def __str__(self) -> str:
+        run, fit = self.run, self.fit
+        lines = [
+            f"Calibrated on {listing(self._sources)} of {counted(fit['households'], 'household')} (maximum "
+            f"likelihood, {counted(run.iterations, 'iteration')}, {run.seconds:.2g} s). "
+            f"Largest residual {self.residual:.0e}.",
+            *self._remarks,
+            f"Locations: log-likelihood {fit['log_likelihood']:,.1f}, rho-squared {fit['rho_squared']:.3f}."
+            + (f" Rents: R-squared {fit['rent_r_squared']:.3f}." if "rent_r_squared" in fit else ""),
+        ]
+        if len(rules := self.regulations):
+            lines.append(
+                f"Of {counted(len(rules), 'regulation')}, {(rules['status'] == 'broken').sum():,} broken and "
+                f"{(rules['shadow_price'] > 1e-9).sum():,} with a shadow price."
+            )
+        if self._constants is not None and "largest_gap" in fit:
+            lines.append(
+                f"With constants, the equilibrium is within {fit['largest_gap']:.0e} of every count."
+            )
+        elif "misplaced" in fit:
+            lines.append(
+                f"The model's equilibrium puts {fit['misplaced']:.1%} of households in another cell."
+            )
+        return "\n".join([*lines, *self._estimate_lines()])
+
+    def _estimate_lines(self) -> list[str]:
+        rows = self.estimates.reset_index()
+        rows = rows[~rows["status"].isin(["reference", "only differences"])]
+        whole = rows[(rows["parameter"] == "taste") & (rows["status"] == "estimated")]
+        repeated = pd.MultiIndex.from_frame(rows[["term", "agent"]]).isin(
+            whole.set_index(["term", "agent"]).index
+        )
+        if "rents" in self._sources:
+            rows = rows[~(repeated & (rows["parameter"] == "difference"))]
+        if len(rows) > MOST_SHOWN:
+            return [f"The table of estimates has {len(self.estimates):,} rows."]
+        shown = rows[["parameter", "term", "agent"]].assign(
+            estimate=rows["estimate"]
+            .map("{:.4g}".format)
+            .where(rows["status"] == "estimated", rows["status"]),
+            std_error=rows["std_error"].map("{:.2g}".format).where(rows["status"] == "estimated", ""),
+        )
+        return ["", shown.to_string(index=False)] if len(rows) else []
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        tables = {
+            "estimates": self.estimates,
+            "shadow_prices": self.regulations,
+            "location_fit": self.location,
+            "rent_fit": self.rents,
+        }
+        if self._constants is not None:
+            tables |= {"bid_constants": self._constants.bids, "cost_constants": self._constants.costs}
+        return {name: table.reset_index() for name, table in tables.items()}
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            **super().summary(),
+            "kind": "land",
+            "sources": list(self._sources),
+            "constants": self._constants is not None,
+            "identification": list(self._remarks),
+            "fit": self.fit,
+        }
+
+    def files(self) -> dict[str, Any]:
+        return super().files() | {f"model/{name}": content for name, content in self.market.files().items()}

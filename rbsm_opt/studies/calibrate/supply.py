@@ -1,0 +1,154 @@
+"""The likelihood of observed supply (eq. 8) and vacancies.
+
+Counts are taken as Poisson. With rho free that gives the estimates of the multinomial logit.
+"""
+
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import cast
+
+import numpy as np
+from scipy import sparse
+from scipy.special import expit, logsumexp
+
+from rbsm_opt.land import check
+from rbsm_opt.land.data import Array, LandData, Mask
+from rbsm_opt.land.equilibrium import Equilibrium
+from rbsm_opt.studies.calibrate.demand import Auctions, Demand
+from rbsm_opt.studies.calibrate.scoring import Slope, regression_slope
+
+TINY = 1e-250
+
+
+def net_costs(data: LandData, new: Array) -> Array:
+    """What a supplier sets against the rent of one more unit, at these outputs (eq. 8)."""
+    costs = check.unit_costs(data, new)
+    return costs - data.construction_subsidies - data.anticipation * (data.costs - costs)
+
+
+def foreseen_rents(data: LandData, located: Array, new: Array, attributes: Array) -> Array:
+    """The part of pi' that comes from the effect of building on the zone's attributes."""
+    city = SimpleNamespace(located=located, new_units=new, attributes=attributes)
+    return data.anticipation * check._rent_gains(data, cast(Equilibrium, city))
+
+
+class Supply:
+    """A cell is an option and a supplier. A row is what was counted: a cell, an option, or a supplier."""
+
+    def __init__(self, demand: Demand, attributes: Array, buildable: Mask) -> None:
+        self.parameters = p = demand.parameters
+        data, layout, observed = p.data, p.layout, demand.observed
+        seen = np.unique(layout.option_submarket[observed.households.any(axis=2)])
+        surveyed = np.isin(layout.option_submarket, seen)
+        self.letting = layout.has_vacancies & surveyed
+        self.fraction, self.from_sample = observed.fraction, observed.new_units is None
+        self.cells = cells = buildable & layout.buildable & surveyed[..., None]
+        self.option, supplier = np.divmod(np.flatnonzero(cells), len(data.suppliers))
+        self.group = supplier * (data.shares is not None)
+
+        new = observed.new_by_supplier(data, layout)
+        self.costs = net_costs(data, new)[cells]
+        if cells.any():
+            self.costs += np.median(demand.rent_origin.ravel()[self.option] - self.costs)
+        self.foresight = self._foresight(observed.located, new, attributes)
+        weights = layout.limits.on_new[p.priced][:, cells.ravel()].T @ sparse.diags_array(1 / p.heaviest)
+        terms = (p.cost_terms[cells] - p.cost_centre) / p.cost_range
+        self.charges = sparse.hstack(  # [cell, parameter], for those after lambda
+            [_indicators(self.group, len(p.rho)).T, weights, sparse.csr_array(terms)], format="csr"
+        )
+        self._count_rows(new, observed.new_units is not None and observed.new_units.shape == cells.shape)
+
+    def _foresight(self, located: Array, new: Array, attributes: Array) -> Array | None:
+        """What each taste adds to each cell's foreseen rent, [cell, agent x term]."""
+        p, data = self.parameters, self.parameters.data
+        if not (data.anticipation and p.endogenous.any()):
+            return None
+        gains = np.zeros((len(self.option), *p.start.shape))
+        for h, m in np.ndindex(data.attributes.tastes.shape):
+            tastes = np.zeros(data.attributes.tastes.shape)
+            tastes[h, m] = 1.0
+            probe = replace(data, attributes=replace(data.attributes, tastes=tastes))
+            gains[:, h] += foreseen_rents(probe, located, new, attributes)[self.cells, None] * p.endogenous[m]
+        return gains.reshape(len(gains), p.start.size)
+
+    def _count_rows(self, new: Array, by_supplier: bool) -> None:
+        """A sample of households shows stock and new units together; other counts show new ones alone."""
+        data = self.parameters.data
+        keys = np.arange(len(self.option)) if by_supplier else self.option
+        _, first, row = np.unique(keys, return_index=True, return_inverse=True)
+        self.row_option = self.option[first]
+        self.rows, self.zones = _indicators(row, len(first)), self.row_option // len(data.types)
+        scale = self.fraction if self.from_sample else 1.0
+        self.counted = scale * self.rows @ new[self.cells]
+        self.standing = self.from_sample * scale * data.stock.ravel()[self.row_option]
+        self.totals = scale * self.parameters.layout.new_total * np.ones(1)
+        if data.shares is not None:
+            self.totals = self.totals * data.shares
+        if data.shares is not None and not by_supplier:  # the shares tell the suppliers apart
+            self.rows = sparse.vstack([self.rows, _indicators(self.group, len(self.totals))], format="csr")
+            self.zones = np.append(self.zones, np.full(len(self.totals), len(data.zones)))
+            self.counted = np.append(self.counted, self.totals)
+            self.standing = np.append(self.standing, 0 * self.totals)
+
+    @property
+    def exists(self) -> bool:
+        return bool(self.cells.any() or self.letting.any())
+
+    def profits(self, auctions: Auctions) -> Array:
+        profits = auctions.highest_bids.ravel()[self.option] - self.costs
+        if self.foresight is None:
+            return profits
+        return profits + self.foresight @ self.parameters.tastes(auctions.theta)[0].ravel()
+
+    def _log_new(self, auctions: Auctions) -> Array:
+        p, theta = self.parameters, auctions.theta
+        charges = self.charges @ theta[p.lambda_ + 1 :]
+        return p.data.lambda_ * theta[p.lambda_] * self.profits(auctions) - charges
+
+    def balanced(self, auctions: Auctions) -> Array:
+        """The parameters, with the rho at which each supplier builds its share."""
+        theta, log_new = auctions.theta.copy(), self._log_new(auctions)
+        for j in np.unique(self.group):
+            theta[self.parameters.rho[j]] += logsumexp(log_new[self.group == j]) - np.log(self.totals[j])
+        return theta
+
+    def _building(self, auctions: Auctions) -> tuple[Array, Array, Array]:
+        """Observed and expected counts by row, and expected new units by cell."""
+        new, counted = np.exp(self._log_new(auctions)), self.counted.copy()
+        if self.from_sample:
+            counted[: len(self.row_option)] = auctions.evidence.households.sum(axis=2).flat[self.row_option]
+        return counted, self.standing + self.rows @ new + TINY, new
+
+    def _occupancy(self, auctions: Auctions) -> tuple[Array, Array]:
+        """Observed and expected households where there are vacancies."""
+        expected = self.fraction * self.parameters.data.stock * expit(auctions.letting) + TINY
+        return auctions.evidence.households.sum(axis=2)[self.letting], expected[self.letting]
+
+    def likelihood(self, auctions: Auctions) -> float:
+        """Measured from that of a perfect fit."""
+        pairs = zip(self._building(auctions)[:2], self._occupancy(auctions), strict=True)
+        counted, expected = map(np.concatenate, pairs)
+        return float(counted @ np.log(expected / np.maximum(counted, TINY)) + (counted - expected).sum())
+
+    def slope(self, auctions: Auctions) -> Slope:
+        p, theta = self.parameters, auctions.theta
+        slope = Slope.flat(len(p.data.zones), p.size)
+        counted, expected, new = self._building(auctions)
+        rents = auctions.highest_bid_slopes[self.option]
+        if self.foresight is not None:
+            rents += self.foresight @ p.tastes(theta)[1][:, : p.mu + 1]
+        dense = p.data.lambda_ * np.column_stack([theta[p.lambda_] * rents, self.profits(auctions)])
+        shares = sparse.diags_array(1 / expected) @ self.rows @ sparse.diags_array(new)
+        slope = regression_slope(
+            slope, self.zones, counted - expected, expected, shares @ dense, -shares @ self.charges
+        )
+        if not self.letting.any():
+            return slope
+        counted, expected = self._occupancy(auctions)
+        logs = (expit(-auctions.letting).reshape(-1, 1) * auctions.letting_slopes())[self.letting.ravel()]
+        return regression_slope(slope, np.nonzero(self.letting)[0], counted - expected, expected, logs)
+
+
+def _indicators(groups: Array, size: int) -> sparse.csr_array:
+    """[group, member]."""
+    return sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))), (size, len(groups)))

@@ -1,0 +1,134 @@
+"""mu-Land's input files. Columns count by position, as in mu-Land; rows match by key."""
+
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from rbsm_opt.errors import InputError
+from rbsm_opt.land.data import Array, Positions
+from rbsm_opt.tables import Files, Settings, Table
+from rbsm_opt.tables.column import as_text
+from rbsm_opt.tables.header import is_all_numbers
+from rbsm_opt.words import counted
+
+# Each file's leading columns: keys first.
+COLUMNS = {
+    "agents": ("agent", "market", "group"),
+    "zones": ("zone",),
+    "real_estates_zones": ("type", "zone", "market"),
+    "demand": ("agent", "count"),
+    "supply": ("type", "zone", "units"),
+    "agents_zones": ("agent", "zone", "accessibility", "attractiveness"),
+    "bids_adjustments": ("agent", "type", "zone", "amount"),
+    "subsidies": ("agent", "type", "zone", "amount"),
+    "demand_exogenous_cutoff": ("agent", "type", "zone", "weight"),
+    "bids_functions": (
+        *("market", "group", "label", "coefficient"),
+        *(
+            f"{of} of {x}"
+            for x in "XY"
+            for of in ("agent column", "option column", "access column", "zone column", "exponent")
+        ),
+    ),
+    "rent_functions": ("market", "label", "scale", "coefficient"),
+    "rent_adjustments": ("type", "zone", "amount"),
+}
+REQUIRED = ("agents", "zones", "real_estates_zones", "demand", "supply", "bids_functions")
+
+
+class Sheet:
+    """A table whose columns are known by position, from 0."""
+
+    def __init__(self, table: Table, expected: Sequence[str]) -> None:
+        self.table, self.name = table, table.name
+        if is_all_numbers(table.columns):
+            raise table.error(None, "the first row holds numbers. Add a header; its names are free.")
+        if len(table.columns) < len(expected):
+            raise table.error(
+                None,
+                f"it has {counted(len(table.columns), 'column')}, and needs at least {len(expected)}: "
+                f"{', '.join(expected)}. Add the missing ones, separated by semicolons.",
+            )
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def numbers(self, column: int, **limits: float) -> Array:
+        return self.table.numbers(self.table.columns[column], **limits)  # type: ignore[arg-type]
+
+    def labels(self, column: int) -> pd.Index:
+        """Identifiers as text: 1.00 is '1'."""
+        codes, distinct = pd.factorize(self.numbers(column, whole=True))
+        return pd.Index([as_text(number) for number in distinct.tolist()], dtype=str)[codes]
+
+    def positions(self, *known: pd.Index) -> tuple[Positions, ...]:
+        """Where the keys in the first columns stand among `known`. No two rows may agree in all."""
+        found = []
+        for column, index in enumerate(known):
+            labels = self.labels(column)
+            found.append(index.get_indexer(labels))
+            for row in np.flatnonzero(found[-1] < 0)[:1]:
+                source = {"agent": "agents", "zone": "zones", "type": "real_estates_zones"}[index.name]
+                raise self.table.error(
+                    int(row),
+                    f"no {index.name} {labels[row]} in {source}.csv. Add it there, or remove the row.",
+                )
+        cells = np.ravel_multi_index(found, [len(index) for index in known])
+        for row in np.flatnonzero(pd.Index(cells).duplicated())[:1]:
+            keys = ", ".join(f"{index.name} {index[at[row]]}" for index, at in zip(known, found, strict=True))
+            first = self.table.place(int(np.argmax(cells == cells[row])))
+            raise self.table.error(int(row), f"{keys} is already on {first}. Remove one of the two rows.")
+        return tuple(found)
+
+    def grid(self, column: int, *known: pd.Index, **limits: float) -> Array:
+        """A column laid out over its keys; nan where there is no row."""
+        values = np.full([len(index) for index in known], np.nan)
+        values[self.positions(*known)] = self.numbers(column, **limits)
+        return values
+
+
+class Input:
+    """A mu-Land folder, or its `input` folder. Agents, zones and options are in the order of their files."""
+
+    def __init__(self, folder: str | PathLike[str], decimal: str = ".") -> None:
+        if not isinstance(folder, str | PathLike):
+            raise InputError(f"The folder is a {type(folder).__name__}. Give the path of a mu-Land folder.")
+        self.path = Path(folder, "input") if Path(folder, "input").is_dir() else Path(folder)
+        files = Files(self.path, Settings.of({"decimal": decimal}, "import-muland"))
+        files.only(*COLUMNS)
+        tables = {name: files.table(name) if name in REQUIRED else files.optional(name) for name in COLUMNS}
+        self.sheets = {
+            name: Sheet(table, COLUMNS[name]) for name, table in tables.items() if table is not None
+        }
+        self.agents = self._index("agents", "agent")
+        self.zones = self._index("zones", "zone")
+        self.types = self._index("real_estates_zones", "type")
+        self.sheets["agents"].positions(self.agents)
+        self.sheets["zones"].positions(self.zones)
+        self.option_type, self.option_zone = self.sheets["real_estates_zones"].positions(
+            self.types, self.zones
+        )
+        self.agent_market = self.sheets["agents"].labels(1)
+        self.option_market = self.sheets["real_estates_zones"].labels(2)
+
+    def _index(self, name: str, key: str) -> pd.Index:
+        if not len(sheet := self.sheets[name]):
+            raise sheet.table.error(None, f"the table has no rows. Add a row for each {key}.")
+        return sheet.labels(0).unique().rename(key)
+
+    def by_option(self, name: str, **limits: float) -> Array:
+        """The value of a file over type and zone, [option], or with agents too, [option, agent]."""
+        keys = (
+            (self.types, self.zones) if COLUMNS[name][0] == "type" else (self.agents, self.types, self.zones)
+        )
+        if name not in self.sheets:
+            return np.full((len(self.option_type), len(self.agents))[: len(keys) - 1], np.nan)
+        return self.sheets[name].grid(len(keys), *keys, **limits)[..., self.option_type, self.option_zone].T
+
+    def option(self, position: int | np.integer) -> str:
+        return (
+            f"type {self.types[self.option_type[position]]} in zone {self.zones[self.option_zone[position]]}"
+        )

@@ -1,0 +1,50 @@
+"""An imported model, with what the import found."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from rbsm_opt.core import Result, Run
+from rbsm_opt.land import LandMarket, LandResult
+from rbsm_opt.words import amount, counted
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Import(Result):
+    """Made by `import_muland`. `save` writes a model folder."""
+
+    market: LandMarket
+    markets: pd.DataFrame  # market, agents, demand, stock, outcome
+    run: Run
+    residual: float  # the largest gap between the model's bids and mu-Land's terms, relative to their size
+    warnings: tuple[str, ...]
+    _terms: int
+
+    def solve(self, formulation: str = "auto", **options: Any) -> LandResult:
+        """The equilibrium of the imported model."""
+        return self.market.solve(formulation, **options)
+
+    def __str__(self) -> str:
+        data = self.market._data
+        return "\n".join(
+            [
+                f"Imported {counted(len(data.agents), 'cluster')}, {counted(data.exists.sum(), 'option')} in "
+                f"{counted(len(data.zones), 'zone')} and {counted(self._terms, 'bid term')}, with "
+                f"{counted(len(self.warnings), 'warning')}.",
+                *(
+                    f"Market {row.market}: {counted(row.demand, 'agent')}, {amount(row.stock)} in stock "
+                    f"({row.outcome})."
+                    for row in self.markets.itertuples()
+                ),
+            ]
+        )
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return self.market.tables
+
+    def summary(self) -> dict[str, Any]:
+        return {**super().summary(), "kind": "land", "markets": self.markets.to_dict("records")}
+
+    def files(self) -> dict[str, Any]:
+        return {"summary.json": self.summary(), **self.market.files()}
