@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Iterable, Mapping
+from copy import deepcopy
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
@@ -26,6 +27,20 @@ M = TypeVar("M", bound=Market)
 
 ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {"add": operator.add, "times": operator.mul}
 VERBS = ("set", *ARITHMETIC, "remove", "rows", "file")
+KEYS = KEY_COLUMNS | {"group"}  # the columns by which rows match
+
+_OF_AGENTS, _OF_SUPPLIERS = ("agent", "zone", "type"), ("supplier", "zone", "type")
+VALUE_TABLES: dict[str, Mapping[str, tuple[str, ...]]] = {  # by kind of market, with their keys
+    "land": dict.fromkeys(("bids", "subsidies", "stayers"), _OF_AGENTS)
+    | dict.fromkeys(("costs", "construction_subsidies"), _OF_SUPPLIERS),
+    "assignment": {"values": ("buyer", "good")},
+}
+OPTIONAL_COLUMNS: dict[str, dict[str, Any]] = {  # by table, with what a blank or absent cell means
+    "options": {"stock": 0.0},
+    "regulations": {"zone": "", "weight": "", "sense": ""},
+    "buyers": {"outside": 0.0, "count": 1.0},
+    "goods": {"reserve": 0.0, "units": 1.0},
+}
 
 
 def read_document(source: Document, name: str) -> tuple[Settings, Path]:
@@ -105,18 +120,21 @@ def _one_of(section: Settings, keys: list[str]) -> str:
 
 def _value(section: Settings, verb: str, file: Path | None) -> Any:
     value = section.value(verb)
+    if verb == "rows" and isinstance(value, list) and not value:
+        raise section.error(verb, "there are no rows. Add some, or delete the change.")
     if file is not None:
         options = {key: section.value(key) for key in READING_OPTIONS if key in section}
         if not all(isinstance(option, str) for option in options.values()):
             raise section.error(None, f"{listing(list(options))} must be text, in quotes.")
-        return read_table(file, **options, where=f"beside 'file' in {section.name}").frame(KEY_COLUMNS)
+        return read_table(file, **options, where=f"beside 'file' in {section.name}").frame(KEYS)
     if verb == "rows":
         if not isinstance(value, pd.DataFrame):
             value = pd.DataFrame([row.to_dict() for row in section.sections("rows")], dtype=object)
-        return Table.of(value, f"{section.name}, rows").frame(KEY_COLUMNS)
+        return Table.of(value, f"{section.name}, rows").frame(KEYS)
     if verb == "remove" and not section.flag("remove"):
         raise section.error(verb, "remove is false. Write remove = true, or delete the change.")
-    if verb not in ("set", "remove"):
+    words = all(isinstance(item, str) for item in (value if isinstance(value, list) else [value]))
+    if verb != "remove" and not (verb == "set" and (words or "setting" in section)):
         section.numbers(verb)
     return value
 
@@ -126,7 +144,7 @@ def _labels(where: Settings, key: str) -> list[str]:
     labels = value if isinstance(value, list) else [value]
     if not labels or not all(isinstance(label, str | int | float) for label in labels):
         raise where.error(key, f"{key} must be a label in quotes, or a list of them.")
-    return [as_text(label).strip() for label in labels]
+    return list(dict.fromkeys(as_text(label).strip() for label in labels))
 
 
 def changed(market: M, changes: Iterable[Change]) -> M:
@@ -181,7 +199,7 @@ class Draft(Generic[M]):
         if change.verb == "remove":
             del section[path[-1]]
         else:
-            section[path[-1]] = Settings({"value": change.applied(old)}, "").value("value")  # a copy
+            section[path[-1]] = deepcopy(change.applied(old))
         self.edited[path[0]] = self.settings.get(path[0])
 
     def _require_part(self, change: Change, kind: str, name: str) -> None:
@@ -199,11 +217,14 @@ class Draft(Generic[M]):
 
     def _edit_table(self, change: Change) -> pd.DataFrame | None:
         self._require_part(change, "table", change.table)
-        table = self.tables.get(change.table)
+        if (table := self.tables.get(change.table)) is not None:
+            table = _with_defaults(table, OPTIONAL_COLUMNS.get(change.table, {}))
+        keys = list(VALUE_TABLES.get(self.original.kind, {}).get(change.table, ()))
         if change.verb == "rows":
             return _with_rows(change, table)
-        if change.verb != "remove" and change.table in VALUE_TABLES.get(self.original.kind, ()):
-            return self._edit_cells(change, pd.DataFrame({"value": []}) if table is None else table)
+        if keys and change.verb != "remove":
+            table = pd.DataFrame({"value": []}) if table is None else table
+            return _with_cells(change, table, {key: self._labels(key) for key in keys})
         if table is None:
             raise change.source.error(
                 "table", f"the model has no table '{change.table}'. Give its rows with 'rows' or 'file'."
@@ -212,55 +233,9 @@ class Draft(Generic[M]):
             return table[~_selected(change, table)] if change.where else None
         return _with_values(change, table, _selected(change, table))
 
-    def _edit_cells(self, change: Change, table: pd.DataFrame) -> pd.DataFrame:
-        """In a value table a change applies to the sum in each selected cell, whichever rows cover it."""
-        if column_key(change.column) != "value":
-            raise change.source.error("column", f"the table '{change.table}' has only 'value'. Remove this.")
-        keys = list(VALUE_TABLES[self.original.kind][change.table])
-        labels = {key: self._labels(key) for key in keys}
-        for key, wanted in change.where.items():
-            _require_labels(change, None, [key], keys)
-            _require_labels(change, key, wanted, labels[key])
-        table = table.rename(columns=column_key).reindex(columns=[*keys, "value"], fill_value="")
-        # A blank cell of `values` is a pair that cannot trade, and adding to it must not open it.
-        closed = change.table == "values" and change.verb == "add"
-        if change.verb != "add" or closed:
-            for key in keys if closed else change.where:
-                table[key] = [[label] if label else labels[key] for label in table[key]]
-                table = table.explode(key, ignore_index=True)
-            table = table.groupby(keys, sort=False, as_index=False).sum()
-            chosen = np.all([table[key].isin(wanted) for key, wanted in change.where.items()], axis=0)
-            chosen = np.broadcast_to(chosen, len(table))
-            if change.verb != "set":
-                if not chosen.any():
-                    raise change.source.error(
-                        change.verb, f"'{change.table}' has no values here to change. Use 'set'."
-                    )
-                return _with_values(change, table, chosen)
-            table = table[~chosen]
-        cells = pd.MultiIndex.from_product([change.where.get(key, [""]) for key in keys], names=keys)
-        value = Settings.number(_restated(change), change.verb)
-        added = cells.unique().to_frame(index=False).assign(value=value)
-        return pd.concat([table, added]).groupby(keys, sort=False, as_index=False).sum()
-
     def _labels(self, key: str) -> list[str]:
         table = self.tables.get(f"{key}s")
         return ["all"] if table is None else list(table[key])
-
-
-# The value tables of each kind of market, with their keys.
-_OF_AGENTS, _OF_SUPPLIERS = ("agent", "zone", "type"), ("supplier", "zone", "type")
-VALUE_TABLES: dict[str, Mapping[str, tuple[str, ...]]] = {
-    "land": dict.fromkeys(("bids", "subsidies", "stayers"), _OF_AGENTS)
-    | dict.fromkeys(("costs", "construction_subsidies"), _OF_SUPPLIERS),
-    "assignment": {"values": ("buyer", "good")},
-}
-
-
-def _restated(change: Change) -> Settings:
-    """The change's section with the one value that is in force, so that errors about it keep their line."""
-    source = change.source
-    return Settings({change.verb: change.value}, source.name, source._lines, source._address)
 
 
 def _require_labels(change: Change, key: str | None, wanted: Iterable[str], known: Iterable[str]) -> None:
@@ -285,43 +260,92 @@ def _selected(change: Change, table: pd.DataFrame) -> np.ndarray:
     return chosen
 
 
+def _with_defaults(table: pd.DataFrame, defaults: Mapping[str, Any]) -> pd.DataFrame:
+    spelling = {column_key(name): name for name in table}
+    for key, default in defaults.items():
+        name = spelling.get(key, key)
+        table = table.assign(**{name: table[name].fillna(default) if name in table else default})
+    return table
+
+
 def _with_values(change: Change, table: pd.DataFrame, chosen: np.ndarray) -> pd.DataFrame:
     columns = {column_key(name): name for name in table}
     if (column := columns.get(column_key(change.column))) is None:
         cause = f"no column {quoted(change.column)} in" if "column" in change.source else "name a 'column' of"
-        remedy = suggestion(change.column, [name for name in table if name not in KEY_COLUMNS])
+        remedy = suggestion(change.column, [name for name in table if name not in KEYS])
         raise change.source.error("column", f"{cause} '{change.table}'. {remedy}")
+    old = pd.to_numeric(table[column][chosen], errors="coerce").to_numpy(float)
+    if change.verb != "set" and np.isnan(old).any():
+        raise change.source.error(
+            change.verb, f"'{column}' in '{change.table}' has blanks or text here. Use 'set'."
+        )
     cells = table[column].to_numpy(object, copy=True)
-    if change.verb == "set":
-        if not isinstance(change.value, str):
-            _restated(change).number("set")
-        cells[chosen] = change.value
-    else:
-        old = pd.to_numeric(table[column][chosen], errors="coerce")
-        if old.isna().any():
-            raise change.source.error(
-                change.verb, f"'{column}' in '{change.table}' has blanks or text here. Use 'set'."
-            )
-        cells[chosen] = change.applied(old.to_numpy(float))
+    cells[chosen] = change.applied(old)
     return table.assign(**{column: pd.Series(cells, table.index).infer_objects()})
 
 
+def _with_cells(change: Change, table: pd.DataFrame, labels: Mapping[str, list[str]]) -> pd.DataFrame:
+    """In a value table a change applies to the sum in each selected cell, whichever rows cover it."""
+    keys = list(labels)
+    _require_labels(change, None, change.where, keys)
+    for key, wanted in change.where.items():
+        _require_labels(change, key, wanted, labels[key])
+    if column_key(change.column) != "value":
+        raise change.source.error("column", f"'{change.table}' has only the column 'value'. Remove this.")
+    if isinstance(change.value, str):
+        raise change.source.error("set", "set must be a number, without quotes.")
+    table = table.rename(columns=column_key).reindex(columns=[*keys, "value"], fill_value="")
+    if change.verb != "add" or change.table == "values":
+        # In `values` a pair without a row cannot trade, and adding to it must not open it.
+        split = keys if change.verb == "add" else change.where
+        table = _spelt_out(table, {key: labels[key] for key in split}, keys)
+        chosen = np.ones(len(table), bool)
+        for key, wanted in change.where.items():
+            chosen &= table[key].isin(wanted).to_numpy()
+        if change.verb != "set":
+            if not chosen.any():
+                raise change.source.error(change.verb, f"'{change.table}' has no values here. Use 'set'.")
+            return _with_values(change, table, chosen)
+        table = table[~chosen]
+    cells = pd.MultiIndex.from_product([change.where.get(key, [""]) for key in keys], names=keys)
+    return _spelt_out(pd.concat([table, cells.to_frame(index=False).assign(value=change.value)]), {}, keys)
+
+
+def _spelt_out(table: pd.DataFrame, labels: Mapping[str, list[str]], keys: list[str]) -> pd.DataFrame:
+    """The same value table, with a row for each of these labels in place of a blank, and no key twice."""
+    for key, every in labels.items():
+        lists = pd.Series([[label] if label else every for label in table[key]], table.index, object)
+        table = table.assign(**{key: lists}).explode(key, ignore_index=True)
+    return table.groupby(keys, sort=False, as_index=False).sum()
+
+
 def _with_rows(change: Change, table: pd.DataFrame | None) -> pd.DataFrame:
-    """Rows with known keys overwrite the cells that they fill. The others are added."""
+    """Rows with known keys overwrite the cells that they fill, and the others are added.
+
+    A table whose rows have no keys of their own, such as incomes, is replaced.
+    """
     rows: pd.DataFrame = change.value
     if table is None:
         return rows
     columns = {column_key(name): name for name in table}
     rows = rows.rename(columns=lambda name: columns.get(column_key(name), name))
-    keys = [name for name in dict.fromkeys([*table, *rows]) if name in KEY_COLUMNS]
-    if not keys:
+    keys = [name for name in dict.fromkeys([*table, *rows]) if name in KEYS]
+    if not keys or "cost" in columns:  # a rental category has a row for each step of its costs
         return rows
+    for key in set(keys) - set(rows) if change.table in ("agents", "zones", "types", "options") else ():
+        raise change.source.error(None, f"the rows have no column '{key}'. Add it, to say which is which.")
+    for name in rows.columns.difference([*table, *keys]):  # a misspelt attribute would change nothing
+        raise change.source.error(
+            None, f"no column {quoted(name)} in '{change.table}'. {suggestion(name, table.columns)}"
+        )
     old, new = (
         frame.assign(**{key: "" for key in keys if key not in frame}).set_index(keys).astype(object)
         for frame in (table, rows)
     )
     for key in new.index[new.index.duplicated()]:
         raise change.source.error(None, f"two of the rows are for {key!r}. Remove one.")
-    merged = new.mask(new == "").combine_first(old)
+    if old.index.has_duplicates:  # only `barred` may repeat a row
+        old = old[~old.index.duplicated()]
     order = old.index.append(new.index.difference(old.index, sort=False))
-    return merged.loc[order, list(dict.fromkeys([*old, *new]))].infer_objects().reset_index()
+    new = new.reindex(index=order, columns=old.columns)
+    return new.mask(new.isna() | (new == ""), old.reindex(order)).infer_objects().reset_index()

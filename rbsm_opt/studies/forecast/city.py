@@ -68,10 +68,10 @@ def turnover(last: City, counts: Array, market: LandMarket, scenario: Scenario, 
     `counts` are the last period's. The market's stock is the last period's units, as the scenario left them.
     """
     data, before = market._data, last.units
-    kept = np.minimum(data.stock, before) * (1 - _redevelopment(market, scenario)) ** years
+    kept = np.minimum(data.stock, before) * (1 - wear(market, scenario)) ** years
     added = (data.stock - before).clip(min=0)
     remaining = np.minimum(data.counts, counts)
-    stays = _share(remaining, counts) * (1 - _movers(market, scenario)) ** years
+    stays = _share(remaining, counts) * (1 - mobility(market, scenario)) ** years
     standing = _share(kept, before)
     staying = last.residents * standing[..., None] * stays
     # Sums of what leaves, since differences from what stays would leave rounding where nobody moves.
@@ -84,7 +84,8 @@ def _share(part: Array, whole: Array) -> Array:
     return np.divide(part, whole, out=np.zeros(whole.shape), where=whole > 0)
 
 
-def _movers(market: LandMarket, scenario: Scenario) -> Array | float:
+def mobility(market: LandMarket, scenario: Scenario) -> Array | float:
+    """The share of each cluster that moves in a year."""
     if not isinstance(column := scenario.movers, str):
         return column
     try:
@@ -93,7 +94,8 @@ def _movers(market: LandMarket, scenario: Scenario) -> Array | float:
         raise scenario.source.error("movers", f"movers names a column of agents. {error}") from None
 
 
-def _redevelopment(market: LandMarket, scenario: Scenario) -> Array | float:
+def wear(market: LandMarket, scenario: Scenario) -> Array | float:
+    """The share of each option's units that is pulled down in a year."""
     if not isinstance(column := scenario.redevelopment, str):
         return column
     try:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.data import Array, LandData
+from rbsm_opt.land.data import Array, LandData, Positions
 from rbsm_opt.land.reading import TABLES
 from rbsm_opt.tables import column_key
 
@@ -54,17 +54,31 @@ def as_known(model: LandMarket, attributes: Array) -> dict[str, Any]:
 
 
 def within_limits(market: LandMarket, grandfather: bool) -> LandMarket:
-    """The market with every full limit set to exactly what stands, and so on request those exceeded."""
-    rules, standing = market._data.regulations, market._data.standing.ravel()
-    used, size = rules.weights @ standing, np.abs(rules.limit) + abs(rules.weights) @ standing
-    room = rules.sign * (rules.limit - used)
-    full = np.abs(room) <= FULL * size
+    """The market with every full limit set to exactly what stands.
+
+    With `grandfather` so is every broken limit that building could break further.
+    """
+    rules = market._data.regulations
+    used, room = _use_of_limits(market._data, market._data.standing)
+    moved = np.abs(room) <= FULL
     if grandfather:
-        full |= (room < 0) & (rules.sign > 0)
-    if not (full & (room != 0)).any():
+        signed = rules.weights * rules.sign[:, None]
+        moved |= (room < 0) & ((signed > 0).sum(axis=1) > 0)
+    if not room[moved].any():
         return market
-    limits = np.where(full, used, rules.limit)
+    limits = np.where(moved, used, rules.limit)
     return market.replace(regulations=_with(_table(market, "regulations"), limit=limits))
+
+
+def broken_limits(data: LandData, units: Array) -> Positions:
+    return np.flatnonzero(_use_of_limits(data, units)[1] < -2 * FULL)
+
+
+def _use_of_limits(data: LandData, units: Array) -> tuple[Array, Array]:
+    """What the standing units use of each limit, and the room that they leave as a share of its size."""
+    rules, standing = data.regulations, units.ravel()
+    used, size = rules.weights @ standing, np.abs(rules.limit) + abs(rules.weights) @ standing
+    return used, rules.sign * (rules.limit - used) / np.where(size > 0, size, 1.0)
 
 
 def cells(data: LandData, values: Array, last: pd.Index) -> pd.DataFrame:

@@ -17,8 +17,8 @@ from rbsm_opt.land.layout import layout_of
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.studies.changes import Document, Draft, changed
 from rbsm_opt.studies.forecast import markets
-from rbsm_opt.studies.forecast.city import Turnover, opening, turnover
-from rbsm_opt.studies.forecast.period import Period, settled
+from rbsm_opt.studies.forecast.city import Turnover, mobility, opening, turnover, wear
+from rbsm_opt.studies.forecast.period import Period
 from rbsm_opt.studies.forecast.result import Forecast
 from rbsm_opt.studies.forecast.scenario import Scenario, read_scenario
 
@@ -43,17 +43,16 @@ def forecast(
     has changed it and the last `Period`. It returns the model to solve, or None to leave it as it is.
     Whatever is raised once a period is solved has the earlier periods as its attribute `forecast`.
     """
-    if not isinstance(market, LandMarket):
-        raise InputError("Only a land model can be forecast. To vary another kind of model, use a sweep.")
     if between is not None and not callable(between):
         raise InputError("between must be a function of the year, the model and the last period.")
     if not isinstance(scenario, Scenario):
         scenario = read_scenario(scenario, market)
+    assert isinstance(market, LandMarket)
     options = {"max_iterations": max_iterations, "solver_options": solver_options, "log": log}
     path = _Path(scenario, between, {"formulation": formulation, **options})
     started = perf_counter()
     market = markets.with_stock(market, market._data.stock)
-    Draft(market).apply(change for changes in scenario.changes.values() for change in changes)  # a dry run
+    _rehearse(scenario, market)
     with progress_bar("Forecast", len(scenario.years), "periods") as bar:
         for year in scenario.years:
             try:
@@ -67,6 +66,13 @@ def forecast(
                 raise
             bar.update()
     return Forecast(path.periods, perf_counter() - started)
+
+
+def _rehearse(scenario: Scenario, market: LandMarket) -> None:
+    """Refuse a misspelt name now, and not after the periods before it are solved."""
+    Draft(market).apply(change for changes in scenario.changes.values() for change in changes)
+    mobility(market, scenario)
+    wear(market, scenario)
 
 
 @dataclass
@@ -97,12 +103,8 @@ class _Path:
     def _model(self, year: int, last: Period) -> LandMarket:
         """The last period's model, with its new units as stock and with this year's changes."""
         model = changed(markets.with_stock(last.model, last._city.units), self.scenario.changes[year])
-        if self.between is not None and (updated := self.between(year, model, last)) is not None:
-            if not isinstance(updated, LandMarket):
-                raise InputError(
-                    f"between returned a {type(updated).__name__}. Return model.replace(...), or None."
-                )
-            model = updated
+        if self.between is not None:
+            model = self._accepted(self.between(year, model, last), model)
         new, old = model._data, last._data
         for name in ("agents", "zones", "types", "suppliers", "exists"):
             if not np.array_equal(getattr(new, name), getattr(old, name)):
@@ -111,6 +113,21 @@ class _Path:
                     "List them all in the base year, with a count, share or limit of 0 until they appear."
                 )
         return model
+
+    def _accepted(self, returned: object, given: LandMarket) -> LandMarket:
+        if returned is None:
+            return given
+        if not isinstance(returned, LandMarket):
+            raise InputError(
+                f"between returned a {type(returned).__name__}. Return model.replace(...), or None."
+            )
+        stock, first = returned._data.stock, self.periods[0]._data.stock
+        if np.array_equal(stock, first) and not np.allclose(stock, given._data.stock, rtol=1e-6):
+            raise InputError(
+                "between returned a model with the base year's stock, which would undo all building. "
+                "Change the model that it is given, not the one that the forecast began with."
+            )
+        return returned
 
     def _plan(self, year: int, model: LandMarket, flows: Turnover) -> LandResult | None:
         """The market that builders expected, on the bids and costs of the period in which they decided."""
@@ -122,7 +139,11 @@ class _Path:
             return None
         beliefs = markets.as_known(then.model, then._city.reputation(then._data))
         market = markets.on_the_market(model, bidders, flows.offered, flows.staying, {}, **beliefs)
-        return self._solve(market) if layout_of(market._data).builds.any() else None
+        try:
+            return self._solve(market) if layout_of(market._data).builds.any() else None
+        except RbsmError as error:
+            error.args = (f"The market that builders expected in {then.year} has no solution. {error}",)
+            raise
 
     def _solve(self, market: LandMarket) -> LandResult:
         if not self.periods and not self.scenario.grandfather:
@@ -143,9 +164,12 @@ def _trend(known: list[Period], year: int) -> Array:
 
 
 def _completed(plan: LandResult) -> Array:
-    """The plan's new units, adjusted within the solver's error to house exactly those it expects."""
-    units = settled(plan).sum(axis=2) + plan._found.vacant
-    return np.where(plan._found.new_units.any(axis=2), units - plan._data.stock, 0.0).clip(min=0)
+    """The plan's new units, scaled so that each submarket gets exactly what it was expected to lack."""
+    new, layout = plan._found.new_units.sum(axis=2), plan._layout
+    for part in np.flatnonzero(layout.builds):
+        options = layout.option_submarket == part
+        new[options] *= layout.shortage[part] / new[options].sum()
+    return new
 
 
 def _balanced(period: Period) -> Period:

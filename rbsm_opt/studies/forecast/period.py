@@ -28,11 +28,11 @@ class Period:
 
     @cached_property
     def _city(self) -> City:
-        return City(self._turnover.staying + settled(self.equilibrium), self.equilibrium._found.vacant)
+        return City(self._turnover.staying + _settled(self.equilibrium), self.equilibrium._found.vacant)
 
     @cached_property
     def _new(self) -> Array:
-        return sum(result._found.new_units for result in self._solved)  # type: ignore[return-value]
+        return np.sum([result._found.new_units for result in self._solved], axis=0)
 
     @property
     def _solved(self) -> list[LandResult]:
@@ -90,7 +90,10 @@ class Period:
 
     @property
     def stock(self) -> pd.DataFrame:
-        """By zone and type: `units` is the last period's, less `demolished`, plus `added` and `built`."""
+        """By zone and type: `units` is the last period's, less `demolished`, plus `added` and `built`.
+
+        `planned` is the part of `built` that was decided in advance, under a building delay.
+        """
         data = self._data
         columns = {
             "units": self._city.units,
@@ -99,7 +102,7 @@ class Period:
             "demolished": self._turnover.demolished,
             "added": self._turnover.added,
             "built": self._new.sum(axis=2),
-            "unplanned": self.equilibrium._found.new_units.sum(axis=2),
+            "planned": (0 * self._new if self.plan is None else self.plan._found.new_units).sum(axis=2),
         }
         index = pd.MultiIndex.from_product([data.zones, data.types])
         return pd.DataFrame({name: v.ravel() for name, v in columns.items()}, index)[data.exists.ravel()]
@@ -121,7 +124,7 @@ class Period:
         return f"<Period {self.year}>"
 
 
-def settled(result: LandResult) -> Array:
+def _settled(result: LandResult) -> Array:
     """Located agents, scaled so that each cluster's total is exact and no solver error is handed on."""
     located = result._found.located
     totals = located.sum(axis=(0, 1))

@@ -1,12 +1,15 @@
 """A forecast's periods, stacked into tidy tables."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from rbsm_opt.core import Result, Run
+from rbsm_opt.land.limits import describe_limit
+from rbsm_opt.studies.forecast.markets import broken_limits
 from rbsm_opt.studies.forecast.period import Period
 from rbsm_opt.words import amount, counted, listing
 
@@ -28,7 +31,19 @@ class Forecast(Result):
             build_seconds=sum(run.build_seconds for run in runs),
         )
         self.residual = max(max(period.residuals.values()) for period in periods)
-        self.warnings = _warnings(periods)
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:  # type: ignore[override]
+        """Each warning once, with its years. A setting has no effect only if it has none in any period."""
+        years: dict[str, list[str]] = {}
+        for year, period in self.periods.items():
+            for warning in (*period.equilibrium.warnings, *_exceeded(period)):
+                years.setdefault(warning, []).append(str(year))
+        return tuple(
+            warning if always else f"In {listing(found)}: {warning}"
+            for warning, found in years.items()
+            if (always := len(found) == len(self.periods)) or "has no effect" not in warning
+        )
 
     def _stacked(self, part: Callable[[Period], Any]) -> Any:
         return pd.concat({year: part(period) for year, period in self.periods.items()}, names=["period"])
@@ -96,11 +111,13 @@ class Forecast(Result):
         years, run = list(self.periods), self.run
         verdict = "Forecast complete" if self.failure is None else f"Forecast stopped in {self.failure[0]}"
         span = f"{years[0]} to {years[-1]}" if len(years) > 1 else years[0]
+        relative = any(period.equilibrium.relative_rents for period in self.periods.values())
         shown = self.totals[["households", "movers", "built", "demolished", "vacant", "mean_rent", "binding"]]
         return (
             f"{verdict}: {counted(len(years), 'period')} solved, {span} ({run.formulation}, {run.solver}, "
             f"{run.seconds:.2g} s). Largest residual {self.residual:.0e}.\n"
             + shown.round(9).add(0.0).map(amount).reset_index().to_string(index=False)
+            + "\nRents are relative: their mean is set to 0 in each period." * relative
         )
 
 
@@ -118,14 +135,8 @@ def _totals(period: Period) -> dict[str, float]:
     }
 
 
-def _warnings(periods: Sequence[Period]) -> tuple[str, ...]:
-    """Each warning once, with its years. A setting has no effect only if it has none in any period."""
-    years: dict[str, list[str]] = {}
-    for period in periods:
-        for warning in period.equilibrium.warnings:
-            years.setdefault(warning, []).append(str(period.year))
-    return tuple(
-        warning if len(found) == len(periods) else f"In {listing(found)}: {warning}"
-        for warning, found in years.items()
-        if len(found) == len(periods) or "has no effect" not in warning
-    )
+def _exceeded(period: Period) -> list[str]:
+    """A warning of the limits that were moved to let older stock stand."""
+    data = period._data
+    names = listing([describe_limit(data, k) for k in broken_limits(data, period._city.whole(data)[1])])
+    return [f"Older stock breaks {names}, and stays because of grandfather."] if names else []

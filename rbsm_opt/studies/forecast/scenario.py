@@ -6,7 +6,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from rbsm_opt.land import LandMarket
+from rbsm_opt.core import Market
+from rbsm_opt.errors import InputError
 from rbsm_opt.studies.changes import VERBS, Change, Document, read_document
 from rbsm_opt.tables import Settings, column_key
 from rbsm_opt.words import listing
@@ -36,7 +37,9 @@ class Scenario:
         return [change.file for changes in self.changes.values() for change in changes if change.file]
 
 
-def read_scenario(source: Document, market: LandMarket) -> Scenario:
+def read_scenario(source: Document, market: Market) -> Scenario:
+    if getattr(market, "kind", None) != "land":
+        raise InputError("Only a land model can be forecast. To vary another kind of model, use a sweep.")
     document, folder = read_document(source, "scenario")
     document.only(*KEYS)
     years = _years(document)
@@ -86,7 +89,7 @@ def _schedule(change: Change, years: list[int]) -> dict[int, Change]:
     section = change.source
     if change.verb == "rows" and "period" in map(column_key, change.value):
         return _rows_by_period(change, years)
-    dates = _dates(section, years, repeats=change.verb not in ("remove",))
+    dates = _dates(section, years, repeats=change.verb != "remove")
     values = change.value if isinstance(change.value, list) else [change.value] * len(dates)
     if len(values) != len(dates):
         raise section.error(
@@ -96,7 +99,9 @@ def _schedule(change: Change, years: list[int]) -> dict[int, Change]:
         )
     if change.verb != "grow":
         return {year: replace(change, value=value) for year, value in zip(dates, values, strict=True)}
-    section.numbers("grow", minimum=-1, maximum=1)
+    section.numbers("grow", minimum=-1)
+    if max(values) >= 1:
+        raise section.error("grow", f"grow is {max(values):g}, but it is a share a year. For 2%, write 0.02.")
     gaps = {year: year - before for before, year in pairwise(years)}
     if years[0] in dates:
         raise section.error("grow", f"nothing grows in the base year {years[0]}. Start in {years[1]}.")

@@ -1,0 +1,40 @@
+from argparse import ArgumentParser, Namespace
+
+from rbsm_opt.cli.arguments import add_model, add_out, add_solver, given
+from rbsm_opt.cli.output import deliver
+from rbsm_opt.core import Result
+
+HELP = "Follow a land model through the periods of a scenario."
+
+
+def configure(parser: ArgumentParser) -> None:
+    add_model(parser)
+    parser.add_argument("scenario", metavar="SCENARIO.toml", help="the periods, and what changes in them")
+    add_out(parser)
+    parser.add_argument("--formulation", metavar="NAME", help="how to state and solve each period")
+    add_solver(parser)
+
+
+def run(args: Namespace) -> None:
+    from rbsm_opt.loading import load
+    from rbsm_opt.studies.forecast import forecast
+    from rbsm_opt.studies.forecast.scenario import read_scenario
+
+    market = load(args.model)
+    scenario = read_scenario(args.scenario, market)
+    options = given(args, "formulation", "max_iterations", "solver_options", "log")
+    failures: list[BaseException] = []
+
+    def work() -> Result:
+        """The periods before a failure are delivered like a whole forecast, and the failure comes after."""
+        try:
+            return forecast(market, scenario, **options)
+        except BaseException as error:
+            if (earlier := getattr(error, "forecast", None)) is None:
+                raise
+            failures.append(error)
+            return earlier
+
+    deliver(args, work, [market.folder, args.scenario, *scenario.files])
+    if failures:
+        raise failures[0]

@@ -1,0 +1,60 @@
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from rbsm_opt.cli.arguments import add_model, add_out, add_solver, given, whole_number
+from rbsm_opt.cli.output import deliver, note
+from rbsm_opt.errors import InputError
+
+HELP = "Solve a grid or a list of changes to a model, in parallel."
+CHECKPOINT = ".rbsm-sweep"  # inside --out, until the sweep is whole
+
+
+def configure(parser: ArgumentParser) -> None:
+    add_model(parser)
+    parser.add_argument("plan", metavar="SWEEP.toml", help="the scenarios")
+    add_out(parser)
+    parser.add_argument(
+        "--executor", metavar="NAME", help="processes (the default), dask, or a Dask scheduler's address"
+    )
+    parser.add_argument(
+        "--workers", type=whole_number(1), metavar="N", help="how many processes (default: one for each core)"
+    )
+    parser.add_argument("--formulation", metavar="NAME", help="how to state and solve each scenario")
+    parser.add_argument(
+        "--prices", choices=("min", "max", "both"), help="which equilibrium prices (assignment and rental)"
+    )
+    add_solver(parser)
+
+
+def run(args: Namespace) -> None:
+    from rbsm_opt.loading import load
+    from rbsm_opt.studies.sweep import Sweep, sweep
+    from rbsm_opt.studies.sweep.checkpoint import discard
+    from rbsm_opt.studies.sweep.outcome import FAILURES
+    from rbsm_opt.studies.sweep.plan import read_plan
+
+    if args.log:
+        raise InputError("--log does not apply to a sweep, whose solvers run side by side. Leave it out.")
+    market = load(args.model)
+    plan = read_plan(args.plan, market)
+    options = given(args, "executor", "workers", "formulation", "prices", "max_iterations", "solver_options")
+    checkpoint = None if args.out is None else Path(args.out, CHECKPOINT)
+    statuses: list[str] = []
+
+    def work() -> Sweep:
+        result = sweep(market, plan, checkpoint=checkpoint, **options)
+        statuses.extend(result.table["status"])
+        return result
+
+    try:
+        deliver(args, work, [market.folder, args.plan, *plan.files])
+    except KeyboardInterrupt:
+        if checkpoint and checkpoint.exists():
+            note("The finished scenarios are kept. Run the same command again to resume.")
+        raise
+    if checkpoint and "crashed" in statuses:
+        note("Run the same command again to retry the scenarios that crashed.")
+    elif checkpoint:
+        discard(checkpoint)
+    if "solved" not in statuses:
+        raise FAILURES[statuses[0]]("No scenario was solved.")

@@ -1,0 +1,93 @@
+"""Finished scenarios on disk, each under a hash of everything that its answer depends on."""
+
+import hashlib
+import json
+import os
+import re
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from functools import cache
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from rbsm_opt import __version__
+from rbsm_opt.core import Market
+from rbsm_opt.errors import InputError
+from rbsm_opt.studies.changes import Change
+from rbsm_opt.studies.sweep.outcome import Outcome
+from rbsm_opt.studies.sweep.plan import Case, Plan
+from rbsm_opt.tables.formats import encode
+
+LASTING = ("solved", "infeasible", "not converged")  # other failures may be the machine's, and are retried
+_RECORD = re.compile(r"scenario-[0-9a-f]{64}\.(json|\d+)")
+
+
+class Checkpoint:
+    """Records are JSON, so that reading one runs no code. A damaged one is solved again."""
+
+    def __init__(
+        self, folder: str | PathLike[str], market: Market, plan: Plan, options: Mapping[str, Any]
+    ) -> None:
+        if not isinstance(folder, str | PathLike):
+            raise InputError(f"checkpoint is a {type(folder).__name__}. Give the path of a folder.")
+        if any(map(callable, market.settings.values())):
+            raise InputError(
+                "A checkpoint cannot tell one Python function from another. Use a named utility, or none."
+            )
+        self.folder = Path(folder)
+        model = [_digest([name, encode(name, part)]) for name, part in sorted(market.files().items())]
+        common, fingerprint = _digest([__version__, model, options, plan.tables]), cache(_fingerprint)
+        self._paths = {
+            case: self.folder / f"scenario-{_digest([common, *map(fingerprint, case.changes)])}.json"
+            for case in plan.cases
+        }
+
+    def read(self, case: Case) -> Outcome | None:
+        try:
+            record = json.loads(self._paths[case].read_bytes())
+            tables = {name: pd.DataFrame(columns) for name, columns in record["tables"].items()}
+            intact = record["sha256"] == _digest([record["cells"], record["tables"]])
+        except (OSError, ValueError, KeyError, TypeError, AttributeError):
+            return None
+        return Outcome(record["cells"], tables) if intact else None
+
+    def write(self, case: Case, outcome: Outcome) -> None:
+        if outcome.cells["status"] not in LASTING:
+            return
+        tables = {name: table.to_dict("list") for name, table in outcome.tables.items()}
+        record = {"cells": outcome.cells, "tables": tables, "sha256": _digest([outcome.cells, tables])}
+        draft = self._paths[case].with_suffix(f".{os.getpid()}")
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            draft.write_text(json.dumps(record))
+            draft.replace(self._paths[case])
+        except OSError as error:
+            raise InputError(
+                f"{self.folder}: cannot be written ({error.strerror}). Free space, or choose another folder."
+            ) from None
+
+
+def discard(folder: Path) -> None:
+    """Remove a checkpoint's records, and its folder if nothing else is in it."""
+    with suppress(OSError):
+        for path in list(folder.iterdir()):
+            if _RECORD.fullmatch(path.name):
+                path.unlink()
+        folder.rmdir()
+
+
+def _fingerprint(change: Change) -> str:
+    if callable(change.value):
+        raise change.source.error(change.verb, "a checkpoint cannot tell one Python function from another.")
+    value = encode("rows.csv", change.value) if isinstance(change.value, pd.DataFrame) else change.value
+    return _digest([change.verb, value, change.setting, change.table, change.column, change.where])
+
+
+def _digest(parts: Iterable[Any]) -> str:
+    def other(part: Any) -> str:
+        return hashlib.sha256(part).hexdigest() if isinstance(part, bytes) else repr(part)
+
+    return hashlib.sha256(json.dumps(list(parts), default=other).encode()).hexdigest()

@@ -1,0 +1,94 @@
+"""A sweep file: a list of scenarios, crossed with a grid of values."""
+
+import json
+from dataclasses import dataclass, replace
+from itertools import product
+from math import prod
+from pathlib import Path
+from typing import Any
+
+from rbsm_opt.core import Market
+from rbsm_opt.studies.changes import ARITHMETIC, Change, Document, Draft, read_document
+from rbsm_opt.studies.sweep.outcome import COLUMNS, KEPT, RESULT_TABLES
+from rbsm_opt.tables import Settings
+
+MAX_SCENARIOS = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """One scenario: its cells in the sweep's table, and the changes that make it."""
+
+    labels: dict[str, Any]
+    changes: tuple[Change, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    cases: list[Case]
+    axes: list[str]  # the columns that tell the cases apart
+    tables: list[str]  # of each result, to keep
+
+    @property
+    def files(self) -> set[Path]:
+        return {change.file for case in self.cases for change in case.changes if change.file}
+
+
+def read_plan(source: Document, market: Market) -> Plan:
+    document, folder = read_document(source, "sweep")
+    document.only("tables", "change", "scenario", "vary")
+    tables = document.texts("tables", KEPT[market.kind], choices=RESULT_TABLES[market.kind])
+    listed, grid = _listed(document, folder), _grid(document, folder)
+    if not listed and not grid:
+        raise document.error(None, "there is nothing to sweep. Add a [[vary]] or a [[scenario]] section.")
+    common = Case({}, _changes(document, folder))
+    factors = [[common], listed or [Case({}, ())], *grid]
+    if (size := prod(map(len, factors))) > MAX_SCENARIOS:
+        raise document.error(
+            "vary", f"there are {size:,} scenarios, and the limit is {MAX_SCENARIOS:,}. Use fewer values."
+        )
+    cases = [_joined(parts) for parts in product(*factors)]
+    for case in cases[:: prod(map(len, grid))]:  # a dry run: a misspelt name stops the sweep at once
+        Draft(market).apply(case.changes)
+    return Plan(cases, list(cases[0].labels), list(dict.fromkeys(tables)))
+
+
+def _joined(parts: tuple[Case, ...]) -> Case:
+    labels = {name: label for part in parts for name, label in part.labels.items()}
+    return Case(labels, tuple(change for part in parts for change in part.changes))
+
+
+def _changes(parent: Settings, folder: Path) -> tuple[Change, ...]:
+    changes = tuple(Change.read(section, folder) for section in parent.sections("change"))
+    for change in changes:
+        if isinstance(change.value, list) and (change.setting is None or change.verb != "set"):
+            raise change.source.error(change.verb, "a change has one value. To try several, use [[vary]].")
+    return changes
+
+
+def _listed(document: Settings, folder: Path) -> list[Case]:
+    cases: dict[str, Case] = {}
+    for section in document.sections("scenario"):
+        section.only("name", "change")
+        if (name := section.text("name")) in cases:
+            raise section.error("name", f"two scenarios are called '{name}'. Rename one.")
+        cases[name] = Case({"name": name}, _changes(section, folder))
+    return list(cases.values())
+
+
+def _grid(document: Settings, folder: Path) -> list[list[Case]]:
+    grid, taken = [], {"scenario", "name", *COLUMNS}
+    for section in document.sections("vary"):
+        change = Change.read(section, folder, "name", verbs=("set", *ARITHMETIC))
+        if not isinstance(change.value, list) or not change.value:
+            raise section.error(change.verb, f"give the values to try as a list: {change.verb} = [1, 2].")
+        name = section.text("name", "") or change.target
+        if name in taken:
+            raise section.error("name", f"the table already has a column '{name}'. Give this one a new name.")
+        taken.add(name)
+        grid.append([Case({name: _label(value)}, (replace(change, value=value),)) for value in change.value])
+    return grid
+
+
+def _label(value: Any) -> Any:
+    return value if isinstance(value, str | int | float) else json.dumps(value, default=str)

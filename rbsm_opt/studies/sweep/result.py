@@ -1,0 +1,101 @@
+"""A sweep's scenarios in one table."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from rbsm_opt.core import Result, Run
+from rbsm_opt.studies.sweep.outcome import COLUMNS, FAILURES, MEASURES, Outcome
+from rbsm_opt.studies.sweep.plan import Plan
+from rbsm_opt.words import amount, counted, listing
+
+SHOWN = 20  # rows in print; and of the reasons for failure, a quarter as many
+
+
+class Sweep(Result):
+    """`table` has a row for each scenario, numbered from 1 in the order of the plan.
+
+    `axes` names its columns that describe a scenario, and `measures` those that sum up its equilibrium.
+    `results` holds the result tables that the plan keeps, by name, with `scenario` as their first column.
+    """
+
+    def __init__(self, plan: Plan, outcomes: Sequence[Outcome], resumed: int, seconds: float) -> None:
+        numbers = pd.RangeIndex(1, len(outcomes) + 1, name="scenario")
+        found = pd.DataFrame([outcome.cells for outcome in outcomes], numbers)
+        self.axes = list(plan.axes)
+        self.measures = [name for name in MEASURES if name in found]
+        self.resumed = resumed  # scenarios that were read from the checkpoint
+        cells = found.reindex(columns=[name for name in COLUMNS if name in found or name not in MEASURES])
+        cells = cells.astype({name: "Int64" for name in ("iterations", "binding") if name in cells})
+        texts = {
+            name: cells[name].astype(object).fillna("")
+            for name in ("formulation", "solver", "reason", "warnings")
+        }
+        self.table = pd.DataFrame([case.labels for case in plan.cases], numbers).join(cells.assign(**texts))
+        self.results = {
+            name: table for name in plan.tables if (table := _stacked(outcomes, name)) is not None
+        }
+
+        solved = self.table[self.table["status"] == "solved"]
+        formulation, solver = (", ".join(solved[name].unique()) for name in ("formulation", "solver"))
+        self.run = Run(formulation, solver, int(solved["iterations"].sum()), seconds)
+        self.residual = float(solved["residual"].max())
+        self.warnings = tuple(self._grouped("warnings"))
+
+    @property
+    def failed(self) -> pd.DataFrame:
+        """The rows of `table` without an equilibrium."""
+        return self.table[self.table["status"] != "solved"]
+
+    def _grouped(self, column: str) -> list[str]:
+        """Each distinct text of a column once, with its scenarios."""
+        texts = self.table.loc[self.table[column] != "", column]
+        lines = [
+            f"Scenario{'s' * (len(rows) > 1)} {listing([str(number) for number in rows.index])}: {text}"
+            for text, rows in texts.groupby(texts, sort=False)
+        ]
+        if (more := len(lines) - SHOWN // 4) > 1:
+            return [*lines[:-more], f"The column '{column}' has {more:,} more."]
+        return lines
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return {"scenarios": self.table.reset_index(), **self.results}
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            **super().summary(),
+            "converged": self.failed.empty,
+            "kind": "sweep",
+            "scenarios": len(self.table),
+            "status": self.table["status"].value_counts(sort=False).to_dict(),
+            "resumed": self.resumed,
+        }
+
+    def __str__(self) -> str:
+        statuses, size = self.table["status"], len(self.table)
+        failures = [f"{count:,} {name}" for name in FAILURES if (count := (statuses == name).sum())]
+        verdict = (
+            f"{size - len(self.failed):,} of {counted(size, 'scenario')} solved ({self.run.seconds:.2g} s"
+        )
+        verdict += f", {self.resumed:,} resumed)" if self.resumed else ")"
+        verdict += f"; {listing(failures)}." if failures else "."
+        if len(self.failed) < size:
+            verdict += f" Largest residual {self.residual:.0e}."
+        shown = self.table[[*self.axes, "status", *self.measures]].head(SHOWN).astype(object).map(_cell)
+        rest = [f"... and {size - SHOWN:,} more."] if size > SHOWN else []
+        return "\n".join(
+            [verdict, shown.reset_index().to_string(index=False), *rest, *self._grouped("reason")]
+        )
+
+
+def _cell(value: Any) -> str:
+    return value if isinstance(value, str) else "-" if pd.isna(value) else amount(round(value, 12) + 0)
+
+
+def _stacked(outcomes: Sequence[Outcome], name: str) -> pd.DataFrame | None:
+    parts = {n: outcome.tables[name] for n, outcome in enumerate(outcomes, 1) if name in outcome.tables}
+    if not parts:
+        return None
+    filled = {n: part for n, part in parts.items() if len(part)} or parts
+    return pd.concat(filled, names=["scenario"]).reset_index("scenario").reset_index(drop=True)

@@ -1,0 +1,127 @@
+"""Handing scenarios to an executor, and keeping what comes back."""
+
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import BrokenExecutor, Executor, Future
+from inspect import signature
+from os import PathLike
+from queue import Empty, SimpleQueue
+from time import perf_counter
+from typing import Any
+
+from rbsm_opt.core import Market
+from rbsm_opt.errors import InputError, RbsmError
+from rbsm_opt.progress import progress_bar
+from rbsm_opt.studies.changes import Document
+from rbsm_opt.studies.sweep.checkpoint import Checkpoint
+from rbsm_opt.studies.sweep.executors import check_choice, open_executor
+from rbsm_opt.studies.sweep.outcome import Outcome, attempt
+from rbsm_opt.studies.sweep.plan import Case, Plan, read_plan
+from rbsm_opt.studies.sweep.result import Sweep
+from rbsm_opt.tables import Settings
+
+DIED = "The worker process died, perhaps for lack of memory. Try fewer workers, or another formulation."
+
+
+def sweep(
+    market: Market,
+    plan: Document | Plan,
+    *,
+    executor: Executor | str = "processes",
+    workers: int | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    formulation: str = "auto",
+    prices: str | None = None,
+    max_iterations: int | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+) -> Sweep:
+    """Solve every scenario of a plan, which is a TOML file or a dictionary. Failures stay in the table.
+
+    `executor` is "processes" or "dask", with `workers` of them on this machine; the address of a Dask
+    scheduler; or any `concurrent.futures` executor. Each finished scenario is kept in the folder
+    `checkpoint`, and is not solved again. The other options go to `market.solve`.
+    """
+    started = perf_counter()
+    if not isinstance(market, Market):
+        raise InputError(f"The market is a {type(market).__name__}. Load it first, with rb.load.")
+    given = {"prices": prices, "max_iterations": max_iterations, "solver_options": solver_options}
+    options = _solve_options(market, {"formulation": formulation, **given})
+    workers = Settings.of({"workers": workers}, "sweep").integer("workers", None, minimum=1)
+    check_choice(executor, workers)
+    if not isinstance(plan, Plan):
+        plan = read_plan(plan, market)
+
+    store = None if checkpoint is None else Checkpoint(checkpoint, market, plan, options)
+    outcomes = {case: found for case in plan.cases if store and (found := store.read(case))}
+    resumed = len(outcomes)
+    if todo := [case for case in plan.cases if case not in outcomes]:
+        with (
+            open_executor(executor, workers, len(todo)) as (pool, at_a_time),
+            progress_bar("Sweep", len(todo), "scenarios") as bar,
+        ):
+
+            def submit(case: Case) -> Future:
+                return pool.submit(attempt, market, case.changes, options, plan.tables)
+
+            for case, outcome in _as_finished(submit, todo, at_a_time):
+                outcomes[case] = outcome
+                if store:
+                    store.write(case, outcome)
+                bar.update()
+    return Sweep(plan, [outcomes[case] for case in plan.cases], resumed, perf_counter() - started)
+
+
+def _solve_options(market: Market, given: Mapping[str, Any]) -> dict[str, Any]:
+    """A wrong option is refused here, or it would fail every scenario in turn."""
+    options = Settings.of(given, "sweep")
+    for name in options.without(*signature(market.solve).parameters):
+        raise InputError(f"The option {name} does not apply to {market.kind} models. Leave it out.")
+    options.text("formulation", choices=("auto", *market.formulations))
+    options.text("prices", None, choices=("min", "max", "both"))
+    options.integer("max_iterations", None, minimum=0)
+    return options.to_dict()
+
+
+def _as_finished(
+    submit: Callable[[Case], Future], cases: list[Case], at_a_time: int
+) -> Iterator[tuple[Case, Outcome]]:
+    """Each case's outcome as it arrives. A case whose worker dies gets one more try."""
+    waiting, retried = deque(cases), set()
+    running: dict[Future, Case] = {}
+    finished: SimpleQueue[Future] = SimpleQueue()
+    try:
+        while waiting or running:
+            while waiting and len(running) < at_a_time:
+                case = waiting.popleft()
+                task = _submitted(submit, case)
+                running[task] = case
+                task.add_done_callback(finished.put)
+            try:
+                task = finished.get(timeout=0.5)  # on Windows an endless wait ignores Ctrl-C
+            except Empty:
+                continue
+            case = running.pop(task)
+            error = RbsmError("The executor cancelled it.") if task.cancelled() else task.exception()
+            if error is None:
+                yield case, task.result()
+            elif isinstance(error, BrokenExecutor) and case not in retried:
+                retried.add(case)
+                waiting.appendleft(case)
+            else:
+                yield (
+                    case,
+                    Outcome.of_failure(RbsmError(DIED) if isinstance(error, BrokenExecutor) else error),
+                )
+    finally:
+        for task in running:
+            task.cancel()
+
+
+def _submitted(submit: Callable[[Case], Future], case: Case) -> Future:
+    """An executor that refuses a scenario fails it like any other, so that the finished ones are kept."""
+    try:
+        return submit(case)
+    except Exception as error:
+        refused: Future = Future()
+        refused.set_exception(error)
+        return refused
