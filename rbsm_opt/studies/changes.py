@@ -105,6 +105,7 @@ class Change:
         labels = ", ".join("|".join(labels) for labels in self.where.values())
         return f"{self.table}.{self.column}{f'[{labels}]' if self.where else ''}"
 
+    @np.errstate(over="ignore", invalid="ignore")  # the market refuses what is not finite
     def applied(self, old: Any) -> Any:
         return self.value if self.verb == "set" else ARITHMETIC[self.verb](old, self.value)
 
@@ -332,8 +333,9 @@ def _with_rows(change: Change, table: pd.DataFrame | None) -> pd.DataFrame:
     keys = [name for name in dict.fromkeys([*table, *rows]) if name in KEYS]
     if not keys or "cost" in columns:  # a rental category has a row for each step of its costs
         return rows
-    for key in set(keys) - set(rows) if change.table in ("agents", "zones", "types", "options") else ():
-        raise change.source.error(None, f"the rows have no column '{key}'. Add it, to say which is which.")
+    if change.table in ("agents", "zones", "types", "options"):  # where a blank key does not mean "all"
+        for key in sorted(set(keys) - set(rows)):
+            raise change.source.error(None, f"the rows have no column '{key}'. Add it.")
     for name in rows.columns.difference([*table, *keys]):  # a misspelt attribute would change nothing
         raise change.source.error(
             None, f"no column {quoted(name)} in '{change.table}'. {suggestion(name, table.columns)}"

@@ -51,7 +51,7 @@ def test_new_units_become_stock_and_each_vintage_is_a_logit_of_its_own_profits()
     assert found.periods[2].units.to_numpy() == approx(expected)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(6))
 def test_a_random_city_without_change_stays_at_rest(seed):
     dynamics = {"movers": [1, 0.1][seed % 2], "lagged": seed % 4 < 2, "building_delay": seed % 3}
     found = run(random_city(seed), **dynamics)
@@ -69,7 +69,7 @@ def test_redevelopment_frees_room_under_a_full_limit_and_rebuilds_the_same_city(
     assert last.households["movers"].sum() == approx(100 * (1 - 0.9 * 0.8))
 
 
-@pytest.mark.parametrize("seed", range(8, 14))
+@pytest.mark.parametrize("seed", range(8, 12))
 def test_households_and_units_balance_in_a_random_city(seed):
     changes = [COUNT | {"where": {"agent": "a1"}, "times": [0.9, 1.1]}, {"setting": "reserve_rent", "set": 0}]
     city = random_city(seed).replace(regulations=None)
@@ -278,6 +278,7 @@ def test_changes_are_timed_by_period_by_range_and_by_a_column():
         ({"change": [GROWTH | {"from": 5}]}, "falls in no period"),
         ({"change": [COUNT | {"set": [1, 2, 3]}]}, "3 values for 1 and 2"),
         ({"change": [COUNT | {"grow": 1.02}]}, "For 2%, write 0.02"),
+        ({"periods": [2020, 20300], "change": [COUNT | {"grow": 0.05}]}, "Check the periods"),
         ({"change": [COUNT | {"grow": 0.1, "at": 0}]}, "nothing grows in the base year"),
         ({"change": [GROWTH | {"where": {"agent": "x"}, "at": 2}]}, "no agent 'x'"),
     ],

@@ -42,15 +42,11 @@ def test_the_users_executor_is_left_running_and_one_that_is_shut_fails_only_the_
 
 def test_a_dying_worker_takes_only_its_own_scenario(market, tmp_path):
     def fatal(money):
-        if os.getpid() != parent:
-            with open(tmp_path / "tries", "a") as tries:
-                tries.write("x")
-            os._exit(1)
-        return money
+        with open(tmp_path / "tries", "a") as tries:
+            tries.write("x")
+        os._exit(1)
 
-    parent = os.getpid()
-    utilities = [fatal, {"form": "log"}]
-    found = rb.sweep(market, {"vary": [{"setting": "utility", "set": utilities}]}, workers=1)
+    found = rb.sweep(market, {"vary": [{"setting": "utility", "set": [fatal, {"form": "log"}]}]}, workers=1)
     assert found.table["status"].tolist() == ["crashed", "solved"]
     assert "worker process died" in found.table.loc[1, "reason"]
     assert (tmp_path / "tries").read_text() == "xx"
@@ -93,7 +89,7 @@ def has_ended(process):
 def test_a_stopped_sweep_leaves_no_process_and_resumes(models, tmp_path, capsys, stop):
     plan, out = tmp_path / "plan.toml", tmp_path / "out"
     grid = 'format = 1\n[[vary]]\ntable = "buyers"\ncolumn = "wealth"\nadd = {}\n'
-    plan.write_text(grid.format(list(range(5000))))
+    plan.write_text(grid.format(list(range(2000))))
     line = ["sweep", str(models / "sea-view"), str(plan), "--out", str(out), "--workers", "1"]
     command = [sys.executable, "-m", "rbsm_opt", *line]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True) as running:

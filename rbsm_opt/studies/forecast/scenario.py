@@ -97,18 +97,22 @@ def _schedule(change: Change, years: list[int]) -> dict[int, Change]:
             f"{change.verb} has {len(values)} values for {listing([str(year) for year in dates])}. "
             "Give one value, or one for each of these periods.",
         )
-    if change.verb != "grow":
-        return {year: replace(change, value=value) for year, value in zip(dates, values, strict=True)}
-    section.numbers("grow", minimum=-1)
-    if max(values) >= 1:
-        raise section.error("grow", f"grow is {max(values):g}, but it is a share a year. For 2%, write 0.02.")
-    gaps = {year: year - before for before, year in pairwise(years)}
+    if change.verb == "grow":
+        change, values = replace(change, verb="times"), _compounded(section, values, dates, years)
+    return {year: replace(change, value=value) for year, value in zip(dates, values, strict=True)}
+
+
+def _compounded(section: Settings, rates: list[float], dates: list[int], years: list[int]) -> list[float]:
+    """Yearly rates as factors, each over the gap that ends at its date."""
+    if not -1 <= (rate := max(rates, key=abs)) < 1:
+        raise section.error("grow", f"grow is {rate:g}, but it is a share a year. For 2%, write 0.02.")
     if years[0] in dates:
         raise section.error("grow", f"nothing grows in the base year {years[0]}. Start in {years[1]}.")
-    return {
-        year: replace(change, verb="times", value=(1 + rate) ** gaps[year])
-        for year, rate in zip(dates, values, strict=True)
-    }
+    gaps = {year: year - before for before, year in pairwise(years)}
+    try:
+        return [(1.0 + rate) ** gaps[year] for rate, year in zip(rates, dates, strict=True)]
+    except OverflowError:
+        raise section.error("grow", "this grows past any number. Check the periods.") from None
 
 
 def _dates(section: Settings, years: list[int], repeats: bool) -> list[int]:

@@ -17,9 +17,17 @@ import loky  # type: ignore[import-untyped]
 import psutil
 
 from rbsm_opt.errors import InputError, suggestion
+from rbsm_opt.solvers.interrupts import Interrupts
 
 QUEUED = 256  # scenarios handed at a time to an executor whose size we do not know
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_ON_LOOPBACK = {
+    "host": "127.0.0.1",
+    "dashboard_address": None,
+    "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0", "dashboard": False},  # its status port
+    "threads_per_worker": 1,
+    "silence_logs": logging.CRITICAL,
+}
 
 
 @contextmanager
@@ -86,8 +94,8 @@ class Processes(Executor):
 
 @contextmanager
 def _interrupts_held() -> Iterator[None]:
-    """A process that starts in this block inherits the hold, so Ctrl-C cannot hit it halfway up."""
-    with ExitStack() as stack:
+    """Ctrl-C waits for the end of this block, and never reaches the processes that start in it."""
+    with Interrupts(deferred=True), ExitStack() as stack:
         if hasattr(signal, "pthread_sigmask"):
             resource_tracker.ensure_running()  # its first start would lift the hold
             before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
@@ -119,16 +127,8 @@ def _dask(address: str | None, size: int) -> Iterator[Executor]:
     except ImportError:
         raise InputError("Dask is not installed. Add it with: pip install 'rbsm-opt[dask]'") from None
     with ExitStack() as stack:
-        cluster = address or stack.enter_context(
-            LocalCluster(
-                n_workers=size,
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
-                silence_logs=logging.CRITICAL,
-            )
-        )
+        with _interrupts_held():
+            cluster = address or stack.enter_context(LocalCluster(n_workers=size, **_ON_LOOPBACK))
         try:
             client = stack.enter_context(Client(cluster, set_as_default=False))
         except (OSError, ValueError, RuntimeError) as error:

@@ -50,7 +50,7 @@ class Outcome:
 
 
 def attempt(
-    market: Market, changes: Sequence[Change], options: Mapping[str, Any], kept: Sequence[str]
+    market: Market, options: Mapping[str, Any], kept: Sequence[str], changes: Sequence[Change]
 ) -> Outcome:
     """Solve from a cold start, so that no answer depends on the order of the scenarios."""
     with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:

@@ -91,4 +91,6 @@ def _grid(document: Settings, folder: Path) -> list[list[Case]]:
 
 
 def _label(value: Any) -> Any:
-    return value if isinstance(value, str | int | float) else json.dumps(value, default=str)
+    if isinstance(value, dict | list):
+        return json.dumps(value, default=str, ensure_ascii=False)
+    return value if isinstance(value, int | float) else getattr(value, "__name__", str(value))

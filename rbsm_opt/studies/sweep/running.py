@@ -12,6 +12,7 @@ from typing import Any
 from rbsm_opt.core import Market
 from rbsm_opt.errors import InputError, RbsmError
 from rbsm_opt.progress import progress_bar
+from rbsm_opt.solvers.interrupts import Interrupts
 from rbsm_opt.studies.changes import Document
 from rbsm_opt.studies.sweep.checkpoint import Checkpoint
 from rbsm_opt.studies.sweep.executors import check_choice, open_executor
@@ -19,6 +20,8 @@ from rbsm_opt.studies.sweep.outcome import Outcome, attempt
 from rbsm_opt.studies.sweep.plan import Case, Plan, read_plan
 from rbsm_opt.studies.sweep.result import Sweep
 from rbsm_opt.tables import Settings
+
+Submit = Callable[[Case], Future]
 
 DIED = "The worker process died, perhaps for lack of memory. Try fewer workers, or another formulation."
 
@@ -58,12 +61,13 @@ def sweep(
         with (
             open_executor(executor, workers, len(todo)) as (pool, at_a_time),
             progress_bar("Sweep", len(todo), "scenarios") as bar,
+            Interrupts(deferred=True) as ctrl_c,  # raised at once, it could be lost in a library's finaliser
         ):
 
             def submit(case: Case) -> Future:
-                return pool.submit(attempt, market, case.changes, options, plan.tables)
+                return pool.submit(attempt, market, options, plan.tables, case.changes)
 
-            for case, outcome in _as_finished(submit, todo, at_a_time):
+            for case, outcome in _as_finished(submit, todo, at_a_time, ctrl_c):
                 outcomes[case] = outcome
                 if store:
                     store.write(case, outcome)
@@ -83,41 +87,35 @@ def _solve_options(market: Market, given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _as_finished(
-    submit: Callable[[Case], Future], cases: list[Case], at_a_time: int
+    submit: Submit, cases: list[Case], at_a_time: int, ctrl_c: Interrupts
 ) -> Iterator[tuple[Case, Outcome]]:
     """Each case's outcome as it arrives. A case whose worker dies gets one more try."""
     waiting, retried = deque(cases), set()
     running: dict[Future, Case] = {}
     finished: SimpleQueue[Future] = SimpleQueue()
     try:
-        while waiting or running:
-            while waiting and len(running) < at_a_time:
-                case = waiting.popleft()
-                task = _submitted(submit, case)
-                running[task] = case
+        while (waiting or running) and not ctrl_c.pressed:
+            if waiting and len(running) < at_a_time and finished.empty():
+                task = _submitted(submit, waiting[0])
+                running[task] = waiting.popleft()
                 task.add_done_callback(finished.put)
+                continue
             try:
-                task = finished.get(timeout=0.5)  # on Windows an endless wait ignores Ctrl-C
+                task = finished.get(timeout=0.2)
             except Empty:
                 continue
             case = running.pop(task)
-            error = RbsmError("The executor cancelled it.") if task.cancelled() else task.exception()
-            if error is None:
-                yield case, task.result()
-            elif isinstance(error, BrokenExecutor) and case not in retried:
+            if not task.cancelled() and isinstance(task.exception(), BrokenExecutor) and case not in retried:
                 retried.add(case)
                 waiting.appendleft(case)
             else:
-                yield (
-                    case,
-                    Outcome.of_failure(RbsmError(DIED) if isinstance(error, BrokenExecutor) else error),
-                )
+                yield case, _outcome(task)
     finally:
         for task in running:
             task.cancel()
 
 
-def _submitted(submit: Callable[[Case], Future], case: Case) -> Future:
+def _submitted(submit: Submit, case: Case) -> Future:
     """An executor that refuses a scenario fails it like any other, so that the finished ones are kept."""
     try:
         return submit(case)
@@ -125,3 +123,10 @@ def _submitted(submit: Callable[[Case], Future], case: Case) -> Future:
         refused: Future = Future()
         refused.set_exception(error)
         return refused
+
+
+def _outcome(task: Future) -> Outcome:
+    error = RbsmError("The executor cancelled it.") if task.cancelled() else task.exception()
+    if error is None:
+        return task.result()
+    return Outcome.of_failure(RbsmError(DIED) if isinstance(error, BrokenExecutor) else error)
