@@ -54,8 +54,8 @@ def speed() -> None:
     print(f"Peak memory {peak_megabytes():,.0f} MB")
 
 
-def coverage(samples: int) -> None:
-    city, random = synthetic_city(4, 3, 30), np.random.default_rng(0)
+def coverage(samples: int, zones: int) -> None:
+    city, random = synthetic_city(4, 3, zones), np.random.default_rng(0)
     truth = city.solve("newton")
     attributes, rents = truth.tables()["attributes"], truth.tables()["rents"]
     cases = {
@@ -63,18 +63,22 @@ def coverage(samples: int) -> None:
         "attributes from the sample": dict,
         "the same, with noisy rents": lambda: {"rents": rents.assign(rent=random.normal(rents["rent"], 0.1))},
     }
+    print(f"Coverage of 95% intervals in {samples} samples of {HOUSEHOLDS:,} households in {zones} zones:")
     for name, more in cases.items():
         observed = ({"location": sample(truth, HOUSEHOLDS, random), **more()} for _ in range(samples))
         found = pd.concat(errors(city, calibrate(from_zeros(city), tables).estimates) for tables in observed)
-        covered = found["error"].abs() <= found["high"] - found["estimate"]
-        for parameter, own in covered.groupby("parameter"):
-            terms = own.groupby("term").mean()
+        for parameter, own in found.groupby("parameter"):
+            reach, bias = own["high"] - own["estimate"], own.get("uncorrected", np.nan) - own["estimate"]
+            covered = own["error"].abs() <= reach
+            plain = ((own["error"] + bias).abs() <= reach).groupby("term").mean().min()
             print(
-                f"{name:27} {parameter:10} {own.mean():.1%} of {len(own):,} intervals; "
-                f"by term {terms.min():.1%} to {terms.max():.1%}"
+                f"  {name:27} {parameter:10} {covered.mean():.1%} of {len(own):,}; "
+                f"worst term {covered.groupby('term').mean().min():.1%}"
+                + (f", or {plain:.1%} uncorrected" if "uncorrected" in own else "")
             )
 
 
 if __name__ == "__main__":
     speed()
-    coverage(int(sys.argv[1]) if sys.argv[1:] else 200)
+    for zones in (30, 200):
+        coverage(int(sys.argv[1]) if sys.argv[1:] else 100, zones)

@@ -24,6 +24,7 @@ def configure(parser: ArgumentParser) -> None:
     for name, (metavar, help) in LISTS.items():
         parser.add_argument(f"--{name}", nargs="+", action="extend", metavar=metavar, help=help)
     add_switch(parser, "--constants", "add constants with which the model reproduces the observed city")
+    add_switch(parser, "--keep-common", "without rents, keep the reference's tastes as they are")
     parser.add_argument(
         "--sample-size", type=whole_number(1), metavar="N", help="the households behind expanded counts"
     )
@@ -36,5 +37,6 @@ def run(args: Namespace) -> None:
     from rbsm_opt.loading import load
     from rbsm_opt.studies.calibrate import calibrate
 
-    market, options = load(args.model), given(args, *LISTS, "constants", "sample_size", "max_iterations")
+    market = load(args.model)
+    options = given(args, *LISTS, "constants", "keep_common", "sample_size", "max_iterations")
     deliver(args, lambda: calibrate(market, args.observed, **options), [market.folder, args.observed])

@@ -31,15 +31,20 @@ class BaseYear:
     units: Array  # [zone, type]
     rents: Array  # [zone, type]
 
+    def is_like(self, located: Array) -> bool:
+        return bool(np.abs(located - self.located).max() <= 1e-6 * self.located.max())
+
 
 @dataclass(frozen=True, eq=False)
 class Constants:
     market: LandMarket  # with the constants added
+    base: BaseYear
     bids: pd.Series
     costs: pd.Series
+    start: dict[str, pd.DataFrame]  # the tables from which `solve` starts at the base year
 
 
-def base_year(data: LandData, layout: Layout, observed: Observed, rents: Array) -> BaseYear:
+def _base_year(data: LandData, layout: Layout, observed: Observed, rents: Array) -> BaseYear:
     """`rents` are used where none is observed. Beside vacancies, the share that is let fixes the rent."""
     bidding, building = layout.bidding & layout.active[..., None], layout.buildable.any(axis=2)
     trace = TRACE * min(1.0, data.counts.sum() / bidding.sum())
@@ -81,32 +86,37 @@ def _balanced(cells: Array, least: Array, most: Array, totals: Array) -> Array:
     )
 
 
-def with_constants(market: LandMarket, base: BaseYear, shadow_prices: Array) -> Constants:
-    """Limits that the base year breaks move to its use. Those that it fills keep their shadow prices."""
-    data = market._data
-    rules, compliance = data.regulations, Compliance.of(data, base.units)
-    prices = np.where(compliance.tight & np.isfinite(shadow_prices), shadow_prices, 0.0)
-    limits = np.where(compliance.broken, compliance.used, rules.limit)
-    try:
-        (market := _with_limits(market, limits)).check()
-    except InfeasibleError:  # logit supply needs some slack
-        limits = np.where(
-            compliance.tight, compliance.used + 100 * TIGHT * rules.sign * compliance.size, limits
-        )
-        market, prices = _with_limits(market, limits), 0 * prices
-
+def with_constants(
+    market: LandMarket, layout: Layout, observed: Observed, rents: Array, shadow_prices: Array
+) -> Constants:
+    base = _base_year(market._data, layout, observed, rents)
+    market, prices = _admitting(market, base, shadow_prices)
     layout = layout_of(data := market._data)
     attributes = np.nan_to_num(attributes_of(data, base.located, base.units)[0])
-    bids = _bid_constants(data, base, attributes)
-    changes = {"bids": labels.by_agent(data, market._reader._values("bids", data.agents) + bids, "value")}
+    bids, levels = _bid_constants(data, base, attributes)
     costs = _cost_constants(data, layout, base, attributes, prices)
+    changes = {"bids": labels.by_agent(data, market._reader._values("bids", data.agents) + bids, "value")}
     if layout.builds.any():
         changes["costs"] = cost_table(data, data.costs + costs)
-    return Constants(
-        market.replace(**changes),
-        labels.by_agent(data, bids, "value"),
-        labels.by_supplier(data, costs, "value"),
-    )
+    tables = labels.by_agent(data, bids, "value"), labels.by_supplier(data, costs, "value")
+    start = {
+        "bid_levels": pd.DataFrame({"level": levels}, data.agents),
+        "attributes": pd.DataFrame(attributes, data.zones, data.attributes.names),
+        "shadow_prices": pd.DataFrame({"shadow_price": prices}, data.regulations.index),
+    }
+    return Constants(market.replace(**changes), base, *tables, start)
+
+
+def _admitting(market: LandMarket, base: BaseYear, prices: Array) -> tuple[LandMarket, Array]:
+    """Limits that the base year breaks move to its use. Those that it fills keep their shadow prices."""
+    rules, compliance = market._data.regulations, Compliance.of(market._data, base.units)
+    admitted = _with_limits(market, np.where(compliance.broken, compliance.used, rules.limit))
+    try:
+        admitted.check()
+    except InfeasibleError:  # logit supply needs some slack
+        loose = compliance.used + 100 * TIGHT * rules.sign * compliance.size
+        return _with_limits(market, np.where(compliance.tight, loose, rules.limit)), 0 * prices
+    return admitted, prices * compliance.tight
 
 
 def _with_limits(market: LandMarket, limits: Array) -> LandMarket:
@@ -117,14 +127,15 @@ def _with_limits(market: LandMarket, limits: Array) -> LandMarket:
     return market.replace(regulations=table)
 
 
-def _bid_constants(data: LandData, base: BaseYear, attributes: Array) -> Array:
-    """With a mean of 0 over each cluster's households, since its level absorbs the rest."""
+def _bid_constants(data: LandData, base: BaseYear, attributes: Array) -> tuple[Array, Array]:
+    """With a mean of 0 over each cluster's households; and the bid levels, which take the rest."""
     held = base.located > 0
     winners = np.where(held, base.located / np.where(base.units > 0, base.units, 1.0)[..., None], 1.0)
     bids = data.bids + data.subsidies + (attributes @ data.attributes.tastes.T)[:, None]
     constants = held * (base.rents[..., None] + np.log(winners) / data.mu - bids)
-    mean = (constants * base.located).sum(axis=(0, 1)) / np.where(data.counts > 0, data.counts, 1.0)
-    return held * (constants - mean)
+    counts = np.where(data.counts > 0, data.counts, np.nan)
+    mean = (constants * base.located).sum(axis=(0, 1)) / counts
+    return np.where(held, constants - mean, 0.0), mean - (np.log(counts) + np.euler_gamma) / data.mu
 
 
 def _cost_constants(

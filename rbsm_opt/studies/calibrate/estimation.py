@@ -48,6 +48,7 @@ class Estimation:
         self.climb = Climb(theta, lower, p.order, seen.sum(), p.mask(p.differences[self.unseen, 0]))
         self.rent_variance = np.pi**2 / 6 / p.data.mu**2  # that of one bid, until rents tell their own
         self.rent_noise: float | None = None  # their own; `rent_variance` is this, kept off 0
+        self.held = p.mask(p.differences[p.references], p.differences[self.unseen, 1:])  # never estimated
         self.stages: list[Stage] = []
         self.residual = 0.0
 
@@ -70,17 +71,18 @@ class Estimation:
             return self.supply.slope(auctions)
         return auctions.rent_slope(self.rent_variance) if part == "rents" else auctions.location_slope()
 
-    def run(self, scales: Collection[str]) -> None:
+    def run(self, scales: Collection[str], keep_common: bool) -> None:
         """Estimate, with those of "mu" and "lambda" that are in `scales`."""
         self._fit_demand("mu" in scales)
+        if keep_common:
+            self._hold_common()
         if self.supply is not None:
             self._fit_supply(self.supply, "lambda" in scales)
         self._restore_start()
 
     def _fit_demand(self, with_mu: bool) -> None:
         p = self.parameters
-        free = p.mask(p.differences[p.layout.submarket >= 0])
-        free &= ~p.mask(p.differences[p.references], p.differences[self.unseen, 1:])
+        free = p.mask(p.differences[p.layout.submarket >= 0]) & ~self.held
         self._maximise(stage := Stage(("location",), free))
         mu = p.mask(p.mu) & with_mu
         if self.demand.has_rent.any():
@@ -108,13 +110,20 @@ class Estimation:
         own = self.slope("rents", self.auctions()).information[np.ix_(kept, kept)]
         return float(np.trace(cho_solve((factor, False), own)))
 
+    def _hold_common(self) -> None:
+        """Common tastes that no rent speaks of stay at the model's values."""
+        p = self.parameters
+        common = p.mask(p.common[:, 1:]) & ~self.stages[0].free
+        self.held |= common
+        self.theta[common] = p.at_start(self.theta)[common]
+
     def _fit_supply(self, supply: Supply, with_lambda: bool) -> None:
         p, (demand,) = self.parameters, self.stages
         if with_lambda:  # the model's lambda may be far too sharp to start from
             spread = p.data.lambda_ * np.subtract(*np.percentile(supply.profits(self.auctions()), [90, 10]))
             self.theta[p.lambda_] = 1 / max(spread, 1.0)
         self.climb.theta = supply.balanced(self.auctions())
-        free = p.mask(p.common, p.rho, p.prices, p.costs) & ~demand.free
+        free = p.mask(p.common, p.rho, p.prices, p.costs) & ~demand.free & ~self.held
         self._maximise(stage := Stage(("supply",), free))
         self.stages.append(stage)
         if with_lambda:
@@ -154,13 +163,17 @@ class Estimation:
         if not error <= TOLERANCE:
             raise ConvergenceError(
                 f"The likelihood of {listing(stage.parts)} reached no maximum in "
-                f"{counted(climb.iterations, 'iteration')}: its slope is still {error:.1e}. Check that mu "
-                "and lambda suit the money of bids and costs, estimate less, or raise max_iterations.",
+                f"{counted(climb.iterations, 'iteration')}: its slope is still {error:.1e}. {self._remedy()}",
                 self.theta,
                 {"score": error},
                 climb.iterations,
             )
         self.residual = max(self.residual, error)
+
+    def _remedy(self) -> str:
+        if self.theta[self.parameters.mu] > 20:
+            return "mu grows without bound, as rents do not follow who wins each option. Keep the model's mu."
+        return "Check that mu and lambda suit the money of bids, estimate less, or raise max_iterations."
 
     def _independent(self, stage: Stage) -> tuple[Positions, Array]:
         climb = self.climb
@@ -186,9 +199,7 @@ class Estimation:
         """The parameters that the data fix given the rest, the rest, and how all move with each of those."""
         p = self.parameters
         kept = np.concatenate([self.kept(stage) for stage in self.stages])
-        loose = np.flatnonzero(~p.mask(kept, p.mu, p.lambda_))
-        references = p.mask(p.differences[p.references], p.differences[self.unseen])
-        loose = loose[~references[loose]]
+        loose = np.flatnonzero(~p.mask(kept, p.mu, p.lambda_) & ~self.held)
         information = self.equations(self.evidence)[1]
         directions = np.eye(p.size)[:, loose]
         directions[kept] = -np.linalg.solve(information[np.ix_(kept, kept)], information[np.ix_(kept, loose)])

@@ -36,6 +36,20 @@ class Fitted:
     def estimation(self) -> Estimation:
         return self.inference.estimation
 
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """The parts of the likelihood that some reported value comes from."""
+        p, (first, *later) = self.estimation.parameters, self.estimation.stages
+        reported = p.mask(p.common[:, 1:], p.prices)
+        return (*first.parts, *("supply" for stage in later if (stage.free & reported).any()))
+
+    @property
+    def feedback_from_supply(self) -> bool:
+        """Whether the common taste for an endogenous attribute rests on supply alone."""
+        p, stages = self.estimation.parameters, self.estimation.stages
+        feedback = p.common[:, 1:][:, p.endogenous.any(axis=0)]
+        return any(stage.parts == ("supply",) and stage.free[feedback].any() for stage in stages)
+
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")  # the line search rejects such points
 def fit(market: LandMarket, tables: Mapping[str, Table], request: Request) -> Fitted:
@@ -90,7 +104,7 @@ def _estimate(
     """Start again without a scale that proves not to be identified, or without supply that nobody needs."""
     estimation, p = Estimation(demand, supply, evidence, request.max_iterations), demand.parameters
     try:
-        estimation.run(scales)
+        estimation.run(scales, request.keep_common)
     except ConvergenceError:
         if supply is None or request.needs_supply or not estimation.stages:
             raise

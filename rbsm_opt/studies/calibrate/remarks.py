@@ -30,7 +30,7 @@ def identification(fitted: Fitted) -> Iterator[str]:
             "comes from observed supply, and is only as good as the model's costs",
         ),
         (informed & ~rented & vacant, "comes from vacancies"),
-        (~informed, "is not identified, so the reference keeps its starting tastes"),
+        (~informed, "is not estimated, so the reference keeps its starting tastes"),
     ):
         if which.any():
             whose = listing([f"'{agent}'" for agent in p.data.agents[p.references[which]]])

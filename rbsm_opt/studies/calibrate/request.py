@@ -16,29 +16,25 @@ class Request:
     ignore: tuple[str, ...]
     references: tuple[str, ...]
     constants: bool
+    keep_common: bool
     sample_size: float | None
     max_iterations: int
 
     @classmethod
     def of(
-        cls,
-        estimate: Names,
-        costs: Names,
-        ignore: Names,
-        reference: Names,
-        constants: bool,
-        sample_size: float | None,
-        max_iterations: int,
+        cls, estimate: Names, costs: Names, ignore: Names, reference: Names, **others: object
     ) -> "Request":
-        if not isinstance(constants, bool):
-            raise InputError(f"constants is {constants!r}. Give True or False.")
-        numbers = Settings.of({"sample_size": sample_size, "max_iterations": max_iterations}, "calibrate")
+        for name in ("constants", "keep_common"):
+            if not isinstance(others[name], bool):
+                raise InputError(f"{name} is {others[name]!r}. Give True or False.")
+        numbers = Settings.of(others, "calibrate")
         request = cls(
             _names("estimate", estimate, ("mu", "lambda")),
             _names("costs", costs),
             _names("ignore", ignore, ("rents", "supply", "attributes")),
             _names("reference", reference),
-            constants,
+            bool(others["constants"]),
+            bool(others["keep_common"]),
             numbers.number("sample_size", None, minimum=1),
             numbers.integer("max_iterations", minimum=0),
         )

@@ -54,7 +54,7 @@ class Calibration(Result):
             )
         if self._constants is not None and "largest_gap" in fit:
             lines.append(
-                f"With constants, the equilibrium is within {fit['largest_gap']:.0e} of every count."
+                f"With constants, the equilibrium is within {fit['largest_gap']:.2g} of every count."
             )
         elif "misplaced" in fit:
             lines.append(
@@ -103,4 +103,7 @@ class Calibration(Result):
         }
 
     def files(self) -> dict[str, Any]:
-        return super().files() | {f"model/{name}": content for name, content in self.market.files().items()}
+        files = super().files() | {f"model/{name}": content for name, content in self.market.files().items()}
+        if self._constants is not None:
+            files |= {f"start/{name}.csv": table for name, table in self._constants.start.items()}
+        return files

@@ -49,8 +49,8 @@ def not_carried(source: Input, own_market: Mask) -> Iterator[str]:
             keys = (source.agents, source.types, source.zones)[name == "supply" :]
             if lost := np.count_nonzero(np.nan_to_num(sheets[name].grid(len(keys), *keys))[..., ~listed]):
                 yield (
-                    f"{sheets[name].name}: {counted(int(lost), 'value')} for options that real_estates_zones.csv "
-                    "does not list, and so not carried over."
+                    f"{sheets[name].name}: {counted(int(lost), 'value')} for options that "
+                    "real_estates_zones.csv does not list, and so not carried over."
                 )
     if "demand_exogenous_cutoff" not in sheets:
         yield "demand_exogenous_cutoff.csv is missing, so every agent may bid on all of its market."

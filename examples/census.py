@@ -1,0 +1,71 @@
+"""From census microdata to a calibrated model, its base year and a ten-year forecast.
+
+The file has one row for each housing unit, with the columns ST, PUMA, BLD, YBL, HINCP and GRNTP of the
+American Community Survey. Counts are of sampled households, and money is in thousands of dollars a month.
+mu, lambda, the growth of each cluster and of rents, and the share that moves are assumed.
+"""
+
+import sys
+
+import pandas as pd
+
+import rbsm_opt as rb
+
+if len(sys.argv) not in (2, 3):
+    sys.exit("usage: python census.py MICRODATA.csv [FOLDER FOR THE RESULTS]")
+
+BASE_YEAR = 2016
+GROWTH = {"low": 0.005, "lower-middle": 0.007, "upper-middle": 0.009, "high": 0.013}  # a year, by quartile
+TYPES = pd.DataFrame(
+    {
+        "type": ["house", "small block", "large block"],
+        "small": [0, 1, 0],
+        "large": [0, 0, 1],
+        "flat": [0, 1, 1],
+    }
+)
+
+units = pd.read_csv(sys.argv[1], dtype=str).dropna(subset=["HINCP", "BLD"])  # vacant units have no income
+income = pd.to_numeric(units["HINCP"].replace({"No household income": "0", "$1 or Break even": "1"})) / 12_000
+flats = units["BLD"].str.extract(r"^(\d+)", expand=False).astype(float).fillna(1)  # "5-9 Apartments"
+households = pd.DataFrame(
+    {
+        "agent": pd.qcut(income, 4, labels=list(GROWTH)),
+        # A PUMA holds too few sampled households. Its first digits name a group of PUMAs.
+        "zone": units["ST"].str[-2:] + " " + units["PUMA"].str.zfill(5).str[:3],
+        "type": pd.cut(flats, [0, 1, 19, float("inf")], labels=TYPES["type"]),
+        "rent": pd.to_numeric(units["GRNTP"]) / 1000,
+    }
+)
+
+start = rb.LandMarket(
+    agents=income.groupby(households["agent"], observed=True).agg(count="size", income="mean"),
+    zones=units["YBL"].eq("1939 or earlier").groupby(households["zone"]).mean().to_frame("prewar"),
+    types=TYPES,
+    tastes=pd.DataFrame({"agent": list(GROWTH), "small": 0.0, "large": 0.0, "prewar": 0.0, "urban": 0.0}),
+    attributes={"urban": {"of": "flat", "over": "supply", "as": "mean"}},  # the zone's share of flats
+    mu=2.0,
+    lambda_=1.0,
+)
+observed = {"location": households, "rents": households}
+calibration = rb.calibrate(start, observed, reference="low", constants=True)
+print(calibration, *calibration.warnings, sep="\n")
+
+base = calibration.market.solve()
+gap = (base.location - calibration.location["observed"]).abs()
+empty = calibration.location["observed"] == 0
+rent_gap = (base.rents.stack() - calibration.rents["observed"]).abs().max()
+print(f"\nBase year: largest gap {gap.max():.0e} in {len(gap):,} cells, {empty.sum():,} of them empty.")
+print(f"Largest gap in rents {rent_gap:.0e}.")
+
+growth = [{"table": "agents", "column": "count", "where": {"agent": h}, "grow": g} for h, g in GROWTH.items()]
+changes = [*growth, {"setting": "rent_level.mean", "grow": 0.01}]
+scenario = {"periods": list(range(BASE_YEAR, BASE_YEAR + 11)), "movers": 0.1, "change": changes}
+path = rb.forecast(calibration.market, scenario, formulation="newton")
+print(f"\n{path}")
+by_type = path.location.groupby(["period", "type"], sort=False).sum().unstack()
+print(by_type.loc[[BASE_YEAR, BASE_YEAR + 10]].round(1))
+
+if len(sys.argv) == 3:
+    calibration.save(f"{sys.argv[2]}/calibration")
+    path.save(f"{sys.argv[2]}/forecast")

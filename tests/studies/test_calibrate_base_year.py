@@ -1,0 +1,103 @@
+"""Constants that reproduce the observed city, and its standing with the regulations."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+
+import rbsm_opt as rb
+from rbsm_opt.land import synthetic_city
+from tests.land.cities import random_city, table, town
+from tests.studies.test_calibrate import from_zeros, gap, sample, warned
+
+
+@pytest.fixture
+def census():
+    """The town's 100 households, with empty cells, an empty option and an empty zone."""
+    return table(
+        "agent,zone,type,count; rich,centre,house,20; rich,centre,flat,4; rich,north,house,6; "
+        "poor,centre,house,15; poor,centre,flat,35; poor,north,house,20"
+    )
+
+
+@pytest.mark.parametrize("formulation", ["auto", "newton"])
+def test_constants_reproduce_counts_and_rents_with_empty_cells(census, formulation):
+    rents = table("zone,type,rent; centre,house,3; centre,flat,2.2; north,house,1.4")
+    found = rb.calibrate(town(), {"location": census, "rents": rents}, constants=True)
+    base = found.market.solve(formulation)
+    assert (found.location["observed"] == 0).sum() == 6
+    assert base.location.to_numpy() == approx(found.location["observed"].to_numpy(), abs=1e-7)
+    assert [*base.rents.loc["centre"], base.rents.loc["north", "house"]] == approx([3, 2.2, 1.4])
+
+
+def test_constants_vanish_where_the_model_is_right():
+    city = synthetic_city(3, 2, 12)
+    tables = rb.calibrate(from_zeros(city), city.solve("newton").tables(), constants=True).tables()
+    assert tables["bid_constants"]["value"].abs().max() < 1e-7
+    assert tables["cost_constants"]["value"].abs().max() < 1e-7
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_constants_reproduce_a_city_that_the_model_does_not_describe(seed, tmp_path):
+    city = random_city(seed)
+    truth = city.solve("newton")
+    found = rb.calibrate(from_zeros(city).replace(bids=None), truth.tables(), constants=True)
+    found.save(tmp_path / "out")
+    base = rb.load(tmp_path / "out/model").solve("newton", start=tmp_path / "out/start")
+    assert gap(base, truth) < 1e-6
+
+
+def test_a_sample_is_scaled_to_the_counts_and_the_stock():
+    stock = pd.merge(table("zone; centre; north; south"), table("type,stock; house,20; flat,40"), how="cross")
+    city = town(agents=table("agent,count; rich,60; poor,120"), options=stock)
+    seen = sample(city.solve("newton").location, 900, np.random.default_rng(0))
+    found = rb.calibrate(city, seen, constants=True)
+    ratio = np.log(found.equilibrium.location / seen).to_numpy().reshape(2, 6)
+    assert ratio[0] - ratio[1] == approx(np.full(6, ratio[0, 0] - ratio[1, 0]))  # every odds ratio is kept
+    assert warned(found, "scaled to those")
+
+
+def test_a_broken_regulation_is_reported_and_kept(census):
+    limits = table("regulation,zone,limit; cap,centre,60; cap,north,50")
+    found = rb.calibrate(town(regulations=limits), census)
+    assert found.regulations["status"].tolist() == ["broken", "slack"]
+    assert warned(found, "'cap' in 'centre' (74 against 60)")
+    assert found.market.tables["regulations"]["limit"].tolist() == [60, 50]
+
+
+@pytest.mark.parametrize("limits", ["cap,centre,60", "cap,centre,60; cap,north,0; cap,south,0"])
+def test_constants_move_a_broken_limit_to_its_observed_use(census, limits):
+    found = rb.calibrate(town(regulations=table(f"regulation,zone,limit; {limits}")), census, constants=True)
+    assert found.regulations["new_limit"]["cap", "centre"] == approx(74, rel=2e-5)
+    assert found.fit["largest_gap"] < 1e-6
+    assert warned(found, "new limit")
+
+
+def test_a_limit_exceeded_within_sampling_error_is_not_called_broken():
+    city = town(regulations=table("regulation,zone,limit; cap,centre,40"))
+    seen = (city.solve("newton").location * 20).round()
+    seen["poor", "centre", "flat"] += 20
+    row = rb.calibrate(city, seen).regulations.loc["cap", "centre"]
+    assert row["used"] > 40
+    assert row["status"] == "tight"
+
+
+def test_estimates_are_kept_where_the_model_has_no_equilibrium(census):
+    found = rb.calibrate(town(regulations=table("regulation,limit; cap,80")), census)
+    assert found.equilibrium is None
+    assert warned(found, "20 missing")
+    assert found.estimates.loc["difference", "space", "rich"]["estimate"] == approx(2 * np.log(35 / 3))
+
+
+def test_a_common_taste_from_supply_that_tips_the_city_is_not_used():
+    """The model lacks the costs that make zones differ in size, so their size seems to attract."""
+    city = synthetic_city(3, 2, 15, externality=0.0).replace(regulations=None)
+    seen = city.solve("newton").location
+    start = city.replace(
+        costs=None,
+        attributes={"crowd": {"of": "income", "over": "agents", "as": "total"}},
+        tastes=city.tables["tastes"][["agent", "size", "access"]].assign(crowd=0.0),
+    )
+    found = rb.calibrate(start, seen)
+    assert warned(found, "so it is not used")
+    assert found.tastes.equals(rb.calibrate(start, seen, keep_common=True).tastes)
