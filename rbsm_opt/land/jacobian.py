@@ -78,7 +78,7 @@ class Linearisation:
             self._attribute_rows(),
             *([self._adjustment_rows()] if self.economy.adjusts_costs else []),
         ]
-        slopes = _slack_slopes(self.economy.limits.zone_weights, state.zone_usage)
+        slopes = slack_slopes(self.economy.limits.zone_weights, state.zone_usage)
         return [
             *(Rows(weight * r.on_new, None if r.on_means is None else weight * r.on_means) for r in feedback),
             Rows(slopes[..., None] * state.new[:, None]),
@@ -89,7 +89,7 @@ class Linearisation:
         state, economy, new = self.state, self.economy, self.state.new
         log_totals = excess_output(economy, state.log_new) + np.log(economy.totals)
         of_total = np.exp(state.log_new - economy.members @ log_totals)
-        slopes = _slack_slopes(economy.limits.wide_on_new, state.wide_usage)
+        slopes = slack_slopes(economy.limits.wide_on_new, state.wide_usage)
         rows = [of_total[:, None] * economy.members.T[:, None], slopes.swapaxes(0, 1) * new[:, None]]
         if economy.links_zones:
             rows.append(-np.eye(new[0].size).reshape(-1, *new.shape[1:]) * new[:, None] / len(new))
@@ -193,7 +193,7 @@ class Linearisation:
         levels = np.vstack([housed_levels / state.housed[:, None], levels.sum(axis=0)])
         for c, weights in economy.limits.wide_on_located.items():
             usage = Usage(state.wide_usage.used[c], state.wide_usage.allowed[c])
-            by_cluster = self.located_columns(state.auction.winners * _slack_slopes(weights, usage))
+            by_cluster = self.located_columns(state.auction.winners * slack_slopes(weights, usage))
             row = n_agents + len(economy.totals) + c
             narrow[..., row] += by_cluster[0].sum(axis=2)
             levels[row] += by_cluster[1].sum(axis=0)
@@ -204,7 +204,7 @@ class Linearisation:
         return Arrow(blocks, right, np.ascontiguousarray(narrow[:, :n]), corner)
 
 
-def _slack_slopes(weights: Array, usage: Usage) -> Array:
+def slack_slopes(weights: Array, usage: Usage) -> Array:
     """The derivative of ln(allowed / used) by each quantity that the limits weigh."""
     along = (..., *[None] * (weights.ndim - np.ndim(usage.used)))
     return -weights / np.where(weights > 0, np.asarray(usage.used)[along], np.asarray(usage.allowed)[along])

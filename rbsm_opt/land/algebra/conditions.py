@@ -6,7 +6,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from rbsm_opt.land.algebra.statement import Statement
-from rbsm_opt.land.algebra.terms import Limit, Offer, Option
+from rbsm_opt.land.algebra.terms import LimitKey, Offer, Option
 from rbsm_opt.land.auction import option_means
 
 
@@ -204,17 +204,22 @@ class Conditions(Statement):
             """slack = ln(allowed / used). Over the whole city a logarithm would make the Hessian dense."""
             limit = self.limits[key]
             if limit.in_one_zone:
-                return self._log_side(limit, -1) - self._log_side(limit, 1) == m.slack[key]
-            gap = (limit.room - sum(w * x for w, x in self.weighted(limit))) / (abs(limit.room) or 1.0)
+                return self._log_side(key, -1) - self._log_side(key, 1) == m.slack[key]
+            gap = (self.room(key) - sum(w * x for w, x in self.weighted(limit))) / (abs(limit.room) or 1.0)
             if limit.equality:
                 return gap == 0
             m.slack[key].value = max(pyo.value(gap), 0.0)
             return gap == m.slack[key]
 
-    def _log_side(self, limit: Limit, sign: int) -> Any:
+    def room(self, key: LimitKey) -> Any:
+        """What a limit leaves for new units. A policy may move it, but not through 0."""
+        return self.limits[key].room
+
+    def _log_side(self, key: LimitKey, sign: int) -> Any:
         """ln of what is used (+1) or allowed (-1), about its largest term so that none underflows."""
+        limit = self.limits[key]
         logs = [self.model.log_new[o] + np.log(sign * w) for o, w in limit.on_new.items() if sign * w > 0]
         if sign * limit.room < 0:
-            logs.append(np.log(-sign * limit.room))
+            logs.append(pyo.log(-sign * self.room(key)))
         centre = max(map(pyo.value, logs))
         return centre + pyo.log(sum(pyo.exp(log - centre) for log in logs))
