@@ -1,0 +1,8 @@
+"""The best subsidies and limits, subject to a land market's equilibrium."""
+
+from rbsm_opt.policy.problem import PolicyProblem, optimize
+from rbsm_opt.policy.result import PolicyResult
+from rbsm_opt.policy.sensitivity import sensitivities
+from rbsm_opt.policy.tradeoff import TradeOff, trade_off
+
+__all__ = ["PolicyProblem", "PolicyResult", "TradeOff", "optimize", "sensitivities", "trade_off"]

@@ -1,0 +1,150 @@
+"""The baseline against the optimum, in the tables of a result."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from rbsm_opt.core import Run
+from rbsm_opt.land import LandResult
+from rbsm_opt.land.data import LandData, RentLevel
+from rbsm_opt.policy.demands import TOLERANCE, Demands, value_of
+from rbsm_opt.policy.gauges import Gauges
+from rbsm_opt.policy.outcomes import ABSOLUTE, Outcomes
+from rbsm_opt.policy.proof import quantities_of
+from rbsm_opt.policy.reading import Objective
+from rbsm_opt.policy.result import LABELS, PolicyResult
+from rbsm_opt.policy.search import Candidate
+from rbsm_opt.tables import Settings
+from rbsm_opt.words import amount, listing
+
+ALIKE = 1e-6  # the difference in merit, per option, within which two starts reach the same optimum
+
+
+class Comparison:
+    """Made while the model holds the baseline's values, and asked for its `result` at the optimum's."""
+
+    def __init__(
+        self,
+        baseline: LandResult,
+        outcomes: Outcomes,
+        demands: Demands,
+        gauges: Gauges,
+        goal: Objective | None,
+    ) -> None:
+        self.baseline, self.outcomes, self.demands, self.goal = baseline, outcomes, demands, goal
+        self.used = gauges.among(demands.variables).outcomes
+        self.objective_before = value_of(demands.objective.expr)
+        self.baseline_is_allowed = all(row.is_met for row in demands.rows)
+        self.rows_before = [row.value for row in demands.rows]
+
+    def result(
+        self,
+        run: Run,
+        optimum: LandResult,
+        distance: float,
+        best: Candidate,
+        found: list[Candidate],
+        starts: int,
+        warnings: list[str],
+    ) -> PolicyResult:
+        demands, outcomes = self.demands, self._outcomes(optimum)
+        alike = ALIKE * best.levers.economy.layout.active.sum()
+        return PolicyResult(
+            baseline=self.baseline,
+            optimum=optimum,
+            sense="maximize" if demands.sign > 0 else "minimize",
+            objective_name=self.goal.title if self.goal else demands.objective.name,
+            objective=value_of(demands.objective.expr),
+            baseline_objective=self.objective_before,
+            decisions=_decisions(best),
+            constraints=self._constraints(best),
+            outcomes=outcomes,
+            incidence=self._incidence(optimum, outcomes["change"]),
+            rent_level=_rent_level(optimum),
+            depends_on_rent_level=any(outcome.kind in ABSOLUTE for outcome in self.used),
+            starts=starts,
+            hits=sum(bool(best.merit - other.merit <= alike) for other in found),
+            agreement=distance,
+            run=run,
+            residual=optimum.residual,
+            warnings=(*warnings, *self._shortcomings(best, starts - len(found), starts)),
+        )
+
+    def _shortcomings(self, best: Candidate, lost: int, starts: int) -> Iterator[str]:
+        demands = self.demands
+        loss = demands.sign * (self.objective_before - value_of(demands.objective.expr))
+        if lost:
+            yield f"{lost} of {starts} starts did not converge."
+        if best.in_doubt:
+            yield "A regulation only just binds, and the search beyond it failed. Try more starts."
+        if self.baseline_is_allowed and not best.levers.mildest.any() and loss > TOLERANCE * demands.size:
+            yield "This local optimum is worse than no policy at all. Try more starts."
+
+    def _outcomes(self, optimum: LandResult) -> pd.DataFrame:
+        """Welfare, outlay and each term of the objective."""
+        outlay = self.outcomes.read(Settings.of({"outcome": "outlay"}, "outlay"))
+        markets = self.outcomes.baseline, quantities_of(optimum)
+        terms = [outlay, *(outcome for _, outcome in (self.goal.terms if self.goal else ()))]
+        rows = {"welfare": [self.baseline.welfare, optimum.welfare]}
+        for outcome in terms:
+            rows.setdefault(outcome.title, [float(outcome.values(market)[0]) for market in markets])
+        table = pd.DataFrame.from_dict(rows, "index", columns=["baseline", "optimum"]).rename_axis("outcome")
+        return table.assign(change=table["optimum"] - table["baseline"])
+
+    def _constraints(self, best: Candidate) -> pd.DataFrame:
+        rows = []
+        for row, before, price in zip(self.demands.rows, self.rows_before, best.prices, strict=True):
+            binds = min(row.value - row.lower, row.upper - row.value) <= TOLERANCE * row.size
+            gain = price if row.lower == row.upper else abs(price) * binds
+            rows.append((row.name, row.where, row.lower, row.upper, before, row.value, binds, gain))
+        columns = ["constraint", "where", "lower", "upper", "baseline", "optimum", "binding", "shadow_price"]
+        return pd.DataFrame(rows, columns=columns).set_index(columns[:2])
+
+    def _incidence(self, optimum: LandResult, changes: pd.Series) -> pd.DataFrame:
+        """The gains add up to that in welfare."""
+        benefit, counts = optimum.benefit(self.baseline), optimum._data.counts
+        rows = [
+            ("cluster", agent, gain, gain / count if count else np.nan)
+            for (agent, gain), count in zip(benefit.items(), counts, strict=True)
+        ]
+        rows.append(
+            ("owners and suppliers", "", changes["welfare"] + changes["outlay"] - benefit.sum(), np.nan)
+        )
+        rows.append(("public purse", "", 0.0 - changes["outlay"], np.nan))
+        return pd.DataFrame(rows, columns=["party", "agent", "gain", "gain_per_agent"])
+
+
+def _decisions(best: Candidate) -> pd.DataFrame:
+    parts = [
+        one.selection.labels.assign(
+            instrument=one.name, kind=one.kind, value=values, lower=one.lower, upper=one.upper
+        )
+        for one, values in best.levers.by_instrument(best.decisions)
+    ]
+    keys = list(LABELS)
+    table = pd.concat(parts, ignore_index=True).reindex(
+        columns=["instrument", "kind", *keys, "value", "lower", "upper"]
+    )
+    table[keys] = table[keys].astype(object).fillna("")
+    return table
+
+
+def _rent_level(result: LandResult) -> str:
+    """What holds absolute rents in place, in words."""
+    data, economy = result._data, result._state.economy
+    rules = [_rule(data, rule) for _, _, rule in quantities_of(result).levers.rent_rules]
+    if economy.reserve is not None:
+        rules.append(f"units stay empty at a rent of {amount(data.reserve_rent or 0.0)}")
+    return listing(list(dict.fromkeys(rules)))
+
+
+def _rule(data: LandData, rule: RentLevel | None) -> str:
+    if rule is None:
+        return "the mean rent does not change"
+    if rule.option is not None:
+        zone, kind = data.zones[rule.option[0]], data.types[rule.option[1]]
+        return f"the rent of '{kind}' in '{zone}' stays at {amount(rule.rent)}"
+    whose = "" if rule.agent is None else f" in the submarket of '{data.agents[rule.agent]}'"
+    level = "on the investors' supply curve" if rule.supply_curve else f"at {amount(rule.rent)}"
+    return f"the mean rent{whose} stays {level}"

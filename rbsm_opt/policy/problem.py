@@ -1,0 +1,227 @@
+"""The planner's problem: one Pyomo model of decisions, outcomes and the market's equilibrium."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import cache
+from time import perf_counter
+from typing import Any
+
+import pyomo.environ as pyo
+
+from rbsm_opt.core import Market, Run
+from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError
+from rbsm_opt.land import LandMarket
+from rbsm_opt.land.algebra.quantities import Quantity, new_model
+from rbsm_opt.land.solving import LARGEST_FOR_CLEARING, require_memory
+from rbsm_opt.policy import proof, reading
+from rbsm_opt.policy.comparison import Comparison
+from rbsm_opt.policy.demands import Demands
+from rbsm_opt.policy.gauges import Gauges, Panel
+from rbsm_opt.policy.impossible import feasible_start
+from rbsm_opt.policy.instruments import with_policy
+from rbsm_opt.policy.outcomes import Outcome, Outcomes
+from rbsm_opt.policy.reading import Objective, Policy
+from rbsm_opt.policy.result import PolicyResult
+from rbsm_opt.policy.search import FORMULATIONS, Candidate, Search, state_market
+from rbsm_opt.policy.selection import label_tuples
+from rbsm_opt.policy.starts import Start, starts_for
+from rbsm_opt.tables import Settings
+from rbsm_opt.words import counted
+
+
+class PolicyProblem:
+    """Add an objective or constraints to `model`, over its quantities and `outcome`s, then `solve`.
+
+    `policy` is the path of a policy file, or a dictionary with the same content.
+    """
+
+    def __init__(self, market: Market, policy: Policy, *, formulation: str = "auto") -> None:
+        if not isinstance(market, LandMarket):
+            kind = f"{market.kind} model" if isinstance(market, Market) else type(market).__name__
+            raise InputError(
+                f"Policies are optimised for land markets, and this is a {kind}. Load a land model."
+            )
+        started, self._settings = perf_counter(), reading.policy_settings(policy)
+        given = Settings.of({"formulation": formulation}, "optimize")
+        self.formulation: str = given.text("formulation", choices=["auto", *FORMULATIONS])
+        if self.formulation == "auto":
+            self.formulation = "clearing" if market._data.bids.size <= LARGEST_FOR_CLEARING else "reduced"
+        try:
+            self.baseline = market.solve(proof.FORMULATION)
+        except InfeasibleError as error:
+            raise InfeasibleError(
+                f"The market has no baseline to improve on.\n{error}", error.details
+            ) from None
+        require_memory(self.formulation, self.baseline._state.economy)
+        self._levers = reading.read_levers(self._settings, self.baseline._state.economy)
+        self._outcomes = Outcomes(market, self._levers.economy, proof.quantities_of(self.baseline))
+        self.model: Any = new_model(market._data, "planner")
+        self._gauges = Gauges(self.model, self._outcomes.baseline)
+        self._add_decisions()
+        self._add_quantities()
+        self._add_policy()
+        state_market(self.model, self.formulation, self._starts(1, 0)[0], Panel([]))
+        self._build_seconds = perf_counter() - started
+
+    def outcome(self, name: str, **options: Any) -> Any:
+        """An outcome as a Pyomo expression, or with `by` a dictionary of them by label."""
+        outcome = self._outcomes.read(Settings.of({**options, "outcome": name}, "outcome"))
+        if not outcome.labels.shape[1]:
+            return self._gauges.expression(outcome)
+        labels = enumerate(label_tuples(outcome.labels))
+        return {key if len(key) > 1 else key[0]: self._gauges.expression(outcome, n) for n, key in labels}
+
+    def solve(
+        self,
+        *,
+        starts: int | None = None,
+        seed: int = 0,
+        max_iterations: int | None = None,
+        solver_options: Mapping[str, Any] | None = None,
+        log: bool = False,
+    ) -> PolicyResult:
+        """The best local optimum from several starts, proved. The model's quantities take its values."""
+        started = perf_counter() - self._build_seconds
+        given = Settings.of({"starts": starts, "seed": seed, "max_iterations": max_iterations}, "optimize")
+        usual = 3 if self.baseline._data.bids.size <= proof.MANY_BIDS else 1
+        starts, seed = given.integer("starts", usual, minimum=1), given.integer("seed", minimum=0)
+        if not isinstance(solver_options, Mapping | None):
+            raise InputError("solver_options must be a dictionary, such as {'tol': 1e-10}.")
+        model, before = self.model, self._outcomes.baseline
+        self._gauges.show(before)
+        proof.load(model, 0 * self._levers.scale, [])
+        demands = Demands(model)
+        comparison = Comparison(self.baseline, self._outcomes, demands, self._gauges, self._goal())
+        limit = given.integer("max_iterations", None, minimum=0)
+        search = Search(
+            model, self.formulation, before, self._gauges, demands, limit, solver_options or {}, log
+        )
+        found = self._candidates(search, self._starts(starts, seed))
+        best = max(found, key=lambda candidate: candidate.merit)
+        optimum, distance = proof.prove(self.baseline, best, model, self._gauges)
+        for row in demands.rows:
+            if not row.is_met:
+                raise ConvergenceError(
+                    f"The policy found fails its proof: {row}, and the market gives {row.value:.8g}. "
+                    "Try the other formulation.",
+                    residuals={row.name: row.miss / row.size},
+                )
+        warnings = proof.doubts(self.baseline, optimum, seed)
+        run = Run(
+            self.formulation,
+            "IPOPT",
+            search.iterations,
+            perf_counter() - started,
+            self._build_seconds + search.build_seconds,
+            *search.size,
+            tuple(search.history),
+        )
+        return comparison.result(run, optimum, distance, best, found, starts, warnings)
+
+    def _starts(self, count: int, seed: int) -> list[Start]:
+        if found := list(starts_for(self._levers, self.baseline, count, seed)):
+            return found
+        mildest = self._levers.by_instrument(self._levers.mildest)
+        with_policy(self.baseline.market, mildest).check()
+        raise ConvergenceError(
+            "The market has no equilibrium to start from within these bounds. Let them include 0."
+        )
+
+    def _candidates(self, search: Search, starts: list[Start]) -> list[Candidate]:
+        """If the first start fails, the constraints may be at fault, so that is settled before the others."""
+        first = search.run(starts[0])
+        if first is None and search.remaining > 0:
+            feasible = feasible_start(search, self.baseline, starts)
+            first = feasible and search.run(feasible)
+        found = [first, *(search.run(start) for start in starts[1:] if search.remaining > 0)]
+        if any(found):
+            return list(filter(None, found))
+        remedy = "Try more starts, narrower bounds or the other formulation."
+        raise ConvergenceError(
+            f"No optimum found ({self.formulation}, IPOPT, {counted(search.iterations, 'iteration')}): "
+            f"{search.status}. {remedy if search.remaining > 0 else 'Raise max_iterations.'}",
+            iterations=search.iterations,
+        )
+
+    def _goal(self) -> Objective | None:
+        """The policy's objective, unless the user has changed it."""
+        stated = self.model.component("objective")
+        unchanged = self._objective and stated is not None and stated.active and stated.expr is self._stated
+        return self._objective if unchanged else None
+
+    def _add_decisions(self) -> None:
+        model, levers = self.model, self._levers
+        model.scaled_decision = pyo.Var(
+            range(len(levers.scale)), bounds=lambda m, n: (levers.lower[n], levers.upper[n]), initialize=0.0
+        )
+        keys = [(one.name, *key) for one in levers.instruments for key in label_tuples(one.selection.labels)]
+        model.decision = pyo.Expression(pyo.Any, doc="by instrument, then the labels of its `by`")
+        for key, scale, variable in zip(
+            keys, levers.scale.tolist(), model.scaled_decision.values(), strict=True
+        ):
+            model.decision[key] = scale * variable
+
+    def _add_quantities(self) -> None:
+        model = self.model
+        model.rent = Quantity(model.options, doc="at the model's rent level")
+        model.benefit = Quantity(model.agents, doc="gain over the baseline")
+        model.located.define(self._members("located", "agent", "zone", "type"))
+        model.units.define(self._members("units", "zone", "type"))
+        model.rent.define(self._members("rent", "zone", "type"))
+        model.benefit.define(self._members("benefit", "agent"))
+        if self._levers.economy.layout.buildable.any():
+            model.new_units.define(self._members("new_units", "supplier", "zone", "type"))
+        model.welfare = pyo.Expression(expr=self.outcome("welfare"))
+        model.outlay = pyo.Expression(expr=self.outcome("outlay"))
+
+    def _members(self, name: str, *by: str) -> Callable[..., Any]:
+        @cache
+        def groups() -> tuple[Outcome, dict[tuple[str, ...], int]]:
+            outcome = self._outcomes.read(Settings.of({"outcome": name, "by": by}, name))
+            return outcome, {key: n for n, key in enumerate(label_tuples(outcome.labels))}
+
+        def member(*key: str) -> Any:
+            outcome, positions = groups()
+            if name == "rent" and key not in positions:
+                raise InputError(f"'{key[1]}' in '{key[0]}' is never let and so has no rent. Leave it out.")
+            return self._gauges.expression(outcome, positions[key]) if key in positions else 0.0
+
+        return member
+
+    def _add_policy(self) -> None:
+        model = self.model
+        self._objective = reading.read_objective(self._settings, self._outcomes)
+        if self._objective is not None:
+            model.objective = pyo.Objective(
+                expr=self._sum(self._objective), sense=getattr(pyo, self._objective.sense)
+            )
+            self._stated = model.objective.expr
+        model.rule = pyo.Constraint(pyo.Any, doc="the policy's constraints, by name and labels")
+        for rule in reading.read_rules(self._settings, self._outcomes):
+            for n, key in enumerate(label_tuples(rule.outcome.labels)):
+                body = self._gauges.expression(rule.outcome, n) - float(rule.origin[n])
+                model.rule[rule.name, *key] = rule.lower, body, rule.upper
+
+    def _sum(self, objective: Objective) -> Any:
+        return sum(weight * self._gauges.expression(outcome) for weight, outcome in objective.terms)
+
+
+def optimize(
+    market: Market,
+    policy: Policy,
+    *,
+    formulation: str = "auto",
+    starts: int | None = None,
+    seed: int = 0,
+    max_iterations: int | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    log: bool = False,
+) -> PolicyResult:
+    """The best policy, subject to the market's equilibrium: a local optimum, proved by solving again.
+
+    `policy` is the path of a policy file, or a dictionary with the same content.
+    """
+    return PolicyProblem(market, policy, formulation=formulation).solve(
+        starts=starts, seed=seed, max_iterations=max_iterations, solver_options=solver_options, log=log
+    )

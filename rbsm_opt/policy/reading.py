@@ -1,0 +1,140 @@
+"""From a policy file to instruments, objectives and constraints."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from rbsm_opt.core import FORMAT
+from rbsm_opt.errors import InputError
+from rbsm_opt.land.data import Array
+from rbsm_opt.land.economy import Economy
+from rbsm_opt.land.limits import describe_limit
+from rbsm_opt.policy.instruments import KEYS, Instrument, read_instrument
+from rbsm_opt.policy.levers import Levers, opened
+from rbsm_opt.policy.outcomes import OPTIONS, Outcome, Outcomes
+from rbsm_opt.tables import Settings
+
+Policy = str | PathLike[str] | Mapping[str, Any]
+SENSES = ("maximize", "minimize")
+BOUNDS = ("at_least", "at_most", "equals")
+
+
+@dataclass(frozen=True)
+class Objective:
+    sense: str
+    terms: tuple[tuple[float, Outcome], ...]  # with their weights
+
+    @property
+    def title(self) -> str:
+        terms = (one.title if weight == 1 else f"{weight:g} {one.title}" for weight, one in self.terms)
+        return " + ".join(terms).replace("+ -", "- ")
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """A constraint on each group of an outcome, or on its change from `origin`."""
+
+    name: str
+    outcome: Outcome
+    origin: Array
+    lower: float | None
+    upper: float | None
+
+
+def policy_settings(policy: Policy) -> Settings:
+    if isinstance(policy, str | PathLike):
+        settings = Settings.read(policy)
+        settings.value("format")
+    elif isinstance(policy, Mapping):
+        settings = Settings.of(policy, "policy")
+    else:
+        raise InputError(
+            f"The policy is a {type(policy).__name__}. Give a TOML file's path, or a dictionary."
+        )
+    if (found := settings.integer("format", FORMAT)) != FORMAT:
+        raise settings.error(
+            "format", f"format is {found}, and this version reads {FORMAT}. Upgrade rbsm-opt."
+        )
+    settings.only("format", *SENSES, *KEYS, "constraint", "trade_off")
+    return settings
+
+
+def read_levers(settings: Settings, economy: Economy) -> Levers:
+    """Limits come first, since a higher one may open options for the other instruments."""
+    names: list[str] = []
+
+    def read(kind: str) -> list[Instrument]:
+        return [read_instrument(kind, _name(s, kind, names), s, economy) for s in settings.sections(kind)]
+
+    limits = read("limit")
+    if limits and (moved := np.sum([one.matrix.sum(axis=0) for one in limits], axis=0)).max() > 1:
+        twice = describe_limit(economy.data, moved.argmax())
+        raise settings.error("limit", f"two instruments move {twice}. Narrow the filter of one.")
+    economy = opened(economy, limits)
+    if not (instruments := [*read("subsidy"), *read("construction_subsidy"), *limits]):
+        raise settings.error(
+            None, "there is no instrument. Add [[subsidy]], [[construction_subsidy]] or [[limit]]."
+        )
+    return Levers(economy, instruments)
+
+
+def read_objective(settings: Settings, outcomes: Outcomes) -> Objective | None:
+    """`maximize` or `minimize`: an outcome's name, a section, or several sections with weights."""
+    senses = [sense for sense in SENSES if sense in settings]
+    if not senses:
+        return None
+    if len(senses) > 1:
+        raise settings.error(
+            "minimize", "there is also maximize. Keep one, with negative weights if need be."
+        )
+    sense = senses[0]
+    if isinstance(settings.value(sense), str):
+        sections = [Settings({"outcome": settings.text(sense, choices=OPTIONS)}, f"{settings.name}, {sense}")]
+    else:
+        sections = settings.sections(sense)
+    terms = tuple((section.number("weight", 1.0), outcomes.read(section, "weight")) for section in sections)
+    for section in sections:
+        if "by" in section:
+            raise section.error("by", "an objective is one number. Remove by.")
+    if not any(weight for weight, _ in terms):
+        raise settings.error(
+            sense, f"there is nothing to {sense}. Name an outcome, with a weight other than 0."
+        )
+    return Objective(sense, terms)
+
+
+def read_rules(settings: Settings, outcomes: Outcomes) -> list[Rule]:
+    names: list[str] = []
+    rules = []
+    for section in settings.sections("constraint"):
+        outcome = outcomes.read(section, "name", "change", *BOUNDS)
+        lower, upper, exact = (section.number(bound, None) for bound in BOUNDS)
+        if (exact is None) == (lower is None and upper is None):
+            raise section.error(
+                None, "a constraint takes at_least, at_most or both, or else equals. Give one."
+            )
+        if lower is not None and upper is not None and lower > upper:
+            raise section.error("at_least", f"at_least is {lower:g}, above at_most. Swap them.")
+        origin = np.zeros(len(outcome.labels))
+        if section.flag("change", False):
+            origin = outcome.values(outcomes.baseline)
+        if not np.isfinite(origin).all():
+            raise section.error(
+                "change", "nobody lives in some of these places at the baseline. Filter them out."
+            )
+        bounds = (lower, upper) if exact is None else (exact, exact)
+        rules.append(Rule(_name(section, outcome.kind, names), outcome, origin, *bounds))
+    return rules
+
+
+def _name(settings: Settings, kind: str, taken: list[str]) -> str:
+    """The section's own name, or else its kind, numbered from the second on."""
+    spare = (f"{kind}_{n}" if n > 1 else kind for n in range(1, len(taken) + 2))
+    name = settings.text("name", next(name for name in spare if name not in taken))
+    if name in taken:
+        raise settings.error("name", f"the name '{name}' is taken. Choose another.")
+    taken.append(name)
+    return name

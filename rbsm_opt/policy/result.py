@@ -1,0 +1,162 @@
+"""A proved policy, beside the baseline."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import starmap
+from typing import Any
+
+import pandas as pd
+
+from rbsm_opt.core import Result, Run
+from rbsm_opt.errors import InputError, suggestion
+from rbsm_opt.land import LandMarket, LandResult
+from rbsm_opt.words import amount, counted, listing
+
+LABELS = ("agent", "supplier", "regulation", "zone", "type")
+FEW = 6  # decisions of one instrument that are printed one by one
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PolicyResult(Result):
+    """Made by `optimize`. Every outcome is that of `optimum`, the market solved again under the policy."""
+
+    baseline: LandResult
+    optimum: LandResult
+    sense: str  # "maximize" or "minimize"
+    objective_name: str
+    objective: float
+    baseline_objective: float
+    decisions: pd.DataFrame  # instrument, kind, labels, value, lower, upper
+    constraints: pd.DataFrame  # lower, upper, baseline, optimum, binding, shadow_price
+    outcomes: pd.DataFrame  # baseline, optimum, change
+    incidence: pd.DataFrame  # party, agent, gain, gain_per_agent
+    rent_level: str  # what is assumed of absolute rents
+    depends_on_rent_level: bool  # whether the objective or a constraint does
+    starts: int
+    hits: int  # the starts that reached this optimum
+    agreement: float  # the distance between the planner's equilibrium and `optimum`
+    run: Run
+    residual: float
+    warnings: tuple[str, ...]
+
+    @property
+    def market(self) -> LandMarket:
+        """The market with the policy applied."""
+        return self.optimum.market
+
+    @property
+    def gain(self) -> float:
+        """How much better the objective is than at the baseline."""
+        return (self.objective - self.baseline_objective) * (1 if self.sense == "maximize" else -1)
+
+    def decision(self, instrument: str) -> float | pd.Series:
+        """An instrument's values by its labels, or one number if it has no `by`."""
+        rows = self.decisions[self.decisions["instrument"] == instrument]
+        if rows.empty:
+            remedy = suggestion(instrument, self.decisions["instrument"])
+            raise InputError(f"There is no instrument '{instrument}'. {remedy}")
+        keys = [key for key in LABELS if (rows[key] != "").any()]
+        return rows.set_index(keys)["value"].rename(instrument) if keys else float(rows["value"].iloc[0])
+
+    def shadow_price(self, name: str, *index: Any) -> float | pd.Series:
+        """The gain in the objective from loosening a constraint by one, or raising an equality by one.
+
+        Give the row's labels for one number, or leave them out for a Series of them all.
+        """
+        names = self.constraints.index.unique("constraint")
+        if name not in names:
+            raise InputError(f"There is no constraint '{name}'. {suggestion(name, names)}")
+        prices, where = self.constraints["shadow_price"].xs(name), ", ".join(map(str, index))
+        if where in prices:
+            return float(prices[where])
+        if index:
+            raise InputError(f"'{name}' has no member '{where}'. {suggestion(where, prices.index)}")
+        return prices
+
+    def __str__(self) -> str:
+        run, changes = self.run, self.outcomes["change"]
+        dependents = "The optimum and the gains" if self.depends_on_rent_level else "The gains"
+        lines = [
+            f"Local optimum found ({run.formulation}, {run.solver}, {counted(run.iterations, 'iteration')}, "
+            f"{run.seconds:.3g} s), from {self.hits} of {counted(self.starts, 'start')}. "
+            f"Proved by {self.optimum.run.formulation}: largest residual {self.residual:.0e}.",
+            f"{self.sense.capitalize()} {self.objective_name}: {amount(self.baseline_objective)} at the "
+            f"baseline, {amount(self.objective)} at the optimum. Welfare {self._signed(changes['welfare'])}, "
+            f"outlay {self._signed(changes['outlay'])}.",
+            *starmap(_instrument, self.decisions.groupby("instrument", sort=False)),
+            *starmap(_constraint, self.constraints.groupby("constraint", sort=False)),
+            *self._winners_and_losers(),
+            f"{dependents} assume that {self.rent_level}.",
+        ]
+        return "\n".join(lines)
+
+    def _signed(self, money: float) -> str:
+        """+3, -3, or 0 for what is only rounding."""
+        noise = 1e-7 * self.optimum._data.counts.sum() / self.optimum._data.mu
+        return "0" if abs(money) <= noise else f"+{amount(money)}" if money > 0 else amount(money)
+
+    def _winners_and_losers(self) -> Iterator[str]:
+        rows = self.incidence.sort_values("gain", key=abs, ascending=False).itertuples()
+        gains = [(row.agent or row.party, self._signed(row.gain)) for row in rows]
+        for side, sign in ("Gain", "+"), ("Lose", "-"):
+            if parties := [f"{name} {gain}" for name, gain in gains if gain.startswith(sign)]:
+                yield f"{side}: {listing(parties)}."
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return {
+            "decisions": self.decisions.copy(),
+            "constraints": self.constraints.reset_index(),
+            "outcomes": self.outcomes.reset_index(),
+            "incidence": self.incidence.copy(),
+            **self.optimum.tables(),
+        }
+
+    def summary(self) -> dict[str, Any]:
+        names = (
+            "sense",
+            "objective_name",
+            "objective",
+            "baseline_objective",
+            "gain",
+            "starts",
+            "hits",
+            "rent_level",
+        )
+        return {
+            **super().summary(),
+            "kind": "policy",
+            "optimum": "local",
+            **{name: getattr(self, name) for name in names},
+            "welfare": self.optimum.welfare,
+            "baseline_welfare": self.baseline.welfare,
+            "outlay": self.outcomes.loc["outlay", "optimum"],
+            "proof": {"formulation": self.optimum.run.formulation, "agreement": self.agreement},
+        }
+
+    def files(self) -> dict[str, Any]:
+        folders = {"baseline": self.baseline.files(), "model": self.market.files()}
+        inner = {f"{name}/{path}": file for name, files in folders.items() for path, file in files.items()}
+        return super().files() | inner
+
+
+def _instrument(name: str, rows: pd.DataFrame) -> str:
+    values, near = rows["value"], 1e-5 * (rows["upper"] - rows["lower"])
+    shown = values.mask(values.abs() < near.clip(upper=1e-4 * values.abs().max()), 0.0)
+    if len(rows) <= FEW:
+        cells = rows[list(LABELS)].assign(value=shown.map(amount)).to_numpy()
+        return f"{name}: {', '.join(' '.join(filter(None, row)) for row in cells)}."
+    at_bound = (values - rows["lower"] <= near) | (rows["upper"] - values <= near)
+    return (
+        f"{name}: {counted(len(rows), 'decision')} from {amount(shown.min())} to {amount(shown.max())}, "
+        f"{at_bound.sum():,} at a bound."
+    )
+
+
+def _constraint(name: str, rows: pd.DataFrame) -> str:
+    binding = rows[rows["binding"]]
+    if binding.empty:
+        return f"'{name}' does not bind."
+    price = amount(max(binding["shadow_price"], key=abs))
+    if len(rows) == 1:
+        return f"'{name}' binds, with a shadow price of {price}."
+    return f"'{name}' binds in {len(binding):,} of {len(rows):,} places, with shadow prices up to {price}."

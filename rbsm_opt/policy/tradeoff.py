@@ -1,0 +1,154 @@
+"""The trade-off between two objectives: the best of the first, for each level of the second."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+
+from rbsm_opt.core import Market, Result, Run
+from rbsm_opt.errors import ConvergenceError, InfeasibleError
+from rbsm_opt.policy.demands import size_of, value_of
+from rbsm_opt.policy.problem import PolicyProblem
+from rbsm_opt.policy.reading import SENSES, Policy, read_objective
+from rbsm_opt.policy.result import PolicyResult
+from rbsm_opt.progress import progress_bar
+from rbsm_opt.words import counted
+
+TIE_BREAK = 1e-4  # the weight of the other objective at each end, so that no end is needlessly bad at it
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TradeOff(Result):
+    """Made by `trade_off`. Points run from the first objective's optimum to the second's."""
+
+    table: pd.DataFrame  # first, second, price, outlay, status, by point
+    results: Mapping[int, PolicyResult]  # by point, for those that were solved
+    names: tuple[str, str]
+    senses: tuple[str, str]
+    baseline: tuple[float, float]
+    run: Run
+    residual: float
+    warnings: tuple[str, ...]
+    attachments: Mapping[str, bytes] = field(default_factory=dict)  # further files, such as a plot
+
+    def __str__(self) -> str:
+        run, some = self.run, self.results[1]
+        shown = self.table.assign(outlay=self.table["outlay"].round(6) + 0.0)
+        lines = [
+            f"Trade-off found at {len(self.results)} of {counted(len(self.table), 'point')}, each a proved "
+            f"local optimum ({run.formulation}, {run.solver}, {run.seconds:.3g} s). "
+            f"Largest residual {self.residual:.0e}.",
+            f"First: {self.senses[0]} {self.names[0]}. Second: {self.senses[1]} {self.names[1]}.",
+            shown.to_string(float_format="{:.7g}".format, na_rep=""),
+        ]
+        return "\n".join(lines + [f"This assumes that {some.rent_level}."] * some.depends_on_rent_level)
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        decisions = pd.concat({n: result.decisions for n, result in self.results.items()}, names=["point"])
+        return {"trade_off": self.table.reset_index(), "decisions": decisions.reset_index("point")}
+
+    def summary(self) -> dict[str, Any]:
+        objectives = {
+            key: {"name": self.names[n], "sense": self.senses[n], "baseline": self.baseline[n]}
+            for n, key in enumerate(("first", "second"))
+        }
+        return {**super().summary(), "kind": "trade_off", "points": len(self.results), **objectives}
+
+    def files(self) -> dict[str, Any]:
+        return {**super().files(), **self.attachments}
+
+
+def trade_off(
+    market: Market,
+    policy: Policy,
+    *,
+    formulation: str = "auto",
+    starts: int | None = None,
+    seed: int = 0,
+    max_iterations: int | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    log: bool = False,
+) -> TradeOff:
+    """The curve between the policy's objective and the one in its `trade_off` section."""
+    started, problem = perf_counter(), PolicyProblem(market, policy, formulation=formulation)
+    options: dict[str, Any] = {"max_iterations": max_iterations, "solver_options": solver_options, "log": log}
+    tracer = _Tracer(problem, partial(problem.solve, starts=starts, seed=seed, **options))
+    tracer.trace()
+    results, (first, second) = dict(sorted(tracer.results.items())), tracer.goals
+    warnings = [f"Point {n}: {warning}" for n, result in results.items() for warning in result.warnings]
+    table = pd.DataFrame.from_dict(
+        tracer.rows, "index", columns=["first", "second", "price", "outlay", "status"]
+    )
+    iterations = sum(result.run.iterations for result in results.values())
+    return TradeOff(
+        table=table.sort_index().rename_axis("point"),
+        results=results,
+        names=(first.title, second.title),
+        senses=(first.sense, second.sense),
+        baseline=tracer.baseline,
+        run=Run(problem.formulation, "IPOPT", iterations, perf_counter() - started),
+        residual=max(result.residual for result in results.values()),
+        warnings=(*tracer.warnings, *warnings),
+    )
+
+
+class _Tracer:
+    """Solves for the two ends, then with the second objective held to evenly spaced levels between."""
+
+    def __init__(self, problem: PolicyProblem, solve: Callable[[], PolicyResult]) -> None:
+        self.model, self.solve, section = problem.model, solve, problem._settings.section("trade_off")
+        section.only(*SENSES, "points")
+        self.points = section.integer("points", 7, minimum=2)
+        first, second = problem._objective, read_objective(section, problem._outcomes)
+        if first is None or second is None:
+            example = 'minimize = "segregation"'
+            raise section.error(
+                None, f"a trade-off needs two objectives. Add [trade_off], with {example} or so."
+            )
+        self.goals, self.sums = (first, second), [problem._sum(first), problem._sum(second)]
+        self.baseline = value_of(self.sums[0]), value_of(self.sums[1])
+        # What counts as one unit of improvement in each.
+        self.units = [
+            size_of(one) * (1 if goal.sense == "maximize" else -1)
+            for goal, one in zip(self.goals, self.sums, strict=True)
+        ]
+        self.results: dict[int, PolicyResult] = {}
+        self.rows: dict[int, tuple[float, float, float, float, str]] = {}
+        self.warnings: list[str] = []
+
+    def trace(self) -> None:
+        with progress_bar("Trade-off", self.points, "points") as bar:
+            for point, main in (1, 0), (self.points, 1):
+                self._optimize(point, main, TIE_BREAK)
+                bar.update()
+            levels = np.linspace(self.rows[1][1], self.rows[self.points][1], self.points)
+            if (levels[-1] - levels[0]) / self.units[1] <= 1e-6:
+                self.warnings.append("The two objectives do not conflict: one policy is best for both.")
+                return
+            for point, level in enumerate(levels[1:-1].tolist(), 2):
+                self._hold(point, level)
+                bar.update()
+
+    def _hold(self, point: int, level: float) -> None:
+        bounds = (level, self.sums[1], None) if self.units[1] > 0 else (None, self.sums[1], level)
+        self.model.second_objective = pyo.Constraint(expr=bounds)
+        try:
+            self._optimize(point, 0, 0.0)
+        except (ConvergenceError, InfeasibleError) as error:
+            self.rows[point] = np.nan, level, np.nan, np.nan, "failed"
+            self.warnings.append(f"Point {point}: {str(error).splitlines()[0]}")
+        self.model.del_component("second_objective")
+
+    def _optimize(self, point: int, main: int, tie_break: float) -> None:
+        other = tie_break * self.units[main] / self.units[1 - main] * self.sums[1 - main]
+        self.model.objective.set_value(self.sums[main] + other)
+        self.model.objective.set_sense(getattr(pyo, self.goals[main].sense))
+        self.results[point] = result = self.solve()
+        price = np.nan if tie_break else result.shadow_price("second_objective")
+        outlay = result.outcomes.loc["outlay", "optimum"]
+        self.rows[point] = value_of(self.sums[0]), value_of(self.sums[1]), price, outlay, "solved"

@@ -1,0 +1,105 @@
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from pytest import approx
+
+import rbsm_opt as rb
+from rbsm_opt.policy import PolicyProblem, trade_off
+from rbsm_opt.report.tradeoff import trade_off_figure
+from tests.land.cities import table, town
+from tests.policy.policies import FORMULATIONS, VOUCHERS, mixing, residents, theil
+
+
+@pytest.mark.parametrize("formulation", FORMULATIONS)
+def test_a_users_own_objective_and_constraints_give_what_the_policy_file_does(prototype, formulation):
+    problem = PolicyProblem(prototype, {"subsidy": VOUCHERS}, formulation=formulation)
+    model = problem.model
+    poor = {zone: sum(model.located["poor", zone, :]) for zone in model.zones}
+    model.cost = pyo.Objective(expr=sum(model.decision["voucher", zone] * poor[zone] for zone in model.zones))
+    model.mix = pyo.Constraint(model.zones, rule=lambda m, z: poor[z] / sum(m.units[z, :]) >= 0.45)
+    own, stated = problem.solve(starts=1), rb.optimize(prototype, mixing(0.45), starts=1)
+    assert own.objective == approx(stated.objective)
+    assert own.shadow_price("mix", "east") == approx(stated.shadow_price("mixing", "east"), rel=1e-4)
+    assert pyo.value(model.rent["east", "flat"]) == approx(own.optimum.rents.loc["east", "flat"])
+    assert pyo.value(model.welfare) == approx(own.optimum.welfare)
+
+
+def test_a_variable_of_the_users_own_states_a_maximin(prototype):
+    problem = PolicyProblem(prototype, {"subsidy": VOUCHERS})
+    model, shares = problem.model, problem.outcome("share", agent="poor", by="zone")
+    model.least = pyo.Var()
+    model.floor = pyo.Constraint(model.zones, rule=lambda m, zone: shares[zone] >= m.least)
+    model.goal = pyo.Objective(expr=model.least, sense=pyo.maximize)
+    best = problem.solve(starts=1)
+    assert best.objective == approx(0.5, abs=1e-6)
+    assert best.shadow_price("floor").sum() == approx(1, rel=1e-4)
+
+
+def test_the_solvers_own_variables_are_refused(prototype):
+    problem = PolicyProblem(prototype, mixing(0.45))
+    problem.model.cap = pyo.Constraint(expr=problem.model.market.level["poor"] <= 0)
+    with pytest.raises(rb.InputError, match="not the planner's"):
+        problem.solve()
+
+
+def test_an_empty_cluster_and_relative_rents_are_no_obstacle():
+    market = town(agents=table("agent,count,income; rich,30,30; none,0,5; poor,70,10"))
+    subsidy = {"agent": ["poor", "none"], "by": "agent", "bounds": [0, 1]}
+    rule = {"outcome": "outlay", "at_most": 7}
+    best = rb.optimize(market, {"maximize": "benefit", "subsidy": subsidy, "constraint": rule})
+    assert best.decision("subsidy").to_dict() == approx({"poor": 0.1})
+    assert best.rent_level == "the mean rent does not change"
+
+
+def test_the_trade_off_runs_between_the_two_optima_at_its_prices(prototype):
+    policy = {
+        "maximize": "welfare",
+        "subsidy": [{"agent": "poor", "by": "zone", "bounds": [-1, 1]}],
+        "trade_off": {"minimize": "segregation", "points": 5},
+    }
+    curve = trade_off(prototype, policy, starts=1)
+    rows = curve.table
+    assert rows.loc[1, "first"] == approx(rb.optimize(prototype, policy, starts=1).objective, abs=1e-5)
+    assert rows["second"].tolist() == approx([theil(residents(r.optimum)) for r in curve.results.values()])
+    slopes = np.diff(rows["first"]) / np.diff(rows["second"])
+    assert (slopes[:-1] < rows["price"][1:-1]).all()
+    assert (rows["price"][1:-1] < slopes[1:]).all()
+    assert trade_off_figure(curve).axes[0].lines[0].get_ydata() == approx(rows["first"].to_numpy())
+
+
+SUBSIDY = {"by": "zone", "bounds": [0, 1]}
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"maximize": "wellfare"}, "Did you mean 'welfare'"),
+        ({"maximize": None}, "no objective"),
+        ({"minimize": "outlay"}, "also maximize"),
+        ({"maximize": {"outcome": "rent", "by": "zone"}}, "one number"),
+        ({"maximize": {"outcome": "total", "of": "acess"}}, "Did you mean 'access'"),
+        ({"maximize": {"outcome": "benefit", "weights": {"por": 2}}}, "Did you mean 'poor'"),
+        ({"maximize": "rent_burden"}, r"needs a column 'income' in agents, and \[rent_level\]"),
+        ({"maximize": "share"}, "needs its clusters"),
+        ({"subsidy": None}, "no instrument"),
+        ({"subsidy": {"by": "zone"}}, "'bounds' is missing"),
+        ({"subsidy": SUBSIDY | {"bounds": [1, 0]}}, "lower one first"),
+        ({"subsidy": SUBSIDY | {"zone": "nort"}}, "Did you mean 'north'"),
+        ({"subsidy": SUBSIDY | {"by": "supplier"}}, "by cannot be 'supplier'"),
+        ({"subsidy": SUBSIDY | {"agent": []}}, "covers nothing"),
+        ({"subsidy": [SUBSIDY | {"name": "a"}] * 2}, "is taken"),
+        ({"limit": [{"regulation": "cap", "bounds": [0, 1]}] * 2}, "two instruments move 'cap' in 'north'"),
+        ({"limit": {"regulation": "cap", "bounds": [-50, -45]}}, "existing stock or below"),
+        ({"limit": {"regulation": "mix", "bounds": [0, 1]}}, "both signs"),
+        ({"constraint": {"outcome": "outlay"}}, "at_least, at_most"),
+        ({"constraint": {"outcome": "outlay", "at_least": 2, "at_most": 1}}, "Swap them"),
+        ({"constraints": []}, "Did you mean 'constraint'"),
+    ],
+)
+def test_a_bad_policy_is_refused_with_its_cause(changes, message):
+    market = town(
+        types=table("type,space,tilt; house,1,-0.9; flat,0.5,0.1"),
+        regulations=table("regulation,zone,limit,weight; cap,north,40,; mix,south,0,tilt"),
+    )
+    with pytest.raises(rb.InputError, match=message):
+        rb.optimize(market, {"maximize": "welfare", "subsidy": SUBSIDY} | changes)
