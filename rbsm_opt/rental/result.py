@@ -93,8 +93,9 @@ class RentalResult(Result):
             size += f" Against the listings, eta is {self.eta:.4f}."
         return "\n".join(
             [
-                f"Equilibrium found ({run.formulation}, {run.solver}, {counted(run.iterations, 'iteration')}, "
-                f"{run.seconds:.2g} s). Largest residual {self.residual:.0e}.",
+                f"Equilibrium found ({run.formulation}, {run.solver}, "
+                f"{counted(run.iterations, 'iteration')}, {run.seconds:.2g} s). "
+                f"Largest residual {self.residual:.0e}.",
                 size,
                 *self._remarks,
                 *([str(data.listings)] if data.listings else []),
