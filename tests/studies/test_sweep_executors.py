@@ -12,7 +12,7 @@ from pytest import approx
 
 import rbsm_opt as rb
 from rbsm_opt.cli import main
-from rbsm_opt.studies.sweep.executors import open_executor
+from rbsm_opt.studies.sweep.executors import Processes, open_executor
 
 RESERVES = {"vary": [{"table": "goods", "column": "reserve", "where": {"good": "inland"}, "set": [0, 0.1]}]}
 
@@ -50,6 +50,13 @@ def test_a_dying_worker_takes_only_its_own_scenario(market, tmp_path):
     assert found.table["status"].tolist() == ["crashed", "solved"]
     assert "worker process died" in found.table.loc[1, "reason"]
     assert (tmp_path / "tries").read_text() == "xx"
+
+
+def test_local_processes_shut_down_quietly_just_after_a_task_is_cancelled(caplog):
+    with Processes(1) as processes:
+        assert processes.submit(abs, -1).result() == 1
+        assert not processes.submit(time.sleep, 60).cancel()
+    assert not caplog.records
 
 
 def test_a_dask_cluster_on_loopback_gives_the_same_answers(market, expected):

@@ -82,6 +82,8 @@ class Processes(Executor):
                     1, initializer=_serve, initargs=(os.getpid(),), env=_ONE_THREAD
                 )
                 task = self._pools[idle].submit(fn, *args, **kwargs)
+        while not (task.running() or task.done()):  # loky cannot shut down over a cancelled task
+            time.sleep(1e-4)
         self._tasks[idle] = task
         return task
 
