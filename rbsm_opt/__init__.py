@@ -9,8 +9,13 @@ if TYPE_CHECKING:
     from rbsm_opt.assignment import AssignmentMarket
     from rbsm_opt.land import LandMarket
     from rbsm_opt.loading import load
+    from rbsm_opt.policy import optimize
     from rbsm_opt.rental import RentalMarket
+    from rbsm_opt.studies.calibrate import calibrate
     from rbsm_opt.studies.compare import compare
+    from rbsm_opt.studies.forecast import forecast
+    from rbsm_opt.studies.muland import import_muland
+    from rbsm_opt.studies.sweep import sweep
 
 __version__ = "0.1.0"
 __all__ = [
@@ -21,8 +26,13 @@ __all__ = [
     "LandMarket",
     "RbsmError",
     "RentalMarket",
+    "calibrate",
     "compare",
+    "forecast",
+    "import_muland",
     "load",
+    "optimize",
+    "sweep",
 ]
 
 # Imported on first use, so that `rbsm --help` does not wait for the solvers.
@@ -32,6 +42,11 @@ _HOMES = {
     "RentalMarket": "rental",
     "compare": "studies.compare",
     "load": "loading",
+    "calibrate": "studies.calibrate",
+    "forecast": "studies.forecast",
+    "import_muland": "studies.muland",
+    "optimize": "policy",
+    "sweep": "studies.sweep",
 }
 
 

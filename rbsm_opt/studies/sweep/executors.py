@@ -13,7 +13,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from multiprocessing import resource_tracker
 from typing import Any
 
-import loky  # type: ignore[import-untyped]
+import loky
 import psutil
 
 from rbsm_opt.errors import InputError, suggestion
