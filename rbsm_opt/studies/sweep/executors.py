@@ -127,7 +127,7 @@ def _dask(address: str | None, size: int) -> Iterator[Executor]:
     try:
         from distributed import Client, LocalCluster
     except ImportError:
-        raise InputError("Dask is not installed. Add it with: pip install 'rbsm-opt[dask]'") from None
+        raise InputError("Dask is not installed. Add the extra 'dask', or: pip install distributed") from None
     with ExitStack() as stack:
         with _interrupts_held():
             cluster = address or stack.enter_context(LocalCluster(n_workers=size, **_ON_LOOPBACK))
