@@ -25,7 +25,8 @@ def report(title: str, market: LandMarket, objective: dict, **takers: str) -> No
     print(
         f"{title}, {best.sense} {best.objective_name}: {len(best.decisions)} decisions, {run.formulation}, "
         f"{best.hits} of {best.starts} starts, {run.iterations} iterations, {run.seconds:.1f} s, "
-        f"{passes:,.0f} passes, {peak_megabytes():,.0f} MB, gain {best.gain:.5g}",
+        f"{passes:,.0f} passes, {peak_megabytes():,.0f} MB, gain {best.gain:.5g}, "
+        f"{best.outcomes.loc['outlay', 'optimum'] / budget:.0%} of the budget spent",
         flush=True,
     )
 
@@ -38,7 +39,8 @@ def main(folders: list[str]) -> None:
         mixing = {"minimize": {"outcome": "segregation", "agent": poorest}}
         for objective in {"maximize": "welfare"}, mixing:
             report("San Francisco", market, objective, agent=poorest)
-    report("Santiago's size", synthetic_city(**SANTIAGO), {"maximize": "welfare"})
+    for objective in "welfare", {"outcome": "total", "of": "access"}:
+        report("Santiago's size", synthetic_city(**SANTIAGO), {"maximize": objective})
 
 
 if __name__ == "__main__":

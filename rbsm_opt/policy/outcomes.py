@@ -197,6 +197,8 @@ class Outcomes:
         data, shape = self.economy.data, self.economy.bids.shape
         selection, names = Selection(settings, bid_grid(self.economy)), data.attributes.names
         weights, endogenous = np.ones(shape), []
+        if not settings.texts("of"):
+            raise settings.error("of", "of is empty. Name an attribute.")
         for name in settings.texts("of"):
             if name in names:
                 places = np.arange(shape[0]).repeat(shape[1] * shape[2]) * len(names) + names.get_loc(name)

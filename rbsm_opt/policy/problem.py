@@ -123,7 +123,12 @@ class PolicyProblem:
         if found := list(starts_for(self._levers, self.baseline, count, seed)):
             return found
         mildest = self._levers.by_instrument(self._levers.mildest)
-        with_policy(self.baseline.market, mildest).check()
+        try:
+            with_policy(self.baseline.market, mildest).check()
+        except InfeasibleError as error:
+            raise InfeasibleError(
+                f"Even the mildest limits within the bounds are too tight.\n{error}", error.details
+            ) from None
         raise ConvergenceError(
             "The market has no equilibrium to start from within these bounds. Let them include 0."
         )
@@ -153,7 +158,9 @@ class PolicyProblem:
     def _add_decisions(self) -> None:
         model, levers = self.model, self._levers
         model.scaled_decision = pyo.Var(
-            range(len(levers.scale)), bounds=lambda m, n: (levers.lower[n], levers.upper[n]), initialize=0.0
+            range(len(levers.scale)),
+            bounds=lambda m, n: (levers.lower[n], levers.upper[n]),
+            initialize=dict(enumerate(levers.mildest)),
         )
         keys = [(one.name, *key) for one in levers.instruments for key in label_tuples(one.selection.labels)]
         model.decision = pyo.Expression(pyo.Any, doc="by instrument, then the labels of its `by`")

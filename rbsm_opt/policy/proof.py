@@ -17,6 +17,7 @@ from rbsm_opt.words import amount, counted
 FORMULATION = "newton"
 AGREEMENT = 1e-6  # the greatest distance between the planner's equilibrium and the market's
 MANY_BIDS = 50_000
+PATIENCE = 300  # Newton's iterations from one start
 
 
 def quantities_of(result: LandResult) -> Quantities:
@@ -52,11 +53,11 @@ def load(model: Any, decisions: Array, values: list[tuple[Any, float]]) -> None:
 def _solved(market: LandMarket, planned: LandResult) -> LandResult:
     """From a cold start, unless that leads to another equilibrium or to none."""
     try:
-        if (cold := market.solve(FORMULATION)).distance(planned) <= AGREEMENT:
+        if (cold := market.solve(FORMULATION, max_iterations=PATIENCE)).distance(planned) <= AGREEMENT:
             return cold
     except ConvergenceError:
         pass
-    return market.solve(FORMULATION, start=planned)
+    return market.solve(FORMULATION, start=planned, max_iterations=PATIENCE)
 
 
 def doubts(baseline: LandResult, optimum: LandResult, seed: int) -> list[str]:
@@ -72,12 +73,14 @@ def _rival_equilibria(result: LandResult, seed: int) -> list[str]:
     if not (economy.tastes.any() or economy.adjusts_costs):
         return []
     try:
-        found = result.market.equilibria(3 if economy.bids.size > MANY_BIDS else 8, seed=seed)
+        found = result.market.equilibria(
+            3 if economy.bids.size > MANY_BIDS else 8, seed=seed, max_iterations=PATIENCE
+        )
     except ConvergenceError:
         return ["The search for other equilibria under this policy did not converge, so there may be some."]
     changes = [other.welfare - result.welfare for other in found if other.distance(result) > DISTINCT]
     if not changes:
-        return []
+        return [f"In the search for other equilibria under this policy, {lost}" for lost in found.warnings]
     worst = min(changes)
     return [
         f"This policy admits {counted(len(changes), 'other equilibrium', 'other equilibria')}, with welfare "

@@ -52,7 +52,7 @@ def policy_settings(policy: Policy) -> Settings:
         settings = Settings.of(policy, "policy")
     else:
         raise InputError(
-            f"The policy is a {type(policy).__name__}. Give a TOML file's path, or a dictionary."
+            f"A policy cannot be of type {type(policy).__name__}. Give a TOML file's path, or a dictionary."
         )
     if (found := settings.integer("format", FORMAT)) != FORMAT:
         raise settings.error(

@@ -141,7 +141,8 @@ class PolicyResult(Result):
 
 def _instrument(name: str, rows: pd.DataFrame) -> str:
     values, near = rows["value"], 1e-5 * (rows["upper"] - rows["lower"])
-    shown = values.mask(values.abs() < near.clip(upper=1e-4 * values.abs().max()), 0.0)
+    rounding = near.clip(upper=1e-4 * values.abs().max()) + 1e-4 * near
+    shown = values.mask(values.abs() < rounding, 0.0)
     if len(rows) <= FEW:
         cells = rows[list(LABELS)].assign(value=shown.map(amount)).to_numpy()
         return f"{name}: {', '.join(' '.join(filter(None, row)) for row in cells)}."

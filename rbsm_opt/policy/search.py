@@ -4,7 +4,7 @@ Each product of the two is held below a bound that tightens (Scholtes's relaxati
 declared binding or slack, which makes the equilibrium exact, and changes sides while that helps.
 """
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from time import perf_counter
@@ -29,7 +29,7 @@ from rbsm_opt.solvers.ipopt import Nlp, Solution
 
 FORMULATIONS = {"clearing": SteeredConditions, "reduced": SteeredBox}
 RELAXATIONS = (1e-2, 1e-4, 1e-6, 1e-8)
-THRIFT = 1e-5  # the weight of the decisions' squares: of equally good policies, it picks the smallest
+THRIFT = 1e-5  # the weight of a policy's size: of equally good policies, it picks the smallest
 PATIENCE = 250  # iterations for one call of IPOPT
 CROSSINGS = 10
 IPOPT = {"nlp_scaling_method": "none", "mu_strategy": "adaptive", "mu_min": 1e-16, "theta_max_fact": 10.0}
@@ -170,14 +170,9 @@ class Search:
             self._add_demands(block, excused)
             gain = demands.sign * (demands.objective.expr - demands.origin) / demands.size
             aim = -sum(block.miss.values()) if excused else gain
-            squares = sum(
-                w * x**2
-                for w, x in zip(
-                    _reach(start.levers, self.baseline).tolist(), model.scaled_decision.values(), strict=True
-                )
-            )
+            size = _policy_size(start.levers, self.baseline, model.scaled_decision.values())
             n_options = int(start.levers.economy.layout.active.sum())
-            block.merit = pyo.Objective(expr=n_options * aim - THRIFT / 2 * squares, sense=pyo.maximize)
+            block.merit = pyo.Objective(expr=n_options * aim - THRIFT * size, sense=pyo.maximize)
             for component in demands.components:
                 component.deactivate()
             yield
@@ -218,8 +213,13 @@ def state_market(model: Any, formulation: str, start: Start, panel: Panel) -> An
     return statement
 
 
-def _reach(levers: Levers, baseline: Quantities) -> Array:
-    """The scaled units that each decision falls on, so that a subsidy's size is weighed by its takers."""
-    unit = levers.economy.scaling.unit
+def _policy_size(levers: Levers, baseline: Quantities, decisions: Iterable[Any]) -> Any:
+    """Half the squares, each subsidy weighed by its takers.
+
+    A decision of one sign also counts by its amount, so that an idle one ends on its bound and not near it.
+    """
     takers = numbers(baseline.located) @ levers.on_bids + numbers(baseline.new) @ levers.on_profits
-    return np.where(levers.on_limits.sum(axis=0) > 0, 1.0, takers / levers.scale / unit + 0.01)
+    reach = takers / levers.scale / levers.economy.scaling.unit + 0.01
+    weights = np.where(levers.on_limits.sum(axis=0) > 0, 1.0, reach).tolist()
+    signs = (1.0 * (levers.lower >= 0) - (levers.upper <= 0)).tolist()
+    return sum(w * (x**2 / 2 + sign * x) for w, sign, x in zip(weights, signs, decisions, strict=True))

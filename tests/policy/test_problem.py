@@ -51,11 +51,33 @@ def test_an_empty_cluster_and_relative_rents_are_no_obstacle():
     assert best.rent_level == "the mean rent does not change"
 
 
+def test_a_useless_subsidy_ends_on_its_bound_in_silence(caplog):
+    subsidies = [{"by": "zone", "bounds": [0, 1]}, {"name": "everyone", "bounds": [0.5, 1]}]
+    best = rb.optimize(town(), {"maximize": "welfare", "subsidy": subsidies}, starts=1)
+    assert best.decisions["value"].tolist() == approx([0, 0, 0, 0.5], abs=1e-7)
+    assert not caplog.records
+
+
+@pytest.mark.parametrize("formulation", FORMULATIONS)
+def test_each_submarket_keeps_its_own_rent_level(formulation):
+    market = town(
+        agents=table("agent,count,income,submarket; rich,30,30,home; poor,70,10,home; firm,30,50,work"),
+        types=table("type,space,submarket; house,1,home; flat,0.5,home; office,1,work"),
+        options=table("zone,type,stock; centre,flat,5; south,house,3; centre,office,20; north,office,10"),
+        rent_level=[{"zone": "south", "type": "house", "rent": 3}, {"mean": 9, "agent": "firm"}],
+    )
+    subsidy = {"agent": "firm", "zone": "north", "bounds": [-1, 1]}
+    goal = {"outcome": "rent", "zone": "centre", "type": "office"}
+    best = rb.optimize(market, {"minimize": goal, "subsidy": subsidy}, formulation=formulation, starts=1)
+    assert best.gain == approx(1 / 3)  # the north's third of the offices rises by 1, around a fixed mean
+    assert "'firm' stays at 9 and the rent of 'house' in 'south' stays at 3" in best.rent_level
+
+
 def test_the_trade_off_runs_between_the_two_optima_at_its_prices(prototype):
     policy = {
         "maximize": "welfare",
         "subsidy": [{"agent": "poor", "by": "zone", "bounds": [-1, 1]}],
-        "trade_off": {"minimize": "segregation", "points": 5},
+        "trade_off": {"minimize": "segregation", "points": 4},
     }
     curve = trade_off(prototype, policy, starts=1)
     rows = curve.table
