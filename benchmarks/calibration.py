@@ -49,8 +49,12 @@ def speed() -> None:
     for name, (observed, options) in cases.items():
         started = perf_counter()
         found = calibrate(from_zeros(city), observed, **options)
-        seconds, error = perf_counter() - started, errors(city, found.estimates)["error"].abs().max()
-        print(f"{name:34} {seconds:5.1f} s {seconds / one_pass:7,.0f} passes, largest error {error:.0e}")
+        seconds, table = perf_counter() - started, errors(city, found.estimates)
+        covered = (table["error"].abs() <= table["high"] - table["estimate"]).mean()
+        verdict = f"{covered:.0%} covered" if "sample" in name else f"within {table['error'].abs().max():.0e}"
+        print(
+            f"{name:34} {seconds:5.1f} s {seconds / one_pass:7,.0f} passes; {len(table)} estimates {verdict}"
+        )
     print(f"Peak memory {peak_megabytes():,.0f} MB")
 
 

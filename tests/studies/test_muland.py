@@ -159,6 +159,16 @@ def test_bad_input_is_explained(folder, changes, message):
         rb.import_muland(folder(**changes))
 
 
+def test_decimal_commas_are_read_on_request(folder):
+    source = folder()
+    expected = rb.import_muland(source).solve("newton")
+    for file in source.glob("input/*"):
+        file.write_text(file.read_text().replace(".", ","))
+    with pytest.raises(rb.InputError, match="--decimal"):
+        rb.import_muland(source)
+    assert rb.import_muland(source, decimal=",").solve("newton").distance(expected) < 1e-12
+
+
 def test_the_command_writes_a_model_and_never_overwrites_its_input(folder, tmp_path, capsys):
     source, out = folder(), tmp_path / "model"
     assert main(["import-muland", str(source), "--out", str(out)]) == 0

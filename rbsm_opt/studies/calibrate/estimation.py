@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import cho_solve
+from scipy.special import ndtri, stdtrit
 
 from rbsm_opt.errors import ConvergenceError
 from rbsm_opt.land.data import Array, Mask, Positions
@@ -83,16 +84,16 @@ class Estimation:
     def _fit_demand(self, with_mu: bool) -> None:
         p = self.parameters
         free = p.mask(p.differences[p.layout.submarket >= 0]) & ~self.held
-        self._maximise(stage := Stage(("location",), free))
+        self.maximise(stage := Stage(("location",), free))
         mu = p.mask(p.mu) & with_mu
         if self.demand.has_rent.any():
             common = p.mask(p.common[np.unique(p.layout.option_submarket[self.demand.has_rent])])
-            self._maximise(rents := Stage(("rents",), common))
+            self.maximise(rents := Stage(("rents",), common))
             self._weigh_rents(len(self.kept(rents)))
             stage = Stage(("location", "rents"), free | common | mu)
-            self._maximise(stage)
+            self.maximise(stage)
             self._weigh_rents(self._rent_leverage(stage))
-        self._maximise(stage := Stage(stage.parts, stage.free | mu))
+        self.maximise(stage := Stage(stage.parts, stage.free | mu))
         self.stages = [stage]
 
     def _weigh_rents(self, fitted: float) -> None:
@@ -101,7 +102,9 @@ class Estimation:
         if len(errors) - fitted >= 1:
             weight = MOST_RENT_WEIGHT * self.climb.observations * (p.data.mu * self.theta[p.mu]) ** 2
             least = self.demand.observed.rent_rows.sum() / weight
-            self.rent_noise = float(errors @ errors / (len(errors) - fitted))
+            freedom = len(errors) - fitted
+            widening = stdtrit(freedom, 0.975) / ndtri(0.975)  # as Student's t, for a variance from few rents
+            self.rent_noise = float(widening**2 * (errors @ errors) / freedom)
             self.rent_variance = max(self.rent_noise, least)
 
     def _rent_leverage(self, stage: Stage) -> float:
@@ -124,13 +127,13 @@ class Estimation:
             self.theta[p.lambda_] = 1 / max(spread, 1.0)
         self.climb.theta = supply.balanced(self.auctions())
         free = p.mask(p.common, p.rho, p.prices, p.costs) & ~demand.free & ~self.held
-        self._maximise(stage := Stage(("supply",), free))
+        self.maximise(stage := Stage(("supply",), free))
         self.stages.append(stage)
         if with_lambda:
-            self._maximise(stage := Stage(("supply",), free | p.mask(p.lambda_)))
+            self.maximise(stage := Stage(("supply",), free | p.mask(p.lambda_)))
         if with_lambda or len(p.costs):
             self.stages = [Stage((*demand.parts, "supply"), demand.free | stage.free)]
-            self._maximise(self.stages[0])
+            self.maximise(self.stages[0])
 
     def _restore_start(self) -> None:
         """The search began at zeros. What the data leave open goes back to the model's own values."""
@@ -140,14 +143,14 @@ class Estimation:
         if shift.any():
             self.climb.theta = np.maximum(self.theta + directions @ shift, self.climb.lower)
             for stage in self.stages:
-                self._maximise(stage)
+                self.maximise(stage)
 
     def _derivatives(self, stage: Stage, theta: Array) -> tuple[Array, Array]:
         auctions = self.auctions(theta)
         slopes = [self.slope(part, auctions) for part in stage.parts]
         return np.sum([s.scores.sum(axis=0) for s in slopes], 0), np.sum([s.information for s in slopes], 0)
 
-    def _maximise(self, stage: Stage) -> None:
+    def maximise(self, stage: Stage) -> None:
         """Climb, then check the first-order conditions of every free parameter, moved or not."""
 
         def likelihood(theta: Array) -> float:
@@ -171,8 +174,9 @@ class Estimation:
         self.residual = max(self.residual, error)
 
     def _remedy(self) -> str:
-        if self.theta[self.parameters.mu] > 20:
-            return "mu grows without bound, as rents do not follow who wins each option. Keep the model's mu."
+        p = self.parameters
+        if (mu := p.data.mu * self.theta[p.mu]) != p.data.mu:
+            return f"mu has drifted to {mu:.3g}, and the data may fix no value for it. Keep the model's mu."
         return "Check that mu and lambda suit the money of bids, estimate less, or raise max_iterations."
 
     def _independent(self, stage: Stage) -> tuple[Positions, Array]:

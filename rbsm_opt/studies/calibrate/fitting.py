@@ -111,11 +111,9 @@ def _estimate(
         return _estimate(demand, None, evidence, request, scales)
     kept = estimation.flat_directions()[0] if scales else ()
     identified = tuple(name for name in scales if {"mu": p.mu, "lambda": p.lambda_}[name] in kept)
-    return (
-        (estimation, scales)
-        if identified == scales
-        else _estimate(demand, supply, evidence, request, identified)
-    )
+    if identified != scales:
+        return _estimate(demand, supply, evidence, request, identified)
+    return estimation, scales
 
 
 def _require_positive_lambda(inference: Inference) -> None:

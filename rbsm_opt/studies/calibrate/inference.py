@@ -22,10 +22,24 @@ class Inference:
         self.estimation = estimation
         self.kept, self.loose, self.directions = estimation.flat_directions()
         self.uncorrected = estimation.theta.copy()
-        self.corrected = bool(disturbances) and self._correct(disturbances)
+        self.unbiased = np.zeros(len(estimation.theta), bool)  # the parameters whose bias is removed
+        for stage in estimation.stages if disturbances else ():
+            if self._correct(disturbances, stage.free):
+                self.unbiased |= stage.free
+            elif self.corrected:  # a later stage must still follow the earlier one
+                estimation.maximise(stage)
+            else:
+                break
+        information = estimation.equations(estimation.evidence)[1]
+        if self.corrected:
+            information[self.unbiased] = self._unbiased(disturbances)[1][self.unbiased]
         block = np.ix_(self.kept, self.kept)
-        inverse = np.linalg.inv(self._unbiased(disturbances if self.corrected else ())[1][block])
+        inverse = np.linalg.inv(information[block])
         self.covariance = inverse @ self._score_covariance(disturbances)[block] @ inverse.T
+
+    @property
+    def corrected(self) -> bool:
+        return bool(self.unbiased.any())
 
     def _unbiased(self, disturbances: Sequence[Evidence]) -> tuple[Array, Array]:
         """The total scores and the information, less what the disturbances add to them on average."""
@@ -39,22 +53,27 @@ class Inference:
                 matrix -= (moved_information - information) / (2 * PROBE**2)
         return score, matrix
 
-    def _correct(self, disturbances: Sequence[Evidence]) -> bool:
+    def _correct(self, disturbances: Sequence[Evidence], free: Mask) -> bool:
         """Solve the unbiased equations. That fails where noise is most of an attribute's variation."""
         climb, p = self.estimation.climb, self.estimation.parameters
+        before = climb.theta.copy()
         for _ in range(30):
             score, information = self._unbiased(disturbances)
-            moving = self.kept[(climb.theta > climb.lower)[self.kept]]
-            block = information[np.ix_(moving, moving)]
-            if not np.isfinite(block).all() or np.linalg.slogdet(block)[0] <= 0:
+            moving = self.kept[(free & ((climb.theta > climb.lower) | (score > 0)))[self.kept]]
+            block = np.ix_(moving, moving)
+            if not np.isfinite(information[block]).all() or np.linalg.slogdet(information[block])[0] <= 0:
                 break
-            step = np.linalg.solve(block, score[moving])
-            climb.theta[moving] = np.maximum(climb.theta[moving] + step, climb.lower[moving])
+            target = climb.theta[moving] + np.linalg.solve(information[block], score[moving])
+            step = np.maximum(target, climb.lower[moving]) - climb.theta[moving]
+            climb.theta[moving] += step
             if not climb.theta[p.mu] > 0:
                 break
             if np.abs(step) @ np.abs(score[moving]) < 1e-6:  # a thousandth of a standard error
-                return True
-        climb.theta = self.uncorrected.copy()
+                signal = np.linalg.solve(self._unbiased(())[1][block], information[block])
+                if (np.linalg.eigvals(signal).real > 0).all():
+                    return True
+                break
+        climb.theta = before
         return False
 
     def _score_covariance(self, disturbances: Sequence[Evidence]) -> Array:

@@ -32,6 +32,7 @@ class Observed:
     rents: Array  # [zone, type]: means; nan where there is none
     rent_rows: Array  # [zone, type]: the observations behind each mean
     new_units: Array | None  # [zone, type, supplier], or [zone, type, 1] for all suppliers together
+    knows_builders: bool  # whether `new_units` are by supplier
     attributes: Array  # [zone, attribute]; nan where it has to be measured from the households
     warnings: tuple[str, ...]
 
@@ -48,7 +49,7 @@ class Observed:
 
     def new_by_supplier(self, data: LandData, layout: Layout) -> Array:
         """[zone, type, supplier]. Where the builders are unknown, they have their shares or equal ones."""
-        if self.new_units is not None and self.new_units.shape == data.costs.shape:
+        if self.new_units is not None and self.knows_builders:
             return self.new_units
         split = np.ones(len(data.suppliers)) if data.shares is None else data.shares
         return np.maximum(self.units(data, layout) - data.stock, 0)[..., None] * split / split.sum()
@@ -76,27 +77,23 @@ def read_observed(
     households, is_sample = _households(tables["location"], data, layout, sample_size)
     fraction = float(households.sum() / data.counts.sum())
     warnings = _unrepresentative(households.sum(axis=(0, 1)), data, is_sample)
-    new = None
-    if layout.builds.any() and "supply" in tables:
-        new = _supply(tables["supply"], data, layout)
-    elif layout.builds.any():
-        units = _units(tables.get("rents"), data, layout)
-        if units is None and not is_sample:
-            units = households.sum(axis=2) / fraction
-        if units is not None:
-            new = (units - data.stock)[..., None] * layout.buildable.any(axis=2, keepdims=True)
-            if (short := -new.clip(max=0).sum()) > 1e-6 * data.counts.sum():
-                warnings.append(
-                    f"Some options hold less than their stock, by {counted(short, 'unit')} in all. "
-                    "They count as having no new units."
-                )
-            new = new.clip(min=0)
+    new = _new_units(tables, data, layout, None if is_sample else households.sum(axis=2) / fraction)
+    if new is not None and (short := -new.clip(max=0).sum()) > 1e-6 * data.counts.sum():
+        warnings.append(
+            f"Some options hold less than their stock, by {counted(short, 'unit')} in all. "
+            "They count as having no new units."
+        )
+    rents, rent_rows = _rents(tables.get("rents"), data, layout)
+    if "rents" in tables and not rent_rows.any():
+        warnings.append(f"{tables['rents'].name} holds no rents.")
     return Observed(
         households,
         fraction,
         is_sample,
-        *_rents(tables.get("rents"), data, layout),
-        new,
+        rents,
+        rent_rows,
+        None if new is None else new.clip(min=0),
+        new is not None and new.shape == data.costs.shape,
         _attributes(tables.get("attributes"), data),
         tuple(warnings),
     )
@@ -183,6 +180,19 @@ def _rents(table: Table | None, data: LandData, layout: Layout) -> tuple[Array, 
     _refuse(table, given & ~layout.active[options], "nobody in the model can rent OPTION.")
     rows = _summed(options, given, shape)
     return _summed(options, np.nan_to_num(rents), shape) / np.where(rows > 0, rows, np.nan), rows
+
+
+def _new_units(
+    tables: Mapping[str, Table], data: LandData, layout: Layout, let: Array | None
+) -> Array | None:
+    """From the best source there is. `let` are the households of each option, if all were counted."""
+    if not layout.builds.any():
+        return None
+    if "supply" in tables:
+        return _supply(tables["supply"], data, layout)
+    if (units := _units(tables.get("rents"), data, layout)) is None:
+        units = let
+    return None if units is None else ((units - data.stock) * layout.buildable.any(axis=2))[..., None]
 
 
 def _units(table: Table | None, data: LandData, layout: Layout) -> Array | None:

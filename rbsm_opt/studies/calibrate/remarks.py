@@ -12,6 +12,10 @@ from rbsm_opt.studies.calibrate.fitting import Fitted
 from rbsm_opt.words import amount, counted, listing
 
 NOISY = 0.25  # of an attribute's variance between zones
+WHY_NOT = {
+    "mu": "the data fix only mu times the tastes. Rents, or bids known in money, would separate them.",
+    "lambda": "what is estimated beside it can explain every difference in profit.",
+}
 
 
 def identification(fitted: Fitted) -> Iterator[str]:
@@ -25,10 +29,7 @@ def identification(fitted: Fitted) -> Iterator[str]:
     informed, vacant = fitted.inference.has_common, p.layout.shortage < 0
     for which, sentence in (
         (informed & rented, "comes from rents"),
-        (
-            informed & ~rented & ~vacant,
-            "comes from observed supply, and is only as good as the model's costs",
-        ),
+        (informed & ~rented & ~vacant, "comes from observed supply, given the model's costs"),
         (informed & ~rented & vacant, "comes from vacancies"),
         (~informed, "is not estimated, so the reference keeps its starting tastes"),
     ):
@@ -41,68 +42,59 @@ def identification(fitted: Fitted) -> Iterator[str]:
 
 
 def estimate_warnings(fitted: Fitted, estimates: pd.DataFrame) -> Iterator[str]:
+    data = fitted.estimation.parameters.data
     yield from fitted.observed.warnings
-    estimation, rows = fitted.estimation, estimates.reset_index()
-    data = estimation.parameters.data
+    yield from _missing_estimates(fitted, estimates, data)
+    yield from _assumptions(fitted, data)
+    yield from _noisy_attributes(fitted, data)
+    if (broken := fitted.compliance.broken).any():
+        limits = limits_against(data, broken, fitted.compliance.used)
+        kept = "" if fitted.request.constants else " The model keeps these limits; adjust any that are wrong."
+        yield f"The observed city already breaks {counted(broken.sum(), 'regulation')}: {limits}.{kept}"
+
+
+def _missing_estimates(fitted: Fitted, estimates: pd.DataFrame, data: LandData) -> Iterator[str]:
     if sets := collinear_sets(fitted.inference, estimates):
         yield (
             f"Collinear terms have no estimates: {'; '.join(sets[:6])}{'; and more' * (len(sets) > 6)}. "
             "The model holds values that fit as well as any. Remove a term, or add data."
         )
-    separated = rows[rows["status"] == "separated"]
-    if len(separated):
-        names = [
-            f"'{row.term or row.parameter}'" + (f" for '{row.agent}'" if row.agent else "")
-            for row in separated.drop_duplicates(["term", "agent"]).itertuples()
-        ]
+    separated = estimates.index[estimates["status"] == "separated"]
+    names = [f"'{term or kind}'" + (f" for '{agent}'" if agent else "") for kind, term, agent in separated]
+    if names:
         yield (
-            f"No finite estimate exists of {listing(names)} (separation): empty cells fit the better the "
-            "further it goes. The model holds a value that leaves them almost empty. Merge clusters or types."
+            f"No finite estimate exists of {listing(list(dict.fromkeys(names)))} (separation): the further "
+            "it goes, the better empty cells fit. The model holds a value that leaves them almost empty. "
+            "Merge clusters or types, or remove the term."
         )
-    if estimation.unseen.any():
+    if unseen := [f"'{agent}'" for agent in data.agents[fitted.estimation.unseen]]:
         yield (
-            f"No household of {listing([f'{agent!r}' for agent in data.agents[estimation.unseen]])} is "
-            "observed. The model keeps the starting difference from the reference's tastes."
+            f"No household of {listing(unseen)} is observed. The model keeps the starting difference from "
+            "the reference's tastes."
         )
     for name in fitted.request.scales:
         if name not in fitted.scales:
             yield (
-                f"{name} is not identified: {_WHY[name]} It keeps the model's value, on which the other "
+                f"{name} is not identified: {WHY_NOT[name]} It keeps the model's value, on which the other "
                 "estimates are conditional."
             )
-    if estimation.demand.has_rent.any() and estimation.rent_noise is None:
-        yield "There are too few rents to tell their spread, so standard errors assume that of one bid."
     if fitted.supply_failed:
         yield (
             "The model's costs and lambda fit observed supply too badly to learn from it, so shadow prices "
             "are not estimated. Check their units, or estimate them."
         )
-    by_supplier = (
-        fitted.observed.new_units is not None and fitted.observed.new_units.shape == data.costs.shape
-    )
+
+
+def _assumptions(fitted: Fitted, data: LandData) -> Iterator[str]:
+    estimation = fitted.estimation
+    if estimation.demand.has_rent.any() and estimation.rent_noise is None:
+        yield "There are too few rents to tell their spread, so standard errors assume that of one bid."
     own_output_matters = len(data.suppliers) > 1 and (data.anticipation or data.economies.any())
-    if estimation.supply is not None and own_output_matters and not by_supplier:
+    if own_output_matters and "supply" in fitted.sources and not fitted.observed.knows_builders:
         yield (
             "Economies and anticipation depend on who built what, so suppliers are assumed to split each "
             "option by their shares, or equally. Give supply.csv with a column 'supplier'."
         )
-    yield from _noisy_attributes(fitted, data)
-    if (broken := fitted.compliance.broken).any():
-        yield (
-            f"The observed city already breaks {counted(broken.sum(), 'regulation')}: "
-            f"{limits_against(data, broken, fitted.compliance.used)}. "
-            + (
-                ""
-                if fitted.request.constants
-                else "The model keeps these limits; adjust them if they are wrong."
-            )
-        ).strip()
-
-
-_WHY = {
-    "mu": "the data fix only mu times the tastes. Rents, or bids known in money, would separate them.",
-    "lambda": "what is estimated beside it can explain every difference in profit.",
-}
 
 
 def limits_against(data: LandData, which: Mask, others: np.ndarray) -> str:
@@ -128,5 +120,8 @@ def _noisy_attributes(fitted: Fitted, data: LandData) -> Iterator[str]:
             f"Sampling error is {noise[m] / max(spread[m], noise[m]):.0%} of the variance of "
             f"'{data.attributes.names[m]}' between zones, so intervals may be too narrow. {remedy}"
         )
-    if not fitted.inference.corrected:
-        yield f"The bias from sampling error in the attributes is too large to remove, and remains. {remedy}"
+    inference, p = fitted.inference, fitted.estimation.parameters
+    biased = p.mask(inference.kept) & ~inference.unbiased
+    if biased[p.differences].any() or biased[p.common[:, 1:]].any() or biased[p.prices].any():
+        what = "what supply gives" if inference.corrected else "the estimates"
+        yield f"Sampling error in the attributes biases {what} by more than can be removed. {remedy}"

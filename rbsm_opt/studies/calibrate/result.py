@@ -63,23 +63,20 @@ class Calibration(Result):
         return "\n".join([*lines, *self._estimate_lines()])
 
     def _estimate_lines(self) -> list[str]:
-        rows = self.estimates.reset_index()
-        rows = rows[~rows["status"].isin(["reference", "only differences"])]
-        whole = rows[(rows["parameter"] == "taste") & (rows["status"] == "estimated")]
-        repeated = pd.MultiIndex.from_frame(rows[["term", "agent"]]).isin(
-            whole.set_index(["term", "agent"]).index
-        )
-        if "rents" in self._sources:
-            rows = rows[~(repeated & (rows["parameter"] == "difference"))]
+        """Without differences where rents give whole tastes, and without tastes if they are many."""
+        rows = self.estimates[~self.estimates["status"].isin(["reference", "only differences"])].reset_index()
+        if "rents" in self._sources and (rows.query("parameter == 'taste'")["status"] == "estimated").all():
+            rows = rows[rows["parameter"] != "difference"]
+        lines = []
         if len(rows) > MOST_SHOWN:
-            return [f"The table of estimates has {len(self.estimates):,} rows."]
+            rows = rows[rows["agent"] == ""].tail(MOST_SHOWN)
+            lines.append(f"The whole table of estimates has {len(self.estimates):,} rows.")
+        known = rows["status"] == "estimated"
         shown = rows[["parameter", "term", "agent"]].assign(
-            estimate=rows["estimate"]
-            .map("{:.4g}".format)
-            .where(rows["status"] == "estimated", rows["status"]),
-            std_error=rows["std_error"].map("{:.2g}".format).where(rows["status"] == "estimated", ""),
+            estimate=rows["estimate"].map("{:.4g}".format).where(known, rows["status"]),
+            std_error=rows["std_error"].map("{:.2g}".format).where(known, ""),
         )
-        return ["", shown.to_string(index=False)] if len(rows) else []
+        return [*lines, "", shown.to_string(index=False)] if len(rows) else lines
 
     def tables(self) -> dict[str, pd.DataFrame]:
         tables = {

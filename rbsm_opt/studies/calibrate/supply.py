@@ -56,7 +56,7 @@ class Supply:
         self.charges = sparse.hstack(  # [cell, parameter], for those after lambda
             [_indicators(self.group, len(p.rho)).T, weights, sparse.csr_array(terms)], format="csr"
         )
-        self._count_rows(new, observed.new_units is not None and observed.new_units.shape == cells.shape)
+        self._count_rows(new, observed.knows_builders)
 
     def _foresight(self, located: Array, new: Array, attributes: Array) -> Array | None:
         """What each taste adds to each cell's foreseen rent, [cell, agent x term]."""

@@ -57,7 +57,12 @@ class Sheet:
         return len(self.table)
 
     def numbers(self, column: int, **limits: float) -> Array:
-        return self.table.numbers(self.table.columns[column], **limits)  # type: ignore[arg-type]
+        try:
+            return self.table.numbers(self.table.columns[column], **limits)  # type: ignore[arg-type]
+        except InputError as error:
+            if "decimal" not in str(error):
+                raise
+            raise InputError(f"{error} The setting is --decimal, for all files: . or ,") from None
 
     def labels(self, column: int) -> pd.Index:
         """Identifiers as text: 1.00 is '1'."""
