@@ -52,7 +52,7 @@ class Capacity:
         vacancies = np.flatnonzero(np.bincount(self.pattern_of, layout.has_vacancies.ravel()))
 
         demand = np.bincount(self.class_of, data.counts) / self.unit
-        stock = np.bincount(self.pattern_of, (data.stock * layout.active).ravel()) / self.unit
+        stock = np.bincount(self.pattern_of, _stock_without_rounding(data, layout).ravel()) / self.unit
         shares = np.empty(0) if data.shares is None else data.shares * layout.new_total / self.unit
         self.ends = np.cumsum([len(demand), len(stock), len(shares), len(limits.room)])
         first_pattern, first_share, first_limit, n_rows = self.ends
@@ -192,6 +192,15 @@ class Capacity:
         if solution.status != "optimal":
             raise ConvergenceError(f"HiGHS could not finish the feasibility stage: {solution.status}.")
         return np.array(solution.x), np.array(solution.row_prices)
+
+
+def _stock_without_rounding(data: LandData, layout: Layout) -> Array:
+    """The stock on the market. Where it counts as equal to a submarket's demand, it is made exactly so."""
+    live, active = layout.submarket >= 0, layout.active
+    wanted = np.bincount(layout.submarket[live], data.counts[live])
+    held = np.bincount(layout.option_submarket[active], data.stock[active], len(wanted))
+    factor = np.divide(wanted, held, out=np.ones(len(wanted)), where=layout.shortage == 0)
+    return data.stock * active * factor[layout.option_submarket]
 
 
 def _alike(tables: list[np.ndarray]) -> tuple[Positions, Positions]:

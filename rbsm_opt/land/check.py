@@ -24,7 +24,7 @@ def residuals(data: LandData, layout: Layout, found: Equilibrium) -> dict[str, f
     prices = np.where(layout.closing, 0.0, found.shadow_prices)  # what a closing limit weighs is absent
     expected_rents = found.rents[..., None]
     if data.anticipation:
-        expected_rents = expected_rents + data.anticipation * _rent_gains(data, found)
+        expected_rents = expected_rents + data.anticipation * rent_gains(data, found)
     errors = {
         **_auction(data, layout, found, units, prices),
         "housed": (found.located.sum(axis=(0, 1)) - data.counts) / np.where(data.counts > 0, data.counts, 1),
@@ -119,7 +119,7 @@ def _supply(data: LandData, layout: Layout, new: Array, rents: Array, prices: Ar
     return (new - expected) / np.maximum(expected, NEGLIGIBLE)
 
 
-def _rent_gains(data: LandData, found: Equilibrium) -> Array:
+def rent_gains(data: LandData, found: Equilibrium) -> Array:
     """What one more unit adds to the rents of its supplier's units in the zone (pi' through eq. B9)."""
     attributes, units = data.attributes, data.stock + found.new_units.sum(axis=2)
     winners = found.located / np.maximum(units, 1e-300)[..., None]

@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import rbsm_opt as rb
-from tests.land.cities import FORMULATIONS, random_city, table, town
+from rbsm_opt.land import synthetic_city
+from tests.land.cities import FORMULATIONS, grid, random_city, table, town
 
 
 def refusal(city):
@@ -68,6 +69,15 @@ def test_an_enormous_limit_is_no_limit(formulation):
 
 def test_a_city_that_is_all_closed_is_refused():
     assert refusal(town(regulations=caps(0, 0, 0))).details.missing == approx(100)
+
+
+@pytest.mark.parametrize("gap", [9e-11, -9e-11, -1e-9, -1e-6])
+def test_stock_that_misses_demand_by_rounding_is_feasible(gap):
+    city = synthetic_city(5, 3, 60).replace(regulations=None)
+    keys = {"zone": city.tables["zones"]["zone"], "type": city.tables["types"]["type"]}
+    each = city.tables["agents"]["count"].sum() / 180
+    options = grid(np.full(180, each * (1 + gap)), **keys).rename(columns={"value": "stock"})
+    assert city.replace(options=options).solve("newton").units.to_numpy() == approx(each, rel=1e-4)
 
 
 def test_stock_above_a_limit_is_named():

@@ -29,7 +29,7 @@ def net_costs(data: LandData, new: Array) -> Array:
 def foreseen_rents(data: LandData, located: Array, new: Array, attributes: Array) -> Array:
     """The part of pi' that comes from the effect of building on the zone's attributes."""
     city = SimpleNamespace(located=located, new_units=new, attributes=attributes)
-    return data.anticipation * check._rent_gains(data, cast(Equilibrium, city))
+    return data.anticipation * check.rent_gains(data, cast(Equilibrium, city))
 
 
 class Supply:
