@@ -1,0 +1,76 @@
+"""The table of verdicts, and the data behind the papers' figures."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from textwrap import fill
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from rbsm_opt.core import Result, Run
+from rbsm_opt.studies.replicate.claims import FAILED, REPRODUCED, VERDICTS
+from rbsm_opt.words import counted
+
+if TYPE_CHECKING:
+    from rbsm_opt.rental.likelihood import LikelihoodRatio
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Replication(Result):
+    """Made by `replicate`. The last three are None where their paper was not run, or they failed."""
+
+    table: pd.DataFrame  # paper, source, item, printed (text), ours, tolerance, verdict, note
+    run: Run
+    residual: float  # the largest among the equilibria that were solved for
+    papers: Mapping[str, str]  # the titles, by the names in `table`
+    stability: pd.DataFrame | None = None  # the prototype's equilibria as mu and lambda grow, a row for each
+    tokyo_rents: pd.DataFrame | None = None  # Table 2.2 by category, with our `rent` and the `printed` one
+    likelihood_ratio: LikelihoodRatio | None = None  # the test of (5.7), for Figure 7.1
+
+    @property
+    def counts(self) -> pd.Series:
+        """The number of rows with each verdict."""
+        return self.table["verdict"].value_counts().reindex(VERDICTS, fill_value=0)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:  # type: ignore[override]
+        failed = self.table[self.table["note"].str.startswith(FAILED)]
+        return tuple(
+            f"{self.papers[paper]}, {counted(len(rows), 'row')}. {note}"
+            for (paper, note), rows in failed.groupby(["paper", "note"], sort=False)
+        )
+
+    def __str__(self) -> str:
+        tally = ", ".join(f"{count} {verdict}" for verdict, count in self.counts.items())
+        lines = [f"{len(self.table)} figures and claims recomputed ({self.run.seconds:.0f} s): {tally}."]
+        for paper, rows in self.table.groupby("paper", sort=False):
+            lines += ["", self.papers[paper], *(line for row in rows.itertuples() for line in _lines(row))]
+        return "\n".join(lines)
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        tables = {"replication": self.table}
+        if self.stability is not None:
+            tables["stability"] = self.stability
+        if self.tokyo_rents is not None:
+            tables["tokyo_rents"] = self.tokyo_rents.reset_index()
+        return tables
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            **super().summary(),
+            "converged": not self.warnings,
+            "papers": list(self.papers),
+            "verdicts": self.counts.to_dict(),
+        }
+
+
+def _lines(row: Any) -> list[str]:
+    """A row for the terminal, with its note unless it was reproduced."""
+    ours = "none" if math.isnan(row.ours) else format(row.ours, ",.0f" if 1e5 < row.ours < 1e9 else ",.5g")
+    parts = [(f"  {row.verdict:<22}", f"{row.source}: {row.item}. Printed {row.printed}, ours {ours}.")]
+    if row.verdict != REPRODUCED:
+        parts.append((" " * 26, row.note))
+    return [fill(text, 120, initial_indent=lead, subsequent_indent=" " * len(lead)) for lead, text in parts]
