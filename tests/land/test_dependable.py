@@ -147,6 +147,15 @@ def test_identical_regulations_share_one_shadow_price(formulation):
     assert twice.shadow_prices.tolist() == approx([once.shadow_prices.iloc[0] / 2] * 2)
 
 
+@pytest.mark.parametrize("formulation", ["clearing", "reduced", "entropy", "dual", "newton"])
+@pytest.mark.parametrize("gap", [1e-5, 1e-7])
+def test_of_two_limits_that_nearly_coincide_the_tighter_has_the_price(formulation, gap):
+    rules = table(f"regulation,zone,limit; tight,centre,35; loose,centre,{35 * (1 + gap)}")
+    once = town(regulations=rules[:1]).solve("newton").shadow_prices.iloc[0]
+    twice = town(regulations=rules).solve(formulation, max_iterations=40)
+    assert twice.shadow_prices.tolist() == approx([once, 0], abs=1e-7)
+
+
 @each_formulation
 def test_a_limit_at_exactly_the_free_use_has_no_price(formulation):
     free = town().solve("newton")

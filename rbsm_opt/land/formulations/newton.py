@@ -64,7 +64,8 @@ def _merit(state: State, limit: Mask) -> float:
 
 def _matrix(state: State, limit: Mask) -> Arrow:
     _, on_residual, on_price = _equations(state, limit)
-    damping = max(REGULARISER, 1e-4 * min(state.error, 1.0))  # binding limits may repeat one another
+    # Binding limits may nearly repeat one another. This keeps the step between their prices near 10.
+    damping = np.clip(0.1 * state.error, REGULARISER, 1e-4)
     return jacobian(state).combined(on_residual, on_price + damping * limit)
 
 
