@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
+from html import escape
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -78,6 +79,18 @@ class Result(ABC):
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {str(self).splitlines()[0]}>"
+
+    def _repr_html_(self) -> str:
+        """For a notebook: the verdict, the warnings, the rest of the printout, and each table folded up."""
+        verdict, _, rest = str(self).partition("\n")
+        parts = [f"<p><strong>{escape(verdict)}</strong></p>"]
+        parts += [f"<p><strong>Warning:</strong> {escape(warning)}</p>" for warning in self.warnings]
+        parts += [f'<pre style="white-space: pre-wrap">{escape(rest)}</pre>'] * bool(rest)
+        for name, table in self.tables().items():
+            rows = table.to_html(index=False, max_rows=10, max_cols=20, na_rep="", border=0)
+            parts.append(f"<details><summary>{escape(name)} ({len(table):,})</summary>{rows}</details>")
+        # The classes keep Jupyter from reading a label such as $x$ as mathematics.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
 class Market(ABC):

@@ -16,6 +16,7 @@ def add_model(parser: ArgumentParser) -> None:
 def add_out(parser: ArgumentParser, *, required: bool = False) -> None:
     """The arguments that `deliver` reads."""
     parser.add_argument("--out", metavar="DIR", required=required, help="write the results to this folder")
+    parser.add_argument("--no-report", action="store_true", help="write no report.html with the results")
 
 
 def add_solver(parser: ArgumentParser) -> None:

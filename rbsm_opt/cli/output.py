@@ -13,15 +13,24 @@ from rbsm_opt.core import Result
 def deliver(
     args: Namespace, work: Callable[[], Result], inputs: Iterable[str | PathLike[str] | None] = ()
 ) -> None:
-    """Do a command's work, then save and print its result. A bad `--out` is refused before the work."""
+    """Do a command's work, then save its result with a report, and print it.
+
+    Before the work, a bad `--out` is refused and bad zone shapes are warned of.
+    """
+    from rbsm_opt.report.making import files
+    from rbsm_opt.report.shapes import Survey, survey
     from rbsm_opt.tables import check_out, write_folder
 
-    inputs = list(inputs)
+    inputs, shapes = list(inputs), Survey()
     if args.out is not None:
         check_out(args.out, inputs)
+        if "model" in args:
+            shapes = survey(args.model, read=not args.no_report)
+        for remark in shapes.remarks:
+            warn(remark)
     result = work()
     if args.out is not None:
-        write_folder(args.out, result.files(), inputs=inputs)
+        write_folder(args.out, files(result, shapes, report=not args.no_report), inputs=inputs)
     say(result)
     for warning in result.warnings:
         warn(warning)

@@ -1,0 +1,92 @@
+"""Zones coloured by a value."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.path import Path
+
+from rbsm_opt.report.charts import MOST_MARKS, numbered
+from rbsm_opt.report.outlines import Ring, area, centre
+from rbsm_opt.report.shapes import Shapes
+from rbsm_opt.report.style import INK, WIDTH
+from rbsm_opt.report.text import label, number
+
+NAMED = 12  # zones that a map has room to name
+BLANK = "#d0d4d8"  # a zone without a value
+
+
+class Zones(PathCollection):
+    """`tips` are what the page shows when the pointer rests on each zone."""
+
+    tips: list[str]
+
+
+def maps(
+    shapes: Shapes, values: Mapping[str, pd.Series], *, signed: bool = False, alike: bool = False
+) -> Figure:
+    """Maps side by side, by title. `signed` ones are white at 0, and those `alike` share a scale."""
+    paths = [_path(rings) for rings in shapes.outlines.values()]
+    points = np.concatenate([ring for rings in shapes.outlines.values() for ring in rings])
+    corner, size, slot = points.min(axis=0), np.ptp(points, axis=0), WIDTH / len(values)
+    height = float(np.clip(0.92 * slot * size[1] / size[0], 1.2, 3.5))
+    figure = Figure(figsize=(WIDTH, total := height + 0.85))
+    for n, (title, series) in enumerate(values.items()):
+        left, width = n / len(values), 1 / len(values)
+        axes = figure.add_axes((left + 0.04 * width, 0.52 / total, 0.92 * width, height / total))
+        zones = _zones(paths, series.reindex(list(shapes.outlines)).astype(float), signed)
+        zones.set_norm(_scale(pd.concat(values.values()) if alike else series, signed))
+        axes.add_collection(zones, autolim=False)
+        axes.set(xlim=(corner[0], corner[0] + size[0]), ylim=(corner[1], corner[1] + size[1]), aspect="equal")
+        axes.set_axis_off()
+        figure.text(left + width / 2, 1 - 0.22 / total, label(title, int(12 * slot)), ha="center", size=10)
+        if len(paths) <= NAMED:
+            _name(axes, zones, shapes)
+        key = figure.add_axes((left + 0.2 * width, 0.3 / total, 0.6 * width, 0.1 / total))
+        figure.colorbar(zones, key, orientation="horizontal").outline.set_visible(False)
+        key.tick_params(labelsize=8.5, length=2, color=INK)
+        numbered(key.xaxis, 5 if len(values) < 3 else 3)
+    return figure
+
+
+def _path(rings: list[Ring]) -> Path:
+    return Path.make_compound_path(*(Path(np.vstack([ring, ring[:1]]), closed=True) for ring in rings))
+
+
+def _zones(paths: list[Path], values: pd.Series, signed: bool) -> Zones:
+    zones = Zones(
+        paths,
+        cmap=mpl.colormaps["RdBu" if signed else "viridis"].with_extremes(bad=BLANK),
+        edgecolors="#7d868e" if signed else "white",
+        linewidths=0.8 if len(paths) < 50 else 0.25 if len(paths) < MOST_MARKS else 0,
+        rasterized=len(paths) > MOST_MARKS,
+        clip_on=False,
+    )
+    zones.set_array(np.ma.masked_invalid(values.to_numpy()))
+    zones.tips = [f"{label(zone, 80)}: {number(value) or 'no value'}" for zone, value in values.items()]
+    return zones
+
+
+def _scale(values: pd.Series, signed: bool) -> Normalize:
+    """Wide enough that rounding errors do not show as a pattern."""
+    finite = values[np.isfinite(values)]
+    low, high = (finite.min(), finite.max()) if len(finite) else (0.0, 0.0)
+    size = max(abs(low), abs(high))
+    if signed:
+        return Normalize(-(size or 1.0), size or 1.0)
+    room = 0.0 if high - low > 1e-6 * size else 0.1 * size
+    return Normalize(low - room, high + (room if size else 1.0))
+
+
+def _name(axes: Axes, zones: Zones, shapes: Shapes) -> None:
+    shades: Any = zones.to_rgba(zones.get_array())  # type: ignore[arg-type]
+    for (zone, rings), light in zip(shapes.outlines.items(), shades[:, :3] @ (0.3, 0.6, 0.1), strict=True):
+        x, y = centre(max(rings, key=area))
+        colour = "black" if light > 0.5 else "white"
+        axes.text(x, y, label(zone, 16), ha="center", va="center", size=8.5, color=colour)

@@ -1,0 +1,76 @@
+"""Summaries of a city that the pages of land models share."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+import pandas as pd
+
+from rbsm_opt.land import LandMarket, LandResult
+from rbsm_opt.report.style import COLOURS, GREY
+from rbsm_opt.report.text import number
+
+MOST_CLUSTERS = 7  # that colours can tell apart
+BANDS = 5
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Clusters, few enough to colour."""
+
+    members: pd.DataFrame  # clusters by groups: 1 for a member
+    colours: list[Any]
+    remark: str = ""
+    title: str | None = None  # of the legend
+
+    def of(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The sums of a table that has a column for each cluster."""
+        return table.reindex(columns=self.members.index).fillna(0.0) @ self.members
+
+
+def incomes(market: LandMarket) -> pd.Series | None:
+    data = market._data
+    return None if data.incomes is None else pd.Series(data.incomes, data.agents)
+
+
+def groups(counts: pd.Series, income: pd.Series | None) -> Groups:
+    """The clusters themselves; or if they are many, bands of income, or else the largest and the rest."""
+    if len(counts) <= MOST_CLUSTERS:
+        return Groups(pd.DataFrame(np.eye(len(counts)), counts.index, counts.index), list(COLOURS))
+    if income is not None and (income := income.reindex(counts.index)).notna().all() and income.nunique() > 1:
+        sizes = counts.groupby(income).sum()
+        middles = (sizes.cumsum() - sizes / 2) / sizes.sum()
+        bands = income.map(np.minimum(middles * BANDS // 1, BANDS - 1))
+        members = pd.get_dummies(bands, dtype=float)
+        ends = income.groupby(bands).agg(["min", "max"]).map(lambda end: number(float(f"{end:.3g}")))
+        members.columns = [low if low == high else f"{low} to {high}" for low, high in ends.to_numpy()]
+        colours = list(mpl.colormaps["viridis"](np.linspace(0.05, 0.95, members.shape[1])))
+        return Groups(members, colours, f" The {len(counts):,} clusters are grouped by income.", "Income")
+    top = counts.nlargest(MOST_CLUSTERS - 1).index
+    members = pd.DataFrame(counts.index.to_numpy()[:, None] == top.to_numpy(), counts.index, top, float)
+    members.insert(len(top), f"{len(counts) - len(top):,} others", 1 - members.sum(axis=1), True)
+    remark = f" The {len(top)} largest of {len(counts):,} clusters are named."
+    return Groups(members, [*COLOURS[: len(top)], GREY], remark)
+
+
+def residents(result: LandResult) -> pd.DataFrame:
+    """Agents in the market, zones by clusters."""
+    data = result.market._data
+    return pd.DataFrame(result._found.located.sum(axis=1), data.zones, data.agents)
+
+
+def mean_rents(rents: pd.DataFrame, units: pd.DataFrame) -> pd.Series:
+    """For each row, weighted by units; NaN where nothing is let."""
+    weights = units.where(rents.notna())
+    return (rents * weights).sum(axis=1) / weights.sum(axis=1).replace(0, np.nan)
+
+
+def mean_incomes(result: LandResult) -> pd.Series | None:
+    income, people = incomes(result.market), residents(result)
+    return None if income is None else people @ income / people.sum(axis=1).replace(0, np.nan)
+
+
+def without_noise(values: Any, size: float) -> Any:
+    """0 for what is only the solver's rounding, in numbers of this size."""
+    return values.mask(values.abs() <= 1e-7 * size, 0.0)

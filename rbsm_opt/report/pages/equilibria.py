@@ -1,0 +1,36 @@
+"""Several equilibria of one land market, side by side."""
+
+from rbsm_opt.land import Equilibria, LandResult
+from rbsm_opt.report.maps import maps
+from rbsm_opt.report.pages import city, land
+from rbsm_opt.report.pages.general import worded
+from rbsm_opt.report.parts import Parts, Plot, Table
+from rbsm_opt.report.shapes import Shapes
+from rbsm_opt.report.text import of_all
+
+PANELS = 4
+
+
+def _best(found: Equilibria) -> tuple[dict[str, LandResult], str]:
+    shown = {f"Equilibrium {n}": result for n, result in enumerate(found.results[:PANELS], 1)}
+    return shown, of_all(len(shown), len(found), "the best")
+
+
+def equilibria(found: Equilibria, _: object) -> Parts:
+    yield Table("Equilibria", worded(found.table), "By falling welfare. Distance is from the first.")
+
+
+def who_lives_where(found: Equilibria, _: object) -> Parts:
+    shown, remark = _best(found)
+    figure, caption = land.locations(shown)
+    yield Plot("location", "Who lives where", caption + remark, figure)
+
+
+def zone_map(found: Equilibria, shapes: Shapes | None) -> Parts:
+    if shapes is not None:
+        shown, remark = _best(found)
+        rents = {title: city.mean_rents(result.rents, result.units) for title, result in shown.items()}
+        yield Plot("map", "Map", "Mean rents, on one scale." + remark, maps(shapes, rents, alike=True))
+
+
+SECTIONS = (equilibria, who_lives_where, zone_map)

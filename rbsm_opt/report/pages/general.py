@@ -1,0 +1,66 @@
+"""Sections that fit any result."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rbsm_opt.core import Result
+from rbsm_opt.report import charts
+from rbsm_opt.report.parts import Parts, Plot, Table
+from rbsm_opt.report.style import COLOURS, MARKERS
+
+FLOOR = 1e-16  # where an error of 0 is drawn
+
+
+def histories(errors: Mapping[str, Sequence[float]]) -> Parts:
+    """Each solver's error by iteration. Powers of ten are plotted, since a log axis is slow to draw."""
+    errors = {name: history for name, history in errors.items() if len(history) > 1}
+    if not errors:
+        return
+    figure, (axes,) = charts.canvas(2.2 if len(errors) == 1 else 3.0)
+    handles, lengths = [], [len(history) for history in errors.values()]
+    for history, marker, colour in zip(errors.values(), MARKERS, COLOURS, strict=False):
+        powers = np.log10(np.maximum(history, FLOOR))
+        handles += axes.plot(powers, marker=marker, color=colour, ms=4, markevery=max(len(history) // 25, 1))
+    charts.numbered(axes.xaxis, whole=True)
+    charts.numbered(axes.yaxis, 5, whole=True)
+    axes.yaxis.set_major_formatter(lambda power, _: f"1e{power:.0f}" if power else "1")
+    axes.set(xlabel="Iteration", ylabel="Error")
+    if max(lengths) > 8 * min(lengths) + 40:  # or the quick ones would be one upright stroke
+        axes.set_xscale("function", functions=(lambda x: np.arcsinh(x / 3), lambda x: 3 * np.sinh(x)))
+        ticks = [0, *(tick * 10**n for n in range(7) for tick in (2, 5, 10) if tick * 10**n < max(lengths))]
+        axes.set_xticks(ticks, [f"{tick:,}" for tick in ticks])
+        axes.set(xlim=(0, 1.1 * max(lengths)), xlabel="Iteration, on a compressed scale")
+    axes.grid(axis="y")
+    caption = "The solver's own measure of error at each iteration."
+    if len(errors) > 1:
+        charts.legend(figure, handles, list(errors)[: len(handles)])
+        caption = "Each solver measures its own error, so compare slopes, not levels."
+    if any((np.diff(np.log10(np.maximum(history, FLOOR))) > 4).any() for history in errors.values()):
+        caption += " A leap upward starts another solve."
+    yield Plot("convergence", "Convergence" + " by formulation" * (len(errors) > 1), caption, figure)
+
+
+def convergence(result: Result, _: object) -> Parts:
+    yield from histories({result.run.formulation: result.run.history})
+
+
+def check(result: Any, _: object) -> Parts:
+    errors = pd.Series(result.residuals, dtype=float).rename(lambda name: name.replace("_", " "))
+    table = errors.rename_axis("condition").to_frame("largest error")
+    yield Table("The check", table, "Computed apart from the solver, from the result alone.", most=None)
+
+
+def worded(table: pd.DataFrame) -> pd.DataFrame:
+    """With spaces in the headings, which must be ours and not the user's."""
+    return table.rename(columns=lambda name: name.replace("_", " "))
+
+
+def tables(result: Result, _: object) -> Parts:
+    for name, table in result.tables().items():
+        yield Table(name.replace("_", " ").capitalize(), table)
+
+
+SECTIONS = (convergence, tables)

@@ -1,0 +1,42 @@
+"""What a page is made of."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+    from rbsm_opt.report.shapes import Shapes
+
+
+@dataclass(frozen=True)
+class Plot:
+    name: str  # its key in `figures`
+    title: str
+    caption: str
+    figure: Figure
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    frame: pd.DataFrame  # its index is shown too, if it has a name
+    caption: str = ""
+    most: int | None = 12  # rows
+    notes: Sequence[str] = ()  # one under each row, unless it is empty
+
+
+@dataclass(frozen=True)
+class Alert:
+    """A warning that the result's own do not hold."""
+
+    text: str
+
+
+Part = Plot | Table | Alert
+Parts = Iterator[Part]
+Section = Callable[[Any, "Shapes | None"], Parts]  # of a result and the zone shapes; it may fail alone

@@ -1,0 +1,118 @@
+"""The page as a document, the figures as objects, and results in a notebook."""
+
+import subprocess
+import sys
+import warnings
+from io import BytesIO
+
+import matplotlib as mpl
+import pandas as pd
+import pytest
+
+import rbsm_opt as rb
+from rbsm_opt import report
+from rbsm_opt.report.style import local_fonts
+from rbsm_opt.report.text import cells, label
+from tests.report.pages import LABELS, Page, in_a_row, labelled_city
+from tests.toy import ToyMarket
+
+
+@pytest.fixture(scope="module")
+def odd():
+    return labelled_city(LABELS)
+
+
+@pytest.fixture(scope="module")
+def page(odd):
+    with warnings.catch_warnings(action="error"):  # nor is a missing glyph worth a warning here
+        return Page(report.html(odd, shapes=in_a_row(LABELS)))
+
+
+def test_the_verdict_comes_first_then_the_warnings_then_the_rest():
+    page = Page(report.html(ToyMarket().solve()))
+    assert page.texts["h1"] == ["Equilibrium found"]
+    assert page.texts["li"] == ["the market is thin"]
+    assert page.texts["td"] == ["north", "3"]
+    assert [tag for tag, _ in page.tags if tag in ("h1", "li", "table")] == ["h1", "li", "table"]
+
+
+def test_labels_stay_text_in_plots_and_tables(page):
+    for name in LABELS:
+        assert page.texts["text"].count(name) >= 3  # two axes and a legend
+        assert name in page.texts["td"]
+        assert any(tip.startswith(f"{name}: ") for tip in page.texts["title"])
+    assert page.count("script") == 0
+
+
+def test_the_page_refers_to_nothing_outside_itself(page):
+    ids = [attributes["id"] for _, attributes in page.tags if "id" in attributes]
+    links = [link for _, own in page.tags for key, link in own.items() if key.endswith(("href", "src"))]
+    assert len(ids) == len(set(ids))
+    assert links
+    assert all(link.startswith("data:") or link.removeprefix("#") in ids for link in links)
+    assert "://" not in page.source
+
+
+def test_control_characters_are_spelled_out():
+    source = report.html(labelled_city(["bell\x07", "turn\u202eed"]))
+    assert {"bell\\x07", "turn\\u202eed"} <= set(Page(source).texts["text"])
+    assert not {"\x07", "\u202e"} & set(source)
+
+
+def test_a_long_label_keeps_both_ends_and_wide_letters_count_twice():
+    assert label("Santiago, census district 0412", 12) == "Santi… 0412"
+    assert label("東京都渋谷区神宮前一丁目", 12) == "東京…丁目"
+
+
+@pytest.mark.parametrize(
+    ("values", "shown"),
+    [
+        ([21.0, 19.84637], ["21.000", "19.846"]),
+        ([1234567.8, 2000.0], ["1,234,568", "2,000"]),
+        ([0.5, float("nan"), float("inf")], ["0.5", "", "∞"]),
+        ([100.0, 3e-12], ["100", "3.0e-12"]),
+    ],
+)
+def test_a_columns_numbers_line_up_unless_that_would_hide_one(values, shown):
+    assert cells(pd.Series(values)) == shown
+
+
+def test_the_users_matplotlib_settings_neither_matter_nor_change(odd, page):
+    with mpl.rc_context({"text.usetex": True, "svg.fonttype": "path", "axes.facecolor": "black"}):
+        before = mpl.rcParams.copy()
+        assert report.html(odd, shapes=in_a_row(LABELS)) == page.source
+        assert dict.items(mpl.rcParams) == dict.items(before)
+
+
+def test_a_figure_shows_itself_without_pyplot(models):
+    code = (
+        "import sys, rbsm_opt as rb; from rbsm_opt import report\n"
+        "figure = report.figures(rb.load(sys.argv[1]).solve())['prices']\n"
+        "print(figure._repr_png_()[1:4], 'matplotlib.pyplot' in sys.modules)"
+    )
+    done = subprocess.run([sys.executable, "-c", code, models / "sea-view"], capture_output=True, text=True)
+    assert done.stdout == "b'PNG' False\n", done.stderr
+
+
+def test_a_figure_has_a_glyph_for_every_label_where_the_machine_has_the_font(odd):
+    if not local_fonts():
+        pytest.skip("this machine has no Japanese font")
+    figure = report.figures(odd)["location"]
+    with warnings.catch_warnings(action="error"):
+        figure.savefig(BytesIO(), format="png")
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == LABELS
+
+
+def test_a_result_in_a_notebook_shows_its_verdict_warnings_and_tables_as_text():
+    page = Page(ToyMarket(zone="<i>渋谷</i>").solve()._repr_html_())
+    assert page.texts["strong"][0] == "Equilibrium found. The price in <i>渋谷</i> is 3.0."
+    assert "the market is thin" in page.source
+    assert page.texts["td"] == ["<i>渋谷</i>", "3.0"]
+    assert page.count("i") == 0
+
+
+def test_what_is_no_result_or_has_no_zones_is_refused(prototype):
+    with pytest.raises(rb.InputError, match="needs a result, not LandMarket"):
+        report.html(prototype.market)
+    with pytest.raises(rb.InputError, match="has no map"):
+        report.figures(ToyMarket().solve(), shapes="zones.geojson")

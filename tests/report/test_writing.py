@@ -1,0 +1,99 @@
+"""The report among a command's files. It never costs the results."""
+
+import shutil
+
+import pytest
+
+import rbsm_opt as rb
+from rbsm_opt import report
+from rbsm_opt.cli import main
+from rbsm_opt.land import LandMarket
+from rbsm_opt.report import charts, page
+from tests.report.pages import Page
+
+
+@pytest.fixture
+def rbsm(models, tmp_path, monkeypatch, capsys):
+    """Runs a command beside the prototype, `m`, and gives its exit status and standard error."""
+    shutil.copytree(models / "prototype", tmp_path / "m")
+    monkeypatch.chdir(tmp_path)
+    return lambda line: (main(line.split()), capsys.readouterr().err)
+
+
+def read(path):
+    return Page(path.read_text(encoding="utf-8"))
+
+
+def broken(*_):
+    raise RuntimeError("no ink")
+
+
+def test_a_run_without_a_report_removes_the_earlier_runs(rbsm, tmp_path):
+    assert rbsm("solve m/model.toml --out r") == (0, "Results are in r\n")
+    assert "Map" in read(tmp_path / "r/report.html").texts["h2"]
+    before = {path.name for path in (tmp_path / "r").iterdir()}
+    assert rbsm("solve m --out r --no-report")[0] == 0
+    assert {path.name for path in (tmp_path / "r").iterdir()} == before - {"report.html"}
+
+
+def test_faulty_shapes_are_warned_of_before_the_solve_and_cost_only_the_map(rbsm, tmp_path, monkeypatch):
+    (tmp_path / "m/zones.geojson").write_text("{")
+    assert rbsm("solve m --out r")[0] == 0
+    written = read(tmp_path / "r/report.html")
+    assert "zones.geojson, line 1" in written.texts["li"][0]
+    assert "Rents" in written.texts["h2"]
+    assert "Map" not in written.texts["h2"]
+
+    def fail(*_):
+        raise rb.ConvergenceError("Stopped.")
+
+    monkeypatch.setattr(LandMarket, "solve", fail)
+    status, errors = rbsm("solve m --out r")
+    assert status == 4
+    assert errors.startswith("Warning: zones.geojson, line 1")
+
+
+def test_a_plot_that_fails_is_named_and_the_others_stay(rbsm, tmp_path, monkeypatch):
+    monkeypatch.setattr(charts, "bars", broken)
+    status, errors = rbsm("solve m --out r")
+    written = read(tmp_path / "r/report.html")
+    assert status == 0
+    assert "leaves out 'shadow prices'" in errors
+    assert "no ink" in written.texts["li"][0]
+    assert written.count("svg") == 4
+
+
+def test_a_page_that_fails_leaves_the_results_whole(rbsm, tmp_path, monkeypatch):
+    monkeypatch.setattr(page, "page", broken)
+    status, errors = rbsm("solve m --out r")
+    assert status == 0
+    assert "report.html could not be made" in errors
+    assert (tmp_path / "r/summary.json").exists()
+
+
+@pytest.mark.parametrize(
+    "line", ["optimize m m/policies/mixing.toml --starts 1", "calibrate m --observed seen --no-report"]
+)
+def test_a_model_that_is_written_keeps_the_zone_shapes(rbsm, prototype, tmp_path, line):
+    prototype.save("seen")
+    assert rbsm(f"{line} --out r")[0] == 0
+    assert (tmp_path / "r/model/zones.geojson").read_bytes() == (tmp_path / "m/zones.geojson").read_bytes()
+
+
+def test_a_forecast_that_stops_says_why_at_the_top(rbsm, tmp_path):
+    plan = 'format = 1\nperiods = [2025, 2030]\n[[change]]\ntable = "agents"\ncolumn = "count"\ntimes = 9\n'
+    (tmp_path / "boom.toml").write_text(plan)
+    assert rbsm("forecast m boom.toml --out r")[0] == 3
+    written = read(tmp_path / "r/report.html")
+    assert written.texts["h1"][0].startswith("Forecast stopped in 2030")
+    assert any("are needed" in text for text in written.texts["li"])
+
+
+def test_a_replications_page_has_every_claim_with_its_verdict_and_note(tmp_path):
+    from rbsm_opt.studies.replicate import replicate
+
+    result = replicate(papers=["caplin-leahy"], quick=True)
+    report.save(result, tmp_path / "r")
+    cells = read(tmp_path / "r/report.html").texts["td"]
+    assert set(result.table[["item", "verdict", "note"]].to_numpy().ravel()) - {""} <= set(cells)
+    assert (tmp_path / "r/replication.csv").exists()
