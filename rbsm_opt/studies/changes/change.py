@@ -1,0 +1,132 @@
+"""One change, as a scenario or a sweep states it."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rbsm_opt.errors import InputError
+from rbsm_opt.tables import Settings, Table, column_key, read_table
+from rbsm_opt.tables.column import as_text
+from rbsm_opt.tables.folder import check_format
+from rbsm_opt.tables.names import KEY_COLUMNS
+from rbsm_opt.tables.reading import OPTIONS as READING_OPTIONS
+from rbsm_opt.words import listing
+
+Document = str | PathLike[str] | Mapping[str, Any]
+
+ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {"add": operator.add, "times": operator.mul}
+VERBS = ("set", *ARITHMETIC, "remove", "rows", "file")
+KEYS = KEY_COLUMNS | {"group"}  # the columns by which rows match
+
+
+def read_document(source: Document, name: str) -> tuple[Settings, Path]:
+    """A TOML file or a dictionary, without `format`, and the folder in which its file names start."""
+    if isinstance(source, Mapping):
+        document, folder = Settings.of(source, name), Path()
+    elif isinstance(source, str | PathLike):
+        document, folder = Settings.read(source), Path(source).parent
+    else:
+        raise InputError(f"The {name} is a {type(source).__name__}. Give a TOML file's path or a dictionary.")
+    if "format" in document or not isinstance(source, Mapping):
+        check_format(document)
+    return document.without("format"), folder
+
+
+@dataclass(frozen=True, eq=False)
+class Change:
+    """One verb, applied to a setting or to the rows of a table that `where` selects."""
+
+    source: Settings  # the section that states it, for errors
+    verb: str
+    value: Any  # for "rows", a DataFrame
+    setting: str | None = None
+    table: str = ""
+    column: str = "value"
+    where: Mapping[str, list[str]] = field(default_factory=dict)
+    file: Path | None = None
+
+    @classmethod
+    def read(cls, section: Settings, folder: Path, *others: str, verbs: Iterable[str] = VERBS) -> Change:
+        """`others` are keys that the caller reads. A list of values is left for the caller to spread."""
+        verbs = list(verbs)
+        section.only("table", "column", "where", "setting", *verbs, *READING_OPTIONS, *others)
+        _one_of(section, ["table", "setting"])
+        verb = _one_of(section, verbs)
+        if "setting" in section:
+            allowed = ["setting"] if verb in ("rows", "file") else ["setting", verb]
+        else:
+            extras = {"file": READING_OPTIONS, "rows": (), "remove": ("where",)}
+            allowed = ["table", verb, *extras.get(verb, ("column", "where"))]
+        for key in section.without(*allowed, *others):
+            partner = "setting" if "setting" in section else verb
+            raise section.error(key, f"'{key}' does not go with '{partner}'. Remove it.")
+        file = folder / section.text("file") if verb == "file" else None
+        where = section.section("where")
+        return cls(
+            section,
+            "rows" if file else verb,
+            _value(section, verb, file),
+            section.text("setting", None),
+            section.text("table", ""),
+            section.text("column", "value"),
+            {column_key(key): _labels(where, key) for key in where},
+            file,
+        )
+
+    @property
+    def target(self) -> str:
+        """What is changed, as 'mu' or 'regulations.limit[land, centre]'."""
+        if self.setting is not None:
+            return self.setting
+        labels = ", ".join("|".join(labels) for labels in self.where.values())
+        return f"{self.table}.{self.column}{f'[{labels}]' if self.where else ''}"
+
+    @np.errstate(over="ignore", invalid="ignore")  # the market refuses what is not finite
+    def applied(self, old: Any) -> Any:
+        return self.value if self.verb == "set" else ARITHMETIC[self.verb](old, self.value)
+
+
+def _one_of(section: Settings, keys: list[str]) -> str:
+    found = [key for key in keys if key in section]
+    if len(found) > 1:
+        raise section.error(found[1], f"a change has both '{found[0]}' and '{found[1]}'. Write two changes.")
+    if not found:
+        raise section.error(None, f"a change needs one of {listing([repr(key) for key in keys], most=9)}.")
+    return found[0]
+
+
+def _value(section: Settings, verb: str, file: Path | None) -> Any:
+    value = section.value(verb)
+    if verb == "rows" and isinstance(value, list) and not value:
+        raise section.error(verb, "there are no rows. Add some, or delete the change.")
+    if file is not None:
+        options = {key: section.value(key) for key in READING_OPTIONS if key in section}
+        if not all(isinstance(option, str) for option in options.values()):
+            raise section.error(None, f"{listing(list(options))} must be text, in quotes.")
+        return read_table(file, **options, where=f"beside 'file' in {section.name}").frame(KEYS)
+    if verb == "rows":
+        if not isinstance(value, pd.DataFrame):
+            value = pd.DataFrame([row.to_dict() for row in section.sections("rows")], dtype=object)
+        return Table.of(value, f"{section.name}, rows").frame(KEYS)
+    if verb == "remove" and not section.flag("remove"):
+        raise section.error(verb, "remove is false. Write remove = true, or delete the change.")
+    words = all(isinstance(item, str) for item in (value if isinstance(value, list) else [value]))
+    if verb != "remove" and not (verb == "set" and (words or "setting" in section)):
+        section.numbers(verb)
+    return value
+
+
+def _labels(where: Settings, key: str) -> list[str]:
+    value = where.value(key)
+    labels = value if isinstance(value, list) else [value]
+    if not labels or not all(isinstance(label, str | int | float) for label in labels):
+        raise where.error(key, f"{key} must be a label in quotes, or a list of them.")
+    return list(dict.fromkeys(as_text(label).strip() for label in labels))
