@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from rbsm_opt.studies.compare import compare
     from rbsm_opt.studies.forecast import forecast
     from rbsm_opt.studies.muland import import_muland
+    from rbsm_opt.studies.replicate import replicate
     from rbsm_opt.studies.sweep import sweep
 
 __version__ = "0.1.0"
@@ -32,6 +33,7 @@ __all__ = [
     "import_muland",
     "load",
     "optimize",
+    "replicate",
     "sweep",
 ]
 
@@ -46,6 +48,7 @@ _HOMES = {
     "forecast": "studies.forecast",
     "import_muland": "studies.muland",
     "optimize": "policy",
+    "replicate": "studies.replicate",
     "sweep": "studies.sweep",
 }
 

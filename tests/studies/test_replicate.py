@@ -61,7 +61,7 @@ def test_every_row_has_a_computed_number_and_one_of_four_verdicts(replication):
         (
             "kaneko-ito",
             ["Table 2.2", "(4.9)", "(6.10)", "Section 7.2", "Section 8"],
-            ["Section 5.1", "(5.4)", "(5.6)", "Section 5.2"],
+            ["Section 5.1", "Section 5.1", "Section 5.1", "(5.4)", "(5.6)", "Section 5.2"],
         ),
         ("caplin-leahy", ["Section 4", "Section 4"], []),
     ],
@@ -94,9 +94,9 @@ def test_rows_on_unpublished_inputs_say_that_ours_are_assumed(replication):
     assert notes.str.contains("assumed").all()
 
 
-def test_agreement_that_rests_on_the_rounding_of_inputs_is_disclosed(replication):
-    assert "last printed digit" in row(replication, "Eta of U2").note
-    assert "last printed digit" not in row(replication, "Eta of (5.7)").note
+def test_a_gap_that_rounded_inputs_could_explain_is_noted(replication):
+    assert "close the gap" in row(replication, "Eta of U2").note
+    assert "close the gap" not in row(replication, "Eta of (5.7)").note
 
 
 def test_the_prototype_has_one_equilibrium_until_both_scales_are_large(replication):
@@ -129,7 +129,7 @@ def test_the_figures_show_the_replications_own_numbers(replication):
     [
         (rounded("4.0"), Found(4.049), "reproduced"),
         (rounded("4.0"), Found(4.051), "not reproduced"),
-        (rounded("4.0"), Found(4.051, slack=0.01), "reproduced"),
+        (rounded("4.0"), Found(4.051, slack=0.01), "not reproduced"),
         (rounded("4.0"), Found(4.051, corroborated=True), "misprint"),
         (rounded("4.0"), Found(4.0, corroborated=True), "reproduced"),
         (rounded("8e3"), Found(7501), "reproduced"),

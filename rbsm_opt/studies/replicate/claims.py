@@ -29,8 +29,12 @@ class Printed:
     high: float
     tolerance: float = 0.0
 
-    def admits(self, value: float, slack: float = 0.0) -> bool:
-        return bool(self.low - self.tolerance - slack <= value <= self.high + self.tolerance + slack)
+    def admits(self, value: float) -> bool:
+        return bool(self.low - self.tolerance <= value <= self.high + self.tolerance)
+
+    def gap(self, value: float) -> float:
+        """How far a value lies beyond what is admitted."""
+        return max(self.low - value, value - self.high) - self.tolerance
 
 
 def rounded(text: str) -> Printed:
@@ -60,7 +64,7 @@ def in_words(text: str) -> Printed:
 class Found:
     value: float
     note: str = ""
-    slack: float = 0.0  # how far the rounding of the paper's printed inputs can move the value
+    slack: float = 0.0  # how far the rounding of printed inputs can move it; noted, never allowed for
     corroborated: bool = False  # whether the rest of the paper was found to side with this value
 
 
@@ -78,7 +82,7 @@ class Claim:
             return NOT_REPRODUCED
         if self.unpublished:
             return UNPUBLISHED
-        if self.printed.admits(found.value, found.slack):
+        if self.printed.admits(found.value):
             return REPRODUCED
         return MISPRINT if found.corroborated else NOT_REPRODUCED
 
@@ -89,14 +93,15 @@ class Claim:
             found = Found(math.nan, f"{FAILED}: {reason(error)}")
         if not math.isfinite(found.value) and not found.note.startswith(FAILED):
             found = Found(math.nan, f"{FAILED}: it gave {found.value}.")
-        if self.printed.admits(found.value, found.slack) and not self.printed.admits(found.value):
-            found = replace(found, note=f"{found.note} It does not agree to the last printed digit.".strip())
+        if 0 < self.printed.gap(found.value) <= found.slack:
+            excuse = f"Rounded inputs could move ours by {found.slack:.2g}, and so close the gap."
+            found = replace(found, note=f"{found.note} {excuse}".strip())
         return {
             "source": self.source,
             "item": self.item,
             "printed": self.printed.text,
             "ours": float(found.value),
-            "tolerance": self.printed.tolerance + found.slack,
+            "tolerance": self.printed.tolerance,
             "verdict": self.verdict(found),
             "note": found.note,
         }

@@ -59,8 +59,8 @@ def _rent(category: str, tokyo: Tokyo) -> Found:
         f"gives eta {ours.value:.3f} and the printed rent {theirs.value:.3f}; (2.5) has {ETA_2_1.text}.",
         corroborated=others.all()
         and digits == 1
-        and ETA_2_1.admits(ours.value, ours.slack)
-        and not ETA_2_1.admits(theirs.value, theirs.slack),
+        and ETA_2_1.admits(ours.value)
+        and not ETA_2_1.admits(theirs.value),
     )
 
 
@@ -80,18 +80,16 @@ def _normal_incomes(tokyo: Tokyo) -> Found:
     return Found((rents / tokyo.solved.rents - 1).abs().max(), "Mean 475 and deviation 250 are assumed.")
 
 
-@PAPER.claim("(2.5)", "Squares within categories", rounded("2,389,029.280"))
+@PAPER.claim("(2.5)", "Squares within categories", rounded("2,389,029.280"), unpublished=True)
 def _within(tokyo: Tokyo) -> Found:
     within, table = tokyo.solved.discrepancy.within, tokyo.table
-    note = (
-        f"The printed sum is {WITHIN / within - 1:+.2%} from ours. The tolerance is the deviations' rounding."
-    )
+    note = f"The printed sum is {WITHIN / within - 1:+.2%} from ours. Each deviation is assumed exact as printed."
     return Found(within, note, (table["count"] - 1) @ (2 * table["sd"] * ROUNDING + ROUNDING**2))
 
 
-@PAPER.claim("(2.5)", "Squares that the rents add: numerator less denominator", rounded("76,973.970"))
+@PAPER.claim("(2.5)", "Squares that the rents add to the numerator", rounded("76,973.970"), unpublished=True)
 def _added(tokyo: Tokyo) -> Found:
-    return replace(tokyo.squares(tokyo.solved.rents), note="The tolerance is the means' rounding.")
+    return replace(tokyo.squares(tokyo.solved.rents), note="Each mean is assumed exact as printed.")
 
 
 @PAPER.claim("(2.5)", "Eta of utility (2.1)", ETA_2_1)
@@ -238,8 +236,7 @@ def _intercept(tokyo: Tokyo) -> Found:
         line.intercept,
         f"With the printed slopes, our intercept gives eta {ours.value:.3f} and the printed one "
         f"{theirs.value:.3f}; the paper has {ETA_LINEAR.text}. Our lowest rent is {line.rents.min():.1f}.",
-        corroborated=ETA_LINEAR.admits(ours.value, ours.slack)
-        and not ETA_LINEAR.admits(theirs.value, theirs.slack),
+        corroborated=ETA_LINEAR.admits(ours.value) and not ETA_LINEAR.admits(theirs.value),
     )
 
 
@@ -258,7 +255,7 @@ def _not_rejected(tokyo: Tokyo) -> Found:
         test.log_ratio / test.critical_value,
         f"{test.log_ratio:.1f} against {test.critical_value:.1f}. Any rents with the printed eta "
         f"{ETA_5_7.text} have at least {least:.1f}, and section 8 says rejected.",
-        corroborated=ETA_5_7.admits(eta.value, eta.slack) and test.critical_value < least <= test.log_ratio,
+        corroborated=ETA_5_7.admits(eta.value) and test.critical_value < least <= test.log_ratio,
     )
 
 
@@ -281,5 +278,5 @@ def _swapped(tokyo: Tokyo) -> Found:
     return Found(
         falls["size"] - falls["time"],
         f"It swaps the two, against section 5.2 and (5.7). {note}",
-        corroborated=falls.is_monotonic_increasing and ETA_5_7.admits(eta.value, eta.slack),
+        corroborated=falls.is_monotonic_increasing and ETA_5_7.admits(eta.value),
     )

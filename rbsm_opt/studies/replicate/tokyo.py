@@ -131,7 +131,6 @@ class Tokyo(Study):
     def eta(self, rents: pd.Series, note: str = "") -> Found:
         """Eq. 4.4 over the printed denominator, which is free of rounding."""
         squares = self.squares(rents)
-        note = f"{note} The tolerance adds the rounding of the means in Table 2.2.".strip()
         return Found(1 + squares.value / WITHIN, note, squares.slack / WITHIN)
 
     def least_log_ratio(self, eta: float) -> float:
