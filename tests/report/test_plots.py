@@ -10,9 +10,11 @@ from pytest import approx
 
 import rbsm_opt as rb
 from rbsm_opt import report
+from rbsm_opt.core import Run
 from rbsm_opt.land import synthetic_city
 from rbsm_opt.studies.compare import comparison
 from tests.report.pages import Page, in_a_row
+from tests.toy import ToyResult
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")  # a plot that fails only warns
 
@@ -194,3 +196,20 @@ def test_a_sweep_draws_each_measure_along_its_axis_of_numbers(prototype, models)
     for name, line in zip(legend(figures["welfare"]), figures["welfare"].axes[0].lines, strict=True):
         table = result.table[result.table["name"] == name]
         assert line.get_xydata() == approx(table[["central_land", "welfare"]].to_numpy())
+
+
+def test_an_error_that_falls_little_is_drawn_between_whole_powers_of_ten():
+    result = ToyResult("north", 3.0, Run("exact", "toy", 2, 1.0, history=(0.03, 0.025, 0.02)), {})
+    axes = report.figures(result)["convergence"].axes[0]
+    low, high = axes.get_ylim()
+    assert [text.get_text() for text in axes.get_yticklabels() if low < text.get_position()[1] < high] == [
+        "1e-2",
+        "1e-1",
+    ]
+
+
+def test_rival_estimates_are_drawn_by_their_loss_above_the_least(models):
+    result = comparison(rb.load(models / "tokyo"))
+    ipopt, grid = (np.array(result.results[name].run.history) for name in ("ipopt", "grid"))
+    line = report.figures(result)["convergence"].axes[0].lines[-1]
+    assert 10 ** line.get_ydata() == approx(grid - min(ipopt.min(), grid.min()), abs=1e-15)

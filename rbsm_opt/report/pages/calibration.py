@@ -61,7 +61,8 @@ def estimates(result: Calibration, _: object) -> Parts:
     common_first = table.sort_index(
         level="agent", key=lambda agents: agents != "", sort_remaining=False, kind="stable"
     )
-    yield Table("Table of estimates", worded(common_first), most=24)
+    caption = "Without rows that repeat others." if len(table) < len(result.estimates) else ""
+    yield Table("Table of estimates", worded(common_first), caption, most=24)
 
 
 def goodness_of_fit(result: Calibration, _: object) -> Parts:

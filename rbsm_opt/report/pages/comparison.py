@@ -1,5 +1,7 @@
 """The page of several formulations of one market."""
 
+from dataclasses import replace
+
 from rbsm_opt.report import charts
 from rbsm_opt.report.pages.general import histories, worded
 from rbsm_opt.report.parts import Parts, Plot, Table
@@ -13,7 +15,17 @@ def formulations(result: Comparison, _: object) -> Parts:
 
 
 def convergence(result: Comparison, _: object) -> Parts:
-    yield from histories({name: found.run.history for name, found in result.results.items()})
+    runs = {name: found.run for name, found in result.results.items()}
+    if not any(hasattr(found, "regression") for found in result.results.values()):
+        yield from histories(runs)
+        return
+    # Estimates record their loss, which does not fall to 0.
+    least = min((loss for run in runs.values() for loss in run.history), default=0.0)
+    excess = {
+        name: replace(run, history=tuple(loss - least for loss in run.history)) for name, run in runs.items()
+    }
+    for plot in histories(excess):
+        yield replace(plot, caption="How far each search's loss lies above the least that any of them found.")
 
 
 def time(result: Comparison, _: object) -> Parts:

@@ -1,12 +1,12 @@
 """Sections that fit any result."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.core import Result
+from rbsm_opt.core import Result, Run
 from rbsm_opt.report import charts
 from rbsm_opt.report.parts import Parts, Plot, Table
 from rbsm_opt.report.style import COLOURS, MARKERS
@@ -14,9 +14,9 @@ from rbsm_opt.report.style import COLOURS, MARKERS
 FLOOR = 1e-16  # where an error of 0 is drawn
 
 
-def histories(errors: Mapping[str, Sequence[float]]) -> Parts:
+def histories(runs: Mapping[str, Run]) -> Iterator[Plot]:
     """Each solver's error by iteration. Powers of ten are plotted, since a log axis is slow to draw."""
-    errors = {name: history for name, history in errors.items() if len(history) > 1}
+    errors = {name: run.history for name, run in runs.items() if len(run.history) > 1}
     if not errors:
         return
     figure, (axes,) = charts.canvas(2.2 if len(errors) == 1 else 3.0)
@@ -27,14 +27,16 @@ def histories(errors: Mapping[str, Sequence[float]]) -> Parts:
     charts.numbered(axes.xaxis, whole=True)
     charts.numbered(axes.yaxis, 5, whole=True)
     axes.yaxis.set_major_formatter(lambda power, _: f"1e{power:.0f}" if power else "1")
-    axes.set(xlabel="Iteration", ylabel="Error")
+    step = "Iteration" if all(len(errors[name]) >= runs[name].iterations for name in errors) else "Round"
+    low, high = axes.dataLim.intervaly
+    axes.set(xlabel=step, ylabel="Error", ylim=(np.floor(low) - 0.4, np.ceil(high) + 0.4))
     if max(lengths) > 8 * min(lengths) + 40:  # or the quick ones would be one upright stroke
         axes.set_xscale("function", functions=(lambda x: np.arcsinh(x / 3), lambda x: 3 * np.sinh(x)))
         ticks = [0, *(tick * 10**n for n in range(7) for tick in (2, 5, 10) if tick * 10**n < max(lengths))]
         axes.set_xticks(ticks, [f"{tick:,}" for tick in ticks])
-        axes.set(xlim=(0, 1.1 * max(lengths)), xlabel="Iteration, on a compressed scale")
+        axes.set(xlim=(0, 1.1 * max(lengths)), xlabel=f"{step}, on a compressed scale")
     axes.grid(axis="y")
-    caption = "The solver's own measure of error at each iteration."
+    caption = "The solver's own measure of error, as it went."
     if len(errors) > 1:
         charts.legend(figure, handles, list(errors)[: len(handles)])
         caption = "Each solver measures its own error, so compare slopes, not levels."
@@ -44,7 +46,7 @@ def histories(errors: Mapping[str, Sequence[float]]) -> Parts:
 
 
 def convergence(result: Result, _: object) -> Parts:
-    yield from histories({result.run.formulation: result.run.history})
+    yield from histories({result.run.formulation: result.run})
 
 
 def check(result: Any, _: object) -> Parts:

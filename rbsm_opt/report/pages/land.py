@@ -49,6 +49,7 @@ def locations(results: Mapping[str, LandResult]) -> tuple[Figure, str]:
             charts.numbered(axes.xaxis, 6 // min(len(row), 2), whole=True)
         row[0].set_ylabel("Share of agents, %")
         caption = f"The mix in each of {counted(len(order), 'inhabited zone')}."
+        caption += " Their order is that of the first panel." * (len(row) > 1)
     for axes, title in zip(row, results, strict=True):
         axes.set_title(title)
     charts.legend(figure, handles, tables[0].columns, groups.title)

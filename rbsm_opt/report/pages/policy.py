@@ -53,7 +53,9 @@ def decisions(result: PolicyResult, _: object) -> Parts:
 
 
 def outcomes(result: PolicyResult, _: object) -> Parts:
-    yield Table("Outcomes", result.outcomes, "Only the change in welfare means anything, not its level.")
+    table = result.outcomes.copy()
+    table.loc[["welfare", "outlay"]] = city.without_noise(table.loc[["welfare", "outlay"]], _money(result))
+    yield Table("Outcomes", table, "Only the change in welfare means anything, not its level.")
     if len(table := result.constraints):
         table = table.replace([-np.inf, np.inf], np.nan).sort_values(
             "binding", ascending=False, kind="stable"
@@ -90,7 +92,8 @@ def trade_off(curve: TradeOff, _: object) -> Parts:
     figure.set_size_inches(WIDTH, 4.0)
     caption = "Each point is the best policy for the first objective at one level of the second."
     yield Plot("trade_off", "The trade-off", caption, figure)
-    yield Table("Points", curve.table, "Price is what the first gains if the second is eased by one.", 40)
+    table = curve.table.assign(outlay=city.without_noise(curve.table["outlay"], _money(curve.results[1])))
+    yield Table("Points", table, "Price is what the first gains if the second is eased by one.", 40)
 
 
 SECTIONS = (decisions, winners_and_losers, outcomes, who_lives_where, zone_map)

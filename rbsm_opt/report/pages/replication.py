@@ -28,7 +28,8 @@ def claims(result: Replication, _: object) -> Parts:
 
 def _digits(value: float) -> str:
     """Enough to set against a printed figure."""
-    return format(value, ",.0f" if 1e5 <= abs(value) < 1e12 else ",.6g")
+    size = abs(value)
+    return format(value, ",.0f" if 1e5 <= size < 1e12 else ",.6g" if size >= 1e-3 else ".2g")
 
 
 SECTIONS = (verdicts, figures_of_the_papers, claims)
