@@ -11,6 +11,7 @@ from rbsm_opt.land.data import Array, LandData, Mask, Positions
 from rbsm_opt.land.layout import Layout
 from rbsm_opt.solvers.linear import solve_linear
 
+AMPLE = 1e-3  # a margin that leaves no doubt
 OPTIONS = {
     "primal_feasibility_tolerance": 1e-10,
     "dual_feasibility_tolerance": 1e-9,
@@ -110,14 +111,30 @@ class Capacity:
         self.margin_load[first_limit:] += slack * (varies & ~limits.equality)
 
     def interior(self) -> tuple[float, Array]:
-        """The largest margin by which supply, flows and slacks can all be positive, and that supply."""
-        found = self._solve(sparse.csc_array(self.margin_load[:, None]), [-1.0], self.lower, self.upper, 1.0)
+        """A margin by which supply, flows and slacks can all be positive, and that supply.
+
+        It is the largest margin with all further units of each zone's lightest type or, if that leaves
+        next to none, of any type. The first program is much the smaller, and is almost always enough.
+        """
+        n, load = len(self.offers), sparse.csc_array(self.margin_load[:, None])
+        x = np.zeros(len(self.typical) + 1)
+        for columns in (self._lightest_columns(), None):
+            if found := self._solve(load, [-1.0], self.lower, self.upper, 1.0, columns):
+                x = found[0]
+            if x[-1] > AMPLE:
+                break
         supply = np.zeros(self.data.costs.shape)
-        if found is None:
-            return 0.0, supply
-        x, n = found[0], len(self.offers)
         supply.flat[self.offers] = (x[:n] + x[-1] * self.typical[:n]) * self.unit
         return float(x[-1]), supply
+
+    def _lightest_columns(self) -> Positions:
+        """Of a supplier's new units of one zone and pattern, those that weigh least on the limits."""
+        n, (_, n_types, n_suppliers) = len(self.offers), self.data.costs.shape
+        option, supplier = np.divmod(self.offers, n_suppliers)
+        group = (option // n_types * self.ends[1] + self.pattern_of[option]) * n_suppliers + supplier
+        weight = (np.arange(self.ends[3]) >= self.ends[2]) @ self.matrix
+        order = np.lexsort((weight[:n], group))
+        return np.append(order[np.unique(group[order], return_index=True)[1]], np.arange(n, len(weight)))
 
     def relaxation(self, margin: float) -> Array | None:
         """The least total loosening, each limit counted in its heaviest units, that leaves this margin."""
@@ -175,15 +192,17 @@ class Capacity:
         lower: Array,
         upper: Array,
         most: float = np.inf,
+        columns: Positions | None = None,
     ) -> tuple[Array, Array] | None:
         """Minimise the cost of some extra columns. Returns values and row prices; None if infeasible."""
-        n = len(self.typical)
+        columns = np.arange(len(self.typical)) if columns is None else columns
+        n = len(columns)
         solution = solve_linear(
             np.concatenate([np.zeros(n), cost]),
-            sparse.hstack([self.matrix, extra], format="csc"),
+            sparse.hstack([self.matrix[:, columns], extra], format="csc"),
             lower,
             upper,
-            np.zeros(n + len(cost)),
+            0.0,
             np.concatenate([np.full(n, np.inf), np.full(len(cost), most)]),
             options=OPTIONS,
         )
@@ -191,7 +210,9 @@ class Capacity:
             return None
         if solution.status != "optimal":
             raise ConvergenceError(f"HiGHS could not finish the feasibility stage: {solution.status}.")
-        return np.array(solution.x), np.array(solution.row_prices)
+        x = np.zeros(len(self.typical))
+        x[columns] = solution.x[:n]
+        return np.append(x, solution.x[n:]), solution.row_prices
 
 
 def _stock_without_rounding(data: LandData, layout: Layout) -> Array:
