@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError, RbsmError
 
 if TYPE_CHECKING:
+    from rbsm_opt import report
     from rbsm_opt.assignment import AssignmentMarket
     from rbsm_opt.land import LandMarket
     from rbsm_opt.loading import load
@@ -34,6 +35,7 @@ __all__ = [
     "load",
     "optimize",
     "replicate",
+    "report",
     "sweep",
 ]
 
@@ -54,6 +56,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "report":
+        return import_module("rbsm_opt.report")
     if name not in _HOMES:
         raise AttributeError(f"module 'rbsm_opt' has no attribute '{name}'")
     return getattr(import_module(f"rbsm_opt.{_HOMES[name]}"), name)

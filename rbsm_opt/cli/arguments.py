@@ -13,10 +13,13 @@ def add_model(parser: ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a model folder, or its model.toml")
 
 
-def add_out(parser: ArgumentParser, *, required: bool = False) -> None:
+def add_out(parser: ArgumentParser, *, report: bool = True) -> None:
     """The arguments that `deliver` reads."""
-    parser.add_argument("--out", metavar="DIR", required=required, help="write the results to this folder")
-    parser.add_argument("--no-report", action="store_true", help="write no report.html with the results")
+    parser.add_argument("--out", metavar="DIR", help="write the results to this folder")
+    if report:
+        parser.add_argument("--no-report", action="store_true", help="write no report.html with the results")
+    else:
+        parser.set_defaults(no_report=True)
 
 
 def add_solver(parser: ArgumentParser) -> None:

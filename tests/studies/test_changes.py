@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import rbsm_opt as rb
-from rbsm_opt.studies.changes import Change, changed, read_document
+from rbsm_opt.studies.changes.change import Change, read_document
+from rbsm_opt.studies.changes.draft import changed
 from rbsm_opt.tables import Settings
 from tests.land.cities import table, town
 

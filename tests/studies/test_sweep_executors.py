@@ -73,7 +73,7 @@ def test_a_dask_cluster_on_loopback_gives_the_same_answers(market, expected):
 
 def test_without_dask_the_error_names_the_extra(market, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(rb.InputError, match=r"rbsm-opt\[dask\]"):
+    with pytest.raises(rb.InputError, match="the extra 'dask'"):
         rb.sweep(market, RESERVES, executor="dask")
 
 

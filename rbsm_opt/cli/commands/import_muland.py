@@ -9,7 +9,7 @@ HELP = "Convert a mu-Land folder to a land model."
 
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("folder", metavar="DIR", help="a mu-Land folder, or its input folder")
-    add_out(parser)
+    add_out(parser, report=False)
     add_switch(parser, "--scale-stock", "scale each market's stock to its demand, however far apart")
     parser.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
 

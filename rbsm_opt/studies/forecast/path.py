@@ -15,7 +15,8 @@ from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.data import Array
 from rbsm_opt.land.layout import layout_of
 from rbsm_opt.progress import progress_bar
-from rbsm_opt.studies.changes import Document, Draft, changed
+from rbsm_opt.studies.changes.change import Document
+from rbsm_opt.studies.changes.draft import Draft, changed
 from rbsm_opt.studies.forecast import markets
 from rbsm_opt.studies.forecast.city import Turnover, mobility, opening, turnover, wear
 from rbsm_opt.studies.forecast.period import Period

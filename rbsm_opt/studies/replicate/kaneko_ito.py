@@ -83,7 +83,7 @@ def _normal_incomes(tokyo: Tokyo) -> Found:
 @PAPER.claim("(2.5)", "Squares within categories", rounded("2,389,029.280"), unpublished=True)
 def _within(tokyo: Tokyo) -> Found:
     within, table = tokyo.solved.discrepancy.within, tokyo.table
-    note = f"The printed sum is {WITHIN / within - 1:+.2%} from ours. Each deviation is assumed exact as printed."
+    note = f"The printed sum is {WITHIN / within - 1:+.2%} from ours, with the deviations assumed exact."
     return Found(within, note, (table["count"] - 1) @ (2 * table["sd"] * ROUNDING + ROUNDING**2))
 
 

@@ -16,7 +16,7 @@ import pandas as pd
 from rbsm_opt import __version__
 from rbsm_opt.core import Market
 from rbsm_opt.errors import InputError
-from rbsm_opt.studies.changes import Change
+from rbsm_opt.studies.changes.change import Change
 from rbsm_opt.studies.sweep.outcome import Outcome
 from rbsm_opt.studies.sweep.plan import Case, Plan
 from rbsm_opt.tables.formats import encode

@@ -10,7 +10,8 @@ import pandas as pd
 
 from rbsm_opt.core import Market, Result
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError, RbsmError
-from rbsm_opt.studies.changes import Change, changed
+from rbsm_opt.studies.changes.change import Change
+from rbsm_opt.studies.changes.draft import changed
 from rbsm_opt.tables import InputWarning
 
 FAILURES: dict[str, type[RbsmError]] = {

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from rbsm_opt.core import Market
-from rbsm_opt.studies.changes import ARITHMETIC, Change, Document, Draft, read_document
+from rbsm_opt.studies.changes.change import ARITHMETIC, Change, Document, read_document
+from rbsm_opt.studies.changes.draft import Draft
 from rbsm_opt.studies.sweep.outcome import COLUMNS, KEPT, RESULT_TABLES
 from rbsm_opt.tables import Settings
 
