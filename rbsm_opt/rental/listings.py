@@ -121,6 +121,8 @@ def _numbers(table: Table, column: str, reasons: Array) -> Array:
 
 
 def _rents(table: Table, settings: Settings, column: str, reasons: Array) -> Array:
+    if column not in table and "rent" not in settings:
+        raise table.error(None, "no column 'rent'. Name the column of rents in the setting rent = \"NAME\".")
     require_column(table, settings, "rent", column)
     rents = _numbers(table, column, reasons)
     _leave_out(reasons, rents <= 0, f"{column}: not above 0")

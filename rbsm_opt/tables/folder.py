@@ -98,10 +98,7 @@ class Folder(Files):
         if path.name == "model.toml" and not os.path.isdir(path):
             path = path.parent
         if not any(file.name.lower() == "model.toml" for file in _listing(path)):
-            raise InputError(
-                f"{path}: this folder has no model.toml. Give the folder that holds it; "
-                "`rbsm example` lists models to start from."
-            )
+            raise InputError(f"{path}: this folder has no model.toml. {_way_to_a_model(path)}")
         self.document = Settings.read(next(f for f in _listing(path) if f.name.lower() == "model.toml"))
         check_format(self.document)
         if "kind" not in self.document:
@@ -121,6 +118,15 @@ def check_format(document: Settings) -> None:
             "format",
             f"format {version} is newer than format {FORMAT}, which this version reads. Upgrade rbsm-opt.",
         )
+
+
+def _way_to_a_model(folder: Path) -> str:
+    if os.path.isfile(folder / "model" / "model.toml"):  # as fit, calibrate and optimize write it
+        return f"Did you mean {folder / 'model'}?"
+    for path in _listing(folder):
+        if path.name.lower().startswith("model.toml."):  # an editor's suffix, which Windows hides
+            return f"Rename {quoted(path.name)} if that is the file."
+    return "Give the folder that holds it; `rbsm example` lists models to start from."
 
 
 def _listing(folder: Path) -> list[Path]:

@@ -91,15 +91,24 @@ class Settings:
             address = address[:-1]
         if address:
             return InputError(f"{self.name}, line {self._lines[address]}: {message}")
+        if self._lines and self._address:  # a section that the file lacks
+            return InputError(f"{self.name}, [{self._heading}]: {message}")
         path = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in self._address)
         return InputError(f"{self.name}{path}: {message}")
 
     def only(self, *keys: str) -> None:
         for key in self._values:
             if key not in keys:
-                section = ".".join(part for part in self._address if isinstance(part, str))
-                inside = f" in [{section}]" if section and self._lines else ""
-                raise self.error(key, f"unknown setting {quoted(key)}{inside}. {suggestion(key, keys)}")
+                inside, remedy = "", suggestion(key, keys)
+                if self._heading and self._lines:
+                    inside = f" in [{self._heading}]"
+                    if not remedy.endswith("?"):
+                        remedy += " A setting that belongs to no section goes above the first one."
+                raise self.error(key, f"unknown setting {quoted(key)}{inside}. {remedy}")
+
+    @property
+    def _heading(self) -> str:
+        return ".".join(part for part in self._address if isinstance(part, str))
 
     def value(self, key: str, default: Any = REQUIRED) -> Any:
         """A copy of the value, of whatever type."""

@@ -22,6 +22,7 @@ _LEGACY = {"cp1252": "Windows-1252", "cp932": "Shift-JIS"}
 _NOT_WESTERN = re.compile(r"[ƒ†‡ˆ‰‹›˜‚¤¦¨¬¯¶¸]|[^\x00-\x7f]{4}|[‘’“”„•–—…][^\x00-\x7f]{2}")
 _NOT_JAPANESE = re.compile(r"[\x80\ue000-\uf8ff]|(?<![^\x00-\x7f])[\uff61-\uff9f]{1,2}(?=[A-Za-z])")
 _APOSTROPHE = re.compile(rb"(?<![\x80-\xff])[A-Za-z]\x92[A-Za-z](?![\x80-\xff])")  # as in St Mary’s
+_CELL_END = re.compile(r'[,;|\t\r\n"]')
 _FIRST_RARE_KANJI = b"\x98\x9f"
 
 
@@ -107,4 +108,4 @@ def _plausible(data: bytes, encoding: str) -> str | None:
 def _sample(text: str) -> str:
     first = next(i for i, c in enumerate(text) if not c.isascii())
     before, after = text[max(first - 20, 0) : first], text[first : first + 20]
-    return quoted(re.split(r'[,;\t\n"]', before)[-1] + re.split(r'[,;\t\n"]', after)[0])
+    return quoted(_CELL_END.split(before)[-1] + _CELL_END.split(after)[0])

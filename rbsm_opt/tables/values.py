@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.tables import limits
+from rbsm_opt.tables.names import quoted
 from rbsm_opt.tables.table import Table
 from rbsm_opt.tables.text import InputWarning
 from rbsm_opt.tables.totals import ends_in_its_sum
@@ -15,6 +16,7 @@ from rbsm_opt.tables.totals import ends_in_its_sum
 
 def value_table(table: Table, keys: Mapping[str, pd.Index]) -> np.ndarray:
     """The sum of the rows that cover each cell, with one axis per key in the order given."""
+    _refuse_matrix(table, keys)
     table.only(*keys, "value")
     table.require("value")
     positions = _positions(table, keys)
@@ -33,6 +35,18 @@ def covered(table: Table, keys: Mapping[str, pd.Index]) -> np.ndarray:
     """Whether some row covers each cell. A `value` column is allowed and not read."""
     table.only(*keys, *(["value"] if "value" in table else []))
     return _spread(_positions(table, keys), np.ones(len(table)), keys) > 0
+
+
+def _refuse_matrix(table: Table, keys: Mapping[str, pd.Index]) -> None:
+    """A spreadsheet often has one key down the side and another across the top."""
+    for header in table.others(*keys, "value"):
+        for key, known in keys.items():
+            if key not in table and header in known:
+                raise table.error(
+                    None,
+                    f"the column {quoted(header)} is named after one {key}. "
+                    f"Give each value a row, with the columns '{key}' and 'value'.",
+                )
 
 
 def _positions(table: Table, keys: Mapping[str, pd.Index]) -> np.ndarray:

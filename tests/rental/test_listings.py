@@ -114,3 +114,8 @@ def test_eta_and_the_benchmark_match_sums_over_the_listings_themselves(tokyo):
 def test_bad_settings_for_listings_are_explained(attributes, settings, message):
     with pytest.raises(rb.InputError, match=message):
         from_listings(MESSY, attributes, **settings)
+
+
+def test_listings_without_a_column_of_rents_point_to_the_setting():
+    with pytest.raises(rb.InputError, match='rent = "NAME"'):
+        from_listings({"price": MESSY["rent"], "area": MESSY["area"]}, {"area": {}})

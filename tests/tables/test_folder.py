@@ -105,3 +105,24 @@ def test_what_is_not_a_model_folder_is_refused(tmp_path, path, message):
     (tmp_path / "f").touch()
     with pytest.raises(InputError, match=message):
         Folder(tmp_path / path)
+
+
+@pytest.mark.parametrize(
+    ("file", "remedy"),
+    [("model/model.toml", r"Did you mean .*model\?"), ("model.toml.txt", "Rename 'model.toml.txt'")],
+)
+def test_a_folder_without_model_toml_points_to_the_one_that_is_near(tmp_path, file, remedy):
+    (tmp_path / file).parent.mkdir(exist_ok=True)
+    (tmp_path / file).write_text(HEAD)
+    with pytest.raises(InputError, match=remedy):
+        Folder(tmp_path)
+
+
+def test_a_setting_added_at_the_end_of_the_file_is_told_where_it_belongs(model):
+    with pytest.raises(InputError, match=r"line 4: .* in \[files\].*goes above the first one"):
+        model(HEAD + "[files]\nmu = 2\n")
+
+
+def test_a_section_that_the_file_lacks_is_named_as_it_would_be_written(model):
+    with pytest.raises(InputError, match=r"^model.toml, \[income\]: the setting 'low' is missing"):
+        model().settings.section("income").number("low")

@@ -222,3 +222,8 @@ def test_outside_data_reads_as_pandas_reads_it(shared):
     for path, delimiter in files.items():
         expected = pd.read_csv(path, sep=delimiter).select_dtypes("number")
         np.testing.assert_allclose(read_table(path).frame().select_dtypes("number"), expected, rtol=1e-12)
+
+
+def test_the_label_shown_for_a_guessed_encoding_ends_with_its_cell(saved):
+    with pytest.warns(InputWarning, match="it has '新宿'\\."):
+        saved("value,zone\r\n1,新宿\r\n".encode("cp932"))

@@ -47,3 +47,8 @@ def test_a_value_table_that_breaks_the_rules_is_refused(saved, content, message)
 def test_a_keyless_last_row_that_looks_like_a_total_is_reported(saved):
     with pytest.warns(InputWarning, match="line 4: .*If it is a total"):
         value_table(saved("zone,value\na,1.5\nb,2\n,3.5"), KEYS)
+
+
+def test_a_matrix_is_refused_with_the_way_to_write_it(saved):
+    with pytest.raises(InputError, match=r"'a' is named after one zone.*columns 'zone' and 'value'"):
+        value_table(saved("agent,a,b\npoor,1,2\n"), KEYS)
