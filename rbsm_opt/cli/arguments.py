@@ -43,9 +43,9 @@ def add_switch(parser: ArgumentParser, flag: str, help: str) -> None:
     parser.add_argument(flag, action="store_true", default=None, help=help)
 
 
-def given(args: Namespace, *names: str) -> dict[str, Any]:
+def given(args: Namespace, *wanted: str) -> dict[str, Any]:
     """Those of the options that are on the command line, so that the defaults stand in one place."""
-    options = {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+    options = {name: getattr(args, name) for name in wanted if getattr(args, name) is not None}
     if "solver_options" in options:
         options["solver_options"] = dict(options["solver_options"])
     return options
@@ -60,6 +60,10 @@ def call(function: Callable[..., Any], options: dict[str, Any], subject: str) ->
                 flag = "solver-option" if name == "solver_options" else name.replace("_", "-")
                 raise InputError(f"--{flag} does not apply to {subject}. Leave it out.")
     return function(**options)
+
+
+def names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
 
 
 def whole_number(minimum: int) -> Callable[[str], int]:

@@ -58,6 +58,8 @@ ROW = "agent,zone,type,count; rich,centre,house,5"
         ({"location": ROW.replace("5", "0")}, {}, "no household is observed"),
         ({"location": ROW.replace("count", "n")}, {}, "no column 'count', but there is 'n'"),
         ({"location": ROW + "; poor,south,flat,1"}, {}, "row 1: the model bars this cluster from 'flat'"),
+        ({"location": "period,agent,zone,type; 1,rich,centre,flat; 2,rich,centre,flat"}, {}, "2 periods"),
+        ({"rents": "scenario,zone,type,rent; 1,centre,flat,1; 2,centre,flat,2"}, {}, "2 scenarios"),
         ({"rent": "zone,type,rent"}, {}, "Did you mean 'rents'"),
         ({"rents": "zone,type,price; centre,flat,1"}, {}, "no column 'rent'"),
         ({"rents": "zone,type,rent,units; centre,flat,1,7"}, {}, "units add up to 7 where the model has 100"),
@@ -82,6 +84,14 @@ def test_a_model_with_nothing_to_estimate_or_of_another_kind_is_refused(seen, mo
         rb.calibrate(town(tastes=None), seen)
     with pytest.raises(rb.InputError, match='of kind "assignment"'):
         rb.calibrate(rb.load(models / "sea-view"), seen)
+
+
+def test_the_command_takes_names_separated_by_commas_as_compare_does(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    town().save("m")
+    town().solve("newton").save("seen")
+    assert main(["calibrate", "m", "--observed", "seen", "--ignore", "rents,supply"]) == 0
+    assert capsys.readouterr().out.startswith("Calibrated on location of")
 
 
 def test_the_command_turns_a_solved_city_back_into_its_model(models, tmp_path, monkeypatch, capsys):

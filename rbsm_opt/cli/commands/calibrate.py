@@ -1,6 +1,6 @@
 from argparse import ArgumentParser, Namespace
 
-from rbsm_opt.cli.arguments import add_model, add_out, add_switch, given, whole_number
+from rbsm_opt.cli.arguments import add_model, add_out, add_switch, given, names, whole_number
 from rbsm_opt.cli.output import deliver
 
 HELP = "Estimate a land model's tastes, and more on request, from an observed city."
@@ -39,4 +39,6 @@ def run(args: Namespace) -> None:
 
     market = load(args.model)
     options = given(args, *LISTS, "constants", "keep_common", "sample_size", "max_iterations")
+    for option in options.keys() & {"estimate", "ignore"}:  # the others take labels, which may hold commas
+        options[option] = names(",".join(options[option]))
     deliver(args, lambda: calibrate(market, args.observed, **options), [market.folder, args.observed])

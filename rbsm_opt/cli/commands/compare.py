@@ -1,6 +1,6 @@
 from argparse import ArgumentParser, Namespace
 
-from rbsm_opt.cli.arguments import add_model, add_out, add_solver, given
+from rbsm_opt.cli.arguments import add_model, add_out, add_solver, given, names
 from rbsm_opt.cli.output import deliver
 
 HELP = "Solve a model with every formulation, side by side."
@@ -13,7 +13,7 @@ def configure(parser: ArgumentParser) -> None:
         "--formulation",
         dest="formulations",
         action="extend",
-        type=lambda text: [name.strip() for name in text.split(",")],
+        type=names,
         metavar="NAME",
         help="compare only these; repeat the flag or separate the names with commas",
     )

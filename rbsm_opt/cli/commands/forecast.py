@@ -11,7 +11,9 @@ def configure(parser: ArgumentParser) -> None:
     add_model(parser)
     parser.add_argument("scenario", metavar="SCENARIO.toml", help="the periods, and what changes in them")
     add_out(parser)
-    parser.add_argument("--formulation", metavar="NAME", help="how to state and solve each period")
+    parser.add_argument(
+        "--formulation", metavar="NAME", help="how to state and solve each period, as for solve"
+    )
     add_solver(parser)
 
 

@@ -1,6 +1,6 @@
 from argparse import ArgumentParser, Namespace
 
-from rbsm_opt.cli.arguments import add_out, add_switch, given
+from rbsm_opt.cli.arguments import add_out, add_switch, given, names
 from rbsm_opt.cli.output import deliver
 
 HELP = "Recompute the figures and claims of the three papers."
@@ -11,7 +11,7 @@ def configure(parser: ArgumentParser) -> None:
         "--paper",
         dest="papers",
         action="extend",
-        type=lambda text: [name.strip() for name in text.split(",")],
+        type=names,
         metavar="NAME",
         help="only martinez-henriquez, kaneko-ito or caplin-leahy; repeat the flag or separate with commas",
     )

@@ -16,21 +16,29 @@ OPTIONS = (
 def configure(parser: ArgumentParser) -> None:
     add_model(parser)
     add_out(parser)
-    parser.add_argument("--formulation", metavar="NAME", help="how to state and solve the problem")
+    parser.add_argument(
+        "--formulation",
+        metavar="NAME",
+        help="land: auto (the default), clearing, reduced, entropy, dual, newton or fixed-point; "
+        "assignment: game or lp; rental: auto, lemma or game",
+    )
     parser.add_argument(
         "--prices", choices=("min", "max", "both"), help="which equilibrium prices (assignment and rental)"
     )
     add_solver(parser)
-    parser.add_argument("--start", metavar="DIR", help="start from the results of an earlier run")
+    parser.add_argument("--start", metavar="DIR", help="start from the results of an earlier run (land)")
     parser.add_argument(
-        "--starts", type=whole_number(1), metavar="N", help="look for several equilibria, from N starts"
+        "--starts",
+        type=whole_number(1),
+        metavar="N",
+        help="look for several equilibria, from N starts (land)",
     )
     parser.add_argument("--seed", type=whole_number(0), metavar="S", help="the random seed for --starts")
     add_switch(
         parser, "--one-per-zone", "let one regulation bind in each zone, as in the paper (fixed-point)"
     )
     add_switch(parser, "--strict-bounds", "stop where the paper's stability bounds fail (fixed-point)")
-    add_switch(parser, "--trace", "record each step of the algorithm")
+    add_switch(parser, "--trace", "record each step of the algorithm (assignment)")
 
 
 def run(args: Namespace) -> None:

@@ -19,7 +19,9 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--workers", type=whole_number(1), metavar="N", help="how many processes (default: one for each core)"
     )
-    parser.add_argument("--formulation", metavar="NAME", help="how to state and solve each scenario")
+    parser.add_argument(
+        "--formulation", metavar="NAME", help="how to state and solve each scenario, as for solve"
+    )
     parser.add_argument(
         "--prices", choices=("min", "max", "both"), help="which equilibrium prices (assignment and rental)"
     )

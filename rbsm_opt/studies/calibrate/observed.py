@@ -74,6 +74,8 @@ def observed_tables(source: Source, model: Path | None, ignore: Collection[str])
 def read_observed(
     tables: Mapping[str, Table], data: LandData, layout: Layout, sample_size: float | None
 ) -> Observed:
+    for table in tables.values():
+        _require_one_city(table)
     households, is_sample = _households(tables["location"], data, layout, sample_size)
     fraction = float(households.sum() / data.counts.sum())
     warnings = _unrepresentative(households.sum(axis=(0, 1)), data, is_sample)
@@ -97,6 +99,15 @@ def read_observed(
         _attributes(tables.get("attributes"), data),
         tuple(warnings),
     )
+
+
+def _require_one_city(table: Table) -> None:
+    """A forecast or a sweep stacks cities in tables of the same names, and their rows must not add up."""
+    for column in "period", "scenario":
+        if column in table and (found := len(set(table.labels(column, blank_ok=True)))) > 1:
+            raise table.error(
+                None, f"it holds {found} {column}s. Keep the rows of one, or remove '{column}' to pool them."
+            )
 
 
 def _options(table: Table, data: LandData) -> tuple[Array, Array]:
