@@ -1,7 +1,9 @@
 """The command `rbsm`. It parses and prints, and imports the numerics only when it needs them."""
 
 import argparse
+import logging
 import pkgutil
+import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
@@ -19,6 +21,7 @@ INTERRUPTED = 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
+    logging.getLogger("pyomo.core").addFilter(_not_interrupted)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: warn(message)
@@ -35,6 +38,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         note("Out of memory. Use a smaller model, another formulation or a larger machine.")
         return RbsmError.exit_status
     return 0
+
+
+def _not_interrupted(_: logging.LogRecord) -> bool:
+    """Pyomo logs a Ctrl-C as an error in the component that it was building."""
+    return not isinstance(sys.exception(), KeyboardInterrupt)
 
 
 class _Parser(argparse.ArgumentParser):

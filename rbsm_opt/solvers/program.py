@@ -16,6 +16,7 @@ from pyomo.core.base.component import ActiveComponent
 from scipy import sparse
 
 from rbsm_opt.errors import InputError
+from rbsm_opt.progress import progress_bar
 from rbsm_opt.solvers.greybox import GreyBox
 from rbsm_opt.solvers.terms import Splitter, given_value
 
@@ -128,10 +129,12 @@ class Program:
     def _split(self, splitter: Splitter) -> None:
         try:
             splitter.add_row(0.0 if self.objective is None else self.objective.expr)
-            for constraint in self.constraints:
-                lower, body, upper = constraint.to_bounded_expression()
-                self._limits.append((lower, upper))
-                splitter.add_row(body)
+            with progress_bar("Compiling", len(self.constraints), "constraints") as bar:
+                for constraint in self.constraints:
+                    lower, body, upper = constraint.to_bounded_expression()
+                    self._limits.append((lower, upper))
+                    splitter.add_row(body)
+                    bar.update()
         except InputError:
             raise
         except (ArithmeticError, TypeError, ValueError) as error:

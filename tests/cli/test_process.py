@@ -35,3 +35,20 @@ def test_a_closed_pipe_is_not_an_error():
     done = subprocess.run(SAY, stdout=writer, stderr=subprocess.PIPE)
     os.close(writer)
     assert (done.returncode, done.stderr) == (0, b"")
+
+
+BUILD = """
+import pyomo.environ as pyo
+from rbsm_opt import cli
+
+def ctrl_c(model):
+    raise KeyboardInterrupt
+
+cli._run = lambda argv: pyo.ConcreteModel().add_component("rule", pyo.Constraint(rule=ctrl_c))
+raise SystemExit(cli.main([]))
+"""
+
+
+def test_ctrl_c_while_pyomo_builds_a_model_prints_one_word():
+    done = subprocess.run([sys.executable, "-c", BUILD], capture_output=True, text=True)
+    assert (done.returncode, done.stdout, done.stderr) == (130, "", "Interrupted.\n")
