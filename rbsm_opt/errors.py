@@ -49,10 +49,15 @@ class ConvergenceError(RbsmError):
 
 def suggestion(word: str, known: Iterable[str]) -> str:
     """The remedy for an unknown name, as a sentence: the nearest match, or else the choices."""
-    choices = {str(name).casefold(): str(name) for name in known}
+    choices = {str(name).casefold(): one_line(name) for name in known}
     if nearest := get_close_matches(str(word).casefold(), choices, n=1):
         return f"Did you mean '{choices[nearest[0]]}'?"
     if not choices:
         return "There are none to choose from."
     shown = ", ".join(f"'{name}'" for name in list(choices.values())[:8])
     return f"Choose from {shown}{', ...' if len(choices) > 8 else '.'}"
+
+
+def one_line(name: object) -> str:
+    """With line breaks and other control characters spelled out."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(name))

@@ -134,7 +134,7 @@ def _rivals(market: Market, options: Mapping[str, Any]) -> Mapping[str, Callable
         raise InputError("A comparison has no option 'formulation'. Did you mean 'formulations'?")
     if hasattr(market, "rivals"):
         for option in options:
-            raise InputError(f"Comparing a {market.kind} market takes no options. Leave out '{option}'.")
+            raise InputError(f"Comparing {market.kind} markets takes no options. Leave out '{option}'.")
         return dict(market.rivals())
     parameters = inspect.signature(market.solve).parameters
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):

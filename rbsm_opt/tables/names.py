@@ -3,6 +3,8 @@
 import re
 import unicodedata
 
+from rbsm_opt.errors import one_line
+
 # Columns that hold labels in every table of format 1. They help to find the header below a title,
 # and a label such as census tract 101.02 says nothing about the file's decimal mark.
 KEY_COLUMNS = frozenset({"agent", "buyer", "category", "good", "regulation", "supplier", "type", "zone"})
@@ -15,5 +17,5 @@ def column_key(name: object) -> str:
 
 def quoted(text: object) -> str:
     """A user's text for a message: in quotes, on one line and short."""
-    shown = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text)[:61])
+    shown = one_line(str(text)[:61])
     return f"'{shown[:60]}...'" if len(shown) > 60 else f"'{shown}'"

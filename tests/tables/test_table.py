@@ -87,3 +87,8 @@ def test_a_frame_and_its_saved_file_mean_what_the_table_meant(saved, tmp_path):
 def test_an_ambiguous_number_stays_unusable_in_a_frame(saved):
     with pytest.raises(InputError, match="not a number"):
         Table.of(saved("zone;size\na;1.234").frame(), "zones").numbers("size")
+
+
+def test_a_suggested_label_with_a_line_break_stays_on_one_line(saved):
+    with pytest.raises(InputError, match=r"Choose from 'old\\ntown'"):
+        saved("zone\nx\n").positions("zone", pd.Index(["old\ntown"]))
