@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+import warnings
 from difflib import get_close_matches
 from os import PathLike
 from pathlib import Path
@@ -14,6 +15,8 @@ from rbsm_opt.tables.names import column_key, quoted
 from rbsm_opt.tables.reading import OPTIONS, SUFFIXES, UNREAD_SUFFIXES, option_complaint, read_table
 from rbsm_opt.tables.settings import Settings
 from rbsm_opt.tables.table import Table
+from rbsm_opt.tables.text import InputWarning
+from rbsm_opt.words import listing
 from rbsm_opt.tables.totals import refuse_total_row
 
 NEAR = 0.75  # the likeness of "subsidy" to "subsidies"
@@ -108,6 +111,19 @@ class Folder(Files):
         self.kind: str = self.document.text("kind")
         self.settings = self.document.without("format", "kind", "files")
         super().__init__(path, self.document.section("files"))
+
+    def only(self, *names: str) -> None:
+        """Also warn of any other table, which may have been meant as part of the model."""
+        super().only(*names)
+        known = set(map(column_key, names))
+        tables = [path for path in self._paths if path.suffix.lower() in SUFFIXES]
+        if unused := [path.name for path in tables if column_key(path.stem) not in known]:
+            warnings.warn(
+                f"Not read: {listing(unused)}. The tables of this model are {listing(names, most=20)}. "
+                "Keep other data in a subfolder.",
+                InputWarning,
+                stacklevel=2,
+            )
 
 
 def check_format(document: Settings) -> None:

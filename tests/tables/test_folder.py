@@ -1,7 +1,7 @@
 import pytest
 
 from rbsm_opt import InputError
-from rbsm_opt.tables import Files, Folder
+from rbsm_opt.tables import Files, Folder, InputWarning
 
 HEAD = 'format = 1\nkind = "land"\n'
 NAMES = ("agents", "zones", "costs", "subsidies", "suppliers", "options", "regulations")
@@ -73,7 +73,8 @@ def test_a_misnamed_table_is_refused_rather_than_ignored(model, file, meant):
 def test_other_files_may_lie_beside_the_tables(model):
     others = ["notes.csv", "zones_old.csv", "zones.geojson", "location.csv", "supply.csv", "README.txt"]
     folder = model(files={"zones.csv": "zone\na"} | dict.fromkeys(others, ""))
-    folder.only(*NAMES)
+    with pytest.warns(InputWarning, match="Not read: location.csv, notes.csv"):
+        folder.only(*NAMES)
     assert len(folder.table("zones")) == 1
 
 
