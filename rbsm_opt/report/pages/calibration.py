@@ -58,9 +58,7 @@ def estimates(result: Calibration, _: object) -> Parts:
             caption + of_all(len(shown), len(known), "those furthest from 0 in standard errors"),
             figure,
         )
-    common_first = table.sort_index(
-        level="agent", key=lambda agents: agents != "", sort_remaining=False, kind="stable"
-    )
+    common_first = table.iloc[(table.index.get_level_values("agent") != "").argsort(kind="stable")]
     caption = "Without rows that repeat others." if len(table) < len(result.estimates) else ""
     yield Table("Table of estimates", worded(common_first), caption, most=24)
 
