@@ -144,12 +144,11 @@ class Reader:
         if "options" in self.tables:
             own = self._on_options(self.tables["options"].labels("submarket", blank_ok=True), "")
             of_option = np.where(own == "", of_option, own)
-        codes, submarkets = pd.factorize(of_option.ravel())
-        named = submarkets != ""
-        of_agent = self.tables["agents"].positions("submarket", pd.Index(submarkets), blank_ok=True)
-        if named.any():
-            codes = codes.reshape(*self.shape, 1)
-            allowed &= (codes == of_agent) | (of_agent < 0) | ~named[codes]
+        submarkets = pd.Index(pd.unique(of_option[of_option != ""]))
+        of_agent = self.tables["agents"].positions("submarket", submarkets, blank_ok=True)
+        if len(submarkets):
+            codes = submarkets.get_indexer(pd.Index(of_option.ravel())).reshape(*self.shape, 1)
+            allowed &= (codes == of_agent) | (of_agent < 0) | (codes < 0)
         return allowed
 
     def _tastes(self, column: str) -> Array:

@@ -240,6 +240,14 @@ def test_each_submarket_builds_what_it_lacks(formulation):
     assert one.vacant.sum().to_numpy() == approx([10, 0])
 
 
+def test_a_cluster_without_a_submarket_bids_everywhere_also_where_a_type_has_none():
+    city = town(
+        agents=table("agent,count,submarket; rich,30,firms; poor,70,"),
+        types=table("type,space,submarket; house,1,firms; flat,0.5,"),
+    )
+    assert city.solve("newton").distance(town().solve("newton")) < 1e-9
+
+
 def test_absolute_rents_come_from_a_mean_an_option_or_a_supply_curve():
     relative = town().solve()
 
