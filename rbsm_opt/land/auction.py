@@ -23,8 +23,8 @@ def zone_bids(economy: Economy, point: Point) -> Array:
 def auction(economy: Economy, point: Point) -> Auction:
     """Each cluster's chance of the highest bid (eq. 2), and that bid's expected value (eq. 5)."""
     bids = economy.bids + zone_bids(economy, point)[:, None, :]
-    for c, weights in economy.limits.wide_on_located.items():
-        bids -= point.wide_prices[c] / economy.ratio * weights
+    for c, span in economy.limits.spans.items():
+        bids[span] -= point.wide_prices[c] / economy.ratio * economy.limits.wide_on_located[c][span]
     highest = bids.max(axis=2)
     if economy.reserve is not None:
         highest = np.maximum(highest, economy.reserve)

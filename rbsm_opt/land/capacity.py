@@ -108,7 +108,7 @@ class Capacity:
         varies = np.maximum(*limits.extreme_weights(layout.buildable, layout.bidding)) > 0
         self.margin_load = self.matrix @ self.typical
         slack = np.where(room == 0, self.typical.max(initial=0), np.abs(self.upper[first_limit:]))
-        self.margin_load[first_limit:] += slack * (varies & ~limits.equality)
+        self.margin_load[first_limit:] += slack * (varies & ~limits.equality & ~limits.implied)
 
     def interior(self) -> tuple[float, Array]:
         """A margin by which supply, flows and slacks can all be positive, and that supply.
@@ -226,7 +226,8 @@ def _stock_without_rounding(data: LandData, layout: Layout) -> Array:
 
 def _alike(tables: list[np.ndarray]) -> tuple[Positions, Positions]:
     """Group the rows that agree in every table. Returns each row's group and each group's first row."""
-    if all((table == table[:1]).all() for table in tables):
-        return np.zeros(len(tables[0]), np.intp), np.zeros(1, np.intp)
-    group = pd.factorize(np.array([row.tobytes() for row in np.hstack(tables)], dtype=object))[0]
+    varying = np.hstack([table[:, (table != table[:1]).any(axis=0)] for table in tables])
+    if not varying.size:
+        return np.zeros(len(varying), np.intp), np.zeros(1, np.intp)
+    group = pd.factorize(np.array([row.tobytes() for row in varying], dtype=object))[0]
     return group, np.unique(group, return_index=True)[1]

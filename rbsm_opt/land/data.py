@@ -56,6 +56,7 @@ class Quota(ReadOnly):
     on_located: Array | None  # [zone, type, agent]
     limit: float
     equality: bool = False
+    implied: bool = False  # other conditions fix its left side, so it is checked but has no price
 
 
 @dataclass(frozen=True)

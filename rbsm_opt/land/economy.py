@@ -53,6 +53,12 @@ class ScaledLimits:
     wide_room: Array
     wide_equality: Mask
 
+    @cached_property
+    def spans(self) -> dict[int, slice]:
+        """For each limit that weighs agents, the zones from the first to the last in which it does."""
+        zones = {c: np.flatnonzero(weights.any(axis=(1, 2))) for c, weights in self.wide_on_located.items()}
+        return {c: slice(z[0], z[-1] + 1) if len(z) else slice(0, 1) for c, z in zones.items()}
+
 
 @dataclass(frozen=True, eq=False)
 class Economy:
@@ -204,6 +210,7 @@ def _scaled_limits(
     bidding = layout.bidding & layout.active[..., None] if limits.on_located else layout.bidding
     positive, negative = limits.extreme_weights(layout.buildable, bidding)
     can_bind = (positive > 0) | (negative > 0) & ((limits.room < 0) | limits.equality)
+    can_bind &= ~limits.implied
     heaviest = np.where(can_bind, np.maximum(positive, negative), 1.0)
     room = np.minimum(limits.room / heaviest / unit, 100.0 * layout.active.sum())  # 100 cities never bind
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.errors import InfeasibleError
-from rbsm_opt.land.capacity import Capacity, Shortfall
+from rbsm_opt.land.capacity import Capacity
 from rbsm_opt.land.data import Array, LandData, Mask
 from rbsm_opt.land.labels import by_supplier
 from rbsm_opt.land.layout import Layout
@@ -67,23 +67,24 @@ def first_stage(data: LandData, layout: Layout) -> Feasibility:
     change = capacity.relaxation(ADVISED_MARGIN)
     if change is None or not change.any():
         raise _bids_do_not_fit(data, capacity)
-    raise _limits_do_not_fit(data, layout, capacity.shortfall(regulated=True), change)
+    raise _limits_do_not_fit(data, layout, capacity, change)
 
 
-def _limits_do_not_fit(
-    data: LandData, layout: Layout, shortfall: Shortfall, change: Array
-) -> InfeasibleError:
-    needed, limits = data.counts.sum(), layout.limits
+def _limits_do_not_fit(data: LandData, layout: Layout, capacity: Capacity, change: Array) -> InfeasibleError:
+    needed, limits, shortfall = data.counts.sum(), layout.limits, capacity.shortfall(regulated=True)
     missing = shortfall.unhoused if shortfall.unhoused > 1e-9 * needed else 0.0
     broken = (limits.room < 0) & (limits.extreme_weights(layout.wanted, layout.bidding)[1] == 0)
+    ceilings = np.append(data.regulations.sign > 0, np.zeros(len(data.quotas), bool))
     causes = broken | (shortfall.limits if missing else change != 0)
 
     def described(which: Mask) -> str:
         return listing([describe_limit(data, int(k)) for k in np.flatnonzero(which)])
 
     sentences = []
-    if broken.any():
-        sentences.append(f"The existing stock already breaks {described(broken)}.")
+    if (broken & ceilings).any():
+        sentences.append(f"The existing stock already breaks {described(broken & ceilings)}.")
+    if (broken & ~ceilings).any():
+        sentences.append(f"Nothing that the market can build would meet {described(broken & ~ceilings)}.")
     if missing:
         sentences.append(
             f"The regulations allow {counted(needed - missing, 'dwelling')} but {amount(needed)} are needed: "
@@ -92,15 +93,13 @@ def _limits_do_not_fit(
         if not shortfall.agents[data.counts > 0].all():
             sentences.append(f"The shortage falls on {_clusters(data, shortfall.agents)}.")
     elif not broken.any():
-        sentences.append(
-            f"No supply meets the limits with room to spare, as logit supply requires. "
-            f"The cause is {described(causes)}."
-        )
+        only_just = not np.any(capacity.relaxation(0.0))
+        how = " with room to spare, as logit supply requires" if only_just else ""
+        sentences.append(f"No supply meets the limits{how}. The cause is {described(causes)}.")
 
     relaxed = np.flatnonzero(change)
     relaxed = relaxed[np.argsort(-np.abs(change[relaxed]), kind="stable")]
-    sign = np.concatenate([data.regulations.sign, np.ones(len(data.quotas))])
-    steps = [sign[k] * (change[k] if limits.equality[k] else _round_up(change[k])) for k in relaxed]
+    steps = [change[k] if limits.equality[k] else _step(data, k, change[k]) for k in relaxed]
     moves = [
         f"{'loosening' if k >= len(data.regulations.limit) else 'raising' if step > 0 else 'lowering'} "
         f"{describe_limit(data, k)} by {abs(step):,.10g}"
@@ -157,6 +156,14 @@ def _refusal(
     return InfeasibleError(
         message, Diagnosis(missing, table(causes), table(relaxed).assign(change=list(steps)))
     )
+
+
+def _step(data: LandData, k: int | np.integer, loosening: float) -> float:
+    """The change to advise in an inequality. A minimum that cannot be negative stops at 0."""
+    rules, step = data.regulations, _round_up(loosening)
+    if k >= len(rules.limit) or rules.sign[k] > 0:
+        return step
+    return -step if (rules.weights[[k]].data < 0).any() else -min(step, rules.limit[k])
 
 
 def _round_up(value: float) -> float:

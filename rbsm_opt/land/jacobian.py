@@ -6,6 +6,7 @@ in each option, of the winners' traits and tastes. So each is first differentiat
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from rbsm_opt.land.data import Array
 from rbsm_opt.land.supply import Usage, excess_output
 from rbsm_opt.land.system import State, inequalities, quietly
 
+EVERYWHERE = slice(None)  # of zones
 REGULARISER = 1e-12  # on the diagonal of binding limits, which may repeat one another
 
 
@@ -53,11 +55,11 @@ class Linearisation:
         self.features = np.hstack([traits, economy.tastes]) if self.anticipates else traits
         self.means = option_means(winners, self.features)
         self.mean_tastes = option_means(winners, economy.tastes)
-        # How a bid moves with each wide price that weighs agents, by narrow column.
-        self.bid_shifts = {
-            self.ends[3] + c: -weights / economy.ratio
-            for c, weights in economy.limits.wide_on_located.items()
-        }
+        # How bids move with each wide price that weighs agents: its narrow column, its zones, the shifts.
+        self.bid_shifts = [
+            (self.ends[3] + c, span, -economy.limits.wide_on_located[c][span] / economy.ratio)
+            for c, span in economy.limits.spans.items()
+        ]
         self.direct = self._direct_effects()
 
     def _direct_effects(self) -> Array:
@@ -125,17 +127,18 @@ class Linearisation:
         on_tastes = factor * np.einsum("zvm,zuj->zvjum", mix.marginal, mix.new_shares)
         return Rows(on_new.reshape(rows), np.concatenate([on_traits, on_tastes], axis=-1).reshape(rows))
 
-    def through_bids(self, rows: Rows, winners: Array) -> Array:
+    def through_bids(self, rows: Rows, winners: Array, span: slice = EVERYWHERE) -> Array:
         """The rows' response to each cluster's bids in the zone, [zone, row, agent].
 
-        `winners` is P for a rise of 1 in every type, or P times any other pattern of rises.
+        `winners` is P for a rise of 1 in every type, or P times any other pattern of rises, in `span`.
         """
-        on_rents = self.economy.ratio * rows.on_new.sum(axis=3)
+        on_rents = self.economy.ratio * rows.on_new[span].sum(axis=3)
         if rows.on_means is None:
             return on_rents @ winners
-        response = (on_rents - np.einsum("zrvf,zvf->zrv", rows.on_means, self.means)) @ winners
+        on_means = rows.on_means[span]
+        response = (on_rents - np.einsum("zrvf,zvf->zrv", on_means, self.means[span])) @ winners
         for f in np.flatnonzero(self.features.any(axis=0)):
-            response += (np.ascontiguousarray(rows.on_means[..., f]) @ winners) * self.features[:, f]
+            response += (np.ascontiguousarray(on_means[..., f]) @ winners) * self.features[:, f]
         return response
 
     def columns(self, rows: Rows) -> tuple[Array, Array]:
@@ -148,28 +151,50 @@ class Linearisation:
         narrow = rows.on_new.reshape(n_zones, n_rows, offers) @ self.direct.reshape(n_zones, offers, -1)
         levels = self.through_bids(rows, winners)
         narrow[..., : self.ends[0]] += option_means(levels, self.economy.tastes)
-        for column, shift in self.bid_shifts.items():
-            narrow[..., column] += self.through_bids(rows, winners * shift).sum(axis=2)
+        for column, span, shift in self.bid_shifts:
+            narrow[span, :, column] += self.through_bids(rows, winners[span] * shift, span).sum(axis=2)
         return narrow, levels
 
-    def located_columns(self, weighted: Array) -> tuple[Array, Array]:
-        """Derivatives of sum U * `weighted`, for each cluster, where `weighted` is P times constants.
+    def city_columns(self, rows: Rows) -> tuple[Array, Array]:
+        """Rows summed over zones: in each zone's own columns, [zone, row, column], and in the city's."""
+        winners, n, n_zones = self.state.auction.winners, self.ends[2], len(self.direct)
+        offers = self.state.new[0].size
+        on_new = rows.on_new.reshape(n_zones, rows.on_new.shape[1], offers)
+        direct = self.direct.reshape(n_zones, offers, self.ends[-1])
+        levels = self.through_bids(rows, winners)
+        own, shared = on_new @ direct[..., :n], np.tensordot(on_new, direct[..., n:], ((0, 2), (0, 1)))
+        own[..., : self.ends[0]] += option_means(levels, self.economy.tastes)
+        for column, span, shift in self.bid_shifts:
+            shared[:, column - n] += self.through_bids(rows, winners[span] * shift, span).sum(axis=(0, 2))
+        return own, np.hstack([levels.sum(axis=0), shared])
 
-        Returns the narrow columns, [zone, column, cluster], and the levels, [cluster, agent].
-        """
-        state, economy, winners = self.state, self.economy, self.state.auction.winners
+    @cached_property
+    def _unit_responses(self) -> tuple[Array, Array]:
+        """d(U P) / P at a given own bid: by the option's rent, and by [zone, narrow column, type]."""
+        state, economy = self.state, self.economy
         # A higher rent draws new units, but it also lowers each other bidder's chance.
         on_rents = economy.ratio * state.new.sum(axis=2) - state.units
         moved = np.einsum("zvj,zvjc->zcv", state.new, self.direct)
         moved[:, : self.ends[0]] += on_rents[:, None] * self.mean_tastes.transpose(0, 2, 1)
-        for column, shift in self.bid_shifts.items():
-            moved[:, column] += on_rents * (winners * shift).sum(axis=2)
+        for column, span, shift in self.bid_shifts:
+            moved[span, column] += on_rents[span] * (state.auction.winners[span] * shift).sum(axis=2)
+        return on_rents, moved
+
+    def located_columns(self, weighted: Array, span: slice) -> tuple[Array, Array]:
+        """Derivatives of each cluster's sum of U * `weighted` over `span`. `weighted` is P times constants.
+
+        Returns the narrow columns, [zone, column, cluster], and the levels, [cluster, agent].
+        """
+        economy, units, winners = self.economy, self.state.units[span], self.state.auction.winners[span]
+        on_rents, moved = (response[span] for response in self._unit_responses)
         narrow = moved @ weighted
-        in_zone = state.units[:, None] @ weighted
+        in_zone = units[:, None] @ weighted
         narrow[:, : self.ends[0]] += in_zone * economy.tastes.T
-        for column, shift in self.bid_shifts.items():
-            narrow[:, column] += (state.units[:, None] @ (weighted * shift))[:, 0]
-        flat = (state.units.size, -1)
+        for c, other in economy.limits.spans.items():
+            if other.start < span.stop and span.start < other.stop:
+                charged = weighted * economy.limits.wide_on_located[c][span]
+                narrow[:, self.ends[3] + c] -= (units[:, None] @ charged)[:, 0] / economy.ratio
+        flat = (units.size, -1)
         levels = (weighted * on_rents[..., None]).reshape(flat).T @ winners.reshape(flat)
         return narrow, levels + np.diag(in_zone.sum(axis=(0, 1)))
 
@@ -187,21 +212,22 @@ class Linearisation:
             linked = (1 + economy.anticipation) * np.tile(economy.economies[2], state.new.shape[1])
             right[:, ends[0] : ends[1], -n_means:] = np.diag((economy.inertia - 1) * n_zones * linked)
 
-        housed_narrow, housed_levels = self.located_columns(state.auction.winners)
-        narrow, levels = self.columns(self.city_rows())
-        narrow = np.concatenate([housed_narrow / state.housed, narrow.transpose(0, 2, 1)], axis=2)
-        levels = np.vstack([housed_levels / state.housed[:, None], levels.sum(axis=0)])
-        for c, weights in economy.limits.wide_on_located.items():
+        housed_narrow, housed_levels = self.located_columns(state.auction.winners, slice(0, n_zones))
+        housed_city = np.hstack([housed_levels, housed_narrow[:, n:].sum(axis=0).T])
+        own, city = self.city_columns(self.city_rows())
+        own = np.concatenate([housed_narrow[:, :n] / state.housed, own.transpose(0, 2, 1)], axis=2)
+        city = np.vstack([housed_city / state.housed[:, None], city])
+        for c, span in economy.limits.spans.items():
             usage = Usage(state.wide_usage.used[c], state.wide_usage.allowed[c])
-            by_cluster = self.located_columns(state.auction.winners * slack_slopes(weights, usage))
+            slopes = slack_slopes(economy.limits.wide_on_located[c][span], usage)
+            narrow, levels = self.located_columns(state.auction.winners[span] * slopes, span)
             row = n_agents + len(economy.totals) + c
-            narrow[..., row] += by_cluster[0].sum(axis=2)
-            levels[row] += by_cluster[1].sum(axis=0)
+            own[span, :, row] += narrow[:, :n].sum(axis=2)
+            city[row] += np.append(levels.sum(axis=0), narrow[:, n:].sum(axis=(0, 2)))
         anchored = np.flatnonzero(economy.anchor >= 0)
-        levels[anchored, economy.anchor[anchored]] += 1
-        of_means = np.eye(len(levels), n_means, n_means - len(levels))
-        corner = np.hstack([levels, narrow[:, n:].sum(axis=0).T, of_means])
-        return Arrow(blocks, right, np.ascontiguousarray(narrow[:, :n]), corner)
+        city[anchored, economy.anchor[anchored]] += 1
+        of_means = np.eye(len(city), n_means, n_means - len(city))
+        return Arrow(blocks, right, np.ascontiguousarray(own), np.hstack([city, of_means]))
 
 
 def slack_slopes(weights: Array, usage: Usage) -> Array:

@@ -18,6 +18,7 @@ class Limits:
     on_located: dict[int, Array]  # limit -> [zone, type, agent], for the few that weigh agents
     room: Array  # what standing units leave of the limit
     equality: Mask
+    implied: Mask  # see `Quota`
     zone: Positions  # -1 where the limit is not of one zone
 
     def extreme_weights(self, buildable: Mask, bidding: Mask) -> tuple[Array, Array]:
@@ -55,6 +56,7 @@ def limits_of(data: LandData) -> Limits:
         on_located={k: q.on_located for k, q in enumerate(quotas, len(room)) if q.on_located is not None},
         room=np.concatenate([room, [quota.limit for quota in quotas]]),
         equality=np.array([False] * len(room) + [quota.equality for quota in quotas], bool),
+        implied=np.array([False] * len(room) + [quota.implied for quota in quotas], bool),
         zone=np.concatenate([rules.zone, np.full(len(quotas), -1)]).astype(np.intp),
     )
 

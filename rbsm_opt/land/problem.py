@@ -11,19 +11,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyomo.environ as pyo
 
-from rbsm_opt.errors import InputError
+from rbsm_opt.errors import InfeasibleError, InputError
 from rbsm_opt.land import solving
 from rbsm_opt.land.algebra.constraints import StandIns, UserConstraint
 from rbsm_opt.land.algebra.search import PyomoSearch
 from rbsm_opt.land.algebra.statement import Statement
 from rbsm_opt.land.continuation import converge
-from rbsm_opt.land.economy import economy_of
+from rbsm_opt.land.data import Quota
+from rbsm_opt.land.economy import Economy, economy_of
 from rbsm_opt.land.equilibrium import equilibrium_of
 from rbsm_opt.land.formulations import FORMULATIONS, search_class
 from rbsm_opt.land.layout import layout_of
+from rbsm_opt.land.redundancy import with_implied_marked
 from rbsm_opt.land.result import LandResult
 from rbsm_opt.land.system import State, cold_start
-from rbsm_opt.words import listing
+from rbsm_opt.words import listing, names
 
 if TYPE_CHECKING:
     from rbsm_opt.land.market import LandMarket
@@ -69,10 +71,9 @@ class Problem:
         )
         added = self._added_constraints()
         linear, curved = [c for c in added if c.is_linear], [c for c in added if not c.is_linear]
+        solving.require_memory(self.formulation, self._economy, sum(c.memory for c in added))
         sides = [(constraint, quota) for constraint in linear for _, quota in constraint.quotas()]
-        economy = self._economy
-        if sides:
-            economy = solving.prepare(replace(economy.data, quotas=tuple(quota for _, quota in sides)))
+        economy = self._economy_under(sides) if sides else self._economy
         if curved:
             search.continues, search.interpret = False, lambda state: _with_tangents(state, search, curved)
         try:
@@ -95,6 +96,19 @@ class Problem:
                 constraint.constraint.index()
             ] = price
         return solving.conclude(self.market, self.formulation, search, state, started, [], by_name)
+
+    def _economy_under(self, sides: list[tuple[UserConstraint, Quota]]) -> Economy:
+        """The first stage sees a constraint without room as barred bids, and may then not name it."""
+        data = replace(self._economy.data, quotas=tuple(quota for _, quota in sides))
+        try:
+            return solving.prepare(with_implied_marked(data))
+        except InfeasibleError as error:
+            if error.details.causes["regulation"].isin([quota.name for quota in data.quotas]).any():
+                raise
+            added = dict.fromkeys(constraint.constraint.parent_component().name for constraint, _ in sides)
+            raise InfeasibleError(
+                f"The market has room, but not once you add {names(added)}.\n{error}", error.details
+            ) from None
 
     def _adopt(self, statement: Statement) -> None:
         self._statement, self._as_stated = statement, _settings(statement)

@@ -73,12 +73,15 @@ def new_search(name: str, max_iterations: int | None = None, **options: Any) -> 
     return kind(max_iterations, **given)
 
 
-def require_memory(name: str, economy: Economy) -> None:
-    needed = search_class(name).memory(economy)
+def require_memory(name: str, economy: Economy, added: float = 0.0) -> None:
+    """`added` is the bytes for a user's constraints."""
+    needed = search_class(name).memory(economy) + added
     if needed < 1e8 or needed <= (free := psutil.virtual_memory().available):
         return
     fitting = [other for other in ("reduced", "newton") if search_class(other).memory(economy) <= free]
     remedy = f"Use {' or '.join(fitting)}, which would fit." if fitting else "Merge clusters, zones or types."
+    if added:
+        remedy = "Add fewer constraints, or state those on units as regulations."
     raise InputError(
         f"The formulation {name} needs about {needed / 1e9:.2g} GB for this market, and "
         f"{free / 1e9:.2g} GB are free. {remedy}"

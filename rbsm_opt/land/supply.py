@@ -84,7 +84,8 @@ def wide_usage(economy: Economy, new: Array, located: Array | None = None) -> Us
     """[wide limit]. `located` is needed where a limit weighs agents."""
     limits = economy.limits
     sides = [np.tensordot(np.maximum(sign * limits.wide_on_new, 0), new, 3) for sign in (1, -1)]
-    for c, weights in limits.wide_on_located.items():
+    for c, span in limits.spans.items():
+        assert located is not None
         for side, sign in zip(sides, (1, -1), strict=True):
-            side[c] += (np.maximum(sign * weights, 0) * located).sum()
+            side[c] += (np.maximum(sign * limits.wide_on_located[c][span], 0) * located[span]).sum()
     return Usage.of(sides[0], sides[1], limits.wide_room)

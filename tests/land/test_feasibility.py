@@ -35,6 +35,15 @@ def test_the_interior_supply_is_positive_and_within_every_limit():
     assert (supply.groupby("zone").sum() < [50, 50, 1]).all()
 
 
+def test_a_minimum_where_nothing_can_be_built_is_lowered_to_zero_and_no_further():
+    rules = table("regulation,zone,limit,sense; floor,south,14,min")
+    city = town(regulations=rules, barred=table("zone; south"))
+    error = refusal(city)
+    assert "Nothing that the market can build would meet 'floor' in 'south'" in str(error)
+    assert error.details.relaxation["change"].tolist() == [-14]
+    assert relaxed(city, error.details).check().margin > 0
+
+
 def test_a_shortage_is_counted_and_the_cheapest_limit_is_relaxed():
     rules = "regulation,zone,limit,weight; land,centre,10,land; cap,centre,99,; cap,north,30,; cap,south,0,"
     error = refusal(town(regulations=table(rules)))

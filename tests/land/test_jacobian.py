@@ -17,7 +17,9 @@ def random_state(seed):
     quota = Quota(
         "q", random.normal(size=data.costs.shape), random.normal(size=data.bids.shape), 9 * data.counts.sum()
     )
-    economy = prepare(replace(data, quotas=(quota,)[: seed % 2]))
+    zones = np.arange(len(data.zones))[:, None, None]
+    local = [replace(quota, on_located=quota.on_located * part) for part in (zones < 2, abs(zones - 2) < 2)]
+    economy = prepare(replace(data, quotas=(quota, *local) if seed % 2 else ()))
     point = State(economy, cold_start(economy)).balanced().point
     point = point.like(point.vector() + random.normal(0, 0.3, len(point.vector())))
     return State(economy.lagging(0.3 * (seed % 3), point.attributes, point.adjustments), point)

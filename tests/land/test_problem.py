@@ -1,5 +1,7 @@
 """Pyomo models handed to the user."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -7,6 +9,7 @@ from pytest import approx
 from scipy.special import softmax
 
 import rbsm_opt as rb
+from rbsm_opt.land import synthetic_city
 from rbsm_opt.solvers.ipopt import solve_nlp
 from tests.land.cities import table, town
 
@@ -71,9 +74,81 @@ def test_a_constraint_that_leaves_no_room_bars_the_bids(formulation):
     assert result.shadow_price("quota") == np.inf
 
 
+@each_model
+def test_constraints_that_the_market_meets_anyway_change_nothing(formulation):
+    city = town(suppliers=table("supplier,share; a,0.3; b,0.7"))
+    problem = city.build(formulation)
+    model = problem.model
+    model.anyway = pyo.ConstraintList()
+    model.anyway.add(sum(model.units[:, :]) == 100)
+    model.anyway.add(sum(model.located["poor", :, :]) == 70)
+    model.anyway.add(sum(model.new_units["a", :, :]) >= 30)
+    model.anyway.add(sum(model.located[:, "north", "flat"]) <= model.units["north", "flat"])
+    result = problem.solve()
+    assert result.distance(city.solve("newton")) < 1e-7
+    assert result.shadow_price("anyway").tolist() == [0, 0, 0, 0]
+
+
+@each_model
+def test_the_same_mix_in_every_zone_has_one_answer_though_the_last_zone_is_implied(formulation):
+    def mixed(formulation, zones):
+        problem = town().build(formulation)
+        problem.model.mix = pyo.Constraint(
+            zones, rule=lambda m, zone: sum(m.located["rich", zone, :]) == 0.3 * sum(m.units[zone, :])
+        )
+        return problem.solve()
+
+    result, expected = mixed(formulation, ["centre", "north", "south"]), mixed("dual", ["centre", "north"])
+    assert result.distance(expected) < 1e-7
+    assert result.shadow_price("mix").tolist() == approx([*expected.shadow_price("mix"), 0])
+
+
+def test_with_vacancies_a_cap_on_occupants_is_not_taken_for_a_balance():
+    city = town(options=table("zone,type,stock; north,flat,60; south,flat,60"), reserve_rent=1.0)
+    result = solved(city, "clearing", lambda m: sum(m.located[:, "north", "flat"]) <= 45)
+    assert result.vacant["flat"][["north", "south"]].tolist() == approx([15, 5])
+
+
+def test_a_range_whose_parameters_meet_is_an_equality_until_they_part():
+    problem = town().build("clearing")
+    model = problem.model
+    model.most = pyo.Param(initialize=8, mutable=True)
+    model.quota = pyo.Constraint(expr=(8, model.units["north", "flat"], model.most))
+    assert problem.solve().units.loc["north", "flat"] == approx(8)
+    model.most = 100
+    assert problem.solve().distance(town().solve()) < 1e-7
+
+
+def test_a_constraint_without_proper_numbers_is_named():
+    with pytest.raises(rb.InputError, match="'quota' holds a number that is NaN"):
+        solved(town(), "clearing", lambda m: np.nan * m.units["north", "flat"] <= 9)
+    problem = town().build("clearing")
+    model = problem.model
+    model.most = pyo.Param(mutable=True)
+    model.quota = pyo.Constraint(expr=model.units["north", "flat"] <= model.most)
+    with pytest.raises(rb.InputError, match="'quota' uses 'most', which has no value"):
+        problem.solve()
+
+
+def test_constraints_that_would_not_fit_in_memory_are_refused(monkeypatch):
+    problem = synthetic_city(10, 4, 300).build("reduced")
+    model = problem.model
+    model.cap = pyo.Constraint(model.zones, rule=lambda m, zone: m.located["a1", zone, "t1"] <= 1e6)
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=1e8))
+    with pytest.raises(rb.InputError, match="Add fewer constraints"):
+        problem.solve()
+
+
 def test_an_impossible_constraint_is_named():
-    with pytest.raises(rb.InfeasibleError, match=r"the constraint 'quota' by 10\.01"):
+    with pytest.raises(rb.InfeasibleError, match="the constraint 'quota'"):
+        solved(town(), "clearing", lambda m: sum(m.units[:, :]) == 99)
+    with pytest.raises(rb.InfeasibleError, match=r"(?s)No supply meets the limits\. .*'quota' by 10\.001"):
         solved(town(), "clearing", lambda m: sum(m.located["rich", :, :]) >= 40)
+
+
+def test_a_constraint_that_bars_a_cluster_everywhere_is_named():
+    with pytest.raises(rb.InfeasibleError, match=r"(?s)once you add 'quota'.*no room for 'rich'"):
+        solved(town(), "clearing", lambda m: sum(m.located["rich", :, :]) <= 0)
 
 
 def test_entropy_takes_nonlinear_constraints_and_new_variables(models):

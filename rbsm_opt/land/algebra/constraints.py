@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr.calculus.derivatives import Modes, differentiate
-from pyomo.core.expr.visitor import identify_variables, replace_expressions
+from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables, replace_expressions
 from pyomo.repn import generate_standard_repn
 
+from rbsm_opt.errors import InputError
 from rbsm_opt.land.data import LandData, Quota
 
 
@@ -17,10 +18,30 @@ class UserConstraint:
     def __init__(self, constraint: Any, stand_ins: "StandIns") -> None:
         self.constraint, self.stand_ins = constraint, stand_ins
         self.body = replace_expressions(constraint.body, stand_ins.substitutes, remove_named_expressions=True)
+        self._require_values()
         variables = list(identify_variables(self.body, include_fixed=False))
         self.quantities = [variable for variable in variables if id(variable) in stand_ins.meaning]
         self.others = [variable for variable in variables if id(variable) not in stand_ins.meaning]
         self.is_linear = not self.others and self.body_degree() in (0, 1)
+
+    def _require_values(self) -> None:
+        parts = [self.body, self.constraint.lower, self.constraint.upper]
+        for part in (part for part in parts if part is not None):
+            fixed = (variable for variable in identify_variables(part) if variable.fixed)
+            for given in (*identify_mutable_parameters(part), *fixed):
+                if given(exception=False) is None:
+                    raise InputError(
+                        f"The constraint '{self.constraint.name}' uses '{given.name}', which has no value. "
+                        "Give it one."
+                    )
+
+    @property
+    def memory(self) -> float:
+        """Bytes for its weights, which are held for the whole city, and for its part in the Jacobian."""
+        data, meaning = self.stand_ins.data, self.stand_ins.meaning
+        on_agents = any(meaning[id(v)].parent_component().local_name == "located" for v in self.quantities)
+        sides = 1 if self.constraint.equality else self.constraint.has_lb() + self.constraint.has_ub()
+        return sides * (24.0 * data.bids.size * on_agents + 400.0 * data.costs.size)
 
     def body_degree(self) -> int | None:
         return 0 if isinstance(self.body, int | float) else self.body.polynomial_degree()
@@ -39,6 +60,10 @@ class UserConstraint:
             )
             constant = pyo.value(self.body) - sum(s * v.value for s, v in zip(slopes, variables, strict=True))
 
+        if self.is_linear and not np.isfinite([constant, *slopes]).all():
+            raise InputError(
+                f"The constraint '{self.constraint.name}' holds a number that is NaN or infinite. Replace it."
+            )
         data = self.stand_ins.data
         on_new, on_located = np.zeros(data.costs.shape), np.zeros(data.bids.shape)
         for variable, slope in zip(variables, slopes, strict=True):
@@ -54,14 +79,15 @@ class UserConstraint:
                 constant += slope * data.stock[z, v]
 
         row = self.constraint
-        sides = [(1.0, row.ub)] if row.equality else [(1.0, row.ub), (-1.0, row.lb)]
+        equality = row.equality or (self.is_linear and row.lb == row.ub)
+        sides = [(1.0, row.ub)] if equality else [(1.0, row.ub), (-1.0, row.lb)]
         sides = [(sign, bound) for sign, bound in sides if bound is not None]
         quotas = []
         for sign, bound in sides:
             name = row.name + ("" if len(sides) == 1 else " (upper)" if sign > 0 else " (lower)")
             room = 0.0 if np.isclose(bound, constant, rtol=1e-12, atol=0) else sign * (bound - constant)
             located = sign * on_located if on_located.any() else None
-            quotas.append((sign, Quota(name, sign * on_new, located, float(room), row.equality)))
+            quotas.append((sign, Quota(name, sign * on_new, located, float(room), equality)))
         return quotas
 
 
