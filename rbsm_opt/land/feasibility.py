@@ -119,6 +119,8 @@ def _bids_do_not_fit(data: LandData, capacity: Capacity) -> InfeasibleError:
             f"There is no room for {_clusters(data, shortfall.agents)} where they may bid: "
             f"{counted(shortfall.unhoused, 'dwelling')} missing."
         )
+        if (capacity.layout.shortage[capacity.layout.submarket[shortfall.agents]] <= 0).all():
+            sentences.append("Nothing is built for them, since their submarket has enough stock in total.")
     if shortfall.unfilled > rounding:
         sentences.append(
             f"Too few agents may bid on the stock of {_options(data, shortfall.options)}: "

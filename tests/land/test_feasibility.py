@@ -44,6 +44,12 @@ def test_a_minimum_where_nothing_can_be_built_is_lowered_to_zero_and_no_further(
     assert relaxed(city, error.details).check().margin > 0
 
 
+def test_a_cluster_that_is_short_amid_spare_stock_is_told_why_nothing_is_built():
+    stock = table("zone,type,stock; centre,house,10; north,flat,120")
+    error = refusal(town(options=stock, barred=table("agent,type; rich,flat"), reserve_rent=1.0))
+    assert "20 dwellings missing. Nothing is built for them" in str(error)
+
+
 def test_a_shortage_is_counted_and_the_cheapest_limit_is_relaxed():
     rules = "regulation,zone,limit,weight; land,centre,10,land; cap,centre,99,; cap,north,30,; cap,south,0,"
     error = refusal(town(regulations=table(rules)))
