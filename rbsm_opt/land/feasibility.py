@@ -88,7 +88,7 @@ def _limits_do_not_fit(data: LandData, layout: Layout, capacity: Capacity, chang
     if missing:
         sentences.append(
             f"The regulations allow {counted(needed - missing, 'dwelling')} but {amount(needed)} are needed: "
-            f"{amount(missing)} missing. The limits in the way are {described(shortfall.limits)}."
+            f"{amount(missing)} missing. In the way: {described(shortfall.limits)}."
         )
         if not shortfall.agents[data.counts > 0].all():
             sentences.append(f"The shortage falls on {_clusters(data, shortfall.agents)}.")

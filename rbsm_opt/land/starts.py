@@ -47,7 +47,10 @@ def _read(start: Start) -> tuple[pd.Series, pd.DataFrame, pd.Series]:
         return start.levels, start.attributes, start.shadow_prices
     if not isinstance(start, str | PathLike):
         raise InputError(f"start is a {type(start).__name__}. Give a land result, or the folder of one.")
-    levels, attributes, prices = map(Files(start).table, ("bid_levels", "attributes", "shadow_prices"))
+    files = Files(start)
+    if files.optional("bid_levels") is None:
+        raise InputError(f"{start}: there is no bid_levels.csv. Start from the results of a land model.")
+    levels, attributes, prices = map(files.table, ("bid_levels", "attributes", "shadow_prices"))
     prices.unique("regulation", "zone")
     limits = pd.MultiIndex.from_arrays([prices.labels("regulation"), prices.labels("zone", blank_ok=True)])
     columns = {name: attributes.numbers(name, default=np.nan) for name in attributes.others("zone")}

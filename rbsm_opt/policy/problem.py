@@ -38,9 +38,9 @@ class PolicyProblem:
 
     def __init__(self, market: Market, policy: Policy, *, formulation: str = "auto") -> None:
         if not isinstance(market, LandMarket):
-            kind = f"{market.kind} model" if isinstance(market, Market) else type(market).__name__
+            kind = market.kind if isinstance(market, Market) else type(market).__name__
             raise InputError(
-                f"Policies are optimised for land markets, and this is a {kind}. Load a land model."
+                f"Policies are optimised for land markets, and this is of kind '{kind}'. Load a land model."
             )
         started, self._settings = perf_counter(), reading.policy_settings(policy)
         given = Settings.of({"formulation": formulation}, "optimize")

@@ -16,8 +16,8 @@ from rbsm_opt.tables.reading import OPTIONS, SUFFIXES, UNREAD_SUFFIXES, option_c
 from rbsm_opt.tables.settings import Settings
 from rbsm_opt.tables.table import Table
 from rbsm_opt.tables.text import InputWarning
-from rbsm_opt.words import listing
 from rbsm_opt.tables.totals import refuse_total_row
+from rbsm_opt.words import listing
 
 NEAR = 0.75  # the likeness of "subsidy" to "subsidies"
 

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -154,6 +155,7 @@ def test_a_formulation_that_would_not_fit_names_one_that_does(monkeypatch):
         (lambda: town().solve("newton", log=True), "applies to clearing, reduced, entropy and dual"),
         (lambda: town().solve(one_per_zone=True), "applies to fixed-point"),
         (lambda: town().solve(max_iterations=-1), "whole number"),
+        (lambda: town().solve(start=Path(__file__).parent), "results of a land model"),
         (lambda: town().replace(cost=None), "Did you mean 'costs'"),
         (lambda: town().with_limit("cap", "north", 1), "no regulation 'cap' in 'north'"),
         (lambda: town(agents=table("agent,count; rich,0; poor,0")), "every count is 0"),

@@ -139,6 +139,12 @@ def test_constraints_that_would_not_fit_in_memory_are_refused(monkeypatch):
         problem.solve()
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_an_equality_at_zero_closes_an_option_whatever_its_sign(sign):
+    result = solved(town(), "clearing", lambda m: sign * m.units["north", "house"] == 0)
+    assert result.distance(town(barred=table("zone,type; north,house")).solve()) < 1e-7
+
+
 def test_an_impossible_constraint_is_named():
     with pytest.raises(rb.InfeasibleError, match="the constraint 'quota'"):
         solved(town(), "clearing", lambda m: sum(m.units[:, :]) == 99)

@@ -12,6 +12,7 @@ from rbsm_opt.land.algebra.terms import Cell, Limit, LimitKey, Offer, Option, Te
 from rbsm_opt.land.economy import Economy
 from rbsm_opt.land.point import Point
 from rbsm_opt.land.system import State
+from rbsm_opt.progress import progress_bar
 from rbsm_opt.solvers.solution import Solution
 
 
@@ -25,7 +26,8 @@ class Statement(ABC):
         self.stock = self.terms.keyed(economy.stock, self.terms.options)
         self.count = self.terms.keyed(economy.counts, self.terms.agents)
         before = set(model.component_map())
-        self.state_problem()
+        with progress_bar("Building the model", unit="blocks") as self._progress:
+            self.state_problem()
         self.names = [name for name in model.component_map() if name not in before]
         self._define_quantities()
 
@@ -96,6 +98,7 @@ class Statement(ABC):
     def add_variable(self, name: str, values: dict[Any, float], doc: str, **bounds: Any) -> Any:
         """A variable over the keys of its starting values."""
         self.model.add_component(name, pyo.Var(list(values), initialize=values, doc=doc, **bounds))
+        self._progress.update()
         return self.model.component(name)
 
     def add_prices(self) -> None:
