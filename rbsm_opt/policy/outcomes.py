@@ -90,8 +90,8 @@ class Outcomes:
         options, offers = row_of(np.ones(economy.stock.size)), row_of(np.ones(economy.costs.size))
         scale, scope_zone, scope_type = data.economies
         n_zones, n_types, _ = data.costs.shape
-        in_zone = sparse.kron(np.ones((n_types, n_types)), np.diag(scope_zone))
-        own = sparse.kron(np.eye(n_types), np.diag(scale - scope_zone - scope_type))
+        in_zone = np.kron(np.ones((n_types, n_types)), np.diag(scope_zone))
+        own = np.kron(np.eye(n_types), np.diag(scale - scope_zone - scope_type))
         local_savings = sparse.csr_array(sparse.kron(sparse.eye(n_zones), in_zone + own))
 
         def parts(q: Quantities) -> tuple[Vector]:
