@@ -89,16 +89,11 @@ class LandMarket(Market):
 
     def replace(self, **changes: Any) -> Self:
         """A new market with these tables or settings replaced. None removes an optional one."""
-        tables: dict[str, Any] = dict(self._reader.tables)
-        settings = self.settings
-        for given, value in changes.items():
-            name = "lambda" if given == "lambda_" else given
-            if name not in (*TABLES, *SETTINGS):
-                remedy = suggestion(name, [*TABLES, *SETTINGS])
-                raise InputError(f"A land market has no table or setting '{name}'. {remedy}")
-            (tables if name in TABLES else settings)[name] = value
+        if "lambda_" in changes:
+            changes["lambda"] = changes.pop("lambda_")
+        tables, settings = self._divided(changes, TABLES, SETTINGS)
         market = type(self).__new__(type(self))
-        market._read(tables, Settings.of(settings, "settings"))
+        market._read({**self._reader.tables, **tables}, Settings.of(self.settings | settings, "settings"))
         return market
 
     def with_limit(self, regulation: str, zone: str | None, limit: float) -> Self:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 import pandas as pd
 
 from rbsm_opt.core import Market, Result
-from rbsm_opt.errors import InputError, suggestion
+from rbsm_opt.errors import InputError
 from rbsm_opt.rental import solving, what_if
 from rbsm_opt.rental.estimation import fitting
 from rbsm_opt.rental.estimation.estimate import Estimate
@@ -114,15 +114,9 @@ class RentalMarket(Market):
 
     def replace(self, **changes: Any) -> Self:
         """A new market with these tables or settings replaced. None removes an optional one."""
-        tables: dict[str, Any] = dict(self._tables)
-        settings = self.settings
-        for name, value in changes.items():
-            if name not in (*TABLES, *SETTINGS):
-                remedy = suggestion(name, [*TABLES, *SETTINGS])
-                raise InputError(f"A rental market has no table or setting '{name}'. {remedy}")
-            (tables if name in TABLES else settings)[name] = value
+        tables, settings = self._divided(changes, TABLES, SETTINGS)
         market = type(self).__new__(type(self))
-        market._read(tables, Settings.of(settings, "settings"))
+        market._read({**self._tables, **tables}, Settings.of(self.settings | settings, "settings"))
         return market
 
     def _summarised(self, categories: pd.DataFrame, settings: Mapping[str, Any]) -> Self:
