@@ -1,7 +1,7 @@
 """Searches that state a Pyomo model and hand it to IPOPT."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from time import perf_counter
 from typing import Any, ClassVar
 
@@ -116,7 +116,7 @@ class OuterLoop(PyomoSearch):
         answers: list[Array] = []
         for _ in range(self.rounds):
             point = state.point
-            inner = replace(state.economy, inertia=1.0, lagged=(point.attributes, point.adjustments))
+            inner = state.economy.lagging(1.0, point.attributes, point.adjustments)
             if (
                 state.error <= ACCEPTED / 10
                 or self.remaining <= 0

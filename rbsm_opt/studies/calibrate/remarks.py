@@ -9,7 +9,7 @@ from rbsm_opt.land.data import LandData, Mask
 from rbsm_opt.land.limits import describe_limit
 from rbsm_opt.studies.calibrate.estimates import collinear_sets
 from rbsm_opt.studies.calibrate.fitting import Fitted
-from rbsm_opt.words import amount, counted, listing
+from rbsm_opt.words import amount, counted, listing, names
 
 NOISY = 0.25  # of an attribute's variance between zones
 WHY_NOT = {
@@ -23,7 +23,7 @@ def identification(fitted: Fitted) -> Iterator[str]:
     estimation, p = fitted.estimation, fitted.estimation.parameters
     if not p.terms:
         return
-    references = listing([f"'{agent}'" for agent in p.data.agents[p.references]])
+    references = names(p.data.agents[p.references])
     yield f"Locations identify only differences between clusters; they are normalised to 0 for {references}."
     rented = np.isin(np.arange(len(p.references)), p.layout.option_submarket[estimation.demand.has_rent])
     informed, vacant = fitted.inference.has_common, p.layout.shortage < 0
@@ -34,7 +34,7 @@ def identification(fitted: Fitted) -> Iterator[str]:
         (~informed, "is not estimated, so the reference keeps its starting tastes"),
     ):
         if which.any():
-            whose = listing([f"'{agent}'" for agent in p.data.agents[p.references[which]]])
+            whose = names(p.data.agents[p.references[which]])
             clusters = "all clusters" if which.all() else f"the submarket of {whose}"
             yield f"The part common to {clusters} {sentence}."
     if fitted.inference.corrected:
@@ -60,10 +60,10 @@ def _missing_estimates(fitted: Fitted, estimates: pd.DataFrame, data: LandData) 
             "The model holds values that fit as well as any. Remove a term, or add data."
         )
     separated = estimates.index[estimates["status"] == "separated"]
-    names = [f"'{term or kind}'" + (f" for '{agent}'" if agent else "") for kind, term, agent in separated]
-    if names:
+    terms = [f"'{term or kind}'" + (f" for '{agent}'" if agent else "") for kind, term, agent in separated]
+    if terms:
         yield (
-            f"No finite estimate exists of {listing(list(dict.fromkeys(names)))} (separation): the further "
+            f"No finite estimate exists of {listing(list(dict.fromkeys(terms)))} (separation): the further "
             "it goes, the better empty cells fit. The model holds a value that leaves them almost empty. "
             "Merge clusters or types, or remove the term."
         )
