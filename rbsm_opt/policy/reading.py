@@ -1,14 +1,9 @@
 """From a policy file to instruments, objectives and constraints."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from os import PathLike
-from typing import Any
 
 import numpy as np
 
-from rbsm_opt.core import FORMAT
-from rbsm_opt.errors import InputError
 from rbsm_opt.land.data import Array
 from rbsm_opt.land.economy import Economy
 from rbsm_opt.land.limits import describe_limit
@@ -16,8 +11,9 @@ from rbsm_opt.policy.instruments import KEYS, Instrument, read_instrument
 from rbsm_opt.policy.levers import Levers, opened
 from rbsm_opt.policy.outcomes import OPTIONS, Outcome, Outcomes
 from rbsm_opt.tables import Settings
+from rbsm_opt.tables.documents import Document, read_document
 
-Policy = str | PathLike[str] | Mapping[str, Any]
+Policy = Document
 SENSES = ("maximize", "minimize")
 BOUNDS = ("at_least", "at_most", "equals")
 
@@ -45,19 +41,7 @@ class Rule:
 
 
 def policy_settings(policy: Policy) -> Settings:
-    if isinstance(policy, str | PathLike):
-        settings = Settings.read(policy)
-        settings.value("format")
-    elif isinstance(policy, Mapping):
-        settings = Settings.of(policy, "policy")
-    else:
-        raise InputError(
-            f"A policy cannot be of type {type(policy).__name__}. Give a TOML file's path, or a dictionary."
-        )
-    if (found := settings.integer("format", FORMAT)) != FORMAT:
-        raise settings.error(
-            "format", f"format is {found}, and this version reads {FORMAT}. Upgrade rbsm-opt."
-        )
+    settings, _ = read_document(policy, "policy")
     settings.only("format", *SENSES, *KEYS, "constraint", "trade_off")
     return settings
 

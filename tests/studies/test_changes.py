@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import rbsm_opt as rb
-from rbsm_opt.studies.changes.change import Change, read_document
+from rbsm_opt.studies.changes.change import Change
 from rbsm_opt.studies.changes.draft import changed
 from rbsm_opt.tables import Settings
+from rbsm_opt.tables.documents import read_document
 from tests.land.cities import table, town
 
 ZONES, TYPES = ["centre", "north", "south"], ["house", "flat"]

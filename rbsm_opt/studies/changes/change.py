@@ -5,39 +5,21 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.errors import InputError
 from rbsm_opt.tables import Settings, Table, column_key, read_table
 from rbsm_opt.tables.column import as_text
-from rbsm_opt.tables.folder import check_format
 from rbsm_opt.tables.names import KEY_COLUMNS
 from rbsm_opt.tables.reading import OPTIONS as READING_OPTIONS
 from rbsm_opt.words import listing
 
-Document = str | PathLike[str] | Mapping[str, Any]
-
 ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {"add": operator.add, "times": operator.mul}
 VERBS = ("set", *ARITHMETIC, "remove", "rows", "file")
 KEYS = KEY_COLUMNS | {"group"}  # the columns by which rows match
-
-
-def read_document(source: Document, name: str) -> tuple[Settings, Path]:
-    """A TOML file or a dictionary, without `format`, and the folder in which its file names start."""
-    if isinstance(source, Mapping):
-        document, folder = Settings.of(source, name), Path()
-    elif isinstance(source, str | PathLike):
-        document, folder = Settings.read(source), Path(source).parent
-    else:
-        raise InputError(f"The {name} is a {type(source).__name__}. Give a TOML file's path or a dictionary.")
-    if "format" in document or not isinstance(source, Mapping):
-        check_format(document)
-    return document.without("format"), folder
 
 
 @dataclass(frozen=True, eq=False)

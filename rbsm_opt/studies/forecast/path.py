@@ -15,13 +15,13 @@ from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.data import Array
 from rbsm_opt.land.layout import layout_of
 from rbsm_opt.progress import progress_bar
-from rbsm_opt.studies.changes.change import Document
 from rbsm_opt.studies.changes.draft import Draft, changed
 from rbsm_opt.studies.forecast import markets
 from rbsm_opt.studies.forecast.city import Turnover, mobility, opening, turnover, wear
 from rbsm_opt.studies.forecast.period import Period
 from rbsm_opt.studies.forecast.result import Forecast
 from rbsm_opt.studies.forecast.scenario import Scenario, read_scenario
+from rbsm_opt.tables.documents import Document
 
 Callback = Callable[[int, LandMarket, Period], LandMarket | None]
 

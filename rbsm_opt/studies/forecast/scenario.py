@@ -8,8 +8,9 @@ import pandas as pd
 
 from rbsm_opt.core import Market
 from rbsm_opt.errors import InputError
-from rbsm_opt.studies.changes.change import VERBS, Change, Document, read_document
+from rbsm_opt.studies.changes.change import VERBS, Change
 from rbsm_opt.tables import Settings, column_key
+from rbsm_opt.tables.documents import Document, read_document
 from rbsm_opt.words import listing
 
 KEYS = (

@@ -8,10 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from rbsm_opt.core import Market
-from rbsm_opt.studies.changes.change import ARITHMETIC, Change, Document, read_document
+from rbsm_opt.studies.changes.change import ARITHMETIC, Change
 from rbsm_opt.studies.changes.draft import Draft
 from rbsm_opt.studies.sweep.outcome import COLUMNS, KEPT, RESULT_TABLES
 from rbsm_opt.tables import Settings
+from rbsm_opt.tables.documents import Document, read_document
 
 MAX_SCENARIOS = 100_000
 

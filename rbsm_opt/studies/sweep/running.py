@@ -13,13 +13,13 @@ from rbsm_opt.core import Market
 from rbsm_opt.errors import InputError, RbsmError
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.solvers.interrupts import Interrupts
-from rbsm_opt.studies.changes.change import Document
 from rbsm_opt.studies.sweep.checkpoint import Checkpoint
 from rbsm_opt.studies.sweep.executors import check_choice, open_executor
 from rbsm_opt.studies.sweep.outcome import Outcome, attempt
 from rbsm_opt.studies.sweep.plan import Case, Plan, read_plan
 from rbsm_opt.studies.sweep.result import Sweep
 from rbsm_opt.tables import Settings
+from rbsm_opt.tables.documents import Document
 
 Submit = Callable[[Case], Future]
 

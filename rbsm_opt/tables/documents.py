@@ -1,0 +1,25 @@
+"""Policies, scenarios and sweeps, given as a TOML file or as a dictionary."""
+
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from rbsm_opt.errors import InputError
+from rbsm_opt.tables.folder import check_format
+from rbsm_opt.tables.settings import Settings
+
+Document = str | PathLike[str] | Mapping[str, Any]
+
+
+def read_document(source: Document, name: str) -> tuple[Settings, Path]:
+    """A TOML file or a dictionary, without `format`, and the folder in which its file names start."""
+    if isinstance(source, Mapping):
+        document, folder = Settings.of(source, name), Path()
+    elif isinstance(source, str | PathLike):
+        document, folder = Settings.read(source), Path(source).parent
+    else:
+        raise InputError(f"The {name} is a {type(source).__name__}. Give a TOML file's path or a dictionary.")
+    if "format" in document or not isinstance(source, Mapping):
+        check_format(document)
+    return document.without("format"), folder
