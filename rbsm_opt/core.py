@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
 from os import PathLike
@@ -36,6 +36,27 @@ class Run:
     history: tuple[float, ...] = ()  # the solver's own error at each iteration
 
 
+@dataclass(frozen=True)
+class Overview:
+    """What a result says of itself. As text it is the printout; a report sets the same parts as a page.
+
+    The first line reads `{verdict} ({how}){qualifier}. {evidence}`.
+    """
+
+    verdict: str  # "Equilibrium found"
+    how: str = ""  # "clearing, IPOPT, 14 iterations, 0.2 s"
+    evidence: str = ""  # "Largest residual 3e-10."
+    notes: Sequence[str] = ()  # sentences, a line each
+    table: str = ""  # laid out for a terminal
+    footnotes: Sequence[str] = ()  # sentences below the table
+    qualifier: str = ""  # the rest of the verdict, with its punctuation: ", from 3 of 4 starts"
+
+    def __str__(self) -> str:
+        how = f" ({self.how})" if self.how else ""
+        first = f"{self.verdict}{how}{self.qualifier}. {self.evidence}".rstrip()
+        return "\n".join(filter(None, [first, *self.notes, self.table, *self.footnotes]))
+
+
 class Result(ABC):
     """An answer that has passed a check independent of the solver that found it."""
 
@@ -43,9 +64,17 @@ class Result(ABC):
     residual: float  # the largest error that the check found
     warnings: tuple[str, ...]
 
-    @abstractmethod
+    def overview(self) -> Overview:
+        """The parts of the printout. A subclass defines this, or else `__str__`."""
+        if type(self).__str__ is Result.__str__:
+            raise NotImplementedError(f"{type(self).__name__} defines neither overview nor __str__.")
+        first, *notes = str(self).split("\n")
+        verdict, _, evidence = first.partition(". ")
+        return Overview(verdict.removesuffix("."), evidence=evidence, notes=notes)
+
     def __str__(self) -> str:
         """A few lines for a person, the verdict first, without the warnings."""
+        return str(self.overview())
 
     @abstractmethod
     def tables(self) -> dict[str, pd.DataFrame]:

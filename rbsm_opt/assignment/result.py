@@ -21,7 +21,7 @@ from rbsm_opt.assignment.reading import by_good
 from rbsm_opt.assignment.solving import certified
 from rbsm_opt.assignment.structure import Equilibrium
 from rbsm_opt.assignment.utility import Array
-from rbsm_opt.core import Result, Run
+from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.errors import ConvergenceError, InputError
 from rbsm_opt.tables import Settings
 from rbsm_opt.words import counted
@@ -120,18 +120,17 @@ class AssignmentResult(Result):
         rows = [self._above(low + draw * (high - low)).prices for draw in draws]
         return pd.DataFrame(rows).set_axis(pd.RangeIndex(size, name="sample"))
 
-    def __str__(self) -> str:
+    def overview(self) -> Overview:
         run, data = self.run, self._data
         holdings = next(iter(self._found.values())).holdings
         sold = int(holdings.number[holdings.good != data.null].sum())
-        how = f"{run.formulation}, {run.solver}, {counted(run.iterations, 'iteration')}, {run.seconds:.2g} s"
         prices = self.prices.dropna(axis=1).reset_index()
-        return "\n".join(
-            [
-                f"Equilibrium found ({how}). Largest residual {self.residual:.0e}.",
-                f"{labels.size_of(data)}; {sold:,} sold.",
-                prices.to_string(index=False, max_rows=20, float_format="{:,.8g}".format),
-            ]
+        return Overview(
+            "Equilibrium found",
+            f"{run.formulation}, {run.solver}, {counted(run.iterations, 'iteration')}, {run.seconds:.2g} s",
+            f"Largest residual {self.residual:.0e}.",
+            [f"{labels.size_of(data)}; {sold:,} sold."],
+            prices.to_string(index=False, max_rows=20, float_format="{:,.8g}".format),
         )
 
     def tables(self) -> dict[str, pd.DataFrame]:

@@ -87,6 +87,22 @@ class LandMarket(Market):
     def settings(self) -> dict[str, Any]:
         return self._reader.settings.to_dict()
 
+    @property
+    def zone_labels(self) -> pd.Index:
+        """The zones, in the order of their table."""
+        return self._data.zones
+
+    @property
+    def incomes(self) -> pd.Series | None:
+        """Each cluster's income, if `agents` has that column."""
+        data = self._data
+        return None if data.incomes is None else pd.Series(data.incomes, data.agents, copy=True)
+
+    @property
+    def mu(self) -> float:
+        """The scale of bids. Their random part is of the order of 1 / mu, in money."""
+        return self._data.mu
+
     def replace(self, **changes: Any) -> Self:
         """A new market with these tables or settings replaced. None removes an optional one."""
         if "lambda_" in changes:

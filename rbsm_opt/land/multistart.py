@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.core import Result, Run
+from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.errors import ConvergenceError
 from rbsm_opt.land.continuation import converge, settle
 from rbsm_opt.land.data import LandData
@@ -57,10 +57,14 @@ class Equilibria(Result):
         index = pd.RangeIndex(1, len(rows) + 1, name="equilibrium")
         return pd.DataFrame(rows, index, ["starts", "welfare", "spectral_radius", "stable", "distance"])
 
-    def __str__(self) -> str:
+    def overview(self) -> Overview:
         found = "One equilibrium" if len(self) == 1 else f"{len(self)} distinct equilibria"
-        how = f"from {self.starts} starts ({self.run.formulation}, {self.run.seconds:.2g} s)"
-        return f"{found} found {how}. Largest residual {self.residual:.0e}.\n{self.table.to_string()}"
+        return Overview(
+            f"{found} found from {self.starts} starts",
+            f"{self.run.formulation}, {self.run.seconds:.2g} s",
+            f"Largest residual {self.residual:.0e}.",
+            table=self.table.to_string(),
+        )
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return {"equilibria": self.table.reset_index()}

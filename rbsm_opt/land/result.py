@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.core import Result, Run
+from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.errors import ConvergenceError, InputError, suggestion
 from rbsm_opt.land import labels
 from rbsm_opt.land.check import NEGLIGIBLE, unit_costs
@@ -225,7 +225,7 @@ class LandResult(Result):
             found.append(str(error))
         return tuple(found)
 
-    def __str__(self) -> str:
+    def overview(self) -> Overview:
         run, data, prices = self.run, self._data, self.shadow_prices
         city = f"{counted(data.counts.sum(), 'agent')} in {counted(len(data.zones), 'zone')}"
         if len(prices):
@@ -233,14 +233,14 @@ class LandResult(Result):
             city += f"; {binding:,} of {counted(len(prices), 'regulation')} bind{'s' * (binding == 1)}"
         if self._layout.has_vacancies.any():
             city += f"; {counted(self._found.vacant.sum(), 'vacant unit')}"
-        return "\n".join(
+        return Overview(
+            "Equilibrium found",
+            f"{run.formulation}, {run.solver}, {counted(run.iterations, 'iteration')}, {run.seconds:.2g} s",
+            f"Largest residual {self.residual:.0e}.",
             [
-                f"Equilibrium found ({run.formulation}, {run.solver}, "
-                f"{counted(run.iterations, 'iteration')}, {run.seconds:.2g} s). "
-                f"Largest residual {self.residual:.0e}.",
                 city + "." + " Rents are relative: their mean is set to 0." * self.relative_rents,
                 *self._remarks,
-            ]
+            ],
         )
 
     def tables(self) -> dict[str, pd.DataFrame]:

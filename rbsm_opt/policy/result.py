@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from rbsm_opt.core import Result, Run
+from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.words import amount, counted, listing
@@ -73,13 +73,10 @@ class PolicyResult(Result):
             raise InputError(f"'{name}' has no member '{where}'. {suggestion(where, prices.index)}")
         return prices
 
-    def __str__(self) -> str:
+    def overview(self) -> Overview:
         run, changes = self.run, self.outcomes["change"]
         dependents = "The optimum and the gains" if self.depends_on_rent_level else "The gains"
         lines = [
-            f"Local optimum found ({run.formulation}, {run.solver}, {counted(run.iterations, 'iteration')}, "
-            f"{run.seconds:.3g} s), from {self.hits} of {counted(self.starts, 'start')}. "
-            f"Proved by {self.optimum.run.formulation}: largest residual {self.residual:.0e}.",
             f"{self.sense.capitalize()} {self.objective_name}: {amount(self.baseline_objective)} at the "
             f"baseline, {amount(self.objective)} at the optimum. Welfare {self._signed(changes['welfare'])}, "
             f"outlay {self._signed(changes['outlay'])}.",
@@ -88,7 +85,13 @@ class PolicyResult(Result):
             *self._winners_and_losers(),
             f"{dependents} assume that {self.rent_level}.",
         ]
-        return "\n".join(lines)
+        return Overview(
+            "Local optimum found",
+            f"{run.formulation}, {run.solver}, {counted(run.iterations, 'iteration')}, {run.seconds:.3g} s",
+            f"Proved by {self.optimum.run.formulation}: largest residual {self.residual:.0e}.",
+            lines,
+            qualifier=f", from {self.hits} of {counted(self.starts, 'start')}",
+        )
 
     def _signed(self, money: float) -> str:
         """+3, -3, or 0 for what is only rounding."""

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
-from rbsm_opt.core import Market, Result, Run
+from rbsm_opt.core import Market, Overview, Result, Run
 from rbsm_opt.errors import ConvergenceError, InfeasibleError
 from rbsm_opt.policy.demands import size_of, value_of
 from rbsm_opt.policy.problem import PolicyProblem
@@ -36,17 +36,18 @@ class TradeOff(Result):
     warnings: tuple[str, ...]
     attachments: Mapping[str, bytes] = field(default_factory=dict)  # further files, such as a plot
 
-    def __str__(self) -> str:
+    def overview(self) -> Overview:
         run, some = self.run, self.results[1]
         shown = self.table.assign(outlay=self.table["outlay"].round(6) + 0.0)
-        lines = [
+        return Overview(
             f"Trade-off found at {len(self.results)} of {counted(len(self.table), 'point')}, each a proved "
-            f"local optimum ({run.formulation}, {run.solver}, {run.seconds:.3g} s). "
+            "local optimum",
+            f"{run.formulation}, {run.solver}, {run.seconds:.3g} s",
             f"Largest residual {self.residual:.0e}.",
-            f"First: {self.senses[0]} {self.names[0]}. Second: {self.senses[1]} {self.names[1]}.",
+            [f"First: {self.senses[0]} {self.names[0]}. Second: {self.senses[1]} {self.names[1]}."],
             shown.to_string(float_format="{:.7g}".format, na_rep=""),
-        ]
-        return "\n".join(lines + [f"This assumes that {some.rent_level}."] * some.depends_on_rent_level)
+            [f"This assumes that {some.rent_level}."] * some.depends_on_rent_level,
+        )
 
     def tables(self) -> dict[str, pd.DataFrame]:
         decisions = pd.concat({n: result.decisions for n, result in self.results.items()}, names=["point"])

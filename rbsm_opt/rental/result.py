@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.core import Result, Run
+from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.errors import InputError
 from rbsm_opt.rental import sampling
 from rbsm_opt.rental.data import RentalData
@@ -84,25 +84,21 @@ class RentalResult(Result):
             )
         return sampling.sampling_experiment(self._data, self.rents.to_numpy(), sizes, sd, seed)
 
-    def __str__(self) -> str:
+    def overview(self) -> Overview:
         run, data = self.run, self._data
         size = f"{data}."
         if unhoused := data.households - self._found.occupancy["households"].sum():
             size += f" {unhoused:,} do not rent."
         if data.categories.means is not None:
             size += f" Against the listings, eta is {self.eta:.4f}."
-        return "\n".join(
-            [
-                f"Equilibrium found ({run.formulation}, {run.solver}, "
-                f"{counted(run.iterations, 'iteration')}, {run.seconds:.2g} s). "
-                f"Largest residual {self.residual:.0e}.",
-                size,
-                *self._remarks,
-                *([str(data.listings)] if data.listings else []),
-                self.prices.dropna(axis=1).to_string(
-                    max_rows=30, index_names=False, float_format="{:,.2f}".format
-                ),
-            ]
+        return Overview(
+            "Equilibrium found",
+            f"{run.formulation}, {run.solver}, {counted(run.iterations, 'iteration')}, {run.seconds:.2g} s",
+            f"Largest residual {self.residual:.0e}.",
+            [size, *self._remarks, *([str(data.listings)] if data.listings else [])],
+            self.prices.dropna(axis=1).to_string(
+                max_rows=30, index_names=False, float_format="{:,.2f}".format
+            ),
         )
 
     def tables(self) -> dict[str, pd.DataFrame]:

@@ -12,7 +12,7 @@ from typing import Any
 
 import pandas as pd
 
-from rbsm_opt.core import Market, Result, Run
+from rbsm_opt.core import Market, Overview, Result, Run
 from rbsm_opt.errors import ConvergenceError, InputError, suggestion
 from rbsm_opt.progress import progress_bar
 
@@ -79,11 +79,11 @@ class Comparison(Result):
         """Whether all answers are the same; None if there is only one."""
         return self.largest_distance <= AGREEMENT if len(self.results) > 1 else None
 
-    def __str__(self) -> str:
+    def overview(self) -> Overview:
         verdict = {
-            None: ", so there is nothing to compare it with.",
-            True: f", and they agree to {self.largest_distance:.0e}.",
-            False: f", but they disagree by up to {self.largest_distance:.1e}.",
+            None: ", so there is nothing to compare it with",
+            True: f", and they agree to {self.largest_distance:.0e}",
+            False: f", but they disagree by up to {self.largest_distance:.1e}",
         }[self.agree]
         shown = {
             heading: ["-" if pd.isna(cell) else format(cell, style) for cell in self.table[name]]
@@ -91,7 +91,7 @@ class Comparison(Result):
         }
         table = pd.DataFrame(shown, index=list(self.table.index)).to_string()
         solved = f"{len(self.results)} of {len(self.table)} formulations solved the model"
-        return "\n".join([solved + verdict, table, *_reasons(self.table)])
+        return Overview(solved + verdict, table=table, footnotes=_reasons(self.table))
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return {"comparison": self.table.reset_index()}

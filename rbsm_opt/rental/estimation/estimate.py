@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from rbsm_opt.core import Result, Run
+from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.rental.goodness import Regression
 from rbsm_opt.rental.likelihood import LikelihoodRatio
 from rbsm_opt.rental.listings import Listings
@@ -58,18 +58,19 @@ class Estimate(Result):
             else None
         )
 
-    def __str__(self) -> str:
+    def overview(self) -> Overview:
         run, categories = self.run, self.market.categories
         shown = self._table.drop(columns=["at_bound", "identified"])
-        return "\n".join(
+        return Overview(
+            f"Fitted with eta {self.eta:.4f}",
+            f"{run.formulation}, {run.solver}, {run.iterations:,} iterations, {run.seconds:.2g} s",
+            f"The linear benchmark has eta {self.regression.eta:.4f}.",
             [
-                f"Fitted with eta {self.eta:.4f} ({run.formulation}, {run.solver}, {run.iterations:,} "
-                f"iterations, {run.seconds:.2g} s). The linear benchmark has eta {self.regression.eta:.4f}.",
                 f"{categories['count'].sum():,} listings in {len(categories):,} categories, which explain "
                 f"{self.equilibrium.discrepancy.determination:.1%} of the variation in rents.",
                 *(str(part) for part in (self._listings, self._test) if part),
-                shown.to_string(max_rows=40, index_names=False, na_rep="-", float_format="{:,.6g}".format),
-            ]
+            ],
+            shown.to_string(max_rows=40, index_names=False, na_rep="-", float_format="{:,.6g}".format),
         )
 
     def tables(self) -> dict[str, pd.DataFrame]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from rbsm_opt.core import Result, Run
+from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.studies.calibrate.constants import Constants
 from rbsm_opt.words import counted, listing
@@ -37,12 +37,9 @@ class Calibration(Result):
         table = self.market.tables.get("tastes")
         return pd.DataFrame(index=self.market._data.agents) if table is None else table.set_index("agent")
 
-    def __str__(self) -> str:
+    def overview(self) -> Overview:
         run, fit = self.run, self.fit
         lines = [
-            f"Calibrated on {listing(self._sources)} of {counted(fit['households'], 'household')} (maximum "
-            f"likelihood, {counted(run.iterations, 'iteration')}, {run.seconds:.2g} s). "
-            f"Largest residual {self.residual:.0e}.",
             *self._remarks,
             f"Locations: log-likelihood {fit['log_likelihood']:,.1f}, rho-squared {fit['rho_squared']:.3f}."
             + (f" Rents: R-squared {fit['rent_r_squared']:.3f}." if "rent_r_squared" in fit else ""),
@@ -60,9 +57,16 @@ class Calibration(Result):
             lines.append(
                 f"The model's equilibrium puts {fit['misplaced']:.1%} of households in another cell."
             )
-        return "\n".join([*lines, *self._estimate_lines()])
+        notes, table = self._printed_estimates()
+        return Overview(
+            f"Calibrated on {listing(self._sources)} of {counted(fit['households'], 'household')}",
+            f"maximum likelihood, {counted(run.iterations, 'iteration')}, {run.seconds:.2g} s",
+            f"Largest residual {self.residual:.0e}.",
+            [*lines, *notes],
+            table,
+        )
 
-    def _estimate_lines(self) -> list[str]:
+    def _printed_estimates(self) -> tuple[list[str], str]:
         """Without differences where rents give whole tastes, and without tastes if they are many."""
         rows = self.estimates[~self.estimates["status"].isin(["reference", "only differences"])].reset_index()
         if "rents" in self._sources and (rows.query("parameter == 'taste'")["status"] == "estimated").all():
@@ -76,7 +80,7 @@ class Calibration(Result):
             estimate=rows["estimate"].map("{:.4g}".format).where(known, rows["status"]),
             std_error=rows["std_error"].map("{:.2g}".format).where(known, ""),
         )
-        return [*lines, "", shown.to_string(index=False)] if len(rows) else lines
+        return lines, "\n" + shown.to_string(index=False) if len(rows) else ""
 
     def tables(self) -> dict[str, pd.DataFrame]:
         tables = {

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.core import Result, Run
+from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.land.limits import describe_limit
 from rbsm_opt.studies.forecast.markets import broken_limits
 from rbsm_opt.studies.forecast.period import Period
@@ -107,17 +107,18 @@ class Forecast(Result):
             "failure": failure,
         }
 
-    def __str__(self) -> str:
+    def overview(self) -> Overview:
         years, run = list(self.periods), self.run
         verdict = "Forecast complete" if self.failure is None else f"Forecast stopped in {self.failure[0]}"
         span = f"{years[0]} to {years[-1]}" if len(years) > 1 else years[0]
         relative = any(period.equilibrium.relative_rents for period in self.periods.values())
         shown = self.totals[["households", "movers", "built", "demolished", "vacant", "mean_rent", "binding"]]
-        return (
-            f"{verdict}: {counted(len(years), 'period')} solved, {span} ({run.formulation}, {run.solver}, "
-            f"{run.seconds:.2g} s). Largest residual {self.residual:.0e}.\n"
-            + shown.round(9).add(0.0).map(amount).reset_index().to_string(index=False)
-            + "\nRents are relative: their mean is set to 0 in each period." * relative
+        return Overview(
+            f"{verdict}: {counted(len(years), 'period')} solved, {span}",
+            f"{run.formulation}, {run.solver}, {run.seconds:.2g} s",
+            f"Largest residual {self.residual:.0e}.",
+            table=shown.round(9).add(0.0).map(amount).reset_index().to_string(index=False),
+            footnotes=["Rents are relative: their mean is set to 0 in each period."] * relative,
         )
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from rbsm_opt.core import Result, Run
+from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.words import amount, counted
 
@@ -25,19 +25,17 @@ class Import(Result):
         """The equilibrium of the imported model."""
         return self.market.solve(formulation, **options)
 
-    def __str__(self) -> str:
+    def overview(self) -> Overview:
         data = self.market._data
-        return "\n".join(
-            [
-                f"Imported {counted(len(data.agents), 'cluster')}, {counted(data.exists.sum(), 'option')} in "
-                f"{counted(len(data.zones), 'zone')} and {counted(self._terms, 'bid term')}, with "
-                f"{counted(len(self.warnings), 'warning')}.",
-                *(
-                    f"Market {row.market}: {counted(row.demand, 'agent')}, {amount(row.stock)} in stock "
-                    f"({row.outcome})."
-                    for row in self.markets.itertuples()
-                ),
-            ]
+        return Overview(
+            f"Imported {counted(len(data.agents), 'cluster')}, {counted(data.exists.sum(), 'option')} in "
+            f"{counted(len(data.zones), 'zone')} and {counted(self._terms, 'bid term')}, with "
+            f"{counted(len(self.warnings), 'warning')}",
+            notes=[
+                f"Market {row.market}: {counted(row.demand, 'agent')}, {amount(row.stock)} in stock "
+                f"({row.outcome})."
+                for row in self.markets.itertuples()
+            ],
         )
 
     def tables(self) -> dict[str, pd.DataFrame]:

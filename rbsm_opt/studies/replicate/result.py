@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from rbsm_opt.core import Result, Run
+from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.studies.replicate.claims import FAILED, REPRODUCED, VERDICTS
 from rbsm_opt.words import counted
 
@@ -43,12 +43,17 @@ class Replication(Result):
             for (paper, note), rows in failed.groupby(["paper", "note"], sort=False)
         )
 
-    def __str__(self) -> str:
+    def overview(self) -> Overview:
         tally = ", ".join(f"{count} {verdict}" for verdict, count in self.counts.items())
-        lines = [f"{len(self.table)} figures and claims recomputed ({self.run.seconds:.0f} s): {tally}."]
+        lines = []
         for paper, rows in self.table.groupby("paper", sort=False):
             lines += ["", self.papers[paper], *(line for row in rows.itertuples() for line in _lines(row))]
-        return "\n".join(lines)
+        return Overview(
+            f"{len(self.table)} figures and claims recomputed",
+            f"{self.run.seconds:.0f} s",
+            table="\n".join(lines),
+            qualifier=f": {tally}",
+        )
 
     def tables(self) -> dict[str, pd.DataFrame]:
         tables = {"replication": self.table}

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from rbsm_opt.core import Result, Run
+from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.studies.sweep.outcome import COLUMNS, FAILURES, MEASURES, Outcome
 from rbsm_opt.studies.sweep.plan import Plan
 from rbsm_opt.words import amount, counted, listing
@@ -72,20 +72,18 @@ class Sweep(Result):
             "resumed": self.resumed,
         }
 
-    def __str__(self) -> str:
+    def overview(self) -> Overview:
         statuses, size = self.table["status"], len(self.table)
         failures = [f"{count:,} {name}" for name in FAILURES if (count := (statuses == name).sum())]
-        verdict = (
-            f"{size - len(self.failed):,} of {counted(size, 'scenario')} solved ({self.run.seconds:.2g} s"
-        )
-        verdict += f", {self.resumed:,} resumed)" if self.resumed else ")"
-        verdict += f"; {listing(failures)}." if failures else "."
-        if len(self.failed) < size:
-            verdict += f" Largest residual {self.residual:.0e}."
         shown = self.table[[*self.axes, "status", *self.measures]].head(SHOWN).astype(object).map(_cell)
-        rest = [f"... and {size - SHOWN:,} more."] if size > SHOWN else []
-        return "\n".join(
-            [verdict, shown.reset_index().to_string(index=False), *rest, *self._grouped("reason")]
+        rest = f"\n... and {size - SHOWN:,} more." if size > SHOWN else ""
+        return Overview(
+            f"{size - len(self.failed):,} of {counted(size, 'scenario')} solved",
+            f"{self.run.seconds:.2g} s" + (f", {self.resumed:,} resumed" if self.resumed else ""),
+            f"Largest residual {self.residual:.0e}." if len(self.failed) < size else "",
+            table=shown.reset_index().to_string(index=False) + rest,
+            footnotes=self._grouped("reason"),
+            qualifier=f"; {listing(failures)}" if failures else "",
         )
 
 
