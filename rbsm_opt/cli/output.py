@@ -17,7 +17,7 @@ def deliver(
 
     Before the work, a bad `--out` is refused and bad zone shapes are warned of.
     """
-    from rbsm_opt.report.making import files
+    from rbsm_opt.report.output import files
     from rbsm_opt.report.shapes import Survey, survey
     from rbsm_opt.tables import check_out, write_folder
 

@@ -1,6 +1,5 @@
 """The HTML page: the verdict, the warnings, then plots and short tables."""
 
-import re
 from collections.abc import Sequence
 from html import escape
 from importlib.resources import files
@@ -8,6 +7,7 @@ from importlib.resources import files
 import pandas as pd
 
 from rbsm_opt import __version__
+from rbsm_opt.core import Overview
 from rbsm_opt.report.parts import Plot, Table
 from rbsm_opt.report.svg import inline
 from rbsm_opt.report.text import cells, plain
@@ -28,7 +28,7 @@ PAGE = """<!DOCTYPE html>
 <body>
 <header>
 <h1>{verdict}</h1>
-{remarks}
+{notes}
 {details}
 </header>
 {alerts}
@@ -41,17 +41,17 @@ PAGE = """<!DOCTYPE html>
 """
 
 
-def page(printout: str, alerts: Sequence[str], blocks: Sequence[str]) -> str:
-    """The printout's sentences open the page. Its tables are left to `blocks`."""
-    verdict, *rest = printout.split("\n")
-    sentences = [line for line in rest if line.endswith((".", "?")) and not re.search(r"  |^\.", line)]
-    title, details = _headline(verdict)
+def page(overview: Overview, alerts: Sequence[str], blocks: Sequence[str]) -> str:
+    """The overview's sentences open the page. Its table is left to `blocks`."""
+    title = overview.verdict + overview.qualifier
+    details = " ".join(filter(None, [overview.evidence, overview.how and f"Run: {overview.how}."]))
+    notes = [line for note in (*overview.notes, *overview.footnotes) for line in note.split("\n") if line]
     return PAGE.format(
         policy=POLICY,
         title=_text(title),
         style=files(__package__).joinpath("page.css").read_text(encoding="utf-8"),
         verdict=_text(title),
-        remarks="\n".join(f"<p>{_text(line)}</p>" for line in sentences),
+        notes="\n".join(f"<p>{_text(line)}</p>" for line in notes),
         details=f'<p class="caption">{_text(details)}</p>' * bool(details),
         alerts=_alerts(alerts),
         blocks="\n".join(blocks),
@@ -70,13 +70,6 @@ def block(part: Plot | Table) -> str:
         + f'<p class="caption">{_text(caption.strip())}</p>' * bool(caption)
         + f'<div class="wide">{content}</div></section>'
     )
-
-
-def _headline(verdict: str) -> tuple[str, str]:
-    """The first sentence without its brackets, which say how the run went; and the rest with them."""
-    run = re.search(r" \(([^()]*\d s\b[^()]*)\)", verdict)
-    title, *rest = re.split(r"(?<=\.) ", verdict.replace(run[0], "", 1) if run else verdict, maxsplit=1)
-    return title.removesuffix("."), " ".join([*rest, *([f"Run: {run[1]}."] if run else [])])
 
 
 def _first(shown: int, size: int) -> str:

@@ -53,7 +53,7 @@ def _stability(table: pd.DataFrame) -> Figure:
             "mu": f"μ, with λ = {rows['lambda'].iloc[0]:g}",
             "lambda": f"λ, with μ = {rows['mu'].iloc[0]:g}",
         }
-        bottom.set_xlabel(held.get(varied, "μ = λ"))
+        bottom.set_xlabel(held.get(str(varied), "μ = λ"))
     grid[0, 0].set(ylabel="Spectral radius", ylim=(0, 1.1 * max(1, table["spectral_radius"].max())))
     grid[1, 0].set(ylabel="Equilibria found", ylim=(0, table["equilibria"].max() + 0.5))
     grid[1, 0].yaxis.set_major_locator(MaxNLocator(4, integer=True))

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+    from rbsm_opt.land import LandMarket
     from rbsm_opt.report.shapes import Shapes
 
 
@@ -40,3 +41,12 @@ class Alert:
 Part = Plot | Table | Alert
 Parts = Iterator[Part]
 Section = Callable[[Any, "Shapes | None"], Parts]  # of a result and the zone shapes; it may fail alone
+
+
+@dataclass(frozen=True)
+class Contents:
+    """The sections of a result's page, in order."""
+
+    sections: Sequence[Section]
+    mapped: LandMarket | None = None  # the market whose zones the maps show
+    records_loss: bool = False  # the run's history is a loss, which does not fall to 0 as an error does

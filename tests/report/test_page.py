@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import warnings
+from dataclasses import fields, replace
 from io import BytesIO
 
 import matplotlib as mpl
@@ -11,10 +12,11 @@ import pytest
 
 import rbsm_opt as rb
 from rbsm_opt import report
+from rbsm_opt.core import Overview
 from rbsm_opt.report.style import local_fonts
 from rbsm_opt.report.text import cells, label
 from tests.report.pages import LABELS, Page, in_a_row, labelled_city
-from tests.toy import ToyMarket
+from tests.toy import ToyMarket, ToyResult
 
 
 @pytest.fixture(scope="module")
@@ -94,6 +96,15 @@ def test_a_figure_shows_itself_without_pyplot(models):
     assert done.stdout == "b'PNG' False\n", done.stderr
 
 
+def test_the_report_of_one_market_does_not_import_the_others(models):
+    code = (
+        "import sys, rbsm_opt as rb; rb.report.html(rb.load(sys.argv[1]).solve())\n"
+        "print([name for name in ('land', 'rental', 'policy') if f'rbsm_opt.{name}' in sys.modules])"
+    )
+    done = subprocess.run([sys.executable, "-c", code, models / "sea-view"], capture_output=True, text=True)
+    assert done.stdout == "[]\n", done.stderr
+
+
 def test_a_figure_has_a_glyph_for_every_label_where_the_machine_has_the_font(odd):
     if not local_fonts():
         pytest.skip("this machine has no Japanese font")
@@ -116,3 +127,32 @@ def test_what_is_no_result_or_has_no_zones_is_refused(prototype):
         report.html(prototype.market)
     with pytest.raises(rb.InputError, match="has no map"):
         report.figures(ToyMarket().solve(), shapes="zones.geojson")
+
+
+def test_a_subclass_gets_the_page_of_its_parent_and_a_namesake_does_not(prototype):
+    class Annotated(type(prototype)):
+        pass
+
+    class LandResult(ToyResult):
+        pass
+
+    own = Annotated(
+        **{field.name: getattr(prototype, field.name) for field in fields(prototype) if field.init}
+    )
+    assert "Who lives where" in Page(report.html(own)).texts["h2"]
+    assert Page(report.html(LandResult(**vars(ToyMarket().solve())))).texts["h2"] == ["Warnings", "Prices"]
+
+
+def test_the_top_of_the_page_is_the_overview_whatever_its_words_hold(monkeypatch):
+    overview = Overview(
+        "St. Paul (2 s) clears", "toy", "Exact.", ["Two  spaces"], "a table.", ["Below."], ", twice"
+    )
+    monkeypatch.setattr(ToyResult, "overview", lambda _: overview)
+    page = Page(report.html(ToyMarket().solve()))
+    assert page.texts["h1"] == ["St. Paul (2 s) clears, twice"]
+    assert page.texts["p"] == ["Two  spaces", "Below.", "Exact. Run: toy."]
+
+
+def test_every_warning_is_on_the_page_however_many():
+    result = replace(ToyMarket().solve(), warnings=tuple(f"warning <{n}>" for n in range(100)))
+    assert Page(report.html(result)).texts["li"] == list(result.warnings)

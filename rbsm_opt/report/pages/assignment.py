@@ -8,8 +8,9 @@ from matplotlib.figure import Figure
 
 from rbsm_opt.assignment.result import AssignmentResult
 from rbsm_opt.report import charts
+from rbsm_opt.report.pages import contents
 from rbsm_opt.report.pages.general import check, worded
-from rbsm_opt.report.parts import Parts, Plot, Table
+from rbsm_opt.report.parts import Contents, Parts, Plot, Table
 from rbsm_opt.report.style import BLUE, GREY, INK
 from rbsm_opt.report.text import label, of_all
 
@@ -86,4 +87,6 @@ def allocation(result: AssignmentResult, _: object) -> Parts:
         yield Table(title, table.sort_values("price", ascending=False), "By falling price.")
 
 
-SECTIONS = (price_ranges, chains_of_indifference, allocation, check)
+@contents.register
+def _(result: AssignmentResult) -> Contents:
+    return Contents((price_ranges, chains_of_indifference, allocation, check))

@@ -5,9 +5,9 @@ import pandas as pd
 
 from rbsm_opt.report import charts
 from rbsm_opt.report.maps import maps
-from rbsm_opt.report.pages import city
+from rbsm_opt.report.pages import city, contents
 from rbsm_opt.report.pages.general import worded
-from rbsm_opt.report.parts import Parts, Plot, Table
+from rbsm_opt.report.parts import Contents, Parts, Plot, Table
 from rbsm_opt.report.shapes import Shapes
 from rbsm_opt.report.style import BLUE, GREY, SKY
 from rbsm_opt.report.text import of_all
@@ -75,4 +75,7 @@ def regulations(result: Calibration, _: object) -> Parts:
         yield Table("Regulations", worded(table), "Any broken ones first, then by falling shadow price.")
 
 
-SECTIONS = (fitted_against_observed, zone_map, estimates, goodness_of_fit, regulations)
+@contents.register
+def _(result: Calibration) -> Contents:
+    sections = (fitted_against_observed, zone_map, estimates, goodness_of_fit, regulations)
+    return Contents(sections, result.market)

@@ -1,18 +1,20 @@
 """Summaries of a city that the pages of land models share."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.land import LandMarket, LandResult
+from rbsm_opt.land import LandResult
 from rbsm_opt.report.style import COLOURS, GREY
 from rbsm_opt.report.text import number
 
 MOST_CLUSTERS = 7  # that colours can tell apart
 BANDS = 5
+
+Values = TypeVar("Values", pd.Series, pd.DataFrame)
 
 
 @dataclass(frozen=True)
@@ -21,17 +23,12 @@ class Groups:
 
     members: pd.DataFrame  # clusters by groups: 1 for a member
     colours: list[Any]
-    remark: str = ""
+    caption: str = ""
     title: str | None = None  # of the legend
 
     def of(self, table: pd.DataFrame) -> pd.DataFrame:
         """The sums of a table that has a column for each cluster."""
         return table.reindex(columns=self.members.index).fillna(0.0) @ self.members
-
-
-def incomes(market: LandMarket) -> pd.Series | None:
-    data = market._data
-    return None if data.incomes is None else pd.Series(data.incomes, data.agents)
 
 
 def groups(counts: pd.Series, income: pd.Series | None) -> Groups:
@@ -50,14 +47,14 @@ def groups(counts: pd.Series, income: pd.Series | None) -> Groups:
     top = counts.nlargest(MOST_CLUSTERS - 1).index
     members = pd.DataFrame(counts.index.to_numpy()[:, None] == top.to_numpy(), counts.index, top, float)
     members.insert(len(top), f"{len(counts) - len(top):,} others", 1 - members.sum(axis=1), True)
-    remark = f" The {len(top)} largest of {len(counts):,} clusters are named."
-    return Groups(members, [*COLOURS[: len(top)], GREY], remark)
+    caption = f" The {len(top)} largest of {len(counts):,} clusters are named."
+    return Groups(members, [*COLOURS[: len(top)], GREY], caption)
 
 
 def residents(result: LandResult) -> pd.DataFrame:
     """Agents in the market, zones by clusters."""
-    data = result.market._data
-    return pd.DataFrame(result._found.located.sum(axis=1), data.zones, data.agents)
+    people = result.location.groupby(["zone", "agent"], sort=False).sum().unstack("agent")
+    return people.reindex(index=result.market.zone_labels, columns=result.levels.index).fillna(0.0)
 
 
 def mean_rents(rents: pd.DataFrame, units: pd.DataFrame) -> pd.Series:
@@ -67,10 +64,10 @@ def mean_rents(rents: pd.DataFrame, units: pd.DataFrame) -> pd.Series:
 
 
 def mean_incomes(result: LandResult) -> pd.Series | None:
-    income, people = incomes(result.market), residents(result)
+    income, people = result.market.incomes, residents(result)
     return None if income is None else people @ income / people.sum(axis=1).replace(0, np.nan)
 
 
-def without_noise(values: Any, size: float) -> Any:
+def without_noise(values: Values, size: float) -> Values:
     """0 for what is only the solver's rounding, in numbers of this size."""
     return values.mask(values.abs() <= 1e-7 * size, 0.0)

@@ -3,8 +3,9 @@
 from dataclasses import replace
 
 from rbsm_opt.report import charts
+from rbsm_opt.report.pages import contents, contents_of
 from rbsm_opt.report.pages.general import histories, worded
-from rbsm_opt.report.parts import Parts, Plot, Table
+from rbsm_opt.report.parts import Contents, Parts, Plot, Table
 from rbsm_opt.report.style import BLUE, SKY
 from rbsm_opt.studies.compare import Comparison
 
@@ -16,10 +17,9 @@ def formulations(result: Comparison, _: object) -> Parts:
 
 def convergence(result: Comparison, _: object) -> Parts:
     runs = {name: found.run for name, found in result.results.items()}
-    if not any(hasattr(found, "regression") for found in result.results.values()):
+    if not any(contents_of(found).records_loss for found in result.results.values()):
         yield from histories(runs)
         return
-    # Estimates record their loss, which does not fall to 0.
     least = min((loss for run in runs.values() for loss in run.history), default=0.0)
     excess = {
         name: replace(run, history=tuple(loss - least for loss in run.history)) for name, run in runs.items()
@@ -35,4 +35,6 @@ def time(result: Comparison, _: object) -> Parts:
     yield Plot("time", "Time", "One run of each formulation that solved the model.", figure)
 
 
-SECTIONS = (formulations, convergence, time)
+@contents.register
+def _(result: Comparison) -> Contents:
+    return Contents((formulations, convergence, time))

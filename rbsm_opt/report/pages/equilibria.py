@@ -2,9 +2,9 @@
 
 from rbsm_opt.land import Equilibria, LandResult
 from rbsm_opt.report.maps import maps
-from rbsm_opt.report.pages import city, land
+from rbsm_opt.report.pages import city, contents, land
 from rbsm_opt.report.pages.general import worded
-from rbsm_opt.report.parts import Parts, Plot, Table
+from rbsm_opt.report.parts import Contents, Parts, Plot, Table
 from rbsm_opt.report.shapes import Shapes
 from rbsm_opt.report.text import of_all
 
@@ -21,16 +21,19 @@ def equilibria(found: Equilibria, _: object) -> Parts:
 
 
 def who_lives_where(found: Equilibria, _: object) -> Parts:
-    shown, remark = _best(found)
+    shown, selection = _best(found)
     figure, caption = land.locations(shown)
-    yield Plot("location", "Who lives where", caption + remark, figure)
+    yield Plot("location", "Who lives where", caption + selection, figure)
 
 
 def zone_map(found: Equilibria, shapes: Shapes | None) -> Parts:
     if shapes is not None:
-        shown, remark = _best(found)
+        shown, selection = _best(found)
         rents = {title: city.mean_rents(result.rents, result.units) for title, result in shown.items()}
-        yield Plot("map", "Map", "Mean rents, on one scale." + remark, maps(shapes, rents, alike=True))
+        yield Plot("map", "Map", "Mean rents, on one scale." + selection, maps(shapes, rents, alike=True))
 
 
-SECTIONS = (equilibria, who_lives_where, zone_map)
+@contents.register
+def _(result: Equilibria) -> Contents:
+    sections = (equilibria, who_lives_where, zone_map)
+    return Contents(sections, result[0].market)

@@ -3,17 +3,22 @@
 import pandas as pd
 from matplotlib.axes import Axes
 
+from rbsm_opt.land import LandMarket
 from rbsm_opt.report import charts
 from rbsm_opt.report.maps import maps
-from rbsm_opt.report.pages import city
+from rbsm_opt.report.pages import city, contents
 from rbsm_opt.report.pages.general import worded
-from rbsm_opt.report.parts import Alert, Parts, Plot, Table
+from rbsm_opt.report.parts import Alert, Contents, Parts, Plot, Table
 from rbsm_opt.report.shapes import Shapes
 from rbsm_opt.report.style import COLOURS
 from rbsm_opt.report.text import of_all
 from rbsm_opt.studies.forecast import Forecast
 
 MOST_ZONES = 6
+
+
+def _first_market(path: Forecast) -> LandMarket:
+    return next(iter(path.periods.values())).equilibrium.market
 
 
 def _years(axes: Axes, title: str, years: pd.Index) -> None:
@@ -36,17 +41,18 @@ def failure(path: Forecast, _: object) -> Parts:
 
 
 def households(path: Forecast, _: object) -> Parts:
-    counts = path.households["count"]
-    counts = counts.unstack("agent")[counts.index.unique("agent")]
-    groups = city.groups(counts.mean(), city.incomes(next(iter(path.periods.values())).equilibrium.market))
+    counts = path.households["count"].unstack("agent")[path.households.index.unique("agent")]
+    groups = city.groups(counts.mean(), _first_market(path).incomes)
     figure, (left, right) = charts.canvas(2.8, 2)
     handles = charts.lines(left, table := groups.of(counts), groups.colours)
     charts.lines(right, path.totals[["mean_rent"]].round(9), COLOURS[-1:])
-    left.set_ylim(0, 1.08 * table.max(axis=None))
+    left.set_ylim(0, 1.08 * table.max().max())
     _years(left, "Households", counts.index)
     _years(right, "Mean rent", counts.index)
     charts.legend(figure, handles, table.columns, groups.title)
-    yield Plot("households", "The city", "Households by cluster, and the rent level." + groups.remark, figure)
+    yield Plot(
+        "households", "The city", "Households by cluster, and the rent level." + groups.caption, figure
+    )
 
 
 def zones(path: Forecast, _: object) -> Parts:
@@ -73,4 +79,7 @@ def periods(path: Forecast, _: object) -> Parts:
     yield Table("Periods", worded(path.totals[columns].round(9)), most=60)
 
 
-SECTIONS = (failure, households, zones, zone_map, periods)
+@contents.register
+def _(result: Forecast) -> Contents:
+    sections = (failure, households, zones, zone_map, periods)
+    return Contents(sections, _first_market(result))

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from rbsm_opt.land import LandResult
 from rbsm_opt.report import charts
 from rbsm_opt.report.maps import maps
-from rbsm_opt.report.pages import city
+from rbsm_opt.report.pages import city, contents
 from rbsm_opt.report.pages.general import check, convergence, worded
-from rbsm_opt.report.parts import Parts, Plot, Table
+from rbsm_opt.report.parts import Contents, Parts, Plot, Table
 from rbsm_opt.report.shapes import Shapes
 from rbsm_opt.report.style import BLUE, INK, MARKERS, SKY
 from rbsm_opt.report.text import of_all
@@ -30,7 +30,7 @@ def locations(results: Mapping[str, LandResult]) -> tuple[Figure, str]:
     """A panel for each result, by title. Zones and colours follow the first."""
     first = next(iter(results.values()))
     people = city.residents(first)
-    groups = city.groups(people.sum(), city.incomes(first.market))
+    groups = city.groups(people.sum(), first.market.incomes)
     tables = [groups.of(city.residents(result)) for result in results.values()]
     if len(people) <= charts.ROWS:
         figure, row = charts.rows(list(people.index), "Agents", len(tables), 0.25 * (len(tables) > 1))
@@ -53,7 +53,7 @@ def locations(results: Mapping[str, LandResult]) -> tuple[Figure, str]:
     for axes, title in zip(row, results, strict=True):
         axes.set_title(title)
     charts.legend(figure, handles, tables[0].columns, groups.title)
-    return figure, caption + groups.remark
+    return figure, caption + groups.caption
 
 
 def zone_map(result: LandResult, shapes: Shapes | None) -> Parts:
@@ -77,7 +77,7 @@ def rents(result: LandResult, _: object) -> Parts:
     handles = [charts.strips(axes, low, high, SKY, 0.15), charts.strips(axes, lower, upper, BLUE, 0.55)]
     for strip in handles:
         strip.sticky_edges.x.clear()
-    marks = axes.plot(median, range(len(median)), "o", color="white", mec=INK)
+    marks = axes.plot(median, range(shown.shape[1]), "o", color="white", mec=INK)
     charts.legend(figure, [*handles, *marks], ["all zones", "middle half", "median"])
     caption = f"The spread of each type's rent over {counted(len(table), 'zone')}."
     yield Plot(
@@ -116,8 +116,11 @@ def regulations(result: LandResult, _: object) -> Parts:
         yield Table("Regulations", worded(table), "Scarcity rent is shadow prices times new use.")
 
 
-def _rounded(result: LandResult, rents: pd.DataFrame | pd.Series) -> pd.DataFrame | pd.Series:
-    return city.without_noise(rents, 1 / result.market._data.mu)
+def _rounded(result: LandResult, rents: city.Values) -> city.Values:
+    return city.without_noise(rents, 1 / result.market.mu)
 
 
-SECTIONS = (who_lives_where, zone_map, rents, shadow_prices, zones, regulations, convergence, check)
+@contents.register
+def _(result: LandResult) -> Contents:
+    sections = (who_lives_where, zone_map, rents, shadow_prices, zones, regulations, convergence, check)
+    return Contents(sections, result.market)

@@ -7,9 +7,9 @@ from rbsm_opt.policy import PolicyResult, TradeOff
 from rbsm_opt.policy.result import LABELS
 from rbsm_opt.report import charts
 from rbsm_opt.report.maps import maps
-from rbsm_opt.report.pages import city, land
+from rbsm_opt.report.pages import city, contents, land
 from rbsm_opt.report.pages.general import worded
-from rbsm_opt.report.parts import Parts, Plot, Table
+from rbsm_opt.report.parts import Contents, Parts, Plot, Table
 from rbsm_opt.report.shapes import Shapes
 from rbsm_opt.report.style import WIDTH
 from rbsm_opt.report.text import of_all
@@ -21,8 +21,7 @@ MOST_INSTRUMENTS = 4
 
 def _money(result: PolicyResult) -> float:
     """The size of a sum of money over the whole city."""
-    data = result.optimum.market._data
-    return float(data.counts.sum() / data.mu)
+    return float(result.optimum.location.sum() / result.market.mu)
 
 
 def winners_and_losers(result: PolicyResult, _: object) -> Parts:
@@ -47,7 +46,7 @@ def decisions(result: PolicyResult, _: object) -> Parts:
         values = rows.set_index(list(LABELS))["value"]
         shown = charts.largest(values, 20)
         caption = "The best value of each decision." + of_all(len(shown), len(values), "the largest")
-        yield Plot(f"decisions: {name}", f"The policy: {name}", caption, charts.bars(shown, name))
+        yield Plot(f"decisions: {name}", f"The policy: {name}", caption, charts.bars(shown, str(name)))
     if len(table := table[~table["instrument"].isin([name for name, _ in instruments[:MOST_INSTRUMENTS]])]):
         yield Table("The policy", table.loc[:, (table != "").any()], most=20)
 
@@ -72,11 +71,11 @@ def who_lives_where(result: PolicyResult, _: object) -> Parts:
 def zone_map(result: PolicyResult, shapes: Shapes | None) -> Parts:
     if shapes is None:
         return
-    both, data = (result.baseline, result.optimum), result.optimum.market._data
+    both = result.baseline, result.optimum
     rents = [city.mean_rents(one.rents, one.units) for one in both]
     agents = [city.residents(one).sum(axis=1) for one in both]
     changes = {
-        "Change in mean rent": city.without_noise(rents[1] - rents[0], 1 / data.mu),
+        "Change in mean rent": city.without_noise(rents[1] - rents[0], 1 / result.market.mu),
         "Change in agents": city.without_noise(agents[1] - agents[0], agents[0].max()),
     }
     yield Plot(
@@ -96,5 +95,12 @@ def trade_off(curve: TradeOff, _: object) -> Parts:
     yield Table("Points", table, "Price is what the first gains if the second is eased by one.", 40)
 
 
-SECTIONS = (decisions, winners_and_losers, outcomes, who_lives_where, zone_map)
-TRADE_OFF = (trade_off,)
+@contents.register
+def _(result: PolicyResult) -> Contents:
+    sections = (decisions, winners_and_losers, outcomes, who_lives_where, zone_map)
+    return Contents(sections, result.baseline.market)
+
+
+@contents.register
+def _(result: TradeOff) -> Contents:
+    return Contents((trade_off,))

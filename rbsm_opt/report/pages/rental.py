@@ -5,8 +5,9 @@ import pandas as pd
 from rbsm_opt.rental.estimation.estimate import Estimate
 from rbsm_opt.rental.result import RentalResult
 from rbsm_opt.report import charts
+from rbsm_opt.report.pages import contents
 from rbsm_opt.report.pages.general import worded
-from rbsm_opt.report.parts import Parts, Plot, Table
+from rbsm_opt.report.parts import Contents, Parts, Plot, Table
 
 
 def _market(result: RentalResult | Estimate) -> RentalResult:
@@ -64,5 +65,11 @@ def parameters(estimate: Estimate, _: object) -> Parts:
     yield Table("Parameters", worded(estimate.table), caption, most=40)
 
 
-SECTIONS = (price_ranges, who_lives_where, fitted_against_observed, categories)
-ESTIMATE = (parameters, fitted_against_observed, price_ranges, who_lives_where)
+@contents.register
+def _(result: RentalResult) -> Contents:
+    return Contents((price_ranges, who_lives_where, fitted_against_observed, categories))
+
+
+@contents.register
+def _(result: Estimate) -> Contents:
+    return Contents((parameters, fitted_against_observed, price_ranges, who_lives_where), records_loss=True)

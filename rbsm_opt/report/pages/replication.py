@@ -2,8 +2,9 @@
 
 import pandas as pd
 
+from rbsm_opt.report.pages import contents
 from rbsm_opt.report.papers import paper_figures
-from rbsm_opt.report.parts import Parts, Plot, Table
+from rbsm_opt.report.parts import Contents, Parts, Plot, Table
 from rbsm_opt.studies.replicate import Replication
 
 
@@ -23,7 +24,7 @@ def claims(result: Replication, _: object) -> Parts:
     for paper, rows in result.table.groupby("paper", sort=False):
         table = rows[["source", "item", "printed", "ours", "tolerance", "verdict"]]
         digits = {name: table[name].map(_digits, na_action="ignore") for name in ("ours", "tolerance")}
-        yield Table(result.papers[paper], table.assign(**digits), most=None, notes=list(rows["note"]))
+        yield Table(result.papers[str(paper)], table.assign(**digits), most=None, notes=list(rows["note"]))
 
 
 def _digits(value: float) -> str:
@@ -32,4 +33,6 @@ def _digits(value: float) -> str:
     return format(value, ",.0f" if 1e5 <= size < 1e12 else ",.6g" if size >= 1e-3 else ".2g")
 
 
-SECTIONS = (verdicts, figures_of_the_papers, claims)
+@contents.register
+def _(result: Replication) -> Contents:
+    return Contents((verdicts, figures_of_the_papers, claims))

@@ -4,7 +4,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from rbsm_opt.report import charts
-from rbsm_opt.report.parts import Parts, Plot, Table
+from rbsm_opt.report.pages import contents
+from rbsm_opt.report.parts import Contents, Parts, Plot, Table
 from rbsm_opt.report.style import BLUE
 from rbsm_opt.report.text import cell, label, of_all
 from rbsm_opt.studies.sweep import Sweep
@@ -36,7 +37,8 @@ def _names(axes: pd.DataFrame) -> pd.Series:
 
 def _lines(scenarios: pd.DataFrame, along: str, values: pd.Series, title: str) -> tuple[Figure, str]:
     others = scenarios.drop(columns=along)
-    groups = values.groupby([others[name].astype(str) for name in others] or [0] * len(values), sort=False)
+    keys = [others[name].astype(str) for name in others] or [pd.Series("", values.index)]
+    groups = values.groupby(keys, sort=False)
     names, curves = _names(others), [rows for _, rows in groups]
     shown = curves[:: -(-len(curves) // MOST_LINES)]
     figure, (axes,) = charts.canvas(2.6)
@@ -47,7 +49,7 @@ def _lines(scenarios: pd.DataFrame, along: str, values: pd.Series, title: str) -
     axes.set(xlabel=label(along, 80), ylabel=title)
     charts.numbered(axes.yaxis, whole=bool((values.dropna() % 1 == 0).all()))
     if others.shape[1]:
-        charts.legend(figure, handles, [names[rows.index[0]] for rows in shown], ", ".join(others))
+        charts.legend(figure, handles, [names[rows.index[0]] for rows in shown], ", ".join(others.columns))
     caption = " One that failed leaves a gap." if values.isna().any() else ""
     return figure, f"Each mark is a scenario.{caption}" + of_all(len(shown), len(curves), "evenly chosen")
 
@@ -65,4 +67,6 @@ def scenarios(sweep: Sweep, _: object) -> Parts:
     yield Table("Scenarios", table, most=30)
 
 
-SECTIONS = (measures, scenarios)
+@contents.register
+def _(result: Sweep) -> Contents:
+    return Contents((measures, scenarios))

@@ -3,33 +3,16 @@
 from __future__ import annotations
 
 import warnings
-from importlib import import_module
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
-from rbsm_opt.core import Market, Result
+from rbsm_opt.core import Result
 from rbsm_opt.errors import InputError
-from rbsm_opt.report.parts import Alert, Part, Plot, Section
+from rbsm_opt.report.parts import Alert, Contents, Part, Plot
 from rbsm_opt.report.shapes import FILE, Source, Survey, read_shapes, survey
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-# A result's class, and where its sections are listed. By name, so that no page waits for another's solvers.
-PAGES = {
-    "LandResult": "land.SECTIONS",
-    "Equilibria": "equilibria.SECTIONS",
-    "AssignmentResult": "assignment.SECTIONS",
-    "RentalResult": "rental.SECTIONS",
-    "Estimate": "rental.ESTIMATE",
-    "Comparison": "comparison.SECTIONS",
-    "PolicyResult": "policy.SECTIONS",
-    "TradeOff": "policy.TRADE_OFF",
-    "Calibration": "calibration.SECTIONS",
-    "Forecast": "forecast.SECTIONS",
-    "Sweep": "sweep.SECTIONS",
-    "Replication": "replication.SECTIONS",
-}
 
 
 def figures(result: Result, *, shapes: Source | None = None) -> dict[str, Figure]:
@@ -40,7 +23,7 @@ def figures(result: Result, *, shapes: Source | None = None) -> dict[str, Figure
     """
     from rbsm_opt.report.style import for_notebook, local_fonts, styled
 
-    sections, found = _sections(result), _survey(result, shapes)
+    sections, found = _contents(result).sections, _survey(result, shapes)
     with styled(local_fonts()):
         parts = [part for section in sections for part in section(result, found.shapes)]
     return {part.name: for_notebook(part.figure) for part in parts if isinstance(part, Plot)}
@@ -78,7 +61,7 @@ def _page(result: Result, found: Survey) -> str:
 
     alerts, blocks = [*result.warnings, *found.remarks], []
     with styled():
-        for section in _sections(result):
+        for section in _contents(result).sections:
             try:
                 parts: list[Part] = list(section(result, found.shapes))
                 alerts += [part.text for part in parts if isinstance(part, Alert)]
@@ -87,43 +70,30 @@ def _page(result: Result, found: Survey) -> str:
                 subject = section.__name__.strip("_").replace("_", " ")
                 alerts.append(f"The report leaves out '{subject}', which could not be drawn ({error!r}).")
                 warnings.warn(alerts[-1], stacklevel=3)
-    return page(str(result), alerts, blocks)
+    return page(result.overview(), alerts, blocks)
 
 
-def _sections(result: Result) -> tuple[Section, ...]:
-    place = next((PAGES[kind.__name__] for kind in type(result).__mro__ if kind.__name__ in PAGES), None)
-    module, name = (place or "general.SECTIONS").split(".")
-    return getattr(import_module(f"rbsm_opt.report.pages.{module}"), name)
+def _contents(result: Result) -> Contents:
+    from rbsm_opt.report.pages import contents_of
+
+    if not isinstance(result, Result):
+        remedy = "Solve a market first; for formulations side by side, use studies.compare.comparison."
+        raise InputError(f"A report needs a result, not {type(result).__name__}. {remedy}")
+    return contents_of(result)
 
 
 def _survey(result: Result, source: Source | None) -> Survey:
     """Shapes that were asked for must be good. Those that merely lie in the model folder only warn."""
-    if not isinstance(result, Result):
-        remedy = "Solve a market first; for formulations side by side, use studies.compare.comparison."
-        raise InputError(f"A report needs a result, not {type(result).__name__}. {remedy}")
-    market = _land_market(result)
+    market = _contents(result).mapped
     if market is None:
         if source is not None:
             raise InputError(f"The report of {type(result).__name__} has no map. Leave out 'shapes'.")
         return Survey()
     if source is None:
-        found = survey(market.folder, market._data.zones) if market.folder else Survey()
+        found = survey(market.folder, market.zone_labels) if market.folder else Survey()
     else:
-        shapes = read_shapes(source, market._data.zones)
+        shapes = read_shapes(source, market.zone_labels)
         found = Survey(shapes, shapes.content, shapes.remarks)
     for remark in found.remarks:
         warnings.warn(remark, stacklevel=3)
     return found
-
-
-def _land_market(result: Any) -> Any:
-    """The land market whose zones the page maps, if it maps any."""
-    match type(result).__name__:
-        case "PolicyResult":
-            result = result.baseline
-        case "Equilibria":
-            result = result[0]
-        case "Forecast":
-            result = next(iter(result.periods.values())).equilibrium
-    market = getattr(result, "market", None)
-    return market if isinstance(market, Market) and market.kind == "land" else None
