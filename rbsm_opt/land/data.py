@@ -15,6 +15,8 @@ Array = NDArray[Any]  # of floats
 Mask = NDArray[np.bool_]
 Positions = NDArray[np.intp]
 
+NEGLIGIBLE = 1e-250  # of a dwelling: below this, floating point keeps too few digits to compare
+
 
 class ReadOnly:
     """Base of dataclasses whose arrays must not change once they are shared."""

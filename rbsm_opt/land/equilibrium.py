@@ -1,11 +1,10 @@
 """A solver's point in the user's own units, with absolute rents."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from rbsm_opt.errors import InputError
-from rbsm_opt.land.data import Array, LandData, Mask, ReadOnly, RentLevel
+from rbsm_opt.land.check import Answer
+from rbsm_opt.land.data import Array, LandData, Mask, RentLevel
 from rbsm_opt.land.economy import Economy
 from rbsm_opt.land.layout import Layout
 from rbsm_opt.land.point import Point
@@ -13,21 +12,8 @@ from rbsm_opt.land.supply import Usage
 from rbsm_opt.land.system import State
 
 
-@dataclass(frozen=True, eq=False)
-class Equilibrium(ReadOnly):
-    """A candidate until `check.residuals` has passed it."""
-
-    located: Array  # [zone, type, agent]
-    new_units: Array  # [zone, type, supplier]
-    vacant: Array  # [zone, type]
-    rents: Array  # [zone, type]; nan where nobody bids or nothing can stand
-    levels: Array  # [agent]: b1 + b3; nan for an empty cluster
-    attributes: Array  # [zone, attribute]; 0 in an empty zone
-    shadow_prices: Array  # [limit]
-
-
 @np.errstate(all="ignore")
-def equilibrium_of(state: State) -> Equilibrium:
+def equilibrium_of(state: State) -> Answer:
     economy, point = state.economy, state.point
     data, layout, scaling = economy.data, economy.layout, economy.scaling
     located = state.auction.winners * (scaling.unit * state.units)[..., None]
@@ -51,7 +37,7 @@ def equilibrium_of(state: State) -> Equilibrium:
         rents[options] += b3
         levels[agents] += b3
 
-    return Equilibrium(
+    return Answer(
         located=located,
         new_units=scaling.unit * state.new,
         vacant=vacant,
@@ -124,3 +110,20 @@ def _shared_among_twins(data: LandData, prices: Array) -> Array:
     for group in twins.values():
         prices[group] = prices[group].mean()
     return prices
+
+
+def unit_costs(data: LandData, new_units: Array) -> Array:
+    """The cost of a new unit at these outputs, before any construction subsidy."""
+    in_zone, in_type = new_units.sum(axis=1, keepdims=True), new_units.sum(axis=0)
+    outputs = np.broadcast_arrays(new_units, in_zone - new_units, in_type - new_units)
+    return data.costs - np.einsum("kj,kzvj->zvj", data.economies, outputs)
+
+
+def rent_gains(data: LandData, found: Answer) -> Array:
+    """What one more unit adds to the rents of its supplier's units in the zone (pi' through eq. B9)."""
+    attributes, units = data.attributes, data.stock + found.new_units.sum(axis=2)
+    winners = found.located / np.maximum(units, 1e-300)[..., None]
+    added = winners @ attributes.of_agents + attributes.of_options
+    in_zone = np.maximum((data.standing + found.new_units.sum(axis=2)).sum(axis=1), 1e-300)
+    change = np.where(attributes.is_mean, (added - found.attributes[:, None]) / in_zone[:, None, None], added)
+    return np.einsum("zuj,zum,zvm->zvj", found.new_units, winners @ attributes.tastes, change)

@@ -12,9 +12,9 @@ import pandas as pd
 from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.errors import ConvergenceError, InputError, suggestion
 from rbsm_opt.land import labels
-from rbsm_opt.land.check import NEGLIGIBLE, unit_costs
-from rbsm_opt.land.data import Array, LandData
-from rbsm_opt.land.equilibrium import Equilibrium, rent_rules
+from rbsm_opt.land.check import Answer
+from rbsm_opt.land.data import NEGLIGIBLE, Array, LandData
+from rbsm_opt.land.equilibrium import rent_rules, unit_costs
 from rbsm_opt.land.layout import Layout
 from rbsm_opt.land.stability import Stability, stability_of
 from rbsm_opt.land.system import State
@@ -33,7 +33,7 @@ class LandResult(Result):
     run: Run
     residuals: dict[str, float]  # the largest error in each condition of equilibrium
     _state: State
-    _found: Equilibrium
+    _found: Answer
     _remarks: tuple[str, ...] = ()  # on how the formulation was chosen and run
     _solver_warnings: tuple[str, ...] = ()
     _constraint_prices: dict[str, dict[Any, float]] | None = None

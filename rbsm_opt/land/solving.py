@@ -99,7 +99,7 @@ def conclude(
 ) -> LandResult:
     """The result, if the state passes the check."""
     found = equilibrium_of(state)
-    residuals = check.residuals(state.economy.data, state.economy.layout, found)
+    residuals = check.residuals(state.economy.data, found)
     if failed := check.failures(residuals):
         raise ConvergenceError(_failure(name, search, state, failed), found, residuals, search.iterations)
     run = Run(

@@ -72,7 +72,7 @@ class SupplyProblem:
                 economy, point, supply.zone_usage(economy, new), supply.wide_usage(economy, new)
             )
         new *= economy.scaling.unit
-        residuals = check.supply_residuals(data, layout, new, self._rents, prices)
+        residuals = check.supply_residuals(data, new, self._rents, prices)
         if check.failures(residuals):
             raise ConvergenceError(
                 f"The supply problem ended on a point that fails the check (IPOPT: {solution.status}). "

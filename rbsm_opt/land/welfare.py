@@ -3,13 +3,13 @@
 import numpy as np
 from scipy.special import xlogy
 
-from rbsm_opt.land.check import unit_costs
+from rbsm_opt.land.check import Answer
 from rbsm_opt.land.data import LandData
-from rbsm_opt.land.equilibrium import Equilibrium
+from rbsm_opt.land.equilibrium import unit_costs
 from rbsm_opt.land.layout import Layout
 
 
-def welfare(data: LandData, layout: Layout, found: Equilibrium) -> float:
+def welfare(data: LandData, layout: Layout, found: Answer) -> float:
     """The `entropy` objective at the endogenous attributes. Subsidies are transfers and are left out."""
     located, new = found.located, found.new_units
     vacant = found.vacant * layout.active

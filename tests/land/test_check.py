@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import rbsm_opt as rb
-from rbsm_opt.land import check
+from rbsm_opt.land import check, equilibrium, layout, limits
+from tests.land.cities import table, town
 
 
 @pytest.fixture(scope="module")
@@ -13,7 +14,7 @@ def result(models):
 
 
 def failed(result, data=None, **changes):
-    residuals = check.residuals(data or result._data, result._layout, replace(result._found, **changes))
+    residuals = check.residuals(data or result._data, replace(result._found, **changes))
     return set(check.failures(residuals))
 
 
@@ -46,3 +47,61 @@ def test_a_broken_limit_and_a_priced_slack_are_caught(result, factor, condition)
     assert failed(result, replace(result._data, regulations=replace(rules, limit=rules.limit * factor))) == {
         condition
     }
+
+
+def test_rents_that_miss_their_rule_are_caught(monkeypatch):
+    gap = equilibrium.rent_gap
+    monkeypatch.setattr(equilibrium, "rent_gap", lambda *arguments: gap(*arguments) + 5)
+    with pytest.raises(rb.ConvergenceError, match=r"rent level 5\.0e"):
+        town(rent_level={"mean": 2}).solve("newton")
+
+
+def test_a_rent_rule_that_the_solvers_overlook_is_caught(monkeypatch):
+    rules = equilibrium.rent_rules
+    monkeypatch.setattr(equilibrium, "rent_rules", lambda *given: [(*r[:2], None) for r in rules(*given)])
+    with pytest.raises(rb.ConvergenceError, match=r"rent level 2\.0e"):
+        town(rent_level={"mean": 2}).solve("newton")
+
+
+@pytest.mark.parametrize(("closed", "condition"), [("option", "supply"), ("bid", "location")])
+def test_what_the_solvers_close_wrongly_is_caught(monkeypatch, closed, condition):
+    def close(limits, buildable, bidding):
+        masks = {"option": buildable.copy(), "bid": bidding.copy()}
+        masks[closed][1, 0, 0] = False
+        return np.zeros(len(limits.room), bool), masks["option"], masks["bid"]
+
+    monkeypatch.setattr(layout, "_close", close)
+    with pytest.raises(rb.ConvergenceError, match=condition):
+        town().solve("newton")
+
+
+def test_a_limit_that_the_solvers_take_for_full_is_caught(monkeypatch):
+    stated = limits.limits_of
+    monkeypatch.setattr(layout, "limits_of", lambda data: replace(stated(data), room=np.zeros(1)))
+    with pytest.raises(rb.ConvergenceError, match="shadow prices"):
+        town(regulations=table("regulation,zone,limit; cap,north,5")).solve("newton")
+
+
+def test_a_wrong_total_of_new_units_is_caught():
+    result = town(options=table("zone,type,stock; centre,flat,30; north,flat,0")).solve("newton")
+    assert "supply" in failed(result, replace(result._data, counts=result._data.counts * 1.001))
+
+
+def test_only_a_limit_without_room_has_an_infinite_price_and_it_has_no_other():
+    result = town(regulations=table("regulation,zone,limit; cap,north,0; cap,south,500")).solve("newton")
+    assert not failed(result)
+    for prices in ([0.0, 0.0], [np.inf, np.inf], [np.inf, -1.0]):
+        assert "shadow prices" in failed(result, shadow_prices=np.array(prices))
+
+
+def test_a_rent_where_nothing_stands_is_caught():
+    result = town(barred=table("zone,type; north,flat")).solve("newton")
+    assert failed(result, rents=np.nan_to_num(result._found.rents)) == {"rents"}
+
+
+def test_the_huge_income_of_an_empty_cluster_does_not_loosen_the_check_of_attributes():
+    result = town(
+        agents=table("agent,count,income; rich,30,30; poor,70,10; nobody,0,1e15"),
+        attributes={"neighbours": {"of": "income", "over": "agents", "as": "mean"}},
+    ).solve("newton")
+    assert failed(result, attributes=result._found.attributes + 1e-3) == {"attributes"}

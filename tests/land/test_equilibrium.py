@@ -86,7 +86,7 @@ def test_all_formulations_agree_on_random_cities(seed):
 
 
 @settings(max_examples=15)
-@given(st.integers(0, 299))
+@given(st.integers(0, 10_000))
 def test_shuffling_rows_changes_nothing(seed):
     city = random_city(seed)
     shuffled = city.replace(

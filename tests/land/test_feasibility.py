@@ -132,7 +132,7 @@ def test_stock_that_does_not_match_its_bidders_is_explained(stock, cause):
 
 
 @settings(max_examples=40)
-@given(st.integers(0, 299))
+@given(st.integers(0, 10_000))
 def test_the_proposed_relaxation_is_enough_and_a_tenth_less_is_not(seed):
     city = random_city(seed)
     limits = city.tables["regulations"]

@@ -32,7 +32,7 @@ def dense(arrow, size):
 
 
 @settings(max_examples=60)
-@given(st.integers(0, 299))
+@given(st.integers(0, 10_000))
 def test_the_jacobian_matches_finite_differences(seed):
     state = random_state(seed)
     origin = state.point.vector()
@@ -46,7 +46,7 @@ def test_the_jacobian_matches_finite_differences(seed):
 
 
 @settings(max_examples=15)
-@given(st.integers(0, 299))
+@given(st.integers(0, 10_000))
 def test_an_arrow_acts_like_its_dense_matrix(seed):
     state = random_state(seed)
     scale, vector = np.random.default_rng(seed).uniform(1, 2, (2, len(state.point.vector())))

@@ -1,6 +1,7 @@
 """Against an independent solver's results, through the command line."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import rbsm_opt as rb
 from rbsm_opt.cli import main
 from tests.land.cities import FORMULATIONS
 
+CASES = Path(__file__).parent / "cases"  # synthetic
 KEYS = {
     "location": ["agent", "zone", "type"],
     "rents": ["zone", "type"],
@@ -21,8 +23,8 @@ RUNS += [("san-francisco", name) for name in ("auto", "reduced", "dual", "newton
 
 
 @pytest.mark.parametrize(("case", "formulation"), RUNS)
-def test_results_match_the_reference(shared, tmp_path, case, formulation):
-    folder = shared / "cases" / case
+def test_results_match_the_reference(request, tmp_path, case, formulation):
+    folder = CASES / case if (CASES / case).is_dir() else request.getfixturevalue("shared") / "cases" / case
     assert (
         main(["solve", str(folder / "model"), "--formulation", formulation, "--out", str(tmp_path / "r")])
         == 0

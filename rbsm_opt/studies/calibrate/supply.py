@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 from scipy.special import expit, logsumexp
 
-from rbsm_opt.land import check
+from rbsm_opt.land.check import Answer
 from rbsm_opt.land.data import Array, LandData, Mask
-from rbsm_opt.land.equilibrium import Equilibrium
+from rbsm_opt.land.equilibrium import rent_gains, unit_costs
 from rbsm_opt.studies.calibrate.demand import Auctions, Demand
 from rbsm_opt.studies.calibrate.scoring import Slope, regression_slope
 
@@ -22,14 +22,14 @@ TINY = 1e-250
 
 def net_costs(data: LandData, new: Array) -> Array:
     """What a supplier sets against the rent of one more unit, at these outputs (eq. 8)."""
-    costs = check.unit_costs(data, new)
+    costs = unit_costs(data, new)
     return costs - data.construction_subsidies - data.anticipation * (data.costs - costs)
 
 
 def foreseen_rents(data: LandData, located: Array, new: Array, attributes: Array) -> Array:
     """The part of pi' that comes from the effect of building on the zone's attributes."""
     city = SimpleNamespace(located=located, new_units=new, attributes=attributes)
-    return data.anticipation * check.rent_gains(data, cast(Equilibrium, city))
+    return data.anticipation * rent_gains(data, cast(Answer, city))
 
 
 class Supply:

@@ -6,8 +6,7 @@ import numpy as np
 
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.check import NEGLIGIBLE
-from rbsm_opt.land.data import Array, LandData, ReadOnly
+from rbsm_opt.land.data import NEGLIGIBLE, Array, LandData, ReadOnly
 from rbsm_opt.studies.forecast.scenario import Scenario
 
 
