@@ -3,10 +3,11 @@
 from importlib import import_module
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
-from rbsm_opt.core import Market
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.tables import Folder
+from rbsm_opt.tables.market import opened
 
 # Imported on first use, so that one kind never waits for another's solvers.
 KINDS = {
@@ -16,13 +17,28 @@ KINDS = {
 }
 
 
-def load(path: str | PathLike[str]) -> Market:
-    """The market in a model folder, given the folder or its `model.toml`."""
+def load(path: str | PathLike[str]) -> Any:
+    """Read a model folder of any kind.
+
+    Parameters
+    ----------
+    path
+        The folder, or its `model.toml`.
+
+    Returns
+    -------
+    LandMarket, AssignmentMarket or RentalMarket
+        As the folder's `kind` says. A type checker cannot know which, so it allows any use of the result.
+        For checked types, call `LandMarket.load` or one of its siblings.
+
+    Examples
+    --------
+    >>> load("models/prototype").kind
+    'land'
+    """
     folder = Folder(path)
     module, name = KINDS[folder.document.text("kind", choices=KINDS)]
-    market: Market = getattr(import_module(module), name).from_folder(folder)
-    object.__setattr__(market, "folder", folder.path.resolve())  # markets may be frozen
-    return market
+    return opened(getattr(import_module(module), name), folder)
 
 
 def bundled_models() -> dict[str, Path]:

@@ -18,9 +18,10 @@ from rbsm_opt.assignment.reading import TABLES, Preferences, by_good, read
 from rbsm_opt.assignment.result import AssignmentResult
 from rbsm_opt.assignment.solving import a2_warnings, certified, idle_warnings, rounding_warnings
 from rbsm_opt.assignment.utility import Linear
-from rbsm_opt.core import Market, Run
+from rbsm_opt.core import Run
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.tables import Folder, Settings, Table
+from rbsm_opt.tables.market import DeclaredMarket
 
 if TYPE_CHECKING:
     from rbsm_opt.assignment.lp import LinearPrograms
@@ -39,7 +40,7 @@ class Existence:
         return self.text
 
 
-class AssignmentMarket(Market):
+class AssignmentMarket(DeclaredMarket):
     """Each buyer takes at most one good, for value + g(wealth - price), against outside + g(wealth).
 
     The arguments are the tables of a model folder and its `[utility]`, which is linear if left out.

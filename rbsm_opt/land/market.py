@@ -7,18 +7,20 @@ from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
-from rbsm_opt.core import Market
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.land import labels, solving
 from rbsm_opt.land.equilibrium import rent_rules
 from rbsm_opt.land.feasibility import Feasibility, first_stage
 from rbsm_opt.land.formulations import FORMULATIONS
+from rbsm_opt.land.inputs.reading import Reader
+from rbsm_opt.land.inputs.schema import SCHEMA
 from rbsm_opt.land.layout import layout_of
 from rbsm_opt.land.multistart import Equilibria, find_equilibria
-from rbsm_opt.land.reading import REQUIRED, SETTINGS, TABLES, Reader
 from rbsm_opt.land.result import LandResult
 from rbsm_opt.land.starts import Start
-from rbsm_opt.tables import Folder, Settings, Table
+from rbsm_opt.tables import Settings
+from rbsm_opt.tables.inputs import Inputs
+from rbsm_opt.tables.market import DeclaredMarket
 from rbsm_opt.words import counted
 
 if TYPE_CHECKING:
@@ -26,7 +28,7 @@ if TYPE_CHECKING:
     from rbsm_opt.land.supply_problem import SupplyProblem
 
 
-class LandMarket(Market):
+class LandMarket(DeclaredMarket):
     """Agents bid for dwellings by zone and type; suppliers build them under planning regulations.
 
     The arguments are the tables and settings of a model folder, with `lambda_` for `lambda`.
@@ -34,6 +36,7 @@ class LandMarket(Market):
 
     kind = "land"
     formulations = tuple(FORMULATIONS)
+    _schema = SCHEMA
 
     def __init__(
         self,
@@ -58,34 +61,13 @@ class LandMarket(Market):
         reserve_rent: float | None = None,
         economies: Mapping[str, float] | None = None,
         anticipation: float | None = None,
+        **more: Any,
     ) -> None:
-        arguments = dict(locals(), **{"lambda": lambda_})
-        settings = Settings.of({name: arguments[name] for name in SETTINGS}, "settings")
-        self._read({name: arguments[name] for name in TABLES}, settings)
+        self._construct({key: value for key, value in locals().items() if key not in ("self", "more")} | more)
 
-    def _read(self, sources: Mapping[str, pd.DataFrame | Table | None], settings: Settings) -> None:
-        for name in REQUIRED:
-            if sources.get(name) is None:
-                raise InputError(f"The table '{name}' is missing. Pass a DataFrame.")
-        tables = {name: Table.of(source, name) for name, source in sources.items() if source is not None}
-        self._reader = Reader(tables, settings)
+    def _interpret(self, inputs: Inputs) -> None:
+        self._reader = Reader(inputs)
         self._data = self._reader.read()
-
-    @classmethod
-    def from_folder(cls, folder: Folder) -> Self:
-        folder.only(*TABLES)
-        market = cls.__new__(cls)
-        tables = {name: folder.table(name) if name in REQUIRED else folder.optional(name) for name in TABLES}
-        market._read(tables, folder.settings)
-        return market
-
-    @property
-    def tables(self) -> dict[str, pd.DataFrame]:
-        return {name: table.frame(TABLES[name]) for name, table in self._reader.tables.items()}
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        return self._reader.settings.to_dict()
 
     @property
     def zone_labels(self) -> pd.Index:
@@ -103,15 +85,6 @@ class LandMarket(Market):
         """The scale of bids. Their random part is of the order of 1 / mu, in money."""
         return self._data.mu
 
-    def replace(self, **changes: Any) -> Self:
-        """A new market with these tables or settings replaced. None removes an optional one."""
-        if "lambda_" in changes:
-            changes["lambda"] = changes.pop("lambda_")
-        tables, settings = self._divided(changes, TABLES, SETTINGS)
-        market = type(self).__new__(type(self))
-        market._read({**self._reader.tables, **tables}, Settings.of(self.settings | settings, "settings"))
-        return market
-
     def with_limit(self, regulation: str, zone: str | None, limit: float) -> Self:
         """A new market with one limit changed. The zone is None for a city-wide limit."""
         index, key = self._data.regulations.index, (regulation, "" if zone is None else str(zone))
@@ -121,7 +94,7 @@ class LandMarket(Market):
                 f"There is no regulation '{regulation}' in '{key[1] or 'the whole city'}'. {remedy}"
             )
         table = self.tables["regulations"]
-        column = next(name for name in table if name.casefold() == "limit")
+        column = next(name for name in table.columns if name.casefold() == "limit")
         table[column] = table[column].astype(object).mask(index.isin([key]), limit)
         return self.replace(regulations=table)
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
-from rbsm_opt.core import Market, Result
+from rbsm_opt.core import Result
 from rbsm_opt.errors import InputError
 from rbsm_opt.rental import solving, what_if
 from rbsm_opt.rental.estimation import fitting
@@ -19,12 +19,13 @@ from rbsm_opt.rental.listings import Listings
 from rbsm_opt.rental.reading import SETTINGS, TABLES, read
 from rbsm_opt.rental.result import RentalResult
 from rbsm_opt.tables import Folder, Settings, Table
+from rbsm_opt.tables.market import DeclaredMarket
 
 if TYPE_CHECKING:
     from rbsm_opt.assignment import AssignmentMarket
 
 
-class RentalMarket(Market):
+class RentalMarket(DeclaredMarket):
     """Households who differ in income each rent one dwelling, for h_k + g(income - rent).
 
     The arguments are the tables and settings of a model folder. Give either `categories` or `listings`.

@@ -14,6 +14,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from rbsm_opt.core.formats import as_text, whole
+
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 
 
@@ -38,7 +40,7 @@ class Column:
     def of_series(cls, series: pd.Series) -> Column:
         kinds = pd.api.types
         if isinstance(series.dtype, pd.SparseDtype):
-            series = series.sparse.to_dense()
+            series = pd.Series(np.asarray(series))
         if kinds.is_float_dtype(series):
             return cls(None, series.to_numpy(float, na_value=np.nan, copy=True))
         if kinds.is_integer_dtype(series):  # identifiers may have more digits than a float
@@ -75,17 +77,6 @@ class Column:
         )
 
 
-def as_text(cell: Any) -> str:
-    """A cell as a label: 7 and 7.0 are '7', and missing values are blank."""
-    if isinstance(cell, str):
-        return cell
-    if pd.isna(cell) is True:
-        return ""
-    if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e16:
-        return str(int(cell))
-    return str(cell)
-
-
 def tidy(text: str) -> str:
     """Text without the differences that nobody can see: outer spaces, and two spellings of 'é'."""
     return unicodedata.normalize("NFC", text.translate(_INVISIBLE).replace("\xa0", " ")).strip()
@@ -93,10 +84,6 @@ def tidy(text: str) -> str:
 
 def mask(flags: pa.Array) -> np.ndarray:
     return np.asarray(flags.to_numpy(zero_copy_only=False), bool)
-
-
-def whole(array: pa.Array | pa.ChunkedArray) -> pa.Array:
-    return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
 
 
 def _is_number(cell: Any) -> bool:

@@ -10,9 +10,10 @@ from os import PathLike
 from pathlib import Path
 
 from rbsm_opt.core import FORMAT
+from rbsm_opt.core.formats import SUFFIXES
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.tables.names import column_key, quoted
-from rbsm_opt.tables.reading import OPTIONS, SUFFIXES, UNREAD_SUFFIXES, option_complaint, read_table
+from rbsm_opt.tables.reading import OPTIONS, UNREAD_SUFFIXES, option_complaint, read_table
 from rbsm_opt.tables.settings import Settings
 from rbsm_opt.tables.table import Table
 from rbsm_opt.tables.text import InputWarning

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 
 from rbsm_opt.errors import one_line
 
@@ -12,7 +13,12 @@ KEY_COLUMNS = frozenset({"agent", "buyer", "category", "good", "regulation", "su
 
 def column_key(name: object) -> str:
     """The form in which column names are compared: 'Mean Income' and 'mean-income' are 'mean_income'."""
-    return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", str(name)).strip().casefold())
+    return _key(str(name))
+
+
+@lru_cache(maxsize=4096)
+def _key(name: str) -> str:
+    return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", name).strip().casefold())
 
 
 def quoted(text: object) -> str:

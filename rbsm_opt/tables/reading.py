@@ -17,7 +17,6 @@ from rbsm_opt.tables.table import Origin, Table
 from rbsm_opt.tables.text import read_text
 from rbsm_opt.tables.workbook import read_workbook
 
-SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet")
 UNREAD_SUFFIXES = (".xls", ".xlsb", ".ods", ".numbers", ".dbf", ".dta", ".gz", ".zip")
 OPTIONS = ("encoding", "decimal", "delimiter", "sheet")
 

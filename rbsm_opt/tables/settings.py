@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from rbsm_opt.core.formats import plain
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.tables import limits
 from rbsm_opt.tables.column import tidy
@@ -20,7 +21,7 @@ from rbsm_opt.tables.numerals import broken_rules
 from rbsm_opt.tables.text import read_text
 from rbsm_opt.tables.toml_lines import Address, key_lines
 
-REQUIRED: Any = object()
+REQUIRED: Any = ...  # in place of a default; it is still itself after pickling
 
 
 class Settings:
@@ -79,6 +80,8 @@ class Settings:
 
     def to_dict(self) -> dict[str, Any]:
         return dict(plain(self._values))
+
+    __plain__ = to_dict
 
     def without(self, *keys: str) -> Settings:
         kept = {key: value for key, value in self._values.items() if key not in keys}
@@ -230,16 +233,3 @@ class Settings:
         return self.error(
             key, f"{key} is {shown.lower() if isinstance(value, bool) else shown}. It must be {rule}."
         )
-
-
-def plain(value: Any) -> Any:
-    """A deep copy in Python's own dictionaries, lists and numbers."""
-    if isinstance(value, Settings):
-        return value.to_dict()
-    if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, np.ndarray | np.generic):
-        return plain(value.tolist())
-    if isinstance(value, list | tuple | range):
-        return [plain(item) for item in value]
-    return value

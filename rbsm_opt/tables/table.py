@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -97,11 +98,7 @@ class Table:
     def require(self, *columns: str) -> None:
         for column in columns:
             if column not in self:
-                found = ", ".join(quoted(header) for header in self.columns[:12]) or "no columns"
-                raise self._header_error(
-                    f"no column '{column}'. Add it, or rename one; the header has {found}"
-                    f"{', ...' if len(self.columns) > 12 else '.'}"
-                )
+                raise self._missing(column)
 
     def only(self, *columns: str) -> None:
         for header in self.others(*columns):
@@ -113,6 +110,8 @@ class Table:
 
     def unique(self, *columns: str) -> None:
         """Refuse two rows that agree in all of these columns. Absent columns count as blank."""
+        if len(self) < 2:
+            return
         present = [column for column in columns if column in self]
         codes = pd.DataFrame({i: self._column(column).coded[1] for i, column in enumerate(present)})
         repeats = np.flatnonzero(codes.duplicated()) if present else np.arange(1, len(self))
@@ -142,7 +141,7 @@ class Table:
     def positions(self, column: str, known: pd.Index, *, blank_ok: bool = False) -> np.ndarray:
         """Each label's position in `known`, with -1 for blanks."""
         distinct, codes = self._coded(column, blank_ok)
-        found = np.asarray(known.get_indexer(distinct), np.intp)
+        found = np.asarray(known.get_indexer(pd.Index(distinct)), np.intp)
         for row in np.flatnonzero(((found < 0) & (distinct != ""))[codes])[:1]:
             label = distinct[codes[row]]
             raise self.error(row, f"no {column} {quoted(label)}. {suggestion(label, known)}")
@@ -205,6 +204,13 @@ class Table:
                 "Name the column in the header, or clear it.",
             )
 
+    def _missing(self, column: str) -> InputError:
+        found = ", ".join(quoted(header) for header in self.columns[:12]) or "no columns"
+        return self._header_error(
+            f"no column '{column}'. Add it, or rename one; the header has {found}"
+            f"{', ...' if len(self.columns) > 12 else '.'}"
+        )
+
     def _header_error(self, message: str) -> InputError:
         line = "" if self._origin.header is None else f", {self._origin.unit} {self._origin.header}"
         return InputError(f"{self.name}{line}: {message}")
@@ -265,6 +271,11 @@ class Table:
         text[respelled] = [as_text(value) for value in values[respelled].tolist()]
         text[np.isin(flaws, (Flaw.AMBIGUOUS, Flaw.OTHER_MARK))] += "?"
         return text
+
+
+@cache
+def empty_table(name: str, headers: tuple[str, ...]) -> Table:
+    return Table(headers, [Column.of_text([]) for _ in headers], Origin(name, np.zeros(0, int)), Notation())
 
 
 def _holds_identifiers(column: Column) -> bool:

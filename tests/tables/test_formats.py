@@ -7,8 +7,8 @@ import pandas as pd
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from rbsm_opt.core.formats import encode
 from rbsm_opt.tables import Table
-from rbsm_opt.tables.formats import encode
 
 LABELS = st.text("=+-@'\",;|\t\n .1aé区", min_size=1, max_size=6).filter(str.strip)
 NUMBERS = st.floats(allow_nan=False, allow_infinity=False) | st.integers(-9999, 9999).map(lambda n: n / 1000)

@@ -95,7 +95,7 @@ def with_constants(
     attributes = np.nan_to_num(attributes_of(data, base.located, base.units)[0])
     bids, levels = _bid_constants(data, base, attributes)
     costs = _cost_constants(data, layout, base, attributes, prices)
-    changes = {"bids": labels.by_agent(data, market._reader._values("bids", data.agents) + bids, "value")}
+    changes = {"bids": labels.by_agent(data, market._inputs["bids"].values() + bids, "value")}
     if layout.builds.any():
         changes["costs"] = cost_table(data, data.costs + costs)
     tables = labels.by_agent(data, bids, "value"), labels.by_supplier(data, costs, "value")

@@ -8,7 +8,6 @@ import pandas as pd
 
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.data import Array, LandData, Positions
-from rbsm_opt.land.reading import TABLES
 from rbsm_opt.tables import column_key
 
 FULL = 1e-7  # a limit that standing units meet to this share is full: the rest is the solver's tolerance
@@ -108,7 +107,7 @@ def _options(market: LandMarket, stock: Array) -> pd.DataFrame:
 
 
 def _table(market: LandMarket, name: str) -> pd.DataFrame:
-    return market._reader.tables[name].frame(TABLES[name])
+    return market._inputs.frame(name)
 
 
 def _with(table: pd.DataFrame, /, **columns: Array) -> pd.DataFrame:

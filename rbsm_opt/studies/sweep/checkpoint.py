@@ -15,11 +15,11 @@ import pandas as pd
 
 from rbsm_opt import __version__
 from rbsm_opt.core import Market
+from rbsm_opt.core.formats import encode
 from rbsm_opt.errors import InputError
 from rbsm_opt.studies.changes.change import Change
 from rbsm_opt.studies.sweep.outcome import Outcome
 from rbsm_opt.studies.sweep.plan import Case, Plan
-from rbsm_opt.tables.formats import encode
 
 LASTING = ("solved", "infeasible", "not converged")  # other failures may be the machine's, and are retried
 _RECORD = re.compile(r"scenario-[0-9a-f]{64}\.(json|\d+)")

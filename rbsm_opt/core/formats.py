@@ -5,13 +5,13 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import tomli_w
 
-from rbsm_opt.tables.column import as_text, whole
-from rbsm_opt.tables.settings import plain
+SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet")  # of tables
 
 
 def encode(name: str, content: Any) -> bytes:
@@ -26,6 +26,34 @@ def encode(name: str, content: Any) -> bytes:
     if isinstance(content, Mapping) and name.endswith(".toml"):
         return tomli_w.dumps(_present(plain(content))).encode()
     raise TypeError(f"A {type(content).__name__} cannot be written as {name}.")
+
+
+def as_text(cell: Any) -> str:
+    """A cell as a label: 7 and 7.0 are '7', and missing values are blank."""
+    if isinstance(cell, str):
+        return cell
+    if pd.isna(cell) is True:
+        return ""
+    if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e16:
+        return str(int(cell))
+    return str(cell)
+
+
+def whole(array: pa.Array | pa.ChunkedArray) -> pa.Array:
+    return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
+
+
+def plain(value: Any) -> Any:
+    """A deep copy in Python's own dictionaries, lists and numbers."""
+    if hasattr(value, "__plain__"):  # as `Settings` has
+        return value.__plain__()
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, list | tuple | range):
+        return [plain(item) for item in value]
+    return value
 
 
 def _csv(frame: pd.DataFrame) -> bytes:

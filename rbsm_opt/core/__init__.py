@@ -15,8 +15,6 @@ from rbsm_opt.errors import InputError, suggestion
 if TYPE_CHECKING:
     import pandas as pd
 
-    from rbsm_opt.tables import Folder
-
 __all__ = ["Market", "Result", "Run"]
 
 FORMAT = 1  # of model folders and of results
@@ -104,7 +102,7 @@ class Result(ABC):
 
     def save(self, out: str | PathLike[str]) -> None:
         """Write the results to a folder, whole or not at all."""
-        from rbsm_opt.tables import write_folder
+        from rbsm_opt.core.writing import write_folder  # late, as `rbsm --help` needs no pandas
 
         write_folder(out, self.files())
 
@@ -133,8 +131,8 @@ class Market(ABC):
 
     @classmethod
     @abstractmethod
-    def from_folder(cls, folder: Folder) -> Self:
-        """Read a model folder."""
+    def from_folder(cls, folder: Any) -> Self:
+        """Read a model folder, given as a `tables.Folder`."""
 
     @property
     @abstractmethod
@@ -179,6 +177,6 @@ class Market(ABC):
 
     def save(self, out: str | PathLike[str]) -> None:
         """Write a model folder that `load` reads back to the same market."""
-        from rbsm_opt.tables import write_folder
+        from rbsm_opt.core.writing import write_folder
 
         write_folder(out, self.files())

@@ -12,9 +12,8 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from rbsm_opt.core import FORMAT
+from rbsm_opt.core.formats import SUFFIXES, encode
 from rbsm_opt.errors import InputError
-from rbsm_opt.tables.formats import encode
-from rbsm_opt.tables.reading import SUFFIXES
 
 MANIFEST = ".rbsm-files.json"  # the hash of each file that we wrote
 

@@ -1,0 +1,83 @@
+"""Rewrite the manual's tables of inputs from the schemas: python docs/generate.py
+
+A page marks the place with `<!-- tables of MODULE -->` or `<!-- settings of MODULE -->`, and `<!-- end -->`.
+"""
+
+import re
+from importlib import import_module
+from pathlib import Path
+
+from rbsm_opt.tables.schema import Key, Name, Named, Section, ValueTable
+
+BLOCK = re.compile(r"(<!-- (tables|settings) of ([\w.]+) -->\n).*?(<!-- end -->)", re.DOTALL)
+DETAILS = ["Type", "Default", "Unit", "Meaning"]
+
+
+def markdown(header, rows):
+    return "".join(f"| {' | '.join(row)} |\n" for row in [header, ["---"] * len(header), *rows])
+
+
+def code(names):
+    return ", ".join(f"`{name}`" for name in names)
+
+
+def details(entry):
+    default = entry.default if entry.optional else "required"
+    shown = f"{default:g}" if isinstance(default, float) else "" if default is None else str(default).lower()
+    return [entry.type, shown, entry.unit, entry.meaning]
+
+
+def columns_of(table):
+    if isinstance(table, ValueTable):
+        return f"value table over {code(table.keys)}, in {table.columns['value'].unit}"
+    needed = [name for name, entry in table.columns.items() if not entry.optional]
+    optional = [name for name in table.columns if name not in needed]
+    parts = [", ".join(filter(None, [code(needed), table.others])), optional and f"optional {code(optional)}"]
+    return "; ".join(filter(None, parts))
+
+
+def tables(schema):
+    overview = [
+        [f"`{name}`{' (required)' * table.required}", columns_of(table), table.meaning]
+        for name, table in schema.tables.items()
+    ]
+    columns = [
+        [f"`{name}`", f"`{column}`", *details(entry)]
+        for name, table in schema.tables.items()
+        for column, entry in table.columns.items()
+        if not isinstance(table, ValueTable) and not isinstance(entry, Name | Key)
+    ]
+    return (
+        markdown(["Table", "Columns", "Meaning"], overview)
+        + "\n"
+        + markdown(["Table", "Column", *DETAILS], columns)
+    )
+
+
+def setting_rows(entries, above=""):
+    for key, entry in entries.items():
+        if isinstance(entry, Named):
+            yield from setting_rows({f"{key}.NAME": entry.each}, above)
+            continue
+        yield [f"`{above}{key}`", *details(entry)]
+        if isinstance(entry, Section):
+            yield from setting_rows(entry.entries, f"{above}{key}.")
+
+
+def settings(schema):
+    return markdown(["Setting", *DETAILS], setting_rows(schema.settings))
+
+
+def current(page):
+    """The page's text with its marked tables made anew."""
+
+    def block(match):
+        write = tables if match[2] == "tables" else settings
+        return f"{match[1]}{write(import_module(match[3]).SCHEMA)}{match[4]}"
+
+    return BLOCK.sub(block, page.read_text(encoding="utf-8"))
+
+
+if __name__ == "__main__":
+    for page in Path(__file__).parent.glob("*.md"):
+        page.write_text(current(page), encoding="utf-8", newline="\n")

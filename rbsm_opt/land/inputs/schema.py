@@ -1,0 +1,147 @@
+"""The tables and settings of a land model. After a change, run `docs/generate.py` to update the manual."""
+
+from rbsm_opt.tables.schema import Key, Name, Named, Number, Schema, Section, TableSchema, Text, ValueTable
+
+MONEY = "money"  # of rents, and for their period
+
+AGENT, ZONE, TYPE, SUPPLIER = (
+    Key(f"Blank for all {table}", of=table, default=None)
+    for table in ("agents", "zones", "types", "suppliers")
+)
+BY_AGENT = {"zone": ZONE, "type": TYPE, "agent": AGENT}
+BY_SUPPLIER = {"zone": ZONE, "type": TYPE, "supplier": SUPPLIER}
+ECONOMIES = {
+    "scale": "in the same option",
+    "scope_zone": "in the zone's other types",
+    "scope_type": "of the same type in other zones",
+}
+PER_UNIT = "money per unit"
+
+TABLES = {
+    "agents": TableSchema(
+        "Clusters of households or firms",
+        {
+            "agent": Name("The cluster"),
+            "count": Number("How many agents it has", unit="agents", minimum=0),
+            "income": Number("The income of each", unit=MONEY, default=None),
+            "submarket": Text("The only submarket in which it bids", default=None),
+        },
+        required=True,
+        others="attributes",
+    ),
+    "zones": TableSchema(
+        "The parts of the city", {"zone": Name("The zone")}, required=True, others="attributes"
+    ),
+    "types": TableSchema(
+        "Types of dwelling or premises",
+        {"type": Name("The type"), "submarket": Text("The submarket of its options", default=None)},
+        required=True,
+        others="attributes",
+    ),
+    "options": TableSchema(
+        "The pairs of zone and type that exist. Without it, all do",
+        {
+            "zone": Key("The option's zone", of="zones"),
+            "type": Key("The option's type", of="types"),
+            "stock": Number("Units that stand already", unit="units", minimum=0, default=0.0),
+            "submarket": Text("In place of its type's", default=None),
+        },
+        unique=("zone", "type"),
+        others="attributes",
+    ),
+    "tastes": TableSchema(
+        "Hedonic prices of attributes of zones, types or options, or of endogenous ones. "
+        "An absent agent has none",
+        {"agent": Key("The cluster", of="agents")},
+        unique=("agent",),
+        others="a column for each attribute",
+    ),
+    "bids": ValueTable.over(BY_AGENT, Number("Added to the bid", unit=MONEY)),
+    "subsidies": ValueTable.over(
+        BY_AGENT, Number("Added to the bid, and a transfer in welfare. Negative for a tax", unit=MONEY)
+    ),
+    "barred": TableSchema("Who may not bid where. A blank or absent key means all", BY_AGENT),
+    "stayers": ValueTable.over(
+        BY_AGENT,
+        Number(
+            "Residents outside the market, beside `count` and `stock`. "
+            "They count in attributes and limits only",
+            unit="agents",
+            minimum=0,
+        ),
+    ),
+    "suppliers": TableSchema(
+        "Builders. Without the table there is one, `all`",
+        {
+            "supplier": Name("The builder", default="all"),
+            "share": Number("Its share of new units. Shares add up to 1", minimum=0, default=None),
+            **{
+                name: Number(f"In place of `economies.{name}`", unit=PER_UNIT, default=None)
+                for name in ECONOMIES
+            },
+        },
+    ),
+    "costs": ValueTable.over(BY_SUPPLIER, Number("The cost of a new unit", unit=MONEY)),
+    "construction_subsidies": ValueTable.over(
+        BY_SUPPLIER,
+        Number("Paid for each new unit, and a transfer in welfare. Negative for a fee", unit=MONEY),
+    ),
+    "regulations": TableSchema(
+        "Limits on the weighted sum of stock and new units",
+        {
+            "regulation": Text("The regulation's name"),
+            "zone": Key("Blank for the whole city", of="zones", default=None),
+            "limit": Number("The bound on the sum", unit="units times weight"),
+            "weight": Text("A column of `types` or `options`. Blank for a weight of 1", default=None),
+            "sense": Text("Whether the limit is a ceiling or a floor", choices=("max", "min"), default="max"),
+        },
+        unique=("regulation", "zone"),
+    ),
+}
+
+SETTINGS = {
+    "mu": Number("The scale of bids: the higher, the less random", unit="per money", above=0, default=1.0),
+    "lambda": Number("The scale of profits", unit="per money", above=0, default=1.0),
+    "attributes": Named(
+        "Endogenous attributes of zones",
+        each=Section(
+            "An endogenous attribute of zones",
+            {
+                "of": Text("A column of `agents`, or for supply of `types` or `options`"),
+                "over": Text("What is counted", choices=("agents", "supply")),
+                "as": Text("A mean is per unit in the zone, vacant ones included", choices=("mean", "total")),
+            },
+        ),
+    ),
+    "rent_level": Section(
+        "What fixes absolute rents",
+        {
+            "mean": Number("The mean rent, weighted by units", unit=MONEY, default=None),
+            "agent": Key("The mean holds only in this cluster's submarket", of="agents", default=None),
+            "at_units": Number("What investors hold at the rent `mean`", unit="units", above=0, default=None),
+            "elasticity": Number("The elasticity of those units to the rent", above=0, default=None),
+            "zone": Key("The zone of the option whose rent is given", of="zones", default=None),
+            "type": Key("The type of that option", of="types", default=None),
+            "rent": Number("The rent of that option", unit=MONEY, default=None),
+        },
+        repeated=True,
+    ),
+    "reserve_rent": Number(
+        "The rent at which a unit stays empty. Needed where stock exceeds demand", unit=MONEY, default=None
+    ),
+    "economies": Section(
+        "The fall in a unit's cost for each new unit of the same supplier. Negative for diseconomies",
+        {
+            name: Number(f"For a new unit {where}", unit=PER_UNIT, default=0.0)
+            for name, where in ECONOMIES.items()
+        },
+    ),
+    "anticipation": Number(
+        "How far suppliers foresee their effect on their own costs and rents",
+        minimum=0,
+        maximum=1,
+        default=0.0,
+    ),
+}
+
+SCHEMA = Schema(TABLES, SETTINGS)

@@ -1,0 +1,95 @@
+"""What a market gets from its schema: loading, copies of its input, and `replace`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from keyword import iskeyword
+from os import PathLike
+from typing import Any, ClassVar, Self, TypeVar
+
+import pandas as pd
+
+from rbsm_opt.core import Market
+from rbsm_opt.tables.folder import Folder
+from rbsm_opt.tables.inputs import Inputs
+from rbsm_opt.tables.names import quoted
+from rbsm_opt.tables.schema import Schema
+from rbsm_opt.tables.settings import Settings
+
+Kind = TypeVar("Kind", bound=Market)
+
+
+class DeclaredMarket(Market):
+    """A market whose tables and settings are those of `_schema`. A subclass reads them in `_interpret`."""
+
+    _schema: ClassVar[Schema]
+    _inputs: Inputs
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> Self:
+        """Read a model folder of this kind.
+
+        Parameters
+        ----------
+        path
+            The folder, or its `model.toml`.
+
+        Returns
+        -------
+        Market
+            A market of this class. A folder of another kind is an `InputError`.
+        """
+        folder = Folder(path)
+        if folder.kind != cls.kind:
+            raise folder.document.error(
+                "kind",
+                f"the model is of kind {quoted(folder.kind)}, and {cls.__name__} reads only '{cls.kind}'. "
+                "Use rbsm_opt.load, which reads any kind.",
+            )
+        return opened(cls, folder)
+
+    @classmethod
+    def from_folder(cls, folder: Folder) -> Self:
+        declared = cls._schema.tables
+        folder.only(*declared)
+        tables = {
+            name: folder.table(name) if table.required else folder.optional(name)
+            for name, table in declared.items()
+        }
+        market = cls.__new__(cls)
+        market._start(tables, folder.settings)
+        return market
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return {name: self._inputs.frame(name) for name in self._inputs.tables}
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return self._inputs.settings.to_dict()
+
+    def replace(self, **changes: Any) -> Self:
+        """A new market with these tables or settings replaced. None removes an optional one."""
+        market = type(self).__new__(type(self))
+        market._construct({**self._inputs.tables, **self.settings, **changes})
+        return market
+
+    def _construct(self, arguments: Mapping[str, Any]) -> None:
+        """Read tables and settings given by keyword, with `lambda_` for `lambda`."""
+        named = {key.rstrip("_") if iskeyword(key.rstrip("_")) else key: arguments[key] for key in arguments}
+        tables, settings = self._divided(named, self._schema.tables, self._schema.settings)
+        self._start(tables, Settings.of(settings, "settings"))
+
+    def _start(self, tables: Mapping[str, Any], settings: Settings) -> None:
+        self._inputs = Inputs(self._schema, tables, settings)
+        self._interpret(self._inputs)
+
+    def _interpret(self, inputs: Inputs) -> None:
+        raise NotImplementedError
+
+
+def opened(kind: type[Kind], folder: Folder) -> Kind:
+    """The market in a folder, which remembers where that is."""
+    market = kind.from_folder(folder)
+    object.__setattr__(market, "folder", folder.path.resolve())  # markets may be frozen
+    return market

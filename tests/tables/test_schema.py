@@ -1,0 +1,117 @@
+"""One declaration gives reading, `replace`, the messages and the manual."""
+
+import pickle
+import runpy
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import rbsm_opt as rb
+from rbsm_opt.tables.market import DeclaredMarket
+from rbsm_opt.tables.schema import (
+    Flag,
+    Key,
+    Name,
+    Named,
+    Number,
+    Schema,
+    Section,
+    TableSchema,
+    Text,
+    ValueTable,
+)
+
+DOCS = Path(__file__).parents[2] / "docs"
+STALL = Key("The stall", of="stalls", default=None)
+
+
+class Fair(DeclaredMarket):
+    kind = "fair"
+    check = solve = None
+    _schema = Schema(
+        {
+            "stalls": TableSchema(
+                "Stalls",
+                {
+                    "stall": Name("The stall"),
+                    "area": Number("Its floor area", unit="m2", above=0),
+                    "roof": Text("Its cover", choices=("open", "tent"), default="open"),
+                },
+                required=True,
+            ),
+            "fees": ValueTable.over({"stall": STALL}, Number("The fee", minimum=0)),
+        },
+        {
+            "days": Number("How long it lasts", whole=True, default=1),
+            "in": Flag("Whether it is indoors", default=False),
+            "rules": Named(
+                "Rules", each=Section("A rule", {"at": STALL, "fine": Number("The fine", unit="money")})
+            ),
+        },
+    )
+
+    def _interpret(self, inputs):
+        self.area, self.roof = inputs["stalls"]["area"].tolist(), inputs["stalls"]["roof"].tolist()
+        self.fees, self.given = inputs["fees"].values().tolist(), inputs.settings
+
+
+@pytest.fixture
+def fair(tmp_path):
+    def load(toml="", stalls="stall,area,roof\na,2,\nb,3,tent", **tables):
+        (tmp_path / "model.toml").write_text(f'format = 1\nkind = "fair"\n{toml}')
+        for name, text in {"stalls": stalls, **tables}.items():
+            (tmp_path / f"{name}.csv").write_text(text)
+        return Fair.load(tmp_path)
+
+    return load
+
+
+def test_what_is_left_out_takes_its_default(fair):
+    market = pickle.loads(pickle.dumps(fair('[rules.noise]\nat = "b"\nfine = 5'))).replace()
+    assert (market.area, market.roof, market.fees) == ([2, 3], ["open", "tent"], [0, 0])
+    assert (market.given["days"], market.given["in"]) == (1, False)
+    assert market.given["rules"]["noise"]["at"] == 1
+    assert market.settings == {"rules": {"noise": {"at": "b", "fine": 5}}}
+
+
+def test_replace_takes_every_declared_name_and_no_other(fair):
+    market = fair().replace(fees=pd.DataFrame({"stall": ["b", ""], "value": [4, 1]}), in_=True)
+    assert (market.fees, market.given["in"]) == ([1, 5], True)
+    assert list(market.replace(fees=None).tables) == ["stalls"]
+    with pytest.raises(rb.InputError, match=r"no table or setting 'day'. Did you mean 'days'"):
+        market.replace(day=2)
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"toml": "days = 1.5"}, "model.toml, line 3: days is 1.5. It must be a whole number"),
+        ({"toml": "[rules.x]\nfine = 1\nat = 'c'"}, "line 5: no stall 'c'"),
+        ({"toml": "[rules.x]\nfin = 1"}, r"line 4: unknown setting 'fin' in \[rules.x\]"),
+        ({"toml": "[rules.x]"}, r"line 3: the setting 'fine' is missing.*the fine \(money\)"),
+        ({"stalls": "stall\na"}, r"line 1: no column 'area'.*its floor area \(m2\)"),
+        ({"stalls": "stall,area\na,0"}, "line 2: area is 0. It must be above 0"),
+        ({"stalls": "stall,area,roof\na,1,tnt"}, "line 2: no roof 'tnt'. Did you mean 'tent'"),
+        ({"fees": "stall,value\na,-1"}, "fees.csv, line 2: value is -1"),
+    ],
+)
+def test_errors_come_from_the_schema_with_their_line(fair, given, message):
+    with pytest.raises(rb.InputError, match=message):
+        fair(**given)
+
+
+def test_each_class_loads_its_own_kind_only(models):
+    kinds = {rb.LandMarket: "prototype", rb.AssignmentMarket: "sea-view", rb.RentalMarket: "tokyo"}
+    for kind, name in kinds.items():
+        market = kind.load(models / name)
+        assert (type(market), market.folder) == (kind, (models / name).resolve())
+    with pytest.raises(rb.InputError, match=r"line \d: the model is of kind 'rental', and LandMarket reads"):
+        rb.LandMarket.load(models / "tokyo")
+
+
+def test_the_manuals_tables_are_current():
+    current = runpy.run_path(str(DOCS / "generate.py"))["current"]
+    assert "| `rent_level.at_units` | number, above 0 |" in current(DOCS / "land.md")
+    stale = [page.name for page in DOCS.glob("*.md") if current(page) != page.read_text(encoding="utf-8")]
+    assert not stale, "run: python docs/generate.py"
