@@ -1,71 +1,198 @@
-"""The conditions of an extreme equilibrium (section 2.1), checked without the recursion that found it."""
+"""The conditions of an extreme equilibrium (section 2.1), from the input as read and the answer alone.
+
+Incomes, qualities, willingness to pay and supply are all derived here a second time, so that a fault in the
+solvers' equations cannot hide in the check. Every error is a sum of money, divided by the rent that it bears
+on: no huge income, quality, shift or outside value widens the tolerance.
+"""
 
 from __future__ import annotations
 
-import numpy as np
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-from rbsm_opt.rental.data import RentalData
-from rbsm_opt.rental.parameters import Array, Values
+import numpy as np
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from rbsm_opt.rental.data import RentalData
+    from rbsm_opt.rental.equilibrium import Occupancy
 
 TOLERANCE = 1e-9
+_ROWS = 256  # of the comparison of categories, held at a time
+
+_Array: TypeAlias = NDArray[Any]
 
 
-def residuals(data: RentalData, values: Values, prices: str, rents: Array, homes: Array) -> dict[str, float]:
-    """The largest relative error in each condition, where `homes` ranks the categories' occupants.
+def residuals(data: RentalData, prices: str, rents: _Array, occupancy: Occupancy) -> dict[str, float]:
+    """The largest relative error in each condition of the equilibrium with the 'min' or 'max' `prices`.
 
-    Category k houses the households from homes[k, 0] to homes[k, 1]. Since g is concave, if the richest and
-    the poorest of them prefer it to another category, so do all between.
+    households   nobody would move to another category, or stay out of one
+    outside      no tenant would rather not rent
+    budgets      nobody is kept out of a dwelling that it prefers and can just pay for
+    landlords    each rent lies between the cost of the last unit let and that of the next
+    balance      every household is in one place, and has the income that is reported
+    extreme      a chain of indifference ties each rent to a cost, a budget or not renting
     """
-    let = homes[:, 1] - homes[:, 0] + 1
-    temptation = _temptation(data, values, rents, homes, let > 0)
-    last_cost, next_cost = _marginal_costs(data, values, let)
-    money = max(float(np.abs(rents).max()), 1e-300)
-    if prices == "max":  # a rent cannot rise if a landlord would let more, or a tenant would move
-        held = (next_cost - rents <= TOLERANCE * money) | (temptation[:, -1] >= -TOLERANCE)
-        links = temptation[:, :-1].T >= -TOLERANCE
-    else:  # nor fall if a landlord would let less, or another category's tenant would come
-        held = rents - np.where(let > 0, last_cost, next_cost) <= TOLERANCE * money
-        links = temptation[:, :-1] >= -TOLERANCE
-    return {
-        "households": max(0.0, float(temptation[:, :-1].max())),
-        "outside": max(0.0, float(temptation[:, -1].max())),
-        "landlords": max(0.0, float(np.maximum(last_cost - rents, rents - next_cost).max()) / money),
-        "balance": abs(float(let.sum()) / data.households - 1),
-        "extreme": float(1 - _reached(held, links).mean()),
-    }
+    with np.errstate(all="ignore"):
+        market = _Conditions(data)
+        balance, incomes = market.balance(occupancy)
+        prices_paid = np.append(rents, 0.0)  # the last option is not to rent
+        scale = np.maximum(np.abs(prices_paid), min(1.0, np.abs(rents).max()) or 1.0)
+        envy, kept_out = market.envy(prices_paid, incomes, scale)
+        last_cost, next_cost = market.marginal_costs(occupancy.households[:, :-1].sum(axis=0))
+        if prices == "max":  # a rent cannot rise if a landlord would let more, or a tenant would or must go
+            budget = np.fmin.reduce(incomes[..., :-1], axis=(0, 1)) - market.subsistence
+            room = _room(np.append(np.fmin(next_cost, budget) - rents, 0.0), envy.T)
+        else:  # nor fall if a landlord would let less, or somebody else would come
+            floor = np.where(np.isfinite(last_cost), last_cost, next_cost)
+            room = _room(np.append(rents - floor, 0.0), envy)
+        envy /= np.maximum(scale[:, None], scale)
+        errors = {
+            "households": envy[:, :-1].max(),
+            "outside": envy[:, -1].max(),
+            "budgets": float(kept_out),
+            "landlords": (np.maximum(last_cost - rents, rents - next_cost) / scale[:-1]).max(),
+            "balance": balance,
+            "extreme": (room / scale).max(),
+        }
+    return {name: np.inf if np.isnan(error) else max(0.0, float(error)) for name, error in errors.items()}
 
 
-def _temptation(data: RentalData, values: Values, rents: Array, homes: Array, occupied: Array) -> Array:
-    """The most that an occupant of each category (rows) gains by moving to another, or (last) by leaving."""
-    g = data.consumption
-    quality = np.append(data.quality(values), -np.inf if data.outside is None else data.outside)
-    gains, rows = np.full((len(rents), len(quality)), -np.inf), np.flatnonzero(occupied)
-    for incomes in data.income(values, homes[rows]).T:
-        utility = quality + g.of_money(values, incomes[:, None] - np.append(rents, 0.0))
-        own = utility[np.arange(len(rows)), rows, None]
-        if not np.isfinite(own).all():
-            return np.full(gains.shape, np.inf)
-        unit = np.ptp(quality[:-1]) + 1e-3 * np.abs(own).max() or 1.0
-        gains[rows] = np.maximum(gains[rows], (utility - own) / unit)
-    return gains
+def failures(errors: Mapping[str, float]) -> list[str]:
+    return [name for name, error in errors.items() if not error <= TOLERANCE]
 
 
-def _marginal_costs(data: RentalData, values: Values, let: Array) -> tuple[Array, Array]:
-    """The cost of the last unit that is let in each category, and of one more; inf beyond its supply."""
-    supply = data.supply(values)
-    costs = np.empty((len(let), 2))
-    for k, units in enumerate(let):
-        steps = np.flatnonzero(supply.category == k)
-        steps = steps[np.argsort(supply.cost[steps])]
-        reached = np.searchsorted(np.cumsum(np.r_[0, supply.units[steps]]), [units, units + 1])
-        costs[k] = np.r_[-np.inf, supply.cost[steps], np.inf][reached]
-    return costs[:, 0], costs[:, 1]
+class _Conditions:
+    """The market's equations. An option is a category or, last, not renting."""
+
+    def __init__(self, data: RentalData) -> None:
+        self._data = data
+        self._given: dict[tuple[str, ...], Any] = {p.path: p.value for p in data.parameters.values()}
+        self._groups = [(g.households, g.weights) for g in data.groups] or [(data.households, {})]
+        self._shift = self._given.get(("utility", "shift"), 0.0)
+        self.subsistence = max(0.0, -self._shift)
+        common = sum(self._part(name)[0] for name in data.categories.attributes)
+        self._worst = int(np.flatnonzero(common == np.min(common))[-1])
+
+    def _part(self, name: str, base: int = 0) -> tuple[_Array, _Array]:
+        """An attribute's part of quality, and its excess over category `base`, free of cancellation."""
+        x = self._data.categories.attributes[name]
+        own = {path[-1]: value for path, value in self._given.items() if path[:2] == ("attributes", name)}
+        if x.dtype == object:
+            part = np.array([own[label] for label in x])
+            return part, part - part[base]
+        if "exponent" not in own:
+            return own["coefficient"] * x, own["coefficient"] * (x - x[base])
+        sign, offset = (-1, own["limit"]) if "limit" in own else (1, own["shift"])
+        part = own["coefficient"] * (offset + sign * x) ** own["exponent"]
+        growth = sign * (x - x[base]) / (offset + sign * x[base])
+        near = part[base] * np.expm1(own["exponent"] * np.log1p(growth))
+        return part, np.where(np.abs(growth) < 0.5, near, part - part[base])
+
+    def _quality(self, weights: Mapping[str, float]) -> _Array:
+        """Of each option, above that of the worst category."""
+        level, excess = sum(
+            weights.get(name, 1.0) * np.array(self._part(name, self._worst))
+            for name in self._data.categories.attributes
+        ) + np.zeros((2, 1))
+        outside = self._data.outside
+        return np.append(excess, -np.inf if outside is None else outside - level[self._worst])
+
+    def _incomes(self, ranks: _Array, households: int) -> _Array:
+        """Of these households of a group, of whom 1 is the richest."""
+        from scipy.stats import truncnorm
+
+        own = {path[1]: value for path, value in self._given.items() if path[0] == "income"}
+        distribution, brackets = self._data.incomes.distribution, self._data.incomes.brackets
+        if distribution in ("uniform", "normal") and households > 1:
+            share = (households - ranks) / (households - 1)
+        else:
+            share = (households - ranks + 0.5) / households
+        if brackets is not None:
+            edges = np.cumsum(np.r_[0, brackets.counts])
+            row = np.maximum(np.searchsorted(edges, share * edges[-1]) - 1, 0)
+            filled = (share * edges[-1] - edges[row]) / brackets.counts[row]
+            incomes = brackets.low[row] + filled * (brackets.high[row] - brackets.low[row])
+        elif distribution == "uniform" or own.get("low", 0.0) == own.get("high"):
+            incomes = (1 - share) * own["low"] + share * own["high"]
+        elif distribution == "normal":
+            ends = (np.array([own["low"], own["high"]]) - own["mean"]) / own["sd"]
+            incomes = truncnorm.ppf(share, *ends, own["mean"], own["sd"])
+        else:
+            ends = np.log(np.array([own.get("low", 0.0), own.get("high", np.inf)]) / own["median"])
+            incomes = own["median"] * np.exp(own["sigma"] * truncnorm.ppf(share, *ends / own["sigma"]))
+        return np.asarray(own["scale"] * incomes)
+
+    def balance(self, occupancy: Occupancy) -> tuple[float, _Array]:
+        """Its error, and by group the highest and lowest income in each option; NaN where nobody lives."""
+        reported = np.stack([occupancy.highest_income, occupancy.lowest_income], axis=1)
+        incomes = np.full(reported.shape, np.nan)
+        if self._data.outside is None and occupancy.households[:, -1].any():
+            return 1.0, incomes
+        for group, ((size, _), counts) in enumerate(zip(self._groups, occupancy.households, strict=True)):
+            if counts.sum() != size or (counts < 0).any():
+                return 1.0, incomes
+            order = np.lexsort(-reported[group, ::-1])
+            order = order[counts[order] > 0]
+            last = np.cumsum(counts[order])
+            incomes[group][:, order] = self._incomes(np.array([last - counts[order] + 1, last]), size)
+        gaps = np.where(reported == incomes, 0.0, np.abs(reported / incomes - 1))
+        return float(gaps.max(axis=1)[occupancy.households > 0].max()), incomes
+
+    def _sacrifice(self, money: _Array, gain: _Array) -> _Array:
+        """The s that solves g(money) - g(money - s) = gain; infinite if no s is large enough."""
+        form, held = self._data.consumption.form, money + self._shift
+        if form == "linear":
+            return gain
+        if form == "log":
+            return np.asarray(-held * np.expm1(-gain))
+        scale, exponent = self._given["utility", "scale"], self._given["utility", "exponent"]
+        lost = np.where(gain > 0, gain / scale / held**exponent, 0.0)
+        return np.where(lost > 1, np.inf, -held * np.expm1(np.log1p(-lost) / exponent))
+
+    def envy(self, rents: _Array, incomes: _Array, scale: _Array) -> tuple[_Array, bool]:
+        """The most that an occupant of each option (rows) gains by each move, and whether a budget bars one.
+
+        The gain is counted in the rent of the better of the two. Since g is concave, if neither the richest
+        nor the poorest occupant of a group would move, nor would any between.
+        """
+        envy, kept_out = np.full((len(rents), len(rents)), -np.inf), False
+        for (_, weights), of_group in zip(self._groups, incomes, strict=True):
+            quality = self._quality(weights)
+            for of_end in of_group:
+                occupied = np.flatnonzero(~np.isnan(of_end))
+                for rows in np.split(occupied, range(_ROWS, len(occupied), _ROWS)):
+                    income, own, gain = of_end[rows, None], rents[rows, None], quality - quality[rows, None]
+                    budget, up = income - self.subsistence, gain >= 0
+                    of_worse, of_better = np.where(up, own, rents), np.where(up, rents, own)
+                    bid = of_worse + self._sacrifice(income - of_worse, np.abs(gain))
+                    gains = np.where(up, np.minimum(bid, budget) - of_better, of_better - bid)
+                    gains[~up & ((rents > budget) | np.isinf(gain))] = -np.inf
+                    gains[((own > budget) & (own > 0)).ravel()] = np.inf  # it cannot pay where it is
+                    envy[rows] = np.maximum(envy[rows], gains)
+                    at_budget = (rents <= budget) & (budget - rents <= TOLERANCE * scale)
+                    kept_out |= bool((up & at_budget & (bid - budget > TOLERANCE * scale)).any())
+        return envy, kept_out
+
+    def marginal_costs(self, let: _Array) -> tuple[_Array, _Array]:
+        """The cost of the last unit that is let in each category, and of one more; inf beyond its supply."""
+        data, lowest = self._data, self._given["lowest_rent",]
+        units = np.where(np.arange(len(let)) == self._worst, np.inf, data.categories.counts)
+        last, following = (np.where(let + more <= units, lowest, np.inf) for more in (0, 1))
+        if (steps := data.costs) is not None:
+            for k in np.unique(steps.category):
+                own = np.flatnonzero(steps.category == k)
+                own = own[np.argsort(steps.cost[own])]
+                reached = np.searchsorted(np.cumsum(steps.units[own]), [let[k], let[k] + 1])
+                last[k], following[k] = np.append(steps.cost[own], np.inf)[reached]
+        return np.where(let > 0, last, -np.inf), following
 
 
-def _reached(roots: Array, links: Array) -> Array:
-    """The categories that a chain of indifference ties to a root."""
-    reached = front = roots
-    while front.any():
-        front = links[front].any(axis=0) & ~reached
-        reached = reached | front
-    return reached
+def _room(direct: _Array, gaps: _Array) -> _Array:
+    """How far each rent is from being held: the least sum of gaps along a chain, by Dijkstra's algorithm."""
+    room, waiting = np.abs(direct), np.ones(len(direct), bool)
+    for _ in direct:
+        nearest = np.flatnonzero(waiting)[room[waiting].argmin()]
+        waiting[nearest] = False
+        room = np.minimum(room, room[nearest] + np.abs(gaps[nearest]))
+    return np.asarray(room)

@@ -8,7 +8,7 @@ import pandas as pd
 from rbsm_opt.assignment import AssignmentMarket
 from rbsm_opt.errors import InputError
 from rbsm_opt.rental.data import RentalData
-from rbsm_opt.rental.lemma import Equilibrium
+from rbsm_opt.rental.equilibrium import Occupancy, RentalEquilibrium, checked
 from rbsm_opt.rental.outside import outside_value
 from rbsm_opt.rental.parameters import Values
 
@@ -19,7 +19,7 @@ class Conversion:
     """A buyer is the households of one group and income. A good is one step of a category's costs."""
 
     def __init__(self, data: RentalData, values: Values) -> None:
-        self._data = data
+        self._data, self._parameters = data, values
         self._goods = _goods(data, values)
         if data.households * len(self._goods) > MOST_PAIRS:
             raise InputError(
@@ -46,27 +46,30 @@ class Conversion:
         pairs = pd.MultiIndex.from_product([self._buyers.index, goods.index])
         return pd.DataFrame({"value": np.ravel([quality[name] for name in self._buyers["group"]])}, pairs)
 
-    def solve(self, extremes: tuple[str, ...], max_iterations: int | None) -> Equilibrium:
+    def solve(self, extremes: tuple[str, ...], max_iterations: int | None) -> RentalEquilibrium:
         """A category's rent is that of its cheapest step: the steps that are let all have that price."""
         prices = "both" if len(extremes) > 1 else extremes[0]
         result = self.market.solve("game", prices=prices, max_iterations=max_iterations)
         by_category = result.prices.groupby(self._goods["position"]).min()
         rents = {extreme: by_category[f"{extreme}_price"].to_numpy() for extreme in extremes}
         allocation = result.allocation
-        occupancy = self._occupancy(allocation[allocation["equilibrium"] == extremes[-1]])
-        return Equilibrium(rents, occupancy, result.residuals, result.run.iterations, result.warnings)
-
-    def _occupancy(self, allocation: pd.DataFrame) -> pd.DataFrame:
-        index = self._data.categories.index
-        tenants = allocation.join(self._buyers[["group", "wealth"]], on="buyer")
-        tenants["category"] = index[self._goods.loc[tenants["good"], "position"]]
-        if self._data.groups:
-            names = [group.name for group in self._data.groups]
-            index = pd.MultiIndex.from_product([index, names], names=["category", "group"])
-        table = tenants.groupby(list(index.names)).agg(
-            households=("count", "sum"), lowest_income=("wealth", "min"), highest_income=("wealth", "max")
+        occupancy = {
+            name: self._occupancy(allocation[allocation["equilibrium"] == name]) for name in extremes
+        }
+        return checked(
+            self._data, RentalEquilibrium(rents, occupancy, result.run.iterations, result.warnings)
         )
-        return table.reindex(index).fillna({"households": 0}).astype({"households": int})
+
+    def _occupancy(self, allocation: pd.DataFrame) -> Occupancy:
+        data, groups = self._data, self._data.populations
+        rows = pd.Index([group.name for group in groups]).get_indexer(
+            pd.Index(self._buyers.loc[allocation["buyer"], "group"])
+        )
+        columns = self._goods.loc[allocation["good"], "position"].to_numpy()
+        households = np.zeros((len(groups), len(data.categories.index) + 1), np.int64)
+        np.add.at(households, (rows, columns), allocation["count"].to_numpy(np.int64))
+        households[:, -1] = [group.households for group in groups] - households.sum(axis=1)
+        return Occupancy.of(data, self._parameters, households)
 
 
 def _goods(data: RentalData, values: Values) -> pd.DataFrame:

@@ -86,6 +86,10 @@ class RentalData:
         """h_k: the utility of living in each category."""
         return np.asarray(sum((weights or {}).get(t.attribute, 1.0) * t.quality(values) for t in self.terms))
 
+    def option_quality(self, values: Values, weights: Mapping[str, float] | None = None) -> Array:
+        """The same with h_0 at the end, which is -inf where everybody rents."""
+        return np.append(self.quality(values, weights), -np.inf if self.outside is None else self.outside)
+
     def income(self, values: Values, ranks: Array | int) -> Array:
         """The incomes of these households, of whom 1 is the richest."""
         return self.incomes.at(values, ranks, self.households)

@@ -36,7 +36,7 @@ def differential_rents(data: RentalData, values: Values, prices: str, order: Arr
     with np.errstate(all="ignore"):
         for k in reversed(range(gaps.shape[1])):
             income, gap, below = means[:, k, None], gaps[:, k, None], ranked[:, k + 1, None]
-            bid = income - g.spare(values, g.utility(values, income - below) - gap)
+            bid = below + g.premium(values, income - below, gap)
             ranked[:, k, None] = np.where(gap == 0, below, bid)
     ranked[~(incomes - ranked >= g.subsistence(values))] = np.nan
     rents = np.empty(quality.shape)

@@ -13,8 +13,8 @@ from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.errors import InputError
 from rbsm_opt.rental import sampling
 from rbsm_opt.rental.data import RentalData
+from rbsm_opt.rental.equilibrium import RentalEquilibrium
 from rbsm_opt.rental.goodness import Discrepancy, discrepancy
-from rbsm_opt.rental.lemma import Equilibrium
 from rbsm_opt.rental.likelihood import DRAWS, LikelihoodRatio, likelihood_ratio
 from rbsm_opt.words import counted
 
@@ -31,7 +31,7 @@ class RentalResult(Result):
     residual: float
     warnings: tuple[str, ...]
     _data: RentalData
-    _found: Equilibrium
+    _found: RentalEquilibrium
     _remarks: tuple[str, ...] = ()  # on how the formulation was chosen
 
     @property
@@ -43,8 +43,11 @@ class RentalResult(Result):
     @property
     def rents(self) -> pd.Series:
         """The maximum rents, which the paper studies, unless only the minimum were solved for."""
-        found = self._found.rents
-        return self._data.categories.series(found["max" if "max" in found else "min"], "rent")
+        return self._data.categories.series(self._found.rents[self._extreme], "rent")
+
+    @property
+    def _extreme(self) -> str:
+        return "max" if "max" in self._found.rents else "min"
 
     @property
     def quality(self) -> pd.Series:
@@ -54,7 +57,7 @@ class RentalResult(Result):
     @property
     def occupancy(self) -> pd.DataFrame:
         """`households`, `lowest_income` and `highest_income` at `rents`, by category and any group."""
-        return self._found.occupancy.copy()
+        return self._found.occupancy[self._extreme].frame(self._data)
 
     @property
     def discrepancy(self) -> Discrepancy:
@@ -87,7 +90,7 @@ class RentalResult(Result):
     def overview(self) -> Overview:
         run, data = self.run, self._data
         size = f"{data}."
-        if unhoused := data.households - self._found.occupancy["households"].sum():
+        if unhoused := data.households - self.occupancy["households"].sum():
             size += f" {unhoused:,} do not rent."
         if data.categories.means is not None:
             size += f" Against the listings, eta is {self.eta:.4f}."

@@ -55,14 +55,18 @@ class Consumption:
             return values["utility.scale"] * spare ** values["utility.exponent"]
         return log(spare) if self.form == "log" else spare
 
-    def spare(self, values: Values, utility: Array) -> Array:
-        """The inverse of `utility`; NaN where even nothing gives more than this."""
-        if self.form == "log":
-            return np.asarray(np.exp(utility))
-        reachable = np.where(utility >= 0, utility, np.nan)
+    def premium(self, values: Values, spare: Any, gain: Any) -> Array:
+        """The most that a household would pay for a gain in quality; NaN if it would give all that it has.
+
+            g(spare - premium) + gain = g(spare)
+
+        It is computed as a share of `spare`, so that a large income costs no precision.
+        """
         if self.form == "linear":
-            return reachable
-        return np.asarray((reachable / values["utility.scale"]) ** (1 / values["utility.exponent"]))
+            return np.asarray(gain + 0.0 * spare)
+        if self.form == "power":
+            gain = -np.log1p(-gain / self.utility(values, spare)) / values["utility.exponent"]
+        return np.asarray(-spare * np.expm1(-gain))
 
     def subsistence(self, values: Values) -> Any:
         """The least that a household must keep."""

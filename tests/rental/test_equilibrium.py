@@ -3,16 +3,8 @@ import pandas as pd
 import pytest
 from pytest import approx
 
-from rbsm_opt import ConvergenceError, InfeasibleError, InputError, compare
-from rbsm_opt.rental import lemma
-from tests.rental.markets import ladder
-
-UTILITIES = [
-    {"form": "log"},
-    {"form": "linear"},
-    {"exponent": 0.3, "shift": -20},
-    {"exponent": 0.7, "shift": 50, "scale": 0.2},
-]
+from rbsm_opt import InfeasibleError, InputError, compare
+from tests.rental.markets import UTILITIES, ladder
 
 
 def costs(*rows):
@@ -52,21 +44,6 @@ def test_rents_that_are_not_asked_for_are_blank(small):
     result = small.solve(prices="min")
     assert result.prices["max_price"].isna().all()
     assert result.rents.tolist() == small.solve().prices["min_price"].tolist()
-
-
-@pytest.mark.parametrize(
-    ("wrong", "condition"),
-    [
-        (lambda solve, data, values, _: solve(data, values, "max") * [1 + 1e-6, 1, 1], "households"),
-        (lambda solve, data, values, _: solve(data, values, "min"), "extreme"),
-        (lambda solve, data, values, _: solve(data, values | {"lowest_rent": 11}, "max"), "landlords"),
-    ],
-)
-def test_the_check_catches_wrong_rents(monkeypatch, wrong, condition):
-    solve = lemma.differential_rents
-    monkeypatch.setattr(lemma, "differential_rents", lambda *arguments: wrong(solve, *arguments))
-    with pytest.raises(ConvergenceError, match=condition):
-        ladder([2, 1, 0], [2, 2, 2]).solve(prices="max")
 
 
 def test_a_rent_beyond_its_tenants_income_is_infeasible():

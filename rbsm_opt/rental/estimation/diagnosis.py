@@ -8,12 +8,16 @@ from scipy.optimize import lsq_linear
 from rbsm_opt.rental.estimation.problem import Problem
 from rbsm_opt.rental.parameters import Array, named
 
-TOLERANCE = 1e-6  # of the total variation in rents
+TOLERANCE = 1e-6  # of the gain that nearby values offer
 _FLAT = 1e-4  # a joint change that moves rents this little, relative to its parts, is not identified
 
 
 def best_nearby(problem: Problem, point: Array) -> tuple[Array, float]:
-    """The best point within 1% along a parameter or the Gauss-Newton step, and the loss that it saves."""
+    """The best point within 1% along a parameter or the Gauss-Newton step, and the gain that it offers.
+
+    The gain is the loss saved, as a share of the variation in rents or, if that is less, of 100 times the
+    loss that remains. So one huge rent cannot make the misfit of all others look small.
+    """
     sizes, slopes = problem.sizes(point), problem.sensitivities(point)
     errors = np.sqrt(problem.weights) * (problem.means - problem.rents(point)[0])
     room = (problem.bounds - point) / sizes
@@ -21,7 +25,8 @@ def best_nearby(problem: Problem, point: Array) -> tuple[Array, float]:
     directions = np.vstack([np.eye(len(point)), -np.eye(len(point)), newton / (np.abs(newton).max() or 1.0)])
     steps = np.concatenate([length * directions for length in 0.01 * 0.25 ** np.arange(8)])
     nearby, loss = problem.best(problem.inside(point + steps * sizes))
-    return nearby, max(0.0, float(problem.loss(point)[0]) - loss)
+    here, close = float(problem.loss(point)[0]), (0.01 * problem.money) ** 2 * problem.weights.sum()
+    return nearby, max(0.0, here - loss) / min(1.0, 100 * (here + close))
 
 
 def unidentified(problem: Problem, point: Array) -> Array:

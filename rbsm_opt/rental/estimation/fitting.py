@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.core import Run
-from rbsm_opt.errors import InputError
+from rbsm_opt.errors import ConvergenceError, InputError
 from rbsm_opt.rental.data import RentalData
 from rbsm_opt.rental.estimation import diagnosis
 from rbsm_opt.rental.estimation.bootstrap import intervals
@@ -26,6 +26,7 @@ from rbsm_opt.tables import Settings
 
 if TYPE_CHECKING:
     from rbsm_opt.rental.market import RentalMarket
+    from rbsm_opt.rental.result import RentalResult
 
 STARTS = 8
 _SEARCHING = ("starts", "bootstrap", "max_iterations")
@@ -38,13 +39,16 @@ def fit(market: RentalMarket, options: Settings) -> Estimate:
     for option in options.without("method", "seed", *_OPTIONS[name]):
         raise InputError(f"The method '{name}' has no option '{option}'. Leave it out.")
     _require_observations(data)
-    fitted, table, run, gain, warnings = _ex_post(market) if name == "ex-post" else _search(market, options)
+    fitted, table, run, squares, gain, warnings = (
+        _ex_post(market) if name == "ex-post" else _search(market, options)
+    )
     try:
         equilibrium = fitted.solve("lemma")
     except InapplicableError as error:
         raise InputError(
             f"At the estimate {error.cause}. Remove the setting outside to fit this market."
         ) from None
+    _require_squares(equilibrium, squares)
     if not equilibrium.discrepancy.within:
         warnings.append("No category's rents vary, so eta and the likelihood ratio are not defined.")
     return Estimate(
@@ -57,6 +61,19 @@ def fit(market: RentalMarket, options: Settings) -> Estimate:
         data.listings,
         seed,
     )
+
+
+def _require_squares(equilibrium: RentalResult, claimed: float) -> None:
+    """What the search minimised must be the squares that the checked rents leave."""
+    table = equilibrium.market.categories
+    errors = np.sqrt(table["count"] @ (table["mean"] - equilibrium.rents) ** 2)
+    gap = abs(errors - np.sqrt(claimed)) / (errors + table["mean"].median() * np.sqrt(table["count"].sum()))
+    if not gap <= diagnosis.TOLERANCE:
+        raise ConvergenceError(
+            f"The search claims squares of {claimed:.6g}, but the checked rents leave {errors**2:.6g}. "
+            "Bound the parameters, or try another method.",
+            residuals={"squares": gap},
+        )
 
 
 def require_start(data: RentalData) -> None:
@@ -85,6 +102,7 @@ class Outcome(NamedTuple):
     fitted: RentalMarket
     table: pd.DataFrame
     run: Run
+    squares: float  # that the method says it leaves
     gain: float  # in the loss, from the best point nearby
     warnings: list[str]
 
@@ -95,7 +113,7 @@ def _ex_post(market: RentalMarket) -> Outcome:
     estimates["lowest_rent"] = settings["lowest_rent"]
     table = pd.DataFrame({"estimate": estimates, "at_bound": False, "identified": True})
     run, warning = Run("ex-post", "NumPy", len(table) - 1, 0.0), diagnosis.too_many(len(table), len(table))
-    return Outcome(market._summarised(categories, settings), table, run, 0.0, [warning])
+    return Outcome(market._summarised(categories, settings), table, run, 0.0, 0.0, [warning])
 
 
 def _search(market: RentalMarket, options: Settings) -> Outcome:
@@ -120,7 +138,9 @@ def _search(market: RentalMarket, options: Settings) -> Outcome:
     )
     sizes = method.build_seconds, method.variables, method.constraints
     run = Run(options.text("method"), method.solver, found.iterations, 0.0, *sizes, found.history)
-    return Outcome(fitted, pd.DataFrame(columns, problem.names), run, gain, warnings)
+    return Outcome(
+        fitted, pd.DataFrame(columns, problem.names), run, found.loss * problem.variation, gain, warnings
+    )
 
 
 def _method(problem: Problem, options: Settings) -> Method:

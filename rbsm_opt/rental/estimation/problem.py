@@ -70,10 +70,14 @@ class Problem:
         return float(np.median(self.data.categories.observed()[0]))
 
     @cached_property
-    def weights(self) -> Array:
-        """Counts over the total variation, so that the loss is a share of that."""
+    def variation(self) -> float:
+        """The unit of the loss: the total variation in rents, unless its part within categories is vast."""
         squares = discrepancy(self.data.categories, self.means)
-        return self.data.categories.counts / (squares.within + squares.between)
+        return min(squares.within + squares.between, 10 * squares.between)
+
+    @cached_property
+    def weights(self) -> Array:
+        return self.data.categories.counts / self.variation
 
     def inside(self, points: Array) -> Array:
         return np.asarray(np.clip(points, *self.bounds))
