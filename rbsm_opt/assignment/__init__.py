@@ -1,7 +1,7 @@
 """Markets for indivisible goods among buyers whose wealth matters (Caplin and Leahy 2009)."""
 
+from rbsm_opt.assignment.certificate.hall import Verdict
 from rbsm_opt.assignment.enumeration import Structure, count_structures
-from rbsm_opt.assignment.hall import Verdict
 from rbsm_opt.assignment.market import AssignmentMarket
 from rbsm_opt.assignment.result import AssignmentResult
 

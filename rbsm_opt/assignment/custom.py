@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import inspect
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -29,6 +26,7 @@ class Custom(Utility):
     function: Callable[..., float]
     buyers: list[str]
     goods: list[str | None]
+    takes_labels: bool
 
     def of(self, buyer: Any, good: Any, price: Any) -> Array:
         return np.vectorize(self._at, [float])(buyer, good, self.wealth[buyer] - price)
@@ -47,17 +45,9 @@ class Custom(Utility):
             return price
         return wealth - self._money_for(buyer, good, level)
 
-    @cached_property
+    @property
     def labelled(self) -> bool:
-        try:
-            signature = inspect.signature(self.function)
-        except ValueError:  # built in, as math.log
-            return False
-        for arguments in (1, 3):
-            with suppress(TypeError):
-                signature.bind(*range(arguments))
-                return arguments == 3
-        raise InputError("utility: the function must take (money) or (buyer, good, money). Change it.")
+        return self.takes_labels
 
     @property
     def magnitude(self) -> float:

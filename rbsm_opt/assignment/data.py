@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.assignment.utility import Array, Indices, Utility
-
-Extreme = Literal["min", "max"]
+from rbsm_opt.assignment.custom import Custom
+from rbsm_opt.assignment.inputs import Array, Indices, Inputs
+from rbsm_opt.assignment.inputs import Extreme as Extreme
+from rbsm_opt.assignment.utility import Exponential, Linear, Log, Power, Utility
+from rbsm_opt.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,28 @@ class Data:
     reserves: Array  # by good, null included
     values: Array  # [buyer, good], null included; -inf where the pair cannot trade
     utility: Utility
+
+    @classmethod
+    def of(cls, market: Inputs) -> Data:
+        values = np.full((len(market.buyers), market.null + 1), -np.inf)
+        values[market.pairs.buyer, market.pairs.good] = market.pairs.value
+        utility: Utility
+        if market.function:
+            utility = Custom(
+                market.wealth, market.function, list(market.buyers), [*market.goods, None], market.labelled
+            )
+            utility.check(values > -np.inf)
+        else:
+            forms: dict[str, Any] = {"linear": Linear, "log": Log, "exponential": Exponential, "power": Power}
+            utility = forms[market.form](market.wealth, **market.parameters)
+        data = cls(market.buyers, market.goods, market.counts, market.units, market.reserves, values, utility)
+        if (hopeless := data.overspenders & ~data.affordable(market.reserves)).any():
+            data = data.without(hopeless)
+        if not data.scale < np.inf:
+            raise InputError(
+                "What buyers would pay is more than a number can hold. Use larger units of money."
+            )
+        return data
 
     @property
     def null(self) -> int:

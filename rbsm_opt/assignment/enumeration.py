@@ -11,8 +11,10 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
+from rbsm_opt.assignment.answer import Answer
 from rbsm_opt.assignment.certificate import TOLERANCE, certify
 from rbsm_opt.assignment.data import Data
+from rbsm_opt.assignment.inputs import Inputs
 from rbsm_opt.assignment.labels import forest_graph
 from rbsm_opt.assignment.structure import Holdings, empty_chains, generated_prices
 from rbsm_opt.errors import InputError
@@ -41,14 +43,18 @@ def count_structures(buyers: int, goods: int) -> int:
     return math.perm(goods, buyers) * (buyers + 1) ** (buyers - 1)
 
 
-def structures(data: Data) -> Iterator[Structure]:
+def structures(market: Inputs, data: Data) -> Iterator[Structure]:
     """Every GA-structure, those with null goods included."""
     if (data.counts != 1).any() or (data.units != 1).any() or max(len(data.buyers), data.null) > MOST:
         raise InputError(
             f"GA-structures are listed only for up to {MOST} buyers and {MOST} goods, with every count and "
             "units equal to 1. Use solve() for this market."
         )
-    return (_structure(data, held, chains) for held in _allocations(data) for chains in _forests(data, held))
+    return (
+        _structure(market, data, held, chains)
+        for held in _allocations(data)
+        for chains in _forests(data, held)
+    )
 
 
 def _allocations(data: Data) -> Iterator[tuple[int, ...]]:
@@ -71,7 +77,7 @@ def _forests(data: Data, held: tuple[int, ...]) -> Iterator[nx.DiGraph]:
             yield chains
 
 
-def _structure(data: Data, held: tuple[int, ...], chains: nx.DiGraph) -> Structure:
+def _structure(market: Inputs, data: Data, held: tuple[int, ...], chains: nx.DiGraph) -> Structure:
     prices, names = generated_prices(data, chains), [*data.goods, None]
     exists = bool(
         np.isfinite(prices).all()
@@ -81,7 +87,7 @@ def _structure(data: Data, held: tuple[int, ...], chains: nx.DiGraph) -> Structu
     holdings = Holdings.of([(buyer, good, 1) for buyer, good in enumerate(held)])
     return Structure(
         {buyer: names[good] for buyer, good in zip(data.buyers, held, strict=True)},
-        forest_graph(data, chains, prices),
+        forest_graph(market, chains, prices),
         pd.Series(prices[:-1], data.goods, name="price") if exists else None,
-        exists and not certify(data, prices, holdings, "min").failures,
+        exists and not certify(market, Answer.at(prices, holdings), "min").failures,
     )

@@ -6,10 +6,8 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.assignment.data import Data
-from rbsm_opt.assignment.game import Step
-from rbsm_opt.assignment.structure import Holdings
-from rbsm_opt.assignment.utility import Array
+from rbsm_opt.assignment.answer import Holdings
+from rbsm_opt.assignment.inputs import Array, Inputs
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.words import counted
 
@@ -20,13 +18,13 @@ def position(index: pd.Index, label: object) -> int:
     return int(index.get_loc(str(label)))
 
 
-def allocation_table(data: Data, holdings: Holdings) -> pd.DataFrame:
+def allocation_table(data: Inputs, holdings: Holdings) -> pd.DataFrame:
     """Purchases only: those who buy nothing have no row."""
     buyer, good, count = (column[holdings.good != data.null] for column in holdings)
     return pd.DataFrame({"buyer": data.buyers[buyer], "good": data.goods[good], "count": count})
 
 
-def forest_graph(data: Data, chains: nx.DiGraph, prices: Array) -> nx.DiGraph:
+def forest_graph(data: Inputs, chains: nx.DiGraph, prices: Array) -> nx.DiGraph:
     """The paper's forest F: the goods, and a null good for each buyer whose outside option sets a price."""
     graph, prefix = nx.DiGraph(), "outside:"
     while any(good.startswith(prefix) for good in data.goods):
@@ -56,9 +54,11 @@ def chain_table(forest: nx.DiGraph) -> pd.DataFrame:
     )
 
 
-def trace_table(data: Data, steps: Sequence[Step]) -> pd.DataFrame:
+def trace_table(data: Inputs, steps: Sequence[tuple[object, ...]]) -> pd.DataFrame:
     names = np.array([*data.goods, "", *data.buyers], object)  # by node of the search's forest
-    table = pd.DataFrame(steps, columns=Step._fields)
+    table = pd.DataFrame(
+        steps, columns=["extreme", "stage", "step", "case", "root", "bidder", "item", "inside", "moved"]
+    )
     root, bidder, item = (names[table[column].to_numpy(int)] for column in ("root", "bidder", "item"))
     dual = table["extreme"] == "max"
     table = table.assign(entrant=root, buyer=np.where(dual, item, bidder), good=np.where(dual, bidder, item))
@@ -66,6 +66,15 @@ def trace_table(data: Data, steps: Sequence[Step]) -> pd.DataFrame:
     return table[["equilibrium", "stage", "entrant", "step", "case", "buyer", "good", "switch", "moved"]]
 
 
-def size_of(data: Data) -> str:
+def size_of(data: Inputs) -> str:
     buyers, units = counted(int(data.counts.sum()), "buyer"), counted(int(data.units.sum()), "unit")
     return f"{buyers} for {units} of {counted(len(data.goods), 'good')}"
+
+
+def too_coarse(market: Inputs, prices: Array, good: int, one: int, other: int | None) -> str:
+    rival = "the seller" if other is None else f"buyer '{market.buyers[other]}'"
+    return (
+        f"at a price of {prices[good]:.6g} for good '{market.goods[good]}', floating point has too few "
+        f"digits left to tell whether buyer '{market.buyers[one]}' or {rival} should have it. Bring values, "
+        "outside values and reserves closer in size."
+    )

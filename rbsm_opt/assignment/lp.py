@@ -11,10 +11,9 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from rbsm_opt.assignment.certificate import chains_of
 from rbsm_opt.assignment.data import Data, Extreme
 from rbsm_opt.assignment.game import Effort
-from rbsm_opt.assignment.structure import Equilibrium, Holdings
+from rbsm_opt.assignment.structure import Equilibrium, Holdings, chains_of
 from rbsm_opt.core import Run
 from rbsm_opt.errors import ConvergenceError
 from rbsm_opt.solvers.highs import solve_lp
@@ -89,7 +88,7 @@ def _allocation_model(data: Data, surplus: Surplus) -> Any:
 def _price_model(data: Data, surplus: Surplus, holdings: Holdings, extreme: Extreme) -> Any:
     """The optimal face of the allocation's dual. `premium` is the price less the reserve."""
     traded = set(zip(holdings.buyer.tolist(), holdings.good.tolist(), strict=True))
-    sold_out = np.append(holdings.unsold(data)[:-1] == 0, False)
+    sold_out = np.append(np.bincount(holdings.good, holdings.number, data.null + 1)[:-1] == data.units, False)
 
     model = pyo.ConcreteModel("prices")
     model.premium = pyo.Var(range(data.null + 1), bounds=lambda m, good: (0, None if sold_out[good] else 0))

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
-from rbsm_opt.assignment.data import Extreme
+from rbsm_opt.assignment.certificate.hall import Verdict, verdict
+from rbsm_opt.assignment.data import Data, Extreme
 from rbsm_opt.assignment.enumeration import Structure, structures
 from rbsm_opt.assignment.game import Effort, game
-from rbsm_opt.assignment.hall import Verdict, verdict
 from rbsm_opt.assignment.labels import size_of
 from rbsm_opt.assignment.reading import TABLES, Preferences, by_good, read
 from rbsm_opt.assignment.result import AssignmentResult
@@ -62,7 +62,8 @@ class AssignmentMarket(DeclaredMarket):
         self._tables = {name: Table.of(source, name) for name, source in sources.items()}
         given = {} if utility is None else utility
         self._preferences: Preferences = given if callable(given) else Settings.of(given, "utility")
-        self._data = read(self._tables, self._preferences)
+        self._inputs = read(self._tables, self._preferences)
+        self._data = Data.of(self._inputs)
 
     @classmethod
     def from_folder(cls, folder: Folder) -> Self:
@@ -100,7 +101,7 @@ class AssignmentMarket(DeclaredMarket):
         if doubts := a2_warnings(self._data):
             self.solve(prices="min")
         reason = "one was found and certified" if doubts else "nobody would spend all their wealth"
-        text = f"An equilibrium exists: {reason}.\n{size_of(self._data)}."
+        text = f"An equilibrium exists: {reason}.\n{size_of(self._inputs)}."
         return Existence(text, (*idle_warnings(self._data), *doubts))
 
     def solve(  # type: ignore[override]
@@ -127,25 +128,25 @@ class AssignmentMarket(DeclaredMarket):
         data, started = self._data, perf_counter()
         found, certificates = {}, []
         for extreme in extremes:
-            found[extreme], certificate = certified(data, extreme, programs or game, effort)
+            found[extreme], certificate = certified(self._inputs, data, extreme, programs or game, effort)
             certificates.append(certificate)
         run = Run("game", "networkx", effort.steps, perf_counter() - started)
         if programs:
             run = programs.run(run.iterations, run.seconds)
         residuals = {name: max(c.residuals[name] for c in certificates) for name in certificate.residuals}
         warnings = (*idle_warnings(data), *a2_warnings(data), *rounding_warnings(data, certificates))
-        return AssignmentResult(self, run, residuals, warnings, data, found, effort.trace)
+        return AssignmentResult(self, run, residuals, warnings, self._inputs, found, effort.trace)
 
     def verify(self, prices: pd.Series | Mapping[str, float]) -> Verdict:
         """Whether these prices are an equilibrium; if not, the goods that show it (Theorem 1)."""
-        return verdict(self._data, by_good(self._data, prices, "price"))
+        return verdict(self._inputs, by_good(self._inputs, prices, "price"))
 
     def structures(self) -> Iterator[Structure]:
         """Every GA-structure of a tiny market: the brute force that GAME avoids (section 4)."""
-        return structures(self._data)
+        return structures(self._inputs, self._data)
 
     def __repr__(self) -> str:
-        return f"<AssignmentMarket: {size_of(self._data)}>"
+        return f"<AssignmentMarket: {size_of(self._inputs)}>"
 
     def _programs(self, trace: bool) -> LinearPrograms:
         if not isinstance(self._data.utility, Linear):

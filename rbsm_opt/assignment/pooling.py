@@ -12,9 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from rbsm_opt.assignment.certificate import chains_of
 from rbsm_opt.assignment.data import Data, Extreme
-from rbsm_opt.assignment.structure import Equilibrium, Holdings
+from rbsm_opt.assignment.structure import Equilibrium, Holdings, chains_of
 from rbsm_opt.assignment.utility import Array, Indices, Linear, Utility
 
 SELLER = -1

@@ -1,16 +1,16 @@
 """From an assignment model's tables and settings to validated arrays."""
 
+import inspect
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from difflib import get_close_matches
 
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.assignment.custom import Custom
-from rbsm_opt.assignment.data import Data
-from rbsm_opt.assignment.utility import Array, Exponential, Indices, Linear, Log, Power, Utility
+from rbsm_opt.assignment.inputs import Array, Indices, Inputs, Mask, Pairs
 from rbsm_opt.errors import InputError
-from rbsm_opt.tables import Settings, Table, column_key, covered, value_table
+from rbsm_opt.tables import Settings, Table, column_key, covered, limits, value_table
 
 # Each table, with its columns of labels.
 TABLES = {"buyers": ("buyer",), "goods": ("good",), "values": ("buyer", "good")}
@@ -27,34 +27,22 @@ LARGEST = 1e100  # sum of money or value, so that products of them are finite
 Preferences = Settings | Callable[..., float]
 
 
-def read(tables: Mapping[str, Table], preferences: Preferences) -> Data:
+def read(tables: Mapping[str, Table], preferences: Preferences) -> Inputs:
     buyers, goods, values = (tables[name] for name in TABLES)
     keys = {"buyer": buyers.index("buyer"), "good": goods.index("good")}
     _refuse_misspelt(buyers, "buyer", "wealth", "outside", "count", "alpha", *FORMS["power"])
     _refuse_misspelt(goods, "good", "reserve", "units")
     counts, units = _quantities(buyers, "count", 0), _quantities(goods, "units", 1)
     reserves = np.append(_amounts(goods, "reserve"), 0.0)
-    worth = value_table(values, keys)
-    if np.abs(worth).max() > LARGEST:
-        raise values.error(None, f"a value is beyond {LARGEST:g}. To bar a pair, leave its row out.")
+    pairs = _pairs(values, keys, counts > 0, _amounts(buyers, "outside"))
+    common = keys["buyer"], keys["good"], counts, units, reserves
     if isinstance(preferences, Settings):
-        utility = _form(buyers, preferences)
-    else:
-        labels = list(keys["buyer"]), [*keys["good"], None]
-        utility = Custom(_wealth(buyers), preferences, *labels)
-    tradable = covered(values, keys) & (counts > 0)[:, None]
-    worth = np.column_stack([np.where(tradable, worth, -np.inf), _amounts(buyers, "outside")])
-    if isinstance(utility, Custom):
-        utility.check(worth > -np.inf)
-    data = Data(keys["buyer"], keys["good"], counts, units, reserves, worth, utility)
-    if (hopeless := data.overspenders & ~data.affordable(reserves)).any():
-        data = data.without(hopeless)
-    if not data.scale < np.inf:
-        raise InputError("What buyers would pay is more than a number can hold. Use larger units of money.")
-    return data
+        form, wealth, parameters = _form(buyers, preferences)
+        return Inputs(*common, wealth, pairs, form, parameters)
+    return Inputs(*common, _wealth(buyers), pairs, "function", {}, preferences, _takes_labels(preferences))
 
 
-def by_good(data: Data, given: pd.Series | Mapping[str, float], name: str) -> Array:
+def by_good(data: Inputs, given: pd.Series | Mapping[str, float], name: str) -> Array:
     """A number for every good, matched by label, and 0 for buying nothing."""
     if not isinstance(given, pd.Series | Mapping):
         raise InputError(f"{name}s: expected a Series or a dictionary by good, not {type(given).__name__}.")
@@ -66,6 +54,64 @@ def by_good(data: Data, given: pd.Series | Mapping[str, float], name: str) -> Ar
     numbers = np.zeros(data.null + 1)
     numbers[positions] = table.numbers(name, minimum=-LARGEST, maximum=LARGEST)
     return numbers
+
+
+def _pairs(table: Table, keys: Mapping[str, pd.Index], present: Mask, outside: Array) -> Pairs:
+    """The pairs that the table covers, for the buyers who are present, and everyone's outside option."""
+    buyer, good, value = _cells(table, keys)
+    if np.abs(value).max(initial=0.0) > LARGEST:
+        raise table.error(None, f"a value is beyond {LARGEST:g}. To bar a pair, leave its row out.")
+    everyone = np.arange(len(outside))
+    ends = buyer.searchsorted(everyone, "right")
+    pairs = Pairs(
+        np.insert(buyer, ends, everyone),
+        np.insert(good, ends, len(keys["good"])),
+        np.insert(value, ends, outside),
+    )
+    return pairs if present.all() else pairs[present[pairs.buyer] | (pairs.good == len(keys["good"]))]
+
+
+def _cells(table: Table, keys: Mapping[str, pd.Index]) -> tuple[Indices, Indices, Array]:
+    """The covered cells of a value table, in order. No array of all cells is made unless all are covered."""
+    height, width = map(len, keys.values())
+    if not table.others(*keys, "value"):
+        table.require("value")
+        buyer, good = (table.positions(key, known, blank_ok=True) for key, known in keys.items())
+        if not ((buyer < 0) & (good < 0)).any():
+            table.unique(*keys)
+            value = table.numbers("value")
+            own, rows, columns = (buyer >= 0) & (good >= 0), good < 0, buyer < 0
+            size = int(own.sum() + rows.sum() * width + columns.sum() * height)
+            limits.check_size(table.name, min(size, height * width), limits.CELLS, "pairs that can trade")
+            cells = np.concatenate(
+                [
+                    buyer[own] * width + good[own],
+                    np.add.outer(buyer[rows] * width, np.arange(width)).ravel(),
+                    np.add.outer(good[columns], np.arange(height) * width).ravel(),
+                ]
+            )
+            value = np.concatenate([value[own], value[rows].repeat(width), value[columns].repeat(height)])
+            order = np.argsort(cells, kind="stable")
+            firsts = np.flatnonzero(np.diff(cells[order], prepend=-1))
+            with np.errstate(over="ignore"):
+                totals = np.add.reduceat(value[order], firsts)
+            buyer, good = np.divmod(cells[order[firsts]], width)
+            return buyer, good, totals
+    worth = value_table(table, keys)
+    buyer, good = np.nonzero(covered(table, keys))
+    return buyer, good, worth[buyer, good]
+
+
+def _takes_labels(function: Callable[..., float]) -> bool:
+    try:
+        signature = inspect.signature(function)
+    except ValueError:  # built in, as math.log
+        return False
+    for arguments in (1, 3):
+        with suppress(TypeError):
+            signature.bind(*range(arguments))
+            return arguments == 3
+    raise InputError("utility: the function must take (money) or (buyer, good, money). Change it.")
 
 
 def _refuse_misspelt(table: Table, *known: str) -> None:
@@ -90,16 +136,17 @@ def _wealth(buyers: Table) -> Array:
     return buyers.numbers("wealth", above=0, maximum=LARGEST)
 
 
-def _form(buyers: Table, settings: Settings) -> Utility:
+def _form(buyers: Table, settings: Settings) -> tuple[str, Array, dict[str, Array]]:
+    """The form of the utility of money, each buyer's wealth, and each buyer's parameters."""
     form = settings.text("form", choices=FORMS) if len(settings) else "linear"
     settings.only("form", *FORMS[form])
     if form == "linear":
-        return Linear(buyers.numbers("wealth", default=np.inf, minimum=0))
+        return form, buyers.numbers("wealth", default=np.inf, minimum=0), {}
     wealth = _wealth(buyers)
     if form == "log":
-        return Log(wealth)
+        return form, wealth, {}
     if form == "exponential":
-        return Exponential(wealth, _parameter(buyers, settings, "alpha", None, above=0))
+        return form, wealth, {"alpha": _parameter(buyers, settings, "alpha", None, above=0)}
     scale, shift, exponent = (_parameter(buyers, settings, *item) for item in FORMS[form].items())
     for row in np.flatnonzero(scale * exponent <= 0)[:1]:
         raise buyers.error(
@@ -109,7 +156,7 @@ def _form(buyers: Table, settings: Settings) -> Utility:
         )
     for row in np.flatnonzero(wealth + shift <= 0)[:1]:
         raise buyers.error(row, f"wealth plus the shift of {shift[row]:g} is not positive. Raise either.")
-    return Power(wealth, scale, shift, exponent)
+    return form, wealth, {"scale": scale, "shift": shift, "exponent": exponent}
 
 
 def _parameter(

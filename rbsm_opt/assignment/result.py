@@ -13,10 +13,11 @@ import pandas as pd
 
 from rbsm_opt.assignment import labels
 from rbsm_opt.assignment.certificate import TOLERANCE
+from rbsm_opt.assignment.certificate.hall import Verdict, verdict
 from rbsm_opt.assignment.data import Data, Extreme
 from rbsm_opt.assignment.effects import effects
 from rbsm_opt.assignment.game import Effort, Step, game
-from rbsm_opt.assignment.hall import Verdict, verdict
+from rbsm_opt.assignment.inputs import Inputs
 from rbsm_opt.assignment.reading import by_good
 from rbsm_opt.assignment.solving import certified
 from rbsm_opt.assignment.structure import Equilibrium
@@ -41,7 +42,7 @@ class AssignmentResult(Result):
     run: Run
     residuals: dict[str, float]  # the largest error in each condition of the certificate
     warnings: tuple[str, ...]
-    _data: Data
+    _data: Inputs
     _found: dict[Extreme, Equilibrium]
     _steps: list[Step] | None
 
@@ -103,7 +104,7 @@ class AssignmentResult(Result):
     def between(self, reserves: pd.Series | Mapping[str, float]) -> Verdict:
         """The lowest equilibrium with no price below these, which lie between the extremes (Theorem 6)."""
         data, (low, high) = self._data, self._bounds()
-        floors, slack = by_good(data, reserves, "reserve"), data.tolerance(high, TOLERANCE)
+        floors, slack = by_good(data, reserves, "reserve"), TOLERANCE * np.maximum(np.abs(low), np.abs(high))
         for good in np.flatnonzero((floors < low - slack) | (floors > high + slack))[:1]:
             raise InputError(
                 f"reserves: {floors[good]:.10g} for good '{data.goods[good]}' is not between its minimum "
@@ -161,9 +162,7 @@ class AssignmentResult(Result):
         gaps = (self.prices - other.prices).dropna(axis=1)
         if gaps.empty:
             raise InputError("The two results have different goods or extremes, so they have no distance.")
-        return float(
-            gaps.abs().max(axis=None) / max(self.prices.abs().max(axis=None), 1e-3 * self._data.scale)
-        )
+        return float(gaps.abs().max(axis=None) / (self.prices.abs().max(axis=None) or 1.0))
 
     def _extreme(self, prices: str | None) -> Extreme:
         if prices is None:
@@ -177,7 +176,8 @@ class AssignmentResult(Result):
         return self._found[self._extreme("min")].prices, self._found[self._extreme("max")].prices
 
     def _above(self, floors: Array) -> Verdict:
-        found, _ = certified(replace(self._data, reserves=floors), "min", game, Effort())
+        raised = replace(self._data, reserves=floors)
+        found, _ = certified(raised, Data.of(raised), "min", game, Effort())
         if not (checked := verdict(self._data, found.prices)):
             raise ConvergenceError(
                 f"The prices found for these reserves fail the check. {checked}", checked.prices

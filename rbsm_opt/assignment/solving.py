@@ -9,9 +9,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from rbsm_opt.assignment.answer import Answer
 from rbsm_opt.assignment.certificate import TOLERANCE, Certificate, certify
 from rbsm_opt.assignment.data import Data, Extreme
 from rbsm_opt.assignment.game import Effort
+from rbsm_opt.assignment.inputs import Inputs
+from rbsm_opt.assignment.labels import too_coarse
 from rbsm_opt.assignment.structure import Equilibrium
 from rbsm_opt.errors import ConvergenceError, InfeasibleError
 from rbsm_opt.words import counted
@@ -22,7 +25,7 @@ Search = Callable[[Data, Extreme, Effort], Equilibrium]
 
 
 def certified(
-    data: Data, extreme: Extreme, search: Search, effort: Effort
+    market: Inputs, data: Data, extreme: Extreme, search: Search, effort: Effort
 ) -> tuple[Equilibrium, Certificate]:
     """Search with budgets set aside, as Assumption A2 allows.
 
@@ -33,7 +36,7 @@ def certified(
     for _ in range(ROUNDS):
         found = search(open_market, extreme, effort)
         found = replace(found, prices=np.maximum(found.prices, data.reserves))  # rounding only, or it fails
-        certificate = certify(data, found.prices, found.holdings, extreme)
+        certificate = certify(market, Answer.at(found.prices, found.holdings), extreme)
         if not certificate.failures:
             return found, certificate
         beyond = _beyond_means(open_market, found)
@@ -44,10 +47,15 @@ def certified(
     for culprits in (removed & data.affordable(found.prices), removed):
         if culprits.any():
             raise _none_may_exist(data, extreme, *np.argwhere(culprits)[0])
+    call = certificate.close_call
+    cause = (
+        too_coarse(market, found.prices, call.good, call.one, call.other)
+        if call and not call.at_limit
+        else "the numbers may differ in size by more than floating point can hold. Bring values, outside "
+        "values and reserves closer in size, and check that values are in units of utility."
+    )
     raise ConvergenceError(
-        f"The {extreme}imum prices found fail the certificate ({', '.join(certificate.failures)}). Prices "
-        "may lie closer to some buyers' limits than floating point can tell. Check that values are in "
-        "units of utility, not of money.",
+        f"The {extreme}imum prices found fail the certificate ({', '.join(certificate.failures)}): {cause}",
         pd.Series(found.prices[:-1], data.goods),
         certificate.residuals,
         effort.steps,
@@ -75,7 +83,8 @@ def rounding_warnings(data: Data, certificates: Iterable[Certificate]) -> list[s
         f"Buyers '{data.buyers[one]}' and '{data.buyers[other]}' both bid their limit for good "
         f"'{data.goods[good]}', and floating point cannot tell who bids more. Other prices may depend on "
         "that. Check that values are in units of utility, not of money."
-        for good, one, other in calls[:1]
+        for good, one, other, _ in calls[:1]
+        if other is not None
     ]
 
 

@@ -3,31 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
 
-from rbsm_opt.assignment.data import Data
+from rbsm_opt.assignment.answer import Holdings
+from rbsm_opt.assignment.data import Data, Extreme
 from rbsm_opt.assignment.utility import Array, Indices
-
-
-class Holdings(NamedTuple):
-    """Who holds how many of what, the null good included."""
-
-    buyer: Indices
-    good: Indices
-    number: Indices
-
-    @classmethod
-    def of(cls, rows: list[tuple[int, int, int]]) -> Holdings:
-        return cls(*np.array(sorted(row for row in rows if row[2]), np.int64).reshape(-1, 3).T)
-
-    def unsold(self, data: Data) -> Indices:
-        """By good; 0 for the null good."""
-        sold = np.zeros(data.null + 1, np.int64)
-        np.add.at(sold, self.good, self.number)
-        return np.append(data.units - sold[:-1], 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,3 +36,37 @@ def generated_prices(data: Data, chains: nx.DiGraph) -> Array:
             for _, good, buyer in chains.out_edges(held, "buyer"):
                 prices[good] = data.one_bid(buyer, held, prices.item(held), good)
     return prices
+
+
+def chains_of(data: Data, prices: Array, holdings: Holdings, extreme: Extreme) -> nx.DiGraph:
+    """Chains of indifference for prices that were found without them, budgets aside."""
+    buyer, held, everything = holdings.buyer[:, None], holdings.good[:, None], np.arange(data.null + 1)
+    gaps = np.abs(data.envy(buyer, held, everything, prices, data.tolerance(prices, 1.0)))
+    rows, goods = np.nonzero(gaps <= 1e-9)
+    if extreme == "min":
+        pinned = np.abs(prices - data.reserves) <= data.tolerance(prices, 1e-14)
+        tails, heads = holdings.good[rows], goods
+    else:
+        sold = np.bincount(holdings.good, holdings.number, data.null + 1)
+        pinned = np.append(sold[:-1] < data.units, True)
+        tails, heads = goods, holdings.good[rows]
+    chains, gap = empty_chains(data), gaps[rows, goods]
+    for allowed in (1e-14, 1e-12, 1e-9):  # the closest ties first
+        edges = np.flatnonzero(gap <= allowed)
+        for edge in edges[_breadth_first(tails[edges], heads[edges], pinned)]:
+            chains.add_edge(tails.item(edge), heads.item(edge), buyer=holdings.buyer.item(rows[edge]))
+    return chains
+
+
+def _breadth_first(tails: Indices, heads: Indices, reached: np.ndarray) -> list[int]:
+    """The edges of a search from the nodes that are `reached`, which it marks as it goes."""
+    order = np.argsort(tails, kind="stable")
+    out_of = np.split(order, np.searchsorted(tails[order], np.arange(1, len(reached))))
+    queue, used = np.flatnonzero(reached).tolist(), []
+    for tail in queue:
+        edges = out_of[tail][~reached[heads[out_of[tail]]]]
+        found, first = np.unique(heads[edges], return_index=True)
+        reached[found] = True
+        queue += found.tolist()
+        used += edges[first].tolist()
+    return used

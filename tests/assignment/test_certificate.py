@@ -6,8 +6,8 @@ from pytest import approx
 
 from rbsm_opt import ConvergenceError, InputError
 from rbsm_opt.assignment import count_structures, game
+from rbsm_opt.assignment.answer import Answer, Holdings
 from rbsm_opt.assignment.certificate import certify
-from rbsm_opt.assignment.structure import Holdings
 from tests.assignment.markets import is_equilibrium, market_of, random_case
 
 VALUES = [[12, 4, 2], [8, 7, 6], [7, 5, 2]]
@@ -27,14 +27,16 @@ def named(prices):
         ((4, 2, 1), BEST, "min", ["chains"]),
         ((3 + 1e-7, 1, 0), BEST, "min", ["chains"]),
         ((3 - 1e-7, 1, 0), BEST, "min", ["buyers", "chains"]),
-        ((2, 0, -1), BEST, "min", ["sellers", "chains"]),
+        ((2, 0, -1), BEST, "min", ["sellers"]),
         ((12, 5, 4), [(0, 3, 1), *BEST[1:]], "max", ["sellers"]),
         ((3, 1, 0), [*BEST[:2], (2, 0, 1)], "min", ["clearing", "sellers", "chains"]),
-        ((3, 1, np.nan), BEST, "min", ["budgets", "buyers", "sellers", "chains"]),
+        ((3, 1, np.nan), BEST, "min", ["clearing", "budgets", "buyers", "sellers", "chains"]),
     ],
 )
 def test_the_certificate_names_each_condition_that_fails(prices, rows, extreme, failures):
-    found = certify(market_of(VALUES)._data, np.array([*prices, 0.0]), Holdings.of(rows), extreme)
+    found = certify(
+        market_of(VALUES)._inputs, Answer.at(np.array([*prices, 0.0]), Holdings.of(rows)), extreme
+    )
     assert found.failures == failures
 
 

@@ -1,0 +1,127 @@
+"""Whether given prices are an equilibrium, and if not the set that shows it (Theorem 1)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import breadth_first_order, maximum_flow
+
+from rbsm_opt.assignment.answer import Answer, Holdings
+from rbsm_opt.assignment.certificate.conditions import certify
+from rbsm_opt.assignment.certificate.preferences import TOLERANCE, affordable, best, offers, prefers
+from rbsm_opt.assignment.inputs import Array, Indices, Inputs, Mask
+from rbsm_opt.assignment.labels import allocation_table, too_coarse
+from rbsm_opt.errors import InputError
+from rbsm_opt.words import counted, names
+
+BITS = 29  # of a capacity, so that SciPy's flows fit its 32-bit integers
+
+
+@dataclass(frozen=True)
+class Imbalance:
+    """Goods with `units` in all, and the `buyers`, `count` in all, who want only them or any of them."""
+
+    goods: tuple[str, ...]
+    units: int
+    buyers: tuple[str, ...]
+    count: int
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """True if the prices are an equilibrium. Then `allocation` supports them; otherwise it is None."""
+
+    prices: pd.Series
+    allocation: pd.DataFrame | None = None
+    overdemanded: Imbalance | None = None  # more buyers want only these goods than there are units
+    underdemanded: Imbalance | None = None  # above their reserves, with fewer takers than units
+    below_reserve: tuple[str, ...] = ()
+
+    def __bool__(self) -> bool:
+        return self.allocation is not None
+
+    def __str__(self) -> str:
+        lines = [f"These prices are {'an' if self else 'not an'} equilibrium."]
+        if self.below_reserve:
+            lines.append(f"Below the reserve: {names(self.below_reserve)}.")
+        for name, found, want in (
+            ("Overdemanded", self.overdemanded, "who will take nothing else"),
+            ("Underdemanded", self.underdemanded, "who would take one"),
+        ):
+            if found:
+                who = f" ({names(found.buyers)})" if found.buyers else ""
+                lines.append(
+                    f"{name}: {names(found.goods)}, with {counted(found.units, 'unit')} for "
+                    f"{counted(found.count, 'buyer')} {want}{who}."
+                )
+        return "\n".join(lines)
+
+
+def verdict(market: Inputs, prices: Array) -> Verdict:
+    labelled = pd.Series(prices[:-1], market.goods, name="price")
+    premium, size = (prices - market.reserves)[:-1], np.abs(prices[:-1])
+    if (below := premium < -TOLERANCE * size).any():
+        return Verdict(labelled, below_reserve=tuple(market.goods[below]))
+    pairs = market.pairs
+    offer = offers(market, np.arange(len(pairs)), prices)
+    offer = offer.at(affordable(market, offer))
+    top = best(market, offer).at(pairs.buyer[offer.pair])
+    for slack in (1e-15, 1e-12, TOLERANCE / 2):  # the closest ties first
+        wanted = offer.pair[~prefers(market, top, offer, slack)]
+        buyer, good, dear = pairs.buyer[wanted], pairs.good[wanted], premium > slack * size
+        if (holdings := _allocation(market, buyer, good, dear)) is not None:
+            call = certify(market, Answer.at(prices, holdings), None).close_call
+            if call and not call.at_limit:
+                raise InputError(f"prices: {too_coarse(market, prices, call.good, call.one, call.other)}")
+            return Verdict(labelled, allocation_table(market, holdings))
+
+    def imbalance(buyers: Indices, goods: Indices) -> Imbalance | None:
+        sizes = int(market.units[goods].sum()), int(market.counts[buyers].sum())
+        found = Imbalance(tuple(market.goods[goods]), sizes[0], tuple(market.buyers[buyers]), sizes[1])
+        return found if len(goods) else None
+
+    real, needs = good != market.null, market.counts.copy()
+    needs[buyer[~real]] = 0
+    _, *over = _transport(buyer[real], good[real], needs, market.units)
+    _, *under = _transport(good[real], buyer[real], market.units * dear, market.counts)
+    return Verdict(labelled, None, imbalance(*over), imbalance(*reversed(under)))
+
+
+def _allocation(market: Inputs, buyer: Indices, good: Indices, dear: Mask) -> Holdings | None:
+    """One more buyer takes what stays unsold, so that an equilibrium is a flow that fills everything."""
+    counts, units = np.append(market.counts, market.units.sum()), np.append(market.units, market.counts.sum())
+    spare = np.flatnonzero(np.append(~dear, True))
+    rows, columns = np.append(buyer, np.full(len(spare), len(market.buyers))), np.append(good, spare)
+    flows, unserved, _ = _transport(rows, columns, counts, units)
+    used = np.flatnonzero(flows[: len(buyer)])
+    return None if len(unserved) else Holdings(buyer[used], good[used], flows[used])
+
+
+def _transport(
+    rows: Indices, columns: Indices, needs: Indices, stocks: Indices
+) -> tuple[Indices, Indices, Indices]:
+    """The most that rows can draw from their columns, by link, and where that falls short.
+
+    That is the smallest set of rows that breaks Hall's condition by the most, and the columns that it wants.
+    Large numbers are moved in rounds, the leading bits first.
+    """
+    first, source = len(needs), len(needs) + len(stocks)
+    tails = np.concatenate([rows, np.full(first, source), np.arange(first, source)])
+    heads = np.concatenate([first + columns, np.arange(first), np.full(len(stocks), source + 1)])
+    room = np.concatenate([needs[rows] + 1, needs, stocks])
+    flows, ends = np.zeros_like(room), (np.append(tails, heads), np.append(heads, tails))
+    shift = max(int(room.max()).bit_length() - BITS, 0)
+    while True:
+        capacities = np.minimum(np.append(room - flows, flows) >> shift, 2**BITS).astype(np.int32)
+        network = csr_array((capacities, ends), shape=(source + 2, source + 2))
+        network.eliminate_zeros()
+        reached = np.sort(breadth_first_order(network, source, return_predecessors=False))
+        if reached[-1] > source:
+            flows += maximum_flow(network, source, source + 1).flow[tails, heads].astype(np.int64) << shift
+        elif shift:
+            shift = max(shift - 8, 0)
+        else:
+            return flows[: len(rows)], reached[reached < first], reached[reached >= first][:-1] - first

@@ -1,0 +1,87 @@
+"""Numbers on very different scales give the right answer or a refusal, by exact arithmetic."""
+
+from fractions import Fraction
+from itertools import permutations
+
+import numpy as np
+import pytest
+from pytest import approx
+
+from rbsm_opt import ConvergenceError, InputError
+from tests.assignment.markets import market_of
+
+VALUES = np.array([[10.5, 7.25, 3.0], [9.75, 8.0, 3.5], [2.0, 6.5, 4.25]])
+
+
+def surplus(gains):
+    """The most that any allocation gains, where each row may also go without."""
+    columns = [*range(gains.shape[1]), *[None] * len(gains)]
+    choices = set(permutations(columns, len(gains)))
+    return max(sum(gains[a, k] for a, k in enumerate(held) if k is not None) for held in choices)
+
+
+def exact(numbers):
+    return np.vectorize(Fraction, [object])(np.asarray(numbers, float))
+
+
+def distorted(kind, size, seed):
+    rng = np.random.default_rng(seed)
+    shape = [(3, 3), (3, 2), (2, 3)][seed % 3]
+    values, outside, reserve = rng.integers(4, 60, shape) / 4, np.zeros(shape[0]), np.zeros(shape[1])
+    match kind:
+        case "everyone must buy":
+            outside -= size
+        case "one must buy":
+            outside[0] = -size
+        case "one buyer on another scale":
+            values[0] *= size
+        case "one buyer on a tiny scale":
+            values[0] /= size
+        case "one prize":
+            values[:2, 0] = size
+        case "one huge reserve":
+            reserve[0] = size
+        case "sellers pay":
+            reserve -= size
+        case "a barred pair":
+            values[0, 0] = -size
+    return values, outside, reserve
+
+
+@pytest.mark.parametrize("formulation", ["game", "lp"])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        *("everyone must buy", "one must buy", "one buyer on another scale", "one buyer on a tiny scale"),
+        *("one prize", "one huge reserve", "sellers pay", "a barred pair"),
+    ],
+)
+def test_an_answer_is_right_at_any_scale(kind, formulation):
+    for seed, size in enumerate([1e3, 1e6, 1e9, 1e13, 1e15, 1e16, 1e18, 1e18, 1e18, 1e90]):
+        values, outside, reserve = distorted(kind, size, seed)
+        gains = exact(values) - exact(outside)[:, None] - exact(reserve)
+        total, goods = surplus(gains), range(len(reserve))
+        premiums = {
+            "min": [surplus(np.column_stack([gains, gains[:, k]])) - total for k in goods],
+            "max": [total - surplus(np.delete(gains, k, 1)) for k in goods],
+        }
+        for extreme, premium in premiums.items():
+            try:
+                result = market_of(values, outside=outside, reserve=reserve).solve(
+                    formulation, prices=extreme
+                )
+            except ConvergenceError:
+                assert size > 1e6
+                continue
+            expected = (exact(reserve) + premium).astype(float)
+            assert result.prices[f"{extreme}_price"].to_numpy() == approx(expected, rel=1e-8, abs=0)
+            sales = result.allocation[["buyer", "good"]].map(lambda label: int(label[1:])).to_numpy()
+            assert sum(gains[a, k] for a, k in sales) == total
+
+
+def test_verify_is_not_blinded_by_a_huge_outside_value():
+    market = market_of(VALUES, outside=-1e18)
+    assert market.verify({"g0": 4, "g1": 2.25, "g2": 0})
+    assert not market.verify({"g0": 3, "g1": 2.25, "g2": 0})
+    with pytest.raises(InputError, match="too few digits"):
+        market.verify({"g0": 1e18, "g1": 1e18, "g2": 1e18})
