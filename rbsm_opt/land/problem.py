@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.modeling import unique_component_name
 
-from rbsm_opt.errors import InfeasibleError, InputError
+from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError
 from rbsm_opt.land import solving
-from rbsm_opt.land.algebra.constraints import StandIns, UserConstraint
+from rbsm_opt.land.algebra.constraints import UserConstraint
 from rbsm_opt.land.algebra.search import PyomoSearch
-from rbsm_opt.land.algebra.statement import Statement
 from rbsm_opt.land.continuation import converge
 from rbsm_opt.land.data import Quota
 from rbsm_opt.land.economy import Economy, economy_of
@@ -25,18 +25,29 @@ from rbsm_opt.land.layout import layout_of
 from rbsm_opt.land.redundancy import with_implied_marked
 from rbsm_opt.land.result import LandResult
 from rbsm_opt.land.system import State, cold_start
+from rbsm_opt.solvers.editable import EditableProblem, Tangents, set_aside
 from rbsm_opt.words import listing, names
 
 if TYPE_CHECKING:
     from rbsm_opt.land.market import LandMarket
 
+ScaledRows = dict[UserConstraint, tuple[Any, float]]  # the row that IPOPT sees, and its divisor
 
-class Problem:
+
+class Problem(EditableProblem):
     """Add constraints on `model.units`, `model.new_units` and `model.located`, then `solve`.
 
     A linear constraint acts like a regulation: it gets a shadow price, which suppliers and bidders pay.
-    `entropy` also takes nonlinear constraints, and variables of the user's own.
+    `entropy` also takes nonlinear constraints, and variables of the user's own. Any other edit is refused.
+
+    Parameters
+    ----------
+    market : LandMarket
+    formulation : str
+        One that has a Pyomo model, or "auto".
     """
+
+    _remedy = "Add a constraint on units, new_units or located instead. To steer prices, use `optimize`."
 
     def __init__(self, market: LandMarket, formulation: str) -> None:
         self.market, self.formulation = market, solving.resolve(formulation, market._data)
@@ -49,8 +60,9 @@ class Problem:
         started = perf_counter()
         self._economy = solving.prepare(market._data)
         solving.require_memory(self.formulation, self._economy)
-        self._adopt(search.state(self._economy, cold_start(self._economy)))
-        self.model: Any = search.model
+        self._statement = search.state(self._economy, cold_start(self._economy))
+        super().__init__(search.model)
+        self._seal()
         self._build_seconds = perf_counter() - started
 
     def solve(
@@ -60,35 +72,48 @@ class Problem:
         solver_options: Mapping[str, Any] | None = None,
         log: bool = False,
     ) -> LandResult:
-        """The checked equilibrium under the added constraints. The model's quantities take its values."""
+        """The checked equilibrium under the added constraints. The model's quantities take its values.
+
+        Parameters
+        ----------
+        max_iterations, solver_options, log
+            As for `LandMarket.solve`.
+
+        Returns
+        -------
+        LandResult
+            Its `shadow_price` also knows the added constraints by name.
+        """
         started = perf_counter() - self._build_seconds
         search = solving.new_search(self.formulation, max_iterations, solver_options=solver_options, log=log)
         assert isinstance(search, PyomoSearch)
-        search.model, search.statement, search.build_seconds = (
-            self.model,
-            self._statement,
-            self._build_seconds,
-        )
+        search.model, search.statement = self.model, self._statement
+        search.build_seconds = self._build_seconds
         added = self._added_constraints()
         linear, curved = [c for c in added if c.is_linear], [c for c in added if not c.is_linear]
         solving.require_memory(self.formulation, self._economy, sum(c.memory for c in added))
         sides = [(constraint, quota) for constraint in linear for _, quota in constraint.quotas()]
         economy = self._economy_under(sides) if sides else self._economy
-        if curved:
-            search.continues, search.interpret = False, lambda state: _with_tangents(state, search, curved)
-        try:
-            with _set_aside(linear):  # the formulation now states them itself, with their prices
-                search.state(economy, cold_start(economy))
+        with self._restating(), set_aside([constraint.constraint for constraint in added]):
+            self._statement = search.state(economy, cold_start(economy))  # it has the linear ones, priced
+            with _scaled(self.model, curved) as rows:
+                if curved:
+                    search.continues, search.interpret = False, lambda s: _with_tangents(s, search, rows)
                 state = converge(search, economy, cold_start(economy))
-        finally:
-            self._adopt(search.statement)
+        own = [constraint.constraint.name for constraint in curved if constraint.has_own_variables]
+        if own and not (search.solution and search.solution.converged):  # the market's check cannot see them
+            raise ConvergenceError(
+                f"No equilibrium found under {names(own)} (entropy, IPOPT): {search.status}. "
+                "See that they can be met, and start your variables nearer to the answer.",
+                iterations=search.iterations,
+            )
 
         prices = dict.fromkeys(added, 0.0)
         found = equilibrium_of(state).shadow_prices[len(economy.data.regulations.limit) :]
         for (constraint, _), price in zip(sides, found, strict=False):
             prices[constraint] += float(price)
         for constraint in curved:
-            gain = _gain(search, constraint)
+            gain = _gain(search, *rows[constraint])
             prices[constraint] = gain if constraint.constraint.equality else abs(gain)
         by_name: dict[str, dict[Any, float]] = {}
         for constraint, price in prices.items():
@@ -110,84 +135,47 @@ class Problem:
                 f"The market has room, but not once you add {names(added)}.\n{error}", error.details
             ) from None
 
-    def _adopt(self, statement: Statement) -> None:
-        self._statement, self._as_stated = statement, _settings(statement)
-
     def _added_constraints(self) -> list[UserConstraint]:
-        ours = set(self._statement.names)
-        for name, setting in _settings(self._statement).items():
-            if setting != self._as_stated[name]:
-                raise InputError(
-                    f"'{name}' was fixed, bounded, switched off or removed, which would not give an "
-                    "equilibrium. Add a constraint on units, new_units or located instead."
-                )
-        for objective in self.model.component_objects(pyo.Objective, active=True):
-            if objective.name not in ours:
-                raise InputError(
-                    f"The market has no objective to choose: remove '{objective.name}', or use `optimize`."
-                )
-        stand_ins = StandIns(self.model, self._economy.data)
-        added = [
-            UserConstraint(row, stand_ins)
-            for component in self.model.component_objects(pyo.Constraint, active=True)
-            if component.name not in ours
-            for row in component.values()
-            if row.active
-        ]
+        added = [UserConstraint(row, self._economy.data) for row in self._additions()[1]]
         for constraint in added:
-            name = constraint.constraint.name
-            for variable in constraint.others:
-                if variable.parent_component().name in ours:
-                    raise InputError(
-                        f"The constraint '{name}' uses '{variable.name}', which is in the solver's own "
-                        "units. Write it on units, new_units or located. To steer prices, use `optimize`."
-                    )
             if not constraint.is_linear and self.formulation != "entropy":
                 raise InputError(
                     f"The formulation {self.formulation} takes only linear constraints on units, new_units "
-                    f"and located, and '{name}' is not one. Build 'entropy' instead."
+                    f"and located, and '{constraint.constraint.name}' is not one. Build 'entropy' instead."
                 )
         return added
 
 
-def _settings(statement: Statement) -> dict[str, Any]:
-    """What a user could change in our components without adding any."""
-
-    def setting(component: Any) -> Any:
-        if component is None:
-            return None
-        if component.ctype is pyo.Var:
-            return [(variable.fixed, variable.bounds) for variable in component.values()]
-        return id(component), [row.active for row in component.values()]
-
-    return {name: setting(statement.model.component(name)) for name in statement.names}
-
-
 @contextmanager
-def _set_aside(constraints: list[UserConstraint]) -> Iterator[None]:
-    for constraint in constraints:
-        constraint.constraint.deactivate()
+def _scaled(model: Any, curved: list[UserConstraint]) -> Iterator[ScaledRows]:
+    """State the constraints for IPOPT, each over its size, so that their units do not matter."""
+    rows = [constraint.constraint for constraint in curved]
+    sizes = Tangents([row.name for row in rows], [row.body for row in rows]).sizes().tolist()
+    model.add_component(unique_component_name(model, "scaled"), scaled := pyo.Constraint(pyo.Any))
     try:
-        yield
+        for row, size in zip(rows, sizes, strict=True):
+            lower, upper = (None if bound is None else bound / size for bound in (row.lb, row.ub))
+            scaled[row.name] = lower, row.body / size, upper
+        yield dict(zip(curved, zip(scaled.values(), sizes, strict=True), strict=True))
     finally:
-        for constraint in constraints:
-            constraint.constraint.activate()
+        model.del_component(scaled)
 
 
-def _gain(search: PyomoSearch, constraint: UserConstraint) -> float:
-    """The welfare from a rise of 1 in the bound of a constraint that IPOPT saw as it was written."""
+def _gain(search: PyomoSearch, row: Any, size: float) -> float:
+    """The welfare from a rise of 1 in the bound of a nonlinear constraint."""
     if search.solution is None or search.statement is None:
         return np.nan
     economy = search.statement.economy
-    return search.solution.multiplier(constraint.constraint) * economy.scaling.unit / economy.data.mu
+    return search.solution.multiplier(row) / size * economy.scaling.unit / economy.data.mu
 
 
-def _with_tangents(state: State, search: PyomoSearch, curved: list[UserConstraint]) -> State:
+def _with_tangents(state: State, search: PyomoSearch, rows: ScaledRows) -> State:
     """The same point in a market that has each nonlinear constraint's tangent as a limit, at its price."""
     data, quotas, prices = state.economy.data, [], list(equilibrium_of(state).shadow_prices)
-    for constraint in curved:
-        for sign, quota in constraint.quotas():
-            gain = sign * _gain(search, constraint)
+    for constraint, row in rows.items():
+        tangents = constraint.quotas()
+        for sign, quota in tangents if constraint.members else ():
+            gain = sign * _gain(search, *row)
             quotas.append(quota)
             prices.append(gain if quota.equality else max(gain, 0.0))
     data = replace(data, quotas=(*data.quotas, *quotas))

@@ -18,6 +18,7 @@ from rbsm_opt.land.equilibrium import shadow_prices_of
 from rbsm_opt.land.formulations.entropy import SupplyProgram
 from rbsm_opt.land.solving import prepare
 from rbsm_opt.land.system import cold_start
+from rbsm_opt.solvers.editable import EditableProblem, set_aside, value_of
 from rbsm_opt.solvers.ipopt import solve_nlp
 
 
@@ -42,8 +43,10 @@ class ProfitProgram(SupplyProgram):
         raise InputError("The supply problem has no agents. Use market.build for constraints on them.")
 
 
-class SupplyProblem:
+class SupplyProblem(EditableProblem):
     """Maximise profit plus entropy over lambda, subject to suppliers' shares and the regulations."""
+
+    _remedy = "State a limit as a regulation, or add a constraint to the model of `market.build`."
 
     def __init__(self, data: LandData, rents: pd.DataFrame | pd.Series) -> None:
         if data.economies.any() or data.anticipation:
@@ -59,12 +62,18 @@ class SupplyProblem:
             raise InputError(
                 f"rents: '{data.types[v]}' in '{data.zones[z]}' has no rent. Give it a finite one."
             )
-        self.model: Any = new_model(data, "supply")
+        super().__init__(new_model(data, "supply"))
         self._program = ProfitProgram(self.model, economy, cold_start(economy))
+        self._seal()
 
     def solve(self, *, solver_options: Mapping[str, Any] | None = None, log: bool = False) -> SupplyResult:
+        """The checked supply. The model's quantities take its values."""
         data, economy = self._data, self._program.economy
-        solution = solve_nlp(self.model, options={**IPOPT, **(solver_options or {})}, log=log)
+        _, constraints = self._additions()
+        if not isinstance(solver_options, Mapping | None):
+            raise InputError("solver_options must be a dictionary, such as {'tol': 1e-10}.")
+        with set_aside(constraints):
+            solution = solve_nlp(self.model, options={**IPOPT, **(solver_options or {})}, log=log)
         point, layout = self._program.point(solution), economy.layout
         with np.errstate(all="ignore"):
             new = np.exp(supply.log_new_units(economy, point, -economy.costs))
@@ -76,11 +85,15 @@ class SupplyProblem:
         if check.failures(residuals):
             raise ConvergenceError(
                 f"The supply problem ended on a point that fails the check (IPOPT: {solution.status}). "
-                "Constraints of your own belong on market.build.",
+                "Try a smaller lambda, or other solver_options.",
                 new,
                 residuals,
                 solution.iterations,
             )
+        for row in constraints:
+            body, (lower, upper) = value_of(row.body), (row.lb, row.ub)
+            if not ((lower is None or lower <= body) and (upper is None or body <= upper)):
+                raise InputError(f"The supply problem cannot impose '{row.name}'. {self._remedy}")
         finite = np.where(layout.closing, 0.0, prices)
         net = self._rents[..., None] + data.construction_subsidies - data.costs
         net = (net - (layout.limits.on_new.T @ finite).reshape(new.shape)).reshape(-1, len(data.suppliers))

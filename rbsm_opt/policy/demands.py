@@ -1,17 +1,19 @@
 """The objective and the constraints that stand on the planner's model, whoever put them there."""
 
-from contextlib import suppress
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentSet
-from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException, reverse_ad
+from pyomo.core.base.constraint import IndexedConstraint
+from pyomo.core.base.indexed_component import normalize_index
 from pyomo.core.expr.visitor import identify_variables
 
 from rbsm_opt.errors import InputError
-from rbsm_opt.words import amount
+from rbsm_opt.solvers.editable import Tangents, value_of
+from rbsm_opt.words import amount, names
 
 TOLERANCE = 1e-6  # of a demand's size: how far the proved equilibrium may miss it
 
@@ -48,69 +50,53 @@ class Demand:
         return f"'{self.name}' asks for {wanted} {amount(self.lower if too_low else self.upper)}"
 
 
-class Demands:
-    def __init__(self, model: Any) -> None:
-        def outside_market(kind: Any) -> list[Any]:
-            found = model.component_data_objects(kind, active=True)
-            return [one for one in found if one.parent_block() is not model.market]
+class Rules(IndexedConstraint):
+    """The policy's constraints, by name and labels. One without labels goes by its name alone."""
 
-        objectives, constraints = outside_market(pyo.Objective), outside_market(pyo.Constraint)
+    def _validate_index(self, index: Any) -> Any:
+        return super()._validate_index(normalize_index(index))
+
+
+class Demands:
+    """Made while the model holds the baseline's values, from which the sizes come."""
+
+    def __init__(self, objectives: list[Any], constraints: list[Any]) -> None:
         if len(objectives) != 1:
             raise InputError(
-                "The model has several objectives. Deactivate all but one, or add them up."
+                f"The model has several objectives: {names([one.name for one in objectives])}. "
+                "Deactivate all but one, or add them up."
                 if objectives
                 else 'There is no objective. Add one, such as maximize = "welfare".'
             )
-        if any(variable.fixed for variable in model.scaled_decision.values()):
-            raise InputError("'scaled_decision' is in the solver's own units. Constrain `decision` instead.")
         self.objective, self.components = objectives[0], [*objectives, *constraints]
         self.sign = 1.0 if self.objective.sense == pyo.maximize else -1.0
-        self.variables = ComponentSet()
-        for component in self.components:
-            for variable in identify_variables(component.expr):
-                if variable.parent_block() is model.market or variable.model() is not model:
-                    raise InputError(
-                        f"'{component.name}' uses '{variable.name}', which is not the planner's. Write it on "
-                        "this model's named quantities, decisions and outcomes."
-                    )
-                if variable.value is None:
-                    variable.set_value(float(np.clip(0.0, *_bounds(variable))), skip_validation=True)
-                self.variables.add(variable)
-        self.size = size_of(self.objective.expr)
+        self.variables = ComponentSet(v for one in self.components for v in identify_variables(one.expr))
+        for variable in self.variables:
+            if variable.value is None:
+                variable.set_value(float(np.clip(0.0, *_bounds(variable))), skip_validation=True)
+        self.tangents = Tangents(
+            [one.name for one in self.components], [self.objective.expr, *(row.body for row in constraints)]
+        )
+        self.size, *sizes = self.tangents.sizes().tolist()
         self.origin = float(np.nan_to_num(value_of(self.objective.expr)))
-        self.rows = [_demand(model, constraint) for constraint in constraints]
-
-
-def value_of(expression: Any) -> float:
-    try:
-        return float(expression() if callable(expression) else expression)
-    except (ArithmeticError, ValueError, TypeError):
-        return np.nan
+        self.rows = list(map(_demand, constraints, sizes))
+        for (name, _), count in Counter((row.name, row.where) for row in self.rows).items():
+            if count > 1:
+                raise InputError(f"Two constraints go by the name '{name}'. Rename one.")
 
 
 def _bounds(component: Any) -> tuple[float, float]:
     return -np.inf if component.lb is None else component.lb, np.inf if component.ub is None else component.ub
 
 
-def _demand(model: Any, constraint: Any) -> Demand:
+def _demand(constraint: Any, size: float) -> Demand:
     index = constraint.index()
     labels = [] if index is None else list(index) if isinstance(index, tuple) else [index]
     component = constraint.parent_component()
-    name = labels.pop(0) if component is model.component("rule") else component.name
-    return Demand(
-        name, ", ".join(map(str, labels)), constraint.body, *_bounds(constraint), size_of(constraint.body)
-    )
+    name = str(labels.pop(0)) if isinstance(component, Rules) else component.name
+    return Demand(name, ", ".join(map(str, labels)), constraint.body, *_bounds(constraint), size)
 
 
 def size_of(expression: Any) -> float:
-    """How far it moves when each scaled variable moves by 1: here, or nearby in case it is flat here."""
-    variables, size = list(identify_variables(expression, include_fixed=False)), 0.0
-    values = [variable.value for variable in variables]
-    for shift in 0.1, 0.0:
-        for variable, value in zip(variables, values, strict=True):
-            variable.set_value(value + shift, skip_validation=True)
-        with suppress(ArithmeticError, ValueError, TypeError, DifferentiationException):
-            slopes = reverse_ad(expression) if variables else {}
-            found = float(sum(abs(slopes[variable]) for variable in variables))
-            size = found if size == 0 or size / 100 < found < 100 * size else size
-    return size if 0 < size < np.inf else 1.0
+    """How far it moves when each scaled variable moves by 1."""
+    return float(Tangents(["objective"], [expression]).sizes()[0])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -52,6 +53,11 @@ class Outcome:
     zones: Positions  # the one zone that each group lies in, or -1
     sizes: Array  # about how far each would move if bids moved by 1 / mu
     parts: Parts
+    read_again: Callable[[], Outcome]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """`parts` is a closure, which cannot be pickled."""
+        return self.read_again, ()
 
     @np.errstate(all="ignore")
     def values(self, quantities: Quantities) -> Array:
@@ -77,7 +83,8 @@ class Outcomes:
         labels = pd.DataFrame(index=[0]) if selection is None else selection.labels
         zones = np.array([-1]) if selection is None else selection.zones
         sizes = np.broadcast_to(np.where(size > 0, size, 1.0), len(labels))
-        return Outcome(kind, f"{kind} ({details})" if details else kind, labels, zones, sizes, parts)
+        title = f"{kind} ({details})" if details else kind
+        return Outcome(kind, title, labels, zones, sizes, parts, partial(self.read, settings, *others))
 
     @property
     def _money(self) -> float:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from functools import cache
+from collections.abc import Mapping
+from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -12,11 +12,11 @@ import pyomo.environ as pyo
 from rbsm_opt.core import Market, Run
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.algebra.quantities import Quantity, new_model
+from rbsm_opt.land.algebra.quantities import new_model
 from rbsm_opt.land.solving import LARGEST_FOR_CLEARING, require_memory
 from rbsm_opt.policy import proof, reading
 from rbsm_opt.policy.comparison import Comparison
-from rbsm_opt.policy.demands import Demands
+from rbsm_opt.policy.demands import Demands, Rules
 from rbsm_opt.policy.gauges import Gauges, Panel
 from rbsm_opt.policy.impossible import feasible_start
 from rbsm_opt.policy.instruments import with_policy
@@ -26,15 +26,35 @@ from rbsm_opt.policy.result import PolicyResult
 from rbsm_opt.policy.search import FORMULATIONS, Candidate, Search, state_market
 from rbsm_opt.policy.selection import label_tuples
 from rbsm_opt.policy.starts import Start, starts_for
+from rbsm_opt.solvers.editable import EditableProblem, Quantity
 from rbsm_opt.tables import Settings
-from rbsm_opt.words import counted
+from rbsm_opt.words import counted, names
+
+QUANTITIES = {
+    "located": ("agent", "zone", "type"),
+    "units": ("zone", "type"),
+    "new_units": ("supplier", "zone", "type"),
+    "rent": ("zone", "type"),
+    "benefit": ("agent",),
+}
 
 
-class PolicyProblem:
+class PolicyProblem(EditableProblem):
     """Add an objective or constraints to `model`, over its quantities and `outcome`s, then `solve`.
 
-    `policy` is the path of a policy file, or a dictionary with the same content.
+    The policy's own `objective` and `rule` may be edited too. Any other edit is refused.
+
+    Parameters
+    ----------
+    market : LandMarket
+    policy : str, Path or dict
+        A policy file, or a dictionary with the same content. It needs only the instruments.
+    formulation : str
+        "clearing", "reduced" or "auto".
     """
+
+    _remedy = "It is not the planner's to choose. Add a constraint on `decision`, a quantity or an outcome."
+    _takes_objective = True
 
     def __init__(self, market: Market, policy: Policy, *, formulation: str = "auto") -> None:
         if not isinstance(market, LandMarket):
@@ -56,21 +76,22 @@ class PolicyProblem:
         require_memory(self.formulation, self.baseline._state.economy)
         self._levers = reading.read_levers(self._settings, self.baseline._state.economy)
         self._outcomes = Outcomes(market, self._levers.economy, proof.quantities_of(self.baseline))
-        self.model: Any = new_model(market._data, "planner")
+        super().__init__(new_model(market._data, "planner"))
         self._gauges = Gauges(self.model, self._outcomes.baseline)
         self._add_decisions()
         self._add_quantities()
         self._add_policy()
         state_market(self.model, self.formulation, self._starts(1, 0)[0], Panel([]))
+        self._seal(but=("objective", "rule"))
         self._build_seconds = perf_counter() - started
 
     def outcome(self, name: str, **options: Any) -> Any:
         """An outcome as a Pyomo expression, or with `by` a dictionary of them by label."""
         outcome = self._outcomes.read(Settings.of({**options, "outcome": name}, "outcome"))
         if not outcome.labels.shape[1]:
-            return self._gauges.expression(outcome)
+            return self._expression(outcome)
         labels = enumerate(label_tuples(outcome.labels))
-        return {key if len(key) > 1 else key[0]: self._gauges.expression(outcome, n) for n, key in labels}
+        return {key if len(key) > 1 else key[0]: self._expression(outcome, n) for n, key in labels}
 
     def solve(
         self,
@@ -89,15 +110,19 @@ class PolicyProblem:
         if not isinstance(solver_options, Mapping | None):
             raise InputError("solver_options must be a dictionary, such as {'tol': 1e-10}.")
         model, before = self.model, self._outcomes.baseline
+        additions = self._additions(model.component("gauge"), model.component("scaled_decision"))
+        if model.component("search") is not None:
+            raise InputError("The solver needs the name 'search' for itself. Rename your component.")
         self._gauges.show(before)
         proof.load(model, 0 * self._levers.scale, [])
-        demands = Demands(model)
+        demands = Demands(*additions)
         comparison = Comparison(self.baseline, self._outcomes, demands, self._gauges, self._goal())
         limit = given.integer("max_iterations", None, minimum=0)
         search = Search(
             model, self.formulation, before, self._gauges, demands, limit, solver_options or {}, log
         )
-        found = self._candidates(search, self._starts(starts, seed))
+        with self._restating():
+            found = self._candidates(search, self._starts(starts, seed))
         best = max(found, key=lambda candidate: candidate.merit)
         optimum, distance = proof.prove(self.baseline, best, model, self._gauges)
         for row in demands.rows:
@@ -137,12 +162,15 @@ class PolicyProblem:
         """If the first start fails, the constraints may be at fault, so that is settled before the others."""
         first = search.run(starts[0])
         if first is None and search.remaining > 0:
+            search.demands.tangents.require_defined()
             feasible = feasible_start(search, self.baseline, starts)
             first = feasible and search.run(feasible)
         found = [first, *(search.run(start) for start in starts[1:] if search.remaining > 0)]
         if any(found):
             return list(filter(None, found))
         remedy = "Try more starts, narrower bounds or the other formulation."
+        if unmet := list(dict.fromkeys(row.name for row in search.demands.rows if not row.is_met)):
+            remedy = f"The search ended without meeting {names(unmet)}. {remedy}"
         raise ConvergenceError(
             f"No optimum found ({self.formulation}, IPOPT, {counted(search.iterations, 'iteration')}): "
             f"{search.status}. {remedy if search.remaining > 0 else 'Raise max_iterations.'}",
@@ -152,7 +180,12 @@ class PolicyProblem:
     def _goal(self) -> Objective | None:
         """The policy's objective, unless the user has changed it."""
         stated = self.model.component("objective")
-        unchanged = self._objective and stated is not None and stated.active and stated.expr is self._stated
+        unchanged = (
+            self._objective
+            and stated is not None
+            and stated.active
+            and getattr(stated, "expr", None) is self._stated
+        )
         return self._objective if unchanged else None
 
     def _add_decisions(self) -> None:
@@ -163,38 +196,39 @@ class PolicyProblem:
             initialize=dict(enumerate(levers.mildest)),
         )
         keys = [(one.name, *key) for one in levers.instruments for key in label_tuples(one.selection.labels)]
-        model.decision = pyo.Expression(pyo.Any, doc="by instrument, then the labels of its `by`")
-        for key, scale, variable in zip(
-            keys, levers.scale.tolist(), model.scaled_decision.values(), strict=True
-        ):
-            model.decision[key] = scale * variable
+        self._decisions = {key: n for n, key in enumerate(keys)}
+        model.decision = Quantity(
+            pyo.Set(initialize=keys, dimen=None), doc="by instrument, then the labels of its `by`"
+        )
+        model.decision.define(self._decision)
+
+    def _decision(self, *key: str) -> Any:
+        n = self._decisions[key]
+        return float(self._levers.scale[n]) * self.model.scaled_decision[n]
 
     def _add_quantities(self) -> None:
         model = self.model
         model.rent = Quantity(model.options, doc="at the model's rent level")
         model.benefit = Quantity(model.agents, doc="gain over the baseline")
-        model.located.define(self._members("located", "agent", "zone", "type"))
-        model.units.define(self._members("units", "zone", "type"))
-        model.rent.define(self._members("rent", "zone", "type"))
-        model.benefit.define(self._members("benefit", "agent"))
-        if self._levers.economy.layout.buildable.any():
-            model.new_units.define(self._members("new_units", "supplier", "zone", "type"))
+        self._groups: dict[str, tuple[Outcome, dict[tuple[str, ...], int]]] = {}
+        for name in QUANTITIES:
+            if name != "new_units" or self._levers.economy.layout.buildable.any():
+                model.component(name).define(partial(self._member, name))
         model.welfare = pyo.Expression(expr=self.outcome("welfare"))
         model.outlay = pyo.Expression(expr=self.outcome("outlay"))
 
-    def _members(self, name: str, *by: str) -> Callable[..., Any]:
-        @cache
-        def groups() -> tuple[Outcome, dict[tuple[str, ...], int]]:
-            outcome = self._outcomes.read(Settings.of({"outcome": name, "by": by}, name))
-            return outcome, {key: n for n, key in enumerate(label_tuples(outcome.labels))}
+    def _member(self, name: str, *key: str) -> Any:
+        """What the market rules out, such as a barred bid, is 0."""
+        if name not in self._groups:
+            outcome = self._outcomes.read(Settings.of({"outcome": name, "by": QUANTITIES[name]}, name))
+            self._groups[name] = outcome, {key: n for n, key in enumerate(label_tuples(outcome.labels))}
+        outcome, positions = self._groups[name]
+        if name == "rent" and key not in positions:
+            raise InputError(f"'{key[1]}' in '{key[0]}' is never let and so has no rent. Leave it out.")
+        return self._expression(outcome, positions[key]) if key in positions else 0.0
 
-        def member(*key: str) -> Any:
-            outcome, positions = groups()
-            if name == "rent" and key not in positions:
-                raise InputError(f"'{key[1]}' in '{key[0]}' is never let and so has no rent. Leave it out.")
-            return self._gauges.expression(outcome, positions[key]) if key in positions else 0.0
-
-        return member
+    def _expression(self, outcome: Outcome, group: int = 0) -> Any:
+        return self._seal_variables(self._gauges.expression(outcome, group))
 
     def _add_policy(self) -> None:
         model = self.model
@@ -204,14 +238,14 @@ class PolicyProblem:
                 expr=self._sum(self._objective), sense=getattr(pyo, self._objective.sense)
             )
             self._stated = model.objective.expr
-        model.rule = pyo.Constraint(pyo.Any, doc="the policy's constraints, by name and labels")
+        model.rule = Rules(pyo.Any, doc="the policy's constraints, by name and labels")
         for rule in reading.read_rules(self._settings, self._outcomes):
             for n, key in enumerate(label_tuples(rule.outcome.labels)):
-                body = self._gauges.expression(rule.outcome, n) - float(rule.origin[n])
+                body = self._expression(rule.outcome, n) - float(rule.origin[n])
                 model.rule[rule.name, *key] = rule.lower, body, rule.upper
 
     def _sum(self, objective: Objective) -> Any:
-        return sum(weight * self._gauges.expression(outcome) for weight, outcome in objective.terms)
+        return sum(weight * self._expression(outcome) for weight, outcome in objective.terms)
 
 
 def optimize(

@@ -7,6 +7,7 @@ differentiated in reverse.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ class Traced:
 
     @classmethod
     def source(cls, name: str, value: Array) -> Traced:
-        return cls(value, lambda seed, seeds: add_seed(seeds, name, seed))
+        return cls(value, partial(_pull_source, name))
 
     def __add__(self, other: Vector) -> Traced:
         return _combined(self.value + numbers(other), (self, None), (other, None))
@@ -53,13 +54,22 @@ def add_seed(seeds: Seeds, source: str, seed: Matrix) -> None:
 
 def _combined(value: Array, *operands: tuple[Vector, Any]) -> Traced:
     """The result of an operation entry by entry, from each operand and its slope (None for 1)."""
+    return Traced(value, partial(_pull_operands, operands))
 
-    def pull(seed: Matrix, seeds: Seeds) -> None:
-        for operand, slope in operands:
-            if isinstance(operand, Traced):
-                operand.pull(seed if slope is None else seed * slope, seeds)
 
-    return Traced(value, pull)
+# These are not closures, so that a planner's model can be pickled.
+def _pull_source(name: str, seed: Matrix, seeds: Seeds) -> None:
+    add_seed(seeds, name, seed)
+
+
+def _pull_operands(operands: tuple[tuple[Vector, Any], ...], seed: Matrix, seeds: Seeds) -> None:
+    for operand, slope in operands:
+        if isinstance(operand, Traced):
+            operand.pull(seed if slope is None else seed * slope, seeds)
+
+
+def _pull_total(weights: sparse.csr_array, vector: Traced, seed: Matrix, seeds: Seeds) -> None:
+    vector.pull(seed @ weights, seeds)
 
 
 def numbers(vector: Vector) -> Array:
@@ -74,7 +84,7 @@ def expressions(items: Any) -> Array:
 def total(weights: sparse.csr_array, vector: Vector) -> Vector:
     """weights @ vector."""
     if isinstance(vector, Traced):
-        return Traced(weights @ vector.value, lambda seed, seeds: vector.pull(seed @ weights, seeds))
+        return Traced(weights @ vector.value, partial(_pull_total, weights, vector))
     if vector.dtype != object:
         return weights @ vector
     weights = weights.tocsr()

@@ -11,6 +11,7 @@ from scipy.special import softmax
 import rbsm_opt as rb
 from rbsm_opt.land import synthetic_city
 from rbsm_opt.solvers.ipopt import solve_nlp
+from tests.components import assert_holds, varied_town
 from tests.land.cities import table, town
 
 each_model = pytest.mark.parametrize("formulation", ["clearing", "reduced", "entropy", "dual"])
@@ -120,7 +121,7 @@ def test_a_range_whose_parameters_meet_is_an_equality_until_they_part():
 
 
 def test_a_constraint_without_proper_numbers_is_named():
-    with pytest.raises(rb.InputError, match="'quota' holds a number that is NaN"):
+    with pytest.raises(rb.InputError, match="'quota' holds a number that is not finite"):
         solved(town(), "clearing", lambda m: np.nan * m.units["north", "flat"] <= 9)
     problem = town().build("clearing")
     model = problem.model
@@ -202,6 +203,53 @@ def test_the_model_stands_alone():
     assert pyo.value(model.units["north", "flat"]) == approx(expected.units.loc["north", "flat"])
     with pytest.raises(rb.InputError, match="no Pyomo model"):
         town().build("newton")
+
+
+@pytest.mark.parametrize("formulation", ["clearing", "reduced", "entropy", "dual", "supply"])
+def test_every_component_holds_the_result(formulation):
+    city = varied_town()
+    result = city.solve("newton")
+    problem = city.supply_problem(result.rents) if formulation == "supply" else city.build(formulation)
+    problem.solve()
+    assert_holds(problem.model, result, agents=formulation != "supply")
+
+
+def test_clearing_in_factors_has_the_same_components(monkeypatch):
+    monkeypatch.setattr("rbsm_opt.land.formulations.clearing.LARGEST_PLAIN", 0)
+    problem = varied_town().build("clearing")
+    problem.model.quota = pyo.Constraint(expr=problem.model.located["rich", "centre", "house"] <= 2)
+    assert_holds(problem.model, problem.solve())
+
+
+def test_a_tiny_minimum_for_the_whole_city_changes_nothing():
+    limit = table("regulation,zone,limit,sense; floor,,1e-10,min")
+    assert town(regulations=limit).solve("clearing").distance(town().solve()) < 1e-7
+
+
+def test_what_the_check_cannot_see_is_not_taken_on_trust():
+    problem = town().build("entropy")
+    model = problem.model
+    model.own = pyo.Var()
+    model.quota = pyo.Constraint(expr=model.units["north", "flat"] / model.own <= 5)
+    with pytest.raises(rb.InputError, match=r"quota.* cannot be evaluated"):
+        problem.solve()
+    model.own.value, model.small = 0.5, pyo.Constraint(expr=1e-12 * model.own <= 1e-12)
+    model.own.setlb(0.1)
+    assert problem.solve().units.loc["north", "flat"] == approx(5)
+    model.quota.set_value(model.own >= 2)
+    with pytest.raises(rb.ConvergenceError, match="'quota' and 'small'"):
+        problem.solve(max_iterations=200)
+
+
+def test_a_constraint_that_would_be_mistaken_or_overflow_is_named():
+    with pytest.raises(rb.InputError, match="'quota' has the name of a city-wide regulation"):
+        solved(
+            town(regulations=table("regulation,zone,limit; quota,,200")),
+            "dual",
+            lambda m: m.units["north", "flat"] <= 5,
+        )
+    with pytest.raises(rb.InputError, match="largest coefficient in 'quota' is 1e-200"):
+        solved(town(), "dual", lambda m: 1e-200 * m.units["north", "flat"] <= 5e-200)
 
 
 def test_the_supply_problem_without_limits_is_a_logit():

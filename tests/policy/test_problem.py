@@ -6,6 +6,7 @@ from pytest import approx
 import rbsm_opt as rb
 from rbsm_opt.policy import PolicyProblem, trade_off
 from rbsm_opt.report.tradeoff import trade_off_figure
+from tests.components import assert_holds, varied_town
 from tests.land.cities import table, town
 from tests.policy.policies import FORMULATIONS, VOUCHERS, mixing, residents, theil
 
@@ -22,6 +23,88 @@ def test_a_users_own_objective_and_constraints_give_what_the_policy_file_does(pr
     assert own.shadow_price("mix", "east") == approx(stated.shadow_price("mixing", "east"), rel=1e-4)
     assert pyo.value(model.rent["east", "flat"]) == approx(own.optimum.rents.loc["east", "flat"])
     assert pyo.value(model.welfare) == approx(own.optimum.welfare)
+
+
+@pytest.mark.parametrize("formulation", FORMULATIONS)
+def test_every_component_holds_the_result(formulation):
+    policy = {
+        "maximize": {"outcome": "share", "agent": "poor", "zone": "centre"},
+        "subsidy": VOUCHERS,
+        "construction_subsidy": [
+            {"name": "grant", "type": "flat", "bounds": [0.1, 0.2]},
+            {"name": "fee", "by": ["type", "zone"], "bounds": [-0.1, 0]},
+        ],
+        "constraint": [
+            {"name": "budget", "outcome": "outlay", "at_most": 9},
+            {"name": "fair", "outcome": "benefit", "by": "agent", "at_least": -20},
+        ],
+    }
+    problem = PolicyProblem(varied_town(), policy, formulation=formulation)
+    model, early = problem.model, problem.outcome("located", by=["zone", "agent"])
+    best = problem.solve(starts=1)
+    optimum, benefit = best.optimum, best.optimum.benefit(best.baseline)
+    assert_holds(model, optimum)
+    rents = optimum.rents.stack().dropna()
+    assert {key: model.rent[key]() for key in rents.index} == approx(rents.to_dict())
+    assert values(model.benefit) == approx(benefit.to_dict())
+    assert model.welfare() == approx(optimum.welfare)
+    assert model.objective() == approx(best.objective)
+    assert values(early) == approx(optimum.location.groupby(["zone", "agent"]).sum()[list(early)].to_dict())
+    assert values(problem.outcome("benefit", by="agent")) == approx(benefit.drop("nobody").to_dict())
+    assert problem.outcome("benefit", agent="rich")() == approx(benefit["rich"])
+
+    decided, paid = best.decisions.set_index(["instrument", "type", "zone"])["value"], 0.0
+    for (name, kind, zone), value in decided.items():
+        assert model.decision[name, *filter(None, (kind, zone))]() == approx(value)
+        if name == "voucher":
+            paid += value * optimum.location["poor", zone].sum()
+        else:
+            paid += value * optimum.new_units[:, zone or slice(None), kind or "flat"].sum()
+    assert len(model.decision) == len(decided)
+    assert model.decision["grant"]() == approx(decided["grant", "", ""])
+    assert sum(model.decision["voucher", :])() == approx(decided["voucher"].sum())
+    assert model.outlay() == approx(paid)
+    rules = {key: pyo.value(row.body) for key, row in model.rule.items()}
+    assert rules == approx(
+        {"budget": paid, ("fair", "rich"): benefit["rich"], ("fair", "poor"): benefit["poor"]}
+    )
+    assert model.rule["budget"] is model.rule["budget",]
+
+
+def values(expressions):
+    return {key: pyo.value(expression) for key, expression in expressions.items()}
+
+
+def test_edits_to_the_policys_objective_and_rules_take_effect():
+    subsidy = {"name": "voucher", "agent": "poor", "zone": "south", "bounds": [-1, 1]}
+    goal = {"outcome": "located", "agent": "poor", "zone": "south"}
+    rule = {"name": "budget", "outcome": "outlay", "at_most": 2}
+    problem = PolicyProblem(town(), {"maximize": goal, "subsidy": subsidy, "constraint": rule})
+    model = problem.model
+
+    def voucher():
+        return problem.solve(starts=1).decisions["value"].item()
+
+    model.rule["budget"] = model.decision["voucher"] <= 0.7
+    assert voucher() == approx(0.7)
+    del model.rule["budget"]
+    assert voucher() == approx(1)
+    model.objective.sense = pyo.minimize
+    assert voucher() == approx(-1)
+    model.objective.expr = (model.decision["voucher"] - 0.3) ** 2
+    assert voucher() == approx(0.3, abs=1e-4)
+    del model.rule
+    model.rule = pyo.Constraint(expr=model.benefit["poor"] <= -1)
+    assert problem.solve(starts=1).incidence.set_index("agent").loc["poor", "gain"] == approx(-1)
+
+
+@pytest.mark.parametrize("name", ["budget", "search"])
+def test_a_name_that_is_taken_is_refused(name):
+    rule = {"name": "budget", "outcome": "outlay", "at_most": 2}
+    problem = PolicyProblem(town(), {"maximize": "welfare", "subsidy": VOUCHERS, "constraint": rule})
+    problem.model.add_component(name, pyo.Constraint(expr=problem.model.outlay <= 1))
+    with pytest.raises(rb.InputError, match=f"name '{name}'"):
+        problem.solve()
 
 
 def test_a_variable_of_the_users_own_states_a_maximin(prototype):

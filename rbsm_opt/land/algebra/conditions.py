@@ -205,7 +205,10 @@ class Conditions(Statement):
             limit = self.limits[key]
             if limit.in_one_zone:
                 return self._log_side(key, -1) - self._log_side(key, 1) == m.slack[key]
-            gap = (self.room(key) - sum(w * x for w, x in self.weighted(limit))) / (abs(limit.room) or 1.0)
+            terms = [(w, w * x) for w, x in self.weighted(limit)]
+            used, allowed = (sum(abs(pyo.value(x)) for w, x in terms if sign * w > 0) for sign in (1, -1))
+            size = max(abs(limit.room), min(used, allowed) if limit.equality else allowed)
+            gap = (self.room(key) - sum(x for _, x in terms)) / (size if limit.room else 1.0)
             if limit.equality:
                 return gap == 0
             m.slack[key].value = max(pyo.value(gap), 0.0)

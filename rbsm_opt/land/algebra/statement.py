@@ -29,7 +29,10 @@ class Statement(ABC):
         with progress_bar("Building the model", unit="blocks") as self._progress:
             self.state_problem()
         self.names = [name for name in model.component_map() if name not in before]
-        self._define_quantities()
+        del self._progress  # it could not be copied with the model
+        model.units.define(self._units_in_dwellings)
+        model.new_units.define(self._new_in_dwellings)
+        model.located.define(self._located_in_dwellings)
 
     @abstractmethod
     def state_problem(self) -> None:
@@ -50,20 +53,19 @@ class Statement(ABC):
         for name in reversed(self.names):
             self.model.del_component(name)
 
-    def _define_quantities(self) -> None:
-        model, terms, data, unit = self.model, self.terms, self.economy.data, self.economy.scaling.unit
+    def _units_in_dwellings(self, zone: str, kind: str) -> Any:
+        data = self.economy.data
+        if (zone, kind) in self.terms.options:
+            return self.economy.scaling.unit * self.units((zone, kind))
+        return float(data.stock[data.zones.get_loc(zone), data.types.get_loc(kind)])
 
-        def units(zone: str, kind: str) -> Any:
-            if (zone, kind) in terms.options:
-                return unit * self.units((zone, kind))
-            return float(data.stock[data.zones.get_loc(zone), data.types.get_loc(kind)])
+    def _new_in_dwellings(self, supplier: str, zone: str, kind: str) -> Any:
+        offer = supplier, zone, kind
+        return self.economy.scaling.unit * self.new(offer) if offer in self.terms.offers else 0.0
 
-        def located(agent: str, *option: str) -> Any:
-            return unit * self.located(agent, option) if agent in self.fixed_bids.get(option, ()) else 0.0  # type: ignore
-
-        model.units.define(units)
-        model.located.define(located)
-        model.new_units.define(lambda *offer: unit * self.new(offer) if offer in terms.offers else 0.0)
+    def _located_in_dwellings(self, agent: str, zone: str, kind: str) -> Any:
+        bids = agent in self.fixed_bids.get((zone, kind), ())
+        return self.economy.scaling.unit * self.located(agent, (zone, kind)) if bids else 0.0
 
     # Constants
 

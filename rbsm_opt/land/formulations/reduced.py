@@ -1,6 +1,5 @@
 """`reduced`: `clearing` in levels, attributes, gamma and rho alone, with the auction as a grey box."""
 
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -65,7 +64,7 @@ class ReducedConditions(Statement):
         self.add_prices()
         self.add_feedback()
         self.add_slacks()
-        self.rent = cache(self.logsum)  # written out only if a user asks for a quantity
+        self._rents: dict[Option, Any] = {}
 
         place = point.like(np.arange(len(point.vector())))
         places = {
@@ -93,6 +92,12 @@ class ReducedConditions(Statement):
             AuctionBox(self.start, unknowns, slack_rows),
             inputs=[*map(inputs.get, unknowns), *model.slack.values()],
         )
+
+    def rent(self, option: Option) -> Any:
+        """Written out only if a user asks for a quantity."""
+        if option not in self._rents:
+            self._rents[option] = self.logsum(option)
+        return self._rents[option]
 
     def new(self, offer: Offer) -> Any:
         return pyo.exp(self.log_supply(offer, self.rent(offer[1:])))
