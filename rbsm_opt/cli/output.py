@@ -18,16 +18,18 @@ def deliver(
     Before the work, a bad `--out` is refused and bad zone shapes are warned of.
     """
     from rbsm_opt.report.output import files
-    from rbsm_opt.report.shapes import Survey, survey
+    from rbsm_opt.report.parts import MapInput
     from rbsm_opt.tables import check_out, write_folder
 
-    inputs, shapes = list(inputs), Survey()
+    inputs, shapes = list(inputs), MapInput()
     if args.out is not None:
         check_out(args.out, inputs)
         if "model" in args:
-            shapes = survey(args.model, read=not args.no_report)
-        for remark in shapes.remarks:
-            warn(remark)
+            from rbsm_opt.report.shapes import folder_shapes
+
+            shapes = folder_shapes(args.model, read=not args.no_report)
+        for warning in shapes.warnings:
+            warn(warning)
     result = work()
     if args.out is not None:
         write_folder(args.out, files(result, shapes, report=not args.no_report), inputs=inputs)

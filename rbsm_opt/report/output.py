@@ -8,22 +8,33 @@ from typing import TYPE_CHECKING, Any
 
 from rbsm_opt.core import Result
 from rbsm_opt.errors import InputError
-from rbsm_opt.report.parts import Alert, Contents, Part, Plot
-from rbsm_opt.report.shapes import FILE, Source, Survey, read_shapes, survey
+from rbsm_opt.report.parts import Alert, Contents, MapInput, Part, Plot
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from rbsm_opt.tables.shapes import Source
+
 
 def figures(result: Result, *, shapes: Source | None = None) -> dict[str, Figure]:
-    """The plots of a result's report by name, as new matplotlib figures that pyplot knows nothing of.
+    """The plots of a result's report.
 
-    `shapes` gives maps: a GeoJSON file, its folder, its content or a GeoDataFrame. By default it is the
-    `zones.geojson` beside the market that was loaded and solved.
+    Parameters
+    ----------
+    result
+        Of any market or study.
+    shapes
+        The zones' shapes, for maps: a GeoJSON file, a shapefile or a GeoPackage; a model folder; GeoJSON's
+        content; or a GeoDataFrame. By default, those in the folder that the market was loaded from.
+
+    Returns
+    -------
+    dict
+        New matplotlib figures by name, which pyplot knows nothing of.
     """
     from rbsm_opt.report.style import for_notebook, local_fonts, styled
 
-    sections, found = _contents(result).sections, _survey(result, shapes)
+    sections, found = _contents(result).sections, _map_input(result, shapes)
     with styled(local_fonts()):
         parts = [part for section in sections for part in section(result, found.shapes)]
     return {part.name: for_notebook(part.figure) for part in parts if isinstance(part, Plot)}
@@ -31,22 +42,25 @@ def figures(result: Result, *, shapes: Source | None = None) -> dict[str, Figure
 
 def html(result: Result, *, shapes: Source | None = None) -> str:
     """The report, as one page that needs no network and no script. `shapes` is as in `figures`."""
-    return _page(result, _survey(result, shapes))
+    return _page(result, _map_input(result, shapes))
 
 
 def save(result: Result, out: str | PathLike[str], *, shapes: Source | None = None) -> None:
     """Write what `result.save` does, and `report.html`. `shapes` is as in `figures`."""
     from rbsm_opt.tables import write_folder
 
-    found = _survey(result, shapes)
+    found = _map_input(result, shapes)
     write_folder(out, files(result, found))
 
 
-def files(result: Result, found: Survey, *, report: bool = True) -> dict[str, Any]:
+def files(result: Result, found: MapInput, *, report: bool = True) -> dict[str, Any]:
     """The result's files with the page, and with the zone shapes in any `model/`. Drawing cannot fail it."""
     written = result.files()
-    if found.content is not None and "model/model.toml" in written:
-        written[f"model/{FILE}"] = found.content
+    if "model/model.toml" in written:
+        written |= {f"model/{name}": content for name, content in found.files.items()}
+    if found.warnings and "summary.json" in written:
+        summary = written["summary.json"]
+        written["summary.json"] = summary | {"warnings": [*summary.get("warnings", ()), *found.warnings]}
     if report and "model.toml" not in written:  # a model folder is input, and has nothing to report
         try:
             written["report.html"] = _page(result, found)
@@ -55,11 +69,11 @@ def files(result: Result, found: Survey, *, report: bool = True) -> dict[str, An
     return written
 
 
-def _page(result: Result, found: Survey) -> str:
+def _page(result: Result, found: MapInput) -> str:
     from rbsm_opt.report.page import block, page
     from rbsm_opt.report.style import styled
 
-    alerts, blocks = [*result.warnings, *found.remarks], []
+    alerts, blocks = [*result.warnings, *found.warnings], []
     with styled():
         for section in _contents(result).sections:
             try:
@@ -82,18 +96,19 @@ def _contents(result: Result) -> Contents:
     return contents_of(result)
 
 
-def _survey(result: Result, source: Source | None) -> Survey:
+def _map_input(result: Result, source: Source | None) -> MapInput:
     """Shapes that were asked for must be good. Those that merely lie in the model folder only warn."""
     market = _contents(result).mapped
     if market is None:
         if source is not None:
             raise InputError(f"The report of {type(result).__name__} has no map. Leave out 'shapes'.")
-        return Survey()
+        return MapInput()
+    from rbsm_opt.report.shapes import folder_shapes, given_shapes
+
     if source is None:
-        found = survey(market.folder, market.zone_labels) if market.folder else Survey()
+        found = folder_shapes(market.folder, market.zone_labels) if market.folder else MapInput()
     else:
-        shapes = read_shapes(source, market.zone_labels)
-        found = Survey(shapes, shapes.content, shapes.remarks)
-    for remark in found.remarks:
-        warnings.warn(remark, stacklevel=3)
+        found = given_shapes(source, market.zone_labels)
+    for warning in found.warnings:
+        warnings.warn(warning, stacklevel=3)
     return found

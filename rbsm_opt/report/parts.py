@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from rbsm_opt.land import LandMarket
-    from rbsm_opt.report.shapes import Shapes
+    from rbsm_opt.tables.shapes import Shapes
 
 
 @dataclass(frozen=True)
@@ -50,3 +50,12 @@ class Contents:
     sections: Sequence[Section]
     mapped: LandMarket | None = None  # the market whose zones the maps show
     records_loss: bool = False  # the run's history is a loss, which does not fall to 0 as an error does
+
+
+@dataclass(frozen=True)
+class MapInput:
+    """The zone shapes if they could be read, their files even if not, and what to warn of."""
+
+    shapes: Shapes | None = None
+    files: Mapping[str, bytes] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()

@@ -2,7 +2,10 @@
 
 from html.parser import HTMLParser
 
+import numpy as np
 import pandas as pd
+import pyogrio
+import shapely
 
 import rbsm_opt as rb
 
@@ -48,6 +51,14 @@ def collection(geometries, key="zone", **members):
 
 def in_a_row(zones):
     return collection({zone: [square(n)] for n, zone in enumerate(zones)})
+
+
+def write_layer(path, areas, key="zone", crs="EPSG:26910", **options):
+    """A shapefile, or a layer of a GeoPackage, as GDAL writes it."""
+    labels, shapes = pd.Series(list(areas)).to_numpy(), np.array(list(areas.values()))
+    kind = shapes[0].geom_type
+    pyogrio.raw.write(path, shapely.to_wkb(shapes), [labels], [key], geometry_type=kind, crs=crs, **options)
+    return path
 
 
 def labelled_city(labels):

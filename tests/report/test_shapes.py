@@ -5,13 +5,14 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import shapely
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from pytest import approx
 
 import rbsm_opt as rb
 from rbsm_opt import report
-from rbsm_opt.report.outlines import MOST_POINTS, area
-from rbsm_opt.report.shapes import read_shapes
+from rbsm_opt.report.outlines import MOST_POINTS, outlines
+from rbsm_opt.tables.shapes import read_shapes
 from tests.report.pages import collection, in_a_row, labelled_city, square
 
 
@@ -49,24 +50,35 @@ def test_a_hole_stays_empty_and_an_island_is_filled_however_they_are_wound(pair)
         ([square(10, 59.5)], {}, 0.5),  # at 60 degrees a degree of longitude is half as long
         ([square(10, 59.5)], {"crs": {"properties": {"name": "urn:ogc:def:crs:EPSG::4326"}}}, 0.5),
         ([square(10, 59.5)], {"crs": {"properties": {"name": "urn:ogc:def:crs:EPSG::32719"}}}, 1.0),
+        *(([square(10, 59.5)], {"crs": {"properties": {"name": f"EPSG:{n}"}}}, 0.5) for n in (6668, 7844)),
+        ([square(10, 59.5)], {"crs": {"properties": {"name": "EPSG:4087"}}}, 1.0),  # projected, like 4647
+        ([square(10, 59.5)], {"crs": {"type": "EPSG", "properties": {"code": 32719}}}, 1.0),
         ([square(350_000, 6_300_000)], {}, 1.0),
         ([[[179.5, -0.5], [-179.5, -0.5], [-179.5, 0.5], [179.5, 0.5]]], {}, 1.0),
     ],
 )
 def test_a_map_is_true_to_shape(rings, members, ratio):
-    (outline,) = read_shapes(collection({"a": rings}, **members), ["a"]).outlines["a"]
+    outline = shapely.get_coordinates(outlines(read_shapes(collection({"a": rings}, **members), ["a"]))["a"])
     width, height = np.ptp(outline, axis=0)
     assert width / height == approx(ratio)
+
+
+def test_north_is_up_where_the_files_axes_run_west_and_south():
+    shapes = collection(
+        {"a": [square(0, 3_700_000, 100)], "b": [square(500, 3_700_500, 100)]}, crs="EPSG:2048"
+    )
+    a, b = (area.centroid for area in outlines(read_shapes(shapes, ["a", "b"])).values())
+    assert (b.x - a.x, b.y - a.y) == approx((-0.5, -0.5), rel=1e-3)
 
 
 def test_fine_outlines_lose_their_detail_but_not_their_area_and_no_zone_vanishes():
     angles = np.linspace(0, 2 * np.pi, 60_000)
     circle = np.column_stack([np.cos(angles), np.sin(angles)])
     shapes = collection({"large": [(1000 * circle).tolist()], "tiny": [(circle[::100] / 100 + 5).tolist()]})
-    outlines = read_shapes(shapes, ["large", "tiny"]).outlines
-    assert len(outlines["large"][0]) < MOST_POINTS
-    assert area(outlines["large"][0]) == approx(np.pi * 1e6, rel=1e-3)
-    assert area(outlines["tiny"][0]) > 0
+    drawn = outlines(read_shapes(shapes, ["large", "tiny"]))
+    assert shapely.get_num_coordinates(drawn["large"]) < MOST_POINTS
+    assert drawn["large"].area == approx(np.pi * 1e6, rel=1e-3)
+    assert drawn["tiny"].area > 0
 
 
 def test_numbers_heights_other_encodings_and_geodataframes_are_read(tmp_path):
@@ -75,12 +87,12 @@ def test_numbers_heights_other_encodings_and_geodataframes_are_read(tmp_path):
     )
     for encoding in ("utf-8-sig", "utf-16"):
         (tmp_path / "Zones.GeoJSON").write_text(json.dumps(shapes, ensure_ascii=False), encoding=encoding)
-        assert list(read_shapes(tmp_path, ["7", "8"]).rings) == ["7", "8"]
-    assert not read_shapes(SimpleNamespace(__geo_interface__=shapes), ["7", "8"]).remarks
+        assert list(read_shapes(tmp_path, ["7", "8"]).areas) == ["7", "8"]
+    assert not read_shapes(SimpleNamespace(__geo_interface__=shapes), ["7", "8"]).warnings
 
 
 def test_zones_and_shapes_without_a_partner_are_named():
-    bare, stray = read_shapes(in_a_row(["north", "centr"]), ["north", "centre"]).remarks
+    bare, stray = read_shapes(in_a_row(["north", "centr"]), ["north", "centre"]).warnings
     assert bare.endswith("no shape for 1 zone, which maps leave out: 'centre'.")
     assert stray.endswith("'centr'. Did you mean 'centre'?")
 

@@ -1,15 +1,18 @@
 """The report among a command's files. It never costs the results."""
 
+import json
 import shutil
 
 import pytest
+from shapely import box
 
 import rbsm_opt as rb
 from rbsm_opt import report
 from rbsm_opt.cli import main
 from rbsm_opt.land import LandMarket
 from rbsm_opt.report import charts, page
-from tests.report.pages import Page
+from rbsm_opt.tables.shapes import centroids, read_shapes
+from tests.report.pages import Page, write_layer
 
 
 @pytest.fixture
@@ -78,6 +81,31 @@ def test_a_model_that_is_written_keeps_the_zone_shapes(rbsm, prototype, tmp_path
     prototype.save("seen")
     assert rbsm(f"{line} --out r")[0] == 0
     assert (tmp_path / "r/model/zones.geojson").read_bytes() == (tmp_path / "m/zones.geojson").read_bytes()
+
+
+def test_shapes_that_are_not_read_are_named_with_the_results(rbsm, tmp_path):
+    (tmp_path / "m/zones.geojson").rename(tmp_path / "m/zones.kml")
+    status, errors = rbsm("solve m --out r --formulation newton")
+    (warning,) = json.loads((tmp_path / "r/summary.json").read_text())["warnings"]
+    assert status == 0
+    assert warning.startswith("zones.kml: shapes in this format are not read.")
+    assert errors.count(warning) == 1
+    assert read(tmp_path / "r/report.html").texts["li"] == [warning]
+
+
+def test_a_model_that_is_written_needs_no_settings_for_an_agencys_shapes(rbsm, prototype, tmp_path):
+    prototype.save("seen")
+    (tmp_path / "m/zones.geojson").unlink()
+    zones = list(prototype.rents.index)
+    write_layer(
+        tmp_path / "m/taz.shp", {zone: box(n, 0, n + 1, 1) for n, zone in enumerate(zones)}, key="TAZ"
+    )
+    with (tmp_path / "m/model.toml").open("a") as file:
+        file.write('\n[files.shapes]\nfile = "taz.shp"\nzone = "TAZ"\n')
+    assert rbsm("calibrate m --observed seen --no-report --out r")[0] == 0
+    before, after = (centroids(read_shapes(folder, zones), zones) for folder in ("m", "r/model"))
+    assert after.equals(before)
+    assert "map" in report.figures(rb.load("m").solve("newton"))
 
 
 def test_a_forecast_that_stops_says_why_at_the_top(rbsm, tmp_path):

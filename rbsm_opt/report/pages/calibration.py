@@ -8,10 +8,10 @@ from rbsm_opt.report.maps import maps
 from rbsm_opt.report.pages import city, contents
 from rbsm_opt.report.pages.general import worded
 from rbsm_opt.report.parts import Contents, Parts, Plot, Table
-from rbsm_opt.report.shapes import Shapes
 from rbsm_opt.report.style import BLUE, GREY, SKY
 from rbsm_opt.report.text import of_all
 from rbsm_opt.studies.calibrate.result import Calibration
+from rbsm_opt.tables.shapes import Shapes
 
 MODELS = {"fitted": "fitted at observed supply", "equilibrium": "the model's equilibrium"}
 

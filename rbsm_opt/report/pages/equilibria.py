@@ -5,8 +5,8 @@ from rbsm_opt.report.maps import maps
 from rbsm_opt.report.pages import city, contents, land
 from rbsm_opt.report.pages.general import worded
 from rbsm_opt.report.parts import Contents, Parts, Plot, Table
-from rbsm_opt.report.shapes import Shapes
 from rbsm_opt.report.text import of_all
+from rbsm_opt.tables.shapes import Shapes
 
 PANELS = 4
 

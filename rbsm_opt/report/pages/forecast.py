@@ -9,10 +9,10 @@ from rbsm_opt.report.maps import maps
 from rbsm_opt.report.pages import city, contents
 from rbsm_opt.report.pages.general import worded
 from rbsm_opt.report.parts import Alert, Contents, Parts, Plot, Table
-from rbsm_opt.report.shapes import Shapes
 from rbsm_opt.report.style import COLOURS
 from rbsm_opt.report.text import of_all
 from rbsm_opt.studies.forecast import Forecast
+from rbsm_opt.tables.shapes import Shapes
 
 MOST_ZONES = 6
 

@@ -13,9 +13,9 @@ from rbsm_opt.report.maps import maps
 from rbsm_opt.report.pages import city, contents
 from rbsm_opt.report.pages.general import check, convergence, worded
 from rbsm_opt.report.parts import Contents, Parts, Plot, Table
-from rbsm_opt.report.shapes import Shapes
 from rbsm_opt.report.style import BLUE, INK, MARKERS, SKY
 from rbsm_opt.report.text import of_all
+from rbsm_opt.tables.shapes import Shapes
 from rbsm_opt.words import counted
 
 MOST_PRICES = 12

@@ -10,10 +10,10 @@ from rbsm_opt.report.maps import maps
 from rbsm_opt.report.pages import city, contents, land
 from rbsm_opt.report.pages.general import worded
 from rbsm_opt.report.parts import Contents, Parts, Plot, Table
-from rbsm_opt.report.shapes import Shapes
 from rbsm_opt.report.style import WIDTH
 from rbsm_opt.report.text import of_all
 from rbsm_opt.report.tradeoff import trade_off_figure
+from rbsm_opt.tables.shapes import Shapes
 from rbsm_opt.words import counted
 
 MOST_INSTRUMENTS = 4
