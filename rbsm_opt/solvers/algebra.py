@@ -43,6 +43,12 @@ class Algebra:
             entries.append(np.where(weights == 0, 0.0, weights * batch.evaluate(2, point)))
         return self._second.add_up(_joined(entries))
 
+    def undefined_rows(self, order: int, point: np.ndarray) -> np.ndarray:
+        """The rows whose values (order 0) or derivatives (1, 2) are not finite."""
+        if order == 0:
+            return np.flatnonzero(~np.isfinite(self.values(point)))
+        return _joined([b.rows[~np.isfinite(b.evaluate(order, point)).all(axis=1)] for b in self._batches])
+
 
 class _Merger:
     """Sums the entries of a sparse matrix that fall on the same place."""

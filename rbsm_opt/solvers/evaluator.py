@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import numpy as np
+from pyomo.contrib.pynumero.exceptions import PyNumeroEvaluationError
+from scipy import sparse
 
 from rbsm_opt.solvers.algebra import Algebra
 from rbsm_opt.solvers.greybox import BoxRows
 from rbsm_opt.solvers.program import Program
+
+UNDEFINED_HERE = PyNumeroEvaluationError  # how a grey box says that it has no value at a point
 
 
 class Evaluator:
@@ -29,6 +33,7 @@ class Evaluator:
         free = columns >= skipped
         self._in_gradient = np.flatnonzero(free & (rows == 0))
         self._gradient_columns = columns[self._in_gradient] - skipped
+        self.has_objective = bool(len(self._in_gradient))
         self._in_jacobian = np.flatnonzero(free & (rows > 0))
         rows, columns = rows[self._in_jacobian], columns[self._in_jacobian] - skipped
         # A row without a free variable would make the Jacobian singular, so IPOPT never sees it.
@@ -79,6 +84,24 @@ class Evaluator:
 
     def hessianstructure(self) -> tuple[np.ndarray, np.ndarray]:
         return self._hessian_pattern
+
+    def matrix(self, x: np.ndarray) -> sparse.csr_array:
+        """The Jacobian of the constraints."""
+        shape = int(self.is_live.sum()), self._width
+        return sparse.csr_array((self.jacobian(x), self._jacobian_pattern), shape=shape)
+
+    def undefined_row(self, x: np.ndarray) -> int | None:
+        """The first row of the program without a finite value at `x`, or else without finite derivatives."""
+        point = self._point(x)
+        for order in range(3):
+            for part in self._parts:
+                try:
+                    rows = part.undefined_rows(order, point)
+                except UNDEFINED_HERE:
+                    return int(part.rows.start)
+                if len(rows):
+                    return int(rows.min())
+        return None
 
     def _point(self, x: np.ndarray) -> np.ndarray:
         return np.concatenate([self._parameters, x])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
@@ -95,6 +95,15 @@ class BoxRows:
         self._move_to(point)
         return self._folds * np.concatenate([self._hessian(s, multipliers).data for s in self._curved])
 
+    def undefined_rows(self, order: int, point: np.ndarray) -> np.ndarray:
+        """The rows whose values (order 0) or derivatives (1, 2) are not finite. Hessians count as one."""
+        rows = np.arange(self.rows.start, self.rows.stop)
+        if order == 0:
+            return rows[~np.isfinite(self.values(point))]
+        if order == 1:
+            return self.jacobian_pattern[0][~np.isfinite(self.jacobian(point))]
+        return rows[:0] if np.isfinite(self.hessian(point, np.ones(len(rows)))).all() else rows[:1]
+
     def _move_to(self, point: np.ndarray) -> None:
         inputs = point[self._inputs]
         if self._at is None or not np.array_equal(inputs, self._at):
@@ -114,7 +123,7 @@ class BoxRows:
         matrix = getattr(self._model, method)()
         if not sparse.issparse(matrix):
             raise InputError(f"Grey box '{self._name}': {method} must return a scipy.sparse.coo_matrix.")
-        matrix = matrix.tocoo(copy=False)
+        matrix = cast(sparse.coo_array, matrix).tocoo(copy=False)
         self._check_shape(method, matrix.shape, (height, len(self._inputs)))
         if method not in self._patterns:
             self._patterns[method] = matrix.row.copy(), matrix.col.copy()

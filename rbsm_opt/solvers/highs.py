@@ -9,36 +9,54 @@ from typing import Any
 import numpy as np
 
 from rbsm_opt.errors import InputError
-from rbsm_opt.solvers.linear import solve_linear
+from rbsm_opt.solvers.optimality import Bounds
 from rbsm_opt.solvers.program import Program
+from rbsm_opt.solvers.simplex import LinearProgram
 from rbsm_opt.solvers.solution import Solution
 
 __all__ = ["Solution", "solve_lp"]
 
 
 def solve_lp(model: Any, *, options: Mapping[str, Any] | None = None) -> Solution:
-    """Solve a linear model and load the optimum into it. Without an optimum the model keeps its values."""
+    """Solve a linear model and load the optimum into it. Without an optimum the model keeps its values.
+
+    Parameters
+    ----------
+    model
+        A concrete Pyomo model or block, with continuous variables and at most one active objective.
+    options
+        HiGHS's options, by its own names.
+
+    Returns
+    -------
+    Solution
+        It has `converged` only if the point and its multipliers pass the check of optimality.
+    """
     started = perf_counter()
     program = Program(model)
     nonlinear = [terms.rows[0] for terms in program.terms.values()] + [b.rows.start for b in program.boxes]
     if nonlinear:
         raise InputError(f"'{program.row_name(min(nonlinear))}' is not linear. Use solve_nlp for this model.")
-    lower, upper = program.row_bounds()
-    found = solve_linear(
+    bounds, row_bounds, constants = program.bounds(), program.row_bounds(), program.constants
+    constant = np.diff(program.linear.indptr) == 0
+    lower, upper = row_bounds.without(constant)
+    linear = LinearProgram(
         program.linear[:1].toarray()[0],
         program.linear[1:],
-        (lower - program.constants)[1:],
-        (upper - program.constants)[1:],
-        *program.bounds(),
-        maximize=program.maximize,
-        options=options,
+        bounds,
+        Bounds((lower - constants)[1:], (upper - constants)[1:]),
+        program.maximize,
+        lambda row: f"'{program.row_name(row + 1)}'",
+        lambda column: f"'{program.variables[column].name}'",
     )
+    contradiction = program.contradiction(bounds, row_bounds, constant & ~row_bounds.admit(constants))
+    found = linear.unsolved(contradiction) if contradiction else linear.solve(options)
     if found.status == "optimal":
         program.load(found.x)
     return Solution(
         converged=found.status == "optimal",
         status=found.status,
-        infeasible=found.status == "infeasible",
+        infeasible=found.status.startswith("infeasible"),
         iterations=found.iterations,
         objective=float(found.objective + program.constants[0]),
         seconds=perf_counter() - started,

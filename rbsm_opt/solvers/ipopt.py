@@ -3,41 +3,41 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
 from rbsm_opt.errors import InputError
-from rbsm_opt.solvers.evaluator import Evaluator, inside
+from rbsm_opt.solvers.attempts import Attempts
+from rbsm_opt.solvers.evaluator import UNDEFINED_HERE, Evaluator, inside
 from rbsm_opt.solvers.interrupts import Interrupts
-from rbsm_opt.solvers.options import WARM, checked, defaults, load_cyipopt
+from rbsm_opt.solvers.optimality import Bounds
+from rbsm_opt.solvers.options import checked, defaults, load_cyipopt
 from rbsm_opt.solvers.program import Program
-from rbsm_opt.solvers.run import run_ipopt
+from rbsm_opt.solvers.run import Exit, IpoptResult
 from rbsm_opt.solvers.solution import Solution
 
 __all__ = ["Nlp", "Solution", "solve_nlp"]
 
-_SOLVED, _INFEASIBLE, _BAD_OPTION, _UNDEFINED = 0, 2, -12, -13
-_STATUS = {
-    _SOLVED: "optimal",
-    1: "stopped at an acceptable level only",
-    _INFEASIBLE: "locally infeasible",
-    3: "search direction too small",
-    4: "iterates diverge",
-    5: "stopped on request",
-    6: "feasible point only",
-    -1: "iteration limit reached",
-    -2: "restoration phase failed",
-    -3: "no step could be computed",
-    -4: "time limit reached",
-    -5: "time limit reached",
-    -10: "more equations than variables",
-    -11: "invalid problem",
-    _UNDEFINED: "a function or derivative is not finite",
-    -102: "out of memory",
+_STATUS: dict[int, str] = {
+    Exit.SOLVED: "optimal",
+    Exit.ACCEPTABLE: "stopped at an acceptable level only",
+    Exit.INFEASIBLE: "locally infeasible",
+    Exit.TINY_STEP: "search direction too small",
+    Exit.DIVERGING: "iterates diverge",
+    Exit.STOPPED: "stopped on request",
+    Exit.ITERATIONS: "iteration limit reached",
+    Exit.RESTORATION_FAILED: "restoration phase failed",
+    Exit.NO_STEP: "no step could be computed",
+    Exit.CPU_TIME: "time limit reached",
+    Exit.WALL_TIME: "time limit reached",
+    Exit.INVALID: "invalid problem",
+    Exit.UNDEFINED: "a function or derivative is not finite",
+    Exit.MEMORY: "out of memory",
+    Exit.DEGENERATE: "inaccurate: the multipliers grow without limit",
 }
-_CONSTANT_TOLERANCE = 1e-9  # for rows without free variables, relative to values above 1
 
 
 class Nlp:
@@ -52,7 +52,7 @@ class Nlp:
         self.model = model
         self.build_seconds = 0.0
         self._parameters = _members(parameters)
-        self._multipliers: tuple[np.ndarray, ...] = ()
+        self._last_solved: IpoptResult | None = None
         self._compile()
 
     @property
@@ -81,15 +81,16 @@ class Nlp:
             self._compile()
         self._evaluator.refresh()
         with np.errstate(all="ignore"):
-            report = self._search(options, log_level, warm)
-        if report["status"] == _BAD_OPTION:
-            raise InputError(
-                f"This build of IPOPT cannot run with the options {options}. Solve with log=True to see why."
-            )
-        self._program.load(report["x"])
-        if report["status"] == _SOLVED:
-            self._multipliers = report["mult_g"], report["mult_x_L"], report["mult_x_U"]
-        return self._solution(report, perf_counter() - started)
+            result, cause = self._optimize(options, log_level, warm)
+            if result.status == Exit.BAD_OPTION:
+                raise InputError(
+                    f"This build of IPOPT cannot run with the options {options}. "
+                    "Solve with log=True to see why."
+                )
+            self._program.load(result.x)
+            if result.status == Exit.SOLVED and result.multipliers:
+                self._last_solved = result
+            return self._solution(result, cause or self._status(result), perf_counter() - started)
 
     def _compile(self) -> None:
         started = perf_counter()
@@ -98,73 +99,60 @@ class Nlp:
             program = Program(self.model, self._parameters)
             program.bounds()  # refuses integer variables
             self._program, self._evaluator = program, Evaluator(program)
-        self._multipliers = ()
+        self._last_solved = None
         self.build_seconds += perf_counter() - started
 
-    def _search(self, options: dict[str, Any], log_level: int, warm: bool) -> dict[str, Any]:
-        program, live = self._program, self._evaluator.is_live
-        x, (lower, upper), (row_lower, row_upper) = program.start(), program.bounds(), program.row_bounds()
-        if cause := self._contradiction(x, lower, upper, row_lower, row_upper):
-            return self._without_search(x, _INFEASIBLE, f"infeasible: {cause}")
+    def _optimize(
+        self, options: dict[str, Any], log_level: int, warm: bool
+    ) -> tuple[IpoptResult, str | None]:
+        """Also the status of a problem that is settled before IPOPT starts."""
+        program, evaluator, live = self._program, self._evaluator, self._evaluator.is_live
+        x, bounds, row_bounds = program.start(), program.bounds(), program.row_bounds()
+
+        def settled(status: Exit, at: np.ndarray | None = None) -> IpoptResult:
+            return IpoptResult(status, x, np.zeros(live.sum()), np.zeros(len(x)), undefined_at=at)
+
+        broken = np.zeros(len(live), dtype=bool)
+        if not live[1:].all():
+            with suppress(UNDEFINED_HERE):
+                broken = ~live & ~row_bounds.admit(evaluator.rows(inside(x, *bounds)))
+        if contradiction := program.contradiction(bounds, row_bounds, broken):
+            return settled(Exit.INFEASIBLE), contradiction
         if not len(x):
-            defined = np.isfinite(self._evaluator.objective(x))
-            return self._without_search(x, _SOLVED if defined else _UNDEFINED)
-        multipliers = self._multipliers if warm else ()
-        options = {**defaults(), **(WARM if multipliers else {}), **options}
-        bounds = lower, upper, row_lower[live], row_upper[live]
-        return run_ipopt(self._evaluator, (x, *multipliers), bounds, options, log_level)
+            return settled(Exit.SOLVED if np.isfinite(evaluator.objective(x)) else Exit.UNDEFINED, x), None
+        row_bounds = Bounds(row_bounds.lower[live], row_bounds.upper[live])
+        attempts = Attempts(evaluator, x, bounds, row_bounds, {**defaults(), **options}, log_level)
+        return attempts.solve(self._last_solved if warm else None), None
 
-    def _contradiction(
-        self,
-        x: np.ndarray,
-        lower: np.ndarray,
-        upper: np.ndarray,
-        row_lower: np.ndarray,
-        row_upper: np.ndarray,
-    ) -> str | None:
-        """What no search can mend: crossed bounds, or a broken row that has no free variable."""
-        if (crossed := lower > upper).any():
-            return f"the bounds of '{self._program.variables[crossed.argmax()].name}' cross"
-        broken = row_lower > row_upper
-        constant = ~self._evaluator.is_live
-        constant[0] = False
-        if constant.any():
-            values = self._evaluator.rows(inside(x, lower, upper))
-            slack = _CONSTANT_TOLERANCE * np.maximum(1.0, np.abs(values))
-            broken |= constant & ~((row_lower <= values + slack) & (values - slack <= row_upper))
-        return f"'{self._program.row_name(int(broken.argmax()))}' cannot hold" if broken.any() else None
+    def _status(self, result: IpoptResult) -> str:
+        program = self._program
+        if violation := result.violation:
+            if violation.in_row:
+                name = program.row_name(int(np.flatnonzero(self._evaluator.is_live)[violation.position]))
+            else:
+                name = program.variables[violation.position].name
+            return violation.describe(f"'{name}'")
+        status = _STATUS.get(result.status, f"internal error {result.status}")
+        if result.status == Exit.UNDEFINED and result.undefined_at is not None:
+            row = self._evaluator.undefined_row(result.undefined_at)
+            return status if row is None else f"{status} in '{program.row_name(row)}'"
+        return status
 
-    def _without_search(self, x: np.ndarray, status: int, text: str | None = None) -> dict[str, Any]:
-        """A report like `run_ipopt`'s for a problem that is settled before IPOPT starts."""
-        return {
-            "x": x,
-            "status": status,
-            "text": text,
-            "mult_g": np.zeros(self._evaluator.is_live.sum()),
-            "mult_x_L": np.zeros(len(x)),
-            "mult_x_U": np.zeros(len(x)),
-            "iterations": 0,
-            "history": (),
-        }
-
-    def _solution(self, report: dict[str, Any], seconds: float) -> Solution:
-        # IPOPT minimises sign * f + mult_g (g - bound) - mult_x_L (x - lower) + mult_x_U (x - upper).
-        sign, status = self._evaluator.sign, report["status"]
+    def _solution(self, result: IpoptResult, status: str, seconds: float) -> Solution:
+        sign = self._evaluator.sign
         row_prices = np.zeros(self._program.height)
-        row_prices[self._evaluator.is_live] = -sign * report["mult_g"]
-        with np.errstate(all="ignore"):
-            objective = sign * self._evaluator.objective(report["x"])
+        row_prices[self._evaluator.is_live] = sign * result.prices
         return Solution(
-            converged=status == _SOLVED,
-            status=report.get("text") or _STATUS.get(status, f"internal error {status}"),
-            infeasible=status == _INFEASIBLE,
-            iterations=report["iterations"],
-            objective=objective,
+            converged=result.status == Exit.SOLVED,
+            status=status,
+            infeasible=result.status == Exit.INFEASIBLE,
+            iterations=result.iterations,
+            objective=sign * self._evaluator.objective(result.x),
             seconds=seconds,
-            history=tuple(report["history"]),
+            history=result.history,
             _program=self._program,
             _row_prices=row_prices,
-            _column_prices=sign * (report["mult_x_L"] - report["mult_x_U"]),
+            _column_prices=sign * result.bound_prices,
         )
 
 

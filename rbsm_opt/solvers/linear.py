@@ -3,34 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
-import highspy
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from rbsm_opt.errors import InputError, suggestion
+from rbsm_opt.errors import InputError
+from rbsm_opt.solvers.optimality import Bounds
+from rbsm_opt.solvers.simplex import LinearProgram, LinearSolution
 
 __all__ = ["LinearSolution", "solve_linear"]
-
-_DEFAULTS = {"output_flag": False, "solver": "simplex"}
-
-
-@dataclass(frozen=True)
-class LinearSolution:
-    """A price is the derivative of the objective with respect to the bound that holds.
-
-    Unless the status is "optimal", the objective and all arrays are NaN.
-    """
-
-    status: str  # "optimal", "infeasible", "unbounded", or HiGHS's own words in lower case
-    x: np.ndarray
-    objective: float
-    row_prices: np.ndarray
-    iterations: int
-    column_prices: np.ndarray  # reduced costs
 
 
 def solve_linear(
@@ -46,67 +29,61 @@ def solve_linear(
 ) -> LinearSolution:
     """Optimise `cost @ x` where `row_lower <= matrix @ x <= row_upper` and `lower <= x <= upper`.
 
-    A bound may be infinite, and a single number stands for a whole vector.
+    Parameters
+    ----------
+    cost, row_lower, row_upper, lower, upper
+        Vectors. A single number stands for a whole vector, and a bound may be infinite.
+    matrix
+        A dense or sparse matrix. It is not changed.
+    maximize
+        Whether to maximise instead of minimising.
+    options
+        HiGHS's options, by its own names.
+
+    Returns
+    -------
+    LinearSolution
+        Its status is "optimal" only if the point and its prices pass the check of optimality.
+
+    Examples
+    --------
+    >>> solve_linear([3, 5], [[1, 2]], 0, 4, 0, 3, maximize=True).objective
+    11.5
     """
-    matrix = _compressed(matrix)
+    matrix = _by_rows(matrix)
     rows, columns = matrix.shape
     cost = _vector("cost", cost, columns)
-    bounds = _vector("lower", lower, columns), _vector("upper", upper, columns)
-    row_bounds = _vector("row_lower", row_lower, rows), _vector("row_upper", row_upper, rows)
+    bounds = Bounds(_vector("lower", lower, columns), _vector("upper", upper, columns))
+    row_bounds = Bounds(_vector("row_lower", row_lower, rows), _vector("row_upper", row_upper, rows))
     if not (np.isfinite(cost).all() and np.isfinite(matrix.data).all()):
         raise InputError("The linear program has a coefficient that is not finite. Check the data behind it.")
-    highs = _configured({**_DEFAULTS, **(options or {})})
-    if columns == 0:  # HiGHS would not look at the rows
-        if (row_bounds[0] > 0).any() or (row_bounds[1] < 0).any():
-            return _unsolved("infeasible", rows, columns, 0)
-        return LinearSolution("optimal", np.zeros(0), 0.0, np.zeros(rows), 0, np.zeros(0))
-
-    layout = highspy.MatrixFormat.kRowwise if matrix.format == "csr" else highspy.MatrixFormat.kColwise
-    sense = highspy.ObjSense.kMaximize if maximize else highspy.ObjSense.kMinimize
-    header = columns, rows, matrix.nnz, int(layout), int(sense), 0.0
-    entries = matrix.indptr, matrix.indices, matrix.data
-    continuous = np.zeros(columns, np.int32)
-    if (
-        highs.passModel(*header, cost, *bounds, *row_bounds, *entries, continuous)
-        == highspy.HighsStatus.kError
-    ):
-        raise InputError(
-            "HiGHS refuses the linear program: a coefficient is 1e15 or more, or a bound is infinite "
-            "on the wrong side. Rescale the data."
-        )
-    highs.run()
-
-    status = highs.modelStatusToString(highs.getModelStatus()).lower()
-    info = highs.getInfo()
-    iterations = max(info.simplex_iteration_count, 0) + max(info.ipm_iteration_count, 0)
-    if status != "optimal":
-        return _unsolved(status, rows, columns, iterations)
-    found = highs.getSolution()
-    x, row_prices, column_prices = (
-        np.array(found.col_value),
-        np.array(found.row_dual),
-        np.array(found.col_dual),
-    )
-    return LinearSolution(status, x, info.objective_function_value, row_prices, iterations, column_prices)
+    for kind, sides in ("column", bounds), ("row", row_bounds):
+        if (wrong := (sides.lower == np.inf) | (sides.upper == -np.inf)).any():
+            raise InputError(
+                f"A bound of {kind} {wrong.argmax()} is infinite on the wrong side. Check its sign."
+            )
+    return LinearProgram(cost, matrix, bounds, row_bounds, maximize).solve(options)
 
 
-def _unsolved(status: str, rows: int, columns: int, iterations: int) -> LinearSolution:
-    x = np.full(columns, np.nan)
-    return LinearSolution(status, x, np.nan, np.full(rows, np.nan), iterations, x.copy())
-
-
-def _compressed(matrix: Any) -> Any:
-    """By rows or by columns and without repeated entries; the caller's matrix is never changed."""
-    if getattr(matrix, "format", None) not in ("csr", "csc"):
-        matrix = sparse.csc_array(matrix)
-    if not matrix.has_canonical_format:
-        matrix = matrix.copy()
-        matrix.sum_duplicates()
+def _by_rows(given: Any) -> sparse.csr_array:
+    """A copy without repeated entries or zeros."""
+    try:
+        table: Any = given if sparse.issparse(given) else np.asarray(given, dtype=float)
+        matrix = sparse.csr_array(table).astype(float, casting="same_kind", copy=True)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"'matrix' cannot be read: {error}. Give a matrix of real numbers.") from error
+    if matrix.ndim != 2:
+        raise InputError(f"'matrix' has shape {matrix.shape}. Give it rows and columns.")
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
     return matrix
 
 
 def _vector(name: str, values: ArrayLike, size: int) -> np.ndarray:
-    vector = np.asarray(values, dtype=float)
+    try:
+        vector = np.asarray(values, dtype=float)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"'{name}' cannot be read: {error}. Give real numbers.") from error
     if vector.ndim == 0:
         vector = np.full(size, vector)
     if vector.shape != (size,):
@@ -114,19 +91,3 @@ def _vector(name: str, values: ArrayLike, size: int) -> np.ndarray:
     if np.isnan(vector).any():
         raise InputError(f"'{name}' holds NaN at position {np.isnan(vector).argmax()}. Give a number.")
     return vector
-
-
-def _configured(options: Mapping[str, Any]) -> Any:
-    highs = highspy.Highs()
-    for name, value in options.items():
-        value = value.item() if isinstance(value, np.generic) else value
-        found, kind = highs.getOptionType(str(name))
-        if found == highspy.HighsStatus.kError:
-            known = [option for option in dir(highspy.HighsOptions) if not option.startswith("_")]
-            raise InputError(f"HiGHS has no option '{name}'. {suggestion(name, known)}")
-        if kind == highspy.HighsOptionType.kInt and isinstance(value, float) and value.is_integer():
-            value = int(value)
-        usable = isinstance(value, int | float | str)
-        if not usable or highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
-            raise InputError(f"HiGHS's option '{name}' cannot be {value!r}. See HiGHS's list of options.")
-    return highs

@@ -18,6 +18,7 @@ from scipy import sparse
 from rbsm_opt.errors import InputError
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.solvers.greybox import GreyBox
+from rbsm_opt.solvers.optimality import Bounds
 from rbsm_opt.solvers.terms import Splitter, given_value
 
 _BLOCKS = (pyo.Block, ExternalGreyBoxBlock)
@@ -78,6 +79,7 @@ class Program:
 
     def is_stale(self) -> bool:
         """Whether the model has changed in more than its start, its bounds and its parameters' values."""
+        _refuse_unknown_components(self.model)
         statement = _statement(self.model)
         return (
             len(statement) != len(self._statement)
@@ -91,7 +93,7 @@ class Program:
     def parameter_values(self) -> np.ndarray:
         return np.array([given_value(leaf) for leaf in self.parameters], dtype=float)
 
-    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+    def bounds(self) -> Bounds:
         """The free variables' current lower and upper bounds."""
         for variable in self.variables:
             if not variable.is_continuous():
@@ -104,7 +106,7 @@ class Program:
         except ValueError as error:  # Pyomo's message names the variable or the Param
             raise InputError(f"A variable's bound cannot be evaluated. {error}") from error
 
-    def row_bounds(self) -> tuple[np.ndarray, np.ndarray]:
+    def row_bounds(self) -> Bounds:
         """The current lower and upper bound of every row."""
         limits = [(_evaluated(lower), _evaluated(upper)) for lower, upper in self._limits]
         lower, upper = _sides([(None, None), *limits])
@@ -112,7 +114,15 @@ class Program:
             name = self.row_name(int(undefined.argmax()))
             raise InputError(f"'{name}' has a bound that is not a number. Check the data behind it.")
         boxed = np.zeros(self.height - len(lower))
-        return np.concatenate([lower, boxed]), np.concatenate([upper, boxed])
+        return Bounds(np.concatenate([lower, boxed]), np.concatenate([upper, boxed]))
+
+    def contradiction(self, bounds: Bounds, row_bounds: Bounds, broken: np.ndarray) -> str | None:
+        """The status for what no solver can mend: crossed bounds, or `broken` rows without free variables."""
+        if (crossed := bounds.crossed()).any():
+            return f"infeasible: the bounds of '{self.variables[crossed.argmax()].name}' cross"
+        if (broken := (broken | row_bounds.crossed())[1:]).any():
+            return f"infeasible: '{self.row_name(1 + int(broken.argmax()))}' cannot hold"
+        return None
 
     def start(self) -> np.ndarray:
         """The free variables' current values; 0 where there is none."""
@@ -195,10 +205,10 @@ def _evaluated(bound: Any) -> float | None:
     return np.nan if number is None else number
 
 
-def _sides(pairs: list[tuple[Any, Any]]) -> tuple[np.ndarray, np.ndarray]:
+def _sides(pairs: list[tuple[Any, Any]]) -> Bounds:
     lower = np.array([-np.inf if low is None else low for low, _ in pairs], dtype=float)
     upper = np.array([np.inf if high is None else high for _, high in pairs], dtype=float)
-    return lower, upper
+    return Bounds(lower, upper)
 
 
 @contextmanager

@@ -53,3 +53,20 @@ def test_a_nonlinear_row_is_refused_by_name():
     m.area = pyo.Constraint(expr=m.x * m.y <= 3)
     with pytest.raises(InputError, match="'area' is not linear"):
         solve_lp(m)
+
+
+@pytest.mark.parametrize("solve", [solve_lp, solve_nlp])
+@pytest.mark.parametrize("free", [True, False])
+@pytest.mark.parametrize("unit", [1, 1e12 / 3])
+def test_both_solvers_forgive_a_constant_row_its_rounding_and_no_more(solve, free, unit):
+    m = plant()
+    if not free:
+        m.x.fix(1)
+        m.y.fix(1)
+    m.part = pyo.Var([1, 2], initialize={1: 0.1 * unit, 2: 0.2 * unit})
+    m.part.fix()
+    m.total = pyo.Constraint(expr=m.part[1] + m.part[2] == 0.3 * unit)
+    assert solve(m).multiplier(m.total) == 0
+    m.part[1].fix(0.10000001 * unit)
+    solution = solve(m)
+    assert (solution.infeasible, solution.status) == (True, "infeasible: 'total' cannot hold")

@@ -230,7 +230,10 @@ def test_a_step_into_undefined_ground_is_shortened_in_silence(capfd):
     assert m.x.value == pytest.approx(1)
     m.x.value = -1
     solution = solve_nlp(m)
-    assert (solution.converged, solution.status) == (False, "a function or derivative is not finite")
+    assert (solution.converged, solution.status) == (
+        False,
+        "a function or derivative is not finite in 'cost'",
+    )
     assert capfd.readouterr() == ("", "")
 
 

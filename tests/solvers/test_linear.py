@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ from scipy import sparse
 
 from rbsm_opt.errors import InputError
 from rbsm_opt.solvers.linear import solve_linear
+from rbsm_opt.solvers.simplex import LinearProgram
 
 # Maximising 3 x + 5 y under these rows gives 36 at (2, 6), where the last two rows meet.
 MATRIX, LIMITS, GAINS = np.array([[1, 0], [0, 2], [3, 2]]), [4, 12, 18], np.array([3, 5])
@@ -78,3 +80,89 @@ def test_bad_arrays_are_refused(cost, entry, message):
 def test_arrays_need_neither_pyomo_nor_ipopt():
     code = "import sys, rbsm_opt.solvers.linear; print({'pyomo', 'casadi', 'cyipopt'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_the_units_of_rows_columns_and_money_change_nothing_real(seed):
+    """A random program with a planted optimum, in units up to 24 orders of magnitude apart."""
+    random = np.random.default_rng(seed)
+    matrix = random.uniform(0.1, 1, (4, 6))
+    x, prices = np.append(random.uniform(1, 2, 3), [0, 0, 0]), np.append(random.uniform(1, 2, 3), 0)
+    limits, gains = matrix @ x + (prices == 0), prices @ matrix - (x == 0)
+    spread = [0, 4, 12][seed % 3]
+    rows, columns = (10 ** random.uniform(-spread, spread, size) for size in (4, 6))
+    money, amount = 10 ** random.uniform(-22, 22, 2)
+    scaled = rows[:, None] * matrix * columns
+    found = solve_linear(
+        money * gains * columns, scaled, -np.inf, amount * rows * limits, 0, np.inf, maximize=True
+    )
+    assert found.status == "optimal"
+    assert found.x * columns / amount == pytest.approx(x, abs=1e-5)
+    assert found.row_prices * rows / money == pytest.approx(prices, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("gains", "matrix", "limits", "upper", "x"),
+    [
+        ([1], [[1e-9]], 1, 1e12, [1e9]),
+        ([1], [[1e-30]], 1, np.inf, [1e30]),
+        ([1], [[1e16]], 1, np.inf, [1e-16]),
+        ([1], [[1]], 1e25, np.inf, [1e25]),
+        ([1], [[-1]], 0, 1e20, [1e20]),
+        ([1e-8, 2e-8], [[1, 1]], 1e9, np.inf, [0, 1e9]),
+        ([1e21, 2e21], [[1, 1]], 1, np.inf, [0, 1]),
+        ([1, 1e-9, 2e-9], [[1, 0, 0], [0, 1, 1]], [1, 1e12], np.inf, [1, 0, 1e12]),
+        ([0, 1], [[1, 1e-10]], 1, [1, 1e12], [0, 1e10]),
+        ([1, 2], [[1, 1]], 1, 1e30, [0, 1]),
+    ],
+)
+def test_numbers_beyond_the_range_of_highs_count(gains, matrix, limits, upper, x):
+    found = solve_linear(gains, matrix, -np.inf, limits, 0, upper, maximize=True)
+    assert (found.status, found.x) == ("optimal", pytest.approx(x, rel=1e-9, abs=0))
+
+
+@pytest.mark.parametrize(
+    ("cost", "matrix", "row_lower", "upper", "status"),
+    [
+        (1, [[1e-12]], 1, np.inf, "optimal"),
+        (1, [[1e-12]], 1e-11, 1, "infeasible"),
+        (1, [[1]], 2e-10, 1e-10, "infeasible"),
+        (1, [[1]], 1e10 + 1, 1e10, "infeasible"),
+        (-1e-12, [[1]], 0, np.inf, "unbounded"),
+    ],
+)
+def test_the_verdict_does_not_depend_on_units(cost, matrix, row_lower, upper, status):
+    assert solve_linear(cost, matrix, row_lower, np.inf, 0, upper).status == status
+
+
+def test_a_matrix_that_no_units_bring_into_range_is_refused():
+    with pytest.raises(InputError, match=r"coefficient of column \d in row \d is too far"):
+        solve_linear(1, [[1e40, 1], [1, 1e40]], 1, np.inf, 0, np.inf)
+
+
+def test_a_false_claim_of_highs_is_caught(monkeypatch):
+    run = LinearProgram._run
+    monkeypatch.setattr(LinearProgram, "_run", lambda *given: replace(found := run(*given), x=found.x / 2))
+    found = plant(maximize=True)
+    assert found.status.startswith("inaccurate: complementarity fails at row")
+    assert np.isnan(found.x).all()
+
+
+def test_the_number_of_threads_may_change_between_solves():
+    assert [plant(maximize=True, options={"threads": n}).objective for n in (1, 2, 1)] == [36] * 3
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        ({"matrix": [1, 2]}, "'matrix' has shape"),
+        ({"matrix": [["a"]]}, "'matrix' cannot be read"),
+        ({"cost": "a"}, "'cost' cannot be read"),
+        ({"lower": np.inf}, "column 0 is infinite on the wrong side"),
+        ({"options": "quick"}, "options must be a dictionary"),
+    ],
+)
+def test_what_is_no_program_is_refused(spoil, message):
+    given = {"cost": 1, "matrix": [[1]], "row_lower": 0, "row_upper": 1, "lower": 0, "upper": 1}
+    with pytest.raises(InputError, match=message):
+        solve_linear(**given | spoil)
