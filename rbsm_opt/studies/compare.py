@@ -15,12 +15,13 @@ import pandas as pd
 from rbsm_opt.core import Market, Overview, Result, Run
 from rbsm_opt.errors import ConvergenceError, InputError, suggestion
 from rbsm_opt.progress import progress_bar
+from rbsm_opt.studies.common import chosen, total_run
 
 __all__ = ["Comparison", "compare", "comparison"]
 
 AGREEMENT = 1e-6  # the largest distance at which two answers count as the same
 
-_COLUMNS = {  # name: dtype, heading and format in print
+_COLUMNS: dict[str, tuple[type | str, str, str]] = {  # name: dtype, heading and format in print
     "status": (object, "status", ""),
     "variables": ("Int64", "variables", ",.0f"),
     "constraints": ("Int64", "constraints", ",.0f"),
@@ -49,13 +50,8 @@ def comparison(market: Market, formulations: Iterable[str] | None = None, **opti
     if not results:
         raise ConvergenceError("\n".join(["No formulation solved the model.", *_reasons(table)]), table)
     runs = [result.run for result in results.values()]
-    run = Run(
-        formulation=", ".join(results),
-        solver=", ".join(dict.fromkeys(run.solver for run in runs)),
-        iterations=sum(run.iterations for run in runs),
-        seconds=time.perf_counter() - start,
-        build_seconds=sum(run.build_seconds for run in runs),
-    )
+    solvers = ", ".join(dict.fromkeys(run.solver for run in runs))
+    run = total_run(", ".join(results), solvers, runs, time.perf_counter() - start)
     warnings = dict.fromkeys(warning for result in results.values() for warning in result.warnings)
     return Comparison(table, results, run, max(r.residual for r in results.values()), tuple(warnings))
 
@@ -108,11 +104,12 @@ class Comparison(Result):
 def _attempt_all(
     market: Market, names: Iterable[str] | None, options: Mapping[str, Any]
 ) -> tuple[pd.DataFrame, dict[str, Result]]:
-    rivals = _chosen(_rivals(market, options), names)
+    rivals = _rivals(market, options)
+    names = chosen(names, rivals, "formulation", "compare")
     rows, results = {}, {}
-    with progress_bar("Comparing", len(rivals), "formulations") as bar:
-        for name, solve in rivals.items():
-            rows[name], result = _attempt(solve)
+    with progress_bar("Comparing", len(names), "formulations") as bar:
+        for name in names:
+            rows[name], result = _attempt(rivals[name])
             if result is not None:
                 results[name] = result
             bar.update()
@@ -141,18 +138,6 @@ def _rivals(market: Market, options: Mapping[str, Any]) -> Mapping[str, Callable
         for option in options.keys() - parameters.keys():
             raise InputError(f"There is no option '{option}'. {suggestion(option, parameters)}")
     return {name: partial(market.solve, name, **options) for name in market.formulations}
-
-
-def _chosen(
-    rivals: Mapping[str, Callable[[], Result]], names: Iterable[str] | None
-) -> Mapping[str, Callable[[], Result]]:
-    names = list(rivals) if names is None else [names] if isinstance(names, str) else list(names)
-    if not names:
-        raise InputError(f"The list of formulations is empty. {suggestion('', rivals)}")
-    for name in names:
-        if name not in rivals:
-            raise InputError(f"There is no formulation '{name}' to compare. {suggestion(name, rivals)}")
-    return {name: rivals[name] for name in names}
 
 
 def _attempt(solve: Callable[[], Result]) -> tuple[dict[str, Any], Result | None]:

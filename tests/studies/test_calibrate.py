@@ -9,9 +9,10 @@ from scipy.special import log_softmax
 
 import rbsm_opt as rb
 from rbsm_opt.land import synthetic_city
-from rbsm_opt.studies.calibrate.fitting import fit
+from rbsm_opt.studies.calibrate.cross_section import CrossSection
+from rbsm_opt.studies.calibrate.estimation import maximum_likelihood
 from rbsm_opt.studies.calibrate.observed import observed_tables
-from rbsm_opt.studies.calibrate.request import Request
+from rbsm_opt.studies.calibrate.parameters import Specification
 from tests.land.cities import random_city, table, town
 
 
@@ -176,15 +177,13 @@ def test_every_score_is_the_slope_of_its_likelihood(seed):
     city, random = random_city(seed), np.random.default_rng(0)
     truth = city.solve("newton")
     observed = {"location": sample(truth.location, 5000, random), "rents": truth.rents.stack().rename("rent")}
-    request = Request((), (), (), (), False, False, None, 200)
-    estimation = fit(city, observed_tables(observed, None, ()), request).estimation
+    section = CrossSection(city, observed_tables(observed, None, ()), Specification())
+    estimation = maximum_likelihood(section, section.specification)
     theta = estimation.theta + random.uniform(0, 0.1, len(estimation.theta))
     direction = random.normal(size=len(theta))
-    for part in ("location", "rents", "supply"):
-        up, down = (
-            estimation.likelihood(part, estimation.auctions(theta + h * direction)) for h in (1e-6, -1e-6)
-        )
-        score = estimation.slope(part, estimation.auctions(theta)).scores.sum(axis=0)
+    for part in estimation.parts.values():
+        up, down = (part.value(estimation.auctions(theta + h * direction)) for h in (1e-6, -1e-6))
+        score = part.scores(estimation.auctions(theta)).by_zone.sum(axis=0)
         assert score @ direction == approx((up - down) / 2e-6, rel=1e-5)
 
 

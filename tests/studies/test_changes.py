@@ -10,7 +10,7 @@ from pytest import approx
 
 import rbsm_opt as rb
 from rbsm_opt.studies.changes.change import Change
-from rbsm_opt.studies.changes.draft import changed
+from rbsm_opt.studies.changes.editing import changed
 from rbsm_opt.tables import Settings
 from rbsm_opt.tables.documents import read_document
 from tests.land.cities import table, town

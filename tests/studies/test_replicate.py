@@ -16,10 +16,10 @@ from rbsm_opt.cli import main
 from rbsm_opt.rental import RentalMarket, RentalResult
 from rbsm_opt.report.papers import paper_figures
 from rbsm_opt.studies.replicate import VERDICTS, caplin_leahy, kaneko_ito, martinez_henriquez, replicate
-from rbsm_opt.studies.replicate.auctions import Auction, Auctions
+from rbsm_opt.studies.replicate.caplin_leahy import Auctions, RandomAuction
 from rbsm_opt.studies.replicate.claims import Claim, Found, Study, above, below, rounded
-from rbsm_opt.studies.replicate.prototype import Prototype
-from rbsm_opt.studies.replicate.tokyo import Tokyo
+from rbsm_opt.studies.replicate.kaneko_ito import Tokyo
+from rbsm_opt.studies.replicate.martinez_henriquez import Prototype
 
 
 @pytest.fixture(scope="module")
@@ -176,7 +176,7 @@ def test_a_wrong_count_is_not_blamed_on_the_paper(monkeypatch):
 
 
 def test_the_test_of_equilibrium_knows_a_second_price_auction():
-    auction = Auction("linear", np.array([9.0, 9.0]), np.array([0.5]), np.array([[3.0], [2.0]]))
+    auction = RandomAuction("linear", np.array([9.0, 9.0]), np.array([0.5]), np.array([[3.0], [2.0]]))
     prices = [np.array([price]) for price in (1.9, 2.0, 2.5, 3.0, 3.1)]
     assert [auction.clears(p) for p in prices] == [False, True, True, True, False]
     assert [auction.contested(p) for p in prices[1:4]] == [True, False, False]

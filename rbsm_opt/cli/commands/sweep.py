@@ -32,8 +32,8 @@ def run(args: Namespace) -> None:
     from rbsm_opt.loading import load
     from rbsm_opt.studies.sweep import Sweep, sweep
     from rbsm_opt.studies.sweep.checkpoint import discard
-    from rbsm_opt.studies.sweep.outcome import FAILURES
     from rbsm_opt.studies.sweep.plan import read_plan
+    from rbsm_opt.studies.sweep.result import FAILURES
 
     if args.log:
         raise InputError("--log does not apply to a sweep, whose solvers run side by side. Leave it out.")

@@ -1,24 +1,31 @@
 """Estimate, write the model, and solve it to see what it gives."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from time import perf_counter
 
 import numpy as np
 
 from rbsm_opt.core import Market, Run
-from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError
+from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError, suggestion
 from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.studies.calibrate import goodness, remarks
-from rbsm_opt.studies.calibrate.constants import Constants, with_constants
-from rbsm_opt.studies.calibrate.estimates import estimates_table, regulations_table
-from rbsm_opt.studies.calibrate.fitting import Fitted, fit
+from rbsm_opt.studies.calibrate import diagnostics
+from rbsm_opt.studies.calibrate.constants import with_constants
+from rbsm_opt.studies.calibrate.cross_section import CrossSection
+from rbsm_opt.studies.calibrate.estimation import Estimation, maximum_likelihood
+from rbsm_opt.studies.calibrate.inference import Inference, estimates_table, regulations_table
 from rbsm_opt.studies.calibrate.model import with_estimates, with_rent_level
 from rbsm_opt.studies.calibrate.observed import Source, observed_tables
-from rbsm_opt.studies.calibrate.request import Names, Request
+from rbsm_opt.studies.calibrate.parameters import Specification
 from rbsm_opt.studies.calibrate.result import Calibration
-from rbsm_opt.tables import Table
-from rbsm_opt.words import counted
+from rbsm_opt.tables import Settings
+
+Names = str | Iterable[str]
+
+COMMON_PART_UNUSED = (
+    "The common part of tastes that fits observed supply leads the equilibrium away from the observed "
+    "city, so it is not used. Rents would identify it better."
+)
 
 
 def calibrate(
@@ -45,37 +52,57 @@ def calibrate(
     if not isinstance(market, LandMarket):
         what = f'of kind "{market.kind}"' if isinstance(market, Market) else f"a {type(market).__name__}"
         raise InputError(f'Calibration needs a model of kind "land", and this is {what}.')
-    others = {"sample_size": sample_size, "max_iterations": max_iterations}
-    request = Request.of(
-        estimate, costs, ignore, reference, constants=constants, keep_common=keep_common, **others
+    numbers = Settings.of({"sample_size": sample_size, "max_iterations": max_iterations}, "calibrate")
+    specification = Specification(
+        _names("estimate", estimate, ("mu", "lambda")),
+        _names("costs", costs),
+        _names("ignore", ignore, ("rents", "supply", "attributes")),
+        _names("reference", reference),
+        constants,
+        keep_common,
+        numbers.number("sample_size", None, minimum=1),
+        numbers.integer("max_iterations", minimum=0),
     )
-    tables, started = observed_tables(observed, market.folder, request.ignore), perf_counter()
-    fitted = fit(market, tables, request)
-    found = _conclude(market, fitted, started)
-    if fitted.feedback_from_supply and _strays(found):
-        return _steadier(found, market, tables, request, started)
+    tables, started = observed_tables(observed, market.folder, specification.ignore), perf_counter()
+    section = CrossSection(market, tables, specification)
+    estimation = maximum_likelihood(section, specification)
+    found = _calibration(estimation, started)
+    # A common taste for neighbours that is read from supply can feed on itself and tip the city.
+    if _feedback_from_supply(estimation) and _far_from_observed(found):
+        other = _calibration(maximum_likelihood(section, replace(specification, keep_common=True)), started)
+        if other.fit.get("misplaced", np.inf) < found.fit.get("misplaced", np.inf):
+            return replace(other, warnings=(COMMON_PART_UNUSED, *other.warnings))
     return found
 
 
-def _conclude(market: LandMarket, fitted: Fitted, started: float) -> Calibration:
-    estimation, observed, p = fitted.estimation, fitted.observed, fitted.estimation.parameters
-    estimates = estimates_table(fitted.inference, fitted.request.scales, fitted.scales)
-    regulations = regulations_table(fitted.inference, fitted.compliance, fitted.closing)
-    model, constants = with_estimates(market, estimation), None
-    rents, units = estimation.auctions().rents, observed.units(p.data, p.layout)
-    if fitted.request.constants:
+def _names(option: str, given: Names, choices: Sequence[str] | None = None) -> tuple[str, ...]:
+    if not isinstance(given, Iterable):
+        raise InputError(f"{option} is {given!r}. Give a name as text, or a list of names.")
+    names = tuple(dict.fromkeys([given] if isinstance(given, str) else map(str, given)))
+    for name in names:
+        if choices is not None and name not in choices:
+            raise InputError(f"{option}: '{name}' is not among its choices. {suggestion(name, choices)}")
+    return names
+
+
+def _calibration(estimation: Estimation, started: float) -> Calibration:
+    section, p, inference = estimation.section, estimation.parameters, Inference(estimation)
+    estimates, regulations = estimates_table(inference), regulations_table(inference)
+    model, constants = with_estimates(estimation), None
+    rents, units = estimation.auctions().rents, section.units
+    if section.specification.constants:
         prices = np.zeros(len(regulations))
         prices[p.priced] = p.shadow_prices(estimation.theta)[0]
-        constants = with_constants(model, p.layout, observed, rents, prices)
+        constants = with_constants(model, section, rents, prices)
         model, rents, units = constants.market, constants.base.rents, constants.base.units
         regulations["new_limit"] = model._data.regulations.limit
-    model = with_rent_level(model, rents, units, estimation.demand.has_rent)
+    model = with_rent_level(model, rents, units, section.has_rent)
 
     equilibrium, warnings = _solved(model)
     if constants is not None:
-        warnings = (*_base_year_warnings(fitted, constants, equilibrium), *warnings)
-    location, rent_fit = goodness.comparisons(estimation, equilibrium)
-    seconds, size = perf_counter() - started, len(fitted.inference.kept)
+        warnings = (*diagnostics.base_year_warnings(section, constants, equilibrium), *warnings)
+    location, rent_fit = diagnostics.comparisons(estimation, equilibrium)
+    iterations, seconds = estimation.scoring.iterations, perf_counter() - started
     return Calibration(
         market=model,
         equilibrium=equilibrium,
@@ -83,12 +110,14 @@ def _conclude(market: LandMarket, fitted: Fitted, started: float) -> Calibration
         regulations=regulations,
         location=location,
         rents=rent_fit,
-        fit=goodness.statistics(fitted, location),
-        run=Run("maximum likelihood", "Fisher scoring", estimation.climb.iterations, seconds, variables=size),
+        fit=diagnostics.statistics(inference, location),
+        run=Run(
+            "maximum likelihood", "Fisher scoring", iterations, seconds, variables=len(inference.identified)
+        ),
         residual=estimation.residual,
-        warnings=(*remarks.estimate_warnings(fitted, estimates), *warnings),
-        _sources=fitted.sources,
-        _remarks=tuple(remarks.identification(fitted)),
+        warnings=(*diagnostics.estimate_warnings(inference, estimates), *warnings),
+        _sources=diagnostics.sources(inference),
+        _identification=tuple(diagnostics.identification(inference)),
         _constants=constants,
     )
 
@@ -102,7 +131,14 @@ def _solved(model: LandMarket) -> tuple[LandResult | None, tuple[str, ...]]:
     return equilibrium, tuple(f"In the calibrated model: {warning}" for warning in equilibrium.warnings)
 
 
-def _strays(found: Calibration) -> bool:
+def _feedback_from_supply(estimation: Estimation) -> bool:
+    """Whether the common taste for an endogenous attribute rests on supply alone."""
+    p = estimation.parameters
+    feedback = p.common[:, 1:][:, p.endogenous.any(axis=0)]
+    return any(stage.parts == ("supply",) and stage.free[feedback].any() for stage in estimation.stages)
+
+
+def _far_from_observed(found: Calibration) -> bool:
     """Whether the equilibrium is much further from the observed city than the estimates are."""
     if found.equilibrium is None:
         return True
@@ -110,41 +146,3 @@ def _strays(found: Calibration) -> bool:
         return not found._constants.base.is_like(found.equilibrium._found.located)
     gaps = found.location.sub(found.location["observed"], axis=0).abs().sum()
     return bool(gaps["equilibrium"] > 2 * gaps["fitted"] + 1e-6 * found.location["observed"].sum())
-
-
-def _steadier(
-    found: Calibration, market: LandMarket, tables: Mapping[str, Table], request: Request, started: float
-) -> Calibration:
-    """A common taste for neighbours that is read from supply can feed on itself and tip the city."""
-    other = _conclude(market, fit(market, tables, replace(request, keep_common=True)), started)
-    if other.fit.get("misplaced", np.inf) >= found.fit.get("misplaced", np.inf):
-        return found
-    warning = (
-        "The common part of tastes that fits observed supply leads the equilibrium away from the observed "
-        "city, so it is not used. Rents would identify it better."
-    )
-    return replace(other, warnings=(warning, *other.warnings))
-
-
-def _base_year_warnings(
-    fitted: Fitted, constants: Constants, equilibrium: LandResult | None
-) -> Iterator[str]:
-    data, base = fitted.estimation.parameters.data, constants.base
-    limits = constants.market._data.regulations.limit
-    if (moved := limits != data.regulations.limit).any():
-        yield (
-            f"To admit the base year, the model has {counted(moved.sum(), 'new limit')}: "
-            f"{remarks.limits_against(data, moved, limits)}."
-        )
-    if not base.is_like(fitted.observed.located):
-        share = np.abs(base.located - fitted.observed.located).sum() / 2 / data.counts.sum()
-        yield (
-            "The observed totals differ from the model's counts or stock. The constants reproduce the "
-            f"observed city scaled to those, which moves {share:.2%} of it."
-        )
-    if equilibrium is not None and not base.is_like(equilibrium._found.located):
-        yield (
-            "A cold start reaches another equilibrium than the base year, because the tastes for endogenous "
-            "attributes or the economies are strong. Give `rbsm solve` the folder start/ as --start; or for "
-            "a model with one equilibrium, remove such a term or lower lambda."
-        )

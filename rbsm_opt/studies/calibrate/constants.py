@@ -5,6 +5,7 @@ could split the market or leave supply no room.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,11 +14,10 @@ from rbsm_opt.errors import InfeasibleError, InputError
 from rbsm_opt.land import LandMarket, labels
 from rbsm_opt.land.data import Array, LandData
 from rbsm_opt.land.layout import Layout, layout_of
-from rbsm_opt.studies.calibrate.compliance import TIGHT, Compliance
+from rbsm_opt.studies.calibrate.cross_section import CrossSection
 from rbsm_opt.studies.calibrate.model import cost_table
-from rbsm_opt.studies.calibrate.neighbourhoods import attributes_of
-from rbsm_opt.studies.calibrate.observed import Observed
 from rbsm_opt.studies.calibrate.supply import foreseen_rents, net_costs
+from rbsm_opt.studies.city import TIGHT, Compliance, attributes_of, bids_at, with_limits
 
 TRACE = 1e-10  # of a household, or of the mean cell if that is less
 
@@ -44,8 +44,9 @@ class Constants:
     start: dict[str, pd.DataFrame]  # the tables from which `solve` starts at the base year
 
 
-def _base_year(data: LandData, layout: Layout, observed: Observed, rents: Array) -> BaseYear:
+def _base_year(section: CrossSection, rents: Array) -> BaseYear:
     """`rents` are used where none is observed. Beside vacancies, the share that is let fixes the rent."""
+    data, layout, observed = section.data, section.layout, section.observed
     bidding, building = layout.bidding & layout.active[..., None], layout.buildable.any(axis=2)
     trace = TRACE * min(1.0, data.counts.sum() / bidding.sum())
     least = np.where(layout.active & ~layout.has_vacancies, data.stock, 0.0)
@@ -87,15 +88,16 @@ def _balanced(cells: Array, least: Array, most: Array, totals: Array) -> Array:
 
 
 def with_constants(
-    market: LandMarket, layout: Layout, observed: Observed, rents: Array, shadow_prices: Array
+    market: LandMarket, section: CrossSection, rents: Array, shadow_prices: Array
 ) -> Constants:
-    base = _base_year(market._data, layout, observed, rents)
+    base = _base_year(section, rents)
     market, prices = _admitting(market, base, shadow_prices)
     layout = layout_of(data := market._data)
     attributes = np.nan_to_num(attributes_of(data, base.located, base.units)[0])
     bids, levels = _bid_constants(data, base, attributes)
     costs = _cost_constants(data, layout, base, attributes, prices)
-    changes = {"bids": labels.by_agent(data, market._inputs["bids"].values() + bids, "value")}
+    given = market._inputs["bids"].values()
+    changes: dict[str, Any] = {"bids": labels.by_agent(data, given + bids, "value")}
     if layout.builds.any():
         changes["costs"] = cost_table(data, data.costs + costs)
     tables = labels.by_agent(data, bids, "value"), labels.by_supplier(data, costs, "value")
@@ -110,29 +112,20 @@ def with_constants(
 def _admitting(market: LandMarket, base: BaseYear, prices: Array) -> tuple[LandMarket, Array]:
     """Limits that the base year breaks move to its use. Those that it fills keep their shadow prices."""
     rules, compliance = market._data.regulations, Compliance.of(market._data, base.units)
-    admitted = _with_limits(market, np.where(compliance.broken, compliance.used, rules.limit))
+    admitted = with_limits(market, np.where(compliance.broken, compliance.used, rules.limit))
     try:
         admitted.check()
     except InfeasibleError:  # logit supply needs some slack
         loose = compliance.used + 100 * TIGHT * rules.sign * compliance.size
-        return _with_limits(market, np.where(compliance.tight, loose, rules.limit)), 0 * prices
+        return with_limits(market, np.where(compliance.tight, loose, rules.limit)), 0 * prices
     return admitted, prices * compliance.tight
-
-
-def _with_limits(market: LandMarket, limits: Array) -> LandMarket:
-    if np.array_equal(limits, market._data.regulations.limit):
-        return market
-    table = market.tables["regulations"]
-    table[next(name for name in table if name.casefold() == "limit")] = limits
-    return market.replace(regulations=table)
 
 
 def _bid_constants(data: LandData, base: BaseYear, attributes: Array) -> tuple[Array, Array]:
     """With a mean of 0 over each cluster's households; and the bid levels, which take the rest."""
     held = base.located > 0
     winners = np.where(held, base.located / np.where(base.units > 0, base.units, 1.0)[..., None], 1.0)
-    bids = data.bids + data.subsidies + (attributes @ data.attributes.tastes.T)[:, None]
-    constants = held * (base.rents[..., None] + np.log(winners) / data.mu - bids)
+    constants = held * (base.rents[..., None] + np.log(winners) / data.mu - bids_at(data, attributes))
     counts = np.where(data.counts > 0, data.counts, np.nan)
     mean = (constants * base.located).sum(axis=(0, 1)) / counts
     return np.where(held, constants - mean, 0.0), mean - (np.log(counts) + np.euler_gamma) / data.mu

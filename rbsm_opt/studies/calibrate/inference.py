@@ -1,14 +1,20 @@
 """What the estimates are worth: which are identified, their covariance, and the bias of noisy attributes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
+from scipy.special import ndtri
 
+from rbsm_opt.errors import InputError
 from rbsm_opt.land.data import Array, Mask
+from rbsm_opt.studies.calibrate.cross_section import Sample
 from rbsm_opt.studies.calibrate.estimation import Estimation
-from rbsm_opt.studies.calibrate.neighbourhoods import Evidence
 
-PROBE = 0.05  # of a standard deviation: the step of the finite differences
+STEP = 0.05  # of a standard deviation: the step of the finite differences
+Z95 = float(ndtri(0.975))
+NUMBERS = ["estimate", "std_error", "low", "high", "uncorrected"]
 
 
 class Inference:
@@ -18,9 +24,11 @@ class Inference:
     coefficient. To second order, both add half the curvature of the scores along each disturbance.
     """
 
-    def __init__(self, estimation: Estimation, disturbances: Sequence[Evidence]) -> None:
-        self.estimation = estimation
-        self.kept, self.loose, self.directions = estimation.flat_directions()
+    @np.errstate(over="ignore", invalid="ignore", divide="ignore")
+    def __init__(self, estimation: Estimation) -> None:
+        self.estimation, self.section, self.parameters = estimation, estimation.section, estimation.parameters
+        disturbances = self.section.disturbances if self.parameters.endogenous.any() else []
+        self.identified, _, self.directions = estimation.flat_directions()
         self.uncorrected = estimation.theta.copy()
         self.unbiased = np.zeros(len(estimation.theta), bool)  # the parameters whose bias is removed
         for stage in estimation.stages if disturbances else ():
@@ -30,86 +38,153 @@ class Inference:
                 estimation.maximise(stage)
             else:
                 break
-        information = estimation.equations(estimation.evidence)[1]
+        information = estimation.equations(self.section.sample)[1]
         if self.corrected:
             information[self.unbiased] = self._unbiased(disturbances)[1][self.unbiased]
-        block = np.ix_(self.kept, self.kept)
+        block = np.ix_(self.identified, self.identified)
         inverse = np.linalg.inv(information[block])
         self.covariance = inverse @ self._score_covariance(disturbances)[block] @ inverse.T
+        self._require_positive_lambda()
+
+    def _require_positive_lambda(self) -> None:
+        values, jacobian = self.parameters.scales(self.estimation.theta)
+        if values[1] <= 0:
+            error = self.errors(jacobian)[1]
+            raise InputError(
+                f"The data give lambda = {values[1]:.3g} (standard error {error:.2g}): less is built where "
+                "profit is higher, and a model needs lambda above 0. Add the cost terms or regulations that "
+                "explain this, or keep the model's lambda."
+            )
 
     @property
     def corrected(self) -> bool:
         return bool(self.unbiased.any())
 
-    def _unbiased(self, disturbances: Sequence[Evidence]) -> tuple[Array, Array]:
+    def _unbiased(self, disturbances: Sequence[Sample]) -> tuple[Array, Array]:
         """The total scores and the information, less what the disturbances add to them on average."""
-        equations, evidence = self.estimation.equations, self.estimation.evidence
-        scores, information = equations(evidence)
+        equations, sample = self.estimation.equations, self.section.sample
+        scores, information = equations(sample)
         score, matrix = scores.sum(axis=0), information.copy()
         for disturbance in disturbances:
-            for step in (PROBE, -PROBE):
-                moved_scores, moved_information = equations(evidence.moved(disturbance, step, step))
-                score -= (moved_scores - scores)[:-1].sum(axis=0) / (2 * PROBE**2)
-                matrix -= (moved_information - information) / (2 * PROBE**2)
+            for step in (STEP, -STEP):
+                moved_scores, moved_information = equations(sample.moved(disturbance, step))
+                score -= (moved_scores - scores)[:-1].sum(axis=0) / (2 * STEP**2)
+                matrix -= (moved_information - information) / (2 * STEP**2)
         return score, matrix
 
-    def _correct(self, disturbances: Sequence[Evidence], free: Mask) -> bool:
+    def _correct(self, disturbances: Sequence[Sample], free: Mask) -> bool:
         """Solve the unbiased equations. That fails where noise is most of an attribute's variation."""
-        climb, p = self.estimation.climb, self.estimation.parameters
-        before = climb.theta.copy()
+        scoring, p = self.estimation.scoring, self.parameters
+        before = scoring.theta.copy()
         for _ in range(30):
             score, information = self._unbiased(disturbances)
-            moving = self.kept[(free & ((climb.theta > climb.lower) | (score > 0)))[self.kept]]
+            moving = self.identified[
+                (free & ((scoring.theta > scoring.lower) | (score > 0)))[self.identified]
+            ]
             block = np.ix_(moving, moving)
             if not np.isfinite(information[block]).all() or np.linalg.slogdet(information[block])[0] <= 0:
                 break
-            target = climb.theta[moving] + np.linalg.solve(information[block], score[moving])
-            step = np.maximum(target, climb.lower[moving]) - climb.theta[moving]
-            climb.theta[moving] += step
-            if not climb.theta[p.mu] > 0:
+            target = scoring.theta[moving] + np.linalg.solve(information[block], score[moving])
+            step = np.maximum(target, scoring.lower[moving]) - scoring.theta[moving]
+            scoring.theta[moving] += step
+            if not scoring.theta[p.mu] > 0:
                 break
             if np.abs(step) @ np.abs(score[moving]) < 1e-6:  # a thousandth of a standard error
                 signal = np.linalg.solve(self._unbiased(())[1][block], information[block])
                 if (np.linalg.eigvals(signal).real > 0).all():
                     return True
                 break
-        climb.theta = before
+        scoring.theta = before
         return False
 
-    def _score_covariance(self, disturbances: Sequence[Evidence]) -> Array:
-        estimation, evidence = self.estimation, self.estimation.evidence
+    def _score_covariance(self, disturbances: Sequence[Sample]) -> Array:
+        estimation, sample = self.estimation, self.section.sample
         auctions, covariance = estimation.auctions(), np.zeros((len(estimation.theta),) * 2)
         for stage in estimation.stages:
-            for part in stage.parts:
-                own = estimation.slope(part, auctions).information * np.outer(stage.free, stage.free)
-                if part == "rents" and estimation.rent_noise is not None:
-                    own *= estimation.rent_noise / estimation.rent_variance
+            for name in stage.parts:
+                own = estimation.parts[name].scores(auctions).information * np.outer(stage.free, stage.free)
+                if name == "rents" and estimation.rents.estimated_variance is not None:
+                    own *= estimation.rents.estimated_variance / estimation.rents.variance
                 covariance += own
 
-        def response(disturbance: Evidence, attributes: float) -> Array:
-            moved = (evidence.moved(disturbance, step, step * attributes) for step in (PROBE, -PROBE))
-            up, down = (estimation.equations(sample)[0][:-1] for sample in moved)
-            return (up - down) / (2 * PROBE)
+        def response(disturbance: Sample) -> Array:
+            up, down = (estimation.equations(sample.moved(disturbance, h))[0][:-1] for h in (STEP, -STEP))
+            return (up - down) / (2 * STEP)
 
         for disturbance in disturbances:  # households move the scores through the attributes as well
-            whole, direct = response(disturbance, 1.0), response(disturbance, 0.0)
+            whole = response(disturbance)
+            direct = response(Sample(disturbance.households, 0 * disturbance.attributes))
             covariance += whole.T @ whole - direct.T @ direct
         return covariance
 
-    def errors(self, slopes: Array) -> Array:
+    def errors(self, jacobian: Array) -> Array:
         """The standard errors of values with these derivatives [value, parameter]."""
-        slopes = slopes[:, self.kept]
-        return np.sqrt(np.maximum(((slopes @ self.covariance) * slopes).sum(axis=1), 0.0))
+        jacobian = jacobian[:, self.identified]
+        return np.sqrt(np.maximum(((jacobian @ self.covariance) * jacobian).sum(axis=1), 0.0))
 
     @property
     def has_common(self) -> Mask:
         """[submarket]: whether the data say anything of the tastes common to its clusters."""
-        p = self.estimation.parameters
-        return np.any(p.mask(self.kept)[p.common[:, 1:]], axis=1)
+        return np.any(self.parameters.mask(self.identified)[self.parameters.common[:, 1:]], axis=1)
 
-    def drifts(self, slopes: Array) -> Mask:
-        """Whether each value changes along some direction in which the likelihood is flat."""
-        return np.abs(slopes @ self.directions).max(axis=1, initial=0) > 1e-5 * np.abs(slopes).max(axis=1)
+    def table(self, convert: Callable[[Array], tuple[Array, Array]]) -> pd.DataFrame:
+        """Values in the user's units with their intervals, blank where the likelihood is flat or endless."""
+        values, jacobian = convert(self.estimation.theta)
+        values, errors = values.ravel(), self.errors(jacobian)
+        uncorrected = convert(self.uncorrected)[0].ravel()
+        numbers = np.column_stack([values, errors, values - Z95 * errors, values + Z95 * errors, uncorrected])
+        table = pd.DataFrame(numbers, columns=NUMBERS).assign(status="estimated")
+        drift = np.abs(jacobian @ self.directions).max(axis=1, initial=0)
+        _blank(table, drift > 1e-5 * np.abs(jacobian).max(axis=1), "collinear")
+        _blank(table, np.any(jacobian[:, self.estimation.scoring.diverging] != 0, axis=1), "separated")
+        return table
 
-    def runs_away(self, slopes: Array) -> Mask:
-        return (slopes[:, self.estimation.climb.runaway] != 0).any(axis=1)
+
+def estimates_table(inference: Inference) -> pd.DataFrame:
+    """Differences, tastes, cost terms and scales. One that the data do not fix has a reason and no number."""
+    p, section = inference.parameters, inference.section
+    asked, estimated = section.specification.scales, inference.estimation.specification.scales
+    n_agents, n_terms = p.start.shape
+    agents = np.arange(n_agents).repeat(n_terms)
+    labels: dict[str, Any] = {"term": p.terms * n_agents, "agent": p.data.agents[agents]}
+    differences = inference.table(p.taste_differences).assign(parameter="difference", **labels)
+    tastes = inference.table(p.tastes).assign(parameter="taste", **labels)
+
+    _blank(tastes, ~inference.has_common[p.layout.submarket[agents]], "only differences")
+    differences.loc[np.isin(agents, p.references), "status"] = "reference"
+    for table in (differences, tastes):
+        _blank(table, section.cluster_sizes[agents] == 0, "not observed")
+
+    costs = inference.table(p.cost_coefficients).assign(parameter="cost", term=p.cost_names, agent="")
+    scales = inference.table(p.scales).assign(parameter=["mu", "lambda"], term="", agent="")
+    _blank(scales, ~np.isin(["mu", "lambda"], estimated), "not identified")
+    tables = [differences, tastes, costs, scales[scales["parameter"].isin(asked)]]
+    table = pd.concat([table for table in tables if len(table)] or [differences]).set_index(
+        ["parameter", "term", "agent"]
+    )
+    return table if inference.corrected else table.drop(columns="uncorrected")
+
+
+def regulations_table(inference: Inference) -> pd.DataFrame:
+    """Observed use of each limit, and its shadow price: 0 with slack, and blank if not identified."""
+    p, compliance = inference.parameters, inference.section.compliance
+    rules, estimated = p.data.regulations, inference.table(p.shadow_prices)
+    prices, errors = (
+        np.where(inference.section.regulated.closing, np.inf, 0.0),
+        np.full(len(rules.limit), np.nan),
+    )
+    prices[p.priced], errors[p.priced] = estimated["estimate"], estimated["std_error"]
+    columns = {
+        "limit": rules.limit,
+        "used": compliance.used,
+        "used_std_error": compliance.error,
+        "status": np.select([compliance.broken, compliance.may_bind], ["broken", "tight"], "slack"),
+        "shadow_price": prices,
+        "std_error": errors,
+    }
+    return pd.DataFrame(columns, rules.index)
+
+
+def _blank(table: pd.DataFrame, rows: Mask, status: str) -> None:
+    table.loc[rows, NUMBERS] = np.nan
+    table.loc[rows, "status"] = status

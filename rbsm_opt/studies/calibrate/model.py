@@ -12,9 +12,9 @@ from rbsm_opt.land.layout import layout_of
 from rbsm_opt.studies.calibrate.estimation import Estimation
 
 
-def with_estimates(market: LandMarket, estimation: Estimation) -> LandMarket:
+def with_estimates(estimation: Estimation) -> LandMarket:
     """A cluster that was never observed keeps its difference from the reference; an empty one, its tastes."""
-    p, theta, data = estimation.parameters, estimation.theta.copy(), market._data
+    p, theta, data = estimation.parameters, estimation.theta.copy(), estimation.section.data
     unseen = p.differences[estimation.unseen]
     theta[unseen] = p.at_start(theta)[unseen]
     changes: dict[str, Any] = {}
@@ -26,7 +26,7 @@ def with_estimates(market: LandMarket, estimation: Estimation) -> LandMarket:
     for name, position, given in (("mu", p.mu, data.mu), ("lambda_", p.lambda_, data.lambda_)):
         if theta[position] != 1:
             changes[name] = float(given * theta[position])
-    return market.replace(**changes)
+    return estimation.section.market.replace(**changes)
 
 
 def cost_table(data: LandData, costs: Array) -> pd.DataFrame:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from difflib import get_close_matches
 from os import PathLike
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -63,7 +63,7 @@ def observed_tables(source: Source, model: Path | None, ignore: Collection[str])
         files.only(*TABLES)
         found = {name: files.table(name) if name == "location" else files.optional(name) for name in names}
         return {name: table for name, table in found.items() if table is not None}
-    frames = source if isinstance(source, Mapping) else {"location": source}
+    frames: Mapping[str, Any] = source if isinstance(source, Mapping) else {"location": source}
     for name in frames.keys() - {*TABLES, *OTHER_RESULTS}:
         raise InputError(f"observed: no table is called '{name}'. {suggestion(name, TABLES)}")
     if frames.get("location") is None:

@@ -5,6 +5,7 @@ A taste is a common part, that of its submarket's reference cluster, plus a diff
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,31 @@ from rbsm_opt.land import LandMarket
 from rbsm_opt.land.data import Array, Mask, Positions
 from rbsm_opt.land.layout import Layout
 from rbsm_opt.tables import column_key
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The options of `calibrate`, checked."""
+
+    scales: tuple[str, ...] = ()  # among "mu" and "lambda"
+    costs: tuple[str, ...] = ()
+    ignore: tuple[str, ...] = ()
+    references: tuple[str, ...] = ()
+    constants: bool = False
+    keep_common: bool = False
+    sample_size: float | None = None
+    max_iterations: int = 200
+
+    def __post_init__(self) -> None:
+        for name in ("constants", "keep_common"):
+            if not isinstance(value := getattr(self, name), bool):
+                raise InputError(f"{name} is {value!r}. Give True or False.")
+        if self.needs_supply and "supply" in self.ignore:
+            raise InputError("Costs and lambda are estimated from supply, so it cannot be ignored.")
+
+    @property
+    def needs_supply(self) -> bool:
+        return bool(self.costs) or "lambda" in self.scales
 
 
 class Parameters:
@@ -45,30 +71,32 @@ class Parameters:
             self.endogenous[:, k] = [column_key(name) == column_key(term) for name in data.attributes.names]
             if not self.endogenous[:, k].any():
                 self._exogenous[..., k] = market._reader.attribute(term)
-        self._centre, self._range = _centre_and_range(self._raw(attributes)[layout.active])
+        self._centre, self._range = _centre_and_range(self._terms(attributes)[layout.active])
         self.cost_names, self.cost_terms = _cost_terms(market, cost_terms)
         self.cost_centre, self.cost_range = _centre_and_range(self.cost_terms[layout.buildable])
-        self.heaviest = np.maximum(*layout.limits.extreme_weights(layout.buildable, layout.bidding))[priced]
+        self.largest_weights = np.maximum(*layout.limits.extreme_weights(layout.buildable, layout.bidding))[
+            priced
+        ]
 
         self.size = 0
-        self.differences = self._take(len(data.agents), 1 + len(self.terms))
-        self.common = self._take(len(references), 1 + len(self.terms))
-        self.mu, self.lambda_ = self._take(2).tolist()  # as multiples of the model's own
-        self.rho = self._take(1 if data.shares is None else len(data.suppliers))
-        self.prices = self._take(len(self.priced))
-        self.costs = self._take(len(self.cost_names))
+        self.differences = self._allocate(len(data.agents), 1 + len(self.terms))
+        self.common = self._allocate(len(references), 1 + len(self.terms))
+        self.mu, self.lambda_ = self._allocate(2).tolist()  # as multiples of the model's own
+        self.rho = self._allocate(1 if data.shares is None else len(data.suppliers))
+        self.prices = self._allocate(len(self.priced))
+        self.costs = self._allocate(len(self.cost_names))
 
-    def _take(self, *shape: int) -> Positions:
+    def _allocate(self, *shape: int) -> Positions:
         positions = self.size + np.arange(np.prod(shape)).reshape(shape)
         self.size += positions.size
         return positions
 
-    def _raw(self, attributes: Array) -> Array:
+    def _terms(self, attributes: Array) -> Array:
         return self._exogenous + (attributes @ self.endogenous)[:, None]
 
     def design(self, attributes: Array) -> Array:
         """A constant and the standardised terms of each option, [zone, type, 1 + term]."""
-        terms = (self._raw(attributes) - self._centre) / self._range * self.layout.active[..., None]
+        terms = (self._terms(attributes) - self._centre) / self._range * self.layout.active[..., None]
         return np.concatenate([np.ones((*terms.shape[:2], 1)), terms], axis=2)
 
     def fixed_bids(self) -> Array:
@@ -103,15 +131,15 @@ class Parameters:
 
     def tastes(self, theta: Array) -> tuple[Array, Array]:
         positions = self.common[self.layout.submarket, 1:]
-        common, slopes = self._in_money(theta, positions, self.data.mu * self._range, None)
+        common, jacobian = self._in_money(theta, positions, self.data.mu * self._range, None)
         differences, more = self.taste_differences(theta)
-        return common + differences, slopes + more
+        return common + differences, jacobian + more
 
     def cost_coefficients(self, theta: Array) -> tuple[Array, Array]:
         return self._in_money(theta, self.costs, self.data.lambda_ * self.cost_range, self.lambda_)
 
     def shadow_prices(self, theta: Array) -> tuple[Array, Array]:
-        return self._in_money(theta, self.prices, self.data.lambda_ * self.heaviest, self.lambda_)
+        return self._in_money(theta, self.prices, self.data.lambda_ * self.largest_weights, self.lambda_)
 
     def scales(self, theta: Array) -> tuple[Array, Array]:
         """mu and lambda."""
@@ -122,11 +150,11 @@ class Parameters:
         self, theta: Array, positions: Positions, unit: Array, scale: int | None
     ) -> tuple[Array, Array]:
         unit = np.broadcast_to(unit * (1.0 if scale is None else theta[scale]), positions.shape)
-        values, slopes = theta[positions] / unit, np.zeros((positions.size, self.size))
-        slopes[np.arange(positions.size), positions.ravel()] = 1 / unit.ravel()
+        values, jacobian = theta[positions] / unit, np.zeros((positions.size, self.size))
+        jacobian[np.arange(positions.size), positions.ravel()] = 1 / unit.ravel()
         if scale is not None:
-            slopes[:, scale] = -values.ravel() / theta[scale]
-        return values, slopes
+            jacobian[:, scale] = -values.ravel() / theta[scale]
+        return values, jacobian
 
 
 def reference_clusters(agents: pd.Index, layout: Layout, seen: Array, names: Sequence[str]) -> Positions:

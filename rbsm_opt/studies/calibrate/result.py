@@ -28,7 +28,7 @@ class Calibration(Result):
     residual: float  # the largest slope left in the likelihood
     warnings: tuple[str, ...]
     _sources: tuple[str, ...]
-    _remarks: tuple[str, ...]
+    _identification: tuple[str, ...]
     _constants: Constants | None
 
     @property
@@ -40,7 +40,7 @@ class Calibration(Result):
     def overview(self) -> Overview:
         run, fit = self.run, self.fit
         lines = [
-            *self._remarks,
+            *self._identification,
             f"Locations: log-likelihood {fit['log_likelihood']:,.1f}, rho-squared {fit['rho_squared']:.3f}."
             + (f" Rents: R-squared {fit['rent_r_squared']:.3f}." if "rent_r_squared" in fit else ""),
         ]
@@ -83,7 +83,7 @@ class Calibration(Result):
         return lines, "\n" + shown.to_string(index=False) if len(rows) else ""
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        tables = {
+        tables: dict[str, pd.DataFrame | pd.Series] = {
             "estimates": self.estimates,
             "shadow_prices": self.regulations,
             "location_fit": self.location,
@@ -99,7 +99,7 @@ class Calibration(Result):
             "kind": "land",
             "sources": list(self._sources),
             "constants": self._constants is not None,
-            "identification": list(self._remarks),
+            "identification": list(self._identification),
             "fit": self.fit,
         }
 

@@ -12,10 +12,11 @@ from scipy import sparse
 from scipy.special import expit, logsumexp
 
 from rbsm_opt.land.check import Answer
-from rbsm_opt.land.data import Array, LandData, Mask
+from rbsm_opt.land.data import Array, LandData
 from rbsm_opt.land.equilibrium import rent_gains, unit_costs
-from rbsm_opt.studies.calibrate.demand import Auctions, Demand
-from rbsm_opt.studies.calibrate.scoring import Slope, regression_slope
+from rbsm_opt.studies.calibrate.cross_section import CrossSection
+from rbsm_opt.studies.calibrate.demand import FittedAuctions
+from rbsm_opt.studies.calibrate.fisher_scoring import Scores
 
 TINY = 1e-250
 
@@ -32,33 +33,35 @@ def foreseen_rents(data: LandData, located: Array, new: Array, attributes: Array
     return data.anticipation * rent_gains(data, cast(Answer, city))
 
 
-class Supply:
+class SupplyLikelihood:
     """A cell is an option and a supplier. A row is what was counted: a cell, an option, or a supplier."""
 
-    def __init__(self, demand: Demand, attributes: Array, buildable: Mask) -> None:
-        self.parameters = p = demand.parameters
-        data, layout, observed = p.data, p.layout, demand.observed
+    def __init__(self, section: CrossSection) -> None:
+        self.parameters = p = section.parameters
+        data, layout, observed = p.data, p.layout, section.observed
         seen = np.unique(layout.option_submarket[observed.households.any(axis=2)])
         surveyed = np.isin(layout.option_submarket, seen)
         self.letting = layout.has_vacancies & surveyed
         self.fraction, self.from_sample = observed.fraction, observed.new_units is None
-        self.cells = cells = buildable & layout.buildable & surveyed[..., None]
+        self.cells = cells = section.buildable & surveyed[..., None]
         self.option, supplier = np.divmod(np.flatnonzero(cells), len(data.suppliers))
         self.group = supplier * (data.shares is not None)
 
         new = observed.new_by_supplier(data, layout)
         self.costs = net_costs(data, new)[cells]
         if cells.any():
-            self.costs += np.median(demand.rent_origin.ravel()[self.option] - self.costs)
-        self.foresight = self._foresight(observed.located, new, attributes)
-        weights = layout.limits.on_new[p.priced][:, cells.ravel()].T @ sparse.diags_array(1 / p.heaviest)
+            self.costs += np.median(section.rent_origin.ravel()[self.option] - self.costs)
+        self.anticipation = self._anticipation(observed.located, new, section.sample.attributes)
+        weights = layout.limits.on_new[p.priced][:, cells.ravel()].T @ sparse.diags_array(
+            1 / p.largest_weights
+        )
         terms = (p.cost_terms[cells] - p.cost_centre) / p.cost_range
         self.charges = sparse.hstack(  # [cell, parameter], for those after lambda
             [_indicators(self.group, len(p.rho)).T, weights, sparse.csr_array(terms)], format="csr"
         )
         self._count_rows(new, observed.knows_builders)
 
-    def _foresight(self, located: Array, new: Array, attributes: Array) -> Array | None:
+    def _anticipation(self, located: Array, new: Array, attributes: Array) -> Array | None:
         """What each taste adds to each cell's foreseen rent, [cell, agent x term]."""
         p, data = self.parameters, self.parameters.data
         if not (data.anticipation and p.endogenous.any()):
@@ -90,63 +93,61 @@ class Supply:
             self.counted = np.append(self.counted, self.totals)
             self.standing = np.append(self.standing, 0 * self.totals)
 
-    @property
-    def exists(self) -> bool:
-        return bool(self.cells.any() or self.letting.any())
-
-    def profits(self, auctions: Auctions) -> Array:
+    def profits(self, auctions: FittedAuctions) -> Array:
         profits = auctions.highest_bids.ravel()[self.option] - self.costs
-        if self.foresight is None:
+        if self.anticipation is None:
             return profits
-        return profits + self.foresight @ self.parameters.tastes(auctions.theta)[0].ravel()
+        return profits + self.anticipation @ self.parameters.tastes(auctions.theta)[0].ravel()
 
-    def _log_new(self, auctions: Auctions) -> Array:
+    def _log_new(self, auctions: FittedAuctions) -> Array:
         p, theta = self.parameters, auctions.theta
         charges = self.charges @ theta[p.lambda_ + 1 :]
         return p.data.lambda_ * theta[p.lambda_] * self.profits(auctions) - charges
 
-    def balanced(self, auctions: Auctions) -> Array:
+    def with_rho(self, auctions: FittedAuctions) -> Array:
         """The parameters, with the rho at which each supplier builds its share."""
         theta, log_new = auctions.theta.copy(), self._log_new(auctions)
         for j in np.unique(self.group):
             theta[self.parameters.rho[j]] += logsumexp(log_new[self.group == j]) - np.log(self.totals[j])
         return theta
 
-    def _building(self, auctions: Auctions) -> tuple[Array, Array, Array]:
+    def _building(self, auctions: FittedAuctions) -> tuple[Array, Array, Array]:
         """Observed and expected counts by row, and expected new units by cell."""
         new, counted = np.exp(self._log_new(auctions)), self.counted.copy()
         if self.from_sample:
-            counted[: len(self.row_option)] = auctions.evidence.households.sum(axis=2).flat[self.row_option]
+            counted[: len(self.row_option)] = auctions.sample.households.sum(axis=2).flat[self.row_option]
         return counted, self.standing + self.rows @ new + TINY, new
 
-    def _occupancy(self, auctions: Auctions) -> tuple[Array, Array]:
+    def _occupancy(self, auctions: FittedAuctions) -> tuple[Array, Array]:
         """Observed and expected households where there are vacancies."""
         expected = self.fraction * self.parameters.data.stock * expit(auctions.letting) + TINY
-        return auctions.evidence.households.sum(axis=2)[self.letting], expected[self.letting]
+        return auctions.sample.households.sum(axis=2)[self.letting], expected[self.letting]
 
-    def likelihood(self, auctions: Auctions) -> float:
+    def value(self, auctions: FittedAuctions) -> float:
         """Measured from that of a perfect fit."""
         pairs = zip(self._building(auctions)[:2], self._occupancy(auctions), strict=True)
         counted, expected = map(np.concatenate, pairs)
         return float(counted @ np.log(expected / np.maximum(counted, TINY)) + (counted - expected).sum())
 
-    def slope(self, auctions: Auctions) -> Slope:
+    def scores(self, auctions: FittedAuctions) -> Scores:
         p, theta = self.parameters, auctions.theta
-        slope = Slope.flat(len(p.data.zones), p.size)
         counted, expected, new = self._building(auctions)
-        rents = auctions.highest_bid_slopes[self.option]
-        if self.foresight is not None:
-            rents += self.foresight @ p.tastes(theta)[1][:, : p.mu + 1]
+        rents = auctions.highest_bid_jacobian[self.option]
+        if self.anticipation is not None:
+            rents += self.anticipation @ p.tastes(theta)[1][:, : p.mu + 1]
         dense = p.data.lambda_ * np.column_stack([theta[p.lambda_] * rents, self.profits(auctions)])
         shares = sparse.diags_array(1 / expected) @ self.rows @ sparse.diags_array(new)
-        slope = regression_slope(
-            slope, self.zones, counted - expected, expected, shares @ dense, -shares @ self.charges
+        scores = Scores(len(p.data.zones), p.size)
+        scores.add_regression(
+            self.zones, counted - expected, expected, shares @ dense, -shares @ self.charges
         )
-        if not self.letting.any():
-            return slope
-        counted, expected = self._occupancy(auctions)
-        logs = (expit(-auctions.letting).reshape(-1, 1) * auctions.letting_slopes())[self.letting.ravel()]
-        return regression_slope(slope, np.nonzero(self.letting)[0], counted - expected, expected, logs)
+        if self.letting.any():
+            counted, expected = self._occupancy(auctions)
+            logs = (expit(-auctions.letting).reshape(-1, 1) * auctions.letting_jacobian())[
+                self.letting.ravel()
+            ]
+            scores.add_regression(np.nonzero(self.letting)[0], counted - expected, expected, logs)
+        return scores
 
 
 def _indicators(groups: Array, size: int) -> sparse.csr_array:

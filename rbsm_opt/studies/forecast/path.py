@@ -1,7 +1,5 @@
 """From one period to the next."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from time import perf_counter
@@ -15,10 +13,9 @@ from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.data import Array
 from rbsm_opt.land.layout import layout_of
 from rbsm_opt.progress import progress_bar
-from rbsm_opt.studies.changes.draft import Draft, changed
+from rbsm_opt.studies.changes.editing import changed, edited_parts
 from rbsm_opt.studies.forecast import markets
-from rbsm_opt.studies.forecast.city import Turnover, mobility, opening, turnover, wear
-from rbsm_opt.studies.forecast.period import Period
+from rbsm_opt.studies.forecast.period import Period, Turnover, opening, turnover
 from rbsm_opt.studies.forecast.result import Forecast
 from rbsm_opt.studies.forecast.scenario import Scenario, read_scenario
 from rbsm_opt.tables.documents import Document
@@ -50,34 +47,32 @@ def forecast(
         scenario = read_scenario(scenario, market)
     assert isinstance(market, LandMarket)
     options = {"max_iterations": max_iterations, "solver_options": solver_options, "log": log}
-    path = _Path(scenario, between, {"formulation": formulation, **options})
+    run = _Simulation(scenario, between, {"formulation": formulation, **options})
     started = perf_counter()
     market = markets.with_stock(market, market._data.stock)
-    _rehearse(scenario, market)
+    # A misspelt name is refused now, and not after the periods before it are solved.
+    edited_parts(market, [change for changes in scenario.changes.values() for change in changes])
+    scenario.moving_rates(market)
+    scenario.demolition_rates(market)
     with progress_bar("Forecast", len(scenario.years), "periods") as bar:
         for year in scenario.years:
             try:
-                path.periods.append(path.advance(year) if path.periods else path.begin(year, market))
+                run.periods.append(run.advance(year) if run.periods else run.begin(year, market))
             except BaseException as error:
                 if isinstance(error, RbsmError):
                     error.args = (f"In {year}: {error}",)
                 failure = year, str(error) or type(error).__name__
-                earlier = Forecast(path.periods, perf_counter() - started, failure) if path.periods else None
+                earlier = Forecast(run.periods, perf_counter() - started, failure) if run.periods else None
                 error.forecast = earlier  # type: ignore[attr-defined]
                 raise
             bar.update()
-    return Forecast(path.periods, perf_counter() - started)
-
-
-def _rehearse(scenario: Scenario, market: LandMarket) -> None:
-    """Refuse a misspelt name now, and not after the periods before it are solved."""
-    Draft(market).apply(change for changes in scenario.changes.values() for change in changes)
-    mobility(market, scenario)
-    wear(market, scenario)
+    return Forecast(run.periods, perf_counter() - started)
 
 
 @dataclass
-class _Path:
+class _Simulation:
+    """Solves the periods in turn, each from what the last has left."""
+
     scenario: Scenario
     between: Callback | None
     options: dict[str, Any]
@@ -96,7 +91,8 @@ class _Path:
             raise InputError("Nobody moves or arrives, so there is no market to clear. Set movers above 0.")
         plan = self._plan(year, model, flows) if self.scenario.building_delay else None
         stock = flows.offered if plan is None else flows.offered + _completed(plan)
-        known = dict(zip(last._data.attributes.names, last._city.reputation(last._data).T, strict=True))
+        perceived = last._city.perceived_attributes(last._data)
+        known = dict(zip(last._data.attributes.names, perceived.T, strict=True))
         lagged = {name: known[name] for name in self.scenario.lagged if name in known}
         market = markets.on_the_market(model, flows.bidders, stock, flows.staying, lagged)
         return _balanced(Period(year, model, self._solve(market), plan, flows, last._city.units))
@@ -138,7 +134,7 @@ class _Path:
             bidders = (_trend(known, year) - flows.staying.sum(axis=(0, 1))).clip(min=0)
         if not bidders.any():
             return None
-        beliefs = markets.as_known(then.model, then._city.reputation(then._data))
+        beliefs = markets.as_known(then.model, then._city.perceived_attributes(then._data))
         market = markets.on_the_market(model, bidders, flows.offered, flows.staying, {}, **beliefs)
         try:
             return self._solve(market) if layout_of(market._data).builds.any() else None

@@ -1,4 +1,4 @@
-"""One period of a forecast: the whole city after its market has cleared, with its accounts."""
+"""One period of a forecast: what is left of the last, and the whole city after its market has cleared."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,8 +7,73 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.land import LandMarket, LandResult, labels
-from rbsm_opt.land.data import Array, LandData
-from rbsm_opt.studies.forecast.city import City, Turnover
+from rbsm_opt.land.data import Array, LandData, ReadOnly
+from rbsm_opt.studies.city import attributes_of, with_stayers
+from rbsm_opt.studies.forecast.scenario import Scenario
+
+
+@dataclass(frozen=True, eq=False)
+class City(ReadOnly):
+    """The households and units of a model, without its own `stayers`, who never enter the market."""
+
+    residents: Array  # [zone, type, agent]
+    vacant: Array  # [zone, type]
+
+    @property
+    def units(self) -> Array:
+        return self.residents.sum(axis=2) + self.vacant
+
+    def attributes(self, data: LandData) -> Array:
+        return attributes_of(data, self.residents, self.units)[0]
+
+    def perceived_attributes(self, data: LandData) -> Array:
+        """The attributes as others learn of them: an empty zone is taken to be like the whole city."""
+        values, units = self.attributes(data), with_stayers(data, self.units).sum(axis=1)
+        return np.where(np.isnan(values), units @ np.nan_to_num(values) / units.sum(), values)
+
+
+@dataclass(frozen=True, eq=False)
+class Turnover(ReadOnly):
+    """What happens between two periods, before anyone bids."""
+
+    staying: Array  # [zone, type, agent]
+    offered: Array  # [zone, type]: standing units without a stayer
+    demolished: Array  # [zone, type]
+    added: Array  # [zone, type]: stock that the scenario put there
+    moving: Array  # [agent]: households of the last period who look for a home, the displaced included
+    arriving: Array  # [agent]: the growth of each cluster, negative where it shrinks
+
+    @property
+    def bidders(self) -> Array:
+        return self.moving + self.arriving.clip(min=0)
+
+
+def opening(data: LandData) -> Turnover:
+    """The base year, in which everyone bids and the stock is the model's."""
+    nothing = np.zeros(data.stock.shape)
+    return Turnover(np.zeros(data.bids.shape), data.stock, nothing, data.stock, 0 * data.counts, data.counts)
+
+
+def turnover(last: City, counts: Array, market: LandMarket, scenario: Scenario, years: int) -> Turnover:
+    """A shrinking cluster and demolition thin out every cell alike. Of those who remain, a share moves.
+
+    `counts` are the last period's. The market's stock is the last period's units, as the scenario left them.
+    """
+    data, before = market._data, last.units
+    kept = np.minimum(data.stock, before) * (1 - scenario.demolition_rates(market)) ** years
+    added = (data.stock - before).clip(min=0)
+    remaining = np.minimum(data.counts, counts)
+    stays = _share(remaining, counts) * (1 - scenario.moving_rates(market)) ** years
+    standing = _share(kept, before)
+    staying = last.residents * standing[..., None] * stays
+    # Sums of what leaves, since differences from what stays would leave rounding where nobody moves.
+    offered = standing * (last.vacant + last.residents @ (1 - stays)) + added
+    moving = (last.residents * (_share(remaining, counts) - standing[..., None] * stays)).sum(axis=(0, 1))
+    return Turnover(staying, offered, before - kept, added, moving.clip(min=0), data.counts - counts)
+
+
+def _share(part: Array, whole: Array) -> Array:
+    return np.divide(part, whole, out=np.zeros(whole.shape), where=whole > 0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

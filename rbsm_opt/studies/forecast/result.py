@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.core import Overview, Result, Run
+from rbsm_opt.core import Overview, Result
 from rbsm_opt.land.limits import describe_limit
+from rbsm_opt.studies.common import total_run
 from rbsm_opt.studies.forecast.markets import broken_limits
 from rbsm_opt.studies.forecast.period import Period
 from rbsm_opt.words import amount, counted, listing
@@ -23,13 +24,7 @@ class Forecast(Result):
         self.periods = {period.year: period for period in periods}
         self.failure = failure  # the year in which the forecast stopped, and why
         runs = [result.run for period in periods for result in period._solved]
-        self.run = Run(
-            formulation=runs[0].formulation,
-            solver=runs[0].solver,
-            iterations=sum(run.iterations for run in runs),
-            seconds=seconds,
-            build_seconds=sum(run.build_seconds for run in runs),
-        )
+        self.run = total_run(runs[0].formulation, runs[0].solver, runs, seconds)
         self.residual = max(max(period.residuals.values()) for period in periods)
 
     @cached_property
@@ -86,7 +81,7 @@ class Forecast(Result):
         return self._stacked(lambda period: period.regulations)
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        tables = {
+        tables: dict[str, pd.DataFrame | pd.Series] = {
             "periods": self.totals,
             "location": self.location,
             "households": self.households,
@@ -139,5 +134,5 @@ def _totals(period: Period) -> dict[str, float]:
 def _exceeded(period: Period) -> list[str]:
     """A warning of the limits that were moved to let older stock stand."""
     data = period._data
-    names = listing([describe_limit(data, k) for k in broken_limits(data, period._city.whole(data)[1])])
+    names = listing([describe_limit(data, k) for k in broken_limits(data, period._city.units)])
     return [f"Older stock breaks {names}, and stays because of grandfather."] if names else []

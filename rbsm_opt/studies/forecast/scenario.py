@@ -8,8 +8,11 @@ import pandas as pd
 
 from rbsm_opt.core import Market
 from rbsm_opt.errors import InputError
+from rbsm_opt.land import LandMarket
+from rbsm_opt.land.data import Array
 from rbsm_opt.studies.changes.change import VERBS, Change
-from rbsm_opt.tables import Settings, column_key
+from rbsm_opt.studies.common import spelling
+from rbsm_opt.tables import Settings
 from rbsm_opt.tables.documents import Document, read_document
 from rbsm_opt.words import listing
 
@@ -36,6 +39,27 @@ class Scenario:
     @property
     def files(self) -> list[Path]:
         return [change.file for changes in self.changes.values() for change in changes if change.file]
+
+    def moving_rates(self, market: LandMarket) -> Array | float:
+        """The share of each cluster that moves in a year."""
+        if not isinstance(column := self.movers, str):
+            return column
+        try:
+            return market._reader.tables["agents"].numbers(column, minimum=0, maximum=1)
+        except InputError as error:
+            raise self.source.error("movers", f"movers names a column of agents. {error}") from None
+
+    def demolition_rates(self, market: LandMarket) -> Array | float:
+        """The share of each option's units that is pulled down in a year."""
+        if not isinstance(column := self.redevelopment, str):
+            return column
+        try:
+            rates = market._reader.attribute(column)
+        except LookupError as problem:
+            raise self.source.error("redevelopment", str(problem)) from None
+        if rates.min() < 0 or rates.max() > 1:
+            raise self.source.error("redevelopment", f"'{column}' is a share a year. Keep it from 0 to 1.")
+        return rates
 
 
 def read_scenario(source: Document, market: Market) -> Scenario:
@@ -88,7 +112,7 @@ def _lagged(document: Settings, attributes: list[str]) -> list[str]:
 def _schedule(change: Change, years: list[int]) -> dict[int, Change]:
     """The years in which a change is made, each with its own value."""
     section = change.source
-    if change.verb == "rows" and "period" in map(column_key, change.value):
+    if change.verb == "rows" and "period" in spelling(change.value):
         return _rows_by_period(change, years)
     dates = _dates(section, years, repeats=change.verb != "remove")
     values = change.value if isinstance(change.value, list) else [change.value] * len(dates)
@@ -143,7 +167,7 @@ def _rows_by_period(change: Change, years: list[int]) -> dict[int, Change]:
     section, rows = change.source, change.value
     for key in {"at", "from", "until"} & set(section):
         raise section.error(key, f"the rows have a column 'period', so '{key}' is not needed. Remove it.")
-    dates = pd.to_numeric(rows[next(name for name in rows if column_key(name) == "period")], errors="coerce")
+    dates = pd.to_numeric(rows[spelling(rows)["period"]], errors="coerce")
     if dates.isna().any():
         raise section.error(None, "a row's period is blank or not a number. Give each row a year.")
     rows = rows.drop(columns=dates.name)

@@ -1,7 +1,9 @@
 """From mu-Land's input to a land market with the same bids."""
 
+from collections.abc import Iterator
 from os import PathLike
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,13 +12,14 @@ from rbsm_opt.core import Run
 from rbsm_opt.errors import InfeasibleError, InputError
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.data import Array, Mask
-from rbsm_opt.studies.muland import losses
-from rbsm_opt.studies.muland.balance import balanced
-from rbsm_opt.studies.muland.reading import Input
+from rbsm_opt.land.layout import layout_of
+from rbsm_opt.studies.muland.reading import COLUMNS, MulandFolder
 from rbsm_opt.studies.muland.result import Import
-from rbsm_opt.studies.muland.terms import Terms, column_names, convert_terms
+from rbsm_opt.studies.muland.terms import BidFunctions, column_names, convert_terms
+from rbsm_opt.words import amount, counted, listing
 
 TOLERANCE = 1e-9
+ROUNDING = 1e-4  # totals this close are meant to be equal
 
 
 def import_muland(folder: str | PathLike[str], *, scale_stock: bool = False, decimal: str = ".") -> Import:
@@ -25,15 +28,8 @@ def import_muland(folder: str | PathLike[str], *, scale_stock: bool = False, dec
     With `scale_stock`, each market's stock is scaled to its demand however far apart they are. `decimal`
     is "," for files that a spreadsheet saved with decimal commas.
     """
-    source, started = Input(folder, decimal), perf_counter()
-    counts = source.sheets["demand"].grid(1, source.agents, minimum=0)
-    for agent in source.agents[np.isnan(counts)][:1]:
-        raise source.sheets["demand"].table.error(None, f"agent {agent} has no row. Add one; it may be 0.")
-    stock = source.by_option("supply", minimum=0)
-    for option in np.flatnonzero(np.isnan(stock))[:1]:
-        raise source.sheets["supply"].table.error(
-            None, f"{source.option(option)} has no row. Add one; it may be 0."
-        )
+    source, started = MulandFolder(folder, decimal), perf_counter()
+    counts, stock = source.counts(), source.stock()
     own_market = source.option_market.to_numpy()[:, None] == source.agent_market.to_numpy()
     for agent in np.flatnonzero(~own_market.any(axis=0) & (counts > 0))[:1]:
         raise source.sheets["agents"].table.error(
@@ -54,25 +50,27 @@ def import_muland(folder: str | PathLike[str], *, scale_stock: bool = False, dec
         subsidies=_cells(source, bidding, subsidies),
         barred=_cells(source, own_market & ~bidding),
     )
-    balance = balanced(market, scale_stock)
-    residual = _checked(source, balance.market, bidding, terms.total + added + subsidies)
+    market, submarkets, imbalances = _balanced(source, market, scale_stock)
+    residual = _checked(source, market, bidding, terms.total + added + subsidies)
     warnings = (
-        *losses.by_position(source, counts, stock),
+        *_by_position(source, counts, stock),
         *terms.warnings,
-        *losses.not_carried(source, own_market),
-        *balance.warnings,
-        *_infeasibility(balance.market),
+        *_not_carried(source, own_market),
+        *imbalances,
+        *_infeasibility(market),
     )
     run = Run("import", "none", 0, perf_counter() - started)
-    return Import(balance.market, balance.table, run, residual, warnings, terms.used)
+    return Import(market, submarkets, run, residual, warnings, terms.used)
 
 
-def _places_and_agents(source: Input, terms: Terms, counts: Array, stock: Array) -> dict[str, pd.DataFrame]:
+def _places_and_agents(
+    source: MulandFolder, terms: BidFunctions, counts: Array, stock: Array
+) -> dict[str, Any]:
     """Every attribute column is kept, whether a term uses it or not."""
     submarket = source.agent_market.where(source.agent_market.isin(source.option_market), "")
-    agents = {"agent": source.agents, "count": counts, "submarket": submarket}
-    zones = {"zone": source.zones}
-    options = {
+    agents: dict[str, Any] = {"agent": source.agents, "count": counts, "submarket": submarket}
+    zones: dict[str, Any] = {"zone": source.zones}
+    options: dict[str, Any] = {
         "zone": source.zones[source.option_zone],
         "type": source.types[source.option_type],
         "submarket": source.option_market,
@@ -96,7 +94,7 @@ def _places_and_agents(source: Input, terms: Terms, counts: Array, stock: Array)
     return {name: pd.DataFrame(columns) for name, columns in tables.items()}
 
 
-def _cells(source: Input, which: Mask, values: Array | None = None) -> pd.DataFrame | None:
+def _cells(source: MulandFolder, which: Mask, values: Array | None = None) -> pd.DataFrame | None:
     """A table of these cells [option, agent], without those whose value is 0."""
     agents, options = np.nonzero(which.T if values is None else (which & (values != 0)).T)
     table = {
@@ -108,7 +106,7 @@ def _cells(source: Input, which: Mask, values: Array | None = None) -> pd.DataFr
     return pd.DataFrame(table) if len(agents) else None
 
 
-def _checked(source: Input, market: LandMarket, bidding: Mask, bids: Array) -> float:
+def _checked(source: MulandFolder, market: LandMarket, bidding: Mask, bids: Array) -> float:
     """The model as it will be read, against the terms added up one by one."""
     data, options = market._data, (source.option_zone, source.option_type)
     gaps = np.abs((data.bids + data.subsidies)[options] - bids)[bidding]
@@ -127,3 +125,94 @@ def _infeasibility(market: LandMarket) -> list[str]:
     except InfeasibleError as error:
         return [f"The imported model has no equilibrium as it stands. {error}"]
     return []
+
+
+def _balanced(
+    source: MulandFolder, market: LandMarket, scale_stock: bool
+) -> tuple[LandMarket, pd.DataFrame, list[str]]:
+    """mu-Land never compares stock with demand, and an equilibrium has to. Gives a row for each submarket.
+
+    Stock is scaled to demand where they differ by rounding, or on request. Otherwise it is kept.
+    """
+    data, tables = market._data, market.tables
+    layout, options = layout_of(data), tables["options"]
+    part = layout.option_submarket[source.option_zone, source.option_type]
+    rows, warnings, changes = [], [], dict[str, Any]()
+    for n, shortage in enumerate(layout.shortage):
+        agents = layout.submarket == n
+        name, demand = tables["agents"]["submarket"][agents].iloc[0], data.counts[agents].sum()
+        stock = options.loc[part == n, "stock"].sum()
+        gap = f"Market {name} has {stock:,.10g} units for {demand:,.10g} agents."
+        if shortage == 0:  # to ten digits; the rest are made to agree too
+            outcome, changes["options"] = "equal", options
+            options.loc[part == n, "stock"] *= demand / stock
+        elif stock > 0 and (scale_stock or abs(shortage) <= ROUNDING * demand):
+            outcome, changes["options"] = "stock scaled", options
+            options.loc[part == n, "stock"] *= demand / stock
+            warnings.append(f"{gap} Its stock is multiplied by {demand / stock:.10g}, so that it can clear.")
+        elif shortage > 0:
+            outcome = "builds"
+            warnings.append(
+                f"{gap} The model builds the other {amount(shortage)}, at equal costs, as mu-Land has "
+                "none. Add costs.csv, or import with --scale-stock to keep supply fixed."
+            )
+        else:
+            outcome = "vacancies"
+            if data.reserve_rent is None:
+                changes["reserve_rent"] = 0.0
+            warnings.append(
+                f"{gap} The other {amount(-shortage)} stay vacant, at an assumed reserve_rent of 0, which "
+                "sets the level of rents and no location. Import with --scale-stock to fill every unit."
+            )
+        rows.append((name, listing(list(data.agents[agents]), most=20), demand, stock, outcome))
+    table = pd.DataFrame(rows, columns=["market", "agents", "demand", "stock", "outcome"])
+    return market.replace(**changes) if changes else market, table, warnings
+
+
+def _by_position(source: MulandFolder, counts: Array, stock: Array) -> Iterator[str]:
+    """Values that stand in another row than their key does in the file that defines it."""
+    for name, ours, noun, beside, claim in (
+        ("supply", stock, "option", "real_estates_zones", "mu-Land pairs them by position, and so gives"),
+        ("demand", counts, "agent", "agents", "Pairing them by position would give"),
+    ):
+        theirs = source.sheets[name].numbers(len(COLUMNS[name]) - 1)[: len(ours)]
+        if wrong := int((ours[: len(theirs)] != theirs).sum() + len(ours) - len(theirs)):
+            yield (
+                f"{name}.csv does not have the rows of {beside}.csv in the same order. {claim} {wrong:,} of "
+                f"{counted(len(ours), noun)} the wrong {'stock' if name == 'supply' else 'count'}. Here rows "
+                "match by key, so results differ from mu-Land's."
+            )
+    for name, index in (("agents", source.agents), ("zones", source.zones)):
+        if list(index) != [str(n + 1) for n in range(len(index))]:
+            yield (
+                f"{name}.csv does not number its rows 1, 2, 3 and so on. Here rows match by key; wherever "
+                "mu-Land takes a number for a position, its results differ."
+            )
+
+
+def _not_carried(source: MulandFolder, own_market: Mask) -> Iterator[str]:
+    sheets = source.sheets
+    rents = [
+        sheets[name].name
+        for name, column in (("rent_functions", 2), ("rent_adjustments", 2))
+        if name in sheets and sheets[name].numbers(column).any()
+    ]
+    if rents:
+        yield (
+            f"{listing(rents)}: not carried over. mu-Land's scale and additions change the rents it reports "
+            "and no location; here a rent is the expected highest bid."
+        )
+    listed = np.zeros((len(source.types), len(source.zones)), bool)
+    listed[source.option_type, source.option_zone] = True
+    for name in ("supply", "bids_adjustments", "subsidies"):
+        if name in sheets:
+            keys = (source.agents, source.types, source.zones)[name == "supply" :]
+            if lost := np.count_nonzero(np.nan_to_num(sheets[name].grid(len(keys), *keys))[..., ~listed]):
+                yield (
+                    f"{sheets[name].name}: {counted(int(lost), 'value')} for options that "
+                    "real_estates_zones.csv does not list, and so not carried over."
+                )
+    if "demand_exogenous_cutoff" not in sheets:
+        yield "demand_exogenous_cutoff.csv is missing, so every agent may bid on all of its market."
+    elif absent := int((np.isnan(source.by_option("demand_exogenous_cutoff")) & own_market).sum()):
+        yield f"demand_exogenous_cutoff.csv has no row for {counted(absent, 'bid')}: barred, as in mu-Land."

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -56,9 +57,9 @@ class Sheet:
     def __len__(self) -> int:
         return len(self.table)
 
-    def numbers(self, column: int, **limits: float) -> Array:
+    def numbers(self, column: int, **limits: Any) -> Array:
         try:
-            return self.table.numbers(self.table.columns[column], **limits)  # type: ignore[arg-type]
+            return self.table.numbers(self.table.columns[column], **limits)
         except InputError as error:
             if "decimal" not in str(error):
                 raise
@@ -76,7 +77,7 @@ class Sheet:
             labels = self.labels(column)
             found.append(index.get_indexer(labels))
             for row in np.flatnonzero(found[-1] < 0)[:1]:
-                source = {"agent": "agents", "zone": "zones", "type": "real_estates_zones"}[index.name]
+                source = {"agent": "agents", "zone": "zones", "type": "real_estates_zones"}[str(index.name)]
                 raise self.table.error(
                     int(row),
                     f"no {index.name} {labels[row]} in {source}.csv. Add it there, or remove the row.",
@@ -88,14 +89,14 @@ class Sheet:
             raise self.table.error(int(row), f"{keys} is already on {first}. Remove one of the two rows.")
         return tuple(found)
 
-    def grid(self, column: int, *known: pd.Index, **limits: float) -> Array:
+    def grid(self, column: int, *known: pd.Index, **limits: Any) -> Array:
         """A column laid out over its keys; nan where there is no row."""
         values = np.full([len(index) for index in known], np.nan)
         values[self.positions(*known)] = self.numbers(column, **limits)
         return values
 
 
-class Input:
+class MulandFolder:
     """A mu-Land folder, or its `input` folder. Agents, zones and options are in the order of their files."""
 
     def __init__(self, folder: str | PathLike[str], decimal: str = ".") -> None:
@@ -124,7 +125,19 @@ class Input:
             raise sheet.table.error(None, f"the table has no rows. Add a row for each {key}.")
         return sheet.labels(0).unique().rename(key)
 
-    def by_option(self, name: str, **limits: float) -> Array:
+    def counts(self) -> Array:
+        counts = self.sheets["demand"].grid(1, self.agents, minimum=0)
+        for agent in self.agents[np.isnan(counts)][:1]:
+            raise self.sheets["demand"].table.error(None, f"agent {agent} has no row. Add one; it may be 0.")
+        return counts
+
+    def stock(self) -> Array:
+        stock = self.by_option("supply", minimum=0)
+        for option in map(self.option, np.flatnonzero(np.isnan(stock))):
+            raise self.sheets["supply"].table.error(None, f"{option} has no row. Add one; it may be 0.")
+        return stock
+
+    def by_option(self, name: str, **limits: Any) -> Array:
         """The value of a file over type and zone, [option], or with agents too, [option, agent]."""
         keys = (
             (self.types, self.zones) if COLUMNS[name][0] == "type" else (self.agents, self.types, self.zones)
@@ -134,6 +147,5 @@ class Input:
         return self.sheets[name].grid(len(keys), *keys, **limits)[..., self.option_type, self.option_zone].T
 
     def option(self, position: int | np.integer) -> str:
-        return (
-            f"type {self.types[self.option_type[position]]} in zone {self.zones[self.option_zone[position]]}"
-        )
+        kind, zone = self.types[self.option_type[position]], self.zones[self.option_zone[position]]
+        return f"type {kind} in zone {zone}"

@@ -32,9 +32,8 @@ class Import(Result):
             f"{counted(len(data.zones), 'zone')} and {counted(self._terms, 'bid term')}, with "
             f"{counted(len(self.warnings), 'warning')}",
             notes=[
-                f"Market {row.market}: {counted(row.demand, 'agent')}, {amount(row.stock)} in stock "
-                f"({row.outcome})."
-                for row in self.markets.itertuples()
+                f"Market {name}: {counted(demand, 'agent')}, {amount(stock)} in stock ({outcome})."
+                for name, _, demand, stock, outcome in self.markets.itertuples(index=False)
             ],
         )
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from rbsm_opt.land.data import Array, Mask
-from rbsm_opt.studies.muland.reading import Input
+from rbsm_opt.studies.muland.reading import MulandFolder
 from rbsm_opt.tables import column_key
 from rbsm_opt.tables.column import as_text
 from rbsm_opt.words import counted, listing
@@ -24,7 +24,7 @@ class Factor:
 
 
 @dataclass(eq=False)
-class Terms:
+class BidFunctions:
     total: Array  # [option, agent]: the sum of all terms
     bids: Array  # [option, agent]: the terms that vary by agent and place together, or by agent alone
     attributes: dict[str, Array] = field(default_factory=dict)  # [option]
@@ -34,7 +34,7 @@ class Terms:
     warnings: list[str] = field(default_factory=list)
 
 
-def column_names(source: Input) -> dict[tuple[str, int], str]:
+def column_names(source: MulandFolder) -> dict[tuple[str, int], str]:
     """Each column's header, made distinct from all others and from the names that a model reserves."""
     names, taken = {}, set(RESERVED)
     for file in ("zones", "real_estates_zones", "agents"):
@@ -47,15 +47,12 @@ def column_names(source: Input) -> dict[tuple[str, int], str]:
 
 
 @np.errstate(all="ignore")
-def convert_terms(source: Input, bidding: Mask) -> Terms:
+def convert_terms(source: MulandFolder, bidding: Mask) -> BidFunctions:
     """`bidding` [option, agent] says where a term needs a value."""
     sheet, names = source.sheets["bids_functions"], column_names(source)
     markets, groups, coefficients = sheet.labels(0), sheet.labels(1), sheet.numbers(3)
-    agent_groups, terms, unmatched = (
-        source.sheets["agents"].labels(2),
-        Terms(*np.zeros((2, *bidding.shape))),
-        [],
-    )
+    agent_groups, unmatched = source.sheets["agents"].labels(2), []
+    terms = BidFunctions(total=np.zeros(bidding.shape), bids=np.zeros(bidding.shape))
     for row, coefficient in enumerate(coefficients):
         agents = (source.agent_market == markets[row]) & (agent_groups == groups[row])
         if not agents.any():
@@ -86,7 +83,7 @@ def convert_terms(source: Input, bidding: Mask) -> Terms:
     return terms
 
 
-def _add(terms: Terms, factors: list[Factor], taste: Array, values: Array) -> None:
+def _add(terms: BidFunctions, factors: list[Factor], taste: Array, values: Array) -> None:
     """Factors of the agent go into the taste, and those of the place into the attribute."""
     of_place = [factor for factor in factors if factor.source in ("zones", "real_estates_zones")]
     if not of_place or any(factor.source == "agents_zones" for factor in factors):
@@ -103,7 +100,7 @@ def _add(terms: Terms, factors: list[Factor], taste: Array, values: Array) -> No
         terms.of_zones.add(name)
 
 
-def _factor(source: Input, names: dict[tuple[str, int], str], row: int, first: int) -> Factor | None:
+def _factor(source: MulandFolder, names: dict[tuple[str, int], str], row: int, first: int) -> Factor | None:
     """What the first non-zero of four selectors picks, raised to the exponent that follows them."""
     sheet = source.sheets["bids_functions"]
     selectors = [int(sheet.numbers(first + k, minimum=0, whole=True)[row]) for k in range(4)]

@@ -1,26 +1,141 @@
 """Caplin and Leahy (2009): the counts of section 4, and the theorems on seeded random markets."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import replace
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import partial
-from itertools import combinations
+from functools import cached_property, partial
+from itertools import combinations, product
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from rbsm_opt.assignment import AssignmentMarket, Structure, count_structures
+from rbsm_opt.assignment import AssignmentMarket, AssignmentResult, Structure, count_structures
 from rbsm_opt.assignment.certificate import TOLERANCE
 from rbsm_opt.assignment.utility import Array
 from rbsm_opt.loading import bundled_model
-from rbsm_opt.studies.replicate.auctions import ALPHA, Auction, Auctions, each_form
-from rbsm_opt.studies.replicate.claims import Found, Paper, Printed, above, exactly
+from rbsm_opt.studies.replicate.claims import Found, Paper, Printed, Study, above, exactly
 from rbsm_opt.tables import Folder
 
-PAPER = Paper("Caplin and Leahy (2009)", Auctions)
+ALPHA = 0.3
+INDIFFERENT = 1e-9  # in utility, or in money for a price at its reserve
+FORMS: dict[str, tuple[dict[str, Any], Any, float]] = {  # settings, g, and values small enough for A2
+    "linear": ({"form": "linear"}, lambda money: money, 3.0),
+    "exponential": ({"form": "exponential", "alpha": ALPHA}, lambda money: -np.exp(-ALPHA * money), 0.5),
+    "log": ({"form": "log"}, np.log, 1.5),
+}
 SAME, NEVER = exactly(0, TOLERANCE), exactly(0)
 FOR_TEN = Printed("more than 8.5e15", 8.5e15, 8.6e15)  # "more than" cuts the digits off
 FOR_A_THOUSAND = Printed("3609.95, from more than 9e3609", 3609 + math.log10(9), 3610)
+
+
+@dataclass(frozen=True, eq=False)
+class RandomAuction:
+    """Single buyers and goods, with outside values of 0."""
+
+    form: str
+    wealth: Array
+    reserves: Array
+    values: Array  # [buyer, good]
+
+    @classmethod
+    def random(cls, form: str, buyers: int, goods: int, seed: int) -> "RandomAuction":
+        draw = np.random.default_rng([seed, buyers, goods]).uniform
+        return cls(form, draw(5, 10, buyers), draw(0, 0.3, goods), draw(0, FORMS[form][2], (buyers, goods)))
+
+    @cached_property
+    def market(self) -> AssignmentMarket:
+        buyers, goods = [f"x{n}" for n in range(len(self.wealth))], list(self.labelled(self.reserves))
+        pairs = pd.MultiIndex.from_product([buyers, goods], names=["buyer", "good"]).to_frame(index=False)
+        return AssignmentMarket(
+            buyers=pd.DataFrame({"buyer": buyers, "wealth": self.wealth}),
+            goods=pd.DataFrame({"good": goods, "reserve": self.reserves}),
+            values=pairs.assign(value=self.values.ravel()),
+            utility=FORMS[self.form][0],
+        )
+
+    def labelled(self, prices: Array) -> dict[str, float]:
+        return {f"y{n}": price for n, price in enumerate(prices.tolist())}
+
+    def demand(self, prices: Array) -> Array:
+        """The demand graph, [buyer, good], with a last column for buying nothing."""
+        money = self.wealth[:, None] - np.append(prices, 0.0)
+        values, of_money = np.pad(self.values, ((0, 0), (0, 1))), FORMS[self.form][1]
+        with np.errstate(all="ignore"):
+            utility = np.where(money > 0, values + of_money(money), -np.inf)
+        return utility >= utility.max(axis=1, keepdims=True) - INDIFFERENT
+
+    def clears(self, prices: Array) -> bool:
+        """Section 2's definition, tried on every allocation that the buyers would accept."""
+        dear = set(np.flatnonzero(prices > self.reserves + INDIFFERENT))
+        choices = product(*map(np.flatnonzero, self.demand(prices)))
+        sales = ([good for good in choice if good < len(prices)] for choice in choices)
+        feasible = (prices >= self.reserves - INDIFFERENT).all()
+        return bool(feasible) and any(len(set(sold)) == len(sold) and dear <= set(sold) for sold in sales)
+
+    def contested(self, prices: Array) -> bool:
+        """Condition 2 of Theorem 2: any k goods above their reserves are wanted by more than k buyers."""
+        dear, demand = np.flatnonzero(prices > self.reserves + INDIFFERENT), self.demand(prices)
+        sets = (list(goods) for size in range(len(dear)) for goods in combinations(dear, size + 1))
+        return all(demand[:, goods].any(axis=1).sum() > len(goods) for goods in sets)
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A small market's extremes, and prices drawn in and around them that do and do not clear it."""
+
+    auction: RandomAuction
+    result: AssignmentResult
+    low: Array
+    high: Array
+    clearing: list[Array]
+    failing: list[Array]
+
+
+class Auctions(Study):
+    def solve(self, auction: RandomAuction, formulation: str = "game", **options: Any) -> AssignmentResult:
+        return self.record(auction.market.solve(formulation, **options))
+
+    def lowest(self, auction: RandomAuction, formulation: str = "game") -> Array:
+        return np.asarray(self.solve(auction, formulation, prices="min").prices["min_price"])
+
+    @cached_property
+    def trials(self) -> list[Trial]:
+        return [self._trial(auction) for auction in _each_form(4, 3, markets=5)]
+
+    def _trial(self, auction: RandomAuction, kept: int = 5) -> Trial:
+        result = self.solve(auction)
+        low, high = result.prices.to_numpy().T
+        shares = np.random.default_rng(0).uniform(-0.2, 1.2, (200, len(low)))
+        draws = np.maximum(low + shares * (high - low), auction.reserves)
+        clears = np.array([auction.clears(prices) for prices in draws])
+        return Trial(auction, result, low, high, list(draws[clears][:kept]), list(draws[~clears][:kept]))
+
+    @cached_property
+    def enumerated(self) -> list[tuple[RandomAuction, list[Structure]]]:
+        """Markets of three buyers and three goods, with all their GA-structures."""
+        return [(auction, list(auction.market.structures())) for auction in _each_form(3, 3, markets=2)]
+
+    @cached_property
+    def traces(self) -> dict[str, pd.DataFrame]:
+        """GAME's steps towards the minimum prices of ten markets with 15 buyers and 10 goods, by utility."""
+        traces = {}
+        for form in FORMS:
+            results = (self.solve(auction, prices="min", trace=True) for auction in _large(form, 10))
+            traces[form] = pd.concat([result.trace for result in results])
+        return traces
+
+
+def _large(form: str, markets: int) -> Iterator[RandomAuction]:
+    return (RandomAuction.random(form, 15, 10, seed) for seed in range(markets))
+
+
+def _each_form(buyers: int, goods: int, markets: int) -> Iterator[RandomAuction]:
+    return (RandomAuction.random(form, buyers, goods, seed) for form in FORMS for seed in range(markets))
+
+
+PAPER = Paper("Caplin and Leahy (2009)", Auctions)
 
 
 def _gap(pairs: Iterable[tuple[Array, Array]], noun: str) -> Found:
@@ -49,16 +164,13 @@ def _all_buy(structures: list[Structure]) -> list[Structure]:
 )
 def _sea_view(study: Auctions) -> Found:
     market = AssignmentMarket.from_folder(Folder(bundled_model("sea-view")))
-    log, linear = (
-        study.record(market.replace(utility={"form": form}).solve(prices="min"))
-        .allocation.set_index("good")
-        .loc["sea-view", "buyer"]
-        for form in ("log", "linear")
+    results = (
+        study.record(market.replace(utility={"form": f}).solve(prices="min")) for f in ("log", "linear")
     )
+    log, linear = (result.allocation.set_index("good")["buyer"]["sea-view"] for result in results)
     wealth = market.tables["buyers"].set_index("buyer")["wealth"]
-    return Found(
-        wealth[log] / wealth[linear], f"Values and wealth are assumed. The {log} in place of the {linear}."
-    )
+    note = f"Values and wealth are assumed. The {log} in place of the {linear}."
+    return Found(wealth[log] / wealth[linear], note)
 
 
 @PAPER.claim("Theorem 1", "Prices on which Hall's conditions and the definition differ", NEVER)
@@ -93,12 +205,9 @@ def _brute_force(study: Auctions) -> Found:
 @PAPER.claim("Section 4", "Ways to give 3 buyers one of 3 goods each", Printed("n!/(n - m!) = -2", -2, -2))
 def _allocations(study: Auctions) -> Found:
     ways = len({tuple(each.allocation.values()) for each in _all_buy(study.enumerated[0][1])})
-    note = (
-        "Counted one by one. It should be n!/(n - m)!, with which the paper's figure for 10 buyers follows."
-    )
-    return Found(
-        ways, note, corroborated=ways == math.perm(3, 3) and FOR_TEN.admits(count_structures(10, 10))
-    )
+    note = "It should be n!/(n - m)!, with which the paper's figure for 10 buyers follows."
+    corroborated = ways == math.perm(3, 3) and FOR_TEN.admits(count_structures(10, 10))
+    return Found(ways, f"Counted one by one. {note}", corroborated=corroborated)
 
 
 @PAPER.claim(
@@ -128,22 +237,17 @@ def _thousand(study: Auctions) -> Found:
 
 @PAPER.claim("Footnote 10", "Gap in minimum prices when buyers enter in reverse order", SAME)
 def _order(study: Auctions) -> Found:
-    pairs = (
-        (
-            study.lowest(replace(auction, wealth=auction.wealth[::-1], values=auction.values[::-1])),
-            study.lowest(auction),
-        )
-        for auction in each_form(15, 10, markets=3)
-    )
+    pairs = []
+    for auction in _each_form(15, 10, markets=3):
+        reverse = replace(auction, wealth=auction.wealth[::-1], values=auction.values[::-1])
+        pairs.append((study.lowest(reverse), study.lowest(auction)))
     return _gap(pairs, "markets")
 
 
 @PAPER.claim("Theorem 4", "Gap between GAME's minimum prices and a linear program's", SAME)
 def _programs(study: Auctions) -> Found:
-    auctions = (Auction.random("linear", 15, 10, seed) for seed in range(5))
-    return _gap(
-        ((study.lowest(auction), study.lowest(auction, "lp")) for auction in auctions), "linear markets"
-    )
+    pairs = ((study.lowest(auction), study.lowest(auction, "lp")) for auction in _large("linear", 5))
+    return _gap(pairs, "linear markets")
 
 
 def _switches(form: str, study: Auctions) -> Found:
@@ -161,21 +265,18 @@ for _source, _form in {"Section 6.1.1": "linear", "Section 6.1.2": "exponential"
 )
 def _transformed(study: Auctions) -> Found:
     pairs = []
-    for seed in range(5):
-        auction = Auction.random("exponential", 15, 10, seed)
+    for auction in _large("exponential", 5):
         wealth = np.exp(ALPHA * auction.wealth)  # prices less 1, so that buying nothing still costs 0
-        linear = Auction(
-            "linear", wealth, np.expm1(ALPHA * auction.reserves), auction.values * wealth[:, None]
-        )
-        pairs.append((np.exp(ALPHA * study.lowest(auction)), 1 + study.lowest(linear, "lp")))
+        reserves, values = np.expm1(ALPHA * auction.reserves), auction.values * wealth[:, None]
+        linear = study.lowest(RandomAuction("linear", wealth, reserves, values), "lp")
+        pairs.append((np.exp(ALPHA * study.lowest(auction)), 1 + linear))
     return _gap(pairs, "markets")
 
 
 @PAPER.claim("(6.4)", "Gap between its two sides along the chains under log utility", SAME)
 def _affine(study: Auctions) -> Found:
     pairs = []
-    for seed in range(5):
-        auction = Auction.random("log", 15, 10, seed)
+    for auction in _large("log", 5):
         forest = study.solve(auction, prices="min").forest()
         for held, good, buyer in forest.edges(data="buyer"):
             if forest.nodes[held]["kind"] == "good":

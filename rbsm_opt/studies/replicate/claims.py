@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 from rbsm_opt.core import Result
-from rbsm_opt.errors import RbsmError
+from rbsm_opt.studies.common import reason
 
 VERDICTS = REPRODUCED, MISPRINT, NOT_REPRODUCED, UNPUBLISHED = (
     "reproduced",
@@ -107,11 +108,6 @@ class Claim:
         }
 
 
-def reason(error: Exception) -> str:
-    text = str(error) if isinstance(error, RbsmError) else f"{type(error).__name__}: {error}"
-    return " ".join(text.split())
-
-
 R = TypeVar("R", bound=Result)
 
 
@@ -147,6 +143,18 @@ class Paper(Generic[S]):
 
         def add(measure: Callable[[S], Found]) -> Callable[[S], Found]:
             self.claims.append(Claim(source, item, printed, measure, unpublished, slow))
+            return measure
+
+        return add
+
+    def claim_each(
+        self, source: str, item: str, figures: Mapping[str, str]
+    ) -> Callable[[Callable[[str, S], Found]], Callable[[str, S], Found]]:
+        """The same for several rounded figures. Each name goes to the measurement, and into `item` at {}."""
+
+        def add(measure: Callable[[str, S], Found]) -> Callable[[str, S], Found]:
+            for name, figure in figures.items():
+                self.claim(source, item.format(name), rounded(figure))(partial(measure, name))
             return measure
 
         return add

@@ -1,30 +1,174 @@
 """Kaneko and Ito (2008), recomputed from their Tables 2.1 and 2.2."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.rental import RentalResult
+from rbsm_opt.loading import bundled_model
+from rbsm_opt.rental import RentalMarket, RentalResult
+from rbsm_opt.rental.estimation.estimate import Estimate
+from rbsm_opt.rental.goodness import Regression
+from rbsm_opt.rental.likelihood import LikelihoodRatio
 from rbsm_opt.rental.outside import outside_range
-from rbsm_opt.studies.replicate.claims import Found, Paper, above, below, exactly, in_words, rounded
-from rbsm_opt.studies.replicate.tokyo import (
-    PRINTED,
-    ROUNDING,
-    UTILITIES,
-    WITHIN,
-    Tokyo,
-    falls_in_marginal_utility,
-)
+from rbsm_opt.studies.replicate.claims import Found, Paper, Study, above, below, exactly, in_words, rounded
+from rbsm_opt.tables import Folder
 from rbsm_opt.words import listing
 
-PAPER = Paper("Kaneko and Ito (2008)", Tokyo)
+WITHIN = 2_389_029.28  # the denominator of (2.5), from the listings themselves
+ROUNDING = 0.05  # of every entry of Table 2.2
+
+PRINTED = pd.DataFrame(  # Tables 2.1 and 2.2: k, h_k and p_k of the three sizes at each station
+    [
+        *[(11, 20.4, 78.5), (5, 100.4, 113.9), (1, 180.4, 154.8)],
+        *[(12, 9.4, 74.3), (6, 89.4, 108.6), (2, 169.4, 149.0)],
+        *[(14, -8.2, 68.7), (8, 71.8, 110.6), (3, 151.8, 140.0)],
+        *[(16, -54.4, 56.4), (10, 25.6, 80.7), (4, 105.6, 116.6)],
+        *[(17, -80.8, 50.0), (13, -0.8, 71.0), (7, 79.2, 104.0)],
+        *[(18, -94.0, 48.0), (15, -14.0, 67.2), (9, 66.0, 98.1)],
+    ],
+    [
+        f"{station} {size}"
+        for station in ("Nakano", "Ogikubo", "Mitaka", "Tachikawa", "Hachioji", "Takao")
+        for size in ("5-25", "25-45", "45-65")
+    ],
+    ["rank", "quality", "rent"],
+)
+
+LINEAR = {"scale": 100, "exponent": 1}
+UTILITIES: dict[str, dict[str, Any]] = {
+    "U1": {"attributes": {"time": {"coefficient": -1}, "size": {"coefficient": 1}}},
+    "U2": {
+        "attributes": {
+            "time": {"coefficient": -2},
+            "size": {"coefficient": 255, "shift": 1000, "exponent": 0.5},
+        }
+    },
+    "U3": {"attributes": {"time": {"coefficient": -74}, "size": {"coefficient": 165}}, "utility": LINEAR},
+    "(5.7)": {
+        "attributes": {
+            "time": {"coefficient": 3.53, "limit": 140, "exponent": 0.75},
+            "size": {"coefficient": 2.68, "shift": 200, "exponent": 0.91},
+        },
+        "utility": {"scale": 100, "shift": -25, "exponent": 0.4},
+        "income": {"low": 94, "high": 1120},
+    },
+}
 ETA_2_1, ETA_5_7, ETA_LINEAR = rounded("1.032"), rounded("1.025"), rounded("1.123")
-SLOPES = {"time": rounded("-0.74"), "size": rounded("1.65")}
+SLOPES = {"time": "-0.74", "size": "1.65"}
 INTERCEPT = rounded("41.3")
 CERTIFIED = 1e-9  # the relative error that an equilibrium's check allows
 FITTED = 1e-6  # the share of the variation that an accepted estimate may leave
+
+
+class Tokyo(Study):
+    @cached_property
+    def market(self) -> RentalMarket:
+        return RentalMarket.from_folder(Folder(bundled_model("tokyo")))
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        return self.market.categories
+
+    @cached_property
+    def solved(self) -> RentalResult:
+        """Under utility (2.1)."""
+        return self.record(self.market.solve("lemma"))
+
+    @cached_property
+    def rents(self) -> pd.DataFrame:
+        ranks = self.solved.quality.rank(ascending=False).astype(int)
+        return self.table.assign(rank=ranks, rent=self.solved.rents, printed=PRINTED["rent"])
+
+    @cached_property
+    def agreeing(self) -> pd.Series:
+        """Whether each rent of Table 2.2 is ours, rounded."""
+        return (self.solved.rents - PRINTED["rent"]).abs() <= ROUNDING
+
+    @cached_property
+    def regression(self) -> Regression:
+        return self.market.regression()
+
+    def fit(self, **changes: Any) -> Estimate:
+        return self.record(self.market.replace(**changes).fit(starts=1))
+
+    @cached_property
+    def best(self) -> Estimate:
+        """In the class (5.1)."""
+        return self.fit()
+
+    @cached_property
+    def best_roots(self) -> dict[int, Estimate]:
+        """In the class (5.4), by beta_2."""
+        return {
+            shift: self.fit(attributes={"time": {}, "size": {"shift": shift, "exponent": 0.5}})
+            for shift in (1_000, 10_000, 100_000, 400_000)
+        }
+
+    @cached_property
+    def best_linear(self) -> Estimate:
+        """In the class (5.5)."""
+        return self.fit(attributes={"time": {}, "size": {}}, utility=LINEAR, lowest_rent="free")
+
+    @cached_property
+    def best_powers(self) -> Estimate:
+        """In the class (5.6), at the incomes of (5.7)."""
+        free = {"coefficient": "free", "exponent": "free"}
+        return self.fit(
+            attributes={"time": {**free, "limit": "free"}, "size": {**free, "shift": "free"}},
+            utility={"scale": 100, "exponent": "free", "shift": "free"},
+            income=UTILITIES["(5.7)"]["income"],
+            lowest_rent="free",
+        )
+
+    @cached_property
+    def under_5_7(self) -> RentalResult:
+        return self.fit(**UTILITIES["(5.7)"], lowest_rent="free").equilibrium
+
+    @cached_property
+    def test(self) -> LikelihoodRatio:
+        return self.under_5_7.likelihood_ratio()
+
+    def squares(self, rents: pd.Series) -> Found:
+        """The theoretical discrepancy of (4.3), with the most that the rounded means can move it."""
+        counts, gaps = self.table["count"], (self.table["mean"] - rents).abs()
+        return Found(counts @ gaps**2, slack=counts @ (2 * gaps * ROUNDING + ROUNDING**2))
+
+    def eta(self, rents: pd.Series, note: str = "") -> Found:
+        """Eq. 4.4 over the printed denominator, which is free of rounding."""
+        squares = self.squares(rents)
+        return Found(1 + squares.value / WITHIN, note, squares.slack / WITHIN)
+
+    def least_log_ratio(self, eta: float) -> float:
+        """Of any rents with this eta. (7.4) is concave in the squares, so one category takes them all."""
+        counts = self.table["count"]
+        within = (counts - 1) * (self.table["sd"] + ROUNDING) ** 2
+        return float((counts / 2 * np.log1p((eta - 1) * WITHIN / within)).min())
+
+    def exhibits(self) -> dict[str, Any]:
+        return {"tokyo_rents": vars(self).get("rents"), "likelihood_ratio": vars(self).get("test")}
+
+
+def _falls(result: RentalResult) -> tuple[pd.Series, str]:
+    """The fall in the marginal utility of each term of (5.6) over its range in the market, with a note.
+
+    Exponents alone do not show this: a power with a large shift is almost linear.
+    """
+    values, table, homes = result.market._data.values(), result.market.categories, result.occupancy
+    money = homes[["lowest_income", "highest_income"]].sub(result.rents, axis=0).stack()
+    terms = {
+        "size": (table["size"] + values["size.shift"], values["size.exponent"]),
+        "time": (values["time.limit"] - table["time"], values["time.exponent"]),
+        "money": (money + values["utility.shift"], values["utility.exponent"]),
+    }
+    falls = {name: 1 - (x.max() / x.min()) ** (power - 1) for name, (x, power) in terms.items()}
+    shown = listing([f"{name} {fall:.1%}" for name, fall in falls.items()])
+    return pd.Series(falls), f"Over the market's range: {shown}."
+
+
+PAPER = Paper("Kaneko and Ito (2008)", Tokyo)
 
 
 @PAPER.claim("Table 2.1", "Flats listed", exactly(8957))
@@ -41,31 +185,26 @@ def _qualities(tokyo: Tokyo) -> Found:
 @PAPER.claim("(2.2)", "Width of the range of h0 that meets the assumptions", above(0))
 def _outside(tokyo: Tokyo) -> Found:
     low, high = outside_range(tokyo.market._data, tokyo.market._data.values())
-    return Found(
-        high - low, f"From {low:.1f} to {high:.1f} everybody rents and nobody would spend everything."
-    )
+    note = f"From {low:.1f} to {high:.1f} everybody rents and nobody would spend everything."
+    return Found(high - low, note)
 
 
+@PAPER.claim_each(
+    "Table 2.2", "Rent of {} m²", {name: f"{PRINTED['rent'][name]:.1f}" for name in PRINTED.index}
+)
 def _rent(category: str, tokyo: Tokyo) -> Found:
-    rents, printed = tokyo.solved.rents, PRINTED.loc[category, "rent"]
+    rents, printed = tokyo.solved.rents, PRINTED["rent"][category]
     if tokyo.agreeing[category]:
         return Found(rents[category])
     ours, theirs = tokyo.eta(rents), tokyo.eta(rents.mask(rents.index == category, printed))
     others = tokyo.agreeing.drop(category)
     digits = sum(a != b for a, b in zip(f"{rents[category]:06.1f}", f"{printed:06.1f}", strict=False))
-    return Found(
-        rents[category],
+    note = (
         f"{others.sum()} of the other 17 rents agree, and this one differs in {digits} of its digits. Ours "
-        f"gives eta {ours.value:.3f} and the printed rent {theirs.value:.3f}; (2.5) has {ETA_2_1.text}.",
-        corroborated=others.all()
-        and digits == 1
-        and ETA_2_1.admits(ours.value)
-        and not ETA_2_1.admits(theirs.value),
+        f"gives eta {ours.value:.3f} and the printed rent {theirs.value:.3f}; (2.5) has {ETA_2_1.text}."
     )
-
-
-for _name, _printed in PRINTED["rent"].items():
-    PAPER.claim("Table 2.2", f"Rent of {_name} m²", rounded(f"{_printed:.1f}"))(partial(_rent, _name))
+    only_ours = ETA_2_1.admits(ours.value) and not ETA_2_1.admits(theirs.value)
+    return Found(rents[category], note, corroborated=bool(others.all()) and digits == 1 and only_ours)
 
 
 @PAPER.claim(
@@ -125,14 +264,9 @@ def _lemma(tokyo: Tokyo) -> Found:
     return Found(tokyo.solved.distance(game), "On all 8,957 households. The tolerance is the certificate's.")
 
 
-@PAPER.claim("(5.1)", "Best coefficient of time", rounded("-2.2"))
-def _best_time(tokyo: Tokyo) -> Found:
-    return Found(tokyo.best.parameters["time.coefficient"], "At the lowest rent 48.")
-
-
-@PAPER.claim("(5.1)", "Best coefficient of size", rounded("4.0"))
-def _best_size(tokyo: Tokyo) -> Found:
-    return Found(tokyo.best.parameters["size.coefficient"], "At the lowest rent 48.")
+@PAPER.claim_each("(5.1)", "Best coefficient of {}", {"time": "-2.2", "size": "4.0"})
+def _best(attribute: str, tokyo: Tokyo) -> Found:
+    return Found(tokyo.best.parameters[f"{attribute}.coefficient"], "At the lowest rent 48.")
 
 
 @PAPER.claim("(5.1)", "Best eta", ETA_2_1)
@@ -140,6 +274,7 @@ def _best_eta(tokyo: Tokyo) -> Found:
     return tokyo.eta(tokyo.best.equilibrium.rents)
 
 
+@PAPER.claim_each("Section 5.1", "Eta of {}", {"U1": "3.259", "U2": "1.036", "U3": "1.124"})
 def _eta_of(name: str, tokyo: Tokyo) -> Found:
     """The paper gives no lowest rent for these utilities, and fits it in section 5.2."""
     fitted = tokyo.fit(**UTILITIES[name], lowest_rent="free")
@@ -147,10 +282,6 @@ def _eta_of(name: str, tokyo: Tokyo) -> Found:
     at_48 = tokyo.eta(tokyo.record(tokyo.market.replace(**UTILITIES[name]).solve()).rents)
     note = f"With the lowest rent fitted ({lowest:.1f}); at 48 it is {at_48.value:.3f}."
     return tokyo.eta(fitted.equilibrium.rents, note)
-
-
-for _name, _printed in {"U1": "3.259", "U2": "1.036", "U3": "1.124"}.items():
-    PAPER.claim("Section 5.1", f"Eta of {_name}", rounded(_printed))(partial(_eta_of, _name))
 
 
 @PAPER.claim("(5.4)", "Best coefficient of time, as in U2", rounded("-2"))
@@ -171,12 +302,10 @@ def _root_limit(tokyo: Tokyo) -> Found:
     return Found(-np.diff(etas).max(), f"Eta falls from {etas[0]:.5f} to {etas[-1]:.5f}.")
 
 
+@PAPER.claim_each("(5.5)", "Best coefficient of {}, as in U3", {"time": "-74", "size": "165"})
 def _linear(attribute: str, tokyo: Tokyo) -> Found:
     return Found(tokyo.best_linear.parameters[f"{attribute}.coefficient"], "With the lowest rent fitted.")
 
-
-for _name, _printed in {"time": "-74", "size": "165"}.items():
-    PAPER.claim("(5.5)", f"Best coefficient of {_name}, as in U3", rounded(_printed))(partial(_linear, _name))
 
 PAPER.claim("Section 5.2", "Eta of (5.7)", ETA_5_7)(partial(_eta_of, "(5.7)"))
 
@@ -187,14 +316,6 @@ def _best_powers(tokyo: Tokyo) -> Found:
     bound = listing(list(table.index[table["at_bound"]])) or "none"
     note = f"The paper allows that its optimum may be local. Parameters of ours on a bound: {bound}."
     return tokyo.eta(tokyo.best_powers.equilibrium.rents, note)
-
-
-def _falls(result: RentalResult) -> tuple[pd.Series, str]:
-    falls = falls_in_marginal_utility(result)
-    return (
-        falls,
-        f"Over the market's range: {listing([f'{name} {fall:.1%}' for name, fall in falls.items()])}.",
-    )
 
 
 @PAPER.claim("Section 5.2", "Fall in marginal utility: least step from size to time to money", above(0))
@@ -219,18 +340,15 @@ def _equivalence(tokyo: Tokyo) -> Found:
     return Found(tokyo.best_linear.eta - tokyo.regression.eta, "The tolerance is that of an estimate.")
 
 
+@PAPER.claim_each("(6.10)", "Regression slope of {}", SLOPES)
 def _slope(attribute: str, tokyo: Tokyo) -> Found:
     return Found(tokyo.regression.coefficients[attribute])
-
-
-for _name, _printed in SLOPES.items():
-    PAPER.claim("(6.10)", f"Regression slope of {_name}", _printed)(partial(_slope, _name))
 
 
 @PAPER.claim("(6.10)", "Regression intercept", INTERCEPT)
 def _intercept(tokyo: Tokyo) -> Found:
     line = tokyo.regression
-    sloped = sum(slope.low * tokyo.table[name] for name, slope in SLOPES.items())
+    sloped = tokyo.table[list(SLOPES)].mul([float(slope) for slope in SLOPES.values()]).sum(axis=1)
     ours, theirs = tokyo.eta(sloped + line.intercept), tokyo.eta(sloped + INTERCEPT.low)
     return Found(
         line.intercept,

@@ -1,21 +1,166 @@
 """Martínez and Henríquez (2007): their equations at a checked equilibrium, and the tests of section 3.4."""
 
-from functools import partial
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+from time import perf_counter
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from rbsm_opt.errors import ConvergenceError
+from rbsm_opt.land import LandMarket, LandResult, synthetic_city
+from rbsm_opt.land.auction import auction, zone_mix
 from rbsm_opt.land.check import TOLERANCE
-from rbsm_opt.land.multistart import DISTINCT
+from rbsm_opt.land.cycle import Cycle, Damping
+from rbsm_opt.land.data import Array
+from rbsm_opt.land.multistart import DISTINCT, _random_start
+from rbsm_opt.land.solving import conclude, new_search, prepare
+from rbsm_opt.land.system import cold_start
+from rbsm_opt.loading import bundled_model
+from rbsm_opt.studies.city import bids_at
 from rbsm_opt.studies.compare import AGREEMENT
-from rbsm_opt.studies.replicate.claims import Found, Paper, Printed, above, below, exactly, in_words, rounded
-from rbsm_opt.studies.replicate.prototype import SETTLED, STARTS, Prototype, twin_zones
+from rbsm_opt.studies.replicate.claims import (
+    Found,
+    Paper,
+    Printed,
+    Study,
+    above,
+    below,
+    exactly,
+    in_words,
+    rounded,
+)
+from rbsm_opt.tables import Folder
 from rbsm_opt.words import listing
 
-PAPER = Paper("Martínez and Henríquez (2007)", Prototype)
+SETTLED = 1e-3  # assumed: the paper does not give its stopping rule
+STARTS = 8  # at each mu and lambda
+SCALES = {"both": (1, 2, 4, 8, 16, 24, 32, 48, 64), "mu": (1, 4, 16, 64), "lambda": (1, 4, 16, 64)}
 ASSUMED = "Tastes, costs and limits are assumed."
 HOLDS = exactly(0, TOLERANCE)  # an equation, to the tolerance of the equilibrium's check
 TWO_TO_SIX = Printed("2 to 6", 2, 6)
+
+
+class Prototype(Study):
+    @cached_property
+    def market(self) -> LandMarket:
+        return LandMarket.from_folder(Folder(bundled_model("prototype")))
+
+    def solve(self, market: LandMarket, formulation: str = "newton") -> LandResult:
+        return self.record(market.solve(formulation))
+
+    @cached_property
+    def solved(self) -> LandResult:
+        """By the paper's algorithm."""
+        return self.solve(self.market, "fixed-point")
+
+    @cached_property
+    def sizes(self) -> tuple[LandResult, LandResult]:
+        """Like cities of the prototype's size and of Santiago's, each the quickest of three solves."""
+        small, large = (
+            min((self.solve(city, "fixed-point") for _ in range(3)), key=lambda result: result.run.seconds)
+            for city in (synthetic_city(4, 2, 5), synthetic_city(65, 12, 404))
+        )
+        return small, large
+
+    def with_taste(self, attribute: str, factor: float) -> LandMarket:
+        tastes = self.market.tables["tastes"]
+        return self.market.replace(tastes=tastes.assign(**{attribute: factor * tastes[attribute]}))
+
+    def from_random_starts(self, starts: int) -> list[LandResult]:
+        """The paper's algorithm from lopsided neighbourhoods and random levels."""
+        economy, random, results = prepare(self.market._data), np.random.default_rng(0), []
+        for _ in range(starts):
+            start = replace(_random_start(economy, random), levels=random.normal(0, 3, len(economy.counts)))
+            search, began = new_search("fixed-point"), perf_counter()
+            state = search.run(economy, start)
+            results.append(self.record(conclude(self.market, "fixed-point", search, state, began, [])))
+        return results
+
+    @cached_property
+    def stability(self) -> pd.DataFrame:
+        """A row for each equilibrium found as mu, lambda or both are varied."""
+        rows = []
+        for varied, scales in SCALES.items():
+            for scale in scales:
+                names = ("mu", "lambda") if varied == "both" else (varied,)
+                market = self.market.replace(**dict.fromkeys(names, scale))
+                found = self.record(market.equilibria(STARTS))
+                place = {"varied": varied, "mu": market.settings["mu"], "lambda": market.settings["lambda"]}
+                for result, hits in zip(found, found.hits, strict=True):
+                    rows.append({**place, "equilibria": len(found), "starts": hits, **vars(result.stability)})
+        return pd.DataFrame(rows)
+
+    @cached_property
+    def responses(self) -> pd.Series:
+        """The share of agents who move when each scale or taste rises by 1%, largest first."""
+        settings, before = self.market.settings, self.solved.location
+        markets = {name: self.market.replace(**{name: 1.01 * settings[name]}) for name in ("mu", "lambda")}
+        markets |= {name: self.with_taste(name, 1.01) for name in self.market.tables["tastes"].columns[1:]}
+        moved = {name: (self.solve(market).location - before).abs().sum() for name, market in markets.items()}
+        return pd.Series(moved).sort_values(ascending=False) / (2 * before.sum())
+
+    @cached_property
+    def local_iterations(self) -> dict[str, int]:
+        """Of each fixed point in the first general iteration, with the paper's full steps.
+
+        An infinite tolerance makes each of the cycle's methods take one step.
+        """
+        economy = prepare(self.market._data)
+        cycle = Cycle(economy, cold_start(economy))
+
+        def levels() -> None:
+            cycle.level_damping = Damping(1.0)
+            cycle.adjust_levels(np.inf)
+
+        def supply() -> None:  # rents answer to what is built, while the winners stand still
+            cycle.supply_damping = Damping(1.0)
+            cycle.adjust_supply(np.inf)
+            attributes = zone_mix(economy, winners, cycle.log_new).attributes
+            cycle.point = replace(cycle.point, attributes=attributes)
+
+        def chances() -> Array:
+            return auction(economy, cycle.point).winners
+
+        counts = {"levels": _steps(levels, lambda: cycle.point.levels)}
+        counts["location"] = _steps(lambda: cycle.adjust_location(np.inf), chances)
+        winners, every = chances(), np.ones(cycle.point.zone_prices.shape, bool)
+        counts["supply"] = _steps(supply, lambda: cycle.log_new)
+        counts["shadow prices"] = _steps(lambda: cycle.bind(every, np.inf), lambda: cycle.point.zone_prices)
+        return counts
+
+    def exhibits(self) -> dict[str, Any]:
+        return {"stability": vars(self).get("stability")}
+
+
+def _steps(step: Callable[[], None], unknowns: Callable[[], Array], most: int = 1_000) -> int:
+    """The number of steps up to the first that changes no unknown by more than `SETTLED`."""
+    for count in range(1, most + 1):
+        before = unknowns().copy()
+        step()
+        if np.abs(unknowns() - before).max() <= SETTLED:
+            return count
+    raise ConvergenceError(f"A local fixed point did not settle in {most:,} iterations.", iterations=most)
+
+
+def _twin_zones(types: int = 10) -> LandMarket:
+    """Two like zones of standing dwellings, and rich who like the rich. Either zone can be theirs."""
+    zones = pd.DataFrame({"zone": ["east", "west"]})
+    kinds = pd.DataFrame({"type": [f"type{n}" for n in range(types)]})
+    return LandMarket(
+        agents=pd.DataFrame({"agent": ["rich", "poor"], "count": types, "income": [1, 0]}),
+        zones=zones,
+        types=kinds,
+        options=zones.merge(kinds, how="cross").assign(stock=1),
+        tastes=pd.DataFrame({"agent": ["rich", "poor"], "mean_income": [6, 0]}),
+        attributes={"mean_income": {"of": "income", "over": "agents", "as": "mean"}},
+    )
+
+
+PAPER = Paper("Martínez and Henríquez (2007)", Prototype)
+_unpublished = partial(PAPER.claim, "Section 3.4", unpublished=True)
 
 
 @PAPER.claim("(8), (A1)", "Distance between the logit and the entropy equilibrium", exactly(0, AGREEMENT))
@@ -30,10 +175,10 @@ def _shadow_price(city: Prototype) -> Found:
         attributes=None, tastes=city.market.tables["tastes"].drop(columns=list(city.solved.attributes))
     )
     limits, step = city.solve(plain).regulations, 0.01
-    key = limits["shadow_price"].idxmax()
-    limit, price = limits.loc[key, ["limit", "shadow_price"]]
+    dearest = limits.reset_index().nlargest(1, "shadow_price").iloc[0]
+    name, zone, limit, price = dearest[["regulation", "zone", "limit", "shadow_price"]]
     looser, tighter = (
-        city.solve(plain.with_limit(key[0], key[1], limit + move)).welfare for move in (step, -step)
+        city.solve(plain.with_limit(name, zone, limit + move)).welfare for move in (step, -step)
     )
     note = f"{ASSUMED} Without externalities. The tolerance is the square of the central difference's step."
     return Found(price * 2 * step / (looser - tighter), note)
@@ -53,7 +198,7 @@ def _binding(city: Prototype) -> Found:
 @PAPER.claim("(12)", "Gap between its two sides at the equilibrium", HOLDS)
 def _levels(city: Prototype) -> Found:
     result, data = city.solved, city.market._data
-    bids = data.bids + (result.attributes.to_numpy() @ data.attributes.tastes.T)[:, None]
+    bids = bids_at(data, result.attributes.to_numpy())
     units, rents = result.units.to_numpy()[..., None], result.rents.to_numpy()[..., None]
     total = (units * np.exp(data.mu * (bids - rents))).sum(axis=(0, 1))
     printed, corrected = (
@@ -91,7 +236,7 @@ def _zone_income(city: Prototype) -> Found:
     income = city.market.tables["agents"].set_index("agent")["income"]
     by_option = result.location.mul(income, level="agent").groupby(["zone", "type"]).sum().unstack()
     total = result.attributes["mean_income"]
-    printed = (by_option.shape[1] * by_option.div(total, axis=0) - 1).abs().max(axis=None)
+    printed = (by_option.shape[1] * by_option.div(total, axis=0) - 1).abs().max().max()
     corrected = (by_option.sum(axis=1) / total - 1).abs().max()
     note = f"It sums over v' a term in v. With v' in the term it is the zone's total, to {corrected:.0e}."
     return Found(printed, f"{ASSUMED} {note}", corroborated=HOLDS.admits(corrected))
@@ -128,12 +273,10 @@ def _local(name: str, city: Prototype) -> Found:
 
 
 for _name in ("levels", "location", "supply", "shadow prices"):
-    PAPER.claim("Section 3.4", f"Local iterations of {_name}", TWO_TO_SIX, unpublished=True)(
-        partial(_local, _name)
-    )
+    _unpublished(f"Local iterations of {_name}", TWO_TO_SIX)(partial(_local, _name))
 
 
-@PAPER.claim("Section 3.4", "General iterations", TWO_TO_SIX, unpublished=True)
+@_unpublished("General iterations", TWO_TO_SIX)
 def _general(city: Prototype) -> Found:
     history = np.array(city.solved.run.history)
     free, regulated = np.flatnonzero(history <= SETTLED)[:2] + 1  # the unregulated pass stops at this error
@@ -144,39 +287,24 @@ def _general(city: Prototype) -> Found:
     return Found(regulated, note)
 
 
-@PAPER.claim(
-    "Section 3.4",
-    "Largest share of agents who move when a parameter rises 1%",
-    in_words("small"),
-    unpublished=True,
-)
+@_unpublished("Largest share of agents who move when a parameter rises 1%", in_words("small"))
 def _robust(city: Prototype) -> Found:
     return Found(city.responses.max(), f"{ASSUMED} The parameters are mu, lambda and each taste.")
 
 
-@PAPER.claim(
-    "Section 3.4", "Scale parameters among the two that move most agents", exactly(2), unpublished=True
-)
+@_unpublished("Scale parameters among the two that move most agents", exactly(2))
 def _scales(city: Prototype) -> Found:
     order = city.responses.index
-    return Found(
-        order[:2].isin(["mu", "lambda"]).sum(), f"{ASSUMED} In order: {listing(list(order), most=8)}."
-    )
+    note = f"{ASSUMED} In order: {listing(list(order), most=8)}."
+    return Found(order[:2].isin(["mu", "lambda"]).sum(), note)
 
 
-@PAPER.claim(
-    "Section 3.4", "Rank of zone income among the tastes that move most agents", exactly(1), unpublished=True
-)
+@_unpublished("Rank of zone income among the tastes that move most agents", exactly(1))
 def _income_rank(city: Prototype) -> Found:
-    return Found(city.responses.drop(["mu", "lambda"]).index.get_loc("mean_income") + 1, ASSUMED)
+    return Found(list(city.responses.drop(["mu", "lambda"]).index).index("mean_income") + 1, ASSUMED)
 
 
-@PAPER.claim(
-    "Section 3.4",
-    "Extra general iterations when the taste for zone income doubles",
-    exactly(0),
-    unpublished=True,
-)
+@_unpublished("Extra general iterations when the taste for zone income doubles", exactly(0))
 def _income_convergence(city: Prototype) -> Found:
     doubled = city.solve(city.with_taste("mean_income", 2), "fixed-point").run.iterations
     return Found(doubled - city.solved.run.iterations, f"{ASSUMED} It takes {doubled}.")
@@ -188,9 +316,7 @@ def _size(city: Prototype) -> Found:
     return Found(len(large.location) / len(small.location), "In clusters times types times zones.")
 
 
-@PAPER.claim(
-    "Section 3.4", "Time at Santiago's size over that at the prototype's", rounded("60"), unpublished=True
-)
+@_unpublished("Time at Santiago's size over that at the prototype's", rounded("60"))
 def _time(city: Prototype) -> Found:
     small, large = city.sizes
     note = "Both cities are synthetic and assumed. The paper's algorithm, best of three in this run."
@@ -216,7 +342,7 @@ def _even_supply(city: Prototype) -> Found:
 
 @PAPER.claim("Appendix B", "Equilibria inside the bounds (B4) and (B8)", Printed("at most 1", 0, 1))
 def _bounds(city: Prototype) -> Found:
-    found = [result.stability for result in city.record(twin_zones().equilibria(STARTS))]
+    found = [result.stability for result in city.record(_twin_zones().equilibria(STARTS))]
     bounds = [max(each.location_bound, each.supply_bound) for each in found]
     note = (
         f"In an assumed city of twin zones. The bounds reach {max(bounds):.2f} of their limit, while the "

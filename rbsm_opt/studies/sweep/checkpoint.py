@@ -18,8 +18,8 @@ from rbsm_opt.core import Market
 from rbsm_opt.core.formats import encode
 from rbsm_opt.errors import InputError
 from rbsm_opt.studies.changes.change import Change
-from rbsm_opt.studies.sweep.outcome import Outcome
-from rbsm_opt.studies.sweep.plan import Case, Plan
+from rbsm_opt.studies.sweep.plan import Case, SweepPlan
+from rbsm_opt.studies.sweep.result import CaseResult
 
 LASTING = ("solved", "infeasible", "not converged")  # other failures may be the machine's, and are retried
 _RECORD = re.compile(r"scenario-[0-9a-f]{64}\.(json|\d+)")
@@ -29,7 +29,7 @@ class Checkpoint:
     """Records are JSON, so that reading one runs no code. A damaged one is solved again."""
 
     def __init__(
-        self, folder: str | PathLike[str], market: Market, plan: Plan, options: Mapping[str, Any]
+        self, folder: str | PathLike[str], market: Market, plan: SweepPlan, options: Mapping[str, Any]
     ) -> None:
         if not isinstance(folder, str | PathLike):
             raise InputError(f"checkpoint is a {type(folder).__name__}. Give the path of a folder.")
@@ -45,16 +45,16 @@ class Checkpoint:
             for case in plan.cases
         }
 
-    def read(self, case: Case) -> Outcome | None:
+    def read(self, case: Case) -> CaseResult | None:
         try:
             record = json.loads(self._paths[case].read_bytes())
             tables = {name: pd.DataFrame(columns) for name, columns in record["tables"].items()}
             intact = record["sha256"] == _digest([record["cells"], record["tables"]])
         except (OSError, ValueError, KeyError, TypeError, AttributeError):
             return None
-        return Outcome(record["cells"], tables) if intact else None
+        return CaseResult(record["cells"], tables) if intact else None
 
-    def write(self, case: Case, outcome: Outcome) -> None:
+    def write(self, case: Case, outcome: CaseResult) -> None:
         if outcome.cells["status"] not in LASTING:
             return
         tables = {name: table.to_dict("list") for name, table in outcome.tables.items()}

@@ -9,12 +9,23 @@ from typing import Any
 
 from rbsm_opt.core import Market
 from rbsm_opt.studies.changes.change import ARITHMETIC, Change
-from rbsm_opt.studies.changes.draft import Draft
-from rbsm_opt.studies.sweep.outcome import COLUMNS, KEPT, RESULT_TABLES
+from rbsm_opt.studies.changes.editing import edited_parts
 from rbsm_opt.tables import Settings
 from rbsm_opt.tables.documents import Document, read_document
 
 MAX_SCENARIOS = 100_000
+RESULT_TABLES = {
+    "land": (
+        *("location", "rents", "supply", "bid_levels", "shadow_prices"),
+        *("attributes", "regulation_costs", "vacancy", "spending"),
+    ),
+    "assignment": ("prices", "allocation", "chains"),
+    "rental": ("prices", "occupancy"),
+}
+KEPT = {"land": ["rents", "shadow_prices"], "assignment": ["prices"], "rental": ["prices"]}
+MEASURES = ("welfare", "total_profit", "mean_rent", "binding", "mean_min_price", "mean_max_price", "eta")
+RUN = ("formulation", "solver", "iterations", "residual", "seconds")
+COLUMNS = ("status", *MEASURES, *RUN, "reason", "warnings")
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +37,7 @@ class Case:
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class SweepPlan:
     cases: list[Case]
     axes: list[str]  # the columns that tell the cases apart
     tables: list[str]  # of each result, to keep
@@ -36,7 +47,7 @@ class Plan:
         return {change.file for case in self.cases for change in case.changes if change.file}
 
 
-def read_plan(source: Document, market: Market) -> Plan:
+def read_plan(source: Document, market: Market) -> SweepPlan:
     document, folder = read_document(source, "sweep")
     document.only("tables", "change", "scenario", "vary")
     tables = document.texts("tables", KEPT[market.kind], choices=RESULT_TABLES[market.kind])
@@ -51,8 +62,8 @@ def read_plan(source: Document, market: Market) -> Plan:
         )
     cases = [_joined(parts) for parts in product(*factors)]
     for case in cases[:: prod(map(len, grid))]:  # a dry run: a misspelt name stops the sweep at once
-        Draft(market).apply(case.changes)
-    return Plan(cases, list(cases[0].labels), list(dict.fromkeys(tables)))
+        edited_parts(market, case.changes)
+    return SweepPlan(cases, list(cases[0].labels), list(dict.fromkeys(tables)))
 
 
 def _joined(parts: tuple[Case, ...]) -> Case:

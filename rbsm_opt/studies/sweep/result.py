@@ -1,16 +1,37 @@
 """A sweep's scenarios in one table."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
 
 from rbsm_opt.core import Overview, Result, Run
-from rbsm_opt.studies.sweep.outcome import COLUMNS, FAILURES, MEASURES, Outcome
-from rbsm_opt.studies.sweep.plan import Plan
+from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError, RbsmError
+from rbsm_opt.studies.common import reason
+from rbsm_opt.studies.sweep.plan import COLUMNS, MEASURES, SweepPlan
 from rbsm_opt.words import amount, counted, listing
 
 SHOWN = 20  # rows in print; and of the reasons for failure, a quarter as many
+FAILURES: dict[str, type[RbsmError]] = {
+    "invalid": InputError,
+    "infeasible": InfeasibleError,
+    "not converged": ConvergenceError,
+    "crashed": RbsmError,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class CaseResult:
+    """A scenario's cells in the sweep's table, and the result tables that are kept."""
+
+    cells: dict[str, Any]
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+
+    @classmethod
+    def of_failure(cls, error: BaseException) -> "CaseResult":
+        status = next((name for name, kind in FAILURES.items() if isinstance(error, kind)), "crashed")
+        return cls({"status": status, "reason": reason(error)})
 
 
 class Sweep(Result):
@@ -20,7 +41,7 @@ class Sweep(Result):
     `results` holds the result tables that the plan keeps, by name, with `scenario` as their first column.
     """
 
-    def __init__(self, plan: Plan, outcomes: Sequence[Outcome], resumed: int, seconds: float) -> None:
+    def __init__(self, plan: SweepPlan, outcomes: Sequence[CaseResult], resumed: int, seconds: float) -> None:
         numbers = pd.RangeIndex(1, len(outcomes) + 1, name="scenario")
         found = pd.DataFrame([outcome.cells for outcome in outcomes], numbers)
         self.axes = list(plan.axes)
@@ -91,7 +112,7 @@ def _cell(value: Any) -> str:
     return value if isinstance(value, str) else "-" if pd.isna(value) else amount(round(value, 12) + 0)
 
 
-def _stacked(outcomes: Sequence[Outcome], name: str) -> pd.DataFrame | None:
+def _stacked(outcomes: Sequence[CaseResult], name: str) -> pd.DataFrame | None:
     parts = {n: outcome.tables[name] for n, outcome in enumerate(outcomes, 1) if name in outcome.tables}
     if not parts:
         return None

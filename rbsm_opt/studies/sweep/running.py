@@ -1,7 +1,9 @@
 """Handing scenarios to an executor, and keeping what comes back."""
 
+import threading
+import warnings
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future
 from inspect import signature
 from os import PathLike
@@ -9,26 +11,30 @@ from queue import Empty, SimpleQueue
 from time import perf_counter
 from typing import Any
 
-from rbsm_opt.core import Market
+import pandas as pd
+
+from rbsm_opt.core import Market, Result
 from rbsm_opt.errors import InputError, RbsmError
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.solvers.interrupts import Interrupts
+from rbsm_opt.studies.changes.change import Change
+from rbsm_opt.studies.changes.editing import changed
 from rbsm_opt.studies.sweep.checkpoint import Checkpoint
 from rbsm_opt.studies.sweep.executors import check_choice, open_executor
-from rbsm_opt.studies.sweep.outcome import Outcome, attempt
-from rbsm_opt.studies.sweep.plan import Case, Plan, read_plan
-from rbsm_opt.studies.sweep.result import Sweep
-from rbsm_opt.tables import Settings
+from rbsm_opt.studies.sweep.plan import MEASURES, RUN, Case, SweepPlan, read_plan
+from rbsm_opt.studies.sweep.result import CaseResult, Sweep
+from rbsm_opt.tables import InputWarning, Settings
 from rbsm_opt.tables.documents import Document
 
 Submit = Callable[[Case], Future]
 
 DIED = "The worker process died, perhaps for lack of memory. Try fewer workers, or another formulation."
+_ONE_AT_A_TIME = threading.Lock()  # neither Pyomo nor IPOPT's linear solver is safe between threads
 
 
 def sweep(
     market: Market,
-    plan: Document | Plan,
+    plan: Document | SweepPlan,
     *,
     executor: Executor | str = "processes",
     workers: int | None = None,
@@ -51,7 +57,7 @@ def sweep(
     options = _solve_options(market, {"formulation": formulation, **given})
     workers = Settings.of({"workers": workers}, "sweep").integer("workers", None, minimum=1)
     check_choice(executor, workers)
-    if not isinstance(plan, Plan):
+    if not isinstance(plan, SweepPlan):
         plan = read_plan(plan, market)
 
     store = None if checkpoint is None else Checkpoint(checkpoint, market, plan, options)
@@ -88,7 +94,7 @@ def _solve_options(market: Market, given: Mapping[str, Any]) -> dict[str, Any]:
 
 def _as_finished(
     submit: Submit, cases: list[Case], at_a_time: int, ctrl_c: Interrupts
-) -> Iterator[tuple[Case, Outcome]]:
+) -> Iterator[tuple[Case, CaseResult]]:
     """Each case's outcome as it arrives. A case whose worker dies gets one more try."""
     waiting, retried = deque(cases), set()
     running: dict[Future, Case] = {}
@@ -109,7 +115,7 @@ def _as_finished(
                 retried.add(case)
                 waiting.appendleft(case)
             else:
-                yield case, _outcome(task)
+                yield case, _collected(task)
     finally:
         for task in running:
             task.cancel()
@@ -125,8 +131,37 @@ def _submitted(submit: Submit, case: Case) -> Future:
         return refused
 
 
-def _outcome(task: Future) -> Outcome:
+def _collected(task: Future) -> CaseResult:
     error = RbsmError("The executor cancelled it.") if task.cancelled() else task.exception()
     if error is None:
         return task.result()
-    return Outcome.of_failure(RbsmError(DIED) if isinstance(error, BrokenExecutor) else error)
+    return CaseResult.of_failure(RbsmError(DIED) if isinstance(error, BrokenExecutor) else error)
+
+
+def attempt(
+    market: Market, options: Mapping[str, Any], kept: Sequence[str], changes: Sequence[Change]
+) -> CaseResult:
+    """Solve from a cold start, so that no answer depends on the order of the scenarios."""
+    with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", InputWarning)
+        try:
+            result = changed(market, changes).solve(**options)
+            tables = result.tables()
+            cells = {"status": "solved", **_measures(result, tables)}
+        except Exception as error:
+            return CaseResult.of_failure(error)
+    doubts = [str(warning.message) for warning in caught if warning.category is InputWarning]
+    cells["warnings"] = " ".join(dict.fromkeys([*doubts, *result.warnings]))
+    return CaseResult(cells, {name: tables[name] for name in kept if name in tables})
+
+
+def _measures(result: Result, tables: Mapping[str, pd.DataFrame]) -> dict[str, Any]:
+    cells = {name: value for name, value in result.summary().items() if name in (*MEASURES, *RUN)}
+    if "prices" in tables:
+        means = tables["prices"][["min_price", "max_price"]].mean().dropna()
+        return cells | {f"mean_{name}": float(mean) for name, mean in means.items()}
+    let = tables["rents"].dropna(subset="rent")
+    return cells | {
+        "mean_rent": float(let["rent"] @ let["units"] / let["units"].sum()),
+        "binding": int(tables["regulation_costs"]["binding"].sum()),
+    }

@@ -1,21 +1,58 @@
-"""The table of verdicts, and the data behind the papers' figures."""
+"""Every claim of the chosen papers in one table of verdicts, with the data behind the papers' figures."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from textwrap import fill
-from typing import TYPE_CHECKING, Any
+from time import perf_counter
+from typing import Any
 
 import pandas as pd
 
 from rbsm_opt.core import Overview, Result, Run
-from rbsm_opt.studies.replicate.claims import FAILED, REPRODUCED, VERDICTS
+from rbsm_opt.progress import progress_bar
+from rbsm_opt.rental.likelihood import LikelihoodRatio
+from rbsm_opt.studies.common import chosen
+from rbsm_opt.studies.replicate import caplin_leahy, kaneko_ito, martinez_henriquez
+from rbsm_opt.studies.replicate.claims import FAILED, REPRODUCED, VERDICTS, Paper
+from rbsm_opt.tables import Settings
 from rbsm_opt.words import counted
 
-if TYPE_CHECKING:
-    from rbsm_opt.rental.likelihood import LikelihoodRatio
+_PAPERS: dict[str, Paper[Any]] = {
+    "martinez-henriquez": martinez_henriquez.PAPER,
+    "kaneko-ito": kaneko_ito.PAPER,
+    "caplin-leahy": caplin_leahy.PAPER,
+}
+PAPERS = {name: paper.title for name, paper in _PAPERS.items()}
+
+
+def replicate(papers: str | Iterable[str] | None = None, *, quick: bool = False) -> Replication:
+    """Recompute what can be checked of the papers named in `PAPERS`, by default all three.
+
+    `quick` leaves out the slowest row, GAME on all of Tokyo. A computation that fails keeps its row.
+    """
+    quick, started = Settings.of({"quick": quick}, "replicate").flag("quick"), perf_counter()
+    names = chosen(papers, PAPERS, "paper", "replicate")
+    studies = {name: paper.study() for name, paper in _PAPERS.items() if name in names}
+    claims = [
+        (name, claim) for name in studies for claim in _PAPERS[name].claims if not (quick and claim.slow)
+    ]
+    rows = []
+    with progress_bar("Replicating", len(claims), "rows") as bar:
+        for name, claim in claims:
+            bar.set_description(PAPERS[name], refresh=False)
+            rows.append({"paper": name, **claim.row(studies[name])})
+            bar.update()
+    iterations = sum(study.iterations for study in studies.values())
+    return Replication(
+        pd.DataFrame(rows),
+        Run("replicate", "several", iterations, perf_counter() - started),
+        max(study.residual for study in studies.values()),
+        {name: PAPERS[name] for name in studies},
+        **{key: value for study in studies.values() for key, value in study.exhibits().items()},
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,7 +76,7 @@ class Replication(Result):
     def warnings(self) -> tuple[str, ...]:  # type: ignore[override]
         failed = self.table[self.table["note"].str.startswith(FAILED)]
         return tuple(
-            f"{self.papers[paper]}, {counted(len(rows), 'row')}. {note}"
+            f"{self.papers[str(paper)]}, {counted(len(rows), 'row')}. {note}"
             for (paper, note), rows in failed.groupby(["paper", "note"], sort=False)
         )
 
@@ -47,7 +84,11 @@ class Replication(Result):
         tally = ", ".join(f"{count} {verdict}" for verdict, count in self.counts.items())
         lines = []
         for paper, rows in self.table.groupby("paper", sort=False):
-            lines += ["", self.papers[paper], *(line for row in rows.itertuples() for line in _lines(row))]
+            lines += [
+                "",
+                self.papers[str(paper)],
+                *(line for row in rows.itertuples() for line in _lines(row)),
+            ]
         return Overview(
             f"{len(self.table)} figures and claims recomputed",
             f"{self.run.seconds:.0f} s",

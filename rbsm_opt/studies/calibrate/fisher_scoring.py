@@ -11,41 +11,35 @@ from rbsm_opt.land.data import Array, Mask, Positions
 
 COLLINEAR = 1e-11  # of a parameter's information, the least share that earlier ones must leave to it
 LONGEST_STEP = 8.0
-RESTRAINT = 0.01  # the precision of a prior that holds a runaway parameter: a spread of 10 in utility
+PRIOR_PRECISION = 0.01  # of the prior that holds a diverging parameter: a spread of 10 in utility
 
 
-@dataclass(frozen=True, eq=False)
-class Slope:
-    """A log-likelihood's derivatives."""
+class Scores:
+    """A log-likelihood's derivatives, and its Fisher information."""
 
-    scores: Array  # [zone, parameter], and a last row for what belongs to no zone
-    information: Array  # [parameter, parameter]
+    def __init__(self, zones: int, parameters: int) -> None:
+        self.by_zone = np.zeros((zones + 1, parameters))  # the last row is for what belongs to no zone
+        self.information = np.zeros((parameters, parameters))
 
-    @classmethod
-    def flat(cls, zones: int, size: int) -> "Slope":
-        return cls(np.zeros((zones + 1, size)), np.zeros((size, size)))
-
-
-def regression_slope(
-    slope: Slope,
-    zones: Positions,
-    errors: Array,
-    weights: Array,
-    dense: Array,
-    rest: sparse.csr_array | None = None,
-) -> Slope:
-    """Add rows whose derivatives are `dense` for the first parameters and `rest` for all the others."""
-    n, rows = dense.shape[1], np.arange(len(zones))
-    by_zone = sparse.csr_array((errors, (zones, rows)), (len(slope.scores), len(rows)))
-    weighted = weights[:, None] * dense
-    slope.scores[:, :n] += by_zone @ dense
-    slope.information[:n, :n] += dense.T @ weighted
-    if rest is not None:
-        slope.scores[:, n:] += (by_zone @ rest).toarray()
-        slope.information[n:, n:] += (rest.T @ sparse.diags_array(weights) @ rest).toarray()
-        slope.information[n:, :n] += (across := rest.T @ weighted)
-        slope.information[:n, n:] += across.T
-    return slope
+    def add_regression(
+        self,
+        zones: Positions,
+        errors: Array,
+        weights: Array,
+        dense: Array,
+        rest: sparse.csr_array | None = None,
+    ) -> None:
+        """Add rows whose derivatives are `dense` for the first parameters and `rest` for all the others."""
+        n, rows = dense.shape[1], np.arange(len(zones))
+        by_zone = sparse.csr_array((errors, (zones, rows)), (len(self.by_zone), len(rows)))
+        weighted = weights[:, None] * dense
+        self.by_zone[:, :n] += by_zone @ dense
+        self.information[:n, :n] += dense.T @ weighted
+        if rest is not None:
+            self.by_zone[:, n:] += (by_zone @ rest).toarray()
+            self.information[n:, n:] += (rest.T @ sparse.diags_array(weights) @ rest).toarray()
+            self.information[n:, :n] += (across := rest.T @ weighted)
+            self.information[:n, n:] += across.T
 
 
 def independent(information: Array, order: Positions, observations: float) -> tuple[Positions, Array]:
@@ -62,35 +56,35 @@ def independent(information: Array, order: Positions, observations: float) -> tu
 
 
 @dataclass(eq=False)
-class Climb:
+class FisherScoring:
     """A search that may be taken up again with other parameters free."""
 
     theta: Array
     lower: Array
     order: Positions
     observations: float  # the size against which information is small
-    runaway: Mask  # parameters that tend to infinity, and are held by a weak prior
+    diverging: Mask  # parameters that tend to infinity, and are held by a weak prior
     iterations: int = 0
 
-    def restrained(self, score: Array, information: Array) -> tuple[Array, Array]:
-        prior = RESTRAINT * self.runaway
+    def penalised(self, score: Array, information: Array) -> tuple[Array, Array]:
+        prior = PRIOR_PRECISION * self.diverging
         return score - prior * self.theta, information + np.diag(prior)
 
     def maximise(
         self,
         likelihood: Callable[[Array], float],
-        slope: Callable[[Array], tuple[Array, Array]],
+        derivatives: Callable[[Array], tuple[Array, Array]],
         free: Mask,
         max_iterations: int,
     ) -> None:
         """Move the free parameters until they rest. The caller checks that this is a maximum."""
 
         def value(theta: Array) -> float:
-            return likelihood(theta) - RESTRAINT / 2 * float(self.runaway @ theta**2)
+            return likelihood(theta) - PRIOR_PRECISION / 2 * float(self.diverging @ theta**2)
 
         idle, last = 0, 0.0
         for _ in range(max_iterations):
-            score, information = self.restrained(*slope(self.theta))
+            score, information = self.penalised(*derivatives(self.theta))
             step = self._step(score, information, free)
             gain, length = float(score @ step), float(np.abs(step).max())
             if length < 1e-10 or (gain < 1e-17 * self.observations and length > last / 2):
@@ -98,17 +92,17 @@ class Climb:
             # A likelihood without a maximum gives ever smaller gains for steps that stay as long.
             idle = idle + 1 if gain < 1e-8 * self.observations and length > max(0.9 * last, 0.1) else 0
             last = length
-            if idle >= 2 and (found := (np.abs(step) > 1e-3 * length) & ~self.runaway).any():
-                self.runaway |= found
+            if idle >= 2 and (found := (np.abs(step) > 1e-3 * length) & ~self.diverging).any():
+                self.diverging |= found
                 continue
             self.iterations += 1
-            if not self._search(value, step * min(1.0, LONGEST_STEP / length)):
+            if not self._line_search(value, step * min(1.0, LONGEST_STEP / length)):
                 return
 
     def _step(self, score: Array, information: Array, free: Mask) -> Array:
         """Newton's step, with each parameter that would cross its bound put on it."""
         room = self.theta - self.lower
-        for reach in (room, np.where(room > 0, np.inf, 0.0)):  # the second is slower, but always climbs
+        for reach in (room, np.where(room > 0, np.inf, 0.0)):  # the second is slower, but always ascends
             bound = free & (room <= 0) & (score <= 0)
             while True:
                 step = np.where(bound, -room, 0.0)
@@ -122,7 +116,7 @@ class Climb:
                 break
         return step * np.min(room[step < 0] / -step[step < 0], initial=1.0)
 
-    def _search(self, value: Callable[[Array], float], step: Array) -> bool:
+    def _line_search(self, value: Callable[[Array], float], step: Array) -> bool:
         """Halve the step until it is no worse, as far as rounding can tell."""
         before = value(self.theta)
         for _ in range(40):

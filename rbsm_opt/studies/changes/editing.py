@@ -1,0 +1,224 @@
+"""Applying changes to a market: what each verb does to a setting or a table."""
+
+from collections.abc import Iterable, Mapping
+from copy import deepcopy
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from rbsm_opt.core import Market
+from rbsm_opt.errors import suggestion
+from rbsm_opt.studies.changes.change import ARITHMETIC, KEYS, Change
+from rbsm_opt.studies.common import spelling
+from rbsm_opt.tables import column_key
+from rbsm_opt.tables.column import as_text
+from rbsm_opt.tables.names import quoted
+
+M = TypeVar("M", bound=Market)
+
+_OF_AGENTS, _OF_SUPPLIERS = ("agent", "zone", "type"), ("supplier", "zone", "type")
+VALUE_TABLES: dict[str, Mapping[str, tuple[str, ...]]] = {  # by kind of market, with their keys
+    "land": dict.fromkeys(("bids", "subsidies", "stayers"), _OF_AGENTS)
+    | dict.fromkeys(("costs", "construction_subsidies"), _OF_SUPPLIERS),
+    "assignment": {"values": ("buyer", "good")},
+}
+OPTIONAL_COLUMNS: dict[str, dict[str, Any]] = {  # by table, with what a blank or absent cell means
+    "options": {"stock": 0.0},
+    "regulations": {"zone": "", "weight": "", "sense": ""},
+    "buyers": {"outside": 0.0, "count": 1.0},
+    "goods": {"reserve": 0.0, "units": 1.0},
+}
+
+
+def changed(market: M, changes: Iterable[Change]) -> M:
+    """The market after these changes, in their order."""
+    parts = edited_parts(market, changes)
+    return market.replace(**parts) if parts else market
+
+
+def edited_parts(market: Market, changes: Iterable[Change]) -> dict[str, Any]:
+    """The tables and settings that the changes touch, None if removed. The market has yet to accept them."""
+    tables, settings = dict(market.tables), dict(market.settings)
+    edited: dict[str, Any] = {}
+    for change in changes:
+        if change.setting is not None:
+            path = change.setting.split(".")
+            _require_part(market, change, "setting", path[0])
+            _edit_setting(settings, change, path)
+            edited[path[0]] = settings.get(path[0])
+            continue
+        _require_part(market, change, "table", change.table)
+        if (table := _edited_table(market.kind, tables, change)) is None:
+            del tables[change.table]
+        else:
+            tables[change.table] = table.reset_index(drop=True)
+        edited[change.table] = tables.get(change.table)
+    return edited
+
+
+def _require_part(market: Market, change: Change, kind: str, name: str) -> None:
+    """The constructor's keywords are a market's tables, which it types as DataFrames, and settings."""
+    known = [
+        part.rstrip("_")
+        for part, annotation in type(market).__init__.__annotations__.items()
+        if part != "return" and ("DataFrame" in str(annotation)) == (kind == "table")
+    ]
+    if name not in known:
+        remedy = suggestion(name, known)
+        raise change.source.error(kind, f"{market.kind} models have no {kind} {quoted(name)}. {remedy}")
+
+
+def _edit_setting(section: Any, change: Change, path: list[str]) -> None:
+    for step in path[:-1]:
+        if isinstance(section, list) and step.isdecimal() and 1 <= int(step) <= len(section):
+            section = section[int(step) - 1]
+        elif isinstance(section, dict):
+            section = section.setdefault(step, {})
+    if not isinstance(section, dict):
+        raise change.source.error(
+            "setting",
+            f"'{'.'.join(path[:-1])}' is not one section of settings. Set it whole or, if there are "
+            "several, count them from 1, as in 'rent_level.2.mean'.",
+        )
+    old = section.get(path[-1])
+    if change.verb != "set" and old is None:
+        remedy = suggestion(path[-1], section)
+        raise change.source.error(
+            "setting", f"the model does not state '{change.setting}', so only 'set' applies. {remedy}"
+        )
+    if change.verb in ARITHMETIC and not isinstance(old, int | float):
+        raise change.source.error("setting", f"'{change.setting}' is not a number. Use 'set'.")
+    if change.verb == "remove":
+        del section[path[-1]]
+    else:
+        section[path[-1]] = deepcopy(change.applied(old))
+
+
+def _edited_table(kind: str, tables: Mapping[str, pd.DataFrame], change: Change) -> pd.DataFrame | None:
+    if (table := tables.get(change.table)) is not None:
+        table = _with_defaults(table, OPTIONAL_COLUMNS.get(change.table, {}))
+    if change.verb == "rows":
+        return _with_rows(change, table)
+    if (keys := VALUE_TABLES.get(kind, {}).get(change.table)) and change.verb != "remove":
+        labels = {key: list(tables[f"{key}s"][key]) if f"{key}s" in tables else ["all"] for key in keys}
+        return _with_cells(change, pd.DataFrame({"value": []}) if table is None else table, labels)
+    if table is None:
+        raise change.source.error(
+            "table", f"the model has no table '{change.table}'. Give its rows with 'rows' or 'file'."
+        )
+    if change.verb == "remove":
+        return table[~_selected(change, table)] if change.where else None
+    return _with_values(change, table, _selected(change, table))
+
+
+def _require_labels(change: Change, key: str | None, wanted: Iterable[str], known: Iterable[str]) -> None:
+    known = list(dict.fromkeys(known))
+    for label in wanted:
+        if label not in known:
+            raise change.source.error(
+                "where",
+                f"no {key or 'column'} {quoted(label)} in '{change.table}'. {suggestion(label, known)}",
+            )
+
+
+def _selected(change: Change, table: pd.DataFrame) -> np.ndarray:
+    chosen, columns = np.ones(len(table), bool), spelling(table)
+    _require_labels(change, None, change.where, columns)
+    for key, wanted in change.where.items():
+        cells = table[columns[key]].map(as_text)
+        _require_labels(change, key, wanted, cells)
+        chosen &= cells.isin(wanted).to_numpy()
+    if not chosen.any():
+        raise change.source.error("where", f"no row of '{change.table}' matches. Select other rows.")
+    return chosen
+
+
+def _with_defaults(table: pd.DataFrame, defaults: Mapping[str, Any]) -> pd.DataFrame:
+    for key, default in defaults.items():
+        name = spelling(table).get(key, key)
+        table = table.assign(**{name: table[name].fillna(default) if name in table else default})
+    return table
+
+
+def _with_values(change: Change, table: pd.DataFrame, chosen: np.ndarray) -> pd.DataFrame:
+    if (column := spelling(table).get(column_key(change.column))) is None:
+        cause = f"no column {quoted(change.column)} in" if "column" in change.source else "name a 'column' of"
+        remedy = suggestion(change.column, [name for name in table.columns if name not in KEYS])
+        raise change.source.error("column", f"{cause} '{change.table}'. {remedy}")
+    old = pd.to_numeric(table[column][chosen], errors="coerce").to_numpy(float)
+    if change.verb != "set" and np.isnan(old).any():
+        raise change.source.error(
+            change.verb, f"'{column}' in '{change.table}' has blanks or text here. Use 'set'."
+        )
+    cells = table[column].to_numpy(object, copy=True)
+    cells[chosen] = change.applied(old)
+    return table.assign(**{column: pd.Series(cells, table.index).infer_objects()})
+
+
+def _with_cells(change: Change, table: pd.DataFrame, labels: Mapping[str, list[str]]) -> pd.DataFrame:
+    """In a value table a change applies to the sum in each selected cell, whichever rows cover it."""
+    keys = list(labels)
+    _require_labels(change, None, change.where, keys)
+    for key, wanted in change.where.items():
+        _require_labels(change, key, wanted, labels[key])
+    if column_key(change.column) != "value":
+        raise change.source.error("column", f"'{change.table}' has only the column 'value'. Remove this.")
+    if isinstance(change.value, str):
+        raise change.source.error("set", "set must be a number, without quotes.")
+    table = table.rename(columns=column_key).reindex(columns=[*keys, "value"], fill_value="")
+    if change.verb != "add" or change.table == "values":
+        # In `values` a pair without a row cannot trade, and adding to it must not open it.
+        split = keys if change.verb == "add" else change.where
+        table = _spelt_out(table, {key: labels[key] for key in split}, keys)
+        chosen = np.ones(len(table), bool)
+        for key, wanted in change.where.items():
+            chosen &= table[key].isin(wanted).to_numpy()
+        if change.verb != "set":
+            if not chosen.any():
+                raise change.source.error(change.verb, f"'{change.table}' has no values here. Use 'set'.")
+            return _with_values(change, table, chosen)
+        table = table[~chosen]
+    cells = pd.MultiIndex.from_product([change.where.get(key, [""]) for key in keys], names=keys)
+    return _spelt_out(pd.concat([table, cells.to_frame(index=False).assign(value=change.value)]), {}, keys)
+
+
+def _spelt_out(table: pd.DataFrame, labels: Mapping[str, list[str]], keys: list[str]) -> pd.DataFrame:
+    """The same value table, with a row for each of these labels in place of a blank, and no key twice."""
+    for key, every in labels.items():
+        lists = pd.Series([[label] if label else every for label in table[key]], table.index, object)
+        table = table.assign(**{key: lists}).explode(key, ignore_index=True)
+    return table.groupby(keys, sort=False, as_index=False).sum()
+
+
+def _with_rows(change: Change, table: pd.DataFrame | None) -> pd.DataFrame:
+    """Rows with known keys overwrite the cells that they fill, and the others are added.
+
+    A table whose rows have no keys of their own, such as incomes, is replaced.
+    """
+    rows: pd.DataFrame = change.value
+    if table is None:
+        return rows
+    columns = spelling(table)
+    rows = rows.rename(columns=lambda name: columns.get(column_key(name), name))
+    keys = [name for name in dict.fromkeys([*table, *rows]) if name in KEYS]
+    if not keys or "cost" in columns:  # a rental category has a row for each step of its costs
+        return rows
+    if change.table in ("agents", "zones", "types", "options"):  # where a blank key does not mean "all"
+        for key in sorted(set(keys) - set(rows)):
+            raise change.source.error(None, f"the rows have no column '{key}'. Add it.")
+    for name in rows.columns.difference([*table, *keys]):  # a misspelt attribute would change nothing
+        raise change.source.error(
+            None, f"no column {quoted(name)} in '{change.table}'. {suggestion(name, table.columns)}"
+        )
+    old, new = (
+        frame.assign(**{key: "" for key in keys if key not in frame}).set_index(keys).astype(object)
+        for frame in (table, rows)
+    )
+    for key in new.index[new.index.duplicated()]:
+        raise change.source.error(None, f"two of the rows are for {key!r}. Remove one.")
+    if old.index.has_duplicates:  # only `barred` may repeat a row
+        old = old[~old.index.duplicated()]
+    order = old.index.append(new.index.difference(old.index, sort=False))
+    new = new.reindex(index=order, columns=old.columns)
+    return new.mask(new.isna() | (new == ""), old.reindex(order)).infer_objects().reset_index()

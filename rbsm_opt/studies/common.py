@@ -1,0 +1,45 @@
+"""Small things that several studies do alike."""
+
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any
+
+import pandas as pd
+
+from rbsm_opt.core import Run
+from rbsm_opt.errors import InputError, RbsmError, suggestion
+from rbsm_opt.tables import column_key
+
+
+def chosen(given: str | Iterable[str] | None, known: Collection[str], noun: str, verb: str) -> list[str]:
+    """The names that a user gave, one or several, checked. None stands for all."""
+    if given is None:
+        return list(known)
+    names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if not names:
+        raise InputError(f"The list of {noun}s is empty. {suggestion('', known)}")
+    for name in names:
+        if not isinstance(name, str) or name not in known:
+            raise InputError(f"There is no {noun} '{name}' to {verb}. {suggestion(name, known)}")
+    return list(dict.fromkeys(names))
+
+
+def reason(error: BaseException) -> str:
+    """An error on one line, for a cell of a table."""
+    text = str(error) if isinstance(error, RbsmError) else f"{type(error).__name__}: {error}"
+    return " ".join(text.split())
+
+
+def total_run(formulation: str, solver: str, runs: Sequence[Run], seconds: float) -> Run:
+    iterations, building = sum(run.iterations for run in runs), sum(run.build_seconds for run in runs)
+    return Run(formulation, solver, iterations, seconds, building)
+
+
+def spelling(table: pd.DataFrame) -> dict[str, str]:
+    """A table's own name for each column, by the form in which names are compared."""
+    return {column_key(name): name for name in table.columns}
+
+
+def with_columns(table: pd.DataFrame, /, **columns: Any) -> pd.DataFrame:
+    """Columns set by name, however the table spells them."""
+    own = spelling(table)
+    return table.assign(**{own.get(column_key(name), name): cells for name, cells in columns.items()})
