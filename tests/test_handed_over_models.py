@@ -266,6 +266,22 @@ def test_a_nonlinear_constraint_gives_what_its_linear_twin_does(kind):
         assert pyo.value(m.units[FLAT]) == approx(6)
 
 
+@pytest.mark.parametrize("kind", ["entropy", "policy clearing"])
+def test_constant_rows_and_variables_in_odd_units_are_not_lost(kind):
+    problem = problem_of(kind)
+    m = problem.model
+    m.own, m.idle = pyo.Var(bounds=(0, 6e-7)), pyo.Constraint(rule=lambda m: pyo.Constraint.Feasible)
+    m.mine = pyo.Constraint(expr=m.units[FLAT] <= 1e7 * m.own)
+    assert flats(problem) == approx(6)
+    for weight in 1e-20, 1e20:
+        m.mine.set_value(m.units[FLAT] <= weight * m.own)
+        with pytest.raises(rb.InputError, match="'own' weighs"):
+            solve(problem)
+    m.mine.set_value(pyo.Constraint.Infeasible)
+    with pytest.raises(rb.InfeasibleError, match="'mine'"):
+        solve(problem)
+
+
 def test_a_model_prints_though_some_members_have_no_meaning():
     never_let = town(barred=table("zone,type; north,house"))
     for problem in problem_of("supply"), PolicyProblem(never_let, POLICY):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from time import perf_counter
@@ -24,7 +24,7 @@ from rbsm_opt.land.formulations import FORMULATIONS, search_class
 from rbsm_opt.land.layout import layout_of
 from rbsm_opt.land.redundancy import with_implied_marked
 from rbsm_opt.land.result import LandResult
-from rbsm_opt.land.system import State, cold_start
+from rbsm_opt.land.system import ACCEPTED, State, cold_start
 from rbsm_opt.solvers.editable import EditableProblem, Tangents, set_aside
 from rbsm_opt.words import listing, names
 
@@ -89,29 +89,34 @@ class Problem(EditableProblem):
         assert isinstance(search, PyomoSearch)
         search.model, search.statement = self.model, self._statement
         search.build_seconds = self._build_seconds
-        added = self._added_constraints()
+        _, constraints, own = self._additions()
+        added = list(map(self._read, constraints))
         linear, curved = [c for c in added if c.is_linear], [c for c in added if not c.is_linear]
         solving.require_memory(self.formulation, self._economy, sum(c.memory for c in added))
-        sides = [(constraint, quota) for constraint in linear for _, quota in constraint.quotas()]
+        sides = [(constraint, *side) for constraint in linear for side in constraint.quotas()]
         economy = self._economy_under(sides) if sides else self._economy
-        with self._restating(), set_aside([constraint.constraint for constraint in added]):
+        with self._restating(), set_aside(constraints):
             self._statement = search.state(economy, cold_start(economy))  # it has the linear ones, priced
-            with _scaled(self.model, curved) as rows:
+            with _scaled(self.model, curved, own) as rows:
                 if curved:
                     search.continues, search.interpret = False, lambda s: _with_tangents(s, search, rows)
                 state = converge(search, economy, cold_start(economy))
-        own = [constraint.constraint.name for constraint in curved if constraint.has_own_variables]
-        if own and not (search.solution and search.solution.converged):  # the market's check cannot see them
+        unseen = any(constraint.has_own_variables for constraint in curved)  # by the market's check
+        if (
+            curved
+            and not (search.solution and search.solution.converged)
+            and (unseen or state.error > ACCEPTED)
+        ):
             raise ConvergenceError(
-                f"No equilibrium found under {names(own)} (entropy, IPOPT): {search.status}. "
-                "See that they can be met, and start your variables nearer to the answer.",
+                f"No equilibrium found under {names([one.constraint.name for one in curved])} (entropy, "
+                f"IPOPT): {search.status}. See that the market can meet what you ask.",
                 iterations=search.iterations,
             )
 
         prices = dict.fromkeys(added, 0.0)
         found = equilibrium_of(state).shadow_prices[len(economy.data.regulations.limit) :]
-        for (constraint, _), price in zip(sides, found, strict=False):
-            prices[constraint] += float(price)
+        for (constraint, sign, quota), price in zip(sides, found, strict=False):
+            prices[constraint] += float(sign * price if quota.equality and quota.limit else price)
         for constraint in curved:
             gain = _gain(search, *rows[constraint])
             prices[constraint] = gain if constraint.constraint.equality else abs(gain)
@@ -122,35 +127,34 @@ class Problem(EditableProblem):
             ] = price
         return solving.conclude(self.market, self.formulation, search, state, started, [], by_name)
 
-    def _economy_under(self, sides: list[tuple[UserConstraint, Quota]]) -> Economy:
+    def _economy_under(self, sides: list[tuple[UserConstraint, float, Quota]]) -> Economy:
         """The first stage sees a constraint without room as barred bids, and may then not name it."""
-        data = replace(self._economy.data, quotas=tuple(quota for _, quota in sides))
+        data = replace(self._economy.data, quotas=tuple(quota for *_, quota in sides))
         try:
             return solving.prepare(with_implied_marked(data))
         except InfeasibleError as error:
             if error.details.causes["regulation"].isin([quota.name for quota in data.quotas]).any():
                 raise
-            added = dict.fromkeys(constraint.constraint.parent_component().name for constraint, _ in sides)
+            added = dict.fromkeys(constraint.constraint.parent_component().name for constraint, *_ in sides)
             raise InfeasibleError(
                 f"The market has room, but not once you add {names(added)}.\n{error}", error.details
             ) from None
 
-    def _added_constraints(self) -> list[UserConstraint]:
-        added = [UserConstraint(row, self._economy.data) for row in self._additions()[1]]
-        for constraint in added:
-            if not constraint.is_linear and self.formulation != "entropy":
-                raise InputError(
-                    f"The formulation {self.formulation} takes only linear constraints on units, new_units "
-                    f"and located, and '{constraint.constraint.name}' is not one. Build 'entropy' instead."
-                )
-        return added
+    def _read(self, row: Any) -> UserConstraint:
+        constraint = UserConstraint(row, self._economy.data)
+        if not constraint.is_linear and self.formulation != "entropy":
+            raise InputError(
+                f"The formulation {self.formulation} takes only linear constraints on units, new_units "
+                f"and located, and '{row.name}' is not one. Build 'entropy' instead."
+            )
+        return constraint
 
 
 @contextmanager
-def _scaled(model: Any, curved: list[UserConstraint]) -> Iterator[ScaledRows]:
+def _scaled(model: Any, curved: list[UserConstraint], own: Collection[Any]) -> Iterator[ScaledRows]:
     """State the constraints for IPOPT, each over its size, so that their units do not matter."""
     rows = [constraint.constraint for constraint in curved]
-    sizes = Tangents([row.name for row in rows], [row.body for row in rows]).sizes().tolist()
+    sizes = Tangents([row.name for row in rows], [row.body for row in rows]).sizes(own).tolist()
     model.add_component(unique_component_name(model, "scaled"), scaled := pyo.Constraint(pyo.Any))
     try:
         for row, size in zip(rows, sizes, strict=True):

@@ -69,7 +69,7 @@ class SupplyProblem(EditableProblem):
     def solve(self, *, solver_options: Mapping[str, Any] | None = None, log: bool = False) -> SupplyResult:
         """The checked supply. The model's quantities take its values."""
         data, economy = self._data, self._program.economy
-        _, constraints = self._additions()
+        _, constraints, _ = self._additions()
         if not isinstance(solver_options, Mapping | None):
             raise InputError("solver_options must be a dictionary, such as {'tol': 1e-10}.")
         with set_aside(constraints):

@@ -12,7 +12,7 @@ from pyomo.core.base.indexed_component import normalize_index
 from pyomo.core.expr.visitor import identify_variables
 
 from rbsm_opt.errors import InputError
-from rbsm_opt.solvers.editable import Tangents, value_of
+from rbsm_opt.solvers.editable import Tangents, unfolded, value_of
 from rbsm_opt.words import amount, names
 
 TOLERANCE = 1e-6  # of a demand's size: how far the proved equilibrium may miss it
@@ -60,7 +60,7 @@ class Rules(IndexedConstraint):
 class Demands:
     """Made while the model holds the baseline's values, from which the sizes come."""
 
-    def __init__(self, objectives: list[Any], constraints: list[Any]) -> None:
+    def __init__(self, objectives: list[Any], constraints: list[Any], own: ComponentSet) -> None:
         if len(objectives) != 1:
             raise InputError(
                 f"The model has several objectives: {names([one.name for one in objectives])}. "
@@ -77,7 +77,7 @@ class Demands:
         self.tangents = Tangents(
             [one.name for one in self.components], [self.objective.expr, *(row.body for row in constraints)]
         )
-        self.size, *sizes = self.tangents.sizes().tolist()
+        self.size, *sizes = self.tangents.sizes(own).tolist()
         self.origin = float(np.nan_to_num(value_of(self.objective.expr)))
         self.rows = list(map(_demand, constraints, sizes))
         for (name, _), count in Counter((row.name, row.where) for row in self.rows).items():
@@ -94,7 +94,7 @@ def _demand(constraint: Any, size: float) -> Demand:
     labels = [] if index is None else list(index) if isinstance(index, tuple) else [index]
     component = constraint.parent_component()
     name = str(labels.pop(0)) if isinstance(component, Rules) else component.name
-    return Demand(name, ", ".join(map(str, labels)), constraint.body, *_bounds(constraint), size)
+    return Demand(name, ", ".join(map(str, labels)), unfolded(constraint.body), *_bounds(constraint), size)
 
 
 def size_of(expression: Any) -> float:

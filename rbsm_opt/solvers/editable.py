@@ -1,13 +1,14 @@
 """A Pyomo model that is handed to a user: what they add is read, and an edit to the rest is refused."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from itertools import compress
 from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 import pyomo.environ as pyo
 from numpy.typing import NDArray
-from pyomo.common.collections import ComponentMap
+from pyomo.common.collections import ComponentMap, ComponentSet
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
 from pyomo.core.base.expression import ExpressionData, IndexedExpression
 from scipy import sparse
@@ -17,6 +18,7 @@ from rbsm_opt.solvers.algebra import Algebra
 from rbsm_opt.solvers.program import Program
 
 _BLOCKS = (pyo.Block, ExternalGreyBoxBlock)
+WIDEST_SLOPE = 1e10  # of a user's variable in a scaled row, or its inverse: beyond it, IPOPT loses a term
 
 
 def _refuse_assignment(self: Any, *_: Any, **__: Any) -> NoReturn:
@@ -143,8 +145,8 @@ class EditableProblem:
         finally:
             self._seal(but=theirs)
 
-    def _additions(self, *usable: Any) -> tuple[list[Any], list[Any]]:
-        """The user's active objectives and constraints, once nothing else proves to be edited.
+    def _additions(self, *usable: Any) -> tuple[list[Any], list[Any], ComponentSet]:
+        """The user's active objectives, constraints and variables, once nothing else proves to be edited.
 
         They may use quantities, the user's own variables, and members of the components in `usable`.
         """
@@ -175,14 +177,16 @@ class EditableProblem:
             )
         for box in boxes:
             self._require_usable(box.name, box.component_data_objects(pyo.Var), ())
+        own = ComponentSet()
         for row in *objectives, *constraints:
-            self._require_usable(row.name, leaves(row.expr), usable)
-        for row in constraints:
+            self._require_usable(row.name, used := list(leaves(row.expr)), usable)
+            own.update(leaf for leaf in used if leaf.is_variable_type() and leaf not in self._sealed)
+        for bounded in *constraints, *own:
             try:
-                row.to_bounded_expression(evaluate_bounds=True)
+                _ = bounded.lb, bounded.ub
             except (ArithmeticError, TypeError, ValueError) as error:
-                raise InputError(f"'{row.name}' needs numbers for bounds. {error}") from error
-        return objectives, constraints
+                raise InputError(f"'{bounded.name}' needs numbers for bounds. {error}") from error
+        return objectives, constraints, own
 
     def _require_usable(self, name: str, used: Iterable[Any], usable: Sequence[Any]) -> None:
         for leaf in used:
@@ -264,12 +268,19 @@ def value_of(expression: Any) -> float:
         return np.nan
 
 
+def unfolded(expression: Any) -> Any:
+    """A constant in a form that Pyomo accepts as the body of a constraint."""
+    return ExpressionData(expression) if pyo.is_constant(expression) else expression
+
+
 class Tangents(Program):
     """Values and slopes of named expressions, for every function that the solver knows."""
 
     def __init__(self, names: Sequence[str], expressions: Sequence[Any]) -> None:
         self._names, scratch = names, pyo.ConcreteModel()
-        scratch.rows = pyo.Constraint(range(len(names)), rule=lambda _, n: (None, expressions[n], 0))
+        scratch.rows = pyo.Constraint(
+            range(len(names)), rule=lambda _, n: (None, unfolded(expressions[n]), 0)
+        )
         super().__init__(scratch)
         self._algebra = Algebra(self)
 
@@ -282,13 +293,29 @@ class Tangents(Program):
         slopes = self._algebra.jacobian(x), self._algebra.jacobian_pattern
         return self._algebra.values(x)[1:], sparse.csr_array(slopes, (self.height, len(x)))[1:]
 
-    def sizes(self) -> NDArray[np.float64]:
-        """How far each moves when every variable moves by 1: here, or nearby in case it is flat here."""
-        near, here = (
-            np.nan_to_num(abs(self.at(self.start() + shift)[1]).sum(axis=1), posinf=0.0) for shift in (0.1, 0)
+    def sizes(self, own: Collection[Any] = ()) -> NDArray[np.float64]:
+        """How far each moves when every variable moves by 1: here, or nearby in case it is flat here.
+
+        The user's `own` variables have no known unit, so they count only where nothing else does.
+        """
+        slopes = [abs(self.at(self.start() + shift)[1]) for shift in (0.1, 0.0)]
+        is_own, sizes = (
+            np.array([variable in own for variable in self.variables], bool),
+            np.ones(self.height - 1),
         )
-        sizes = np.where((near == 0) | (near / 100 < here) & (here / 100 < near), here, near)
-        return np.where(sizes > 0, sizes, 1.0)
+        for counted in is_own, ~is_own:
+            near, here = (np.nan_to_num(one[:, counted].sum(axis=1), posinf=0.0) for one in slopes)
+            found = np.where((near == 0) | (near / 100 < here) & (here / 100 < near), here, near)
+            sizes = np.where(found > 0, found, sizes)
+        entries, steepest = slopes[0].tocoo(), np.zeros(len(is_own))
+        np.fmax.at(steepest, entries.col, entries.data / sizes[entries.row])
+        for variable, slope in compress(zip(self.variables, steepest, strict=True), is_own):
+            if 0 < slope < 1 / WIDEST_SLOPE or WIDEST_SLOPE < slope < np.inf:
+                raise InputError(
+                    f"'{variable.name}' weighs {slope:.0e} times as much as the terms beside it. "
+                    "Change its unit, so that its size is nearer to 1."
+                )
+        return sizes
 
     def require_defined(self) -> None:
         """Name an expression that has no value or no slope at the variables' present values."""
@@ -296,5 +323,6 @@ class Tangents(Program):
         for row in np.flatnonzero(~np.isfinite(values + abs(slopes).sum(axis=1))).tolist():
             raise InputError(
                 f"'{self._names[row]}' cannot be evaluated where the search starts or ends. Look for a "
-                "division by 0, or a logarithm or root of 0 or less. Give your variables values and bounds."
+                "division by 0, an overflow, or a logarithm or root of 0 or less. Give your variables "
+                "values and bounds."
             )

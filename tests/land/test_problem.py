@@ -39,6 +39,7 @@ def test_a_constraint_on_units_is_a_regulation(models, formulation):
     [
         (lambda m, b: sum(m.located["poor", "centre", :]) >= b, 45, -1),
         (lambda m, b: m.located["rich", "north", "house"] == b, 12, 1),
+        (lambda m, b: -m.units["north", "house"] == b, -5, 1),
         (lambda m, b: (b, m.new_units["all", "south", "flat"], 60), 20, -1),
         (lambda m, b: sum(m.located["rich", "centre", :]) - 0.2 * sum(m.units["centre", :]) <= b, 0, 1),
     ],

@@ -72,8 +72,8 @@ class UserConstraint:
         for sign, bound in sides:
             name = row.name + ("" if len(sides) == 1 else " (upper)" if sign > 0 else " (lower)")
             room = 0.0 if np.isclose(bound, constant, rtol=1e-12, atol=0) else sign * (bound - constant)
-            if equality and room == 0 and max(on_new.max(), on_located.max()) <= 0:
-                sign = -1.0  # -x == 0 rules x out, as x == 0 does
+            if equality and room <= 0 and max(on_new.max(), on_located.max()) <= 0:
+                sign, room = -1.0, abs(room)  # -x == -a is x == a, which rules x out if a is 0
             located = sign * on_located if on_located.any() else None
             quotas.append((sign, Quota(name, sign * on_new, located, float(room), equality)))
         return quotas
