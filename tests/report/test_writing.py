@@ -90,7 +90,18 @@ def test_shapes_that_are_not_read_are_named_with_the_results(rbsm, tmp_path):
     assert status == 0
     assert warning.startswith("zones.kml: shapes in this format are not read.")
     assert errors.count(warning) == 1
+    assert warning in rbsm("check m")[1]
     assert read(tmp_path / "r/report.html").texts["li"] == [warning]
+
+
+@pytest.mark.parametrize("name", ["zones.shp", "zones.gpkg", "zones.shp.zip", "zones.zip"])
+def test_shapes_beside_the_table_of_zones_are_not_taken_for_a_table(rbsm, prototype, tmp_path, name):
+    (tmp_path / "m/zones.geojson").unlink()
+    areas = {zone: box(n, 0, n + 1, 1) for n, zone in enumerate(prototype.rents.index)}
+    written = write_layer(tmp_path / "m" / name.replace("zones.zip", "zones.shp.zip"), areas)
+    written.rename(tmp_path / "m" / name)
+    assert rbsm("check m") == (0, "")
+    assert list(read_shapes("m", areas).areas) == list(areas)
 
 
 def test_a_model_that_is_written_needs_no_settings_for_an_agencys_shapes(rbsm, prototype, tmp_path):

@@ -12,8 +12,9 @@ def configure(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     from rbsm_opt.loading import load
+    from rbsm_opt.report.shapes import folder_shapes
 
     verdict = load(args.model).check()
     say(verdict)
-    for warning in getattr(verdict, "warnings", ()):
+    for warning in (*getattr(verdict, "warnings", ()), *folder_shapes(args.model).warnings):
         warn(warning)
