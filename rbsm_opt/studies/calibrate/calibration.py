@@ -43,11 +43,38 @@ def calibrate(
 ) -> Calibration:
     """Estimate the tastes that a land model names, by maximum likelihood (eq. 3, 6 and 8).
 
-    `observed` is a folder, a table of locations, or a dictionary of the tables `location`, `rents`,
-    `supply` and `attributes`; `ignore` leaves out any but the first. `estimate` adds "mu" or "lambda", and
-    `costs` names terms of the cost of a unit. `constants` makes the model reproduce the observed city.
-    Differences in tastes are measured from `reference`, whose own tastes come from rents or else, unless
-    `keep_common`, from supply. `sample_size` is the number of households behind counts that were expanded.
+    Parameters
+    ----------
+    market
+        A land model, whose table `tastes` names the terms.
+    observed
+        A folder, a table of locations, or a dictionary of `location`, `rents`, `supply` and `attributes`.
+    estimate, costs
+        What else to estimate: "mu" or "lambda", and terms of the cost of a unit.
+    constants
+        Whether to add constants with which the model reproduces the observed city.
+    reference, keep_common
+        The cluster from which differences in tastes are measured. Its own tastes come from rents or else,
+        unless `keep_common`, from supply.
+    ignore
+        Observed tables to leave out, other than `location`.
+    sample_size
+        The number of households behind counts that were expanded.
+    max_iterations
+        The most steps in each stage of the estimation.
+
+    Returns
+    -------
+    Calibration
+        The `estimates`, their `fit`, and the `market` that holds them.
+
+    Examples
+    --------
+    >>> import rbsm_opt as rb
+    >>> from rbsm_opt.land import synthetic_city
+    >>> city = synthetic_city(4, 2, 5)
+    >>> bool(rb.calibrate(city, city.solve().location).fit["misplaced"] < 1e-6)
+    True
     """
     if not isinstance(market, LandMarket):
         what = f'of kind "{market.kind}"' if isinstance(market, Market) else f"a {type(market).__name__}"

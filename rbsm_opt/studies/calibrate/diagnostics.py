@@ -111,10 +111,9 @@ def estimate_warnings(inference: Inference, estimates: pd.DataFrame) -> Iterator
     yield from _noisy_attributes(inference)
     if (broken := compliance.broken).any():
         limits = _limits_against(section.data, broken, compliance.used)
-        kept = " The model keeps these limits; adjust any that are wrong." * (
-            not section.specification.constants
-        )
-        yield f"The observed city already breaks {counted(broken.sum(), 'regulation')}: {limits}.{kept}"
+        warning = f"The observed city already breaks {counted(broken.sum(), 'regulation')}: {limits}."
+        kept = not section.specification.constants
+        yield f"{warning} The model keeps these limits; adjust any that are wrong." if kept else warning
 
 
 def _missing_estimates(inference: Inference, estimates: pd.DataFrame) -> Iterator[str]:

@@ -73,9 +73,8 @@ class Estimation:
         theta, lower = p.mask(p.mu, p.lambda_) * 1.0, np.where(p.mask(p.prices), 0.0, -np.inf)
         sizes = np.where(sizes > 0, sizes, 1e-3 * sizes[sizes > 0].min())
         theta[p.differences[:, 0]] = np.log(sizes / sizes[p.references][p.layout.submarket])
-        self.scoring = FisherScoring(
-            theta, lower, p.order, sizes.sum(), p.mask(p.differences[self.unseen, 0])
-        )
+        diverging = p.mask(p.differences[self.unseen, 0])
+        self.scoring = FisherScoring(theta, lower, p.order, sizes.sum(), diverging)
         self.held = p.mask(p.differences[p.references], p.differences[self.unseen, 1:])  # never estimated
         self.stages: list[Stage] = []
         self.residual = 0.0
@@ -112,11 +111,11 @@ class Estimation:
 
     def _weigh_rents(self, fitted: float) -> None:
         """The variance stays fixed within a stage: if free, it could fall to 0 on a few rents."""
-        errors, p = self.auctions().rent_errors, self.parameters
-        if len(errors) - fitted >= 1:
-            weight = MOST_RENT_WEIGHT * self.scoring.observations * (p.data.mu * self.theta[p.mu]) ** 2
+        auctions = self.auctions()
+        errors = auctions.rent_errors
+        if (freedom := len(errors) - fitted) >= 1:
+            weight = MOST_RENT_WEIGHT * self.scoring.observations * auctions.mu**2
             least = self.section.observed.rent_rows.sum() / weight
-            freedom = len(errors) - fitted
             widening = stdtrit(freedom, 0.975) / ndtri(0.975)  # as Student's t, for a variance from few rents
             self.rents.estimated_variance = float(widening**2 * (errors @ errors) / freedom)
             self.rents.variance = max(self.rents.estimated_variance, least)
@@ -128,7 +127,7 @@ class Estimation:
         return float(np.trace(cho_solve((factor, False), own)))
 
     def _hold_common(self) -> None:
-        """Common tastes that no rent speaks of stay at the model's values."""
+        """Common tastes that rents do not identify stay at the model's values."""
         p = self.parameters
         common = p.mask(p.common[:, 1:]) & ~self.stages[0].free
         self.held |= common
@@ -169,9 +168,8 @@ class Estimation:
 
         def likelihood(theta: Array) -> float:
             auctions = self.auctions(theta)
-            return (
-                sum(self.parts[name].value(auctions) for name in stage.parts) if auctions.mu > 0 else -np.inf
-            )
+            values = (self.parts[name].value(auctions) for name in stage.parts)
+            return sum(values) if auctions.mu > 0 else -np.inf
 
         scoring, max_iterations = self.scoring, self.specification.max_iterations
         scoring.maximise(likelihood, lambda x: self._derivatives(stage, x), stage.free, max_iterations)
@@ -181,11 +179,9 @@ class Estimation:
         if not error <= TOLERANCE:
             message = (
                 f"The likelihood of {listing(stage.parts)} reached no maximum in "
-                f"{counted(scoring.iterations, 'iteration')}: its slope is still {error:.1e}."
+                f"{counted(scoring.iterations, 'iteration')}: its slope is still {error:.1e}. "
             )
-            raise ConvergenceError(
-                f"{message} {self._remedy()}", self.theta, {"score": error}, scoring.iterations
-            )
+            raise ConvergenceError(message + self._remedy(), self.theta, {"score": error}, scoring.iterations)
         self.residual = max(self.residual, error)
 
     def _remedy(self) -> str:
