@@ -14,10 +14,11 @@ import numpy as np
 from scipy import sparse
 
 from rbsm_opt.solvers.degeneracy import redundant_equalities, smallest_prices
-from rbsm_opt.solvers.evaluator import UNDEFINED_HERE, Evaluator, inside
+from rbsm_opt.solvers.evaluator import Evaluator, inside
+from rbsm_opt.solvers.greybox import UNDEFINED_HERE
 from rbsm_opt.solvers.optimality import ROUNDING, TOLERANCE, Bounds, FirstOrder, largest_by_row, unit_of
 from rbsm_opt.solvers.options import WARM
-from rbsm_opt.solvers.run import Exit, IpoptCall, IpoptResult, run_ipopt
+from rbsm_opt.solvers.run import Exit, IpoptCall, IpoptResult, Log, run_ipopt
 
 _CLAIMED = Exit.SOLVED, Exit.FEASIBLE
 _STALLED = Exit.ACCEPTABLE, Exit.TINY_STEP, Exit.RESTORATION_FAILED, Exit.NO_STEP
@@ -37,9 +38,9 @@ class Attempts:
         bounds: Bounds,
         row_bounds: Bounds,
         options: dict[str, Any],
-        log_level: int,
+        log: Log,
     ) -> None:
-        self._evaluator, self._log_level = evaluator, log_level
+        self._evaluator, self._log = evaluator, log
         self._stated = IpoptCall(start, bounds, row_bounds, options)
         self._tolerance = float(np.clip(100 * options.get("tol", 0.0), TOLERANCE, 1e-3))
         self._began, self._iterations = perf_counter(), 0
@@ -101,7 +102,7 @@ class Attempts:
             options["max_iter"] = max(options["max_iter"] - self._iterations, 0)
         for name in options.keys() & {"max_cpu_time", "max_wall_time"}:
             options[name] = max(options[name] - (perf_counter() - self._began), 1e-9)
-        result = run_ipopt(self._evaluator, replace(call, options=options), self._log_level)
+        result = run_ipopt(self._evaluator, replace(call, options=options), self._log)
         self._iterations += result.iterations
         self._history += result.history[bool(self._history) :]
         return result
@@ -129,9 +130,9 @@ class Attempts:
         if not all(np.isfinite(numbers).all() for numbers in (x, gradient, values, jacobian.data)):
             return None
         point = FirstOrder(x, gradient, values, jacobian, stated.bounds, stated.row_bounds, self._tolerance)
+        start = inside(stated.x, *stated.bounds)
         slope = float((np.abs(gradient) * point.sizes).max())
         if slope < 1 and evaluator.has_objective:  # a small objective, or only a flat spot of it?
-            start = inside(stated.x, *stated.bounds)
             curvature = self._curvature(x, np.zeros(len(values)), point.sizes)
             slopes = np.fmax(np.abs(evaluator.gradient(start)), curvature) * point.sizes
             slope = float(np.fmax.reduce(slopes, initial=slope))
@@ -140,7 +141,7 @@ class Attempts:
         point.row_units = unit_of(row_slopes)
         if point.infeasibility():  # the same question of the rows
             try:
-                row_slopes = np.fmax(row_slopes, largest_by_row(evaluator.matrix(stated.x)))
+                row_slopes = np.fmax(row_slopes, largest_by_row(evaluator.matrix(start)))
             except UNDEFINED_HERE:
                 return point
             return replace(point, row_units=unit_of(row_slopes))

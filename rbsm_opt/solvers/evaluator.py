@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
-from pyomo.contrib.pynumero.exceptions import PyNumeroEvaluationError
 from scipy import sparse
 
 from rbsm_opt.solvers.algebra import Algebra
-from rbsm_opt.solvers.greybox import BoxRows
+from rbsm_opt.solvers.greybox import UNDEFINED_HERE, BoxRows
 from rbsm_opt.solvers.program import Program
-
-UNDEFINED_HERE = PyNumeroEvaluationError  # how a grey box says that it has no value at a point
 
 
 class Evaluator:

@@ -7,10 +7,12 @@ from dataclasses import dataclass
 from typing import Any, cast
 
 import numpy as np
+from pyomo.contrib.pynumero.exceptions import PyNumeroEvaluationError
 from scipy import sparse
 
 from rbsm_opt.errors import InputError
 
+UNDEFINED_HERE = PyNumeroEvaluationError  # how a grey box says that it has no value at a point
 # How Pyomo spells the methods for each kind of row.
 _MULTIPLIER_SETTERS = {
     "equality_constraints": "set_equality_constraint_multipliers",
@@ -66,9 +68,14 @@ class BoxRows:
         self._curved = [s for s in self._sections if hasattr(box.model, f"evaluate_hessian_{s.kind}")]
         self._patterns: dict[str, tuple[np.ndarray, np.ndarray]] = {}
         self._at: np.ndarray | None = None
-        self._move_to(point)
-        self.jacobian_pattern = self._read_jacobian_pattern()
-        self.hessian_pattern, self._folds = self._read_hessian_pattern()
+        try:
+            self._move_to(point)
+            self.jacobian_pattern = self._read_jacobian_pattern()
+            self.hessian_pattern, self._folds = self._read_hessian_pattern()
+        except UNDEFINED_HERE as error:
+            raise InputError(
+                f"Grey box '{self._name}' is not defined at the start. Give its inputs other values."
+            ) from error
 
     def forget(self) -> None:
         """The box's own data may change between solves, so hand it the inputs afresh."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import sys
 from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
@@ -47,9 +48,15 @@ def defaults() -> Mapping[str, Any]:
 
 def checked(options: Mapping[str, Any] | None) -> dict[str, Any]:
     """The options with each value in the type that IPOPT wants."""
+    if not isinstance(options, Mapping | None):
+        raise InputError("options must be a dictionary, such as {'tol': 1e-10}.")
     accepted = {str(name).lower(): _accepted(str(name), value) for name, value in (options or {}).items()}
     if (file := accepted.get("option_file_name")) and not Path(file).is_file():  # IPOPT would carry on
         raise InputError(f"IPOPT's option_file_name '{file}' does not exist. Check the path.")
+    if accepted.get("obj_scaling_factor", 1) <= 0:
+        raise InputError(
+            "IPOPT's obj_scaling_factor must be positive. To maximise, set the objective's sense."
+        )
     return accepted
 
 
@@ -75,7 +82,7 @@ def _spellings(value: Any) -> list[Any]:
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, bool):
         return ["yes" if value else "no"]
-    if isinstance(value, int | float) and value == value:
+    if isinstance(value, int | float) and (abs(value) <= sys.float_info.max or value in (np.inf, -np.inf)):
         return [float(value), int(value)] if float(value).is_integer() else [value]
     return [str(value)] if isinstance(value, str | Path) else []
 

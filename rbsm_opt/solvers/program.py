@@ -12,6 +12,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
+from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 from scipy import sparse
 
@@ -19,10 +20,11 @@ from rbsm_opt.errors import InputError
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.solvers.greybox import GreyBox
 from rbsm_opt.solvers.optimality import Bounds
-from rbsm_opt.solvers.terms import Splitter, given_value
+from rbsm_opt.solvers.terms import Splitter, as_real, given_value
 
 _BLOCKS = (pyo.Block, ExternalGreyBoxBlock)
 _UNDERSTOOD = (*_BLOCKS, pyo.Objective, pyo.Constraint, pyo.Suffix)
+_NOT_DISCRETISED = "DerivativeVar", "Integral"  # pyomo.dae turns them into Var and Expression
 
 
 class Program:
@@ -101,10 +103,7 @@ class Program:
                     f"'{variable.name}' is an integer variable, and only continuous ones can be solved for. "
                     "Fix it, or give it a real domain."
                 )
-        try:
-            return _sides([variable.bounds for variable in self.variables])
-        except ValueError as error:  # Pyomo's message names the variable or the Param
-            raise InputError(f"A variable's bound cannot be evaluated. {error}") from error
+        return _variable_bounds(self.variables)
 
     def row_bounds(self) -> Bounds:
         """The current lower and upper bound of every row."""
@@ -120,13 +119,18 @@ class Program:
         """The status for what no solver can mend: crossed bounds, or `broken` rows without free variables."""
         if (crossed := bounds.crossed()).any():
             return f"infeasible: the bounds of '{self.variables[crossed.argmax()].name}' cross"
+        leaves = *self.parameters, *(leaf for leaf, _ in self._folded)
+        fixed = [leaf for leaf in leaves if leaf.is_variable_type()]
+        values = np.array([given_value(variable) for variable in fixed])
+        if (outside := np.isfinite(values) & ~_variable_bounds(fixed).admit(values)).any():
+            return f"infeasible: '{fixed[outside.argmax()].name}' is fixed outside its bounds"
         if (broken := (broken | row_bounds.crossed())[1:]).any():
             return f"infeasible: '{self.row_name(1 + int(broken.argmax()))}' cannot hold"
         return None
 
     def start(self) -> np.ndarray:
         """The free variables' current values; 0 where there is none."""
-        x = np.array([variable.value or 0.0 for variable in self.variables], dtype=float)
+        x = np.array([as_real(variable.value or 0.0) for variable in self.variables], dtype=float)
         if not (finite := np.isfinite(x)).all():
             variable = self.variables[finite.argmin()]
             raise InputError(f"'{variable.name}' starts at {variable.value}. Give it a finite value.")
@@ -188,6 +192,10 @@ def _objective(model: Any) -> Any:
 
 def _refuse_unknown_components(model: Any) -> None:
     """Leaving out an SOS or a logical constraint would solve another problem than the one stated."""
+    if not isinstance(model, BlockData):
+        raise InputError(f"The model is a {type(model).__name__}. Give a Pyomo ConcreteModel or one block.")
+    if not model.active:
+        raise InputError(f"The model '{model.name}' is deactivated, so it states nothing. Activate it.")
     if not model.is_constructed():
         raise InputError("The model is abstract. Solve the result of its create_instance().")
     for kind in model.collect_ctypes(active=True, descend_into=_BLOCKS):
@@ -196,18 +204,43 @@ def _refuse_unknown_components(model: Any) -> None:
                 f"'{found[0].name}' is a {kind.__name__}, which cannot be solved here. "
                 "State it as ordinary constraints."
             )
+        if kind.__name__ in _NOT_DISCRETISED:
+            found = next(model.component_objects(kind, active=True, descend_into=_BLOCKS))
+            raise InputError(f"'{found.name}' is a {kind.__name__}. Discretise the model first.")
+    for suffix in model.component_objects(pyo.Suffix, active=True, descend_into=_BLOCKS):
+        if suffix.local_name == "sosno" and suffix.export_enabled() and len(suffix):
+            raise InputError(
+                f"The suffix '{suffix.name}' declares an SOS, which cannot be solved here. "
+                "State it as ordinary constraints."
+            )
 
 
 def _evaluated(bound: Any) -> float | None:
     if bound is None or isinstance(bound, int | float):
         return bound
-    number = pyo.value(bound, exception=False) if pyo.is_fixed(bound) else None
-    return np.nan if number is None else number
+    try:
+        return as_real(pyo.value(bound, exception=False)) if pyo.is_fixed(bound) else np.nan
+    except (ArithmeticError, TypeError, ValueError):
+        return np.nan
+
+
+def _variable_bounds(variables: list[Any]) -> Bounds:
+    pairs = []
+    for variable in variables:
+        try:
+            pairs.append(variable.bounds)
+        except (ArithmeticError, TypeError, ValueError):
+            pairs.append((np.nan, np.nan))
+    bounds = _sides(pairs)
+    if (undefined := np.isnan(bounds.lower) | np.isnan(bounds.upper)).any():
+        name = variables[undefined.argmax()].name
+        raise InputError(f"'{name}' has a bound that is not a number. Check the data behind it.")
+    return bounds
 
 
 def _sides(pairs: list[tuple[Any, Any]]) -> Bounds:
-    lower = np.array([-np.inf if low is None else low for low, _ in pairs], dtype=float)
-    upper = np.array([np.inf if high is None else high for _, high in pairs], dtype=float)
+    lower = np.array([-np.inf if low is None else as_real(low) for low, _ in pairs], dtype=float)
+    upper = np.array([np.inf if high is None else as_real(high) for _, high in pairs], dtype=float)
     return Bounds(lower, upper)
 
 

@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, NamedTuple, TextIO
 
 import numpy as np
 
 from rbsm_opt.errors import InputError
 from rbsm_opt.progress import progress_bar
-from rbsm_opt.solvers.evaluator import UNDEFINED_HERE, Evaluator
+from rbsm_opt.solvers.evaluator import Evaluator
+from rbsm_opt.solvers.greybox import UNDEFINED_HERE
 from rbsm_opt.solvers.interrupts import Interrupts
 from rbsm_opt.solvers.optimality import Bounds, Violation
 from rbsm_opt.solvers.options import load_cyipopt
@@ -43,6 +43,11 @@ class Exit(IntEnum):
     MEMORY = -102
     INACCURATE = 100
     DEGENERATE = 101
+
+
+class Log(NamedTuple):
+    level: int  # IPOPT's print_level
+    streams: Sequence[TextIO]
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +85,7 @@ class IpoptResult:
     undefined_at: np.ndarray | None = None  # the last point at which an evaluation failed
 
 
-def run_ipopt(evaluator: Evaluator, call: IpoptCall, log_level: int) -> IpoptResult:
+def run_ipopt(evaluator: Evaluator, call: IpoptCall, log: Log) -> IpoptResult:
     width = len(call.x)
     # Idle variables keep IPOPT from refusing the problem, or from taking it for a system of equations.
     idle = max(1 - call.freedom, 0) if call.scaling or call.left_out or call.freedom < 0 else 0
@@ -92,13 +97,13 @@ def run_ipopt(evaluator: Evaluator, call: IpoptCall, log_level: int) -> IpoptRes
     bounds = padded(call.bounds.lower, -np.inf), padded(call.bounds.upper, np.inf), row_lower, row_upper
     start = padded(call.x), *call.multipliers[:1], *map(padded, call.multipliers[1:])
     with (
-        _log(call.options, log_level) as (options, show_log),
+        _log(call.options, log) as (options, show_log),
         progress_bar("IPOPT") as bar,
         np.errstate(all="ignore"),
         Interrupts(deferred=True) as interrupts,
     ):
         problem_functions = _Padded(evaluator, width, idle) if idle else evaluator
-        callbacks = _Callbacks(problem_functions, interrupts, show_log if log_level else bar.update)
+        callbacks = _Callbacks(problem_functions, interrupts, show_log if log.level else bar.update)
         with closing(load_cyipopt().Problem(width + idle, len(row_lower), callbacks, *bounds)) as problem:
             for name, value in options.items():
                 problem.add_option(name, value)
@@ -195,9 +200,9 @@ class _Callbacks:
 
 
 @contextmanager
-def _log(options: dict[str, Any], level: int) -> Iterator[tuple[dict[str, Any], Callable[[], object]]]:
+def _log(options: dict[str, Any], log: Log) -> Iterator[tuple[dict[str, Any], Callable[[], object]]]:
     """IPOPT prints only to standard output or a file. Yields options for a file, and what copies its news."""
-    if not level:
+    if not log.level:
         yield options, lambda: None
         return
     with ExitStack() as stack:
@@ -209,7 +214,9 @@ def _log(options: dict[str, Any], level: int) -> Iterator[tuple[dict[str, Any], 
         file = stack.enter_context(path.open(errors="replace"))
 
         def show() -> None:
-            print(file.read(), end="", file=sys.stderr, flush=True)
+            news = file.read()
+            for stream in log.streams:
+                print(news, end="", file=stream, flush=True)
 
         stack.callback(show)
-        yield {"file_print_level": level, **options, "output_file": str(path)}, show
+        yield {"file_print_level": log.level, **options, "output_file": str(path)}, show

@@ -12,7 +12,7 @@ import casadi as ca
 import numpy as np
 
 from rbsm_opt.errors import InputError
-from rbsm_opt.solvers.terms import NUMBER, PARAMETER, VARIABLE, Shape, Terms
+from rbsm_opt.solvers.terms import NUMBER, PARAMETER, VARIABLE, LikeTerms, Shape
 
 _SAME_NAME = "exp log sqrt sin cos tan sinh cosh tanh asin acos atan asinh acosh atanh ceil floor"
 _OPERATIONS: dict[str, Callable[..., Any]] = {
@@ -42,7 +42,7 @@ class _Derivatives(NamedTuple):
 class Batch:
     """All terms of one shape. Arrays have a line for each term."""
 
-    def __init__(self, shape: Shape, terms: Terms) -> None:
+    def __init__(self, shape: Shape, terms: LikeTerms) -> None:
         derivatives = _differentiate(shape)
         count = len(terms.rows)
         self.rows = np.array(terms.rows)

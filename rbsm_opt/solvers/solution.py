@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -36,7 +37,7 @@ class Solution:
 
     def multiplier(self, constraint: Any) -> float:
         """The gain in the objective per unit rise of the constraint's `lower` or `upper`."""
-        row = self._program.row_of.get(constraint)
+        row = self._program.row_of.get(constraint) if isinstance(constraint, Hashable) else None
         if row is None:
             raise InputError(_absent(constraint, "an active constraint"))
         return float(self._row_prices[row])
@@ -46,7 +47,7 @@ class Solution:
         column = self._program.free_column(variable)
         if column is not None:
             return float(self._column_prices[column])
-        if not variable.is_variable_type() or variable.is_indexed() or variable.fixed:
+        if getattr(variable, "fixed", True):  # only a single variable has it
             raise InputError(_absent(variable, "a free variable"))
         if variable.model() is not self._program.model.model():
             raise InputError(_absent(variable, "a free variable"))
@@ -61,6 +62,8 @@ class Solution:
 
 
 def _absent(component: Any, kind: str) -> str:
+    if not hasattr(component, "parent_block"):
+        return f"{component!r} is not {kind}. Give the component itself, such as model.budget."
     if component.is_indexed():
         return f"'{component.name}' is indexed. Ask for one of its members."
     return f"'{component.name}' was not {kind} of the model that was solved, so it has no multiplier."

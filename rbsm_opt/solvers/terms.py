@@ -40,7 +40,7 @@ _OPERATIONS = {
 
 
 @dataclass
-class Terms:
+class LikeTerms:
     """Terms of one shape. `columns` and `numbers` fill the blanks, term after term."""
 
     rows: list[int] = field(default_factory=list)
@@ -62,7 +62,7 @@ class Splitter:
         self.rows: list[int] = []  # with the next two, the linear entries
         self.columns: list[int] = []
         self.coefficients: list[float] = []
-        self.terms: defaultdict[Shape, Terms] = defaultdict(Terms)
+        self.terms: defaultdict[Shape, LikeTerms] = defaultdict(LikeTerms)
 
     def add_row(self, expression: Any) -> None:
         self.constants.append(0.0)
@@ -218,7 +218,17 @@ def given_value(leaf: Any) -> float:
     number = leaf.value if leaf.is_variable_type() else value(leaf, exception=False)
     if number is None or number != number:
         raise InputError(f"'{leaf.name}' is fixed or a Param, but has no value. Give it one.")
-    return float(number)
+    if (real := as_real(number)) != real:
+        raise InputError(f"'{leaf.name}' has the value {number!r}. Give it a real number.")
+    return real
+
+
+def as_real(number: Any) -> float:
+    """NaN for what is no real number."""
+    try:
+        return float(number)
+    except (TypeError, ValueError, OverflowError):
+        return float("nan")
 
 
 @cache

@@ -164,3 +164,11 @@ def test_ctrl_c_stops_at_once_and_the_next_solve_works(ctrl_c, capfd):
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     assert nlp.solve().objective == pytest.approx(4)
     assert capfd.readouterr() == ("", "")
+
+
+def test_a_box_that_is_undefined_at_the_start_is_named():
+    refusing = type("Box", (Circle,), {"set_input_values": lambda *_: throw(PyNumeroEvaluationError())})
+    with pytest.raises(InputError, match="'box' is not defined at the start"):
+        solve_nlp(largest_area(refusing()))
+    blank = type("Box", (Circle,), {"evaluate_outputs": lambda _: np.array([np.nan])})
+    assert solve_nlp(largest_area(blank())).status.endswith("not finite in 'box[area]'")

@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import pandas as pd
@@ -12,7 +13,7 @@ from pytest import approx
 
 import rbsm_opt as rb
 from rbsm_opt.cli import main
-from rbsm_opt.studies.sweep.executors import Processes, open_executor
+from rbsm_opt.studies.sweep.executors import _ON_LOOPBACK, Processes, open_executor
 
 RESERVES = {"vary": [{"table": "goods", "column": "reserve", "where": {"good": "inland"}, "set": [0, 0.1]}]}
 
@@ -69,6 +70,31 @@ def test_a_dask_cluster_on_loopback_gives_the_same_answers(market, expected):
         assert min_prices(rb.sweep(market, RESERVES, executor=executor)) == approx(expected)
         address = executor._client.scheduler.address
         assert min_prices(rb.sweep(market, RESERVES, executor=address)) == approx(expected)
+
+
+def test_a_scheduler_without_workers_is_reported_and_the_sweep_goes_on_when_one_comes(market, expected):
+    distributed = pytest.importorskip("distributed")
+    with (
+        distributed.LocalCluster(n_workers=0, processes=False, protocol="tcp", **_ON_LOOPBACK) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+        ThreadPoolExecutor(1) as background,
+        warnings.catch_warnings(record=True) as caught,
+    ):
+        warnings.simplefilter("always")
+
+        def told():
+            return sum(f"{cluster.scheduler_address} has no workers" in str(w.message) for w in caught)
+
+        sweeping = background.submit(rb.sweep, market, RESERVES, executor=cluster.scheduler_address)
+        try:
+            wait_until(told)
+        finally:
+            cluster.scale(1)
+        assert min_prices(sweeping.result()) == approx(expected)
+        with open_executor(client.get_executor(), None, 1):  # the user's own, which loses its last worker
+            assert told() == 1
+            cluster.scale(0)
+            wait_until(lambda: told() == 2)
 
 
 def test_without_dask_the_error_names_the_extra(market, monkeypatch):

@@ -7,6 +7,7 @@ import signal
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future
 from contextlib import ExitStack, contextmanager, suppress
@@ -20,6 +21,7 @@ from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.solvers.interrupts import Interrupts
 
 QUEUED = 256  # scenarios handed at a time to an executor whose size we do not know
+_LOOK_EVERY = 1.0  # seconds between counts of a Dask scheduler's workers
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _ON_LOOPBACK = {
     "host": "127.0.0.1",
@@ -35,7 +37,9 @@ def open_executor(choice: Executor | str, workers: int | None, jobs: int) -> Ite
     """The executor, and how many scenarios to hand it at a time. The user's own is left running."""
     size = min(workers or loky.cpu_count(), jobs)
     if not isinstance(choice, str):
-        yield choice, QUEUED
+        of_dask = type(choice).__module__.startswith("distributed.")
+        with _watching_workers(getattr(choice, "_client", None) if of_dask else None):
+            yield choice, QUEUED
     elif choice == "processes":
         with Processes(size) as processes:
             yield processes, size
@@ -137,4 +141,35 @@ def _dask(address: str | None, size: int) -> Iterator[Executor]:
             raise InputError(
                 f"Cannot reach the Dask scheduler at {cluster} ({error}). Check the address."
             ) from None
-        yield client.get_executor(pure=False)
+        with _watching_workers(client):
+            yield client.get_executor(pure=False)
+
+
+@contextmanager
+def _watching_workers(client: Any) -> Iterator[None]:
+    """Warn when a Dask scheduler has no workers. The sweep waits, as a cluster may start them on demand."""
+
+    def look(had_workers: bool) -> bool:
+        try:
+            has_workers, address = bool(client.nthreads()), client.scheduler.address
+        except Exception:  # a lost scheduler fails the scenarios, and they say so
+            return had_workers
+        if had_workers and not has_workers:
+            warnings.warn(
+                f"The Dask scheduler at {address} has no workers, so the sweep is waiting. "
+                f"Start one with 'dask worker {address} --nthreads 1', or stop with Ctrl-C.",
+                stacklevel=1,
+            )
+        return has_workers
+
+    def watch(has_workers: bool) -> None:
+        while not ended.wait(_LOOK_EVERY):
+            has_workers = look(has_workers)
+
+    ended = threading.Event()
+    if client is not None:
+        threading.Thread(target=watch, args=(look(True),), daemon=True).start()
+    try:
+        yield
+    finally:
+        ended.set()
