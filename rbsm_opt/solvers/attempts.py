@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from rbsm_opt.solvers.degeneracy import redundant_equalities, smallest_prices
+from rbsm_opt.solvers.degeneracy import are_implied, redundant_equalities, smallest_prices
 from rbsm_opt.solvers.evaluator import Evaluator, inside
 from rbsm_opt.solvers.greybox import UNDEFINED_HERE
 from rbsm_opt.solvers.optimality import ROUNDING, TOLERANCE, Bounds, FirstOrder, largest_by_row, unit_of
@@ -62,12 +62,15 @@ class Attempts:
         for _ in range(_RESTATEMENTS):
             if restated is None:
                 break
-            later, restated = self._attempt(restated)
+            later, restated = self._attempt(restated, result.status in (Exit.SOLVED, Exit.DEGENERATE))
             result = _better(result, later)
         return result
 
-    def _attempt(self, call: IpoptCall) -> tuple[IpoptResult, IpoptCall | None]:
-        """One run, and the problem restated if that may give a better answer."""
+    def _attempt(self, call: IpoptCall, on_suspicion: bool = False) -> tuple[IpoptResult, IpoptCall | None]:
+        """One run, and the problem restated if that may give a better answer.
+
+        `on_suspicion` says that an earlier point met the conditions, and only its multipliers were doubted.
+        """
         result = self._run(call)
         claimed = result.status in _CLAIMED or (call.scaling is not None and result.status in _STALLED)
         if not claimed and _is_final(call, result):
@@ -76,8 +79,10 @@ class Attempts:
             return replace(result, status=Exit.UNDEFINED, undefined_at=result.x) if claimed else result, None
         if not claimed:
             return result, self._after_failure(call, result, point)
+        if on_suspicion and not are_implied(point, call.left_out):  # ill-conditioned, but not redundant
+            return replace(result, status=Exit.INACCURATE), None
         result = self._judged(point, result, result.prices)
-        inflated = point.inflation(result.prices) > _INFLATED
+        inflated = point.inflation(result.prices) > (_INFLATED if call.freedom > 0 else _INFLATED / 100)
         if result.status == Exit.SOLVED and not inflated:
             return result, None
         if not point.infeasibility() and (shorter := _without_redundancy(call, point)):
@@ -211,10 +216,12 @@ def _largest_bound(call: IpoptCall) -> float:
 
 
 def _better(first: IpoptResult, second: IpoptResult) -> IpoptResult:
-    """The earlier result, unless the later is solved or tells why an unproved point was no solution."""
+    """The earlier result, unless the later is solved or tells why there was no solution."""
     if second.status == Exit.SOLVED:
         return second
     reasons = Exit.INFEASIBLE, Exit.DIVERGING, Exit.ITERATIONS, Exit.CPU_TIME, Exit.WALL_TIME
     if first.status == Exit.INACCURATE and second.status in reasons:
+        return second
+    if first.status in _STALLED and second.status == Exit.INFEASIBLE:
         return second
     return first

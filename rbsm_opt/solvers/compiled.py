@@ -105,7 +105,7 @@ class CompiledModel:
     def _solution(self, result: IpoptResult, status: str, seconds: float) -> Solution:
         sign = self._evaluator.sign
         row_prices = np.zeros(self.program.height)
-        row_prices[self._evaluator.is_live] = sign * result.prices
+        row_prices[self._evaluator.is_live] = sign * result.prices + 0.0  # never -0.0
         return Solution(
             converged=result.status == Exit.SOLVED,
             status=status,

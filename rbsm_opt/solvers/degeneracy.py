@@ -40,6 +40,13 @@ def redundant_equalities(point: FirstOrder) -> np.ndarray:
     return np.sort(rows[order[: null.shape[1]]])
 
 
+def are_implied(point: FirstOrder, rows: tuple[int, ...]) -> bool:
+    """Whether rows that were left out hold about as exactly as the others."""
+    errors = point.row_bounds.excess(point.values) / point.row_sizes
+    of_others = np.delete(errors, list(rows)).max(initial=0.0)
+    return bool((errors[list(rows)] <= max(100 * of_others, 1e-11)).all())
+
+
 def smallest_prices(point: FirstOrder, prices: np.ndarray) -> np.ndarray:
     """Prices of least norm, and of the right signs, for the rows and bounds that hold."""
     height = len(prices)

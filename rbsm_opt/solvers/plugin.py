@@ -162,6 +162,6 @@ def _add_point(
 def _load(model: Any, results: SolverResults) -> None:
     """After an error the model keeps its values. Pyomo's own loader would raise, and lose the message."""
     if results.solver.status != SolverStatus.error:
-        solutions = model.solutions if isinstance(model, pyo.ConcreteModel) else ModelSolutions(model)  # a block
+        solutions = model.solutions if isinstance(model, pyo.ConcreteModel) else ModelSolutions(model)
         solutions.load_from(results)
         results.solution.clear()

@@ -122,6 +122,19 @@ def test_a_system_that_is_really_square_takes_one_run(with_objective, runs):
     assert (solve_nlp(m).converged, m.x.value, len(runs)) == (True, approx(3.5), 1)
 
 
+@pytest.mark.parametrize("gap", [1e-3, 1e-5, 1e-7])
+def test_rows_that_nearly_repeat_each_other_both_count(gap):
+    m = on_a_line()
+    m.close = pyo.Constraint(expr=m.x + (1 + gap) * m.y == 4.5 + 2 * gap)
+    assert (solve_nlp(m).converged, m.y.value) == (True, approx(2, abs=1e-10 / gap))  # the row holds to 1e-10
+
+
+def test_a_tiny_row_that_cannot_hold_is_infeasible():
+    m = on_a_line(0)
+    m.floor = pyo.Constraint(expr=1e-12 * m.x >= 2e-11)
+    assert solve_nlp(m).infeasible
+
+
 def test_the_runs_share_one_limit_on_iterations():
     solution = solve_nlp(on_a_line(2), options={"max_iter": 3})
     assert (solution.status, solution.iterations) == ("iteration limit reached", 3)
