@@ -13,12 +13,13 @@ from rbsm_opt.policy.gauges import Gauges
 from rbsm_opt.policy.outcomes import ABSOLUTE, Outcomes
 from rbsm_opt.policy.proof import quantities_of
 from rbsm_opt.policy.reading import Objective
-from rbsm_opt.policy.result import LABELS, PolicyResult
+from rbsm_opt.policy.result import LABELS, Optimality, PolicyResult
 from rbsm_opt.policy.search import Candidate
 from rbsm_opt.tables import Settings
 from rbsm_opt.words import amount, listing
 
 ALIKE = 1e-6  # the difference in merit, per option, within which two starts reach the same optimum
+STEEP = 1e3  # a shadow price without units, at which a miss within the tolerance begins to matter
 
 
 class Comparison:
@@ -44,6 +45,7 @@ class Comparison:
         optimum: LandResult,
         distance: float,
         best: Candidate,
+        optimality: Optimality,
         found: list[Candidate],
         starts: int,
         warnings: list[str],
@@ -68,16 +70,27 @@ class Comparison:
             agreement=distance,
             run=run,
             residual=optimum.residual,
-            warnings=(*warnings, *self._shortcomings(best, starts - len(found), starts)),
+            warnings=(*warnings, *self._shortcomings(best, optimality, starts - len(found), starts)),
+            optimality=optimality,
         )
 
-    def _shortcomings(self, best: Candidate, lost: int, starts: int) -> Iterator[str]:
+    def _shortcomings(self, best: Candidate, optimality: Optimality, lost: int, starts: int) -> Iterator[str]:
         demands = self.demands
         loss = demands.sign * (self.objective_before - value_of(demands.objective.expr))
         if lost:
             yield f"{lost} of {starts} starts did not converge."
-        if best.in_doubt:
-            yield "A regulation only just binds, and the search beyond it failed. Try more starts."
+        if optimality.dependent:
+            yield (
+                f"The shadow prices of {listing([repr(name) for name in optimality.dependent])} need not be "
+                "unique: where they bind, they repeat one another, a bound or what the market does anyway. "
+                "Those given are the smallest that fit, and hold only if bounds that repeat move together."
+            )
+        prices = zip(demands.rows, np.abs(best.prices) / demands.size, strict=True)
+        for name in dict.fromkeys(row.name for row, price in prices if price * row.size > STEEP):
+            yield (
+                f"'{name}' leaves almost no room, so its shadow price holds only for a tiny change, and may "
+                "stand for an infinite one. Loosen it a little."
+            )
         if self.baseline_is_allowed and not best.levers.mildest.any() and loss > TOLERANCE * demands.size:
             yield "This local optimum is worse than no policy at all. Try more starts."
 

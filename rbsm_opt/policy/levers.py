@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from rbsm_opt.land.data import Array, Positions
+from rbsm_opt.land.data import Array, LandData, Positions
 from rbsm_opt.land.economy import Economy, economy_of
 from rbsm_opt.land.equilibrium import rent_rules
 from rbsm_opt.land.layout import layout_of
@@ -83,6 +83,19 @@ class Levers:
                 zone_room=limits.zone_room + room.zone_prices,
                 wide_room=limits.wide_room + room.wide_prices,
             ),
+        )
+
+    def data_at(self, decisions: Array) -> LandData:
+        """The market's input under a policy, in the user's units."""
+        economy, data = self.economy, self.economy.data
+        on_bids = np.zeros(data.bids.shape)
+        on_bids[..., economy.scaling.agents] = (self.on_bids @ decisions).reshape(economy.bids.shape)
+        on_profits = (self.on_profits @ decisions).reshape(economy.costs.shape)
+        return replace(
+            data,
+            subsidies=data.subsidies + on_bids,
+            construction_subsidies=data.construction_subsidies + on_profits,
+            regulations=replace(data.regulations, limit=data.regulations.limit + self.on_limits @ decisions),
         )
 
     def by_instrument(self, decisions: Array) -> list[tuple[Instrument, Array]]:

@@ -20,6 +20,7 @@ from rbsm_opt.policy.demands import Demands, Rules
 from rbsm_opt.policy.gauges import Gauges, Panel
 from rbsm_opt.policy.impossible import feasible_start
 from rbsm_opt.policy.instruments import with_policy
+from rbsm_opt.policy.optimality import best_optimum
 from rbsm_opt.policy.outcomes import Outcome, Outcomes
 from rbsm_opt.policy.reading import Objective, Policy
 from rbsm_opt.policy.result import PolicyResult
@@ -123,7 +124,7 @@ class PolicyProblem(EditableProblem):
         )
         with self._restating():
             found = self._candidates(search, self._starts(starts, seed))
-        best = max(found, key=lambda candidate: candidate.merit)
+            best, optimality, found = best_optimum(self.baseline, search, found, seed)
         optimum, distance = proof.prove(self.baseline, best, model, self._gauges)
         for row in demands.rows:
             if not row.is_met:
@@ -142,7 +143,7 @@ class PolicyProblem(EditableProblem):
             *search.size,
             tuple(search.history),
         )
-        return comparison.result(run, optimum, distance, best, found, starts, warnings)
+        return comparison.result(run, optimum, distance, best, optimality, found, starts, warnings)
 
     def _starts(self, count: int, seed: int) -> list[Start]:
         if found := list(starts_for(self._levers, self.baseline, count, seed)):

@@ -20,7 +20,7 @@ from rbsm_opt.policy.derivatives import Chain, Derivatives
 from rbsm_opt.policy.gauges import Panel
 from rbsm_opt.policy.quantities import Quantities
 from rbsm_opt.policy.starts import Start, add_rent_constants
-from rbsm_opt.policy.vectors import Matrix, Seeds, Traced, numbers, picking
+from rbsm_opt.policy.vectors import Seeds, Traced, numbers, picking, pulled
 
 STEP = 1e-7  # between the two gradients whose difference is a column of the Hessian
 MOST_ENTRIES = 20_000_000
@@ -90,7 +90,7 @@ class PolicyBox(ExternalGreyBoxModel):
         market = sparse.hstack([by_unknowns, derivatives.residuals_by_decisions()], format="csr")
         rows = [market[self.unknowns]]
         if n := self.shape[0] - len(self.unknowns):
-            rows.append(derivatives.of(_pulled(self.readings, sparse.eye_array(n, format="csr"), {})))
+            rows.append(derivatives.of(pulled(self.readings, sparse.eye_array(n, format="csr"), {})))
         matrix = sparse.csr_array(sparse.vstack(rows) @ self.to_inputs + self.own)
         matrix.sum_duplicates()
         return sparse.coo_matrix((matrix[self.first], self.first), self.shape)
@@ -98,14 +98,15 @@ class PolicyBox(ExternalGreyBoxModel):
     def evaluate_hessian_equality_constraints(self) -> sparse.coo_matrix:
         """The city's rows are logarithms of sums. Their slopes stay as they are, which leaves out a dense
         term that vanishes along the constraints."""
-        on_market, city = np.zeros((1, self.levers.unknowns.stop)), {}  # type: Array, Seeds
+        on_market = np.zeros((1, self.levers.unknowns.stop))
+        city: Seeds = {}
         on_market[0, self.unknowns], on_readings = np.split(self.multipliers, [len(self.unknowns)])
         Derivatives(self.chain, self.state).seed_city_residuals(on_market, city)
 
         def gradient(state: State, readings: list[Traced]) -> Array:
             derivatives, seeds = Derivatives(self.chain, state), dict(city)
             derivatives.seed_zone_residuals(on_market, seeds)
-            return derivatives.of(_pulled(readings, on_readings[None], seeds))[0, self.free]
+            return derivatives.of(pulled(readings, on_readings[None], seeds))[0, self.free]
 
         here, changes = gradient(self.state, self.readings), []
         for colour in range(self.colours.max() + 1):
@@ -131,14 +132,6 @@ class SteeredBox(ReducedConditions):
         model.del_component("auction")
         model.auction = ExternalGreyBoxBlock()
         model.auction.set_external_model(PolicyBox(start, market, panel), inputs=inputs)
-
-
-def _pulled(readings: list[Traced], seed: Matrix, seeds: Seeds) -> Seeds:
-    """Pull each reading by its own columns of the seed."""
-    first = 0
-    for reading in readings:
-        reading.pull(seed[:, first : (first := first + len(reading.value))], seeds)
-    return seeds
 
 
 def _require_room(coordinates: Positions, gauges: Positions) -> None:

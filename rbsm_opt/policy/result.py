@@ -1,7 +1,7 @@
 """A proved policy, beside the baseline."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from itertools import starmap
 from typing import Any
 
@@ -14,6 +14,40 @@ from rbsm_opt.words import amount, counted, listing
 
 LABELS = ("agent", "supplier", "regulation", "zone", "type")
 FEW = 6  # decisions of one instrument that are printed one by one
+
+
+@dataclass(frozen=True)
+class Optimality:
+    """What showed a policy to be a local optimum.
+
+    Attributes
+    ----------
+    equilibria : int
+        The checked equilibria that were solved at and around the policy.
+    slope_error : float
+        The largest relative gap between the slopes and differences of those equilibria.
+    stationarity : float
+        The steepest gain in a feasible direction, relative to the objective's slopes.
+    neighbours : int
+        The directions without a slope in which a policy nearby was tried, and was no better.
+        There are none where the constraints and bounds leave no such direction.
+    dependent : tuple of str
+        The binding constraints that follow from others or from bounds. Their prices need not be unique.
+    """
+
+    equilibria: int
+    slope_error: float
+    stationarity: float
+    neighbours: int
+    dependent: tuple[str, ...]
+
+    def __str__(self) -> str:
+        nearby = f", and {counted(self.neighbours, 'policy', 'policies')} nearby did no better"
+        return (
+            f"In {self.equilibria} checked equilibria, the slopes behind the shadow prices hold to "
+            f"{self.slope_error:.0e}. No feasible direction gains more than {self.stationarity:.0e}"
+            f"{nearby if self.neighbours else ''}."
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,6 +72,7 @@ class PolicyResult(Result):
     run: Run
     residual: float
     warnings: tuple[str, ...]
+    optimality: Optimality
 
     @property
     def market(self) -> LandMarket:
@@ -83,6 +118,7 @@ class PolicyResult(Result):
             *starmap(_instrument, self.decisions.groupby("instrument", sort=False)),
             *starmap(_constraint, self.constraints.groupby("constraint", sort=False)),
             *self._winners_and_losers(),
+            str(self.optimality),
             f"{dependents} assume that {self.rent_level}.",
         ]
         return Overview(
@@ -133,7 +169,11 @@ class PolicyResult(Result):
             "welfare": self.optimum.welfare,
             "baseline_welfare": self.baseline.welfare,
             "outlay": self.outcomes.loc["outlay", "optimum"],
-            "proof": {"formulation": self.optimum.run.formulation, "agreement": self.agreement},
+            "proof": {
+                "formulation": self.optimum.run.formulation,
+                "agreement": self.agreement,
+                **asdict(self.optimality),
+            },
         }
 
     def files(self) -> dict[str, Any]:

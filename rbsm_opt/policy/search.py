@@ -2,6 +2,9 @@
 
 Each product of the two is held below a bound that tightens (Scholtes's relaxation). Then each limit is
 declared binding or slack, which makes the equilibrium exact, and changes sides while that helps.
+
+The planner's constraints are elastic: each may be missed, at a penalty that rises until none is. So they
+have bounded multipliers and leave the solver room to move even where they repeat one another.
 """
 
 from collections.abc import Collection, Iterable, Iterator, Mapping
@@ -32,6 +35,7 @@ RELAXATIONS = (1e-2, 1e-4, 1e-6, 1e-8)
 THRIFT = 1e-5  # the weight of a policy's size: of equally good policies, it picks the smallest
 PATIENCE = 250  # iterations for one call of IPOPT
 CROSSINGS = 10
+PENALTIES = (1e2, 1e4, 1e6)  # for missing a constraint by its scale, in units of the objective's
 IPOPT = {"nlp_scaling_method": "none", "mu_strategy": "adaptive", "mu_min": 1e-16, "theta_max_fact": 10.0}
 ROUGH = {"tol": 1e-5, "compl_inf_tol": 1e-6}
 EXACT = {"tol": 1e-8, "constr_viol_tol": 1e-9, "compl_inf_tol": 1e-13}
@@ -69,6 +73,18 @@ class Search:
     @property
     def remaining(self) -> int:
         return PATIENCE if self.max_iterations is None else self.max_iterations - self.iterations
+
+    @property
+    def n_options(self) -> int:
+        return int(self.baseline.economy.layout.active.sum())
+
+    def merit(self, levers: Levers, aim: Any = None) -> Any:
+        """What is maximised: the objective without units, or another `aim`, less the tie-break."""
+        demands = self.demands
+        if aim is None:
+            aim = demands.sign * (demands.objective.expr - demands.origin) / demands.size
+        size = _policy_size(levers, self.baseline, self.model.scaled_decision.values())
+        return self.n_options * aim - THRIFT * size
 
     def run(self, start: Start, excused: Collection[str] = ()) -> Candidate | None:
         """The best policy nearby. With constraints `excused`, the one that comes closest to meeting them."""
@@ -137,6 +153,18 @@ class Search:
         return State(levers.economy_at(decisions), self._statement.point(self._solution)).completed()
 
     def _solve(self, accuracy: dict[str, float], warm: bool) -> Solution:
+        """With the least penalty, from the present one up, at which the constraints are met."""
+        block = self.model.search
+        for penalty in (penalty for penalty in PENALTIES if penalty >= block.penalty.value):
+            block.penalty = penalty
+            solution = self._call(accuracy, warm)
+            missed = max((variable.value for variable in block.excess.values()), default=0.0)
+            if not solution.converged or missed <= accuracy["tol"]:
+                return solution
+        self.status = "the constraints are not met"
+        return replace(solution, converged=False)
+
+    def _call(self, accuracy: dict[str, float], warm: bool) -> Solution:
         limit = {"max_iter": max(0, min(PATIENCE, self.remaining))}
         options = {**IPOPT, **accuracy, **limit, **self.solver_options}
         self._solution = solution = self._nlp.solve(options=options, log=self.log, warm=warm)
@@ -151,7 +179,7 @@ class Search:
         for (n, _), row in block.demand.items():
             if abs(price := solution.multiplier(row)) > THRIFT / 10:  # less is the tie-break's doing
                 prices[n] += price / demands.rows[n].size
-        prices *= demands.size / levers.economy.layout.active.sum()
+        prices *= demands.size / self.n_options
         values = [(variable, variable.value) for variable in demands.variables]
         return Candidate(
             levers, decisions, self._state(levers, decisions), solution.objective, prices, values, in_doubt
@@ -168,11 +196,10 @@ class Search:
                 list(market.slack), rule=lambda b, *key: market.gamma[key] * market.slack[key] <= b.bound
             )
             self._add_demands(block, excused)
-            gain = demands.sign * (demands.objective.expr - demands.origin) / demands.size
-            aim = -sum(block.miss.values()) if excused else gain
-            size = _policy_size(start.levers, self.baseline, model.scaled_decision.values())
-            n_options = int(start.levers.economy.layout.active.sum())
-            block.merit = pyo.Objective(expr=n_options * aim - THRIFT * size, sense=pyo.maximize)
+            merit = self.merit(start.levers, -sum(block.miss.values()) if excused else None)
+            block.penalty = pyo.Param(initialize=PENALTIES[0], mutable=True)
+            penalty = self.n_options * block.penalty * sum(block.excess.values())
+            block.merit = pyo.Objective(expr=merit - penalty, sense=pyo.maximize)
             for component in demands.components:
                 component.deactivate()
             yield
@@ -186,10 +213,14 @@ class Search:
         rows = self.demands.rows
         sizes = {name: max(row.size for row in rows if row.name == name) for name in excused}
         block.miss = pyo.Var(list(excused), bounds=(0, None), initialize=0.0)
+        block.excess = pyo.VarList(bounds=(0, None), initialize=0.0)
         block.demand = pyo.Constraint(pyo.Any)
         for n, row in enumerate(rows):
             body, lower, upper = row.body / row.size, row.lower / row.size, row.upper / row.size
             if row.name not in excused:
+                for sign, bound in (1, lower), (-1, upper):
+                    if np.isfinite(bound):
+                        body = body + sign * block.excess.add()
                 block.demand[n, 0] = body == lower if lower == upper else (lower, body, upper)
                 continue
             miss = block.miss[row.name]

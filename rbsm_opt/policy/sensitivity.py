@@ -23,6 +23,7 @@ from rbsm_opt.policy.levers import Levers
 from rbsm_opt.policy.outcomes import Outcome, Outcomes
 from rbsm_opt.policy.proof import quantities_of
 from rbsm_opt.policy.quantities import Quantities
+from rbsm_opt.policy.response import through_market
 from rbsm_opt.policy.selection import Selection, cluster_grid, label_index
 from rbsm_opt.policy.vectors import Matrix, Seeds, Traced, numbers
 from rbsm_opt.tables import Settings
@@ -89,14 +90,7 @@ def _responses(levers: Levers, state: State, outcome: Outcome, shifts: Array | N
         return derivatives.of(seeds)
 
     def at_given_b3(rows: Matrix) -> Array:
-        """One solve for each row (the adjoint), or for each column if those are fewer."""
-        by_unknowns = rows[:, levers.unknowns]
-        if rows.shape[0] <= forcing.shape[1]:
-            transposed = matrix.T
-            adjoints = [transposed.solve(row) for row in by_unknowns.toarray()]
-            indirect = np.reshape(adjoints, by_unknowns.shape) @ forcing
-        else:
-            indirect = by_unknowns @ np.transpose([matrix.solve(column) for column in forcing.T.toarray()])
+        indirect = through_market(rows[:, levers.unknowns], matrix, forcing)
         return rows[:, levers.decisions].toarray() - indirect if shifts is None else -indirect
 
     b3, parts = at_given_b3(gradient(quantities.rent_gap)), outcome.parts(quantities)

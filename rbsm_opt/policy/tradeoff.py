@@ -39,11 +39,12 @@ class TradeOff(Result):
     def overview(self) -> Overview:
         run, some = self.run, self.results[1]
         shown = self.table.assign(outlay=self.table["outlay"].round(6) + 0.0)
+        ascent = max(result.optimality.stationarity for result in self.results.values())
         return Overview(
             f"Trade-off found at {len(self.results)} of {counted(len(self.table), 'point')}, each a proved "
             "local optimum",
             f"{run.formulation}, {run.solver}, {run.seconds:.3g} s",
-            f"Largest residual {self.residual:.0e}.",
+            f"Largest residual {self.residual:.0e}. No feasible direction gains more than {ascent:.0e}.",
             [f"First: {self.senses[0]} {self.names[0]}. Second: {self.senses[1]} {self.names[1]}."],
             shown.to_string(float_format="{:.7g}".format, na_rep=""),
             [f"This assumes that {some.rent_level}."] * some.depends_on_rent_level,

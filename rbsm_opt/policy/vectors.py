@@ -52,6 +52,14 @@ def add_seed(seeds: Seeds, source: str, seed: Matrix) -> None:
     seeds[source] = seeds[source] + seed if source in seeds else seed
 
 
+def pulled(readings: list[Traced], seed: Matrix, seeds: Seeds) -> Seeds:
+    """Pull each reading by its own columns of the seed."""
+    first = 0
+    for reading in readings:
+        reading.pull(seed[:, first : (first := first + len(reading.value))], seeds)
+    return seeds
+
+
 def _combined(value: Array, *operands: tuple[Vector, Any]) -> Traced:
     """The result of an operation entry by entry, from each operand and its slope (None for 1)."""
     return Traced(value, partial(_pull_operands, operands))
