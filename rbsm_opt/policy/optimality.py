@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import null_space
+from scipy.optimize import nnls
 
 from rbsm_opt.errors import ConvergenceError
 from rbsm_opt.land import LandResult
@@ -89,11 +91,9 @@ class Examination:
         self.upper[: len(rows)] = [row.upper / row.size for row in rows]
         self.lower[self.choices] = [-np.inf if v.lb is None else v.lb for v in response.choices]
         self.upper[self.choices] = [np.inf if v.ub is None else v.ub for v in response.choices]
-        self.upper[self.slacks] = np.where(self.here[self.prices] > TOLERANCE, 0.0, np.inf)
+        self.upper[self.slacks] = np.inf
         self.upper[self.prices] = np.where(self.here[self.slacks] > TOLERANCE, 0.0, np.inf)
-        self.cone = Cone(
-            self.slopes[1:], self.here - self.lower <= TOLERANCE, self.upper - self.here <= TOLERANCE
-        )
+        self.cone = self._cone(self.here[self.prices])
 
     def run(self) -> tuple[Array, Optimality]:
         """Each constraint's gain from raising its bound by one, in the user's units, and what was shown."""
@@ -116,6 +116,28 @@ class Examination:
             dependent=tuple(dict.fromkeys(row.name for row, repeats in dependent if repeats)),
         )
         return prices * self.demands.size / np.array([row.size for row in rows]), optimality
+
+    def _cone(self, prices: Array) -> Cone:
+        """The feasible directions, given the prices of the limits near a kink. A priced one stays tight."""
+        no_fall, no_rise = self.here - self.lower <= TOLERANCE, self.upper - self.here <= TOLERANCE
+        no_fall[self.prices], no_rise[self.slacks] = prices <= TOLERANCE, prices > TOLERANCE
+        return Cone(self.slopes[1:], no_fall, no_rise)
+
+    def _other_prices(self) -> Iterator[Array]:
+        """Where tight limits repeat one another, the same equilibrium with the price of one on the others."""
+        prices, tight = self.here[self.prices], self.here[self.slacks] <= TOLERANCE
+        if not prices.any():
+            return
+        effects = self.slopes[1:][self.slacks, len(self.response.choices) :]
+        idle = null_space(np.vstack([effects, np.diag(1.0 - tight)]), 1e-9)
+        for k in np.flatnonzero(prices > TOLERANCE):
+            others = np.abs(idle @ idle[k]) > 1e-6
+            others[k], moved = False, prices.copy()
+            if others.any():
+                wanted = effects[:, others] @ prices[others] + effects[:, k] * prices[k]
+                moved[k], (moved[others], gap) = 0.0, nnls(effects[:, others], wanted)
+                if gap <= TOLERANCE:
+                    yield moved
 
     def _misses(self, sample: Sample) -> Array:
         values = _conditions(sample)
@@ -160,9 +182,9 @@ class Examination:
 
         A limit at its kink may gain a price or a slack, but not both. Sides are tried only if that matters.
         """
-        gradient, pending, leaves = self.slopes[0], [self.cone], []
+        gradient, pending, leaves = self.slopes[0], [*map(self._cone, self._other_prices()), self.cone], []
         size = max(np.abs(gradient).max(), self.unit)
-        for _ in range(BRANCHES):
+        for _ in range(len(pending) + BRANCHES):
             cone = pending.pop()
             direction, multipliers = cone.split(gradient)
             # Judged by the multipliers themselves, each of which must have the sign of a bound that holds.
@@ -177,23 +199,23 @@ class Examination:
                 sides = self.slacks[both.argmax()], self.prices[both.argmax()]
                 pending += [cone.holding(np.arange(len(rates)) == side) for side in sides]
             else:
-                better = self._better(direction, self._priced(allowed), allowed)
+                better = self._better(direction, self._priced(cone, allowed), allowed)
                 raise NotOptimalError(
                     f"the objective still gains in a feasible direction, at a rate of {ascent:.1e}",
                     better or self.centre,
                 )
             if not pending:
-                return max(leaves, key=lambda leaf: leaf[0])
+                return max(ascent for ascent, _ in leaves), leaves[0][1]
         raise NotOptimalError("too many regulations only just bind there to try each side of them")
 
-    def _priced(self, multipliers: Array) -> Mask:
+    def _priced(self, cone: Cone, multipliers: Array) -> Mask:
         """The conditions that it would cost something to leave, and the equalities."""
-        costly = np.abs(multipliers) * np.nan_to_num(self.cone.lengths, posinf=0.0) > 1e-3 * self.unit
-        return costly | self.cone.no_fall & self.cone.no_rise
+        costly = np.abs(multipliers) * np.nan_to_num(cone.lengths, posinf=0.0) > 1e-3 * self.unit
+        return costly | cone.no_fall & cone.no_rise
 
     def _second_order(self, multipliers: Array) -> int:
         """Try neighbours in the directions that cost nothing at first order, and count them."""
-        held = self._priced(multipliers)
+        held = self._priced(self.cone, multipliers)
         cone = Cone(self.cone.normals * self.reach, self.cone.no_fall, self.cone.no_rise).holding(held)
         tried: list[Array] = []
         for wanted in self._directions(cone, multipliers):

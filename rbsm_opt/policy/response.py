@@ -23,7 +23,7 @@ from rbsm_opt.land.formulations.newton import Newton
 from rbsm_opt.land.jacobian import REGULARISER, jacobian
 from rbsm_opt.land.solving import conclude
 from rbsm_opt.land.system import State, inequalities
-from rbsm_opt.policy.demands import value_of
+from rbsm_opt.policy.demands import TOLERANCE, value_of
 from rbsm_opt.policy.derivatives import Chain, Derivatives
 from rbsm_opt.policy.quantities import Quantities
 from rbsm_opt.policy.search import Candidate, Search
@@ -116,12 +116,12 @@ class Response:
         """Two binding limits that repeat each other also make a kink, if a decision can part them."""
         prices, slacks, limit = state.point.vector(), state.residuals.vector(), inequalities(state.economy)
         kinks: Mask = limit & (np.maximum(prices, slacks) < NEAR)
-        self._held = kinks | limit & (prices <= slacks)
         if self.levers.on_room.nnz:
+            self._held = limit & (slacks > TOLERANCE)
             matrix, forcing, _ = self._linearised(state)
             shifts = matrix.solve(forcing @ np.random.default_rng(0).normal(size=forcing.shape[1]))
             kinks |= limit & (np.abs(shifts) > 1e-3 / REGULARISER)
-        self.kinks, self._held = np.flatnonzero(kinks), self._held | kinks
+        self.kinks, self._held = np.flatnonzero(kinks), kinks | limit & (prices <= slacks)
 
     def _load(self, state: State, point: Array) -> tuple[Quantities, list[Any]]:
         quantities = Quantities.at(self.levers, state, point[: len(self.levers.scale)])

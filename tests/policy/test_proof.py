@@ -182,6 +182,18 @@ def test_a_kink_is_left_by_the_side_that_gains(monkeypatch):
     assert rb.optimize(market, policy, starts=1).decision("limit") == approx(-5)
 
 
+@pytest.mark.parametrize("moved", ["one", "other"])
+@pytest.mark.parametrize(("sense", "best"), [("minimize", 25), ("maximize", 30)])
+def test_either_of_two_equal_limits_can_take_over(moved, sense, best, monkeypatch):
+    market = town(regulations=table("regulation,zone,limit; one,centre,30; other,centre,30"))
+    stop_at_the_start(monkeypatch, times=1)
+    policy = {
+        sense: {"outcome": "units", "zone": "centre"},
+        "limit": {"regulation": moved, "bounds": [-5, 5]},
+    }
+    assert rb.optimize(market, policy, starts=1).objective == approx(best)
+
+
 def test_an_optimum_of_wrong_derivatives_is_refused(monkeypatch):
     of = Derivatives.of
 
