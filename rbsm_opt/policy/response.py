@@ -11,8 +11,6 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.collections import ComponentMap, ComponentSet
-from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException, reverse_ad
-from pyomo.core.expr.visitor import identify_variables
 from scipy import sparse
 
 from rbsm_opt.errors import ConvergenceError
@@ -23,12 +21,13 @@ from rbsm_opt.land.formulations.newton import Newton
 from rbsm_opt.land.jacobian import REGULARISER, jacobian
 from rbsm_opt.land.solving import conclude
 from rbsm_opt.land.system import State, inequalities
-from rbsm_opt.policy.demands import TOLERANCE, value_of
+from rbsm_opt.policy.demands import TOLERANCE
 from rbsm_opt.policy.derivatives import Chain, Derivatives
 from rbsm_opt.policy.quantities import Quantities
 from rbsm_opt.policy.search import Candidate, Search
 from rbsm_opt.policy.starts import Start
 from rbsm_opt.policy.vectors import Matrix, Seeds, numbers, picking, pulled
+from rbsm_opt.solvers.editable import Tangents, value_of
 
 NEAR = 1e-2  # a limit is near its kink if its scaled shadow price and its slack are both below this
 
@@ -57,6 +56,9 @@ class Response:
             search.merit(self.levers) / search.n_options,
             *(row.body / row.size for row in demands.rows),
         ]
+        self._tangents = Tangents(["objective", *(row.name for row in demands.rows)], self._functions)
+        columns = ComponentMap((v, n) for n, v in enumerate([*self.choices, *self._panel.variables]))
+        self._to_columns = picking(np.array([columns[v] for v in self._tangents.variables]), len(columns))
         self._chain, self._start = Chain(self.levers, candidate.state), candidate.state.point
         self.kinks = np.zeros(0, np.intp)
         self._held = np.zeros(self.levers.unknowns.stop, bool)  # shadow prices that do not respond
@@ -157,7 +159,7 @@ class Response:
         levers, n_choices, n_functions = self.levers, len(self.choices), len(self._functions)
         quantities, readings = self._load(state, point)
         matrix, forcing, slacks = self._linearised(state)
-        partials = weights[:, :n_functions] @ self._partials(weights.indices[weights.indices < n_functions])
+        partials = weights[:, :n_functions] @ self._tangents.at(self._tangents.start())[1] @ self._to_columns
         seed = sparse.block_diag([partials[:, n_choices:], sparse.eye_array(len(levers.rent_rules))], "csr")
         seeds: Seeds = pulled([*readings, quantities.rent_gap], sparse.csr_array(seed), {})
         rows = Derivatives(self._chain, state).of(seeds)
@@ -171,16 +173,6 @@ class Response:
         slopes[:, :n_choices] += partials[:, :n_choices].toarray()
         return slopes
 
-    def _partials(self, wanted: Array) -> sparse.csr_array:
-        """[function, choice or gauge], for the wanted functions."""
-        variables = [*self.choices, *self._panel.variables]
-        columns = ComponentMap((variable, n) for n, variable in enumerate(variables))
-        partials = sparse.lil_array((len(self._functions), len(variables)))
-        for row in np.unique(wanted):
-            for variable, slope in _partials_of(self._functions[row]):
-                partials[row, columns[variable]] = slope
-        return sparse.csr_array(partials)
-
 
 def through_market(rows: Matrix, matrix: Arrow, forcing: Matrix) -> Array:
     """rows @ matrix^-1 @ forcing: one solve for each row (the adjoint), or each column if those are fewer."""
@@ -188,21 +180,3 @@ def through_market(rows: Matrix, matrix: Arrow, forcing: Matrix) -> Array:
         transposed = matrix.T
         return np.reshape([transposed.solve(row) for row in rows.toarray()], rows.shape) @ forcing
     return rows @ np.transpose([matrix.solve(column) for column in forcing.T.toarray()])
-
-
-def _partials_of(function: Any) -> list[tuple[Any, float]]:
-    """By Pyomo's rules, or by central differences where it has none, as for tanh."""
-    variables = list(identify_variables(function, include_fixed=False))
-    try:
-        slopes = reverse_ad(function) if variables else {}
-        return [(variable, slopes[variable]) for variable in variables]
-    except (DifferentiationException, ArithmeticError, ValueError):
-        return [(variable, _difference(function, variable)) for variable in variables]
-
-
-def _difference(function: Any, variable: Any, step: float = 1e-6) -> float:
-    here, ends = variable.value, []
-    for value in here + step, here - step, here:
-        variable.set_value(value, skip_validation=True)
-        ends.append(value_of(function))
-    return (ends[0] - ends[1]) / (2 * step)
