@@ -12,6 +12,7 @@ from scipy.sparse.linalg import splu
 from rbsm_opt.solvers.optimality import FirstOrder, largest_by_row
 
 _SINGULAR = 1e-7  # a singular value that counts as 0, among rows whose largest entry is 1
+_RIDGE = 1e-6  # its square stays well above the rounding error
 
 
 def redundant_equalities(point: FirstOrder) -> np.ndarray:
@@ -23,7 +24,7 @@ def redundant_equalities(point: FirstOrder) -> np.ndarray:
     # An identity that holds only among feasible points is as inexact as this point is infeasible.
     error = (point.row_bounds.excess(point.values) / point.row_sizes)[rows].max()
     threshold = float(np.clip(10 * error, _SINGULAR, 1e-4))
-    solve, random, width = _ridge(matrix, threshold), np.random.default_rng(0), 8
+    solve, random, width = _ridge(matrix, max(threshold, _RIDGE)), np.random.default_rng(0), 8
     while True:
         basis = random.normal(size=(len(rows), min(width, len(rows))))
         for _ in range(3):  # inverse iteration towards the null space of the transpose
@@ -62,7 +63,7 @@ def smallest_prices(point: FirstOrder, prices: np.ndarray) -> np.ndarray:
     target = point.reduced_gradient(found[:height]) * point.sizes
     for _ in range(20):
         rows = np.flatnonzero(held)
-        found[rows] = _ridge(matrix[rows], _SINGULAR)(target, np.zeros(len(rows))) / norms[rows]
+        found[rows] = _ridge(matrix[rows], _RIDGE)(target, np.zeros(len(rows))) / norms[rows]
         wrong = held & np.where(found > 0, ~on_lower, ~on_upper)
         if not wrong.any():
             break
@@ -86,5 +87,15 @@ def _ridge(matrix: sparse.csr_array, ridge: float) -> Callable[[np.ndarray, np.n
         [ridge * sparse.eye_array(width), matrix.T],
         [matrix, -ridge * sparse.eye_array(height)],
     ]
-    factors = splu(sparse.block_array(blocks, format="csc"))
-    return lambda a, b: factors.solve(np.concatenate([a, b]))[width:]
+    whole = sparse.block_array(blocks, format="csc")
+    # It is quasi-definite, so it needs no pivoting, which would fill the memory around dense rows.
+    factors = splu(whole, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+
+    def solve(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        target = np.concatenate([a, b])
+        found = factors.solve(target)
+        for _ in range(2):  # iterative refinement
+            found += factors.solve(target - whole @ found)
+        return found[width:]
+
+    return solve
