@@ -8,24 +8,24 @@ from typing import TYPE_CHECKING, Any, Self
 import pandas as pd
 
 from rbsm_opt.errors import InputError, suggestion
-from rbsm_opt.land import labels, solving
-from rbsm_opt.land.equilibrium import rent_rules
-from rbsm_opt.land.feasibility import Feasibility, first_stage
+from rbsm_opt.land import solving
+from rbsm_opt.land.equilibria import Equilibria, find_equilibria
+from rbsm_opt.land.feasibility.diagnosis import Feasibility, first_stage
 from rbsm_opt.land.formulations import FORMULATIONS
+from rbsm_opt.land.inputs import labels
 from rbsm_opt.land.inputs.reading import Reader
 from rbsm_opt.land.inputs.schema import SCHEMA
-from rbsm_opt.land.layout import layout_of
-from rbsm_opt.land.multistart import Equilibria, find_equilibria
+from rbsm_opt.land.model.rent_level import rent_groups
+from rbsm_opt.land.model.submarkets import layout_of
 from rbsm_opt.land.result import LandResult
-from rbsm_opt.land.starts import Start
 from rbsm_opt.tables import Settings
 from rbsm_opt.tables.inputs import Inputs
 from rbsm_opt.tables.market import DeclaredMarket
 from rbsm_opt.words import counted
 
 if TYPE_CHECKING:
+    from rbsm_opt.land.formulations.supply_problem import SupplyProblem
     from rbsm_opt.land.problem import Problem
-    from rbsm_opt.land.supply_problem import SupplyProblem
 
 
 class LandMarket(DeclaredMarket):
@@ -111,14 +111,14 @@ class LandMarket(DeclaredMarket):
         """The first stage: an interior supply found by HiGHS, or an `InfeasibleError` with the remedy."""
         layout = layout_of(self._data)
         verdict = first_stage(self._data, layout)
-        rent_rules(self._data, layout)
+        rent_groups(self._data, layout)
         return verdict
 
     def solve(  # type: ignore[override]
         self,
         formulation: str = "auto",
         *,
-        start: Start | None = None,
+        start: solving.StartGiven | None = None,
         max_iterations: int | None = None,
         solver_options: Mapping[str, Any] | None = None,
         log: bool = False,
@@ -163,7 +163,7 @@ class LandMarket(DeclaredMarket):
 
     def supply_problem(self, rents: pd.DataFrame | pd.Series) -> SupplyProblem:
         """The suppliers' problem (A1) at given rents: zones by types, or a Series over zone and type."""
-        from rbsm_opt.land.supply_problem import SupplyProblem
+        from rbsm_opt.land.formulations.supply_problem import SupplyProblem
 
         return SupplyProblem(self._data, rents)
 

@@ -14,17 +14,19 @@ from pyomo.common.modeling import unique_component_name
 
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError
 from rbsm_opt.land import solving
-from rbsm_opt.land.algebra.constraints import UserConstraint
-from rbsm_opt.land.algebra.search import PyomoSearch
-from rbsm_opt.land.continuation import converge
-from rbsm_opt.land.data import Quota
-from rbsm_opt.land.economy import Economy, economy_of
-from rbsm_opt.land.equilibrium import equilibrium_of
-from rbsm_opt.land.formulations import FORMULATIONS, search_class
-from rbsm_opt.land.layout import layout_of
-from rbsm_opt.land.redundancy import with_implied_marked
+from rbsm_opt.land.feasibility.diagnosis import prepare
+from rbsm_opt.land.feasibility.redundancy import with_implied_marked
+from rbsm_opt.land.formulations import FORMULATIONS, formulation_class
+from rbsm_opt.land.formulations.algebra.constraints import UserConstraint
+from rbsm_opt.land.formulations.algebra.ipopt import PyomoFormulation
+from rbsm_opt.land.inputs.data import Quota
+from rbsm_opt.land.model.submarkets import layout_of
+from rbsm_opt.land.numerics.answer import shadow_prices
+from rbsm_opt.land.numerics.continuation import converge
+from rbsm_opt.land.numerics.scaling import Economy, economy_of
+from rbsm_opt.land.numerics.starts import cold_start
+from rbsm_opt.land.numerics.state import ACCEPTED, State
 from rbsm_opt.land.result import LandResult
-from rbsm_opt.land.system import ACCEPTED, State, cold_start
 from rbsm_opt.solvers.editable import EditableProblem, Tangents, set_aside
 from rbsm_opt.words import listing, names
 
@@ -51,17 +53,17 @@ class Problem(EditableProblem):
 
     def __init__(self, market: LandMarket, formulation: str) -> None:
         self.market, self.formulation = market, solving.resolve(formulation, market._data)
-        search = solving.new_search(self.formulation)
-        if not isinstance(search, PyomoSearch):
-            models = [name for name in FORMULATIONS if issubclass(search_class(name), PyomoSearch)]
+        method = solving.new_formulation(self.formulation)
+        if not isinstance(method, PyomoFormulation):
+            models = [name for name in FORMULATIONS if issubclass(formulation_class(name), PyomoFormulation)]
             raise InputError(
                 f"The formulation {formulation} has no Pyomo model. Those that do are {listing(models)}."
             )
         started = perf_counter()
-        self._economy = solving.prepare(market._data)
+        self._economy = prepare(market._data)
         solving.require_memory(self.formulation, self._economy)
-        self._statement = search.state(self._economy, cold_start(self._economy))
-        super().__init__(search.model)
+        self._statement = method.state(self._economy, cold_start(self._economy))
+        super().__init__(method.model)
         self._seal()
         self._build_seconds = perf_counter() - started
 
@@ -85,53 +87,55 @@ class Problem(EditableProblem):
             Its `shadow_price` also knows the added constraints by name.
         """
         started = perf_counter() - self._build_seconds
-        search = solving.new_search(self.formulation, max_iterations, solver_options=solver_options, log=log)
-        assert isinstance(search, PyomoSearch)
-        search.model, search.statement = self.model, self._statement
-        search.build_seconds = self._build_seconds
+        method = solving.new_formulation(
+            self.formulation, max_iterations, solver_options=solver_options, log=log
+        )
+        assert isinstance(method, PyomoFormulation)
+        method.model, method.statement = self.model, self._statement
+        method.build_seconds = self._build_seconds
         _, constraints, own = self._additions()
         added = list(map(self._read, constraints))
         linear, curved = [c for c in added if c.is_linear], [c for c in added if not c.is_linear]
-        solving.require_memory(self.formulation, self._economy, sum(c.memory for c in added))
         sides = [(constraint, *side) for constraint in linear for side in constraint.quotas()]
         economy = self._economy_under(sides) if sides else self._economy
+        solving.require_memory(self.formulation, economy)
         with self._restating(), set_aside(constraints):
-            self._statement = search.state(economy, cold_start(economy))  # it has the linear ones, priced
+            self._statement = method.state(economy, cold_start(economy))  # it has the linear ones, priced
             with _scaled(self.model, curved, own) as rows:
                 if curved:
-                    search.continues, search.interpret = False, lambda s: _with_tangents(s, search, rows)
-                state = converge(search, economy, cold_start(economy))
+                    method.continues, method.interpret = False, lambda s: _with_tangents(s, method, rows)
+                state = converge(method, economy, cold_start(economy))
         unseen = any(constraint.has_own_variables for constraint in curved)  # by the market's check
         if (
             curved
-            and not (search.solution and search.solution.converged)
+            and not (method.solution and method.solution.converged)
             and (unseen or state.error > ACCEPTED)
         ):
             raise ConvergenceError(
                 f"No equilibrium found under {names([one.constraint.name for one in curved])} (entropy, "
-                f"IPOPT): {search.status}. See that the market can meet what you ask.",
-                iterations=search.iterations,
+                f"IPOPT): {method.status}. See that the market can meet what you ask.",
+                iterations=method.iterations,
             )
 
         prices = dict.fromkeys(added, 0.0)
-        found = equilibrium_of(state).shadow_prices[len(economy.data.regulations.limit) :]
+        found = shadow_prices(state)[len(economy.data.regulations.limit) :]
         for (constraint, sign, quota), price in zip(sides, found, strict=False):
             prices[constraint] += float(sign * price if quota.equality and quota.limit else price)
         for constraint in curved:
-            gain = _gain(search, *rows[constraint])
+            gain = _gain(method, *rows[constraint])
             prices[constraint] = gain if constraint.constraint.equality else abs(gain)
         by_name: dict[str, dict[Any, float]] = {}
         for constraint, price in prices.items():
             by_name.setdefault(constraint.constraint.parent_component().name, {})[
                 constraint.constraint.index()
             ] = price
-        return solving.conclude(self.market, self.formulation, search, state, started, [], by_name)
+        return solving.conclude(self.market, self.formulation, method, state, started, [], by_name)
 
     def _economy_under(self, sides: list[tuple[UserConstraint, float, Quota]]) -> Economy:
         """The first stage sees a constraint without room as barred bids, and may then not name it."""
         data = replace(self._economy.data, quotas=tuple(quota for *_, quota in sides))
         try:
-            return solving.prepare(with_implied_marked(data))
+            return prepare(with_implied_marked(data))
         except InfeasibleError as error:
             if error.details.causes["regulation"].isin([quota.name for quota in data.quotas]).any():
                 raise
@@ -165,24 +169,24 @@ def _scaled(model: Any, curved: list[UserConstraint], own: Collection[Any]) -> I
         model.del_component(scaled)
 
 
-def _gain(search: PyomoSearch, row: Any, size: float) -> float:
+def _gain(method: PyomoFormulation, row: Any, size: float) -> float:
     """The welfare from a rise of 1 in the bound of a nonlinear constraint."""
-    if search.solution is None or search.statement is None:
+    if method.solution is None or method.statement is None:
         return np.nan
-    economy = search.statement.economy
-    return search.solution.multiplier(row) / size * economy.scaling.unit / economy.data.mu
+    economy = method.statement.economy
+    return method.solution.multiplier(row) / size * economy.scaling.unit / economy.data.mu
 
 
-def _with_tangents(state: State, search: PyomoSearch, rows: ScaledRows) -> State:
+def _with_tangents(state: State, method: PyomoFormulation, rows: ScaledRows) -> State:
     """The same point in a market that has each nonlinear constraint's tangent as a limit, at its price."""
-    data, quotas, prices = state.economy.data, [], list(equilibrium_of(state).shadow_prices)
+    data, quotas, prices = state.economy.data, [], list(shadow_prices(state))
     for constraint, row in rows.items():
         tangents = constraint.quotas()
         for sign, quota in tangents if constraint.members else ():
-            gain = sign * _gain(search, *row)
+            gain = sign * _gain(method, *row)
             quotas.append(quota)
             prices.append(gain if quota.equality else max(gain, 0.0))
     data = replace(data, quotas=(*data.quotas, *quotas))
     economy = economy_of(data, layout_of(data))
-    wide = (np.array(prices) * data.lambda_ * economy.scaling.heaviest)[economy.scaling.wide_limits]
-    return State(economy, replace(state.point, wide_prices=wide)).completed()
+    joint = (np.array(prices) * data.lambda_ * economy.scaling.heaviest)[economy.joint_limits.limits]
+    return State(economy, replace(state.point, joint_prices=joint)).completed()

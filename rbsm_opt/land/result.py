@@ -11,14 +11,15 @@ import pandas as pd
 
 from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.errors import ConvergenceError, InputError, suggestion
-from rbsm_opt.land import labels
 from rbsm_opt.land.check import Answer
-from rbsm_opt.land.data import NEGLIGIBLE, Array, LandData
-from rbsm_opt.land.equilibrium import rent_rules, unit_costs
-from rbsm_opt.land.layout import Layout
-from rbsm_opt.land.stability import Stability, stability_of
-from rbsm_opt.land.system import State
-from rbsm_opt.land.welfare import welfare
+from rbsm_opt.land.inputs import labels
+from rbsm_opt.land.inputs.data import Array, LandData
+from rbsm_opt.land.model.attributes import blank_where_empty
+from rbsm_opt.land.model.economies import unit_costs
+from rbsm_opt.land.model.submarkets import Layout
+from rbsm_opt.land.model.welfare import welfare
+from rbsm_opt.land.numerics.stability import Stability, stability_of
+from rbsm_opt.land.numerics.state import State
 from rbsm_opt.words import counted
 
 if TYPE_CHECKING:
@@ -34,7 +35,7 @@ class LandResult(Result):
     residuals: dict[str, float]  # the largest error in each condition of equilibrium
     _state: State
     _found: Answer
-    _remarks: tuple[str, ...] = ()  # on how the formulation was chosen and run
+    _notes: tuple[str, ...] = ()  # on how the formulation was chosen and run
     _solver_warnings: tuple[str, ...] = ()
     _constraint_prices: dict[str, dict[Any, float]] | None = None
 
@@ -99,8 +100,7 @@ class LandResult(Result):
     def attributes(self) -> pd.DataFrame:
         """Zones by endogenous attributes; a mean is NaN in an empty zone."""
         data = self._data
-        empty = (data.standing + self._found.new_units.sum(axis=2)).sum(axis=1, keepdims=True) <= NEGLIGIBLE
-        values = np.where(empty, np.where(data.attributes.is_mean, np.nan, 0.0), self._found.attributes)
+        values = blank_where_empty(data, self._found.attributes, self._units)
         return pd.DataFrame(values, data.zones, data.attributes.names.rename(None))
 
     @property
@@ -122,7 +122,7 @@ class LandResult(Result):
         Give the zone or the constraint's index for one number, or leave it out for a Series of them all.
         """
         known = dict(self._constraint_prices or {})
-        for (regulation, zone), price in self.shadow_prices.items():
+        for (regulation, zone), price in zip(self._data.regulations.labels, self.shadow_prices, strict=True):
             if regulation not in (self._constraint_prices or {}):
                 known.setdefault(regulation, {})[zone or None] = price
         if name not in known:
@@ -162,7 +162,10 @@ class LandResult(Result):
     @cached_property
     def welfare(self) -> float:
         """Bids less costs plus the value of variety, in money. Only differences mean anything."""
-        return welfare(self._data, self._layout, self._found)
+        found, active = self._found, self._layout.active
+        return float(
+            welfare(self._data, found.located, found.new_units, found.vacant * active, found.attributes)
+        )
 
     def benefit(self, baseline: LandResult) -> pd.Series:
         """Each cluster's gain over a baseline: -H times the rise in its level, so the rent level counts."""
@@ -175,7 +178,7 @@ class LandResult(Result):
     @cached_property
     def relative_rents(self) -> bool:
         """Whether some rents are known only up to a constant, and are shown with a mean of 0."""
-        return any(rule is None for _, _, rule in rent_rules(self._data, self._layout))
+        return any(group.rule is None for group in self._state.economy.rent_groups)
 
     @cached_property
     def _spending(self) -> Array | None:
@@ -206,7 +209,7 @@ class LandResult(Result):
             found.append(f"Nobody may bid on {counted(idle, 'unit')} of stock, which stay empty.")
         if data.reserve_rent is not None and not layout.has_vacancies.any():
             found.append("reserve_rent has no effect, because no stock is left over.")
-        if set(data.rent_levels) - {rule for _, _, rule in rent_rules(data, layout)}:
+        if set(data.rent_levels) - {group.rule for group in self._state.economy.rent_groups}:
             found.append(
                 "A rent_level has no effect: reserve_rent or another rule already fixes those rents."
             )
@@ -239,7 +242,7 @@ class LandResult(Result):
             f"Largest residual {self.residual:.0e}.",
             [
                 city + "." + " Rents are relative: their mean is set to 0." * self.relative_rents,
-                *self._remarks,
+                *self._notes,
             ],
         )
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from numbers import Integral
+from os import PathLike
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
@@ -11,45 +12,46 @@ import psutil
 from rbsm_opt.core import Run
 from rbsm_opt.errors import ConvergenceError, InputError, suggestion
 from rbsm_opt.land import check
-from rbsm_opt.land.continuation import converge
-from rbsm_opt.land.data import LandData
-from rbsm_opt.land.economy import Economy, economy_of
-from rbsm_opt.land.equilibrium import equilibrium_of, rent_rules
-from rbsm_opt.land.feasibility import first_stage
-from rbsm_opt.land.formulations import FORMULATIONS, search_class
-from rbsm_opt.land.layout import layout_of
+from rbsm_opt.land.feasibility.diagnosis import prepare
+from rbsm_opt.land.formulations import FORMULATIONS, formulation_class
+from rbsm_opt.land.formulations.formulation import Formulation
+from rbsm_opt.land.inputs.data import LandData
+from rbsm_opt.land.inputs.start import Start, read_start
+from rbsm_opt.land.numerics.answer import answer_of
+from rbsm_opt.land.numerics.continuation import converge
+from rbsm_opt.land.numerics.scaling import Economy
+from rbsm_opt.land.numerics.starts import cold_start, warm_start
+from rbsm_opt.land.numerics.state import ACCEPTED, State
 from rbsm_opt.land.result import LandResult
-from rbsm_opt.land.search import Search
-from rbsm_opt.land.starts import Start, warm_start
-from rbsm_opt.land.system import ACCEPTED, State, cold_start
 from rbsm_opt.words import counted, listing
 
 if TYPE_CHECKING:
     from rbsm_opt.land.market import LandMarket
 
+StartGiven = LandResult | str | PathLike[str]
 LARGEST_FOR_CLEARING = 2_000  # agents x types x zones; above this `reduced` is much the faster
 
 
 def solve(
-    market: LandMarket, data: LandData, formulation: str, start: Start | None, **options: Any
+    market: LandMarket, data: LandData, formulation: str, start: StartGiven | None, **options: Any
 ) -> LandResult:
     name = resolve(formulation, data)
-    search = new_search(name, **options)
+    method = new_formulation(name, **options)
     started = perf_counter()
     economy = prepare(data)
     require_memory(name, economy)
-    search.build_seconds += perf_counter() - started
-    state = converge(search, economy, cold_start(economy) if start is None else warm_start(economy, start))
-    remarks = [f"auto chose {name} for {counted(data.bids.size, 'bid')}."] if formulation == "auto" else []
-    return conclude(market, name, search, state, started, remarks)
+    method.build_seconds += perf_counter() - started
+    state = converge(
+        method, economy, cold_start(economy) if start is None else warm_start(economy, start_of(start))
+    )
+    notes = [f"auto chose {name} for {counted(data.bids.size, 'bid')}."] if formulation == "auto" else []
+    return conclude(market, name, method, state, started, notes)
 
 
-def prepare(data: LandData) -> Economy:
-    """The scaled market, once the first stage has shown that it has room."""
-    layout = layout_of(data)
-    first_stage(data, layout)
-    rent_rules(data, layout)
-    return economy_of(data, layout)
+def start_of(start: StartGiven) -> Start:
+    if not isinstance(start, LandResult | str | PathLike):
+        raise InputError(f"start is a {type(start).__name__}. Give a land result, or the folder of one.")
+    return start if isinstance(start, LandResult) else read_start(start)
 
 
 def resolve(formulation: str, data: LandData) -> str:
@@ -62,25 +64,24 @@ def resolve(formulation: str, data: LandData) -> str:
     return formulation
 
 
-def new_search(name: str, max_iterations: int | None = None, **options: Any) -> Search:
+def new_formulation(name: str, max_iterations: int | None = None, **options: Any) -> Formulation:
     """Options that are left at None or False are not passed on."""
-    kind, given = search_class(name), {option: value for option, value in options.items() if value}
+    kind, given = formulation_class(name), {option: value for option, value in options.items() if value}
     for option in given.keys() - set(kind.options):
-        takers = [other for other in FORMULATIONS if option in search_class(other).options]
+        takers = [other for other in FORMULATIONS if option in formulation_class(other).options]
         raise InputError(f"The formulation {name} has no option '{option}'. It applies to {listing(takers)}.")
     if max_iterations is not None and not (isinstance(max_iterations, Integral) and max_iterations >= 0):
         raise InputError(f"max_iterations is {max_iterations!r}. Give a whole number, 0 or more.")
     return kind(max_iterations, **given)
 
 
-def require_memory(name: str, economy: Economy, added: float = 0.0) -> None:
-    """`added` is the bytes for a user's constraints."""
-    needed = search_class(name).memory(economy) + added
+def require_memory(name: str, economy: Economy) -> None:
+    needed = formulation_class(name).memory(economy)
     if needed < 1e8 or needed <= (free := psutil.virtual_memory().available):
         return
-    fitting = [other for other in ("reduced", "newton") if search_class(other).memory(economy) <= free]
+    fitting = [other for other in ("reduced", "newton") if formulation_class(other).memory(economy) <= free]
     remedy = f"Use {' or '.join(fitting)}, which would fit." if fitting else "Merge clusters, zones or types."
-    if added:
+    if economy.joint_limits.per_agent:
         remedy = "Add fewer constraints, or state those on units as regulations."
     raise InputError(
         f"The formulation {name} needs about {needed / 1e9:.2g} GB for this market, and "
@@ -91,43 +92,43 @@ def require_memory(name: str, economy: Economy, added: float = 0.0) -> None:
 def conclude(
     market: LandMarket,
     name: str,
-    search: Search,
+    method: Formulation,
     state: State,
     started: float,
-    remarks: list[str],
+    notes: list[str],
     constraint_prices: dict[str, dict[Any, float]] | None = None,
 ) -> LandResult:
     """The result, if the state passes the check."""
-    found = equilibrium_of(state)
+    found = answer_of(state)
     residuals = check.residuals(state.economy.data, found)
     if failed := check.failures(residuals):
-        raise ConvergenceError(_failure(name, search, state, failed), found, residuals, search.iterations)
+        raise ConvergenceError(_failure(name, method, state, failed), found, residuals, method.iterations)
     run = Run(
         formulation=name,
-        solver=search.solver,
-        iterations=search.iterations,
+        solver=method.solver,
+        iterations=method.iterations,
         seconds=perf_counter() - started,
-        build_seconds=search.build_seconds,
-        variables=search.variables,
-        constraints=search.constraints,
-        history=tuple(search.history),
+        build_seconds=method.build_seconds,
+        variables=method.variables,
+        constraints=method.constraints,
+        history=tuple(method.history),
     )
-    if search.attempts > 1:
-        remarks = [*remarks, f"It took continuation, in {search.attempts} solves."]
+    if method.attempts > 1:
+        notes = [*notes, f"It took continuation, in {method.attempts} solves."]
     return LandResult(
-        market, run, residuals, state, found, tuple(remarks), tuple(search.warnings), constraint_prices
+        market, run, residuals, state, found, tuple(notes), tuple(method.warnings), constraint_prices
     )
 
 
-def _failure(name: str, search: Search, state: State, failed: dict[str, float]) -> str:
+def _failure(name: str, method: Formulation, state: State, failed: dict[str, float]) -> str:
     if state.error <= ACCEPTED:
         cause, remedy = "the point it found fails the check", "Try another formulation, or rounder units."
-    elif search.remaining <= 0:
+    elif method.remaining <= 0:
         cause, remedy = "iteration limit reached", "Raise max_iterations, or try another formulation."
     else:
-        cause, remedy = search.status, "Try another formulation, or smaller mu and lambda."
+        cause, remedy = method.status, "Try another formulation, or smaller mu and lambda."
     errors = listing([f"{condition} {error:.1e}" for condition, error in failed.items()], most=8)
     return (
-        f"No equilibrium found ({name}, {search.solver}, {counted(search.iterations, 'iteration')}): "
+        f"No equilibrium found ({name}, {method.solver}, {counted(method.iterations, 'iteration')}): "
         f"{cause}.\nResiduals above {check.TOLERANCE:.0e}: {errors}. {remedy}"
     )

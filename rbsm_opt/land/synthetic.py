@@ -30,7 +30,7 @@ def synthetic_city(
     limits = np.concatenate([supply.sum(axis=1), supply @ land]) * random.uniform(1.1, 1.7, 2 * zones)
 
     def values(scale: float, mean: Any, **keys: list[str]) -> pd.DataFrame:
-        table = pd.MultiIndex.from_product(keys.values(), names=keys).to_frame(index=False)
+        table = pd.MultiIndex.from_product(list(keys.values()), names=list(keys)).to_frame(index=False)
         return table.assign(
             value=random.normal(mean, scale, [len(labels) for labels in keys.values()]).ravel()
         )

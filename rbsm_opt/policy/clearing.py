@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from rbsm_opt.land.algebra.conditions import Conditions
-from rbsm_opt.land.algebra.terms import LimitKey, Offer, Option
-from rbsm_opt.land.data import Array
+from rbsm_opt.land.formulations.algebra.statement import LimitKey, Offer, Option
+from rbsm_opt.land.formulations.clearing import Conditions
+from rbsm_opt.land.inputs.data import Array
 from rbsm_opt.policy.gauges import Panel
 from rbsm_opt.policy.quantities import Quantities
 from rbsm_opt.policy.starts import Start, add_rent_constants
@@ -33,22 +33,20 @@ class SteeredConditions(Conditions):
         for variable, reading in zip([*b3, *panel.variables], readings, strict=True):
             model.gauges_read_the_market.add(reading - variable == 0)
 
-    def bid(self, agent: str, option: Option) -> Any:
-        return (
-            super().bid(agent, option) + self._on_bids[*self.terms.options[option], self.terms.agents[agent]]
-        )
+    def subsidy(self, agent: str, option: Option) -> Any:
+        return self._on_bids[*self.options[option], self.agents[agent]]
 
     def cost(self, offer: Offer) -> Any:
-        return super().cost(offer) - self._on_profits[self.terms.offers[offer]]
+        return super().cost(offer) - self._on_profits[self.offers[offer]]
 
     def room(self, key: LimitKey) -> Any:
-        if key in self.terms.zone_limits:
-            return super().room(key) + self._on_room.zone_prices[self.terms.zone_limits[key]]
-        return super().room(key) + self._on_room.wide_prices[self.terms.wide_limits[key]]
+        if key in self.zone_limits:
+            return super().room(key) + self._on_room.zone_prices[self.zone_limits[key]]
+        return super().room(key) + self._on_room.joint_prices[self.joint_limits[key]]
 
     def _flows(self) -> tuple[Array, Array, Array]:
         """Located agents, new units and scaled rents."""
-        economy, terms, unit = self.economy, self.terms, float(self.economy.scaling.unit)
+        economy, terms, unit = self.economy, self, float(self.economy.scaling.unit)
         located, new, rents = (
             np.zeros(a.shape, object) for a in (economy.bids, economy.costs, economy.stock)
         )
@@ -62,7 +60,7 @@ class SteeredConditions(Conditions):
 
     def _unknowns(self) -> Array:
         """`Point.vector`, with the variables that outcomes depend on."""
-        model, terms, economy = self.model, self.terms, self.economy
+        model, terms, economy = self.model, self, self.economy
         point = self.start.point.like(self.start.point.vector().astype(object))
         for agent, h in terms.agents.items():
             point.levels[h] = model.level[agent]

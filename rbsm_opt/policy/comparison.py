@@ -7,7 +7,7 @@ import pandas as pd
 
 from rbsm_opt.core import Run
 from rbsm_opt.land import LandResult
-from rbsm_opt.land.data import LandData, RentLevel
+from rbsm_opt.land.inputs.data import LandData, RentLevel
 from rbsm_opt.policy.demands import TOLERANCE, Demands, value_of
 from rbsm_opt.policy.gauges import Gauges
 from rbsm_opt.policy.outcomes import ABSOLUTE, Outcomes

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import nnls
 
-from rbsm_opt.land.data import Array, Mask
+from rbsm_opt.land.inputs.data import Array, Mask
 
 DEPENDENT = 1e-5  # unit normals repeat one another if a combination of them is shorter than this
 IMMOVABLE = 1e-8  # a shorter normal is rounding

@@ -4,14 +4,16 @@ Both depend on the coordinates through bids and ln S, which are linear in them b
 chain rule serves all. A seed is one dense row, or many sparse ones.
 """
 
+from dataclasses import replace
 from functools import cached_property
 
+import autograd
 import numpy as np
 from scipy import sparse
 
-from rbsm_opt.land.data import Array
-from rbsm_opt.land.jacobian import Linearisation, slack_slopes
-from rbsm_opt.land.system import State
+from rbsm_opt.land.inputs.data import Array
+from rbsm_opt.land.numerics.jacobian import Linearisation
+from rbsm_opt.land.numerics.state import State
 from rbsm_opt.policy.levers import Levers
 from rbsm_opt.policy.vectors import Matrix, Seeds, add_seed, picking
 
@@ -46,14 +48,8 @@ class Chain:
 
     def _direct_supply(self, state: State) -> sparse.csr_array:
         """[offer, coordinate]."""
-        places, direct = self.levers.places, Linearisation(state).direct
-        city = np.tile(np.append(places.rho, places.wide_prices), (len(direct), 1))
-        narrow = np.hstack([places.attributes, places.adjustments, places.zone_prices, city])
-        z, v, j, c = direct.nonzero()
-        offers = np.ravel_multi_index((z, v, j), state.new.shape)
-        return sparse.csr_array(
-            (direct[z, v, j, c], (offers, narrow[z, c])), (state.new.size, self.levers.width)
-        )
+        linear = Linearisation(state)
+        return _block_diagonal(linear.direct) @ _colours(linear, self.levers.width)
 
 
 class Derivatives:
@@ -93,55 +89,40 @@ class Derivatives:
 
     def seed_zone_residuals(self, seed: Matrix, seeds: Seeds) -> None:
         """Add the zones' rows of `seed @ residuals`, without each unknown's own coefficient of 1."""
-        state, linear = self.state, Linearisation(self.state)
-        parts = linear.zone_rows()
-        on_new = np.concatenate([part.on_new for part in parts], axis=1)
-        n_zones, n_rows = on_new.shape[:2]
-        own = seed[:, : n_zones * n_rows]
-        add_seed(seeds, "log_new", own @ _block_diagonal(on_new))
-        for f in np.flatnonzero(linear.features.any(axis=0)):
-            slopes = [
-                np.zeros(part.on_new.shape[:3]) if part.on_means is None else part.on_means[..., f]
-                for part in parts
-            ]
-            by_mean = own @ _block_diagonal(np.concatenate(slopes, axis=1))
-            add_seed(
-                seeds, "bids", (by_mean @ self.winners) * np.tile(linear.features[:, f], state.units.size)
-            )
-            add_seed(seeds, "rents", by_mean * -linear.means[..., f].ravel())
-        usage = state.zone_usage
-        self._seed_room(seed, seeds, "zone_prices", state.economy.limits.zone_room, usage.allowed, usage.used)
+        state, linear = self.state, self.linear
+        own = seed @ self._rows(zones=True).T
+        add_seed(seeds, "log_new", own @ _block_diagonal(linear.by["log_new"]))
+        for name, features in state.economy.features.items():
+            for f in np.flatnonzero(features.any(axis=0)):
+                by_mean = own @ _block_diagonal(linear.by[name][..., f])
+                add_seed(seeds, "bids", (by_mean @ self.winners) * np.tile(features[:, f], state.units.size))
+                add_seed(seeds, "rents", by_mean * -state.means[name][..., f].ravel())
+        self._seed_room(seed, seeds, "zone")
 
     def seed_city_residuals(self, seed: Matrix, seeds: Seeds) -> None:
-        """Add the city's rows: the balances (11), suppliers' shares, wide limits and type means."""
-        state, economy, places = self.state, self.state.economy, self.chain.levers.places
-        unit, usage = economy.scaling.unit, state.wide_usage
-        add_seed(
-            seeds,
-            "located",
-            (seed[:, places.levels] * (1 / (unit * state.housed))) @ self.chain.bids_of_cluster,
-        )
-        rows = np.concatenate([places.rho, places.wide_prices, places.type_means])
-        add_seed(seeds, "new", seed[:, rows] @ self._city_slopes)
-        self._seed_room(seed, seeds, "wide_prices", economy.limits.wide_room, usage.allowed, usage.used)
+        """Add the city's rows: the balances (11), suppliers' shares, joint limits and type means."""
+        state, places, unit = self.state, self.chain.levers.places, self.state.economy.scaling.unit
+        by_housed = seed[:, places.levels] * (1 / (unit * state.housed))
+        add_seed(seeds, "located", by_housed @ self.chain.bids_of_cluster)
+        by_new = self.linear.by["log_new"] / (unit * state.new[:, None] + 1e-300)
+        add_seed(seeds, "new", seed @ self._rows(zones=False).T @ _block_diagonal(by_new))
+        self._seed_room(seed, seeds, "joint")
 
     @cached_property
-    def _city_slopes(self) -> sparse.csr_array:
-        state, economy, new = self.state, self.state.economy, self.state.new
-        of_output = economy.members / (new.sum(axis=(0, 1)) @ economy.members)
-        slopes = [
-            np.tile(of_output.T, economy.stock.size),
-            slack_slopes(economy.limits.wide_on_new, state.wide_usage).reshape(-1, new.size),
-            np.tile(-np.eye(len(state.point.type_means), new[0].size) / len(new), len(new)),
-        ]
-        return sparse.csr_array(np.vstack(slopes) / economy.scaling.unit)
+    def linear(self) -> Linearisation:
+        return Linearisation(self.state)
 
-    def _seed_room(
-        self, seed: Matrix, seeds: Seeds, prices: str, room: Array, allowed: Array, used: Array
-    ) -> None:
-        if self.chain.room.nnz:
+    def _rows(self, *, zones: bool) -> sparse.csr_array:
+        colouring = self.linear.colouring
+        chosen = np.tile((np.arange(colouring.count) < colouring.own) == zones, len(self.state.new))
+        return sparse.csr_array(_colours(self.linear, self.chain.levers.unknowns.stop) * chosen[:, None])
+
+    def _seed_room(self, seed: Matrix, seeds: Seeds, kind: str) -> None:
+        limits = getattr(self.state.economy, f"{kind}_limits")
+        if self.chain.room.nnz and limits.room.size:
             slopes = np.zeros(seed.shape[1])
-            slopes[getattr(self.chain.levers.places, prices)] = 1 / np.where(room > 0, allowed, used)
+            slack = autograd.elementwise_grad(lambda room: replace(limits, room=room).slack(self.state.new))
+            slopes[getattr(self.chain.levers.places, f"{kind}_prices")] = slack(limits.room)
             add_seed(seeds, "coordinates", (seed * slopes) @ self.chain.room)
 
     def residuals_by_decisions(self) -> sparse.csr_array:
@@ -151,6 +132,14 @@ class Derivatives:
         self.seed_zone_residuals(each, seeds)
         self.seed_city_residuals(each, seeds)
         return self.of(seeds, levers.decisions)
+
+
+def _colours(linear: Linearisation, width: int) -> sparse.csr_array:
+    """[zone x colour, coordinate]."""
+    colouring = linear.colouring
+    own = np.arange(len(colouring.city) * colouring.own).reshape(len(colouring.city), colouring.own)
+    city = np.where(colouring.city < colouring.border, own.size + colouring.city, -1)
+    return picking(np.hstack([own, city]), width)
 
 
 def _block_diagonal(blocks: Array) -> sparse.csr_array:

@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 from scipy import sparse
 
-from rbsm_opt.land.data import Array, Positions
+from rbsm_opt.land.inputs.data import Array, Positions
 from rbsm_opt.policy.outcomes import Outcome
 from rbsm_opt.policy.quantities import Quantities
 from rbsm_opt.policy.vectors import Vector, numbers, picking, total

@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from rbsm_opt.land.data import Array, LandData, Mask
-from rbsm_opt.land.economy import Economy
-from rbsm_opt.land.limits import describe_limit
+from rbsm_opt.land.inputs.data import Array, LandData, Mask
+from rbsm_opt.land.numerics.scaling import Economy
 from rbsm_opt.policy.selection import Grid, Selection, bid_grid, offer_grid
 from rbsm_opt.policy.vectors import picking
 from rbsm_opt.tables import Settings, column_key
@@ -96,14 +95,14 @@ def _keep_room(
         if both and (side == 0 or (low, high) != (lower[n], upper[n])):
             raise settings.error(
                 "bounds",
-                f"{describe_limit(data, k)} has weights of both signs, so it cannot be moved from, to or "
+                f"{data.describe_limit(k)} has weights of both signs, so it cannot be moved from, to or "
                 f"through {data.regulations.limit[k] - sign * room[k]:g}, which the stock alone gives. "
                 "Keep it to one side of that, or leave it out with a filter.",
             )
         if lower[n] > upper[n] and not low <= 0 <= high:
             raise settings.error(
                 "bounds",
-                f"these bounds take {describe_limit(data, k)} to the existing stock or below it. "
+                f"these bounds take {data.describe_limit(k)} to the existing stock or below it. "
                 "They are changes in the limit: raise them, or leave it out with a filter.",
             )
         if lower[n] > upper[n]:

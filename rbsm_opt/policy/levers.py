@@ -7,11 +7,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from rbsm_opt.land.data import Array, LandData, Positions
-from rbsm_opt.land.economy import Economy, economy_of
-from rbsm_opt.land.equilibrium import rent_rules
-from rbsm_opt.land.layout import layout_of
-from rbsm_opt.land.point import Point
+from rbsm_opt.land.inputs.data import Array, LandData, Positions
+from rbsm_opt.land.model.submarkets import layout_of
+from rbsm_opt.land.numerics.point import Point
+from rbsm_opt.land.numerics.scaling import Economy, economy_of
 from rbsm_opt.policy.instruments import Instrument
 from rbsm_opt.policy.vectors import picking, row_of
 
@@ -21,7 +20,7 @@ class Levers:
 
     def __init__(self, economy: Economy, instruments: Sequence[Instrument] = ()) -> None:
         self.economy, self.instruments, data = economy, instruments, economy.data
-        self.rent_rules = rent_rules(data, economy.layout)
+        self.rent_rules = [(g.agents, g.options, g.rule) for g in economy.rent_groups]
         zeros = Point.zeros(economy)
         self.places = zeros.like(np.arange(len(zeros.vector())))
         self.scale = _joined([self._scale(instrument) for instrument in instruments])  # to the user's units
@@ -56,8 +55,8 @@ class Levers:
         """[unknown, decision]: the scaled room of the limit that each shadow price belongs to."""
         scaling, sign = self.economy.scaling, self.economy.data.regulations.sign
         limits = np.full(self.unknowns.stop, -1)
-        limits[self.places.zone_prices] = scaling.zone_limits
-        limits[self.places.wide_prices] = scaling.wide_limits
+        limits[self.places.zone_prices] = self.economy.zone_limits.limits
+        limits[self.places.joint_prices] = self.economy.joint_limits.limits
         per_limit = picking(limits, len(sign)) * (sign / scaling.heaviest / scaling.unit)
         return sparse.csr_array(per_limit @ self.on_limits)
 
@@ -72,17 +71,14 @@ class Levers:
 
     def economy_at(self, decisions: Array) -> Economy:
         """The scaled market under a policy. Its `data` is still that without one."""
-        economy, data, limits = self.economy, self.economy.data, self.economy.limits
+        economy, data = self.economy, self.economy.data
         room = self.places.like(self.on_room @ decisions)
         return replace(
             economy,
             bids=economy.bids + (self.on_bids @ (data.mu * decisions)).reshape(economy.bids.shape),
             costs=economy.costs - (self.on_profits @ (data.lambda_ * decisions)).reshape(economy.costs.shape),
-            limits=replace(
-                limits,
-                zone_room=limits.zone_room + room.zone_prices,
-                wide_room=limits.wide_room + room.wide_prices,
-            ),
+            zone_limits=replace(economy.zone_limits, room=economy.zone_limits.room + room.zone_prices),
+            joint_limits=replace(economy.joint_limits, room=economy.joint_limits.room + room.joint_prices),
         )
 
     def data_at(self, decisions: Array) -> LandData:
@@ -118,8 +114,8 @@ def opened(economy: Economy, limits: Sequence[Instrument]) -> Economy:
     wider = economy_of(moved, layout_of(moved))
     scaling = wider.scaling
     scaled_room = np.append(room / scaling.heaviest / scaling.unit, 1.0)  # the last is for unused slots
-    zone_room, wide_room = scaled_room[scaling.zone_limits], scaled_room[scaling.wide_limits]
-    return replace(wider, data=data, limits=replace(wider.limits, zone_room=zone_room, wide_room=wide_room))
+    zone, joint = (replace(s, room=scaled_room[s.limits]) for s in (wider.zone_limits, wider.joint_limits))
+    return replace(wider, data=data, zone_limits=zone, joint_limits=joint)
 
 
 def _joined(parts: list[Array]) -> Array:

@@ -13,7 +13,7 @@ from scipy.optimize import nnls
 
 from rbsm_opt.errors import ConvergenceError
 from rbsm_opt.land import LandResult
-from rbsm_opt.land.data import Array, Mask
+from rbsm_opt.land.inputs.data import Array, Mask
 from rbsm_opt.policy.cones import Cone
 from rbsm_opt.policy.demands import TOLERANCE
 from rbsm_opt.policy.proof import prove

@@ -12,8 +12,8 @@ import pandas as pd
 from scipy import sparse
 
 from rbsm_opt.errors import InputError, suggestion
-from rbsm_opt.land.data import Array, Positions
-from rbsm_opt.land.economy import Economy
+from rbsm_opt.land.inputs.data import Array, Positions
+from rbsm_opt.land.numerics.scaling import Economy
 from rbsm_opt.policy.instruments import instrument_of
 from rbsm_opt.policy.quantities import Quantities
 from rbsm_opt.policy.selection import Grid, Selection, bid_grid, chosen, cluster_grid, offer_grid

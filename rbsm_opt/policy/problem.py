@@ -12,7 +12,7 @@ import pyomo.environ as pyo
 from rbsm_opt.core import Market, Run
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.algebra.quantities import new_model
+from rbsm_opt.land.formulations.algebra.statement import new_model
 from rbsm_opt.land.solving import LARGEST_FOR_CLEARING, require_memory
 from rbsm_opt.policy import proof, reading
 from rbsm_opt.policy.comparison import Comparison

@@ -4,9 +4,9 @@ from typing import Any
 
 from rbsm_opt.errors import ConvergenceError, InfeasibleError
 from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.land.data import Array
-from rbsm_opt.land.equilibrium import equilibrium_of
-from rbsm_opt.land.multistart import DISTINCT
+from rbsm_opt.land.equilibria import DISTINCT
+from rbsm_opt.land.inputs.data import Array
+from rbsm_opt.land.numerics.answer import answer_of
 from rbsm_opt.policy.gauges import Gauges
 from rbsm_opt.policy.instruments import with_policy
 from rbsm_opt.policy.levers import Levers
@@ -27,7 +27,7 @@ def quantities_of(result: LandResult) -> Quantities:
 def prove(baseline: LandResult, candidate: Candidate, model: Any, gauges: Gauges) -> tuple[LandResult, float]:
     """The checked equilibrium and its distance from the planner's. The model takes its values."""
     market = with_policy(baseline.market, candidate.levers.by_instrument(candidate.decisions))
-    planned = LandResult(market, baseline.run, {}, candidate.state, equilibrium_of(candidate.state))
+    planned = LandResult(market, baseline.run, {}, candidate.state, answer_of(candidate.state))
     try:
         result = _solved(market, planned)
     except InfeasibleError as error:

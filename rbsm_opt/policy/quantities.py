@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from rbsm_opt.land.data import Array
-from rbsm_opt.land.economy import Economy
-from rbsm_opt.land.system import State
+from rbsm_opt.land.inputs.data import Array
+from rbsm_opt.land.numerics.scaling import Economy
+from rbsm_opt.land.numerics.state import State
 from rbsm_opt.policy.levers import Levers
 from rbsm_opt.policy.vectors import Traced, Vector, numbers, picking, row_of, total
 
@@ -104,27 +104,16 @@ class Quantities:
 
     # Prices, as in `land.equilibrium`
 
-    @property
-    def _offsets(self) -> tuple[float, float]:
-        """What is added to every rent, and what to rents and levels where there are vacancies."""
-        data = self.economy.data
-        offset = (np.log(self.economy.scaling.unit) + np.euler_gamma) / data.mu
-        return offset, (data.reserve_rent or 0.0) - offset
-
     @cached_property
     def bare_rents(self) -> Vector:
         """Without b3."""
-        offset, lift = self._offsets
-        constant = offset + lift * self.economy.layout.has_vacancies.ravel()
-        return self.scaled_rents * (1 / self.economy.data.mu) + constant
+        return self.scaled_rents * (1 / self.economy.data.mu) + self.economy.scaling.rent_origin.ravel()
 
     @cached_property
     def bare_levels(self) -> Vector:
         """Without b3."""
-        economy, layout = self.economy, self.economy.layout
-        vacancies = (layout.shortage < 0)[layout.submarket[economy.scaling.agents]]
-        centred = self._part(self.levers.places.levels) - economy.scaling.bid_centre
-        return centred * (1 / economy.data.mu) + self._offsets[1] * vacancies
+        levels = self._part(self.levers.places.levels)
+        return levels * (1 / self.economy.data.mu) + self.economy.scaling.level_origin
 
     @cached_property
     def _rent_groups(self) -> tuple[Array, Array]:
@@ -143,7 +132,9 @@ class Quantities:
         for g, rule in enumerate(rules):
             if rule is not None and rule.option is not None:
                 in_mean[g], named[g][rule.option] = 0.0, 1.0
-        targets = np.array([rule.target(n) if rule else 0.0 for rule, n in zip(rules, housed, strict=True)])
+        targets = np.array(
+            [g.gap(0 * self.economy.stock, 1 + self.economy.stock) for g in self.economy.rent_groups]
+        )
         level = total(sparse.csr_array(in_mean), self.units * self.bare_rents)
         level = level + total(sparse.csr_array(named.reshape(options.shape)), self.bare_rents)
         return (targets - level) * self.economy.data.mu

@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rbsm_opt.land.data import Array
-from rbsm_opt.land.economy import Economy
-from rbsm_opt.land.limits import describe_limit
+from rbsm_opt.land.inputs.data import Array
+from rbsm_opt.land.numerics.scaling import Economy
 from rbsm_opt.policy.instruments import KEYS, Instrument, read_instrument
 from rbsm_opt.policy.levers import Levers, opened
 from rbsm_opt.policy.outcomes import OPTIONS, Outcome, Outcomes
@@ -55,7 +54,7 @@ def read_levers(settings: Settings, economy: Economy) -> Levers:
 
     limits = read("limit")
     if limits and (moved := np.sum([one.matrix.sum(axis=0) for one in limits], axis=0)).max() > 1:
-        twice = describe_limit(economy.data, moved.argmax())
+        twice = economy.data.describe_limit(moved.argmax())
         raise settings.error("limit", f"two instruments move {twice}. Narrow the filter of one.")
     economy = opened(economy, limits)
     if not (instruments := [*read("subsidy"), *read("construction_subsidy"), *limits]):

@@ -12,10 +12,10 @@ from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxB
 from scipy import sparse
 
 from rbsm_opt.errors import InputError
-from rbsm_opt.land.data import Array, Positions
 from rbsm_opt.land.formulations.reduced import AuctionBox, ReducedConditions
-from rbsm_opt.land.jacobian import jacobian
-from rbsm_opt.land.system import State
+from rbsm_opt.land.inputs.data import Array, Positions
+from rbsm_opt.land.numerics.jacobian import jacobian
+from rbsm_opt.land.numerics.state import State
 from rbsm_opt.policy.derivatives import Chain, Derivatives
 from rbsm_opt.policy.gauges import Panel
 from rbsm_opt.policy.quantities import Quantities

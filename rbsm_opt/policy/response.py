@@ -15,12 +15,13 @@ from scipy import sparse
 
 from rbsm_opt.errors import ConvergenceError
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.arrow import Arrow
-from rbsm_opt.land.data import Array, Mask
 from rbsm_opt.land.formulations.newton import Newton
-from rbsm_opt.land.jacobian import REGULARISER, jacobian
+from rbsm_opt.land.inputs.data import Array, Mask
+from rbsm_opt.land.numerics.arrow import Arrow
+from rbsm_opt.land.numerics.jacobian import REGULARISER, jacobian
+from rbsm_opt.land.numerics.point import inequalities
+from rbsm_opt.land.numerics.state import State
 from rbsm_opt.land.solving import conclude
-from rbsm_opt.land.system import State, inequalities
 from rbsm_opt.policy.demands import TOLERANCE
 from rbsm_opt.policy.derivatives import Chain, Derivatives
 from rbsm_opt.policy.quantities import Quantities
@@ -94,9 +95,12 @@ class Response:
     @property
     def reach(self) -> Array:
         """For each coordinate, a move over which the market stays smooth: 1, or a limit's room if less."""
-        limits, places = self.centre.state.economy.limits, self.levers.places
+        economy, places = self.centre.state.economy, self.levers.places
         room = np.ones(self.levers.unknowns.stop)
-        room[places.zone_prices], room[places.wide_prices] = limits.zone_room, limits.wide_room
+        room[places.zone_prices], room[places.joint_prices] = (
+            economy.zone_limits.room,
+            economy.joint_limits.room,
+        )
         reach, moved = np.ones(len(self.centre.point)), self.levers.on_room.tocoo()
         with np.errstate(all="ignore"):
             np.fmin.at(reach, moved.col, np.abs(room[moved.row] / moved.data))

@@ -16,10 +16,10 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from rbsm_opt.land.algebra.quantities import new_model
-from rbsm_opt.land.data import Array
+from rbsm_opt.land.formulations.algebra.statement import new_model
 from rbsm_opt.land.formulations.newton import Newton
-from rbsm_opt.land.system import ACCEPTED, State
+from rbsm_opt.land.inputs.data import Array
+from rbsm_opt.land.numerics.state import ACCEPTED, State
 from rbsm_opt.policy.clearing import SteeredConditions
 from rbsm_opt.policy.demands import Demands
 from rbsm_opt.policy.gauges import Gauges, Panel
@@ -133,14 +133,14 @@ class Search:
 
     def _pairs(self, levers: Levers) -> list[list[Any]]:
         """Which limits bind is read from the true equilibrium under the decisions so far."""
-        market, terms = self.model.market, self._statement.terms
+        market, terms = self.model.market, self._statement
         if not len(market.slack):
             return []
         state = self._state(levers, self._decisions(levers))
         if (exact := Newton().run(state.economy, state.point)).error <= ACCEPTED:
             state = exact
-        binds = terms.keyed(state.point.zone_prices > state.zone_usage.slack, terms.zone_limits)
-        binds |= terms.keyed(state.point.wide_prices > state.wide_usage.slack, terms.wide_limits)
+        binds = terms.keyed(state.point.zone_prices > state.residuals.zone_prices, terms.zone_limits)
+        binds |= terms.keyed(state.point.joint_prices > state.residuals.joint_prices, terms.joint_limits)
         return [[market.slack[k], market.gamma[k]][:: 1 if binds[k] else -1] for k in market.slack]
 
     def _decisions(self, levers: Levers) -> Array:

@@ -8,8 +8,8 @@ import pandas as pd
 from scipy import sparse
 
 from rbsm_opt.errors import suggestion
-from rbsm_opt.land.data import Mask, Positions
-from rbsm_opt.land.economy import Economy
+from rbsm_opt.land.inputs.data import Mask, Positions
+from rbsm_opt.land.numerics.scaling import Economy
 from rbsm_opt.tables import Settings
 
 

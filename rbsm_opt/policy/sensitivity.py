@@ -13,10 +13,11 @@ from scipy import sparse
 
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandResult
-from rbsm_opt.land.data import Array
-from rbsm_opt.land.economy import Economy
-from rbsm_opt.land.jacobian import active_jacobian
-from rbsm_opt.land.system import State, inequalities
+from rbsm_opt.land.inputs.data import Array
+from rbsm_opt.land.numerics.jacobian import active_jacobian
+from rbsm_opt.land.numerics.point import inequalities
+from rbsm_opt.land.numerics.scaling import Economy
+from rbsm_opt.land.numerics.state import State
 from rbsm_opt.policy.derivatives import Chain, Derivatives
 from rbsm_opt.policy.instruments import KEYS, instrument_of
 from rbsm_opt.policy.levers import Levers

@@ -9,11 +9,11 @@ import numpy as np
 import pyomo.environ as pyo
 
 from rbsm_opt.land import LandResult
-from rbsm_opt.land.continuation import converge
-from rbsm_opt.land.data import Array
 from rbsm_opt.land.formulations.newton import Newton
-from rbsm_opt.land.starts import warm_start
-from rbsm_opt.land.system import ACCEPTED, State
+from rbsm_opt.land.inputs.data import Array
+from rbsm_opt.land.numerics.continuation import converge
+from rbsm_opt.land.numerics.starts import warm_start
+from rbsm_opt.land.numerics.state import ACCEPTED, State
 from rbsm_opt.policy.levers import Levers
 from rbsm_opt.policy.quantities import Quantities
 from rbsm_opt.policy.vectors import numbers

@@ -14,7 +14,7 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy import sparse
 
-from rbsm_opt.land.data import Array
+from rbsm_opt.land.inputs.data import Array
 
 Vector = Any
 Matrix = Any  # dense or sparse

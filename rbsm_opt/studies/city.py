@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.data import NEGLIGIBLE, Array, LandData, Mask
+from rbsm_opt.land.inputs.data import NEGLIGIBLE, Array, LandData, Mask
 from rbsm_opt.studies.common import with_columns
 
 TIGHT = 1e-7  # use this close to a limit, relative to both, is equal to it

@@ -4,7 +4,11 @@ import numpy as np
 import pytest
 
 import rbsm_opt as rb
-from rbsm_opt.land import check, equilibrium, layout, limits
+from rbsm_opt.land import check
+from rbsm_opt.land.model import submarkets
+from rbsm_opt.land.model.regulations import Limits
+from rbsm_opt.land.model.rent_level import RentGroup
+from rbsm_opt.land.numerics import scaling
 from tests.land.cities import table, town
 
 
@@ -50,15 +54,17 @@ def test_a_broken_limit_and_a_priced_slack_are_caught(result, factor, condition)
 
 
 def test_rents_that_miss_their_rule_are_caught(monkeypatch):
-    gap = equilibrium.rent_gap
-    monkeypatch.setattr(equilibrium, "rent_gap", lambda *arguments: gap(*arguments) + 5)
+    gap = RentGroup.gap
+    monkeypatch.setattr(RentGroup, "gap", lambda *arguments: gap(*arguments) + 5)
     with pytest.raises(rb.ConvergenceError, match=r"rent level 5\.0e"):
         town(rent_level={"mean": 2}).solve("newton")
 
 
 def test_a_rent_rule_that_the_solvers_overlook_is_caught(monkeypatch):
-    rules = equilibrium.rent_rules
-    monkeypatch.setattr(equilibrium, "rent_rules", lambda *given: [(*r[:2], None) for r in rules(*given)])
+    groups = scaling.rent_groups
+    monkeypatch.setattr(
+        scaling, "rent_groups", lambda *given: [replace(g, rule=None) for g in groups(*given)]
+    )
     with pytest.raises(rb.ConvergenceError, match=r"rent level 2\.0e"):
         town(rent_level={"mean": 2}).solve("newton")
 
@@ -70,14 +76,14 @@ def test_what_the_solvers_close_wrongly_is_caught(monkeypatch, closed, condition
         masks[closed][1, 0, 0] = False
         return np.zeros(len(limits.room), bool), masks["option"], masks["bid"]
 
-    monkeypatch.setattr(layout, "_close", close)
+    monkeypatch.setattr(submarkets, "_close", close)
     with pytest.raises(rb.ConvergenceError, match=condition):
         town().solve("newton")
 
 
 def test_a_limit_that_the_solvers_take_for_full_is_caught(monkeypatch):
-    stated = limits.limits_of
-    monkeypatch.setattr(layout, "limits_of", lambda data: replace(stated(data), room=np.zeros(1)))
+    stated = Limits.of
+    monkeypatch.setattr(Limits, "of", lambda data: replace(stated(data), room=np.zeros(1)))
     with pytest.raises(rb.ConvergenceError, match="shadow prices"):
         town(regulations=table("regulation,zone,limit; cap,north,5")).solve("newton")
 

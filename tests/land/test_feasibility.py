@@ -142,3 +142,30 @@ def test_the_proposed_relaxation_is_enough_and_a_tenth_less_is_not(seed):
     assert relaxed(city, diagnosis).check().margin > 0
     diagnosis.relaxation["change"] *= 0.9
     refusal(relaxed(city, diagnosis))
+
+
+@pytest.mark.parametrize("limit", [1e9, 1e21, 1e300])
+def test_a_minimum_beyond_any_city_is_named_and_such_a_maximum_is_harmless(limit):
+    with pytest.raises(rb.InfeasibleError, match="'quota' in 'north'") as refusal:
+        town(regulations=table(f"regulation,zone,limit,sense; quota,north,{limit},min")).check()
+    assert refusal.value.details.relaxation["change"].tolist() == pytest.approx([-limit], rel=1e-3)
+    loose = town(regulations=table(f"regulation,zone,limit; cap,north,{limit}")).solve("newton")
+    assert loose.distance(town().solve("newton")) < 1e-9
+
+
+@pytest.mark.parametrize("weight", [1e-30, 1e-12, 1e12, 1e30])
+def test_the_units_of_a_regulation_do_not_change_the_diagnosis(weight):
+    types = table(f"type,space,land; house,1,{weight}; flat,0.5,{weight / 4}")
+    with pytest.raises(rb.InfeasibleError, match="allow 80 dwellings") as refusal:
+        town(types=types, regulations=table(f"regulation,limit,weight; land,{20 * weight},land")).check()
+    assert refusal.value.details.relaxation["change"].tolist() == pytest.approx([5 * weight], rel=1e-3)
+
+
+def test_the_supply_that_proves_a_large_city_feasible_meets_every_limit():
+    city = synthetic_city(3, 3, 300)
+    limits = city.tables["regulations"].set_index(["regulation", "zone"])["limit"]
+    supply = city.check().new_units["all"].unstack()
+    assert supply.min().min() > 0
+    assert supply.sum().sum() == pytest.approx(city.tables["agents"]["count"].sum())
+    for name, weights in (("dwellings", 1), ("land", city.attribute("land"))):
+        assert ((supply * weights).sum(axis=1) - limits[name]).max() < 0

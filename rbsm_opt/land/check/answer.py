@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from rbsm_opt.land.data import Array, ReadOnly
+from rbsm_opt.land.inputs.data import Array, ReadOnly
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ import numpy as np
 
 from rbsm_opt.land.check.answer import Answer
 from rbsm_opt.land.check.structure import Structure
-from rbsm_opt.land.data import NEGLIGIBLE, Array, LandData
+from rbsm_opt.land.inputs.data import NEGLIGIBLE, Array, LandData
 
 
 @np.errstate(all="ignore")
@@ -53,8 +53,8 @@ def _auction(market: Structure, answer: Answer, units: Array) -> dict[str, Array
     surplus = data.bids + data.subsidies
     surplus += in_zone[:, None]
     surplus -= answer.rents[..., None] - np.euler_gamma / data.mu
-    if market.limits.on_located.nnz:
-        surplus -= (_paid(market, answer.shadow_prices) @ market.limits.on_located).reshape(surplus.shape)
+    if market.limits.per_agent.nnz:
+        surplus -= (_paid(market, answer.shadow_prices) @ market.limits.per_agent).reshape(surplus.shape)
     surplus *= data.mu
     chance = np.exp(surplus, out=surplus)
     chance[~market.bids] = 0.0
@@ -99,7 +99,7 @@ def _supply(market: Structure, new: Array, rents: Array, prices: Array) -> Array
     saved = scale * new + scope_zone * (new.sum(axis=1, keepdims=True) - new)
     saved += scope_type * (new.sum(axis=0) - new)
     profit = rents - data.costs + data.construction_subsidies + (1 + data.anticipation) * saved
-    profit -= (_paid(market, prices) @ market.limits.on_new).reshape(new.shape)
+    profit -= (_paid(market, prices) @ market.limits.per_unit).reshape(new.shape)
     profit = np.where(market.offers, data.lambda_ * profit, -np.inf)
     over = None if data.shares is None else (0, 1)
     odds = np.where(market.offers, np.exp(profit - profit.max(axis=over)), 0.0)
@@ -126,8 +126,8 @@ def _limits(market: Structure, new: Array, located: Array, prices: Array) -> dic
     The price is infinite where the limit leaves no room for something that would be there without it.
     """
     limits, new, located = market.limits, new.ravel(), located.ravel()
-    slack = limits.room - limits.on_new @ new - limits.on_located @ located
-    size = limits.size + abs(limits.on_new) @ new + abs(limits.on_located) @ located
+    slack = limits.room - limits.per_unit @ new - limits.per_agent @ located
+    size = limits.size + abs(limits.per_unit) @ new + abs(limits.per_agent) @ located
     slack /= np.maximum(size, NEGLIGIBLE)
     weight = np.maximum(*(limits.heaviest(sign, market.offers, market.bids) for sign in (1, -1)))
     paid = _paid(market, prices)

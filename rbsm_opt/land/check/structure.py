@@ -3,25 +3,22 @@
 import numpy as np
 from scipy import sparse
 
-from rbsm_opt.land.data import Array, LandData, Mask, Positions, RentLevel
+from rbsm_opt.land.inputs.data import Array, LandData, Mask, Positions, RentLevel
 
 ROUNDING = 1e-10  # two totals that differ by less than this part of them are equal
 
 
 class Restrictions:
-    """Regulations, then quotas: `on_new @ S + on_located @ N <= room`. A minimum has its signs turned."""
+    """Regulations, then quotas: `per_unit @ S + per_agent @ N <= room`. A minimum has its signs turned."""
 
     def __init__(self, data: LandData) -> None:
         rules, quotas = data.regulations, data.quotas
         standing = (data.stock if data.stayers is None else data.stock + data.stayers.sum(axis=2)).ravel()
         signed = sparse.diags_array(rules.sign) @ rules.weights
         by_supplier = sparse.kron(signed, np.ones((1, len(data.suppliers))), format="csr")
-        nobody = sparse.csr_array((1, data.allowed.size))
-        self.on_new = _stacked(by_supplier, [quota.on_new for quota in quotas])
-        self.on_located = _stacked(
-            sparse.csr_array((len(rules.limit), data.allowed.size)),
-            [nobody if quota.on_located is None else quota.on_located for quota in quotas],
-        )
+        nobody = sparse.csr_array((len(rules.limit), data.allowed.size))
+        self.per_unit = sparse.vstack([by_supplier, *(quota.per_unit for quota in quotas)], format="csr")
+        self.per_agent = sparse.vstack([nobody, *(quota.per_agent for quota in quotas)], format="csr")
         bounds = np.append(rules.sign * rules.limit, [quota.limit for quota in quotas])
         taken = np.append(signed @ standing, np.zeros(len(quotas)))
         self.room = bounds - taken
@@ -32,7 +29,7 @@ class Restrictions:
     def heaviest(self, sign: int, offers: Mask, bids: Mask) -> Array:
         """Each limit's largest weight of this sign on these offers and bids, or 0."""
         largest = np.zeros(len(self.room))
-        for weights, cells in ((self.on_new, offers), (self.on_located, bids)):
+        for weights, cells in ((self.per_unit, offers), (self.per_agent, bids)):
             rows = np.arange(len(largest)).repeat(np.diff(weights.indptr))
             np.maximum.at(largest, rows, sign * weights.data * cells.ravel()[weights.indices])
         return largest
@@ -98,8 +95,8 @@ def _without_room(limits: Restrictions, offers: Mask, bids: Mask) -> tuple[Mask,
         if not closes.any():
             break
         closing |= closes
-        offers = offers & (closes @ abs(limits.on_new) == 0).reshape(offers.shape)
-        bids = bids & (closes @ abs(limits.on_located) == 0).reshape(bids.shape)
+        offers = offers & (closes @ abs(limits.per_unit) == 0).reshape(offers.shape)
+        bids = bids & (closes @ abs(limits.per_agent) == 0).reshape(bids.shape)
     return closing, offers, bids
 
 
@@ -109,7 +106,8 @@ def _submarkets(data: LandData, bids: Mask, options: Mask) -> tuple[Positions, P
     Returns each agent's and each option's submarket, and each submarket's agents less its stock. Empty
     clusters and other options are in the last submarket, which lacks nothing.
     """
-    of_agent, of_option, lack = np.full(len(data.counts), -1), np.full(options.shape, -1), []
+    of_agent, of_option = np.full(len(data.counts), -1), np.full(options.shape, -1)
+    lack: list[float] = []
     while (left := (of_agent < 0) & (data.counts > 0)).any():
         agents = reached = np.arange(len(left)) == left.argmax()
         places = np.zeros(options.shape, bool)
@@ -124,8 +122,3 @@ def _submarkets(data: LandData, bids: Mask, options: Mask) -> tuple[Positions, P
         demand, stock = data.counts[agents].sum(), data.stock[places].sum()
         lack.append(0.0 if abs(demand - stock) <= ROUNDING * demand else demand - stock)
     return of_agent, of_option, np.array([*lack, 0.0])
-
-
-def _stacked(first: sparse.csr_array, rows: list[Array | sparse.csr_array]) -> sparse.csr_array:
-    more = [sparse.csr_array(row.reshape(1, -1)) for row in rows]
-    return sparse.csr_array(sparse.vstack([first, *more], format="csr") if rows else first)

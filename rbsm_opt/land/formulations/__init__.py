@@ -2,7 +2,7 @@
 
 from importlib import import_module
 
-from rbsm_opt.land.search import Search
+from rbsm_opt.land.formulations.formulation import Formulation
 
 FORMULATIONS = {  # name: module and class, imported on first use since Pyomo is slow to load
     "clearing": "clearing.Clearing",
@@ -14,6 +14,6 @@ FORMULATIONS = {  # name: module and class, imported on first use since Pyomo is
 }
 
 
-def search_class(name: str) -> type[Search]:
+def formulation_class(name: str) -> type[Formulation]:
     module, _, attribute = FORMULATIONS[name].partition(".")
     return getattr(import_module(f"{__name__}.{module}"), attribute)

@@ -1,19 +1,42 @@
-"""`clearing`: the conditions of equilibrium in full algebra."""
+"""`clearing`: every condition of equilibrium as a Pyomo constraint, with complementarity as the objective."""
 
 from typing import Any
 
-import numpy as np
 import pyomo.environ as pyo
 
-from rbsm_opt.land.algebra.conditions import Conditions
-from rbsm_opt.land.algebra.search import PyomoSearch
-from rbsm_opt.land.algebra.statement import Statement
-from rbsm_opt.land.algebra.terms import Option
-from rbsm_opt.land.auction import zone_bids
-from rbsm_opt.land.economy import Economy
-from rbsm_opt.land.point import Point
+from rbsm_opt.land.formulations.algebra.ipopt import PyomoFormulation
+from rbsm_opt.land.formulations.algebra.statement import Offer, Option, Statement
+from rbsm_opt.land.model import attributes, auction, bids, economies, regulations, supply, vacancy
+from rbsm_opt.land.numerics.point import Point
+from rbsm_opt.land.numerics.scaling import Economy
 
 LARGEST_PLAIN = 10_000  # bids
+
+
+class Conditions(Statement):
+    """Within a zone, quantities are shares of its units, so that an almost empty zone stays well posed."""
+
+    def state_problem(self) -> None:
+        self.add_prices()
+        self.add_feedback()
+        self.add_auction()
+        supply.add_supply(self)
+        supply.add_shares(self)
+        attributes.add_zone_sizes(self)
+        self.add_location()
+        attributes.add_attributes(self)
+        if self.economy.adjusts_costs:
+            economies.add_adjustments(self)
+        regulations.add_limits(self)
+
+    def new(self, offer: Offer) -> Any:
+        return pyo.exp(self.model.log_new[offer])
+
+    def add_auction(self) -> None:
+        auction.add_auction(self)
+
+    def add_location(self) -> None:
+        auction.add_balances(self)
 
 
 class FactoredConditions(Conditions):
@@ -32,63 +55,55 @@ class FactoredConditions(Conditions):
 
     def weight(self, agent: str, option: Option) -> Any:
         """The part of exp(bid) that differs between a zone's types."""
-        charge, weight = self.bid_charge(agent, option), self._first_winners[option][agent]
-        if charge is None:
+        weight = self._first_winners[option][agent]
+        if (agent, *option) not in self.limits_on_bid:
             return weight
+        charge = regulations.bid_charge(self, agent, option)
         return weight * pyo.exp(self._first_charges.setdefault((agent, option), pyo.value(charge)) - charge)
 
     def weighted_bid(self, agent: str, option: Option) -> Any:
         return self.weight(agent, option) * self.model.bid_factor[agent, option[0]]
 
     def add_auction(self) -> None:
-        model, terms, start = self.model, self.terms, self.start
-        self._first_winners = terms.by_bidder(start.auction.winners)
+        model, start = self.model, self.start
+        self._first_winners = self.by_bidder(start.auction.winners)
         self._first_charges: dict[tuple[str, Option], float] = {}
-        self._first_rents = terms.keyed(start.auction.rents, terms.options)
-        first_bids = terms.by_zone(
-            zone_bids(self.economy, start.point) - np.log(self.economy.counts), terms.agents
-        )
+        self._first_rents = self.keyed(start.auction.rents, self.options)
+        first_bids = self.by_zone(bids.zone_bids(self.economy, start.point)[:, 0], self.agents)
         self.add_variable("bid_factor", dict.fromkeys(first_bids, 1.0), "exp of the rise in a zone's bid")
-        self.add_rents()
+        auction.add_rents(self)
 
         @model.Constraint(list(first_bids))
         def bids_follow_levels(m: Any, agent: str, zone: str) -> Any:
-            """Eq. 1."""
-            return pyo.log(m.bid_factor[agent, zone]) == self.zone_bid(agent, zone) - first_bids[agent, zone]
+            rise = bids.zone_bid(self, agent, zone) - first_bids[agent, zone]
+            return pyo.log(m.bid_factor[agent, zone]) == rise
 
-        @model.Constraint(list(terms.options))
+        @model.Constraint(list(self.options))
         def rent_is_the_highest_bid(m: Any, *option: Any) -> Any:
-            """Eq. 5."""
-            bids = sum(self.weighted_bid(agent, option) for agent in self._first_winners[option])
-            reserve = np.exp(-self._first_rents[option]) if self.has_vacancies(option) else 0
-            return pyo.exp(m.rent[option] - self._first_rents[option]) == bids + reserve
+            first = self._first_rents[option]
+            total = sum(self.weighted_bid(agent, option) for agent in self._first_winners[option])
+            return pyo.exp(m.rent[option] - first) == total + vacancy.rate(self, option, first)
 
     def add_location(self) -> None:
-        model, terms, start = self.model, self.terms, self.start
-        first_reach = (start.mix.shares[:, None] @ start.auction.winners)[:, 0]
-        self.add_variable(
-            "share_per_bid", terms.keyed(start.mix.shares, terms.options), "share over exp(rent)"
-        )
-        self.add_variable(
-            "reach", terms.by_zone(first_reach, terms.agents), "share of a zone over bid_factor"
-        )
+        model, shares = self.model, self.start.mix.shares
+        first_reach = (shares[:, None] @ self.start.auction.winners)[:, 0]
+        self.add_variable("share_per_bid", self.keyed(shares, self.options), "share over exp(rent)")
+        self.add_variable("reach", self.by_zone(first_reach, self.agents), "share of a zone over bid_factor")
 
-        @model.Constraint(list(terms.options))
+        @model.Constraint(list(self.options))
         def units_go_to_the_highest_bid(m: Any, *option: Any) -> Any:
-            """Eq. 2."""
-            return m.share_per_bid[option] == self.share(option) * pyo.exp(
-                self._first_rents[option] - m.rent[option]
-            )
+            fall = self._first_rents[option] - m.rent[option]
+            return m.share_per_bid[option] == attributes.share(self, option) * pyo.exp(fall)
 
         @model.Constraint(list(model.reach))
         def reach_adds_up_types(m: Any, agent: str, zone: str) -> Any:
-            options = (option for option in terms.options_in[zone] if agent in self._first_winners[option])
+            options = (option for option in self.options_in[zone] if agent in self._first_winners[option])
             return m.reach[agent, zone] == sum(self.weight(agent, o) * m.share_per_bid[o] for o in options)
 
         super().add_location()
 
 
-class Clearing(PyomoSearch):
+class Clearing(PyomoFormulation):
     bytes_per_bid = 4_000
 
     def new_statement(self, economy: Economy, start: Point) -> Statement:

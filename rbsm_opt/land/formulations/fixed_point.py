@@ -5,20 +5,20 @@ from dataclasses import replace
 import numpy as np
 
 from rbsm_opt.errors import ConvergenceError
-from rbsm_opt.land.cycle import Cycle
-from rbsm_opt.land.data import Mask
-from rbsm_opt.land.economy import Economy
-from rbsm_opt.land.point import Point
-from rbsm_opt.land.search import Search
-from rbsm_opt.land.stability import location_bound, supply_bound
-from rbsm_opt.land.system import State
+from rbsm_opt.land.formulations.formulation import Formulation
+from rbsm_opt.land.formulations.local_iterations import LocalIterations
+from rbsm_opt.land.inputs.data import Mask
+from rbsm_opt.land.numerics.point import Point
+from rbsm_opt.land.numerics.scaling import Economy
+from rbsm_opt.land.numerics.stability import location_bound, supply_bound
+from rbsm_opt.land.numerics.state import State
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.words import counted, names
 
 TARGET = 1e-10
 
 
-class FixedPoint(Search):
+class FixedPoint(Formulation):
     """`iterations` counts general iterations, each a round of the four local fixed points."""
 
     solver = "NumPy"
@@ -29,27 +29,27 @@ class FixedPoint(Search):
         self.continues = False
         self.variables = self.constraints = economy.bids.size + economy.costs.size + len(start.vector())
         self.status = "the iteration diverges"
-        cycle = Cycle(economy, start)
+        local = LocalIterations(economy, start)
         every = np.ones(start.zone_prices.shape, bool)
         with np.errstate(all="ignore"), progress_bar("Fixed point") as self.bar:
-            if (every.size or start.wide_prices.size) and not start.zone_prices.any():
-                self._iterate(cycle, None, 1e-3)  # the unregulated pass is only a start
+            if (every.size or start.joint_prices.size) and not start.zone_prices.any():
+                self._iterate(local, None, 1e-3)  # the unregulated pass is only a start
             if self.one_per_zone and every.size:
-                return self._with_one_per_zone(cycle)
-            return self._iterate(cycle, every, TARGET)
+                return self._with_one_per_zone(local)
+            return self._iterate(local, every, TARGET)
 
-    def _iterate(self, cycle: Cycle, enforced: Mask | None, target: float) -> State:
+    def _iterate(self, local: LocalIterations, enforced: Mask | None, target: float) -> State:
         """Steps 4 and 5. `enforced` marks the zones' limits that may bind; None lifts every limit."""
-        state, error = cycle.state(), 1.0
+        state, error = local.state(), 1.0
         for _ in range(min(self.remaining, 50) if enforced is None else self.remaining):
             tolerance = max(TARGET / 100, error / 100)
-            cycle.adjust_levels(tolerance)
-            self._bounds(cycle, state)
-            cycle.adjust_location(tolerance)
-            cycle.adjust_supply(tolerance)
+            local.adjust_levels(tolerance)
+            self._bounds(local, state)
+            local.adjust_location(tolerance)
+            local.adjust_supply(tolerance)
             if enforced is not None:
-                cycle.bind(enforced, tolerance)
-            state = cycle.state()
+                local.bind(enforced, tolerance)
+            state = local.state()
             error = _error(state, enforced)
             self.iterations += 1
             self.history.append(error)
@@ -58,10 +58,10 @@ class FixedPoint(Search):
                 break
         return state
 
-    def _bounds(self, cycle: Cycle, state: State) -> None:
+    def _bounds(self, local: LocalIterations, state: State) -> None:
         """The Bounds procedure. The paper stops outside them, though they are not necessary conditions."""
         bounds = {"B4": location_bound(state), "B8": supply_bound(state)}
-        cycle.location_step = 1 / max(1.0, bounds["B4"])
+        local.location_step = 1 / max(1.0, bounds["B4"])
         for name, bound in bounds.items():
             if bound >= 1 and self.strict_bounds:
                 raise ConvergenceError(
@@ -72,23 +72,23 @@ class FixedPoint(Search):
             if bound >= 1 and not self.warnings:
                 self.warnings.append(f"The iteration left bound {name}, where the paper's own would stop.")
 
-    def _with_one_per_zone(self, cycle: Cycle) -> State:
+    def _with_one_per_zone(self, local: LocalIterations) -> State:
         """The paper's Binding: each zone enforces its most violated limit, and switches if another breaks."""
-        state = cycle.state()
-        chosen = state.zone_usage.slack.argmin(axis=1)
-        slots = np.arange(state.zone_usage.slack.shape[1])
+        state = local.state()
+        chosen = state.residuals.zone_prices.argmin(axis=1)
+        slots = np.arange(state.residuals.zone_prices.shape[1])
         for _ in range(2 * len(slots) + 2):
             enforced = slots == chosen[:, None]
-            state = self._iterate(cycle, enforced, TARGET)
-            broken = (np.where(enforced, 0.0, state.zone_usage.slack) < -10 * TARGET).any(axis=1)
+            state = self._iterate(local, enforced, TARGET)
+            broken = (np.where(enforced, 0.0, state.residuals.zone_prices) < -10 * TARGET).any(axis=1)
             if not broken.any() or self.remaining <= 0:
                 return state
-            chosen = np.where(broken, state.zone_usage.slack.argmin(axis=1), chosen)
-        zones = cycle.economy.data.zones[broken]
+            chosen = np.where(broken, state.residuals.zone_prices.argmin(axis=1), chosen)
+        zones = local.economy.data.zones[np.flatnonzero(broken)]
         raise ConvergenceError(
             f"The paper's rule of one binding regulation per zone fails in {counted(len(zones), 'zone')} "
             f"({names(zones)}): whichever is enforced, another is broken. Leave out one_per_zone.",
-            residuals={"limits": float(-state.zone_usage.slack.min())},
+            residuals={"limits": float(-state.residuals.zone_prices.min())},
             iterations=self.iterations,
         )
 
@@ -97,5 +97,5 @@ def _error(state: State, enforced: Mask | None) -> float:
     """The state's error, without the limits that are not enforced."""
     point, residuals = state.point, state.residuals
     zone = np.minimum(point.zone_prices, residuals.zone_prices) * (0 if enforced is None else enforced)
-    wide = np.minimum(point.wide_prices, residuals.wide_prices) * (enforced is not None)
-    return float(np.abs(replace(residuals, zone_prices=zone, wide_prices=wide).vector()).max())
+    joint = np.minimum(point.joint_prices, residuals.joint_prices) * (enforced is not None)
+    return float(np.abs(replace(residuals, zone_prices=zone, joint_prices=joint).vector()).max())

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from rbsm_opt.land.arrow import Arrow
-from rbsm_opt.land.data import Array, Mask
-from rbsm_opt.land.economy import Economy
-from rbsm_opt.land.jacobian import REGULARISER, jacobian
-from rbsm_opt.land.point import Point
-from rbsm_opt.land.search import Search
-from rbsm_opt.land.system import ACCEPTED, State, inequalities, quietly
+from rbsm_opt.land.formulations.formulation import Formulation
+from rbsm_opt.land.inputs.data import Array, Mask
+from rbsm_opt.land.model.arithmetic import quietly
+from rbsm_opt.land.numerics.arrow import Arrow
+from rbsm_opt.land.numerics.jacobian import REGULARISER, jacobian
+from rbsm_opt.land.numerics.point import Point, inequalities
+from rbsm_opt.land.numerics.scaling import Economy
+from rbsm_opt.land.numerics.state import ACCEPTED, State
 from rbsm_opt.progress import progress_bar
 
 TARGET = 1e-10
@@ -16,7 +17,7 @@ NEAR = 1e-4
 MEMORY = 3  # a step must beat the worst of this many earlier points
 
 
-class Newton(Search):
+class Newton(Formulation):
     solver = "NumPy"
     allowance = 20_000
     patience = 40

@@ -7,14 +7,14 @@ import pyomo.environ as pyo
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock, ExternalGreyBoxModel
 from scipy import sparse
 
-from rbsm_opt.land.algebra.search import PyomoSearch
-from rbsm_opt.land.algebra.statement import Statement
-from rbsm_opt.land.algebra.terms import Offer, Option
-from rbsm_opt.land.data import Array, Positions
-from rbsm_opt.land.economy import Economy
-from rbsm_opt.land.jacobian import jacobian
-from rbsm_opt.land.search import Search
-from rbsm_opt.land.system import State
+from rbsm_opt.land.formulations.algebra.ipopt import PyomoFormulation
+from rbsm_opt.land.formulations.algebra.statement import Offer, Option, Statement
+from rbsm_opt.land.formulations.formulation import Formulation
+from rbsm_opt.land.inputs.data import Array, Positions
+from rbsm_opt.land.model import auction, regulations, supply
+from rbsm_opt.land.numerics.jacobian import Colouring, jacobian
+from rbsm_opt.land.numerics.scaling import Economy
+from rbsm_opt.land.numerics.state import State
 
 
 class AuctionBox(ExternalGreyBoxModel):
@@ -28,12 +28,13 @@ class AuctionBox(ExternalGreyBoxModel):
         self.slacks = np.zeros(len(slack_rows))
         position = np.full(len(start.point.vector()), -1, np.int32)
         position[unknowns] = np.arange(len(unknowns))
-        rows, columns = (position[index] for index in jacobian(start).pattern())
-        self.kept = (rows >= 0) & (columns >= 0)
+        *pattern, possible = Colouring(start.economy).pattern()
+        rows, columns = position[np.array(pattern)]
+        self.kept = possible & (rows >= 0) & (columns >= 0)
         slack_columns = len(unknowns) + np.arange(len(slack_rows))
-        pattern = np.append(rows[self.kept], slack_rows), np.append(columns[self.kept], slack_columns)
+        places = np.append(rows[self.kept], slack_rows), np.append(columns[self.kept], slack_columns)
         shape = len(unknowns), len(unknowns) + len(slack_rows)
-        self.matrix = sparse.coo_matrix((-np.ones(len(pattern[0])), pattern), shape)
+        self.matrix = sparse.coo_matrix((-np.ones(len(places[0])), places), shape)
 
     def input_names(self) -> list[str]:
         return [str(column) for column in range(self.matrix.shape[1])]
@@ -60,33 +61,23 @@ class ReducedConditions(Statement):
     """The box gives no second derivatives, so IPOPT's steps are Newton's on the conditions themselves."""
 
     def state_problem(self) -> None:
-        model, terms, point = self.model, self.terms, self.start.point
+        model, means, positions = self.model, self.start.point.type_means, dict(self.positions)
         self.add_prices()
         self.add_feedback()
-        self.add_slacks()
+        regulations.add_slacks(self)
         self._rents: dict[Option, Any] = {}
-
-        place = point.like(np.arange(len(point.vector())))
-        places = {
-            "level": terms.keyed(place.levels, terms.agents),
-            "rho": terms.keyed(place.rho, terms.groups),
-        }
-        limits = terms.keyed(place.zone_prices, terms.zone_limits) | terms.keyed(
-            place.wide_prices, terms.wide_limits
-        )
-        places["gamma"] = limits
-        places["attribute"], places["adjustment"] = self._feedback_values(place.attributes, place.adjustments)
-        if self.economy.links_zones:
+        if self.economy.links_zones:  # these come last in `Point.vector`
             keys = [(supplier, kind) for kind in model.types for supplier in model.suppliers]
-            self.add_variable(
-                "type_mean", dict(zip(keys, point.type_means, strict=True)), "new units per zone"
-            )
-            places["type_mean"] = dict(zip(keys, place.type_means, strict=True))
+            self.add_variable("type_mean", dict(zip(keys, means, strict=True)), "new units per zone")
+            first = len(self.start.point.vector()) - len(means)
+            positions["type_mean"] = {key: position for position, key in enumerate(keys, first)}
         inputs = {
-            int(at): model.component(name)[key] for name, keyed in places.items() for key, at in keyed.items()
+            int(at): model.component(name)[key]
+            for name, keyed in positions.items()
+            for key, at in keyed.items()
         }
         unknowns = np.array(sorted(inputs))
-        slack_rows = np.searchsorted(unknowns, [limits[key] for key in model.slack])
+        slack_rows = np.searchsorted(unknowns, [positions["gamma"][key] for key in model.slack])
         model.auction = ExternalGreyBoxBlock()
         model.auction.set_external_model(
             AuctionBox(self.start, unknowns, slack_rows),
@@ -96,20 +87,17 @@ class ReducedConditions(Statement):
     def rent(self, option: Option) -> Any:
         """Written out only if a user asks for a quantity."""
         if option not in self._rents:
-            self._rents[option] = self.logsum(option)
+            self._rents[option] = auction.logsum(self, option)
         return self._rents[option]
 
     def new(self, offer: Offer) -> Any:
-        return pyo.exp(self.log_supply(offer, self.rent(offer[1:])))
-
-    def located(self, agent: str, option: Option) -> Any:
-        return self.units(option) * pyo.exp(self.bid(agent, option) - self.rent(option))
+        return pyo.exp(supply.log_supply(self, offer))
 
 
-class Reduced(PyomoSearch):
+class Reduced(PyomoFormulation):
     statement_class = ReducedConditions
     patience = 60
 
     @classmethod
     def memory(cls, economy: Economy) -> float:
-        return 4 * Search.memory(economy)
+        return 4 * Formulation.memory(economy)

@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import sparse
 
 from rbsm_opt.errors import InputError, suggestion
-from rbsm_opt.land.data import Array, Attributes, LandData, Mask, Regulations, RentLevel
+from rbsm_opt.land.inputs.data import Array, Attributes, LandData, Mask, Regulations, RentLevel
 from rbsm_opt.land.inputs.schema import ECONOMIES
 from rbsm_opt.tables import column_key
 from rbsm_opt.tables.inputs import Inputs

@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.errors import InfeasibleError, InputError
-from rbsm_opt.land import LandMarket, labels
-from rbsm_opt.land.data import Array, LandData
-from rbsm_opt.land.layout import Layout, layout_of
+from rbsm_opt.land import LandMarket
+from rbsm_opt.land.inputs import labels
+from rbsm_opt.land.inputs.data import Array, LandData
+from rbsm_opt.land.model.submarkets import Layout, layout_of
 from rbsm_opt.studies.calibrate.cross_section import CrossSection
 from rbsm_opt.studies.calibrate.model import cost_table
 from rbsm_opt.studies.calibrate.supply import foreseen_rents, net_costs
@@ -139,7 +140,7 @@ def _cost_constants(
     profits = (
         base.rents[..., None] + foreseen_rents(data, base.located, new, attributes) - net_costs(data, new)
     )
-    profits -= (layout.limits.on_new.T @ prices).reshape(new.shape)
+    profits -= (layout.limits.per_unit.T @ prices).reshape(new.shape)
     constants = built * (profits - np.log(np.where(built, new, 1.0)) / data.lambda_)
     over = None if data.shares is None else (0, 1)
     return built * (constants - (constants * new).sum(axis=over) / np.maximum(new.sum(axis=over), 1e-300))

@@ -7,8 +7,8 @@ import numpy as np
 
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.data import Array, LandData
-from rbsm_opt.land.layout import Layout, layout_of
+from rbsm_opt.land.inputs.data import Array, LandData
+from rbsm_opt.land.model.submarkets import Layout, layout_of
 from rbsm_opt.studies.calibrate.observed import Observed, read_observed
 from rbsm_opt.studies.calibrate.parameters import Parameters, Specification, reference_clusters
 from rbsm_opt.studies.city import Compliance, attributes_of

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import expit
 
-from rbsm_opt.land.data import Array
+from rbsm_opt.land.inputs.data import Array
 from rbsm_opt.studies.calibrate.cross_section import CrossSection, Sample
 from rbsm_opt.studies.calibrate.fisher_scoring import Scores
 

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import xlogy
 
-from rbsm_opt.land import LandResult, labels
-from rbsm_opt.land.data import Array, LandData, Mask
-from rbsm_opt.land.limits import describe_limit
+from rbsm_opt.land import LandResult
+from rbsm_opt.land.inputs import labels
+from rbsm_opt.land.inputs.data import Array, LandData, Mask
 from rbsm_opt.studies.calibrate.constants import Constants
 from rbsm_opt.studies.calibrate.cross_section import CrossSection
 from rbsm_opt.studies.calibrate.estimation import Estimation
@@ -164,7 +164,7 @@ def _assumptions(inference: Inference) -> Iterator[str]:
 def _limits_against(data: LandData, which: Mask, others: Array) -> str:
     limits = data.regulations.limit
     pairs = {k: f"{amount(others[k])} against {amount(limits[k])}" for k in np.flatnonzero(which)}
-    return listing([f"{describe_limit(data, k)} ({pair})" for k, pair in pairs.items()])
+    return listing([f"{data.describe_limit(k)} ({pair})" for k, pair in pairs.items()])
 
 
 def _noisy_attributes(inference: Inference) -> Iterator[str]:
@@ -215,7 +215,7 @@ def _parameter_names(p: Parameters) -> Array:
     names[p.differences[:, 1:]] = [f"'{term}'" for term in p.terms]
     names[p.common[:, 1:]] = [f"the common taste for '{term}'" for term in p.terms]
     names[p.costs] = [f"the cost of '{term}'" for term in p.cost_names]
-    names[p.prices] = [f"the shadow price of {describe_limit(p.data, k)}" for k in p.priced]
+    names[p.prices] = [f"the shadow price of {p.data.describe_limit(k)}" for k in p.priced]
     names[[p.mu, p.lambda_]] = "mu", "lambda"
     return names
 

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from rbsm_opt.errors import InputError
-from rbsm_opt.land.data import Array, Mask
+from rbsm_opt.land.inputs.data import Array, Mask
 from rbsm_opt.studies.calibrate.cross_section import Sample
 from rbsm_opt.studies.calibrate.estimation import Estimation
 

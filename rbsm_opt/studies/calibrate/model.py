@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.land import LandMarket, labels
-from rbsm_opt.land.data import Array, LandData, Mask, RentLevel
-from rbsm_opt.land.equilibrium import rent_rules
-from rbsm_opt.land.layout import layout_of
+from rbsm_opt.land import LandMarket
+from rbsm_opt.land.inputs.data import Array, LandData, Mask, RentLevel
+from rbsm_opt.land.interface import labels, rent_level
+from rbsm_opt.land.model.submarkets import layout_of
 from rbsm_opt.studies.calibrate.estimation import Estimation
 
 
@@ -37,7 +37,7 @@ def cost_table(data: LandData, costs: Array) -> pd.DataFrame:
 def with_rent_level(market: LandMarket, rents: Array, units: Array, has_rent: Mask) -> LandMarket:
     """Where rents are observed, each rule keeps its form and takes the level of `rents`."""
     data = market._data
-    groups = rent_rules(data, layout_of(data))
+    groups = [(g.agents, g.options, g.rule) for g in rent_level.rent_groups(data, layout_of(data))]
     if not any(has_rent[options].any() for _, options, _ in groups):
         return market
     sections = []
@@ -56,7 +56,9 @@ def _levelled(data: LandData, rule: RentLevel | None, rents: Array, units: Array
     if rule.option is not None:
         return RentLevel(float(rents[rule.option]), rule.option)
     curve = rule.supply_curve if mean > 0 else None
-    return RentLevel(mean * rule.rent / rule.target(units.sum()) if curve else mean, supply_curve=curve)
+    return RentLevel(
+        mean * rule.rent / rent_level.target(rule, units.sum()) if curve else mean, supply_curve=curve
+    )
 
 
 def _section(data: LandData, rule: RentLevel, agent: str | None) -> dict[str, Any]:

@@ -12,8 +12,8 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from rbsm_opt.errors import InputError, suggestion
-from rbsm_opt.land.data import Array, LandData, Mask
-from rbsm_opt.land.layout import Layout
+from rbsm_opt.land.inputs.data import Array, LandData, Mask
+from rbsm_opt.land.model.submarkets import Layout
 from rbsm_opt.tables import Files, Folder, Table, column_key
 from rbsm_opt.words import amount, counted, listing
 

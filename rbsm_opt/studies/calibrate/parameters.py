@@ -12,8 +12,8 @@ import pandas as pd
 
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.data import Array, Mask, Positions
-from rbsm_opt.land.layout import Layout
+from rbsm_opt.land.inputs.data import Array, Mask, Positions
+from rbsm_opt.land.model.submarkets import Layout
 from rbsm_opt.tables import column_key
 
 

@@ -4,16 +4,13 @@ Counts are taken as Poisson. With rho free that gives the estimates of the multi
 """
 
 from dataclasses import replace
-from types import SimpleNamespace
-from typing import cast
 
 import numpy as np
 from scipy import sparse
 from scipy.special import expit, logsumexp
 
-from rbsm_opt.land.check import Answer
-from rbsm_opt.land.data import Array, LandData
-from rbsm_opt.land.equilibrium import rent_gains, unit_costs
+from rbsm_opt.land.inputs.data import Array, LandData
+from rbsm_opt.land.model.economies import foreseen_rents, unit_costs
 from rbsm_opt.studies.calibrate.cross_section import CrossSection
 from rbsm_opt.studies.calibrate.demand import FittedAuctions
 from rbsm_opt.studies.calibrate.fisher_scoring import Scores
@@ -25,12 +22,6 @@ def net_costs(data: LandData, new: Array) -> Array:
     """What a supplier sets against the rent of one more unit, at these outputs (eq. 8)."""
     costs = unit_costs(data, new)
     return costs - data.construction_subsidies - data.anticipation * (data.costs - costs)
-
-
-def foreseen_rents(data: LandData, located: Array, new: Array, attributes: Array) -> Array:
-    """The part of pi' that comes from the effect of building on the zone's attributes."""
-    city = SimpleNamespace(located=located, new_units=new, attributes=attributes)
-    return data.anticipation * rent_gains(data, cast(Answer, city))
 
 
 class SupplyLikelihood:
@@ -52,7 +43,7 @@ class SupplyLikelihood:
         if cells.any():
             self.costs += np.median(section.rent_origin.ravel()[self.option] - self.costs)
         self.anticipation = self._anticipation(observed.located, new, section.sample.attributes)
-        weights = layout.limits.on_new[p.priced][:, cells.ravel()].T @ sparse.diags_array(
+        weights = layout.limits.per_unit[p.priced][:, cells.ravel()].T @ sparse.diags_array(
             1 / p.largest_weights
         )
         terms = (p.cost_terms[cells] - p.cost_centre) / p.cost_range

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.land import LandMarket, labels
-from rbsm_opt.land.data import Array, LandData, Positions
+from rbsm_opt.land import LandMarket
+from rbsm_opt.land.inputs import labels
+from rbsm_opt.land.inputs.data import Array, LandData, Positions
 from rbsm_opt.studies.city import Compliance, bids_at, with_limits
 from rbsm_opt.studies.common import with_columns
 

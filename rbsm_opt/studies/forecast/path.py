@@ -10,8 +10,8 @@ import numpy as np
 from rbsm_opt.core import Market
 from rbsm_opt.errors import ConvergenceError, InputError, RbsmError
 from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.land.data import Array
-from rbsm_opt.land.layout import layout_of
+from rbsm_opt.land.inputs.data import Array
+from rbsm_opt.land.model.submarkets import layout_of
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.studies.changes.editing import changed, edited_parts
 from rbsm_opt.studies.forecast import markets

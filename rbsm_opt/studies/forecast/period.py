@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.land import LandMarket, LandResult, labels
-from rbsm_opt.land.data import Array, LandData, ReadOnly
+from rbsm_opt.land import LandMarket, LandResult
+from rbsm_opt.land.inputs import labels
+from rbsm_opt.land.inputs.data import Array, LandData, ReadOnly
 from rbsm_opt.studies.city import attributes_of, with_stayers
 from rbsm_opt.studies.forecast.scenario import Scenario
 

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.core import Overview, Result
-from rbsm_opt.land.limits import describe_limit
 from rbsm_opt.studies.common import total_run
 from rbsm_opt.studies.forecast.markets import broken_limits
 from rbsm_opt.studies.forecast.period import Period
@@ -134,5 +133,5 @@ def _totals(period: Period) -> dict[str, float]:
 def _exceeded(period: Period) -> list[str]:
     """A warning of the limits that were moved to let older stock stand."""
     data = period._data
-    names = listing([describe_limit(data, k) for k in broken_limits(data, period._city.units)])
+    names = listing([data.describe_limit(k) for k in broken_limits(data, period._city.units)])
     return [f"Older stock breaks {names}, and stays because of grandfather."] if names else []

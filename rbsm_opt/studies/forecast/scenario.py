@@ -9,7 +9,7 @@ import pandas as pd
 from rbsm_opt.core import Market
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.data import Array
+from rbsm_opt.land.inputs.data import Array
 from rbsm_opt.studies.changes.change import VERBS, Change
 from rbsm_opt.studies.common import spelling
 from rbsm_opt.tables import Settings

@@ -11,8 +11,8 @@ import pandas as pd
 from rbsm_opt.core import Run
 from rbsm_opt.errors import InfeasibleError, InputError
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.data import Array, Mask
-from rbsm_opt.land.layout import layout_of
+from rbsm_opt.land.inputs.data import Array, Mask
+from rbsm_opt.land.model.submarkets import layout_of
 from rbsm_opt.studies.muland.reading import COLUMNS, MulandFolder
 from rbsm_opt.studies.muland.result import Import
 from rbsm_opt.studies.muland.terms import BidFunctions, column_names, convert_terms

@@ -11,13 +11,13 @@ import pandas as pd
 
 from rbsm_opt.errors import ConvergenceError
 from rbsm_opt.land import LandMarket, LandResult, synthetic_city
-from rbsm_opt.land.auction import auction, zone_mix
 from rbsm_opt.land.check import TOLERANCE
-from rbsm_opt.land.cycle import Cycle, Damping
-from rbsm_opt.land.data import Array
-from rbsm_opt.land.multistart import DISTINCT, _random_start
-from rbsm_opt.land.solving import conclude, new_search, prepare
-from rbsm_opt.land.system import cold_start
+from rbsm_opt.land.equilibria import DISTINCT
+from rbsm_opt.land.feasibility.diagnosis import prepare
+from rbsm_opt.land.formulations.local_iterations import Damping, LocalIterations
+from rbsm_opt.land.inputs.data import Array
+from rbsm_opt.land.numerics.starts import cold_start, random_start
+from rbsm_opt.land.solving import conclude, new_formulation
 from rbsm_opt.loading import bundled_model
 from rbsm_opt.studies.city import bids_at
 from rbsm_opt.studies.compare import AGREEMENT
@@ -73,8 +73,8 @@ class Prototype(Study):
         """The paper's algorithm from lopsided neighbourhoods and random levels."""
         economy, random, results = prepare(self.market._data), np.random.default_rng(0), []
         for _ in range(starts):
-            start = replace(_random_start(economy, random), levels=random.normal(0, 3, len(economy.counts)))
-            search, began = new_search("fixed-point"), perf_counter()
+            start = replace(random_start(economy, random), levels=random.normal(0, 3, len(economy.counts)))
+            search, began = new_formulation("fixed-point"), perf_counter()
             state = search.run(economy, start)
             results.append(self.record(conclude(self.market, "fixed-point", search, state, began, [])))
         return results
@@ -109,7 +109,7 @@ class Prototype(Study):
         An infinite tolerance makes each of the cycle's methods take one step.
         """
         economy = prepare(self.market._data)
-        cycle = Cycle(economy, cold_start(economy))
+        cycle = LocalIterations(economy, cold_start(economy))
 
         def levels() -> None:
             cycle.level_damping = Damping(1.0)
@@ -118,15 +118,15 @@ class Prototype(Study):
         def supply() -> None:  # rents answer to what is built, while the winners stand still
             cycle.supply_damping = Damping(1.0)
             cycle.adjust_supply(np.inf)
-            attributes = zone_mix(economy, winners, cycle.log_new).attributes
+            attributes = cycle.at_supply(winners).mix.attributes
             cycle.point = replace(cycle.point, attributes=attributes)
 
         def chances() -> Array:
-            return auction(economy, cycle.point).winners
+            return cycle.at_supply().auction.winners
 
         counts = {"levels": _steps(levels, lambda: cycle.point.levels)}
         counts["location"] = _steps(lambda: cycle.adjust_location(np.inf), chances)
-        winners, every = chances(), np.ones(cycle.point.zone_prices.shape, bool)
+        winners, every = cycle.at_supply().auction, np.ones(cycle.point.zone_prices.shape, bool)
         counts["supply"] = _steps(supply, lambda: cycle.log_new)
         counts["shadow prices"] = _steps(lambda: cycle.bind(every, np.inf), lambda: cycle.point.zone_prices)
         return counts

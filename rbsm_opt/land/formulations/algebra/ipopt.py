@@ -1,0 +1,140 @@
+"""Formulations that state a Pyomo model and hand it to IPOPT."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from time import perf_counter
+from typing import Any, ClassVar
+
+import numpy as np
+
+from rbsm_opt.errors import InputError
+from rbsm_opt.land.formulations.algebra.statement import Statement, new_model
+from rbsm_opt.land.formulations.formulation import Formulation
+from rbsm_opt.land.inputs.data import Array
+from rbsm_opt.land.numerics.point import Point
+from rbsm_opt.land.numerics.scaling import Economy
+from rbsm_opt.land.numerics.state import ACCEPTED, State
+from rbsm_opt.solvers.ipopt import Nlp, Solution
+
+# Where a limit only just binds, its price and its slack are each the root of their product.
+IPOPT = {"tol": 1e-10, "compl_inf_tol": 1e-18, "mu_min": 1e-20, "nlp_scaling_method": "none"}
+COLD = {  # a predictor and a corrector from each factorisation: half the steps of IPOPT's defaults
+    "mu_strategy": "adaptive",
+    "mu_oracle": "probing",
+    "corrector_type": "affine",
+    "bound_push": 0.5,
+    "barrier_tol_factor": 1e6,
+    "mu_linear_decrease_factor": 0.05,
+    "constr_mult_init_max": 0,
+    "min_refinement_steps": 0,
+}
+NEAR = {"mu_init": 1e-4, "bound_push": 1e-4, "slack_bound_push": 1e-4}  # for a start close to the answer
+
+
+@dataclass(eq=False)
+class PyomoFormulation(Formulation):
+    solver = "IPOPT"
+    options = ("solver_options", "log")
+    statement_class: ClassVar[type[Statement]]
+    bytes_per_bid: ClassVar[float]
+
+    model: Any = None
+    statement: Statement | None = None
+    solution: Solution | None = None
+    interpret: Callable[[State], State] | None = None  # brings in what a user has added to the model
+
+    def __post_init__(self) -> None:
+        """IPOPT's `max_iter` is the limit for all attempts together."""
+        if not isinstance(self.solver_options, dict):
+            raise InputError("solver_options must be a dictionary, such as {'tol': 1e-10}.")
+        self.solver_options = dict(self.solver_options)
+        limit = self.solver_options.get("max_iter")
+        if isinstance(limit, int) and limit >= 0:
+            del self.solver_options["max_iter"]
+            self.max_iterations = limit if self.max_iterations is None else min(limit, self.max_iterations)
+
+    @classmethod
+    def memory(cls, economy: Economy) -> float:
+        return cls.bytes_per_bid * economy.bids.size + super().memory(economy)
+
+    def state(self, economy: Economy, start: Point) -> Statement:
+        """Put this market on the model, in place of any earlier stage of continuation."""
+        if self.model is None:
+            self.model = new_model(economy.data, type(self).__name__.lower())
+        if self.statement is not None:
+            self.statement.withdraw()
+        self.statement = self.new_statement(economy, start)
+        return self.statement
+
+    def new_statement(self, economy: Economy, start: Point) -> Statement:
+        return self.statement_class(self.model, economy, start)
+
+    def attempt(self, economy: Economy, start: Point) -> State:
+        began = perf_counter()
+        if not np.isfinite((first := State(economy, start).balanced()).error):
+            self.status = "the start overflows"
+            return first
+        statement = self.statement
+        if self.attempts > 1 or statement is None or statement.economy is not economy:
+            statement = self.state(economy, start)
+        nlp = Nlp(self.model, parameters=statement.parameters)
+        self.variables, self.constraints = nlp.variables, nlp.constraints
+        self.build_seconds += perf_counter() - began
+        return self.finish(statement, nlp, near=first.error < 0.1)
+
+    def finish(self, statement: Statement, nlp: Nlp, *, near: bool) -> State:
+        return self.call_ipopt(statement, nlp, NEAR if near else COLD if self.attempts == 1 else {})
+
+    def call_ipopt(
+        self, statement: Statement, nlp: Nlp, options: dict[str, Any], warm: bool = False
+    ) -> State:
+        limit = {"max_iter": max(0, min(self.patience, self.remaining))}
+        options = {**IPOPT, **options, **limit, **self.solver_options}
+        self.solution = solution = nlp.solve(options=options, log=self.log, warm=warm)
+        self.iterations += max(solution.iterations, self.remaining > 0 and not solution.converged)
+        self.history.extend(solution.history)
+        self.status = "IPOPT stopped short of an equilibrium" if solution.converged else solution.status
+        state = statement.state(solution)
+        return state if self.interpret is None else self.interpret(state)
+
+
+class OuterLoop(PyomoFormulation):
+    """For formulations that are exact at given attributes and costs: iterate on those, outside IPOPT.
+
+    Putting them inside the objective would give the planner's optimum, not the market's.
+    """
+
+    allowance = 20_000
+    patience = 300
+    rounds = 60
+    depth = 8  # of Anderson's acceleration
+
+    def finish(self, statement: Statement, nlp: Nlp, *, near: bool) -> State:
+        state = self.call_ipopt(statement, nlp, {})
+        guesses: list[Array] = []
+        answers: list[Array] = []
+        for _ in range(self.rounds):
+            point = state.point
+            inner = state.economy.lagging(1.0, point.attributes, point.adjustments)
+            if (
+                state.error <= ACCEPTED / 10
+                or self.remaining <= 0
+                or State(inner, point, state.auction).error > 1e-6
+            ):
+                break
+            guesses.append(np.hstack([point.attributes, point.adjustments]))
+            answers.append(np.hstack(state.feedback))
+            if np.abs(answers[-1] - guesses[-1]).max(initial=0.0) <= ACCEPTED / 10:
+                break
+            guess = _anderson(guesses[-self.depth :], answers[-self.depth :])
+            attributes, adjustments = np.hsplit(guess, [point.attributes.shape[1]])
+            statement.set_feedback(replace(point, attributes=attributes, adjustments=adjustments))
+            state = self.call_ipopt(statement, nlp, {}, warm=True)
+        return state
+
+
+def _anderson(guesses: list[Array], answers: list[Array]) -> Array:
+    """The blend of past answers whose errors cancel best."""
+    errors = (np.array(answers) - np.array(guesses)).reshape(len(guesses), -1)
+    weights = np.linalg.lstsq(np.diff(errors, axis=0).T, errors[-1], rcond=1e-10)[0]
+    return answers[-1] - np.tensordot(weights, np.diff(answers, axis=0), 1)

@@ -1,0 +1,115 @@
+"""The suppliers' problem (A1) at given rents, as a Pyomo model of its own."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+
+from rbsm_opt.errors import ConvergenceError, InputError
+from rbsm_opt.land import check
+from rbsm_opt.land.feasibility.diagnosis import prepare
+from rbsm_opt.land.formulations.algebra.ipopt import IPOPT
+from rbsm_opt.land.formulations.algebra.statement import Option, new_model
+from rbsm_opt.land.formulations.entropy import SupplyProgram
+from rbsm_opt.land.inputs import labels
+from rbsm_opt.land.inputs.data import Array, LandData
+from rbsm_opt.land.model.auction import Auction
+from rbsm_opt.land.numerics.answer import shadow_prices
+from rbsm_opt.land.numerics.starts import cold_start
+from rbsm_opt.land.numerics.state import State
+from rbsm_opt.solvers.editable import EditableProblem, set_aside, value_of
+from rbsm_opt.solvers.ipopt import solve_nlp
+
+
+@dataclass(frozen=True, eq=False)
+class SupplyResult:
+    """Supply that has passed the check of eq. 8 and of the regulations."""
+
+    new_units: pd.Series  # by supplier, zone and type
+    rho: pd.Series  # by supplier, such that S = exp(lambda (rent - cost - gamma a - rho))
+    shadow_prices: pd.Series  # gamma, by regulation and zone
+    residual: float
+
+
+class ProfitProgram(SupplyProgram):
+    """The rents are part of the costs, with their sign turned."""
+
+    def state_problem(self) -> None:
+        self.add_feedback(frozen=True)
+        self.model.profit = pyo.Objective(expr=self.add_supply(), sense=pyo.maximize)
+
+    def located(self, agent: str, option: Option) -> Any:
+        raise InputError("The supply problem has no agents. Use market.build for constraints on them.")
+
+
+class SupplyProblem(EditableProblem):
+    """Maximise profit plus entropy over lambda, subject to suppliers' shares and the regulations."""
+
+    _remedy = "State a limit as a regulation, or add a constraint to the model of `market.build`."
+
+    def __init__(self, data: LandData, rents: pd.DataFrame | pd.Series) -> None:
+        if data.economies.any() or data.anticipation:
+            raise InputError(
+                "The supply problem takes costs and rents as given. Remove economies and anticipation."
+            )
+        self._data, self._rents = data, _on_grid(data, rents)
+        subsidies = data.construction_subsidies + np.nan_to_num(self._rents)[..., None]
+        economy = prepare(replace(data, construction_subsidies=subsidies, mu=data.lambda_))
+        if not economy.totals.size:
+            raise InputError("The stock houses everyone, so there is no supply problem.")
+        for z, v in np.argwhere(economy.layout.buildable.any(axis=2) & ~np.isfinite(self._rents)):
+            raise InputError(
+                f"rents: '{data.types[v]}' in '{data.zones[z]}' has no rent. Give it a finite one."
+            )
+        super().__init__(new_model(data, "supply"))
+        self._program = ProfitProgram(self.model, economy, cold_start(economy))
+        self._seal()
+
+    def solve(self, *, solver_options: Mapping[str, Any] | None = None, log: bool = False) -> SupplyResult:
+        """The checked supply. The model's quantities take its values."""
+        data, economy = self._data, self._program.economy
+        _, constraints, _ = self._additions()
+        if not isinstance(solver_options, Mapping | None):
+            raise InputError("solver_options must be a dictionary, such as {'tol': 1e-10}.")
+        with set_aside(constraints):
+            solution = solve_nlp(self.model, options={**IPOPT, **(solver_options or {})}, log=log)
+        point, layout = self._program.point(solution), economy.layout
+        state = State(economy, point, Auction(np.zeros(economy.bids.shape), np.zeros(economy.stock.shape)))
+        new, prices = economy.scaling.unit * state.new, shadow_prices(state)
+        residuals = check.supply_residuals(data, new, self._rents, prices)
+        if check.failures(residuals):
+            raise ConvergenceError(
+                f"The supply problem ended on a point that fails the check (IPOPT: {solution.status}). "
+                "Try a smaller lambda, or other solver_options.",
+                new,
+                residuals,
+                solution.iterations,
+            )
+        for row in constraints:
+            body, (lower, upper) = value_of(row.body), (row.lb, row.ub)
+            if not ((lower is None or lower <= body) and (upper is None or body <= upper)):
+                raise InputError(f"The supply problem cannot impose '{row.name}'. {self._remedy}")
+        finite = np.where(layout.closing, 0.0, prices)
+        net = self._rents[..., None] + data.construction_subsidies - data.costs
+        net = (net - (layout.limits.per_unit.T @ finite).reshape(new.shape)).reshape(-1, len(data.suppliers))
+        largest = new.reshape(net.shape).argmax(axis=0), np.arange(len(data.suppliers))
+        with np.errstate(divide="ignore"):
+            rho = net[largest] - np.log(new.reshape(net.shape)[largest]) / data.lambda_
+        return SupplyResult(
+            new_units=labels.by_supplier(data, new, "new_units"),
+            rho=pd.Series(rho, data.suppliers, name="rho"),
+            shadow_prices=pd.Series(prices, data.regulations.index, name="shadow_price"),
+            residual=max(residuals.values()),
+        )
+
+
+def _on_grid(data: LandData, rents: pd.DataFrame | pd.Series) -> Array:
+    if isinstance(rents, pd.Series) and rents.index.nlevels == 2 and rents.index.is_unique:
+        rents = rents.unstack("type" if "type" in rents.index.names else -1)
+    if not isinstance(rents, pd.DataFrame) or not (rents.index.is_unique and rents.columns.is_unique):
+        raise InputError("rents must be a DataFrame of zones by types, or a Series over zone and type.")
+    grid = rents.rename(index=str, columns=str).reindex(index=data.zones, columns=data.types)
+    return grid.apply(pd.to_numeric, errors="coerce").to_numpy(float)

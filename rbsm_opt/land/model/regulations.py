@@ -1,0 +1,206 @@
+"""Linear limits on what is built and on who lives where (Martínez and Henríquez, section 2.3.2 and eq. 10).
+
+    sum a[k, v, i] U[v, i] + sum a[k, h, v, i] N[h, v, i] <= R[k],    gamma[k] >= 0,    one of the two tight
+
+Suppliers and bidders pay the shadow price gamma in proportion to their weight. Regulations weigh units. A
+user's constraint may weigh agents too, and may be an equality.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import autograd.numpy as anp
+import numpy as np
+from scipy import sparse
+
+from rbsm_opt.land.inputs.data import Array, LandData, Mask, Positions
+from rbsm_opt.land.model.arithmetic import TINY, product, pyo
+
+if TYPE_CHECKING:
+    from rbsm_opt.land.formulations.algebra.statement import LimitKey, Offer, Option, Statement
+    from rbsm_opt.land.numerics.point import Point
+    from rbsm_opt.land.numerics.scaling import Economy
+
+ROUNDING = 1e-10  # a relative difference between two totals that we put down to rounding
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    """The regulations, then the quotas, in the user's units. A minimum is a maximum with its signs turned."""
+
+    per_unit: sparse.csr_array  # [limit, zone x type x supplier]: the weight of a new unit
+    per_agent: sparse.csr_array  # [limit, zone x type x agent]
+    room: Array  # what standing units leave of the limit
+    equality: Mask
+    implied: Mask  # see `Quota`
+    zone: Positions  # -1 where the limit is not of one zone
+
+    @classmethod
+    def of(cls, data: LandData) -> Self:
+        rules, quotas, n = data.regulations, data.quotas, len(data.suppliers)
+        weights, count = rules.weights, len(rules.limit)
+        signed = weights.data * rules.sign.repeat(np.diff(weights.indptr))
+        columns = (weights.indices[:, None] * n + np.arange(n)).ravel()
+        per_unit = sparse.csr_array((signed.repeat(n), columns, weights.indptr * n), (count, data.costs.size))
+        per_agent = sparse.csr_array((count, data.bids.size))
+        if quotas:
+            per_unit = sparse.vstack([per_unit, *(quota.per_unit for quota in quotas)], format="csr")
+            per_agent = sparse.vstack([per_agent, *(quota.per_agent for quota in quotas)], format="csr")
+        room = rules.sign * (rules.limit - weights @ data.standing.ravel())
+        room[np.abs(room) <= ROUNDING * np.abs(rules.limit)] = 0.0
+        return cls(
+            per_unit,
+            per_agent,
+            room=np.append(room, [quota.limit for quota in quotas]),
+            equality=np.array([False] * count + [quota.equality for quota in quotas], bool),
+            implied=np.array([False] * count + [quota.implied for quota in quotas], bool),
+            zone=np.append(rules.zone, np.full(len(quotas), -1)).astype(np.intp),
+        )
+
+    def extreme_weights(self, buildable: Mask, bidding: Mask) -> tuple[Array, Array]:
+        """Each limit's largest positive and largest negative weight on what can vary, both >= 0."""
+        positive, negative = np.zeros((2, len(self.room)))
+        for matrix, varies in ((self.per_unit, buildable), (self.per_agent, bidding)):
+            rows = np.arange(len(self.room)).repeat(np.diff(matrix.indptr))
+            weights = matrix.data * varies.ravel()[matrix.indices]
+            np.maximum.at(positive, rows, weights)
+            np.maximum.at(negative, rows, -weights)
+        return positive, negative
+
+
+@dataclass(frozen=True, eq=False)
+class ScaledLimits:
+    """Limits that can bind, laid out zone by zone. Those that share a slot have no zone in common.
+
+    The limits of single zones have prices [zone, slot]. Joint limits, of several zones, have one price each.
+    """
+
+    limits: Positions  # like the prices: positions among `Limits`, or -1 for an unused slot
+    room: Array  # like the prices
+    equality: Mask  # like the prices
+    occupants: Positions  # [zone, slot]: the position among the prices of the limit there, or -1
+    per_unit: Array  # [zone, slot, type x supplier]
+    per_agent: dict[int, Array]  # for the slots that weigh agents, [zone, type, agent]
+
+    @cached_property
+    def _places(self) -> sparse.csr_array:
+        """[zone x slot, price]."""
+        places = np.flatnonzero(self.occupants >= 0)
+        entries = np.ones(len(places)), (places, self.occupants.flat[places])
+        return sparse.csr_array(entries, (self.occupants.size, self.room.size))
+
+    def in_slots(self, prices: Array) -> Array:
+        """[zone, slot]."""
+        return prices if self.room.ndim == 2 else product(self._places, prices).reshape(self.occupants.shape)
+
+    def by_limit(self, values: Array) -> Array:
+        """Values [zone, slot], added up like the prices."""
+        return values if self.room.ndim == 2 else product(self._places.T, values.reshape(-1))
+
+    @cached_property
+    def unit_sides(self) -> tuple[Array, Array | None]:
+        """The positive weights on new units, and the negative ones, if any, with their sign turned."""
+        return self.per_unit.clip(0), (-self.per_unit).clip(0) if (self.per_unit < 0).any() else None
+
+    @cached_property
+    def agent_sides(self) -> tuple[Array, Array]:
+        """The same for agents, [zone, type, agent, slot that weighs them]."""
+        weights = np.stack(list(self.per_agent.values()), axis=3)
+        return weights.clip(0), (-weights).clip(0)
+
+    def slack(self, new: Array, units: Array | None = None, means: tuple[Array, ...] = ()) -> Array:
+        """ln(allowed / used), which is almost linear in the shadow price. Each side is made positive.
+
+        Limits that weigh agents need the `units` and their winners' `means` of `agent_sides`.
+        """
+        if not self.room.size:
+            return self.room
+        new, sides = new.reshape(len(new), -1, 1), []
+        for side, (weights, room) in enumerate(zip(self.unit_sides, (-self.room, self.room), strict=True)):
+            total = np.maximum(room, 0) + TINY
+            if weights is not None:
+                total = total + self.by_limit((weights @ new).reshape(self.occupants.shape))
+            if means:
+                slots = np.eye(self.occupants.shape[1])[list(self.per_agent)]
+                total = total + self.by_limit(anp.expand_dims(units, 1) @ means[side] @ slots)
+            sides.append(np.log(total))
+        return sides[1] - sides[0]
+
+    def charges(self, prices: Array) -> Array:
+        """[zone, 1, type x supplier]."""
+        return anp.expand_dims(self.in_slots(prices), 1) @ self.per_unit
+
+
+def supply_charges(economy: Economy, point: Point) -> Array:
+    """[zone, type, supplier]."""
+    charge = economy.zone_limits.charges(point.zone_prices)
+    if len(point.joint_prices):
+        charge = charge + economy.joint_limits.charges(point.joint_prices)
+    return charge.reshape(economy.costs.shape)
+
+
+def bid_charges(economy: Economy, point: Point) -> Array:
+    """[zone, type, agent]. Prices are scaled like profits, and so are divided by lambda / mu."""
+    prices = economy.joint_limits.in_slots(point.joint_prices / economy.ratio)
+    first, *others = (prices[:, slot, None, None] * w for slot, w in economy.joint_limits.per_agent.items())
+    return sum(others, first)
+
+
+# In Pyomo
+
+
+def supply_charge(s: Statement, offer: Offer) -> Any:
+    return sum(weight * s.model.gamma[key] for key, weight in s.limits_on_offer.get(offer, {}).items())
+
+
+def bid_charge(s: Statement, agent: str, option: Option) -> Any:
+    weights = s.limits_on_bid.get((agent, *option))
+    return sum(w / s.economy.ratio * s.model.gamma[key] for key, w in weights.items()) if weights else 0
+
+
+def weighted(s: Statement, key: LimitKey) -> list[tuple[float, Any]]:
+    """The weights and quantities that a limit adds up."""
+    units = [(weight, s.new(offer)) for offer, weight in s.limits[key].per_unit.items()]
+    return units + [(weight, s.located(bid[0], bid[1:])) for bid, weight in s.limits[key].per_agent.items()]
+
+
+def add_slacks(s: Statement) -> None:
+    """Slacks, and the objective that drives each slack or its shadow price to zero."""
+    slacks = s.by_limit(s.start.residuals)
+    slacks = {key: max(slack, 0.0) for key, slack in slacks.items() if s.model.gamma[key].has_lb()}
+    s.add_variable("slack", slacks, "room left in a limit", bounds=(0, None))
+    s.model.complementarity = pyo.Objective(
+        expr=sum(s.model.gamma[key] * s.model.slack[key] for key in slacks)
+    )
+
+
+def add_limits(s: Statement) -> None:
+    add_slacks(s)
+
+    @s.model.Constraint(list(s.limits))
+    def limits_hold(m: Any, *key: Any) -> Any:
+        """Over several zones a logarithm would make the Hessian dense."""
+        limit = s.limits[key]
+        if key in s.zone_limits:
+            return _log_side(s, key, -1) - _log_side(s, key, 1) == m.slack[key]
+        terms = [(weight, weight * quantity) for weight, quantity in weighted(s, key)]
+        used, allowed = (sum(abs(pyo.value(x)) for w, x in terms if sign * w > 0) for sign in (1, -1))
+        size = max(abs(limit.room), min(used, allowed) if limit.equality else allowed)
+        gap = (s.room(key) - sum(x for _, x in terms)) / (size if limit.room else 1.0)
+        if limit.equality:
+            return gap == 0
+        m.slack[key].value = max(pyo.value(gap), 0.0)
+        return gap == m.slack[key]
+
+
+def _log_side(s: Statement, key: LimitKey, sign: int) -> Any:
+    """ln of what is used (+1) or allowed (-1), about its largest term so that none underflows."""
+    limit = s.limits[key]
+    logs = [s.model.log_new[o] + np.log(sign * w) for o, w in limit.per_unit.items() if sign * w > 0]
+    if sign * limit.room < 0:
+        logs.append(pyo.log(-sign * s.room(key)))
+    centre = max(map(pyo.value, logs))
+    return centre + pyo.log(sum(pyo.exp(log - centre) for log in logs))

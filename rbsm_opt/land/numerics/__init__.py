@@ -1,0 +1,1 @@
+"""The equilibrium as a square system in scaled units: its unknowns, residuals and derivatives."""

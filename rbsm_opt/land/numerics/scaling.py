@@ -1,0 +1,265 @@
+"""The market as every formulation sees it: free of units, and with its constants taken out.
+
+Bids and rents are multiplied by mu, costs and shadow prices by lambda, and counts are divided so that the
+average option holds one unit. Each cluster's mean bid and each attribute's city mean are removed. So the
+currency, the size of the city and a shift in all bids never reach a solver.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from rbsm_opt.land.inputs.data import Array, LandData, Mask, Positions
+from rbsm_opt.land.model.attributes import Neighbourhoods
+from rbsm_opt.land.model.regulations import ScaledLimits
+from rbsm_opt.land.model.rent_level import RentGroup, rent_groups
+from rbsm_opt.land.model.submarkets import Layout
+
+FAR = 100.0  # a scaled bid or profit this far below the best one never matters
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """What leads back to the user's units. Rents and levels are still without their groups' b3."""
+
+    unit: float  # dwellings in one scaled unit
+    agents: Positions  # the clusters that are not empty
+    rent_origin: Array  # [zone, type]: the money at a scaled rent of 0
+    level_origin: Array  # [agent]
+    attribute_scale: Array  # [attribute]
+    heaviest: Array  # [limit]: the weight that was scaled to 1
+
+
+@dataclass(frozen=True, eq=False)
+class Economy:
+    data: LandData
+    layout: Layout
+    rent_groups: list[RentGroup]
+    scaling: Scaling
+    counts: Array  # [agent]
+    bids: Array  # [zone, type, agent]; -inf where barred
+    tastes: Array  # [agent, attribute]
+    reserve: Array | None  # [zone, type]: the bid of staying empty, or -inf
+    anchor: Positions  # [agent]: the cluster whose level is 0 in its rent group, or -1
+    ratio: float  # lambda / mu
+    stock: Array  # [zone, type]
+    costs: Array  # [zone, type, supplier]; inf where nothing can be built
+    members: Array  # [supplier, group]: suppliers in a group share one rho
+    totals: Array  # [group]: new units
+    economies: Array  # [3, supplier]
+    anticipation: float
+    neighbourhoods: Neighbourhoods
+    zone_limits: ScaledLimits
+    joint_limits: ScaledLimits
+    inertia: float = 0.0  # the weight of `lagged` in attributes and cost adjustments; 1 freezes them
+    lagged: tuple[Array, Array] | tuple[float, float] = (0.0, 0.0)
+
+    @cached_property
+    def anticipates(self) -> bool:
+        """Whether suppliers foresee their effect on rents."""
+        return bool(self.layout.builds.any() and self.anticipation > 0 and self.tastes.any())
+
+    @cached_property
+    def adjusts_costs(self) -> bool:
+        """Whether supply feeds back on profits, through economies or through anticipated rents."""
+        return self.anticipates or bool(self.layout.builds.any() and self.economies.any())
+
+    @cached_property
+    def links_zones(self) -> bool:
+        """Whether a cost depends on output in other zones."""
+        return self.adjusts_costs and bool(self.economies[2].any())
+
+    @property
+    def has_feedback(self) -> bool:
+        return bool(self.tastes.size) or self.adjusts_costs
+
+    @cached_property
+    def features(self) -> dict[str, Array]:
+        """What the conditions need to know of an option's winner: [agent, n] or [zone, type, agent, n]."""
+        features = {"traits": self.neighbourhoods.of_agents}
+        if self.anticipates:
+            features["tastes"] = self.tastes
+        if self.joint_limits.per_agent:
+            features["use"], features["relief"] = self.joint_limits.agent_sides
+        return features
+
+    def softened(self, sharpness: float) -> Self:
+        """An easier market: as `sharpness` falls from 1, choices get more random and lambda nears mu."""
+        return replace(
+            self,
+            bids=sharpness * self.bids,
+            tastes=sharpness * self.tastes,
+            costs=sharpness * self.costs,
+            economies=sharpness * self.economies,
+            ratio=float(np.clip(1.0, sharpness * self.ratio, self.ratio / sharpness)),
+        )
+
+    def lagging(self, inertia: float, attributes: Array, adjustments: Array) -> Self:
+        """The same market with its feedback drawn towards these values, as with the lags of section 3.1."""
+        return replace(self, inertia=inertia, lagged=(attributes, adjustments))
+
+    def after_inertia(self, value: Any, lagged: Any) -> Any:
+        return (1 - self.inertia) * value + self.inertia * lagged if self.inertia else value
+
+    def rents(self, scaled: Array) -> Array:
+        """In money, without b3."""
+        return scaled / self.data.mu + self.scaling.rent_origin
+
+    def levels(self, scaled: Array) -> Array:
+        """In money, without b3, for the clusters that are not empty."""
+        return scaled / self.data.mu + self.scaling.level_origin
+
+    def attributes(self, scaled: Array) -> Array:
+        """In the user's units."""
+        return (scaled + self.neighbourhoods.origin) * self.scaling.attribute_scale
+
+
+def economy_of(data: LandData, layout: Layout) -> Economy:
+    agents, groups = np.flatnonzero(data.counts > 0), rent_groups(data, layout)
+    live = slice(None) if len(agents) == len(data.counts) else agents  # a slice copies nothing
+    unit = data.counts.sum() / layout.active.sum()
+    neighbourhoods, attribute_scale = _neighbourhoods(data, layout, agents, unit)
+    tastes = data.mu * data.attributes.tastes[live] * attribute_scale
+
+    bids = data.bids[..., live] + data.subsidies[..., live]
+    bidding = layout.bidding[..., live] & layout.active[..., None]
+    centre = _typical(bids.reshape(-1, len(agents)), bidding.reshape(-1, len(agents)), FAR / data.mu)
+    bids -= centre
+    bids *= data.mu
+    if not bidding.all():
+        bids[~bidding] = -np.inf
+        bids[~layout.active] = 0.0  # any finite bid will do where there are no units
+
+    anchor = np.full(len(agents), -1)
+    for group in groups:
+        anchor[group.agents[live]] = np.argmax(data.counts[live] * group.agents[live])
+    members, totals = _supplier_groups(data, layout)
+    costs = data.lambda_ * (data.costs - data.construction_subsidies)
+    for member in members.T:
+        costs += member * _typical(
+            -costs.reshape(-1, 1), (layout.buildable & (member > 0)).reshape(-1, 1), FAR
+        )
+
+    # Each submarket's rents are measured from its reserve rent, if it has vacancies.
+    offset = (np.log(unit) + np.euler_gamma) / data.mu
+    origin = np.where(layout.shortage < 0, data.reserve_rent or 0.0, offset)
+    level_origin = origin[layout.submarket[live]] - offset - centre - tastes @ neighbourhoods.origin / data.mu
+    zone_limits, joint_limits, heaviest = _scaled_limits(layout, live, unit)
+    return Economy(
+        data=data,
+        layout=layout,
+        rent_groups=groups,
+        scaling=Scaling(
+            unit, agents, origin[layout.option_submarket], level_origin, attribute_scale, heaviest
+        ),
+        counts=data.counts[live] / unit,
+        bids=bids,
+        tastes=tastes,
+        reserve=np.where(layout.has_vacancies, 0.0, -np.inf) if layout.has_vacancies.any() else None,
+        anchor=anchor,
+        ratio=data.lambda_ / data.mu,
+        stock=data.stock * layout.active / unit,
+        costs=np.where(layout.buildable, costs, np.inf),
+        members=members,
+        totals=totals / unit,
+        economies=data.lambda_ * unit * data.economies,
+        anticipation=data.anticipation,
+        neighbourhoods=neighbourhoods,
+        zone_limits=zone_limits,
+        joint_limits=joint_limits,
+    )
+
+
+def _typical(values: Array, counted: Mask, reach: float) -> Array:
+    """Each column's mean over the counted rows, unmoved by a prohibitive value such as a bid of -1e9."""
+    near = counted & (values >= values.max(axis=0, where=counted, initial=-np.inf) - reach)
+    return values.sum(axis=0, where=near) / np.count_nonzero(near, axis=0)
+
+
+def _supplier_groups(data: LandData, layout: Layout) -> tuple[Array, Array]:
+    n = len(data.suppliers)
+    if not layout.builds.any():
+        return np.zeros((n, 0)), np.zeros(0)
+    if data.shares is None:
+        return np.ones((n, 1)), np.array([layout.new_total])
+    return np.eye(n)[:, data.shares > 0], data.shares[data.shares > 0] * layout.new_total
+
+
+def _neighbourhoods(
+    data: LandData, layout: Layout, agents: Positions, unit: float
+) -> tuple[Neighbourhoods, Array]:
+    """Each attribute is scaled so that neither it nor its effect on a bid spreads much beyond 1."""
+    hoods = Neighbourhoods.of(data, data.stock * ~layout.active)
+    of_agents, of_options = hoods.of_agents[agents], hoods.of_options[layout.active]
+    mean = data.counts[agents] @ of_agents / data.counts.sum() + of_options.mean(axis=0)
+    spread = np.maximum(np.abs(of_agents).max(axis=0), np.abs(of_options).max(axis=0))
+    zone_size = np.where(hoods.is_mean, 1.0, data.counts.sum() / layout.active.any(axis=1).sum())
+    pull = data.mu * np.abs(data.attributes.tastes[agents]).max(axis=0)
+    scale = np.where(spread > 0, spread, 1.0) * zone_size
+    scale /= np.maximum(1.0, pull * scale)
+    factor = np.where(hoods.is_mean, 1.0, unit) / scale
+    return replace(
+        hoods,
+        of_agents=of_agents * factor,
+        of_options=hoods.of_options * factor,
+        origin=mean * zone_size / scale,
+        off_market=hoods.off_market / unit,
+        off_market_mean=hoods.off_market_mean * factor,
+    ), scale
+
+
+def _scaled_limits(
+    layout: Layout, live: Positions | slice, unit: float
+) -> tuple[ScaledLimits, ScaledLimits, Array]:
+    """The limits that can bind: those of one zone, the joint ones, and each limit's heaviest weight."""
+    limits, n_zones = layout.limits, len(layout.active)
+    bidding = layout.bidding & layout.active[..., None] if limits.per_agent.nnz else layout.bidding
+    positive, negative = limits.extreme_weights(layout.buildable, bidding)
+    can_bind = ((positive > 0) | (negative > 0) & ((limits.room < 0) | limits.equality)) & ~limits.implied
+    heaviest = np.where(can_bind, np.maximum(positive, negative), 1.0)
+    room = np.minimum(limits.room / heaviest / unit, 100.0 * layout.active.sum())  # 100 cities never bind
+
+    def in_slots(
+        chosen: Positions, slots: Positions, prices: Positions, occupants: Positions
+    ) -> ScaledLimits:
+        def weights(matrix: sparse.csr_array, n_slots: int, which: Mask) -> Array:
+            entries = matrix[chosen[which]].tocoo()
+            zones, cells = np.divmod(entries.col, matrix.shape[1] // n_zones)
+            values = np.zeros((n_zones, n_slots, matrix.shape[1] // n_zones))
+            values[zones, slots[which][entries.row] % n_slots, cells] = (
+                entries.data / heaviest[chosen[which]][entries.row]
+            )
+            return values
+
+        per_unit = weights(limits.per_unit, occupants.shape[1], slots >= 0)
+        per_agent = {
+            slot: (weights(limits.per_agent, 1, slots == slot).reshape(bidding.shape) * bidding)[..., live]
+            for slot in np.unique(slots[np.diff(limits.per_agent.indptr)[chosen] > 0]).tolist()
+        }
+        left, equality = np.append(room, 1.0)[prices], np.append(limits.equality, False)[prices]
+        return ScaledLimits(prices, left, equality, occupants, per_unit, per_agent)
+
+    local = np.flatnonzero(can_bind & (limits.zone >= 0))
+    local = local[np.argsort(limits.zone[local], kind="stable")]
+    zones = limits.zone[local]
+    slots = np.arange(len(local)) - np.searchsorted(zones, zones)
+    prices = np.full((n_zones, slots.max(initial=-1) + 1), -1)
+    prices[zones, slots] = local
+    own = np.where(prices >= 0, np.arange(prices.size).reshape(prices.shape), -1)
+
+    joint = np.flatnonzero(can_bind & (limits.zone < 0))
+    occupants, joint_slots = np.full((n_zones, len(joint)), -1), np.zeros(len(joint), np.intp)
+    for c, k in enumerate(joint):  # each takes the first slot that is free in all of its zones
+        rows = (limits.per_unit, limits.per_agent)
+        zones = np.unique(
+            np.concatenate(
+                [m.indices[m.indptr[k] : m.indptr[k + 1]] // (m.shape[1] // n_zones) for m in rows]
+            )
+        )
+        joint_slots[c] = (occupants[zones] < 0).all(axis=0).argmax()
+        occupants[zones, joint_slots[c]] = c
+    occupants = occupants[:, : joint_slots.max(initial=-1) + 1]
+    return in_slots(local, slots, prices, own), in_slots(joint, joint_slots, joint, occupants), heaviest

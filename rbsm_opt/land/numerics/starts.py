@@ -1,0 +1,58 @@
+"""Where a search begins: cold, at random, or at an earlier result."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rbsm_opt.errors import InputError
+from rbsm_opt.land.inputs.start import Start
+from rbsm_opt.land.numerics.point import Point
+from rbsm_opt.land.numerics.scaling import Economy
+from rbsm_opt.land.numerics.state import State
+
+
+def cold_start(economy: Economy) -> Point:
+    """Equal levels, average neighbourhoods and no shadow prices. Vacancies start at their overall rate."""
+    layout, point = economy.layout, Point.zeros(economy)
+    shortage = layout.shortage[layout.submarket[economy.scaling.agents]] / economy.scaling.unit
+    point.levels[shortage < 0] = -np.log(-shortage[shortage < 0])
+    return point
+
+
+def random_start(economy: Economy, generator: np.random.Generator) -> Point:
+    """The attributes and costs of a city with lopsided random bids and supply."""
+    cold = cold_start(economy)
+    n_zones, n_types, n_agents = economy.bids.shape
+    shaken = replace(
+        economy,
+        bids=economy.bids + generator.normal(0, 3, (n_zones, 1, n_agents)),
+        costs=economy.costs + generator.normal(0, 2, (n_zones, n_types, len(economy.members))),
+        ratio=0.0,
+    )
+    attributes, adjustments = State(shaken, cold).balanced().feedback
+    return replace(cold, attributes=attributes, adjustments=adjustments)
+
+
+def warm_start(economy: Economy, start: Start) -> Point:
+    """Labels that the market lacks are passed over, and those that the start lacks begin cold."""
+    data, scaling, cold = economy.data, economy.scaling, cold_start(economy)
+    levels = data.mu * (start.levels.reindex(data.agents).to_numpy()[scaling.agents] - scaling.level_origin)
+    if np.isnan(levels).all():
+        raise InputError(
+            "The start has no cluster in common with this market. Start from one of its results."
+        )
+    levels -= np.where(economy.anchor >= 0, levels[economy.anchor], 0.0)
+    values = start.attributes.reindex(index=data.zones, columns=data.attributes.names).to_numpy(float)
+    gamma = np.zeros(len(scaling.heaviest) + 1)  # the last is for unused slots
+    gamma[: len(data.regulations.limit)] = start.shadow_prices.reindex(data.regulations.index).to_numpy()
+    gamma[:-1] = np.nan_to_num(gamma[:-1], posinf=0.0) * data.lambda_ * scaling.heaviest
+    point = replace(
+        cold,
+        levels=np.where(np.isnan(levels), cold.levels, levels),
+        attributes=np.nan_to_num(values / scaling.attribute_scale - economy.neighbourhoods.origin),
+        zone_prices=gamma[economy.zone_limits.limits],
+        joint_prices=gamma[economy.joint_limits.limits],
+    )
+    for _ in range(20 * economy.adjusts_costs):  # results do not record the cost adjustments
+        point = replace(point, adjustments=State(economy, point).balanced().feedback[1])
+    return point
