@@ -3,27 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.errors import InputError, suggestion
+from rbsm_opt.errors import InputError
+from rbsm_opt.rental.attributes import holds_labels
 from rbsm_opt.rental.parameters import Array
-from rbsm_opt.tables import Settings, Table, column_key
-
-COLUMNS = ("category", "count", "mean", "sd")
+from rbsm_opt.tables import Settings, Table
 
 
 @dataclass(frozen=True)
 class Categories:
-    """Arrays by category. An attribute holds numbers, or labels as objects."""
+    """Arrays by category. An attribute holds numbers, labels as objects, or shares by label (columns)."""
 
     index: pd.Index
     counts: Array
     attributes: Mapping[str, Array]
     means: Array | None = None
     deviations: Array | None = None  # of a sample: the sum of squares is divided by count - 1
+    mixed: Mapping[str, Array] = field(default_factory=dict)  # the labels of the attributes that hold shares
 
     def observed(self) -> tuple[Array, Array]:
         """The mean rents, and each category's sum of squares around its mean."""
@@ -34,43 +34,71 @@ class Categories:
             )
         return self.means, (self.counts - 1) * self.deviations**2
 
+    def has_labels(self, name: str) -> bool:
+        return name in self.mixed or self.attributes[name].dtype == object
+
+    def label_shares(self, name: str) -> pd.DataFrame:
+        """The share of each category's dwellings (rows) that has each label."""
+        if name in self.mixed:
+            return pd.DataFrame(self.attributes[name], self.index, self.mixed[name])
+        return pd.get_dummies(self.series(self.attributes[name], name), dtype=float)
+
     def series(self, values: Array, name: str) -> pd.Series:
         return pd.Series(values, self.index, name=name, copy=True)
 
     def frame(self) -> pd.DataFrame:
         """The table `categories`, indexed by category."""
+        columns = {name: column for name, column in self.attributes.items() if name not in self.mixed}
         rents = {} if self.means is None else {"mean": self.means, "sd": self.deviations}
-        return pd.DataFrame({**self.attributes, "count": self.counts, **rents}, self.index, copy=True)
+        return pd.DataFrame({**columns, "count": self.counts, **rents}, self.index, copy=True)
+
+    def shares(self) -> pd.DataFrame | None:
+        """The table `shares`, if some category mixes labels."""
+        tables = []
+        for name, labels in self.mixed.items():
+            rows, columns = np.nonzero(self.attributes[name])
+            keys = {"category": self.index[rows], "attribute": name, "label": labels[columns]}
+            tables.append(pd.DataFrame({**keys, "share": self.attributes[name][rows, columns]}))
+        return pd.concat(tables, ignore_index=True) if tables else None
 
 
-def read_categories(table: Table, attributes: Settings) -> Categories:
-    """Summaries as the user gives them. Columns that no attribute names are remarks."""
+def read_categories(table: Table, attributes: Settings, shares: Table | None = None) -> Categories:
+    """Summaries as the user gives them. Columns that no attribute names are ignored."""
     index = table.index("category")
     counts = table.numbers("count", minimum=1, maximum=1e12, whole=True).astype(np.int64)
-    columns = {
-        name: table.labels(name) if holds_labels(table, attributes, name) else table.numbers(name)
-        for name in attributes
-    }
+    listed = set() if shares is None else set(shares.labels("attribute"))
+    columns, mixed = {}, {}
+    for name in attributes:
+        if shares is None or name not in listed:
+            columns[name] = (
+                table.labels(name) if holds_labels(table, attributes, name) else table.numbers(name)
+            )
+        elif name in table or len(attributes.section(name).without("effects")):
+            raise attributes.error(
+                name,
+                f"{shares.name} gives the labels of '{name}', so it needs no column in {table.name} "
+                "and no setting but effects. Remove those, or its rows.",
+            )
+        else:
+            mixed[name], columns[name] = _read_shares(shares, name, index)
     if "mean" not in table and "sd" not in table:
-        return Categories(index, counts, columns)
+        return Categories(index, counts, columns, mixed=mixed)
     deviations = table.numbers("sd", minimum=0, maximum=1e100)
-    return Categories(index, counts, columns, table.numbers("mean", above=0, maximum=1e100), deviations)
+    return Categories(
+        index, counts, columns, table.numbers("mean", above=0, maximum=1e100), deviations, mixed
+    )
 
 
-def holds_labels(table: Table, attributes: Settings, name: str) -> bool:
-    """Whether an attribute names places or kinds: it has `effects`, or no settings and mostly text."""
-    if column_key(name) in (*COLUMNS, "income", "utility"):
-        raise attributes.error(name, f"an attribute cannot be called '{name}'. Rename its column.")
-    require_column(table, attributes, name, name)
-    section = attributes.section(name)
-    if len(section):
-        return "effects" in section
-    numbers, reasons = table.lenient_numbers(name)
-    return bool((reasons == "not a number").sum() > np.isfinite(numbers).sum())
-
-
-def require_column(table: Table, settings: Settings, key: str, column: str) -> None:
-    if column not in table:
-        raise settings.error(
-            key, f"{table.name} has no column '{column}'. {suggestion(column, table.columns)}"
+def _read_shares(table: Table, name: str, index: pd.Index) -> tuple[Array, Array]:
+    table.only("category", "attribute", "label", "share")
+    table.unique("category", "attribute", "label")
+    own = table.labels("attribute") == name
+    codes, labels = pd.factorize(table.labels("label")[own], sort=True)
+    shares = np.zeros((len(index), len(labels)))
+    shares[table.positions("category", index)[own], codes] = table.numbers("share", minimum=0)[own]
+    for k in np.flatnonzero(np.abs(shares.sum(axis=1) - 1) > 1e-6)[:1]:
+        raise table.error(
+            None,
+            f"the shares of {name} in '{index[k]}' add up to {shares[k].sum():g}. Make them add up to 1.",
         )
+    return labels, shares

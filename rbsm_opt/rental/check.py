@@ -81,6 +81,9 @@ class _Conditions:
         if x.dtype == object:
             part = np.array([own[label] for label in x])
             return part, part - part[base]
+        if name in self._data.categories.mixed:
+            effects = np.array([own[label] for label in self._data.categories.mixed[name]])
+            return x @ effects, (x - x[base]) @ effects
         if "exponent" not in own:
             return own["coefficient"] * x, own["coefficient"] * (x - x[base])
         sign, offset = (-1, own["limit"]) if "limit" in own else (1, own["shift"])

@@ -15,7 +15,7 @@ from rbsm_opt.rental.parameters import Values
 MOST_PAIRS = 20_000_000  # of a household and a step of supply
 
 
-class Conversion:
+class AssignmentForm:
     """A buyer is the households of one group and income. A good is one step of a category's costs."""
 
     def __init__(self, data: RentalData, values: Values) -> None:

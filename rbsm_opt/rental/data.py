@@ -13,12 +13,12 @@ from rbsm_opt.rental.categories import Categories
 from rbsm_opt.rental.incomes import Incomes
 from rbsm_opt.rental.listings import Listings
 from rbsm_opt.rental.parameters import Array, Parameter, Values, named
-from rbsm_opt.rental.utility import Consumption, Term
+from rbsm_opt.rental.utility import Consumption, QualityTerm
 from rbsm_opt.words import counted
 
 
 @dataclass(frozen=True)
-class Group:
+class TasteGroup:
     """Households with tastes of their own: a weight on each attribute's part of quality."""
 
     name: str
@@ -27,7 +27,7 @@ class Group:
 
 
 @dataclass(frozen=True)
-class Supply:
+class SupplySteps:
     """Steps of marginal cost, which make a convex cost function for each category (Assumption B)."""
 
     category: Array
@@ -38,15 +38,16 @@ class Supply:
 @dataclass(frozen=True)
 class RentalData:
     categories: Categories
-    terms: tuple[Term, ...]
+    terms: tuple[QualityTerm, ...]
     consumption: Consumption
     incomes: Incomes
     parameters: Mapping[str, Parameter]
     households: int
     outside: float | None = None
-    groups: tuple[Group, ...] = ()
-    costs: Supply | None = None
+    groups: tuple[TasteGroup, ...] = ()
+    costs: SupplySteps | None = None
     listings: Listings | None = None
+    warnings: tuple[str, ...] = ()  # about the input
 
     @property
     def stated(self) -> dict[str, Any]:
@@ -54,9 +55,9 @@ class RentalData:
         return {name: parameter.value for name, parameter in self.parameters.items()}
 
     @property
-    def populations(self) -> tuple[Group, ...]:
+    def populations(self) -> tuple[TasteGroup, ...]:
         """The groups, or all households as one."""
-        return self.groups or (Group("", self.households, {}),)
+        return self.groups or (TasteGroup("", self.households, {}),)
 
     @property
     def beyond_estimation(self) -> str | None:
@@ -72,6 +73,17 @@ class RentalData:
     def __str__(self) -> str:
         categories = counted(len(self.categories.index), "category", "categories")
         return f"{counted(self.households, 'household')} in {categories}"
+
+    def account(self) -> list[str]:
+        """What became of the listings, and how their columns were read."""
+        if self.listings is None:
+            return []
+        kinds: dict[bool, list[str]] = {False: [], True: []}
+        for name in self.categories.attributes:
+            kinds[self.categories.has_labels(name)].append(name)
+        ways = {"quantities, each with a slope": kinds[False], "labels, each with an effect": kinds[True]}
+        read = [f"Read as {way}: {named(names, 20)}." for way, names in ways.items() if names]
+        return [str(self.listings), " ".join(read)]
 
     def values(self) -> dict[str, float]:
         """The value of every parameter, as solving needs."""
@@ -97,7 +109,7 @@ class RentalData:
     def worst(self, values: Values) -> int:
         return int(ranking(self.quality(values))[-1])
 
-    def supply(self, values: Values) -> Supply:
+    def supply(self, values: Values) -> SupplySteps:
         """Eqs. 2.3 and 2.4, unless the table `costs` says otherwise for a category.
 
         The listed units are let for the lowest rent or more, and the worst category has units to spare.
@@ -106,10 +118,10 @@ class RentalData:
         units[self.worst(values)] += self.households
         steps = np.arange(len(units)), units, np.full(len(units), values["lowest_rent"])
         if self.costs is None:
-            return Supply(*steps)
+            return SupplySteps(*steps)
         plain = ~np.isin(steps[0], self.costs.category)
         stated = self.costs.category, self.costs.units, self.costs.cost
-        return Supply(*(np.r_[ours[plain], theirs] for ours, theirs in zip(steps, stated, strict=True)))
+        return SupplySteps(*(np.r_[ours[plain], theirs] for ours, theirs in zip(steps, stated, strict=True)))
 
 
 def ranking(quality: Array) -> Array:

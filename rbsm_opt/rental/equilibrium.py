@@ -12,6 +12,14 @@ from rbsm_opt.rental import check
 from rbsm_opt.rental.data import RentalData, ranking
 from rbsm_opt.rental.parameters import Array, Values
 
+_ROUNDING = (
+    ", probably by rounding. Bring very large attributes, shifts or outside values nearer to the others."
+)
+_BUDGETS = (
+    ": a household would give all that it has for a dwelling that it does not get, so they are at best a "
+    "limit. Raise the incomes, or make the coefficients smaller."
+)
+
 
 @dataclass(frozen=True)
 class Occupancy:
@@ -58,8 +66,8 @@ def checked(data: RentalData, found: RentalEquilibrium) -> RentalEquilibrium:
         errors = check.residuals(data, prices, rents, found.occupancy[prices])
         if failed := check.failures(errors):
             raise ConvergenceError(
-                f"The {prices}imum rents fail the check ({', '.join(failed)}), probably by rounding. "
-                "Bring very large attributes, shifts or outside values nearer to the size of the rest.",
+                f"The {prices}imum rents fail the check ({', '.join(failed)})"
+                + (_BUDGETS if failed == ["budgets"] else _ROUNDING),
                 data.categories.series(rents, "rent"),
                 errors,
                 found.iterations,

@@ -1,25 +1,37 @@
-"""How well rents fit the listings (section 4.1), and the linear benchmark (section 6.2)."""
+"""How well rents fit the listings (section 4.1), and the benchmark regressions (section 6.2)."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from rbsm_opt.rental.categories import Categories
 from rbsm_opt.rental.data import RentalData
+from rbsm_opt.rental.hedonic import Dwellings
 from rbsm_opt.rental.parameters import Array
 
 
 @dataclass(frozen=True, eq=False)
 class Discrepancy:
-    """Sums of squares of the listed rents (Lemmas 4.2 and 4.3)."""
+    """Sums of squares of the listed rents (Lemmas 4.2 and 4.3).
 
-    within: float  # around the category means: the least that any rents can leave
-    between: float  # of the category means around the mean of all listings
-    by_category: pd.Series  # count (mean - rent)^2
+    Attributes
+    ----------
+    within : float
+        Around the category means: the least that any rents of categories can leave.
+    between : float
+        Of the category means around the mean of all listings.
+    by_category : pandas.Series
+        What each category's rent adds, count (mean - rent)^2.
+    """
+
+    within: float
+    between: float
+    by_category: pd.Series
 
     @property
     def theoretical(self) -> float:
@@ -51,29 +63,86 @@ def discrepancy(categories: Categories, rents: Array) -> Discrepancy:
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """Least squares of the listed rents on their categories' attributes (eq. 6.5)."""
+    """Least squares of rent or its logarithm on the attributes (eq. 6.5). See `RentalMarket.regression`.
+
+    Attributes
+    ----------
+    intercept : float
+    coefficients : pandas.Series
+        By attribute, or by 'attribute.label' against the commonest label.
+    rents : pandas.Series
+        The fitted rent of each category, in money.
+    eta : float
+        The discrepancy measure of those rents (eq. 4.4).
+    """
 
     intercept: float
-    coefficients: pd.Series  # by attribute, or by 'attribute.label' against the commonest label
+    coefficients: pd.Series
     rents: pd.Series
     eta: float
 
+    def summary(self) -> dict[str, object]:
+        return {"eta": self.eta, "intercept": self.intercept, "coefficients": self.coefficients.to_dict()}
 
-def regression(data: RentalData) -> Regression:
-    categories, columns, seen = data.categories, {}, set()
-    for term in data.terms:
-        if categories.attributes[term.attribute].dtype != object:
-            columns[term.attribute] = term.column
-        elif term.attribute in seen:  # the first label is the base
-            columns[term.coefficient] = term.column
-        seen.add(term.attribute)
-    design = np.reshape(list(columns.values()), (len(columns), len(categories.index))).T
-    intercept, slopes = least_squares(design, categories.observed()[0], categories.counts)
-    rents = intercept + design @ slopes
-    coefficients = pd.Series(slopes, list(columns), name="coefficient")
+
+def regression(data: RentalData, log: bool) -> Regression:
+    """On what `fit` sees: the categories' means or, where an attribute does not split, the listings."""
+    categories, counts = data.categories, data.categories.counts
+    commonest = {term.attribute: term for term in reversed(data.terms)}
+    terms = [term for term in data.terms if term.label is None or term is not commonest[term.attribute]]
+    if data.listings and data.listings.unsplit:
+        listed = data.listings.kept()
+        columns, observed = list(map(Dwellings(data, listed).column, terms)), listed[data.listings.rent]
+        weights, sizes = np.ones(len(observed)), counts
+    else:
+        columns, observed = [term.column for term in terms], categories.observed()[0]
+        weights, sizes = counts, np.ones_like(counts)
+    design = np.reshape(columns, (len(terms), len(observed))).T
+    intercept, slopes = least_squares(design, np.log(observed) if log else observed, weights)
+    if log and len(observed) > len(counts):
+        intercept += _smearing(np.log(observed) - intercept - design @ slopes)
+    fitted = np.exp(intercept + design @ slopes) if log else intercept + design @ slopes
+    rents = np.add.reduceat(fitted, np.cumsum(sizes) - sizes) / sizes
+    names = [term.attribute if term.label is None else term.coefficient for term in terms]
+    coefficients = pd.Series(slopes, names, name="coefficient")
     return Regression(
         intercept, coefficients, categories.series(rents, "rent"), discrepancy(categories, rents).eta
     )
+
+
+def log_linear_forecast(seen: pd.DataFrame, unseen: pd.DataFrame, rent: str, *, logs: bool) -> Array:
+    """The rents of `unseen` listings, by regressing the log rents of those `seen` on their other columns.
+
+    With `logs`, each number in turn enters by its logarithm (of 1 + x, if it can be 0) where that fits
+    better. A label that was not seen gets the mean effect, as it does in the market.
+    """
+    both, size, blocks = pd.concat([seen, unseen]).drop(columns=rent), len(seen), {}
+    target, numbers = np.log(seen[rent].to_numpy()), both.select_dtypes("number")
+    for name, column in both.items():
+        if name in numbers:
+            blocks[name] = column.to_numpy(float)
+        else:
+            dummies = (column.to_numpy()[:, None] == pd.unique(column.to_numpy()[:size])).astype(float)
+            blocks[name] = np.where(dummies.any(axis=1, keepdims=True), dummies, dummies[:size].mean(axis=0))
+
+    def fitted(blocks: dict[Any, Array]) -> tuple[float, Array]:
+        design = np.column_stack(list(blocks.values()))
+        intercept, slopes = least_squares(design[:size], target, np.ones(size))
+        found = intercept + design @ slopes
+        return float(((found[:size] - target) ** 2).sum()), found
+
+    squares, best = fitted(blocks)
+    for name in numbers if logs else ():
+        if (least := blocks[name][:size].min()) >= 0 and len(np.unique(blocks[name][:size])) > 2:
+            x = np.where(blocks[name] > 0, blocks[name], least) if least else 1 + np.maximum(blocks[name], 0)
+            if (trial := fitted(blocks | {name: np.log(x)}))[0] < squares:
+                (squares, best), blocks[name] = trial, np.log(x)
+    return np.asarray(np.exp(best[size:] + _smearing(target - best[:size])))
+
+
+def _smearing(residuals: Array) -> float:
+    """Duan's term, which turns a prediction of log rent into one of the mean rent."""
+    return float(np.log(np.mean(np.exp(residuals))))
 
 
 def least_squares(design: Array, target: Array, weights: Array) -> tuple[float, Array]:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
 from rbsm_opt.rental.parameters import Array, Parameter, Values, read_parameter
-from rbsm_opt.rental.utility import FAR
+from rbsm_opt.rental.utility import SEARCH_RANGE
 from rbsm_opt.tables import Settings, Table
 
 _KEYS = {
@@ -103,7 +103,7 @@ def read_incomes(section: Settings, table: Table | None, rent: float) -> tuple[I
     if low is not None and high is not None and low > high:
         raise section.error("low", f"the lowest income, {low:g}, is above the highest. Swap low and high.")
     scale = read_parameter(
-        section, ("income", "scale"), 1.0, guess=1.0, size=0.1, search=(1e-3, FAR), above=0
+        section, ("income", "scale"), 1.0, guess=1.0, size=0.1, search=(1e-3, SEARCH_RANGE), above=0
     )
     return Incomes(distribution, None if table is None else _brackets(table)), [*found.values(), scale]
 
@@ -111,7 +111,7 @@ def read_incomes(section: Settings, table: Table | None, rent: float) -> tuple[I
 def _parameter(section: Settings, key: str, rent: float) -> Parameter:
     if key == "sigma":
         return read_parameter(section, ("income", key), guess=0.5, size=0.25, search=(0.01, 3.0), above=0)
-    search = (rent / FAR, rent * FAR)
+    search = (rent / SEARCH_RANGE, rent * SEARCH_RANGE)
     return read_parameter(
         section, ("income", key), guess=_GUESSES[key] * rent, size=rent, search=search, above=0
     )

@@ -17,7 +17,7 @@ class InapplicableError(InputError):
     """The market may well have an equilibrium, but not the lemma's."""
 
     def __init__(self, cause: str) -> None:
-        super().__init__(f"Lemma 4.4 does not apply: {cause}. Use the formulation 'game'.")
+        super().__init__(f"Lemma 4.4 does not apply: {cause}. Use the formulation 'flow' or 'game'.")
         self.cause = cause
 
 

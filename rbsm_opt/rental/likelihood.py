@@ -17,17 +17,27 @@ DRAWS = 10_000
 
 @dataclass(frozen=True, eq=False)
 class LikelihoodRatio:
-    """The test at the 5% level. Categories whose rents do not vary take no part, and hold NaN."""
+    """The test of section 7, at the 5% level. Made by `RentalResult.likelihood_ratio`.
 
-    by_category: pd.DataFrame  # `t`, `log_ratio` and its `share` of the whole
-    null: Array  # simulated log ratios where the rents are true (Figure 7.1)
+    Attributes
+    ----------
+    by_category : pandas.DataFrame
+        `t`, `log_ratio` and its `share` of the whole. NaN where a category's rents do not vary.
+    null : numpy.ndarray
+        Simulated log ratios where the rents are true (Figure 7.1).
+    """
+
+    by_category: pd.DataFrame
+    null: Array
 
     @property
     def log_ratio(self) -> float:
+        """The logarithm of eq. 7.4: how much likelier the listings are around their own means."""
         return float(self.by_category["log_ratio"].sum())
 
     @property
     def critical_value(self) -> float:
+        """The log ratio that true rents exceed one time in twenty."""
         return float(np.quantile(self.null, 0.95))
 
     @property
@@ -37,6 +47,7 @@ class LikelihoodRatio:
 
     @property
     def rejected(self) -> bool:
+        """Whether the log ratio exceeds the critical value."""
         return self.log_ratio > self.critical_value
 
     def summary(self) -> dict[str, object]:

@@ -9,12 +9,13 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.rental.categories import Categories, holds_labels, require_column
+from rbsm_opt.rental.attributes import holds_labels, require_column
+from rbsm_opt.rental.categories import Categories
 from rbsm_opt.rental.parameters import Array, named
 from rbsm_opt.tables import Settings, Table, column_key
 
 SETTINGS = ("rent", "rent_range", "min_count")
-BINNING = ("bins", "quantiles")
+BINNING = ("bins", "quantiles", "split")
 _MANY = 0.2  # the share of rows left out that earns a warning
 
 
@@ -23,10 +24,18 @@ class Listings:
     """What became of the rows."""
 
     table: Table
+    rent: str  # the name of that column
     columns: dict[str, Array]  # the rent and the attributes as they were read, for every row
-    rents: list[Array]  # of the rows that were kept, by category
+    usable: Array  # the rows with a rent and every attribute, those of thin categories included
+    rows: list[Array]  # that were kept, by category
     reasons: pd.Series  # why a row was left out, by its position
     thin: pd.Series  # the count of each category that was left out
+    unsplit: bool  # whether some attribute counts towards quality without splitting the categories
+
+    def kept(self) -> dict[str, Array]:
+        """The columns of the rows that were kept, one category after another."""
+        rows = np.concatenate(self.rows)
+        return {name: column[rows] for name, column in self.columns.items()}
 
     def left_out(self) -> pd.DataFrame:
         places = [self.table.place(row) for row in self.reasons.index]
@@ -52,8 +61,10 @@ class Listings:
             for alike in _spelt_alike(column)[:3]
         ]
         if (share := len(self.reasons) / len(self.table)) > _MANY:
+            remedy = " Give some attributes split = false, so that fewer categories are thin."
             found.append(
                 f"{share:.0%} of the listings are left out, so the rest may misrepresent the market."
+                + (remedy if 2 * self.thin.sum() > len(self.reasons) else "")
             )
         return tuple(found)
 
@@ -67,7 +78,7 @@ def _spelt_alike(labels: Array) -> list[list[str]]:
 
 
 def categorise(table: Table, settings: Settings) -> tuple[Categories, Listings]:
-    """One category for each combination of bins. Its attributes are the means over its listings."""
+    """A category for each combination of bins, with its listings' mean numbers and shares of labels."""
     attributes, least = settings.section("attributes"), settings.integer("min_count", 5, minimum=2)
     reasons = np.full(len(table), "", object)
     rent = settings.text("rent", "rent")
@@ -81,30 +92,53 @@ def categorise(table: Table, settings: Settings) -> tuple[Categories, Listings]:
             f"no listing can be used.{first} Give each its rent and attributes, with numbers free of units.",
         )
 
-    cells, labels = _cells({name: column[rows] for name, column in columns.items()}, attributes)
+    usable, splitting = rows, _splitting(attributes)
+    cells, labels = _cells({name: columns[name][rows] for name in splitting}, attributes)
     counts = np.bincount(cells)
     thick = counts >= least
     if not thick.any():
         raise table.error(
             None,
             f"none of the {len(counts):,} categories has {least} listings. "
-            "Give the attributes fewer bins or quantiles, or lower min_count.",
+            "Give the attributes fewer bins or quantiles, give some split = false, or lower min_count.",
         )
     reasons[rows[~thick[cells]]] = f"category has fewer than {least} listings"
     rows, cells = rows[thick[cells]], (np.cumsum(thick) - 1)[cells[thick[cells]]]
     groups = np.split(rows[np.argsort(cells, kind="stable")], np.cumsum(counts[thick])[:-1])
 
-    listed = [rents[group] for group in groups]
-    categories = Categories(
-        labels[thick],
-        counts[thick],
-        {name: _typical(column, groups) for name, column in columns.items()},
-        _typical(rents, groups),
-        np.array([np.std(group - group[0], ddof=1) for group in listed]),
-    )
+    typical, mixed = {name: _typical(column, groups) for name, column in columns.items()}, {}
+    for name, column in columns.items():
+        if column.dtype == object and name not in splitting:
+            codes, mixed[name] = pd.factorize(column[rows], sort=True)
+            typical[name] = np.zeros((len(groups), len(mixed[name])))
+            np.add.at(typical[name], (cells, codes), 1)
+            typical[name] /= counts[thick, None]
+    deviations = np.array([np.std(rents[group] - rents[group[0]], ddof=1) for group in groups])
+    categories = Categories(labels[thick], counts[thick], typical, _typical(rents, groups), deviations, mixed)
     lost = np.flatnonzero(reasons != "")
-    thin = pd.Series(counts[~thick], labels[~thick], name="count")
-    return categories, Listings(table, {rent: rents, **columns}, listed, pd.Series(reasons[lost], lost), thin)
+    left_out, thin = pd.Series(reasons[lost], lost), pd.Series(counts[~thick], labels[~thick], name="count")
+    unsplit = len(splitting) < len(columns)
+    return categories, Listings(
+        table, rent, {rent: rents, **columns}, usable, groups, left_out, thin, unsplit
+    )
+
+
+def _splitting(attributes: Settings) -> list[str]:
+    """The attributes whose bins make the categories."""
+    names = []
+    for name in attributes:
+        section = attributes.section(name)
+        if section.flag("split", True):
+            names.append(name)
+        elif "bins" in section or "quantiles" in section:
+            raise section.error("split", f"'{name}' does not split, so it has no bins. Remove one setting.")
+    if not names:
+        raise attributes.error(
+            None,
+            "no attribute splits the listings, so there are no categories to compete. Let the one that "
+            "matters most split, as in size = { quantiles = 10 }.",
+        )
+    return names
 
 
 def _leave_out(reasons: Array, rows: Array, reason: str) -> None:

@@ -12,10 +12,15 @@ import pandas as pd
 from rbsm_opt.core import Result
 from rbsm_opt.errors import InputError
 from rbsm_opt.rental import solving, what_if
+from rbsm_opt.rental.anchor import ANCHORS, UTILITY, utility_anchor
+from rbsm_opt.rental.data import RentalData
 from rbsm_opt.rental.estimation import fitting
+from rbsm_opt.rental.estimation.cross_validation import CrossValidation, cross_validate
 from rbsm_opt.rental.estimation.estimate import Estimate
+from rbsm_opt.rental.formulations import FORMULATIONS, suited
 from rbsm_opt.rental.goodness import Regression, regression
 from rbsm_opt.rental.listings import Listings
+from rbsm_opt.rental.prediction import Prediction, Source
 from rbsm_opt.rental.reading import SETTINGS, TABLES, read
 from rbsm_opt.rental.result import RentalResult
 from rbsm_opt.tables import Folder, Settings, Table
@@ -26,13 +31,62 @@ if TYPE_CHECKING:
 
 
 class RentalMarket(DeclaredMarket):
-    """Households who differ in income each rent one dwelling, for h_k + g(income - rent).
+    """Households who differ in income each rent one dwelling, for the utility h_k + g(income - rent).
 
-    The arguments are the tables and settings of a model folder. Give either `categories` or `listings`.
+    h_k is the quality of category k, a sum of terms in its attributes, and g is the utility of the money that
+    is left. The arguments are the tables and settings of a model folder, which docs/rental.md describes in
+    full. A number that `fit` is to estimate is written "free".
+
+    Parameters
+    ----------
+    attributes : mapping
+        For each column that counts towards quality, its term and its bins: `{"size": {"quantiles": 8}}`.
+    categories : pandas.DataFrame, optional
+        `category`, `count` and the attributes, and for `fit` the `mean` and `sd` of the rents.
+    listings : pandas.DataFrame, optional
+        In place of `categories`: a row for each dwelling, with its rent and attributes.
+    incomes : pandas.DataFrame, optional
+        Observed `income`, or brackets from `low` to `high`, with an optional `count`.
+    tastes : pandas.DataFrame, optional
+        `group`, its `share` of households, and its weight on any attribute.
+    costs : pandas.DataFrame, optional
+        `category`, `units` and `cost`: landlords' steps of marginal cost.
+    shares : pandas.DataFrame, optional
+        `category`, `attribute`, `label` and `share`, for categories that mix an attribute's labels.
+    income : mapping, optional
+        The distribution of incomes, in the money and period of the rents. Needed without `incomes`.
+    utility : mapping, optional
+        g: its `form` is "power", "log" or "linear". By default it is the square root.
+    lowest_rent : float, str or mapping, optional
+        The rent of the worst category. Free by default.
+    households : int, optional
+        By default, one for each dwelling.
+    outside : float, optional
+        The quality of not renting. By default everybody rents.
+    rent : str, optional
+        The listings' column of rents, "rent" by default.
+    rent_range : pair of floats, optional
+        The lowest and the highest rent of a listing that is used.
+    min_count : int, optional
+        A category with fewer listings is left out. 5 by default.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> flats = pd.DataFrame({"category": ["large", "small"], "size": [60, 40], "count": [2, 2]})
+    >>> market = RentalMarket(
+    ...     categories=flats,
+    ...     attributes={"size": {"coefficient": 0.05}},
+    ...     income={"low": 100, "high": 400},
+    ...     lowest_rent=11,
+    ... )
+    >>> market.solve().rents.round(6).to_dict()
+    {'large': 44.0, 'small': 11.0}
     """
 
     kind = "rental"
-    formulations = tuple(solving.FORMULATIONS)
+    formulations = tuple(FORMULATIONS)
+    _before: tuple[RentalData, str] | None = None  # the market that `what_if` began with, and the anchor
 
     def __init__(
         self,
@@ -43,6 +97,7 @@ class RentalMarket(DeclaredMarket):
         incomes: pd.DataFrame | None = None,
         tastes: pd.DataFrame | None = None,
         costs: pd.DataFrame | None = None,
+        shares: pd.DataFrame | None = None,
         income: Mapping[str, Any] | None = None,
         utility: Mapping[str, Any] | None = None,
         lowest_rent: float | str | Mapping[str, Any] | None = None,
@@ -116,13 +171,20 @@ class RentalMarket(DeclaredMarket):
     def replace(self, **changes: Any) -> Self:
         """A new market with these tables or settings replaced. None removes an optional one."""
         tables, settings = self._divided(changes, TABLES, SETTINGS)
+        if tables.get("listings") is not None:  # what was counted from the old ones goes with them
+            tables.setdefault("shares", None)
+            if self._data.households == self._data.categories.counts.sum():
+                settings.setdefault("households", None)
         market = type(self).__new__(type(self))
         market._read({**self._tables, **tables}, Settings.of(self.settings | settings, "settings"))
         return market
 
-    def _summarised(self, categories: pd.DataFrame, settings: Mapping[str, Any]) -> Self:
+    def _summarised(
+        self, categories: pd.DataFrame, shares: pd.DataFrame | None, settings: Mapping[str, Any]
+    ) -> Self:
         """A new market with these categories and only these settings, and with the other tables."""
-        return self.replace(listings=None, categories=categories, **dict.fromkeys(SETTINGS) | dict(settings))
+        only = dict.fromkeys(SETTINGS) | dict(settings)
+        return self.replace(listings=None, categories=categories, shares=shares, **only)
 
     def what_if(
         self,
@@ -130,42 +192,110 @@ class RentalMarket(DeclaredMarket):
         extra_units: what_if.ByCategory | None = None,
         attributes: Mapping[str, what_if.Change] | None = None,
         income_factor: float = 1.0,
+        new_categories: pd.DataFrame | Table | None = None,
+        anchor: str = "lowest-rent",
     ) -> Self:
-        """A new market for the same households, with more units, other attributes or scaled incomes.
+        """A new market for the same households, with other dwellings or scaled incomes.
 
-        An attribute is given new values by category, or a function from its Series to a new one.
+        Its result compares the rents with this market's (`changes`), and warns if the anchor decides much of
+        it.
+
+        Parameters
+        ----------
+        extra_units : mapping or pandas.Series, optional
+            Units to add, by category. A negative number takes some away.
+        attributes : mapping, optional
+            For each attribute, new values by category, or a function from its Series to a new one.
+        income_factor : float
+            Multiplies every income.
+        new_categories : pandas.DataFrame, optional
+            `category`, `count` and the attributes of dwellings of a kind that the market lacks.
+        anchor : {"lowest-rent", "utility"}
+            What fixes the level of rents. With "lowest-rent", the paper's, the worst category that is let
+            keeps that rent. With "utility" the poorest fifth of households gain nothing, in the median, over
+            their old homes at their old rents; that does not hang on a few listings.
+
+        Returns
+        -------
+        RentalMarket
+            Changes may be chained. All are then measured from the first market.
+
+        Examples
+        --------
+        >>> import rbsm_opt as rb
+        >>> more = rb.load("models/tokyo").what_if(extra_units={"Mitaka 25-45": 500}, anchor="utility")
+        >>> bool(more.solve().changes.loc["Mitaka 25-45", "change"] < 0)
+        True
         """
-        return self._summarised(
-            *what_if.changed(self._data, self.settings, extra_units, attributes, income_factor)
+        options = Settings.of({"income_factor": income_factor, "anchor": anchor}, "what_if")
+        before, anchor = (
+            self._before[0] if self._before else self._data,
+            options.text("anchor", choices=ANCHORS),
         )
+        settings = what_if.changed_settings(
+            self._data, self.settings, options.number("income_factor", above=0)
+        )
+        stock = what_if.changed_stock(self._data, extra_units, attributes, new_categories)
+        lowest = before.parameters["lowest_rent"]
+        lowest.write(settings, before.values()["lowest_rent"])
+        market = self._summarised(*stock, settings)
+        if anchor == UTILITY:
+            market = market.replace(lowest_rent=utility_anchor(before, market._data)[0])
+        market._before = before, anchor
+        return market
 
-    def check(self) -> solving.Verdict:
+    def check(self) -> solving.RentalVerdict:
         """Whether an equilibrium exists or, while parameters lack values, whether `fit` has a start."""
         return solving.verdict(self, self._data)
 
     def solve(  # type: ignore[override]
         self, formulation: str = "auto", *, prices: str = "both", max_iterations: int | None = None
     ) -> RentalResult:
-        """The checked equilibria with the lowest rents ("min"), the highest ("max") or "both".
+        """The equilibrium rents, and who lives where.
 
-        "auto" is "lemma" where the conditions of Lemma 4.4 hold. Elsewhere it is "game", and says so.
+        Parameters
+        ----------
+        formulation : {"auto", "lemma", "flow", "game"}
+            "auto" is "lemma" where the conditions of Lemma 4.4 hold. Elsewhere it is "flow", or "game" for up
+            to 50 households and where the flow fails, and the printout says why.
+        prices : {"both", "min", "max"}
+            The lowest rents that are an equilibrium, the highest, or both.
+        max_iterations : int, optional
+            Give up after this many.
+
+        Returns
+        -------
+        RentalResult
+            It has passed a check that shares no equation with the solvers.
         """
         options = {"formulation": formulation, "prices": prices, "max_iterations": max_iterations}
         return solving.solve(self, self._data, Settings.of(options, "solve"))
 
     def to_assignment(self) -> AssignmentMarket:
         """The same market with a buyer for each income and group, and a good for each step of costs."""
-        from rbsm_opt.rental.conversion import Conversion
+        from rbsm_opt.rental.conversion import AssignmentForm
 
-        return Conversion(self._data, self._data.values()).market
+        return AssignmentForm(self._data, self._data.values()).market
 
-    def regression(self) -> Regression:
-        """The linear benchmark of section 6.2."""
-        return regression(self._data)
+    def regression(self, *, log: bool = False) -> Regression:
+        """The benchmark of section 6.2: least squares on the same attributes.
+
+        Parameters
+        ----------
+        log : bool
+            Explain the logarithm of rent, not rent itself.
+
+        Returns
+        -------
+        Regression
+            Of the categories' mean rents, weighted by their counts. Where some attribute has `split = false`,
+            it is of the listings' own rents, as `fit` then is.
+        """
+        return regression(self._data, log)
 
     def fit(
         self,
-        method: str = "ipopt",
+        method: str = "auto",
         *,
         starts: int | None = None,
         bootstrap: int | None = None,
@@ -176,20 +306,104 @@ class RentalMarket(DeclaredMarket):
     ) -> Estimate:
         """The free parameters whose maximum rents come closest to the listings (Definition 4.1).
 
-        The method is "ipopt" or "grid", from 8 `starts` by default, or "ex-post" for Theorem 6.1.
-        `bootstrap` is the number of resamples behind the intervals. `solver_options` and `log` are IPOPT's.
+        Parameters
+        ----------
+        method : {"auto", "ipopt", "gauss-newton", "grid", "ex-post"}
+            "auto" is "ipopt", or "gauss-newton" where some attribute has `split = false` and so every listing
+            is fitted. "grid" is the paper's search. "ex-post" gives each category a quality (Theorem 6.1).
+        starts : int, optional
+            The number of points that the search explores from, 8 by default.
+        bootstrap : int, optional
+            The number of resamples behind 95% intervals, at least 20.
+        seed : int
+            Of the starts, the resamples and the likelihood ratio test.
+        max_iterations : int, optional
+            Give up after this many.
+        solver_options : mapping, optional
+            IPOPT's own options.
+        log : bool
+            Show IPOPT's log.
+
+        Returns
+        -------
+        Estimate
+            A local minimum. Its `market` is the fitted market.
+
+        Examples
+        --------
+        >>> import rbsm_opt as rb
+        >>> rb.load("models/tokyo").fit(starts=1).parameters.round(2).to_dict()
+        {'time.coefficient': -2.17, 'size.coefficient': 4.01}
         """
         search = {"starts": starts, "bootstrap": bootstrap, "max_iterations": max_iterations}
         of_ipopt = {"solver_options": solver_options, "log": log or None}
         return fitting.fit(self, Settings.of({"method": method, "seed": seed, **search, **of_ipopt}, "fit"))
 
+    def predict(self, listings: Source) -> Prediction:
+        """The rents of listings that the market has not seen, inside its categories or outside them.
+
+        Each listing gets a quality from its own attributes. Its rent is interpolated between the maximum
+        rents of the categories next above and below it in quality.
+
+        Parameters
+        ----------
+        listings : pandas.DataFrame or path
+            A row for each dwelling, and a column for each attribute. Other columns are carried along.
+
+        Returns
+        -------
+        Prediction
+            `rents` has one for each listing, in order. `table` adds the caveats.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import rbsm_opt as rb
+        >>> flats = pd.DataFrame({"time": [31, 40], "size": [35, 50]})
+        >>> rb.load("models/tokyo").predict(flats).rents.round().tolist()
+        [101.0, 120.0]
+        """
+        return self.solve(prices="max").predict(listings)
+
+    def cross_validate(
+        self,
+        folds: int = 5,
+        *,
+        method: str = "auto",
+        starts: int | None = None,
+        seed: int = 0,
+        max_iterations: int | None = None,
+    ) -> CrossValidation:
+        """The error on listings that the fit has not seen, beside that of log-linear regression.
+
+        The listings are dealt at random into folds. Each fold is predicted by a model that is binned and
+        fitted on the others alone. Listings of thin categories are scored too, and the regressions learn from
+        them.
+
+        Parameters
+        ----------
+        folds : int
+            At least 2.
+        method, starts, max_iterations
+            As in `fit`.
+        seed : int
+            Of the folds and the starts.
+
+        Returns
+        -------
+        CrossValidation
+            `errors` by model, and the held-out `predictions`.
+        """
+        search = {"method": method, "starts": starts, "max_iterations": max_iterations}
+        return cross_validate(self, Settings.of({"folds": folds, "seed": seed}, "cross_validate"), search)
+
     def rivals(self) -> dict[str, Callable[[], Result]]:
-        """What `compare` runs: both methods of `fit` if there is something to fit, else both formulations."""
+        """What `compare` runs: two methods of `fit` if there is something to fit, else the formulations."""
         data = self._data
         free = any(parameter.bounds for parameter in data.parameters.values())
         if free and data.beyond_estimation is None:
-            return {method: partial(self.fit, method) for method in ("ipopt", "grid")}
-        return {name: partial(self.solve, name) for name in self.formulations}
+            return {method: partial(self.fit, method) for method in fitting.methods(data)}
+        return {name: partial(self.solve, name) for name in suited(data)}
 
     def __repr__(self) -> str:
         return f"<RentalMarket: {self._data}>"

@@ -9,12 +9,20 @@ from typing import Any
 import numpy as np
 
 from rbsm_opt.rental import listings
+from rbsm_opt.rental.attributes import RESERVED, code_warning
 from rbsm_opt.rental.categories import Categories, read_categories
-from rbsm_opt.rental.data import Group, RentalData, Supply
+from rbsm_opt.rental.data import RentalData, SupplySteps, TasteGroup
 from rbsm_opt.rental.incomes import read_incomes
 from rbsm_opt.rental.parameters import FREE, Parameter, Values, read_parameter
-from rbsm_opt.rental.utility import CURVE, FAR, Term, read_consumption, read_label_terms, read_number_term
-from rbsm_opt.tables import Settings, Table
+from rbsm_opt.rental.utility import (
+    CURVE,
+    SEARCH_RANGE,
+    QualityTerm,
+    read_consumption,
+    read_label_terms,
+    read_number_term,
+)
+from rbsm_opt.tables import Settings, Table, column_key
 
 TABLES = {  # with their columns of labels
     "categories": ("category",),
@@ -22,6 +30,7 @@ TABLES = {  # with their columns of labels
     "incomes": (),
     "tastes": ("group",),
     "costs": ("category",),
+    "shares": ("category", "attribute", "label"),
 }
 SETTINGS = ("lowest_rent", "households", "outside", *listings.SETTINGS, "utility", "income", "attributes")
 MOST_CATEGORIES = 5000  # the check compares each with every other
@@ -34,15 +43,15 @@ def read(tables: Mapping[str, Table], settings: Settings) -> RentalData:
         raise settings.error(
             "attributes",
             f"there are {len(categories.index):,} categories, but the limit is {MOST_CATEGORIES:,}. "
-            "Give the attributes fewer bins or quantiles.",
+            "Give the attributes fewer bins or quantiles, or give some split = false.",
         )
     rents = np.ones(1) if categories.means is None else categories.means
     rent = float(np.median(rents))
-    search = (float(rents.min()) / FAR, float(rents.max()))
+    search = (float(rents.min()) / SEARCH_RANGE, float(rents.max()))
     lowest = read_parameter(
         settings, ("lowest_rent",), FREE, guess=rents.min(), size=rents.min() / 4, search=search, minimum=0
     )
-    terms, of_quality = _terms(settings.section("attributes"), categories)
+    terms, of_quality, warnings = _terms(settings.section("attributes"), categories, rows)
     consumption, of_consumption = read_consumption(settings.section("utility"), rent)
     incomes, of_incomes = read_incomes(settings.section("income"), tables.get("incomes"), rent)
     households = settings.integer("households", int(categories.counts.sum()), minimum=1, maximum=1e15)
@@ -57,6 +66,7 @@ def read(tables: Mapping[str, Table], settings: Settings) -> RentalData:
         _groups(tables["tastes"], categories, households) if "tastes" in tables else (),
         _costs(tables["costs"], categories) if "costs" in tables else None,
         rows,
+        (*(rows.warnings if rows else ()), *warnings),
     )
 
 
@@ -72,9 +82,14 @@ def _categories(
             "attributes", "there are no attributes. Add a section such as [attributes.size] for each column."
         )
     for name in attributes:
+        if column_key(name) in RESERVED:
+            raise attributes.error(name, f"an attribute cannot be called '{name}'. Rename its column.")
         section = attributes.section(name)
-        section.only("effects", *(() if "effects" in section else ("coefficient", *CURVE, *listings.BINNING)))
+        of_numbers = ("coefficient", *CURVE, *listings.BINNING)
+        section.only("effects", *(("split",) if "effects" in section else of_numbers))
     if "listings" in tables:
+        if "shares" in tables:
+            raise tables["shares"].error(None, "shares go with categories, not with listings. Remove it.")
         return listings.categorise(tables["listings"], settings)
     for section in (settings, *map(attributes.section, attributes)):
         for key in section:
@@ -82,23 +97,28 @@ def _categories(
                 raise section.error(
                     key, f"{key} applies to listings, but this market has categories. Remove it."
                 )
-    return read_categories(tables["categories"], attributes), None
+    return read_categories(tables["categories"], attributes, tables.get("shares")), None
 
 
-def _terms(attributes: Settings, categories: Categories) -> tuple[list[Term], list[Parameter]]:
-    terms, parameters = [], []
+def _terms(
+    attributes: Settings, categories: Categories, rows: listings.Listings | None
+) -> tuple[list[QualityTerm], list[Parameter], list[str]]:
+    """With their parameters, and the warnings of codes that are read as quantities."""
+    terms, parameters, warnings = [], [], []
+    listed = rows.kept() if rows else categories.attributes
     for name, column in categories.attributes.items():
         section = attributes.section(name)
-        if column.dtype == object:
-            own_terms, own_parameters = read_label_terms(section, name, column, categories.counts)
+        if categories.has_labels(name):
+            own = read_label_terms(section, name, categories.label_shares(name), categories.counts)
         else:
-            own_terms, own_parameters = read_number_term(section, name, column)
-        terms += own_terms
-        parameters += own_parameters
-    return terms, parameters
+            own = read_number_term(section, name, column, listed[name] if rows and rows.unsplit else column)
+            warnings.append(code_warning(section, name, listed[name]))
+        terms += own[0]
+        parameters += own[1]
+    return terms, parameters, [warning for warning in warnings if warning]
 
 
-def _groups(table: Table, categories: Categories, households: int) -> tuple[Group, ...]:
+def _groups(table: Table, categories: Categories, households: int) -> tuple[TasteGroup, ...]:
     table.only("group", "share", *categories.attributes)
     names, shares = table.index("group"), table.numbers("share", minimum=0)
     if abs(shares.sum() - 1) > 1e-6:
@@ -106,20 +126,23 @@ def _groups(table: Table, categories: Categories, households: int) -> tuple[Grou
     sizes = np.diff(np.rint(households * np.cumsum(shares) / shares.sum()), prepend=0)
     weights = {name: table.numbers(name, default=1.0) for name in categories.attributes}
     return tuple(
-        Group(name, int(sizes[row]), {attribute: column[row] for attribute, column in weights.items()})
+        TasteGroup(name, int(sizes[row]), {attribute: column[row] for attribute, column in weights.items()})
         for row, name in enumerate(names)
         if sizes[row]
     )
 
 
-def _costs(table: Table, categories: Categories) -> Supply:
+def _costs(table: Table, categories: Categories) -> SupplySteps:
     table.only("category", "units", "cost")
     units = table.numbers("units", minimum=1, maximum=1e12, whole=True).astype(np.int64)
-    return Supply(table.positions("category", categories.index), units, table.numbers("cost", minimum=0))
+    return SupplySteps(table.positions("category", categories.index), units, table.numbers("cost", minimum=0))
 
 
 def summarised_settings(data: RentalData, settings: dict[str, Any], values: Values) -> dict[str, Any]:
-    """The settings of the same market with categories in place of listings, and with these values."""
+    """The settings of the same market with categories in place of listings, and with these values.
+
+    They state the households, so that a change in a category's count is a change in supply alone.
+    """
     settings = {key: value for key, value in deepcopy(settings).items() if key not in listings.SETTINGS}
     for section in settings["attributes"].values():
         for key in listings.BINNING:
@@ -127,4 +150,4 @@ def summarised_settings(data: RentalData, settings: dict[str, Any], values: Valu
     for name, parameter in data.parameters.items():
         if values[name] is not None:
             parameter.write(settings, values[name])
-    return settings
+    return settings | {"households": data.households}

@@ -12,10 +12,12 @@ import pandas as pd
 from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.errors import InputError
 from rbsm_opt.rental import sampling
+from rbsm_opt.rental.anchor import RentChange
 from rbsm_opt.rental.data import RentalData
 from rbsm_opt.rental.equilibrium import RentalEquilibrium
 from rbsm_opt.rental.goodness import Discrepancy, discrepancy
 from rbsm_opt.rental.likelihood import DRAWS, LikelihoodRatio, likelihood_ratio
+from rbsm_opt.rental.prediction import Prediction, Source, predict
 from rbsm_opt.words import counted
 
 if TYPE_CHECKING:
@@ -24,7 +26,21 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RentalResult(Result):
-    """Made by `RentalMarket.solve`. Every table is a fresh copy, in the order of the categories."""
+    """The rents of a rental market, and who lives where. Made by `RentalMarket.solve`.
+
+    Every table is a fresh copy, in the order of the categories.
+
+    Attributes
+    ----------
+    market : RentalMarket
+        The market that was solved.
+    run : Run
+        The formulation, its iterations and its time.
+    residual : float
+        The largest error that the check found, as a share of the rent concerned.
+    warnings : tuple of str
+        Of the input, and of rents that hang on the anchor.
+    """
 
     market: RentalMarket
     run: Run
@@ -32,7 +48,8 @@ class RentalResult(Result):
     warnings: tuple[str, ...]
     _data: RentalData
     _found: RentalEquilibrium
-    _remarks: tuple[str, ...] = ()  # on how the formulation was chosen
+    _notes: tuple[str, ...] = ()  # on how the formulation was chosen, and on a change
+    _change: RentChange | None = None
 
     @property
     def prices(self) -> pd.DataFrame:
@@ -60,6 +77,16 @@ class RentalResult(Result):
         return self._found.occupancy[self._extreme].frame(self._data)
 
     @property
+    def changes(self) -> pd.DataFrame:
+        """After `what_if`: `households` and `rent`, each also `_before`, and the `change` in rent.
+
+        A category that stands empty has no rent here.
+        """
+        if self._change is None or self._change.table is None:
+            raise InputError("There is no earlier equilibrium to compare with. Make the market with what_if.")
+        return self._change.table.copy()
+
+    @property
     def discrepancy(self) -> Discrepancy:
         """The decomposition of the listings' squares around `rents`."""
         return discrepancy(self._data.categories, self.rents.to_numpy())
@@ -69,18 +96,61 @@ class RentalResult(Result):
         """The discrepancy measure of eq. 4.4."""
         return self.discrepancy.eta
 
+    def predict(self, listings: Source) -> Prediction:
+        """The rents of listings, interpolated over quality from `rents`. See `RentalMarket.predict`."""
+        return predict(self, self._data, listings)
+
     def likelihood_ratio(self, *, draws: int = DRAWS, seed: int = 0) -> LikelihoodRatio:
-        """The test of section 7, that `rents` are the true means of the listings."""
+        """The test of section 7, that `rents` are the true means of the listings.
+
+        Parameters
+        ----------
+        draws : int
+            The size of the simulation that gives the critical value.
+        seed : int
+
+        Returns
+        -------
+        LikelihoodRatio
+        """
         return likelihood_ratio(self._data.categories, self.rents.to_numpy(), draws, seed)
 
     def simulate(self, *, sd: float | None = None, seed: int = 0) -> pd.DataFrame:
-        """A listing for each unit, with a normal error around `rents`: of `sd`, or of its category's own."""
+        """A listing for each unit, at its category's rent plus a normal error.
+
+        Parameters
+        ----------
+        sd : float, optional
+            The standard deviation of the error. By default each category's own `sd`.
+        seed : int
+
+        Returns
+        -------
+        pandas.DataFrame
+            `category`, the attributes and `rent`. Where a category mixes labels, they are dealt by their
+            shares.
+        """
         return sampling.simulate(self._data, self.rents.to_numpy(), sd, seed)
 
     def sampling_experiment(
         self, sizes: Sequence[int] = (1, 10, 25, 100), *, sd: float | None = None, seed: int = 0
     ) -> pd.DataFrame:
-        """How far from equilibrium households are when each averages n listings, for each n in `sizes`."""
+        """How far from equilibrium households are when each judges a category by the mean of n listings.
+
+        Parameters
+        ----------
+        sizes : sequence of int
+            The values of n.
+        sd : float, optional
+            The standard deviation of listed rents. By default each category's own `sd`.
+        seed : int
+
+        Returns
+        -------
+        pandas.DataFrame
+            By n: `epsilon` (Theorem 3.1), the shares `moved` and in `excess_demand`, `mean_loss` and
+            `largest_loss`.
+        """
         if self.run.formulation != "lemma":
             raise InputError(
                 "The sampling experiment needs the equilibrium of Lemma 4.4. Solve with 'lemma'."
@@ -94,22 +164,30 @@ class RentalResult(Result):
             size += f" {unhoused:,} do not rent."
         if data.categories.means is not None:
             size += f" Against the listings, eta is {self.eta:.4f}."
+        shown = self.prices.dropna(axis=1)
+        if self._change is not None and self._change.table is not None:
+            shown = self.changes[["rent_before", "rent", "change", "households"]]
         return Overview(
             "Equilibrium found",
             f"{run.formulation}, {run.solver}, {counted(run.iterations, 'iteration')}, {run.seconds:.2g} s",
             f"Largest residual {self.residual:.0e}.",
-            [size, *self._remarks, *([str(data.listings)] if data.listings else [])],
-            self.prices.dropna(axis=1).to_string(
-                max_rows=30, index_names=False, float_format="{:,.2f}".format
-            ),
+            [size, *self._notes, *data.account()],
+            shown.to_string(max_rows=30, na_rep="-", index_names=False, float_format="{:,.2f}".format),
         )
 
     def tables(self) -> dict[str, pd.DataFrame]:
+        compared = self._change is not None and self._change.table is not None
         return {
+            **({"changes": self.changes.reset_index()} if compared else {}),
             "prices": self.prices.reset_index(),
             "occupancy": self.occupancy.join(self.quality).reset_index(),
             **(self._data.listings.tables() if self._data.listings else {}),
         }
+
+    def files(self) -> dict[str, Any]:
+        """After `what_if`, these include the changed market as `model/`."""
+        model = {} if self._change is None else self.market.files()
+        return super().files() | {f"model/{name}": content for name, content in model.items()}
 
     def summary(self) -> dict[str, Any]:
         return {
@@ -117,6 +195,11 @@ class RentalResult(Result):
             "kind": "rental",
             "prices": list(self._found.rents),
             "residuals": self._found.residuals,
+            **(
+                {"anchor": self._change.anchor, "mean_rent_change": self._change.means}
+                if self._change
+                else {}
+            ),
             **({} if self._data.categories.means is None else self.discrepancy.summary()),
         }
 

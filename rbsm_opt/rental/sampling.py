@@ -24,8 +24,12 @@ def simulate(data: RentalData, rents: Array, sd: float | None, seed: int) -> pd.
     random = np.random.default_rng(options.integer("seed", minimum=0))
     categories, deviations = data.categories, _deviations(data, options)
     rows = np.repeat(np.arange(len(rents)), categories.counts)
-    attributes = {name: column[rows] for name, column in categories.attributes.items()}
+    attributes = {name: x[rows] for name, x in categories.attributes.items() if name not in categories.mixed}
     listed = random.normal(rents[rows], deviations[rows])
+    for name, labels in categories.mixed.items():
+        ends = np.cumsum(categories.attributes[name], axis=1)
+        counts = np.diff(np.rint(categories.counts[:, None] * ends / ends[:, -1:]), prepend=0).astype(int)
+        attributes[name] = np.concatenate([random.permutation(np.repeat(labels, own)) for own in counts])
     return pd.DataFrame({"category": categories.index[rows], **attributes, "rent": listed})
 
 

@@ -1,6 +1,6 @@
 """Utility h_k + g(income - rent) of eq. 4.7, in the families of eqs. 5.6 and 6.1.
 
-`Term.shape` and `Consumption.utility` take numbers, arrays and Pyomo expressions alike.
+`QualityTerm.shape` and `Consumption.utility` take numbers, arrays and Pyomo expressions alike.
 """
 
 from __future__ import annotations
@@ -17,19 +17,20 @@ from rbsm_opt.rental.parameters import FREE, Array, Parameter, Values, read_para
 from rbsm_opt.tables import Settings
 
 CURVE = ("exponent", "shift", "limit")
-FAR = 100.0  # a free shift is sought up to this many times the size of what it shifts
+SEARCH_RANGE = 100.0  # a free shift is sought up to this many times the size of what it shifts
 
 
 @dataclass(frozen=True)
-class Term:
+class QualityTerm:
     """One part of quality: coefficient (offset + sign x)^exponent. The texts are parameters' names."""
 
     attribute: str
-    column: Array  # x by category; for the effect of a label, 1 where it applies
+    column: Array  # x by category; for the effect of a label, the share of dwellings that have it
     coefficient: str
     offset: str | None = None
     exponent: str | None = None
     sign: float = 1.0
+    label: str | None = None
 
     def shape(self, values: Values, x: Any) -> Any:
         """The term without its coefficient."""
@@ -98,20 +99,25 @@ def read_consumption(section: Settings, rent: float) -> tuple[Consumption, list[
             above=0,
             maximum=1,
         ),
-        read_parameter(section, ("utility", "shift"), 0.0, size=rent, search=(-FAR * rent, FAR * rent)),
+        read_parameter(
+            section, ("utility", "shift"), 0.0, size=rent, search=(-SEARCH_RANGE * rent, SEARCH_RANGE * rent)
+        ),
     ]
 
 
-def read_number_term(section: Settings, name: str, column: Array) -> tuple[list[Term], list[Parameter]]:
+def read_number_term(
+    section: Settings, name: str, column: Array, extent: Array
+) -> tuple[list[QualityTerm], list[Parameter]]:
+    """A curve must be defined at every value in `extent`."""
     path = ("attributes", name)
     coefficient = read_parameter(section, (*path, "coefficient"), FREE)
     if not any(key in section for key in CURVE):
-        return [Term(name, column, coefficient.name)], [coefficient]
+        return [QualityTerm(name, column, coefficient.name)], [coefficient]
     if "shift" in section and "limit" in section:
         raise section.error("limit", f"'{name}' has both a shift and a limit. Keep one of them.")
     key, sign = ("limit", -1.0) if "limit" in section else ("shift", 1.0)
-    least, span = float((-sign * column).max()), float(np.ptp(column)) or 1.0
-    search = (least + 1e-3 * span, least + FAR * span)
+    least, span = float((-sign * extent).max()), float(np.ptp(extent)) or 1.0
+    search = (least + 1e-3 * span, least + SEARCH_RANGE * span)
     offset = read_parameter(section, (*path, key), 0.0, guess=least + span, size=span, search=search)
     exponent = read_parameter(
         section, (*path, "exponent"), 1.0, guess=1.0, size=0.5, search=(0.01, 5.0), minimum=-10, maximum=10
@@ -126,15 +132,15 @@ def read_number_term(section: Settings, name: str, column: Array) -> tuple[list[
             f"{base} is raised to a power, but can be {lowest - least:g}. "
             f"Give '{name}' a {key} above {least + 0.0:g}.",
         )
-    term = Term(name, column, coefficient.name, offset.name, exponent.name, sign)
+    term = QualityTerm(name, column, coefficient.name, offset.name, exponent.name, sign)
     return [term], [coefficient, offset, exponent]
 
 
 def read_label_terms(
-    section: Settings, name: str, column: Array, counts: Array
-) -> tuple[list[Term], list[Parameter]]:
+    section: Settings, name: str, shares: pd.DataFrame, counts: Array
+) -> tuple[list[QualityTerm], list[Parameter]]:
     """One effect for each label. Unless some effect is fixed, the commonest label not named has 0."""
-    labels = pd.Series(counts).groupby(column).sum().sort_values(ascending=False, kind="stable").index
+    labels = shares.columns[np.argsort(-np.round(counts @ shares.to_numpy(), 6), kind="stable")]
     effects = (section.without("effects") if section.value("effects", FREE) == FREE else section).section(
         "effects"
     )
@@ -145,5 +151,5 @@ def read_label_terms(
     if all(parameter.bounds for parameter in found.values()):
         for label in [label for label in labels if label not in effects][:1]:
             found[label] = Parameter(found[label].path, 0.0)
-    terms = [Term(name, (column == label).astype(float), found[label].name) for label in labels]
+    terms = [QualityTerm(name, shares[label].to_numpy(), found[label].name, label=label) for label in labels]
     return terms, list(found.values())

@@ -64,6 +64,17 @@ def varied(seed, categories=5, units=4):
     )
 
 
+def hedonic_city(listings):
+    """Rent is 200 + 8 size - 2 age, 60 more in zone B and 40 less in C, with a normal error of 20."""
+    random = np.random.default_rng(0)
+    rows = pd.DataFrame({"size": random.uniform(25, 90, listings), "age": random.uniform(0, 80, listings)})
+    rows["zone"] = random.choice(list("ABC"), listings, p=[0.5, 0.3, 0.2])
+    effects = rows["zone"].map({"A": 0, "B": 60, "C": -40})
+    return rows.assign(
+        rent=200 + 8 * rows["size"] - 2 * rows["age"] + effects + random.normal(0, 20, listings)
+    )
+
+
 def from_listings(columns, attributes, **settings):
     defaults = {"income": {"low": 1000, "high": 4000}, "min_count": 2}
     return RentalMarket(listings=pd.DataFrame(columns), attributes=attributes, **defaults | settings)

@@ -13,9 +13,9 @@ from rbsm_opt import ConvergenceError
 from rbsm_opt.rental import check, lemma
 from rbsm_opt.rental.data import RentalData
 from rbsm_opt.rental.equilibrium import Occupancy
-from rbsm_opt.rental.estimation.problem import Problem
+from rbsm_opt.rental.estimation.problem import EstimationProblem
 from rbsm_opt.rental.incomes import Incomes
-from rbsm_opt.rental.utility import Consumption, Term
+from rbsm_opt.rental.utility import Consumption, QualityTerm
 from tests.rental.markets import ladder
 
 
@@ -35,7 +35,7 @@ def test_the_check_imports_nothing_of_the_package_but_types():
 @pytest.mark.parametrize(
     ("owner", "name", "fault"),
     [
-        (Term, "shape", lambda x: x * 1.001),
+        (QualityTerm, "shape", lambda x: x * 1.001),
         (RentalData, "quality", lambda quality: quality + np.array([1e-5, 0, 0])),
         (RentalData, "quality", lambda quality: quality[::-1]),
         (Incomes, "at", lambda incomes: incomes + 0.01),
@@ -137,6 +137,6 @@ def test_a_huge_rent_does_not_excuse_a_search_that_stops_short():
 
 
 def test_a_search_that_minimises_other_squares_is_caught(monkeypatch, tokyo):
-    monkeypatch.setattr(Problem, "weights", np.full(18, 1e-4))
+    monkeypatch.setattr(EstimationProblem, "weights", np.full(18, 1e-4))
     with pytest.raises(ConvergenceError, match="the checked rents leave"):
         tokyo.fit("grid", starts=1)

@@ -5,21 +5,21 @@ from __future__ import annotations
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from rbsm_opt.rental.estimation.problem import Problem
+from rbsm_opt.rental.estimation.problem import EstimationProblem
 from rbsm_opt.rental.parameters import Array, named
 
 TOLERANCE = 1e-6  # of the gain that nearby values offer
 _FLAT = 1e-4  # a joint change that moves rents this little, relative to its parts, is not identified
 
 
-def best_nearby(problem: Problem, point: Array) -> tuple[Array, float]:
+def best_nearby(problem: EstimationProblem, point: Array) -> tuple[Array, float]:
     """The best point within 1% along a parameter or the Gauss-Newton step, and the gain that it offers.
 
     The gain is the loss saved, as a share of the variation in rents or, if that is less, of 100 times the
     loss that remains. So one huge rent cannot make the misfit of all others look small.
     """
     sizes, slopes = problem.sizes(point), problem.sensitivities(point)
-    errors = np.sqrt(problem.weights) * (problem.means - problem.rents(point)[0])
+    errors = -problem.feasible_errors(point)[0]
     room = (problem.bounds - point) / sizes
     newton = lsq_linear(slopes, errors, tuple(room), method="bvls").x
     directions = np.vstack([np.eye(len(point)), -np.eye(len(point)), newton / (np.abs(newton).max() or 1.0)])
@@ -29,7 +29,7 @@ def best_nearby(problem: Problem, point: Array) -> tuple[Array, float]:
     return nearby, max(0.0, here - loss) / min(1.0, 100 * (here + close))
 
 
-def unidentified(problem: Problem, point: Array) -> Array:
+def unidentified(problem: EstimationProblem, point: Array) -> Array:
     """Whether a change in each parameter can be undone by the others, so that rents stay as they are."""
     slopes = problem.sensitivities(point)
     lengths = np.linalg.norm(slopes, axis=0)
@@ -38,14 +38,14 @@ def unidentified(problem: Problem, point: Array) -> Array:
     return np.asarray(np.linalg.norm(directions[:, strengths < _FLAT**2], axis=1) > 0.01)
 
 
-def too_many(parameters: int, categories: int) -> str:
+def too_many(parameters: int, observations: int, kind: str = "categories") -> str:
     return (
-        f"There are {parameters:,} parameters for {categories:,} categories. So many can explain any rents "
-        "(Theorem 6.1), and the fit predicts nothing. Fix some, or use more categories."
+        f"There are {parameters:,} parameters for {observations:,} {kind}. So many can explain any rents "
+        f"(Theorem 6.1), and the fit predicts nothing. Fix some, or use more {kind}."
     )
 
 
-def doubts(problem: Problem, point: Array) -> list[str]:
+def warnings(problem: EstimationProblem, point: Array) -> list[str]:
     found = []
     for side, bounds, reached in zip(
         ("lower", "upper"), problem.bounds, problem.at_bounds(point), strict=True
@@ -63,6 +63,10 @@ def doubts(problem: Problem, point: Array) -> list[str]:
         found.append(
             f"Not identified: {named(names, 12)}. Other values give the same rents, or nearly. Fix some."
         )
-    if len(point) >= len(problem.means):
-        found.append(too_many(len(point), len(problem.means)))
+    if len(point) >= (observations := len(problem.weights)):
+        found.append(
+            too_many(
+                len(point), observations, "categories" if observations == len(problem.means) else "listings"
+            )
+        )
     return found

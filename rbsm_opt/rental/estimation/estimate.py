@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from rbsm_opt.core import Overview, Result, Run
+from rbsm_opt.rental.data import RentalData
 from rbsm_opt.rental.goodness import Regression
 from rbsm_opt.rental.likelihood import LikelihoodRatio
-from rbsm_opt.rental.listings import Listings
+from rbsm_opt.rental.prediction import Prediction, Source
 from rbsm_opt.rental.result import RentalResult
 
 if TYPE_CHECKING:
@@ -20,15 +21,30 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate(Result):
-    """Made by `RentalMarket.fit`."""
+    """The parameters that fit a market's listings best, and how well they do. Made by `RentalMarket.fit`.
+
+    Attributes
+    ----------
+    run : Run
+        The method, its iterations and its time.
+    residual : float
+        The larger of the equilibrium's residual and of the gain that nearby values still offer.
+    warnings : tuple of str
+        Of the listings, and of parameters that sit on a bound or are not identified.
+    equilibrium : RentalResult
+        The fitted market, solved and checked.
+    regression, log_regression : Regression
+        The linear and the log-linear benchmark, on the same observations and attributes.
+    """
 
     run: Run
-    residual: float  # the larger of the equilibrium's and of the gain that nearby values still offer
+    residual: float
     warnings: tuple[str, ...]
-    equilibrium: RentalResult  # of the fitted market
-    regression: Regression  # the linear benchmark, on the same categories
+    equilibrium: RentalResult
+    regression: Regression
+    log_regression: Regression
     _table: pd.DataFrame
-    _listings: Listings | None
+    _data: RentalData  # as it was before the fit
     _seed: int
 
     @property
@@ -43,12 +59,17 @@ class Estimate(Result):
 
     @property
     def parameters(self) -> pd.Series:
+        """The estimates, by names such as 'size.coefficient', 'borough.Queens' and 'lowest_rent'."""
         return self.table["estimate"]
 
     @property
     def eta(self) -> float:
         """The discrepancy measure of eq. 4.4."""
         return self.equilibrium.eta
+
+    def predict(self, listings: Source) -> Prediction:
+        """The rents of other listings in the fitted market. See `RentalMarket.predict`."""
+        return self.equilibrium.predict(listings)
 
     @cached_property
     def _test(self) -> LikelihoodRatio | None:
@@ -64,11 +85,13 @@ class Estimate(Result):
         return Overview(
             f"Fitted with eta {self.eta:.4f}",
             f"{run.formulation}, {run.solver}, {run.iterations:,} iterations, {run.seconds:.2g} s",
-            f"The linear benchmark has eta {self.regression.eta:.4f}.",
+            f"The linear benchmark has eta {self.regression.eta:.4f}, "
+            f"and the log-linear {self.log_regression.eta:.4f}.",
             [
                 f"{categories['count'].sum():,} listings in {len(categories):,} categories, which explain "
                 f"{self.equilibrium.discrepancy.determination:.1%} of the variation in rents.",
-                *(str(part) for part in (self._listings, self._test) if part),
+                *self._data.account(),
+                *([str(self._test)] if self._test else []),
             ],
             shown.to_string(max_rows=40, index_names=False, na_rep="-", float_format="{:,.6g}".format),
         )
@@ -78,30 +101,27 @@ class Estimate(Result):
         fit = self.market.categories[["count", "mean", "sd"]].assign(
             rent=found.rents, linear_rent=self.regression.rents, squares=found.discrepancy.by_category
         )
+        fit = fit.join(self._test.by_category) if self._test else fit
         return {
             "parameters": self.table.reset_index(),
             **found.tables(),
-            "fit": (fit.join(self._test.by_category) if self._test else fit).reset_index(),
-            **(self._listings.tables() if self._listings else {}),
+            "fit": fit.assign(log_linear_rent=self.log_regression.rents).reset_index(),
+            **(self._data.listings.tables() if self._data.listings else {}),
         }
 
     def files(self) -> dict[str, Any]:
         return super().files() | {f"model/{name}": content for name, content in self.market.files().items()}
 
     def summary(self) -> dict[str, Any]:
-        linear = self.regression
         return {
             **super().summary(),
             "kind": "rental",
             **self.equilibrium.discrepancy.summary(),
             "parameters": self.parameters.to_dict(),
-            "linear": {
-                "eta": linear.eta,
-                "intercept": linear.intercept,
-                "coefficients": linear.coefficients.to_dict(),
-            },
+            "linear": self.regression.summary(),
+            "log_linear": self.log_regression.summary(),
             "likelihood_ratio": self._test.summary() if self._test else None,
-            "left_out": len(self._listings.reasons) if self._listings else 0,
+            "left_out": len(self._data.listings.reasons) if self._data.listings else 0,
             "seed": self._seed,
         }
 

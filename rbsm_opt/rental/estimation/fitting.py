@@ -16,10 +16,12 @@ from rbsm_opt.rental.estimation import diagnosis
 from rbsm_opt.rental.estimation.bootstrap import intervals
 from rbsm_opt.rental.estimation.estimate import Estimate
 from rbsm_opt.rental.estimation.ex_post import rationalised
+from rbsm_opt.rental.estimation.gauss_newton import GaussNewton
 from rbsm_opt.rental.estimation.grid import GridSearch
-from rbsm_opt.rental.estimation.multistart import best_of
-from rbsm_opt.rental.estimation.problem import Method, Problem
+from rbsm_opt.rental.estimation.multistart import multistart
+from rbsm_opt.rental.estimation.problem import EstimationProblem, FitMethod, ListingsProblem, misfit
 from rbsm_opt.rental.estimation.starts import starting_points
+from rbsm_opt.rental.hedonic import Dwellings
 from rbsm_opt.rental.lemma import InapplicableError
 from rbsm_opt.rental.reading import summarised_settings
 from rbsm_opt.tables import Settings
@@ -30,50 +32,46 @@ if TYPE_CHECKING:
 
 STARTS = 8
 _SEARCHING = ("starts", "bootstrap", "max_iterations")
-_OPTIONS = {"ipopt": (*_SEARCHING, "solver_options", "log"), "grid": _SEARCHING, "ex-post": ()}
+_OPTIONS = {
+    "ipopt": (*_SEARCHING, "solver_options", "log"),
+    "grid": _SEARCHING,
+    "gauss-newton": _SEARCHING,
+    "ex-post": (),
+}
+
+
+def methods(data: RentalData) -> tuple[str, str]:
+    """The default method for this market, and the one that `compare` sets against it."""
+    return "gauss-newton" if data.listings and data.listings.unsplit else "ipopt", "grid"
 
 
 def fit(market: RentalMarket, options: Settings) -> Estimate:
-    started, data = perf_counter(), market._data
-    name, seed = options.text("method", choices=_OPTIONS), options.integer("seed", minimum=0)
+    started, data, default = perf_counter(), market._data, methods(market._data)[0]
+    name, seed = options.text("method", choices=("auto", *_OPTIONS)), options.integer("seed", minimum=0)
+    if name == "ipopt" != default:
+        raise InputError(
+            "The method 'ipopt' fits the categories' mean rents, but with split = false every listing is "
+            "fitted. Leave out the method, or use 'gauss-newton' or 'grid'."
+        )
+    name = default if name == "auto" else name
     for option in options.without("method", "seed", *_OPTIONS[name]):
         raise InputError(f"The method '{name}' has no option '{option}'. Leave it out.")
     _require_observations(data)
-    fitted, table, run, squares, gain, warnings = (
-        _ex_post(market) if name == "ex-post" else _search(market, options)
-    )
-    try:
-        equilibrium = fitted.solve("lemma")
-    except InapplicableError as error:
-        raise InputError(
-            f"At the estimate {error.cause}. Remove the setting outside to fit this market."
-        ) from None
-    _require_squares(equilibrium, squares)
-    if not equilibrium.discrepancy.within:
+    found = _ex_post(market) if name == "ex-post" else _search(market, name, options)
+    warnings = [*data.warnings, *found.warnings]
+    if not found.equilibrium.discrepancy.within:
         warnings.append("No category's rents vary, so eta and the likelihood ratio are not defined.")
     return Estimate(
-        replace(run, seconds=perf_counter() - started),
-        max(gain, equilibrium.residual),
-        (*(data.listings.warnings if data.listings else ()), *warnings),
-        equilibrium,
+        replace(found.run, seconds=perf_counter() - started),
+        max(found.gain, found.equilibrium.residual),
+        tuple(warnings),
+        found.equilibrium,
         market.regression(),
-        table.rename_axis("parameter"),
-        data.listings,
+        market.regression(log=True),
+        found.table.rename_axis("parameter"),
+        data,
         seed,
     )
-
-
-def _require_squares(equilibrium: RentalResult, claimed: float) -> None:
-    """What the search minimised must be the squares that the checked rents leave."""
-    table = equilibrium.market.categories
-    errors = np.sqrt(table["count"] @ (table["mean"] - equilibrium.rents) ** 2)
-    gap = abs(errors - np.sqrt(claimed)) / (errors + table["mean"].median() * np.sqrt(table["count"].sum()))
-    if not gap <= diagnosis.TOLERANCE:
-        raise ConvergenceError(
-            f"The search claims squares of {claimed:.6g}, but the checked rents leave {errors**2:.6g}. "
-            "Bound the parameters, or try another method.",
-            residuals={"squares": gap},
-        )
 
 
 def require_start(data: RentalData) -> None:
@@ -87,44 +85,59 @@ def _require_observations(data: RentalData) -> None:
         raise InputError(f"This market cannot be fitted: {data.beyond_estimation}.")
 
 
-def _problem(data: RentalData) -> Problem:
-    problem = Problem(data, data.categories.observed()[0])
-    if not problem.free:
+def _problem(data: RentalData) -> EstimationProblem:
+    means = data.categories.observed()[0]
+    if not any(parameter.bounds for parameter in data.parameters.values()):
         raise InputError('Every parameter is fixed, so there is nothing to fit. Set one to "free".')
-    if not np.ptp(problem.means):
+    if not np.ptp(means):
         raise InputError("Fitting needs categories whose mean rents differ. Give the attributes more bins.")
-    return problem
+    if data.listings is None or not data.listings.unsplit:
+        return EstimationProblem(data, means)
+    columns = data.listings.kept()
+    listed = columns[data.listings.rent]
+    return ListingsProblem(data, means, Dwellings(data, columns), listed, np.ones(len(listed)))
 
 
-class Outcome(NamedTuple):
-    """What a method found, before the fitted market is solved and measured."""
+class _Fitted(NamedTuple):
+    """What a method found."""
 
-    fitted: RentalMarket
+    equilibrium: RentalResult
     table: pd.DataFrame
     run: Run
-    squares: float  # that the method says it leaves
-    gain: float  # in the loss, from the best point nearby
+    gain: float  # that the best point nearby still offers
     warnings: list[str]
 
 
-def _ex_post(market: RentalMarket) -> Outcome:
+def _solved(fitted: RentalMarket) -> RentalResult:
+    try:
+        return fitted.solve("lemma")
+    except InapplicableError as error:
+        raise InputError(
+            f"At the estimate {error.cause}. Remove the setting outside to fit this market."
+        ) from None
+
+
+def _ex_post(market: RentalMarket) -> _Fitted:
     categories, settings = rationalised(market._data, market.settings)
     estimates = categories["quality"].drop(categories["mean"].idxmin()).add_prefix("quality.")
     estimates["lowest_rent"] = settings["lowest_rent"]
     table = pd.DataFrame({"estimate": estimates, "at_bound": False, "identified": True})
     run, warning = Run("ex-post", "NumPy", len(table) - 1, 0.0), diagnosis.too_many(len(table), len(table))
-    return Outcome(market._summarised(categories, settings), table, run, 0.0, 0.0, [warning])
+    return _Fitted(_solved(market._summarised(categories, None, settings)), table, run, 0.0, [warning])
 
 
-def _search(market: RentalMarket, options: Settings) -> Outcome:
+def _search(market: RentalMarket, name: str, options: Settings) -> _Fitted:
     data, problem = market._data, _problem(market._data)
     for_starts, for_resamples = np.random.default_rng(options.integer("seed")).spawn(2)
     draws = options.integer("bootstrap", None, minimum=20)
     starts = starting_points(problem, options.integer("starts", STARTS, minimum=1), for_starts)
-    method = _method(problem, options)
-    found, gain = best_of(problem, method, starts)
+    method = _method(problem, name, options)
+    found, gain = multistart(problem, method, starts)
+    point, warnings = found.point, diagnosis.warnings(problem, found.point)
+    settings = summarised_settings(data, market.settings, problem.values(point))
+    equilibrium = _solved(market._summarised(market.categories, data.categories.shares(), settings))
+    _require_squares(data, equilibrium, found.loss * problem.variation)
 
-    point, warnings = found.point, diagnosis.doubts(problem, found.point)
     identified = ~diagnosis.unidentified(problem, point)
     columns: dict[str, Any] = {"estimate": point}
     if draws:
@@ -133,20 +146,34 @@ def _search(market: RentalMarket, options: Settings) -> Outcome:
             warnings.append(f"{failures:,} of {draws:,} resamples did not converge, and are left out.")
         columns["low"], columns["high"] = np.where(identified, ends, np.nan)
     columns |= {"at_bound": problem.at_bounds(point).any(axis=0), "identified": identified}
-    fitted = market._summarised(
-        market.categories, summarised_settings(data, market.settings, problem.values(point))
-    )
     sizes = method.build_seconds, method.variables, method.constraints
-    run = Run(options.text("method"), method.solver, found.iterations, 0.0, *sizes, found.history)
-    return Outcome(
-        fitted, pd.DataFrame(columns, problem.names), run, found.loss * problem.variation, gain, warnings
-    )
+    run = Run(name, method.solver, found.iterations, 0.0, *sizes, found.history)
+    return _Fitted(equilibrium, pd.DataFrame(columns, problem.names), run, gain, warnings)
 
 
-def _method(problem: Problem, options: Settings) -> Method:
+def _require_squares(data: RentalData, equilibrium: RentalResult, claimed: float) -> None:
+    """What the search minimised must be the squares that the checked rents leave."""
+    squares = equilibrium.discrepancy.theoretical
+    if data.listings and data.listings.unsplit:
+        columns = pd.DataFrame(data.listings.kept())
+        fitted = equilibrium.predict(columns).rents.to_numpy()
+        squares = float((misfit(fitted, columns[data.listings.rent].to_numpy()) ** 2).sum())
+    typical = np.median(data.categories.observed()[0]) * np.sqrt(data.households)
+    if (
+        not (gap := abs(np.sqrt(squares) - np.sqrt(claimed)) / (np.sqrt(squares) + typical))
+        <= diagnosis.TOLERANCE
+    ):
+        raise ConvergenceError(
+            f"The search claims squares of {claimed:.6g}, but the checked rents leave {squares:.6g}. "
+            "Bound the parameters, or try another method.",
+            residuals={"squares": gap},
+        )
+
+
+def _method(problem: EstimationProblem, name: str, options: Settings) -> FitMethod:
     limit = options.integer("max_iterations", None, minimum=0)
-    if options.text("method") == "grid":
-        return GridSearch(problem, limit)
+    if name != "ipopt":
+        return GridSearch(problem, limit) if name == "grid" else GaussNewton(problem, limit)
     from rbsm_opt.rental.estimation.ipopt import IpoptSearch
 
     return IpoptSearch(

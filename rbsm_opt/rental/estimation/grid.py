@@ -11,7 +11,7 @@ from itertools import product
 
 import numpy as np
 
-from rbsm_opt.rental.estimation.problem import OUT_OF_ITERATIONS, Problem, Search
+from rbsm_opt.rental.estimation.problem import OUT_OF_ITERATIONS, EstimationProblem, LocalFit
 from rbsm_opt.rental.parameters import Array
 
 ROUNDS = 1000
@@ -26,23 +26,23 @@ class GridSearch:
     constraints = 0
     build_seconds = 0.0
 
-    def __init__(self, problem: Problem, max_iterations: int | None) -> None:
+    def __init__(self, problem: EstimationProblem, max_iterations: int | None) -> None:
         self.variables = len(problem.free)
         self._rounds = ROUNDS if max_iterations is None else max_iterations
 
-    def explore(self, problem: Problem, start: Array) -> Search:
+    def explore(self, problem: EstimationProblem, start: Array) -> LocalFit:
         """Coarse grids, which are enough to tell a good start from a bad one."""
         return _refine(problem, start, 0.5, min(self._rounds, 15))
 
-    def finish(self, problem: Problem, start: Array) -> Search:
+    def finish(self, problem: EstimationProblem, start: Array) -> LocalFit:
         return _refine(problem, start, 0.01, self._rounds)
 
 
-def _refine(problem: Problem, point: Array, width: float, rounds: int) -> Search:
+def _refine(problem: EstimationProblem, point: Array, width: float, rounds: int) -> LocalFit:
     widths, history = np.full(len(point), width), [float(problem.loss(point)[0])]
     for done in range(rounds):
         if widths.max() < _FINE:
-            return Search(point, done, "finest grid reached", tuple(history))
+            return LocalFit(point, done, "finest grid reached", tuple(history))
         axes, loss = _axes(problem, point), history[-1]
         for group in np.array_split(np.roll(np.arange(len(point)), done), -(-len(point) // _AXES)):
             nodes = np.array(list(product(_NODES, repeat=len(group))))
@@ -54,10 +54,10 @@ def _refine(problem: Problem, point: Array, width: float, rounds: int) -> Search
                 widths[group] * np.where(np.abs(nodes[best]) == 1, 2.0, 0.5), _FINE / 2, 1.0
             )
         history.append(loss)
-    return Search(point, rounds, OUT_OF_ITERATIONS, tuple(history))
+    return LocalFit(point, rounds, OUT_OF_ITERATIONS, tuple(history))
 
 
-def _axes(problem: Problem, point: Array) -> Array:
+def _axes(problem: EstimationProblem, point: Array) -> Array:
     """Directions (rows) that move rents independently. A parameter on its bound keeps an axis of its own."""
     inner = np.flatnonzero(~problem.at_bounds(point).any(axis=0))
     slopes = problem.sensitivities(point)[:, inner]

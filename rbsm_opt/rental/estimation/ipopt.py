@@ -15,7 +15,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from rbsm_opt.rental.estimation.model import RankedModel
-from rbsm_opt.rental.estimation.problem import OUT_OF_ITERATIONS, Problem, Search
+from rbsm_opt.rental.estimation.problem import OUT_OF_ITERATIONS, EstimationProblem, LocalFit
 from rbsm_opt.rental.parameters import Array
 from rbsm_opt.solvers.ipopt import Nlp
 
@@ -28,7 +28,11 @@ class IpoptSearch:
     solver = "IPOPT"
 
     def __init__(
-        self, problem: Problem, max_iterations: int | None, options: Mapping[str, Any] | None, log: bool
+        self,
+        problem: EstimationProblem,
+        max_iterations: int | None,
+        options: Mapping[str, Any] | None,
+        log: bool,
     ) -> None:
         started = perf_counter()
         self._ranked = RankedModel(problem)
@@ -40,21 +44,21 @@ class IpoptSearch:
         self.variables, self.constraints = self._nlp.variables, self._nlp.constraints
         self.build_seconds = perf_counter() - started
 
-    def explore(self, problem: Problem, start: Array) -> Search:
+    def explore(self, problem: EstimationProblem, start: Array) -> LocalFit:
         return self._descend(problem, start, min(self._rounds, 5), 1e-6, keep_order=False)
 
-    def finish(self, problem: Problem, start: Array) -> Search:
+    def finish(self, problem: EstimationProblem, start: Array) -> LocalFit:
         loose = self._descend(problem, start, self._rounds, 1e-10, keep_order=False)
         if loose.status == "optimal":
             return loose
         held = self._descend(problem, loose.point, self._rounds, 1e-10, keep_order=True)
-        return Search(
+        return LocalFit(
             held.point, loose.iterations + held.iterations, held.status, loose.history + held.history
         )
 
     def _descend(
-        self, problem: Problem, point: Array, rounds: int, enough: float, keep_order: bool
-    ) -> Search:
+        self, problem: EstimationProblem, point: Array, rounds: int, enough: float, keep_order: bool
+    ) -> LocalFit:
         """Solve ranking after ranking, until a round lowers the loss by less than `enough`."""
         order, history = problem.ranking(point), [float(problem.loss(point)[0])]
         iterations, status, reach = 0, OUT_OF_ITERATIONS, 1.0
@@ -71,10 +75,10 @@ class IpoptSearch:
             if history[-2] - loss < enough and (done or not keep_order):
                 break
             order = _across_ties(problem, point, order) if keep_order else problem.ranking(point)
-        return Search(point, iterations, status, tuple(history))
+        return LocalFit(point, iterations, status, tuple(history))
 
 
-def _across_ties(problem: Problem, point: Array, order: Array) -> Array:
+def _across_ties(problem: EstimationProblem, point: Array, order: Array) -> Array:
     """The ranking with each run of tied categories reversed."""
     gaps = -np.diff(problem.data.quality(problem.values(point))[order])
     runs = np.split(order, 1 + np.flatnonzero(gaps > _TIED * problem.utility_unit(point)))

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from rbsm_opt.rental.estimation.problem import MARGIN, Problem
+from rbsm_opt.rental.estimation.problem import MARGIN, EstimationProblem
 from rbsm_opt.rental.parameters import Array
 from rbsm_opt.rental.rents import boundaries
 
@@ -19,7 +19,7 @@ _TIE = 1e-9  # categories that always tie must still leave IPOPT an interior
 
 
 class RankedModel:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: EstimationProblem) -> None:
         self._money = problem.money
         self._of_income = [j for j, name in enumerate(problem.names) if name.startswith("income.")]
         m = self.model = pyo.ConcreteModel("rental estimation")
@@ -55,7 +55,7 @@ class RankedModel:
         if self._of_income:
             m.the_rich_live_best = pyo.Constraint(expr=m.income[0] >= m.income[m.ranks.last()])
 
-    def _add_qualities(self, problem: Problem, values: dict[str, Any]) -> None:
+    def _add_qualities(self, problem: EstimationProblem, values: dict[str, Any]) -> None:
         m, terms = self.model, problem.data.terms
         m.unit = pyo.Param(mutable=True, initialize=1.0)
         m.attribute = pyo.Param(m.ranks, range(len(terms)), mutable=True, initialize=1.0)
@@ -70,7 +70,7 @@ class RankedModel:
         def gap_in_quality(m: Any, k: int) -> Any:
             return m.gap[k] == (quality(k) - quality(k + 1)) / m.unit
 
-    def _add_rents(self, problem: Problem, values: dict[str, Any]) -> None:
+    def _add_rents(self, problem: EstimationProblem, values: dict[str, Any]) -> None:
         m, g = self.model, problem.data.consumption
         shift = g.shift(values) / self._money
         m.spare = pyo.Var(m.steps, (0, 1), bounds=(0, None))  # if the boundary household stays, or moves down
@@ -91,7 +91,9 @@ class RankedModel:
         def affordable(m: Any, k: int, floor: int) -> Any:
             return m.income[k] - m.drop[k] - m.rent[k] - floors[floor] >= 1.001 * MARGIN  # despite rounding
 
-    def load(self, problem: Problem, point: Array, order: Array, *, keep_order: bool, reach: float) -> None:
+    def load(
+        self, problem: EstimationProblem, point: Array, order: Array, *, keep_order: bool, reach: float
+    ) -> None:
         """Start from a point, with the categories in this order. Without `keep_order` they may cross.
 
         The parameters of incomes, which enter to first order, may move by `reach` times their size.

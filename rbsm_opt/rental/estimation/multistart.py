@@ -9,14 +9,14 @@ import pandas as pd
 from rbsm_opt.errors import ConvergenceError
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.rental.estimation.diagnosis import TOLERANCE, best_nearby
-from rbsm_opt.rental.estimation.problem import OUT_OF_ITERATIONS, Method, Problem, Search
+from rbsm_opt.rental.estimation.problem import OUT_OF_ITERATIONS, EstimationProblem, FitMethod, LocalFit
 from rbsm_opt.rental.parameters import Array
 
 _FINALISTS = 2  # the starts that are followed to the end
 _RESTARTS = 5
 
 
-def best_of(problem: Problem, method: Method, starts: list[Array]) -> tuple[Search, float]:
+def multistart(problem: EstimationProblem, method: FitMethod, starts: list[Array]) -> tuple[LocalFit, float]:
     """The best search, which has passed the check, and the gain that nearby values still offer."""
     searches, finals = [], []
     with progress_bar("Fitting", len(starts) + min(len(starts), _FINALISTS), "searches") as bar:
@@ -24,7 +24,7 @@ def best_of(problem: Problem, method: Method, starts: list[Array]) -> tuple[Sear
             searches.append(method.explore(problem, start))
             bar.update()
         for promising in sorted(searches, key=lambda search: search.loss)[:_FINALISTS]:
-            finals.append(settle(problem, method, promising.point))
+            finals.append(converge(problem, method, promising.point))
             bar.update()
     iterations = sum(search.iterations for search in [*searches, *(final for final, _ in finals)])
     best, gain = min(finals, key=lambda final: final[0].loss)
@@ -39,7 +39,7 @@ def best_of(problem: Problem, method: Method, starts: list[Array]) -> tuple[Sear
     return replace(best, iterations=iterations), gain
 
 
-def settle(problem: Problem, method: Method, start: Array) -> tuple[Search, float]:
+def converge(problem: EstimationProblem, method: FitMethod, start: Array) -> tuple[LocalFit, float]:
     """Search to the end, and again from any better point nearby, which may lie just beyond a kink."""
     iterations = 0
     for _ in range(1 + _RESTARTS):

@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import numpy as np
 
 from rbsm_opt.rental.data import RentalData, ranking
 from rbsm_opt.rental.goodness import discrepancy
+from rbsm_opt.rental.hedonic import Dwellings, rents_at
 from rbsm_opt.rental.parameters import Array, Parameter
 from rbsm_opt.rental.rents import boundaries, differential_rents
+from rbsm_opt.rental.utility import QualityTerm
 
 OUT_OF_ITERATIONS = "iteration limit reached"  # as IPOPT says it
 MARGIN = 1e-7  # the least that a household keeps beyond subsistence, in typical rents
+_CELLS = 500_000  # errors that are computed at a time
 
 
 @dataclass(frozen=True)
-class Search:
+class LocalFit:
     """Where a method ended."""
 
     point: Array
@@ -31,7 +34,7 @@ class Search:
         return self.history[-1]
 
 
-class Method(Protocol):
+class FitMethod(Protocol):
     """A way to lower the loss from a start: roughly with `explore`, and to the end with `finish`."""
 
     solver: str
@@ -39,14 +42,17 @@ class Method(Protocol):
     constraints: int
     build_seconds: float
 
-    def explore(self, problem: Problem, start: Array) -> Search: ...
+    def explore(self, problem: EstimationProblem, start: Array) -> LocalFit: ...
 
-    def finish(self, problem: Problem, start: Array) -> Search: ...
+    def finish(self, problem: EstimationProblem, start: Array) -> LocalFit: ...
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
-    """A point holds a value for each free parameter. Several points are the rows of an array."""
+class EstimationProblem:
+    """The fit of the categories' rents to their mean listed rents (Definition 4.1).
+
+    A point holds a value for each free parameter. Several points are the rows of an array.
+    """
 
     data: RentalData
     means: Array  # the rents to fit, which a bootstrap draws afresh
@@ -103,13 +109,43 @@ class Problem:
     def rents(self, points: Array, order: Array | None = None) -> Array:
         return differential_rents(self.data, self.values(np.atleast_2d(points)), "max", order)
 
-    def loss(self, points: Array) -> Array:
-        """The theoretical discrepancy of eq. 4.3 at each point; infinite where the lemma fails."""
+    def resampled(self, random: np.random.Generator) -> Self:
+        """Listings are drawn with replacement. Where only their summary is known, its mean is normal."""
+        if (listings := self.data.listings) is not None:
+            rents = listings.columns[listings.rent]
+            means = np.array([random.choice(rents[rows], len(rows)).mean() for rows in listings.rows])
+        else:
+            observed, squares = self.data.categories.observed()
+            means = random.normal(observed, np.sqrt(squares) / self.data.categories.counts)
+        return replace(self, means=means)
+
+    def column(self, term: QualityTerm) -> Array:
+        """A term's x for each observation."""
+        return term.column
+
+    def errors(self, points: Array, rents: Array) -> Array:
+        """The weighted error in each observation (columns), given the categories' rents at each point."""
+        return np.asarray((rents - self.means) * np.sqrt(self.weights))
+
+    def feasible_errors(self, points: Array) -> Array:
+        """The errors at each point; infinite where the lemma fails."""
         points = np.atleast_2d(points)
         with np.errstate(all="ignore"):
             rents = self.rents(points)
-            sound = (self.slack(points, rents) > MARGIN * self.money).all(axis=1)
-            return np.where(sound, (rents - self.means) ** 2 @ self.weights, np.inf)
+            errors = self.errors(points, rents)
+            sound = self.slack(points, rents).min(axis=1) > MARGIN * self.money
+        return np.where(sound[:, None] & ~np.isnan(errors), errors, np.inf)
+
+    def loss(self, points: Array) -> Array:
+        """The theoretical discrepancy of eq. 4.3 at each point, as a share of `variation`."""
+        with np.errstate(over="ignore"):
+            return np.concatenate(
+                [(self.feasible_errors(some) ** 2).sum(axis=1) for some in self._batches(points)]
+            )
+
+    def _batches(self, points: Array) -> list[Array]:
+        points, size = np.atleast_2d(points), max(1, _CELLS // len(self.weights))
+        return np.split(points, range(size, len(points), size))
 
     def best(self, points: Array) -> tuple[Array, float]:
         """The first of the points with the least loss, and that loss."""
@@ -122,23 +158,73 @@ class Problem:
         middle = max(self.data.income(values, (self.data.households + 1) // 2) + g.shift(values), 2 * rent)
         return float(g.utility(values, middle) - g.utility(values, middle - rent))
 
+    @cached_property
+    def _ends(self) -> dict[str, Array]:
+        """The least and the greatest x of each term."""
+        columns = ((term.coefficient, self.column(term)) for term in self.data.terms)
+        return {name: np.array([x.min(), x.max()]) for name, x in columns}
+
     def sizes(self, point: Array) -> Array:
         """For each parameter, a change that moves rents a good deal."""
         values, unit = self.values(point), self.utility_unit(point)
-        spans = {term.coefficient: np.ptp(term.shape(values, term.column)) for term in self.data.terms}
+        spans = {t.coefficient: np.ptp(t.shape(values, self._ends[t.coefficient])) for t in self.data.terms}
         least = [parameter.size or unit / (4 * spans[parameter.name] or 1.0) for parameter in self.free]
         return np.asarray(np.maximum(least, np.abs(point)))
 
     def sensitivities(self, point: Array) -> Array:
-        """The change in the weighted rents (rows) per size of each parameter, at the present ranking."""
+        """The change in the errors (rows) per size of each parameter, at the present ranking."""
         sizes, order = self.sizes(point), self.ranking(point)
-        here = self.rents(point, order)
-        up, down = (
-            (self.rents(point + np.diag(step * sizes), order) - here) / step for step in (1e-6, -1e-6)
-        )
+
+        def errors(points: Array) -> Array:
+            with np.errstate(all="ignore"):
+                return np.vstack(
+                    [self.errors(some, self.rents(some, order)) for some in self._batches(points)]
+                )
+
+        here = errors(point)
+        up, down = ((errors(point + np.diag(step * sizes)) - here) / step for step in (1e-6, -1e-6))
         slopes = np.where(np.isnan(up), down, np.where(np.isnan(down), up, (up + down) / 2))
-        return np.asarray((np.nan_to_num(slopes) * np.sqrt(self.weights)).T)
+        return np.asarray(np.nan_to_num(slopes).T)
 
     def at_bounds(self, point: Array) -> Array:
         """Whether each parameter is on its lower bound, then on its upper."""
         return np.asarray(np.abs(point - self.bounds) <= 1e-5 * self.sizes(point))
+
+
+@dataclass(frozen=True, eq=False)
+class ListingsProblem(EstimationProblem):
+    """The fit of each listing's own rent, which is read off the categories' rents at its own quality."""
+
+    dwellings: Dwellings
+    listed: Array  # the rents, one category after another
+    draws: Array  # how often each listing counts: once, but in a bootstrap
+
+    @cached_property
+    def variation(self) -> float:
+        return float((misfit(np.mean(self.listed, keepdims=True), self.listed) ** 2).sum())
+
+    @cached_property
+    def weights(self) -> Array:
+        return self.draws / self.variation
+
+    def resampled(self, random: np.random.Generator) -> Self:
+        counts = self.data.categories.counts
+        drawn = np.repeat(np.cumsum(counts) - counts, counts) + random.integers(np.repeat(counts, counts))
+        return replace(self, draws=np.bincount(drawn, minlength=len(drawn)))
+
+    def column(self, term: QualityTerm) -> Array:
+        return self.dwellings.column(term)
+
+    def errors(self, points: Array, rents: Array) -> Array:
+        values = self.values(points)
+        qualities = np.broadcast_to(self.data.quality(values), rents.shape)
+        fitted = np.array(list(map(rents_at, self.dwellings.quality(values), qualities, rents)))
+        return np.asarray(misfit(fitted, self.listed) * np.sqrt(self.weights))
+
+
+def misfit(fitted: Array, listed: Array) -> Array:
+    """The gap between the square roots of two rents, scaled so that it is in money at the mean rent.
+
+    The rents of dear dwellings scatter more, and in plain squares a few of them would decide the fit.
+    """
+    return np.asarray(2 * (np.sqrt(fitted) - np.sqrt(listed)) * np.sqrt(listed.mean()))

@@ -6,7 +6,7 @@ import numpy as np
 
 from rbsm_opt.errors import InfeasibleError
 from rbsm_opt.rental.data import ranking
-from rbsm_opt.rental.estimation.problem import Problem
+from rbsm_opt.rental.estimation.problem import EstimationProblem, ListingsProblem
 from rbsm_opt.rental.goodness import least_squares
 from rbsm_opt.rental.parameters import Array
 from rbsm_opt.rental.rents import boundaries, qualities_behind
@@ -15,7 +15,7 @@ _TRIES = 20  # random draws for each start that is asked for
 _SHRINKING = 0.7 ** np.arange(40)
 
 
-def starting_points(problem: Problem, count: int, random: np.random.Generator) -> list[Array]:
+def starting_points(problem: EstimationProblem, count: int, random: np.random.Generator) -> list[Array]:
     """The model's own values, then the same with regressed coefficients, then random points around them."""
     guess = np.array([parameter.guess for parameter in problem.free])
     given = np.array([parameter.value is not None for parameter in problem.free])
@@ -44,7 +44,7 @@ def starting_points(problem: Problem, count: int, random: np.random.Generator) -
     return points
 
 
-def _regressed(problem: Problem, point: Array) -> Array:
+def _regressed(problem: EstimationProblem, point: Array) -> Array:
     """Coefficients that best explain the qualities which Theorem 6.1 finds behind the mean rents."""
     data, values = problem.data, problem.values(point)
     order, affordable = ranking(problem.means), problem.means.copy()
@@ -56,8 +56,13 @@ def _regressed(problem: Problem, point: Array) -> Array:
         return point
     estimates = {"lowest_rent": min(values["lowest_rent"], 0.9 * room[-1])}
     if free := [term for term in data.terms if term.coefficient in problem.names]:
-        target -= sum(term.quality(values) for term in data.terms if term.coefficient not in problem.names)
-        design = np.column_stack([term.shape(values, term.column) for term in free])
-        slopes = least_squares(design, target, data.categories.counts)[1]
+        if isinstance(problem, ListingsProblem):  # the same rise in quality for each percent of rent
+            level, (slope,) = least_squares(np.log(problem.means)[:, None], target, data.categories.counts)
+            target = level + slope * np.log(problem.listed)
+        for term in data.terms:
+            if term.coefficient not in problem.names:
+                target -= values[term.coefficient] * term.shape(values, problem.column(term))
+        design = np.column_stack([term.shape(values, problem.column(term)) for term in free])
+        slopes = least_squares(design, target, problem.weights)[1]
         estimates |= {term.coefficient: slope for term, slope in zip(free, slopes, strict=True)}
     return np.array([(values | estimates)[name] for name in problem.names])

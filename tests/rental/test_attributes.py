@@ -1,0 +1,153 @@
+"""Attributes that do not split the categories, and codes that are no quantities."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+
+import rbsm_opt as rb
+from tests.rental.markets import from_listings, hedonic_city
+
+UNSPLIT = {"size": {"quantiles": 6}, "age": {"split": False}, "zone": {"split": False}}
+TRUTH = {"size.coefficient": 8, "age.coefficient": -2, "zone.B": 60, "zone.C": -40}
+
+
+@pytest.fixture(scope="module")
+def city():
+    return from_listings(hedonic_city(300), UNSPLIT, utility={"form": "linear"}, min_count=5)
+
+
+@pytest.fixture(scope="module")
+def estimate(city):
+    return city.fit(starts=2)
+
+
+def test_every_listing_is_used_where_splitting_would_lose_most(city):
+    split = city.replace(attributes={"size": {"quantiles": 6}, "age": {"quantiles": 6}, "zone": {}})
+    assert len(split.left_out) > 150
+    assert "Give some attributes split = false" in split.check().warnings[0]
+    assert city.categories["count"].tolist() == [50] * 6
+
+
+def test_a_categorys_quality_is_the_mean_of_its_listings(city):
+    rows = hedonic_city(300)
+    attributes = {
+        "size": {"quantiles": 6, "coefficient": 8},
+        "age": {"split": False, "coefficient": -2},
+        "zone": {"split": False, "effects": {"A": 0, "B": 60, "C": -40}},
+    }
+    own = 8 * rows["size"] - 2 * rows["age"] + rows["zone"].map({"A": 0, "B": 60, "C": -40})
+    quality = city.replace(attributes=attributes, lowest_rent=300).solve().quality
+    assert quality.tolist() == approx(own.groupby(pd.qcut(rows["size"], 6)).mean().tolist())
+
+
+def test_tastes_are_recovered_from_differences_within_the_categories(estimate):
+    assert estimate.run.formulation == "gauss-newton"
+    standard_errors = [0.062, 0.05, 2.7, 3.1]  # of least squares on these listings
+    assert (abs(estimate.parameters[list(TRUTH)] - pd.Series(TRUTH)) / standard_errors < 3).all()
+    assert estimate.warnings == ()
+
+
+def test_a_curved_market_is_recovered_exactly_from_listings_without_noise():
+    rows, zones = hedonic_city(200), {"A": 0, "B": 0.5, "C": -0.3}
+    attributes = {
+        "size": {"quantiles": 5, "coefficient": 0.3, "exponent": 0.7},
+        "age": {"split": False, "coefficient": -0.02},
+        "zone": {"split": False, "effects": zones},
+    }
+    rows["rent"] = from_listings(rows, attributes, lowest_rent=400).predict(rows).rents
+    found = from_listings(rows, UNSPLIT | {"size": {"quantiles": 5, "exponent": "free"}}).fit(starts=1)
+    assert found.parameters.tolist() == approx([0.3, 0.7, -0.02, 0.5, -0.3, 400], rel=1e-5)
+
+
+def test_the_grid_agrees_with_gauss_newton_and_gauss_newton_with_ipopt(city, estimate, tokyo):
+    assert city.fit("grid", starts=1).parameters.tolist() == approx(estimate.parameters.tolist(), rel=1e-3)
+    assert tokyo.fit("gauss-newton", starts=1).parameters.tolist() == approx([-2.168, 4.013], abs=5e-4)
+    with pytest.raises(rb.ConvergenceError, match="nearby values still fit better"):
+        tokyo.fit("gauss-newton", starts=1, max_iterations=0)
+
+
+def test_the_bootstrap_resamples_the_listings_themselves(city):
+    row = city.fit(starts=1, bootstrap=40).table.loc["age.coefficient"]
+    error = 20 / (300**0.5 * hedonic_city(300)["age"].std())  # of least squares
+    assert row["high"] - row["low"] == approx(2 * 1.96 * error, rel=0.35)
+
+
+def test_the_benchmarks_learn_from_the_listings_too(city):
+    rows = hedonic_city(300)
+    design = pd.get_dummies(rows[["size", "age", "zone"]], drop_first=True, dtype=float).assign(one=1)
+    for log, target in (False, rows["rent"]), (True, np.log(rows["rent"])):
+        slopes = np.linalg.lstsq(design, target)[0][:-1]
+        assert city.regression(log=log).coefficients.tolist() == approx(slopes.tolist())
+    assert city.regression().rents.mean() == approx(rows["rent"].mean())
+
+
+def test_the_saved_fit_keeps_each_categorys_mix_of_labels(estimate, tmp_path):
+    estimate.save(tmp_path / "fit")
+    fitted, rows = rb.load(tmp_path / "fit/model"), hedonic_city(300)
+    assert fitted.predict(rows).rents.tolist() == approx(estimate.predict(rows).rents.tolist())
+    assert fitted.solve("flow").distance(estimate.equilibrium) < 1e-12
+    assert (
+        fitted.solve().simulate(sd=1)["zone"].value_counts().to_dict()
+        == rows["zone"].value_counts().to_dict()
+    )
+    flat = pd.DataFrame({"category": ["new"], "count": [1], "size": [60], "age": [0], "zone": ["B"]})
+    assert fitted.what_if(new_categories=flat).solve().rents["new"] == approx(fitted.predict(flat).rents[0])
+    with pytest.raises(rb.InputError, match="has a mix of 'zone'"):
+        fitted.what_if(attributes={"zone": {}})
+    shares = fitted.tables["shares"]
+    with pytest.raises(rb.InputError, match=r"add up to 0\.5"):
+        fitted.replace(shares=shares.assign(share=shares["share"] / 2))
+
+
+@pytest.mark.parametrize(
+    ("attributes", "method", "message"),
+    [
+        ({"age": {"split": False}}, "auto", "no attribute splits"),
+        (UNSPLIT | {"age": {"split": False, "quantiles": 2}}, "auto", "so it has no bins"),
+        (UNSPLIT | {"age": {"split": "no"}}, "auto", "true or false"),
+        (UNSPLIT | {"age": {"split": False, "limit": 70, "exponent": 0.5}}, "auto", "a limit above 7"),
+        (UNSPLIT, "ipopt", "use 'gauss-newton' or 'grid'"),
+    ],
+)
+def test_bad_settings_of_split_are_explained(city, attributes, method, message):
+    with pytest.raises(rb.InputError, match=message):
+        city.replace(attributes=attributes).fit(method)
+
+
+def coded(name, codes, settings):
+    rows = {"rent": [300, 410, 100, 210, 200, 310] * 2, name: [*np.repeat(codes, 2)] * 2, "size": [1, 2] * 6}
+    return from_listings(rows, {name: settings, "size": {}})
+
+
+@pytest.mark.parametrize("settings", [{}, {"split": False}])
+def test_codes_with_leading_zeros_are_labels(settings):
+    verdict = coded("place", ["02109", "02134", "10001"], settings).check()
+    assert "place.02134, place.10001" in str(verdict)
+    assert "Read as labels, each with an effect: place." in str(verdict)
+
+
+@pytest.mark.parametrize(
+    ("name", "codes", "settings", "warned"),
+    [
+        ("place", [2109, 2134, 10001], {}, True),
+        ("area", [101, 102, 205], {}, True),
+        ("ward", [1, 2, 3], {}, True),
+        ("Census Tract", [101.02, 101.03, 204.0], {}, True),
+        ("ZipCode", [94110, 94115, 94120], {"quantiles": 2}, True),
+        ("ward", [1, 2, 3], {"coefficient": "free"}, False),
+        ("bedrooms", [1, 2, 3], {}, False),
+        ("year_built", [1951, 1987, 2004], {}, False),
+        ("size_sqft", ["0451", "0800", "1203"], {}, False),
+    ],
+)
+def test_numbers_that_look_like_codes_earn_a_warning_and_every_slope_is_named(name, codes, settings, warned):
+    estimate = coded(name, codes, settings).fit("gauss-newton", starts=1)
+    assert any("looks like a code" in warning for warning in estimate.warnings) == warned
+    assert f"Read as quantities, each with a slope: {name}, size." in str(estimate)
+
+
+def test_codes_in_a_table_of_categories_earn_the_warning_too(tokyo):
+    table = tokyo.categories.assign(postcode=1640001 + np.arange(18) % 3)
+    (warning,) = tokyo.replace(categories=table, attributes={"size": {}, "postcode": {}}).check().warnings
+    assert "looks like a code (1640001, 1640002, 1640003)" in warning
