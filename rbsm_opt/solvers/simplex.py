@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -26,6 +26,7 @@ _DROWNED = (
     1e-7  # times the tolerance, this is the rounding error of a solution, relative to its largest entry
 )
 _LIMITS = "iteration limit reached", "time limit reached"
+_NO_OPTIMUM = "infeasible", "unbounded"
 _REFUSED = "refused"
 
 
@@ -68,15 +69,28 @@ class LinearProgram:
         if (empty & ~self.row_bounds.admit(np.zeros(len(empty)))).any():
             return self.unsolved("infeasible")
         program = replace(self, row_bounds=self.row_bounds.without(empty))
-        first = program._judged(program._run(highs), tolerance)
-        if first.status in ("optimal", *_LIMITS):
-            return first
-        if first.status in ("infeasible", "unbounded") and program._is_ordinary():
-            return first
-        second = program._judged(program._run_scaled(options), tolerance)
-        if second.status.startswith("inaccurate") and first.status == "infeasible" and self._is_kept(highs):
-            second = first
-        return replace(second, iterations=first.iterations + (second is not first) * second.iterations)
+        iterations, verdict = 0, None
+        for run, conclusive in program._runs(highs, options):
+            found = program._judged(run, tolerance)
+            iterations += found.iterations
+            if found.status in ("optimal", *_LIMITS):
+                return replace(found, iterations=iterations)
+            if conclusive and (verdict is None or found.status in _NO_OPTIMUM or verdict not in _NO_OPTIMUM):
+                verdict = found.status
+        if verdict is None:
+            entries = self._scaled()[0].matrix.tocoo()
+            worst = np.abs(np.log(np.abs(entries.data))).argmax()
+            raise InputError(
+                f"The coefficient of {self.column_name(entries.col[worst])} in "
+                f"{self.row_name(entries.row[worst])} is too far from the others for HiGHS, "
+                "in any units. Check the data behind it."
+            )
+        if verdict in (_REFUSED, "not set"):
+            raise InputError(
+                f"HiGHS cannot run on this program with the options {options}. "
+                "Solve with the option output_flag=True to see why."
+            )
+        return self.unsolved(verdict, iterations)
 
     def unsolved(self, status: str, iterations: int = 0) -> LinearSolution:
         x, prices = np.full(len(self.cost), np.nan), np.full(self.matrix.shape[0], np.nan)
@@ -104,7 +118,32 @@ class LinearProgram:
         x, prices, reduced = (np.array(v) for v in (found.col_value, found.row_dual, found.col_dual))
         return LinearSolution(status, x, float(self.cost @ x), prices, iterations, reduced)
 
-    def _run_scaled(self, options: Mapping[str, Any]) -> LinearSolution:
+    def _runs(self, highs: Any, options: Mapping[str, Any]) -> Iterator[tuple[LinearSolution, bool]]:
+        """Answers to ever more careful statements, and whether HiGHS saw all of the program in each."""
+        first = self._run(highs)
+        yield first, self._is_kept(highs) and (first.status != "unbounded" or self._is_ordinary())
+        if first.status in _NO_OPTIMUM and self._is_ordinary():
+            return
+        if first.status != "infeasible":  # a huge bound that stands for none only brings rounding errors
+            lifted = replace(self, bounds=_moderate(self.bounds), row_bounds=_moderate(self.row_bounds))
+            yield lifted._run(_configured({**options, **_STRICT})), False
+        scaled, of_rows, of_columns, of_cost = self._scaled()
+        for accuracy in _STRICT, {}:
+            highs = _configured({**options, **accuracy, **_WHOLE_RANGE})
+            found = scaled._run(highs)
+            unscaled = replace(
+                found,
+                x=found.x * of_columns,
+                objective=found.objective / of_cost,
+                row_prices=found.row_prices * of_rows / of_cost,
+                column_prices=found.column_prices / of_columns / of_cost,
+            )
+            yield unscaled, scaled._is_kept(highs)
+            if found.status == first.status == "infeasible":
+                return
+
+    def _scaled(self) -> tuple[LinearProgram, np.ndarray, np.ndarray, float]:
+        """The program in other units, and the factors of its rows, its columns and its cost."""
         of_rows, of_columns, of_cost = self._scales()
         matrix = sparse.diags_array(of_rows).tocsr() @ self.matrix @ sparse.diags_array(of_columns).tocsr()
         scaled = replace(
@@ -114,36 +153,15 @@ class LinearProgram:
             bounds=self.bounds.times(1 / of_columns),
             row_bounds=self.row_bounds.times(of_rows),
         )
-        highs = _configured({**options, **_STRICT, **_WHOLE_RANGE})
-        found = scaled._run(highs)
-        if found.status not in ("optimal", *_LIMITS) and not scaled._is_kept(highs):
-            entries = matrix.tocoo()
-            worst = np.abs(np.log(np.abs(entries.data))).argmax()
-            raise InputError(
-                f"The coefficient of {self.column_name(entries.col[worst])} in "
-                f"{self.row_name(entries.row[worst])} is too far from the others for HiGHS, "
-                "in any units. Check the data behind it."
-            )
-        if found.status in (_REFUSED, "not set"):
-            raise InputError(
-                f"HiGHS cannot run on this program with the options {options}. "
-                "Solve with the option output_flag=True to see why."
-            )
-        return replace(
-            found,
-            x=found.x * of_columns,
-            objective=found.objective / of_cost,
-            row_prices=found.row_prices * of_rows / of_cost,
-            column_prices=found.column_prices / of_columns / of_cost,
-        )
+        return scaled, of_rows, of_columns, of_cost
 
     def _scales(self) -> tuple[np.ndarray, np.ndarray, float]:
         """Powers of 2, which round nothing, that bring entries, then bounds and costs, close to 1."""
         entries, (height, width) = self.matrix.tocoo(), self.matrix.shape
         logs, of_columns = np.log2(np.abs(entries.data)), np.zeros(width)
-        for _ in range(8):
-            of_rows = -_midranges(logs + of_columns[entries.col], entries.row, height)
-            of_columns = -_midranges(logs + of_rows[entries.row], entries.col, width)
+        for _ in range(20):
+            of_rows = -_means(logs + of_columns[entries.col], entries.row, height)
+            of_columns = -_means(logs + of_rows[entries.row], entries.col, width)
         of_rows, of_columns = 2 ** of_rows.round(), 2 ** of_columns.round()
         limits = self.bounds.times(1 / of_columns).magnitudes(), self.row_bounds.times(of_rows).magnitudes()
         of_limits = _centring(np.concatenate(limits))
@@ -168,6 +186,11 @@ class LinearProgram:
         if violation := point.violation(prices):
             name = (self.row_name if violation.in_row else self.column_name)(violation.position)
             return self.unsolved(violation.describe(name), found.iterations)
+        # Far out on a ray of equally good points, terms cancel and rounding hides what the tests above miss.
+        values = np.abs(prices) @ np.abs(point.values) + np.abs(found.column_prices) @ np.abs(found.x)
+        rounding = np.finfo(float).eps * np.abs(self.cost) @ np.abs(found.x)
+        if rounding > tolerance * max(values, np.abs(self.cost).max()):
+            return self.unsolved("inaccurate: rounding errors swamp the objective", found.iterations)
         return found
 
     def _is_ordinary(self) -> bool:
@@ -182,12 +205,16 @@ class LinearProgram:
         return bool(((sizes > small) & (sizes < large)).all())
 
 
-def _midranges(values: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
-    """Halfway between the least and the greatest value of each group; 0 for an empty one."""
-    least, greatest = np.full(count, 1e4), np.full(count, -1e4)  # beyond the logarithm of any float
-    np.minimum.at(least, groups, values)
-    np.maximum.at(greatest, groups, values)
-    return (least + greatest) / 2
+def _moderate(bounds: Bounds) -> Bounds:
+    lower, upper = bounds
+    return Bounds(
+        np.where(lower < -_ORDINARY[1], -np.inf, lower), np.where(upper > _ORDINARY[1], np.inf, upper)
+    )
+
+
+def _means(values: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
+    """0 for an empty group."""
+    return np.bincount(groups, values, count) / np.maximum(np.bincount(groups, minlength=count), 1)
 
 
 def _centring(sizes: np.ndarray) -> float:

@@ -135,6 +135,22 @@ def test_the_verdict_does_not_depend_on_units(cost, matrix, row_lower, upper, st
     assert solve_linear(cost, matrix, row_lower, np.inf, 0, upper).status == status
 
 
+@pytest.mark.parametrize("seed", range(150))
+def test_huge_bounds_that_stand_for_none_do_not_spoil_a_degenerate_optimum(seed):
+    random = np.random.default_rng(seed)
+
+    def some(size):
+        return random.random(size) * (random.random(size) < 0.5)
+
+    rows, columns = random.integers(2, 40, 2)
+    matrix = random.normal(size=(rows, columns)) * (random.random((rows, columns)) < 0.3)
+    x, prices = some(columns), some(rows)
+    limits, gains = matrix @ x + (prices == 0) * some(rows), prices @ matrix - (x == 0) * some(columns)
+    upper = 10.0 ** random.integers(6, 31, columns)
+    found = solve_linear(gains, matrix, -np.inf, limits, 0, upper, maximize=True)
+    assert found.objective == pytest.approx(gains @ x, rel=1e-5, abs=1e-5)
+
+
 def test_a_matrix_that_no_units_bring_into_range_is_refused():
     with pytest.raises(InputError, match=r"coefficient of column \d in row \d is too far"):
         solve_linear(1, [[1e40, 1], [1, 1e40]], 1, np.inf, 0, np.inf)
