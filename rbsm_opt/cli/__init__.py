@@ -4,14 +4,13 @@ import argparse
 import logging
 import pkgutil
 import sys
-import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from typing import NoReturn
 
 from rbsm_opt import __version__
 from rbsm_opt.cli import commands
-from rbsm_opt.cli.output import note, warn
+from rbsm_opt.cli.output import note, showing_warnings
 from rbsm_opt.errors import InputError, RbsmError
 
 __all__ = ["main"]
@@ -23,8 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     logging.getLogger("pyomo.core").addFilter(_not_interrupted)
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: warn(message)
+        with showing_warnings():
             _run(argv)
     except SystemExit as stop:  # after --help or --version
         return int(stop.code or 0)

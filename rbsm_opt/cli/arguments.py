@@ -18,8 +18,9 @@ def add_out(parser: ArgumentParser, *, report: bool = True) -> None:
     parser.add_argument("--out", metavar="DIR", help="write the results to this folder")
     if report:
         parser.add_argument("--no-report", action="store_true", help="write no report.html with the results")
+        parser.add_argument("--workbook", action="store_true", help="also write the tables as results.xlsx")
     else:
-        parser.set_defaults(no_report=True)
+        parser.set_defaults(no_report=True, workbook=False)
 
 
 def add_solver(parser: ArgumentParser) -> None:

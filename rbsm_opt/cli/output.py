@@ -2,12 +2,34 @@
 
 import os
 import sys
+import warnings
 from argparse import Namespace
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from os import PathLike
+from pathlib import Path
 from typing import TextIO
 
-from rbsm_opt.core import Result
+from rbsm_opt.core import Result, workbook_of
+from rbsm_opt.core.input_warnings import InputWarning, attach, collected_so_far, collecting, gist, keep
+
+_shown: set[str] = set()  # the warnings that this command has printed
+
+
+@contextmanager
+def showing_warnings() -> Iterator[None]:
+    """Print each warning once, as it arises, and collect those from reading for the result."""
+
+    def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
+        if issubclass(category, InputWarning):
+            keep(str(message))
+        warn(message)
+
+    _shown.clear()
+    with warnings.catch_warnings(), collecting():
+        warnings.simplefilter("always", InputWarning)
+        warnings.showwarning = show
+        yield
 
 
 def deliver(
@@ -15,8 +37,10 @@ def deliver(
 ) -> None:
     """Do a command's work, then save its result with a report, and print it.
 
-    Before the work, a bad `--out` is refused and bad zone shapes are warned of.
+    Before the work, a bad `--out` is refused and bad zone shapes are warned of. Every warning from reading
+    goes with the result.
     """
+    from rbsm_opt.core.staging import manifest
     from rbsm_opt.report.output import files
     from rbsm_opt.report.parts import MapInput
     from rbsm_opt.tables import check_out, write_folder
@@ -30,9 +54,15 @@ def deliver(
             shapes = folder_shapes(args.model, read=not args.no_report)
         for warning in shapes.warnings:
             warn(warning)
+        before = manifest(Path(args.out))
     result = work()
+    attach(result, collected_so_far())
     if args.out is not None:
-        write_folder(args.out, files(result, shapes, report=not args.no_report), inputs=inputs)
+        written = files(result, shapes, report=not args.no_report)
+        overtaken = manifest(Path(args.out)) not in ({}, before)
+        write_folder(args.out, written | (workbook_of(result) if args.workbook else {}), inputs=inputs)
+        if overtaken:
+            warn(f"Another run wrote to {args.out} while this one worked. Its results are now replaced.")
     say(result)
     for warning in result.warnings:
         warn(warning)
@@ -49,7 +79,9 @@ def note(text: object) -> None:
 
 
 def warn(text: object) -> None:
-    note(f"Warning: {text}")
+    if gist(str(text)) not in _shown:
+        _shown.add(gist(str(text)))
+        note(f"Warning: {text}")
 
 
 def _print(text: object, stream: TextIO | None) -> None:

@@ -100,11 +100,19 @@ class Result(ABC):
         """The largest relative difference from another formulation's answer to the same problem."""
         raise TypeError(f"A {type(self).__name__} has no rival formulations to be compared with.")
 
-    def save(self, out: str | PathLike[str]) -> None:
-        """Write the results to a folder, whole or not at all."""
+    def save(self, out: str | PathLike[str], *, workbook: bool = False) -> None:
+        """Write the results to a folder, whole or not at all.
+
+        Parameters
+        ----------
+        out
+            The folder. An earlier run's files there are replaced, and others are left alone.
+        workbook
+            Whether to write `results.xlsx` too, with a sheet for each table.
+        """
         from rbsm_opt.core.writing import write_folder  # late, as `rbsm --help` needs no pandas
 
-        write_folder(out, self.files())
+        write_folder(out, self.files() | (workbook_of(self) if workbook else {}))
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {str(self).splitlines()[0]}>"
@@ -122,12 +130,21 @@ class Result(ABC):
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
+def workbook_of(result: Result) -> dict[str, Any]:
+    """The file `results.xlsx`: the printout and the warnings, then the tables."""
+    import pandas as pd
+
+    lines = [*str(result).splitlines(), *(f"Warning: {warning}" for warning in result.warnings)]
+    return {"results.xlsx": {"printout": pd.DataFrame({"printout": lines}), **result.tables()}}
+
+
 class Market(ABC):
     """A market's data, validated and never changed. Constructors take tables and settings by keyword."""
 
     kind: ClassVar[str]
     formulations: ClassVar[tuple[str, ...]]  # those that `compare` runs
     folder: Path | None = None  # where it was loaded from
+    _input_warnings: tuple[str, ...] = ()  # from reading it
 
     @classmethod
     @abstractmethod

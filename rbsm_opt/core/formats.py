@@ -1,4 +1,4 @@
-"""The bytes of a result file: CSV, JSON or TOML."""
+"""The bytes of a result file: CSV, JSON, TOML or a workbook."""
 
 import json
 import math
@@ -10,6 +10,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import tomli_w
+
+from rbsm_opt.core.workbook import workbook_bytes
 
 SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet")  # of tables
 
@@ -25,6 +27,8 @@ def encode(name: str, content: Any) -> bytes:
         return (json.dumps(_finite(plain(content)), indent=2, ensure_ascii=False) + "\n").encode()
     if isinstance(content, Mapping) and name.endswith(".toml"):
         return tomli_w.dumps(_present(plain(content))).encode()
+    if isinstance(content, Mapping) and name.endswith(".xlsx"):
+        return workbook_bytes({sheet: flat(frame) for sheet, frame in content.items()})
     raise TypeError(f"A {type(content).__name__} cannot be written as {name}.")
 
 
@@ -32,6 +36,8 @@ def as_text(cell: Any) -> str:
     """A cell as a label: 7 and 7.0 are '7', and missing values are blank."""
     if isinstance(cell, str):
         return cell
+    if isinstance(cell, bytes):
+        return cell.decode(errors="backslashreplace")
     if pd.isna(cell) is True:
         return ""
     if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e16:
@@ -56,19 +62,25 @@ def plain(value: Any) -> Any:
     return value
 
 
-def _csv(frame: pd.DataFrame) -> bytes:
-    """Named index levels come first. Numbers take the fewest digits that read back exactly."""
+def flat(frame: pd.DataFrame) -> pd.DataFrame:
+    """With the named levels of the index as the first columns."""
     levels = [level for level in frame.index.names if level is not None and level not in frame.columns]
-    frame = frame.reset_index(levels) if levels else frame
+    return frame.reset_index(levels) if levels else frame
+
+
+def _csv(frame: pd.DataFrame) -> bytes:
+    """Numbers take the fewest digits that read back exactly."""
+    frame = flat(frame)
     header = ",".join(_text(pa.array([as_text(name) for name in frame.columns], pa.string())).to_pylist())
     if frame.empty:
         return f"{header}\n".encode()
     columns = [_cells(frame.iloc[:, i]) for i in range(frame.shape[1])]
     floats = [pd.api.types.is_float_dtype(dtype) for dtype in frame.dtypes]
     texts = [cells for cells, is_float in zip(columns, floats, strict=True) if not is_float]
-    if any(pc.any(pc.match_substring_regex(cells, r'^"[^"]*,\d+"$')).as_py() for cells in texts):
-        # Beside labels such as "1,5" a reader could take 1.234 for 1234, but never 1.2340.
-        for i in (i for i, is_float in enumerate(floats) if is_float):
+    commas = any(pc.any(pc.match_substring_regex(cells, r'^"[^"]*,\d+"$')).as_py() for cells in texts)
+    for i in (i for i, is_float in enumerate(floats) if is_float):
+        # Beside labels such as "1,5", or among its like, a reader could take 1.234 for 1234; never 1.2340.
+        if commas or pc.all(pc.match_substring_regex(columns[i], r"^-?(\d*|[1-9]\d?\d?\.\d{3})$")).as_py():
             columns[i] = pc.replace_substring_regex(columns[i], r"\.(\d\d\d)$", r".\10")
     rows = pc.binary_join_element_wise(*columns, ",")
     if frame.shape[1] == 1:

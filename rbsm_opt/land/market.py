@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
+from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.land import solving
 from rbsm_opt.land.equilibria import Equilibria, find_equilibria
@@ -114,6 +115,7 @@ class LandMarket(DeclaredMarket):
         rent_groups(self._data, layout)
         return verdict
 
+    @keeps_input_warnings
     def solve(  # type: ignore[override]
         self,
         formulation: str = "auto",
@@ -142,6 +144,7 @@ class LandMarket(DeclaredMarket):
             strict_bounds=strict_bounds,
         )
 
+    @keeps_input_warnings
     def equilibria(
         self,
         starts: int = 20,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from decimal import Decimal
 from functools import cached_property
 from typing import Any
@@ -25,6 +25,7 @@ class Column:
     def __init__(self, text: pa.Array | None, stored: np.ndarray | None = None) -> None:
         self._text = text
         self.stored = stored
+        self.fault: str | None = None  # why the column cannot be used, should anything read it
 
     @classmethod
     def of_text(cls, cells: pa.Array | Sequence[str]) -> Column:
@@ -50,6 +51,21 @@ class Column:
             return cls.of_text(whole(pa.array(series)).cast(pa.string()).fill_null(""))
         return cls.of_objects(series.tolist())
 
+    @classmethod
+    def joined(cls, columns: Sequence[Column]) -> Column:
+        """One below the other."""
+        stored = np.concatenate(
+            [np.full(len(c.blank), np.nan) if c.stored is None else c.stored for c in columns]
+        )
+        if all(column._text is None for column in columns):
+            return cls(None, stored)
+        return cls(pa.concat_arrays([column.text for column in columns]), stored)
+
+    @cached_property
+    def is_numeric(self) -> bool:
+        """Whether the source keeps every cell as a number."""
+        return self.stored is not None and bool((self.blank | ~np.isnan(self.stored)).all())
+
     @property
     def text(self) -> pa.Array:
         if self._text is None:
@@ -67,14 +83,43 @@ class Column:
     @cached_property
     def coded(self) -> tuple[np.ndarray, np.ndarray]:
         """The distinct texts in order of appearance, and each cell's position among them."""
+        texts, codes = self._dictionary
+        return texts.to_numpy(zero_copy_only=False), codes
+
+    @cached_property
+    def _dictionary(self) -> tuple[pa.Array, np.ndarray]:
         coded = self.text.dictionary_encode()
-        return coded.dictionary.to_numpy(zero_copy_only=False), coded.indices.to_numpy()
+        return coded.dictionary, coded.indices.to_numpy()
+
+    def matches(self, pattern: str, *, numbers: bool = False) -> np.ndarray:
+        """Where a regular expression, in RE2's syntax, is found. Stored numbers count only if asked."""
+        if self.is_numeric and not numbers:
+            return np.zeros(len(self.blank), bool)
+        texts, codes = self._dictionary
+        return mask(pc.match_substring_regex(texts, pattern))[codes]
+
+    def among(self, words: Collection[str]) -> np.ndarray:
+        """Which cells are one of these lower-case words, in any case."""
+        if self.is_numeric:
+            return np.zeros(len(self.blank), bool)
+        texts, codes = self._dictionary
+        return mask(pc.is_in(pc.utf8_lower(texts), pa.array(list(words), pa.string())))[codes]
 
     def take(self, rows: np.ndarray) -> Column:
-        return Column(
+        taken = Column(
             None if self._text is None else self._text.take(rows),
             None if self.stored is None else self.stored[rows],
         )
+        taken.fault = self.fault
+        return taken
+
+    def blanked(self, cells: np.ndarray) -> Column:
+        if not cells.any():
+            return self
+        stored = None if self.stored is None else np.where(cells, np.nan, self.stored)
+        blanked = Column(pc.if_else(cells, "", self.text), stored)
+        blanked.fault = self.fault
+        return blanked
 
 
 def tidy(text: str) -> str:

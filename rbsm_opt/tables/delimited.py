@@ -42,12 +42,28 @@ def read_delimited(text: str, name: str, delimiter: str | None, decimal: str | N
         cells = [pc.replace_substring_regex(column, r'^="([^"]*)"$', r"\1") for column in cells]
     if "'" in body:
         cells = [pc.replace_substring_regex(column, GUARDED, r"\1") for column in cells]
+    header = text[:end].rstrip("\n").rpartition("\n")[2]
+    if (
+        "NA" in body
+        and '"NA"' not in body
+        and header.count('"') >= 2 * len(headers)
+        and _quotes_text(body, cells)
+    ):
+        cells = [pc.if_else(pc.equal(column, "NA"), "", column) for column in cells]  # as R writes a blank
+    headers[0] = re.sub(r"^#\s+", "", headers[0]) if names_a_key([headers[0].lstrip("# ")]) else headers[0]
     return Table(
         [re.sub(GUARDED, r"\1", header) for header in headers],
         [Column.of_text(column) for column in cells],
         Origin(name, lines, "line", line),
         Notation(decimal, delimiter == "," or len(headers) == 1, remedy),
     )
+
+
+def _quotes_text(body: str, cells: list[pa.Array]) -> bool:
+    """Whether the words in the rows are in quotes, so that a bare NA is not one of them."""
+    texts = [column.filter(pc.match_substring_regex(column, r"^\pL")) for column in cells]
+    words = {word for text in texts for word in pc.unique(text)[:4].to_pylist()} - {"NA", "TRUE", "FALSE"}
+    return all(f'"{word}"' in body for word in words if '"' not in word)
 
 
 def _fit(text: str, name: str, delimiter: str) -> tuple[int, ...]:

@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 import os
-import re
-import warnings
+from collections.abc import Collection, Iterator
 from difflib import get_close_matches
 from os import PathLike
 from pathlib import Path
 
 from rbsm_opt.core import FORMAT
-from rbsm_opt.core.formats import SUFFIXES
+from rbsm_opt.core.formats import as_text
+from rbsm_opt.core.input_warnings import collecting, warn_of
+from rbsm_opt.core.staging import recover
 from rbsm_opt.errors import InputError, suggestion
-from rbsm_opt.tables.names import column_key, quoted
-from rbsm_opt.tables.reading import OPTIONS, UNREAD_SUFFIXES, option_complaint, read_table
+from rbsm_opt.tables import contents, limits
+from rbsm_opt.tables.contents import NEAR, entries, file_of, meant_as, sheets_of, table_name
+from rbsm_opt.tables.mapping import with_columns, with_missing
+from rbsm_opt.tables.names import column_key, is_note, quoted
+from rbsm_opt.tables.reading import OPTIONS, Options, option_complaint, read_file
 from rbsm_opt.tables.settings import Settings
 from rbsm_opt.tables.table import Table
-from rbsm_opt.tables.text import InputWarning
 from rbsm_opt.tables.totals import refuse_total_row
-from rbsm_opt.words import listing
+from rbsm_opt.words import listing, names
 
-NEAR = 0.75  # the likeness of "subsidy" to "subsidies"
+OBSERVED = ("location", "rents", "supply", "attributes", "units")  # [files] speaks of these for calibration
 
 
 class Files:
@@ -28,70 +31,164 @@ class Files:
 
     def __init__(self, path: str | PathLike[str], options: Settings | None = None) -> None:
         self.path = Path(path)
-        self._paths = _listing(self.path)
-        options = Settings({}, "model.toml") if options is None else options
-        self._section = options
-        self._own = {
-            _table_name(key): _options(options.section(key))
-            for key in options
-            if isinstance(options.value(key), dict)
-        }
-        self._shared = _options(options.without(*(k for k in options if isinstance(options.value(k), dict))))
+        recover(self.path)
+        self._paths = entries(self.path)
+        self._section = options = Settings({}, "model.toml") if options is None else options
+        own = [key for key in options if isinstance(options.value(key), dict)]
+        self._own = {table_name(key): _checked(options.section(key), "file", "columns") for key in own}
+        self._shared = _checked(options.without(*own), "workbook")
+        self._names: Collection[str] = ()  # of the tables that are expected
+        self._workbook: Path | None = None  # it holds those that have no file of their own
 
     def table(self, name: str) -> Table:
         table = self.optional(name)
         if table is None:
             near = get_close_matches(f"{name}.csv", [path.name for path in self._paths], n=1, cutoff=0.85)
             remedy = f"Rename {quoted(near[0])} if that is the table." if near else "Add it to the folder."
+            if self._workbook is not None:
+                remedy = f"Add it to the folder, or a sheet '{name}' to {self._workbook.name}."
             raise InputError(f"{self.path}: {name}.csv is missing. {remedy}")
         return table
 
     def optional(self, name: str) -> Table | None:
-        """The table in `name` .csv, .tsv, .xlsx or .parquet, if there is one."""
-        named = [path for path in self._paths if column_key(path.stem) == column_key(name)]
-        found = [path for path in named if path.suffix.lower() in SUFFIXES]
-        if len(found) > 1:
-            raise InputError(
-                f"{self.path}: both {found[0].name} and {found[1].name} could be the table '{name}'. "
-                "Move one of them out of the folder."
-            )
-        found = found or [path for path in named if path.suffix.lower() in UNREAD_SUFFIXES]
-        return self.read(found[0].name) if found else None
+        """The table of this name, if there is one: in a file of any format, or on a sheet of the workbook."""
+        key = column_key(name)
+        if path := self._file(key):
+            return self._read(path, key)
+        if self._workbook is not None and (sheet := self._sheet(key, self._workbook)):
+            return self._read(self._workbook, key, sheet)
+        return None
 
     def read(self, file: str | PathLike[str]) -> Table:
         """The table in a file whose path is relative to this folder, such as one that a setting names."""
-        path = self.path / file
-        options = self._shared | self._own.get(_table_name(path.name), {})
-        table = read_table(path, **options, where=f"under [files] in {self._section.name}")
-        refuse_total_row(table)
-        return table
+        return self._read(self.path / file, table_name(Path(file)))
 
     def beside(self, path: str | PathLike[str]) -> Files:
         """Another folder, such as observed data, whose tables are read with the same options."""
-        return Files(path, self._section)
+        return Files(path, self._section.without("workbook"))
 
     def only(self, *names: str) -> None:
         """Refuse a table whose name is nearly one of these, since ignoring it would change the answer."""
-        known = {column_key(name): name for name in names}
-        present = {column_key(path.stem) for path in self._paths if path.suffix.lower() in SUFFIXES}
-        for path in self._paths:
-            key, suffix = column_key(path.stem), path.suffix.lower()
-            if suffix not in (*SUFFIXES, ".txt") or (key in known and key in present):
-                continue
-            stem = re.sub(r"\..*|_?\(\d+\)$", "", key)  # as in costs.csv.txt and costs (1).csv
-            near = get_close_matches(stem, known.keys() - present, n=1, cutoff=NEAR)
-            if near := near or [name for name in known if name == f"{key}s" and suffix in SUFFIXES]:
-                raise InputError(
-                    f"{path.name}: no table has this name. Did you mean "
-                    f"'{known[near[0]]}{suffix if suffix in SUFFIXES else '.csv'}'? "
-                    "Rename the file, or move it out of the folder."
+        self._expect(names, ())
+
+    def _expect(self, expected: Collection[str], required: Collection[str]) -> list[Path]:
+        """Settle where each table is, and speak of whatever seems to be one. Returns the other data files."""
+        self._names = known = {column_key(name): name for name in expected}
+        files = {key: path for key in known if (path := self._file(key))}
+        lacking = [key for key in (map(column_key, required) if files else known) if key not in files]
+        self._workbook = book = self._choose_workbook(lacking)
+        absent = [key for key in known if key not in files and not (book and self._sheet(key, book))]
+        named = {self.path / own.text("file") for own in self._own.values() if "file" in own}
+        rest = [path for path in self._paths if path not in {*files.values(), *named, book}]
+        self._refuse_near_names(rest, absent, known)
+        spoken_of = set()
+        for path, message in self._passed_over(rest, absent, files):
+            warn_of(f"{path.name}: {message}")
+            spoken_of.add(path)
+        return [path for path in rest if path not in spoken_of and contents.is_data(path)]
+
+    def _file(self, key: str) -> Path | None:
+        own = self._own.get(key)
+        return self.path / own.text("file") if own and "file" in own else file_of(key, self._paths)
+
+    def _sheet(self, key: str, book: Path) -> str | None:
+        own = self._own.get(key)
+        return str(own.value("sheet")) if own and "sheet" in own else sheets_of(book).get(key)
+
+    def _read(self, path: Path, key: str, sheet: str | None = None) -> Table:
+        own = self._own.get(key) or Settings({}, "")
+        given = {o: as_text(s.value(o)) for s in (self._shared, own) for o in OPTIONS if o in s}
+        if sheet is None and "file" in own and "sheet" not in given:
+            sheet = sheets_of(path).get(key)
+        given |= {} if sheet is None else {"sheet": sheet}
+        table = read_file(
+            path, Options(f"under [files] in {self._section.name}", **given, other_tables=self._names)
+        )
+        if "missing" in own or "missing" in self._shared:
+            table = with_missing(table, _markers(own if "missing" in own else self._shared))
+        refuse_total_row(table)
+        return with_columns(table, own.section("columns")) if "columns" in own else table
+
+    def _choose_workbook(self, lacking: Collection[str]) -> Path | None:
+        """The one in the setting, or else the one that has a table without which the folder is no model."""
+        if "workbook" in self._shared:
+            limits.check_file(path := self.path / self._shared.text("workbook"), limits.FILE_BYTES)
+            if not sheets_of(path):
+                raise self._shared.error(
+                    "workbook", f"{path.name} is no workbook. Give an .xlsx or .zip file."
                 )
+            return path
+        found = [path for path in self._paths if lacking and sheets_of(path).keys() & set(lacking)]
+        if len(found) > 1:
+            raise InputError(
+                f"{self.path}: both {found[0].name} and {found[1].name} could hold the tables. "
+                f'Set workbook = "..." under [files] in {self._section.name}.'
+            )
+        return found[0] if found else None
+
+    def _refuse_near_names(self, rest: list[Path], absent: list[str], known: dict[str, str]) -> None:
+        for path in rest:
+            key, plain = column_key(path.stem), contents.is_plain(path)
+            is_text = path.suffix.lower() == ".txt" and path.is_file()
+            if (plain or is_text) and (key in absent or key not in known):
+                meant = meant_as(key, absent) or (f"{key}s" if plain and f"{key}s" in known else None)
+                if meant:
+                    raise InputError(
+                        f"{path.name}: no table has this name. Did you mean "
+                        f"'{known[meant]}{path.suffix.lower() if plain else '.csv'}'? "
+                        "Rename the file, or move it out of the folder."
+                    )
+        for key, title in self._spare_sheets().items():
+            if (meant := meant_as(key, absent)) and self._workbook:
+                raise InputError(
+                    f"{self._workbook.name}: no table has the name of the sheet {quoted(title)}. "
+                    f"Did you mean '{known[meant]}'? Rename the sheet."
+                )
+        present = {table_name(path) for path in self._paths}
         for key in self._section:
-            name = _table_name(key)
-            if name in self._own.keys() - known.keys() - present and get_close_matches(
-                name, known, cutoff=NEAR
-            ):
-                raise self._section.error(key, f"no table {quoted(key)}. {suggestion(key, names)}")
+            own = self._own.get(name := table_name(key))
+            if own is not None and name not in {*known, *present, *OBSERVED}:
+                unheard = isinstance(self, Folder) and "file" in own
+                if unheard or get_close_matches(name, known, cutoff=NEAR):
+                    raise self._section.error(
+                        key, f"no table {quoted(key)}. {suggestion(key, known.values())}"
+                    )
+
+    def _spare_sheets(self) -> dict[str, str]:
+        """The sheets of the workbook that are no table's."""
+        if (book := self._workbook) is None:
+            return {}
+        taken = {column_key(self._sheet(key, book)) for key in self._names} | {*self._names, table_name(book)}
+        return {key: title for key, title in sheets_of(book).items() if key not in taken}
+
+    def _passed_over(
+        self, rest: list[Path], absent: list[str], files: dict[str, Path]
+    ) -> Iterator[tuple[Path, str]]:
+        for path, name in contents.passed_over(rest, absent):
+            yield (
+                path,
+                f"this is not read, so there is no table '{name}'. If it is that, save it as {name}.csv.",
+            )
+        for path in rest:
+            if (key := table_name(path)) in files and contents.is_data(path):
+                yield path, f"this is not read, as the table '{key}' is {files[key].name}. Keep one of them."
+        for path in dict.fromkeys([*rest, *files.values()]):
+            sheets = {k: title for k, title in sheets_of(path).items() if k not in self._names or k in absent}
+            lost = [
+                title for key, title in sheets.items() if meant_as(key, absent) and key != table_name(path)
+            ]
+            if lost and path != self._workbook:
+                yield (
+                    path,
+                    f"{names(lost)} in it {'are' if lost[1:] else 'is'} not read, and the model has no such "
+                    f'table. To use its tables, set workbook = "{path.name}" under [files] in model.toml.',
+                )
+        if book := self._workbook:
+            for key in (key for key in sheets_of(book) if files.get(key, book) != book):
+                yield (
+                    book,
+                    f"the sheet '{key}' is not read, as that table is {files[key].name}. Keep one of them.",
+                )
 
 
 class Folder(Files):
@@ -101,9 +198,13 @@ class Folder(Files):
         path = Path(path)
         if path.name == "model.toml" and not os.path.isdir(path):
             path = path.parent
-        if not any(file.name.lower() == "model.toml" for file in _listing(path)):
+        for folder in path.parent, path:  # a model may lie among results
+            recover(folder)
+        found = [file for file in entries(path) if file.name.lower() == "model.toml" and not file.is_dir()]
+        if not found:
             raise InputError(f"{path}: this folder has no model.toml. {_way_to_a_model(path)}")
-        self.document = Settings.read(next(f for f in _listing(path) if f.name.lower() == "model.toml"))
+        with collecting() as self._warnings:
+            self.document = Settings.read(found[0])
         check_format(self.document)
         if "kind" not in self.document:
             raise self.document.error(
@@ -111,20 +212,25 @@ class Folder(Files):
             )
         self.kind: str = self.document.text("kind")
         self.settings = self.document.without("format", "kind", "files")
-        super().__init__(path, self.document.section("files").without("shapes"))
+        super().__init__(path, self.document.section("files"))
 
-    def only(self, *names: str) -> None:
+    def _expect(self, expected: Collection[str], required: Collection[str]) -> list[Path]:
         """Also warn of any other table, which may have been meant as part of the model."""
-        super().only(*names)
-        known = set(map(column_key, names))
-        tables = [path for path in self._paths if path.suffix.lower() in SUFFIXES]
-        if unused := [path.name for path in tables if column_key(path.stem) not in known]:
-            warnings.warn(
-                f"Not read: {listing(unused)}. The tables of this model are {listing(names, most=20)}. "
-                "Keep other data in a subfolder.",
-                InputWarning,
-                stacklevel=2,
+        others = [path for path in super()._expect(expected, required) if table_name(path) not in self._names]
+        unused = [path.name for path in others if path.suffix.lower() != ".zip"]
+        for key, title in self._spare_sheets().items():
+            if (
+                self._workbook
+                and not is_note(title)
+                and key not in ("readme", "read_me", "about", "info", "contents")
+            ):
+                unused.append(f"{quoted(title)} in {self._workbook.name}")
+        if unused:
+            warn_of(
+                f"Not read: {listing(unused)}. The tables of this model are "
+                f"{listing(list(expected), most=20)}. Keep other data in a subfolder."
             )
+        return others
 
 
 def check_format(document: Settings) -> None:
@@ -140,34 +246,21 @@ def check_format(document: Settings) -> None:
 def _way_to_a_model(folder: Path) -> str:
     if os.path.isfile(folder / "model" / "model.toml"):  # as fit, calibrate and optimize write it
         return f"Did you mean {folder / 'model'}?"
-    for path in _listing(folder):
+    for path in entries(folder):
         if path.name.lower().startswith("model.toml."):  # an editor's suffix, which Windows hides
             return f"Rename {quoted(path.name)} if that is the file."
     return "Give the folder that holds it; `rbsm example` lists models to start from."
 
 
-def _listing(folder: Path) -> list[Path]:
-    """The folder's files, without hidden ones and the lock files of open workbooks."""
-    try:
-        paths = sorted(folder.iterdir())
-    except FileNotFoundError:
-        raise InputError(f"{folder}: no such folder. Check the path.") from None
-    except NotADirectoryError:
-        raise InputError(f"{folder}: this is a file. Give the folder that holds the tables.") from None
-    except OSError as error:
-        raise InputError(f"{folder}: cannot be read ({error.strerror}). Check the path.") from None
-    return [path for path in paths if not path.name.startswith((".", "~$")) and not path.is_dir()]
-
-
-def _table_name(file: str) -> str:
-    return column_key(Path(file).stem)
-
-
-def _options(section: Settings) -> dict[str, str]:
-    section.only(*OPTIONS)
-    options = {key: section.value(key) for key in section}
-    for key, value in options.items():
-        options[key] = value if isinstance(value, str) else section.text(key)  # a tab must not be trimmed
-        if complaint := option_complaint(key, options[key]):
+def _checked(section: Settings, *others: str) -> Settings:
+    section.only(*OPTIONS, "missing", *others)
+    for key in (key for key in OPTIONS if key in section):
+        value = section.value(key)  # a tab must not be trimmed
+        if complaint := option_complaint(key, value if isinstance(value, str) else section.text(key)):
             raise section.error(key, complaint)
-    return options
+    return section
+
+
+def _markers(section: Settings) -> list[str]:
+    given = section.value("missing")
+    return [as_text(marker).strip() for marker in (given if isinstance(given, list) else [given])]

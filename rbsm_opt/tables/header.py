@@ -26,8 +26,11 @@ def find_header(rows: Sequence[Row]) -> int | None:
     end = next((i for i in sizes if i > first_full and has_numbers(rows[i])), len(rows))
     above_data = has_numbers(rows[first_full])
     keyed = [i for i in sizes if i < end and names_a_key(rows[i])]
+    keyed = [i for i in keyed if not _is_first_row_of_data(rows, i, sizes)]
     if keyed := [i for i in keyed if sizes[i] > 1 or usual == 1 or above_data]:
         return max(keyed, key=sizes.__getitem__)
+    if first_full and above_data and _has_an_empty_corner(rows[first_full - 1], sizes[first_full]):
+        return first_full - 1  # of a matrix, whose labels may be numbers
     above = [i for i in sizes if i < first_full and not has_numbers(rows[i])]
     if above and above_data and (sizes[above[-1]] > 1 or is_all_numbers(rows[first_full])):
         return above[-1]  # a header that leaves a column unnamed
@@ -35,6 +38,18 @@ def find_header(rows: Sequence[Row]) -> int | None:
     if below and not sizes.get(below[-1] - 1) and end == below[-1] + 1 < len(rows):
         return below[-1]  # under a title as wide as the table, with an empty row between
     return first_full
+
+
+def _is_first_row_of_data(rows: Sequence[Row], i: int, sizes: dict[int, int]) -> bool:
+    """A listing in 'good' condition names no key, if it has numbers and a header stands right above it."""
+    above = max((j for j in sizes if j < i), default=None)
+    if above is None or not has_numbers(rows[i]) or names_a_key(rows[i][:1]):
+        return False
+    return sizes[above] >= max(sizes[i] - 1, 2) and not has_numbers(rows[above])
+
+
+def _has_an_empty_corner(row: Row, width: int) -> bool:
+    return len(row) >= width > 2 and not tidy(row[0]) and len(filled(row[:width])) == width - 1
 
 
 def filled(row: Row) -> list[str]:

@@ -2,58 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from rbsm_opt.errors import InputError
-from rbsm_opt.tables.schema import DeclaredSettings, Labels, Name, Schema, TableSchema, ValueTable, explained
-from rbsm_opt.tables.settings import REQUIRED, Settings
-from rbsm_opt.tables.table import Table, empty_table
-from rbsm_opt.tables.values import covered, value_table
-
-
-class DeclaredTable(Table):
-    """A table in which `table[column]` gives the checked cells, with the default in blank ones."""
-
-    def __init__(self, source: Table, schema: TableSchema, labels: Labels) -> None:
-        vars(self).update(vars(source))
-        self.schema, self._labels = schema, labels
-        if isinstance(schema, ValueTable):
-            return
-        for name, entry in schema.columns.items():
-            if not entry.optional and name not in self:
-                raise InputError(f"{self._missing(name)} {explained(entry)}")
-        if schema.others is None:
-            self.only(*schema.columns)
-        if schema.unique:
-            self.unique(*schema.unique)
-
-    def __getitem__(self, column: str) -> Any:
-        return self.schema.columns[column].column(self, column, self._labels)
-
-    def required(self, column: str) -> Any:
-        """The cells of a column that may have no blanks here."""
-        return replace(self.schema.columns[column], default=REQUIRED).column(self, column, self._labels)
-
-    def values(self) -> np.ndarray:
-        """The array of a value table, with an axis for each key."""
-        if not len(self) and "value" in self:
-            self.only(*self.schema.columns)
-            return np.zeros([len(axis) for axis in self._axes().values()])
-        values = value_table(self, self._axes())
-        self["value"]  # for its bounds
-        return values
-
-    def covered(self) -> np.ndarray:
-        """Whether some row covers each combination of the keys."""
-        return covered(self, self._axes())
-
-    def _axes(self) -> dict[str, pd.Index]:
-        return {name: self._labels(key.of) for name, key in self.schema.keys.items()}
+from rbsm_opt.tables.account import account
+from rbsm_opt.tables.declared import DeclaredTable
+from rbsm_opt.tables.schema import DeclaredSettings, Name, Schema, ValueTable
+from rbsm_opt.tables.settings import Settings
+from rbsm_opt.tables.strays import check_unused
+from rbsm_opt.tables.table import Table, empty_table, table_of
 
 
 class Inputs:
@@ -64,10 +26,19 @@ class Inputs:
         self.tables: dict[str, DeclaredTable] = {}
         self._defined: dict[str, pd.Index] = {}
         for name, declared in schema.tables.items():
-            if sources.get(name) is not None:
-                self.tables[name] = DeclaredTable(Table.of(sources[name], name), declared, self.labels)
-            elif declared.required:
+            if declared.required and sources.get(name) is None:
                 raise InputError(f"The table '{name}' is missing. Pass a DataFrame.")
+        given = {name: sources[name] for name in schema.tables if sources.get(name) is not None}
+        raw = {
+            name: table_of(source, name) for name, source in given.items() if not self._is_array(name, source)
+        }
+
+        for name in sorted(given, key=lambda name: bool(schema.tables[name].keys)):  # labels before their use
+            table = raw[name] if name in raw else self._from_array(name, given[name])
+            self.tables[name] = DeclaredTable(
+                table, schema.tables[name], self.labels, partial(_elsewhere, raw, name)
+            )
+        self.tables = {name: self.tables[name] for name in given}
         self.settings = DeclaredSettings(settings, schema.settings, self.labels)
 
     def __getitem__(self, name: str) -> DeclaredTable:
@@ -88,3 +59,34 @@ class Inputs:
     def frame(self, name: str) -> pd.DataFrame:
         """A copy of a table, with labels as text and numbers as numbers."""
         return self[name].frame(self.schema.tables[name].labels)
+
+    def review(self) -> None:
+        """Once the market has read what it needs, warn of what rests on the columns that it did not."""
+        for name, table in self.tables.items():
+            check_unused(name, self.tables, self.schema)
+            for column in sorted(table._used_as_numbers):
+                table._doubt_decimal_mark(column)
+            table._is_reviewed = False  # for columns that are first read later
+
+    def __str__(self) -> str:
+        return account(self.tables, [name for name in self.schema.tables if name not in self.tables])
+
+    def _is_array(self, name: str, source: Any) -> bool:
+        return isinstance(source, np.ndarray) and isinstance(self.schema.tables[name], ValueTable)
+
+    def _from_array(self, name: str, array: np.ndarray) -> Table:
+        """An axis for each key, in the order of its labels. NaN gives no row."""
+        axes = [self.labels(key.of).rename(column) for column, key in self.schema.tables[name].keys.items()]
+        if array.shape != (shape := tuple(map(len, axes))):
+            keys = " by ".join(str(axis.name) for axis in axes)
+            raise InputError(f"{name}: the array's shape is {array.shape}. It must be {shape}: {keys}.")
+        cells = pd.Series(array.ravel(), pd.MultiIndex.from_product(axes), name="value")
+        return table_of(cells.dropna(), name)
+
+
+def _elsewhere(tables: Mapping[str, Table], name: str, column: str) -> Iterator[str]:
+    """What a column of the table `name` may refer to."""
+    for other, table in tables.items():
+        yield from table.columns
+        if other != name and column in table:
+            yield from table._labels_of(column)

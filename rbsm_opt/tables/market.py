@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from keyword import iskeyword
 from os import PathLike
 from typing import Any, ClassVar, Self, TypeVar
@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Self, TypeVar
 import pandas as pd
 
 from rbsm_opt.core import Market
+from rbsm_opt.core.input_warnings import collecting, distinct
 from rbsm_opt.tables.folder import Folder
 from rbsm_opt.tables.inputs import Inputs
 from rbsm_opt.tables.names import quoted
@@ -51,13 +52,14 @@ class DeclaredMarket(Market):
     @classmethod
     def from_folder(cls, folder: Folder) -> Self:
         declared = cls._schema.tables
-        folder.only(*declared)
-        tables = {
-            name: folder.table(name) if table.required else folder.optional(name)
-            for name, table in declared.items()
-        }
+        with collecting() as found:
+            folder._expect(list(declared), [name for name, table in declared.items() if table.required])
+            tables = {
+                name: folder.table(name) if table.required else folder.optional(name)
+                for name, table in declared.items()
+            }
         market = cls.__new__(cls)
-        market._start(tables, folder.settings)
+        market._start(tables, folder.settings, [*folder._warnings, *found])
         return market
 
     @property
@@ -71,7 +73,11 @@ class DeclaredMarket(Market):
     def replace(self, **changes: Any) -> Self:
         """A new market with these tables or settings replaced. None removes an optional one."""
         market = type(self).__new__(type(self))
-        market._construct({**self._inputs.tables, **self.settings, **changes})
+        gone = tuple(table.name for name, table in self._inputs.tables.items() if name in changes)
+        with collecting(raised_before=self._input_warnings):
+            market._construct({**self._inputs.tables, **self.settings, **changes})
+        kept = [warning for warning in self._input_warnings if not warning.startswith(gone)]
+        market._input_warnings = tuple(distinct([*kept, *market._input_warnings]))
         return market
 
     def _construct(self, arguments: Mapping[str, Any]) -> None:
@@ -80,9 +86,12 @@ class DeclaredMarket(Market):
         tables, settings = self._divided(named, self._schema.tables, self._schema.settings)
         self._start(tables, Settings.of(settings, "settings"))
 
-    def _start(self, tables: Mapping[str, Any], settings: Settings) -> None:
-        self._inputs = Inputs(self._schema, tables, settings)
-        self._interpret(self._inputs)
+    def _start(self, tables: Mapping[str, Any], settings: Settings, earlier: Iterable[str] = ()) -> None:
+        with collecting() as found:
+            self._inputs = Inputs(self._schema, tables, settings)
+            self._interpret(self._inputs)
+            self._inputs.review()
+        self._input_warnings = tuple(distinct([*earlier, *found]))
 
     def _interpret(self, inputs: Inputs) -> None:
         raise NotImplementedError
@@ -90,6 +99,8 @@ class DeclaredMarket(Market):
 
 def opened(kind: type[Kind], folder: Folder) -> Kind:
     """The market in a folder, which remembers where that is."""
-    market = kind.from_folder(folder)
+    with collecting() as found:
+        market = kind.from_folder(folder)
+    object.__setattr__(market, "_input_warnings", tuple(distinct([*folder._warnings, *found])))
     object.__setattr__(market, "folder", folder.path.resolve())  # markets may be frozen
     return market

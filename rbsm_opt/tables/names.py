@@ -9,6 +9,16 @@ from rbsm_opt.errors import one_line
 # Columns that hold labels in every table of format 1. They help to find the header below a title,
 # and a label such as census tract 101.02 says nothing about the file's decimal mark.
 KEY_COLUMNS = frozenset({"agent", "buyer", "category", "good", "regulation", "supplier", "type", "zone"})
+_NOTE = re.compile(
+    r"(?<![a-z])((foot)?note|comment|remark|source|description|desc|reference|ref|citation|explanation|memo"
+    r"|url|link|author|name|label|title|nota|comentario|observacione?|fuente|fonte|nombre|bemerkung(en)?"
+    r"|anmerkung(en)?|kommentar|quelle|remarque|commentaire)s?(?![a-z])|備考|注記|出典|メモ"
+)
+
+
+def is_note(header: str) -> bool:
+    """Whether a column's name says that it is for people to read."""
+    return bool(_NOTE.search(column_key(header)))
 
 
 def column_key(name: object) -> str:

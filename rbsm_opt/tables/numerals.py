@@ -42,8 +42,8 @@ class Notation:
 class Numerals:
     """A column read under each decimal mark, with NaN where a cell is no number under that mark."""
 
-    def __init__(self, column: Column) -> None:
-        self.blank = column.blank
+    def __init__(self, column: Column, blank: np.ndarray | None = None) -> None:
+        self.blank = column.blank if blank is None else blank
         self.under = _read(column)
 
     @cached_property
@@ -59,6 +59,11 @@ class Numerals:
     @cached_property
     def legible(self) -> np.ndarray:
         return ~(np.isnan(self.under["."]) & np.isnan(self.under[","]))
+
+    def as_thousands(self) -> Numerals:
+        """With 1,234 and 1.234 both read as 1234."""
+        point, comma = self.under["."], self.under[","]
+        return Numerals(Column(None, np.where(np.abs(comma) > np.abs(point), comma, point)), self.blank)
 
     def read(self, notation: Notation, votes: Counter[str]) -> tuple[np.ndarray, np.ndarray]:
         """Values and flaws, given the `votes` of this column or, if it has none, of the others."""

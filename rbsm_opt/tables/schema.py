@@ -30,6 +30,7 @@ class Entry:
     _: KW_ONLY
     default: Any = REQUIRED
     unit: str = ""
+    synonyms: tuple[str, ...] = ()  # if a column is absent, an unused one with such a name earns a warning
 
     @property
     def type(self) -> str:
@@ -57,6 +58,7 @@ class Number(Entry):
     above: float | None = None
     maximum: float | None = None
     whole: bool = False
+    adds_up: bool = False  # a count, whose total `rbsm check` gives
 
     @property
     def type(self) -> str:
@@ -65,6 +67,7 @@ class Number(Entry):
 
     def column(self, table: Table, name: str, labels: Labels) -> np.ndarray:
         default = None if not self.optional else np.nan if self.default is None else self.default
+        table._counts |= {name} if self.adds_up else set()
         return table.numbers(name, default=default, whole=self.whole, **self._bounds)
 
     def setting(self, settings: Settings, key: str, labels: Labels) -> Any:
@@ -80,6 +83,7 @@ class Text(Entry):
     """Any text, or one of `choices`. In a column, a default of None reads as ''."""
 
     choices: tuple[str, ...] | None = None
+    refers: bool = False  # it names a column of another table, or a label in that table's column of this name
 
     @property
     def type(self) -> str:
@@ -206,6 +210,9 @@ class TableSchema:
     required: bool = False
     unique: tuple[str, ...] = ()  # columns in which no two rows agree
     others: str | None = None
+    numeric: bool = False  # the others are all read as numbers, so a column of text is a note
+    wide: str | None = None  # the column whose values may come as a matrix, with one key across the top
+    synonyms: tuple[str, ...] = ()  # if it is absent, an unused column with such a name earns a warning
 
     @property
     def labels(self) -> list[str]:
@@ -224,7 +231,7 @@ class ValueTable(TableSchema):
     @classmethod
     def over(cls, keys: Mapping[str, Key], value: Number, **options: Any) -> ValueTable:
         """The keys are the axes of its array, in order."""
-        return cls(value.meaning, {**keys, "value": value}, **options)
+        return cls(value.meaning, {**keys, "value": value}, wide="value", **options)
 
 
 @dataclass(frozen=True)

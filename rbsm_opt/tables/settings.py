@@ -19,7 +19,7 @@ from rbsm_opt.tables.column import tidy
 from rbsm_opt.tables.names import quoted
 from rbsm_opt.tables.numerals import broken_rules
 from rbsm_opt.tables.text import read_text
-from rbsm_opt.tables.toml_lines import Address, key_lines
+from rbsm_opt.tables.toml_lines import Address, key_lines, line_of_long_key
 
 REQUIRED: Any = ...  # in place of a default; it is still itself after pickling
 
@@ -52,15 +52,24 @@ class Settings:
     def read(cls, path: str | PathLike[str]) -> Settings:
         path = Path(path)
         text = read_text(path, limits.SETTINGS_BYTES, None, "Save the file as UTF-8.")
+        if long := line_of_long_key(text, limits.KEY_PARTS):
+            raise InputError(
+                f"{path.name}, line {long}: a dotted key has more than {limits.KEY_PARTS} parts. "
+                "No setting lies so deep; remove the line."
+            )
         try:
             return cls(tomllib.loads(text), path.name, key_lines(text))
         except (ValueError, RecursionError) as error:
             at = re.search(r"line (\d+)", str(error))
             line = int(at[1]) if at else text.rstrip().count("\n") + 1
             cause = re.sub(r" \(at .*\)$", "", str(error))
+            remedy = (
+                "Write each setting once, with straight quotes around text and a point in numbers: mu = 0.5."
+            )
+            if "\\" in "".join(text.split("\n")[line - 1 : line]):
+                remedy = limits.BACKSLASH
             raise InputError(
-                f"{path.name}, line {line}: this is not valid TOML ({cause[0].lower()}{cause[1:]}). Write "
-                "each setting once, with straight quotes around text and a point in numbers: mu = 0.5."
+                f"{path.name}, line {line}: this is not valid TOML ({cause[0].lower()}{cause[1:]}). {remedy}"
             ) from None
 
     def __contains__(self, key: object) -> bool:
@@ -223,6 +232,8 @@ class Settings:
     def _text(self, key: str, value: Any, choices: Iterable[str] | None) -> str:
         if isinstance(value, bool) or not isinstance(value, str | int):
             raise self._wrong(key, value, "text, in quotes")
+        if re.search(r"[\b\f\r\n\t].*\.[A-Za-z]\w{1,6}$", str(value)):  # as in "data\rents.csv"
+            raise self.error(key, f"{key} is {quoted(value)}, with a control character. {limits.BACKSLASH}")
         text = tidy(str(value))
         if choices is not None and text not in (known := list(choices)):
             raise self.error(key, f"{key} cannot be {quoted(text)}. {suggestion(text, known)}")

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cache
 
@@ -11,11 +13,17 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
+from rbsm_opt.core.input_warnings import warn_of
 from rbsm_opt.errors import InputError, suggestion
+from rbsm_opt.tables import missing
 from rbsm_opt.tables.column import Column, as_text, mask, tidy
 from rbsm_opt.tables.names import KEY_COLUMNS, column_key, quoted
 from rbsm_opt.tables.numerals import Flaw, Notation, Numerals, broken_rules
+from rbsm_opt.tables.units import shared_unit
 
+Named = list[tuple[str, Column]]
+
+_UNNAMED = re.compile(r"unnamed:_\d+|\.\.\.\d+")  # what pandas and R call a column that had no name
 _REASONS = np.array(
     ["", "blank", "not a number", "not finite", "ambiguous decimal mark", "wrong decimal mark"], object
 )
@@ -40,35 +48,43 @@ class Table:
         self.name = origin.name
         self._origin = origin
         self._notation = notation
-        self._headers: dict[str, str] = {}
-        self._cells: dict[str, Column] = {}
-        self._numerals: dict[str, Numerals] = {}
         rows = np.flatnonzero(~np.logical_and.reduce([column.blank for column in cells]) if cells else [])
         self._lines = origin.lines[rows]
-        for position, (header, column) in enumerate(zip(headers, cells, strict=True)):
-            self._add(position, tidy(header), column if len(rows) == len(origin.lines) else column.take(rows))
+        self._index: list[Column] = []  # leading columns without a name: row numbers, or perhaps keys
+        self._index_is_cells = True  # so it must be accounted for, unlike a DataFrame's
+        self._ignored: list[str] = []  # columns of the source that were left out
+        self._mapped: dict[str, str] = {}  # for columns that a setting names, the source's own names
+        self._layout = ""  # the source's shape, if it was a matrix
+        self._missing_is_known = False  # a setting lists the marks for "missing"
+        self._is_reviewed = False  # its reader weighs the columns that it used once it has read them all
+        self._warned: set[str] = set()
+        named: Named = []
+        last = max((i for i, header in enumerate(headers) if column_key(tidy(header))), default=-1)
+        for position, (header, column) in enumerate(zip(map(tidy, headers), cells, strict=True)):
+            column = column if len(rows) == len(origin.lines) else column.take(rows)
+            if not named and _UNNAMED.fullmatch(column_key(header)):
+                self._index, self._index_is_cells = [*self._index, column], False
+            elif column_key(header):
+                named.append((header, column))
+            elif not column.blank.all():
+                self._place_unnamed(
+                    position, column, leads=not named and last > position, trails=position > last >= 0
+                )
+        self._hold(named)
+        if "value" in self._doubled:  # of any other name, two columns matter only if they are used
+            self._column("value")
 
     @classmethod
     def of(cls, source: pd.DataFrame | Table, name: str) -> Table:
         """A copy of a DataFrame, in which named index levels are columns. A Table passes through."""
-        if isinstance(source, Table):
-            return source
-        if isinstance(source, pd.Series) and source.name is not None:
-            source = source.to_frame()
-        if not isinstance(source, pd.DataFrame):
-            raise InputError(f"{name}: expected a table, not {type(source).__name__}. Pass a DataFrame.")
-        headers = [as_text(header) for header in source.columns]
-        cells = [Column.of_series(source.iloc[:, i]) for i in range(len(headers))]
-        index = source.index
-        for level, header in reversed(list(enumerate(index.names))):
-            if header is not None and header not in headers:
-                headers.insert(0, as_text(header))
-                cells.insert(0, Column.of_series(pd.Series(index.get_level_values(level))))
-        numbered = index.names == [None] and pd.api.types.is_integer_dtype(index) and index.is_unique
-        if not numbered and [column_key(header) for header in headers] == ["value"] and len(source):
+        table = table_of(source, name)
+        if (
+            table is not source
+            and list(table._cells) == ["value"]
+            and not all(map(numbers_rows, table._index))
+        ):
             raise InputError(f"{name}: the index has no name. Name it, as in rename_axis('zone').")
-        rows = index.to_numpy() if numbered else np.arange(len(source))
-        return cls(headers, cells, Origin(name, rows, "row"), Notation())
+        return table
 
     def __len__(self) -> int:
         return len(self._lines)
@@ -101,6 +117,7 @@ class Table:
                 raise self._missing(column)
 
     def only(self, *columns: str) -> None:
+        self._refuse_index()
         for header in self.others(*columns):
             raise self._header_error(f"unknown column {quoted(header)}. {suggestion(header, columns)}")
 
@@ -128,6 +145,8 @@ class Table:
     def labels(self, column: str, *, blank_ok: bool = False) -> np.ndarray:
         """The cells as text, with '' for blanks."""
         distinct, codes = self._coded(column, blank_ok)
+        if blank_ok and column in self:
+            self._doubt_words(column, missing.words_in(self._column(column), none=False))
         return distinct[codes]
 
     def index(self, column: str) -> pd.Index:
@@ -141,10 +160,16 @@ class Table:
     def positions(self, column: str, known: pd.Index, *, blank_ok: bool = False) -> np.ndarray:
         """Each label's position in `known`, with -1 for blanks."""
         distinct, codes = self._coded(column, blank_ok)
-        found = np.asarray(known.get_indexer(pd.Index(distinct)), np.intp)
+        found = matched(distinct, known)
         for row in np.flatnonzero(((found < 0) & (distinct != ""))[codes])[:1]:
             label = distinct[codes[row]]
-            raise self.error(row, f"no {column} {quoted(label)}. {suggestion(label, known)}")
+            raise self.error(row, f"no {column} {quoted(label)}. {_remedy(label, known)}")
+        for twin in np.flatnonzero(pd.Index(found).duplicated() & (found >= 0))[:1]:
+            first = distinct[np.argmax(found == found[twin])]
+            raise self.error(
+                int(np.argmax(codes == twin)),
+                f"{column} is {quoted(distinct[twin])} here and {quoted(first)} above. Spell it one way.",
+            )
         return found[codes]
 
     def numbers(
@@ -160,13 +185,19 @@ class Table:
         """The cells as finite numbers. Blanks and an absent column take `default`, which is not checked."""
         if default is not None and column not in self:
             return np.full(len(self), float(default))
-        values, flaws = self._read(column)
+        values, flaws = self._use_as_numbers(column, raw=False)
         blank = flaws == Flaw.BLANK
         for row in np.flatnonzero((flaws != Flaw.NONE) & (~blank | (default is None)))[:1]:
             raise self.error(row, self._complaint(column, row, Flaw(flaws[row])))
         for wrong, rule in broken_rules(values, minimum, above, maximum, whole):
             for row in np.flatnonzero(wrong)[:1]:
                 raise self.error(row, f"{column} is {self._cell(column, row)}. It must be {rule}.")
+        for row in np.flatnonzero(np.isin(values, missing.CENSUS_CODES))[:1]:
+            cell = f"{column} is {self._cell(column, row)}"
+            raise self.error(
+                row, f'{cell}, the census code for "no estimate". Enter a number, or remove the row.'
+            )
+        self._doubt_codes(column, values)
         values[blank] = default
         return values
 
@@ -175,40 +206,124 @@ class Table:
 
         An ambiguous decimal mark is still an error, as dropping those rows would bias the rest.
         """
-        values, flaws = self._read(column)
+        values, flaws = self._use_as_numbers(column, raw=True)
         for row in np.flatnonzero(flaws == Flaw.AMBIGUOUS)[:1]:
             raise self.error(row, self._complaint(column, row, Flaw.AMBIGUOUS))
-        return values, _REASONS[flaws]
+        reasons, coded = _REASONS[flaws], np.isin(values, missing.CENSUS_CODES)
+        values[coded], reasons[coded] = np.nan, "the census code for no estimate"
+        self._doubt_codes(column, values)
+        return values, reasons
 
     def frame(self, labels: Iterable[str] = ()) -> pd.DataFrame:
         """A new DataFrame: `labels` as text under these names, other columns as numbers if they all are."""
+        self._refuse_index()
         names = {column_key(label): label for label in labels}
+        for key in self._doubled & names.keys():
+            self._column(key)
+        if "value" in self and self._index_is_cells and not all(map(_counts_up, self._index)):
+            self._warn(None, "the first column has no name, and is skipped. If it holds keys, name it.")
         return pd.DataFrame(
             {
-                names.get(key, header): self.labels(key, blank_ok=True) if key in names else self._plain(key)
+                names.get(key, header): self._labels_of(key) if key in names else self._plain(key)
                 for key, header in self._headers.items()
+                if key not in self._doubled
             }
         )
 
-    def _add(self, position: int, header: str, column: Column) -> None:
-        key = column_key(header)
-        if key in self._cells:
-            raise self._header_error(f"two columns are called {quoted(header)}. Rename or remove one.")
-        if key:
-            self._headers[key], self._cells[key] = header, column
-        elif not (column.blank.all() or (position == 0 and _numbers_rows(column))):
-            row = int(np.argmin(column.blank))
-            raise self.error(
-                row,
-                f"{quoted(column.text[row].as_py())} stands in column {position + 1}, which has no name. "
-                "Name the column in the header, or clear it.",
+    def _hold(self, named: Named) -> None:
+        self._named = named
+        self._headers: dict[str, str] = {}
+        self._cells: dict[str, Column] = {}
+        self._doubled: set[str] = set()  # names of several columns that differ
+        self._numerals: dict[str, Numerals] = {}
+        self._used: set[str] = set()
+        self._used_as_numbers: set[str] = set()
+        self._counts: set[str] = set()  # columns known to count things
+        for header, column in named:
+            self._headers.setdefault(key := column_key(header), header)
+            first = self._cells.setdefault(key, column)
+            if first is not column and not first.text.equals(column.text):
+                self._doubled.add(key)
+
+    def _derive(self, named: Named | None = None, rows: np.ndarray | None = None) -> Table:
+        """A table from the same source, with other columns or with only these rows."""
+        table, named = copy(self), self._named if named is None else named
+        if rows is not None:
+            named = [(header, column.take(rows)) for header, column in named]
+            table._lines, table._index = self._lines[rows], [column.take(rows) for column in self._index]
+        table._hold(named)
+        return table
+
+    def _place_unnamed(self, position: int, column: Column, *, leads: bool, trails: bool) -> None:
+        row = int(np.argmin(column.blank))
+        cell = f"{quoted(column.text[row].as_py())} stands in column {position + 1}, which has no name."
+        if leads:
+            self._index.append(column)
+        elif trails and not Numerals(column).legible.any():
+            self._warn(row, f"{cell} The column is taken for notes, and is not read. Call it 'note'.")
+        else:
+            raise self.error(row, f"{cell} Name the column in the header, or clear it.")
+
+    def _refuse_index(self) -> None:
+        for position, column in enumerate(self._index if self._index_is_cells else []):
+            if not numbers_rows(column):
+                self._place_unnamed(position, column, leads=False, trails=False)
+
+    def _unused(self) -> list[str]:
+        return [header for key, header in self._headers.items() if key not in self._used] + self._ignored
+
+    def _warn(self, row: int | None, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            warn_of(str(self.error(row, message)))
+
+    def _doubt_words(self, column: str, words: np.ndarray) -> None:
+        for row in np.flatnonzero(words & (not self._missing_is_known))[:1]:
+            self._warn(
+                row, f"{column} {quoted(self._cell(column, row))} is read as a label. {missing.REMEDY}"
             )
+
+    def _doubt_codes(self, column: str, values: np.ndarray) -> None:
+        for row in np.flatnonzero(missing.codes_in(values) & (not self._missing_is_known))[:1]:
+            cell = f"{column} {self._cell(column, row)}"
+            self._warn(row, f"{cell} is read as a number, but looks like a code. {missing.REMEDY}")
+
+    def _doubt_decimal_mark(self, column: str) -> None:
+        """Warn of 1.234 where neither its own column nor another that is used says which number it is."""
+        numerals = self._numerals_of(column)
+        if self._notation.decimal or numerals.votes or not numerals.ambiguous.any():
+            return
+        witnesses = self._witnesses()
+        if self._used_as_numbers & witnesses.keys():
+            return
+        values, row = self._read(column)[0], int(np.argmax(numerals.ambiguous))
+        doubtful, others = numerals.ambiguous, np.abs(values[~numerals.ambiguous])
+        like_thousands = (
+            doubtful.sum() > 2
+            or column_key(column) in self._counts
+            or (others >= 100).any()
+            or (self._column(column).matches(r"\.\d\d0(\D|$)") & doubtful).any()
+        )
+        if np.isnan(values[row]) or (self._notation.point_is_usual and not like_thousands):
+            return
+        other = next(x for mark in ".," if (x := numerals.under[mark][row]) != values[row])
+        cause = (
+            f", going by the unused column {quoted(self._headers[next(iter(witnesses))])}"
+            if witnesses
+            else ""
+        )
+        self._warn(
+            row,
+            f"{column} {quoted(self._cell(column, row))} is read as {as_text(float(values[row]))}{cause}, "
+            f"but with the other decimal mark it is {as_text(float(other))}. {self._notation.remedy}",
+        )
 
     def _missing(self, column: str) -> InputError:
         found = ", ".join(quoted(header) for header in self.columns[:12]) or "no columns"
         return self._header_error(
             f"no column '{column}'. Add it, or rename one; the header has {found}"
             f"{', ...' if len(self.columns) > 12 else '.'}"
+            f"{' The first column has no name.' * bool(self._index)}"
         )
 
     def _header_error(self, message: str) -> InputError:
@@ -217,7 +332,44 @@ class Table:
 
     def _column(self, column: str) -> Column:
         self.require(column)
-        return self._cells[column_key(column)]
+        if (key := column_key(column)) in self._doubled:
+            header = [header for header, _ in self._named if column_key(header) == key][-1]
+            raise self._header_error(f"two columns are called {quoted(header)}. Rename or remove one.")
+        return self._cells[key]
+
+    def _use(self, column: str) -> Column:
+        cells = self._column(column)
+        if cells.fault:
+            raise self.error(None, cells.fault)
+        self._used.add(column_key(column))
+        return cells
+
+    def _use_as_numbers(self, column: str, *, raw: bool) -> tuple[np.ndarray, np.ndarray]:
+        cells, key = self._use(column), column_key(column)
+        if not self._numerals_of(key).legible.any() and (unit := shared_unit(cells, raw=raw)):
+            self._numerals[key] = numerals = Numerals(unit.numbers)
+            doubtful = numerals.ambiguous.any() or not unit.is_money
+            row = int(np.argmax(numerals.ambiguous if numerals.ambiguous.any() else numerals.legible))
+            if unit.is_money and self._notation.decimal is None and not numerals.votes:
+                numerals = self._numerals[key] = numerals.as_thousands()
+            if unit.text == "%":
+                numerals.under = {mark: values / 100 for mark, values in numerals.under.items()}
+            if doubtful and not np.isnan(value := float(self._read(key)[0][row])):
+                cell = f"{column} {quoted(self._cell(column, row))}"
+                self._warn(row, f"{cell} is read as {as_text(value)}, and the column's other cells likewise.")
+        if self._numerals_of(key).legible.any():
+            self._used_as_numbers.add(key)
+        if not self._is_reviewed:
+            self._doubt_decimal_mark(column)
+        return self._read(column)
+
+    def _labels_of(self, column: str) -> np.ndarray:
+        distinct, codes = self._cells[column_key(column)].coded
+        return distinct[codes]
+
+    def _values(self, column: str) -> np.ndarray:
+        """A look at a column's numbers, with NaN for any other cell, that does not count as using it."""
+        return self._read(column)[0]
 
     def _cell(self, column: str, row: int) -> str:
         return str(self._column(column).text[row].as_py())
@@ -225,7 +377,7 @@ class Table:
     def _coded(self, column: str, blank_ok: bool) -> tuple[np.ndarray, np.ndarray]:
         if blank_ok and column not in self:
             return np.array([""], object), np.zeros(len(self), int)
-        cells = self._column(column)
+        cells = self._use(column)
         if not blank_ok and cells.blank.any():
             raise self.error(int(np.argmax(cells.blank)), f"{column} is blank. Fill it in or remove the row.")
         return cells.coded
@@ -233,21 +385,33 @@ class Table:
     def _numerals_of(self, column: str) -> Numerals:
         key = column_key(column)
         if key not in self._numerals:
-            self._numerals[key] = Numerals(self._column(column))
+            self._numerals[key] = Numerals(self._cells[key])
         return self._numerals[key]
 
     def _read(self, column: str) -> tuple[np.ndarray, np.ndarray]:
         numerals = self._numerals_of(column)
         votes = numerals.votes
         if not votes and self._notation.decimal is None and numerals.ambiguous.any():
-            others = [self._numerals_of(header) for header in self.others(*KEY_COLUMNS)]
-            votes = sum((other.votes for other in others if (other.legible | other.blank).all()), Counter())
+            votes = sum(self._witnesses().values(), Counter())
         return numerals.read(self._notation, votes)
+
+    def _witnesses(self) -> dict[str, Counter[str]]:
+        """The columns of numbers that show a decimal mark, with their votes."""
+        columns = {key: self._numerals_of(key) for key in self._cells if key not in KEY_COLUMNS}
+        return {
+            key: each.votes
+            for key, each in columns.items()
+            if each.votes and (each.legible | each.blank).all()
+        }
 
     def _complaint(self, column: str, row: int, flaw: Flaw) -> str:
         cell = f"{column} {quoted(self._cell(column, row))}"
         point, comma = (as_text(float(self._numerals_of(column).under[mark][row])) for mark in ".,")
         source = "the setting gives" if self._notation.decimal else "the rest of the column has"
+        if flaw == Flaw.TEXT and missing.is_word(self._cell(column, row)):
+            return f'{cell} is not a number, but a word for "missing". Enter a number.'
+        if flaw == Flaw.TEXT and self._cell(column, row).startswith("="):
+            return f"{cell} is not a number, but a formula that was never calculated. Enter its result."
         return {
             Flaw.BLANK: f"{column} is blank or missing. Enter a number.",
             Flaw.TEXT: f"{cell} is not a number. Enter a plain number, without units or remarks.",
@@ -264,13 +428,72 @@ class Table:
         cells = self._column(column)
         if np.isin(flaws, (Flaw.NONE, Flaw.BLANK)).all() and not _holds_identifiers(cells):
             return values
-        text = self.labels(column, blank_ok=True)
+        text = self._labels_of(column)
         marked = mask(pc.match_substring_regex(cells.text, "[.,]"))
         respelled = marked & (flaws == Flaw.NONE) & (values != self._numerals_of(column).under["."])
         respelled |= (flaws == Flaw.NONE) & mask(pc.match_substring(cells.text, ","))
         text[respelled] = [as_text(value) for value in values[respelled].tolist()]
         text[np.isin(flaws, (Flaw.AMBIGUOUS, Flaw.OTHER_MARK))] += "?"
         return text
+
+
+def table_of(source: pd.DataFrame | pd.Series | Table, name: str) -> Table:
+    """As `Table.of`, for a reader that knows the keys which an unnamed index may hold."""
+    if isinstance(source, Table):
+        return source
+    if isinstance(source, pd.Series) and source.name is not None:
+        source = source.to_frame()
+    if not isinstance(source, pd.DataFrame):
+        raise InputError(f"{name}: expected a table, not {type(source).__name__}. Pass a DataFrame.")
+    index = source.index
+    numbered = index.names == [None] and pd.api.types.is_integer_dtype(index) and index.is_unique
+    rows = index.to_numpy() if numbered else np.arange(len(source))
+    return from_frame(source, Origin(name, rows, "row"), Notation())
+
+
+def from_frame(frame: pd.DataFrame, origin: Origin, notation: Notation) -> Table:
+    headers = [as_text(header) for header in frame.columns]
+    cells = [Column.of_series(frame.iloc[:, i]) for i in range(len(headers))]
+    unnamed: list[Column] = []
+    if frame.index.names != [None] or not frame.index.equals(pd.RangeIndex(len(frame))):
+        for level, header in reversed(list(enumerate(frame.index.names))):
+            column = Column.of_series(pd.Series(frame.index.get_level_values(level)))
+            if header is None:
+                unnamed.insert(0, column)
+            elif header not in headers:
+                headers.insert(0, as_text(header))
+                cells.insert(0, column)
+    table = Table(headers, cells, origin, notation)
+    if unnamed and not table._index:
+        rows = np.flatnonzero(np.isin(origin.lines, table._lines))
+        table._index, table._index_is_cells = [column.take(rows) for column in unnamed], False
+    return table
+
+
+def matched(labels: np.ndarray, known: pd.Index) -> np.ndarray:
+    """Each label's position in `known`, or -1. Where only one label can be meant, 1.0 matches 1."""
+    found = np.array(known.get_indexer(pd.Index(labels)), np.intp)
+    lost = [i for i in np.flatnonzero(found < 0) if labels[i][-1:].isdigit()]
+    if lost:
+        plain = pd.Index([_without_decimals(str(label)) for label in known])
+        single = {label: i for i, label in enumerate(plain)} if plain.is_unique else {}
+        found[lost] = [single.get(_without_decimals(labels[i]), -1) for i in lost]
+    return found
+
+
+def _without_decimals(label: str) -> str:
+    return re.sub(r"^(-?\d+)[.,]00?$", r"\1", label)
+
+
+def _remedy(label: str, known: pd.Index) -> str:
+    """For a label that is not known."""
+    if label.isdecimal() and (twins := [k for k in known if str(k).lstrip("0") == label.lstrip("0")]):
+        return (
+            f"There is {quoted(twins[0])}, but leading zeros count. A spreadsheet drops them, or shows them "
+            "only as a cell's format: keep such labels as text in every table."
+        )
+    total = " If the row is a total, remove it." * ("total" in label.casefold())
+    return suggestion(label, known) + total
 
 
 @cache
@@ -285,6 +508,11 @@ def _holds_identifiers(column: Column) -> bool:
     return bool(mask(pc.match_substring_regex(column.text, r"^(0\d+|\d{16,})$")).any())
 
 
-def _numbers_rows(column: Column) -> bool:
-    """Whether these are the row numbers that pandas and R write under an empty header."""
+def numbers_rows(column: Column) -> bool:
+    """Whether these could be the row numbers that pandas and R write under an empty header."""
     return bool(mask(pc.ascii_is_decimal(column.text)).all()) and len(column.coded[0]) == len(column.blank)
+
+
+def _counts_up(column: Column) -> bool:
+    texts = column.coded[0].tolist()
+    return any(texts == [str(first + i) for i in range(len(texts))] for first in (0, 1))

@@ -2,9 +2,9 @@
 
 import codecs
 import re
-import warnings
 from pathlib import Path
 
+from rbsm_opt.core.input_warnings import warn_of
 from rbsm_opt.errors import InputError
 from rbsm_opt.tables import limits
 from rbsm_opt.tables.names import quoted
@@ -26,19 +26,22 @@ _CELL_END = re.compile(r'[,;|\t\r\n"]')
 _FIRST_RARE_KANJI = b"\x98\x9f"
 
 
-class InputWarning(UserWarning):
-    """The input was read in a way that the user should confirm."""
-
-
 def read_text(path: Path, limit: int, encoding: str | None, remedy: str) -> str:
+    return decoded(read_bytes(path, limit), path.name, encoding, remedy)
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
     limits.check_file(path, limit)
     try:
-        data = path.read_bytes()
+        return path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check its permissions.") from None
-    text = _decode(data, path.name, encoding, remedy).lstrip("\ufeff").rstrip("\x1a")
+
+
+def decoded(data: bytes, name: str, encoding: str | None, remedy: str) -> str:
+    text = _decode(data, name, encoding, remedy).lstrip("\ufeff").rstrip("\x1a")
     if "\0" in text:
-        raise InputError(f"{path.name}: this is not a text file. Check its suffix, or save it as UTF-8 text.")
+        raise InputError(f"{name}: this is not a text file. Check its suffix, or save it as UTF-8 text.")
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 
@@ -80,11 +83,9 @@ def _legacy(data: bytes, place: str, remedy: str) -> str:
         cause = f"could be {choices}" if choices else "its encoding is unclear"
         raise InputError(f"{place}: the text is not UTF-8, and {cause}. {remedy}")
     [(encoding, text)] = readings.items()
-    warnings.warn(
+    warn_of(
         f"{place}: the text is not UTF-8. Read as {_LEGACY[encoding]}, it has {_sample(text)}. "
-        f"If that is wrong: {remedy[0].lower()}{remedy[1:]}",
-        InputWarning,
-        stacklevel=2,
+        f"If that is wrong: {remedy[0].lower()}{remedy[1:]}"
     )
     return text
 

@@ -8,6 +8,20 @@ Address = tuple[str | int, ...]  # keys, and positions in arrays of tables
 
 _STRING = r'''"""(?:\\.|[^\\])*?"{3,5}|\'\'\'.*?\'{3,5}|"(?:\\.|[^"\\])*"|'[^']*\''''
 _TOKEN = re.compile(rf"{_STRING}|#[^\n]*|[][{{}}=\n]", re.DOTALL)
+# A string or a comment, even if it is never closed, so that any text is scanned once.
+_SKIPPED = re.compile(
+    r'''"""(?:\\.|[^\\])*?(?:"{3,5}|\\?\Z)|\'\'\'.*?(?:\'{3,5}|\Z)|"(?:\\.|[^"\\\n])*"?|'[^'\n]*'?|#[^\n]*''',
+    re.DOTALL,
+)
+
+
+def line_of_long_key(text: str, parts: int) -> int | None:
+    """The first line with a dotted key of more than so many parts. The text need not be valid."""
+    bare = _SKIPPED.sub(lambda skipped: "\n" * skipped[0].count("\n"), text)
+    for run in re.finditer(r"[^][{}=,\n]+", bare):
+        if run[0].count(".") >= parts:
+            return bare.count("\n", 0, run.start()) + 1
+    return None
 
 
 def key_lines(text: str) -> dict[Address, int]:

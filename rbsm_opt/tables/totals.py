@@ -1,33 +1,131 @@
-"""A spreadsheet's row of totals, which read as data would double the city."""
+"""Rows of totals, which read as data would double the city."""
 
-from contextlib import suppress
+import re
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from rbsm_opt.errors import InputError
 from rbsm_opt.tables.names import column_key, quoted
 from rbsm_opt.tables.table import Table
 
 _WORDS = {"total", "totals", "grand_total", "sum", "suma", "summe", "gesamt", "totale", "合計", "計", "総計"}
+TOTAL = (  # in a label, it marks a total
+    r"(?i)(^|[^\pL])((sub)?tota(l|ls|les|le|al|ux|is)|sum|summe|suma|soma|somme|gesamt\w*|insgesamt|итого|всего"
+    r"|razem|ogółem|celkem|toplam)($|[^\pL])|合計|総計|総数|小計|^計$|合计|总计|합계"
+)
+SUMMARY = (  # it marks one only if the numbers agree
+    r"(?i)(^|[^\pL])(all|overall|everyone|whole|entire|combined|citywide|average|avg|mean|todos|todas|promedio"
+    r"|alle|tous|ensemble|moyenne)($|[^\pL])|全体|平均"
+)
+REMEDY = "Remove it, or rename it if it is data."
+ROUNDING = 1e-3
 
 
 def refuse_total_row(table: Table) -> None:
     """A last row is a total if it says so and one of its numbers is the sum of those above."""
     last = len(table) - 1
-    words = [cell for cell in table.row(last) if column_key(cell).rstrip(":") in _WORDS] if last > 0 else []
-    for column in table.columns if words else ():
-        values = np.array([])
-        with suppress(InputError):
-            values = table.lenient_numbers(column)[0]
-        if ends_in_its_sum(values):
-            raise table.error(
-                last,
-                f"{quoted(words[0])} is the sum of the rows above. Remove it, or rename it if it is data.",
-            )
+    words = [cell for cell in table.row(last) if _is_plain_total(cell)] if last > 0 else []
+    if words and any(_sums(table._values(column))[last] for column in table.columns):
+        raise table.error(last, f"{quoted(words[0])} is the sum of the rows above. {REMEDY}")
 
 
-def ends_in_its_sum(values: np.ndarray) -> bool:
-    """Whether the last value is the sum of two or more others, allowing for rounding."""
-    above = values[:-1][np.isfinite(values[:-1])]
-    with np.errstate(over="ignore"):
-        return bool(np.count_nonzero(above) > 1 and abs(above.sum() - values[-1]) < 1e-3 * abs(values[-1]))
+def check_totals(table: Table, label: str, *, by_numbers: bool) -> None:
+    """Warn of each row that its `label` marks as a total and, `by_numbers`, of one under any name."""
+    cells = table._column(label)
+    named, summary = cells.matches(TOTAL), cells.matches(SUMMARY)
+    if len(table) < 2 or not (by_numbers or named.any()):
+        return
+    columns = {name: table._values(name) for name in table.others(label)}
+    columns = {name: values for name, values in columns.items() if np.isfinite(values).sum() > 1}
+    found: dict[int, str] = {}
+    for name, values in columns.items():
+        for row in map(int, np.flatnonzero(_sums(values))):
+            if by_numbers and _is_plain_total(text := table._cell(label, row)):
+                raise table.error(row, f"{quoted(text)} is the sum of the other rows. {REMEDY}")
+            others = [other for other in columns.values() if other is not values]
+            if named[row] or (by_numbers and (summary[row] or _is_no_accident(row, values, others))):
+                found.setdefault(row, f"its {name} is the sum of the other rows")
+        for row in _subtotals(values) if by_numbers else ():
+            found.setdefault(row, f"its {name} is the sum of the rows next to it")
+        for row in map(int, np.flatnonzero(summary)[:20]) if by_numbers else ():
+            if _is_mean(row, values, None) and re.search(
+                r"(?i)av|mean|all|pro|moy|平", table._cell(label, row)
+            ):
+                found.setdefault(row, f"its {name} is the mean of the other rows")
+    if not named.all():  # as in a table of 'total units' by zone
+        for row in map(int, np.flatnonzero(named)) if by_numbers else ():
+            found.setdefault(row, "its name says so")
+    for row in sorted(found)[:1]:
+        more = f", as do {len(found) - 1:,} more" * (len(found) > 1)
+        table._warn(
+            row,
+            f"{quoted(table._cell(label, row))} is read as data, but looks like a total{more}: {found[row]}. "
+            "If it is one, remove it.",
+        )
+
+
+def agree(values: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.asarray(np.abs(values - sums) < ROUNDING * np.abs(values))
+
+
+def _is_plain_total(label: str) -> bool:
+    return column_key(label[:20]).rstrip(":") in _WORDS
+
+
+def _sums(values: np.ndarray) -> np.ndarray:
+    """Which values are the sum of all the others, of which two or more are not 0."""
+    known = np.nan_to_num(values)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return agree(values, known.sum() - known) & (np.count_nonzero(known) > 2)
+
+
+def _is_mean(row: int, values: np.ndarray, weights: np.ndarray | None) -> bool:
+    rest = np.isfinite(values) & (np.arange(len(values)) != row)
+    if rest.sum() < 2 or not np.ptp(values[rest]):
+        return False
+    means = [values[rest].mean()]
+    if weights is not None and (own := np.nan_to_num(weights[rest])).sum() > 0:
+        means.append(own @ values[rest] / own.sum())
+    return bool((np.abs(np.array(means) - values[row]) <= 0.03 * np.ptp(values[rest])).any())
+
+
+def _is_no_accident(row: int, values: np.ndarray, others: Sequence[np.ndarray]) -> bool:
+    """Clusters of 1800, 1200 and 600 are data. The fewer the rows, the more the other columns must agree."""
+    if np.nanmin(values) < 0:
+        return False
+    parts, at_an_end = np.count_nonzero(np.nan_to_num(values)) - 1, row in (0, len(values) - 1)
+    if parts < 5 and np.nanmax(values) < 10:  # 3 = 2 + 1
+        return False
+    support = against = 0
+    for other in others:
+        rest = np.delete(other, row)
+        if np.isnan(other[row]) or _sums(other)[row] or _is_mean(row, other, values):
+            support += 1
+        elif not np.nanmin(rest) <= other[row] <= np.nanmax(rest):
+            against += 1
+    needed = (2 if support else 3) if at_an_end else (3 if support else 5)
+    return bool(parts >= 8 or (parts >= needed and against <= support / 2))
+
+
+def _subtotals(values: np.ndarray) -> list[int]:
+    """The rows of sums, if the whole column is groups that each end, or each begin, with their sum."""
+    if len(values) < 6 or not (values >= 0).all() or len(np.unique(values[:200])) < 5:
+        return []
+    for order in np.arange(len(values)), np.arange(len(values))[::-1]:
+        for rows in order, order[:-1], order[1:]:  # without a grand total
+            ends = list(_group_ends(values[rows]))
+            if ends and ends[-1] == len(rows) - 1 and (np.diff(ends, prepend=-1) > 2).sum() > 1:
+                return [int(row) for row in rows[ends]]
+    return []
+
+
+def _group_ends(values: np.ndarray) -> Iterator[int]:
+    start = 0
+    while start < len(values) - 1:
+        group = values[start : start + 5000]
+        ends = np.flatnonzero(agree(group[1:], np.cumsum(group)[:-1])) + 1
+        if not len(ends):
+            return
+        start += int(ends[1] if ends[0] == 1 and len(ends) > 1 and ends[1] == 2 else ends[0]) + 1
+        yield start - 1

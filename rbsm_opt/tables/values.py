@@ -1,6 +1,5 @@
 """Value tables: a key that is blank or absent means "all", and rows that cover the same cell add up."""
 
-import warnings
 from collections.abc import Mapping
 from math import prod
 
@@ -8,15 +7,14 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.tables import limits
-from rbsm_opt.tables.names import quoted
+from rbsm_opt.tables.matrix import long_form
 from rbsm_opt.tables.table import Table
-from rbsm_opt.tables.text import InputWarning
-from rbsm_opt.tables.totals import ends_in_its_sum
+from rbsm_opt.tables.totals import agree
 
 
 def value_table(table: Table, keys: Mapping[str, pd.Index]) -> np.ndarray:
     """The sum of the rows that cover each cell, with one axis per key in the order given."""
-    _refuse_matrix(table, keys)
+    table = long_form(table, keys, "value", strict=True)
     table.only(*keys, "value")
     table.require("value")
     positions = _positions(table, keys)
@@ -25,28 +23,45 @@ def value_table(table: Table, keys: Mapping[str, pd.Index]) -> np.ndarray:
         total = _spread(positions, values, keys)
     if not np.isfinite(total).all():
         raise table.error(None, "the values add up to more than a number can hold. Use larger units.")
-    if ends_in_its_sum(values) and (positions[:, -1] < 0).all():
-        doubt = "this row has no keys, so it is added to every cell. If it is a total, remove it."
-        warnings.warn(str(table.error(len(table) - 1, doubt)), InputWarning, stacklevel=2)
+    _doubt_totals(table, positions, values, keys)
     return total
 
 
 def covered(table: Table, keys: Mapping[str, pd.Index]) -> np.ndarray:
     """Whether some row covers each cell. A `value` column is allowed and not read."""
+    table = long_form(table, keys, "value", strict=True)
     table.only(*keys, *(["value"] if "value" in table else []))
     return _spread(_positions(table, keys), np.ones(len(table)), keys) > 0
 
 
-def _refuse_matrix(table: Table, keys: Mapping[str, pd.Index]) -> None:
-    """A spreadsheet often has one key down the side and another across the top."""
-    for header in table.others(*keys, "value"):
-        for key, known in keys.items():
-            if key not in table and header in known:
-                raise table.error(
-                    None,
-                    f"the column {quoted(header)} is named after one {key}. "
-                    f"Give each value a row, with the columns '{key}' and 'value'.",
-                )
+def _doubt_totals(
+    table: Table, positions: np.ndarray, values: np.ndarray, keys: Mapping[str, pd.Index]
+) -> None:
+    """A spreadsheet's totals leave keys blank, and would then be added to the very rows that they sum."""
+    blank = positions < 0
+    detailed = blank.sum(axis=0) == blank.sum(axis=0).min(initial=len(keys))
+    if detailed.all():
+        return
+    for pattern in np.unique(blank[:, ~detailed], axis=1).T:
+        rows = (blank == pattern[:, None]).all(axis=0)
+        parts = detailed & ~blank[~pattern].any(axis=0) & (values != 0)
+        groups = np.ravel_multi_index(
+            tuple((positions + 1) * ~pattern[:, None]), [len(k) + 1 for k in keys.values()]
+        )
+        groups = np.unique(groups, return_inverse=True)[1]
+        sums, counts = (np.bincount(groups, w * parts)[groups[rows]] for w in (values, 1.0))
+        is_mean = counts.min() > 2 and np.ptp(values[parts]) > 0 and agree(values[rows], sums / counts).all()
+        if counts.max() > 1 and (is_mean or agree(values[rows], sums).all()):
+            lacks = (
+                "keys"
+                if pattern.all()
+                else " or ".join(k for k, b in zip(keys, pattern, strict=True) if b and k in table)
+            )
+            table._warn(
+                int(np.argmax(rows)),
+                f"this row has no {lacks}, so it is added to the rows of which it is the "
+                f"{'mean' if is_mean else 'sum'}. If it is a total, remove it.",
+            )
 
 
 def _positions(table: Table, keys: Mapping[str, pd.Index]) -> np.ndarray:

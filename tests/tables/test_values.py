@@ -49,6 +49,7 @@ def test_a_keyless_last_row_that_looks_like_a_total_is_reported(saved):
         value_table(saved("zone,value\na,1.5\nb,2\n,3.5"), KEYS)
 
 
-def test_a_matrix_is_refused_with_the_way_to_write_it(saved):
-    with pytest.raises(InputError, match=r"'a' is named after one zone.*columns 'zone' and 'value'"):
-        value_table(saved("agent,a,b\npoor,1,2\n"), KEYS)
+def test_a_matrix_has_a_column_for_each_label_of_one_key(saved):
+    table = saved("agent,a,b\npoor,1,2\nrich,,3\n")
+    assert value_table(table, KEYS)[:, :, 0].tolist() == [[0, 1, 2], [0, 0, 3]]
+    assert covered(table, KEYS)[:, :, 0].tolist() == [[False, True, True], [False, False, True]]

@@ -1,13 +1,26 @@
 import errno
+import os
+import sys
+from argparse import Namespace
+from concurrent.futures import ThreadPoolExecutor
+from itertools import count
 from pathlib import Path
+from unittest.mock import ANY
 
+import pandas as pd
 import pytest
 
+import rbsm_opt as rb
 from rbsm_opt import InputError
-from rbsm_opt.tables import check_out, write_folder
+from rbsm_opt.cli import main
+from rbsm_opt.cli.output import deliver
+from rbsm_opt.core import workbook
+from rbsm_opt.tables import Files, check_out, write_folder
+from tests.tables.town import write
 
 FIRST = {"summary.json": "1", "rents.csv": "1", "model/model.toml": "1"}
 SECOND = {"summary.json": "2", "prices.csv": "2", "plots/a.svg": "2"}
+CHANGES = ("os.rename", "os.mkdir", "os.rmdir", "os.remove")  # the audit events at which a run is killed
 
 
 def everything(folder):
@@ -104,3 +117,70 @@ def test_an_impossible_place_is_refused(tmp_path, out, name):
     with pytest.raises(InputError):
         write_folder(tmp_path / out, {name: "1"})
     assert everything(tmp_path) == {"file": "mine"}
+
+
+def whole(files):
+    return files | {".rbsm-files.json": ANY} | {name.split("/")[0]: False for name in files if "/" in name}
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="the kill is that of a forked process")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize("earlier", [FIRST, {}, None], ids=["earlier run", "empty", "new"])
+@pytest.mark.parametrize("next_run", [check_out, lambda out: Files(out if out.exists() else out.parent)])
+def test_the_next_run_makes_whole_what_a_kill_left(tmp_path, earlier, next_run):
+    outcomes = set()
+    for fatal in count():
+        out = tmp_path / str(fatal) / "out"
+        (out.parent if earlier is None else out).mkdir(parents=True)
+        if earlier:
+            write_folder(out, earlier)
+        if not (child := os.fork()):
+            steps = count()
+            sys.addaudithook(
+                lambda event, _, n=fatal, s=steps: event in CHANGES and next(s) == n and os._exit(9)
+            )
+            try:
+                write_folder(out, SECOND)
+            finally:
+                os._exit(0)
+        finished = os.waitpid(child, 0)[1] == 0
+        if (out / "summary.json").exists():  # it is there only with all the rest
+            marked = FIRST if (out / "summary.json").read_text() == "1" else SECOND
+            assert marked.items() <= everything(out).items()
+        next_run(out)
+        outcomes.add([whole(earlier) if earlier else {}, whole(SECOND)].index(everything(out)))
+        check_out(out)
+        assert [path.name for path in out.parent.iterdir()] in ([], ["out"])
+        if finished:
+            break
+    assert outcomes == {0, 1}
+
+
+def test_runs_into_one_folder_take_turns(tmp_path):
+    runs = [{"summary.json": str(i), f"{i}.csv": str(i)} for i in range(8)]
+    with ThreadPoolExecutor(8) as pool:
+        list(pool.map(lambda files: write_folder(tmp_path / "a/out", files), runs * 3))
+    assert everything(tmp_path / "a/out") in map(whole, runs)
+    assert [path.name for path in (*tmp_path.iterdir(), *(tmp_path / "a").iterdir())] == ["a", "out"]
+
+
+def test_a_run_that_is_overtaken_says_so(tmp_path, models, capsys):
+    result = rb.load(models / "sea-view").solve()
+    args = Namespace(out=tmp_path, no_report=True, workbook=False)
+    deliver(args, lambda: write_folder(tmp_path, SECOND) or result)
+    assert "Another run wrote to" in capsys.readouterr().err
+    assert not (tmp_path / "plots").exists()
+
+
+def test_results_as_one_workbook_hold_the_tables_with_text_as_text(tmp_path, monkeypatch):
+    monkeypatch.setattr(workbook, "SHEET_ROWS", 4)
+    agents = "agent,count\n'=1+1,1800\n007,1200"
+    model = write(tmp_path / "m", {"agents": agents, "tastes": None})
+    line = ["solve", str(model), "--formulation", "newton", "--out", str(tmp_path / "r"), "--workbook"]
+    assert main([*line, "--no-report"]) == 0
+    sheets = pd.read_excel(tmp_path / "r/results.xlsx", sheet_name=None, dtype={"agent": str})
+    assert sheets["bid_levels"]["agent"].tolist() == ["=1+1", "007"]
+    rents = pd.concat([sheets["rents"], sheets["rents 2"]])["rent"].tolist()
+    assert rents == pytest.approx(pd.read_csv(tmp_path / "r/rents.csv")["rent"].tolist(), abs=1e-14)
+    rb.load(model).solve("newton", start=tmp_path / "r").save(tmp_path / "again", workbook=True)
+    assert list(pd.read_excel(tmp_path / "again/results.xlsx", sheet_name=None)) == list(sheets)

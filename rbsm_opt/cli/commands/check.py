@@ -3,7 +3,7 @@ from argparse import ArgumentParser, Namespace
 from rbsm_opt.cli.arguments import add_model
 from rbsm_opt.cli.output import say, warn
 
-HELP = "Validate a model and see whether it is feasible."
+HELP = "Validate a model, list what was read, and see whether it is feasible."
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -12,9 +12,13 @@ def configure(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     from rbsm_opt.loading import load
-    from rbsm_opt.report.shapes import folder_shapes
 
-    verdict = load(args.model).check()
-    say(verdict)
-    for warning in (*getattr(verdict, "warnings", ()), *folder_shapes(args.model).warnings):
-        warn(warning)
+    market = load(args.model)
+    try:
+        verdict = market.check()
+        say(verdict)
+        for warning in getattr(verdict, "warnings", ()):
+            warn(warning)
+    finally:  # a misread table is the first thing to look for in an infeasible model
+        if hasattr(market, "_inputs"):
+            say(f"\n{market._inputs}")

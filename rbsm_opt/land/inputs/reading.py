@@ -52,7 +52,7 @@ class Reader:
             allowed=self._allowed(),
             bids=inputs["bids"].values() + self._hedonic_values(attributes.names),
             subsidies=inputs["subsidies"].values(),
-            costs=inputs["costs"].values(),
+            costs=inputs["costs"].values(needed=self.exists[..., None] if "costs" in self.tables else None),
             construction_subsidies=inputs["construction_subsidies"].values(),
             shares=self._shares(),
             economies=self._economies(),

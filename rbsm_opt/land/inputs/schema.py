@@ -16,15 +16,23 @@ ECONOMIES = {
     "scope_type": "of the same type in other zones",
 }
 PER_UNIT = "money per unit"
+# What else people call these columns.
+MARKET = ("market", "segment", "market_segment")
+STOCK = (
+    *("units", "count", "dwellings", "homes", "housing_units", "dwelling_units", "du", "supply", "inventory"),
+    *("existing", "existing_units", "existing_dwellings", "existing_homes", "current_units", "base_units"),
+)
 
 TABLES = {
     "agents": TableSchema(
         "Clusters of households or firms",
         {
             "agent": Name("The cluster"),
-            "count": Number("How many agents it has", unit="agents", minimum=0),
-            "income": Number("The income of each", unit=MONEY, default=None),
-            "submarket": Text("The only submarket in which it bids", default=None),
+            "count": Number("How many agents it has", unit="agents", minimum=0, adds_up=True),
+            "income": Number("The income of each", unit=MONEY, default=None, synonyms=("wealth", "earnings")),
+            "submarket": Text(
+                "The only submarket in which it bids", default=None, synonyms=MARKET, refers=True
+            ),
         },
         required=True,
         others="attributes",
@@ -34,7 +42,10 @@ TABLES = {
     ),
     "types": TableSchema(
         "Types of dwelling or premises",
-        {"type": Name("The type"), "submarket": Text("The submarket of its options", default=None)},
+        {
+            "type": Name("The type"),
+            "submarket": Text("The submarket of its options", default=None, synonyms=MARKET),
+        },
         required=True,
         others="attributes",
     ),
@@ -43,10 +54,13 @@ TABLES = {
         {
             "zone": Key("The option's zone", of="zones"),
             "type": Key("The option's type", of="types"),
-            "stock": Number("Units that stand already", unit="units", minimum=0, default=0.0),
-            "submarket": Text("In place of its type's", default=None),
+            "stock": Number(
+                "Units that stand already", unit="units", minimum=0, default=0.0, adds_up=True, synonyms=STOCK
+            ),
+            "submarket": Text("In place of its type's", default=None, synonyms=MARKET),
         },
         unique=("zone", "type"),
+        wide="stock",
         others="attributes",
     ),
     "tastes": TableSchema(
@@ -55,10 +69,13 @@ TABLES = {
         {"agent": Key("The cluster", of="agents")},
         unique=("agent",),
         others="a column for each attribute",
+        numeric=True,
     ),
     "bids": ValueTable.over(BY_AGENT, Number("Added to the bid", unit=MONEY)),
     "subsidies": ValueTable.over(
-        BY_AGENT, Number("Added to the bid, and a transfer in welfare. Negative for a tax", unit=MONEY)
+        BY_AGENT,
+        Number("Added to the bid, and a transfer in welfare. Negative for a tax", unit=MONEY),
+        synonyms=("subsidy",),
     ),
     "barred": TableSchema("Who may not bid where. A blank or absent key means all", BY_AGENT),
     "stayers": ValueTable.over(
@@ -68,6 +85,7 @@ TABLES = {
             "They count in attributes and limits only",
             unit="agents",
             minimum=0,
+            adds_up=True,
         ),
     ),
     "suppliers": TableSchema(
@@ -81,7 +99,11 @@ TABLES = {
             },
         },
     ),
-    "costs": ValueTable.over(BY_SUPPLIER, Number("The cost of a new unit", unit=MONEY)),
+    "costs": ValueTable.over(
+        BY_SUPPLIER,
+        Number("The cost of a new unit", unit=MONEY),
+        synonyms=("construction_cost", "building_cost", "unit_cost"),
+    ),
     "construction_subsidies": ValueTable.over(
         BY_SUPPLIER,
         Number("Paid for each new unit, and a transfer in welfare. Negative for a fee", unit=MONEY),
@@ -92,10 +114,13 @@ TABLES = {
             "regulation": Text("The regulation's name"),
             "zone": Key("Blank for the whole city", of="zones", default=None),
             "limit": Number("The bound on the sum", unit="units times weight"),
-            "weight": Text("A column of `types` or `options`. Blank for a weight of 1", default=None),
+            "weight": Text(
+                "A column of `types` or `options`. Blank for a weight of 1", default=None, refers=True
+            ),
             "sense": Text("Whether the limit is a ceiling or a floor", choices=("max", "min"), default="max"),
         },
         unique=("regulation", "zone"),
+        synonyms=("limit", "cap", "capacity", "max_units", "max_dwellings"),
     ),
 }
 

@@ -1,0 +1,138 @@
+"""A table as people keep it, brought into the form that its schema declares."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rbsm_opt.errors import InputError
+from rbsm_opt.tables import missing
+from rbsm_opt.tables.column import Column
+from rbsm_opt.tables.matrix import long_form
+from rbsm_opt.tables.names import column_key, quoted
+from rbsm_opt.tables.rows import data_rows
+from rbsm_opt.tables.schema import Key, Labels, Number, TableSchema, Text, ValueTable, explained
+from rbsm_opt.tables.settings import REQUIRED
+from rbsm_opt.tables.strays import with_index_as_keys, without_notes
+from rbsm_opt.tables.table import Table, matched
+from rbsm_opt.tables.values import covered, value_table
+from rbsm_opt.words import listing
+
+Elsewhere = Callable[[str], Iterable[str]]  # for a column, the names that other tables give it to refer to
+
+
+class DeclaredTable(Table):
+    """A table in which `table[column]` gives the checked cells, with the default in blank ones."""
+
+    def __init__(
+        self, source: Table, schema: TableSchema, labels: Labels, elsewhere: Elsewhere = lambda column: ()
+    ) -> None:
+        self.schema, self._defined = schema, labels
+        if not isinstance(source, DeclaredTable) and (len(source) or source.others(*schema.columns)):
+            source = self._conformed(source, elsewhere)
+        vars(self).update(vars(source) | vars(self), _used=set(), _used_as_numbers=set(), _is_reviewed=True)
+        if isinstance(schema, ValueTable):
+            self.only(*schema.columns)
+        for name, entry in schema.columns.items():
+            if not entry.optional and name not in self:
+                raise InputError(f"{self._missing(name)} {explained(entry)}")
+        if schema.others is None:
+            self.only(*schema.columns)
+        if schema.unique:
+            self.unique(*schema.unique)
+
+    def __getitem__(self, column: str) -> Any:
+        return self.schema.columns[column].column(self, column, self._defined)
+
+    def required(self, column: str) -> Any:
+        """The cells of a column that may have no blanks here."""
+        return replace(self.schema.columns[column], default=REQUIRED).column(self, column, self._defined)
+
+    def values(self, needed: np.ndarray | None = None) -> np.ndarray:
+        """The array of a value table, with an axis for each key. `needed` cells should have a row."""
+        axes = self._axes()
+        if needed is not None and (lacking := needed & ~self.covered()).any():
+            self._warn_of_gaps(lacking)
+        if not len(self):
+            return np.zeros([len(axis) for axis in axes.values()])
+        values = value_table(self, axes)
+        self["value"]  # for its bounds
+        return values
+
+    def covered(self) -> np.ndarray:
+        """Whether some row covers each combination of the keys."""
+        return covered(self, self._axes())
+
+    def _axes(self) -> dict[str, pd.Index]:
+        return {name: self._defined(key.of) for name, key in self.schema.keys.items()}
+
+    def _warn_of_gaps(self, lacking: np.ndarray) -> None:
+        """Name the cells by the keys that tell them from the others."""
+        axes = self._axes()
+        alike = tuple(i for i in range(lacking.ndim) if (lacking == lacking.any(i, keepdims=True)).all())
+        cells = np.argwhere(lacking.any(alike, keepdims=True))
+        shown = [
+            " with ".join(
+                f"{key} {quoted(axes[key][cell[i]])}" for i, key in enumerate(axes) if i not in alike
+            )
+            for cell in cells[:3]
+        ]
+        more = [f"{len(cells) - 3:,} more"] * (len(cells) > 3)
+        self._warn(
+            None,
+            f"no row covers {listing([*shown, *more]) or 'anything'}, so the value there is 0. Add the rows "
+            "that are missing; or, if 0 is meant, one row with blank keys and the value 0.",
+        )
+
+    def _conformed(self, table: Table, elsewhere: Elsewhere) -> Table:
+        schema, axes = self.schema, self._axes()
+        table = with_index_as_keys(table, schema, axes)
+        table = data_rows(table, schema, self._defined)
+        if schema.wide is not None:
+            table = long_form(table, axes, schema.wide, strict=schema.others is None)
+        table = without_notes(table, schema, axes)
+        changed = {}
+        for name, entry in schema.columns.items():
+            if name in table:
+                cells = self._without_missing_words(table, name, elsewhere)
+                changed[name] = _respelt(cells, axes[name]) if isinstance(entry, Key) else cells
+        if all(cells is table._cells[name] for name, cells in changed.items()):
+            return table
+        return table._derive(
+            [(header, changed.get(column_key(header), cells)) for header, cells in table._named]
+        )
+
+    def _without_missing_words(self, table: Table, name: str, elsewhere: Elsewhere) -> Column:
+        """Where a blank has a meaning, a word such as NA is a blank unless it can be a label."""
+        entry, cells = self.schema.columns[name], table._column(name)
+        if not entry.optional or table._missing_is_known or not (words := missing.words_in(cells)).any():
+            return cells
+        texts = pd.Index(table._labels_of(name))
+        if isinstance(entry, Key):
+            words &= ~texts.isin(self._defined(entry.of))
+        elif isinstance(entry, Text):
+            known = entry.choices or (list(elsewhere(name)) if entry.refers else texts)
+            table._doubt_words(name, words & texts.isin(known) & (not entry.choices))
+            words &= ~texts.isin(known)
+        for row in map(int, np.flatnonzero(words)[:1]):
+            meaning = ""
+            if isinstance(entry, Key):
+                meaning = f", which means every {name}"
+            elif isinstance(entry, Number | Text) and entry.default is not None:
+                meaning = f", which means {entry.default}"
+            table._warn(
+                row, f"{name} {quoted(texts[row])} is read as a blank{meaning}. If that is right, clear it."
+            )
+        return cells.blanked(words)
+
+
+def _respelt(cells: Column, known: pd.Index) -> Column:
+    """Keys such as 1.0 as the table that defines them spells them."""
+    texts, codes = cells.coded
+    positions = matched(texts, known)
+    spelt = np.where(positions >= 0, known.to_numpy(object)[positions], texts)
+    return cells if (spelt == texts).all() else Column.of_text(spelt.tolist()).take(codes)

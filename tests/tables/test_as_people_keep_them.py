@@ -1,0 +1,238 @@
+"""Each file here means the clean model, and is read as it."""
+
+import bz2
+import gzip
+import io
+import lzma
+import zipfile
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+import rbsm_opt as rb
+from rbsm_opt.tables import Table, limits, read_table
+from tests.tables.town import CLEAN, assert_is_clean, frame, heard, load, workbook, write
+
+COSTS, RULES = CLEAN["costs"], CLEAN["regulations"]
+MATRIX = "1,0.7,0.4\n2,0.5,0.3\n3,0.4,0.2\n"
+NO_FILES = dict.fromkeys(CLEAN)
+
+
+def zipped(files):
+    with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
+        for name, text in files.items():
+            archive.writestr(name, text)
+    return file.getvalue()
+
+
+def exported(table, method, **options):
+    getattr(table, method)(file := io.BytesIO(), **options)
+    return file.getvalue()
+
+
+def instead(file, content):
+    return {file.partition(".")[0]: None, file: content}
+
+
+SILENTLY = {
+    "clean": {},
+    "gzip": instead("regulations.csv.gz", gzip.compress(RULES.encode())),
+    "bzip2": instead("costs.tsv.bz2", bz2.compress(COSTS.replace(",", "\t").encode("utf-16"))),
+    "xz": instead("costs.csv.xz", lzma.compress(COSTS.encode())),
+    "zip from a Mac": instead(
+        "costs.zip", zipped({"out/export.csv": COSTS, "__MACOSX/out/._export.csv": ""})
+    ),
+    "stata": instead("costs.dta", exported(frame("costs").astype({"value": "float32"}), "to_stata")),
+    "feather": instead("regulations.feather", exported(frame("regulations"), "to_feather")),
+    "macro workbook": instead("costs.xlsm", workbook(Sheet1=COSTS)),
+    "parquet folder": {"costs": None}
+    | {f"costs.parquet/{i}.parquet": exported(frame("costs")[i : i + 3], "to_parquet") for i in (0, 3)},
+    "one workbook": NO_FILES | {"city.xlsx": workbook(Notes="About\nA town", **CLEAN)},
+    "one zip": NO_FILES | {"city.zip": zipped({f"city/{name}.csv": text for name, text in CLEAN.items()})},
+    "scripts and shapes beside": {
+        "subsidies.py": "",
+        "zones.dbf": "",
+        "zones.zip": zipped({"zones.shp": ""}),
+    },
+    "matrix": {"costs": "zone,house,flat\n" + MATRIX},
+    "matrix with an empty corner": {"costs": ",House,Flat\n" + MATRIX},
+    "matrix with both keys in the corner": {"costs": "zone \\ type,house,flat\n" + MATRIX},
+    "matrix from R's reshape": {"costs": "zone,value.house,value.flat\n" + MATRIX},
+    "matrix with numbers across": {"costs": ",3,2,1\nhouse,0.4,0.5,0.7\nflat,0.2,0.3,0.4\n"},
+    "matrix with R's names": {"costs": "type;X1;X2;X3;Total\nhouse;0,7;0,5;0,4;1,6\nflat;0,4;0,3;0,2;0,9\n"},
+    "matrix of stock": {"options": "zone,house,flat\n1,100,300\n2,250,0\n3,70,0\n"},
+    "keys as an unnamed index": {"costs": COSTS.replace("zone", "")},
+    "two unnamed levels": {"costs": COSTS.replace("zone,type", ",")},
+    "an index that pandas named": {"costs": COSTS.replace("zone", "Unnamed: 0")},
+    "row numbers from 0": {"costs": frame("costs").reset_index().to_csv(index=False)},
+    "notes": {"regulations": "regulation,zone,limit,Source note\ncap,1,900,plan of 2019\ncity,,5000,\n"},
+    "notes in tastes": {"tastes": frame("tastes").assign(comment="assumed").to_csv(index=False)},
+    "a zone's name": {"costs": frame("costs").assign(zone_name="Quay").to_csv(index=False)},
+    "unused twins": {"zones": "zone,NAME,access,Name\n1,a,0.9,x\n2,b,0.5,y\n3,c,0.2,z\n"},
+    "equal twins": {"zones": "zone,access,zone\n1,0.9,1\n2,0.5,2\n3,0.2,3\n"},
+    "1.0 for 1": {"regulations": frame("regulations").to_csv(index=False)},
+    "R's blanks": {
+        "regulations": '"regulation","zone","limit","weight"\n"cap",1,900,NA\n"city",NA,5000,NA\n'
+    },
+    "a currency sign": {"costs": COSTS.replace(",0.", ",$0.")},
+    "a currency code": {
+        "costs": COSTS.replace(",", ";").replace(".", ",").replace("\n", " EUR\n").replace(" EUR", "", 1)
+    },
+    "a used column gives the mark": {
+        "agents": "agent;count;income\nlow;1.800;2,5\nmid;1.200;3\nhigh;600;5\n"
+    },
+    "an unused code for missing": {"zones": "zone,access,age\n1,0.9,40\n2,0.5,-666666666\n3,0.2,NA\n"},
+    "NumPy's header": {"zones": "# " + CLEAN["zones"]},
+}
+WITH_A_WORD = {
+    "line 4: the row '# from the plan' is a comment": {"regulations": RULES + "# from the plan\n"},
+    "line 8: the row '#3' is a comment": {"costs": COSTS + "#3,flat,9\n"},
+    "line 6: the row 'Source: census' is a comment or a note": {
+        "zones": CLEAN["zones"] + "\nSource: census,\n"
+    },
+    "line 4: the row 'zone' repeats the header": {
+        "costs": COSTS.replace("2,house", "zone,type,value\n2,house")
+    },
+    "zone 'NULL' is read as a blank, which means every zone": {"regulations": RULES.replace(",,", ",NULL,")},
+    "sense 'NA' is read as a blank": {
+        "regulations": frame("regulations").assign(sense="NA").to_csv(index=False)
+    },
+    "weight 'None' is read as a blank": {"regulations": frame("regulations").assign(weight="None").to_csv()},
+    "submarket 'nan' is read as a blank": {"agents": frame("agents").assign(submarket="nan").to_csv()},
+    "stock 'n/a' is read as a blank, which means 0": {"options": CLEAN["options"].replace(",0\n", ",n/a\n")},
+    "limit '900 units' is read as 900": {"regulations": RULES.replace("00\n", "00 units\n")},
+    "access '90%' is read as 0.9": {"zones": "zone,access\n1,90%\n2,50%\n3,20%\n"},
+    "first column has no name, and is read as 'agent'": {"agents": CLEAN["agents"].replace("agent", "")},
+    "column 'why' is taken for notes": {
+        "costs": frame("costs").assign(why="as in the plan").to_csv(index=False)
+    },
+    "column 4, which has no name": {"regulations": "regulation,zone,limit,\ncap,1,900,ask\ncity,,5000,\n"},
+    "costs.dta: this is not read, as the table 'costs' is costs.csv": {"costs.dta": "old"},
+}
+
+
+@pytest.mark.parametrize("way", SILENTLY)
+def test_it_is_read_without_a_word(tmp_path, way):
+    market, said = load(tmp_path, SILENTLY[way])
+    assert_is_clean(market)
+    assert said == ""
+    assert_is_clean(market.replace(**market.tables))
+
+
+@pytest.mark.parametrize("word", WITH_A_WORD)
+def test_it_is_read_and_the_user_is_told_how(tmp_path, word):
+    market, said = load(tmp_path, WITH_A_WORD[word])
+    assert_is_clean(market)
+    assert word in said
+    assert "\n".join(market._input_warnings) == said
+
+
+def test_settings_name_an_agencys_file_and_its_columns(tmp_path):
+    taz = "TAZ,SFDU,MF2,MF5,ACC,stock_1990\n1,100,120,180,0.9,-999\n2,250,0,0,0.5,1\n3,70,0,0,0.2,1\n"
+    toml = """
+        [files.zones]
+        file = "agency/taz.csv"
+        columns = { zone = "TAZ", access = "ACC" }
+        [files.options]
+        file = 'agency\\taz.csv'
+        columns = { zone = "TAZ", house = "SFDU", flat = ["MF2", "MF5"] }
+        [files.regulations]
+        file = "plan.xlsx"
+        missing = [-1]
+        columns = { limit = "max" }
+    """
+    plan = workbook(Sheet="regulation,zone,max,year\ncap,1,900,2019\ncity,-1,5000,2020")
+    files = {"zones": None, "options": None, "regulations": None, "agency/taz.csv": taz, "plan.xlsx": plan}
+    market, said = load(tmp_path / "m", files, toml)
+    assert said == ""
+    market.save(tmp_path / "copy")
+    for each in market, rb.load(tmp_path / "copy"):
+        assert_is_clean(each)
+    for old, new, message in [
+        ('"SFDU"', '"SFD"', "line 9: taz.csv has no column 'SFD'. Did you mean 'SFDU'"),
+        ("house =", "hous =", "there is no type 'hous'. Did you mean 'house'"),
+        ("limit =", "limt =", "no column 'limit'"),
+        ("files.regulations", "files.zoning", "no table 'zoning'"),
+    ]:
+        with pytest.raises(rb.InputError, match=message):
+            load(tmp_path / "m", files, toml.replace(old, new))
+
+
+def test_the_setting_workbook_adds_its_sheets_to_the_files(tmp_path):
+    files = {"costs": None, "regulations": None, "more.xlsx": workbook(Costs=COSTS, regulations=RULES)}
+    market, said = load(tmp_path, files, '[files]\nworkbook = "more.xlsx"')
+    assert_is_clean(market)
+    assert said == ""
+
+
+def test_an_error_in_one_workbook_names_the_sheet_and_the_row(tmp_path):
+    with pytest.raises(rb.InputError, match=r"^city.xlsx, sheet costs, row 3: no type 'flet'"):
+        load(tmp_path, NO_FILES | {"city.xlsx": workbook(**CLEAN | {"costs": COSTS.replace("flat", "flet")})})
+
+
+def test_frames_and_arrays_may_be_matrices(tmp_path):
+    market, wide = load(tmp_path)[0], frame("costs").pivot(index="zone", columns="type", values="value")
+    array = wide[["house", "flat"]].to_numpy()[..., None]
+    for costs in wide, wide.rename_axis(None), wide.T.rename_axis(None), array:
+        assert_is_clean(market.replace(costs=costs))
+    with pytest.raises(rb.InputError, match=r"must be \(3, 2, 1\): zone by type by supplier"):
+        market.replace(costs=array[:2])
+
+
+def test_the_subfolders_of_a_parquet_dataset_are_labels(tmp_path):
+    table = pd.DataFrame({"zone": ["007", "08"], "value": [1.0, 2.0]})
+    table.to_parquet(tmp_path / "costs.parquet", partition_cols=["zone"])
+    assert read_table(tmp_path / "costs.parquet").frame(["zone"]).equals(table[["value", "zone"]])
+
+
+@pytest.mark.parametrize(
+    ("cells", "numbers"),
+    [
+        (["$1,950", "$880", "-$5"], [1950, 880, -5]),
+        (["1.950 €", "880 €"], [1950, 880]),
+        (["£1,950.5 pcm", "£880 pcm"], [1950.5, 880]),
+        (["6.125万円", "5万円"], [6.125, 5]),
+        (["30m2", "ask", "41,5m2"], [30, np.nan, 41.5]),
+        (["1LDK", "2LDK"], [np.nan, np.nan]),
+        (["$5", "€5"], [np.nan, np.nan]),
+    ],
+)
+def test_a_unit_that_a_column_shares_is_dropped(cells, numbers):
+    table = Table.of(pd.DataFrame({"x": cells}), "listings")
+    np.testing.assert_array_equal(heard(lambda: table.lenient_numbers("x"))[0][0], numbers)
+
+
+def test_a_first_listing_in_good_condition_is_not_the_header(saved):
+    assert saved(",rent,condition\n0,950,good\n1,880,fair\n").numbers("rent").tolist() == [950, 880]
+
+
+def test_formatting_and_merged_headers_change_nothing_in_a_workbook(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.title = "2030-a"
+    for row in ["zone", "value"], [], ["north", 1]:
+        book.active.append(row)
+    book.active.merge_cells("A1:A2")
+    for far in "XFD1", "BH1048576":
+        book.active[far].number_format = "0.0"
+    book.create_sheet("2030 a").append(["zone", "value"])
+    book.save(tmp_path / "costs.xlsx")
+    table = read_table(tmp_path / "costs.xlsx", sheet="2030-a")
+    assert table.frame(["zone"]).to_dict("list") == {"zone": ["north"], "value": [1]}
+
+
+def test_parquet_may_hold_bytes_and_far_dates(tmp_path):
+    import pyarrow as pa
+    import pyarrow.parquet
+
+    table = pa.table({"zone": [b"north"], "until": pa.array([3_000_000], pa.date32())})
+    pyarrow.parquet.write_table(table, tmp_path / "zones.parquet")
+    assert read_table(tmp_path / "zones.parquet").labels("zone").tolist() == ["north"]
+
+
+def test_what_unpacks_past_the_limit_is_refused(tmp_path, monkeypatch):
+    write(tmp_path, instead("costs.csv.gz", gzip.compress(COSTS.encode() + b"\n" * 5000)))
+    monkeypatch.setattr(limits, "FILE_BYTES", 1000)
+    with pytest.raises(rb.InputError, match="unpacked bytes are more than the limit"):
+        rb.load(tmp_path)
