@@ -65,6 +65,8 @@ class DeclaredTable(Table):
 
     def covered(self) -> np.ndarray:
         """Whether some row covers each combination of the keys."""
+        if not len(self):
+            return np.zeros([len(axis) for axis in self._axes().values()], bool)
         return covered(self, self._axes())
 
     def _axes(self) -> dict[str, pd.Index]:

@@ -212,7 +212,7 @@ class Folder(Files):
             )
         self.kind: str = self.document.text("kind")
         self.settings = self.document.without("format", "kind", "files")
-        super().__init__(path, self.document.section("files"))
+        super().__init__(path, self.document.section("files").without("shapes"))
 
     def _expect(self, expected: Collection[str], required: Collection[str]) -> list[Path]:
         """Also warn of any other table, which may have been meant as part of the model."""

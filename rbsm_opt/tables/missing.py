@@ -14,7 +14,7 @@ NONE = "none"  # Python's word, but also an ordinary label, as for parking
 REMEDY = 'If it means "missing", clear it, or list it in missing = [...] under [files] in model.toml.'
 
 # The United States census writes these for an estimate that it cannot give. Nothing else is ever meant.
-CENSUS_CODES = tuple(-111_111_111.0 * digit for digit in (2, 3, 5, 6, 8))
+_CENSUS = -111_111_111.0 * np.array([2, 3, 5, 6, 8])
 _REPEATED = [float(digit * n) for digit in "789" for n in range(2, 13)] + [10.0**n - 2 for n in range(3, 13)]
 _DECIMALS = [99.9, 99.99, 999.9, 999.99, 9999.9, 9999.99, 99999.9, 99999.99]
 _EXTREMES = [2.0**15 - 1, 2.0**15, 2.0**16 - 1, 2.0**31 - 1, 2.0**31]  # of the integer types
@@ -32,8 +32,14 @@ def words_in(column: Column, *, none: bool = True) -> np.ndarray:
     return column.among(WORDS | {NONE} if none else WORDS)
 
 
+def census_codes_in(values: np.ndarray) -> np.ndarray:
+    return np.isin(values, _CENSUS) if (low := values < -1e8).any() else low
+
+
 def codes_in(values: np.ndarray) -> np.ndarray:
     """Which values look like a code such as -999 or 99999, and lie far from all the others."""
+    if not (extreme := (values <= -1) | (values >= 77)).any():
+        return extreme
     shaped = np.isin(values, _CODES) | (np.abs(np.abs(values) / 3.4028e38 - 1) < 1e-2)  # a raster's "no data"
     others = values[~shaped & ~np.isnan(values)] if shaped.any() else values[:0]
     if not len(others):

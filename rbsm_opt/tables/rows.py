@@ -45,7 +45,8 @@ def data_rows(table: Table, schema: TableSchema, labels: Labels) -> Table:
     for name in names:
         _check_odd_rows(table, name, schema)
     for name in (names or titles)[:1]:
-        check_totals(table, name, by_numbers=bool(names))
+        counts = [n for n, e in schema.columns.items() if isinstance(e, Number) and e.adds_up and n in table]
+        check_totals(table, name, by_numbers=bool(names), counts=counts)
     return table
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from rbsm_opt.tables.column import Column
 from rbsm_opt.tables.names import column_key, is_note, quoted
-from rbsm_opt.tables.schema import Key, Name, Schema, TableSchema
+from rbsm_opt.tables.schema import Key, Name, Number, Schema, TableSchema
 from rbsm_opt.tables.table import Table, matched, numbers_rows
 
 _CORNER = re.compile(r"index|x|level_\d|row_labels|rownames?|.*\w_?[/\\]_?\w.*")  # as in "zone \ type"
@@ -133,18 +133,20 @@ def _same(table: Table, first: str, second: str) -> bool:
 def _resembled(header: str, schema: TableSchema, table: Table) -> str | None:
     """The absent column that this header is nearly, or is another word for."""
     for name, entry in schema.columns.items():
-        if name not in table and _is_like(header, [name], entry.synonyms):
+        within = not isinstance(entry, Number) or entry.default is not None  # a default that would count
+        if name not in table and _is_like(header, [name], entry.synonyms, within):
             return name
     return None
 
 
-def _is_like(header: str, names: Iterable[str], synonyms: Iterable[str]) -> bool:
+def _is_like(header: str, names: Iterable[str], synonyms: Iterable[str], within: bool = False) -> bool:
+    """Whether the header is nearly a name or a synonym, or has the name `within` it."""
     spaced = column_key(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", header))
     words = re.findall(r"[^\W\d_]+", spaced)
     joined = "".join(words)
     for name in (name.replace("_", "") for name in names):
-        near = get_close_matches(name, [joined], cutoff=0.75) or get_close_matches(name, words, cutoff=0.85)
-        if near or (len(name) > 4 and (joined.startswith(name) or joined.endswith(name))):
+        inside = get_close_matches(name, words, cutoff=0.85) or (len(name) > 4 and name in joined)
+        if get_close_matches(name, [joined], cutoff=0.75) or (within and inside):
             return True
     core = "".join(word for word in words if word not in ("n", "no", "num", "number", "of", "total", "tot"))
     return any(

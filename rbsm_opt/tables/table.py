@@ -130,11 +130,13 @@ class Table:
         if len(self) < 2:
             return
         present = [column for column in columns if column in self]
-        codes = pd.DataFrame({i: self._column(column).coded[1] for i, column in enumerate(present)})
-        repeats = np.flatnonzero(codes.duplicated()) if present else np.arange(1, len(self))
-        if len(repeats):
-            row = int(repeats[0])
-            first = int(np.argmax((codes == codes.iloc[row]).all(axis=1))) if present else 0
+        codes = np.zeros(len(self), np.int64)
+        for column in present:
+            distinct, own = self._column(column).coded
+            codes = pd.factorize(codes * len(distinct) + own)[0]
+        if codes.max() + 1 < len(self):
+            row = int(np.argmax(codes != np.arange(len(self))))  # codes count up until one repeats
+            first = int(codes[row])
             keys = [f"{name} {quoted(self._cell(name, row))}" for name in present if self._cell(name, row)]
             raise self.error(
                 row,
@@ -164,8 +166,9 @@ class Table:
         for row in np.flatnonzero(((found < 0) & (distinct != ""))[codes])[:1]:
             label = distinct[codes[row]]
             raise self.error(row, f"no {column} {quoted(label)}. {_remedy(label, known)}")
-        for twin in np.flatnonzero(pd.Index(found).duplicated() & (found >= 0))[:1]:
-            first = distinct[np.argmax(found == found[twin])]
+        for position in np.flatnonzero(np.bincount(found[found >= 0]) > 1)[:1]:
+            earlier, twin = np.flatnonzero(found == position)[:2]
+            first = distinct[earlier]
             raise self.error(
                 int(np.argmax(codes == twin)),
                 f"{column} is {quoted(distinct[twin])} here and {quoted(first)} above. Spell it one way.",
@@ -183,8 +186,8 @@ class Table:
         whole: bool = False,
     ) -> np.ndarray:
         """The cells as finite numbers. Blanks and an absent column take `default`, which is not checked."""
-        if default is not None and column not in self:
-            return np.full(len(self), float(default))
+        if (default is not None and column not in self) or (column in self and not len(self)):
+            return np.full(len(self), float(default or 0))
         values, flaws = self._use_as_numbers(column, raw=False)
         blank = flaws == Flaw.BLANK
         for row in np.flatnonzero((flaws != Flaw.NONE) & (~blank | (default is None)))[:1]:
@@ -192,7 +195,7 @@ class Table:
         for wrong, rule in broken_rules(values, minimum, above, maximum, whole):
             for row in np.flatnonzero(wrong)[:1]:
                 raise self.error(row, f"{column} is {self._cell(column, row)}. It must be {rule}.")
-        for row in np.flatnonzero(np.isin(values, missing.CENSUS_CODES))[:1]:
+        for row in np.flatnonzero(missing.census_codes_in(values))[:1]:
             cell = f"{column} is {self._cell(column, row)}"
             raise self.error(
                 row, f'{cell}, the census code for "no estimate". Enter a number, or remove the row.'
@@ -209,7 +212,7 @@ class Table:
         values, flaws = self._use_as_numbers(column, raw=True)
         for row in np.flatnonzero(flaws == Flaw.AMBIGUOUS)[:1]:
             raise self.error(row, self._complaint(column, row, Flaw.AMBIGUOUS))
-        reasons, coded = _REASONS[flaws], np.isin(values, missing.CENSUS_CODES)
+        reasons, coded = _REASONS[flaws], missing.census_codes_in(values)
         values[coded], reasons[coded] = np.nan, "the census code for no estimate"
         self._doubt_codes(column, values)
         return values, reasons
@@ -472,7 +475,8 @@ def from_frame(frame: pd.DataFrame, origin: Origin, notation: Notation) -> Table
 
 def matched(labels: np.ndarray, known: pd.Index) -> np.ndarray:
     """Each label's position in `known`, or -1. Where only one label can be meant, 1.0 matches 1."""
-    found = np.array(known.get_indexer(pd.Index(labels)), np.intp)
+    places = {label: i for i, label in enumerate(known.tolist())} if len(labels) else {}
+    found = np.array([places.get(label, -1) for label in labels], np.intp)
     lost = [i for i in np.flatnonzero(found < 0) if labels[i][-1:].isdigit()]
     if lost:
         plain = pd.Index([_without_decimals(str(label)) for label in known])

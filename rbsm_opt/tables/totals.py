@@ -29,8 +29,11 @@ def refuse_total_row(table: Table) -> None:
         raise table.error(last, f"{quoted(words[0])} is the sum of the rows above. {REMEDY}")
 
 
-def check_totals(table: Table, label: str, *, by_numbers: bool) -> None:
-    """Warn of each row that its `label` marks as a total and, `by_numbers`, of one under any name."""
+def check_totals(table: Table, label: str, *, by_numbers: bool, counts: Sequence[str]) -> None:
+    """Warn of each row that its `label` marks as a total and, `by_numbers`, of one under any name.
+
+    Where the table has `counts`, only a sum of those gives away a row whose name does not.
+    """
     cells = table._column(label)
     named, summary = cells.matches(TOTAL), cells.matches(SUMMARY)
     if len(table) < 2 or not (by_numbers or named.any()):
@@ -39,13 +42,14 @@ def check_totals(table: Table, label: str, *, by_numbers: bool) -> None:
     columns = {name: values for name, values in columns.items() if np.isfinite(values).sum() > 1}
     found: dict[int, str] = {}
     for name, values in columns.items():
+        telling = by_numbers and (not counts or column_key(name) in counts)
         for row in map(int, np.flatnonzero(_sums(values))):
             if by_numbers and _is_plain_total(text := table._cell(label, row)):
                 raise table.error(row, f"{quoted(text)} is the sum of the other rows. {REMEDY}")
             others = [other for other in columns.values() if other is not values]
-            if named[row] or (by_numbers and (summary[row] or _is_no_accident(row, values, others))):
+            if named[row] or (telling and (summary[row] or _is_no_accident(row, values, others))):
                 found.setdefault(row, f"its {name} is the sum of the other rows")
-        for row in _subtotals(values) if by_numbers else ():
+        for row in _subtotals(values) if telling else ():
             found.setdefault(row, f"its {name} is the sum of the rows next to it")
         for row in map(int, np.flatnonzero(summary)[:20]) if by_numbers else ():
             if _is_mean(row, values, None) and re.search(
@@ -95,7 +99,7 @@ def _is_no_accident(row: int, values: np.ndarray, others: Sequence[np.ndarray]) 
     if np.nanmin(values) < 0:
         return False
     parts, at_an_end = np.count_nonzero(np.nan_to_num(values)) - 1, row in (0, len(values) - 1)
-    if parts < 5 and np.nanmax(values) < 10:  # 3 = 2 + 1
+    if parts < 5 and (np.nanmax(values) < 10 or parts < len(values) - 2):  # as in 3 = 2 + 1 + 0 + 0
         return False
     support = against = 0
     for other in others:

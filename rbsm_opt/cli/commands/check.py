@@ -12,12 +12,13 @@ def configure(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     from rbsm_opt.loading import load
+    from rbsm_opt.report.shapes import folder_shapes
 
     market = load(args.model)
     try:
         verdict = market.check()
         say(verdict)
-        for warning in getattr(verdict, "warnings", ()):
+        for warning in (*getattr(verdict, "warnings", ()), *folder_shapes(args.model).warnings):
             warn(warning)
     finally:  # a misread table is the first thing to look for in an infeasible model
         if hasattr(market, "_inputs"):
