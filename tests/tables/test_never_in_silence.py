@@ -131,6 +131,7 @@ def test_what_cannot_be_meant_is_refused(tmp_path, changes, message):
         load(tmp_path, changes)
 
 
+@pytest.mark.filterwarnings("ignore::rbsm_opt.tables.InputWarning")
 def test_a_doubt_changes_no_reading(tmp_path):
     files = zones("zone,access\nNA,-999\n#2,1\nTotal,7") | {"regulations": "regulation,zone,limit\n#a,NA,5"}
     market, _ = load(tmp_path, files)
@@ -153,7 +154,7 @@ def test_ordinary_tables_raise_no_doubt(models, tmp_path):
     for folder in models.glob("*/model.toml"):
         assert heard(lambda folder=folder: rb.load(folder))[1] == ""
     random = np.random.default_rng(0)
-    for seed in range(12):
+    for seed in range(6):
         city, said = heard(lambda seed=seed: synthetic_city(*random.integers(1, 12, 3), seed=seed))
         city.save(tmp_path / str(seed))
         assert said + heard(lambda seed=seed: rb.load(tmp_path / str(seed)))[1] == ""

@@ -13,6 +13,7 @@ def configure(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     from rbsm_opt.loading import load
     from rbsm_opt.report.shapes import folder_shapes
+    from rbsm_opt.tables.inputs import Inputs
 
     market = load(args.model)
     try:
@@ -21,5 +22,5 @@ def run(args: Namespace) -> None:
         for warning in (*getattr(verdict, "warnings", ()), *folder_shapes(args.model).warnings):
             warn(warning)
     finally:  # a misread table is the first thing to look for in an infeasible model
-        if hasattr(market, "_inputs"):
+        if isinstance(getattr(market, "_inputs", None), Inputs):
             say(f"\n{market._inputs}")
