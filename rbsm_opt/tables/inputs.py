@@ -19,12 +19,15 @@ from rbsm_opt.tables.table import Table, empty_table, table_of
 
 
 class Inputs:
-    """`tables` holds the tables that were given. `inputs[name]` is any table, without rows if absent."""
+    """`tables` holds the tables that were given. `inputs[name]` is any table, without rows if absent.
 
-    def __init__(self, schema: Schema, sources: Mapping[str, Any], settings: Settings) -> None:
+    `defined` has the labels of tables that these refer to and that belong to another schema.
+    """
+
+    def __init__(self, schema: Schema, sources: Mapping[str, Any], settings: Settings, defined: Mapping[str, pd.Index] | None = None) -> None:
         self.schema = schema
         self.tables: dict[str, DeclaredTable] = {}
-        self._defined: dict[str, pd.Index] = {}
+        self._defined = dict(defined or {})
         for name, declared in schema.tables.items():
             if declared.required and sources.get(name) is None:
                 raise InputError(f"The table '{name}' is missing. Pass a DataFrame.")

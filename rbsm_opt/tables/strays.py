@@ -143,6 +143,7 @@ def _is_like(header: str, names: Iterable[str], synonyms: Iterable[str], within:
     """Whether the header is nearly a name or a synonym, or has the name `within` it."""
     spaced = column_key(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", header))
     words = re.findall(r"[^\W\d_]+", spaced)
+    words = [word for word in words if word not in ("county", "country")]  # never a slip for 'count'
     joined = "".join(words)
     for name in (name.replace("_", "") for name in names):
         inside = get_close_matches(name, words, cutoff=0.85) or (len(name) > 4 and name in joined)

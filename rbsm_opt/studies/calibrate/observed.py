@@ -14,10 +14,13 @@ from scipy.special import chdtrc
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.land.inputs.data import Array, LandData, Mask
 from rbsm_opt.land.model.submarkets import Layout
-from rbsm_opt.tables import Files, Folder, Table, column_key
+from rbsm_opt.studies.calibrate.schema import SCHEMA
+from rbsm_opt.tables import Files, Folder, Settings, Table, column_key
+from rbsm_opt.tables.inputs import Inputs
+from rbsm_opt.tables.table import table_of
 from rbsm_opt.words import amount, counted, listing
 
-TABLES = ("location", "rents", "supply", "attributes")
+TABLES = tuple(SCHEMA.tables)
 OTHER_RESULTS = ("bid_levels", "shadow_prices", "regulation_costs", "vacancy", "spending")
 SAME_TOTAL = 1e-3  # totals that agree this well count the same population
 
@@ -68,12 +71,20 @@ def observed_tables(source: Source, model: Path | None, ignore: Collection[str])
         raise InputError(f"observed: no table is called '{name}'. {suggestion(name, TABLES)}")
     if frames.get("location") is None:
         raise InputError("observed: the table 'location' is missing. Pass a DataFrame under that name.")
-    return {name: Table.of(frames[name], name) for name in names if frames.get(name) is not None}
+    return {name: table_of(frames[name], name) for name in names if frames.get(name) is not None}
 
 
 def read_observed(
     tables: Mapping[str, Table], data: LandData, layout: Layout, sample_size: float | None
 ) -> Observed:
+    labels = {"agents": data.agents, "zones": data.zones, "types": data.types, "suppliers": data.suppliers}
+    inputs = Inputs(SCHEMA, tables, Settings({}, "observed"), labels)
+    observed = _observed(inputs.tables, data, layout, sample_size)
+    inputs.review()
+    return observed
+
+
+def _observed(tables: Mapping[str, Table], data: LandData, layout: Layout, sample_size: float | None) -> Observed:
     for table in tables.values():
         _require_one_city(table)
     households, is_sample = _households(tables["location"], data, layout, sample_size)
