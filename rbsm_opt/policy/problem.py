@@ -10,6 +10,7 @@ from typing import Any
 import pyomo.environ as pyo
 
 from rbsm_opt.core import Market, Run
+from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.formulations.algebra.statement import new_model
@@ -94,6 +95,7 @@ class PolicyProblem(EditableProblem):
         labels = enumerate(label_tuples(outcome.labels))
         return {key if len(key) > 1 else key[0]: self._expression(outcome, n) for n, key in labels}
 
+    @keeps_input_warnings
     def solve(
         self,
         *,
@@ -249,6 +251,7 @@ class PolicyProblem(EditableProblem):
         return sum(weight * self._expression(outcome) for weight, outcome in objective.terms)
 
 
+@keeps_input_warnings
 def optimize(
     market: Market,
     policy: Policy,

@@ -11,6 +11,7 @@ import pandas as pd
 import pyomo.environ as pyo
 
 from rbsm_opt.core import Market, Overview, Result, Run
+from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import ConvergenceError, InfeasibleError
 from rbsm_opt.policy.demands import size_of, value_of
 from rbsm_opt.policy.problem import PolicyProblem
@@ -65,6 +66,7 @@ class TradeOff(Result):
         return {**super().files(), **self.attachments}
 
 
+@keeps_input_warnings
 def trade_off(
     market: Market,
     policy: Policy,

@@ -24,7 +24,13 @@ class Inputs:
     `defined` has the labels of tables that these refer to and that belong to another schema.
     """
 
-    def __init__(self, schema: Schema, sources: Mapping[str, Any], settings: Settings, defined: Mapping[str, pd.Index] | None = None) -> None:
+    def __init__(
+        self,
+        schema: Schema,
+        sources: Mapping[str, Any],
+        settings: Settings,
+        defined: Mapping[str, pd.Index] | None = None,
+    ) -> None:
         self.schema = schema
         self.tables: dict[str, DeclaredTable] = {}
         self._defined = dict(defined or {})

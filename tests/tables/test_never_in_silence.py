@@ -4,6 +4,7 @@ import gzip
 import io
 import json
 import re
+import shutil
 import zipfile
 
 import numpy as np
@@ -14,6 +15,7 @@ import pytest
 import rbsm_opt as rb
 from rbsm_opt.cli import main
 from rbsm_opt.land import synthetic_city
+from rbsm_opt.studies.compare import comparison
 from rbsm_opt.tables import Settings, read_table
 from tests.tables.town import CLEAN, HEAD, frame, heard, load, workbook, write
 
@@ -218,3 +220,22 @@ def test_check_lists_what_it_understood(tmp_path, capsys, limit, status):
     )
     assert "access (0.2 to 0.9)\n  ignored: name\n" in listed
     assert "Not given: bids, subsidies" in listed
+
+
+STUDIES = {
+    "equilibria": lambda market: market.equilibria(2),
+    "problem": lambda market: market.build("reduced").solve(),
+    "comparison": lambda market: comparison(market, ["newton", "fixed-point"]),
+    "forecast": lambda market: rb.forecast(market, {"periods": [2020, 2030]}),
+    "sweep": lambda market: rb.sweep(market, {"scenario": [{"name": "as it is"}]}),
+    "optimize": lambda market: rb.optimize(market, market.folder / "policies/mixing.toml", starts=1),
+}
+
+
+@pytest.mark.filterwarnings("ignore::rbsm_opt.tables.InputWarning")
+@pytest.mark.parametrize("study", STUDIES)
+def test_a_study_keeps_a_warning_once(models, tmp_path, study):
+    folder = shutil.copytree(models / "prototype", tmp_path / "m")
+    (folder / "zoning.csv").touch()
+    summary = STUDIES[study](rb.load(folder)).summary()
+    assert sum("Not read: zoning.csv" in warning for warning in summary["warnings"]) == 1

@@ -7,6 +7,7 @@ from time import perf_counter
 import numpy as np
 
 from rbsm_opt.core import Market, Run
+from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError, suggestion
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.studies.calibrate import diagnostics
@@ -28,6 +29,7 @@ COMMON_PART_UNUSED = (
 )
 
 
+@keeps_input_warnings
 def calibrate(
     market: Market,
     observed: Source,

@@ -84,7 +84,9 @@ def read_observed(
     return observed
 
 
-def _observed(tables: Mapping[str, Table], data: LandData, layout: Layout, sample_size: float | None) -> Observed:
+def _observed(
+    tables: Mapping[str, Table], data: LandData, layout: Layout, sample_size: float | None
+) -> Observed:
     for table in tables.values():
         _require_one_city(table)
     households, is_sample = _households(tables["location"], data, layout, sample_size)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from rbsm_opt.core import Market
+from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import ConvergenceError, InputError, RbsmError
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.inputs.data import Array
@@ -25,6 +26,7 @@ Callback = Callable[[int, LandMarket, Period], LandMarket | None]
 BALANCE = 3e-8  # two solves, each checked to 1e-8, and rounding
 
 
+@keeps_input_warnings
 def forecast(
     market: Market,
     scenario: Document | Scenario,

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.core import Run
+from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import InfeasibleError, InputError
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.inputs.data import Array, Mask
@@ -22,6 +23,7 @@ TOLERANCE = 1e-9
 ROUNDING = 1e-4  # totals this close are meant to be equal
 
 
+@keeps_input_warnings
 def import_muland(folder: str | PathLike[str], *, scale_stock: bool = False, decimal: str = ".") -> Import:
     """Convert a mu-Land folder, or its `input` folder; the model is the result's `market`.
 

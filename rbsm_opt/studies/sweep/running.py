@@ -14,6 +14,7 @@ from typing import Any
 import pandas as pd
 
 from rbsm_opt.core import Market, Result
+from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import InputError, RbsmError
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.solvers.interrupts import Interrupts
@@ -32,6 +33,7 @@ DIED = "The worker process died, perhaps for lack of memory. Try fewer workers, 
 _ONE_AT_A_TIME = threading.Lock()  # neither Pyomo nor IPOPT's linear solver is safe between threads
 
 
+@keeps_input_warnings
 def sweep(
     market: Market,
     plan: Document | SweepPlan,
