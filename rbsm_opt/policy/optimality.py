@@ -19,7 +19,7 @@ from rbsm_opt.policy.demands import TOLERANCE
 from rbsm_opt.policy.proof import prove
 from rbsm_opt.policy.response import Response, Sample
 from rbsm_opt.policy.result import Optimality
-from rbsm_opt.policy.search import THRIFT, Candidate, Search
+from rbsm_opt.policy.search import THRIFT, Candidate, Search, tie_break
 from rbsm_opt.words import listing
 
 SLOPES = 1e-4  # how far a slope may be from the market's differences, relative to its size
@@ -94,6 +94,11 @@ class Examination:
         self.upper[self.slacks] = np.inf
         self.upper[self.prices] = np.where(self.here[self.slacks] > TOLERANCE, 0.0, np.inf)
         self.cone = self._cone(self.here[self.prices])
+        # A multiplier no larger than this may be the tie-break's doing, and hold nothing back.
+        weights, signs = tie_break(response.levers, search.baseline)
+        pulls = 2 * weights * np.abs(self.centre.point[: len(signs)] + signs)
+        self.negligible = np.full(len(self.here), max(1e-3, pulls.max()) * self.unit)
+        self.negligible[self.choices][: len(pulls)] = np.maximum(1e-3, pulls) * self.unit
 
     def run(self) -> tuple[Array, Optimality]:
         """Each constraint's gain from raising its bound by one, in the user's units, and what was shown."""
@@ -210,7 +215,7 @@ class Examination:
 
     def _priced(self, cone: Cone, multipliers: Array) -> Mask:
         """The conditions that it would cost something to leave, and the equalities."""
-        costly = np.abs(multipliers) * np.nan_to_num(cone.lengths, posinf=0.0) > 1e-3 * self.unit
+        costly = np.abs(multipliers) * np.nan_to_num(cone.lengths, posinf=0.0) > self.negligible
         return costly | cone.no_fall & cone.no_rise
 
     def _second_order(self, multipliers: Array) -> int:

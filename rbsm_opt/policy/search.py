@@ -7,7 +7,7 @@ The planner's constraints are elastic: each may be missed, at a penalty that ris
 have bounded multipliers and leave the solver room to move even where they repeat one another.
 """
 
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from time import perf_counter
@@ -83,8 +83,9 @@ class Search:
         demands = self.demands
         if aim is None:
             aim = demands.sign * (demands.objective.expr - demands.origin) / demands.size
-        size = _policy_size(levers, self.baseline, self.model.scaled_decision.values())
-        return self.n_options * aim - THRIFT * size
+        weights, signs = tie_break(levers, self.baseline)
+        terms = zip(weights.tolist(), signs.tolist(), self.model.scaled_decision.values(), strict=True)
+        return self.n_options * aim - sum(w * (x**2 / 2 + sign * x) for w, sign, x in terms)
 
     def run(self, start: Start, excused: Collection[str] = ()) -> Candidate | None:
         """The best policy nearby. With constraints `excused`, the one that comes closest to meeting them."""
@@ -244,13 +245,13 @@ def state_market(model: Any, formulation: str, start: Start, panel: Panel) -> An
     return statement
 
 
-def _policy_size(levers: Levers, baseline: Quantities, decisions: Iterable[Any]) -> Any:
-    """Half the squares, each subsidy weighed by its takers.
+def tie_break(levers: Levers, baseline: Quantities) -> tuple[Array, Array]:
+    """The weights w and signs s in the penalty on a policy's size, sum w (x^2 / 2 + s x).
 
-    A decision of one sign also counts by its amount, so that an idle one ends on its bound and not near it.
+    A subsidy is weighed by its takers. A decision of one sign also counts by its amount, so that an idle one
+    ends on its bound and not near it.
     """
     takers = numbers(baseline.located) @ levers.on_bids + numbers(baseline.new) @ levers.on_profits
     reach = takers / levers.scale / levers.economy.scaling.unit + 0.01
-    weights = np.where(levers.on_limits.sum(axis=0) > 0, 1.0, reach).tolist()
-    signs = (1.0 * (levers.lower >= 0) - (levers.upper <= 0)).tolist()
-    return sum(w * (x**2 / 2 + sign * x) for w, sign, x in zip(weights, signs, decisions, strict=True))
+    weights = np.where(levers.on_limits.sum(axis=0) > 0, 1.0, reach)
+    return THRIFT * weights, 1.0 * (levers.lower >= 0) - (levers.upper <= 0)

@@ -9,6 +9,7 @@ from pytest import approx
 from scipy.optimize import linprog
 
 import rbsm_opt as rb
+from rbsm_opt.land import synthetic_city
 from rbsm_opt.policy import PolicyProblem, trade_off
 from rbsm_opt.policy.cones import Cone
 from rbsm_opt.policy.derivatives import Derivatives
@@ -159,6 +160,14 @@ def test_a_point_without_a_slope_is_not_taken_for_a_maximum(shape, bounds, most,
     problem = PolicyProblem(town(), {"subsidy": VOUCHERS[0] | {"bounds": bounds}})
     problem.model.goal = pyo.Objective(expr=shape(*problem.model.decision.values()), sense=pyo.maximize)
     assert problem.solve(starts=1).objective == approx(most, abs=1e-6)
+
+
+def test_the_tie_break_does_not_hold_a_policy_at_a_minimum(monkeypatch):
+    """It is at its strongest for a subsidy that a whole city takes."""
+    stop_at_the_start(monkeypatch, times=1)
+    problem = PolicyProblem(synthetic_city(1, 8, 20), {"subsidy": {"bounds": [0, 1]}})
+    problem.model.goal = pyo.Objective(expr=problem.model.decision["subsidy"] ** 2, sense=pyo.maximize)
+    assert problem.solve(starts=1).objective == approx(1)
 
 
 def test_one_rising_direction_among_many_is_found_along_a_curved_constraint(monkeypatch):
