@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -111,7 +111,8 @@ def _keep_room(
 
 def with_policy(market: LandMarket, settings: list[tuple[Instrument, Array]]) -> LandMarket:
     """The market with these values of each instrument added to its tables."""
-    tables, changes = market.tables, {}
+    tables = market.tables
+    changes: dict[str, Any] = {}
     for kind, name in TABLES.items():
         if rows := [_value_rows(one, values) for one, values in settings if one.kind == kind]:
             earlier = [tables[name].rename(columns=column_key)] if name in tables else []
@@ -121,7 +122,7 @@ def with_policy(market: LandMarket, settings: list[tuple[Instrument, Array]]) ->
             changes[name] = table.groupby(keys, sort=False, as_index=False)["value"].sum()
     if moves := [values @ one.matrix for one, values in settings if one.kind == "limit"]:
         table = tables["regulations"]
-        column = next(name for name in table if column_key(name) == "limit")
+        column = next(name for name in table.columns if column_key(name) == "limit")
         changes["regulations"] = table.assign(**{column: market._data.regulations.limit + sum(moves)})
     return market.replace(**changes)
 

@@ -208,7 +208,9 @@ class Outcomes:
             raise settings.error("of", "of is empty. Name an attribute.")
         for name in settings.texts("of"):
             if name in names:
-                places = np.arange(shape[0]).repeat(shape[1] * shape[2]) * len(names) + names.get_loc(name)
+                places = np.arange(shape[0]).repeat(shape[1] * shape[2]) * len(names) + list(names).index(
+                    name
+                )
                 endogenous.append(picking(places, shape[0] * len(names)))
             else:
                 weights = weights * self._column(settings, name)

@@ -95,7 +95,7 @@ class Quantities:
         return self._paid(self.new, self.levers.given_on_profits, self.levers.on_profits)
 
     def _paid(self, takers: Vector, given: sparse.csr_array, effects: sparse.csr_array) -> Vector:
-        by_decision = self.decisions * total(effects.T, takers)
+        by_decision = self.decisions * total(effects.T.tocsr(), takers)
         return total(row_of(np.ones(effects.shape[1])), by_decision) + total(given, takers)
 
     @cached_property

@@ -150,6 +150,10 @@ def _arrow(row_zones: Positions, column_zones: Positions) -> tuple[Positions, Po
     """The pairs that share a zone, or of which one belongs to the city."""
     n_zones = max(row_zones.max(), column_zones.max()) + 1
     rows, columns = picking(row_zones, n_zones), picking(column_zones, n_zones)
-    left = sparse.hstack([rows, np.c_[row_zones < 0], np.ones((len(row_zones), 1))], format="csr")
-    right = sparse.hstack([columns, np.ones((len(column_zones), 1)), np.c_[column_zones < 0]], format="csr")
+    left = sparse.hstack(
+        [rows, sparse.csr_array(np.c_[row_zones < 0, np.ones(len(row_zones))])], format="csr"
+    )
+    right = sparse.hstack(
+        [columns, sparse.csr_array(np.c_[np.ones(len(column_zones)), column_zones < 0])], format="csr"
+    )
     return (left @ right.T).nonzero()

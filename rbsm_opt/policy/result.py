@@ -135,8 +135,8 @@ class PolicyResult(Result):
         return "0" if abs(money) <= noise else f"+{amount(money)}" if money > 0 else amount(money)
 
     def _winners_and_losers(self) -> Iterator[str]:
-        rows = self.incidence.sort_values("gain", key=abs, ascending=False).itertuples()
-        gains = [(row.agent or row.party, self._signed(row.gain)) for row in rows]
+        rows = self.incidence.sort_values("gain", key=abs, ascending=False).to_dict("records")
+        gains = [(row["agent"] or row["party"], self._signed(row["gain"])) for row in rows]
         for side, sign in ("Gain", "+"), ("Lose", "-"):
             if parties := [f"{name} {gain}" for name, gain in gains if gain.startswith(sign)]:
                 yield f"{side}: {listing(parties)}."

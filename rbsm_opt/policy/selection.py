@@ -23,7 +23,7 @@ class Grid:
 
     @property
     def keys(self) -> list[str]:
-        return [axis.name for axis in self.axes]
+        return [str(axis.name) for axis in self.axes]
 
 
 def bid_grid(economy: Economy) -> Grid:
@@ -44,12 +44,12 @@ def cluster_grid(economy: Economy) -> Grid:
 
 def chosen(settings: Settings, axis: pd.Index, absent: tuple[str, ...] = ()) -> Mask:
     """The labels that pass the filter named after the axis: all, if there is none."""
-    if axis.name not in settings:
+    if (key := str(axis.name)) not in settings:
         return np.ones(len(axis), bool)
-    labels = settings.texts(axis.name)
+    labels = settings.texts(key)
     for label in labels:
-        if label not in axis and not (axis.name == "agent" and label in absent):
-            raise settings.error(axis.name, f"no {axis.name} '{label}'. {suggestion(label, axis)}")
+        if label not in axis and not (key == "agent" and label in absent):
+            raise settings.error(key, f"no {key} '{label}'. {suggestion(label, axis)}")
     return axis.isin(labels)
 
 

@@ -153,6 +153,6 @@ class _Tracer:
         self.model.objective.set_value(self.sums[main] + other)
         self.model.objective.set_sense(getattr(pyo, self.goals[main].sense))
         self.results[point] = result = self.solve()
-        price = np.nan if tie_break else result.shadow_price("second_objective")
-        outlay = result.outcomes.loc["outlay", "optimum"]
+        price = np.nan if tie_break else result.constraints["shadow_price"]["second_objective", ""]
+        outlay = result.outcomes["optimum"]["outlay"]
         self.rows[point] = value_of(self.sums[0]), value_of(self.sums[1]), price, outlay, "solved"
