@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.collections import ComponentSet
+from pyomo.common.collections import ComponentMap, ComponentSet
 from pyomo.core.base.constraint import IndexedConstraint
 from pyomo.core.base.indexed_component import normalize_index
 from pyomo.core.expr.visitor import identify_variables
+from scipy import sparse
 
 from rbsm_opt.errors import InputError
+from rbsm_opt.land.inputs.data import Array, Mask
 from rbsm_opt.solvers.editable import Tangents, unfolded, value_of
 from rbsm_opt.words import amount, names
 
@@ -77,12 +79,27 @@ class Demands:
         self.tangents = Tangents(
             [one.name for one in self.components], [self.objective.expr, *(row.body for row in constraints)]
         )
-        self.size, *sizes = self.tangents.sizes(own).tolist()
+        slopes = abs(self.tangents.at(self.tangents.start() + 0.1)[1])
+        slopes.data[~np.isfinite(slopes.data)] = 0.0
+        is_own = np.array([variable in own for variable in self.tangents.variables], bool)
+        units = _units(slopes, is_own)
+        self.units = ComponentMap(zip(self.tangents.variables, units.tolist(), strict=True))
+        factors = (slopes @ units + 1e-300) / (slopes @ np.ones(len(units)) + 1e-300)
+        self.size, *sizes = (self.tangents.sizes(own) * np.where(slopes @ ~is_own > 0, 1.0, factors)).tolist()
         self.origin = float(np.nan_to_num(value_of(self.objective.expr)))
         self.rows = list(map(_demand, constraints, sizes))
         for (name, _), count in Counter((row.name, row.where) for row in self.rows).items():
             if count > 1:
                 raise InputError(f"Two constraints go by the name '{name}'. Rename one.")
+
+
+def _units(slopes: sparse.csr_array, is_own: Mask) -> Array:
+    """A typical move of each variable: 1, unless it is the user's own and weighs far more or less than the
+    scaled ones beside it in a constraint."""
+    beside, entries, units = slopes @ ~is_own, slopes.tocoo(), np.full(len(is_own), np.inf)
+    mixed = is_own[entries.col] & (entries.row > 0) & (entries.data > 0) & (beside[entries.row] > 0)
+    np.minimum.at(units, entries.col[mixed], beside[entries.row[mixed]] / entries.data[mixed])
+    return np.where(np.isfinite(units) & (np.abs(np.log10(units)) > 2), units, 1.0)
 
 
 def _bounds(component: Any) -> tuple[float, float]:

@@ -91,6 +91,8 @@ class Examination:
         self.upper[: len(rows)] = [row.upper / row.size for row in rows]
         self.lower[self.choices] = [-np.inf if v.lb is None else v.lb for v in response.choices]
         self.upper[self.choices] = [np.inf if v.ub is None else v.ub for v in response.choices]
+        self.lower[self.choices] /= response.units
+        self.upper[self.choices] /= response.units
         self.upper[self.slacks] = np.inf
         self.upper[self.prices] = np.where(self.here[self.slacks] > TOLERANCE, 0.0, np.inf)
         self.cone = self._cone(self.here[self.prices])

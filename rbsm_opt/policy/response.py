@@ -38,7 +38,7 @@ class Sample:
     """A checked equilibrium."""
 
     state: State
-    point: Array  # the choices, then the shadow prices of the limits near a kink
+    point: Array  # the choices in their `units`, then the shadow prices of the limits near a kink
     values: Array  # the objective and the constraints without units, then the slacks of those limits
 
 
@@ -53,6 +53,7 @@ class Response:
         known = ComponentSet([*decisions, *self._panel.variables])
         own = [(v, value) for v, value in candidate.values if v not in known and not v.fixed]
         self.choices = [*decisions, *(variable for variable, _ in own)]
+        self.units = np.array([demands.units.get(variable, 1.0) for variable in self.choices])
         self._functions = [
             search.merit(self.levers) / search.n_options,
             *(row.body / row.size for row in demands.rows),
@@ -60,11 +61,12 @@ class Response:
         self._tangents = Tangents(["objective", *(row.name for row in demands.rows)], self._functions)
         columns = ComponentMap((v, n) for n, v in enumerate([*self.choices, *self._panel.variables]))
         self._to_columns = picking(np.array([columns[v] for v in self._tangents.variables]), len(columns))
+        self._to_columns.data *= [demands.units.get(v, 1.0) for v in self._tangents.variables]
         self._chain, self._start = Chain(self.levers, candidate.state), candidate.state.point
         self.kinks = np.zeros(0, np.intp)
         self._held = np.zeros(self.levers.unknowns.stop, bool)  # shadow prices that do not respond
 
-        centre = self.at(np.append(candidate.decisions, [value for _, value in own]))
+        centre = self.at(np.append(candidate.decisions, [value for _, value in own]) / self.units)
         if centre is None:
             raise ConvergenceError("the market has no equilibrium there that passes its check")
         self._start = centre.state.point
@@ -132,7 +134,7 @@ class Response:
     def _load(self, state: State, point: Array) -> tuple[Quantities, list[Any]]:
         quantities = Quantities.at(self.levers, state, point[: len(self.levers.scale)])
         readings = self._panel.readings(quantities)
-        values = np.concatenate([point[: len(self.choices)], *map(numbers, readings)])
+        values = np.concatenate([point[: len(self.choices)] * self.units, *map(numbers, readings)])
         for variable, value in zip([*self.choices, *self._panel.variables], values.tolist(), strict=True):
             variable.set_value(value, skip_validation=True)
         return quantities, readings

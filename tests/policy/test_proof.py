@@ -101,6 +101,21 @@ def test_a_constraint_that_repeats_a_bound_gains_nothing_from_loosening_alone(fo
     assert best.optimality.dependent == ("cap",)
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_a_variable_of_the_users_own_may_be_in_any_unit(unit):
+    problem = PolicyProblem(town(), {"subsidy": VOUCHER, "constraint": BUDGET})
+    model, right = problem.model, rb.optimize(town(), HOUSING | {"subsidy": VOUCHER}, starts=1)
+    model.own = pyo.Var()
+    model.link = pyo.Constraint(
+        expr=model.own
+        <= unit * model.located["poor", "centre", "flat"] + unit * model.located["poor", "centre", "house"]
+    )
+    model.goal = pyo.Objective(expr=model.own, sense=pyo.maximize)
+    best = problem.solve(starts=1)
+    assert best.objective / unit == approx(right.objective)
+    assert best.shadow_price("budget") / unit == approx(right.shadow_price("budget"), rel=1e-4)
+
+
 def test_a_trade_off_is_the_same_with_a_needless_equality():
     policy = {
         "maximize": POOR_IN_CENTRE,
