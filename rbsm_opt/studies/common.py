@@ -1,7 +1,6 @@
 """Small things that several studies do alike."""
 
 from collections.abc import Collection, Iterable, Sequence
-from typing import Any
 
 import pandas as pd
 
@@ -37,9 +36,3 @@ def total_run(formulation: str, solver: str, runs: Sequence[Run], seconds: float
 def spelling(table: pd.DataFrame) -> dict[str, str]:
     """A table's own name for each column, by the form in which names are compared."""
     return {column_key(name): name for name in table.columns}
-
-
-def with_columns(table: pd.DataFrame, /, **columns: Any) -> pd.DataFrame:
-    """Columns set by name, however the table spells them."""
-    own = spelling(table)
-    return table.assign(**{own.get(column_key(name), name): cells for name, cells in columns.items()})

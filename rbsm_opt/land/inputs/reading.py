@@ -95,7 +95,7 @@ class Reader:
             allowed &= (codes == of_agent) | (of_agent < 0) | (codes < 0)
         return allowed
 
-    def _tastes(self, column: str) -> Array:
+    def tastes(self, column: str) -> Array:
         tastes = np.zeros(len(self.agents))
         if column in (table := self.inputs["tastes"]):
             tastes[table["agent"]] = table.numbers(column)
@@ -106,7 +106,7 @@ class Reader:
         table, values = self.inputs["tastes"], np.zeros((*self.shape, len(self.agents)))
         for column in table.others("agent", *endogenous):
             try:
-                values += self.attribute(column)[..., None] * self._tastes(column)
+                values += self.attribute(column)[..., None] * self.tastes(column)
             except LookupError as problem:
                 hint = suggestion(column, endogenous)
                 nearest = f" Among the endogenous attributes: {hint}" if hint.startswith("Did") else ""
@@ -126,7 +126,7 @@ class Reader:
             if column_key(name) in map(column_key, names[:m]):
                 raise section.error(name, f"'{name}' is spelt almost like another attribute. Rename one.")
             rule = self.settings["attributes"][name]
-            column, is_mean[m], tastes[:, m] = rule["of"], rule["as"] == "mean", self._tastes(name)
+            column, is_mean[m], tastes[:, m] = rule["of"], rule["as"] == "mean", self.tastes(name)
             if rule["over"] == "supply":
                 try:
                     of_options[..., m] = self.attribute(column, ("types", "options"))

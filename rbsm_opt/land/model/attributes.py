@@ -71,7 +71,7 @@ class Mix:
     def of(cls, data: LandData, located: Array, stock: Array, new: Array) -> Self:
         """In the user's units, for these occupants of `stock` [zone, type] and `new` units by supplier."""
         units = stock + new.sum(axis=2)
-        traits = located @ data.attributes.of_agents / np.where(units > 0, units, 1.0)[..., None]
+        traits = located @ data.attributes.of_agents / anp.expand_dims(anp.where(units > 0, units, 1.0), 2)
         return cls(Neighbourhoods.of(data), stock, traits, np.log(new))
 
     @cached_property

@@ -32,6 +32,11 @@ def valuations(data: LandData, attributes: Array) -> Array:
     return data.bids + neighbourhood_values(attributes, data.attributes.tastes)
 
 
+def bids_at(data: LandData, attributes: Array) -> Array:
+    """B in money, without levels and without the prices of constraints."""
+    return valuations(data, attributes) + data.subsidies
+
+
 def zone_bids(economy: Economy, point: Point) -> Array:
     """The part of a bid that is unknown and the same for all of a zone's types, [zone, 1, agent]."""
     return point.levels + neighbourhood_values(point.attributes, economy.tastes)

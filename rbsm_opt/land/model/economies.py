@@ -51,6 +51,12 @@ def unit_costs(data: LandData, new: Array) -> Array:
     return data.costs - savings(data.economies, new, new.sum(axis=0)) if data.economies.any() else data.costs
 
 
+def net_costs(data: LandData, new: Array) -> Array:
+    """What a supplier sets against the rent of one more unit: its cost, less subsidy and foreseen saving."""
+    costs = unit_costs(data, new)
+    return costs - data.construction_subsidies - data.anticipation * (data.costs - costs)
+
+
 @quietly
 def foreseen_rents(data: LandData, located: Array, new: Array, values: Array) -> Array:
     """anticipation x gain in money, in a city whose attributes have these `values`."""

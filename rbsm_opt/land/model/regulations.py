@@ -134,6 +134,12 @@ class ScaledLimits:
         return anp.expand_dims(self.in_slots(prices), 1) @ self.per_unit
 
 
+def use_of(data: LandData, units: Array) -> tuple[Array, Array]:
+    """What `units` [zone, type] and the stayers use of each regulation, and that sum in absolute weights."""
+    weights, standing = data.regulations.weights, (data.standing - data.stock + units).reshape(-1)
+    return product(weights, standing), product(abs(weights), standing)
+
+
 def supply_charges(economy: Economy, point: Point) -> Array:
     """[zone, type, supplier]."""
     charge = economy.zone_limits.charges(point.zone_prices)

@@ -23,15 +23,16 @@ class RentGroup:
     rule: RentLevel | None
     units: float  # in all, which is one for each agent
 
+    def level(self, rents: Array, units: Array) -> Array:
+        """The rent that the rule speaks of: that of its option, or the mean."""
+        if self.rule is not None and self.rule.option is not None:
+            return rents[self.rule.option]
+        weights = units[self.options]
+        return (rents[self.options] * weights).sum() / weights.sum()
+
     def gap(self, rents: Array, units: Array) -> Array:
         """How far these rents fall short of the rule."""
-        rule = self.rule
-        if rule is not None and rule.option is not None:
-            return rule.rent - rents[rule.option]
-        weights = units[self.options]
-        return (target(rule, self.units) if rule else 0.0) - (
-            rents[self.options] * weights
-        ).sum() / weights.sum()
+        return (target(self.rule, self.units) if self.rule else 0.0) - self.level(rents, units)
 
 
 def target(rule: RentLevel, units: float) -> float:

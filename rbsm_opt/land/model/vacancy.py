@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rbsm_opt.land.inputs.data import Array
+from rbsm_opt.land.inputs.data import Array, LandData
 from rbsm_opt.land.model.arithmetic import pyo
 
 if TYPE_CHECKING:
@@ -19,6 +19,11 @@ if TYPE_CHECKING:
 def rates(reserve: Array, rents: Array) -> Array:
     """The share of units that is empty, from scaled rents. The reserve is -inf where none can be."""
     return np.exp(reserve - rents)
+
+
+def rents_at(data: LandData, let: Array | float) -> Array:
+    """The inverse, in money: the rents at which this share of each option is let. nan without a reserve."""
+    return (np.nan if data.reserve_rent is None else data.reserve_rent) - np.log1p(-let) / data.mu
 
 
 # In Pyomo

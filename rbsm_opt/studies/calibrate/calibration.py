@@ -10,6 +10,7 @@ from rbsm_opt.core import Market, Run
 from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError, suggestion
 from rbsm_opt.land import LandMarket, LandResult
+from rbsm_opt.land.interface import answer_in, data_of
 from rbsm_opt.studies.calibrate import diagnostics
 from rbsm_opt.studies.calibrate.constants import with_constants
 from rbsm_opt.studies.calibrate.cross_section import CrossSection
@@ -121,10 +122,10 @@ def _calibration(estimation: Estimation, started: float) -> Calibration:
     rents, units = estimation.auctions().rents, section.units
     if section.specification.constants:
         prices = np.zeros(len(regulations))
-        prices[p.priced] = p.shadow_prices(estimation.theta)[0]
+        prices[p.priced] = p.shadow_prices(estimation.theta)
         constants = with_constants(model, section, rents, prices)
         model, rents, units = constants.market, constants.base.rents, constants.base.units
-        regulations["new_limit"] = model._data.regulations.limit
+        regulations["new_limit"] = data_of(model).regulations.limit
     model = with_rent_level(model, rents, units, section.has_rent)
 
     equilibrium, warnings = _solved(model)
@@ -172,6 +173,6 @@ def _far_from_observed(found: Calibration) -> bool:
     if found.equilibrium is None:
         return True
     if found._constants is not None:
-        return not found._constants.base.is_like(found.equilibrium._found.located)
+        return not found._constants.base.is_like(answer_in(found.equilibrium).located)
     gaps = found.location.sub(found.location["observed"], axis=0).abs().sum()
     return bool(gaps["equilibrium"] > 2 * gaps["fitted"] + 1e-6 * found.location["observed"].sum())

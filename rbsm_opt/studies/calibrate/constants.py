@@ -12,13 +12,22 @@ import pandas as pd
 
 from rbsm_opt.errors import InfeasibleError, InputError
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.inputs import labels
-from rbsm_opt.land.inputs.data import Array, LandData
-from rbsm_opt.land.model.submarkets import Layout, layout_of
+from rbsm_opt.land.interface import (
+    Array,
+    LandData,
+    Layout,
+    attributes,
+    bids,
+    data_of,
+    economies,
+    labels,
+    layout_of,
+    reader_of,
+    vacancy,
+)
 from rbsm_opt.studies.calibrate.cross_section import CrossSection
 from rbsm_opt.studies.calibrate.model import cost_table
-from rbsm_opt.studies.calibrate.supply import foreseen_rents, net_costs
-from rbsm_opt.studies.city import TIGHT, Compliance, attributes_of, bids_at, with_limits
+from rbsm_opt.studies.city import TIGHT, Compliance, with_limits
 
 TRACE = 1e-10  # of a household, or of the mean cell if that is less
 
@@ -45,6 +54,7 @@ class Constants:
     start: dict[str, pd.DataFrame]  # the tables from which `solve` starts at the base year
 
 
+@np.errstate(divide="ignore", invalid="ignore")  # options without stock have no share that is let
 def _base_year(section: CrossSection, rents: Array) -> BaseYear:
     """`rents` are used where none is observed. Beside vacancies, the share that is let fixes the rent."""
     data, layout, observed = section.data, section.layout, section.observed
@@ -65,9 +75,7 @@ def _base_year(section: CrossSection, rents: Array) -> BaseYear:
     else:
         new = _balanced(new, built, built, data.shares * built.sum())
     rents = np.where(np.isnan(observed.rents), rents, observed.rents)
-    if data.reserve_rent is not None:
-        vacancies = layout.has_vacancies
-        rents[vacancies] = data.reserve_rent - np.log1p(-let[vacancies] / data.stock[vacancies]) / data.mu
+    rents = np.where(layout.has_vacancies, vacancy.rents_at(data, let / data.stock), rents)
     return BaseYear(located, new, data.stock + built, rents)
 
 
@@ -93,18 +101,18 @@ def with_constants(
 ) -> Constants:
     base = _base_year(section, rents)
     market, prices = _admitting(market, base, shadow_prices)
-    layout = layout_of(data := market._data)
-    attributes = np.nan_to_num(attributes_of(data, base.located, base.units)[0])
-    bids, levels = _bid_constants(data, base, attributes)
-    costs = _cost_constants(data, layout, base, attributes, prices)
-    given = market._inputs["bids"].values()
-    changes: dict[str, Any] = {"bids": labels.by_agent(data, given + bids, "value")}
+    layout = layout_of(data := data_of(market))
+    values = np.nan_to_num(attributes.attributes_of(data, base.located, base.units))
+    in_bids, levels = _bid_constants(data, base, values)
+    costs = _cost_constants(data, layout, base, values, prices)
+    given = reader_of(market).inputs["bids"].values()
+    changes: dict[str, Any] = {"bids": labels.by_agent(data, given + in_bids, "value")}
     if layout.builds.any():
         changes["costs"] = cost_table(data, data.costs + costs)
-    tables = labels.by_agent(data, bids, "value"), labels.by_supplier(data, costs, "value")
+    tables = labels.by_agent(data, in_bids, "value"), labels.by_supplier(data, costs, "value")
     start = {
         "bid_levels": pd.DataFrame({"level": levels}, data.agents),
-        "attributes": pd.DataFrame(attributes, data.zones, data.attributes.names),
+        "attributes": pd.DataFrame(values, data.zones, data.attributes.names),
         "shadow_prices": pd.DataFrame({"shadow_price": prices}, data.regulations.index),
     }
     return Constants(market.replace(**changes), base, *tables, start)
@@ -112,7 +120,7 @@ def with_constants(
 
 def _admitting(market: LandMarket, base: BaseYear, prices: Array) -> tuple[LandMarket, Array]:
     """Limits that the base year breaks move to its use. Those that it fills keep their shadow prices."""
-    rules, compliance = market._data.regulations, Compliance.of(market._data, base.units)
+    rules, compliance = data_of(market).regulations, Compliance.of(data_of(market), base.units)
     admitted = with_limits(market, np.where(compliance.broken, compliance.used, rules.limit))
     try:
         admitted.check()
@@ -122,25 +130,21 @@ def _admitting(market: LandMarket, base: BaseYear, prices: Array) -> tuple[LandM
     return admitted, prices * compliance.tight
 
 
-def _bid_constants(data: LandData, base: BaseYear, attributes: Array) -> tuple[Array, Array]:
+def _bid_constants(data: LandData, base: BaseYear, values: Array) -> tuple[Array, Array]:
     """With a mean of 0 over each cluster's households; and the bid levels, which take the rest."""
     held = base.located > 0
     winners = np.where(held, base.located / np.where(base.units > 0, base.units, 1.0)[..., None], 1.0)
-    constants = held * (base.rents[..., None] + np.log(winners) / data.mu - bids_at(data, attributes))
+    constants = held * (base.rents[..., None] + np.log(winners) / data.mu - bids.bids_at(data, values))
     counts = np.where(data.counts > 0, data.counts, np.nan)
     mean = (constants * base.located).sum(axis=(0, 1)) / counts
     return np.where(held, constants - mean, 0.0), mean - (np.log(counts) + np.euler_gamma) / data.mu
 
 
-def _cost_constants(
-    data: LandData, layout: Layout, base: BaseYear, attributes: Array, prices: Array
-) -> Array:
+def _cost_constants(data: LandData, layout: Layout, base: BaseYear, values: Array, prices: Array) -> Array:
     """With a mean of 0 over the new units that share a rho."""
     new, built = base.new_units, layout.buildable & (base.new_units > 0)
-    profits = (
-        base.rents[..., None] + foreseen_rents(data, base.located, new, attributes) - net_costs(data, new)
-    )
-    profits -= (layout.limits.per_unit.T @ prices).reshape(new.shape)
+    profits = base.rents[..., None] + economies.foreseen_rents(data, base.located, new, values)
+    profits -= economies.net_costs(data, new) + (layout.limits.per_unit.T @ prices).reshape(new.shape)
     constants = built * (profits - np.log(np.where(built, new, 1.0)) / data.lambda_)
     over = None if data.shares is None else (0, 1)
     return built * (constants - (constants * new).sum(axis=over) / np.maximum(new.sum(axis=over), 1e-300))

@@ -3,15 +3,16 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
+import autograd.numpy as anp
 import numpy as np
+from autograd import make_vjp
 
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.inputs.data import Array, LandData
-from rbsm_opt.land.model.submarkets import Layout, layout_of
+from rbsm_opt.land.interface import Array, LandData, Layout, Mask, attributes, data_of, layout_of, vacancy
 from rbsm_opt.studies.calibrate.observed import Observed, read_observed
 from rbsm_opt.studies.calibrate.parameters import Parameters, Specification, reference_clusters
-from rbsm_opt.studies.city import Compliance, attributes_of
+from rbsm_opt.studies.city import Compliance
 from rbsm_opt.tables import Table
 
 
@@ -32,7 +33,7 @@ class CrossSection:
     @np.errstate(over="ignore", invalid="ignore", divide="ignore")
     def __init__(self, market: LandMarket, tables: Mapping[str, Table], specification: Specification) -> None:
         self.market, self.specification = market, specification
-        self.data = data = market._data
+        self.data = data = data_of(market)
         self.regulated = layout_of(data)
         self.layout = layout = _unregulated(data)
         self.observed = observed = read_observed(tables, data, layout, specification.sample_size)
@@ -48,11 +49,11 @@ class CrossSection:
         self.fixed_bids, self.rent_origin = self._fixed_bids(), self._rent_origin()
 
     def _parameters(self) -> Parameters:
-        asked, layout, attributes = self.specification, self.layout, self.sample.attributes
+        asked, layout, values = self.specification, self.layout, self.sample.attributes
         references = reference_clusters(self.data.agents, layout, self.cluster_sizes, asked.references)
         weights = np.maximum(*layout.limits.extreme_weights(self.buildable, layout.bidding))
         priced, tight = self.compliance.may_bind & (weights > 0), self.compliance.tight
-        parameters = Parameters(self.market, layout, attributes, references, asked.costs, priced, tight)
+        parameters = Parameters(self.market, layout, values, references, asked.costs, priced, tight)
         if not (parameters.terms or asked.scales or asked.costs or asked.constants):
             raise InputError(
                 "There is nothing to estimate. Give the model a tastes.csv with a column for each attribute; "
@@ -71,8 +72,7 @@ class CrossSection:
         origin, submarkets = np.zeros(self.data.exists.shape), self.layout.option_submarket
         for part in np.unique(submarkets[self.has_rent]):
             origin[submarkets == part] = self.observed.rents[(submarkets == part) & self.has_rent].mean()
-        origin[self.layout.has_vacancies] = self.data.reserve_rent
-        return origin
+        return np.where(self.layout.has_vacancies, vacancy.rents_at(self.data, let=0.0), origin)
 
 
 def _unregulated(data: LandData) -> Layout:
@@ -91,11 +91,12 @@ def _sample(data: LandData, layout: Layout, observed: Observed) -> tuple[Sample,
     """Attributes as observed, and the independent disturbances that make up their sampling error."""
     rules, located = data.attributes, observed.located
     full = layout.active & ~layout.has_vacancies  # each household there stands for a unit
-    values, divisors = attributes_of(data, located, np.where(full, located.sum(axis=2), data.stock))
+    values = attributes.attributes_of(data, located, np.where(full, located.sum(axis=2), data.stock))
     exact = ~np.isnan(observed.attributes)
     if observed.new_units is not None or not layout.builds.any():
         of_supply = ~rules.of_agents.any(axis=0)
-        values = np.where(of_supply, attributes_of(data, located, observed.units(data, layout))[0], values)
+        counted = attributes.attributes_of(data, located, observed.units(data, layout))
+        values = np.where(of_supply, counted, values)
         exact = exact | of_supply
     values = np.where(np.isnan(observed.attributes), values, observed.attributes)
     unknown = np.isnan(values)  # a zone without an observed household gets the mean of the others
@@ -103,15 +104,24 @@ def _sample(data: LandData, layout: Layout, observed: Observed) -> tuple[Sample,
     sample = Sample(observed.households, values)
     if not observed.is_sample or (exact | unknown).all():
         return sample, []
-
-    per_unit = (rules.of_options - (rules.is_mean * values)[:, None]) * full[..., None]
-    factor = np.where(exact | unknown, 0.0, 1 / (observed.fraction * divisors))
-    effects = (per_unit[:, :, None] + rules.of_agents) * np.nan_to_num(factor)[:, None, None]
+    effects = _effects(data, located, full) * ~(exact | unknown)[:, None, None] / observed.fraction
     return sample, _disturbances(observed.households, effects)
 
 
+def _effects(data: LandData, located: Array, full: Mask) -> Array:
+    """What one more household adds to its zone's attributes, [zone, type, agent, attribute]."""
+
+    def of_city(located: Array) -> Array:
+        units = anp.where(full[..., None], located.sum(axis=2, keepdims=True), 0.0)
+        return attributes.Mix.of(data, located, data.stock * ~full, units).attributes
+
+    slope_of, values = make_vjp(of_city)(located)
+    slopes = [slope_of(np.broadcast_to(one, values.shape)) for one in np.eye(values.shape[1])]
+    return np.where(located[..., None] > 0, np.stack(slopes, axis=3), 0.0)
+
+
 def _disturbances(households: Array, effects: Array) -> list[Sample]:
-    """Gram-Schmidt on what one more household adds to each attribute, [zone, type, agent, attribute]."""
+    """Gram-Schmidt on the `effects` of an observation on each attribute."""
     found, left = [], effects.copy()
     for m in range(effects.shape[-1]):
         whole, own = (np.einsum("zvh,zvh->z", households, s[..., m] ** 2) for s in (effects, left))

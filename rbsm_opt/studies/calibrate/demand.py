@@ -10,9 +10,8 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.special import expit
 
-from rbsm_opt.land.inputs.data import Array
+from rbsm_opt.land.interface import Array, auction, vacancy
 from rbsm_opt.studies.calibrate.cross_section import CrossSection, Sample
 from rbsm_opt.studies.calibrate.fisher_scoring import Scores
 
@@ -26,17 +25,17 @@ class FittedAuctions:
         self.mu = p.data.mu * theta[p.mu]
         self.design = p.design(sample.attributes)
         bids = theta[p.mu] * section.fixed_bids + self.design @ theta[p.differences].T
-        highest = bids.max(axis=2, where=section.bidding, initial=-np.inf, keepdims=True)
-        bids -= highest
-        odds = np.exp(bids, where=section.bidding, out=np.zeros(bids.shape))
-        total = odds.sum(axis=2, keepdims=True)
-        self.winners, self.log_winners = odds / total, bids - np.log(total)  # given that the unit is let
-        self.logsum = (highest + np.log(total))[..., 0]
+        among_agents = auction.auction(np.where(section.bidding, bids, -np.inf))
+        self.winners, self.logsum = among_agents.winners, among_agents.rents  # given that the unit is let
+        self.log_winners = bids - self.logsum[..., None]
         common = (self.design * theta[p.common][p.layout.option_submarket]).sum(axis=2)
         self.highest_bids = section.rent_origin + (self.logsum / theta[p.mu] + common) / p.data.mu
-        # Where units may stay empty: the log odds that one is let, and what the reserve rent adds to a rent.
+        # Where units may stay empty, the highest bid meets the reserve rent, from which it is measured there.
         self.letting = self.mu * (self.highest_bids - section.rent_origin)
-        self.premium = p.layout.has_vacancies * np.logaddexp(0, -self.letting) / self.mu
+        reserve = np.where(p.layout.has_vacancies, 0.0, -np.inf)
+        with_owner = auction.auction(self.letting[..., None].copy(), reserve)
+        self.let, self.vacant = with_owner.winners[..., 0], vacancy.rates(reserve, with_owner.rents)
+        self.premium = (with_owner.rents - self.letting) / self.mu  # what the reserve adds to a rent
         self.rents = self.highest_bids + self.premium
 
     @property
@@ -60,10 +59,11 @@ class FittedAuctions:
         jacobian[:, p.mu] = ((self.winners * self.section.fixed_bids).sum(axis=2) - logsum / mu).ravel() / mu
         return jacobian / p.data.mu
 
-    def letting_jacobian(self) -> Array:
+    def let_jacobian(self) -> Array:
+        """Of ln `let`."""
         p, jacobian = self.parameters, self.mu * self.highest_bid_jacobian
         jacobian[:, p.mu] += self.letting.ravel() / self.theta[p.mu]
-        return jacobian
+        return self.vacant.reshape(-1, 1) * jacobian
 
 
 class LocationLikelihood:
@@ -105,8 +105,7 @@ class RentLikelihood:
     def scores(self, auctions: FittedAuctions) -> Scores:
         p, has_rent, jacobian = auctions.parameters, auctions.section.has_rent, auctions.highest_bid_jacobian
         if p.layout.has_vacancies.any():
-            vacant = (p.layout.has_vacancies * expit(-auctions.letting)).reshape(-1, 1)
-            jacobian = jacobian - vacant * auctions.letting_jacobian() / auctions.mu
+            jacobian = jacobian - auctions.let_jacobian() / auctions.mu
             jacobian[:, p.mu] -= auctions.premium.ravel() / auctions.theta[p.mu]
         rows, scores = auctions.section.observed.rent_rows[has_rent], Scores(len(has_rent), p.size)
         errors = np.sqrt(rows) * auctions.rent_errors / self.variance

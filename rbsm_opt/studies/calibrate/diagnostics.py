@@ -7,8 +7,7 @@ import pandas as pd
 from scipy.special import xlogy
 
 from rbsm_opt.land import LandResult
-from rbsm_opt.land.inputs import labels
-from rbsm_opt.land.inputs.data import Array, LandData, Mask
+from rbsm_opt.land.interface import Array, LandData, Mask, answer_in, data_of, labels
 from rbsm_opt.studies.calibrate.constants import Constants
 from rbsm_opt.studies.calibrate.cross_section import CrossSection
 from rbsm_opt.studies.calibrate.estimation import Estimation
@@ -224,7 +223,7 @@ def base_year_warnings(
     section: CrossSection, constants: Constants, equilibrium: LandResult | None
 ) -> Iterator[str]:
     data, base = section.data, constants.base
-    limits = constants.market._data.regulations.limit
+    limits = data_of(constants.market).regulations.limit
     if (moved := limits != data.regulations.limit).any():
         yield (
             f"To admit the base year, the model has {counted(moved.sum(), 'new limit')}: "
@@ -236,7 +235,7 @@ def base_year_warnings(
             "The observed totals differ from the model's counts or stock. The constants reproduce the "
             f"observed city scaled to those, which moves {share:.2%} of it."
         )
-    if equilibrium is not None and not base.is_like(equilibrium._found.located):
+    if equilibrium is not None and not base.is_like(answer_in(equilibrium).located):
         yield (
             "A cold start reaches another equilibrium than the base year, because the tastes for endogenous "
             "attributes or the economies are strong. Give `rbsm solve` the folder start/ as --start; or for "

@@ -13,7 +13,7 @@ from scipy.linalg import cho_solve
 from scipy.special import ndtri, stdtrit
 
 from rbsm_opt.errors import ConvergenceError, InputError
-from rbsm_opt.land.inputs.data import Array, Mask, Positions
+from rbsm_opt.land.interface import Array, Mask, Positions
 from rbsm_opt.studies.calibrate.cross_section import CrossSection, Sample
 from rbsm_opt.studies.calibrate.demand import FittedAuctions, LocationLikelihood, RentLikelihood
 from rbsm_opt.studies.calibrate.fisher_scoring import FisherScoring, Scores, independent

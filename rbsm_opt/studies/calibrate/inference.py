@@ -8,9 +8,10 @@ import pandas as pd
 from scipy.special import ndtri
 
 from rbsm_opt.errors import InputError
-from rbsm_opt.land.inputs.data import Array, Mask
+from rbsm_opt.land.interface import Array, Mask
 from rbsm_opt.studies.calibrate.cross_section import Sample
 from rbsm_opt.studies.calibrate.estimation import Estimation
+from rbsm_opt.studies.calibrate.parameters import derivatives
 
 STEP = 0.05  # of a standard deviation: the step of the finite differences
 Z95 = float(ndtri(0.975))
@@ -47,11 +48,10 @@ class Inference:
         self._require_positive_lambda()
 
     def _require_positive_lambda(self) -> None:
-        values, jacobian = self.parameters.scales(self.estimation.theta)
-        if values[1] <= 0:
-            error = self.errors(jacobian)[1]
+        if (value := self.parameters.scales(self.estimation.theta)[1]) <= 0:
+            error = self.errors(derivatives(self.parameters.scales, self.estimation.theta))[1]
             raise InputError(
-                f"The data give lambda = {values[1]:.3g} (standard error {error:.2g}): less is built where "
+                f"The data give lambda = {value:.3g} (standard error {error:.2g}): less is built where "
                 "profit is higher, and a model needs lambda above 0. Add the cost terms or regulations that "
                 "explain this, or keep the model's lambda."
             )
@@ -127,11 +127,11 @@ class Inference:
         """[submarket]: whether the data say anything of the tastes common to its clusters."""
         return np.any(self.parameters.mask(self.identified)[self.parameters.common[:, 1:]], axis=1)
 
-    def table(self, convert: Callable[[Array], tuple[Array, Array]]) -> pd.DataFrame:
+    def table(self, convert: Callable[[Array], Array]) -> pd.DataFrame:
         """Values in the user's units with their intervals, blank where the likelihood is flat or endless."""
-        values, jacobian = convert(self.estimation.theta)
-        values, errors = values.ravel(), self.errors(jacobian)
-        uncorrected = convert(self.uncorrected)[0].ravel()
+        values, uncorrected = convert(self.estimation.theta).ravel(), convert(self.uncorrected).ravel()
+        jacobian = derivatives(convert, self.estimation.theta)
+        errors = self.errors(jacobian)
         numbers = np.column_stack([values, errors, values - Z95 * errors, values + Z95 * errors, uncorrected])
         table = pd.DataFrame(numbers, columns=NUMBERS).assign(status="estimated")
         drift = np.abs(jacobian @ self.directions).max(axis=1, initial=0)
@@ -159,9 +159,8 @@ def estimates_table(inference: Inference) -> pd.DataFrame:
     scales = inference.table(p.scales).assign(parameter=["mu", "lambda"], term="", agent="")
     _blank(scales, ~np.isin(["mu", "lambda"], estimated), "not identified")
     tables = [differences, tastes, costs, scales[scales["parameter"].isin(asked)]]
-    table = pd.concat([table for table in tables if len(table)] or [differences]).set_index(
-        ["parameter", "term", "agent"]
-    )
+    table = pd.concat([table for table in tables if len(table)] or [differences])
+    table = table.set_index(["parameter", "term", "agent"])
     return table if inference.corrected else table.drop(columns="uncorrected")
 
 
@@ -169,10 +168,8 @@ def regulations_table(inference: Inference) -> pd.DataFrame:
     """Observed use of each limit, and its shadow price: 0 with slack, and blank if not identified."""
     p, compliance = inference.parameters, inference.section.compliance
     rules, estimated = p.data.regulations, inference.table(p.shadow_prices)
-    prices, errors = (
-        np.where(inference.section.regulated.closing, np.inf, 0.0),
-        np.full(len(rules.limit), np.nan),
-    )
+    prices = np.where(inference.section.regulated.closing, np.inf, 0.0)
+    errors = np.full(len(rules.limit), np.nan)
     prices[p.priced], errors[p.priced] = estimated["estimate"], estimated["std_error"]
     columns = {
         "limit": rules.limit,

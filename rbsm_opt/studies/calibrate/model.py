@@ -1,14 +1,13 @@
 """The model that a calibration writes."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.inputs.data import Array, LandData, Mask, RentLevel
-from rbsm_opt.land.interface import labels, rent_level
-from rbsm_opt.land.model.submarkets import layout_of
+from rbsm_opt.land.interface import Array, LandData, Mask, RentLevel, data_of, labels, layout_of, rent_level
 from rbsm_opt.studies.calibrate.estimation import Estimation
 
 
@@ -19,10 +18,10 @@ def with_estimates(estimation: Estimation) -> LandMarket:
     theta[unseen] = p.at_start(theta)[unseen]
     changes: dict[str, Any] = {}
     if p.terms:
-        tastes = np.where(data.counts[:, None] > 0, p.tastes(theta)[0], p.start)
+        tastes = np.where(data.counts[:, None] > 0, p.tastes(theta), p.start)
         changes["tastes"] = pd.DataFrame(tastes, data.agents, p.terms).reset_index()
     if p.cost_names:
-        changes["costs"] = cost_table(data, data.costs + p.cost_terms @ p.cost_coefficients(theta)[0])
+        changes["costs"] = cost_table(data, data.costs + p.cost_terms @ p.cost_coefficients(theta))
     for name, position, given in (("mu", p.mu, data.mu), ("lambda_", p.lambda_, data.lambda_)):
         if theta[position] != 1:
             changes[name] = float(given * theta[position])
@@ -36,29 +35,25 @@ def cost_table(data: LandData, costs: Array) -> pd.DataFrame:
 
 def with_rent_level(market: LandMarket, rents: Array, units: Array, has_rent: Mask) -> LandMarket:
     """Where rents are observed, each rule keeps its form and takes the level of `rents`."""
-    data = market._data
-    groups = [(g.agents, g.options, g.rule) for g in rent_level.rent_groups(data, layout_of(data))]
-    if not any(has_rent[options].any() for _, options, _ in groups):
+    data = data_of(market)
+    groups = rent_level.rent_groups(data, layout_of(data))
+    if not any(has_rent[group.options].any() for group in groups):
         return market
-    sections = []
-    for agents, options, rule in groups:
-        if has_rent[options].any():
-            rule = _levelled(data, rule, rents, units * options)
-        if rule is not None:
-            sections.append(_section(data, rule, data.agents[agents][0] if len(groups) > 1 else None))
+    sections = [
+        _section(data, rule, data.agents[group.agents][0] if len(groups) > 1 else None)
+        for group in groups
+        if (rule := _levelled(data, group, rents, units) if has_rent[group.options].any() else group.rule)
+    ]
     return market.replace(rent_level=sections[0] if len(sections) == 1 else sections or None)
 
 
-def _levelled(data: LandData, rule: RentLevel | None, rents: Array, units: Array) -> RentLevel | None:
-    mean = float(np.vdot(rents, units) / units.sum())
+def _levelled(data: LandData, group: rent_level.RentGroup, rents: Array, units: Array) -> RentLevel | None:
+    rule, level = group.rule, float(group.level(rents, units))
     if rule is None:  # observed rents with a mean of 0 are relative ones
-        return RentLevel(mean) if abs(data.mu * mean) > 1e-7 else None
-    if rule.option is not None:
-        return RentLevel(float(rents[rule.option]), rule.option)
-    curve = rule.supply_curve if mean > 0 else None
-    return RentLevel(
-        mean * rule.rent / rent_level.target(rule, units.sum()) if curve else mean, supply_curve=curve
-    )
+        return RentLevel(level) if abs(data.mu * level) > 1e-7 else None
+    if rule.supply_curve and level > 0:
+        return replace(rule, rent=level * rule.rent / rent_level.target(rule, units[group.options].sum()))
+    return RentLevel(level, rule.option)
 
 
 def _section(data: LandData, rule: RentLevel, agent: str | None) -> dict[str, Any]:

@@ -12,8 +12,7 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from rbsm_opt.errors import InputError, suggestion
-from rbsm_opt.land.inputs.data import Array, LandData, Mask
-from rbsm_opt.land.model.submarkets import Layout
+from rbsm_opt.land.interface import Array, LandData, Layout, Mask
 from rbsm_opt.studies.calibrate.schema import SCHEMA
 from rbsm_opt.tables import Files, Folder, Settings, Table, column_key
 from rbsm_opt.tables.inputs import Inputs

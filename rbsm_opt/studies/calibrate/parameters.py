@@ -4,16 +4,16 @@ Terms are centred and divided by their range, so that one unit of any parameter 
 A taste is a common part, that of its submarket's reference cluster, plus a difference from it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from autograd import make_vjp
 
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.inputs.data import Array, Mask, Positions
-from rbsm_opt.land.model.submarkets import Layout
+from rbsm_opt.land.interface import Array, Layout, Mask, Positions, bids, data_of, reader_of
 from rbsm_opt.tables import column_key
 
 
@@ -58,25 +58,24 @@ class Parameters:
         priced: Mask,
         tight: Mask,
     ) -> None:
-        self.data = data = market._data
+        self.data = data = data_of(market)
         self.layout, self.references, self.priced = layout, references, np.flatnonzero(priced)
         self._tight = tight[priced]
-        table = market._reader.tables.get("tastes")
-        self.terms = [] if table is None else table.others("agent")
+        reader = reader_of(market)
+        self.terms = reader.inputs["tastes"].others("agent")
         self.start = np.zeros((len(data.agents), len(self.terms)))
         self._exogenous = np.zeros((*data.exists.shape, len(self.terms)))
         self.endogenous = np.zeros((len(data.attributes.names), len(self.terms)))  # 1 where they match
         for k, term in enumerate(self.terms):
-            self.start[:, k] = market._reader._tastes(term)
+            self.start[:, k] = reader.tastes(term)
             self.endogenous[:, k] = [column_key(name) == column_key(term) for name in data.attributes.names]
             if not self.endogenous[:, k].any():
-                self._exogenous[..., k] = market._reader.attribute(term)
+                self._exogenous[..., k] = reader.attribute(term)
         self._centre, self._range = _centre_and_range(self._terms(attributes)[layout.active])
         self.cost_names, self.cost_terms = _cost_terms(market, cost_terms)
         self.cost_centre, self.cost_range = _centre_and_range(self.cost_terms[layout.buildable])
-        self.largest_weights = np.maximum(*layout.limits.extreme_weights(layout.buildable, layout.bidding))[
-            priced
-        ]
+        weights = layout.limits.extreme_weights(layout.buildable, layout.bidding)
+        self.largest_weights = np.maximum(*weights)[priced]
 
         self.size = 0
         self.differences = self._allocate(len(data.agents), 1 + len(self.terms))
@@ -92,7 +91,7 @@ class Parameters:
         return positions
 
     def _terms(self, attributes: Array) -> Array:
-        return self._exogenous + (attributes @ self.endogenous)[:, None]
+        return self._exogenous + bids.neighbourhood_values(attributes, self.endogenous.T)
 
     def design(self, attributes: Array) -> Array:
         """A constant and the standardised terms of each option, [zone, type, 1 + term]."""
@@ -101,7 +100,8 @@ class Parameters:
 
     def fixed_bids(self) -> Array:
         """The part of each bid that is not estimated, in money, [zone, type, agent]."""
-        return self.data.bids + self.data.subsidies - self._exogenous @ self.start.T
+        no_attributes = np.zeros((len(self.data.zones), len(self.endogenous)))
+        return bids.bids_at(self.data, no_attributes) - self._exogenous @ self.start.T
 
     def mask(self, *groups: Positions | int) -> Mask:
         chosen = np.zeros(self.size, bool)
@@ -124,37 +124,30 @@ class Parameters:
         theta[self.differences[:, 1:]] = theta[self.mu] * (scaled - common[self.layout.submarket])
         return theta
 
-    # Each of these gives values in the user's units, and their derivatives [value, parameter].
+    # Each of these gives values in the user's units.
 
-    def taste_differences(self, theta: Array) -> tuple[Array, Array]:
-        return self._in_money(theta, self.differences[:, 1:], self.data.mu * self._range, self.mu)
+    def taste_differences(self, theta: Array) -> Array:
+        return theta[self.differences[:, 1:]] / (self.data.mu * self._range * theta[self.mu])
 
-    def tastes(self, theta: Array) -> tuple[Array, Array]:
-        positions = self.common[self.layout.submarket, 1:]
-        common, jacobian = self._in_money(theta, positions, self.data.mu * self._range, None)
-        differences, more = self.taste_differences(theta)
-        return common + differences, jacobian + more
+    def tastes(self, theta: Array) -> Array:
+        common = theta[self.common[self.layout.submarket, 1:]] / (self.data.mu * self._range)
+        return common + self.taste_differences(theta)
 
-    def cost_coefficients(self, theta: Array) -> tuple[Array, Array]:
-        return self._in_money(theta, self.costs, self.data.lambda_ * self.cost_range, self.lambda_)
+    def cost_coefficients(self, theta: Array) -> Array:
+        return theta[self.costs] / (self.data.lambda_ * self.cost_range * theta[self.lambda_])
 
-    def shadow_prices(self, theta: Array) -> tuple[Array, Array]:
-        return self._in_money(theta, self.prices, self.data.lambda_ * self.largest_weights, self.lambda_)
+    def shadow_prices(self, theta: Array) -> Array:
+        return theta[self.prices] / (self.data.lambda_ * self.largest_weights * theta[self.lambda_])
 
-    def scales(self, theta: Array) -> tuple[Array, Array]:
+    def scales(self, theta: Array) -> Array:
         """mu and lambda."""
-        units = 1 / np.array([self.data.mu, self.data.lambda_])
-        return self._in_money(theta, np.array([self.mu, self.lambda_]), units, None)
+        return theta[np.array([self.mu, self.lambda_])] * np.array([self.data.mu, self.data.lambda_])
 
-    def _in_money(
-        self, theta: Array, positions: Positions, unit: Array, scale: int | None
-    ) -> tuple[Array, Array]:
-        unit = np.broadcast_to(unit * (1.0 if scale is None else theta[scale]), positions.shape)
-        values, jacobian = theta[positions] / unit, np.zeros((positions.size, self.size))
-        jacobian[np.arange(positions.size), positions.ravel()] = 1 / unit.ravel()
-        if scale is not None:
-            jacobian[:, scale] = -values.ravel() / theta[scale]
-        return values, jacobian
+
+def derivatives(convert: Callable[[Array], Array], theta: Array) -> Array:
+    """[value, parameter]."""
+    slope_of, values = make_vjp(lambda theta: convert(theta).ravel())(theta)
+    return np.reshape([slope_of(row) for row in np.eye(len(values))], (len(values), len(theta)))
 
 
 def reference_clusters(agents: pd.Index, layout: Layout, seen: Array, names: Sequence[str]) -> Positions:
@@ -184,7 +177,7 @@ def _centre_and_range(values: Array) -> tuple[Array, Array]:
 
 def _cost_terms(market: LandMarket, names: Sequence[str]) -> tuple[list[str], Array]:
     """Columns of zones, types or options; or for a key, a constant for each label after the first."""
-    data = market._data
+    data = data_of(market)
     keys = {"zone": data.zones, "type": data.types, "supplier": data.suppliers}
     grids = dict(zip(keys, np.indices(data.costs.shape), strict=True))
     terms: dict[str, Array] = {}
@@ -193,7 +186,7 @@ def _cost_terms(market: LandMarket, names: Sequence[str]) -> tuple[list[str], Ar
             terms |= {f"{name}={label}": grids[name] == n for n, label in enumerate(keys[name]) if n}
             continue
         try:
-            terms[name] = np.broadcast_to(market._reader.attribute(name)[..., None], data.costs.shape)
+            terms[name] = np.broadcast_to(reader_of(market).attribute(name)[..., None], data.costs.shape)
         except LookupError as problem:
             raise InputError(f"costs: {problem} A term may also be zone, type or supplier.") from None
     values = np.array(list(terms.values()), float).reshape(len(terms), *data.costs.shape)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.land import LandMarket, LandResult
+from rbsm_opt.land.interface import data_of
 from rbsm_opt.studies.calibrate.constants import Constants
 from rbsm_opt.words import counted, listing
 
@@ -35,7 +36,7 @@ class Calibration(Result):
     def tastes(self) -> pd.DataFrame:
         """The calibrated model's tastes, agents by terms, whether identified or kept."""
         table = self.market.tables.get("tastes")
-        return pd.DataFrame(index=self.market._data.agents) if table is None else table.set_index("agent")
+        return pd.DataFrame(index=data_of(self.market).agents) if table is None else table.set_index("agent")
 
     def overview(self) -> Overview:
         run, fit = self.run, self.fit

@@ -7,21 +7,15 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
-from scipy.special import expit, logsumexp
+from scipy.special import logsumexp
 
-from rbsm_opt.land.inputs.data import Array, LandData
-from rbsm_opt.land.model.economies import foreseen_rents, unit_costs
+from rbsm_opt.land.interface import Array, economies
 from rbsm_opt.studies.calibrate.cross_section import CrossSection
 from rbsm_opt.studies.calibrate.demand import FittedAuctions
 from rbsm_opt.studies.calibrate.fisher_scoring import Scores
+from rbsm_opt.studies.calibrate.parameters import derivatives
 
 TINY = 1e-250
-
-
-def net_costs(data: LandData, new: Array) -> Array:
-    """What a supplier sets against the rent of one more unit, at these outputs (eq. 8)."""
-    costs = unit_costs(data, new)
-    return costs - data.construction_subsidies - data.anticipation * (data.costs - costs)
 
 
 class SupplyLikelihood:
@@ -39,13 +33,11 @@ class SupplyLikelihood:
         self.group = supplier * (data.shares is not None)
 
         new = observed.new_by_supplier(data, layout)
-        self.costs = net_costs(data, new)[cells]
+        self.costs = economies.net_costs(data, new)[cells]
         if cells.any():
             self.costs += np.median(section.rent_origin.ravel()[self.option] - self.costs)
         self.anticipation = self._anticipation(observed.located, new, section.sample.attributes)
-        weights = layout.limits.per_unit[p.priced][:, cells.ravel()].T @ sparse.diags_array(
-            1 / p.largest_weights
-        )
+        weights = layout.limits.per_unit[p.priced][:, cells.ravel()].T / p.largest_weights
         terms = (p.cost_terms[cells] - p.cost_centre) / p.cost_range
         self.charges = sparse.hstack(  # [cell, parameter], for those after lambda
             [_indicators(self.group, len(p.rho)).T, weights, sparse.csr_array(terms)], format="csr"
@@ -62,7 +54,8 @@ class SupplyLikelihood:
             tastes = np.zeros(data.attributes.tastes.shape)
             tastes[h, m] = 1.0
             probe = replace(data, attributes=replace(data.attributes, tastes=tastes))
-            gains[:, h] += foreseen_rents(probe, located, new, attributes)[self.cells, None] * p.endogenous[m]
+            foreseen = economies.foreseen_rents(probe, located, new, attributes)
+            gains[:, h] += foreseen[self.cells, None] * p.endogenous[m]
         return gains.reshape(len(gains), p.start.size)
 
     def _count_rows(self, new: Array, by_supplier: bool) -> None:
@@ -88,7 +81,7 @@ class SupplyLikelihood:
         profits = auctions.highest_bids.ravel()[self.option] - self.costs
         if self.anticipation is None:
             return profits
-        return profits + self.anticipation @ self.parameters.tastes(auctions.theta)[0].ravel()
+        return profits + self.anticipation @ self.parameters.tastes(auctions.theta).ravel()
 
     def _log_new(self, auctions: FittedAuctions) -> Array:
         p, theta = self.parameters, auctions.theta
@@ -111,7 +104,7 @@ class SupplyLikelihood:
 
     def _occupancy(self, auctions: FittedAuctions) -> tuple[Array, Array]:
         """Observed and expected households where there are vacancies."""
-        expected = self.fraction * self.parameters.data.stock * expit(auctions.letting) + TINY
+        expected = self.fraction * self.parameters.data.stock * auctions.let + TINY
         return auctions.sample.households.sum(axis=2)[self.letting], expected[self.letting]
 
     def value(self, auctions: FittedAuctions) -> float:
@@ -125,7 +118,7 @@ class SupplyLikelihood:
         counted, expected, new = self._building(auctions)
         rents = auctions.highest_bid_jacobian[self.option]
         if self.anticipation is not None:
-            rents += self.anticipation @ p.tastes(theta)[1][:, : p.mu + 1]
+            rents += self.anticipation @ derivatives(p.tastes, theta)[:, : p.mu + 1]
         dense = p.data.lambda_ * np.column_stack([theta[p.lambda_] * rents, self.profits(auctions)])
         shares = sparse.diags_array(1 / expected) @ self.rows @ sparse.diags_array(new)
         scores = Scores(len(p.data.zones), p.size)
@@ -134,9 +127,7 @@ class SupplyLikelihood:
         )
         if self.letting.any():
             counted, expected = self._occupancy(auctions)
-            logs = (expit(-auctions.letting).reshape(-1, 1) * auctions.letting_jacobian())[
-                self.letting.ravel()
-            ]
+            logs = auctions.let_jacobian()[self.letting.ravel()]
             scores.add_regression(np.nonzero(self.letting)[0], counted - expected, expected, logs)
         return scores
 

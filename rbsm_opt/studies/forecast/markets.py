@@ -7,10 +7,8 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.inputs import labels
-from rbsm_opt.land.inputs.data import Array, LandData, Positions
-from rbsm_opt.studies.city import Compliance, bids_at, with_limits
-from rbsm_opt.studies.common import with_columns
+from rbsm_opt.land.interface import Array, LandData, Positions, bids, data_of, labels, reader_of
+from rbsm_opt.studies.city import Compliance, with_columns, with_limits
 
 FULL = 2e-7  # a limit that standing units meet to this share is full: the rest is the solver's tolerance
 
@@ -28,8 +26,8 @@ def on_the_market(
     **others: Any,
 ) -> LandMarket:
     """The model for those who bid and the units that they may take. Lagged attributes become exogenous."""
-    data = model._data
-    agents = with_columns(model._inputs.frame("agents"), count=bidders)
+    data = data_of(model)
+    agents = with_columns(model, "agents", count=bidders)
     changes: dict[str, Any] = {"agents": agents, "options": _options(model, stock)}
     if staying.any():
         stayers = staying if data.stayers is None else staying + data.stayers
@@ -38,15 +36,15 @@ def on_the_market(
     if lagged:
         attributes = model.settings["attributes"]
         changes["attributes"] = {name: rule for name, rule in attributes.items() if name not in lagged}
-        changes["zones"] = with_columns(model._inputs.frame("zones"), **lagged)
+        changes["zones"] = with_columns(model, "zones", **lagged)
     return model.replace(**changes | others)
 
 
 def as_known(model: LandMarket, attributes: Array) -> dict[str, Any]:
     """The bids and costs of an earlier period, with its attributes, as changes to a later market."""
-    data = model._data
+    data = data_of(model)
     return {
-        "bids": labels.by_agent(data, bids_at(data, attributes), "value"),
+        "bids": labels.by_agent(data, bids.bids_at(data, attributes), "value"),
         "costs": labels.by_supplier(data, data.costs, "value"),
         "construction_subsidies": labels.by_supplier(data, data.construction_subsidies, "value"),
         **dict.fromkeys(("tastes", "subsidies", "attributes", "rent_level")),
@@ -59,7 +57,8 @@ def within_limits(market: LandMarket, grandfather: bool) -> LandMarket:
 
     With `grandfather` so is every broken limit that building could break further.
     """
-    rules, compliance = market._data.regulations, Compliance.of(market._data, market._data.stock)
+    data = data_of(market)
+    rules, compliance = data.regulations, Compliance.of(data, data.stock)
     moved = np.abs(compliance.slack) <= FULL * compliance.size
     if grandfather:
         signed = rules.weights * rules.sign[:, None]
@@ -75,7 +74,10 @@ def broken_limits(data: LandData, units: Array) -> Positions:
 def _rent_rules(model: LandMarket, bidders: float, stock: float, stayers: float) -> dict[str, Any]:
     """Rules that speak of all of a city's units, restated for the share of them that is on the market."""
     share = max(bidders, stock) / (max(bidders, stock) + stayers)
-    data, rules = model._data, [rule.to_dict() for rule in model._reader.settings.sections("rent_level")]
+    data, rules = (
+        data_of(model),
+        [rule.to_dict() for rule in reader_of(model).settings.sections("rent_level")],
+    )
     for rule in rules:
         if "at_units" in rule:
             rule["at_units"] *= share
@@ -84,8 +86,8 @@ def _rent_rules(model: LandMarket, bidders: float, stock: float, stayers: float)
 
 
 def _options(market: LandMarket, stock: Array) -> pd.DataFrame:
-    data = market._data
-    if "options" in market._reader.tables:
-        return with_columns(market._inputs.frame("options"), stock=stock[market._reader.listed])
+    data = data_of(market)
+    if "options" in reader_of(market).tables:
+        return with_columns(market, "options", stock=stock[reader_of(market).listed])
     pairs = pd.MultiIndex.from_product([data.zones, data.types]).to_frame(index=False)
     return pairs.assign(stock=stock.ravel())

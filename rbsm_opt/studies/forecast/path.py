@@ -11,8 +11,7 @@ from rbsm_opt.core import Market
 from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import ConvergenceError, InputError, RbsmError
 from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.land.inputs.data import Array
-from rbsm_opt.land.model.submarkets import layout_of
+from rbsm_opt.land.interface import Array, answer_in, data_of, layout_of, state_of
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.studies.changes.editing import changed, edited_parts
 from rbsm_opt.studies.forecast import markets
@@ -51,7 +50,7 @@ def forecast(
     options = {"max_iterations": max_iterations, "solver_options": solver_options, "log": log}
     run = _Simulation(scenario, between, {"formulation": formulation, **options})
     started = perf_counter()
-    market = markets.with_stock(market, market._data.stock)
+    market = markets.with_stock(market, data_of(market).stock)
     # A misspelt name is refused now, and not after the periods before it are solved.
     edited_parts(market, [change for changes in scenario.changes.values() for change in changes])
     scenario.moving_rates(market)
@@ -82,7 +81,7 @@ class _Simulation:
 
     def begin(self, year: int, market: LandMarket) -> Period:
         model = changed(market, self.scenario.changes[year])
-        flows = opening(model._data)
+        flows = opening(data_of(model))
         return _balanced(Period(year, model, self._solve(model), None, flows, 0 * flows.added))
 
     def advance(self, year: int) -> Period:
@@ -104,7 +103,7 @@ class _Simulation:
         model = changed(markets.with_stock(last.model, last._city.units), self.scenario.changes[year])
         if self.between is not None:
             model = self._accepted(self.between(year, model, last), model)
-        new, old = model._data, last._data
+        new, old = data_of(model), last._data
         for name in ("agents", "zones", "types", "suppliers", "exists"):
             if not np.array_equal(getattr(new, name), getattr(old, name)):
                 raise InputError(
@@ -120,8 +119,8 @@ class _Simulation:
             raise InputError(
                 f"between returned a {type(returned).__name__}. Return model.replace(...), or None."
             )
-        stock, first = returned._data.stock, self.periods[0]._data.stock
-        if np.array_equal(stock, first) and not np.allclose(stock, given._data.stock, rtol=1e-6):
+        stock, first = data_of(returned).stock, self.periods[0]._data.stock
+        if np.array_equal(stock, first) and not np.allclose(stock, data_of(given).stock, rtol=1e-6):
             raise InputError(
                 "between returned a model with the base year's stock, which would undo all building. "
                 "Change the model that it is given, not the one that the forecast began with."
@@ -139,7 +138,7 @@ class _Simulation:
         beliefs = markets.as_known(then.model, then._city.perceived_attributes(then._data))
         market = markets.on_the_market(model, bidders, flows.offered, flows.staying, {}, **beliefs)
         try:
-            return self._solve(market) if layout_of(market._data).builds.any() else None
+            return self._solve(market) if layout_of(data_of(market)).builds.any() else None
         except RbsmError as error:
             error.args = (f"The market that builders expected in {then.year} has no solution. {error}",)
             raise
@@ -148,7 +147,7 @@ class _Simulation:
         if not self.periods and not self.scenario.grandfather:
             return market.solve(**self.options)
         start = self.periods[-1].equilibrium if self.periods else None
-        if start is not None and not (start._data.counts * market._data.counts).any():
+        if start is not None and not (data_of(start).counts * data_of(market).counts).any():
             start = None
         return markets.within_limits(market, self.scenario.grandfather).solve(start=start, **self.options)
 
@@ -164,7 +163,7 @@ def _trend(known: list[Period], year: int) -> Array:
 
 def _completed(plan: LandResult) -> Array:
     """The plan's new units, scaled so that each submarket gets exactly what it was expected to lack."""
-    new, layout = plan._found.new_units.sum(axis=2), plan._layout
+    new, layout = answer_in(plan).new_units.sum(axis=2), state_of(plan).economy.layout
     for part in np.flatnonzero(layout.builds):
         options = layout.option_submarket == part
         new[options] *= layout.shortage[part] / new[options].sum()
@@ -175,7 +174,7 @@ def _balanced(period: Period) -> Period:
     if failed := [name for name, error in period.residuals.items() if not error <= BALANCE]:
         raise ConvergenceError(
             f"The {failed[0]} is off by {period.residuals[failed[0]]:.1e}. Try another formulation.",
-            period.equilibrium._found,
+            answer_in(period.equilibrium),
             period.residuals,
         )
     return period

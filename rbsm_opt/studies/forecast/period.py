@@ -7,9 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.land.inputs import labels
-from rbsm_opt.land.inputs.data import Array, LandData, ReadOnly
-from rbsm_opt.studies.city import attributes_of, with_stayers
+from rbsm_opt.land.interface import Array, LandData, ReadOnly, answer_in, attributes, data_of, labels
 from rbsm_opt.studies.forecast.scenario import Scenario
 
 
@@ -25,11 +23,11 @@ class City(ReadOnly):
         return self.residents.sum(axis=2) + self.vacant
 
     def attributes(self, data: LandData) -> Array:
-        return attributes_of(data, self.residents, self.units)[0]
+        return attributes.attributes_of(data, self.residents, self.units)
 
     def perceived_attributes(self, data: LandData) -> Array:
         """The attributes as others learn of them: an empty zone is taken to be like the whole city."""
-        values, units = self.attributes(data), with_stayers(data, self.units).sum(axis=1)
+        values, units = self.attributes(data), (data.standing - data.stock + self.units).sum(axis=1)
         return np.where(np.isnan(values), units @ np.nan_to_num(values) / units.sum(), values)
 
 
@@ -60,7 +58,7 @@ def turnover(last: City, counts: Array, market: LandMarket, scenario: Scenario, 
 
     `counts` are the last period's. The market's stock is the last period's units, as the scenario left them.
     """
-    data, before = market._data, last.units
+    data, before = data_of(market), last.units
     kept = np.minimum(data.stock, before) * (1 - scenario.demolition_rates(market)) ** years
     added = (data.stock - before).clip(min=0)
     remaining = np.minimum(data.counts, counts)
@@ -90,15 +88,15 @@ class Period:
 
     @property
     def _data(self) -> LandData:
-        return self.model._data
+        return data_of(self.model)
 
     @cached_property
     def _city(self) -> City:
-        return City(self._turnover.staying + _settled(self.equilibrium), self.equilibrium._found.vacant)
+        return City(self._turnover.staying + _settled(self.equilibrium), answer_in(self.equilibrium).vacant)
 
     @cached_property
     def _new(self) -> Array:
-        return np.sum([result._found.new_units for result in self._solved], axis=0)
+        return np.sum([answer_in(result).new_units for result in self._solved], axis=0)
 
     @property
     def _solved(self) -> list[LandResult]:
@@ -168,7 +166,7 @@ class Period:
             "demolished": self._turnover.demolished,
             "added": self._turnover.added,
             "built": self._new.sum(axis=2),
-            "planned": (0 * self._new if self.plan is None else self.plan._found.new_units).sum(axis=2),
+            "planned": (0 * self._new if self.plan is None else answer_in(self.plan).new_units).sum(axis=2),
         }
         index = pd.MultiIndex.from_product([data.zones, data.types])
         return pd.DataFrame({name: v.ravel() for name, v in columns.items()}, index)[data.exists.ravel()]
@@ -178,7 +176,7 @@ class Period:
         """The errors of the equilibrium, and of the accounts that tie this period to the last."""
         data, flows, city = self._data, self._turnover, self._city
         expected = self._before - flows.demolished + flows.added + self._new.sum(axis=2)
-        housed = (flows.staying + self.equilibrium._found.located).sum(axis=(0, 1))
+        housed = (flows.staying + answer_in(self.equilibrium).located).sum(axis=(0, 1))
         size = np.maximum(expected, self._before)
         return {
             **{name: max(r.residuals[name] for r in self._solved) for name in self.equilibrium.residuals},
@@ -192,9 +190,9 @@ class Period:
 
 def _settled(result: LandResult) -> Array:
     """Located agents, scaled so that each cluster's total is exact and no solver error is handed on."""
-    located = result._found.located
+    located = answer_in(result).located
     totals = located.sum(axis=(0, 1))
-    return located * (result._data.counts / np.where(totals > 0, totals, 1.0))
+    return located * (data_of(result).counts / np.where(totals > 0, totals, 1.0))
 
 
 def _largest(errors: Array, sizes: Array) -> float:

@@ -9,7 +9,7 @@ import pandas as pd
 from rbsm_opt.core import Market
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.inputs.data import Array
+from rbsm_opt.land.interface import Array, reader_of
 from rbsm_opt.studies.changes.change import VERBS, Change
 from rbsm_opt.studies.common import spelling
 from rbsm_opt.tables import Settings
@@ -45,7 +45,7 @@ class Scenario:
         if not isinstance(column := self.movers, str):
             return column
         try:
-            return market._reader.tables["agents"].numbers(column, minimum=0, maximum=1)
+            return reader_of(market).tables["agents"].numbers(column, minimum=0, maximum=1)
         except InputError as error:
             raise self.source.error("movers", f"movers names a column of agents. {error}") from None
 
@@ -54,7 +54,7 @@ class Scenario:
         if not isinstance(column := self.redevelopment, str):
             return column
         try:
-            rates = market._reader.attribute(column)
+            rates = reader_of(market).attribute(column)
         except LookupError as problem:
             raise self.source.error("redevelopment", str(problem)) from None
         if rates.min() < 0 or rates.max() > 1:

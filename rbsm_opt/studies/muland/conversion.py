@@ -12,8 +12,7 @@ from rbsm_opt.core import Run
 from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import InfeasibleError, InputError
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.inputs.data import Array, Mask
-from rbsm_opt.land.model.submarkets import layout_of
+from rbsm_opt.land.interface import Array, Mask, data_of, layout_of
 from rbsm_opt.studies.muland.reading import COLUMNS, MulandFolder
 from rbsm_opt.studies.muland.result import Import
 from rbsm_opt.studies.muland.terms import BidFunctions, column_names, convert_terms
@@ -110,7 +109,7 @@ def _cells(source: MulandFolder, which: Mask, values: Array | None = None) -> pd
 
 def _checked(source: MulandFolder, market: LandMarket, bidding: Mask, bids: Array) -> float:
     """The model as it will be read, against the terms added up one by one."""
-    data, options = market._data, (source.option_zone, source.option_type)
+    data, options = data_of(market), (source.option_zone, source.option_type)
     gaps = np.abs((data.bids + data.subsidies)[options] - bids)[bidding]
     residual = float(gaps.max(initial=0) / np.abs(bids[bidding]).max(initial=1))
     if not residual <= TOLERANCE:
@@ -136,7 +135,7 @@ def _balanced(
 
     Stock is scaled to demand where they differ by rounding, or on request. Otherwise it is kept.
     """
-    data, tables = market._data, market.tables
+    data, tables = data_of(market), market.tables
     layout, options = layout_of(data), tables["options"]
     part = layout.option_submarket[source.option_zone, source.option_type]
     rows, warnings, changes = [], [], dict[str, Any]()

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.errors import InputError
-from rbsm_opt.land.inputs.data import Array, Positions
+from rbsm_opt.land.interface import Array, Positions
 from rbsm_opt.tables import Files, Settings, Table
 from rbsm_opt.tables.column import as_text
 from rbsm_opt.tables.header import is_all_numbers

@@ -7,6 +7,7 @@ import pandas as pd
 
 from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.land import LandMarket, LandResult
+from rbsm_opt.land.interface import data_of
 from rbsm_opt.words import amount, counted
 
 
@@ -26,7 +27,7 @@ class Import(Result):
         return self.market.solve(formulation, **options)
 
     def overview(self) -> Overview:
-        data = self.market._data
+        data = data_of(self.market)
         return Overview(
             f"Imported {counted(len(data.agents), 'cluster')}, {counted(data.exists.sum(), 'option')} in "
             f"{counted(len(data.zones), 'zone')} and {counted(self._terms, 'bid term')}, with "

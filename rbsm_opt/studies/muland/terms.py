@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rbsm_opt.land.inputs.data import Array, Mask
+from rbsm_opt.land.interface import Array, Mask
 from rbsm_opt.studies.muland.reading import MulandFolder
 from rbsm_opt.tables import column_key
 from rbsm_opt.tables.column import as_text

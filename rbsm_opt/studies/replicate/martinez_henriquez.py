@@ -1,9 +1,7 @@
 """Martínez and Henríquez (2007): their equations at a checked equilibrium, and the tests of section 3.4."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property, partial
-from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -11,15 +9,8 @@ import pandas as pd
 
 from rbsm_opt.errors import ConvergenceError
 from rbsm_opt.land import LandMarket, LandResult, synthetic_city
-from rbsm_opt.land.check import TOLERANCE
-from rbsm_opt.land.equilibria import DISTINCT
-from rbsm_opt.land.feasibility.diagnosis import prepare
-from rbsm_opt.land.formulations.local_iterations import Damping, LocalIterations
-from rbsm_opt.land.inputs.data import Array
-from rbsm_opt.land.numerics.starts import cold_start, random_start
-from rbsm_opt.land.solving import conclude, new_formulation
+from rbsm_opt.land.interface import DISTINCT, TOLERANCE, Array, bids, data_of, from_random_start, local_steps
 from rbsm_opt.loading import bundled_model
-from rbsm_opt.studies.city import bids_at
 from rbsm_opt.studies.compare import AGREEMENT
 from rbsm_opt.studies.replicate.claims import (
     Found,
@@ -69,16 +60,6 @@ class Prototype(Study):
         tastes = self.market.tables["tastes"]
         return self.market.replace(tastes=tastes.assign(**{attribute: factor * tastes[attribute]}))
 
-    def from_random_starts(self, starts: int) -> list[LandResult]:
-        """The paper's algorithm from lopsided neighbourhoods and random levels."""
-        economy, random, results = prepare(self.market._data), np.random.default_rng(0), []
-        for _ in range(starts):
-            start = replace(random_start(economy, random), levels=random.normal(0, 3, len(economy.counts)))
-            search, began = new_formulation("fixed-point"), perf_counter()
-            state = search.run(economy, start)
-            results.append(self.record(conclude(self.market, "fixed-point", search, state, began, [])))
-        return results
-
     @cached_property
     def stability(self) -> pd.DataFrame:
         """A row for each equilibrium found as mu, lambda or both are varied."""
@@ -104,32 +85,8 @@ class Prototype(Study):
 
     @cached_property
     def local_iterations(self) -> dict[str, int]:
-        """Of each fixed point in the first general iteration, with the paper's full steps.
-
-        An infinite tolerance makes each of the cycle's methods take one step.
-        """
-        economy = prepare(self.market._data)
-        cycle = LocalIterations(economy, cold_start(economy))
-
-        def levels() -> None:
-            cycle.level_damping = Damping(1.0)
-            cycle.adjust_levels(np.inf)
-
-        def supply() -> None:  # rents answer to what is built, while the winners stand still
-            cycle.supply_damping = Damping(1.0)
-            cycle.adjust_supply(np.inf)
-            attributes = cycle.at_supply(winners).mix.attributes
-            cycle.point = replace(cycle.point, attributes=attributes)
-
-        def chances() -> Array:
-            return cycle.at_supply().auction.winners
-
-        counts = {"levels": _steps(levels, lambda: cycle.point.levels)}
-        counts["location"] = _steps(lambda: cycle.adjust_location(np.inf), chances)
-        winners, every = cycle.at_supply().auction, np.ones(cycle.point.zone_prices.shape, bool)
-        counts["supply"] = _steps(supply, lambda: cycle.log_new)
-        counts["shadow prices"] = _steps(lambda: cycle.bind(every, np.inf), lambda: cycle.point.zone_prices)
-        return counts
+        """Of each fixed point in the first general iteration, with the paper's full steps."""
+        return {name: _steps(step, unknowns) for name, step, unknowns in local_steps(self.market)}
 
     def exhibits(self) -> dict[str, Any]:
         return {"stability": vars(self).get("stability")}
@@ -197,10 +154,10 @@ def _binding(city: Prototype) -> Found:
 
 @PAPER.claim("(12)", "Gap between its two sides at the equilibrium", HOLDS)
 def _levels(city: Prototype) -> Found:
-    result, data = city.solved, city.market._data
-    bids = bids_at(data, result.attributes.to_numpy())
+    result, data = city.solved, data_of(city.market)
+    offers = bids.bids_at(data, result.attributes.to_numpy())
     units, rents = result.units.to_numpy()[..., None], result.rents.to_numpy()[..., None]
-    total = (units * np.exp(data.mu * (bids - rents))).sum(axis=(0, 1))
+    total = (units * np.exp(data.mu * (offers - rents))).sum(axis=(0, 1))
     printed, corrected = (
         np.abs(result.levels + np.log(argument) / data.mu).max()
         for argument in (total / data.counts, total * np.exp(np.euler_gamma))
@@ -244,7 +201,10 @@ def _zone_income(city: Prototype) -> Found:
 
 @PAPER.claim("Section 3.4", "Distance between the solutions from 20 random starts", exactly(0, DISTINCT))
 def _starts(city: Prototype) -> Found:
-    distance = max(city.solved.distance(result) for result in city.from_random_starts(20))
+    random = np.random.default_rng(0)
+    distance = max(
+        city.solved.distance(city.record(from_random_start(city.market, random))) for _ in range(20)
+    )
     return Found(distance, f"{ASSUMED} The tolerance is where `equilibria` tells two apart.")
 
 
