@@ -1,4 +1,4 @@
-"""How a city that is given, such as an observed one or that of a past period, stands with its limits."""
+"""A city that is given and not solved for, observed or of a past period: its limits and its tables."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +18,7 @@ DOUBT = 3.0  # standard errors
 
 @dataclass(frozen=True, eq=False)
 class Compliance:
-    """All are by regulation."""
+    """How a city stands with its regulations. All are by regulation."""
 
     used: Array
     error: Array  # the standard error of `used`, where units are known only from the sample
@@ -42,6 +42,12 @@ class Compliance:
     @property
     def may_bind(self) -> Mask:
         return self.slack <= NEARLY_FULL * self.size + DOUBT * self.error
+
+
+def option_table(data: LandData, **columns: Array) -> pd.DataFrame:
+    """Arrays [zone, type] as columns, with a row for each option that exists."""
+    options = pd.MultiIndex.from_product([data.zones, data.types])[data.exists.ravel()]
+    return pd.DataFrame({name: values[data.exists] for name, values in columns.items()}, options)
 
 
 def with_columns(market: LandMarket, name: str, /, **columns: Any) -> pd.DataFrame:

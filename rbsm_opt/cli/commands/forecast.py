@@ -20,10 +20,10 @@ def configure(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     from rbsm_opt.loading import load
     from rbsm_opt.studies.forecast import forecast
-    from rbsm_opt.studies.forecast.scenario import read_scenario
+    from rbsm_opt.studies.forecast.scenario import Scenario
 
     market = load(args.model)
-    scenario = read_scenario(args.scenario, market)
+    scenario = Scenario(args.scenario, market)
     options = given(args, "formulation", "max_iterations", "solver_options", "log")
     failures: list[BaseException] = []
 

@@ -13,6 +13,7 @@ from rbsm_opt.studies.calibrate.cross_section import CrossSection
 from rbsm_opt.studies.calibrate.estimation import Estimation
 from rbsm_opt.studies.calibrate.inference import Inference
 from rbsm_opt.studies.calibrate.parameters import Parameters
+from rbsm_opt.studies.city import option_table
 from rbsm_opt.words import amount, counted, listing, names
 
 NOISY = 0.25  # of an attribute's variance between zones
@@ -32,13 +33,10 @@ def comparisons(estimation: Estimation, equilibrium: LandResult | None) -> tuple
     location["equilibrium"] = np.nan if equilibrium is None else equilibrium.location.to_numpy()
 
     levelled = np.isin(part, part[section.has_rent])
-    columns = {
-        "observed": observed.rents[data.exists],
-        "fitted": np.where(levelled, auctions.rents, np.nan)[data.exists],
-        "equilibrium": np.nan if equilibrium is None else equilibrium.rents.to_numpy()[data.exists],
-    }
-    options = pd.MultiIndex.from_product([data.zones, data.types])[data.exists.ravel()]
-    return location, pd.DataFrame(columns, options)
+    fitted_rents = np.where(levelled, auctions.rents, np.nan)
+    rents = option_table(data, observed=observed.rents, fitted=fitted_rents)
+    rents["equilibrium"] = np.nan if equilibrium is None else equilibrium.rents.to_numpy()[data.exists]
+    return location, rents
 
 
 def statistics(inference: Inference, location: pd.DataFrame) -> dict[str, float]:

@@ -78,9 +78,8 @@ class Inference:
         before = scoring.theta.copy()
         for _ in range(30):
             score, information = self._unbiased(disturbances)
-            moving = self.identified[
-                (free & ((scoring.theta > scoring.lower) | (score > 0)))[self.identified]
-            ]
+            movable = free & ((scoring.theta > scoring.lower) | (score > 0))
+            moving = self.identified[movable[self.identified]]
             block = np.ix_(moving, moving)
             if not np.isfinite(information[block]).all() or np.linalg.slogdet(information[block])[0] <= 0:
                 break

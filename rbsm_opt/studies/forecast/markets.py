@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.interface import Array, LandData, Positions, bids, data_of, labels, reader_of
+from rbsm_opt.land.interface import Array, bids, data_of, labels, reader_of
 from rbsm_opt.studies.city import Compliance, with_columns, with_limits
 
 FULL = 2e-7  # a limit that standing units meet to this share is full: the rest is the solver's tolerance
@@ -64,11 +64,6 @@ def within_limits(market: LandMarket, grandfather: bool) -> LandMarket:
         signed = rules.weights * rules.sign[:, None]
         moved |= (compliance.slack < 0) & ((signed > 0).sum(axis=1) > 0)
     return with_limits(market, np.where(moved, compliance.used, rules.limit))
-
-
-def broken_limits(data: LandData, units: Array) -> Positions:
-    compliance = Compliance.of(data, units)
-    return np.flatnonzero(compliance.slack < -2 * FULL * compliance.size)
 
 
 def _rent_rules(model: LandMarket, bidders: float, stock: float, stayers: float) -> dict[str, Any]:

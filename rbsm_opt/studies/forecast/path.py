@@ -17,7 +17,7 @@ from rbsm_opt.studies.changes.editing import changed, edited_parts
 from rbsm_opt.studies.forecast import markets
 from rbsm_opt.studies.forecast.period import Period, Turnover, opening, turnover
 from rbsm_opt.studies.forecast.result import Forecast
-from rbsm_opt.studies.forecast.scenario import Scenario, read_scenario
+from rbsm_opt.studies.forecast.scenario import Scenario
 from rbsm_opt.tables.documents import Document
 
 Callback = Callable[[int, LandMarket, Period], LandMarket | None]
@@ -45,7 +45,7 @@ def forecast(
     if between is not None and not callable(between):
         raise InputError("between must be a function of the year, the model and the last period.")
     if not isinstance(scenario, Scenario):
-        scenario = read_scenario(scenario, market)
+        scenario = Scenario(scenario, market)
     assert isinstance(market, LandMarket)
     options = {"max_iterations": max_iterations, "solver_options": solver_options, "log": log}
     run = _Simulation(scenario, between, {"formulation": formulation, **options})

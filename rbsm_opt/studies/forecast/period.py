@@ -8,6 +8,7 @@ import pandas as pd
 
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.interface import Array, LandData, ReadOnly, answer_in, attributes, data_of, labels
+from rbsm_opt.studies.city import option_table
 from rbsm_opt.studies.forecast.scenario import Scenario
 
 
@@ -158,18 +159,16 @@ class Period:
 
         `planned` is the part of `built` that was decided in advance, under a building delay.
         """
-        data = self._data
-        columns = {
-            "units": self._city.units,
-            "rent": self.rents.to_numpy(),
-            "vacant": self._city.vacant,
-            "demolished": self._turnover.demolished,
-            "added": self._turnover.added,
-            "built": self._new.sum(axis=2),
-            "planned": (0 * self._new if self.plan is None else answer_in(self.plan).new_units).sum(axis=2),
-        }
-        index = pd.MultiIndex.from_product([data.zones, data.types])
-        return pd.DataFrame({name: v.ravel() for name, v in columns.items()}, index)[data.exists.ravel()]
+        return option_table(
+            self._data,
+            units=self._city.units,
+            rent=self.rents.to_numpy(),
+            vacant=self._city.vacant,
+            demolished=self._turnover.demolished,
+            added=self._turnover.added,
+            built=self._new.sum(axis=2),
+            planned=(0 * self._new if self.plan is None else answer_in(self.plan).new_units).sum(axis=2),
+        )
 
     @cached_property
     def residuals(self) -> dict[str, float]:

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.core import Overview, Result
+from rbsm_opt.studies.city import Compliance
 from rbsm_opt.studies.common import total_run
-from rbsm_opt.studies.forecast.markets import broken_limits
+from rbsm_opt.studies.forecast.markets import FULL
 from rbsm_opt.studies.forecast.period import Period
 from rbsm_opt.words import amount, counted, listing
 
@@ -132,6 +133,7 @@ def _totals(period: Period) -> dict[str, float]:
 
 def _exceeded(period: Period) -> list[str]:
     """A warning of the limits that were moved to let older stock stand."""
-    data = period._data
-    names = listing([data.describe_limit(k) for k in broken_limits(data, period._city.units)])
+    compliance = Compliance.of(period._data, period._city.units)
+    broken = np.flatnonzero(compliance.slack < -2 * FULL * compliance.size)
+    names = listing([period._data.describe_limit(k) for k in broken])
     return [f"Older stock breaks {names}, and stays because of grandfather."] if names else []

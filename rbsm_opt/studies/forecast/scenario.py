@@ -1,6 +1,6 @@
 """A scenario file: the periods, how the city moves between them, and what changes when."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
@@ -22,19 +22,28 @@ KEYS = (
 )
 
 
-@dataclass(frozen=True, eq=False)
 class Scenario:
-    """Rates are per year, and are numbers or names of columns."""
+    """Rates are per year, and are numbers or names of columns. `changes` are by the year of their effect."""
 
-    source: Settings
-    years: list[int]
-    movers: float | str
-    redevelopment: float | str
-    lagged: list[str]
-    building_delay: int
-    expectations: str
-    grandfather: bool
-    changes: dict[int, list[Change]]  # by the year in which they take effect
+    def __init__(self, source: Document, market: Market) -> None:
+        if not isinstance(market, LandMarket):
+            raise InputError("Only a land model can be forecast. To vary another kind of model, use a sweep.")
+        document, folder = read_document(source, "scenario")
+        document.only(*KEYS)
+        self.source, self.years = document, _years(document)
+        self.changes: dict[int, list[Change]] = {year: [] for year in self.years}
+        for section in document.sections("change"):
+            change = Change.read(section, folder, "at", "from", "until", verbs=(*VERBS, "grow"))
+            for year, dated in _schedule(change, self.years).items():
+                self.changes[year].append(dated)
+        self.building_delay: int = document.integer("building_delay", 0, minimum=0)
+        if "expectations" in document and not self.building_delay:
+            raise document.error("expectations", "expectations matter only with a building_delay. Add one.")
+        self.movers = _rate(document, "movers", 1.0)
+        self.redevelopment = _rate(document, "redevelopment", 0.0)
+        self.lagged = _lagged(document, list(market.settings.get("attributes", {})))
+        self.expectations: str = document.text("expectations", "foresight", choices=("foresight", "trend"))
+        self.grandfather: bool = document.flag("grandfather", False)
 
     @property
     def files(self) -> list[Path]:
@@ -60,33 +69,6 @@ class Scenario:
         if rates.min() < 0 or rates.max() > 1:
             raise self.source.error("redevelopment", f"'{column}' is a share a year. Keep it from 0 to 1.")
         return rates
-
-
-def read_scenario(source: Document, market: Market) -> Scenario:
-    if getattr(market, "kind", None) != "land":
-        raise InputError("Only a land model can be forecast. To vary another kind of model, use a sweep.")
-    document, folder = read_document(source, "scenario")
-    document.only(*KEYS)
-    years = _years(document)
-    changes: dict[int, list[Change]] = {year: [] for year in years}
-    for section in document.sections("change"):
-        change = Change.read(section, folder, "at", "from", "until", verbs=(*VERBS, "grow"))
-        for year, dated in _schedule(change, years).items():
-            changes[year].append(dated)
-    delay = document.integer("building_delay", 0, minimum=0)
-    if "expectations" in document and not delay:
-        raise document.error("expectations", "expectations matter only with a building_delay. Add one.")
-    return Scenario(
-        source=document,
-        years=years,
-        movers=_rate(document, "movers", 1.0),
-        redevelopment=_rate(document, "redevelopment", 0.0),
-        lagged=_lagged(document, list(market.settings.get("attributes", {}))),
-        building_delay=delay,
-        expectations=document.text("expectations", "foresight", choices=("foresight", "trend")),
-        grandfather=document.flag("grandfather", False),
-        changes=changes,
-    )
 
 
 def _years(document: Settings) -> list[int]:
