@@ -18,7 +18,7 @@ from rbsm_opt.solvers.evaluator import Evaluator, inside
 from rbsm_opt.solvers.greybox import UNDEFINED_HERE
 from rbsm_opt.solvers.optimality import ROUNDING, TOLERANCE, Bounds, FirstOrder, largest_by_row, unit_of
 from rbsm_opt.solvers.options import WARM
-from rbsm_opt.solvers.run import Exit, IpoptCall, IpoptResult, Log, run_ipopt
+from rbsm_opt.solvers.run import Exit, IpoptCall, IpoptResult, IpoptLog, run_ipopt
 
 _CLAIMED = Exit.SOLVED, Exit.FEASIBLE
 _STALLED = Exit.ACCEPTABLE, Exit.TINY_STEP, Exit.RESTORATION_FAILED, Exit.NO_STEP
@@ -38,7 +38,7 @@ class Attempts:
         bounds: Bounds,
         row_bounds: Bounds,
         options: dict[str, Any],
-        log: Log,
+        log: IpoptLog,
     ) -> None:
         self._evaluator, self._log = evaluator, log
         self._stated = IpoptCall(start, bounds, row_bounds, options)

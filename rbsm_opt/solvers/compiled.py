@@ -17,7 +17,7 @@ from rbsm_opt.solvers.interrupts import Interrupts
 from rbsm_opt.solvers.optimality import Bounds
 from rbsm_opt.solvers.options import checked, defaults, load_cyipopt
 from rbsm_opt.solvers.program import Program
-from rbsm_opt.solvers.run import Exit, IpoptResult, Log
+from rbsm_opt.solvers.run import Exit, IpoptResult, IpoptLog
 from rbsm_opt.solvers.solution import Solution
 
 _STATUS: dict[int, str] = {
@@ -56,7 +56,7 @@ class CompiledModel:
         """Leaves the model as it is. The log goes to `streams`, at `level` unless the options give one."""
         started = perf_counter()
         options = checked(options)
-        log = Log(options.pop("print_level", level), streams)
+        log = IpoptLog(options.pop("print_level", level), streams)
         self._evaluator.refresh()
         with np.errstate(all="ignore"):
             result, cause = self._optimize(options, log, warm)
@@ -68,7 +68,7 @@ class CompiledModel:
                 self._last_solved = result
             return result, self._solution(result, cause or self._status(result), perf_counter() - started)
 
-    def _optimize(self, options: dict[str, Any], log: Log, warm: bool) -> tuple[IpoptResult, str | None]:
+    def _optimize(self, options: dict[str, Any], log: IpoptLog, warm: bool) -> tuple[IpoptResult, str | None]:
         """Also the status of a problem that is settled before IPOPT starts."""
         program, evaluator, live = self.program, self._evaluator, self._evaluator.is_live
         x, bounds, row_bounds = program.start(), program.bounds(), program.row_bounds()

@@ -45,7 +45,7 @@ class Exit(IntEnum):
     DEGENERATE = 101
 
 
-class Log(NamedTuple):
+class IpoptLog(NamedTuple):
     level: int  # IPOPT's print_level
     streams: Sequence[TextIO]
 
@@ -85,7 +85,7 @@ class IpoptResult:
     undefined_at: np.ndarray | None = None  # the last point at which an evaluation failed
 
 
-def run_ipopt(evaluator: Evaluator, call: IpoptCall, log: Log) -> IpoptResult:
+def run_ipopt(evaluator: Evaluator, call: IpoptCall, log: IpoptLog) -> IpoptResult:
     width = len(call.x)
     # Idle variables keep IPOPT from refusing the problem, or from taking it for a system of equations.
     idle = max(1 - call.freedom, 0) if call.scaling or call.left_out or call.freedom < 0 else 0
@@ -200,7 +200,7 @@ class _Callbacks:
 
 
 @contextmanager
-def _log(options: dict[str, Any], log: Log) -> Iterator[tuple[dict[str, Any], Callable[[], object]]]:
+def _log(options: dict[str, Any], log: IpoptLog) -> Iterator[tuple[dict[str, Any], Callable[[], object]]]:
     """IPOPT prints only to standard output or a file. Yields options for a file, and what copies its news."""
     if not log.level:
         yield options, lambda: None
