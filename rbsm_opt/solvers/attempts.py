@@ -18,7 +18,7 @@ from rbsm_opt.solvers.evaluator import Evaluator, inside
 from rbsm_opt.solvers.greybox import UNDEFINED_HERE
 from rbsm_opt.solvers.optimality import ROUNDING, TOLERANCE, Bounds, FirstOrder, largest_by_row, unit_of
 from rbsm_opt.solvers.options import WARM
-from rbsm_opt.solvers.run import Exit, IpoptCall, IpoptResult, IpoptLog, run_ipopt
+from rbsm_opt.solvers.run import Exit, IpoptCall, IpoptLog, IpoptResult, run_ipopt
 
 _CLAIMED = Exit.SOLVED, Exit.FEASIBLE
 _STALLED = Exit.ACCEPTABLE, Exit.TINY_STEP, Exit.RESTORATION_FAILED, Exit.NO_STEP

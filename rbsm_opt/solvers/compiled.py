@@ -17,7 +17,7 @@ from rbsm_opt.solvers.interrupts import Interrupts
 from rbsm_opt.solvers.optimality import Bounds
 from rbsm_opt.solvers.options import checked, defaults, load_cyipopt
 from rbsm_opt.solvers.program import Program
-from rbsm_opt.solvers.run import Exit, IpoptResult, IpoptLog
+from rbsm_opt.solvers.run import Exit, IpoptLog, IpoptResult
 from rbsm_opt.solvers.solution import Solution
 
 _STATUS: dict[int, str] = {
