@@ -15,9 +15,8 @@ from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.errors import ConvergenceError
 from rbsm_opt.land.feasibility.diagnosis import prepare
 from rbsm_opt.land.inputs.data import LandData
+from rbsm_opt.land.numerics import State, cold_start, random_start
 from rbsm_opt.land.numerics.continuation import converge, settle
-from rbsm_opt.land.numerics.starts import cold_start, random_start
-from rbsm_opt.land.numerics.state import State
 from rbsm_opt.land.result import LandResult
 from rbsm_opt.land.solving import conclude, new_formulation, require_memory, resolve
 from rbsm_opt.progress import progress_bar

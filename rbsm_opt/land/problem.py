@@ -22,11 +22,9 @@ from rbsm_opt.land.formulations.algebra.constraints import UserConstraint
 from rbsm_opt.land.formulations.algebra.ipopt import PyomoFormulation
 from rbsm_opt.land.inputs.data import Quota
 from rbsm_opt.land.model.submarkets import layout_of
+from rbsm_opt.land.numerics import ACCEPTED, Economy, State, cold_start, economy_of
 from rbsm_opt.land.numerics.answer import shadow_prices
 from rbsm_opt.land.numerics.continuation import converge
-from rbsm_opt.land.numerics.scaling import Economy, economy_of
-from rbsm_opt.land.numerics.starts import cold_start
-from rbsm_opt.land.numerics.state import ACCEPTED, State
 from rbsm_opt.land.result import LandResult
 from rbsm_opt.solvers.editable import EditableProblem, Tangents, set_aside
 from rbsm_opt.words import listing, names

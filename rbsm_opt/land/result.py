@@ -18,8 +18,8 @@ from rbsm_opt.land.model.attributes import blank_where_empty
 from rbsm_opt.land.model.economies import unit_costs
 from rbsm_opt.land.model.submarkets import Layout
 from rbsm_opt.land.model.welfare import welfare
+from rbsm_opt.land.numerics import State
 from rbsm_opt.land.numerics.stability import Stability, stability_of
-from rbsm_opt.land.numerics.state import State
 from rbsm_opt.words import counted
 
 if TYPE_CHECKING:

@@ -17,11 +17,9 @@ from rbsm_opt.land.formulations import FORMULATIONS, formulation_class
 from rbsm_opt.land.formulations.formulation import Formulation
 from rbsm_opt.land.inputs.data import LandData
 from rbsm_opt.land.inputs.start import Start, read_start
+from rbsm_opt.land.numerics import ACCEPTED, Economy, State, cold_start, warm_start
 from rbsm_opt.land.numerics.answer import answer_of
 from rbsm_opt.land.numerics.continuation import converge
-from rbsm_opt.land.numerics.scaling import Economy
-from rbsm_opt.land.numerics.starts import cold_start, warm_start
-from rbsm_opt.land.numerics.state import ACCEPTED, State
 from rbsm_opt.land.result import LandResult
 from rbsm_opt.words import counted, listing
 

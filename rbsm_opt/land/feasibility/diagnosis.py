@@ -12,7 +12,7 @@ from rbsm_opt.land.feasibility.capacity import Capacity
 from rbsm_opt.land.inputs.data import Array, LandData, Mask
 from rbsm_opt.land.inputs.labels import by_supplier
 from rbsm_opt.land.model.submarkets import Layout, layout_of
-from rbsm_opt.land.numerics.scaling import Economy, economy_of
+from rbsm_opt.land.numerics import Economy, economy_of
 from rbsm_opt.words import amount, counted, listing, names
 
 SMALLEST_MARGIN = 1e-9  # below this, an interior point cannot be told from the LP's rounding

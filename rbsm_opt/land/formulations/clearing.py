@@ -7,8 +7,7 @@ import pyomo.environ as pyo
 from rbsm_opt.land.formulations.algebra.ipopt import PyomoFormulation
 from rbsm_opt.land.formulations.algebra.statement import Offer, Option, Statement
 from rbsm_opt.land.model import attributes, auction, bids, economies, regulations, supply, vacancy
-from rbsm_opt.land.numerics.point import Point
-from rbsm_opt.land.numerics.scaling import Economy
+from rbsm_opt.land.numerics import Economy, Point
 
 LARGEST_PLAIN = 10_000  # bids
 

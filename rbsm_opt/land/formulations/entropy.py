@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 from rbsm_opt.land.formulations.algebra.ipopt import OuterLoop
 from rbsm_opt.land.formulations.algebra.statement import Offer, Option, Statement
 from rbsm_opt.land.model import bids, regulations, supply
-from rbsm_opt.land.numerics.point import Point
+from rbsm_opt.land.numerics import Point
 from rbsm_opt.solvers.solution import Solution
 
 POSITIVE = {"bounds": (0, None)}

@@ -8,10 +8,8 @@ from rbsm_opt.errors import ConvergenceError
 from rbsm_opt.land.formulations.formulation import Formulation
 from rbsm_opt.land.formulations.local_iterations import LocalIterations
 from rbsm_opt.land.inputs.data import Mask
-from rbsm_opt.land.numerics.point import Point
-from rbsm_opt.land.numerics.scaling import Economy
+from rbsm_opt.land.numerics import Economy, Point, State
 from rbsm_opt.land.numerics.stability import location_bound, supply_bound
-from rbsm_opt.land.numerics.state import State
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.words import counted, names
 

@@ -5,9 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
-from rbsm_opt.land.numerics.point import Point
-from rbsm_opt.land.numerics.scaling import Economy
-from rbsm_opt.land.numerics.state import State
+from rbsm_opt.land.numerics import Economy, Point, State
 
 
 @dataclass(eq=False)

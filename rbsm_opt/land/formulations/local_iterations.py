@@ -7,9 +7,7 @@ import numpy as np
 
 from rbsm_opt.land.inputs.data import Array, Mask
 from rbsm_opt.land.model import auction, economies, regulations, supply
-from rbsm_opt.land.numerics.point import Point
-from rbsm_opt.land.numerics.scaling import Economy
-from rbsm_opt.land.numerics.state import State
+from rbsm_opt.land.numerics import Economy, Point, State
 
 LOCAL_ITERATIONS = 10  # for levels, location and supply
 BINDING_ITERATIONS = 200  # for shadow prices, whose iterations are cheap and slow

@@ -5,11 +5,9 @@ import numpy as np
 from rbsm_opt.land.formulations.formulation import Formulation
 from rbsm_opt.land.inputs.data import Array, Mask
 from rbsm_opt.land.model.arithmetic import quietly
+from rbsm_opt.land.numerics import ACCEPTED, Economy, Point, State, inequalities
 from rbsm_opt.land.numerics.arrow import Arrow
 from rbsm_opt.land.numerics.jacobian import REGULARISER, jacobian
-from rbsm_opt.land.numerics.point import Point, inequalities
-from rbsm_opt.land.numerics.scaling import Economy
-from rbsm_opt.land.numerics.state import ACCEPTED, State
 from rbsm_opt.progress import progress_bar
 
 TARGET = 1e-10

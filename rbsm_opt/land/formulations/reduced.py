@@ -12,9 +12,8 @@ from rbsm_opt.land.formulations.algebra.statement import Offer, Option, Statemen
 from rbsm_opt.land.formulations.formulation import Formulation
 from rbsm_opt.land.inputs.data import Array, Positions
 from rbsm_opt.land.model import auction, regulations, supply
+from rbsm_opt.land.numerics import Economy, State
 from rbsm_opt.land.numerics.jacobian import Colouring, jacobian
-from rbsm_opt.land.numerics.scaling import Economy
-from rbsm_opt.land.numerics.state import State
 
 
 class AuctionBox(ExternalGreyBoxModel):

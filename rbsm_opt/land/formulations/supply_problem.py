@@ -17,9 +17,8 @@ from rbsm_opt.land.formulations.entropy import SupplyProgram
 from rbsm_opt.land.inputs import labels
 from rbsm_opt.land.inputs.data import Array, LandData
 from rbsm_opt.land.model.auction import Auction
+from rbsm_opt.land.numerics import State, cold_start
 from rbsm_opt.land.numerics.answer import shadow_prices
-from rbsm_opt.land.numerics.starts import cold_start
-from rbsm_opt.land.numerics.state import State
 from rbsm_opt.solvers.editable import EditableProblem, set_aside, value_of
 from rbsm_opt.solvers.ipopt import solve_nlp
 

@@ -23,7 +23,7 @@ from rbsm_opt.land.model.bids import scaled_bid
 
 if TYPE_CHECKING:
     from rbsm_opt.land.formulations.algebra.statement import Option, Statement
-    from rbsm_opt.land.numerics.scaling import Economy
+    from rbsm_opt.land.numerics import Economy
 
 
 @dataclass(frozen=True, eq=False)

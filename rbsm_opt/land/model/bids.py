@@ -18,8 +18,7 @@ from rbsm_opt.land.model import regulations
 
 if TYPE_CHECKING:
     from rbsm_opt.land.formulations.algebra.statement import Option, Statement
-    from rbsm_opt.land.numerics.point import Point
-    from rbsm_opt.land.numerics.scaling import Economy
+    from rbsm_opt.land.numerics import Economy, Point
 
 
 def neighbourhood_values(attributes: Array, tastes: Array) -> Array:

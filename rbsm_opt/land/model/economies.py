@@ -22,7 +22,7 @@ from rbsm_opt.land.model.attributes import Mix
 
 if TYPE_CHECKING:
     from rbsm_opt.land.formulations.algebra.statement import Offer, Statement
-    from rbsm_opt.land.numerics.state import State
+    from rbsm_opt.land.numerics import State
 
 
 def savings(economies: Array, new: Array, in_type: Array) -> Array:

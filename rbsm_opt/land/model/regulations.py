@@ -21,8 +21,7 @@ from rbsm_opt.land.model.arithmetic import TINY, product, pyo
 
 if TYPE_CHECKING:
     from rbsm_opt.land.formulations.algebra.statement import LimitKey, Offer, Option, Statement
-    from rbsm_opt.land.numerics.point import Point
-    from rbsm_opt.land.numerics.scaling import Economy
+    from rbsm_opt.land.numerics import Economy, Point
 
 ROUNDING = 1e-10  # a relative difference between two totals that we put down to rounding
 

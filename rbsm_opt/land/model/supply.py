@@ -19,8 +19,7 @@ from rbsm_opt.land.model.arithmetic import constant
 
 if TYPE_CHECKING:
     from rbsm_opt.land.formulations.algebra.statement import Offer, Statement
-    from rbsm_opt.land.numerics.point import Point
-    from rbsm_opt.land.numerics.scaling import Economy
+    from rbsm_opt.land.numerics import Economy, Point
 
 
 def profits(economy: Economy, rents: Array) -> Array:

@@ -11,9 +11,7 @@ from rbsm_opt.errors import InputError
 from rbsm_opt.land.formulations.algebra.statement import Statement, new_model
 from rbsm_opt.land.formulations.formulation import Formulation
 from rbsm_opt.land.inputs.data import Array
-from rbsm_opt.land.numerics.point import Point
-from rbsm_opt.land.numerics.scaling import Economy
-from rbsm_opt.land.numerics.state import ACCEPTED, State
+from rbsm_opt.land.numerics import ACCEPTED, Economy, Point, State
 from rbsm_opt.solvers.ipopt import Nlp, Solution
 
 # Where a limit only just binds, its price and its slack are each the root of their product.

@@ -10,9 +10,7 @@ import pyomo.environ as pyo
 
 from rbsm_opt.land.inputs.data import Array, LandData
 from rbsm_opt.land.model import attributes, auction
-from rbsm_opt.land.numerics.point import Point
-from rbsm_opt.land.numerics.scaling import Economy
-from rbsm_opt.land.numerics.state import State
+from rbsm_opt.land.numerics import Economy, Point, State
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.solvers.editable import Quantity
 from rbsm_opt.solvers.solution import Solution
