@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbsm_opt.assignment.inputs import Array, Indices, Inputs, Mask
+from rbsm_opt.assignment.data import Array, AssignmentData, Indices, Mask
 
 
 class Holdings(NamedTuple):
@@ -22,14 +22,14 @@ class Holdings(NamedTuple):
     def of(cls, rows: Iterable[tuple[int, int, int]]) -> Holdings:
         return cls(*np.array(sorted(row for row in rows if row[2]), np.int64).reshape(-1, 3).T)
 
-    def unsold(self, market: Inputs) -> Indices:
+    def unsold(self, market: AssignmentData) -> Indices:
         """By good; 0 for the null good."""
         sold = np.zeros(market.null + 1, np.int64)
         np.add.at(sold, self.good, self.number)
         return np.append(market.units - sold[:-1], 0)
 
 
-class Bound(NamedTuple):
+class PriceBound(NamedTuple):
     """A claim that no equilibrium prices `goods` below `prices`, or for the maximum above them.
 
     `holdings` shows why, given the bounds claimed before it. A `strict` price cannot be equalled either.
@@ -42,7 +42,7 @@ class Bound(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Answer:
+class ExtremePrices:
     """Extreme prices and an allocation. Arrays are by good, the null good included.
 
     A `strict` minimum is only a limit. The allocation is an equilibrium at `attained`, which is just above
@@ -53,8 +53,8 @@ class Answer:
     holdings: Holdings
     strict: Mask
     attained: Array
-    proof: tuple[Bound, ...] = ()
+    proof: tuple[PriceBound, ...] = ()
 
     @classmethod
-    def at(cls, prices: Array, holdings: Holdings) -> Answer:
+    def at(cls, prices: Array, holdings: Holdings) -> ExtremePrices:
         return cls(prices, holdings, np.zeros(len(prices), bool), prices)

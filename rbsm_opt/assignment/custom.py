@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from rbsm_opt.assignment.utility import Array, Utility
+from rbsm_opt.assignment.data import Array, Pairs
+from rbsm_opt.assignment.utility import Utility
 from rbsm_opt.errors import InputError
 
 FARTHEST = 1e12  # times wealth: a good that needs a larger gift to be chosen is never chosen
@@ -26,10 +27,7 @@ class Custom(Utility):
     function: Callable[..., float]
     buyers: list[str]
     goods: list[str | None]
-    takes_labels: bool
-
-    def of(self, buyer: Any, good: Any, price: Any) -> Array:
-        return np.vectorize(self._at, [float])(buyer, good, self.wealth[buyer] - price)
+    labelled: bool
 
     def bid(self, buyer: Any, held: Any, price: Any, good: Any, gain: Any) -> Array:
         return np.vectorize(self.one_bid, [float])(buyer, held, price, good, gain)
@@ -46,17 +44,13 @@ class Custom(Utility):
         return wealth - self._money_for(buyer, good, level)
 
     @property
-    def labelled(self) -> bool:
-        return self.takes_labels
-
-    @property
     def magnitude(self) -> float:
-        return 10 * float(self.wealth.max())
+        return 10 * float(np.median(self.wealth))
 
-    def check(self, tradable: np.ndarray) -> None:
+    def check(self, tradable: Pairs) -> None:
         """Refuse a function that is seen not to increase (Assumption A1)."""
-        pairs = np.argwhere(tradable) if self.labelled else [(a, -1) for a in range(len(self.buyers))]
-        for buyer, good in pairs:
+        tried = slice(None) if self.labelled else tradable.outside
+        for buyer, good in zip(tradable.buyer[tried], tradable.good[tried], strict=True):
             levels = [self._at(buyer, good, share * self.wealth[buyer]) for share in (0.01, 0.3, 0.7, 1.0)]
             if not (np.diff(levels) > 0).all():
                 raise InputError(

@@ -5,18 +5,19 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import product
+from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise, product
 
 import networkx as nx
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.assignment.answer import Answer
+from rbsm_opt.assignment.answer import ExtremePrices, Holdings
+from rbsm_opt.assignment.bids import Bids
 from rbsm_opt.assignment.certificate import TOLERANCE, certify
-from rbsm_opt.assignment.data import Data
-from rbsm_opt.assignment.inputs import Inputs
+from rbsm_opt.assignment.chains import Chains
+from rbsm_opt.assignment.data import AssignmentData
 from rbsm_opt.assignment.labels import forest_graph
-from rbsm_opt.assignment.structure import Holdings, empty_chains, generated_prices
 from rbsm_opt.errors import InputError
 from rbsm_opt.tables import Settings
 
@@ -25,69 +26,102 @@ MOST = 5  # buyers or goods
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """An allocation and a forest. It gives the minimum prices if and only if `is_equilibrium` (Theorem 3)."""
+    """An allocation with a forest of indifference: what section 4 calls a GA-structure.
 
-    allocation: dict[str, str | None]  # each buyer's good
+    Made by `AssignmentMarket.structures`.
+
+    Attributes
+    ----------
+    allocation : dict
+        Each buyer's good, or None for buying nothing.
+    forest : networkx.DiGraph
+        As `AssignmentResult.forest` gives it.
+    prices : Series or None
+        The prices that the forest generates. None if one is below its reserve or beyond its buyer's means.
+    is_equilibrium : bool
+        Whether those are an equilibrium, in which case they are the minimum prices (Theorem 3).
+    """
+
+    allocation: dict[str, str | None]
     forest: nx.DiGraph
-    prices: pd.Series | None  # None is the paper's null price: below a reserve or beyond a buyer's means
+    prices: pd.Series | None
     is_equilibrium: bool
 
 
 def count_structures(buyers: int, goods: int) -> int:
-    """Section 4's count of the GA-structures in which everyone buys: allocations times rooted forests.
+    """The number of GA-structures in which everyone buys: allocations times rooted forests (section 4).
 
-    Its sum over k of C(m, k) k m^(m-1-k) forests on m goods is (m + 1)^(m-1).
+    The paper's sum over k of C(m, k) k m^(m-1-k) forests on m goods is (m + 1)^(m-1).
+
+    Parameters
+    ----------
+    buyers, goods : int
+        How many there are, each at least 1.
+
+    Returns
+    -------
+    int
+        The exact count, which is 0 with more buyers than goods.
+
+    Examples
+    --------
+    >>> count_structures(3, 4)
+    384
     """
     sizes = Settings.of({"buyers": buyers, "goods": goods}, "count_structures")
     buyers, goods = sizes.integer("buyers", minimum=1), sizes.integer("goods", minimum=1)
     return math.perm(goods, buyers) * (buyers + 1) ** (buyers - 1)
 
 
-def structures(market: Inputs, data: Data) -> Iterator[Structure]:
+def structures(bids: Bids) -> Iterator[Structure]:
     """Every GA-structure, those with null goods included."""
-    if (data.counts != 1).any() or (data.units != 1).any() or max(len(data.buyers), data.null) > MOST:
+    market = bids.market
+    if (market.counts != 1).any() or (market.units != 1).any() or max(len(market.buyers), market.null) > MOST:
         raise InputError(
             f"GA-structures are listed only for up to {MOST} buyers and {MOST} goods, with every count and "
             "units equal to 1. Use solve() for this market."
         )
     return (
-        _structure(market, data, held, chains)
-        for held in _allocations(data)
-        for chains in _forests(data, held)
+        _structure(bids, held, chains) for held in _allocations(market) for chains in _forests(market, held)
     )
 
 
-def _allocations(data: Data) -> Iterator[tuple[int, ...]]:
-    for held in product(*(np.flatnonzero(row > -np.inf).tolist() for row in data.values)):
-        sold = [good for good in held if good != data.null]
+def _allocations(market: AssignmentData) -> Iterator[list[int]]:
+    """Each as the pair that every buyer holds."""
+    for held in product(*(range(*ends) for ends in pairwise(market.pairs.starts.tolist()))):
+        sold = [good for good in market.pairs.good[list(held)] if good != market.null]
         if len(set(sold)) == len(sold):
-            yield held
+            yield list(held)
 
 
-def _forests(data: Data, held: tuple[int, ...]) -> Iterator[nx.DiGraph]:
+def _forests(market: AssignmentData, held: list[int]) -> Iterator[Chains]:
     """Each sold good is a root, or is priced by a buyer who holds something else."""
-    sold = [good for good in held if good != data.null]
-    rivals = [[a for a, own in enumerate(held) if own != k and data.values[a, k] > -np.inf] for k in sold]
-    for setters in product(*([None, *buyers] for buyers in rivals)):
-        chains = empty_chains(data)
-        chains.add_edges_from(
-            (held[a], good, {"buyer": a}) for good, a in zip(sold, setters, strict=True) if a is not None
-        )
-        if nx.is_directed_acyclic_graph(chains):
-            yield chains
+    buyer, good = market.pairs.buyer.tolist(), market.pairs.good.tolist()
+    sold = [good[pair] for pair in held if good[pair] != market.null]
+    rivals = [[pair for pair, k in enumerate(good) if k == each and pair not in held] for each in sold]
+    for setters in product(*([None, *pairs] for pairs in rivals)):
+        links = {good[pair]: (held[buyer[pair]], pair) for pair in setters if pair is not None}
+        try:
+            order = list(
+                TopologicalSorter({k: [good[against]] for k, (against, _) in links.items()}).static_order()
+            )
+        except CycleError:
+            continue
+        yield Chains([links[k] for k in order if k in links])
 
 
-def _structure(market: Inputs, data: Data, held: tuple[int, ...], chains: nx.DiGraph) -> Structure:
-    prices, names = generated_prices(data, chains), [*data.goods, None]
+def _structure(bids: Bids, held: list[int], chains: Chains) -> Structure:
+    market, prices = bids.market, chains.prices(bids)
+    goods, names = market.pairs.good[held].tolist(), [*market.goods, None]
     exists = bool(
         np.isfinite(prices).all()
-        and (prices >= data.reserves - data.tolerance(prices, TOLERANCE)).all()
-        and (prices[list(held)] <= data.wealth).all()
+        and (prices >= market.reserves - bids.tolerance(prices, TOLERANCE)).all()
+        and (prices[goods] <= market.wealth).all()
     )
-    holdings = Holdings.of([(buyer, good, 1) for buyer, good in enumerate(held)])
+    found = ExtremePrices.at(prices, Holdings.of((buyer, good, 1) for buyer, good in enumerate(goods)))
     return Structure(
-        {buyer: names[good] for buyer, good in zip(data.buyers, held, strict=True)},
-        forest_graph(market, chains, prices),
-        pd.Series(prices[:-1], data.goods, name="price") if exists else None,
-        exists and not certify(market, Answer.at(prices, holdings), "min").failures,
+        {buyer: names[good] for buyer, good in zip(market.buyers, goods, strict=True)},
+        forest_graph(market, chains.links, prices),
+        pd.Series(prices[:-1], market.goods, name="price") if exists else None,
+        exists and not certify(market, found, "min").failures,
     )

@@ -1,13 +1,13 @@
 """Allocations, chains and steps with the user's labels."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import networkx as nx
 import numpy as np
 import pandas as pd
 
 from rbsm_opt.assignment.answer import Holdings
-from rbsm_opt.assignment.inputs import Array, Inputs
+from rbsm_opt.assignment.data import Array, AssignmentData
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.words import counted
 
@@ -15,29 +15,35 @@ from rbsm_opt.words import counted
 def position(index: pd.Index, label: object) -> int:
     if str(label) not in index:
         raise InputError(f"There is no {index.name} '{label}'. {suggestion(str(label), index)}")
-    return int(index.get_loc(str(label)))
+    return int(index.get_indexer(pd.Index([str(label)]))[0])
 
 
-def allocation_table(data: Inputs, holdings: Holdings) -> pd.DataFrame:
+def allocation_table(data: AssignmentData, holdings: Holdings) -> pd.DataFrame:
     """Purchases only: those who buy nothing have no row."""
     buyer, good, count = (column[holdings.good != data.null] for column in holdings)
     return pd.DataFrame({"buyer": data.buyers[buyer], "good": data.goods[good], "count": count})
 
 
-def forest_graph(data: Inputs, chains: nx.DiGraph, prices: Array) -> nx.DiGraph:
-    """The paper's forest F: the goods, and a null good for each buyer whose outside option sets a price."""
-    graph, prefix = nx.DiGraph(), "outside:"
-    while any(good.startswith(prefix) for good in data.goods):
-        prefix += ":"
-    for good, price, reserve in zip(data.goods, prices.tolist(), data.reserves.tolist(), strict=False):
+def forest_graph(market: AssignmentData, links: Iterable[tuple[int, int]], prices: Array) -> nx.DiGraph:
+    """The paper's forest F: the goods, and a root for each outside option or budget that sets a price.
+
+    A link is two pairs between which a buyer is indifferent; the first is negative for the buyer's budget.
+    """
+    graph, pairs, goods, buyers = nx.DiGraph(), market.pairs, market.goods.tolist(), market.buyers.tolist()
+    prefixes = {kind: f"{kind}:" for kind in ("outside", "budget")}
+    for kind in prefixes:
+        while any(good.startswith(prefixes[kind]) for good in goods):
+            prefixes[kind] += ":"
+    for good, price, reserve in zip(goods, prices.tolist(), market.reserves.tolist(), strict=False):
         graph.add_node(good, kind="good", price=price, reserve=reserve)
-    for tail, head, setter in chains.edges.data("buyer"):
-        buyer = data.buyers[setter]
-        if tail == data.null:
-            graph.add_node(prefix + buyer, kind="outside", price=0.0, reserve=0.0)
-        graph.add_edge(
-            prefix + buyer if tail == data.null else data.goods[tail], data.goods[head], buyer=buyer
-        )
+    for against, pair in links:
+        buyer, good = buyers[pairs.buyer[pair]], pairs.good[pair]
+        if against >= 0 and pairs.good[against] != market.null:
+            source = goods[pairs.good[against]]
+        else:
+            kind, price = ("budget", prices.item(good)) if against < 0 else ("outside", 0.0)
+            graph.add_node(source := prefixes[kind] + buyer, kind=kind, price=price, reserve=0.0)
+        graph.add_edge(source, goods[good], buyer=buyer)
     return graph
 
 
@@ -54,7 +60,7 @@ def chain_table(forest: nx.DiGraph) -> pd.DataFrame:
     )
 
 
-def trace_table(data: Inputs, steps: Sequence[tuple[object, ...]]) -> pd.DataFrame:
+def trace_table(data: AssignmentData, steps: Sequence[tuple[object, ...]]) -> pd.DataFrame:
     names = np.array([*data.goods, "", *data.buyers], object)  # by node of the search's forest
     table = pd.DataFrame(
         steps, columns=["extreme", "stage", "step", "case", "root", "bidder", "item", "inside", "moved"]
@@ -66,12 +72,12 @@ def trace_table(data: Inputs, steps: Sequence[tuple[object, ...]]) -> pd.DataFra
     return table[["equilibrium", "stage", "entrant", "step", "case", "buyer", "good", "switch", "moved"]]
 
 
-def size_of(data: Inputs) -> str:
+def size_of(data: AssignmentData) -> str:
     buyers, units = counted(int(data.counts.sum()), "buyer"), counted(int(data.units.sum()), "unit")
     return f"{buyers} for {units} of {counted(len(data.goods), 'good')}"
 
 
-def too_coarse(market: Inputs, prices: Array, good: int, one: int, other: int | None) -> str:
+def too_coarse(market: AssignmentData, prices: Array, good: int, one: int, other: int | None) -> str:
     rival = "the seller" if other is None else f"buyer '{market.buyers[other]}'"
     return (
         f"at a price of {prices[good]:.6g} for good '{market.goods[good]}', floating point has too few "

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from rbsm_opt.assignment.data import Data, Extreme
-from rbsm_opt.assignment.game import Effort
-from rbsm_opt.assignment.structure import Equilibrium, Holdings, chains_of
+from rbsm_opt.assignment.answer import ExtremePrices, Holdings
+from rbsm_opt.assignment.bids import Bids
+from rbsm_opt.assignment.data import AssignmentData, Extreme
+from rbsm_opt.assignment.game.search import Iterations
 from rbsm_opt.core import Run
 from rbsm_opt.errors import ConvergenceError
 from rbsm_opt.solvers.highs import solve_lp
@@ -24,47 +25,49 @@ _OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance":
 
 
 class LinearPrograms:
-    """A search that finds the allocation with the most surplus, then the extreme prices that support it."""
+    """Finds the allocation with the most surplus, then the extreme prices that support it."""
 
     def __init__(self) -> None:
         self.variables = self.constraints = 0
         self.build_seconds = 0.0
-        self._allocations: dict[Data, Holdings] = {}
+        self._allocation: Holdings | None = None
 
-    def __call__(self, data: Data, extreme: Extreme, effort: Effort) -> Equilibrium:
-        unit = 2.0 ** (math.frexp(data.scale)[1] - 12)  # HiGHS's tolerances are absolute; this rounds nothing
-        gains = (data.willingness - data.reserves) / unit
-        surplus = {(a, k): gains.item(a, k) for a, k in np.argwhere(gains >= 0).tolist()}
-        if data not in self._allocations:
-            model = self._solved(effort, _allocation_model, data, surplus)
-            self._allocations[data] = Holdings.of(
-                [(*pair, round(model.trades[pair].value)) for pair in surplus]
-            )
-        holdings = self._allocations[data]
-        model = self._solved(effort, _price_model, data, surplus, holdings, extreme)
-        prices = data.reserves + unit * np.array([premium.value for premium in model.premium.values()])
-        return Equilibrium(prices, holdings, chains_of(data, prices, holdings, extreme))
+    def solve(self, bids: Bids, extreme: Extreme, iterations: Iterations) -> ExtremePrices:
+        """Budgets are set aside, except that nobody buys what they cannot pay the reserve for."""
+        market, buyer, good = bids.market, bids.market.pairs.buyer, bids.market.pairs.good
+        gains = bids.willingness - market.reserves[good]
+        viable = np.flatnonzero((gains >= 0) & (market.reserves[good] <= market.wealth[buyer]))
+        unit = 2.0 ** (
+            math.frexp(gains.max())[1] - 12
+        )  # HiGHS's tolerances are absolute; this rounds nothing
+        surplus = {(buyer.item(pair), good.item(pair)): gains.item(pair) / unit for pair in viable}
+        if self._allocation is None:
+            model = self._solved(iterations, _allocation_model, market, surplus)
+            self._allocation = Holdings.of((*pair, round(model.trades[pair].value)) for pair in surplus)
+        model = self._solved(iterations, _price_model, market, surplus, self._allocation, extreme)
+        premiums = np.maximum([premium.value for premium in model.premium.values()], 0.0)
+        return ExtremePrices.at(market.reserves + unit * premiums, self._allocation)
 
     def run(self, iterations: int, seconds: float) -> Run:
         return Run("lp", "HiGHS", iterations, seconds, self.build_seconds, self.variables, self.constraints)
 
-    def _solved(self, effort: Effort, build: Any, *arguments: Any) -> Any:
+    def _solved(self, iterations: Iterations, build: Any, *arguments: Any) -> Any:
         started = perf_counter()
         model = build(*arguments)
         self.build_seconds += perf_counter() - started
         self.variables += model.nvariables()
         self.constraints += model.nconstraints()
         solution = solve_lp(model, options=_OPTIONS)
-        effort.spend(solution.iterations)
+        iterations.spend(solution.iterations)
         if not solution.converged:
             raise ConvergenceError(
                 f"HiGHS ended with the status '{solution.status}'. Use the formulation 'game'.",
-                iterations=effort.steps,
+                iterations=iterations.steps,
             )
         return model
 
 
-def _allocation_model(data: Data, surplus: Surplus) -> Any:
+def _allocation_model(data: AssignmentData, surplus: Surplus) -> Any:
     model = pyo.ConcreteModel("allocation")
     model.trades = pyo.Var(list(surplus), within=pyo.NonNegativeReals)
     of_buyer, of_good = defaultdict(list), defaultdict(list)
@@ -85,10 +88,10 @@ def _allocation_model(data: Data, surplus: Surplus) -> Any:
     return model
 
 
-def _price_model(data: Data, surplus: Surplus, holdings: Holdings, extreme: Extreme) -> Any:
+def _price_model(data: AssignmentData, surplus: Surplus, holdings: Holdings, extreme: Extreme) -> Any:
     """The optimal face of the allocation's dual. `premium` is the price less the reserve."""
     traded = set(zip(holdings.buyer.tolist(), holdings.good.tolist(), strict=True))
-    sold_out = np.append(np.bincount(holdings.good, holdings.number, data.null + 1)[:-1] == data.units, False)
+    sold_out = np.append(holdings.unsold(data)[:-1] == 0, False)
 
     model = pyo.ConcreteModel("prices")
     model.premium = pyo.Var(range(data.null + 1), bounds=lambda m, good: (0, None if sold_out[good] else 0))

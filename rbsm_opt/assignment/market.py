@@ -9,17 +9,18 @@ from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
+from rbsm_opt.assignment import messages
+from rbsm_opt.assignment.bids import Bids
 from rbsm_opt.assignment.certificate.hall import Verdict, verdict
-from rbsm_opt.assignment.data import Data, Extreme
+from rbsm_opt.assignment.data import Extreme
 from rbsm_opt.assignment.enumeration import Structure, structures
-from rbsm_opt.assignment.game import Effort, game
+from rbsm_opt.assignment.game.search import Iterations
 from rbsm_opt.assignment.labels import size_of
 from rbsm_opt.assignment.reading import TABLES, Preferences, by_good, read
 from rbsm_opt.assignment.result import AssignmentResult
-from rbsm_opt.assignment.solving import a2_warnings, certified, idle_warnings, rounding_warnings
-from rbsm_opt.assignment.utility import Linear
+from rbsm_opt.assignment.solving import ExtremeSolver
 from rbsm_opt.core import Run
-from rbsm_opt.errors import InputError, suggestion
+from rbsm_opt.errors import ConvergenceError, InputError, suggestion
 from rbsm_opt.tables import Folder, Settings, Table
 from rbsm_opt.tables.market import DeclaredMarket
 
@@ -41,10 +42,34 @@ class Existence:
 
 
 class AssignmentMarket(DeclaredMarket):
-    """Each buyer takes at most one good, for value + g(wealth - price), against outside + g(wealth).
+    """A market in which each buyer takes at most one indivisible good, and wealth matters.
 
-    The arguments are the tables of a model folder and its `[utility]`, which is linear if left out.
-    `utility` may also be g itself: a function of (money), or of (buyer, good, money).
+    A buyer gets value + g(wealth - price) from a good that they can pay for, and outside + g(wealth) from
+    buying nothing. Section and theorem numbers are those of Caplin and Leahy (2009).
+
+    Parameters
+    ----------
+    buyers : DataFrame
+        `buyer` and `wealth`, and optionally `outside` (0) and `count` (1). Under linear utility wealth is
+        only a budget, and may be left out.
+    goods : DataFrame
+        `good`, and optionally `reserve` (0) and `units` (1).
+    values : DataFrame
+        `buyer`, `good` and `value`, in units of utility. A key that is blank or absent means all, and rows
+        that cover the same pair add up. A pair that no row covers cannot trade.
+    utility : dict or callable, optional
+        The `form` of g ("linear", which is the default, "log", "exponential" or "power") with its
+        parameters. Or g itself, as an increasing function of (money) or of (buyer, good, money).
+
+    Examples
+    --------
+    >>> market = AssignmentMarket(
+    ...     buyers=pd.DataFrame({"buyer": ["Ann", "Bob"], "wealth": [240, 280]}),
+    ...     goods=pd.DataFrame({"good": ["house"], "reserve": [200]}),
+    ...     values=pd.DataFrame({"buyer": ["Ann", "Bob"], "value": [230, 300]}),
+    ... )
+    >>> market.solve().prices.loc["house"].tolist()
+    [230.0, 280.0]
     """
 
     kind = "assignment"
@@ -62,8 +87,8 @@ class AssignmentMarket(DeclaredMarket):
         self._tables = {name: Table.of(source, name) for name, source in sources.items()}
         given = {} if utility is None else utility
         self._preferences: Preferences = given if callable(given) else Settings.of(given, "utility")
-        self._inputs = read(self._tables, self._preferences)
-        self._data = Data.of(self._inputs)
+        self._data = read(self._tables, self._preferences)
+        self._bids = Bids.of(self._data)
 
     @classmethod
     def from_folder(cls, folder: Folder) -> Self:
@@ -83,7 +108,17 @@ class AssignmentMarket(DeclaredMarket):
         return {"utility": given.to_dict() or {"form": "linear"} if isinstance(given, Settings) else given}
 
     def replace(self, **changes: Any) -> Self:
-        """A new market with these tables, or the utility, replaced."""
+        """A new market with some of its parts replaced.
+
+        Parameters
+        ----------
+        **changes
+            Any of `buyers`, `goods`, `values` and `utility`, as the constructor takes them.
+
+        Returns
+        -------
+        AssignmentMarket
+        """
         parts: dict[str, Any] = {**self._tables, "utility": self._preferences}
         for name in changes.keys() - parts.keys():
             raise InputError(
@@ -97,12 +132,24 @@ class AssignmentMarket(DeclaredMarket):
         return super().files()
 
     def check(self) -> Existence:
-        """Whether an equilibrium exists: by Assumption A2, or where that fails by finding one."""
-        if doubts := a2_warnings(self._data):
+        """Decide whether an equilibrium exists: at once if no budget can bind, or else by finding one.
+
+        Returns
+        -------
+        Existence
+            A verdict to print, with `warnings`.
+
+        Raises
+        ------
+        InfeasibleError
+            If there is none, as for `solve`.
+        """
+        reason = "nobody would spend all their wealth"
+        if len(self._bids.overspending):
             self.solve(prices="min")
-        reason = "one was found and certified" if doubts else "nobody would spend all their wealth"
-        text = f"An equilibrium exists: {reason}.\n{size_of(self._inputs)}."
-        return Existence(text, (*idle_warnings(self._data), *doubts))
+            reason = "one was found and certified"
+        text = f"An equilibrium exists: {reason}.\n{size_of(self._data)}."
+        return Existence(text, tuple(messages.market_warnings(self._bids)))
 
     def solve(  # type: ignore[override]
         self,
@@ -112,44 +159,100 @@ class AssignmentMarket(DeclaredMarket):
         trace: bool = False,
         max_iterations: int | None = None,
     ) -> AssignmentResult:
-        """The certified equilibria with the lowest prices ("min"), the highest ("max") or "both".
+        """Find and certify the equilibria with the lowest and the highest prices.
 
-        The formulation is "game", which "auto" means, or for linear utility "lp". `trace` keeps GAME's steps.
+        Parameters
+        ----------
+        formulation : {"auto", "game", "lp"}
+            "auto" means "game", the algorithm of section 5.3. "lp" solves linear programs, and needs
+            linear utility.
+        prices : {"both", "min", "max"}
+            The extremes to find. If only one of both can be certified, it is returned with a warning.
+        trace : bool
+            Whether to keep the steps of the search, as the result's `trace`.
+        max_iterations : int, optional
+            The most steps to take in all.
+
+        Returns
+        -------
+        AssignmentResult
+
+        Raises
+        ------
+        InfeasibleError
+            If it is proved that no equilibrium exists. Its `details` list the `buyers` whose budgets
+            conflict, the `goods` that they want, and those left `unsold`.
+        ConvergenceError
+            If nothing that was asked for could be certified.
         """
         given = {"formulation": formulation, "prices": prices, "trace": trace}
         options = Settings.of({**given, "max_iterations": max_iterations}, "solve")
         extremes = EXTREMES[options.text("prices", choices=EXTREMES)]
-        effort = Effort(
+        iterations = Iterations(
             options.integer("max_iterations", None, minimum=0), [] if options.flag("trace") else None
         )
         by_lp = options.text("formulation", choices=("auto", *self.formulations)) == "lp"
         programs = self._programs(trace) if by_lp else None
 
-        data, started = self._data, perf_counter()
-        found, certificates = {}, []
+        solver, started = ExtremeSolver(self._data, self._bids, iterations, programs), perf_counter()
+        found, certificates, failures = {}, [], {}
         for extreme in extremes:
-            found[extreme], certificate = certified(self._inputs, data, extreme, programs or game, effort)
-            certificates.append(certificate)
-        run = Run("game", "networkx", effort.steps, perf_counter() - started)
+            try:
+                found[extreme], certificate = solver.solve(extreme)
+                certificates.append(certificate)
+            except ConvergenceError as error:
+                failures[extreme] = error
+        if not found:
+            raise failures[extremes[0]]
+        run = Run("game", "NumPy", iterations.steps, perf_counter() - started)
         if programs:
             run = programs.run(run.iterations, run.seconds)
         residuals = {name: max(c.residuals[name] for c in certificates) for name in certificate.residuals}
-        warnings = (*idle_warnings(data), *a2_warnings(data), *rounding_warnings(data, certificates))
-        return AssignmentResult(self, run, residuals, warnings, self._inputs, found, effort.trace)
+        warnings = (
+            *(
+                f"There are no {extreme}imum prices in this result. {error}"
+                for extreme, error in failures.items()
+            ),
+            *messages.market_warnings(self._bids),
+            *messages.limit_warnings(self._data, found.values()),
+            *messages.rounding_warnings(self._data, certificates),
+            *(
+                f"Budgets bind, which no linear program can say, so 'game' found the {extreme}imum prices."
+                for extreme in solver.left_to_game
+            ),
+        )
+        return AssignmentResult(self, run, residuals, warnings, self._bids, found, iterations.trace)
 
     def verify(self, prices: pd.Series | Mapping[str, float]) -> Verdict:
-        """Whether these prices are an equilibrium; if not, the goods that show it (Theorem 1)."""
-        return verdict(self._inputs, by_good(self._inputs, prices, "price"))
+        """Decide whether given prices are an equilibrium (Theorem 1).
+
+        Parameters
+        ----------
+        prices : Series or dict
+            A price for every good, by label.
+
+        Returns
+        -------
+        Verdict
+            True, with an allocation, or false, with the goods that too many or too few buyers want.
+        """
+        return verdict(self._data, by_good(self._data, prices, "price"))
 
     def structures(self) -> Iterator[Structure]:
-        """Every GA-structure of a tiny market: the brute force that GAME avoids (section 4)."""
-        return structures(self._inputs, self._data)
+        """List every allocation with every forest of indifference: the brute force that GAME avoids.
+
+        Returns
+        -------
+        iterator of Structure
+            For up to five buyers and five goods, each with a count of 1.
+        """
+        return structures(self._bids)
 
     def __repr__(self) -> str:
-        return f"<AssignmentMarket: {size_of(self._inputs)}>"
+        return f"<AssignmentMarket: {size_of(self._data)}>"
 
     def _programs(self, trace: bool) -> LinearPrograms:
-        if not isinstance(self._data.utility, Linear):
+        if self._data.form != "linear":
             raise InputError("The formulation 'lp' needs linear utility. Use 'game'.")
         if trace:
             raise InputError(

@@ -8,7 +8,7 @@ from difflib import get_close_matches
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.assignment.inputs import Array, Indices, Inputs, Mask, Pairs
+from rbsm_opt.assignment.data import Array, AssignmentData, Indices, Mask, Pairs
 from rbsm_opt.errors import InputError
 from rbsm_opt.tables import Settings, Table, column_key, covered, limits, value_table
 
@@ -27,7 +27,7 @@ LARGEST = 1e100  # sum of money or value, so that products of them are finite
 Preferences = Settings | Callable[..., float]
 
 
-def read(tables: Mapping[str, Table], preferences: Preferences) -> Inputs:
+def read(tables: Mapping[str, Table], preferences: Preferences) -> AssignmentData:
     buyers, goods, values = (tables[name] for name in TABLES)
     keys = {"buyer": buyers.index("buyer"), "good": goods.index("good")}
     _refuse_misspelt(buyers, "buyer", "wealth", "outside", "count", "alpha", *FORMS["power"])
@@ -38,11 +38,13 @@ def read(tables: Mapping[str, Table], preferences: Preferences) -> Inputs:
     common = keys["buyer"], keys["good"], counts, units, reserves
     if isinstance(preferences, Settings):
         form, wealth, parameters = _form(buyers, preferences)
-        return Inputs(*common, wealth, pairs, form, parameters)
-    return Inputs(*common, _wealth(buyers), pairs, "function", {}, preferences, _takes_labels(preferences))
+        return AssignmentData(*common, wealth, pairs, form, parameters)
+    return AssignmentData(
+        *common, _wealth(buyers), pairs, "function", {}, preferences, _takes_labels(preferences)
+    )
 
 
-def by_good(data: Inputs, given: pd.Series | Mapping[str, float], name: str) -> Array:
+def by_good(data: AssignmentData, given: pd.Series | Mapping[str, float], name: str) -> Array:
     """A number for every good, matched by label, and 0 for buying nothing."""
     if not isinstance(given, pd.Series | Mapping):
         raise InputError(f"{name}s: expected a Series or a dictionary by good, not {type(given).__name__}.")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from io import BytesIO
 from typing import TYPE_CHECKING, Any, cast
 
@@ -12,16 +13,16 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.assignment import labels
+from rbsm_opt.assignment.answer import ExtremePrices
+from rbsm_opt.assignment.bids import Bids
 from rbsm_opt.assignment.certificate import TOLERANCE
 from rbsm_opt.assignment.certificate.hall import Verdict, verdict
-from rbsm_opt.assignment.data import Data, Extreme
+from rbsm_opt.assignment.chains import Chains, chains_of
+from rbsm_opt.assignment.data import Array, AssignmentData, Extreme
 from rbsm_opt.assignment.effects import effects
-from rbsm_opt.assignment.game import Effort, Step, game
-from rbsm_opt.assignment.inputs import Inputs
+from rbsm_opt.assignment.game.search import TraceRow
 from rbsm_opt.assignment.reading import by_good
-from rbsm_opt.assignment.solving import certified
-from rbsm_opt.assignment.structure import Equilibrium
-from rbsm_opt.assignment.utility import Array
+from rbsm_opt.assignment.solving import ExtremeSolver
 from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.errors import ConvergenceError, InputError
 from rbsm_opt.tables import Settings
@@ -33,18 +34,30 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class AssignmentResult(Result):
-    """Made by `AssignmentMarket.solve`. Every table is a fresh copy, in the order of the input.
+    """The certified equilibria with the lowest and the highest prices, made by `AssignmentMarket.solve`.
 
-    Where a method takes `prices`, it is "min" or "max", and by default the lowest that was solved for.
+    Every table is a fresh copy, in the order of the input. Where a method takes `prices`, it is "min" or
+    "max", and by default the lowest that was solved for.
+
+    Attributes
+    ----------
+    market : AssignmentMarket
+        The market that was solved.
+    run : Run
+        The formulation, the number of steps and the time.
+    residuals : dict
+        The largest error in each condition of the certificate.
+    warnings : tuple of str
+        What to know before using the numbers.
     """
 
     market: AssignmentMarket
     run: Run
-    residuals: dict[str, float]  # the largest error in each condition of the certificate
+    residuals: dict[str, float]
     warnings: tuple[str, ...]
-    _data: Inputs
-    _found: dict[Extreme, Equilibrium]
-    _steps: list[Step] | None
+    _bids: Bids
+    _found: dict[Extreme, ExtremePrices]
+    _steps: list[TraceRow] | None
 
     @property
     def residual(self) -> float:  # type: ignore[override]
@@ -55,6 +68,12 @@ class AssignmentResult(Result):
         """`min_price` and `max_price` by good; NaN for one that was not asked for."""
         found = {f"{extreme}_price": found.prices[:-1] for extreme, found in self._found.items()}
         return pd.DataFrame(found, self._data.goods).reindex(columns=["min_price", "max_price"])
+
+    @property
+    def min_attained(self) -> pd.Series:
+        """By good, false where `min_price` is only a limit, which equilibria approach from above."""
+        attained = ~self._found["min"].strict[:-1] if "min" in self._found else None
+        return pd.Series(attained, self._data.goods, "boolean", "min_attained")
 
     @property
     def allocation(self) -> pd.DataFrame:
@@ -68,7 +87,8 @@ class AssignmentResult(Result):
     def chains(self) -> pd.DataFrame:
         """By equilibrium and good: `price` is where `set_by` is indifferent between the good and `against`.
 
-        `root` is where the chain starts, `depth` links away. A root good is at its reserve.
+        `root` is where the chain starts, `depth` links away: a good at its reserve, or a buyer's outside
+        option or budget.
         """
         tables = {extreme: labels.chain_table(self.forest(extreme)) for extreme in self._found}
         return pd.concat(tables, names=["equilibrium"])
@@ -81,28 +101,87 @@ class AssignmentResult(Result):
         return labels.trace_table(self._data, self._steps)
 
     def forest(self, prices: str | None = None) -> nx.DiGraph:
-        """The forest of indifference. Nodes have `kind`, `price` and `reserve`; edges have `buyer`."""
-        found = self._found[self._extreme(prices)]
-        return labels.forest_graph(self._data, found.chains, found.prices)
+        """The forest of indifference.
+
+        Parameters
+        ----------
+        prices : {"min", "max"}, optional
+
+        Returns
+        -------
+        networkx.DiGraph
+            Nodes have `kind` ("good", "outside" or "budget"), `price` and `reserve`. An edge leads to a good
+            from what its `buyer` compares it with.
+        """
+        extreme = self._extreme(prices)
+        return labels.forest_graph(self._data, self._chains[extreme].links, self._found[extreme].prices)
 
     def chain(self, good: str, prices: str | None = None) -> pd.DataFrame:
-        """The rows of `chains` that lead from a root to this good."""
+        """Explain one good's price.
+
+        Parameters
+        ----------
+        good : str
+        prices : {"min", "max"}, optional
+
+        Returns
+        -------
+        DataFrame
+            The rows of `chains` that lead from a root to this good.
+        """
         forest = self.forest(prices)
         name = self._data.goods[labels.position(self._data.goods, good)]
         table = labels.chain_table(forest)
         return table[table.index.isin({name, *nx.ancestors(forest, name)})].sort_values("depth")
 
     def wealth_effects(self, buyer: str, prices: str | None = None) -> pd.Series:
-        """The change in each price per unit of a small rise in a buyer's wealth."""
+        """The change in each price per unit of a small rise in a buyer's wealth.
+
+        Parameters
+        ----------
+        buyer : str
+            All the buyers of this row change.
+        prices : {"min", "max"}, optional
+
+        Returns
+        -------
+        Series
+            The derivatives, by good.
+        """
         return self._effects(buyer, None, prices)
 
     def value_effects(self, buyer: str, good: str | None, prices: str | None = None) -> pd.Series:
-        """The same for a buyer's value of a good, or with None of buying nothing."""
+        """The change in each price per unit of a small rise in a buyer's value of a good.
+
+        Parameters
+        ----------
+        buyer : str
+            All the buyers of this row change.
+        good : str or None
+            None is buying nothing, whose value is `outside`.
+        prices : {"min", "max"}, optional
+
+        Returns
+        -------
+        Series
+            The derivatives, by good.
+        """
         data = self._data
         return self._effects(buyer, data.null if good is None else labels.position(data.goods, good), prices)
 
     def between(self, reserves: pd.Series | Mapping[str, float]) -> Verdict:
-        """The lowest equilibrium with no price below these, which lie between the extremes (Theorem 6)."""
+        """The lowest equilibrium with no price below given ones (Theorem 6).
+
+        Parameters
+        ----------
+        reserves : Series or dict
+            For every good, a price between its minimum and its maximum.
+
+        Returns
+        -------
+        Verdict
+            With the `prices` and an `allocation`. Where the lowest is only a limit, they are just above it.
+        """
         data, (low, high) = self._data, self._bounds()
         floors, slack = by_good(data, reserves, "reserve"), TOLERANCE * np.maximum(np.abs(low), np.abs(high))
         for good in np.flatnonzero((floors < low - slack) | (floors > high + slack))[:1]:
@@ -113,7 +192,20 @@ class AssignmentResult(Result):
         return self._above(np.clip(floors, low, high))
 
     def sample(self, size: int, *, seed: int = 0) -> pd.DataFrame:
-        """Equilibrium prices, a row for each draw of reserves. The draws are uniform; the rows are not."""
+        """Draw equilibrium prices from between the extremes.
+
+        Parameters
+        ----------
+        size : int
+            The number of draws.
+        seed : int
+
+        Returns
+        -------
+        DataFrame
+            A row for each draw, and a column for each good. Each is `between` for uniformly drawn reserves,
+            so the rows themselves are not uniform.
+        """
         options = Settings.of({"size": size, "seed": seed}, "sample")
         size, seed = options.integer("size", minimum=1), options.integer("seed", minimum=0)
         low, high = self._bounds()
@@ -126,6 +218,8 @@ class AssignmentResult(Result):
         holdings = next(iter(self._found.values())).holdings
         sold = int(holdings.number[holdings.good != data.null].sum())
         prices = self.prices.dropna(axis=1).reset_index()
+        if not self.min_attained.all():
+            prices["min_attained"] = self.min_attained.to_numpy(bool)
         return Overview(
             "Equilibrium found",
             f"{run.formulation}, {run.solver}, {counted(run.iterations, 'iteration')}, {run.seconds:.2g} s",
@@ -136,7 +230,7 @@ class AssignmentResult(Result):
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return {
-            "prices": self.prices.reset_index(),
+            "prices": self.prices.join(self.min_attained).reset_index(),
             "allocation": self.allocation,
             "chains": self.chains.reset_index(),
             **({} if self._steps is None else {"trace": self.trace}),
@@ -162,7 +256,15 @@ class AssignmentResult(Result):
         gaps = (self.prices - other.prices).dropna(axis=1)
         if gaps.empty:
             raise InputError("The two results have different goods or extremes, so they have no distance.")
-        return float(gaps.abs().max(axis=None) / (self.prices.abs().max(axis=None) or 1.0))
+        return float(np.abs(gaps.to_numpy()).max() / (np.nanmax(np.abs(self.prices.to_numpy())) or 1.0))
+
+    @property
+    def _data(self) -> AssignmentData:
+        return self._bids.market
+
+    @cached_property
+    def _chains(self) -> dict[Extreme, Chains]:
+        return {extreme: chains_of(self._bids, found, extreme) for extreme, found in self._found.items()}
 
     def _extreme(self, prices: str | None) -> Extreme:
         if prices is None:
@@ -176,9 +278,8 @@ class AssignmentResult(Result):
         return self._found[self._extreme("min")].prices, self._found[self._extreme("max")].prices
 
     def _above(self, floors: Array) -> Verdict:
-        raised = replace(self._data, reserves=floors)
-        found, _ = certified(raised, Data.of(raised), "min", game, Effort())
-        if not (checked := verdict(self._data, found.prices)):
+        found = ExtremeSolver(replace(self._data, reserves=floors)).solve("min").found
+        if not (checked := verdict(self._data, found.attained)):
             raise ConvergenceError(
                 f"The prices found for these reserves fail the check. {checked}", checked.prices
             )
@@ -186,5 +287,12 @@ class AssignmentResult(Result):
 
     def _effects(self, buyer: str, good: int | None, prices: str | None) -> pd.Series:
         data, extreme = self._data, self._extreme(prices)
-        slopes = effects(data, extreme, self._found[extreme], labels.position(data.buyers, buyer), good)
+        slopes = effects(
+            self._bids,
+            extreme,
+            self._found[extreme],
+            self._chains[extreme],
+            labels.position(data.buyers, buyer),
+            good,
+        )
         return pd.Series(slopes[:-1], data.goods, name="effect")

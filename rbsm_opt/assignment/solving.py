@@ -1,131 +1,102 @@
-"""From a formulation's answer to a certified equilibrium, or to the reason why there is none."""
+"""From a formulation's answer to a certified equilibrium, or to the proof that there is none."""
 
 from __future__ import annotations
 
-import statistics
-from collections.abc import Callable, Iterable
-from dataclasses import replace
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.assignment.answer import Answer
-from rbsm_opt.assignment.certificate import TOLERANCE, Certificate, certify
-from rbsm_opt.assignment.data import Data, Extreme
-from rbsm_opt.assignment.game import Effort
-from rbsm_opt.assignment.inputs import Inputs
-from rbsm_opt.assignment.labels import too_coarse
-from rbsm_opt.assignment.structure import Equilibrium
-from rbsm_opt.errors import ConvergenceError, InfeasibleError
-from rbsm_opt.words import counted
+from rbsm_opt.assignment import messages
+from rbsm_opt.assignment.answer import ExtremePrices, Holdings
+from rbsm_opt.assignment.bids import Bids
+from rbsm_opt.assignment.certificate import Certificate, certify
+from rbsm_opt.assignment.data import AssignmentData, Extreme
+from rbsm_opt.assignment.game.closed_forms import has_closed_form
+from rbsm_opt.assignment.game.search import Iterations, game
+from rbsm_opt.errors import ConvergenceError
 
-ROUNDS = 12  # of the search, where budgets bind
-
-Search = Callable[[Data, Extreme, Effort], Equilibrium]
+if TYPE_CHECKING:
+    from rbsm_opt.assignment.lp import LinearPrograms
 
 
-def certified(
-    market: Inputs, data: Data, extreme: Extreme, search: Search, effort: Effort
-) -> tuple[Equilibrium, Certificate]:
-    """Search with budgets set aside, as Assumption A2 allows.
-
-    Where A2 fails and a buyer then holds or prices a good beyond their means, that pair is taken out and
-    the search is run again. Whatever is taken out, the certificate is for the whole market.
-    """
-    open_market, removed = data, np.zeros(data.values.shape, bool)
-    for _ in range(ROUNDS):
-        found = search(open_market, extreme, effort)
-        found = replace(found, prices=np.maximum(found.prices, data.reserves))  # rounding only, or it fails
-        certificate = certify(market, Answer.at(found.prices, found.holdings), extreme)
-        if not certificate.failures:
-            return found, certificate
-        beyond = _beyond_means(open_market, found)
-        if not beyond.any() or _regretted(data, found, removed):
-            break
-        removed |= beyond
-        open_market = data.without(removed)
-    for culprits in (removed & data.affordable(found.prices), removed):
-        if culprits.any():
-            raise _none_may_exist(data, extreme, *np.argwhere(culprits)[0])
-    call = certificate.close_call
-    cause = (
-        too_coarse(market, found.prices, call.good, call.one, call.other)
-        if call and not call.at_limit
-        else "the numbers may differ in size by more than floating point can hold. Bring values, outside "
-        "values and reserves closer in size, and check that values are in units of utility."
-    )
-    raise ConvergenceError(
-        f"The {extreme}imum prices found fail the certificate ({', '.join(certificate.failures)}): {cause}",
-        pd.Series(found.prices[:-1], data.goods),
-        certificate.residuals,
-        effort.steps,
-    )
+class Certified(NamedTuple):
+    found: ExtremePrices
+    certificate: Certificate
 
 
-def idle_warnings(data: Data) -> list[str]:
-    if (data.willingness >= data.reserves)[:, :-1].any():
-        return []
-    return ["No buyer would pay any good's reserve, so nothing is sold. Check the values and the reserves."]
+class ExtremeSolver:
+    """Solves one market for each extreme at most once, and checks the answers against `market`."""
 
+    def __init__(
+        self,
+        market: AssignmentData,
+        bids: Bids | None = None,
+        iterations: Iterations | None = None,
+        programs: LinearPrograms | None = None,
+    ) -> None:
+        self.market, self.bids = market, bids or Bids.of(market)
+        self.iterations, self.programs = iterations or Iterations(), programs
+        self.left_to_game: list[Extreme] = []  # the extremes at which budgets defeated the linear programs
+        self._solved: dict[Extreme, Certified] = {}
 
-def a2_warnings(data: Data) -> list[str]:
-    pairs = np.argwhere(data.overspenders)
-    return [
-        f"Assumption A2 fails for {counted(len(pairs), 'pair')}: {_overspending(data, *pair)}. "
-        "The equilibrium found is certified, but a similar market may have none."
-        for pair in pairs[:1]
-    ]
+    def solve(self, extreme: Extreme) -> Certified:
+        """Raises `InfeasibleError` with a proof, or `ConvergenceError` if nothing could be certified."""
+        if extreme not in self._solved:
+            self._solved[extreme] = self._first_certified(extreme)
+        return self._solved[extreme]
 
+    def _first_certified(self, extreme: Extreme) -> Certified:
+        for found in self._attempts(extreme):
+            certificate = certify(self.market, found, extreme)
+            if not certificate.failures:
+                return Certified(found, certificate)
+            if certificate.proves_none_exists:
+                raise messages.none_exists(self.bids, found, certificate.stranded)
+        raise ConvergenceError(
+            messages.not_certified(self.market, found, extreme, certificate),
+            pd.Series(found.prices[:-1], self.market.goods),
+            certificate.residuals,
+            self.iterations.steps,
+        )
 
-def rounding_warnings(data: Data, certificates: Iterable[Certificate]) -> list[str]:
-    calls = [certificate.close_call for certificate in certificates if certificate.close_call]
-    return [
-        f"Buyers '{data.buyers[one]}' and '{data.buyers[other]}' both bid their limit for good "
-        f"'{data.goods[good]}', and floating point cannot tell who bids more. Other prices may depend on "
-        "that. Check that values are in units of utility, not of money."
-        for good, one, other, _ in calls[:1]
-        if other is not None
-    ]
+    def _attempts(self, extreme: Extreme) -> Iterator[ExtremePrices]:
+        """The quickest first. A proof by steps costs time; so does bracketing, which keeps more digits."""
+        bids, iterations, budgets = self.bids, self.iterations, bool(len(self.bids.overspending))
+        if self.programs:
+            yield self.programs.solve(bids, extreme, iterations)
+            if not budgets:
+                return
+            self.left_to_game.append(extreme)
+        traced = len(iterations.trace or ())
+        for closed_form in (True, False) if has_closed_form(bids) else (False,):
+            for proof in (False, True) if budgets else (False,):
+                if iterations.trace:
+                    del iterations.trace[traced:]
+                found = game(bids, extreme, iterations, closed_form=closed_form, proof=proof)
+                yield self._with_everyone_served(found) if extreme == "max" and budgets else found
 
+    def _with_everyone_served(self, highest: ExtremePrices) -> ExtremePrices:
+        """Falling prices may draw more buyers to a good, at their budget, than it has units.
 
-def _overspending(data: Data, buyer: int, good: int) -> str:
-    return (
-        f"buyer '{data.buyers[buyer]}' would rather spend all their wealth ({data.wealth[buyer]:,.10g}) on "
-        f"good '{data.goods[good]}' than buy nothing"
-    )
-
-
-def _beyond_means(data: Data, found: Equilibrium) -> np.ndarray:
-    """For each good, the poorer half of those who hold or price it but cannot pay, and anyone poorer still.
-
-    The richer half stay for now, since the price may yet fall within their means.
-    """
-    involved = np.zeros(data.values.shape, bool)
-    involved[found.holdings.buyer, found.holdings.good] = True
-    for tail, head, buyer in found.chains.edges.data("buyer"):
-        involved[buyer, [tail, head]] = True
-    short = ~data.affordable(found.prices) & data.overspenders
-    cutoffs = [
-        statistics.median_low(data.wealth[column].tolist() or [-np.inf]) for column in (involved & short).T
-    ]
-    return short & (data.wealth[:, None] <= cutoffs)
-
-
-def _regretted(data: Data, found: Equilibrium, removed: np.ndarray) -> bool:
-    """Whether a price has fallen so far that a buyer who was shut out can pay it, and wants to."""
-    rows, goods = np.nonzero((removed & data.affordable(found.prices))[found.holdings.buyer])
-    buyers, held = found.holdings.buyer[rows], found.holdings.good[rows]
-    return bool(
-        (data.envy(buyers, held, goods, found.prices, data.tolerance(found.prices, TOLERANCE)) > 1).any()
-    )
-
-
-def _none_may_exist(data: Data, extreme: Extreme, buyer: int, good: int) -> InfeasibleError:
-    return InfeasibleError(
-        f"No equilibrium with {extreme}imum prices could be certified, and none may exist: "
-        f"{_overspending(data, buyer, good)}, so Assumption A2 fails. Raise that buyer's wealth or outside "
-        "value, lower the value, or use log utility."
-        + " Minimum prices alone (--prices min) may still be certified."
-        * (extreme == "max"),
-        {"buyer": data.buyers[buyer], "good": data.goods[good], "prices": extreme},
-    )
+        Then either there is no equilibrium, which the minimum proves, or others can make room. The goods
+        whose price can exceed the minimum go to the same buyers in every equilibrium that prices them so,
+        and the allocation at the minimum suits all other buyers.
+        """
+        pairs, (buyer, good, _) = self.market.pairs, highest.holdings
+        wanted = self.bids.overspending[
+            np.isin(pairs.buyer[self.bids.overspending], buyer[good == self.market.null])
+        ]
+        if not (highest.prices[pairs.good[wanted]] <= self.bids.budgets[pairs.buyer[wanted]]).any():
+            return highest
+        lowest = self.solve("min").found
+        dearer = highest.prices > lowest.prices + self.bids.tolerance(lowest.prices, 1e-12)
+        rows = np.vstack(
+            [
+                np.transpose(highest.holdings)[dearer[good]],
+                np.transpose(lowest.holdings)[~dearer[lowest.holdings.good]],
+            ]
+        )
+        holdings = Holdings.of(map(tuple, rows.tolist()))
+        return ExtremePrices(highest.prices, holdings, highest.strict, highest.attained, highest.proof)

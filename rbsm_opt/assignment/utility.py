@@ -1,7 +1,7 @@
 """The utility of money, g in value + g(wealth - price), and the indifference (4.1) that it implies.
 
-Each form is continued below zero money, so that the search always has a path to follow. Whether buyers
-can afford the prices at its end is for the certificate to say.
+Each form is continued below zero money, so that the search always has a path to follow. Budgets are
+enforced by the search itself.
 """
 
 from __future__ import annotations
@@ -12,10 +12,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
-Indices = NDArray[np.int64]
+from rbsm_opt.assignment.data import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,10 +23,6 @@ class Utility(ABC):
     wealth: Array
 
     @abstractmethod
-    def of(self, buyer: Any, good: Any, price: Any) -> Array:
-        """g(wealth - price), up to a constant for each buyer."""
-
-    @abstractmethod
     def bid(self, buyer: Any, held: Any, price: Any, good: Any, gain: Any) -> Array:
         """The price at which `good`, worth `gain` more, is as good as `held` at `price`; -inf if none is."""
 
@@ -36,10 +30,9 @@ class Utility(ABC):
         """`bid` for plain numbers. Chains are priced link by link, where NumPy is ten times slower."""
         return float(self.bid(buyer, held, price, good, gain))
 
-    @property
-    def labelled(self) -> bool:
-        """Whether g depends on the good."""
-        return False
+    def slope(self, buyer: Any, gain: Array) -> Array:
+        """Where bids are affine, by how much one falls if the buyer is to keep a unit more of surplus."""
+        return np.ones_like(gain)
 
     @property
     def magnitude(self) -> float:
@@ -49,9 +42,6 @@ class Utility(ABC):
 
 class Linear(Utility):
     """c."""
-
-    def of(self, buyer: Any, good: Any, price: Any) -> Array:
-        return np.negative(price)
 
     def bid(self, buyer: Any, held: Any, price: Any, good: Any, gain: Any) -> Array:
         return price + gain
@@ -63,14 +53,14 @@ class Linear(Utility):
 class Log(Utility):
     """ln c, under which bids are affine in prices (6.4)."""
 
-    def of(self, buyer: Any, good: Any, price: Any) -> Array:
-        return np.log1p(np.maximum(-price / self.wealth[buyer], -1.0))
-
     def bid(self, buyer: Any, held: Any, price: Any, good: Any, gain: Any) -> Array:
         return price - (self.wealth[buyer] - price) * np.expm1(np.minimum(-gain, 700.0))
 
     def one_bid(self, buyer: int, held: int, price: float, good: int, gain: float) -> float:
         return price - (self.wealth.item(buyer) - price) * math.expm1(min(-gain, 700.0))
+
+    def slope(self, buyer: Any, gain: Array) -> Array:
+        return np.exp(-gain)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,9 +68,6 @@ class Exponential(Utility):
     """-exp(-alpha c) (6.1). Bids are taken in logarithms, since exp(alpha wealth) may overflow."""
 
     alpha: Array
-
-    def of(self, buyer: Any, good: Any, price: Any) -> Array:
-        return -np.exp(self.alpha[buyer] * (price - self.wealth[buyer]))
 
     def bid(self, buyer: Any, held: Any, price: Any, good: Any, gain: Any) -> Array:
         alpha = self.alpha[buyer]
@@ -104,28 +91,23 @@ class Power(Utility):
     shift: Array
     exponent: Array
 
-    def of(self, buyer: Any, good: Any, price: Any) -> Array:
-        money, exponent = self.wealth[buyer] + self.shift[buyer] - price, self.exponent[buyer]
-        return self.scale[buyer] * _power(money, exponent)
-
     def bid(self, buyer: Any, held: Any, price: Any, good: Any, gain: Any) -> Array:
-        means, exponent = self.wealth[buyer] + self.shift[buyer], self.exponent[buyer]
-        left = _power(_power(means - price, exponent) - gain / self.scale[buyer], 1 / exponent)
-        return np.where(gain == 0, price, means - left)
+        money, exponent = self.wealth[buyer] + self.shift[buyer] - price, self.exponent[buyer]
+        change = -gain / (self.scale[buyer] * money**exponent)
+        bid = price - money * np.expm1(np.log1p(change) / exponent)  # exact however small beside wealth
+        if (usual := (money > 0) & (change > -1)).all():
+            return bid
+        left = _power(_power(money, exponent) - gain / self.scale[buyer], 1 / exponent)
+        return np.where(usual, bid, np.where(gain == 0, price, self.wealth[buyer] + self.shift[buyer] - left))
 
     def one_bid(self, buyer: int, held: int, price: float, good: int, gain: float) -> float:
-        means, exponent = self.wealth.item(buyer) + self.shift.item(buyer), self.exponent.item(buyer)
+        money, exponent = self.wealth.item(buyer) + self.shift.item(buyer) - price, self.exponent.item(buyer)
         try:
-            level = math.pow(means - price, exponent) - gain / self.scale.item(buyer)
-            if gain and means > price and level > 0:
-                return means - math.pow(level, 1 / exponent)
-        except (ValueError, OverflowError):
+            if money > 0 and (change := -gain / (self.scale.item(buyer) * money**exponent)) > -1:
+                return price - money * math.expm1(math.log1p(change) / exponent)
+        except (OverflowError, ZeroDivisionError):
             pass
         return super().one_bid(buyer, held, price, good, gain)
-
-    @property
-    def magnitude(self) -> float:
-        return float(((self.wealth + self.shift) / np.minimum(np.abs(self.exponent), 1.0)).max())
 
 
 def _power(base: Any, exponent: Any) -> Array:

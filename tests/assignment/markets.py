@@ -10,6 +10,8 @@ import pandas as pd
 from rbsm_opt.assignment import AssignmentMarket
 
 FORMS = ("linear", "log", "exponential", "own-alpha", "power", "crra", "own-power", "function")
+BOUNDED = ("linear", "exponential", "own-alpha", "power", "own-power", "function")  # g(0) is finite
+JUST_ABOVE = 1e-6
 
 
 def market_of(values, utility=None, *, reserve=0.0, units=1, **buyers):
@@ -50,9 +52,12 @@ class Case:
     def level(self, buyer, good, price):
         if good is None:
             return self.outside[buyer] + self.g(buyer, self.wealth[buyer])
-        if np.isnan(self.values[buyer, good]) or price >= self.wealth[buyer]:
+        if np.isnan(self.values[buyer, good]) or price > self.wealth[buyer] + 1e-12:
             return -math.inf
-        return self.values[buyer, good] + self.g(buyer, self.wealth[buyer] - price)
+        try:
+            return self.values[buyer, good] + self.g(buyer, max(float(self.wealth[buyer] - price), 0.0))
+        except (ValueError, ZeroDivisionError):
+            return -math.inf
 
     def bid(self, buyer, good, level):
         if np.isnan(self.values[buyer, good]) or level == -math.inf:
@@ -105,25 +110,41 @@ def random_case(seed, form, most=3, least=1):
     return Case(weight * values, wealth, weight * outside, reserve, utility, g, inverse, columns)
 
 
+def budget_case(seed, form, most=3, least=2):
+    """Most buyers would spend all they have. Two in three are full of ties, equal budgets among them."""
+    case, rng = random_case(seed, form, most, least), np.random.default_rng(seed + 1)
+    m, n = case.values.shape
+    case.wealth = rng.integers(1, 3 + m, m).astype(float) if seed % 3 else rng.uniform(1, 6, m)
+    case.values = case.values * rng.choice([1, 2, 4]) * (2 if form in ("exponential", "own-alpha") else 1)
+    case.reserve = np.minimum(case.reserve, rng.integers(0, 4, n))
+    if form == "linear" and seed % 2:  # tenths, whose sums are not exact
+        case.wealth, case.values, case.outside = case.wealth / 10, case.values / 10, case.outside / 10
+        case.reserve = case.reserve / 10
+    return case
+
+
 def _exponential(alpha):
     return lambda a, c: -math.exp(-alpha[a] * c), lambda a, u: -math.log(-u) / alpha[a] if u < 0 else math.inf
 
 
+def _broke(scale, shift):
+    """The money at which power utility is zero or of the wrong sign: none is enough, or none is needed."""
+    return -shift if scale > 0 else math.inf
+
+
 def _power(scale, shift, exponent):
     def inverse(a, u):
-        return (u / scale) ** (1 / exponent[a]) - shift if u / scale > 0 else -math.copysign(math.inf, scale)
+        return (u / scale) ** (1 / exponent[a]) - shift if u / scale > 0 else _broke(scale, shift)
 
-    return lambda a, c: scale * (c + shift) ** exponent[a], inverse
+    return lambda a, c: scale * (c + shift) ** float(exponent[a]), inverse
 
 
 def brute_force(case):
     """The lowest and highest of the equilibrium prices that any allocation and forest generate."""
     m, n = case.values.shape
     found = []
-    for held in product([None, *range(n)], repeat=m):
+    for held in allocations(m, n):
         sold = [good for good in held if good is not None]
-        if len(set(sold)) < len(sold):
-            continue
         # A good's price is its reserve, another buyer's bid, or its holder's bid against something else.
         links = [
             [None]
@@ -136,6 +157,45 @@ def brute_force(case):
             if prices is not None and is_equilibrium(case, prices, held):
                 found.append(prices)
     return np.min(found, axis=0), np.max(found, axis=0)
+
+
+def allocations(buyers, goods):
+    every = product([None, *range(goods)], repeat=buyers)
+    return [held for held in every if all(held.count(good) < 2 for good in range(goods))]
+
+
+def brute_force_with_budgets(case):
+    """The lowest and highest equilibrium prices, or None. A minimum that is only a limit is JUST_ABOVE it.
+
+    It tries every allocation with every choice of who is priced out of each good.
+    """
+    m, n = case.values.shape
+    floors = [[r, *{w + JUST_ABOVE for w in case.wealth if w >= r}] for r in case.reserve]
+    found = []
+    for held in allocations(m, n):
+        owners = {good: buyer for buyer, good in enumerate(held) if good is not None}
+        choices = [
+            [p for p in floors[k] if case.level(owners[k], k, p) > -math.inf]
+            if k in owners
+            else floors[k][:1]
+            for k in range(n)
+        ]
+        for floor in product(*choices):
+            rivals = [
+                (a, k) for a in range(m) for k in range(n) if k != held[a] and floor[k] <= case.wealth[a]
+            ]
+            low, high = list(floor), [case.wealth[owners[k]] if k in owners else floor[k] for k in range(n)]
+            for _ in range(n):
+                for a, k in rivals:
+                    low[k] = max(low[k], case.bid(a, k, case.level(a, held[a], low[held[a] or 0])))
+                for k, a in owners.items():
+                    others = [None, *(j for b, j in rivals if b == a)]
+                    best = max(
+                        case.level(a, j, 0 if j is None else min(high[j], case.wealth[a])) for j in others
+                    )
+                    high[k] = max(min(high[k], case.bid(a, k, best)), floor[k])
+            found += [prices for prices in (low, high) if is_equilibrium(case, prices, held)]
+    return (np.min(found, axis=0), np.max(found, axis=0)) if found else None
 
 
 def _generate(case, links):

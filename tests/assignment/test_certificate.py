@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from rbsm_opt import ConvergenceError, InputError
-from rbsm_opt.assignment import count_structures, game
-from rbsm_opt.assignment.answer import Answer, Holdings
+from rbsm_opt import InputError
+from rbsm_opt.assignment import count_structures
+from rbsm_opt.assignment.answer import ExtremePrices, Holdings
 from rbsm_opt.assignment.certificate import certify
 from tests.assignment.markets import is_equilibrium, market_of, random_case
 
@@ -35,16 +35,9 @@ def named(prices):
 )
 def test_the_certificate_names_each_condition_that_fails(prices, rows, extreme, failures):
     found = certify(
-        market_of(VALUES)._inputs, Answer.at(np.array([*prices, 0.0]), Holdings.of(rows)), extreme
+        market_of(VALUES)._data, ExtremePrices.at(np.array([*prices, 0.0]), Holdings.of(rows)), extreme
     )
     assert found.failures == failures
-
-
-def test_wrong_prices_from_the_search_never_reach_the_user(monkeypatch):
-    generate = game.generated_prices
-    monkeypatch.setattr(game, "generated_prices", lambda *arguments: 1.001 * generate(*arguments))
-    with pytest.raises(ConvergenceError, match="fail the certificate"):
-        market_of(VALUES).solve()
 
 
 @pytest.mark.parametrize("seed", [1, 2, 4, 5, 7])

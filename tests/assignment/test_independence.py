@@ -9,7 +9,8 @@ import pytest
 
 from rbsm_opt import ConvergenceError
 from rbsm_opt.assignment import certificate, custom
-from rbsm_opt.assignment.data import Data
+from rbsm_opt.assignment.bids import Bids
+from rbsm_opt.assignment.game import pricing, search
 from tests.assignment.markets import FORMS, market_of, random_case
 
 VALUES = [[12, 4, 2], [8, 7, 6], [7, 5, 2]]
@@ -19,7 +20,7 @@ def test_the_certificate_imports_only_the_input_the_answer_and_their_labels():
     trees = [ast.parse(file.read_text()) for file in Path(certificate.__file__).parent.glob("*.py")]
     modules = {node.module for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)}
     ours = {name.split(".")[2] for name in modules if name.startswith("rbsm_opt.assignment")}
-    assert ours == {"certificate", "inputs", "answer", "labels"}
+    assert ours == {"certificate", "data", "answer", "labels"}
 
 
 @pytest.mark.parametrize("extreme", ["min", "max"])
@@ -27,7 +28,7 @@ def test_the_certificate_imports_only_the_input_the_answer_and_their_labels():
 def test_a_wrong_formula_for_bids_is_caught(form, extreme, monkeypatch):
     case = random_case(6, form, most=6, least=4)
     case.reserve *= 0
-    kind = type(Data.of(case.market()._inputs).utility)
+    kind = type(case.market()._bids.utility)
     for name in ("bid", "one_bid")[kind is custom.Custom :]:
         right = getattr(kind, name)
         monkeypatch.setattr(kind, name, lambda *given, right=right: right(*given[:-1], 1.0001 * given[-1]))
@@ -35,24 +36,58 @@ def test_a_wrong_formula_for_bids_is_caught(form, extreme, monkeypatch):
         case.market().solve(prices=extreme)
 
 
-def closed(data):
-    return data.without(data.values == 12)
-
-
 @pytest.mark.parametrize("formulation", ["game", "lp"])
 @pytest.mark.parametrize(
     "bug",
     [
-        closed,
+        lambda data: replace(data, pairs=data.pairs[data.pairs.value != 12]),
         lambda data: replace(data, reserves=data.reserves + np.array([5, 5, 5, 0])),
         lambda data: replace(data, units=data.units + 1),
         lambda data: replace(data, counts=data.counts - [0, 0, 1]),
-        lambda data: replace(data, values=data.values[::-1]),
+        lambda data: replace(data, pairs=replace(data.pairs, value=1.001 * data.pairs.value)),
+        lambda data: replace(data, wealth=np.array([2.0, 9.0, 9.0])),
     ],
-    ids=["a pair closed", "reserves raised", "units added", "a buyer lost", "buyers swapped"],
+    ids=["a pair closed", "reserves raised", "units added", "a buyer lost", "values off", "a false budget"],
 )
 def test_a_market_that_the_solvers_misread_is_caught(bug, formulation, monkeypatch):
-    right = Data.of
-    monkeypatch.setattr(Data, "of", lambda market: bug(right(market)))
+    right = Bids.of
+    monkeypatch.setattr(Bids, "of", lambda market: right(bug(market)))
     with pytest.raises(ConvergenceError, match="fail the certificate"):
         market_of(VALUES).solve(formulation, prices="min")
+
+
+@pytest.mark.parametrize("extreme", ["min", "max"])
+def test_budgets_that_the_search_ignores_are_caught(extreme, monkeypatch):
+    monkeypatch.setattr(Bids, "overspending", np.array([], int))
+    with pytest.raises(ConvergenceError, match="budgets"):
+        market_of([[310], [300]], wealth=[240, 280]).solve(prices=extreme)
+
+
+def test_a_limit_that_is_called_attained_is_caught(monkeypatch):
+    right = pricing.Pricing._set
+    monkeypatch.setattr(pricing.Pricing, "_set", lambda *given: right(*given[:-1], False))
+    with pytest.raises(ConvergenceError, match="buyers"):
+        market_of([[310], [300]], wealth=[240, 280]).solve(prices="min")
+
+
+def test_a_false_claim_that_there_is_no_equilibrium_is_caught(monkeypatch):
+    """The search turns out the holder along with a poorer rival, and leaves the good unsold."""
+    monkeypatch.setattr(Bids, "budgets", np.array([5.0, 5.0]))
+    monkeypatch.setattr(search, "Pools", lambda bids: None)
+    with pytest.raises(ConvergenceError, match="fail the certificate"):
+        market_of([[10], [10]], wealth=[5, 4]).solve(prices="min")
+
+
+def test_one_extreme_is_not_lost_because_the_other_fails(monkeypatch):
+    right = search.Game.run
+
+    def run(game):
+        found = right(game)
+        return replace(found, prices=found.prices * 1.01) if game.extreme == "min" else found
+
+    monkeypatch.setattr(search.Game, "run", run)
+    result = market_of(VALUES).solve()
+    assert result.prices["max_price"].tolist() == [12, 5, 4]
+    assert result.prices["min_price"].isna().all()
+    assert result.warnings[0].startswith("There are no minimum prices in this result.")
+    assert set(result.allocation["equilibrium"]) == {"max"}

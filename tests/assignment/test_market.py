@@ -60,7 +60,7 @@ def test_a_market_without_equilibrium_has_exit_status_3_and_writes_nothing(rbsm,
     (tmp_path / "m/buyers.csv").write_text("buyer,wealth\nbanker,0.25\nteacher,0.25\nstudent,0.25\n")
     for command in ("check m", "solve m --out out"):
         status, printed = rbsm(command)
-        assert (status, "none may exist" in printed) == (3, True)
+        assert (status, "No equilibrium exists" in printed) == (3, True)
     assert not (tmp_path / "out").exists()
 
 

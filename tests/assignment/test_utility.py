@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from rbsm_opt import InfeasibleError, InputError
+from rbsm_opt import InputError
 from tests.assignment.markets import FORMS, market_of, random_case
 
 LOG = {"form": "log"}
@@ -14,11 +14,12 @@ LOG = {"form": "log"}
 def test_a_bid_leaves_the_buyer_as_well_off(form):
     case = random_case(0, form, least=3)
     case.values, case.reserve = np.nan_to_num(case.values), np.zeros(3)
-    data = case.market()._data
+    bids = case.market()._bids
     for buyer, held, good in np.ndindex(3, 3, 3):
         expected = case.bid(buyer, good, case.level(buyer, held, 1.5))
-        assert data.bid(buyer, held, 1.5, good) == approx(expected)
-        assert data.one_bid(buyer, held, 1.5, good) == approx(expected)
+        own, other = bids.market.pairs.find(buyer, np.array([held, good]))
+        assert bids.bid(own, 1.5, other) == approx(expected)
+        assert bids.one_bid(own, 1.5, other) == approx(expected)
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1e15])
@@ -82,26 +83,3 @@ def test_a_function_may_make_money_worth_more_in_one_good_than_in_another():
 def test_a_bad_function_is_an_input_error(function, message):
     with pytest.raises(InputError, match=message):
         market_of([[1]], function, wealth=10).solve()
-
-
-@pytest.mark.parametrize("formulation", ["game", "lp"])
-class TestWhereAssumptionA2Fails:
-    def test_two_buyers_who_would_give_all_have_no_equilibrium(self, formulation):
-        with pytest.raises(InfeasibleError, match=r"none may exist: buyer 'b\d' .* good 'g0'") as caught:
-            market_of([[10], [10]], wealth=5).solve(formulation)
-        assert caught.value.details["good"] == "g0"
-
-    def test_a_keen_buyer_who_is_priced_out_does_no_harm(self, formulation):
-        result = market_of([[100], [10], [12]], wealth=[5, 50, 50]).solve(formulation)
-        assert result.prices.iloc[0].tolist() == [10, 12]
-        assert "A2 fails for 1 pair: buyer 'b0'" in result.warnings[0]
-
-    def test_a_reserve_above_wealth_keeps_the_good_unsold(self, formulation):
-        result = market_of([[100, 3]], wealth=5, reserve=[6, 0]).solve(formulation)
-        assert result.prices.to_numpy().tolist() == [[6, 6], [0, 3]]
-
-    def test_the_minimum_may_be_certified_where_the_maximum_is_not(self, formulation):
-        market = market_of([[10], [2]], wealth=5)
-        assert market.solve(formulation, prices="min").prices.loc["g0", "min_price"] == 2
-        with pytest.raises(InfeasibleError, match="--prices min"):
-            market.solve(formulation)

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order
 
-from rbsm_opt.assignment.answer import Bound
+from rbsm_opt.assignment.answer import PriceBound
 from rbsm_opt.assignment.certificate.demand import Rivals
 from rbsm_opt.assignment.certificate.preferences import (
     TOLERANCE,
@@ -26,17 +26,17 @@ from rbsm_opt.assignment.certificate.preferences import (
     offers,
     prefers,
 )
-from rbsm_opt.assignment.inputs import Indices, Inputs, Mask
+from rbsm_opt.assignment.data import AssignmentData, Indices, Mask
 
 
 class LowerBounds:
     """The highest lower bounds claimed so far, starting from the reserves."""
 
-    def __init__(self, market: Inputs) -> None:
+    def __init__(self, market: AssignmentData) -> None:
         self.market = market
         self.prices, self.strict = market.reserves.copy(), np.zeros(market.null + 1, bool)
 
-    def tighten(self, bound: Bound, rivals: Rivals | None = None) -> float:
+    def tighten(self, bound: PriceBound, rivals: Rivals | None = None) -> float:
         """Take in a bound, and give the slack under which it follows from the earlier ones."""
         market, (goods, prices, strict, holdings) = self.market, bound
         rise, stricter = prices - self.prices[goods], strict & ~self.strict[goods]
@@ -61,12 +61,12 @@ class LowerBounds:
 class UpperBounds:
     """The lowest upper bounds claimed so far, and the best offer that each buyer is sure of under them."""
 
-    def __init__(self, market: Inputs) -> None:
+    def __init__(self, market: AssignmentData) -> None:
         self.market = market
         self.prices = np.append(np.full(market.null, np.inf), 0.0)
         self.assured = offers(market, market.pairs.outside.copy(), self.prices)
 
-    def tighten(self, bound: Bound, last: bool = False) -> float:
+    def tighten(self, bound: PriceBound, last: bool = False) -> float:
         """Take in a bound, and give the slack under which it follows from the earlier ones."""
         market, pairs, (goods, prices, _, holdings) = self.market, self.market.pairs, bound
         fall = self.prices[goods] - prices
@@ -119,7 +119,7 @@ class UpperBounds:
         offer = offers(market, pairs, self.prices)
         return offer.at(affordable(market, offer))
 
-    def _contenders(self, offer: Offers, bound: Bound, held: Offers) -> Offers:
+    def _contenders(self, offer: Offers, bound: PriceBound, held: Offers) -> Offers:
         """The offers that may be a buyer's best among those whose price could rise, or better still."""
         market = self.market
         standard = Offers(self.assured.pair.copy(), self.assured.price.copy())
@@ -129,7 +129,7 @@ class UpperBounds:
         return offer.at(~prefers(market, standard.at(market.pairs.buyer[offer.pair]), offer, TOLERANCE))
 
 
-def _is_sound(market: Inputs, bound: Bound, held: Offers) -> bool:
+def _is_sound(market: AssignmentData, bound: PriceBound, held: Offers) -> bool:
     """Whether the holdings are of buyers who exist, and goods that they can have and pay for."""
     buyer, _, number = bound.holdings
     return bool(
@@ -141,7 +141,7 @@ def _is_sound(market: Inputs, bound: Bound, held: Offers) -> bool:
     )
 
 
-def _places(market: Inputs, goods: Indices) -> Indices:
+def _places(market: AssignmentData, goods: Indices) -> Indices:
     """Each good's place among these, and one past the last for all the others."""
     place = np.full(market.null + 1, len(goods))
     place[goods] = np.arange(len(goods))

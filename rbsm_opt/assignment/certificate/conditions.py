@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rbsm_opt.assignment.answer import Answer, Bound
+from rbsm_opt.assignment.answer import ExtremePrices, PriceBound
 from rbsm_opt.assignment.certificate.bounds import LowerBounds, UpperBounds
 from rbsm_opt.assignment.certificate.demand import Rivals
 from rbsm_opt.assignment.certificate.precision import CloseCall, close_call
 from rbsm_opt.assignment.certificate.preferences import TOLERANCE, affordable, least_slack
-from rbsm_opt.assignment.inputs import Array, Extreme, Indices, Inputs
+from rbsm_opt.assignment.data import Array, AssignmentData, Extreme, Indices
 
 CONDITIONS = ("clearing", "budgets", "buyers", "sellers", "chains")
 
@@ -40,7 +40,7 @@ class Certificate:
         return bool(self.stranded) and self.failures == ["sellers"] and not doubtful
 
 
-def certify(market: Inputs, answer: Answer, extreme: Extreme | None) -> Certificate:
+def certify(market: AssignmentData, answer: ExtremePrices, extreme: Extreme | None) -> Certificate:
     """Whether the answer is an equilibrium, and unless `extreme` is None the lowest or the highest."""
     prices, holdings, strict, attained = answer.prices, answer.holdings, answer.strict, answer.attained
     buyer, good, number = holdings
@@ -69,8 +69,8 @@ def certify(market: Inputs, answer: Answer, extreme: Extreme | None) -> Certific
     )
 
 
-def _extremeness(market: Inputs, answer: Answer, extreme: Extreme, rivals: Rivals) -> float:
-    last = Bound(np.arange(market.null), answer.prices[:-1], answer.strict[:-1], answer.holdings)
+def _extremeness(market: AssignmentData, answer: ExtremePrices, extreme: Extreme, rivals: Rivals) -> float:
+    last = PriceBound(np.arange(market.null), answer.prices[:-1], answer.strict[:-1], answer.holdings)
     if extreme == "min":
         lower = LowerBounds(market)
         return max([*map(lower.tighten, answer.proof), lower.tighten(last, rivals)])
@@ -78,7 +78,7 @@ def _extremeness(market: Inputs, answer: Answer, extreme: Extreme, rivals: Rival
     return max([*map(upper.tighten, answer.proof), upper.tighten(last, last=True)])
 
 
-def _overspending(market: Inputs, prices: Array, buyer: Indices, good: Indices) -> float:
+def _overspending(market: AssignmentData, prices: Array, buyer: Indices, good: Indices) -> float:
     return float(_share(np.maximum(prices[good] - market.wealth[buyer], 0.0), prices[good]).max(initial=0.0))
 
 

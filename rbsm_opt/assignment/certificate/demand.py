@@ -6,7 +6,7 @@ import numpy as np
 
 from rbsm_opt.assignment.answer import Holdings
 from rbsm_opt.assignment.certificate.preferences import CHUNK, TOLERANCE, affordable, offers, prefers
-from rbsm_opt.assignment.inputs import Array, Inputs, Mask
+from rbsm_opt.assignment.data import Array, AssignmentData, Mask
 
 
 class Rivals:
@@ -15,7 +15,7 @@ class Rivals:
     A `strict` price stands for one that is higher by as little as you like.
     """
 
-    def __init__(self, market: Inputs, prices: Array, strict: Mask, holdings: Holdings) -> None:
+    def __init__(self, market: AssignmentData, prices: Array, strict: Mask, holdings: Holdings) -> None:
         self.market, self.holdings = market, holdings
         pairs = market.pairs
         self.held = offers(market, pairs.find(holdings.buyer, holdings.good), prices)

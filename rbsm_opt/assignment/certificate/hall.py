@@ -9,10 +9,10 @@ import pandas as pd
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, maximum_flow
 
-from rbsm_opt.assignment.answer import Answer, Holdings
+from rbsm_opt.assignment.answer import ExtremePrices, Holdings
 from rbsm_opt.assignment.certificate.conditions import certify
 from rbsm_opt.assignment.certificate.preferences import TOLERANCE, affordable, best, offers, prefers
-from rbsm_opt.assignment.inputs import Array, Indices, Inputs, Mask
+from rbsm_opt.assignment.data import Array, AssignmentData, Indices, Mask
 from rbsm_opt.assignment.labels import allocation_table, too_coarse
 from rbsm_opt.errors import InputError
 from rbsm_opt.words import counted, names
@@ -32,12 +32,26 @@ class Imbalance:
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """True if the prices are an equilibrium. Then `allocation` supports them; otherwise it is None."""
+    """Whether some prices are an equilibrium. It is true if they are, and prints as an explanation.
+
+    Attributes
+    ----------
+    prices : Series
+        The prices that were judged, by good.
+    allocation : DataFrame or None
+        For an equilibrium, the `buyer`, `good` and `count` of purchases that support it.
+    overdemanded : Imbalance or None
+        Goods with fewer units than there are buyers who will take nothing else.
+    underdemanded : Imbalance or None
+        Goods above their reserves, with more units than there are buyers who would take one.
+    below_reserve : tuple of str
+        Goods priced below their reserves.
+    """
 
     prices: pd.Series
     allocation: pd.DataFrame | None = None
-    overdemanded: Imbalance | None = None  # more buyers want only these goods than there are units
-    underdemanded: Imbalance | None = None  # above their reserves, with fewer takers than units
+    overdemanded: Imbalance | None = None
+    underdemanded: Imbalance | None = None
     below_reserve: tuple[str, ...] = ()
 
     def __bool__(self) -> bool:
@@ -60,7 +74,7 @@ class Verdict:
         return "\n".join(lines)
 
 
-def verdict(market: Inputs, prices: Array) -> Verdict:
+def verdict(market: AssignmentData, prices: Array) -> Verdict:
     labelled = pd.Series(prices[:-1], market.goods, name="price")
     premium, size = (prices - market.reserves)[:-1], np.abs(prices[:-1])
     if (below := premium < -TOLERANCE * size).any():
@@ -73,7 +87,7 @@ def verdict(market: Inputs, prices: Array) -> Verdict:
         wanted = offer.pair[~prefers(market, top, offer, slack)]
         buyer, good, dear = pairs.buyer[wanted], pairs.good[wanted], premium > slack * size
         if (holdings := _allocation(market, buyer, good, dear)) is not None:
-            call = certify(market, Answer.at(prices, holdings), None).close_call
+            call = certify(market, ExtremePrices.at(prices, holdings), None).close_call
             if call and not call.at_limit:
                 raise InputError(f"prices: {too_coarse(market, prices, call.good, call.one, call.other)}")
             return Verdict(labelled, allocation_table(market, holdings))
@@ -90,7 +104,7 @@ def verdict(market: Inputs, prices: Array) -> Verdict:
     return Verdict(labelled, None, imbalance(*over), imbalance(*reversed(under)))
 
 
-def _allocation(market: Inputs, buyer: Indices, good: Indices, dear: Mask) -> Holdings | None:
+def _allocation(market: AssignmentData, buyer: Indices, good: Indices, dear: Mask) -> Holdings | None:
     """One more buyer takes what stays unsold, so that an equilibrium is a flow that fills everything."""
     counts, units = np.append(market.counts, market.units.sum()), np.append(market.units, market.counts.sum())
     spare = np.flatnonzero(np.append(~dear, True))
@@ -118,7 +132,7 @@ def _transport(
         capacities = np.minimum(np.append(room - flows, flows) >> shift, 2**BITS).astype(np.int32)
         network = csr_array((capacities, ends), shape=(source + 2, source + 2))
         network.eliminate_zeros()
-        reached = np.sort(breadth_first_order(network, source, return_predecessors=False))
+        reached = np.sort(breadth_first_order(network, source, return_predecessors=False)).astype(np.int64)
         if reached[-1] > source:
             flows += maximum_flow(network, source, source + 1).flow[tails, heads].astype(np.int64) << shift
         elif shift:

@@ -12,7 +12,7 @@ import numpy as np
 
 from rbsm_opt.assignment.certificate.demand import Rivals
 from rbsm_opt.assignment.certificate.preferences import EXACTER, SLACKS, Offers, outweighs
-from rbsm_opt.assignment.inputs import Array, Inputs
+from rbsm_opt.assignment.data import Array, AssignmentData
 
 FINEST = 1e-4  # share of a buyer's usual difference in value, which the slack must not hide
 NEARLY_ALL = 1e-6  # share of the price that is left to a buyer who bids their limit
@@ -55,7 +55,7 @@ def close_call(rivals: Rivals, slack: float) -> CloseCall | None:
     return min(calls, key=lambda call: call.at_limit, default=None)
 
 
-def _stakes(market: Inputs) -> Array:
+def _stakes(market: AssignmentData) -> Array:
     """By buyer, a small but usual difference: the lower quartile of the steps between its values and 0."""
     pairs, stakes = market.pairs, np.empty(len(market.buyers))
     sizes = np.diff(pairs.starts)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbsm_opt.assignment.inputs import Array, Indices, Inputs, Mask
+from rbsm_opt.assignment.data import Array, AssignmentData, Indices, Mask
 
 TOLERANCE = 1e-9
 SLACKS = (0.0, 1e-15, 1e-14, 1e-13, 1e-12, 1e-11, 1e-10, TOLERANCE)
@@ -31,7 +31,7 @@ class Offers(NamedTuple):
         return Offers(self.pair[kept], self.price[kept])
 
 
-def offers(market: Inputs, pairs: Indices, prices: Array) -> Offers:
+def offers(market: AssignmentData, pairs: Indices, prices: Array) -> Offers:
     return Offers(pairs, prices[market.pairs.good[pairs]])
 
 
@@ -40,13 +40,13 @@ def least_slack(holds: Callable[[float], bool]) -> float:
     return next((slack for slack in (*SLACKS, 1e-6, 1e-3, 1.0) if holds(slack)), math.inf)
 
 
-def affordable(market: Inputs, offer: Offers, strict: Mask | bool = False) -> Mask:
+def affordable(market: AssignmentData, offer: Offers, strict: Mask | bool = False) -> Mask:
     """Whether the buyer can pay the price, or where `strict` a little more."""
     wealth = market.wealth[market.pairs.buyer[offer.pair]]
     return np.where(strict, offer.price < wealth * (1 - ROUNDING), offer.price <= wealth * (1 + ROUNDING))
 
 
-def prefers(market: Inputs, one: Offers, other: Offers, slack: float) -> Mask:
+def prefers(market: AssignmentData, one: Offers, other: Offers, slack: float) -> Mask:
     """Whether `one` is strictly better, budget aside, even with the slack turned against it."""
     better = np.empty(len(one.pair), bool)
     for start in range(0, len(better), CHUNK):
@@ -57,7 +57,7 @@ def prefers(market: Inputs, one: Offers, other: Offers, slack: float) -> Mask:
     return better
 
 
-def best(market: Inputs, offer: Offers) -> Offers:
+def best(market: AssignmentData, offer: Offers) -> Offers:
     """The best of each buyer's offers, which must be in order of buyer. It is a knock-out tournament."""
     while True:
         buyer = market.pairs.buyer[offer.pair]
@@ -71,7 +71,7 @@ def best(market: Inputs, offer: Offers) -> Offers:
         offer = offer.at(kept)
 
 
-def outweighs(market: Inputs, gain: Array, one: Offers, other: Offers, slack: float) -> Mask:
+def outweighs(market: AssignmentData, gain: Array, one: Offers, other: Offers, slack: float) -> Mask:
     """Whether gain > g(wealth - other price) - g(wealth - one price)."""
     buyer = market.pairs.buyer[one.pair]
     wealth = market.wealth[buyer]
@@ -94,7 +94,7 @@ def outweighs(market: Inputs, gain: Array, one: Offers, other: Offers, slack: fl
     return np.where(gain > 0, (extra <= 0) | (margin > 0), (extra < 0) & ((gain == 0) | (margin < 0)))
 
 
-def _log_loss(market: Inputs, buyer: Indices, money: Array, more: Array) -> Array:
+def _log_loss(market: AssignmentData, buyer: Indices, money: Array, more: Array) -> Array:
     """ln(g(money + more) - g(money)), without subtracting numbers that are nearly equal."""
     if market.form == "log":
         return np.log(np.log1p(more / money))
@@ -107,7 +107,7 @@ def _log_loss(market: Inputs, buyer: Indices, money: Array, more: Array) -> Arra
     return np.log(np.abs(scale) * share) + exponent * np.log(money + shift + more)
 
 
-def _levels(market: Inputs, pairs: Indices, money: Array) -> Array:
+def _levels(market: AssignmentData, pairs: Indices, money: Array) -> Array:
     """The user's function. At no money it may fail, as math.log does, which means minus infinity."""
     assert market.function
     levels = np.full(len(pairs), -np.inf)

@@ -1,0 +1,100 @@
+"""What buyers would pay: the market as the solvers see it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rbsm_opt.assignment.custom import Custom
+from rbsm_opt.assignment.data import Array, AssignmentData, Indices
+from rbsm_opt.assignment.utility import Exponential, Linear, Log, Power, Utility
+from rbsm_opt.errors import InputError
+
+FORMS: dict[str, Callable[..., Utility]] = {
+    "linear": Linear,
+    "log": Log,
+    "exponential": Exponential,
+    "power": Power,
+}
+SAMPLE = 500  # pairs from which the size of prices is judged
+
+
+@dataclass(frozen=True, eq=False)
+class Bids:
+    """A buyer's position is never held as a utility but as a pair and its good's price.
+
+    So all comparisons are in money, and equal values give exactly equal prices however flat the utility is.
+    """
+
+    market: AssignmentData
+    utility: Utility
+
+    @classmethod
+    def of(cls, market: AssignmentData) -> Bids:
+        if market.function:
+            labels = list(market.buyers), [*market.goods, None]
+            utility: Utility = Custom(market.wealth, market.function, *labels, market.labelled)
+            assert isinstance(utility, Custom)
+            utility.check(market.pairs)
+        else:
+            utility = FORMS[market.form](market.wealth, **market.parameters)
+        bids = cls(market, utility)
+        if not bids.willingness.max() < np.inf:
+            raise InputError(
+                "What buyers would pay is more than a number can hold. Use larger units of money."
+            )
+        return bids
+
+    def bid(self, held: Any, price: Any, pair: Any) -> Array:
+        """The price at which a buyer is indifferent between `pair` and `held` at `price` (4.1)."""
+        pairs = self.market.pairs
+        gain = pairs.value[pair] - pairs.value[held]
+        with np.errstate(all="ignore"):
+            return self.utility.bid(pairs.buyer[pair], pairs.good[held], price, pairs.good[pair], gain)
+
+    def one_bid(self, held: int, price: float, pair: int) -> float:
+        """`bid` for plain numbers."""
+        pairs = self.market.pairs
+        good, value = pairs.good.item, pairs.value.item
+        return self.utility.one_bid(
+            pairs.buyer.item(pair), good(held), price, good(pair), value(pair) - value(held)
+        )
+
+    @cached_property
+    def willingness(self) -> Array:
+        """By pair, the most that the buyer would pay rather than buy nothing, budget aside."""
+        pairs = self.market.pairs
+        return self.bid(pairs.outside[pairs.buyer], 0.0, slice(None))
+
+    @cached_property
+    def overspending(self) -> Indices:
+        """The pairs for which Assumption A2 fails: the buyer would pay the reserve, and more than it has."""
+        market = self.market
+        beyond = np.flatnonzero(self.willingness > market.wealth[market.pairs.buyer] * (1 + 1e-14))
+        return beyond[self.willingness[beyond] >= market.reserves[market.pairs.good[beyond]]]
+
+    @cached_property
+    def budgets(self) -> Array:
+        """By buyer, wealth where it can bind and otherwise infinity."""
+        budgets, bound = np.full(len(self.market.buyers), np.inf), self.market.pairs.buyer[self.overspending]
+        budgets[bound] = self.market.wealth[bound]
+        return budgets
+
+    @cached_property
+    def scale(self) -> float:
+        """A usual difference in money between two choices of one buyer, which no single buyer can sway."""
+        pairs, reserves = self.market.pairs, self.market.reserves
+        held = np.flatnonzero(pairs.good != self.market.null)
+        held = held[:: len(held) // SAMPLE + 1]
+        price = reserves[pairs.good[held]]
+        gaps = np.abs(self.bid(held, price, held + 1) - price)
+        gaps = np.sort(gaps[(gaps > 0) & (gaps < np.inf)])
+        return max(gaps[(len(gaps) - 1) // 2] if len(gaps) else 1.0, self.utility.magnitude)
+
+    def tolerance(self, prices: Any, relative: float) -> Any:
+        """What counts as rounding: a share of a price, and a thousandth of that share of the scale."""
+        return relative * (abs(prices) + 1e-3 * self.scale)

@@ -1,0 +1,1 @@
+"""The graphical algorithm for minimum equilibrium prices, GAME (section 5.3), its dual, and budgets."""
