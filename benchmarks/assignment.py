@@ -1,15 +1,20 @@
-"""GAME against SciPy's `linear_sum_assignment`, which finds an allocation under linear utility but no prices.
+"""GAME against SciPy's matchings, which find an allocation under linear utility but no prices.
 
-Run `python benchmarks/assignment.py [WORD]`, where WORD picks the rows whose name contains it.
-Times are processor seconds for `solve`, certificate included. All markets are synthetic.
+Run `python benchmarks/assignment.py [WORD ...]`, where the words pick the rows whose name contains them all.
+Times are processor seconds for `solve`, certificate included. Each row runs in a process of its own, whose
+peak memory is given. All markets are synthetic.
 """
 
 import sys
+from concurrent.futures import ProcessPoolExecutor
+from resource import RUSAGE_SELF, getrusage
 from time import process_time
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import linear_sum_assignment
+from scipy.sparse import csr_array, eye_array, hstack
+from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from rbsm_opt.assignment import AssignmentMarket
 
@@ -25,6 +30,7 @@ def square(size, pattern):
         "taste x quality": (1 + taste) * quality + 0.1 * noise,
         "common quality": quality + 0.3 * noise,
         "independent": noise,
+        "small tastes": 0.2 + 0.8 * quality + rng.normal(0, 0.05, (size, size)),
     }[pattern]
 
 
@@ -47,8 +53,34 @@ def seconds(work, *arguments, **options):
 def against_scipy(size, pattern, utility, prices):
     values = square(size, pattern)
     wealth = 100 * np.random.default_rng(1).lognormal(0, 0.5, size)
-    baseline = min(seconds(linear_sum_assignment, values, maximize=True)[0] for _ in range(3))
-    time, result = seconds(market(values, utility, wealth).solve, prices=prices)
+    baseline = min(
+        seconds(linear_sum_assignment, values, maximize=True)[0] for _ in range(1 + 2 * (size < 2000))
+    )
+    return beside(*seconds(market(values, utility, wealth).solve, prices=prices), baseline)
+
+
+def sparse(pattern, utility, budgets=False, size=20_000, choices=8):
+    """Each buyer would take a few goods. Values are from 100 to 500, in money under linear utility."""
+    rng = np.random.default_rng(0)
+    buyer = np.arange(size).repeat(choices)
+    good = np.concatenate([rng.choice(size, choices, replace=False) for _ in range(size)])
+    values = rng.integers(100, 500, len(good)).astype(float)
+    if pattern == "common quality":
+        values = rng.uniform(120, 480, size)[good] + rng.uniform(-20, 20, len(good))
+    options = hstack([csr_array((values + 1, (buyer, good)), (size, size)), eye_array(size)], "csr")
+    baseline = seconds(min_weight_full_bipartite_matching, options, maximize=True)[0]
+    per_money = {"linear": 1, "log": 1 / 500, "power": 1 / 60}[utility["form"]]
+    wealth = rng.uniform(100, 600, size) if budgets else 600 + rng.lognormal(5, 0.5, size)
+    city = AssignmentMarket(
+        buyers=pd.DataFrame({"buyer": range(size), "wealth": wealth}),
+        goods=pd.DataFrame({"good": range(size)}),
+        values=pd.DataFrame({"buyer": buyer, "good": good, "value": per_money * values}),
+        utility=utility,
+    )
+    return beside(*seconds(city.solve), baseline)
+
+
+def beside(time, result, baseline):
     return f"{time:7.2f} s {result.run.iterations:9,} steps {time / baseline:7.1f} x SciPy's {baseline:.3f} s"
 
 
@@ -68,13 +100,28 @@ ROWS = {
         for pattern in ("taste x quality", "common quality", "independent")
     },
     "1,000 x 1,000, taste x quality, log, both": (against_scipy, 1000, "taste x quality", LOG, "both"),
+    "3,000 x 3,000, small tastes, log, min": (against_scipy, 3000, "small tastes", LOG, "min"),
     "200 x 200, taste x quality, power, both": (against_scipy, 200, "taste x quality", POWER, "both"),
     "8,957 x 18 flats, common tastes, power, both": (flats, 0.0),
     "8,957 x 18 flats, own tastes, power, both": (flats, 0.5),
     "8,957 x 18 flats, 10 landlords, power, both": (flats, 0.0, 10),
+    "20,000 x 8, independent, linear, both": (sparse, "independent", LINEAR),
+    "20,000 x 8, common quality, linear, both": (sparse, "common quality", LINEAR),
+    "20,000 x 8, independent, budgets, both": (sparse, "independent", LINEAR, True),
+    "20,000 x 8, independent, log, both": (sparse, "independent", LOG),
+    "20,000 x 8, independent, power, both": (sparse, "independent", POWER),
 }
 
+
+def row(name):
+    run, *arguments = ROWS[name]
+    text = run(*arguments)
+    peak = getrusage(RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    return f"{name:46}{text:62}{peak:6,.0f} MB"
+
+
 if __name__ == "__main__":
-    for name, (run, *arguments) in ROWS.items():
+    for name in ROWS:
         if all(word in name for word in sys.argv[1:]):
-            print(f"{name:46}{run(*arguments)}", flush=True)
+            with ProcessPoolExecutor(1) as process:
+                print(process.submit(row, name).result(), flush=True)

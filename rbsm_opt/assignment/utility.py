@@ -28,7 +28,8 @@ class Utility(ABC):
 
     def one_bid(self, buyer: int, held: int, price: float, good: int, gain: float) -> float:
         """`bid` for plain numbers. Chains are priced link by link, where NumPy is ten times slower."""
-        return float(self.bid(buyer, held, price, good, gain))
+        with np.errstate(all="ignore"):
+            return float(self.bid(buyer, held, price, good, gain))
 
     def slope(self, buyer: Any, gain: Array) -> Array:
         """Where bids are affine, by how much one falls if the buyer is to keep a unit more of surplus."""

@@ -45,9 +45,8 @@ def test_a_wrong_formula_for_bids_is_caught(form, extreme, monkeypatch):
         lambda data: replace(data, units=data.units + 1),
         lambda data: replace(data, counts=data.counts - [0, 0, 1]),
         lambda data: replace(data, pairs=replace(data.pairs, value=1.001 * data.pairs.value)),
-        lambda data: replace(data, wealth=np.array([2.0, 9.0, 9.0])),
     ],
-    ids=["a pair closed", "reserves raised", "units added", "a buyer lost", "values off", "a false budget"],
+    ids=["a pair closed", "reserves raised", "units added", "a buyer lost", "values off"],
 )
 def test_a_market_that_the_solvers_misread_is_caught(bug, formulation, monkeypatch):
     right = Bids.of
@@ -71,11 +70,11 @@ def test_a_limit_that_is_called_attained_is_caught(monkeypatch):
 
 
 def test_a_false_claim_that_there_is_no_equilibrium_is_caught(monkeypatch):
-    """The search turns out the holder along with a poorer rival, and leaves the good unsold."""
-    monkeypatch.setattr(Bids, "budgets", np.array([5.0, 5.0]))
-    monkeypatch.setattr(search, "Pools", lambda bids: None)
-    with pytest.raises(ConvergenceError, match="fail the certificate"):
-        market_of([[10], [10]], wealth=[5, 4]).solve(prices="min")
+    right = Bids.of
+    monkeypatch.setattr(Bids, "of", lambda market: right(replace(market, wealth=np.array([5.0, 5.0]))))
+    for wealth in ([5, 4], [5, 6]):
+        with pytest.raises(ConvergenceError, match="fail the certificate"):
+            market_of([[10], [11]], wealth=wealth).solve(prices="min")
 
 
 def test_one_extreme_is_not_lost_because_the_other_fails(monkeypatch):

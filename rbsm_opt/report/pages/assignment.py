@@ -13,6 +13,7 @@ from rbsm_opt.report.pages.general import check, worded
 from rbsm_opt.report.parts import Contents, Parts, Plot, Table
 from rbsm_opt.report.style import BLUE, GREY, INK
 from rbsm_opt.report.text import label, of_all
+from rbsm_opt.words import counted
 
 MOST_LINKS = 18
 
@@ -22,10 +23,14 @@ def price_ranges(result: AssignmentResult, _: object) -> Parts:
     caption = "Every equilibrium price lies in its range, though not every mix of them is an equilibrium."
     if prices.shape[1] == 1:
         caption = f"Only the {prices.columns[0]} prices were solved for."
+    table = worded(prices)
+    if limits := int((~result.min_attained).sum()):
+        table["minimum is"] = result.min_attained.map({True: "attained", False: "a limit"})
+        caption += (
+            f" For {counted(limits, 'good')} the minimum is only a limit: a budget keeps the price above it."
+        )
     yield Plot("prices", "Price ranges", caption, charts.ranges(prices, "Price", "goods"))
-    yield Table(
-        "Prices", worded(prices).sort_values(prices.columns[-1], ascending=False), "By falling price."
-    )
+    yield Table("Prices", table.sort_values(prices.columns[-1], ascending=False), "By falling price.")
 
 
 def chains_of_indifference(result: AssignmentResult, _: object) -> Parts:
@@ -33,12 +38,14 @@ def chains_of_indifference(result: AssignmentResult, _: object) -> Parts:
         if result.prices[f"{extreme}_price"].notna().any():
             forest = result.forest(extreme)
             nodes = _longest_first(forest)[:MOST_LINKS]
-            if forest.nodes[nodes[-1]]["kind"] == "outside":  # its good did not fit
+            if forest.nodes[nodes[-1]]["kind"] != "good":  # its good did not fit
                 nodes.pop()
             goods = sum(forest.nodes[node]["kind"] == "good" for node in nodes)
             caption = (
                 "The buyer on the right is indifferent between the good and the one its line comes from."
             )
+            if any(forest.nodes[node]["kind"] == "budget" for node in nodes):
+                caption += " Where the line comes from a budget, the price is all that this buyer has."
             caption += of_all(goods, len(result.prices), "the longest chains first")
             title = f"Chains of indifference at {extreme}imum prices"
             yield Plot(f"chains_{extreme}", title, caption, _chains(forest, nodes))
@@ -61,8 +68,9 @@ def _longest_first(forest: nx.DiGraph) -> list[Any]:
 
 def _chains(forest: nx.DiGraph, nodes: list[Any]) -> Figure:
     table = pd.DataFrame([forest.nodes[node] for node in nodes]).assign(node=nodes)
-    outside, prices = table["kind"] == "outside", table["price"].fillna(0.0)
-    figure, (axes,) = charts.rows(list(table["node"].mask(outside, "(buying nothing)")), "Price")
+    outside, prices = table["kind"] != "good", table["price"].fillna(0.0)
+    roots = table["kind"].map({"outside": "(buying nothing)", "budget": "(a budget)"})
+    figure, (axes,) = charts.rows(list(table["node"].mask(outside, roots)), "Price")
     xs, ys = [], []
     for row, node in enumerate(nodes):
         note = "" if outside[row] else "at its reserve"
