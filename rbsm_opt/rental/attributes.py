@@ -42,12 +42,16 @@ def holds_labels(table: Table, attributes: Settings, name: str) -> bool:
     numbers, reasons = table.lenient_numbers(name)
     if (reasons == "not a number").sum() > np.isfinite(numbers).sum():
         return True
-    if _QUANTITY.search(column_key(name)):
-        return False
-    return any(re.fullmatch(r"0\d{2,}", cell) for cell in pd.unique(table.labels(name, blank_ok=True)))
+    return not _QUANTITY.search(column_key(name)) and _padded_width(table, name) > 2
 
 
-def code_warning(section: Settings, name: str, numbers: Array) -> str | None:
+def _padded_width(table: Table, name: str) -> int:
+    """The width of the widest whole number that is written with a leading zero, or 0."""
+    cells = pd.Series(pd.unique(table.labels(name, blank_ok=True)), dtype=str)
+    return max(map(len, cells[cells.str.fullmatch(r"0\d+")]), default=0)
+
+
+def code_warning(table: Table, section: Settings, name: str, numbers: Array) -> str | None:
     """For numbers that look like codes, unless the model says outright that they have a slope."""
     distinct, key = np.unique(numbers), column_key(name)
     if len(distinct) < 3 or any(setting in section for setting in ("coefficient", *CURVE)):
@@ -56,7 +60,9 @@ def code_warning(section: Settings, name: str, numbers: Array) -> str | None:
     serial = (distinct % 1 == 0).all() and (distinct % 5 != 0).any()
     long = digits[0] > 3 or digits[0] == digits[-1] == 3
     binned = "bins" in section or "quantiles" in section
-    if not (_CODE.search(key) or (serial and long and not binned)) or _QUANTITY.search(key):
+    if _QUANTITY.search(key):
+        return None
+    if not (_CODE.search(key) or (serial and long and not binned) or _padded_width(table, name)):
         return None
     return (
         f"'{name}' is read as a quantity with one slope, but looks like a code "

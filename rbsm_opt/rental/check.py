@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtr, ndtri
 
 if TYPE_CHECKING:
     from rbsm_opt.rental.data import RentalData
@@ -103,8 +104,6 @@ class _Conditions:
 
     def _incomes(self, ranks: _Array, households: int) -> _Array:
         """Of these households of a group, of whom 1 is the richest."""
-        from scipy.stats import truncnorm
-
         own = {path[1]: value for path, value in self._given.items() if path[0] == "income"}
         distribution, brackets = self._data.incomes.distribution, self._data.incomes.brackets
         if distribution in ("uniform", "normal") and households > 1:
@@ -120,10 +119,10 @@ class _Conditions:
             incomes = (1 - share) * own["low"] + share * own["high"]
         elif distribution == "normal":
             ends = (np.array([own["low"], own["high"]]) - own["mean"]) / own["sd"]
-            incomes = truncnorm.ppf(share, *ends, own["mean"], own["sd"])
+            incomes = own["mean"] + own["sd"] * _truncated_normal(share, *ends)
         else:
             ends = np.log(np.array([own.get("low", 0.0), own.get("high", np.inf)]) / own["median"])
-            incomes = own["median"] * np.exp(own["sigma"] * truncnorm.ppf(share, *ends / own["sigma"]))
+            incomes = own["median"] * np.exp(own["sigma"] * _truncated_normal(share, *ends / own["sigma"]))
         return np.asarray(own["scale"] * incomes)
 
     def balance(self, occupancy: Occupancy) -> tuple[float, _Array]:
@@ -189,6 +188,16 @@ class _Conditions:
                 reached = np.searchsorted(np.cumsum(steps.units[own]), [let[k], let[k] + 1])
                 last[k], following[k] = np.append(steps.cost[own], np.inf)[reached]
         return np.where(let > 0, last, -np.inf), following
+
+
+def _truncated_normal(share: _Array, low: float, high: float) -> _Array:
+    """Its quantiles, each from the nearer tail."""
+    if low > 30 or high < -30:  # the tail's mass underflows
+        from scipy.stats import truncnorm  # slow to import
+
+        return np.asarray(truncnorm.ppf(share, low, high))
+    below, above = ((1 - share) * ndtr(side * low) + share * ndtr(side * high) for side in (1, -1))
+    return np.asarray(np.clip(np.where(below < above, ndtri(below), -ndtri(above)), low, high))
 
 
 def _room(direct: _Array, gaps: _Array) -> _Array:

@@ -60,6 +60,11 @@ class RentalData:
         return self.groups or (TasteGroup("", self.households, {}),)
 
     @property
+    def unsplit(self) -> bool:
+        """Whether some attribute of the listings does not split them, so that each is fitted on its own."""
+        return self.listings is not None and self.listings.unsplit
+
+    @property
     def beyond_estimation(self) -> str | None:
         """Why the market is not of the class that Definition 4.1 searches, if it is not."""
         if self.categories.means is None:

@@ -14,6 +14,8 @@ number.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -26,6 +28,12 @@ from rbsm_opt.rental.parameters import Array, Values
 PROGRAMS = 200  # for each extreme
 _SETTLED = 1e-12  # a relative change in rents that is only rounding
 _MONEY = 1e4  # the largest bid as HiGHS sees it, so that its tolerance is below rounding
+_OPTIONS: dict[str, Any] = {
+    "output_flag": False,
+    "presolve": "off",  # each program starts from the last one's basis
+    "dual_feasibility_tolerance": 1e-9,
+    "simplex_dual_edge_weight_strategy": 1,  # Devex pricing, which takes a fifth of the steps here
+}
 
 
 def solve_by_flow(
@@ -74,11 +82,7 @@ class _Network:
         self.rents, self.programs = self._cheapest, 0
 
         self._highs = highspy.Highs()
-        for option, value in {
-            "output_flag": False,
-            "presolve": "off",
-            "dual_feasibility_tolerance": 1e-9,
-        }.items():
+        for option, value in _OPTIONS.items():
             self._highs.setOptionValue(option, value)
         matrix = self._incidence()
         (rows, columns), nothing = matrix.shape, np.zeros(max(matrix.shape))

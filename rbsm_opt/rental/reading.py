@@ -51,7 +51,8 @@ def read(tables: Mapping[str, Table], settings: Settings) -> RentalData:
     lowest = read_parameter(
         settings, ("lowest_rent",), FREE, guess=rents.min(), size=rents.min() / 4, search=search, minimum=0
     )
-    terms, of_quality, warnings = _terms(settings.section("attributes"), categories, rows)
+    table = rows.table if rows else tables["categories"]
+    terms, of_quality, warnings = _terms(settings.section("attributes"), table, categories, rows)
     consumption, of_consumption = read_consumption(settings.section("utility"), rent)
     incomes, of_incomes = read_incomes(settings.section("income"), tables.get("incomes"), rent)
     households = settings.integer("households", int(categories.counts.sum()), minimum=1, maximum=1e15)
@@ -101,7 +102,7 @@ def _categories(
 
 
 def _terms(
-    attributes: Settings, categories: Categories, rows: listings.Listings | None
+    attributes: Settings, table: Table, categories: Categories, rows: listings.Listings | None
 ) -> tuple[list[QualityTerm], list[Parameter], list[str]]:
     """With their parameters, and the warnings of codes that are read as quantities."""
     terms, parameters, warnings = [], [], []
@@ -112,7 +113,7 @@ def _terms(
             own = read_label_terms(section, name, categories.label_shares(name), categories.counts)
         else:
             own = read_number_term(section, name, column, listed[name] if rows and rows.unsplit else column)
-            warnings.append(code_warning(section, name, listed[name]))
+            warnings.append(code_warning(table, section, name, listed[name]))
         terms += own[0]
         parameters += own[1]
     return terms, parameters, [warning for warning in warnings if warning]

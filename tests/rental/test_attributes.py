@@ -60,6 +60,13 @@ def test_a_curved_market_is_recovered_exactly_from_listings_without_noise():
     assert found.parameters.tolist() == approx([0.3, 0.7, -0.02, 0.5, -0.3, 400], rel=1e-5)
 
 
+def test_widely_scattered_rents_do_not_pull_the_fit_below_their_mean(city):
+    rows = hedonic_city(600)
+    rows["rent"] *= np.random.default_rng(1).lognormal(0, 0.6, 600)
+    fitted = city.replace(listings=rows).fit(starts=1).predict(rows).rents
+    assert fitted.mean() == approx(rows["rent"].mean(), rel=0.005)
+
+
 def test_the_grid_agrees_with_gauss_newton_and_gauss_newton_with_ipopt(city, estimate, tokyo):
     assert city.fit("grid", starts=1).parameters.tolist() == approx(estimate.parameters.tolist(), rel=1e-3)
     assert tokyo.fit("gauss-newton", starts=1).parameters.tolist() == approx([-2.168, 4.013], abs=5e-4)
@@ -133,6 +140,7 @@ def test_codes_with_leading_zeros_are_labels(settings):
         ("place", [2109, 2134, 10001], {}, True),
         ("area", [101, 102, 205], {}, True),
         ("ward", [1, 2, 3], {}, True),
+        ("departement", ["01", "06", "13"], {}, True),
         ("Census Tract", [101.02, 101.03, 204.0], {}, True),
         ("ZipCode", [94110, 94115, 94120], {"quantiles": 2}, True),
         ("ward", [1, 2, 3], {"coefficient": "free"}, False),

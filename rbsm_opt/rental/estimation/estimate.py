@@ -18,6 +18,8 @@ from rbsm_opt.rental.result import RentalResult
 if TYPE_CHECKING:
     from rbsm_opt.rental.market import RentalMarket
 
+_UNSPLIT = "Each listing's own rent is fitted. Eta sees only category means, so cross-validate too."
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate(Result):
@@ -91,6 +93,7 @@ class Estimate(Result):
                 f"{categories['count'].sum():,} listings in {len(categories):,} categories, which explain "
                 f"{self.equilibrium.discrepancy.determination:.1%} of the variation in rents.",
                 *self._data.account(),
+                *([_UNSPLIT] if self._data.unsplit else []),
                 *([str(self._test)] if self._test else []),
             ],
             shown.to_string(max_rows=40, index_names=False, na_rep="-", float_format="{:,.6g}".format),

@@ -42,7 +42,7 @@ _OPTIONS = {
 
 def methods(data: RentalData) -> tuple[str, str]:
     """The default method for this market, and the one that `compare` sets against it."""
-    return "gauss-newton" if data.listings and data.listings.unsplit else "ipopt", "grid"
+    return "gauss-newton" if data.unsplit else "ipopt", "grid"
 
 
 def fit(market: RentalMarket, options: Settings) -> Estimate:

@@ -223,8 +223,13 @@ class ListingsProblem(EstimationProblem):
 
 
 def misfit(fitted: Array, listed: Array) -> Array:
-    """The gap between the square roots of two rents, scaled so that it is in money at the mean rent.
+    """Deviance residuals of Poisson pseudo-maximum likelihood, scaled to be money at the mean rent.
 
-    The rents of dear dwellings scatter more, and in plain squares a few of them would decide the fit.
+        misfit^2 = 2 mean (fitted - listed - listed ln(fitted / listed))
+
+    The rents of dear dwellings scatter more, and in plain squares a few of them would decide the fit. Squares
+    of logarithms would put it below the mean rent.
     """
-    return np.asarray(2 * (np.sqrt(fitted) - np.sqrt(listed)) * np.sqrt(listed.mean()))
+    excess = fitted / listed - 1
+    deviance = 2 * listed.mean() * listed * np.maximum(excess - np.log1p(excess), 0.0)
+    return np.asarray(np.sign(excess) * np.sqrt(deviance))

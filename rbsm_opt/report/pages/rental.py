@@ -1,13 +1,13 @@
-"""The pages of a rental market's equilibrium, and of its estimate."""
+"""The pages of a rental market's equilibrium, estimate, predictions and cross-validation."""
 
 import pandas as pd
 
-from rbsm_opt.rental.estimation.estimate import Estimate
-from rbsm_opt.rental.result import RentalResult
+from rbsm_opt.rental import CrossValidation, Estimate, Prediction, RentalResult
 from rbsm_opt.report import charts
 from rbsm_opt.report.pages import contents
 from rbsm_opt.report.pages.general import worded
 from rbsm_opt.report.parts import Contents, Parts, Plot, Table
+from rbsm_opt.report.style import BLUE
 
 
 def _market(result: RentalResult | Estimate) -> RentalResult:
@@ -42,6 +42,7 @@ def fitted_against_observed(result: RentalResult | Estimate, _: object) -> Parts
     rents = {"equilibrium": found.rents}
     if isinstance(result, Estimate):
         rents["linear benchmark"] = result.regression.rents
+        rents["log-linear benchmark"] = result.log_regression.rents
     figure, (axes,) = charts.canvas(3.8)
     handles = charts.against(axes, categories["mean"], pd.DataFrame(rents, categories.index), "rent")
     if len(rents) > 1:
@@ -60,6 +61,47 @@ def categories(result: RentalResult, _: object) -> Parts:
     yield Table("Categories", worded(table).sort_values("quality", ascending=False), "The best first.", 24)
 
 
+def changes(result: RentalResult, _: object) -> Parts:
+    if (table := result.tables().get("changes")) is None:
+        return
+    table = table.set_index("category")
+    if len(change := table["change"].dropna()):
+        caption = "In the categories that are let both before and after."
+        if len(shown := charts.largest(change)) < len(change):
+            caption = (
+                f"The {len(shown)} largest changes, of {len(change):,} categories that are let both times."
+            )
+        yield Plot("changes", "Change in rent", caption, charts.bars(shown, "Change in rent"))
+    yield Table("Before and after", worded(table), "A category that stands empty has no rent here.", 24)
+
+
+def predictions(result: Prediction, _: object) -> Parts:
+    figure, (axes,) = charts.canvas(2.6)
+    axes.hist(result.rents.dropna(), bins=min(40, max(5, int(result.rents.count() ** 0.5))), color=BLUE)
+    axes.set(xlabel="Predicted rent", ylabel="Listings")
+    charts.numbered(axes.yaxis, whole=True)
+    yield Plot("predictions", "Predicted rents", "Of the listings that have every attribute.", figure)
+    table = result.table
+    caveats = table.loc[table["caveat"] != "", "caveat"].value_counts()
+    if len(caveats):
+        yield Table("Caveats", caveats.to_frame("listings"))
+    yield Table("Listings", result.tables()["predictions"], "In the order given.")
+
+
+def held_out(result: CrossValidation, _: object) -> Parts:
+    errors, table = result.errors, result.predictions.dropna()
+    caption = (
+        "The root mean squared error, the mean absolute error, and that in percent of the rent. "
+        "The gap is positive where the market does better; se is its standard error."
+    )
+    yield Table("Held-out errors", worded(errors), caption)
+    figure, (axes,) = charts.canvas(3.8)
+    models = table[[errors.index[0], errors["rmse_gap"].idxmin()]]
+    charts.legend(figure, charts.against(axes, table["rent"], models, "rent"), models.columns)
+    caption = "A mark for each listing, as predicted without it by the market and by the better regression."
+    yield Plot("held_out", "Predicted against listed", caption, figure)
+
+
 def parameters(estimate: Estimate, _: object) -> Parts:
     caption = "Low to high is the bootstrap's 95% interval." if "low" in estimate.table else ""
     yield Table("Parameters", worded(estimate.table), caption, most=40)
@@ -67,9 +109,19 @@ def parameters(estimate: Estimate, _: object) -> Parts:
 
 @contents.register
 def _(result: RentalResult) -> Contents:
-    return Contents((price_ranges, who_lives_where, fitted_against_observed, categories))
+    return Contents((changes, price_ranges, who_lives_where, fitted_against_observed, categories))
 
 
 @contents.register
 def _(result: Estimate) -> Contents:
     return Contents((parameters, fitted_against_observed, price_ranges, who_lives_where), records_loss=True)
+
+
+@contents.register
+def _(result: Prediction) -> Contents:
+    return Contents((predictions,))
+
+
+@contents.register
+def _(result: CrossValidation) -> Contents:
+    return Contents((held_out,))
