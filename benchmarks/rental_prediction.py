@@ -54,6 +54,8 @@ def main(file):
     chosen = min(errors, key=errors.get)
     print(f"\nScoring '{chosen}':\n{validated(scoring, FORMS[chosen])}", flush=True)
     print(f"\nScoring three attributes that all split:\n{validated(scoring, THREE_ATTRIBUTES)}")
+    whole = RentalMarket(listings=listings, **THREE_ATTRIBUTES).fit()
+    print("\nThe same, fitted to all listings:", *str(whole).splitlines()[:2], sep="\n")
 
 
 if __name__ == "__main__":

@@ -95,7 +95,9 @@ def predict(equilibrium: RentalResult, data: RentalData, source: Source) -> Pred
             "The categories that are let do not differ in quality, so they do not show what quality costs. "
             "Give the market more categories, or attributes that count."
         )
-    table, frame = _read(source)
+    table, frame = _read(
+        source, [name for name in data.categories.attributes if data.categories.has_labels(name)]
+    )
     caveats = _Caveats(table)
     columns = _attributes(table, data, caveats)
     complete = caveats.texts == ""
@@ -133,7 +135,6 @@ def predict(equilibrium: RentalResult, data: RentalData, source: Source) -> Pred
         "further from the categories than the best is from the worst",
         " Such a rent is a guess. Check that the attributes are in the model's units.",
     )
-    frame = frame.drop(columns=[name for name in frame if column_key(name) in _ADDED])
     return Prediction(
         replace(equilibrium.run, seconds=equilibrium.run.seconds + perf_counter() - started),
         equilibrium.residual,
@@ -142,12 +143,17 @@ def predict(equilibrium: RentalResult, data: RentalData, source: Source) -> Pred
     )
 
 
-def _read(source: Source) -> tuple[Table, pd.DataFrame]:
-    """The listings as a table, and as they are to be handed back."""
-    if isinstance(source, pd.DataFrame):  # a table skips blank rows, so none may be blank
-        return Table.of(source.assign(caveat="-"), "listings"), source
-    table = read_file(source) if isinstance(source, str | PathLike) else Table.of(source, "listings")
-    return table, table.frame()
+def _read(source: Source, labels: list[str]) -> tuple[Table, pd.DataFrame]:
+    """The listings as a table, and as they are to be handed back: without the columns of an earlier run."""
+    if isinstance(source, pd.DataFrame):
+        table, frame = None, source
+    else:
+        table = read_file(source) if isinstance(source, str | PathLike) else Table.of(source, "listings")
+        frame = table.frame(labels)
+    frame = frame.drop(columns=[name for name in frame if column_key(name) in _ADDED])
+    if table is None:  # a table skips blank rows, so none may be blank
+        table = Table.of(frame.assign(caveat="-"), "listings")
+    return table, frame
 
 
 def read_file(

@@ -6,6 +6,7 @@ import pytest
 from pytest import approx
 
 import rbsm_opt as rb
+from rbsm_opt.report import figures
 from tests.rental.markets import from_listings, ladder
 
 LINEAR = {"utility": {"form": "linear"}}
@@ -74,7 +75,7 @@ def test_a_category_that_stands_empty_sets_no_rent():
     ("changes", "flats", "message"),
     [
         ({}, {"h": [1]}, "no column 'side'"),
-        ({}, {"h": ["3 m2"], "side": ["north"]}, "no listing has all attributes. The first, on row 0"),
+        ({}, {"h": ["big"], "side": ["north"]}, "no listing has all attributes. The first, on row 0"),
         ({}, {"h": [], "side": []}, "no listing has all attributes"),
         ({"lowest_rent": "free"}, {}, "estimate them with `rbsm fit`"),
         ({"households": 1}, {}, "do not differ in quality"),
@@ -104,6 +105,12 @@ def test_the_command_predicts_from_the_saved_fit_in_the_order_of_the_file(rbsm):
         {"007": 1027.5, "008": 447, "009": np.nan, "010": 672}, rel=0.03, nan_ok=True
     )
     assert table["predicted_rent"].tolist() == approx(estimate.predict("new.csv").rents.tolist(), nan_ok=True)
+
+
+def test_the_reports_draw_predictions_and_changes(tokyo):
+    assert list(figures(tokyo.predict(tokyo.categories))) == ["predictions"]
+    bars = figures(tokyo.what_if(income_factor=1.1).solve())["changes"].axes[0]
+    assert len(bars.texts) == 18
 
 
 def test_an_ambiguous_decimal_mark_is_settled_by_a_flag(rbsm, models):

@@ -20,7 +20,7 @@ def configure(parser: ArgumentParser) -> None:
         "--formulation",
         metavar="NAME",
         help="land: auto (the default), clearing, reduced, entropy, dual, newton or fixed-point; "
-        "assignment: game or lp; rental: auto, lemma or game",
+        "assignment: game or lp; rental: auto, lemma, flow or game",
     )
     parser.add_argument(
         "--prices", choices=("min", "max", "both"), help="which equilibrium prices (assignment and rental)"
