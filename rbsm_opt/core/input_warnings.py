@@ -94,7 +94,7 @@ def keeps_input_warnings(work: Callable[Arguments, Answer]) -> Callable[Argument
 
 
 def _warnings_of(given: object) -> tuple[str, ...]:
-    """Those of a market, or of the market of a problem."""
+    """Those of a market, or of the market behind a problem or a result."""
     state = getattr(given, "__dict__", {})
-    market = state.get("market", state.get("_market", given))
-    return tuple(getattr(market, "__dict__", {}).get("_input_warnings", ()))
+    behind = state.get("market", state.get("baseline"))
+    return tuple(state.get("_input_warnings", ())) if behind is None else _warnings_of(behind)

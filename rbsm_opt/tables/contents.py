@@ -98,12 +98,13 @@ def passed_over(paths: Collection[Path], absent: Collection[str]) -> Iterator[tu
     """Files and subfolders in no usual format, each with the absent table that it seems to be."""
     for path in paths:
         name = column_key(path.name.partition(".")[0])
+        maybe = is_data(path) or path.suffix.lower() in (".json", ".jsonl", ".xml", ".zip", ".sqlite", ".db")
         if is_plain(path) or path.suffix.lower() in _NEVER_DATA:
             continue
         if path.is_dir() and not path.suffix:
             if name in absent and any(is_readable(inner) for inner in path.glob("*")):
                 yield path, name
-        elif name in absent or (is_data(path) and (name := meant_as(name, absent) or "")):
+        elif name in absent or (maybe and (name := meant_as(name, absent) or "")):
             yield path, name
 
 

@@ -11,14 +11,16 @@ import pandas as pd
 
 from rbsm_opt.errors import InputError
 from rbsm_opt.tables import missing
-from rbsm_opt.tables.column import Column
+from rbsm_opt.tables.column import Column, as_text
+from rbsm_opt.tables.doubts import doubt_words
+from rbsm_opt.tables.labels import matched, without_decimals
 from rbsm_opt.tables.matrix import long_form
 from rbsm_opt.tables.names import column_key, quoted
 from rbsm_opt.tables.rows import data_rows
-from rbsm_opt.tables.schema import Key, Labels, Number, TableSchema, Text, ValueTable, explained
+from rbsm_opt.tables.schema import Key, Labels, Name, Number, TableSchema, Text, ValueTable, explained
 from rbsm_opt.tables.settings import REQUIRED
 from rbsm_opt.tables.strays import with_index_as_keys, without_notes
-from rbsm_opt.tables.table import Table, matched
+from rbsm_opt.tables.table import Table
 from rbsm_opt.tables.values import covered, value_table
 from rbsm_opt.words import listing
 
@@ -95,12 +97,15 @@ class DeclaredTable(Table):
         table = with_index_as_keys(table, schema, axes)
         table = data_rows(table, schema, self._defined)
         if schema.wide is not None:
-            table = long_form(table, axes, schema.wide, strict=schema.others is None)
+            fills = isinstance(schema.columns[schema.wide].default, float)
+            table = long_form(table, axes, schema.wide, strict=schema.others is None, doubt_blanks=fills)
         table = without_notes(table, schema, axes)
         changed = {}
         for name, entry in schema.columns.items():
             if name in table:
                 cells = self._without_missing_words(table, name, elsewhere)
+                if isinstance(entry, Name) and cells.matches(r"^\d+\.0$").all():
+                    cells = _as_others_spell(cells, set(elsewhere(name)))
                 changed[name] = _respelt(cells, axes[name]) if isinstance(entry, Key) else cells
         if all(cells is table._cells[name] for name, cells in changed.items()):
             return table
@@ -118,18 +123,24 @@ class DeclaredTable(Table):
             words &= ~texts.isin(self._defined(entry.of))
         elif isinstance(entry, Text):
             known = entry.choices or (list(elsewhere(name)) if entry.refers else texts)
-            table._doubt_words(name, words & texts.isin(known) & (not entry.choices))
+            doubt_words(table, name, words & texts.isin(known) & (not entry.choices))
             words &= ~texts.isin(known)
         for row in map(int, np.flatnonzero(words)[:1]):
             meaning = ""
             if isinstance(entry, Key):
                 meaning = f", which means every {name}"
             elif isinstance(entry, Number | Text) and entry.default is not None:
-                meaning = f", which means {entry.default}"
+                meaning = f", which means {as_text(entry.default)}"
             table._warn(
                 row, f"{name} {quoted(texts[row])} is read as a blank{meaning}. If that is right, clear it."
             )
         return cells.blanked(words)
+
+
+def _as_others_spell(cells: Column, keys: set[str]) -> Column:
+    """The labels 1.0, 2.0 as 1, 2, if that is how the other tables refer to them."""
+    plain = [without_decimals(label) for label in cells.text.to_pylist()]
+    return Column.of_text(plain) if keys.intersection(plain) else cells
 
 
 def _respelt(cells: Column, known: pd.Index) -> Column:

@@ -14,6 +14,7 @@ from rbsm_opt.errors import InputError
 from rbsm_opt.tables import limits
 from rbsm_opt.tables.column import Column, whole
 from rbsm_opt.tables.header import SAMPLE_ROWS, filled, find_header, is_all_numbers, names_a_key
+from rbsm_opt.tables.names import NOTE
 from rbsm_opt.tables.numerals import Notation
 from rbsm_opt.tables.table import Origin, Table
 
@@ -134,6 +135,8 @@ def _irregular(
     cells: list[str] = []
     lines = []
     for line, _, row in _records(body, name, delimiter, first):
+        if len(row) > width and (row[0].startswith("# ") or re.match(NOTE, row[0])):
+            row = [delimiter.join(row)] if filled(row[width:]) else row  # prose has commas
         if len(row) > width and filled(row[width:]):
             raise InputError(
                 f"{name}, line {line}: the row has {len(row)} cells but the header has {width}. "

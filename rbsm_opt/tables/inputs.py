@@ -12,6 +12,7 @@ import pandas as pd
 from rbsm_opt.errors import InputError
 from rbsm_opt.tables.account import account
 from rbsm_opt.tables.declared import DeclaredTable
+from rbsm_opt.tables.doubts import doubt_decimal_mark
 from rbsm_opt.tables.schema import DeclaredSettings, Name, Schema, ValueTable
 from rbsm_opt.tables.settings import Settings
 from rbsm_opt.tables.strays import check_unused
@@ -74,7 +75,7 @@ class Inputs:
         for name, table in self.tables.items():
             check_unused(name, self.tables, self.schema)
             for column in sorted(table._used_as_numbers):
-                table._doubt_decimal_mark(column)
+                doubt_decimal_mark(table, column)
             table._is_reviewed = False  # for columns that are first read later
 
     def __str__(self) -> str:

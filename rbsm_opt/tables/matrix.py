@@ -9,15 +9,19 @@ import pandas as pd
 from rbsm_opt.errors import suggestion
 from rbsm_opt.tables import missing
 from rbsm_opt.tables.column import Column
+from rbsm_opt.tables.labels import matched
 from rbsm_opt.tables.names import column_key, is_note, quoted
-from rbsm_opt.tables.table import Table, matched
+from rbsm_opt.tables.table import Table
 from rbsm_opt.tables.totals import TOTAL
 
 
-def long_form(table: Table, keys: Mapping[str, pd.Index], value: str, *, strict: bool) -> Table:
+def long_form(
+    table: Table, keys: Mapping[str, pd.Index], value: str, *, strict: bool, doubt_blanks: bool = False
+) -> Table:
     """The table with a column `value`, if it is a matrix. A blank cell gives no row.
 
-    Unless `strict`, columns that are named after no label are left out.
+    Unless `strict`, columns that are named after no label are left out. `doubt_blanks` is for a
+    value with a default, which a blank could mean just as well.
     """
     if value in table:
         return table
@@ -47,6 +51,12 @@ def long_form(table: Table, keys: Mapping[str, pd.Index], value: str, *, strict:
         column, row = np.argwhere(words)[0]
         word = rest[used[column]][1].text[row].as_py()
         table._warn(int(row), f"{quoted(word)} is read as a blank cell, here and wherever else it stands.")
+    for column, row in np.argwhere(~filled)[:1] if doubt_blanks else ():
+        table._warn(
+            int(row),
+            f"the blank under {quoted(rest[used[column]][0])} is read as a pair that does not exist, "
+            f"like any other blank. If it exists, enter its {value}, even if that is 0.",
+        )
     labels = Column.of_text([str(label) for label in keys[key][positions[used]]])
     named = [(header, cells.take(rows)) for header, cells in beside]
     named += [(key, labels.take(columns)), (value, stacked.take(columns * len(table) + rows))]

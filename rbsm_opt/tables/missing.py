@@ -36,6 +36,14 @@ def census_codes_in(values: np.ndarray) -> np.ndarray:
     return np.isin(values, _CENSUS) if (low := values < -1e8).any() else low
 
 
+def outliers_in(values: np.ndarray) -> np.ndarray:
+    """Which values are a million times any other, where the others are most of the column."""
+    sizes = np.nan_to_num(np.abs(values))
+    huge = sizes >= max(1e6, sizes.max(initial=0) / 1e3)
+    rest = sizes[~huge].max(initial=0)
+    return np.asarray(huge & (sizes > 1e6 * rest) & (rest > 0) & (2 * huge.sum() < np.count_nonzero(sizes)))
+
+
 def codes_in(values: np.ndarray) -> np.ndarray:
     """Which values look like a code such as -999 or 99999, and lie far from all the others."""
     if not (extreme := (values <= -1) | (values >= 77)).any():
@@ -45,7 +53,7 @@ def codes_in(values: np.ndarray) -> np.ndarray:
     if not len(others):
         return shaped & (values <= -999)
     size, positive = np.abs(others).max(), others.min() >= 0
-    far = np.abs(values) > np.where(np.abs(values) < 999, 10, 3) * size
+    far = np.abs(values) > np.where(values > 0, np.where(values < 999, 10, 3), 3) * size
     small = values > -99  # a tax of 1 is ordinary, and an income of -1 is not
     out_of_sign = positive & (values < 0) & (~small | (np.median(others) >= 20))
     return shaped & ((far & (values != -1)) | out_of_sign)

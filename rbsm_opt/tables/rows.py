@@ -7,19 +7,16 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.tables import missing
-from rbsm_opt.tables.names import column_key, quoted
+from rbsm_opt.tables.labels import matched
+from rbsm_opt.tables.names import COMMENT, NOTE, NOTE_WORDS, column_key, quoted
 from rbsm_opt.tables.schema import Labels, Name, Number, TableSchema, Text
-from rbsm_opt.tables.table import Table, matched
+from rbsm_opt.tables.table import Table
 from rbsm_opt.tables.totals import check_totals
 
-_COMMENT = r"^(#|//|/\*|--|%|\*|!|;|REM\s|<!--)"
-_NOTE_WORDS = (
-    r"(data )?sources?|(foot)?notes?|n\.?b\.?|remarks?|comments?|fuentes?|notas?|fonte|quellen?"
-    r"|anmerkung(en)?|hinweis|remarques?|bron|(last )?updated|出典|出所|資料|注|備考"
+_LIKE_A_NOTE = rf"(?i)^(({NOTE_WORDS})$|[(\[]\w[)\]]\s|\d[/)]\s)|^(\S+\s+){{5}}"
+_LIKE_A_HEADER = (
+    r"(?i)^(geography|geo_?id|id2?|label|(\pL+[ _])?(id|name|code)|nombre|código|description|text|string)$"
 )
-_NOTE = rf"(?i)^([(\[]?({_NOTE_WORDS})\s*\d?\s*[:：)）]|©|※|copyright\b)"
-_LIKE_A_NOTE = rf"(?i)^(({_NOTE_WORDS})$|[(\[]\w[)\]]\s|\d[/)]\s)|^(\S+\s+){{5}}"
-_LIKE_A_HEADER = r"(?i)^(geography|geo_?id|id2?|label|name|code|description|text|string)$"
 
 
 def data_rows(table: Table, schema: TableSchema, labels: Labels) -> Table:
@@ -28,14 +25,14 @@ def data_rows(table: Table, schema: TableSchema, labels: Labels) -> Table:
         return table
     table = _without_repeated_header(table)
     first = table._cells[column_key(table.columns[0])]
-    comment = first.matches(_COMMENT) & ~missing.words_in(first)
-    note = first.matches(_NOTE)
+    comment = first.matches(COMMENT) & ~missing.words_in(first)
+    note = first.matches(NOTE) & (column_key(table.columns[0]) in schema.columns or _alone(table))
     if first.matches(r"^#\d+$").all():  # numbered labels
         comment[:] = False
     if (marked := comment | note).any():
         if (key := schema.keys.get(column_key(table.columns[0]))) is not None:
             marked &= ~pd.Index(table._labels_of(table.columns[0])).isin(labels(key.of))
-        prose = _alone(table) & (note | first.matches(_COMMENT + r"+\s"))
+        prose = _alone(table) & (note | first.matches(COMMENT + r"+\s"))
         dropped = marked & (prose | _impossible(table, schema, labels))
         _report(table, dropped, "is a comment or a note, and is left out")
         _report(table, marked & ~dropped, "is read as data, though it looks like a comment or a note", True)
@@ -97,13 +94,18 @@ def _check_odd_rows(table: Table, name: str, schema: TableSchema) -> None:
     numbered = table._numerals_of(name).legible
     lone_text = ~numbered & (numbered.sum() >= max(2, len(table) - 3))
     first = np.arange(len(table)) == 0
-    like_header = label.among({name}) | (first & (label.matches(_LIKE_A_HEADER) | (lone_text & ~has_number)))
+    titled = np.any(
+        [cells.matches(_LIKE_A_HEADER) | cells.among({h.casefold()}) for h, cells in table._named], 0
+    )
+    like_header = label.among({name}) | (first & ((titled & (titled.sum() == 1)) | lone_text))
     wordy = label.matches(r"\S\s+\S")
-    like_note = label.matches(_LIKE_A_NOTE) & _rare(
-        label.matches(r"^(\S+\s+){3}") | label.matches(_LIKE_A_NOTE)
+    long = label.matches(r"^(\S+\s+){3}")
+    like_note = label.matches(_LIKE_A_NOTE) & _rare(long | label.matches(_LIKE_A_NOTE))
+    like_note |= (
+        long & (label.matches(r"^(\S+\s+){2}").sum() == 1) & (np.arange(len(table)) == len(table) - 1)
     )
     like_note |= wordy & (lone_text | (_after_a_gap(table) & _rare(wordy)))
-    reported = table._cells[column_key(table.columns[0])].matches(f"{_COMMENT}|{_NOTE}")
+    reported = table._cells[column_key(table.columns[0])].matches(f"{COMMENT}|{NOTE}")
     for rows, cause in (
         (words, _MISSING),
         (has_text & ~has_number, "is read as data, but has text where the other rows have numbers"),

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.tables.column import Column
+from rbsm_opt.tables.labels import matched
 from rbsm_opt.tables.names import column_key, is_note, quoted
 from rbsm_opt.tables.schema import Key, Name, Number, Schema, TableSchema
-from rbsm_opt.tables.table import Table, matched, numbers_rows
+from rbsm_opt.tables.table import Table, numbers_rows
 
 _CORNER = re.compile(r"index|x|level_\d|row_labels|rownames?|.*\w_?[/\\]_?\w.*")  # as in "zone \ type"
 
@@ -18,30 +19,25 @@ _CORNER = re.compile(r"index|x|level_\d|row_labels|rownames?|.*\w_?[/\\]_?\w.*")
 def with_index_as_keys(table: Table, schema: TableSchema, keys: Mapping[str, pd.Index]) -> Table:
     """Name the leading columns that pandas and R leave unnamed, if they hold the labels of an absent key."""
     absent = {key: known for key, known in keys.items() if key not in table}
-    named, index = list(table._named), list(table._index)
+    named, index = list(table._named), [(cells, table._index_is_cells) for cells in table._index]
     corner = column_key(named[0][0]) if named else ""
     closed = schema.others is None and corner not in schema.columns and not table._mapped
     if closed and _CORNER.fullmatch(corner) and not any(named[0][0] in known for known in absent.values()):
-        index.append(named.pop(0)[1])
+        index.append((named.pop(0)[1], True))
     if not index or not len(table):
         return table
     headers = np.array([header for header, _ in named], object)
-    left = []
-    for cells in index:
+    own = [name for name, entry in schema.columns.items() if isinstance(entry, Name) and name not in table]
+    for position, (cells, is_cells) in enumerate(index):
+        # The row numbers of DataFrames that were joined repeat.
+        counted = numbers_rows(cells) or (not is_cells and cells.matches(r"^\d+$", numbers=True).all())
         texts = cells.coded[0][cells.coded[0] != ""]
         fits = [key for key, known in absent.items() if len(texts) and (matched(texts, known) >= 0).all()]
         fits = [key for key in fits if key == re.split(r"_?[/\\]", corner)[0]] or fits
-        fits = [key for key in fits if not (matched(headers, absent[key]) >= 0).any()] or fits
-        counted = numbers_rows(cells)
-        own = [
-            name for name, entry in schema.columns.items() if isinstance(entry, Name) and name not in table
-        ]
-        if own and not counted and len(index) == 1:
+        fits = [key for key in fits if schema.wide in table or (matched(headers, absent[key]) < 0).all()]
+        if own and len(index) == 1 and (not counted or (is_cells and "0" not in texts)):
             table._warn(None, f"the first column has no name, and is read as '{own[0]}'. Name it so.")
             named.insert(0, (own[0], cells))
-        elif len(fits) == 1 and not (counted and _stands_without(table, schema, fits[0])):
-            named.insert(0, (fits[0], cells))
-            del absent[fits[0]]
         elif fits and counted and _stands_without(table, schema, fits[0]):
             table._warn(
                 None,
@@ -49,23 +45,28 @@ def with_index_as_keys(table: Table, schema: TableSchema, keys: Mapping[str, pd.
                 f"{fits[0]}. Its numbers are also labels of {fits[0]}s. If that is meant, name the column "
                 f"'{fits[0]}'; if not, remove it.",
             )
-        elif not counted and (table._index_is_cells or cells not in table._index or fits):
-            left.append(cells)
+        elif len(fits) == 1:
+            if numbers_rows(cells) and (schema.wide in table or len(absent) < len(keys)):
+                table._warn(None, f"the first column has no name, and is read as '{fits[0]}'. Name it so.")
+            named.insert(0, (fits[0], cells))
+            del absent[fits[0]]
+        elif not counted and (is_cells or fits or (schema.others is None and len(absent) == len(keys) > 0)):
+            table._place_unnamed(position, cells, leads=False, trails=False)  # which refuses it
+        elif not counted and absent and schema.others is None:
+            table._warn(None, "the index has no name, and is skipped. If it holds keys, name it.")
     derived = table._derive(named)
-    derived._index, derived._index_is_cells = left, True
-    if schema.others is None or table._index_is_cells:
-        derived._refuse_index()
     derived._index = []
     return derived
 
 
 def _stands_without(table: Table, schema: TableSchema, key: str) -> bool:
     """Whether the table makes sense with no such key: it may be left out, and no two rows would clash."""
-    if not schema.columns[key].optional or (schema.wide is not None and schema.wide not in table):
+    if not schema.columns[key].optional:
         return False
     present = [name for name in schema.unique or schema.keys if name in table]
-    codes = pd.DataFrame({name: table._column(name).coded[1] for name in present})
-    return not codes.duplicated().any() if present else len(table) == 1
+    if not present:
+        return len(table) == 1 and (schema.wide is None or schema.wide in table)
+    return not pd.DataFrame({name: table._column(name).coded[1] for name in present}).duplicated().any()
 
 
 def without_notes(table: Table, schema: TableSchema, keys: Mapping[str, pd.Index]) -> Table:
@@ -77,7 +78,7 @@ def without_notes(table: Table, schema: TableSchema, keys: Mapping[str, pd.Index
     for header in table.others(*schema.columns):
         cells, key = table._cells[column_key(header)], column_key(header)
         texts = cells.coded[0][cells.coded[0] != ""] if not cells.is_numeric else np.array([], object)
-        holds_keys = len(texts) and any((matched(texts, known) >= 0).all() for known in absent.values())
+        holds_keys = len(texts) and any((matched(texts, known) >= 0).any() for known in absent.values())
         if key in table._mapped or (
             schema.numeric and table._numerals_of(header).legible.mean() > 0.5
             if len(table)

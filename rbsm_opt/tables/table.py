@@ -17,6 +17,8 @@ from rbsm_opt.core.input_warnings import warn_of
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.tables import missing
 from rbsm_opt.tables.column import Column, as_text, mask, tidy
+from rbsm_opt.tables.doubts import doubt_codes, doubt_decimal_mark, doubt_words
+from rbsm_opt.tables.labels import matched, remedy_for
 from rbsm_opt.tables.names import KEY_COLUMNS, column_key, quoted
 from rbsm_opt.tables.numerals import Flaw, Notation, Numerals, broken_rules
 from rbsm_opt.tables.units import shared_unit
@@ -148,7 +150,7 @@ class Table:
         """The cells as text, with '' for blanks."""
         distinct, codes = self._coded(column, blank_ok)
         if blank_ok and column in self:
-            self._doubt_words(column, missing.words_in(self._column(column), none=False))
+            doubt_words(self, column, missing.words_in(self._column(column), none=False))
         return distinct[codes]
 
     def index(self, column: str) -> pd.Index:
@@ -165,7 +167,7 @@ class Table:
         found = matched(distinct, known)
         for row in np.flatnonzero(((found < 0) & (distinct != ""))[codes])[:1]:
             label = distinct[codes[row]]
-            raise self.error(row, f"no {column} {quoted(label)}. {_remedy(label, known)}")
+            raise self.error(row, f"no {column} {quoted(label)}. {remedy_for(label, known)}")
         for position in np.flatnonzero(np.bincount(found[found >= 0]) > 1)[:1]:
             earlier, twin = np.flatnonzero(found == position)[:2]
             first = distinct[earlier]
@@ -200,7 +202,7 @@ class Table:
             raise self.error(
                 row, f'{cell}, the census code for "no estimate". Enter a number, or remove the row.'
             )
-        self._doubt_codes(column, values)
+        doubt_codes(self, column, values)
         values[blank] = default
         return values
 
@@ -214,7 +216,7 @@ class Table:
             raise self.error(row, self._complaint(column, row, Flaw.AMBIGUOUS))
         reasons, coded = _REASONS[flaws], missing.census_codes_in(values)
         values[coded], reasons[coded] = np.nan, "the census code for no estimate"
-        self._doubt_codes(column, values)
+        doubt_codes(self, column, values)
         return values, reasons
 
     def frame(self, labels: Iterable[str] = ()) -> pd.DataFrame:
@@ -280,47 +282,6 @@ class Table:
             self._warned.add(message)
             warn_of(str(self.error(row, message)))
 
-    def _doubt_words(self, column: str, words: np.ndarray) -> None:
-        for row in np.flatnonzero(words & (not self._missing_is_known))[:1]:
-            self._warn(
-                row, f"{column} {quoted(self._cell(column, row))} is read as a label. {missing.REMEDY}"
-            )
-
-    def _doubt_codes(self, column: str, values: np.ndarray) -> None:
-        for row in np.flatnonzero(missing.codes_in(values) & (not self._missing_is_known))[:1]:
-            cell = f"{column} {self._cell(column, row)}"
-            self._warn(row, f"{cell} is read as a number, but looks like a code. {missing.REMEDY}")
-
-    def _doubt_decimal_mark(self, column: str) -> None:
-        """Warn of 1.234 where neither its own column nor another that is used says which number it is."""
-        numerals = self._numerals_of(column)
-        if self._notation.decimal or numerals.votes or not numerals.ambiguous.any():
-            return
-        witnesses = self._witnesses()
-        if self._used_as_numbers & witnesses.keys():
-            return
-        values, row = self._read(column)[0], int(np.argmax(numerals.ambiguous))
-        doubtful, others = numerals.ambiguous, np.abs(values[~numerals.ambiguous])
-        like_thousands = (
-            doubtful.sum() > 2
-            or column_key(column) in self._counts
-            or (others >= 100).any()
-            or (self._column(column).matches(r"\.\d\d0(\D|$)") & doubtful).any()
-        )
-        if np.isnan(values[row]) or (self._notation.point_is_usual and not like_thousands):
-            return
-        other = next(x for mark in ".," if (x := numerals.under[mark][row]) != values[row])
-        cause = (
-            f", going by the unused column {quoted(self._headers[next(iter(witnesses))])}"
-            if witnesses
-            else ""
-        )
-        self._warn(
-            row,
-            f"{column} {quoted(self._cell(column, row))} is read as {as_text(float(values[row]))}{cause}, "
-            f"but with the other decimal mark it is {as_text(float(other))}. {self._notation.remedy}",
-        )
-
     def _missing(self, column: str) -> InputError:
         found = ", ".join(quoted(header) for header in self.columns[:12]) or "no columns"
         return self._header_error(
@@ -363,7 +324,7 @@ class Table:
         if self._numerals_of(key).legible.any():
             self._used_as_numbers.add(key)
         if not self._is_reviewed:
-            self._doubt_decimal_mark(column)
+            doubt_decimal_mark(self, column)
         return self._read(column)
 
     def _labels_of(self, column: str) -> np.ndarray:
@@ -417,7 +378,8 @@ class Table:
             return f"{cell} is not a number, but a formula that was never calculated. Enter its result."
         return {
             Flaw.BLANK: f"{column} is blank or missing. Enter a number.",
-            Flaw.TEXT: f"{cell} is not a number. Enter a plain number, without units or remarks.",
+            Flaw.TEXT: f"{cell} is not a number. Enter a plain number, without units or remarks."
+            + " If the row is a second header, remove it." * (not row and self._origin.header is not None),
             Flaw.INFINITE: f"{cell} is not finite. Enter a finite number.",
             Flaw.AMBIGUOUS: f"{cell} is ambiguous: it is {point} if the decimal mark is a point and {comma} "
             f"if it is a comma. {self._notation.remedy}",
@@ -471,33 +433,6 @@ def from_frame(frame: pd.DataFrame, origin: Origin, notation: Notation) -> Table
         rows = np.flatnonzero(np.isin(origin.lines, table._lines))
         table._index, table._index_is_cells = [column.take(rows) for column in unnamed], False
     return table
-
-
-def matched(labels: np.ndarray, known: pd.Index) -> np.ndarray:
-    """Each label's position in `known`, or -1. Where only one label can be meant, 1.0 matches 1."""
-    places = {label: i for i, label in enumerate(known.tolist())} if len(labels) else {}
-    found = np.array([places.get(label, -1) for label in labels], np.intp)
-    lost = [i for i in np.flatnonzero(found < 0) if labels[i][-1:].isdigit()]
-    if lost:
-        plain = pd.Index([_without_decimals(str(label)) for label in known])
-        single = {label: i for i, label in enumerate(plain)} if plain.is_unique else {}
-        found[lost] = [single.get(_without_decimals(labels[i]), -1) for i in lost]
-    return found
-
-
-def _without_decimals(label: str) -> str:
-    return re.sub(r"^(-?\d+)[.,]00?$", r"\1", label)
-
-
-def _remedy(label: str, known: pd.Index) -> str:
-    """For a label that is not known."""
-    if label.isdecimal() and (twins := [k for k in known if str(k).lstrip("0") == label.lstrip("0")]):
-        return (
-            f"There is {quoted(twins[0])}, but leading zeros count. A spreadsheet drops them, or shows them "
-            "only as a cell's format: keep such labels as text in every table."
-        )
-    total = " If the row is a total, remove it." * ("total" in label.casefold())
-    return suggestion(label, known) + total
 
 
 @cache

@@ -1,6 +1,5 @@
 """Rows of totals, which read as data would double the city."""
 
-import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -15,10 +14,13 @@ TOTAL = (  # in a label, it marks a total
 )
 SUMMARY = (  # it marks one only if the numbers agree
     r"(?i)(^|[^\pL])(all|overall|everyone|whole|entire|combined|citywide|average|avg|mean|todos|todas|promedio"
-    r"|alle|tous|ensemble|moyenne)($|[^\pL])|全体|平均"
+    r"|alle|tous|ensemble|moyenne|city|region|región|regional|county|metro|state|nation|national|province"
+    r"|ciudad|stadt)($|[^\pL])|全体|平均|全国"
 )
+AVERAGE = r"(?i)(^|[^\pL])(all|overall|average|avg|mean|promedio|moyenne)($|[^\pL])|平均"
 REMEDY = "Remove it, or rename it if it is data."
 ROUNDING = 1e-3
+STALE = 0.01  # how far off a total may be, if its name speaks for it
 
 
 def refuse_total_row(table: Table) -> None:
@@ -29,36 +31,44 @@ def refuse_total_row(table: Table) -> None:
         raise table.error(last, f"{quoted(words[0])} is the sum of the rows above. {REMEDY}")
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def check_totals(table: Table, label: str, *, by_numbers: bool, counts: Sequence[str]) -> None:
     """Warn of each row that its `label` marks as a total and, `by_numbers`, of one under any name.
 
     Where the table has `counts`, only a sum of those gives away a row whose name does not.
     """
     cells = table._column(label)
-    named, summary = cells.matches(TOTAL), cells.matches(SUMMARY)
+    named = cells.matches(TOTAL) | cells.among({"all", f"all {label}s", "all households", "overall"})
     if len(table) < 2 or not (by_numbers or named.any()):
         return
     columns = {name: table._values(name) for name in table.others(label)}
     columns = {name: values for name, values in columns.items() if np.isfinite(values).sum() > 1}
     found: dict[int, str] = {}
     for name, values in columns.items():
-        telling = by_numbers and (not counts or column_key(name) in counts)
-        for row in map(int, np.flatnonzero(_sums(values))):
-            if by_numbers and _is_plain_total(text := table._cell(label, row)):
+        for row in map(int, np.flatnonzero(_sums(values))) if by_numbers else ():
+            if _is_plain_total(text := table._cell(label, row)):
                 raise table.error(row, f"{quoted(text)} is the sum of the other rows. {REMEDY}")
+        clues = {"the sum of the other rows": np.flatnonzero(named & _sums(values, STALE)).tolist()}
+        if by_numbers and (not counts or column_key(name) in counts):
             others = [other for other in columns.values() if other is not values]
-            if named[row] or (telling and (summary[row] or _is_no_accident(row, values, others))):
-                found.setdefault(row, f"its {name} is the sum of the other rows")
-        for row in _subtotals(values) if telling else ():
-            found.setdefault(row, f"its {name} is the sum of the rows next to it")
-        for row in map(int, np.flatnonzero(summary)[:20]) if by_numbers else ():
-            if _is_mean(row, values, None) and re.search(
-                r"(?i)av|mean|all|pro|moy|平", table._cell(label, row)
-            ):
-                found.setdefault(row, f"its {name} is the mean of the other rows")
-    if not named.all():  # as in a table of 'total units' by zone
-        for row in map(int, np.flatnonzero(named)) if by_numbers else ():
-            found.setdefault(row, "its name says so")
+            clues["the sum of the other rows"] += [
+                *np.flatnonzero(cells.matches(SUMMARY) & _sums(values, STALE)).tolist(),
+                *(
+                    row
+                    for row in np.flatnonzero(_sums(values)).tolist()
+                    if _is_no_accident(row, values, others)
+                ),
+            ]
+            clues["the sum of the rows next to it"] = _subtotals(values) + _lone_subtotals(values) * bool(
+                counts
+            )
+        if by_numbers:
+            averages = np.flatnonzero(cells.matches(AVERAGE))[:20].tolist()
+            clues["the mean of the other rows"] = [row for row in averages if _is_mean(row, values, None)]
+        for clue, rows in clues.items():
+            found = {int(row): f"its {name} is {clue}" for row in rows} | found
+    if by_numbers and not named.all():  # unless it is in every label, as in 'total units'
+        found = dict.fromkeys(np.flatnonzero(named).tolist(), "its name says so") | found
     for row in sorted(found)[:1]:
         more = f", as do {len(found) - 1:,} more" * (len(found) > 1)
         table._warn(
@@ -68,20 +78,20 @@ def check_totals(table: Table, label: str, *, by_numbers: bool, counts: Sequence
         )
 
 
-def agree(values: np.ndarray, sums: np.ndarray) -> np.ndarray:
+def agree(values: np.ndarray, sums: np.ndarray, tolerance: float = ROUNDING) -> np.ndarray:
     with np.errstate(over="ignore", invalid="ignore"):
-        return np.asarray(np.abs(values - sums) < ROUNDING * np.abs(values))
+        return np.asarray(np.abs(values - sums) < tolerance * np.abs(values))
 
 
 def _is_plain_total(label: str) -> bool:
     return column_key(label[:20]).rstrip(":") in _WORDS
 
 
-def _sums(values: np.ndarray) -> np.ndarray:
+def _sums(values: np.ndarray, tolerance: float = ROUNDING) -> np.ndarray:
     """Which values are the sum of all the others, of which two or more are not 0."""
     known = np.nan_to_num(values)
     with np.errstate(over="ignore", invalid="ignore"):
-        return agree(values, known.sum() - known) & (np.count_nonzero(known) > 2)
+        return agree(values, known.sum() - known, tolerance) & (np.count_nonzero(known) > 2)
 
 
 def _is_mean(row: int, values: np.ndarray, weights: np.ndarray | None) -> bool:
@@ -109,7 +119,26 @@ def _is_no_accident(row: int, values: np.ndarray, others: Sequence[np.ndarray]) 
         elif not np.nanmin(rest) <= other[row] <= np.nanmax(rest):
             against += 1
     needed = (2 if support else 3) if at_an_end else (3 if support else 5)
+    needed = 2 if _steps(values, row) >= 20 else needed
     return bool(parts >= 8 or (parts >= needed and against <= support / 2))
+
+
+def _steps(values: np.ndarray, row: int) -> float:
+    """A value in steps of the column's roundness. The more there are, the less likely is a sum by chance."""
+    known = np.nan_to_num(values)
+    if (known % 1).any() or known.max() > 1e15:
+        return 0.0
+    return float(values[row] / np.gcd.reduce(known.astype(np.int64)))
+
+
+def _lone_subtotals(values: np.ndarray) -> list[int]:
+    """Rows that are exactly the sum of all above or of all below, in the middle of a column."""
+    known = np.nan_to_num(values)
+    above, parts = np.cumsum(known) - known, np.cumsum(known > 0) - 1
+    sums = ((known == above) & (parts > 1)) | (
+        (known == known.sum() - known - above) & (parts < parts[-1] - 1)
+    )
+    return [row for row in (1 + np.flatnonzero(sums[1:-1])).tolist() if _steps(values, row) >= 100]
 
 
 def _subtotals(values: np.ndarray) -> list[int]:

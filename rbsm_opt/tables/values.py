@@ -34,6 +34,7 @@ def covered(table: Table, keys: Mapping[str, pd.Index]) -> np.ndarray:
     return _spread(_positions(table, keys), np.ones(len(table)), keys) > 0
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def _doubt_totals(
     table: Table, positions: np.ndarray, values: np.ndarray, keys: Mapping[str, pd.Index]
 ) -> None:

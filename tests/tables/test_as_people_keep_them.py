@@ -62,6 +62,7 @@ SILENTLY = {
     "matrix from R's reshape": {"costs": "zone,value.house,value.flat\n" + MATRIX},
     "matrix with numbers across": {"costs": ",3,2,1\nhouse,0.4,0.5,0.7\nflat,0.2,0.3,0.4\n"},
     "matrix with R's names": {"costs": "type;X1;X2;X3;Total\nhouse;0,7;0,5;0,4;1,6\nflat;0,4;0,3;0,2;0,9\n"},
+    "matrix with row numbers": {"costs": ",type,1,2,3\n1,house,0.7,0.5,0.4\n2,flat,0.4,0.3,0.2\n"},
     "matrix of stock": {"options": "zone,house,flat\n1,100,300\n2,250,0\n3,70,0\n"},
     "keys as an unnamed index": {"costs": COSTS.replace("zone", "")},
     "two unnamed levels": {"costs": COSTS.replace("zone,type", ",")},
@@ -72,6 +73,7 @@ SILENTLY = {
     "a zone's name": {"costs": frame("costs").assign(zone_name="Quay").to_csv(index=False)},
     "unused twins": {"zones": "zone,NAME,access,Name\n1,a,0.9,x\n2,b,0.5,y\n3,c,0.2,z\n"},
     "equal twins": {"zones": "zone,access,zone\n1,0.9,1\n2,0.5,2\n3,0.2,3\n"},
+    "1.0 among the zones": {"zones": frame("zones").astype(float).to_csv(index=False)},
     "1.0 for 1": {"regulations": frame("regulations").to_csv(index=False)},
     "R's blanks": {
         "regulations": '"regulation","zone","limit","weight"\n"cap",1,900,NA\n"city",NA,5000,NA\n'
@@ -87,6 +89,8 @@ SILENTLY = {
     "NumPy's header": {"zones": "# " + CLEAN["zones"]},
 }
 WITH_A_WORD = {
+    "the row '# a,b,c,d' is a comment": {"regulations": RULES + "# a, b, c, d\n"},
+    "has no name, and is read as 'zone'": {"zones": CLEAN["zones"].replace("zone", "")},
     "line 4: the row '# from the plan' is a comment": {"regulations": RULES + "# from the plan\n"},
     "line 8: the row '#3' is a comment": {"costs": COSTS + "#3,flat,9\n"},
     "line 6: the row 'Source: census' is a comment or a note": {

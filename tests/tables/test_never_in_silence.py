@@ -15,6 +15,7 @@ import pytest
 import rbsm_opt as rb
 from rbsm_opt.cli import main
 from rbsm_opt.land import synthetic_city
+from rbsm_opt.policy import PolicyProblem
 from rbsm_opt.studies.compare import comparison
 from rbsm_opt.tables import Settings, read_table
 from tests.tables.town import CLEAN, HEAD, frame, heard, load, workbook, write
@@ -37,6 +38,17 @@ def agents(text):
 
 
 WARNINGS = [
+    (agents("agent,count\nlow,1850\nNorte,3650\nmid,1200\nhigh,600"), "line 3: 'Norte' .* like a total"),
+    (agents("agent,count\nlow,1830\nmid,1211\nRenters,3041\nhigh,600"), "line 4: 'Renters' .* next to it"),
+    (agents(AGENTS + "Region,3610,9\n"), "line 5: 'Region' .* like a total"),
+    (zones("zone\n1\nnorth\nAll zones"), "line 4: 'All zones' .* its name says so"),
+    (BARE | {"types": "type\nhouse\nflat\nData from the census"}, "line 4: .* looks like a note"),
+    (BARE | {"types": "type,label\nTipo,Nombre\nhouse,House"}, "line 2: .* looks like a second header"),
+    ({"zones": ZONES.replace("0.2", "-1234567890")}, "line 4: access -1234567890 is far from the rest"),
+    ({"zones": ZONES.replace("0.2", "-9")}, "line 4: access -9 is far from the rest"),
+    ({"agents": "agent,count,income\nlow,1.800,2.5\nmid,1.200,3\nhigh,600,5"}, "read as 1.8, but .* 1800"),
+    ({"options": "zone,house,flat\n1,100,300\n2,250,"}, "line 3: the blank under 'flat' is read as a pair"),
+    ({"subsidies_2030.json": ""}, "subsidies_2030.json: this is not read"),
     ({"subsidies.json": "[]"}, "subsidies.json: this is not read, so there is no table 'subsidies'"),
     ({"subsidies.csv.bak": SUBSIDY}, "subsidies.csv.bak: this is not read"),
     ({"subsidies/part-0.csv": SUBSIDY}, "subsidies: this is not read"),
@@ -108,6 +120,7 @@ ERRORS = [
     ({"costs": "zone,value\n001,1"}, "no zone '001'. There is '1', but leading zeros count"),
     ({"costs": "name,value\nflat,1"}, "unknown column 'name'"),
     ({"costs": "zone,value,active\n1,1,no"}, "unknown column 'active'"),
+    ({"costs": "Unnamed: 0,value\nsea,1"}, "'sea' stands in column 1, which has no name"),
     ({"costs": ",value\nsea,1"}, "'sea' stands in column 1, which has no name"),
     ({"costs": "zone,value\n1,$1\n2,€2"}, r"value '\$1' is not a number"),
     ({"costs": "zone,value\n1,=2*3"}, "a formula that was never calculated"),
@@ -139,6 +152,13 @@ def test_a_doubt_changes_no_reading(tmp_path):
     market, _ = load(tmp_path, files)
     assert market.attribute("access")["flat"].to_dict() == {"NA": -999, "#2": 1, "Total": 7}
     assert market._data.regulations.index.tolist() == [("#a", "NA")]
+
+
+def test_the_index_of_joined_frames_is_no_key(tmp_path):
+    parts = [pd.DataFrame({"type": [kind], "value": [1.0]}, [1]) for kind in ("house", "flat")]
+    market, said = heard(lambda: load(tmp_path)[0].replace(costs=pd.concat(parts)))
+    assert (market._data.costs == 1).all()
+    assert "skipped as row numbers" in said
 
 
 def test_an_empty_list_of_marks_for_missing_ends_the_doubt(tmp_path):
@@ -228,7 +248,7 @@ STUDIES = {
     "comparison": lambda market: comparison(market, ["newton", "fixed-point"]),
     "forecast": lambda market: rb.forecast(market, {"periods": [2020, 2030]}),
     "sweep": lambda market: rb.sweep(market, {"scenario": [{"name": "as it is"}]}),
-    "optimize": lambda market: rb.optimize(market, market.folder / "policies/mixing.toml", starts=1),
+    "policy": lambda market: PolicyProblem(market, market.folder / "policies/mixing.toml").solve(starts=1),
 }
 
 

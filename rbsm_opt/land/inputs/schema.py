@@ -21,6 +21,7 @@ MARKET = ("market", "segment", "market_segment")
 STOCK = (
     *("units", "count", "dwellings", "homes", "housing_units", "dwelling_units", "du", "supply", "inventory"),
     *("existing", "existing_units", "existing_dwellings", "existing_homes", "current_units", "base_units"),
+    *("viviendas", "logements", "wohnungen", "bestand"),
 )
 
 TABLES = {
