@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -53,16 +53,22 @@ class Bids:
         """The price at which a buyer is indifferent between `pair` and `held` at `price` (4.1)."""
         pairs = self.market.pairs
         gain = pairs.value[pair] - pairs.value[held]
+        own, other = (pairs.good[held], pairs.good[pair]) if self.market.labelled else (0, 0)
         with np.errstate(all="ignore"):
-            return self.utility.bid(pairs.buyer[pair], pairs.good[held], price, pairs.good[pair], gain)
+            return self.utility.bid(pairs.buyer[pair], own, price, other, gain)
 
-    def one_bid(self, held: int, price: float, pair: int) -> float:
-        """`bid` for plain numbers."""
-        pairs = self.market.pairs
-        good, value = pairs.good.item, pairs.value.item
-        return self.utility.one_bid(
-            pairs.buyer.item(pair), good(held), price, good(pair), value(pair) - value(held)
+    @cached_property
+    def one_bid(self) -> Callable[[int, float, int], float]:
+        """`bid` for plain numbers. It is the inner loop of bracketing, so everything is looked up once."""
+        pairs, indifference = self.market.pairs, self.utility.one_bid
+        buyer, good = pairs.buyer.data, pairs.good.data
+        value = cast("Sequence[float]", pairs.value.data)
+        return lambda held, price, pair: indifference(
+            buyer[pair], good[held], price, good[pair], value[pair] - value[held]
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"market": self.market, "utility": self.utility}
 
     @cached_property
     def willingness(self) -> Array:

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -102,13 +103,18 @@ class Power(Utility):
         return np.where(usual, bid, np.where(gain == 0, price, self.wealth[buyer] + self.shift[buyer] - left))
 
     def one_bid(self, buyer: int, held: int, price: float, good: int, gain: float) -> float:
-        money, exponent = self.wealth.item(buyer) + self.shift.item(buyer) - price, self.exponent.item(buyer)
+        means, scale, exponent = self._by_buyer[buyer]
+        money = means - price
         try:
-            if money > 0 and (change := -gain / (self.scale.item(buyer) * money**exponent)) > -1:
+            if money > 0 and (change := -gain / (scale * money**exponent)) > -1:
                 return price - money * math.expm1(math.log1p(change) / exponent)
         except (OverflowError, ZeroDivisionError):
             pass
         return super().one_bid(buyer, held, price, good, gain)
+
+    @cached_property
+    def _by_buyer(self) -> list[list[float]]:
+        return np.column_stack([self.wealth + self.shift, self.scale, self.exponent]).tolist()
 
 
 def _power(base: Any, exponent: Any) -> Array:

@@ -16,7 +16,7 @@ from rbsm_opt.assignment.game.forest import Event, Forest
 from rbsm_opt.assignment.game.shortlists import Links, Shortlists
 
 TIE = 1e-14  # events within this share of the root's level are simultaneous
-PARALLEL = 1 + 1e-11  # a bid that rises no faster than this times the price never overtakes it
+PARALLEL = 1e-11  # a bid that rises faster than the price by no more than this share never overtakes it
 EARLY = 0.3  # shortlists that have this share of their margin left are renewed with one that has none
 
 
@@ -33,7 +33,10 @@ class SlopedScan:
         self.rate, self.due = np.zeros(len(base)), np.full(len(base), np.inf)
         self.source = np.zeros(len(base), np.int64)  # the link that `due` belongs to
         self.is_bidder = np.diff(links.starts) > 0
+        self.signs = np.where(self.is_bidder, -1.0, 1.0)
         self._any_partial = bool(self.lists.partial.any())
+        items = slice(forest.ground, None) if dual else slice(0, forest.first_buyer)
+        self._timed = slice(0, None) if self._any_partial else items  # the nodes that can be due
         self._early = np.full(len(base), -np.inf)  # the level from which a shortlist is worth renewing
         self._renewed: set[int] = set()
         self._tree: list[Indices] = []
@@ -82,7 +85,7 @@ class SlopedScan:
         nodes = np.concatenate(self._tree)
         self.base[nodes] += self.rate[nodes] * self.now
         self.rate[nodes] = 0.0
-        self.due.fill(np.inf)
+        self.due[self._timed] = np.inf
 
     def price(self, good: int) -> float:
         return self.base.item(good)
@@ -100,7 +103,7 @@ class SlopedScan:
 
     def _join(self, top: int) -> Indices:
         subtree = self.forest.subtree(top)
-        nodes = np.array(subtree)
+        nodes = np.fromiter(subtree, np.int64, len(subtree))
         rates = self._rates(subtree, nodes)
         if self.now:
             self.base[nodes] += (self.rate[nodes] - rates) * self.now
@@ -122,9 +125,14 @@ class SlopedScan:
 
     def _times(self, bidder: Any, item: Any, worth: Array, weight: Array) -> Array:
         """When each bid reaches the price; infinite if it never does."""
-        closing = -weight * self.rate[bidder] - PARALLEL * (rise := self.rate[item])
-        slack = weight * self.base[bidder] + self.base[item] - worth
-        return np.where(closing > 0, slack / (closing + (PARALLEL - 1) * rise), np.inf)
+        rise = self.rate.take(item)
+        closing = weight * -self.rate[bidder] - rise
+        slack = weight * self.base[bidder]
+        slack += self.base.take(item)
+        slack -= worth
+        slack /= closing
+        slack[closing <= PARALLEL * rise] = np.inf
+        return slack
 
     def _levels(self, bidder: int, prices: Array) -> Array:
         """What each of its links would give a bidder."""
@@ -142,11 +150,12 @@ class SlopedScan:
             self.due[bidders] = (lists.cutoff[bidders] - self.base[bidders]) / self.rate[bidders]
 
     def _offer(self, links: Indices, items: Indices, times: Array) -> None:
-        sooner = times < self.due[items]
-        items, times = items[sooner], times[sooner]
-        np.minimum.at(self.due, items, times)
-        first = times == self.due[items]
-        self.source[items[first]] = links[sooner][first]
+        sooner = (times < self.due.take(items)).ravel().nonzero()[0]
+        if len(sooner):
+            items, times = items.take(sooner), times.take(sooner)
+            np.minimum.at(self.due, items, times)
+            first = times == self.due[items]
+            self.source[items[first]] = links.take(sooner[first])
 
     def _rescan(self, item: int) -> None:
         links, bidders, worth, weight = self.links.column(item)
@@ -156,12 +165,15 @@ class SlopedScan:
 
     def _soonest(self) -> int:
         """The node that is due first. Of several that are due now, a free item, which ends the stage."""
-        node = int(self.due.argmin())
-        if abs(self.due.item(node) - self.now) <= self._tie:
-            tied = np.flatnonzero(self.due <= self.now + self._tie)
-            if len(tied) > 1:
-                free = tied[self.forest.parents[tied] == self.forest.ground]
-                return free.item(0) if len(free) else node
+        due, first = self.due[self._timed], self._timed.start
+        node = first + int(due.argmin())
+        if (
+            abs(self.due.item(node) - self.now) <= self._tie
+            and self.forest.parent[node] != self.forest.ground
+        ):
+            tied = first + (due <= self.now + self._tie).nonzero()[0]
+            if len(tied) > 1 and len(free := tied[self.forest.parents[tied] == self.forest.ground]):
+                return free.item(0)
         return node
 
     def _look_further(self, bidder: int, time: float) -> None:
@@ -193,10 +205,10 @@ class ParallelScan(SlopedScan):
 
     def _rates(self, subtree: list[int], nodes: Indices) -> Array:
         self.due[nodes] = np.inf
-        return np.where(self.is_bidder[nodes], -1.0, 1.0)
+        return self.signs[nodes]
 
     def _times(self, bidder: Any, item: Any, worth: Array, weight: Array) -> Array:
-        return np.where(self.rate[item], np.inf, self.base[bidder] - worth + self.base[item])
+        return np.where(self.rate.take(item), np.inf, self.base[bidder] - worth + self.base.take(item))
 
     def _levels(self, bidder: int, prices: Array) -> Array:
         links, row = self.links, self.links.row(bidder)

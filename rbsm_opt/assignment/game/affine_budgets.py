@@ -86,7 +86,7 @@ class FallingBudgetScan(BudgetScan):
 
     def _rates(self, subtree: list[int], nodes: Indices) -> Array:
         """Unlike without budgets, a buyer who joins the tree may still be due."""
-        return np.where(self.is_bidder[nodes], -1.0, 1.0)
+        return self.signs[nodes]
 
     def _times(self, bidder: Any, item: Any, worth: Array, weight: Array) -> Array:
         slack, reached = self.base[bidder] - worth + self.base[item], self.base[bidder] - self.limit[item]

@@ -2,34 +2,38 @@
 
 Each step tries the end of the stage, and retreats while somebody there would rather have another good.
 An indifference to a good outside the tree has a closed form. One within it is a bracketed root.
+
+That prices the whole tree at every step. In a sparse market, whose trees are large, a run of steps is first
+guessed and the tree is priced only at its end. If nobody is envious there, the guess was right (Theorem 2).
 """
 
 from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from rbsm_opt.assignment.bids import Bids
-from rbsm_opt.assignment.data import Array, Indices
+from rbsm_opt.assignment.data import Array, Indices, Mask
 from rbsm_opt.assignment.game.candidates import candidates_for
 from rbsm_opt.assignment.game.forest import NO_PAIR, Event, Forest
-from rbsm_opt.assignment.game.tree import Positions, RootTree
+from rbsm_opt.assignment.game.lookahead import Lookahead
+from rbsm_opt.assignment.game.tree import Crossing, Positions, RootTree
 
 NOISE = 1e-12  # envy below this share of a price is rounding
 TRIES = 2  # at one event in one step, since rounding may put two events each before the other
 
 
-class Crossing(NamedTuple):
-    """A pair's bid or budget meets its good's price; or, with NO_PAIR, the price reaches its stop."""
+class Suspects(NamedTuple):
+    """What may cross as the tree's prices move."""
 
-    pair: int
-    good: int
-    inside: bool = False
-    at_budget: bool = False
+    outer: Indices  # pairs that lead out of the tree
+    inner: Indices  # pairs within it that are not its edges
+    goods: Indices  # each of which may go as far as its entry in `stops`
+    stops: Array
+    edges: Indices  # the pair whose budget that stop is, if it is one
 
 
 class BracketedScan:
@@ -42,6 +46,8 @@ class BracketedScan:
         self.prices = np.append(goods, self.market.wealth)  # by node
         self.candidates = candidates_for(bids, forest, dual, limits)
         self.has_budgets = bool(len(bids.overspending))
+        self._ahead: list[Crossing] = []  # checked already, and the next one last
+        self._misled = False  # whether the last guess went wrong here
         self._barred = np.zeros(len(self.pairs), bool)
         self._offers = np.full(len(self.market.buyers), NO_PAIR)  # the last to draw each buyer, in the dual
 
@@ -51,10 +57,13 @@ class BracketedScan:
             self.candidates.enter(root - self.first)
 
     def advance(self) -> Event:
-        found = self._next_crossing() if self.forest.children[self.root] else self._first_choice()
-        pair, good, inside, at_budget = found
-        node = self.forest.ground if pair == NO_PAIR else self.pairs.buyer.item(pair) + self.first
-        return Event(*((good, node) if self.dual else (node, good)), pair, inside, at_budget)
+        if not self.forest.children[self.root]:
+            return self._event(self._first_choice())
+        while True:
+            found = self._ahead.pop() if self._ahead else self._next_crossing()
+            if found.pair != NO_PAIR or self.candidates.stops[found.good] <= self.market.reserves[found.good]:
+                return self._event(found)
+            self.candidates.reach_stop()
 
     def moved(self, top: int, case: int) -> None:
         """Nothing to do: the tree is read afresh at each step."""
@@ -70,6 +79,11 @@ class BracketedScan:
             self._offers[self.pairs.buyer[pair]] = pair
         else:
             self._barred[pair] = True
+
+    def _event(self, found: Crossing) -> Event:
+        pair, good, inside, at_budget = found
+        node = self.forest.ground if pair == NO_PAIR else self.pairs.buyer.item(pair) + self.first
+        return Event(*((good, node) if self.dual else (node, good)), pair, inside, at_budget)
 
     def _first_choice(self) -> Crossing:
         """The root's favourite at today's prices, which do not move until it has one."""
@@ -106,15 +120,45 @@ class BracketedScan:
         )
 
     def _next_crossing(self) -> Crossing:
-        tree = RootTree(self.bids, self.forest, self.root)
-        while True:
-            start = self._positions()
-            self.candidates.update(start)
-            found, reached = self._retreat(tree, start)
-            self.prices = reached.prices
-            if found.pair != NO_PAIR or self.candidates.stops[found.good] <= self.market.reserves[found.good]:
-                return found
-            self.candidates.reach_stop()
+        start = self._positions()
+        self.candidates.update(start)
+        if self.candidates.complete and not self._misled and self._look_ahead(start):
+            return self._ahead.pop()
+        self._misled = False
+        found, reached = self._retreat(RootTree(self.bids, self.forest, self.root), start)
+        self.prices = reached.prices
+        return found
+
+    def _look_ahead(self, start: Positions) -> bool:
+        """Move to the furthest of a guessed run of crossings at which none has been missed, if any."""
+        guess = Lookahead(self.candidates, start, self.root, self._within_means)
+        good, bad, prices = 0, len(guess.crossings) + 1, start.prices
+        length = len(guess.crossings)
+        while length > good:
+            guess.take(length - 1)
+            if (reached := self._without_envy(guess.crossings[length - 1])) is None:
+                bad = length
+            else:
+                good, prices = length, reached
+            length = (good + bad) // 2
+        guess.take(0)
+        self._ahead, self.prices = guess.crossings[:good][::-1], prices
+        self._misled = good < len(guess.crossings)
+        return bool(good)
+
+    def _without_envy(self, found: Crossing) -> Array | None:
+        """The prices at a crossing, unless another comes first or some price would have to turn back."""
+        tree, start = RootTree(self.bids, self.forest, self.root), self._positions()
+        again, reached = self._reach(
+            found._replace(at_budget=found.at_budget and not self.dual), tree, start, start
+        )
+        old, new = start.prices[tree.goods], reached.prices[tree.goods]
+        forwards = (old - new if self.dual else new - old) >= -self.bids.tolerance(old, NOISE)
+        if again != found or not forwards.all():
+            return None
+        return (
+            None if any(self._missed(found, self._suspects(tree, start), start, reached)) else reached.prices
+        )
 
     def _positions(self) -> Positions:
         forest, first = self.forest, self.first
@@ -137,47 +181,37 @@ class BracketedScan:
         while True:
             tries[found] += 1
             found, reached = self._reach(found, tree, start, reached)
-            missed = self._missed(found, tree, suspects, start, reached)
+            missed = self._missed(found, suspects, start, reached)
             if (earlier := next((other for other in missed if tries[other] < TRIES), None)) is None:
                 return found, reached
             found = earlier
 
-    def _suspects(self, tree: RootTree, start: Positions) -> tuple[Indices, Indices, Indices]:
-        """The candidates that lead out of the tree, those within it, and its edges that a budget can cut."""
+    def _suspects(self, tree: RootTree, start: Positions) -> Suspects:
         forest, pairs = self.forest, self.candidates.moving_with(tree.goods, start, self.root)
         buyers, goods = self.pairs.buyer[pairs], self.pairs.good[pairs]
-        others = (forest.pairs[goods] != pairs) & (forest.parents[buyers + self.first] != goods)
+        others = (forest.pairs[goods] != pairs) & (forest.pairs[buyers + self.first] != pairs)
         others |= goods == forest.ground
         inside = tree.has[start.node[buyers] if self.dual else goods]
-        edges = pairs[:0]
+        goods, stops, edges = tree.goods, self.candidates.stops[tree.goods], np.full_like(tree.goods, NO_PAIR)
         if self.has_budgets and not self.dual:
-            edges = np.append(forest.pairs[tree.goods], start.pair[tree.has[start.node]])
-            edges = edges[self.limits[self.pairs.buyer[edges]] < np.inf]
-        return pairs[others & ~inside], pairs[others & inside], edges
+            more = np.append(forest.pairs[goods], start.pair[tree.has[start.node]])
+            goods, edges = np.append(goods, self.pairs.good[more]), np.append(edges, more)
+            stops = np.append(stops, self.limits[self.pairs.buyer[more]])
+        return Suspects(pairs[others & ~inside], pairs[others & inside], goods, stops, edges)
 
     def _missed(
-        self,
-        found: Crossing,
-        tree: RootTree,
-        suspects: tuple[Indices, ...],
-        start: Positions,
-        reached: Positions,
+        self, found: Crossing, suspects: Suspects, start: Positions, reached: Positions
     ) -> Iterator[Crossing]:
         """The crossings that lie before `reached`, each kind in the order in which it seems to have come."""
-        outer, inner, edges = suspects
-        stops = np.append(self.candidates.stops[tree.goods], self.limits[self.pairs.buyer[edges]])
-        goods, pairs = (
-            np.append(tree.goods, self.pairs.good[edges]),
-            np.append(np.full_like(tree.goods, NO_PAIR), edges),
-        )
+        outer, inner, goods, stops, pairs = suspects
         old, new = start.prices[goods], reached.prices[goods]
-        passed = np.flatnonzero(new < stops if self.dual else new > np.maximum(stops, old))
-        passed = passed[((stops - old)[passed] / (new - old)[passed]).argsort()]
-        return chain(
-            (Crossing(pairs.item(i), goods.item(i), *[pairs.item(i) != NO_PAIR] * 2) for i in passed),
-            self._envies(found, outer, False, start, reached),
-            self._envies(found, inner, True, start, reached),
-        )
+        passed = (new < stops if self.dual else new > np.maximum(stops, old)).nonzero()[0]
+        if len(passed):
+            for i in passed[((stops - old)[passed] / (new - old)[passed]).argsort()]:
+                at_budget = pairs.item(i) != NO_PAIR
+                yield Crossing(pairs.item(i), goods.item(i), at_budget, at_budget)
+        yield from self._envies(found, outer, False, start, reached)
+        yield from self._envies(found, inner, True, start, reached)
 
     def _reach(
         self, found: Crossing, tree: RootTree, start: Positions, beyond: Positions
@@ -227,7 +261,7 @@ class BracketedScan:
             if paid - worth > self.bids.tolerance(paid, NOISE):
                 yield Crossing(pair, good, inside)
 
-    def _within_means(self, pairs: Indices, prices: Array, clearly: bool = False) -> np.ndarray:
+    def _within_means(self, pairs: Indices, prices: Array, clearly: bool = False) -> Mask:
         """`clearly` leaves out those who have only just come to afford their good."""
         limits = self.limits[self.pairs.buyer[pairs]] * (1 - 3 * NOISE * clearly)
         asked = prices[self.pairs.good[pairs]]

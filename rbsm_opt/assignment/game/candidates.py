@@ -22,6 +22,8 @@ def candidates_for(bids: Bids, forest: Forest, dual: bool, limits: Array) -> All
 class AllPairs:
     """Every pair. Prices move one way, and a good's price may go as far as its entry in `stops`."""
 
+    complete = True
+
     def __init__(self, bids: Bids, forest: Forest, dual: bool, limits: Array) -> None:
         self.bids, self.forest, self.dual, self.limits = bids, forest, dual, limits
         self.market = bids.market
@@ -51,6 +53,8 @@ class AllPairs:
 
 class NearPairs(AllPairs):
     """Only the pairs near indifference. No other can matter until some price reaches its stop."""
+
+    complete = False
 
     def __init__(self, bids: Bids, forest: Forest, dual: bool, limits: Array) -> None:
         super().__init__(bids, forest, dual, limits)
@@ -114,8 +118,9 @@ class NearPairs(AllPairs):
         if self.stops[0] == np.inf:
             return every
         buyers, bids = self.market.pairs.buyer[every], self._bids(every, start, self.stops)
-        priced_out = self.stops[start.node[buyers]] >= self.limits[buyers]
-        bids[priced_out] = np.minimum(self.bids.willingness[every], self.limits[buyers])[priced_out]
+        if len(self.bids.overspending):
+            priced_out = self.stops[start.node[buyers]] >= self.limits[buyers]
+            bids[priced_out] = np.minimum(self.bids.willingness[every], self.limits[buyers])[priced_out]
         return self._reaching(every, bids, start.prices, start)
 
     def _bids(self, every: Indices, start: Positions, prices: Array) -> Array:

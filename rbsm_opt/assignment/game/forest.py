@@ -69,8 +69,10 @@ class Forest:
         self.parent = [self.ground] * len(self.flow)
         self.pair = self.outside.copy()
         self.parents, self.pairs = np.array(self.parent), np.array(self.pair)  # the same, as arrays
-        self.children: list[dict[int, None]] = [{} for _ in self.flow]  # sets that keep their order
-        self.inner: list[dict[int, None]] = [{} for _ in self.flow]  # the children that are not leaves
+        self.children: list[list[int]] = [[] for _ in self.flow]
+        self.inner: list[dict[int, None]] = [
+            {} for _ in self.flow
+        ]  # those that are not leaves, as ordered sets
 
     def subtree(self, top: int) -> list[int]:
         """A node and its successors, each after its parent."""
@@ -134,13 +136,14 @@ class Forest:
     def hang(self, node: int, onto: int, pair: int) -> None:
         old, parent, children, inner = self.parent[node], self.parent, self.children, self.inner
         if old != self.ground:
-            del children[old][node]
+            children[old].remove(node)
             inner[old].pop(node, None)
             if not children[old]:
                 inner[parent[old]].pop(old, None)
         parent[node] = self.parents[node] = onto
         self.pair[node] = self.pairs[node] = pair
         if onto != self.ground:
-            children[onto][node] = inner[parent[onto]][onto] = None
+            children[onto].append(node)
+            inner[parent[onto]][onto] = None
             if children[node]:
                 inner[onto][node] = None

@@ -48,7 +48,7 @@ class Pricing:
             if parent != forest.ground:
                 self._follow(parent, forest.pair[buyer], below, forest.pair[below])
             else:
-                for sibling in forest.children[buyer].keys() - {below}:
+                for sibling in set(forest.children[buyer]) - {below}:
                     self._follow(sibling, forest.pair[sibling], below, forest.pair[below])
         return self._bound(moved, waiting)
 
@@ -78,7 +78,7 @@ class Pricing:
             if node < forest.ground:
                 rows[above, node] += forest.flow[node] * (above != forest.ground)
             elif above == forest.ground and node in waiting:  # they ask for more than there is
-                rows[node, next(iter(forest.children[node]))] += forest.flow[node]
+                rows[node, forest.children[node][0]] += forest.flow[node]
             else:
                 rows[node, above] += forest.flow[node]
         holdings = Holdings.of((node - forest.first_buyer, good, n) for (node, good), n in rows.items())

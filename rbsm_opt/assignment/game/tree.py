@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +10,15 @@ from scipy.optimize import brentq
 from rbsm_opt.assignment.bids import Bids
 from rbsm_opt.assignment.data import Array, Indices
 from rbsm_opt.assignment.game.forest import Forest
+
+
+class Crossing(NamedTuple):
+    """A pair's bid or budget meets its good's price; or, with NO_PAIR, the price reaches its stop."""
+
+    pair: int
+    good: int
+    inside: bool = False
+    at_budget: bool = False
 
 
 class Positions(NamedTuple):
@@ -30,47 +38,41 @@ class RootTree:
 
     def __init__(self, bids: Bids, forest: Forest, root: int) -> None:
         self.bids, self.forest = bids, forest
-        self._links: dict[int, list[tuple[int, int]]] = defaultdict(list)  # neighbours, with their pairs
-        nodes, links, pair, ground = [root], self._links, forest.pair, forest.ground
+        nodes, ground, inner, children = [root], forest.ground, forest.inner, forest.children
         for node in nodes:
-            for child in forest.inner[node] if node < ground else forest.children[node]:
-                nodes.append(child)
-                links[node].append((child, pair[child]))
-                links[child].append((node, pair[child]))
+            nodes += inner[node] if node < ground else children[node]
+        self._nodes = nodes  # each after its parent
         self.goods = np.array([node for node in nodes if node < ground])
-        self.has = np.zeros(len(pair), bool)  # by node, for goods
+        self.has = np.zeros(len(forest.pair), bool)  # by node, for goods
         self.has[self.goods] = True
 
     def spread(self, start: Positions, source: int, price: float, fixed: int | None = None) -> Positions:
         """The positions in which `source` has this price. The buyer of the pair `fixed` measures from it."""
-        pairs, first, links, bid = (
-            self.bids.market.pairs,
-            self.forest.first_buyer,
-            self._links,
-            self.bids.one_bid,
-        )
-        prices, anchors, queue = {source: price}, {}, [source]
-        special, outer = (
-            (pairs.buyer.item(fixed) + first, pairs.good.item(fixed)) if fixed is not None else (0, 0)
-        )
-        for known in queue:
-            for buyer, held in links[known]:
-                if buyer not in anchors:
-                    anchors[buyer] = held, known
-                    paid = prices[known]
-                    if buyer == special and fixed is not None:
-                        held, paid = fixed, start.prices.item(outer)
-                    for good, pair in links[buyer]:
-                        if good != known:
-                            queue.append(good)
-                            prices[good] = bid(held, paid, pair)
+        forest, pairs, bid = self.forest, self.bids.market.pairs, self.bids.one_bid
+        parent, pair, ground = forest.parent, forest.pair, forest.ground
+        prices: dict[int, float] = {source: price}
+        anchors: dict[int, tuple[int, int, float]] = {}  # by buyer: a pair, its good and its price
         if fixed is not None:
-            anchors[special] = fixed, outer
+            outer = pairs.good.item(fixed)
+            anchors[pairs.buyer.item(fixed) + forest.first_buyer] = fixed, outer, start.prices.item(outer)
+        below = source
+        while (buyer := parent[below]) != ground:  # up to the root
+            held, _, paid = anchors.setdefault(buyer, (pair[below], below, prices[below]))
+            if (below := parent[buyer]) == ground:
+                break
+            prices[below] = bid(held, paid, pair[buyer])
+        for node in self._nodes:  # and down to all the rest
+            if node > ground:
+                if node not in anchors:
+                    anchors[node] = pair[node], parent[node], prices[parent[node]]
+            elif node not in prices:
+                held, _, paid = anchors[parent[node]]
+                prices[node] = bid(held, paid, pair[node])
         moved = Positions(start.prices.copy(), start.pair.copy(), start.node.copy())
-        moved.prices[queue] = list(prices.values())
+        moved.prices[np.fromiter(prices, np.int64, len(prices))] = list(prices.values())
         if anchors:
-            buyers = np.fromiter(anchors, np.int64, len(anchors)) - first
-            moved.pair[buyers], moved.node[buyers] = zip(*anchors.values(), strict=True)
+            buyers = np.fromiter(anchors, np.int64, len(anchors)) - forest.first_buyer
+            moved.pair[buyers], moved.node[buyers], _ = zip(*anchors.values(), strict=True)
         return moved
 
     def crossing(self, pair: int, start: Positions, end: Positions, margin: float) -> Positions:
