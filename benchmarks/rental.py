@@ -8,7 +8,7 @@ import sys
 from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from time import perf_counter
+from time import process_time
 
 import numpy as np
 import pandas as pd
@@ -51,9 +51,9 @@ def write_city(folder, listings):
 
 
 def seconds(work, *arguments):
-    started = perf_counter()
+    started = process_time()
     result = work(*arguments)
-    return perf_counter() - started, result
+    return process_time() - started, result
 
 
 def main(listings):

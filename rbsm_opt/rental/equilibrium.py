@@ -17,7 +17,7 @@ _ROUNDING = (
 )
 _BUDGETS = (
     ": a household would give all that it has for a dwelling that it does not get, so they are at best a "
-    "limit. Raise the incomes, or make the coefficients smaller."
+    "limit. Raise the incomes, make the coefficients smaller, or ask for the other extreme alone."
 )
 
 
