@@ -97,7 +97,9 @@ class Bids:
         held = np.flatnonzero(pairs.good != self.market.null)
         held = held[:: len(held) // SAMPLE + 1]
         price = reserves[pairs.good[held]]
-        gaps = np.abs(self.bid(held, price, held + 1) - price)
+        gaps = np.fmin(
+            *(np.abs(self.bid(a, price, b) - price) for a, b in ((held, held + 1), (held + 1, held)))
+        )
         gaps = np.sort(gaps[(gaps > 0) & (gaps < np.inf)])
         return max(gaps[(len(gaps) - 1) // 2] if len(gaps) else 1.0, self.utility.magnitude)
 

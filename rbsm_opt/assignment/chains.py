@@ -46,7 +46,7 @@ def chains_of(bids: Bids, found: ExtremePrices, extreme: Extreme) -> Chains:
     market, good = bids.market, bids.market.pairs.good
     held, other, gaps = ties(bids, found)
     if extreme == "min":
-        at_reserve = found.prices - market.reserves <= bids.tolerance(found.prices, TIES[0])
+        at_reserve = found.prices - market.reserves <= TIES[0] * np.abs(found.prices)
         pinned, tails, heads = at_reserve & ~found.strict, held, other
         gaps[found.strict[good[held]] != found.strict[good[other]]] = np.inf
     else:
@@ -91,9 +91,10 @@ def ties(bids: Bids, found: ExtremePrices) -> tuple[Indices, Indices, Array]:
         places, other = pairs.of_buyers(holdings.buyer[rows])
         held = own[rows[places]]
         paid, asked = found.prices[pairs.good[held]], found.prices[pairs.good[other]]
-        rise = np.abs(bids.bid(held, paid, other) - asked) / bids.tolerance(asked, 1.0)
-        fall = np.abs(bids.bid(other, asked, held) - paid) / bids.tolerance(paid, 1.0)
-        gaps = np.fmin(rise, fall)
+        rise, fall = np.abs(bids.bid(held, paid, other) - asked), np.abs(bids.bid(other, asked, held) - paid)
+        size = np.abs(asked) + np.abs(paid) + 1e-3 * bids.utility.magnitude
+        with np.errstate(all="ignore"):
+            gaps = np.where(rise == 0, 0.0, np.fmin(rise, fall) / size)
         near = (gaps <= TIES[-1]) & (held != other) & (asked <= bids.budgets[pairs.buyer[other]])
         ties.append((held[near], other[near], gaps[near]))
     held, other, gaps = map(np.concatenate, zip(*ties, strict=True))

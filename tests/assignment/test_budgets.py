@@ -193,3 +193,9 @@ def test_samples_are_equilibria_where_budgets_bind(form):
 def test_the_trace_shows_a_budget_as_case_4():
     steps = two_buyers().solve(prices="min", trace=True).trace
     assert steps.query("case == 4")[["buyer", "good"]].to_numpy().tolist() == [["b0", "g0"]]
+
+
+def test_a_buyer_without_wealth_takes_what_is_free():
+    result = market_of([[1 / 3, 2 / 3], [1, 1]], wealth=[0, 5], reserve=[0, -1 / 3]).solve()
+    assert result.prices.to_numpy() == approx(np.array([[0, 0], [0, 0]]))
+    assert held_at(result, "max") == [1, 0]

@@ -1,5 +1,6 @@
 """Numbers on very different scales give the right answer or a refusal, by exact arithmetic."""
 
+from decimal import Decimal, localcontext
 from fractions import Fraction
 from itertools import permutations
 
@@ -10,6 +11,7 @@ from pytest import approx
 from rbsm_opt import ConvergenceError, InputError
 from tests.assignment.markets import market_of
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*far from the rest")
 VALUES = np.array([[10.5, 7.25, 3.0], [9.75, 8.0, 3.5], [2.0, 6.5, 4.25]])
 
 
@@ -85,3 +87,66 @@ def test_verify_is_not_blinded_by_a_huge_outside_value():
     assert not market.verify({"g0": 3, "g1": 2.25, "g2": 0})
     with pytest.raises(InputError, match="too few digits"):
         market.verify({"g0": 1e18, "g1": 1e18, "g2": 1e18})
+
+
+def curved(kind, seed):
+    """A market with wealth effects and some number far out of scale, and its g with the inverse."""
+    rng = np.random.default_rng(seed)
+    m, n = rng.integers(2, 7, 2)
+    values, wealth, outside = rng.random((m, n)), rng.uniform(50, 150, m), np.zeros(m)
+    factor, form = 10.0 ** rng.integers(6, 19), rng.choice(["log", "power"])
+    match kind:
+        case "one is vastly rich":
+            wealth[0] *= factor
+        case "one is vastly poor":
+            wealth[0] /= factor
+        case "all are vastly rich":
+            wealth *= factor
+        case "values are tiny":
+            values /= factor
+        case "everyone must buy":
+            outside -= factor
+    utility = {"form": "log"} if form == "log" else {"form": "power", "exponent": 0.5}
+    functions = (Decimal.ln, Decimal.exp) if form == "log" else (Decimal.sqrt, lambda level: level**2)
+    return market_of(values, utility, wealth=wealth, outside=outside), functions
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "one is vastly rich",
+        "one is vastly poor",
+        "all are vastly rich",
+        "values are tiny",
+        "everyone must buy",
+    ],
+)
+def test_an_answer_with_wealth_effects_is_right_to_sixty_digits(kind):
+    """The chains, priced again with many digits, give the same prices and leave nobody envious."""
+    for seed in range(8):
+        market, (g, inverse) = curved(kind, seed)
+        result, buyers = market.solve(prices="min"), market.tables["buyers"].set_index("buyer").map(Decimal)
+        values = market.tables["values"].set_index(["buyer", "good"])["value"].map(Decimal).to_dict()
+        values |= {(buyer, None): outside for buyer, outside in buyers["outside"].items()}
+        wealth, prices = buyers["wealth"], {None: Decimal(0)}
+        held = result.allocation.set_index("buyer")["good"].to_dict()
+
+        def level(buyer, good, values=values, wealth=wealth, prices=prices, g=g):
+            left = wealth[buyer] - prices[good]
+            return values[buyer, good] + g(left) if left > 0 else Decimal("-inf")
+
+        with localcontext(prec=60):
+            for good, link in result.chains.loc["min"].sort_values("depth").iterrows():
+                if not (buyer := link["set_by"]):
+                    prices[good] = Decimal(0)
+                elif link["against"].startswith("budget"):
+                    prices[good] = wealth[buyer]
+                else:
+                    prices[good] = wealth[buyer] - inverse(
+                        level(buyer, held.get(buyer)) - values[buyer, good]
+                    )
+            for buyer, good in values:
+                assert level(buyer, good) <= level(buyer, held.get(buyer)) + Decimal("1e-35")
+        assert result.prices["min_price"].to_dict() == approx(
+            {k: float(p) for k, p in prices.items() if k}, rel=1e-8, abs=0
+        )

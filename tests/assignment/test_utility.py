@@ -83,3 +83,8 @@ def test_a_function_may_make_money_worth_more_in_one_good_than_in_another():
 def test_a_bad_function_is_an_input_error(function, message):
     with pytest.raises(InputError, match=message):
         market_of([[1]], function, wealth=10).solve()
+
+
+def test_a_buyer_who_loses_one_good_at_their_limit_still_bids_for_another():
+    result = market_of([[207, 3], [54, 47], [209, 128], [67, 169]], LOG, wealth=[146, 110, 125, 97]).solve()
+    assert result.prices["min_price"].tolist() == approx([125, 110])

@@ -82,7 +82,7 @@ class FallingBudgetScan(BudgetScan):
 
     def _is_near(self, seller: Any, buyer: Any) -> Any:
         """Whether the price has not yet fallen clearly below the buyer's wealth."""
-        return self.base[seller] - self.now >= self.wealth[buyer] * (1 - CLEARLY) - self._tie
+        return self.base[seller] - self.now >= 2 * self.wealth[buyer] - self.limit[buyer]
 
     def _rates(self, subtree: list[int], nodes: Indices) -> Array:
         """Unlike without budgets, a buyer who joins the tree may still be due."""

@@ -263,9 +263,9 @@ class BracketedScan:
 
     def _within_means(self, pairs: Indices, prices: Array, clearly: bool = False) -> Mask:
         """`clearly` leaves out those who have only just come to afford their good."""
-        limits = self.limits[self.pairs.buyer[pairs]] * (1 - 3 * NOISE * clearly)
-        asked = prices[self.pairs.good[pairs]]
-        return (asked <= limits if self.dual and not clearly else asked < limits) & ~self._barred[pairs]
+        buyers, asked = self.pairs.buyer[pairs], prices[self.pairs.good[pairs]]
+        limits = self.bids.budgets[buyers] * (1 - NOISE) if clearly else self.limits[buyers]
+        return (asked < limits) & ~self._barred[pairs]
 
     def _excess(self, pairs: Indices | int, at: Positions) -> Array:
         buyers = self.pairs.buyer[pairs]

@@ -81,7 +81,7 @@ class Game:
         self.extreme, self.dual = extreme, extreme == "max"
         self.forest = Forest(self.market)
         self.pricing = Pricing(bids, self.forest)
-        self.limits = bids.budgets * (1 + AT_WEALTH) if self.dual else _just_above(bids)
+        self.limits = _just_above(bids, AT_WEALTH if self.dual else JUST_ABOVE)
         scan = affine_scan if closed_form and has_closed_form(bids) else BracketedScan
         with np.errstate(all="ignore"):
             self.scan: Scan = scan(bids, self.forest, self.dual, self.limits)
@@ -198,12 +198,15 @@ class Game:
         self.queue.append(bidder)
 
 
-def _just_above(bids: Bids) -> Array:
-    """The price that each buyer is taken not to afford. The step is a power of two, so sums stay exact."""
+def _just_above(bids: Bids, share: float) -> Array:
+    """The price that each buyer is taken not to afford. The step is a power of two, so sums stay exact.
+
+    In the dual search it only puts a budget before any other event at the same price.
+    """
     budgets = bids.budgets
     if not len(bids.overspending):
         return budgets
-    return budgets + JUST_ABOVE * 2.0 ** np.ceil(np.log2(np.where(budgets > 0, budgets, bids.scale)))
+    return budgets + share * 2.0 ** np.ceil(np.log2(np.where(budgets > 0, budgets, bids.scale)))
 
 
 def _order(bids: Bids, forest: Forest, dual: bool) -> list[int]:
