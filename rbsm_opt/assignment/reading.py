@@ -23,6 +23,7 @@ FORMS: dict[str, dict[str, float | None]] = {
 }
 MOST = 10**12  # buyers or units in one row, so that every total is exact
 LARGEST = 1e100  # sum of money or value, so that products of them are finite
+FEW_CELLS = 250_000  # buyers times goods, up to which values are read as any other value table
 
 Preferences = Settings | Callable[..., float]
 
@@ -74,34 +75,39 @@ def _pairs(table: Table, keys: Mapping[str, pd.Index], present: Mask, outside: A
 
 
 def _cells(table: Table, keys: Mapping[str, pd.Index]) -> tuple[Indices, Indices, Array]:
-    """The covered cells of a value table, in order. No array of all cells is made unless all are covered."""
+    """The covered cells of a value table, in order. No array of all cells is made where few are covered."""
     height, width = map(len, keys.values())
-    if not table.others(*keys, "value"):
+    if height * width > FEW_CELLS and not table.others(*keys, "value"):
         table.require("value")
         buyer, good = (table.positions(key, known, blank_ok=True) for key, known in keys.items())
         if not ((buyer < 0) & (good < 0)).any():
             table.unique(*keys)
-            value = table.numbers("value")
-            own, rows, columns = (buyer >= 0) & (good >= 0), good < 0, buyer < 0
-            size = int(own.sum() + rows.sum() * width + columns.sum() * height)
+            size = len(table) + int((good < 0).sum()) * (width - 1) + int((buyer < 0).sum()) * (height - 1)
             limits.check_size(table.name, min(size, height * width), limits.CELLS, "pairs that can trade")
-            cells = np.concatenate(
-                [
-                    buyer[own] * width + good[own],
-                    np.add.outer(buyer[rows] * width, np.arange(width)).ravel(),
-                    np.add.outer(good[columns], np.arange(height) * width).ravel(),
-                ]
-            )
-            value = np.concatenate([value[own], value[rows].repeat(width), value[columns].repeat(height)])
-            order = np.argsort(cells, kind="stable")
-            firsts = np.flatnonzero(np.diff(cells[order], prepend=-1))
-            with np.errstate(over="ignore"):
-                totals = np.add.reduceat(value[order], firsts)
-            buyer, good = np.divmod(cells[order[firsts]], width)
-            return buyer, good, totals
+            return _summed(buyer, good, table.numbers("value"), height, width)
     worth = value_table(table, keys)
     buyer, good = np.nonzero(covered(table, keys))
     return buyer, good, worth[buyer, good]
+
+
+def _summed(
+    buyer: Indices, good: Indices, value: Array, height: int, width: int
+) -> tuple[Indices, Indices, Array]:
+    """Rows by cell, where a buyer or a good of -1 stands for all."""
+    own, rows, columns = (buyer >= 0) & (good >= 0), good < 0, buyer < 0
+    cells = np.concatenate(
+        [
+            buyer[own] * width + good[own],
+            np.add.outer(buyer[rows] * width, np.arange(width)).ravel(),
+            np.add.outer(good[columns], np.arange(height) * width).ravel(),
+        ]
+    )
+    value = np.concatenate([value[own], value[rows].repeat(width), value[columns].repeat(height)])
+    order = np.argsort(cells, kind="stable")
+    firsts = np.flatnonzero(np.diff(cells[order], prepend=-1))
+    buyer, good = np.divmod(cells[order[firsts]], width)
+    with np.errstate(over="ignore"):
+        return buyer, good, np.add.reduceat(value[order], firsts)
 
 
 def _takes_labels(function: Callable[..., float]) -> bool:
