@@ -4,6 +4,7 @@ python benchmarks/policy.py [SAN_FRANCISCO_MODEL]
 """
 
 import sys
+from timeit import repeat
 
 from measure import SANTIAGO, auction_pass, peak_megabytes
 
@@ -21,11 +22,13 @@ def report(title: str, market: LandMarket, objective: dict, **takers: str) -> No
         "constraint": [{"name": "budget", "outcome": "outlay", "at_most": budget}],
     }
     best = rb.optimize(market, policy)
+    cold = min(repeat(lambda: market.solve("newton"), number=1, repeat=3))
     run, passes = best.run, best.run.seconds / auction_pass(**SANTIAGO)
     print(
         f"{title}, {best.sense} {best.objective_name}: {len(best.decisions)} decisions, {run.formulation}, "
         f"{best.hits} of {best.starts} starts, {run.iterations} iterations, {run.seconds:.1f} s, "
-        f"{passes:,.0f} passes, {peak_megabytes():,.0f} MB, gain {best.gain:.5g}, "
+        f"{passes:,.0f} passes, {run.seconds / cold:,.0f} cold solves, "
+        f"{peak_megabytes():,.0f} MB, gain {best.gain:.8g}, "
         f"{best.outcomes.loc['outlay', 'optimum'] / budget:.0%} of the budget spent",
         flush=True,
     )

@@ -11,10 +11,13 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from importlib import import_module
 from time import perf_counter
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from rbsm_opt.land import check
 from rbsm_opt.land.check import TOLERANCE, Answer
 from rbsm_opt.land.equilibria import DISTINCT
 from rbsm_opt.land.feasibility.diagnosis import prepare
@@ -36,15 +39,36 @@ from rbsm_opt.land.model import (
     vacancy,
     welfare,
 )
+from rbsm_opt.land.model.arithmetic import product, quietly, x_log_x
 from rbsm_opt.land.model.submarkets import Layout, layout_of
+from rbsm_opt.land.numerics.answer import answer_of
 from rbsm_opt.land.numerics.continuation import converge
-from rbsm_opt.land.numerics.jacobian import active_jacobian
-from rbsm_opt.land.numerics.point import Point
+from rbsm_opt.land.numerics.jacobian import REGULARISER, active_jacobian, jacobian
+from rbsm_opt.land.numerics.point import Point, inequalities
 from rbsm_opt.land.numerics.scaling import Economy, economy_of
-from rbsm_opt.land.numerics.starts import cold_start, random_start
+from rbsm_opt.land.numerics.starts import cold_start, random_start, warm_start
 from rbsm_opt.land.numerics.state import ACCEPTED, State
 from rbsm_opt.land.result import LandResult
-from rbsm_opt.land.solving import conclude, new_formulation
+from rbsm_opt.land.solving import conclude, new_formulation, require_memory, resolve
+
+if TYPE_CHECKING:
+    from rbsm_opt.land.formulations.algebra.statement import new_model
+    from rbsm_opt.land.formulations.clearing import Conditions
+
+IN_PYOMO = {"new_model": "algebra.statement", "Conditions": "clearing"}
+
+
+def __getattr__(name: str) -> Any:
+    """What needs Pyomo is imported on first use, since that is slow to load."""
+    if name not in IN_PYOMO:
+        raise AttributeError(name)
+    return getattr(import_module(f"rbsm_opt.land.formulations.{IN_PYOMO[name]}"), name)
+
+
+def passes_check(data: LandData, state: State) -> bool:
+    """Whether the state is an equilibrium of the market with this input."""
+    stated = State(replace(state.economy, data=data), state.point, state.auction)
+    return not check.failures(check.residuals(data, answer_of(stated)))
 
 
 def data_of(source: LandMarket | LandResult) -> LandData:

@@ -9,10 +9,10 @@ import pandas as pd
 
 from rbsm_opt.errors import ConvergenceError, InfeasibleError
 from rbsm_opt.land import LandResult
-from rbsm_opt.policy.demands import Demand
 from rbsm_opt.policy.proof import prove
 from rbsm_opt.policy.search import Candidate, Search
-from rbsm_opt.policy.starts import Start
+from rbsm_opt.policy.starts import StartingPolicy
+from rbsm_opt.solvers.criteria import ConstraintRow
 from rbsm_opt.words import amount, listing
 
 MOST_ALONE = 4  # constraints that are each tried as the only one to give way
@@ -30,15 +30,15 @@ class Miss(NamedTuple):
     sentence: str
 
 
-def feasible_start(search: Search, baseline: LandResult, starts: list[Start]) -> Candidate | None:
+def feasible_start(search: Search, baseline: LandResult, starts: list[StartingPolicy]) -> Candidate | None:
     """A policy that meets the constraints, or an `InfeasibleError`. None if the search itself fails."""
-    demands = search.demands
-    names = list(dict.fromkeys(row.name for row in demands.rows))
+    criteria = search.criteria
+    names = list(dict.fromkeys(row.name for row in criteria.rows))
     if not names or (closest := _closest(search, baseline, starts, names)) is None:
         return None
-    if not (together := list(_misses(demands.rows, names))):
+    if not (together := list(_misses(criteria.rows, names))):
         return closest
-    pulls = zip(demands.rows, np.abs(closest.prices) / demands.size, strict=True)
+    pulls = zip(criteria.rows, np.abs(closest.prices) / criteria.size, strict=True)
     at_fault = {row.name for row, pull in pulls if pull * row.size > 1e-4 or not row.is_met}
     involved = [name for name in names if name in at_fault]
     heading = f"No policy was found that meets {listing([repr(name) for name in involved])}"
@@ -48,7 +48,7 @@ def feasible_start(search: Search, baseline: LandResult, starts: list[Start]) ->
     for name in involved[:MOST_ALONE]:
         with suppress(ConvergenceError):
             if found := _closest(search, baseline, [closest], [name]):
-                if not (missed := list(_misses(demands.rows, [name]))):
+                if not (missed := list(_misses(criteria.rows, [name]))):
                     return found
                 alone += missed
     if alone:
@@ -56,17 +56,19 @@ def feasible_start(search: Search, baseline: LandResult, starts: list[Start]) ->
     raise _refusal(f"{heading} together. With all giving way:", together, alone=False)
 
 
-def _closest(search: Search, baseline: LandResult, starts: list[Start], names: list[str]) -> Candidate | None:
+def _closest(
+    search: Search, baseline: LandResult, starts: list[StartingPolicy], names: list[str]
+) -> Candidate | None:
     """The proved policy that misses these constraints least. The model takes its values."""
     found = [candidate for start in starts if (candidate := search.run(start, names))]
     if not found:
         return None
     best = max(found, key=lambda candidate: candidate.merit)
-    prove(baseline, best, search.model, search.gauges)
+    prove(baseline, best, search.model, search.outcome_variables)
     return best
 
 
-def _misses(rows: list[Demand], names: list[str]) -> Iterator[Miss]:
+def _misses(rows: list[ConstraintRow], names: list[str]) -> Iterator[Miss]:
     for name in names:
         if missed := [row for row in rows if row.name == name and not row.is_met]:
             worst = max(missed, key=lambda row: row.miss)

@@ -2,17 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from rbsm_opt.land.inputs.data import Array, LandData, Mask
-from rbsm_opt.land.numerics.scaling import Economy
-from rbsm_opt.policy.selection import Grid, Selection, bid_grid, offer_grid
-from rbsm_opt.policy.vectors import picking
+from rbsm_opt.land.interface import (
+    Array,
+    Economy,
+    LandData,
+    Mask,
+    Point,
+    data_of,
+    economy_of,
+    layout_of,
+    product,
+)
+from rbsm_opt.policy.selection import Grid, Selection, bid_grid, offer_grid, picking
 from rbsm_opt.tables import Settings, column_key
 
 if TYPE_CHECKING:
@@ -123,7 +133,7 @@ def with_policy(market: LandMarket, settings: list[tuple[Instrument, Array]]) ->
     if moves := [values @ one.matrix for one, values in settings if one.kind == "limit"]:
         table = tables["regulations"]
         column = next(name for name in table.columns if column_key(name) == "limit")
-        changes["regulations"] = table.assign(**{column: market._data.regulations.limit + sum(moves)})
+        changes["regulations"] = table.assign(**{column: data_of(market).regulations.limit + sum(moves)})
     return market.replace(**changes)
 
 
@@ -136,3 +146,94 @@ def _value_rows(instrument: Instrument, values: Array) -> pd.DataFrame:
         if axis.name not in selection.by and not passing.all():
             rows = rows.merge(axis[passing].to_frame(index=False), how="cross")
     return rows
+
+
+class DecisionSpace:
+    """A scaled decision of 1 adds 1 / mu to bids, 1 / lambda to profits, or an average option to a limit."""
+
+    def __init__(self, economy: Economy, instruments: Sequence[Instrument] = ()) -> None:
+        self.economy, self.instruments, data = economy, instruments, economy.data
+        self.scale = _joined([self._scale(instrument) for instrument in instruments])  # to the user's units
+        self.lower = _joined([instrument.lower for instrument in instruments]) / self.scale
+        self.upper = _joined([instrument.upper for instrument in instruments]) / self.scale
+        self.mildest = np.clip(0.0, self.lower, self.upper)
+        # What one scaled decision adds, in the user's units.
+        self.on_bids = self._effects("subsidy", economy.bids.size)
+        self.on_profits = self._effects("construction_subsidy", economy.costs.size)
+        self.on_limits = self._effects("limit", len(data.regulations.limit))
+
+    def _scale(self, instrument: Instrument) -> Array:
+        data, scaling, matrix = self.economy.data, self.economy.scaling, instrument.matrix
+        if instrument.kind == "limit":
+            return scaling.unit * (matrix @ scaling.heaviest) / matrix.sum(axis=1)
+        return np.full(matrix.shape[0], 1 / (data.mu if instrument.kind == "subsidy" else data.lambda_))
+
+    def _effects(self, kind: str, size: int) -> sparse.csr_array:
+        blocks = [
+            one.matrix if one.kind == kind else sparse.csr_array((len(one.lower), size))
+            for one in self.instruments
+        ]
+        return sparse.csr_array(sparse.vstack([sparse.csr_array((0, size)), *blocks]).T * self.scale)
+
+    @cached_property
+    def on_room(self) -> sparse.csr_array:
+        """[unknown, decision]: the scaled room of the limit that each shadow price belongs to."""
+        scaling, sign = self.economy.scaling, self.economy.data.regulations.sign
+        limits = self.of_prices(self.economy.zone_limits.limits, self.economy.joint_limits.limits, -1)
+        per_limit = picking(limits, len(sign)) * (sign / scaling.heaviest / scaling.unit)
+        return sparse.csr_array(per_limit @ self.on_limits)
+
+    def of_prices(self, zone_limits: Any, joint_limits: Any, others: float) -> Any:
+        """A vector like `Point.vector`, with these values in the places of the shadow prices."""
+        zeros = Point.zeros(self.economy)
+        filled = zeros.like(np.full(len(zeros.vector()), others))
+        return replace(filled, zone_prices=zone_limits, joint_prices=joint_limits).vector()
+
+    def effects(self, decisions: Array) -> tuple[Array, Array, Array]:
+        """What a policy adds to subsidies, construction subsidies and limits, in the user's units."""
+        return (
+            product(self.on_bids, decisions).reshape(self.economy.bids.shape),
+            product(self.on_profits, decisions).reshape(self.economy.costs.shape),
+            product(self.on_limits, decisions),
+        )
+
+    def economy_at(self, decisions: Array) -> Economy:
+        return self.economy.with_policy(*self.effects(decisions))
+
+    def data_at(self, decisions: Array) -> LandData:
+        """The market's input under a policy, in the user's units."""
+        data, on_bids = self.economy.data, np.zeros(self.economy.data.bids.shape)
+        on_bids[..., self.economy.scaling.agents], on_profits, on_limits = self.effects(decisions)
+        return replace(
+            data,
+            subsidies=data.subsidies + on_bids,
+            construction_subsidies=data.construction_subsidies + on_profits,
+            regulations=replace(data.regulations, limit=data.regulations.limit + on_limits),
+        )
+
+    def by_instrument(self, decisions: Array) -> list[tuple[Instrument, Array]]:
+        """Each instrument's values in the user's units."""
+        ends = np.cumsum([len(instrument.lower) for instrument in self.instruments])
+        parts = zip(self.instruments, np.split(decisions * self.scale, ends[:-1]), strict=True)
+        return [(one, values.clip(one.lower, one.upper)) for one, values in parts]
+
+
+def opened(economy: Economy, limits: Sequence[Instrument]) -> Economy:
+    """The same market, laid out with all that higher limits could open or make binding."""
+    if not limits:
+        return economy
+    data, rules, room = economy.data, economy.data.regulations, economy.layout.limits.room
+    lowest, highest = (sum(getattr(one, end) @ one.matrix for one in limits) for end in ("lower", "upper"))
+    farthest = np.where(
+        np.abs(room + rules.sign * highest) >= np.abs(room + rules.sign * lowest), highest, lowest
+    )
+    moved = replace(data, regulations=replace(rules, limit=rules.limit + farthest))
+    wider = economy_of(moved, layout_of(moved))
+    scaling = wider.scaling
+    scaled_room = np.append(room / scaling.heaviest / scaling.unit, 1.0)  # the last is for unused slots
+    zone, joint = (replace(s, room=scaled_room[s.limits]) for s in (wider.zone_limits, wider.joint_limits))
+    return replace(wider, data=data, zone_limits=zone, joint_limits=joint)
+
+
+def _joined(parts: list[Array]) -> Array:
+    return np.concatenate([np.zeros(0), *parts])

@@ -12,18 +12,16 @@ import pandas as pd
 from scipy import sparse
 
 from rbsm_opt.errors import InputError, suggestion
-from rbsm_opt.land.inputs.data import Array, Positions
-from rbsm_opt.land.numerics.scaling import Economy
+from rbsm_opt.land.interface import Array, Economy, product, reader_of, x_log_x
 from rbsm_opt.policy.instruments import instrument_of
 from rbsm_opt.policy.quantities import Quantities
 from rbsm_opt.policy.selection import Grid, Selection, bid_grid, chosen, cluster_grid, offer_grid
-from rbsm_opt.policy.vectors import Vector, numbers, picking, row_of, total, x_log_x
 from rbsm_opt.tables import Settings
 
 if TYPE_CHECKING:
     from rbsm_opt.land import LandMarket
 
-Parts = Callable[[Quantities], tuple[Vector, ...]]
+Parts = Callable[[Quantities], tuple[Array, ...]]
 Definition = tuple[Selection | None, Any, Parts]  # the groups, their typical changes, and the formula
 CELL = ("agent", "zone", "type", "by")
 OPTIONS = {
@@ -50,7 +48,6 @@ class Outcome:
     kind: str
     title: str
     labels: pd.DataFrame  # a row for each group
-    zones: Positions  # the one zone that each group lies in, or -1
     sizes: Array  # about how far each would move if bids moved by 1 / mu
     parts: Parts
     read_again: Callable[[], Outcome]
@@ -61,7 +58,7 @@ class Outcome:
 
     @np.errstate(all="ignore")
     def values(self, quantities: Quantities) -> Array:
-        top, *bottom = map(numbers, self.parts(quantities))
+        top, *bottom = self.parts(quantities)
         return top / bottom[0] if bottom else top
 
 
@@ -81,37 +78,16 @@ class Outcomes:
         named = [key for key in OPTIONS[kind] if key in settings and key not in ("by", "weights")]
         details = "; ".join(", ".join(settings.texts(key)) for key in named)
         labels = pd.DataFrame(index=[0]) if selection is None else selection.labels
-        zones = np.array([-1]) if selection is None else selection.zones
         sizes = np.broadcast_to(np.where(size > 0, size, 1.0), len(labels))
         title = f"{kind} ({details})" if details else kind
-        return Outcome(kind, title, labels, zones, sizes, parts, partial(self.read, settings, *others))
+        return Outcome(kind, title, labels, sizes, parts, partial(self.read, settings, *others))
 
     @property
     def _money(self) -> float:
         return self.baseline.counts.sum() / self.economy.data.mu
 
     def welfare(self, _: Settings) -> Definition:
-        """`land.welfare` with eq. 2 substituted: rents less levels, subsidies and costs, plus variety."""
-        economy, data = self.economy, self.economy.data
-        cheapest = data.costs[economy.layout.buildable].min() if economy.totals.size else 0.0
-        options, offers = row_of(np.ones(economy.stock.size)), row_of(np.ones(economy.costs.size))
-        scale, scope_zone, scope_type = data.economies
-        n_zones, n_types, _ = data.costs.shape
-        in_zone = np.kron(np.ones((n_types, n_types)), np.diag(scope_zone))
-        own = np.kron(np.eye(n_types), np.diag(scale - scope_zone - scope_type))
-        local_savings = sparse.csr_array(sparse.kron(sparse.eye(n_zones), in_zone + own))
-
-        def parts(q: Quantities) -> tuple[Vector]:
-            costs = data.costs.ravel() - cheapest - total(local_savings, q.new)
-            if economy.links_zones:
-                costs = costs - q.type_output * np.tile(scope_type, economy.stock.size)
-            variety = (q.new - x_log_x(q.new)) * (1 / data.lambda_)
-            rents = total(options, q.units * (q.bare_rents - np.euler_gamma / data.mu))
-            demand = rents - total(row_of(q.counts), q.bare_levels) - q.paid_on_bids
-            least_cost = cheapest * q.economy.scaling.unit * q.economy.totals.sum()
-            return (demand + total(offers, variety - q.new * costs) - least_cost,)
-
-        return None, self._money, parts
+        return None, self._money, lambda q: (q.welfare,)
 
     def benefit(self, settings: Settings) -> Definition:
         """Each cluster's count times the fall in its level."""
@@ -119,14 +95,13 @@ class Outcomes:
         given.only(*grid.axes[0], *grid.absent)
         selection = Selection(settings, grid)
         counts = self.baseline.counts * [given.number(agent, 1.0) for agent in grid.axes[0]]
-        weights, before = sparse.csr_array(selection.matrix * counts), numbers(self.baseline.levels)
+        weights, before = sparse.csr_array(selection.matrix * counts), self.baseline.levels
         size = abs(weights).sum(axis=1) / self.economy.data.mu
-        return selection, size, lambda q: (total(weights, before - q.levels),)
+        return selection, size, lambda q: (product(weights, before - q.levels),)
 
     def outlay(self, _: Settings) -> Definition:
         """Subsidies less taxes and fees, beyond those of the baseline."""
-        before = numbers(self.baseline.paid_on_bids + self.baseline.paid_on_construction)
-        return None, self._money, lambda q: (q.paid_on_bids + q.paid_on_construction - before,)
+        return None, self._money, lambda q: (q.paid - self.baseline.paid,)
 
     def segregation(self, settings: Settings) -> Definition:
         """Theil's index over zones: of the chosen clusters from the rest, or else of all from one another."""
@@ -142,13 +117,11 @@ class Outcomes:
         by_group = sparse.csr_array(sparse.kron(sparse.eye(n_zones), np.tile(groups[:, live], n_types)))
         by_zone = sparse.csr_array(sparse.kron(sparse.eye(n_zones), np.ones((1, len(groups)))))
 
-        def parts(q: Quantities) -> tuple[Vector]:
+        def parts(q: Quantities) -> tuple[Array]:
             city = groups[:, live] @ q.counts + stayers.sum(axis=0)
-            shares = (total(by_group, q.located) + stayers.ravel()) * (1 / city.sum())
-            diversity = x_log_x(total(by_zone, shares)) - total(by_zone, x_log_x(shares))
-            return (
-                total(row_of(np.ones(n_zones)), diversity) * (1 / x_log_x(city / city.sum()).sum()) + 1.0,
-            )
+            shares = (product(by_group, q.located) + stayers.ravel()) * (1 / city.sum())
+            diversity = x_log_x(product(by_zone, shares)) - product(by_zone, x_log_x(shares))
+            return (diversity.sum(keepdims=True) * (1 / x_log_x(city / city.sum()).sum()) + 1.0,)
 
         return None, 0.1, parts
 
@@ -161,43 +134,43 @@ class Outcomes:
         selection = Selection(settings, Grid((data.zones, data.types), lived_in))
         sums = [
             (
-                sparse.csr_array(sparse.kron(selection.matrix, row_of(who[live]))),
+                sparse.csr_array(sparse.kron(selection.matrix, who[None, live])),
                 selection.matrix @ (stayers @ who).ravel(),
             )
             for who in (1.0 * chosen(settings, data.agents), np.ones(len(data.agents)))
         ]
-        return selection, 0.25, lambda q: tuple(total(cells, q.located) + staying for cells, staying in sums)
+        return (
+            selection,
+            0.25,
+            lambda q: tuple(product(cells, q.located) + staying for cells, staying in sums),
+        )
 
     def rent(self, settings: Settings) -> Definition:
         """The mean rent of the chosen agents' dwellings."""
-        selection, paid = Selection(settings, bid_grid(self.economy)), self._rent_of_each_bid()
-        cells = selection.matrix
-        size = 1 / self.economy.data.mu
-        return selection, size, lambda q: (total(cells, q.located * paid(q)), total(cells, q.located))
+        selection = Selection(settings, bid_grid(self.economy))
+        cells, size = selection.matrix, 1 / self.economy.data.mu
+        return selection, size, lambda q: (product(cells, q.located * q.rents), product(cells, q.located))
 
     def rent_burden(self, settings: Settings) -> Definition:
         """Rent less subsidies, over income."""
         data, selection = self.economy.data, Selection(settings, bid_grid(self.economy))
-        if data.incomes is None or any(rule is None for _, _, rule in self.baseline.levers.rent_rules):
+        if data.incomes is None or any(group.rule is None for group in self.economy.rent_groups):
             raise settings.error(
                 None,
                 "a rent burden needs a column 'income' in agents, and [rent_level] in the model. Add them.",
             )
-        cells, paid = selection.matrix, self._rent_of_each_bid()
+        cells = selection.matrix
         incomes = sparse.csr_array(
             cells * np.tile(data.incomes[self.economy.scaling.agents], data.stock.size)
         )
         if incomes.nnz < cells.nnz or not (incomes.data > 0).all():
             raise settings.error(None, "a rent burden needs incomes above 0. Leave out clusters without one.")
         size = cells.sum(axis=1) / incomes.sum(axis=1) / data.mu
-        return (
-            selection,
-            size,
-            lambda q: (
-                total(cells, q.located * (paid(q) - q.subsidies)),
-                total(incomes, q.located),
-            ),
-        )
+
+        def parts(q: Quantities) -> tuple[Array, Array]:
+            return product(cells, q.located * (q.rents - q.subsidies)), product(incomes, q.located)
+
+        return selection, size, parts
 
     def total(self, settings: Settings) -> Definition:
         """The sum over located agents of an attribute, or of the product of several."""
@@ -208,21 +181,18 @@ class Outcomes:
             raise settings.error("of", "of is empty. Name an attribute.")
         for name in settings.texts("of"):
             if name in names:
-                places = np.arange(shape[0]).repeat(shape[1] * shape[2]) * len(names) + list(names).index(
-                    name
-                )
-                endogenous.append(picking(places, shape[0] * len(names)))
+                endogenous.append(list(names).index(name))
             else:
                 weights = weights * self._column(settings, name)
         cells = sparse.csr_array(selection.matrix * weights.ravel())
 
-        def weighted(q: Quantities, agents: Vector) -> Vector:
-            for of_zone in endogenous:
-                agents = agents * total(of_zone, q.attributes)
+        def weighted(q: Quantities, agents: Array) -> Array:
+            for m in endogenous:
+                agents = (agents.reshape(shape[0], -1) * q.attributes[:, m : m + 1]).reshape(-1)
             return agents
 
-        size = abs(cells) @ np.abs(numbers(weighted(self.baseline, self.baseline.located)))
-        return selection, size, lambda q: (total(cells, weighted(q, q.located)),)
+        size = abs(cells) @ np.abs(weighted(self.baseline, self.baseline.located))
+        return selection, size, lambda q: (product(cells, weighted(q, q.located)),)
 
     def located(self, settings: Settings) -> Definition:
         return self._count(Selection(settings, bid_grid(self.economy)), lambda q: q.located)
@@ -237,29 +207,21 @@ class Outcomes:
 
     def limit_change(self, settings: Settings) -> Definition:
         """The sum of the changes in the chosen limits."""
-        limits, before = (
-            instrument_of("limit", "", settings, self.economy),
-            self.economy.data.regulations.limit,
-        )
+        limits = instrument_of("limit", "", settings, self.economy)
         size = self.economy.scaling.unit * (limits.matrix @ self.economy.scaling.heaviest)
-        return limits.selection, size, lambda q: (total(limits.matrix, q.limits - before),)
+        return limits.selection, size, lambda q: (product(limits.matrix, q.limits - self.baseline.limits),)
 
-    def _count(self, selection: Selection, quantity: Callable[[Quantities], Vector]) -> Definition:
-        size = selection.matrix @ numbers(quantity(self.baseline)) + 0.01 * self.economy.scaling.unit
-        return selection, size, lambda q: (total(selection.matrix, quantity(q)),)
+    def _count(self, selection: Selection, quantity: Callable[[Quantities], Array]) -> Definition:
+        size = selection.matrix @ quantity(self.baseline) + 0.01 * self.economy.scaling.unit
+        return selection, size, lambda q: (product(selection.matrix, quantity(q)),)
 
     def _stayers(self) -> Array:
         data = self.economy.data
         return np.zeros(data.bids.shape) if data.stayers is None else data.stayers
 
-    def _rent_of_each_bid(self) -> Callable[[Quantities], Vector]:
-        n_options = self.economy.stock.size
-        options = picking(np.arange(n_options).repeat(len(self.economy.counts)), n_options)
-        return lambda q: total(options, q.rents)
-
     def _column(self, settings: Settings, name: str) -> Array:
         """A column of agents, zones, types or options, shaped to multiply [zone, type, agent]."""
-        tables = self.market._reader.tables
+        tables = reader_of(self.market).tables
         places = [key for key in ("agents", "zones", "types", "options") if name in tables.get(key, ())]
         if len(places) > 1:
             raise settings.error(

@@ -13,21 +13,20 @@ from rbsm_opt.core import Market, Run
 from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.formulations.algebra.statement import new_model
-from rbsm_opt.land.solving import LARGEST_FOR_CLEARING, require_memory
+from rbsm_opt.land.interface import data_of, new_model, require_memory, resolve, state_of
 from rbsm_opt.policy import proof, reading
-from rbsm_opt.policy.comparison import Comparison
-from rbsm_opt.policy.demands import Demands, Rules
-from rbsm_opt.policy.gauges import Gauges, Panel
+from rbsm_opt.policy.appraisal import Appraisal
 from rbsm_opt.policy.impossible import feasible_start
 from rbsm_opt.policy.instruments import with_policy
-from rbsm_opt.policy.optimality import best_optimum
 from rbsm_opt.policy.outcomes import Outcome, Outcomes
+from rbsm_opt.policy.quantities import quantities_of
 from rbsm_opt.policy.reading import Objective, Policy
 from rbsm_opt.policy.result import PolicyResult
 from rbsm_opt.policy.search import FORMULATIONS, Candidate, Search, state_market
 from rbsm_opt.policy.selection import label_tuples
-from rbsm_opt.policy.starts import Start, starts_for
+from rbsm_opt.policy.starts import StartingPolicy, starts_for
+from rbsm_opt.policy.variables import OutcomeRows, OutcomeVariables
+from rbsm_opt.solvers.criteria import Criteria, Rules
 from rbsm_opt.solvers.editable import EditableProblem, Quantity
 from rbsm_opt.tables import Settings
 from rbsm_opt.words import counted, names
@@ -66,24 +65,24 @@ class PolicyProblem(EditableProblem):
             )
         started, self._settings = perf_counter(), reading.policy_settings(policy)
         given = Settings.of({"formulation": formulation}, "optimize")
-        self.formulation: str = given.text("formulation", choices=["auto", *FORMULATIONS])
-        if self.formulation == "auto":
-            self.formulation = "clearing" if market._data.bids.size <= LARGEST_FOR_CLEARING else "reduced"
+        self.formulation = resolve(
+            given.text("formulation", choices=["auto", *FORMULATIONS]), data_of(market)
+        )
         try:
             self.baseline = market.solve(proof.FORMULATION)
         except InfeasibleError as error:
             raise InfeasibleError(
                 f"The market has no baseline to improve on.\n{error}", error.details
             ) from None
-        require_memory(self.formulation, self.baseline._state.economy)
-        self._levers = reading.read_levers(self._settings, self.baseline._state.economy)
-        self._outcomes = Outcomes(market, self._levers.economy, proof.quantities_of(self.baseline))
-        super().__init__(new_model(market._data, "planner"))
-        self._gauges = Gauges(self.model, self._outcomes.baseline)
+        require_memory(self.formulation, state_of(self.baseline).economy)
+        self._space = reading.read_decisions(self._settings, state_of(self.baseline).economy)
+        self._outcomes = Outcomes(market, self._space.economy, quantities_of(self.baseline))
+        super().__init__(new_model(data_of(market), "planner"))
+        self._outcome_variables = OutcomeVariables(self.model, self._outcomes.baseline)
         self._add_decisions()
         self._add_quantities()
         self._add_policy()
-        state_market(self.model, self.formulation, self._starts(1, 0)[0], Panel([]))
+        state_market(self.model, self.formulation, self._starts(1, 0)[0], OutcomeRows([]))
         self._seal(but=("objective", "rule"))
         self._build_seconds = perf_counter() - started
 
@@ -108,7 +107,7 @@ class PolicyProblem(EditableProblem):
         """The best local optimum from several starts, proved. The model's quantities take its values."""
         started = perf_counter() - self._build_seconds
         given = Settings.of({"starts": starts, "seed": seed, "max_iterations": max_iterations}, "optimize")
-        usual = 3 if self.baseline._data.bids.size <= proof.MANY_BIDS else 1
+        usual = 3 if data_of(self.baseline).bids.size <= proof.MANY_BIDS else 1
         starts, seed = given.integer("starts", usual, minimum=1), given.integer("seed", minimum=0)
         if not isinstance(solver_options, Mapping | None):
             raise InputError("solver_options must be a dictionary, such as {'tol': 1e-10}.")
@@ -116,19 +115,28 @@ class PolicyProblem(EditableProblem):
         additions = self._additions(model.component("gauge"), model.component("scaled_decision"))
         if model.component("search") is not None:
             raise InputError("The solver needs the name 'search' for itself. Rename your component.")
-        self._gauges.show(before)
-        proof.load(model, 0 * self._levers.scale, [])
-        demands = Demands(*additions)
-        comparison = Comparison(self.baseline, self._outcomes, demands, self._gauges, self._goal())
+        if not additions[0]:
+            raise InputError('There is no objective. Add one, such as maximize = "welfare".')
+        self._outcome_variables.show(before)
+        proof.load(model, 0 * self._space.scale, [])
+        criteria = Criteria(*additions)
+        appraisal = Appraisal(self.baseline, self._outcomes, criteria, self._outcome_variables, self._goal())
         limit = given.integer("max_iterations", None, minimum=0)
         search = Search(
-            model, self.formulation, before, self._gauges, demands, limit, solver_options or {}, log
+            model,
+            self.formulation,
+            before,
+            self._outcome_variables,
+            criteria,
+            limit,
+            solver_options or {},
+            log,
         )
         with self._restating():
             found = self._candidates(search, self._starts(starts, seed))
-            best, optimality, found = best_optimum(self.baseline, search, found, seed)
-        optimum, distance = proof.prove(self.baseline, best, model, self._gauges)
-        for row in demands.rows:
+            best, optimality, found = proof.best_optimum(self.baseline, search, found, seed)
+        optimum, distance = proof.prove(self.baseline, best, model, self._outcome_variables)
+        for row in criteria.rows:
             if not row.is_met:
                 raise ConvergenceError(
                     f"The policy found fails its proof: {row}, and the market gives {row.value:.8g}. "
@@ -145,12 +153,12 @@ class PolicyProblem(EditableProblem):
             *search.size,
             tuple(search.history),
         )
-        return comparison.result(run, optimum, distance, best, optimality, found, starts, warnings)
+        return appraisal.result(run, optimum, distance, best, optimality, found, starts, warnings)
 
-    def _starts(self, count: int, seed: int) -> list[Start]:
-        if found := list(starts_for(self._levers, self.baseline, count, seed)):
+    def _starts(self, count: int, seed: int) -> list[StartingPolicy]:
+        if found := list(starts_for(self._space, self.baseline, count, seed)):
             return found
-        mildest = self._levers.by_instrument(self._levers.mildest)
+        mildest = self._space.by_instrument(self._space.mildest)
         try:
             with_policy(self.baseline.market, mildest).check()
         except InfeasibleError as error:
@@ -161,18 +169,18 @@ class PolicyProblem(EditableProblem):
             "The market has no equilibrium to start from within these bounds. Let them include 0."
         )
 
-    def _candidates(self, search: Search, starts: list[Start]) -> list[Candidate]:
+    def _candidates(self, search: Search, starts: list[StartingPolicy]) -> list[Candidate]:
         """If the first start fails, the constraints may be at fault, so that is settled before the others."""
         first = search.run(starts[0])
         if first is None and search.remaining > 0:
-            search.demands.tangents.require_defined()
+            search.criteria.tangents.require_defined()
             feasible = feasible_start(search, self.baseline, starts)
             first = feasible and search.run(feasible)
         found = [first, *(search.run(start) for start in starts[1:] if search.remaining > 0)]
         if any(found):
             return list(filter(None, found))
         remedy = "Try more starts, narrower bounds or the other formulation."
-        if unmet := list(dict.fromkeys(row.name for row in search.demands.rows if not row.is_met)):
+        if unmet := list(dict.fromkeys(row.name for row in search.criteria.rows if not row.is_met)):
             remedy = f"The search ended without meeting {names(unmet)}. {remedy}"
         raise ConvergenceError(
             f"No optimum found ({self.formulation}, IPOPT, {counted(search.iterations, 'iteration')}): "
@@ -192,13 +200,13 @@ class PolicyProblem(EditableProblem):
         return self._objective if unchanged else None
 
     def _add_decisions(self) -> None:
-        model, levers = self.model, self._levers
+        model, space = self.model, self._space
         model.scaled_decision = pyo.Var(
-            range(len(levers.scale)),
-            bounds=lambda m, n: (levers.lower[n], levers.upper[n]),
-            initialize=dict(enumerate(levers.mildest)),
+            range(len(space.scale)),
+            bounds=lambda m, n: (space.lower[n], space.upper[n]),
+            initialize=dict(enumerate(space.mildest)),
         )
-        keys = [(one.name, *key) for one in levers.instruments for key in label_tuples(one.selection.labels)]
+        keys = [(one.name, *key) for one in space.instruments for key in label_tuples(one.selection.labels)]
         self._decisions = {key: n for n, key in enumerate(keys)}
         model.decision = Quantity(
             pyo.Set(initialize=keys, dimen=None), doc="by instrument, then the labels of its `by`"
@@ -207,7 +215,7 @@ class PolicyProblem(EditableProblem):
 
     def _decision(self, *key: str) -> Any:
         n = self._decisions[key]
-        return float(self._levers.scale[n]) * self.model.scaled_decision[n]
+        return float(self._space.scale[n]) * self.model.scaled_decision[n]
 
     def _add_quantities(self) -> None:
         model = self.model
@@ -215,7 +223,7 @@ class PolicyProblem(EditableProblem):
         model.benefit = Quantity(model.agents, doc="gain over the baseline")
         self._groups: dict[str, tuple[Outcome, dict[tuple[str, ...], int]]] = {}
         for name in QUANTITIES:
-            if name != "new_units" or self._levers.economy.layout.buildable.any():
+            if name != "new_units" or self._space.economy.layout.buildable.any():
                 model.component(name).define(partial(self._member, name))
         model.welfare = pyo.Expression(expr=self.outcome("welfare"))
         model.outlay = pyo.Expression(expr=self.outcome("outlay"))
@@ -231,7 +239,7 @@ class PolicyProblem(EditableProblem):
         return self._expression(outcome, positions[key]) if key in positions else 0.0
 
     def _expression(self, outcome: Outcome, group: int = 0) -> Any:
-        return self._seal_variables(self._gauges.expression(outcome, group))
+        return self._seal_variables(self._outcome_variables.expression(outcome, group))
 
     def _add_policy(self) -> None:
         model = self.model

@@ -1,32 +1,46 @@
-"""A candidate counts only once the market, given the policy as tables, comes to the same equilibrium."""
+"""The proof of a candidate.
 
+The market, given the policy as tables, must come to the same equilibrium, and checked equilibria around it
+must bear out that it is a local optimum.
+"""
+
+from dataclasses import replace
+from itertools import compress
 from typing import Any
+
+import numpy as np
+from pyomo.common.collections import ComponentMap, ComponentSet
+from scipy.linalg import block_diag
 
 from rbsm_opt.errors import ConvergenceError, InfeasibleError
 from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.land.equilibria import DISTINCT
-from rbsm_opt.land.inputs.data import Array
-from rbsm_opt.land.numerics.answer import answer_of
-from rbsm_opt.policy.gauges import Gauges
+from rbsm_opt.land.interface import DISTINCT, Array, Newton, State, answer_of, passes_check, state_of
 from rbsm_opt.policy.instruments import with_policy
-from rbsm_opt.policy.levers import Levers
-from rbsm_opt.policy.quantities import Quantities
-from rbsm_opt.policy.search import Candidate
+from rbsm_opt.policy.quantities import quantities_of
+from rbsm_opt.policy.response import Derivatives, Response, kinks_of
+from rbsm_opt.policy.result import Optimality
+from rbsm_opt.policy.search import THRIFT, Candidate, Search, tie_break
+from rbsm_opt.policy.selection import picking
+from rbsm_opt.policy.starts import StartingPolicy
+from rbsm_opt.policy.variables import OutcomeVariables
+from rbsm_opt.solvers.criteria import bounds_of
+from rbsm_opt.solvers.editable import Tangents, value_of
+from rbsm_opt.solvers.examination import Evaluation, Examination, NotOptimalError
 from rbsm_opt.words import amount, counted
 
 FORMULATION = "newton"
 AGREEMENT = 1e-6  # the greatest distance between the planner's equilibrium and the market's
 MANY_BIDS = 50_000
 PATIENCE = 300  # Newton's iterations from one start
+RESTARTS = 4
+NEAR = 1e-2  # a limit is near its kink if its scaled shadow price and its slack are both below this
 
 
-def quantities_of(result: LandResult) -> Quantities:
-    return Quantities.at(Levers(result._state.economy), result._state)
-
-
-def prove(baseline: LandResult, candidate: Candidate, model: Any, gauges: Gauges) -> tuple[LandResult, float]:
+def prove(
+    baseline: LandResult, candidate: Candidate, model: Any, outcome_variables: OutcomeVariables
+) -> tuple[LandResult, float]:
     """The checked equilibrium and its distance from the planner's. The model takes its values."""
-    market = with_policy(baseline.market, candidate.levers.by_instrument(candidate.decisions))
+    market = with_policy(baseline.market, candidate.space.by_instrument(candidate.decisions))
     planned = LandResult(market, baseline.run, {}, candidate.state, answer_of(candidate.state))
     try:
         result = _solved(market, planned)
@@ -41,7 +55,7 @@ def prove(baseline: LandResult, candidate: Candidate, model: Any, gauges: Gauges
             residuals={"agreement": distance},
         )
     load(model, candidate.decisions, candidate.values)
-    gauges.show(quantities_of(result))
+    outcome_variables.show(quantities_of(result))
     return result, distance
 
 
@@ -69,7 +83,7 @@ def doubts(baseline: LandResult, optimum: LandResult, seed: int) -> list[str]:
 
 def _rival_equilibria(result: LandResult, seed: int) -> list[str]:
     """A warning if the policy admits other equilibria. Without feedback it cannot."""
-    economy = result._state.economy
+    economy = state_of(result).economy
     if not (economy.tastes.any() or economy.adjusts_costs):
         return []
     try:
@@ -87,3 +101,133 @@ def _rival_equilibria(result: LandResult, seed: int) -> list[str]:
         f"{amount(abs(worst))} {'lower' if worst < 0 else 'higher'} in the worst, and nothing "
         "makes the market choose the planner's. To reach that one, solve with these results as the start."
     ]
+
+
+def best_optimum(
+    baseline: LandResult, search: Search, found: list[Candidate], seed: int
+) -> tuple[Candidate, Optimality, list[Candidate]]:
+    """The best candidate that is shown to be a local optimum, what was shown, and the candidates left.
+
+    One that fails is replaced by what the search finds from a better policy nearby, or else dropped.
+    """
+    found, restarts, reasons = list(found), RESTARTS, []
+    first = max(found, key=lambda candidate: candidate.merit)
+    while found:
+        found.sort(key=lambda candidate: -candidate.merit)
+        best = found.pop(0)
+        try:
+            problem = LocalProblem(search, best)
+            prices, optimality = problem.examine(seed)
+        except (ConvergenceError, np.linalg.LinAlgError) as error:
+            reasons.append(
+                str(error) if isinstance(error, ConvergenceError) else "its equilibrium is singular"
+            )
+            if isinstance(error, NotOptimalError) and error.restart and restarts and search.remaining > 0:
+                restarts -= 1
+                found += filter(None, [search.run(problem.start_at(error.restart))])
+        else:
+            best = replace(best, prices=prices)
+            return best, optimality, [best, *found]
+    prove(
+        baseline, first, search.model, search.outcome_variables
+    )  # a fault in the equilibrium itself comes first
+    raise ConvergenceError(
+        f"The policy found fails its proof as a local optimum: {reasons[0]}. Try more starts, narrower "
+        "bounds or the other formulation, and keep your own objective and constraints smooth.",
+        iterations=search.iterations,
+    )
+
+
+class LocalProblem:
+    """The objective and constraints around a candidate, as an `Examinable` with the market solved out.
+
+    The choices are the scaled decisions, and the user's own variables in their typical units. Every method
+    leaves its own values in the model's variables.
+    """
+
+    def __init__(self, search: Search, candidate: Candidate) -> None:
+        space, criteria, decisions = candidate.space, search.criteria, candidate.decisions
+        self.space, self.criteria, self.solves, self.unit = space, criteria, 0, 1 / search.n_options
+        outcomes, decided = search.outcome_variables.among(criteria.variables), search.model.scaled_decision
+        known = ComponentSet([*decided.values(), *outcomes.variables])
+        own = ComponentMap((v, value) for v, value in candidate.values if v not in known and not v.fixed)
+        self._variables = [*decided.values(), *own, *outcomes.variables]
+        self._units = np.array([criteria.units.get(variable, 1.0) for variable in self._variables])
+        units, self.names = self._units[: len(decided) + len(own)], [row.name for row in criteria.rows]
+        self.bounds = bounds_of(self._variables[: len(units)]) / units[:, None]
+        self.row_bounds = np.reshape([(r.lower / r.size, r.upper / r.size) for r in criteria.rows], (-1, 2))
+        weights, signs = tie_break(space, search.baseline)
+        self.pulls = 2 * weights * np.abs(decisions + signs)
+
+        self._functions = [search.merit(space) * self.unit, *(row.body / row.size for row in criteria.rows)]
+        self._tangents = Tangents(["objective", *self.names], self._functions)
+        columns = ComponentMap((v, n) for n, v in enumerate(self._variables))
+        self._to_columns = picking(np.array([columns[v] for v in self._tangents.variables]), len(columns))
+
+        self._start = candidate.state.point
+        if (state := self._checked(decisions)) is None:
+            raise ConvergenceError("the market has no equilibrium there that passes its check")
+        self._start, kinks = state.point, kinks_of(space, state, decisions, NEAR)
+        self._response = Response(space, outcomes.readings, kinks)
+        self._derivatives = Derivatives(self._response, state, decisions)
+        self.centre = self._evaluation(state, np.append(decisions, list(own.values())) / units)
+        self._of_market = np.r_[: len(decisions), len(self.bounds) : len(self.centre.point)]  # coordinates
+
+        # The market is smooth over a move of 1, or of a limit's room if that is less.
+        room = space.of_prices(state.economy.zone_limits.room, state.economy.joint_limits.room, 1.0)
+        self.reach, moved = np.ones(len(self.centre.point)), space.on_room.tocoo()
+        with np.errstate(all="ignore"):
+            np.fmin.at(self.reach, moved.col, np.abs(room[moved.row] / moved.data))
+
+    def examine(self, seed: int) -> tuple[Array, Optimality]:
+        """Each constraint's gain from raising its bound by one, in the user's units, and what was shown."""
+        examination = Examination(self, seed)
+        prices, slope_error, ascent, neighbours = examination.run()
+        prices = np.where(np.abs(prices) > THRIFT / 10 * self.unit, prices, 0.0)  # less is the tie-break's
+        dependent = tuple(dict.fromkeys(compress(self.names, examination.cone.dependent())))
+        sizes = np.array([row.size for row in self.criteria.rows])
+        shown = Optimality(self.solves, slope_error, ascent, neighbours, dependent)
+        return prices * self.criteria.size / sizes, shown
+
+    def at(self, choices: Array) -> Evaluation | None:
+        state = self._checked(choices[: len(self.space.scale)])
+        found = state and self._evaluation(state, choices)
+        return found if found and np.isfinite(found.values).all() else None
+
+    def start_at(self, found: Evaluation) -> StartingPolicy:
+        """A start for the search, which reads the user's own variables from the model."""
+        self._evaluation(found.state, found.point)
+        return StartingPolicy(self.space, found.point[: len(self.space.scale)], found.state)
+
+    def slopes(self) -> Array:
+        slopes, by_market = self._partials(self.centre.state, self.centre.point)
+        slopes[:, self._of_market] += by_market @ self._derivatives.matrix()
+        return slopes
+
+    def gradient(self, weights: Array, move: Array) -> Array:
+        moved = self._derivatives.after(move[self._of_market])
+        slopes, by_market = (weights @ one for one in self._partials(moved.state, self.centre.point + move))
+        slopes[self._of_market] += moved.row(by_market)
+        return slopes
+
+    def _checked(self, decisions: Array) -> State | None:
+        self.solves += 1
+        state = Newton(40).run(self.space.economy_at(decisions), self._start)
+        return state if passes_check(self.space.data_at(decisions), state) else None
+
+    def _evaluation(self, state: State, point: Array) -> Evaluation:
+        choices, response = point[: len(self.bounds)], self._response
+        values = np.append(choices, response.values(state, choices[: len(self.space.scale)]))
+        for variable, value, unit in zip(
+            self._variables, values.tolist(), self._units.tolist(), strict=False
+        ):
+            variable.set_value(value * unit, skip_validation=True)
+        values = np.append([value_of(one) for one in self._functions], values[len(self._variables) :])
+        return Evaluation(state, np.append(choices, state.point.vector()[response.kinks]), values)
+
+    def _partials(self, state: State, point: Array) -> tuple[Array, Array]:
+        """The values by the coordinates with the market held, and by the values of its `Response`."""
+        self._evaluation(state, point)
+        partials = (self._tangents.at(self._tangents.start())[1] @ self._to_columns).toarray() * self._units
+        n, kinks = len(self.bounds), np.eye(len(self._response.kinks))
+        return block_diag(partials[:, :n], 0 * kinks), block_diag(partials[:, n:], kinks)

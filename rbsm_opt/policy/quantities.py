@@ -1,151 +1,128 @@
-"""A market's quantities and prices in the user's units, as numbers or as Pyomo expressions."""
+"""A market's quantities and prices in the user's units: numbers, traced arrays or Pyomo expressions."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
+import autograd.numpy as anp
 import numpy as np
-from scipy import sparse
 
-from rbsm_opt.land.inputs.data import Array
-from rbsm_opt.land.numerics.scaling import Economy
-from rbsm_opt.land.numerics.state import State
-from rbsm_opt.policy.levers import Levers
-from rbsm_opt.policy.vectors import Traced, Vector, numbers, picking, row_of, total
+from rbsm_opt.land import LandResult
+from rbsm_opt.land.interface import (
+    Array,
+    Economy,
+    Mask,
+    Point,
+    State,
+    product,
+    rent_level,
+    state_of,
+    vacancy,
+    welfare,
+)
+from rbsm_opt.policy.instruments import DecisionSpace
 
 
 @dataclass(frozen=True, eq=False)
 class Quantities:
     """Vectors are flat, in the order zone, type, then agent or supplier. Empty clusters are left out."""
 
-    levers: Levers
+    space: DecisionSpace
     economy: Economy
-    located: Vector
-    new: Vector
-    scaled_rents: Vector
-    coordinates: Vector  # see `Levers`
+    decisions: Array
+    point: Point
+    located: Array
+    new: Array
+    vacant: Array  # [zone, type]
+    scaled_rents: Array  # [zone, type]
+    b3: Array | None = None  # of each rent group, in money. Without it, rents are at the model's rent level
 
     @classmethod
-    def at(
-        cls, levers: Levers, state: State, decisions: Array | None = None, b3: Array | None = None
-    ) -> Self:
-        """The numbers of a state. Without `b3`, rents are at the model's rent level."""
-        unit, coordinates = state.economy.scaling.unit, np.zeros(levers.width)
-        coordinates[levers.unknowns] = state.point.vector()
-        coordinates[levers.decisions] = 0.0 if decisions is None else decisions
-        quantities = cls(
-            levers,
-            state.economy,
-            Traced.source("located", (state.auction.winners * (unit * state.units)[..., None]).ravel()),
-            Traced.source("new", unit * state.new.ravel()),
-            Traced.source("rents", state.auction.rents.ravel()),
-            Traced.source("coordinates", coordinates),
+    def at(cls, space: DecisionSpace, state: State, decisions: Array) -> Self:
+        economy, rents = state.economy, state.auction.rents
+        units, new = economy.scaling.unit * state.units, economy.scaling.unit * state.new.reshape(-1)
+        located = (state.auction.winners * units.reshape((*units.shape, 1))).reshape(-1)
+        vacant = (
+            0 * economy.stock if economy.reserve is None else units * vacancy.rates(economy.reserve, rents)
         )
-        coordinates[levers.b3] = numbers(replace(quantities).rent_gap) if b3 is None else b3
-        return quantities
-
-    def _part(self, places: Array | slice) -> Vector:
-        width = self.levers.width
-        return total(picking(np.arange(width)[places], width), self.coordinates)
+        return cls(space, economy, decisions, state.point, located, new, vacant, rents)
 
     @property
     def counts(self) -> Array:
         return self.economy.scaling.unit * self.economy.counts
 
     @cached_property
-    def units(self) -> Vector:
+    def units(self) -> Array:
         """Stock and new units that someone may bid on."""
-        economy = self.economy
-        options = np.arange(economy.stock.size).repeat(economy.costs.shape[2])
-        built = total(picking(options, economy.stock.size).T.tocsr(), self.new)
-        return built + economy.scaling.unit * economy.stock.ravel()
+        stock = self.economy.scaling.unit * self.economy.stock.ravel()
+        return self.new.reshape(len(stock), -1).sum(axis=1) + stock
 
     @cached_property
-    def type_output(self) -> Vector:
-        """Each offer's supplier's new units of its type in the city, where costs depend on them."""
-        n_zones = len(self.economy.stock)
-        return self._part(np.tile(self.levers.places.type_means, n_zones)) * (
-            n_zones * self.economy.scaling.unit
+    def attributes(self) -> Array:
+        """[zone, attribute]."""
+        return self.economy.attributes(self.point.attributes)
+
+    @cached_property
+    def welfare(self) -> Array:
+        """With two terms that vanish in equilibrium. They keep the origin of bids and costs out of slopes."""
+        economy, data, scaling = self.economy, self.economy.data, self.economy.scaling
+        located = self.located.reshape(economy.bids.shape)
+        origins = (located.sum(axis=(0, 1)) - self.counts) @ scaling.level_origin
+        if economy.totals.size:
+            excess = self.new.sum() - scaling.unit * economy.totals.sum()
+            origins = origins + excess * data.costs[economy.layout.buildable].min()
+        if len(scaling.agents) < len(data.agents):
+            located = located @ np.eye(len(data.agents))[scaling.agents]
+        value = welfare.welfare(
+            data, located, self.new.reshape(data.costs.shape), self.vacant, self.attributes
         )
-
-    @cached_property
-    def attributes(self) -> Vector:
-        """[zone x attribute]."""
-        economy, n_zones = self.economy, len(self.economy.stock)
-        centred = self._part(self.levers.places.attributes)
-        origin, scale = economy.neighbourhoods.origin, economy.scaling.attribute_scale
-        return (centred + np.tile(origin, n_zones)) * np.tile(scale, n_zones)
+        return anp.array([value + origins])
 
     # The policy, with what the model already has
 
     @cached_property
-    def decisions(self) -> Vector:
-        return self._part(self.levers.decisions)
+    def subsidies(self) -> Array:
+        given = self.economy.data.subsidies[..., self.economy.scaling.agents]
+        return product(self.space.on_bids, self.decisions) + given.ravel()
 
     @cached_property
-    def subsidies(self) -> Vector:
-        return total(self.levers.on_bids, self.decisions) + self.levers.given_on_bids.toarray()[0]
+    def paid(self) -> Array:
+        """Subsidies less taxes and fees."""
+        given = self.economy.data.construction_subsidies.ravel()
+        on_profits = product(self.space.on_profits, self.decisions) + given
+        return (self.located * self.subsidies).sum(keepdims=True) + (self.new * on_profits).sum(keepdims=True)
 
     @cached_property
-    def paid_on_bids(self) -> Vector:
-        return self._paid(self.located, self.levers.given_on_bids, self.levers.on_bids)
+    def limits(self) -> Array:
+        return product(self.space.on_limits, self.decisions) + self.economy.data.regulations.limit
+
+    # Prices
 
     @cached_property
-    def paid_on_construction(self) -> Vector:
-        return self._paid(self.new, self.levers.given_on_profits, self.levers.on_profits)
-
-    def _paid(self, takers: Vector, given: sparse.csr_array, effects: sparse.csr_array) -> Vector:
-        by_decision = self.decisions * total(effects.T.tocsr(), takers)
-        return total(row_of(np.ones(effects.shape[1])), by_decision) + total(given, takers)
+    def rent_gaps(self) -> list[Array]:
+        """The b3 that meets each group's rent level."""
+        rents = self.economy.rents(self.scaled_rents)
+        return [group.gap(rents, self.units.reshape(rents.shape)) for group in self.economy.rent_groups]
 
     @cached_property
-    def limits(self) -> Vector:
-        return total(self.levers.on_limits, self.decisions) + self.economy.data.regulations.limit
-
-    # Prices, as in `land.equilibrium`
-
-    @cached_property
-    def bare_rents(self) -> Vector:
-        """Without b3."""
-        return self.scaled_rents * (1 / self.economy.data.mu) + self.economy.scaling.rent_origin.ravel()
+    def rents(self) -> Array:
+        """Of the option of each bid."""
+        rents = self._with_b3(self.economy.rents(self.scaled_rents), lambda group: group.options)
+        return (rents.reshape(-1, 1) * np.ones(len(self.counts))).reshape(-1)
 
     @cached_property
-    def bare_levels(self) -> Vector:
-        """Without b3."""
-        levels = self._part(self.levers.places.levels)
-        return levels * (1 / self.economy.data.mu) + self.economy.scaling.level_origin
+    def levels(self) -> Array:
+        live = self.economy.scaling.agents
+        return self._with_b3(self.economy.levels(self.point.levels), lambda group: group.agents[live])
 
-    @cached_property
-    def _rent_groups(self) -> tuple[Array, Array]:
-        """[group, agent] and [group, option]."""
-        rules, economy = self.levers.rent_rules, self.economy
-        agents = np.array([agents[economy.scaling.agents] for agents, _, _ in rules], float)
-        options = np.array([options for _, options, _ in rules], float)
-        return agents.reshape(-1, len(economy.counts)), options.reshape(-1, economy.stock.size)
+    def _with_b3(self, prices: Array, members: Callable[[rent_level.RentGroup], Mask]) -> Array:
+        constants = self.rent_gaps if self.b3 is None else self.b3
+        for group, b3 in zip(self.economy.rent_groups, constants, strict=True):
+            prices = prices + anp.array([b3]) * members(group).astype(float)
+        return prices
 
-    @cached_property
-    def rent_gap(self) -> Vector:
-        """The mu b3 that meets each group's rent level (eq. 14, 15)."""
-        agents, options = self._rent_groups
-        housed, rules = agents @ self.counts, [rule for _, _, rule in self.levers.rent_rules]
-        in_mean, named = options / housed[:, None], np.zeros((len(rules), *self.economy.stock.shape))
-        for g, rule in enumerate(rules):
-            if rule is not None and rule.option is not None:
-                in_mean[g], named[g][rule.option] = 0.0, 1.0
-        targets = np.array(
-            [g.gap(0 * self.economy.stock, 1 + self.economy.stock) for g in self.economy.rent_groups]
-        )
-        level = total(sparse.csr_array(in_mean), self.units * self.bare_rents)
-        level = level + total(sparse.csr_array(named.reshape(options.shape)), self.bare_rents)
-        return (targets - level) * self.economy.data.mu
 
-    def _b3(self, members: Array) -> Vector:
-        return total(sparse.csr_array(members.T / self.economy.data.mu), self._part(self.levers.b3))
-
-    @cached_property
-    def rents(self) -> Vector:
-        return self.bare_rents + self._b3(self._rent_groups[1])
-
-    @cached_property
-    def levels(self) -> Vector:
-        return self.bare_levels + self._b3(self._rent_groups[0])
+def quantities_of(result: LandResult) -> Quantities:
+    state = state_of(result)
+    return Quantities.at(DecisionSpace(state.economy), state, np.zeros(0))

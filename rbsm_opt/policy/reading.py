@@ -4,10 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rbsm_opt.land.inputs.data import Array
-from rbsm_opt.land.numerics.scaling import Economy
-from rbsm_opt.policy.instruments import KEYS, Instrument, read_instrument
-from rbsm_opt.policy.levers import Levers, opened
+from rbsm_opt.land.interface import Array, Economy
+from rbsm_opt.policy.instruments import KEYS, DecisionSpace, Instrument, opened, read_instrument
 from rbsm_opt.policy.outcomes import OPTIONS, Outcome, Outcomes
 from rbsm_opt.tables import Settings
 from rbsm_opt.tables.documents import Document, read_document
@@ -45,7 +43,7 @@ def policy_settings(policy: Policy) -> Settings:
     return settings
 
 
-def read_levers(settings: Settings, economy: Economy) -> Levers:
+def read_decisions(settings: Settings, economy: Economy) -> DecisionSpace:
     """Limits come first, since a higher one may open options for the other instruments."""
     names: list[str] = []
 
@@ -61,7 +59,7 @@ def read_levers(settings: Settings, economy: Economy) -> Levers:
         raise settings.error(
             None, "there is no instrument. Add [[subsidy]], [[construction_subsidy]] or [[limit]]."
         )
-    return Levers(economy, instruments)
+    return DecisionSpace(economy, instruments)
 
 
 def read_objective(settings: Settings, outcomes: Outcomes) -> Objective | None:

@@ -10,6 +10,7 @@ import pandas as pd
 from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.land import LandMarket, LandResult
+from rbsm_opt.land.interface import data_of
 from rbsm_opt.words import amount, counted, listing
 
 LABELS = ("agent", "supplier", "regulation", "zone", "type")
@@ -131,7 +132,7 @@ class PolicyResult(Result):
 
     def _signed(self, money: float) -> str:
         """+3, -3, or 0 for what is only rounding."""
-        noise = 1e-7 * self.optimum._data.counts.sum() / self.optimum._data.mu
+        noise = 1e-7 * data_of(self.optimum).counts.sum() / data_of(self.optimum).mu
         return "0" if abs(money) <= noise else f"+{amount(money)}" if money > 0 else amount(money)
 
     def _winners_and_losers(self) -> Iterator[str]:

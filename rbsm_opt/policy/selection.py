@@ -8,8 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from rbsm_opt.errors import suggestion
-from rbsm_opt.land.inputs.data import Mask, Positions
-from rbsm_opt.land.numerics.scaling import Economy
+from rbsm_opt.land.interface import Economy, Mask, Positions
 from rbsm_opt.tables import Settings
 
 
@@ -102,6 +101,14 @@ class Selection:
         zones = self._places["zone"][self._first]
         zones[self._group[self._places["zone"] != zones[self._group]]] = -1
         return zones
+
+
+def picking(columns: Positions, width: int) -> sparse.csr_array:
+    """The matrix whose rows pick these entries of a vector. A negative column picks nothing."""
+    columns = np.ravel(columns)
+    used = columns >= 0
+    pointers = np.append(0, np.cumsum(used))
+    return sparse.csr_array((np.ones(used.sum()), columns[used], pointers), shape=(len(columns), width))
 
 
 def label_tuples(labels: pd.DataFrame) -> list[tuple[str, ...]]:

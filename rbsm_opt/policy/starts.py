@@ -3,44 +3,37 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
 
 from rbsm_opt.land import LandResult
-from rbsm_opt.land.formulations.newton import Newton
-from rbsm_opt.land.inputs.data import Array
-from rbsm_opt.land.numerics.continuation import converge
-from rbsm_opt.land.numerics.starts import warm_start
-from rbsm_opt.land.numerics.state import ACCEPTED, State
-from rbsm_opt.policy.levers import Levers
+from rbsm_opt.land.interface import Array, State, equilibrium_near, warm_start
+from rbsm_opt.policy.instruments import DecisionSpace
 from rbsm_opt.policy.quantities import Quantities
-from rbsm_opt.policy.vectors import numbers
 
 REACH = 2.0  # of a random start from the mildest policy, in scaled decisions
 
 
 @dataclass(frozen=True, eq=False)
-class Start:
-    levers: Levers
+class StartingPolicy:
+    space: DecisionSpace
     decisions: Array
     state: State
 
     @cached_property
     def quantities(self) -> Quantities:
-        return Quantities.at(self.levers, self.state, self.decisions)
+        return Quantities.at(self.space, self.state, self.decisions)
 
 
-def starts_for(levers: Levers, baseline: LandResult, count: int, seed: int) -> Iterator[Start]:
+def starts_for(space: DecisionSpace, baseline: LandResult, count: int, seed: int) -> Iterator[StartingPolicy]:
     """The mildest policy within the bounds, then random ones.
 
     Limits may leave no equilibrium. Such a policy is drawn towards the loosest limits until it has one.
     """
-    random, mildest = np.random.default_rng(seed), levers.mildest
-    low, high = np.maximum(levers.lower, mildest - REACH), np.minimum(levers.upper, mildest + REACH)
-    loosening = np.sign(levers.on_room.sum(axis=0))
-    safe = np.select([loosening > 0, loosening < 0], [levers.upper, levers.lower], mildest)
+    random, mildest = np.random.default_rng(seed), space.mildest
+    low, high = np.maximum(space.lower, mildest - REACH), np.minimum(space.upper, mildest + REACH)
+    loosening = np.sign(space.on_room.sum(axis=0))
+    safe = np.select([loosening > 0, loosening < 0], [space.upper, space.lower], mildest)
     for n in range(count):
         wanted = (
             random.uniform(low, high)
@@ -49,14 +42,7 @@ def starts_for(levers: Levers, baseline: LandResult, count: int, seed: int) -> I
         )
         for pull in 0.0, 0.5, 1.0:
             decisions = wanted + pull * (safe - wanted)
-            economy = levers.economy_at(decisions)
-            state = converge(Newton(400), economy, warm_start(economy, baseline))
-            if state.error <= ACCEPTED:
-                yield Start(levers, decisions, state)
+            economy = space.economy_at(decisions)
+            if state := equilibrium_near(economy, warm_start(economy, baseline)):
+                yield StartingPolicy(space, decisions, state)
                 break
-
-
-def add_rent_constants(model: Any, start: Start) -> list[Any]:
-    values = numbers(start.quantities.coordinates)[start.levers.b3]
-    model.b3 = pyo.Var(range(len(values)), initialize=dict(enumerate(values)), doc="sets the rent level")
-    return list(model.b3.values())

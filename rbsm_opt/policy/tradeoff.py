@@ -13,11 +13,11 @@ import pyomo.environ as pyo
 from rbsm_opt.core import Market, Overview, Result, Run
 from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import ConvergenceError, InfeasibleError
-from rbsm_opt.policy.demands import size_of, value_of
 from rbsm_opt.policy.problem import PolicyProblem
 from rbsm_opt.policy.reading import SENSES, Policy, read_objective
 from rbsm_opt.policy.result import PolicyResult
 from rbsm_opt.progress import progress_bar
+from rbsm_opt.solvers.criteria import size_of, value_of
 from rbsm_opt.words import counted
 
 TIE_BREAK = 1e-4  # the weight of the other objective at each end, so that no end is needlessly bad at it

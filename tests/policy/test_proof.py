@@ -11,9 +11,9 @@ from scipy.optimize import linprog
 import rbsm_opt as rb
 from rbsm_opt.land import synthetic_city
 from rbsm_opt.policy import PolicyProblem, trade_off
-from rbsm_opt.policy.cones import Cone
-from rbsm_opt.policy.derivatives import Derivatives
+from rbsm_opt.policy.response import Derivatives
 from rbsm_opt.policy.search import Candidate, Search
+from rbsm_opt.solvers.cones import Cone
 from tests.land.cities import table, town
 from tests.policy.policies import FORMULATIONS, VOUCHERS
 
@@ -36,9 +36,9 @@ def stop_at_the_start(monkeypatch, times=np.inf):
         calls.append(start)
         if len(calls) > times:
             return run(search, start, excused)
-        values = [(variable, variable.value) for variable in search.demands.variables]
-        prices = np.zeros(len(search.demands.rows))
-        return Candidate(start.levers, start.decisions, start.state, 0.0, prices, values, False)
+        values = [(variable, variable.value) for variable in search.criteria.variables]
+        prices = np.zeros(len(search.criteria.rows))
+        return Candidate(start.space, start.decisions, start.state, 0.0, prices, values, False)
 
     monkeypatch.setattr(Search, "run", lazy)
 
@@ -219,13 +219,13 @@ def test_either_of_two_equal_limits_can_take_over(moved, sense, best, monkeypatc
 
 
 def test_an_optimum_of_wrong_derivatives_is_refused(monkeypatch):
-    of = Derivatives.of
+    matrix = Derivatives.matrix
 
-    def wrong(self, seeds, columns=slice(None)):
-        rows = of(self, seeds, columns)
+    def wrong(self):
+        rows = matrix(self)
         return rows * np.append(np.ones(rows.shape[1] - 1), 1.01)  # by the last decision
 
-    monkeypatch.setattr(Derivatives, "of", wrong)
+    monkeypatch.setattr(Derivatives, "matrix", wrong)
     policy = {"maximize": "welfare", "subsidy": VOUCHERS, "constraint": POOR_IN_CENTRE | {"at_least": 50}}
     with pytest.raises(rb.ConvergenceError, match=r"slopes of .* from the market's differences"):
         rb.optimize(town(), policy, starts=1)

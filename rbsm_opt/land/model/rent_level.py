@@ -28,7 +28,8 @@ class RentGroup:
         if self.rule is not None and self.rule.option is not None:
             return rents[self.rule.option]
         weights = units[self.options]
-        return (rents[self.options] * weights).sum() / weights.sum()
+        total = self.units if units.dtype == object else weights.sum()  # a constant keeps algebra sparse
+        return (rents[self.options] * weights).sum() / total
 
     def gap(self, rents: Array, units: Array) -> Array:
         """How far these rents fall short of the rule."""

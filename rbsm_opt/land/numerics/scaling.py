@@ -101,6 +101,17 @@ class Economy:
         """The same market with its feedback drawn towards these values, as with the lags of section 3.1."""
         return replace(self, inertia=inertia, lagged=(attributes, adjustments))
 
+    def with_policy(self, subsidies: Array, construction_subsidies: Array, limits: Array) -> Self:
+        """The market with these added, in the user's units. autograd can trace it. `data` stays as it is."""
+        data = self.data
+        room = limits * (data.regulations.sign / self.scaling.heaviest / self.scaling.unit)
+        zone, joint = (
+            replace(one, room=one.room + room[one.limits] * (one.limits >= 0))
+            for one in (self.zone_limits, self.joint_limits)
+        )
+        bids, costs = self.bids + data.mu * subsidies, self.costs - data.lambda_ * construction_subsidies
+        return replace(self, bids=bids, costs=costs, zone_limits=zone, joint_limits=joint)
+
     def after_inertia(self, value: Any, lagged: Any) -> Any:
         return (1 - self.inertia) * value + self.inertia * lagged if self.inertia else value
 

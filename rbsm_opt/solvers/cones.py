@@ -11,9 +11,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.optimize import nnls
 
-from rbsm_opt.land.inputs.data import Array, Mask
+Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
 
 DEPENDENT = 1e-5  # unit normals repeat one another if a combination of them is shorter than this
 IMMOVABLE = 1e-8  # a shorter normal is rounding

@@ -1,25 +1,21 @@
-"""A candidate counts as a local optimum only once checked equilibria around it bear that out.
+"""A point counts as a local maximum only once evaluations around it bear that out.
 
-Nothing is taken from the solver but the point. The slopes are tested against differences of equilibria, the
-shadow prices are worked out from those slopes, and policies nearby are tried in the market.
+Nothing is taken from the solver but the point. The slopes are tested against differences, the multipliers are
+worked out from those slopes, and points nearby are tried. A problem may have *kinks*: pairs of a price and a
+slack, both >= 0, of which one is 0. The price counts as a coordinate and the slack as a function.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 from scipy.linalg import null_space
 from scipy.optimize import nnls
 
 from rbsm_opt.errors import ConvergenceError
-from rbsm_opt.land import LandResult
-from rbsm_opt.land.inputs.data import Array, Mask
-from rbsm_opt.policy.cones import Cone
-from rbsm_opt.policy.demands import TOLERANCE
-from rbsm_opt.policy.proof import prove
-from rbsm_opt.policy.response import Response, Sample
-from rbsm_opt.policy.result import Optimality
-from rbsm_opt.policy.search import THRIFT, Candidate, Search, tie_break
+from rbsm_opt.solvers.cones import Array, Cone, Mask
+from rbsm_opt.solvers.criteria import TOLERANCE
 from rbsm_opt.words import listing
 
 SLOPES = 1e-4  # how far a slope may be from the market's differences, relative to its size
@@ -30,99 +26,75 @@ STEPS = (1e-4, 1e-5, 1e-3, 1e-6, 1e-7)  # of the differences; the next is tried 
 STRIDE = 0.05  # to a neighbour, in scaled decisions
 LANCZOS = 20  # steps in the search for the direction that curves upwards most
 BRANCHES = 200  # ways for the limits at a kink to bind or not
-RESTARTS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    state: Any  # what the problem wants kept with it
+    point: Array  # the choices, then the prices at kinks
+    values: Array  # the objective and the constraints without units, then the slacks at kinks
+
+
+class Examinable(Protocol):
+    """A problem around the point to be examined."""
+
+    centre: Evaluation
+    names: list[str]  # of the constraints
+    row_bounds: Array  # [constraint, lower or upper]
+    bounds: Array  # [choice, lower or upper]
+    reach: Array  # for each coordinate, a move over which all stays smooth
+    unit: float  # the slope of the objective by a typical choice
+    pulls: Array  # on each of the first choices, a slope that only breaks ties
+
+    def at(self, choices: Array) -> Evaluation | None:
+        """None where the problem is not defined."""
+
+    def slopes(self) -> Array:
+        """[value, coordinate] at the centre. They are a claim to be tested."""
+
+    def gradient(self, weights: Array, move: Array) -> Array:
+        """The slopes of `weights @ values`, a very short `move` from the centre."""
 
 
 class NotOptimalError(ConvergenceError):
     """A candidate fails. The search may go on from `restart`."""
 
-    def __init__(self, reason: str, restart: Sample | None = None) -> None:
+    def __init__(self, reason: str, restart: Evaluation | None = None) -> None:
         super().__init__(reason)
         self.restart = restart
-
-
-def best_optimum(
-    baseline: LandResult, search: Search, found: list[Candidate], seed: int
-) -> tuple[Candidate, Optimality, list[Candidate]]:
-    """The best candidate that is shown to be a local optimum, what was shown, and the candidates left.
-
-    One that fails is replaced by what the search finds from a better policy nearby, or else dropped.
-    """
-    found, restarts, reasons = list(found), RESTARTS, []
-    first = max(found, key=lambda candidate: candidate.merit)
-    while found:
-        found.sort(key=lambda candidate: -candidate.merit)
-        best = found.pop(0)
-        try:
-            response = Response(baseline.market, search, best)
-            prices, optimality = Examination(response, search, seed).run()
-        except (ConvergenceError, np.linalg.LinAlgError) as error:
-            reasons.append(
-                str(error) if isinstance(error, ConvergenceError) else "its equilibrium is singular"
-            )
-            if isinstance(error, NotOptimalError) and error.restart and restarts and search.remaining > 0:
-                restarts -= 1
-                found += filter(None, [search.run(response.start_at(error.restart))])
-        else:
-            best = replace(best, prices=prices)
-            return best, optimality, [best, *found]
-    prove(baseline, first, search.model, search.gauges)  # a fault in the equilibrium itself comes first
-    raise ConvergenceError(
-        f"The policy found fails its proof as a local optimum: {reasons[0]}. Try more starts, narrower "
-        "bounds or the other formulation, and keep your own objective and constraints smooth.",
-        iterations=search.iterations,
-    )
 
 
 class Examination:
     """The *conditions* are the constraints, the slacks at kinks, then the coordinates, each within bounds."""
 
-    def __init__(self, response: Response, search: Search, seed: int) -> None:
-        self.response, self.centre, self.demands = response, response.centre, search.demands
-        self.random, self.reach, self.slopes = np.random.default_rng(seed), response.reach, response.slopes()
-        self.unit = 1 / search.n_options  # the slope of the objective by a typical decision
-        rows, n_kinks = self.demands.rows, len(response.kinks)
+    def __init__(self, problem: Examinable, seed: int) -> None:
+        self.problem, self.centre, self.unit = problem, problem.centre, problem.unit
+        self.random, self.reach, self.slopes = np.random.default_rng(seed), problem.reach, problem.slopes()
+        rows, n_kinks, pulls = problem.names, len(problem.reach) - len(problem.bounds), problem.pulls
         self.here = _conditions(self.centre)
         self.slacks = len(rows) + np.arange(n_kinks)
         self.prices = len(self.here) - n_kinks + np.arange(n_kinks)
         self.choices = slice(len(rows) + n_kinks, len(self.here) - n_kinks)
         self.lower, self.upper = np.zeros(len(self.here)), np.zeros(len(self.here))
-        self.lower[: len(rows)] = [row.lower / row.size for row in rows]
-        self.upper[: len(rows)] = [row.upper / row.size for row in rows]
-        self.lower[self.choices] = [-np.inf if v.lb is None else v.lb for v in response.choices]
-        self.upper[self.choices] = [np.inf if v.ub is None else v.ub for v in response.choices]
-        self.lower[self.choices] /= response.units
-        self.upper[self.choices] /= response.units
+        self.lower[: len(rows)], self.upper[: len(rows)] = problem.row_bounds.T
+        self.lower[self.choices], self.upper[self.choices] = problem.bounds.T
         self.upper[self.slacks] = np.inf
         self.upper[self.prices] = np.where(self.here[self.slacks] > TOLERANCE, 0.0, np.inf)
         self.cone = self._cone(self.here[self.prices])
         # A multiplier no larger than this may be the tie-break's doing, and hold nothing back.
-        weights, signs = tie_break(response.levers, search.baseline)
-        pulls = 2 * weights * np.abs(self.centre.point[: len(signs)] + signs)
         self.negligible = np.full(len(self.here), max(1e-3, pulls.max()) * self.unit)
         self.negligible[self.choices][: len(pulls)] = np.maximum(1e-3, pulls) * self.unit
 
-    def run(self) -> tuple[Array, Optimality]:
-        """Each constraint's gain from raising its bound by one, in the user's units, and what was shown."""
-        rows = self.demands.rows
+    def run(self) -> tuple[Array, float, float, int]:
+        """The constraints' multipliers, the slopes' error, the ascent left, and the neighbours tried."""
+        rows = self.problem.names
         if (misses := self._misses(self.centre)).max(initial=0.0) > TOLERANCE:
-            raise NotOptimalError(f"in the market it misses '{rows[misses.argmax()].name}'", self.centre)
+            raise NotOptimalError(f"in the market it misses '{rows[misses.argmax()]}'", self.centre)
         if not np.isfinite(self.slopes).all():
             raise NotOptimalError("the objective or a constraint has no finite slope there")
         slope_error = max(self._slope_error() for _ in range(DIRECTIONS))
         ascent, multipliers = self._first_order()
-        neighbours = self._second_order(multipliers)
-        prices = multipliers[: len(rows)]
-        prices = np.where(np.abs(prices) > THRIFT / 10 * self.unit, prices, 0.0)  # less is the tie-break's
-        dependent = zip(rows, self.cone.dependent(), strict=False)
-        optimality = Optimality(
-            equilibria=self.response.solves,
-            slope_error=slope_error,
-            stationarity=ascent,
-            neighbours=neighbours,
-            dependent=tuple(dict.fromkeys(row.name for row, repeats in dependent if repeats)),
-        )
-        return prices * self.demands.size / np.array([row.size for row in rows]), optimality
+        return multipliers[: len(rows)], slope_error, ascent, self._second_order(multipliers)
 
     def _cone(self, prices: Array) -> Cone:
         """The feasible directions, given the prices of the limits near a kink. A priced one stays tight."""
@@ -135,7 +107,7 @@ class Examination:
         prices, tight = self.here[self.prices], self.here[self.slacks] <= TOLERANCE
         if not prices.any():
             return
-        effects = self.slopes[1:][self.slacks, len(self.response.choices) :]
+        effects = self.slopes[1:][self.slacks, len(self.problem.bounds) :]
         idle = null_space(np.vstack([effects, np.diag(1.0 - tight)]), 1e-9)
         for k in np.flatnonzero(prices > TOLERANCE):
             others = np.abs(idle @ idle[k]) > 1e-6
@@ -146,19 +118,19 @@ class Examination:
                 if gap <= TOLERANCE:
                     yield moved
 
-    def _misses(self, sample: Sample) -> Array:
+    def _misses(self, sample: Evaluation) -> Array:
         values = _conditions(sample)
-        return np.maximum(self.lower - values, values - self.upper)[: len(self.demands.rows)].clip(0)
+        return np.maximum(self.lower - values, values - self.upper)[: len(self.problem.names)].clip(0)
 
     def _within_bounds(self, point: Array) -> Array:
-        return point[: len(self.response.choices)].clip(self.lower[self.choices], self.upper[self.choices])
+        return point[: len(self.problem.bounds)].clip(self.lower[self.choices], self.upper[self.choices])
 
     def _slope_error(self) -> float:
         """Along a random direction, in which an error in any one slope would show.
 
         If the slopes leave r(t) of a step t unexplained, their error is (4 r(t) - r(2t)) / 2t + O(t^2).
         """
-        centre, n = self.centre, len(self.response.choices)
+        centre, n = self.centre, len(self.problem.bounds)
         direction = self.random.choice([-1.0, 1.0], n) * self.random.uniform(0.5, 1.0, n) * self.reach[:n]
         above, below = (
             self.upper[self.choices] - centre.point[:n],
@@ -169,7 +141,7 @@ class Examination:
         sizes = np.linalg.norm(self.slopes * self.reach, axis=1) + 0.1
         errors = np.full(len(sizes), np.inf)
         for step in STEPS:
-            near, far = (self.response.at(centre.point[:n] + t * direction) for t in (step, 2 * step))
+            near, far = (self.problem.at(centre.point[:n] + t * direction) for t in (step, 2 * step))
             if near and far:
                 rest = [
                     s.values - centre.values - self.slopes @ (s.point - centre.point) for s in (near, far)
@@ -179,7 +151,7 @@ class Examination:
                 return float(errors.max())
         if np.isinf(errors).all():
             raise NotOptimalError("the policies next to it have no equilibrium that passes the check")
-        names = ["the objective", *(f"'{row.name}'" for row in self.demands.rows)]
+        names = ["the objective", *(f"'{name}'" for name in self.problem.names)]
         names += ["a regulation's slack"] * len(self.slacks)
         wrong = listing(list(dict.fromkeys(names[n] for n in np.flatnonzero(errors > SLOPES))))
         raise NotOptimalError(f"the slopes of {wrong} are {errors.max():.1e} from the market's differences")
@@ -250,7 +222,7 @@ class Examination:
             if (length := np.linalg.norm(vector)) < 1e-6:
                 break
             basis = np.vstack([basis, vector / length])
-            change = self.response.gradient(weights, 1e-5 * self.reach * basis[-1]) - weights @ self.slopes
+            change = self.problem.gradient(weights, 1e-5 * self.reach * basis[-1]) - weights @ self.slopes
             images = np.vstack([images, np.nan_to_num(self.reach * change / 1e-5)])
             vector = images[-1] + (1e-4 * np.linalg.norm(images[-1]) + 1e-12) * self.random.normal(size=n)
         if len(basis):
@@ -259,7 +231,7 @@ class Examination:
             for direction in *upwards, *map(tangent, self.random.normal(size=(DIRECTIONS, n))):
                 yield from (direction, -direction)
 
-    def _better(self, direction: Array, held: Mask, multipliers: Array) -> Sample | None:
+    def _better(self, direction: Array, held: Mask, multipliers: Array) -> Evaluation | None:
         """A feasible neighbour that gains, if there is one this way, and as far as it goes on gaining."""
         if not direction.any():
             return None
@@ -271,12 +243,12 @@ class Examination:
             best = found
         return best
 
-    def _neighbour(self, move: Array, held: Mask, multipliers: Array) -> Sample | None:
+    def _neighbour(self, move: Array, held: Mask, multipliers: Array) -> Evaluation | None:
         """The policy after a move, drawn back to the constraints, if it gains both with and without them."""
         point, m = self.centre.point + move, len(self.cone.normals)
         allowed = self._misses(self.centre) + 1e-9
         for _ in range(12):
-            if (sample := self.response.at(self._within_bounds(point))) is None:
+            if (sample := self.problem.at(self._within_bounds(point))) is None:
                 break
             values, gain = _conditions(sample), sample.values[0] - self.centre.values[0]
             if gain - multipliers[:m] @ (values - self.here)[:m] <= GAIN:
@@ -297,5 +269,5 @@ class Examination:
         return None
 
 
-def _conditions(sample: Sample) -> Array:
+def _conditions(sample: Evaluation) -> Array:
     return np.append(sample.values[1:], sample.point)

@@ -7,14 +7,14 @@ import pandas as pd
 
 from rbsm_opt.core import Run
 from rbsm_opt.land import LandResult
-from rbsm_opt.land.inputs.data import LandData, RentLevel
-from rbsm_opt.policy.demands import TOLERANCE, Demands, value_of
-from rbsm_opt.policy.gauges import Gauges
+from rbsm_opt.land.interface import LandData, RentLevel, data_of, state_of
 from rbsm_opt.policy.outcomes import ABSOLUTE, Outcomes
-from rbsm_opt.policy.proof import quantities_of
+from rbsm_opt.policy.quantities import quantities_of
 from rbsm_opt.policy.reading import Objective
 from rbsm_opt.policy.result import LABELS, Optimality, PolicyResult
 from rbsm_opt.policy.search import Candidate
+from rbsm_opt.policy.variables import OutcomeVariables
+from rbsm_opt.solvers.criteria import TOLERANCE, Criteria, value_of
 from rbsm_opt.tables import Settings
 from rbsm_opt.words import amount, listing
 
@@ -22,22 +22,22 @@ ALIKE = 1e-6  # the difference in merit, per option, within which two starts rea
 STEEP = 1e3  # a shadow price without units, at which a miss within the tolerance begins to matter
 
 
-class Comparison:
+class Appraisal:
     """Made while the model holds the baseline's values, and asked for its `result` at the optimum's."""
 
     def __init__(
         self,
         baseline: LandResult,
         outcomes: Outcomes,
-        demands: Demands,
-        gauges: Gauges,
+        criteria: Criteria,
+        outcome_variables: OutcomeVariables,
         goal: Objective | None,
     ) -> None:
-        self.baseline, self.outcomes, self.demands, self.goal = baseline, outcomes, demands, goal
-        self.used = gauges.among(demands.variables).outcomes
-        self.objective_before = value_of(demands.objective.expr)
-        self.baseline_is_allowed = all(row.is_met for row in demands.rows)
-        self.rows_before = [row.value for row in demands.rows]
+        self.baseline, self.outcomes, self.criteria, self.goal = baseline, outcomes, criteria, goal
+        self.used = outcome_variables.among(criteria.variables).outcomes
+        self.objective_before = value_of(criteria.objective.expr)
+        self.baseline_is_allowed = all(row.is_met for row in criteria.rows)
+        self.rows_before = [row.value for row in criteria.rows]
 
     def result(
         self,
@@ -50,14 +50,14 @@ class Comparison:
         starts: int,
         warnings: list[str],
     ) -> PolicyResult:
-        demands, outcomes = self.demands, self._outcomes(optimum)
-        alike = ALIKE * best.levers.economy.layout.active.sum()
+        criteria, outcomes = self.criteria, self._outcomes(optimum)
+        alike = ALIKE * best.space.economy.layout.active.sum()
         return PolicyResult(
             baseline=self.baseline,
             optimum=optimum,
-            sense="maximize" if demands.sign > 0 else "minimize",
-            objective_name=self.goal.title if self.goal else demands.objective.name,
-            objective=value_of(demands.objective.expr),
+            sense="maximize" if criteria.sign > 0 else "minimize",
+            objective_name=self.goal.title if self.goal else criteria.objective.name,
+            objective=value_of(criteria.objective.expr),
             baseline_objective=self.objective_before,
             decisions=_decisions(best),
             constraints=self._constraints(best),
@@ -75,8 +75,8 @@ class Comparison:
         )
 
     def _shortcomings(self, best: Candidate, optimality: Optimality, lost: int, starts: int) -> Iterator[str]:
-        demands = self.demands
-        loss = demands.sign * (self.objective_before - value_of(demands.objective.expr))
+        criteria = self.criteria
+        loss = criteria.sign * (self.objective_before - value_of(criteria.objective.expr))
         if lost:
             yield f"{lost} of {starts} starts did not converge."
         if optimality.dependent:
@@ -85,13 +85,13 @@ class Comparison:
                 "unique: where they bind, they repeat one another, a bound or what the market does anyway. "
                 "Those given are the smallest that fit, and hold only if bounds that repeat move together."
             )
-        prices = zip(demands.rows, np.abs(best.prices) / demands.size, strict=True)
+        prices = zip(criteria.rows, np.abs(best.prices) / criteria.size, strict=True)
         for name in dict.fromkeys(row.name for row, price in prices if price * row.size > STEEP):
             yield (
                 f"'{name}' leaves almost no room, so its shadow price holds only for a tiny change, and may "
                 "stand for an infinite one. Loosen it a little."
             )
-        if self.baseline_is_allowed and not best.levers.mildest.any() and loss > TOLERANCE * demands.size:
+        if self.baseline_is_allowed and not best.space.mildest.any() and loss > TOLERANCE * criteria.size:
             yield "This local optimum is worse than no policy at all. Try more starts."
 
     def _outcomes(self, optimum: LandResult) -> pd.DataFrame:
@@ -107,7 +107,7 @@ class Comparison:
 
     def _constraints(self, best: Candidate) -> pd.DataFrame:
         rows = []
-        for row, before, price in zip(self.demands.rows, self.rows_before, best.prices, strict=True):
+        for row, before, price in zip(self.criteria.rows, self.rows_before, best.prices, strict=True):
             binds = min(row.value - row.lower, row.upper - row.value) <= TOLERANCE * row.size
             gain = price if row.lower == row.upper else abs(price) * binds
             rows.append((row.name, row.where, row.lower, row.upper, before, row.value, binds, gain))
@@ -116,7 +116,7 @@ class Comparison:
 
     def _incidence(self, optimum: LandResult, changes: pd.Series) -> pd.DataFrame:
         """The gains add up to that in welfare."""
-        benefit, counts = optimum.benefit(self.baseline), optimum._data.counts
+        benefit, counts = optimum.benefit(self.baseline), data_of(optimum).counts
         rows = [
             ("cluster", agent, gain, gain / count if count else np.nan)
             for (agent, gain), count in zip(benefit.items(), counts, strict=True)
@@ -133,7 +133,7 @@ def _decisions(best: Candidate) -> pd.DataFrame:
         one.selection.labels.assign(
             instrument=one.name, kind=one.kind, value=values, lower=one.lower, upper=one.upper
         )
-        for one, values in best.levers.by_instrument(best.decisions)
+        for one, values in best.space.by_instrument(best.decisions)
     ]
     keys = list(LABELS)
     table = pd.concat(parts, ignore_index=True).reindex(
@@ -145,8 +145,8 @@ def _decisions(best: Candidate) -> pd.DataFrame:
 
 def _rent_level(result: LandResult) -> str:
     """What holds absolute rents in place, in words."""
-    data, economy = result._data, result._state.economy
-    rules = [_rule(data, rule) for _, _, rule in quantities_of(result).levers.rent_rules]
+    data, economy = data_of(result), state_of(result).economy
+    rules = [_rule(data, group.rule) for group in economy.rent_groups]
     if economy.reserve is not None:
         rules.append(f"units stay empty at a rent of {amount(data.reserve_rent or 0.0)}")
     return listing(list(dict.fromkeys(rules)))

@@ -1,6 +1,7 @@
-"""The objective and the constraints that stand on the planner's model, whoever put them there."""
+"""The objective and the constraints that stand on a Pyomo model, whoever put them there, and their sizes."""
 
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,15 +14,15 @@ from pyomo.core.expr.visitor import identify_variables
 from scipy import sparse
 
 from rbsm_opt.errors import InputError
-from rbsm_opt.land.inputs.data import Array, Mask
+from rbsm_opt.solvers.cones import Array, Mask
 from rbsm_opt.solvers.editable import Tangents, unfolded, value_of
 from rbsm_opt.words import amount, names
 
-TOLERANCE = 1e-6  # of a demand's size: how far the proved equilibrium may miss it
+TOLERANCE = 1e-6  # of a constraint's size: how far a point may miss it
 
 
 @dataclass(frozen=True, eq=False)
-class Demand:
+class ConstraintRow:
     """One row of a constraint: lower <= body <= upper."""
 
     name: str
@@ -53,29 +54,27 @@ class Demand:
 
 
 class Rules(IndexedConstraint):
-    """The policy's constraints, by name and labels. One without labels goes by its name alone."""
+    """Constraints by name and labels. One without labels goes by its name alone."""
 
     def _validate_index(self, index: Any) -> Any:
         return super()._validate_index(normalize_index(index))
 
 
-class Demands:
-    """Made while the model holds the baseline's values, from which the sizes come."""
+class Criteria:
+    """Made while the model holds the values of a baseline, from which the sizes come."""
 
     def __init__(self, objectives: list[Any], constraints: list[Any], own: ComponentSet) -> None:
-        if len(objectives) != 1:
+        if len(objectives) > 1:
             raise InputError(
                 f"The model has several objectives: {names([one.name for one in objectives])}. "
                 "Deactivate all but one, or add them up."
-                if objectives
-                else 'There is no objective. Add one, such as maximize = "welfare".'
             )
         self.objective, self.components = objectives[0], [*objectives, *constraints]
         self.sign = 1.0 if self.objective.sense == pyo.maximize else -1.0
         self.variables = ComponentSet(v for one in self.components for v in identify_variables(one.expr))
         for variable in self.variables:
             if variable.value is None:
-                variable.set_value(float(np.clip(0.0, *_bounds(variable))), skip_validation=True)
+                variable.set_value(float(np.clip(0.0, *bounds_of([variable])[0])), skip_validation=True)
         self.tangents = Tangents(
             [one.name for one in self.components], [self.objective.expr, *(row.body for row in constraints)]
         )
@@ -87,10 +86,35 @@ class Demands:
         factors = (slopes @ units + 1e-300) / (slopes @ np.ones(len(units)) + 1e-300)
         self.size, *sizes = (self.tangents.sizes(own) * np.where(slopes @ ~is_own > 0, 1.0, factors)).tolist()
         self.origin = float(np.nan_to_num(value_of(self.objective.expr)))
-        self.rows = list(map(_demand, constraints, sizes))
+        self.rows = list(map(_row, constraints, sizes))
         for (name, _), count in Counter((row.name, row.where) for row in self.rows).items():
             if count > 1:
                 raise InputError(f"Two constraints go by the name '{name}'. Rename one.")
+
+    def add_elastic(self, block: Any, excused: Collection[str]) -> None:
+        """State the rows without units, each with an `excess` for the caller to penalise.
+
+        An excused constraint has one `miss` instead, by which all its rows may fall short.
+        """
+        rows = self.rows
+        sizes = {name: max(row.size for row in rows if row.name == name) for name in excused}
+        block.miss = pyo.Var(list(excused), bounds=(0, None), initialize=0.0)
+        block.excess = pyo.VarList(bounds=(0, None), initialize=0.0)
+        block.constraint = pyo.Constraint(pyo.Any)
+        for n, row in enumerate(rows):
+            body, lower, upper = row.body / row.size, row.lower / row.size, row.upper / row.size
+            if row.name not in excused:
+                for sign, bound in (1, lower), (-1, upper):
+                    if np.isfinite(bound):
+                        body = body + sign * block.excess.add()
+                block.constraint[n, 0] = body == lower if lower == upper else (lower, body, upper)
+                continue
+            miss = block.miss[row.name]
+            miss.value = max(miss.value, min(row.miss / sizes[row.name], 1e3))
+            if lower > -np.inf:
+                block.constraint[n, -1] = body + miss * sizes[row.name] / row.size >= lower
+            if upper < np.inf:
+                block.constraint[n, 1] = body - miss * sizes[row.name] / row.size <= upper
 
 
 def _units(slopes: sparse.csr_array, is_own: Mask) -> Array:
@@ -102,16 +126,20 @@ def _units(slopes: sparse.csr_array, is_own: Mask) -> Array:
     return np.where(np.isfinite(units) & (np.abs(np.log10(units)) > 2), units, 1.0)
 
 
-def _bounds(component: Any) -> tuple[float, float]:
-    return -np.inf if component.lb is None else component.lb, np.inf if component.ub is None else component.ub
+def bounds_of(components: list[Any]) -> Array:
+    """[variable or constraint, lower or upper]."""
+    return np.array(
+        [(-np.inf if c.lb is None else c.lb, np.inf if c.ub is None else c.ub) for c in components], float
+    )
 
 
-def _demand(constraint: Any, size: float) -> Demand:
+def _row(constraint: Any, size: float) -> ConstraintRow:
     index = constraint.index()
     labels = [] if index is None else list(index) if isinstance(index, tuple) else [index]
     component = constraint.parent_component()
     name = str(labels.pop(0)) if isinstance(component, Rules) else component.name
-    return Demand(name, ", ".join(map(str, labels)), unfolded(constraint.body), *_bounds(constraint), size)
+    lower, upper = bounds_of([constraint])[0].tolist()
+    return ConstraintRow(name, ", ".join(map(str, labels)), unfolded(constraint.body), lower, upper, size)
 
 
 def size_of(expression: Any) -> float:
