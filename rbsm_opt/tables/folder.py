@@ -37,6 +37,7 @@ class Files:
         own = [key for key in options if isinstance(options.value(key), dict)]
         self._own = {table_name(key): _checked(options.section(key), "file", "columns") for key in own}
         self._shared = _checked(options.without(*own), "workbook")
+        self._named = {key: self.path / own.text("file") for key, own in self._own.items() if "file" in own}
         self._names: Collection[str] = ()  # of the tables that are expected
         self._workbook: Path | None = None  # it holds those that have no file of their own
 
@@ -78,8 +79,7 @@ class Files:
         lacking = [key for key in (map(column_key, required) if files else known) if key not in files]
         self._workbook = book = self._choose_workbook(lacking)
         absent = [key for key in known if key not in files and not (book and self._sheet(key, book))]
-        named = {self.path / own.text("file") for own in self._own.values() if "file" in own}
-        rest = [path for path in self._paths if path not in {*files.values(), *named, book}]
+        rest = [path for path in self._paths if path not in {*files.values(), *self._named.values(), book}]
         self._refuse_near_names(rest, absent, known)
         spoken_of = set()
         for path, message in self._passed_over(rest, absent, files):
@@ -87,9 +87,14 @@ class Files:
             spoken_of.add(path)
         return [path for path in rest if path not in spoken_of and contents.is_data(path)]
 
+    def _name_file(self, key: str, file: str) -> None:
+        """Take a table from this file, with the options that stand under the table's name or the file's."""
+        self._named[key] = self.path / file
+        if own := self._own.get(table_name(file)):
+            self._own.setdefault(key, own)
+
     def _file(self, key: str) -> Path | None:
-        own = self._own.get(key)
-        return self.path / own.text("file") if own and "file" in own else file_of(key, self._paths)
+        return self._named.get(key) or file_of(key, self._paths)
 
     def _sheet(self, key: str, book: Path) -> str | None:
         own = self._own.get(key)
@@ -144,7 +149,7 @@ class Files:
                     f"{self._workbook.name}: no table has the name of the sheet {quoted(title)}. "
                     f"Did you mean '{known[meant]}'? Rename the sheet."
                 )
-        present = {table_name(path) for path in self._paths}
+        present = {table_name(path) for path in (*self._paths, *self._named.values())}
         for key in self._section:
             own = self._own.get(name := table_name(key))
             if own is not None and name not in {*known, *present, *OBSERVED}:

@@ -17,6 +17,7 @@ from rbsm_opt.tables.schema import DeclaredSettings, Name, Schema, ValueTable
 from rbsm_opt.tables.settings import Settings
 from rbsm_opt.tables.strays import check_unused
 from rbsm_opt.tables.table import Table, empty_table, table_of
+from rbsm_opt.tables.totals import check_records
 
 
 class Inputs:
@@ -76,6 +77,8 @@ class Inputs:
             check_unused(name, self.tables, self.schema)
             for column in sorted(table._used_as_numbers):
                 doubt_decimal_mark(table, column)
+            if not table.schema.labels:
+                check_records(table)
             table._is_reviewed = False  # for columns that are first read later
 
     def __str__(self) -> str:

@@ -52,6 +52,9 @@ class DeclaredMarket(Market):
     @classmethod
     def from_folder(cls, folder: Folder) -> Self:
         declared = cls._schema.tables
+        named = [name for name in declared if declared[name].named_by_setting and name in folder.settings]
+        for name in named:
+            folder._name_file(name, folder.settings.text(name))
         with collecting() as found:
             folder._expect(list(declared), [name for name, table in declared.items() if table.required])
             tables = {
@@ -59,7 +62,7 @@ class DeclaredMarket(Market):
                 for name, table in declared.items()
             }
         market = cls.__new__(cls)
-        market._start(tables, folder.settings, [*folder._warnings, *found])
+        market._start(tables, folder.settings.without(*named), [*folder._warnings, *found])
         return market
 
     @property

@@ -25,9 +25,10 @@ def data_rows(table: Table, schema: TableSchema, labels: Labels) -> Table:
         return table
     table = _without_repeated_header(table)
     first = table._cells[column_key(table.columns[0])]
-    comment = first.matches(COMMENT) & ~missing.words_in(first)
-    note = first.matches(NOTE) & (column_key(table.columns[0]) in schema.columns or _alone(table))
-    if first.matches(r"^#\d+$").all():  # numbered labels
+    is_declared = column_key(table.columns[0]) in schema.columns  # or else it may be free text
+    comment = first.matches(COMMENT if is_declared else r"^(#|//)") & ~missing.words_in(first)
+    note = first.matches(NOTE) & (is_declared or _alone(table))
+    if first.matches(r"^#\d+$" if is_declared else "^#").all():  # numbered labels
         comment[:] = False
     if (marked := comment | note).any():
         if (key := schema.keys.get(column_key(table.columns[0]))) is not None:

@@ -109,6 +109,17 @@ class Flag(Entry):
         return settings.flag(key, self.default)
 
 
+@dataclass(frozen=True, kw_only=True)
+class Unchecked(Entry):
+    """A setting of several forms, which its market checks as it reads it."""
+
+    default: Any = None
+    type = "see below"
+
+    def setting(self, settings: Settings, key: str, labels: Labels) -> Any:
+        return settings.value(key, self.default)
+
+
 @dataclass(frozen=True)
 class Name(Entry):
     """The column whose labels a table defines. If the table is absent, `default` is the only label."""
@@ -211,6 +222,7 @@ class TableSchema:
     unique: tuple[str, ...] = ()  # columns in which no two rows agree
     others: str | None = None
     numeric: bool = False  # the others are all read as numbers, so a column of text is a note
+    named_by_setting: bool = False  # in a folder, a setting of the table's name may give its file
     wide: str | None = None  # the column whose values may come as a matrix, with one key across the top
     synonyms: tuple[str, ...] = ()  # if it is absent, an unused column with such a name earns a warning
 

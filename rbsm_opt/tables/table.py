@@ -227,6 +227,8 @@ class Table:
             self._column(key)
         if "value" in self and self._index_is_cells and not all(map(_counts_up, self._index)):
             self._warn(None, "the first column has no name, and is skipped. If it holds keys, name it.")
+        for key in self._cells.keys() & {"value", "limit", "count", "stock"} if type(self) is Table else ():
+            doubt_decimal_mark(self, key)  # as the frame's numbers no longer show it
         return pd.DataFrame(
             {
                 names.get(key, header): self._labels_of(key) if key in names else self._plain(key)

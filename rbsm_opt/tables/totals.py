@@ -78,6 +78,21 @@ def check_totals(table: Table, label: str, *, by_numbers: bool, counts: Sequence
         )
 
 
+@np.errstate(over="ignore", invalid="ignore")
+def check_records(table: Table) -> None:
+    """The same for rows that have no label, such as listings, once it is known which numbers are used."""
+    words = {*_WORDS, "grand total", "subtotal", "average", "mean", "median", "promedio", "平均"}
+    for header in table.columns[:1] if len(table) > 2 else ():
+        for row in np.flatnonzero(table._cells[column_key(header)].among(words))[:1].tolist():
+            table._warn(
+                row, f"the row {quoted(table.row(row)[0])} looks like a summary. If it is one, remove it."
+            )
+    for column in sorted(table._used_as_numbers):
+        if np.count_nonzero((values := table._values(column)) > 0) > 8 and np.nanmin(values) >= 0:
+            for row in np.flatnonzero(_sums(values))[:1].tolist():
+                table._warn(row, f"{column} is the sum of the other rows. If the row is a total, remove it.")
+
+
 def agree(values: np.ndarray, sums: np.ndarray, tolerance: float = ROUNDING) -> np.ndarray:
     with np.errstate(over="ignore", invalid="ignore"):
         return np.asarray(np.abs(values - sums) < tolerance * np.abs(values))
