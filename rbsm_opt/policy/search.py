@@ -33,6 +33,7 @@ from rbsm_opt.solvers.ipopt import Nlp, Solution
 FORMULATIONS: dict[str, Any] = {"clearing": PolicyConditions, "reduced": PolicyResponse}
 RELAXATIONS = (1e-2, 1e-4, 1e-6, 1e-8)
 SMOOTHINGS = (1e-3, 1e-4, 1e-6, 1e-8)
+NEAR_KINK = 0.03  # the last stages may still take a limit with this price or slack to its kink
 THRIFT = 1e-5  # the weight of a policy's size: of equally good policies, it picks the smallest
 PATIENCE = 250  # iterations for one call of IPOPT
 STALLED = 80  # iterations, after which IPOPT may be creeping along a flat valley, and must take longer steps
@@ -115,17 +116,19 @@ class Search:
                     if not self._call(ROUGH | {"max_iter": 30}, warm=bound > 0).converged and bound:
                         break
                     start, bound = self._reached(space), smoothing
+        ready = bound <= SMOOTHINGS[-1]  # for an exact solve
         while start.state.error <= ACCEPTED:
-            kinks = kinks_of(space, start.state, start.decisions, near=5 * bound**0.5)
-            if bound < 5e-5:
+            near = max(5 * bound**0.5, NEAR_KINK)
+            kinks = kinks_of(space, start.state, start.decisions, near)
+            if ready:
                 with self._stated(start, excused, kinks=kinks):
                     self._statement.solver_options |= _nearby(bound / 100) if bound else {}
                     if (found := self._settle(space, warm=False)) or bound < 5e-9 or self.remaining <= 0:
                         return found
             with self._stated(start, excused, kinks=kinks, smoothing=bound / 100):
                 self.model.search.bound = bound / 100
-                self._solve(ROUGH | _nearby(bound / 10), warm=False)
-                start, bound = self._reached(space), bound / 100
+                self._solve(ROUGH | _nearby(max(bound / 10, 1e-5)), warm=False)
+                start, bound, ready = self._reached(space), bound / 100, True
         return None
 
     def _settle(self, space: DecisionSpace, warm: bool) -> Candidate | None:
