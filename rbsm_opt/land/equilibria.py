@@ -15,10 +15,10 @@ from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.errors import ConvergenceError
 from rbsm_opt.land.feasibility.diagnosis import prepare
 from rbsm_opt.land.inputs.data import LandData
-from rbsm_opt.land.numerics import State, cold_start, random_start
+from rbsm_opt.land.numerics import State, random_start
 from rbsm_opt.land.numerics.continuation import converge, settle
 from rbsm_opt.land.result import LandResult
-from rbsm_opt.land.solving import conclude, new_formulation, require_memory, resolve
+from rbsm_opt.land.solving import conclude, first_point, new_formulation, require_memory, resolve
 from rbsm_opt.progress import progress_bar
 
 if TYPE_CHECKING:
@@ -81,7 +81,7 @@ class Equilibria(Result):
 def find_equilibria(
     market: LandMarket, data: LandData, starts: int, seed: int, formulation: str, **options: Any
 ) -> Equilibria:
-    """The first start is the cold one. The others let random neighbourhoods drift to rest."""
+    """The first start is the usual one. The others let random neighbourhoods drift to rest."""
     name, began = resolve(formulation, data), perf_counter()
     economy, generator = prepare(data), np.random.default_rng(seed)
     require_memory(name, economy)
@@ -91,7 +91,7 @@ def find_equilibria(
         for n in range(starts):
             method, started = new_formulation(name, **options), perf_counter()
             if n == 0:
-                state: State | None = converge(method, economy, cold_start(economy))
+                state: State | None = converge(method, economy, first_point(market, economy))
             else:
                 state = settle(method, economy, random_start(economy, generator))
             iterations += method.iterations

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from os import PathLike
 from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
 from rbsm_opt.core.input_warnings import keeps_input_warnings
-from rbsm_opt.errors import InputError, suggestion
+from rbsm_opt.errors import InputError
 from rbsm_opt.land import solving
 from rbsm_opt.land.equilibria import Equilibria, find_equilibria
 from rbsm_opt.land.feasibility.diagnosis import Feasibility, first_stage
@@ -16,10 +17,11 @@ from rbsm_opt.land.formulations import FORMULATIONS
 from rbsm_opt.land.inputs import labels
 from rbsm_opt.land.inputs.reading import Reader
 from rbsm_opt.land.inputs.schema import SCHEMA
+from rbsm_opt.land.inputs.start import WarmStart
 from rbsm_opt.land.model.rent_level import rent_groups
 from rbsm_opt.land.model.submarkets import layout_of
 from rbsm_opt.land.result import LandResult
-from rbsm_opt.tables import Settings
+from rbsm_opt.tables import Folder, Settings
 from rbsm_opt.tables.inputs import Inputs
 from rbsm_opt.tables.market import DeclaredMarket
 from rbsm_opt.words import counted
@@ -38,6 +40,7 @@ class LandMarket(DeclaredMarket):
     kind = "land"
     formulations = tuple(FORMULATIONS)
     _schema = SCHEMA
+    _own_start: WarmStart | None = None
 
     def __init__(
         self,
@@ -54,17 +57,40 @@ class LandMarket(DeclaredMarket):
         suppliers: pd.DataFrame | None = None,
         costs: pd.DataFrame | None = None,
         construction_subsidies: pd.DataFrame | None = None,
+        reserve_rents: pd.DataFrame | None = None,
         regulations: pd.DataFrame | None = None,
         mu: float = 1.0,
         lambda_: float = 1.0,
-        attributes: Mapping[str, Mapping[str, str]] | None = None,
+        attributes: Mapping[str, Mapping[str, Any]] | None = None,
+        supply: Mapping[str, Any] | None = None,
+        groups: Sequence[str] | None = None,
         rent_level: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
         reserve_rent: float | None = None,
         economies: Mapping[str, float] | None = None,
         anticipation: float | None = None,
+        start: LandResult | str | PathLike[str] | None = None,
         **more: Any,
     ) -> None:
         self._construct({key: value for key, value in locals().items() if key not in ("self", "more")} | more)
+
+    @classmethod
+    def from_folder(cls, folder: Folder) -> Self:
+        market, start = super().from_folder(folder), folder.path / "start"
+        if any(start.glob("bid_levels.*")):
+            market._own_start = WarmStart.of(start)
+        return market
+
+    def replace(self, **changes: Any) -> Self:
+        """A new market with other tables, settings or `start`. None removes an optional one."""
+        return super().replace(**{"start": self._own_start} | changes)
+
+    def files(self) -> dict[str, Any]:
+        start = {} if self._own_start is None else self._own_start.files()
+        return super().files() | {f"start/{name}": table for name, table in start.items()}
+
+    def _construct(self, arguments: Mapping[str, Any]) -> None:
+        super()._construct({key: value for key, value in arguments.items() if key != "start"})
+        self._own_start = None if arguments["start"] is None else WarmStart.of(arguments["start"])
 
     def _interpret(self, inputs: Inputs) -> None:
         self._reader = Reader(inputs)
@@ -87,16 +113,11 @@ class LandMarket(DeclaredMarket):
         return self._data.mu
 
     def with_limit(self, regulation: str, zone: str | None, limit: float) -> Self:
-        """A new market with one limit changed. The zone is None for a city-wide limit."""
-        index, key = self._data.regulations.index, (regulation, "" if zone is None else str(zone))
-        if key not in index:
-            remedy = suggestion(" in ".join(key), [" in ".join(known) for known in index])
-            raise InputError(
-                f"There is no regulation '{regulation}' in '{key[1] or 'the whole city'}'. {remedy}"
-            )
+        """A new market with one limit changed. `zone` may be a group's label, or None for the whole city."""
+        row = self._data.regulations.find(regulation, "" if zone is None else str(zone))
         table = self.tables["regulations"]
         column = next(name for name in table.columns if name.casefold() == "limit")
-        table[column] = table[column].astype(object).mask(index.isin([key]), limit)
+        table[column] = table[column].astype(object).mask(table.index == row, limit)
         return self.replace(regulations=table)
 
     def attribute(self, name: str) -> pd.DataFrame:
@@ -127,8 +148,10 @@ class LandMarket(DeclaredMarket):
         one_per_zone: bool = False,
         strict_bounds: bool = False,
     ) -> LandResult:
-        """The checked equilibrium, from a cold start unless `start` gives an earlier result or its folder.
+        """The checked equilibrium.
 
+        `start` is an earlier result or its folder, or False for a cold start. Without it the search begins
+        at the market's own start, if there is one.
         `solver_options` and `log` are IPOPT's. `one_per_zone` and `strict_bounds` hold `fixed-point` to the
         letter of the paper.
         """

@@ -22,7 +22,7 @@ from rbsm_opt.land.formulations.algebra.constraints import UserConstraint
 from rbsm_opt.land.formulations.algebra.ipopt import PyomoFormulation
 from rbsm_opt.land.inputs.data import Quota
 from rbsm_opt.land.model.submarkets import layout_of
-from rbsm_opt.land.numerics import ACCEPTED, Economy, State, cold_start, economy_of
+from rbsm_opt.land.numerics import ACCEPTED, Economy, State, economy_of
 from rbsm_opt.land.numerics.answer import shadow_prices
 from rbsm_opt.land.numerics.continuation import converge
 from rbsm_opt.land.result import LandResult
@@ -61,7 +61,7 @@ class Problem(EditableProblem):
         started = perf_counter()
         self._economy = prepare(market._data)
         solving.require_memory(self.formulation, self._economy)
-        self._statement = method.state(self._economy, cold_start(self._economy))
+        self._statement = method.state(self._economy, solving.first_point(market, self._economy))
         super().__init__(method.model)
         self._seal()
         self._build_seconds = perf_counter() - started
@@ -100,11 +100,13 @@ class Problem(EditableProblem):
         economy = self._economy_under(sides) if sides else self._economy
         solving.require_memory(self.formulation, economy)
         with self._restating(), set_aside(constraints):
-            self._statement = method.state(economy, cold_start(economy))  # it has the linear ones, priced
+            self._statement = method.state(
+                economy, solving.first_point(self.market, economy)
+            )  # it has the linear ones, priced
             with _scaled(self.model, curved, own) as rows:
                 if curved:
                     method.continues, method.interpret = False, lambda s: _with_tangents(s, method, rows)
-                state = converge(method, economy, cold_start(economy))
+                state = converge(method, economy, solving.first_point(self.market, economy))
         unseen = any(constraint.has_own_variables for constraint in curved)  # by the market's check
         if (
             curved

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -14,16 +15,18 @@ from rbsm_opt.errors import ConvergenceError, InputError, suggestion
 from rbsm_opt.land.check import Answer
 from rbsm_opt.land.inputs import labels
 from rbsm_opt.land.inputs.data import Array, LandData
-from rbsm_opt.land.model.attributes import blank_where_empty
+from rbsm_opt.land.model.attributes import attributes_of
 from rbsm_opt.land.model.economies import unit_costs
 from rbsm_opt.land.model.submarkets import Layout
 from rbsm_opt.land.model.welfare import welfare
 from rbsm_opt.land.numerics import State
 from rbsm_opt.land.numerics.stability import Stability, stability_of
-from rbsm_opt.words import counted
+from rbsm_opt.words import counted, names
 
 if TYPE_CHECKING:
     from rbsm_opt.land.market import LandMarket
+
+FREE_ENTRY = 'set entry = "free" under [supply]'
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -100,12 +103,13 @@ class LandResult(Result):
     def attributes(self) -> pd.DataFrame:
         """Zones by endogenous attributes; a mean is NaN in an empty zone."""
         data = self._data
-        values = blank_where_empty(data, self._found.attributes, self._units)
+        nothing = np.isnan(attributes_of(data, self._found.located, self._units))
+        values = np.where(nothing, np.nan, self._found.attributes)
         return pd.DataFrame(values, data.zones, data.attributes.names.rename(None))
 
     @property
     def regulations(self) -> pd.DataFrame:
-        """`limit`, `used` and `shadow_price` by regulation and zone ("" for the whole city)."""
+        """`limit`, `used` and `shadow_price` by regulation, zone and any groups ("" where not named)."""
         rules = self._data.regulations
         used = rules.weights @ (self._data.standing + self._found.new_units.sum(axis=2)).ravel()
         prices = self._found.shadow_prices[: len(used)]
@@ -119,12 +123,17 @@ class LandResult(Result):
     def shadow_price(self, name: str, *index: Any) -> float | pd.Series:
         """The shadow price of a regulation, or of a constraint added to `market.build(...).model`.
 
-        Give the zone or the constraint's index for one number, or leave it out for a Series of them all.
+        Give the zone, the group or the constraint's index for one number, or nothing for a Series.
         """
         known = dict(self._constraint_prices or {})
-        for (regulation, zone), price in zip(self._data.regulations.labels, self.shadow_prices, strict=True):
+        for (regulation, *place), price in zip(
+            self._data.regulations.labels, self.shadow_prices, strict=True
+        ):
             if regulation not in (self._constraint_prices or {}):
-                known.setdefault(regulation, {})[zone or None] = price
+                prices, area = known.setdefault(regulation, {}), next(filter(None, place), None)
+                if area in prices:  # a zone and a group have the same label, so it takes all of the keys
+                    prices[tuple(place)] = price
+                prices.setdefault(area, price)
         if name not in known:
             raise InputError(f"There is no regulation or constraint '{name}'. {suggestion(name, known)}")
         prices = known[name]
@@ -146,11 +155,31 @@ class LandResult(Result):
         table = pd.DataFrame({"binding": prices > 0, "scarcity_rent": prices.replace(np.inf, 0.0) * use})
         return table.groupby("regulation", sort=False).sum()
 
+    def totals(self, *by: str) -> pd.DataFrame:
+        """Agents, units and rents added up over groups of options.
+
+        Parameters
+        ----------
+        *by
+            `zone`, `type`, or columns of labels in `zones` or `types`, such as `county`; or `agent`,
+            or a column of labels in `agents`.
+
+        Returns
+        -------
+        DataFrame
+            `agents`, `units`, `new_units`, `vacant` and the mean `rent` that the agents pay. Split by
+            agents, it has only the first and the last.
+        """
+        found = self._found
+        return labels.totals(
+            self.market._reader, by, found.located, found.new_units, found.vacant, self._rents
+        )
+
     def welfare_cost(self, regulation: str) -> float:
         """The welfare gained by lifting a regulation in every zone, found by solving again."""
-        names = self._data.regulations.index.unique("regulation")
-        if regulation not in names:
-            raise InputError(f"There is no regulation '{regulation}'. {suggestion(regulation, names)}")
+        known = self._data.regulations.index.unique("regulation")
+        if regulation not in known:
+            raise InputError(f"There is no regulation '{regulation}'. {suggestion(regulation, known)}")
         if self._constraint_prices:
             raise InputError(
                 "This result has added constraints. Build and solve both problems to compare them."
@@ -207,13 +236,29 @@ class LandResult(Result):
         data, layout, found = self._data, self._layout, list(self._solver_warnings)
         if idle := (data.stock * ~layout.active).sum():
             found.append(f"Nobody may bid on {counted(idle, 'unit')} of stock, which stay empty.")
-        if data.reserve_rent is not None and not layout.has_vacancies.any():
-            found.append("reserve_rent has no effect, because no stock is left over.")
+        if (data.reserves[layout.active] > -np.inf).any() and not layout.has_vacancies.any():
+            found.append(
+                "reserve_rent has no effect, because no stock is left over. For vacancies beside building, "
+                f"{FREE_ENTRY}."
+            )
+        if data.free_entry and (share := (self._units * (self._rents < 0)).sum() / self._units.sum()) > 0.01:
+            found.append(
+                f"{share:.0%} of units have a rent below 0. Check the costs, sizes and reserve rents."
+            )
+        if not data.free_entry and layout.builds.sum() > 1 and not self.relative_rents:
+            found.append(
+                "Several submarkets build under one rent level, so growth in one lowers the rents of the "
+                f"others. To give each its own, {FREE_ENTRY}."
+            )
+        found += self._empty_means()
         if set(data.rent_levels) - {group.rule for group in self._state.economy.rent_groups}:
             found.append(
                 "A rent_level has no effect: reserve_rent or another rule already fixes those rents."
             )
-        if self._spending is not None and (short := self._found.located[self._spending < 0].sum()):
+        earning = False if data.incomes is None else data.incomes > 0
+        if self._spending is not None and (
+            short := self._found.located[earning & (self._spending < 0)].sum()
+        ):
             found.append(
                 f"Rent exceeds income for {counted(short, 'agent')}, whose spending on goods (eq. 18) is "
                 "negative. Check that incomes and the rent level are in the same money."
@@ -228,6 +273,29 @@ class LandResult(Result):
             found.append(str(error))
         return tuple(found)
 
+    def _empty_means(self) -> Iterator[str]:
+        """Where someone pays for a mean in a zone that has nothing to average."""
+        data = self._data
+        present = self._found.located.any(axis=1) @ (data.attributes.tastes != 0)
+        for name, zones in zip(
+            data.attributes.names, (present & self.attributes.isna().to_numpy(bool)).T, strict=True
+        ):
+            if zones.any():
+                where = names(data.zones[zones])
+                yield f"'{name}' has nothing to average in {where}, so the region's mean counts."
+
+    @property
+    def _rent_note(self) -> str:
+        """What the level of rents rests on, if it is not the market."""
+        rules = [group.rule for group in self._state.economy.rent_groups if group.rule is not None]
+        if self.relative_rents:
+            mixed = len(rules) or self._data.free_entry or self._layout.has_vacancies.any()
+            return f" {'Some rents' if mixed else 'Rents'} are relative: their mean is set to 0."
+        if not rules:
+            return ""
+        held = "The mean rent" if any(rule.option is None for rule in rules) else "One option's rent"
+        return f" {held} is held by rent_level. For rents that answer to supply, {FREE_ENTRY}."
+
     def overview(self) -> Overview:
         run, data, prices = self.run, self._data, self.shadow_prices
         city = f"{counted(data.counts.sum(), 'agent')} in {counted(len(data.zones), 'zone')}"
@@ -241,7 +309,7 @@ class LandResult(Result):
             f"{run.formulation}, {run.solver}, {counted(run.iterations, 'iteration')}, {run.seconds:.2g} s",
             f"Largest residual {self.residual:.0e}.",
             [
-                city + "." + " Rents are relative: their mean is set to 0." * self.relative_rents,
+                city + "." + self._rent_note,
                 *self._notes,
             ],
         )
@@ -263,6 +331,8 @@ class LandResult(Result):
             tables["vacancy"] = options.assign(vacant=self._found.vacant[zones, types])
         if self._spending is not None:
             tables["spending"] = self.spending.reset_index()
+        for name, by in self.market._reader.zone_groups().items():
+            tables[name] = self.totals(*by).reset_index()
         return tables
 
     def summary(self) -> dict[str, Any]:
@@ -277,6 +347,7 @@ class LandResult(Result):
             "welfare": self.welfare,
             "total_profit": float((self.new_units * self.profits).sum()),
             "relative_rents": self.relative_rents,
+            "rent_level_held": bool(self._state.economy.rent_groups),
             "stability": stability,
         }
 

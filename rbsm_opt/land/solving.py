@@ -5,7 +5,7 @@ from __future__ import annotations
 from numbers import Integral
 from os import PathLike
 from time import perf_counter
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import psutil
 
@@ -16,8 +16,7 @@ from rbsm_opt.land.feasibility.diagnosis import prepare
 from rbsm_opt.land.formulations import FORMULATIONS, formulation_class
 from rbsm_opt.land.formulations.formulation import Formulation
 from rbsm_opt.land.inputs.data import LandData
-from rbsm_opt.land.inputs.start import Start, read_start
-from rbsm_opt.land.numerics import ACCEPTED, Economy, State, cold_start, warm_start
+from rbsm_opt.land.numerics import ACCEPTED, Economy, Point, State, cold_start, warm_start
 from rbsm_opt.land.numerics.answer import answer_of
 from rbsm_opt.land.numerics.continuation import converge
 from rbsm_opt.land.result import LandResult
@@ -26,7 +25,7 @@ from rbsm_opt.words import counted, listing
 if TYPE_CHECKING:
     from rbsm_opt.land.market import LandMarket
 
-StartGiven = LandResult | str | PathLike[str]
+StartGiven = LandResult | str | PathLike[str] | Literal[False]
 LARGEST_FOR_CLEARING = 2_000  # agents x types x zones; above this `reduced` is much the faster
 
 
@@ -39,17 +38,15 @@ def solve(
     economy = prepare(data)
     require_memory(name, economy)
     method.build_seconds += perf_counter() - started
-    state = converge(
-        method, economy, cold_start(economy) if start is None else warm_start(economy, start_of(start))
-    )
+    state = converge(method, economy, first_point(market, economy, start))
     notes = [f"auto chose {name} for {counted(data.bids.size, 'bid')}."] if formulation == "auto" else []
     return conclude(market, name, method, state, started, notes)
 
 
-def start_of(start: StartGiven) -> Start:
-    if not isinstance(start, LandResult | str | PathLike):
-        raise InputError(f"start is a {type(start).__name__}. Give a land result, or the folder of one.")
-    return start if isinstance(start, LandResult) else read_start(start)
+def first_point(market: LandMarket, economy: Economy, start: StartGiven | None = None) -> Point:
+    """Without a `start`, the market's own, if it has one. False is a cold start."""
+    chosen = market._own_start if start is None else start
+    return cold_start(economy) if chosen is None or chosen is False else warm_start(economy, chosen)
 
 
 def resolve(formulation: str, data: LandData) -> str:

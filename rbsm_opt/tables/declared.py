@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from rbsm_opt.errors import InputError
 from rbsm_opt.tables import missing
 from rbsm_opt.tables.column import Column, as_text
 from rbsm_opt.tables.doubts import doubt_words
+from rbsm_opt.tables.groups import Grouping
 from rbsm_opt.tables.labels import matched, without_decimals
 from rbsm_opt.tables.matrix import long_form
 from rbsm_opt.tables.names import column_key, quoted
@@ -21,9 +23,10 @@ from rbsm_opt.tables.schema import Key, Labels, Name, Number, TableSchema, Text,
 from rbsm_opt.tables.settings import REQUIRED
 from rbsm_opt.tables.strays import with_index_as_keys, without_notes
 from rbsm_opt.tables.table import Table
-from rbsm_opt.tables.values import covered, value_table
+from rbsm_opt.tables.values import grouped_cover, grouped_values
 from rbsm_opt.words import listing
 
+GROUP = "group:"  # before a column's name, in place of the name of a table that defines labels
 Elsewhere = Callable[[str], Iterable[str]]  # for a column, the names that other tables give it to refer to
 
 
@@ -31,9 +34,18 @@ class DeclaredTable(Table):
     """A table in which `table[column]` gives the checked cells, with the default in blank ones."""
 
     def __init__(
-        self, source: Table, schema: TableSchema, labels: Labels, elsewhere: Elsewhere = lambda column: ()
+        self,
+        source: Table,
+        schema: TableSchema,
+        labels: Labels,
+        elsewhere: Elsewhere = lambda column: (),
+        groups: Mapping[str, Grouping] | None = None,
     ) -> None:
-        self.schema, self._defined = schema, labels
+        self.groups = groups = dict(groups or {})  # its columns that stand for keys, and now count as keys
+        own = {name: Key("A group", of=GROUP + name, default=None) for name in groups}
+        unique = (*schema.unique, *groups) if schema.unique else ()
+        self.schema = schema = replace(schema, columns={**schema.columns, **own}, unique=unique)
+        self._defined = partial(_labels_or_groups, labels, groups)
         if not isinstance(source, DeclaredTable) and (len(source) or source.others(*schema.columns)):
             source = self._conformed(source, elsewhere)
         vars(self).update(vars(source) | vars(self), _used=set(), _used_as_numbers=set(), _is_reviewed=True)
@@ -46,6 +58,7 @@ class DeclaredTable(Table):
             self.only(*schema.columns)
         if schema.unique:
             self.unique(*schema.unique)
+        self._refuse_strangers()
 
     def __getitem__(self, column: str) -> Any:
         return self.schema.columns[column].column(self, column, self._defined)
@@ -56,27 +69,40 @@ class DeclaredTable(Table):
 
     def values(self, needed: np.ndarray | None = None) -> np.ndarray:
         """The array of a value table, with an axis for each key. `needed` cells should have a row."""
-        axes = self._axes()
         if needed is not None and (lacking := needed & ~self.covered()).any():
             self._warn_of_gaps(lacking)
         if not len(self):
-            return np.zeros([len(axis) for axis in axes.values()])
-        values = value_table(self, axes)
+            return np.zeros(self._shape)
+        values = grouped_values(self, self._axes(), self.groups)
         self["value"]  # for its bounds
         return values
 
     def covered(self) -> np.ndarray:
         """Whether some row covers each combination of the keys."""
         if not len(self):
-            return np.zeros([len(axis) for axis in self._axes().values()], bool)
-        return covered(self, self._axes())
+            return np.zeros(self._shape, bool)
+        return grouped_cover(self, self._axes(), self.groups)
 
     def _axes(self) -> dict[str, pd.Index]:
         return {name: self._defined(key.of) for name, key in self.schema.keys.items()}
 
+    @property
+    def _shape(self) -> list[int]:
+        return [len(axis) for key, axis in self._axes().items() if key not in self.groups]
+
+    def _refuse_strangers(self) -> None:
+        """A row that names a member and a group that it is not in would cover nothing."""
+        for name, group in self.groups.items():
+            if group.key in self:
+                members, chosen = self[group.key], self[name]
+                for row in np.flatnonzero((members >= 0) & (chosen >= 0) & (group.codes[members] != chosen)):
+                    member, label = self._cell(group.key, row), self._cell(name, row)
+                    cause = f"{group.key} {quoted(member)} is not in {name} {quoted(label)}"
+                    raise self.error(int(row), f"{cause}. Correct one of them, or leave it blank.")
+
     def _warn_of_gaps(self, lacking: np.ndarray) -> None:
         """Name the cells by the keys that tell them from the others."""
-        axes = self._axes()
+        axes = {key: axis for key, axis in self._axes().items() if key not in self.groups}
         alike = tuple(i for i in range(lacking.ndim) if (lacking == lacking.any(i, keepdims=True)).all())
         cells = np.argwhere(lacking.any(alike, keepdims=True))
         shown = [
@@ -141,6 +167,10 @@ def _as_others_spell(cells: Column, keys: set[str]) -> Column:
     """The labels 1.0, 2.0 as 1, 2, if that is how the other tables refer to them."""
     plain = [without_decimals(label) for label in cells.text.to_pylist()]
     return Column.of_text(plain) if keys.intersection(plain) else cells
+
+
+def _labels_or_groups(labels: Labels, groups: Mapping[str, Grouping], name: str) -> pd.Index:
+    return groups[name.removeprefix(GROUP)].labels if name.startswith(GROUP) else labels(name)
 
 
 def _respelt(cells: Column, known: pd.Index) -> Column:

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.errors import InputError
+from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.tables.account import account
 from rbsm_opt.tables.declared import DeclaredTable
 from rbsm_opt.tables.doubts import doubt_decimal_mark
-from rbsm_opt.tables.schema import DeclaredSettings, Name, Schema, ValueTable
+from rbsm_opt.tables.groups import Grouping
+from rbsm_opt.tables.names import column_key, is_note, quoted
+from rbsm_opt.tables.schema import DeclaredSettings, Name, Schema, TableSchema, ValueTable
 from rbsm_opt.tables.settings import Settings
 from rbsm_opt.tables.strays import check_unused
 from rbsm_opt.tables.table import Table, empty_table, table_of
@@ -36,6 +38,7 @@ class Inputs:
         self.schema = schema
         self.tables: dict[str, DeclaredTable] = {}
         self._defined = dict(defined or {})
+        self.groupings: dict[tuple[str, str], Grouping] = {}  # those in use, by table and column
         for name, declared in schema.tables.items():
             if declared.required and sources.get(name) is None:
                 raise InputError(f"The table '{name}' is missing. Pass a DataFrame.")
@@ -46,9 +49,8 @@ class Inputs:
 
         for name in sorted(given, key=lambda name: bool(schema.tables[name].keys)):  # labels before their use
             table = raw[name] if name in raw else self._from_array(name, given[name])
-            self.tables[name] = DeclaredTable(
-                table, schema.tables[name], self.labels, partial(_elsewhere, raw, name)
-            )
+            elsewhere, groups = partial(_elsewhere, raw, name), self._groups_in(table, schema.tables[name])
+            self.tables[name] = DeclaredTable(table, schema.tables[name], self.labels, elsewhere, groups)
         self.tables = {name: self.tables[name] for name in given}
         self.settings = DeclaredSettings(settings, schema.settings, self.labels)
 
@@ -67,9 +69,29 @@ class Inputs:
             self._defined[name] = pd.Index(given, name=column)
         return self._defined[name]
 
+    def grouping(self, column: str, tables: Iterable[str], *, keep: bool = False) -> Grouping:
+        """A column of one of these tables, as groups of its labels. `LookupError` says what is wrong.
+
+        A table's own key gives each member a group of its own. With `keep`, the column is noted as labels.
+        """
+        sources = {name: self.tables[name] for name in tables if name in self.tables}
+        found = [name for name, table in sources.items() if column in table]
+        if not found:
+            known = [other for table in sources.values() for other in table.columns]
+            files = " or ".join(table.name for table in sources.values())
+            raise LookupError(f"no column {quoted(column)} in {files}. {suggestion(column, known)}")
+        if len(found) > 1:
+            files = " and ".join(sources[name].name for name in found)
+            raise LookupError(f"{quoted(column)} is a column of both {files}. Rename one of them.")
+        table, key = sources[found[0]], str(self.labels(found[0]).name)
+        spelt = next(header for header in table.columns if column_key(header) == column_key(column))
+        group = Grouping.of(table, key, key if column_key(column) == key else spelt)
+        return self.groupings.setdefault((found[0], column_key(column)), group) if keep else group
+
     def frame(self, name: str) -> pd.DataFrame:
         """A copy of a table, with labels as text and numbers as numbers."""
-        return self[name].frame(self.schema.tables[name].labels)
+        grouped = [str(group.labels.name) for (table, _), group in self.groupings.items() if table == name]
+        return self[name].frame([*self[name].schema.labels, *grouped])
 
     def review(self) -> None:
         """Once the market has read what it needs, warn of what rests on the columns that it did not."""
@@ -83,6 +105,18 @@ class Inputs:
 
     def __str__(self) -> str:
         return account(self.tables, [name for name in self.schema.tables if name not in self.tables])
+
+    def _groups_in(self, table: Table, schema: TableSchema) -> dict[str, Grouping]:
+        """The table's other columns that the tables of its keys have too."""
+        homes = [key.of for key in schema.keys.values() if schema.grouped and key.of in self.tables]
+        groups = {}
+        for header in table.others(*schema.columns) if homes else ():
+            if not is_note(header) and any(header in self.tables[home] for home in homes):
+                try:
+                    groups[column_key(header)] = self.grouping(header, homes, keep=True)
+                except LookupError as problem:
+                    raise table.error(None, str(problem)) from None
+        return groups
 
     def _is_array(self, name: str, source: Any) -> bool:
         return isinstance(source, np.ndarray) and isinstance(self.schema.tables[name], ValueTable)

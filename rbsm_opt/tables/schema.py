@@ -100,6 +100,16 @@ class Text(Entry):
 
 
 @dataclass(frozen=True)
+class Texts(Entry):
+    """A setting that is a list of texts, or a single one."""
+
+    type = "text, or a list"
+
+    def setting(self, settings: Settings, key: str, labels: Labels) -> Any:
+        return settings.texts(key, self.default)
+
+
+@dataclass(frozen=True)
 class Flag(Entry):
     """A setting that is true or false."""
 
@@ -221,6 +231,7 @@ class TableSchema:
     required: bool = False
     unique: tuple[str, ...] = ()  # columns in which no two rows agree
     others: str | None = None
+    grouped: bool = False  # a column of labels in the table that defines a key may stand for that key
     numeric: bool = False  # the others are all read as numbers, so a column of text is a note
     named_by_setting: bool = False  # in a folder, a setting of the table's name may give its file
     wide: str | None = None  # the column whose values may come as a matrix, with one key across the top
@@ -243,7 +254,7 @@ class ValueTable(TableSchema):
     @classmethod
     def over(cls, keys: Mapping[str, Key], value: Number, **options: Any) -> ValueTable:
         """The keys are the axes of its array, in order."""
-        return cls(value.meaning, {**keys, "value": value}, wide="value", **options)
+        return cls(value.meaning, {**keys, "value": value}, wide="value", grouped=True, **options)
 
 
 @dataclass(frozen=True)

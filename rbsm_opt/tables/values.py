@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.tables import limits
+from rbsm_opt.tables.groups import Grouping
 from rbsm_opt.tables.matrix import long_form
 from rbsm_opt.tables.table import Table
 from rbsm_opt.tables.totals import agree
@@ -14,24 +15,33 @@ from rbsm_opt.tables.totals import agree
 
 def value_table(table: Table, keys: Mapping[str, pd.Index]) -> np.ndarray:
     """The sum of the rows that cover each cell, with one axis per key in the order given."""
+    return grouped_values(table, keys, {})
+
+
+def covered(table: Table, keys: Mapping[str, pd.Index]) -> np.ndarray:
+    """Whether some row covers each cell. A `value` column is allowed and not read."""
+    return grouped_cover(table, keys, {})
+
+
+def grouped_values(table: Table, keys: Mapping[str, pd.Index], groups: Mapping[str, Grouping]) -> np.ndarray:
+    """Those of the `keys` that are `groups` choose members of another key, and have no axis."""
     table = long_form(table, keys, "value", strict=True)
     table.only(*keys, "value")
     table.require("value")
-    positions = _positions(table, keys)
+    positions = _positions(table, keys, groups)
     values = table.numbers("value")
     with np.errstate(over="ignore", invalid="ignore"):
-        total = _spread(positions, values, keys)
+        total = _spread(positions, values, keys, groups)
     if not np.isfinite(total).all():
         raise table.error(None, "the values add up to more than a number can hold. Use larger units.")
     _doubt_totals(table, positions, values, keys)
     return total
 
 
-def covered(table: Table, keys: Mapping[str, pd.Index]) -> np.ndarray:
-    """Whether some row covers each cell. A `value` column is allowed and not read."""
+def grouped_cover(table: Table, keys: Mapping[str, pd.Index], groups: Mapping[str, Grouping]) -> np.ndarray:
     table = long_form(table, keys, "value", strict=True)
     table.only(*keys, *(["value"] if "value" in table else []))
-    return _spread(_positions(table, keys), np.ones(len(table)), keys) > 0
+    return _spread(_positions(table, keys, groups), np.ones(len(table)), keys, groups) > 0
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -65,20 +75,26 @@ def _doubt_totals(
             )
 
 
-def _positions(table: Table, keys: Mapping[str, pd.Index]) -> np.ndarray:
-    limits.check_size(table.name, prod(map(len, keys.values())), limits.CELLS, "combinations of keys")
+def _positions(table: Table, keys: Mapping[str, pd.Index], groups: Mapping[str, Grouping]) -> np.ndarray:
+    cells = prod(len(known) for key, known in keys.items() if key not in groups)
+    limits.check_size(table.name, cells, limits.CELLS, "combinations of keys")
     positions = [table.positions(key, known, blank_ok=True) for key, known in keys.items()]
     table.unique(*keys)
     return np.array(positions)
 
 
-def _spread(positions: np.ndarray, values: np.ndarray, keys: Mapping[str, pd.Index]) -> np.ndarray:
-    """Rows that leave the same keys blank cannot overlap, so each such group is one broadcast."""
-    total = np.zeros([len(known) for known in keys.values()])
+def _spread(
+    positions: np.ndarray, values: np.ndarray, keys: Mapping[str, pd.Index], groups: Mapping[str, Grouping]
+) -> np.ndarray:
+    """Rows that leave the same keys blank cannot overlap, so each such pattern is one broadcast."""
+    axes = [key for key in keys if key not in groups]
+    total = np.zeros([len(keys[key]) for key in axes])
+    members = dict(zip(axes, np.indices(total.shape, sparse=True), strict=True))
+    members |= {name: group.codes[members[group.key]] for name, group in groups.items()}
     patterns = 2 ** np.arange(len(keys)) @ (positions < 0)
     for pattern in np.unique(patterns):
-        rows = patterns == pattern
-        part = np.zeros([1 if pattern >> axis & 1 else size for axis, size in enumerate(total.shape)])
-        part[tuple(np.maximum(positions[:, rows], 0))] = values[rows]
-        total += part
+        rows, given = patterns == pattern, [key for n, key in enumerate(keys) if not pattern >> n & 1]
+        part = np.zeros([1, *(len(keys[key]) + 1 for key in given)])  # the last is for members of no group
+        part[0 * patterns[rows], *positions[[key in given for key in keys]][:, rows]] = values[rows]
+        total += part[0, *(members[key] for key in given)]
     return total

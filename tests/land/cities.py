@@ -95,3 +95,71 @@ def random_city(seed, scales=(0.3, 3.0)):
         limits.append(("footprint", "", (standing @ land).sum() * random.uniform(1.01, 1.1), "land", "max"))
     changes["regulations"] = pd.DataFrame(limits, columns=["regulation", "zone", "limit", "weight", "sense"])
     return city.replace(attributes=attributes, **changes)
+
+
+def random_region(seed, most=(20, 6, 200), scales=(0.3, 3.0)):
+    """A feasible region under free entry, growing or shrinking, with up to `most` clusters, types and zones.
+
+    Zones differ a hundredfold in size, and some are empty. Half of the regions have firms as well.
+    """
+    random = np.random.default_rng(seed)
+    n_agents, n_types, n_zones = (random.integers(2, n + 1) for n in most)
+    agent, kind, zone = (
+        [f"{c}{n}" for n in range(size)] for c, size in zip("atz", (n_agents, n_types, n_zones), strict=True)
+    )
+    has_firms = random.random() < 0.5
+    is_firm, for_work = (
+        has_firms * (np.arange(n) >= max(1, round(0.7 * n))) > 0 for n in (n_agents, n_types)
+    )
+    mu, lambda_ = np.exp(random.uniform(*np.log(scales), 2))
+
+    acres = random.lognormal(3, 1, n_zones)
+    stock = np.round(5 * acres[:, None] * random.lognormal(0, 0.8, (n_zones, n_types)))
+    stock[2:] *= random.random((n_zones - 2, 1)) > 0.05
+    stock[:2] += 1
+    units = stock + random.uniform(0.01, 0.3) * stock.mean() * random.lognormal(0, 0.7, stock.shape)
+    has_reserve = random.random(stock.shape) > (0.3 if random.random() < 0.3 else 0)
+    let = units * (1 - random.uniform(0.02, 0.3) * has_reserve)
+    counts = random.lognormal(0, 0.7, n_agents)
+    for work in {False, has_firms}:
+        counts[is_firm == work] *= let[:, for_work == work].sum() / counts[is_firm == work].sum()
+
+    income = random.lognormal(1.6, 0.5, n_agents) * ~is_firm
+    county = random.integers(0, 1 + n_zones // 10, n_zones).astype(str)
+    limits = [
+        ("homes", name, "", row @ ~for_work * random.uniform(1.001, 1.3), "home")
+        for name, row in zip(zone, units, strict=True)
+        if random.random() < 0.7
+    ]
+    for name in np.unique(county)[::2]:
+        limits.append(("growth", "", name, units[county == name].sum() * random.uniform(1.001, 1.05), ""))
+    reserves = grid(random.normal(0.7, 0.3, stock.shape), zone=zone, type=kind)
+    pull = random.uniform(-0.05, 0.15)
+    return rb.LandMarket(
+        agents=pd.DataFrame(
+            {"agent": agent, "count": counts, "income": income, "jobs": 1.0 * is_firm}
+            | {"submarket": np.where(is_firm, "work", "homes")}
+        ),
+        zones=pd.DataFrame(
+            {"zone": zone, "county": county, "acres": acres, "access": random.normal(0, 1, n_zones)}
+        ),
+        types=pd.DataFrame(
+            {"type": kind, "room": random.uniform(0.5, 2, n_types), "home": 1.0 * ~for_work}
+            | {"submarket": np.where(for_work, "work", "homes")}
+        ),
+        options=grid(stock, zone=zone, type=kind).rename(columns={"value": "stock"}),
+        tastes=pd.DataFrame(
+            {"agent": agent, "access": random.normal(0.3, 0.2, n_agents), "room": 0.1 * income}
+            | {"neighbours": pull * income / 5}
+        ),
+        bids=grid(random.normal(0, 0.3, (n_agents, n_zones)), agent=agent, zone=zone),
+        costs=grid(random.normal(2.5, 0.5, stock.shape), zone=zone, type=kind),
+        reserve_rents=reserves[has_reserve.ravel()],
+        regulations=pd.DataFrame(limits, columns=["regulation", "zone", "county", "limit", "weight"]),
+        attributes={
+            "neighbours": {"of": "income", "over": "agents", "as": "mean", "among": {"submarket": "homes"}}
+        },
+        supply={"entry": "free", "size": "acres"},
+        mu=mu,
+        lambda_=lambda_,
+    )

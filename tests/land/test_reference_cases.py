@@ -15,10 +15,11 @@ CASES = Path(__file__).parent / "cases"  # synthetic
 KEYS = {
     "location": ["agent", "zone", "type"],
     "rents": ["zone", "type"],
+    "vacancy": ["zone", "type"],
     "bid_levels": ["agent"],
     "shadow_prices": ["regulation", "zone"],
 }
-RUNS = [(case, name) for case in ("small-city", "full-city") for name in FORMULATIONS]
+RUNS = [(case, name) for case in ("small-city", "full-city", "region") for name in FORMULATIONS]
 RUNS += [("san-francisco", name) for name in ("auto", "reduced", "dual", "newton", "fixed-point")]
 
 
@@ -30,8 +31,11 @@ def test_results_match_the_reference(request, tmp_path, case, formulation):
         == 0
     )
     for name, keys in KEYS.items():
+        if not (folder / "expected" / f"{name}.csv").exists():
+            continue
+        keys = keys + ["county"] * (name == "shadow_prices" and case.startswith("region"))
         expected, ours = (
-            pd.read_csv(where / f"{name}.csv").set_index(keys).sort_index()
+            pd.read_csv(where / f"{name}.csv").fillna(dict.fromkeys(keys, "")).set_index(keys).sort_index()
             for where in (folder / "expected", tmp_path / "r")
         )
         assert ours.index.equals(expected.index)

@@ -58,9 +58,7 @@ def _auction(market: Structure, answer: Answer, units: Array) -> dict[str, Array
     surplus *= data.mu
     chance = np.exp(surplus, out=surplus)
     chance[~market.bids] = 0.0
-    empty = 1.0 - market.traded
-    if data.reserve_rent is not None:
-        empty = np.where(market.surplus, np.exp(data.mu * (data.reserve_rent - answer.rents)), empty)
+    empty = np.where(market.surplus, np.exp(data.mu * (data.reserves - answer.rents)), 1.0 - market.traded)
     total, size = chance.sum(axis=2) + empty, np.maximum(units, NEGLIGIBLE)
     chance *= (units / size)[..., None]
     chance -= answer.located / size[..., None]
@@ -77,30 +75,47 @@ def _attributes(data: LandData, answer: Answer, units: Array) -> Array:
     rules = data.attributes
     if not len(rules.names):
         return np.zeros(0)
-    occupants = np.ones(len(data.types)) @ answer.located
-    if data.stayers is not None:
-        occupants, units = occupants + data.stayers.sum(axis=1), units + data.stayers.sum(axis=2)
-    totals = occupants @ rules.of_agents + np.einsum("zv,zvm->zm", units, rules.of_options)
+    occupants, units = _residents(data, answer, units)
+    totals, counted = _sums(data, occupants, units)
     in_zone = units.sum(axis=1)
-    values = totals / np.where(rules.is_mean, in_zone[:, None], 1.0)
+    values = np.where(rules.is_mean, np.where(counted > 0, totals / counted, rules.typical), totals)
     traits = np.vstack([rules.of_agents[occupants.any(axis=0)], rules.of_options[units > 0]])
-    largest = np.abs(traits).max(axis=0, initial=0.0)
+    largest = np.abs(traits).max(axis=0, initial=0.0)[: len(rules.names)]
     size = np.where(largest > 0, largest, 1.0) * np.where(rules.is_mean, 1.0, in_zone.max())
     effect = data.mu * np.abs(rules.tastes[data.counts > 0]).max(axis=0)
-    return ((answer.attributes - values) * np.maximum(1 / size, effect))[in_zone > NEGLIGIBLE]
+    faint = (counted > 0) & (counted < 1e-120 * in_zone[:, None])  # too few to average in floating point
+    return ((answer.attributes - values) * np.maximum(1 / size, effect))[
+        (in_zone[:, None] > NEGLIGIBLE) & ~faint
+    ]
+
+
+def _residents(data: LandData, answer: Answer, units: Array) -> tuple[Array, Array]:
+    """Agents [zone, agent] and units [zone, type], with the stayers."""
+    occupants = np.ones(len(data.types)) @ answer.located
+    if data.stayers is None:
+        return occupants, units
+    return occupants + data.stayers.sum(axis=1), units + data.stayers.sum(axis=2)
+
+
+def _sums(data: LandData, occupants: Array, units: Array) -> list[Array]:
+    """Each attribute's total, and the count that a mean divides it by, [zone, attribute]."""
+    rules = data.attributes
+    return np.hsplit(occupants @ rules.of_agents + np.einsum("zv,zvk->zk", units, rules.of_options), 2)
 
 
 def _supply(market: Structure, new: Array, rents: Array, prices: Array) -> Array:
-    """Eq. 8: each supplier spreads its share by a logit of profits net of shadow prices."""
+    """Eq. 8: each supplier builds what pays, or spreads its share by a logit of net profits."""
     data = market.data
-    if not market.new_total:
+    if not market.offers.any():
         return new / data.counts.sum()
     scale, scope_zone, scope_type = data.economies
     saved = scale * new + scope_zone * (new.sum(axis=1, keepdims=True) - new)
     saved += scope_type * (new.sum(axis=0) - new)
     profit = rents - data.costs + data.construction_subsidies + (1 + data.anticipation) * saved
     profit -= (_paid(market, prices) @ market.limits.per_unit).reshape(new.shape)
-    profit = np.where(market.offers, data.lambda_ * profit, -np.inf)
+    profit = np.where(market.offers, data.lambda_ * profit + np.log(data.sizes)[..., None], -np.inf)
+    if data.free_entry:
+        return (new - np.exp(profit)) / np.maximum(np.exp(profit), NEGLIGIBLE)
     over = None if data.shares is None else (0, 1)
     odds = np.where(market.offers, np.exp(profit - profit.max(axis=over)), 0.0)
     totals = new.sum() * (1.0 if data.shares is None else data.shares)
@@ -113,9 +128,9 @@ def _rent_gains(data: LandData, answer: Answer, units: Array) -> Array:
     """What one more unit adds to the rents of its supplier's units in the zone (pi' through eq. B9)."""
     rules = data.attributes
     winners = answer.located / np.maximum(units, 1e-300)[..., None]
-    added = winners @ rules.of_agents + rules.of_options
-    in_zone = units.sum(axis=1) + (0.0 if data.stayers is None else data.stayers.sum(axis=(1, 2)))
-    diluted = (added - answer.attributes[:, None]) / np.maximum(in_zone, 1e-300)[:, None, None]
+    added, joined = np.dsplit(winners @ rules.of_agents + rules.of_options, 2)
+    counted = _sums(data, *_residents(data, answer, units))[1][:, None]
+    diluted = np.where(counted > 0, (added - joined * answer.attributes[:, None]) / counted, 0.0)
     change = np.where(rules.is_mean, diluted, added)
     return np.einsum("zuj,zum,zvm->zvj", answer.new_units, winners @ rules.tastes, change)
 

@@ -42,32 +42,34 @@ class Structure:
         self.data, self.limits = data, Restrictions(data)
         may_bid = data.allowed & (data.counts > 0)
         in_business = np.ones(len(data.suppliers), bool) if data.shares is None else data.shares > 0
-        wanted = np.any(may_bid, axis=2, keepdims=True) & in_business
+        wanted = np.any(may_bid, axis=2, keepdims=True) & in_business & (data.sizes > 0)[..., None]
         self.closing, offers, bids = _without_room(self.limits, wanted, may_bid)
 
-        # A submarket builds what it lacks. Options that then stay unbuilt no longer link their bidders.
+        # A submarket builds what it lacks, or under free entry what pays.
+        # Options that then stay unbuilt no longer link their bidders.
         has_bidders = np.any(bids, axis=2)
         stocked = has_bidders & (data.stock > 0)
         agents, options, lack = _submarkets(data, bids, stocked | has_bidders & offers.any(axis=2))
-        self.short = lack[agents] > 0  # [agent]
-        self.offers = offers & (lack[options] > 0)[..., None]
+        self.short = (lack[agents] > 0) & (not data.free_entry)  # [agent]
+        self.offers = offers & (has_bidders if data.free_entry else lack[options] > 0)[..., None]
         self.new_total = float(lack[lack > 0].sum())
         self.traded = stocked | self.offers.any(axis=2)
         self.bids = bids & self.traded[..., None]
-        if (lack[:-1] <= 0).any():
+        if not data.free_entry and (lack[:-1] <= 0).any():
             agents, options, lack = _submarkets(data, bids, self.traded)
             wanted = wanted & np.any(may_bid[..., self.short], axis=2, keepdims=True)
         self.submarket_of_agent, self.submarket_of_option, self.lack = agents, options, lack
-        self.surplus = lack[options] < 0  # [zone, type]: some units stay empty
+        self.surplus = self.traded & (data.free_entry | (lack[options] < 0))  # units may stay empty
         self.must_close = self.closing & (self.limits.heaviest(1, wanted, may_bid) > 0)
 
     def rent_levels(self) -> list[tuple[Mask, RentLevel | None]]:
         """The options that share one free constant in their rents, and the rule that fixes it, if any.
 
-        Suppliers link all submarkets that build. A reserve rent fixes the rents of one with vacancies.
+        Suppliers link all submarkets that build. Reserve rents or free entry fix rents without a rule.
         """
         building = np.unique(self.submarket_of_agent[self.short])
-        balanced = np.setdiff1d(np.flatnonzero(self.lack[:-1] == 0), building)
+        supplied = self.submarket_of_option[self.offers.any(axis=2)]
+        balanced = np.setdiff1d(np.flatnonzero(self.lack[:-1] == 0), np.append(building, supplied))
         levels = []
         for group in filter(len, [building, *balanced[:, None]]):
             agents, options = (

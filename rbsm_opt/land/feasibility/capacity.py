@@ -53,7 +53,7 @@ class Capacity:
             blend = np.random.default_rng(0).uniform(1, 2, len(limits.room)) / self.heaviest
             marks.append((blend @ limits.per_agent).reshape(bidding.shape))
         self.class_of, classes = _alike([table.T for table in marks])
-        self.pattern_of, patterns = _alike(marks)
+        self.pattern_of, patterns = _alike([*marks, layout.has_vacancies.reshape(-1, 1)])
         flow_pattern, flow_class = np.nonzero(bidding[np.ix_(patterns, classes)])
         self.flows = flow_pattern, flow_class
         self.offers = offers = np.flatnonzero(layout.wanted)
@@ -93,7 +93,8 @@ class Capacity:
 
         # A typical size for each column, so that the margin is about 1 even where a zone has little room.
         typical = np.where(layout.buildable.ravel()[offers], 1.0, 0.0)
-        typical *= layout.new_total / self.unit / max(typical.sum(), 1)
+        some = 0.01 * data.counts.sum() * data.free_entry  # is built, and stays empty, whatever is lacking
+        typical *= max(layout.new_total, some) / self.unit / max(typical.sum(), 1)
         capping = (weights > 0) & (room[per_unit.row] > 0)
         load = np.bincount(per_unit.row[capping], weights[capping], len(room))
         np.minimum.at(
@@ -103,7 +104,7 @@ class Capacity:
             typical = np.minimum(typical, shares[supplier] / layout.active.size)
         units = stock + np.bincount(self.pattern_of[option], typical, len(stock))
         per_flow = np.minimum(demand[flow_class] / len(stock), units[flow_pattern] / len(demand))
-        spare = -layout.shortage.clip(max=0).sum() / self.unit / len(stock)
+        spare = max(-layout.shortage.clip(max=0).sum(), some) / self.unit / len(stock)
         self.typical = np.concatenate([typical, per_flow, np.minimum(units[vacancies], spare)])
 
         upper = np.concatenate([demand, stock, shares, room])

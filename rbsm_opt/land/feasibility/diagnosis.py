@@ -26,17 +26,20 @@ class Feasibility:
     _data: LandData
     _supply: Array
     margin: float  # the smallest of supplies and slacks, each relative to its typical size
+    _lacking: float = 0.0
 
     @property
     def new_units(self) -> pd.Series:
         return by_supplier(self._data, self._supply, "new_units")
 
     def __str__(self) -> str:
-        data = self._data
+        data, lacking = self._data, counted(self._supply.sum(), "new unit")
+        if data.free_entry:
+            lacking = f"at least {counted(self._lacking, 'new unit')}"
         return (
             f"The model is valid and feasible (HiGHS, margin {self.margin:.2g}).\n"
             f"{counted(data.counts.sum(), 'agent')} in {counted(len(data.zones), 'zone')} need "
-            f"{counted(self._supply.sum(), 'new unit')}, "
+            f"{lacking}, "
             f"under {counted(len(data.regulations.limit), 'regulation')}."
         )
 
@@ -46,7 +49,7 @@ class Diagnosis:
     """The `details` of an `InfeasibleError`."""
 
     missing: float  # dwellings
-    causes: pd.DataFrame  # regulation, zone
+    causes: pd.DataFrame  # regulation, zone and any groups
     relaxation: pd.DataFrame  # regulation, zone, change: added to the limits, it makes the market feasible
 
 
@@ -59,18 +62,22 @@ def prepare(data: LandData) -> Economy:
 
 def first_stage(data: LandData, layout: Layout) -> Feasibility:
     """Logit supply is positive everywhere, so a point on the boundary is not enough."""
-    if (layout.shortage < 0).any() and data.reserve_rent is None:
-        agents = (layout.submarket >= 0) & (layout.shortage < 0)[layout.submarket]
+    full = np.isin(
+        np.arange(len(layout.shortage)), layout.option_submarket[layout.has_vacancies], invert=True
+    )
+    if (crowded := full & ((layout.shortage < 0) | (layout.shortage == 0) & layout.builds)).any():
+        clusters = _clusters(data, (layout.submarket >= 0) & crowded[layout.submarket])
+        spare = -layout.shortage[crowded].sum()
         raise _refusal(
             data,
-            f"The stock exceeds the demand of {_clusters(data, agents)} by "
-            f"{counted(-layout.shortage.clip(max=0).sum(), 'unit')}. "
-            "Set reserve_rent, the rent at which a unit stays empty, or reduce the stock.",
+            f"The stock exceeds the demand of {clusters} by {counted(spare, 'unit')}. " * bool(spare)
+            + f"The stock houses all of {clusters}, and free entry always builds more. " * (not spare)
+            + "Set reserve_rent, the rent at which a unit stays empty, or reduce the stock.",
         )
     capacity = Capacity(data, layout)
     margin, supply = capacity.interior()
     if margin > SMALLEST_MARGIN:
-        return Feasibility(data, supply, margin)
+        return Feasibility(data, supply, margin, layout.new_total)
     change = capacity.relaxation(ADVISED_MARGIN)
     if change is None or not change.any():
         raise _bids_do_not_fit(data, capacity)
@@ -126,7 +133,10 @@ def _bids_do_not_fit(data: LandData, capacity: Capacity) -> InfeasibleError:
             f"There is no room for {_clusters(data, shortfall.agents)} where they may bid: "
             f"{counted(shortfall.unhoused, 'dwelling')} missing."
         )
-        if (capacity.layout.shortage[capacity.layout.submarket[shortfall.agents]] <= 0).all():
+        if (
+            not data.free_entry
+            and (capacity.layout.shortage[capacity.layout.submarket[shortfall.agents]] <= 0).all()
+        ):
             sentences.append("Nothing is built for them, since their submarket has enough stock in total.")
     if shortfall.unfilled > rounding:
         sentences.append(
@@ -160,7 +170,7 @@ def _refusal(
     steps: Iterable[float] = (),
 ) -> InfeasibleError:
     def table(limits: Iterable[int]) -> pd.DataFrame:
-        return pd.DataFrame([data.limit_label(k) for k in limits], columns=["regulation", "zone"])
+        return pd.DataFrame([data.limit_label(k) for k in limits], columns=data.regulations.index.names)
 
     return InfeasibleError(
         message, Diagnosis(missing, table(causes), table(relaxed).assign(change=list(steps)))

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from rbsm_opt.land.inputs.data import Array, Mask
-from rbsm_opt.land.model import auction, economies, regulations, supply
+from rbsm_opt.land.model import auction, bids, economies, regulations, supply
 from rbsm_opt.land.numerics import Economy, Point, State
 
 LOCAL_ITERATIONS = 10  # for levels, location and supply
@@ -48,27 +48,37 @@ class LocalIterations:
 
     def adjust_levels(self, tolerance: float) -> None:
         """Eq. 12. Levels cannot mend a submarket's total while supply stands still, so that goes last."""
-        economy, layout = self.economy, self.economy.layout
+        economy, layout, free = self.economy, self.economy.layout, self.economy.data.free_entry
         units = economy.stock + np.exp(self.log_new).sum(axis=2)
         submarket = layout.submarket[economy.scaling.agents]
         room = np.bincount(layout.option_submarket[layout.active], units[layout.active])
-        surplus = np.where(layout.builds, np.log(room / np.bincount(submarket, economy.counts)), 0.0)[
-            submarket
-        ]
+        demand = np.bincount(submarket, economy.counts)
+        surplus = np.where(layout.builds, np.log(room / demand), 0.0)[submarket]
 
         def step() -> Array:
             housed = auction.housed(State(economy, self.point).auction.winners, units)
-            change = np.log(economy.counts / housed) + surplus
+            total = np.log(np.bincount(submarket, housed) / demand)[submarket] if free else surplus
+            change = np.log(economy.counts / housed) + total
             self.point = replace(self.point, levels=self.point.levels + change)
             return change
 
         before = self.point.levels
         _repeat(step, tolerance, stall=0.9)  # barred bids may leave no solution at this supply
-        move = self.level_damping.step * (self.point.levels - before - surplus / max(1.0, economy.ratio))
+        move = self.level_damping.step * (
+            self.point.levels - before - (not free) * surplus / max(1.0, economy.ratio)
+        )
         self.level_damping.note(move - move.mean())
         levels = before + move
         anchor_level = np.where(economy.anchor >= 0, levels[economy.anchor], 0.0)
         self.point = replace(self.point, levels=levels - anchor_level)
+        if free:  # the supply curve sets the level of rents
+            state = State(economy, self.point)
+            offered = auction.auction(bids.scaled_bids(economy, self.point)).rents
+            log_new = np.logaddexp.reduce(state.log_new, axis=2)
+            shifts = supply.clearing_shifts(
+                layout, demand, economy.stock, log_new, offered, economy.reserve, economy.ratio
+            )
+            self.point = replace(self.point, levels=self.point.levels + shifts[submarket])
 
     def adjust_location(self, tolerance: float) -> None:
         """Eq. 4. Probabilities depend on one another only through the zone's attributes."""

@@ -28,7 +28,7 @@ class SupplyResult:
     """Supply that has passed the check of eq. 8 and of the regulations."""
 
     new_units: pd.Series  # by supplier, zone and type
-    rho: pd.Series  # by supplier, such that S = exp(lambda (rent - cost - gamma a - rho))
+    rho: pd.Series  # by supplier, such that S = size exp(lambda (rent - cost - gamma a - rho))
     shadow_prices: pd.Series  # gamma, by regulation and zone
     residual: float
 
@@ -57,7 +57,11 @@ class SupplyProblem(EditableProblem):
         self._data, self._rents = data, _on_grid(data, rents)
         subsidies = data.construction_subsidies + np.nan_to_num(self._rents)[..., None]
         economy = prepare(replace(data, construction_subsidies=subsidies, mu=data.lambda_))
-        if not economy.totals.size:
+        if data.free_entry:  # it is the rents themselves that count, and not their differences
+            economy = replace(
+                economy, costs=economy.costs + data.lambda_ * economy.scaling.rent_origin[..., None]
+            )
+        if not economy.layout.builds.any():
             raise InputError("The stock houses everyone, so there is no supply problem.")
         for z, v in np.argwhere(economy.layout.buildable.any(axis=2) & ~np.isfinite(self._rents)):
             raise InputError(
@@ -96,10 +100,14 @@ class SupplyProblem(EditableProblem):
         net = (net - (layout.limits.per_unit.T @ finite).reshape(new.shape)).reshape(-1, len(data.suppliers))
         largest = new.reshape(net.shape).argmax(axis=0), np.arange(len(data.suppliers))
         with np.errstate(divide="ignore"):
-            rho = net[largest] - np.log(new.reshape(net.shape)[largest]) / data.lambda_
+            rho = (
+                net[largest]
+                - np.log((new / data.sizes.clip(1e-300)[..., None]).reshape(net.shape)[largest])
+                / data.lambda_
+            )
         return SupplyResult(
             new_units=labels.by_supplier(data, new, "new_units"),
-            rho=pd.Series(rho, data.suppliers, name="rho"),
+            rho=pd.Series(0.0 if data.free_entry else rho, data.suppliers, name="rho"),
             shadow_prices=pd.Series(prices, data.regulations.index, name="shadow_price"),
             residual=max(residuals.values()),
         )

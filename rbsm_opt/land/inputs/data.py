@@ -12,6 +12,8 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
+from rbsm_opt.errors import InputError, suggestion
+
 Array = NDArray[Any]  # of floats
 Mask = NDArray[np.bool_]
 Positions = NDArray[np.intp]
@@ -30,12 +32,13 @@ class ReadOnly:
 
 @dataclass(frozen=True, eq=False)
 class Attributes(ReadOnly):
-    """Endogenous zone attributes (eq. 21): what each occupant and each unit adds to them."""
+    """Endogenous zone attributes (eq. 21). Each has two sums: all numerators, then all denominators."""
 
     names: pd.Index
-    of_agents: Array  # [agent, attribute]
-    of_options: Array  # [zone, type, attribute]
-    is_mean: Mask  # [attribute]: per unit in the zone, or else a total
+    of_agents: Array  # [agent, sum]: what an occupant adds
+    of_options: Array  # [zone, type, sum]: what a unit adds
+    is_mean: Mask  # [attribute]; a total's denominator is unused
+    typical: Array  # [attribute]: the region's mean, which stands in where a zone has nothing to average
     tastes: Array  # [agent, attribute]
 
 
@@ -43,8 +46,8 @@ class Attributes(ReadOnly):
 class Regulations(ReadOnly):
     """Linear limits on stock and new units together (section 2.3.2)."""
 
-    index: pd.MultiIndex  # (regulation, zone); the zone is "" for a city-wide limit
-    zone: Positions  # -1 for a city-wide limit
+    index: pd.MultiIndex  # regulation, zone and any groups of zones; "" where the limit does not name one
+    zone: Positions  # -1 for a limit on several zones
     sign: Array  # +1 for a maximum, -1 for a minimum
     limit: Array
     weights: sparse.csr_array  # [regulation, zone x type]
@@ -52,6 +55,23 @@ class Regulations(ReadOnly):
     @cached_property
     def labels(self) -> list[tuple[str, ...]]:
         return list(self.index)
+
+    def area(self, k: int | np.integer) -> str:
+        """Where a limit holds, as in "county 'north'"."""
+        named = zip(self.index.names[1:], self.labels[k][1:], strict=True)
+        places = [f"'{label}'" if key == "zone" else f"{key} '{label}'" for key, label in named if label]
+        return " and ".join(places) or "the whole city"
+
+    def find(self, regulation: str, area: str) -> int:
+        """The position of a limit, given the label of its zone or else of its group, or "" for the city."""
+        areas = [
+            (name, zone or next(filter(None, groups), ""), not zone) for name, zone, *groups in self.labels
+        ]
+        for wanted in (regulation, area, False), (regulation, area, True):
+            if wanted in areas:
+                return areas.index(wanted)
+        remedy = suggestion(f"{regulation} in {area}", [f"{name} in {place}" for name, place, _ in areas])
+        raise InputError(f"There is no regulation '{regulation}' in '{area or 'the whole city'}'. {remedy}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +116,8 @@ class LandData(ReadOnly):
     subsidies: Array  # [zone, type, agent]
     costs: Array  # [zone, type, supplier]
     construction_subsidies: Array  # [zone, type, supplier]
+    free_entry: bool
+    sizes: Array  # [zone, type]: what building is proportional to, with the years that it has
     shares: Array | None  # [supplier]
     economies: (
         Array  # [3, supplier]: fall in unit cost per unit in the option, the zone's rest, the type's rest
@@ -104,6 +126,7 @@ class LandData(ReadOnly):
     attributes: Attributes
     regulations: Regulations
     reserve_rent: float | None
+    reserves: Array  # [zone, type]: reserve rents; -inf where a unit is never vacant
     rent_levels: tuple[RentLevel, ...]
     quotas: tuple[Quota, ...] = ()
 
@@ -113,12 +136,14 @@ class LandData(ReadOnly):
         return self.stock if self.stayers is None else self.stock + self.stayers.sum(axis=2)
 
     def limit_label(self, k: int | np.integer) -> tuple[str, ...]:
-        """The name and zone of a limit. The quotas follow the regulations."""
-        n = len(self.regulations.limit)
-        return self.regulations.labels[k] if k < n else (self.quotas[k - n].name, "")
+        """The name and place of a limit. The quotas follow the regulations."""
+        rules, n = self.regulations, len(self.regulations.limit)
+        return rules.labels[k] if k < n else (self.quotas[k - n].name, *[""] * (rules.index.nlevels - 1))
 
     def describe_limit(self, k: int | np.integer) -> str:
-        name, zone = self.limit_label(k)
-        if k >= len(self.regulations.limit):
-            return f"the constraint '{name}'"
-        return f"'{name}' in '{zone}'" if zone else f"'{name}' in the whole city"
+        name = self.limit_label(k)[0]
+        return (
+            f"'{name}' in {self.regulations.area(k)}"
+            if k < len(self.regulations.limit)
+            else f"the constraint '{name}'"
+        )

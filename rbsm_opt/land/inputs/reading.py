@@ -1,16 +1,23 @@
 """From a land model's tables and settings to validated arrays."""
 
+import re
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from rbsm_opt.core.input_warnings import warn_of
 from rbsm_opt.errors import InputError, suggestion
-from rbsm_opt.land.inputs.data import Array, Attributes, LandData, Mask, Regulations, RentLevel
+from rbsm_opt.land.inputs.attributes import read_attributes
+from rbsm_opt.land.inputs.data import Array, LandData, Mask, Regulations, RentLevel
 from rbsm_opt.land.inputs.schema import ECONOMIES
-from rbsm_opt.tables import column_key
+from rbsm_opt.tables import Settings, column_key
+from rbsm_opt.tables.groups import Grouping
 from rbsm_opt.tables.inputs import Inputs
+from rbsm_opt.tables.names import is_note
 from rbsm_opt.tables.schema import DeclaredSettings
 
+DEFINING = ("zones", "types", "agents")  # the tables whose columns of labels are groups
 MAX_CELLS = 200_000_000  # agents x types x zones; Santiago has 315,120
 
 
@@ -31,12 +38,20 @@ class Reader:
             raise options.error(None, "no options are listed. List them, or remove the table to allow all.")
         self.listed = options["zone"], options["type"]
         self.exists = self._on_options(np.ones(len(options), bool), not len(options))
+        for column in self.settings["groups"] or ():
+            try:
+                inputs.grouping(column, DEFINING, keep=True)
+            except LookupError as problem:
+                raise self.settings.error("groups", str(problem)) from None
 
     def read(self) -> LandData:
         inputs, settings, agents = self.inputs, self.settings, self.inputs["agents"]
         if not agents["count"].any():
             raise agents.error(None, "every count is 0. Give at least one cluster some agents.")
-        attributes = self._endogenous_attributes()
+        stayers = inputs["stayers"].values() * self.exists[..., None] if "stayers" in self.tables else None
+        attributes = read_attributes(
+            self, agents["count"] + (0 if stayers is None else stayers.sum(axis=(0, 1)))
+        )
         return LandData(
             agents=self.agents,
             zones=self.zones,
@@ -48,18 +63,21 @@ class Reader:
             incomes=agents["income"] if "income" in agents else None,  # noqa: SIM401
             exists=self.exists,
             stock=self._on_options(inputs["options"]["stock"]),
-            stayers=inputs["stayers"].values() * self.exists[..., None] if "stayers" in self.tables else None,
+            stayers=stayers,
             allowed=self._allowed(),
             bids=inputs["bids"].values() + self._hedonic_values(attributes.names),
             subsidies=inputs["subsidies"].values(),
             costs=inputs["costs"].values(needed=self.exists[..., None] if "costs" in self.tables else None),
             construction_subsidies=inputs["construction_subsidies"].values(),
+            free_entry=self._free_entry(),
+            sizes=self._sizes(),
             shares=self._shares(),
             economies=self._economies(),
             anticipation=settings["anticipation"],
             attributes=attributes,
             regulations=self._regulations(),
             reserve_rent=settings["reserve_rent"],
+            reserves=self._reserves(),
             rent_levels=tuple(map(_rent_level, settings["rent_level"])),
         )
 
@@ -74,10 +92,70 @@ class Reader:
         if len(found) > 1:
             files = " and ".join(sources[key].name for key in found)
             raise LookupError(f"'{name}' is a column of both {files}. Rename one of them.")
+        if column_key(name) in map(column_key, self.settings["groups"] or ()):
+            raise LookupError(f"'{name}' is listed in groups, so its cells are labels and not amounts.")
         values = sources[found[0]].numbers(name)
+        if found == ["zones"] and _are_codes(
+            name, values, ("zones", column_key(name)) in self.inputs.groupings
+        ):
+            doubt = (
+                f"'{name}' is read as an amount, so that 2 is twice 1. If its numbers are codes, list it in "
+            )
+            warn_of(
+                str(sources["zones"].error(None, f"{doubt}groups, and give each code a value of its own."))
+            )
         if found == ["options"]:
             return self._on_options(values)
         return np.broadcast_to(values[:, None] if found == ["zones"] else values, self.shape)
+
+    def grouping(self, column: str, *tables: str) -> Grouping:
+        """A key, or a column of labels in zones, types or agents. `LookupError` says what is wrong."""
+        return self.inputs.grouping(column, tables or DEFINING)
+
+    def zone_groups(self) -> dict[str, list[str]]:
+        """The tables of totals that a result has, each with the columns that it goes by.
+
+        There is one for each column of zones that is used or listed as a group, or whose words repeat.
+        """
+        words = self.inputs.frame("zones").select_dtypes(exclude=["number", "bool"]).nunique()
+        split = ["submarket"] * (
+            "submarket" in self.tables["types"] and "submarket" not in self.tables["zones"]
+        )
+        return {
+            "totals_by_" + re.sub(r"\W", "_", column_key(column)): [str(column), *split]
+            for column, count in words.items()
+            if ("zones", column_key(column)) in self.inputs.groupings
+            or (2 <= count <= len(self.zones) / 2 and not is_note(str(column)))
+        }
+
+    def among(self, rule: Settings, *tables: str) -> Mask:
+        """The agents [agent], or the options [zone, type], that have the labels in a section's `among`."""
+        wanted, chosen = (
+            rule.section("among"),
+            np.ones(len(self.agents) if "agents" in tables else self.shape, bool),
+        )
+        for column in wanted:
+            try:
+                cells = self._labels(column, tables)
+            except LookupError as problem:
+                raise wanted.error(column, str(problem)) from None
+            known = pd.unique(cells[cells != ""])
+            for label in (label for label in wanted.texts(column) if label not in known):
+                raise wanted.error(column, f"no {column} '{label}'. {suggestion(label, known)}")
+            chosen &= np.isin(cells, wanted.texts(column))
+        if not chosen.any():
+            raise rule.error("among", "nothing has all of these labels. Leave one out.")
+        return chosen
+
+    def _labels(self, column: str, tables: tuple[str, ...]) -> Array:
+        """Of each agent, or of each option. An option's own label comes before its type's or its zone's."""
+        if "agents" in tables:
+            return self.grouping(column, *tables).cells
+        own = self._on_options(self.inputs["options"].labels(column, blank_ok=True), "")
+        if column in self.inputs["options"] and not any(column in self.tables[table] for table in tables):
+            return own
+        group = self.grouping(column, *tables)
+        return np.where(own == "", group.cells[:, None] if group.key == "zone" else group.cells, own)
 
     def _on_options(self, values: np.ndarray, absent: object = 0) -> np.ndarray:
         grid = np.full(self.shape, absent, dtype=values.dtype)
@@ -113,31 +191,36 @@ class Reader:
                 raise table.error(None, f"{problem}{nearest}") from None
         return values
 
-    def _endogenous_attributes(self) -> Attributes:
-        section = self.settings.section("attributes")
-        names = pd.Index(list(section.keys()), name="attribute", dtype=str)
-        of_agents, tastes = np.zeros((2, len(self.agents), len(names)))
-        of_options, is_mean = np.zeros((*self.shape, len(names))), np.zeros(len(names), bool)
-        agents = self.tables["agents"]
-        for m, name in enumerate(names):
-            for table in filter(None, map(self.tables.get, ("zones", "types", "options"))):
-                if name in table:
-                    raise section.error(name, f"'{name}' is also a column of {table.name}. Rename one.")
-            if column_key(name) in map(column_key, names[:m]):
-                raise section.error(name, f"'{name}' is spelt almost like another attribute. Rename one.")
-            rule = self.settings["attributes"][name]
-            column, is_mean[m], tastes[:, m] = rule["of"], rule["as"] == "mean", self.tastes(name)
-            if rule["over"] == "supply":
-                try:
-                    of_options[..., m] = self.attribute(column, ("types", "options"))
-                except LookupError as problem:
-                    raise rule.error("of", str(problem)) from None
-            elif column in agents:
-                of_agents[:, m] = agents.numbers(column)
-            else:
-                remedy = suggestion(column, agents.others("agent"))
-                raise rule.error("of", f"no column '{column}' in {agents.name}. {remedy}")
-        return Attributes(names, of_agents, of_options, is_mean, tastes)
+    def _free_entry(self) -> bool:
+        supply, suppliers = self.settings["supply"], self.inputs["suppliers"]
+        if supply["entry"] == "needed":
+            return False
+        if self.settings["rent_level"]:
+            raise self.settings.error(
+                "rent_level", "under free entry the supply curve sets rents. Remove this."
+            )
+        if not np.isnan(suppliers["share"]).all():
+            raise suppliers.error(
+                None, "under free entry each builds whatever pays. Remove the column 'share'."
+            )
+        return True
+
+    def _sizes(self) -> Array:
+        supply = self.settings["supply"]
+        try:
+            sizes = np.ones(self.shape) if supply["size"] is None else self.attribute(supply["size"])
+        except LookupError as problem:
+            raise supply.error("size", str(problem)) from None
+        for z, v in np.argwhere(self.exists & (sizes < 0)):
+            place = f"'{self.types[v]}' in '{self.zones[z]}'"
+            raise supply.error(
+                "size", f"'{supply['size']}' is {sizes[z, v]:g} for {place}. Make it 0 or more."
+            )
+        return sizes * self.exists * (supply["years"] if supply["entry"] == "free" else 1.0)
+
+    def _reserves(self) -> Array:
+        table, common = self.inputs["reserve_rents"], self.settings["reserve_rent"]
+        return np.where(table.covered(), table.values(), -np.inf if common is None else common)
 
     def _shares(self) -> Array | None:
         table = self.inputs["suppliers"]
@@ -166,18 +249,35 @@ class Reader:
         for row in np.flatnonzero((limit < 0) & np.all(grids >= 0, axis=(1, 2))[which]):
             raise table.error(int(row), f"the limit is {limit[row]:g}. Give a limit of 0 or more.")
 
-        local, wide, n_zones = np.flatnonzero(zone >= 0), np.flatnonzero(zone < 0), len(self.zones)
-        rows = np.concatenate([local, wide.repeat(n_zones)])
-        zones = np.concatenate([zone[local], np.tile(np.arange(n_zones), len(wide))])
+        covers = np.ones(((zone < 0).sum(), len(self.zones)), bool)
+        for name, group in table.groups.items():
+            named = table[name][zone < 0, None]
+            covers &= (named < 0) | (named == group.codes)
+        joint, members = np.nonzero(covers)
+        rows = np.append(np.flatnonzero(zone >= 0), np.flatnonzero(zone < 0)[joint])
+        zones = np.append(zone[zone >= 0], members)
         values = grids[which[rows], zones] * self.exists[zones]
         entry, types = np.nonzero(values)
         weights = sparse.csr_array(
             (values[entry, types], (rows[entry], zones[entry] * len(self.types) + types)),
             shape=(len(table), self.exists.size),
         )
-        labels = [table["regulation"], np.append(self.zones.to_numpy(object), "")[zone]]
-        index = pd.MultiIndex.from_arrays(labels, names=["regulation", "zone"])
+        areas = {"zone": self.zones, **{name: group.labels for name, group in table.groups.items()}}
+        labels = [np.append(known.to_numpy(object), "")[table[name]] for name, known in areas.items()]
+        names = ["regulation", *(known.name for known in areas.values())]
+        index = pd.MultiIndex.from_arrays([table["regulation"], *labels], names=names)
+        alone = (np.bincount(rows, minlength=len(table)) == 1)[rows] & (len(self.zones) > 1)  # a group of one
+        zone = zone.copy()
+        zone[rows[alone]] = zones[alone]
         return Regulations(index, zone, np.where(lower, -1.0, 1.0), limit, weights)
+
+
+def _are_codes(name: str, values: Array, is_a_key: bool) -> bool:
+    """Whole numbers that repeat, in a column that groups zones elsewhere or is named like one that does."""
+    named = re.search(
+        r"(^|_)(county|district|borough|ward|region|state|puma|zip|fips|(post)?code|id)$", column_key(name)
+    )
+    return bool((is_a_key or named) and (values % 1 == 0).all() and 2 < len(np.unique(values)) < len(values))
 
 
 def _rent_level(rule: DeclaredSettings) -> RentLevel:

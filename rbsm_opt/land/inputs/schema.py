@@ -1,6 +1,17 @@
 """The tables and settings of a land model. After a change, run `docs/generate.py` to update the manual."""
 
-from rbsm_opt.tables.schema import Key, Name, Named, Number, Schema, Section, TableSchema, Text, ValueTable
+from rbsm_opt.tables.schema import (
+    Key,
+    Name,
+    Named,
+    Number,
+    Schema,
+    Section,
+    TableSchema,
+    Text,
+    Texts,
+    ValueTable,
+)
 
 MONEY = "money"  # of rents, and for their period
 
@@ -16,6 +27,7 @@ ECONOMIES = {
     "scope_type": "of the same type in other zones",
 }
 PER_UNIT = "money per unit"
+AMONG = Texts("Only those with this label, or one of these, in the column NAME count")
 # What else people call these columns.
 MARKET = ("market", "segment", "market_segment")
 STOCK = (
@@ -78,7 +90,7 @@ TABLES = {
         Number("Added to the bid, and a transfer in welfare. Negative for a tax", unit=MONEY),
         synonyms=("subsidy",),
     ),
-    "barred": TableSchema("Who may not bid where. A blank or absent key means all", BY_AGENT),
+    "barred": TableSchema("Who may not bid where. A blank or absent key means all", BY_AGENT, grouped=True),
     "stayers": ValueTable.over(
         BY_AGENT,
         Number(
@@ -109,6 +121,10 @@ TABLES = {
         BY_SUPPLIER,
         Number("Paid for each new unit, and a transfer in welfare. Negative for a fee", unit=MONEY),
     ),
+    "reserve_rents": ValueTable.over(
+        {"zone": ZONE, "type": TYPE},
+        Number("The rent at which a unit stays empty, in place of `reserve_rent`", unit=MONEY),
+    ),
     "regulations": TableSchema(
         "Limits on the weighted sum of stock and new units",
         {
@@ -121,6 +137,7 @@ TABLES = {
             "sense": Text("Whether the limit is a ceiling or a floor", choices=("max", "min"), default="max"),
         },
         unique=("regulation", "zone"),
+        grouped=True,
         synonyms=("limit", "cap", "capacity", "max_units", "max_dwellings"),
     ),
 }
@@ -135,12 +152,39 @@ SETTINGS = {
             {
                 "of": Text("A column of `agents`, or for supply of `types` or `options`"),
                 "over": Text("What is counted", choices=("agents", "supply")),
-                "as": Text("A mean is per unit in the zone, vacant ones included", choices=("mean", "total")),
+                "as": Text(
+                    "A mean is per unit in the zone, vacant ones included, unless there is `among`",
+                    choices=("mean", "total"),
+                ),
+                "among": Named("The agents or options that count", each=AMONG),
             },
         ),
     ),
+    "supply": Section(
+        "How much is built",
+        {
+            "entry": Text(
+                "Builders build exactly what is lacking, or whatever pays",
+                choices=("needed", "free"),
+                default="needed",
+            ),
+            "size": Text(
+                "A column of `zones`, `types` or `options` that building is proportional to", default=None
+            ),
+            "years": Number(
+                "How long builders have under free entry. A forecast sets it to the length of each period",
+                unit="years",
+                above=0,
+                default=1.0,
+            ),
+        },
+    ),
+    "groups": Texts(
+        "Columns of `zones`, `types` or `agents` whose numbers are codes, such as those of counties",
+        default=None,
+    ),
     "rent_level": Section(
-        "What fixes absolute rents",
+        "What fixes absolute rents, unless entry is free",
         {
             "mean": Number("The mean rent, weighted by units", unit=MONEY, default=None),
             "agent": Key("The mean holds only in this cluster's submarket", of="agents", default=None),

@@ -1,9 +1,10 @@
 """Zone attributes that depend on who lives there and on what is built (Martínez and Henríquez, eq. 21).
 
-    total[m, i] = sum_v (sum_h N[h, v, i] x[m, h] + U[v, i] x[m, v, i])
-    mean[m, i]  = total[m, i] / sum_v U[v, i]
+    total[i] = sum_v (sum_h N[h, v, i] x[h] + U[v, i] x[v, i])        over the agents or options `among`
+    mean[i]  = total[i] / (the same sum with x = 1)
 
-Stayers and stock that nobody may bid on count too. Quantities within a zone are taken relative to its size,
+Without `among`, a mean is per unit, vacant ones included. Stayers and stock that nobody may bid on count too.
+A zone with nothing to average has the region's mean. Quantities within a zone are taken relative to its size,
 so that an almost empty zone keeps its mean.
 """
 
@@ -23,33 +24,36 @@ if TYPE_CHECKING:
     from rbsm_opt.land.formulations.algebra.statement import Offer, Option, Statement
 
 
+TRACE = 1e-150  # of a zone: the weight of the region's mean in the zone's
+
+
 @dataclass(frozen=True, eq=False)
 class Neighbourhoods:
-    """What adds to each attribute, which is measured from `origin`."""
+    """What adds to each attribute's two sums: all numerators, then all denominators."""
 
-    of_agents: Array  # [agent, attribute]
-    of_options: Array  # [zone, type, attribute]
+    of_agents: Array  # [agent, sum]
+    of_options: Array  # [zone, type, sum]
     is_mean: Mask
-    origin: Array  # [attribute]
+    typical: Array  # [attribute]
+    origin: Array  # [attribute]: what it is measured from
     off_market: Array  # [zone]: units whose occupants do not bid
-    off_market_mean: Array  # [zone, attribute]
+    off_market_mean: Array  # [zone, sum]
 
     @classmethod
     def of(cls, data: LandData, idle: Array | float = 0.0) -> Self:
         """In the user's units. Stayers are off the market, and so is `idle` stock."""
         rules, units = data.attributes, data.standing - data.stock + idle
-        totals = np.einsum("zv,zvm->zm", units, rules.of_options)
+        totals = np.einsum("zv,zvk->zk", units, rules.of_options)
         if data.stayers is not None:
             totals += data.stayers.sum(axis=1) @ rules.of_agents
         in_zone = units.sum(axis=1)
         means = totals / np.where(in_zone > 0, in_zone, 1.0)[:, None]
-        return cls(
-            rules.of_agents, rules.of_options, rules.is_mean, np.zeros(len(rules.names)), in_zone, means
-        )
+        typical = rules.typical * rules.is_mean
+        return cls(rules.of_agents, rules.of_options, rules.is_mean, typical, 0 * typical, in_zone, means)
 
 
 class Mix:
-    """What each zone is made of, given its occupants' mean `traits` [zone, type, attribute] and ln S."""
+    """What each zone is made of, given its occupants' mean `traits` [zone, type, sum] and ln S."""
 
     def __init__(self, hoods: Neighbourhoods, stock: Array, traits: Array, log_new: Array) -> None:
         self.hoods, self.per_unit = hoods, traits + hoods.of_options
@@ -63,8 +67,14 @@ class Mix:
         self._new = np.exp(log_new - self._log_scale[..., None])
         self._units = self._new.sum(axis=2) + stock * held
         self._total = self._units @ np.ones((stock.shape[1], 1)) + (off_market + empty)
+
         sums = (anp.expand_dims(self._units, 1) @ self.per_unit).reshape(hoods.off_market_mean.shape)
-        self.means = (sums + off_market * hoods.off_market_mean) / self._total  # [zone, attribute]
+        self._factors = np.where(np.tile(hoods.is_mean, 2), 1.0, np.exp(self._log_scale))
+        sums = (sums + off_market * hoods.off_market_mean) * self._factors
+        n = len(hoods.is_mean)
+        self.counted = sums[:, n:] + ~hoods.is_mean  # [zone, attribute]: 0 where there is nothing to average
+        self.values = (sums[:, :n] + TRACE * hoods.typical) / (self.counted + TRACE)
+        self.attributes = self.values - hoods.origin
 
     @classmethod
     @quietly
@@ -89,33 +99,22 @@ class Mix:
         """[zone, type, supplier]."""
         return self._new / anp.expand_dims(self._total, 2)
 
-    @cached_property
-    def sizes(self) -> Array:
-        """1 for a mean and the zone's units for a total, [zone, attribute]."""
-        is_mean = self.hoods.is_mean
-        if is_mean.all():
-            return np.ones(self.means.shape)
-        return is_mean + self._total * np.where(is_mean, 0.0, np.exp(self._log_scale))
+    def slopes(self, values: Array | None = None) -> Array:
+        """The rise in the attribute if every unit of the zone adds 1 more to one of its sums, [zone, sum]."""
+        per_count = (constant(self.counted) > 0) / (self.counted + TRACE)
+        diluted = self.hoods.is_mean * (self.values if values is None else values)
+        return anp.concatenate([per_count, -diluted * per_count], axis=1) * self._factors * self._total
 
-    @cached_property
-    def attributes(self) -> Array:
-        return self.sizes * self.means - self.hoods.origin
-
-    def marginal(self, means: Array | None = None) -> Array:
+    def marginal(self, values: Array | None = None) -> Array:
         """The attribute's rise with one more unit, times the zone's units, [zone, type, attribute]."""
-        diluted = self.hoods.is_mean * (self.means if means is None else means)
-        return anp.expand_dims(self.sizes, 1) * (self.per_unit - anp.expand_dims(diluted, 1))
+        both = np.tile(np.eye(len(self.hoods.is_mean)), (2, 1))
+        return (self.per_unit * anp.expand_dims(self.slopes(values), 1)) @ both
 
 
 def attributes_of(data: LandData, located: Array, units: Array) -> Array:
     """The attributes of a city in the user's units, [zone, attribute]. A mean over nothing is nan."""
-    values = Mix.of(data, located, units, np.zeros((*units.shape, 1))).attributes
-    return blank_where_empty(data, values, units)
-
-
-def blank_where_empty(data: LandData, values: Array, units: Array) -> Array:
-    empty = (data.standing - data.stock + units).sum(axis=1, keepdims=True) <= NEGLIGIBLE
-    return np.where(empty, np.where(data.attributes.is_mean, np.nan, 0.0), values)
+    mix = Mix.of(data, located, np.where(units > NEGLIGIBLE, units, 0.0), np.zeros((*units.shape, 1)))
+    return np.where(mix.counted > 0, mix.attributes, np.nan)
 
 
 # In Pyomo
@@ -138,14 +137,43 @@ def _off_market_share(s: Statement, zone: str) -> Any:
     return _standing_share(s, float(s.economy.neighbourhoods.off_market[s.zones[zone]]), zone)
 
 
-def zone_mean(s: Statement, name: str, zone: str) -> Any:
-    hoods, m, z = s.economy.neighbourhoods, s.attributes[name], s.zones[zone]
-    traits, of_types = s.keyed(hoods.of_agents[:, m], s.agents), hoods.of_options[z, :, m].tolist()
-    mean = sum(trait * s.composition(agent, zone) for agent, trait in traits.items() if trait)
-    mean += sum(
+def zone_sum(s: Statement, k: int, zone: str) -> Any:
+    """One of the sums, per unit of the zone."""
+    hoods, z = s.economy.neighbourhoods, s.zones[zone]
+    traits, of_types = s.keyed(hoods.of_agents[:, k], s.agents), hoods.of_options[z, :, k].tolist()
+    if k >= len(hoods.is_mean) and min(of_types) == 1:  # the shares add up
+        return 1
+    total = sum(trait * s.composition(agent, zone) for agent, trait in traits.items() if trait)
+    total += sum(
         x * share(s, option) for option in s.options_in[zone] if (x := of_types[s.options[option][1]])
     )
-    return mean + float(hoods.off_market_mean[z, m]) * _off_market_share(s, zone)
+    off_market = float(hoods.off_market_mean[z, k])
+    return total + (off_market * _off_market_share(s, zone) if off_market else 0)
+
+
+def ratio(s: Statement, name: str, zone: str) -> tuple[Any, Any]:
+    """The attribute without its origin, and what a mean is divided by (None for a total)."""
+    hoods, m = s.economy.neighbourhoods, s.attributes[name]
+    if not hoods.is_mean[m]:
+        return pyo.exp(s.model.log_units[zone]) * zone_sum(s, m, zone), None
+    counted = zone_sum(s, len(hoods.is_mean) + m, zone)
+    if pyo.is_constant(counted) or s.start.mix.counted[s.zones[zone], m] == 0:
+        return (zone_sum(s, m, zone), 1) if pyo.value(counted) else (float(hoods.typical[m]), 0)
+    return zone_sum(s, m, zone) / counted, counted
+
+
+def marginal(s: Statement, name: str, option: Option) -> Any:
+    """`Mix.marginal`, given the variable `winners_mean`."""
+    hoods, m, (value, counted) = s.economy.neighbourhoods, s.attributes[name], ratio(s, name, option[0])
+    added, joined = (
+        s.model.winners_mean["traits", k, *option] + float(hoods.of_options[*s.options[option], k])
+        for k in (m, len(hoods.is_mean) + m)
+    )
+    if counted is None:
+        return added * pyo.exp(s.model.log_units[option[0]])
+    if not s.economy.inertia:  # the variable is the same, and shorter
+        value = s.model.attribute[name, option[0]] + float(hoods.origin[m])
+    return (added - value * joined) / counted if pyo.value(counted) else 0
 
 
 def add_zone_sizes(s: Statement) -> None:
@@ -162,6 +190,6 @@ def add_attributes(s: Statement) -> None:
 
     @s.model.Constraint(list(s.model.attribute))
     def attributes_follow_location(m: Any, name: str, zone: str) -> Any:
-        n, mean = s.attributes[name], zone_mean(s, name, zone)
-        value = (mean if hoods.is_mean[n] else pyo.exp(m.log_units[zone]) * mean) - float(hoods.origin[n])
+        n = s.attributes[name]
+        value = ratio(s, name, zone)[0] - float(hoods.origin[n])
         return m.attribute[name, zone] == s.economy.after_inertia(value, float(lagged[s.zones[zone], n]))

@@ -31,9 +31,9 @@ def savings(economies: Array, new: Array, in_type: Array) -> Array:
     return scale * new + scope_zone * (new.sum(axis=1, keepdims=True) - new) + scope_type * (in_type - new)
 
 
-def rent_gains(mix: Mix, tastes: Array, means: Array | None = None) -> Array:
+def rent_gains(mix: Mix, tastes: Array, values: Array | None = None) -> Array:
     """`tastes` are the winners' means, [zone, type, attribute]."""
-    return mix.marginal(means) @ (anp.swapaxes(tastes, 1, 2) @ mix.new_shares)
+    return mix.marginal(values) @ (anp.swapaxes(tastes, 1, 2) @ mix.new_shares)
 
 
 def adjustments(state: State) -> Array:
@@ -100,32 +100,25 @@ def add_adjustments(s: Statement) -> None:
 
 def _add_winners_means(s: Statement) -> None:
     first = {
-        (kind, name, *option): mean
+        (kind, n, *option): mean
         for kind in ("traits", "tastes")
-        for name, n in s.attributes.items()
+        for n in range(s.economy.features[kind].shape[1])
         for option, mean in s.keyed(s.start.means[kind][..., n], s.options).items()
     }
     s.add_variable("winners_mean", first, "mean trait or taste of an option's occupants")
 
     @s.model.Constraint(list(first))
-    def winners_mean_follows_bids(m: Any, kind: str, name: str, *option: Any) -> Any:
-        values = s.keyed(s.economy.features[kind][:, s.attributes[name]], s.agents)
+    def winners_mean_follows_bids(m: Any, kind: str, n: int, *option: Any) -> Any:
+        values = s.keyed(s.economy.features[kind][:, n], s.agents)
         mean = sum(values[agent] * s.chance(agent, option) for agent in s.fixed_bids[option] if values[agent])
-        return m.winners_mean[kind, name, *option] == mean
+        return m.winners_mean[kind, n, *option] == mean
 
 
 def _rent_gain(s: Statement, offer: Offer, neighbours: list[Offer]) -> Any:
-    m, hoods, (_, zone, kind), (z, v, _) = s.model, s.economy.neighbourhoods, offer, s.offers[offer]
-    gain = 0
+    tastes, gain = s.model.winners_mean, 0
     for name, n in s.attributes.items():
         exposure = sum(
-            attributes.new_share(s, o) * m.winners_mean["tastes", name, *o[1:]] for o in neighbours
+            attributes.new_share(s, other) * tastes["tastes", n, *other[1:]] for other in neighbours
         )
-        added = m.winners_mean["traits", name, zone, kind] + float(hoods.of_options[z, v, n])
-        if not hoods.is_mean[n]:
-            gain += exposure * added * pyo.exp(m.log_units[zone])
-        elif s.economy.inertia:  # the variable lags behind the mean that the occupants make
-            gain += exposure * (added - attributes.zone_mean(s, name, zone))
-        else:
-            gain += exposure * (added - m.attribute[name, zone] - float(hoods.origin[n]))
+        gain += exposure * attributes.marginal(s, name, offer[1:])
     return gain

@@ -45,7 +45,7 @@ def target(rule: RentLevel, units: float) -> float:
 
 
 def rent_groups(data: LandData, layout: Layout) -> list[RentGroup]:
-    """Suppliers tie together all submarkets that build. Vacancies leave no constant free."""
+    """Suppliers tie together all submarkets that build. Vacancies and free entry leave no constant free."""
     for rule in data.rent_levels:
         if rule.option is not None and not layout.active[rule.option]:
             zone, kind = data.zones[rule.option[0]], data.types[rule.option[1]]
@@ -53,7 +53,7 @@ def rent_groups(data: LandData, layout: Layout) -> list[RentGroup]:
                 f"rent_level: '{kind}' in '{zone}' has no let units and so no rent. Name another."
             )
     balanced, groups = np.flatnonzero(~layout.builds & (layout.shortage == 0)), []
-    for parts in filter(len, [*balanced[:, None], np.flatnonzero(layout.builds)]):
+    for parts in filter(len, [*balanced[:, None], np.flatnonzero(layout.builds & (not data.free_entry))]):
         agents, options = np.isin(layout.submarket, parts), np.isin(layout.option_submarket, parts)
         rules = [
             r

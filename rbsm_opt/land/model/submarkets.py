@@ -13,7 +13,8 @@ from rbsm_opt.land.model.regulations import ROUNDING, Limits
 class Layout:
     """A submarket is a set of clusters and options that no bid links to the rest.
 
-    One that is short of stock builds the difference. One with too much has vacancies.
+    One that is short of stock builds the difference, and one with too much has vacancies. Under free entry
+    each builds wherever it can, and has vacancies wherever there is a reserve rent.
     """
 
     limits: Limits
@@ -26,36 +27,40 @@ class Layout:
     option_submarket: Positions  # [zone, type]; -1 unless active
     shortage: Array  # [submarket]: agents less stock
     builds: Mask  # [submarket]
+    has_vacancies: Mask  # [zone, type]
 
     @property
     def new_total(self) -> float:
-        return float(self.shortage[self.builds].sum())
-
-    @property
-    def has_vacancies(self) -> Mask:
-        """[zone, type]: options of a submarket with more stock than agents."""
-        return self.active & (self.shortage < 0)[self.option_submarket]
+        return float(self.shortage[self.builds].clip(0).sum())
 
 
 def layout_of(data: LandData) -> Layout:
     limits = Limits.of(data)
     bidding = data.allowed & (data.counts > 0)
     in_business = np.ones(len(data.suppliers), bool) if data.shares is None else data.shares > 0
-    wanted = np.any(bidding, axis=2, keepdims=True) & in_business
+    wanted = np.any(bidding, axis=2, keepdims=True) & in_business & (data.sizes > 0)[..., None]
     closing, buildable, bidding = _close(limits, wanted, bidding)
 
     has_bidders = bidding.any(axis=2)
     stocked = has_bidders & (data.stock > 0)
     submarket, of_option, shortage = _submarkets(data, bidding, stocked | buildable.any(axis=2) & has_bidders)
-    building = (submarket >= 0) & (shortage > 0)[submarket]
-    buildable = buildable & ((of_option >= 0) & (shortage > 0)[of_option])[..., None]
+    builds = (
+        np.isin(np.arange(len(shortage)), of_option[buildable.any(axis=2)])
+        if data.free_entry
+        else shortage > 0
+    )
+    building = (submarket >= 0) & builds[submarket]
+    buildable = buildable & ((of_option >= 0) & builds[of_option])[..., None]
     active = stocked | buildable.any(axis=2)
-    if (shortage <= 0).any():  # an option that stays unbuilt links nobody
+    if not (data.free_entry or builds.all()):  # an option that stays unbuilt links nobody
         wanted = wanted & data.allowed[..., building].any(axis=2, keepdims=True)
         submarket, of_option, shortage = _submarkets(data, bidding, active)
     builds = np.isin(np.arange(len(shortage)), submarket[building])
     closing &= limits.extreme_weights(wanted, data.allowed)[0] > 0
-    return Layout(limits, closing, bidding, active, wanted, buildable, submarket, of_option, shortage, builds)
+    empties = active & (data.reserves > -np.inf) & (data.free_entry | (shortage < 0)[of_option])
+    return Layout(
+        limits, closing, bidding, active, wanted, buildable, submarket, of_option, shortage, builds, empties
+    )
 
 
 def _close(limits: Limits, buildable: Mask, bidding: Mask) -> tuple[Mask, Mask, Mask]:

@@ -1,9 +1,10 @@
 """Suppliers build by a logit of profits (Martínez and Henríquez, eq. 8 and A5).
 
-    ln S[v, i, j] = lambda (r[v, i] - cost[v, i, j] + adjustment[v, i, j] - sum_k gamma[k] a[k] - rho[j])
+    S[v, i, j] = size[v, i] exp(lambda (r[v, i] - cost[v, i, j] + adjustment - sum_k gamma[k] a[k] - rho[j]))
 
-rho holds each supplier to its share of what the market lacks. Without shares it is one number. The adjustment
-is for economies and anticipation.
+rho holds each supplier to its share of what the market lacks. Without shares it is one number. Under free
+entry there is no rho, and this supply curve fixes the level of rents. The adjustment is for economies and
+anticipation.
 """
 
 from __future__ import annotations
@@ -12,10 +13,12 @@ from typing import TYPE_CHECKING, Any
 
 import autograd.numpy as anp
 import numpy as np
+from scipy.optimize import brentq
 
-from rbsm_opt.land.inputs.data import Array
+from rbsm_opt.land.inputs.data import Array, Mask
 from rbsm_opt.land.model import regulations
-from rbsm_opt.land.model.arithmetic import constant
+from rbsm_opt.land.model.arithmetic import constant, quietly
+from rbsm_opt.land.model.submarkets import Layout
 
 if TYPE_CHECKING:
     from rbsm_opt.land.formulations.algebra.statement import Offer, Statement
@@ -23,7 +26,7 @@ if TYPE_CHECKING:
 
 
 def profits(economy: Economy, rents: Array) -> Array:
-    """lambda (r - cost), [zone, type, supplier]; -inf where nothing can be built."""
+    """lambda (r - cost) + ln size, [zone, type, supplier]; -inf where nothing can be built."""
     return anp.expand_dims(economy.ratio * rents, 2) - economy.costs
 
 
@@ -47,6 +50,39 @@ def excess_output(economy: Economy, log_new: Array) -> Array:
     return np.log(outputs) + (largest - np.log(economy.totals))
 
 
+@quietly
+def clearing_shifts(
+    layout: Layout,
+    demand: Array,
+    stock: Array,
+    log_new: Array,
+    bids: Array,
+    reserve: Array | None,
+    ratio: float,
+) -> Array:
+    """The rise in all bids of each submarket at which its `demand` is housed, under free entry.
+
+    Without the rise, `bids` is the logsum of the agents' bids and `log_new` is ln S, both [zone, type]. Where
+    no rise would do, it is 0.
+    """
+    rents = bids if reserve is None else np.logaddexp(bids, reserve)
+    let, empty = bids - rents, (-np.inf if reserve is None else reserve) - rents  # logarithms of shares
+
+    def excess(shift: float, where: Mask, agents: float) -> float:
+        rise = np.logaddexp(let[where] + shift, empty[where])
+        units = np.logaddexp(np.log(stock[where]), log_new[where] + ratio * rise)
+        return float(np.logaddexp.reduce(units + let[where] + shift - rise) - np.log(agents))
+
+    shifts = np.zeros(len(demand))
+    for part, agents in enumerate(demand):
+        given = layout.option_submarket == part, agents
+        for reach in 4.0, 64.0, 1e4, 1e9:
+            if excess(-reach, *given) < 0 < excess(reach, *given):
+                shifts[part] = brentq(excess, -reach, reach, given, xtol=1e-13, disp=False)
+                break
+    return shifts
+
+
 # In Pyomo
 
 
@@ -55,7 +91,7 @@ def net_cost(s: Statement, offer: Offer) -> Any:
 
 
 def log_supply(s: Statement, offer: Offer) -> Any:
-    charge = regulations.supply_charge(s, offer) + s.model.rho[s.group_of[offer[0]]]
+    charge = regulations.supply_charge(s, offer) + (s.model.rho[s.group_of[offer[0]]] if s.groups else 0)
     return s.economy.ratio * s.rent(offer[1:]) - net_cost(s, offer) - charge
 
 

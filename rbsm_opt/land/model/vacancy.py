@@ -23,7 +23,7 @@ def rates(reserve: Array, rents: Array) -> Array:
 
 def rents_at(data: LandData, let: Array | float) -> Array:
     """The inverse, in money: the rents at which this share of each option is let. nan without a reserve."""
-    return (np.nan if data.reserve_rent is None else data.reserve_rent) - np.log1p(-let) / data.mu
+    return np.where(data.reserves > -np.inf, data.reserves, np.nan) - np.log1p(-let) / data.mu
 
 
 # In Pyomo

@@ -1,6 +1,6 @@
 """The gains from an allocation, in money: the objective of the `entropy` formulation.
 
-    sum N b2 - sum S cost - (1 / mu) sum N ln(N / (H U)) - (1 / lambda) sum S (ln S - 1)
+    sum N b2 - sum S cost - (1 / mu) sum N ln(N / (H U)) - (1 / lambda) sum S (ln(S / size) - 1)
 
 A vacant unit counts as one more occupant, who values it at the reserve rent. Attributes and costs are those
 that the allocation brings about. Subsidies are transfers and are left out.
@@ -17,9 +17,13 @@ from rbsm_opt.land.model.economies import unit_costs
 def welfare(data: LandData, located: Array, new: Array, vacant: Array, attributes: Array) -> Array:
     """`vacant` leaves out stock that nobody may bid on."""
     value = (located * valuations(data, attributes)).sum() - (new * unit_costs(data, new)).sum()
-    if data.reserve_rent is not None:
-        value = value + vacant.sum() * (data.reserve_rent - np.euler_gamma / data.mu)
+    # An agent's value lacks euler / mu. Where the number of vacant units is fixed, so does theirs.
+    reserves = (
+        np.where(data.reserves > -np.inf, data.reserves, 0.0)
+        - (not data.free_entry) * np.euler_gamma / data.mu
+    )
+    value = value + (vacant * reserves).sum()
     units = located.sum(axis=2) + vacant
     sorting = x_log_x(located).sum() + x_log_x(vacant).sum() - x_log_x(units).sum()
-    variety = (x_log_x(new) - new).sum()
+    variety = (x_log_x(new) - new * (1 + np.log(np.where(data.sizes > 0, data.sizes, 1.0)))[..., None]).sum()
     return value - (sorting - x_log_x(data.counts).sum()) / data.mu - variety / data.lambda_

@@ -25,7 +25,8 @@ def converge(method: Formulation, economy: Economy, start: Point) -> State:
     direct = method.run(economy, start)
     if direct.error <= ACCEPTED or not method.continues:
         return direct
-    return settle(method, economy, cold_start(economy)) or direct
+    neighbourhoods = replace(cold_start(economy), attributes=start.attributes, adjustments=start.adjustments)
+    return settle(method, economy, neighbourhoods) or direct
 
 
 def settle(method: Formulation, economy: Economy, start: Point) -> State | None:

@@ -14,9 +14,11 @@ from scipy import sparse
 
 from rbsm_opt.land.inputs.data import Array, LandData, Mask, Positions
 from rbsm_opt.land.model.attributes import Neighbourhoods
+from rbsm_opt.land.model.auction import auction
 from rbsm_opt.land.model.regulations import ScaledLimits
 from rbsm_opt.land.model.rent_level import RentGroup, rent_groups
 from rbsm_opt.land.model.submarkets import Layout
+from rbsm_opt.land.model.supply import clearing_shifts
 
 FAR = 100.0  # a scaled bid or profit this far below the best one never matters
 
@@ -93,6 +95,7 @@ class Economy:
             bids=sharpness * self.bids,
             tastes=sharpness * self.tastes,
             costs=sharpness * self.costs,
+            reserve=None if self.reserve is None else sharpness * self.reserve,
             economies=sharpness * self.economies,
             ratio=float(np.clip(1.0, sharpness * self.ratio, self.ratio / sharpness)),
         )
@@ -148,15 +151,29 @@ def economy_of(data: LandData, layout: Layout) -> Economy:
     for group in groups:
         anchor[group.agents[live]] = np.argmax(data.counts[live] * group.agents[live])
     members, totals = _supplier_groups(data, layout)
-    costs = data.lambda_ * (data.costs - data.construction_subsidies)
+    counts, stock, ratio = data.counts[live] / unit, data.stock * layout.active / unit, data.lambda_ / data.mu
+    with np.errstate(divide="ignore"):
+        costs = data.lambda_ * (data.costs - data.construction_subsidies) - np.log(data.sizes)[..., None]
+    costs[~layout.buildable] = np.inf
     for member in members.T:
         costs += member * _typical(
             -costs.reshape(-1, 1), (layout.buildable & (member > 0)).reshape(-1, 1), FAR
         )
 
-    # Each submarket's rents are measured from its reserve rent, if it has vacancies.
-    offset = (np.log(unit) + np.euler_gamma) / data.mu
-    origin = np.where(layout.shortage < 0, data.reserve_rent or 0.0, offset)
+    # Rents are measured from the reserve rents, or under free entry from those that would clear the market.
+    offset, parts = (np.log(unit) + np.euler_gamma) / data.mu, len(layout.shortage)
+    reserves = np.where(layout.has_vacancies, data.mu * data.reserves, -np.inf)
+    origin = _in_submarkets(layout, reserves, data.mu * offset)
+    if data.free_entry:
+        costs += np.log(unit)
+        origin = _in_submarkets(layout, -np.logaddexp.reduce(-costs, axis=2) / ratio, origin)
+        rents = auction(bids + np.log(counts)).rents + origin[layout.option_submarket]
+        log_new = np.logaddexp.reduce(ratio * np.logaddexp(rents, reserves)[..., None] - costs, axis=2)
+        demand = np.bincount(layout.submarket[live], counts, parts)
+        origin += clearing_shifts(layout, demand, stock, log_new, rents, reserves, ratio)
+        costs -= ratio * origin[layout.option_submarket][..., None]
+    reserve = reserves - origin[layout.option_submarket] if layout.has_vacancies.any() else None
+    origin /= data.mu
     level_origin = origin[layout.submarket[live]] - offset - centre - tastes @ neighbourhoods.origin / data.mu
     zone_limits, joint_limits, heaviest = _scaled_limits(layout, live, unit)
     return Economy(
@@ -166,14 +183,14 @@ def economy_of(data: LandData, layout: Layout) -> Economy:
         scaling=Scaling(
             unit, agents, origin[layout.option_submarket], level_origin, attribute_scale, heaviest
         ),
-        counts=data.counts[live] / unit,
+        counts=counts,
         bids=bids,
         tastes=tastes,
-        reserve=np.where(layout.has_vacancies, 0.0, -np.inf) if layout.has_vacancies.any() else None,
+        reserve=reserve,
         anchor=anchor,
-        ratio=data.lambda_ / data.mu,
-        stock=data.stock * layout.active / unit,
-        costs=np.where(layout.buildable, costs, np.inf),
+        ratio=ratio,
+        stock=stock,
+        costs=costs,
         members=members,
         totals=totals / unit,
         economies=data.lambda_ * unit * data.economies,
@@ -190,9 +207,17 @@ def _typical(values: Array, counted: Mask, reach: float) -> Array:
     return values.sum(axis=0, where=near) / np.count_nonzero(near, axis=0)
 
 
+def _in_submarkets(layout: Layout, values: Array, otherwise: Array | float) -> Array:
+    """Each submarket's median of the finite `values` [zone, type]."""
+    medians = otherwise * np.ones(len(layout.shortage))
+    for part in np.unique(layout.option_submarket[np.isfinite(values)]):
+        medians[part] = np.median(values[np.isfinite(values) & (layout.option_submarket == part)])
+    return medians
+
+
 def _supplier_groups(data: LandData, layout: Layout) -> tuple[Array, Array]:
     n = len(data.suppliers)
-    if not layout.builds.any():
+    if data.free_entry or not layout.builds.any():
         return np.zeros((n, 0)), np.zeros(0)
     if data.shares is None:
         return np.ones((n, 1)), np.array([layout.new_total])
@@ -204,18 +229,20 @@ def _neighbourhoods(
 ) -> tuple[Neighbourhoods, Array]:
     """Each attribute is scaled so that neither it nor its effect on a bid spreads much beyond 1."""
     hoods = Neighbourhoods.of(data, data.stock * ~layout.active)
-    of_agents, of_options = hoods.of_agents[agents], hoods.of_options[layout.active]
-    mean = data.counts[agents] @ of_agents / data.counts.sum() + of_options.mean(axis=0)
-    spread = np.maximum(np.abs(of_agents).max(axis=0), np.abs(of_options).max(axis=0))
+    n, of_agents, of_options = len(hoods.is_mean), hoods.of_agents[agents], hoods.of_options[layout.active]
+    sums = data.counts[agents] @ of_agents / data.counts.sum() + of_options.mean(axis=0)
+    mean = sums[:n] / np.where(sums[n:] > 0, sums[n:], 1.0)
+    spread = np.maximum(np.abs(of_agents).max(axis=0), np.abs(of_options).max(axis=0))[:n]
     zone_size = np.where(hoods.is_mean, 1.0, data.counts.sum() / layout.active.any(axis=1).sum())
     pull = data.mu * np.abs(data.attributes.tastes[agents]).max(axis=0)
     scale = np.where(spread > 0, spread, 1.0) * zone_size
     scale /= np.maximum(1.0, pull * scale)
-    factor = np.where(hoods.is_mean, 1.0, unit) / scale
+    factor = np.append(np.where(hoods.is_mean, 1.0, unit) / scale, np.ones(n))
     return replace(
         hoods,
         of_agents=of_agents * factor,
         of_options=hoods.of_options * factor,
+        typical=hoods.typical / scale,
         origin=mean * zone_size / scale,
         off_market=hoods.off_market / unit,
         off_market_mean=hoods.off_market_mean * factor,

@@ -66,19 +66,20 @@ def spectral_radius(state: State) -> float:
 def location_bound(state: State) -> float:
     """The largest |mu P delta b| of eq. B3: the response of a location probability to itself."""
     economy, winners, mix = state.economy, state.auction.winners, state.mix
-    traits, weights = economy.neighbourhoods.of_agents, mix.shares[..., None] * mix.sizes[:, None]
-    own = weights @ (economy.tastes * traits).T
-    rivals = (weights * state.auction.means(economy.tastes)) @ traits.T
+    traits, weights = economy.neighbourhoods.of_agents, mix.shares[..., None] * mix.slopes()[:, None]
+    tastes = np.tile(economy.tastes, 2)  # for each of an attribute's sums
+    own = weights @ (tastes * traits).T
+    rivals = (weights * state.auction.means(tastes)) @ traits.T
     return float(np.abs(winners * (own - rivals)).max())
 
 
 def supply_bound(state: State) -> float:
     """The largest |lambda P delta r| of eq. B7: the response of an option's supply to itself."""
     economy, mix = state.economy, state.mix
-    if not economy.totals.size:
+    if not economy.layout.builds.any():
         return 0.0
     tastes = state.auction.means(economy.tastes)
-    in_city = (state.new.sum(axis=2) / economy.totals.sum())[:, None] @ tastes
+    in_city = (state.new.sum(axis=2) / state.new.sum())[:, None] @ tastes * len(economy.totals[:1])
     response = mix.new_shares.sum(axis=2) * (mix.marginal() * (tastes - in_city)).sum(axis=2)
     return float(economy.ratio * np.abs(response).max())
 
@@ -89,4 +90,5 @@ def regulation_bound(state: State) -> float:
     weights = economy.zone_limits.per_unit[binds]
     new = state.new.reshape(len(binds), -1)[np.nonzero(binds)[0]]
     mean = (weights * new).sum(axis=1) / state.new.sum()
+    mean *= len(economy.totals[:1])  # the bound is on what rho passes on to other zones
     return float((mean / np.where(weights > 0, weights, np.inf).min(axis=1)).max(initial=0.0))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from rbsm_opt.errors import InputError
-from rbsm_opt.land.inputs.start import Start
+from rbsm_opt.land.inputs.start import WarmStart
 from rbsm_opt.land.numerics.point import Point
 from rbsm_opt.land.numerics.scaling import Economy
 from rbsm_opt.land.numerics.state import State
@@ -15,7 +15,8 @@ def cold_start(economy: Economy) -> Point:
     """Equal levels, average neighbourhoods and no shadow prices. Vacancies start at their overall rate."""
     layout, point = economy.layout, Point.zeros(economy)
     shortage = layout.shortage[layout.submarket[economy.scaling.agents]] / economy.scaling.unit
-    point.levels[shortage < 0] = -np.log(-shortage[shortage < 0])
+    if not economy.data.free_entry:  # under free entry, scaled levels are measured from those that clear
+        point.levels[shortage < 0] = -np.log(-shortage[shortage < 0])
     return point
 
 
@@ -33,9 +34,9 @@ def random_start(economy: Economy, generator: np.random.Generator) -> Point:
     return replace(cold, attributes=attributes, adjustments=adjustments)
 
 
-def warm_start(economy: Economy, start: Start) -> Point:
+def warm_start(economy: Economy, start: object) -> Point:
     """Labels that the market lacks are passed over, and those that the start lacks begin cold."""
-    data, scaling, cold = economy.data, economy.scaling, cold_start(economy)
+    data, scaling, cold, start = economy.data, economy.scaling, cold_start(economy), WarmStart.of(start)
     levels = data.mu * (start.levels.reindex(data.agents).to_numpy()[scaling.agents] - scaling.level_origin)
     if np.isnan(levels).all():
         raise InputError(
@@ -44,7 +45,7 @@ def warm_start(economy: Economy, start: Start) -> Point:
     levels -= np.where(economy.anchor >= 0, levels[economy.anchor], 0.0)
     values = start.attributes.reindex(index=data.zones, columns=data.attributes.names).to_numpy(float)
     gamma = np.zeros(len(scaling.heaviest) + 1)  # the last is for unused slots
-    gamma[: len(data.regulations.limit)] = start.shadow_prices.reindex(data.regulations.index).to_numpy()
+    gamma[: len(data.regulations.limit)] = start.prices_of(data.regulations.index)
     gamma[:-1] = np.nan_to_num(gamma[:-1], posinf=0.0) * data.lambda_ * scaling.heaviest
     point = replace(
         cold,

@@ -79,7 +79,7 @@ def _unregulated(data: LandData) -> Layout:
     """The observed city may have built what the regulations rule out."""
     rules = data.regulations
     layout = layout_of(replace(data, regulations=replace(rules, limit=1e300 * rules.sign)))
-    if (layout.shortage < 0).any() and data.reserve_rent is None:
+    if (layout.shortage < 0).any() and not layout.has_vacancies.any():
         raise InputError(
             "The model's stock exceeds its agents. Set reserve_rent, the rent at which a unit stays empty, "
             "or correct the counts or the stock."
@@ -94,7 +94,7 @@ def _sample(data: LandData, layout: Layout, observed: Observed) -> tuple[Sample,
     values = attributes.attributes_of(data, located, np.where(full, located.sum(axis=2), data.stock))
     exact = ~np.isnan(observed.attributes)
     if observed.new_units is not None or not layout.builds.any():
-        of_supply = ~rules.of_agents.any(axis=0)
+        of_supply = ~np.hsplit(rules.of_agents, 2)[0].any(axis=0)
         counted = attributes.attributes_of(data, located, observed.units(data, layout))
         values = np.where(of_supply, counted, values)
         exact = exact | of_supply

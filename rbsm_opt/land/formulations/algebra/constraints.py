@@ -19,7 +19,7 @@ class UserConstraint:
 
     def __init__(self, constraint: Any, data: LandData) -> None:
         self.constraint, self.data, name = constraint, data, constraint.name
-        if (name, "") in data.regulations.index:
+        if (name, *[""] * (data.regulations.index.nlevels - 1)) in data.regulations.index:
             raise InputError(f"The constraint '{name}' has the name of a city-wide regulation. Rename it.")
         self.members: list[Any] = [leaf for leaf in leaves(constraint.body) if isinstance(leaf, Member)]
         self._stand_ins = pyo.Var(range(len(self.members)))

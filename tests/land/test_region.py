@@ -1,0 +1,315 @@
+"""Free entry, sizes, reserve rents, `among`, groups of zones, and a model's own start."""
+
+import numpy as np
+import pytest
+from pytest import approx
+from scipy.optimize import brentq
+
+import rbsm_opt as rb
+from rbsm_opt.tables import InputWarning
+from tests.land.cities import FORMULATIONS, random_region, table, town
+
+each_formulation = pytest.mark.parametrize("formulation", FORMULATIONS)
+FREE = {"entry": "free", "size": "acres"}
+ZONES = "zone,access,acres,county; centre,1,2,city; north,0.4,3,shire; south,0,5,shire"
+STOCK = (
+    "zone,type,stock; centre,house,5; centre,flat,30; north,house,15; north,flat,10; "
+    "south,house,25; south,flat,5"
+)
+HOMES = {"of": "income", "over": "agents", "as": "mean", "among": {"submarket": "homes"}}
+WITH_FIRMS = {
+    "agents": table("agent,count,income,submarket; rich,20,30,homes; poor,30,10,homes; shops,55,,work"),
+    "types": table("type,space,submarket; house,1,homes; flat,0.5,work"),
+}
+
+
+def region(**changes):
+    """100 agents and 90 units under free entry."""
+    given = {"zones": table(ZONES), "options": table(STOCK), "supply": FREE, "reserve_rent": -1.0}
+    return town(**given | {"mu": 1.5, "lambda_": 0.8} | changes)
+
+
+def small_region(seed):
+    return random_region(seed, most=(4, 3, 12))
+
+
+@each_formulation
+@pytest.mark.parametrize("count", [60, 130])
+def test_one_option_clears_where_supply_less_vacancy_meets_demand(formulation, count):
+    city = rb.LandMarket(
+        agents=table(f"agent,count; a,{count}"),
+        zones=table("zone,acres; z,4"),
+        types=table("type; t"),
+        options=table("zone,type,stock; z,t,100"),
+        costs=table("value; 2"),
+        reserve_rents=table("zone,value; z,1"),
+        supply=FREE | {"years": 2.5},
+        mu=2.0,
+        lambda_=1.5,
+    )
+
+    def built(rent):
+        return 2.5 * 4 * np.exp(1.5 * (rent - 2))
+
+    rent = brentq(lambda r: (100 + built(r)) * (1 - np.exp(2 * (1 - r))) - count, 1, 9, xtol=1e-13)
+    result = city.solve(formulation)
+    assert result.rents.iloc[0, 0] == approx(rent)
+    assert result.new_units.sum() == approx(built(rent))
+    assert result.vacant.iloc[0, 0] == approx(100 + built(rent) - count)
+    assert not result.relative_rents
+
+
+@each_formulation
+def test_without_stock_or_vacancy_the_supply_curve_alone_sets_rents(formulation):
+    result = region(options=None, reserve_rent=None).solve(formulation)
+    supply = np.array([[2], [3], [5]]) * np.exp(0.8 * (result.rents.to_numpy() - [0.9, 0.4]))
+    assert result.units.to_numpy() == approx(supply)
+    assert supply.sum() == approx(100)
+
+
+@each_formulation
+def test_needed_units_are_spread_in_proportion_to_size(formulation):
+    alike = town(zones=table("zone,access,acres; a,0,1; b,0,3; c,0,0"), supply={"size": "acres"})
+    assert alike.solve(formulation).units.sum(axis=1).to_numpy() == approx([25, 75, 0])
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_all_formulations_agree_on_random_regions(seed):
+    city = small_region(seed)
+    reference = city.solve("newton")
+    for formulation in FORMULATIONS:
+        result = city.solve(formulation)
+        assert result.distance(reference) < 1e-6
+        assert result.shadow_prices.to_numpy() == approx(reference.shadow_prices.to_numpy(), abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_loosening_limits_raises_no_rent_without_externalities(seed):
+    city = small_region(seed)
+    limits = city.tables["regulations"].query("regulation == 'homes'")
+    city = city.replace(tastes=city.tables["tastes"].assign(neighbours=0), regulations=limits)
+    more = limits["limit"] * np.random.default_rng(seed).uniform(1, 1.2, len(limits))
+    before, after = city.solve("newton"), city.replace(regulations=limits.assign(limit=more)).solve("newton")
+    assert (after.rents - before.rents).max().max() < 1e-8
+    if before.shadow_prices.any():
+        assert (after.rents - before.rents).min().min() < -1e-8
+
+
+@each_formulation
+@pytest.mark.parametrize("row", ["cap,centre,,37", "cap,,shire,57", "cap,,,102"])
+def test_a_shadow_price_is_the_gain_in_welfare(formulation, row):
+    city = region(regulations=table(f"regulation,zone,county,limit; {row}"), reserve_rent=0.3)
+    area, limit = "".join(row.split(",")[1:3]) or None, float(row.split(",")[3])
+    looser, tighter = (city.with_limit("cap", area, limit + d).solve("newton").welfare for d in (1e-4, -1e-4))
+    price = city.solve(formulation).shadow_price("cap", *filter(None, [area]))
+    assert price > 0.1
+    assert price == approx((looser - tighter) / 2e-4, rel=1e-5)
+
+
+def test_welfare_is_shared_by_agents_owners_and_builders():
+    before, after = region().solve(), region(costs=table("type,value; house,0.5; flat,0.4")).solve()
+    stock = region().attribute("stock")
+    owners = (stock * (after.rents - before.rents)).sum().sum()
+    builders = (after.new_units.sum() - before.new_units.sum()) / 0.8
+    assert after.welfare - before.welfare == approx(after.benefit(before).sum() + owners + builders)
+    assert owners < 0 < after.benefit(before).min()
+
+
+def test_splitting_a_zone_with_its_size_and_stock_changes_no_total():
+    settings = {
+        "attributes": {"neighbours": {"of": "income", "over": "agents", "as": "mean"}},
+        "tastes": table("agent,access,space,neighbours; rich,1.5,2,0.03; poor,0.8,0.5,0.01"),
+        "regulations": table("regulation,county,limit; cap,shire,58"),
+    }
+    parts = region(
+        zones=table(ZONES.replace("south,0,5,", "south,0,1,shire; twin,0,4,")),
+        options=table(STOCK.replace("25; south,flat,5", "5; south,flat,1; twin,house,20; twin,flat,4")),
+        **settings,
+    ).solve()
+    whole = region(**settings).solve()
+    assert parts.totals("county", "type").to_numpy() == approx(whole.totals("county", "type").to_numpy())
+    assert parts.welfare == approx(whole.welfare)
+
+
+@each_formulation
+def test_growth_in_one_submarket_leaves_an_unconnected_one_alone(formulation):
+    more = WITH_FIRMS["agents"].assign(count=[20, 30, 80])
+    before, after = (region(**WITH_FIRMS | given).solve(formulation) for given in ({}, {"agents": more}))
+    assert after.rents["house"].to_numpy() == approx(before.rents["house"].to_numpy())
+    assert (after.rents["flat"] > before.rents["flat"]).all()
+
+
+def test_submarkets_that_build_under_one_rent_level_are_warned_of():
+    result = town(**WITH_FIRMS, rent_level={"mean": 2}).solve("newton")
+    assert "growth in one lowers the rents of the others" in result.warnings[0]
+    assert 'The mean rent is held by rent_level. For rents that answer to supply, set entry = "free"' in str(
+        result
+    )
+    assert "held" not in str(region().solve("newton"))
+
+
+@each_formulation
+@pytest.mark.parametrize("supply", [FREE, None])
+def test_each_option_has_its_own_reserve_rent_or_none(formulation, supply):
+    result = region(
+        agents=table("agent,count; rich,30; poor,50"),
+        reserve_rent=None,
+        reserve_rents=table("county,type,value; ,house,0.5; shire,house,0.25"),
+        supply=supply,
+    ).solve(formulation)
+    rates = (result.vacant / result.units)["house"]
+    assert (result.rents["house"] + np.log(rates) / 1.5).to_numpy() == approx([0.5, 0.75, 0.75])
+    assert not result.vacant["flat"].any()
+    assert (result.new_units > 0).all() == bool(supply)
+
+
+@each_formulation
+def test_a_mean_among_households_leaves_out_firms_and_vacant_units(formulation):
+    likes = table("agent,space,wealth,flats; rich,2,0.03,-0.3; poor,0.5,0.01,0; shops,0,0.02,0")
+    flats = {"of": "space", "over": "supply", "as": "mean", "among": {"county": "shire"}}
+    city = region(**WITH_FIRMS, attributes={"wealth": HOMES, "flats": flats}, tastes=likes, anticipation=0.5)
+    result = city.solve(formulation)
+    rich, poor = (result.location[agent].groupby("zone", sort=False).sum() for agent in ("rich", "poor"))
+    assert result.attributes["wealth"].to_numpy() == approx((30 * rich + 10 * poor) / (rich + poor))
+    space = result.units @ [1, 0.5] / result.units.sum(axis=1)
+    assert result.attributes["flats"].to_numpy() == approx([np.nan, *space[1:]], nan_ok=True)
+    assert result.warnings == ("'flats' has nothing to average in 'centre', so the region's mean counts.",)
+
+
+def test_firms_in_a_zone_without_residents_bid_on_the_regions_mean():
+    given = WITH_FIRMS | {
+        "barred": table("zone,type; centre,house"),
+        "tastes": table("agent,wealth; shops,0.1"),
+    }
+    result = region(**given, attributes={"wealth": HOMES}).solve()
+    stated = table(ZONES).assign(wealth=result.attributes["wealth"].fillna(18).to_numpy())
+    assert region(**given, zones=stated).solve().distance(result) < 1e-8
+
+
+def test_the_warning_of_rent_above_income_leaves_out_those_without_one():
+    agents = WITH_FIRMS["agents"].assign(income=[30, 10, 0])
+    assert not region(**WITH_FIRMS | {"agents": agents}).solve("newton").warnings
+
+
+@pytest.mark.parametrize(
+    ("changes", "error", "message"),
+    [
+        ({"rent_level": {"mean": 1}}, rb.InputError, "supply curve sets rents"),
+        ({"suppliers": table("supplier,share; a,0.5; b,0.5")}, rb.InputError, "Remove the column 'share'"),
+        ({"supply": {"size": "acre"}}, rb.InputError, "Did you mean 'acres'"),
+        (
+            {"zones": table(ZONES.replace(",3,", ",-3,"))},
+            rb.InputError,
+            "'acres' is -3 for 'house' in 'north'",
+        ),
+        ({"attributes": {"x": HOMES}}, rb.InputError, "no column 'submarket'"),
+        ({"attributes": {"x": HOMES | {"among": {"agent": "ritch"}}}}, rb.InputError, "Did you mean 'rich'"),
+        ({"bids": table("county,value; shir,1")}, rb.InputError, "no county 'shir'. Did you mean 'shire'"),
+        ({"bids": table("zone,county,value; centre,shire,1")}, rb.InputError, "'centre' is not in county"),
+        ({"groups": ["access"]}, rb.InputError, "listed in groups"),
+        (
+            {"reserve_rent": None, "agents": table("agent,count; rich,40; poor,50")},
+            rb.InfeasibleError,
+            "always builds",
+        ),
+        (
+            {"regulations": table("regulation,county,limit; cap,city,36; cap,shire,56")},
+            rb.InfeasibleError,
+            "allow 92 dwellings but 100 are needed.*'cap' in county 'city'",
+        ),
+    ],
+)
+def test_what_cannot_be_is_refused_with_its_cause(changes, error, message):
+    with pytest.raises(error, match=message):
+        region(**changes).solve("newton")
+
+
+def test_the_advised_relaxation_of_a_county_limit_is_enough():
+    limits = table("regulation,zone,county,limit; cap,,shire,56; cap,centre,,36").astype({"limit": float})
+    with pytest.raises(rb.InfeasibleError) as refusal:
+        region(regulations=limits).check()
+    mended = limits.merge(refusal.value.details.relaxation, how="left").fillna({"change": 0})
+    mended["limit"] += mended.pop("change")
+    assert mended["limit"].sum() == approx(100, abs=0.01)
+    assert region(regulations=mended).solve("newton").vacant.sum().sum() < 0.01
+
+
+def test_a_group_stands_for_its_members_in_every_table():
+    agents = table("agent,count,class; rich,30,upper; poor,70,lower")
+    types = table("type,space,tenure; house,1,owned; flat,0.5,rented")
+    by_group = region(
+        agents=agents,
+        types=types,
+        bids=table("county,class,value; shire,upper,0.4; ,lower,0.1"),
+        costs=table("county,tenure,zone,value; ,,,1.1; shire,owned,,0.3; ,,south,0.2"),
+        barred=table("county,tenure,class; city,owned,lower"),
+    )
+    by_member = region(
+        bids=table("zone,agent,value; north,rich,0.4; south,rich,0.4; ,poor,0.1"),
+        costs=table("zone,type,value; ,,1.1; north,house,0.3; south,house,0.5; south,flat,0.2"),
+        barred=table("zone,type,agent; centre,house,poor"),
+    )
+    assert by_group.solve("newton").distance(by_member.solve("newton")) < 1e-12
+
+
+def test_numeric_codes_are_labels_also_once_saved_and_never_a_slope_in_silence(tmp_path):
+    zones = table("zone,access,acres,COUNTY; centre,1,2,01; north,0.4,3,02; south,0,5,02; 02,0,1,03")
+    limits = table("regulation,zone,COUNTY,limit; cap,,02,57; cap,02,,0.5")
+    city = region(zones=zones, options=table(f"{STOCK}; 02,flat,0"), regulations=limits)
+    city.save(tmp_path / "m")
+    result = rb.load(tmp_path / "m").solve("newton")
+    assert result.totals("COUNTY").loc["02", "units"] == approx(57)
+    assert result.tables()["shadow_prices"].columns[:3].tolist() == ["regulation", "zone", "COUNTY"]
+    assert result.tables()["totals_by_county"]["agents"].sum() == approx(100)
+    with pytest.warns(InputWarning, match="'COUNTY' is read as an amount"):
+        region(zones=zones, tastes=table("agent,COUNTY; rich,1"))
+
+
+def test_totals_add_up_the_results_tables():
+    result = region().solve("newton")
+    shire, let = result.totals("county").loc["shire"], (result.units - result.vacant).iloc[1:]
+    assert shire["units"] == approx(result.units.iloc[1:].sum().sum())
+    assert shire["new_units"] == approx(shire["units"] - 55)
+    assert shire["rent"] == approx((let * result.rents).sum().sum() / let.sum().sum())
+    assert result.totals("agent", "county")["agents"]["rich", "city"] == approx(
+        result.location["rich", "centre"].sum()
+    )
+
+
+def test_the_supply_problem_under_free_entry_gives_the_markets_supply():
+    city = region(regulations=table("regulation,county,limit; cap,shire,57"))
+    result = city.solve("newton")
+    supply = city.supply_problem(result.rents).solve()
+    assert supply.new_units.to_numpy() == approx(result.new_units.to_numpy())
+    assert supply.shadow_prices.to_numpy() == approx(result.shadow_prices.to_numpy())
+
+
+@pytest.fixture(scope="module")
+def twins():
+    """Two like zones, and rich who like the rich. Either zone can be theirs, and a cold start mixes them."""
+    return rb.LandMarket(
+        agents=table("agent,count,income; rich,10,1; poor,10,0"),
+        zones=table("zone; east; west"),
+        types=table("type; flat"),
+        options=table("zone,type,stock; east,flat,10; west,flat,10"),
+        tastes=table("agent,neighbours; rich,6"),
+        attributes={"neighbours": {"of": "income", "over": "agents", "as": "mean"}},
+    )
+
+
+@each_formulation
+def test_a_model_begins_at_its_own_start_unless_told_to_start_cold(twins, formulation, tmp_path):
+    sorted_out = next(r for r in twins.equilibria(8) if r.location["rich", "west", "flat"] > 9)
+    twins.replace(start=sorted_out).save(tmp_path / "m")
+    city = rb.load(tmp_path / "m").replace(mu=1.0)
+    assert city.solve(formulation).distance(sorted_out) < 1e-6
+    for cold in city.solve(formulation, start=False), city.replace(start=None).solve(formulation):
+        assert cold.location.to_numpy() == approx(5)
+
+
+def test_a_start_with_limits_on_groups_is_read_back(tmp_path):
+    city = region(regulations=table("regulation,zone,county,limit; growth,,shire,57; cap,centre,,60"))
+    result = city.solve("newton")
+    result.save(tmp_path / "r")
+    assert result.shadow_prices["growth"].any()
+    assert city.solve("newton", start=tmp_path / "r").run.iterations == 0
