@@ -39,6 +39,15 @@ def add_solver(parser: ArgumentParser) -> None:
     add_switch(parser, "--log", "show the solver's log")
 
 
+def add_start(parser: ArgumentParser) -> None:
+    """The option `start`: a folder, or False."""
+    either = parser.add_mutually_exclusive_group()
+    either.add_argument("--start", metavar="DIR", help="start from the results of an earlier run (land)")
+    either.add_argument(
+        "--cold", dest="start", action="store_false", default=None, help="ignore the model's start/ (land)"
+    )
+
+
 def add_switch(parser: ArgumentParser, flag: str, help: str) -> None:
     """A flag that `given` passes as True, or not at all."""
     parser.add_argument(flag, action="store_true", default=None, help=help)

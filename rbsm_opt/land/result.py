@@ -16,9 +16,10 @@ from rbsm_opt.land.check import Answer
 from rbsm_opt.land.inputs import labels
 from rbsm_opt.land.inputs.data import Array, LandData
 from rbsm_opt.land.model.attributes import attributes_of
+from rbsm_opt.land.model.budgets import Cutoffs
 from rbsm_opt.land.model.economies import unit_costs
 from rbsm_opt.land.model.submarkets import Layout
-from rbsm_opt.land.model.welfare import welfare
+from rbsm_opt.land.model.welfare import surplus, welfare
 from rbsm_opt.land.numerics import State
 from rbsm_opt.land.numerics.stability import Stability, stability_of
 from rbsm_opt.words import counted, names
@@ -197,12 +198,49 @@ class LandResult(Result):
         )
 
     def benefit(self, baseline: LandResult) -> pd.Series:
-        """Each cluster's gain over a baseline: -H times the rise in its level, so the rent level counts."""
+        """Each cluster's gain over a baseline, in money: without budgets, H times the fall in its level."""
         if set(self._data.agents) != set(baseline._data.agents):
             raise InputError("The two results have different clusters, so their levels cannot be compared.")
         counts = pd.Series(self._data.counts, self._data.agents)
-        gain = counts * (baseline.levels.reindex(counts.index) - self.levels)
+        gain = counts * (self._surplus_each - baseline._surplus_each.reindex(counts.index))
         return gain.where(counts > 0, 0.0).rename("benefit")
+
+    @property
+    def _surplus_each(self) -> pd.Series:
+        data, found = self._data, self._found
+        shares = found.located / np.where(data.counts > 0, data.counts, 1.0)
+        each = surplus(
+            Cutoffs.of(data),
+            data.mu,
+            np.ones(len(data.counts)),
+            found.levels,
+            shares,
+            np.nan_to_num(found.rents),
+        )
+        return pd.Series(each, data.agents)
+
+    @property
+    def rent_burden(self) -> pd.DataFrame:
+        """Each cluster's mean `rent` and `subsidy`, and its `burden`: their difference, over income.
+
+        With a budget it also has the `limit`, and the share of the cluster that pays more: `above_limit`.
+        """
+        data, located = self._data, self._found.located
+        if self._spending is None or data.incomes is None:
+            raise InputError("A rent burden needs a column 'income' in agents, and absolute rents.")
+        counts, rents = np.where(data.counts > 0, data.counts, np.nan), np.nan_to_num(self._rents)[..., None]
+
+        def mean(values: Array) -> Array:
+            return (located * values).sum(axis=(0, 1)) / counts
+
+        table = pd.DataFrame({"rent": mean(rents), "subsidy": mean(data.subsidies)}, data.agents)
+        table["burden"] = (table["rent"] - table["subsidy"]) / np.where(
+            data.incomes > 0, data.incomes, np.nan
+        )
+        if data.budget is not None:
+            table["limit"] = limits = np.where(data.budget.limits < np.inf, data.budget.limits, np.nan)
+            table["above_limit"] = mean(rents - data.subsidies > limits) + 0 * limits
+        return table
 
     @cached_property
     def relative_rents(self) -> bool:
@@ -296,6 +334,13 @@ class LandResult(Result):
         held = "The mean rent" if any(rule.option is None for rule in rules) else "One option's rent"
         return f" {held} is held by rent_level. For rents that answer to supply, {FREE_ENTRY}."
 
+    def _budget_notes(self) -> Iterator[str]:
+        if self._data.budget is not None:
+            shares = self.rent_burden["above_limit"].dropna()
+            above = (shares * pd.Series(self._data.counts, self._data.agents)).sum()
+            most = f"{shares.max():.0%} of '{shares.idxmax()}'"
+            yield f"{counted(above, 'agent')} pay more than their budget, among them {most}."
+
     def overview(self) -> Overview:
         run, data, prices = self.run, self._data, self.shadow_prices
         city = f"{counted(data.counts.sum(), 'agent')} in {counted(len(data.zones), 'zone')}"
@@ -310,6 +355,7 @@ class LandResult(Result):
             f"Largest residual {self.residual:.0e}.",
             [
                 city + "." + self._rent_note,
+                *self._budget_notes(),
                 *self._notes,
             ],
         )
@@ -331,6 +377,8 @@ class LandResult(Result):
             tables["vacancy"] = options.assign(vacant=self._found.vacant[zones, types])
         if self._spending is not None:
             tables["spending"] = self.spending.reset_index()
+            if data.budget is not None or data.free_entry:
+                tables["rent_burden"] = self.rent_burden.reset_index()
         for name, by in self.market._reader.zone_groups().items():
             tables[name] = self.totals(*by).reset_index()
         return tables

@@ -51,10 +51,16 @@ def first_point(market: LandMarket, economy: Economy, start: StartGiven | None =
 
 def resolve(formulation: str, data: LandData) -> str:
     if formulation == "auto":
-        return "clearing" if data.bids.size <= LARGEST_FOR_CLEARING else "reduced"
+        pairs = sum(len(data.zones) ** 2 for reach in data.attributes.reaches if reach)
+        return "clearing" if data.bids.size + pairs // 2 <= LARGEST_FOR_CLEARING else "reduced"
     if not isinstance(formulation, str) or formulation not in FORMULATIONS:
         raise InputError(
             f"There is no formulation '{formulation}'. {suggestion(formulation, ['auto', *FORMULATIONS])}"
+        )
+    for mechanism in data.mechanisms - set(formulation_class(formulation).supports):
+        able = [name for name in FORMULATIONS if mechanism in formulation_class(name).supports]
+        raise InputError(
+            f"The formulation {formulation} does not support {mechanism}. Use one of {listing(able)}."
         )
     return formulation
 

@@ -99,6 +99,19 @@ class Text(Entry):
         return settings.text(key, self.default, choices=self.choices)
 
 
+@dataclass(frozen=True, kw_only=True)
+class NumberOrColumn(Number):
+    """A setting that is one number for all, or the name of a column that has one for each."""
+
+    @property
+    def type(self) -> str:
+        return f"{super().type}, or a column"
+
+    def setting(self, settings: Settings, key: str, labels: Labels) -> Any:
+        is_column = isinstance(settings.value(key, None), str)
+        return settings.text(key) if is_column else super().setting(settings, key, labels)
+
+
 @dataclass(frozen=True)
 class Texts(Entry):
     """A setting that is a list of texts, or a single one."""

@@ -163,3 +163,21 @@ def random_region(seed, most=(20, 6, 200), scales=(0.3, 3.0)):
         mu=mu,
         lambda_=lambda_,
     )
+
+
+def in_space(city, seed=0, decay=0.3):
+    """The city with its first attribute spread over neighbours, and a taste for the agents within reach."""
+    random, tables, attributes = np.random.default_rng(seed), city.tables, city.settings["attributes"]
+    zones = tables["zones"]["zone"]
+    points = random.uniform(0, 20, (len(zones), 2))
+    minutes = np.hypot(*(points[:, None] - points).T) * random.uniform(1, 1.3, (len(zones),) * 2) + 1
+    next(iter(attributes.values())).update(across="minutes", decay=decay)
+    attributes["nearby"] = {"of": "one", "over": "agents", "as": "total", "log": True}
+    attributes["nearby"] |= {"across": "minutes", "decay": 0.1}
+    return city.replace(
+        agents=tables["agents"].assign(one=1.0),
+        tastes=tables["tastes"].assign(nearby=random.uniform(0, 0.3, len(tables["tastes"]))),
+        travel=grid(minutes, **{"from": zones, "to": zones}).rename(columns={"value": "minutes"}),
+        attributes=attributes,
+        anticipation=None,
+    )

@@ -1,6 +1,8 @@
 from dataclasses import replace
 
+import autograd
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
@@ -12,15 +14,15 @@ from rbsm_opt.land.model import economies
 from rbsm_opt.land.numerics.jacobian import jacobian
 from rbsm_opt.land.numerics.starts import cold_start
 from rbsm_opt.land.numerics.state import State
-from tests.land.cities import random_city, town
+from tests.land.cities import in_space, random_city, random_region, town
 
 
 def row(weights):
     return sparse.csr_array(weights.reshape(1, -1))
 
 
-def random_state(seed):
-    random, data = np.random.default_rng(seed), random_city(seed)._data
+def random_state(seed, city=None):
+    random, data = np.random.default_rng(seed), (city or random_city(seed))._data
     per_unit, per_agent = random.normal(size=data.costs.shape), random.normal(size=data.bids.shape)
     zones = np.arange(len(data.zones))[:, None, None]
     parts = [(1, 1), (1, zones < 2), (zones == 0, zones == 0), (zones > 0, abs(zones - 2) < 2)]
@@ -80,3 +82,24 @@ def test_a_new_term_in_a_condition_needs_no_derivative(monkeypatch):
     np.testing.assert_allclose(
         dense(jacobian(state), len(state.point.vector())), differences(state), atol=1e-7
     )
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_jacobian_with_spillovers_and_budgets_matches_finite_differences(seed):
+    """Regions under free entry, and cities whose rent level is one of the conditions."""
+    is_region = seed % 4 < 2
+    city = in_space(random_region(seed, (4, 3, 5)) if is_region else random_city(seed), seed)
+    among = {"among": {"submarket": "homes"}} if is_region else {}
+    state = random_state(seed, city.replace(budget={"share": 0.3, "softness": 0.5, **among}))
+    matrix, expected = jacobian(state), differences(state)
+    identity = np.eye(len(expected))
+    np.testing.assert_allclose(np.transpose([matrix @ e for e in identity]), expected, rtol=1e-6, atol=1e-7)
+    scale, vector = np.random.default_rng(seed).uniform(1, 2, (2, len(expected)))
+    matrix, expected = matrix.combined(scale, 5 * scale), scale[:, None] * expected + np.diag(5 * scale)
+    assert matrix.solve(vector) == approx(np.linalg.solve(expected, vector), rel=1e-5, abs=1e-7)
+    assert matrix.T.solve(vector) == approx(np.linalg.solve(expected.T, vector), rel=1e-5, abs=1e-7)
+
+    def weighted(unknowns):
+        return vector @ State(state.economy, state.point.like(unknowns)).residuals.vector()
+
+    assert autograd.grad(weighted)(state.point.vector()) == approx(jacobian(state).T @ vector, abs=1e-9)

@@ -19,7 +19,10 @@ KEYS = {
     "bid_levels": ["agent"],
     "shadow_prices": ["regulation", "zone"],
 }
-RUNS = [(case, name) for case in ("small-city", "full-city", "region") for name in FORMULATIONS]
+RUNS = [
+    (case, name) for case in ("small-city", "full-city", "region", "region-in-space") for name in FORMULATIONS
+]
+RUNS += [("region-with-budgets", name) for name in ("clearing", "reduced", "newton")]
 RUNS += [("san-francisco", name) for name in ("auto", "reduced", "dual", "newton", "fixed-point")]
 
 

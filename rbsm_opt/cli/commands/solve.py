@@ -1,7 +1,16 @@
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
-from rbsm_opt.cli.arguments import add_model, add_out, add_solver, add_switch, call, given, whole_number
+from rbsm_opt.cli.arguments import (
+    add_model,
+    add_out,
+    add_solver,
+    add_start,
+    add_switch,
+    call,
+    given,
+    whole_number,
+)
 from rbsm_opt.cli.output import deliver
 from rbsm_opt.core import Market, Result
 from rbsm_opt.errors import InputError
@@ -26,7 +35,7 @@ def configure(parser: ArgumentParser) -> None:
         "--prices", choices=("min", "max", "both"), help="which equilibrium prices (assignment and rental)"
     )
     add_solver(parser)
-    parser.add_argument("--start", metavar="DIR", help="start from the results of an earlier run (land)")
+    add_start(parser)
     parser.add_argument(
         "--starts",
         type=whole_number(1),
@@ -47,7 +56,7 @@ def run(args: Namespace) -> None:
     if args.seed is not None and args.starts is None:
         raise InputError("--seed only chooses random starts. Add --starts N, or leave it out.")
     market = load(args.model)
-    deliver(args, lambda: _solve(market, given(args, *OPTIONS)), [market.folder, args.start])
+    deliver(args, lambda: _solve(market, given(args, *OPTIONS)), [market.folder, args.start or None])
 
 
 def _solve(market: Market, options: dict[str, Any]) -> Result:

@@ -1,6 +1,7 @@
 """Each condition of equilibrium, in the user's units. Numbers of equations are Martínez and Henríquez's."""
 
 import numpy as np
+from scipy.special import log_expit
 
 from rbsm_opt.land.check.answer import Answer
 from rbsm_opt.land.check.structure import Structure
@@ -47,7 +48,7 @@ def _paid(market: Structure, prices: Array) -> Array:
 
 
 def _auction(market: Structure, answer: Answer, units: Array) -> dict[str, Array]:
-    """Eq. 2 and 5: a cluster wins with probability H exp(mu (B - r) + euler), and these add up to 1."""
+    """Eq. 2 and 5: a cluster wins with probability H phi exp(mu (B - r) + euler). These add up to 1."""
     data = market.data
     in_zone = answer.levels + np.log(data.counts) / data.mu + answer.attributes @ data.attributes.tastes.T
     surplus = data.bids + data.subsidies
@@ -56,6 +57,9 @@ def _auction(market: Structure, answer: Answer, units: Array) -> dict[str, Array
     if market.limits.per_agent.nnz:
         surplus -= (_paid(market, answer.shadow_prices) @ market.limits.per_agent).reshape(surplus.shape)
     surplus *= data.mu
+    if data.budget is not None:
+        overspent = answer.rents[..., None] - data.subsidies - data.budget.limits
+        surplus += log_expit(-overspent / data.budget.softness)
     chance = np.exp(surplus, out=surplus)
     chance[~market.bids] = 0.0
     empty = np.where(market.surplus, np.exp(data.mu * (data.reserves - answer.rents)), 1.0 - market.traded)
@@ -77,16 +81,26 @@ def _attributes(data: LandData, answer: Answer, units: Array) -> Array:
         return np.zeros(0)
     occupants, units = _residents(data, answer, units)
     totals, counted = _sums(data, occupants, units)
-    in_zone = units.sum(axis=1)
+    in_zone, nearest, neighbours = units.sum(axis=1), np.zeros(totals.shape), np.ones(len(rules.names))
+    for m, reach in enumerate(rules.reaches):
+        if reach is not None:  # weights are taken relative to the nearest zone's, so as not to underflow
+            weights = np.where(reach.travel < np.inf, reach.decay * reach.travel, np.inf)
+            nearest[:, m] = np.nan_to_num(weights.min(axis=1), posinf=0.0)
+            weights = np.exp(nearest[:, [m]] - weights, out=weights)
+            totals[:, m], counted[:, m] = weights @ totals[:, m], weights @ counted[:, m]
+            neighbours[m] = (weights.sum(axis=1) * np.exp(-nearest[:, m])).max() or 1.0
+    nearest *= ~rules.is_mean
     values = np.where(rules.is_mean, np.where(counted > 0, totals / counted, rules.typical), totals)
+    values = np.where(rules.is_log, np.log(values) - nearest, values * np.exp(-nearest))
     traits = np.vstack([rules.of_agents[occupants.any(axis=0)], rules.of_options[units > 0]])
     largest = np.abs(traits).max(axis=0, initial=0.0)[: len(rules.names)]
-    size = np.where(largest > 0, largest, 1.0) * np.where(rules.is_mean, 1.0, in_zone.max())
+    size = np.where(largest > 0, largest, 1.0) * np.where(rules.is_mean, 1.0, in_zone.max() * neighbours)
+    size[rules.is_log] = 1.0
     effect = data.mu * np.abs(rules.tastes[data.counts > 0]).max(axis=0)
     faint = (counted > 0) & (counted < 1e-120 * in_zone[:, None])  # too few to average in floating point
-    return ((answer.attributes - values) * np.maximum(1 / size, effect))[
-        (in_zone[:, None] > NEGLIGIBLE) & ~faint
-    ]
+    reached = np.array([reach is not None for reach in rules.reaches]) | (in_zone[:, None] > NEGLIGIBLE)
+    idle = (values == -np.inf) & ~answer.located.any(axis=(1, 2))[:, None]  # nobody bids on this logarithm
+    return ((answer.attributes - values) * np.maximum(1 / size, effect))[reached & ~faint & ~idle]
 
 
 def _residents(data: LandData, answer: Answer, units: Array) -> tuple[Array, Array]:
@@ -130,8 +144,9 @@ def _rent_gains(data: LandData, answer: Answer, units: Array) -> Array:
     winners = answer.located / np.maximum(units, 1e-300)[..., None]
     added, joined = np.dsplit(winners @ rules.of_agents + rules.of_options, 2)
     counted = _sums(data, *_residents(data, answer, units))[1][:, None]
-    diluted = np.where(counted > 0, (added - joined * answer.attributes[:, None]) / counted, 0.0)
-    change = np.where(rules.is_mean, diluted, added)
+    values = np.where(rules.is_log, np.exp(answer.attributes), answer.attributes)[:, None]
+    change = np.where(rules.is_mean, np.where(counted > 0, (added - joined * values) / counted, 0.0), added)
+    change = np.where(rules.is_log, change / np.maximum(values, 1e-300), change)
     return np.einsum("zuj,zum,zvm->zvj", answer.new_units, winners @ rules.tastes, change)
 
 

@@ -6,7 +6,17 @@ import pyomo.environ as pyo
 
 from rbsm_opt.land.formulations.algebra.ipopt import PyomoFormulation
 from rbsm_opt.land.formulations.algebra.statement import Offer, Option, Statement
-from rbsm_opt.land.model import attributes, auction, bids, economies, regulations, supply, vacancy
+from rbsm_opt.land.model import (
+    attributes,
+    auction,
+    bids,
+    budgets,
+    economies,
+    regulations,
+    rent_level,
+    supply,
+    vacancy,
+)
 from rbsm_opt.land.numerics import Economy, Point
 
 LARGEST_PLAIN = 10_000  # bids
@@ -35,7 +45,7 @@ class Conditions(Statement):
         auction.add_auction(self)
 
     def add_location(self) -> None:
-        auction.add_balances(self)
+        auction.add_balances(self, rent_level.add_rules(self))
 
 
 class FactoredConditions(Conditions):
@@ -55,9 +65,9 @@ class FactoredConditions(Conditions):
     def weight(self, agent: str, option: Option) -> Any:
         """The part of exp(bid) that differs between a zone's types."""
         weight = self._first_winners[option][agent]
-        if (agent, *option) not in self.limits_on_bid:
+        if self.economy.cutoffs is None and (agent, *option) not in self.limits_on_bid:
             return weight
-        charge = regulations.bid_charge(self, agent, option)
+        charge = regulations.bid_charge(self, agent, option) - budgets.log_chance(self, agent, option)
         return weight * pyo.exp(self._first_charges.setdefault((agent, option), pyo.value(charge)) - charge)
 
     def weighted_bid(self, agent: str, option: Option) -> Any:
@@ -103,7 +113,13 @@ class FactoredConditions(Conditions):
 
 
 class Clearing(PyomoFormulation):
+    supports = ("space", "budgets")
     bytes_per_bid = 4_000
+
+    @classmethod
+    def memory(cls, economy: Economy) -> float:
+        pairs = len(economy.stock) ** 2 * len(economy.neighbourhoods.reaches)
+        return super().memory(economy) * (1 + 2 * bool(economy.cutoffs)) + cls.bytes_per_bid * pairs
 
     def new_statement(self, economy: Economy, start: Point) -> Statement:
         plain = economy.bids.size <= LARGEST_PLAIN

@@ -15,6 +15,7 @@ class Formulation(ABC):
     solver: ClassVar[str]
     allowance: ClassVar[int] = 5_000  # iterations in all, unless the user says otherwise
     patience: ClassVar[int] = 80  # iterations for one attempt
+    supports: ClassVar[tuple[str, ...]] = ("space",)  # of `LandData.mechanisms`
     options: ClassVar[tuple[str, ...]] = ()  # of those below, the ones that it heeds
 
     max_iterations: int | None = None
@@ -51,5 +52,7 @@ class Formulation(ABC):
         zeros = Point.zeros(economy)
         width = zeros.attributes.shape[1] + zeros.adjustments.shape[1] + zeros.zone_prices.shape[1]
         border = len(zeros.vector()) - width * len(economy.stock)
-        arrays = 10 + 8 * len(economy.joint_limits.per_agent)  # each the size of the bids
+        arrays = (
+            10 + 8 * bool(economy.cutoffs) + 8 * len(economy.joint_limits.per_agent)
+        )  # each the size of the bids
         return 8.0 * (arrays * economy.bids.size + 12 * len(economy.stock) * width * (width + border))

@@ -6,8 +6,7 @@ from rbsm_opt.land.formulations.formulation import Formulation
 from rbsm_opt.land.inputs.data import Array, Mask
 from rbsm_opt.land.model.arithmetic import quietly
 from rbsm_opt.land.numerics import ACCEPTED, Economy, Point, State, inequalities
-from rbsm_opt.land.numerics.arrow import Arrow
-from rbsm_opt.land.numerics.jacobian import REGULARISER, jacobian
+from rbsm_opt.land.numerics.jacobian import REGULARISER, Jacobian, jacobian
 from rbsm_opt.progress import progress_bar
 
 TARGET = 1e-10
@@ -17,6 +16,7 @@ MEMORY = 3  # a step must beat the worst of this many earlier points
 
 class Newton(Formulation):
     solver = "NumPy"
+    supports = ("space", "budgets")
     allowance = 20_000
     patience = 40
 
@@ -61,14 +61,14 @@ def _merit(state: State, limit: Mask) -> float:
     return float(np.linalg.norm(_equations(state, limit)[0]))
 
 
-def _matrix(state: State, limit: Mask) -> Arrow:
+def _matrix(state: State, limit: Mask) -> Jacobian:
     _, on_residual, on_price = _equations(state, limit)
     # Binding limits may nearly repeat one another. This keeps the step between their prices near 10.
     damping = np.clip(0.1 * state.error, REGULARISER, 1e-4)
     return jacobian(state).combined(on_residual, on_price + damping * limit)
 
 
-def _step(state: State, limit: Mask, matrix: Arrow, to_beat: float) -> State | None:
+def _step(state: State, limit: Mask, matrix: Jacobian, to_beat: float) -> State | None:
     """Newton's step, shortened until the residuals fall. None if they will not."""
     try:
         direction = matrix.solve(-_equations(state, limit)[0])
@@ -82,3 +82,10 @@ def _step(state: State, limit: Mask, matrix: Arrow, to_beat: float) -> State | N
             return candidate
         length *= 0.4
     return None
+
+
+@quietly
+def newton_step(state: State) -> State | None:
+    """A state nearer to an equilibrium, if one step finds one."""
+    limit = inequalities(state.economy)
+    return _step(state, limit, _matrix(state, limit), _merit(state, limit))

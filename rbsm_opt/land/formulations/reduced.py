@@ -1,5 +1,6 @@
 """`reduced`: `clearing` in levels, attributes, gamma and rho alone, with the auction as a grey box."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,12 @@ from scipy import sparse
 from rbsm_opt.land.formulations.algebra.ipopt import PyomoFormulation
 from rbsm_opt.land.formulations.algebra.statement import Offer, Option, Statement
 from rbsm_opt.land.formulations.formulation import Formulation
+from rbsm_opt.land.formulations.newton import newton_step
 from rbsm_opt.land.inputs.data import Array, Positions
 from rbsm_opt.land.model import auction, regulations, supply
-from rbsm_opt.land.numerics import Economy, State
-from rbsm_opt.land.numerics.jacobian import Colouring, jacobian
+from rbsm_opt.land.numerics import ACCEPTED, Economy, Point, State
+from rbsm_opt.land.numerics.jacobian import Colouring, Linearisation
+from rbsm_opt.solvers.solution import Solution
 
 
 class AuctionBox(ExternalGreyBoxModel):
@@ -52,7 +55,9 @@ class AuctionBox(ExternalGreyBoxModel):
         return residuals
 
     def evaluate_jacobian_equality_constraints(self) -> sparse.coo_matrix:
-        self.matrix.data[: self.matrix.nnz - len(self.slacks)] = jacobian(self.state).entries()[self.kept]
+        self.matrix.data[: self.matrix.nnz - len(self.slacks)] = Linearisation(self.state).arrow.entries()[
+            self.kept
+        ]
         return self.matrix
 
 
@@ -65,6 +70,11 @@ class ReducedConditions(Statement):
         self.add_feedback()
         regulations.add_slacks(self)
         self._rents: dict[Option, Any] = {}
+        if self.economy.cutoffs is not None:
+            first = self.keyed(self.start.auction.rents, self.options)
+            model.asked_rent = pyo.Param(
+                list(first), initialize=first, mutable=True, doc="the box's last rents"
+            )
         if self.economy.links_zones:  # these come last in `Point.vector`
             keys = [(supplier, kind) for kind in model.types for supplier in model.suppliers]
             self.add_variable("type_mean", dict(zip(keys, means, strict=True)), "new units per zone")
@@ -89,13 +99,39 @@ class ReducedConditions(Statement):
             self._rents[option] = auction.logsum(self, option)
         return self._rents[option]
 
+    def asked_rent(self, option: Option) -> Any:
+        return self.model.asked_rent[option]
+
+    def state(self, solution: Solution) -> State:
+        state = super().state(solution)
+        if self.economy.cutoffs is not None:
+            self.model.asked_rent.store_values(self.keyed(np.nan_to_num(state.auction.rents), self.options))
+        return state
+
     def new(self, offer: Offer) -> Any:
         return pyo.exp(supply.log_supply(self, offer))
 
 
 class Reduced(PyomoFormulation):
     statement_class = ReducedConditions
+    supports = ("space", "budgets")
     patience = 60
+    rounds = 12
+
+    def attempt(self, economy: Economy, start: Point) -> State:
+        """Spillovers would make IPOPT's matrix dense. So it solves at given ones, and Newton updates them."""
+        if not economy.has_spillovers:
+            return super().attempt(economy, start)
+        guess = state = State(economy, start).balanced()
+        for _ in range(self.rounds):
+            given = super().attempt(replace(economy, spill=guess.mix.spill), guess.point)
+            state = State(economy, given.point, given.auction).completed()
+            if given.error > ACCEPTED or state.error <= ACCEPTED / 10 or self.remaining <= 0:
+                break
+            guess = state
+            for _ in range(3):
+                guess = guess if guess.error < 1e-12 else newton_step(guess) or guess
+        return state
 
     @classmethod
     def memory(cls, economy: Economy) -> float:

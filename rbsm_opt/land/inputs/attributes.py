@@ -9,11 +9,15 @@ import pandas as pd
 
 from rbsm_opt.errors import suggestion
 from rbsm_opt.land.inputs.data import Array, Attributes
+from rbsm_opt.land.inputs.travel import Reach
 from rbsm_opt.tables import column_key
 from rbsm_opt.tables.schema import DeclaredSettings
+from rbsm_opt.words import names
 
 if TYPE_CHECKING:
     from rbsm_opt.land.inputs.reading import Reader
+
+NO_LOGARITHM = "Let other zones count, with across, or remove log."
 
 
 def read_attributes(reader: Reader, residents: Array) -> Attributes:
@@ -25,7 +29,8 @@ def read_attributes(reader: Reader, residents: Array) -> Attributes:
                 raise section.error(name, f"'{name}' is also a column of {table.name}. Rename one.")
         if column_key(name) in map(column_key, list(rules)[:m]):
             raise section.error(name, f"'{name}' is spelt almost like another attribute. Rename one.")
-    names, n = pd.Index(list(rules), name="attribute", dtype=str), len(rules)
+    rules = {name: rule for name, rule in rules.items() if rule["over"] != "zones"}
+    labels, n = pd.Index(list(rules), name="attribute", dtype=str), len(rules)
     of_agents, of_options = np.zeros((len(reader.agents), 2, n)), np.zeros((*reader.shape, 2, n))
     tastes, typical = np.zeros((len(reader.agents), n)), np.zeros(n)
     for m, (name, rule) in enumerate(rules.items()):
@@ -46,7 +51,51 @@ def read_attributes(reader: Reader, residents: Array) -> Attributes:
             typical[m] = residents @ of_agents[:, 0, m] / (residents @ counted or 1.0)
     is_mean = np.array([rule["as"] == "mean" for rule in rules.values()], bool)
     of_agents, of_options = of_agents.reshape(len(tastes), 2 * n), of_options.reshape(*reader.shape, 2 * n)
-    return Attributes(names, of_agents, of_options, is_mean, typical, tastes)
+    reaches, is_log = (
+        tuple(_reach(reader, rule) for rule in rules.values()),
+        [r["log"] for r in rules.values()],
+    )
+    for m, rule in enumerate(rules.values()):
+        if is_log[m] and min(of_agents[:, m].min(), of_options[..., m].min()) < 0:
+            raise rule.error(
+                "log", f"'{rule['of']}' has values below 0, so there may be no logarithm. Remove log."
+            )
+        if reaches[m] and reader.settings["anticipation"] and tastes[:, m].any():
+            raise rule.error(
+                "across", "suppliers cannot foresee their effect on other zones. Remove anticipation."
+            )
+    return Attributes(
+        labels, of_agents, of_options, is_mean, typical, tastes, reaches, np.array(is_log, bool)
+    )
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def spread_column(reader: Reader, rule: DeclaredSettings) -> Array:
+    """An attribute over zones, [zone]. It depends on no unknown, and so is one more column of zones."""
+    try:
+        values = reader.attribute(rule["of"], ("zones",))[:, 0]
+    except LookupError as problem:
+        raise rule.error("of", str(problem)) from None
+    counted, reach = 1.0 * reader.among(rule, "zones").any(axis=1), _reach(reader, rule)
+    typical, values, log_factor = values @ counted / counted.sum(), values * counted, 0.0
+    if reach is not None:
+        values, counted, log_factor = reach.spread(values), reach.spread(counted), reach.log_largest
+    if rule["as"] == "mean":
+        values, log_factor = np.where(counted > 0, values / counted, typical), 0.0
+    if rule["log"] and (values <= 0).any():
+        raise rule.error("log", f"this is not above 0 in {names(reader.zones[values <= 0])}. {NO_LOGARITHM}")
+    return np.log(values) + log_factor if rule["log"] else values * np.exp(log_factor)
+
+
+def _reach(reader: Reader, rule: DeclaredSettings) -> Reach | None:
+    if rule["across"] is None:
+        if "decay" in rule:
+            raise rule.error("decay", "decay needs something to decay with. Add across, or remove decay.")
+        return None
+    try:
+        return reader.reach(rule["across"], rule.required("decay"))
+    except LookupError as problem:
+        raise rule.error("across", str(problem)) from None
 
 
 def _of_options(reader: Reader, rule: DeclaredSettings) -> Array:

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from rbsm_opt.errors import InputError, suggestion
+from rbsm_opt.land.inputs.travel import Reach
 
 Array = NDArray[Any]  # of floats
 Mask = NDArray[np.bool_]
@@ -40,6 +41,8 @@ class Attributes(ReadOnly):
     is_mean: Mask  # [attribute]; a total's denominator is unused
     typical: Array  # [attribute]: the region's mean, which stands in where a zone has nothing to average
     tastes: Array  # [agent, attribute]
+    reaches: tuple[Reach | None, ...]  # for each attribute, the weights of other zones, if they count
+    is_log: Mask  # [attribute]
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +89,12 @@ class Quota(ReadOnly):
     implied: bool = False  # other conditions fix its left side, so it is checked but has no price
 
 
+@dataclass(frozen=True, eq=False)
+class Budget(ReadOnly):
+    limits: Array  # [agent]: what each can pay, before any subsidy; inf for those without a budget
+    softness: float
+
+
 @dataclass(frozen=True)
 class RentLevel:
     """What fixes absolute rents: the mean rent (eq. 14), or the rent of one `option` (eq. 15)."""
@@ -128,7 +137,17 @@ class LandData(ReadOnly):
     reserve_rent: float | None
     reserves: Array  # [zone, type]: reserve rents; -inf where a unit is never vacant
     rent_levels: tuple[RentLevel, ...]
+    budget: Budget | None
     quotas: tuple[Quota, ...] = ()
+
+    @property
+    def mechanisms(self) -> set[str]:
+        """Those in use that a formulation must declare its support of."""
+        return {
+            name
+            for name, used in {"space": any(self.attributes.reaches), "budgets": self.budget}.items()
+            if used
+        }
 
     @property
     def standing(self) -> Array:

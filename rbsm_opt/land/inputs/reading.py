@@ -8,14 +8,16 @@ from scipy import sparse
 
 from rbsm_opt.core.input_warnings import warn_of
 from rbsm_opt.errors import InputError, suggestion
-from rbsm_opt.land.inputs.attributes import read_attributes
-from rbsm_opt.land.inputs.data import Array, LandData, Mask, Regulations, RentLevel
+from rbsm_opt.land.inputs.attributes import read_attributes, spread_column
+from rbsm_opt.land.inputs.data import Array, Budget, LandData, Mask, Regulations, RentLevel
 from rbsm_opt.land.inputs.schema import ECONOMIES
+from rbsm_opt.land.inputs.travel import Reach, travel_matrix
 from rbsm_opt.tables import Settings, column_key
 from rbsm_opt.tables.groups import Grouping
 from rbsm_opt.tables.inputs import Inputs
 from rbsm_opt.tables.names import is_note
 from rbsm_opt.tables.schema import DeclaredSettings
+from rbsm_opt.words import names
 
 DEFINING = ("zones", "types", "agents")  # the tables whose columns of labels are groups
 MAX_CELLS = 200_000_000  # agents x types x zones; Santiago has 315,120
@@ -38,6 +40,7 @@ class Reader:
             raise options.error(None, "no options are listed. List them, or remove the table to allow all.")
         self.listed = options["zone"], options["type"]
         self.exists = self._on_options(np.ones(len(options), bool), not len(options))
+        self._reaches: dict[tuple[str, float], Reach] = {}
         for column in self.settings["groups"] or ():
             try:
                 inputs.grouping(column, DEFINING, keep=True)
@@ -78,11 +81,15 @@ class Reader:
             regulations=self._regulations(),
             reserve_rent=settings["reserve_rent"],
             reserves=self._reserves(),
+            budget=self._budget(),
             rent_levels=tuple(map(_rent_level, settings["rent_level"])),
         )
 
     def attribute(self, name: str, among: tuple[str, ...] = ("zones", "types", "options")) -> Array:
         """An exogenous attribute of every option, [zone, type]. `LookupError` says what is wrong."""
+        rule = self.settings["attributes"].get(name)
+        if rule is not None and rule["over"] == "zones" and among != ("zones",) and "zones" in among:
+            return np.broadcast_to(spread_column(self, rule)[:, None], self.shape)
         sources = {key: self.tables[key] for key in among if key in self.tables}
         found = [key for key, table in sources.items() if name in table]
         if not found:
@@ -107,6 +114,15 @@ class Reader:
         if found == ["options"]:
             return self._on_options(values)
         return np.broadcast_to(values[:, None] if found == ["zones"] else values, self.shape)
+
+    def reach(self, measure: str, decay: float) -> Reach:
+        """`LookupError` says what is wrong."""
+        if (measure, decay) not in self._reaches:
+            known = [reach.travel for (other, _), reach in self._reaches.items() if other == measure]
+            self._reaches[measure, decay] = Reach(
+                known[0] if known else travel_matrix(self.inputs, measure), decay
+            )
+        return self._reaches[measure, decay]
 
     def grouping(self, column: str, *tables: str) -> Grouping:
         """A key, or a column of labels in zones, types or agents. `LookupError` says what is wrong."""
@@ -189,6 +205,11 @@ class Reader:
                 hint = suggestion(column, endogenous)
                 nearest = f" Among the endogenous attributes: {hint}" if hint.startswith("Did") else ""
                 raise table.error(None, f"{problem}{nearest}") from None
+        for name, rule in self.settings["attributes"].items():
+            if (
+                rule["over"] == "zones" and name not in table
+            ):  # a fault in it is not to wait for its first use
+                self.attribute(name)
         return values
 
     def _free_entry(self) -> bool:
@@ -221,6 +242,24 @@ class Reader:
     def _reserves(self) -> Array:
         table, common = self.inputs["reserve_rents"], self.settings["reserve_rent"]
         return np.where(table.covered(), table.values(), -np.inf if common is None else common)
+
+    def _budget(self) -> Budget | None:
+        if "budget" not in self.settings:
+            return None
+        rule, agents = self.settings["budget"], self.inputs["agents"]
+        share, bound = rule.required("share"), self.among(rule, "agents")
+        if isinstance(share, str):
+            if share not in agents:
+                remedy = suggestion(share, agents.others("agent"))
+                raise rule.error("share", f"no column '{share}' in {agents.name}. {remedy}")
+            share = agents.numbers(share, default=np.nan, minimum=0)
+        limits = share * agents["income"]
+        if (lacking := bound & ~(limits > 0) & (agents["count"] > 0)).any():
+            cause = (
+                f"a budget needs an income and a share above 0, unlike those of {names(self.agents[lacking])}"
+            )
+            raise rule.error(None, f"{cause}. Give them, or leave those clusters out with among.")
+        return Budget(np.where(bound & (limits > 0), limits, np.inf), rule.required("softness"))
 
     def _shares(self) -> Array | None:
         table = self.inputs["suppliers"]

@@ -1,10 +1,12 @@
 """The tables and settings of a land model. After a change, run `docs/generate.py` to update the manual."""
 
 from rbsm_opt.tables.schema import (
+    Flag,
     Key,
     Name,
     Named,
     Number,
+    NumberOrColumn,
     Schema,
     Section,
     TableSchema,
@@ -125,6 +127,15 @@ TABLES = {
         {"zone": ZONE, "type": TYPE},
         Number("The rent at which a unit stays empty, in place of `reserve_rent`", unit=MONEY),
     ),
+    "travel": TableSchema(
+        "Travel between zones, for attributes with `across`. An absent pair has no weight",
+        {
+            "from": Key("The zone whose attribute it is", of="zones"),
+            "to": Key("The zone that counts in it", of="zones"),
+        },
+        unique=("from", "to"),
+        others="a column for each measure",
+    ),
     "regulations": TableSchema(
         "Limits on the weighted sum of stock and new units",
         {
@@ -150,13 +161,24 @@ SETTINGS = {
         each=Section(
             "An endogenous attribute of zones",
             {
-                "of": Text("A column of `agents`, or for supply of `types` or `options`"),
-                "over": Text("What is counted", choices=("agents", "supply")),
+                "of": Text("A column of `agents`; for supply, of `types` or `options`; or of `zones`"),
+                "over": Text(
+                    "What is counted. An attribute over zones is exogenous",
+                    choices=("agents", "supply", "zones"),
+                ),
                 "as": Text(
                     "A mean is per unit in the zone, vacant ones included, unless there is `among`",
                     choices=("mean", "total"),
                 ),
                 "among": Named("The agents or options that count", each=AMONG),
+                "across": Text(
+                    "A column of `travel`, or `distance` for the straight line: other zones count too",
+                    default=None,
+                ),
+                "decay": Number(
+                    "A zone counts by exp(-decay travel)", unit="per unit of travel", minimum=0, default=None
+                ),
+                "log": Flag("Whether the attribute is the logarithm of the mean or total", default=False),
             },
         ),
     ),
@@ -177,6 +199,16 @@ SETTINGS = {
                 above=0,
                 default=1.0,
             ),
+        },
+    ),
+    "budget": Section(
+        "What agents can afford. It needs absolute rents",
+        {
+            "share": NumberOrColumn("The part of income that can go on rent", above=0, default=None),
+            "softness": Number(
+                "How gradually agents drop out around that rent", unit=MONEY, above=0, default=None
+            ),
+            "among": Named("The agents who have a budget", each=AMONG),
         },
     ),
     "groups": Texts(

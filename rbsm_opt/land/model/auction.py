@@ -19,7 +19,6 @@ import numpy as np
 from rbsm_opt.land.inputs.data import Array
 from rbsm_opt.land.model import vacancy
 from rbsm_opt.land.model.arithmetic import TINY, constant, pyo
-from rbsm_opt.land.model.bids import scaled_bid
 
 if TYPE_CHECKING:
     from rbsm_opt.land.formulations.algebra.statement import Option, Statement
@@ -30,6 +29,9 @@ if TYPE_CHECKING:
 class Auction:
     winners: Array  # [zone, type, agent]: P
     rents: Array  # [zone, type]: the logsum of the scaled bids
+    # As the logsum at given cutoffs rises by 1, the rent rises by `damping` and P falls by `displaced`.
+    damping: Array | float = 1.0
+    displaced: Array | None = None  # P itself, without budgets
 
     def means(self, values: Array) -> Array:
         """The winner's expected values, [zone, type, n], of columns [agent, n] or [zone, type, agent, n]."""
@@ -66,13 +68,13 @@ def excess_demand(economy: Economy, placed: Array, levels: Array) -> Array:
 
 
 def chance(s: Statement, agent: str, option: Option) -> Any:
-    return pyo.exp(scaled_bid(s, agent, option) - s.rent(option))
+    return pyo.exp(s.bid(agent, option) - s.rent(option))
 
 
 def logsum(s: Statement, option: Option) -> Any:
     """The rent, about its starting value so that no exponential overflows."""
     centre = float(s.start.auction.rents[s.options[option]])
-    total = sum(pyo.exp(scaled_bid(s, agent, option) - centre) for agent in s.fixed_bids[option])
+    total = sum(pyo.exp(s.bid(agent, option) - centre) for agent in s.fixed_bids[option])
     return centre + pyo.log(total + vacancy.rate(s, option, centre))
 
 
@@ -88,9 +90,11 @@ def add_auction(s: Statement) -> None:
         return m.rent[option] == logsum(s, option)
 
 
-def add_balances(s: Statement) -> None:
+def add_balances(s: Statement, gaps: dict[str, Any]) -> None:
+    """`gaps` take the anchors' place where the level of rents is not neutral."""
+
     @s.model.Constraint(list(s.agents))
     def everyone_is_housed(m: Any, agent: str) -> Any:
         placed = sum(pyo.exp(m.log_units[zone]) * s.composition(agent, zone) for zone in s.zones)
-        anchor = m.level[s.anchor_of[agent]] if agent in s.anchor_of else 0
+        anchor = m.level[s.anchor_of[agent]] if agent in s.anchor_of else gaps.get(agent, 0)
         return placed / s.count[agent] + anchor == 1

@@ -117,6 +117,8 @@ def _add_winners_means(s: Statement) -> None:
 def _rent_gain(s: Statement, offer: Offer, neighbours: list[Offer]) -> Any:
     tastes, gain = s.model.winners_mean, 0
     for name, n in s.attributes.items():
+        if not s.economy.tastes[:, n].any():
+            continue
         exposure = sum(
             attributes.new_share(s, other) * tastes["tastes", n, *other[1:]] for other in neighbours
         )

@@ -2,16 +2,25 @@
 
     sum U r / sum U = mean (sum U / at_units) ^ (1 / elasticity),      or for one option  r[v, i] = rent
 
-Without a rule the mean is 0. Solvers work without b3, and it is added to their answer.
+Without a rule the mean is 0. Solvers work without b3, and it is added to their answer. Under budgets the
+level of rents is not neutral, so the rule is one of their conditions, in the place of the anchor.
 """
 
-from dataclasses import dataclass
+from __future__ import annotations
 
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import autograd.numpy as anp
 import numpy as np
 
 from rbsm_opt.errors import InputError
 from rbsm_opt.land.inputs.data import Array, LandData, Mask, RentLevel
 from rbsm_opt.land.model.submarkets import Layout
+
+if TYPE_CHECKING:
+    from rbsm_opt.land.formulations.algebra.statement import Statement
+    from rbsm_opt.land.numerics import Economy
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,5 +75,38 @@ def rent_groups(data: LandData, layout: Layout) -> list[RentGroup]:
                 f"rent_level: {len(rules)} rules fix the rents that '{data.agents[agents][0]}' pays. "
                 "Keep one; submarkets that build share it, since suppliers link their rents."
             )
+        if data.budget is not None and not rules:
+            raise InputError(
+                f"budget: the rents that '{data.agents[agents][0]}' pays are known only up to a constant, and a "
+                'budget needs absolute rents. Set entry = "free" under [supply], or give a [rent_level].'
+            )
         groups.append(RentGroup(agents, options, rules[0] if rules else None, data.counts[agents].sum()))
     return groups
+
+
+def excess_rents(economy: Economy, rents: Array, units: Array) -> Array:
+    """How far scaled rents lie above each group's rule, scaled like them."""
+    in_money = economy.rents(rents)
+    return -economy.data.mu * anp.array([group.gap(in_money, units) for group in economy.rent_groups])
+
+
+# In Pyomo
+
+
+def add_rules(s: Statement) -> dict[str, Any]:
+    """Under budgets, a variable for each group's excess rent. Returns each agent's."""
+    economy = s.economy
+    if not economy.holds_rents:
+        return {}
+    rents, units = np.zeros((2, *economy.stock.shape), object)
+    for option, place in s.options.items():
+        rents[place], units[place] = s.rent(option), s.units(option)
+    first = excess_rents(economy, s.start.auction.rents, s.start.units)
+    excess = s.add_variable("excess_rent", dict(enumerate(first)), "the rent level less its rule")
+
+    @s.model.Constraint(list(excess))
+    def rent_level_follows_its_rule(m: Any, g: int) -> Any:
+        return excess[g] == -economy.data.mu * economy.rent_groups[g].gap(economy.rents(rents), units)
+
+    groups = economy.rent_members
+    return {agent: excess[groups[h].argmax()] for agent, h in s.agents.items() if groups[h].any()}

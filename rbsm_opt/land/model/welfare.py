@@ -4,6 +4,8 @@
 
 A vacant unit counts as one more occupant, who values it at the reserve rent. Attributes and costs are those
 that the allocation brings about. Subsidies are transfers and are left out.
+
+Under budgets it is still what the allocation is worth, but the market no longer maximises it.
 """
 
 import numpy as np
@@ -11,6 +13,7 @@ import numpy as np
 from rbsm_opt.land.inputs.data import Array, LandData
 from rbsm_opt.land.model.arithmetic import x_log_x
 from rbsm_opt.land.model.bids import valuations
+from rbsm_opt.land.model.budgets import Cutoffs
 from rbsm_opt.land.model.economies import unit_costs
 
 
@@ -27,3 +30,17 @@ def welfare(data: LandData, located: Array, new: Array, vacant: Array, attribute
     sorting = x_log_x(located).sum() + x_log_x(vacant).sum() - x_log_x(units).sum()
     variety = (x_log_x(new) - new * (1 + np.log(np.where(data.sizes > 0, data.sizes, 1.0)))[..., None]).sum()
     return value - (sorting - x_log_x(data.counts).sum()) / data.mu - variety / data.lambda_
+
+
+def surplus(
+    cutoffs: Cutoffs | None, mu: float, counts: Array, levels: Array, located: Array, rents: Array
+) -> Array:
+    """What each cluster's dwellings are worth to it, less the rent that it pays, in money, [agent].
+
+        surplus[h] = -H[h] level[h] - sum N[h, v, i] ln phi[h, v, i] / mu
+
+    A budget raises the level without raising what is paid, and the second term takes that out again.
+    """
+    if cutoffs is None:
+        return -counts * levels
+    return -counts * levels - (located * cutoffs.log_chances(rents)).sum(axis=(0, 1)) / mu

@@ -2,23 +2,29 @@
 
 Only the auction is differentiated by hand, because it holds nearly all of the work:
 
-    d rent = sum_h P[h] d bid[h],        d P[h] = P[h] (d bid[h] - d rent)
+    d logsum = sum_h P[h] d bid[h]
+    d rent   = damping d logsum
+    d P[h]   = P[h] d bid[h] - displaced[h] d logsum
 
 Every other condition sees the auction through ln S and the winners' means, which are small arrays, and
 autograd differentiates it by those. A zone's part in a condition depends on that zone alone, so one backward
 pass gives the same row for all zones at once. A new term in a condition therefore needs nothing here.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from operator import attrgetter, methodcaller
 
 import autograd
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from rbsm_opt.land.inputs.data import Array, Mask, Positions
-from rbsm_opt.land.model import regulations, supply
+from rbsm_opt.land.model import regulations, space, supply
 from rbsm_opt.land.model.arithmetic import quietly
 from rbsm_opt.land.numerics.arrow import Arrow
+from rbsm_opt.land.numerics.coupled import Coupled
 from rbsm_opt.land.numerics.point import OF_CITY, OF_ZONES, Point, inequalities
 from rbsm_opt.land.numerics.scaling import Economy
 from rbsm_opt.land.numerics.state import State
@@ -26,11 +32,15 @@ from rbsm_opt.land.numerics.state import State
 REGULARISER = 1e-12  # on the diagonal of binding limits, which may repeat one another
 
 
-def jacobian(state: State) -> Arrow:
-    return Linearisation(state).matrix()
+Jacobian = Arrow | Coupled
 
 
-def active_jacobian(state: State) -> Arrow:
+def jacobian(state: State) -> Jacobian:
+    linear = Linearisation(state)
+    return linear.coupled() if state.economy.has_spillovers else linear.arrow
+
+
+def active_jacobian(state: State) -> Jacobian:
     """The Jacobian at an equilibrium, in which a limit with slack keeps its shadow price at 0."""
     limit = inequalities(state.economy)
     slack = limit & (state.point.vector() <= state.residuals.vector())
@@ -97,31 +107,51 @@ class Colouring:
 
 
 class Linearisation:
-    """Each zone's part in each condition, [zone, colour of the condition, ...], by what it depends on."""
+    """Each zone's part in some rows, [zone, row, ...], by what it depends on.
+
+    The rows are the colours of the conditions, then the zone's own totals, then the rules for the rent level.
+    """
 
     @quietly
     def __init__(self, state: State) -> None:
-        self.state, self.economy, self.colouring = state, state.economy, Colouring(state.economy)
-        inputs = {"log_new": state.log_new, **state.means}
-        if self.economy.links_zones:
-            inputs["type_output"] = state.type_output
-        self.by = {name: np.zeros((len(x), self.colouring.count, *x.shape[1:])) for name, x in inputs.items()}
-        for unknown, colours in self.colouring.members.items():
-            if len(colours) and not (unknown in ("attributes", "adjustments") and self.economy.inertia == 1):
-                backward = autograd.make_vjp(self._condition)(inputs, unknown)[0]
-                for row, seed in enumerate(colours, self.colouring.of[unknown].start):
+        self.state, self.colouring = state, Colouring(state.economy)
+        economy, n_zones = state.economy, len(state.economy.stock)
+        self.inputs = {"log_new": state.log_new, **state.means}
+        if economy.links_zones:
+            self.inputs["type_output"] = state.type_output
+        rows: list[tuple[Callable[[State], Array], Array]] = [
+            (methodcaller("condition", unknown), seeds) for unknown, seeds in self.colouring.members.items()
+        ]
+        if economy.neighbourhoods.reaches:
+            self.inputs["spill"] = state.mix.spill
+        n_totals = len(economy.neighbourhoods.reaches) * economy.has_spillovers
+        rows.append((attrgetter("mix.totals"), np.eye(n_totals)[:, None].repeat(n_zones, axis=1)))
+        self.totals = slice(self.colouring.count, self.colouring.count + n_totals)
+        if economy.holds_rents:
+            self.inputs["rents"] = state.rents
+            rows.append((attrgetter("excess_rents"), np.eye(len(economy.rent_groups))))
+
+        n_rows, first = sum(len(seeds) for _, seeds in rows), 0
+        self.by = {name: np.zeros((n_zones, n_rows, *x.shape[1:])) for name, x in self.inputs.items()}
+        for function, seeds in rows:
+            frozen = economy.inertia == 1 and first < self.colouring.of["zone_prices"].start
+            if len(seeds) and not frozen:
+                backward = autograd.make_vjp(self._traced)(self.inputs, function)[0]
+                for row, seed in enumerate(seeds, first):
                     for name, slopes in backward(seed).items():
                         self.by[name][:, row] = slopes
+            first += len(seeds)
 
-    def _condition(self, inputs: dict[str, Array], unknown: str) -> Array:
+    def _traced(self, inputs: dict[str, Array], function: Callable[[State], Array]) -> Array:
         means = {name: inputs[name] for name in self.state.means}
-        others = {name: inputs[name] for name in self.by if name not in means}
-        return self.state.given(means=means, **others).condition(unknown)
+        return function(
+            self.state.given(means=means, **{n: inputs[n] for n in self.inputs if n not in means})
+        )
 
     @cached_property
     def direct(self) -> Array:
         """d ln S by each colour at given rents, [zone, type x supplier, colour]. The charges are linear."""
-        colouring, economy = self.colouring, self.economy
+        colouring, economy = self.colouring, self.state.economy
         direct = np.zeros((len(economy.costs), economy.costs[0].size, colouring.count))
         for unknown in ("adjustments", "zone_prices", "rho", "joint_prices"):
             for column, seed in enumerate(colouring.members[unknown], colouring.of[unknown].start):
@@ -130,15 +160,20 @@ class Linearisation:
         return direct
 
     def through_bids(self, winners: Array) -> Array:
-        """The conditions' response to each cluster's bids in the zone, [zone, colour, agent].
+        """The rows' response to each cluster's bids in the zone, [zone, row, agent].
 
         `winners` is P for a rise of 1 in every type, or P times any other pattern of rises.
         """
-        by_rents = self.economy.ratio * self.by["log_new"].sum(axis=3)
-        for name, means in self.state.means.items():
-            by_rents -= np.einsum("zcvn,zvn->zcv", self.by[name], means)
-        response = by_rents @ winners
-        for name, features in self.economy.features.items():
+        economy, auction = self.state.economy, self.state.auction
+        by_logsums = economy.ratio * self.by["log_new"].sum(axis=3) + self.by.get("rents", 0.0)
+        if auction.displaced is not None:
+            by_logsums *= np.expand_dims(auction.damping, 1)
+        for name, features in economy.features.items():
+            losers = replace(auction, winners=auction.displaced) if auction.displaced is not None else None
+            lost = losers.means(features) if losers else self.state.means[name]
+            by_logsums -= np.einsum("zcvn,zvn->zcv", self.by[name], lost)
+        response = by_logsums @ winners
+        for name, features in economy.features.items():
             rows = np.flatnonzero(self.by[name].any(axis=(0, 2, 3)))
             for n in np.flatnonzero(features.any(axis=tuple(range(features.ndim - 1)))):
                 slopes, values = self.by[name][..., n][:, rows], features[..., n]
@@ -147,50 +182,106 @@ class Linearisation:
                 )
         return response
 
-    @quietly
-    def matrix(self) -> Arrow:
-        state, economy, colouring = self.state, self.economy, self.colouring
-        winners, units, (n_zones, n_types, n_agents) = state.auction.winners, state.units, economy.bids.shape
-        attributes, n = colouring.of["attributes"], colouring.own
-
-        # The conditions by levels and by colours, and the agents housed by colours.
-        by_levels = self.through_bids(winners)
-        by_colours = self.by["log_new"].reshape(self.direct.swapaxes(1, 2).shape) @ self.direct
-        by_colours[..., attributes] += by_levels @ economy.tastes
-        if economy.links_zones:
-            by_output = self.by["type_output"].reshape(n_zones, colouring.count, -1)
-            by_colours[..., colouring.of["type_means"]] = n_zones * by_output
-        # A higher rent draws new units, but it also lowers each other bidder's chance.
-        per_rent = economy.ratio * state.new.sum(axis=2) - units
-        moved = np.einsum("zvj,zvjc->zcv", state.new, self.direct.reshape(*state.new.shape, colouring.count))
-        moved[:, attributes] += per_rent[:, None] * state.auction.means(economy.tastes).swapaxes(1, 2)
-        housed, in_zone = moved @ winners, units[:, None] @ winners
-        housed[:, attributes] += in_zone * economy.tastes.T
+    @cached_property
+    def _price_effects(self) -> dict[int, Array]:
+        """For each colour of prices that bidders pay, P times the rise in each bid."""
+        economy, colouring, effects = self.state.economy, self.colouring, {}
         for slot in economy.joint_limits.per_agent:
             prices = replace(colouring.zeros, joint_prices=colouring.members["joint_prices"][slot])
-            shifted, column = (
-                -winners * regulations.bid_charges(economy, prices),
-                colouring.of["joint_prices"].start + slot,
-            )
-            by_colours[..., column] += self.through_bids(shifted).sum(axis=2)
-            housed[:, column] += (
-                (per_rent * shifted.sum(axis=2))[:, None] @ winners + units[:, None] @ shifted
-            )[:, 0]
-        housed /= state.housed
+            charges = regulations.bid_charges(economy, prices)
+            effects[colouring.of["joint_prices"].start + slot] = -self.state.auction.winners * charges
+        return effects
 
-        # The city's conditions by the city's unknowns.
-        flat = winners.reshape(n_zones * n_types, n_agents)
-        balances = (flat * per_rent.reshape(-1, 1)).T @ flat + np.diag(in_zone.sum(axis=(0, 1)))
-        corner = colouring.add_up(colouring.spread(by_levels[:, n:], by_colours[:, n:, n:]))
-        corner[:n_agents] = colouring.add_up(housed[:, n:]).T
-        corner[:n_agents, :n_agents] = balances / state.housed[:, None]
+    @cached_property
+    @quietly
+    def slopes(self) -> tuple[Array, Array]:
+        """The rows by levels, [zone, row, agent], and by colours, [zone, row, colour]."""
+        economy, colouring = self.state.economy, self.colouring
+        by_levels = self.through_bids(self.state.auction.winners)
+        by_offers = (*by_levels.shape[:2], self.direct.shape[1])
+        by_colours = self.by["log_new"].reshape(by_offers) @ self.direct
+        by_colours[..., colouring.of["attributes"]] += by_levels @ economy.tastes
+        if economy.links_zones:
+            by_colours[..., colouring.of["type_means"]] = len(by_levels) * self.by["type_output"].reshape(
+                by_offers
+            )
+        for colour, shifted in self._price_effects.items():
+            by_colours[..., colour] += self.through_bids(shifted).sum(axis=2)
+        return by_levels, by_colours
+
+    def _balances(self) -> tuple[Array, Array]:
+        """The balances (11) by levels, [agent, agent], and by colours, [zone, colour, agent]."""
+        state, economy, colouring = self.state, self.state.economy, self.colouring
+        auction, winners, units = state.auction, state.auction.winners, state.units
+        # A higher logsum draws new units, but it also lowers each other bidder's chance.
+        drawn = economy.ratio * auction.damping * state.new.sum(axis=2)
+        if auction.displaced is None:
+            per_logsum = winners * (drawn - units)[..., None]
+        else:
+            per_logsum = winners * drawn[..., None] - auction.displaced * units[..., None]
+        built = (state.new[:, :, None] @ self.direct.reshape(*state.new.shape, colouring.count))[:, :, 0]
+        by_colours, in_zone = built.swapaxes(1, 2) @ winners, units[:, None] @ winners
+        by_attributes = auction.means(economy.tastes).swapaxes(1, 2) @ per_logsum + in_zone * economy.tastes.T
+        by_colours[:, colouring.of["attributes"]] += by_attributes
+        for colour, shifted in self._price_effects.items():
+            by_colours[:, colour] += (shifted.sum(axis=2)[:, None] @ per_logsum + units[:, None] @ shifted)[
+                :, 0
+            ]
+        flat = units.size, len(economy.counts)
+        by_levels = per_logsum.reshape(flat).T @ winners.reshape(flat) + np.diag(in_zone.sum(axis=(0, 1)))
+        by_levels, by_colours = by_levels / state.housed[:, None], by_colours / state.housed
+
         anchored = np.flatnonzero(economy.anchor >= 0)
-        corner[anchored, economy.anchor[anchored]] += 1
-        means = np.arange(colouring.border - len(state.point.type_means), colouring.border)
+        by_levels[anchored, economy.anchor[anchored]] += 1
+        if economy.holds_rents:
+            rules_by_levels, rules_by_colours = (slopes[:, self.totals.stop :] for slopes in self.slopes)
+            by_levels += economy.rent_members @ rules_by_levels.sum(axis=0)
+            by_colours += rules_by_colours.swapaxes(1, 2) @ economy.rent_members.T
+        return by_levels, by_colours
+
+    @cached_property
+    @quietly
+    def arrow(self) -> Arrow:
+        """The Jacobian at given spillovers."""
+        colouring, (by_levels, by_colours), (balances, housed) = self.colouring, self.slopes, self._balances()
+        own, city, n_agents = slice(colouring.own), slice(colouring.own, colouring.count), len(balances)
+        corner = colouring.add_up(colouring.spread(by_levels[:, city], by_colours[:, city, city]))
+        corner[:n_agents] = colouring.add_up(housed[:, city]).T
+        corner[:n_agents, :n_agents] = balances
+        means = np.arange(colouring.border - len(self.state.point.type_means), colouring.border)
         corner[means, means] += 1
         return Arrow(
-            blocks=by_colours[:, :n, :n] + np.diag(np.arange(n) < colouring.of["zone_prices"].start),
-            right=colouring.spread(by_levels[:, :n], by_colours[:, :n, n:]),
-            below=colouring.spread(housed[:, :n], by_colours[:, n:, :n].swapaxes(1, 2)),
+            blocks=by_colours[:, own, own]
+            + np.diag(np.arange(colouring.own) < colouring.of["zone_prices"].start),
+            right=colouring.spread(by_levels[:, own], by_colours[:, own, city]),
+            below=colouring.spread(housed[:, own], by_colours[:, city, own].swapaxes(1, 2)),
             corner=corner,
         )
+
+    def coupled(self) -> Coupled:
+        """The Jacobian with spillovers that answer to the other zones' totals."""
+        colouring, reaches = self.colouring, self.state.economy.neighbourhoods.reaches
+        by_levels, by_colours = (slopes[:, self.totals] for slopes in self.slopes)
+        n_zones, n_totals, n = len(by_levels), len(reaches), colouring.own
+        by_own, effects = by_colours[..., :n].copy(), self.by["spill"][:, :n].copy()
+        by_city = colouring.spread(by_levels, by_colours[..., n:]).reshape(n_zones * n_totals, -1)
+
+        def spillovers(move: Array) -> Array:
+            totals = (by_own @ move[: n_zones * n].reshape(n_zones, n, 1)).ravel() + by_city @ move[
+                n_zones * n :
+            ]
+            return space.spillovers(reaches, totals.reshape(n_zones, n_totals)).ravel()
+
+        def sources(weights: Array) -> Array:
+            totals = space.spillovers(reaches, weights.reshape(n_zones, n_totals), transposed=True)
+            return np.append(totals[:, None] @ by_own, totals.ravel() @ by_city)
+
+        def residuals(spill: Array) -> Array:
+            return np.append(effects @ spill.reshape(n_zones, n_totals, 1), np.zeros(colouring.border))
+
+        def causes(weights: Array) -> Array:
+            return (weights[: n_zones * n].reshape(n_zones, 1, n) @ effects).ravel()
+
+        shape = n_zones * n + colouring.border, n_zones * n_totals
+        inflow = LinearOperator(shape, residuals, causes, dtype=float)
+        return Coupled(self.arrow, inflow, LinearOperator(shape[::-1], spillovers, sources, dtype=float))

@@ -13,8 +13,9 @@ import numpy as np
 from scipy import sparse
 
 from rbsm_opt.land.inputs.data import Array, LandData, Mask, Positions
-from rbsm_opt.land.model.attributes import Neighbourhoods
+from rbsm_opt.land.model.attributes import Neighbourhoods, require_logarithms
 from rbsm_opt.land.model.auction import auction
+from rbsm_opt.land.model.budgets import Cutoffs
 from rbsm_opt.land.model.regulations import ScaledLimits
 from rbsm_opt.land.model.rent_level import RentGroup, rent_groups
 from rbsm_opt.land.model.submarkets import Layout
@@ -56,6 +57,8 @@ class Economy:
     neighbourhoods: Neighbourhoods
     zone_limits: ScaledLimits
     joint_limits: ScaledLimits
+    cutoffs: Cutoffs | None
+    spill: Array | None = None  # spillovers that stand still, in the place of those that other zones make
     inertia: float = 0.0  # the weight of `lagged` in attributes and cost adjustments; 1 freezes them
     lagged: tuple[Array, Array] | tuple[float, float] = (0.0, 0.0)
 
@@ -73,6 +76,21 @@ class Economy:
     def links_zones(self) -> bool:
         """Whether a cost depends on output in other zones."""
         return self.adjusts_costs and bool(self.economies[2].any())
+
+    @property
+    def has_spillovers(self) -> bool:
+        """Whether the attributes of one zone answer to what happens in another."""
+        return bool(self.neighbourhoods.reaches) and self.spill is None and self.inertia < 1
+
+    @property
+    def holds_rents(self) -> bool:
+        """Whether the rules for the level of rents are among the conditions."""
+        return self.cutoffs is not None and bool(self.rent_groups)
+
+    @cached_property
+    def rent_members(self) -> Array:
+        """[agent, rent group]."""
+        return 1.0 * np.transpose([group.agents[self.scaling.agents] for group in self.rent_groups])
 
     @property
     def has_feedback(self) -> bool:
@@ -96,8 +114,10 @@ class Economy:
             tastes=sharpness * self.tastes,
             costs=sharpness * self.costs,
             reserve=None if self.reserve is None else sharpness * self.reserve,
+            cutoffs=self.cutoffs
+            and Cutoffs(sharpness * self.cutoffs.ceilings, _towards_one(self.cutoffs.softness, sharpness)),
             economies=sharpness * self.economies,
-            ratio=float(np.clip(1.0, sharpness * self.ratio, self.ratio / sharpness)),
+            ratio=_towards_one(self.ratio, sharpness),
         )
 
     def lagging(self, inertia: float, attributes: Array, adjustments: Array) -> Self:
@@ -148,7 +168,7 @@ def economy_of(data: LandData, layout: Layout) -> Economy:
         bids[~layout.active] = 0.0  # any finite bid will do where there are no units
 
     anchor = np.full(len(agents), -1)
-    for group in groups:
+    for group in groups if data.budget is None else ():
         anchor[group.agents[live]] = np.argmax(data.counts[live] * group.agents[live])
     members, totals = _supplier_groups(data, layout)
     counts, stock, ratio = data.counts[live] / unit, data.stock * layout.active / unit, data.lambda_ / data.mu
@@ -172,6 +192,12 @@ def economy_of(data: LandData, layout: Layout) -> Economy:
         demand = np.bincount(layout.submarket[live], counts, parts)
         origin += clearing_shifts(layout, demand, stock, log_new, rents, reserves, ratio)
         costs -= ratio * origin[layout.option_submarket][..., None]
+    for group in groups if data.budget is not None else ():  # from those that meet the rule
+        gap = group.gap(auction(bids + np.log(counts)).rents / data.mu, 1.0 * layout.active)
+        origin[layout.submarket[group.agents]] = data.mu * gap
+    if cutoffs := Cutoffs.of(data):
+        ceilings = data.mu * cutoffs.ceilings[..., live] - origin[layout.option_submarket][..., None]
+        cutoffs = Cutoffs(ceilings, data.mu * cutoffs.softness)
     reserve = reserves - origin[layout.option_submarket] if layout.has_vacancies.any() else None
     origin /= data.mu
     level_origin = origin[layout.submarket[live]] - offset - centre - tastes @ neighbourhoods.origin / data.mu
@@ -198,7 +224,12 @@ def economy_of(data: LandData, layout: Layout) -> Economy:
         neighbourhoods=neighbourhoods,
         zone_limits=zone_limits,
         joint_limits=joint_limits,
+        cutoffs=cutoffs,
     )
+
+
+def _towards_one(value: float, sharpness: float) -> float:
+    return float(np.clip(1.0, sharpness * value, value / sharpness))
 
 
 def _typical(values: Array, counted: Mask, reach: float) -> Array:
@@ -228,22 +259,32 @@ def _neighbourhoods(
     data: LandData, layout: Layout, agents: Positions, unit: float
 ) -> tuple[Neighbourhoods, Array]:
     """Each attribute is scaled so that neither it nor its effect on a bid spreads much beyond 1."""
+    require_logarithms(data, layout.bidding, layout.active)
     hoods = Neighbourhoods.of(data, data.stock * ~layout.active)
     n, of_agents, of_options = len(hoods.is_mean), hoods.of_agents[agents], hoods.of_options[layout.active]
     sums = data.counts[agents] @ of_agents / data.counts.sum() + of_options.mean(axis=0)
     mean = sums[:n] / np.where(sums[n:] > 0, sums[n:], 1.0)
     spread = np.maximum(np.abs(of_agents).max(axis=0), np.abs(of_options).max(axis=0))[:n]
     zone_size = np.where(hoods.is_mean, 1.0, data.counts.sum() / layout.active.any(axis=1).sum())
+    for m, reach in enumerate(data.attributes.reaches):
+        if reach is not None and not hoods.is_mean[m]:
+            zones = reach.spread(1.0 * layout.active.any(axis=1))
+            zone_size[m] *= (zones if hoods.is_log[m] else zones * np.exp(reach.log_largest)).mean() or 1.0
+    size = np.where(spread > 0, spread, 1.0) * zone_size
     pull = data.mu * np.abs(data.attributes.tastes[agents]).max(axis=0)
-    scale = np.where(spread > 0, spread, 1.0) * zone_size
+    scale = np.where(hoods.is_log, 1.0, size)
     scale /= np.maximum(1.0, pull * scale)
-    factor = np.append(np.where(hoods.is_mean, 1.0, unit) / scale, np.ones(n))
+    size = np.where(hoods.is_log, size, scale)  # what the ratio of the sums is divided by
+    factor = np.append(np.where(hoods.is_mean, 1.0, unit) / size, np.ones(n))
+    logs = np.log(np.where(mean > 0, mean * zone_size, 1.0)) + hoods.log_unit.mean(axis=0)
     return replace(
         hoods,
         of_agents=of_agents * factor,
         of_options=hoods.of_options * factor,
-        typical=hoods.typical / scale,
-        origin=mean * zone_size / scale,
+        typical=hoods.typical / size,
+        origin=np.where(hoods.is_log, logs, mean * zone_size) / scale,
+        log_unit=hoods.log_unit + hoods.is_log * np.log(size),
+        log_gain=1 / scale,
         off_market=hoods.off_market / unit,
         off_market_mean=hoods.off_market_mean * factor,
     ), scale

@@ -3,20 +3,32 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import logsumexp
 
 from rbsm_opt.errors import InputError
 from rbsm_opt.land.inputs.start import WarmStart
+from rbsm_opt.land.model.arithmetic import quietly
 from rbsm_opt.land.numerics.point import Point
 from rbsm_opt.land.numerics.scaling import Economy
 from rbsm_opt.land.numerics.state import State
 
 
+@quietly
 def cold_start(economy: Economy) -> Point:
     """Equal levels, average neighbourhoods and no shadow prices. Vacancies start at their overall rate."""
     layout, point = economy.layout, Point.zeros(economy)
     shortage = layout.shortage[layout.submarket[economy.scaling.agents]] / economy.scaling.unit
     if not economy.data.free_entry:  # under free entry, scaled levels are measured from those that clear
         point.levels[shortage < 0] = -np.log(-shortage[shortage < 0])
+    hoods = economy.neighbourhoods
+    if hoods.reaches or hoods.is_log.any():  # these differ much between zones, whoever lives there
+        own = hoods.is_log | np.isin(np.arange(len(hoods.is_log)), list(hoods.reaches))
+        point = replace(point, attributes=own * State(economy, point).balanced().mix.attributes)
+    if economy.cutoffs is not None:  # each cluster bids so much more as to win as often as without a budget
+        free = State(replace(economy, cutoffs=None), point).balanced()
+        won = free.auction.winners * free.units[..., None]
+        kept = logsumexp(economy.cutoffs.log_chances(free.rents), (0, 1), won / won.sum(axis=(0, 1)))
+        point = replace(point, levels=point.levels - np.nan_to_num(kept))
     return point
 
 

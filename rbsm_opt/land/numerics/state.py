@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from rbsm_opt.land.inputs.data import Array
-from rbsm_opt.land.model import auction, bids, economies, supply
+from rbsm_opt.land.model import auction, bids, budgets, economies, rent_level, supply
 from rbsm_opt.land.model.arithmetic import quietly
 from rbsm_opt.land.model.attributes import Mix
 from rbsm_opt.land.numerics.point import OF_CITY, OF_ZONES, Point, inequalities
@@ -25,7 +25,14 @@ class State:
     @quietly
     def __init__(self, economy: Economy, point: Point, bidding: auction.Auction | None = None) -> None:
         self.economy, self.point = economy, point
-        self.auction = bidding or auction.auction(bids.scaled_bids(economy, point), economy.reserve)
+        if bidding is None:
+            offers, reserve, cutoffs = bids.scaled_bids(economy, point), economy.reserve, economy.cutoffs
+            bidding = (
+                budgets.constrained_auction(offers, reserve, cutoffs)
+                if cutoffs
+                else auction.auction(offers, reserve)
+            )
+        self.auction, self.rents, self.spill = bidding, bidding.rents, economy.spill
 
     def given(self, **quantities: Any) -> Self:
         """The state in which these quantities are as given, and the rest follow from them."""
@@ -67,7 +74,13 @@ class State:
     @cached_property
     @quietly
     def mix(self) -> Mix:
-        return Mix(self.economy.neighbourhoods, self.economy.stock, self.means["traits"], self.log_new)
+        return Mix(
+            self.economy.neighbourhoods, self.economy.stock, self.means["traits"], self.log_new, self.spill
+        )
+
+    @cached_property
+    def excess_rents(self) -> Array:
+        return rent_level.excess_rents(self.economy, self.rents, self.units)
 
     @quietly
     def condition(self, unknown: str) -> Array:
@@ -82,6 +95,11 @@ class State:
                 return value - economy.after_inertia(economies.adjustments(self), economy.lagged[1])
             case "zone_prices":
                 return economy.zone_limits.slack(self.new)
+            case "levels" if economy.holds_rents:
+                return (
+                    auction.excess_demand(economy, self.housed, value)
+                    + economy.rent_members @ self.excess_rents
+                )
             case "levels":
                 return auction.excess_demand(economy, self.housed, value)
             case "rho":

@@ -9,7 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from rbsm_opt.land.inputs.data import Array, LandData
-from rbsm_opt.land.model import attributes, auction
+from rbsm_opt.land.model import attributes, auction, bids, budgets
 from rbsm_opt.land.numerics import Economy, Point, State
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.solvers.editable import Quantity
@@ -93,9 +93,9 @@ class LabelledEconomy:
 
     def by_bidder(self, values: Array) -> dict[Option, dict[str, float]]:
         """An array [zone, type, agent] by option, for those who may bid there."""
-        rows, bids = values.tolist(), np.isfinite(self.economy.bids).tolist()
+        rows, may_bid = values.tolist(), np.isfinite(self.economy.bids).tolist()
         return {
-            option: {agent: rows[z][v][h] for agent, h in self.agents.items() if bids[z][v][h]}
+            option: {agent: rows[z][v][h] for agent, h in self.agents.items() if may_bid[z][v][h]}
             for option, (z, v) in self.options.items()
         }
 
@@ -206,6 +206,14 @@ class Statement(LabelledEconomy, ABC):
     def rent(self, option: Option) -> Any:
         return self.model.rent[option]
 
+    def asked_rent(self, option: Option) -> Any:
+        """The rent that agents set against their budgets."""
+        return self.rent(option)
+
+    def bid(self, agent: str, option: Option) -> Any:
+        """With ln H, and less what a budget takes from it."""
+        return bids.scaled_bid(self, agent, option) + budgets.log_chance(self, agent, option)
+
     def chance(self, agent: str, option: Option) -> Any:
         return auction.chance(self, agent, option)
 
@@ -228,8 +236,8 @@ class Statement(LabelledEconomy, ABC):
         return self.economy.scaling.unit * self.new(offer) if offer in self.offers else 0.0
 
     def _located_in_dwellings(self, agent: str, zone: str, kind: str) -> Any:
-        bids = agent in self.fixed_bids.get((zone, kind), ())
-        return self.economy.scaling.unit * self.located(agent, (zone, kind)) if bids else 0.0
+        may_bid = agent in self.fixed_bids.get((zone, kind), ())
+        return self.economy.scaling.unit * self.located(agent, (zone, kind)) if may_bid else 0.0
 
     # Constants, which a planner's decisions may move
 
