@@ -94,8 +94,7 @@ def test_sharp_and_hopeless_budgets_still_house_everyone(formulation, share, sof
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_formulations_agree_on_random_regions(monkeypatch, seed):
-    monkeypatch.setattr("rbsm_opt.land.formulations.clearing.LARGEST_PLAIN", 1000 * (seed % 2))
+def test_formulations_agree_on_random_regions(seed):
     city = random_region(seed, (4, 3, 12)).replace(budget=BUDGET | {"among": {"submarket": "homes"}})
     for formulation in "clearing", "reduced":
         assert city.solve(formulation).distance(city.solve("newton")) < 1e-6

@@ -10,7 +10,6 @@ from rbsm_opt.land.model import (
     attributes,
     auction,
     bids,
-    budgets,
     economies,
     regulations,
     rent_level,
@@ -65,9 +64,9 @@ class FactoredConditions(Conditions):
     def weight(self, agent: str, option: Option) -> Any:
         """The part of exp(bid) that differs between a zone's types."""
         weight = self._first_winners[option][agent]
-        if self.economy.cutoffs is None and (agent, *option) not in self.limits_on_bid:
+        if (agent, *option) not in self.limits_on_bid:
             return weight
-        charge = regulations.bid_charge(self, agent, option) - budgets.log_chance(self, agent, option)
+        charge = regulations.bid_charge(self, agent, option)
         return weight * pyo.exp(self._first_charges.setdefault((agent, option), pyo.value(charge)) - charge)
 
     def weighted_bid(self, agent: str, option: Option) -> Any:
@@ -122,5 +121,5 @@ class Clearing(PyomoFormulation):
         return super().memory(economy) * (1 + 2 * bool(economy.cutoffs)) + cls.bytes_per_bid * pairs
 
     def new_statement(self, economy: Economy, start: Point) -> Statement:
-        plain = economy.bids.size <= LARGEST_PLAIN
+        plain = economy.bids.size <= LARGEST_PLAIN or economy.cutoffs is not None  # a cutoff has no factors
         return (Conditions if plain else FactoredConditions)(self.model, economy, start)

@@ -77,8 +77,8 @@ def rent_groups(data: LandData, layout: Layout) -> list[RentGroup]:
             )
         if data.budget is not None and not rules:
             raise InputError(
-                f"budget: the rents that '{data.agents[agents][0]}' pays are known only up to a constant, and a "
-                'budget needs absolute rents. Set entry = "free" under [supply], or give a [rent_level].'
+                f"budget: the rents that '{data.agents[agents][0]}' pays are known only up to a constant, "
+                'and a budget needs absolute rents. Set entry = "free" under [supply], or give a rent_level.'
             )
         groups.append(RentGroup(agents, options, rules[0] if rules else None, data.counts[agents].sum()))
     return groups
