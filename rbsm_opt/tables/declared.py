@@ -96,7 +96,7 @@ class DeclaredTable(Table):
             if group.key in self:
                 members, chosen = self[group.key], self[name]
                 for row in np.flatnonzero((members >= 0) & (chosen >= 0) & (group.codes[members] != chosen)):
-                    member, label = self._cell(group.key, row), self._cell(name, row)
+                    member, label = self._cell(group.key, int(row)), self._cell(name, int(row))
                     cause = f"{group.key} {quoted(member)} is not in {name} {quoted(label)}"
                     raise self.error(int(row), f"{cause}. Correct one of them, or leave it blank.")
 

@@ -89,7 +89,7 @@ def _spread(
     """Rows that leave the same keys blank cannot overlap, so each such pattern is one broadcast."""
     axes = [key for key in keys if key not in groups]
     total = np.zeros([len(keys[key]) for key in axes])
-    members = dict(zip(axes, np.indices(total.shape, sparse=True), strict=True))
+    members: dict[str, np.ndarray] = dict(zip(axes, np.indices(total.shape, sparse=True), strict=True))
     members |= {name: group.codes[members[group.key]] for name, group in groups.items()}
     patterns = 2 ** np.arange(len(keys)) @ (positions < 0)
     for pattern in np.unique(patterns):

@@ -9,7 +9,7 @@ from scipy.special import expit
 
 import rbsm_opt as rb
 from tests.land.cities import random_region, table, town
-from tests.land.test_equilibrium import BIDS, COSTS
+from tests.land.test_equilibrium import BIDS, COSTS, stocked
 
 ABLE = ("clearing", "reduced", "newton")
 each_formulation = pytest.mark.parametrize("formulation", ABLE)
@@ -76,14 +76,16 @@ def test_a_benefit_is_the_change_in_what_dwellings_are_worth_less_their_rent():
         odds = located / result.units.to_numpy() / np.array([30, 70])[:, None, None]
         return (located * (BIDS + subsidy - result.rents.to_numpy() - np.log(odds))).sum(axis=(1, 2))
 
-    before, after = (town(**FREE, budget=BUDGET, subsidies=given).solve() for given in (None, VOUCHER))
+    city = town(**FREE, budget=BUDGET, options=stocked([10] * 6))
+    before, after = (city.replace(subsidies=given).solve() for given in (None, VOUCHER))
     subsidy = np.array([[0, 0, 0], [0.5, 0, 0]])[..., None]
     assert after.benefit(before).to_numpy() == approx(surplus(after, subsidy) - surplus(before, 0))
     builders, outlay = (
         after.new_units.sum() - before.new_units.sum(),
         0.5 * after.location["poor", "centre"].sum(),
     )
-    assert after.welfare - before.welfare == approx(after.benefit(before).sum() + builders - outlay)
+    owners = 10 * (after.rents - before.rents).sum().sum()
+    assert after.welfare - before.welfare == approx(after.benefit(before).sum() + builders + owners - outlay)
 
 
 @each_formulation

@@ -41,6 +41,8 @@ def test_results_match_the_reference(request, tmp_path, case, formulation):
             pd.read_csv(where / f"{name}.csv").fillna(dict.fromkeys(keys, "")).set_index(keys).sort_index()
             for where in (folder / "expected", tmp_path / "r")
         )
+        if name == "location":  # the reference may leave out barred bids
+            expected = expected.reindex(ours.index.union(expected.index), fill_value=0.0)
         assert ours.index.equals(expected.index)
         np.testing.assert_allclose(ours[expected.columns], expected, rtol=1e-6, atol=1e-7)
     if formulation == "auto":

@@ -71,9 +71,9 @@ class ReducedConditions(Statement):
         regulations.add_slacks(self)
         self._rents: dict[Option, Any] = {}
         if self.economy.cutoffs is not None:
-            first = self.keyed(self.start.auction.rents, self.options)
+            rents = self.keyed(self.start.auction.rents, self.options)
             model.asked_rent = pyo.Param(
-                list(first), initialize=first, mutable=True, doc="the box's last rents"
+                list(rents), initialize=rents, mutable=True, doc="the box's last rents"
             )
         if self.economy.links_zones:  # these come last in `Point.vector`
             keys = [(supplier, kind) for kind in model.types for supplier in model.suppliers]

@@ -50,13 +50,13 @@ def read_attributes(reader: Reader, residents: Array) -> Attributes:
             )
             typical[m] = residents @ of_agents[:, 0, m] / (residents @ counted or 1.0)
     is_mean = np.array([rule["as"] == "mean" for rule in rules.values()], bool)
-    of_agents, of_options = of_agents.reshape(len(tastes), 2 * n), of_options.reshape(*reader.shape, 2 * n)
+    sums = of_agents.reshape(len(tastes), 2 * n), of_options.reshape(*reader.shape, 2 * n)
     reaches, is_log = (
         tuple(_reach(reader, rule) for rule in rules.values()),
         [r["log"] for r in rules.values()],
     )
     for m, rule in enumerate(rules.values()):
-        if is_log[m] and min(of_agents[:, m].min(), of_options[..., m].min()) < 0:
+        if is_log[m] and min(of_agents[:, 0, m].min(), of_options[..., 0, m].min()) < 0:
             raise rule.error(
                 "log", f"'{rule['of']}' has values below 0, so there may be no logarithm. Remove log."
             )
@@ -64,9 +64,7 @@ def read_attributes(reader: Reader, residents: Array) -> Attributes:
             raise rule.error(
                 "across", "suppliers cannot foresee their effect on other zones. Remove anticipation."
             )
-    return Attributes(
-        labels, of_agents, of_options, is_mean, typical, tastes, reaches, np.array(is_log, bool)
-    )
+    return Attributes(labels, *sums, is_mean, typical, tastes, reaches, np.array(is_log, bool))
 
 
 @np.errstate(divide="ignore", invalid="ignore")
@@ -76,12 +74,12 @@ def spread_column(reader: Reader, rule: DeclaredSettings) -> Array:
         values = reader.attribute(rule["of"], ("zones",))[:, 0]
     except LookupError as problem:
         raise rule.error("of", str(problem)) from None
-    counted, reach = 1.0 * reader.among(rule, "zones").any(axis=1), _reach(reader, rule)
-    typical, values, log_factor = values @ counted / counted.sum(), values * counted, 0.0
+    counted, reach = reader.among(rule, "zones")[:, 0].astype(float), _reach(reader, rule)
+    typical, values, log_factor = values @ counted / counted.sum(), values * counted, np.zeros(len(values))
     if reach is not None:
         values, counted, log_factor = reach.spread(values), reach.spread(counted), reach.log_largest
     if rule["as"] == "mean":
-        values, log_factor = np.where(counted > 0, values / counted, typical), 0.0
+        values, log_factor = np.where(counted > 0, values / counted, typical), 0 * log_factor
     if rule["log"] and (values <= 0).any():
         raise rule.error("log", f"this is not above 0 in {names(reader.zones[values <= 0])}. {NO_LOGARITHM}")
     return np.log(values) + log_factor if rule["log"] else values * np.exp(log_factor)

@@ -60,7 +60,8 @@ class Neighbourhoods:
         in_zone = units.sum(axis=1)
         means = totals / np.where(in_zone > 0, in_zone, 1.0)[:, None]
         typical = rules.typical * rules.is_mean
-        reaches, log_unit = {}, np.zeros((len(units), len(typical)))
+        reaches: dict[int, Reach] = {}
+        log_unit = np.zeros((len(units), len(typical)))
         for m, reach in enumerate(rules.reaches):
             if reach is not None:
                 reaches |= dict.fromkeys([m, len(typical) + m][: 1 + int(rules.is_mean[m])], reach)
@@ -167,7 +168,7 @@ def require_logarithms(data: LandData, bidding: Mask, active: Mask) -> None:
     if data.attributes.is_log.any():
         units = np.where(active, 1.0, data.stock)
         mix = Mix.of(data, bidding * active[..., None] * 1.0, units, np.zeros((*units.shape, 1)))
-        for m in np.flatnonzero(data.attributes.is_log):
+        for m in np.flatnonzero(data.attributes.is_log).tolist():
             if (nothing := active.any(axis=1) & (mix.ratios[:, m] < TRACE**0.9)).any():
                 name, zones = data.attributes.names[m], names(data.zones[nothing])
                 raise InputError(f"'{name}' can only be 0 in {zones}, which has no logarithm. {NO_LOGARITHM}")

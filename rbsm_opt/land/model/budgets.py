@@ -45,19 +45,16 @@ def constrained_auction(bids: Array, reserve: Array | None, cutoffs: Cutoffs) ->
     plain = replace(cutoffs, ceilings=constant(cutoffs.ceilings))
     given = constant(bids), None if reserve is None else constant(reserve)
     rents = auction(given[0].copy(), given[1]).rents
-    low, high = np.full(rents.shape, -np.inf), rents
+    low, high, last = np.full(rents.shape, -np.inf), rents, np.full(rents.shape, np.inf)
     for _ in range(100):
         found = _at(*given, plain, rents)
         gap = found.rents - rents  # it falls by at least 1 for each rise of 1, which bounds the root
-        if not (np.abs(gap * found.damping) > 1e-15 * (4 + np.abs(rents))).any():
+        if not (np.abs(gap * found.damping) > 1e-14 * (1 + np.abs(rents))).any():
             break
         low, high = np.maximum(low, rents + gap.clip(max=0)), np.minimum(high, rents + gap.clip(0))
         step = rents + gap * found.damping
-        rents = np.where(
-            (low <= step) & (step <= high) & (np.abs(step - rents) <= (high - low) / 2 + 1e-9),
-            step,
-            (low + high) / 2,
-        )
+        gaining = (low <= step) & (step <= high) & (np.abs(gap) <= 0.7 * last)
+        rents, last = np.where(gaining, step, (low + high) / 2), np.abs(gap)
     if isinstance(bids, np.ndarray) and isinstance(cutoffs.ceilings, np.ndarray):
         return found
     # One more step, traced, carries the root's derivatives.

@@ -268,7 +268,7 @@ def _neighbourhoods(
     zone_size = np.where(hoods.is_mean, 1.0, data.counts.sum() / layout.active.any(axis=1).sum())
     for m, reach in enumerate(data.attributes.reaches):
         if reach is not None and not hoods.is_mean[m]:
-            zones = reach.spread(1.0 * layout.active.any(axis=1))
+            zones = reach.spread(layout.active.max(axis=1))
             zone_size[m] *= (zones if hoods.is_log[m] else zones * np.exp(reach.log_largest)).mean() or 1.0
     size = np.where(spread > 0, spread, 1.0) * zone_size
     pull = data.mu * np.abs(data.attributes.tastes[agents]).max(axis=0)

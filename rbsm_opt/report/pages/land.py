@@ -90,7 +90,7 @@ def shadow_prices(result: LandResult, _: object) -> Parts:
     binding, closed = prices[(prices > 0) & np.isfinite(prices)], int(np.isinf(prices).sum())
     if len(binding):
         top = binding.nlargest(MOST_PRICES)
-        top.index = [(name, zone or "whole city") for name, zone in top.index]
+        top.index = [(name, ", ".join(filter(None, area)) or "whole city") for name, *area in top.index]
         caption = "What loosening a binding limit by one would earn." + of_all(
             len(top), len(binding), "the highest"
         )
@@ -110,6 +110,15 @@ def zones(result: LandResult, _: object) -> Parts:
     yield Table("Zones", table, "By falling rent.")
 
 
+def groups(result: LandResult, _: object) -> Parts:
+    for name, table in result.tables().items():
+        if name.startswith("totals_by_"):
+            keys = list(table.columns[: table.columns.get_loc("agents")])
+            yield Table(
+                f"Totals by {keys[0]}", worded(table.set_index(keys)), "Rent is the mean that agents pay."
+            )
+
+
 def regulations(result: LandResult, _: object) -> Parts:
     if len(table := result.regulation_costs):
         table.insert(0, "limits", result.regulations.groupby("regulation").size())
@@ -122,5 +131,15 @@ def _rounded(result: LandResult, rents: city.Values) -> city.Values:
 
 @contents.register
 def _(result: LandResult) -> Contents:
-    sections = (who_lives_where, zone_map, rents, shadow_prices, zones, regulations, convergence, check)
+    sections = (
+        who_lives_where,
+        zone_map,
+        rents,
+        shadow_prices,
+        groups,
+        zones,
+        regulations,
+        convergence,
+        check,
+    )
     return Contents(sections, result.market)
