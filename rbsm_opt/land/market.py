@@ -71,9 +71,8 @@ class LandMarket(DeclaredMarket):
         economies: Mapping[str, float] | None = None,
         anticipation: float | None = None,
         start: LandResult | str | PathLike[str] | None = None,
-        **more: Any,
     ) -> None:
-        self._construct({key: value for key, value in locals().items() if key not in ("self", "more")} | more)
+        self._construct({key: value for key, value in locals().items() if key != "self"})
 
     @classmethod
     def from_folder(cls, folder: Folder) -> Self:

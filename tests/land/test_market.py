@@ -1,5 +1,6 @@
 """Input, options and files."""
 
+import inspect
 import json
 import shutil
 from pathlib import Path
@@ -12,6 +13,7 @@ import pytest
 import rbsm_opt as rb
 from rbsm_opt.cli import main
 from rbsm_opt.land import synthetic_city
+from rbsm_opt.land.inputs.schema import SCHEMA
 from tests.land.cities import FORMULATIONS, random_city, table, town
 
 
@@ -170,3 +172,8 @@ def test_a_formulation_that_would_not_fit_names_one_that_does(monkeypatch):
 def test_misuse_gets_a_remedy(call, message):
     with pytest.raises(rb.InputError, match=message):
         call()
+
+
+def test_the_constructor_takes_every_table_and_setting_of_the_schema():
+    arguments = {name.rstrip("_") for name in inspect.signature(rb.LandMarket).parameters}
+    assert arguments == {*SCHEMA.tables, *SCHEMA.settings, "start"}

@@ -133,7 +133,8 @@ class Economy:
             for one in (self.zone_limits, self.joint_limits)
         )
         bids, costs = self.bids + data.mu * subsidies, self.costs - data.lambda_ * construction_subsidies
-        return replace(self, bids=bids, costs=costs, zone_limits=zone, joint_limits=joint)
+        cutoffs = self.cutoffs and replace(self.cutoffs, ceilings=self.cutoffs.ceilings + data.mu * subsidies)
+        return replace(self, bids=bids, costs=costs, zone_limits=zone, joint_limits=joint, cutoffs=cutoffs)
 
     def after_inertia(self, value: Any, lagged: Any) -> Any:
         return (1 - self.inertia) * value + self.inertia * lagged if self.inertia else value
