@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from time import perf_counter
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -16,12 +16,15 @@ from rbsm_opt.assignment.data import Extreme
 from rbsm_opt.assignment.enumeration import Structure, structures
 from rbsm_opt.assignment.game.search import Iterations
 from rbsm_opt.assignment.labels import size_of
-from rbsm_opt.assignment.reading import TABLES, Preferences, by_good, read
+from rbsm_opt.assignment.reading import by_good, read
 from rbsm_opt.assignment.result import AssignmentResult
+from rbsm_opt.assignment.schema import SCHEMA
 from rbsm_opt.assignment.solving import ExtremeSolver
 from rbsm_opt.core import Run
-from rbsm_opt.errors import ConvergenceError, InputError, suggestion
-from rbsm_opt.tables import Folder, Settings, Table
+from rbsm_opt.core.input_warnings import keeps_input_warnings
+from rbsm_opt.errors import ConvergenceError, InputError
+from rbsm_opt.tables import Settings
+from rbsm_opt.tables.inputs import Inputs
 from rbsm_opt.tables.market import DeclaredMarket
 
 if TYPE_CHECKING:
@@ -74,6 +77,7 @@ class AssignmentMarket(DeclaredMarket):
 
     kind = "assignment"
     formulations = ("game", "lp")
+    _schema = SCHEMA
 
     def __init__(
         self,
@@ -83,51 +87,18 @@ class AssignmentMarket(DeclaredMarket):
         values: pd.DataFrame,
         utility: Mapping[str, Any] | Callable[..., float] | None = None,
     ) -> None:
-        sources = {"buyers": buyers, "goods": goods, "values": values}
-        self._tables = {name: Table.of(source, name) for name, source in sources.items()}
-        given = {} if utility is None else utility
-        self._preferences: Preferences = given if callable(given) else Settings.of(given, "utility")
-        self._data = read(self._tables, self._preferences)
+        self._construct({"buyers": buyers, "goods": goods, "values": values, "utility": utility})
+
+    def _interpret(self, inputs: Inputs) -> None:
+        self._data = read(inputs)
         self._bids = Bids.of(self._data)
-
-    @classmethod
-    def from_folder(cls, folder: Folder) -> Self:
-        folder.only(*TABLES)
-        folder.settings.only("utility")
-        parts: dict[str, Any] = {name: folder.table(name) for name in TABLES}
-        parts["utility"] = folder.settings.section("utility")
-        return cls(**parts)
-
-    @property
-    def tables(self) -> dict[str, pd.DataFrame]:
-        return {name: table.frame(TABLES[name]) for name, table in self._tables.items()}
 
     @property
     def settings(self) -> dict[str, Any]:
-        given = self._preferences
-        return {"utility": given.to_dict() or {"form": "linear"} if isinstance(given, Settings) else given}
-
-    def replace(self, **changes: Any) -> Self:
-        """A new market with some of its parts replaced.
-
-        Parameters
-        ----------
-        **changes
-            Any of `buyers`, `goods`, `values` and `utility`, as the constructor takes them.
-
-        Returns
-        -------
-        AssignmentMarket
-        """
-        parts: dict[str, Any] = {**self._tables, "utility": self._preferences}
-        for name in changes.keys() - parts.keys():
-            raise InputError(
-                f"An assignment market has no table or setting '{name}'. {suggestion(name, parts)}"
-            )
-        return type(self)(**parts | changes)
+        return {"utility": super().settings.get("utility") or {"form": "linear"}}
 
     def files(self) -> dict[str, Any]:
-        if callable(self._preferences):
+        if callable(self._inputs.settings["utility"]):
             raise InputError("A utility that is a Python function cannot be saved. Use a named form.")
         return super().files()
 
@@ -151,6 +122,7 @@ class AssignmentMarket(DeclaredMarket):
         text = f"An equilibrium exists: {reason}.\n{size_of(self._data)}."
         return Existence(text, tuple(messages.market_warnings(self._bids)))
 
+    @keeps_input_warnings
     def solve(  # type: ignore[override]
         self,
         formulation: str = "auto",

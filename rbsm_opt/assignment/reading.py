@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.assignment.data import Array, AssignmentData, Indices, Mask, Pairs
+from rbsm_opt.assignment.schema import LARGEST
 from rbsm_opt.errors import InputError
 from rbsm_opt.tables import Settings, Table, column_key, covered, limits, value_table
+from rbsm_opt.tables.inputs import Inputs
 
-# Each table, with its columns of labels.
-TABLES = {"buyers": ("buyer",), "goods": ("good",), "values": ("buyer", "good")}
 # Each form, with its parameters and their defaults.
 FORMS: dict[str, dict[str, float | None]] = {
     "linear": {},
@@ -21,28 +21,24 @@ FORMS: dict[str, dict[str, float | None]] = {
     "exponential": {"alpha": None},
     "power": {"scale": 1.0, "shift": 0.0, "exponent": None},
 }
-MOST = 10**12  # buyers or units in one row, so that every total is exact
-LARGEST = 1e100  # sum of money or value, so that products of them are finite
 FEW_CELLS = 250_000  # buyers times goods, up to which values are read as any other value table
 
-Preferences = Settings | Callable[..., float]
 
-
-def read(tables: Mapping[str, Table], preferences: Preferences) -> AssignmentData:
-    buyers, goods, values = (tables[name] for name in TABLES)
-    keys = {"buyer": buyers.index("buyer"), "good": goods.index("good")}
-    _refuse_misspelt(buyers, "buyer", "wealth", "outside", "count", "alpha", *FORMS["power"])
-    _refuse_misspelt(goods, "good", "reserve", "units")
-    counts, units = _quantities(buyers, "count", 0), _quantities(goods, "units", 1)
-    reserves = np.append(_amounts(goods, "reserve"), 0.0)
-    pairs = _pairs(values, keys, counts > 0, _amounts(buyers, "outside"))
+def read(inputs: Inputs) -> AssignmentData:
+    buyers, goods, values = inputs["buyers"], inputs["goods"], inputs["values"]
+    keys = {"buyer": inputs.labels("buyers"), "good": inputs.labels("goods")}
+    _refuse_misspelt(buyers, *buyers.schema.columns)
+    _refuse_misspelt(goods, *goods.schema.columns)
+    counts, units = buyers["count"].astype(np.int64), goods["units"].astype(np.int64)
+    reserves = np.append(goods["reserve"], 0.0)
+    pairs = _pairs(values, keys, counts > 0, buyers["outside"])
     common = keys["buyer"], keys["good"], counts, units, reserves
-    if isinstance(preferences, Settings):
-        form, wealth, parameters = _form(buyers, preferences)
-        return AssignmentData(*common, wealth, pairs, form, parameters)
-    return AssignmentData(
-        *common, _wealth(buyers), pairs, "function", {}, preferences, _takes_labels(preferences)
-    )
+    if callable(function := inputs.settings["utility"]):
+        return AssignmentData(
+            *common, _wealth(buyers), pairs, "function", {}, function, _takes_labels(function)
+        )
+    form, wealth, parameters = _form(buyers, inputs.settings.section("utility"))
+    return AssignmentData(*common, wealth, pairs, form, parameters)
 
 
 def by_good(data: AssignmentData, given: pd.Series | Mapping[str, float], name: str) -> Array:
@@ -130,14 +126,6 @@ def _refuse_misspelt(table: Table, *known: str) -> None:
         for name in absent:
             if name in key.split("_") or get_close_matches(key, [name], cutoff=0.75):
                 raise table.error(None, f"unknown column '{header}'. Did you mean '{name}'? Rename it.")
-
-
-def _quantities(table: Table, column: str, least: int) -> Indices:
-    return table.numbers(column, default=1, minimum=least, maximum=MOST, whole=True).astype(np.int64)
-
-
-def _amounts(table: Table, column: str) -> Array:
-    return table.numbers(column, default=0, minimum=-LARGEST, maximum=LARGEST)
 
 
 def _wealth(buyers: Table) -> Array:

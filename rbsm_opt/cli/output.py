@@ -41,9 +41,9 @@ def deliver(
     goes with the result.
     """
     from rbsm_opt.core.staging import manifest
+    from rbsm_opt.core.writing import check_out, replace_files
     from rbsm_opt.report.output import files
     from rbsm_opt.report.parts import MapInput
-    from rbsm_opt.tables import check_out, write_folder
 
     inputs, shapes = list(inputs), MapInput()
     if args.out is not None:
@@ -59,9 +59,8 @@ def deliver(
     attach(result, collected_so_far())
     if args.out is not None:
         written = files(result, shapes, report=not args.no_report)
-        overtaken = manifest(Path(args.out)) not in ({}, before)
-        write_folder(args.out, written | (workbook_of(result) if args.workbook else {}), inputs=inputs)
-        if overtaken:
+        written |= workbook_of(result) if args.workbook else {}
+        if replace_files(args.out, written, inputs) not in ({}, before):
             warn(f"Another run wrote to {args.out} while this one worked. Its results are now replaced.")
     say(result)
     for warning in result.warnings:

@@ -27,6 +27,11 @@ def write_folder(out: Where, files: Mapping[str, Any], *, inputs: Iterable[Where
     A dictionary of DataFrames may be a workbook (.xlsx).
     Other files in the folder stay. `inputs` are files and folders that must not be touched.
     """
+    replace_files(out, files, inputs)
+
+
+def replace_files(out: Where, files: Mapping[str, Any], inputs: Iterable[Where | None]) -> dict[str, str]:
+    """As `write_folder`. Returns the hashes of the files that it replaced."""
     for name in files:
         if not is_inside(name):
             raise InputError(
@@ -35,12 +40,14 @@ def write_folder(out: Where, files: Mapping[str, Any], *, inputs: Iterable[Where
     with _explained(out), exclusive(Path(out).resolve()):
         earlier = _earlier_files(Path(out), inputs)
         _check_room(Path(out), files, earlier)
+        replaced = manifest(Path(out))
         with staged(Path(out).resolve(), earlier, files) as new:
             for name, content in files.items():
                 (new / name).parent.mkdir(parents=True, exist_ok=True)
                 (new / name).write_bytes(encode(name, content))
             hashes = {name: digest(new / name) for name in files}
             (new / MANIFEST).write_bytes(encode(MANIFEST, {"format": FORMAT, "sha256": hashes}))
+    return replaced
 
 
 @contextmanager

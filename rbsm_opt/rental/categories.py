@@ -11,7 +11,8 @@ import pandas as pd
 from rbsm_opt.errors import InputError
 from rbsm_opt.rental.attributes import holds_labels
 from rbsm_opt.rental.parameters import Array
-from rbsm_opt.tables import Settings, Table
+from rbsm_opt.tables import Settings
+from rbsm_opt.tables.declared import DeclaredTable
 
 
 @dataclass(frozen=True)
@@ -62,10 +63,11 @@ class Categories:
         return pd.concat(tables, ignore_index=True) if tables else None
 
 
-def read_categories(table: Table, attributes: Settings, shares: Table | None = None) -> Categories:
+def read_categories(
+    table: DeclaredTable, attributes: Settings, shares: DeclaredTable | None = None
+) -> Categories:
     """Summaries as the user gives them. Columns that no attribute names are ignored."""
-    index = table.index("category")
-    counts = table.numbers("count", minimum=1, maximum=1e12, whole=True).astype(np.int64)
+    index, counts = table["category"], table["count"].astype(np.int64)
     listed = set() if shares is None else set(shares.labels("attribute"))
     columns, mixed = {}, {}
     for name in attributes:
@@ -83,19 +85,14 @@ def read_categories(table: Table, attributes: Settings, shares: Table | None = N
             mixed[name], columns[name] = _read_shares(shares, name, index)
     if "mean" not in table and "sd" not in table:
         return Categories(index, counts, columns, mixed=mixed)
-    deviations = table.numbers("sd", minimum=0, maximum=1e100)
-    return Categories(
-        index, counts, columns, table.numbers("mean", above=0, maximum=1e100), deviations, mixed
-    )
+    return Categories(index, counts, columns, table.required("mean"), table.required("sd"), mixed)
 
 
-def _read_shares(table: Table, name: str, index: pd.Index) -> tuple[Array, Array]:
-    table.only("category", "attribute", "label", "share")
-    table.unique("category", "attribute", "label")
+def _read_shares(table: DeclaredTable, name: str, index: pd.Index) -> tuple[Array, Array]:
     own = table.labels("attribute") == name
     codes, labels = pd.factorize(table.labels("label")[own], sort=True)
     shares = np.zeros((len(index), len(labels)))
-    shares[table.positions("category", index)[own], codes] = table.numbers("share", minimum=0)[own]
+    shares[table.positions("category", index)[own], codes] = table["share"][own]
     for k in np.flatnonzero(np.abs(shares.sum(axis=1) - 1) > 1e-6)[:1]:
         raise table.error(
             None,

@@ -10,7 +10,8 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from rbsm_opt.rental.parameters import Array, Parameter, Values, read_parameter
 from rbsm_opt.rental.utility import SEARCH_RANGE
-from rbsm_opt.tables import Settings, Table
+from rbsm_opt.tables import Settings
+from rbsm_opt.tables.declared import DeclaredTable
 
 _KEYS = {
     "uniform": ("low", "high"),
@@ -80,7 +81,9 @@ def _lognormal(share: Array, median: Any, sigma: Any, low: Any, high: Any) -> Ar
     return np.asarray(np.exp(_normal(share, np.log(median), sigma, *ends)))
 
 
-def read_incomes(section: Settings, table: Table | None, rent: float) -> tuple[Incomes, list[Parameter]]:
+def read_incomes(
+    section: Settings, table: DeclaredTable | None, rent: float
+) -> tuple[Incomes, list[Parameter]]:
     """`rent` is a typical rent, from which the search for a free income starts."""
     if table is None and not len(section):
         raise section.error(
@@ -117,14 +120,13 @@ def _parameter(section: Settings, key: str, rent: float) -> Parameter:
     )
 
 
-def _brackets(table: Table) -> Brackets:
+def _brackets(table: DeclaredTable) -> Brackets:
     if "low" in table or "high" in table:
         table.only("low", "high", "count")
-        low, high = table.numbers("low", minimum=0), table.numbers("high", above=0)
+        low, high = table.required("low"), table.required("high")
     else:
-        table.only("income", "count")
-        low = high = table.numbers("income", above=0)
-    counts = table.numbers("count", default=None if "count" in table else 1, minimum=0)
+        low = high = table.required("income")
+    counts = table.required("count") if "count" in table else np.ones(len(table))
     for row in np.flatnonzero(low > high)[:1]:
         raise table.error(row, "low is above high. Swap them.")
     order = np.lexsort((high, low))

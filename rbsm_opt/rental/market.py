@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
 from rbsm_opt.core import Result
+from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import InputError
 from rbsm_opt.rental import solving, what_if
 from rbsm_opt.rental.anchor import ANCHORS, UTILITY, utility_anchor
@@ -21,9 +21,11 @@ from rbsm_opt.rental.formulations import FORMULATIONS, suited
 from rbsm_opt.rental.goodness import Regression, regression
 from rbsm_opt.rental.listings import Listings
 from rbsm_opt.rental.prediction import Prediction, Source
-from rbsm_opt.rental.reading import SETTINGS, TABLES, read
+from rbsm_opt.rental.reading import read
 from rbsm_opt.rental.result import RentalResult
-from rbsm_opt.tables import Folder, Settings, Table
+from rbsm_opt.rental.schema import SCHEMA, SETTINGS
+from rbsm_opt.tables import Settings, Table
+from rbsm_opt.tables.inputs import Inputs
 from rbsm_opt.tables.market import DeclaredMarket
 
 if TYPE_CHECKING:
@@ -86,6 +88,7 @@ class RentalMarket(DeclaredMarket):
 
     kind = "rental"
     formulations = tuple(FORMULATIONS)
+    _schema = SCHEMA
     _before: tuple[RentalData, str] | None = None  # the market that `what_if` began with, and the anchor
 
     def __init__(
@@ -107,46 +110,22 @@ class RentalMarket(DeclaredMarket):
         rent_range: Sequence[float] | None = None,
         min_count: int | None = None,
     ) -> None:
-        arguments = dict(locals())
-        settings = Settings.of({name: arguments[name] for name in SETTINGS}, "settings")
-        self._read({name: arguments[name] for name in TABLES}, settings)
+        self._construct({key: value for key, value in locals().items() if key not in ("self", "__class__")})
 
-    def _read(self, sources: Mapping[str, pd.DataFrame | Table | None], settings: Settings) -> None:
-        self._tables = {
-            name: Table.of(source, name) for name, source in sources.items() if source is not None
-        }
-        self._settings = settings
-        self._data = read(self._tables, settings)
-
-    @classmethod
-    def from_folder(cls, folder: Folder) -> Self:
-        folder.settings.only("listings", *SETTINGS)
-        file = folder.settings.text("listings", None)
-        names = [name for name in TABLES if name != "listings" or file is None]
-        folder.only(*names, *([] if file is None else [Path(file).stem]))
-        tables = {name: folder.optional(name) for name in names}
-        if file is not None:
-            tables["listings"] = folder.read(file)
-        market = cls.__new__(cls)
-        market._read(tables, folder.settings.without("listings"))
-        return market
+    def _interpret(self, inputs: Inputs) -> None:
+        self._data = read(inputs.tables, inputs.settings)
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
         """Of the listings, only the rent and the attributes are given, with NaN where a cell is no number."""
         data = self._data
         labelled = [name for name, column in data.categories.attributes.items() if column.dtype == object]
-        labels = TABLES | {"categories": ("category", *labelled)}
-        tables = {
-            name: table.frame(labels[name]) for name, table in self._tables.items() if name != "listings"
-        }
+        tables = {name: self._inputs.frame(name) for name in self._inputs.tables if name != "listings"}
+        if "categories" in tables:
+            tables["categories"] = self._inputs["categories"].frame(["category", *labelled])
         if data.listings:
             tables["listings"] = pd.DataFrame(data.listings.columns, copy=True)
         return tables
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        return self._settings.to_dict()
 
     @property
     def categories(self) -> pd.DataFrame:
@@ -170,14 +149,11 @@ class RentalMarket(DeclaredMarket):
 
     def replace(self, **changes: Any) -> Self:
         """A new market with these tables or settings replaced. None removes an optional one."""
-        tables, settings = self._divided(changes, TABLES, SETTINGS)
-        if tables.get("listings") is not None:  # what was counted from the old ones goes with them
-            tables.setdefault("shares", None)
+        if changes.get("listings") is not None:  # what was counted from the old ones goes with them
+            changes.setdefault("shares", None)
             if self._data.households == self._data.categories.counts.sum():
-                settings.setdefault("households", None)
-        market = type(self).__new__(type(self))
-        market._read({**self._tables, **tables}, Settings.of(self.settings | settings, "settings"))
-        return market
+                changes.setdefault("households", None)
+        return super().replace(**changes)
 
     def _summarised(
         self, categories: pd.DataFrame, shares: pd.DataFrame | None, settings: Mapping[str, Any]
@@ -248,6 +224,7 @@ class RentalMarket(DeclaredMarket):
         """Whether an equilibrium exists or, while parameters lack values, whether `fit` has a start."""
         return solving.verdict(self, self._data)
 
+    @keeps_input_warnings
     def solve(  # type: ignore[override]
         self, formulation: str = "auto", *, prices: str = "both", max_iterations: int | None = None
     ) -> RentalResult:
@@ -293,6 +270,7 @@ class RentalMarket(DeclaredMarket):
         """
         return regression(self._data, log)
 
+    @keeps_input_warnings
     def fit(
         self,
         method: str = "auto",
@@ -339,6 +317,7 @@ class RentalMarket(DeclaredMarket):
         of_ipopt = {"solver_options": solver_options, "log": log or None}
         return fitting.fit(self, Settings.of({"method": method, "seed": seed, **search, **of_ipopt}, "fit"))
 
+    @keeps_input_warnings
     def predict(self, listings: Source) -> Prediction:
         """The rents of listings that the market has not seen, inside its categories or outside them.
 
@@ -365,6 +344,7 @@ class RentalMarket(DeclaredMarket):
         """
         return self.solve(prices="max").predict(listings)
 
+    @keeps_input_warnings
     def cross_validate(
         self,
         folds: int = 5,

@@ -23,21 +23,12 @@ from rbsm_opt.rental.utility import (
     read_number_term,
 )
 from rbsm_opt.tables import Settings, Table, column_key
+from rbsm_opt.tables.declared import DeclaredTable
 
-TABLES = {  # with their columns of labels
-    "categories": ("category",),
-    "listings": (),
-    "incomes": (),
-    "tastes": ("group",),
-    "costs": ("category",),
-    "shares": ("category", "attribute", "label"),
-}
-SETTINGS = ("lowest_rent", "households", "outside", *listings.SETTINGS, "utility", "income", "attributes")
 MOST_CATEGORIES = 5000  # the check compares each with every other
 
 
-def read(tables: Mapping[str, Table], settings: Settings) -> RentalData:
-    settings.only(*SETTINGS)
+def read(tables: Mapping[str, DeclaredTable], settings: Settings) -> RentalData:
     categories, rows = _categories(tables, settings)
     if len(categories.index) > MOST_CATEGORIES:
         raise settings.error(
@@ -72,7 +63,7 @@ def read(tables: Mapping[str, Table], settings: Settings) -> RentalData:
 
 
 def _categories(
-    tables: Mapping[str, Table], settings: Settings
+    tables: Mapping[str, DeclaredTable], settings: Settings
 ) -> tuple[Categories, listings.Listings | None]:
     if ("categories" in tables) == ("listings" in tables):
         remedy = "Keep one of them." if "listings" in tables else 'Add one, or set listings = "FILE".'
@@ -119,9 +110,9 @@ def _terms(
     return terms, parameters, [warning for warning in warnings if warning]
 
 
-def _groups(table: Table, categories: Categories, households: int) -> tuple[TasteGroup, ...]:
+def _groups(table: DeclaredTable, categories: Categories, households: int) -> tuple[TasteGroup, ...]:
     table.only("group", "share", *categories.attributes)
-    names, shares = table.index("group"), table.numbers("share", minimum=0)
+    names, shares = table["group"], table["share"]
     if abs(shares.sum() - 1) > 1e-6:
         raise table.error(None, f"the shares add up to {shares.sum():g}. Make them add up to 1.")
     sizes = np.diff(np.rint(households * np.cumsum(shares) / shares.sum()), prepend=0)
@@ -133,10 +124,10 @@ def _groups(table: Table, categories: Categories, households: int) -> tuple[Tast
     )
 
 
-def _costs(table: Table, categories: Categories) -> SupplySteps:
-    table.only("category", "units", "cost")
-    units = table.numbers("units", minimum=1, maximum=1e12, whole=True).astype(np.int64)
-    return SupplySteps(table.positions("category", categories.index), units, table.numbers("cost", minimum=0))
+def _costs(table: DeclaredTable, categories: Categories) -> SupplySteps:
+    return SupplySteps(
+        table.positions("category", categories.index), table["units"].astype(np.int64), table["cost"]
+    )
 
 
 def summarised_settings(data: RentalData, settings: dict[str, Any], values: Values) -> dict[str, Any]:

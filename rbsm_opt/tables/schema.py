@@ -62,7 +62,10 @@ class Number(Entry):
 
     @property
     def type(self) -> str:
-        bounds = [rule for _, rule in broken_rules(np.zeros(0), self.minimum, self.above, self.maximum)]
+        low, high = (
+            None if x is None or abs(x) > 1e9 else x for x in (self.minimum, self.maximum)
+        )  # mere guards
+        bounds = [rule for _, rule in broken_rules(np.zeros(0), low, self.above, high)]
         return ", ".join(["whole number" if self.whole else "number", *bounds])
 
     def column(self, table: Table, name: str, labels: Labels) -> np.ndarray:
