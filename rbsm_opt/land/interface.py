@@ -32,6 +32,7 @@ from rbsm_opt.land.model import (
     attributes,
     auction,
     bids,
+    budgets,
     economies,
     regulations,
     rent_level,

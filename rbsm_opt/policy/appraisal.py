@@ -7,16 +7,17 @@ import pandas as pd
 
 from rbsm_opt.core import Run
 from rbsm_opt.land import LandResult
-from rbsm_opt.land.interface import LandData, RentLevel, data_of, state_of
+from rbsm_opt.land.interface import answer_in, data_of, economies, x_log_x
 from rbsm_opt.policy.outcomes import ABSOLUTE, Outcomes
 from rbsm_opt.policy.quantities import quantities_of
 from rbsm_opt.policy.reading import Objective
+from rbsm_opt.policy.rent_level import assumption
 from rbsm_opt.policy.result import LABELS, Optimality, PolicyResult
 from rbsm_opt.policy.search import Candidate
 from rbsm_opt.policy.variables import OutcomeVariables
 from rbsm_opt.solvers.criteria import TOLERANCE, Criteria, value_of
 from rbsm_opt.tables import Settings
-from rbsm_opt.words import amount, listing
+from rbsm_opt.words import listing
 
 ALIKE = 1e-6  # the difference in merit, per option, within which two starts reach the same optimum
 STEEP = 1e3  # a shadow price without units, at which a miss within the tolerance begins to matter
@@ -63,7 +64,7 @@ class Appraisal:
             constraints=self._constraints(best),
             outcomes=outcomes,
             incidence=self._incidence(optimum, outcomes["change"]),
-            rent_level=_rent_level(optimum),
+            rent_level=assumption(optimum),
             depends_on_rent_level=any(outcome.kind in ABSOLUTE for outcome in self.used),
             starts=starts,
             hits=sum(bool(best.merit - other.merit <= alike) for other in found),
@@ -121,9 +122,13 @@ class Appraisal:
             ("cluster", agent, gain, gain / count if count else np.nan)
             for (agent, gain), count in zip(benefit.items(), counts, strict=True)
         ]
-        rows.append(
-            ("owners and suppliers", "", changes["welfare"] + changes["outlay"] - benefit.sum(), np.nan)
-        )
+        if data_of(optimum).free_entry:
+            gains = _supply_gains(optimum) - _supply_gains(self.baseline)
+        else:
+            gains = pd.Series(
+                {"owners and suppliers": changes["welfare"] + changes["outlay"] - benefit.sum()}
+            )
+        rows += [(str(party), "", gain, np.nan) for party, gain in gains.items()]
         rows.append(("public purse", "", 0.0 - changes["outlay"], np.nan))
         return pd.DataFrame(rows, columns=["party", "agent", "gain", "gain_per_agent"])
 
@@ -135,7 +140,9 @@ def _decisions(best: Candidate) -> pd.DataFrame:
         )
         for one, values in best.space.by_instrument(best.decisions)
     ]
-    keys = list(LABELS)
+    keys = list(
+        dict.fromkeys([*LABELS, *(key for one in best.space.instruments for key in one.selection.by)])
+    )
     table = pd.concat(parts, ignore_index=True).reindex(
         columns=["instrument", "kind", *keys, "value", "lower", "upper"]
     )
@@ -143,21 +150,12 @@ def _decisions(best: Candidate) -> pd.DataFrame:
     return table
 
 
-def _rent_level(result: LandResult) -> str:
-    """What holds absolute rents in place, in words."""
-    data, economy = data_of(result), state_of(result).economy
-    rules = [_rule(data, group.rule) for group in economy.rent_groups]
-    if economy.reserve is not None:
-        rules.append(f"units stay empty at a rent of {amount(data.reserve_rent or 0.0)}")
-    return listing(list(dict.fromkeys(rules)))
-
-
-def _rule(data: LandData, rule: RentLevel | None) -> str:
-    if rule is None:
-        return "the mean rent does not change"
-    if rule.option is not None:
-        zone, kind = data.zones[rule.option[0]], data.types[rule.option[1]]
-        return f"the rent of '{kind}' in '{zone}' stays at {amount(rule.rent)}"
-    whose = "" if rule.agent is None else f" in the submarket of '{data.agents[rule.agent]}'"
-    level = "on the investors' supply curve" if rule.supply_curve else f"at {amount(rule.rent)}"
-    return f"the mean rent{whose} stays {level}"
+def _supply_gains(result: LandResult) -> pd.Series:
+    """Owners get the rents of the stock. Builders get their profits, with the value of sites and permits."""
+    data, found = data_of(result), answer_in(result)
+    rents, new = np.nan_to_num(found.rents), found.new_units
+    margins = rents[..., None] + data.construction_subsidies - economies.unit_costs(data, new)
+    sites = x_log_x(new) - new * (1 + np.log(np.where(data.sizes > 0, data.sizes, 1.0)))[..., None]
+    return pd.Series(
+        {"owners": (data.stock * rents).sum(), "builders": (new * margins - sites / data.lambda_).sum()}
+    )

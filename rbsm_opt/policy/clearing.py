@@ -1,14 +1,29 @@
 """`clearing`: the market's conditions in full algebra, with the planner's decisions in them."""
 
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 import pyomo.environ as pyo
 
-from rbsm_opt.land.interface import Array, Conditions, Point, product, vacancy
+from rbsm_opt.land.interface import Array, Conditions, Point, budgets, product, vacancy
 from rbsm_opt.policy.quantities import Quantities
 from rbsm_opt.policy.starts import StartingPolicy
 from rbsm_opt.policy.variables import OutcomeRows
+
+
+@dataclass(frozen=True, eq=False)
+class StatedCutoffs(budgets.Cutoffs):
+    """The cutoffs at a statement's own rents and subsidies."""
+
+    statement: Conditions
+
+    def log_chances(self, rents: Array) -> Array:
+        s, chances = self.statement, np.zeros(self.ceilings.shape, object)
+        for option, place in s.options.items():
+            for agent in s.fixed_bids[option]:
+                chances[*place, s.agents[agent]] = budgets.log_chance(s, agent, option)
+        return chances
 
 
 class PolicyConditions(Conditions):
@@ -30,6 +45,8 @@ class PolicyConditions(Conditions):
         first = {group: mu * float(gap) for group, gap in enumerate(start.quantities.rent_gaps)}
         model.b3 = pyo.Var(list(first), initialize=first, doc="sets the rent level")
         b3 = np.fromiter(model.b3.values(), object) / mu
+        if cutoffs := economy.cutoffs:
+            economy = replace(economy, cutoffs=StatedCutoffs(cutoffs.ceilings, cutoffs.softness, self))
         quantities = Quantities(space, economy, decided, self._unknowns(), *self._flows(), b3)
         readings = [*(mu * gap for gap in quantities.rent_gaps), *outcomes.readings(quantities)]
         model.outcomes_follow_the_market = pyo.ConstraintList()

@@ -15,14 +15,14 @@ from rbsm_opt.land.interface import (
     Array,
     Economy,
     LandData,
-    Mask,
     Point,
     data_of,
     economy_of,
     layout_of,
     product,
+    reader_of,
 )
-from rbsm_opt.policy.selection import Grid, Selection, bid_grid, offer_grid, picking
+from rbsm_opt.policy.selection import LimitGrid, Selection, bid_grid, offer_grid, picking, require_known
 from rbsm_opt.tables import Settings, column_key
 
 if TYPE_CHECKING:
@@ -34,6 +34,7 @@ KEYS = {
     "limit": ("regulation", "zone"),
 }
 TABLES = {"subsidy": "subsidies", "construction_subsidy": "construction_subsidies"}
+COLUMNS = ("instrument", "kind", "value", "lower", "upper")  # of the table of decisions, beside its labels
 SLIVER = 1e-6  # of an average option: the least room that a limit may be left with
 
 
@@ -49,35 +50,31 @@ class Instrument:
     upper: Array
 
 
-def limit_grid(data: LandData, possible: Mask) -> tuple[Grid, sparse.csr_array]:
-    """Zones by regulations, the whole city last, and the matrix that leads from its cells to the limits."""
-    rules = data.regulations
-    codes, names = pd.factorize(rules.index.get_level_values("regulation"))
-    positions = np.full((len(data.zones) + 1, len(names)), -1)
-    positions[rules.zone[possible], codes[possible]] = np.flatnonzero(possible)
-    axes = pd.Index([*data.zones, ""], name="zone"), pd.Index(names, name="regulation")
-    return Grid(axes, positions >= 0), picking(positions, len(rules.limit))
-
-
-def instrument_of(kind: str, name: str, settings: Settings, economy: Economy) -> Instrument:
+def instrument_of(
+    kind: str, name: str, settings: Settings, market: LandMarket, economy: Economy
+) -> Instrument:
     """An instrument without bounds."""
     if kind == "limit":
-        grid, to_limits = limit_grid(economy.data, np.maximum(*_extreme_weights(economy)) > 0)
-        selection = Selection(settings, grid)
-        matrix = selection.matrix @ to_limits
+        movable = np.maximum(*_extreme_weights(economy)) > 0
+        selection = Selection(
+            settings, LimitGrid((pd.RangeIndex(len(movable)),), movable, data=economy.data), market
+        )
     else:
-        selection = Selection(settings, bid_grid(economy) if kind == "subsidy" else offer_grid(economy))
-        matrix = selection.matrix
+        selection = Selection(settings, (bid_grid if kind == "subsidy" else offer_grid)(economy), market)
     unbounded = np.full(len(selection), np.inf)
-    return Instrument(kind, name, selection, matrix, -unbounded, unbounded)
+    return Instrument(kind, name, selection, selection.matrix, -unbounded, unbounded)
 
 
-def read_instrument(kind: str, name: str, settings: Settings, economy: Economy) -> Instrument:
-    settings.only("name", "by", "bounds", *KEYS[kind])
+def read_instrument(
+    kind: str, name: str, settings: Settings, market: LandMarket, economy: Economy
+) -> Instrument:
+    require_known(settings, market, "name", "by", "bounds", *KEYS[kind])
     low, high = settings.numbers("bounds", length=2)
     if low > high:
         raise settings.error("bounds", f"the bounds are {low:g} and {high:g}. Put the lower one first.")
-    free = instrument_of(kind, name, settings, economy)
+    free = instrument_of(kind, name, settings, market, economy)
+    for group in free.selection.by.keys() & COLUMNS:
+        raise settings.error("by", f"the table of decisions has its own column '{group}'. Rename the group.")
     lower, upper = np.full(len(free.lower), low), np.full(len(free.lower), high)
     if kind == "limit":
         _keep_room(settings, economy, free.matrix, lower, upper)
@@ -126,7 +123,7 @@ def with_policy(market: LandMarket, settings: list[tuple[Instrument, Array]]) ->
     for kind, name in TABLES.items():
         if rows := [_value_rows(one, values) for one, values in settings if one.kind == kind]:
             earlier = [tables[name].rename(columns=column_key)] if name in tables else []
-            keys = list(KEYS[kind])
+            keys = [*KEYS[kind], *reader_of(market).inputs[name].groups]
             table = pd.concat([*earlier, *rows]).reindex(columns=[*keys, "value"])
             table[keys] = table[keys].astype(object).fillna("")
             changes[name] = table.groupby(keys, sort=False, as_index=False)["value"].sum()
@@ -138,14 +135,15 @@ def with_policy(market: LandMarket, settings: list[tuple[Instrument, Array]]) ->
 
 
 def _value_rows(instrument: Instrument, values: Array) -> pd.DataFrame:
-    """A row for each decision and each label of a filter."""
+    """A row for each decision and each member of its filters and groups."""
     selection = instrument.selection
     rows = selection.labels.assign(value=values)
-    for axis in selection.grid.axes:
-        passing = selection.passing[axis.name]
-        if axis.name not in selection.by and not passing.all():
-            rows = rows.merge(axis[passing].to_frame(index=False), how="cross")
-    return rows
+    for n, (axis, passing) in enumerate(zip(selection.grid.axes, selection.passing, strict=True)):
+        by = {name: one.labels[one.codes] for name, one in selection.by.items() if one.axis == n}
+        if by or not passing.all():
+            members = pd.DataFrame({axis.name: axis, **by})[passing]
+            rows = rows.merge(members, on=list(by)) if by else rows.merge(members, how="cross")
+    return rows.filter([*selection.grid.keys, "value"])
 
 
 class DecisionSpace:

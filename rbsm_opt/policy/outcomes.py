@@ -12,10 +12,18 @@ import pandas as pd
 from scipy import sparse
 
 from rbsm_opt.errors import InputError, suggestion
-from rbsm_opt.land.interface import Array, Economy, product, reader_of, x_log_x
+from rbsm_opt.land.interface import Array, Economy, Mask, product, reader_of, x_log_x
 from rbsm_opt.policy.instruments import instrument_of
 from rbsm_opt.policy.quantities import Quantities
-from rbsm_opt.policy.selection import Grid, Selection, bid_grid, chosen, cluster_grid, offer_grid
+from rbsm_opt.policy.selection import (
+    Grid,
+    Selection,
+    bid_grid,
+    chosen,
+    cluster_grid,
+    offer_grid,
+    require_known,
+)
 from rbsm_opt.tables import Settings
 
 if TYPE_CHECKING:
@@ -28,8 +36,8 @@ OPTIONS = {
     "welfare": (),
     "benefit": ("agent", "by", "weights"),
     "outlay": (),
-    "segregation": ("agent",),
-    "share": CELL,
+    "segregation": ("agent", "among"),
+    "share": (*CELL, "among"),
     "rent": CELL,
     "rent_burden": CELL,
     "total": (*CELL, "of"),
@@ -73,9 +81,14 @@ class Outcomes:
     def read(self, settings: Settings, *others: str) -> Outcome:
         """The outcome that a section names. `others` are keys that the caller reads."""
         kind = settings.text("outcome", choices=OPTIONS)
-        settings.only("outcome", *OPTIONS[kind], *others)
+        require_known(settings, self.market, "outcome", *OPTIONS[kind], *others)
         selection, size, parts = getattr(self, kind)(settings)
-        named = [key for key in OPTIONS[kind] if key in settings and key not in ("by", "weights")]
+        unnamed = "outcome", "by", "weights", "among", *others
+        named = [
+            key
+            for key in dict.fromkeys([*OPTIONS[kind], *settings])
+            if key in settings and key not in unnamed
+        ]
         details = "; ".join(", ".join(settings.texts(key)) for key in named)
         labels = pd.DataFrame(index=[0]) if selection is None else selection.labels
         sizes = np.broadcast_to(np.where(size > 0, size, 1.0), len(labels))
@@ -90,14 +103,14 @@ class Outcomes:
         return None, self._money, lambda q: (q.welfare,)
 
     def benefit(self, settings: Settings) -> Definition:
-        """Each cluster's count times the fall in its level."""
+        """Each cluster's count times the rise in its surplus: without budgets, the fall in its level."""
         grid, given = cluster_grid(self.economy), settings.section("weights")
         given.only(*grid.axes[0], *grid.absent)
-        selection = Selection(settings, grid)
+        selection = Selection(settings, grid, self.market)
         counts = self.baseline.counts * [given.number(agent, 1.0) for agent in grid.axes[0]]
-        weights, before = sparse.csr_array(selection.matrix * counts), self.baseline.levels
+        weights, before = sparse.csr_array(selection.matrix * counts), self.baseline.surplus
         size = abs(weights).sum(axis=1) / self.economy.data.mu
-        return selection, size, lambda q: (product(weights, before - q.levels),)
+        return selection, size, lambda q: (product(weights, q.surplus - before),)
 
     def outlay(self, _: Settings) -> Definition:
         """Subsidies less taxes and fees, beyond those of the baseline."""
@@ -107,10 +120,10 @@ class Outcomes:
         """Theil's index over zones: of the chosen clusters from the rest, or else of all from one another."""
         data, live = self.economy.data, self.economy.scaling.agents
         n_zones, n_types = data.stock.shape
-        groups = np.eye(len(data.agents))
-        if "agent" in settings:
-            inside = chosen(settings, data.agents)
-            groups = np.array([inside, ~inside], float)
+        inside, counted = self._clusters(settings)
+        groups = (
+            np.eye(len(inside))[counted] if inside.all() else np.array([inside, ~inside], float) * counted
+        )
         stayers = self._stayers().sum(axis=1) @ groups.T
         if np.count_nonzero(groups @ data.counts + stayers.sum(axis=0)) < 2:
             raise settings.error(None, "segregation needs two groups with agents. Name some clusters only.")
@@ -128,16 +141,18 @@ class Outcomes:
     def share(self, settings: Settings) -> Definition:
         """The chosen clusters' part in the residents, stayers included."""
         data, live, stayers = self.economy.data, self.economy.scaling.agents, self._stayers()
-        if "agent" not in settings:
+        inside, counted = self._clusters(settings.without("submarket"))
+        if inside.all() and "agent" not in settings:
             raise settings.error(None, 'a share needs its clusters. Add them, as in agent = "poor".')
-        lived_in = self.economy.layout.active | stayers.any(axis=2)
-        selection = Selection(settings, Grid((data.zones, data.types), lived_in))
+        layout = self.economy.layout
+        lived_in = layout.active & (layout.bidding @ counted) | (stayers @ counted > 0)
+        selection = Selection(settings, Grid((data.zones, data.types), lived_in), self.market)
         sums = [
             (
                 sparse.csr_array(sparse.kron(selection.matrix, who[None, live])),
                 selection.matrix @ (stayers @ who).ravel(),
             )
-            for who in (1.0 * chosen(settings, data.agents), np.ones(len(data.agents)))
+            for who in (1.0 * inside * counted, 1.0 * counted)
         ]
         return (
             selection,
@@ -147,17 +162,18 @@ class Outcomes:
 
     def rent(self, settings: Settings) -> Definition:
         """The mean rent of the chosen agents' dwellings."""
-        selection = Selection(settings, bid_grid(self.economy))
+        selection = Selection(settings, bid_grid(self.economy), self.market)
         cells, size = selection.matrix, 1 / self.economy.data.mu
         return selection, size, lambda q: (product(cells, q.located * q.rents), product(cells, q.located))
 
     def rent_burden(self, settings: Settings) -> Definition:
         """Rent less subsidies, over income."""
-        data, selection = self.economy.data, Selection(settings, bid_grid(self.economy))
+        data, selection = self.economy.data, Selection(settings, bid_grid(self.economy), self.market)
         if data.incomes is None or any(group.rule is None for group in self.economy.rent_groups):
             raise settings.error(
                 None,
-                "a rent burden needs a column 'income' in agents, and [rent_level] in the model. Add them.",
+                "a rent burden needs a column 'income' in agents, and [rent_level] or free entry in the "
+                "model. Add them.",
             )
         cells = selection.matrix
         incomes = sparse.csr_array(
@@ -175,7 +191,7 @@ class Outcomes:
     def total(self, settings: Settings) -> Definition:
         """The sum over located agents of an attribute, or of the product of several."""
         data, shape = self.economy.data, self.economy.bids.shape
-        selection, names = Selection(settings, bid_grid(self.economy)), data.attributes.names
+        selection, names = Selection(settings, bid_grid(self.economy), self.market), data.attributes.names
         weights, endogenous = np.ones(shape), []
         if not settings.texts("of"):
             raise settings.error("of", "of is empty. Name an attribute.")
@@ -195,25 +211,31 @@ class Outcomes:
         return selection, size, lambda q: (product(cells, weighted(q, q.located)),)
 
     def located(self, settings: Settings) -> Definition:
-        return self._count(Selection(settings, bid_grid(self.economy)), lambda q: q.located)
+        return self._count(Selection(settings, bid_grid(self.economy), self.market), lambda q: q.located)
 
     def units(self, settings: Settings) -> Definition:
         data = self.economy.data
-        selection = Selection(settings, Grid((data.zones, data.types), data.exists))
+        selection = Selection(settings, Grid((data.zones, data.types), data.exists), self.market)
         return self._count(selection, lambda q: q.units + (data.stock * ~q.economy.layout.active).ravel())
 
     def new_units(self, settings: Settings) -> Definition:
-        return self._count(Selection(settings, offer_grid(self.economy)), lambda q: q.new)
+        return self._count(Selection(settings, offer_grid(self.economy), self.market), lambda q: q.new)
 
     def limit_change(self, settings: Settings) -> Definition:
         """The sum of the changes in the chosen limits."""
-        limits = instrument_of("limit", "", settings, self.economy)
+        limits = instrument_of("limit", "", settings, self.market, self.economy)
         size = self.economy.scaling.unit * (limits.matrix @ self.economy.scaling.heaviest)
         return limits.selection, size, lambda q: (product(limits.matrix, q.limits - self.baseline.limits),)
 
     def _count(self, selection: Selection, quantity: Callable[[Quantities], Array]) -> Definition:
         size = selection.matrix @ quantity(self.baseline) + 0.01 * self.economy.scaling.unit
         return selection, size, lambda q: (product(selection.matrix, quantity(q)),)
+
+    def _clusters(self, settings: Settings) -> tuple[Mask, Mask]:
+        """The clusters that pass the filters, and those `among` which they are counted."""
+        agents = self.economy.data.agents
+        inside = chosen(settings, Grid((agents,), np.ones(len(agents), bool)), self.market)[0]
+        return inside, reader_of(self.market).among(settings, "agents")
 
     def _stayers(self) -> Array:
         data = self.economy.data
@@ -227,10 +249,11 @@ class Outcomes:
             raise settings.error(
                 "of", f"'{name}' is a column of both {places[0]} and {places[1]}. Rename one."
             )
-        if not places:
+        declared = reader_of(self.market).settings["attributes"]
+        if not places and name not in declared:
             sources = (tables[key] for key in ("agents", "zones", "types", "options") if key in tables)
             known = [column for table in sources for column in table.others("agent", "zone", "type")]
-            remedy = suggestion(name, [*known, *self.economy.data.attributes.names])
+            remedy = suggestion(name, [*known, *declared])
             raise settings.error("of", f"no attribute '{name}' of agents, zones, types or options. {remedy}")
         try:
             if places == ["agents"]:

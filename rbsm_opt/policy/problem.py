@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import partial
+from os import PathLike
 from time import perf_counter
-from typing import Any
+from typing import Any, Literal
 
 import pyomo.environ as pyo
 
 from rbsm_opt.core import Market, Run
 from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError
-from rbsm_opt.land import LandMarket
+from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.interface import data_of, new_model, require_memory, resolve, state_of
 from rbsm_opt.policy import proof, reading
 from rbsm_opt.policy.appraisal import Appraisal
@@ -31,6 +32,7 @@ from rbsm_opt.solvers.editable import EditableProblem, Quantity
 from rbsm_opt.tables import Settings
 from rbsm_opt.words import counted, names
 
+Start = LandResult | str | PathLike[str] | Literal[False] | None
 QUANTITIES = {
     "located": ("agent", "zone", "type"),
     "units": ("zone", "type"),
@@ -52,18 +54,24 @@ class PolicyProblem(EditableProblem):
         A policy file, or a dictionary with the same content. It needs only the instruments.
     formulation : str
         "clearing", "reduced" or "auto".
+    start : LandResult, str, Path or False, optional
+        Where the search for the baseline begins, in place of the market's own start. False is a cold start.
     """
 
     _remedy = "It is not the planner's to choose. Add a constraint on `decision`, a quantity or an outcome."
     _takes_objective = True
 
-    def __init__(self, market: Market, policy: Policy, *, formulation: str = "auto") -> None:
+    def __init__(
+        self, market: Market, policy: Policy, *, formulation: str = "auto", start: Start = None
+    ) -> None:
         if not isinstance(market, LandMarket):
             kind = market.kind if isinstance(market, Market) else type(market).__name__
             raise InputError(
                 f"Policies are optimised for land markets, and this is of kind '{kind}'. Load a land model."
             )
         started, self._settings = perf_counter(), reading.policy_settings(policy)
+        if start is not None:
+            market = market.replace(start=None if start is False else start)
         given = Settings.of({"formulation": formulation}, "optimize")
         self.formulation = resolve(
             given.text("formulation", choices=["auto", *FORMULATIONS]), data_of(market)
@@ -75,7 +83,7 @@ class PolicyProblem(EditableProblem):
                 f"The market has no baseline to improve on.\n{error}", error.details
             ) from None
         require_memory(self.formulation, state_of(self.baseline).economy)
-        self._space = reading.read_decisions(self._settings, state_of(self.baseline).economy)
+        self._space = reading.read_decisions(self._settings, market, state_of(self.baseline).economy)
         self._outcomes = Outcomes(market, self._space.economy, quantities_of(self.baseline))
         super().__init__(new_model(data_of(market), "planner"))
         self._outcome_variables = OutcomeVariables(self.model, self._outcomes.baseline)
@@ -265,6 +273,7 @@ def optimize(
     policy: Policy,
     *,
     formulation: str = "auto",
+    start: Start = None,
     starts: int | None = None,
     seed: int = 0,
     max_iterations: int | None = None,
@@ -275,6 +284,6 @@ def optimize(
 
     `policy` is the path of a policy file, or a dictionary with the same content.
     """
-    return PolicyProblem(market, policy, formulation=formulation).solve(
+    return PolicyProblem(market, policy, formulation=formulation, start=start).solve(
         starts=starts, seed=seed, max_iterations=max_iterations, solver_options=solver_options, log=log
     )

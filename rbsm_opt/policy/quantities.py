@@ -116,6 +116,20 @@ class Quantities:
         live = self.economy.scaling.agents
         return self._with_b3(self.economy.levels(self.point.levels), lambda group: group.agents[live])
 
+    @cached_property
+    def surplus(self) -> Array:
+        """Of one agent of each cluster."""
+        economy = self.economy
+        shares = self.located.reshape(economy.bids.shape) / self.counts if economy.cutoffs else self.located
+        return welfare.surplus(
+            economy.cutoffs,
+            economy.data.mu,
+            np.ones(len(self.counts)),
+            self.levels,
+            shares,
+            self.scaled_rents,
+        )
+
     def _with_b3(self, prices: Array, members: Callable[[rent_level.RentGroup], Mask]) -> Array:
         constants = self.rent_gaps if self.b3 is None else self.b3
         for group, b3 in zip(self.economy.rent_groups, constants, strict=True):

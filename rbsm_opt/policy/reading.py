@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rbsm_opt.land import LandMarket
 from rbsm_opt.land.interface import Array, Economy
 from rbsm_opt.policy.instruments import KEYS, DecisionSpace, Instrument, opened, read_instrument
 from rbsm_opt.policy.outcomes import OPTIONS, Outcome, Outcomes
@@ -43,12 +44,14 @@ def policy_settings(policy: Policy) -> Settings:
     return settings
 
 
-def read_decisions(settings: Settings, economy: Economy) -> DecisionSpace:
+def read_decisions(settings: Settings, market: LandMarket, economy: Economy) -> DecisionSpace:
     """Limits come first, since a higher one may open options for the other instruments."""
     names: list[str] = []
 
     def read(kind: str) -> list[Instrument]:
-        return [read_instrument(kind, _name(s, kind, names), s, economy) for s in settings.sections(kind)]
+        return [
+            read_instrument(kind, _name(s, kind, names), s, market, economy) for s in settings.sections(kind)
+        ]
 
     limits = read("limit")
     if limits and (moved := np.sum([one.matrix.sum(axis=0) for one in limits], axis=0)).max() > 1:

@@ -11,6 +11,8 @@ from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.interface import data_of
+from rbsm_opt.policy.instruments import COLUMNS
+from rbsm_opt.policy.rent_level import FREE_ENTRY, is_held
 from rbsm_opt.words import amount, counted, listing
 
 LABELS = ("agent", "supplier", "regulation", "zone", "type")
@@ -91,7 +93,7 @@ class PolicyResult(Result):
         if rows.empty:
             remedy = suggestion(instrument, self.decisions["instrument"])
             raise InputError(f"There is no instrument '{instrument}'. {remedy}")
-        keys = [key for key in LABELS if (rows[key] != "").any()]
+        keys = [key for key in label_columns(rows) if (rows[key] != "").any()]
         return rows.set_index(keys)["value"].rename(instrument) if keys else float(rows["value"].iloc[0])
 
     def shadow_price(self, name: str, *index: Any) -> float | pd.Series:
@@ -112,15 +114,16 @@ class PolicyResult(Result):
     def overview(self) -> Overview:
         run, changes = self.run, self.outcomes["change"]
         dependents = "The optimum and the gains" if self.depends_on_rent_level else "The gains"
+        held = ", with the rent level held" * (self.depends_on_rent_level and is_held(self.optimum))
         lines = [
             f"{self.sense.capitalize()} {self.objective_name}: {amount(self.baseline_objective)} at the "
-            f"baseline, {amount(self.objective)} at the optimum. Welfare {self._signed(changes['welfare'])}, "
-            f"outlay {self._signed(changes['outlay'])}.",
+            f"baseline, {amount(self.objective)} at the optimum{held}. "
+            f"Welfare {self._signed(changes['welfare'])}, outlay {self._signed(changes['outlay'])}.",
             *starmap(_instrument, self.decisions.groupby("instrument", sort=False)),
             *starmap(_constraint, self.constraints.groupby("constraint", sort=False)),
             *self._winners_and_losers(),
+            *[f"{dependents} assume that {self.rent_level}. {FREE_ENTRY}"] * is_held(self.optimum),
             str(self.optimality),
-            f"{dependents} assume that {self.rent_level}.",
         ]
         return Overview(
             "Local optimum found",
@@ -183,12 +186,17 @@ class PolicyResult(Result):
         return super().files() | inner
 
 
+def label_columns(decisions: pd.DataFrame) -> list[str]:
+    """The keys, then any groups."""
+    return [column for column in decisions.columns if column not in COLUMNS]
+
+
 def _instrument(name: str, rows: pd.DataFrame) -> str:
     values, near = rows["value"], 1e-5 * (rows["upper"] - rows["lower"])
     rounding = near.clip(upper=1e-4 * values.abs().max()) + 1e-4 * near
     shown = values.mask(values.abs() < rounding, 0.0)
     if len(rows) <= FEW:
-        cells = rows[list(LABELS)].assign(value=shown.map(amount)).to_numpy()
+        cells = rows[label_columns(rows)].assign(value=shown.map(amount)).to_numpy()
         return f"{name}: {', '.join(' '.join(filter(None, row)) for row in cells)}."
     at_bound = (values - rows["lower"] <= near) | (rows["upper"] - values <= near)
     return (

@@ -1,15 +1,38 @@
-"""Filters and groupings, which instruments and outcomes spell alike: `agent = "poor"`, `by = "zone"`."""
+"""Filters and groupings, which instruments and outcomes spell alike: `agent = "poor"`, `by = "county"`."""
 
+from __future__ import annotations
+
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from rbsm_opt.errors import suggestion
-from rbsm_opt.land.interface import Economy, Mask, Positions
-from rbsm_opt.tables import Settings
+from rbsm_opt.land.interface import Economy, LandData, Mask, Positions, reader_of
+from rbsm_opt.tables import Settings, column_key
+from rbsm_opt.tables.groups import Grouping
+
+if TYPE_CHECKING:
+    from rbsm_opt.land import LandMarket
+
+HOMES = {"zone": "zones", "type": "types", "agent": "agents"}  # the keys whose tables may have groups
+# A column by one of these names is never taken for a filter.
+SETTINGS = (
+    *("name", "by", "bounds", "levels", "outcome", "parameter", "of", "among", "weight", "weights"),
+    *("change", "at_least", "at_most", "equals", "supplier", "regulation", *HOMES),
+)
+
+
+class Labelling(NamedTuple):
+    """A key or a group: the position among `labels` of each member of one axis, or -1 for a blank."""
+
+    axis: int
+    labels: pd.Index
+    codes: Positions
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +46,49 @@ class Grid:
     @property
     def keys(self) -> list[str]:
         return [str(axis.name) for axis in self.axes]
+
+    def by_key(self, key: str) -> Labelling:
+        n = self.keys.index(key)
+        return Labelling(n, self.axes[n], np.arange(len(self.axes[n])))
+
+    def by_group(self, group: Grouping, members: pd.Index) -> Labelling:
+        n = self.keys.index(group.key)
+        return Labelling(n, group.labels, group.codes[members.get_indexer(self.axes[n])])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LimitGrid(Grid):
+    """One axis of limits. A limit is in the group that it names, or else in the one that holds its zones."""
+
+    data: LandData
+
+    @property
+    def keys(self) -> list[str]:
+        return ["zone", "regulation"]
+
+    def by_key(self, key: str) -> Labelling:
+        named = self.data.regulations.index.get_level_values(key)
+        labels = pd.Index([*self.data.zones, ""] if key == "zone" else named.unique(), name=key)
+        return Labelling(0, labels, labels.get_indexer(named))
+
+    def by_group(self, group: Grouping, members: pd.Index) -> Labelling:
+        rules, entries = self.data.regulations, self.data.regulations.weights.tocoo()
+        codes = pd.Series(group.codes[entries.col // len(self.data.types)]).groupby(entries.row)
+        common = codes.min().where(codes.nunique() == 1, -1).reindex(range(len(rules.limit)), fill_value=-1)
+        named = pd.Index(rules.index.to_frame().get(group.labels.name, [""] * len(common)))
+        return Labelling(0, group.labels, np.where(named != "", group.labels.get_indexer(named), common))
+
+
+def group_columns(market: LandMarket, keys: Iterable[str]) -> list[str]:
+    """The columns that may stand for these keys."""
+    tables = reader_of(market).tables
+    columns = (column for key in keys if key in HOMES for column in tables[HOMES[key]].columns)
+    return [column for column in dict.fromkeys(columns) if column_key(column) not in SETTINGS]
+
+
+def require_known(settings: Settings, market: LandMarket, *keys: str) -> None:
+    """Refuse any setting but these, and the groups that may stand for them."""
+    settings.only(*keys, *group_columns(market, keys))
 
 
 def bid_grid(economy: Economy) -> Grid:
@@ -41,28 +107,45 @@ def cluster_grid(economy: Economy) -> Grid:
     return Grid(bids.axes[2:], np.ones(len(economy.counts), bool), bids.absent)
 
 
-def chosen(settings: Settings, axis: pd.Index, absent: tuple[str, ...] = ()) -> Mask:
-    """The labels that pass the filter named after the axis: all, if there is none."""
-    if (key := str(axis.name)) not in settings:
-        return np.ones(len(axis), bool)
-    labels = settings.texts(key)
-    for label in labels:
-        if label not in axis and not (key == "agent" and label in absent):
-            raise settings.error(key, f"no {key} '{label}'. {suggestion(label, axis)}")
-    return axis.isin(labels)
+def _labelling(settings: Settings, grid: Grid, market: LandMarket, name: str) -> Labelling:
+    """Types and agents both have a `submarket`. As in a result's totals, that of types comes first."""
+    if name in grid.keys:
+        return grid.by_key(name)
+    reader = reader_of(market)
+    homes = [HOMES[key] for key in grid.keys if key in HOMES and name in reader.tables[HOMES[key]]]
+    try:
+        group = reader.grouping(name, *(homes[:1] if column_key(name) == "submarket" else homes))
+    except LookupError as problem:
+        raise settings.error(name if name in settings else "by", str(problem)) from None
+    return grid.by_group(group, reader.inputs.labels(HOMES[group.key]))
+
+
+def chosen(settings: Settings, grid: Grid, market: LandMarket) -> list[Mask]:
+    """For each axis, the members that pass all of the filters on it."""
+    passing = [np.ones(n, bool) for n in grid.possible.shape]
+    for name in filter(settings.__contains__, [*grid.keys, *group_columns(market, grid.keys)]):
+        (axis, labels, codes), wanted = _labelling(settings, grid, market, name), settings.texts(name)
+        for label in wanted:
+            if label not in labels and not (name == "agent" and label in grid.absent):
+                raise settings.error(name, f"no {name} '{label}'. {suggestion(label, labels)}")
+        passing[axis] &= np.append(labels.isin(wanted), False)[codes]
+    return passing
 
 
 class Selection:
-    """The cells that pass the filters, in one group for each combination of the keys in `by`."""
+    """The cells that pass the filters, in one group for each combination of the keys and groups in `by`."""
 
-    def __init__(self, settings: Settings, grid: Grid) -> None:
+    def __init__(self, settings: Settings, grid: Grid, market: LandMarket) -> None:
         self.grid, shape = grid, grid.possible.shape
-        self.by: list[str] = settings.texts("by", [], choices=grid.keys)
-        if len(set(self.by)) < len(self.by):
+        by = settings.texts("by", [], choices=[*grid.keys, *group_columns(market, grid.keys)])
+        if len(set(by)) < len(by):
             raise settings.error("by", "by names a key twice. Name each once.")
-        self.passing = {axis.name: chosen(settings, axis, grid.absent) for axis in grid.axes}
+        self.by = {name: _labelling(settings, grid, market, name) for name in by}
+        self.passing = chosen(settings, grid, market)
+        for one in self.by.values():
+            self.passing[one.axis] &= one.codes >= 0
         mask = grid.possible.copy()
-        for along in np.meshgrid(*self.passing.values(), indexing="ij", sparse=True):
+        for along in np.meshgrid(*self.passing, indexing="ij", sparse=True):
             mask &= along
         self._cells = np.flatnonzero(mask)
         if not len(self._cells):
@@ -71,10 +154,10 @@ class Selection:
                 "this covers nothing that the market can change: what it names is barred, empty, or never "
                 "built. Widen the filter, or remove it.",
             )
-        self._places = dict(zip(grid.keys, np.unravel_index(self._cells, shape), strict=True))
+        self._places = np.unravel_index(self._cells, shape)
         code = np.zeros(len(self._cells), np.intp)
-        for key in self.by:
-            code = code * shape[grid.keys.index(key)] + self._places[key]
+        for axis, labels, codes in self.by.values():
+            code = code * len(labels) + codes[self._places[axis]]
         _, self._first, self._group = np.unique(code, return_index=True, return_inverse=True)
 
     def __len__(self) -> int:
@@ -83,8 +166,10 @@ class Selection:
     @cached_property
     def labels(self) -> pd.DataFrame:
         """A row for each group, and a column for each key in `by`."""
-        axes = dict(zip(self.grid.keys, self.grid.axes, strict=True))
-        columns = {key: axes[key][self._places[key][self._first]] for key in self.by}
+        columns = {
+            name: labels[codes[self._places[axis][self._first]]]
+            for name, (axis, labels, codes) in self.by.items()
+        }
         return pd.DataFrame(columns, pd.RangeIndex(len(self)))
 
     @cached_property
@@ -96,10 +181,12 @@ class Selection:
     @cached_property
     def zones(self) -> Positions:
         """The zone that holds each group, or -1 for one that spans several."""
-        if "zone" not in self._places:
+        if "zone" not in self.grid.keys:
             return np.full(len(self), -1)
-        zones = self._places["zone"][self._first]
-        zones[self._group[self._places["zone"] != zones[self._group]]] = -1
+        axis, labels, codes = self.grid.by_key("zone")
+        of_cells = np.where(labels[codes] == "", -1, codes)[self._places[axis]]
+        zones = of_cells[self._first]
+        zones[self._group[of_cells != zones[self._group]]] = -1
         return zones
 
 

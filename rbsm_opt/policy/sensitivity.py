@@ -14,10 +14,11 @@ from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandResult
 from rbsm_opt.land.interface import Array, Economy, State, data_of, state_of
 from rbsm_opt.policy.instruments import KEYS, DecisionSpace, instrument_of
-from rbsm_opt.policy.outcomes import Outcome, Outcomes
+from rbsm_opt.policy.outcomes import ABSOLUTE, Outcome, Outcomes
 from rbsm_opt.policy.quantities import Quantities, quantities_of
+from rbsm_opt.policy.rent_level import FREE_ENTRY, assumption, is_held
 from rbsm_opt.policy.response import Derivatives, Response
-from rbsm_opt.policy.selection import Selection, cluster_grid, label_index
+from rbsm_opt.policy.selection import Selection, cluster_grid, label_index, require_known
 from rbsm_opt.tables import Settings
 
 PARAMETERS = {**KEYS, "count": ("agent",), "taste": ("agent", "of")}
@@ -47,22 +48,25 @@ def sensitivities(
     settings = Settings.of({"parameter": to} if isinstance(to, str) else to, "to")
     outcome = Outcomes(result.market, economy, quantities_of(result)).read(wanted)
     kind = settings.text("parameter", choices=PARAMETERS)
-    settings.only("parameter", "by", *PARAMETERS[kind])
+    require_known(settings, result.market, "parameter", "by", *PARAMETERS[kind])
     if kind in KEYS:
-        instrument = instrument_of(kind, kind, settings, economy)
+        instrument = instrument_of(kind, kind, settings, result.market, economy)
         selection, space = instrument.selection, DecisionSpace(economy, [instrument])
         slopes = _derivatives(space, state, outcome).matrix() / space.scale
         if kind == "limit":
             slopes[:, instrument.matrix @ economy.layout.closing > 0] = np.nan
     else:
-        selection = Selection(settings, cluster_grid(economy))
+        selection = Selection(settings, cluster_grid(economy), result.market)
         groups = selection.matrix.toarray()
         moves = [(_count if kind == "count" else _taste)(result, settings, group) for group in groups]
         derivatives = _derivatives(DecisionSpace(economy), state, outcome)
         slopes = np.transpose([_slopes_along(derivatives, outcome, *move) for move in moves])
-    return pd.DataFrame(
+    table = pd.DataFrame(
         slopes, label_index(outcome.labels, outcome.title), label_index(selection.labels, kind)
     )
+    if outcome.kind in ABSOLUTE and is_held(result):
+        table.attrs["note"] = f"This assumes that {assumption(result)}. {FREE_ENTRY}"
+    return table
 
 
 def _derivatives(space: DecisionSpace, state: State, outcome: Outcome) -> Derivatives:
@@ -82,8 +86,9 @@ def _count(result: LandResult, settings: Settings, group: Array) -> tuple[Move, 
     """One more agent, shared among the group's clusters by their counts."""
     economy, data = state_of(result).economy, data_of(result)
     layout = economy.layout
-    shortage = layout.shortage[layout.submarket[economy.scaling.agents]]
-    if (group * (shortage == 0)).any():
+    parts = layout.submarket[economy.scaling.agents]
+    shortage = layout.shortage[parts]
+    if (group * (shortage == 0) * ~layout.builds[parts]).any():
         raise settings.error(
             None,
             "the stock exactly houses these agents, so one more and one fewer differ in kind. Solve again.",

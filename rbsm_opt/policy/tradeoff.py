@@ -13,8 +13,9 @@ import pyomo.environ as pyo
 from rbsm_opt.core import Market, Overview, Result, Run
 from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import ConvergenceError, InfeasibleError
-from rbsm_opt.policy.problem import PolicyProblem
+from rbsm_opt.policy.problem import PolicyProblem, Start
 from rbsm_opt.policy.reading import SENSES, Policy, read_objective
+from rbsm_opt.policy.rent_level import FREE_ENTRY, is_held
 from rbsm_opt.policy.result import PolicyResult
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.solvers.criteria import size_of, value_of
@@ -48,7 +49,8 @@ class TradeOff(Result):
             f"Largest residual {self.residual:.0e}. No feasible direction gains more than {ascent:.0e}.",
             [f"First: {self.senses[0]} {self.names[0]}. Second: {self.senses[1]} {self.names[1]}."],
             shown.to_string(float_format="{:.7g}".format, na_rep=""),
-            [f"This assumes that {some.rent_level}."] * some.depends_on_rent_level,
+            [f"This assumes that {some.rent_level}. {FREE_ENTRY}"]
+            * (some.depends_on_rent_level and is_held(some.optimum)),
         )
 
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -72,6 +74,7 @@ def trade_off(
     policy: Policy,
     *,
     formulation: str = "auto",
+    start: Start = None,
     starts: int | None = None,
     seed: int = 0,
     max_iterations: int | None = None,
@@ -79,7 +82,7 @@ def trade_off(
     log: bool = False,
 ) -> TradeOff:
     """The curve between the policy's objective and the one in its `trade_off` section."""
-    started, problem = perf_counter(), PolicyProblem(market, policy, formulation=formulation)
+    started, problem = perf_counter(), PolicyProblem(market, policy, formulation=formulation, start=start)
     options: dict[str, Any] = {"max_iterations": max_iterations, "solver_options": solver_options, "log": log}
     tracer = _Tracer(problem, partial(problem.solve, starts=starts, seed=seed, **options))
     tracer.trace()

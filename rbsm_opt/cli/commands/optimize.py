@@ -1,12 +1,12 @@
 from argparse import ArgumentParser, Namespace
 from dataclasses import replace
 
-from rbsm_opt.cli.arguments import add_model, add_out, add_solver, add_switch, given, whole_number
+from rbsm_opt.cli.arguments import add_model, add_out, add_solver, add_start, add_switch, given, whole_number
 from rbsm_opt.cli.output import deliver
 from rbsm_opt.core import Market, Result
 
 HELP = "Find the best subsidies and limits for a land model."
-OPTIONS = ("formulation", "starts", "seed", "max_iterations", "solver_options", "log")
+OPTIONS = ("formulation", "start", "starts", "seed", "max_iterations", "solver_options", "log")
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -15,6 +15,7 @@ def configure(parser: ArgumentParser) -> None:
     add_out(parser)
     add_switch(parser, "--trade-off", "trace the curve against the objective in the policy's [trade_off]")
     parser.add_argument("--formulation", metavar="NAME", help="how to state the market: clearing or reduced")
+    add_start(parser)
     parser.add_argument("--starts", type=whole_number(1), metavar="N", help="search from N policies")
     parser.add_argument("--seed", type=whole_number(0), metavar="S", help="the random seed for the starts")
     add_solver(parser)
@@ -24,7 +25,7 @@ def run(args: Namespace) -> None:
     from rbsm_opt.loading import load
 
     market = load(args.model)
-    deliver(args, lambda: _optimize(market, args), [market.folder, args.policy])
+    deliver(args, lambda: _optimize(market, args), [market.folder, args.policy, args.start or None])
 
 
 def _optimize(market: Market, args: Namespace) -> Result:

@@ -100,7 +100,7 @@ def add_rules(s: Statement) -> dict[str, Any]:
         return {}
     rents, units = np.zeros((2, *economy.stock.shape), object)
     for option, place in s.options.items():
-        rents[place], units[place] = s.rent(option), s.units(option)
+        rents[place], units[place] = s.rent(option), float(economy.scaling.unit) * s.units(option)
     first = excess_rents(economy, s.start.auction.rents, s.start.units)
     excess = s.add_variable("excess_rent", dict(enumerate(first)), "the rent level less its rule")
 

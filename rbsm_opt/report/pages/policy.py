@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.policy import PolicyResult, TradeOff
-from rbsm_opt.policy.result import LABELS
+from rbsm_opt.policy.result import label_columns
 from rbsm_opt.report import charts
 from rbsm_opt.report.maps import maps
 from rbsm_opt.report.pages import city, contents, land
@@ -43,7 +43,7 @@ def decisions(result: PolicyResult, _: object) -> Parts:
     table = table.assign(value=table["value"].mask(table["value"].abs() < near, 0.0))
     instruments = [(name, rows) for name, rows in table.groupby("instrument", sort=False) if len(rows) > 1]
     for name, rows in instruments[:MOST_INSTRUMENTS]:
-        values = rows.set_index(list(LABELS))["value"]
+        values = rows.set_index(label_columns(rows))["value"]
         shown = charts.largest(values, 20)
         caption = "The best value of each decision." + of_all(len(shown), len(values), "the largest")
         yield Plot(f"decisions: {name}", f"The policy: {name}", caption, charts.bars(shown, str(name)))
