@@ -7,7 +7,7 @@ from pytest import approx
 
 import rbsm_opt as rb
 from rbsm_opt.land import synthetic_city
-from tests.land.cities import FORMULATIONS, table, town
+from tests.land.cities import FORMULATIONS, random_city, table, town
 
 each_formulation = pytest.mark.parametrize("formulation", FORMULATIONS)
 MEAN_INCOME = {"neighbours": {"of": "income", "over": "agents", "as": "mean"}}
@@ -182,3 +182,12 @@ def test_scales_from_random_to_nearly_deterministic(mu, lambda_):
     counts = feedback.tables["agents"]["count"].to_numpy()
     for formulation in ("clearing", "reduced", "newton"):
         assert feedback.solve(formulation).location.groupby("agent").sum().to_numpy() == approx(counts)
+
+
+def test_the_fixed_point_goes_on_by_continuation_unless_it_follows_the_paper():
+    city = random_city(3, (0.05, 15))
+    result = city.solve("fixed-point")
+    assert "continuation" in str(result)
+    assert result.distance(city.solve("newton")) < 1e-7
+    with pytest.raises(rb.ConvergenceError):
+        city.solve("fixed-point", one_per_zone=True, max_iterations=300)

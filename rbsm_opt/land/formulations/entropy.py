@@ -1,6 +1,6 @@
 """`entropy`: the concave program in quantities, whose multipliers are levels, rents and shadow prices."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import pyomo.environ as pyo
 
@@ -108,3 +108,4 @@ class EntropyProgram(SupplyProgram):
 class Entropy(OuterLoop):
     statement_class = EntropyProgram
     bytes_per_bid = 10_000
+    first: ClassVar[dict[str, Any]] = {"mu_strategy": "adaptive"}

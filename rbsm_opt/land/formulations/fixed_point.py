@@ -14,17 +14,20 @@ from rbsm_opt.progress import progress_bar
 from rbsm_opt.words import counted, names
 
 TARGET = 1e-10
+STALLED = 200  # general iterations without a new least error, after which continuation takes over
 
 
 class FixedPoint(Formulation):
     """`iterations` counts general iterations, each a round of the four local fixed points."""
 
     solver = "NumPy"
-    allowance = 3_000
+    allowance = 12_000
+    patience = 3_000
+    longest_step = 0.4  # it needs weak feedback within a step, so it drifts all the way
     options = ("one_per_zone", "strict_bounds")
 
     def attempt(self, economy: Economy, start: Point) -> State:
-        self.continues = False
+        self.continues = not (self.one_per_zone or self.strict_bounds)  # the paper has no continuation
         self.variables = self.constraints = economy.bids.size + economy.costs.size + len(start.vector())
         self.status = "the iteration diverges"
         local = LocalIterations(economy, start)
@@ -38,8 +41,8 @@ class FixedPoint(Formulation):
 
     def _iterate(self, local: LocalIterations, enforced: Mask | None, target: float) -> State:
         """Steps 4 and 5. `enforced` marks the zones' limits that may bind; None lifts every limit."""
-        state, error = local.state(), 1.0
-        for _ in range(min(self.remaining, 50) if enforced is None else self.remaining):
+        state, error, best = local.state(), 1.0, (np.inf, 0)
+        for count in range(min(self.remaining, 50 if enforced is None else self.patience)):
             tolerance = max(TARGET / 100, error / 100)
             local.adjust_levels(tolerance)
             self._bounds(local, state)
@@ -52,7 +55,8 @@ class FixedPoint(Formulation):
             self.iterations += 1
             self.history.append(error)
             self.bar.update()
-            if not target < error < np.inf:
+            best = min(best, (error, count))
+            if not target < error < np.inf or (self.continues and count > best[1] + STALLED):
                 break
         return state
 

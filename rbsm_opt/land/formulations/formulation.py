@@ -15,6 +15,7 @@ class Formulation(ABC):
     solver: ClassVar[str]
     allowance: ClassVar[int] = 5_000  # iterations in all, unless the user says otherwise
     patience: ClassVar[int] = 80  # iterations for one attempt
+    longest_step: ClassVar[float] = float("inf")  # of continuation, in periods of the feedback
     supports: ClassVar[tuple[str, ...]] = ("space",)  # of `LandData.mechanisms`
     options: ClassVar[tuple[str, ...]] = ()  # of those below, the ones that it heeds
 

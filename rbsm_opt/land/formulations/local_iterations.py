@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from rbsm_opt.land.inputs.data import Array, Mask
-from rbsm_opt.land.model import auction, bids, economies, regulations, supply
+from rbsm_opt.land.model import auction, bids, regulations, supply
 from rbsm_opt.land.numerics import Economy, Point, State
 
 LOCAL_ITERATIONS = 10  # for levels, location and supply
@@ -84,7 +84,7 @@ class LocalIterations:
         """Eq. 4. Probabilities depend on one another only through the zone's attributes."""
 
         def step() -> Array:
-            change = self.at_supply().mix.attributes - self.point.attributes
+            change = -self.at_supply().condition("attributes")
             self.point = replace(self.point, attributes=self.point.attributes + self.location_step * change)
             return change
 
@@ -101,7 +101,7 @@ class LocalIterations:
         def step() -> Array:
             new = np.exp(self.log_new)
             if economy.adjusts_costs:
-                adjustments = economies.adjustments(self.at_supply(bidding))
+                adjustments = self.point.adjustments - self.at_supply(bidding).condition("adjustments")
                 self.point = replace(self.point, adjustments=adjustments)
             target = self._profits(bidding.rents)
             move = np.nan_to_num(target - last_profit)  # 0 where nothing can be built

@@ -1,5 +1,7 @@
 """`newton`: the reduced system by a semismooth Newton method."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from rbsm_opt.land.formulations.formulation import Formulation
@@ -85,7 +87,16 @@ def _step(state: State, limit: Mask, matrix: Jacobian, to_beat: float) -> State 
 
 
 @quietly
-def newton_step(state: State) -> State | None:
-    """A state nearer to an equilibrium, if one step finds one."""
-    limit = inequalities(state.economy)
-    return _step(state, limit, _matrix(state, limit), _merit(state, limit))
+def improved(state: State, steps: int = 4) -> State:
+    """The next guess of an outer loop: a few of Newton's steps, or else one period of the feedback."""
+    limit, guess = inequalities(state.economy), state
+    for _ in range(steps):
+        if guess.error < 1e-12 or not (
+            better := _step(guess, limit, _matrix(guess, limit), _merit(guess, limit))
+        ):
+            break
+        guess = better
+    if guess is not state:
+        return guess
+    attributes, adjustments = state.feedback
+    return State(state.economy, replace(state.point, attributes=attributes, adjustments=adjustments))

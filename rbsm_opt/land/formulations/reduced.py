@@ -11,7 +11,7 @@ from scipy import sparse
 from rbsm_opt.land.formulations.algebra.ipopt import PyomoFormulation
 from rbsm_opt.land.formulations.algebra.statement import Offer, Option, Statement
 from rbsm_opt.land.formulations.formulation import Formulation
-from rbsm_opt.land.formulations.newton import newton_step
+from rbsm_opt.land.formulations.newton import improved
 from rbsm_opt.land.inputs.data import Array, Positions
 from rbsm_opt.land.model import auction, regulations, supply
 from rbsm_opt.land.numerics import ACCEPTED, Economy, Point, State
@@ -128,9 +128,7 @@ class Reduced(PyomoFormulation):
             state = State(economy, given.point, given.auction).completed()
             if given.error > ACCEPTED or state.error <= ACCEPTED / 10 or self.remaining <= 0:
                 break
-            guess = state
-            for _ in range(3):
-                guess = guess if guess.error < 1e-12 else newton_step(guess) or guess
+            guess = improved(state)
         return state
 
     @classmethod

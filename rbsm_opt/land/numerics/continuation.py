@@ -89,6 +89,8 @@ def _release(method: Formulation, economy: Economy, point: Point) -> State | Non
             length /= 5
         elif last:
             return state
+        elif (settled := State(economy, state.point, state.auction)).error <= ACCEPTED / 10:
+            return settled
         else:
-            point, length = state.point, length * 2.5
+            point, length = state.point, min(length * 2.5, method.longest_step)
     return None

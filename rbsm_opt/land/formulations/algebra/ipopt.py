@@ -1,7 +1,7 @@
 """Formulations that state a Pyomo model and hand it to IPOPT."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from time import perf_counter
 from typing import Any, ClassVar
 
@@ -10,7 +10,7 @@ import numpy as np
 from rbsm_opt.errors import InputError
 from rbsm_opt.land.formulations.algebra.statement import Statement, new_model
 from rbsm_opt.land.formulations.formulation import Formulation
-from rbsm_opt.land.inputs.data import Array
+from rbsm_opt.land.formulations.newton import improved
 from rbsm_opt.land.numerics import ACCEPTED, Economy, Point, State
 from rbsm_opt.solvers.ipopt import Nlp, Solution
 
@@ -27,6 +27,7 @@ COLD = {  # a predictor and a corrector from each factorisation: half the steps 
     "min_refinement_steps": 0,
 }
 NEAR = {"mu_init": 1e-4, "bound_push": 1e-4, "slack_bound_push": 1e-4}  # for a start close to the answer
+ROUGH = {"tol": 1e-3, "compl_inf_tol": 1e-4, "constr_viol_tol": 1e-3}  # for a round that another follows
 
 
 @dataclass(eq=False)
@@ -104,35 +105,26 @@ class OuterLoop(PyomoFormulation):
 
     allowance = 20_000
     patience = 300
-    rounds = 60
-    depth = 8  # of Anderson's acceleration
+    first: ClassVar[dict[str, Any]] = {}  # IPOPT's options for the first round
+    later: ClassVar[dict[str, Any]] = {"mu_strategy": "adaptive"}
+    rounds = 12
 
     def finish(self, statement: Statement, nlp: Nlp, *, near: bool) -> State:
-        state = self.call_ipopt(statement, nlp, {})
-        guesses: list[Array] = []
-        answers: list[Array] = []
+        """Between rounds, Newton's method on the whole system says what attributes and costs to try next."""
+        economy = statement.economy
+        rough = economy.has_feedback and economy.inertia < 1 and not near
+        state = self.call_ipopt(statement, nlp, self.first | (ROUGH if rough else {}))
         for _ in range(self.rounds):
             point = state.point
-            inner = state.economy.lagging(1.0, point.attributes, point.adjustments)
-            if (
-                state.error <= ACCEPTED / 10
-                or self.remaining <= 0
-                or State(inner, point, state.auction).error > 1e-6
-            ):
+            inner = State(
+                state.economy.lagging(1.0, point.attributes, point.adjustments), point, state.auction
+            )
+            solved = bool(self.solution and self.solution.converged) if rough else inner.error <= 1e-6
+            if state.error <= ACCEPTED / 10 or self.remaining <= 0 or not solved:
                 break
-            guesses.append(np.hstack([point.attributes, point.adjustments]))
-            answers.append(np.hstack(state.feedback))
-            if np.abs(answers[-1] - guesses[-1]).max(initial=0.0) <= ACCEPTED / 10:
+            drift = np.hstack([state.residuals.attributes, state.residuals.adjustments])
+            if not rough and np.abs(drift).max(initial=0.0) <= ACCEPTED / 10:
                 break
-            guess = _anderson(guesses[-self.depth :], answers[-self.depth :])
-            attributes, adjustments = np.hsplit(guess, [point.attributes.shape[1]])
-            statement.set_feedback(replace(point, attributes=attributes, adjustments=adjustments))
-            state = self.call_ipopt(statement, nlp, {}, warm=True)
+            statement.set_feedback(improved(state).point)
+            state, rough = self.call_ipopt(statement, nlp, self.later, warm=True), False
         return state
-
-
-def _anderson(guesses: list[Array], answers: list[Array]) -> Array:
-    """The blend of past answers whose errors cancel best."""
-    errors = (np.array(answers) - np.array(guesses)).reshape(len(guesses), -1)
-    weights = np.linalg.lstsq(np.diff(errors, axis=0).T, errors[-1], rcond=1e-10)[0]
-    return answers[-1] - np.tensordot(weights, np.diff(answers, axis=0), 1)
