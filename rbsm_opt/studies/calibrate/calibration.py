@@ -15,7 +15,12 @@ from rbsm_opt.studies.calibrate import diagnostics
 from rbsm_opt.studies.calibrate.constants import with_constants
 from rbsm_opt.studies.calibrate.cross_section import CrossSection
 from rbsm_opt.studies.calibrate.estimation import Estimation, maximum_likelihood
-from rbsm_opt.studies.calibrate.inference import Inference, estimates_table, regulations_table
+from rbsm_opt.studies.calibrate.inference import (
+    Inference,
+    covariance_table,
+    estimates_table,
+    regulations_table,
+)
 from rbsm_opt.studies.calibrate.model import with_estimates, with_rent_level
 from rbsm_opt.studies.calibrate.observed import Source, observed_tables
 from rbsm_opt.studies.calibrate.parameters import Specification
@@ -149,6 +154,7 @@ def _calibration(estimation: Estimation, started: float) -> Calibration:
         _sources=diagnostics.sources(inference),
         _identification=tuple(diagnostics.identification(inference)),
         _constants=constants,
+        covariance=covariance_table(inference, estimates),
     )
 
 

@@ -163,6 +163,21 @@ def estimates_table(inference: Inference) -> pd.DataFrame:
     return table if inference.corrected else table.drop(columns="uncorrected")
 
 
+def covariance_table(inference: Inference, estimates: pd.DataFrame) -> pd.DataFrame:
+    """Of the estimated tastes, cost terms and scales. A difference stands in where the taste is unknown."""
+    p, theta = inference.parameters, inference.estimation.theta
+    pairs = [(term, agent) for agent in p.data.agents for term in p.terms]
+    labels = [(name, *pair) for name in ("difference", "taste") for pair in pairs]
+    labels += [*(("cost", name, "") for name in p.cost_names), ("mu", "", ""), ("lambda", "", "")]
+    converters = p.taste_differences, p.tastes, p.cost_coefficients, p.scales
+    jacobian = np.vstack([derivatives(convert, theta) for convert in converters])[:, inference.identified]
+    known = set(estimates.index[estimates["status"] == "estimated"])
+    known -= {("difference", *label[1:]) for label in known if label[0] == "taste"}
+    kept = [label in known for label in labels]
+    index = pd.MultiIndex.from_tuples(labels, names=estimates.index.names)[kept]
+    return pd.DataFrame(jacobian[kept] @ inference.covariance @ jacobian[kept].T, index, index)
+
+
 def regulations_table(inference: Inference) -> pd.DataFrame:
     """Observed use of each limit, and its shadow price: 0 with slack, and blank if not identified."""
     p, compliance = inference.parameters, inference.section.compliance

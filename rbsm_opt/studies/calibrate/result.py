@@ -31,6 +31,7 @@ class Calibration(Result):
     _sources: tuple[str, ...]
     _identification: tuple[str, ...]
     _constants: Constants | None
+    covariance: pd.DataFrame  # of the estimates, with their labels down and across
 
     @property
     def tastes(self) -> pd.DataFrame:
@@ -86,6 +87,7 @@ class Calibration(Result):
     def tables(self) -> dict[str, pd.DataFrame]:
         tables: dict[str, pd.DataFrame | pd.Series] = {
             "estimates": self.estimates,
+            "covariance": self.covariance.set_axis([f"{n + 1}" for n in range(len(self.covariance))], axis=1),
             "shadow_prices": self.regulations,
             "location_fit": self.location,
             "rent_fit": self.rents,

@@ -54,7 +54,7 @@ def read_plan(source: Document, market: Market) -> SweepPlan:
     listed, grid = _listed(document, folder), _grid(document, folder)
     if not listed and not grid:
         raise document.error(None, "there is nothing to sweep. Add a [[vary]] or a [[scenario]] section.")
-    common = Case({}, _changes(document, folder))
+    common = Case({}, read_changes(document, folder))
     factors = [[common], listed or [Case({}, ())], *grid]
     if (size := prod(map(len, factors))) > MAX_SCENARIOS:
         raise document.error(
@@ -71,7 +71,7 @@ def _joined(parts: tuple[Case, ...]) -> Case:
     return Case(labels, tuple(change for part in parts for change in part.changes))
 
 
-def _changes(parent: Settings, folder: Path) -> tuple[Change, ...]:
+def read_changes(parent: Settings, folder: Path) -> tuple[Change, ...]:
     changes = tuple(Change.read(section, folder) for section in parent.sections("change"))
     for change in changes:
         if isinstance(change.value, list) and (change.setting is None or change.verb != "set"):
@@ -85,7 +85,7 @@ def _listed(document: Settings, folder: Path) -> list[Case]:
         section.only("name", "change")
         if (name := section.text("name")) in cases:
             raise section.error("name", f"two scenarios are called '{name}'. Rename one.")
-        cases[name] = Case({"name": name}, _changes(section, folder))
+        cases[name] = Case({"name": name}, read_changes(section, folder))
     return list(cases.values())
 
 

@@ -5,11 +5,12 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future
+from functools import partial
 from inspect import signature
 from os import PathLike
 from queue import Empty, SimpleQueue
 from time import perf_counter
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 
@@ -27,10 +28,10 @@ from rbsm_opt.studies.sweep.result import CaseResult, Sweep
 from rbsm_opt.tables import InputWarning, Settings
 from rbsm_opt.tables.documents import Document
 
-Submit = Callable[[Case], Future]
+Key = TypeVar("Key")
 
 DIED = "The worker process died, perhaps for lack of memory. Try fewer workers, or another formulation."
-_ONE_AT_A_TIME = threading.Lock()  # neither Pyomo nor IPOPT's linear solver is safe between threads
+ONE_AT_A_TIME = threading.Lock()  # neither Pyomo nor IPOPT's linear solver is safe between threads
 
 
 @keeps_input_warnings
@@ -65,22 +66,33 @@ def sweep(
     store = None if checkpoint is None else Checkpoint(checkpoint, market, plan, options)
     outcomes = {case: found for case in plan.cases if store and (found := store.read(case))}
     resumed = len(outcomes)
-    if todo := [case for case in plan.cases if case not in outcomes]:
-        with (
-            open_executor(executor, workers, len(todo)) as (pool, at_a_time),
-            progress_bar("Sweep", len(todo), "scenarios") as bar,
-            Interrupts(deferred=True) as ctrl_c,  # raised at once, it could be lost in a library's finaliser
-        ):
 
-            def submit(case: Case) -> Future:
-                return pool.submit(attempt, market, options, plan.tables, case.changes)
+    def keep(case: Case, outcome: CaseResult) -> None:
+        outcomes[case] = outcome
+        if store:
+            store.write(case, outcome)
 
-            for case, outcome in _as_finished(submit, todo, at_a_time, ctrl_c):
-                outcomes[case] = outcome
-                if store:
-                    store.write(case, outcome)
-                bar.update()
+    if todo := {case: case.changes for case in plan.cases if case not in outcomes}:
+        run_all(partial(attempt, market, options, plan.tables), todo, executor, workers, keep)
     return Sweep(plan, [outcomes[case] for case in plan.cases], resumed, perf_counter() - started)
+
+
+def run_all(
+    work: Callable[[Any], CaseResult],
+    cases: Mapping[Key, Any],
+    executor: Executor | str,
+    workers: int | None,
+    keep: Callable[[Key, CaseResult], None],
+) -> None:
+    """Call `work` with each value on the executor, and `keep` with its key and outcome as that arrives."""
+    with (
+        open_executor(executor, workers, len(cases)) as (pool, at_a_time),
+        progress_bar("Sweep", len(cases), "scenarios") as bar,
+        Interrupts(deferred=True) as ctrl_c,  # raised at once, it could be lost in a library's finaliser
+    ):
+        for key, outcome in _as_finished(lambda k: pool.submit(work, cases[k]), [*cases], at_a_time, ctrl_c):
+            keep(key, outcome)
+            bar.update()
 
 
 def _solve_options(market: Market, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -95,11 +107,11 @@ def _solve_options(market: Market, given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _as_finished(
-    submit: Submit, cases: list[Case], at_a_time: int, ctrl_c: Interrupts
-) -> Iterator[tuple[Case, CaseResult]]:
+    submit: Callable[[Key], Future], cases: list[Key], at_a_time: int, ctrl_c: Interrupts
+) -> Iterator[tuple[Key, CaseResult]]:
     """Each case's outcome as it arrives. A case whose worker dies gets one more try."""
     waiting, retried = deque(cases), set()
-    running: dict[Future, Case] = {}
+    running: dict[Future, Key] = {}
     finished: SimpleQueue[Future] = SimpleQueue()
     try:
         while (waiting or running) and not ctrl_c.pressed:
@@ -123,7 +135,7 @@ def _as_finished(
             task.cancel()
 
 
-def _submitted(submit: Submit, case: Case) -> Future:
+def _submitted(submit: Callable[[Key], Future], case: Key) -> Future:
     """An executor that refuses a scenario fails it like any other, so that the finished ones are kept."""
     try:
         return submit(case)
@@ -144,7 +156,7 @@ def attempt(
     market: Market, options: Mapping[str, Any], kept: Sequence[str], changes: Sequence[Change]
 ) -> CaseResult:
     """Solve from a cold start, so that no answer depends on the order of the scenarios."""
-    with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
+    with ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InputWarning)
         try:
             result = changed(market, changes).solve(**options)
