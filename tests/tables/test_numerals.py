@@ -24,6 +24,7 @@ from rbsm_opt import InputError
         ("zone,value\na,TRUE\nb,FALSE", 1),
     ],
 )
+@pytest.mark.filterwarnings("ignore::rbsm_opt.tables.InputWarning")
 def test_the_file_itself_settles_the_decimal_mark(saved, content, expected):
     assert saved(content).numbers("value")[0] == expected
 

@@ -62,6 +62,7 @@ def workbook(path, merge=None, **sheets):
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.filterwarnings("ignore::rbsm_opt.tables.InputWarning")
 def test_the_way_a_table_was_saved_changes_nothing(saved, form):
     assert_is_the_plain_table(saved(FORMS[form]))
 
@@ -153,6 +154,7 @@ def test_a_workbook_reads_as_its_table_among_notes_and_empty_sheets(tmp_path):
     assert read_table(path).place(1) == "row 5"
 
 
+@pytest.mark.filterwarnings("ignore::rbsm_opt.tables.InputWarning")
 def test_two_sheets_with_tables_need_the_setting_or_the_name_of_the_file(tmp_path):
     sheets = {"old": [["zone", "value"], ["a", 1]], "new": ROWS}
     with pytest.raises(InputError, match=r"'old', 'new'. Set sheet ="):
