@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.land import LandMarket
-from rbsm_opt.land.interface import Array, LandData, Mask, data_of, reader_of, regulations
+from rbsm_opt.land import LandMarket, LandResult
+from rbsm_opt.land.interface import Array, LandData, Mask, data_of, reader_of, regulations, state_of
 from rbsm_opt.studies.common import spelling
 from rbsm_opt.tables import column_key
 
 TIGHT = 1e-7  # use this close to a limit, relative to both, is equal to it
 NEARLY_FULL = 0.01  # a limit with less slack than this may have a shadow price
 DOUBT = 3.0  # standard errors
+FREE_ENTRY = 'For rents that answer to supply, set entry = "free" under [supply].'
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,13 @@ class Compliance:
     @property
     def may_bind(self) -> Mask:
         return self.slack <= NEARLY_FULL * self.size + DOUBT * self.error
+
+
+def rent_basis(result: LandResult) -> str:
+    """'relative' if some rents have no level, 'held' if `rent_level` sets some, and otherwise 'market'."""
+    return (
+        "relative" if result.relative_rents else "held" if state_of(result).economy.rent_groups else "market"
+    )
 
 
 def option_table(data: LandData, **columns: Array) -> pd.DataFrame:

@@ -1,12 +1,17 @@
 """Small things that several studies do alike."""
 
 from collections.abc import Collection, Iterable, Sequence
+from os import PathLike
+from typing import Literal, TypeVar
 
 import pandas as pd
 
-from rbsm_opt.core import Run
+from rbsm_opt.core import Market, Result, Run
 from rbsm_opt.errors import InputError, RbsmError, suggestion
 from rbsm_opt.tables import column_key
+
+M = TypeVar("M", bound=Market)
+Start = Result | str | PathLike[str] | Literal[False] | None
 
 
 def chosen(given: str | Iterable[str] | None, known: Collection[str], noun: str, verb: str) -> list[str]:
@@ -20,6 +25,15 @@ def chosen(given: str | Iterable[str] | None, known: Collection[str], noun: str,
         if not isinstance(name, str) or name not in known:
             raise InputError(f"There is no {noun} '{name}' to {verb}. {suggestion(name, known)}")
     return list(dict.fromkeys(names))
+
+
+def starting_from(market: M, start: Start) -> M:
+    """The market with another start of its own, or for False with none. None leaves it as it is."""
+    if start is None:
+        return market
+    if market.kind != "land":
+        raise InputError(f"Only land models have a start, and this is a {market.kind} model. Leave it out.")
+    return market.replace(start=None if start is False else start)
 
 
 def reason(error: BaseException) -> str:

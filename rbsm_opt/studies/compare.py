@@ -139,6 +139,8 @@ def _rivals(market: Market, options: Mapping[str, Any]) -> Mapping[str, Callable
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
         for option in options.keys() - parameters.keys():
             raise InputError(f"There is no option '{option}'. {suggestion(option, parameters)}")
+    if "start" in parameters:  # from the market's own start, every formulation would agree in no steps
+        options = {**options, "start": False}
     return {name: partial(market.solve, name, **options) for name in market.formulations}
 
 

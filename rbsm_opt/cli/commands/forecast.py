@@ -1,6 +1,6 @@
 from argparse import ArgumentParser, Namespace
 
-from rbsm_opt.cli.arguments import add_model, add_out, add_solver, given
+from rbsm_opt.cli.arguments import add_model, add_out, add_solver, add_start, given
 from rbsm_opt.cli.output import deliver
 from rbsm_opt.core import Result
 
@@ -14,6 +14,7 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--formulation", metavar="NAME", help="how to state and solve each period, as for solve"
     )
+    add_start(parser)
     add_solver(parser)
 
 
@@ -24,7 +25,7 @@ def run(args: Namespace) -> None:
 
     market = load(args.model)
     scenario = Scenario(args.scenario, market)
-    options = given(args, "formulation", "max_iterations", "solver_options", "log")
+    options = given(args, "start", "formulation", "max_iterations", "solver_options", "log")
     failures: list[BaseException] = []
 
     def work() -> Result:
@@ -37,6 +38,6 @@ def run(args: Namespace) -> None:
             failures.append(error)
             return earlier
 
-    deliver(args, work, [market.folder, args.scenario, *scenario.files])
+    deliver(args, work, [market.folder, args.scenario, args.start or None, *scenario.files])
     if failures:
         raise failures[0]

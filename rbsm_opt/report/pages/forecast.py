@@ -45,14 +45,34 @@ def households(path: Forecast, _: object) -> Parts:
     groups = city.groups(counts.mean(), _first_market(path).incomes)
     figure, (left, right) = charts.canvas(2.8, 2)
     handles = charts.lines(left, table := groups.of(counts), groups.colours)
-    charts.lines(right, path.totals[["mean_rent"]].round(9), COLOURS[-1:])
+    rents, bases = path.totals["mean_rent"].round(9), path.rent_basis
+    spells = (bases != bases.shift()).cumsum()  # no line joins rents that cannot be compared
+    for _, spell in rents.groupby(spells):
+        right.plot(spell.index, spell.to_numpy(), "o-", color=COLOURS[-1], ms=4)
+        if path.rent_note:
+            place = spell.index[0], spell.iloc[0]
+            right.annotate(bases[place[0]], place, xytext=(2, 6), textcoords="offset points")
+    right.margins(y=0.15)
+    charts.numbered(right.yaxis)
     left.set_ylim(0, 1.08 * table.max().max())
     _years(left, "Households", counts.index)
     _years(right, "Mean rent", counts.index)
     charts.legend(figure, handles, table.columns, groups.title)
-    yield Plot(
-        "households", "The city", "Households by cluster, and the rent level." + groups.caption, figure
-    )
+    caption = f"Households by cluster, and the rent level.{groups.caption} {path.rent_note}"
+    yield Plot("households", "The city", caption.strip(), figure)
+
+
+def by_group(path: Forecast, _: object) -> Parts:
+    """The first and the last period side by side, for each group of zones and each submarket."""
+    first, *later = path.periods.values()
+    for by in path.groups.values() if later else ():
+        before, after = first.totals(*by), later[-1].totals(*by)
+        columns = {
+            f"{name} {year}": totals[name]
+            for name in ("agents", "units", "vacant", "rent")
+            for year, totals in ((first.year, before), (later[-1].year, after))
+        }
+        yield Table(f"Totals by {' and '.join(by)}", pd.DataFrame(columns).round(9), most=40)
 
 
 def zones(path: Forecast, _: object) -> Parts:
@@ -64,22 +84,26 @@ def zones(path: Forecast, _: object) -> Parts:
         _years(axes, title, table.index)
     charts.legend(figure, handles, shown)
     caption = "Units and rents by zone." + of_all(len(shown), units.shape[1], "those whose units change most")
-    yield Plot("zones", "Zones", caption, figure)
+    yield Plot("zones", "Zones", f"{caption} {path.rent_note}".strip(), figure)
 
 
 def zone_map(path: Forecast, shapes: Shapes | None) -> Parts:
     if shapes is not None and len(years := list(path.periods)) > 1:
         units, rents = (table.iloc[-1] - table.iloc[0] for table in _by_zone(path))
         figure = maps(shapes, {"Change in units": units, "Change in mean rent": rents}, signed=True)
-        yield Plot("map", "Map", f"From {years[0]} to {years[-1]}: blue is a rise and red a fall.", figure)
+        caption = f"From {years[0]} to {years[-1]}: blue is a rise and red a fall. {path.rent_note}"
+        yield Plot("map", "Map", caption.strip(), figure)
 
 
 def periods(path: Forecast, _: object) -> Parts:
     columns = ["households", "movers", "units", "built", "demolished", "vacant", "mean_rent", "binding"]
-    yield Table("Periods", worded(path.totals[columns].round(9)), most=60)
+    table = path.totals[columns].round(9)
+    if path.rent_note:
+        table.insert(len(columns) - 1, "rent_basis", path.rent_basis)
+    yield Table("Periods", worded(table), most=60)
 
 
 @contents.register
 def _(result: Forecast) -> Contents:
-    sections = (failure, households, zones, zone_map, periods)
+    sections = (failure, households, zones, zone_map, by_group, periods)
     return Contents(sections, _first_market(result))

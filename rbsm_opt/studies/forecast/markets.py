@@ -6,26 +6,80 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.land import LandMarket
-from rbsm_opt.land.interface import Array, bids, data_of, labels, reader_of
+from rbsm_opt.land import LandMarket, LandResult
+from rbsm_opt.land.interface import (
+    Array,
+    answer_in,
+    bids,
+    data_of,
+    labels,
+    layout_of,
+    reader_of,
+    rent_level,
+    state_of,
+)
 from rbsm_opt.studies.city import Compliance, with_columns, with_limits
+from rbsm_opt.studies.forecast import thinness
+from rbsm_opt.studies.forecast.period import Turnover
 
 FULL = 2e-7  # a limit that standing units meet to this share is full: the rest is the solver's tolerance
 
 
-def with_stock(market: LandMarket, stock: Array) -> LandMarket:
-    return market.replace(options=_options(market, stock))
+def with_years(model: LandMarket, years: int) -> dict[str, Any]:
+    """The setting that gives builders the length of a period, under free entry."""
+    return {"supply": {**model.settings["supply"], "years": years}} if data_of(model).free_entry else {}
 
 
-def on_the_market(
-    model: LandMarket,
-    bidders: Array,
-    stock: Array,
-    staying: Array,
-    lagged: Mapping[str, Array],
-    **others: Any,
+def with_stock(market: LandMarket, stock: Array, **others: Any) -> LandMarket:
+    return market.replace(options=_options(market, stock), **others)
+
+
+def of_movers(
+    model: LandMarket, flows: Turnover, built: Array, lagged: Mapping[str, Array], plan: LandResult | None
 ) -> LandMarket:
-    """The model for those who bid and the units that they may take. Lagged attributes become exogenous."""
+    """The model for those who bid and the units that they may take. Lagged attributes become exogenous.
+
+    `built` is what is expected to be built, unless a `plan` has settled that.
+    """
+    data, stock = data_of(model), flows.offered
+    if plan is not None:
+        built = _completed(plan)
+        stock = stock + built
+    changes = _on_the_market(model, flows.bidders, stock, flows.staying)
+    if flows.staying.any() and thinness.by_option(model):
+        own = reader_of(model).inputs["bids"].values()
+        changes |= thinness.restated(model, flows, built, own, data.reserves)
+    if lagged:
+        attributes = model.settings["attributes"]
+        changes["attributes"] = {name: rule for name, rule in attributes.items() if name not in lagged}
+        changes["zones"] = with_columns(model, "zones", **lagged)
+    if plan is None or not data.free_entry:
+        return model.replace(**changes)
+    changes |= {"supply": {**model.settings["supply"], "entry": "needed"}, "rent_level": {"mean": 0.0}}
+    return _at_planned_rents(model.replace(**changes), plan)
+
+
+def expected(
+    model: LandMarket, flows: Turnover, built: Array, bidders: Array, then: LandMarket, attributes: Array
+) -> LandMarket:
+    """The market that builders expect, on the bids and costs of an earlier period and with its attributes."""
+    known, changes = data_of(then), _on_the_market(model, bidders, flows.offered, flows.staying)
+    values = bids.valuations(known, attributes)
+    changes |= {
+        "bids": labels.by_agent(known, values, "value"),
+        "subsidies": labels.by_agent(known, known.subsidies, "value"),
+        "costs": labels.by_supplier(known, known.costs, "value"),
+        "construction_subsidies": labels.by_supplier(known, known.construction_subsidies, "value"),
+        **dict.fromkeys(("tastes", "attributes")),
+    }
+    if thinness.by_option(model):
+        changes |= thinness.restated(model, flows, built, values, known.reserves)
+    if not data_of(model).free_entry and data_of(model).budget is None:  # the level of rents is neutral
+        changes |= {"rent_level": None, "reserve_rent": 0.0}  # the second for submarkets that build nothing
+    return model.replace(**changes)
+
+
+def _on_the_market(model: LandMarket, bidders: Array, stock: Array, staying: Array) -> dict[str, Any]:
     data = data_of(model)
     agents = with_columns(model, "agents", count=bidders)
     changes: dict[str, Any] = {"agents": agents, "options": _options(model, stock)}
@@ -33,23 +87,28 @@ def on_the_market(
         stayers = staying if data.stayers is None else staying + data.stayers
         changes["stayers"] = labels.by_agent(data, stayers, "value")
         changes |= _rent_rules(model, bidders.sum(), stock.sum(), staying.sum())
-    if lagged:
-        attributes = model.settings["attributes"]
-        changes["attributes"] = {name: rule for name, rule in attributes.items() if name not in lagged}
-        changes["zones"] = with_columns(model, "zones", **lagged)
-    return model.replace(**changes | others)
+    return changes
 
 
-def as_known(model: LandMarket, attributes: Array) -> dict[str, Any]:
-    """The bids and costs of an earlier period, with its attributes, as changes to a later market."""
-    data = data_of(model)
-    return {
-        "bids": labels.by_agent(data, bids.bids_at(data, attributes), "value"),
-        "costs": labels.by_supplier(data, data.costs, "value"),
-        "construction_subsidies": labels.by_supplier(data, data.construction_subsidies, "value"),
-        **dict.fromkeys(("tastes", "subsidies", "attributes", "rent_level")),
-        "reserve_rent": 0.0,  # only for submarkets that build nothing
-    }
+def _completed(plan: LandResult) -> Array:
+    """The plan's new units, scaled so that a submarket without vacancies gets exactly what it was to lack."""
+    new, layout = answer_in(plan).new_units.sum(axis=2), state_of(plan).economy.layout
+    for part in np.flatnonzero(layout.builds):
+        options = layout.option_submarket == part
+        if not layout.has_vacancies[options].any():
+            new[options] *= layout.shortage[part] / new[options].sum()
+    return new
+
+
+def _at_planned_rents(market: LandMarket, plan: LandResult) -> LandMarket:
+    """Once building is settled only vacancies fix rents. Where there are none, the plan's mean holds."""
+    data, rules = data_of(market), []
+    rents, units = plan.rents.to_numpy(), plan.units.to_numpy()
+    for group in rent_level.rent_groups(data, layout_of(data)):
+        if (let := group.options & ~np.isnan(rents)).any():
+            mean = np.average(rents[let], weights=units[let])
+            rules.append({"agent": data.agents[group.agents][0], "mean": float(mean)})
+    return market.replace(rent_level=rules or None)
 
 
 def within_limits(market: LandMarket, grandfather: bool) -> LandMarket:

@@ -11,9 +11,11 @@ from rbsm_opt.core import Market
 from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import ConvergenceError, InputError, RbsmError
 from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.land.interface import Array, answer_in, data_of, layout_of, state_of
+from rbsm_opt.land.interface import Array, answer_in, data_of, layout_of
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.studies.changes.editing import changed, edited_parts
+from rbsm_opt.studies.city import Compliance
+from rbsm_opt.studies.common import Start, starting_from
 from rbsm_opt.studies.forecast import markets
 from rbsm_opt.studies.forecast.period import Period, Turnover, opening, turnover
 from rbsm_opt.studies.forecast.result import Forecast
@@ -31,16 +33,33 @@ def forecast(
     scenario: Document | Scenario,
     *,
     between: Callback | None = None,
+    start: Start = None,
     formulation: str = "auto",
     max_iterations: int | None = None,
     solver_options: Mapping[str, Any] | None = None,
     log: bool = False,
 ) -> Forecast:
-    """A checked equilibrium for each period of a scenario, which is a TOML file or a dictionary.
+    """A checked equilibrium for each period of a scenario.
 
-    `between(year, model, last)` is called before each period after the first, with the model as the scenario
-    has changed it and the last `Period`. It returns the model to solve, or None to leave it as it is.
-    Whatever is raised once a period is solved has the earlier periods as its attribute `forecast`.
+    Parameters
+    ----------
+    market
+        A land market. Its own equilibrium is the base year.
+    scenario
+        A TOML file or a dictionary.
+    between
+        `between(year, model, last)` is called before each period after the first, with the model as the
+        scenario has changed it and the last `Period`. It returns the model to solve, or None to leave it.
+    start
+        Where the search for the base year begins: a result or its folder, or False for a cold start.
+        Without it, the market's own start.
+    formulation, max_iterations, solver_options, log
+        As for `LandMarket.solve`.
+
+    Returns
+    -------
+    Forecast
+        Whatever is raised once a period is solved has the earlier periods as its attribute `forecast`.
     """
     if between is not None and not callable(between):
         raise InputError("between must be a function of the year, the model and the last period.")
@@ -50,7 +69,7 @@ def forecast(
     options = {"max_iterations": max_iterations, "solver_options": solver_options, "log": log}
     run = _Simulation(scenario, between, {"formulation": formulation, **options})
     started = perf_counter()
-    market = markets.with_stock(market, data_of(market).stock)
+    market = markets.with_stock(starting_from(market, start), data_of(market).stock)
     # A misspelt name is refused now, and not after the periods before it are solved.
     edited_parts(market, [change for changes in scenario.changes.values() for change in changes])
     scenario.moving_rates(market)
@@ -90,17 +109,20 @@ class _Simulation:
         flows = turnover(last._city, last._data.counts, model, self.scenario, year - last.year)
         if not flows.bidders.any():
             raise InputError("Nobody moves or arrives, so there is no market to clear. Set movers above 0.")
-        plan = self._plan(year, model, flows) if self.scenario.building_delay else None
-        stock = flows.offered if plan is None else flows.offered + _completed(plan)
+        built = _at_the_same_pace(last, model)
+        plan = self._plan(year, model, flows, built) if self.scenario.building_delay else None
         perceived = last._city.perceived_attributes(last._data)
         known = dict(zip(last._data.attributes.names, perceived.T, strict=True))
         lagged = {name: known[name] for name in self.scenario.lagged if name in known}
-        market = markets.on_the_market(model, flows.bidders, stock, flows.staying, lagged)
+        market = markets.of_movers(model, flows, built, lagged, plan)
         return _balanced(Period(year, model, self._solve(market), plan, flows, last._city.units))
 
     def _model(self, year: int, last: Period) -> LandMarket:
         """The last period's model, with its new units as stock and with this year's changes."""
-        model = changed(markets.with_stock(last.model, last._city.units), self.scenario.changes[year])
+        years = markets.with_years(last.model, year - last.year)
+        model = changed(
+            markets.with_stock(last.model, last._city.units, **years), self.scenario.changes[year]
+        )
         if self.between is not None:
             model = self._accepted(self.between(year, model, last), model)
         new, old = data_of(model), last._data
@@ -127,7 +149,7 @@ class _Simulation:
             )
         return returned
 
-    def _plan(self, year: int, model: LandMarket, flows: Turnover) -> LandResult | None:
+    def _plan(self, year: int, model: LandMarket, flows: Turnover, built: Array) -> LandResult | None:
         """The market that builders expected, on the bids and costs of the period in which they decided."""
         known = [p for p in self.periods if p.year <= year - self.scenario.building_delay] or self.periods[:1]
         then, bidders = known[-1], flows.bidders
@@ -135,8 +157,8 @@ class _Simulation:
             bidders = (_trend(known, year) - flows.staying.sum(axis=(0, 1))).clip(min=0)
         if not bidders.any():
             return None
-        beliefs = markets.as_known(then.model, then._city.perceived_attributes(then._data))
-        market = markets.on_the_market(model, bidders, flows.offered, flows.staying, {}, **beliefs)
+        attributes = then._city.perceived_attributes(then._data)
+        market = markets.expected(model, flows, built, bidders, then.model, attributes)
         try:
             return self._solve(market) if layout_of(data_of(market)).builds.any() else None
         except RbsmError as error:
@@ -161,13 +183,18 @@ def _trend(known: list[Period], year: int) -> Array:
     return counts + (counts - before._data.counts) * (year - then.year) / (then.year - before.year)
 
 
-def _completed(plan: LandResult) -> Array:
-    """The plan's new units, scaled so that each submarket gets exactly what it was expected to lack."""
-    new, layout = answer_in(plan).new_units.sum(axis=2), state_of(plan).economy.layout
-    for part in np.flatnonzero(layout.builds):
-        options = layout.option_submarket == part
-        new[options] *= layout.shortage[part] / new[options].sum()
-    return new
+def _at_the_same_pace(last: Period, model: LandMarket) -> Array:
+    """What free entry would build in each option, at the last period's pace and within the ceilings."""
+    before, now = last._data, data_of(model)
+    pace = last._new.sum(axis=2) / np.where(before.sizes > 0, before.sizes, np.inf)
+    built = pace * now.sizes * (before.free_entry and now.free_entry)
+    rules, room = now.regulations, Compliance.of(now, now.stock).slack.clip(min=0)
+    wanted = rules.weights @ built.ravel()
+    allowed = np.divide(room, wanted, out=np.ones(len(room)), where=(rules.sign > 0) & (wanted > room))
+    limits, options = (rules.weights > 0).nonzero()
+    shares = np.ones(built.size)
+    np.minimum.at(shares, options, allowed[limits])
+    return built * shares.reshape(built.shape)
 
 
 def _balanced(period: Period) -> Period:

@@ -7,8 +7,17 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.land.interface import Array, LandData, ReadOnly, answer_in, attributes, data_of, labels
-from rbsm_opt.studies.city import option_table
+from rbsm_opt.land.interface import (
+    Array,
+    LandData,
+    ReadOnly,
+    answer_in,
+    attributes,
+    data_of,
+    labels,
+    reader_of,
+)
+from rbsm_opt.studies.city import option_table, rent_basis
 from rbsm_opt.studies.forecast.scenario import Scenario
 
 
@@ -27,8 +36,11 @@ class City(ReadOnly):
         return attributes.attributes_of(data, self.residents, self.units)
 
     def perceived_attributes(self, data: LandData) -> Array:
-        """The attributes as others learn of them: an empty zone is taken to be like the whole city."""
+        """The attributes as others learn of them: a zone with nothing to average is like the whole city."""
         values, units = self.attributes(data), (data.standing - data.stock + self.units).sum(axis=1)
+        rules = data.attributes
+        typical = np.log(rules.typical, out=rules.typical.copy(), where=rules.is_log & (rules.typical > 0))
+        values = np.where(np.isnan(values) & (units > 0)[:, None], typical, values)
         return np.where(np.isnan(values), units @ np.nan_to_num(values) / units.sum(), values)
 
 
@@ -42,6 +54,7 @@ class Turnover(ReadOnly):
     added: Array  # [zone, type]: stock that the scenario put there
     moving: Array  # [agent]: households of the last period who look for a home, the displaced included
     arriving: Array  # [agent]: the growth of each cluster, negative where it shrinks
+    leaving: Array  # [zone, type]: the share of occupants who leave; in an empty option, that of its bidders
 
     @property
     def bidders(self) -> Array:
@@ -51,7 +64,8 @@ class Turnover(ReadOnly):
 def opening(data: LandData) -> Turnover:
     """The base year, in which everyone bids and the stock is the model's."""
     nothing = np.zeros(data.stock.shape)
-    return Turnover(np.zeros(data.bids.shape), data.stock, nothing, data.stock, 0 * data.counts, data.counts)
+    staying = np.zeros(data.bids.shape)
+    return Turnover(staying, data.stock, nothing, data.stock, 0 * data.counts, data.counts, nothing + 1)
 
 
 def turnover(last: City, counts: Array, market: LandMarket, scenario: Scenario, years: int) -> Turnover:
@@ -69,7 +83,9 @@ def turnover(last: City, counts: Array, market: LandMarket, scenario: Scenario, 
     # Sums of what leaves, since differences from what stays would leave rounding where nobody moves.
     offered = standing * (last.vacant + last.residents @ (1 - stays)) + added
     moving = (last.residents * (_share(remaining, counts) - standing[..., None] * stays)).sum(axis=(0, 1))
-    return Turnover(staying, offered, before - kept, added, moving.clip(min=0), data.counts - counts)
+    occupants = np.where(last.residents.any(axis=2, keepdims=True), last.residents, data.allowed * counts)
+    leaving = _share(occupants @ (1 - stays), occupants.sum(axis=2))
+    return Turnover(staying, offered, before - kept, added, moving.clip(min=0), data.counts - counts, leaving)
 
 
 def _share(part: Array, whole: Array) -> Array:
@@ -121,6 +137,21 @@ class Period:
     def rents(self) -> pd.DataFrame:
         """Zones by types, for the units let in this period; NaN where there are none."""
         return self.equilibrium.rents
+
+    @property
+    def rent_basis(self) -> str:
+        """What the level of rents rests on: the 'market', a rent that is 'held', or nothing ('relative')."""
+        basis = rent_basis(self.equilibrium)
+        return "market" if basis == "held" and self._data.free_entry else basis  # held at the plan's level
+
+    def totals(self, *by: str) -> pd.DataFrame:
+        """As `LandResult.totals`, for movers and stayers together and at this period's rents."""
+        reader, city, rents = reader_of(self.model), self._city, self.rents.to_numpy()
+        everyone, priced = (
+            labels.totals(reader, by, residents, self._new, city.vacant, rents)
+            for residents in (city.residents, city.residents * ~np.isnan(rents)[..., None])
+        )
+        return everyone.assign(rent=priced["rent"])
 
     @property
     def new_units(self) -> pd.Series:

@@ -8,11 +8,19 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.core import Overview, Result
-from rbsm_opt.studies.city import Compliance
+from rbsm_opt.land.interface import data_of, reader_of
+from rbsm_opt.studies.city import FREE_ENTRY, Compliance
 from rbsm_opt.studies.common import total_run
+from rbsm_opt.studies.forecast import thinness
 from rbsm_opt.studies.forecast.markets import FULL
 from rbsm_opt.studies.forecast.period import Period
 from rbsm_opt.words import amount, counted, listing
+
+BASES = {
+    "market": "set by the market",
+    "held": "held by rent_level",
+    "relative": "relative, with their mean set to 0",
+}
 
 
 class Forecast(Result):
@@ -32,13 +40,62 @@ class Forecast(Result):
         """Each warning once, with its years. A setting has no effect only if it has none in any period."""
         years: dict[str, list[str]] = {}
         for year, period in self.periods.items():
-            for warning in (*period.equilibrium.warnings, *_exceeded(period)):
+            for warning in (*period.equilibrium.warnings, *_exceeded(period), *_negative(period)):
                 years.setdefault(warning, []).append(str(year))
-        return tuple(
+        switch = [f"{self.rent_note} Do not compare them across these periods."] * self._switches
+        return tuple(switch) + tuple(
             warning if always else f"In {listing(found)}: {warning}"
             for warning, found in years.items()
             if (always := len(found) == len(self.periods)) or "has no effect" not in warning
         )
+
+    @property
+    def rent_basis(self) -> pd.Series:
+        """By period, what the level of rents rests on: 'market', 'held' or 'relative'."""
+        bases = {year: period.rent_basis for year, period in self.periods.items()}
+        return pd.Series(bases, name="rent_basis").rename_axis("period")
+
+    @property
+    def _switches(self) -> bool:
+        return self.rent_basis.nunique() > 1
+
+    @property
+    def rent_note(self) -> str:
+        """A caution about the level of rents. It is empty where the market sets them in every period."""
+        bases = self.rent_basis
+        if (bases == "market").all():
+            return ""
+        if (bases == "relative").all():
+            return f"Rents are relative: their mean is set to 0 in each period. {FREE_ENTRY}"
+        if not self._switches:
+            return f"The level of rents is held by rent_level, and is no forecast. {FREE_ENTRY}"
+        spans = [
+            f"{BASES[basis]} in {listing([str(year) for year in bases.index[bases == basis]])}"
+            for basis in bases.unique()
+        ]
+        return f"Rents are {'; and '.join(spans)}. {FREE_ENTRY}"
+
+    def totals_by(self, *by: str) -> pd.DataFrame:
+        """Agents, units and rents by period and group.
+
+        Parameters
+        ----------
+        *by
+            Keys, or columns of labels such as `county`, as for `LandResult.totals`.
+
+        Returns
+        -------
+        DataFrame
+            `agents`, `units`, `new_units`, `vacant` and the mean `rent`, for movers and stayers together.
+        """
+        return self._stacked(lambda period: period.totals(*by))
+
+    @property
+    def groups(self) -> dict[str, list[str]]:
+        """The tables of totals that `tables` has, each with the columns that it goes by."""
+        reader = reader_of(next(iter(self.periods.values())).model)
+        split = "submarket" in reader.tables["types"]
+        return reader.zone_groups() | ({"totals_by_submarket": ["submarket"]} if split else {})
 
     def _stacked(self, part: Callable[[Period], Any]) -> Any:
         return pd.concat({year: part(period) for year, period in self.periods.items()}, names=["period"])
@@ -90,7 +147,11 @@ class Forecast(Result):
             "shadow_prices": self.regulations,
             "attributes": self.attributes,
         }
-        return {name: table.reset_index() for name, table in tables.items()}
+        totals = {name: self.totals_by(*by) for name, by in self.groups.items()}
+        flat = {name: table.reset_index() for name, table in (tables | totals).items()}
+        for name in ["periods", *["rents", *totals] * self._switches]:
+            flat[name]["rent_basis"] = flat[name]["period"].map(self.rent_basis)
+        return flat
 
     def summary(self) -> dict[str, Any]:
         failure = self.failure and dict(zip(("period", "reason"), self.failure, strict=True))
@@ -100,26 +161,34 @@ class Forecast(Result):
             "kind": "forecast",
             "periods": list(self.periods),
             "failure": failure,
+            "rent_basis": list(self.rent_basis),
         }
 
     def overview(self) -> Overview:
         years, run = list(self.periods), self.run
         verdict = "Forecast complete" if self.failure is None else f"Forecast stopped in {self.failure[0]}"
         span = f"{years[0]} to {years[-1]}" if len(years) > 1 else years[0]
-        relative = any(period.equilibrium.relative_rents for period in self.periods.values())
         shown = self.totals[["households", "movers", "built", "demolished", "vacant", "mean_rent", "binding"]]
+        shown = shown.round(9).add(0.0).map(amount)
+        if self.rent_note:
+            shown.insert(shown.shape[1] - 1, "rent_basis", self.rent_basis)
+        table = shown.reset_index().to_string(index=False)
+        if "totals_by_submarket" in self.groups:
+            parts = self.totals_by("submarket").round(9).add(0.0).map(amount).reset_index()
+            table += "\n\n" + parts.sort_values("submarket", kind="stable").to_string(index=False)
         return Overview(
             f"{verdict}: {counted(len(years), 'period')} solved, {span}",
             f"{run.formulation}, {run.solver}, {run.seconds:.2g} s",
             f"Largest residual {self.residual:.0e}.",
-            table=shown.round(9).add(0.0).map(amount).reset_index().to_string(index=False),
-            footnotes=["Rents are relative: their mean is set to 0 in each period."] * relative,
+            table=table,
+            footnotes=[self.rent_note] if self.rent_note and not self._switches else [],
         )
 
 
 def _totals(period: Period) -> dict[str, float]:
     households, stock = period.households.sum(), period.stock
-    let = period.equilibrium.units.to_numpy() * ~np.isnan(rents := period.rents.to_numpy())
+    units = period.units if thinness.by_option(period.model) else period.equilibrium.units
+    let = units.to_numpy() * ~np.isnan(rents := period.rents.to_numpy())
     return {
         "households": households["count"],
         **households[["stayers", "movers", "arrivals", "departures"]],
@@ -129,6 +198,17 @@ def _totals(period: Period) -> dict[str, float]:
         "iterations": sum(result.run.iterations for result in period._solved),
         "residual": max(period.residuals.values()),
     }
+
+
+def _negative(period: Period) -> list[str]:
+    """Relative rents are below 0 by design, and an equilibrium under free entry has a warning of its own."""
+    if period.rent_basis == "relative" or data_of(period.equilibrium).free_entry:
+        return []
+    units = period._city.units
+    if units[period.rents.to_numpy() < 0].sum() <= 0.01 * units.sum():
+        return []
+    remedy = "Check the costs and reserve rents." if period._data.free_entry else FREE_ENTRY
+    return [f"Some rents are below 0. {remedy}"]
 
 
 def _exceeded(period: Period) -> list[str]:
