@@ -26,6 +26,7 @@ from rbsm_opt.land.formulations.newton import Newton
 from rbsm_opt.land.inputs import labels
 from rbsm_opt.land.inputs.data import Array, LandData, Mask, Positions, ReadOnly, RentLevel
 from rbsm_opt.land.inputs.reading import Reader
+from rbsm_opt.land.inputs.start import WarmStart
 from rbsm_opt.land.market import LandMarket
 from rbsm_opt.land.model import (
     arithmetic,

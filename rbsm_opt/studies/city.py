@@ -65,6 +65,14 @@ def with_columns(market: LandMarket, name: str, /, **columns: Any) -> pd.DataFra
     return table.assign(**{own.get(column_key(column), column): cells for column, cells in columns.items()})
 
 
+def with_options(market: LandMarket, **columns: Array) -> pd.DataFrame:
+    """The table `options` with columns set from arrays [zone, type], whether or not the market has one."""
+    reader = reader_of(market)
+    if "options" not in reader.tables:
+        return option_table(data_of(market), **columns).reset_index()
+    return with_columns(market, "options", **{name: cells[reader.listed] for name, cells in columns.items()})
+
+
 def with_limits(market: LandMarket, limits: Array) -> LandMarket:
     if np.array_equal(limits, data_of(market).regulations.limit):
         return market

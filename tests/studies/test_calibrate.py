@@ -11,7 +11,7 @@ import rbsm_opt as rb
 from rbsm_opt.land import synthetic_city
 from rbsm_opt.studies.calibrate.cross_section import CrossSection
 from rbsm_opt.studies.calibrate.estimation import maximum_likelihood
-from rbsm_opt.studies.calibrate.observed import observed_tables
+from rbsm_opt.studies.calibrate.observed import observed_tables, read_observed
 from rbsm_opt.studies.calibrate.parameters import Specification
 from tests.land.cities import random_city, table, town
 
@@ -177,7 +177,11 @@ def test_every_score_is_the_slope_of_its_likelihood(seed):
     city, random = random_city(seed), np.random.default_rng(0)
     truth = city.solve("newton")
     observed = {"location": sample(truth.location, 5000, random), "rents": truth.rents.stack().rename("rent")}
-    section = CrossSection(city, observed_tables(observed, None, ()), Specification())
+    if seed % 2:  # margins
+        units = truth.units.stack().rename("units")
+        observed |= {"location": observed["location"].groupby(["agent", "zone"]).sum(), "units": units}
+    tables = observed_tables(observed, None, ())
+    section = CrossSection(*read_observed(tables, city, Specification()), Specification())
     estimation = maximum_likelihood(section, section.specification)
     theta = estimation.theta + random.uniform(0, 0.1, len(estimation.theta))
     direction = random.normal(size=len(theta))

@@ -21,12 +21,16 @@ def census():
 
 
 @pytest.mark.parametrize("formulation", ["auto", "newton"])
-def test_constants_reproduce_counts_and_rents_with_empty_cells(census, formulation):
+def test_constants_reproduce_rents_and_leave_an_empty_cell_less_than_a_household(census, formulation):
     rents = table("zone,type,rent; centre,house,3; centre,flat,2.2; north,house,1.4")
-    found = rb.calibrate(town(), {"location": census, "rents": rents}, constants=True)
-    base = found.market.solve(formulation)
-    assert (found.location["observed"] == 0).sum() == 6
-    assert base.location.to_numpy() == approx(found.location["observed"].to_numpy(), abs=1e-7)
+    census = census.assign(count=100 * census["count"].astype(int))
+    city = town(agents=table("agent,count; rich,3000; poor,7000"))
+    found = rb.calibrate(city, {"location": census, "rents": rents}, constants=True)
+    base, seen = found.market.solve(formulation), found.location["observed"]
+    assert (seen == 0).sum() == 6
+    assert base.location[seen == 0].between(0.001, 1).all()
+    assert base.location[seen > 0].to_numpy() == approx(seen[seen > 0].to_numpy(), rel=1e-3)
+    assert warned(found, "6 thin or empty cells")
     assert [*base.rents.loc["centre"], base.rents.loc["north", "house"]] == approx([3, 2.2, 1.4])
 
 
@@ -68,8 +72,9 @@ def test_a_broken_regulation_is_reported_and_kept(census):
 @pytest.mark.parametrize("limits", ["cap,centre,60", "cap,centre,60; cap,north,0; cap,south,0"])
 def test_constants_move_a_broken_limit_to_its_observed_use(census, limits):
     found = rb.calibrate(town(regulations=table(f"regulation,zone,limit; {limits}")), census, constants=True)
-    assert found.regulations["new_limit"]["cap", "centre"] == approx(74, rel=2e-5)
-    assert found.fit["largest_gap"] < 1e-6
+    used = found.equilibrium.units.loc["centre"].sum()
+    assert found.regulations["new_limit"]["cap", "centre"] == approx(used, rel=2e-5)
+    assert used == approx(74, abs=1)  # the empty options have drawn a little
     assert warned(found, "new limit")
 
 

@@ -113,7 +113,8 @@ def test_the_command_turns_a_solved_city_back_into_its_model(models, tmp_path, m
 def run_census(path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["census.py", str(path)])
     names = runpy.run_path(str(CENSUS), run_name="__main__")
-    assert names["gap"].max() < 1e-6
+    assert names["gap"].max() < 3  # households: thin cells are shrunk
+    assert names["base"].location.min() > 1e-3
     assert names["rent_gap"] < 1e-6
     assert names["empty"].any()
     assert list(names["path"].periods) == list(range(2016, 2027))

@@ -6,7 +6,7 @@ from rbsm_opt.cli.output import deliver
 HELP = "Estimate a land model's tastes, and more on request, from an observed city."
 LISTS = {
     "estimate": ("SCALE", "also estimate mu, lambda or both"),
-    "costs": ("TERM", "estimate the cost of these columns, or a constant for each zone, type or supplier"),
+    "costs": ("TERM", "estimate the cost of these columns, or a constant for each label of a key or group"),
     "reference": ("AGENT", "the cluster that differences are measured from; one for each submarket"),
     "ignore": ("TABLE", "leave out rents, supply or attributes"),
 }
@@ -18,7 +18,7 @@ def configure(parser: ArgumentParser) -> None:
         "--observed",
         metavar="DIR",
         required=True,
-        help="a folder with location.csv, and optionally rents.csv, supply.csv and attributes.csv",
+        help="a folder with location.csv, and optionally units.csv, rents.csv, supply.csv and attributes.csv",
     )
     add_out(parser)
     for name, (metavar, help) in LISTS.items():
@@ -27,6 +27,9 @@ def configure(parser: ArgumentParser) -> None:
     add_switch(parser, "--keep-common", "without rents, keep the reference's tastes as they are")
     parser.add_argument(
         "--sample-size", type=whole_number(1), metavar="N", help="the households behind expanded counts"
+    )
+    parser.add_argument(
+        "--vacancy", type=float, metavar="RATE", help="the rate to assume where no vacant unit was counted"
     )
     parser.add_argument(
         "--max-iterations", type=whole_number(0), metavar="N", help="give up a stage after N iterations"
@@ -38,7 +41,7 @@ def run(args: Namespace) -> None:
     from rbsm_opt.studies.calibrate import calibrate
 
     market = load(args.model)
-    options = given(args, *LISTS, "constants", "keep_common", "sample_size", "max_iterations")
+    options = given(args, *LISTS, "constants", "keep_common", "vacancy", "sample_size", "max_iterations")
     for option in options.keys() & {"estimate", "ignore"}:  # the others take labels, which may hold commas
         options[option] = names(",".join(options[option]))
     deliver(args, lambda: calibrate(market, args.observed, **options), [market.folder, args.observed])

@@ -128,6 +128,16 @@ class Reader:
         """A key, or a column of labels in zones, types or agents. `LookupError` says what is wrong."""
         return self.inputs.grouping(column, tables or DEFINING)
 
+    def holds_labels(self, column: str) -> bool:
+        """Whether a column of zones or types is a group: one listed as such, of words, or of codes."""
+        for name in ("zones", "types"):
+            if column in (table := self.tables[name]):
+                values = table.lenient_numbers(column)[0]
+                listed = column_key(column) in map(column_key, self.settings["groups"] or ())
+                is_a_key = (name, column_key(column)) in self.inputs.groupings
+                return listed or bool(np.isnan(values).all()) or _are_codes(column, values, is_a_key)
+        return False
+
     def zone_groups(self) -> dict[str, list[str]]:
         """The tables of totals that a result has, each with the columns that it goes by.
 

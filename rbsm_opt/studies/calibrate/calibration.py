@@ -21,8 +21,8 @@ from rbsm_opt.studies.calibrate.inference import (
     estimates_table,
     regulations_table,
 )
-from rbsm_opt.studies.calibrate.model import with_estimates, with_rent_level
-from rbsm_opt.studies.calibrate.observed import Source, observed_tables
+from rbsm_opt.studies.calibrate.model import with_cost_level, with_estimates, with_rent_level
+from rbsm_opt.studies.calibrate.observed import Source, observed_tables, read_observed
 from rbsm_opt.studies.calibrate.parameters import Specification
 from rbsm_opt.studies.calibrate.result import Calibration
 from rbsm_opt.tables import Settings
@@ -48,6 +48,7 @@ def calibrate(
     ignore: Names = (),
     sample_size: float | None = None,
     max_iterations: int = 200,
+    vacancy: float | None = None,
 ) -> Calibration:
     """Estimate the tastes that a land model names, by maximum likelihood (eq. 3, 6 and 8).
 
@@ -56,7 +57,8 @@ def calibrate(
     market
         A land model, whose table `tastes` names the terms.
     observed
-        A folder, a table of locations, or a dictionary of `location`, `rents`, `supply` and `attributes`.
+        A folder, a table of locations, or a dictionary of `location`, `units`, `rents`, `supply` and
+        `attributes`.
     estimate, costs
         What else to estimate: "mu" or "lambda", and terms of the cost of a unit.
     constants
@@ -70,6 +72,8 @@ def calibrate(
         The number of households behind counts that were expanded.
     max_iterations
         The most steps in each stage of the estimation.
+    vacancy
+        The vacancy rate to assume where only occupied dwellings were counted.
 
     Returns
     -------
@@ -87,7 +91,10 @@ def calibrate(
     if not isinstance(market, LandMarket):
         what = f'of kind "{market.kind}"' if isinstance(market, Market) else f"a {type(market).__name__}"
         raise InputError(f'Calibration needs a model of kind "land", and this is {what}.')
-    numbers = Settings.of({"sample_size": sample_size, "max_iterations": max_iterations}, "calibrate")
+    if data_of(market).budget is not None:
+        raise InputError("Calibration does not support budgets. Remove [budget], and add it to the result.")
+    given = {"sample_size": sample_size, "max_iterations": max_iterations, "vacancy": vacancy}
+    numbers = Settings.of(given, "calibrate")
     specification = Specification(
         _names("estimate", estimate, ("mu", "lambda")),
         _names("costs", costs),
@@ -97,15 +104,17 @@ def calibrate(
         keep_common,
         numbers.number("sample_size", None, minimum=1),
         numbers.integer("max_iterations", minimum=0),
+        numbers.number("vacancy", None, minimum=0, maximum=0.9),
     )
     tables, started = observed_tables(observed, market.folder, specification.ignore), perf_counter()
-    section = CrossSection(market, tables, specification)
+    section = CrossSection(*read_observed(tables, market, specification), specification)
     estimation = maximum_likelihood(section, specification)
     found = _calibration(estimation, started)
     # A common taste for neighbours that is read from supply can feed on itself and tip the city.
     if _feedback_from_supply(estimation) and _far_from_observed(found):
         other = _calibration(maximum_likelihood(section, replace(specification, keep_common=True)), started)
-        if other.fit.get("misplaced", np.inf) < found.fit.get("misplaced", np.inf):
+        closer = other.fit.get("misplaced", np.inf) < found.fit.get("misplaced", np.inf)
+        if not _far_from_observed(other) if constants else closer:
             return replace(other, warnings=(COMMON_PART_UNUSED, *other.warnings))
     return found
 
@@ -124,18 +133,20 @@ def _calibration(estimation: Estimation, started: float) -> Calibration:
     section, p, inference = estimation.section, estimation.parameters, Inference(estimation)
     estimates, regulations = estimates_table(inference), regulations_table(inference)
     model, constants = with_estimates(estimation), None
-    rents, units = estimation.auctions().rents, section.units
+    auctions, prices = estimation.auctions(), np.zeros(len(regulations))
+    rents, units, prices[p.priced] = auctions.rents, section.units, p.shadow_prices(estimation.theta)
     if section.specification.constants:
-        prices = np.zeros(len(regulations))
-        prices[p.priced] = p.shadow_prices(estimation.theta)
-        constants = with_constants(model, section, rents, prices)
+        constants = with_constants(model, auctions, prices)
         model, rents, units = constants.market, constants.base.rents, constants.base.units
         regulations["new_limit"] = data_of(model).regulations.limit
-    model = with_rent_level(model, rents, units, section.has_rent)
+    if not section.data.free_entry:
+        model = with_rent_level(model, rents, units, section.has_rent)
+    elif constants is None:
+        model = with_cost_level(model, section, rents, prices)
 
     equilibrium, warnings = _solved(model)
     if constants is not None:
-        warnings = (*diagnostics.base_year_warnings(section, constants, equilibrium), *warnings)
+        warnings = (*diagnostics.base_year_warnings(auctions, constants), *warnings)
     location, rent_fit = diagnostics.comparisons(estimation, equilibrium)
     iterations, seconds = estimation.scoring.iterations, perf_counter() - started
     return Calibration(
@@ -145,7 +156,7 @@ def _calibration(estimation: Estimation, started: float) -> Calibration:
         regulations=regulations,
         location=location,
         rents=rent_fit,
-        fit=diagnostics.statistics(inference, location),
+        fit=diagnostics.statistics(inference, location, rent_fit),
         run=Run(
             "maximum likelihood", "Fisher scoring", iterations, seconds, variables=len(inference.identified)
         ),
@@ -179,6 +190,7 @@ def _far_from_observed(found: Calibration) -> bool:
     if found.equilibrium is None:
         return True
     if found._constants is not None:
-        return not found._constants.base.is_like(answer_in(found.equilibrium).located)
+        cold = _solved(found.market.replace(start=None))[0]
+        return cold is None or not found._constants.base.is_like(answer_in(cold).located)
     gaps = found.location.sub(found.location["observed"], axis=0).abs().sum()
     return bool(gaps["equilibrium"] > 2 * gaps["fitted"] + 1e-6 * found.location["observed"].sum())

@@ -1,21 +1,24 @@
-"""Constants in bids and costs that make the observed city an equilibrium.
+"""Constants in bids, costs and reserve rents that make the observed city an equilibrium.
 
-Eq. 2 and 8 are inverted cell by cell. An empty cell is given a trace of a household, since barring it
-could split the market or leave supply no room.
+Eq. 2 and 8 are inverted cell by cell, once thin cells are shrunk towards the fitted model. What a ban keeps
+empty says nothing of bids or costs, and gets the constants of an average option.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import logsumexp
 
-from rbsm_opt.errors import InfeasibleError, InputError
+from rbsm_opt.errors import InfeasibleError
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.interface import (
     Array,
     LandData,
     Layout,
+    Mask,
+    WarmStart,
     attributes,
     bids,
     data_of,
@@ -25,21 +28,26 @@ from rbsm_opt.land.interface import (
     reader_of,
     vacancy,
 )
+from rbsm_opt.studies.calibrate.counts import balanced, in_zone, mean_of, ratio, shrunk, total_of
 from rbsm_opt.studies.calibrate.cross_section import CrossSection
-from rbsm_opt.studies.calibrate.model import cost_table
-from rbsm_opt.studies.city import TIGHT, Compliance, with_limits
+from rbsm_opt.studies.calibrate.demand import FittedAuctions
+from rbsm_opt.studies.calibrate.dwellings import reserve_table, submarkets_of
+from rbsm_opt.studies.calibrate.model import cost_table, log_building
+from rbsm_opt.studies.city import TIGHT, Compliance, with_limits, with_options
 
-TRACE = 1e-10  # of a household, or of the mean cell if that is less
+TRACE = 1e-10  # of a household: keeps a logarithm finite where the fitted model too expects nobody
 
 
 @dataclass(frozen=True, eq=False)
 class BaseYear:
-    """The observed city, scaled to the model's counts, stock and shares."""
+    """The observed city, with thin cells shrunk, and scaled to the model's counts, stock and shares."""
 
     located: Array  # [zone, type, agent]
     new_units: Array  # [zone, type, supplier]
     units: Array  # [zone, type]
     rents: Array  # [zone, type]
+    reserves: Array  # [zone, type]
+    thin: int  # cells that were shrunk
 
     def is_like(self, located: Array) -> bool:
         return bool(np.abs(located - self.located).max() <= 1e-6 * self.located.max())
@@ -47,75 +55,110 @@ class BaseYear:
 
 @dataclass(frozen=True, eq=False)
 class Constants:
-    market: LandMarket  # with the constants added
+    market: LandMarket  # with the constants added, and the base year as its start
     base: BaseYear
-    bids: pd.Series
-    costs: pd.Series
-    start: dict[str, pd.DataFrame]  # the tables from which `solve` starts at the base year
+    bids: Array  # [zone, type, agent]
+    costs: Array  # [zone, type, supplier]
+    start: WarmStart
+    warnings: tuple[str, ...]
 
 
-@np.errstate(divide="ignore", invalid="ignore")  # options without stock have no share that is let
-def _base_year(section: CrossSection, rents: Array) -> BaseYear:
-    """`rents` are used where none is observed. Beside vacancies, the share that is let fixes the rent."""
-    data, layout, observed = section.data, section.layout, section.observed
-    bidding, building = layout.bidding & layout.active[..., None], layout.buildable.any(axis=2)
-    trace = TRACE * min(1.0, data.counts.sum() / bidding.sum())
-    least = np.where(layout.active & ~layout.has_vacancies, data.stock, 0.0)
-    most = np.where(building, np.inf, data.stock * np.where(layout.has_vacancies, 1 - TRACE, 1.0))
-    if observed.is_sample and observed.new_units is not None:
-        new = observed.new_units.sum(axis=2)
-        least = least + building * new * layout.new_total / max(new.sum(), trace) * (1 - 1e-9)
-    located = _balanced(np.maximum(observed.located, trace) * bidding, least, most, data.counts)
-
-    let = located.sum(axis=2)
-    built = building * np.maximum(let - data.stock, trace)
-    new = np.maximum(observed.new_by_supplier(data, layout), trace) * layout.buildable
-    if data.shares is None:
-        new *= (built / np.where(building, new.sum(axis=2), 1.0))[..., None]
-    else:
-        new = _balanced(new, built, built, data.shares * built.sum())
-    rents = np.where(np.isnan(observed.rents), rents, observed.rents)
-    rents = np.where(layout.has_vacancies, vacancy.rents_at(data, let / data.stock), rents)
-    return BaseYear(located, new, data.stock + built, rents)
-
-
-def _balanced(cells: Array, least: Array, most: Array, totals: Array) -> Array:
-    """Proportional fitting: the nearest cells with these totals whose options hold `least` to `most`."""
-    rows = cells.reshape(least.size, -1)
-    factors = np.ones(len(totals))
-    for _ in range(20_000):
-        held = rows @ factors
-        scales = np.clip(held, least.ravel(), most.ravel()) / np.where(held > 0, held, 1.0)
-        reached = factors * (scales @ rows)
-        if np.allclose(reached, totals, rtol=2e-10, atol=0):
-            return cells * factors * scales.reshape(*least.shape, 1)
-        factors *= totals / np.where(reached > 0, reached, 1.0)
-    raise InputError(
-        "The observed city cannot be scaled to the model's counts, stock and shares, so no constants "
-        "reproduce it. Make those agree with what is observed, or merge zones if the sample is thin."
-    )
-
-
-def with_constants(
-    market: LandMarket, section: CrossSection, rents: Array, shadow_prices: Array
-) -> Constants:
-    base = _base_year(section, rents)
+def with_constants(market: LandMarket, auctions: FittedAuctions, shadow_prices: Array) -> Constants:
+    """`market` holds the estimates that `auctions` were fitted with."""
+    section = auctions.section
+    base = _base_year(data_of(market), auctions, shadow_prices)
     market, prices = _admitting(market, base, shadow_prices)
     layout = layout_of(data := data_of(market))
-    values = np.nan_to_num(attributes.attributes_of(data, base.located, base.units))
-    in_bids, levels = _bid_constants(data, base, values)
+    values = attributes.Mix.of(data, base.located, base.units, 0 * base.new_units).attributes
+    in_bids, levels = bid_constants(data, base.located, base.units, base.rents, values)
     costs = _cost_constants(data, layout, base, values, prices)
     given = reader_of(market).inputs["bids"].values()
-    changes: dict[str, Any] = {"bids": labels.by_agent(data, given + in_bids, "value")}
+    start = WarmStart(
+        pd.Series(levels, data.agents),
+        pd.DataFrame(values, data.zones, data.attributes.names),
+        pd.Series(prices, data.regulations.index),
+    )
+    changes: dict[str, Any] = {"bids": labels.by_agent(data, given + in_bids, "value"), "start": start}
     if layout.builds.any():
         changes["costs"] = cost_table(data, data.costs + costs)
-    tables = labels.by_agent(data, in_bids, "value"), labels.by_supplier(data, costs, "value")
-    start = {
-        "bid_levels": pd.DataFrame({"level": levels}, data.agents),
-        "attributes": pd.DataFrame(values, data.zones, data.attributes.names),
-        "shadow_prices": pd.DataFrame({"shadow_price": prices}, data.regulations.index),
-    }
-    return Constants(market.replace(**changes), base, *tables, start)
+    if not np.array_equal(base.reserves, data.reserves):
+        changes["reserve_rents"] = reserve_table(data, base.reserves)
+    sized, warnings = _without_building(market, section)
+    return Constants(market.replace(**changes, **sized), base, in_bids, costs, start, warnings)
+
+
+@np.errstate(divide="ignore", invalid="ignore")  # options without units have no share that is let
+def _base_year(data: LandData, auctions: FittedAuctions, prices: Array) -> BaseYear:
+    section, observed = auctions.section, auctions.section.observed
+    layout = _with_bans(data, section.compliance.broken)
+    bidding, building = layout.bidding & layout.active[..., None], layout.buildable.any(axis=2)
+    empties, parts = layout.has_vacancies, layout.option_submarket
+    trace = TRACE * min(1.0, data.counts.sum() / bidding.sum())
+    evidence = observed.fraction, observed.is_whole
+    rents = np.where(np.isnan(observed.rents), auctions.rents, observed.rents)
+
+    seen = auctions.households / observed.fraction
+    counted = observed.new_units is not None
+    first = building * (section.units - data.stock).clip(0)
+    logs = logsumexp(log_building(data, layout, auctions.rents, prices), axis=2)
+    expected = np.where(building, np.exp(logs - logs.max()) + trace, 0.0)
+    expected *= ratio(total_of(first, parts), total_of(expected, parts))
+    built = shrunk(first, expected, *((1.0, bool((first % 1 == 0).all())) if counted else evidence))
+    units = data.stock + building * np.maximum(built, trace)
+
+    let = seen.sum(axis=2)
+    typical = np.where(let > 0, let, units * layout.active)[..., None] * auctions.winners * bidding
+    cells = np.maximum(shrunk(seen, typical, *evidence), trace) * bidding
+    thin = (np.abs(cells - seen) > 2 * trace).sum()
+    cells *= ratio(np.where(let > 0, let + (built - first) * ~empties, typical.sum(2)), cells.sum(2))[
+        ..., None
+    ]
+    cells = np.maximum(cells, trace) * bidding
+    least = np.where(layout.active & ~empties, data.stock, 0.0)
+    most = np.where(building & ~empties, np.inf, units * np.where(empties, 1 - TRACE, 1.0))
+    if counted and (observed.is_sample or thin):  # what was built is known better than who lives in it
+        needed = layout.shortage[parts] - total_of((units - data.stock) * empties, parts)
+        scale = np.where(total_of(1.0 * empties, parts) > 0, 1.0, ratio(needed, total_of(built, parts)))
+        least = least + (building & ~empties) * built * scale * (1 - 1e-12)
+    located = balanced(cells, least, most, data.counts)
+    if empties.any():
+        vacant = np.where((free := units - located.sum(axis=2)) > 2 * TRACE * units, free, 0.0) * empties
+        usual = mean_of(vacant / units, units * empties, parts) * units * empties
+        kept = shrunk(vacant, usual, *evidence, most=np.inf)
+        thin += (kept > vacant).sum()
+        kept *= ratio(total_of(vacant, parts), total_of(kept, parts))
+        located = balanced(cells, least, np.where(kept > vacant, units - kept, most), data.counts)
+
+    let = located.sum(axis=2)
+    built = building * np.maximum(np.where(empties, units, let) - data.stock, trace)
+    new = np.maximum(observed.new_by_supplier(data, layout), trace) * layout.buildable
+    if data.shares is None:
+        new *= ratio(built, new.sum(axis=2))[..., None]
+    else:
+        new = balanced(new, built, built, data.shares * built.sum())
+    units = data.stock + built
+    rents, reserves = _rents_and_reserves(data, layout, section.has_rent, rents, let / units)
+    return BaseYear(located, new, units, rents, reserves, int(thin))
+
+
+def _with_bans(data: LandData, broken: Mask) -> Layout:
+    """What may be built under the limits that the observed city keeps."""
+    rules = data.regulations
+    limits = np.where(broken, 1e300 * rules.sign, rules.limit)
+    return layout_of(replace(data, regulations=replace(rules, limit=limits)))
+
+
+def _rents_and_reserves(
+    data: LandData, layout: Layout, has_rent: Mask, rents: Array, let: Array
+) -> tuple[Array, Array]:
+    """reserve = rent + ln(vacancy rate) / mu. It gives the reserve, unless nothing else tells the rent."""
+    empties, parts = layout.has_vacancies, layout.option_submarket
+    own = empties & (data.free_entry | (total_of(1.0 * has_rent, parts) > 0))
+    rents = np.where(empties & ~own, vacancy.rents_at(data, let), rents)
+    reserves = np.where(own, rents + np.log1p(-let) / data.mu, data.reserves)
+    types = np.arange(len(data.types))
+    unbuilt = ~layout.active & (total_of(1.0 * own, types) > 0)
+    return rents, np.where(unbuilt, mean_of(reserves, 1.0 * own, types), reserves)
 
 
 def _admitting(market: LandMarket, base: BaseYear, prices: Array) -> tuple[LandMarket, Array]:
@@ -126,25 +169,50 @@ def _admitting(market: LandMarket, base: BaseYear, prices: Array) -> tuple[LandM
         admitted.check()
     except InfeasibleError:  # logit supply needs some slack
         loose = compliance.used + 100 * TIGHT * rules.sign * compliance.size
-        return with_limits(market, np.where(compliance.tight, loose, rules.limit)), 0 * prices
+        full = compliance.tight & ~layout_of(data_of(admitted)).closing
+        return with_limits(market, np.where(full, loose, data_of(admitted).regulations.limit)), 0 * prices
     return admitted, prices * compliance.tight
 
 
-def _bid_constants(data: LandData, base: BaseYear, values: Array) -> tuple[Array, Array]:
+def bid_constants(
+    data: LandData, located: Array, units: Array, rents: Array, values: Array
+) -> tuple[Array, Array]:
     """With a mean of 0 over each cluster's households; and the bid levels, which take the rest."""
-    held = base.located > 0
-    winners = np.where(held, base.located / np.where(base.units > 0, base.units, 1.0)[..., None], 1.0)
-    constants = held * (base.rents[..., None] + np.log(winners) / data.mu - bids.bids_at(data, values))
-    counts = np.where(data.counts > 0, data.counts, np.nan)
-    mean = (constants * base.located).sum(axis=(0, 1)) / counts
+    held = located > 0
+    winners = np.where(held, ratio(located, units[..., None]), 1.0)
+    constants = held * (rents[..., None] + np.log(winners) / data.mu - bids.bids_at(data, values))
+    counts = np.where(data.counts > 0, located.sum(axis=(0, 1)), np.nan)
+    mean = (constants * located).sum(axis=(0, 1)) / counts
     return np.where(held, constants - mean, 0.0), mean - (np.log(counts) + np.euler_gamma) / data.mu
 
 
 def _cost_constants(data: LandData, layout: Layout, base: BaseYear, values: Array, prices: Array) -> Array:
-    """With a mean of 0 over the new units that share a rho."""
+    """With a mean of 0 over the new units that share a rho. Under free entry they hold the level too."""
     new, built = base.new_units, layout.buildable & (base.new_units > 0)
-    profits = base.rents[..., None] + economies.foreseen_rents(data, base.located, new, values)
-    profits -= economies.net_costs(data, new) + (layout.limits.per_unit.T @ prices).reshape(new.shape)
-    constants = built * (profits - np.log(np.where(built, new, 1.0)) / data.lambda_)
-    over = None if data.shares is None else (0, 1)
-    return built * (constants - (constants * new).sum(axis=over) / np.maximum(new.sum(axis=over), 1e-300))
+    foreseen = economies.foreseen_rents(data, base.located, new, values)
+    logs = log_building(data, layout, base.rents, prices, new) + data.lambda_ * foreseen
+    constants = np.where(built, logs - np.log(np.where(built, new, 1.0)), 0.0) / data.lambda_
+    if data.free_entry:
+        return np.where(built, constants, mean_of(constants, new, submarkets_of(data)[..., None]))
+    groups = np.arange(len(data.suppliers)) * (data.shares is not None)
+    return built * (constants - mean_of(constants, new, groups))
+
+
+def _without_building(market: LandMarket, section: CrossSection) -> tuple[dict[str, Any], tuple[str, ...]]:
+    """Without costs or a size, an airport would get as many new homes as a town."""
+    data, inputs = data_of(market), reader_of(market).inputs
+    if section.layout.builds.any() or data.free_entry:
+        return {}, ()
+    warning = "Nothing is built in the base year, so it says nothing of costs."
+    if section.layout.has_vacancies.any():
+        warning += ' Nor will anything be until every vacancy is filled, unless [supply] has entry = "free".'
+    if "costs" in inputs.tables or inputs.settings["supply"]["size"] is not None:
+        return {}, (f"{warning} Forecasts rest on the model's own costs and size.",)
+    changes = {
+        "options": with_options(market, zone_size=total_of(data.stock, in_zone(submarkets_of(data)))),
+        "supply": market.settings.get("supply", {}) | {"size": "zone_size"},
+    }
+    return changes, (
+        f"{warning} Later building is made proportional to each zone's stock, in the column 'zone_size'. "
+        "Set size under [supply] to the land that is left, if you know it.",
+    )

@@ -1,7 +1,6 @@
 """An observed city as the likelihood sees it, with the sampling error of its endogenous attributes."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import autograd.numpy as anp
 import numpy as np
@@ -9,11 +8,13 @@ from autograd import make_vjp
 
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.interface import Array, LandData, Layout, Mask, attributes, data_of, layout_of, vacancy
-from rbsm_opt.studies.calibrate.observed import Observed, read_observed
+from rbsm_opt.land.interface import Array, LandData, Layout, Mask, attributes, data_of, layout_of
+from rbsm_opt.studies.calibrate.counts import mean_of, total_of
+from rbsm_opt.studies.calibrate.observed import Observed, unregulated
 from rbsm_opt.studies.calibrate.parameters import Parameters, Specification, reference_clusters
 from rbsm_opt.studies.city import Compliance
-from rbsm_opt.tables import Table
+
+LOG_OF_NOTHING = -300.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,12 +32,11 @@ class CrossSection:
     """One observed city, matched to a model: all that stays the same while the parameters move."""
 
     @np.errstate(over="ignore", invalid="ignore", divide="ignore")
-    def __init__(self, market: LandMarket, tables: Mapping[str, Table], specification: Specification) -> None:
-        self.market, self.specification = market, specification
+    def __init__(self, market: LandMarket, observed: Observed, specification: Specification) -> None:
+        self.market, self.observed, self.specification = market, observed, specification
         self.data = data = data_of(market)
         self.regulated = layout_of(data)
-        self.layout = layout = _unregulated(data)
-        self.observed = observed = read_observed(tables, data, layout, specification.sample_size)
+        self.layout = layout = unregulated(data)
         self.units = observed.units(data, layout)
         self.cluster_sizes = observed.households.sum(axis=(0, 1))
         self.has_rent = observed.rent_rows > 0
@@ -53,8 +53,10 @@ class CrossSection:
         references = reference_clusters(self.data.agents, layout, self.cluster_sizes, asked.references)
         weights = np.maximum(*layout.limits.extreme_weights(self.buildable, layout.bidding))
         priced, tight = self.compliance.may_bind & (weights > 0), self.compliance.tight
-        parameters = Parameters(self.market, layout, values, references, asked.costs, priced, tight)
-        if not (parameters.terms or asked.scales or asked.costs or asked.constants):
+        parameters = Parameters(
+            self.market, layout, values, references, asked.costs, asked.held, priced, tight
+        )
+        if not (parameters.terms or asked.held or asked.scales or asked.costs or asked.constants):
             raise InputError(
                 "There is nothing to estimate. Give the model a tastes.csv with a column for each attribute; "
                 "its values may be 0."
@@ -69,51 +71,47 @@ class CrossSection:
 
     def _rent_origin(self) -> Array:
         """What rents are measured from, [zone, type], so that each submarket's constant is small."""
-        origin, submarkets = np.zeros(self.data.exists.shape), self.layout.option_submarket
-        for part in np.unique(submarkets[self.has_rent]):
-            origin[submarkets == part] = self.observed.rents[(submarkets == part) & self.has_rent].mean()
-        return np.where(self.layout.has_vacancies, vacancy.rents_at(self.data, let=0.0), origin)
-
-
-def _unregulated(data: LandData) -> Layout:
-    """The observed city may have built what the regulations rule out."""
-    rules = data.regulations
-    layout = layout_of(replace(data, regulations=replace(rules, limit=1e300 * rules.sign)))
-    if (layout.shortage < 0).any() and not layout.has_vacancies.any():
-        raise InputError(
-            "The model's stock exceeds its agents. Set reserve_rent, the rent at which a unit stays empty, "
-            "or correct the counts or the stock."
+        parts, rented, empties = self.layout.option_submarket, 1.0 * self.has_rent, self.layout.has_vacancies
+        reserves = mean_of(self.data.reserves, 1.0 * empties, parts)
+        from_rents = (total_of(rented, parts) > 0) & (
+            self.data.free_entry | (total_of(1.0 * empties, parts) == 0)
         )
-    return layout
+        return np.where(from_rents, mean_of(self.observed.rents, rented, parts), reserves)
 
 
 def _sample(data: LandData, layout: Layout, observed: Observed) -> tuple[Sample, list[Sample]]:
     """Attributes as observed, and the independent disturbances that make up their sampling error."""
     rules, located = data.attributes, observed.located
     full = layout.active & ~layout.has_vacancies  # each household there stands for a unit
-    values = attributes.attributes_of(data, located, np.where(full, located.sum(axis=2), data.stock))
-    exact = ~np.isnan(observed.attributes)
+    units = observed.units(data, layout)
+    values = attributes.attributes_of(data, located, np.where(full, located.sum(axis=2), units))
+    exact = ~np.isnan(observed.attributes) | np.array([reach is not None for reach in rules.reaches], bool)
     if observed.new_units is not None or not layout.builds.any():
         of_supply = ~np.hsplit(rules.of_agents, 2)[0].any(axis=0)
-        counted = attributes.attributes_of(data, located, observed.units(data, layout))
+        counted = attributes.attributes_of(data, located, units)
         values = np.where(of_supply, counted, values)
         exact = exact | of_supply
     values = np.where(np.isnan(observed.attributes), values, observed.attributes)
+    possible = attributes.Mix.of(data, 1.0 * layout.bidding, 1.0 * layout.active, 0 * data.costs)
+    values = np.where(possible.counted > 0, values, possible.attributes)  # nobody who counts can live there
+    nothing = rules.is_log & (values < LOG_OF_NOTHING)  # it gets the least that any zone has
+    values = np.where(nothing, np.where(nothing | np.isnan(values), np.inf, values).min(axis=0), values)
+    exact = exact | nothing
     unknown = np.isnan(values)  # a zone without an observed household gets the mean of the others
     values = np.where(unknown, np.nansum(values, axis=0) / np.maximum((~unknown).sum(axis=0), 1), values)
     sample = Sample(observed.households, values)
     if not observed.is_sample or (exact | unknown).all():
         return sample, []
-    effects = _effects(data, located, full) * ~(exact | unknown)[:, None, None] / observed.fraction
+    effects = _effects(data, located, full, units) * ~(exact | unknown)[:, None, None] / observed.fraction
     return sample, _disturbances(observed.households, effects)
 
 
-def _effects(data: LandData, located: Array, full: Mask) -> Array:
+def _effects(data: LandData, located: Array, full: Mask, standing: Array) -> Array:
     """What one more household adds to its zone's attributes, [zone, type, agent, attribute]."""
 
     def of_city(located: Array) -> Array:
         units = anp.where(full[..., None], located.sum(axis=2, keepdims=True), 0.0)
-        return attributes.Mix.of(data, located, data.stock * ~full, units).attributes
+        return attributes.Mix.of(data, located, standing * ~full, units).attributes
 
     slope_of, values = make_vjp(of_city)(located)
     slopes = [slope_of(np.broadcast_to(one, values.shape)) for one in np.eye(values.shape[1])]

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from rbsm_opt.land.interface import Array, auction, vacancy
+from rbsm_opt.studies.calibrate.counts import TINY, crossed, ratio
 from rbsm_opt.studies.calibrate.cross_section import CrossSection, Sample
 from rbsm_opt.studies.calibrate.fisher_scoring import Scores
 
@@ -30,13 +31,27 @@ class FittedAuctions:
         self.log_winners = bids - self.logsum[..., None]
         common = (self.design * theta[p.common][p.layout.option_submarket]).sum(axis=2)
         self.highest_bids = section.rent_origin + (self.logsum / theta[p.mu] + common) / p.data.mu
-        # Where units may stay empty, the highest bid meets the reserve rent, from which it is measured there.
-        self.letting = self.mu * (self.highest_bids - section.rent_origin)
+        # Where units may stay empty, the highest bid meets the reserve rent.
+        reserves = np.where(p.layout.has_vacancies, p.data.reserves, section.rent_origin)
+        self.letting = self.mu * (self.highest_bids - reserves)
         reserve = np.where(p.layout.has_vacancies, 0.0, -np.inf)
         with_owner = auction.auction(self.letting[..., None].copy(), reserve)
         self.let, self.vacant = with_owner.winners[..., 0], vacancy.rates(reserve, with_owner.rents)
         self.premium = (with_owner.rents - self.letting) / self.mu  # what the reserve adds to a rent
         self.rents = self.highest_bids + self.premium
+
+    @cached_property
+    def expected(self) -> Array:
+        """Households in the units that are observed to be let, [zone, type, agent]."""
+        return self.sample.households.sum(axis=2, keepdims=True) * self.winners
+
+    @property
+    def households(self) -> Array:
+        """As observed. Of margins, the table that has them and the fitted odds."""
+        seen = self.sample.households
+        if not self.section.observed.is_margins:
+            return seen
+        return crossed(self.expected + 1e-12 * seen, seen.sum(axis=1), seen.sum(axis=2))
 
     @property
     def rent_errors(self) -> Array:
@@ -65,6 +80,13 @@ class FittedAuctions:
         jacobian[:, p.mu] += self.letting.ravel() / self.theta[p.mu]
         return self.vacant.reshape(-1, 1) * jacobian
 
+    def rent_jacobian(self) -> Array:
+        p, jacobian = self.parameters, self.highest_bid_jacobian
+        if p.layout.has_vacancies.any():
+            jacobian = jacobian - self.let_jacobian() / self.mu
+            jacobian[:, p.mu] -= self.premium.ravel() / self.theta[p.mu]
+        return jacobian
+
 
 class LocationLikelihood:
     """Which cluster lives in each unit: a multinomial logit."""
@@ -92,6 +114,30 @@ class LocationLikelihood:
         return scores
 
 
+class MarginLikelihood:
+    """Which clusters live in each zone, where their types are not known: eq. 3 summed over the types.
+
+    M[h, i] = sum_v let[v, i] P[h | v, i]
+    """
+
+    def value(self, auctions: FittedAuctions) -> float:
+        seen, expected = auctions.sample.households.sum(axis=1), auctions.expected.sum(axis=1)
+        return float(np.vdot(seen, np.log(ratio(expected, seen.sum(axis=1, keepdims=True)) + TINY)))
+
+    def scores(self, auctions: FittedAuctions) -> Scores:
+        p, cells, fixed = auctions.parameters, auctions.expected, auctions.section.fixed_bids
+        (zones, types, agents), by_agent = cells.shape, cells.transpose(0, 2, 1)
+        slopes = np.zeros((zones, agents, p.size))  # of M
+        slopes[..., : p.differences.size] = -by_agent @ auctions.logsum_jacobian.reshape(zones, types, -1)
+        slopes[:, np.arange(agents)[:, None], p.differences] += by_agent @ auctions.design
+        slopes[..., p.mu] = (cells * (fixed - (auctions.winners * fixed).sum(2, keepdims=True))).sum(axis=1)
+        expected, scores = cells.sum(axis=1).ravel(), Scores(zones, p.size)
+        errors = auctions.sample.households.sum(axis=1).ravel() - expected
+        logs = ratio(slopes.reshape(len(expected), -1), expected[:, None])
+        scores.add_regression(np.arange(zones).repeat(agents), errors, expected, logs)
+        return scores
+
+
 class RentLikelihood:
     """Observed rents are normal about the fitted ones."""
 
@@ -103,10 +149,7 @@ class RentLikelihood:
         return -float(auctions.rent_errors @ auctions.rent_errors) / self.variance / 2
 
     def scores(self, auctions: FittedAuctions) -> Scores:
-        p, has_rent, jacobian = auctions.parameters, auctions.section.has_rent, auctions.highest_bid_jacobian
-        if p.layout.has_vacancies.any():
-            jacobian = jacobian - auctions.let_jacobian() / auctions.mu
-            jacobian[:, p.mu] -= auctions.premium.ravel() / auctions.theta[p.mu]
+        p, has_rent, jacobian = auctions.parameters, auctions.section.has_rent, auctions.rent_jacobian()
         rows, scores = auctions.section.observed.rent_rows[has_rent], Scores(len(has_rent), p.size)
         errors = np.sqrt(rows) * auctions.rent_errors / self.variance
         scores.add_regression(

@@ -7,9 +7,10 @@ import pandas as pd
 from scipy.special import xlogy
 
 from rbsm_opt.land import LandResult
-from rbsm_opt.land.interface import Array, LandData, Mask, answer_in, data_of, labels
+from rbsm_opt.land.interface import Array, LandData, Mask, data_of, labels
 from rbsm_opt.studies.calibrate.constants import Constants
-from rbsm_opt.studies.calibrate.cross_section import CrossSection
+from rbsm_opt.studies.calibrate.counts import ratio
+from rbsm_opt.studies.calibrate.demand import FittedAuctions
 from rbsm_opt.studies.calibrate.estimation import Estimation
 from rbsm_opt.studies.calibrate.inference import Inference
 from rbsm_opt.studies.calibrate.parameters import Parameters
@@ -27,10 +28,12 @@ def comparisons(estimation: Estimation, equilibrium: LandResult | None) -> tuple
     """Locations and rents: observed, fitted at observed supply and attributes, and in equilibrium."""
     section, auctions = estimation.section, estimation.auctions()
     data, observed, part = section.data, section.observed, section.layout.option_submarket
-    fitted = observed.located.sum(axis=2, keepdims=True) * auctions.winners
-    location = labels.by_agent(data, observed.located, "observed").to_frame()
+    fitted = auctions.expected / observed.fraction
+    location = labels.by_agent(data, auctions.households / observed.fraction, "observed").to_frame()
     location["fitted"] = labels.by_agent(data, fitted, "fitted").to_numpy()
     location["equilibrium"] = np.nan if equilibrium is None else equilibrium.location.to_numpy()
+    if observed.is_margins:
+        location = location.groupby(["agent", "zone"], sort=False).sum(min_count=1)
 
     levelled = np.isin(part, part[section.has_rent])
     fitted_rents = np.where(levelled, auctions.rents, np.nan)
@@ -39,13 +42,16 @@ def comparisons(estimation: Estimation, equilibrium: LandResult | None) -> tuple
     return location, rents
 
 
-def statistics(inference: Inference, location: pd.DataFrame) -> dict[str, float]:
+def statistics(inference: Inference, location: pd.DataFrame, rent_fit: pd.DataFrame) -> dict[str, float]:
     """The null model of locations gives each cluster its share among those who may bid."""
     estimation, section = inference.estimation, inference.section
     auctions, households = estimation.auctions(), section.observed.households
+    even = section.bidding * section.cluster_sizes
+    even = households.sum(axis=2, keepdims=True) * ratio(even, even.sum(axis=2, keepdims=True))
+    if section.observed.is_margins:
+        households, even = households.sum(axis=1), even.sum(axis=1)
     null, perfect = (
-        xlogy(households, odds / np.maximum(odds.sum(axis=2, keepdims=True), 1e-300)).sum()
-        for odds in (section.bidding * section.cluster_sizes, households)
+        xlogy(households, ratio(odds, odds.sum(axis=-1, keepdims=True))).sum() for odds in (even, households)
     )
     likelihood = estimation.parts["location"].value(auctions)
     fit = {
@@ -62,6 +68,8 @@ def statistics(inference: Inference, location: pd.DataFrame) -> dict[str, float]
         fit["rent_rmse"] = np.sqrt(squares / rows.sum())
         if total := rows @ (rents - np.average(rents, weights=rows)) ** 2:
             fit["rent_r_squared"] = 1 - squares / total
+        if rent_fit["equilibrium"].notna().any():
+            fit["largest_rent_gap"] = (rent_fit["equilibrium"] - rent_fit["observed"]).abs().max()
     if estimation.supply is not None:
         fit["supply_deviance"] = max(-2 * estimation.supply.value(auctions), 0.0)
     if location["equilibrium"].notna().all():
@@ -85,7 +93,7 @@ def identification(inference: Inference) -> Iterator[str]:
     references = names(p.data.agents[p.references])
     yield f"Locations identify only differences between clusters; they are normalised to 0 for {references}."
     rented = np.isin(np.arange(len(p.references)), p.layout.option_submarket[inference.section.has_rent])
-    informed, vacant = inference.has_common, p.layout.shortage < 0
+    informed, vacant = inference.has_common, (p.layout.shortage < 0) & ~p.layout.builds
     for which, sentence in (
         (informed & rented, "comes from rents"),
         (informed & ~rented & ~vacant, "comes from observed supply, given the model's costs"),
@@ -150,6 +158,18 @@ def _assumptions(inference: Inference) -> Iterator[str]:
     section, data = inference.section, inference.section.data
     if section.has_rent.any() and inference.estimation.rents.estimated_variance is None:
         yield "There are too few rents to tell their spread, so standard errors assume that of one bid."
+    reaching = np.array([reach is not None for reach in data.attributes.reaches], bool)
+    reaching &= inference.parameters.endogenous.any(axis=1) & np.isnan(section.observed.attributes).any(
+        axis=0
+    )
+    if section.observed.is_sample and reaching.any():
+        yield (
+            f"Sampling error in {names(data.attributes.names[reaching])} is not allowed for, as it reaches "
+            "across zones. If few households are within reach of each zone, give attributes.csv."
+        )
+    blank = section.layout.active & ~section.has_rent & section.observed.households.any(axis=2)
+    if section.specification.constants and section.has_rent.any() and blank.any():
+        yield f"No rent is observed for {counted(blank.sum(), 'option')}. The base year has the fitted one."
     own_output_matters = len(data.suppliers) > 1 and (data.anticipation or data.economies.any())
     if own_output_matters and "supply" in sources(inference) and not section.observed.knows_builders:
         yield (
@@ -217,25 +237,24 @@ def _parameter_names(p: Parameters) -> Array:
     return names
 
 
-def base_year_warnings(
-    section: CrossSection, constants: Constants, equilibrium: LandResult | None
-) -> Iterator[str]:
-    data, base = section.data, constants.base
+def base_year_warnings(auctions: FittedAuctions, constants: Constants) -> Iterator[str]:
+    data, base, fraction = auctions.section.data, constants.base, auctions.section.observed.fraction
+    yield from constants.warnings
     limits = data_of(constants.market).regulations.limit
     if (moved := limits != data.regulations.limit).any():
         yield (
             f"To admit the base year, the model has {counted(moved.sum(), 'new limit')}: "
             f"{_limits_against(data, moved, limits)}."
         )
-    if not base.is_like(section.observed.located):
-        share = np.abs(base.located - section.observed.located).sum() / 2 / data.counts.sum()
+    seen = auctions.households / fraction
+    share = np.abs(base.located - seen).sum() / 2 / data.counts.sum()
+    if base.thin:
+        yield (
+            f"The base year has {counted(base.thin, 'thin or empty cell')} shrunk towards the fitted model, "
+            f"and is scaled to the model's counts and stock. That moves {share:.2%} of the observed city."
+        )
+    elif not base.is_like(seen):
         yield (
             "The observed totals differ from the model's counts or stock. The constants reproduce the "
             f"observed city scaled to those, which moves {share:.2%} of it."
-        )
-    if equilibrium is not None and not base.is_like(answer_in(equilibrium).located):
-        yield (
-            "A cold start reaches another equilibrium than the base year, because the tastes for endogenous "
-            "attributes or the economies are strong. Give `rbsm solve` the folder start/ as --start; or for "
-            "a model with one equilibrium, remove such a term or lower lambda."
         )

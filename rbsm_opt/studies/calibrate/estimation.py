@@ -15,7 +15,12 @@ from scipy.special import ndtri, stdtrit
 from rbsm_opt.errors import ConvergenceError, InputError
 from rbsm_opt.land.interface import Array, Mask, Positions
 from rbsm_opt.studies.calibrate.cross_section import CrossSection, Sample
-from rbsm_opt.studies.calibrate.demand import FittedAuctions, LocationLikelihood, RentLikelihood
+from rbsm_opt.studies.calibrate.demand import (
+    FittedAuctions,
+    LocationLikelihood,
+    MarginLikelihood,
+    RentLikelihood,
+)
 from rbsm_opt.studies.calibrate.fisher_scoring import FisherScoring, Scores, independent
 from rbsm_opt.studies.calibrate.parameters import Specification
 from rbsm_opt.studies.calibrate.supply import SupplyLikelihood
@@ -65,7 +70,8 @@ class Estimation:
         self.parameters = p = section.parameters
         self.rents = RentLikelihood(p.data.mu)
         self.supply = None if "supply" in specification.ignore else _supply(section)
-        self.parts: dict[str, Likelihood] = {"location": LocationLikelihood(), "rents": self.rents}
+        location = MarginLikelihood() if section.observed.is_margins else LocationLikelihood()
+        self.parts: dict[str, Likelihood] = {"location": location, "rents": self.rents}
         if self.supply is not None:
             self.parts["supply"] = self.supply
         sizes = section.cluster_sizes

@@ -5,10 +5,26 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import logsumexp
 
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.interface import Array, LandData, Mask, RentLevel, data_of, labels, layout_of, rent_level
+from rbsm_opt.land.interface import (
+    Array,
+    LandData,
+    Layout,
+    Mask,
+    RentLevel,
+    data_of,
+    economies,
+    labels,
+    layout_of,
+    reader_of,
+    rent_level,
+)
+from rbsm_opt.studies.calibrate.cross_section import CrossSection
+from rbsm_opt.studies.calibrate.dwellings import submarkets_of
 from rbsm_opt.studies.calibrate.estimation import Estimation
+from rbsm_opt.tables import column_key
 
 
 def with_estimates(estimation: Estimation) -> LandMarket:
@@ -19,13 +35,44 @@ def with_estimates(estimation: Estimation) -> LandMarket:
     changes: dict[str, Any] = {}
     if p.terms:
         tastes = np.where(data.counts[:, None] > 0, p.tastes(theta), p.start)
-        changes["tastes"] = pd.DataFrame(tastes, data.agents, p.terms).reset_index()
+        changes["tastes"] = taste_table(estimation.section.market, dict(zip(p.terms, tastes.T, strict=True)))
     if p.cost_names:
         changes["costs"] = cost_table(data, data.costs + p.cost_terms @ p.cost_coefficients(theta))
     for name, position, given in (("mu", p.mu, data.mu), ("lambda_", p.lambda_, data.lambda_)):
         if theta[position] != 1:
             changes[name] = float(given * theta[position])
     return estimation.section.market.replace(**changes)
+
+
+def taste_table(market: LandMarket, columns: dict[str, Array]) -> pd.DataFrame:
+    """The market's tastes, with these in place of their namesakes."""
+    reader, named = reader_of(market), {column_key(term): values for term, values in columns.items()}
+    terms = reader.inputs["tastes"].others("agent")
+    tastes = {term: named.get(column_key(term), reader.tastes(term)) for term in terms}
+    return pd.DataFrame(tastes, reader.agents).reset_index()
+
+
+def log_building(
+    data: LandData, layout: Layout, rents: Array, prices: Array, new: Array | None = None
+) -> Array:
+    """Eq. 8 without rho, in logarithms, [zone, type, supplier]. Economies are those of `new` units."""
+    costs = economies.net_costs(data, 0 * data.costs if new is None else new)
+    profits = rents[..., None] - costs - (layout.limits.per_unit.T @ prices).reshape(costs.shape)
+    sizes = np.where(data.sizes > 0, data.sizes, 1.0)[..., None]
+    return np.where(layout.buildable, data.lambda_ * profits + np.log(sizes), -np.inf)
+
+
+def with_cost_level(market: LandMarket, section: CrossSection, rents: Array, prices: Array) -> LandMarket:
+    """Under free entry the level of costs sets that of rents. It moves where rents or vacancies show it."""
+    layout = layout_of(data := data_of(market))
+    new, parts = section.observed.new_by_supplier(data, layout), submarkets_of(data)
+    logs, shifts = log_building(data, layout, rents, prices, new), np.zeros(parts.shape)
+    for part in np.unique(parts[section.has_rent | layout.has_vacancies]):
+        if layout.buildable[own := parts == part].any() and new[own].any():
+            shifts[own] = (logsumexp(logs[own]) - np.log(new[own].sum())) / data.lambda_
+    if np.abs(data.lambda_ * shifts).max() < 1e-9:
+        return market
+    return market.replace(costs=cost_table(data, data.costs + shifts[..., None]))
 
 
 def cost_table(data: LandData, costs: Array) -> pd.DataFrame:

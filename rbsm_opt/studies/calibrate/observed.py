@@ -1,7 +1,7 @@
 """The observed city: tables of locations, rents, supply and attributes, matched to a market by key."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from os import PathLike
 from pathlib import Path
@@ -12,16 +12,33 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from rbsm_opt.errors import InputError, suggestion
-from rbsm_opt.land.interface import Array, LandData, Layout, Mask
+from rbsm_opt.land import LandMarket
+from rbsm_opt.land.interface import Array, LandData, Layout, Mask, data_of, layout_of
+from rbsm_opt.studies.calibrate.counts import total_of
+from rbsm_opt.studies.calibrate.dwellings import (
+    SAME_TOTAL,
+    housing,
+    spread_over_types,
+    submarkets_of,
+    with_dwellings,
+)
+from rbsm_opt.studies.calibrate.parameters import Specification
 from rbsm_opt.studies.calibrate.schema import SCHEMA
+from rbsm_opt.studies.calibrate.top_codes import without_top_codes
 from rbsm_opt.tables import Files, Folder, Settings, Table, column_key
 from rbsm_opt.tables.inputs import Inputs
 from rbsm_opt.tables.table import table_of
 from rbsm_opt.words import amount, counted, listing
 
 TABLES = tuple(SCHEMA.tables)
-OTHER_RESULTS = ("bid_levels", "shadow_prices", "regulation_costs", "vacancy", "spending")
-SAME_TOTAL = 1e-3  # totals that agree this well count the same population
+OTHER_RESULTS = ("bid_levels", "shadow_prices", "regulation_costs", "vacancy", "spending", "rent_burden")
+NO_TYPES = (
+    "there is no column 'type'. Add it, or give the dwellings of each zone and type in the table 'units'."
+)
+NO_BUILDING = (
+    "Nothing is observed beyond the model's stock, so the base year says nothing of costs. It is assumed to "
+    "build the model's size. Give an earlier date, or as stock only what stood a year before."
+)
 
 Source: TypeAlias = str | PathLike[str] | pd.DataFrame | pd.Series | Mapping[str, pd.DataFrame | pd.Series]
 
@@ -31,10 +48,13 @@ class Observed:
     households: Array  # [zone, type, agent], adding up to the number of independent observations
     fraction: float  # observations for each agent of the model
     is_sample: bool  # or else counts of the whole city, free of sampling error
+    is_whole: bool  # whether single households were counted, so that a small count is thin evidence
+    is_margins: bool  # whether the types are unknown; `households` are then spread over them alike
     rents: Array  # [zone, type]: means; nan where there is none
     rent_rows: Array  # [zone, type]: the observations behind each mean
     new_units: Array | None  # [zone, type, supplier], or [zone, type, 1] for all suppliers together
     knows_builders: bool  # whether `new_units` are by supplier
+    shows_building: bool  # False where `new_units` are assumed, or estimated elsewhere
     attributes: Array  # [zone, attribute]; nan where it has to be measured from the households
     warnings: tuple[str, ...]
 
@@ -67,6 +87,8 @@ def observed_tables(source: Source, model: Path | None, ignore: Collection[str])
         return {name: table for name, table in found.items() if table is not None}
     frames: Mapping[str, Any] = source if isinstance(source, Mapping) else {"location": source}
     for name in frames.keys() - {*TABLES, *OTHER_RESULTS}:
+        if str(name).startswith("totals_by_"):
+            continue
         raise InputError(f"observed: no table is called '{name}'. {suggestion(name, TABLES)}")
     if frames.get("location") is None:
         raise InputError("observed: the table 'location' is missing. Pass a DataFrame under that name.")
@@ -74,43 +96,124 @@ def observed_tables(source: Source, model: Path | None, ignore: Collection[str])
 
 
 def read_observed(
-    tables: Mapping[str, Table], data: LandData, layout: Layout, sample_size: float | None
-) -> Observed:
+    tables: Mapping[str, Table],
+    market: LandMarket,
+    specification: Specification,
+    building: Array | None = None,
+) -> tuple[LandMarket, Observed]:
+    """The observed city, and the market with a stock and reserve rents that agree with it.
+
+    `building` [zone, type] is what the base year builds, if that is known from elsewhere.
+    """
+    data = data_of(market)
     labels = {"agents": data.agents, "zones": data.zones, "types": data.types, "suppliers": data.suppliers}
     inputs = Inputs(SCHEMA, tables, Settings({}, "observed"), labels)
-    observed = _observed(inputs.tables, data, layout, sample_size)
+    found = _observed(inputs.tables, market, specification, building)
     inputs.review()
-    return observed
+    return found
+
+
+def unregulated(data: LandData) -> Layout:
+    """The observed city may have built what the regulations rule out."""
+    rules = data.regulations
+    layout = layout_of(replace(data, regulations=replace(rules, limit=1e300 * rules.sign)))
+    if (layout.shortage < 0).any() and not layout.has_vacancies.any():
+        raise InputError(
+            "The model's stock exceeds its agents. Set reserve_rent, the rent at which a unit stays empty, "
+            "or correct the counts or the stock."
+        )
+    return layout
 
 
 def _observed(
-    tables: Mapping[str, Table], data: LandData, layout: Layout, sample_size: float | None
-) -> Observed:
+    tables: Mapping[str, Table], market: LandMarket, specification: Specification, building: Array | None
+) -> tuple[LandMarket, Observed]:
     for table in tables.values():
         _require_one_city(table)
-    households, is_sample = _households(tables["location"], data, layout, sample_size)
-    fraction = float(households.sum() / data.counts.sum())
+    data, location = data_of(market), tables["location"]
+    households, is_sample = _households(location, data, specification.sample_size)
+    is_whole, fraction = is_sample or bool((households % 1 == 0).all()), households.sum() / data.counts.sum()
     warnings = _unrepresentative(households.sum(axis=(0, 1)), data, is_sample)
-    new = _new_units(tables, data, layout, None if is_sample else households.sum(axis=2) / fraction)
+    supply = _supply(tables["supply"], data) if "supply" in tables and building is None else None
+    units = _units(tables.get("units", tables.get("rents")), data)
+    if units is None and supply is not None:
+        units = data.stock + supply.sum(axis=2)
+    is_margins = households.shape != data.bids.shape and data.allowed.sum(axis=1).max() > 1
+    if is_margins:
+        if units is None and data.stock.sum() < (1 - SAME_TOTAL) * data.counts.sum():
+            raise location.error(None, NO_TYPES)
+        households = spread_over_types(data, households[:, 0], data.stock if units is None else units)
+    households = households * data.allowed  # a cluster with one type to choose from needs no column for it
+    rents, rent_rows = _rents(tables.get("rents"), data, warnings)
+
+    let, shows_building = households.sum(axis=2) / fraction, building is None
+    if data.free_entry or "units" in tables or specification.vacancy:
+        if units is None:
+            units = (
+                np.maximum(data.stock, let) * data.exists
+                if is_sample or data.stock.sum() > let.sum()
+                else let
+            )
+        units, empties, notes = housing(data, units, let, is_sample, specification.vacancy)
+        new = building
+        if new is None:
+            new, shows_building = _building(data, units, empties, supply, notes)
+        if not shows_building:
+            new = new * layout_of(replace(data, stock=units)).buildable.any(axis=2)
+        # A zone that is still empty may be built on, but its first year's units do not stand yet.
+        new = np.minimum(new, np.inf if shows_building else np.maximum(units / 2, 0.5))
+        units, warnings = np.maximum(units, new), [*warnings, *notes]
+        market = with_dwellings(market, units, new, empties, rents)
+        data = data_of(market)
+    layout = unregulated(data)
+    _require_room(tables, data, layout, let)
+    new = _new_units(tables, data, layout, supply, let if units is None and not is_sample else units)
     if new is not None and (short := -new.clip(max=0).sum()) > 1e-6 * data.counts.sum():
         warnings.append(
             f"Some options hold less than their stock, by {counted(short, 'unit')} in all. "
             "They count as having no new units."
         )
-    rents, rent_rows = _rents(tables.get("rents"), data, layout)
-    if "rents" in tables and not rent_rows.any():
-        warnings.append(f"{tables['rents'].name} holds no rents.")
-    return Observed(
+    return market, Observed(
         households,
-        fraction,
+        float(fraction),
         is_sample,
-        rents,
-        rent_rows,
+        is_whole,
+        bool(is_margins),
+        np.where(layout.active, rents, np.nan),
+        rent_rows * layout.active,
         None if new is None else new.clip(min=0),
         new is not None and new.shape == data.costs.shape,
+        shows_building,
         _attributes(tables.get("attributes"), data),
         tuple(warnings),
     )
+
+
+def _building(
+    data: LandData, units: Array, empties: Mask, supply: Array | None, notes: list[str]
+) -> tuple[Array, bool]:
+    """The units that are new, and whether all of that is observed. Free entry always builds something."""
+    parts = submarkets_of(data)
+    new = (units - data.stock).clip(0) if supply is None else np.minimum(supply.sum(axis=2), units)
+    new = new * (data.sizes > 0) * (parts >= 0)
+    if not data.free_entry:
+        return new * ~(
+            empties & (total_of(data.stock, parts) >= (1 - SAME_TOTAL) * total_of(units, parts))
+        ), True
+    if not (idle := (total_of(new, parts) <= 1e-9 * total_of(units, parts)) & (data.sizes > 0)).any():
+        return new, True
+    notes.append(NO_BUILDING)
+    return np.where(idle, data.sizes, new), False
+
+
+def _require_room(tables: Mapping[str, Table], data: LandData, layout: Layout, let: Array) -> None:
+    cause = "OPTION has no stock, and none is built as other stock is enough."
+    if "type" in (table := tables["location"]):
+        _refuse(table, (~layout.active & (let > 0))[_options(table, data)], cause)
+    if "rents" in tables:
+        given = ~np.isnan((table := tables["rents"]).numbers("rent", default=np.nan))
+        unlet = (submarkets_of(data) < 0 if "units" in tables else ~layout.active)[_options(table, data)]
+        _refuse(table, given & unlet, "nobody in the model can rent OPTION.")
 
 
 def _require_one_city(table: Table) -> None:
@@ -133,17 +236,20 @@ def _summed(cells: tuple[Array, ...], values: Array, shape: tuple[int, ...]) -> 
 
 def _refuse(table: Table, wrong: Mask, cause: str) -> None:
     for row in np.flatnonzero(wrong)[:1]:
-        option = f"'{table.labels('type')[row]}' in '{table.labels('zone')[row]}'"
+        option = " in ".join(f"'{table.labels(key)[row]}'" for key in ("type", "zone") if key in table)
         raise table.error(int(row), f"{cause.replace('OPTION', option)} Correct the row or the model.")
 
 
-def _households(
-    table: Table, data: LandData, layout: Layout, sample_size: float | None
-) -> tuple[Array, bool]:
-    """Counts by cell, and whether they are a sample. Survey weights leave Kish's effective size."""
-    table.require("agent", "zone", "type")
-    zone, kind = _options(table, data)
+def _households(table: Table, data: LandData, sample_size: float | None) -> tuple[Array, bool]:
+    """Counts by cell, with one type for all if the table has none, and whether they are a sample.
+
+    Survey weights leave Kish's effective size.
+    """
+    table.require("agent", "zone")
+    zone, typed = table.positions("zone", data.zones), "type" in table
+    kind = table.positions("type", data.types) if typed else 0 * zone
     cells = zone, kind, table.positions("agent", data.agents)
+    allowed = np.asarray(data.allowed if typed else data.allowed.any(axis=1, keepdims=True))
     if "count" in table and "weight" in table:
         raise table.error(None, "it has both count and weight. Keep one: a weight is for one household.")
     column = next((name for name in ("count", "weight") if name in table), None)
@@ -151,13 +257,12 @@ def _households(
     if not counts.any():
         raise table.error(None, "no household is observed. Add a row for each, or counts above 0.")
     for wrong, cause in (
-        (~data.exists[zone, kind], "the model has no OPTION."),
+        (typed & ~data.exists[zone, kind], "the model has no OPTION."),
         (data.counts[cells[2]] == 0, "the model gives this cluster a count of 0."),
-        (~data.allowed[cells], "the model bars this cluster from OPTION."),
-        (~layout.active[zone, kind], "OPTION has no stock, and none is built as other stock is enough."),
+        (~allowed[cells], "the model bars this cluster from OPTION."),
     ):
         _refuse(table, wrong & (counts > 0), cause)
-    households = _summed(cells, counts, data.bids.shape)
+    households = _summed(cells, counts, allowed.shape)
     if column is None:
         _require_household_rows(table, households.max() > 1)
     if column == "weight" and sample_size is None:
@@ -193,61 +298,75 @@ def _unrepresentative(seen: Array, data: LandData, is_sample: bool) -> list[str]
     ]
 
 
-def _rents(table: Table | None, data: LandData, layout: Layout) -> tuple[Array, Array]:
+def _rents(table: Table | None, data: LandData, warnings: list[str]) -> tuple[Array, Array]:
     shape = data.exists.shape
     if table is None:
         return np.full(shape, np.nan), np.zeros(shape)
     table.require("zone", "type", "rent")
     options, rents = _options(table, data), table.numbers("rent", default=np.nan)
     given = ~np.isnan(rents)
-    _refuse(table, given & ~layout.active[options], "nobody in the model can rent OPTION.")
+    if not given.any():
+        warnings.append(f"{table.name} holds no rents.")
+    for kind, name in enumerate(data.types):
+        own = given & (options[1] == kind)
+        rents = rents.copy()
+        rents[own] = without_top_codes(rents[own], name, warnings)
     rows = _summed(options, given, shape)
     return _summed(options, np.nan_to_num(rents), shape) / np.where(rows > 0, rows, np.nan), rows
 
 
 def _new_units(
-    tables: Mapping[str, Table], data: LandData, layout: Layout, let: Array | None
+    tables: Mapping[str, Table], data: LandData, layout: Layout, supply: Array | None, units: Array | None
 ) -> Array | None:
-    """From the best source there is. `let` are the households of each option, if all were counted."""
-    if not layout.builds.any():
+    """From the best source there is. Unless entry is free, they must be what the agents lack."""
+    if not layout.builds.any() or units is None:
         return None
-    if "supply" in tables:
-        return _supply(tables["supply"], data, layout)
-    if (units := _units(tables.get("rents"), data, layout)) is None:
-        units = let
-    return None if units is None else ((units - data.stock) * layout.buildable.any(axis=2))[..., None]
-
-
-def _units(table: Table | None, data: LandData, layout: Layout) -> Array | None:
-    if table is None or "units" not in table:
-        return None
-    options = _options(table, data)
-    table.unique("zone", "type")
-    units = _summed(options, table.numbers("units", minimum=0), data.exists.shape)
-    building = layout.buildable.any(axis=2)
+    building: Array = np.asarray(layout.buildable.any(axis=2))
+    new = ((units - data.stock) * building)[..., None]
+    if supply is not None:
+        table, wrong = tables["supply"], np.logical_and(supply > 0, ~building[..., None])
+        if supply.shape == data.costs.shape:
+            wrong = (supply > 0) & ~layout.buildable
+        _refuse(table, wrong[_options(table, data)].sum(axis=1) > 0, "the model cannot build OPTION.")
+        if not data.free_entry and abs(supply.sum() / layout.new_total - 1) > 10 * SAME_TOTAL:
+            raise table.error(
+                None,
+                f"new_units add up to {amount(supply.sum())}, but the agents need {amount(layout.new_total)} "
+                "beyond its stock. Correct the counts or the stock, or remove this table.",
+            )
+        return supply if supply.any() else new
     total, needed = units[building].sum(), data.stock[building].sum() + layout.new_total
-    if abs(total / needed - 1) > 10 * SAME_TOTAL:
-        raise table.error(
+    counted_in = [tables[name] for name in ("units", "rents") if name in tables and "units" in tables[name]]
+    if counted_in and not data.free_entry and abs(total / needed - 1) > 10 * SAME_TOTAL:
+        raise counted_in[0].error(
             None,
             f"the units add up to {amount(total)} where the model has {amount(needed)}. Give the units of "
             "the whole city, or remove the column.",
         )
-    return units
+    return new
 
 
-def _supply(table: Table, data: LandData, layout: Layout) -> Array:
+def _units(table: Table | None, data: LandData) -> Array | None:
+    if table is None or "units" not in table or ("rent" in table and not _one_row_each(table, data)):
+        return None
+    options, units = _options(table, data), table.numbers("units", minimum=0)
+    _refuse(table, (units > 0) & ~data.exists[options], "the model has no OPTION.")
+    return _summed(options, units, data.exists.shape)
+
+
+def _one_row_each(table: Table, data: LandData) -> bool:
+    """Whether a table of rents counts units. That matters only to a model that builds."""
+    if builds := bool(data.free_entry or layout_of(data).shortage.max() > 0):
+        table.unique("zone", "type")
+    return builds
+
+
+def _supply(table: Table, data: LandData) -> Array:
     table.require("zone", "type", "new_units")
-    options, new = _options(table, data), table.numbers("new_units", minimum=0)
-    possible = layout.buildable if "supplier" in table else np.any(layout.buildable, axis=2)[..., None]
-    supplier = table.positions("supplier", data.suppliers) if "supplier" in table else 0 * options[0]
-    _refuse(table, (new > 0) & ~possible[*options, supplier], "the model cannot build OPTION.")
-    if abs(new.sum() / layout.new_total - 1) > 10 * SAME_TOTAL:
-        raise table.error(
-            None,
-            f"new_units add up to {amount(new.sum())}, but the agents need {amount(layout.new_total)} "
-            "beyond its stock. Correct the counts or the stock, or remove this table.",
-        )
-    return _summed((*options, supplier), new, possible.shape)
+    options, named = _options(table, data), "supplier" in table
+    supplier = table.positions("supplier", data.suppliers) if named else 0 * options[0]
+    shape = data.costs.shape if named else (*data.exists.shape, 1)
+    return _summed((*options, supplier), table.numbers("new_units", minimum=0), shape)
 
 
 def _attributes(table: Table | None, data: LandData) -> Array:

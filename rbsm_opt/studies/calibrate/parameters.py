@@ -29,6 +29,9 @@ class Specification:
     keep_common: bool = False
     sample_size: float | None = None
     max_iterations: int = 200
+    vacancy: float | None = None
+    instruments: tuple[str, ...] = ()
+    held: tuple[str, ...] = ()  # terms that keep the model's tastes
 
     def __post_init__(self) -> None:
         for name in ("constants", "keep_common"):
@@ -55,6 +58,7 @@ class Parameters:
         attributes: Array,
         references: Positions,
         cost_terms: Sequence[str],
+        held: Sequence[str],
         priced: Mask,
         tight: Mask,
     ) -> None:
@@ -62,7 +66,8 @@ class Parameters:
         self.layout, self.references, self.priced = layout, references, np.flatnonzero(priced)
         self._tight = tight[priced]
         reader = reader_of(market)
-        self.terms = reader.inputs["tastes"].others("agent")
+        self.terms = reader.inputs["tastes"].others("agent", *held)
+        self._held = attributes * np.isin(data.attributes.names, held)
         self.start = np.zeros((len(data.agents), len(self.terms)))
         self._exogenous = np.zeros((*data.exists.shape, len(self.terms)))
         self.endogenous = np.zeros((len(data.attributes.names), len(self.terms)))  # 1 where they match
@@ -72,16 +77,20 @@ class Parameters:
             if not self.endogenous[:, k].any():
                 self._exogenous[..., k] = reader.attribute(term)
         self._centre, self._range = _centre_and_range(self._terms(attributes)[layout.active])
-        self.cost_names, self.cost_terms = _cost_terms(market, cost_terms)
+        self.cost_names, self.cost_terms = terms_of_cost(market, cost_terms)
         self.cost_centre, self.cost_range = _centre_and_range(self.cost_terms[layout.buildable])
         weights = layout.limits.extreme_weights(layout.buildable, layout.bidding)
         self.largest_weights = np.maximum(*weights)[priced]
+
+        # Under free entry there is no rho. Its place is taken by the level of costs in each submarket.
+        by_supplier = np.arange(len(data.suppliers)) * (data.shares is not None)
+        self.rho_of = by_supplier + data.free_entry * layout.option_submarket.clip(0)[..., None]
 
         self.size = 0
         self.differences = self._allocate(len(data.agents), 1 + len(self.terms))
         self.common = self._allocate(len(references), 1 + len(self.terms))
         self.mu, self.lambda_ = self._allocate(2).tolist()  # as multiples of the model's own
-        self.rho = self._allocate(1 if data.shares is None else len(data.suppliers))
+        self.rho = self._allocate(int(self.rho_of.max()) + 1)
         self.prices = self._allocate(len(self.priced))
         self.costs = self._allocate(len(self.cost_names))
 
@@ -100,8 +109,7 @@ class Parameters:
 
     def fixed_bids(self) -> Array:
         """The part of each bid that is not estimated, in money, [zone, type, agent]."""
-        no_attributes = np.zeros((len(self.data.zones), len(self.endogenous)))
-        return bids.bids_at(self.data, no_attributes) - self._exogenous @ self.start.T
+        return bids.bids_at(self.data, self._held) - self._exogenous @ self.start.T
 
     def mask(self, *groups: Positions | int) -> Mask:
         chosen = np.zeros(self.size, bool)
@@ -175,9 +183,9 @@ def _centre_and_range(values: Array) -> tuple[Array, Array]:
     return centre, np.where(spread > 1e-10 * np.abs(centre), spread, np.maximum(np.abs(centre), 1.0))
 
 
-def _cost_terms(market: LandMarket, names: Sequence[str]) -> tuple[list[str], Array]:
-    """Columns of zones, types or options; or for a key, a constant for each label after the first."""
-    data = data_of(market)
+def terms_of_cost(market: LandMarket, names: Sequence[str]) -> tuple[list[str], Array]:
+    """Columns of zones, types or options; or of a key or a group, a constant for each later label."""
+    data, reader = data_of(market), reader_of(market)
     keys = {"zone": data.zones, "type": data.types, "supplier": data.suppliers}
     grids = dict(zip(keys, np.indices(data.costs.shape), strict=True))
     terms: dict[str, Array] = {}
@@ -186,7 +194,12 @@ def _cost_terms(market: LandMarket, names: Sequence[str]) -> tuple[list[str], Ar
             terms |= {f"{name}={label}": grids[name] == n for n, label in enumerate(keys[name]) if n}
             continue
         try:
-            terms[name] = np.broadcast_to(reader_of(market).attribute(name)[..., None], data.costs.shape)
+            if reader.holds_labels(name):
+                group = reader.grouping(name, "zones", "types")
+                codes, first = group.codes[grids[group.key]], int(group.codes.min() >= 0)
+                terms |= {f"{name}={label}": codes == n for n, label in enumerate(group.labels) if n >= first}
+            else:
+                terms[name] = np.broadcast_to(reader.attribute(name)[..., None], data.costs.shape)
         except LookupError as problem:
             raise InputError(f"costs: {problem} A term may also be zone, type or supplier.") from None
     values = np.array(list(terms.values()), float).reshape(len(terms), *data.costs.shape)

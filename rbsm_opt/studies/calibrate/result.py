@@ -7,7 +7,7 @@ import pandas as pd
 
 from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.land.interface import data_of
+from rbsm_opt.land.interface import data_of, labels
 from rbsm_opt.studies.calibrate.constants import Constants
 from rbsm_opt.words import counted, listing
 
@@ -19,7 +19,7 @@ class Calibration(Result):
     """Made by `calibrate`."""
 
     market: LandMarket  # the calibrated model
-    equilibrium: LandResult | None  # of that model, from a cold start; a warning says why there is none
+    equilibrium: LandResult | None  # of that model; a warning says why there is none
     estimates: pd.DataFrame  # by parameter, term and agent
     regulations: pd.DataFrame  # by regulation and zone
     location: pd.DataFrame  # `observed`, `fitted` and `equilibrium`, for the whole city
@@ -59,6 +59,8 @@ class Calibration(Result):
             lines.append(
                 f"The model's equilibrium puts {fit['misplaced']:.1%} of households in another cell."
             )
+        if "largest_rent_gap" in fit:
+            lines.append(f"Its rents are within {fit['largest_rent_gap']:.2g} of the observed ones.")
         notes, table = self._printed_estimates()
         return Overview(
             f"Calibrated on {listing(self._sources)} of {counted(fit['households'], 'household')}",
@@ -93,7 +95,9 @@ class Calibration(Result):
             "rent_fit": self.rents,
         }
         if self._constants is not None:
-            tables |= {"bid_constants": self._constants.bids, "cost_constants": self._constants.costs}
+            data = data_of(self.market)
+            tables["bid_constants"] = labels.by_agent(data, self._constants.bids, "value")
+            tables["cost_constants"] = labels.by_supplier(data, self._constants.costs, "value")
         return {name: table.reset_index() for name, table in tables.items()}
 
     def summary(self) -> dict[str, Any]:
@@ -109,5 +113,5 @@ class Calibration(Result):
     def files(self) -> dict[str, Any]:
         files = super().files() | {f"model/{name}": content for name, content in self.market.files().items()}
         if self._constants is not None:
-            files |= {f"start/{name}.csv": table for name, table in self._constants.start.items()}
+            files |= {f"start/{name}": table for name, table in self._constants.start.files().items()}
         return files

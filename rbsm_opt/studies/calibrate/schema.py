@@ -32,6 +32,18 @@ TABLES = {
         others=UNUSED,
         wide="rent",
     ),
+    "units": TableSchema(
+        "All dwellings, vacant ones included",
+        {
+            "zone": ZONE,
+            "type": TYPE,
+            "units": Number(
+                "How many", unit="units", adds_up=True, synonyms=("count", "dwellings", "stock", "homes")
+            ),
+        },
+        others=UNUSED,
+        wide="units",
+    ),
     "supply": TableSchema(
         "What was built",
         {

@@ -28,14 +28,16 @@ class SupplyLikelihood:
         surveyed = np.isin(layout.option_submarket, seen)
         self.letting = layout.has_vacancies & surveyed
         self.fraction, self.from_sample = observed.fraction, observed.new_units is None
-        self.cells = cells = section.buildable & surveyed[..., None]
-        self.option, supplier = np.divmod(np.flatnonzero(cells), len(data.suppliers))
-        self.group = supplier * (data.shares is not None)
+        self.cells = cells = section.buildable & surveyed[..., None] & observed.shows_building
+        self.option, self.group = np.flatnonzero(cells) // len(data.suppliers), p.rho_of[cells]
+        self.log_sizes, self.units = np.log(data.sizes.ravel()[self.option]), section.units
+        self.log_sizes -= self.log_sizes.mean() if cells.any() else 0.0
 
         new = observed.new_by_supplier(data, layout)
         self.costs = economies.net_costs(data, new)[cells]
-        if cells.any():
-            self.costs += np.median(section.rent_origin.ravel()[self.option] - self.costs)
+        origins = section.rent_origin.ravel()[self.option]
+        for level in np.unique(levels := self.group * data.free_entry):
+            self.costs[levels == level] += np.median((origins - self.costs)[levels == level])
         self.anticipation = self._anticipation(observed.located, new, section.sample.attributes)
         weights = layout.limits.per_unit[p.priced][:, cells.ravel()].T / p.largest_weights
         terms = (p.cost_terms[cells] - p.cost_centre) / p.cost_range
@@ -68,7 +70,9 @@ class SupplyLikelihood:
         scale = self.fraction if self.from_sample else 1.0
         self.counted = scale * self.rows @ new[self.cells]
         self.standing = self.from_sample * scale * data.stock.ravel()[self.row_option]
-        self.totals = scale * self.parameters.layout.new_total * np.ones(1)
+        self.totals: Array = scale * self.parameters.layout.new_total * np.ones(1)
+        if data.free_entry:
+            self.totals = np.bincount(self.group, new[self.cells] + TINY)
         if data.shares is not None:
             self.totals = self.totals * data.shares
         if data.shares is not None and not by_supplier:  # the shares tell the suppliers apart
@@ -78,7 +82,7 @@ class SupplyLikelihood:
             self.standing = np.append(self.standing, 0 * self.totals)
 
     def profits(self, auctions: FittedAuctions) -> Array:
-        profits = auctions.highest_bids.ravel()[self.option] - self.costs
+        profits = auctions.rents.ravel()[self.option] - self.costs
         if self.anticipation is None:
             return profits
         return profits + self.anticipation @ self.parameters.tastes(auctions.theta).ravel()
@@ -86,7 +90,7 @@ class SupplyLikelihood:
     def _log_new(self, auctions: FittedAuctions) -> Array:
         p, theta = self.parameters, auctions.theta
         charges = self.charges @ theta[p.lambda_ + 1 :]
-        return p.data.lambda_ * theta[p.lambda_] * self.profits(auctions) - charges
+        return p.data.lambda_ * theta[p.lambda_] * self.profits(auctions) + self.log_sizes - charges
 
     def with_rho(self, auctions: FittedAuctions) -> Array:
         """The parameters, with the rho at which each supplier builds its share."""
@@ -104,7 +108,7 @@ class SupplyLikelihood:
 
     def _occupancy(self, auctions: FittedAuctions) -> tuple[Array, Array]:
         """Observed and expected households where there are vacancies."""
-        expected = self.fraction * self.parameters.data.stock * auctions.let + TINY
+        expected = self.fraction * self.units * auctions.let + TINY
         return auctions.sample.households.sum(axis=2)[self.letting], expected[self.letting]
 
     def value(self, auctions: FittedAuctions) -> float:
@@ -116,7 +120,7 @@ class SupplyLikelihood:
     def scores(self, auctions: FittedAuctions) -> Scores:
         p, theta = self.parameters, auctions.theta
         counted, expected, new = self._building(auctions)
-        rents = auctions.highest_bid_jacobian[self.option]
+        rents = auctions.rent_jacobian()[self.option]
         if self.anticipation is not None:
             rents += self.anticipation @ derivatives(p.tastes, theta)[:, : p.mu + 1]
         dense = p.data.lambda_ * np.column_stack([theta[p.lambda_] * rents, self.profits(auctions)])

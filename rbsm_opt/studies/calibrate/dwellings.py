@@ -1,0 +1,96 @@
+"""Counts of dwellings as they come, made to agree with the households in them and with the model's stock."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from rbsm_opt.errors import InputError
+from rbsm_opt.land import LandMarket
+from rbsm_opt.land.interface import Array, LandData, Mask, Positions, data_of, layout_of
+from rbsm_opt.studies.calibrate.counts import THIN, crossed, in_zone, mean_of, ratio, total_of
+from rbsm_opt.studies.city import option_table, with_options
+from rbsm_opt.words import amount, counted, names
+
+SAME_TOTAL = 1e-3  # totals that agree this well count the same population
+
+
+def submarkets_of(data: LandData) -> Positions:
+    """[zone, type], whatever stands or may be built; -1 where nobody may bid."""
+    return layout_of(replace(data, stock=data.exists * 1.0)).option_submarket
+
+
+def spread_over_types(data: LandData, households: Array, units: Array) -> Array:
+    """From [zone, agent] to [zone, type, agent], as if a zone's types were equally full and alike in mix.
+
+    A zone that has households and no dwellings for them gets the region's types.
+    """
+    parts = submarkets_of(data)
+    zones = in_zone(parts)
+    units = np.where(total_of(units, zones) > 0, units, units.sum(axis=0) + 1e-9) * (parts >= 0)
+    odds = units[..., None] * data.allowed
+    first = odds * ratio(households, odds.sum(axis=1))[:, None]
+    return crossed(first, households, units * ratio(total_of(first.sum(2), zones), total_of(units, zones)))
+
+
+def housing(
+    data: LandData, units: Array, let: Array, is_sample: bool, vacancy: float | None
+) -> tuple[Array, Mask, list[str]]:
+    """Units that hold their households, the options that may be vacant, and what was done to get there.
+
+    A submarket without a vacant unit has had its occupied dwellings counted. It gets the rate `vacancy`.
+    """
+    parts, notes = submarkets_of(data), []
+    surplus = total_of(units, parts) > (1 + SAME_TOTAL) * total_of(let, parts)
+    reserved = data.reserves > -np.inf
+    empties = (parts >= 0) & np.where(
+        surplus, reserved | (total_of(1.0 * reserved, parts) == 0), bool(vacancy)
+    )
+    usual = np.where(
+        surplus, ratio(total_of((units - let).clip(0), parts), total_of(units, parts)), vacancy or 0
+    )
+    if (assumed := empties & ~surplus).any():
+        notes.append(
+            f"No vacant dwellings are observed, so {vacancy:.1%} are assumed, beside the occupied ones."
+        )
+    elif data.free_entry and not (empties | reserved).any():
+        notes.append(
+            "No vacant dwellings are observed, so the model has none and its region cannot shrink. "
+            "To assume a rate, give vacancy."
+        )
+    # A count that leaves no vacancy among many units is taken for an error, and not for a tight market.
+    doubted = (let > units * (1 + SAME_TOTAL)) | (empties & (let >= units) & (usual * units > THIN))
+    doubted &= ~assumed & (not is_sample)
+    if doubted.any():
+        notes.append(
+            f"Households fill or exceed the dwellings of {counted(doubted.sum(), 'option')} (in "
+            f"{names(data.zones[np.flatnonzero(doubted.any(axis=1))])}), by {amount((let - units)[doubted].sum())} in all. "
+            "Dwellings are added there, up to the submarket's vacancy rate."
+        )
+    occupied = units if is_sample else let
+    units = np.where(assumed | doubted, occupied / (1 - usual * empties), units)
+    return np.where(empties | (parts < 0) | is_sample, units, let), empties, notes
+
+
+def with_dwellings(market: LandMarket, units: Array, new: Array, empties: Mask, rents: Array) -> LandMarket:
+    """The model whose stock and `new` units are `units`, with a reserve rent wherever some are empty."""
+    data = data_of(market)
+    changes = {}
+    if not np.allclose(units - new, data.stock, rtol=1e-7, atol=0):
+        changes["options"] = with_options(market, stock=(units - new).clip(0))
+    if (lacking := empties & (data.reserves == -np.inf)).any():
+        if not data.free_entry and new.any():
+            raise InputError(
+                "There are vacant dwellings beside new ones, and this model builds only what is lacking. "
+                'Set entry = "free" under [supply], or count occupied dwellings only.'
+            )
+        parts, known = submarkets_of(data), ~np.isnan(rents)
+        typical = mean_of(rents, 1.0 * known, parts)
+        spread = np.sqrt(mean_of((rents - typical) ** 2, 1.0 * known, parts))
+        low = np.where(total_of(1.0 * known, parts) > 0, typical - 2 * spread - 3 / data.mu, 0.0)
+        changes["reserve_rents"] = reserve_table(data, np.where(lacking, low, data.reserves))
+    return market.replace(**changes) if changes else market
+
+
+def reserve_table(data: LandData, reserves: Array) -> pd.DataFrame:
+    return option_table(data, value=np.where(reserves > -np.inf, reserves, np.nan)).dropna().reset_index()
