@@ -66,7 +66,7 @@ def sparse(pattern, utility, budgets=False, size=20_000, choices=8):
     good = np.concatenate([rng.choice(size, choices, replace=False) for _ in range(size)])
     values = rng.integers(100, 500, len(good)).astype(float)
     if pattern == "common quality":
-        values = rng.uniform(120, 480, size)[good] + rng.uniform(-20, 20, len(good))
+        values = (rng.integers(120, 480, size)[good] + rng.integers(-20, 20, len(good))).astype(float)
     options = hstack([csr_array((values + 1, (buyer, good)), (size, size)), eye_array(size)], "csr")
     baseline = seconds(min_weight_full_bipartite_matching, options, maximize=True)[0]
     per_money = {"linear": 1, "log": 1 / 500, "power": 1 / 60}[utility["form"]]
@@ -109,7 +109,7 @@ ROWS = {
     "20,000 x 8, common quality, linear, both": (sparse, "common quality", LINEAR),
     "20,000 x 8, independent, budgets, both": (sparse, "independent", LINEAR, True),
     "20,000 x 8, independent, log, both": (sparse, "independent", LOG),
-    "20,000 x 8, independent, power, both": (sparse, "independent", POWER),
+    "5,000 x 8, independent, power, both": (sparse, "independent", POWER, False, 5000),
 }
 
 

@@ -20,6 +20,7 @@ FORMS: dict[str, Callable[..., Utility]] = {
     "exponential": Exponential,
     "power": Power,
 }
+CHUNK = 2**13  # bids at once, so that the working arrays stay in the cache
 SAMPLE = 500  # pairs from which the size of prices is judged
 
 
@@ -51,6 +52,10 @@ class Bids:
 
     def bid(self, held: Any, price: Any, pair: Any) -> Array:
         """The price at which a buyer is indifferent between `pair` and `held` at `price` (4.1)."""
+        if np.size(pair) > CHUNK:
+            held, price, pair = np.broadcast_arrays(held, price, pair)
+            parts = (slice(start, start + CHUNK) for start in range(0, len(pair), CHUNK))
+            return np.concatenate([self.bid(held[part], price[part], pair[part]) for part in parts])
         pairs = self.market.pairs
         gain = pairs.value[pair] - pairs.value[held]
         own, other = (pairs.good[held], pairs.good[pair]) if self.market.labelled else (0, 0)
@@ -74,7 +79,7 @@ class Bids:
     def willingness(self) -> Array:
         """By pair, the most that the buyer would pay rather than buy nothing, budget aside."""
         pairs = self.market.pairs
-        return self.bid(pairs.outside[pairs.buyer], 0.0, slice(None))
+        return self.bid(pairs.outside[pairs.buyer], 0.0, np.arange(len(pairs)))
 
     @cached_property
     def overspending(self) -> Indices:

@@ -199,3 +199,11 @@ def test_a_buyer_without_wealth_takes_what_is_free():
     result = market_of([[1 / 3, 2 / 3], [1, 1]], wealth=[0, 5], reserve=[0, -1 / 3]).solve()
     assert result.prices.to_numpy() == approx(np.array([[0, 0], [0, 0]]))
     assert held_at(result, "max") == [1, 0]
+
+
+def test_a_limit_below_the_reserve_proves_nothing():
+    below = ExtremePrices(
+        np.array([5.0, 0]), Holdings.of([(0, 1, 1)]), np.array([True, False]), np.array([5.1, 0])
+    )
+    found = certify(market_of([[10]], wealth=5, reserve=6)._data, below, "min")
+    assert (found.failures, found.proves_none_exists) == (["sellers"], False)

@@ -1,9 +1,12 @@
+import pickle
+
 import networkx as nx
 import numpy as np
 import pytest
 from pytest import approx
 
 from rbsm_opt import InputError, compare
+from rbsm_opt.cli import main
 from tests.assignment.markets import market_of, random_case
 
 VALUES = [[12, 4, 2], [8, 7, 6], [7, 5, 2]]
@@ -89,3 +92,17 @@ def test_a_result_says_what_it_was_not_asked_for():
     ):
         with pytest.raises(InputError, match=message):
             ask()
+
+
+def test_the_report_marks_a_limit_and_the_budget_behind_it(tmp_path):
+    market_of([[310], [300]], wealth=[240, 280]).save(tmp_path / "m")
+    assert main(["solve", str(tmp_path / "m"), "--out", str(tmp_path / "r")]) == 0
+    page = (tmp_path / "r/report.html").read_text(encoding="utf-8")
+    assert "For 1 good the minimum is only a limit" in page
+    assert "Where the line comes from a budget" in page
+
+
+def test_a_result_survives_pickling_after_its_chains_are_read():
+    result = market_of(VALUES).solve()
+    effects = result.value_effects("b2", "g0")
+    assert pickle.loads(pickle.dumps(result)).value_effects("b2", "g0").equals(effects)

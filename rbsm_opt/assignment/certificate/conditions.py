@@ -65,7 +65,7 @@ def certify(market: AssignmentData, answer: ExtremePrices, extreme: Extreme | No
     return Certificate(
         {name: float(residual) + 0.0 for name, residual in residuals.items()},
         close_call(rivals, slack),
-        tuple(np.flatnonzero(strict & (unsold > 0)).tolist()),
+        tuple(np.flatnonzero(strict & (unsold > 0) & (prices >= market.reserves).all()).tolist()),
     )
 
 

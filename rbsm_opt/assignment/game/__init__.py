@@ -1,1 +1,1 @@
-"""The graphical algorithm for minimum equilibrium prices, GAME (section 5.3), its dual, and budgets."""
+"""GAME, which uses Graphs and Allocations to track Minimum Equilibrium prices (section 5.3), and its dual."""

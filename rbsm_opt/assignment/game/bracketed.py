@@ -90,10 +90,11 @@ class BracketedScan:
         return self._highest_bid(self.root) if self.dual else self._favourite(self.root - self.first)
 
     def _favourite(self, buyer: int) -> Crossing:
-        """Go from buying nothing to what the buyer would gain most from, until there is no gain."""
+        """Move on to the good that the buyer would gain most from, in money, until there is no gain."""
         choices = np.arange(self.pairs.starts[buyer], self.pairs.starts[buyer + 1])
         choices = choices[self._within_means(choices, self.prices)]
-        asked, best = self.prices[self.pairs.good[choices]], len(choices) - 1
+        asked = self.prices[self.pairs.good[choices]]
+        best = int((self.bids.willingness[choices] - asked).argmax())
         for _ in choices:
             gains = self.bids.bid(choices[best], asked[best], choices) - asked
             if not gains.item(better := gains.argmax()) > 0:

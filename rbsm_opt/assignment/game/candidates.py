@@ -101,9 +101,9 @@ class NearPairs(AllPairs):
         """Set the stops as far ahead as leaves about `_size` pairs."""
         pairs, prices = self.market.pairs, start.prices[: self.forest.first_buyer]
         every = np.flatnonzero(self._entered[pairs.buyer])
-        bids, asked = self._bids(every, start, start.prices), prices[pairs.good[every]]
-        slack = asked - bids
-        slack = slack[(slack > self.bids.tolerance(asked, TIE)) & (slack < np.inf)]
+        bids, goods = self._bids(every, start, start.prices), pairs.good[every]
+        slack = prices[goods] - bids
+        slack = slack[(slack > self.bids.tolerance(prices, TIE)[goods]) & (slack < np.inf)]
         reach = np.partition(slack, self._size)[self._size] if len(slack) > self._size else np.inf
         if self.dual:
             self.stops = np.where(prices < np.inf, np.maximum(prices - reach, self.market.reserves), np.inf)
@@ -126,14 +126,14 @@ class NearPairs(AllPairs):
     def _bids(self, every: Indices, start: Positions, prices: Array) -> Array:
         buyers = self.market.pairs.buyer[every]
         bids = self.bids.bid(start.pair[buyers], prices[start.node[buyers]], every)
-        return np.minimum(bids, self.limits[buyers])
+        return np.minimum(bids, self.limits[buyers]) if len(self.bids.overspending) else bids
 
     def _reaching(
         self, every: Indices, highest_bids: Array, lowest_prices: Array, start: Positions
     ) -> Indices:
         pairs = self.market.pairs
-        asked = lowest_prices[pairs.good[every]]
-        near = every[highest_bids >= asked - self.bids.tolerance(asked, TIE)]
+        asked = lowest_prices[: self.forest.first_buyer]
+        near = every[highest_bids >= (asked - self.bids.tolerance(asked, TIE))[pairs.good[every]]]
         choices = np.bincount(pairs.buyer[near], minlength=len(start.node)) + (
             start.node > self.forest.ground
         )

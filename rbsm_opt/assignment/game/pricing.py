@@ -12,7 +12,7 @@ from rbsm_opt.assignment.answer import ExtremePrices, Holdings, PriceBound
 from rbsm_opt.assignment.bids import Bids
 from rbsm_opt.assignment.game.forest import Forest
 
-CANCELLED = 1e-14  # a difference as small as this share of its terms is rounding
+CANCELLED = 1e-13  # a difference as small as this share of its terms is rounding
 AT_WEALTH = 2.0**-40  # a price within this share of a budget is that budget
 
 

@@ -89,6 +89,7 @@ class Game:
         self.waiting = set(self.queue)  # the bidders whose outside option is still raised
         self.proof: list[PriceBound] | None = [] if proof else None
         self.stages = 0
+        self._crossed: set[int] = set()
 
     def run(self) -> ExtremePrices:
         task = f"Finding {self.extreme}imum prices"
@@ -131,11 +132,21 @@ class Game:
                 self.waiting.discard(root)
                 return scan.end()
             scan.moved(top, case)
-        raise ConvergenceError(
+        raise self._endless()
+
+    def _endless(self) -> ConvergenceError:
+        return ConvergenceError(
             f"Stage {self.stages:,} of the search for {self.extreme}imum prices does not end. Check that "
             "utility is continuous and increasing, and that values are not vast beside the utility of money.",
             iterations=self.iterations.steps,
         )
+
+    def _cross_budget(self, pair: int) -> None:
+        """Prices move one way, so only lost precision can bring a pair here twice."""
+        if pair in self._crossed:
+            raise self._endless()
+        self._crossed.add(pair)
+        self.scan.cross_budget(pair)
 
     def _reach_budget(self, event: Event) -> None:
         if self.proof is not None:
@@ -159,7 +170,7 @@ class Game:
             forest.flow[buyer] += forest.flow[good]
             forest.cut(good)
             self.pricing.floors[good] = floor
-        self.scan.cross_budget(pair)
+        self._cross_budget(pair)
 
     def _draw_away(self, buyer: int, pair: int) -> None:
         """Give a buyer the utility of a good that has just come within reach, and take away all it held."""
@@ -174,7 +185,7 @@ class Game:
         forest.cut(buyer)
         forest.flow[buyer] = self.market.counts.item(buyer - forest.first_buyer)
         self.pricing.offers[buyer] = pair
-        self.scan.cross_budget(pair)
+        self._cross_budget(pair)
         self._enqueue(forest.path(self.market.pairs.good.item(pair))[-1])  # first, while the offer stands
 
     def _turn_out_overspenders(self) -> bool:

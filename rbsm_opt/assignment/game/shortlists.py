@@ -6,7 +6,7 @@ import numpy as np
 
 from rbsm_opt.assignment.data import Array, Indices, ranges
 
-LENGTH = 24  # of a shortlist. A bidder with up to twice as many pairs lists them all
+LENGTH = 24  # of a shortlist. If no bidder has over twice as many pairs, all are listed
 
 
 class Links:
@@ -50,7 +50,8 @@ class Shortlists:
 
     def __init__(self, links: Links, ground: int) -> None:
         self.links, sizes = links, np.diff(links.starts)
-        width = int(sizes.max()) if sizes.max() <= 2 * LENGTH else LENGTH
+        ample = int(3 * sizes[sizes > 0].mean())  # so that one long row does not widen all
+        width = int(sizes.max()) if sizes.max() <= min(2 * LENGTH, ample) else min(LENGTH, ample)
         self.partial = sizes > width
         self.cutoff = np.full(len(sizes), -np.inf)
         listed = np.arange(width) < sizes[:, None]
