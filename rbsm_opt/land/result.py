@@ -15,6 +15,7 @@ from rbsm_opt.errors import ConvergenceError, InputError, suggestion
 from rbsm_opt.land.check import Answer
 from rbsm_opt.land.inputs import labels
 from rbsm_opt.land.inputs.data import Array, LandData
+from rbsm_opt.land.model import caveats
 from rbsm_opt.land.model.attributes import attributes_of
 from rbsm_opt.land.model.budgets import Cutoffs
 from rbsm_opt.land.model.economies import unit_costs
@@ -22,12 +23,10 @@ from rbsm_opt.land.model.submarkets import Layout
 from rbsm_opt.land.model.welfare import surplus, welfare
 from rbsm_opt.land.numerics import State
 from rbsm_opt.land.numerics.stability import Stability, stability_of
-from rbsm_opt.words import counted, names
+from rbsm_opt.words import counted
 
 if TYPE_CHECKING:
     from rbsm_opt.land.market import LandMarket
-
-FREE_ENTRY = 'set entry = "free" under [supply]'
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -271,36 +270,13 @@ class LandResult(Result):
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:  # type: ignore[override]
-        data, layout, found = self._data, self._layout, list(self._solver_warnings)
-        if idle := (data.stock * ~layout.active).sum():
-            found.append(f"Nobody may bid on {counted(idle, 'unit')} of stock, which stay empty.")
-        if (data.reserves[layout.active] > -np.inf).any() and not layout.has_vacancies.any():
-            found.append(
-                "reserve_rent has no effect, because no stock is left over. For vacancies beside building, "
-                f"{FREE_ENTRY}."
-            )
-        if data.free_entry and (share := (self._units * (self._rents < 0)).sum() / self._units.sum()) > 0.01:
-            found.append(
-                f"{share:.0%} of units have a rent below 0. Check the costs, sizes and reserve rents."
-            )
-        if not data.free_entry and layout.builds.sum() > 1 and not self.relative_rents:
-            found.append(
-                "Several submarkets build under one rent level, so growth in one lowers the rents of the "
-                f"others. To give each its own, {FREE_ENTRY}."
-            )
-        found += self._empty_means()
-        if set(data.rent_levels) - {group.rule for group in self._state.economy.rent_groups}:
-            found.append(
-                "A rent_level has no effect: reserve_rent or another rule already fixes those rents."
-            )
-        earning = False if data.incomes is None else data.incomes > 0
-        if self._spending is not None and (
-            short := self._found.located[earning & (self._spending < 0)].sum()
-        ):
-            found.append(
-                f"Rent exceeds income for {counted(short, 'agent')}, whose spending on goods (eq. 18) is "
-                "negative. Check that incomes and the rent level are in the same money."
-            )
+        data, located = self._data, self._found.located
+        found = [
+            *self._solver_warnings,
+            *caveats.of_settings(data, self._layout, self._state.economy.rent_groups),
+            *caveats.of_attributes(data, located, self.attributes.isna().to_numpy(bool)),
+            *(() if self.relative_rents else caveats.of_rents(data, located, self._units, self._rents)),
+        ]
         try:
             if not self.stability.stable:
                 found.append(
@@ -310,29 +286,6 @@ class LandResult(Result):
         except ConvergenceError as error:
             found.append(str(error))
         return tuple(found)
-
-    def _empty_means(self) -> Iterator[str]:
-        """Where someone pays for a mean in a zone that has nothing to average."""
-        data = self._data
-        present = self._found.located.any(axis=1) @ (data.attributes.tastes != 0)
-        for name, zones in zip(
-            data.attributes.names, (present & self.attributes.isna().to_numpy(bool)).T, strict=True
-        ):
-            if zones.any():
-                where = names(data.zones[zones])
-                yield f"'{name}' has nothing to average in {where}, so the region's mean counts."
-
-    @property
-    def _rent_note(self) -> str:
-        """What the level of rents rests on, if it is not the market."""
-        rules = [group.rule for group in self._state.economy.rent_groups if group.rule is not None]
-        if self.relative_rents:
-            mixed = len(rules) or self._data.free_entry or self._layout.has_vacancies.any()
-            return f" {'Some rents' if mixed else 'Rents'} are relative: their mean is set to 0."
-        if not rules:
-            return ""
-        held = "The mean rent" if any(rule.option is None for rule in rules) else "One option's rent"
-        return f" {held} is held by rent_level. For rents that answer to supply, {FREE_ENTRY}."
 
     def _budget_notes(self) -> Iterator[str]:
         if self._data.budget is not None:
@@ -349,15 +302,12 @@ class LandResult(Result):
             city += f"; {binding:,} of {counted(len(prices), 'regulation')} bind{'s' * (binding == 1)}"
         if self._layout.has_vacancies.any():
             city += f"; {counted(self._found.vacant.sum(), 'vacant unit')}"
+        level = caveats.rent_level(data, self._layout, self._state.economy.rent_groups)
         return Overview(
             "Equilibrium found",
             f"{run.formulation}, {run.solver}, {counted(run.iterations, 'iteration')}, {run.seconds:.2g} s",
             f"Largest residual {self.residual:.0e}.",
-            [
-                city + "." + self._rent_note,
-                *self._budget_notes(),
-                *self._notes,
-            ],
+            [f"{city}. {level}".strip(), *self._budget_notes(), *self._notes],
         )
 
     def tables(self) -> dict[str, pd.DataFrame]:

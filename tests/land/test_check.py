@@ -10,6 +10,7 @@ from rbsm_opt.land.model.regulations import Limits
 from rbsm_opt.land.model.rent_level import RentGroup
 from rbsm_opt.land.numerics import scaling
 from tests.land.cities import table, town
+from tests.land.test_reference_cases import CASES
 
 
 @pytest.fixture(scope="module")
@@ -111,3 +112,21 @@ def test_the_huge_income_of_an_empty_cluster_does_not_loosen_the_check_of_attrib
         attributes={"neighbours": {"of": "income", "over": "agents", "as": "mean"}},
     ).solve("newton")
     assert failed(result, attributes=result._found.attributes + 1e-3) == {"attributes"}
+
+
+@pytest.mark.parametrize(
+    ("field", "condition"),
+    [("sizes", "supply"), ("reserves", "vacancy"), ("budget", "location"), ("travel", "attributes")],
+)
+def test_a_regions_input_that_the_solvers_get_wrong_is_caught(field, condition):
+    result = rb.load(CASES / "region-with-budgets/model").solve("newton")
+    data = result._data
+    backwards = tuple(replace(reach, travel=reach.travel.T) for reach in data.attributes.reaches)
+    wrong = {
+        "sizes": {"sizes": data.sizes * 1.0001},
+        "reserves": {"reserves": data.reserves + 1e-4},
+        "budget": {"budget": replace(data.budget, limits=data.budget.limits + 1e-4)},
+        "travel": {"attributes": replace(data.attributes, reaches=backwards)},
+    }
+    assert not failed(result)
+    assert condition in failed(result, replace(data, **wrong[field]))

@@ -313,3 +313,11 @@ def test_a_start_with_limits_on_groups_is_read_back(tmp_path):
     result.save(tmp_path / "r")
     assert result.shadow_prices["growth"].any()
     assert city.solve("newton", start=tmp_path / "r").run.iterations == 0
+
+
+@each_formulation
+def test_a_limit_binds_where_far_more_is_built_than_anyone_needs(formulation):
+    result = region(reserve_rent=12.0, regulations=table("regulation,zone,limit; cap,centre,20000")).solve(
+        formulation
+    )
+    assert result.units.loc["centre"].sum() == approx(20_000)

@@ -4,14 +4,14 @@ import numpy as np
 from scipy.special import log_expit
 
 from rbsm_opt.land.check.answer import Answer
-from rbsm_opt.land.check.structure import Structure
+from rbsm_opt.land.check.structure import MarketStructure
 from rbsm_opt.land.inputs.data import NEGLIGIBLE, Array, LandData
 
 
 @np.errstate(all="ignore")
 def residuals(data: LandData, answer: Answer) -> dict[str, float]:
     """The largest error in each condition."""
-    market, units = Structure(data), data.stock + answer.new_units.sum(axis=2)
+    market, units = MarketStructure(data), data.stock + answer.new_units.sum(axis=2)
     rents = answer.rents[..., None]
     if data.anticipation:
         rents = rents + data.anticipation * _rent_gains(data, answer, units)
@@ -31,7 +31,7 @@ def residuals(data: LandData, answer: Answer) -> dict[str, float]:
 @np.errstate(all="ignore")
 def supply_residuals(data: LandData, new: Array, rents: Array, prices: Array) -> dict[str, float]:
     """The conditions of the supply problem (A1) alone."""
-    market = Structure(data)
+    market = MarketStructure(data)
     limits = _limits(market, new, np.zeros(data.allowed.shape), prices)
     return _largest({"supply": _supply(market, new, rents[..., None], prices), **limits})
 
@@ -42,12 +42,12 @@ def _largest(errors: dict[str, Array]) -> dict[str, float]:
     }
 
 
-def _paid(market: Structure, prices: Array) -> Array:
+def _paid(market: MarketStructure, prices: Array) -> Array:
     """The shadow prices that are paid. What a limit without room weighs is absent, and pays nothing."""
     return np.where(market.closing & (prices == np.inf), 0.0, prices)
 
 
-def _auction(market: Structure, answer: Answer, units: Array) -> dict[str, Array]:
+def _auction(market: MarketStructure, answer: Answer, units: Array) -> dict[str, Array]:
     """Eq. 2 and 5: a cluster wins with probability H phi exp(mu (B - r) + euler). These add up to 1."""
     data = market.data
     in_zone = answer.levels + np.log(data.counts) / data.mu + answer.attributes @ data.attributes.tastes.T
@@ -119,7 +119,7 @@ def _sums(data: LandData, occupants: Array, units: Array) -> list[Array]:
     return np.hsplit(occupants @ rules.of_agents + np.einsum("zv,zvk->zk", units, rules.of_options), 2)
 
 
-def _supply(market: Structure, new: Array, rents: Array, prices: Array) -> Array:
+def _supply(market: MarketStructure, new: Array, rents: Array, prices: Array) -> Array:
     """Eq. 8: each supplier builds what pays, or spreads its share by a logit of net profits."""
     data = market.data
     if not market.offers.any():
@@ -152,7 +152,7 @@ def _rent_gains(data: LandData, answer: Answer, units: Array) -> Array:
     return np.einsum("zuj,zum,zvm->zvj", answer.new_units, winners @ rules.tastes, change)
 
 
-def _limits(market: Structure, new: Array, located: Array, prices: Array) -> dict[str, Array]:
+def _limits(market: MarketStructure, new: Array, located: Array, prices: Array) -> dict[str, Array]:
     """Every limit holds, no shadow price is negative, and only a tight limit has one.
 
     The price is infinite where the limit leaves no room for something that would be there without it.
@@ -171,7 +171,7 @@ def _limits(market: Structure, new: Array, located: Array, prices: Array) -> dic
     }
 
 
-def _rent_level(market: Structure, rents: Array, units: Array) -> Array:
+def _rent_level(market: MarketStructure, rents: Array, units: Array) -> Array:
     """Eq. 14 and 15: the mean rent, or one option's, is as its rule says. Without a rule the mean is 0."""
     errors = []
     for options, rule in market.rent_levels():

@@ -35,7 +35,7 @@ class Restrictions:
         return largest
 
 
-class Structure:
+class MarketStructure:
     """The masks and submarkets that the conditions refer to."""
 
     def __init__(self, data: LandData) -> None:

@@ -133,6 +133,8 @@ def _bids_do_not_fit(data: LandData, capacity: Capacity) -> InfeasibleError:
             f"There is no room for {_clusters(data, shortfall.agents)} where they may bid: "
             f"{counted(shortfall.unhoused, 'dwelling')} missing."
         )
+        if not data.sizes[data.exists].all():
+            sentences.append("Nothing is built where the size is 0.")
         if (
             not data.free_entry
             and (capacity.layout.shortage[capacity.layout.submarket[shortfall.agents]] <= 0).all()

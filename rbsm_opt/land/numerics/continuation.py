@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from rbsm_opt.land.numerics.economy import Economy
 from rbsm_opt.land.numerics.point import Point
-from rbsm_opt.land.numerics.scaling import Economy
 from rbsm_opt.land.numerics.starts import cold_start
 from rbsm_opt.land.numerics.state import ACCEPTED, State
 

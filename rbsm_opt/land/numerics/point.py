@@ -7,7 +7,7 @@ import autograd.numpy as anp
 import numpy as np
 
 from rbsm_opt.land.inputs.data import Array, Mask
-from rbsm_opt.land.numerics.scaling import Economy
+from rbsm_opt.land.numerics.economy import Economy
 
 OF_ZONES = ("attributes", "adjustments", "zone_prices")
 OF_CITY = ("levels", "rho", "joint_prices", "type_means")

@@ -1,13 +1,11 @@
-"""The market as every formulation sees it: free of units, and with its constants taken out.
+"""From a market's data to its `Economy`: free of units, and with its constants taken out.
 
 Bids and rents are multiplied by mu, costs and shadow prices by lambda, and counts are divided so that the
 average option holds one unit. Each cluster's mean bid and each attribute's city mean are removed. So the
 currency, the size of the city and a shift in all bids never reach a solver.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, Self
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -17,139 +15,12 @@ from rbsm_opt.land.model.attributes import Neighbourhoods, require_logarithms
 from rbsm_opt.land.model.auction import auction
 from rbsm_opt.land.model.budgets import Cutoffs
 from rbsm_opt.land.model.regulations import ScaledLimits
-from rbsm_opt.land.model.rent_level import RentGroup, rent_groups
+from rbsm_opt.land.model.rent_level import rent_groups
 from rbsm_opt.land.model.submarkets import Layout
 from rbsm_opt.land.model.supply import clearing_shifts
+from rbsm_opt.land.numerics.economy import Economy, Scaling
 
 FAR = 100.0  # a scaled bid or profit this far below the best one never matters
-
-
-@dataclass(frozen=True, eq=False)
-class Scaling:
-    """What leads back to the user's units. Rents and levels are still without their groups' b3."""
-
-    unit: float  # dwellings in one scaled unit
-    agents: Positions  # the clusters that are not empty
-    rent_origin: Array  # [zone, type]: the money at a scaled rent of 0
-    level_origin: Array  # [agent]
-    attribute_scale: Array  # [attribute]
-    heaviest: Array  # [limit]: the weight that was scaled to 1
-
-
-@dataclass(frozen=True, eq=False)
-class Economy:
-    data: LandData
-    layout: Layout
-    rent_groups: list[RentGroup]
-    scaling: Scaling
-    counts: Array  # [agent]
-    bids: Array  # [zone, type, agent]; -inf where barred
-    tastes: Array  # [agent, attribute]
-    reserve: Array | None  # [zone, type]: the bid of staying empty, or -inf
-    anchor: Positions  # [agent]: the cluster whose level is 0 in its rent group, or -1
-    ratio: float  # lambda / mu
-    stock: Array  # [zone, type]
-    costs: Array  # [zone, type, supplier]; inf where nothing can be built
-    members: Array  # [supplier, group]: suppliers in a group share one rho
-    totals: Array  # [group]: new units
-    economies: Array  # [3, supplier]
-    anticipation: float
-    neighbourhoods: Neighbourhoods
-    zone_limits: ScaledLimits
-    joint_limits: ScaledLimits
-    cutoffs: Cutoffs | None
-    spill: Array | None = None  # spillovers that stand still, in the place of those that other zones make
-    inertia: float = 0.0  # the weight of `lagged` in attributes and cost adjustments; 1 freezes them
-    lagged: tuple[Array, Array] | tuple[float, float] = (0.0, 0.0)
-
-    @cached_property
-    def anticipates(self) -> bool:
-        """Whether suppliers foresee their effect on rents."""
-        return bool(self.layout.builds.any() and self.anticipation > 0 and self.tastes.any())
-
-    @cached_property
-    def adjusts_costs(self) -> bool:
-        """Whether supply feeds back on profits, through economies or through anticipated rents."""
-        return self.anticipates or bool(self.layout.builds.any() and self.economies.any())
-
-    @cached_property
-    def links_zones(self) -> bool:
-        """Whether a cost depends on output in other zones."""
-        return self.adjusts_costs and bool(self.economies[2].any())
-
-    @property
-    def has_spillovers(self) -> bool:
-        """Whether the attributes of one zone answer to what happens in another."""
-        return bool(self.neighbourhoods.reaches) and self.spill is None and self.inertia < 1
-
-    @property
-    def holds_rents(self) -> bool:
-        """Whether the rules for the level of rents are among the conditions."""
-        return self.cutoffs is not None and bool(self.rent_groups)
-
-    @cached_property
-    def rent_members(self) -> Array:
-        """[agent, rent group]."""
-        return 1.0 * np.transpose([group.agents[self.scaling.agents] for group in self.rent_groups])
-
-    @property
-    def has_feedback(self) -> bool:
-        return bool(self.tastes.size) or self.adjusts_costs
-
-    @cached_property
-    def features(self) -> dict[str, Array]:
-        """What the conditions need to know of an option's winner: [agent, n] or [zone, type, agent, n]."""
-        features = {"traits": self.neighbourhoods.of_agents}
-        if self.anticipates:
-            features["tastes"] = self.tastes
-        if self.joint_limits.per_agent:
-            features["use"], features["relief"] = self.joint_limits.agent_sides
-        return features
-
-    def softened(self, sharpness: float) -> Self:
-        """An easier market: as `sharpness` falls from 1, choices get more random and lambda nears mu."""
-        return replace(
-            self,
-            bids=sharpness * self.bids,
-            tastes=sharpness * self.tastes,
-            costs=sharpness * self.costs,
-            reserve=None if self.reserve is None else sharpness * self.reserve,
-            cutoffs=self.cutoffs
-            and Cutoffs(sharpness * self.cutoffs.ceilings, _towards_one(self.cutoffs.softness, sharpness)),
-            economies=sharpness * self.economies,
-            ratio=_towards_one(self.ratio, sharpness),
-        )
-
-    def lagging(self, inertia: float, attributes: Array, adjustments: Array) -> Self:
-        """The same market with its feedback drawn towards these values, as with the lags of section 3.1."""
-        return replace(self, inertia=inertia, lagged=(attributes, adjustments))
-
-    def with_policy(self, subsidies: Array, construction_subsidies: Array, limits: Array) -> Self:
-        """The market with these added, in the user's units. autograd can trace it. `data` stays as it is."""
-        data = self.data
-        room = limits * (data.regulations.sign / self.scaling.heaviest / self.scaling.unit)
-        zone, joint = (
-            replace(one, room=one.room + room[one.limits] * (one.limits >= 0))
-            for one in (self.zone_limits, self.joint_limits)
-        )
-        bids, costs = self.bids + data.mu * subsidies, self.costs - data.lambda_ * construction_subsidies
-        cutoffs = self.cutoffs and replace(self.cutoffs, ceilings=self.cutoffs.ceilings + data.mu * subsidies)
-        return replace(self, bids=bids, costs=costs, zone_limits=zone, joint_limits=joint, cutoffs=cutoffs)
-
-    def after_inertia(self, value: Any, lagged: Any) -> Any:
-        return (1 - self.inertia) * value + self.inertia * lagged if self.inertia else value
-
-    def rents(self, scaled: Array) -> Array:
-        """In money, without b3."""
-        return scaled / self.data.mu + self.scaling.rent_origin
-
-    def levels(self, scaled: Array) -> Array:
-        """In money, without b3, for the clusters that are not empty."""
-        return scaled / self.data.mu + self.scaling.level_origin
-
-    def attributes(self, scaled: Array) -> Array:
-        """In the user's units."""
-        return (scaled + self.neighbourhoods.origin) * self.scaling.attribute_scale
 
 
 def economy_of(data: LandData, layout: Layout) -> Economy:
@@ -158,62 +29,53 @@ def economy_of(data: LandData, layout: Layout) -> Economy:
     unit = data.counts.sum() / layout.active.sum()
     neighbourhoods, attribute_scale = _neighbourhoods(data, layout, agents, unit)
     tastes = data.mu * data.attributes.tastes[live] * attribute_scale
-
-    bids = data.bids[..., live] + data.subsidies[..., live]
-    bidding = layout.bidding[..., live] & layout.active[..., None]
-    centre = _typical(bids.reshape(-1, len(agents)), bidding.reshape(-1, len(agents)), FAR / data.mu)
-    bids -= centre
-    bids *= data.mu
-    if not bidding.all():
-        bids[~bidding] = -np.inf
-        bids[~layout.active] = 0.0  # any finite bid will do where there are no units
-
-    anchor = np.full(len(agents), -1)
-    for group in groups if data.budget is None else ():
-        anchor[group.agents[live]] = np.argmax(data.counts[live] * group.agents[live])
-    members, totals = _supplier_groups(data, layout)
     counts, stock, ratio = data.counts[live] / unit, data.stock * layout.active / unit, data.lambda_ / data.mu
-    with np.errstate(divide="ignore"):
-        costs = data.lambda_ * (data.costs - data.construction_subsidies) - np.log(data.sizes)[..., None]
-    costs[~layout.buildable] = np.inf
-    for member in members.T:
-        costs += member * _typical(
-            -costs.reshape(-1, 1), (layout.buildable & (member > 0)).reshape(-1, 1), FAR
-        )
+    bids, centre = _centred_bids(data, layout, live)
+    members, totals = _supplier_groups(data, layout)
+    costs = _centred_costs(data, layout, members) + data.free_entry * np.log(unit)
 
-    # Rents are measured from the reserve rents, or under free entry from those that would clear the market.
-    offset, parts = (np.log(unit) + np.euler_gamma) / data.mu, len(layout.shortage)
+    # Each submarket's rents are measured from an origin, which is mu times money. It is the reserve rent;
+    # under free entry, the rent that would clear the market; under budgets, that which meets the rule.
+    offset, units = (np.log(unit) + np.euler_gamma) / data.mu, float(layout.active.sum())
     reserves = np.where(layout.has_vacancies, data.mu * data.reserves, -np.inf)
-    origin = _in_submarkets(layout, reserves, data.mu * offset)
+    origin, anchor = _in_submarkets(layout, reserves, data.mu * offset), np.full(len(agents), -1)
+    if data.free_entry or data.budget is not None:
+        logsums = auction(bids + np.log(counts)).rents
     if data.free_entry:
-        costs += np.log(unit)
         origin = _in_submarkets(layout, -np.logaddexp.reduce(-costs, axis=2) / ratio, origin)
-        rents = auction(bids + np.log(counts)).rents + origin[layout.option_submarket]
-        log_new = np.logaddexp.reduce(ratio * np.logaddexp(rents, reserves)[..., None] - costs, axis=2)
-        demand = np.bincount(layout.submarket[live], counts, parts)
-        origin += clearing_shifts(layout, demand, stock, log_new, rents, reserves, ratio)
+        offered = logsums + origin[layout.option_submarket]
+        log_new = np.logaddexp.reduce(ratio * np.logaddexp(offered, reserves)[..., None] - costs, axis=2)
+        demand = np.bincount(layout.submarket[live], counts, len(origin))
+        origin += clearing_shifts(layout, demand, stock, log_new, offered, reserves, ratio)
         costs -= ratio * origin[layout.option_submarket][..., None]
-    for group in groups if data.budget is not None else ():  # from those that meet the rule
-        gap = group.gap(auction(bids + np.log(counts)).rents / data.mu, 1.0 * layout.active)
-        origin[layout.submarket[group.agents]] = data.mu * gap
+        rents = np.logaddexp(logsums, reserves - origin[layout.option_submarket])
+        units = max(units, np.exp(ratio * rents[..., None] - costs).sum())  # many may be built in vain
+    for group in groups:
+        if data.budget is None:
+            anchor[group.agents[live]] = np.argmax(data.counts[live] * group.agents[live])
+        else:
+            origin[layout.submarket[group.agents]] = data.mu * group.gap(
+                logsums / data.mu, 1.0 * layout.active
+            )
+
+    of_options = origin[layout.option_submarket]
     if cutoffs := Cutoffs.of(data):
-        ceilings = data.mu * cutoffs.ceilings[..., live] - origin[layout.option_submarket][..., None]
-        cutoffs = Cutoffs(ceilings, data.mu * cutoffs.softness)
-    reserve = reserves - origin[layout.option_submarket] if layout.has_vacancies.any() else None
-    origin /= data.mu
-    level_origin = origin[layout.submarket[live]] - offset - centre - tastes @ neighbourhoods.origin / data.mu
-    zone_limits, joint_limits, heaviest = _scaled_limits(layout, live, unit)
+        cutoffs = Cutoffs(
+            data.mu * cutoffs.ceilings[..., live] - of_options[..., None], data.mu * cutoffs.softness
+        )
+    level_origin = (
+        (origin[layout.submarket[live]] - tastes @ neighbourhoods.origin) / data.mu - offset - centre
+    )
+    zone_limits, joint_limits, heaviest = _scaled_limits(layout, live, unit, units)
     return Economy(
         data=data,
         layout=layout,
         rent_groups=groups,
-        scaling=Scaling(
-            unit, agents, origin[layout.option_submarket], level_origin, attribute_scale, heaviest
-        ),
+        scaling=Scaling(unit, agents, of_options / data.mu, level_origin, attribute_scale, heaviest),
         counts=counts,
         bids=bids,
         tastes=tastes,
-        reserve=reserve,
+        reserve=reserves - of_options if layout.has_vacancies.any() else None,
         anchor=anchor,
         ratio=ratio,
         stock=stock,
@@ -229,8 +91,28 @@ def economy_of(data: LandData, layout: Layout) -> Economy:
     )
 
 
-def _towards_one(value: float, sharpness: float) -> float:
-    return float(np.clip(1.0, sharpness * value, value / sharpness))
+def _centred_bids(data: LandData, layout: Layout, live: Positions | slice) -> tuple[Array, Array]:
+    """mu times each bid's excess over its cluster's typical one, and that typical bid."""
+    bids = data.bids[..., live] + data.subsidies[..., live]
+    bidding, by_option = layout.bidding[..., live] & layout.active[..., None], (layout.active.size, -1)
+    centre = _typical(bids.reshape(by_option), bidding.reshape(by_option), FAR / data.mu)
+    bids -= centre
+    bids *= data.mu
+    if not bidding.all():
+        bids[~bidding] = -np.inf
+        bids[~layout.active] = 0.0  # any finite bid will do where there are no units
+    return bids, centre
+
+
+@np.errstate(divide="ignore")
+def _centred_costs(data: LandData, layout: Layout, members: Array) -> Array:
+    """lambda times costs, less ln size. rho takes up what is common to a group of suppliers."""
+    costs = data.lambda_ * (data.costs - data.construction_subsidies) - np.log(data.sizes)[..., None]
+    costs[~layout.buildable] = np.inf
+    for member in members.T:
+        offers = layout.buildable & (member > 0)
+        costs += member * _typical(-costs.reshape(-1, 1), offers.reshape(-1, 1), FAR)
+    return costs
 
 
 def _typical(values: Array, counted: Mask, reach: float) -> Array:
@@ -292,7 +174,7 @@ def _neighbourhoods(
 
 
 def _scaled_limits(
-    layout: Layout, live: Positions | slice, unit: float
+    layout: Layout, live: Positions | slice, unit: float, units: float
 ) -> tuple[ScaledLimits, ScaledLimits, Array]:
     """The limits that can bind: those of one zone, the joint ones, and each limit's heaviest weight."""
     limits, n_zones = layout.limits, len(layout.active)
@@ -300,7 +182,7 @@ def _scaled_limits(
     positive, negative = limits.extreme_weights(layout.buildable, bidding)
     can_bind = ((positive > 0) | (negative > 0) & ((limits.room < 0) | limits.equality)) & ~limits.implied
     heaviest = np.where(can_bind, np.maximum(positive, negative), 1.0)
-    room = np.minimum(limits.room / heaviest / unit, 100.0 * layout.active.sum())  # 100 cities never bind
+    room = np.minimum(limits.room / heaviest / unit, 100.0 * units)  # 100 cities never bind
 
     def in_slots(
         chosen: Positions, slots: Positions, prices: Positions, occupants: Positions

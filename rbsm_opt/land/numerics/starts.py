@@ -8,8 +8,8 @@ from scipy.special import logsumexp
 from rbsm_opt.errors import InputError
 from rbsm_opt.land.inputs.start import WarmStart
 from rbsm_opt.land.model.arithmetic import quietly
+from rbsm_opt.land.numerics.economy import Economy
 from rbsm_opt.land.numerics.point import Point
-from rbsm_opt.land.numerics.scaling import Economy
 from rbsm_opt.land.numerics.state import State
 
 

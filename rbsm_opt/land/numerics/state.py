@@ -10,8 +10,8 @@ from rbsm_opt.land.inputs.data import Array
 from rbsm_opt.land.model import auction, bids, budgets, economies, rent_level, supply
 from rbsm_opt.land.model.arithmetic import quietly
 from rbsm_opt.land.model.attributes import Mix
+from rbsm_opt.land.numerics.economy import Economy
 from rbsm_opt.land.numerics.point import OF_CITY, OF_ZONES, Point, inequalities
-from rbsm_opt.land.numerics.scaling import Economy
 
 ACCEPTED = 4e-9  # the error at which a solver's point goes on to the check, whose tolerance is 1e-8
 
