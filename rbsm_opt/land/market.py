@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
 import pandas as pd
 
 from rbsm_opt.core.input_warnings import keeps_input_warnings
@@ -15,9 +17,11 @@ from rbsm_opt.land.equilibria import Equilibria, find_equilibria
 from rbsm_opt.land.feasibility.diagnosis import Feasibility, first_stage
 from rbsm_opt.land.formulations import FORMULATIONS
 from rbsm_opt.land.inputs import labels
+from rbsm_opt.land.inputs.places import Centroids
 from rbsm_opt.land.inputs.reading import Reader
 from rbsm_opt.land.inputs.schema import SCHEMA
 from rbsm_opt.land.inputs.start import WarmStart
+from rbsm_opt.land.inputs.travel import Travel
 from rbsm_opt.land.model.rent_level import rent_groups
 from rbsm_opt.land.model.submarkets import layout_of
 from rbsm_opt.land.result import LandResult
@@ -41,6 +45,7 @@ class LandMarket(DeclaredMarket):
     formulations = tuple(FORMULATIONS)
     _schema = SCHEMA
     _own_start: WarmStart | None = None
+    _centroids = Centroids()
 
     def __init__(
         self,
@@ -58,7 +63,7 @@ class LandMarket(DeclaredMarket):
         costs: pd.DataFrame | None = None,
         construction_subsidies: pd.DataFrame | None = None,
         reserve_rents: pd.DataFrame | None = None,
-        travel: pd.DataFrame | None = None,
+        travel: pd.DataFrame | np.ndarray | Mapping[str, Any] | str | PathLike[str] | None = None,
         regulations: pd.DataFrame | None = None,
         mu: float = 1.0,
         lambda_: float = 1.0,
@@ -83,18 +88,38 @@ class LandMarket(DeclaredMarket):
 
     def replace(self, **changes: Any) -> Self:
         """A new market with other tables, settings or `start`. None removes an optional one."""
-        return super().replace(**{"start": self._own_start} | changes)
+        source, travel = self, self._reader.travel
+        if "travel" in changes and travel.pairs is not None:  # its warnings go with it
+            source, name = copy(self), travel.pairs.name
+            source._input_warnings = tuple(text for text in self._input_warnings if not text.startswith(name))
+        kept = {"start": self._own_start, "travel": travel.pairs, "_centroids": travel.centroids}
+        return super(LandMarket, source).replace(**kept | changes)
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        travel = self._reader.travel.frame()
+        return super().tables | ({} if travel is None else {"travel": travel})
 
     def files(self) -> dict[str, Any]:
         start = {} if self._own_start is None else self._own_start.files()
-        return super().files() | {f"start/{name}": table for name, table in start.items()}
+        files = {name: content for name, content in super().files().items() if name != "travel.csv"}
+        return files | self._reader.travel.files() | {f"start/{name}": table for name, table in start.items()}
 
     def _construct(self, arguments: Mapping[str, Any]) -> None:
-        super()._construct({key: value for key, value in arguments.items() if key != "start"})
+        self._centroids = arguments.get("_centroids", self._centroids)
+        super()._construct({key: arguments[key] for key in arguments if key not in ("start", "_centroids")})
         self._own_start = None if arguments["start"] is None else WarmStart.of(arguments["start"])
 
+    def _look_in(self, folder: Folder) -> None:
+        self._centroids = Centroids(folder.path.resolve())
+
+    def _start(self, tables: Mapping[str, Any], settings: Settings, earlier: Iterable[str] = ()) -> None:
+        """`travel` is kept as matrices, apart from the other tables."""
+        self._travel_source = tables.get("travel")
+        super()._start({**tables, "travel": None}, settings, earlier)
+
     def _interpret(self, inputs: Inputs) -> None:
-        self._reader = Reader(inputs)
+        self._reader = Reader(inputs, Travel(vars(self).pop("_travel_source"), self._centroids, inputs))
         self._data = self._reader.read()
 
     @property
@@ -116,7 +141,7 @@ class LandMarket(DeclaredMarket):
     def with_limit(self, regulation: str, zone: str | None, limit: float) -> Self:
         """A new market with one limit changed. `zone` may be a group's label, or None for the whole city."""
         row = self._data.regulations.find(regulation, "" if zone is None else str(zone))
-        table = self.tables["regulations"]
+        table = self._inputs.frame("regulations")
         column = next(name for name in table.columns if name.casefold() == "limit")
         table[column] = table[column].astype(object).mask(table.index == row, limit)
         return self.replace(regulations=table)
@@ -129,6 +154,27 @@ class LandMarket(DeclaredMarket):
             raise InputError(
                 f"There is {problem}" if str(problem).startswith("no") else str(problem)
             ) from None
+
+    def travel_matrix(self, measure: str) -> pd.DataFrame:
+        """A measure of travel between the zones.
+
+        Parameters
+        ----------
+        measure
+            A column of `travel`, or `distance` for the straight line.
+
+        Returns
+        -------
+        DataFrame
+            `from` down and `to` across, with NaN for an absent pair. `replace(travel=...)` takes it back.
+        """
+        try:
+            matrix, zones = self._reader.travel.matrix(measure), self._data.zones
+        except LookupError as problem:
+            raise InputError(f"There is no such matrix: {problem}") from None
+        return pd.DataFrame(
+            np.where(matrix < np.inf, matrix, np.nan), zones.rename("from"), zones.rename("to")
+        )
 
     def check(self) -> Feasibility:
         """The first stage: an interior supply found by HiGHS, or an `InfeasibleError` with the remedy."""

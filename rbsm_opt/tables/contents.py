@@ -59,7 +59,7 @@ def is_plain(path: Path) -> bool:
 
 def is_readable(path: Path) -> bool:
     suffix = path.suffix.lower()
-    return suffix == ".parquet" if path.is_dir() else suffix in (*READ_SUFFIXES, *ARCHIVES)
+    return suffix == ".parquet" if path.is_dir() else suffix in (*READ_SUFFIXES, *ARCHIVES, ".omx")
 
 
 def file_of(name: str, paths: Collection[Path]) -> Path | None:

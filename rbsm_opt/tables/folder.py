@@ -17,6 +17,7 @@ from rbsm_opt.tables import contents, limits
 from rbsm_opt.tables.contents import NEAR, entries, file_of, meant_as, sheets_of, table_name
 from rbsm_opt.tables.mapping import with_columns, with_missing
 from rbsm_opt.tables.names import column_key, is_note, quoted
+from rbsm_opt.tables.omx import OmxFile
 from rbsm_opt.tables.reading import OPTIONS, Options, option_complaint, read_file
 from rbsm_opt.tables.settings import Settings
 from rbsm_opt.tables.table import Table
@@ -35,7 +36,9 @@ class Files:
         self._paths = entries(self.path)
         self._section = options = Settings({}, "model.toml") if options is None else options
         own = [key for key in options if isinstance(options.value(key), dict)]
-        self._own = {table_name(key): _checked(options.section(key), "file", "columns") for key in own}
+        self._own = {
+            table_name(key): _checked(options.section(key), "file", "columns", "mapping") for key in own
+        }
         self._shared = _checked(options.without(*own), "workbook")
         self._named = {key: self.path / own.text("file") for key, own in self._own.items() if "file" in own}
         self._names: Collection[str] = ()  # of the tables that are expected
@@ -59,6 +62,14 @@ class Files:
         if self._workbook is not None and (sheet := self._sheet(key, self._workbook)):
             return self._read(self._workbook, key, sheet)
         return None
+
+    def matrices(self, name: str) -> OmxFile | None:
+        """The table of this name, if it is an OMX file."""
+        path, own = self._file(name), self._own.get(name) or Settings({}, "")
+        if path is None or path.suffix.lower() != ".omx":
+            return None
+        columns = own.section("columns")
+        return OmxFile(path, own.text("mapping", None), {new: columns.text(new) for new in columns})
 
     def read(self, file: str | PathLike[str]) -> Table:
         """The table in a file whose path is relative to this folder, such as one that a setting names."""
@@ -102,6 +113,8 @@ class Files:
 
     def _read(self, path: Path, key: str, sheet: str | None = None) -> Table:
         own = self._own.get(key) or Settings({}, "")
+        if "mapping" in own:
+            raise own.error("mapping", f"only an OMX file has mappings, unlike {path.name}. Remove this.")
         given = {o: as_text(s.value(o)) for s in (self._shared, own) for o in OPTIONS if o in s}
         if sheet is None and "file" in own and "sheet" not in given:
             sheet = sheets_of(path).get(key)

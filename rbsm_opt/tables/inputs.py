@@ -38,6 +38,7 @@ class Inputs:
         self.schema = schema
         self.tables: dict[str, DeclaredTable] = {}
         self._defined = dict(defined or {})
+        self.read_apart: dict[str, str] = {}  # what was understood of tables that the market reads itself
         self.groupings: dict[tuple[str, str], Grouping] = {}  # those in use, by table and column
         for name, declared in schema.tables.items():
             if declared.required and sources.get(name) is None:
@@ -104,7 +105,9 @@ class Inputs:
             table._is_reviewed = False  # for columns that are first read later
 
     def __str__(self) -> str:
-        return account(self.tables, [name for name in self.schema.tables if name not in self.tables])
+        absent = [name for name in self.schema.tables if name not in {*self.tables, *self.read_apart}]
+        apart = [f"{name}: {text}" for name, text in self.read_apart.items()]
+        return "\n".join([*apart, account(self.tables, absent)])
 
     def _groups_in(self, table: Table, schema: TableSchema) -> dict[str, Grouping]:
         """The table's other columns that the tables of its keys have too."""

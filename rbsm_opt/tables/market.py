@@ -58,10 +58,12 @@ class DeclaredMarket(Market):
         with collecting() as found:
             folder._expect(list(declared), [name for name, table in declared.items() if table.required])
             tables = {
-                name: folder.table(name) if table.required else folder.optional(name)
+                name: (table.matrices and folder.matrices(name))
+                or (folder.table(name) if table.required else folder.optional(name))
                 for name, table in declared.items()
             }
         market = cls.__new__(cls)
+        market._look_in(folder)
         market._start(tables, folder.settings.without(*named), [*folder._warnings, *found])
         return market
 
@@ -95,6 +97,9 @@ class DeclaredMarket(Market):
             self._interpret(self._inputs)
             self._inputs.review()
         self._input_warnings = tuple(distinct([*earlier, *found]))
+
+    def _look_in(self, folder: Folder) -> None:
+        """Note whatever else of its folder the market may need to interpret its tables."""
 
     def _interpret(self, inputs: Inputs) -> None:
         raise NotImplementedError

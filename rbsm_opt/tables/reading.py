@@ -81,6 +81,8 @@ def read_file(path: Path, options: Options) -> Table:
     name, suffix = path.name, path.suffix.lower()
     if suffix == ".parquet" and path.is_dir():
         return _binary(name, "Parquet", lambda: _dataset(path), options)
+    if suffix == ".omx":
+        raise InputError(f"{name}: only the table 'travel' can be an OMX file. Save this one as .csv.")
     data = read_bytes(path, limits.FILE_BYTES)
     if suffix in ARCHIVES:
         inner, data = unpacked(data, name, options.sheet, READ_SUFFIXES, options.where)

@@ -249,6 +249,7 @@ class TableSchema:
     others: str | None = None
     grouped: bool = False  # a column of labels in the table that defines a key may stand for that key
     numeric: bool = False  # the others are all read as numbers, so a column of text is a note
+    matrices: bool = False  # in a folder it may be an OMX file
     named_by_setting: bool = False  # in a folder, a setting of the table's name may give its file
     wide: str | None = None  # the column whose values may come as a matrix, with one key across the top
     synonyms: tuple[str, ...] = ()  # if it is absent, an unused column with such a name earns a warning

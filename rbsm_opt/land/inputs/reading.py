@@ -11,7 +11,7 @@ from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.land.inputs.attributes import read_attributes, spread_column
 from rbsm_opt.land.inputs.data import Array, Budget, LandData, Mask, Regulations, RentLevel
 from rbsm_opt.land.inputs.schema import ECONOMIES
-from rbsm_opt.land.inputs.travel import Reach, travel_matrix
+from rbsm_opt.land.inputs.travel import Reach, Travel
 from rbsm_opt.tables import Settings, column_key
 from rbsm_opt.tables.groups import Grouping
 from rbsm_opt.tables.inputs import Inputs
@@ -26,7 +26,8 @@ MAX_CELLS = 200_000_000  # agents x types x zones; Santiago has 315,120
 class Reader:
     """Matches a model's tables by key. Attribute columns are read only where something uses them."""
 
-    def __init__(self, inputs: Inputs) -> None:
+    def __init__(self, inputs: Inputs, travel: Travel) -> None:
+        self.travel = travel
         self.inputs, self.tables, self.settings = inputs, inputs.tables, inputs.settings
         self.agents, self.zones, self.types = map(inputs.labels, ("agents", "zones", "types"))
         self.shape = len(self.zones), len(self.types)
@@ -119,9 +120,7 @@ class Reader:
         """`LookupError` says what is wrong."""
         if (measure, decay) not in self._reaches:
             known = [reach.travel for (other, _), reach in self._reaches.items() if other == measure]
-            self._reaches[measure, decay] = Reach(
-                known[0] if known else travel_matrix(self.inputs, measure), decay
-            )
+            self._reaches[measure, decay] = Reach(known[0] if known else self.travel.matrix(measure), decay)
         return self._reaches[measure, decay]
 
     def grouping(self, column: str, *tables: str) -> Grouping:

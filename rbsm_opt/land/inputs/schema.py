@@ -128,13 +128,15 @@ TABLES = {
         Number("The rent at which a unit stays empty, in place of `reserve_rent`", unit=MONEY),
     ),
     "travel": TableSchema(
-        "Travel between zones, for attributes with `across`. An absent pair has no weight",
+        "Travel between zones, for attributes with `across`. An absent pair has no weight. "
+        "It may be a square matrix or an OMX file",
         {
             "from": Key("The zone whose attribute it is", of="zones"),
             "to": Key("The zone that counts in it", of="zones"),
         },
         unique=("from", "to"),
         others="a column for each measure",
+        matrices=True,
     ),
     "regulations": TableSchema(
         "Limits on the weighted sum of stock and new units",

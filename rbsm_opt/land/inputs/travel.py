@@ -2,20 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.spatial.distance import cdist
+import pandas as pd
 
-from rbsm_opt.errors import suggestion
+from rbsm_opt.core.input_warnings import warn_of
+from rbsm_opt.errors import InputError, suggestion
+from rbsm_opt.land.inputs.places import Centroids, distances_in
+from rbsm_opt.tables import column_key
+from rbsm_opt.tables.pairs import ENDS, UNNAMED, Pairs, read_pairs
+from rbsm_opt.words import counted, listing, names
 
 if TYPE_CHECKING:
     from rbsm_opt.land.inputs.data import Array
     from rbsm_opt.tables.inputs import Inputs
 
 DISTANCE = "distance"  # the name of the straight line, unless `travel` has such a column
+LARGEST_CSV = 250_000  # rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,17 +60,88 @@ class Reach:
         return np.exp(-self.decay * further) if self.decay else 1.0 * (further < np.inf)
 
 
-def travel_matrix(inputs: Inputs, measure: str) -> Array:
-    """A column of `travel`, or the straight line, as [from, to]. `LookupError` says what is wrong."""
-    table, zones = inputs["travel"], inputs["zones"]
-    if measure in table:
-        matrix = np.full((len(zones), len(zones)), np.inf)
-        matrix[table["from"], table["to"]] = table.numbers(measure, default=np.inf, minimum=0)
-        return matrix
-    if measure != DISTANCE:
-        remedy = suggestion(measure, [*table.others("from", "to"), DISTANCE])
-        raise LookupError(f"no column '{measure}' in the table 'travel'. {remedy}")
-    if "x" not in zones or "y" not in zones:
-        raise LookupError(f"the straight line needs the columns 'x' and 'y' in {zones.name}. Add them.")
-    points = np.column_stack([zones.numbers("x"), zones.numbers("y")])
-    return cdist(points, points)
+class Travel:
+    """A market's table `travel` as matrices. `replace` hands on `pairs` and `centroids`, already read."""
+
+    def __init__(self, source: Any, centroids: Centroids, inputs: Inputs) -> None:
+        self._zones, self._labels, self.centroids = inputs["zones"], inputs.labels("zones"), centroids
+        self.pairs: Pairs | None = None
+        used = [rule["across"] for rule in inputs.settings["attributes"].values() if rule["across"]]
+        self.used = list({column_key(measure): measure for measure in used}.values())
+        if source is not None:
+            self.pairs = self._named(read_pairs(source, self._labels, "travel").complete()).including(
+                self.used
+            )
+            measures = listing([name or "one matrix" for name in self.pairs.matrices], most=12) or "nothing"
+            inputs.read_apart["travel"] = (
+                f"{measures} for {len(self._labels):,} zones, from {self.pairs.name}"
+            )
+            for measure in filter(None, map(self.pairs.spelt, self.used)):
+                _doubt(self.pairs, measure)
+        given = self.pairs is not None and self.pairs.spelt(DISTANCE)
+        if DISTANCE in self.used and not given and distances_in(self._zones) is None:
+            with suppress(LookupError):  # the attribute that needs them says so
+                self.centroids = centroids.covering(self._labels)
+
+    def matrix(self, measure: str) -> Array:
+        """A column of `travel`, or the straight line, as [from, to]. `LookupError` says what is wrong."""
+        pairs = None if self.pairs is None else self.pairs.including([measure])
+        if pairs is not None and (name := pairs.spelt(measure)) is not None:
+            return pairs.matrices[name]
+        if measure != DISTANCE:
+            known = [] if pairs is None else [*pairs.matrices, *(pairs.file.columns if pairs.file else ())]
+            remedy = suggestion(measure, [*filter(None, known), DISTANCE])
+            raise LookupError(f"no column '{measure}' in the table 'travel'. {remedy}")
+        own = distances_in(self._zones)
+        return self.centroids.covering(self._labels).distances(self._labels) if own is None else own
+
+    def frame(self) -> pd.DataFrame | None:
+        """The long table. Of an OMX file it has the matrices that are in use."""
+        if self.pairs is None or not self.pairs.matrices:
+            return None
+        return _long(self.pairs).copy(deep=False)  # pandas copies it if it is written to
+
+    def files(self) -> dict[str, Any]:
+        """What a saved model needs. A large table is written as Parquet, which is many times quicker."""
+        files: dict[str, Any] = dict(self.centroids.files)
+        if (table := self.frame()) is not None:
+            large = len(table) > LARGEST_CSV
+            files |= {"travel.parquet": table.to_parquet(index=False)} if large else {"travel.csv": table}
+        return files
+
+    def _named(self, pairs: Pairs) -> Pairs:
+        """A lone square matrix is the measure that the attributes name."""
+        if UNNAMED not in pairs.matrices or not self.used:
+            return pairs
+        wanted = [measure for measure in self.used if measure != DISTANCE] or [DISTANCE]
+        if len(wanted) > 1:
+            raise InputError(
+                f"{pairs.name}: a square matrix is one measure, and the attributes use {names(wanted)}. "
+                "Give a long table with a column for each, or an OMX file."
+            )
+        return replace(pairs, matrices={wanted[0]: pairs.matrices[UNNAMED]})
+
+
+def _doubt(pairs: Pairs, measure: str) -> None:
+    matrix = pairs.matrices[measure]
+    if np.isinf(matrix.diagonal()).all():
+        warn_of(
+            f"{pairs.name}: '{measure}' has no trip within any zone, so no zone counts in its own "
+            "attributes. If it should, add the trip from each zone to itself."
+        )
+    if free := np.count_nonzero(matrix == 0) - np.count_nonzero(matrix.diagonal() == 0):
+        warn_of(
+            f"{pairs.name}: '{measure}' is 0 for {counted(free, 'trip')} between different zones, which "
+            "then count in full. If 0 stands for no connection, leave those cells blank."
+        )
+
+
+@lru_cache(maxsize=1)
+def _long(pairs: Pairs) -> pd.DataFrame:
+    """A zone's trip to itself always has a row, so that no zone is lacking."""
+    given = np.any([matrix < np.inf for matrix in pairs.matrices.values()], axis=0)
+    ends = np.nonzero(given | np.eye(len(given), dtype=bool))
+    columns: dict[str, Any] = {end: pairs.zones.take(at) for end, at in zip(ENDS, ends, strict=True)}
+    for name, matrix in pairs.matrices.items():
+        columns[name or "value"] = np.where(matrix < np.inf, matrix, np.nan)[ends]
+    return pd.DataFrame(columns)
