@@ -176,7 +176,7 @@ class AssignmentMarket(DeclaredMarket):
                 failures[extreme] = error
         if not found:
             raise failures[extremes[0]]
-        run = Run("game", "NumPy", iterations.steps, perf_counter() - started)
+        run = Run("game", "networkx", iterations.steps, perf_counter() - started)
         if programs:
             run = programs.run(run.iterations, run.seconds)
         residuals = {name: max(c.residuals[name] for c in certificates) for name in certificate.residuals}

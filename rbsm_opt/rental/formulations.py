@@ -8,7 +8,7 @@ from rbsm_opt.rental.equilibrium import RentalEquilibrium
 from rbsm_opt.rental.flow import solve_by_flow
 from rbsm_opt.rental.lemma import InapplicableError, solve_by_lemma
 
-FORMULATIONS = {"lemma": "NumPy", "flow": "HiGHS", "game": "NumPy"}  # with their solvers
+FORMULATIONS = {"lemma": "NumPy", "flow": "HiGHS", "game": "networkx"}  # with their solvers
 FEW = 50  # households, whom GAME places at once
 _NAMES = {"flow": "The flow", "game": "GAME"}
 

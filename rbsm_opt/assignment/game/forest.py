@@ -16,6 +16,7 @@ from __future__ import annotations
 
 from typing import NamedTuple, Protocol
 
+import networkx as nx
 import numpy as np
 
 from rbsm_opt.assignment.data import AssignmentData
@@ -69,10 +70,9 @@ class Forest:
         self.parent = [self.ground] * len(self.flow)
         self.pair = self.outside.copy()
         self.parents, self.pairs = np.array(self.parent), np.array(self.pair)  # the same, as arrays
-        self.children: list[list[int]] = [[] for _ in self.flow]
-        self.inner: list[dict[int, None]] = [
-            {} for _ in self.flow
-        ]  # those that are not leaves, as ordered sets
+        self.graph = nx.empty_graph(len(self.flow), nx.DiGraph)  # without the edges from the ground
+        self.children = [nodes for _, nodes in self.graph.adjacency()]  # live, and quicker than a view
+        self.inner: list[dict[int, None]] = [{} for _ in self.flow]  # the children that are not leaves
 
     def subtree(self, top: int) -> list[int]:
         """A node and its successors, each after its parent."""
@@ -136,14 +136,14 @@ class Forest:
     def hang(self, node: int, onto: int, pair: int) -> None:
         old, parent, children, inner = self.parent[node], self.parent, self.children, self.inner
         if old != self.ground:
-            children[old].remove(node)
+            self.graph.remove_edge(old, node)
             inner[old].pop(node, None)
             if not children[old]:
                 inner[parent[old]].pop(old, None)
         parent[node] = self.parents[node] = onto
         self.pair[node] = self.pairs[node] = pair
         if onto != self.ground:
-            children[onto].append(node)
+            self.graph.add_edge(onto, node)
             inner[parent[onto]][onto] = None
             if children[node]:
                 inner[onto][node] = None

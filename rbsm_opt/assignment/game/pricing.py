@@ -78,7 +78,7 @@ class Pricing:
             if node < forest.ground:
                 rows[above, node] += forest.flow[node] * (above != forest.ground)
             elif above == forest.ground and node in waiting:  # they ask for more than there is
-                rows[node, forest.children[node][0]] += forest.flow[node]
+                rows[node, next(iter(forest.children[node]))] += forest.flow[node]
             else:
                 rows[node, above] += forest.flow[node]
         holdings = Holdings.of((node - forest.first_buyer, good, n) for (node, good), n in rows.items())
