@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from rbsm_opt.loading import load
     from rbsm_opt.policy import optimize
     from rbsm_opt.rental import RentalMarket
+    from rbsm_opt.studies.appraise import appraise
     from rbsm_opt.studies.calibrate import calibrate
     from rbsm_opt.studies.compare import compare
     from rbsm_opt.studies.forecast import forecast
@@ -28,6 +29,7 @@ __all__ = [
     "LandMarket",
     "RbsmError",
     "RentalMarket",
+    "appraise",
     "calibrate",
     "compare",
     "forecast",
@@ -46,6 +48,7 @@ _HOMES = {
     "RentalMarket": "rental",
     "compare": "studies.compare",
     "load": "loading",
+    "appraise": "studies.appraise",
     "calibrate": "studies.calibrate",
     "forecast": "studies.forecast",
     "import_muland": "studies.muland",

@@ -3,6 +3,18 @@
 from rbsm_opt.policy.problem import PolicyProblem, optimize
 from rbsm_opt.policy.result import PolicyResult
 from rbsm_opt.policy.sensitivity import sensitivities
+from rbsm_opt.policy.stress import StressTest, stress
 from rbsm_opt.policy.tradeoff import TradeOff, trade_off
+from rbsm_opt.studies.draws import draws
 
-__all__ = ["PolicyProblem", "PolicyResult", "TradeOff", "optimize", "sensitivities", "trade_off"]
+__all__ = [
+    "PolicyProblem",
+    "PolicyResult",
+    "StressTest",
+    "TradeOff",
+    "draws",
+    "optimize",
+    "sensitivities",
+    "stress",
+    "trade_off",
+]

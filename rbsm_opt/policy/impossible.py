@@ -43,7 +43,7 @@ def feasible_start(search: Search, baseline: LandResult, starts: list[StartingPo
     involved = [name for name in names if name in at_fault]
     heading = f"No policy was found that meets {listing([repr(name) for name in involved])}"
     if len(involved) == 1:
-        raise _refusal(f"{heading}.", together, alone=True)
+        raise refusal(f"{heading}.", together, alone=True)
     alone: list[Miss] = []
     for name in involved[:MOST_ALONE]:
         with suppress(ConvergenceError):
@@ -52,8 +52,8 @@ def feasible_start(search: Search, baseline: LandResult, starts: list[StartingPo
                     return found
                 alone += missed
     if alone:
-        raise _refusal(f"{heading} together. With the others kept:", alone, alone=True)
-    raise _refusal(f"{heading} together. With all giving way:", together, alone=False)
+        raise refusal(f"{heading} together. With the others kept:", alone, alone=True)
+    raise refusal(f"{heading} together. With all giving way:", together, alone=False)
 
 
 def _closest(
@@ -78,6 +78,6 @@ def _misses(rows: list[ConstraintRow], names: list[str]) -> Iterator[Miss]:
             yield Miss(name, worst.where, worst.lower, worst.upper, worst.value, sentence)
 
 
-def _refusal(heading: str, misses: list[Miss], alone: bool) -> InfeasibleError:
+def refusal(heading: str, misses: list[Miss], alone: bool) -> InfeasibleError:
     table = pd.DataFrame(misses).assign(alone=alone)
     return InfeasibleError("\n".join([heading, *table.pop("sentence"), REMEDY]), table)

@@ -22,7 +22,15 @@ from rbsm_opt.land.interface import (
     product,
     reader_of,
 )
-from rbsm_opt.policy.selection import LimitGrid, Selection, bid_grid, offer_grid, picking, require_known
+from rbsm_opt.policy.selection import (
+    LimitGrid,
+    Selection,
+    bid_grid,
+    label_tuples,
+    offer_grid,
+    picking,
+    require_known,
+)
 from rbsm_opt.tables import Settings, column_key
 
 if TYPE_CHECKING:
@@ -48,6 +56,8 @@ class Instrument:
     matrix: sparse.csr_array  # [decision, bid or offer or limit]
     lower: Array
     upper: Array
+    levels: tuple[float, ...] = ()  # the only values that a decision may take, if there are any
+    choose: int | None = None  # the most decisions that may be other than 0
 
 
 def instrument_of(
@@ -68,8 +78,9 @@ def instrument_of(
 def read_instrument(
     kind: str, name: str, settings: Settings, market: LandMarket, economy: Economy
 ) -> Instrument:
-    require_known(settings, market, "name", "by", "bounds", *KEYS[kind])
-    low, high = settings.numbers("bounds", length=2)
+    require_known(settings, market, "name", "by", "bounds", "levels", "choose", *KEYS[kind])
+    levels, choose = _read_levels(settings)
+    low, high = (levels[0], levels[-1]) if levels else settings.numbers("bounds", length=2)
     if low > high:
         raise settings.error("bounds", f"the bounds are {low:g} and {high:g}. Put the lower one first.")
     free = instrument_of(kind, name, settings, market, economy)
@@ -78,7 +89,16 @@ def read_instrument(
     lower, upper = np.full(len(free.lower), low), np.full(len(free.lower), high)
     if kind == "limit":
         _keep_room(settings, economy, free.matrix, lower, upper)
-    return Instrument(kind, name, free.selection, free.matrix, lower, upper)
+    return Instrument(kind, name, free.selection, free.matrix, lower, upper, levels, choose)
+
+
+def _read_levels(settings: Settings) -> tuple[tuple[float, ...], int | None]:
+    levels = tuple(sorted(set(settings.numbers("levels", []))))
+    if "levels" in settings and ("bounds" in settings or not levels):
+        raise settings.error("levels", "give either bounds or some levels, as in levels = [0, 150].")
+    if "choose" in settings and 0 not in levels:
+        raise settings.error("choose", "choose counts the decisions that are not 0. Give levels, with 0.")
+    return levels, settings.integer("choose", None, minimum=1)
 
 
 def _extreme_weights(economy: Economy) -> tuple[Array, Array]:
@@ -211,9 +231,16 @@ class DecisionSpace:
 
     def by_instrument(self, decisions: Array) -> list[tuple[Instrument, Array]]:
         """Each instrument's values in the user's units."""
-        ends = np.cumsum([len(instrument.lower) for instrument in self.instruments])
-        parts = zip(self.instruments, np.split(decisions * self.scale, ends[:-1]), strict=True)
-        return [(one, values.clip(one.lower, one.upper)) for one, values in parts]
+        return [(one, part.clip(one.lower, one.upper)) for one, part in self.split(decisions * self.scale)]
+
+    def split(self, values: Array) -> list[tuple[Instrument, Array]]:
+        ends = np.cumsum([len(instrument.lower) for instrument in self.instruments], dtype=int)
+        return list(zip(self.instruments, np.split(values, ends)[:-1], strict=True))
+
+    @property
+    def keys(self) -> list[tuple[str, ...]]:
+        """Of each decision: its instrument's name, then its labels."""
+        return [(one.name, *key) for one in self.instruments for key in label_tuples(one.selection.labels)]
 
 
 def opened(economy: Economy, limits: Sequence[Instrument]) -> Economy:

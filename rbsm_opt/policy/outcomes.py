@@ -46,6 +46,7 @@ OPTIONS = {
     "new_units": ("supplier", "zone", "type", "by"),
     "limit_change": ("regulation", "zone", "by"),
 }
+OF_COST = {"welfare": -1.0, "outlay": 1.0}  # what a project's cost adds to each
 ABSOLUTE = ("benefit", "rent", "rent_burden")  # these depend on the rent level
 
 
@@ -58,11 +59,15 @@ class Outcome:
     labels: pd.DataFrame  # a row for each group
     sizes: Array  # about how far each would move if bids moved by 1 / mu
     parts: Parts
-    read_again: Callable[[], Outcome]
+    read_again: partial[Outcome]
 
     def __reduce__(self) -> tuple[Any, ...]:
         """`parts` is a closure, which cannot be pickled."""
         return self.read_again, ()
+
+    def read_in(self, other: Outcomes) -> Outcome:
+        """The same outcome of another market."""
+        return other.read(*self.read_again.args)
 
     @np.errstate(all="ignore")
     def values(self, quantities: Quantities) -> Array:

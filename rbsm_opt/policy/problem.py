@@ -16,10 +16,11 @@ from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.interface import data_of, new_model, require_memory, resolve, state_of
 from rbsm_opt.policy import proof, reading
-from rbsm_opt.policy.appraisal import Appraisal
+from rbsm_opt.policy.choice.menu import read_menu
+from rbsm_opt.policy.choice.solving import choose
 from rbsm_opt.policy.impossible import feasible_start
 from rbsm_opt.policy.instruments import with_policy
-from rbsm_opt.policy.outcomes import Outcome, Outcomes
+from rbsm_opt.policy.outcomes import OF_COST, Outcome, Outcomes
 from rbsm_opt.policy.quantities import quantities_of
 from rbsm_opt.policy.reading import Objective, Policy
 from rbsm_opt.policy.result import PolicyResult
@@ -27,6 +28,7 @@ from rbsm_opt.policy.search import FORMULATIONS, Candidate, Search, state_market
 from rbsm_opt.policy.selection import label_tuples
 from rbsm_opt.policy.starts import StartingPolicy, starts_for
 from rbsm_opt.policy.variables import OutcomeRows, OutcomeVariables
+from rbsm_opt.policy.verdict import Verdict
 from rbsm_opt.solvers.criteria import Criteria, Rules
 from rbsm_opt.solvers.editable import EditableProblem, Quantity
 from rbsm_opt.tables import Settings
@@ -85,12 +87,14 @@ class PolicyProblem(EditableProblem):
         require_memory(self.formulation, state_of(self.baseline).economy)
         self._space = reading.read_decisions(self._settings, market, state_of(self.baseline).economy)
         self._outcomes = Outcomes(market, self._space.economy, quantities_of(self.baseline))
+        self._menu = read_menu(policy, self._settings, market, self._space)
         super().__init__(new_model(data_of(market), "planner"))
         self._outcome_variables = OutcomeVariables(self.model, self._outcomes.baseline)
         self._add_decisions()
         self._add_quantities()
         self._add_policy()
-        state_market(self.model, self.formulation, self._starts(1, 0)[0], OutcomeRows([]))
+        if self._menu.is_plain:
+            state_market(self.model, self.formulation, self._starts(1, 0)[0], OutcomeRows([]))
         self._seal(but=("objective", "rule"))
         self._build_seconds = perf_counter() - started
 
@@ -120,16 +124,20 @@ class PolicyProblem(EditableProblem):
         if not isinstance(solver_options, Mapping | None):
             raise InputError("solver_options must be a dictionary, such as {'tol': 1e-10}.")
         model, before = self.model, self._outcomes.baseline
-        additions = self._additions(model.component("gauge"), model.component("scaled_decision"))
+        additions = self._additions(*map(model.component, ("gauge", "scaled_decision", "project")))
         if model.component("search") is not None:
             raise InputError("The solver needs the name 'search' for itself. Rename your component.")
         if not additions[0]:
             raise InputError('There is no objective. Add one, such as maximize = "welfare".')
         self._outcome_variables.show(before)
-        proof.load(model, 0 * self._space.scale, [])
+        proof.load(model, 0 * self._space.scale, [(one, 0.0) for one in model.project.values()])
         criteria = Criteria(*additions)
-        appraisal = Appraisal(self.baseline, self._outcomes, criteria, self._outcome_variables, self._goal())
+        verdict = Verdict(
+            self._menu, self.baseline, self._outcomes, criteria, self._outcome_variables, self._goal()
+        )
         limit = given.integer("max_iterations", None, minimum=0)
+        if not self._menu.is_plain:
+            return choose(verdict, model, starts, seed, limit, bool(solver_options or log), started)
         search = Search(
             model,
             self.formulation,
@@ -161,7 +169,7 @@ class PolicyProblem(EditableProblem):
             *search.size,
             tuple(search.history),
         )
-        return appraisal.result(run, optimum, distance, best, optimality, found, starts, warnings)
+        return verdict.result(run, optimum, distance, best, optimality, found, starts, warnings)
 
     def _starts(self, count: int, seed: int) -> list[StartingPolicy]:
         if found := list(starts_for(self._space, self.baseline, count, seed)):
@@ -214,7 +222,8 @@ class PolicyProblem(EditableProblem):
             bounds=lambda m, n: (space.lower[n], space.upper[n]),
             initialize=dict(enumerate(space.mildest)),
         )
-        keys = [(one.name, *key) for one in space.instruments for key in label_tuples(one.selection.labels)]
+        model.project = pyo.Var([one.name for one in self._menu.projects], bounds=(0, 1), initialize=0.0)
+        keys = space.keys
         self._decisions = {key: n for n, key in enumerate(keys)}
         model.decision = Quantity(
             pyo.Set(initialize=keys, dimen=None), doc="by instrument, then the labels of its `by`"
@@ -247,7 +256,10 @@ class PolicyProblem(EditableProblem):
         return self._expression(outcome, positions[key]) if key in positions else 0.0
 
     def _expression(self, outcome: Outcome, group: int = 0) -> Any:
-        return self._seal_variables(self._outcome_variables.expression(outcome, group))
+        expression = self._seal_variables(self._outcome_variables.expression(outcome, group))
+        for one in self._menu.projects if outcome.kind in OF_COST else ():
+            expression = expression + OF_COST[outcome.kind] * one.cost * self.model.project[one.name]
+        return expression
 
     def _add_policy(self) -> None:
         model = self.model

@@ -40,7 +40,7 @@ class Rule:
 
 def policy_settings(policy: Policy) -> Settings:
     settings, _ = read_document(policy, "policy")
-    settings.only("format", *SENSES, *KEYS, "constraint", "trade_off")
+    settings.only("format", *SENSES, *KEYS, "constraint", "trade_off", "project", "search", "robust")
     return settings
 
 
@@ -58,9 +58,12 @@ def read_decisions(settings: Settings, market: LandMarket, economy: Economy) -> 
         twice = economy.data.describe_limit(moved.argmax())
         raise settings.error("limit", f"two instruments move {twice}. Narrow the filter of one.")
     economy = opened(economy, limits)
-    if not (instruments := [*read("subsidy"), *read("construction_subsidy"), *limits]):
+    if not (
+        instruments := [*read("subsidy"), *read("construction_subsidy"), *limits]
+    ) and not settings.sections("project"):
         raise settings.error(
-            None, "there is no instrument. Add [[subsidy]], [[construction_subsidy]] or [[limit]]."
+            None,
+            "there is no instrument. Add [[subsidy]], [[construction_subsidy]], [[limit]] or [[project]].",
         )
     return DecisionSpace(economy, instruments)
 

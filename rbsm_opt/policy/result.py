@@ -1,7 +1,8 @@
 """A proved policy, beside the baseline."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from itertools import starmap
 from typing import Any
 
@@ -10,12 +11,18 @@ import pandas as pd
 from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.land.interface import data_of
+from rbsm_opt.land.interface import Array
+from rbsm_opt.policy.choice.projects import Project
 from rbsm_opt.policy.instruments import COLUMNS
 from rbsm_opt.policy.rent_level import FREE_ENTRY, is_held
+from rbsm_opt.studies.appraise import Appraisal
+from rbsm_opt.studies.appraise.snapshot import of_result
+from rbsm_opt.tables import Settings
 from rbsm_opt.words import amount, counted, listing
 
 LABELS = ("agent", "supplier", "regulation", "zone", "type")
+FLAT = 1e-4  # the gain from moving continuous decisions, relative to the steepest slope, that counts as none
+VERDICTS = {"global": "Optimum found", "local": "Local optimum found", "best found": "Best policy found"}
 FEW = 6  # decisions of one instrument that are printed one by one
 
 
@@ -53,6 +60,59 @@ class Optimality:
         )
 
 
+@dataclass(frozen=True)
+class Searched(Optimality):
+    """What showed a policy with levels, projects or scenarios to be the best that was found.
+
+    `stationarity` and `neighbours` are those of its continuous decisions, and `slope_error` is NaN.
+
+    Attributes
+    ----------
+    combinations, tried : int
+        The combinations of levels and projects that there are, and those that were solved.
+    exhaustive : bool
+        Whether every one was solved, or shown to have no equilibrium.
+    continuous : int
+        The number of continuous decisions.
+    """
+
+    combinations: int
+    tried: int
+    exhaustive: bool
+    continuous: int
+
+    def __str__(self) -> str:
+        digits = len(str(self.combinations))
+        size = f"{self.combinations:,}" if digits < 10 else f"over 1e{digits - 1}"
+        search = (
+            f"{self.tried:,} of {size} combinations were solved, picked by integer programs on the effects "
+            "of single changes. A better one may exist."
+        )
+        parts = [f"All {size} combinations were tried." if self.exhaustive else search] * (
+            self.combinations > 1
+        )
+        if self.continuous:
+            parts.append(
+                f"No feasible move of the continuous decisions gains more than {self.stationarity:.0e}."
+            )
+        return " ".join([*parts, f"That took {counted(self.equilibria, 'equilibrium', 'equilibria')}."])
+
+
+@dataclass(frozen=True, eq=False)
+class Decided:
+    """A policy's decisions, as another market can take them."""
+
+    policy: Settings
+    keys: Sequence[tuple[str, ...]]
+    values: Array  # in the user's units
+    projects: Sequence[Project]  # those that are funded
+    has_objective: bool  # whether the policy's own was optimised
+
+    @property
+    def cost(self) -> float:
+        return sum(project.cost for project in self.projects)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class PolicyResult(Result):
     """Made by `optimize`. Every outcome is that of `optimum`, the market solved again under the policy."""
@@ -66,7 +126,6 @@ class PolicyResult(Result):
     decisions: pd.DataFrame  # instrument, kind, labels, value, lower, upper
     constraints: pd.DataFrame  # lower, upper, baseline, optimum, binding, shadow_price
     outcomes: pd.DataFrame  # baseline, optimum, change
-    incidence: pd.DataFrame  # party, agent, gain, gain_per_agent
     rent_level: str  # what is assumed of absolute rents
     depends_on_rent_level: bool  # whether the objective or a constraint does
     starts: int
@@ -76,6 +135,30 @@ class PolicyResult(Result):
     residual: float
     warnings: tuple[str, ...]
     optimality: Optimality
+    _decided: Decided
+    scenarios: pd.DataFrame | None = (
+        None  # under [robust]: the objective's baseline, optimum and gain in each
+    )
+
+    @cached_property
+    def appraisal(self) -> Appraisal:
+        """The optimum against the baseline, as `appraise` gives it, with the cost of any projects."""
+        return Appraisal(
+            {None: of_result(self.baseline)}, {None: of_result(self.optimum)}, self._decided.cost, 0.0
+        )
+
+    @property
+    def incidence(self) -> pd.DataFrame:
+        """The `gain` of each `party` and `agent`, and a cluster's `gain_per_agent`."""
+        return self.appraisal.incidence
+
+    @property
+    def _standing(self) -> str:
+        """How good the policy is known to be."""
+        shown = self.optimality
+        if isinstance(shown, Searched) and not (shown.exhaustive and shown.stationarity <= FLAT):
+            return "best found"
+        return "global" if isinstance(shown, Searched) and not shown.continuous else "local"
 
     @property
     def market(self) -> LandMarket:
@@ -112,45 +195,52 @@ class PolicyResult(Result):
         return prices
 
     def overview(self) -> Overview:
-        run, changes = self.run, self.outcomes["change"]
+        run, changes, appraised = self.run, self.outcomes["change"], self.appraisal.overview()
+        searched = isinstance(self.optimality, Searched) and not self.optimality.continuous
         dependents = "The optimum and the gains" if self.depends_on_rent_level else "The gains"
         held = ", with the rent level held" * (self.depends_on_rent_level and is_held(self.optimum))
         lines = [
             f"{self.sense.capitalize()} {self.objective_name}: {amount(self.baseline_objective)} at the "
             f"baseline, {amount(self.objective)} at the optimum{held}. "
             f"Welfare {self._signed(changes['welfare'])}, outlay {self._signed(changes['outlay'])}.",
+            *self._scenario_notes(),
             *starmap(_instrument, self.decisions.groupby("instrument", sort=False)),
             *starmap(_constraint, self.constraints.groupby("constraint", sort=False)),
-            *self._winners_and_losers(),
+            *appraised.notes,
             *[f"{dependents} assume that {self.rent_level}. {FREE_ENTRY}"] * is_held(self.optimum),
             str(self.optimality),
         ]
         return Overview(
-            "Local optimum found",
+            VERDICTS[self._standing],
             f"{run.formulation}, {run.solver}, {counted(run.iterations, 'iteration')}, {run.seconds:.3g} s",
             f"Proved by {self.optimum.run.formulation}: largest residual {self.residual:.0e}.",
             lines,
-            qualifier=f", from {self.hits} of {counted(self.starts, 'start')}",
+            appraised.table,
+            qualifier="" if searched else f", from {self.hits} of {counted(self.starts, 'start')}",
         )
 
     def _signed(self, money: float) -> str:
         """+3, -3, or 0 for what is only rounding."""
-        noise = 1e-7 * data_of(self.optimum).counts.sum() / data_of(self.optimum).mu
-        return "0" if abs(money) <= noise else f"+{amount(money)}" if money > 0 else amount(money)
+        return (
+            "0" if abs(money) <= self.appraisal.noise else f"+{amount(money)}" if money > 0 else amount(money)
+        )
 
-    def _winners_and_losers(self) -> Iterator[str]:
-        rows = self.incidence.sort_values("gain", key=abs, ascending=False).to_dict("records")
-        gains = [(row["agent"] or row["party"], self._signed(row["gain"])) for row in rows]
-        for side, sign in ("Gain", "+"), ("Lose", "-"):
-            if parties := [f"{name} {gain}" for name, gain in gains if gain.startswith(sign)]:
-                yield f"{side}: {listing(parties)}."
+    def _scenario_notes(self) -> Iterator[str]:
+        if self.scenarios is not None:
+            gains = self.scenarios["gain"]
+            yield (
+                f"Over {counted(len(gains), 'scenario')} the objective gains {amount(gains.min())} to "
+                f"{amount(gains.max())}, and the constraints hold in all. The other figures are for "
+                "the model as it is."
+            )
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return {
             "decisions": self.decisions.copy(),
             "constraints": self.constraints.reset_index(),
             "outcomes": self.outcomes.reset_index(),
-            "incidence": self.incidence.copy(),
+            **({} if self.scenarios is None else {"scenarios": self.scenarios.reset_index()}),
+            **self.appraisal.tables(),
             **self.optimum.tables(),
         }
 
@@ -168,9 +258,10 @@ class PolicyResult(Result):
         return {
             **super().summary(),
             "kind": "policy",
-            "optimum": "local",
+            "optimum": self._standing,
             **{name: getattr(self, name) for name in names},
-            "welfare": self.optimum.welfare,
+            "welfare": self.optimum.welfare - self._decided.cost,
+            "project_cost": self._decided.cost,
             "baseline_welfare": self.baseline.welfare,
             "outlay": self.outcomes.loc["outlay", "optimum"],
             "proof": {
@@ -192,12 +283,19 @@ def label_columns(decisions: pd.DataFrame) -> list[str]:
 
 
 def _instrument(name: str, rows: pd.DataFrame) -> str:
+    if rows["kind"].iloc[0] == "project":
+        return f"Projects funded: {listing(list(rows.loc[rows['value'] > 0, 'project']), most=12) or 'none'}."
     values, near = rows["value"], 1e-5 * (rows["upper"] - rows["lower"])
     rounding = near.clip(upper=1e-4 * values.abs().max()) + 1e-4 * near
     shown = values.mask(values.abs() < rounding, 0.0)
     if len(rows) <= FEW:
         cells = rows[label_columns(rows)].assign(value=shown.map(amount)).to_numpy()
         return f"{name}: {', '.join(' '.join(filter(None, row)) for row in cells)}."
+    if values.nunique() == 2 and (values == 0).any() and ((values == 0) | (values == rows["upper"])).all():
+        taken = [" ".join(filter(None, row)) for row in rows.loc[values != 0, label_columns(rows)].to_numpy()]
+        return (
+            f"{name}: {amount(values.max())} in {len(taken):,} of {len(rows):,}: {listing(taken, most=12)}."
+        )
     at_bound = (values - rows["lower"] <= near) | (rows["upper"] - values <= near)
     return (
         f"{name}: {counted(len(rows), 'decision')} from {amount(shown.min())} to {amount(shown.max())}, "
@@ -209,6 +307,8 @@ def _constraint(name: str, rows: pd.DataFrame) -> str:
     binding = rows[rows["binding"]]
     if binding.empty:
         return f"'{name}' does not bind."
+    if binding["shadow_price"].isna().all():
+        return f"'{name}' binds."
     price = amount(max(binding["shadow_price"], key=abs))
     if len(rows) == 1:
         return f"'{name}' binds, with a shadow price of {price}."

@@ -1,6 +1,6 @@
 """Outcomes as variables of the planner's Pyomo model. A formulation ties each to the market."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,10 @@ from rbsm_opt.land.interface import Array, product
 from rbsm_opt.policy.outcomes import Outcome
 from rbsm_opt.policy.quantities import Quantities
 from rbsm_opt.policy.selection import picking
+
+PartsOf = Callable[
+    [Outcome], Sequence[Array]
+]  # for a market other than the one that the outcomes were read in
 
 
 @dataclass(frozen=True)
@@ -35,9 +39,9 @@ class OutcomeVariables:
         self._expressions: dict[tuple[Outcome, int], Any] = {}
         self.show(quantities)
 
-    def show(self, quantities: Quantities) -> None:
+    def show(self, quantities: Quantities, parts_of: PartsOf | None = None) -> None:
         """Give every variable its value in this market."""
-        self._shown = quantities
+        self._shown, self._parts_of = quantities, parts_of
         self._parts: dict[Outcome, list[Array]] = {}
         for variable, meaning in self._meanings.items():
             self._read(variable, meaning)
@@ -59,7 +63,9 @@ class OutcomeVariables:
 
     def _values(self, outcome: Outcome) -> list[Array]:
         if outcome not in self._parts:
-            self._parts[outcome] = list(outcome.parts(self._shown))
+            self._parts[outcome] = list(
+                self._parts_of(outcome) if self._parts_of else outcome.parts(self._shown)
+            )
         return self._parts[outcome]
 
     def _variable(self, meaning: OutcomePart) -> Any:
@@ -88,7 +94,10 @@ class OutcomeRows:
 
     def readings(self, quantities: Quantities) -> Array:
         """What `variables` must equal."""
-        parts = {outcome: outcome.parts(quantities) for outcome in self.outcomes}
+        return self.picked(lambda outcome: outcome.parts(quantities))
+
+    def picked(self, parts_of: PartsOf) -> Array:
+        parts = {outcome: parts_of(outcome) for outcome in self.outcomes}
         batches = [product(picker, parts[one][part]) for (one, part), picker in self._pickers.items()]
         return anp.concatenate([np.zeros(0), *batches])
 

@@ -15,6 +15,7 @@ PAGES = {
     "rbsm_opt.land": ("land", "equilibria"),
     "rbsm_opt.policy": ("policy",),
     "rbsm_opt.rental": ("rental",),
+    "rbsm_opt.studies.appraise": ("appraisal",),
     "rbsm_opt.studies.calibrate": ("calibration",),
     "rbsm_opt.studies.compare": ("comparison",),
     "rbsm_opt.studies.forecast": ("forecast",),

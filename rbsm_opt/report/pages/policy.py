@@ -3,18 +3,18 @@
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.policy import PolicyResult, TradeOff
+from rbsm_opt.policy import PolicyResult, StressTest, TradeOff
 from rbsm_opt.policy.result import label_columns
 from rbsm_opt.report import charts
 from rbsm_opt.report.maps import maps
 from rbsm_opt.report.pages import city, contents, land
+from rbsm_opt.report.pages.appraisal import measures, winners_and_losers, zone_maps
 from rbsm_opt.report.pages.general import worded
 from rbsm_opt.report.parts import Contents, Parts, Plot, Table
 from rbsm_opt.report.style import WIDTH
 from rbsm_opt.report.text import of_all
 from rbsm_opt.report.tradeoff import trade_off_figure
 from rbsm_opt.tables.shapes import Shapes
-from rbsm_opt.words import counted
 
 MOST_INSTRUMENTS = 4
 
@@ -22,19 +22,6 @@ MOST_INSTRUMENTS = 4
 def _money(result: PolicyResult) -> float:
     """The size of a sum of money over the whole city."""
     return float(result.optimum.location.sum() / result.market.mu)
-
-
-def winners_and_losers(result: PolicyResult, _: object) -> Parts:
-    table = result.incidence
-    gains = pd.Series(table["gain"].to_numpy(), table["agent"].where(table["agent"] != "", table["party"]))
-    gains, is_cluster = city.without_noise(gains, _money(result)), (table["party"] == "cluster").to_numpy()
-    clusters = charts.largest(gains[is_cluster], 16).sort_values(ascending=False)
-    rest = {}
-    if hidden := is_cluster.sum() - len(clusters):
-        rest[counted(hidden, "other cluster")] = gains[is_cluster].sum() - clusters.sum()
-    figure = charts.bars(pd.concat([clusters, pd.Series(rest, dtype=float), gains[~is_cluster]]), "Gain")
-    caption = f"The gains add up to that in welfare, and assume that {result.rent_level}."
-    yield Plot("incidence", "Winners and losers", caption, figure)
 
 
 def decisions(result: PolicyResult, _: object) -> Parts:
@@ -68,22 +55,36 @@ def who_lives_where(result: PolicyResult, _: object) -> Parts:
     yield Plot("location", "Who lives where", caption, figure)
 
 
-def zone_map(result: PolicyResult, shapes: Shapes | None) -> Parts:
-    if shapes is None:
-        return
-    both = result.baseline, result.optimum
-    rents = [city.mean_rents(one.rents, one.units) for one in both]
-    agents = [city.residents(one).sum(axis=1) for one in both]
-    changes = {
-        "Change in mean rent": city.without_noise(rents[1] - rents[0], 1 / result.market.mu),
-        "Change in agents": city.without_noise(agents[1] - agents[0], agents[0].max()),
+def decision_maps(result: PolicyResult, shapes: Shapes | None) -> Parts:
+    instruments = result.decisions.groupby("instrument", sort=False)
+    by_zone = {
+        str(name): rows.set_index("zone")["value"]
+        for name, rows in instruments
+        if len(rows) > 1 and rows["zone"].is_unique
     }
-    yield Plot(
-        "map",
-        "Map",
-        "From the baseline to the policy: blue is a rise and red a fall.",
-        maps(shapes, changes, signed=True),
+    if shapes is not None and by_zone:
+        figure = maps(shapes, dict(list(by_zone.items())[:2]), signed=True)
+        yield Plot("map of decisions", "Where the policy acts", "Grey zones have no decision.", figure)
+
+
+def scenarios(result: PolicyResult, _: object) -> Parts:
+    if result.scenarios is not None:
+        yield Table("Scenarios", result.scenarios, "The objective in each, without and with the policy.", 40)
+
+
+def stress_ranges(test: StressTest, _: object) -> Parts:
+    if len(table := test.constraints):
+        table = table.replace([-np.inf, np.inf], np.nan).sort_values("holds", kind="stable")
+        yield Table("Constraints", table, "Holds is the share of all scenarios. The least first.", 24)
+    changes = test.effects
+    caption = "From each scenario's own baseline. 90% of the scenarios lie from low to high."
+    yield Table("The policy's effect", changes, caption, 60)
+    gains = pd.concat([changes.loc[["benefit by agent"]].head(16), changes.loc[["gain"]]]).droplevel(
+        "outcome"
     )
+    figure = charts.ranges(gains[["least", "median", "most"]], "Gain", "parties")
+    yield Plot("ranges", "Winners and losers", "Over the scenarios that were solved.", figure)
+    yield Table("Scenarios", worded(test.scenarios), most=24)
 
 
 def trade_off(curve: TradeOff, _: object) -> Parts:
@@ -97,8 +98,22 @@ def trade_off(curve: TradeOff, _: object) -> Parts:
 
 @contents.register
 def _(result: PolicyResult) -> Contents:
-    sections = (decisions, winners_and_losers, outcomes, who_lives_where, zone_map)
+    sections = (
+        decisions,
+        decision_maps,
+        winners_and_losers,
+        outcomes,
+        scenarios,
+        who_lives_where,
+        measures,
+        zone_maps,
+    )
     return Contents(sections, result.baseline.market)
+
+
+@contents.register
+def _(result: StressTest) -> Contents:
+    return Contents((stress_ranges,))
 
 
 @contents.register

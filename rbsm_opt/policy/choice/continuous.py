@@ -1,0 +1,121 @@
+"""The best continuous decisions for a given combination of the others, over all scenarios at once.
+
+SLSQP maximises z - PENALTY t, with every aim at least z and every slack at least -t. Its word is not taken:
+a linear program on the slopes must find no direction that gains. Optima often lie on a kink, where a
+regulation only just binds, so a direction that promises a gain is tried, and if it fails, the slopes at its
+end join the program.
+"""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import linprog, minimize
+
+from rbsm_opt.land.interface import Array
+from rbsm_opt.policy.choice.trials import MET, Trial, Trials
+from rbsm_opt.policy.result import FLAT
+
+PENALTY = 1e4
+RADIUS = 1e-5  # of a scaled decision: how far the slopes around an optimum are gathered
+ROUNDS = 40
+LOST = 1e3  # how badly a policy without an equilibrium misses everything
+
+
+@dataclass(frozen=True, eq=False)
+class Examined:
+    trial: Trial
+    stationarity: float  # the steepest gain in a feasible direction, relative to the objective's slopes
+    prices: Array  # of each slack: the gain in the aim from one more
+    neighbours: int
+
+
+def row_sizes(effects: Array, n_aims: int) -> Array:
+    """The largest effect in each row, with one size for all aims."""
+    sizes = np.abs(effects).max(axis=1, initial=0.0)
+    sizes[:n_aims] = sizes[:n_aims].max()
+    return np.where(sizes > 1e-12, sizes, 1.0)
+
+
+def elastic(height: int, n_aims: int) -> Array:
+    """[row, z or t]: how the two extra variables enter the aims and the slacks."""
+    return np.where(np.arange(height)[:, None] < n_aims, [-1.0, 0.0], [0.0, 1.0])
+
+
+def settled(trials: Trials, start: Trial, iterations: int) -> Trial:
+    """The best policy that SLSQP comes upon."""
+    free, scale = trials.free, trials.scale[trials.free]
+    if not len(free):
+        return start
+    sizes = row_sizes(trials.slopes(start)[:, free], trials.n_aims).clip(min=1e-6)
+    extra, best, last = elastic(len(sizes), trials.n_aims), start, start
+    origin = np.where(extra[:, 0], start.aims.min(), 0.0)
+
+    def at(x: Array) -> Trial | None:
+        nonlocal best, last
+        values = last.values.copy()
+        values[free] = x[:-2] * scale
+        if np.allclose(values, last.values, rtol=1e-15, atol=0):
+            return last
+        if found := trials.at(start.combination, values, last):
+            best, last = max(best, found, key=lambda trial: trial.rank), found
+        return found
+
+    def rows(x: Array) -> Array:
+        found = at(x)
+        return (found.vector - origin) / sizes + extra @ x[-2:] if found else np.full(len(sizes), -LOST)
+
+    def slopes(x: Array) -> Array:
+        return np.hstack([trials.slopes(at(x) or last)[:, free] / sizes[:, None], extra])
+
+    cost = np.r_[np.zeros(len(free)), -1.0, PENALTY]
+    constraints: Any = {"type": "ineq", "fun": rows, "jac": slopes}
+    bounds: Any = [*np.c_[trials.lower, trials.upper][free] / scale[:, None], (None, None), (0, None)]
+    missed = (-start.slacks / sizes[trials.n_aims :]).max(initial=0.0)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of steps clipped to the bounds
+        minimize(
+            lambda x: cost @ x,
+            np.r_[start.values[free] / scale, 0.0, missed],
+            jac=lambda _: cost,
+            bounds=bounds,
+            constraints=constraints,
+            method="SLSQP",
+            options={"maxiter": iterations, "ftol": 1e-11},
+        )
+    return best
+
+
+def examined(trials: Trials, centre: Trial) -> Examined:
+    """Go on from a policy while a short step gains, and show how little is left to gain."""
+    free, scale, n_aims = trials.free, trials.scale[trials.free], trials.n_aims
+    bundle, radius, neighbours = [trials.slopes(centre)[:, free]], RADIUS, 0
+    typical = trials.slopes(trials.at(centre.combination, trials.mildest) or centre)[:, free]
+    sizes = row_sizes(np.hstack([bundle[0], typical]), n_aims).clip(min=1e-6)
+    extra = elastic(len(sizes), n_aims)
+    for attempt in range(ROUNDS + 1):
+        spare = np.append(centre.aims - centre.aims.min(), centre.slacks - centre.slacks.clip(-2 * MET, 0.0))
+        spare = np.where(np.abs(spare) < MET, 0.0, spare) / sizes / radius
+        room = (np.array([trials.lower, trials.upper]) - centre.values)[:, free] / scale / radius
+        found = linprog(
+            np.r_[np.zeros(len(free)), -1.0, PENALTY],
+            -np.vstack([np.hstack([slopes / sizes[:, None], extra]) for slopes in bundle]),
+            np.tile(spare, len(bundle)),
+            bounds=[*room.clip(-1, 1).T, (None, None), (0, None)],
+        )
+        if not found.success or found.x is None:
+            return Examined(centre, np.inf, np.full(len(centre.slacks), np.nan), neighbours)
+        ascent = max(0.0, float(found.x[-2])) / len(free)
+        if (ascent <= FLAT and radius == RADIUS and not centre.miss) or attempt == ROUNDS:
+            break
+        values = centre.values.copy()
+        values[free] += radius * found.x[:-2] * scale
+        other, neighbours = trials.at(centre.combination, values, centre), neighbours + 1
+        if other and other.rank > centre.rank and (ascent > FLAT or centre.miss):
+            centre, bundle, radius = other, [trials.slopes(other)[:, free]], min(8 * radius, 1.0)
+        elif radius > RADIUS:
+            radius = max(radius / 64, RADIUS)
+        elif other:
+            bundle.append(trials.slopes(other)[:, free])
+    prices = -found.ineqlin.marginals.reshape(len(bundle), -1).sum(axis=0) * sizes[0] / sizes
+    return Examined(centre, ascent, prices[n_aims:], neighbours)

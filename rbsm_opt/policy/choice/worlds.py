@@ -1,0 +1,133 @@
+"""One scenario with some projects built: the market in which the other decisions take effect."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from rbsm_opt.errors import ConvergenceError, InfeasibleError
+from rbsm_opt.land import LandMarket, LandResult
+from rbsm_opt.land.interface import (
+    Array,
+    State,
+    answer_of,
+    cold_start,
+    data_of,
+    equilibrium_near,
+    passes_check,
+    prepare,
+    product,
+    state_of,
+    warm_start,
+)
+from rbsm_opt.policy import proof, reading
+from rbsm_opt.policy.choice.menu import margin
+from rbsm_opt.policy.choice.projects import Project, with_projects
+from rbsm_opt.policy.instruments import with_policy
+from rbsm_opt.policy.outcomes import OF_COST, Outcome, Outcomes
+from rbsm_opt.policy.quantities import Quantities, quantities_of
+from rbsm_opt.policy.response import Derivatives, Response
+from rbsm_opt.policy.selection import label_tuples, picking
+from rbsm_opt.policy.variables import OutcomeRows
+from rbsm_opt.tables import Settings
+
+Key = tuple[str, ...]
+QUICK = 60  # Newton's iterations, after which it is time to ask whether there is an equilibrium at all
+
+
+class World:
+    """The policy is read again here, and matched by its labels with the decisions in `keys`.
+
+    Gains are measured from `baseline`, which is the scenario's equilibrium without any project.
+    """
+
+    def __init__(
+        self, policy: Settings, keys: Sequence[Key], baseline: LandResult, projects: Sequence[Project]
+    ) -> None:
+        self.baseline, self.market = baseline, with_projects(baseline.market, projects)
+        self.cost = sum(project.cost for project in projects)
+        economy = prepare(data_of(self.market)) if projects else state_of(baseline).economy
+        self.space = reading.read_decisions(policy, self.market, economy)
+        self.outcomes = Outcomes(self.market, self.space.economy, quantities_of(baseline))
+        self._to_own = _matching(self.space.keys, keys)
+        self._start = warm_start(self.space.economy, baseline)
+        self._read: dict[Outcome, tuple[Outcome, sparse.csr_array]] = {}
+
+    def parts(self, quantities: Quantities, outcome: Outcome) -> list[Array]:
+        """The parts of an outcome that was read for another market. A group that is absent here has 0."""
+        if outcome not in self._read:
+            own = outcome.read_in(self.outcomes)
+            self._read[outcome] = own, _matching(label_tuples(outcome.labels), label_tuples(own.labels))
+        own, matching = self._read[outcome]
+        return [product(matching, part) for part in own.parts(quantities)]
+
+    @np.errstate(all="ignore")
+    def values(self, quantities: Quantities, outcome: Outcome) -> Array:
+        """With the cost of the projects."""
+        top, *bottom = self.parts(quantities, outcome)
+        return top / bottom[0] if bottom else top + OF_COST.get(outcome.kind, 0.0) * self.cost
+
+    def equilibrium(self, values: Array, near: State | None = None) -> State:
+        """The checked equilibrium under decisions in the user's units."""
+        space, wanted = self.space, self._scaled(values)
+        decisions = self._within_bounds(wanted)
+        if (np.abs(decisions - wanted) * space.scale > margin(space)).any():
+            raise InfeasibleError("The policy takes a limit below the stock.")
+        economy, data = space.economy_at(decisions), space.data_at(decisions)
+        state = equilibrium_near(economy, near.point if near else self._start, QUICK)
+        if state is None or not passes_check(data, state):
+            self.with_policy(values).check()
+            state = equilibrium_near(economy, cold_start(economy))
+            if state is None or not passes_check(data, state):
+                raise ConvergenceError("No equilibrium was found under the policy.")
+        return state
+
+    def readings(self, rows: OutcomeRows, state: State, values: Array) -> Array:
+        return self._readings(rows, Quantities.at(self.space, state, self._scaled(values)))
+
+    def slopes(self, rows: OutcomeRows, state: State, values: Array) -> Array:
+        """[reading, decision], in the user's units."""
+        if not (rows.variables and self.space.instruments):
+            return np.zeros((len(rows.variables), len(values)))
+        response = Response(self.space, partial(self._readings, rows))
+        slopes = Derivatives(response, state, self._within_bounds(self._scaled(values))).matrix()
+        return slopes / self.space.scale @ self._to_own
+
+    def with_policy(self, values: Array) -> LandMarket:
+        return with_policy(self.market, self.space.split(self._to_own @ values))
+
+    def proved(self, values: Array, state: State) -> tuple[LandResult, float]:
+        """The market solved again with the policy in its tables, and its distance from this state."""
+        market = self.with_policy(values)
+        planned = LandResult(market, self.baseline.run, {}, state, answer_of(state))
+        exact = np.array_equal(self._within_bounds(self._scaled(values)), self._scaled(values))
+        tolerance = proof.AGREEMENT * (
+            1 if exact else 100
+        )  # the state has a sliver of room where there is none
+        for start in None, planned:
+            with suppress(ConvergenceError):
+                result = market.solve(proof.FORMULATION, start=start, max_iterations=proof.PATIENCE)
+                if (distance := result.distance(planned)) <= tolerance:
+                    return result, distance
+        raise ConvergenceError(
+            "The policy found fails its proof: solved again, the market does not come to the planner's "
+            "equilibrium. Try narrower bounds or levels."
+        )
+
+    def _readings(self, rows: OutcomeRows, quantities: Quantities) -> Array:
+        return rows.picked(partial(self.parts, quantities))
+
+    def _scaled(self, values: Array) -> Array:
+        return self._to_own @ values / self.space.scale
+
+    def _within_bounds(self, decisions: Array) -> Array:
+        matched = self._to_own.sum(axis=1) > 0
+        return np.where(matched, decisions.clip(self.space.lower, self.space.upper), decisions)
+
+
+def _matching(wanted: Sequence[Key], given: Sequence[Key]) -> sparse.csr_array:
+    """[wanted, given]: 1 where the labels are the same."""
+    positions = {key: n for n, key in enumerate(given)}
+    return picking(np.array([positions.get(key, -1) for key in wanted], np.intp), len(given))

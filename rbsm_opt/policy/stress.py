@@ -1,0 +1,232 @@
+"""A chosen policy in other circumstances: the range of its outcomes, and how often its constraints hold."""
+
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import partial
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rbsm_opt.core import Overview, Result, Run
+from rbsm_opt.core.input_warnings import keeps_input_warnings
+from rbsm_opt.errors import InputError
+from rbsm_opt.land import LandMarket, LandResult
+from rbsm_opt.policy import proof, reading
+from rbsm_opt.policy.choice.worlds import World
+from rbsm_opt.policy.quantities import quantities_of
+from rbsm_opt.policy.result import Decided, PolicyResult
+from rbsm_opt.policy.selection import label_tuples
+from rbsm_opt.solvers.criteria import TOLERANCE
+from rbsm_opt.studies.appraise import appraise
+from rbsm_opt.studies.sweep.executors import check_choice
+from rbsm_opt.studies.sweep.result import FAILURES, CaseResult
+from rbsm_opt.studies.sweep.running import ONE_AT_A_TIME, run_all
+from rbsm_opt.studies.variants import Scenarios, Variant, variants_of
+from rbsm_opt.tables import Settings
+from rbsm_opt.words import amount, counted, listing, names
+
+Row = tuple[Any, ...]
+QUANTILES = {"least": 0.0, "low": 0.05, "median": 0.5, "high": 0.95, "most": 1.0}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StressTest(Result):
+    """Made by `stress`. Every change is from the scenario's own baseline."""
+
+    policy: PolicyResult
+    scenarios: pd.DataFrame  # by scenario: its labels, `status`, `all_hold`, `reason` and `warnings`
+    values: pd.DataFrame  # by scenario, outcome and where: `baseline`, `with_policy` and `change`
+    outcomes: pd.DataFrame  # by outcome, where and of: `mean`, `least`, `low`, `median`, `high` and `most`
+    constraints: (
+        pd.DataFrame
+    )  # by constraint and where: the bounds, the range, and the share that it `holds` in
+    run: Run
+    residual: float
+    warnings: tuple[str, ...]
+
+    @property
+    def effects(self) -> pd.DataFrame:
+        """The rows of `outcomes` that are changes, with 0 for what is only rounding."""
+        table = self.outcomes[self.outcomes.index.get_level_values("of") == "change"].droplevel("of")
+        return table.mask(table.abs() < 1e-9, 0.0)
+
+    def overview(self) -> Overview:
+        table, solved = self.scenarios, int((self.scenarios["status"] == "solved").sum())
+        shown = self.effects[["least", "median", "most"]]
+        shown = shown[~shown.index.get_level_values("outcome").str.endswith("by agent")]
+        shown, lines = shown[(shown != 0).any(axis=1)], []
+        for name, rows in self.constraints.groupby("constraint", sort=False):
+            where = f" in '{rows['holds'].idxmin()[1]}', where it does so least" if len(rows) > 1 else ""  # type: ignore[index]
+            lines.append(f"'{name}' holds in {rows['holds'].min():.0%} of them{where}.")
+        if len(self.constraints) > 1:
+            lines.append(f"All constraints hold in {table['all_hold'].mean():.0%}.")
+        cells = shown.map(amount).reset_index()
+        return Overview(
+            f"Policy tried in {counted(len(table), 'scenario')}",
+            f"{self.run.seconds:.2g} s",
+            f"Largest residual {self.residual:.0e}.",
+            [*lines, "Its effect, from each scenario's own baseline:"],
+            cells.loc[:, (cells != "").any()].to_string(index=False),
+            qualifier=f", of which {len(table) - solved:,} failed" * (solved < len(table)),
+        )
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        tables = {name: getattr(self, name) for name in ("scenarios", "outcomes", "constraints", "values")}
+        return {name: table.reset_index() for name, table in tables.items()} | {
+            "decisions": self.policy.decisions.copy()
+        }
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            **super().summary(),
+            "converged": bool((self.scenarios["status"] == "solved").all()),
+            "kind": "stress",
+            "scenarios": len(self.scenarios),
+            "status": self.scenarios["status"].value_counts(sort=False).to_dict(),
+            "all_hold": float(self.scenarios["all_hold"].mean()),
+        }
+
+
+@keeps_input_warnings
+def stress(
+    policy: PolicyResult,
+    scenarios: Scenarios,
+    *,
+    executor: Executor | str = "processes",
+    workers: int | None = None,
+) -> StressTest:
+    """Solve each scenario without and with a policy's decisions, which stay as they were chosen.
+
+    Parameters
+    ----------
+    policy
+        A result of `optimize`.
+    scenarios
+        A sweep's file or dictionary, or `draws` from a calibration.
+    executor, workers
+        Where the scenarios run, as for `sweep`.
+
+    Returns
+    -------
+    StressTest
+        A scenario that fails stays in its table, and counts as one in which no constraint holds.
+
+    Examples
+    --------
+    >>> import rbsm_opt as rb
+    >>> best = rb.optimize(rb.load("models/prototype"), "models/prototype/policies/mixing.toml")
+    >>> len(stress(best, {"vary": {"setting": "mu", "times": [0.9, 1.1]}}, workers=1).scenarios)
+    2
+    """
+    started = perf_counter()
+    if not isinstance(policy, PolicyResult):
+        raise InputError(f"A stress test needs a result of optimize, not a {type(policy).__name__}.")
+    workers = Settings.of({"workers": workers}, "stress").integer("workers", None, minimum=1)
+    check_choice(executor, workers)
+    variants, found = variants_of(scenarios, policy.baseline.market), dict[int, CaseResult]()
+    work = partial(_attempt, policy.baseline.market, policy._decided)
+    run_all(work, dict(enumerate(variants, 1)), executor, workers, found.__setitem__)
+    return _gathered(policy, variants, dict(sorted(found.items())), perf_counter() - started)
+
+
+def _attempt(market: LandMarket, decided: Decided, scenario: Variant) -> CaseResult:
+    with ONE_AT_A_TIME:
+        try:
+            baseline = scenario.apply(market).solve(proof.FORMULATION)
+            world = World(decided.policy, decided.keys, baseline, decided.projects)
+            result, _ = world.proved(decided.values, world.equilibrium(decided.values))
+            appraisal = appraise(baseline, result, cost=decided.cost)
+            values, rules = _rows(decided, world, result)
+        except Exception as error:
+            return CaseResult.of_failure(error)
+    for title, table in ("{}", appraisal.overall), ("{} by agent", appraisal.by("agent")):
+        for (where, measure), *numbers in table.itertuples():
+            if measure not in ("agents", "welfare"):
+                values.append((title.format(measure), where, *numbers))
+    values += [
+        ("gain", party, np.nan, np.nan, gain)
+        for party, agent, gain, _ in appraisal.incidence.to_numpy()
+        if not agent
+    ]
+    columns = ["outcome", "where", "baseline", "with_policy", "change"]
+    tables = {
+        "values": pd.DataFrame(values, columns=columns).drop_duplicates(columns[:2]).set_index(columns[:2]),
+        "rules": pd.DataFrame(rules, columns=["constraint", "where", "lower", "upper", "value", "holds"]),
+    }
+    warnings = " ".join(dict.fromkeys([*baseline.warnings, *result.warnings]))
+    cells = {"status": "solved", "all_hold": tables["rules"]["holds"].all(), "residual": appraisal.residual}
+    return CaseResult(cells | {"warnings": warnings}, tables)
+
+
+def _rows(decided: Decided, world: World, result: LandResult) -> tuple[list[Row], list[Row]]:
+    """The objective and welfare, of which only the change means anything; and the constraints."""
+    baseline, after = world.baseline, partial(world.values, quantities_of(result))
+    before = (World(decided.policy, decided.keys, baseline, ()) if decided.projects else world).outcomes
+    values: list[Row] = [("welfare", "", np.nan, np.nan, result.welfare - decided.cost - baseline.welfare)]
+    if decided.has_objective and (goal := reading.read_objective(decided.policy, before)):
+        old = sum(weight * one.values(before.baseline)[0] for weight, one in goal.terms)
+        new = sum(weight * after(one)[0] for weight, one in goal.terms)
+        values.insert(0, ("objective", "", old, new, new - old))
+    rules: list[Row] = []
+    for rule in reading.read_rules(decided.policy, before):
+        lower = -np.inf if rule.lower is None else rule.lower
+        upper = np.inf if rule.upper is None else rule.upper
+        found = after(rule.outcome) - rule.origin
+        holds = np.maximum(lower - found, found - upper) <= TOLERANCE * rule.outcome.sizes
+        places = map(", ".join, label_tuples(rule.outcome.labels))
+        rules += [(rule.name, at, lower, upper, *row) for at, *row in zip(places, found, holds, strict=True)]
+    return values, rules
+
+
+def _gathered(
+    policy: PolicyResult, variants: Sequence[Variant], found: dict[int, CaseResult], seconds: float
+) -> StressTest:
+    numbers = pd.Index(found, name="scenario")
+    cells = pd.DataFrame([one.cells for one in found.values()], numbers)
+    if not (solved := {n: one.tables for n, one in found.items() if one.tables}):
+        raise FAILURES[cells["status"].iloc[0]](
+            f"No scenario was solved. In the first: {cells['reason'].iloc[0]}"
+        )
+    cells = cells.reindex(columns=["status", "all_hold", "residual", "reason", "warnings"])
+    cells = cells.assign(
+        all_hold=cells["all_hold"].eq(True), **cells[["reason", "warnings"]].astype(object).fillna("")
+    )
+    values, rules = (
+        pd.concat({n: tables[name] for n, tables in solved.items()}, names=["scenario"])
+        for name in ("values", "rules")
+    )
+    both = values[["with_policy", "change"]].rename_axis(columns="of").stack().dropna()
+    by_rule = rules.groupby(["constraint", "where"], sort=False)
+    constraints = by_rule[["lower", "upper"]].first().join(_ranges(by_rule["value"]))
+    return StressTest(
+        policy,
+        pd.DataFrame([one.labels for one in variants], numbers).join(cells, lsuffix=" (scenario)"),
+        values,
+        _ranges(both.groupby(["outcome", "where", "of"], sort=False)),
+        constraints.assign(holds=by_rule["holds"].sum().astype(float) / len(found)),
+        Run(proof.FORMULATION, "NumPy", 0, seconds),
+        float(cells["residual"].max()),
+        tuple(_doubts(policy, constraints, cells)),
+    )
+
+
+def _ranges(groups: Any) -> pd.DataFrame:
+    return pd.DataFrame(
+        {"mean": groups.mean(), **{name: groups.quantile(q) for name, q in QUANTILES.items()}}
+    )
+
+
+def _doubts(policy: PolicyResult, tried: pd.DataFrame, cells: pd.DataFrame) -> Iterator[str]:
+    stated = policy.constraints[["lower", "upper"]]
+    edited = (stated != tried[["lower", "upper"]].reindex(stated.index)).any(axis=1)
+    if edited.any():
+        own = stated.index[edited].unique("constraint")
+        yield f"Constraints are tried as the policy states them, without the model's own {names(own)}."
+    for column, remark in ("reason", " The ranges leave them out."), ("warnings", ""):
+        if len(texts := cells.loc[cells[column] != "", column]):
+            where = listing([str(n) for n in texts.index])
+            more = f" The column '{column}' has the others." * (texts.nunique() > 1)
+            yield f"Scenario{'s' * (len(texts) > 1)} {where}: {texts.iloc[0]}{remark}{more}"
