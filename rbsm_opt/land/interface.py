@@ -16,6 +16,7 @@ from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from rbsm_opt.land import check
 from rbsm_opt.land.check import TOLERANCE, Answer
@@ -27,6 +28,7 @@ from rbsm_opt.land.inputs import labels
 from rbsm_opt.land.inputs.data import Array, LandData, Mask, Positions, ReadOnly, RentLevel
 from rbsm_opt.land.inputs.reading import Reader
 from rbsm_opt.land.inputs.start import WarmStart
+from rbsm_opt.land.inputs.travel import Travel
 from rbsm_opt.land.market import LandMarket
 from rbsm_opt.land.model import (
     arithmetic,
@@ -84,6 +86,11 @@ def reader_of(market: LandMarket) -> Reader:
 
 def answer_in(result: LandResult) -> Answer:
     return result._found
+
+
+def surplus_of(result: LandResult) -> pd.Series:
+    """That of one agent of each cluster. Its rise between two results is the benefit."""
+    return result._surplus_each
 
 
 def state_of(result: LandResult) -> State:

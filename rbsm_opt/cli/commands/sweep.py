@@ -1,7 +1,7 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from rbsm_opt.cli.arguments import add_model, add_out, add_solver, given, whole_number
+from rbsm_opt.cli.arguments import add_model, add_out, add_solver, add_start, given, whole_number
 from rbsm_opt.cli.output import deliver, note
 from rbsm_opt.errors import InputError
 
@@ -25,6 +25,7 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--prices", choices=("min", "max", "both"), help="which equilibrium prices (assignment and rental)"
     )
+    add_start(parser)
     add_solver(parser)
 
 
@@ -44,12 +45,12 @@ def run(args: Namespace) -> None:
     statuses: list[str] = []
 
     def work() -> Sweep:
-        result = sweep(market, plan, checkpoint=checkpoint, **options)
+        result = sweep(market, plan, checkpoint=checkpoint, start=args.start, **options)
         statuses.extend(result.table["status"])
         return result
 
     try:
-        deliver(args, work, [market.folder, args.plan, *plan.files])
+        deliver(args, work, [market.folder, args.plan, args.start or None, *plan.files])
     except KeyboardInterrupt:
         if checkpoint and checkpoint.exists():
             note("The finished scenarios are kept. Run the same command again to resume.")

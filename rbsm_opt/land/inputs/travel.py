@@ -64,24 +64,20 @@ class Travel:
     """A market's table `travel` as matrices. `replace` hands on `pairs` and `centroids`, already read."""
 
     def __init__(self, source: Any, centroids: Centroids, inputs: Inputs) -> None:
-        self._zones, self._labels, self.centroids = inputs["zones"], inputs.labels("zones"), centroids
+        self._table, self.zones, self.centroids = inputs["zones"], inputs.labels("zones"), centroids
         self.pairs: Pairs | None = None
         used = [rule["across"] for rule in inputs.settings["attributes"].values() if rule["across"]]
         self.used = list({column_key(measure): measure for measure in used}.values())
         if source is not None:
-            self.pairs = self._named(read_pairs(source, self._labels, "travel").complete()).including(
-                self.used
-            )
+            self.pairs = self._named(read_pairs(source, self.zones, "travel").complete()).including(self.used)
             measures = listing([name or "one matrix" for name in self.pairs.matrices], most=12) or "nothing"
-            inputs.read_apart["travel"] = (
-                f"{measures} for {len(self._labels):,} zones, from {self.pairs.name}"
-            )
+            inputs.read_apart["travel"] = f"{measures} for {len(self.zones):,} zones, from {self.pairs.name}"
             for measure in filter(None, map(self.pairs.spelt, self.used)):
                 _doubt(self.pairs, measure)
         given = self.pairs is not None and self.pairs.spelt(DISTANCE)
-        if DISTANCE in self.used and not given and distances_in(self._zones) is None:
+        if DISTANCE in self.used and not given and distances_in(self._table) is None:
             with suppress(LookupError):  # the attribute that needs them says so
-                self.centroids = centroids.covering(self._labels)
+                self.centroids = centroids.covering(self.zones)
 
     def matrix(self, measure: str) -> Array:
         """A column of `travel`, or the straight line, as [from, to]. `LookupError` says what is wrong."""
@@ -92,8 +88,8 @@ class Travel:
             known = [] if pairs is None else [*pairs.matrices, *(pairs.file.columns if pairs.file else ())]
             remedy = suggestion(measure, [*filter(None, known), DISTANCE])
             raise LookupError(f"no column '{measure}' in the table 'travel'. {remedy}")
-        own = distances_in(self._zones)
-        return self.centroids.covering(self._labels).distances(self._labels) if own is None else own
+        own = distances_in(self._table)
+        return self.centroids.covering(self.zones).distances(self.zones) if own is None else own
 
     def frame(self) -> pd.DataFrame | None:
         """The long table. Of an OMX file it has the matrices that are in use."""

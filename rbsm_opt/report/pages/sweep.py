@@ -3,12 +3,15 @@
 import pandas as pd
 from matplotlib.figure import Figure
 
+from rbsm_opt.land import LandMarket
 from rbsm_opt.report import charts
+from rbsm_opt.report.maps import maps
 from rbsm_opt.report.pages import contents
 from rbsm_opt.report.parts import Contents, Parts, Plot, Table
 from rbsm_opt.report.style import BLUE
 from rbsm_opt.report.text import cell, label, of_all
 from rbsm_opt.studies.sweep import Sweep
+from rbsm_opt.tables.shapes import Shapes
 
 MOST_LINES = 7
 
@@ -27,7 +30,35 @@ def measures(sweep: Sweep, _: object) -> Parts:
             figure, caption = _lines(table[sweep.axes], along, values, title)
         else:
             figure, caption = _rows(table[sweep.axes], values.dropna(), title)
-        yield Plot(measure, title, caption, figure)
+        note = sweep.rent_note * (measure in ("mean_rent", "total_profit"))
+        yield Plot(measure, title, f"{caption} {note}".strip(), figure)
+
+
+def effects(sweep: Sweep, _: object) -> Parts:
+    """Of a long table, the rows that change most."""
+    for title, table in sweep.effects().items():
+        shown = table.iloc[:, :MOST_LINES].round(6).rename(columns=lambda number: f"scenario {number}")
+        caption = "Against the baseline." + of_all(shown.shape[1], table.shape[1], "the first scenarios")
+        if len(shown) > charts.ROWS:
+            shown = shown.loc[shown.abs().max(axis=1).sort_values(ascending=False).index]
+            caption += " The largest changes come first."
+        yield Table(
+            title, shown.rename_axis(columns=None), f"{caption} {sweep.rent_note}".strip(), charts.ROWS
+        )
+
+
+def rent_map(sweep: Sweep, shapes: Shapes | None) -> Parts:
+    """For the scenario in which rents change most: a map for each submarket."""
+    if shapes is None or (table := sweep.results.get("rent_changes_by_zone")) is None:
+        return
+    sizes = table["rent_change"].abs().groupby(table["scenario"]).sum()
+    rows = table[table["scenario"] == (number := sizes.idxmax())].set_index("zone")
+    parts = list(rows.groupby("submarket", sort=False))[:3] if "submarket" in rows else [("", rows)]
+    values = {f"Change in rent {name}".strip(): part["rent_change"].round(9) for name, part in parts}
+    caption = (
+        f"Scenario {number}, in which rents change most: blue is a rise and red a fall. {sweep.rent_note}"
+    )
+    yield Plot("map", "Map", caption.strip(), maps(shapes, values, signed=True))
 
 
 def _names(axes: pd.DataFrame) -> pd.Series:
@@ -63,10 +94,13 @@ def _rows(scenarios: pd.DataFrame, values: pd.Series, title: str) -> tuple[Figur
 
 
 def scenarios(sweep: Sweep, _: object) -> Parts:
-    table = sweep.table[[*sweep.axes, "status", *sweep.measures]].round(dict.fromkeys(sweep.measures, 9))
-    yield Table("Scenarios", table, most=30)
+    table = sweep.table[[*sweep.axes, "status", *sweep.measures, *["rent_basis"] * bool(sweep.rent_note)]]
+    yield Table("Scenarios", table.round(dict.fromkeys(sweep.measures, 9)), most=30)
 
 
 @contents.register
 def _(result: Sweep) -> Contents:
-    return Contents((measures, scenarios))
+    mapped = (
+        result.market if isinstance(result.market, LandMarket) and "rent_changes" in result.results else None
+    )
+    return Contents((measures, effects, rent_map, scenarios), mapped)

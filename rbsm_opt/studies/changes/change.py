@@ -14,6 +14,8 @@ import pandas as pd
 from rbsm_opt.tables import Settings, Table, column_key, read_table
 from rbsm_opt.tables.column import as_text
 from rbsm_opt.tables.names import KEY_COLUMNS
+from rbsm_opt.tables.omx import OmxFile
+from rbsm_opt.tables.pairs import ENDS, is_omx
 from rbsm_opt.tables.reading import OPTIONS as READING_OPTIONS
 from rbsm_opt.words import listing
 
@@ -28,17 +30,24 @@ class Change:
 
     source: Settings  # the section that states it, for errors
     verb: str
-    value: Any  # for "rows", a DataFrame
+    value: Any  # for "rows", a DataFrame; for those of `travel`, whatever `read_pairs` takes
     setting: str | None = None
     table: str = ""
     column: str = "value"
     where: Mapping[str, list[str]] = field(default_factory=dict)
     file: Path | None = None
+    both_ways: bool = False  # a change to `travel` holds for the way back too
 
     @classmethod
     def read(cls, section: Settings, folder: Path, *others: str, verbs: Iterable[str] = VERBS) -> Change:
         """`others` are keys that the caller reads. A list of values is left for the caller to spread."""
         verbs = list(verbs)
+        if section.value("table", None) == "travel":
+            others += (
+                "both_ways",
+                "column",
+                *(("matrix", "mapping") if is_omx(section.text("file", "")) else ()),
+            )
         section.only("table", "column", "where", "setting", *verbs, *READING_OPTIONS, *others)
         _one_of(section, ["table", "setting"])
         verb = _one_of(section, verbs)
@@ -51,7 +60,6 @@ class Change:
             partner = "setting" if "setting" in section else verb
             raise section.error(key, f"'{key}' does not go with '{partner}'. Remove it.")
         file = folder / section.text("file") if verb == "file" else None
-        where = section.section("where")
         return cls(
             section,
             "rows" if file else verb,
@@ -59,8 +67,9 @@ class Change:
             section.text("setting", None),
             section.text("table", ""),
             section.text("column", "value"),
-            {column_key(key): _labels(where, key) for key in where},
+            _where(section.section("where")),
             file,
+            section.flag("both_ways", False),
         )
 
     @property
@@ -89,21 +98,37 @@ def _value(section: Settings, verb: str, file: Path | None) -> Any:
     value = section.value(verb)
     if verb == "rows" and isinstance(value, list) and not value:
         raise section.error(verb, "there are no rows. Add some, or delete the change.")
+    of_travel = section.value("table", None) == "travel"
+    if of_travel and file is not None and is_omx(file):
+        renamed = {section.text("column"): section.text("matrix")} if "matrix" in section else {}
+        return OmxFile(file, section.text("mapping", None), renamed)
     if file is not None:
         options = {key: section.value(key) for key in READING_OPTIONS if key in section}
         if not all(isinstance(option, str) for option in options.values()):
             raise section.error(None, f"{listing(list(options))} must be text, in quotes.")
-        return read_table(file, **options, where=f"beside 'file' in {section.name}").frame(KEYS)
+        table = read_table(file, **options, where=f"beside 'file' in {section.name}")
+        return table if of_travel and "period" not in table else table.frame([*KEYS, *ENDS * of_travel])
     if verb == "rows":
         if not isinstance(value, pd.DataFrame):
             value = pd.DataFrame([row.to_dict() for row in section.sections("rows")], dtype=object)
-        return Table.of(value, f"{section.name}, rows").frame(KEYS)
+        return value if of_travel else Table.of(value, f"{section.name}, rows").frame(KEYS)
     if verb == "remove" and not section.flag("remove"):
         raise section.error(verb, "remove is false. Write remove = true, or delete the change.")
     words = all(isinstance(item, str) for item in (value if isinstance(value, list) else [value]))
     if verb != "remove" and not (verb == "set" and (words or "setting" in section)):
         section.numbers(verb)
     return value
+
+
+def _where(where: Settings) -> dict[str, list[str]]:
+    """`from = { county = "west" }` is short for `from_county = "west"`."""
+    found: dict[str, list[str]] = {}
+    for key in where:
+        if key in ENDS and isinstance(where.value(key), dict):
+            found |= {f"{key}_{group}": labels for group, labels in _where(where.section(key)).items()}
+        else:
+            found[column_key(key)] = _labels(where, key)
+    return found
 
 
 def _labels(where: Settings, key: str) -> list[str]:

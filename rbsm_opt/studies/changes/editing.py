@@ -9,7 +9,11 @@ import pandas as pd
 
 from rbsm_opt.core import Market
 from rbsm_opt.errors import suggestion
+from rbsm_opt.land import LandMarket
+from rbsm_opt.land.interface import reader_of
 from rbsm_opt.studies.changes.change import ARITHMETIC, KEYS, Change
+from rbsm_opt.studies.changes.groups import HOMES, Group, groups_for, without_groups
+from rbsm_opt.studies.changes.travel import edited_travel
 from rbsm_opt.studies.common import spelling
 from rbsm_opt.tables import column_key
 from rbsm_opt.tables.column import as_text
@@ -20,9 +24,11 @@ M = TypeVar("M", bound=Market)
 _OF_AGENTS, _OF_SUPPLIERS = ("agent", "zone", "type"), ("supplier", "zone", "type")
 VALUE_TABLES: dict[str, Mapping[str, tuple[str, ...]]] = {  # by kind of market, with their keys
     "land": dict.fromkeys(("bids", "subsidies", "stayers"), _OF_AGENTS)
-    | dict.fromkeys(("costs", "construction_subsidies"), _OF_SUPPLIERS),
+    | dict.fromkeys(("costs", "construction_subsidies"), _OF_SUPPLIERS)
+    | {"reserve_rents": ("zone", "type")},
     "assignment": {"values": ("buyer", "good")},
 }
+SPARSE = ("values", "reserve_rents")  # a cell without a row is not 0 there, so adding to it makes none
 OPTIONAL_COLUMNS: dict[str, dict[str, Any]] = {  # by table, with what a blank or absent cell means
     "options": {"stock": 0.0},
     "regulations": {"zone": "", "weight": "", "sense": ""},
@@ -39,7 +45,7 @@ def changed(market: M, changes: Iterable[Change]) -> M:
 
 def edited_parts(market: Market, changes: Iterable[Change]) -> dict[str, Any]:
     """The tables and settings that the changes touch, None if removed. The market has yet to accept them."""
-    tables, settings = dict(market.tables), dict(market.settings)
+    tables, settings = _tables(market), dict(market.settings)
     edited: dict[str, Any] = {}
     for change in changes:
         if change.setting is not None:
@@ -49,7 +55,11 @@ def edited_parts(market: Market, changes: Iterable[Change]) -> dict[str, Any]:
             edited[path[0]] = settings.get(path[0])
             continue
         _require_part(market, change, "table", change.table)
-        if (table := _edited_table(market.kind, tables, change)) is None:
+        if isinstance(market, LandMarket) and change.table == "travel":
+            travel = reader_of(market).travel
+            edited["travel"] = edited_travel(change, edited.get("travel", travel.pairs), travel, tables)
+            continue
+        if (table := _edited_table(market.kind, tables, settings, change)) is None:
             del tables[change.table]
         else:
             tables[change.table] = table.reset_index(drop=True)
@@ -57,12 +67,19 @@ def edited_parts(market: Market, changes: Iterable[Change]) -> dict[str, Any]:
     return edited
 
 
+def _tables(market: Market) -> dict[str, pd.DataFrame]:
+    """Without `travel`, which may have millions of rows."""
+    if not isinstance(market, LandMarket):
+        return dict(market.tables)
+    return {name: reader_of(market).inputs.frame(name) for name in reader_of(market).tables}
+
+
 def _require_part(market: Market, change: Change, kind: str, name: str) -> None:
     """The constructor's keywords are a market's tables, which it types as DataFrames, and settings."""
     known = [
         part.rstrip("_")
         for part, annotation in type(market).__init__.__annotations__.items()
-        if part != "return" and ("DataFrame" in str(annotation)) == (kind == "table")
+        if part not in ("return", "start") and ("DataFrame" in str(annotation)) == (kind == "table")
     ]
     if name not in known:
         remedy = suggestion(name, known)
@@ -95,21 +112,48 @@ def _edit_setting(section: Any, change: Change, path: list[str]) -> None:
         section[path[-1]] = deepcopy(change.applied(old))
 
 
-def _edited_table(kind: str, tables: Mapping[str, pd.DataFrame], change: Change) -> pd.DataFrame | None:
+def _edited_table(
+    kind: str, tables: Mapping[str, pd.DataFrame], settings: Mapping[str, Any], change: Change
+) -> pd.DataFrame | None:
     if (table := tables.get(change.table)) is not None:
         table = _with_defaults(table, OPTIONAL_COLUMNS.get(change.table, {}))
     if change.verb == "rows":
-        return _with_rows(change, table)
+        return _with_rows(change, table, _own_groups(kind, change, tables, table))
     if (keys := VALUE_TABLES.get(kind, {}).get(change.table)) and change.verb != "remove":
         labels = {key: list(tables[f"{key}s"][key]) if f"{key}s" in tables else ["all"] for key in keys}
-        return _with_cells(change, pd.DataFrame({"value": []}) if table is None else table, labels)
+        table = pd.DataFrame({"value": []}) if table is None else table.rename(columns=column_key)
+        groups = groups_for(keys, tables, table.columns)
+        table = without_groups(table.reindex(columns=[*keys, *groups, "value"], fill_value=""), groups)
+        if change.table == "reserve_rents" and change.verb != "set" and "reserve_rent" in settings:
+            table = _filled(table, labels, settings["reserve_rent"])
+        return _with_cells(change, table, labels, groups_for(keys, tables, change.where))
     if table is None:
         raise change.source.error(
             "table", f"the model has no table '{change.table}'. Give its rows with 'rows' or 'file'."
         )
-    if change.verb == "remove":
-        return table[~_selected(change, table)] if change.where else None
-    return _with_values(change, table, _selected(change, table))
+    if change.verb == "remove" and not change.where:
+        return None
+    keys_here = [key for key in spelling(table) if HOMES.get(key) != change.table]
+    chosen = _selected(change, table, groups_for(keys_here, tables, change.where))
+    return table[~chosen] if change.verb == "remove" else _with_values(change, table, chosen)
+
+
+def _own_groups(
+    kind: str, change: Change, tables: Mapping[str, pd.DataFrame], table: pd.DataFrame | None
+) -> list[str]:
+    """The columns of a table, or of its new rows, that stand for keys."""
+    keys = {"regulations": ("zone",), "barred": _OF_AGENTS, **VALUE_TABLES.get(kind, {})}.get(
+        change.table, ()
+    )
+    columns = {*spelling(change.value), *(() if table is None else spelling(table))}
+    return list(groups_for(keys, tables, columns - {"value", "limit", "weight", "sense"}))
+
+
+def _filled(table: pd.DataFrame, labels: Mapping[str, list[str]], value: float) -> pd.DataFrame:
+    """A value table with a row for every cell, and this value in those that had none."""
+    cells = pd.MultiIndex.from_product(list(labels.values()), names=list(labels))
+    given = _spelt_out(table, labels, list(labels)).set_index(list(labels))
+    return given.reindex(cells, fill_value=value).reset_index()
 
 
 def _require_labels(change: Change, key: str | None, wanted: Iterable[str], known: Iterable[str]) -> None:
@@ -122,11 +166,15 @@ def _require_labels(change: Change, key: str | None, wanted: Iterable[str], know
             )
 
 
-def _selected(change: Change, table: pd.DataFrame) -> np.ndarray:
+def _selected(change: Change, table: pd.DataFrame, groups: Mapping[str, Group]) -> np.ndarray:
+    """A row without a label of its own is in the group of its zone, type or agent."""
     chosen, columns = np.ones(len(table), bool), spelling(table)
-    _require_labels(change, None, change.where, columns)
+    _require_labels(change, None, change.where, [*columns, *groups])
     for key, wanted in change.where.items():
-        cells = table[columns[key]].map(as_text)
+        cells = table[columns[key]].map(as_text) if key in columns else pd.Series("", table.index)
+        if key in groups and "" not in wanted:
+            inherited = table[columns[groups[key].key]].map(groups[key].labels).fillna("")
+            cells = cells.where(cells != "", inherited)
         _require_labels(change, key, wanted, cells)
         chosen &= cells.isin(wanted).to_numpy()
     if not chosen.any():
@@ -156,30 +204,35 @@ def _with_values(change: Change, table: pd.DataFrame, chosen: np.ndarray) -> pd.
     return table.assign(**{column: pd.Series(cells, table.index).infer_objects()})
 
 
-def _with_cells(change: Change, table: pd.DataFrame, labels: Mapping[str, list[str]]) -> pd.DataFrame:
+def _with_cells(
+    change: Change, table: pd.DataFrame, labels: Mapping[str, list[str]], groups: Mapping[str, Group]
+) -> pd.DataFrame:
     """In a value table a change applies to the sum in each selected cell, whichever rows cover it."""
     keys = list(labels)
-    _require_labels(change, None, change.where, keys)
+    _require_labels(change, None, change.where, [*keys, *groups])
+    where: dict[str, list[str]] = {}
     for key, wanted in change.where.items():
-        _require_labels(change, key, wanted, labels[key])
+        _require_labels(change, key, wanted, groups[key].labels if key in groups else labels[key])
+        key, wanted = (groups[key].key, groups[key].members(wanted)) if key in groups else (key, wanted)
+        where[key] = [label for label in wanted if label in where.get(key, wanted)]
+        if not where[key]:
+            raise change.source.error("where", f"no {key} has all of these labels. Leave one out.")
     if column_key(change.column) != "value":
         raise change.source.error("column", f"'{change.table}' has only the column 'value'. Remove this.")
     if isinstance(change.value, str):
         raise change.source.error("set", "set must be a number, without quotes.")
-    table = table.rename(columns=column_key).reindex(columns=[*keys, "value"], fill_value="")
-    if change.verb != "add" or change.table == "values":
-        # In `values` a pair without a row cannot trade, and adding to it must not open it.
-        split = keys if change.verb == "add" else change.where
+    if change.verb != "add" or change.table in SPARSE:
+        split = keys if change.verb == "add" else where
         table = _spelt_out(table, {key: labels[key] for key in split}, keys)
         chosen = np.ones(len(table), bool)
-        for key, wanted in change.where.items():
+        for key, wanted in where.items():
             chosen &= table[key].isin(wanted).to_numpy()
         if change.verb != "set":
             if not chosen.any():
                 raise change.source.error(change.verb, f"'{change.table}' has no values here. Use 'set'.")
             return _with_values(change, table, chosen)
         table = table[~chosen]
-    cells = pd.MultiIndex.from_product([change.where.get(key, [""]) for key in keys], names=keys)
+    cells = pd.MultiIndex.from_product([where.get(key, [""]) for key in keys], names=keys)
     return _spelt_out(pd.concat([table, cells.to_frame(index=False).assign(value=change.value)]), {}, keys)
 
 
@@ -191,7 +244,7 @@ def _spelt_out(table: pd.DataFrame, labels: Mapping[str, list[str]], keys: list[
     return table.groupby(keys, sort=False, as_index=False).sum()
 
 
-def _with_rows(change: Change, table: pd.DataFrame | None) -> pd.DataFrame:
+def _with_rows(change: Change, table: pd.DataFrame | None, groups: list[str]) -> pd.DataFrame:
     """Rows with known keys overwrite the cells that they fill, and the others are added.
 
     A table whose rows have no keys of their own, such as incomes, is replaced.
@@ -201,7 +254,10 @@ def _with_rows(change: Change, table: pd.DataFrame | None) -> pd.DataFrame:
         return rows
     columns = spelling(table)
     rows = rows.rename(columns=lambda name: columns.get(column_key(name), name))
-    keys = [name for name in dict.fromkeys([*table, *rows]) if name in KEYS]
+    rows = rows.assign(
+        **{name: rows[name].map(as_text) for name in map(str, rows) if column_key(name) in groups}
+    )
+    keys = [name for name in dict.fromkeys([*table, *rows]) if name in KEYS or column_key(name) in groups]
     if not keys or "cost" in columns:  # a rental category has a row for each step of its costs
         return rows
     if change.table in ("agents", "zones", "types", "options"):  # where a blank key does not mean "all"

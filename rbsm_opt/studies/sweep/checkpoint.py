@@ -16,12 +16,17 @@ import pandas as pd
 from rbsm_opt import __version__
 from rbsm_opt.core import Market
 from rbsm_opt.core.formats import encode
+from rbsm_opt.core.staging import digest
 from rbsm_opt.errors import InputError
 from rbsm_opt.studies.changes.change import Change
 from rbsm_opt.studies.sweep.plan import Case, SweepPlan
 from rbsm_opt.studies.sweep.result import CaseResult
+from rbsm_opt.tables import Table
+from rbsm_opt.tables.omx import OmxFile
+from rbsm_opt.tables.reading import OPTIONS
 
 LASTING = ("solved", "infeasible", "not converged")  # other failures may be the machine's, and are retried
+TRAVEL_KEYS = ("both_ways", "matrix", "mapping", *OPTIONS)  # that decide what a change to `travel` does
 _RECORD = re.compile(r"scenario-[0-9a-f]{64}\.(json|\d+)")
 
 
@@ -42,7 +47,7 @@ class Checkpoint:
         common, fingerprint = _digest([__version__, model, options, plan.tables]), cache(_fingerprint)
         self._paths = {
             case: self.folder / f"scenario-{_digest([common, *map(fingerprint, case.changes)])}.json"
-            for case in plan.cases
+            for case in filter(None, [*plan.cases, plan.baseline])
         }
 
     def read(self, case: Case) -> CaseResult | None:
@@ -82,7 +87,18 @@ def discard(folder: Path) -> None:
 def _fingerprint(change: Change) -> str:
     if callable(change.value):
         raise change.source.error(change.verb, "a checkpoint cannot tell one Python function from another.")
-    value = encode("rows.csv", change.value) if isinstance(change.value, pd.DataFrame) else change.value
+    value = change.value
+    if isinstance(value, pd.DataFrame):  # the index of a square matrix has its labels
+        value = encode(
+            "rows.csv", value.reset_index(allow_duplicates=True) if change.table == "travel" else value
+        )
+    if change.table == "travel":
+        stated = {key: item for key, item in change.source.to_dict().items() if key in TRAVEL_KEYS}
+        value = [
+            stated,
+            digest(change.file) if change.file else None,
+            None if isinstance(value, Table | OmxFile) else value,
+        ]
     return _digest([change.verb, value, change.setting, change.table, change.column, change.where])
 
 

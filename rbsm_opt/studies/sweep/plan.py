@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from rbsm_opt.core import Market
+from rbsm_opt.land import LandMarket
+from rbsm_opt.land.interface import data_of, reader_of
 from rbsm_opt.studies.changes.change import ARITHMETIC, Change
 from rbsm_opt.studies.changes.editing import edited_parts
 from rbsm_opt.tables import Settings
@@ -22,10 +24,11 @@ RESULT_TABLES = {
     "assignment": ("prices", "allocation", "chains"),
     "rental": ("prices", "occupancy"),
 }
+EFFECTS = ("benefits", "rent_changes")  # against the baseline
 KEPT = {"land": ["rents", "shadow_prices"], "assignment": ["prices"], "rental": ["prices"]}
 MEASURES = ("welfare", "total_profit", "mean_rent", "binding", "mean_min_price", "mean_max_price", "eta")
 RUN = ("formulation", "solver", "iterations", "residual", "seconds")
-COLUMNS = ("status", *MEASURES, *RUN, "reason", "warnings")
+COLUMNS = ("status", *MEASURES, "rent_basis", *RUN, "reason", "warnings")
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +44,7 @@ class SweepPlan:
     cases: list[Case]
     axes: list[str]  # the columns that tell the cases apart
     tables: list[str]  # of each result, to keep
+    baseline: Case | None = None  # what the cases are compared with
 
     @property
     def files(self) -> set[Path]:
@@ -50,7 +54,6 @@ class SweepPlan:
 def read_plan(source: Document, market: Market) -> SweepPlan:
     document, folder = read_document(source, "sweep")
     document.only("tables", "change", "scenario", "vary")
-    tables = document.texts("tables", KEPT[market.kind], choices=RESULT_TABLES[market.kind])
     listed, grid = _listed(document, folder), _grid(document, folder)
     if not listed and not grid:
         raise document.error(None, "there is nothing to sweep. Add a [[vary]] or a [[scenario]] section.")
@@ -63,7 +66,18 @@ def read_plan(source: Document, market: Market) -> SweepPlan:
     cases = [_joined(parts) for parts in product(*factors)]
     for case in cases[:: prod(map(len, grid))]:  # a dry run: a misspelt name stops the sweep at once
         edited_parts(market, case.changes)
-    return SweepPlan(cases, list(cases[0].labels), list(dict.fromkeys(tables)))
+    tables = _tables(document, market, cases)
+    return SweepPlan(cases, list(cases[0].labels), tables, common if set(tables) & set(EFFECTS) else None)
+
+
+def _tables(document: Settings, market: Market, cases: list[Case]) -> list[str]:
+    """Effects are kept unasked under free entry, where they rest on no assumed rent, and for new travel."""
+    kept, known = KEPT[market.kind], list(RESULT_TABLES[market.kind])
+    if isinstance(market, LandMarket):
+        known += ["rent_burden", *reader_of(market).zone_groups(), *EFFECTS]
+        if data_of(market).free_entry or any(one.table == "travel" for case in cases for one in case.changes):
+            kept = [*kept, *EFFECTS]
+    return list(dict.fromkeys(document.texts("tables", kept, choices=known)))
 
 
 def _joined(parts: tuple[Case, ...]) -> Case:

@@ -6,9 +6,12 @@ from typing import Any
 
 import pandas as pd
 
-from rbsm_opt.core import Overview, Result, Run
+from rbsm_opt.core import Market, Overview, Result, Run
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError, RbsmError
+from rbsm_opt.land import LandMarket
+from rbsm_opt.studies.city import FREE_ENTRY
 from rbsm_opt.studies.common import reason
+from rbsm_opt.studies.sweep.effects import effects, groupings
 from rbsm_opt.studies.sweep.plan import COLUMNS, MEASURES, SweepPlan
 from rbsm_opt.words import amount, counted, listing
 
@@ -39,19 +42,31 @@ class Sweep(Result):
 
     `axes` names its columns that describe a scenario, and `measures` those that sum up its equilibrium.
     `results` holds the result tables that the plan keeps, by name, with `scenario` as their first column.
+    Those of a land model may say who gains and where rents rise: `benefits` and `rent_changes`.
     """
 
-    def __init__(self, plan: SweepPlan, outcomes: Sequence[CaseResult], resumed: int, seconds: float) -> None:
+    def __init__(
+        self,
+        plan: SweepPlan,
+        outcomes: Sequence[CaseResult],
+        resumed: int,
+        seconds: float,
+        market: Market | None = None,
+        baseline: CaseResult | None = None,
+    ) -> None:
+        self.market = market
         numbers = pd.RangeIndex(1, len(outcomes) + 1, name="scenario")
         found = pd.DataFrame([outcome.cells for outcome in outcomes], numbers)
         self.axes = list(plan.axes)
         self.measures = [name for name in MEASURES if name in found]
         self.resumed = resumed  # scenarios that were read from the checkpoint
-        cells = found.reindex(columns=[name for name in COLUMNS if name in found or name not in MEASURES])
+        optional = (*MEASURES, "rent_basis")
+        cells = found.reindex(columns=[name for name in COLUMNS if name in found or name not in optional])
         cells = cells.astype({name: "Int64" for name in ("iterations", "binding") if name in cells})
         texts = {
             name: cells[name].astype(object).fillna("")
-            for name in ("formulation", "solver", "reason", "warnings")
+            for name in ("formulation", "solver", "reason", "warnings", "rent_basis")
+            if name in cells
         }
         self.table = pd.DataFrame([case.labels for case in plan.cases], numbers).join(cells.assign(**texts))
         self.results = {
@@ -62,7 +77,52 @@ class Sweep(Result):
         formulation, solver = (", ".join(solved[name].unique()) for name in ("formulation", "solver"))
         self.run = Run(formulation, solver, int(solved["iterations"].sum()), seconds)
         self.residual = float(solved["residual"].max())
+        compared = [*outcomes, baseline] if baseline and len(solved) else outcomes
+        self._bases = {one.cells["rent_basis"] for one in compared if "rent_basis" in one.cells}
         self.warnings = tuple(self._grouped("warnings"))
+        if len(self._bases) > 1:
+            self.warnings += (self.rent_note,)
+        if baseline is not None and isinstance(market, LandMarket):
+            self._compare(market, baseline, outcomes, plan.tables)
+
+    def _compare(
+        self, market: LandMarket, baseline: CaseResult, outcomes: Sequence[CaseResult], kept: list[str]
+    ) -> None:
+        if baseline.cells["status"] != "solved":
+            self.warnings += (f"Nothing is compared, as the baseline failed: {baseline.cells['reason']}",)
+            return
+        found = [
+            CaseResult({}, effects(market, baseline.tables, o.tables) if o.tables else {}) for o in outcomes
+        ]
+        for name in dict.fromkeys(name for outcome in found for name in outcome.tables):
+            if name.startswith(tuple(kept)) and (table := _stacked(found, name)) is not None:
+                bases = {"rent_basis": table["scenario"].map(self.table["rent_basis"])}
+                self.results[name] = table.assign(**bases) if self.rent_note else table
+
+    @property
+    def rent_note(self) -> str:
+        """A caution about the level of a land model's rents. It is empty where the market sets them."""
+        if self._bases <= {"market"}:
+            return ""
+        if len(self._bases) > 1:
+            return f"Rents do not all have the same rent_basis. Compare only those that do. {FREE_ENTRY}"
+        held = "held by rent_level" if "held" in self._bases else "set to 0, as rents are relative"
+        return f"The level of rents is {held}, so it is no effect of a scenario. {FREE_ENTRY}"
+
+    def effects(self) -> dict[str, pd.DataFrame]:
+        """Benefits and changes in rent by group, by title, with a column for each scenario."""
+        shown = (
+            {"Benefit of each agent": ("benefits", "benefit_each", ["agent"])}
+            if "benefits" in self.results
+            else {}
+        )
+        if "rent_changes" in self.results and isinstance(self.market, LandMarket):
+            for name, by in groupings(self.market).items():
+                shown[f"Change in rent by {' and '.join(by)}"] = name, "rent_change", by
+        return {
+            title: self.results[name].pivot_table(value, by, "scenario", sort=False)
+            for title, (name, value, by) in shown.items()
+        }
 
     @property
     def failed(self) -> pd.DataFrame:
@@ -96,14 +156,22 @@ class Sweep(Result):
     def overview(self) -> Overview:
         statuses, size = self.table["status"], len(self.table)
         failures = [f"{count:,} {name}" for name in FAILURES if (count := (statuses == name).sum())]
-        shown = self.table[[*self.axes, "status", *self.measures]].head(SHOWN).astype(object).map(_cell)
+        shown = self.table[[*self.axes, "status", *self.measures]]
+        if self.rent_note:
+            shown.insert(list(shown).index("mean_rent") + 1, "rent_basis", self.table["rent_basis"])
+        shown = shown.head(SHOWN).astype(object).map(_cell)
         rest = f"\n... and {size - SHOWN:,} more." if size > SHOWN else ""
+        for title, table in self.effects().items():
+            if len(table) <= SHOWN and size <= SHOWN // 2:
+                cells = table.round(6).astype(object).map(_cell).rename_axis(columns=None).reset_index()
+                rest += f"\n\n{title}, against the baseline, by scenario:\n{cells.to_string(index=False)}"
         return Overview(
             f"{size - len(self.failed):,} of {counted(size, 'scenario')} solved",
             f"{self.run.seconds:.2g} s" + (f", {self.resumed:,} resumed" if self.resumed else ""),
             f"Largest residual {self.residual:.0e}." if len(self.failed) < size else "",
             table=shown.reset_index().to_string(index=False) + rest,
-            footnotes=self._grouped("reason"),
+            footnotes=self._grouped("reason")
+            + [self.rent_note] * (len(self._bases) == 1 and bool(self.rent_note)),
             qualifier=f"; {listing(failures)}" if failures else "",
         )
 

@@ -17,13 +17,17 @@ import pandas as pd
 from rbsm_opt.core import Market, Result
 from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import InputError, RbsmError
+from rbsm_opt.land import LandResult
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.solvers.interrupts import Interrupts
 from rbsm_opt.studies.changes.change import Change
 from rbsm_opt.studies.changes.editing import changed
+from rbsm_opt.studies.city import rent_basis
+from rbsm_opt.studies.common import Start, starting_from
 from rbsm_opt.studies.sweep.checkpoint import Checkpoint
+from rbsm_opt.studies.sweep.effects import standing
 from rbsm_opt.studies.sweep.executors import check_choice, open_executor
-from rbsm_opt.studies.sweep.plan import MEASURES, RUN, Case, SweepPlan, read_plan
+from rbsm_opt.studies.sweep.plan import EFFECTS, MEASURES, RUN, Case, SweepPlan, read_plan
 from rbsm_opt.studies.sweep.result import CaseResult, Sweep
 from rbsm_opt.tables import InputWarning, Settings
 from rbsm_opt.tables.documents import Document
@@ -42,20 +46,40 @@ def sweep(
     executor: Executor | str = "processes",
     workers: int | None = None,
     checkpoint: str | PathLike[str] | None = None,
+    start: Start = None,
     formulation: str = "auto",
     prices: str | None = None,
     max_iterations: int | None = None,
     solver_options: Mapping[str, Any] | None = None,
 ) -> Sweep:
-    """Solve every scenario of a plan, which is a TOML file or a dictionary. Failures stay in the table.
+    """Solve every scenario of a plan.
 
-    `executor` is "processes" or "dask", with `workers` of them on this machine; the address of a Dask
-    scheduler; or any `concurrent.futures` executor. Each finished scenario is kept in the folder
-    `checkpoint`, and is not solved again. The other options go to `market.solve`.
+    Parameters
+    ----------
+    market
+        A market of any kind.
+    plan
+        A TOML file or a dictionary.
+    executor, workers
+        "processes" or "dask", with `workers` of them on this machine; the address of a Dask scheduler;
+        or any `concurrent.futures` executor.
+    checkpoint
+        A folder. Each finished scenario is kept there, and is not solved again.
+    start
+        Where every search of a land model begins: a result or its folder, or False for a cold start.
+        Without it, the market's own start.
+    formulation, prices, max_iterations, solver_options
+        These go to `market.solve`.
+
+    Returns
+    -------
+    Sweep
+        A row for each scenario, failures included, and the result tables that the plan keeps.
     """
     started = perf_counter()
     if not isinstance(market, Market):
         raise InputError(f"The market is a {type(market).__name__}. Load it first, with rb.load.")
+    market = starting_from(market, start)
     given = {"prices": prices, "max_iterations": max_iterations, "solver_options": solver_options}
     options = _solve_options(market, {"formulation": formulation, **given})
     workers = Settings.of({"workers": workers}, "sweep").integer("workers", None, minimum=1)
@@ -64,17 +88,21 @@ def sweep(
         plan = read_plan(plan, market)
 
     store = None if checkpoint is None else Checkpoint(checkpoint, market, plan, options)
-    outcomes = {case: found for case in plan.cases if store and (found := store.read(case))}
-    resumed = len(outcomes)
+    cases = list(filter(None, [plan.baseline, *plan.cases]))
+    outcomes = {case: found for case in cases if store and (found := store.read(case))}
+    resumed = len(outcomes.keys() - {plan.baseline})
 
     def keep(case: Case, outcome: CaseResult) -> None:
         outcomes[case] = outcome
         if store:
             store.write(case, outcome)
 
-    if todo := {case: case.changes for case in plan.cases if case not in outcomes}:
+    if todo := {case: case.changes for case in cases if case not in outcomes}:
         run_all(partial(attempt, market, options, plan.tables), todo, executor, workers, keep)
-    return Sweep(plan, [outcomes[case] for case in plan.cases], resumed, perf_counter() - started)
+    baseline = outcomes[plan.baseline] if plan.baseline else None
+    return Sweep(
+        plan, [outcomes[case] for case in plan.cases], resumed, perf_counter() - started, market, baseline
+    )
 
 
 def run_all(
@@ -155,7 +183,7 @@ def _collected(task: Future) -> CaseResult:
 def attempt(
     market: Market, options: Mapping[str, Any], kept: Sequence[str], changes: Sequence[Change]
 ) -> CaseResult:
-    """Solve from a cold start, so that no answer depends on the order of the scenarios."""
+    """No scenario starts from another, so that no answer depends on their order."""
     with ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InputWarning)
         try:
@@ -166,7 +194,11 @@ def attempt(
             return CaseResult.of_failure(error)
     doubts = [str(warning.message) for warning in caught if warning.category is InputWarning]
     cells["warnings"] = " ".join(dict.fromkeys([*doubts, *result.warnings]))
-    return CaseResult(cells, {name: tables[name] for name in kept if name in tables})
+    tables = {name: tables[name] for name in kept if name in tables}
+    if isinstance(result, LandResult):
+        cells["rent_basis"] = rent_basis(result)
+        tables |= standing(result) if set(kept) & set(EFFECTS) else {}
+    return CaseResult(cells, tables)
 
 
 def _measures(result: Result, tables: Mapping[str, pd.DataFrame]) -> dict[str, Any]:
