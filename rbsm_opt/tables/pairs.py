@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -92,10 +94,21 @@ class Pairs:
 
     def warn_of_strangers(self) -> None:
         if self.strangers:
-            left = counted(len(self.strangers), "zone")
-            warn_of(
-                f"{self.name}: the model lacks {left}, whose trips are left out: {names(self.strangers)}."
+            left = (
+                f"{counted(len(self.strangers), 'zone')}, whose trips are left out: {names(self.strangers)}"
             )
+            known = {_bare(zone): zone for zone in self.zones}
+            slips = [
+                f" If {quoted(label)} is {quoted(known[_bare(label)])}, spell it so."
+                for label in self.strangers
+                if _bare(label) in known
+            ]
+            warn_of(f"{self.name}: the model lacks {left}.{''.join(slips[:1])}")
+
+
+def _bare(label: str) -> str:
+    """Without case, punctuation and leading zeros."""
+    return re.sub(r"[\W_]", "", normalize("NFKC", label).casefold()).lstrip("0")
 
 
 def read_pairs(source: Any, zones: pd.Index, name: str) -> Pairs:

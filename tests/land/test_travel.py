@@ -131,6 +131,8 @@ def test_doubtful_matrices_are_warned_of():
         city(np.where(np.eye(3), np.nan, MINUTES))
     with pytest.warns(InputWarning, match="is 0 for 1 trip"):
         city(np.nan_to_num(MINUTES))
+    with pytest.warns(InputWarning, match="If '07' is '7', spell it so"):
+        city(pd.DataFrame({"from": ["7", "3", "07"], "to": ["7", "12", "3"], "minutes": 2}))
 
 
 @pytest.mark.parametrize("largest", [0, 100])
