@@ -63,7 +63,7 @@ class Files:
             return self._read(self._workbook, key, sheet)
         return None
 
-    def matrices(self, name: str) -> OmxFile | None:
+    def _matrices(self, name: str) -> OmxFile | None:
         """The table of this name, if it is an OMX file."""
         path, own = self._file(name), self._own.get(name) or Settings({}, "")
         if path is None or path.suffix.lower() != ".omx":

@@ -58,7 +58,7 @@ class DeclaredMarket(Market):
         with collecting() as found:
             folder._expect(list(declared), [name for name, table in declared.items() if table.required])
             tables = {
-                name: (table.matrices and folder.matrices(name))
+                name: (table.matrices and folder._matrices(name))
                 or (folder.table(name) if table.required else folder.optional(name))
                 for name, table in declared.items()
             }
