@@ -147,7 +147,6 @@ def additions(m, other):
     units = m.units[FLAT]
     yield pyo.SOSConstraint(var=m.own, sos=1)
     yield pyo.LogicalConstraint(expr=m.yes.implies(~m.yes))
-    yield pyo.Suffix(direction=pyo.Suffix.IMPORT)
     yield pyo.Objective(expr=units)
     yield pyo.Constraint(expr=units <= m.whole)
     yield pyo.Constraint(expr=units <= m.unset)
@@ -249,7 +248,7 @@ def test_the_scale_of_a_constraint_does_not_matter(kind):
         flats(problem)
 
 
-@pytest.mark.parametrize("kind", ["entropy", "policy clearing"])
+@pytest.mark.parametrize("kind", ["clearing", "entropy", "policy clearing"])
 def test_a_nonlinear_constraint_gives_what_its_linear_twin_does(kind):
     problem = problem_of(kind)
     m = problem.model

@@ -190,6 +190,7 @@ class LandMarket(DeclaredMarket):
         *,
         start: solving.StartGiven | None = None,
         max_iterations: int | None = None,
+        solver: Any = None,
         solver_options: Mapping[str, Any] | None = None,
         log: bool = False,
         one_per_zone: bool = False,
@@ -199,8 +200,9 @@ class LandMarket(DeclaredMarket):
 
         `start` is an earlier result or its folder, or False for a cold start. Without it the search begins
         at the market's own start, if there is one.
-        `solver_options` and `log` are IPOPT's. `one_per_zone` and `strict_bounds` hold `fixed-point` to the
-        letter of the paper.
+        `solver` is any Pyomo solver, or its name, in the place of the IPOPT that comes with the package.
+        `solver_options` and `log` are the solver's. `one_per_zone` and `strict_bounds` hold `fixed-point` to
+        the letter of the paper.
         """
         return solving.solve(
             self,
@@ -208,6 +210,7 @@ class LandMarket(DeclaredMarket):
             formulation,
             start,
             max_iterations=max_iterations,
+            solver=solver,
             solver_options=solver_options,
             log=log,
             one_per_zone=one_per_zone,

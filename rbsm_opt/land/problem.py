@@ -1,14 +1,13 @@
-"""A formulation's Pyomo model, handed to the user to read and to add constraints to."""
+"""A formulation's Pyomo model, handed to the user to read, to add constraints to and to export."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+import copy
+from collections.abc import Mapping
 from dataclasses import replace
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
 
@@ -19,27 +18,30 @@ from rbsm_opt.land.feasibility.diagnosis import prepare
 from rbsm_opt.land.feasibility.redundancy import with_implied_marked
 from rbsm_opt.land.formulations import FORMULATIONS, formulation_class
 from rbsm_opt.land.formulations.algebra.constraints import UserConstraint
-from rbsm_opt.land.formulations.algebra.ipopt import PyomoFormulation
+from rbsm_opt.land.formulations.algebra.ipopt import OuterLoop, PyomoFormulation
+from rbsm_opt.land.formulations.algebra.prices import Prices, add_prices
+from rbsm_opt.land.formulations.nonlinear_limits import TOLERANCE, ChargedConditions, NonlinearLimits
 from rbsm_opt.land.inputs.data import Quota
-from rbsm_opt.land.model.submarkets import layout_of
-from rbsm_opt.land.numerics import ACCEPTED, Economy, State, economy_of
+from rbsm_opt.land.numerics import ACCEPTED, Economy, State
 from rbsm_opt.land.numerics.answer import shadow_prices
 from rbsm_opt.land.numerics.continuation import converge
 from rbsm_opt.land.result import LandResult
-from rbsm_opt.solvers.editable import EditableProblem, Tangents, set_aside
+from rbsm_opt.solvers.editable import EditableProblem, set_aside
+from rbsm_opt.solvers.export import self_contained
 from rbsm_opt.words import listing, names
 
 if TYPE_CHECKING:
     from rbsm_opt.land.market import LandMarket
 
-ScaledRows = dict[UserConstraint, tuple[Any, float]]  # the row that IPOPT sees, and its divisor
+Side = tuple[UserConstraint, float, Quota]  # of a linear constraint, with its sign
 
 
 class Problem(EditableProblem):
     """Add constraints on `model.units`, `model.new_units` and `model.located`, then `solve`.
 
     A linear constraint acts like a regulation: it gets a shadow price, which suppliers and bidders pay.
-    `entropy` also takes nonlinear constraints, and variables of the user's own. Any other edit is refused.
+    `entropy` and `clearing` also take nonlinear constraints and variables of the user's own, and `clearing`
+    takes limits that depend on `model.market_rent` and `model.zone_attribute`. Any other edit is refused.
 
     Parameters
     ----------
@@ -63,6 +65,9 @@ class Problem(EditableProblem):
         solving.require_memory(self.formulation, self._economy)
         self._statement = method.state(self._economy, solving.first_point(market, self._economy))
         super().__init__(method.model)
+        if self.formulation == "clearing":
+            add_prices(self.model, market._data)
+            Prices(self._statement)
         self._seal()
         self._build_seconds = perf_counter() - started
 
@@ -71,6 +76,7 @@ class Problem(EditableProblem):
         self,
         *,
         max_iterations: int | None = None,
+        solver: Any = None,
         solver_options: Mapping[str, Any] | None = None,
         log: bool = False,
     ) -> LandResult:
@@ -78,7 +84,7 @@ class Problem(EditableProblem):
 
         Parameters
         ----------
-        max_iterations, solver_options, log
+        max_iterations, solver, solver_options, log
             As for `LandMarket.solve`.
 
         Returns
@@ -87,53 +93,127 @@ class Problem(EditableProblem):
             Its `shadow_price` also knows the added constraints by name.
         """
         started = perf_counter() - self._build_seconds
-        method = solving.new_formulation(
-            self.formulation, max_iterations, solver_options=solver_options, log=log
+        method = self._method(max_iterations, solver=solver, solver_options=solver_options, log=log)
+        added, sides, curved, economy = self._read_additions()
+        with self._restating(), set_aside([one.constraint for one in added]):
+            try:
+                state = self._search(method, economy, curved)
+            finally:
+                self._adopt(method)
+
+        gains, prices = dict.fromkeys(added, 0.0) | curved.gains, dict.fromkeys(added, 0.0)
+        found = shadow_prices(state)[len(economy.data.regulations.limit) :]
+        for (constraint, sign, quota), price in zip(sides, found, strict=False):
+            gains[constraint] += float(sign * price)
+            prices[constraint] += float(sign * price if quota.equality and quota.limit else price)
+        prices |= {one: gain if one.is_equality else abs(gain) for one, gain in curved.gains.items()}
+        by_name: dict[str, dict[Any, float]] = {}
+        for one, price in prices.items():
+            by_name.setdefault(one.constraint.parent_component().name, {})[one.constraint.index()] = price
+        result = solving.conclude(self.market, self.formulation, method, state, started, [], by_name)
+        self._report_duals((one.constraint, gain) for one, gain in gains.items())
+        return result
+
+    def export(self, *, cold: bool = False) -> Any:
+        """A model for any solver, whose solution is the equilibrium under the added constraints.
+
+        Parameters
+        ----------
+        cold
+            Whether its variables start where `solve` does. Otherwise they start at the checked answer.
+
+        Returns
+        -------
+        ConcreteModel
+            It needs only Pyomo. `units`, `new_units` and `located` are variables in dwellings, and its
+            `doc` says what is held fixed. This problem is left as it is.
+
+        Examples
+        --------
+        >>> import rbsm_opt as rb
+        >>> model = rb.load("models/prototype").build("clearing").export()
+        >>> round(sum(model.units.extract_values().values()))
+        100
+        """
+        if self.formulation == "reduced":
+            raise InputError(
+                "The formulation reduced cannot be exported, since its auction is a grey box of Python code. "
+                "Export 'clearing', which has the same conditions in algebra."
+            )
+        return copy.deepcopy(self)._exported(cold)
+
+    def _exported(self, cold: bool) -> Any:
+        """Uses this problem up."""
+        added, _, curved, economy = self._read_additions()
+        holds = issubclass(formulation_class(self.formulation), OuterLoop) and economy.has_feedback
+        start, model = solving.first_point(self.market, economy), self.model
+        if holds or not cold:
+            answer = self.solve()._state.point
+            start = replace(start, attributes=answer.attributes, adjustments=answer.adjustments)
+        priced = [one for one in added if one.is_linear or self.formulation == "clearing"]
+        if cold:
+            (method := self._method()).state(economy, start)
+            if self.formulation == "clearing" and curved.limits:
+                curved.state(method, economy, start)
+            self._adopt(method)
+        if self.formulation == "clearing" and not curved.limits:
+            model.add_component(unique_component_name(model, "rent_level"), block := pyo.Block())
+            Prices(self._statement, block)
+        for one in priced:
+            one.constraint.deactivate()
+        description = [
+            f"A land market's equilibrium, in the formulation {self.formulation}.",
+            "The variables start " + ("cold." if cold else "at the checked answer."),
+            "units, new_units and located are in dwellings.",
+            "It is an equilibrium only where the objective is 0." * (self.formulation == "clearing"),
+            "Added constraints that are inactive here are among the limits, with prices." * bool(priced),
+        ]
+        held = (
+            f"This export of {self.formulation} holds the endogenous attributes and cost adjustments fixed, "
+            "at their values in the equilibrium. To have them solved for, export 'clearing'."
         )
+        self._seal()  # which drops the rules, as they cannot be pickled
+        return self_contained(model, description, held if holds else "")
+
+    def _method(self, max_iterations: int | None = None, **options: Any) -> PyomoFormulation:
+        method = solving.new_formulation(self.formulation, max_iterations, **options)
         assert isinstance(method, PyomoFormulation)
         method.model, method.statement = self.model, self._statement
         method.build_seconds = self._build_seconds
+        return method
+
+    def _adopt(self, method: PyomoFormulation) -> None:
+        """Take over the statement that the method has left on the model."""
+        assert method.statement is not None
+        self._statement = method.statement
+        if self.formulation == "clearing" and not isinstance(self._statement, ChargedConditions):
+            Prices(self._statement)
+
+    def _read_additions(self) -> tuple[list[UserConstraint], list[Side], NonlinearLimits, Economy]:
+        """All added constraints, the linear ones' sides, the others, and the market with the linear ones."""
         _, constraints, own = self._additions()
         added = list(map(self._read, constraints))
-        linear, curved = [c for c in added if c.is_linear], [c for c in added if not c.is_linear]
-        sides = [(constraint, *side) for constraint in linear for side in constraint.quotas()]
+        sides = [(one, *side) for one in added if one.is_linear for side in one.quotas()]
         economy = self._economy_under(sides) if sides else self._economy
         solving.require_memory(self.formulation, economy)
-        with self._restating(), set_aside(constraints):
-            self._statement = method.state(
-                economy, solving.first_point(self.market, economy)
-            )  # it has the linear ones, priced
-            with _scaled(self.model, curved, own) as rows:
-                if curved:
-                    method.continues, method.interpret = False, lambda s: _with_tangents(s, method, rows)
-                state = converge(method, economy, solving.first_point(self.market, economy))
-        unseen = any(constraint.has_own_variables for constraint in curved)  # by the market's check
-        if (
-            curved
-            and not (method.solution and method.solution.converged)
-            and (unseen or state.error > ACCEPTED)
-        ):
+        return added, sides, NonlinearLimits([one for one in added if not one.is_linear], own), economy
+
+    def _search(self, method: PyomoFormulation, economy: Economy, curved: NonlinearLimits) -> State:
+        method.state(economy, start := solving.first_point(self.market, economy))
+        if not curved.limits:
+            return converge(method, economy, start)
+        solve = curved.solve_as_conditions if self.formulation == "clearing" else curved.solve_as_constraints
+        state = solve(method, economy, start)
+        if state is None or not (state.error <= 2.5 * ACCEPTED and curved.error(state) <= TOLERANCE):
             raise ConvergenceError(
-                f"No equilibrium found under {names([one.constraint.name for one in curved])} (entropy, "
-                f"IPOPT): {method.status}. See that the market can meet what you ask.",
+                f"No equilibrium found under {names([one.constraint.name for one in curved.limits])} "
+                f"({self.formulation}, {method.solver_name}): {method.status}. "
+                "See that the market can meet what you ask.",
                 iterations=method.iterations,
             )
+        return state
 
-        prices = dict.fromkeys(added, 0.0)
-        found = shadow_prices(state)[len(economy.data.regulations.limit) :]
-        for (constraint, sign, quota), price in zip(sides, found, strict=False):
-            prices[constraint] += float(sign * price if quota.equality and quota.limit else price)
-        for constraint in curved:
-            gain = _gain(method, *rows[constraint])
-            prices[constraint] = gain if constraint.constraint.equality else abs(gain)
-        by_name: dict[str, dict[Any, float]] = {}
-        for constraint, price in prices.items():
-            by_name.setdefault(constraint.constraint.parent_component().name, {})[
-                constraint.constraint.index()
-            ] = price
-        return solving.conclude(self.market, self.formulation, method, state, started, [], by_name)
-
-    def _economy_under(self, sides: list[tuple[UserConstraint, float, Quota]]) -> Economy:
+    def _economy_under(self, sides: list[Side]) -> Economy:
         """The first stage sees a constraint without room as barred bids, and may then not name it."""
         data = replace(self._economy.data, quotas=tuple(quota for *_, quota in sides))
         try:
@@ -148,47 +228,9 @@ class Problem(EditableProblem):
 
     def _read(self, row: Any) -> UserConstraint:
         constraint = UserConstraint(row, self._economy.data)
-        if not constraint.is_linear and self.formulation != "entropy":
+        if not constraint.is_linear and self.formulation not in ("entropy", "clearing"):
             raise InputError(
                 f"The formulation {self.formulation} takes only linear constraints on units, new_units "
-                f"and located, and '{row.name}' is not one. Build 'entropy' instead."
+                f"and located, and '{row.name}' is not one. Build 'entropy' or 'clearing' instead."
             )
         return constraint
-
-
-@contextmanager
-def _scaled(model: Any, curved: list[UserConstraint], own: Collection[Any]) -> Iterator[ScaledRows]:
-    """State the constraints for IPOPT, each over its size, so that their units do not matter."""
-    rows = [constraint.constraint for constraint in curved]
-    sizes = Tangents([row.name for row in rows], [row.body for row in rows]).sizes(own).tolist()
-    model.add_component(unique_component_name(model, "scaled"), scaled := pyo.Constraint(pyo.Any))
-    try:
-        for row, size in zip(rows, sizes, strict=True):
-            lower, upper = (None if bound is None else bound / size for bound in (row.lb, row.ub))
-            scaled[row.name] = lower, row.body / size, upper
-        yield dict(zip(curved, zip(scaled.values(), sizes, strict=True), strict=True))
-    finally:
-        model.del_component(scaled)
-
-
-def _gain(method: PyomoFormulation, row: Any, size: float) -> float:
-    """The welfare from a rise of 1 in the bound of a nonlinear constraint."""
-    if method.solution is None or method.statement is None:
-        return np.nan
-    economy = method.statement.economy
-    return method.solution.multiplier(row) / size * economy.scaling.unit / economy.data.mu
-
-
-def _with_tangents(state: State, method: PyomoFormulation, rows: ScaledRows) -> State:
-    """The same point in a market that has each nonlinear constraint's tangent as a limit, at its price."""
-    data, quotas, prices = state.economy.data, [], list(shadow_prices(state))
-    for constraint, row in rows.items():
-        tangents = constraint.quotas()
-        for sign, quota in tangents if constraint.members else ():
-            gain = sign * _gain(method, *row)
-            quotas.append(quota)
-            prices.append(gain if quota.equality else max(gain, 0.0))
-    data = replace(data, quotas=(*data.quotas, *quotas))
-    economy = economy_of(data, layout_of(data))
-    joint = (np.array(prices) * data.lambda_ * economy.scaling.heaviest)[economy.joint_limits.limits]
-    return State(economy, replace(state.point, joint_prices=joint)).completed()

@@ -26,20 +26,23 @@ if TYPE_CHECKING:
     from rbsm_opt.land.market import LandMarket
 
 StartGiven = LandResult | str | PathLike[str] | Literal[False]
+OWN_SOLVER = "rbsm.ipopt"
 LARGEST_FOR_CLEARING = 2_000  # agents x types x zones; above this `reduced` is much the faster
 
 
 def solve(
     market: LandMarket, data: LandData, formulation: str, start: StartGiven | None, **options: Any
 ) -> LandResult:
-    name = resolve(formulation, data)
+    own = options.get("solver") in (None, OWN_SOLVER)
+    name = resolve("clearing" if formulation == "auto" and not own else formulation, data)
     method = new_formulation(name, **options)
     started = perf_counter()
     economy = prepare(data)
     require_memory(name, economy)
     method.build_seconds += perf_counter() - started
     state = converge(method, economy, first_point(market, economy, start))
-    notes = [f"auto chose {name} for {counted(data.bids.size, 'bid')}."] if formulation == "auto" else []
+    reason = counted(data.bids.size, "bid") if own else method.solver_name
+    notes = [f"auto chose {name} for {reason}."] if formulation == "auto" else []
     return conclude(market, name, method, state, started, notes)
 
 
@@ -68,11 +71,17 @@ def resolve(formulation: str, data: LandData) -> str:
 def new_formulation(name: str, max_iterations: int | None = None, **options: Any) -> Formulation:
     """Options that are left at None or False are not passed on."""
     kind, given = formulation_class(name), {option: value for option, value in options.items() if value}
+    if given.get("solver") == OWN_SOLVER and "solver_options" in kind.options:
+        del given["solver"]
     for option in given.keys() - set(kind.options):
         takers = [other for other in FORMULATIONS if option in formulation_class(other).options]
         raise InputError(f"The formulation {name} has no option '{option}'. It applies to {listing(takers)}.")
     if max_iterations is not None and not (isinstance(max_iterations, Integral) and max_iterations >= 0):
         raise InputError(f"max_iterations is {max_iterations!r}. Give a whole number, 0 or more.")
+    if "solver" in given:
+        from rbsm_opt.solvers.external import ExternalSolver  # late, as Pyomo is slow to load
+
+        given["external"] = ExternalSolver(given.pop("solver"), max_iterations)
     return kind(max_iterations, **given)
 
 
@@ -106,7 +115,7 @@ def conclude(
         raise ConvergenceError(_failure(name, method, state, failed), found, residuals, method.iterations)
     run = Run(
         formulation=name,
-        solver=method.solver,
+        solver=method.solver_name,
         iterations=method.iterations,
         seconds=perf_counter() - started,
         build_seconds=method.build_seconds,
@@ -130,6 +139,6 @@ def _failure(name: str, method: Formulation, state: State, failed: dict[str, flo
         cause, remedy = method.status, "Try another formulation, or smaller mu and lambda."
     errors = listing([f"{condition} {error:.1e}" for condition, error in failed.items()], most=8)
     return (
-        f"No equilibrium found ({name}, {method.solver}, {counted(method.iterations, 'iteration')}): "
+        f"No equilibrium found ({name}, {method.solver_name}, {counted(method.iterations, 'iteration')}): "
         f"{cause}.\nResiduals above {check.TOLERANCE:.0e}: {errors}. {remedy}"
     )

@@ -1,94 +1,25 @@
 """A Pyomo model that is handed to a user: what they add is read, and an edit to the rest is refused."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import compress
-from typing import Any, ClassVar, NoReturn
+from typing import Any, ClassVar
 
 import numpy as np
 import pyomo.environ as pyo
 from numpy.typing import NDArray
 from pyomo.common.collections import ComponentMap, ComponentSet
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
-from pyomo.core.base.expression import ExpressionData, IndexedExpression
+from pyomo.core.base.expression import ExpressionData
 from scipy import sparse
 
 from rbsm_opt.errors import InputError
 from rbsm_opt.solvers.algebra import Algebra
 from rbsm_opt.solvers.program import Program
+from rbsm_opt.solvers.quantity import Member, Quantity
 
 _BLOCKS = (pyo.Block, ExternalGreyBoxBlock)
 WIDEST_SLOPE = 1e10  # of a user's variable in a scaled row, or its inverse: beyond it, IPOPT loses a term
-
-
-def _refuse_assignment(self: Any, *_: Any, **__: Any) -> NoReturn:
-    raise InputError(
-        f"'{self.name}' follows from the solution, so it cannot be set, fixed, bounded or deleted. "
-        "Add a constraint on it instead."
-    )
-
-
-class Member(ExpressionData):
-    """One entry of a `Quantity`."""
-
-    __slots__ = ()
-    set_value = fix = setlb = setub = _refuse_assignment
-
-
-class Quantity(IndexedExpression):
-    """A read-only indexed expression whose members are made on first use, since a city has millions."""
-
-    __setitem__ = __delitem__ = set_value = clear = fix = setlb = setub = _refuse_assignment
-
-    def __init__(self, *sets: Any, doc: str) -> None:
-        super().__init__(*sets, doc=doc)
-        self._definition: Callable[..., Any] | None = None
-
-    def define(self, definition: Callable[..., Any]) -> None:
-        """Give every member, 0 until then, a new meaning. Constraints that use them follow.
-
-        `definition` takes the labels. It must be a method: a closure would tie a clone to the original.
-        """
-        self._definition = definition
-        for index, member in self._data.items():
-            ExpressionData.set_value(member, self._meaning(index))
-
-    def _meaning(self, index: Any) -> Any:
-        labels = index if isinstance(index, tuple) else (index,)
-        return 0.0 if self._definition is None else self._definition(*labels)
-
-    def _getitem_when_not_present(self, index: Any) -> Member:
-        member = self._data[index] = Member(self._meaning(index), self)
-        member._index = index
-        return member
-
-    def construct(self, data: Any = None) -> None:
-        self._constructed = True
-        for anonymous in self._anonymous_sets or ():
-            anonymous.construct()
-
-    def keys(self, sort: Any = None, ordered: Any = None) -> Iterator[Any]:
-        return iter(self.index_set())
-
-    def __len__(self) -> int:
-        return len(self.index_set())
-
-    def __contains__(self, index: Any) -> bool:
-        return index in self.index_set()
-
-    def display(self, *arguments: Any, **options: Any) -> None:
-        self._all_defined()
-        super().display(*arguments, **options)
-
-    def _pprint(self) -> tuple[Any, ...]:
-        heading, _, *columns = super()._pprint()
-        return heading, self._all_defined(), *columns
-
-    def _all_defined(self) -> Iterable[tuple[Any, Member]]:
-        for index in self:
-            with suppress(InputError):
-                self[index]
-        return self._data.items()
 
 
 class EditableProblem:
@@ -158,11 +89,8 @@ class EditableProblem:
                     f"an equilibrium. {self._remedy}"
                 )
         for suffix in self.model.component_objects(pyo.Suffix, active=True):
-            if suffix.direction != pyo.Suffix.LOCAL:
-                raise InputError(
-                    f"The suffix '{suffix.name}' would be neither read nor filled. Remove it: scaling is "
-                    "automatic, and multipliers are the result's shadow prices."
-                )
+            if suffix.import_enabled():  # as any Pyomo solver does, so that no value is an earlier solve's
+                suffix.clear()
         objectives, constraints, boxes = (
             [
                 part
@@ -187,6 +115,12 @@ class EditableProblem:
             except (ArithmeticError, TypeError, ValueError) as error:
                 raise InputError(f"'{bounded.name}' needs numbers for bounds. {error}") from error
         return objectives, constraints, own
+
+    def _report_duals(self, gains: Iterable[tuple[Any, float]]) -> None:
+        """Fill the import suffix `dual`, if there is one, with each constraint's gain from a higher bound."""
+        dual = self.model.component("dual")
+        if isinstance(dual, pyo.Suffix) and dual.import_enabled():
+            dual.update(list(gains))
 
     def _require_usable(self, name: str, used: Iterable[Any], usable: Sequence[Any]) -> None:
         for leaf in used:
@@ -241,8 +175,8 @@ def leaves(expression: Any) -> Iterator[Any]:
         node = waiting.pop()
         if hasattr(node, "is_expression_type") and id(node) not in seen:
             seen.add(id(node))
-            is_empty = node.is_named_expression_type() and node.expr is None
-            if node.is_expression_type() and not (is_empty or isinstance(node, Member)):
+            is_end = isinstance(node, Member) or (node.is_named_expression_type() and node.expr is None)
+            if node.is_expression_type() and not is_end:
                 waiting.extend(reversed(node.args))
             elif hasattr(node, "parent_component"):
                 yield node

@@ -111,6 +111,22 @@ def test_with_vacancies_a_cap_on_occupants_is_not_taken_for_a_balance():
     assert result.vacant["flat"][["north", "south"]].tolist() == approx([15, 5])
 
 
+def test_under_free_entry_a_cap_on_units_is_not_taken_for_a_balance():
+    city = town(supply={"entry": "free"}, reserve_rent=1.0)
+    result = solved(city, "reduced", lambda m: sum(m.units["centre", :]) <= 20)
+    expected = city.replace(regulations=table("regulation,zone,limit; cap,centre,20")).solve("newton")
+    assert result.shadow_price("quota") == approx(expected.shadow_price("cap", "centre"))
+    assert result.shadow_price("quota") > 0
+
+
+def test_a_slice_has_the_members_that_pyomo_would_find():
+    model = town().build("reduced").model
+    assert model.located["rich", :, "flat"].index() == [("rich", zone, "flat") for zone in model.zones]
+    assert model.located[..., "house"].index() == [key for key in model.located if key[2] == "house"]
+    assert model.units[:, :].index() == list(model.options)
+    assert list(pyo.Reference(model.located[:, "north", "flat"])) == ["rich", "poor"]
+
+
 def test_a_range_whose_parameters_meet_is_an_equality_until_they_part():
     problem = town().build("clearing")
     model = problem.model
@@ -159,13 +175,16 @@ def test_a_constraint_that_bars_a_cluster_everywhere_is_named():
         solved(town(), "clearing", lambda m: sum(m.located["rich", :, :]) <= 0)
 
 
-def test_entropy_takes_nonlinear_constraints_and_new_variables(models):
+@pytest.mark.parametrize("formulation", ["entropy", "clearing"])
+def test_two_formulations_take_nonlinear_constraints_and_new_variables(models, formulation):
     city = rb.load(models / "prototype")
+    with pytest.raises(rb.InputError, match="Build 'entropy' or 'clearing'"):
+        solved(city, "dual", lambda m: m.units["south", "house"] ** 2 <= 36)
     linear = solved(city, "entropy", lambda m: m.units["south", "house"] <= 6)
-    squared = solved(city, "entropy", lambda m: m.units["south", "house"] ** 2 <= 36)
+    squared = solved(city, formulation, lambda m: m.units["south", "house"] ** 2 <= 36)
     assert squared.distance(linear) < 1e-7
     assert 12 * squared.shadow_price("quota") == approx(linear.shadow_price("quota"))
-    problem = city.build("entropy")
+    problem = city.build(formulation)
     problem.model.houses = pyo.Var(initialize=1)
     problem.model.link = pyo.Constraint(expr=problem.model.houses == problem.model.units["south", "house"])
     problem.model.quota = pyo.Constraint(expr=problem.model.houses <= 6)
@@ -176,8 +195,8 @@ def test_entropy_takes_nonlinear_constraints_and_new_variables(models):
     ("edit", "message"),
     [
         (
-            lambda m: m.add_component("c", pyo.Constraint(expr=m.units["north", "flat"] ** 2 <= 9)),
-            "Build 'entropy'",
+            lambda m: m.add_component("c", pyo.Constraint(expr=m.market_rent["north", "flat"] <= 9)),
+            "'c' limits only rents",
         ),
         (
             lambda m: m.add_component("c", pyo.Constraint(expr=m.rent["north", "flat"] <= 9)),
@@ -227,8 +246,9 @@ def test_a_tiny_minimum_for_the_whole_city_changes_nothing():
     assert town(regulations=limit).solve("clearing").distance(town().solve()) < 1e-7
 
 
-def test_what_the_check_cannot_see_is_not_taken_on_trust():
-    problem = town().build("entropy")
+@pytest.mark.parametrize("formulation", ["entropy", "clearing"])
+def test_what_the_check_cannot_see_is_not_taken_on_trust(formulation):
+    problem = town().build(formulation)
     model = problem.model
     model.own = pyo.Var()
     model.quota = pyo.Constraint(expr=model.units["north", "flat"] / model.own <= 5)

@@ -17,7 +17,7 @@ from rbsm_opt.errors import InputError
 
 HELP = "Find the equilibrium of a model."
 OPTIONS = (
-    *("formulation", "prices", "max_iterations", "solver_options", "log", "start"),
+    *("formulation", "prices", "max_iterations", "solver", "solver_options", "log", "start"),
     *("one_per_zone", "strict_bounds", "trace", "starts", "seed"),
 )
 
@@ -34,6 +34,7 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--prices", choices=("min", "max", "both"), help="which equilibrium prices (assignment and rental)"
     )
+    parser.add_argument("--solver", metavar="NAME", help="any Pyomo solver, in the place of IPOPT (land)")
     add_solver(parser)
     add_start(parser)
     parser.add_argument(

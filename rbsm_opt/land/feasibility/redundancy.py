@@ -46,7 +46,7 @@ def _balances(data: LandData, layout: Layout) -> sparse.csr_array:
     rows = np.concatenate([built, lived_in, n_options + n_agents + supplier, n_options + agent])
     values = np.concatenate(
         [
-            np.full(len(built), -1.0),
+            -1.0 * ~layout.has_vacancies.ravel()[built],
             ~layout.has_vacancies.ravel()[lived_in],
             np.full(len(built), data.shares is not None),
             np.ones(len(agent)),

@@ -121,5 +121,8 @@ class Clearing(PyomoFormulation):
         return super().memory(economy) * (1 + 2 * bool(economy.cutoffs)) + cls.bytes_per_bid * pairs
 
     def new_statement(self, economy: Economy, start: Point) -> Statement:
-        plain = economy.bids.size <= LARGEST_PLAIN or economy.cutoffs is not None  # a cutoff has no factors
-        return (Conditions if plain else FactoredConditions)(self.model, economy, start)
+        return (FactoredConditions if in_factors(economy) else Conditions)(self.model, economy, start)
+
+
+def in_factors(economy: Economy) -> bool:
+    return economy.bids.size > LARGEST_PLAIN and economy.cutoffs is None  # a cutoff has no factors

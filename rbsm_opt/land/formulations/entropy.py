@@ -106,6 +106,7 @@ class EntropyProgram(SupplyProgram):
 
 
 class Entropy(OuterLoop):
+    reads_multipliers = True
     statement_class = EntropyProgram
     bytes_per_bid = 10_000
     first: ClassVar[dict[str, Any]] = {"mu_strategy": "adaptive"}

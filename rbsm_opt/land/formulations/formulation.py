@@ -24,6 +24,7 @@ class Formulation(ABC):
     log: bool = False
     one_per_zone: bool = False
     strict_bounds: bool = False
+    external: Any = None  # the option `solver`, as an `ExternalSolver`
 
     continues: bool = True  # whether an attempt that fails is followed by continuation
     attempts: int = 0
@@ -34,6 +35,10 @@ class Formulation(ABC):
     build_seconds: float = 0.0
     variables: int = 0
     constraints: int = 0
+
+    @property
+    def solver_name(self) -> str:
+        return self.solver if self.external is None else self.external.name
 
     @property
     def remaining(self) -> int:

@@ -64,6 +64,8 @@ class AuctionBox(ExternalGreyBoxModel):
 class ReducedConditions(Statement):
     """The box gives no second derivatives, so IPOPT's steps are Newton's on the conditions themselves."""
 
+    long_quantities = True
+
     def state_problem(self) -> None:
         model, means, positions = self.model, self.start.point.type_means, dict(self.positions)
         self.add_prices()
@@ -115,6 +117,7 @@ class ReducedConditions(Statement):
 class Reduced(PyomoFormulation):
     statement_class = ReducedConditions
     supports = ("space", "budgets")
+    options = ("solver_options", "log")  # no other solver can call the grey box
     patience = 60
     rounds = 12
 

@@ -95,6 +95,7 @@ class SupplyProblem(EditableProblem):
             body, (lower, upper) = value_of(row.body), (row.lb, row.ub)
             if not ((lower is None or lower <= body) and (upper is None or body <= upper)):
                 raise InputError(f"The supply problem cannot impose '{row.name}'. {self._remedy}")
+        self._report_duals((row, 0.0) for row in constraints)
         finite = np.where(layout.closing, 0.0, prices)
         net = self._rents[..., None] + data.construction_subsidies - data.costs
         net = (net - (layout.limits.per_unit.T @ finite).reshape(new.shape)).reshape(-1, len(data.suppliers))

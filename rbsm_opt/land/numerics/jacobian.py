@@ -101,8 +101,14 @@ class Colouring:
     def pattern(self) -> tuple[Positions, Positions, Mask]:
         """The row and column of each of an arrow's entries, and whether it can be other than 0."""
         (n_zones, n_city), n, m = self.city.shape, self.own, self.border
-        border = self.spread(np.ones((n_zones, n, len(self.zeros.levels))), np.ones((n_zones, n, n_city)))
-        ones = Arrow(np.ones((n_zones, n, n)), border, border, np.ones((m, m)))
+        n_agents = len(self.zeros.levels)
+        border, city = (
+            self.spread(np.ones((n_zones, rows, n_agents)), np.ones((n_zones, rows, n_city)))
+            for rows in (n, n_city)
+        )
+        corner = self.add_up(city) + np.eye(m)  # two joint limits meet only where they share a zone
+        corner[:n_agents] = 1.0
+        ones = Arrow(np.ones((n_zones, n, n)), border, border, corner)
         return *ones.pattern(), ones.entries() > 0
 
 

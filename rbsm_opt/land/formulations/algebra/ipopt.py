@@ -10,8 +10,9 @@ import numpy as np
 from rbsm_opt.errors import InputError
 from rbsm_opt.land.formulations.algebra.statement import Statement, new_model
 from rbsm_opt.land.formulations.formulation import Formulation
-from rbsm_opt.land.formulations.newton import improved
+from rbsm_opt.land.formulations.newton import improved, newton_step
 from rbsm_opt.land.numerics import ACCEPTED, Economy, Point, State
+from rbsm_opt.solvers.external import ExternalNlp
 from rbsm_opt.solvers.ipopt import Nlp, Solution
 
 # Where a limit only just binds, its price and its slack are each the root of their product.
@@ -26,6 +27,7 @@ COLD = {  # a predictor and a corrector from each factorisation: half the steps 
     "constr_mult_init_max": 0,
     "min_refinement_steps": 0,
 }
+CLOSE = 1e-5  # the error that other solvers' usual tolerances leave
 NEAR = {"mu_init": 1e-4, "bound_push": 1e-4, "slack_bound_push": 1e-4}  # for a start close to the answer
 ROUGH = {"tol": 1e-3, "compl_inf_tol": 1e-4, "constr_viol_tol": 1e-3}  # for a round that another follows
 
@@ -33,9 +35,10 @@ ROUGH = {"tol": 1e-3, "compl_inf_tol": 1e-4, "constr_viol_tol": 1e-3}  # for a r
 @dataclass(eq=False)
 class PyomoFormulation(Formulation):
     solver = "IPOPT"
-    options = ("solver_options", "log")
+    options: ClassVar[tuple[str, ...]] = ("solver", "solver_options", "log")
     statement_class: ClassVar[type[Statement]]
     bytes_per_bid: ClassVar[float]
+    reads_multipliers: ClassVar[bool] = False
 
     model: Any = None
     statement: Statement | None = None
@@ -48,7 +51,7 @@ class PyomoFormulation(Formulation):
             raise InputError("solver_options must be a dictionary, such as {'tol': 1e-10}.")
         self.solver_options = dict(self.solver_options)
         limit = self.solver_options.get("max_iter")
-        if isinstance(limit, int) and limit >= 0:
+        if isinstance(limit, int) and limit >= 0 and (not self.external or self.external.speaks_ipopt):
             del self.solver_options["max_iter"]
             self.max_iterations = limit if self.max_iterations is None else min(limit, self.max_iterations)
 
@@ -76,10 +79,18 @@ class PyomoFormulation(Formulation):
         statement = self.statement
         if self.attempts > 1 or statement is None or statement.economy is not economy:
             statement = self.state(economy, start)
-        nlp = Nlp(self.model, parameters=statement.parameters)
-        self.variables, self.constraints = nlp.variables, nlp.constraints
+        nlp = self.compiled(statement)
         self.build_seconds += perf_counter() - began
         return self.finish(statement, nlp, near=first.error < 0.1)
+
+    def compiled(self, statement: Statement) -> Any:
+        nlp = (
+            ExternalNlp(self.model, self.external, self.solver_options, needs_multipliers=self.reads_multipliers)
+            if self.external
+            else Nlp(self.model, parameters=statement.parameters)
+        )
+        self.variables, self.constraints = nlp.variables, nlp.constraints
+        return nlp
 
     def finish(self, statement: Statement, nlp: Nlp, *, near: bool) -> State:
         return self.call_ipopt(statement, nlp, NEAR if near else COLD if self.attempts == 1 else {})
@@ -92,9 +103,24 @@ class PyomoFormulation(Formulation):
         self.solution = solution = nlp.solve(options=options, log=self.log, warm=warm)
         self.iterations += max(solution.iterations, self.remaining > 0 and not solution.converged)
         self.history.extend(solution.history)
-        self.status = "IPOPT stopped short of an equilibrium" if solution.converged else solution.status
+        short = f"{self.solver_name} stopped short of an equilibrium"
+        self.status = short if solution.converged else solution.status
         state = statement.state(solution)
-        return state if self.interpret is None else self.interpret(state)
+        if self.interpret is not None:
+            return self.interpret(state)
+        untuned = self.external and not self.external.speaks_ipopt
+        return self.refined(state) if untuned and ACCEPTED < state.error < CLOSE else state
+
+    def refined(self, state: State) -> State:
+        """The last digits, for a solver whose tolerances we cannot set."""
+        better = newton_step(state) or state
+        if better.error > ACCEPTED:
+            return state
+        self.warnings[:] = [
+            f"{self.solver_name} stopped at an error of {state.error:.0e}, and one step of Newton's method "
+            "gave the last digits. To do without it, tighten the solver's tolerances in solver_options."
+        ]
+        return better
 
 
 class OuterLoop(PyomoFormulation):

@@ -12,7 +12,7 @@ from rbsm_opt.land.inputs.data import Array, LandData
 from rbsm_opt.land.model import attributes, auction, bids, budgets
 from rbsm_opt.land.numerics import Economy, Point, State
 from rbsm_opt.progress import progress_bar
-from rbsm_opt.solvers.editable import Quantity
+from rbsm_opt.solvers.quantity import Quantity
 from rbsm_opt.solvers.solution import Solution
 
 Option = tuple[str, str]  # zone, type
@@ -173,6 +173,8 @@ def _transposed(rows: dict[Any, dict[Any, float]]) -> dict[Any, dict[Any, float]
 class Statement(LabelledEconomy, ABC):
     """Creating one adds it to the model, and `withdraw` takes it off. Variables start at `start`."""
 
+    long_quantities = False  # whether each is a long expression, to be written out only if it is read
+
     def __init__(self, model: Any, economy: Economy, start: Point) -> None:
         super().__init__(economy)
         self.model, self.start = model, State(economy, start).balanced()
@@ -182,9 +184,9 @@ class Statement(LabelledEconomy, ABC):
             self.state_problem()
         self.names = [name for name in model.component_map() if name not in before]
         del self._progress  # it could not be copied with the model
-        model.units.define(self._units_in_dwellings)
-        model.new_units.define(self._new_in_dwellings)
-        model.located.define(self._located_in_dwellings)
+        model.units.define(self._units_in_dwellings, deferred=self.long_quantities)
+        model.new_units.define(self._new_in_dwellings, deferred=self.long_quantities)
+        model.located.define(self._located_in_dwellings, deferred=self.long_quantities)
 
     @abstractmethod
     def state_problem(self) -> None:

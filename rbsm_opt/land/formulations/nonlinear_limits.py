@@ -1,0 +1,244 @@
+"""A user's limits that are nonlinear, or that hold rents, attributes or variables of the user's own.
+
+    g[k](q, y, r) <= R[k],    gamma[k] >= 0,    one of the two tight
+    charge[q] = sum_k gamma[k] dg[k]/dq,        sum_k gamma[k] dg[k]/dy = 0 within the bounds of y
+
+Whoever adds to a quantity q pays its charge, and takes rents and attributes r as given. The user's variables
+y go where the limits cost least. In `entropy` these are IPOPT's own conditions. `clearing` writes them out.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.collections import ComponentMap, ComponentSet
+from pyomo.common.modeling import unique_component_name
+
+from rbsm_opt.errors import InputError
+from rbsm_opt.land.formulations.algebra.constraints import UserConstraint, name_of, place_of
+from rbsm_opt.land.formulations.algebra.ipopt import NEAR, PyomoFormulation
+from rbsm_opt.land.formulations.algebra.prices import Prices
+from rbsm_opt.land.formulations.algebra.statement import Offer, Option
+from rbsm_opt.land.formulations.clearing import Conditions, FactoredConditions, in_factors
+from rbsm_opt.land.model.submarkets import layout_of
+from rbsm_opt.land.numerics import ACCEPTED, Economy, Point, State, economy_of
+from rbsm_opt.land.numerics.answer import answer_of, shadow_prices
+from rbsm_opt.land.numerics.continuation import converge
+from rbsm_opt.solvers.criteria import bounds_of
+from rbsm_opt.solvers.editable import Tangents, value_of
+from rbsm_opt.solvers.symbolic import gradient
+
+TOLERANCE = 1e-6  # in scaled units, for what the market's own check cannot see
+SHORTEST = 1e-3  # step in tightening the limits, as a share of the whole way
+
+
+class NonlinearLimits:
+    """The limits, and the `gains` in welfare from raising each one's bound by 1, once they are solved."""
+
+    def __init__(self, limits: list[UserConstraint], own: ComponentSet) -> None:
+        self.limits, self.own = limits, own
+        self.gains = dict.fromkeys(limits, 0.0)
+        self.sizes = dict.fromkeys(limits, 1.0)  # what each is divided by, so that its units do not matter
+
+    def measure(self) -> Tangents:
+        rows = [limit.constraint for limit in self.limits]
+        tangents = Tangents([row.name for row in rows], [row.body for row in rows])
+        self.sizes = dict(zip(self.limits, tangents.sizes(self.own).tolist(), strict=True))
+        return tangents
+
+    def solve_as_constraints(self, method: PyomoFormulation, economy: Economy, start: Point) -> State:
+        """For `entropy`, whose multipliers are the gains."""
+
+        def interpret(state: State) -> State:
+            assert method.solution is not None
+            for limit, row in rows.items():
+                multiplier = method.solution.multiplier(row) / self.sizes[limit]
+                self.gains[limit] = multiplier * economy.scaling.unit / economy.data.mu
+            return self.with_tangents(state)
+
+        with self._scaled(method.model) as rows:
+            method.continues, method.interpret = False, interpret
+            return converge(method, economy, start)
+
+    def solve_as_conditions(self, method: PyomoFormulation, economy: Economy, start: Point) -> State | None:
+        """For `clearing`. From the equilibrium without the limits, tighten them at once or by steps."""
+        if (free := converge(method, economy, start)).error > ACCEPTED:
+            method.status = f"even without them, {method.status}"
+            return None
+        statement = self.state(method, economy, free.point)
+        nlp, variables = method.compiled(statement), list(method.model.component_data_objects(pyo.Var))
+        done, step, method.interpret = 0.0, 1.0, lambda state: state
+        while done < 1 and step >= SHORTEST and method.remaining > 0:
+            before, goal = [variable.value for variable in variables], min(1.0, done + step)
+            statement.block.eased = 1 - goal
+            state = method.call_ipopt(statement, nlp, NEAR if step < 1 else {})
+            assert method.solution is not None
+            if method.solution.converged and abs(method.solution.objective) < TOLERANCE:
+                done, step = goal, 2 * step
+                continue
+            step = (goal - done) / 4
+            for variable, value in zip(variables, before, strict=True):
+                variable.set_value(value, skip_validation=True)
+        statement.block.eased = 0.0
+        if done < 1:
+            method.status = f"they could be tightened only {done:.0%} of the way"
+            return None
+        self.gains = statement.gains(self)
+        return self.with_tangents(state)
+
+    def state(self, method: PyomoFormulation, economy: Economy, start: Point) -> "ChargedConditions":
+        """Put `clearing` with these limits on the method's model."""
+        assert method.statement is not None
+        method.statement.withdraw()
+        kind = ChargedFactors if in_factors(economy) else ChargedConditions
+        method.statement = statement = kind(method.model, economy, start, self)
+        statement.add_conditions(self)
+        return statement
+
+    @contextmanager
+    def _scaled(self, model: Any) -> Iterator[dict[UserConstraint, Any]]:
+        self.measure()
+        model.add_component(unique_component_name(model, "scaled"), scaled := pyo.Constraint(pyo.Any))
+        try:
+            for limit, size in self.sizes.items():
+                row = limit.constraint
+                lower, upper = (None if bound is None else bound / size for bound in (row.lb, row.ub))
+                scaled[row.name] = lower, row.body / size, upper
+            yield dict(zip(self.limits, scaled.values(), strict=True))
+        finally:
+            model.del_component(scaled)
+
+    def with_tangents(self, state: State) -> State:
+        """The same point in a market that has each limit's tangent as a linear limit, at its price."""
+        data, quotas, prices = state.economy.data, [], list(shadow_prices(state))
+        for limit, gain in self.gains.items():
+            tangents = limit.quotas()
+            for sign, quota in tangents if limit.members else ():
+                quotas.append(quota)
+                prices.append(sign * gain if quota.equality else max(sign * gain, 0.0))
+        data = replace(data, quotas=(*data.quotas, *quotas))
+        economy = economy_of(data, layout_of(data))
+        joint = (np.array(prices) * data.lambda_ * economy.scaling.heaviest)[economy.joint_limits.limits]
+        return State(economy, replace(state.point, joint_prices=joint)).completed()
+
+    def error(self, state: State) -> float:
+        """What the check of the tangents cannot see: that they touch at the answer, and all about y."""
+        economy, found = state.economy, answer_of(state)
+        data, unit = economy.data, economy.scaling.unit
+        answers: dict[str, tuple[Any, Any]] = {  # the values, and a size for their errors
+            "units": (data.stock + found.new_units.sum(axis=2), unit),
+            "new_units": (found.new_units, unit),
+            "located": (found.located, unit),
+            "market_rent": (found.rents, 1 / data.mu),
+            "zone_attribute": (found.attributes, economy.scaling.attribute_scale),
+        }
+        errors, pulls = [0.0], ComponentMap((y, []) for y in self.own)
+        for limit, size in self.sizes.items():
+            for member in *limit.members, *limit.given:
+                (values, scale), place = answers[name_of(member)], place_of(member, data)
+                errors.append(
+                    abs(value_of(member) - values[place]) / np.broadcast_to(scale, values.shape)[place]
+                )
+            (value, slopes), price = limit.tangent(), self.gains[limit] * size * data.mu / unit
+            errors.append(_complementarity(value / size, bounds_of([limit.constraint])[0] / size, price))
+            for y, slope in slopes:
+                if y in pulls:
+                    pulls[y].append((price, slope / size))
+        for y, terms in pulls.items():
+            prices, weights = np.reshape(terms, (-1, 2)).T
+            if heaviest := np.abs(weights).max(initial=0.0):
+                gain = -prices @ weights / heaviest / max(1.0, np.abs(prices).max())
+                errors.append(_complementarity(y.value * heaviest, bounds_of([y])[0] * heaviest, gain))
+        return float(np.max(errors))
+
+
+def _complementarity(value: float, bounds: Any, gain: float) -> float:
+    """0 if the value is within its bounds, and on the one that a `gain` from raising it pushes it to."""
+    lower, upper = bounds
+    return max(lower - value, value - upper, min(abs(gain), upper - value if gain > 0 else value - lower))
+
+
+class ChargedConditions(Conditions):
+    """`clearing`, with charges on the quantities in the limits. They are scaled like profits."""
+
+    def __init__(self, model: Any, economy: Economy, start: Point, limits: NonlinearLimits) -> None:
+        self.block = block = pyo.Block(doc="the user's nonlinear limits, and their prices")
+        model.add_component(name := unique_component_name(model, "priced"), block)
+        keys = {(name_of(one), *one.index()): None for limit in limits.limits for one in limit.members}
+        block.charge = pyo.Var(pyo.Set(initialize=list(keys), dimen=None), initialize=0.0)
+        super().__init__(model, economy, start)
+        self.names.append(name)
+
+    def charge(self, *key: str) -> Any:
+        return self.block.charge[key] if key in self.block.charge else 0  # noqa: SIM401
+
+    def cost(self, offer: Offer) -> Any:
+        return super().cost(offer) + self.charge("new_units", *offer) + self.charge("units", *offer[1:])
+
+    def bid(self, agent: str, option: Option) -> Any:
+        return super().bid(agent, option) - self.charge("located", agent, *option) / self.economy.ratio
+
+    def add_conditions(self, limits: NonlinearLimits) -> None:
+        """While `eased` is 1, each bound gives way by as much as the start breaks it."""
+        block, unit = self.block, float(self.economy.scaling.unit)
+        self.prices = Prices(self, block)
+        for y in limits.own:
+            if not y.fixed:
+                (lower, upper), first = bounds_of([y])[0], y.value or 0.0
+                inside = min(0.01, (upper - lower) / 2) * (not lower < first < upper)
+                y.set_value(float(np.clip(first, lower + inside, upper - inside)), skip_validation=True)
+        for limit in limits.limits:
+            for member in (member for member in limit.given if np.isnan(value_of(member))):
+                raise InputError(
+                    f"'{limit.constraint.name}' uses '{member.name}', which has no value, since nothing "
+                    "is let there. Leave it out."
+                )
+        limits.measure().require_defined()
+        block.eased = pyo.Param(initialize=0.0, mutable=True)
+        self.parameters = [block.eased]
+        block.gamma, block.slack = pyo.VarList(initialize=0.0), pyo.VarList(bounds=(0, None))
+        block.limits_hold, block.charges_follow_prices = pyo.ConstraintList(), pyo.ConstraintList()
+        own = [y for y in limits.own if not y.fixed]
+        charges: dict[Any, list[Any]] = {key: [] for key in block.charge}
+        pulls, products, self._gains = ComponentMap((y, []) for y in own), [], {}
+        for limit, size in limits.sizes.items():
+            price = 0
+            for sign, bound in limit.sides():
+                room, gamma = sign * (bound - limit.constraint.body) / size, block.gamma.add()
+                price, first = price + sign * gamma / size, value_of(room)
+                if limit.is_equality:
+                    block.limits_hold.add(room == block.eased * first)
+                    continue
+                gamma.setlb(0)
+                (slack := block.slack.add()).value = max(first, 0.0)
+                block.limits_hold.add(room - block.eased * min(first, 0.0) == slack)
+                products.append(gamma * slack)
+            self._gains[limit.constraint.name] = price * unit / self.economy.data.lambda_
+            for x, slope in gradient(limit.constraint.body, [*limit.members, *own], limit.given).items():
+                if x in pulls:
+                    pulls[x].append(price * slope)
+                else:
+                    charges[name_of(x), *x.index()].append(unit * price * slope)
+        for key, terms in charges.items():
+            block.charges_follow_prices.add(block.charge[key] == sum(terms))
+        for y, terms in pulls.items():
+            for sign, bound in (1, y.ub), (-1, y.lb):
+                if bound is not None:
+                    (gamma := block.gamma.add()).setlb(0)
+                    terms.append(sign * gamma)
+                    products.append(gamma * sign * (bound - y))
+            if not pyo.is_constant(total := sum(terms)):
+                block.charges_follow_prices.add(total == 0)
+        self.model.complementarity.expr += sum(products)
+
+    def gains(self, limits: NonlinearLimits) -> dict[UserConstraint, float]:
+        return {limit: value_of(self._gains[limit.constraint.name]) for limit in limits.limits}
+
+
+class ChargedFactors(ChargedConditions, FactoredConditions):
+    def weight(self, agent: str, option: Option) -> Any:
+        charge = self.charge("located", agent, *option)
+        return super().weight(agent, option) * pyo.exp(-charge / self.economy.ratio)
