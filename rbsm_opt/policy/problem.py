@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from functools import partial
 from os import PathLike
@@ -15,7 +16,7 @@ from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.interface import data_of, new_model, require_memory, resolve, state_of
-from rbsm_opt.policy import proof, reading
+from rbsm_opt.policy import export, proof, reading
 from rbsm_opt.policy.choice.menu import read_menu
 from rbsm_opt.policy.choice.solving import choose
 from rbsm_opt.policy.impossible import feasible_start
@@ -30,7 +31,10 @@ from rbsm_opt.policy.starts import StartingPolicy, starts_for
 from rbsm_opt.policy.variables import OutcomeRows, OutcomeVariables
 from rbsm_opt.policy.verdict import Verdict
 from rbsm_opt.solvers.criteria import Criteria, Rules
-from rbsm_opt.solvers.editable import EditableProblem, Quantity
+from rbsm_opt.solvers.editable import EditableProblem
+from rbsm_opt.solvers.external import ExternalSolver
+from rbsm_opt.solvers.plugin import NAME
+from rbsm_opt.solvers.quantity import Quantity
 from rbsm_opt.tables import Settings
 from rbsm_opt.words import counted, names
 
@@ -113,6 +117,7 @@ class PolicyProblem(EditableProblem):
         starts: int | None = None,
         seed: int = 0,
         max_iterations: int | None = None,
+        solver: Any = None,
         solver_options: Mapping[str, Any] | None = None,
         log: bool = False,
     ) -> PolicyResult:
@@ -124,14 +129,10 @@ class PolicyProblem(EditableProblem):
         if not isinstance(solver_options, Mapping | None):
             raise InputError("solver_options must be a dictionary, such as {'tol': 1e-10}.")
         model, before = self.model, self._outcomes.baseline
-        additions = self._additions(*map(model.component, ("gauge", "scaled_decision", "project")))
-        if model.component("search") is not None:
-            raise InputError("The solver needs the name 'search' for itself. Rename your component.")
-        if not additions[0]:
-            raise InputError('There is no objective. Add one, such as maximize = "welfare".')
-        self._outcome_variables.show(before)
-        proof.load(model, 0 * self._space.scale, [(one, 0.0) for one in model.project.values()])
-        criteria = Criteria(*additions)
+        criteria, external = self._criteria(), None
+        if solver not in (None, NAME):
+            self._require_algebra("go to another solver")
+            external = ExternalSolver(solver, max_iterations)
         verdict = Verdict(
             self._menu, self.baseline, self._outcomes, criteria, self._outcome_variables, self._goal()
         )
@@ -147,6 +148,7 @@ class PolicyProblem(EditableProblem):
             limit,
             solver_options or {},
             log,
+            external,
         )
         with self._restating():
             found = self._candidates(search, self._starts(starts, seed))
@@ -159,10 +161,12 @@ class PolicyProblem(EditableProblem):
                     "Try the other formulation.",
                     residuals={row.name: row.miss / row.size},
                 )
+        self._best = StartingPolicy(best.space, best.decisions, best.state)
+        self._report_duals(zip(criteria.components[1:], (criteria.sign * best.prices).tolist(), strict=True))
         warnings = proof.doubts(self.baseline, optimum, seed)
         run = Run(
             self.formulation,
-            "IPOPT",
+            external.name if external else "IPOPT",
             search.iterations,
             perf_counter() - started,
             self._build_seconds + search.build_seconds,
@@ -170,6 +174,54 @@ class PolicyProblem(EditableProblem):
             tuple(search.history),
         )
         return verdict.result(run, optimum, distance, best, optimality, found, starts, warnings)
+
+    def export(self, *, cold: bool = False) -> Any:
+        """A model for any solver, with the market's conditions, the objective and the constraints.
+
+        Parameters
+        ----------
+        cold
+            Whether to start at the mildest policy, and leave to the solver which limits bind. Otherwise the
+            problem is solved first, and the model starts at the optimum and holds them as they are there.
+
+        Returns
+        -------
+        ConcreteModel
+            It needs only Pyomo. `decision` and the quantities are variables. This problem is left as it is.
+        """
+        self._require_algebra("be exported")
+        twin = copy.deepcopy(self)
+        criteria = twin._criteria()
+        if not cold:
+            twin.solve()
+        start, baseline = twin._starts(1, 0)[0] if cold else twin._best, twin._outcomes.baseline
+        export.state_program(twin.model, twin._outcome_variables, criteria, baseline, start, cold)
+        twin._seal()  # which drops the rules, as they cannot be pickled
+        return export.exported(twin.model, cold)
+
+    def _require_algebra(self, purpose: str) -> None:
+        if not self._menu.is_plain:
+            raise InputError(
+                f"A policy with levels, projects or scenarios is a search over many markets, so it cannot "
+                f"{purpose}. Give the instruments bounds, and leave out the rest."
+            )
+        if self.formulation != "clearing":
+            raise InputError(
+                f"The formulation {self.formulation} cannot {purpose}, since its market is a grey box of "
+                "Python code. Use 'clearing'."
+            )
+
+    def _criteria(self) -> Criteria:
+        """The objective and the constraints as they stand, measured at the baseline."""
+        model = self.model
+        additions = self._additions(*map(model.component, ("gauge", "scaled_decision", "project")))
+        if model.component("search") is not None:
+            raise InputError("The solver needs the name 'search' for itself. Rename your component.")
+        if not additions[0]:
+            raise InputError('There is no objective. Add one, such as maximize = "welfare".')
+        self._outcome_variables.show(self._outcomes.baseline)
+        proof.load(model, 0 * self._space.scale, [(one, 0.0) for one in model.project.values()])
+        return Criteria(*additions)
 
     def _starts(self, count: int, seed: int) -> list[StartingPolicy]:
         if found := list(starts_for(self._space, self.baseline, count, seed)):
@@ -289,6 +341,7 @@ def optimize(
     starts: int | None = None,
     seed: int = 0,
     max_iterations: int | None = None,
+    solver: Any = None,
     solver_options: Mapping[str, Any] | None = None,
     log: bool = False,
 ) -> PolicyResult:
@@ -296,6 +349,13 @@ def optimize(
 
     `policy` is the path of a policy file, or a dictionary with the same content.
     """
+    if formulation == "auto" and solver not in (None, NAME):
+        formulation = "clearing"
     return PolicyProblem(market, policy, formulation=formulation, start=start).solve(
-        starts=starts, seed=seed, max_iterations=max_iterations, solver_options=solver_options, log=log
+        starts=starts,
+        seed=seed,
+        max_iterations=max_iterations,
+        solver=solver,
+        solver_options=solver_options,
+        log=log,
     )

@@ -28,6 +28,7 @@ from rbsm_opt.policy.starts import StartingPolicy
 from rbsm_opt.policy.variables import OutcomeRows, OutcomeVariables
 from rbsm_opt.solvers.criteria import Criteria
 from rbsm_opt.solvers.editable import set_aside
+from rbsm_opt.solvers.external import ExternalNlp, ExternalSolver
 from rbsm_opt.solvers.ipopt import Nlp, Solution
 
 FORMULATIONS: dict[str, Any] = {"clearing": PolicyConditions, "reduced": PolicyResponse}
@@ -66,6 +67,7 @@ class Search:
     max_iterations: int | None = None
     solver_options: Mapping[str, Any] = field(default_factory=dict)
     log: bool = False
+    external: ExternalSolver | None = None
 
     iterations: int = 0
     build_seconds: float = 0.0
@@ -244,7 +246,9 @@ class Search:
             penalty = self.n_options * block.penalty * sum(block.excess.values())
             block.merit = pyo.Objective(expr=merit - penalty, sense=pyo.maximize)
             with set_aside(criteria.components):
-                self._nlp = Nlp(model)
+                self._nlp: Any = (
+                    ExternalNlp(model, self.external, self.solver_options) if self.external else Nlp(model)
+                )
                 self.size = self._nlp.variables, self._nlp.constraints
                 self.build_seconds += perf_counter() - began
                 yield

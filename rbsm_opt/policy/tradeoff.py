@@ -78,12 +78,18 @@ def trade_off(
     starts: int | None = None,
     seed: int = 0,
     max_iterations: int | None = None,
+    solver: Any = None,
     solver_options: Mapping[str, Any] | None = None,
     log: bool = False,
 ) -> TradeOff:
     """The curve between the policy's objective and the one in its `trade_off` section."""
     started, problem = perf_counter(), PolicyProblem(market, policy, formulation=formulation, start=start)
-    options: dict[str, Any] = {"max_iterations": max_iterations, "solver_options": solver_options, "log": log}
+    options: dict[str, Any] = {
+        "max_iterations": max_iterations,
+        "solver": solver,
+        "solver_options": solver_options,
+        "log": log,
+    }
     tracer = _Tracer(problem, partial(problem.solve, starts=starts, seed=seed, **options))
     tracer.trace()
     results, (first, second) = dict(sorted(tracer.results.items())), tracer.goals

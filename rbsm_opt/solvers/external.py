@@ -54,13 +54,22 @@ class ExternalSolver:
             )
         self.speaks_ipopt = bool(re.search("ipopt|pounce", self.name))  # it takes IPOPT's options
         if max_iterations is not None and not self.speaks_ipopt:
-            raise InputError(f"max_iterations cannot reach '{self.name}'. Give its own limit in solver_options.")
+            raise InputError(
+                f"max_iterations cannot reach '{self.name}'. Give its own limit in solver_options."
+            )
 
 
 class ExternalNlp:
     """A model and its solver. In a `Solution` from here, `converged` is only the solver's own word."""
 
-    def __init__(self, model: Any, solver: ExternalSolver, options: Mapping[str, Any], *, needs_multipliers: bool = False) -> None:
+    def __init__(
+        self,
+        model: Any,
+        solver: ExternalSolver,
+        options: Mapping[str, Any],
+        *,
+        needs_multipliers: bool = False,
+    ) -> None:
         self._options = options  # the user's own
         self.model, self._solver, self._needs_multipliers = model, solver, needs_multipliers
         self._program = program = Program(model)

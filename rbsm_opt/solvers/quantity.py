@@ -41,8 +41,8 @@ class Member(ExpressionData):
         return [self.parent_component(), self._index, self._written]
 
     def __setstate__(self, state: list[Any]) -> None:
-        quantity, self._index, self._written = state
-        self._component = None if quantity is None else weakref.ref(quantity)
+        quantity, self._index, self._written = state  # type: ignore[misc]
+        self._component = None if quantity is None else weakref.ref(quantity)  # type: ignore[misc]
 
 
 class _Narrowed:

@@ -102,7 +102,7 @@ def test_a_solvers_word_counts_for_nothing_and_its_last_digits_are_owned_up_to()
         town().solve(solver=Sloppy(1e-3))
     result = town().solve(solver=Sloppy(1e-6))
     assert result.distance(town().solve()) < 1e-9
-    assert "one step of Newton's method" in result.warnings[0]
+    assert "Newton's method gave the last digits" in result.warnings[0]
     assert not town().solve(solver=Sloppy(0)).warnings
 
 

@@ -6,7 +6,7 @@ from rbsm_opt.cli.output import deliver
 from rbsm_opt.core import Market, Result
 
 HELP = "Find the best subsidies and limits for a land model."
-OPTIONS = ("formulation", "start", "starts", "seed", "max_iterations", "solver_options", "log")
+OPTIONS = ("formulation", "start", "starts", "seed", "max_iterations", "solver", "solver_options", "log")
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -18,6 +18,7 @@ def configure(parser: ArgumentParser) -> None:
     add_start(parser)
     parser.add_argument("--starts", type=whole_number(1), metavar="N", help="search from N policies")
     parser.add_argument("--seed", type=whole_number(0), metavar="S", help="the random seed for the starts")
+    parser.add_argument("--solver", metavar="NAME", help="any Pyomo solver, in the place of IPOPT")
     add_solver(parser)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from rbsm_opt.errors import InputError
 from rbsm_opt.land.formulations.algebra.statement import Statement, new_model
 from rbsm_opt.land.formulations.formulation import Formulation
-from rbsm_opt.land.formulations.newton import improved, newton_step
+from rbsm_opt.land.formulations.newton import improved
 from rbsm_opt.land.numerics import ACCEPTED, Economy, Point, State
 from rbsm_opt.solvers.external import ExternalNlp
 from rbsm_opt.solvers.ipopt import Nlp, Solution
@@ -85,7 +85,9 @@ class PyomoFormulation(Formulation):
 
     def compiled(self, statement: Statement) -> Any:
         nlp = (
-            ExternalNlp(self.model, self.external, self.solver_options, needs_multipliers=self.reads_multipliers)
+            ExternalNlp(
+                self.model, self.external, self.solver_options, needs_multipliers=self.reads_multipliers
+            )
             if self.external
             else Nlp(self.model, parameters=statement.parameters)
         )
@@ -113,11 +115,11 @@ class PyomoFormulation(Formulation):
 
     def refined(self, state: State) -> State:
         """The last digits, for a solver whose tolerances we cannot set."""
-        better = newton_step(state) or state
+        better = improved(state)
         if better.error > ACCEPTED:
             return state
         self.warnings[:] = [
-            f"{self.solver_name} stopped at an error of {state.error:.0e}, and one step of Newton's method "
+            f"{self.solver_name} stopped at an error of {state.error:.0e}, and Newton's method "
             "gave the last digits. To do without it, tighten the solver's tolerances in solver_options."
         ]
         return better
