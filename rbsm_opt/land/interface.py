@@ -22,6 +22,7 @@ from rbsm_opt.land import check
 from rbsm_opt.land.check import TOLERANCE, Answer
 from rbsm_opt.land.equilibria import DISTINCT
 from rbsm_opt.land.feasibility.diagnosis import prepare
+from rbsm_opt.land.formulations import formulation_class
 from rbsm_opt.land.formulations.local_iterations import Damping, LocalIterations
 from rbsm_opt.land.formulations.newton import Newton
 from rbsm_opt.land.inputs import labels
@@ -53,7 +54,7 @@ from rbsm_opt.land.numerics.scaling import Economy, economy_of
 from rbsm_opt.land.numerics.starts import cold_start, random_start, warm_start
 from rbsm_opt.land.numerics.state import ACCEPTED, State
 from rbsm_opt.land.result import LandResult
-from rbsm_opt.land.solving import conclude, new_formulation, require_memory, resolve
+from rbsm_opt.land.solving import OWN_SOLVER, conclude, new_formulation, require_memory, resolve
 
 if TYPE_CHECKING:
     from rbsm_opt.land.formulations.algebra.statement import new_model

@@ -9,12 +9,19 @@ from rbsm_opt.land.market import LandMarket
 
 
 def synthetic_city(
-    agents: int = 4, types: int = 2, zones: int = 5, *, externality: float = 0.3, seed: int = 0
+    agents: int = 4,
+    types: int = 2,
+    zones: int = 5,
+    *,
+    externality: float = 0.3,
+    room: float = 1.0,
+    seed: int = 0,
 ) -> LandMarket:
     """A city with two endogenous attributes and two regulations a zone, many of which bind.
 
     `externality` scales the tastes for the endogenous attributes. The limits lie a little above a supply
-    drawn at random, so the city is always feasible. Santiago's size is 65 agents, 12 types and 404 zones.
+    drawn at random, so the city is always feasible. `room` scales that margin: with less, more limits bind.
+    Santiago's size is 65 agents, 12 types and 404 zones.
     """
     random = np.random.default_rng(seed)
     agent, kind, zone = (
@@ -27,7 +34,9 @@ def synthetic_city(
     land = size / (1 + 3 * floors)
     supply = random.lognormal(0, 0.5, (zones, 1)) * random.lognormal(0, 0.5, (zones, types))
     supply *= counts.sum() / supply.sum()
-    limits = np.concatenate([supply.sum(axis=1), supply @ land]) * random.uniform(1.1, 1.7, 2 * zones)
+    limits = np.concatenate([supply.sum(axis=1), supply @ land]) * random.uniform(
+        1 + 0.1 * room, 1 + 0.7 * room, 2 * zones
+    )
 
     def values(scale: float, mean: Any, **keys: list[str]) -> pd.DataFrame:
         table = pd.MultiIndex.from_product(list(keys.values()), names=list(keys)).to_frame(index=False)

@@ -17,6 +17,7 @@ from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import ConvergenceError, InputError, suggestion
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.studies.common import chosen, total_run
+from rbsm_opt.studies.latex import WithLatex
 
 __all__ = ["Comparison", "compare", "comparison"]
 
@@ -59,7 +60,7 @@ def comparison(market: Market, formulations: Iterable[str] | None = None, **opti
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison(Result):
+class Comparison(WithLatex):
     """The table of `compare`, and the result of each formulation that solved the market."""
 
     table: pd.DataFrame
@@ -106,12 +107,12 @@ class Comparison(Result):
 def _attempt_all(
     market: Market, names: Iterable[str] | None, options: Mapping[str, Any]
 ) -> tuple[pd.DataFrame, dict[str, Result]]:
-    rivals = _rivals(market, options)
+    rivals = rivals_of(market, options)
     names = chosen(names, rivals, "formulation", "compare")
     rows, results = {}, {}
     with progress_bar("Comparing", len(names), "formulations") as bar:
         for name in names:
-            rows[name], result = _attempt(rivals[name])
+            rows[name], result = attempt(rivals[name])
             if result is not None:
                 results[name] = result
             bar.update()
@@ -124,7 +125,7 @@ def _attempt_all(
     return table.astype({name: dtype for name, (dtype, _, _) in _COLUMNS.items()}), results
 
 
-def _rivals(market: Market, options: Mapping[str, Any]) -> Mapping[str, Callable[[], Result]]:
+def rivals_of(market: Market, options: Mapping[str, Any]) -> Mapping[str, Callable[[], Result]]:
     if not isinstance(market, Market):
         raise InputError(f"Expected a market, not {type(market).__name__}. Get one with load(folder).")
     if options.get("start") is not None:
@@ -144,7 +145,7 @@ def _rivals(market: Market, options: Mapping[str, Any]) -> Mapping[str, Callable
     return {name: partial(market.solve, name, **options) for name in market.formulations}
 
 
-def _attempt(solve: Callable[[], Result]) -> tuple[dict[str, Any], Result | None]:
+def attempt(solve: Callable[[], Result]) -> tuple[dict[str, Any], Result | None]:
     start = time.perf_counter()
     try:
         result = solve()

@@ -1,29 +1,97 @@
 from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import Any
 
-from rbsm_opt.cli.arguments import add_model, add_out, add_solver, given, names
-from rbsm_opt.cli.output import deliver
+from rbsm_opt.cli.arguments import add_out, add_solver, given, names, whole_number
+from rbsm_opt.cli.output import deliver, note
+from rbsm_opt.errors import ConvergenceError, InputError
 
-HELP = "Solve a model with every formulation, side by side."
+HELP = "Solve a model, or a suite of models, with every formulation, side by side."
+CHECKPOINT = ".rbsm-suite"  # inside --out, until the suite is whole
+OPTIONS = ("formulations", "max_iterations", "solver_options")
+OF_SUITES = ("seed", "time_limit", "memory_limit", "executor", "workers")
 
 
 def configure(parser: ArgumentParser) -> None:
-    add_model(parser)
+    parser.add_argument("model", nargs="?", metavar="MODEL", help="a model folder, or its model.toml")
     add_out(parser)
+    parser.add_argument("--latex", action="store_true", help="also write the tables as LaTeX")
+    several: dict[str, Any] = {"action": "extend", "type": names, "metavar": "NAME"}
     parser.add_argument(
         "--formulation",
         dest="formulations",
-        action="extend",
-        type=names,
-        metavar="NAME",
         help="compare only these; repeat the flag or separate the names with commas",
+        **several,
+    )
+    parser.add_argument(
+        "--solver",
+        dest="solvers",
+        help="any Pyomo solver; a suite takes several, and rbsm.ipopt is ours",
+        **several,
     )
     add_solver(parser)
+    suite = parser.add_argument_group("many models")
+    suite.add_argument("--suite", metavar="NAME", help="tiny, small, large, or a folder of model folders")
+    suite.add_argument("--seed", type=whole_number(0), metavar="S", help="the cities' first seed")
+    suite.add_argument("--time-limit", type=float, metavar="SECONDS", help="for each run (default: 60)")
+    suite.add_argument("--memory-limit", type=float, metavar="GB", help="for each run (default: 4)")
+    suite.add_argument("--executor", metavar="NAME", help="as for sweep")
+    suite.add_argument("--workers", type=whole_number(1), metavar="N", help="as for sweep")
 
 
 def run(args: Namespace) -> None:
-    from rbsm_opt.loading import load
-    from rbsm_opt.studies.compare import comparison
+    if (args.model is None) == (args.suite is None):
+        raise InputError("Give either a MODEL or --suite NAME. See `rbsm compare --help`.")
+    if args.latex and args.out is None:
+        raise InputError("--latex writes files. Add --out DIR.")
+    (_one_model if args.suite is None else _suite)(args)
 
+
+def _one_model(args: Namespace) -> None:
+    from rbsm_opt.loading import load
+    from rbsm_opt.studies.compare import Comparison, comparison
+
+    for name in given(args, *OF_SUITES):
+        raise InputError(f"--{name.replace('_', '-')} applies only to a --suite. Leave it out.")
+    if len(args.solvers or ()) > 1:
+        raise InputError(
+            "One model is compared with one --solver. For several, give its parent folder as --suite."
+        )
     market = load(args.model)
-    options = given(args, "formulations", "max_iterations", "solver_options", "log")
-    deliver(args, lambda: comparison(market, **options), [market.folder])
+    options = given(args, *OPTIONS, "log") | ({"solver": args.solvers[0]} if args.solvers else {})
+
+    def work() -> Comparison:
+        result = comparison(market, **options)
+        return result.with_latex() if args.latex else result
+
+    deliver(args, work, [market.folder])
+
+
+def _suite(args: Namespace) -> None:
+    from rbsm_opt.studies.suite import SuiteComparison, compare_suite
+    from rbsm_opt.studies.sweep.checkpoint import discard
+
+    if args.log:
+        raise InputError("--log does not apply to a suite, whose solvers run side by side. Leave it out.")
+    del args.model
+    checkpoint, statuses = None if args.out is None else Path(args.out, CHECKPOINT), set[str]()
+
+    def work() -> SuiteComparison:
+        result = compare_suite(
+            args.suite, checkpoint=checkpoint, **given(args, *OPTIONS, *OF_SUITES, "solvers")
+        )
+        statuses.update(result.runs["status"])
+        return result.with_latex() if args.latex else result
+
+    try:
+        deliver(args, work, [model.parent for model in Path(args.suite).glob("*/model.toml")])
+    except KeyboardInterrupt:
+        if checkpoint and checkpoint.exists():
+            note("The finished runs are kept. Run the same command again to resume.")
+        raise
+    if checkpoint and "crashed" in statuses:
+        note("Run the same command again to retry the runs that crashed.")
+    elif checkpoint:
+        discard(checkpoint)
+    if "solved" not in statuses:
+        raise ConvergenceError("No run solved its model.")

@@ -21,6 +21,7 @@ PAGES = {
     "rbsm_opt.studies.forecast": ("forecast",),
     "rbsm_opt.studies.muland": ("muland",),
     "rbsm_opt.studies.replicate": ("replication",),
+    "rbsm_opt.studies.suite": ("suite",),
     "rbsm_opt.studies.sweep": ("sweep",),
 }
 

@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from functools import cache
 from os import PathLike
@@ -19,7 +19,7 @@ from rbsm_opt.core.formats import encode
 from rbsm_opt.core.staging import digest
 from rbsm_opt.errors import InputError
 from rbsm_opt.studies.changes.change import Change
-from rbsm_opt.studies.sweep.plan import Case, SweepPlan
+from rbsm_opt.studies.sweep.plan import SweepPlan
 from rbsm_opt.studies.sweep.result import CaseResult
 from rbsm_opt.tables import Table
 from rbsm_opt.tables.omx import OmxFile
@@ -30,40 +30,32 @@ TRAVEL_KEYS = ("both_ways", "matrix", "mapping", *OPTIONS)  # that decide what a
 _RECORD = re.compile(r"scenario-[0-9a-f]{64}\.(json|\d+)")
 
 
-class Checkpoint:
+class Records:
     """Records are JSON, so that reading one runs no code. A damaged one is solved again."""
 
     def __init__(
-        self, folder: str | PathLike[str], market: Market, plan: SweepPlan, options: Mapping[str, Any]
+        self, folder: str | PathLike[str], keys: Mapping[Any, str], lasting: Collection[str]
     ) -> None:
+        """`keys` has a `key_of` for each case, and `lasting` the statuses that are worth keeping."""
         if not isinstance(folder, str | PathLike):
             raise InputError(f"checkpoint is a {type(folder).__name__}. Give the path of a folder.")
-        if any(map(callable, market.settings.values())):
-            raise InputError(
-                "A checkpoint cannot tell one Python function from another. Use a named utility, or none."
-            )
-        self.folder = Path(folder)
-        model = [_digest([name, encode(name, part)]) for name, part in sorted(market.files().items())]
-        common, fingerprint = _digest([__version__, model, options, plan.tables]), cache(_fingerprint)
-        self._paths = {
-            case: self.folder / f"scenario-{_digest([common, *map(fingerprint, case.changes)])}.json"
-            for case in filter(None, [*plan.cases, plan.baseline])
-        }
+        self.folder, self._lasting = Path(folder), lasting
+        self._paths = {case: self.folder / f"scenario-{key}.json" for case, key in keys.items()}
 
-    def read(self, case: Case) -> CaseResult | None:
+    def read(self, case: Any) -> CaseResult | None:
         try:
             record = json.loads(self._paths[case].read_bytes())
             tables = {name: pd.DataFrame(columns) for name, columns in record["tables"].items()}
-            intact = record["sha256"] == _digest([record["cells"], record["tables"]])
+            intact = record["sha256"] == key_of([record["cells"], record["tables"]])
         except (OSError, ValueError, KeyError, TypeError, AttributeError):
             return None
         return CaseResult(record["cells"], tables) if intact else None
 
-    def write(self, case: Case, outcome: CaseResult) -> None:
-        if outcome.cells["status"] not in LASTING:
+    def write(self, case: Any, outcome: CaseResult) -> None:
+        if outcome.cells["status"] not in self._lasting:
             return
         tables = {name: table.to_dict("list") for name, table in outcome.tables.items()}
-        record = {"cells": outcome.cells, "tables": tables, "sha256": _digest([outcome.cells, tables])}
+        record = {"cells": outcome.cells, "tables": tables, "sha256": key_of([outcome.cells, tables])}
         draft = self._paths[case].with_suffix(f".{os.getpid()}")
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
@@ -73,6 +65,25 @@ class Checkpoint:
             raise InputError(
                 f"{self.folder}: cannot be written ({error.strerror}). Free space, or choose another folder."
             ) from None
+
+
+class Checkpoint(Records):
+    def __init__(
+        self, folder: str | PathLike[str], market: Market, plan: SweepPlan, options: Mapping[str, Any]
+    ) -> None:
+        common, fingerprint = key_of([market_key(market), options, plan.tables]), cache(_fingerprint)
+        cases = filter(None, [*plan.cases, plan.baseline])
+        keys = {case: key_of([common, *map(fingerprint, case.changes)]) for case in cases}
+        super().__init__(folder, keys, LASTING)
+
+
+def market_key(market: Market) -> str:
+    if any(map(callable, market.settings.values())):
+        raise InputError(
+            "A checkpoint cannot tell one Python function from another. Use a named utility, or none."
+        )
+    files = sorted(market.files().items())
+    return key_of([__version__, *(key_of([name, encode(name, part)]) for name, part in files)])
 
 
 def discard(folder: Path) -> None:
@@ -99,10 +110,10 @@ def _fingerprint(change: Change) -> str:
             digest(change.file) if change.file else None,
             None if isinstance(value, Table | OmxFile) else value,
         ]
-    return _digest([change.verb, value, change.setting, change.table, change.column, change.where])
+    return key_of([change.verb, value, change.setting, change.table, change.column, change.where])
 
 
-def _digest(parts: Iterable[Any]) -> str:
+def key_of(parts: Iterable[Any]) -> str:
     def other(part: Any) -> str:
         return hashlib.sha256(part).hexdigest() if isinstance(part, bytes) else repr(part)
 

@@ -22,7 +22,7 @@ from rbsm_opt.solvers.interrupts import Interrupts
 
 QUEUED = 256  # scenarios handed at a time to an executor whose size we do not know
 _LOOK_EVERY = 1.0  # seconds between counts of a Dask scheduler's workers
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _ON_LOOPBACK = {
     "host": "127.0.0.1",
     "dashboard_address": None,
@@ -83,7 +83,7 @@ class Processes(Executor):
         if task is None:
             with _interrupts_held():
                 self._pools[idle] = loky.ProcessPoolExecutor(
-                    1, initializer=_serve, initargs=(os.getpid(),), env=_ONE_THREAD
+                    1, initializer=serve, initargs=(os.getpid(),), env=ONE_THREAD
                 )
                 task = self._pools[idle].submit(fn, *args, **kwargs)
         while not (task.running() or task.done()):  # loky cannot shut down over a cancelled task
@@ -109,7 +109,7 @@ def _interrupts_held() -> Iterator[None]:
         yield
 
 
-def _serve(parent: int) -> None:
+def serve(parent: int) -> None:
     """A worker leaves Ctrl-C to its parent, and ends with it even if the parent is killed."""
 
     def watch() -> None:

@@ -111,11 +111,12 @@ def run_all(
     executor: Executor | str,
     workers: int | None,
     keep: Callable[[Key, CaseResult], None],
+    labels: tuple[str, str] = ("Sweep", "scenarios"),
 ) -> None:
     """Call `work` with each value on the executor, and `keep` with its key and outcome as that arrives."""
     with (
         open_executor(executor, workers, len(cases)) as (pool, at_a_time),
-        progress_bar("Sweep", len(cases), "scenarios") as bar,
+        progress_bar(labels[0], len(cases), labels[1]) as bar,
         Interrupts(deferred=True) as ctrl_c,  # raised at once, it could be lost in a library's finaliser
     ):
         for key, outcome in _as_finished(lambda k: pool.submit(work, cases[k]), [*cases], at_a_time, ctrl_c):

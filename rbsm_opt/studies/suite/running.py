@@ -1,0 +1,209 @@
+"""Every method on every city of a suite, each run within its limits."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import Executor
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache, partial
+from os import PathLike
+from time import perf_counter, process_time
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rbsm_opt.core import Result
+from rbsm_opt.core.input_warnings import keeps_input_warnings
+from rbsm_opt.errors import InputError, RbsmError
+from rbsm_opt.land import LandMarket, LandResult, synthetic_city
+from rbsm_opt.land.interface import OWN_SOLVER, answer_in, data_of, formulation_class, new_formulation
+from rbsm_opt.studies.common import chosen
+from rbsm_opt.studies.compare import attempt, rivals_of
+from rbsm_opt.studies.suite.cities import City, cities_of
+from rbsm_opt.studies.suite.limits import LimitedProcess, LimitError, Usage, stop_idle
+from rbsm_opt.studies.suite.result import SuiteComparison
+from rbsm_opt.studies.sweep.checkpoint import Records, key_of, market_key
+from rbsm_opt.studies.sweep.executors import check_choice
+from rbsm_opt.studies.sweep.result import CaseResult
+from rbsm_opt.studies.sweep.running import run_all
+from rbsm_opt.tables import Settings
+
+LASTING = ("solved", "failed", "refused", "infeasible", "time limit", "memory limit")
+WARM_UP = 120.0  # seconds to import the solvers and try them once, which no run is charged for
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """One method on one city."""
+
+    city: City
+    formulation: str
+    solver: str | None = None  # other than the formulation's own
+
+    def labels(self) -> dict[str, Any]:
+        market = self.city.market
+        size = data_of(market).bids.size if isinstance(market, LandMarket) else None
+        method = self.formulation + (f" + {self.solver}" if self.solver else "")
+        return {"city": self.city.name, **self.city.grades, "size": size, "method": method}
+
+
+@keeps_input_warnings
+def compare_suite(
+    suite: str | PathLike[str] = "small",
+    formulations: Iterable[str] | None = None,
+    *,
+    solvers: Iterable[str] | None = None,
+    seed: int | None = None,
+    time_limit: float = 60.0,
+    memory_limit: float = 4.0,
+    executor: Executor | str = "processes",
+    workers: int | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    max_iterations: int | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+) -> SuiteComparison:
+    """Solve many cities from a cold start with each formulation and solver. A failure is a row.
+
+    Parameters
+    ----------
+    suite
+        "tiny", "small" or "large", or a folder that holds model folders.
+    formulations
+        By default, all.
+    solvers
+        Names of Pyomo solvers, for the formulations that take one. "rbsm.ipopt" is the package's own.
+    seed
+        The first of the synthetic cities' seeds, by default 0.
+    time_limit, memory_limit
+        For each run, in seconds of processor time and in GB.
+    executor, workers, checkpoint
+        As for `sweep`. Runs that are in the folder `checkpoint` are not made again.
+    max_iterations, solver_options
+        As for `market.solve`.
+
+    Returns
+    -------
+    SuiteComparison
+
+    Examples
+    --------
+    >>> compare_suite("tiny", ["newton"]).methods.loc["newton", "solved"].item()
+    5
+    """
+    started = perf_counter()
+    counts = {"seed": seed, "workers": workers, "max_iterations": max_iterations}
+    given = Settings.of({"time_limit": time_limit, "memory_limit": memory_limit, **counts}, "compare")
+    limits = given.number("time_limit", above=0), 1e9 * given.number("memory_limit", above=0)
+    check_choice(executor, workers := given.integer("workers", None, minimum=1))
+    options = {
+        "max_iterations": given.integer("max_iterations", None, minimum=0),
+        "solver_options": solver_options,
+    }
+    options = {name: value for name, value in options.items() if value is not None}
+    cities = cities_of(suite, given.integer("seed", None, minimum=0))
+    trials = list(_trials(cities, formulations, _solvers(solvers, max_iterations)))
+
+    found = {t: CaseResult.of_failure(t.city.market) for t in trials if isinstance(t.city.market, RbsmError)}
+    todo, store, resumed = [trial for trial in trials if trial not in found], None, 0
+    if checkpoint is not None:
+        model = cache(lambda city: market_key(city.market))
+        keys = {t: key_of([model(t.city), t.formulation, t.solver, options, limits]) for t in todo}
+        store = Records(checkpoint, keys, LASTING)
+        found |= {trial: record for trial in todo if (record := store.read(trial))}
+        resumed = sum(trial in found for trial in todo)
+
+    def keep(trial: Trial, outcome: CaseResult) -> None:
+        found[trial] = outcome
+        if store:
+            store.write(trial, outcome)
+
+    try:
+        if left := {trial: trial for trial in todo if trial not in found}:
+            run_all(
+                partial(run_within, limits, options), left, executor, workers, keep, ("Comparing", "runs")
+            )
+    finally:
+        stop_idle()
+    outcomes = [(trial.labels(), found[trial]) for trial in trials]
+    return SuiteComparison(outcomes, resumed, perf_counter() - started)
+
+
+def _solvers(given: Iterable[str] | None, max_iterations: int | None) -> list[str | None]:
+    """One that cannot be found is refused here, or it would fail every run in turn."""
+    names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    for name in names if given is not None else ():
+        if not isinstance(name, str) or not name:
+            raise InputError(f"solvers holds {name!r}. Give names, since each run has a process of its own.")
+        new_formulation("clearing", max_iterations, solver=name)
+    return list(dict.fromkeys(None if name == OWN_SOLVER else name for name in names)) or [None]
+
+
+def _trials(cities: list[City], names: Iterable[str] | None, solvers: list[str | None]) -> Iterator[Trial]:
+    offered = {
+        city: list(
+            LandMarket.formulations if isinstance(city.market, RbsmError) else rivals_of(city.market, {})
+        )
+        for city in cities
+    }
+    known = dict.fromkeys(name for own in offered.values() for name in own)
+    wanted = chosen(names, known, "formulation", "compare")
+    for city, own in offered.items():
+        for name in (name for name in wanted if name in own):
+            takes = name in LandMarket.formulations and "solver" in formulation_class(name).options
+            yield from (Trial(city, name, solver) for solver in (solvers if takes else [None]))
+
+
+def run_within(limits: tuple[float, float], options: Mapping[str, Any], trial: Trial) -> CaseResult:
+    """On a worker of the executor."""
+    process, usage = LimitedProcess.borrow(), Usage()
+    options = {**options, **({"solver": trial.solver} if trial.solver else {})}
+    try:
+        process.call(partial(_warm_up, trial.formulation, trial.solver), Usage(), WARM_UP, np.inf)
+        outcome = process.call(partial(_run, trial.city.market, trial.formulation, options), usage, *limits)
+        if outcome.cells["seconds"] > limits[0]:
+            raise LimitError("time limit", f"It took more than {limits[0]:g} s.")
+    except LimitError as error:
+        outcome = CaseResult({"status": error.status, "reason": str(error), "seconds": usage.seconds})
+    except RbsmError as error:
+        outcome = CaseResult.of_failure(error)
+    finally:
+        process.give_back()
+    return CaseResult(outcome.cells | {"memory_mb": usage.memory / 1e6}, outcome.tables)
+
+
+@cache
+def _warm_up(formulation: str, solver: str | None) -> None:
+    with suppress(RbsmError):
+        name = formulation if formulation in LandMarket.formulations else "clearing"
+        synthetic_city(2, 2, 2).solve(name, solver=solver)
+
+
+def _run(market: Any, formulation: str, options: Mapping[str, Any]) -> CaseResult:
+    def clock() -> float:
+        return process_time() + sum(os.times()[2:4])
+
+    started, tables = clock(), {}
+    try:
+        row, result = attempt(rivals_of(market, options)[formulation])
+        cells = {name: row.get(name) for name in ("status", "variables", "iterations", "residual")}
+        cells |= {"seconds": clock() - started, "reason": " ".join(row["message"].split())}
+        if result is not None:
+            measures, answer = _answer(result)
+            cells, tables = cells | measures, {"answer": pd.DataFrame({"value": answer})}
+    except Exception as error:
+        cells = CaseResult.of_failure(error).cells | {"seconds": clock() - started}
+    return CaseResult({name: np.asarray(cell).item() for name, cell in cells.items()}, tables)
+
+
+def _answer(result: Result) -> tuple[dict[str, float], Any]:
+    """Some measures, and numbers without units that tell one equilibrium from another."""
+    if not isinstance(result, LandResult):
+        table = result.tables().get("prices", pd.DataFrame()).filter(["min_price", "max_price"])
+        prices = np.nan_to_num(table.to_numpy(float).ravel(), posinf=0.0, neginf=0.0)
+        return {}, prices / (np.abs(prices).max(initial=0.0) or 1.0)
+    found, mu = answer_in(result), data_of(result).mu
+    occupants = found.located.sum(axis=1)
+    numbers = [mu * found.rents.ravel(), mu * found.levels, occupants.ravel() / occupants.max()]
+    binding = float((result.shadow_prices > 0).mean())
+    return {"binding": binding, "welfare": result.welfare}, np.nan_to_num(np.concatenate(numbers))
