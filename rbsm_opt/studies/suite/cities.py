@@ -73,7 +73,7 @@ def _graded(plan: dict[str, Any], first_seed: int) -> Iterator[City]:
     for factor, level in [("base", None), *steps]:
         grades = base if level is None else base | {factor: level}
         size, sharpness = grades["size"], float(grades["sharpness"])
-        label = "x".join(map(str, level)) if factor == "size" else level
+        label = "x".join(map(str, size)) if factor == "size" else level
         for seed in range(first_seed, first_seed + plan["seeds"]):
             market = synthetic_city(*size, externality=grades["externality"], room=grades["room"], seed=seed)
             yield City(
