@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from rbsm_opt.policy import optimize
     from rbsm_opt.rental import RentalMarket
     from rbsm_opt.studies.appraise import appraise
+    from rbsm_opt.studies.backcast import backcast
     from rbsm_opt.studies.calibrate import calibrate
     from rbsm_opt.studies.compare import compare
     from rbsm_opt.studies.forecast import forecast
@@ -30,6 +31,7 @@ __all__ = [
     "RbsmError",
     "RentalMarket",
     "appraise",
+    "backcast",
     "calibrate",
     "compare",
     "forecast",
@@ -49,6 +51,7 @@ _HOMES = {
     "compare": "studies.compare",
     "load": "loading",
     "appraise": "studies.appraise",
+    "backcast": "studies.backcast",
     "calibrate": "studies.calibrate",
     "forecast": "studies.forecast",
     "import_muland": "studies.muland",

@@ -8,10 +8,13 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
-from typing import TextIO
+from typing import TYPE_CHECKING, TextIO
 
 from rbsm_opt.core import Result, workbook_of
 from rbsm_opt.core.input_warnings import InputWarning, attach, collected_so_far, collecting, gist, keep
+
+if TYPE_CHECKING:
+    from rbsm_opt.report.parts import MapInput
 
 _shown: set[str] = set()  # the warnings that this command has printed
 
@@ -33,7 +36,10 @@ def showing_warnings() -> Iterator[None]:
 
 
 def deliver(
-    args: Namespace, work: Callable[[], Result], inputs: Iterable[str | PathLike[str] | None] = ()
+    args: Namespace,
+    work: Callable[[], Result],
+    inputs: Iterable[str | PathLike[str] | None] = (),
+    shapes: "MapInput | None" = None,
 ) -> None:
     """Do a command's work, then save its result with a report, and print it.
 
@@ -45,7 +51,7 @@ def deliver(
     from rbsm_opt.report.output import files
     from rbsm_opt.report.parts import MapInput
 
-    inputs, shapes = list(inputs), MapInput()
+    inputs, shapes = list(inputs), shapes or MapInput()
     if args.out is not None:
         check_out(args.out, inputs)
         if "model" in args:

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from rbsm_opt.land import LandMarket
+    from rbsm_opt.studies.backcast import Backcast
     from rbsm_opt.tables.shapes import Shapes
 
 
@@ -48,7 +49,7 @@ class Contents:
     """The sections of a result's page, in order."""
 
     sections: Sequence[Section]
-    mapped: LandMarket | None = None  # the market whose zones the maps show
+    mapped: LandMarket | Backcast | None = None  # whose zones the maps show
     records_loss: bool = False  # the run's history is a loss, which does not fall to 0 as an error does
 
 

@@ -11,8 +11,9 @@ import rbsm_opt as rb
 from rbsm_opt.land import synthetic_city
 from rbsm_opt.studies.calibrate.cross_section import CrossSection
 from rbsm_opt.studies.calibrate.estimation import maximum_likelihood
-from rbsm_opt.studies.calibrate.observed import observed_tables, read_observed
+from rbsm_opt.studies.calibrate.observed import read_observed
 from rbsm_opt.studies.calibrate.parameters import Specification
+from rbsm_opt.studies.calibrate.sources import observed_tables
 from tests.land.cities import random_city, table, town
 
 

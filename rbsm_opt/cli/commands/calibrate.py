@@ -8,6 +8,7 @@ LISTS = {
     "estimate": ("SCALE", "also estimate mu, lambda or both"),
     "costs": ("TERM", "estimate the cost of these columns, or a constant for each label of a key or group"),
     "reference": ("AGENT", "the cluster that differences are measured from; one for each submarket"),
+    "instruments": ("COLUMN", "identify tastes for neighbours from columns that nobody bids for"),
     "ignore": ("TABLE", "leave out rents, supply or attributes"),
 }
 
@@ -18,7 +19,8 @@ def configure(parser: ArgumentParser) -> None:
         "--observed",
         metavar="DIR",
         required=True,
-        help="a folder with location.csv, and optionally units.csv, rents.csv, supply.csv and attributes.csv",
+        help="a folder with location.csv, and optionally units.csv, rents.csv, supply.csv and "
+        "attributes.csv; or with a subfolder of those for each year",
     )
     add_out(parser)
     for name, (metavar, help) in LISTS.items():

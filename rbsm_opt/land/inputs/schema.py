@@ -127,6 +127,12 @@ TABLES = {
         {"zone": ZONE, "type": TYPE},
         Number("The rent at which a unit stays empty, in place of `reserve_rent`", unit=MONEY),
     ),
+    "fading_bids": ValueTable.over(
+        BY_AGENT, Number("The part of `bids` that fades in a forecast", unit=MONEY)
+    ),
+    "fading_costs": ValueTable.over(
+        BY_SUPPLIER, Number("The part of `costs` that fades in a forecast", unit=MONEY)
+    ),
     "travel": TableSchema(
         "Travel between zones, for attributes with `across`. An absent pair has no weight. "
         "It may be a square matrix or an OMX file",
@@ -211,6 +217,15 @@ SETTINGS = {
                 "How gradually agents drop out around that rent", unit=MONEY, above=0, default=None
             ),
             "among": Named("The agents who have a budget", each=AMONG),
+        },
+    ),
+    "persistence": Section(
+        "How far calibrated constants last in a forecast",
+        {
+            name: Number(
+                f"The share of `fading_{name}` that a year leaves", minimum=0, maximum=1, default=1.0
+            )
+            for name in ("bids", "costs")
         },
     ),
     "groups": Texts(

@@ -16,6 +16,7 @@ PAGES = {
     "rbsm_opt.policy": ("policy",),
     "rbsm_opt.rental": ("rental",),
     "rbsm_opt.studies.appraise": ("appraisal",),
+    "rbsm_opt.studies.backcast": ("backcast",),
     "rbsm_opt.studies.calibrate": ("calibration",),
     "rbsm_opt.studies.compare": ("comparison",),
     "rbsm_opt.studies.forecast": ("forecast",),

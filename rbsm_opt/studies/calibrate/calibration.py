@@ -1,10 +1,11 @@
 """Estimate, write the model, and solve it to see what it gives."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from time import perf_counter
 
 import numpy as np
+import pandas as pd
 
 from rbsm_opt.core import Market, Run
 from rbsm_opt.core.input_warnings import keeps_input_warnings
@@ -14,6 +15,7 @@ from rbsm_opt.land.interface import answer_in, data_of
 from rbsm_opt.studies.calibrate import diagnostics
 from rbsm_opt.studies.calibrate.constants import with_constants
 from rbsm_opt.studies.calibrate.cross_section import CrossSection
+from rbsm_opt.studies.calibrate.dates import History
 from rbsm_opt.studies.calibrate.estimation import Estimation, maximum_likelihood
 from rbsm_opt.studies.calibrate.inference import (
     Inference,
@@ -21,10 +23,17 @@ from rbsm_opt.studies.calibrate.inference import (
     estimates_table,
     regulations_table,
 )
-from rbsm_opt.studies.calibrate.model import with_cost_level, with_estimates, with_rent_level
-from rbsm_opt.studies.calibrate.observed import Source, observed_tables, read_observed
+from rbsm_opt.studies.calibrate.model import taste_table, with_cost_level, with_estimates, with_rent_level
+from rbsm_opt.studies.calibrate.neighbours import (
+    Neighbours,
+    explain_themselves,
+    instrumented,
+    neighbour_terms,
+)
+from rbsm_opt.studies.calibrate.observed import read_observed
 from rbsm_opt.studies.calibrate.parameters import Specification
 from rbsm_opt.studies.calibrate.result import Calibration
+from rbsm_opt.studies.calibrate.sources import Source, observed_dates, observed_tables
 from rbsm_opt.tables import Settings
 
 Names = str | Iterable[str]
@@ -38,7 +47,7 @@ COMMON_PART_UNUSED = (
 @keeps_input_warnings
 def calibrate(
     market: Market,
-    observed: Source,
+    observed: Source | Mapping[int, Source],
     *,
     estimate: Names = (),
     costs: Names = (),
@@ -49,6 +58,7 @@ def calibrate(
     sample_size: float | None = None,
     max_iterations: int = 200,
     vacancy: float | None = None,
+    instruments: Names = (),
 ) -> Calibration:
     """Estimate the tastes that a land model names, by maximum likelihood (eq. 3, 6 and 8).
 
@@ -58,7 +68,8 @@ def calibrate(
         A land model, whose table `tastes` names the terms.
     observed
         A folder, a table of locations, or a dictionary of `location`, `units`, `rents`, `supply` and
-        `attributes`.
+        `attributes`. For several dates, a dictionary of those by year, or a folder with one for each year.
+        The last is the base year, and gets constants that fade.
     estimate, costs
         What else to estimate: "mu" or "lambda", and terms of the cost of a unit.
     constants
@@ -74,6 +85,9 @@ def calibrate(
         The most steps in each stage of the estimation.
     vacancy
         The vacancy rate to assume where only occupied dwellings were counted.
+    instruments
+        Columns that move a zone's mix of agents and that nobody bids for. They identify tastes for
+        neighbours where zones have unobserved qualities.
 
     Returns
     -------
@@ -105,16 +119,27 @@ def calibrate(
         numbers.number("sample_size", None, minimum=1),
         numbers.integer("max_iterations", minimum=0),
         numbers.number("vacancy", None, minimum=0, maximum=0.9),
+        _names("instruments", instruments),
     )
-    tables, started = observed_tables(observed, market.folder, specification.ignore), perf_counter()
-    section = CrossSection(*read_observed(tables, market, specification), specification)
-    estimation = maximum_likelihood(section, specification)
-    found = _calibration(estimation, started)
+    started, history = perf_counter(), None
+    dates = observed_dates(observed, market.folder, specification.ignore)
+    if len(dates) > 1:
+        history = History(market, dates, specification)
+        sections = history.sections
+    else:
+        tables = (
+            dates[max(dates)] if dates else observed_tables(observed, market.folder, specification.ignore)
+        )
+        sections = [CrossSection(*read_observed(tables, market, specification), specification)]
+    estimation, neighbours = _estimated(sections)
+    found = _calibration(estimation, neighbours, history, started)
     # A common taste for neighbours that is read from supply can feed on itself and tip the city.
     if _feedback_from_supply(estimation) and _far_from_observed(found):
-        other = _calibration(maximum_likelihood(section, replace(specification, keep_common=True)), started)
+        section = estimation.section
+        estimation = maximum_likelihood(section, replace(section.specification, keep_common=True))
+        other = _calibration(estimation, neighbours, history, started)
         closer = other.fit.get("misplaced", np.inf) < found.fit.get("misplaced", np.inf)
-        if not _far_from_observed(other) if constants else closer:
+        if not _far_from_observed(other) if section.specification.constants else closer:
             return replace(other, warnings=(COMMON_PART_UNUSED, *other.warnings))
     return found
 
@@ -129,15 +154,39 @@ def _names(option: str, given: Names, choices: Sequence[str] | None = None) -> t
     return names
 
 
-def _calibration(estimation: Estimation, started: float) -> Calibration:
+def _estimated(sections: Sequence[CrossSection]) -> tuple[Estimation, Neighbours | None]:
+    """Tastes for neighbours are left to the likelihood only where nothing else could be behind them."""
+    section, specification = sections[-1], sections[-1].specification
+    if not specification.instruments:
+        estimation = maximum_likelihood(section, specification)
+        if not (len(neighbour_terms(section)) and explain_themselves(estimation.auctions())):
+            return estimation, None
+    neighbours = instrumented(sections, specification.instruments)
+    market = section.market.replace(tastes=taste_table(section.market, neighbours.tastes))
+    specification = replace(specification, held=tuple(neighbours.tastes))
+    return maximum_likelihood(
+        CrossSection(market, section.observed, specification), specification
+    ), neighbours
+
+
+def _calibration(
+    estimation: Estimation, neighbours: Neighbours | None, history: History | None, started: float
+) -> Calibration:
     section, p, inference = estimation.section, estimation.parameters, Inference(estimation)
     estimates, regulations = estimates_table(inference), regulations_table(inference)
     model, constants = with_estimates(estimation), None
+    others, more = (
+        [part for part in (neighbours, history) if part],
+        [neighbours.estimates] if neighbours else [],
+    )
     auctions, prices = estimation.auctions(), np.zeros(len(regulations))
     rents, units, prices[p.priced] = auctions.rents, section.units, p.shadow_prices(estimation.theta)
     if section.specification.constants:
         constants = with_constants(model, auctions, prices)
-        model, rents, units = constants.market, constants.base.rents, constants.base.units
+        estimated, model, rents, units = model, constants.market, constants.base.rents, constants.base.units
+        if history is not None:
+            model, dated = history.with_fading(estimated, constants)
+            more.append(dated)
         regulations["new_limit"] = data_of(model).regulations.limit
     if not section.data.free_entry:
         model = with_rent_level(model, rents, units, section.has_rent)
@@ -152,7 +201,7 @@ def _calibration(estimation: Estimation, started: float) -> Calibration:
     return Calibration(
         market=model,
         equilibrium=equilibrium,
-        estimates=estimates,
+        estimates=pd.concat([table for table in (estimates, *more) if len(table)] or [estimates]),
         regulations=regulations,
         location=location,
         rents=rent_fit,
@@ -161,9 +210,16 @@ def _calibration(estimation: Estimation, started: float) -> Calibration:
             "maximum likelihood", "Fisher scoring", iterations, seconds, variables=len(inference.identified)
         ),
         residual=estimation.residual,
-        warnings=(*diagnostics.estimate_warnings(inference, estimates), *warnings),
+        warnings=(
+            *diagnostics.estimate_warnings(inference, estimates),
+            *(w for part in others for w in part.warnings),
+            *warnings,
+        ),
         _sources=diagnostics.sources(inference),
-        _identification=tuple(diagnostics.identification(inference)),
+        _identification=(
+            *diagnostics.identification(inference),
+            *(s for part in others for s in part.identification),
+        ),
         _constants=constants,
         covariance=covariance_table(inference, estimates),
     )

@@ -1,6 +1,7 @@
 """An observed city as the likelihood sees it, with the sampling error of its endogenous attributes."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import autograd.numpy as anp
 import numpy as np
@@ -47,6 +48,16 @@ class CrossSection:
         self.bidding = layout.bidding | ~layout.active[..., None]  # any finite bid will do where nobody lives
         self.parameters = self._parameters()
         self.fixed_bids, self.rent_origin = self._fixed_bids(), self._rent_origin()
+
+    @cached_property
+    def zonal_terms(self) -> int:
+        """A constant, and the terms that can fit how the zones differ."""
+        design = self.parameters.design(self.sample.attributes)
+        return (
+            design.shape[2]
+            if self.observed.is_margins
+            else int((np.ptp(design, axis=0) > 1e-9).any(axis=0).sum()) + 1
+        )
 
     def _parameters(self) -> Parameters:
         asked, layout, values = self.specification, self.layout, self.sample.attributes

@@ -53,6 +53,23 @@ class FittedAuctions:
             return seen
         return crossed(self.expected + 1e-12 * seen, seen.sum(axis=1), seen.sum(axis=2))
 
+    @cached_property
+    def misfit(self) -> tuple[float, float, float]:
+        """Pearson's statistic for the clusters in each zone, its degrees of freedom, and its variance."""
+        seen, expected = self.sample.households.sum(axis=1), self.expected.sum(axis=1)
+        cells, p = expected > 1, self.parameters
+        zones = [cells[:, p.layout.submarket == part].any(axis=1).sum() for part in range(len(p.references))]
+        others = int((cells.any(axis=0).sum() - len(p.references)).clip(0))
+        freedom = cells.sum() - sum(zones) - others * self.section.zonal_terms
+        variance = 2 * (cells.sum() - sum(zones)) + (1 / expected[cells]).sum()
+        return float(((seen - expected)[cells] ** 2 / expected[cells]).sum()), float(freedom), float(variance)
+
+    @property
+    def shows_unobserved_quality(self) -> bool:
+        """Whether the zones' mix is further from the fitted one than sampling can explain."""
+        misfit, freedom, variance = self.misfit
+        return bool(misfit > max(freedom, 0) + 3 * np.sqrt(variance))
+
     @property
     def rent_errors(self) -> Array:
         """Observed less fitted rents, each scaled to the spread of one observation."""

@@ -104,6 +104,8 @@ def identification(inference: Inference) -> Iterator[str]:
             whose = names(p.data.agents[p.references[which]])
             clusters = "all clusters" if which.all() else f"the submarket of {whose}"
             yield f"The part common to {clusters} {sentence}."
+    if inference.clustered:
+        yield "Zones have qualities that the terms leave out, so standard errors are clustered by zone."
     if inference.corrected:
         yield "Estimates and standard errors allow for the sampling error in endogenous attributes."
 
@@ -129,7 +131,13 @@ def _missing_estimates(inference: Inference, estimates: pd.DataFrame) -> Iterato
         )
     separated = estimates.index[estimates["status"] == "separated"]
     terms = [f"'{term or kind}'" + (f" for '{agent}'" if agent else "") for kind, term, agent in separated]
-    if terms:
+    if terms and inference.section.observed.is_margins:
+        yield (
+            f"The margins give no finite estimate of {listing(list(dict.fromkeys(terms)))}: they fit best if "
+            "some cluster never has some type. The model holds a value shrunk towards 0. Add the zones' "
+            "other attractions as terms, or give a cross-table."
+        )
+    elif terms:
         yield (
             f"No finite estimate exists of {listing(list(dict.fromkeys(terms)))} (separation): the further "
             "it goes, the better empty cells fit. The model holds a value that leaves them almost empty. "

@@ -20,6 +20,11 @@ def submarkets_of(data: LandData) -> Positions:
     return layout_of(replace(data, stock=data.exists * 1.0)).option_submarket
 
 
+def open_to_building(data: LandData, units: Array) -> Mask:
+    """The options that have a size, and that no limit closes once `units` stand."""
+    return np.asarray(layout_of(replace(data, stock=units)).buildable.any(axis=2))
+
+
 def spread_over_types(data: LandData, households: Array, units: Array) -> Array:
     """From [zone, agent] to [zone, type, agent], as if a zone's types were equally full and alike in mix.
 
@@ -34,11 +39,12 @@ def spread_over_types(data: LandData, households: Array, units: Array) -> Array:
 
 
 def housing(
-    data: LandData, units: Array, let: Array, is_sample: bool, vacancy: float | None
+    data: LandData, units: Array, let: Array, is_sample: bool, vacancy: float | None, lost: Array
 ) -> tuple[Array, Mask, list[str]]:
     """Units that hold their households, the options that may be vacant, and what was done to get there.
 
-    A submarket without a vacant unit has had its occupied dwellings counted. It gets the rate `vacancy`.
+    A submarket without a vacant unit has had its occupied dwellings counted. It gets the rate `vacancy`,
+    and those that it has `lost` since an earlier date stand empty too.
     """
     parts, notes = submarkets_of(data), []
     surplus = total_of(units, parts) > (1 + SAME_TOTAL) * total_of(let, parts)
@@ -62,13 +68,14 @@ def housing(
     doubted = (let > units * (1 + SAME_TOTAL)) | (empties & (let >= units) & (usual * units > THIN))
     doubted &= ~assumed & (not is_sample)
     if doubted.any():
+        places, excess = data.zones[np.flatnonzero(doubted.any(axis=1))], (let - units)[doubted].sum()
         notes.append(
             f"Households fill or exceed the dwellings of {counted(doubted.sum(), 'option')} (in "
-            f"{names(data.zones[np.flatnonzero(doubted.any(axis=1))])}), by {amount((let - units)[doubted].sum())} in all. "
+            f"{names(places)}), by {amount(excess)} in all. "
             "Dwellings are added there, up to the submarket's vacancy rate."
         )
     occupied = units if is_sample else let
-    units = np.where(assumed | doubted, occupied / (1 - usual * empties), units)
+    units = np.where(assumed | doubted, occupied / (1 - usual * empties), units) + assumed * lost
     return np.where(empties | (parts < 0) | is_sample, units, let), empties, notes
 
 

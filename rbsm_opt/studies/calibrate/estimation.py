@@ -5,6 +5,7 @@ part of tastes where there are no rents. It joins the other two only when costs 
 so that assumed costs never bias what locations and rents can tell by themselves.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -27,6 +28,7 @@ from rbsm_opt.studies.calibrate.supply import SupplyLikelihood
 from rbsm_opt.words import counted, listing
 
 TOLERANCE = 1e-8
+RUNAWAY = 4.0  # in utility, for half of a term's range
 MOST_RENT_WEIGHT = 1e3  # rents that fit exactly weigh this many times as much as the households
 
 
@@ -103,7 +105,10 @@ class Estimation:
     def _fit_demand(self, with_mu: bool) -> None:
         p = self.parameters
         free = p.mask(p.differences[p.layout.submarket >= 0]) & ~self.held
-        self.maximise(stage := Stage(("location",), free))
+        stage = Stage(("location",), free)
+        if self.section.observed.is_margins:
+            self._restrain(stage)
+        self.maximise(stage)
         mu = p.mask(p.mu) & with_mu
         if self.section.has_rent.any():
             common = p.mask(p.common[np.unique(p.layout.option_submarket[self.section.has_rent])])
@@ -114,6 +119,18 @@ class Estimation:
             self._weigh_rents(self._rent_leverage(stage))
         self.maximise(stage := Stage(stage.parts, stage.free | mu))
         self.stages = [stage]
+
+    def _restrain(self, stage: Stage) -> None:
+        """Margins may fit best if a cluster never has a type. A prior as strong as their misfit holds it."""
+        scoring, start, before = self.scoring, self.theta.copy(), self.scoring.diverging.copy()
+        with suppress(ConvergenceError):
+            self.maximise(stage)
+        slopes = self.parameters.mask(self.parameters.differences[:, 1:])
+        if (runaway := slopes & ((np.abs(self.theta) > RUNAWAY) | scoring.diverging)).any():
+            misfit, freedom, _ = self.auctions().misfit
+            if misfit > max(freedom, 1):
+                scoring.theta, scoring.diverging = start, before | runaway
+                scoring.precision = misfit / max(freedom, 1)
 
     def _weigh_rents(self, fitted: float) -> None:
         """The variance stays fixed within a stage: if free, it could fall to 0 on a few rents."""

@@ -65,9 +65,10 @@ class FisherScoring:
     observations: float  # the size against which information is small
     diverging: Mask  # parameters that tend to infinity, and are held by a weak prior
     iterations: int = 0
+    precision: float = PRIOR_PRECISION
 
     def penalised(self, score: Array, information: Array) -> tuple[Array, Array]:
-        prior = PRIOR_PRECISION * self.diverging
+        prior = self.precision * self.diverging
         return score - prior * self.theta, information + np.diag(prior)
 
     def maximise(
@@ -80,7 +81,7 @@ class FisherScoring:
         """Move the free parameters until they rest. The caller checks that this is a maximum."""
 
         def value(theta: Array) -> float:
-            return likelihood(theta) - PRIOR_PRECISION / 2 * float(self.diverging @ theta**2)
+            return likelihood(theta) - self.precision / 2 * float(self.diverging @ theta**2)
 
         idle, last = 0, 0.0
         for _ in range(max_iterations):

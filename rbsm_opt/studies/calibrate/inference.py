@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtrit
 
 from rbsm_opt.errors import InputError
 from rbsm_opt.land.interface import Array, Mask
@@ -15,6 +15,7 @@ from rbsm_opt.studies.calibrate.parameters import derivatives
 
 STEP = 0.05  # of a standard deviation: the step of the finite differences
 Z95 = float(ndtri(0.975))
+FEW_ZONES = 10  # beyond the number of terms
 NUMBERS = ["estimate", "std_error", "low", "high", "uncorrected"]
 
 
@@ -45,7 +46,20 @@ class Inference:
         block = np.ix_(self.identified, self.identified)
         inverse = np.linalg.inv(information[block])
         self.covariance = inverse @ self._score_covariance(disturbances)[block] @ inverse.T
+        self.clustered = estimation.auctions().shows_unobserved_quality
+        if self.clustered:
+            self.covariance = self._clustered(inverse)
         self._require_positive_lambda()
+
+    def _clustered(self, inverse: Array) -> Array:
+        """The covariance from the zones' scores. A few zones can only scale the model's, by their misfit."""
+        zones, terms = int(self.section.sample.households.any(axis=(1, 2)).sum()), self.section.zonal_terms
+        misfit, freedom, _ = self.estimation.auctions().misfit
+        widening = (stdtrit(max(zones - terms, 1), 0.975) / Z95) ** 2
+        if zones < terms + FEW_ZONES:
+            return self.covariance * widening * misfit / max(freedom, 1)
+        by_zone = self.estimation.equations(self.section.sample)[0][:-1, self.identified] @ inverse.T
+        return by_zone.T @ by_zone * widening * (zones / (zones - terms)) ** 2
 
     def _require_positive_lambda(self) -> None:
         if (value := self.parameters.scales(self.estimation.theta)[1]) <= 0:
@@ -161,6 +175,16 @@ def estimates_table(inference: Inference) -> pd.DataFrame:
     table = pd.concat([table for table in tables if len(table)] or [differences])
     table = table.set_index(["parameter", "term", "agent"])
     return table if inference.corrected else table.drop(columns="uncorrected")
+
+
+def estimate_rows(
+    keys: Sequence[tuple[str, str, str]], values: Array, errors: Array, reach: Array | float = Z95
+) -> pd.DataFrame:
+    """Rows for the table of estimates, by parameter, term and agent. A nan is not identified."""
+    index = pd.MultiIndex.from_tuples(keys, names=["parameter", "term", "agent"])
+    numbers = np.column_stack([values, errors, values - reach * errors, values + reach * errors])
+    status = np.where(np.isnan(values), "not identified", "estimated")
+    return pd.DataFrame(numbers, index, NUMBERS[:4]).assign(status=status)
 
 
 def covariance_table(inference: Inference, estimates: pd.DataFrame) -> pd.DataFrame:

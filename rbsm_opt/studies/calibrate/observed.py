@@ -1,23 +1,21 @@
 """The observed city: tables of locations, rents, supply and attributes, matched to a market by key."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
-from os import PathLike
-from pathlib import Path
-from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from rbsm_opt.errors import InputError, suggestion
+from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.interface import Array, LandData, Layout, Mask, data_of, layout_of
 from rbsm_opt.studies.calibrate.counts import total_of
 from rbsm_opt.studies.calibrate.dwellings import (
     SAME_TOTAL,
     housing,
+    open_to_building,
     spread_over_types,
     submarkets_of,
     with_dwellings,
@@ -25,13 +23,10 @@ from rbsm_opt.studies.calibrate.dwellings import (
 from rbsm_opt.studies.calibrate.parameters import Specification
 from rbsm_opt.studies.calibrate.schema import SCHEMA
 from rbsm_opt.studies.calibrate.top_codes import without_top_codes
-from rbsm_opt.tables import Files, Folder, Settings, Table, column_key
+from rbsm_opt.tables import Settings, Table, column_key
 from rbsm_opt.tables.inputs import Inputs
-from rbsm_opt.tables.table import table_of
 from rbsm_opt.words import amount, counted, listing
 
-TABLES = tuple(SCHEMA.tables)
-OTHER_RESULTS = ("bid_levels", "shadow_prices", "regulation_costs", "vacancy", "spending", "rent_burden")
 NO_TYPES = (
     "there is no column 'type'. Add it, or give the dwellings of each zone and type in the table 'units'."
 )
@@ -40,7 +35,13 @@ NO_BUILDING = (
     "build the model's size. Give an earlier date, or as stock only what stood a year before."
 )
 
-Source: TypeAlias = str | PathLike[str] | pd.DataFrame | pd.Series | Mapping[str, pd.DataFrame | pd.Series]
+
+@dataclass(frozen=True, eq=False)
+class Past:
+    """What an earlier date tells of the base year, [zone, type]."""
+
+    building: Array
+    lost: Array  # of the counted dwellings. If only occupied ones were counted, these stand empty
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,38 +78,31 @@ class Observed:
         return np.maximum(self.units(data, layout) - data.stock, 0)[..., None] * split / split.sum()
 
 
-def observed_tables(source: Source, model: Path | None, ignore: Collection[str]) -> dict[str, Table]:
-    """The tables of a folder, read with the model's [files] options, or of DataFrames."""
-    names = [name for name in TABLES if name not in ignore]
-    if isinstance(source, str | PathLike):
-        files = Files(source) if model is None or not model.is_dir() else Folder(model).beside(source)
-        files.only(*TABLES)
-        found = {name: files.table(name) if name == "location" else files.optional(name) for name in names}
-        return {name: table for name, table in found.items() if table is not None}
-    frames: Mapping[str, Any] = source if isinstance(source, Mapping) else {"location": source}
-    for name in frames.keys() - {*TABLES, *OTHER_RESULTS}:
-        if str(name).startswith("totals_by_"):
-            continue
-        raise InputError(f"observed: no table is called '{name}'. {suggestion(name, TABLES)}")
-    if frames.get("location") is None:
-        raise InputError("observed: the table 'location' is missing. Pass a DataFrame under that name.")
-    return {name: table_of(frames[name], name) for name in names if frames.get(name) is not None}
+def households_by_zone(location: Table, agents: pd.Index, zones: pd.Index, types: pd.Index) -> Array:
+    """The counts or weights of an observed table as they stand, [zone, agent]."""
+    if not len(types):
+        types = pd.Index(pd.unique(location.labels("type")) if "type" in location else [], name="type")
+    labels = {"agents": agents, "zones": zones, "types": types, "suppliers": pd.Index([], name="supplier")}
+    table = Inputs(SCHEMA, {"location": location}, Settings({}, "observed"), labels).tables["location"]
+    _require_one_city(table)
+    cells = table.positions("zone", zones), table.positions("agent", agents)
+    households = _summed(cells, _counts(table)[1], (len(zones), len(agents)))
+    if "count" not in table and "weight" not in table:
+        _require_household_rows(table, households.max() > 1)
+    return households
 
 
 def read_observed(
     tables: Mapping[str, Table],
     market: LandMarket,
     specification: Specification,
-    building: Array | None = None,
+    past: Past | None = None,
 ) -> tuple[LandMarket, Observed]:
-    """The observed city, and the market with a stock and reserve rents that agree with it.
-
-    `building` [zone, type] is what the base year builds, if that is known from elsewhere.
-    """
+    """The observed city, and the market with a stock and reserve rents that agree with it."""
     data = data_of(market)
     labels = {"agents": data.agents, "zones": data.zones, "types": data.types, "suppliers": data.suppliers}
     inputs = Inputs(SCHEMA, tables, Settings({}, "observed"), labels)
-    found = _observed(inputs.tables, market, specification, building)
+    found = _observed(inputs.tables, market, specification, past)
     inputs.review()
     return found
 
@@ -126,7 +120,7 @@ def unregulated(data: LandData) -> Layout:
 
 
 def _observed(
-    tables: Mapping[str, Table], market: LandMarket, specification: Specification, building: Array | None
+    tables: Mapping[str, Table], market: LandMarket, specification: Specification, past: Past | None
 ) -> tuple[LandMarket, Observed]:
     for table in tables.values():
         _require_one_city(table)
@@ -134,7 +128,7 @@ def _observed(
     households, is_sample = _households(location, data, specification.sample_size)
     is_whole, fraction = is_sample or bool((households % 1 == 0).all()), households.sum() / data.counts.sum()
     warnings = _unrepresentative(households.sum(axis=(0, 1)), data, is_sample)
-    supply = _supply(tables["supply"], data) if "supply" in tables and building is None else None
+    supply = _supply(tables["supply"], data) if "supply" in tables and past is None else None
     units = _units(tables.get("units", tables.get("rents")), data)
     if units is None and supply is not None:
         units = data.stock + supply.sum(axis=2)
@@ -146,20 +140,18 @@ def _observed(
     households = households * data.allowed  # a cluster with one type to choose from needs no column for it
     rents, rent_rows = _rents(tables.get("rents"), data, warnings)
 
-    let, shows_building = households.sum(axis=2) / fraction, building is None
+    let, shows_building = households.sum(axis=2) / fraction, True
     if data.free_entry or "units" in tables or specification.vacancy:
         if units is None:
-            units = (
-                np.maximum(data.stock, let) * data.exists
-                if is_sample or data.stock.sum() > let.sum()
-                else let
-            )
-        units, empties, notes = housing(data, units, let, is_sample, specification.vacancy)
-        new = building
-        if new is None:
-            new, shows_building = _building(data, units, empties, supply, notes)
+            by_stock = past is None and (is_sample or data.stock.sum() > let.sum())
+            units = np.maximum(data.stock, let) if by_stock else let
+        lost = 0 * let if past is None else past.lost
+        units, empties, notes = housing(data, units, let, is_sample, specification.vacancy, lost)
+        new, shows_building = (
+            (past.building, False) if past else _building(data, units, empties, supply, notes)
+        )
         if not shows_building:
-            new = new * layout_of(replace(data, stock=units)).buildable.any(axis=2)
+            new = new * open_to_building(data, units)
         # A zone that is still empty may be built on, but its first year's units do not stand yet.
         new = np.minimum(new, np.inf if shows_building else np.maximum(units / 2, 0.5))
         units, warnings = np.maximum(units, new), [*warnings, *notes]
@@ -167,8 +159,8 @@ def _observed(
         data = data_of(market)
     layout = unregulated(data)
     _require_room(tables, data, layout, let)
-    new = _new_units(tables, data, layout, supply, let if units is None and not is_sample else units)
-    if new is not None and (short := -new.clip(max=0).sum()) > 1e-6 * data.counts.sum():
+    built = _new_units(tables, data, layout, supply, let if units is None and not is_sample else units)
+    if built is not None and (short := -built.clip(max=0).sum()) > 1e-6 * data.counts.sum():
         warnings.append(
             f"Some options hold less than their stock, by {counted(short, 'unit')} in all. "
             "They count as having no new units."
@@ -181,8 +173,8 @@ def _observed(
         bool(is_margins),
         np.where(layout.active, rents, np.nan),
         rent_rows * layout.active,
-        None if new is None else new.clip(min=0),
-        new is not None and new.shape == data.costs.shape,
+        None if built is None else built.clip(min=0),
+        built is not None and built.shape == data.costs.shape,
         shows_building,
         _attributes(tables.get("attributes"), data),
         tuple(warnings),
@@ -250,12 +242,7 @@ def _households(table: Table, data: LandData, sample_size: float | None) -> tupl
     kind = table.positions("type", data.types) if typed else 0 * zone
     cells = zone, kind, table.positions("agent", data.agents)
     allowed = np.asarray(data.allowed if typed else data.allowed.any(axis=1, keepdims=True))
-    if "count" in table and "weight" in table:
-        raise table.error(None, "it has both count and weight. Keep one: a weight is for one household.")
-    column = next((name for name in ("count", "weight") if name in table), None)
-    counts = np.ones(len(table)) if column is None else table.numbers(column, minimum=0)
-    if not counts.any():
-        raise table.error(None, "no household is observed. Add a row for each, or counts above 0.")
+    column, counts = _counts(table)
     for wrong, cause in (
         (typed & ~data.exists[zone, kind], "the model has no OPTION."),
         (data.counts[cells[2]] == 0, "the model gives this cluster a count of 0."),
@@ -271,6 +258,17 @@ def _households(table: Table, data: LandData, sample_size: float | None) -> tupl
         return households * sample_size / counts.sum(), True
     whole_city = abs(counts.sum() / data.counts.sum() - 1) <= SAME_TOTAL
     return households, column is None or bool((counts % 1 == 0).all() and not whole_city)
+
+
+def _counts(table: Table) -> tuple[str | None, Array]:
+    """The column that counts households, if any, and the households of each row."""
+    if "count" in table and "weight" in table:
+        raise table.error(None, "it has both count and weight. Keep one: a weight is for one household.")
+    column = next((name for name in ("count", "weight") if name in table), None)
+    counts = np.ones(len(table)) if column is None else table.numbers(column, minimum=0)
+    if not counts.any():
+        raise table.error(None, "no household is observed. Add a row for each, or counts above 0.")
+    return column, counts
 
 
 def _require_household_rows(table: Table, cells_repeat: bool) -> None:

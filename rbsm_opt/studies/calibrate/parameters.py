@@ -37,6 +37,8 @@ class Specification:
         for name in ("constants", "keep_common"):
             if not isinstance(value := getattr(self, name), bool):
                 raise InputError(f"{name} is {value!r}. Give True or False.")
+        if self.instruments and "mu" in self.scales:
+            raise InputError("mu cannot be estimated beside instruments. Keep the model's mu.")
         if self.needs_supply and "supply" in self.ignore:
             raise InputError("Costs and lambda are estimated from supply, so it cannot be ignored.")
 
@@ -76,7 +78,7 @@ class Parameters:
             self.endogenous[:, k] = [column_key(name) == column_key(term) for name in data.attributes.names]
             if not self.endogenous[:, k].any():
                 self._exogenous[..., k] = reader.attribute(term)
-        self._centre, self._range = _centre_and_range(self._terms(attributes)[layout.active])
+        self._centre, self._range = _centre_and_range(self.terms_at(attributes)[layout.active])
         self.cost_names, self.cost_terms = terms_of_cost(market, cost_terms)
         self.cost_centre, self.cost_range = _centre_and_range(self.cost_terms[layout.buildable])
         weights = layout.limits.extreme_weights(layout.buildable, layout.bidding)
@@ -99,12 +101,13 @@ class Parameters:
         self.size += positions.size
         return positions
 
-    def _terms(self, attributes: Array) -> Array:
+    def terms_at(self, attributes: Array) -> Array:
+        """In the user's units, [zone, type, term]."""
         return self._exogenous + bids.neighbourhood_values(attributes, self.endogenous.T)
 
     def design(self, attributes: Array) -> Array:
         """A constant and the standardised terms of each option, [zone, type, 1 + term]."""
-        terms = (self._terms(attributes) - self._centre) / self._range * self.layout.active[..., None]
+        terms = (self.terms_at(attributes) - self._centre) / self._range * self.layout.active[..., None]
         return np.concatenate([np.ones((*terms.shape[:2], 1)), terms], axis=2)
 
     def fixed_bids(self) -> Array:

@@ -17,6 +17,7 @@ from rbsm_opt.studies.changes.editing import changed, edited_parts
 from rbsm_opt.studies.city import Compliance
 from rbsm_opt.studies.common import Start, starting_from
 from rbsm_opt.studies.forecast import markets
+from rbsm_opt.studies.forecast.fading import faded
 from rbsm_opt.studies.forecast.period import Period, Turnover, opening, turnover
 from rbsm_opt.studies.forecast.result import Forecast
 from rbsm_opt.studies.forecast.scenario import Scenario
@@ -114,7 +115,7 @@ class _Simulation:
         perceived = last._city.perceived_attributes(last._data)
         known = dict(zip(last._data.attributes.names, perceived.T, strict=True))
         lagged = {name: known[name] for name in self.scenario.lagged if name in known}
-        market = markets.of_movers(model, flows, built, lagged, plan)
+        market = markets.of_movers(self._faded(model, year), flows, built, lagged, plan)
         return _balanced(Period(year, model, self._solve(market), plan, flows, last._city.units))
 
     def _model(self, year: int, last: Period) -> LandMarket:
@@ -133,6 +134,10 @@ class _Simulation:
                     "List them all in the base year, with a count, share or limit of 0 until they appear."
                 )
         return model
+
+    def _faded(self, model: LandMarket, year: int) -> LandMarket:
+        years = self.scenario.years
+        return faded(model, years[max(years.index(year) - 1, 0)] - years[0], year - years[0])
 
     def _accepted(self, returned: object, given: LandMarket) -> LandMarket:
         if returned is None:
@@ -158,7 +163,9 @@ class _Simulation:
         if not bidders.any():
             return None
         attributes = then._city.perceived_attributes(then._data)
-        market = markets.expected(model, flows, built, bidders, then.model, attributes)
+        market = markets.expected(
+            model, flows, built, bidders, self._faded(then.model, then.year), attributes
+        )
         try:
             return self._solve(market) if layout_of(data_of(market)).builds.any() else None
         except RbsmError as error:

@@ -1,0 +1,190 @@
+"""A forecast scored against what was later observed, beside two naive rules."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rbsm_opt.core import Overview, Result, Run
+from rbsm_opt.core.input_warnings import keeps_input_warnings
+from rbsm_opt.errors import InputError
+from rbsm_opt.land.interface import Array
+from rbsm_opt.studies.calibrate.counts import balanced, ratio
+from rbsm_opt.studies.calibrate.observed import households_by_zone
+from rbsm_opt.studies.calibrate.sources import Source, observed_dates
+from rbsm_opt.studies.forecast import Forecast
+from rbsm_opt.tables import Files, Table
+from rbsm_opt.tables.table import table_of
+from rbsm_opt.words import counted, listing, names
+
+RULES = {
+    "constant_shares": "each cluster keeps its zone shares",
+    "past_growth": "growth goes where the last period's went",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Backcast(Result):
+    """Made by `backcast`."""
+
+    scores: pd.DataFrame  # by period and method: `misplaced`, `misplaced_by_zone` and `mean_zone_error`
+    location: pd.DataFrame  # by period, zone and agent: `observed`, and a column for each method
+    base_year: int
+    folder: Path | None  # that of the observed years, where a report looks for the zones' shapes
+    run: Run
+    warnings: tuple[str, ...]
+    residual: float = 0.0
+
+    @property
+    def zone_labels(self) -> pd.Index:
+        return self.location.index.unique("zone")
+
+    @property
+    def zones(self) -> pd.DataFrame:
+        """`location` summed over the clusters, with the forecast's `error`."""
+        table = self.location.groupby(["period", "zone"], sort=False).sum()
+        return table.assign(error=table["forecast"] - table["observed"])
+
+    def overview(self) -> Overview:
+        year = self.scores.index.unique("period")[-1]
+        last = self.scores["misplaced"].xs(year)
+        own, naive = last["forecast"], last.drop("forecast").min()
+        verdict = (
+            "better than" if own < naive - 5e-5 else "worse than" if own > naive + 5e-5 else "as good as"
+        )
+        formats: Any = dict.fromkeys(("misplaced", "misplaced_by_zone"), "{:.2%}".format)
+        return Overview(
+            f"The forecast from {self.base_year} misplaces {own:.2%} of agents in {year}",
+            counted(len(self.zone_labels), "zone"),
+            f"That is {verdict} the best naive rule's {naive:.2%}.",
+            table=self.scores.reset_index().to_string(index=False, formatters=formats, float_format="%.1f"),
+            footnotes=[f"{name}: {rule}." for name, rule in RULES.items() if name in last],
+        )
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        tables = {"scores": self.scores, "errors_by_zone": self.zones, "errors": self.location}
+        return {name: table.reset_index() for name, table in tables.items()}
+
+    def summary(self) -> dict[str, Any]:
+        scores = self.scores.reset_index().to_dict("records")
+        return {**super().summary(), "kind": "backcast", "base_year": self.base_year, "scores": scores}
+
+
+@keeps_input_warnings
+def backcast(
+    forecast: Forecast | str | PathLike[str] | pd.DataFrame | pd.Series,
+    observed: str | PathLike[str] | Mapping[int, Source],
+) -> Backcast:
+    """Score a forecast in each later period that was observed.
+
+    misplaced = sum |forecast - observed| / (2 sum observed),    over zones and clusters
+
+    Parameters
+    ----------
+    forecast
+        A forecast, the folder of its results, or its table `location`. Its first period is the base year.
+    observed
+        A folder with a subfolder for each year, or a dictionary by year, as for `calibrate`. A year before
+        the base year adds the second naive rule.
+
+    Returns
+    -------
+    Backcast
+        The `scores` of the forecast and of the naive rules, which get the forecast's regional totals.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import rbsm_opt as rb
+    >>> def city(north, south):
+    ...     return pd.DataFrame({"agent": "all", "zone": ["north", "south"], "count": [north, south]})
+    >>> path = pd.concat([city(50, 50).assign(period=2010), city(70, 50).assign(period=2020)])
+    >>> rb.backcast(path, {2020: city(76, 44)}).scores["misplaced"].round(3).tolist()
+    [0.05, 0.133]
+    """
+    started, table = perf_counter(), _location(forecast)
+    table.require("period", "agent", "zone", "count")
+    agents, zones, types = (
+        pd.Index(pd.unique(table.labels(key)) if key in table else [], str, name=key)
+        for key in ("agent", "zone", "type")
+    )
+    years, period = np.unique(table.numbers("period").astype(int), return_inverse=True)
+    path = np.zeros((len(years), len(zones), len(agents)))
+    cells = period, table.positions("zone", zones), table.positions("agent", agents)
+    np.add.at(path, cells, table.numbers("count", minimum=0))
+    dates = observed_dates(observed, None, ("units", "rents", "supply", "attributes"))
+    seen = {
+        year: households_by_zone(tables["location"], agents, zones, types) for year, tables in dates.items()
+    }
+    base_year, scored = int(years[0]), [int(year) for year in years[1:] if year in seen]
+    if not scored:
+        periods, found = (listing([str(year) for year in each]) or "none" for each in (years, seen))
+        raise InputError(
+            f"No observed year is a later period of the forecast. The periods are {periods}, and the "
+            f"observed years are {found}. Add a subfolder such as {years[-1]}."
+        )
+    base, earlier = (
+        seen.get(base_year, path[0]),
+        max((year for year in seen if year < base_year), default=None),
+    )
+    frames, warnings = dict[int, pd.DataFrame](), []
+    for year in scored:
+        counted_then: Array = (seen[year].sum(axis=0) > 0) & (base.sum(axis=0) > 0)
+        own, first = path[np.searchsorted(years, year)] * counted_then, base * counted_then
+        columns = {"observed": seen[year] * counted_then, "forecast": own}
+        columns["constant_shares"] = first * ratio(own.sum(axis=0), first.sum(axis=0))
+        if earlier is not None:
+            columns["past_growth"] = _past_growth(seen[earlier] * counted_then, first, own.sum(axis=0))
+        index = pd.MultiIndex.from_product([zones, agents[counted_then]])
+        frames[year] = pd.DataFrame({name: c[:, counted_then].ravel() for name, c in columns.items()}, index)
+        if not counted_then.all():
+            warnings.append(
+                f"{names(agents[~counted_then])}: not observed in both {base_year} and {year}, so not scored."
+            )
+        if abs(gap := own.sum() / columns["observed"].sum() - 1) > 0.01:
+            warnings.append(
+                f"The forecast's total for {year} is off by {gap:+.1%}, which is part of every score."
+            )
+    if earlier is None:
+        warnings.append(
+            f"No year before {base_year} is observed, so there is no rule of past growth to beat."
+        )
+    return Backcast(
+        pd.concat({year: _scores(frame) for year, frame in frames.items()}, names=["period"]),
+        pd.concat(frames, names=["period"]),
+        base_year,
+        Path(observed) if isinstance(observed, str | PathLike) else None,
+        Run("backcast", "NumPy", 0, perf_counter() - started),
+        tuple(warnings),
+    )
+
+
+def _location(forecast: Forecast | str | PathLike[str] | pd.DataFrame | pd.Series) -> Table:
+    if isinstance(forecast, str | PathLike):
+        return Files(forecast).table("location")
+    return table_of(forecast.tables()["location"] if isinstance(forecast, Forecast) else forecast, "forecast")
+
+
+def _past_growth(earlier: Array, base: Array, totals: Array) -> Array:
+    """Growth goes where zones gained, and decline thins all alike. The mix is fitted proportionally."""
+    sizes = base.sum(axis=1)
+    gains, growth = (sizes - earlier.sum(axis=1)).clip(0), totals.sum() - sizes.sum()
+    weights = gains if growth > 0 and gains.any() else sizes
+    sizes = sizes + growth * weights / weights.sum()
+    return balanced(base + 1e-6 * (base.sum(axis=1, keepdims=True) > 0), sizes, sizes, totals)
+
+
+def _scores(table: pd.DataFrame) -> pd.DataFrame:
+    errors = table.drop(columns="observed").sub(table["observed"], axis=0)
+    by_zone, total = errors.groupby("zone").sum().abs(), 2 * table["observed"].sum()
+    columns = {
+        "misplaced": errors.abs().sum() / total,
+        "misplaced_by_zone": by_zone.sum() / total,
+        "mean_zone_error": by_zone.mean(),
+    }
+    return pd.DataFrame(columns).rename_axis("method")

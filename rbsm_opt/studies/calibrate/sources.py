@@ -1,0 +1,67 @@
+"""Where observed tables come from: a folder or a dictionary, for one date or for several."""
+
+import re
+from collections.abc import Collection, Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import pandas as pd
+
+from rbsm_opt.errors import InputError, suggestion
+from rbsm_opt.studies.calibrate.schema import SCHEMA
+from rbsm_opt.tables import Files, Folder, Table
+from rbsm_opt.tables.table import table_of
+
+TABLES = tuple(SCHEMA.tables)
+OTHER_RESULTS = ("bid_levels", "shadow_prices", "regulation_costs", "vacancy", "spending", "rent_burden")
+CENSUS_NAMES = {"location": "households", "units": "dwellings"}  # in a year's folder, these do as well
+
+Source: TypeAlias = str | PathLike[str] | pd.DataFrame | pd.Series | Mapping[str, pd.DataFrame | pd.Series]
+
+
+def observed_dates(
+    source: Source | Mapping[int, Source], model: Path | None, ignore: Collection[str]
+) -> dict[int, dict[str, Table]]:
+    """The tables of each year, in order. Empty if the source is not divided by year."""
+    found: Mapping[Any, Any] = source if isinstance(source, Mapping) else {}
+    if isinstance(source, str | PathLike):
+        if not Path(source).is_dir():
+            raise InputError(f"{source}: there is no such folder. Check the path.")
+        if not any(Path(source).glob("location.*")):
+            found = {
+                path.name: path for path in Path(source).iterdir() if path.is_dir() and _is_year(path.name)
+            }
+    if not any(map(_is_year, found)):
+        return {}
+    for name in (name for name in found if not _is_year(name)):
+        raise InputError(f"observed: '{name}' is no year, unlike the other keys. Put it under its year.")
+    return {int(year): observed_tables(found[year], model, ignore, True) for year in sorted(found, key=int)}
+
+
+def _is_year(name: object) -> bool:
+    return bool(re.fullmatch(r"\d{4}", str(name)))
+
+
+def observed_tables(
+    source: Any, model: Path | None, ignore: Collection[str], dated: bool = False
+) -> dict[str, Table]:
+    """The tables of a folder, read with the model's [files] options, or of DataFrames."""
+    names = [name for name in TABLES if name not in ignore]
+    if isinstance(source, str | PathLike):
+        files = Files(source) if model is None or not model.is_dir() else Folder(model).beside(source)
+        files.only(*TABLES, *(CENSUS_NAMES.values() if dated else ()))
+        found = {name: files.optional(name) for name in names}
+        for name, other in CENSUS_NAMES.items():
+            if dated and name in found and found[name] is None:
+                found[name] = files.optional(other)
+        if found["location"] is None:
+            found["location"] = files.table("location")
+        return {name: table for name, table in found.items() if table is not None}
+    frames: Mapping[str, Any] = source if isinstance(source, Mapping) else {"location": source}
+    for name in frames.keys() - {*TABLES, *OTHER_RESULTS}:
+        if not str(name).startswith("totals_by_"):
+            raise InputError(f"observed: no table is called '{name}'. {suggestion(name, TABLES)}")
+    if frames.get("location") is None:
+        raise InputError("observed: the table 'location' is missing. Pass a DataFrame under that name.")
+    return {name: table_of(frames[name], name) for name in names if frames.get(name) is not None}

@@ -1,0 +1,109 @@
+"""Forecasts scored against later years, and the example that goes from a region's folder to its score."""
+
+import json
+import runpy
+import shutil
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from pytest import approx
+
+import rbsm_opt as rb
+from rbsm_opt.cli import main
+from tests.studies.regions import write_region
+
+EXAMPLE = Path(__file__).parents[2] / "examples/region.py"
+
+
+def city(*counts):
+    keys = {"zone": ["north", "north", "south", "south"], "agent": ["low", "high"] * 2}
+    return pd.DataFrame({**keys, "count": counts})
+
+
+PATH = pd.concat([city(30, 30, 20, 20).assign(period=2010), city(40, 30, 20, 30).assign(period=2020)])
+OBSERVED = {2000: city(20, 20, 25, 25), 2010: city(30, 30, 20, 20), 2020: city(45, 35, 15, 25)}
+
+
+def run_example(monkeypatch, *arguments):
+    monkeypatch.setattr(sys, "argv", ["region.py", *map(str, arguments)])
+    return runpy.run_path(str(EXAMPLE), run_name="__main__")["results"]
+
+
+def test_the_scores_are_those_worked_by_hand():
+    """Constant shares give 36, 36, 24, 24. Past growth puts all 20 in the north: 40, 40, 20, 20."""
+    scores = rb.backcast(PATH, OBSERVED).scores.loc[2020]
+    assert scores.index.tolist() == ["forecast", "constant_shares", "past_growth"]
+    assert scores["misplaced"].tolist() == approx([20 / 240, 20 / 240, 20 / 240])
+    assert scores["misplaced_by_zone"].tolist() == approx([20 / 240, 16 / 240, 0], abs=1e-8)
+    assert scores["mean_zone_error"].tolist() == approx([10, 8, 0], abs=1e-6)
+
+
+def test_without_an_earlier_year_one_rule_is_left_out_and_that_is_said():
+    found = rb.backcast(PATH, {2020: OBSERVED[2020]})
+    assert "past_growth" not in found.location
+    assert "No year before 2010" in found.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("observed", "message"),
+    [
+        ({2015: OBSERVED[2020]}, "No observed year is a later period"),
+        ({2020: city(1, 1, 1, 1).replace("north", "nroth")}, "Did you mean 'north'"),
+    ],
+)
+def test_bad_input_is_explained(observed, message):
+    with pytest.raises(rb.InputError, match=message):
+        rb.backcast(PATH, observed)
+
+
+def test_the_command_writes_scores_and_a_map(tmp_path):
+    for name, table in {
+        "path/location": PATH,
+        **{f"seen/{y}/households": t for y, t in OBSERVED.items()},
+    }.items():
+        (tmp_path / name).parent.mkdir(parents=True)
+        table.to_csv(tmp_path / f"{name}.csv", index=False)
+    squares = [
+        {
+            "type": "Feature",
+            "properties": {"zone": zone},
+            "geometry": {
+                "type": "Polygon",
+                "coordinates": [[[0, y], [1, y], [1, y + 1], [0, y + 1], [0, y]]],
+            },
+        }
+        for y, zone in enumerate(["south", "north"])
+    ]
+    (tmp_path / "seen/zones.geojson").write_text(
+        json.dumps({"type": "FeatureCollection", "features": squares})
+    )
+    path, seen, out = (str(tmp_path / name) for name in ("path", "seen", "out"))
+    assert main(["backcast", path, "--observed", seen, "--out", out]) == 0
+    assert pd.read_csv(f"{out}/errors_by_zone.csv")["error"].tolist() == [-10, 10]
+    assert "Map of the errors" in Path(out, "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("growth", [(0.25, 0.3), (0.08, 0.0), (0.0, 0.0), (-0.04, -0.1)], ids=str)
+def test_the_example_beats_both_rules_in_growth_stagnation_and_decline(growth, tmp_path, monkeypatch):
+    results = run_example(monkeypatch, write_region(tmp_path / "region", growth, seed=0), "--until", 2000)
+    assert results["backcast"].scores["misplaced"][2018].idxmin() == "forecast"
+
+
+def test_the_example_learns_nothing_from_the_year_that_it_forecasts(tmp_path, monkeypatch):
+    region = write_region(tmp_path / "region", (0.1, 0.1), seed=1, zones=20)
+    scored = run_example(monkeypatch, region, "--until", 2000)["."].location
+    shutil.rmtree(region / "2018")
+    run_example(monkeypatch, region, "--out", tmp_path / "out")
+    assert pd.read_csv(tmp_path / "out/location.csv")["count"].to_numpy() == approx(scored.to_numpy())
+
+
+@pytest.mark.parametrize(
+    ("name", "most", "naive"), [("atlanta", 0.100, [0.124, 0.104]), ("denver", 0.106, [0.132, 0.111])]
+)
+def test_the_example_forecasts_real_regions(shared, monkeypatch, name, most, naive):
+    results = run_example(monkeypatch, shared / "data/regions" / name, "--until", 2000)
+    own, *rules = results["backcast"].scores["misplaced"]
+    assert own <= most
+    assert rules == approx(naive, abs=5e-4)
