@@ -4,6 +4,7 @@ python benchmarks/calibration.py [SAMPLES]
 """
 
 import sys
+from pathlib import Path
 from time import perf_counter
 
 import numpy as np
@@ -12,6 +13,9 @@ from measure import SANTIAGO, auction_pass, peak_megabytes
 
 from rbsm_opt import calibrate
 from rbsm_opt.land import LandMarket, LandResult, synthetic_city
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from tests.studies.regions import with_quality
 
 HOUSEHOLDS = 20_000
 
@@ -82,7 +86,27 @@ def coverage(samples: int, zones: int) -> None:
             )
 
 
+def neighbours(regions: int) -> None:
+    """Whole cities whose zones have a quality that the model lacks."""
+    print(f"Coverage of tastes for neighbours in {regions} regions of 100 zones with unobserved quality:")
+    for taste in (0.0, 0.4):
+        rows = []
+        for seed in range(regions):
+            model, truth = with_quality(taste, seed)
+            found = calibrate(model, truth.tables(), instruments="houses", reference="low").estimates
+            rows.append(found.xs("neighbours", level="term").query("status != 'reference'"))
+        table = pd.concat(rows)
+        true = np.tile([1, 2, 1, 2, 3], regions) * taste
+        table["covered"] = (table["low"] <= true) & (true <= table["high"])
+        known = table[table["status"] == "estimated"]
+        shares = ", ".join(
+            f"{kind} {share:.1%}" for kind, share in known.groupby("parameter")["covered"].mean().items()
+        )
+        print(f"  true taste {taste}: {len(known) / len(table):.0%} identified; {shares}")
+
+
 if __name__ == "__main__":
     speed()
+    neighbours(2 * int(sys.argv[1]) if sys.argv[1:] else 200)
     for zones in (30, 200):
         coverage(int(sys.argv[1]) if sys.argv[1:] else 100, zones)

@@ -36,7 +36,7 @@ def census(year):
     prices = read(f"{year}/prices").set_index("zone") / 1000
     return {
         "location": read(f"{year}/households"),
-        "units": read(f"{year}/dwellings").rename(columns={"count": "units"}),
+        "units": read(f"{year}/dwellings"),
         "rents": pd.DataFrame({"rented": prices["rent"], "owned": USER_COST * prices["value"]}).reset_index(),
     }
 

@@ -110,7 +110,7 @@ def backcast(
     started, table = perf_counter(), _location(forecast)
     table.require("period", "agent", "zone", "count")
     agents, zones, types = (
-        pd.Index(pd.unique(table.labels(key)) if key in table else [], str, name=key)
+        pd.Index(pd.unique(table.labels(key)) if key in table else [], dtype=str, name=key)
         for key in ("agent", "zone", "type")
     )
     years, period = np.unique(table.numbers("period").astype(int), return_inverse=True)

@@ -60,11 +60,12 @@ def test_what_was_built_gives_size_costs_and_lambda(found):
     assert found.fit["largest_gap"] < 1e-6
 
 
-def test_a_forecast_lets_the_mix_fade_at_the_estimated_rate(found, status, tmp_path):
+def test_a_forecast_lets_the_mix_fade_at_the_estimated_rate(found, homes, status, tmp_path):
     row = found.estimates.loc["persistence", "bids, over 10 years", ""]
     rate = np.polyfit(*status, 1)[0]
+    weighted, news = homes * status[0], status[1] - rate * status[0]
     assert row["estimate"] == approx(rate, abs=0.01)
-    assert row["std_error"] == approx(0.1 / 0.5 / np.sqrt(150), rel=0.3)
+    assert row["std_error"] == approx(np.linalg.norm(weighted * news) / (weighted @ status[0]), rel=0.1)
     found.save(tmp_path / "out")
     path = rb.forecast(rb.load(tmp_path / "out/model"), {"periods": [2010, 2020, 2030]}, formulation="newton")
     for year, kept in {2010: 1, 2020: rate, 2030: rate**2}.items():

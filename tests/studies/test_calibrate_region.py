@@ -148,13 +148,13 @@ def test_households_beyond_the_dwellings_and_a_blank_rent_are_mended_and_said():
     assert base.location.groupby("zone").sum()["b"] == approx(680, abs=0.5)
     assert (base.vacant / base.units).loc["b", "home"] == approx(136 / 2106, rel=0.02)
     assert 2.4 < base.rents.loc["b", "home"] < 3.4
-    assert warned(found, "exceed the dwellings of 1 option (in 'b'), by 30")
+    assert warned(found, "exceed by 30 the dwellings of 1 option, in 'b'")
     assert warned(found, "No rent is observed for 1 option")
 
 
 def test_occupied_dwellings_get_the_assumed_vacancy_rate():
     found = rb.calibrate(
-        village([690, 660, 590, 19, 0], supply={"entry": "free"}), HOUSEHOLDS, constants=True, vacancy=0.05
+        village([690, 660, 590, 10, 0], supply={"entry": "free"}), HOUSEHOLDS, constants=True, vacancy=0.05
     )
     rates = (found.equilibrium.vacant / found.equilibrium.units)["home"]
     assert rates[["a", "b", "c", "hamlet"]].to_numpy() == approx(0.05, rel=0.01)

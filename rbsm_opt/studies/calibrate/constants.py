@@ -28,7 +28,7 @@ from rbsm_opt.land.interface import (
     reader_of,
     vacancy,
 )
-from rbsm_opt.studies.calibrate.counts import balanced, in_zone, mean_of, ratio, shrunk, total_of
+from rbsm_opt.studies.calibrate.counts import TINY, balanced, in_zone, mean_of, ratio, shrunk, total_of
 from rbsm_opt.studies.calibrate.cross_section import CrossSection
 from rbsm_opt.studies.calibrate.demand import FittedAuctions
 from rbsm_opt.studies.calibrate.dwellings import reserve_table, submarkets_of
@@ -91,54 +91,65 @@ def with_constants(market: LandMarket, auctions: FittedAuctions, shadow_prices: 
 def _base_year(data: LandData, auctions: FittedAuctions, prices: Array) -> BaseYear:
     section, observed = auctions.section, auctions.section.observed
     layout = _with_bans(data, section.compliance.broken)
-    bidding, building = layout.bidding & layout.active[..., None], layout.buildable.any(axis=2)
-    empties, parts = layout.has_vacancies, layout.option_submarket
-    trace = TRACE * min(1.0, data.counts.sum() / bidding.sum())
-    evidence = observed.fraction, observed.is_whole
-    rents = np.where(np.isnan(observed.rents), auctions.rents, observed.rents)
-
-    seen = auctions.households / observed.fraction
-    counted = observed.new_units is not None
-    first = building * (section.units - data.stock).clip(0)
-    logs = logsumexp(log_building(data, layout, auctions.rents, prices), axis=2)
-    expected = np.where(building, np.exp(logs - logs.max()) + trace, 0.0)
-    expected *= ratio(total_of(first, parts), total_of(expected, parts))
-    built = shrunk(first, expected, *((1.0, bool((first % 1 == 0).all())) if counted else evidence))
-    units = data.stock + building * np.maximum(built, trace)
-
-    let = seen.sum(axis=2)
-    typical = np.where(let > 0, let, units * layout.active)[..., None] * auctions.winners * bidding
-    cells = np.maximum(shrunk(seen, typical, *evidence), trace) * bidding
-    thin = (np.abs(cells - seen) > 2 * trace).sum()
-    cells *= ratio(np.where(let > 0, let + (built - first) * ~empties, typical.sum(2)), cells.sum(2))[
-        ..., None
-    ]
-    cells = np.maximum(cells, trace) * bidding
-    least = np.where(layout.active & ~empties, data.stock, 0.0)
-    most = np.where(building & ~empties, np.inf, units * np.where(empties, 1 - TRACE, 1.0))
-    if counted and (observed.is_sample or thin):  # what was built is known better than who lives in it
-        needed = layout.shortage[parts] - total_of((units - data.stock) * empties, parts)
-        scale = np.where(total_of(1.0 * empties, parts) > 0, 1.0, ratio(needed, total_of(built, parts)))
-        least = least + (building & ~empties) * built * scale * (1 - 1e-12)
-    located = balanced(cells, least, most, data.counts)
-    if empties.any():
-        vacant = np.where((free := units - located.sum(axis=2)) > 2 * TRACE * units, free, 0.0) * empties
-        usual = mean_of(vacant / units, units * empties, parts) * units * empties
-        kept = shrunk(vacant, usual, *evidence, most=np.inf)
-        thin += (kept > vacant).sum()
-        kept *= ratio(total_of(vacant, parts), total_of(kept, parts))
-        located = balanced(cells, least, np.where(kept > vacant, units - kept, most), data.counts)
+    building, trace = layout.buildable.any(axis=2), TRACE * min(1.0, data.counts.sum() / layout.bidding.sum())
+    units = data.stock + building * np.maximum(_built(data, layout, auctions, prices), trace)
+    located, thin = _located(data, layout, auctions, units, trace)
 
     let = located.sum(axis=2)
-    built = building * np.maximum(np.where(empties, units, let) - data.stock, trace)
+    built = building * np.maximum(np.where(layout.has_vacancies, units, let) - data.stock, trace)
     new = np.maximum(observed.new_by_supplier(data, layout), trace) * layout.buildable
     if data.shares is None:
         new *= ratio(built, new.sum(axis=2))[..., None]
     else:
         new = balanced(new, built, built, data.shares * built.sum())
-    units = data.stock + built
+    units, rents = data.stock + built, np.where(np.isnan(observed.rents), auctions.rents, observed.rents)
     rents, reserves = _rents_and_reserves(data, layout, section.has_rent, rents, let / units)
-    return BaseYear(located, new, units, rents, reserves, int(thin))
+    return BaseYear(located, new, units, rents, reserves, thin)
+
+
+def _built(data: LandData, layout: Layout, auctions: FittedAuctions, prices: Array) -> Array:
+    """New units, [zone, type], with thin counts shrunk towards eq. 8."""
+    observed, parts = auctions.section.observed, layout.option_submarket
+    building = layout.buildable.any(axis=2)
+    seen = building * (auctions.section.units - data.stock).clip(0)
+    logs = logsumexp(log_building(data, layout, auctions.rents, prices), axis=2)
+    expected = np.where(building, np.exp(logs - logs.max()) + TINY, 0.0)
+    expected = total_of(seen, parts) * ratio(expected, total_of(expected, parts))
+    if observed.new_units is None:
+        return shrunk(seen, expected, observed.fraction, observed.is_whole)
+    return shrunk(seen, expected, 1.0, bool((seen % 1 == 0).all()))
+
+
+def _located(
+    data: LandData, layout: Layout, auctions: FittedAuctions, units: Array, trace: float
+) -> tuple[Array, int]:
+    """Households that fit the model's counts and these units, and how many thin cells were shrunk."""
+    observed, bidding = auctions.section.observed, layout.bidding & layout.active[..., None]
+    empties, parts = layout.has_vacancies, layout.option_submarket
+    grows = np.logical_and(layout.buildable.any(axis=2), ~empties)  # each household there is a unit
+    evidence, seen = (observed.fraction, observed.is_whole), auctions.households / observed.fraction
+    let = seen.sum(axis=2)
+    let = np.where(let > 0, let + grows * (units - auctions.section.units.clip(data.stock)), units)
+    cells = np.maximum(shrunk(seen, let[..., None] * auctions.winners * bidding, *evidence), trace) * bidding
+    thin = int((np.abs(cells - seen) > 2 * trace).sum())
+    cells *= np.where(empties & ~seen.any(axis=2), 1.0, ratio(let, cells.sum(axis=2)))[..., None]
+
+    least = np.where(layout.active & ~empties, data.stock, 0.0)
+    most = np.where(grows, np.inf, units * np.where(empties, 1 - TRACE, 1.0))
+    if observed.new_units is not None and (observed.is_sample or thin):  # building is then the better known
+        built, has_room = grows * (units - data.stock), total_of(1.0 * empties, parts) > 0
+        scale = np.where(has_room, 1.0, ratio(layout.shortage[parts], total_of(built, parts)))
+        least = least + built * scale * (1 - 1e-12)
+    located = balanced(cells, least, most, data.counts)
+
+    # No vacancy among a few units is ordinary, and must not pass for a rent far above the reserve.
+    vacant = (units - located.sum(axis=2)) * empties
+    usual = units * empties * ratio(total_of(vacant, parts), total_of(units * empties, parts))
+    kept = np.maximum(shrunk(vacant * (vacant > 2 * TRACE * units), usual, *evidence, np.inf, 1.0), vacant)
+    if lifted := int((kept > vacant).sum()):
+        let = units - kept * ratio(total_of(vacant, parts), total_of(kept, parts))
+        located = balanced(located, np.where(empties, let, least), np.where(empties, let, most), data.counts)
+    return located, thin + lifted
 
 
 def _with_bans(data: LandData, broken: Mask) -> Layout:

@@ -9,17 +9,20 @@ THIN = 5  # observations, as in the usual rule for a contingency table
 TINY = 1e-300
 
 
-def shrunk(counts: Array, expected: Array, fraction: float, whole: bool, most: float = 1.0) -> Array:
+def shrunk(
+    counts: Array, expected: Array, fraction: float, whole: bool, most: float = 1.0, spread: float = 20.0
+) -> Array:
     """Thin counts become their posterior means, if each is Poisson about a gamma multiple of `expected`.
 
         n' = m (n + k) / (m + k)
 
-    1 / k is the variance of that multiple, estimated from all cells. A count moves by at most `most`
-    observations, of which there are `fraction` to a unit. Unless counts are `whole`, only 0 is thin.
+    1 / k is the variance of that multiple, estimated over zones and types and at most `spread`. A count
+    moves by at most `most` observations, of which there are `fraction` to a unit. Unless counts are `whole`,
+    only 0 is thin.
     """
     n, m = counts * fraction, expected * fraction
-    variance = ((n - m) ** 2 - n)[m > 0].sum() / max((m**2).sum(), TINY)
-    k = 1 / np.clip(variance, 1e-6, 2.0)
+    variance = ratio((((n - m) ** 2 - n) * (m > 0)).sum(axis=(0, 1)), (m**2).sum(axis=(0, 1)))
+    k = 1 / np.clip(variance, 1e-6, spread)
     moves = np.clip(m * (n + k) / (m + k) - n, -most, most) / fraction
     return counts + moves * ((m > 0) & (n < THIN - 1e-6 if whole else n <= 0))
 

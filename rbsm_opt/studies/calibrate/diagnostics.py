@@ -94,6 +94,7 @@ def identification(inference: Inference) -> Iterator[str]:
     yield f"Locations identify only differences between clusters; they are normalised to 0 for {references}."
     rented = np.isin(np.arange(len(p.references)), p.layout.option_submarket[inference.section.has_rent])
     informed, vacant = inference.has_common, (p.layout.shortage < 0) & ~p.layout.builds
+    vacant = vacant | (not inference.section.observed.shows_building)
     for which, sentence in (
         (informed & rented, "comes from rents"),
         (informed & ~rented & ~vacant, "comes from observed supply, given the model's costs"),

@@ -39,14 +39,20 @@ def spread_over_types(data: LandData, households: Array, units: Array) -> Array:
 
 
 def housing(
-    data: LandData, units: Array, let: Array, is_sample: bool, vacancy: float | None, lost: Array
-) -> tuple[Array, Mask, list[str]]:
-    """Units that hold their households, the options that may be vacant, and what was done to get there.
+    data: LandData,
+    units: Array,
+    let: Array,
+    is_sample: bool,
+    vacancy: float | None,
+    lost: Array,
+    notes: list[str],
+) -> tuple[Array, Mask]:
+    """Units that hold their households, and the options that may be vacant. `notes` gets what was done.
 
     A submarket without a vacant unit has had its occupied dwellings counted. It gets the rate `vacancy`,
     and those that it has `lost` since an earlier date stand empty too.
     """
-    parts, notes = submarkets_of(data), []
+    parts = submarkets_of(data)
     surplus = total_of(units, parts) > (1 + SAME_TOTAL) * total_of(let, parts)
     reserved = data.reserves > -np.inf
     empties = (parts >= 0) & np.where(
@@ -69,14 +75,38 @@ def housing(
     doubted &= ~assumed & (not is_sample)
     if doubted.any():
         places, excess = data.zones[np.flatnonzero(doubted.any(axis=1))], (let - units)[doubted].sum()
+        verb = f"exceed by {amount(excess)}" if excess > 1e-6 else "exactly fill"
         notes.append(
-            f"Households fill or exceed the dwellings of {counted(doubted.sum(), 'option')} (in "
-            f"{names(places)}), by {amount(excess)} in all. "
+            f"Households {verb} the dwellings of {counted(doubted.sum(), 'option')}, in {names(places)}. "
             "Dwellings are added there, up to the submarket's vacancy rate."
         )
     occupied = units if is_sample else let
     units = np.where(assumed | doubted, occupied / (1 - usual * empties), units) + assumed * lost
-    return np.where(empties | (parts < 0) | is_sample, units, let), empties, notes
+    return np.where(empties | (parts < 0) | is_sample, units, let), empties
+
+
+def new_dwellings(
+    data: LandData, units: Array, empties: Mask, supply: Array | None, notes: list[str]
+) -> tuple[Array, bool]:
+    """The units that are new, and whether all of that is observed. Free entry always builds something."""
+    parts = submarkets_of(data)
+    new = (units - data.stock).clip(0) if supply is None else np.minimum(supply.sum(axis=2), units)
+    new = new * (data.sizes > 0) * (parts >= 0)
+    if not data.free_entry:
+        grown = total_of(data.stock, parts) < (1 - SAME_TOTAL) * total_of(units, parts)
+        if (empties & grown & (new > 0)).any():
+            raise InputError(
+                "There are vacant dwellings beside new ones, and this model builds only what is lacking. "
+                'Set entry = "free" under [supply], or count occupied dwellings only.'
+            )
+        return new * ~empties, True
+    if not (idle := (total_of(new, parts) <= 1e-9 * total_of(units, parts)) & (data.sizes > 0)).any():
+        return new, True
+    notes.append(
+        "Nothing is observed beyond the model's stock, so the base year says nothing of costs. They are set "
+        "so that it builds the model's size. Give an earlier date, or as stock only what stood a year before."
+    )
+    return np.where(idle, data.sizes, new), False
 
 
 def with_dwellings(market: LandMarket, units: Array, new: Array, empties: Mask, rents: Array) -> LandMarket:
@@ -86,11 +116,6 @@ def with_dwellings(market: LandMarket, units: Array, new: Array, empties: Mask, 
     if not np.allclose(units - new, data.stock, rtol=1e-7, atol=0):
         changes["options"] = with_options(market, stock=(units - new).clip(0))
     if (lacking := empties & (data.reserves == -np.inf)).any():
-        if not data.free_entry and new.any():
-            raise InputError(
-                "There are vacant dwellings beside new ones, and this model builds only what is lacking. "
-                'Set entry = "free" under [supply], or count occupied dwellings only.'
-            )
         parts, known = submarkets_of(data), ~np.isnan(rents)
         typical = mean_of(rents, 1.0 * known, parts)
         spread = np.sqrt(mean_of((rents - typical) ** 2, 1.0 * known, parts))

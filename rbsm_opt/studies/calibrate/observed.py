@@ -11,10 +11,10 @@ from scipy.special import chdtrc
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.interface import Array, LandData, Layout, Mask, data_of, layout_of
-from rbsm_opt.studies.calibrate.counts import total_of
 from rbsm_opt.studies.calibrate.dwellings import (
     SAME_TOTAL,
     housing,
+    new_dwellings,
     open_to_building,
     spread_over_types,
     submarkets_of,
@@ -29,10 +29,6 @@ from rbsm_opt.words import amount, counted, listing
 
 NO_TYPES = (
     "there is no column 'type'. Add it, or give the dwellings of each zone and type in the table 'units'."
-)
-NO_BUILDING = (
-    "Nothing is observed beyond the model's stock, so the base year says nothing of costs. It is assumed to "
-    "build the model's size. Give an earlier date, or as stock only what stood a year before."
 )
 
 
@@ -129,7 +125,7 @@ def _observed(
     is_whole, fraction = is_sample or bool((households % 1 == 0).all()), households.sum() / data.counts.sum()
     warnings = _unrepresentative(households.sum(axis=(0, 1)), data, is_sample)
     supply = _supply(tables["supply"], data) if "supply" in tables and past is None else None
-    units = _units(tables.get("units", tables.get("rents")), data)
+    units = _units(tables, data)
     if units is None and supply is not None:
         units = data.stock + supply.sum(axis=2)
     is_margins = households.shape != data.bids.shape and data.allowed.sum(axis=1).max() > 1
@@ -145,16 +141,15 @@ def _observed(
         if units is None:
             by_stock = past is None and (is_sample or data.stock.sum() > let.sum())
             units = np.maximum(data.stock, let) if by_stock else let
-        lost = 0 * let if past is None else past.lost
-        units, empties, notes = housing(data, units, let, is_sample, specification.vacancy, lost)
-        new, shows_building = (
-            (past.building, False) if past else _building(data, units, empties, supply, notes)
-        )
-        if not shows_building:
-            new = new * open_to_building(data, units)
-        # A zone that is still empty may be built on, but its first year's units do not stand yet.
-        new = np.minimum(new, np.inf if shows_building else np.maximum(units / 2, 0.5))
-        units, warnings = np.maximum(units, new), [*warnings, *notes]
+        counted_units, lost = units, 0 * let if past is None else past.lost
+        units, empties = housing(data, units, let, is_sample, specification.vacancy, lost, warnings)
+        if past is None:
+            new, shows_building = new_dwellings(data, counted_units, empties, supply, warnings)
+        else:
+            new, shows_building = past.building, False
+        if not shows_building:  # an empty option may be built on, but hardly is in the base year
+            new = np.minimum(new, np.maximum(units / 2, 0.5)) * open_to_building(data, units)
+        units = np.maximum(units, new)
         market = with_dwellings(market, units, new, empties, rents)
         data = data_of(market)
     layout = unregulated(data)
@@ -179,23 +174,6 @@ def _observed(
         _attributes(tables.get("attributes"), data),
         tuple(warnings),
     )
-
-
-def _building(
-    data: LandData, units: Array, empties: Mask, supply: Array | None, notes: list[str]
-) -> tuple[Array, bool]:
-    """The units that are new, and whether all of that is observed. Free entry always builds something."""
-    parts = submarkets_of(data)
-    new = (units - data.stock).clip(0) if supply is None else np.minimum(supply.sum(axis=2), units)
-    new = new * (data.sizes > 0) * (parts >= 0)
-    if not data.free_entry:
-        return new * ~(
-            empties & (total_of(data.stock, parts) >= (1 - SAME_TOTAL) * total_of(units, parts))
-        ), True
-    if not (idle := (total_of(new, parts) <= 1e-9 * total_of(units, parts)) & (data.sizes > 0)).any():
-        return new, True
-    notes.append(NO_BUILDING)
-    return np.where(idle, data.sizes, new), False
 
 
 def _require_room(tables: Mapping[str, Table], data: LandData, layout: Layout, let: Array) -> None:
@@ -344,19 +322,19 @@ def _new_units(
     return new
 
 
-def _units(table: Table | None, data: LandData) -> Array | None:
-    if table is None or "units" not in table or ("rent" in table and not _one_row_each(table, data)):
+def _units(tables: Mapping[str, Table], data: LandData) -> Array | None:
+    """From their own table, or else from that of rents if the model builds."""
+    if "units" in tables:
+        table = tables["units"]
+        table.require(column := "count" if "count" in table and "units" not in table else "units")
+    elif "units" in tables.get("rents", ()) and (data.free_entry or layout_of(data).shortage.max() > 0):
+        table, column = tables["rents"], "units"
+        table.unique("zone", "type")
+    else:
         return None
-    options, units = _options(table, data), table.numbers("units", minimum=0)
+    options, units = _options(table, data), table.numbers(column, minimum=0)
     _refuse(table, (units > 0) & ~data.exists[options], "the model has no OPTION.")
     return _summed(options, units, data.exists.shape)
-
-
-def _one_row_each(table: Table, data: LandData) -> bool:
-    """Whether a table of rents counts units. That matters only to a model that builds."""
-    if builds := bool(data.free_entry or layout_of(data).shortage.max() > 0):
-        table.unique("zone", "type")
-    return builds
 
 
 def _supply(table: Table, data: LandData) -> Array:

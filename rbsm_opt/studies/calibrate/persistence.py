@@ -97,7 +97,7 @@ def _mix(cells: Array, offers: Array, shares: Array, weights: Array) -> Array:
 def _around(market: LandMarket, constants: Array, weights: Array) -> Array:
     """The mean in the nearest zones that each cluster lives in; 0 without coordinates or travel times."""
     reader = reader_of(market)
-    for measure in ("distance", *reader.inputs["travel"].others("from", "to")):
+    for measure in ("distance", *reader.travel.used):
         try:
             travel = reader.reach(measure, 0.0).travel.copy()
         except LookupError:

@@ -43,8 +43,8 @@ class Calibration(Result):
         run, fit = self.run, self.fit
         lines = [
             *self._identification,
-            f"Locations: log-likelihood {fit['log_likelihood']:,.1f}, rho-squared {fit['rho_squared']:.3f}."
-            + (f" Rents: R-squared {fit['rent_r_squared']:.3f}." if "rent_r_squared" in fit else ""),
+            f"Locations: log-likelihood {fit['log_likelihood']:,.1f}, rho-squared {fit['rho_squared']:z.3f}."
+            + (f" Rents: R-squared {fit['rent_r_squared']:z.3f}." if "rent_r_squared" in fit else ""),
         ]
         if len(rules := self.regulations):
             lines.append(

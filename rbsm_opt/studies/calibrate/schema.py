@@ -37,9 +37,8 @@ TABLES = {
         {
             "zone": ZONE,
             "type": TYPE,
-            "units": Number(
-                "How many", unit="units", adds_up=True, synonyms=("count", "dwellings", "stock", "homes")
-            ),
+            "units": Number("How many", unit="units", default=None, adds_up=True),
+            "count": Number("The same, by another name", unit="units", default=None, adds_up=True),
         },
         others=UNUSED,
         wide="units",

@@ -1,0 +1,78 @@
+"""From the Bay Area's zone table of 2015 to households and jobs in 2020 and 2050, scored on 2020.
+
+FOLDER holds the Metropolitan Transportation Commission's taz_2015.csv and taz_2020.csv. Of 2020 the forecast
+is given only the regional totals. The table has no rents and no earlier year, so rents, the scales, the pace
+of building and the growth after 2020 are assumed. Money is thousands of dollars a month.
+"""
+
+import sys
+
+import pandas as pd
+
+import rbsm_opt as rb
+
+if len(sys.argv) not in (2, 3):
+    sys.exit("usage: python bay_area.py FOLDER [FOLDER FOR THE RESULTS]")
+
+INCOMES = ["HHINCQ1", "HHINCQ2", "HHINCQ3", "HHINCQ4"]
+SECTORS = ["RETEMPN", "FPSEMPN", "HEREMPN", "AGREMPN", "MWTEMPN", "OTHEMPN"]  # an agent is one job
+TYPES = {"SFDU": "house", "MFDU": "flat", "jobs": "workplace"}
+GROWTH = 0.009  # a year after 2020. At the rents of 2015, building keeps that pace
+
+tables = {
+    year: pd.read_csv(f"{sys.argv[1]}/taz_{year}.csv", index_col="ZONE").rename_axis("zone").clip(lower=0)
+    for year in (2015, 2020)
+}
+base = tables[2015].assign(jobs=tables[2015][SECTORS].sum(axis=1))
+units = base[list(TYPES)].rename(columns=TYPES).rename_axis(columns="type").stack().rename("units")
+totals = {
+    year: table[[*INCOMES, *SECTORS]].sum().rename_axis("agent").rename("count")
+    for year, table in tables.items()
+}
+
+agents = totals[2015].to_frame().assign(submarket=["homes"] * 4 + ["work"] * 6, rich=[0, 0, 0, 1] + [0] * 6)
+model = rb.LandMarket(
+    agents=agents,
+    zones=base[["COUNTY"]].assign(centre=1 * (base["AREATYPE"] <= 2)),
+    types=pd.DataFrame(
+        {"type": list(TYPES.values()), "submarket": ["homes", "homes", "work"], "garden": [1, 0, 0]}
+    ),
+    options=pd.DataFrame({"stock": units, "sites": GROWTH * units}),
+    tastes=pd.DataFrame(0.0, agents.index, ["garden", "centre", "rich_neighbours"]),
+    attributes={
+        "rich_neighbours": {"of": "rich", "over": "agents", "as": "mean", "among": {"submarket": "homes"}}
+    },
+    reserve_rents=pd.DataFrame({"type": list(TYPES.values()), "value": [1.5, 1.0, 0.2]}),
+    supply={"entry": "free", "size": "sites"},
+    groups=["COUNTY"],
+    mu=2.0,
+    lambda_=2.0,
+)
+observed = {"location": base[agents.index].reset_index(), "units": units}
+calibration = rb.calibrate(model, observed, constants=True, vacancy=0.1)  # of workplaces: none is counted
+print(calibration, *calibration.warnings, sep="\n")
+
+changes = [
+    {"at": 2020, "table": "agents", "rows": totals[2020].reset_index()},
+    {"from": 2030, "table": "agents", "column": "count", "grow": GROWTH},
+    {"from": 2030, "table": "options", "column": "sites", "grow": GROWTH},
+]
+path = rb.forecast(
+    calibration.market, {"periods": [2015, 2020, 2030, 2040, 2050], "change": changes}, formulation="newton"
+)
+by_type = path.stock.assign(paid=path.stock["rent"] * path.stock["units"]).groupby(["type", "period"]).sum()
+shown = {
+    "units": by_type["units"],
+    "vacancy": by_type["vacant"] / by_type["units"],
+    "rent": by_type["paid"] / by_type["units"],
+}
+print("", path, *path.warnings, pd.DataFrame(shown).round(3), sep="\n")
+
+scored = {}
+for name, clusters in {"households": INCOMES, "jobs": SECTORS}.items():
+    scored[name] = rb.backcast(path, {2020: tables[2020][clusters].reset_index()})
+    print(f"\nOf {name}: {scored[name]}")
+
+if len(sys.argv) == 3:
+    for name, result in {"calibration": calibration, "forecast": path, **scored}.items():
+        result.save(f"{sys.argv[2]}/{name}")
