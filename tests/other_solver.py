@@ -1,7 +1,6 @@
 """CasADi's own IPOPT on an .nl file. It shares no code with the bridge."""
 
 import casadi
-import numpy as np
 
 
 def solution_of(path, **options):
@@ -10,7 +9,7 @@ def solution_of(path, **options):
     options = {"print_level": 0, "sb": "yes", "tol": 1e-10, "bound_relax_factor": 0, **options}
     solver = casadi.nlpsol("file", "ipopt", problem, {"ipopt": options, "print_time": False, "expand": True})
     bounds = {"lbx": problem.x_lb, "ubx": problem.x_ub, "lbg": problem.g_lb, "ubg": problem.g_ub}
-    found = np.ravel(solver(x0=problem.x_init, **bounds)["x"]).tolist()
+    found = solver(x0=problem.x_init, **bounds)["x"].elements()
     assert solver.stats()["success"], solver.stats()["return_status"]
     return found
 

@@ -156,7 +156,7 @@ class Problem(EditableProblem):
             if self.formulation == "clearing" and curved.limits:
                 curved.state(method, economy, start)
             self._adopt(method)
-        if self.formulation == "clearing" and not curved.limits:
+        if self.formulation == "clearing":
             model.add_component(unique_component_name(model, "rent_level"), block := pyo.Block())
             Prices(self._statement, block)
         for one in priced:

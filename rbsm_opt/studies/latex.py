@@ -30,9 +30,13 @@ class WithLatex(Result):
 
     def latex(self) -> dict[str, str]:
         """Each of the `tables` as a `tabular`, by name, without the columns of messages."""
-        tables = self.tables().items()
         return {
-            name: tabular(one.drop(columns=["message", "reason"], errors="ignore")) for name, one in tables
+            name: tabular(
+                table.drop(columns=["message", "reason"], errors="ignore").rename(
+                    columns=lambda heading: heading if " " in heading else heading.replace("_", " ")
+                )
+            )
+            for name, table in self.tables().items()
         }
 
     def with_latex(self) -> Self:

@@ -70,6 +70,14 @@ def test_a_limit_that_follows_rents_is_the_fixed_limit_at_its_value(models, tmp_
     assert exported.located.extract_values() == approx(result.location.to_dict(), abs=1e-5)
 
 
+def test_rents_can_be_read_between_solves():
+    problem = town(rent_level={"mean": 7.0}).build("clearing")
+    problem.model.quota = pyo.Constraint(expr=segregation(problem.model) <= 0.01)
+    for _ in range(2):
+        rents = problem.solve().rents.stack().to_dict()
+        assert {key: pyo.value(rent) for key, rent in problem.model.market_rent.items()} == approx(rents)
+
+
 def test_a_rent_that_does_not_exist_is_named():
     city = town(barred=table("zone,type; north,house"))
     with pytest.raises(rb.InputError, match=r"'quota' uses 'market_rent\[north,house\]'"):

@@ -184,7 +184,7 @@ class ChargedConditions(Conditions):
     def add_conditions(self, limits: NonlinearLimits) -> None:
         """While `eased` is 1, each bound gives way by as much as the start breaks it."""
         block, unit = self.block, float(self.economy.scaling.unit)
-        self.prices = Prices(self, block)
+        Prices(self, block).block = None  # rents that are read later must add nothing to the model
         for y in limits.own:
             if not y.fixed:
                 (lower, upper), first = bounds_of([y])[0], y.value or 0.0

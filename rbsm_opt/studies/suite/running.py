@@ -183,16 +183,24 @@ def _run(market: Any, formulation: str, options: Mapping[str, Any]) -> CaseResul
     def clock() -> float:
         return process_time() + sum(os.times()[2:4])
 
-    started, tables = clock(), {}
+    def solve() -> Result:
+        """The clock stops before the result's warnings, which cost the same whoever solved it."""
+        try:
+            return rivals_of(market, options)[formulation]()
+        finally:
+            times.append(clock())
+
+    times, tables = [clock()], {}
     try:
-        row, result = attempt(rivals_of(market, options)[formulation])
+        row, result = attempt(solve)
         cells = {name: row.get(name) for name in ("status", "variables", "iterations", "residual")}
-        cells |= {"seconds": clock() - started, "reason": " ".join(row["message"].split())}
+        cells |= {"reason": " ".join(row["message"].split())}
         if result is not None:
             measures, answer = _answer(result)
             cells, tables = cells | measures, {"answer": pd.DataFrame({"value": answer})}
     except Exception as error:
-        cells = CaseResult.of_failure(error).cells | {"seconds": clock() - started}
+        cells = CaseResult.of_failure(error).cells
+    cells["seconds"] = times[-1] - times[0]
     return CaseResult({name: np.asarray(cell).item() for name, cell in cells.items()}, tables)
 
 
