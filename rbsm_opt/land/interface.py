@@ -44,11 +44,11 @@ from rbsm_opt.land.model import (
     vacancy,
     welfare,
 )
-from rbsm_opt.land.model.arithmetic import product, quietly, x_log_x
+from rbsm_opt.land.model.arithmetic import constant, product, quietly, x_log_x
 from rbsm_opt.land.model.submarkets import Layout, layout_of
 from rbsm_opt.land.numerics.answer import answer_of
 from rbsm_opt.land.numerics.continuation import converge
-from rbsm_opt.land.numerics.jacobian import REGULARISER, active_jacobian, jacobian
+from rbsm_opt.land.numerics.jacobian import REGULARISER, Jacobian, Linearisation, active_jacobian, jacobian
 from rbsm_opt.land.numerics.point import Point, inequalities
 from rbsm_opt.land.numerics.scaling import Economy, economy_of
 from rbsm_opt.land.numerics.starts import cold_start, random_start, warm_start

@@ -44,10 +44,10 @@ class PolicyConditions(Conditions):
 
         first = {group: mu * float(gap) for group, gap in enumerate(start.quantities.rent_gaps)}
         model.b3 = pyo.Var(list(first), initialize=first, doc="sets the rent level")
-        b3 = np.fromiter(model.b3.values(), object) / mu
+        b3 = np.fromiter(model.b3.values(), object)[:, None] / mu
         if cutoffs := economy.cutoffs:
             economy = replace(economy, cutoffs=StatedCutoffs(cutoffs.ceilings, cutoffs.softness, self))
-        quantities = Quantities(space, economy, decided, self._unknowns(), *self._flows(), b3)
+        quantities = Quantities(economy, space.effects(decided), self._unknowns(), *self._flows(), b3)
         readings = [*(mu * gap for gap in quantities.rent_gaps), *outcomes.readings(quantities)]
         model.outcomes_follow_the_market = pyo.ConstraintList()
         for variable, reading in zip([*model.b3.values(), *outcomes.variables], readings, strict=True):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -16,6 +16,7 @@ from rbsm_opt.land.interface import (
     Economy,
     LandData,
     Point,
+    Positions,
     data_of,
     economy_of,
     layout_of,
@@ -30,6 +31,7 @@ from rbsm_opt.policy.selection import (
     offer_grid,
     picking,
     require_known,
+    summing,
 )
 from rbsm_opt.tables import Settings, column_key
 
@@ -200,6 +202,35 @@ class DecisionSpace:
         limits = self.of_prices(self.economy.zone_limits.limits, self.economy.joint_limits.limits, -1)
         per_limit = picking(limits, len(sign)) * (sign / scaling.heaviest / scaling.unit)
         return sparse.csr_array(per_limit @ self.on_limits)
+
+    @cached_property
+    def colours(self) -> Positions:
+        """Of each decision, or -1 for a limit. Subsidies of one colour have no zone in common."""
+        colours = np.zeros(0, np.intp)
+        for one in self.instruments:
+            first = colours.max(initial=-1) + 1
+            own = np.full(len(one.lower), -1) if one.kind == "limit" else first + one.selection.colours
+            colours = np.append(colours, own)
+        return colours
+
+    @cached_property
+    def in_zones(self) -> sparse.csr_array:
+        """[zone x colour, decision]: 1 where that is the zone's subsidy of the colour."""
+        n_zones, n_colours = len(self.economy.stock), self.colours.max(initial=-1) + 1
+        on_bids, on_profits = (summing(n_zones, m.shape[0]) @ m for m in (self.on_bids, self.on_profits))
+        takes = sparse.coo_array(on_bids + on_profits)
+        places = takes.row * n_colours + self.colours[takes.col], takes.col
+        return sparse.csr_array((np.ones(takes.nnz), places), (n_zones * n_colours, len(self.scale)))
+
+    def patterns(self) -> Iterator[tuple[Array | None, Array | None]]:
+        """What each colour adds to scaled bids, or else to scaled profits."""
+        economy = self.economy
+        for colour in range(self.colours.max(initial=-1) + 1):
+            members = 1.0 * (self.colours == colour)
+            if (on_profits := self.on_profits @ (economy.data.lambda_ * members)).any():
+                yield None, on_profits.reshape(economy.costs.shape)
+            else:
+                yield (self.on_bids @ (economy.data.mu * members)).reshape(economy.bids.shape), None
 
     def of_prices(self, zone_limits: Any, joint_limits: Any, others: float) -> Any:
         """A vector like `Point.vector`, with these values in the places of the shadow prices."""

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import sparse
 
 from rbsm_opt.errors import InputError, suggestion
-from rbsm_opt.land.interface import Array, Economy, Mask, product, reader_of, x_log_x
+from rbsm_opt.land.interface import Array, Economy, Mask, Positions, product, reader_of, x_log_x
 from rbsm_opt.policy.instruments import instrument_of
 from rbsm_opt.policy.quantities import Quantities
 from rbsm_opt.policy.selection import (
@@ -57,6 +57,7 @@ class Outcome:
     kind: str
     title: str
     labels: pd.DataFrame  # a row for each group
+    zones: Positions  # the one zone whose market each depends on, or -1
     sizes: Array  # about how far each would move if bids moved by 1 / mu
     parts: Parts
     read_again: partial[Outcome]
@@ -98,7 +99,8 @@ class Outcomes:
         labels = pd.DataFrame(index=[0]) if selection is None else selection.labels
         sizes = np.broadcast_to(np.where(size > 0, size, 1.0), len(labels))
         title = f"{kind} ({details})" if details else kind
-        return Outcome(kind, title, labels, sizes, parts, partial(self.read, settings, *others))
+        zones = np.full(1, -1) if selection is None else selection.zones
+        return Outcome(kind, title, labels, zones, sizes, parts, partial(self.read, settings, *others))
 
     @property
     def _money(self) -> float:

@@ -27,6 +27,7 @@ from rbsm_opt.policy.reading import Objective, Policy
 from rbsm_opt.policy.result import PolicyResult
 from rbsm_opt.policy.search import FORMULATIONS, Candidate, Search, state_market
 from rbsm_opt.policy.selection import label_tuples
+from rbsm_opt.policy.side_by_side import side_by_side
 from rbsm_opt.policy.starts import StartingPolicy, starts_for
 from rbsm_opt.policy.variables import OutcomeRows, OutcomeVariables
 from rbsm_opt.policy.verdict import Verdict
@@ -124,8 +125,7 @@ class PolicyProblem(EditableProblem):
         """The best local optimum from several starts, proved. The model's quantities take its values."""
         started = perf_counter() - self._build_seconds
         given = Settings.of({"starts": starts, "seed": seed, "max_iterations": max_iterations}, "optimize")
-        usual = 3 if data_of(self.baseline).bids.size <= proof.MANY_BIDS else 1
-        starts, seed = given.integer("starts", usual, minimum=1), given.integer("seed", minimum=0)
+        starts, seed = given.integer("starts", 3, minimum=1), given.integer("seed", minimum=0)
         if not isinstance(solver_options, Mapping | None):
             raise InputError("solver_options must be a dictionary, such as {'tol': 1e-10}.")
         model, before = self.model, self._outcomes.baseline
@@ -239,12 +239,13 @@ class PolicyProblem(EditableProblem):
 
     def _candidates(self, search: Search, starts: list[StartingPolicy]) -> list[Candidate]:
         """If the first start fails, the constraints may be at fault, so that is settled before the others."""
-        first = search.run(starts[0])
-        if first is None and search.remaining > 0:
-            search.criteria.tangents.require_defined()
-            feasible = feasible_start(search, self.baseline, starts)
-            first = feasible and search.run(feasible)
-        found = [first, *(search.run(start) for start in starts[1:] if search.remaining > 0)]
+        with side_by_side(search, starts[1:]) as others:
+            first = search.run(starts[0])
+            if first is None and search.remaining > 0:
+                search.criteria.tangents.require_defined()
+                feasible = feasible_start(search, self.baseline, starts)
+                first = feasible and search.run(feasible)
+            found = [first, *others]
         if any(found):
             return list(filter(None, found))
         remedy = "Try more starts, narrower bounds or the other formulation."

@@ -168,8 +168,9 @@ class LocalProblem:
         if (state := self._checked(decisions)) is None:
             raise ConvergenceError("the market has no equilibrium there that passes its check")
         self._start, kinks = state.point, kinks_of(space, state, decisions, NEAR)
-        self._response = Response(space, outcomes.readings, kinks)
+        self._response = Response(space, outcomes.readings, kinks, zones=outcomes.zones)
         self._derivatives = Derivatives(self._response, state, decisions)
+        self._readings, self._matrix = self._response.values(state, decisions), self._derivatives.matrix()
         self.centre = self._evaluation(state, np.append(decisions, list(own.values())) / units)
         self._of_market = np.r_[: len(decisions), len(self.bounds) : len(self.centre.point)]  # coordinates
 
@@ -200,14 +201,14 @@ class LocalProblem:
         return StartingPolicy(self.space, found.point[: len(self.space.scale)], found.state)
 
     def slopes(self) -> Array:
-        slopes, by_market = self._partials(self.centre.state, self.centre.point)
-        slopes[:, self._of_market] += by_market @ self._derivatives.matrix()
+        slopes, by_market = self._partials(self.centre.point, self._readings)
+        slopes[:, self._of_market] += by_market @ self._matrix
         return slopes
 
     def gradient(self, weights: Array, move: Array) -> Array:
-        moved = self._derivatives.after(move[self._of_market])
-        slopes, by_market = (weights @ one for one in self._partials(moved.state, self.centre.point + move))
-        slopes[self._of_market] += moved.row(by_market)
+        readings = self._readings + self._matrix @ move[self._of_market]
+        slopes, by_market = (weights @ one for one in self._partials(self.centre.point + move, readings))
+        slopes[self._of_market] += self._derivatives.gradient(by_market, move[self._of_market])
         return slopes
 
     def _checked(self, decisions: Array) -> State | None:
@@ -217,17 +218,20 @@ class LocalProblem:
 
     def _evaluation(self, state: State, point: Array) -> Evaluation:
         choices, response = point[: len(self.bounds)], self._response
-        values = np.append(choices, response.values(state, choices[: len(self.space.scale)]))
-        for variable, value, unit in zip(
-            self._variables, values.tolist(), self._units.tolist(), strict=False
-        ):
-            variable.set_value(value * unit, skip_validation=True)
-        values = np.append([value_of(one) for one in self._functions], values[len(self._variables) :])
+        readings = response.values(state, choices[: len(self.space.scale)])
+        self._load(choices, readings)
+        slacks = readings[len(readings) - len(response.kinks) :]
+        values = np.append([value_of(one) for one in self._functions], slacks)
         return Evaluation(state, np.append(choices, state.point.vector()[response.kinks]), values)
 
-    def _partials(self, state: State, point: Array) -> tuple[Array, Array]:
-        """The values by the coordinates with the market held, and by the values of its `Response`."""
-        self._evaluation(state, point)
+    def _load(self, point: Array, readings: Array) -> None:
+        values = np.append(point[: len(self.bounds)], readings)[: len(self._units)] * self._units
+        for variable, value in zip(self._variables, values.tolist(), strict=True):
+            variable.set_value(value, skip_validation=True)
+
+    def _partials(self, point: Array, readings: Array) -> tuple[Array, Array]:
+        """The values by the coordinates with the market held, and by the `readings` of its `Response`."""
+        self._load(point, readings)
         partials = (self._tangents.at(self._tangents.start())[1] @ self._to_columns).toarray() * self._units
         n, kinks = len(self.bounds), np.eye(len(self._response.kinks))
         return block_diag(partials[:, :n], 0 * kinks), block_diag(partials[:, n:], kinks)

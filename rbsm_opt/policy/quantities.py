@@ -1,6 +1,6 @@
 """A market's quantities and prices in the user's units: numbers, traced arrays or Pyomo expressions."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -12,10 +12,9 @@ from rbsm_opt.land import LandResult
 from rbsm_opt.land.interface import (
     Array,
     Economy,
-    Mask,
     Point,
     State,
-    product,
+    economies,
     rent_level,
     state_of,
     vacancy,
@@ -28,25 +27,28 @@ from rbsm_opt.policy.instruments import DecisionSpace
 class Quantities:
     """Vectors are flat, in the order zone, type, then agent or supplier. Empty clusters are left out."""
 
-    space: DecisionSpace
     economy: Economy
-    decisions: Array
+    effects: tuple[Array, Array, Array]  # of the policy, as in `DecisionSpace.effects`
     point: Point
     located: Array
     new: Array
     vacant: Array  # [zone, type]
     scaled_rents: Array  # [zone, type]
-    b3: Array | None = None  # of each rent group, in money. Without it, rents are at the model's rent level
+    b3: Array | None = None  # [rent group, 1 or zone], in money. Without it, the model's rent level holds
 
     @classmethod
     def at(cls, space: DecisionSpace, state: State, decisions: Array) -> Self:
+        return cls.of(state, space.effects(decisions))
+
+    @classmethod
+    def of(cls, state: State, effects: tuple[Array, Array, Array], b3: Array | None = None) -> Self:
         economy, rents = state.economy, state.auction.rents
         units, new = economy.scaling.unit * state.units, economy.scaling.unit * state.new.reshape(-1)
         located = (state.auction.winners * units.reshape((*units.shape, 1))).reshape(-1)
         vacant = (
             0 * economy.stock if economy.reserve is None else units * vacancy.rates(economy.reserve, rents)
         )
-        return cls(space, economy, decisions, state.point, located, new, vacant, rents)
+        return cls(economy, effects, state.point, located, new, vacant, rents, b3)
 
     @property
     def counts(self) -> Array:
@@ -65,37 +67,43 @@ class Quantities:
 
     @cached_property
     def welfare(self) -> Array:
-        """With two terms that vanish in equilibrium. They keep the origin of bids and costs out of slopes."""
-        economy, data, scaling = self.economy, self.economy.data, self.economy.scaling
-        located = self.located.reshape(economy.bids.shape)
-        origins = (located.sum(axis=(0, 1)) - self.counts) @ scaling.level_origin
+        """Land's welfare in equilibrium, as the sum of the parties' gains, which is far less work.
+
+            welfare = sum U r + sum H surplus - sum N subsidy - sum S cost - variety - a constant
+
+        Rents and levels are without b3, which cancels. A last term vanishes in equilibrium, and keeps the
+        origin of costs out of slopes.
+        """
+        economy, data, new = self.economy, self.economy.data, self.new.reshape(self.economy.costs.shape)
+        value = (self.units * economy.rents(self.scaled_rents).reshape(-1)).sum() - self._paid_on_bids
+        value = value + (self._surplus(economy.levels(self.point.levels)) * self.counts).sum()
+        value = value - (new * economies.unit_costs(data, new)).sum() - welfare.variety(data, new)
+        occupants = self.counts.sum() + (0.0 if data.free_entry else self.vacant.sum())
         if economy.totals.size:
-            excess = self.new.sum() - scaling.unit * economy.totals.sum()
-            origins = origins + excess * data.costs[economy.layout.buildable].min()
-        if len(scaling.agents) < len(data.agents):
-            located = located @ np.eye(len(data.agents))[scaling.agents]
-        value = welfare.welfare(
-            data, located, self.new.reshape(data.costs.shape), self.vacant, self.attributes
-        )
-        return anp.array([value + origins])
+            excess = self.new.sum() - economy.scaling.unit * economy.totals.sum()
+            value = value + excess * data.costs[economy.layout.buildable].min()
+        return anp.array([value - occupants * (np.euler_gamma / data.mu)])
 
     # The policy, with what the model already has
 
     @cached_property
     def subsidies(self) -> Array:
-        given = self.economy.data.subsidies[..., self.economy.scaling.agents]
-        return product(self.space.on_bids, self.decisions) + given.ravel()
+        given, live = self.economy.data.subsidies, self.economy.scaling.agents
+        return (self.effects[0] + given[..., live] if given.any() else self.effects[0]).reshape(-1)
+
+    @cached_property
+    def _paid_on_bids(self) -> Array:
+        return anp.dot(self.located, self.subsidies)
 
     @cached_property
     def paid(self) -> Array:
         """Subsidies less taxes and fees."""
-        given = self.economy.data.construction_subsidies.ravel()
-        on_profits = product(self.space.on_profits, self.decisions) + given
-        return (self.located * self.subsidies).sum(keepdims=True) + (self.new * on_profits).sum(keepdims=True)
+        on_profits = (self.effects[1] + self.economy.data.construction_subsidies).reshape(-1)
+        return anp.array([self._paid_on_bids + (self.new * on_profits).sum()])
 
     @cached_property
     def limits(self) -> Array:
-        return product(self.space.on_limits, self.decisions) + self.economy.data.regulations.limit
+        return self.effects[2] + self.economy.data.regulations.limit
 
     # Prices
 
@@ -108,33 +116,27 @@ class Quantities:
     @cached_property
     def rents(self) -> Array:
         """Of the option of each bid."""
-        rents = self._with_b3(self.economy.rents(self.scaled_rents), lambda group: group.options)
+        rents = self.economy.rents(self.scaled_rents)
+        for group, b3 in self._b3():
+            rents = rents + b3.reshape(-1, 1) * group.options.astype(float)
         return (rents.reshape(-1, 1) * np.ones(len(self.counts))).reshape(-1)
-
-    @cached_property
-    def levels(self) -> Array:
-        live = self.economy.scaling.agents
-        return self._with_b3(self.economy.levels(self.point.levels), lambda group: group.agents[live])
 
     @cached_property
     def surplus(self) -> Array:
         """Of one agent of each cluster."""
-        economy = self.economy
-        shares = self.located.reshape(economy.bids.shape) / self.counts if economy.cutoffs else self.located
-        return welfare.surplus(
-            economy.cutoffs,
-            economy.data.mu,
-            np.ones(len(self.counts)),
-            self.levels,
-            shares,
-            self.scaled_rents,
-        )
+        levels = self.economy.levels(self.point.levels)
+        for group, b3 in self._b3():
+            levels = levels + b3[:1] * group.agents[self.economy.scaling.agents].astype(float)
+        return self._surplus(levels)
 
-    def _with_b3(self, prices: Array, members: Callable[[rent_level.RentGroup], Mask]) -> Array:
-        constants = self.rent_gaps if self.b3 is None else self.b3
-        for group, b3 in zip(self.economy.rent_groups, constants, strict=True):
-            prices = prices + anp.array([b3]) * members(group).astype(float)
-        return prices
+    def _surplus(self, levels: Array) -> Array:
+        economy, one_each = self.economy, np.ones(len(self.counts))
+        shares = self.located.reshape(economy.bids.shape) / self.counts if economy.cutoffs else self.located
+        return welfare.surplus(economy.cutoffs, economy.data.mu, one_each, levels, shares, self.scaled_rents)
+
+    def _b3(self) -> Iterator[tuple[rent_level.RentGroup, Array]]:
+        constants = [anp.array([gap]) for gap in self.rent_gaps] if self.b3 is None else self.b3
+        return zip(self.economy.rent_groups, constants, strict=True)
 
 
 def quantities_of(result: LandResult) -> Quantities:

@@ -8,7 +8,8 @@ import pyomo.environ as pyo
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
 
 from rbsm_opt.errors import InputError
-from rbsm_opt.land.interface import Array, Point, State
+from rbsm_opt.land.interface import Array, Jacobian, Point, State, inequalities
+from rbsm_opt.policy.curvature import hessian
 from rbsm_opt.policy.response import Derivatives, Response
 from rbsm_opt.policy.selection import bid_grid
 from rbsm_opt.policy.starts import StartingPolicy
@@ -16,6 +17,14 @@ from rbsm_opt.policy.variables import OutcomeRows
 from rbsm_opt.solvers.implicit import ImplicitBox
 
 MOST_ENTRIES = 20_000_000
+ON_KINK = 1e-4  # the price and slack at which a limit without variables of its own would stall the search
+
+
+class KinkReachedError(Exception):
+    """The search must go on from `policy`, with variables for more limits."""
+
+    def __init__(self, policy: StartingPolicy) -> None:
+        self.policy = policy
 
 
 class PolicyResponse:
@@ -33,7 +42,7 @@ class PolicyResponse:
         space, state = start.space, start.state
         self.model, self.response = (
             model,
-            Response(space, outcomes.readings, np.array(kinks, np.intp), smoothing),
+            Response(space, outcomes.readings, np.array(kinks, np.intp), smoothing, outcomes.zones),
         )
         model.level = pyo.Var(list(bid_grid(space.economy).axes[2]), doc="bid level, which the market sets")
         for name, point in ("gamma", state.point), ("slack", state.residuals):
@@ -54,8 +63,10 @@ class PolicyResponse:
         zones = np.concatenate(
             [*(one.selection.zones for one in space.instruments), zone_of[self.response.kinks]]
         )
-        self._start, box = state.point, ImplicitBox(self, zones.astype(np.intp), len(outputs))
-        self.solver_options = box.solver_options
+        self._slopes: Jacobian | None = None  # at `_start`
+        self._start, box = state.point, ImplicitBox(self, len(zones), len(outputs))
+        self._zones, self._last = zones.astype(np.intp), np.zeros(len(zones))
+        self.box, self.solver_options = box, box.solver_options
         self.point()
         if outputs:
             model.auction = ExternalGreyBoxBlock()
@@ -66,17 +77,33 @@ class PolicyResponse:
 
     def point(self, _: object = None) -> Point:
         """The market's unknowns at the model's present values, or the last that were found."""
-        state = self.response.equilibrium(np.array([one.value for one in self._inputs]), self._start)
+        state = self.response.equilibrium(
+            np.array([one.value for one in self._inputs]), self._start, self._slopes
+        )
         point = state.point if state else self._start
         self.model.level.set_values(dict(zip(self.model.level, point.levels.tolist(), strict=True)))
         return point
 
     def solve(self, coordinates: Array) -> tuple[State, Array] | None:
-        state = self.response.equilibrium(coordinates, self._start)
+        state = self.response.equilibrium(coordinates, self._start, self._slopes)
         decisions = coordinates[: len(self.response.space.scale)]
         return (state, self.response.values(state, decisions)) if state else None
 
     def derivatives(self, state: State, coordinates: Array) -> Derivatives:
         """IPOPT asks for these where it has moved to, so later equilibria start from here."""
-        self._start = state.point
-        return Derivatives(self.response, state, coordinates[: len(self.response.space.scale)])
+        response, decisions = self.response, coordinates[: len(self.response.space.scale)]
+        near = np.maximum(state.point.vector(), state.residuals.vector()) < ON_KINK
+        near[response.kinks] = False
+        if self.box.begun and not response.smoothing and (near & inequalities(state.economy)).any():
+            raise KinkReachedError(StartingPolicy(response.space, decisions, state))
+        found = Derivatives(response, state, decisions)
+        self._start, self._slopes = state.point, found.jacobian
+        return found
+
+    def hessian(self, derivatives: Derivatives, weights: Array, gradient: Array, coordinates: Array) -> Array:
+        step, self._last = coordinates - self._last, coordinates
+        return hessian(derivatives, weights, self._zones, step, gradient)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A Jacobian may hold closures, which cannot be pickled."""
+        return {**vars(self), "_slopes": None}

@@ -1,38 +1,44 @@
 """The market's response to a policy, and its derivatives: for the search, the proof and sensitivities.
 
-With the market's conditions F(y, p) = 0, an outcome O(y, p) moves by O_p - O_y F_y^-1 F_p. F_y is land's
-Jacobian and autograd gives the rest, so nothing here knows a mechanism.
+With the market's conditions F(y, p) = 0, an outcome O(y, p) moves by O_p - O_y F_y^-1 F_p. F_y and F_p come
+from land's linearisation and autograd gives the rest, so nothing here knows a mechanism.
 
 The response has a kink wherever a limit only just binds. So near one, the limit's shadow price counts as one
 more coordinate and its slack as one more value, and in those terms everything is smooth.
 """
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import autograd
 import autograd.numpy as anp
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from rbsm_opt.land.interface import (
     ACCEPTED,
     REGULARISER,
     Array,
+    Jacobian,
+    Linearisation,
     Mask,
     Point,
     Positions,
     State,
+    constant,
     inequalities,
     jacobian,
     quietly,
 )
 from rbsm_opt.policy.instruments import DecisionSpace
+from rbsm_opt.policy.partials import forcing, ranks, zonal_partials
 from rbsm_opt.policy.quantities import Quantities
 from rbsm_opt.solvers.criteria import TOLERANCE
 
 EXACT = 1e-12  # IPOPT takes differences of outcomes, so equilibria are solved almost to rounding
+FEW = 8  # outcomes of single zones, up to which each has its own backward pass
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,14 +49,18 @@ class Response:
     outcomes: Callable[[Quantities], Array]
     kinks: Positions = field(default_factory=lambda: np.zeros(0, np.intp))  # in `Point.vector`
     smoothing: float = 0.0  # the product of each other limit's shadow price and its slack
+    zones: Positions | None = None  # for each outcome, the one zone whose market it depends on, or -1
 
     def values(self, state: State, decisions: Array) -> Array:
         outcomes = self.outcomes(Quantities.at(self.space, state, decisions))
         return np.append(outcomes, state.residuals.vector()[self.kinks])
 
     @quietly
-    def equilibrium(self, coordinates: Array, start: Point) -> State | None:
-        """By Newton's method from a point nearby, with the kinks' prices as given."""
+    def equilibrium(self, coordinates: Array, start: Point, slopes: Jacobian | None = None) -> State | None:
+        """By Newton's method from a point nearby, with the kinks' prices as given.
+
+        A Jacobian, such as the `slopes` at the start, serves as long as each step with it gains a digit.
+        """
         decisions, prices = np.split(coordinates, [len(self.space.scale)])
         economy, unknowns, limit = (
             self.space.economy_at(decisions),
@@ -58,37 +68,35 @@ class Response:
             inequalities(self.space.economy),
         )
         unknowns[self.kinks] = prices
-        state, matrix = State(economy, start.like(unknowns)).balanced(), None
-        for _ in range(30):
-            errors, *slopes = self._conditions(state, limit)
-            if not EXACT < (error := np.linalg.norm(errors)) < np.inf:
+        state = State(economy, start.like(unknowns)).balanced()
+        rows = self._conditions(state, limit)
+        for _ in range(50):
+            if not EXACT < (error := np.linalg.norm(rows[0])) < np.inf:
                 break
-            matrix = matrix or jacobian(state).combined(*slopes)
+            is_last_resort, slopes = slopes is None or error < 100 * EXACT, slopes or jacobian(state)
             try:
-                step = matrix.solve(-errors)
+                step = slopes.combined(*rows[1:]).solve(-rows[0])
             except np.linalg.LinAlgError:
                 return None
-            for length in 0.4 ** np.arange(10 if error > ACCEPTED else 1):
+            for length in 0.4 ** np.arange(10 if error > ACCEPTED and is_last_resort else 1):
                 trial = State(economy, start.like(state.point.vector() + length * step)).balanced()
-                if (left := np.linalg.norm(self._conditions(trial, limit)[0])) < error:
+                if (left := np.linalg.norm((after := self._conditions(trial, limit))[0])) < error:
+                    state, rows = trial, after
                     break
-            else:
+            if is_last_resort and not left < error:
                 break
-            state, matrix = (
-                trial,
-                matrix if left < error / 100 else None,
-            )  # factors serve while they gain digits
-        return state if error <= ACCEPTED else None
+            slopes = slopes if left < error / 10 or left < 100 * EXACT else None
+        return state if np.linalg.norm(rows[0]) <= ACCEPTED else None
 
-    def _conditions(self, state: State, limit: Mask) -> tuple[Array, Array, Array]:
+    def _conditions(self, state: State, limit: Mask) -> Array:
         """Residuals, with Fischer and Burmeister's smoothed function for limits, and its two slopes."""
         price, slack = state.point.vector(), state.residuals.vector()
         length = np.sqrt(price**2 + slack**2 + 2 * self.smoothing + 1e-300)
         rows = np.where(
             limit, [price + slack - length, 1 - slack / length, 1 - price / length + REGULARISER], 0.0
         )
-        rows[0, ~limit], rows[1, ~limit], rows[:, self.kinks] = slack[~limit], 1.0, np.c_[[0.0, 0.0, 1.0]]
-        return rows[0], rows[1], rows[2]
+        rows[0, ~limit], rows[1, ~limit], rows[:, self.kinks] = slack[~limit], 1.0, [[0.0], [0.0], [1.0]]
+        return rows
 
 
 class Derivatives:
@@ -97,52 +105,109 @@ class Derivatives:
     @quietly
     def __init__(self, response: Response, state: State, decisions: Array, slack: Mask | None = None) -> None:
         self.response, self.state, self.decisions = response, state, decisions
-        prices, slacks, limit = state.point.vector(), state.residuals.vector(), inequalities(state.economy)
-        self._slack = prices <= slacks if slack is None else slack
-        on_price = limit * 1.0 * self._slack
-        if response.smoothing:
-            on_price = np.where(limit, slacks / (prices + slacks), 0.0)
-        on_price[response.kinks] = 1.0
-        self._unknowns, self._jacobian, self._responds = prices, jacobian(state), 1 - on_price
-        self._matrix = self._jacobian.combined(self._responds, np.maximum(on_price, REGULARISER * limit))
-
-    def matrix(self) -> Array:
-        """[value, coordinate]: a solve for each row (the adjoint), or for each column if those are fewer."""
-        n_kinks = len(self.response.kinks)
-        height, width = len(self._back_from_outcomes[1]) + n_kinks, len(self.decisions) + n_kinks
-        if height <= 2 * width:  # a column costs about two rows
-            return np.reshape([self.row(np.eye(1, height, n)[0]) for n in range(height)], (height, width))
-        return np.transpose([self.column(np.eye(1, width, n)[0]) for n in range(width)])
+        prices, slacks, self._limit = (
+            state.point.vector(),
+            state.residuals.vector(),
+            inequalities(state.economy),
+        )
+        self._unknowns, self._slack = prices, prices <= slacks if slack is None else slack
+        linear, (self._responds, on_price) = Linearisation(state), self._weights(prices, slacks)
+        self.jacobian, self._linear = linear.jacobian(), linear
+        self._matrix = self.jacobian.combined(self._responds, on_price)
+        self.of_city = np.arange(len(prices)) >= len(prices) - linear.colouring.border
+        self._adjoints: Array | None = None  # [unknown, value]
 
     @quietly
-    def row(self, weights: Array) -> Array:
-        """The gradient of `weights @ values`."""
+    def matrix(self) -> Array:
+        """[value, coordinate]: by adjoints, or by a pass for each column if that is less work."""
+        kinks, n, zones = self.response.kinks, len(self._unknowns), self.response.zones
+        zones = np.full(len(self._backward[1]), -1) if zones is None else zones
+        zonal, width = zones >= 0, len(self.decisions) + len(kinks)
+        shared = 2 + ranks(zones[zonal]).max(initial=0) if zonal.sum() > FEW else np.inf  # passes
+        if (~zonal).sum() + min(zonal.sum(), shared) > 3 * width:  # a column costs about three rows
+            return self._columns(np.eye(width))
+        partials = np.zeros((len(zones) + len(kinks), n + len(self.decisions)))
+        if zonal.sum() <= shared:
+            zonal[:] = False
+        else:
+            partials[: len(zones)] = zonal_partials(
+                self.response.space, self.response.outcomes, zones, self._linear, self.decisions
+            )
+        for row in np.flatnonzero(~zonal).tolist():
+            partials[row] = self._backward[0](np.eye(1, len(zones), row)[0])
+        on_slacks = np.zeros((n, len(partials)))
+        on_slacks[kinks, len(zones) + np.arange(len(kinks))] = 1.0
+        self._adjoints = self._adjoint(partials.T, on_slacks)
+        return self._slopes(partials.T, on_slacks, self._adjoints).T
+
+    @quietly
+    def gradient(self, weights: Array, move: Array) -> Array:
+        """The slopes of `weights @ values`, a very short move away, where the first order will do.
+
+        It takes one pass over the Lagrangian there. The Jacobian here corrects the adjoint for what is left.
+        """
+        adjoint, slopes = self.lagrangian(weights)
+        moved = self.reduced(slopes(self.lifted(move)))
+        moved[len(self.decisions) :] += adjoint[self.response.kinks]
+        return moved
+
+    @quietly
+    def lagrangian(self, weights: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """The adjoint of `weights @ values`, and the Lagrangian's slopes after a `lifted` move.
+
+        The city's conditions are stated without their logarithms, so that it is a sum over zones.
+        """
         kinks, n = self.response.kinks, len(self._unknowns)
         on_outcomes, on_slacks = weights[: len(weights) - len(kinks)], np.zeros(n)
-        on_slacks[kinks], direct = weights[len(on_outcomes) :], np.zeros(n + len(self.decisions))
-        if on_outcomes.any():
-            direct = self._back_from_outcomes[0](on_outcomes)
-        adjoint = self._transposed.solve(direct[:n] + self._jacobian.T @ on_slacks)
-        return np.append(
-            direct[n:] + self._back_from_residuals(on_slacks - self._responds * adjoint), adjoint[kinks]
+        on_slacks[kinks] = weights[len(on_outcomes) :]
+        if self._adjoints is None:
+            adjoint = self._adjoint(self._backward[0](on_outcomes), on_slacks)
+        else:
+            adjoint = self._adjoints @ weights
+        here, logarithm = self.state.residuals.vector(), 1.0 * (self.of_city & ~self._limit)
+
+        def value(both: Array) -> Array:
+            state, outcomes = self._traced(both)
+            residuals = state.residuals.vector()
+            responds, on_price = self._weights(constant(both)[:n], constant(residuals))
+            on_residuals = (on_slacks - responds * adjoint) * (1 + logarithm * (constant(residuals) - here))
+            return (
+                anp.dot(on_outcomes, outcomes)
+                + anp.dot(on_residuals, residuals)
+                - anp.dot(on_price * adjoint, both[:n])
+            )
+
+        return adjoint, quietly(
+            lambda move: autograd.grad(value)(np.append(self._unknowns, self.decisions) + move)
         )
 
-    def column(self, move: Array) -> Array:
-        """How the values change with a move of the coordinates."""
-        shift, forcing = self.along(move)
-        slacks = (self._jacobian @ shift + forcing)[self.response.kinks]
-        return np.append(self.of_outcomes(shift, move[: len(self.decisions)]), slacks)
+    def lifted(self, move: Array) -> Array:
+        """A move of the coordinates, as one of the unknowns and the decisions."""
+        return np.concatenate([self.along(move)[0], move[: len(self.decisions)]])
+
+    def reduced(self, partials: Array) -> Array:
+        """The transpose of that: slopes by the coordinates, from those by the unknowns and the decisions."""
+        none = np.zeros(partials[: len(self._unknowns)].shape)
+        return self._slopes(partials, none, self._adjoint(partials, none))
+
+    def of_zones(self) -> "Derivatives":
+        """The same, for zones that each answer alone while the city's unknowns stand still."""
+        alone = copy(self)
+        vars(alone).pop("_transposed", None)
+        alone._forcing, alone._responds = self._forcing, self._responds * ~self.of_city
+        alone._matrix = self._matrix.combined(1.0 * ~self.of_city, 1.0 * self.of_city)
+        return alone
 
     @quietly
     def along(self, move: Array) -> tuple[Array, Array]:
         """How a move of the coordinates shifts the unknowns, and the residuals at given unknowns."""
         decisions, prices = np.split(move, [len(self.decisions)])
-        forcing = autograd.make_jvp(self._residuals)(self.decisions)(decisions)[1]
-        return self.shift(forcing, prices), forcing
+        forced = self._forcing @ decisions
+        return self.shift(forced, prices), forced
 
-    def shift(self, forcing: Array, prices: Array | float = 0.0) -> Array:
+    def shift(self, forced: Array, prices: Array | float = 0.0) -> Array:
         """The change in the unknowns that undoes one in the residuals, as the kinks' prices move."""
-        wanted = -self._responds * forcing
+        wanted = (-self._responds * forced.T).T
         wanted[self.response.kinks] = prices
         return self._matrix.solve(wanted)
 
@@ -152,40 +217,63 @@ class Derivatives:
         here = np.append(self._unknowns, self.decisions)
         return autograd.make_jvp(self._outcomes)(here)(np.append(shift, decisions))[1]
 
-    def after(self, move: Array) -> "Derivatives":
-        """A very short move away, where the first order will do for the equilibrium."""
-        decisions = self.decisions + move[: len(self.decisions)]
-        state = self._state(self._unknowns + self.along(move)[0], decisions)
-        return Derivatives(self.response, state, decisions, self._slack)
+    def _columns(self, moves: Array) -> Array:
+        shifts, forced = self.along(moves)
+        outcomes = map(self.of_outcomes, shifts.T, moves[: len(self.decisions)].T)
+        return np.vstack(
+            [np.transpose(list(outcomes)), (self.jacobian @ shifts + forced)[self.response.kinks]]
+        )
 
-    def _state(self, unknowns: Array, decisions: Array) -> State:
-        return State(self.response.space.economy_at(decisions), self.state.point.like(unknowns))
+    def _adjoint(self, partials: Array, on_slacks: Array) -> Array:
+        by_unknowns = partials[: len(self._unknowns)]
+        return self._transposed.solve(
+            by_unknowns + self.jacobian.T @ on_slacks if on_slacks.any() else by_unknowns
+        )
 
-    def _residuals(self, decisions: Array) -> Array:
-        return self._state(self._unknowns, decisions).residuals.vector()
+    def _slopes(self, partials: Array, on_slacks: Array, adjoint: Array) -> Array:
+        through_market = self._forcing.T @ (on_slacks - (self._responds * adjoint.T).T)
+        return np.concatenate(
+            [partials[len(self._unknowns) :] + through_market, adjoint[self.response.kinks]]
+        )
+
+    def _weights(self, prices: Array, slacks: Array) -> tuple[Array, Array]:
+        """Of each residual, and of each unknown, in the condition that a move must keep."""
+        on_price = slacks / (prices + slacks) if self.response.smoothing else 1.0 * self._slack
+        on_price[~self._limit], on_price[self.response.kinks] = 0.0, 1.0
+        return 1 - on_price, np.maximum(on_price, REGULARISER * self._limit)
+
+    def _traced(self, both: Array) -> tuple[State, Array]:
+        space, n = self.response.space, len(self._unknowns)
+        effects = space.effects(both[n:])
+        state = State(space.economy.with_policy(*effects), self.state.point.like(both[:n]))
+        return state, self.response.outcomes(Quantities.of(state, effects))
 
     def _outcomes(self, both: Array) -> Array:
-        unknowns, decisions = both[: len(self._unknowns)], both[len(self._unknowns) :]
-        quantities = Quantities.at(self.response.space, self._state(unknowns, decisions), decisions)
-        return anp.concatenate([self.response.outcomes(quantities), both[:0]])  # traced even if constant
+        return anp.concatenate([self._traced(both)[1], both[:0]])  # traced even if constant
 
     @cached_property
-    def _transposed(self) -> Any:
+    def _transposed(self) -> Jacobian:
         return self._matrix.T
 
     @cached_property
-    def _back_from_residuals(self) -> Callable[[Array], Array]:
-        return autograd.make_vjp(self._residuals)(self.decisions)[0]
+    def _forcing(self) -> LinearOperator:
+        return forcing(self.response.space, self._linear, self.decisions)
 
     @cached_property
-    def _back_from_outcomes(self) -> tuple[Callable[[Array], Array], Array]:
+    def _backward(self) -> tuple[Callable[[Array], Array], Array]:
         return autograd.make_vjp(self._outcomes)(np.append(self._unknowns, self.decisions))
 
 
-def kinks_of(space: DecisionSpace, state: State, decisions: Array, near: float) -> Positions:
-    """Limits whose price and slack are both `near` 0, and binding twins that a decision can part."""
+def kinks_of(
+    space: DecisionSpace, state: State, decisions: Array, near: float, most: int | None = None
+) -> Positions:
+    """Limits whose price and slack are both `near` 0, and binding twins that a decision can part.
+
+    Beyond the `most` nearest, only those count that are almost on their kinks.
+    """
     prices, slacks, limit = state.point.vector(), state.residuals.vector(), inequalities(state.economy)
-    kinks = np.maximum(prices, slacks) < near
+    distances = np.where(limit, np.maximum(prices, slacks), np.inf)
+    kinks = distances <= min(near, max(np.sort(distances)[:most][-1], near / 100))
     if space.on_room.nnz:
         derivatives = Derivatives(Response(space, lambda q: q.paid), state, decisions, slacks > TOLERANCE)
         shift, _ = derivatives.along(np.random.default_rng(0).normal(size=len(decisions)))

@@ -1,9 +1,9 @@
 """A local optimum from one start, in spite of the complementarity between shadow prices and slacks.
 
 In `clearing`, each product of the two is held below a bound that tightens (Scholtes's relaxation). In
-`reduced` it equals the bound, which makes the market's response smooth; limits near a kink may be relaxed
-instead. Then each limit is declared binding or slack, which makes the equilibrium exact, and changes sides
-while that helps.
+`reduced` it first equals a small number, which makes the market's response smooth; then the products of the
+limits near a kink are penalised instead. At last each limit is declared binding or slack, which makes the
+equilibrium exact, and changes sides while that helps.
 
 The planner's constraints are elastic: each may be missed, at a penalty that rises until none is. So they
 have bounded multipliers and leave the solver room to move even where they repeat one another.
@@ -22,19 +22,20 @@ from rbsm_opt.land.interface import ACCEPTED, Array, Newton, State, inequalities
 from rbsm_opt.policy.clearing import PolicyConditions
 from rbsm_opt.policy.instruments import DecisionSpace
 from rbsm_opt.policy.quantities import Quantities
-from rbsm_opt.policy.reduced import PolicyResponse
+from rbsm_opt.policy.reduced import KinkReachedError, PolicyResponse
 from rbsm_opt.policy.response import kinks_of
 from rbsm_opt.policy.starts import StartingPolicy
 from rbsm_opt.policy.variables import OutcomeRows, OutcomeVariables
-from rbsm_opt.solvers.criteria import Criteria
+from rbsm_opt.solvers.criteria import Criteria, bounds_of
 from rbsm_opt.solvers.editable import set_aside
 from rbsm_opt.solvers.external import ExternalNlp, ExternalSolver
 from rbsm_opt.solvers.ipopt import Nlp, Solution
 
 FORMULATIONS: dict[str, Any] = {"clearing": PolicyConditions, "reduced": PolicyResponse}
 RELAXATIONS = (1e-2, 1e-4, 1e-6, 1e-8)
-SMOOTHINGS = (1e-3, 1e-4, 1e-6, 1e-8)
-NEAR_KINK = 0.03  # the last stages may still take a limit with this price or slack to its kink
+SMOOTHING = 1e-4
+NEAR_KINK = 0.1  # the last stages may still take a limit with this price or slack to its kink
+FRICTIONS = (10.0, 30.0, 1e2, 1e3, 1e4)  # the penalty on a shadow price times its slack, in each attempt
 THRIFT = 1e-5  # the weight of a policy's size: of equally good policies, it picks the smallest
 PATIENCE = 250  # iterations for one call of IPOPT
 STALLED = 80  # iterations, after which IPOPT may be creeping along a flat valley, and must take longer steps
@@ -42,6 +43,8 @@ CROSSINGS = 10
 PENALTIES = (1e2, 1e4, 1e6)  # for missing a constraint by its scale, in units of the objective's
 IPOPT = {"nlp_scaling_method": "none", "mu_strategy": "adaptive", "mu_min": 1e-16, "theta_max_fact": 10.0}
 ROUGH = {"tol": 1e-5, "compl_inf_tol": 1e-6}
+GLANCE = {"acceptable_iter": 1, "acceptable_tol": 1e-2, "acceptable_compl_inf_tol": 1e-4, "max_iter": 30}
+CLOSE = {f"warm_start_{name}_push": 1e-16 for name in ("bound", "slack_bound", "mult_bound")}
 EXACT = {"tol": 1e-8, "constr_viol_tol": 1e-9, "compl_inf_tol": 1e-13}
 
 
@@ -109,29 +112,58 @@ class Search:
         return None
 
     def _smoothed(self, start: StartingPolicy, excused: Collection[str]) -> Candidate | None:
-        """Smooth less and less while that is quick. Then give limits near a kink their own variables."""
-        space, bound = start.space, 0.0
-        if inequalities(space.economy).any():
+        """Come close on a smoothed market. Then give the limits near a kink their own variables."""
+        space = start.space
+        if not inequalities(space.economy).any():
             with self._stated(start, excused):
-                for smoothing in SMOOTHINGS:
-                    self._statement.response = replace(self._statement.response, smoothing=smoothing)
-                    if not self._call(ROUGH | {"max_iter": 30}, warm=bound > 0).converged and bound:
-                        break
-                    start, bound = self._reached(space), smoothing
-        ready = bound <= SMOOTHINGS[-1]  # for an exact solve
-        while start.state.error <= ACCEPTED:
-            near = max(5 * bound**0.5, NEAR_KINK)
-            kinks = kinks_of(space, start.state, start.decisions, near)
-            if ready:
+                return self._settle(space, warm=False)
+        with self._stated(start, excused, smoothing=SMOOTHING):
+            self._call(GLANCE, warm=False)
+            start, pull = self._reached(space), max(self._statement.box.pull / len(space.economy.stock), 1.0)
+        for attempt, friction in enumerate(FRICTIONS, 1):
+            if start.state.error > ACCEPTED or self.remaining <= 0:
+                break
+            most = attempt**2 * (len(start.decisions) // 3 + 10)  # each is a dense row for IPOPT
+            kinks = kinks_of(space, start.state, start.decisions, attempt * NEAR_KINK, most)
+            try:
                 with self._stated(start, excused, kinks=kinks):
-                    self._statement.solver_options |= _nearby(bound / 100) if bound else {}
-                    if (found := self._settle(space, warm=False)) or bound < 5e-9 or self.remaining <= 0:
+                    if found := self._penalised(space, friction, pull, 30 + 15 * attempt):
                         return found
-            with self._stated(start, excused, kinks=kinks, smoothing=bound / 100):
-                self.model.search.bound = bound / 100
-                self._solve(ROUGH | _nearby(max(bound / 10, 1e-5)), warm=False)
-                start, bound, ready = self._reached(space), bound / 100, True
+                    start = self._reached(space)
+            except KinkReachedError as reached:
+                start, self.status = _exact(reached.policy), "too many regulations only just bind"
         return None
+
+    def _penalised(
+        self, space: DecisionSpace, friction: float, pull: float, iterations: int
+    ) -> Candidate | None:
+        """`pull` is about what a scaled price in one zone is worth to the planner."""
+        self.model.search.friction = friction * pull
+        self._resume(1e-4 * pull)
+        if not self._solve(
+            {"tol": 1e-4, "compl_inf_tol": 2e-6 * pull, "max_iter": iterations}, warm=False
+        ).converged:
+            return None
+        self.model.search.friction = 0.0
+        self._statement.solver_options |= CLOSE | {"mu_init": 1e-8 * pull, "barrier_tol_factor": 1e3}
+        return self._settle(space, warm=True)
+
+    def _resume(self, barrier: float) -> None:
+        """Begin about where the barrier's path would be, so that IPOPT can infer the multipliers."""
+        market, block = self.model.market, self.model.search
+        for variable in *self.model.scaled_decision.values(), *market.gamma.values(), *market.slack.values():
+            low, high = bounds_of([variable])[0]
+            margin = min(1e-3, (high - low) / 2)
+            variable.set_value(
+                float(np.clip(variable.value, low + margin, high - margin)), skip_validation=True
+            )
+        least = barrier / (self.n_options * block.penalty.value)
+        block.excess.set_values(dict.fromkeys(block.excess, least))
+        self._statement.solver_options |= _nearby(barrier) | {
+            "bound_push": least,
+            "perturb_dec_fact": 0.1,
+            "barrier_tol_factor": 30.0,
+        }
 
     def _settle(self, space: DecisionSpace, warm: bool) -> Candidate | None:
         """Solve exactly, with the first of each pair of a shadow price and a slack held at 0."""
@@ -169,10 +201,8 @@ class Search:
         ]
 
     def _reached(self, space: DecisionSpace) -> StartingPolicy:
-        """The decisions so far, with their true equilibrium if Newton's method finds it."""
-        state = self._state(space, decisions := self._decisions(space))
-        exact = Newton().run(state.economy, state.point)
-        return StartingPolicy(space, decisions, exact if exact.error <= ACCEPTED else state)
+        decisions = self._decisions(space)
+        return _exact(StartingPolicy(space, decisions, self._state(space, decisions)))
 
     def _decisions(self, space: DecisionSpace) -> Array:
         decisions = np.array([variable.value for variable in self.model.scaled_decision.values()])
@@ -203,6 +233,8 @@ class Search:
                 "max_iter": max(0, min(most, self.remaining, options.get("max_iter", most))),
                 **self.solver_options,
             }
+            if self.formulation == "reduced":
+                self._statement.box.begin()
             self._solution = solution = self._nlp.solve(options=chosen, log=self.log, warm=warm)
             self.iterations += solution.iterations
             self.history.extend(solution.history)
@@ -237,23 +269,34 @@ class Search:
         block = model.search = pyo.Block()
         try:
             block.bound = pyo.Param(initialize=1.0, mutable=True)
-            block.relaxed = pyo.Constraint(
-                list(market.slack), rule=lambda b, *key: market.gamma[key] * market.slack[key] <= b.bound
-            )
+            block.friction = pyo.Param(initialize=0.0, mutable=True)
+            products = {key: market.gamma[key] * market.slack[key] for key in market.slack}
+            if self.formulation == "clearing":
+                block.relaxed = pyo.Constraint(list(products), rule=lambda b, *key: products[key] <= b.bound)
             criteria.add_elastic(block, excused)
             merit = self.merit(start.space, -sum(block.miss.values()) if excused else None)
             block.penalty = pyo.Param(initialize=PENALTIES[0], mutable=True)
             penalty = self.n_options * block.penalty * sum(block.excess.values())
+            if self.formulation == "reduced":
+                penalty += block.friction * sum(products.values())
             block.merit = pyo.Objective(expr=merit - penalty, sense=pyo.maximize)
             with set_aside(criteria.components):
                 self._nlp: Any = (
-                    ExternalNlp(model, self.external, self.solver_options) if self.external else Nlp(model)
+                    ExternalNlp(model, self.external, self.solver_options)
+                    if self.external
+                    else Nlp(model, parameters=[block.friction, block.penalty])
                 )
                 self.size = self._nlp.variables, self._nlp.constraints
                 self.build_seconds += perf_counter() - began
                 yield
         finally:
             model.del_component(block)
+
+
+def _exact(policy: StartingPolicy) -> StartingPolicy:
+    """The policy with its true equilibrium, if Newton's method finds it."""
+    state = Newton().run(policy.state.economy, policy.state.point)
+    return replace(policy, state=state) if state.error <= ACCEPTED else policy
 
 
 def _nearby(barrier: float) -> dict[str, Any]:

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 HOMES = {"zone": "zones", "type": "types", "agent": "agents"}  # the keys whose tables may have groups
 # A column by one of these names is never taken for a filter.
 SETTINGS = (
-    *("name", "by", "bounds", "levels", "outcome", "parameter", "of", "among", "weight", "weights"),
+    *("name", "by", "bounds", "levels", "choose", "outcome", "parameter", "of", "among", "weight", "weights"),
     *("change", "at_least", "at_most", "equals", "supplier", "regulation", *HOMES),
 )
 
@@ -189,6 +189,12 @@ class Selection:
         zones[self._group[of_cells != zones[self._group]]] = -1
         return zones
 
+    @cached_property
+    def colours(self) -> Positions:
+        """For a grid whose first axis is zones. Groups of one colour have no zone in common."""
+        keys = [name for name, one in self.by.items() if one.axis > 0]
+        return self.labels.groupby(keys).ngroup().to_numpy(np.intp) if keys else np.zeros(len(self), np.intp)
+
 
 def picking(columns: Positions, width: int) -> sparse.csr_array:
     """The matrix whose rows pick these entries of a vector. A negative column picks nothing."""
@@ -196,6 +202,11 @@ def picking(columns: Positions, width: int) -> sparse.csr_array:
     used = columns >= 0
     pointers = np.append(0, np.cumsum(used))
     return sparse.csr_array((np.ones(used.sum()), columns[used], pointers), shape=(len(columns), width))
+
+
+def summing(groups: int, cells: int) -> sparse.csr_array:
+    """The matrix whose rows add up equal runs of a vector's cells."""
+    return sparse.csr_array((np.ones(cells), np.arange(cells), np.arange(groups + 1) * (cells // groups)))
 
 
 def label_tuples(labels: pd.DataFrame) -> list[tuple[str, ...]]:

@@ -70,7 +70,7 @@ def sensitivities(
 
 
 def _derivatives(space: DecisionSpace, state: State, outcome: Outcome) -> Derivatives:
-    return Derivatives(Response(space, outcome.values), state, 0 * space.scale)
+    return Derivatives(Response(space, outcome.values, zones=outcome.zones), state, 0 * space.scale)
 
 
 def _slopes_along(derivatives: Derivatives, outcome: Outcome, move: Move, step: float) -> Array:

@@ -89,6 +89,7 @@ class OutcomeRows:
             batches.setdefault((meaning.outcome, meaning.part), []).append((variable, meaning))
         ordered = [pair for batch in batches.values() for pair in batch]
         self.variables = [variable for variable, _ in ordered]
+        self.zones = np.array([meaning.outcome.zones[meaning.group] for _, meaning in ordered], np.intp)
         self.outcomes = list(dict.fromkeys(outcome for outcome, _ in batches))
         self._pickers = {key: _picker([meaning for _, meaning in batch]) for key, batch in batches.items()}
 

@@ -1,24 +1,22 @@
-"""A grey box for values that take a solve to find, and whose first derivatives come from adjoints.
+"""A grey box for values that take a solve to find, and whose derivatives come from adjoints.
 
-Second derivatives are differences of gradients. With few inputs the Hessian is whole. With many, inputs come
-in groups that interact little, so a few probes with random signs estimate each group's block. The estimate
-is then made exact along IPOPT's last steps, which is where its error would slow the search.
+IPOPT sees the values as variables, so its line search believes whatever gain their slopes promise. The box
+therefore keeps a trust region of its own: it has no values where its quadratic model is far off, and IPOPT
+then shortens its step.
 """
 
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxModel
 from scipy import sparse
-from scipy.linalg import orth
 
 Array = NDArray[np.float64]
-STEP = 1e-7  # between the two gradients whose difference is a product with the Hessian
-FEW = 16  # inputs, up to which each has its own difference
+TRUST = 0.3  # the error that a step may have, relative to the terms of the quadratic model
+NEARBY = 1e-4  # a Hessian still serves after so small a change in the inputs and the multipliers
+NOISE = 1e-10  # in a value
 MANY = 3_000  # inputs, above which a dense Hessian is too large, and IPOPT's own estimate serves
-MEMORY = 2  # steps
 
 
 class Implicit(Protocol):
@@ -26,28 +24,58 @@ class Implicit(Protocol):
         """A solution and its values, or None where there is none."""
 
     def derivatives(self, solution: Any, x: Array) -> Any:
-        """They give the Jacobian `matrix()`, a gradient `row(weights)`, and the same `after(move)`."""
+        """They give the Jacobian `matrix()`."""
+
+    def hessian(self, derivatives: Any, weights: Array, gradient: Array, x: Array) -> Array:
+        """Of `weights @ values`, whose slopes are `gradient`. An estimate will do."""
+
+
+class Quadratic(NamedTuple):
+    """`weights @ values` around `x`."""
+
+    x: Array
+    values: Array
+    weights: Array
+    gradient: Array
+    hessian: Array
+
+    def is_near(self, x: Array, weights: Array) -> bool:
+        change = np.abs(weights - self.weights).max() / np.abs(weights).max()
+        return bool(max(np.abs(x - self.x).max(), change) < NEARBY)
+
+    def foresees(self, x: Array, values: Array) -> bool:
+        step = x - self.x
+        first, second = self.gradient @ step, step @ self.hessian @ step / 2
+        error = self.weights @ (values - self.values) - first - second
+        return bool(abs(error) <= TRUST * (abs(first) + abs(second)) + NOISE * np.abs(self.weights).sum())
 
 
 class ImplicitBox(ExternalGreyBoxModel):
-    """The rows are f(x) - v, and the inputs x, then v. `groups` has one for each x, or -1 if it is of all."""
+    """The rows are f(x) - v, and the inputs x, then v. Until `begin`, its Hessian is only a pattern."""
 
-    def __init__(self, function: Implicit, groups: NDArray[np.intp], height: int) -> None:
-        self.function, self.height, self.width = function, height, len(groups)
-        self.groups = groups if len(groups) > FEW else np.full(len(groups), -1)
+    def __init__(self, function: Implicit, width: int, height: int) -> None:
+        self.function, self.height, self.width = function, height, width
         self.solver_options: dict[str, Any] = {}
         if self.width > MANY:
             self.solver_options = {
                 "hessian_approximation": "limited-memory",
                 "limited_memory_max_history": 30,
             }
-        self._visited: list[Array] = []
+        self.pull = 0.0  # the sum of the sizes of all slopes, weighed by the last multipliers
+        self.begun = False
+        self._lower = np.tril_indices(width if width <= MANY else 0)
+        self._quadratic: Quadratic | None = None
+        self._x = np.zeros(width)
         self._solved: tuple[Any, Array] | None = None
         self._derivatives: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
         """Derivatives may hold closures, which cannot be pickled."""
         return {**vars(self), "_derivatives": None}
+
+    def begin(self) -> None:
+        """A solve may start anywhere."""
+        self.begun, self._quadratic = True, None
 
     def input_names(self) -> list[str]:
         return [str(column) for column in range(self.width + self.height)]
@@ -56,8 +84,12 @@ class ImplicitBox(ExternalGreyBoxModel):
         return [str(row) for row in range(self.height)]
 
     def set_input_values(self, values: Array) -> None:
-        self._x, self._v = np.split(values, [self.width])
-        self._solved, self._derivatives = self.function.solve(self._x), None
+        x, self._v = np.split(values, [self.width])
+        if self._solved and np.array_equal(x, self._x):
+            return
+        self._x, self._solved, self._derivatives = x, self.function.solve(x), None
+        if self._solved and self._quadratic and not self._quadratic.foresees(self._x, self._solved[1]):
+            self._solved = None
 
     def set_equality_constraint_multipliers(self, multipliers: Array) -> None:
         self._weights = multipliers
@@ -72,9 +104,16 @@ class ImplicitBox(ExternalGreyBoxModel):
         return sparse.coo_matrix((np.append(slopes, -np.ones(self.height)), places))
 
     def evaluate_hessian_equality_constraints(self) -> sparse.coo_matrix:
-        lower = np.tril_indices(self.width if self.width <= MANY else 0)
-        entries = self._hessian()[lower] if self._solved and len(lower[0]) else np.zeros(len(lower[0]))
-        return sparse.coo_matrix((entries, lower), (self.width + self.height,) * 2)
+        entries = np.zeros(len(self._lower[0]))
+        if self._solved and self.begun and len(entries) and self._weights.any():
+            (here, slopes), last = self._here(), self._quadratic
+            self.pull = float(np.abs(self._weights) @ np.abs(slopes).sum(axis=1))
+            if not (last and last.is_near(self._x, self._weights)):
+                gradient = self._weights @ slopes
+                hessian = self.function.hessian(here, self._weights, gradient, self._x)
+                self._quadratic = last = Quadratic(self._x, self._solved[1], self._weights, gradient, hessian)
+            entries = last.hessian[self._lower]
+        return sparse.coo_matrix((entries, self._lower), (self.width + self.height,) * 2)
 
     def _here(self) -> Any:
         """The derivatives and their Jacobian."""
@@ -82,31 +121,3 @@ class ImplicitBox(ExternalGreyBoxModel):
             here = self.function.derivatives(self._solved[0], self._x)
             self._derivatives = here, here.matrix()
         return self._derivatives
-
-    def _hessian(self) -> Array:
-        (here, slopes), groups, shared = self._here(), self.groups, self.groups < 0
-        gradient, estimate = self._weights @ slopes, np.zeros((self.width, self.width))
-
-        def times(direction: Array) -> Array:
-            return (here.after(STEP * direction).row(self._weights) - gradient) / STEP
-
-        ranks = pd.Series(groups).groupby(groups).cumcount().to_numpy()
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], self.width)
-        for rank in np.unique(ranks[~shared]):
-            probe = signs * (ranks == rank) * ~shared
-            estimate += np.outer(times(probe), probe)
-        estimate = (estimate + estimate.T) / 2 * (groups[:, None] == groups)
-
-        # A symmetric update of low rank (block SR1) makes the estimate exact in these directions.
-        self._visited = [*self._visited, self._x][-MEMORY - 1 :]
-        steps = [
-            step / np.linalg.norm(step) for step in np.diff(self._visited, axis=0) * ~shared if step.any()
-        ]
-        exact = np.hstack(
-            [np.eye(self.width)[:, shared], *([orth(np.transpose(steps), 1e-6)] if steps else [])]
-        )
-        errors = np.reshape([times(one) for one in exact.T], exact.T.shape).T - estimate @ exact
-        if shared.all():
-            return (errors + errors.T) / 2
-        inner = exact.T @ errors
-        return estimate + errors @ np.linalg.pinv((inner + inner.T) / 2, 1e-8, hermitian=True) @ errors.T

@@ -6,9 +6,12 @@ from pytest import approx
 from scipy.optimize import minimize
 
 import rbsm_opt as rb
+from rbsm_opt.policy import side_by_side
+from rbsm_opt.policy.search import Search
 from tests.land.cities import random_city, table, town
 from tests.policy.policies import FORMULATIONS, FREE, VOUCHERS, added, mixing, residents, theil
 
+pytestmark = pytest.mark.usefixtures("without_rivals")
 both = pytest.mark.parametrize("formulation", FORMULATIONS)
 
 
@@ -249,6 +252,18 @@ def test_a_policy_that_the_market_does_not_bear_out_is_refused(prototype, monkey
     monkeypatch.setattr("rbsm_opt.policy.proof.with_policy", lambda market, values: market)
     with pytest.raises(rb.ConvergenceError, match="fails its proof"):
         rb.optimize(prototype, mixing(0.45), starts=1)
+
+
+def test_starts_in_other_processes_give_what_they_give_in_turn(prototype, monkeypatch):
+    policy = {"maximize": "segregation", "subsidy": {"agent": "poor", "by": "zone", "bounds": [-1, 1]}}
+    policy["constraint"] = {"outcome": "outlay", "at_most": 5}
+    in_turn, run, here = rb.optimize(prototype, policy, starts=2), Search.run, []
+    monkeypatch.setattr(side_by_side, "_processes", lambda search, starts: starts)
+    monkeypatch.setattr(Search, "run", lambda search, start: here.append(start) or run(search, start))
+    apart = rb.optimize(prototype, policy, starts=2)
+    assert len(here) == 1
+    assert (apart.hits, apart.run.iterations) == (in_turn.hits, in_turn.run.iterations)
+    assert apart.decisions["value"].tolist() == approx(in_turn.decisions["value"].tolist())
 
 
 def test_an_impossible_target_comes_with_the_closest_that_can_be_had(prototype):

@@ -28,8 +28,13 @@ def welfare(data: LandData, located: Array, new: Array, vacant: Array, attribute
     value = value + (vacant * reserves).sum()
     units = located.sum(axis=2) + vacant
     sorting = x_log_x(located).sum() + x_log_x(vacant).sum() - x_log_x(units).sum()
-    variety = (x_log_x(new) - new * (1 + np.log(np.where(data.sizes > 0, data.sizes, 1.0)))[..., None]).sum()
-    return value - (sorting - x_log_x(data.counts).sum()) / data.mu - variety / data.lambda_
+    return value - (sorting - x_log_x(data.counts).sum()) / data.mu - variety(data, new)
+
+
+def variety(data: LandData, new: Array) -> Array:
+    """(1 / lambda) sum S (ln(S / size) - 1): what it costs to build on ever worse sites."""
+    sizes = np.where(data.sizes > 0, data.sizes, 1.0)
+    return (x_log_x(new) - new * (1 + np.log(sizes))[..., None]).sum() / data.lambda_
 
 
 def surplus(

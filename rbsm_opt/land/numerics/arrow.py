@@ -11,7 +11,10 @@ from rbsm_opt.land.inputs.data import Array, Positions
 
 @dataclass(frozen=True, eq=False)
 class Arrow:
-    """Rows and columns are in the order of `Point.vector`. Work and memory are linear in the zones."""
+    """Rows and columns are in the order of `Point.vector`. Work and memory are linear in the zones.
+
+    It multiplies and solves a vector, or many at once as the columns of a matrix.
+    """
 
     blocks: Array  # [zone, n, n]
     right: Array  # [zone, n, m]: the zones' rows in the city's columns
@@ -24,25 +27,26 @@ class Arrow:
 
     def __matmul__(self, vector: Array) -> Array:
         zones, city = self._split(vector)
-        upper = (self.blocks @ zones[..., None])[..., 0] + self.right @ city
-        return np.concatenate([upper.ravel(), zones.ravel() @ self._flat(self.below) + self.corner @ city])
+        upper = self._flat(self.blocks @ zones) + self._flat(self.right) @ city
+        lower = self._flat(self.below).T @ self._flat(zones) + self.corner @ city
+        return np.concatenate([upper, lower]).reshape(vector.shape)
 
     def solve(self, vector: Array) -> Array:
         """Eliminate the zones, solve for the city, and substitute back. The factors are kept."""
         inverses, eliminated, complement = self._factors
         zones, city = self._split(vector)
-        local = (inverses @ zones[..., None]).ravel()
-        city = complement @ (city - local @ self._flat(self.below))
-        return np.concatenate([local - eliminated @ city, city])
+        local = self._flat(inverses @ zones)
+        city = complement @ (city - self._flat(self.below).T @ local)
+        return np.concatenate([local - eliminated @ city, city]).reshape(vector.shape)
 
     def combined(self, row_scale: Array, diagonal: Array) -> Self:
         """diag(row_scale) @ self + diag(diagonal)."""
         (zones, city), (on_zones, on_city) = self._split(row_scale), self._split(diagonal)
         return type(self)(
-            zones[..., None] * self.blocks + on_zones[..., None] * np.eye(zones.shape[1]),
-            zones[..., None] * self.right,
-            self.below * city,
-            city[:, None] * self.corner + np.diag(on_city),
+            zones * self.blocks + on_zones * np.eye(zones.shape[1]),
+            zones * self.right,
+            self.below * city[:, 0],
+            city * self.corner + np.diag(on_city[:, 0]),
         )
 
     def entries(self) -> Array:
@@ -63,8 +67,9 @@ class Arrow:
         return inverses, eliminated, np.linalg.inv(self.corner - self._flat(self.below).T @ eliminated)
 
     def _flat(self, border: Array) -> Array:
-        return border.reshape(-1, len(self.corner))
+        return border.reshape(border.shape[0] * border.shape[1], border.shape[2])
 
     def _split(self, vector: Array) -> tuple[Array, Array]:
         n_zones, n, _ = self.blocks.shape
-        return vector[: n_zones * n].reshape(n_zones, n), vector[n_zones * n :]
+        columns = vector if vector.ndim == 2 else vector[:, None]
+        return columns[: n_zones * n].reshape(n_zones, n, columns.shape[1]), columns[n_zones * n :]

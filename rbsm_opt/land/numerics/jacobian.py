@@ -11,9 +11,10 @@ autograd differentiates it by those. A zone's part in a condition depends on tha
 pass gives the same row for all zones at once. A new term in a condition therefore needs nothing here.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property
+from itertools import starmap
 from operator import attrgetter, methodcaller
 
 import autograd
@@ -36,8 +37,7 @@ Jacobian = Arrow | Coupled
 
 
 def jacobian(state: State) -> Jacobian:
-    linear = Linearisation(state)
-    return linear.coupled() if state.economy.has_spillovers else linear.arrow
+    return Linearisation(state).jacobian()
 
 
 def active_jacobian(state: State) -> Jacobian:
@@ -165,11 +165,9 @@ class Linearisation:
                 direct[..., column] = -charges.reshape(direct.shape[:2])
         return direct
 
-    def through_bids(self, winners: Array) -> Array:
-        """The rows' response to each cluster's bids in the zone, [zone, row, agent].
-
-        `winners` is P for a rise of 1 in every type, or P times any other pattern of rises.
-        """
+    @cached_property
+    def _by_logsums(self) -> Array:
+        """The rows' response to each option's logsum, [zone, row, type]."""
         economy, auction = self.state.economy, self.state.auction
         by_logsums = economy.ratio * self.by["log_new"].sum(axis=3) + self.by.get("rents", 0.0)
         if auction.displaced is not None:
@@ -178,7 +176,23 @@ class Linearisation:
             losers = replace(auction, winners=auction.displaced) if auction.displaced is not None else None
             lost = losers.means(features) if losers else self.state.means[name]
             by_logsums -= np.einsum("zcvn,zvn->zcv", self.by[name], lost)
-        response = by_logsums @ winners
+        return by_logsums
+
+    @cached_property
+    def _housed_by_logsums(self) -> Array:
+        """[zone, type, agent]. A higher logsum draws new units, but it lowers each other bidder's chance."""
+        state, auction = self.state, self.state.auction
+        drawn = state.economy.ratio * auction.damping * state.new.sum(axis=2)
+        if auction.displaced is None:
+            return auction.winners * (drawn - state.units)[..., None]
+        return auction.winners * drawn[..., None] - auction.displaced * state.units[..., None]
+
+    def through_bids(self, winners: Array) -> Array:
+        """The rows' response to each cluster's bids in the zone, [zone, row, agent].
+
+        `winners` is P for a rise of 1 in every type, or P times any other pattern of rises.
+        """
+        economy, response = self.state.economy, self._by_logsums @ winners
         for name, features in economy.features.items():
             rows = np.flatnonzero(self.by[name].any(axis=(0, 2, 3)))
             for n in np.flatnonzero(features.any(axis=tuple(range(features.ndim - 1)))):
@@ -219,12 +233,7 @@ class Linearisation:
         """The balances (11) by levels, [agent, agent], and by colours, [zone, colour, agent]."""
         state, economy, colouring = self.state, self.state.economy, self.colouring
         auction, winners, units = state.auction, state.auction.winners, state.units
-        # A higher logsum draws new units, but it also lowers each other bidder's chance.
-        drawn = economy.ratio * auction.damping * state.new.sum(axis=2)
-        if auction.displaced is None:
-            per_logsum = winners * (drawn - units)[..., None]
-        else:
-            per_logsum = winners * drawn[..., None] - auction.displaced * units[..., None]
+        per_logsum = self._housed_by_logsums
         built = (state.new[:, :, None] @ self.direct.reshape(*state.new.shape, colouring.count))[:, :, 0]
         by_colours, in_zone = built.swapaxes(1, 2) @ winners, units[:, None] @ winners
         by_attributes = auction.means(economy.tastes).swapaxes(1, 2) @ per_logsum + in_zone * economy.tastes.T
@@ -264,30 +273,97 @@ class Linearisation:
             corner=corner,
         )
 
-    def coupled(self) -> Coupled:
-        """The Jacobian with spillovers that answer to the other zones' totals."""
-        colouring, reaches = self.colouring, self.state.economy.neighbourhoods.reaches
+    def jacobian(self) -> Jacobian:
+        """With spillovers, if any, that answer to the other zones' totals."""
+        if not self.state.economy.has_spillovers:
+            return self.arrow
         by_levels, by_colours = (slopes[:, self.totals] for slopes in self.slopes)
-        n_zones, n_totals, n = len(by_levels), len(reaches), colouring.own
-        by_own, effects = by_colours[..., :n].copy(), self.by["spill"][:, :n].copy()
-        by_city = colouring.spread(by_levels, by_colours[..., n:]).reshape(n_zones * n_totals, -1)
+        n = self.colouring.own
+        totals = _by_zone(by_colours[..., :n], self.colouring.spread(by_levels, by_colours[..., n:]))
+        return Coupled(self.arrow, self._inflow, self._spread(totals))
 
-        def spillovers(move: Array) -> Array:
-            totals = (by_own @ move[: n_zones * n].reshape(n_zones, n, 1)).ravel() + by_city @ move[
-                n_zones * n :
-            ]
-            return space.spillovers(reaches, totals.reshape(n_zones, n_totals)).ravel()
+    @quietly
+    def forcing(self, subsidies: Iterable[tuple[Array | None, Array | None]]) -> LinearOperator:
+        """The residuals by each zone's amount of each of these scaled subsidies, [residual, zone x subsidy].
 
-        def sources(weights: Array) -> Array:
-            totals = space.spillovers(reaches, weights.reshape(n_zones, n_totals), transposed=True)
-            return np.append(totals[:, None] @ by_own, totals.ravel() @ by_city)
+        Each is a pattern of subsidies on bids, and one on new units. None is none at all.
+        """
+        colouring, economy = self.colouring, self.state.economy
+        rows, housed = (
+            np.stack(part, axis=1) for part in zip(*starmap(self._forced, subsidies), strict=True)
+        )
+        if economy.holds_rents:
+            housed += rows[..., self.totals.stop :] @ economy.rent_members.T
+        city = colouring.spread(housed, rows[..., colouring.own : colouring.count])
+        direct = _by_zone(rows[..., : colouring.own], city).T
+        if not economy.has_spillovers:
+            return direct
+        return direct + self._inflow @ self._spread(_by_zone(rows[..., self.totals]).T)
 
-        def residuals(spill: Array) -> Array:
-            return np.append(effects @ spill.reshape(n_zones, n_totals, 1), np.zeros(colouring.border))
+    def _forced(self, on_bids: Array | None, on_units: Array | None) -> tuple[Array, Array]:
+        """The rise in the rows, [zone, row], and in each zone's part in the balances, [zone, agent]."""
+        state, auction, cutoffs = self.state, self.state.auction, self.state.economy.cutoffs
+        rows, housed = np.zeros(self.by["log_new"].shape[:2]), np.zeros(auction.winners[:, :1].shape)
+        if on_units is not None:
+            rows += np.einsum("zcvj,zvj->zc", self.by["log_new"], on_units)
+            housed += (state.new * on_units).sum(axis=2)[:, None] @ auction.winners
+        if on_bids is not None:
+            shifted = auction.winners * on_bids
+            if cutoffs:  # a subsidy also keeps more agents bidding
+                shifted *= 1 - np.expm1(cutoffs.log_chances(auction.rents)) / cutoffs.softness
+            logsums = shifted @ np.ones(shifted.shape[2])
+            rows += np.einsum("zcv,zv->zc", self._by_logsums, logsums)
+            for name, features in state.economy.features.items():
+                rows += np.einsum(
+                    "zcvn,zvn->zc", self.by[name], replace(auction, winners=shifted).means(features)
+                )
+            housed += logsums[:, None] @ self._housed_by_logsums + state.units[:, None] @ shifted
+        return rows, housed[:, 0] / state.housed
 
-        def causes(weights: Array) -> Array:
-            return (weights[: n_zones * n].reshape(n_zones, 1, n) @ effects).ravel()
+    @cached_property
+    def _inflow(self) -> LinearOperator:
+        """The residuals by the spillovers."""
+        effects = self.by["spill"][:, : self.colouring.own].swapaxes(1, 2)
+        return _by_zone(effects, np.zeros((*effects.shape[:2], self.colouring.border))).T
 
-        shape = n_zones * n + colouring.border, n_zones * n_totals
-        inflow = LinearOperator(shape, residuals, causes, dtype=float)
-        return Coupled(self.arrow, inflow, LinearOperator(shape[::-1], spillovers, sources, dtype=float))
+    def _spread(self, totals: LinearOperator) -> LinearOperator:
+        """From what moves the zones' own totals to the spillovers."""
+        reaches, shape = self.state.economy.neighbourhoods.reaches, self.by["spill"][:, 0].shape
+
+        def spread(values: Array, transposed: bool = False) -> Array:
+            by_zone = values.reshape(*shape, *values.shape[1:])
+            return space.spillovers(reaches, by_zone, transposed).reshape(values.shape)
+
+        return _operator(
+            totals.shape, lambda move: spread(totals @ move), lambda weights: totals.T @ spread(weights, True)
+        )
+
+
+def _by_zone(own: Array, city: Array | None = None) -> LinearOperator:
+    """The matrix whose rows [zone, row] have the entries `own` in their zone's columns, then the `city`'s."""
+    own, (n_zones, height, width) = own.copy(), own.shape
+    border = np.zeros((n_zones * height, 0)) if city is None else city.reshape(n_zones * height, -1)
+
+    def times(move: Array) -> Array:
+        zones = move[: n_zones * width].reshape(n_zones, width, move.shape[1])
+        return (own @ zones).reshape(len(border), -1) + border @ move[n_zones * width :]
+
+    def back(weights: Array) -> Array:
+        zones = own.swapaxes(1, 2) @ weights.reshape(n_zones, height, -1)
+        return np.vstack([zones.reshape(n_zones * width, weights.shape[1]), border.T @ weights])
+
+    return _operator((len(border), n_zones * width + border.shape[1]), times, back)
+
+
+def _operator(
+    shape: tuple[int, int], times: Callable[[Array], Array], back: Callable[[Array], Array]
+) -> LinearOperator:
+    """From its products, and those of its transpose, with the columns of a matrix."""
+    return LinearOperator(
+        shape,
+        matvec=lambda vector: times(vector.reshape(-1, 1)),
+        rmatvec=lambda vector: back(vector.reshape(-1, 1)),
+        matmat=times,
+        rmatmat=back,
+        dtype=float,
+    )

@@ -1,0 +1,44 @@
+"""The passes that zones share give what a pass for each row and column gives."""
+
+import numpy as np
+import pytest
+from pytest import approx
+
+from rbsm_opt.policy import PolicyProblem, partials
+from rbsm_opt.policy.response import Derivatives, Response, kinks_of
+from tests.land.cities import random_city
+from tests.policy.test_region import KINDS, region
+
+EVERY = {
+    "subsidy": [{"by": ["zone", "agent"], "bounds": [0, 1]}, {"bounds": [0, 1]}],
+    "construction_subsidy": {"by": ["type", "zone"], "bounds": [0, 1]},
+}
+OUTCOMES = [("rent", ["zone", "type"]), ("new_units", "zone"), ("benefit", "agent"), ("limit_change", "zone")]
+
+
+@pytest.mark.parametrize("kind", [*KINDS, 6])
+def test_slopes_and_curvature_match_differences_of_equilibria(kind, monkeypatch):
+    market = region(**KINDS[kind]) if kind in KINDS else random_city(kind)
+    limit = {"by": ["regulation", "zone"], "bounds": [0, 1e-3]}
+    problem = PolicyProblem(market, EVERY | {"limit": limit}, formulation="reduced")
+    for name, by in OUTCOMES:
+        problem.outcome(name, by=by)
+    rows, start = problem._outcome_variables.among(problem.model.gauge.values()), problem._starts(1, 0)[0]
+    kinks = kinks_of(start.space, start.state, start.decisions, np.inf)[:1]
+    response = Response(start.space, rows.readings, kinks, 1e-2, rows.zones)
+    here = np.append(start.decisions, start.state.point.vector()[kinks])
+
+    def at(move):
+        state, decisions = response.equilibrium(here + move, start.state.point), (here + move)[:-1]
+        return Derivatives(response, state, decisions), response.values(state, decisions)
+
+    random = np.random.default_rng(0)
+    move = 1e-6 * random.normal(size=len(here))
+    (centre, values), (up, more), (down, less) = at(0), at(move), at(-move)
+    slopes, weights = centre.matrix(), random.normal(size=len(values))
+    assert slopes @ move == approx((more - less) / 2, rel=1e-4, abs=1e-10)
+    bend = weights @ (up.matrix() - down.matrix()) / 2
+    assert centre.gradient(weights, move) - weights @ slopes == approx(bend, abs=1e-3 * np.abs(bend).max())
+    monkeypatch.setattr(partials, "MOST_COLOURS", 0)
+    monkeypatch.setattr("rbsm_opt.policy.response.FEW", np.inf)
+    assert at(0)[0].matrix() == approx(slopes, abs=1e-8)
