@@ -13,18 +13,14 @@ import pandas as pd
 import rbsm_opt as rb
 
 # Assumed, since two censuses of occupied dwellings cannot tell them.
-MU = LAMBDA = (
-    4.0  # a rent that is 25 dollars higher draws 10% more building, and leaves 10% fewer homes empty
-)
+MU = LAMBDA = 4.0  # 25 dollars more rent draws 10% more building, and leaves 10% fewer homes empty
 VACANCY = 0.05
 USER_COST = 0.006  # what owning costs a month, as a share of a home's value
 
 parser = ArgumentParser(description=__doc__)
 parser.add_argument("region", type=Path)
 parser.add_argument("--out", type=Path, help="write the forecast here, with calibration/ and backcast/")
-parser.add_argument(
-    "--until", type=int, default=9999, help="leave out later censuses, and score against them"
-)
+parser.add_argument("--until", type=int, default=9999, help="score against later censuses")
 args = parser.parse_args()
 
 
@@ -44,10 +40,8 @@ def census(year):
 years = sorted(int(folder.name) for folder in args.region.glob("[0-9]" * 4))
 known = [year for year in years if year <= args.until] or parser.error(f"no census by {args.until}")
 totals = read("totals").query("period >= @known[-1]")[["period", "agent", "count"]]
-agents = totals.query("period == @known[-1]").drop(columns="period")
-
 model = rb.LandMarket(
-    agents=agents,
+    agents=totals.query("period == @known[-1]").drop(columns="period"),
     zones=read("zones"),
     types=pd.DataFrame({"type": ["owned", "rented"]}),
     supply={"entry": "free", "size": "area"},
@@ -59,10 +53,8 @@ print(calibration, *calibration.warnings, sep="\n")
 results = {"calibration": calibration}
 
 if len(periods := sorted(set(totals["period"]))) > 1:
-    scenario = {
-        "periods": periods,
-        "change": [{"table": "agents", "rows": totals.query("period > @known[-1]")}],
-    }
+    counts = {"table": "agents", "rows": totals.query("period > @known[-1]")}
+    scenario = {"periods": periods, "change": [counts]}
     results = {".": rb.forecast(calibration.market, scenario, formulation="newton"), **results}
     print("", results["."], *results["."].warnings, sep="\n")
 if set(periods[1:]) & set(years):

@@ -107,3 +107,16 @@ def test_the_example_forecasts_real_regions(shared, monkeypatch, name, most, nai
     own, *rules = results["backcast"].scores["misplaced"]
     assert own <= most
     assert rules == approx(naive, abs=5e-4)
+
+
+def test_the_bay_area_reaches_2050_with_plausible_rents_and_vacancies(shared, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["bay_area.py", str(shared / "data/bay-area")])
+    names = runpy.run_path(str(EXAMPLE.with_name("bay_area.py")), run_name="__main__")
+    stock = names["path"].stock
+    first, last = stock.loc[2015], stock.loc[2050]
+    assert (last["units"] / first["units"]).dropna().between(1, 2).all()
+    assert (last["rent"] / first["rent"]).dropna().between(0.8, 1.2).all()
+    assert (
+        (last["vacant"].groupby("type").sum() / last["units"].groupby("type").sum()).between(0.04, 0.12).all()
+    )
+    assert names["scored"]["households"].scores["misplaced"][2020].idxmin() == "forecast"

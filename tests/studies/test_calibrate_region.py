@@ -211,6 +211,11 @@ def test_errors_from_margins_are_as_wide_as_the_estimates_spread():
     assert 0.6 < scores.std() < 1.5
 
 
+def test_households_where_the_model_has_no_dwelling_are_refused():
+    with pytest.raises(rb.InputError, match="'hamlet' has no stock"):
+        rb.calibrate(village([720, 680, 600, 0, 0]), HOUSEHOLDS)
+
+
 def test_margins_without_dwellings_are_refused():
     city = synthetic_city(2, 2, 3)
     with pytest.raises(rb.InputError, match="give the dwellings of each zone and type"):

@@ -174,6 +174,9 @@ def _calibration(
 ) -> Calibration:
     section, p, inference = estimation.section, estimation.parameters, Inference(estimation)
     estimates, regulations = estimates_table(inference), regulations_table(inference)
+    covariance = covariance_table(inference, estimates)
+    if neighbours is not None:
+        estimates, covariance = neighbours.widened(estimates, covariance)
     model, constants = with_estimates(estimation), None
     others, more = (
         [part for part in (neighbours, history) if part],
@@ -221,7 +224,7 @@ def _calibration(
             *(s for part in others for s in part.identification),
         ),
         _constants=constants,
-        covariance=covariance_table(inference, estimates),
+        covariance=covariance,
     )
 
 

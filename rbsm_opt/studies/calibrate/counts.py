@@ -66,7 +66,7 @@ def ratio(part: Array, whole: Array) -> Array:
 def total_of(values: Array, groups: Positions) -> Array:
     """For each cell, the sum over the cells with its number in `groups`, which may be -1."""
     groups = np.broadcast_to(groups, values.shape) + 1
-    return np.bincount(groups.ravel(), values.ravel())[groups]
+    return np.bincount(groups.ravel(), values.ravel(), 1)[groups]
 
 
 def mean_of(values: Array, weights: Array, groups: Positions) -> Array:

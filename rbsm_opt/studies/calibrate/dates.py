@@ -10,7 +10,7 @@ import pandas as pd
 
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.interface import Array, data_of, labels
+from rbsm_opt.land.interface import Array, data_of, labels, reader_of
 from rbsm_opt.studies.calibrate.building import Building, Stock, building_between
 from rbsm_opt.studies.calibrate.constants import Constants
 from rbsm_opt.studies.calibrate.counts import ratio
@@ -37,6 +37,10 @@ class History:
             raise InputError(
                 'Several dates need entry = "free" under [supply], without economies or anticipation. '
                 "Change the model, or give one date."
+            )
+        if "fading_bids" in reader_of(market).tables:
+            raise InputError(
+                "This model has constants from earlier dates. Calibrate the one that it came from."
             )
         scales = tuple(name for name in asked.scales if name != "lambda")
         specification = replace(asked, scales=scales, costs=(), constants=True)

@@ -12,6 +12,7 @@ in changes, in which a lasting quality cancels.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,7 @@ from rbsm_opt.land.interface import Array, Positions, attributes, reader_of
 from rbsm_opt.studies.calibrate.counts import THIN, in_zone, mean_of, total_of
 from rbsm_opt.studies.calibrate.cross_section import CrossSection, Sample
 from rbsm_opt.studies.calibrate.demand import FittedAuctions
-from rbsm_opt.studies.calibrate.inference import estimate_rows
+from rbsm_opt.studies.calibrate.inference import Z95, estimate_rows
 from rbsm_opt.tables import column_key
 from rbsm_opt.words import listing, names
 
@@ -35,8 +36,16 @@ SELF_MADE = 0.9  # of a difference between zones: the part that the taste for it
 class Neighbours:
     tastes: dict[str, Array]  # by attribute, for the model: estimates where there are any, and else its own
     estimates: pd.DataFrame
+    carried: pd.Series  # the variance that their errors add to the other tastes, by parameter, term and agent
     identification: tuple[str, ...]
     warnings: tuple[str, ...]
+
+    def widened(self, estimates: pd.DataFrame, covariance: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The other estimates, which took these tastes for known, with the variance that these add."""
+        errors = np.sqrt(estimates["std_error"] ** 2 + self.carried.reindex(estimates.index, fill_value=0.0))
+        low, high = estimates["estimate"] - Z95 * errors, estimates["estimate"] + Z95 * errors
+        added = np.diag(self.carried.reindex(covariance.index, fill_value=0.0))
+        return estimates.assign(std_error=errors, low=low, high=high), covariance + added
 
 
 def neighbour_terms(section: CrossSection) -> Positions:
@@ -83,11 +92,7 @@ def instrumented(sections: Sequence[CrossSection], instruments: Sequence[str]) -
             design, np.add.outer(np.arange(0, design.shape[2], len(p.terms)), columns), axis=2
         )
         if section.observed.is_margins:  # a zone's types are one observation
-            zones, let = in_zone(section.layout.option_submarket), section.sample.households.sum(axis=2)
-            design, controls, given = (
-                np.stack([mean_of(x, let, zones) for x in np.moveaxis(each, 2, 0)], 2) if each.size else each
-                for each in (design, controls, given)
-            )
+            design, controls, given = (_by_zone(section, each) for each in (design, controls, given))
         for kind, h in np.ndindex(outcomes.shape[:2]):
             rows = np.isfinite(outcomes[kind, h])
             if rows.any() and (kind or h not in p.references):
@@ -110,7 +115,33 @@ def instrumented(sections: Sequence[CrossSection], instruments: Sequence[str]) -
     is_reference = np.isin(np.arange(len(data.agents)), p.references).repeat(len(terms))
     table.loc[np.append(is_reference, 0 * is_reference) > 0, "status"] = "reference"
     notes, warnings = _account(terms, instruments, strengths, len(sections) > 1)
-    return Neighbours(dict(zip(terms, held.T, strict=True)), table, notes, warnings)
+    return Neighbours(
+        dict(zip(terms, held.T, strict=True)), table, _carried(section, values[1]), notes, warnings
+    )
+
+
+def _carried(section: CrossSection, errors: Array) -> pd.Series:
+    """An error in a taste for neighbours moves each other taste, by that term's slope in the neighbours."""
+    p, lived = section.parameters, section.sample.households.sum(axis=2) > 0
+    columns, design = (
+        p.endogenous[neighbour_terms(section)].argmax(axis=1),
+        p.terms_at(section.sample.attributes),
+    )
+    if section.observed.is_margins:
+        design = _by_zone(section, design)
+    others = np.delete(design[lived], columns, axis=1)
+    slopes = np.linalg.lstsq(others - others.mean(axis=0), design[lived][:, columns], rcond=1e-9)[0]
+    levels: Any = [["difference", "taste"], section.data.agents, np.delete(p.terms, columns)]
+    index = pd.MultiIndex.from_product(levels).reorder_levels([0, 2, 1])
+    return pd.Series((np.nan_to_num(errors) ** 2 @ slopes.T**2).ravel(), index)
+
+
+def _by_zone(section: CrossSection, terms: Array) -> Array:
+    """Each term's mean over the let units of the option's zone and submarket."""
+    zones, let = in_zone(section.layout.option_submarket), section.sample.households.sum(axis=2)
+    return mean_of(
+        terms, let[..., None] + 0 * terms, zones[..., None] * terms.shape[2] + np.arange(terms.shape[2])
+    )
 
 
 def _instruments(section: CrossSection, instruments: Sequence[str], needed: int) -> Array:
@@ -196,7 +227,7 @@ def _account(
         notes.append(
             f"{subject} come from the {'change between dates and the ' * in_changes}instruments "
             f"{listing(list(instruments))} (first-stage F {min(strengths):.3g}), with errors clustered by "
-            "zone. The other estimates are conditional on them."
+            "zone."
         )
     if min(strengths, default=0) >= STRONG:
         return tuple(notes), ()

@@ -178,8 +178,11 @@ def _observed(
 
 def _require_room(tables: Mapping[str, Table], data: LandData, layout: Layout, let: Array) -> None:
     cause = "OPTION has no stock, and none is built as other stock is enough."
-    if "type" in (table := tables["location"]):
-        _refuse(table, (~layout.active & (let > 0))[_options(table, data)], cause)
+    table, homeless = tables["location"], ~layout.active & (let > 0)
+    if "type" in table:
+        _refuse(table, homeless[_options(table, data)], cause)
+    else:
+        _refuse(table, homeless[table.positions("zone", data.zones)].sum(axis=1) > 0, cause)
     if "rents" in tables:
         given = ~np.isnan((table := tables["rents"]).numbers("rent", default=np.nan))
         unlet = (submarkets_of(data) < 0 if "units" in tables else ~layout.active)[_options(table, data)]
