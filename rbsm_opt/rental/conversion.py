@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from rbsm_opt.assignment import AssignmentMarket
-from rbsm_opt.errors import InputError
+from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError
 from rbsm_opt.rental.data import RentalData
 from rbsm_opt.rental.equilibrium import Occupancy, RentalEquilibrium, checked
 from rbsm_opt.rental.outside import outside_value
@@ -49,7 +52,13 @@ class AssignmentForm:
     def solve(self, extremes: tuple[str, ...], max_iterations: int | None) -> RentalEquilibrium:
         """A category's rent is that of its cheapest step: the steps that are let all have that price."""
         prices = "both" if len(extremes) > 1 else extremes[0]
-        result = self.market.solve("game", prices=prices, max_iterations=max_iterations)
+        try:
+            result = self.market.solve("game", prices=prices, max_iterations=max_iterations)
+        except InfeasibleError as error:
+            raise self._none_exists(error.details) from None
+        if result.prices[[f"{extreme}_price" for extreme in extremes]].isna().any(axis=None):
+            cause = result.warnings[0]  # says which extreme is blank, and why
+            raise ConvergenceError(f"{cause} Or ask for the other alone.", iterations=result.run.iterations)
         by_category = result.prices.groupby(self._goods["position"]).min()
         rents = {extreme: by_category[f"{extreme}_price"].to_numpy() for extreme in extremes}
         allocation = result.allocation
@@ -58,6 +67,17 @@ class AssignmentForm:
         }
         return checked(
             self._data, RentalEquilibrium(rents, occupancy, result.run.iterations, result.warnings)
+        )
+
+    def _none_exists(self, conflict: Mapping[str, Any]) -> InfeasibleError:
+        """The assignment market's proof, in this market's terms."""
+        income = self._buyers["wealth"][conflict["buyer"]]
+        category = self._data.categories.index[self._goods["position"][conflict["good"]]]
+        return InfeasibleError(
+            f"No equilibrium exists: several households with an income of {income:,.6g} would give all of it "
+            f"for a dwelling. While they can pay, too many want it, and once they cannot, '{category}' has "
+            "units unlet. Raise the incomes, make the coefficients smaller, or use log utility.",
+            conflict,
         )
 
     def _occupancy(self, allocation: pd.DataFrame) -> Occupancy:

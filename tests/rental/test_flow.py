@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 from pytest import approx
 
-from rbsm_opt import ConvergenceError, compare
+from rbsm_opt import ConvergenceError, InfeasibleError, compare
+from rbsm_opt.assignment.solving import ExtremeSolver
 from rbsm_opt.rental import flow
 from tests.rental.markets import ladder, varied
 
@@ -68,3 +69,29 @@ def test_a_rent_that_only_a_tie_of_budgets_would_hold_is_refused():
 def test_a_flow_that_is_cut_short_gives_no_rents(tokyo):
     with pytest.raises(ConvergenceError, match="still move after 2 iterations"):
         tokyo.solve("flow", max_iterations=2)
+
+
+def test_game_says_in_rental_terms_that_equal_incomes_leave_no_equilibrium():
+    market = ladder([500, 0], [1, 1], income={"low": 40, "high": 40}, utility={"form": "linear"})
+    with pytest.raises(InfeasibleError, match=r"an income of 40 would give all .* 'a' has units unlet"):
+        market.solve("game")
+
+
+def test_game_refuses_a_minimum_that_is_only_a_limit_and_still_gives_the_maximum():
+    market = ladder([500, 0], [1, 1], income={"low": 40, "high": 60}, utility={"form": "linear"})
+    with pytest.raises(ConvergenceError, match="at best a limit"):
+        market.solve("game")
+    assert market.solve("game", prices="max").rents.tolist() == [60, 10]
+
+
+def test_game_passes_on_why_an_extreme_is_blank(monkeypatch):
+    solve = ExtremeSolver.solve
+
+    def without_maximum(solver, extreme):
+        if extreme == "max":
+            raise ConvergenceError("Too few digits are left.")
+        return solve(solver, extreme)
+
+    monkeypatch.setattr(ExtremeSolver, "solve", without_maximum)
+    with pytest.raises(ConvergenceError, match=r"no maximum prices .* Too few digits"):
+        ladder([1, 0], [1, 1]).solve("game")
