@@ -141,9 +141,12 @@ class LandMarket(DeclaredMarket):
         """The scale of bids. Their random part is of the order of 1 / mu, in money."""
         return self._data.mu
 
-    def with_limit(self, regulation: str, zone: str | None, limit: float) -> Self:
-        """A new market with one limit changed. `zone` may be a group's label, or None for the whole city."""
-        row = self._data.regulations.find(regulation, "" if zone is None else str(zone))
+    def with_limit(self, regulation: str, zone: str | tuple[str, ...] | None, limit: float) -> Self:
+        """A new market with one limit changed.
+
+        `zone` may be a group's label, a tuple of labels as for `shadow_price`, or None for the whole city.
+        """
+        row = self._data.regulations.find(regulation, *(zone if isinstance(zone, tuple) else [zone]))
         table = self._inputs.frame("regulations")
         column = next(name for name in table.columns if name.casefold() == "limit")
         table[column] = table[column].astype(object).mask(table.index == row, limit)

@@ -125,20 +125,18 @@ class LandResult(Result):
 
         Give the zone, the group or the constraint's index for one number, or nothing for a Series.
         """
-        known = dict(self._constraint_prices or {})
-        for (regulation, *place), price in zip(
-            self._data.regulations.labels, self.shadow_prices, strict=True
-        ):
-            if regulation not in (self._constraint_prices or {}):
-                prices, area = known.setdefault(regulation, {}), next(filter(None, place), None)
-                if area in prices:  # a zone and a group have the same label, so it takes all of the keys
-                    prices[tuple(place)] = price
-                prices.setdefault(area, price)
+        own, rules = self._constraint_prices or {}, self._data.regulations
+        known = dict(own)
+        for (regulation, area), price in zip(rules.areas, self.shadow_prices, strict=True):
+            if regulation not in own:
+                known.setdefault(regulation, {})[area if len(area) > 1 else next(iter(area), None)] = price
         if name not in known:
             raise InputError(f"There is no regulation or constraint '{name}'. {suggestion(name, known)}")
         prices = known[name]
         if not index:
             return float(prices[None]) if list(prices) == [None] else pd.Series(prices, name="shadow_price")
+        if name not in own:
+            return float(self.shadow_prices.iloc[rules.find(name, *index)])
         key = (None if index[0] == "" else index[0]) if len(index) == 1 else index
         if key not in prices:
             raise InputError(f"'{name}' has no member {key!r}. {suggestion(str(key), map(str, prices))}")
@@ -292,7 +290,10 @@ class LandResult(Result):
             shares = self.rent_burden["above_limit"].dropna()
             above = (shares * pd.Series(self._data.counts, self._data.agents)).sum()
             most = f"{shares.max():.0%} of '{shares.idxmax()}'"
-            yield f"{counted(above, 'agent')} pay more than their budget, among them {most}."
+            if shares.max() < 0.005:
+                yield "Under 1% of each cluster pay more than their budget."
+            else:
+                yield f"{counted(above, 'agent')} pay more than their budget, among them {most}."
 
     def overview(self) -> Overview:
         run, data, prices = self.run, self._data, self.shadow_prices

@@ -42,6 +42,7 @@ def solve(
     method.build_seconds += perf_counter() - started
     state = converge(method, economy, first_point(market, economy, start))
     reason = counted(data.bids.size, "bid") if own else method.solver_name
+    reason += " and attributes across zones" * (own and any(data.attributes.reaches))
     notes = [f"auto chose {name} for {reason}."] if formulation == "auto" else []
     return conclude(market, name, method, state, started, notes)
 

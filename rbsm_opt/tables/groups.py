@@ -1,5 +1,6 @@
 """Columns of labels, such as the county of each zone, which may stand wherever their table's key may."""
 
+import re
 from dataclasses import dataclass
 from typing import Self
 
@@ -18,8 +19,11 @@ class Grouping:
     codes: np.ndarray  # -1 for a member with a blank
 
     @classmethod
-    def of(cls, table: Table, key: str, column: str) -> Self:
+    def of(cls, table: Table, key: str, column: str, *, as_written: bool) -> Self:
+        """Otherwise the codes 1.0 and 2.0, which pandas writes beside a blank, are the labels 1 and 2."""
         cells = table.labels(column, blank_ok=True)
+        if not as_written and all(re.fullmatch(r"(\d+\.0)?", cell) for cell in cells):
+            cells = np.array([cell.removesuffix(".0") for cell in cells], object)
         labels = pd.Index(pd.unique(cells[cells != ""]), name=column)
         return cls(key, labels, labels.get_indexer(pd.Index(cells)))
 

@@ -86,13 +86,15 @@ class Inputs:
             raise LookupError(f"{quoted(column)} is a column of both {files}. Rename one of them.")
         table, key = sources[found[0]], str(self.labels(found[0]).name)
         spelt = next(header for header in table.columns if column_key(header) == column_key(column))
-        group = Grouping.of(table, key, key if column_key(column) == key else spelt)
+        is_declared = column_key(column) in table.schema.columns
+        group = Grouping.of(table, key, key if column_key(column) == key else spelt, as_written=is_declared)
         return self.groupings.setdefault((found[0], column_key(column)), group) if keep else group
 
     def frame(self, name: str) -> pd.DataFrame:
         """A copy of a table, with labels as text and numbers as numbers."""
-        grouped = [str(group.labels.name) for (table, _), group in self.groupings.items() if table == name]
-        return self[name].frame([*self[name].schema.labels, *grouped])
+        groups = {str(g.labels.name): g for (table, _), g in self.groupings.items() if table == name}
+        frame = self[name].frame([*self[name].schema.labels, *groups])
+        return frame.assign(**{column: group.cells for column, group in groups.items()})
 
     def review(self) -> None:
         """Once the market has read what it needs, warn of what rests on the columns that it did not."""

@@ -136,3 +136,8 @@ def test_each_cluster_may_have_its_own_share():
 def test_what_cannot_be_is_refused_by_name(changes, formulation, message):
     with pytest.raises(rb.InputError, match=message):
         town(**{"budget": BUDGET} | changes).solve(formulation)
+
+
+def test_a_budget_that_binds_nobody_names_no_cluster():
+    result = town(**FREE, budget={"share": 1e6, "softness": 0.4}).solve("newton")
+    assert "Under 1% of each cluster pay more than their budget." in str(result)

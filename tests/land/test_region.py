@@ -321,3 +321,60 @@ def test_a_limit_binds_where_far_more_is_built_than_anyone_needs(formulation):
         formulation
     )
     assert result.units.loc["centre"].sum() == approx(20_000)
+
+
+@pytest.mark.parametrize("written", ["1", 1, "1.0"])
+def test_codes_written_as_floats_are_the_whole_numbers_everywhere(written):
+    def model(zones, county):
+        flats = {"of": "space", "over": "supply", "as": "total", "among": {"county": county}}
+        limits = table("regulation,county,limit; cap,1,57")
+        return region(zones=zones, regulations=limits, attributes={"flats": flats})
+
+    plain = model(table(ZONES).assign(county=["", "1", "1"]), "1")
+    floats = model(table(ZONES).assign(county=["", "1.0", "1.0"]), written)
+    result = floats.solve("newton")
+    assert result.attributes.to_numpy() == approx(plain.solve("newton").attributes.to_numpy())
+    assert result.shadow_price("cap", 1) == result.shadow_prices.iloc[0] > 0
+    change = {"table": "regulations", "column": "limit", "where": {"county": 1}, "add": 1}
+    swept = rb.sweep(
+        floats, {"scenario": [{"name": "a", "change": [change]}]}, formulation="newton", workers=1
+    )
+    assert swept.table["welfare"].iloc[0] == approx(plain.with_limit("cap", "1", 58).solve("newton").welfare)
+
+
+def test_a_zone_and_a_county_with_one_number_are_never_taken_for_each_other():
+    zones = table("zone,access,acres,county; 1,1,2,2; 2,0.4,3,1; 3,0,5,1")
+    city = region(
+        zones=zones, options=None, regulations=table("regulation,zone,county,limit; cap,,1,60; cap,1,,45")
+    )
+    result = city.solve("newton")
+    assert [result.shadow_price("cap", "", "1"), result.shadow_price("cap", "1", "")] == [
+        *result.shadow_prices
+    ]
+    assert result.shadow_prices.nunique() == 2
+    assert city.with_limit("cap", ("", "1"), 70).tables["regulations"]["limit"].tolist() == [70, 45]
+    for call in (lambda: result.shadow_price("cap", "1"), lambda: city.with_limit("cap", "1", 70)):
+        with pytest.raises(rb.InputError, match="Give the labels of zone and county"):
+            call()
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        {"attributes": {"mix": {"of": "band", "over": "agents", "as": "mean"}}},
+        {"budget": {"share": "band", "softness": 1}},
+    ],
+)
+def test_a_group_of_agents_is_refused_as_an_amount(use):
+    agents = table("agent,count,income,band; rich,40,30,2; poor,60,10,1")
+    with pytest.raises(rb.InputError, match="'band' is listed in groups"):
+        region(agents=agents, groups=["band"], **use)
+
+
+@pytest.mark.parametrize(
+    ("column", "codes"), [("area", ["01", "02", "03", "03"]), ("COUNTYFP", [1, 13, 41, 41])]
+)
+def test_codes_with_leading_zeros_or_a_census_name_are_no_slope_in_silence(column, codes):
+    zones = table("zone,acres; a,1; b,1; c,1; d,1").assign(**{column: codes})
+    with pytest.warns(InputWarning, match=f"'{column}' is read as an amount"):
+        region(zones=zones, options=None, tastes=table(f"agent,{column}; rich,0.1"))

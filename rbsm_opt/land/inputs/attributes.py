@@ -110,5 +110,9 @@ def _of_agents(reader: Reader, rule: DeclaredSettings, counted: Array) -> Array:
         raise rule.error(
             "of", f"no column '{column}' in {agents.name}. {suggestion(column, agents.others('agent'))}"
         )
+    try:
+        reader.doubt_codes("agents", column)
+    except LookupError as problem:
+        raise rule.error("of", str(problem)) from None
     values = agents.numbers(column, default=np.nan)
     return agents.numbers(column) if np.isnan(values[counted]).any() else np.where(counted, values, 0.0)

@@ -3,6 +3,7 @@
 Axes are always [zone, type] followed by agent, supplier or attribute.
 """
 
+from collections import Counter
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
@@ -14,6 +15,7 @@ from scipy import sparse
 
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.land.inputs.travel import Reach
+from rbsm_opt.words import listing
 
 Array = NDArray[Any]  # of floats
 Mask = NDArray[np.bool_]
@@ -65,16 +67,38 @@ class Regulations(ReadOnly):
         places = [f"'{label}'" if key == "zone" else f"{key} '{label}'" for key, label in named if label]
         return " and ".join(places) or "the whole city"
 
-    def find(self, regulation: str, area: str) -> int:
-        """The position of a limit, given the label of its zone or else of its group, or "" for the city."""
-        areas = [
-            (name, zone or next(filter(None, groups), ""), not zone) for name, zone, *groups in self.labels
+    @property
+    def areas(self) -> list[tuple[str, tuple[str, ...]]]:
+        """Each limit's regulation, with the label of its zone, or those of its groups, or none for the city.
+
+        Where zones and groups are numbered, that may fit two limits. Each then has all its keys, blanks too.
+        """
+        short = [
+            (name, (zone,) if zone else tuple(filter(None, groups))) for name, zone, *groups in self.labels
         ]
-        for wanted in (regulation, area, False), (regulation, area, True):
-            if wanted in areas:
-                return areas.index(wanted)
-        remedy = suggestion(f"{regulation} in {area}", [f"{name} in {place}" for name, place, _ in areas])
-        raise InputError(f"There is no regulation '{regulation}' in '{area or 'the whole city'}'. {remedy}")
+        uses = Counter(short)
+        return [
+            area if uses[area] == 1 else (name, tuple(keys))
+            for area, (name, *keys) in zip(short, self.labels, strict=True)
+        ]
+
+    def find(self, regulation: str, *area: object) -> int:
+        """The position of a limit, given its labels as in `areas`, or all of its keys."""
+        keys = tuple("" if label is None else str(label) for label in area)
+        given = tuple(filter(None, keys))
+        if (regulation, *keys) in (rows := list(self.labels)):
+            return rows.index((regulation, *keys))
+        if (regulation, given) in (areas := self.areas) and len(keys) <= max(len(given), 1):
+            return areas.index((regulation, given))
+        place = ", ".join(given)
+        twins = [str(row[1:]) for row in rows if tuple(filter(None, row)) == (regulation, *given)]
+        if len(twins) > 1:
+            raise InputError(
+                f"'{regulation}' has several limits in '{place}'. Give the labels of "
+                f"{listing(list(map(str, self.index.names[1:])))}: {' or '.join(twins)}."
+            )
+        remedy = suggestion(f"{regulation} in {place}", [f"{name} in {', '.join(at)}" for name, at in areas])
+        raise InputError(f"There is no regulation '{regulation}' in '{place or 'the whole city'}'. {remedy}")
 
 
 @dataclass(frozen=True, eq=False)

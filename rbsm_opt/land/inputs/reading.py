@@ -15,11 +15,15 @@ from rbsm_opt.land.inputs.travel import Reach, Travel
 from rbsm_opt.tables import Settings, column_key
 from rbsm_opt.tables.groups import Grouping
 from rbsm_opt.tables.inputs import Inputs
+from rbsm_opt.tables.labels import matched, remedy_for
 from rbsm_opt.tables.names import is_note
 from rbsm_opt.tables.schema import DeclaredSettings
 from rbsm_opt.words import names
 
 DEFINING = ("zones", "types", "agents")  # the tables whose columns of labels are groups
+CODES = re.compile(  # the names of columns that tend to hold them
+    r"(^|_)(county(fp)?|(super)?district|borough|ward|region|state(fp)?|tract|puma|zip|fips|(post|zip)?code|id)$"
+)
 MAX_CELLS = 200_000_000  # agents x types x zones; Santiago has 315,120
 
 
@@ -100,21 +104,34 @@ class Reader:
         if len(found) > 1:
             files = " and ".join(sources[key].name for key in found)
             raise LookupError(f"'{name}' is a column of both {files}. Rename one of them.")
-        if column_key(name) in map(column_key, self.settings["groups"] or ()):
-            raise LookupError(f"'{name}' is listed in groups, so its cells are labels and not amounts.")
+        self.doubt_codes(found[0], name)
         values = sources[found[0]].numbers(name)
-        if found == ["zones"] and _are_codes(
-            name, values, ("zones", column_key(name)) in self.inputs.groupings
-        ):
-            doubt = (
-                f"'{name}' is read as an amount, so that 2 is twice 1. If its numbers are codes, list it in "
-            )
-            warn_of(
-                str(sources["zones"].error(None, f"{doubt}groups, and give each code a value of its own."))
-            )
         if found == ["options"]:
             return self._on_options(values)
         return np.broadcast_to(values[:, None] if found == ["zones"] else values, self.shape)
+
+    def doubt_codes(self, table: str, column: str) -> None:
+        """Before a column is read as an amount: a `LookupError` for a group, a warning if it seems one."""
+        if self._is_listed(column):
+            raise LookupError(f"'{column}' is listed in groups, so its cells are labels and not amounts.")
+        if table in DEFINING and self._seems_coded(table, column):
+            doubt = (
+                f"'{column}' is read as an amount, so that 2 is twice 1. If its numbers are codes, list it "
+                "in groups, and give each code a value of its own."
+            )
+            warn_of(str(self.tables[table].error(None, doubt)))
+
+    def _is_listed(self, column: str) -> bool:
+        return column_key(column) in map(column_key, self.settings["groups"] or ())
+
+    def _seems_coded(self, name: str, column: str) -> bool:
+        """Whole numbers that repeat, and are a key elsewhere, have leading zeros or are named like codes."""
+        table, key = self.tables[name], column_key(column)
+        values = table.lenient_numbers(column)[0]
+        if not ((values % 1 == 0).all() and 2 < len(np.unique(values)) < len(values)):
+            return False
+        padded = any(re.fullmatch(r"0\d+", cell) for cell in table.labels(column))
+        return padded or (name, key) in self.inputs.groupings or bool(CODES.search(key))
 
     def reach(self, measure: str, decay: float) -> Reach:
         """`LookupError` says what is wrong."""
@@ -132,9 +149,9 @@ class Reader:
         for name in ("zones", "types"):
             if column in (table := self.tables[name]):
                 values = table.lenient_numbers(column)[0]
-                listed = column_key(column) in map(column_key, self.settings["groups"] or ())
-                is_a_key = (name, column_key(column)) in self.inputs.groupings
-                return listed or bool(np.isnan(values).all()) or _are_codes(column, values, is_a_key)
+                return (
+                    self._is_listed(column) or bool(np.isnan(values).all()) or self._seems_coded(name, column)
+                )
         return False
 
     def zone_groups(self) -> dict[str, list[str]]:
@@ -164,10 +181,11 @@ class Reader:
                 cells = self._labels(column, tables)
             except LookupError as problem:
                 raise wanted.error(column, str(problem)) from None
-            known = pd.unique(cells[cells != ""])
-            for label in (label for label in wanted.texts(column) if label not in known):
-                raise wanted.error(column, f"no {column} '{label}'. {suggestion(label, known)}")
-            chosen &= np.isin(cells, wanted.texts(column))
+            known, labels = pd.Index(pd.unique(cells[cells != ""])), np.array(wanted.texts(column), object)
+            found = matched(labels, known)
+            for label in labels[found < 0]:
+                raise wanted.error(column, f"no {column} '{label}'. {remedy_for(label, known)}")
+            chosen &= np.isin(cells, known[found])
         if not chosen.any():
             raise rule.error("among", "nothing has all of these labels. Leave one out.")
         return chosen
@@ -261,6 +279,10 @@ class Reader:
             if share not in agents:
                 remedy = suggestion(share, agents.others("agent"))
                 raise rule.error("share", f"no column '{share}' in {agents.name}. {remedy}")
+            try:
+                self.doubt_codes("agents", share)
+            except LookupError as problem:
+                raise rule.error("share", str(problem)) from None
             share = agents.numbers(share, default=np.nan, minimum=0)
         limits = share * agents["income"]
         if (lacking := bound & ~(limits > 0) & (agents["count"] > 0)).any():
@@ -318,14 +340,6 @@ class Reader:
         zone = zone.copy()
         zone[rows[alone]] = zones[alone]
         return Regulations(index, zone, np.where(lower, -1.0, 1.0), limit, weights)
-
-
-def _are_codes(name: str, values: Array, is_a_key: bool) -> bool:
-    """Whole numbers that repeat, in a column that groups zones elsewhere or is named like one that does."""
-    named = re.search(
-        r"(^|_)(county|district|borough|ward|region|state|puma|zip|fips|(post)?code|id)$", column_key(name)
-    )
-    return bool((is_a_key or named) and (values % 1 == 0).all() and 2 < len(np.unique(values)) < len(values))
 
 
 def _rent_level(rule: DeclaredSettings) -> RentLevel:

@@ -44,9 +44,10 @@ def of_rents(data: LandData, located: Array, units: Array, rents: Array) -> Iter
     if data.incomes is not None:
         short = located[(data.incomes > 0) & (data.incomes + data.subsidies < rents[..., None])].sum()
         if short:
+            remedy = " If they are, add a [budget]." * (data.budget is None)
             yield (
                 f"Rent exceeds income for {counted(short, 'agent')}, whose spending on goods (eq. 18) is "
-                "negative. Check that incomes and the rent level are in the same money."
+                f"negative. Check that incomes and the rent level are in the same money.{remedy}"
             )
 
 
