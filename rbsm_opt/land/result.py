@@ -290,7 +290,7 @@ class LandResult(Result):
             shares = self.rent_burden["above_limit"].dropna()
             above = (shares * pd.Series(self._data.counts, self._data.agents)).sum()
             most = f"{shares.max():.0%} of '{shares.idxmax()}'"
-            if shares.max() < 0.005:
+            if not (shares >= 0.005).any():
                 yield "Under 1% of each cluster pay more than their budget."
             else:
                 yield f"{counted(above, 'agent')} pay more than their budget, among them {most}."

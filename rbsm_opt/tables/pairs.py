@@ -84,7 +84,7 @@ class Pairs:
             raise InputError(
                 f"{self.name}: nothing is given for {counted(len(self.lacking), 'zone')} of the model: "
                 f"{names(self.lacking)}. Add the trips from and to each."
-                + f" {near}" * near.startswith(("Did", "There"))
+                + f" {near}" * near.startswith(("Did", "There is"))
                 + (f" It has {names(self.strangers)}, which the model has not." if self.strangers else "")
             )
         if not self.strangers:

@@ -154,3 +154,10 @@ def test_a_formulation_that_refuses_budgets_is_shown_as_such():
     found = rb.compare(market, ["newton", "dual"])
     assert list(found["status"]) == ["solved", "refused"]
     assert "budgets" in found.loc["dual", "message"]
+
+
+def test_a_base_year_that_builds_the_whole_city_is_warned_of():
+    assert not grown(village(reserve_rent=7.0), 0.02, [0, 4]).warnings
+    path = grown(village(reserve_rent=7.0).replace(options=None), 0.02, [0, 4])
+    assert path.totals["mean_rent"].is_monotonic_decreasing
+    assert "100% of the units of 0 are built in that year" in path.warnings[0]

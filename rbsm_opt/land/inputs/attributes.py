@@ -17,7 +17,7 @@ from rbsm_opt.words import names
 if TYPE_CHECKING:
     from rbsm_opt.land.inputs.reading import Reader
 
-NO_LOGARITHM = "Let other zones count, with across, or remove log."
+NO_LOGARITHM = "Let other zones count, with across and a small enough decay, or remove log."
 
 
 def read_attributes(reader: Reader, residents: Array) -> Attributes:

@@ -43,7 +43,7 @@ class Forecast(Result):
             for warning in (*period.equilibrium.warnings, *_exceeded(period), *_negative(period)):
                 years.setdefault(warning, []).append(str(year))
         switch = [f"{self.rent_note} Do not compare them across these periods."] * self._switches
-        return tuple(switch) + tuple(
+        return tuple(switch + _without_stock(list(self.periods.values()))) + tuple(
             warning if always else f"In {listing(found)}: {warning}"
             for warning, found in years.items()
             if (always := len(found) == len(self.periods)) or "has no effect" not in warning
@@ -209,6 +209,18 @@ def _negative(period: Period) -> list[str]:
         return []
     remedy = "Check the costs and reserve rents." if period._data.free_entry else FREE_ENTRY
     return [f"Some rents are below 0. {remedy}"]
+
+
+def _without_stock(periods: list[Period]) -> list[str]:
+    """Under free entry it takes high rents to build a whole city in the base year."""
+    base = periods[0]
+    share = base._new.sum() / base._city.units.sum()
+    if len(periods) == 1 or not base._data.free_entry or share <= 0.5:
+        return []
+    return [
+        f"{share:.0%} of the units of {base.year} are built in that year, at the rents that this takes. "
+        "Later periods have less to build, and so lower rents. Give what stands as 'stock' in options."
+    ]
 
 
 def _exceeded(period: Period) -> list[str]:
