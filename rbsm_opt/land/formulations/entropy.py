@@ -1,5 +1,6 @@
 """`entropy`: the concave program in quantities, whose multipliers are levels, rents and shadow prices."""
 
+from collections import defaultdict
 from typing import Any, ClassVar
 
 import pyomo.environ as pyo
@@ -57,17 +58,16 @@ class EntropyProgram(SupplyProgram):
         self.add_quantities()
         building = self.add_supply()
         self.add_balances()
-        model = self.model
-        location = sum(
-            housed * (self.fixed_bids[zone, kind][agent] + bids.neighbourhood_value(self, agent, zone))
-            - housed * pyo.log(housed / model.dwellings[zone, kind])
-            for (agent, zone, kind), housed in model.housed.items()
-        )
-        vacancy = sum(
-            empty * (self.reserve[option] - pyo.log(empty / model.dwellings[option]))
-            for option, empty in model.empty.items()
-        )
-        model.surplus = pyo.Objective(expr=location + vacancy + building, sense=pyo.maximize)
+        model, in_zone = self.model, defaultdict(list)
+        for (agent, zone, _), housed in model.housed.items():
+            in_zone[agent, zone].append(housed)
+        value = sum(bids.neighbourhood_value(self, *key) * sum(housed) for key, housed in in_zone.items())
+        value += sum(self.fixed_bids[key[1:]][key[0]] * housed for key, housed in model.housed.items())
+        value += sum(self.reserve[option] * empty for option, empty in model.empty.items())
+        # Every unit is taken, so sum N ln(N / U) is sum N ln N - U ln U, whose Hessian is diagonal.
+        sorting = sum(n * pyo.log(n) for n in (*model.housed.values(), *model.empty.values()))
+        sorting -= sum(units * pyo.log(units) for units in model.dwellings.values())
+        model.surplus = pyo.Objective(expr=value - sorting + building, sense=pyo.maximize)
 
     def located(self, agent: str, option: Option) -> Any:
         return self.model.housed[agent, *option]
