@@ -40,9 +40,7 @@ class StressTest(Result):
     scenarios: pd.DataFrame  # by scenario: its labels, `status`, `all_hold`, `reason` and `warnings`
     values: pd.DataFrame  # by scenario, outcome and where: `baseline`, `with_policy` and `change`
     outcomes: pd.DataFrame  # by outcome, where and of: `mean`, `least`, `low`, `median`, `high` and `most`
-    constraints: (
-        pd.DataFrame
-    )  # by constraint and where: the bounds, the range, and the share that it `holds` in
+    constraints: pd.DataFrame  # by constraint and where: its bounds, its range, and how often it `holds`
     run: Run
     residual: float
     warnings: tuple[str, ...]
@@ -59,7 +57,8 @@ class StressTest(Result):
         shown = shown[~shown.index.get_level_values("outcome").str.endswith("by agent")]
         shown, lines = shown[(shown != 0).any(axis=1)], []
         for name, rows in self.constraints.groupby("constraint", sort=False):
-            where = f" in '{rows['holds'].idxmin()[1]}', where it does so least" if len(rows) > 1 else ""  # type: ignore[index]
+            least = rows.index.get_level_values("where")[int(rows["holds"].argmin())]
+            where = f" in '{least}', where it does so least" * (len(rows) > 1)
             lines.append(f"'{name}' holds in {rows['holds'].min():.0%} of them{where}.")
         if len(self.constraints) > 1:
             lines.append(f"All constraints hold in {table['all_hold'].mean():.0%}.")
@@ -154,7 +153,9 @@ def _attempt(market: LandMarket, decided: Decided, scenario: Variant) -> CaseRes
     columns = ["outcome", "where", "baseline", "with_policy", "change"]
     tables = {
         "values": pd.DataFrame(values, columns=columns).drop_duplicates(columns[:2]).set_index(columns[:2]),
-        "rules": pd.DataFrame(rules, columns=["constraint", "where", "lower", "upper", "value", "holds"]),
+        "rules": pd.DataFrame(
+            rules, columns=["constraint", "where", "lower", "upper", "value", "holds"]
+        ).astype({"lower": float, "upper": float, "value": float, "holds": bool}),
     }
     warnings = " ".join(dict.fromkeys([*baseline.warnings, *result.warnings]))
     cells = {"status": "solved", "all_hold": tables["rules"]["holds"].all(), "residual": appraisal.residual}
@@ -203,7 +204,7 @@ def _gathered(
     constraints = by_rule[["lower", "upper"]].first().join(_ranges(by_rule["value"]))
     return StressTest(
         policy,
-        pd.DataFrame([one.labels for one in variants], numbers).join(cells, lsuffix=" (scenario)"),
+        pd.concat([pd.DataFrame([one.labels for one in variants], numbers), cells], axis=1),
         values,
         _ranges(both.groupby(["outcome", "where", "of"], sort=False)),
         constraints.assign(holds=by_rule["holds"].sum().astype(float) / len(found)),

@@ -103,11 +103,11 @@ def _cost_term(market: LandMarket, term: str) -> Array:
 def _anchored(drawn: LandMarket, base: LandResult) -> LandMarket:
     """The drawn model with the bids, costs and reserve rents that make `base` its equilibrium too.
 
-    Choices depend on mu (bid - level - rent), lambda profit and mu (reserve rent - rent), so these are kept.
+    Choices depend on mu (bid + level - rent), lambda profit and mu (reserve rent - rent), so these are kept.
     """
     old, new, found = data_of(base), data_of(drawn.replace(bids=None)), answer_in(base)
     rents, attributes = np.nan_to_num(found.rents), np.nan_to_num(found.attributes)
-    price = rents[..., None] + np.nan_to_num(found.levels)
+    price = rents[..., None] - np.nan_to_num(found.levels)
     wanted = price + (bids.bids_at(old, attributes) - price) * (old.mu / new.mu)
     rules, prices = old.regulations, np.nan_to_num(base.shadow_prices.to_numpy(), posinf=0.0)
     charges = (rules.weights.T @ (rules.sign * prices)).reshape(rents.shape)

@@ -3,7 +3,8 @@
 The search takes the effects of single changes to add up, and lets HiGHS find the best combination on that
 assumption. An effect is at first the slope times the step. Before it counts it is measured, by solving the
 market with that one change. Each proposal is solved in turn, and a better one becomes the new centre. After
-a worse one, the next may differ from the centre in fewer decisions, down to single exchanges.
+a worse one, the next may differ from the centre in fewer decisions, down to single exchanges. Since
+effects do not quite add up, every other proposal may seem to break a constraint by a little.
 """
 
 from collections.abc import Iterable
@@ -19,7 +20,7 @@ from rbsm_opt.policy.choice.menu import Combination
 from rbsm_opt.policy.choice.trials import TIE, Trial, Trials
 from rbsm_opt.progress import progress_bar
 
-FEW = 60  # single changes, all of which are measured again at each centre
+FEW = 30  # single changes, all of which are measured again at each centre
 CHANGES = (np.inf,) * 6 + (4,) * 4 + (2,) * 6  # that each proposal from one centre may make
 Step = tuple[int, int, int]  # a discrete decision, from one level to another
 
@@ -110,16 +111,18 @@ class Combinations:
         guesses, first_project = slopes[:, columns] * lengths, len(levels) - len(menu.projects)
         few = len(steps) - len(levels) <= FEW
         at_once = [step for step in steps if few or (step[0] >= first_project and step not in self._effects)]
-        fresh, error, failures = set(self._measure(centre, at_once)), np.zeros(len(slopes)), 0
+        fresh, failures = set(self._measure(centre, at_once)), 0
         while failures < len(CHANGES) and not self.spent:
             effects = np.transpose(
                 [self._effects.get(step, guess) for step, guess in zip(steps, guesses.T, strict=True)]
             )
-            # Every other proposal may seem to break a constraint, by as much as the sums have been wrong.
-            hopeful = replace(centre, slacks=centre.slacks + failures % 2 * error[trials.n_aims :])
-            proposal = self._proposal(hopeful, steps, effects, slopes[:, trials.free], CHANGES[failures])
+            hopeful = failures % 2 == 1 and not centre.miss
+            proposal = self._proposal(
+                centre, steps, effects, slopes[:, trials.free], CHANGES[failures], hopeful
+            )
             if proposal is None:
-                return
+                failures += 1
+                continue
             taken = [proposal[n] == to for n, _, to in steps]
             stale = [step for step, used in zip(steps, taken, strict=True) if used and step not in fresh]
             if measured := self._measure(centre, stale):
@@ -129,14 +132,15 @@ class Combinations:
             found = None if proposal in self.tried else self._try(proposal, centre)
             if self.best is not centre:
                 return
-            if found is not None and not len(trials.free):
-                error = np.maximum(error, np.abs(found.vector - centre.vector - effects @ taken))
             failures += found is not None or proposal not in self._seen
 
     def _proposal(
-        self, centre: Trial, steps: list[Step], effects: Array, slopes: Array, changes: float
+        self, centre: Trial, steps: list[Step], effects: Array, slopes: Array, changes: float, hopeful: bool
     ) -> Combination | None:
-        """The best combination not yet tried, if effects add up. A binary variable stands for each step."""
+        """The best combination not yet tried, if effects add up. A binary variable stands for each step.
+
+        A `hopeful` one must seem to gain, and seems to break the constraints as little as that allows.
+        """
         trials, (owner, now, to) = self.trials, np.transpose(steps)
         both, free, (rules, limits) = np.hstack([effects, slopes]), trials.free, trials.menu.rules
         sizes = row_sizes(both, trials.n_aims)
@@ -165,7 +169,10 @@ class Combinations:
                 among_steps(moves - 2.0 * own, 1 - own.sum(axis=1), np.inf),
             ],
             integrality=(np.arange(market.shape[1]) < len(to)).astype(int),
-            bounds=Bounds(np.r_[0 * to, room[0], -np.inf, 0], np.r_[0 * to + 1, room[1], np.inf, np.inf]),
+            bounds=Bounds(
+                np.r_[0 * to, room[0], 1e-4 if hopeful else -np.inf, 0],
+                np.r_[0 * to + 1, room[1], np.inf, np.inf],
+            ),
             options={"node_limit": 1000},
         )
         return None if found.x is None else tuple(to[found.x[: len(to)] > 0.5].tolist())

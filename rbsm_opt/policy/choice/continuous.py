@@ -7,6 +7,7 @@ end join the program.
 """
 
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,15 +50,18 @@ def settled(trials: Trials, start: Trial, iterations: int) -> Trial:
     if not len(free):
         return start
     sizes = row_sizes(trials.slopes(start)[:, free], trials.n_aims).clip(min=1e-6)
-    extra, best, last = elastic(len(sizes), trials.n_aims), start, start
+    extra, best, last, idle = elastic(len(sizes), trials.n_aims), start, start, 0
     origin = np.where(extra[:, 0], start.aims.min(), 0.0)
 
     def at(x: Array) -> Trial | None:
-        nonlocal best, last
+        nonlocal best, last, idle
         values = last.values.copy()
         values[free] = x[:-2] * scale
         if np.allclose(values, last.values, rtol=1e-15, atol=0):
             return last
+        idle = (idle + 1) * (np.abs((values - last.values) / trials.scale).max() < 1e-7)
+        if idle > 2:  # SLSQP would go on, among the equilibria's rounding errors
+            raise StopIteration
         if found := trials.at(start.combination, values, last):
             best, last = max(best, found, key=lambda trial: trial.rank), found
         return found
@@ -73,7 +77,8 @@ def settled(trials: Trials, start: Trial, iterations: int) -> Trial:
     constraints: Any = {"type": "ineq", "fun": rows, "jac": slopes}
     bounds: Any = [*np.c_[trials.lower, trials.upper][free] / scale[:, None], (None, None), (0, None)]
     missed = (-start.slacks / sizes[trials.n_aims :]).max(initial=0.0)
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of steps clipped to the bounds
+    clipped_steps = warnings.catch_warnings(action="ignore", category=RuntimeWarning)
+    with clipped_steps, suppress(StopIteration):
         minimize(
             lambda x: cost @ x,
             np.r_[start.values[free] / scale, 0.0, missed],
@@ -81,7 +86,7 @@ def settled(trials: Trials, start: Trial, iterations: int) -> Trial:
             bounds=bounds,
             constraints=constraints,
             method="SLSQP",
-            options={"maxiter": iterations, "ftol": 1e-11},
+            options={"maxiter": iterations, "ftol": 1e-10},
         )
     return best
 

@@ -97,6 +97,8 @@ class Measures:
                 "vacant": city.vacant,
                 "outlay": city.building_outlay + 0 * city.built,
             }
+            if city.stock is not None:
+                supply["rent_of_stock"] = city.stock * np.nan_to_num(city.rents)
             columns = {key: members @ one[:, kinds].sum(axis=1) for key, one in supply.items()}
             columns["outlay"] += sums["subsidies"]
             if name != "zone":

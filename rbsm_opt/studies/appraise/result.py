@@ -217,7 +217,7 @@ class Appraisal(Result):
         """One of the tables as it is shown, with 0 for a change that is only rounding."""
         measure = table.index.get_level_values("measure")
         noise = NOISE * table[COLUMNS[:2]].abs().max(axis=1).groupby(measure).transform("max").clip(lower=1.0)
-        noise = noise.mask(measure.isin(["welfare", "benefit", "outlay"]), self.noise)
+        noise = noise.mask(measure.isin(["welfare", "benefit", "outlay", "rent_of_stock"]), self.noise)
         return table.assign(change=table["change"].mask(table["change"].abs() <= noise, 0.0))
 
     def _printed(self) -> tuple[list[str], str]:
@@ -227,15 +227,23 @@ class Appraisal(Result):
         measure = shown.index.get_level_values("measure")
         shown.loc[measure == "welfare", COLUMNS[:2]] = np.nan
         idle = (shown["change"] == 0) & ((measure == "agents") | (shown["base"] == 0))
-        cells = shown[~idle].map(lambda value: "" if np.isnan(value) else amount(value)).reset_index()
+        cells = (
+            shown[~idle & (measure != "rent_of_stock")]
+            .map(lambda value: "" if np.isnan(value) else amount(value))
+            .reset_index()
+        )
         lines, rows = [], gains.sort_values("gain", key=abs, ascending=False).to_dict("records")
         for side, sign, plus in ("Gain", 1, "+"), ("Lose", -1, ""):
             parties = [row for row in rows if sign * row["gain"] > self.noise]
             if named := [f"{row['agent'] or row['party']} {plus}{amount(row['gain'])}" for row in parties]:
                 lines.append(f"{side}: {listing(named)}.")
-        owners, outlay = gains.loc[gains["party"] == "owners", "gain"].sum(), pair.money["change"]["outlay"]
-        if min(owners, outlay) > self.noise:
-            lines.append(f"The gain of the owners of today's stock is {owners / outlay:.0%} of the outlay.")
+        shares = gains[gains["party"].isin(["owners", "builders"])].set_index("party")["gain"]
+        if len(shares) and (outlay := pair.money["change"]["outlay"]) > self.noise:
+            parts = [
+                f"{party} {'lose' if x < 0 else 'gain'} {abs(x):.2f}"
+                for party, x in (shares / outlay).round(2).items()
+            ]
+            lines.append(f"For each 1 of outlay, {listing(parts)}.")
         return lines, cells.loc[:, (cells != "").any()].to_string(index=False)
 
     def overview(self) -> Overview:

@@ -1,0 +1,167 @@
+"""Appraisals, against sums over the results' own tables and against closed forms."""
+
+import json
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+
+import rbsm_opt as rb
+from rbsm_opt.cli import main
+from tests.land.cities import table
+from tests.policy.policies import residents, theil
+from tests.policy.test_region import BUDGET, region
+
+HOUSEHOLDS = ["rich", "poor", "modest"]
+YEARS = {"periods": [2020, 2021, 2022], "movers": 0.3}
+LASTING = {"reserve_rents": table("type,value; house,0.5; flat,0.2; shop,0.1")}
+
+
+def helped(market):
+    subsidies = table("agent,county,value; modest,west,0.2; poor,east,0.5")
+    return market.replace(subsidies=subsidies, construction_subsidies=table("type,value; flat,0.3"))
+
+
+@pytest.fixture(scope="module")
+def pair():
+    return region().solve("newton"), helped(region()).solve("newton")
+
+
+def test_the_measures_are_sums_over_the_results_own_tables(pair):
+    found = rb.appraise(*pair)
+    for side, result in zip(("base", "changed"), pair, strict=True):
+        counties, clusters = found.by("county")[side], found.by("agent")[side]
+        for (county, submarket), row in result.totals("county", "submarket").iterrows():
+            measures = counties[submarket, county][["agents", "rent", "built", "vacant"]]
+            assert list(measures) == approx(list(row[["agents", "rent", "new_units", "vacant"]]))
+        assert clusters[:, "burden"].to_dict() == approx(result.rent_burden["burden"].dropna().to_dict())
+        homes = residents(result)[HOUSEHOLDS]
+        assert found.overall[side]["homes", "segregation"] == approx(theil(homes))
+        assert counties["homes", "west", "segregation"] == approx(theil(homes.loc[["c", "d"]]))
+        apart = pd.DataFrame({"poor": homes["poor"], "rest": homes["rich"] + homes["modest"]})
+        assert clusters["poor", "segregation"] == approx(theil(apart))
+    after = pair[1]
+    east = 0.5 * after.location["poor"][["a", "b"]].sum() + 0.3 * after.new_units[:, :, "flat"].sum()
+    assert found.by("county")["changed"]["homes", "east", "outlay"] == approx(east)
+
+
+@pytest.mark.parametrize("changes", [{}, {"budget": BUDGET}], ids=["plain", "budgets"])
+def test_the_gains_add_up_to_welfare_less_the_cost(changes):
+    market = region(**changes)
+    options = market.tables["options"]
+    before = market.solve("newton")
+    after = helped(market).replace(options=options.assign(stock=options["stock"] + (options["zone"] == "b")))
+    after = after.solve("newton")
+    found = rb.appraise(before, after, cost=2)
+    gains = found.incidence.groupby("party")["gain"].sum()
+    assert gains.sum() == approx(after.welfare - before.welfare - 2) == found.overall["change"]["", "welfare"]
+    assert gains["owners of added stock"] == approx(after.rents.loc["b"].sum())
+    assert found.by("agent")["change"][:, "benefit"].to_dict() == approx(after.benefit(before).to_dict())
+    assert found.by("zone")["change"][:, :, "benefit"].sum() == approx(gains["cluster"])
+
+
+def test_the_order_of_rows_changes_nothing(pair):
+    market = pair[1].market
+    shuffled = market.replace(**{name: market.tables[name][::-1] for name in ("zones", "agents", "types")})
+    found, expected = rb.appraise(pair[0], shuffled), rb.appraise(*pair)
+    for group in expected.groups:
+        pd.testing.assert_frame_equal(found.by(group), expected.by(group), atol=1e-7)
+
+
+def test_a_new_zone_counts_from_nothing_and_other_people_have_no_common_welfare(pair):
+    tables = region().tables
+    grown = region(
+        zones=pd.concat([tables["zones"], table("zone,county,code,x,y,sites,parks; e,west,2,4,0,1,0")]),
+        options=pd.concat([tables["options"], table("zone,type,stock; e,house,0")]),
+        agents=tables["agents"].assign(count=lambda agents: agents["count"] + 1),
+    ).solve("newton")
+    found = rb.appraise(pair[0], grown)
+    assert found.by("zone")["change"]["homes", "e", "built"] == approx(grown.units.loc["e", "house"])
+    assert ("", "welfare") not in found.overall.index and "counts differ" in found.warnings[0]
+
+
+def test_a_gift_to_all_is_worth_its_amount_in_every_period_of_a_forecast(tmp_path):
+    market = region(**LASTING)
+    gifted = market.replace(bids=table("agent,value; poor,0.25"))
+    both = [rb.forecast(one, YEARS, formulation="newton") for one in (market, gifted)]
+    found = rb.appraise(*both)
+    assert list(found.overall["change"][:, "", "welfare"]) == approx([0.25 * 40] * 3)
+    assert list(found.by("agent")["change"][:, "poor", "benefit"]) == approx([0.25 * 40] * 3)
+    assert found.overall["base"][:, :, "built"].groupby("period").sum().to_dict() == approx(
+        both[0].totals["built"].to_dict()
+    )
+    for name, one in zip("ab", both, strict=True):
+        one.save(tmp_path / name)
+    stored = rb.appraise(tmp_path / "a", tmp_path / "b", model=market).by("county")
+    stored = stored.drop(index="burden", level="measure")
+    pd.testing.assert_frame_equal(stored, found.by("county").loc[stored.index], atol=1e-5)
+    assert "incidence" in rb.report.figures(found)
+
+
+def test_a_unit_built_earlier_still_bears_its_cost_and_subsidy():
+    market = region(
+        **LASTING,
+        subsidies=None,
+        regulations=None,
+        tastes=table("agent,space; rich,2; poor,0.5; modest,1; firm,0"),
+    )
+    aided = market.replace(construction_subsidies=table("type,value; flat,0.3"))
+    both = [rb.forecast(one, YEARS | {"movers": 1.0}, formulation="newton") for one in (market, aided)]
+    found = rb.appraise(*both).overall["change"]
+    flats = both[1].new_units[:, :, :, "flat"].groupby("period").sum()
+    assert list(found[:, "", "outlay"]) == approx(list(0.3 * flats.cumsum()))
+    own = [[period.equilibrium.welfare for period in one.periods.values()] for one in both]
+    first, costs = [one.periods[2020].new_units for one in both], {"house": 2, "flat": 1.5, "shop": 2}
+    sites = market.attribute("sites").stack()
+
+    def cost(new):
+        new = new[new > 0].droplevel("supplier")
+        return (
+            new * (new.index.get_level_values("type").map(costs) + np.log(new / sites[new.index]) - 1)
+        ).sum()
+
+    assert found[2021, "", "welfare"] == approx(own[1][1] - own[0][1] - cost(first[1]) + cost(first[0]))
+
+
+def test_stored_results_give_what_they_hold_and_say_what_they_lack(pair, tmp_path):
+    for name, result in zip("ab", pair, strict=True):
+        result.save(tmp_path / name)
+    found, whole = rb.appraise(tmp_path / "a", tmp_path / "b"), rb.appraise(*pair)
+    assert found.groups == ["agent", "zone"] and "do not hold their model" in found.warnings[0]
+    assert set(found.by("agent").index.unique("measure")) == {"agents", "rent", "segregation", "benefit"}
+    pd.testing.assert_frame_equal(found.by("agent"), whole.by("agent").loc[found.by("agent").index])
+    assert found.overall["change"]["", "welfare"] == approx(pair[1].welfare - pair[0].welfare)
+
+
+def test_the_command_appraises_a_policy_as_optimize_did(models, tmp_path):
+    model, out = str(models / "prototype"), tmp_path / "appraised"
+    policy = {"maximize": "outlay", "subsidy": {"agent": "poor", "zone": "east", "levels": [0, 0.1]}}
+    best = rb.optimize(rb.load(model), policy)
+    best.save(tmp_path / "best")
+    assert main(["appraise", model, str(tmp_path / "best"), "--out", str(out)]) == 0
+    for name in "appraisal", "appraisal_by_agent", "appraisal_by_zone", "incidence":
+        ours, theirs = (pd.read_csv(folder / f"{name}.csv") for folder in (out, tmp_path / "best"))
+        pd.testing.assert_frame_equal(ours, theirs, atol=1e-7)
+    assert json.loads((out / "summary.json").read_text())["outlay_change"] == approx(best.objective)
+    page = (out / "report.html").read_text(encoding="utf-8")
+    assert "Change in units built" in page and "could not be drawn" not in page
+
+
+def test_what_cannot_be_appraised_is_refused(pair, models, tmp_path):
+    pair[0].save(tmp_path / "cut")
+    shutil.copy(tmp_path / "cut/location.csv", tmp_path / "cut/rents.csv")
+    cases = {
+        "no folder": tmp_path / "absent",
+        "neither a model.toml": tmp_path,
+        "rents.csv": tmp_path / "cut",
+        "no zone in common": models / "prototype",
+        "int cannot be appraised": 3,
+        "One is a forecast": rb.forecast(region(**LASTING), {"periods": [2020, 2021]}, formulation="newton"),
+    }
+    for message, other in cases.items():
+        with pytest.raises(rb.InputError, match=message):
+            rb.appraise(pair[0], other)
+    with pytest.raises(rb.InputError, match="Did you mean 'county'"):
+        rb.appraise(*pair).by("conty")
