@@ -1,32 +1,37 @@
 """Vouchers against building subsidies on one budget, and the part that goes to landlords."""
 
-import tomllib
-from pathlib import Path
-
 import pandas as pd
+from scipy.optimize import brentq
 
 import rbsm_opt as rb
 
 region = rb.load("models/region")
-policy = tomllib.loads(Path("models/region/policies/vouchers.toml").read_text(encoding="utf-8"))
-core_only = [policy["subsidy"][0] | {"county": "core"}]
-menus = {
-    "best mix": policy,
-    "vouchers": policy | {"construction_subsidy": None},
-    "core vouchers": policy | {"construction_subsidy": None, "subsidy": core_only},
-    "building": policy | {"subsidy": None},
+best = rb.optimize(region, "models/region/policies/vouchers.toml", starts=1)
+print(best)
+
+
+def alone(table, most, **takers):
+    """The appraisal of one subsidy that spends the whole budget."""
+
+    def appraised(value):
+        changed = region.replace(**{table: pd.DataFrame({**takers, "value": value})})
+        return rb.appraise(best.baseline, changed.solve("newton", start=best.baseline))
+
+    return appraised(brentq(lambda x: appraised(x).summary()["outlay_change"] - 20_000, 0, most, rtol=1e-3))
+
+
+appraisals = {
+    "best mix": best.appraisal,
+    "vouchers": alone("subsidies", 1, agent=["low"]),
+    "core vouchers": alone("subsidies", 1, agent=["low"], county="core"),
+    "building": alone("construction_subsidies", 5, type=["house", "flat"]),
 }
-results = {name: rb.optimize(region, menu, starts=1) for name, menu in menus.items()}
-print(results["best mix"])
 
 # The region's households are given, and each takes one home. So a voucher that is good anywhere adds no
-# demand, and landlords get none of it. One that is tied to a place raises rents there and lowers them elsewhere.
+# demand, and landlords get none of it. One tied to a place raises rents there, and lowers them elsewhere.
 shares = {}
-for name, best in results.items():
-    gains = best.incidence.set_index(
-        best.incidence["agent"].replace("", None).fillna(best.incidence["party"])
-    )
-    in_core = best.appraisal.by("county").loc[("homes", "core", "rent_of_stock"), "change"]
-    gains = pd.concat([gains["gain"], pd.Series({"owners of homes in the core": in_core})])
-    shares[name] = gains / best.outcomes.loc["outlay", "change"]
+for name, appraisal in appraisals.items():
+    gains = {row.agent or row.party: row.gain for row in appraisal.incidence.itertuples()}
+    gains["owners of homes in the core"] = appraisal.by("county")["change"]["homes", "core", "rent_of_stock"]
+    shares[name] = pd.Series(gains) / -gains["public purse"]
 print("Gain for each dollar spent:", pd.DataFrame(shares).round(2).add(0.0).to_string(), sep="\n")

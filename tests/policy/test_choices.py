@@ -73,11 +73,11 @@ def test_the_search_finds_the_best_vouchers_within_a_budget(seed):
         "search": {"method": "search"},
     }
     best = rb.optimize(market, policy)
-    assert tuple(best.decision("subsidy")) == min(found, key=found.get) and best.gain > 0
+    assert tuple(best.decision("subsidy")) == min(found, key=found.get)
+    assert best.gain > 0
     assert best.objective == approx(min(found.values()))
-    assert best.summary()["optimum"] == "best found" and f"{best.optimality.tried} of 32 combinations" in str(
-        best
-    )
+    assert best.summary()["optimum"] == "best found"
+    assert f"{best.optimality.tried} of 32 combinations" in str(best)
 
 
 def test_few_combinations_are_all_tried_and_a_closed_zone_can_be_opened():
@@ -97,7 +97,8 @@ def test_few_combinations_are_all_tried_and_a_closed_zone_can_be_opened():
     assert taken(best, "limit") == set(max(welfare, key=welfare.get))
     assert best.objective == approx(max(welfare.values()), abs=1e-7)
     assert best.optimality.combinations == 1 + 4 + 6  # -20 would be below the stock
-    assert str(best).startswith("Optimum found") and best.summary()["optimum"] == "global"
+    assert str(best).startswith("Optimum found")
+    assert best.summary()["optimum"] == "global"
 
 
 @pytest.mark.parametrize(
@@ -121,7 +122,8 @@ def test_projects_are_funded_for_their_worth_less_their_cost(rules, allowed):
         market, {"maximize": "welfare", "project": [PARK, BLOCK | rules, MALL], "constraint": budget}
     )
     funded = max(worth, key=worth.get)
-    assert taken(best, "project") == set(funded) and best.objective == approx(worth[funded])
+    assert taken(best, "project") == set(funded)
+    assert best.objective == approx(worth[funded])
     assert best.outcomes["optimum"].to_dict() == approx(
         {"welfare": worth[funded], "outlay": sum(map(costs.get, funded))}
     )
@@ -152,7 +154,8 @@ def test_a_project_and_a_voucher_share_one_budget():
     best = rb.optimize(market, policy, starts=2)
     assert (best.objective, best.decision("subsidy")) == approx((most, voucher), rel=1e-5)
     assert best.shadow_price("budget") == approx((housed(["block"], 11.01)[0] - most) / 0.01, rel=1e-2)
-    assert str(best).startswith("Local optimum found") and best.hits == 2
+    assert str(best).startswith("Local optimum found")
+    assert best.hits == 2
 
 
 def test_the_users_own_objective_and_constraints_count():
@@ -169,7 +172,8 @@ def test_the_users_own_objective_and_constraints_count():
         for name in ("park", "block", "mall")
     }
     assert taken(best, "project") == {name := max(floors, key=floors.get)}
-    assert best.objective == approx(floors[name], rel=1e-5) and model.project[name].value == 1
+    assert best.objective == approx(floors[name], rel=1e-5)
+    assert model.project[name].value == 1
     assert pyo.value(model.units["b", "flat"]) == approx(best.optimum.units.loc["b", "flat"])
 
 

@@ -52,7 +52,8 @@ def test_a_constraint_holds_in_every_scenario_from_its_own_baseline(markets, aim
     )
     assert (best.decision("subsidy"), best.objective) == approx((needed, over(outlays)), rel=1e-5)
     assert list(best.scenarios["optimum"]) == approx(outlays, rel=1e-5)
-    assert best.constraints.loc[("moved", ""), "scenario"] == 1 and not best.warnings
+    assert best.constraints.loc[("moved", ""), "scenario"] == 1
+    assert not best.warnings
 
 
 def test_the_mean_and_the_worst_case_choose_differently():
@@ -70,7 +71,8 @@ def test_the_mean_and_the_worst_case_choose_differently():
     policy = {"maximize": "welfare", "project": projects, "constraint": {"outcome": "outlay", "at_most": 0.5}}
     for aim, name, gain in ("mean", "bet", 1.5), ("worst", "sure", 0.5):
         best = rb.optimize(market, policy | {"robust": {"scenarios": scenarios, "aim": aim}})
-        assert best.decision("project").idxmax() == name and best.gain == approx(gain)
+        assert best.decision("project").idxmax() == name
+        assert best.gain == approx(gain)
 
 
 def test_a_stress_test_gives_each_scenarios_own_figures(markets, threads):
@@ -84,8 +86,10 @@ def test_a_stress_test_gives_each_scenarios_own_figures(markets, threads):
     found = stress(best, {"vary": {"setting": "mu", "set": [*MUS, -1]}}, executor=threads)
     row = found.constraints.loc["moved", ""]
     assert list(row[["least", "median", "most", "mean"]]) == approx([*sorted(moved), np.mean(moved)])
-    assert row["holds"] == 2 / 4 and list(found.scenarios["all_hold"]) == [False, True, True, False]
-    assert found.scenarios["status"][4] == "invalid" and "Scenario 4" in found.warnings[0]
+    assert row["holds"] == 2 / 4
+    assert list(found.scenarios["all_hold"]) == [False, True, True, False]
+    assert found.scenarios["status"][4] == "invalid"
+    assert "Scenario 4" in found.warnings[0]
     assert found.values.loc[(2, "objective", ""), "with_policy"] == approx(best.objective)
     assert found.values.loc[(2, "welfare", ""), "change"] == approx(best.outcomes["change"]["welfare"])
 
@@ -135,6 +139,8 @@ def test_the_command_tries_a_policy_on_draws_in_other_processes(calibrated, tmp_
     row = (
         pd.read_csv(tmp_path / "out/outcomes.csv").query("outcome == 'objective' and of == 'change'").iloc[0]
     )
-    assert list(row[["least", "median", "most"]]) == approx(sorted(outlays)) and row["least"] < row["most"]
+    assert list(row[["least", "median", "most"]]) == approx(sorted(outlays))
+    assert row["least"] < row["most"]
     page = (tmp_path / "out/report.html").read_text(encoding="utf-8")
-    assert "Winners and losers" in page and "could not be drawn" not in page
+    assert "Winners and losers" in page
+    assert "could not be drawn" not in page

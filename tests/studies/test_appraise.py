@@ -79,7 +79,8 @@ def test_a_new_zone_counts_from_nothing_and_other_people_have_no_common_welfare(
     ).solve("newton")
     found = rb.appraise(pair[0], grown)
     assert found.by("zone")["change"]["homes", "e", "built"] == approx(grown.units.loc["e", "house"])
-    assert ("", "welfare") not in found.overall.index and "counts differ" in found.warnings[0]
+    assert ("", "welfare") not in found.overall.index
+    assert "counts differ" in found.warnings[0]
 
 
 def test_a_gift_to_all_is_worth_its_amount_in_every_period_of_a_forecast(tmp_path):
@@ -129,7 +130,8 @@ def test_stored_results_give_what_they_hold_and_say_what_they_lack(pair, tmp_pat
     for name, result in zip("ab", pair, strict=True):
         result.save(tmp_path / name)
     found, whole = rb.appraise(tmp_path / "a", tmp_path / "b"), rb.appraise(*pair)
-    assert found.groups == ["agent", "zone"] and "do not hold their model" in found.warnings[0]
+    assert found.groups == ["agent", "zone"]
+    assert "do not hold their model" in found.warnings[0]
     assert set(found.by("agent").index.unique("measure")) == {"agents", "rent", "segregation", "benefit"}
     pd.testing.assert_frame_equal(found.by("agent"), whole.by("agent").loc[found.by("agent").index])
     assert found.overall["change"]["", "welfare"] == approx(pair[1].welfare - pair[0].welfare)
@@ -146,7 +148,8 @@ def test_the_command_appraises_a_policy_as_optimize_did(models, tmp_path):
         pd.testing.assert_frame_equal(ours, theirs, atol=1e-7)
     assert json.loads((out / "summary.json").read_text())["outlay_change"] == approx(best.objective)
     page = (out / "report.html").read_text(encoding="utf-8")
-    assert "Change in units built" in page and "could not be drawn" not in page
+    assert "Change in units built" in page
+    assert "could not be drawn" not in page
 
 
 def test_what_cannot_be_appraised_is_refused(pair, models, tmp_path):

@@ -8,7 +8,7 @@ effects do not quite add up, every other proposal may seem to break a constraint
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import sparse

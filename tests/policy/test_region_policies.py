@@ -1,0 +1,89 @@
+"""The three policies of models/region, each against an answer from plain solves."""
+
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+from scipy.optimize import minimize_scalar
+
+import rbsm_opt as rb
+
+
+@pytest.fixture(scope="module")
+def region(models):
+    return rb.load(models / "region")
+
+
+def best_of(region, name):
+    return rb.optimize(region, region.folder / f"policies/{name}.toml", starts=1)
+
+
+def test_no_other_five_of_the_most_promising_zones_lower_the_burden_more(region):
+    best, rules = best_of(region, "upzoning"), region.tables["regulations"]
+
+    def burden(*zones):
+        raised = rules.assign(limit=rules["limit"] + 500 * rules["zone"].isin(zones))
+        return (
+            region.replace(regulations=raised)
+            .solve("newton", start=best.baseline)
+            .rent_burden["burden"]["low"]
+        )
+
+    prices = best.baseline.shadow_price("zoning")
+    promising = sorted(prices.index[prices > 0], key=burden)[:6]
+    burdens = {zones: burden(*zones) for zones in combinations(promising, 5)}
+    chosen = best.decision("upzoning")
+    assert set(chosen.index[chosen == 500]) == set(min(burdens, key=burdens.get))
+    assert best.objective == approx(min(burdens.values()))
+    assert best.gain > 0
+
+
+def test_building_is_subsidised_until_a_dollar_gains_the_poorest_a_dollar(region):
+    """A voucher that is good anywhere moves nobody, so it is worth its cost and landlords get none of it."""
+    best = best_of(region, "vouchers")
+
+    def solved(amount):
+        subsidies = pd.DataFrame({"type": ["house", "flat"], "value": amount})
+        result = region.replace(construction_subsidies=subsidies).solve("newton", start=best.baseline)
+        return result, amount * result.totals("submarket")["new_units"]["homes"]
+
+    def net_cost(amount):
+        result, outlay = solved(amount)
+        return outlay - result.benefit(best.baseline)["low"]
+
+    found = minimize_scalar(net_cost, bounds=(0, 5), options={"xatol": 1e-3})
+    built, outlay = solved(best.decision("building"))
+    assert best.decision("building") == approx(found.x, abs=0.01)
+    assert best.objective == approx(20_000 - found.fun, rel=1e-5)
+    assert best.decision("voucher") * 117_600 == approx(20_000 - outlay, rel=1e-4)
+    stock = region.tables["options"].set_index(["zone", "type"])["stock"]
+    owners = ((built.rents - best.baseline.rents).stack() * stock).sum()
+    assert best.incidence.set_index("party")["gain"]["owners"] == approx(owners, rel=1e-6)
+
+
+def test_the_funded_projects_are_the_best_that_the_budget_allows(region):
+    best, tables = best_of(region, "projects"), region.tables
+    costs = {"east rail": 45, "north rail": 50, "south rail": 55, "parks": 8, "1,000 flats": 17}
+    travel, zones, options, rules = (tables[name] for name in ("travel", "zones", "options", "regulations"))
+    start, end = (travel[side].str.split("-").str[0] for side in ("from", "to"))
+
+    def worth(names):
+        served, flats = [name.split()[0] for name in names], 1000 * ("1,000 flats" in names)
+        faster = start.isin(served) & (end == "core") | end.isin(served) & (start == "core")
+        in_block = (options["zone"] == "core-03") & (options["type"] == "flat")
+        parks = 0.5 * ("parks" in names) * zones["zone"].isin(["core-09", "core-14"])
+        changed = region.replace(
+            travel=travel.assign(minutes=travel["minutes"] * np.where(faster, 0.85, 1)),
+            zones=zones.assign(amenity=zones["amenity"] + parks),
+            options=options.assign(stock=options["stock"] + flats * in_block),
+            regulations=rules.assign(limit=rules["limit"] + flats * (rules["zone"] == "core-03")),
+        )
+        return changed.solve("newton", start=best.baseline).welfare - 1000 * sum(map(costs.get, names))
+
+    portfolios = [names for size in range(4) for names in combinations(costs, size)]
+    worths = {names: worth(names) for names in portfolios if sum(map(costs.get, names)) <= 100}
+    funded = best.decision("project")
+    assert tuple(funded.index[funded == 1]) == max(worths, key=worths.get)
+    assert best.gain == approx(max(worths.values()) - worths[()], rel=1e-6)
