@@ -24,7 +24,7 @@ from rbsm_opt.policy.verdict import Verdict
 from rbsm_opt.solvers.criteria import TOLERANCE
 from rbsm_opt.words import amount, counted
 
-WORK = 1.2e8  # bids times the equilibria that a search may solve, within the next two bounds
+WORK = 1.8e8  # bids times the equilibria that a search may solve, within the next two bounds
 FEWEST, MOST = 200, 1024
 EACH = 16  # about how many equilibria it takes to settle the continuous decisions of one combination
 ITERATIONS = 200

@@ -218,6 +218,7 @@ class Appraisal(Result):
         measure = table.index.get_level_values("measure")
         noise = NOISE * table[COLUMNS[:2]].abs().max(axis=1).groupby(measure).transform("max").clip(lower=1.0)
         noise = noise.mask(measure.isin(["welfare", "benefit", "outlay", "rent_of_stock"]), self.noise)
+        table = table.mask(table.abs() < 1e-12, 0.0)
         return table.assign(change=table["change"].mask(table["change"].abs() <= noise, 0.0))
 
     def _printed(self) -> tuple[list[str], str]:
