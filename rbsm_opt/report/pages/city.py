@@ -64,8 +64,22 @@ def mean_rents(rents: pd.DataFrame, units: pd.DataFrame) -> pd.Series:
 
 
 def mean_incomes(result: LandResult) -> pd.Series | None:
-    income, people = result.market.incomes, residents(result)
-    return None if income is None else people @ income / people.sum(axis=1).replace(0, np.nan)
+    """Of those who have an income, so not of firms; None if nobody has."""
+    income = result.market.incomes
+    if income is None or not (income > 0).any():
+        return None
+    income = income[income > 0]
+    people = residents(result)[income.index]
+    return people @ income / people.sum(axis=1).replace(0, np.nan)
+
+
+def rents_by_submarket(result: LandResult) -> dict[str, pd.Series]:
+    """Zones' mean rents by title: apart for two or three submarkets of types, such as homes and offices."""
+    types, rents, units = result.market.tables["types"], result.rents, result.units
+    parts = types.groupby("submarket", sort=False)["type"].agg(list) if "submarket" in types else pd.Series()
+    if not 2 <= len(parts) <= 3 or "" in parts:
+        return {"Mean rent": mean_rents(rents, units)}
+    return {f"Mean rent: {name}": mean_rents(rents[own], units[own]) for name, own in parts.items()}
 
 
 def without_noise(values: Values, size: float) -> Values:

@@ -61,7 +61,8 @@ def zone_map(result: LandResult, shapes: Shapes | None) -> Parts:
         return
     income = city.mean_incomes(result)
     second = {"Agents": city.residents(result).sum(axis=1)} if income is None else {"Mean income": income}
-    values = {"Mean rent": _rounded(result, city.mean_rents(result.rents, result.units)), **second}
+    values = {title: _rounded(result, rents) for title, rents in city.rents_by_submarket(result).items()}
+    values |= second
     yield Plot("map", "Map", "Rents are weighted by units. A grey zone has no value.", maps(shapes, values))
 
 
@@ -119,6 +120,12 @@ def groups(result: LandResult, _: object) -> Parts:
             )
 
 
+def rent_burden(result: LandResult, _: object) -> Parts:
+    if "rent_burden" in result.tables() and len(table := result.rent_burden.dropna(subset="burden")):
+        caption = "By falling burden: the mean rent less subsidy, as a share of income."
+        yield Table("Rent burden", worded(table.sort_values("burden", ascending=False)), caption)
+
+
 def regulations(result: LandResult, _: object) -> Parts:
     if len(table := result.regulation_costs):
         table.insert(0, "limits", result.regulations.groupby("regulation").size())
@@ -136,6 +143,7 @@ def _(result: LandResult) -> Contents:
         zone_map,
         rents,
         shadow_prices,
+        rent_burden,
         groups,
         zones,
         regulations,
