@@ -144,3 +144,20 @@ def test_the_command_tries_a_policy_on_draws_in_other_processes(calibrated, tmp_
     page = (tmp_path / "out/report.html").read_text(encoding="utf-8")
     assert "Winners and losers" in page
     assert "could not be drawn" not in page
+
+
+def test_a_lone_scenario_finds_the_kink_where_a_limit_stops_binding():
+    """Each permit costs a little, so the best limit is close to what would be built without one."""
+    market = region(**PLAIN)
+    policy = {
+        "maximize": [
+            {"outcome": "new_units", "zone": "a", "type": "flat"},
+            {"outcome": "limit_change", "weight": -0.1},
+        ],
+        "limit": {"regulation": "cap", "bounds": [0, 30]},
+        "robust": {"scenarios": {"scenario": {"name": "as it is"}}},
+    }
+    best = rb.optimize(market, policy, starts=1)
+    unlimited = market.with_limit("cap", "a", 99).solve("newton").units.loc["a", "flat"]
+    assert 22 + best.decision("limit") == approx(unlimited, abs=1e-3)
+    assert str(best).startswith("Local optimum found")

@@ -1,7 +1,7 @@
 """The best continuous decisions for a given combination of the others, over all scenarios at once.
 
-SLSQP maximises z - PENALTY t, with every aim at least z and every slack at least -t. Its word is not taken:
-a linear program on the slopes must find no direction that gains. Optima often lie on a kink, where a
+Every aim is at least z, and every slack at least -t. SLSQP brings t to 0, then maximises z. Its word is not
+taken: a linear program on the slopes must find no direction that gains. Optima often lie on a kink, where a
 regulation only just binds, so a direction that promises a gain is tried, and if it fails, the slopes at its
 end join the program.
 """
@@ -17,6 +17,7 @@ from scipy.optimize import linprog, minimize
 from rbsm_opt.land.interface import Array
 from rbsm_opt.policy.choice.trials import MET, Trial, Trials
 from rbsm_opt.policy.result import FLAT
+from rbsm_opt.solvers.criteria import TOLERANCE
 
 PENALTY = 1e4
 RADIUS = 1e-5  # of a scaled decision: how far the slopes around an optimum are gathered
@@ -73,21 +74,33 @@ def settled(trials: Trials, start: Trial, iterations: int) -> Trial:
     def slopes(x: Array) -> Array:
         return np.hstack([trials.slopes(at(x) or last)[:, free] / sizes[:, None], extra])
 
-    cost = np.r_[np.zeros(len(free)), -1.0, PENALTY]
-    constraints: Any = {"type": "ineq", "fun": rows, "jac": slopes}
-    bounds: Any = [*np.c_[trials.lower, trials.upper][free] / scale[:, None], (None, None), (0, None)]
-    missed = (-start.slacks / sizes[trials.n_aims :]).max(initial=0.0)
-    clipped_steps = warnings.catch_warnings(action="ignore", category=RuntimeWarning)
-    with clipped_steps, suppress(StopIteration):
-        minimize(
-            lambda x: cost @ x,
-            np.r_[start.values[free] / scale, 0.0, missed],
-            jac=lambda _: cost,
-            bounds=bounds,
-            constraints=constraints,
-            method="SLSQP",
-            options={"maxiter": iterations, "ftol": 1e-10},
-        )
+    def run(objective: bool) -> None:
+        """Maximise z with t at 0, or else minimise t. Weighing one against the other upsets SLSQP."""
+        nonlocal idle
+        cost, idle = np.r_[np.zeros(len(free)), [-1.0, 0.0] if objective else [0.0, 1.0]], 0
+        ends = [(None, None), (0, 0 if objective else None)]
+        bounds: Any = [*np.c_[trials.lower, trials.upper][free] / scale[:, None], *ends]
+        constraints: Any = {"type": "ineq", "fun": rows, "jac": slopes}
+        missed = 0.0 if objective else (-last.slacks / sizes[trials.n_aims :]).max(initial=0.0)
+        clipped_steps = warnings.catch_warnings(action="ignore", category=RuntimeWarning)
+        with clipped_steps, suppress(StopIteration):
+            minimize(
+                lambda x: cost @ x,
+                np.r_[last.values[free] / scale, (last.aims.min() - origin[0]) / sizes[0], missed],
+                jac=lambda _: cost,
+                bounds=bounds,
+                constraints=constraints,
+                method="SLSQP",
+                options={"maxiter": iterations, "ftol": 1e-10},
+            )
+
+    if start.miss:
+        run(objective=False)
+    if best.miss < TOLERANCE:
+        last = best
+        run(objective=True)
+        if last.miss:  # it may stop just outside a constraint
+            run(objective=False)
     return best
 
 
