@@ -153,7 +153,8 @@ def _is_square(frame: pd.DataFrame, zones: pd.Index) -> bool:
     ):
         return False
     numeric = all(map(pd.api.types.is_numeric_dtype, frame.dtypes))
-    return numeric and not set(ENDS) & set(map(column_key, columns)) and (matched(columns, zones) >= 0).any()
+    has_ends = set(ENDS) & set(map(column_key, columns))
+    return numeric and not has_ends and bool((matched(columns, zones) >= 0).any())
 
 
 def _of_square(frame: pd.DataFrame, zones: pd.Index, name: str) -> Pairs:
@@ -212,7 +213,7 @@ def _of_table(table: Table, zones: pd.Index) -> Pairs:
             continue
         matrices[UNNAMED if square else column] = matrix = np.full((len(zones), len(zones)), np.inf)
         matrix[ends[0][inside], ends[1][inside]] = values[inside]
-    known = np.intersect1d(*seen) if square else np.union1d(*seen)
+    known = (np.intersect1d if square else np.union1d)(seen[0], seen[1])
     return Pairs(
         table.name, zones, matrices, list(zones.delete(known)), list(dict.fromkeys(strangers)), faults
     )

@@ -127,7 +127,7 @@ def _doubt(pairs: Pairs, measure: str) -> None:
         )
     if free := np.count_nonzero(matrix == 0) - np.count_nonzero(matrix.diagonal() == 0):
         warn_of(
-            f"{pairs.name}: '{measure}' is 0 for {counted(free, 'trip')} between different zones, which "
+            f"{pairs.name}: '{measure}' is 0 for {counted(int(free), 'trip')} between different zones, which "
             "then count in full. If 0 stands for no connection, leave those cells blank."
         )
 
