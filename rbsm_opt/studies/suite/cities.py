@@ -23,17 +23,17 @@ SUITES: dict[str, dict[str, Any]] = {  # the first size is the base city's: agen
     },
     "small": {
         "seeds": 3,
-        "size": [(6, 3, 12), (3, 2, 4), (10, 4, 30), (20, 6, 60)],
-        "sharpness": [4, 16],
-        "externality": [1.5, 4],
-        "room": [4, 0.1],
+        "size": [(6, 3, 12), (3, 2, 4), (10, 4, 30), (20, 6, 60), (25, 8, 80)],
+        "sharpness": [4, 16, 64],
+        "externality": [3, 10, 30],
+        "room": [4, 0.1, 0.003],
     },
     "large": {
         "seeds": 5,
         "size": [(20, 6, 60), (6, 3, 12), (40, 8, 150), (65, 12, 404)],
-        "sharpness": [3, 10, 30],
-        "externality": [1, 2, 4],
-        "room": [4, 0.3, 0.03],
+        "sharpness": [4, 16, 64],
+        "externality": [3, 10, 30],
+        "room": [4, 0.1, 0.003],
     },
 }
 
