@@ -16,7 +16,7 @@ from rbsm_opt.errors import ConvergenceError, InfeasibleError
 from rbsm_opt.policy.problem import PolicyProblem, Start
 from rbsm_opt.policy.reading import SENSES, Policy, read_objective
 from rbsm_opt.policy.rent_level import FREE_ENTRY, is_held
-from rbsm_opt.policy.result import PolicyResult
+from rbsm_opt.policy.result import PolicyResult, Searched
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.solvers.criteria import size_of, value_of
 from rbsm_opt.words import counted
@@ -43,8 +43,10 @@ class TradeOff(Result):
         shown = self.table.assign(outlay=self.table["outlay"].round(6) + 0.0)
         ascent = max(result.optimality.stationarity for result in self.results.values())
         return Overview(
-            f"Trade-off found at {len(self.results)} of {counted(len(self.table), 'point')}, each a proved "
-            "local optimum",
+            f"Trade-off found at {len(self.results)} of {counted(len(self.table), 'point')}, each "
+            + (
+                "the best policy found" if isinstance(some.optimality, Searched) else "a proved local optimum"
+            ),
             f"{run.formulation}, {run.solver}, {run.seconds:.3g} s",
             f"Largest residual {self.residual:.0e}. No feasible direction gains more than {ascent:.0e}.",
             [f"First: {self.senses[0]} {self.names[0]}. Second: {self.senses[1]} {self.names[1]}."],
@@ -104,7 +106,7 @@ def trade_off(
         names=(first.title, second.title),
         senses=(first.sense, second.sense),
         baseline=tracer.baseline,
-        run=Run(problem.formulation, "IPOPT", iterations, perf_counter() - started),
+        run=Run(results[1].run.formulation, results[1].run.solver, iterations, perf_counter() - started),
         residual=max(result.residual for result in results.values()),
         warnings=(*tracer.warnings, *warnings),
     )

@@ -137,6 +137,12 @@ def test_stored_results_give_what_they_hold_and_say_what_they_lack(pair, tmp_pat
     assert found.overall["change"]["", "welfare"] == approx(pair[1].welfare - pair[0].welfare)
 
 
+def test_results_stored_by_the_first_release_do_not_differ_from_their_model(models):
+    stored = models.parent / "tests/stable/format-1/land"
+    changes = rb.appraise(stored / "results", stored / "model", model=stored / "model").overall["change"]
+    assert changes[""][["rent", "burden", "segregation", "benefit", "welfare"]].abs().max() < 1e-6
+
+
 def test_the_command_appraises_a_policy_as_optimize_did(models, tmp_path):
     model, out = str(models / "prototype"), tmp_path / "appraised"
     policy = {"maximize": "outlay", "subsidy": {"agent": "poor", "zone": "east", "levels": [0, 0.1]}}

@@ -197,9 +197,9 @@ class Appraisal(Result):
             )
         if any(np.isnan(one.subsidies).all() for one in self._cities):
             yield (
-                "Stored results do not hold their model. So outlay and the gains of owners are blank, as is "
-                "a forecast's welfare. Burdens and groups need the option model, and burdens leave out "
-                "subsidies. Appraise the models, or the results in Python, for the whole table."
+                "Stored results do not hold their model. So outlay, owners' gains and a forecast's welfare "
+                "are blank, burdens leave out subsidies, and segregation leaves out a model's stayers. "
+                "Burdens and groups need the option model. For the whole table, appraise the models."
             )
         markets = [one.market for one in self._cities[:2] if one.market is not None]
         if len(markets) == 2 and not _same_tastes(*markets):

@@ -1,9 +1,12 @@
 """From whatever a user has solved to its appraisal."""
 
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from time import perf_counter
 from typing import Any
+
+import numpy as np
 
 from rbsm_opt.core import Market, Result
 from rbsm_opt.core.input_warnings import keeps_input_warnings
@@ -74,6 +77,14 @@ def appraise(
     for ours, theirs in (first.zones, second.zones), (first.agents, second.agents):
         if not ours.isin(theirs).any():
             raise InputError(f"The two have no {ours.name} in common. Give two versions of one city.")
+    if np.isnan(first.subsidies).all() or np.isnan(second.subsidies).all():  # compare like with like
+        unknown: dict[str, Any] = {
+            "subsidies": np.nan,
+            "building_outlay": np.nan,
+            "stayers": 0.0,
+            "stock": None,
+        }
+        sides = [{period: replace(one, **unknown) for period, one in side.items()} for side in sides]
     result = Appraisal(sides[0], sides[1], cost, perf_counter() - started)
     result.warnings += tuple(warnings)
     return result
