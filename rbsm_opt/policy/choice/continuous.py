@@ -81,6 +81,7 @@ def settled(trials: Trials, start: Trial, iterations: int) -> Trial:
         ends = [(None, None), (0, 0 if objective else None)]
         bounds: Any = [*np.c_[trials.lower, trials.upper][free] / scale[:, None], *ends]
         constraints: Any = {"type": "ineq", "fun": rows, "jac": slopes}
+        options: Any = {"maxiter": iterations, "ftol": 1e-10}
         missed = 0.0 if objective else (-last.slacks / sizes[trials.n_aims :]).max(initial=0.0)
         clipped_steps = warnings.catch_warnings(action="ignore", category=RuntimeWarning)
         with clipped_steps, suppress(StopIteration):
@@ -91,7 +92,7 @@ def settled(trials: Trials, start: Trial, iterations: int) -> Trial:
                 bounds=bounds,
                 constraints=constraints,
                 method="SLSQP",
-                options={"maxiter": iterations, "ftol": 1e-10},
+                options=options,
             )
 
     if start.miss:

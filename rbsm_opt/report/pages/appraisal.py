@@ -47,7 +47,7 @@ def _shown(table: pd.DataFrame) -> pd.DataFrame:
 
 def winners_and_losers(result: Any, _: object) -> Parts:
     table = _of(result).incidence
-    table, when = _latest(table.set_index(["period", table.index]) if "period" in table else table)
+    table, when = _latest(table.set_index("period", append=True).swaplevel() if "period" in table else table)
     table = table.dropna(subset="gain")
     if table.empty:
         return
