@@ -79,21 +79,18 @@ def settled(trials: Trials, start: Trial, iterations: int) -> Trial:
         nonlocal idle
         cost, idle = np.r_[np.zeros(len(free)), [-1.0, 0.0] if objective else [0.0, 1.0]], 0
         ends = [(None, None), (0, 0 if objective else None)]
-        bounds: Any = [*np.c_[trials.lower, trials.upper][free] / scale[:, None], *ends]
-        constraints: Any = {"type": "ineq", "fun": rows, "jac": slopes}
-        options: Any = {"maxiter": iterations, "ftol": 1e-10}
         missed = 0.0 if objective else (-last.slacks / sizes[trials.n_aims :]).max(initial=0.0)
+        problem: dict[str, Any] = {
+            "fun": lambda x: cost @ x,
+            "jac": lambda _: cost,
+            "x0": np.r_[last.values[free] / scale, (last.aims.min() - origin[0]) / sizes[0], missed],
+            "bounds": [*np.c_[trials.lower, trials.upper][free] / scale[:, None], *ends],
+            "constraints": {"type": "ineq", "fun": rows, "jac": slopes},
+            "options": {"maxiter": iterations, "ftol": 1e-10},
+        }
         clipped_steps = warnings.catch_warnings(action="ignore", category=RuntimeWarning)
         with clipped_steps, suppress(StopIteration):
-            minimize(
-                lambda x: cost @ x,
-                np.r_[last.values[free] / scale, (last.aims.min() - origin[0]) / sizes[0], missed],
-                jac=lambda _: cost,
-                bounds=bounds,
-                constraints=constraints,
-                method="SLSQP",
-                options=options,
-            )
+            minimize(method="SLSQP", **problem)
 
     if start.miss:
         run(objective=False)
