@@ -264,7 +264,8 @@ class Outcomes:
             raise settings.error("of", f"no attribute '{name}' of agents, zones, types or options. {remedy}")
         try:
             if places == ["agents"]:
+                reader_of(self.market).doubt_codes("agents", name)
                 return tables["agents"].numbers(name)[self.economy.scaling.agents]
             return self.market.attribute(name).to_numpy()[..., None]
-        except InputError as error:
+        except (InputError, LookupError) as error:
             raise settings.error("of", f"'{name}' cannot be added up. {error}") from None

@@ -26,6 +26,11 @@ VERDICTS = {"global": "Optimum found", "local": "Local optimum found", "best fou
 FEW = 6  # decisions of one instrument that are printed one by one
 
 
+def at_most(gain: float) -> str:
+    """What follows "No direction gains"."""
+    return f"more than {gain:.0e}" if gain else "anything"
+
+
 @dataclass(frozen=True)
 class Optimality:
     """What showed a policy to be a local optimum.
@@ -55,7 +60,7 @@ class Optimality:
         nearby = f", and {counted(self.neighbours, 'policy', 'policies')} nearby did no better"
         return (
             f"In {self.equilibria} checked equilibria, the slopes behind the shadow prices hold to "
-            f"{self.slope_error:.0e}. No feasible direction gains more than {self.stationarity:.0e}"
+            f"{self.slope_error:.0e}. No feasible direction gains {at_most(self.stationarity)}"
             f"{nearby if self.neighbours else ''}."
         )
 
@@ -92,9 +97,7 @@ class Searched(Optimality):
             self.combinations > 1
         )
         if self.continuous:
-            parts.append(
-                f"No feasible move of the continuous decisions gains more than {self.stationarity:.0e}."
-            )
+            parts.append(f"No feasible move of the continuous decisions gains {at_most(self.stationarity)}.")
         return " ".join([*parts, f"That took {counted(self.equilibria, 'equilibrium', 'equilibria')}."])
 
 

@@ -16,7 +16,7 @@ from rbsm_opt.errors import ConvergenceError, InfeasibleError
 from rbsm_opt.policy.problem import PolicyProblem, Start
 from rbsm_opt.policy.reading import SENSES, Policy, read_objective
 from rbsm_opt.policy.rent_level import FREE_ENTRY, is_held
-from rbsm_opt.policy.result import PolicyResult, Searched
+from rbsm_opt.policy.result import PolicyResult, Searched, at_most
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.solvers.criteria import size_of, value_of
 from rbsm_opt.words import counted
@@ -48,7 +48,7 @@ class TradeOff(Result):
                 "the best policy found" if isinstance(some.optimality, Searched) else "a proved local optimum"
             ),
             f"{run.formulation}, {run.solver}, {run.seconds:.3g} s",
-            f"Largest residual {self.residual:.0e}. No feasible direction gains more than {ascent:.0e}.",
+            f"Largest residual {self.residual:.0e}. No feasible direction gains {at_most(ascent)}.",
             [f"First: {self.senses[0]} {self.names[0]}. Second: {self.senses[1]} {self.names[1]}."],
             shown.to_string(float_format="{:.7g}".format, na_rep=""),
             [f"This assumes that {some.rent_level}. {FREE_ENTRY}"]

@@ -169,3 +169,10 @@ def test_a_policy_begins_at_the_start_and_its_model_keeps_it():
         best = rb.optimize(model, policy, start=start, starts=1)
         assert best.baseline.distance(wanted) < 1e-6
         pd.testing.assert_series_equal(best.market.solve("newton").location, wanted.location, atol=1e-5)
+
+
+def test_a_group_of_agents_cannot_be_added_up():
+    agents = region().tables["agents"].assign(band=[1, 2, 3, 4])
+    result = region(agents=agents, groups=["band"]).solve("newton")
+    with pytest.raises(rb.InputError, match="'band' is listed in groups"):
+        sensitivities(result, {"outcome": "total", "of": "band"}, "subsidy")
