@@ -1,7 +1,6 @@
 """Appraisals, against sums over the results' own tables and against closed forms."""
 
 import json
-import shutil
 
 import numpy as np
 import pandas as pd
@@ -160,11 +159,11 @@ def test_the_command_appraises_a_policy_as_optimize_did(models, tmp_path):
 
 def test_what_cannot_be_appraised_is_refused(pair, models, tmp_path):
     pair[0].save(tmp_path / "cut")
-    shutil.copy(tmp_path / "cut/location.csv", tmp_path / "cut/rents.csv")
+    pair[0].tables()["rents"][:-1].to_csv(tmp_path / "cut/rents.csv", index=False)
     cases = {
         "no folder": tmp_path / "absent",
         "neither a model.toml": tmp_path,
-        "rents.csv": tmp_path / "cut",
+        "rents.csv has no row": tmp_path / "cut",
         "no zone in common": models / "prototype",
         "int cannot be appraised": 3,
         "One is a forecast": rb.forecast(region(**LASTING), {"periods": [2020, 2021]}, formulation="newton"),

@@ -54,6 +54,9 @@ def of_folder(
         for axis in (axis for axis in (zones, types, agents) if axis.name in table.index.names):
             if len(strangers := table.index.unique(axis.name).difference(axis)):
                 raise InputError(f"{folder}: location.csv has no {axis.name} '{strangers[0]}'. Solve again.")
+    if len(lacking := location.droplevel("agent").index.difference(rents.index)):
+        _, zone, kind = lacking[0]
+        raise InputError(f"{folder}: rents.csv has no row for '{kind}' in '{zone}'. Solve again.")
     burden = files.optional("rent_burden")
     if (burden is not None and "limit" in burden) or (model is not None and data_of(model).budget):
         levels *= np.nan  # under budgets a level is no measure of surplus
