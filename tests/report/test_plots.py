@@ -134,10 +134,11 @@ def test_among_many_goods_the_longest_chain_is_drawn_with_those_who_set_each_pri
 
 def test_a_fit_sets_its_rents_and_the_benchmarks_against_the_listings(models):
     estimate = rb.load(models / "tokyo").fit(starts=1)
-    ours, linear, _ = drawn(estimate)["fit"].axes[0].lines
+    ours, linear, log_linear, _ = drawn(estimate)["fit"].axes[0].lines
     assert ours.get_xdata() == approx(estimate.market.categories["mean"].to_numpy())
     assert ours.get_ydata() == approx(estimate.equilibrium.rents.to_numpy())
     assert linear.get_ydata() == approx(estimate.regression.rents.to_numpy())
+    assert log_linear.get_ydata() == approx(estimate.log_regression.rents.to_numpy())
 
 
 def test_a_rental_market_without_listings_has_no_fit_to_draw(models):
