@@ -8,6 +8,9 @@ every block. The city's answer adds a part of low rank, which takes a pass for e
 
 V holds the moves that shift the city's unknowns most, and the last step. Since only Z is approximate, moves
 that cancel stay without curvature, as when a subsidy only raises a shadow price.
+
+Where only the tie-break curves the objective, even a small error stalls the last steps. So a search that
+drags on gets all of the city's directions, and then a pass for every column.
 """
 
 import numpy as np
@@ -20,10 +23,12 @@ from rbsm_opt.policy.response import Derivatives
 STEP = 1e-7  # between the two gradients whose difference is a product with L''
 SLIGHT = 0.3  # a direction that shifts the city less, relative to the first, is left out
 SPARE = 6  # the most directions, beyond one for each column of a block
+SLOW, STALLED = 6, 12  # of the last steps
+MOST_PASSES = 300
 
 
 def hessian(
-    derivatives: Derivatives, weights: Array, zones: Positions, step: Array, gradient: Array
+    derivatives: Derivatives, weights: Array, zones: Positions, step: Array, gradient: Array, last_steps: int
 ) -> Array:
     """Of `weights @ values`, whose slopes are `gradient`. `zones` has each coordinate's zone, or -1."""
     width, n, shared = len(zones), len(derivatives.of_city), zones < 0
@@ -37,7 +42,7 @@ def hessian(
 
     colours = np.where(shared, -1, ranks(zones))
     n_colours = colours.max() + 1
-    if width <= shared.sum() + n_colours + SPARE:
+    if width <= max(shared.sum() + n_colours + SPARE, MOST_PASSES * (last_steps > STALLED)):
         whole = derivatives.reduced(bend(derivatives.lifted(np.eye(width))))
         return (whole + whole.T) / 2
 
@@ -52,7 +57,8 @@ def hessian(
 
     city = np.eye(len(here), derivatives.of_city.sum(), -int(derivatives.of_city.argmax()))
     moves, sizes, _ = np.linalg.svd(derivatives.reduced(city), full_matrices=False)
-    kept = moves[:, sizes > SLIGHT * sizes[0]][:, : n_colours + SPARE]
+    slight, most = (1e-6, MOST_PASSES) if last_steps > SLOW else (SLIGHT, n_colours + SPARE)
+    kept = moves[:, sizes > slight * sizes[0]][:, :most]
     kept = orth(np.column_stack([kept, step / (np.linalg.norm(step) or 1.0)]), 1e-3)
     answers = derivatives.lifted(kept) - alone.lifted(kept)
     bends = bend(answers)

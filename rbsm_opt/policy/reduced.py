@@ -65,12 +65,18 @@ class PolicyResponse:
         )
         self._slopes: Jacobian | None = None  # at `_start`
         self._start, box = state.point, ImplicitBox(self, len(zones), len(outputs))
+        self._is_exact, self._last_steps = False, 0
         self._zones, self._last = zones.astype(np.intp), np.zeros(len(zones))
         self.box, self.solver_options = box, box.solver_options
         self.point()
         if outputs:
             model.auction = ExternalGreyBoxBlock()
             model.auction.set_external_model(box, inputs=[*self._inputs, *outputs])
+
+    def begin(self, is_exact: bool) -> None:
+        """Before each call of IPOPT."""
+        self._is_exact = is_exact
+        self.box.begin()
 
     def by_limit(self, point: Point) -> dict[int, float]:
         return dict(enumerate(point.vector()[self.response.kinks].tolist()))
@@ -101,8 +107,9 @@ class PolicyResponse:
         return found
 
     def hessian(self, derivatives: Derivatives, weights: Array, gradient: Array, coordinates: Array) -> Array:
+        self._last_steps += self._is_exact
         step, self._last = coordinates - self._last, coordinates
-        return hessian(derivatives, weights, self._zones, step, gradient)
+        return hessian(derivatives, weights, self._zones, step, gradient, self._last_steps)
 
     def __getstate__(self) -> dict[str, Any]:
         """A Jacobian may hold closures, which cannot be pickled."""

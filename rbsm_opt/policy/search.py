@@ -234,7 +234,7 @@ class Search:
                 **self.solver_options,
             }
             if self.formulation == "reduced":
-                self._statement.box.begin()
+                self._statement.begin(accuracy is EXACT)
             self._solution = solution = self._nlp.solve(options=chosen, log=self.log, warm=warm)
             self.iterations += solution.iterations
             self.history.extend(solution.history)

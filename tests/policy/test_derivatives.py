@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from rbsm_opt.policy import PolicyProblem, partials
+import rbsm_opt as rb
+from rbsm_opt.land import synthetic_city
+from rbsm_opt.policy import PolicyProblem, curvature, partials
 from rbsm_opt.policy.response import Derivatives, Response, kinks_of
-from tests.land.cities import random_city
+from tests.land.cities import random_city, random_region
 from tests.policy.test_region import KINDS, region
 
 EVERY = {
@@ -42,3 +44,35 @@ def test_slopes_and_curvature_match_differences_of_equilibria(kind, monkeypatch)
     monkeypatch.setattr(partials, "MOST_COLOURS", 0)
     monkeypatch.setattr("rbsm_opt.policy.response.FEW", np.inf)
     assert at(0)[0].matrix() == approx(slopes, abs=1e-8)
+
+
+def test_blocks_and_all_of_the_citys_directions_give_the_whole_hessian():
+    policy = {"maximize": "welfare", "subsidy": [{"by": "zone", "bounds": [0.1, 1]}, {"bounds": [0, 1]}]}
+    problem = PolicyProblem(synthetic_city(3, 2, 12), policy, formulation="reduced")
+    rows, start = problem._outcome_variables.among(problem.model.gauge.values()), problem._starts(1, 0)[0]
+    here, weights = (
+        Derivatives(Response(start.space, rows.readings), start.state, start.decisions),
+        np.ones(len(rows.variables)),
+    )
+    given = here, weights, np.append(np.arange(12), -1), np.zeros(13), weights @ here.matrix()
+    quick, thorough, whole = (curvature.hessian(*given, n) for n in (0, curvature.STALLED, np.inf))
+    assert thorough == approx(whole, abs=2e-7)  # the rounding in a difference of gradients
+    assert quick == approx(whole, abs=0.1 * np.abs(whole).max())
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.usefixtures("without_rivals")
+def test_a_search_ends_where_only_the_tie_break_curves_the_objective():
+    market = random_region(11, (5, 3, 30))
+    budget = 0.05 * market.tables["agents"]["count"].sum() / market.mu
+    policy = {
+        "minimize": "segregation",
+        "subsidy": {"by": ["agent", "zone"], "bounds": [-1 / market.mu, 1 / market.mu]},
+        "constraint": [
+            {"outcome": "outlay", "at_most": budget},
+            {"outcome": "benefit", "by": "agent", "at_least": 0},
+        ],
+    }
+    best = rb.optimize(market, policy, formulation="reduced", starts=1, max_iterations=100)
+    assert best.gain > 0
+    assert best.optimum.benefit(best.baseline).min() > -1e-6 * budget
