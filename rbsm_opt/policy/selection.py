@@ -193,7 +193,11 @@ class Selection:
     def colours(self) -> Positions:
         """For a grid whose first axis is zones. Groups of one colour have no zone in common."""
         keys = [name for name, one in self.by.items() if one.axis > 0]
-        return self.labels.groupby(keys).ngroup().to_numpy(np.intp) if keys else np.zeros(len(self), np.intp)
+        return (
+            self.labels.groupby(keys).ngroup().to_numpy().astype(np.intp)
+            if keys
+            else np.zeros(len(self), np.intp)
+        )
 
 
 def picking(columns: Positions, width: int) -> sparse.csr_array:

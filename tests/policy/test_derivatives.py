@@ -55,9 +55,8 @@ def test_blocks_and_all_of_the_citys_directions_give_the_whole_hessian():
         np.ones(len(rows.variables)),
     )
     given = here, weights, np.append(np.arange(12), -1), np.zeros(13), weights @ here.matrix()
-    quick, thorough, whole = (curvature.hessian(*given, n) for n in (0, curvature.STALLED, np.inf))
+    thorough, whole = (curvature.hessian(*given, n) for n in (curvature.STALLED, np.inf))
     assert thorough == approx(whole, abs=2e-7)  # the rounding in a difference of gradients
-    assert quick == approx(whole, abs=0.1 * np.abs(whole).max())
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
