@@ -20,7 +20,15 @@ class InputError(RbsmError, ValueError):
 
 
 class InfeasibleError(RbsmError):
-    """The input is well formed but has no solution. `details` holds the diagnosis as data."""
+    """The input is well formed but has no solution.
+
+    Parameters
+    ----------
+    message
+        The cause and the remedy, for a person.
+    details
+        The diagnosis as data, kept as the attribute `details`.
+    """
 
     exit_status = 3
 
@@ -30,7 +38,19 @@ class InfeasibleError(RbsmError):
 
 
 class ConvergenceError(RbsmError):
-    """The search ended on a point that is not a solution: `point`, with its `residuals` by condition."""
+    """The search ended on a point that is not a solution.
+
+    Parameters
+    ----------
+    message
+        What failed, for a person.
+    point
+        Where the search ended. This and the next two are kept as attributes.
+    residuals
+        The error there in each condition.
+    iterations
+        How many the search took.
+    """
 
     exit_status = 4
 

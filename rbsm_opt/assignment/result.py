@@ -106,6 +106,7 @@ class AssignmentResult(Result):
         Parameters
         ----------
         prices : {"min", "max"}, optional
+            Which equilibrium. By default, the lowest that was solved for.
 
         Returns
         -------
@@ -122,7 +123,9 @@ class AssignmentResult(Result):
         Parameters
         ----------
         good : str
+            The good's label.
         prices : {"min", "max"}, optional
+            Which equilibrium. By default, the lowest that was solved for.
 
         Returns
         -------
@@ -142,6 +145,7 @@ class AssignmentResult(Result):
         buyer : str
             All the buyers of this row change.
         prices : {"min", "max"}, optional
+            Which equilibrium. By default, the lowest that was solved for.
 
         Returns
         -------
@@ -160,6 +164,7 @@ class AssignmentResult(Result):
         good : str or None
             None is buying nothing, whose value is `outside`.
         prices : {"min", "max"}, optional
+            Which equilibrium. By default, the lowest that was solved for.
 
         Returns
         -------
@@ -199,6 +204,7 @@ class AssignmentResult(Result):
         size : int
             The number of draws.
         seed : int
+            Of the random draws.
 
         Returns
         -------
@@ -252,7 +258,17 @@ class AssignmentResult(Result):
         }
 
     def distance(self, other: AssignmentResult) -> float:
-        """The largest gap in prices, relative to the largest. With ties, allocations may rightly differ."""
+        """The largest gap in prices, relative to the largest. With ties, allocations may rightly differ.
+
+        Parameters
+        ----------
+        other
+            A result for the same goods.
+
+        Returns
+        -------
+        float
+        """
         gaps = (self.prices - other.prices).dropna(axis=1)
         if gaps.empty:
             raise InputError("The two results have different goods or extremes, so they have no distance.")

@@ -19,7 +19,18 @@ INTERRUPTED = 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command and return its exit status."""
+    """Run a command and return its exit status.
+
+    Parameters
+    ----------
+    argv
+        The words after `rbsm`. By default, those of the command line.
+
+    Returns
+    -------
+    int
+        0 for success, 2 for wrong input, 3 for an infeasible model, and 4 for a search that failed.
+    """
     logging.getLogger("pyomo.core").addFilter(_not_interrupted)
     try:
         with showing_warnings():

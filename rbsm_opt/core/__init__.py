@@ -22,7 +22,23 @@ FORMAT = 1  # of model folders and of results
 
 @dataclass(frozen=True)
 class Run:
-    """How a result was reached."""
+    """How a result was reached.
+
+    Attributes
+    ----------
+    formulation, solver
+        Their names.
+    iterations
+        The solver's steps.
+    seconds
+        From the loaded market to the checked result.
+    build_seconds
+        The part of `seconds` spent stating the problem.
+    variables, constraints
+        The size of that problem.
+    history
+        The solver's own error at each iteration.
+    """
 
     formulation: str
     solver: str
@@ -63,7 +79,13 @@ class Result(ABC):
     warnings: tuple[str, ...]
 
     def overview(self) -> Overview:
-        """The parts of the printout. A subclass defines this, or else `__str__`."""
+        """The parts of the printout. A subclass defines this, or else `__str__`.
+
+        Returns
+        -------
+        Overview
+            The verdict, the evidence, and any notes and table.
+        """
         if type(self).__str__ is Result.__str__:
             raise NotImplementedError(f"{type(self).__name__} defines neither overview nor __str__.")
         first, *notes = str(self).split("\n")
@@ -76,10 +98,20 @@ class Result(ABC):
 
     @abstractmethod
     def tables(self) -> dict[str, pd.DataFrame]:
-        """Tidy tables by name; each is saved as `<name>.csv`."""
+        """Tidy tables by name; each is saved as `<name>.csv`.
+
+        Returns
+        -------
+        dict of DataFrame
+        """
 
     def summary(self) -> dict[str, Any]:
-        """The content of `summary.json`."""
+        """The content of `summary.json`.
+
+        Returns
+        -------
+        dict
+        """
         return {
             "format": FORMAT,
             "converged": True,
@@ -92,12 +124,27 @@ class Result(ABC):
         }
 
     def files(self) -> dict[str, Any]:
-        """Everything that `save` writes, by relative path: DataFrames, dictionaries, text or bytes."""
+        """Everything that `save` writes, by relative path: DataFrames, dictionaries, text or bytes.
+
+        Returns
+        -------
+        dict
+        """
         tables = {f"{name}.csv": table for name, table in self.tables().items()}
         return {"summary.json": self.summary(), **tables}
 
     def distance(self, other: Self) -> float:
-        """The largest relative difference from another formulation's answer to the same problem."""
+        """The largest relative difference from another formulation's answer to the same problem.
+
+        Parameters
+        ----------
+        other
+            A result of the same kind.
+
+        Returns
+        -------
+        float
+        """
         raise TypeError(f"A {type(self).__name__} has no rival formulations to be compared with.")
 
     def save(self, out: str | PathLike[str], *, workbook: bool = False) -> None:
@@ -149,7 +196,17 @@ class Market(ABC):
     @classmethod
     @abstractmethod
     def from_folder(cls, folder: Any) -> Self:
-        """Read a model folder, given as a `tables.Folder`."""
+        """Read a model folder that is already open. For a path, use `load`.
+
+        Parameters
+        ----------
+        folder
+            A `tables.Folder`.
+
+        Returns
+        -------
+        Market
+        """
 
     @property
     @abstractmethod
@@ -163,7 +220,17 @@ class Market(ABC):
 
     @abstractmethod
     def replace(self, **changes: Any) -> Self:
-        """A new market in which these tables or settings, named as in the constructor, are replaced."""
+        """A new market in which some tables or settings are replaced.
+
+        Parameters
+        ----------
+        **changes
+            New values, named as in the constructor.
+
+        Returns
+        -------
+        Market
+        """
 
     def _divided(
         self, changes: Mapping[str, Any], tables: Collection[str], settings: Collection[str]
@@ -181,19 +248,49 @@ class Market(ABC):
 
     @abstractmethod
     def check(self) -> object:
-        """Run the feasibility stage. Returns a printable verdict or raises `InfeasibleError`."""
+        """Check that the market is feasible, or raise `InfeasibleError`.
+
+        Returns
+        -------
+        object
+            A verdict to print.
+        """
 
     @abstractmethod
     def solve(self, formulation: str = "auto", **options: Any) -> Result:
-        """The checked equilibrium. Every kind takes the option `max_iterations`."""
+        """The checked equilibrium.
+
+        Parameters
+        ----------
+        formulation
+            One of `formulations`, or "auto" to let the market choose.
+        **options
+            Those of the kind of market. Every kind takes `max_iterations`.
+
+        Returns
+        -------
+        Result
+        """
 
     def files(self) -> dict[str, Any]:
-        """The model folder that describes this market, by relative path."""
+        """The model folder that describes this market, by relative path.
+
+        Returns
+        -------
+        dict
+            The content of `model.toml`, and each table.
+        """
         tables = {f"{name}.csv": table for name, table in self.tables.items()}
         return {"model.toml": {"format": FORMAT, "kind": self.kind, **self.settings}, **tables}
 
     def save(self, out: str | PathLike[str]) -> None:
-        """Write a model folder that `load` reads back to the same market."""
+        """Write a model folder that `load` reads back to the same market.
+
+        Parameters
+        ----------
+        out
+            The folder. An earlier run's files there are replaced, and others are left alone.
+        """
         from rbsm_opt.core.writing import write_folder
 
         write_folder(out, self.files())

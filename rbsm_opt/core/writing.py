@@ -16,16 +16,31 @@ Where = str | PathLike[str]
 
 
 def check_out(out: Where, inputs: Iterable[Where | None] = ()) -> None:
-    """Refuse, before the work starts, a folder that `write_folder` would refuse after it."""
+    """Refuse, before the work starts, a folder that `write_folder` would refuse after it.
+
+    Parameters
+    ----------
+    out
+        The folder to be written.
+    inputs
+        Files and folders that must not be touched.
+    """
     with _explained(out), exclusive(Path(out).resolve()):
         _earlier_files(Path(out), inputs)
 
 
 def write_folder(out: Where, files: Mapping[str, Any], *, inputs: Iterable[Where | None] = ()) -> None:
-    """Write DataFrames (.csv), dictionaries (.json, .toml), text or bytes in place of an earlier run's files.
+    """Write files in place of an earlier run's. Other files in the folder stay.
 
-    A dictionary of DataFrames may be a workbook (.xlsx).
-    Other files in the folder stay. `inputs` are files and folders that must not be touched.
+    Parameters
+    ----------
+    out
+        The folder.
+    files
+        Contents by relative path: DataFrames (.csv), dictionaries (.json, .toml), text or bytes. A dictionary
+        of DataFrames may be a workbook (.xlsx).
+    inputs
+        Files and folders that must not be touched.
     """
     replace_files(out, files, inputs)
 

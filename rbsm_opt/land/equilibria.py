@@ -29,7 +29,17 @@ DISTINCT = 1e-4  # the distance beyond which two results are different equilibri
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Equilibria(Result):
-    """The distinct equilibria that were found, best welfare first. There may be more."""
+    """The distinct equilibria that were found, best welfare first. There may be more.
+
+    Attributes
+    ----------
+    results
+        A `LandResult` for each.
+    hits
+        How many starts led to each.
+    starts
+        How many were tried.
+    """
 
     results: tuple[LandResult, ...]
     hits: tuple[int, ...]  # how many starts led to each

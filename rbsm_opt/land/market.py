@@ -38,7 +38,156 @@ if TYPE_CHECKING:
 class LandMarket(DeclaredMarket):
     """Agents bid for dwellings by zone and type; suppliers build them under planning regulations.
 
-    The arguments are the tables and settings of a model folder, with `lambda_` for `lambda`.
+    The arguments are the tables (DataFrames) and settings of a model folder, with `lambda_` for `lambda`.
+    Only `agents`, `zones` and `types` are required. An option is a type of dwelling in a zone. An endogenous
+    attribute, such as a zone's mean income, depends on who lives there or on what is built. In a value table,
+    a key that is blank or absent means all, and rows that overlap add up. Money is that of rents, for their
+    period.
+
+    Parameters
+    ----------
+    agents
+        Clusters of households or firms. Columns: `agent`, `count`, and any attributes; optional `income`,
+        `submarket`.
+
+        - `count` (agents): How many agents it has.
+        - `income` (money): The income of each.
+        - `submarket`: The only submarket in which it bids.
+    zones
+        The parts of the city. Columns: `zone`, and any attributes.
+    types
+        Types of dwelling or premises. Columns: `type`, and any attributes; optional `submarket`.
+
+        - `submarket`: The submarket of its options.
+    options
+        The pairs of zone and type that exist. Without it, all do. Columns: `zone`, `type`, and any
+        attributes; optional `stock`, `submarket`.
+
+        - `stock` (units; default 0): Units that stand already.
+        - `submarket`: In place of its type's.
+    tastes
+        Hedonic prices of attributes of zones, types or options, or of endogenous ones. An absent agent has
+        none. Columns: `agent`, and a column for each attribute.
+    bids
+        Added to the bid. A value table: `value` (money) by `zone`, `type`, `agent`.
+    subsidies
+        Added to the bid, and a transfer in welfare. Negative for a tax. A value table: `value` (money) by
+        `zone`, `type`, `agent`.
+    barred
+        Who may not bid where. A blank or absent key means all. Columns: optional `zone`, `type`, `agent`.
+    stayers
+        Residents outside the market, beside `count` and `stock`. They count in attributes and limits only. A
+        value table: `value` (agents) by `zone`, `type`, `agent`.
+    suppliers
+        Builders. Without the table there is one, `all`. Columns: `supplier`; optional `share`, `scale`,
+        `scope_zone`, `scope_type`.
+
+        - `share`: Its share of new units. Shares add up to 1.
+        - `scale` (money per unit): In place of `economies.scale`.
+        - `scope_zone` (money per unit): In place of `economies.scope_zone`.
+        - `scope_type` (money per unit): In place of `economies.scope_type`.
+    costs
+        The cost of a new unit. A value table: `value` (money) by `zone`, `type`, `supplier`.
+    construction_subsidies
+        Paid for each new unit, and a transfer in welfare. Negative for a fee. A value table: `value` (money)
+        by `zone`, `type`, `supplier`.
+    reserve_rents
+        The rent at which a unit stays empty, in place of `reserve_rent`. A value table: `value` (money) by
+        `zone`, `type`.
+    fading_bids
+        The part of `bids` that fades in a forecast. A value table: `value` (money) by `zone`, `type`,
+        `agent`.
+    fading_costs
+        The part of `costs` that fades in a forecast. A value table: `value` (money) by `zone`, `type`,
+        `supplier`.
+    travel
+        Travel between zones, for attributes with `across`. An absent pair has no weight. It may be a square
+        matrix or an OMX file. Columns: `from`, `to`, and a column for each measure.
+
+        - `from`: The zone whose attribute it is.
+        - `to`: The zone that counts in it.
+    regulations
+        Limits on the weighted sum of stock and new units. Columns: `regulation`, `limit`; optional `zone`,
+        `weight`, `sense`.
+
+        - `regulation`: The regulation's name.
+        - `zone`: Blank for the whole city.
+        - `limit` (units times weight): The bound on the sum.
+        - `weight`: A column of `types` or `options`. Blank for a weight of 1.
+        - `sense` ("max" or "min"; default "max"): Whether the limit is a ceiling or a floor.
+    mu
+        The scale of bids: the higher, the less random (per money; default 1).
+    lambda_
+        The scale of profits (per money; default 1).
+    attributes
+        Endogenous attributes of zones. A dictionary from each one's name to a dictionary of:
+
+        - `of`: A column of `agents`; for supply, of `types` or `options`; or of `zones`.
+        - `over` ("agents" or "supply" or "zones"): What is counted. An attribute over zones is exogenous.
+        - `as` ("mean" or "total"): A mean is per unit in the zone, vacant ones included, unless there is
+          `among`.
+        - `among`: The agents or options that count. A dictionary from a column to the label, or labels, that
+          count.
+        - `across`: A column of `travel`, or `distance` for the straight line: other zones count too.
+        - `decay` (per unit of travel): A zone counts by exp(-decay travel).
+        - `log` (default False): Whether the attribute is the logarithm of the mean or total.
+    supply
+        How much is built. A dictionary of:
+
+        - `entry` ("needed" or "free"; default "needed"): Builders build exactly what is lacking, or whatever
+          pays.
+        - `size`: A column of `zones`, `types` or `options` that building is proportional to.
+        - `years` (years; default 1): How long builders have under free entry. A forecast sets it to the
+          length of each period.
+    budget
+        What agents can afford. It needs absolute rents. A dictionary of:
+
+        - `share`: The part of income that can go on rent.
+        - `softness` (money): How gradually agents drop out around that rent.
+        - `among`: The agents who have a budget. A dictionary from a column to the label, or labels, that
+          count.
+    persistence
+        How far calibrated constants last in a forecast. A dictionary of:
+
+        - `bids` (default 1): The share of `fading_bids` that a year leaves.
+        - `costs` (default 1): The share of `fading_costs` that a year leaves.
+    groups
+        Columns of `zones`, `types` or `agents` whose numbers are codes, such as those of counties.
+    rent_level
+        What fixes absolute rents, unless entry is free. A dictionary, or a list of them, of:
+
+        - `mean` (money): The mean rent, weighted by units.
+        - `agent`: The mean holds only in this cluster's submarket.
+        - `at_units` (units): What investors hold at the rent `mean`.
+        - `elasticity`: The elasticity of those units to the rent.
+        - `zone`: The zone of the option whose rent is given.
+        - `type`: The type of that option.
+        - `rent` (money): The rent of that option.
+    reserve_rent
+        The rent at which a unit stays empty. Needed where stock exceeds demand (money).
+    economies
+        The fall in a unit's cost for each new unit of the same supplier. Negative for diseconomies. A
+        dictionary of:
+
+        - `scale` (money per unit; default 0): For a new unit in the same option.
+        - `scope_zone` (money per unit; default 0): For a new unit in the zone's other types.
+        - `scope_type` (money per unit; default 0): For a new unit of the same type in other zones.
+    anticipation
+        How far suppliers foresee their effect on their own costs and rents (default 0).
+    start
+        An earlier result or its folder, where `solve` begins its search.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> city = LandMarket(
+    ...     agents=pd.DataFrame({"agent": ["families"], "count": [100]}),
+    ...     zones=pd.DataFrame({"zone": ["centre", "suburb"]}),
+    ...     types=pd.DataFrame({"type": ["flat"]}),
+    ...     regulations=pd.DataFrame({"regulation": ["cap"], "zone": ["centre"], "limit": [30]}),
+    ... )
+    >>> city.solve().totals("zone")["agents"].round().to_dict()
+    {'centre': 30.0, 'suburb': 70.0}
     """
 
     kind = "land"
@@ -90,7 +239,17 @@ class LandMarket(DeclaredMarket):
         return market
 
     def replace(self, **changes: Any) -> Self:
-        """A new market with other tables, settings or `start`. None removes an optional one."""
+        """A new market with other tables, settings or `start`.
+
+        Parameters
+        ----------
+        **changes
+            New values, named as in the constructor. None removes an optional one.
+
+        Returns
+        -------
+        LandMarket
+        """
         source, travel = self, self._reader.travel
         if "travel" in changes and travel.pairs is not None:  # its warnings go with it
             source, name = copy(self), travel.pairs.name
@@ -144,7 +303,19 @@ class LandMarket(DeclaredMarket):
     def with_limit(self, regulation: str, zone: str | tuple[str, ...] | None, limit: float) -> Self:
         """A new market with one limit changed.
 
-        `zone` may be a group's label, a tuple of labels as for `shadow_price`, or None for the whole city.
+        Parameters
+        ----------
+        regulation
+            Its name in `regulations`.
+        zone
+            The limit's zone, a group's label, a tuple of labels as for `shadow_price`, or None for the whole
+            city.
+        limit
+            The new limit.
+
+        Returns
+        -------
+        LandMarket
         """
         row = self._data.regulations.find(regulation, *(zone if isinstance(zone, tuple) else [zone]))
         table = self._inputs.frame("regulations")
@@ -153,7 +324,18 @@ class LandMarket(DeclaredMarket):
         return self.replace(regulations=table)
 
     def attribute(self, name: str) -> pd.DataFrame:
-        """A column of zones, types or options, laid out as zones by types."""
+        """A column of zones, types or options, laid out as zones by types.
+
+        Parameters
+        ----------
+        name
+            The column's name.
+
+        Returns
+        -------
+        DataFrame
+            Zones down and types across.
+        """
         try:
             return labels.by_option(self._data, self._reader.attribute(name))
         except LookupError as problem:
@@ -183,7 +365,13 @@ class LandMarket(DeclaredMarket):
         )
 
     def check(self) -> Feasibility:
-        """The first stage: an interior supply found by HiGHS, or an `InfeasibleError` with the remedy."""
+        """Check that the stock and the regulations leave room for everyone, without solving the market.
+
+        Returns
+        -------
+        Feasibility
+            A verdict to print. If there is no room, an `InfeasibleError` gives the remedy.
+        """
         layout = layout_of(self._data)
         verdict = first_stage(self._data, layout)
         rent_groups(self._data, layout)
@@ -202,13 +390,41 @@ class LandMarket(DeclaredMarket):
         one_per_zone: bool = False,
         strict_bounds: bool = False,
     ) -> LandResult:
-        """The checked equilibrium.
+        """Find the equilibrium: who lives where, at what rents, and what is built.
 
-        `start` is an earlier result or its folder, or False for a cold start. Without it the search begins
-        at the market's own start, if there is one.
-        `solver` is any Pyomo solver, or its name, in the place of the IPOPT that comes with the package.
-        `solver_options` and `log` are the solver's. `one_per_zone` and `strict_bounds` hold `fixed-point` to
-        the letter of the paper.
+        Parameters
+        ----------
+        formulation
+            How to state and solve it: "clearing", "reduced", "entropy", "dual", "newton" or "fixed-point".
+            "auto" is "clearing" for a small market or with another `solver`, and "reduced" otherwise.
+        start
+            Where the search begins: an earlier result or its folder, or False for a cold start. By default,
+            the market's own start, if it has one.
+        max_iterations
+            Give up after this many.
+        solver
+            Any Pyomo solver, or its name, in the place of the IPOPT that comes with the package.
+        solver_options
+            The solver's own options, such as `{"tol": 1e-10}`.
+        log
+            Show the solver's log.
+        one_per_zone
+            For "fixed-point": enforce only one regulation in each zone, as the paper does.
+        strict_bounds
+            For "fixed-point": stop outside the paper's bounds for convergence. By default it warns, and
+            shortens the step.
+
+        Returns
+        -------
+        LandResult
+            It has passed a check that is independent of the solver.
+
+        Examples
+        --------
+        >>> import rbsm_opt as rb
+        >>> result = rb.load("models/prototype").solve()
+        >>> round(result.totals("zone")["agents"].sum())
+        100
         """
         return solving.solve(
             self,
@@ -232,19 +448,55 @@ class LandMarket(DeclaredMarket):
         formulation: str = "newton",
         max_iterations: int | None = None,
     ) -> Equilibria:
-        """The distinct equilibria reached from the cold start and from random neighbourhoods."""
+        """The distinct equilibria reached from the cold start and from random neighbourhoods.
+
+        Parameters
+        ----------
+        starts
+            How many searches to make.
+        seed
+            Of the random starts.
+        formulation, max_iterations
+            As in `solve`, for each search.
+
+        Returns
+        -------
+        Equilibria
+            Best welfare first. There may be others that no search reached.
+        """
         counts = Settings.of({"starts": starts, "seed": seed}, "equilibria")
         starts, seed = counts.integer("starts", minimum=1), counts.integer("seed", minimum=0)
         return find_equilibria(self, self._data, starts, seed, formulation, max_iterations=max_iterations)
 
     def build(self, formulation: str = "auto") -> Problem:
-        """The formulation's Pyomo model, to read or to add constraints to before solving."""
+        """The formulation's Pyomo model, to read or to add constraints to before solving.
+
+        Parameters
+        ----------
+        formulation
+            As in `solve`, but one that has a Pyomo model.
+
+        Returns
+        -------
+        Problem
+            Edit its `model`, then call its `solve`.
+        """
         from rbsm_opt.land.problem import Problem
 
         return Problem(self, formulation)
 
     def supply_problem(self, rents: pd.DataFrame | pd.Series) -> SupplyProblem:
-        """The suppliers' problem (A1) at given rents: zones by types, or a Series over zone and type."""
+        """The suppliers' problem (A1): what they would build at given rents.
+
+        Parameters
+        ----------
+        rents
+            Zones by types, or a Series over zone and type.
+
+        Returns
+        -------
+        SupplyProblem
+        """
         from rbsm_opt.land.formulations.supply_problem import SupplyProblem
 
         return SupplyProblem(self._data, rents)

@@ -123,7 +123,18 @@ class LandResult(Result):
     def shadow_price(self, name: str, *index: Any) -> float | pd.Series:
         """The shadow price of a regulation, or of a constraint added to `market.build(...).model`.
 
-        Give the zone, the group or the constraint's index for one number, or nothing for a Series.
+        Parameters
+        ----------
+        name
+            Of the regulation or the constraint.
+        *index
+            The zone, the group or the constraint's index.
+
+        Returns
+        -------
+        float or Series
+            One number with an index, or where there is only one limit for the whole city. Otherwise all of
+            them.
         """
         own, rules = self._constraint_prices or {}, self._data.regulations
         known = dict(own)
@@ -174,7 +185,18 @@ class LandResult(Result):
         )
 
     def welfare_cost(self, regulation: str) -> float:
-        """The welfare gained by lifting a regulation in every zone, found by solving again."""
+        """The welfare gained by lifting a regulation in every zone, found by solving again.
+
+        Parameters
+        ----------
+        regulation
+            Its name in `regulations`.
+
+        Returns
+        -------
+        float
+            In money.
+        """
         known = self._data.regulations.index.unique("regulation")
         if regulation not in known:
             raise InputError(f"There is no regulation '{regulation}'. {suggestion(regulation, known)}")
@@ -195,7 +217,18 @@ class LandResult(Result):
         )
 
     def benefit(self, baseline: LandResult) -> pd.Series:
-        """Each cluster's gain over a baseline, in money: without budgets, H times the fall in its level."""
+        """Each cluster's gain over a baseline, in money: without budgets, H times the fall in its level.
+
+        Parameters
+        ----------
+        baseline
+            The result to compare with. It must have the same clusters.
+
+        Returns
+        -------
+        Series
+            By cluster, for all of its agents together.
+        """
         if set(self._data.agents) != set(baseline._data.agents):
             raise InputError("The two results have different clusters, so their levels cannot be compared.")
         counts = pd.Series(self._data.counts, self._data.agents)
@@ -351,7 +384,17 @@ class LandResult(Result):
         }
 
     def distance(self, other: LandResult) -> float:
-        """The largest gap in location, relative to the largest cell, or in mu times rents and levels."""
+        """The largest gap in location, relative to the largest cell, or in mu times rents and levels.
+
+        Parameters
+        ----------
+        other
+            A result with the same agents and options.
+
+        Returns
+        -------
+        float
+        """
         if not (self.location.index.equals(other.location.index)):
             raise InputError("The two results have different agents or options, so they have no distance.")
         ours, theirs, mu = self._found, other._found, self._data.mu

@@ -19,9 +19,21 @@ def synthetic_city(
 ) -> LandMarket:
     """A city with two endogenous attributes and two regulations a zone, many of which bind.
 
-    `externality` scales the tastes for the endogenous attributes. The limits lie a little above a supply
-    drawn at random, so the city is always feasible. `room` scales that margin: with less, more limits bind.
-    Santiago's size is 65 agents, 12 types and 404 zones.
+    Parameters
+    ----------
+    agents, types, zones
+        How many clusters, types of dwelling and zones. Santiago's size is 65, 12 and 404.
+    externality
+        Scales the tastes for the endogenous attributes.
+    room
+        The limits lie a little above a supply drawn at random, so the city is always feasible. This scales
+        that margin: with less, more limits bind.
+    seed
+        Of all random draws.
+
+    Returns
+    -------
+    LandMarket
     """
     random = np.random.default_rng(seed)
     agent, kind, zone = (

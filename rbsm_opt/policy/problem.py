@@ -57,6 +57,7 @@ class PolicyProblem(EditableProblem):
     Parameters
     ----------
     market : LandMarket
+        The market without the policy.
     policy : str, Path or dict
         A policy file, or a dictionary with the same content. It needs only the instruments.
     formulation : str
@@ -104,7 +105,20 @@ class PolicyProblem(EditableProblem):
         self._build_seconds = perf_counter() - started
 
     def outcome(self, name: str, **options: Any) -> Any:
-        """An outcome as a Pyomo expression, or with `by` a dictionary of them by label."""
+        """An outcome of the market, to use in an objective or a constraint.
+
+        Parameters
+        ----------
+        name
+            Such as "welfare", "outlay" or "rent". See docs/policy.md for the list.
+        **options
+            As in a policy file: filters such as `agent="poor"`, and `by`.
+
+        Returns
+        -------
+        Pyomo expression or dict
+            With `by`, a dictionary of expressions by label.
+        """
         outcome = self._outcomes.read(Settings.of({**options, "outcome": name}, "outcome"))
         if not outcome.labels.shape[1]:
             return self._expression(outcome)
@@ -122,7 +136,17 @@ class PolicyProblem(EditableProblem):
         solver_options: Mapping[str, Any] | None = None,
         log: bool = False,
     ) -> PolicyResult:
-        """The best local optimum from several starts, proved. The model's quantities take its values."""
+        """The best local optimum from several starts, proved. The model's quantities take its values.
+
+        Parameters
+        ----------
+        starts, seed, max_iterations, solver, solver_options, log
+            As in `optimize`.
+
+        Returns
+        -------
+        PolicyResult
+        """
         started = perf_counter() - self._build_seconds
         given = Settings.of({"starts": starts, "seed": seed, "max_iterations": max_iterations}, "optimize")
         starts, seed = given.integer("starts", 3, minimum=1), given.integer("seed", minimum=0)
@@ -348,7 +372,39 @@ def optimize(
 ) -> PolicyResult:
     """The best policy, subject to the market's equilibrium: a local optimum, proved by solving again.
 
-    `policy` is the path of a policy file, or a dictionary with the same content.
+    Parameters
+    ----------
+    market
+        A land market.
+    policy
+        A policy file, or a dictionary with the same content: what to `maximize` or `minimize`, the subsidies
+        and limits to decide, and any constraints. See docs/policy.md.
+    formulation
+        "clearing", "reduced" or "auto".
+    start
+        Where the search for the market without the policy begins: a result or its folder, or False for a cold
+        start. By default, the market's own start.
+    starts
+        How many policies to search from, 3 by default. The best optimum is kept.
+    seed
+        Of the random starts.
+    max_iterations
+        The solver's limit on iterations.
+    solver, solver_options, log
+        As in `LandMarket.solve`.
+
+    Returns
+    -------
+    PolicyResult
+        The `decisions`, and the market without them (`baseline`) and with them (`optimum`).
+
+    Examples
+    --------
+    >>> import rbsm_opt as rb
+    >>> policy = {"minimize": "segregation", "subsidy": [{"agent": "poor", "by": "zone", "bounds": [0, 1]}]}
+    >>> best = rb.optimize(rb.load("models/prototype"), policy, starts=1)
+    >>> bool(best.objective < best.baseline_objective)
+    True
     """
     if formulation == "auto" and solver not in (None, NAME):
         formulation = "clearing"

@@ -118,7 +118,31 @@ class Decided:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PolicyResult(Result):
-    """Made by `optimize`. Every outcome is that of `optimum`, the market solved again under the policy."""
+    """Made by `optimize`. Every outcome is that of `optimum`, the market solved again under the policy.
+
+    Attributes
+    ----------
+    baseline, optimum
+        The market without the policy, and with it.
+    sense, objective_name
+        "maximize" or "minimize", and what.
+    objective, baseline_objective
+        Its value with the policy, and without.
+    decisions
+        A row for each: its instrument, kind, labels, `value`, `lower` and `upper`.
+    constraints
+        Their `lower`, `upper`, `baseline`, `optimum`, `binding` and `shadow_price`.
+    outcomes
+        Their `baseline`, `optimum` and `change`.
+    rent_level, depends_on_rent_level
+        What is assumed of absolute rents, and whether the objective or a constraint depends on that.
+    starts, hits
+        The number of starts, and of those that reached this optimum.
+    agreement
+        The distance between the planner's equilibrium and `optimum`.
+    scenarios
+        Under `[robust]`, the objective's baseline, optimum and gain in each.
+    """
 
     baseline: LandResult
     optimum: LandResult
@@ -174,7 +198,17 @@ class PolicyResult(Result):
         return (self.objective - self.baseline_objective) * (1 if self.sense == "maximize" else -1)
 
     def decision(self, instrument: str) -> float | pd.Series:
-        """An instrument's values by its labels, or one number if it has no `by`."""
+        """An instrument's values by its labels, or one number if it has no `by`.
+
+        Parameters
+        ----------
+        instrument
+            Its `name` in the policy.
+
+        Returns
+        -------
+        float or Series
+        """
         rows = self.decisions[self.decisions["instrument"] == instrument]
         if rows.empty:
             remedy = suggestion(instrument, self.decisions["instrument"])
@@ -185,7 +219,17 @@ class PolicyResult(Result):
     def shadow_price(self, name: str, *index: Any) -> float | pd.Series:
         """The gain in the objective from loosening a constraint by one, or raising an equality by one.
 
-        Give the row's labels for one number, or leave them out for a Series of them all.
+        Parameters
+        ----------
+        name
+            Of the constraint.
+        *index
+            The labels of one of its rows, such as a zone.
+
+        Returns
+        -------
+        float or Series
+            One number with labels, or for a constraint that has none. Otherwise all of its rows.
         """
         names = self.constraints.index.unique("constraint")
         if name not in names:

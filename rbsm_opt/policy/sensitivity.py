@@ -29,10 +29,22 @@ Move = Callable[[float], Economy]
 def sensitivities(
     result: LandResult, of: str | Mapping[str, Any], to: str | Mapping[str, Any]
 ) -> pd.DataFrame:
-    """The derivative of each group of an outcome (rows) by each group of a parameter (columns).
+    """How fast an outcome changes with a parameter. Limits that bind are taken to go on binding.
 
-    `of` is an outcome's name, or a dictionary with `outcome` and its options. `to` is a parameter's name,
-    or a dictionary with `parameter`, filters and `by`. Limits that bind are taken to go on binding.
+    Parameters
+    ----------
+    result
+        A land market's equilibrium, without added constraints.
+    of
+        An outcome's name, or a dictionary with `outcome` and its options.
+    to
+        "subsidy", "construction_subsidy", "limit", "count" or "taste"; or a dictionary with one of them as
+        `parameter`, filters and `by`.
+
+    Returns
+    -------
+    DataFrame
+        The derivative of each group of the outcome (rows) by each group of the parameter (columns).
     """
     if not isinstance(result, LandResult):
         raise InputError(

@@ -115,9 +115,12 @@ def stress(
 
     Examples
     --------
+    >>> from concurrent.futures import ThreadPoolExecutor
     >>> import rbsm_opt as rb
-    >>> best = rb.optimize(rb.load("models/prototype"), "models/prototype/policies/mixing.toml")
-    >>> len(stress(best, {"vary": {"setting": "mu", "times": [0.9, 1.1]}}, workers=1).scenarios)
+    >>> best = rb.optimize(rb.load("models/prototype"), "models/prototype/policies/mixing.toml", starts=1)
+    >>> with ThreadPoolExecutor(1) as here:  # too few scenarios to be worth starting processes
+    ...     tested = stress(best, {"vary": {"setting": "mu", "times": [0.9, 1.1]}}, executor=here)
+    >>> len(tested.scenarios)
     2
     """
     started = perf_counter()

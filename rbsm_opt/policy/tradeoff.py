@@ -84,7 +84,23 @@ def trade_off(
     solver_options: Mapping[str, Any] | None = None,
     log: bool = False,
 ) -> TradeOff:
-    """The curve between the policy's objective and the one in its `trade_off` section."""
+    """The curve between the policy's objective and the one in its `trade_off` section.
+
+    Parameters
+    ----------
+    market
+        A land market.
+    policy
+        A policy file or a dictionary. Its `trade_off` section has a second objective, and a number of
+        `points` (7 by default).
+    formulation, start, starts, seed, max_iterations, solver, solver_options, log
+        As in `optimize`.
+
+    Returns
+    -------
+    TradeOff
+        Its `table` has a row for each point, failures included.
+    """
     started, problem = perf_counter(), PolicyProblem(market, policy, formulation=formulation, start=start)
     options: dict[str, Any] = {
         "max_iterations": max_iterations,

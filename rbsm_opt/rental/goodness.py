@@ -50,6 +50,12 @@ class Discrepancy:
         return self.between / total if total else math.nan
 
     def summary(self) -> dict[str, object]:
+        """The figures, as they are saved.
+
+        Returns
+        -------
+        dict
+        """
         squares = {"within": self.within, "theoretical": self.theoretical, "between": self.between}
         return {"eta": self.eta, "determination": self.determination, "squares": squares}
 
@@ -82,6 +88,12 @@ class Regression:
     eta: float
 
     def summary(self) -> dict[str, object]:
+        """The figures, as they are saved.
+
+        Returns
+        -------
+        dict
+        """
         return {"eta": self.eta, "intercept": self.intercept, "coefficients": self.coefficients.to_dict()}
 
 

@@ -51,6 +51,12 @@ class LikelihoodRatio:
         return self.log_ratio > self.critical_value
 
     def summary(self) -> dict[str, object]:
+        """The figures, as they are saved.
+
+        Returns
+        -------
+        dict
+        """
         return {key: getattr(self, key) for key in ("log_ratio", "critical_value", "p_value", "rejected")}
 
     def __str__(self) -> str:

@@ -148,7 +148,18 @@ class RentalMarket(DeclaredMarket):
         return self._data.listings
 
     def replace(self, **changes: Any) -> Self:
-        """A new market with these tables or settings replaced. None removes an optional one."""
+        """A new market with some tables or settings replaced.
+
+        Parameters
+        ----------
+        **changes
+            New values, named as in the constructor. None removes an optional one. New `listings` also drop
+            the old `shares`, and `households` if there was one for each dwelling.
+
+        Returns
+        -------
+        RentalMarket
+        """
         if changes.get("listings") is not None:  # what was counted from the old ones goes with them
             changes.setdefault("shares", None)
             if self._data.households == self._data.categories.counts.sum():
@@ -221,7 +232,13 @@ class RentalMarket(DeclaredMarket):
         return market
 
     def check(self) -> solving.RentalVerdict:
-        """Whether an equilibrium exists or, while parameters lack values, whether `fit` has a start."""
+        """Whether an equilibrium exists or, while parameters lack values, whether `fit` has a start.
+
+        Returns
+        -------
+        RentalVerdict
+            A verdict to print.
+        """
         return solving.verdict(self, self._data)
 
     @keeps_input_warnings
@@ -249,7 +266,12 @@ class RentalMarket(DeclaredMarket):
         return solving.solve(self, self._data, Settings.of(options, "solve"))
 
     def to_assignment(self) -> AssignmentMarket:
-        """The same market with a buyer for each income and group, and a good for each step of costs."""
+        """The same market with a buyer for each income and group, and a good for each step of costs.
+
+        Returns
+        -------
+        AssignmentMarket
+        """
         from rbsm_opt.rental.conversion import AssignmentForm
 
         return AssignmentForm(self._data, self._data.values()).market
@@ -378,7 +400,13 @@ class RentalMarket(DeclaredMarket):
         return cross_validate(self, Settings.of({"folds": folds, "seed": seed}, "cross_validate"), search)
 
     def rivals(self) -> dict[str, Callable[[], Result]]:
-        """What `compare` runs: two methods of `fit` if there is something to fit, else the formulations."""
+        """What `compare` runs: two methods of `fit` if there is something to fit, else the formulations.
+
+        Returns
+        -------
+        dict
+            By name, a function without arguments that runs each.
+        """
         data = self._data
         free = any(parameter.bounds for parameter in data.parameters.values())
         if free and data.beyond_estimation is None:

@@ -97,7 +97,17 @@ class RentalResult(Result):
         return self.discrepancy.eta
 
     def predict(self, listings: Source) -> Prediction:
-        """The rents of listings, interpolated over quality from `rents`. See `RentalMarket.predict`."""
+        """The rents of listings, interpolated over quality from `rents`. See `RentalMarket.predict`.
+
+        Parameters
+        ----------
+        listings
+            A DataFrame or a file, with a row for each dwelling and a column for each attribute.
+
+        Returns
+        -------
+        Prediction
+        """
         return predict(self, self._data, listings)
 
     def likelihood_ratio(self, *, draws: int = DRAWS, seed: int = 0) -> LikelihoodRatio:
@@ -108,6 +118,7 @@ class RentalResult(Result):
         draws : int
             The size of the simulation that gives the critical value.
         seed : int
+            Of the random draws.
 
         Returns
         -------
@@ -123,6 +134,7 @@ class RentalResult(Result):
         sd : float, optional
             The standard deviation of the error. By default each category's own `sd`.
         seed : int
+            Of the random draws.
 
         Returns
         -------
@@ -144,6 +156,7 @@ class RentalResult(Result):
         sd : float, optional
             The standard deviation of listed rents. By default each category's own `sd`.
         seed : int
+            Of the random draws.
 
         Returns
         -------
@@ -185,7 +198,13 @@ class RentalResult(Result):
         }
 
     def files(self) -> dict[str, Any]:
-        """After `what_if`, these include the changed market as `model/`."""
+        """Everything that `save` writes. After `what_if`, that includes the changed market as `model/`.
+
+        Returns
+        -------
+        dict
+            Contents by relative path.
+        """
         model = {} if self._change is None else self.market.files()
         return super().files() | {f"model/{name}": content for name, content in model.items()}
 
@@ -204,7 +223,17 @@ class RentalResult(Result):
         }
 
     def distance(self, other: RentalResult) -> float:
-        """The largest gap in rents, relative to the largest rent."""
+        """The largest gap in rents, relative to the largest rent.
+
+        Parameters
+        ----------
+        other
+            A result for the same categories.
+
+        Returns
+        -------
+        float
+        """
         gaps = (self.prices - other.prices).dropna(axis=1)
         if gaps.empty:
             raise InputError(

@@ -41,12 +41,35 @@ def figures(result: Result, *, shapes: Source | None = None) -> dict[str, Figure
 
 
 def html(result: Result, *, shapes: Source | None = None) -> str:
-    """The report, as one page that needs no network and no script. `shapes` is as in `figures`."""
+    """The report, as one page that needs no network and no script.
+
+    Parameters
+    ----------
+    result
+        Of any market or study.
+    shapes
+        The zones' shapes, for maps, as in `figures`.
+
+    Returns
+    -------
+    str
+        The page's HTML.
+    """
     return _page(result, _map_input(result, shapes))
 
 
 def save(result: Result, out: str | PathLike[str], *, shapes: Source | None = None) -> None:
-    """Write what `result.save` does, and `report.html`. `shapes` is as in `figures`."""
+    """Write what `result.save` does, and `report.html`.
+
+    Parameters
+    ----------
+    result
+        Of any market or study.
+    out
+        The folder.
+    shapes
+        The zones' shapes, for maps, as in `figures`.
+    """
     from rbsm_opt.tables import write_folder
 
     found = _map_input(result, shapes)

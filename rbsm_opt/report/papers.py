@@ -21,7 +21,17 @@ __all__ = ["paper_figures"]
 
 
 def paper_figures(replication: Replication) -> dict[str, Figure]:
-    """New figures by title, for the papers that were run. One whose computation failed is left out."""
+    """New figures by title, for the papers that were run. One whose computation failed is left out.
+
+    Parameters
+    ----------
+    replication
+        What `replicate` returned.
+
+    Returns
+    -------
+    dict of matplotlib Figure
+    """
     figures = {}
     with styled():
         if replication.stability is not None:

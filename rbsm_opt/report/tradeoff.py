@@ -14,7 +14,17 @@ __all__ = ["trade_off_figure"]
 
 
 def trade_off_figure(curve: TradeOff) -> Figure:
-    """The first objective against the second, with the baseline. A failed point leaves a gap."""
+    """The first objective against the second, with the baseline. A failed point leaves a gap.
+
+    Parameters
+    ----------
+    curve
+        What `trade_off` returned.
+
+    Returns
+    -------
+    matplotlib Figure
+    """
     figure = Figure(figsize=(6.4, 4.2), layout="constrained")
     axes, table = figure.subplots(), curve.table
     axes.plot(table["second"], table["first"], "o-", label="best policies")

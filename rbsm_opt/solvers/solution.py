@@ -36,14 +36,34 @@ class Solution:
     _column_prices: np.ndarray = field(repr=False)
 
     def multiplier(self, constraint: Any) -> float:
-        """The gain in the objective per unit rise of the constraint's `lower` or `upper`."""
+        """The gain in the objective per unit rise of the constraint's `lower` or `upper`.
+
+        Parameters
+        ----------
+        constraint
+            A single active Pyomo constraint of the solved model.
+
+        Returns
+        -------
+        float
+        """
         row = self._program.row_of.get(constraint) if isinstance(constraint, Hashable) else None
         if row is None:
             raise InputError(_absent(constraint, "an active constraint"))
         return float(self._row_prices[row])
 
     def bound_multiplier(self, variable: Any) -> float:
-        """The gain in the objective per unit rise of the variable's bound; 0 if the model does not use it."""
+        """The gain in the objective per unit rise of the variable's bound; 0 if the model does not use it.
+
+        Parameters
+        ----------
+        variable
+            A single Pyomo variable of the solved model, not fixed.
+
+        Returns
+        -------
+        float
+        """
         column = self._program.free_column(variable)
         if column is not None:
             return float(self._column_prices[column])
@@ -54,7 +74,17 @@ class Solution:
         return 0.0
 
     def box_multipliers(self, block: Any) -> np.ndarray:
-        """The multipliers of a grey box's rows: `residual == 0` first, then `f(inputs) - output == 0`."""
+        """The multipliers of a grey box's rows: `residual == 0` first, then `f(inputs) - output == 0`.
+
+        Parameters
+        ----------
+        block
+            An active grey box of the solved model.
+
+        Returns
+        -------
+        ndarray
+        """
         for box in self._program.boxes:
             if box.block is block:
                 return self._row_prices[box.rows].copy()

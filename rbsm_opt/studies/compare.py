@@ -38,16 +38,45 @@ _COLUMNS: dict[str, tuple[type | str, str, str]] = {  # name: dtype, heading and
 def compare(market: Market, formulations: Iterable[str] | None = None, **options: Any) -> pd.DataFrame:
     """Solve a market from a cold start with each formulation, and give a row for each.
 
-    `status` is 'solved', 'failed' or 'refused' (the formulation does not support the model), and `message`
-    says why. `distance` is the largest relative difference from the other solved formulations.
-    The options go to `market.solve`. An infeasible market raises `InfeasibleError`.
+    Parameters
+    ----------
+    market
+        Of any kind. An infeasible one raises `InfeasibleError`.
+    formulations
+        The names of those to run. By default, all. For a rental market with something to fit, they are
+        methods of `fit`.
+    **options
+        These go to `market.solve`, but `start` is refused. A rental market takes none.
+
+    Returns
+    -------
+    DataFrame
+        `status` is 'solved', 'failed' or 'refused' (the formulation does not support the model), and
+        `message` says why. `distance` is the largest relative difference from the other solved formulations.
+
+    Examples
+    --------
+    >>> import rbsm_opt as rb
+    >>> rb.compare(rb.load("models/prototype"), ["clearing", "newton"])["status"].tolist()
+    ['solved', 'solved']
     """
     return _attempt_all(market, formulations, options)[0]
 
 
 @keeps_input_warnings
 def comparison(market: Market, formulations: Iterable[str] | None = None, **options: Any) -> Comparison:
-    """As `compare`, with the results themselves. Raises `ConvergenceError` if there are none."""
+    """As `compare`, with the results themselves. Raises `ConvergenceError` if there are none.
+
+    Parameters
+    ----------
+    market, formulations, **options
+        As in `compare`.
+
+    Returns
+    -------
+    Comparison
+        The `table`, and the `results` by formulation.
+    """
     start = time.perf_counter()
     table, results = _attempt_all(market, formulations, options)
     if not results:

@@ -29,7 +29,12 @@ class WithLatex(Result):
     _writes_latex = False
 
     def latex(self) -> dict[str, str]:
-        """Each of the `tables` as a `tabular`, by name, without the columns of messages."""
+        """Each of the `tables` as a `tabular`, by name, without the columns of messages.
+
+        Returns
+        -------
+        dict of str
+        """
         return {
             name: tabular(
                 table.drop(columns=["message", "reason"], errors="ignore").rename(
@@ -40,7 +45,13 @@ class WithLatex(Result):
         }
 
     def with_latex(self) -> Self:
-        """The same result, which also saves each table as `<name>.tex`."""
+        """The same result, which also saves each table as `<name>.tex`.
+
+        Returns
+        -------
+        Result
+            A copy.
+        """
         vars(twin := copy.copy(self))["_writes_latex"] = True
         return twin
 

@@ -28,7 +28,15 @@ OBSERVED = ("location", "rents", "supply", "attributes", "units")  # [files] spe
 
 
 class Files:
-    """The tables of a folder, read as a `[files]` section says: for all of them, or per table."""
+    """The tables of a folder, read as a `[files]` section says: for all of them, or per table.
+
+    Parameters
+    ----------
+    path
+        The folder.
+    options
+        The `[files]` section.
+    """
 
     def __init__(self, path: str | PathLike[str], options: Settings | None = None) -> None:
         self.path = Path(path)
@@ -45,6 +53,17 @@ class Files:
         self._workbook: Path | None = None  # it holds those that have no file of their own
 
     def table(self, name: str) -> Table:
+        """As `optional`, but a missing table is an `InputError`.
+
+        Parameters
+        ----------
+        name
+            The table's name, without a suffix.
+
+        Returns
+        -------
+        Table
+        """
         table = self.optional(name)
         if table is None:
             near = get_close_matches(f"{name}.csv", [path.name for path in self._paths], n=1, cutoff=0.85)
@@ -55,7 +74,17 @@ class Files:
         return table
 
     def optional(self, name: str) -> Table | None:
-        """The table of this name, if there is one: in a file of any format, or on a sheet of the workbook."""
+        """The table of this name, if there is one: in a file of any format, or on a sheet of the workbook.
+
+        Parameters
+        ----------
+        name
+            The table's name, without a suffix.
+
+        Returns
+        -------
+        Table or None
+        """
         key = column_key(name)
         if path := self._file(key):
             return self._read(path, key)
@@ -72,15 +101,41 @@ class Files:
         return OmxFile(path, own.text("mapping", None), {new: columns.text(new) for new in columns})
 
     def read(self, file: str | PathLike[str]) -> Table:
-        """The table in a file whose path is relative to this folder, such as one that a setting names."""
+        """The table in a file whose path is relative to this folder, such as one that a setting names.
+
+        Parameters
+        ----------
+        file
+            The path, with its suffix.
+
+        Returns
+        -------
+        Table
+        """
         return self._read(self.path / file, table_name(Path(file)))
 
     def beside(self, path: str | PathLike[str]) -> Files:
-        """Another folder, such as observed data, whose tables are read with the same options."""
+        """Another folder, such as observed data, whose tables are read with the same options.
+
+        Parameters
+        ----------
+        path
+            The other folder.
+
+        Returns
+        -------
+        Files
+        """
         return Files(path, self._section.without("workbook"))
 
     def only(self, *names: str) -> None:
-        """Refuse a table whose name is nearly one of these, since ignoring it would change the answer."""
+        """Refuse a table whose name is nearly one of these, since ignoring it would change the answer.
+
+        Parameters
+        ----------
+        *names
+            The tables that are expected.
+        """
         self._expect(names, ())
 
     def _expect(self, expected: Collection[str], required: Collection[str]) -> list[Path]:
@@ -210,7 +265,13 @@ class Files:
 
 
 class Folder(Files):
-    """A model folder. `settings` is its `model.toml` without `format`, `kind` and `[files]`."""
+    """A model folder. `settings` is its `model.toml` without `format`, `kind` and `[files]`.
+
+    Parameters
+    ----------
+    path
+        The folder, or its `model.toml`.
+    """
 
     def __init__(self, path: str | PathLike[str]) -> None:
         path = Path(path)

@@ -76,7 +76,18 @@ class DeclaredMarket(Market):
         return self._inputs.settings.to_dict()
 
     def replace(self, **changes: Any) -> Self:
-        """A new market with these tables or settings replaced. None removes an optional one."""
+        """A new market with some tables or settings replaced.
+
+        Parameters
+        ----------
+        **changes
+            New values, named as in the constructor. None removes an optional one.
+
+        Returns
+        -------
+        Market
+            Of the same kind.
+        """
         market = type(self).__new__(type(self))
         gone = tuple(table.name for name, table in self._inputs.tables.items() if name in changes)
         with collecting(raised_before=self._input_warnings):

@@ -29,7 +29,17 @@ def is_note(header: str) -> bool:
 
 
 def column_key(name: object) -> str:
-    """The form in which column names are compared: 'Mean Income' and 'mean-income' are 'mean_income'."""
+    """The form in which column names are compared: 'Mean Income' and 'mean-income' are 'mean_income'.
+
+    Parameters
+    ----------
+    name
+        A column's name.
+
+    Returns
+    -------
+    str
+    """
     return _key(str(name))
 
 

@@ -25,7 +25,19 @@ REQUIRED: Any = ...  # in place of a default; it is still itself after pickling
 
 
 class Settings:
-    """Settings read by key. An absent key gives its default as it is, or an error if it has none."""
+    """Settings read by key. An absent key gives its default as it is, or an error if it has none.
+
+    Parameters
+    ----------
+    values
+        The settings by key. None means absent.
+    name
+        What errors call their source, such as "model.toml".
+    lines
+        For errors: the line of each key in the file, by the keys that lead to it.
+    address
+        The keys that lead to this section. Empty for the top level.
+    """
 
     def __init__(
         self,
@@ -41,7 +53,19 @@ class Settings:
 
     @classmethod
     def of(cls, source: Mapping[str, Any] | Settings, name: str) -> Settings:
-        """A copy of a dictionary, in which None means absent. Settings pass through."""
+        """A copy of a dictionary, in which None means absent. Settings pass through.
+
+        Parameters
+        ----------
+        source
+            A dictionary, or Settings.
+        name
+            What errors call it.
+
+        Returns
+        -------
+        Settings
+        """
         if isinstance(source, Settings):
             return source
         if not isinstance(source, Mapping):
@@ -50,6 +74,17 @@ class Settings:
 
     @classmethod
     def read(cls, path: str | PathLike[str]) -> Settings:
+        """Read a TOML file.
+
+        Parameters
+        ----------
+        path
+            The file, in UTF-8.
+
+        Returns
+        -------
+        Settings
+        """
         path = Path(path)
         text = read_text(path, limits.SETTINGS_BYTES, None, "Save the file as UTF-8.")
         if long := line_of_long_key(text, limits.KEY_PARTS):
@@ -85,19 +120,55 @@ class Settings:
         return f"<Settings {self.name}: {self._values}>"
 
     def keys(self) -> list[str]:
+        """The names of the settings that are present.
+
+        Returns
+        -------
+        list of str
+        """
         return list(self._values)
 
     def to_dict(self) -> dict[str, Any]:
+        """A deep copy of the settings.
+
+        Returns
+        -------
+        dict
+        """
         return dict(plain(self._values))
 
     __plain__ = to_dict
 
     def without(self, *keys: str) -> Settings:
+        """A copy that lacks some settings.
+
+        Parameters
+        ----------
+        *keys
+            Those to leave out.
+
+        Returns
+        -------
+        Settings
+        """
         kept = {key: value for key, value in self._values.items() if key not in keys}
         return Settings(kept, self.name, self._lines, self._address)
 
     def error(self, key: str | None, message: str) -> InputError:
-        """An error about a key, or with None about the whole section."""
+        """An error that names the place of a setting.
+
+        Parameters
+        ----------
+        key
+            The setting, or None for the whole section.
+        message
+            The cause and the remedy.
+
+        Returns
+        -------
+        InputError
+            For the caller to raise.
+        """
         address = self._address if key is None else (*self._address, key)
         while address and address not in self._lines:
             address = address[:-1]
@@ -109,6 +180,13 @@ class Settings:
         return InputError(f"{self.name}{path}: {message}")
 
     def only(self, *keys: str) -> None:
+        """Refuse any setting but these.
+
+        Parameters
+        ----------
+        *keys
+            The settings that are allowed.
+        """
         for key in self._values:
             if key not in keys:
                 inside, remedy = "", suggestion(key, keys)
@@ -123,7 +201,19 @@ class Settings:
         return ".".join(part for part in self._address if isinstance(part, str))
 
     def value(self, key: str, default: Any = REQUIRED) -> Any:
-        """A copy of the value, of whatever type."""
+        """A copy of the value, of whatever type.
+
+        Parameters
+        ----------
+        key
+            The setting's name.
+        default
+            What an absent setting gives. Without it, the setting is required.
+
+        Returns
+        -------
+        object
+        """
         if key not in self and default is REQUIRED:
             raise self.error(None, f"the setting '{key}' is missing. Add it.")
         return plain(self._values[key]) if key in self else default
@@ -137,6 +227,21 @@ class Settings:
         above: float | None = None,
         maximum: float | None = None,
     ) -> Any:
+        """A setting that is a number.
+
+        Parameters
+        ----------
+        key
+            The setting's name.
+        default
+            What an absent setting gives. Without it, the setting is required.
+        minimum, above, maximum
+            Bounds on a number: at least, more than, and at most.
+
+        Returns
+        -------
+        float
+        """
         value = self.value(key, default)
         return self._number(key, value, minimum, above, maximum) if key in self else value
 
@@ -149,6 +254,21 @@ class Settings:
         above: float | None = None,
         maximum: float | None = None,
     ) -> Any:
+        """A setting that is a whole number.
+
+        Parameters
+        ----------
+        key
+            The setting's name.
+        default
+            What an absent setting gives. Without it, the setting is required.
+        minimum, above, maximum
+            Bounds on a number: at least, more than, and at most.
+
+        Returns
+        -------
+        int
+        """
         value = self.value(key, default)
         if key not in self:
             return value
@@ -156,10 +276,38 @@ class Settings:
         return int(value)
 
     def text(self, key: str, default: Any = REQUIRED, *, choices: Iterable[str] | None = None) -> Any:
+        """A setting that is text.
+
+        Parameters
+        ----------
+        key
+            The setting's name.
+        default
+            What an absent setting gives. Without it, the setting is required.
+        choices
+            The only texts allowed.
+
+        Returns
+        -------
+        str
+        """
         value = self.value(key, default)
         return self._text(key, value, choices) if key in self else value
 
     def flag(self, key: str, default: Any = REQUIRED) -> Any:
+        """A setting that is true or false.
+
+        Parameters
+        ----------
+        key
+            The setting's name.
+        default
+            What an absent setting gives. Without it, the setting is required.
+
+        Returns
+        -------
+        bool
+        """
         value = self.value(key, default)
         if key in self and not isinstance(value, bool):
             raise self._wrong(key, value, "true or false, without quotes")
@@ -175,7 +323,23 @@ class Settings:
         above: float | None = None,
         maximum: float | None = None,
     ) -> Any:
-        """A list of numbers. A lone number is a list of one."""
+        """A list of numbers. A lone number is a list of one.
+
+        Parameters
+        ----------
+        key
+            The setting's name.
+        default
+            What an absent setting gives. Without it, the setting is required.
+        length
+            How many there must be.
+        minimum, above, maximum
+            Bounds on a number: at least, more than, and at most.
+
+        Returns
+        -------
+        list of float
+        """
         if key not in self:
             return self.value(key, default)
         if length is not None and len(self._list(key)) != length:
@@ -183,18 +347,52 @@ class Settings:
         return [self._number(key, value, minimum, above, maximum) for value in self._list(key)]
 
     def texts(self, key: str, default: Any = REQUIRED, *, choices: Iterable[str] | None = None) -> Any:
-        """A list of texts. A lone text is a list of one."""
+        """A list of texts. A lone text is a list of one.
+
+        Parameters
+        ----------
+        key
+            The setting's name.
+        default
+            What an absent setting gives. Without it, the setting is required.
+        choices
+            The only texts allowed.
+
+        Returns
+        -------
+        list of str
+        """
         if key not in self:
             return self.value(key, default)
         known = None if choices is None else list(choices)
         return [self._text(key, value, known) for value in self._list(key)]
 
     def section(self, key: str) -> Settings:
-        """The table under this key; empty if there is none."""
+        """The table under this key; empty if there is none.
+
+        Parameters
+        ----------
+        key
+            The section's name.
+
+        Returns
+        -------
+        Settings
+        """
         return self._section(key, self._values.get(key, {}), key)
 
     def sections(self, key: str) -> list[Settings]:
-        """The tables under this key: none, one, or an array of them."""
+        """The tables under this key: none, one, or an array of them.
+
+        Parameters
+        ----------
+        key
+            The sections' name.
+
+        Returns
+        -------
+        list of Settings
+        """
         value = self._values.get(key, [])
         if not isinstance(value, list):
             return [self.section(key)]

@@ -42,7 +42,21 @@ class Origin:
 
 
 class Table:
-    """A table that is never changed. Column names match whatever their case, spaces or hyphens."""
+    """A table that is never changed. Column names match whatever their case, spaces or hyphens.
+
+    Get one from `read_table` or `Table.of`.
+
+    Parameters
+    ----------
+    headers
+        The columns' names.
+    cells
+        The cells of each column.
+    origin
+        Where the header and the rows stand in their source, for errors.
+    notation
+        What is known of the decimal mark.
+    """
 
     def __init__(
         self, headers: Sequence[str], cells: Sequence[Column], origin: Origin, notation: Notation
@@ -78,7 +92,19 @@ class Table:
 
     @classmethod
     def of(cls, source: pd.DataFrame | Table, name: str) -> Table:
-        """A copy of a DataFrame, in which named index levels are columns. A Table passes through."""
+        """A copy of a DataFrame, in which named index levels are columns. A Table passes through.
+
+        Parameters
+        ----------
+        source
+            A DataFrame, or a Table.
+        name
+            What errors call it.
+
+        Returns
+        -------
+        Table
+        """
         table = table_of(source, name)
         if (
             table is not source
@@ -102,33 +128,97 @@ class Table:
         return list(self._headers.values())
 
     def place(self, row: int) -> str:
-        """Where the row at this position stands in the source, such as 'line 14'."""
+        """Where the row at this position stands in the source, such as 'line 14'.
+
+        Parameters
+        ----------
+        row
+            The position, from 0.
+
+        Returns
+        -------
+        str
+        """
         return f"{self._origin.unit} {self._lines[row]}"
 
     def row(self, row: int) -> list[str]:
-        """The cells of the row at this position, as text."""
+        """The cells of the row at this position, as text.
+
+        Parameters
+        ----------
+        row
+            The position, from 0.
+
+        Returns
+        -------
+        list of str
+        """
         return [column.take(np.array([row])).text[0].as_py() for column in self._cells.values()]
 
     def error(self, row: int | None, message: str) -> InputError:
-        """An error about the row at this position, or with None about the whole table."""
+        """An error that names a place in the table.
+
+        Parameters
+        ----------
+        row
+            The row's position, from 0, or None for the whole table.
+        message
+            The cause and the remedy.
+
+        Returns
+        -------
+        InputError
+            For the caller to raise.
+        """
         return InputError(f"{self.name}{'' if row is None else ', ' + self.place(row)}: {message}")
 
     def require(self, *columns: str) -> None:
+        """Refuse a table that lacks any of these columns.
+
+        Parameters
+        ----------
+        *columns
+            Their names.
+        """
         for column in columns:
             if column not in self:
                 raise self._missing(column)
 
     def only(self, *columns: str) -> None:
+        """Refuse any column but these.
+
+        Parameters
+        ----------
+        *columns
+            The columns that are allowed.
+        """
         self._refuse_index()
         for header in self.others(*columns):
             raise self._header_error(f"unknown column {quoted(header)}. {suggestion(header, columns)}")
 
     def others(self, *columns: str) -> list[str]:
+        """The names of all columns but these.
+
+        Parameters
+        ----------
+        *columns
+            Those to leave out.
+
+        Returns
+        -------
+        list of str
+        """
         keys = {column_key(column) for column in columns}
         return [header for key, header in self._headers.items() if key not in keys]
 
     def unique(self, *columns: str) -> None:
-        """Refuse two rows that agree in all of these columns. Absent columns count as blank."""
+        """Refuse two rows that agree in all of these columns. Absent columns count as blank.
+
+        Parameters
+        ----------
+        *columns
+            Their names.
+        """
         if len(self) < 2:
             return
         present = [column for column in columns if column in self]
@@ -147,14 +237,36 @@ class Table:
             )
 
     def labels(self, column: str, *, blank_ok: bool = False) -> np.ndarray:
-        """The cells as text, with '' for blanks."""
+        """The cells as text, with '' for blanks.
+
+        Parameters
+        ----------
+        column
+            The column's name.
+        blank_ok
+            Whether blank cells are allowed.
+
+        Returns
+        -------
+        ndarray
+        """
         distinct, codes = self._coded(column, blank_ok)
         if blank_ok and column in self:
             doubt_words(self, column, missing.words_in(self._column(column), none=False))
         return distinct[codes]
 
     def index(self, column: str) -> pd.Index:
-        """The labels that this table defines, in its order."""
+        """The labels that this table defines, in its order.
+
+        Parameters
+        ----------
+        column
+            The column of labels. None may be blank or repeated.
+
+        Returns
+        -------
+        Index
+        """
         labels = self.labels(column)
         if not len(self):
             raise self.error(None, f"the table has no rows. Add a row for each {column}.")
@@ -162,7 +274,21 @@ class Table:
         return pd.Index(labels, name=column)
 
     def positions(self, column: str, known: pd.Index, *, blank_ok: bool = False) -> np.ndarray:
-        """Each label's position in `known`, with -1 for blanks."""
+        """Each label's position in `known`, with -1 for blanks.
+
+        Parameters
+        ----------
+        column
+            The column's name.
+        known
+            The labels that are allowed. Any other is an error.
+        blank_ok
+            Whether blank cells are allowed.
+
+        Returns
+        -------
+        ndarray
+        """
         distinct, codes = self._coded(column, blank_ok)
         found = matched(distinct, known)
         for row in np.flatnonzero(((found < 0) & (distinct != ""))[codes])[:1]:
@@ -187,7 +313,23 @@ class Table:
         maximum: float | None = None,
         whole: bool = False,
     ) -> np.ndarray:
-        """The cells as finite numbers. Blanks and an absent column take `default`, which is not checked."""
+        """The cells as finite numbers.
+
+        Parameters
+        ----------
+        column
+            The column's name.
+        default
+            What blanks and an absent column take, unchecked. Without it they are errors.
+        minimum, above, maximum
+            Bounds on a number: at least, more than, and at most.
+        whole
+            Whether fractions are refused.
+
+        Returns
+        -------
+        ndarray
+        """
         if (default is not None and column not in self) or (column in self and not len(self)):
             return np.full(len(self), float(default or 0))
         values, flaws = self._use_as_numbers(column, raw=False)
@@ -210,6 +352,16 @@ class Table:
         """For raw data: the numbers, NaN where a cell is unusable, and the reasons ('' where it is usable).
 
         An ambiguous decimal mark is still an error, as dropping those rows would bias the rest.
+
+        Parameters
+        ----------
+        column
+            The column's name.
+
+        Returns
+        -------
+        tuple of ndarray
+            The numbers and the reasons, one of each for every row.
         """
         values, flaws = self._use_as_numbers(column, raw=True)
         for row in np.flatnonzero(flaws == Flaw.AMBIGUOUS)[:1]:
@@ -220,7 +372,17 @@ class Table:
         return values, reasons
 
     def frame(self, labels: Iterable[str] = ()) -> pd.DataFrame:
-        """A new DataFrame: `labels` as text under these names, other columns as numbers if they all are."""
+        """A new DataFrame, in which a column is numbers if all of its cells are.
+
+        Parameters
+        ----------
+        labels
+            Columns to keep as text, under these names.
+
+        Returns
+        -------
+        DataFrame
+        """
         self._refuse_index()
         names = {column_key(label): label for label in labels}
         for key in self._doubled & names.keys():

@@ -14,12 +14,37 @@ from rbsm_opt.tables.totals import agree
 
 
 def value_table(table: Table, keys: Mapping[str, pd.Index]) -> np.ndarray:
-    """The sum of the rows that cover each cell, with one axis per key in the order given."""
+    """The sum of the rows that cover each cell, with one axis per key in the order given.
+
+    Parameters
+    ----------
+    table
+        `value`, and a column for any of the keys. A key that is blank or absent means all.
+    keys
+        The labels of each key, by its name.
+
+    Returns
+    -------
+    ndarray
+    """
     return grouped_values(table, keys, {})
 
 
 def covered(table: Table, keys: Mapping[str, pd.Index]) -> np.ndarray:
-    """Whether some row covers each cell. A `value` column is allowed and not read."""
+    """Whether some row covers each cell. A `value` column is allowed and not read.
+
+    Parameters
+    ----------
+    table
+        A column for any of the keys. A key that is blank or absent means all.
+    keys
+        The labels of each key, by its name.
+
+    Returns
+    -------
+    ndarray of bool
+        With one axis per key, in the order given.
+    """
     return grouped_cover(table, keys, {})
 
 

@@ -70,7 +70,17 @@ class Estimate(Result):
         return self.equilibrium.eta
 
     def predict(self, listings: Source) -> Prediction:
-        """The rents of other listings in the fitted market. See `RentalMarket.predict`."""
+        """The rents of other listings in the fitted market. See `RentalMarket.predict`.
+
+        Parameters
+        ----------
+        listings
+            A DataFrame or a file, with a row for each dwelling and a column for each attribute.
+
+        Returns
+        -------
+        Prediction
+        """
         return self.equilibrium.predict(listings)
 
     @cached_property
@@ -129,5 +139,15 @@ class Estimate(Result):
         }
 
     def distance(self, other: Estimate) -> float:
-        """The largest relative gap in the fitted rents. Parameters may differ if they are not identified."""
+        """The largest relative gap in the fitted rents. Parameters may differ if they are not identified.
+
+        Parameters
+        ----------
+        other
+            An estimate for the same categories.
+
+        Returns
+        -------
+        float
+        """
         return self.equilibrium.distance(other.equilibrium)

@@ -119,6 +119,15 @@ class Appraisal(Result):
     """Made by `appraise`. Tables have a row for each measure, with its `base`, `changed` and `change`.
 
     The tables of forecasts have `period` as their first level.
+
+    Parameters
+    ----------
+    base, changed
+        The two cities by period, as `appraise` reads them. Periods that both have are compared.
+    cost
+        As in `appraise`.
+    seconds
+        The time taken.
     """
 
     def __init__(
@@ -214,7 +223,17 @@ class Appraisal(Result):
         )
 
     def rounded(self, table: pd.DataFrame) -> pd.DataFrame:
-        """One of the tables as it is shown, with 0 for a change that is only rounding."""
+        """One of the tables as it is shown, with 0 for a change that is only rounding.
+
+        Parameters
+        ----------
+        table
+            A table of this appraisal, such as `overall`.
+
+        Returns
+        -------
+        DataFrame
+        """
         measure = table.index.get_level_values("measure")
         noise = NOISE * table[COLUMNS[:2]].abs().max(axis=1).groupby(measure).transform("max").clip(lower=1.0)
         noise = noise.mask(measure.isin(["welfare", "benefit", "outlay", "rent_of_stock"]), self.noise)

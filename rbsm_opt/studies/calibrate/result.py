@@ -16,7 +16,23 @@ MOST_SHOWN = 40  # estimates in the printout
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Calibration(Result):
-    """Made by `calibrate`."""
+    """Made by `calibrate`.
+
+    Attributes
+    ----------
+    market
+        The calibrated model.
+    equilibrium
+        That model's. If it is None, a warning says why.
+    estimates
+        By parameter, term and agent.
+    covariance
+        Of the estimates, with their labels down and across.
+    location, rents
+        `observed`, `fitted` and `equilibrium`. Rents are by zone and type.
+    residual
+        The largest slope left in the likelihood.
+    """
 
     market: LandMarket  # the calibrated model
     equilibrium: LandResult | None  # of that model; a warning says why there is none

@@ -61,6 +61,14 @@ def forecast(
     -------
     Forecast
         Whatever is raised once a period is solved has the earlier periods as its attribute `forecast`.
+
+    Examples
+    --------
+    >>> import rbsm_opt as rb
+    >>> growth = {"periods": [2025, 2026], "change": [{"table": "agents", "column": "count", "grow": 0.02}]}
+    >>> path = rb.forecast(rb.load("models/prototype"), growth)
+    >>> path.location.groupby("period").sum().round().to_dict()
+    {2025: 100.0, 2026: 102.0}
     """
     if between is not None and not callable(between):
         raise InputError("between must be a function of the year, the model and the last period.")

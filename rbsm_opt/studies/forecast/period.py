@@ -145,7 +145,17 @@ class Period:
         return "market" if basis == "held" and self._data.free_entry else basis  # held at the plan's level
 
     def totals(self, *by: str) -> pd.DataFrame:
-        """As `LandResult.totals`, for movers and stayers together and at this period's rents."""
+        """As `LandResult.totals`, for movers and stayers together and at this period's rents.
+
+        Parameters
+        ----------
+        *by
+            `zone`, `type`, `agent`, or columns of labels in their tables, such as `county`.
+
+        Returns
+        -------
+        DataFrame
+        """
         reader, city, rents = reader_of(self.model), self._city, self.rents.to_numpy()
         everyone, priced = (
             labels.totals(reader, by, residents, self._new, city.vacant, rents)

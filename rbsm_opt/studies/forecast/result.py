@@ -24,7 +24,19 @@ BASES = {
 
 
 class Forecast(Result):
-    """`periods` maps each year to its `Period`. The tables are theirs, with `period` as the first level."""
+    """Made by `forecast`. `periods` maps each year to its `Period`.
+
+    The tables are theirs, with `period` as the first level.
+
+    Parameters
+    ----------
+    periods
+        Those that were solved, in order.
+    seconds
+        The time taken.
+    failure
+        The year in which the forecast stopped, and why. None if it ran to the end.
+    """
 
     def __init__(
         self, periods: Sequence[Period], seconds: float, failure: tuple[int, str] | None = None

@@ -24,10 +24,21 @@ ROUNDING = 1e-4  # totals this close are meant to be equal
 
 @keeps_input_warnings
 def import_muland(folder: str | PathLike[str], *, scale_stock: bool = False, decimal: str = ".") -> Import:
-    """Convert a mu-Land folder, or its `input` folder; the model is the result's `market`.
+    """Convert a mu-Land model to a land market.
 
-    With `scale_stock`, each market's stock is scaled to its demand however far apart they are. `decimal`
-    is "," for files that a spreadsheet saved with decimal commas.
+    Parameters
+    ----------
+    folder
+        The mu-Land folder, or its `input` folder.
+    scale_stock
+        Scale each market's stock to its demand, however far apart they are.
+    decimal
+        The decimal mark: "," for files that a spreadsheet saved with decimal commas.
+
+    Returns
+    -------
+    Import
+        The model is its `market`, and its `save` writes a model folder.
     """
     source, started = MulandFolder(folder, decimal), perf_counter()
     counts, stock = source.counts(), source.stock()

@@ -23,7 +23,17 @@ class Import(Result):
     _terms: int
 
     def solve(self, formulation: str = "auto", **options: Any) -> LandResult:
-        """The equilibrium of the imported model."""
+        """The equilibrium of the imported model.
+
+        Parameters
+        ----------
+        formulation, **options
+            As in `LandMarket.solve`.
+
+        Returns
+        -------
+        LandResult
+        """
         return self.market.solve(formulation, **options)
 
     def overview(self) -> Overview:

@@ -29,9 +29,19 @@ PAPERS = {name: paper.title for name, paper in _PAPERS.items()}
 
 
 def replicate(papers: str | Iterable[str] | None = None, *, quick: bool = False) -> Replication:
-    """Recompute what can be checked of the papers named in `PAPERS`, by default all three.
+    """Recompute what can be checked of the papers' published figures.
 
-    `quick` leaves out the slowest row, GAME on all of Tokyo. A computation that fails keeps its row.
+    Parameters
+    ----------
+    papers
+        One or more of "martinez-henriquez", "kaneko-ito" and "caplin-leahy". By default, all three.
+    quick
+        Leave out the slowest row, GAME on all of Tokyo.
+
+    Returns
+    -------
+    Replication
+        Its `table` sets each printed figure beside ours. A computation that fails keeps its row.
     """
     quick, started = Settings.of({"quick": quick}, "replicate").flag("quick"), perf_counter()
     names = chosen(papers, PAPERS, "paper", "replicate")

@@ -35,6 +35,15 @@ class SuiteComparison(WithLatex):
 
     `seconds` is processor time, and `size` the number of bids. `equilibrium` numbers a city's distinct
     answers from 1, and `distance` is from the first of them.
+
+    Parameters
+    ----------
+    outcomes
+        The labels and the outcome of each run, as `compare_suite` collects them.
+    resumed
+        How many runs were read from the checkpoint.
+    seconds
+        The time taken.
     """
 
     def __init__(

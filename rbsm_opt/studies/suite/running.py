@@ -85,11 +85,7 @@ def compare_suite(
     Returns
     -------
     SuiteComparison
-
-    Examples
-    --------
-    >>> compare_suite("tiny", ["newton"]).methods.loc["newton", "solved"].item()
-    5
+        Its `runs` has a row for each city and method, and `methods` says how many each method solved.
     """
     started = perf_counter()
     counts = {"seed": seed, "workers": workers, "max_iterations": max_iterations}

@@ -43,6 +43,21 @@ class Sweep(Result):
     `axes` names its columns that describe a scenario, and `measures` those that sum up its equilibrium.
     `results` holds the result tables that the plan keeps, by name, with `scenario` as their first column.
     Those of a land model may say who gains and where rents rise: `benefits` and `rent_changes`.
+
+    Parameters
+    ----------
+    plan
+        The plan, as `sweep` has read it.
+    outcomes
+        One for each scenario, in the plan's order.
+    resumed
+        How many scenarios were read from the checkpoint.
+    seconds
+        The time taken.
+    market
+        The market that the scenarios change.
+    baseline
+        The outcome that a land model's benefits and changes in rent are measured from.
     """
 
     def __init__(
@@ -110,7 +125,13 @@ class Sweep(Result):
         return f"The level of rents is {held}, so it is no effect of a scenario. {FREE_ENTRY}"
 
     def effects(self) -> dict[str, pd.DataFrame]:
-        """Benefits and changes in rent by group, by title, with a column for each scenario."""
+        """Benefits and changes in rent by group, by title, with a column for each scenario.
+
+        Returns
+        -------
+        dict of DataFrame
+            Empty unless `results` has `benefits` or `rent_changes`.
+        """
         shown = (
             {"Benefit of each agent": ("benefits", "benefit_each", ["agent"])}
             if "benefits" in self.results

@@ -75,6 +75,16 @@ def sweep(
     -------
     Sweep
         A row for each scenario, failures included, and the result tables that the plan keeps.
+
+    Examples
+    --------
+    >>> from concurrent.futures import ThreadPoolExecutor
+    >>> import rbsm_opt as rb
+    >>> plan = {"vary": [{"setting": "mu", "set": [3, 4]}]}
+    >>> with ThreadPoolExecutor(1) as here:  # too small a sweep to be worth starting processes
+    ...     found = rb.sweep(rb.load("models/prototype"), plan, executor=here)
+    >>> found.table["status"].tolist()
+    ['solved', 'solved']
     """
     started = perf_counter()
     if not isinstance(market, Market):
