@@ -19,7 +19,7 @@ MOST_COLOURS = 70  # of subsidies; with more, each product with their derivative
 
 def ranks(zones: Positions) -> Positions:
     """Each member's place among those of its zone."""
-    return pd.Series(zones).groupby(zones).cumcount().to_numpy().astype(np.intp)
+    return np.asarray(pd.Series(zones).groupby(zones).cumcount(), np.intp)
 
 
 def forcing(space: DecisionSpace, linear: Linearisation, decisions: Array) -> LinearOperator:

@@ -125,7 +125,10 @@ def test_a_stopped_sweep_leaves_no_process_and_resumes(models, tmp_path, capsys,
     plan.write_text(grid.format(list(range(2000))))
     line = ["sweep", str(models / "sea-view"), str(plan), "--out", str(out), "--workers", "1"]
     command = [sys.executable, "-m", "rbsm_opt", *line]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True) as running:
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job would ignore it
+    running = subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True)
+    signal.signal(signal.SIGINT, before)
+    with running:
         try:
             wait_until(lambda: len(list(out.glob(".rbsm-sweep/*.json"))) >= 2)
             children = psutil.Process(running.pid).children(recursive=True)
