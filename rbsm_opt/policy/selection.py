@@ -194,9 +194,7 @@ class Selection:
         """For a grid whose first axis is zones. Groups of one colour have no zone in common."""
         keys = [name for name, one in self.by.items() if one.axis > 0]
         return (
-            np.asarray(self.labels.groupby(keys).ngroup(), np.intp)
-            if keys
-            else np.zeros(len(self), np.intp)
+            np.asarray(self.labels.groupby(keys).ngroup(), np.intp) if keys else np.zeros(len(self), np.intp)
         )
 
 

@@ -6,7 +6,7 @@ import numbers
 import unicodedata
 from collections.abc import Collection, Sequence
 from decimal import Decimal
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ import pyarrow.compute as pc
 from rbsm_opt.core.formats import as_text, whole
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+FEW = 2_000  # distinct texts, which take less time to search than a pattern takes to compile
 
 
 class Column:
@@ -96,6 +97,8 @@ class Column:
         if self.is_numeric and not numbers:
             return np.zeros(len(self.blank), bool)
         texts, codes = self._dictionary
+        if len(texts) <= FEW:
+            return _matches(pattern, tuple(texts.to_pylist()))[codes]
         return mask(pc.match_substring_regex(texts, pattern))[codes]
 
     def among(self, words: Collection[str]) -> np.ndarray:
@@ -129,6 +132,12 @@ def tidy(text: str) -> str:
 
 def mask(flags: pa.Array) -> np.ndarray:
     return np.asarray(flags.to_numpy(zero_copy_only=False), bool)
+
+
+@lru_cache(maxsize=512)
+def _matches(pattern: str, texts: tuple[str, ...]) -> np.ndarray:
+    """Remembered, since Arrow compiles the pattern at each call and `replace` reads the same labels again."""
+    return mask(pc.match_substring_regex(pa.array(texts, pa.string()), pattern))
 
 
 def _is_number(cell: Any) -> bool:
