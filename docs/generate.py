@@ -79,5 +79,5 @@ def current(page):
 
 
 if __name__ == "__main__":
-    for page in Path(__file__).parent.glob("*.md"):
+    for page in Path(__file__).parent.rglob("*.md"):
         page.write_text(current(page), encoding="utf-8", newline="\n")

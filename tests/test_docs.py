@@ -10,11 +10,16 @@ import pytest
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^ *```python\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
 PAGES = {
-    page: page.read_text(encoding="utf-8") for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    page: page.read_text(encoding="utf-8")
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 }
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(PAGES[page])], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if BLOCK.search(PAGES[page])],
+    ids=lambda p: p.relative_to(ROOT).as_posix(),
+)
 def test_the_code_on_a_page_runs(page, models, tmp_path, monkeypatch):
     shutil.copytree(models, tmp_path / "models")
     monkeypatch.chdir(tmp_path)
