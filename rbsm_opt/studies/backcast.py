@@ -82,7 +82,9 @@ def backcast(
 ) -> Backcast:
     """Score a forecast in each later period that was observed.
 
-    misplaced = sum |forecast - observed| / (2 sum observed),    over zones and clusters
+    The score is the share of agents that the forecast puts in the wrong place:
+
+        misplaced = sum |forecast - observed| / (2 sum observed),    over zones and clusters
 
     Parameters
     ----------

@@ -1,0 +1,97 @@
+"""Sphinx's settings, and what it lacks: equations as MathML, and links from names to the reference."""
+
+import re
+import sys
+from collections import Counter
+from pathlib import Path
+
+from docutils import nodes
+from math_core import LatexError, LatexToMathML
+from sphinx import addnodes
+from sphinx.application import Sphinx
+from sphinx.util import logging
+from sphinx.writers.html5 import HTML5Translator
+
+sys.path.insert(0, str(Path(__file__).parent))
+from reference import commands, public
+
+from rbsm_opt import __version__
+
+project = "rbsm-opt"
+release = __version__
+root_doc = "README"
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+
+# Markdown as GitHub reads it.
+myst_enable_extensions = ["dollarmath", "html_image", "strikethrough"]
+myst_heading_anchors = 6
+myst_dmath_allow_digits = myst_dmath_allow_space = False  # so that "$5 or $6" is money
+highlight_language = "none"
+smartquotes = False  # it would turn --flag into a dash
+
+default_role = "literal"
+autodoc_member_order = "bysource"
+autodoc_typehints = "description"
+autodoc_typehints_description_target = "documented_params"
+autodoc_preserve_defaults = True
+napoleon_google_docstring = False
+add_module_names = False
+toc_object_entries_show_parents = "hide"
+python_use_unqualified_type_names = True
+maximum_signature_line_length = 400
+
+html_theme = "furo"
+html_title = f"{project} {release}"
+html_static_path = ["style.css"]
+html_css_files = ["style.css"]
+html_math_renderer = "mathml"
+html_copy_source = html_show_copyright = html_show_sphinx = html_use_index = html_domain_indices = False
+
+
+def write_equation(writer: HTML5Translator, node: nodes.Element) -> None:
+    """Browsers draw MathML themselves, so the site needs no script for it."""
+    block = isinstance(node, nodes.math_block)
+    try:
+        mathml = LatexToMathML().convert_with_local_state(node.astext(), displaystyle=block)
+        writer.body.append(f'<div class="equation">{mathml}</div>' if block else mathml)
+    except LatexError as error:
+        logging.getLogger(__name__).warning("malformed equation: %s", error, location=node)
+    raise nodes.SkipNode
+
+
+def keep_displays(
+    app: Sphinx, what: str, name: str, thing: object, options: object, lines: list[str]
+) -> None:
+    """In a docstring, what is indented after a blank line is an equation or code, and stays as written."""
+    text = "\n".join(lines)
+    display = r"^( *)(?!>>>|\.\.\.)(\S.*)\n\n(?=\1 {4,}\S)"
+    lines[:] = re.sub(display, r"\1\2\n\n\1::\n\n", text, flags=re.MULTILINE).split("\n")
+
+
+def link_names(app: Sphinx, tree: nodes.document) -> None:
+    """Code that names a public class, `rb.function` or `rbsm command` links to its reference."""
+    counts = Counter(name.rpartition(".")[2] for name in public())
+    targets = {f"rbsm {name}": ("std", "ref", f"rbsm-{name}") for name in commands()}
+    for name in public():
+        short = name.rpartition(".")[2]
+        spellings = [
+            name,
+            name.replace("rbsm_opt", "rb"),
+            *[short] * (short[0].isupper() and counts[short] == 1),
+        ]
+        targets |= dict.fromkeys(spellings, ("py", "obj", name))
+    for code in list(tree.findall(nodes.literal)):
+        linked = isinstance(code.parent, nodes.reference | nodes.title | nodes.inline | addnodes.pending_xref)
+        if not linked and code.astext() in targets:
+            domain, kind, target = targets[code.astext()]
+            link = addnodes.pending_xref(
+                refdomain=domain, reftype=kind, reftarget=target, refexplicit=True, refdoc=app.env.docname
+            )
+            code.replace_self(link)
+            link += code
+
+
+def setup(app: Sphinx) -> None:
+    app.add_html_math_renderer("mathml", (write_equation, None), (write_equation, None))
+    app.connect("autodoc-process-docstring", keep_displays, priority=400)  # before napoleon
+    app.connect("doctree-read", link_names)
