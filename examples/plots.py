@@ -1,16 +1,16 @@
-"""Draw the README's plot, docs/images/prototype.png."""
+"""Draw the README's map, docs/images/upzoning.png: where to upzone, and what that does to rents."""
 
 from pathlib import Path
 
 import rbsm_opt as rb
-from rbsm_opt import report
 
-result = rb.load("models/prototype").solve()
-figure = report.figures(result)["location"]  # an ordinary matplotlib figure
-figure.set_size_inches(7, 2.5)
-figure.axes[0].set_xlabel("Households by zone and income, in the prototype's equilibrium")
+best = rb.optimize(rb.load("models/region"), "models/region/policies/upzoning.toml")
+figure = rb.report.figures(best)["map of decisions"]  # an ordinary matplotlib figure
+titles = "More homes allowed", "Change in the rent of a home, thousands of dollars a year"
+for text, title in zip(figure.texts, titles, strict=True):
+    text.set_text(title)
 
-path = Path("docs/images/prototype.png")
+path = Path("docs/images/upzoning.png")
 path.parent.mkdir(parents=True, exist_ok=True)
-figure.savefig(path, dpi=130)
+figure.savefig(path, dpi=110)
 print(f"Wrote {path}")

@@ -13,14 +13,22 @@ def add_model(parser: ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a model folder, or its model.toml")
 
 
-def add_out(parser: ArgumentParser, *, report: bool = True) -> None:
-    """The arguments that `deliver` reads."""
+def add_out(parser: ArgumentParser, *, report: bool = True, zones: bool = False) -> None:
+    """The arguments that `deliver` reads. `zones` is for a command whose results may have figures by zone."""
     parser.add_argument("--out", metavar="DIR", help="write the results to this folder")
     if report:
         parser.add_argument("--no-report", action="store_true", help="write no report.html with the results")
         parser.add_argument("--workbook", action="store_true", help="also write the tables as results.xlsx")
     else:
         parser.set_defaults(no_report=True, workbook=False)
+    if zones:
+        parser.add_argument(
+            "--geojson",
+            action="store_true",
+            help="also write each zone's shape and figures as results.geojson (land)",
+        )
+    else:
+        parser.set_defaults(geojson=False)
 
 
 def add_solver(parser: ArgumentParser) -> None:

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, TextIO
 
 from rbsm_opt.core import Result, workbook_of
 from rbsm_opt.core.input_warnings import InputWarning, attach, collected_so_far, collecting, gist, keep
+from rbsm_opt.errors import InputError
 
 if TYPE_CHECKING:
     from rbsm_opt.report.parts import MapInput
@@ -48,24 +49,32 @@ def deliver(
     """
     from rbsm_opt.core.staging import manifest
     from rbsm_opt.core.writing import check_out, replace_files
-    from rbsm_opt.report.output import files
+    from rbsm_opt.report.output import NO_SHAPES, files, geojson_of
     from rbsm_opt.report.parts import MapInput
 
     inputs, shapes = list(inputs), shapes or MapInput()
+    if args.out is None and (args.workbook or args.geojson):
+        raise InputError(f"--{'workbook' if args.workbook else 'geojson'} writes a file. Add --out DIR.")
     if args.out is not None:
         check_out(args.out, inputs)
         if "model" in args:
             from rbsm_opt.report.shapes import folder_shapes
 
-            shapes = folder_shapes(args.model, read=not args.no_report)
+            shapes = folder_shapes(args.model, read=args.geojson or not args.no_report)
         for warning in shapes.warnings:
             warn(warning)
+        if args.geojson and shapes.shapes is None:
+            raise InputError(NO_SHAPES)
         before = manifest(Path(args.out))
     result = work()
     attach(result, collected_so_far())
     if args.out is not None:
         written = files(result, shapes, report=not args.no_report)
         written |= workbook_of(result) if args.workbook else {}
+        try:
+            written |= geojson_of(result, shapes) if args.geojson else {}
+        except InputError as error:  # the work is done, and its results are worth keeping
+            warn(f"{error} The other results are written.")
         if replace_files(args.out, written, inputs) not in ({}, before):
             warn(f"Another run wrote to {args.out} while this one worked. Its results are now replaced.")
     say(result)

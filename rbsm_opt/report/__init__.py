@@ -1,5 +1,5 @@
-"""Plots of any result, and the page that holds them. Matplotlib is imported only when something is drawn."""
+"""A result as a page, plots or GeoJSON. Matplotlib is imported only when something is drawn."""
 
-from rbsm_opt.report.output import figures, html, save
+from rbsm_opt.report.output import figures, geojson, html, save
 
-__all__ = ["figures", "html", "save"]
+__all__ = ["figures", "geojson", "html", "save"]

@@ -1,14 +1,13 @@
-"""Zone shapes as a map draws them: on a plane, with no more detail than a screen shows."""
+"""Zone shapes as a map draws them: on a plane, with no more detail than a page has room for."""
 
 import numpy as np
 import shapely
 from matplotlib.path import Path
 from shapely.geometry.base import BaseGeometry
 
-from rbsm_opt.report.charts import MOST_MARKS
 from rbsm_opt.tables.shapes import Shapes, in_kilometres
 
-MOST_POINTS = 12_000  # in a map, which then takes about 150 kB of the page
+MOST_POINTS = 80_000  # in a map, which then takes about 600 kB of the page
 
 
 def outlines(shapes: Shapes) -> dict[str, BaseGeometry]:
@@ -22,9 +21,9 @@ def outlines(shapes: Shapes) -> dict[str, BaseGeometry]:
 
 
 def _simplified(areas: np.ndarray) -> np.ndarray:
-    """Small islands and holes vanish, but a zone never does. A map drawn as a picture loses least."""
+    """Small islands and holes vanish, but a zone never does."""
     kept, span = areas, np.ptp(shapely.total_bounds(areas).reshape(2, 2), axis=0).max()
-    for steps in (4000,) if len(areas) > MOST_MARKS else (4000, 2000, 1000, 500, 250):
+    for steps in (32_000, 16_000, 8000, 4000, 2000, 1000):
         if shapely.get_num_coordinates(kept).sum() > MOST_POINTS:
             kept = shapely.simplify(areas, span / steps, preserve_topology=False)
             lost = shapely.is_empty(kept)

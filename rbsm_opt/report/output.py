@@ -2,22 +2,30 @@
 
 from __future__ import annotations
 
+import json
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
-from rbsm_opt.core import Result
+from rbsm_opt.core import Result, workbook_of
 from rbsm_opt.errors import InputError
-from rbsm_opt.report.parts import Alert, Contents, MapInput, Part, Plot
+from rbsm_opt.report.parts import Alert, Contents, MapInput, Plot
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from rbsm_opt.tables.shapes import Source
 
+NO_SHAPES = (
+    "GeoJSON needs the zones' shapes. Put zones.geojson in the model's folder, name another file under "
+    "[files.shapes] in model.toml, or in Python pass 'shapes'."
+)
+
 
 def figures(result: Result, *, shapes: Source | None = None) -> dict[str, Figure]:
-    """The plots of a result's report.
+    """The plots of a result's report, and still maps.
 
     Parameters
     ----------
@@ -25,23 +33,34 @@ def figures(result: Result, *, shapes: Source | None = None) -> dict[str, Figure
         Of any market or study.
     shapes
         The zones' shapes, for maps: a GeoJSON file, a shapefile or a GeoPackage; a model folder; GeoJSON's
-        content; or a GeoDataFrame. By default, those in the folder that the market was loaded from.
+        content; or a GeoDataFrame. By default, those in the folder that the model came from.
 
     Returns
     -------
     dict
         New matplotlib figures by name, which pyplot knows nothing of.
+
+    Examples
+    --------
+    >>> import rbsm_opt as rb
+    >>> list(rb.report.figures(rb.load("models/prototype").solve("newton")))
+    ['location', 'rents', 'shadow_prices', 'convergence', 'map']
     """
+    from rbsm_opt.report.maps import maps
     from rbsm_opt.report.style import for_notebook, local_fonts, styled
 
-    sections, found = _contents(result).sections, _map_input(result, shapes)
+    contents, found = _contents(result), _map_input(result, shapes)
     with styled(local_fonts()):
-        parts = [part for section in sections for part in section(result, found.shapes)]
-    return {part.name: for_notebook(part.figure) for part in parts if isinstance(part, Plot)}
+        parts = [part for section in contents.sections for part in section(result)]
+        drawn = {part.name: part.figure for part in parts if isinstance(part, Plot)}
+        if found.shapes and contents.atlas:
+            stills = contents.atlas(result).stills
+            drawn |= {name: maps(found.shapes, layers) for name, layers in stills.items() if layers}
+    return {name: for_notebook(figure) for name, figure in drawn.items()}
 
 
 def html(result: Result, *, shapes: Source | None = None) -> str:
-    """The report, as one page that needs no network and no script.
+    """The report, as one page that needs no network.
 
     Parameters
     ----------
@@ -58,7 +77,40 @@ def html(result: Result, *, shapes: Source | None = None) -> str:
     return _page(result, _map_input(result, shapes))
 
 
-def save(result: Result, out: str | PathLike[str], *, shapes: Source | None = None) -> None:
+def geojson(result: Result, *, shapes: Source | None = None) -> dict[str, Any]:
+    """Every figure of the report's map, with the zones' shapes in longitude and latitude.
+
+    Parameters
+    ----------
+    result
+        Of a land model: an equilibrium, policy, forecast, appraisal, calibration, backcast or sweep.
+    shapes
+        The zones' shapes, as in `figures`.
+
+    Returns
+    -------
+    dict
+        A GeoJSON FeatureCollection with a feature for each zone.
+
+    Examples
+    --------
+    >>> import rbsm_opt as rb
+    >>> zones = rb.report.geojson(rb.load("models/region").solve("newton"))
+    >>> first = zones["features"][0]["properties"]
+    >>> first["zone"], first["county"], "rent_homes" in first
+    ('core-01', 'core', True)
+    """
+    return _geojson(result, _map_input(result, shapes))
+
+
+def save(
+    result: Result,
+    out: str | PathLike[str],
+    *,
+    shapes: Source | None = None,
+    geojson: bool = False,
+    workbook: bool = False,
+) -> None:
     """Write what `result.save` does, and `report.html`.
 
     Parameters
@@ -69,11 +121,24 @@ def save(result: Result, out: str | PathLike[str], *, shapes: Source | None = No
         The folder.
     shapes
         The zones' shapes, for maps, as in `figures`.
+    geojson
+        Whether to write `results.geojson` too, with the figures of each zone.
+    workbook
+        Whether to write `results.xlsx` too, with a sheet for each table.
     """
     from rbsm_opt.tables import write_folder
 
     found = _map_input(result, shapes)
-    write_folder(out, files(result, found))
+    extra = (geojson_of(result, found) if geojson else {}) | (workbook_of(result) if workbook else {})
+    write_folder(out, files(result, found) | extra)
+
+
+def geojson_of(result: Result, found: MapInput) -> dict[str, str]:
+    """The file `results.geojson`."""
+    content = _geojson(result, found)
+    return {
+        "results.geojson": json.dumps(content, ensure_ascii=False, allow_nan=False, separators=(",", ":"))
+    }
 
 
 def files(result: Result, found: MapInput, *, report: bool = True) -> dict[str, Any]:
@@ -94,20 +159,44 @@ def files(result: Result, found: MapInput, *, report: bool = True) -> dict[str, 
 
 def _page(result: Result, found: MapInput) -> str:
     from rbsm_opt.report.page import block, page
+    from rbsm_opt.report.pages.general import by_zone
     from rbsm_opt.report.style import styled
 
-    alerts, blocks = [*result.warnings, *found.warnings], []
+    contents, alerts, blocks, zone_map = _contents(result), [*result.warnings, *found.warnings], [], ""
+
+    @contextmanager
+    def failing_alone(subject: str) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            alerts.append(f"The report leaves out '{subject}', which could not be drawn ({error!r}).")
+            warnings.warn(alerts[-1], stacklevel=5)
+
     with styled():
-        for section in _contents(result).sections:
-            try:
-                parts: list[Part] = list(section(result, found.shapes))
+        for section in contents.sections:
+            with failing_alone(section.__name__.strip("_").replace("_", " ")):
+                parts = list(section(result))
                 alerts += [part.text for part in parts if isinstance(part, Alert)]
                 blocks += [block(part) for part in parts if not isinstance(part, Alert)]
-            except Exception as error:
-                subject = section.__name__.strip("_").replace("_", " ")
-                alerts.append(f"The report leaves out '{subject}', which could not be drawn ({error!r}).")
-                warnings.warn(alerts[-1], stacklevel=3)
-    return page(result.overview(), alerts, blocks)
+    if contents.atlas:
+        with failing_alone("map"):
+            atlas = contents.atlas(result)
+            blocks += map(block, by_zone(atlas))
+            if found.shapes:
+                from rbsm_opt.report.viewer import viewer
+
+                zone_map = viewer(atlas, found.shapes)
+    return page(result.overview(), alerts, blocks, zone_map)
+
+
+def _geojson(result: Result, found: MapInput) -> dict[str, Any]:
+    from rbsm_opt.report.features import feature_collection
+
+    if (atlas := _contents(result).atlas) is None:
+        raise InputError(f"GeoJSON needs figures by zone, and this {type(result).__name__} has none.")
+    if found.shapes is None:
+        raise InputError(NO_SHAPES)
+    return feature_collection(atlas(result), found.shapes)
 
 
 def _contents(result: Result) -> Contents:
@@ -126,12 +215,9 @@ def _map_input(result: Result, source: Source | None) -> MapInput:
         if source is not None:
             raise InputError(f"The report of {type(result).__name__} has no map. Leave out 'shapes'.")
         return MapInput()
-    from rbsm_opt.report.shapes import folder_shapes, given_shapes
+    from rbsm_opt.report.shapes import given_shapes, own_shapes
 
-    if source is None:
-        found = folder_shapes(market.folder, market.zone_labels) if market.folder else MapInput()
-    else:
-        found = given_shapes(source, market.zone_labels)
+    found = own_shapes(market) if source is None else given_shapes(source, market.zone_labels)
     for warning in found.warnings:
         warnings.warn(warning, stacklevel=3)
     return found

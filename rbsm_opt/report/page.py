@@ -1,6 +1,8 @@
-"""The HTML page: the verdict, the warnings, then plots and short tables."""
+"""The HTML page: the verdict, the warnings, then the map, plots and tables."""
 
+from base64 import b64encode
 from collections.abc import Sequence
+from hashlib import sha256
 from html import escape
 from importlib.resources import files
 
@@ -8,12 +10,15 @@ import pandas as pd
 
 from rbsm_opt import __version__
 from rbsm_opt.core import Overview
-from rbsm_opt.report.parts import Plot, Table
+from rbsm_opt.report.parts import PageTable, Plot
 from rbsm_opt.report.svg import inline
 from rbsm_opt.report.text import cells, plain
 
-POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"  # no script, and no network
+# The browser may reach no network, and run no script but ours.
+POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; script-src 'sha256-{digest}'"
 MOST_ALERTS = 30
+MOST_CELLS = 30_000  # of one table, which take about 600 kB
+MOST_ROWS = 24  # beyond which a table scrolls within the page
 
 PAGE = """<!DOCTYPE html>
 <html lang="en">
@@ -36,44 +41,55 @@ PAGE = """<!DOCTYPE html>
 {blocks}
 </main>
 <footer>Made by rbsm-opt {version}. Numbers are rounded here; the CSV files have every row and digit.</footer>
+<script>{script}</script>
 </body>
 </html>
 """
 
 
-def page(overview: Overview, alerts: Sequence[str], blocks: Sequence[str]) -> str:
+def page(overview: Overview, alerts: Sequence[str], blocks: Sequence[str], zone_map: str = "") -> str:
     """The overview's sentences open the page. Its table is left to `blocks`."""
     title = overview.verdict + overview.qualifier
     details = " ".join(filter(None, [overview.evidence, overview.how and f"Run: {overview.how}."]))
     notes = [line for note in (*overview.notes, *overview.footnotes) for line in note.split("\n") if line]
+    script = _asset("tables.js") + _asset("map.js") * bool(zone_map)
     return PAGE.format(
-        policy=POLICY,
+        policy=POLICY.format(digest=b64encode(sha256(script.encode()).digest()).decode()),
+        script=script,
         title=_text(title),
-        style=files(__package__).joinpath("page.css").read_text(encoding="utf-8"),
+        style=_asset("page.css"),
         verdict=_text(title),
         notes="\n".join(f"<p>{_text(line)}</p>" for line in notes),
         details=f'<p class="caption">{_text(details)}</p>' * bool(details),
         alerts=_alerts(alerts),
-        blocks="\n".join(blocks),
+        blocks="\n".join([zone_map, *blocks]),
         version=__version__,
     )
 
 
-def block(part: Plot | Table) -> str:
+def _asset(name: str) -> str:
+    return files(__package__).joinpath(name).read_text(encoding="utf-8")
+
+
+def block(part: Plot | PageTable) -> str:
+    long = False
     if isinstance(part, Plot):
         caption, content = part.caption, inline(part.figure, plain(f"{part.title}. {part.caption}"))
     else:
-        shown = part.frame.iloc[: part.most]
+        shown = part.frame.iloc[: MOST_CELLS // (part.frame.shape[1] + part.frame.index.nlevels)]
+        long = len(shown) > MOST_ROWS and not part.notes
         caption, content = part.caption + _first(len(shown), len(part.frame)), _table(shown, part.notes)
     return (
         f"<section><h2>{_text(part.title)}</h2>"
         + f'<p class="caption">{_text(caption.strip())}</p>' * bool(caption)
-        + f'<div class="wide">{content}</div></section>'
+        + f'<div class="wide{" long" * long}">{content}</div></section>'
     )
 
 
 def _first(shown: int, size: int) -> str:
-    return f" Shown: the first {shown:,} of {size:,} rows." if shown < size else ""
+    if shown < size:
+        return f" Shown and sorted: the first {shown:,} of {size:,} rows."
+    return f" {size:,} rows." * (size > MOST_ROWS)
 
 
 def _text(text: object) -> str:

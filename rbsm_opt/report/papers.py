@@ -93,7 +93,7 @@ def _rents(table: pd.DataFrame) -> Figure:
     axes.plot(table["rank"], table["rent"], "o-", color=BLUE, label="Computed under utility (2.1)", zorder=3)
     differs = table[(table["rent"].round(1) - table["printed"]).abs() > 0.01]
     if len(differs):
-        label = "Printed in Table 2.2, where it differs"
+        label = "Printed in PageTable 2.2, where it differs"
         axes.plot(differs["rank"], differs["printed"], "X", color=RED, markersize=8, label=label, zorder=4)
     labels = [f"{name} m² ({rank})" for name, rank in table["rank"].items()]
     axes.set_xticks(table["rank"], labels, rotation=45, ha="right", rotation_mode="anchor")

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from rbsm_opt.land import LandMarket
+    from rbsm_opt.report.atlas import Atlas
     from rbsm_opt.studies.backcast import Backcast
     from rbsm_opt.tables.shapes import Shapes
 
@@ -24,11 +25,10 @@ class Plot:
 
 
 @dataclass(frozen=True)
-class Table:
+class PageTable:
     title: str
     frame: pd.DataFrame  # its index is shown too, if it has a name
     caption: str = ""
-    most: int | None = 12  # rows
     notes: Sequence[str] = ()  # one under each row, unless it is empty
 
 
@@ -39,9 +39,9 @@ class Alert:
     text: str
 
 
-Part = Plot | Table | Alert
+Part = Plot | PageTable | Alert
 Parts = Iterator[Part]
-Section = Callable[[Any, "Shapes | None"], Parts]  # of a result and the zone shapes; it may fail alone
+Section = Callable[[Any], Parts]  # of a result; it may fail alone
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,7 @@ class Contents:
 
     sections: Sequence[Section]
     mapped: LandMarket | Backcast | None = None  # whose zones the maps show
+    atlas: Callable[[Any], Atlas] | None = None  # of the result: what they show
     records_loss: bool = False  # the run's history is a loss, which does not fall to 0 as an error does
 
 

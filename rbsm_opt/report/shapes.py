@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Collection
 from os import PathLike
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from rbsm_opt.errors import InputError
 from rbsm_opt.report.parts import MapInput
@@ -13,10 +14,22 @@ from rbsm_opt.tables import Folder
 from rbsm_opt.tables.shape_files import find_shapes
 from rbsm_opt.tables.shapes import Source, read_shapes
 
+if TYPE_CHECKING:
+    from rbsm_opt.land import LandMarket
+    from rbsm_opt.studies.backcast import Backcast
+
 
 def given_shapes(source: Source, zones: Collection[str]) -> MapInput:
     shapes = read_shapes(source, zones)
     return MapInput(shapes, shapes.files, shapes.warnings)
+
+
+def own_shapes(mapped: LandMarket | Backcast) -> MapInput:
+    """Those of the folder that a market, or the one that it was made from, was loaded from."""
+    from rbsm_opt.land.interface import LandMarket, reader_of
+
+    folder = reader_of(mapped).travel.centroids.folder if isinstance(mapped, LandMarket) else mapped.folder
+    return folder_shapes(folder, mapped.zone_labels) if folder else MapInput()
 
 
 def folder_shapes(

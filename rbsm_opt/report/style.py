@@ -10,7 +10,9 @@ from threading import RLock
 from typing import Any
 
 import matplotlib as mpl
+import numpy as np
 from matplotlib import font_manager
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
@@ -19,6 +21,8 @@ BLUE, ORANGE, GREEN, RED, SKY, PINK, YELLOW, INK = COLOURS = (
     *("#56b4e9", "#cc79a7", "#f0e442", "#22282e"),
 )
 GREY, FAINT = "#9aa3ab", "#e4e7ea"
+RISING = ListedColormap(mpl.colormaps["YlGnBu"](np.linspace(0.1, 1, 256)))  # on maps, darker for more
+SIGNED = mpl.colormaps["RdBu"]
 MARKERS = "osD^vPX*"
 WIDTH = 8.0  # inches
 

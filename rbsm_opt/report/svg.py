@@ -9,17 +9,11 @@ import matplotlib as mpl
 from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 
-from rbsm_opt.report.maps import Zones
-
 DPI = 170  # of marks too many to draw one by one
 
 
 def inline(figure: Figure, description: str) -> str:
     """Needs `styled`. The labels in the SVG have < and > escaped, so no pattern here can match in one."""
-    tips: list[str] = []
-    for zones in (one for axes in figure.axes for one in axes.collections if isinstance(one, Zones)):
-        zones.set_urls([str(n) for n in range(len(tips), len(tips) + len(zones.tips))])
-        tips += zones.tips
     figure.set_dpi(DPI)
     with warnings.catch_warnings(), mpl.rc_context({"svg.hashsalt": description}):
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
@@ -29,10 +23,7 @@ def inline(figure: Figure, description: str) -> str:
     body = svg[svg.index('<g id="figure_1">') :]
     body = re.sub(r'<g id="[^"]*"', "<g", body)  # the same in every figure, and an id must be unique
     body = re.sub(r'(<path [^>]*?\bd=")([^"]*)', _shortened, body)
-    body = re.sub(
-        r'<a xlink:href="(\d+)"[^>]*>', lambda a: f"<g><title>{escape(tips[int(a[1])])}</title>", body
-    )
-    body = re.sub(r">\s*\n\s*<", "><", body.replace("</a>", "</g>"))
+    body = re.sub(r">\s*\n\s*<", "><", body)
     return f'<svg viewBox="{box}" role="img" aria-label="{escape(description)}">{body}'
 
 

@@ -150,6 +150,29 @@ def in_kilometres(shapes: Shapes, zones: Collection[str]) -> np.ndarray:
         raise InputError(f"{shapes.name}: {cause}. {remedy}") from None
 
 
+def in_degrees(shapes: Shapes) -> dict[str, BaseGeometry] | None:
+    """In longitude and latitude, cut at the 180th meridian. None if their place on the earth is unknown."""
+    from pyproj import Transformer
+    from pyproj.exceptions import ProjError
+
+    areas = np.array(list(shapes.areas.values()))
+    if shapes.crs is None and not shapes.degrees:
+        return None
+    if shapes.crs not in (None, DEGREES):
+        try:
+            move = Transformer.from_crs(shapes.crs, DEGREES, always_xy=True).transform
+            areas = shapely.transform(
+                areas, lambda xy: np.column_stack(move(xy[:, 0], xy[:, 1], errcheck=True))
+            )
+        except ProjError:
+            return None
+        areas = shapely.transform(areas, _across_the_antimeridian)
+    for n in np.flatnonzero(shapely.bounds(areas)[:, 2] > 180):
+        east, west = (shapely.clip_by_rect(areas[n], start, -91, start + 360, 91) for start in (-180, 180))
+        areas[n] = shapely.union(east, shapely.transform(west, lambda points: points - (360, 0)))
+    return dict(zip(shapes.areas, areas, strict=True))
+
+
 def _matched(features: Features, file: ShapeFile, zones: Collection[str], files: dict[str, bytes]) -> Shapes:
     name = file.path.name
     key, labels = _zone_column(features.properties, file, zones), _Labels(zones)

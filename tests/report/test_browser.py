@@ -1,50 +1,191 @@
-"""The page in a real browser. It may run no script, so a page around it takes the measurements."""
+"""The page in a real browser, with a real pointer and keys."""
 
-import json
-import os
+import re
 import shutil
-import subprocess
+from math import isnan
 
 import pytest
+from playwright.sync_api import sync_playwright
+from pytest import approx
 
+import rbsm_opt as rb
 from rbsm_opt import report
-from tests.report.pages import LABELS, Page, in_a_row, labelled_city
+from rbsm_opt.report.page import block, page
+from rbsm_opt.report.parts import PageTable
+from tests.land.cities import table
+from tests.report.pages import LABELS, in_a_row, labelled_city
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-FLAGS = [
-    *("--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
-    *("--disable-background-networking", "--disable-component-update", "--allow-file-access-from-files"),
-    *(["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []),
-]
-PROBE = """<!DOCTYPE html><meta charset="utf-8"><output></output>
-<script>
-function measure(page) {
-  const box = node => node.getBoundingClientRect(), all = name => [...page.querySelectorAll(name)];
-  const inside = (a, b) => a.left >= b.left - 1 && a.right <= b.right + 1 && a.top >= b.top - 1
-    && a.bottom <= b.bottom + 1;
-  document.querySelector("output").textContent = JSON.stringify({
-    opening: page.body.innerText.trim().split("\\n")[0],
-    plots: all("svg").map(svg => box(svg).height),
-    seen: all("svg text").filter(text => box(text).width > 0).map(text => text.textContent),
-    clipped: all("svg text").filter(text => !inside(box(text), box(text.ownerSVGElement))).length,
-    scripts: page.scripts.length,
-    overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
-  });
-}
-</script>
-<iframe src="r/report.html" width="900" height="700" onload="measure(this.contentDocument)"></iframe>
-"""
+pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not on PATH")
+
+CLIPPED = """texts => texts.filter(text => {
+  const a = text.getBoundingClientRect(), b = text.ownerSVGElement.getBoundingClientRect();
+  return !a.width || a.left < b.left - 1 || a.right > b.right + 1
+    || a.top < b.top - 1 || a.bottom > b.bottom + 1;
+}).length"""
 
 
-@pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not on PATH")
-def test_a_browser_shows_the_verdict_first_and_every_label_as_text_within_its_plot(tmp_path):
-    report.save(labelled_city(LABELS), tmp_path / "r", shapes=in_a_row(LABELS))
-    (probe := tmp_path / "probe.html").write_text(PROBE, encoding="utf-8")
-    command = [CHROMIUM, *FLAGS, f"--user-data-dir={tmp_path / 'profile'}", "--dump-dom", probe.as_uri()]
-    done = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120, check=True)
-    found = json.loads(Page(done.stdout).texts["output"][0])
-    assert found["opening"] == "Equilibrium found"
-    assert len(found["plots"]) == 4
-    assert min(found["plots"]) > 150
-    assert set(LABELS) <= set(found["seen"])
-    assert (found["clipped"], found["scripts"], found["overflow"]) == (0, 0, 0)
+@pytest.fixture(scope="module")
+def browser():
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=CHROMIUM, args=["--disable-quic"])
+
+
+@pytest.fixture
+def opened(browser, tmp_path):
+    """Opens a page, which must then raise no error and ask for no other file."""
+    faults, context = [], []
+
+    def open_(source, **options):
+        (path := tmp_path / "report.html").write_text(source, encoding="utf-8")
+        context.append(
+            tab := browser.new_page(viewport={"width": 1100, "height": 900}, offline=True, **options)
+        )
+        tab.on("pageerror", faults.append)
+        tab.on("console", lambda message: faults.append(message.text))
+        tab.on("request", lambda request: request.url == path.as_uri() or faults.append(request.url))
+        tab.goto(path.as_uri())
+        return tab
+
+    yield open_
+    for tab in context:
+        tab.close()
+    assert faults == []
+
+
+@pytest.fixture(scope="module")
+def forecast(models):
+    growth = {"periods": [2025, 2030, 2035], "change": [{"table": "agents", "column": "count", "grow": 0.01}]}
+    path = rb.forecast(rb.load(models / "region"), growth, formulation="newton")
+    return path, report.html(path)
+
+
+def numbers(text):
+    return [float(found.replace(",", "")) for found in re.findall(r"-?\d[\d,.]*(?:e-\d+)?", text)]
+
+
+def zone(tab, path, name):
+    return tab.locator(".zones path").nth(list(path.units.index.unique("zone")).index(name))
+
+
+def colour_agrees_with_legend(tab, values):
+    entries = tab.locator(".legend:visible li").evaluate_all(
+        "items => items.map(item => [item.firstChild.getAttribute('style').slice(-7), item.textContent])"
+    )
+    spans = {colour: numbers(text) for colour, text in entries}
+    fills = tab.locator(".zones path").evaluate_all("paths => paths.map(path => path.getAttribute('fill'))")
+    shown = [float(f"{value:.4g}") if abs(value) < 1000 else round(value, 0) for value in values.round(5)]
+    return len(set(fills)) > 2 and all(
+        spans[fill][0] <= value <= spans[fill][-1] if spans[fill] else isnan(value)
+        for fill, value in zip(fills, shown, strict=True)
+    )
+
+
+def test_the_verdict_comes_first_and_every_label_is_text_within_its_plot(opened):
+    tab = opened(report.html(labelled_city(LABELS), shapes=in_a_row(LABELS)))
+    assert tab.inner_text("body").startswith("Equilibrium found")
+    assert tab.locator("h2").first.inner_text() == "Map"
+    assert min(svg.bounding_box()["height"] for svg in tab.locator("svg").all()) > 150
+    assert set(LABELS) <= set(tab.locator("svg text").all_text_contents())
+    assert tab.locator(".wide svg text").evaluate_all(CLIPPED) == 0
+    assert tab.evaluate("document.documentElement.scrollWidth - document.documentElement.clientWidth") == 0
+    for n, name in enumerate(LABELS):
+        tab.locator(".zones path").nth(n).hover()
+        assert tab.text_content(".figures h3") == f"Zone {name}"
+        assert tab.text_content(".tip").startswith(f"{name}: ")
+    assert {f"Number: {name}" for name in LABELS} <= set(tab.locator("#map option").all_text_contents())
+
+
+def test_the_menus_choose_what_the_colours_and_a_zones_figures_show(opened, forecast):
+    path, source = forecast
+    every = path.units.index
+    tab = opened(source)
+    totals = (
+        path.totals_by("zone", "submarket").xs("homes", level="submarket").reindex(every).fillna({"units": 0})
+    )
+    rents, low = (
+        totals["rent"],
+        path.location.xs("low", level="agent").groupby(["period", "zone"], sort=False).sum(),
+    )
+    assert colour_agrees_with_legend(tab, totals["units"][2035] - totals["units"][2025])
+
+    tab.select_option("[name=measure]", label="Number: low")
+    tab.select_option("[name=period]", label="2030")
+    assert tab.text_content(".shown") == "Number: low · Change since 2025 · 2030"
+    assert colour_agrees_with_legend(tab, low[2030] - low[2025])
+
+    tab.select_option("[name=measure]", label="Mean rent: homes")
+    zone(tab, path, "west-03").hover()
+    assert tab.text_content(".figures h3") == "Zone west-03, county west"
+    level, change = (numbers(cell)[0] for cell in tab.locator(".current td").all_text_contents()[1:])
+    assert level == approx(rents[2030, "west-03"], rel=1e-3)
+    assert change == approx(rents[2030, "west-03"] - rents[2025, "west-03"], rel=1e-3)
+
+    tab.select_option("[name=period]", label="2025")  # which has no change
+    assert tab.text_content(".shown") == "Mean rent: homes · Level · 2025"
+    assert colour_agrees_with_legend(tab, rents[2025])
+    tab.mouse.move(0, 0)
+    assert tab.locator(".figures button").first.text_content() == rents[2025].idxmax()
+
+
+def test_the_map_zooms_about_the_pointer_moves_and_finds_a_zone(opened, forecast):
+    tab = opened(forecast[1])
+    target, frame = zone(tab, forecast[0], "core-01"), tab.locator("#map svg").bounding_box()
+
+    def place():
+        box = target.bounding_box()
+        return (
+            box["x"] + box["width"] / 2,
+            box["y"] + box["height"] / 2,
+            target.evaluate("p => p.getScreenCTM().a"),
+        )
+
+    x, y, scale = place()
+    tab.mouse.move(x, y)
+    tab.mouse.wheel(0, -120)
+    tab.wait_for_selector("svg.zoomed")
+    assert place()[:2] == approx((x, y), abs=2)
+    assert place()[2] > 1.3 * scale
+
+    tab.click("[title='Zoom in']")
+    x, y, closer = place()
+    tab.mouse.move(x, y)
+    tab.mouse.down()
+    tab.mouse.move(x + 60, y - 40, steps=3)
+    tab.mouse.up()
+    assert place()[:2] == approx((x + 60, y - 40), abs=2)
+    assert tab.get_attribute(".chosen", "d") == ""  # a drag is no click
+    tab.keyboard.press("+")
+    assert place()[2] == approx(2 * closer, rel=1e-4)
+
+    tab.click("[title='Show all zones']")
+    assert place()[2] == approx(scale)
+    tab.fill("[name=zone]", "core-01")
+    tab.keyboard.press("Enter")
+    assert place()[:2] == approx((frame["x"] + frame["width"] / 2, frame["y"] + frame["height"] / 2), abs=2)
+    assert tab.text_content(".figures h3") == "Zone core-01, county core"
+
+
+def test_without_scripts_the_map_shows_its_first_measure(opened, forecast):
+    tab, units = (
+        opened(forecast[1], java_script_enabled=False),
+        forecast[0].units[["house", "flat"]].sum(axis=1),
+    )
+    assert not tab.is_visible("#map form")
+    assert colour_agrees_with_legend(tab, units[2035] - units[2025])
+
+
+def test_a_table_sorts_numbers_as_numbers_with_blanks_last_and_notes_in_tow(opened, prototype):
+    frame = table("name,size; z10,900; z2,; z1,-3e-7; z9,12000; z3,inf").astype({"name": str})
+    frame["size"] = frame["size"].replace("", None).astype(float)
+    tab = opened(
+        page(prototype.overview(), [], [block(PageTable("T", frame, notes=["", "", "", "big", ""]))])
+    )
+
+    def after_a_click(heading):
+        tab.click(f"th:has-text('{heading}')")
+        return [text.split()[0] for text in tab.locator("tbody tr").all_inner_texts()]
+
+    assert after_a_click("size") == ["z3", "z9", "big", "z10", "z1", "z2"]
+    assert after_a_click("size") == ["z1", "z10", "z9", "big", "z3", "z2"]
+    assert after_a_click("name") == ["z1", "z2", "z3", "z9", "big", "z10"]

@@ -1,5 +1,6 @@
 """The page as a document, the figures as objects, and results in a notebook."""
 
+import json
 import subprocess
 import sys
 import warnings
@@ -43,7 +44,8 @@ def test_labels_stay_text_in_plots_and_tables(page):
         assert page.texts["text"].count(name) >= 3  # two axes and a legend
         assert name in page.texts["td"]
         assert any(tip.startswith(f"{name}: ") for tip in page.texts["title"])
-    assert page.count("script") == 0
+    assert [own.get("type") for tag, own in page.tags if tag == "script"] == ["application/json", None]
+    assert json.loads(page.texts["script"][0])["zones"] == LABELS
 
 
 def test_the_page_refers_to_nothing_outside_itself(page):

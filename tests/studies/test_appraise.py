@@ -153,7 +153,7 @@ def test_the_command_appraises_a_policy_as_optimize_did(models, tmp_path):
         pd.testing.assert_frame_equal(ours, theirs, atol=1e-7)
     assert json.loads((out / "summary.json").read_text())["outlay_change"] == approx(best.objective)
     page = (out / "report.html").read_text(encoding="utf-8")
-    assert "Change in units built" in page
+    assert "Mean rent · Change" in page
     assert "could not be drawn" not in page
 
 

@@ -10,7 +10,7 @@ HELP = "Set two land models, results or forecasts side by side: who gains, and w
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("base", metavar="BASE", help="a land model's folder, or a folder of results")
     parser.add_argument("changed", metavar="CHANGED", help="the same, after the change")
-    add_out(parser)
+    add_out(parser, zones=True)
     parser.add_argument("--cost", type=float, metavar="X", help="the change's public cost, besides subsidies")
     parser.add_argument("--scenario", metavar="SCENARIO.toml", help="follow both models through its periods")
     parser.add_argument("--model", metavar="MODEL", help="the groups, incomes and maps for stored results")

@@ -17,7 +17,7 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--shapes", metavar="PATH", help="the zones' shapes or a model folder; by default, any in --observed"
     )
-    add_out(parser)
+    add_out(parser, zones=True)
 
 
 def run(args: Namespace) -> None:

@@ -22,7 +22,7 @@ def configure(parser: ArgumentParser) -> None:
         help="a folder with location.csv, and optionally units.csv, rents.csv, supply.csv and "
         "attributes.csv; or with a subfolder of those for each year",
     )
-    add_out(parser)
+    add_out(parser, zones=True)
     for name, (metavar, help) in LISTS.items():
         parser.add_argument(f"--{name}", nargs="+", action="extend", metavar=metavar, help=help)
     add_switch(parser, "--constants", "add constants with which the model reproduces the observed city")

@@ -10,7 +10,7 @@ HELP = "Follow a land model through the periods of a scenario."
 def configure(parser: ArgumentParser) -> None:
     add_model(parser)
     parser.add_argument("scenario", metavar="SCENARIO.toml", help="the periods, and what changes in them")
-    add_out(parser)
+    add_out(parser, zones=True)
     parser.add_argument(
         "--formulation", metavar="NAME", help="how to state and solve each period, as for solve"
     )

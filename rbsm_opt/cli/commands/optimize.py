@@ -12,7 +12,7 @@ OPTIONS = ("formulation", "start", "starts", "seed", "max_iterations", "solver",
 def configure(parser: ArgumentParser) -> None:
     add_model(parser)
     parser.add_argument("policy", metavar="POLICY.toml", help="the instruments, objective and constraints")
-    add_out(parser)
+    add_out(parser, zones=True)
     add_switch(parser, "--trade-off", "trace the curve against the objective in the policy's [trade_off]")
     parser.add_argument("--formulation", metavar="NAME", help="how to state the market: clearing or reduced")
     add_start(parser)

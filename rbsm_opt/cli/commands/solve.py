@@ -24,7 +24,7 @@ OPTIONS = (
 
 def configure(parser: ArgumentParser) -> None:
     add_model(parser)
-    add_out(parser)
+    add_out(parser, zones=True)
     parser.add_argument(
         "--formulation",
         metavar="NAME",

@@ -12,7 +12,7 @@ CHECKPOINT = ".rbsm-sweep"  # inside --out, until the sweep is whole
 def configure(parser: ArgumentParser) -> None:
     add_model(parser)
     parser.add_argument("plan", metavar="SWEEP.toml", help="the scenarios")
-    add_out(parser)
+    add_out(parser, zones=True)
     parser.add_argument(
         "--executor", metavar="NAME", help="processes (the default), dask, or a Dask scheduler's address"
     )

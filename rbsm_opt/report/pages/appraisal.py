@@ -1,22 +1,21 @@
 """The page of an appraisal, with whose sections that of a policy ends."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
 
+from rbsm_opt.land import LandResult
 from rbsm_opt.report import charts
-from rbsm_opt.report.maps import maps
-from rbsm_opt.report.pages import contents
-from rbsm_opt.report.parts import Contents, Parts, Plot, Table
+from rbsm_opt.report.atlas import CHANGE, Atlas, Measure, View, changes, layers_of, titled
+from rbsm_opt.report.pages import city, contents, zones
+from rbsm_opt.report.parts import Contents, PageTable, Parts, Plot
 from rbsm_opt.studies.appraise import Appraisal
-from rbsm_opt.tables.shapes import Shapes
+from rbsm_opt.studies.appraise.result import pairs_of
 from rbsm_opt.words import counted
 
-MOST_SUBMARKETS = 3  # that get maps
-MAPPED = {
-    "map": {"rent": "Change in mean rent", "agents": "Change in agents"},
-    "map of building": {"built": "Change in units built", "burden": "Change in rent burden"},
-}
+MOST_SUBMARKETS = 3  # that get still maps
+STILLS = {"map": ("rent", "agents"), "map of building": ("built", "burden")}
 
 
 def _of(result: Any) -> Appraisal:
@@ -45,7 +44,7 @@ def _shown(table: pd.DataFrame) -> pd.DataFrame:
     return table.droplevel("submarket") if unnamed else table
 
 
-def winners_and_losers(result: Any, _: object) -> Parts:
+def winners_and_losers(result: Any) -> Parts:
     table = _of(result).incidence
     table, when = _latest(table.set_index("period", append=True).swaplevel() if "period" in table else table)
     table = table.dropna(subset="gain")
@@ -68,35 +67,50 @@ def winners_and_losers(result: Any, _: object) -> Parts:
     yield Plot("incidence", "Winners and losers", caption + when, figure)
 
 
-def measures(result: Any, _: object) -> Parts:
+def measures(result: Any) -> Parts:
     appraisal = _of(result)
     table, when = _latest(appraisal.rounded(appraisal.overall))
-    yield Table("Appraisal", _shown(table), "Only the change in welfare means anything." + when, most=40)
+    yield PageTable("Appraisal", _shown(table), "Only the change in welfare means anything." + when)
     for group in (group for group in appraisal.groups if group != "zone"):
-        changes, when = _changes(appraisal, group)
+        table, when = _changes(appraisal, group)
         title = "cluster" if group == "agent" else group
-        yield Table(
-            f"Changes by {title}", _shown(changes), "From the base to the changed case." + when, most=24
-        )
+        yield PageTable(f"Changes by {title}", _shown(table), "From the base to the changed case." + when)
 
 
-def zone_maps(result: Any, shapes: Shapes | None) -> Parts:
-    if shapes is None:
-        return
-    changes, when = _changes(_of(result), "zone")
-    for n, submarket in enumerate(changes.index.unique("submarket")[:MOST_SUBMARKETS]):
-        rows, where = changes.loc[submarket].dropna(axis=1, how="all"), f": {submarket}" * bool(submarket)
-        for name, titles in MAPPED.items():
-            if values := {title: rows[measure] for measure, title in titles.items() if measure in rows}:
-                caption = "From the base to the changed case: blue is a rise and red a fall." + when
-                yield Plot(
-                    name + where * (n > 0),
-                    name.capitalize() + where,
-                    caption,
-                    maps(shapes, values, signed=True),
-                )
+def atlas(appraisal: Appraisal) -> Atlas:
+    return compared(appraisal, (View("base", "Base"), View("", "Changed case"), View(CHANGE, "Change")))
+
+
+def compared(
+    appraisal: Appraisal, views: tuple[View, View, View], solved: Sequence[LandResult | None] = (None, None)
+) -> Atlas:
+    """Both cases and their difference. The results that were `solved` add attributes and shadow prices."""
+    layers, (base, changed, change) = [], views
+    for period, pair in pairs_of(appraisal).items():
+        before, after = zones.telling(*map(zones.of_city, (pair.base, pair.changed), solved))
+        gains = pair.base.by_area(pair.base.city.zones.to_numpy(), "zone", pair.gains)
+        each = city.without_noise(gains["benefit"] / gains["agents"], pair.gains.abs().max())
+        benefits = {
+            Measure("benefit", "Benefit of an agent", name): each[name] for name in pair.base.submarkets
+        }
+        last = layers_of(changes(before, after) | benefits, change, period)
+        layers += [*layers_of(after, changed, period), *layers_of(before, base, period), *last]
+    stills = {}
+    for n, submarket in enumerate(list(pair.base.submarkets)[:MOST_SUBMARKETS]):
+        own = [layer for layer in last if layer.measure.of == submarket]
+        for name, shown in STILLS.items():
+            stills[name + f": {submarket}" * (n > 0)] = titled(own, *shown, before="Change in ")
+    return Atlas(
+        layers,
+        last[0],
+        f"{zones.CAPTION} A zone's benefit is that of the agents who were there before.",
+        groups=zones.groups_of(appraisal.market),
+        stills=stills,
+        listed=[layer for layer in last if not layer.measure.heading],
+        listed_as="Changes by zone" + f" in {period}" * (period is not None),
+    )
 
 
 @contents.register
 def _(result: Appraisal) -> Contents:
-    return Contents((measures, winners_and_losers, zone_maps), result.market)
+    return Contents((measures, winners_and_losers), result.market, atlas)

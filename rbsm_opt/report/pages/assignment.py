@@ -10,7 +10,7 @@ from rbsm_opt.assignment.result import AssignmentResult
 from rbsm_opt.report import charts
 from rbsm_opt.report.pages import contents
 from rbsm_opt.report.pages.general import check, worded
-from rbsm_opt.report.parts import Contents, Parts, Plot, Table
+from rbsm_opt.report.parts import Contents, PageTable, Parts, Plot
 from rbsm_opt.report.style import BLUE, GREY, INK
 from rbsm_opt.report.text import label, of_all
 from rbsm_opt.words import counted
@@ -18,7 +18,7 @@ from rbsm_opt.words import counted
 MOST_LINKS = 18
 
 
-def price_ranges(result: AssignmentResult, _: object) -> Parts:
+def price_ranges(result: AssignmentResult) -> Parts:
     prices = result.prices.dropna(axis=1).rename(columns={"min_price": "minimum", "max_price": "maximum"})
     caption = "Every equilibrium price lies in its range, though not every mix of them is an equilibrium."
     if prices.shape[1] == 1:
@@ -30,10 +30,10 @@ def price_ranges(result: AssignmentResult, _: object) -> Parts:
             f" For {counted(limits, 'good')} the minimum is only a limit: a budget keeps the price above it."
         )
     yield Plot("prices", "Price ranges", caption, charts.ranges(prices, "Price", "goods"))
-    yield Table("Prices", table.sort_values(prices.columns[-1], ascending=False), "By falling price.")
+    yield PageTable("Prices", table.sort_values(prices.columns[-1], ascending=False), "By falling price.")
 
 
-def chains_of_indifference(result: AssignmentResult, _: object) -> Parts:
+def chains_of_indifference(result: AssignmentResult) -> Parts:
     for extreme in ("min", "max"):
         if result.prices[f"{extreme}_price"].notna().any():
             forest = result.forest(extreme)
@@ -86,13 +86,13 @@ def _chains(forest: nx.DiGraph, nodes: list[Any]) -> Figure:
     return figure
 
 
-def allocation(result: AssignmentResult, _: object) -> Parts:
+def allocation(result: AssignmentResult) -> Parts:
     for extreme, rows in result.allocation.groupby("equilibrium", sort=False):
         table = rows.drop(columns="equilibrium").assign(
             price=rows["good"].map(result.prices[f"{extreme}_price"])
         )
         title = f"Who buys what at {extreme}imum prices"
-        yield Table(title, table.sort_values("price", ascending=False), "By falling price.")
+        yield PageTable(title, table.sort_values("price", ascending=False), "By falling price.")
 
 
 @contents.register

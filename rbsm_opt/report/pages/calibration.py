@@ -4,19 +4,18 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.report import charts
-from rbsm_opt.report.maps import maps
-from rbsm_opt.report.pages import city, contents
+from rbsm_opt.report.atlas import Atlas, Layer, Measure, layers_of
+from rbsm_opt.report.pages import city, contents, zones
 from rbsm_opt.report.pages.general import worded
-from rbsm_opt.report.parts import Contents, Parts, Plot, Table
+from rbsm_opt.report.parts import Contents, PageTable, Parts, Plot
 from rbsm_opt.report.style import BLUE, GREY, SKY
 from rbsm_opt.report.text import of_all
 from rbsm_opt.studies.calibrate.result import Calibration
-from rbsm_opt.tables.shapes import Shapes
 
 MODELS = {"fitted": "fitted at observed supply", "equilibrium": "the model's equilibrium"}
 
 
-def fitted_against_observed(result: Calibration, _: object) -> Parts:
+def fitted_against_observed(result: Calibration) -> Parts:
     tables = {"count": result.location, "rent": result.rents}
     tables = {name: table for name, table in tables.items() if table["observed"].notna().any()}
     models = [name for name in MODELS if result.location[name].notna().any()]
@@ -28,18 +27,27 @@ def fitted_against_observed(result: Calibration, _: object) -> Parts:
     yield Plot("fit", "Fitted against observed", f"{caption}. A perfect fit lies on the line.", figure)
 
 
-def zone_map(result: Calibration, shapes: Shapes | None) -> Parts:
-    if shapes is None:
-        return
+def atlas(result: Calibration) -> Atlas:
+    """The fit in each zone, then the figures of the calibrated model's equilibrium."""
     cells = result.location
     model = "equilibrium" if cells["equilibrium"].notna().all() else "fitted"
     gaps = city.without_noise((cells[model] - cells["observed"]).abs(), cells["observed"].max())
-    totals = (cells[model] + cells["observed"]).groupby("zone").sum().replace(0, np.nan)
-    figure = maps(shapes, {"Misplaced agents, %": 100 * gaps.groupby("zone").sum() / totals})
-    yield Plot("map", "Map", f"How far the {model} counts are from the observed ones, in each zone.", figure)
+    totals = (cells[model] + cells["observed"]).groupby("zone", sort=False).sum().replace(0, np.nan)
+    misplaced = Layer(
+        Measure("misplaced", "Misplaced agents, %"), 100 * gaps.groupby("zone", sort=False).sum() / totals
+    )
+    figures = [] if result.equilibrium is None else zones.telling(zones.of_equilibrium(result.equilibrium))
+    caption = f"Misplaced agents say how far the {model} counts are from the observed ones."
+    return Atlas(
+        [misplaced, *(layer for case in figures for layer in layers_of(case))],
+        misplaced,
+        caption + f" The other measures are those of the model's equilibrium. {zones.CAPTION}" * len(figures),
+        groups=zones.groups_of(result.market),
+        stills={"map": {misplaced.measure.title: misplaced}},
+    )
 
 
-def estimates(result: Calibration, _: object) -> Parts:
+def estimates(result: Calibration) -> Parts:
     table = result.estimates[result.estimates["status"] != "reference"]
     kinds = table.index.get_level_values("parameter")
     if len(tastes := table[kinds == "taste"]) and (tastes["status"] == "estimated").all():
@@ -60,22 +68,22 @@ def estimates(result: Calibration, _: object) -> Parts:
         )
     common_first = table.iloc[(table.index.get_level_values("agent") != "").argsort(kind="stable")]
     caption = "Without rows that repeat others." if len(table) < len(result.estimates) else ""
-    yield Table("Table of estimates", worded(common_first), caption, most=24)
+    yield PageTable("Table of estimates", worded(common_first), caption)
 
 
-def goodness_of_fit(result: Calibration, _: object) -> Parts:
+def goodness_of_fit(result: Calibration) -> Parts:
     table = pd.Series(result.fit).rename(lambda name: name.replace("_", " "))
-    yield Table("Goodness of fit", table.rename_axis("measure").to_frame("value"), most=None)
+    yield PageTable("Goodness of fit", table.rename_axis("measure").to_frame("value"))
 
 
-def regulations(result: Calibration, _: object) -> Parts:
+def regulations(result: Calibration) -> Parts:
     if len(table := result.regulations):
         table = table.assign(kept=table["status"] != "broken")
         table = table.sort_values(["kept", "shadow_price"], ascending=[True, False]).drop(columns="kept")
-        yield Table("Regulations", worded(table), "Any broken ones first, then by falling shadow price.")
+        yield PageTable("Regulations", worded(table), "Any broken ones first, then by falling shadow price.")
 
 
 @contents.register
 def _(result: Calibration) -> Contents:
-    sections = (fitted_against_observed, zone_map, estimates, goodness_of_fit, regulations)
-    return Contents(sections, result.market)
+    sections = (fitted_against_observed, estimates, goodness_of_fit, regulations)
+    return Contents(sections, result.market, atlas)

@@ -12,7 +12,8 @@ from rbsm_opt.report.style import COLOURS, GREY
 from rbsm_opt.report.text import number
 
 MOST_CLUSTERS = 7  # that colours can tell apart
-BANDS = 5
+BANDS = 5  # of income
+RENT_BANDS = 10
 
 Values = TypeVar("Values", pd.Series, pd.DataFrame)
 
@@ -63,23 +64,16 @@ def mean_rents(rents: pd.DataFrame, units: pd.DataFrame) -> pd.Series:
     return (rents * weights).sum(axis=1) / weights.sum(axis=1).replace(0, np.nan)
 
 
-def mean_incomes(result: LandResult) -> pd.Series | None:
-    """Of those who have an income, so not of firms; None if nobody has."""
-    income = result.market.incomes
-    if income is None or not (income > 0).any():
-        return None
-    income = income[income > 0]
-    people = residents(result)[income.index]
-    return people @ income / people.sum(axis=1).replace(0, np.nan)
-
-
-def rents_by_submarket(result: LandResult) -> dict[str, pd.Series]:
-    """Zones' mean rents by title: apart for two or three submarkets of types, such as homes and offices."""
-    types, rents, units = result.market.tables["types"], result.rents, result.units
-    parts = types.groupby("submarket", sort=False)["type"].agg(list) if "submarket" in types else pd.Series()
-    if not 2 <= len(parts) <= 3 or "" in parts:
-        return {"Mean rent": mean_rents(rents, units)}
-    return {f"Mean rent: {name}": mean_rents(rents[own], units[own]) for name, own in parts.items()}
+def rent_bands(rents: pd.Series, counts: pd.Series) -> pd.Series:
+    """Each zone's range of rent, of up to ten with about as many agents each. The dearest is first."""
+    sizes = counts[counts > 0].groupby(rents).sum()
+    middles = (sizes.cumsum() - sizes / 2) / sizes.sum()
+    bands = rents.map(middles * RENT_BANDS // 1)
+    ends = rents.groupby(bands).agg(["min", "max"]).map(number)
+    names = bands.map(ends["min"].where(ends["min"] == ends["max"], ends["min"] + " to " + ends["max"]))
+    return names.astype(
+        pd.CategoricalDtype(names[rents.sort_values(ascending=False).index].dropna().unique())
+    )
 
 
 def without_noise(values: Values, size: float) -> Values:

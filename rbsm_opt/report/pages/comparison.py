@@ -5,17 +5,17 @@ from dataclasses import replace
 from rbsm_opt.report import charts
 from rbsm_opt.report.pages import contents, contents_of
 from rbsm_opt.report.pages.general import histories, worded
-from rbsm_opt.report.parts import Contents, Parts, Plot, Table
+from rbsm_opt.report.parts import Contents, PageTable, Parts, Plot
 from rbsm_opt.report.style import BLUE, SKY
 from rbsm_opt.studies.compare import Comparison
 
 
-def formulations(result: Comparison, _: object) -> Parts:
+def formulations(result: Comparison) -> Parts:
     caption = "Each from a cold start. Distance is the largest relative difference from the others."
-    yield Table("Formulations", worded(result.table.drop(columns="message")), caption, most=None)
+    yield PageTable("Formulations", worded(result.table.drop(columns="message")), caption)
 
 
-def convergence(result: Comparison, _: object) -> Parts:
+def convergence(result: Comparison) -> Parts:
     runs = {name: found.run for name, found in result.results.items()}
     if not any(contents_of(found).records_loss for found in result.results.values()):
         yield from histories(runs)
@@ -28,7 +28,7 @@ def convergence(result: Comparison, _: object) -> Parts:
         yield replace(plot, caption="How far each search's loss lies above the least that any of them found.")
 
 
-def time(result: Comparison, _: object) -> Parts:
+def time(result: Comparison) -> Parts:
     seconds = result.table.loc[list(result.results), ["build_seconds", "solve_seconds"]]
     figure, (axes,) = charts.rows(list(seconds.index), "Seconds")
     charts.legend(figure, charts.stacked(axes, seconds, [SKY, BLUE]), ["building", "solving and checking"])

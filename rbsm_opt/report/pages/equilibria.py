@@ -1,12 +1,11 @@
 """Several equilibria of one land market, side by side."""
 
 from rbsm_opt.land import Equilibria, LandResult
-from rbsm_opt.report.maps import maps
-from rbsm_opt.report.pages import city, contents, land
+from rbsm_opt.report.atlas import CHANGE, Atlas, View, changes, layers_of
+from rbsm_opt.report.pages import contents, land, zones
 from rbsm_opt.report.pages.general import worded
-from rbsm_opt.report.parts import Contents, Parts, Plot, Table
+from rbsm_opt.report.parts import Contents, PageTable, Parts
 from rbsm_opt.report.text import of_all
-from rbsm_opt.tables.shapes import Shapes
 
 PANELS = 4
 
@@ -16,24 +15,28 @@ def _best(found: Equilibria) -> tuple[dict[str, LandResult], str]:
     return shown, of_all(len(shown), len(found), "the best")
 
 
-def equilibria(found: Equilibria, _: object) -> Parts:
-    yield Table("Equilibria", worded(found.table), "By falling welfare. Distance is from the first.")
+def equilibria(found: Equilibria) -> Parts:
+    yield PageTable("Equilibria", worded(found.table), "By falling welfare. Distance is from the first.")
 
 
-def who_lives_where(found: Equilibria, _: object) -> Parts:
+def who_lives_where(found: Equilibria) -> Parts:
     shown, selection = _best(found)
-    figure, caption = land.locations(shown)
-    yield Plot("location", "Who lives where", caption + selection, figure)
+    yield from land.locations(shown, selection)
 
 
-def zone_map(found: Equilibria, shapes: Shapes | None) -> Parts:
-    if shapes is not None:
-        shown, selection = _best(found)
-        rents = {title: city.mean_rents(result.rents, result.units) for title, result in shown.items()}
-        yield Plot("map", "Map", "Mean rents, on one scale." + selection, maps(shapes, rents, alike=True))
+def atlas(found: Equilibria) -> Atlas:
+    cases, layers = zones.telling(*map(zones.of_equilibrium, found.results)), []
+    for n, figures in enumerate(cases, 1):
+        layers += layers_of(figures, period=n)
+        if n > 1:
+            layers += layers_of(changes(cases[0], figures), View(CHANGE, "Difference from the first"), n)
+    rents = [layer for layer in layers if (layer.measure, layer.view) == (layers[0].measure, layers[0].view)]
+    still = {f"Equilibrium {layer.period}": layer for layer in rents[:PANELS]}
+    return Atlas(
+        layers, layers[0], zones.CAPTION, "Equilibrium", zones.groups_of(found[0].market), {"map": still}
+    )
 
 
 @contents.register
 def _(result: Equilibria) -> Contents:
-    sections = (equilibria, who_lives_where, zone_map)
-    return Contents(sections, result[0].market)
+    return Contents((equilibria, who_lives_where), result[0].market, atlas)

@@ -8,7 +8,8 @@ import pandas as pd
 
 from rbsm_opt.core import Result, Run
 from rbsm_opt.report import charts
-from rbsm_opt.report.parts import Parts, Plot, Table
+from rbsm_opt.report.atlas import Atlas
+from rbsm_opt.report.parts import PageTable, Parts, Plot
 from rbsm_opt.report.style import COLOURS, MARKERS
 
 FLOOR = 1e-16  # where an error of 0 is drawn
@@ -45,14 +46,14 @@ def histories(runs: Mapping[str, Run]) -> Iterator[Plot]:
     yield Plot("convergence", "Convergence" + " by formulation" * (len(errors) > 1), caption, figure)
 
 
-def convergence(result: Result, _: object) -> Parts:
+def convergence(result: Result) -> Parts:
     yield from histories({result.run.formulation: result.run})
 
 
-def check(result: Any, _: object) -> Parts:
+def check(result: Any) -> Parts:
     errors = pd.Series(result.residuals, dtype=float).rename(lambda name: name.replace("_", " "))
     table = errors.rename_axis("condition").to_frame("largest error")
-    yield Table("The check", table, "Computed apart from the solver, from the result alone.", most=None)
+    yield PageTable("The check", table, "Computed apart from the solver, from the result alone.")
 
 
 def worded(table: pd.DataFrame) -> pd.DataFrame:
@@ -60,9 +61,26 @@ def worded(table: pd.DataFrame) -> pd.DataFrame:
     return table.rename(columns=lambda name: name.replace("_", " "))
 
 
-def tables(result: Result, _: object) -> Parts:
+def by_zone(atlas: Atlas) -> Iterator[PageTable]:
+    """The listed layers of each submarket. Attributes go with the first. One of only zeros is left out."""
+    parts: dict[str, dict[str, pd.Series]] = {}
+    for layer in atlas.listed:
+        measure = layer.measure
+        submarket = next(iter(parts), "") if measure.heading else measure.of
+        parts.setdefault(submarket, {})[str(measure) if measure.heading else measure.title] = layer.values
+    for submarket, columns in parts.items():
+        table = pd.DataFrame(columns).rename_axis("zone")
+        if not table.any(axis=None):
+            continue
+        table = table.sort_values(table.columns[0], ascending=False, kind="stable")
+        table = pd.concat([atlas.groups.reindex(table.index), table], axis=1)
+        title = ": ".join(filter(None, [atlas.listed_as, submarket]))
+        yield PageTable(title, table, "A click on a heading sorts by it.")
+
+
+def tables(result: Result) -> Parts:
     for name, table in result.tables().items():
-        yield Table(name.replace("_", " ").capitalize(), table)
+        yield PageTable(name.replace("_", " ").capitalize(), table)
 
 
 SECTIONS = (convergence, tables)

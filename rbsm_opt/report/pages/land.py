@@ -1,7 +1,6 @@
 """The page of a land market's equilibrium."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,64 +8,90 @@ from matplotlib.figure import Figure
 
 from rbsm_opt.land import LandResult
 from rbsm_opt.report import charts
-from rbsm_opt.report.maps import maps
-from rbsm_opt.report.pages import city, contents
+from rbsm_opt.report.atlas import Atlas, layers_of, titled
+from rbsm_opt.report.pages import city, contents, zones
 from rbsm_opt.report.pages.general import check, convergence, worded
-from rbsm_opt.report.parts import Contents, Parts, Plot, Table
+from rbsm_opt.report.parts import Contents, PageTable, Parts, Plot
 from rbsm_opt.report.style import BLUE, INK, MARKERS, SKY
-from rbsm_opt.report.text import of_all
-from rbsm_opt.tables.shapes import Shapes
+from rbsm_opt.report.text import label, of_all
+from rbsm_opt.studies.appraise.measures import submarkets_of
+from rbsm_opt.studies.appraise.snapshot import of_result
 from rbsm_opt.words import counted
 
 MOST_PRICES = 12
+MOST_SUBMARKETS = 3  # that get plots of their own
 
 
-def who_lives_where(result: LandResult, _: object) -> Parts:
-    figure, caption = locations({"": result})
-    yield Plot("location", "Who lives where", caption, figure)
+def atlas(result: LandResult) -> Atlas:
+    (figures,) = zones.telling(zones.of_equilibrium(result))
+    layers = layers_of(figures)
+    still = dict(list(titled(layers, "rent").items())[:3])
+    still |= dict(list((titled(layers, "income") or titled(layers, "agents")).items())[:1])
+    return Atlas(
+        layers,
+        layers[0],
+        zones.CAPTION + " Rents are relative, with a mean of 0." * result.relative_rents,
+        groups=zones.groups_of(result.market),
+        stills={"map": still},
+        listed=[layer for layer in layers if layer.measure.heading in ("", zones.ATTRIBUTES)],
+    )
 
 
-def locations(results: Mapping[str, LandResult]) -> tuple[Figure, str]:
-    """A panel for each result, by title. Zones and colours follow the first."""
+def who_lives_where(result: LandResult) -> Parts:
+    yield from locations({"": result})
+
+
+def locations(results: Mapping[str, LandResult], note: str = "") -> Parts:
+    """A panel for each result, by title. Zones and colours follow the first.
+
+    Where zones are too many to name, they are grouped by rent, and each submarket has a plot of its own.
+    """
     first = next(iter(results.values()))
-    people = city.residents(first)
-    groups = city.groups(people.sum(), first.market.incomes)
-    tables = [groups.of(city.residents(result)) for result in results.values()]
-    if len(people) <= charts.ROWS:
-        figure, row = charts.rows(list(people.index), "Agents", len(tables), 0.25 * (len(tables) > 1))
-        for axes, table in zip(row, tables, strict=True):
-            handles: list[Any] = charts.stacked(axes, table, groups.colours)
-        caption = "Agents in each zone, by cluster."
-    else:
-        order = city.mean_rents(first.rents, first.units).dropna().sort_values(kind="stable").index
-        figure, row = charts.canvas(2.8, len(tables), sharey=True)
-        for axes, table in zip(row, tables, strict=True):
-            shares = table.loc[order].div(table.loc[order].sum(axis=1), axis=0).fillna(0.0).to_numpy()
-            layers, many = 100 * np.vstack([shares, shares[-1]]).T, len(order) * len(row) > charts.MOST_MARKS
-            edges = range(len(order) + 1)
-            handles = axes.stackplot(edges, layers, colors=groups.colours, step="post", lw=0, rasterized=many)
-            axes.set(xlim=(0, len(order)), ylim=(0, 100), xlabel="Zones, by rising rent")
-            charts.numbered(axes.xaxis, 6 // min(len(row), 2), whole=True)
-        row[0].set_ylabel("Share of agents, %")
-        caption = f"The mix in each of {counted(len(order), 'inhabited zone')}."
-        caption += " Their order is that of the first panel." * (len(row) > 1)
-    for axes, title in zip(row, results, strict=True):
-        axes.set_title(title)
-    charts.legend(figure, handles, tables[0].columns, groups.title)
-    return figure, caption + groups.caption
-
-
-def zone_map(result: LandResult, shapes: Shapes | None) -> Parts:
-    if shapes is None:
+    people = [city.residents(result) for result in results.values()]
+    if len(people[0]) <= charts.ROWS:
+        figure, caption = _mixes(results, people, "Agents")
+        yield Plot("location", "Who lives where", f"Agents in each zone, by cluster.{caption}{note}", figure)
         return
-    income = city.mean_incomes(result)
-    second = {"Agents": city.residents(result).sum(axis=1)} if income is None else {"Mean income": income}
-    values = {title: _rounded(result, rents) for title, rents in city.rents_by_submarket(result).items()}
-    values |= second
-    yield Plot("map", "Map", "Rents are weighted by units. A grey zone has no value.", maps(shapes, values))
+    submarkets = submarkets_of([of_result(first)])
+    mixed = [name for name, (_, clusters) in submarkets.items() if len(clusters) > 1] or list(submarkets)[:1]
+    for n, name in enumerate(mixed[:MOST_SUBMARKETS]):
+        types, clusters = submarkets[name]
+        rents = _rounded(first, city.mean_rents(first.rents[types], first.units[types]))
+        bands = city.rent_bands(rents, people[0][clusters].sum(axis=1))
+        areas = {"": (bands, "Zones are grouped by rent, with about as many agents in each group.")}
+        if n == 0 and len(results) == 1:
+            labels = zones.groups_of(first.market).items()
+            areas |= {str(key): (cells, "") for key, cells in labels if cells.nunique() <= charts.ROWS}
+        elif bands.nunique() == 1 and n > 0:
+            continue
+        for key, (cells, caption) in areas.items():
+            sums = [table[clusters].groupby(cells, sort=not key, observed=True).sum() for table in people]
+            shares = [100 * table.div(table.sum(axis=1), axis=0).fillna(0.0) for table in sums]
+            figure, grouped = _mixes(results, shares, "Share of agents, %", people[0][clusters].sum())
+            figure.axes[0].set_ylabel(label(key) or "Zones' mean rent")
+            caption += grouped + " The groups are those of the first panel." * (len(results) > 1) + note
+            by, where = f" by {key}" * bool(key), f": {name}" * bool(name)
+            yield Plot(f"location{by}{where * (n > 0)}", f"Who lives where{by}{where}", caption, figure)
 
 
-def rents(result: LandResult, _: object) -> Parts:
+def _mixes(
+    results: Mapping[str, LandResult],
+    tables: list[pd.DataFrame],
+    measure: str,
+    counts: pd.Series | None = None,
+) -> tuple[Figure, str]:
+    """Each table has a column for each cluster."""
+    incomes = next(iter(results.values())).market.incomes
+    groups = city.groups(tables[0].sum() if counts is None else counts, incomes)
+    figure, row = charts.rows(list(tables[0].index), measure, len(tables), 0.25 * (len(tables) > 1))
+    for axes, title, table in zip(row, results, tables, strict=True):
+        handles = charts.stacked(axes, groups.of(table), groups.colours)
+        axes.set_title(title)
+    charts.legend(figure, handles, groups.members.columns, groups.title)
+    return figure, groups.caption
+
+
+def rents(result: LandResult) -> Parts:
     table = _rounded(result, result.rents.dropna(axis=1, how="all"))
     measure = "Rent, relative to a mean of 0" if result.relative_rents else "Rent"
     if len(table) <= charts.ROWS and table.shape[1] < len(MARKERS):
@@ -86,7 +111,7 @@ def rents(result: LandResult, _: object) -> Parts:
     )
 
 
-def shadow_prices(result: LandResult, _: object) -> Parts:
+def shadow_prices(result: LandResult) -> Parts:
     prices = result.shadow_prices
     binding, closed = prices[(prices > 0) & np.isfinite(prices)], int(np.isinf(prices).sum())
     if len(binding):
@@ -99,37 +124,25 @@ def shadow_prices(result: LandResult, _: object) -> Parts:
         yield Plot("shadow_prices", "Shadow prices", caption, charts.bars(top, "Shadow price"))
 
 
-def zones(result: LandResult, _: object) -> Parts:
-    columns = {
-        "agents": city.residents(result).sum(axis=1),
-        "units": result.units.sum(axis=1),
-        "vacant": result.vacant.sum(axis=1),
-        "mean rent": _rounded(result, city.mean_rents(result.rents, result.units)),
-    }
-    table = pd.DataFrame(columns).drop(columns=[] if columns["vacant"].any() else "vacant")
-    table = pd.concat([table, result.attributes], axis=1).sort_values("mean rent", ascending=False)
-    yield Table("Zones", table, "By falling rent.")
-
-
-def groups(result: LandResult, _: object) -> Parts:
+def groups(result: LandResult) -> Parts:
     for name, table in result.tables().items():
         if name.startswith("totals_by_"):
             keys = list(table.columns[: table.columns.get_loc("agents")])
-            yield Table(
+            yield PageTable(
                 f"Totals by {keys[0]}", worded(table.set_index(keys)), "Rent is the mean that agents pay."
             )
 
 
-def rent_burden(result: LandResult, _: object) -> Parts:
+def rent_burden(result: LandResult) -> Parts:
     if "rent_burden" in result.tables() and len(table := result.rent_burden.dropna(subset="burden")):
         caption = "By falling burden: the mean rent less subsidy, as a share of income."
-        yield Table("Rent burden", worded(table.sort_values("burden", ascending=False)), caption)
+        yield PageTable("Rent burden", worded(table.sort_values("burden", ascending=False)), caption)
 
 
-def regulations(result: LandResult, _: object) -> Parts:
+def regulations(result: LandResult) -> Parts:
     if len(table := result.regulation_costs):
         table.insert(0, "limits", result.regulations.groupby("regulation").size())
-        yield Table("Regulations", worded(table), "Scarcity rent is shadow prices times new use.")
+        yield PageTable("Regulations", worded(table), "Scarcity rent is shadow prices times new use.")
 
 
 def _rounded(result: LandResult, rents: city.Values) -> city.Values:
@@ -139,15 +152,13 @@ def _rounded(result: LandResult, rents: city.Values) -> city.Values:
 @contents.register
 def _(result: LandResult) -> Contents:
     sections = (
+        groups,
         who_lives_where,
-        zone_map,
         rents,
         shadow_prices,
         rent_burden,
-        groups,
-        zones,
         regulations,
         convergence,
         check,
     )
-    return Contents(sections, result.market)
+    return Contents(sections, result.market, atlas)

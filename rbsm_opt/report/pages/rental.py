@@ -6,7 +6,7 @@ from rbsm_opt.rental import CrossValidation, Estimate, Prediction, RentalResult
 from rbsm_opt.report import charts
 from rbsm_opt.report.pages import contents
 from rbsm_opt.report.pages.general import worded
-from rbsm_opt.report.parts import Contents, Parts, Plot, Table
+from rbsm_opt.report.parts import Contents, PageTable, Parts, Plot
 from rbsm_opt.report.style import BLUE
 
 
@@ -14,7 +14,7 @@ def _market(result: RentalResult | Estimate) -> RentalResult:
     return result.equilibrium if isinstance(result, Estimate) else result
 
 
-def price_ranges(result: RentalResult | Estimate, _: object) -> Parts:
+def price_ranges(result: RentalResult | Estimate) -> Parts:
     prices = _market(result).prices.dropna(axis=1)
     prices = prices.rename(columns={"min_price": "minimum", "max_price": "maximum"})
     caption = "The lowest and highest equilibrium rents. With many households they nearly meet."
@@ -24,7 +24,7 @@ def price_ranges(result: RentalResult | Estimate, _: object) -> Parts:
     yield Plot("prices", "Rents", caption, charts.ranges(ranked, "Rent", "categories"))
 
 
-def who_lives_where(result: RentalResult | Estimate, _: object) -> Parts:
+def who_lives_where(result: RentalResult | Estimate) -> Parts:
     found = _market(result)
     let = found.occupancy.query("households > 0").groupby(level=0, sort=False)
     incomes = pd.DataFrame({"poorest": let["lowest_income"].min(), "richest": let["highest_income"].max()})
@@ -34,7 +34,7 @@ def who_lives_where(result: RentalResult | Estimate, _: object) -> Parts:
         yield Plot("occupancy", "Who lives where", caption, charts.ranges(ranked, "Income", "categories"))
 
 
-def fitted_against_observed(result: RentalResult | Estimate, _: object) -> Parts:
+def fitted_against_observed(result: RentalResult | Estimate) -> Parts:
     found = _market(result)
     categories = found.market.categories
     if "mean" not in categories or categories["mean"].isna().all():
@@ -52,16 +52,16 @@ def fitted_against_observed(result: RentalResult | Estimate, _: object) -> Parts
     table = pd.DataFrame({"listings": categories["count"], "mean rent": categories["mean"], **rents})
     table["squares"] = found.discrepancy.by_category
     caption = "Squares are the number of listings times the squared gap."
-    yield Table("The worst fits", table.sort_values("squares", ascending=False), caption, most=6)
+    yield PageTable("The worst fits", table.sort_values("squares", ascending=False), caption)
 
 
-def categories(result: RentalResult, _: object) -> Parts:
+def categories(result: RentalResult) -> Parts:
     households = result.occupancy["households"].groupby(level=0).sum()
     table = result.prices.dropna(axis=1).assign(quality=result.quality, households=households)
-    yield Table("Categories", worded(table).sort_values("quality", ascending=False), "The best first.", 24)
+    yield PageTable("Categories", worded(table).sort_values("quality", ascending=False), "The best first.")
 
 
-def changes(result: RentalResult, _: object) -> Parts:
+def changes(result: RentalResult) -> Parts:
     if (table := result.tables().get("changes")) is None:
         return
     table = table.set_index("category")
@@ -72,10 +72,10 @@ def changes(result: RentalResult, _: object) -> Parts:
                 f"The {len(shown)} largest changes, of {len(change):,} categories that are let both times."
             )
         yield Plot("changes", "Change in rent", caption, charts.bars(shown, "Change in rent"))
-    yield Table("Before and after", worded(table), "A category that stands empty has no rent here.", 24)
+    yield PageTable("Before and after", worded(table), "A category that stands empty has no rent here.")
 
 
-def predictions(result: Prediction, _: object) -> Parts:
+def predictions(result: Prediction) -> Parts:
     figure, (axes,) = charts.canvas(2.6)
     axes.hist(result.rents.dropna(), bins=min(40, max(5, int(result.rents.count() ** 0.5))), color=BLUE)
     axes.set(xlabel="Predicted rent", ylabel="Listings")
@@ -84,17 +84,17 @@ def predictions(result: Prediction, _: object) -> Parts:
     table = result.table
     caveats = table.loc[table["caveat"] != "", "caveat"].value_counts()
     if len(caveats):
-        yield Table("Caveats", caveats.to_frame("listings"))
-    yield Table("Listings", result.tables()["predictions"], "In the order given.")
+        yield PageTable("Caveats", caveats.to_frame("listings"))
+    yield PageTable("Listings", result.tables()["predictions"], "In the order given.")
 
 
-def held_out(result: CrossValidation, _: object) -> Parts:
+def held_out(result: CrossValidation) -> Parts:
     errors, table = result.errors, result.predictions.dropna()
     caption = (
         "The root mean squared error, the mean absolute error, and that in percent of the rent. "
         "The gap is positive where the market does better; se is its standard error."
     )
-    yield Table("Held-out errors", worded(errors), caption)
+    yield PageTable("Held-out errors", worded(errors), caption)
     figure, (axes,) = charts.canvas(3.8)
     models = table[[errors.index[0], errors["rmse_gap"].idxmin()]]
     charts.legend(figure, charts.against(axes, table["rent"], models, "rent"), models.columns)
@@ -102,9 +102,9 @@ def held_out(result: CrossValidation, _: object) -> Parts:
     yield Plot("held_out", "Predicted against listed", caption, figure)
 
 
-def parameters(estimate: Estimate, _: object) -> Parts:
+def parameters(estimate: Estimate) -> Parts:
     caption = "Low to high is the bootstrap's 95% interval." if "low" in estimate.table else ""
-    yield Table("Parameters", worded(estimate.table), caption, most=40)
+    yield PageTable("Parameters", worded(estimate.table), caption)
 
 
 @contents.register

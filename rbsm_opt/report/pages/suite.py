@@ -9,7 +9,7 @@ from matplotlib.axis import Axis
 from rbsm_opt.report import charts
 from rbsm_opt.report.pages import contents
 from rbsm_opt.report.pages.general import worded
-from rbsm_opt.report.parts import Contents, Parts, Plot, Table
+from rbsm_opt.report.parts import Contents, PageTable, Parts, Plot
 from rbsm_opt.report.style import COLOURS, MARKERS
 from rbsm_opt.studies.suite import SuiteComparison
 
@@ -40,14 +40,14 @@ def _in_powers(axis: Axis) -> None:
     axis.set_ticks(np.log10(ticks), [f"{tick:,.10g}" for tick in ticks])
 
 
-def methods(result: SuiteComparison, _: object) -> Parts:
+def methods(result: SuiteComparison) -> Parts:
     caption = (
         "Each run starts cold. Times are the processor's, over the solved runs. A ratio is to a city's best."
     )
-    yield Table("Methods", worded(result.methods), caption, most=None)
+    yield PageTable("Methods", worded(result.methods), caption)
 
 
-def profiles(result: SuiteComparison, _: object) -> Parts:
+def profiles(result: SuiteComparison) -> Parts:
     table, (figure, (axes,)) = result.profiles, charts.canvas(3.2)
     ratios = np.log10(table.index.to_numpy())
     ratios, table = np.append(ratios, 1.05 * ratios[-1] + 0.05), pd.concat([table, table.tail(1)])
@@ -63,7 +63,7 @@ def profiles(result: SuiteComparison, _: object) -> Parts:
     yield Plot("profiles", "Performance profiles", caption, figure)
 
 
-def times(result: SuiteComparison, _: object) -> Parts:
+def times(result: SuiteComparison) -> Parts:
     if not len(table := result.times):
         return
     figure, (axes,) = charts.canvas(3.2)
@@ -81,7 +81,7 @@ def times(result: SuiteComparison, _: object) -> Parts:
     )
 
 
-def success(result: SuiteComparison, _: object) -> Parts:
+def success(result: SuiteComparison) -> Parts:
     if not len(table := result.success):
         return
     factors, names = table.index.unique("factor"), table.columns[1:]
@@ -104,16 +104,16 @@ def success(result: SuiteComparison, _: object) -> Parts:
     yield Plot("success", "Success against difficulty", "A run past its limits counts as a failure.", figure)
 
 
-def equilibria(result: SuiteComparison, _: object) -> Parts:
+def equilibria(result: SuiteComparison) -> Parts:
     if len(result.equilibria):
         caption = "Each passed the check. Distance is the largest relative gap from the city's first."
-        yield Table("Different equilibria", result.equilibria.reset_index(), caption, most=60)
+        yield PageTable("Different equilibria", result.equilibria.reset_index(), caption)
 
 
-def failures(result: SuiteComparison, _: object) -> Parts:
+def failures(result: SuiteComparison) -> Parts:
     if len(runs := result.runs[result.runs["status"] != "solved"]):
         shown = runs[["city", "method", "status", "seconds"]]
-        yield Table("Runs that were not solved", shown, most=60, notes=list(runs["reason"].fillna("")))
+        yield PageTable("Runs that were not solved", shown, notes=list(runs["reason"].fillna("")))
 
 
 @contents.register

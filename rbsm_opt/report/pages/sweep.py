@@ -5,18 +5,18 @@ from matplotlib.figure import Figure
 
 from rbsm_opt.land import LandMarket
 from rbsm_opt.report import charts
-from rbsm_opt.report.maps import maps
+from rbsm_opt.report.atlas import CHANGE, Atlas, Measure, View, layers_of, titled
 from rbsm_opt.report.pages import contents
-from rbsm_opt.report.parts import Contents, Parts, Plot, Table
+from rbsm_opt.report.pages.zones import TITLES, groups_of
+from rbsm_opt.report.parts import Contents, PageTable, Parts, Plot
 from rbsm_opt.report.style import BLUE
 from rbsm_opt.report.text import cell, label, of_all
 from rbsm_opt.studies.sweep import Sweep
-from rbsm_opt.tables.shapes import Shapes
 
 MOST_LINES = 7
 
 
-def measures(sweep: Sweep, _: object) -> Parts:
+def measures(sweep: Sweep) -> Parts:
     """Lines along the axis of numbers that has the most values, or else a row for each scenario."""
     table = sweep.table
     numeric = [axis for axis in sweep.axes if table[axis].dtype.kind in "if" and table[axis].notna().all()]
@@ -34,7 +34,7 @@ def measures(sweep: Sweep, _: object) -> Parts:
         yield Plot(measure, title, f"{caption} {note}".strip(), figure)
 
 
-def effects(sweep: Sweep, _: object) -> Parts:
+def effects(sweep: Sweep) -> Parts:
     """Of a long table, the rows that change most."""
     for title, table in sweep.effects().items():
         shown = table.iloc[:, :MOST_LINES].round(6).rename(columns=lambda number: f"scenario {number}")
@@ -42,23 +42,29 @@ def effects(sweep: Sweep, _: object) -> Parts:
         if len(shown) > charts.ROWS:
             shown = shown.loc[shown.abs().max(axis=1).sort_values(ascending=False).index]
             caption += " The largest changes come first."
-        yield Table(
-            title, shown.rename_axis(columns=None), f"{caption} {sweep.rent_note}".strip(), charts.ROWS
-        )
+        yield PageTable(title, shown.rename_axis(columns=None), f"{caption} {sweep.rent_note}".strip())
 
 
-def rent_map(sweep: Sweep, shapes: Shapes | None) -> Parts:
-    """For the scenario in which rents change most: a map for each submarket."""
-    if shapes is None or (table := sweep.results.get("rent_changes_by_zone")) is None:
-        return
-    sizes = table["rent_change"].abs().groupby(table["scenario"]).sum()
-    rows = table[table["scenario"] == (number := sizes.idxmax())].set_index("zone")
-    parts = list(rows.groupby("submarket", sort=False))[:3] if "submarket" in rows else [("", rows)]
-    values = {f"Change in rent {name}".strip(): part["rent_change"].round(9) for name, part in parts}
-    caption = (
-        f"Scenario {number}, in which rents change most: blue is a rise and red a fall. {sweep.rent_note}"
+def atlas(sweep: Sweep) -> Atlas:
+    """Each scenario against the baseline. It opens with that in which rents change most."""
+    table, layers = sweep.results["rent_changes_by_zone"], []
+    table = table.assign(
+        rent=table["rent_change"].round(9), units=(table["units"] - table["baseline_units"]).round(7)
     )
-    yield Plot("map", "Map", caption.strip(), maps(shapes, values, signed=True))
+    for number, rows in table.set_index("zone").groupby("scenario"):
+        parts = list(rows.groupby("submarket", sort=False)) if "submarket" in rows else [("", rows)]
+        figures = {
+            Measure(key, TITLES[key], str(name)): part[key]
+            for name, part in parts
+            for key in ("rent", "units")
+        }
+        layers += layers_of(figures, View(CHANGE, "Change from the baseline"), number)
+    most = str(table["rent"].abs().groupby(table["scenario"]).sum().idxmax())
+    shown = [layer for layer in layers if layer.period == most]
+    still = dict(list(titled(shown, "rent", before="Change in ").items())[:3])
+    caption = f"Changes from the baseline. Rents are weighted by the baseline's units. {sweep.rent_note}"
+    market = sweep.market if isinstance(sweep.market, LandMarket) else None
+    return Atlas(layers, shown[0], caption, "Scenario", groups_of(market), {"map": still})
 
 
 def _names(axes: pd.DataFrame) -> pd.Series:
@@ -93,9 +99,9 @@ def _rows(scenarios: pd.DataFrame, values: pd.Series, title: str) -> tuple[Figur
     return figure, "By scenario, of those solved." + of_all(len(shown), len(values), "the highest")
 
 
-def scenarios(sweep: Sweep, _: object) -> Parts:
+def scenarios(sweep: Sweep) -> Parts:
     table = sweep.table[[*sweep.axes, "status", *sweep.measures, *["rent_basis"] * bool(sweep.rent_note)]]
-    yield Table("Scenarios", table.round(dict.fromkeys(sweep.measures, 9)), most=30)
+    yield PageTable("Scenarios", table.round(dict.fromkeys(sweep.measures, 9)))
 
 
 @contents.register
@@ -103,4 +109,4 @@ def _(result: Sweep) -> Contents:
     mapped = (
         result.market if isinstance(result.market, LandMarket) and "rent_changes" in result.results else None
     )
-    return Contents((measures, effects, rent_map, scenarios), mapped)
+    return Contents((measures, effects, scenarios), mapped, atlas if mapped else None)

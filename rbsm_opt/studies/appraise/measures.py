@@ -5,10 +5,11 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 from scipy.special import entr
 
-from rbsm_opt.land.interface import Array, Mask, reader_of
+from rbsm_opt.land.interface import Array, reader_of
 from rbsm_opt.studies.appraise.snapshot import Snapshot
 
 Submarkets = dict[str, tuple[pd.Index, pd.Index]]  # the types and the clusters of each, by its name
@@ -88,7 +89,9 @@ class Measures:
         """For each label in `areas`, and each submarket. `gains` are those of one agent of each cluster."""
         city, tables = self.city, {}
         labels = pd.Index(pd.unique(areas[areas != ""]), name=name)
-        members: Mask = labels.get_indexer(pd.Index(areas)) == np.arange(len(labels))[:, None]
+        places = labels.get_indexer(pd.Index(areas))
+        (zones,) = np.nonzero(places >= 0)
+        members = csr_array((np.ones(len(zones)), (places[zones], zones)), (len(labels), len(areas)))
         for submarket, (types, clusters) in self.submarkets.items():
             kinds, who = city.types.isin(types), city.agents.isin(clusters)
             sums = {key: members @ one[:, who].sum(axis=1) for key, one in self._sums.items()}
@@ -103,7 +106,7 @@ class Measures:
             columns["outlay"] += sums["subsidies"]
             if name != "zone":
                 columns["segregation"] = np.array(
-                    [theil(self._sums["residents"][one][:, who]) for one in members]
+                    [theil(self._sums["residents"][places == n][:, who]) for n in range(len(labels))]
                 )
             if gains is not None:
                 each = np.where(self._sums["agents"].any(axis=0), gains.reindex(city.agents), 0.0)

@@ -24,7 +24,7 @@ NOISE = 1e-7  # a change that is this small beside its levels is the solver's ro
 
 
 @dataclass(frozen=True, eq=False)
-class _Pair:
+class Pair:
     """The two cities of one period."""
 
     base: Measures
@@ -137,13 +137,13 @@ class Appraisal(Result):
         self._cities = cities = [side[period] for period in periods for side in (base, changed)]
         submarkets = submarkets_of(cities)
         self._pairs = {
-            period: _Pair(Measures(base[period], submarkets), Measures(changed[period], submarkets), cost)
+            period: Pair(Measures(base[period], submarkets), Measures(changed[period], submarkets), cost)
             for period in periods
         }
         self.run, self.residual = Run("appraisal", "NumPy", 0, seconds), max(one.residual for one in cities)
         self.warnings = tuple(self._doubts(sorted(set(base) ^ set(changed))))
 
-    def _stacked(self, table: Callable[[_Pair], pd.DataFrame]) -> pd.DataFrame:
+    def _stacked(self, table: Callable[[Pair], pd.DataFrame]) -> pd.DataFrame:
         if None in self._pairs:
             return table(self._pairs[None])
         return pd.concat({period: table(pair) for period, pair in self._pairs.items()}, names=["period"])
@@ -161,12 +161,12 @@ class Appraisal(Result):
     @property
     def overall(self) -> pd.DataFrame:
         """By submarket and measure. Welfare and outlay of the whole city have the submarket ""."""
-        return self._stacked(_Pair.overall)
+        return self._stacked(Pair.overall)
 
     @property
     def incidence(self) -> pd.DataFrame:
         """The `gain` of each cluster, of owners and builders, and of the public purse."""
-        table = self._stacked(_Pair.incidence)
+        table = self._stacked(Pair.incidence)
         return table if None in self._pairs else table.reset_index("period").reset_index(drop=True)
 
     def by(self, group: str) -> pd.DataFrame:
@@ -185,7 +185,7 @@ class Appraisal(Result):
         if group not in self.groups:
             raise InputError(f"There is no group '{group}'. {suggestion(group, self.groups)}")
         if group == "agent":
-            return self._stacked(_Pair.by_cluster)
+            return self._stacked(Pair.by_cluster)
         known: dict[str, str] = {}
         for one in self._cities:
             if group == "zone" or group in one.groups:
@@ -289,6 +289,11 @@ class Appraisal(Result):
         changes = list(self._pairs.values())[-1].money["change"]
         known = {f"{name}_change": None if np.isnan(value) else value for name, value in changes.items()}
         return {**super().summary(), "kind": "appraisal", **known}
+
+
+def pairs_of(appraisal: Appraisal) -> Mapping[Any, Pair]:
+    """By period, or else under None."""
+    return appraisal._pairs
 
 
 def _same_tastes(one: LandMarket, other: LandMarket) -> bool:

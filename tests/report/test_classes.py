@@ -1,0 +1,42 @@
+"""The colours of a map."""
+
+import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from rbsm_opt.report.classes import ZERO, classes_of
+from rbsm_opt.report.text import number
+
+VALUES = st.lists(
+    st.sampled_from([0.0, 500.0, np.inf]) | st.floats(-1e6, 1e6).map(lambda x: float(f"{round(x, 9):.4g}")),
+    min_size=1,
+)
+
+
+@settings(derandomize=True, max_examples=150, deadline=None)
+@given(VALUES, st.booleans())
+def test_every_value_lies_in_the_range_that_the_legend_gives_its_colour(values, signed):
+    classes = classes_of(np.array([*values, np.nan]), signed)
+    names = dict(zip(classes.colours, classes.names, strict=True))
+    assert len(names) == len(classes.colours) == len({classes.colour(value) for value in values})
+    for value in values:
+        ends = [
+            float(end.replace(",", "").replace("∞", "inf"))
+            for end in names[classes.colour(value)].split(" to ")
+        ]
+        assert number(value) in names[classes.colour(value)].split(" to ") or ends[0] <= value <= ends[-1]
+        assert (classes.colour(value) == ZERO) == (signed and value == 0)
+
+
+def test_one_extreme_zone_does_not_wash_out_the_rest():
+    values = np.append(np.random.default_rng(0).lognormal(size=699), 1e9)
+    classes = classes_of(values, signed=False)
+    _, sizes = np.unique([classes.colour(value) for value in values], return_counts=True)
+    assert len(sizes) == 7
+    assert 60 <= sizes.min() <= sizes.max() <= 140
+
+
+def test_zeros_have_a_class_of_their_own_and_few_values_are_named_one_by_one():
+    assert classes_of(np.array([0.0] * 50 + [500.0] * 5), signed=True).names == ["0", "500"]
+    names = classes_of(np.array([0.0] * 500 + list(range(1, 61))), signed=False).names
+    assert (names[0], len(names)) == ("0", 7)
