@@ -37,8 +37,8 @@ def maps(shapes: Shapes, layers: Mapping[str, Layer]) -> Figure:
         left, width = n / len(layers), 1 / len(layers)
         axes = figure.add_axes((left + 0.04 * width, 0.52 / total, 0.92 * width, height / total))
         zones = _zones(paths, layer.values.reindex(list(areas)).astype(float), layer.signed)
-        alike = [other.values for other in layers.values() if other.measure == layer.measure]
-        scale, beyond = _scale(pd.concat(alike), layer.signed)
+        alike = pd.concat([other.values for other in layers.values() if other.measure == layer.measure])
+        scale, beyond = _scale(alike, layer.signed)
         zones.set_norm(scale)
         axes.add_collection(zones, autolim=False)
         axes.set(xlim=(corner[0], corner[0] + size[0]), ylim=(corner[1], corner[1] + size[1]), aspect="equal")
@@ -48,6 +48,8 @@ def maps(shapes: Shapes, layers: Mapping[str, Layer]) -> Figure:
             _name(axes, zones, areas)
         key = figure.add_axes((left + 0.2 * width, 0.3 / total, 0.6 * width, 0.1 / total))
         figure.colorbar(zones, key, orientation="horizontal", extend=beyond).outline.set_visible(False)
+        if layer.signed and alike.any():  # the key leaves out a sign that no zone has
+            key.set_xlim(*np.array(key.get_xlim()) * [(alike < 0).any(), (alike > 0).any()])
         key.tick_params(labelsize=8.5, length=2, color=INK)
         numbered(key.xaxis, 5 if len(layers) < 3 else 3)
     return figure
