@@ -13,7 +13,7 @@ from rbsm_opt.report.style import RISING, SIGNED
 from rbsm_opt.report.text import number
 
 CLASSES = 7  # that the eye tells apart
-A_SIDE = 4  # of 0, where values have a sign
+A_SIDE = 4  # of 0, where both signs are common
 ZERO = "#f2f0eb"
 
 
@@ -36,8 +36,9 @@ def classes_of(values: np.ndarray, signed: bool) -> Classes:
         cuts = _cuts(values, CLASSES)
         return _named(values, cuts, _shades(RISING, np.linspace(0.0, 0.92, len(cuts) + 1)))
     sizes, least = np.abs(values[values != 0]), float(np.finfo(float).tiny)
-    cuts = _cuts(sizes, A_SIDE)
-    depths = np.linspace(0.42, 0.12, len(cuts) + 1)[::-1]
+    lopsided = min((values < 0).sum(), (values > 0).sum()) < 0.1 * len(sizes)
+    cuts = _cuts(sizes, CLASSES if lopsided else A_SIDE)
+    depths = np.linspace(0.45, 0.1, len(cuts) + 1)[::-1]
     colours = [*_shades(SIGNED, 0.5 - depths[::-1]), ZERO, *_shades(SIGNED, 0.5 + depths)]
     return _named(values, [*(-cut for cut in cuts[::-1]), 0.0, least, *cuts], colours)
 

@@ -73,7 +73,7 @@ def viewer(atlas: Atlas, shapes: Shapes) -> str:
         ],
     }
     first = atlas.opening
-    shown, blank = scales[first.measure, first.signed], any(np.isnan(one).any() for one in values.values())
+    shown = scales[first.measure, first.signed]
     title = [str(first.measure), first.view.title * (len(views) > 1), first.period]
     return SECTION.format(
         caption=escape(plain(f"{atlas.caption}{left_out}".strip())),
@@ -84,7 +84,9 @@ def viewer(atlas: Atlas, shapes: Shapes) -> str:
         ),
         names="".join(_name(zone, area) for zone, area in areas.items()) if len(areas) <= NAMED else "",
         title=escape(plain(" · ".join(filter(None, title)))),
-        legends="".join(_legend(scale, scale is shown, blank) for scale in scales.values()),
+        legends="".join(
+            _legend(scale, scale is shown, np.isnan(alike[key]).any()) for key, scale in scales.items()
+        ),
         data=json.dumps(data, ensure_ascii=False, separators=(",", ":")).replace("<", "\\u003c"),
     )
 
@@ -145,7 +147,10 @@ def _name(zone: str, area: BaseGeometry) -> str:
     return f'<text x="{point.x:.0f}" y="{point.y:.0f}">{escape(label(zone, 16))}</text>'
 
 
-def _legend(scale: Classes, shown: bool, blank: bool) -> str:
-    entries = [*zip(scale.colours[::-1], scale.names[::-1], strict=True), *[(BLANK, "no value")] * blank]
+def _legend(scale: Classes, shown: bool, blank: np.bool_) -> str:
+    entries = [
+        *zip(scale.colours[::-1], scale.names[::-1], strict=True),
+        *[(BLANK, "no value")] * bool(blank),
+    ]
     items = "".join(f'<li><i style="background:{colour}"></i>{name}</li>' for colour, name in entries)
     return f'<ul class="legend"{"" if shown else " hidden"}>{items}</ul>'
