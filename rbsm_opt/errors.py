@@ -8,13 +8,25 @@ __all__ = ["ConvergenceError", "InfeasibleError", "InputError", "RbsmError"]
 
 
 class RbsmError(Exception):
-    """A failure with a message meant for the user."""
+    """A failure with a message meant for the user.
+
+    Attributes
+    ----------
+    exit_status : int
+        1, with which a command ends.
+    """
 
     exit_status = 1
 
 
 class InputError(RbsmError, ValueError):
-    """The input is wrong. The message names the place, the cause and the remedy."""
+    """The input is wrong. The message names the place, the cause and the remedy.
+
+    Attributes
+    ----------
+    exit_status : int
+        2, with which a command ends.
+    """
 
     exit_status = 2
 
@@ -27,7 +39,14 @@ class InfeasibleError(RbsmError):
     message
         The cause and the remedy, for a person.
     details
-        The diagnosis as data, kept as the attribute `details`.
+        The diagnosis as data.
+
+    Attributes
+    ----------
+    details
+        For a land market, a `Diagnosis`: what is in the way, and a change that would be enough.
+    exit_status : int
+        3, with which a command ends.
     """
 
     exit_status = 3
@@ -45,11 +64,18 @@ class ConvergenceError(RbsmError):
     message
         What failed, for a person.
     point
-        Where the search ended. This and the next two are kept as attributes.
+        Where the search ended.
     residuals
         The error there in each condition.
     iterations
         How many the search took.
+
+    Attributes
+    ----------
+    point, residuals, iterations
+        As above. The point has failed the check, and is for diagnosis only.
+    exit_status : int
+        4, with which a command ends.
     """
 
     exit_status = 4

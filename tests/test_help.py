@@ -1,29 +1,37 @@
-"""`help()` is enough to make a call: it names every argument, and its examples run."""
+"""`help()` is enough to make a call: it explains every argument and attribute, and its examples run."""
 
+import dis
 import doctest
 import inspect
 import pkgutil
 import re
+import runpy
+from dataclasses import is_dataclass
+from functools import cached_property
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import rbsm_opt as rb
+from rbsm_opt.core import Result
 from rbsm_opt.tables.schema import Named, Section
 
 ROOT = Path(__file__).parents[1]
+REFERENCE = runpy.run_path(str(ROOT / "docs/site/reference.py"))
+CLASSES = [thing for thing in REFERENCE["public"]().values() if inspect.isclass(thing)]
+
+
+def members(cls):
+    """A class's public members, apart from those that it has from Python's own classes."""
+    own = [base for base in cls.__mro__ if base.__module__.startswith("rbsm_opt")]
+    return {name: getattr(cls, name) for base in own for name in vars(base) if name[0] != "_"}
 
 
 def public():
-    """The functions, classes and methods of the listed surface, each once, by where it is defined."""
-    lines = (ROOT / "tests/stable/surface.txt").read_text().splitlines()
-    found = {}
-    for name in (line for line in lines if re.fullmatch(r"rbsm_opt[\w.]+(?<!__init__)", line)):
-        owner, _, member = name.rpartition(".")
-        thing = getattr(pkgutil.resolve_name(owner), member, None)  # a dataclass's field may be absent
-        if callable(thing) and thing.__module__.startswith("rbsm_opt"):
-            found[f"{thing.__module__}.{thing.__qualname__}"] = thing
-    return found
+    """The functions and classes of the site's reference and their methods, by where they are defined."""
+    things = [*REFERENCE["public"]().values(), *(each for cls in CLASSES for each in members(cls).values())]
+    return {f"{thing.__module__}.{thing.__qualname__}": thing for thing in things if callable(thing)}
 
 
 PUBLIC = public()
@@ -39,17 +47,58 @@ def arguments(thing):
     return {name for name in inspect.signature(thing).parameters if name != "self" and name[0] != "_"}
 
 
-def explained(thing):
-    """The names under Parameters that have an explanation below them."""
-    section = (inspect.getdoc(thing) or "").partition("Parameters\n----------\n")[2]
+def explained(thing, heading="Parameters"):
+    """The explanation of each name under a heading of the docstring."""
+    section = (inspect.getdoc(thing) or "").partition(f"{heading}\n{'-' * len(heading)}\n")[2]
     section = re.split(r"\n\w+\n-{3,}\n", section)[0]
-    entries = re.findall(r"^([*\w][*\w, ]*)(?::.*)?\n    \S", section, re.MULTILINE)
-    return set(re.findall(r"\w+", " ".join(entries)))
+    entries = re.findall(r"^([*\w][*\w, ]*)(?::.*)?((?:\n    \S.*)+)", section, re.MULTILINE)
+    return {name: text for names, text in entries for name in re.findall(r"\w+", names)}
+
+
+def attributes(cls):
+    """The explanation of each public attribute and property, or "" if `help(cls)` gives none."""
+    names = {name for name, member in members(cls).items() if not callable(member)}
+    for base in (base for base in cls.__mro__ if base.__module__.startswith("rbsm_opt")):
+        names |= set(inspect.get_annotations(base))
+        if "__init__" in vars(base) and not is_dataclass(base):
+            code = dis.get_instructions(inspect.unwrap(base.__init__))
+            names |= {step.argval for step in code if step.opname == "STORE_ATTR"}
+    listed = explained(cls, "Attributes")
+    properties = {
+        name: member.__doc__ or inspect.getdoc(member) or ""
+        for name, member in members(cls).items()
+        if isinstance(member, property | cached_property)
+    }
+    return {name: listed.get(name) or properties.get(name, "") for name in names if name[0] != "_"}
+
+
+def test_the_reference_has_every_listed_name():
+    names = re.findall(r"^rbsm_opt[\w.]+$", (ROOT / "tests/stable/surface.txt").read_text(), re.MULTILINE)
+    places = [(pkgutil.resolve_name(owner), name) for owner, _, name in (n.rpartition(".") for n in names)]
+    listed = [getattr(owner, name) for owner, name in places if inspect.ismodule(owner)]
+    known = [*REFERENCE["public"]().values(), rb.report]
+    assert len(listed) > 80
+    assert [thing for thing in listed if thing not in known] == []
+
+
+def test_every_public_attribute_is_explained():
+    assert {"periods", "rents", "residual"} <= set(
+        attributes(PUBLIC["rbsm_opt.studies.forecast.result.Forecast"])
+    )
+    missing = [
+        f"{cls.__name__}.{name}" for cls in CLASSES for name, text in attributes(cls).items() if not text
+    ]
+    gone = [
+        f"{cls.__name__}.{name}"
+        for cls in CLASSES
+        for name in explained(cls, "Attributes").keys() - attributes(cls).keys()
+    ]
+    assert (missing, gone) == ([], [])
 
 
 def test_every_public_argument_is_explained():
     assert {"formulation", "start"} <= arguments(PUBLIC["rbsm_opt.land.market.LandMarket.solve"])
-    missing = {name: arguments(thing) - explained(thing) for name, thing in PUBLIC.items()}
+    missing = {name: arguments(thing) - set(explained(thing)) for name, thing in PUBLIC.items()}
     assert {name: names for name, names in missing.items() if names} == {}
 
 
@@ -75,12 +124,37 @@ def test_the_help_of_a_land_market_follows_its_schema():
     assert [words for words in (*(f"`{part}`" for part in parts), *meanings) if words not in text] == []
 
 
+def test_the_main_names_have_examples():
+    names = [getattr(rb, name) for name in rb.__all__ if not name.endswith("Error") and name != "report"]
+    # One needs a folder of mu-Land's, and the other takes half a minute.
+    assert [thing for thing in names if thing not in EXAMPLES.values()] == [rb.import_muland, rb.replicate]
+
+
+def unnamed(result):
+    """The index levels and the columns of a result's tables that their explanations leave out."""
+    for name, text in attributes(type(result)).items():
+        try:
+            table = getattr(result, name)
+        except rb.InputError:  # it does not apply to this market
+            continue
+        if isinstance(table, pd.DataFrame | pd.Series):
+            text += inspect.getdoc(type(result)).partition("\n---")[0]  # what holds for all of its tables
+            fixed = isinstance(table, pd.DataFrame) and not re.search(
+                "column for each|down and across|rows of", text
+            )
+            words = [*filter(None, table.index.names), *(f"`{each}`" for each in (table if fixed else ()))]
+            yield from (f"{type(result).__name__}.{name}: {word}" for word in words if word not in text)
+
+
 @pytest.mark.parametrize("name", EXAMPLES)
-def test_the_example_runs(name, monkeypatch):
+def test_the_example_runs_and_its_tables_are_as_explained(name, monkeypatch):
     monkeypatch.chdir(ROOT)
     thing = EXAMPLES[name]
-    names = dict(vars(inspect.getmodule(thing)))
+    owner = thing.__qualname__.partition(".")[0]
+    names = {owner: getattr(inspect.getmodule(thing), owner)}  # all else must be imported
     example = doctest.DocTestParser().get_doctest(inspect.getdoc(thing), names, name, None, None)
-    failed, tried = doctest.DocTestRunner(verbose=False).run(example)
+    failed, tried = doctest.DocTestRunner(verbose=False).run(example, clear_globs=False)
     assert tried
     assert not failed
+    results = [each for each in example.globs.values() if isinstance(each, Result)]
+    assert [word for result in results for word in unnamed(result)] == []

@@ -6,6 +6,7 @@ import pkgutil
 import re
 from functools import cache
 from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 import rbsm_opt
@@ -31,20 +32,48 @@ CONSTANTS = {  # which have no docstrings
 
 
 @cache
-def public() -> dict[str, Any]:
-    """Every name in an `__all__`, by its shortest import path."""
+def modules() -> list[ModuleType]:
     found = pkgutil.walk_packages(rbsm_opt.__path__, "rbsm_opt.")
-    modules = [rbsm_opt, *(import_module(each.name) for each in found if "__main__" not in each.name)]
-    names = {
-        f"{each.__name__}.{name}": getattr(each, name)
-        for each in modules
-        for name in getattr(each, "__all__", ())
+    return [rbsm_opt, *(import_module(each.name) for each in found if "__main__" not in each.name)]
+
+
+@cache
+def exported() -> dict[str, Any]:
+    """Everything in an `__all__`, by the first path that imports it."""
+    found: dict[int, tuple[str, Any]] = {}
+    for module in modules():
+        for name in getattr(module, "__all__", ()):
+            if not inspect.ismodule(thing := getattr(module, name)):
+                found.setdefault(id(thing), (f"{module.__name__}.{name}", thing))
+    return dict(found.values())
+
+
+def gives(thing: Any) -> str:
+    """As text, the types that a function returns, or that a class's members do."""
+    if not inspect.isclass(thing):
+        function = getattr(thing, "fget", None) or getattr(thing, "func", thing)  # of a property
+        return str(getattr(function, "__annotations__", {}).get("return", ""))
+    types = [str(kind) for name, kind in inspect.get_annotations(thing).items() if name[0] != "_"]
+    members = [member for name, member in inspect.getmembers(thing) if name[0] != "_"]
+    return " ".join(types + [gives(member) for member in members if not inspect.isclass(member)])
+
+
+@cache
+def public() -> dict[str, Any]:
+    """What is exported, and the classes that a user gets from it without importing them."""
+    classes = {
+        name: thing
+        for module in modules()
+        for name, thing in vars(module).items()
+        if inspect.isclass(thing) and thing.__module__ == module.__name__
     }
-    first: dict[int, str] = {}
-    for name, thing in names.items():
-        if not inspect.ismodule(thing):
-            first.setdefault(id(thing), name)
-    return {name: names[name] for name in first.values()}
+    classes |= {name.rpartition(".")[2]: thing for name, thing in exported().items()}  # these come first
+    things = list(exported().values())
+    for thing in things:  # which grows
+        for word in re.findall(r"\w+", gives(thing)):
+            if word in classes and classes[word] not in things:
+                things.append(classes[word])
+    return exported() | {f"{each.__module__}.{each.__name__}": each for each in things[len(exported()) :]}
 
 
 def heading(title: str, line: str = "=") -> str:
@@ -65,7 +94,8 @@ def page_of(name: str, thing: Any) -> str:
         body = f".. autofunction:: {name}\n"
     else:
         body = f".. py:data:: {short}\n   :module: {module}\n   :value: {thing!r}\n\n   {summary(name)}\n"
-    return f"{heading(short)}.. code-block:: python\n\n   from {module} import {short}\n\n{body}"
+    line = f".. code-block:: python\n\n   from {module} import {short}\n\n" * (name in exported())
+    return heading(short) + line + body
 
 
 def python_pages() -> dict[str, str]:

@@ -35,7 +35,15 @@ EXTREMES: dict[str, tuple[Extreme, ...]] = {"min": ("min",), "max": ("max",), "b
 
 @dataclass(frozen=True)
 class Existence:
-    """What `check` found."""
+    """That an equilibrium exists. Made by `AssignmentMarket.check`.
+
+    Attributes
+    ----------
+    text : str
+        What was found, as it prints.
+    warnings : tuple of str
+        What to know before using the numbers.
+    """
 
     text: str
     warnings: tuple[str, ...]
@@ -64,8 +72,18 @@ class AssignmentMarket(DeclaredMarket):
         The `form` of g ("linear", which is the default, "log", "exponential" or "power") with its
         parameters. Or g itself, as an increasing function of (money) or of (buyer, good, money).
 
+    Attributes
+    ----------
+    kind : str
+        "assignment".
+    formulations : tuple of str
+        The ways to solve it that `compare` runs.
+    folder : Path or None
+        Where it was loaded from, if it was.
+
     Examples
     --------
+    >>> import pandas as pd
     >>> market = AssignmentMarket(
     ...     buyers=pd.DataFrame({"buyer": ["Ann", "Bob"], "wealth": [240, 280]}),
     ...     goods=pd.DataFrame({"good": ["house"], "reserve": [200]}),

@@ -49,6 +49,15 @@ class AssignmentResult(Result):
         The largest error in each condition of the certificate.
     warnings : tuple of str
         What to know before using the numbers.
+
+    Examples
+    --------
+    >>> import rbsm_opt as rb
+    >>> result = rb.load("models/sea-view").solve()
+    >>> result.prices.loc["sea-view"].round(2).to_dict()
+    {'min_price': 0.57, 'max_price': 1.65}
+    >>> result.chain("sea-view")["set_by"].tolist()
+    ['student', 'teacher']
     """
 
     market: AssignmentMarket
@@ -61,11 +70,12 @@ class AssignmentResult(Result):
 
     @property
     def residual(self) -> float:  # type: ignore[override]
+        """The largest of `residuals`."""
         return max(self.residuals.values())
 
     @property
     def prices(self) -> pd.DataFrame:
-        """`min_price` and `max_price` by good; NaN for one that was not asked for."""
+        """`min_price` and `max_price` by good, in money; NaN for one that was not asked for."""
         found = {f"{extreme}_price": found.prices[:-1] for extreme, found in self._found.items()}
         return pd.DataFrame(found, self._data.goods).reindex(columns=["min_price", "max_price"])
 
@@ -77,7 +87,10 @@ class AssignmentResult(Result):
 
     @property
     def allocation(self) -> pd.DataFrame:
-        """`equilibrium`, `buyer`, `good` and `count`. Those who buy nothing have no row."""
+        """Who buys what: `equilibrium` ("min" or "max"), `buyer`, `good` and the `count` of buyers.
+
+        Those who buy nothing have no row.
+        """
         tables = {
             key: labels.allocation_table(self._data, found.holdings) for key, found in self._found.items()
         }
@@ -95,7 +108,12 @@ class AssignmentResult(Result):
 
     @property
     def trace(self) -> pd.DataFrame:
-        """A row for each step of the search, with its stage and its case of section 5.3."""
+        """A row for each step of the search. It needs `solve(trace=True)`.
+
+        The `entrant` joins the market at a `stage` of the search for an `equilibrium`. Each `step` has its
+        `case` of section 5.3, its `buyer` and `good`, and how many buyers or units `moved`. `switch` says
+        whether the indifference lies among goods that were already moving.
+        """
         if self._steps is None:
             raise InputError("The steps were not recorded. Solve with trace=True.")
         return labels.trace_table(self._data, self._steps)

@@ -22,32 +22,32 @@ FORMAT = 1  # of model folders and of results
 
 @dataclass(frozen=True)
 class Run:
-    """How a result was reached.
+    """How a result was reached. It is the `run` of every result.
 
     Attributes
     ----------
-    formulation, solver
+    formulation, solver : str
         Their names.
-    iterations
+    iterations : int
         The solver's steps.
-    seconds
-        From the loaded market to the checked result.
-    build_seconds
+    seconds : float
+        The time from the loaded market to the checked result.
+    build_seconds : float
         The part of `seconds` spent stating the problem.
-    variables, constraints
+    variables, constraints : int
         The size of that problem.
-    history
+    history : tuple of float
         The solver's own error at each iteration.
     """
 
     formulation: str
     solver: str
     iterations: int
-    seconds: float  # from the loaded market to the checked result
-    build_seconds: float = 0.0  # the part of `seconds` spent stating the problem
+    seconds: float
+    build_seconds: float = 0.0
     variables: int = 0
     constraints: int = 0
-    history: tuple[float, ...] = ()  # the solver's own error at each iteration
+    history: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -55,15 +55,30 @@ class Overview:
     """What a result says of itself. As text it is the printout; a report sets the same parts as a page.
 
     The first line reads `{verdict} ({how}){qualifier}. {evidence}`.
+
+    Attributes
+    ----------
+    verdict : str
+        Such as "Equilibrium found".
+    how : str
+        Such as "clearing, IPOPT, 14 iterations, 0.2 s".
+    qualifier : str
+        The rest of the verdict, with its punctuation, such as ", from 3 of 4 starts".
+    evidence : str
+        Such as "Largest residual 3e-10."
+    notes, footnotes : sequence of str
+        Sentences above the table and below it, a line each.
+    table : str
+        Laid out for a terminal.
     """
 
-    verdict: str  # "Equilibrium found"
-    how: str = ""  # "clearing, IPOPT, 14 iterations, 0.2 s"
-    evidence: str = ""  # "Largest residual 3e-10."
-    notes: Sequence[str] = ()  # sentences, a line each
-    table: str = ""  # laid out for a terminal
-    footnotes: Sequence[str] = ()  # sentences below the table
-    qualifier: str = ""  # the rest of the verdict, with its punctuation: ", from 3 of 4 starts"
+    verdict: str
+    how: str = ""
+    evidence: str = ""
+    notes: Sequence[str] = ()
+    table: str = ""
+    footnotes: Sequence[str] = ()
+    qualifier: str = ""
 
     def __str__(self) -> str:
         how = f" ({self.how})" if self.how else ""
@@ -72,10 +87,22 @@ class Overview:
 
 
 class Result(ABC):
-    """An answer that has passed a check independent of the solver that found it."""
+    """An answer that has passed a check independent of the solver that found it.
+
+    Every result prints as a summary, gives its `tables`, and can `save` them.
+
+    Attributes
+    ----------
+    run : Run
+        The method, its iterations and its time.
+    residual : float
+        The largest error that the check found.
+    warnings : tuple of str
+        What to know before using the numbers.
+    """
 
     run: Run
-    residual: float  # the largest error that the check found
+    residual: float
     warnings: tuple[str, ...]
 
     def overview(self) -> Overview:
@@ -186,11 +213,21 @@ def workbook_of(result: Result) -> dict[str, Any]:
 
 
 class Market(ABC):
-    """A market's data, validated and never changed. Constructors take tables and settings by keyword."""
+    """A market's data, validated and never changed. Constructors take tables and settings by keyword.
+
+    Attributes
+    ----------
+    kind : str
+        The `kind` in its `model.toml`.
+    formulations : tuple of str
+        The ways to solve it that `compare` runs.
+    folder : Path or None
+        Where it was loaded from, if it was.
+    """
 
     kind: ClassVar[str]
-    formulations: ClassVar[tuple[str, ...]]  # those that `compare` runs
-    folder: Path | None = None  # where it was loaded from
+    formulations: ClassVar[tuple[str, ...]]
+    folder: Path | None = None
     _input_warnings: tuple[str, ...] = ()  # from reading it
 
     @classmethod

@@ -31,18 +31,26 @@ DISTINCT = 1e-4  # the distance beyond which two results are different equilibri
 class Equilibria(Result):
     """The distinct equilibria that were found, best welfare first. There may be more.
 
+    Made by `LandMarket.equilibria`. It can be indexed and looped over, like `results`.
+
     Attributes
     ----------
-    results
-        A `LandResult` for each.
-    hits
+    results : tuple of LandResult
+        One for each equilibrium.
+    hits : tuple of int
         How many starts led to each.
-    starts
+    starts : int
         How many were tried.
+    run : Run
+        The method, its iterations and its time.
+    residual : float
+        The largest relative error that the checks of its equilibria found.
+    warnings : tuple of str
+        What to know before using the numbers.
     """
 
     results: tuple[LandResult, ...]
-    hits: tuple[int, ...]  # how many starts led to each
+    hits: tuple[int, ...]
     starts: int
     run: Run
     residual: float
@@ -59,6 +67,11 @@ class Equilibria(Result):
 
     @property
     def table(self) -> pd.DataFrame:
+        """A row for each equilibrium, numbered from 1.
+
+        It has the number of `starts` that led to it, its `welfare` in money, its `spectral_radius`, whether
+        it is `stable`, and its relative `distance` from the first.
+        """
         rows = [
             (hits, r.welfare, r.stability.spectral_radius, r.stability.stable, r.distance(self[0]))
             for r, hits in zip(self.results, self.hits, strict=True)

@@ -177,6 +177,15 @@ class LandMarket(DeclaredMarket):
     start
         An earlier result or its folder, where `solve` begins its search.
 
+    Attributes
+    ----------
+    kind : str
+        "land".
+    formulations : tuple of str
+        The ways to solve it that `compare` runs.
+    folder : Path or None
+        Where it was loaded from, if it was.
+
     Examples
     --------
     >>> import pandas as pd
@@ -249,6 +258,13 @@ class LandMarket(DeclaredMarket):
         Returns
         -------
         LandMarket
+
+        Examples
+        --------
+        >>> import rbsm_opt as rb
+        >>> city = rb.load("models/prototype")
+        >>> city.replace(mu=2).mu, city.mu
+        (2.0, 4.0)
         """
         source, travel = self, self._reader.travel
         if "travel" in changes and travel.pairs is not None:  # its warnings go with it
@@ -316,6 +332,13 @@ class LandMarket(DeclaredMarket):
         Returns
         -------
         LandMarket
+
+        Examples
+        --------
+        >>> import rbsm_opt as rb
+        >>> tighter = rb.load("models/prototype").with_limit("land", "centre", 6)
+        >>> round(tighter.solve().regulations.loc[("land", "centre"), "used"])
+        6
         """
         row = self._data.regulations.find(regulation, *(zone if isinstance(zone, tuple) else [zone]))
         table = self._inputs.frame("regulations")
@@ -463,6 +486,13 @@ class LandMarket(DeclaredMarket):
         -------
         Equilibria
             Best welfare first. There may be others that no search reached.
+
+        Examples
+        --------
+        >>> import rbsm_opt as rb
+        >>> found = rb.load("models/prototype").equilibria(starts=2)
+        >>> found.table["stable"].tolist()
+        [True]
         """
         counts = Settings.of({"starts": starts, "seed": seed}, "equilibria")
         starts, seed = counts.integer("starts", minimum=1), counts.integer("seed", minimum=0)
@@ -480,6 +510,15 @@ class LandMarket(DeclaredMarket):
         -------
         Problem
             Edit its `model`, then call its `solve`.
+
+        Examples
+        --------
+        >>> import pyomo.environ as pyo
+        >>> import rbsm_opt as rb
+        >>> problem = rb.load("models/prototype").build("clearing")
+        >>> problem.model.few = pyo.Constraint(expr=problem.model.units["centre", "flat"] <= 5)
+        >>> round(problem.solve().units.loc["centre", "flat"])
+        5
         """
         from rbsm_opt.land.problem import Problem
 

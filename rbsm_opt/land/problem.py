@@ -37,7 +37,9 @@ Side = tuple[UserConstraint, float, Quota]  # of a linear constraint, with its s
 
 
 class Problem(EditableProblem):
-    """Add constraints on `model.units`, `model.new_units` and `model.located`, then `solve`.
+    """A land market as a Pyomo model. Made by `LandMarket.build`.
+
+    Add constraints on `model.units`, `model.new_units` and `model.located`, then `solve`.
 
     A linear constraint acts like a regulation: it gets a shadow price, which suppliers and bidders pay.
     `entropy` and `clearing` also take nonlinear constraints and variables of the user's own, and `clearing`
@@ -46,8 +48,16 @@ class Problem(EditableProblem):
     Parameters
     ----------
     market : LandMarket
+        The market to state.
     formulation : str
         One that has a Pyomo model, or "auto".
+
+    Attributes
+    ----------
+    market : LandMarket
+        The market without the added constraints.
+    formulation : str
+        The one in use, never "auto".
     """
 
     _remedy = "Add a constraint on units, new_units or located instead. To steer prices, use `optimize`."

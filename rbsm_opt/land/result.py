@@ -31,11 +31,35 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LandResult(Result):
-    """Made by `LandMarket.solve`. Every table is a fresh copy, in the order of the input."""
+    """The equilibrium of a land market: who lives where, at what rents, and what is built.
+
+    Made by `LandMarket.solve`. Every table is a fresh copy, in the order of the input. Agents and units are
+    counted as in the input. Money is that of the bids and costs, for the same period.
+
+    Attributes
+    ----------
+    market : LandMarket
+        The market that was solved.
+    residuals : dict
+        The largest relative error in each condition of equilibrium, by its name.
+    run : Run
+        The method, its iterations and its time.
+
+    Examples
+    --------
+    >>> import rbsm_opt as rb
+    >>> result = rb.load("models/prototype").solve()
+    >>> result.rents.columns.tolist()
+    ['house', 'flat']
+    >>> round(result.location["poor"].sum())
+    50
+    >>> round(result.shadow_price("land", "centre"), 3)
+    0.097
+    """
 
     market: LandMarket
     run: Run
-    residuals: dict[str, float]  # the largest error in each condition of equilibrium
+    residuals: dict[str, float]
     _state: State
     _found: Answer
     _notes: tuple[str, ...] = ()  # on how the formulation was chosen and run
@@ -60,48 +84,61 @@ class LandResult(Result):
 
     @cached_property
     def residual(self) -> float:  # type: ignore[override]
+        """The largest of `residuals`."""
         return max(self.residuals.values())
 
     @property
     def location(self) -> pd.Series:
-        """Agents by agent, zone and type."""
+        """The number of agents of each cluster in each option: a Series by agent, zone and type."""
         return labels.by_agent(self._data, self._found.located, "count")
 
     @property
     def rents(self) -> pd.DataFrame:
-        """Zones by types; NaN where nothing is let."""
+        """The rent of one unit, in money: a row for each zone and a column for each type.
+
+        It is NaN where nothing is let. See `relative_rents` before reading its level.
+        """
         return labels.by_option(self._data, self._rents)
 
     @property
     def units(self) -> pd.DataFrame:
-        """Stock and new units, zones by types."""
+        """Stock plus new units: a row for each zone and a column for each type."""
         return labels.by_option(self._data, self._units)
 
     @property
     def vacant(self) -> pd.DataFrame:
-        """Empty units, zones by types."""
+        """The units that stand empty: a row for each zone and a column for each type."""
         return labels.by_option(self._data, self._found.vacant)
 
     @property
     def new_units(self) -> pd.Series:
-        """By supplier, zone and type."""
+        """The units that are built: a Series by supplier, zone and type."""
         return labels.by_supplier(self._data, self._found.new_units, "new_units")
 
     @property
     def profits(self) -> pd.Series:
-        """Rent and construction subsidy less cost, per new unit; NaN where nothing is built."""
+        """The profit on one new unit, in money: a Series by supplier, zone and type.
+
+        It is rent plus construction subsidy, less cost. It is NaN where nothing is built.
+        """
         data, new = self._data, self._found.new_units
         profit = self._rents[..., None] + data.construction_subsidies - unit_costs(data, new)
         return labels.by_supplier(data, np.where(new > 0, profit, np.nan), "profit")
 
     @property
     def levels(self) -> pd.Series:
-        """Each cluster's bid level b1 + b3; NaN for an empty cluster. The higher, the worse off."""
+        """The bid level b1 + b3 of each cluster, in money: a Series by agent.
+
+        The higher it is, the worse off the cluster. It is NaN for an empty cluster.
+        """
         return pd.Series(self._found.levels, self._data.agents, name="level", copy=True)
 
     @property
     def attributes(self) -> pd.DataFrame:
-        """Zones by endogenous attributes; a mean is NaN in an empty zone."""
+        """The endogenous attributes: a row for each zone and a column for each attribute.
+
+        A mean is NaN in an empty zone.
+        """
         data = self._data
         nothing = np.isnan(attributes_of(data, self._found.located, self._units))
         values = np.where(nothing, np.nan, self._found.attributes)
@@ -109,7 +146,10 @@ class LandResult(Result):
 
     @property
     def regulations(self) -> pd.DataFrame:
-        """`limit`, `used` and `shadow_price` by regulation, zone and any groups ("" where not named)."""
+        """Each `limit`, how much of it is `used`, and its `shadow_price`.
+
+        Rows are by regulation, zone and any groups, with "" for what a limit does not name.
+        """
         rules = self._data.regulations
         used = rules.weights @ (self._data.standing + self._found.new_units.sum(axis=2)).ravel()
         prices = self._found.shadow_prices[: len(used)]
@@ -117,7 +157,10 @@ class LandResult(Result):
 
     @property
     def shadow_prices(self) -> pd.Series:
-        """The profit from loosening each limit by one; inf where it leaves no room at all."""
+        """The profit from loosening each limit by one, in money: a Series by regulation and zone.
+
+        It is 0 for a limit with room to spare, and inf for one that leaves no room at all.
+        """
         return self.regulations["shadow_price"]
 
     def shadow_price(self, name: str, *index: Any) -> float | pd.Series:
@@ -155,9 +198,10 @@ class LandResult(Result):
 
     @property
     def regulation_costs(self) -> pd.DataFrame:
-        """For each regulation, its binding limits and its scarcity rent: shadow prices times new use.
+        """By regulation: how many of its limits are `binding`, and its `scarcity_rent` in money.
 
-        This is what it adds to the price of land; it is negative for a minimum. See also `welfare_cost`.
+        The scarcity rent is shadow prices times the use by new units. It is what the regulation adds to the
+        price of land, and is negative for a minimum. See also `welfare_cost`.
         """
         rules, prices = self._data.regulations, self.shadow_prices
         use = rules.sign * (rules.weights @ self._found.new_units.sum(axis=2).ravel())
@@ -251,7 +295,7 @@ class LandResult(Result):
 
     @property
     def rent_burden(self) -> pd.DataFrame:
-        """Each cluster's mean `rent` and `subsidy`, and its `burden`: their difference, over income.
+        """By agent: the mean `rent` and `subsidy`, and the `burden`: their difference over income.
 
         With a budget it also has the `limit`, and the share of the cluster that pays more: `above_limit`.
         """
@@ -288,7 +332,10 @@ class LandResult(Result):
 
     @property
     def spending(self) -> pd.Series:
-        """Spending on goods (eq. 18): income and any subsidy, less the whole rent."""
+        """What one agent has left for other goods, in money: a Series by agent, zone and type.
+
+        It is income and any subsidy, less the whole rent (eq. 18).
+        """
         if self._spending is None:
             raise InputError(
                 "Spending needs a column 'income' in agents, and absolute rents from rent_level."
@@ -297,10 +344,12 @@ class LandResult(Result):
 
     @cached_property
     def stability(self) -> Stability:
+        """Whether the equilibrium survives a small disturbance, as a `Stability`."""
         return stability_of(self._state)
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:  # type: ignore[override]
+        """What to know before using the numbers, as sentences."""
         data, located = self._data, self._found.located
         found = [
             *self._solver_warnings,

@@ -34,6 +34,11 @@ def synthetic_city(
     Returns
     -------
     LandMarket
+
+    Examples
+    --------
+    >>> synthetic_city(agents=4, types=2, zones=5)
+    <LandMarket: 4 clusters, 2 types, 5 zones>
     """
     random = np.random.default_rng(seed)
     agent, kind, zone = (

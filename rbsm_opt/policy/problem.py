@@ -50,7 +50,9 @@ QUANTITIES = {
 
 
 class PolicyProblem(EditableProblem):
-    """Add an objective or constraints to `model`, over its quantities and `outcome`s, then `solve`.
+    """The planner's problem as a Pyomo model, for what a policy file cannot say.
+
+    Add an objective or constraints to `model`, over its quantities and `outcome`s, then `solve`.
 
     The policy's own `objective` and `rule` may be edited too. Any other edit is refused.
 
@@ -64,6 +66,23 @@ class PolicyProblem(EditableProblem):
         "clearing", "reduced" or "auto".
     start : LandResult, str, Path or False, optional
         Where the search for the baseline begins, in place of the market's own start. False is a cold start.
+
+    Attributes
+    ----------
+    baseline : LandResult
+        The equilibrium without the policy.
+    formulation : str
+        The one in use, never "auto".
+
+    Examples
+    --------
+    >>> import pyomo.environ as pyo
+    >>> import rbsm_opt as rb
+    >>> policy = {"minimize": "segregation", "subsidy": [{"agent": "poor", "by": "zone", "bounds": [0, 1]}]}
+    >>> problem = PolicyProblem(rb.load("models/prototype"), policy)
+    >>> problem.model.budget = pyo.Constraint(expr=problem.outcome("outlay") <= 0.5)
+    >>> round(float(problem.solve(starts=1).outcomes.loc["outlay", "optimum"]), 3)
+    0.5
     """
 
     _remedy = "It is not the planner's to choose. Add a constraint on `decision`, a quantity or an outcome."

@@ -118,54 +118,67 @@ class Decided:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PolicyResult(Result):
-    """Made by `optimize`. Every outcome is that of `optimum`, the market solved again under the policy.
+    """The best policy that was found, and the market without it and with it. Made by `optimize`.
+
+    Every outcome is that of `optimum`, the market solved again under the policy.
 
     Attributes
     ----------
-    baseline, optimum
+    baseline, optimum : LandResult
         The market without the policy, and with it.
-    sense, objective_name
+    sense, objective_name : str
         "maximize" or "minimize", and what.
-    objective, baseline_objective
-        Its value with the policy, and without.
-    decisions
-        A row for each: its instrument, kind, labels, `value`, `lower` and `upper`.
-    constraints
-        Their `lower`, `upper`, `baseline`, `optimum`, `binding` and `shadow_price`.
-    outcomes
-        Their `baseline`, `optimum` and `change`.
-    rent_level, depends_on_rent_level
-        What is assumed of absolute rents, and whether the objective or a constraint depends on that.
-    starts, hits
+    objective, baseline_objective : float
+        Its value with the policy and without, in its own units.
+    decisions : DataFrame
+        A row for each decision: its `instrument` and `kind`, the `agent`, `supplier`, `regulation`, `zone` or
+        `type` that it goes by, its `value`, and its `lower` and `upper` bounds. A subsidy is money for one
+        agent or unit, and a change in a limit is in the limit's units.
+    constraints : DataFrame
+        By constraint and where it applies: its `lower` and `upper` bounds, its value at the `baseline` and at
+        the `optimum`, whether it is `binding`, and its `shadow_price` in units of the objective.
+    outcomes : DataFrame
+        By outcome, such as welfare and outlay: its `baseline`, `optimum` and `change`.
+    scenarios : DataFrame or None
+        Under `[robust]`, the objective's baseline, optimum and gain in each scenario.
+    rent_level : str
+        What is assumed of absolute rents.
+    depends_on_rent_level : bool
+        Whether the objective or a constraint depends on that assumption.
+    starts, hits : int
         The number of starts, and of those that reached this optimum.
-    agreement
-        The distance between the planner's equilibrium and `optimum`.
-    scenarios
-        Under `[robust]`, the objective's baseline, optimum and gain in each.
+    optimality : Optimality
+        The evidence that no policy nearby is better.
+    agreement : float
+        The relative distance between the planner's equilibrium and `optimum`.
+    run : Run
+        The method, its iterations and its time.
+    residual : float
+        The largest relative error that the checks of its equilibria found.
+    warnings : tuple of str
+        What to know before using the numbers.
     """
 
     baseline: LandResult
     optimum: LandResult
-    sense: str  # "maximize" or "minimize"
+    sense: str
     objective_name: str
     objective: float
     baseline_objective: float
-    decisions: pd.DataFrame  # instrument, kind, labels, value, lower, upper
-    constraints: pd.DataFrame  # lower, upper, baseline, optimum, binding, shadow_price
-    outcomes: pd.DataFrame  # baseline, optimum, change
-    rent_level: str  # what is assumed of absolute rents
-    depends_on_rent_level: bool  # whether the objective or a constraint does
+    decisions: pd.DataFrame
+    constraints: pd.DataFrame
+    outcomes: pd.DataFrame
+    rent_level: str
+    depends_on_rent_level: bool
     starts: int
-    hits: int  # the starts that reached this optimum
-    agreement: float  # the distance between the planner's equilibrium and `optimum`
+    hits: int
+    agreement: float
     run: Run
     residual: float
     warnings: tuple[str, ...]
     optimality: Optimality
     _decided: Decided
-    scenarios: pd.DataFrame | None = (
-        None  # under [robust]: the objective's baseline, optimum and gain in each
-    )
+    scenarios: pd.DataFrame | None = None
 
     @cached_property
     def appraisal(self) -> Appraisal:
@@ -176,7 +189,7 @@ class PolicyResult(Result):
 
     @property
     def incidence(self) -> pd.DataFrame:
-        """The `gain` of each `party` and `agent`, and a cluster's `gain_per_agent`."""
+        """Who gains, in money: `party`, `agent`, `gain`, and for a cluster `gain_per_agent`."""
         return self.appraisal.incidence
 
     @property
@@ -194,7 +207,7 @@ class PolicyResult(Result):
 
     @property
     def gain(self) -> float:
-        """How much better the objective is than at the baseline."""
+        """How much better the objective is than at the baseline. Constraints can make it negative."""
         return (self.objective - self.baseline_objective) * (1 if self.sense == "maximize" else -1)
 
     def decision(self, instrument: str) -> float | pd.Series:

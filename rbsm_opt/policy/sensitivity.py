@@ -45,6 +45,14 @@ def sensitivities(
     -------
     DataFrame
         The derivative of each group of the outcome (rows) by each group of the parameter (columns).
+
+    Examples
+    --------
+    >>> import rbsm_opt as rb
+    >>> result = rb.load("models/prototype").solve()
+    >>> slopes = sensitivities(result, "welfare", {"parameter": "limit", "regulation": "land", "by": "zone"})
+    >>> slopes.loc["welfare"].round(2).to_dict()
+    {'centre': 0.12, 'north': 0.0, 'east': 0.13, 'south': 0.0, 'west': 0.0}
     """
     if not isinstance(result, LandResult):
         raise InputError(

@@ -34,20 +34,45 @@ QUANTILES = {"least": 0.0, "low": 0.05, "median": 0.5, "high": 0.95, "most": 1.0
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StressTest(Result):
-    """Made by `stress`. Every change is from the scenario's own baseline."""
+    """How a policy's fixed decisions fare in other scenarios. Made by `stress`.
+
+    Every change is from the scenario's own baseline, and every outcome is in its own units. A range over the
+    solved scenarios has the columns `mean`, `least`, `low` (5%), `median`, `high` (95%) and `most`.
+
+    Attributes
+    ----------
+    policy : PolicyResult
+        The policy that was tested.
+    scenarios : DataFrame
+        By scenario: a column for each of its labels, its `status`, whether the constraints `all_hold`, its
+        `residual`, the `reason` for a failure, and `warnings`.
+    values : DataFrame
+        By scenario, outcome and where it is measured: `baseline`, `with_policy` and `change`.
+    outcomes : DataFrame
+        The range of each outcome, by outcome, where and `of`, which is "with_policy" or "change".
+    constraints : DataFrame
+        By constraint and where it applies: its `lower` and `upper` bounds, the range of its value, and the
+        share of scenarios in which it `holds`.
+    run : Run
+        The method, its iterations and its time.
+    residual : float
+        The largest relative error that the checks of its equilibria found.
+    warnings : tuple of str
+        What to know before using the numbers.
+    """
 
     policy: PolicyResult
-    scenarios: pd.DataFrame  # by scenario: its labels, `status`, `all_hold`, `reason` and `warnings`
-    values: pd.DataFrame  # by scenario, outcome and where: `baseline`, `with_policy` and `change`
-    outcomes: pd.DataFrame  # by outcome, where and of: `mean`, `least`, `low`, `median`, `high` and `most`
-    constraints: pd.DataFrame  # by constraint and where: its bounds, its range, and how often it `holds`
+    scenarios: pd.DataFrame
+    values: pd.DataFrame
+    outcomes: pd.DataFrame
+    constraints: pd.DataFrame
     run: Run
     residual: float
     warnings: tuple[str, ...]
 
     @property
     def effects(self) -> pd.DataFrame:
-        """The rows of `outcomes` that are changes, with 0 for what is only rounding."""
+        """The range of each change, by outcome and where, with 0 for what is only rounding."""
         table = self.outcomes[self.outcomes.index.get_level_values("of") == "change"].droplevel("of")
         return table.mask(table.abs() < 1e-9, 0.0)
 

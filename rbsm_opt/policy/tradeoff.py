@@ -26,17 +26,41 @@ TIE_BREAK = 1e-4  # the weight of the other objective at each end, so that no en
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TradeOff(Result):
-    """Made by `trade_off`. Points run from the first objective's optimum to the second's."""
+    """The best policies along the curve between two objectives. Made by `trade_off`.
 
-    table: pd.DataFrame  # first, second, price, outlay, status, by point
-    results: Mapping[int, PolicyResult]  # by point, for those that were solved
+    Points are numbered from 1, and run from the first objective's optimum to the second's.
+
+    Attributes
+    ----------
+    table : DataFrame
+        By point: the `first` and the `second` objective in their own units, the `price`, the `outlay` in
+        money, and the `status`, "solved" or "failed". The price is the gain in the first objective from
+        giving up one unit of the second. It is NaN at the two ends.
+    results : dict
+        The `PolicyResult` of each point that was solved.
+    names, senses : pair of str
+        The two objectives, and "maximize" or "minimize" for each.
+    baseline : pair of floats
+        Their values without any policy.
+    attachments : dict
+        Further files that `save` writes, such as a plot, as bytes by name.
+    run : Run
+        The method, its iterations and its time.
+    residual : float
+        The largest relative error that the checks of its equilibria found.
+    warnings : tuple of str
+        What to know before using the numbers.
+    """
+
+    table: pd.DataFrame
+    results: Mapping[int, PolicyResult]
     names: tuple[str, str]
     senses: tuple[str, str]
     baseline: tuple[float, float]
     run: Run
     residual: float
     warnings: tuple[str, ...]
-    attachments: Mapping[str, bytes] = field(default_factory=dict)  # further files, such as a plot
+    attachments: Mapping[str, bytes] = field(default_factory=dict)
 
     def overview(self) -> Overview:
         run, some = self.run, self.results[1]
@@ -100,6 +124,18 @@ def trade_off(
     -------
     TradeOff
         Its `table` has a row for each point, failures included.
+
+    Examples
+    --------
+    >>> import rbsm_opt as rb
+    >>> policy = {
+    ...     "minimize": "segregation",
+    ...     "subsidy": [{"agent": "poor", "zone": "east", "bounds": [0, 1]}],
+    ...     "trade_off": {"minimize": "outlay", "points": 2},
+    ... }
+    >>> curve = trade_off(rb.load("models/prototype"), policy, starts=1)
+    >>> curve.table["first"].round(3).tolist()
+    [0.012, 0.023]
     """
     started, problem = perf_counter(), PolicyProblem(market, policy, formulation=formulation, start=start)
     options: dict[str, Any] = {

@@ -74,6 +74,7 @@ class Regression:
     Attributes
     ----------
     intercept : float
+        The constant term, in money or in its logarithm.
     coefficients : pandas.Series
         By attribute, or by 'attribute.label' against the commonest label.
     rents : pandas.Series

@@ -72,6 +72,15 @@ class RentalMarket(DeclaredMarket):
     min_count : int, optional
         A category with fewer listings is left out. 5 by default.
 
+    Attributes
+    ----------
+    kind : str
+        "rental".
+    formulations : tuple of str
+        The ways to solve it that `compare` runs.
+    folder : Path or None
+        Where it was loaded from, if it was.
+
     Examples
     --------
     >>> import pandas as pd

@@ -53,13 +53,16 @@ class RentalResult(Result):
 
     @property
     def prices(self) -> pd.DataFrame:
-        """`min_price` and `max_price` by category; NaN for one that was not asked for."""
+        """`min_price` and `max_price` by category, in money; NaN for one that was not asked for."""
         found = {f"{extreme}_price": rents for extreme, rents in self._found.rents.items()}
         return pd.DataFrame(found, self._data.categories.index).reindex(columns=["min_price", "max_price"])
 
     @property
     def rents(self) -> pd.Series:
-        """The maximum rents, which the paper studies, unless only the minimum were solved for."""
+        """The rent of each category, in money: a Series by category.
+
+        They are the maximum rents, which the paper studies, unless only the minimum were solved for.
+        """
         return self._data.categories.series(self._found.rents[self._extreme], "rent")
 
     @property
@@ -68,7 +71,7 @@ class RentalResult(Result):
 
     @property
     def quality(self) -> pd.Series:
-        """h_k, by the common tastes."""
+        """The quality h_k by the common tastes, in units of utility: a Series by category."""
         return self._data.categories.series(self._data.quality(self._data.values()), "quality")
 
     @property
@@ -78,9 +81,9 @@ class RentalResult(Result):
 
     @property
     def changes(self) -> pd.DataFrame:
-        """After `what_if`: `households` and `rent`, each also `_before`, and the `change` in rent.
+        """After `what_if`, by category: `households_before`, `rent_before`, `households` and `rent`.
 
-        A category that stands empty has no rent here.
+        `change` is that in rent. A category that stands empty has no rent here.
         """
         if self._change is None or self._change.table is None:
             raise InputError("There is no earlier equilibrium to compare with. Make the market with what_if.")
@@ -93,7 +96,10 @@ class RentalResult(Result):
 
     @property
     def eta(self) -> float:
-        """The discrepancy measure of eq. 4.4."""
+        """The listings' squared errors around the rents, over those around their own means (eq. 4.4).
+
+        A perfect fit has 1.
+        """
         return self.discrepancy.eta
 
     def predict(self, listings: Source) -> Prediction:

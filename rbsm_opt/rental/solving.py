@@ -43,7 +43,15 @@ def solve(market: RentalMarket, data: RentalData, options: Settings) -> RentalRe
 
 @dataclass(frozen=True)
 class RentalVerdict:
-    """What `check` found."""
+    """That a rental market can be solved or fitted. Made by `RentalMarket.check`.
+
+    Attributes
+    ----------
+    lines : tuple of str
+        What was found, as it prints.
+    warnings : tuple of str
+        What to know before using the numbers.
+    """
 
     lines: tuple[str, ...]
     warnings: tuple[str, ...]

@@ -35,6 +35,13 @@ class Nlp:
         A concrete Pyomo model or block, with continuous variables and at most one active objective.
     parameters
         Fixed variables or mutable Params whose values may change without a new compilation.
+
+    Attributes
+    ----------
+    model
+        The Pyomo model.
+    build_seconds : float
+        The time spent compiling it.
     """
 
     def __init__(self, model: Any, *, parameters: Iterable[Any] = ()) -> None:

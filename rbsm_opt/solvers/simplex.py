@@ -32,17 +32,33 @@ _REFUSED = "refused"
 
 @dataclass(frozen=True)
 class LinearSolution:
-    """A price is the derivative of the objective with respect to the bound that holds.
+    """The outcome of `solve_linear`.
 
-    Unless the status is "optimal", the objective and all arrays are NaN.
+    A price is the derivative of the objective with respect to the bound that holds. Unless the status is
+    "optimal", the objective and all arrays are NaN.
+
+    Attributes
+    ----------
+    status : str
+        "optimal", "infeasible", "unbounded", "inaccurate: ...", or HiGHS's words in lower case.
+    x : ndarray
+        The value of each variable.
+    objective : float
+        The objective's value there.
+    row_prices : ndarray
+        The price of each constraint.
+    column_prices : ndarray
+        The price of each variable's bound: its reduced cost.
+    iterations : int
+        The steps of the simplex method.
     """
 
-    status: str  # "optimal", "infeasible", "unbounded", "inaccurate: ...", or HiGHS's words in lower case
+    status: str
     x: np.ndarray
     objective: float
     row_prices: np.ndarray
     iterations: int
-    column_prices: np.ndarray  # reduced costs
+    column_prices: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,6 +22,23 @@ class Solution:
 
     Every multiplier is the derivative of the optimal objective with respect to the bound that holds,
     for both solvers and both senses. That is its meaning only where `converged` is true.
+
+    Attributes
+    ----------
+    converged : bool
+        Whether the point and its multipliers pass the check of optimality.
+    status : str
+        How the solve ended, in words.
+    infeasible : bool
+        Whether the solver found that the constraints cannot be met. IPOPT's finding is only local.
+    iterations : int
+        The solver's steps.
+    objective : float
+        The objective's value at the last point.
+    seconds : float
+        The time that the solve took.
+    history : tuple of float
+        The larger of primal and dual infeasibility, at each of IPOPT's iterations.
     """
 
     converged: bool
@@ -30,7 +47,7 @@ class Solution:
     iterations: int
     objective: float
     seconds: float
-    history: tuple[float, ...] = field(repr=False)  # the larger of primal and dual infeasibility
+    history: tuple[float, ...] = field(repr=False)
     _program: Program = field(repr=False)
     _row_prices: np.ndarray = field(repr=False)
     _column_prices: np.ndarray = field(repr=False)

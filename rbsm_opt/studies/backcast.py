@@ -30,23 +30,43 @@ RULES = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Backcast(Result):
-    """Made by `backcast`."""
+    """A forecast and the naive rules, scored against what was later observed. Made by `backcast`.
 
-    scores: pd.DataFrame  # by period and method: `misplaced`, `misplaced_by_zone` and `mean_zone_error`
-    location: pd.DataFrame  # by period, zone and agent: `observed`, and a column for each method
+    Attributes
+    ----------
+    scores : DataFrame
+        By period and method: the share of agents `misplaced` by zone and cluster, the share
+        `misplaced_by_zone` alone, and the `mean_zone_error` in agents.
+    location : DataFrame
+        Agents by period, zone and agent: `observed`, and a column for each method.
+    base_year : int
+        The forecast's first period.
+    folder : Path or None
+        That of the observed years, where a report looks for the zones' shapes.
+    run : Run
+        The method, its iterations and its time.
+    residual : float
+        Always 0, as nothing is solved.
+    warnings : tuple of str
+        What to know before using the numbers.
+    """
+
+    scores: pd.DataFrame
+    location: pd.DataFrame
     base_year: int
-    folder: Path | None  # that of the observed years, where a report looks for the zones' shapes
+    folder: Path | None
     run: Run
     warnings: tuple[str, ...]
     residual: float = 0.0
 
     @property
     def zone_labels(self) -> pd.Index:
+        """The zones, in the forecast's order."""
         return self.location.index.unique("zone")
 
     @property
     def zones(self) -> pd.DataFrame:
-        """`location` summed over the clusters, with the forecast's `error`."""
+        """Agents by period and zone: `observed`, a column for each method, and the forecast's `error`."""
         table = self.location.groupby(["period", "zone"], sort=False).sum()
         return table.assign(error=table["forecast"] - table["observed"])
 
@@ -106,7 +126,8 @@ def backcast(
     >>> def city(north, south):
     ...     return pd.DataFrame({"agent": "all", "zone": ["north", "south"], "count": [north, south]})
     >>> path = pd.concat([city(50, 50).assign(period=2010), city(70, 50).assign(period=2020)])
-    >>> rb.backcast(path, {2020: city(76, 44)}).scores["misplaced"].round(3).tolist()
+    >>> scored = rb.backcast(path, {2020: city(76, 44)})
+    >>> scored.scores["misplaced"].round(3).tolist()
     [0.05, 0.133]
     """
     started, table = perf_counter(), _location(forecast)

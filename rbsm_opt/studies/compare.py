@@ -76,6 +76,13 @@ def comparison(market: Market, formulations: Iterable[str] | None = None, **opti
     -------
     Comparison
         The `table`, and the `results` by formulation.
+
+    Examples
+    --------
+    >>> import rbsm_opt as rb
+    >>> found = comparison(rb.load("models/prototype"), ["clearing", "newton"])
+    >>> found.agree
+    True
     """
     start = time.perf_counter()
     table, results = _attempt_all(market, formulations, options)
@@ -90,7 +97,22 @@ def comparison(market: Market, formulations: Iterable[str] | None = None, **opti
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(WithLatex):
-    """The table of `compare`, and the result of each formulation that solved the market."""
+    """The table of `compare`, with the result of each formulation. Made by `comparison`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        By formulation: its `status`, its `variables` and `constraints`, `build_seconds`, `solve_seconds`,
+        `iterations`, `residual`, its largest relative `distance` from the others, and a failure's `message`.
+    results : dict
+        The result of each formulation that solved the market, by name.
+    run : Run
+        The method, its iterations and its time.
+    residual : float
+        The largest relative error that the checks of its equilibria found.
+    warnings : tuple of str
+        What to know before using the numbers.
+    """
 
     table: pd.DataFrame
     results: Mapping[str, Result]
@@ -100,6 +122,7 @@ class Comparison(WithLatex):
 
     @property
     def largest_distance(self) -> float:
+        """The largest relative difference between two of the answers."""
         return float(self.table["distance"].max())
 
     @property

@@ -16,7 +16,15 @@ from rbsm_opt.tables.documents import Document
 
 @dataclass(frozen=True, eq=False)
 class Variant:
-    """One scenario: the cells that describe it in a table, and the function that makes its market."""
+    """One scenario of a stress test or of a robust policy, such as `draws` makes.
+
+    Attributes
+    ----------
+    labels : dict
+        The cells that describe it in a table, by column.
+    apply : callable
+        Given the market, it returns the scenario's market.
+    """
 
     labels: Mapping[str, Any]
     apply: Callable[[LandMarket], LandMarket]

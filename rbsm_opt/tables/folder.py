@@ -36,6 +36,11 @@ class Files:
         The folder.
     options
         The `[files]` section.
+
+    Attributes
+    ----------
+    path : Path
+        The folder.
     """
 
     def __init__(self, path: str | PathLike[str], options: Settings | None = None) -> None:
@@ -265,12 +270,23 @@ class Files:
 
 
 class Folder(Files):
-    """A model folder. `settings` is its `model.toml` without `format`, `kind` and `[files]`.
+    """A model folder, opened for reading: its settings and its tables.
 
     Parameters
     ----------
     path
         The folder, or its `model.toml`.
+
+    Attributes
+    ----------
+    path : Path
+        The folder.
+    kind : str
+        The kind of market, such as "land".
+    document : Settings
+        All of its `model.toml`.
+    settings : Settings
+        The same without `format`, `kind` and `[files]`.
     """
 
     def __init__(self, path: str | PathLike[str]) -> None:

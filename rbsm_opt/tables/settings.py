@@ -37,6 +37,11 @@ class Settings:
         For errors: the line of each key in the file, by the keys that lead to it.
     address
         The keys that lead to this section. Empty for the top level.
+
+    Attributes
+    ----------
+    name : str
+        What errors call their source.
     """
 
     def __init__(

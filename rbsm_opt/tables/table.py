@@ -56,6 +56,11 @@ class Table:
         Where the header and the rows stand in their source, for errors.
     notation
         What is known of the decimal mark.
+
+    Attributes
+    ----------
+    name : str
+        What errors call it, such as "zones.csv".
     """
 
     def __init__(
@@ -125,6 +130,7 @@ class Table:
 
     @property
     def columns(self) -> list[str]:
+        """The columns' names, in order."""
         return list(self._headers.values())
 
     def place(self, row: int) -> str:

@@ -22,7 +22,19 @@ BITS = 29  # of a capacity, so that SciPy's flows fit its 32-bit integers
 
 @dataclass(frozen=True)
 class Imbalance:
-    """Goods with `units` in all, and the `buyers`, `count` in all, who want only them or any of them."""
+    """A set of goods whose supply and demand cannot match at some prices. See `Verdict`.
+
+    Attributes
+    ----------
+    goods : tuple of str
+        Their labels.
+    units : int
+        How many units they have in all.
+    buyers : tuple of str
+        Who wants only these goods if they are overdemanded, or any of them if they are underdemanded.
+    count : int
+        How many such buyers there are in all.
+    """
 
     goods: tuple[str, ...]
     units: int

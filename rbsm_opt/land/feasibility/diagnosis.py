@@ -21,15 +21,24 @@ ADVISED_MARGIN = 1e-6  # what a proposed relaxation leaves, so that it can be ap
 
 @dataclass(frozen=True, eq=False)
 class Feasibility:
-    """Proof that a market has room: a supply that is positive everywhere and touches no limit."""
+    """Proof that a market has room: a supply that is positive everywhere and touches no limit.
+
+    Made by `LandMarket.check`.
+
+    Attributes
+    ----------
+    margin : float
+        The smallest of the supplies and of the room under the limits, each relative to its typical size.
+    """
 
     _data: LandData
     _supply: Array
-    margin: float  # the smallest of supplies and slacks, each relative to its typical size
+    margin: float
     _lacking: float = 0.0
 
     @property
     def new_units(self) -> pd.Series:
+        """That supply, in units: a Series by supplier, zone and type. It is no equilibrium."""
         return by_supplier(self._data, self._supply, "new_units")
 
     def __str__(self) -> str:
@@ -46,11 +55,32 @@ class Feasibility:
 
 @dataclass(frozen=True, eq=False)
 class Diagnosis:
-    """The `details` of an `InfeasibleError`."""
+    """Why a land market has no room for everyone. It is the `details` of an `InfeasibleError`.
 
-    missing: float  # dwellings
-    causes: pd.DataFrame  # regulation, zone and any groups
-    relaxation: pd.DataFrame  # regulation, zone, change: added to the limits, it makes the market feasible
+    Attributes
+    ----------
+    missing : float
+        The number of dwellings that are lacking.
+    causes : DataFrame
+        The `regulation`, `zone` and any groups of each limit that is in the way.
+    relaxation : DataFrame
+        `regulation`, `zone` and `change`. Adding the changes to those limits makes the market feasible.
+
+    Examples
+    --------
+    >>> import rbsm_opt as rb
+    >>> city = rb.load("models/prototype")
+    >>> try:
+    ...     city.replace(agents=city.tables["agents"].assign(count=50)).check()
+    ... except rb.InfeasibleError as error:
+    ...     diagnosis = error.details
+    >>> round(diagnosis.missing)
+    65
+    """
+
+    missing: float
+    causes: pd.DataFrame
+    relaxation: pd.DataFrame
 
 
 def prepare(data: LandData) -> Economy:

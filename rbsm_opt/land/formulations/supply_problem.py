@@ -25,11 +25,23 @@ from rbsm_opt.solvers.ipopt import solve_nlp
 
 @dataclass(frozen=True, eq=False)
 class SupplyResult:
-    """Supply that has passed the check of eq. 8 and of the regulations."""
+    """Supply that has passed the check of eq. 8 and of the regulations.
 
-    new_units: pd.Series  # by supplier, zone and type
-    rho: pd.Series  # by supplier, such that S = size exp(lambda (rent - cost - gamma a - rho))
-    shadow_prices: pd.Series  # gamma, by regulation and zone
+    Attributes
+    ----------
+    new_units : Series
+        The units built, by supplier, zone and type.
+    rho : Series
+        By supplier, in money: the level for which S = size exp(lambda (rent - cost - gamma a - rho)).
+    shadow_prices : Series
+        gamma, in money for one unit of each limit, by regulation and zone.
+    residual : float
+        The largest relative error that the check found.
+    """
+
+    new_units: pd.Series
+    rho: pd.Series
+    shadow_prices: pd.Series
     residual: float
 
 
@@ -45,7 +57,17 @@ class ProfitProgram(SupplyProgram):
 
 
 class SupplyProblem(EditableProblem):
-    """Maximise profit plus entropy over lambda, subject to suppliers' shares and the regulations."""
+    """What suppliers would build at given rents. Made by `LandMarket.supply_problem`.
+
+    They maximise profit plus entropy over lambda, subject to their shares and the regulations.
+
+    Parameters
+    ----------
+    data
+        The market's data, as it has read them.
+    rents
+        The rent of one unit, by zone and type.
+    """
 
     _remedy = "State a limit as a regulation, or add a constraint to the model of `market.build`."
 
@@ -72,7 +94,17 @@ class SupplyProblem(EditableProblem):
         self._seal()
 
     def solve(self, *, solver_options: Mapping[str, Any] | None = None, log: bool = False) -> SupplyResult:
-        """The checked supply. The model's quantities take its values."""
+        """The checked supply. The model's quantities take its values.
+
+        Parameters
+        ----------
+        solver_options, log
+            As for `LandMarket.solve`.
+
+        Returns
+        -------
+        SupplyResult
+        """
         data, economy = self._data, self._program.economy
         _, constraints, _ = self._additions()
         if not isinstance(solver_options, Mapping | None):

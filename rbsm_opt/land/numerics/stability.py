@@ -14,15 +14,31 @@ from rbsm_opt.land.numerics.state import State
 
 @dataclass(frozen=True)
 class Stability:
-    """Each figure should be below 1. The bounds look at one entry at a time and prove nothing."""
+    """Whether an equilibrium survives a small disturbance. Made by `LandResult.stability`.
 
-    spectral_radius: float  # of the map from last period's attributes and costs to this period's
-    location_bound: float  # eq. B4
-    supply_bound: float  # eq. B8
-    regulation_bound: float  # eq. B16
+    Each figure should be below 1. The spectral radius decides. The three bounds are the paper's, for its
+    fixed-point algorithm: they look at one entry at a time and prove nothing.
+
+    Attributes
+    ----------
+    spectral_radius : float
+        The factor by which a small disturbance of attributes and costs grows from one period to the next.
+    location_bound : float
+        The largest response of a location probability to itself (eq. B4).
+    supply_bound : float
+        The same for supply (eq. B8).
+    regulation_bound : float
+        The same for the regulations' shadow prices (eq. B16).
+    """
+
+    spectral_radius: float
+    location_bound: float
+    supply_bound: float
+    regulation_bound: float
 
     @property
     def stable(self) -> bool:
+        """Whether `spectral_radius` is below 1."""
         return self.spectral_radius < 1
 
 

@@ -38,6 +38,7 @@ class CrossValidation(Result):
     residual : float
         The largest that the check of any fold's estimate found.
     warnings : tuple of str
+        What to know before using the numbers.
     """
 
     run: Run

@@ -61,12 +61,15 @@ class Estimate(Result):
 
     @property
     def parameters(self) -> pd.Series:
-        """The estimates, by names such as 'size.coefficient', 'borough.Queens' and 'lowest_rent'."""
+        """The estimates by parameter, such as 'size.coefficient', 'borough.Queens' and 'lowest_rent'."""
         return self.table["estimate"]
 
     @property
     def eta(self) -> float:
-        """The discrepancy measure of eq. 4.4."""
+        """The listings' squared errors around the rents, over those around their own means (eq. 4.4).
+
+        A perfect fit has 1.
+        """
         return self.equilibrium.eta
 
     def predict(self, listings: Source) -> Prediction:

@@ -116,9 +116,10 @@ def _side_by_side(base: pd.DataFrame, changed: pd.DataFrame) -> pd.DataFrame:
 
 
 class Appraisal(Result):
-    """Made by `appraise`. Tables have a row for each measure, with its `base`, `changed` and `change`.
+    """What a change does, to whom and where. Made by `appraise`.
 
-    The tables of forecasts have `period` as their first level.
+    Its tables have a row for each measure, with its `base`, `changed` and `change`. Those of forecasts have
+    `period` as their first level.
 
     Parameters
     ----------
@@ -128,6 +129,15 @@ class Appraisal(Result):
         As in `appraise`.
     seconds
         The time taken.
+
+    Attributes
+    ----------
+    run : Run
+        The method, its iterations and its time.
+    residual : float
+        The largest relative error that the checks of its equilibria found.
+    warnings : tuple of str
+        What to know before using the numbers.
     """
 
     def __init__(
@@ -155,17 +165,23 @@ class Appraisal(Result):
 
     @property
     def groups(self) -> list[str]:
-        """What `by` takes."""
+        """The names that `by` takes: "agent", "zone", and the columns that group zones."""
         return ["agent", "zone", *dict.fromkeys(name for one in self._cities for name in one.groups)]
 
     @property
     def overall(self) -> pd.DataFrame:
-        """By submarket and measure. Welfare and outlay of the whole city have the submarket ""."""
+        """`base`, `changed` and `change` by submarket and measure, such as rent, built or benefit.
+
+        Welfare and outlay of the whole city have the submarket "". They and benefit are sums of money.
+        """
         return self._stacked(Pair.overall)
 
     @property
     def incidence(self) -> pd.DataFrame:
-        """The `gain` of each cluster, of owners and builders, and of the public purse."""
+        """Who gains, in money: `party`, `agent`, `gain`, and for a cluster `gain_per_agent`.
+
+        The parties are the clusters, owners and suppliers, and the public purse.
+        """
         table = self._stacked(Pair.incidence)
         return table if None in self._pairs else table.reset_index("period").reset_index(drop=True)
 

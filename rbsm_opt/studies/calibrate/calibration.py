@@ -99,7 +99,8 @@ def calibrate(
     >>> import rbsm_opt as rb
     >>> from rbsm_opt.land import synthetic_city
     >>> city = synthetic_city(4, 2, 5)
-    >>> bool(rb.calibrate(city, city.solve().location).fit["misplaced"] < 1e-6)
+    >>> calibration = rb.calibrate(city, city.solve().location)
+    >>> bool(calibration.fit["misplaced"] < 1e-6)
     True
     """
     if not isinstance(market, LandMarket):

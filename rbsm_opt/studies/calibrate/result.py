@@ -16,42 +16,55 @@ MOST_SHOWN = 40  # estimates in the printout
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Calibration(Result):
-    """Made by `calibrate`.
+    """The estimates of a land model, their fit, and the model that holds them. Made by `calibrate`.
 
     Attributes
     ----------
-    market
+    market : LandMarket
         The calibrated model.
-    equilibrium
-        That model's. If it is None, a warning says why.
-    estimates
-        By parameter, term and agent.
-    covariance
-        Of the estimates, with their labels down and across.
-    location, rents
-        `observed`, `fitted` and `equilibrium`. Rents are by zone and type.
-    residual
+    equilibrium : LandResult or None
+        That model's equilibrium. If there is none, a warning says why.
+    estimates : DataFrame
+        By parameter, term and agent: the `estimate`, its `std_error`, the 95% interval from `low` to `high`,
+        and a `status` that says whether it is identified. A taste is money for one unit of its term.
+    covariance : DataFrame
+        Of the estimates, with their parameter, term and agent both down and across.
+    regulations : DataFrame
+        By regulation and zone: the `limit`, what is `used` with its `used_std_error`, the `status`, and the
+        `shadow_price` with its `std_error`. A price that is not identified is NaN.
+    location : DataFrame
+        Agents by agent, zone and type: `observed`, `fitted` at the observed supply and attributes, and in the
+        `equilibrium`. If only margins were observed, it has no type.
+    rents : DataFrame
+        The `observed`, `fitted` and `equilibrium` rent of one unit, by zone and type.
+    fit : dict
+        Measures of fit by name, such as `log_likelihood`, `rho_squared` and the share `misplaced`.
+    run : Run
+        The method, its iterations and its time.
+    residual : float
         The largest slope left in the likelihood.
+    warnings : tuple of str
+        What to know before using the numbers.
     """
 
-    market: LandMarket  # the calibrated model
-    equilibrium: LandResult | None  # of that model; a warning says why there is none
-    estimates: pd.DataFrame  # by parameter, term and agent
-    regulations: pd.DataFrame  # by regulation and zone
-    location: pd.DataFrame  # `observed`, `fitted` and `equilibrium`, for the whole city
-    rents: pd.DataFrame  # the same by zone and type
+    market: LandMarket
+    equilibrium: LandResult | None
+    estimates: pd.DataFrame
+    regulations: pd.DataFrame
+    location: pd.DataFrame
+    rents: pd.DataFrame
     fit: dict[str, float]
     run: Run
-    residual: float  # the largest slope left in the likelihood
+    residual: float
     warnings: tuple[str, ...]
     _sources: tuple[str, ...]
     _identification: tuple[str, ...]
     _constants: Constants | None
-    covariance: pd.DataFrame  # of the estimates, with their labels down and across
+    covariance: pd.DataFrame
 
     @property
     def tastes(self) -> pd.DataFrame:
-        """The calibrated model's tastes, agents by terms, whether identified or kept."""
+        """The calibrated model's tastes, estimated or kept: a row for each agent, a column for each term."""
         table = self.market.tables.get("tastes")
         return pd.DataFrame(index=data_of(self.market).agents) if table is None else table.set_index("agent")
 

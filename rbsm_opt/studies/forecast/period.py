@@ -94,12 +94,24 @@ def _share(part: Array, whole: Array) -> Array:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Period:
-    """Tables cover movers and stayers together. `equilibrium` covers only those who bid."""
+    """One period of a `Forecast`. Its tables cover movers and stayers together.
+
+    Attributes
+    ----------
+    year : int
+        The year that it stands for.
+    model : LandMarket
+        This year's counts, attributes and limits, with the stock that the year began with.
+    equilibrium : LandResult
+        The market of this period, which covers only those who bid.
+    plan : LandResult or None
+        Under a building delay, the market that builders expected.
+    """
 
     year: int
-    model: LandMarket  # this year's counts, attributes and limits, with the stock that the year began with
+    model: LandMarket
     equilibrium: LandResult
-    plan: LandResult | None  # the market that builders expected, under a building delay
+    plan: LandResult | None
     _turnover: Turnover
     _before: Array  # [zone, type]: the last period's units
 
@@ -121,21 +133,25 @@ class Period:
 
     @property
     def location(self) -> pd.Series:
-        """Households by agent, zone and type."""
+        """The number of agents: a Series by agent, zone and type."""
         return labels.by_agent(self._data, self._city.residents, "count")
 
     @property
     def units(self) -> pd.DataFrame:
-        """Zones by types, vacant units included."""
+        """All units, vacant ones included: a row for each zone and a column for each type."""
         return labels.by_option(self._data, self._city.units)
 
     @property
     def vacant(self) -> pd.DataFrame:
+        """The units that stand empty: a row for each zone and a column for each type."""
         return self.equilibrium.vacant
 
     @property
     def rents(self) -> pd.DataFrame:
-        """Zones by types, for the units let in this period; NaN where there are none."""
+        """The rent of a unit let in this period: a row for each zone and a column for each type.
+
+        It is NaN where none is let.
+        """
         return self.equilibrium.rents
 
     @property
@@ -170,13 +186,19 @@ class Period:
 
     @property
     def attributes(self) -> pd.DataFrame:
-        """Zones by endogenous attributes, as they turn out; a mean is NaN in an empty zone."""
+        """The endogenous attributes as they turn out: a row for each zone, a column for each attribute.
+
+        A mean is NaN in an empty zone.
+        """
         data = self._data
         return pd.DataFrame(self._city.attributes(data), data.zones, data.attributes.names.rename(None))
 
     @property
     def regulations(self) -> pd.DataFrame:
-        """`limit`, `used` and `shadow_price`. Under a building delay the price is that in the plan."""
+        """Each `limit`, what is `used` and its `shadow_price`, by regulation and zone.
+
+        Under a building delay the price is that in the plan.
+        """
         table = self.equilibrium.regulations.assign(limit=self._data.regulations.limit)
         return table.assign(shadow_price=self._solved[0].shadow_prices.to_numpy())
 
@@ -196,9 +218,10 @@ class Period:
 
     @property
     def stock(self) -> pd.DataFrame:
-        """By zone and type: `units` is the last period's, less `demolished`, plus `added` and `built`.
+        """The flows of units, by zone and type.
 
-        `planned` is the part of `built` that was decided in advance, under a building delay.
+        `units` is the last period's, less `demolished`, plus `added` and `built`. It also has the `rent`, the
+        `vacant` units, and the part of `built` that was `planned` under a building delay.
         """
         return option_table(
             self._data,

@@ -24,9 +24,9 @@ BASES = {
 
 
 class Forecast(Result):
-    """Made by `forecast`. `periods` maps each year to its `Period`.
+    """A city's path over time, with an equilibrium for each period. Made by `forecast`.
 
-    The tables are theirs, with `period` as the first level.
+    Its tables are those of each `Period`, with `period` as the first level.
 
     Parameters
     ----------
@@ -36,6 +36,17 @@ class Forecast(Result):
         The time taken.
     failure
         The year in which the forecast stopped, and why. None if it ran to the end.
+
+    Attributes
+    ----------
+    periods : dict
+        The `Period` of each year.
+    failure : tuple or None
+        The year in which the forecast stopped, and why.
+    run : Run
+        The method, its iterations and its time.
+    residual : float
+        The largest relative error that the checks of its equilibria found.
     """
 
     def __init__(
@@ -114,39 +125,59 @@ class Forecast(Result):
 
     @property
     def totals(self) -> pd.DataFrame:
-        """One row a period: households, units, their flows, the mean rent and the run."""
+        """The whole city, with a row for each period.
+
+        `households`, `stayers`, `movers`, `arrivals` and `departures` count agents. `units`, `vacant`,
+        `demolished`, `added`, `built` and `planned` count units. Then come the `mean_rent`, the number of
+        limits that are `binding`, and the solver's `iterations` and `residual`.
+        """
         return pd.DataFrame(map(_totals, self.periods.values()), pd.Index(self.periods, name="period"))
 
     @property
     def location(self) -> pd.Series:
+        """The number of agents: a Series by period, agent, zone and type."""
         return self._stacked(lambda period: period.location)
 
     @property
     def households(self) -> pd.DataFrame:
+        """The flows of agents, by period and agent.
+
+        `count` is `stayers` + `movers` + `arrivals`. It also has `departures`, and the bid `level` in money.
+        """
         return self._stacked(lambda period: period.households)
 
     @property
     def stock(self) -> pd.DataFrame:
+        """The flows of units, by period, zone and type.
+
+        `units` is the last period's, less `demolished`, plus `added` and `built`. It also has the `rent`, the
+        `vacant` units, and the part of `built` that was `planned` under a building delay.
+        """
         return self._stacked(lambda period: period.stock)
 
     @property
     def rents(self) -> pd.DataFrame:
+        """The rent of one unit: rows by period and zone, and a column for each type. See `rent_note`."""
         return self._stacked(lambda period: period.rents)
 
     @property
     def units(self) -> pd.DataFrame:
+        """All units, vacant ones included: rows by period and zone, and a column for each type."""
         return self._stacked(lambda period: period.units)
 
     @property
     def new_units(self) -> pd.Series:
+        """The units that open in each period: a Series by period, supplier, zone and type."""
         return self._stacked(lambda period: period.new_units)
 
     @property
     def attributes(self) -> pd.DataFrame:
+        """The endogenous attributes: rows by period and zone, and a column for each attribute."""
         return self._stacked(lambda period: period.attributes)
 
     @property
     def regulations(self) -> pd.DataFrame:
+        """Each `limit`, what is `used` and its `shadow_price`, by period, regulation and zone."""
         return self._stacked(lambda period: period.regulations)
 
     def tables(self) -> dict[str, pd.DataFrame]:

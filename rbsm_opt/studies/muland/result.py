@@ -13,12 +13,27 @@ from rbsm_opt.words import amount, counted
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Import(Result):
-    """Made by `import_muland`. `save` writes a model folder."""
+    """A mu-Land model as a land market. Made by `import_muland`. `save` writes a model folder.
+
+    Attributes
+    ----------
+    market : LandMarket
+        The imported model.
+    markets : DataFrame
+        A row for each `market` of mu-Land: its `agents`, its `demand` in agents, its `stock` in units, and
+        the `outcome`, which says how a gap between the two is closed.
+    run : Run
+        The method, its iterations and its time.
+    residual : float
+        The largest gap between the model's bids and mu-Land's terms, relative to their size.
+    warnings : tuple of str
+        What to know before using the numbers.
+    """
 
     market: LandMarket
-    markets: pd.DataFrame  # market, agents, demand, stock, outcome
+    markets: pd.DataFrame
     run: Run
-    residual: float  # the largest gap between the model's bids and mu-Land's terms, relative to their size
+    residual: float
     warnings: tuple[str, ...]
     _terms: int
 

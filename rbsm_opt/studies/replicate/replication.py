@@ -67,23 +67,46 @@ def replicate(papers: str | Iterable[str] | None = None, *, quick: bool = False)
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Replication(Result):
-    """Made by `replicate`. The last three are None where their paper was not run, or they failed."""
+    """The papers' published figures beside ours. Made by `replicate`.
 
-    table: pd.DataFrame  # paper, source, item, printed (text), ours, tolerance, verdict, note
+    `stability`, `tokyo_rents` and `likelihood_ratio` are None if their paper was not run, or they failed.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each figure or claim: the `paper`, the `source` in it, the `item`, what is `printed` as
+        text, `ours`, the `tolerance`, the `verdict` and a `note`.
+    papers : dict
+        The titles, by the names in `table`.
+    stability : DataFrame or None
+        The prototype as `mu` and `lambda` grow: which is `varied`, the number of `equilibria` and of
+        `starts`, and the figures of `Stability`.
+    tokyo_rents : DataFrame or None
+        Kaneko and Ito's Table 2.2 by category, with our `rent` and the `printed` one, in thousands of yen.
+    likelihood_ratio : LikelihoodRatio or None
+        Their test of (5.7), for Figure 7.1.
+    run : Run
+        The method, its iterations and its time.
+    residual : float
+        The largest relative error that the checks of its equilibria found.
+    """
+
+    table: pd.DataFrame
     run: Run
-    residual: float  # the largest among the equilibria that were solved for
-    papers: Mapping[str, str]  # the titles, by the names in `table`
-    stability: pd.DataFrame | None = None  # the prototype's equilibria as mu and lambda grow, a row for each
-    tokyo_rents: pd.DataFrame | None = None  # Table 2.2 by category, with our `rent` and the `printed` one
-    likelihood_ratio: LikelihoodRatio | None = None  # the test of (5.7), for Figure 7.1
+    residual: float
+    papers: Mapping[str, str]
+    stability: pd.DataFrame | None = None
+    tokyo_rents: pd.DataFrame | None = None
+    likelihood_ratio: LikelihoodRatio | None = None
 
     @property
     def counts(self) -> pd.Series:
-        """The number of rows with each verdict."""
+        """The number of rows of `table`, by verdict."""
         return self.table["verdict"].value_counts().reindex(VERDICTS, fill_value=0)
 
     @property
     def warnings(self) -> tuple[str, ...]:  # type: ignore[override]
+        """A sentence for each computation that failed."""
         failed = self.table[self.table["note"].str.startswith(FAILED)]
         return tuple(
             f"{self.papers[str(paper)]}, {counted(len(rows), 'row')}. {note}"

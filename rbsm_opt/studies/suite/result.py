@@ -31,10 +31,9 @@ QUICKEST = 1e-3  # seconds, below which times cannot be told apart
 
 
 class SuiteComparison(WithLatex):
-    """`runs` has a row for each city and method. A method is a formulation, with any other solver's name.
+    """Formulations and solvers compared over many cities. Made by `compare_suite`.
 
-    `seconds` is processor time, and `size` the number of bids. `equilibrium` numbers a city's distinct
-    answers from 1, and `distance` is from the first of them.
+    A method is a formulation, with the name of its solver if that is not the package's own.
 
     Parameters
     ----------
@@ -44,6 +43,21 @@ class SuiteComparison(WithLatex):
         How many runs were read from the checkpoint.
     seconds
         The time taken.
+
+    Attributes
+    ----------
+    runs : DataFrame
+        A row for each `city` and `method`. `size` is the number of bids, `seconds` is processor time, and
+        `memory_mb` is the peak. `equilibrium` numbers a city's distinct answers from 1, and `distance` is
+        from the first of them. A `status` other than "solved" has a `reason`.
+    resumed : int
+        How many runs were read from the checkpoint.
+    run : Run
+        The method, its iterations and its time.
+    residual : float
+        The largest relative error that the checks of its equilibria found.
+    warnings : tuple of str
+        Always empty: a failure is a row of `runs`.
     """
 
     def __init__(
@@ -69,7 +83,11 @@ class SuiteComparison(WithLatex):
 
     @property
     def methods(self) -> pd.DataFrame:
-        """For each method: its runs, how many it solved, how often it was fastest, and its typical time."""
+        """By method: its `runs`, how many it `solved`, and in how many it was the `fastest`.
+
+        Of the solved runs, it has the `median_seconds` and the `median_ratio` to the fastest method.
+        `most_mb` is the most memory that a run took.
+        """
         solved = self.runs["status"] == "solved"
         runs = self.runs.assign(
             solved=solved,
@@ -88,7 +106,10 @@ class SuiteComparison(WithLatex):
 
     @property
     def profiles(self) -> pd.DataFrame:
-        """Dolan and Moré (2002): the share of cities that a method solves within a ratio of the best."""
+        """The share of cities that each method solves within a ratio of the best time.
+
+        There is a row for each ratio and a column for each method (Dolan and Moré 2002).
+        """
         steps = np.unique(np.append(self._ratios[self._ratios < np.inf], 1.0))
         shares = {
             method: np.searchsorted(np.sort(ratios), steps, side="right") / len(ratios)
@@ -98,7 +119,10 @@ class SuiteComparison(WithLatex):
 
     @property
     def times(self) -> pd.DataFrame:
-        """Median seconds of the solved runs by size, leaving out cities that are harder in another way."""
+        """Median seconds of the solved runs: a row for each size and a column for each method.
+
+        Cities that are harder in another way than size are left out.
+        """
         runs = (
             self._solved[self._solved["varies"].isin(["base", "size"])]
             if "varies" in self.runs
@@ -109,7 +133,10 @@ class SuiteComparison(WithLatex):
 
     @property
     def success(self) -> pd.DataFrame:
-        """The share of cities solved by factor and level, with the share of limits that bind in them."""
+        """The share of cities solved: rows by factor and level, and a column for each method.
+
+        `binding` is the share of limits that bind in those cities.
+        """
         tables = {}
         for factor in FACTORS if "varies" in self.runs else FACTORS[:1]:
             runs = (
@@ -123,7 +150,7 @@ class SuiteComparison(WithLatex):
 
     @property
     def equilibria(self) -> pd.DataFrame:
-        """A row for each equilibrium of the cities in which methods found different ones."""
+        """Where methods disagree, by city and equilibrium: the `methods`, `welfare` and `distance`."""
         several = self._solved["city"].isin(self._solved.loc[self._solved["equilibrium"] > 1, "city"])
         return (
             self._solved[several]

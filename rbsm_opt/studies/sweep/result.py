@@ -38,11 +38,7 @@ class CaseResult:
 
 
 class Sweep(Result):
-    """`table` has a row for each scenario, numbered from 1 in the order of the plan.
-
-    `axes` names its columns that describe a scenario, and `measures` those that sum up its equilibrium.
-    `results` holds the result tables that the plan keeps, by name, with `scenario` as their first column.
-    Those of a land model may say who gains and where rents rise: `benefits` and `rent_changes`.
+    """Many scenarios of one model, in one table. Made by `sweep`.
 
     Parameters
     ----------
@@ -58,6 +54,29 @@ class Sweep(Result):
         The market that the scenarios change.
     baseline
         The outcome that a land model's benefits and changes in rent are measured from.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each scenario, numbered from 1 in the order of the plan. It has a column for each of `axes`
+        and `measures`, the `status`, the solver's run, the `reason` for a failure, and `warnings`.
+    axes : list of str
+        The columns of `table` that describe a scenario.
+    measures : list of str
+        Those that sum up its equilibrium, such as `welfare` and `mean_rent`.
+    results : dict of DataFrame
+        The result tables that the plan keeps, by name, with `scenario` as their first column. Those of a land
+        model may say who gains and where rents rise: `benefits` and `rent_changes`.
+    market : Market
+        The market that the scenarios change.
+    resumed : int
+        How many scenarios were read from the checkpoint.
+    run : Run
+        The method, its iterations and its time.
+    residual : float
+        The largest relative error that the checks of its equilibria found.
+    warnings : tuple of str
+        What to know before using the numbers.
     """
 
     def __init__(
@@ -147,7 +166,7 @@ class Sweep(Result):
 
     @property
     def failed(self) -> pd.DataFrame:
-        """The rows of `table` without an equilibrium."""
+        """The rows of `table` for each scenario without an equilibrium."""
         return self.table[self.table["status"] != "solved"]
 
     def _grouped(self, column: str) -> list[str]:
