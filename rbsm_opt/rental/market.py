@@ -357,7 +357,7 @@ class RentalMarket(DeclaredMarket):
 
         Parameters
         ----------
-        listings : pandas.DataFrame or path
+        listings : pandas.DataFrame, str or Path
             A row for each dwelling, and a column for each attribute. Other columns are carried along.
 
         Returns
