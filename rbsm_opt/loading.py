@@ -1,5 +1,6 @@
-"""From a model folder to a market, and the models that come with the package."""
+"""From a model folder to a market, and the examples that come with the package."""
 
+import os
 from importlib import import_module
 from os import PathLike
 from pathlib import Path
@@ -36,16 +37,25 @@ def load(path: str | PathLike[str]) -> Any:
     >>> load("models/prototype").kind
     'land'
     """
-    folder = Folder(path)
+    try:
+        folder = Folder(path)
+    except InputError as error:
+        if os.path.lexists(path) or (example := Path(path).name) not in bundled_models():
+            raise
+        raise InputError(f"{error} For the bundled one, run `rbsm example {example} --out {path}`.") from None
     module, name = KINDS[folder.document.text("kind", choices=KINDS)]
     return opened(getattr(import_module(module), name), folder)
 
 
 def bundled_models() -> dict[str, Path]:
-    """The folders of the models that come with the package, by name."""
+    """The folders that come with the package, by name: models, and tables to make one from."""
     package = Path(__file__).resolve().parent
     home = package / "models" if (package / "models").is_dir() else package.parent / "models"
-    return {file.parent.name: file.parent for file in sorted(home.glob("*/model.toml"))}
+    return {folder.name: folder for folder in sorted(home.glob("*")) if _front_page(folder)}
+
+
+def _front_page(folder: Path) -> Path | None:
+    return next((folder / name for name in ("model.toml", "README.md") if (folder / name).is_file()), None)
 
 
 def bundled_model(name: str) -> Path:
@@ -56,8 +66,9 @@ def bundled_model(name: str) -> Path:
 
 
 def description(model: Path) -> str:
-    """The first comment line of a model's `model.toml`."""
-    lines = (model / "model.toml").read_text(encoding="utf-8").splitlines()
+    """The first comment line of a folder's `model.toml`, or else the title of its `README.md`."""
+    page = _front_page(model)
+    lines = page.read_text(encoding="utf-8").splitlines() if page else []
     return next((line.lstrip("# ").rstrip() for line in lines if line.startswith("#")), "")
 
 

@@ -17,7 +17,8 @@ PAGES = {
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if BLOCK.search(PAGES[page])],
+    # test_tutorials.py runs the tutorials, and checks what they print
+    [page for page in PAGES if BLOCK.search(PAGES[page]) and not page.match("docs/*tutorial.md")],
     ids=lambda p: p.relative_to(ROOT).as_posix(),
 )
 def test_the_code_on_a_page_runs(page, models, tmp_path, monkeypatch):

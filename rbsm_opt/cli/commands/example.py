@@ -3,11 +3,11 @@ from argparse import ArgumentParser, Namespace
 from rbsm_opt.cli.output import say
 from rbsm_opt.errors import InputError
 
-HELP = "List the bundled models, or copy one to a folder."
+HELP = "List the bundled models and census tables, or copy one to a folder."
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("name", nargs="?", metavar="NAME", help="the model to copy")
+    parser.add_argument("name", nargs="?", metavar="NAME", help="the example to copy")
     parser.add_argument("--out", metavar="DIR", help="the folder to copy it to")
 
 
