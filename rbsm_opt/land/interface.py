@@ -54,7 +54,7 @@ from rbsm_opt.land.numerics.scaling import Economy, economy_of
 from rbsm_opt.land.numerics.starts import cold_start, random_start, warm_start
 from rbsm_opt.land.numerics.state import ACCEPTED, State
 from rbsm_opt.land.result import LandResult
-from rbsm_opt.land.solving import OWN_SOLVER, conclude, new_formulation, require_memory, resolve
+from rbsm_opt.land.solving import conclude, new_formulation, require_memory, resolve
 
 if TYPE_CHECKING:
     from rbsm_opt.land.formulations.algebra.statement import new_model

@@ -20,13 +20,13 @@ from rbsm_opt.land.numerics import ACCEPTED, Economy, Point, State, cold_start, 
 from rbsm_opt.land.numerics.answer import answer_of
 from rbsm_opt.land.numerics.continuation import converge
 from rbsm_opt.land.result import LandResult
+from rbsm_opt.solvers import OWN_SOLVER
 from rbsm_opt.words import counted, listing
 
 if TYPE_CHECKING:
     from rbsm_opt.land.market import LandMarket
 
 StartGiven = LandResult | str | PathLike[str] | Literal[False]
-OWN_SOLVER = "rbsm.ipopt"
 LARGEST_FOR_CLEARING = 2_000  # agents x types x zones; above this `reduced` is much the faster
 
 
@@ -34,7 +34,7 @@ def solve(
     market: LandMarket, data: LandData, formulation: str, start: StartGiven | None, **options: Any
 ) -> LandResult:
     own = options.get("solver") in (None, OWN_SOLVER)
-    name = resolve("clearing" if formulation == "auto" and not own else formulation, data)
+    name = resolve(formulation, data, options.get("solver"))
     method = new_formulation(name, **options)
     started = perf_counter()
     economy = prepare(data)
@@ -53,8 +53,11 @@ def first_point(market: LandMarket, economy: Economy, start: StartGiven | None =
     return cold_start(economy) if chosen is None or chosen is False else warm_start(economy, chosen)
 
 
-def resolve(formulation: str, data: LandData) -> str:
+def resolve(formulation: str, data: LandData, solver: Any = None) -> str:
+    """What `auto` means here, or the name once checked. No other solver takes the grey box of `reduced`."""
     if formulation == "auto":
+        if solver not in (None, OWN_SOLVER):
+            return "clearing"
         pairs = sum(len(data.zones) ** 2 for reach in data.attributes.reaches if reach)
         return "clearing" if data.bids.size + pairs // 2 <= LARGEST_FOR_CLEARING else "reduced"
     if not isinstance(formulation, str) or formulation not in FORMULATIONS:

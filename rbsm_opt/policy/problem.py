@@ -31,10 +31,10 @@ from rbsm_opt.policy.side_by_side import side_by_side
 from rbsm_opt.policy.starts import StartingPolicy, starts_for
 from rbsm_opt.policy.variables import OutcomeRows, OutcomeVariables
 from rbsm_opt.policy.verdict import Verdict
+from rbsm_opt.solvers import OWN_SOLVER
 from rbsm_opt.solvers.criteria import Criteria, Rules
 from rbsm_opt.solvers.editable import EditableProblem
 from rbsm_opt.solvers.external import ExternalSolver
-from rbsm_opt.solvers.plugin import NAME
 from rbsm_opt.solvers.quantity import Quantity
 from rbsm_opt.tables import Settings
 from rbsm_opt.words import counted, names
@@ -173,7 +173,7 @@ class PolicyProblem(EditableProblem):
             raise InputError("solver_options must be a dictionary, such as {'tol': 1e-10}.")
         model, before = self.model, self._outcomes.baseline
         criteria, external = self._criteria(), None
-        if solver not in (None, NAME):
+        if solver not in (None, OWN_SOLVER):
             self._require_algebra("go to another solver")
             external = ExternalSolver(solver, max_iterations)
         verdict = Verdict(
@@ -425,8 +425,8 @@ def optimize(
     >>> bool(best.objective < best.baseline_objective)
     True
     """
-    if formulation == "auto" and solver not in (None, NAME):
-        formulation = "clearing"
+    if formulation == "auto" and isinstance(market, LandMarket):  # the problem refuses any other
+        formulation = resolve(formulation, data_of(market), solver)
     return PolicyProblem(market, policy, formulation=formulation, start=start).solve(
         starts=starts,
         seed=seed,

@@ -14,13 +14,14 @@ from typing import Any
 from pyomo.opt import SolverFactory
 
 from rbsm_opt.errors import InputError
+from rbsm_opt.solvers import OWN_SOLVER
 from rbsm_opt.solvers.compiled import CompiledModel
-from rbsm_opt.solvers.plugin import NAME, IpoptSolver
+from rbsm_opt.solvers.plugin import IpoptSolver
 from rbsm_opt.solvers.solution import Solution
 
 __all__ = ["Nlp", "Solution", "solve_nlp"]
 
-SolverFactory.register(NAME, doc="IPOPT through cyipopt, with its answer checked")(IpoptSolver)
+SolverFactory.register(OWN_SOLVER, doc="IPOPT through cyipopt, with its answer checked")(IpoptSolver)
 
 
 class Nlp:

@@ -16,13 +16,13 @@ from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import OptSolver, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
 from rbsm_opt.errors import InputError, RbsmError, suggestion
+from rbsm_opt.solvers import OWN_SOLVER
 from rbsm_opt.solvers.compiled import CompiledModel
 from rbsm_opt.solvers.options import load_cyipopt
 from rbsm_opt.solvers.program import Program
 from rbsm_opt.solvers.run import Exit
 from rbsm_opt.solvers.solution import Solution
 
-NAME = "rbsm.ipopt"
 _WITHOUT_EFFECT = "keepfiles", "symbolic_solver_labels", "report_timing"  # no file is written
 _LIMIT = SolverStatus.warning, TerminationCondition.maxIterations, SolutionStatus.stoppedByLimit
 _TIME = SolverStatus.warning, TerminationCondition.maxTimeLimit, SolutionStatus.stoppedByLimit
@@ -45,7 +45,7 @@ class IpoptSolver(OptSolver):
     """Pyomo's solver interface. Its suffixes have the signs of `SolverFactory("ipopt")`."""
 
     def __init__(self, **keywords: Any) -> None:
-        super().__init__(**{**keywords, "type": NAME})
+        super().__init__(**{**keywords, "type": OWN_SOLVER})
         for capability in "linear", "quadratic_objective", "quadratic_constraint":
             self._capabilities[capability] = True
 
@@ -98,7 +98,7 @@ class IpoptSolver(OptSolver):
         """
         for name in others.keys() - _WITHOUT_EFFECT:
             known = ["tee", "options", "options_string", "load_solutions", "timelimit", "logfile", "suffixes"]
-            raise InputError(f"{NAME} takes no argument '{name}'. {suggestion(name, known)}")
+            raise InputError(f"{OWN_SOLVER} takes no argument '{name}'. {suggestion(name, known)}")
         given = {**self.options, **(options or {}), **self._options_string_to_dict(options_string)}
         given = {str(name).removeprefix("OF_"): value for name, value in given.items()}
         if timelimit:
@@ -129,7 +129,7 @@ def _summary(program: Program, solution: Solution, status: int) -> SolverResults
     results = SolverResults()
     solver, problem = results.solver, results.problem
     solver.status, solver.termination_condition, _ = _ENDINGS.get(status, _ERROR)
-    solver.name, solver.message, solver.time = NAME, solution.status, solution.seconds
+    solver.name, solver.message, solver.time = OWN_SOLVER, solution.status, solution.seconds
     solver.iterations = solution.iterations
     problem.name, problem.sense = program.model.name, pyo.maximize if program.maximize else pyo.minimize
     problem.number_of_variables, problem.number_of_constraints = len(program.variables), program.height - 1

@@ -17,7 +17,8 @@ from rbsm_opt.core import Result
 from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import InputError, RbsmError
 from rbsm_opt.land import LandMarket, LandResult, synthetic_city
-from rbsm_opt.land.interface import OWN_SOLVER, answer_in, data_of, formulation_class, new_formulation
+from rbsm_opt.land.interface import answer_in, data_of, formulation_class, new_formulation
+from rbsm_opt.solvers import OWN_SOLVER
 from rbsm_opt.studies.common import chosen
 from rbsm_opt.studies.compare import attempt, rivals_of
 from rbsm_opt.studies.suite.cities import City, cities_of
