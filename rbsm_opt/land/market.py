@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from copy import copy
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Self
 
@@ -247,32 +246,6 @@ class LandMarket(DeclaredMarket):
             market._own_start = WarmStart.of(start)
         return market
 
-    def replace(self, **changes: Any) -> Self:
-        """A new market with other tables, settings or `start`.
-
-        Parameters
-        ----------
-        **changes
-            New values, named as in the constructor. None removes an optional one.
-
-        Returns
-        -------
-        LandMarket
-
-        Examples
-        --------
-        >>> import rbsm_opt as rb
-        >>> city = rb.load("models/prototype")
-        >>> city.replace(mu=2).mu, city.mu
-        (2.0, 4.0)
-        """
-        source, travel = self, self._reader.travel
-        if "travel" in changes and travel.pairs is not None:  # its warnings go with it
-            source, name = copy(self), travel.pairs.name
-            source._input_warnings = tuple(text for text in self._input_warnings if not text.startswith(name))
-        kept = {"start": self._own_start, "travel": travel.pairs, "_centroids": travel.centroids}
-        return super(LandMarket, source).replace(**kept | changes)
-
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
         travel = self._reader.travel.frame()
@@ -282,6 +255,11 @@ class LandMarket(DeclaredMarket):
         start = {} if self._own_start is None else self._own_start.files()
         files = {name: content for name, content in super().files().items() if name != "travel.csv"}
         return files | self._reader.travel.files() | {f"start/{name}": table for name, table in start.items()}
+
+    def _parts(self) -> dict[str, Any]:
+        travel = self._reader.travel
+        parts = super()._parts() | {"start": self._own_start, "_centroids": travel.centroids}
+        return parts if travel.pairs is None else parts | {"travel": travel.pairs}
 
     def _construct(self, arguments: Mapping[str, Any]) -> None:
         self._centroids = arguments.get("_centroids", self._centroids)

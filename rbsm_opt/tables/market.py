@@ -81,20 +81,32 @@ class DeclaredMarket(Market):
         Parameters
         ----------
         **changes
-            New values, named as in the constructor. None removes an optional one.
+            New values, named as in the constructor, such as a land market's `start`. None removes an
+            optional one.
 
         Returns
         -------
         Market
             Of the same kind.
+
+        Examples
+        --------
+        >>> import rbsm_opt as rb
+        >>> city = rb.load("models/prototype")
+        >>> city.replace(mu=2).mu, city.mu
+        (2.0, 4.0)
         """
-        market = type(self).__new__(type(self))
-        gone = tuple(table.name for name, table in self._inputs.tables.items() if name in changes)
+        market, parts = type(self).__new__(type(self)), self._parts()
+        gone = tuple(parts[name].name for name in self._schema.tables if name in changes and name in parts)
         with collecting(raised_before=self._input_warnings):
-            market._construct({**self._inputs.tables, **self.settings, **changes})
+            market._construct({**parts, **self.settings, **changes})
         kept = [warning for warning in self._input_warnings if not warning.startswith(gone)]
         market._input_warnings = tuple(distinct([*kept, *market._input_warnings]))
         return market
+
+    def _parts(self) -> dict[str, Any]:
+        """What `replace` hands on besides the settings. A table's warnings begin with its `name`."""
+        return dict(self._inputs.tables)
 
     def _construct(self, arguments: Mapping[str, Any]) -> None:
         """Read tables and settings given by keyword, with `lambda_` for `lambda`."""

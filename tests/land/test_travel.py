@@ -104,6 +104,8 @@ def test_zones_of_the_matrix_alone_are_left_out_and_those_of_the_model_alone_are
         assert_reach(market)
         assert "99" in market.replace(mu=2).solve("newton").warnings[0]
         assert not market.replace(travel=SQUARE).solve("newton").warnings
+        assert not market.replace(travel=None, attributes=None, tastes=None).solve("newton").warnings
+        assert "99" in market.solve("newton").warnings[0]
     for narrow in SQUARE.iloc[:2], SQUARE.iloc[:, :2], long[(long["from"] != "12") & (long["to"] != "12")]:
         with pytest.raises(rb.InputError, match=r"1 zone of the model: '12'. Add the trips(?!.*none to)"):
             city(narrow)
