@@ -43,6 +43,7 @@ class Batch:
     """All terms of one shape. Arrays have a line for each term."""
 
     def __init__(self, shape: Shape, terms: LikeTerms) -> None:
+        self._source = shape, terms
         derivatives = _differentiate(shape)
         count = len(terms.rows)
         self.rows = np.array(terms.rows)
@@ -53,6 +54,10 @@ class Batch:
         self._calls = [self._bind(function, count) for function in derivatives.functions]
         self.gradient_columns = self._columns[:, derivatives.first]
         self.hessian_columns = tuple(self._columns[:, leaves] for leaves in derivatives.second)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """CasADi's buffers cannot be pickled, so a copy binds its own."""
+        return Batch, self._source
 
     def evaluate(self, order: int, point: np.ndarray) -> np.ndarray:
         """Values (order 0) or derivatives (1, 2) without the weights, valid until the next call."""

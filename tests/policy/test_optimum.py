@@ -256,7 +256,8 @@ def test_a_policy_that_the_market_does_not_bear_out_is_refused(prototype, monkey
 
 def test_starts_in_other_processes_give_what_they_give_in_turn(prototype, monkeypatch):
     policy = {"maximize": "segregation", "subsidy": {"agent": "poor", "by": "zone", "bounds": [-1, 1]}}
-    policy["constraint"] = {"outcome": "outlay", "at_most": 5}
+    nonlinear = {"outcome": "share", "agent": "poor", "by": "zone", "at_least": 0.05}
+    policy["constraint"] = [{"outcome": "outlay", "at_most": 5}, nonlinear]
     in_turn, run, here = rb.optimize(prototype, policy, starts=2), Search.run, []
     monkeypatch.setattr(side_by_side, "_processes", lambda search, starts: starts)
     monkeypatch.setattr(Search, "run", lambda search, start: here.append(start) or run(search, start))
