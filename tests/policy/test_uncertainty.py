@@ -12,6 +12,7 @@ import rbsm_opt as rb
 from rbsm_opt.cli import main
 from rbsm_opt.land import synthetic_city
 from rbsm_opt.policy import draws, stress
+from rbsm_opt.studies.sweep.executors import _ON_LOOPBACK
 from tests.policy.policies import added, residents
 from tests.policy.test_choices import BLOCK, PLAIN, built
 from tests.policy.test_region import region
@@ -92,6 +93,17 @@ def test_a_stress_test_gives_each_scenarios_own_figures(markets, threads):
     assert "Scenario 4" in found.warnings[0]
     assert found.values.loc[(2, "objective", ""), "with_policy"] == approx(best.objective)
     assert found.values.loc[(2, "welfare", ""), "change"] == approx(best.outcomes["change"]["welfare"])
+
+
+def test_a_stress_test_on_dask_gives_the_same_figures(markets):
+    distributed = pytest.importorskip("distributed")
+    best = rb.optimize(
+        markets[1], {"minimize": "outlay", "subsidy": VOUCHER | {"bounds": None, "levels": 0.3}}
+    )
+    with distributed.LocalCluster(n_workers=1, processes=False, protocol="tcp", **_ON_LOOPBACK) as cluster:
+        found = stress(best, SCENARIOS, executor=cluster.scheduler_address)
+    outlays = found.values.xs("objective", level="outcome")["with_policy"]
+    assert list(outlays) == approx([0.3 * poor_in_c(one, 0.3) for one in markets])
 
 
 @pytest.fixture(scope="module")
