@@ -206,7 +206,7 @@ class PolicyProblem(EditableProblem):
                 )
         self._best = StartingPolicy(best.space, best.decisions, best.state)
         self._report_duals(zip(criteria.components[1:], (criteria.sign * best.prices).tolist(), strict=True))
-        warnings = proof.doubts(self.baseline, optimum, seed)
+        warnings = [*proof.doubts(self.baseline, optimum, seed), *dict.fromkeys(search.warnings)]
         run = Run(
             self.formulation,
             external.name if external else "IPOPT",

@@ -33,6 +33,7 @@ AGREEMENT = 1e-6  # the greatest distance between the planner's equilibrium and 
 MANY_BIDS = 50_000
 PATIENCE = 300  # Newton's iterations from one start
 RESTARTS = 4
+ALIKE = 1e-6  # the difference in merit, per option, within which two starts reach the same optimum
 NEAR = 1e-2  # a limit is near its kink if its scaled shadow price and its slack are both below this
 
 
@@ -126,6 +127,11 @@ def best_optimum(
                 restarts -= 1
                 found += filter(None, [search.run(problem.start_at(error.restart))])
         else:
+            if first.merit - best.merit > ALIKE * search.n_options:
+                search.warnings.append(
+                    "A start reached a policy that seemed better, but was set aside as it fails its proof "
+                    f"as a local optimum: {reasons[0]}. More starts may find a better one."
+                )
             best = replace(best, prices=prices)
             return best, optimality, [best, *found]
     prove(

@@ -77,6 +77,7 @@ class Search:
     size: tuple[int, int] = (0, 0)  # variables and constraints
     status: str = "no start has an equilibrium"
     history: list[float] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def remaining(self) -> int:

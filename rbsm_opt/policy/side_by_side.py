@@ -3,7 +3,7 @@
 import pickle
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, Future
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 
 import cloudpickle
@@ -25,8 +25,14 @@ def side_by_side(search: Search, starts: list[StartingPolicy]) -> Iterator[Itera
         if size := _processes(search, len(starts)):
             from rbsm_opt.studies.sweep.executors import Processes
 
-            with suppress(pickle.PicklingError, TypeError):  # a user's model may hold anything
+            try:
                 jobs = [cloudpickle.dumps((search, start)) for start in starts[:size]]
+            except Exception as error:  # a user's model may hold anything
+                search.warnings.append(
+                    f"The starts ran one after another, since the model cannot be pickled ({error}). "
+                    "To run them side by side, take that object out of the model."
+                )
+            else:
                 processes = stack.enter_context(Processes(size))
                 tasks = [processes.submit(_run, job) for job in jobs]
         yield _results(search, starts, tasks)
@@ -53,6 +59,10 @@ def _results(search: Search, starts: list[StartingPolicy], tasks: list[Future]) 
         try:
             found, iterations, history = task.result()
         except BrokenExecutor:
+            search.warnings.append(
+                "The process of a start died, perhaps for lack of memory. That start was run again here, "
+                "so only time was lost."
+            )
             yield search.run(start)
             continue
         search.iterations += iterations

@@ -12,6 +12,7 @@ from rbsm_opt.land.interface import Array
 from rbsm_opt.policy.choice.menu import Menu
 from rbsm_opt.policy.choice.projects import Project
 from rbsm_opt.policy.outcomes import ABSOLUTE, Outcome, Outcomes
+from rbsm_opt.policy.proof import ALIKE
 from rbsm_opt.policy.quantities import quantities_of
 from rbsm_opt.policy.reading import Objective
 from rbsm_opt.policy.rent_level import assumption
@@ -22,7 +23,6 @@ from rbsm_opt.solvers.criteria import TOLERANCE, Criteria, value_of
 from rbsm_opt.tables import Settings
 from rbsm_opt.words import listing
 
-ALIKE = 1e-6  # the difference in merit, per option, within which two starts reach the same optimum
 STEEP = 1e3  # a shadow price without units, at which a miss within the tolerance begins to matter
 
 

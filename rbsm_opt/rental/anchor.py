@@ -11,13 +11,12 @@ The first hangs on the worst category, however few its listings. The second sets
 
 from __future__ import annotations
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.errors import InfeasibleError, RbsmError
+from rbsm_opt.errors import ConvergenceError, InfeasibleError, RbsmError
 from rbsm_opt.rental.data import RentalData, ranking
 from rbsm_opt.rental.equilibrium import RentalEquilibrium
 from rbsm_opt.rental.formulations import equilibrium
@@ -100,12 +99,15 @@ def compare(before: RentalData, anchor: str, after: RentalData, found: RentalEqu
     table["change"] = table["rent"] - table["rent_before"]
 
     means, other = {anchor: _mean_change(old, new)}, UTILITY if anchor == LOWEST_RENT else LOWEST_RENT
-    with suppress(RbsmError):  # the warning below says so
+    try:
         if other == UTILITY:
             rival = utility_anchor(before, after, prices)[1]
         else:
             rival = equilibrium(_at(after, before.values()["lowest_rent"]), (prices,))[1]
         means[other] = _mean_change(old, _let(after, rival, prices))
+    except RbsmError as error:
+        failure = "was not solved" if isinstance(error, ConvergenceError) else "cannot hold here"
+        warning = f"The level of rents rests on the anchor '{anchor}' alone: '{other}' {failure}. {error}"
     emptied = int(((table["households"] == 0) & (table["households_before"] > 0)).sum())
     notes = [
         f"The mean rent of the same dwellings changes by {means[anchor]:+.2%}, with the anchor '{anchor}'."
@@ -113,7 +115,6 @@ def compare(before: RentalData, anchor: str, after: RentalData, found: RentalEqu
     if emptied:
         notes.append(f"The change empties {counted(emptied, 'category', 'categories')}.")
     if other not in means:
-        warning = f"The level of rents rests on the anchor '{anchor}' alone: '{other}' cannot hold here."
         return RentChange(anchor, table, means, tuple(notes), (warning,))
     notes.insert(1, f"With the anchor '{other}' it would be {means[other]:+.2%}.")
     warning = (

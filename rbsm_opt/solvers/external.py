@@ -43,14 +43,15 @@ class ExternalSolver:
                 plugin.load()
         with LoggingIntercept(io.StringIO(), "pyomo"):  # it logs a traceback for a solver that it lacks
             self.solver = pyo.SolverFactory(choice) if named else choice
+            cause = ""
             try:
                 available = not hasattr(self.solver, "available") or self.solver.available(False)
-            except Exception:
-                available = False
+            except Exception as error:
+                available, cause = False, f" ({type(error).__name__}: {error})"
         if not available:
             raise InputError(
-                f"Pyomo finds no solver '{self.name}'. Put its program on the PATH, or import the package "
-                "that registers it. The extra 'pounce' installs one: pip install pyomo-pounce"
+                f"Pyomo finds no solver '{self.name}'{cause}. Put its program on the PATH, or import the "
+                "package that registers it. The extra 'pounce' installs one: pip install pyomo-pounce"
             )
         self.speaks_ipopt = bool(re.search("ipopt|pounce", self.name))  # it takes IPOPT's options
         if max_iterations is not None and not self.speaks_ipopt:

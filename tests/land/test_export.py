@@ -1,6 +1,7 @@
 """Models that leave the toolkit, and solvers that come into it."""
 
 import pickle
+from types import SimpleNamespace
 
 import pyomo.environ as pyo
 import pytest
@@ -110,6 +111,7 @@ def test_a_solvers_word_counts_for_nothing_and_its_last_digits_are_owned_up_to()
     ("formulation", "options", "message"),
     [
         ("clearing", {"solver": "no-such-solver"}, "finds no solver 'no-such-solver'"),
+        ("clearing", {"solver": SimpleNamespace(solve=print, available=lambda _: 1 / 0)}, "division by zero"),
         ("clearing", {"solver": 3}, "solver is 3"),
         ("clearing", {"solver": "highs"}, "'highs' could not run"),
         ("clearing", {"solver": Sloppy(0), "max_iterations": 5}, "its own limit"),

@@ -1,4 +1,8 @@
+import re
+from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
+from dataclasses import replace
 from itertools import product
+from threading import Lock
 
 import numpy as np
 import pytest
@@ -6,7 +10,8 @@ from pytest import approx
 from scipy.optimize import minimize
 
 import rbsm_opt as rb
-from rbsm_opt.policy import side_by_side
+from rbsm_opt.policy import PolicyProblem, side_by_side
+from rbsm_opt.policy.proof import LocalProblem
 from rbsm_opt.policy.search import Search
 from tests.land.cities import random_city, table, town
 from tests.policy.policies import FORMULATIONS, FREE, VOUCHERS, added, mixing, residents, theil
@@ -263,8 +268,54 @@ def test_starts_in_other_processes_give_what_they_give_in_turn(prototype, monkey
     monkeypatch.setattr(Search, "run", lambda search, start: here.append(start) or run(search, start))
     apart = rb.optimize(prototype, policy, starts=2)
     assert len(here) == 1
+    assert apart.warnings == in_turn.warnings
     assert (apart.hits, apart.run.iterations) == (in_turn.hits, in_turn.run.iterations)
     assert apart.decisions["value"].tolist() == approx(in_turn.decisions["value"].tolist())
+
+
+class Dying(ThreadPoolExecutor):
+    def submit(self, *work):
+        task = Future()
+        task.set_exception(BrokenExecutor())
+        return task
+
+
+@pytest.mark.parametrize(("held", "cause"), [(Lock(), "cannot be pickled .*lock"), (None, "of a start died")])
+def test_starts_that_no_other_process_can_take_are_run_here_and_the_result_says_so(
+    prototype, monkeypatch, held, cause
+):
+    monkeypatch.setattr(side_by_side, "_processes", lambda search, starts: starts)
+    monkeypatch.setattr("rbsm_opt.studies.sweep.executors.Processes", Dying)
+    problem = PolicyProblem(prototype, mixing(0.45))
+    problem.model.connection = held
+    best = problem.solve(starts=2)
+    assert best.hits == 2
+    assert re.search(cause, best.warnings[-1])
+
+
+def test_a_better_policy_that_is_set_aside_is_mentioned(prototype, monkeypatch):
+    run, examine, doubted = Search.run, LocalProblem.examine, []
+
+    def flattering(search, start):
+        doubted.append(found := run(search, start))
+        return replace(found, merit=found.merit + (len(doubted) == 1))
+
+    def failing_once(problem, seed):
+        monkeypatch.setattr(LocalProblem, "examine", examine)
+        raise np.linalg.LinAlgError
+
+    monkeypatch.setattr(Search, "run", flattering)
+    monkeypatch.setattr(LocalProblem, "examine", failing_once)
+    best = rb.optimize(prototype, mixing(0.45), starts=2)
+    assert re.search("seemed better.*is singular", "\n".join(best.warnings))
+
+
+def test_auto_means_clearing_for_another_solver_however_large_the_market(prototype, monkeypatch):
+    pytest.importorskip("pyomo_pounce")
+    monkeypatch.setattr("rbsm_opt.land.solving.LARGEST_FOR_CLEARING", 0)
+    for solver, chosen in ("rbsm.ipopt", "reduced"), ("pounce", "clearing"):
+        assert prototype.solve(solver=solver).run.formulation == chosen
+        assert rb.optimize(prototype, mixing(0.45), starts=1, solver=solver).run.formulation == chosen
 
 
 def test_an_impossible_target_comes_with_the_closest_that_can_be_had(prototype):

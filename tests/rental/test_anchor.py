@@ -93,7 +93,9 @@ def test_an_anchor_that_cannot_hold_is_refused_or_named():
     market, worse = ladder([20, 0], [5, 5], utility={"form": "linear"}), {"h": lambda h: h - 50}
     with pytest.raises(rb.InfeasibleError, match="No lowest rent of 0 or more"):
         market.what_if(attributes=worse, anchor="utility")
-    assert "'utility' cannot hold here" in market.what_if(attributes=worse).solve().warnings[0]
+    warning = market.what_if(attributes=worse).solve().warnings[0]
+    assert "'utility' cannot hold here. " in warning
+    assert "No lowest rent of 0 or more" in warning
 
 
 def test_a_market_that_was_not_made_by_what_if_also_says_when_its_anchor_matters():
