@@ -112,6 +112,6 @@ def test_each_class_loads_its_own_kind_only(models):
 
 def test_the_manuals_tables_are_current():
     current = runpy.run_path(str(DOCS / "generate.py"))["current"]
-    assert "| `rent_level.at_units` | number, above 0 |" in current(DOCS / "land.md")
-    stale = [page.name for page in DOCS.glob("*.md") if current(page) != page.read_text(encoding="utf-8")]
+    assert "| `rent_level.at_units` | number, above 0 |" in current(DOCS / "reference/land.md")
+    stale = [page for page in DOCS.rglob("*.md") if current(page) != page.read_text(encoding="utf-8")]
     assert not stale, "run: python docs/generate.py"
