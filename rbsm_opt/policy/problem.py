@@ -129,7 +129,7 @@ class PolicyProblem(EditableProblem):
         Parameters
         ----------
         name
-            Such as "welfare", "outlay" or "rent". See docs/policy.md for the list.
+            Such as "welfare", "outlay" or "rent". See docs/reference/policy.md for the list.
         **options
             As in a policy file: filters such as `agent="poor"`, and `by`.
 
