@@ -120,3 +120,13 @@ def test_several_dates_need_free_entry():
     seen = town().solve("newton").location
     with pytest.raises(rb.InputError, match='Several dates need entry = "free"'):
         rb.calibrate(town(), {2000: seen, 2010: seen})
+
+
+def test_units_that_seem_to_move_between_zones_are_doubted(found, homes, status):
+    assert not warned(found, "while others lose")
+    moved = np.where(np.arange(150) % 2, 600.0, -600.0)  # as when addresses are given to other zones
+    dates = {2000: census(homes, status[0]), 2005: census(homes + moved, status[0])}
+    recounted = calibrated(dates, vacancy=0.1)
+    assert warned(recounted, "gain 50,000 units of 'home' while others lose 50,000")  # 75 x 600 / 0.9
+    base = recounted.equilibrium
+    assert warned(recounted, f"empty too, which makes {1 - homes.sum() / base.units.sum().sum():.1%}")

@@ -1,6 +1,6 @@
 """Several dates. The last is the base year, and the earlier ones tell what is built and what lasts."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -10,11 +10,12 @@ import pandas as pd
 
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.interface import Array, data_of, labels, reader_of
+from rbsm_opt.land.interface import Array, LandData, data_of, labels, reader_of
 from rbsm_opt.studies.calibrate.building import Building, Stock, building_between
 from rbsm_opt.studies.calibrate.constants import Constants
 from rbsm_opt.studies.calibrate.counts import ratio
 from rbsm_opt.studies.calibrate.cross_section import CrossSection
+from rbsm_opt.studies.calibrate.dwellings import submarkets_of
 from rbsm_opt.studies.calibrate.inference import estimate_rows
 from rbsm_opt.studies.calibrate.model import cost_table
 from rbsm_opt.studies.calibrate.observed import Past, households_by_zone, read_observed
@@ -22,8 +23,10 @@ from rbsm_opt.studies.calibrate.parameters import Specification
 from rbsm_opt.studies.calibrate.persistence import persistence_between
 from rbsm_opt.studies.city import with_columns
 from rbsm_opt.tables import Table
+from rbsm_opt.words import amount, names
 
 COSTS_LAST = 0.95  # a year, unless the model or a third date says otherwise
+CHURN = 0.01  # of the units, a year: more than this, both gained and lost, is seldom all building and decay
 
 
 class History:
@@ -55,6 +58,7 @@ class History:
             for warning in section.observed.warnings
             if warning not in self.sections[-1].observed.warnings
         ]
+        self.warnings += _churn(data, self.building)
         self.estimates = [self.building.estimates]
         self.costs_last = self._costs_last(market, fits)
         if "lambda" in asked.scales:
@@ -116,6 +120,21 @@ class History:
         }
         estimates = pd.concat([*self.estimates, estimate_rows(keys, found.slopes, found.errors)])
         return constants.market.replace(**changes), estimates
+
+
+def _churn(data: LandData, building: Building) -> Iterator[str]:
+    """A warning for each submarket whose units seem to have moved between zones."""
+    parts, first, last = submarkets_of(data), building.first, building.last
+    years = last.year - first.year
+    for options in (parts == part for part in np.unique(parts[parts >= 0])):
+        gained, lost = years * building.past[options].sum(), building.lost[options].sum()
+        if min(gained, lost) > CHURN * years * first.units[options].sum():
+            yield (
+                f"From {first.year} to {last.year}, some zones gain {amount(gained)} units of "
+                f"{names(data.types[options.any(axis=0)])} while others lose {amount(lost)}. The gains are "
+                "taken for building, which a forecast continues. If the dates differ in their zones or in "
+                "how they were counted, calibrate on the last one alone."
+            )
 
 
 def _section(

@@ -65,6 +65,12 @@ def housing(
         notes.append(
             f"No vacant dwellings are observed, so {vacancy:.1%} are assumed, beside the occupied ones."
         )
+        if (emptied := (assumed * lost).sum()) > SAME_TOTAL * let[assumed].sum():
+            rate = 1 - let[assumed].sum() / ((let / (1 - usual))[assumed].sum() + emptied)
+            notes[-1] += (
+                f" The {amount(emptied)} that zones have lost since the earlier date are taken to stand "
+                f"empty too, which makes {rate:.1%}."
+            )
     elif data.free_entry and not (empties | reserved).any():
         notes.append(
             "No vacant dwellings are observed, so the model has none and its region cannot shrink. "

@@ -70,6 +70,7 @@ class Calibration(Result):
 
     def overview(self) -> Overview:
         run, fit = self.run, self.fit
+        noun = "agent" if "submarket" in self.market.tables["agents"] else "household"  # some may be firms
         lines = [
             *self._identification,
             f"Locations: log-likelihood {fit['log_likelihood']:,.1f}, rho-squared {fit['rho_squared']:z.3f}."
@@ -85,14 +86,12 @@ class Calibration(Result):
                 f"With constants, the equilibrium is within {fit['largest_gap']:.2g} of every count."
             )
         elif "misplaced" in fit:
-            lines.append(
-                f"The model's equilibrium puts {fit['misplaced']:.1%} of households in another cell."
-            )
+            lines.append(f"The model's equilibrium puts {fit['misplaced']:.1%} of {noun}s in another cell.")
         if "largest_rent_gap" in fit:
             lines.append(f"Its rents are within {fit['largest_rent_gap']:.2g} of the observed ones.")
         notes, table = self._printed_estimates()
         return Overview(
-            f"Calibrated on {listing(self._sources)} of {counted(fit['households'], 'household')}",
+            f"Calibrated on {listing(self._sources)} of {counted(fit['households'], noun)}",
             f"maximum likelihood, {counted(run.iterations, 'iteration')}, {run.seconds:.2g} s",
             f"Largest residual {self.residual:.0e}.",
             [*lines, *notes],

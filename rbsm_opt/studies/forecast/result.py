@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.core import Overview, Result
-from rbsm_opt.land.interface import data_of, reader_of
-from rbsm_opt.studies.city import FREE_ENTRY, Compliance
+from rbsm_opt.land.interface import reader_of
+from rbsm_opt.studies.city import FREE_ENTRY
 from rbsm_opt.studies.common import total_run
-from rbsm_opt.studies.forecast import thinness
-from rbsm_opt.studies.forecast.markets import FULL
+from rbsm_opt.studies.forecast import doubts, thinness
 from rbsm_opt.studies.forecast.period import Period
 from rbsm_opt.words import amount, counted, listing
 
@@ -63,14 +62,15 @@ class Forecast(Result):
         """Each warning once, with its years. A setting has no effect only if it has none in any period."""
         years: dict[str, list[str]] = {}
         for year, period in self.periods.items():
-            for warning in (*period.equilibrium.warnings, *_exceeded(period), *_negative(period)):
+            for warning in doubts.of_period(period):
                 years.setdefault(warning, []).append(str(year))
         switch = [f"{self.rent_note} Do not compare them across these periods."] * self._switches
-        return tuple(switch + _without_stock(list(self.periods.values()))) + tuple(
+        dated = [
             warning if always else f"In {listing(found)}: {warning}"
             for warning, found in years.items()
             if (always := len(found) == len(self.periods)) or "has no effect" not in warning
-        )
+        ]
+        return (*switch, *doubts.of_path(list(self.periods.values())), *dated)
 
     @property
     def rent_basis(self) -> pd.Series:
@@ -215,8 +215,13 @@ class Forecast(Result):
         shown = shown.round(9).add(0.0).map(amount)
         if self.rent_note:
             shown.insert(shown.shape[1] - 1, "rent_basis", self.rent_basis)
-        table = shown.reset_index().to_string(index=False)
-        if "totals_by_submarket" in self.groups:
+        split = "totals_by_submarket" in self.groups  # then some agents may be firms
+        table = (
+            shown.rename(columns={"households": "agents"} if split else {})
+            .reset_index()
+            .to_string(index=False)
+        )
+        if split:
             parts = self.totals_by("submarket").round(9).add(0.0).map(amount).reset_index()
             table += "\n\n" + parts.sort_values("submarket", kind="stable").to_string(index=False)
         return Overview(
@@ -241,34 +246,3 @@ def _totals(period: Period) -> dict[str, float]:
         "iterations": sum(result.run.iterations for result in period._solved),
         "residual": max(period.residuals.values()),
     }
-
-
-def _negative(period: Period) -> list[str]:
-    """Relative rents are below 0 by design, and an equilibrium under free entry has a warning of its own."""
-    if period.rent_basis == "relative" or data_of(period.equilibrium).free_entry:
-        return []
-    units = period._city.units
-    if units[period.rents.to_numpy() < 0].sum() <= 0.01 * units.sum():
-        return []
-    remedy = "Check the costs and reserve rents." if period._data.free_entry else FREE_ENTRY
-    return [f"Some rents are below 0. {remedy}"]
-
-
-def _without_stock(periods: list[Period]) -> list[str]:
-    """Under free entry it takes high rents to build a whole city in the base year."""
-    base = periods[0]
-    share = base._new.sum() / base._city.units.sum()
-    if len(periods) == 1 or not base._data.free_entry or share <= 0.5:
-        return []
-    return [
-        f"{share:.0%} of the units of {base.year} are built in that year, at the rents that this takes. "
-        "Later periods have less to build, and so lower rents. Give what stands as 'stock' in options."
-    ]
-
-
-def _exceeded(period: Period) -> list[str]:
-    """A warning of the limits that were moved to let older stock stand."""
-    compliance = Compliance.of(period._data, period._city.units)
-    broken = np.flatnonzero(compliance.slack < -2 * FULL * compliance.size)
-    names = listing([period._data.describe_limit(k) for k in broken])
-    return [f"Older stock breaks {names}, and stays because of grandfather."] if names else []

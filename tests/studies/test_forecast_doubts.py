@@ -1,0 +1,56 @@
+"""A forecast that satisfies every equation says so when its numbers are hard to believe."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import rbsm_opt as rb
+from tests.land.cities import table
+from tests.studies.test_forecast_region import grown
+
+ZONES = [f"z{n}" for n in range(40)]
+
+
+def region(sites, **others):
+    """Forty zones of 100 homes, which build about their sites each year."""
+    return rb.LandMarket(
+        agents=table("agent,count; all,3800"),
+        zones=pd.DataFrame({"zone": ZONES, "sites": sites}),
+        types=table("type; home"),
+        options=pd.DataFrame({"zone": ZONES, "type": "home", "stock": 100.0}),
+        costs=table("type,value; home,10"),
+        supply={"entry": "free", "size": "sites"},
+        reserve_rent=7.0,
+        lambda_=0.1,
+        **others,
+    )
+
+
+def test_building_that_nobody_needs_is_named_with_its_figures():
+    path = grown(region(1.0), 0.0, [0, 10, 20])
+    first, last = path.totals.loc[0], path.totals.loc[20]
+    built = last["units"] - first["units"]
+    (warning,) = path.warnings
+    assert f"add {built:.2f} units of 'home'" in warning
+    assert f"from {1 - 3800 / first['units']:.0%} in 0 to {1 - 3800 / last['units']:.0%} in 20" in warning
+
+
+@pytest.mark.parametrize(("sites", "growth"), [(1.0, 0.01), (0.01, -0.01)])
+def test_building_that_follows_demand_is_not_doubted(sites, growth):
+    assert grown(region(sites), growth, [0, 10, 20]).warnings == ()
+
+
+def test_a_zone_that_takes_most_building_is_named_unless_it_has_a_limit():
+    sites = np.where(np.arange(40) == 7, 30.0, 0.25)
+    path = grown(region(sites), 0.01, [0, 10, 20])
+    units = path.units["home"].unstack("period")
+    added = units[20] - units[0]
+    (warning,) = path.warnings
+    assert (
+        f"{added['z7'] / added.sum():.0%} go to 'z7' ({units[0]['z7']:.0f} to {units[20]['z7']:.0f})"
+        in warning
+    )
+
+    for zone, doubts in ("z7", 0), ("z8", 1), ("", 1):
+        limited = region(sites, regulations=table(f"regulation,zone,limit; room,{zone},9000"))
+        assert len(grown(limited, 0.01, [0, 10, 20]).warnings) == doubts
