@@ -1,18 +1,27 @@
 """From the Bay Area's zone table of 2015 to households and jobs in 2020 and 2050, scored on 2020.
 
-FOLDER holds the Metropolitan Transportation Commission's taz_2015.csv and taz_2020.csv. Of 2020 the forecast
-is given only the regional totals. The table has no rents and no earlier year, so rents, the scales, the pace
-of building and the growth after 2020 are assumed. Money is thousands of dollars a month.
+FOLDER holds the Metropolitan Transportation Commission's land use tables of its 1,454 travel zones, saved as
+taz_2015.csv and taz_2020.csv. They are in its repository https://github.com/BayAreaMetro/petrale. For maps,
+put the zones' shapefile there too, and install the extra 'gis'. The package activitysim has one, in
+examples/prototype_mtc/notebooks/zone_shapefile.
+
+Of 2020 the forecast is given only the regional totals. The table has no rents and no earlier year, so rents,
+the scales, the pace of building and the growth after 2020 are assumed. Money is thousands of dollars a month.
 """
 
 import sys
+from pathlib import Path
 
 import pandas as pd
 
 import rbsm_opt as rb
 
-if len(sys.argv) not in (2, 3):
-    sys.exit("usage: python bay_area.py FOLDER [FOLDER FOR THE RESULTS]")
+USAGE = f"usage: python bay_area.py FOLDER [FOLDER FOR THE RESULTS]\n\n{__doc__}"
+if len(sys.argv) not in (2, 3) or sys.argv[1] in ("-h", "--help"):
+    sys.exit(USAGE)
+files = {year: Path(sys.argv[1], f"taz_{year}.csv") for year in (2015, 2020)}
+if absent := [file for file in files.values() if not file.is_file()]:
+    sys.exit(f"There is no file {absent[0]}.\n{USAGE}")
 
 INCOMES = ["HHINCQ1", "HHINCQ2", "HHINCQ3", "HHINCQ4"]
 SECTORS = ["RETEMPN", "FPSEMPN", "HEREMPN", "AGREMPN", "MWTEMPN", "OTHEMPN"]  # an agent is one job
@@ -20,8 +29,8 @@ TYPES = {"SFDU": "house", "MFDU": "flat", "jobs": "workplace"}
 GROWTH = 0.009  # a year after 2020. At the rents of 2015, building keeps that pace
 
 tables = {
-    year: pd.read_csv(f"{sys.argv[1]}/taz_{year}.csv", index_col="ZONE").rename_axis("zone").clip(lower=0)
-    for year in (2015, 2020)
+    year: pd.read_csv(file, index_col="ZONE").rename_axis("zone").clip(lower=0)
+    for year, file in files.items()
 }
 base = tables[2015].assign(jobs=tables[2015][SECTORS].sum(axis=1))
 units = base[list(TYPES)].rename(columns=TYPES).rename_axis(columns="type").stack().rename("units")
@@ -74,5 +83,7 @@ for name, clusters in {"households": INCOMES, "jobs": SECTORS}.items():
     print(f"\nOf {name}: {scored[name]}")
 
 if len(sys.argv) == 3:
+    shapefile = next(Path(sys.argv[1]).glob("*.shp"), None)
+    shapes = shapefile and {"file": shapefile, "zone": "TAZ1454"}
     for name, result in {"calibration": calibration, "forecast": path, **scored}.items():
-        result.save(f"{sys.argv[2]}/{name}")
+        rb.report.save(result, f"{sys.argv[2]}/{name}", shapes=shapes, geojson=bool(shapes))

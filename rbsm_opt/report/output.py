@@ -33,7 +33,8 @@ def figures(result: Result, *, shapes: Source | None = None) -> dict[str, Figure
         Of any market or study.
     shapes
         The zones' shapes, for maps: a GeoJSON file, a shapefile or a GeoPackage; a model folder; GeoJSON's
-        content; or a GeoDataFrame. By default, those in the folder that the model came from.
+        content; a GeoDataFrame; or the settings of `[files.shapes]`, as in `{"file": "taz.shp", "zone":
+        "TAZ"}`. By default, those in the folder that the model came from.
 
     Returns
     -------

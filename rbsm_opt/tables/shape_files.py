@@ -81,14 +81,18 @@ class ShapeFile:
         return _gdal_features(self)
 
 
+def shape_options(section: Settings) -> dict[str, Any]:
+    section.only("file", "zone", "layer", "crs", "encoding")
+    return {key: section.text(key) for key in section}
+
+
 def find_shapes(folder: Path) -> ShapeFile | None:
     """The file that `[files.shapes]` names, or else `zones` with a known suffix, if there is one."""
     paths = [path for path in sorted(folder.glob("*")) if not path.name.startswith((".", "~$"))]
     section = Settings({}, "model.toml")
     if any(path.name.lower() == "model.toml" for path in paths):
         section = Folder(folder).document.section("files").section("shapes")
-    section.only("file", "zone", "layer", "crs", "encoding")
-    options = {key: section.text(key) for key in section}
+    options = shape_options(section)
     if "file" in options:
         return ShapeFile(folder / options.pop("file"), **options)
     found = [path for path in paths if _holds_shapes(path)]

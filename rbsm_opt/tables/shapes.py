@@ -9,7 +9,7 @@ import json
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from os import PathLike
+from os import PathLike, fspath
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,6 +21,7 @@ from shapely.geometry.base import BaseGeometry
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.tables.column import as_text, tidy
 from rbsm_opt.tables.names import column_key, quoted
+from rbsm_opt.tables.settings import Settings
 from rbsm_opt.tables.shape_files import (
     DEGREES,
     SECTION,
@@ -29,6 +30,7 @@ from rbsm_opt.tables.shape_files import (
     find_shapes,
     geojson_features,
     polygons_of,
+    shape_options,
 )
 from rbsm_opt.words import counted, names
 
@@ -64,8 +66,8 @@ def read_shapes(source: Source, zones: Collection[str]) -> Shapes:
     Parameters
     ----------
     source
-        A GeoJSON file, a shapefile or a GeoPackage; a folder, read as its `[files.shapes]` says;
-        GeoJSON's content; or an object with `__geo_interface__`, such as a GeoDataFrame.
+        A GeoJSON file, a shapefile or a GeoPackage; a folder, read as its `[files.shapes]` says; a dictionary
+        of those settings; GeoJSON's content; or an object with `__geo_interface__`, such as a GeoDataFrame.
     zones
         The model's labels. The column `zone` of the shapes is matched to them.
 
@@ -79,6 +81,11 @@ def read_shapes(source: Source, zones: Collection[str]) -> Shapes:
         source = (
             (find_shapes(path) or ShapeFile(path / "zones.geojson")) if path.is_dir() else ShapeFile(path)
         )
+    elif isinstance(source, Mapping) and source.get("file") and "features" not in source:
+        path = source["file"]
+        named = {**source, "file": fspath(path) if isinstance(path, PathLike) else path}
+        options = shape_options(Settings(named, "shapes"))
+        source = ShapeFile(Path(options.pop("file")), **options)
     if isinstance(source, ShapeFile):
         shapes = _matched(source.features(), source, zones, source.files)
         return replace(shapes, files={"zones.geojson": _geojson(shapes)}) if source.has_options else shapes
@@ -220,6 +227,7 @@ def _zone_column(properties: list[dict[str, Any]], file: ShapeFile, zones: Colle
     if most := max(hits.values(), default=0):
         best, *rivals = (key for key in keys if hits[key] == most)
         remedy = f"Rename '{best}' to 'zone' if it holds the labels, or set zone = \"{best}\" {SECTION}."
+        remedy += f' In Python: shapes={{"file": ..., "zone": "{best}"}}.' * bool(file.path.suffix)
         remedy += f" As many labels match in {names(rivals)}." * bool(rivals)
     raise InputError(f"{file.path.name}: no feature has the property '{wanted}'. {remedy}")
 

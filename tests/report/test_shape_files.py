@@ -129,6 +129,11 @@ def test_another_column_is_taken_only_when_it_is_named(tmp_path):
     with pytest.raises(InputError, match=r'set zone = "TAZ1454" under \[files.shapes\]'):
         sizes(tmp_path, "12")
     assert sizes(settings(tmp_path, 'zone = "taz1454"'), "12") == {"2": 1e6, "1": 2e6}
+    assert sizes({"file": tmp_path / "zones.shp", "zone": "TAZ1454"}, "12") == {"2": 1e6, "1": 2e6}
+    with pytest.raises(InputError, match="Did you mean 'zone'"):
+        sizes({"file": tmp_path / "zones.shp", "zones": "TAZ1454"}, "12")
+    with pytest.raises(InputError, match=r"absent\.shp: no such file"):
+        sizes({"file": "absent.shp"}, "12")
 
 
 @pytest.mark.parametrize(
