@@ -8,24 +8,61 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
+README = ROOT / "README.md"
 BLOCK = re.compile(r"^ *```python\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
-PAGES = {
-    page: page.read_text(encoding="utf-8")
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-}
+PAGES = {page: page.read_text(encoding="utf-8") for page in [README, *sorted(ROOT.glob("docs/**/*.md"))]}
+
+
+@pytest.fixture
+def run(models, tmp_path, monkeypatch):
+    shutil.copytree(models, tmp_path / "models")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    return names_after
+
+
+def names_after(page):
+    namespace = {"__name__": "__main__"}
+    for block in BLOCK.finditer(PAGES[page]):
+        above = "\n" * PAGES[page].count("\n", 0, block.start(1))  # so that a traceback gives the page's line
+        exec(compile(above + textwrap.dedent(block[1]), str(page), "exec"), namespace)
+    return namespace
 
 
 @pytest.mark.parametrize(
     "page",
     # test_tutorials.py runs the tutorials, and checks what they print
-    [page for page in PAGES if BLOCK.search(PAGES[page]) and not page.match("docs/*tutorial.md")],
+    [
+        page
+        for page in PAGES
+        if BLOCK.search(PAGES[page]) and not page.match("*tutorial.md") and page != README
+    ],
     ids=lambda p: p.relative_to(ROOT).as_posix(),
 )
-def test_the_code_on_a_page_runs(page, models, tmp_path, monkeypatch):
-    shutil.copytree(models, tmp_path / "models")
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MPLBACKEND", "Agg")
-    namespace = {"__name__": "__main__"}
-    for block in BLOCK.finditer(PAGES[page]):
-        above = "\n" * PAGES[page].count("\n", 0, block.start(1))  # so that a traceback gives the page's line
-        exec(compile(above + textwrap.dedent(block[1]), str(page), "exec"), namespace)
+def test_the_code_on_a_page_runs(page, run):
+    run(page)
+
+
+def test_the_readme_reports_what_its_code_finds(run):
+    best, text = run(README)["best"], " ".join(PAGES[README].split())
+    permits = best.decision("upzoning")
+    assert (
+        sorted(zone.partition("-")[0] for zone in permits.index[permits > 0]) == ["core"] * 2 + ["north"] * 3
+    )
+    homes = best.appraisal.overall["change"].loc["homes"]
+    rents = best.appraisal.by("zone").loc["homes", "change"].xs("rent", level="measure")
+    assert (rents < 0).all()
+    assert set(rents.nsmallest(5).index) == set(permits.index[permits > 0])
+    gains = best.incidence.groupby("party")["gain"].sum() / 1000
+    assert f"the {permits.sum():,.0f} permits add {homes['built']:.0f} homes" in text
+    assert f"by {-1000 * homes['rent']:.0f} dollars a year" in text
+    assert f"Households gain {gains['cluster']:.1f} million" in text
+    assert f"lose {-gains['owners']:.1f} million" in text
+    assert {"report.html", "results.geojson"} <= {file.name for file in Path("upzoning").iterdir()}
+
+
+def test_the_readme_repeats_the_benchmarks_scores():
+    section = PAGES[README].partition("## How good, and how fast")[2].partition("\n## ")[0]
+    figures = re.findall(r"[\d.]+%", section)
+    assert len(figures) == 6
+    assert [figure for figure in figures if figure not in PAGES[ROOT / "docs/benchmarks.md"]] == []
