@@ -56,7 +56,7 @@ def test_the_readme_reports_what_its_code_finds(run):
     gains = best.incidence.groupby("party")["gain"].sum() / 1000
     assert f"the {permits.sum():,.0f} permits add {homes['built']:.0f} homes" in text
     assert f"by {-1000 * homes['rent']:.0f} dollars a year" in text
-    assert f"Households gain {gains['cluster']:.1f} million" in text
+    assert f"Households gain {homes['benefit'] / 1000:.1f} million" in text
     assert f"lose {-gains['owners']:.1f} million" in text
     assert {"report.html", "results.geojson"} <= {file.name for file in Path("upzoning").iterdir()}
 
