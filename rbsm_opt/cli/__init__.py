@@ -4,6 +4,7 @@ import argparse
 import logging
 import pkgutil
 import sys
+import textwrap
 from collections.abc import Sequence
 from importlib import import_module
 from typing import NoReturn
@@ -75,6 +76,7 @@ def _parser() -> argparse.ArgumentParser:
         prog="rbsm",
         description="Land and housing market equilibrium.",
         epilog="Try: rbsm example prototype --out model && rbsm solve model --out results\n"
+        "`rbsm COMMAND --help` explains a command and gives an example.\n"
         "Exit status: 0 solved, 2 bad input, 3 infeasible, 4 not converged.",
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
@@ -86,7 +88,14 @@ def _parser() -> argparse.ArgumentParser:
         if not found.name.startswith("_"):
             command = import_module(f"{commands.__name__}.{found.name}")
             name = found.name.replace("_", "-")
-            own = choices.add_parser(name, help=command.HELP, description=command.HELP, allow_abbrev=False)
+            own = choices.add_parser(
+                name,
+                help=command.HELP,
+                description=textwrap.fill(command.HELP, 78),
+                epilog=f"example:{textwrap.indent(command.EXAMPLE, '  ')}\nIn the manual: {command.MANUAL}",
+                formatter_class=argparse.RawDescriptionHelpFormatter,
+                allow_abbrev=False,
+            )
             command.configure(own)
             own.set_defaults(run=command.run, parser=own)
     return parser

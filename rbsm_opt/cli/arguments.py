@@ -1,7 +1,7 @@
 """Arguments that several commands share."""
 
 import inspect
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, Namespace, _ActionsContainer
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -15,7 +15,9 @@ def add_model(parser: ArgumentParser) -> None:
 
 def add_out(parser: ArgumentParser, *, report: bool = True, zones: bool = False) -> None:
     """The arguments that `deliver` reads. `zones` is for a command whose results may have figures by zone."""
-    parser.add_argument("--out", metavar="DIR", help="write the results to this folder")
+    parser.add_argument(
+        "--out", metavar="DIR", help="write the results to this folder (default: only print a summary)"
+    )
     if report:
         parser.add_argument("--no-report", action="store_true", help="write no report.html with the results")
         parser.add_argument("--workbook", action="store_true", help="also write the tables as results.xlsx")
@@ -25,7 +27,7 @@ def add_out(parser: ArgumentParser, *, report: bool = True, zones: bool = False)
         parser.add_argument(
             "--geojson",
             action="store_true",
-            help="also write each zone's shape and figures as results.geojson (land)",
+            help="also write each zone's shape and figures as results.geojson, for a GIS (land models)",
         )
     else:
         parser.set_defaults(geojson=False)
@@ -34,7 +36,10 @@ def add_out(parser: ArgumentParser, *, report: bool = True, zones: bool = False)
 def add_solver(parser: ArgumentParser) -> None:
     """The options `max_iterations`, `solver_options` and `log`."""
     parser.add_argument(
-        "--max-iterations", type=whole_number(0), metavar="N", help="give up after N iterations"
+        "--max-iterations",
+        type=whole_number(0),
+        metavar="N",
+        help="give up after N iterations (default: the method's own limit)",
     )
     parser.add_argument(
         "--solver-option",
@@ -50,9 +55,59 @@ def add_solver(parser: ArgumentParser) -> None:
 def add_start(parser: ArgumentParser) -> None:
     """The option `start`: a folder, or False."""
     either = parser.add_mutually_exclusive_group()
-    either.add_argument("--start", metavar="DIR", help="start from the results of an earlier run (land)")
     either.add_argument(
-        "--cold", dest="start", action="store_false", default=None, help="ignore the model's start/ (land)"
+        "--start",
+        metavar="DIR",
+        help="begin a land model's search at the results of an earlier run "
+        "(default: at the model's folder start/, if it has one)",
+    )
+    either.add_argument(
+        "--cold", dest="start", action="store_false", default=None, help="ignore the model's folder start/"
+    )
+
+
+def add_formulation(parser: ArgumentParser, *, of: str) -> None:
+    """The option `formulation`, for a command that solves many times."""
+    parser.add_argument(
+        "--formulation",
+        metavar="NAME",
+        help=f"how to solve {of}; `rbsm solve --help` has the names (default: auto)",
+    )
+
+
+def add_prices(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--prices",
+        choices=("min", "max", "both"),
+        help="find the lowest equilibrium prices of an assignment or rental model, or the highest "
+        "(default: both)",
+    )
+
+
+def add_policy(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "policy",
+        metavar="POLICY.toml",
+        help="a file of the subsidies and limits to choose, the objective and any constraints",
+    )
+
+
+def add_seed(parser: ArgumentParser, *, of: str) -> None:
+    parser.add_argument(
+        "--seed", type=whole_number(0), metavar="S", help=f"the random seed of {of} (default: 0)"
+    )
+
+
+def add_workers(parser: _ActionsContainer) -> None:
+    """The options `executor` and `workers`."""
+    parser.add_argument(
+        "--executor",
+        metavar="NAME",
+        help="where to solve: in processes on this machine, in a local dask cluster, or at a Dask "
+        "scheduler's address such as tcp://host:8786 (default: processes)",
+    )
+    parser.add_argument(
+        "--workers", type=whole_number(1), metavar="N", help="how many processes (default: one for each core)"
     )
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from argparse import ArgumentParser
 from typing import TYPE_CHECKING
 
-from rbsm_opt.cli.arguments import whole_number
+from rbsm_opt.cli.arguments import add_seed, whole_number
 from rbsm_opt.errors import InputError
 
 if TYPE_CHECKING:
@@ -28,5 +28,10 @@ def load_rental(model: str, command: str) -> RentalMarket:
 
 def add_search(parser: ArgumentParser, seeded: str) -> None:
     """The options `starts` and `seed`."""
-    parser.add_argument("--starts", type=whole_number(1), metavar="N", help="search from N starts")
-    parser.add_argument("--seed", type=whole_number(0), metavar="S", help=f"the random seed of {seeded}")
+    parser.add_argument(
+        "--starts",
+        type=whole_number(1),
+        metavar="N",
+        help="search for the estimates from N starting points (default: 8)",
+    )
+    add_seed(parser, of=seeded)

@@ -5,15 +5,39 @@ from rbsm_opt.cli.arguments import add_out, given
 from rbsm_opt.cli.output import deliver
 
 HELP = "Set two land models, results or forecasts side by side: who gains, and where."
+EXAMPLE = """
+rbsm example prototype --out town
+rbsm optimize town town/policies/mixing.toml --out vouchers
+rbsm appraise town vouchers --out appraisal
+"""
+MANUAL = "docs/decisions.md"
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("base", metavar="BASE", help="a land model's folder, or a folder of results")
+    parser.add_argument(
+        "base",
+        metavar="BASE",
+        help="the city before the change: a land model's folder, or a folder of results",
+    )
     parser.add_argument("changed", metavar="CHANGED", help="the same, after the change")
     add_out(parser, zones=True)
-    parser.add_argument("--cost", type=float, metavar="X", help="the change's public cost, besides subsidies")
-    parser.add_argument("--scenario", metavar="SCENARIO.toml", help="follow both models through its periods")
-    parser.add_argument("--model", metavar="MODEL", help="the groups, incomes and maps for stored results")
+    parser.add_argument(
+        "--cost",
+        type=float,
+        metavar="X",
+        help="what the change costs the public purse besides subsidies, in the money and period of "
+        "rents (default: 0)",
+    )
+    parser.add_argument(
+        "--scenario",
+        metavar="SCENARIO.toml",
+        help="forecast both models through the periods of this file (default: solve each once)",
+    )
+    parser.add_argument(
+        "--model",
+        metavar="MODEL",
+        help="the model behind results of solve or forecast, which lack its groups, incomes and maps",
+    )
 
 
 def run(args: Namespace) -> None:

@@ -3,13 +3,30 @@ from argparse import ArgumentParser, Namespace
 from rbsm_opt.cli.arguments import add_model, add_out, add_switch, given, names, whole_number
 from rbsm_opt.cli.output import deliver
 
-HELP = "Estimate a land model's tastes, and more on request, from an observed city."
+HELP = "Estimate a land model's tastes from where people live and what they pay."
+EXAMPLE = """
+rbsm calibrate my-model --observed my-survey --constants --out calibrated
+rbsm solve calibrated/model
+"""
+MANUAL = "docs/calibration.md"
 LISTS = {
-    "estimate": ("SCALE", "also estimate mu, lambda or both"),
-    "costs": ("TERM", "estimate the cost of these columns, or a constant for each label of a key or group"),
-    "reference": ("AGENT", "the cluster that differences are measured from; one for each submarket"),
-    "instruments": ("COLUMN", "identify tastes for neighbours from columns that nobody bids for"),
-    "ignore": ("TABLE", "leave out rents, supply or attributes"),
+    "estimate": ("SCALE", "also estimate mu, lambda or both (default: keep the model's)"),
+    "costs": (
+        "TERM",
+        "also estimate how the cost of a unit depends on these: a column of numbers gets a slope, and "
+        "one of labels, such as type or county, a constant for each",
+    ),
+    "reference": (
+        "AGENT",
+        "the cluster that differences in tastes are measured from, one for each submarket "
+        "(default: the one observed most)",
+    ),
+    "instruments": (
+        "COLUMN",
+        "estimate tastes for neighbours by way of these columns, which must move a zone's mix of agents "
+        "though nobody bids for them",
+    ),
+    "ignore": ("TABLE", "leave out these observations: rents, supply or attributes"),
 }
 
 
@@ -19,22 +36,42 @@ def configure(parser: ArgumentParser) -> None:
         "--observed",
         metavar="DIR",
         required=True,
-        help="a folder with location.csv, and optionally units.csv, rents.csv, supply.csv and "
-        "attributes.csv; or with a subfolder of those for each year",
+        help="a folder with location.csv (agent, zone, type, count), and optionally units.csv, rents.csv, "
+        "supply.csv and attributes.csv; or with a subfolder of those for each year",
     )
     add_out(parser, zones=True)
     for name, (metavar, help) in LISTS.items():
         parser.add_argument(f"--{name}", nargs="+", action="extend", metavar=metavar, help=help)
-    add_switch(parser, "--constants", "add constants with which the model reproduces the observed city")
-    add_switch(parser, "--keep-common", "without rents, keep the reference's tastes as they are")
-    parser.add_argument(
-        "--sample-size", type=whole_number(1), metavar="N", help="the households behind expanded counts"
+    add_switch(
+        parser,
+        "--constants",
+        "add constants to bids and costs, so that the model reproduces the observed city",
+    )
+    add_switch(
+        parser,
+        "--keep-common",
+        "without observed rents, keep the reference cluster's tastes, and do not infer them from "
+        "what was built",
     )
     parser.add_argument(
-        "--vacancy", type=float, metavar="RATE", help="the rate to assume where no vacant unit was counted"
+        "--sample-size",
+        type=whole_number(1),
+        metavar="N",
+        help="how many households were surveyed, if the counts were scaled up from a survey "
+        "(default: each one counted is an observation)",
     )
     parser.add_argument(
-        "--max-iterations", type=whole_number(0), metavar="N", help="give up a stage after N iterations"
+        "--vacancy",
+        type=float,
+        metavar="RATE",
+        help="the share of units to assume vacant, such as 0.05, where only occupied ones were "
+        "counted (default: none)",
+    )
+    parser.add_argument(
+        "--max-iterations",
+        type=whole_number(0),
+        metavar="N",
+        help="give up a stage of the estimation after N iterations (default: 200)",
     )
 
 

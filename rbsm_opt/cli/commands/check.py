@@ -4,6 +4,11 @@ from rbsm_opt.cli.arguments import add_model
 from rbsm_opt.cli.output import say, warn
 
 HELP = "Validate a model, list what was read, and see whether it is feasible."
+EXAMPLE = """
+rbsm example prototype --out town
+rbsm check town
+"""
+MANUAL = "docs/files.md"
 
 
 def configure(parser: ArgumentParser) -> None:

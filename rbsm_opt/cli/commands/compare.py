@@ -2,11 +2,17 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
-from rbsm_opt.cli.arguments import add_out, add_solver, given, names, whole_number
+from rbsm_opt.cli.arguments import add_out, add_solver, add_workers, given, names, whole_number
 from rbsm_opt.cli.output import deliver, note
 from rbsm_opt.errors import ConvergenceError, InputError
 
 HELP = "Solve a model, or a suite of models, with every formulation, side by side."
+EXAMPLE = """
+rbsm example prototype --out town
+rbsm compare town
+rbsm compare --suite tiny --formulation newton,reduced --out comparison
+"""
+MANUAL = "docs/formulations.md"
 CHECKPOINT = ".rbsm-suite"  # inside --out, until the suite is whole
 OPTIONS = ("formulations", "max_iterations", "solver_options")
 OF_SUITES = ("seed", "time_limit", "memory_limit", "executor", "workers")
@@ -20,23 +26,39 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--formulation",
         dest="formulations",
-        help="compare only these; repeat the flag or separate the names with commas",
+        help="compare only these; repeat the flag or separate the names with commas (default: all)",
         **several,
     )
     parser.add_argument(
         "--solver",
         dest="solvers",
-        help="any Pyomo solver; a suite takes several, and rbsm.ipopt is ours",
+        help="any Pyomo solver, or for a suite several (default: rbsm.ipopt, the built-in IPOPT)",
         **several,
     )
     add_solver(parser)
     suite = parser.add_argument_group("many models")
-    suite.add_argument("--suite", metavar="NAME", help="tiny, small, large, or a folder of model folders")
-    suite.add_argument("--seed", type=whole_number(0), metavar="S", help="the cities' first seed")
-    suite.add_argument("--time-limit", type=float, metavar="SECONDS", help="for each run (default: 60)")
-    suite.add_argument("--memory-limit", type=float, metavar="GB", help="for each run (default: 4)")
-    suite.add_argument("--executor", metavar="NAME", help="as for sweep")
-    suite.add_argument("--workers", type=whole_number(1), metavar="N", help="as for sweep")
+    suite.add_argument(
+        "--suite",
+        metavar="NAME",
+        help="in place of MODEL: a set of synthetic cities (tiny, small or large), or a folder of "
+        "model folders",
+    )
+    suite.add_argument(
+        "--seed",
+        type=whole_number(0),
+        metavar="S",
+        help="the first random seed of the synthetic cities (default: 0)",
+    )
+    suite.add_argument(
+        "--time-limit",
+        type=float,
+        metavar="SECONDS",
+        help="the most processor time for each run (default: 60)",
+    )
+    suite.add_argument(
+        "--memory-limit", type=float, metavar="GB", help="the most memory for each run (default: 4)"
+    )
+    add_workers(suite)
 
 
 def run(args: Namespace) -> None:

@@ -5,16 +5,30 @@ from rbsm_opt.cli.commands._rental import METHODS, add_search, load_rental
 from rbsm_opt.cli.output import deliver
 
 HELP = "Score a rental model on listings that it has not seen, beside log-linear regression."
+EXAMPLE = """
+rbsm cross-validate my-model --folds 10 --out scores
+"""
+MANUAL = "docs/rental.md"
 OPTIONS = ("folds", "method", "starts", "seed", "max_iterations")
 
 
 def configure(parser: ArgumentParser) -> None:
     add_model(parser)
     add_out(parser)
-    parser.add_argument("--folds", type=whole_number(2), metavar="N", help="hold out N folds in turn (5)")
-    parser.add_argument("--method", choices=METHODS, help="as for `rbsm fit`")
-    add_search(parser, "folds and starts")
-    parser.add_argument("--max-iterations", type=whole_number(0), metavar="N", help="as for `rbsm fit`")
+    parser.add_argument(
+        "--folds",
+        type=whole_number(2),
+        metavar="N",
+        help="split the listings into N parts, and predict each from the others (default: 5)",
+    )
+    parser.add_argument("--method", choices=METHODS, help="how to fit, as in `rbsm fit` (default: auto)")
+    add_search(parser, "the folds and the starts")
+    parser.add_argument(
+        "--max-iterations",
+        type=whole_number(0),
+        metavar="N",
+        help="give up a fit after N iterations (default: the method's own limit)",
+    )
 
 
 def run(args: Namespace) -> None:

@@ -4,6 +4,11 @@ from rbsm_opt.cli.output import say
 from rbsm_opt.errors import InputError
 
 HELP = "List the bundled models and census tables, or copy one to a folder."
+EXAMPLE = """
+rbsm example
+rbsm example prototype --out town
+"""
+MANUAL = "docs/tutorial.md"
 
 
 def configure(parser: ArgumentParser) -> None:

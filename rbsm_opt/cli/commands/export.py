@@ -5,16 +5,33 @@ from rbsm_opt.cli.output import note, say
 from rbsm_opt.errors import InputError
 
 HELP = "Write a land model, or a policy problem, as files for other solvers."
+EXAMPLE = """
+rbsm example prototype --out town
+rbsm export town --out market
+rbsm export town town/policies/mixing.toml --out planner
+"""
+MANUAL = "docs/extending.md"
 
 
 def configure(parser: ArgumentParser) -> None:
     add_model(parser)
-    parser.add_argument("policy", nargs="?", metavar="POLICY.toml", help="export the planner's problem")
+    parser.add_argument(
+        "policy",
+        nargs="?",
+        metavar="POLICY.toml",
+        help="a policy file, to export the search for the best policy (default: the market alone)",
+    )
     parser.add_argument("--out", metavar="DIR", required=True, help="write the files to this folder")
     parser.add_argument(
-        "--formulation", default="clearing", metavar="NAME", help="clearing (the default), entropy or dual"
+        "--formulation",
+        default="clearing",
+        metavar="NAME",
+        help="which equations to write: clearing, or for the market alone entropy or dual "
+        "(default: clearing)",
     )
-    parser.add_argument("--cold", action="store_true", help="do not start the variables at the answer")
+    parser.add_argument(
+        "--cold", action="store_true", help="write a cold start as the initial values, and not the solution"
+    )
 
 
 def run(args: Namespace) -> None:

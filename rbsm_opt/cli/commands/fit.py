@@ -5,6 +5,12 @@ from rbsm_opt.cli.commands._rental import METHODS, add_search, load_rental
 from rbsm_opt.cli.output import deliver
 
 HELP = "Estimate a rental market's preferences from its listings."
+EXAMPLE = """
+rbsm example tokyo --out tokyo
+rbsm fit tokyo --out fitted
+rbsm solve fitted/model
+"""
+MANUAL = "docs/rental.md"
 OPTIONS = ("method", "starts", "bootstrap", "seed", "max_iterations", "solver_options", "log")
 
 
@@ -14,12 +20,15 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--method",
         choices=(*METHODS, "ex-post"),
-        help="auto (the default) is ipopt, or gauss-newton where an attribute has split = false; "
-        "grid is the paper's search; ex-post gives each category a quality (Theorem 6.1)",
+        help="how to search. auto is ipopt, or gauss-newton where an attribute has split = false; grid is "
+        "Kaneko and Ito's search; ex-post gives each category a quality of its own (default: auto)",
     )
-    add_search(parser, "starts, resamples and the test")
+    add_search(parser, "the starts, the resamples and the likelihood ratio test")
     parser.add_argument(
-        "--bootstrap", type=whole_number(20), metavar="N", help="give 95%% intervals from N resamples"
+        "--bootstrap",
+        type=whole_number(20),
+        metavar="N",
+        help="give 95%% intervals from N resamples, at least 20 (default: no intervals)",
     )
     add_solver(parser)
 

@@ -1,19 +1,24 @@
 from argparse import ArgumentParser, Namespace
 
-from rbsm_opt.cli.arguments import add_model, add_out, add_solver, add_start, given
+from rbsm_opt.cli.arguments import add_formulation, add_model, add_out, add_solver, add_start, given
 from rbsm_opt.cli.output import deliver
 from rbsm_opt.core import Result
 
 HELP = "Follow a land model through the periods of a scenario."
+EXAMPLE = """
+rbsm example prototype --out town
+rbsm forecast town town/scenarios/growth.toml --out path
+"""
+MANUAL = "docs/forecasts.md"
 
 
 def configure(parser: ArgumentParser) -> None:
     add_model(parser)
-    parser.add_argument("scenario", metavar="SCENARIO.toml", help="the periods, and what changes in them")
-    add_out(parser, zones=True)
     parser.add_argument(
-        "--formulation", metavar="NAME", help="how to state and solve each period, as for solve"
+        "scenario", metavar="SCENARIO.toml", help="a file of the periods, and of what changes in them"
     )
+    add_out(parser, zones=True)
+    add_formulation(parser, of="each period")
     add_start(parser)
     add_solver(parser)
 

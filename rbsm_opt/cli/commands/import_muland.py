@@ -5,13 +5,28 @@ from rbsm_opt.cli.arguments import add_out, add_switch, given
 from rbsm_opt.cli.output import deliver
 
 HELP = "Convert a mu-Land folder to a land model."
+EXAMPLE = """
+rbsm import-muland my-city --out model
+rbsm solve model
+"""
+MANUAL = "docs/muland.md"
 
 
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("folder", metavar="DIR", help="a mu-Land folder, or its input folder")
     add_out(parser, report=False)
-    add_switch(parser, "--scale-stock", "scale each market's stock to its demand, however far apart")
-    parser.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    add_switch(
+        parser,
+        "--scale-stock",
+        "scale each market's stock to equal its demand, in place of building or leaving vacant the "
+        "difference",
+    )
+    parser.add_argument(
+        "--decimal",
+        choices=(".", ","),
+        metavar="MARK",
+        help="the files' decimal mark, . or , (default: a point)",
+    )
 
 
 def run(args: Namespace) -> None:

@@ -1,24 +1,53 @@
 from argparse import ArgumentParser, Namespace
 from dataclasses import replace
 
-from rbsm_opt.cli.arguments import add_model, add_out, add_solver, add_start, add_switch, given, whole_number
+from rbsm_opt.cli.arguments import (
+    add_model,
+    add_out,
+    add_policy,
+    add_seed,
+    add_solver,
+    add_start,
+    add_switch,
+    given,
+    whole_number,
+)
 from rbsm_opt.cli.output import deliver
 from rbsm_opt.core import Market, Result
 
 HELP = "Find the best subsidies and limits for a land model."
+EXAMPLE = """
+rbsm example prototype --out town
+rbsm optimize town town/policies/mixing.toml --out vouchers
+"""
+MANUAL = "docs/policy.md"
 OPTIONS = ("formulation", "start", "starts", "seed", "max_iterations", "solver", "solver_options", "log")
 
 
 def configure(parser: ArgumentParser) -> None:
     add_model(parser)
-    parser.add_argument("policy", metavar="POLICY.toml", help="the instruments, objective and constraints")
+    add_policy(parser)
     add_out(parser, zones=True)
-    add_switch(parser, "--trade-off", "trace the curve against the objective in the policy's [trade_off]")
-    parser.add_argument("--formulation", metavar="NAME", help="how to state the market: clearing or reduced")
+    add_switch(
+        parser,
+        "--trade-off",
+        "trace the curve between the objective and a second one, from the policy's [trade_off] section",
+    )
+    parser.add_argument(
+        "--formulation",
+        metavar="NAME",
+        help="how to state the market: clearing or reduced "
+        "(default: auto, which takes reduced for a large market)",
+    )
     add_start(parser)
-    parser.add_argument("--starts", type=whole_number(1), metavar="N", help="search from N policies")
-    parser.add_argument("--seed", type=whole_number(0), metavar="S", help="the random seed for the starts")
-    parser.add_argument("--solver", metavar="NAME", help="any Pyomo solver, in the place of IPOPT")
+    parser.add_argument(
+        "--starts",
+        type=whole_number(1),
+        metavar="N",
+        help="search from N starting policies, and keep the best optimum (default: 3)",
+    )
+    add_seed(parser, of="the starts")
+    parser.add_argument("--solver", metavar="NAME", help="any Pyomo solver (default: the built-in IPOPT)")
     add_solver(parser)
 
 

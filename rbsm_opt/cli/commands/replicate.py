@@ -4,6 +4,10 @@ from rbsm_opt.cli.arguments import add_out, add_switch, given, names
 from rbsm_opt.cli.output import deliver
 
 HELP = "Recompute the figures and claims of the three papers."
+EXAMPLE = """
+rbsm replicate --paper caplin-leahy --out verdicts
+"""
+MANUAL = "docs/replication.md"
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -13,9 +17,15 @@ def configure(parser: ArgumentParser) -> None:
         action="extend",
         type=names,
         metavar="NAME",
-        help="only martinez-henriquez, kaneko-ito or caplin-leahy; repeat the flag or separate with commas",
+        help="martinez-henriquez, kaneko-ito or caplin-leahy; repeat the flag or separate the names "
+        "with commas "
+        "(default: all three)",
     )
-    add_switch(parser, "--quick", "leave out the slowest row, GAME on all of Tokyo")
+    add_switch(
+        parser,
+        "--quick",
+        "leave out the slowest claim, which solves all of Tokyo by Caplin and Leahy's algorithm",
+    )
     add_out(parser)
 
 

@@ -4,6 +4,8 @@ from typing import Any
 from rbsm_opt.cli.arguments import (
     add_model,
     add_out,
+    add_prices,
+    add_seed,
     add_solver,
     add_start,
     add_switch,
@@ -15,7 +17,13 @@ from rbsm_opt.cli.output import deliver
 from rbsm_opt.core import Market, Result
 from rbsm_opt.errors import InputError
 
-HELP = "Find the equilibrium of a model."
+HELP = "Find a model's equilibrium: who lives where, and at what prices."
+EXAMPLE = """
+rbsm example prototype --out town
+rbsm solve town --out results
+rbsm solve town --starts 20
+"""
+MANUAL = "docs/land.md"
 OPTIONS = (
     *("formulation", "prices", "max_iterations", "solver", "solver_options", "log", "start"),
     *("one_per_zone", "strict_bounds", "trace", "starts", "seed"),
@@ -28,27 +36,35 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--formulation",
         metavar="NAME",
-        help="land: auto (the default), clearing, reduced, entropy, dual, newton or fixed-point; "
-        "assignment: game or lp; rental: auto, lemma, flow or game",
+        help="how to solve. Land: clearing, reduced, entropy, dual, newton (usually the fastest) or "
+        "fixed-point. "
+        "Assignment: game or lp. Rental: lemma, flow or game (default: auto, which chooses one)",
     )
+    add_prices(parser)
     parser.add_argument(
-        "--prices", choices=("min", "max", "both"), help="which equilibrium prices (assignment and rental)"
+        "--solver", metavar="NAME", help="any Pyomo solver, for a land model (default: the built-in IPOPT)"
     )
-    parser.add_argument("--solver", metavar="NAME", help="any Pyomo solver, in the place of IPOPT (land)")
     add_solver(parser)
     add_start(parser)
     parser.add_argument(
         "--starts",
         type=whole_number(1),
         metavar="N",
-        help="look for several equilibria, from N starts (land)",
+        help="look for several equilibria of a land model, from N starting points (default: find one)",
     )
-    parser.add_argument("--seed", type=whole_number(0), metavar="S", help="the random seed for --starts")
+    add_seed(parser, of="--starts")
     add_switch(
-        parser, "--one-per-zone", "let one regulation bind in each zone, as in the paper (fixed-point)"
+        parser,
+        "--one-per-zone",
+        "with fixed-point, let only one regulation bind in each zone, as Martinez and Henriquez do",
     )
-    add_switch(parser, "--strict-bounds", "stop where the paper's stability bounds fail (fixed-point)")
-    add_switch(parser, "--trace", "record each step of the algorithm (assignment)")
+    add_switch(
+        parser,
+        "--strict-bounds",
+        "with fixed-point, stop outside their bounds for convergence, in place of warning and "
+        "taking shorter steps",
+    )
+    add_switch(parser, "--trace", "record each step of the search in an assignment model")
 
 
 def run(args: Namespace) -> None:

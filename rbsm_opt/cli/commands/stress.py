@@ -1,23 +1,41 @@
 from argparse import ArgumentParser, Namespace
 
-from rbsm_opt.cli.arguments import add_model, add_out, given, whole_number
+from rbsm_opt.cli.arguments import add_model, add_out, add_policy, add_seed, add_workers, given, whole_number
 from rbsm_opt.cli.output import deliver
 from rbsm_opt.errors import InputError
 
 HELP = "Find the best policy, then try it in other scenarios or under a calibration's uncertainty."
+EXAMPLE = """
+rbsm example prototype --out town
+rbsm stress town town/policies/mixing.toml --scenarios town/scenarios/zoning.toml
+"""
+MANUAL = "docs/decisions.md"
 
 
 def configure(parser: ArgumentParser) -> None:
     add_model(parser)
-    parser.add_argument("policy", metavar="POLICY.toml", help="the instruments, objective and constraints")
+    add_policy(parser)
     add_out(parser)
     either = parser.add_mutually_exclusive_group(required=True)
-    either.add_argument("--scenarios", metavar="SWEEP.toml", help="the scenarios, as for sweep")
-    either.add_argument("--calibration", metavar="DIR", help="the results of calibrate, to draw from")
-    parser.add_argument("--draws", dest="count", type=whole_number(1), metavar="N", help="how many (100)")
-    parser.add_argument("--seed", type=whole_number(0), metavar="S", help="the random seed for the draws")
-    parser.add_argument("--executor", metavar="NAME", help="where the scenarios run, as for sweep")
-    parser.add_argument("--workers", type=whole_number(1), metavar="N", help="how many processes")
+    either.add_argument(
+        "--scenarios",
+        metavar="SWEEP.toml",
+        help="try the policy in the scenarios of this file, as in `rbsm sweep`",
+    )
+    either.add_argument(
+        "--calibration",
+        metavar="DIR",
+        help="or try it with estimates drawn at random around these results of `rbsm calibrate`",
+    )
+    parser.add_argument(
+        "--draws",
+        dest="count",
+        type=whole_number(1),
+        metavar="N",
+        help="how many draws from the calibration (default: 100)",
+    )
+    add_seed(parser, of="the draws")
+    add_workers(parser)
 
 
 def run(args: Namespace) -> None:

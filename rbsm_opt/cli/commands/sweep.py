@@ -1,30 +1,37 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from rbsm_opt.cli.arguments import add_model, add_out, add_solver, add_start, given, whole_number
+from rbsm_opt.cli.arguments import (
+    add_formulation,
+    add_model,
+    add_out,
+    add_prices,
+    add_solver,
+    add_start,
+    add_workers,
+    given,
+)
 from rbsm_opt.cli.output import deliver, note
 from rbsm_opt.errors import InputError
 
 HELP = "Solve a grid or a list of changes to a model, in parallel."
+EXAMPLE = """
+rbsm example prototype --out town
+rbsm sweep town town/scenarios/zoning.toml --out results
+"""
+MANUAL = "docs/sweeps.md"
 CHECKPOINT = ".rbsm-sweep"  # inside --out, until the sweep is whole
 
 
 def configure(parser: ArgumentParser) -> None:
     add_model(parser)
-    parser.add_argument("plan", metavar="SWEEP.toml", help="the scenarios")
+    parser.add_argument(
+        "plan", metavar="SWEEP.toml", help="a file of the scenarios, as a list or a grid of changes"
+    )
     add_out(parser, zones=True)
-    parser.add_argument(
-        "--executor", metavar="NAME", help="processes (the default), dask, or a Dask scheduler's address"
-    )
-    parser.add_argument(
-        "--workers", type=whole_number(1), metavar="N", help="how many processes (default: one for each core)"
-    )
-    parser.add_argument(
-        "--formulation", metavar="NAME", help="how to state and solve each scenario, as for solve"
-    )
-    parser.add_argument(
-        "--prices", choices=("min", "max", "both"), help="which equilibrium prices (assignment and rental)"
-    )
+    add_workers(parser)
+    add_formulation(parser, of="each scenario")
+    add_prices(parser)
     add_start(parser)
     add_solver(parser)
 

@@ -12,8 +12,14 @@ if TYPE_CHECKING:
     import pandas as pd
 
 HELP = "Change a rental market's dwellings or incomes, and compare its rents."
+EXAMPLE = """
+rbsm example tokyo --out tokyo
+rbsm what-if tokyo --extra-units "Mitaka 25-45" 500 --out more
+rbsm what-if tokyo --times time 0.8 --anchor utility
+"""
+MANUAL = "docs/rental.md"
 _REPEATED = {
-    "--extra-units": (("CATEGORY", "N"), "add N units to a category, or take some away"),
+    "--extra-units": (("CATEGORY", "N"), "add N units to a category, or with a negative N take some away"),
     "--set": (("ATTRIBUTE", "CATEGORY", "VALUE"), "give a category's attribute a new value"),
     "--times": (("ATTRIBUTE", "FACTOR"), "multiply an attribute in every category, before any --set"),
 }
@@ -36,11 +42,14 @@ def configure(parser: ArgumentParser) -> None:
         metavar="FILE",
         help="add the categories of a table: category, count and attributes",
     )
-    parser.add_argument("--income-factor", type=float, metavar="X", help="multiply every income")
+    parser.add_argument(
+        "--income-factor", type=float, metavar="X", help="multiply every income by X (default: 1)"
+    )
     parser.add_argument(
         "--anchor",
         choices=("lowest-rent", "utility"),
-        help="hold the lowest rent, as the paper does (the default), or the utility of the poorest fifth",
+        help="what stays as it was, and so fixes the level of rents: the lowest rent, or the utility of the "
+        "poorest fifth of households (default: lowest-rent)",
     )
 
 
