@@ -1,4 +1,16 @@
-"""Land and housing market equilibrium. Start from `load`."""
+"""Land and housing market equilibrium.
+
+Read a model folder with `load`, or build a `LandMarket`, an `AssignmentMarket` or a `RentalMarket` from
+DataFrames. Its `solve` gives a checked result, and `report.save` writes that as tables and a web page.
+
+For a land market, `calibrate` estimates tastes, `optimize` finds the best policy, and `appraise` says who
+gains from a change. `forecast` follows it through time, and `backcast` scores the forecast. For any market,
+`sweep` solves many scenarios, and `compare` tries every way of solving one.
+
+The examples in `help()` read the folder `models/` of a checkout. Elsewhere, copy a model first:
+
+    rbsm example prototype --out models/prototype
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

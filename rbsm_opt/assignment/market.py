@@ -69,8 +69,13 @@ class AssignmentMarket(DeclaredMarket):
         `buyer`, `good` and `value`, in units of utility. A key that is blank or absent means all, and rows
         that cover the same pair add up. A pair that no row covers cannot trade.
     utility : dict or callable, optional
-        The `form` of g ("linear", which is the default, "log", "exponential" or "power") with its
-        parameters. Or g itself, as an increasing function of (money) or of (buyer, good, money).
+        The `form` of g with its parameters, such as `{"form": "power", "exponent": 0.5}`. Or g itself, as an
+        increasing function of (money) or of (buyer, good, money). The forms of g(c) are:
+
+        - "linear", the default: c.
+        - "log": ln c.
+        - "exponential": -exp(-`alpha` c).
+        - "power": `scale` (c + `shift`) to the power `exponent`. `scale` is 1 and `shift` 0 by default.
 
     Attributes
     ----------
@@ -154,8 +159,8 @@ class AssignmentMarket(DeclaredMarket):
         Parameters
         ----------
         formulation : {"auto", "game", "lp"}
-            "auto" means "game", the algorithm of section 5.3. "lp" solves linear programs, and needs
-            linear utility.
+            "auto" means "game", Caplin and Leahy's algorithm (section 5.3), which adds buyers one at a time.
+            "lp" solves linear programs, and needs linear utility.
         prices : {"both", "min", "max"}
             The extremes to find. If only one of both can be certified, it is returned with a warning.
         trace : bool
@@ -166,6 +171,7 @@ class AssignmentMarket(DeclaredMarket):
         Returns
         -------
         AssignmentResult
+            Its `prices` has the lowest and the highest of each good.
 
         Raises
         ------

@@ -398,11 +398,12 @@ class LandMarket(DeclaredMarket):
         formulation
             How to state and solve it: "clearing", "reduced", "entropy", "dual", "newton" or "fixed-point".
             "auto" is "clearing" for a small market or with another `solver`, and "reduced" otherwise.
+            "newton" is usually the fastest. See `docs/formulations.md`.
         start
             Where the search begins: an earlier result or its folder, or False for a cold start. By default,
             the market's own start, if it has one.
         max_iterations
-            Give up after this many.
+            Give up after this many. By default, the formulation's own limit.
         solver
             Any Pyomo solver, or its name, in the place of the IPOPT that comes with the package.
         solver_options
@@ -418,7 +419,15 @@ class LandMarket(DeclaredMarket):
         Returns
         -------
         LandResult
-            It has passed a check that is independent of the solver.
+            Its `rents`, `location`, `new_units` and `shadow_prices` have passed a check that is independent
+            of the solver.
+
+        Raises
+        ------
+        InfeasibleError
+            If the agents cannot all be housed within the regulations. The message gives a remedy.
+        ConvergenceError
+            If the search fails. No other formulation is tried.
 
         Examples
         --------

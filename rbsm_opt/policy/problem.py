@@ -129,7 +129,7 @@ class PolicyProblem(EditableProblem):
         Parameters
         ----------
         name
-            Such as "welfare", "outlay" or "rent". See docs/reference/policy.md for the list.
+            Such as "welfare", "outlay" or "rent". See `docs/reference/policy.md` for the list.
         **options
             As in a policy file: filters such as `agent="poor"`, and `by`.
 
@@ -396,10 +396,16 @@ def optimize(
     market
         A land market.
     policy
-        A policy file, or a dictionary with the same content: what to `maximize` or `minimize`, the subsidies
-        and limits to decide, and any constraints. See docs/policy.md.
+        A TOML file, or a dictionary with the same content. These are its main keys, and `docs/policy.md`
+        has the rest.
+
+        - `maximize` or `minimize`: An outcome, such as "welfare", "outlay", "segregation" or "rent".
+        - `subsidy`, `construction_subsidy`, `limit`: Lists of what the planner may change. Each has `bounds`,
+          any filters such as `"agent": "poor"`, and `by`, such as "zone" for a decision in each zone.
+        - `constraint`: A list. Each has an `outcome`, any filters and `by`, and `at_least`, `at_most` or
+          `equals`.
     formulation
-        "clearing", "reduced" or "auto".
+        How the market is stated: "clearing" or "reduced". "auto" chooses as `LandMarket.solve` does.
     start
         Where the search for the market without the policy begins: a result or its folder, or False for a cold
         start. By default, the market's own start.

@@ -36,13 +36,19 @@ class RentalMarket(DeclaredMarket):
     """Households who differ in income each rent one dwelling, for the utility h_k + g(income - rent).
 
     h_k is the quality of category k, a sum of terms in its attributes, and g is the utility of the money that
-    is left. The arguments are the tables and settings of a model folder, which docs/rental.md describes in
+    is left. The arguments are the tables and settings of a model folder, which `docs/rental.md` describes in
     full. A number that `fit` is to estimate is written "free".
 
     Parameters
     ----------
     attributes : mapping
-        For each column that counts towards quality, its term and its bins: `{"size": {"quantiles": 8}}`.
+        The settings of each column that counts towards quality, as in `{"size": {"quantiles": 8}}`. Each
+        combination of bins is a category. The main settings are:
+
+        - `coefficient`: What one unit of a column of numbers adds to quality. Free by default.
+        - `effects`: What each label of a column of text adds. Free by default.
+        - `bins` or `quantiles`: The bins' edges, or their number. By default each value is a bin.
+        - `split`: With False, the column counts towards quality but makes no categories.
     categories : pandas.DataFrame, optional
         `category`, `count` and the attributes, and for `fit` the `mean` and `sd` of the rents.
     listings : pandas.DataFrame, optional
@@ -56,7 +62,9 @@ class RentalMarket(DeclaredMarket):
     shares : pandas.DataFrame, optional
         `category`, `attribute`, `label` and `share`, for categories that mix an attribute's labels.
     income : mapping, optional
-        The distribution of incomes, in the money and period of the rents. Needed without `incomes`.
+        The distribution of incomes, in the money and period of the rents. Needed without `incomes`. Its
+        `distribution` is "uniform" (the default) from `low` to `high`, "lognormal" with `median` and `sigma`,
+        or "normal" with `mean` and `sd`, cut off at `low` and `high`.
     utility : mapping, optional
         g: its `form` is "power", "log" or "linear". By default it is the square root.
     lowest_rent : float, str or mapping, optional
@@ -259,8 +267,10 @@ class RentalMarket(DeclaredMarket):
         Parameters
         ----------
         formulation : {"auto", "lemma", "flow", "game"}
-            "auto" is "lemma" where the conditions of Lemma 4.4 hold. Elsewhere it is "flow", or "game" for up
-            to 50 households and where the flow fails, and the printout says why.
+            "lemma" is Kaneko and Ito's recursion from the worst category up, "flow" a network flow, and
+            "game" treats the market as an assignment market. "auto" is "lemma" where the conditions of their
+            Lemma 4.4 hold. Elsewhere it is "flow", or "game" for up to 50 households and where the flow
+            fails, and the printout says why.
         prices : {"both", "min", "max"}
             The lowest rents that are an equilibrium, the highest, or both.
         max_iterations : int, optional
@@ -313,7 +323,9 @@ class RentalMarket(DeclaredMarket):
         solver_options: Mapping[str, Any] | None = None,
         log: bool = False,
     ) -> Estimate:
-        """The free parameters whose maximum rents come closest to the listings (Definition 4.1).
+        """Estimate the free parameters, so that the model's rents come closest to the listed ones.
+
+        The rents are the highest that are an equilibrium, as in Kaneko and Ito's Definition 4.1.
 
         Parameters
         ----------

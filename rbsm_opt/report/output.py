@@ -112,20 +112,30 @@ def save(
     geojson: bool = False,
     workbook: bool = False,
 ) -> None:
-    """Write what `result.save` does, and `report.html`.
+    """Write a result's tables as CSV files, `summary.json`, and `report.html` with its plots and maps.
 
     Parameters
     ----------
     result
         Of any market or study.
     out
-        The folder.
+        The folder to write to. It is made if need be.
     shapes
-        The zones' shapes, for maps, as in `figures`.
+        The zones' shapes, for maps: a GeoJSON file, a shapefile or a GeoPackage, or any other source that
+        `figures` takes. By default, those in the folder that the model came from.
     geojson
         Whether to write `results.geojson` too, with the figures of each zone.
     workbook
         Whether to write `results.xlsx` too, with a sheet for each table.
+
+    Examples
+    --------
+    >>> import os, tempfile
+    >>> import rbsm_opt as rb
+    >>> with tempfile.TemporaryDirectory() as out:
+    ...     rb.report.save(rb.load("models/sea-view").solve(), out)
+    ...     {"prices.csv", "report.html"} <= set(os.listdir(out))
+    True
     """
     from rbsm_opt.tables import write_folder
 

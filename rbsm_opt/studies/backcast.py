@@ -109,15 +109,18 @@ def backcast(
     Parameters
     ----------
     forecast
-        A forecast, the folder of its results, or its table `location`. Its first period is the base year.
+        A forecast, the folder of its results, or any table of `period`, `agent`, `zone` and `count`. Its
+        first period is the base year.
     observed
-        A folder with a subfolder for each year, or a dictionary by year, as for `calibrate`. A year before
-        the base year adds the second naive rule.
+        A folder with a subfolder for each year, or a dictionary by year, as for `calibrate`. Each year has
+        a table `location` of `agent`, `zone` and `count`.
 
     Returns
     -------
     Backcast
-        The `scores` of the forecast and of the naive rules, which get the forecast's regional totals.
+        The `scores` of the forecast and of two rules of thumb, which get the forecast's regional totals.
+        Under `constant_shares` each cluster keeps its shares of the zones. Under `past_growth`, which needs
+        an observed year before the base year, growth goes where it went before.
 
     Examples
     --------

@@ -12,7 +12,9 @@ MANUAL = "docs/tutorial.md"
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("name", nargs="?", metavar="NAME", help="the example to copy")
+    parser.add_argument(
+        "name", nargs="?", metavar="NAME", help="the example to copy (default: list them all)"
+    )
     parser.add_argument("--out", metavar="DIR", help="the folder to copy it to")
 
 

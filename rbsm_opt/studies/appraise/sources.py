@@ -44,11 +44,12 @@ def appraise(
     scenario
         A forecast's scenario. Models are then followed through its periods, and not solved once.
     model
-        The model whose groups and incomes are those of stored results, which hold neither.
+        The model behind a folder of results of `solve` or `forecast`, which lacks its groups and incomes.
 
     Returns
     -------
     Appraisal
+        The measures `overall` and `by` cluster or area, and the `incidence`: who gains and who loses.
 
     Examples
     --------

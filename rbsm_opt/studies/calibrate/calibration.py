@@ -60,27 +60,42 @@ def calibrate(
     vacancy: float | None = None,
     instruments: Names = (),
 ) -> Calibration:
-    """Estimate the tastes that a land model names, by maximum likelihood (eq. 3, 6 and 8).
+    """Estimate what each cluster would pay for each attribute, from where people live and what they pay.
+
+    The method is maximum likelihood (Martínez and Henríquez, eq. 3, 6 and 8). See `docs/calibration.md`.
 
     Parameters
     ----------
     market
-        A land model, whose table `tastes` names the terms.
+        A land model. Every attribute that has a column in its table `tastes` is estimated.
     observed
-        A folder, a table of locations, or a dictionary of `location`, `units`, `rents`, `supply` and
-        `attributes`. For several dates, a dictionary of those by year, or a folder with one for each year.
-        The last is the base year, and gets constants that fade.
-    estimate, costs
-        What else to estimate: "mu" or "lambda", and terms of the cost of a unit.
+        The table `location`, or a folder or a dictionary that holds it and any of the others.
+
+        - `location`: Who lives where. `agent`, `zone`, `count`, and `type` if it is known.
+        - `units`: All dwellings, vacant ones included. `zone`, `type`, `units`.
+        - `rents`: `zone`, `type`, `rent`.
+        - `supply`: What was built. `zone`, `type`, `new_units`.
+        - `attributes`: `zone`, and the true values of endogenous attributes.
+
+        For several dates, give a dictionary of those by year, or a folder with one for each year. The last
+        is the base year, and gets constants that fade in a forecast.
+    estimate
+        "mu", "lambda" or both, to estimate them too. By default the model's are kept.
+    costs
+        Columns whose effect on the cost of a unit to estimate. One of numbers gets a slope, and one of
+        labels, such as "type", a constant for each.
     constants
         Whether to add constants with which the model reproduces the observed city.
-    reference, keep_common
-        The cluster from which differences in tastes are measured. Its own tastes come from rents or else,
-        unless `keep_common`, from supply.
+    reference
+        The cluster from which differences in tastes are measured, one for each submarket. By default, the
+        one observed most.
+    keep_common
+        Without observed rents, whether to keep the reference cluster's tastes as the model has them.
+        Otherwise they are inferred from what was built.
     ignore
-        Observed tables to leave out, other than `location`.
+        Observations to leave out: "rents", "supply" or "attributes".
     sample_size
-        The number of households behind counts that were expanded.
+        How many households were surveyed, if the counts were scaled up from a survey.
     max_iterations
         The most steps in each stage of the estimation.
     vacancy

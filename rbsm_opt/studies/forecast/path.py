@@ -47,7 +47,13 @@ def forecast(
     market
         A land market. Its own equilibrium is the base year.
     scenario
-        A TOML file or a dictionary.
+        A TOML file or a dictionary. These are its main keys, and `docs/forecasts.md` has the rest.
+
+        - `periods`: Rising years, the base year first.
+        - `movers` (default 1): The share of households that moves in a year.
+        - `redevelopment` (default 0): The share of units pulled down in a year.
+        - `change`: A list of changes as in `sweep`, where `grow` may also give a yearly rate. Each is made in
+          the periods `at`, or by default in every one after the first.
     between
         `between(year, model, last)` is called before each period after the first, with the model as the
         scenario has changed it and the last `Period`. It returns the model to solve, or None to leave it.
@@ -60,7 +66,8 @@ def forecast(
     Returns
     -------
     Forecast
-        Whatever is raised once a period is solved has the earlier periods as its attribute `forecast`.
+        Its `location` and `rents` by period, and each one's details in `periods`. If a later period fails,
+        the error holds the earlier ones as its attribute `forecast`.
 
     Examples
     --------

@@ -59,10 +59,19 @@ def sweep(
     market
         A market of any kind.
     plan
-        A TOML file or a dictionary.
-    executor, workers
-        "processes" or "dask", with `workers` of them on this machine; the address of a Dask scheduler;
-        or any `concurrent.futures` executor.
+        A TOML file or a dictionary. Each listed scenario is crossed with every combination of the axes.
+
+        - `scenario`: A list. Each has a `name` and a list `change`.
+        - `vary`: The axes of a grid. Each is a change with a list of values.
+        - `tables`: The result tables to keep, such as "rents" and "location".
+
+        A change names a `setting`, or a `table` and its `column` with `where` to select rows. It gives a
+        value to `set`, to `add` or to multiply by (`times`). See `docs/sweeps.md`.
+    executor
+        Where to solve: "processes" or "dask" on this machine, the address of a Dask scheduler, or any
+        `concurrent.futures` executor.
+    workers
+        How many processes to start on this machine. By default, one for each core.
     checkpoint
         A folder. Each finished scenario is kept there, and is not solved again.
     start
