@@ -1,4 +1,4 @@
-"""`help()` is enough to make a call: it explains every argument and attribute, and its examples run."""
+"""`help()` and `--help` are enough to make a call: they explain every argument, and their examples run."""
 
 import dis
 import doctest
@@ -6,6 +6,7 @@ import inspect
 import pkgutil
 import re
 import runpy
+import shlex
 from dataclasses import is_dataclass
 from functools import cached_property
 from pathlib import Path
@@ -14,6 +15,7 @@ import pandas as pd
 import pytest
 
 import rbsm_opt as rb
+from rbsm_opt.cli import _parser, main
 from rbsm_opt.core import Result
 from rbsm_opt.tables.schema import Named, Section
 
@@ -158,3 +160,24 @@ def test_the_example_runs_and_its_tables_are_as_explained(name, monkeypatch):
     assert not failed
     results = [each for each in example.globs.values() if isinstance(each, Result)]
     assert [word for result in results for word in unnamed(result)] == []
+
+
+@pytest.mark.parametrize("name", REFERENCE["commands"]())
+def test_a_command_has_an_example_with_real_flags_and_files(name, tmp_path, monkeypatch):
+    """Only the copying is run. Any other input must be the user's own, or the output of an earlier line."""
+    monkeypatch.chdir(tmp_path)
+    parser = REFERENCE["commands"]()[name]
+    lines = [shlex.split(line) for line in re.findall(r"^  rbsm (.*)", parser.epilog, re.MULTILINE)]
+    assert name in [words[0] for words in lines]
+    assert (ROOT / parser.epilog.split()[-1]).is_file()
+    assert all(action.help for action in parser._actions)
+    written = []
+    for words in lines:
+        args = _parser().parse_args(words)
+        if words[0] == "example":
+            assert main(words) == 0
+            continue
+        paths = [action.dest for action in args.parser._actions if not action.option_strings]
+        for path in filter(None, (vars(args).get(dest) for dest in [*paths, "scenarios", "observed"])):
+            assert Path(path).exists() or path.startswith("my-") or Path(path).parts[0] in written
+        written.append(vars(args).get("out"))
