@@ -31,9 +31,9 @@ NAVIGATION = {
     "Other markets": ["assignment", "rental"],
     "Input and output": ["files", "reports"],
     "Methods": ["formulations", "extending", "solvers", "replication", "benchmarks", "architecture"],
-    "Reference": ["reference/*"],
-    "More": ["**/*"],
 }
+GUIDES = [pattern for patterns in NAVIGATION.values() for pattern in patterns]
+NAVIGATION |= {"Reference": [f"reference/{pattern}" for pattern in [*GUIDES, "*"]], "More": ["**/*"]}
 LANGUAGES = {".py": "python", ".toml": "toml", ".cff": "yaml", ".json": "json"}
 
 

@@ -31,14 +31,13 @@ smartquotes = False  # it would turn --flag into a dash
 
 default_role = "literal"
 autodoc_member_order = "bysource"
-autodoc_typehints = "description"
-autodoc_typehints_description_target = "documented_params"
+autodoc_typehints = "none"  # the docstrings say in words what the annotations say at length
 autodoc_preserve_defaults = True
 napoleon_google_docstring = False
+napoleon_use_param = False  # which would repeat an explanation for each name that shares it
 add_module_names = False
 toc_object_entries_show_parents = "hide"
 python_use_unqualified_type_names = True
-maximum_signature_line_length = 400
 
 html_theme = "furo"
 html_title = f"{project} {release}"
@@ -68,8 +67,13 @@ def keep_displays(
     lines[:] = re.sub(display, r"\1\2\n\n\1::\n\n", text, flags=re.MULTILINE).split("\n")
 
 
+def mend_dashes(app: Sphinx, what: str, name: str, thing: object, options: object, lines: list[str]) -> None:
+    """Napoleon writes two hyphens after a parameter's name, and leaves the dash to `smartquotes`."""
+    lines[:] = [re.sub(r"(?<=[*)]) --(?= |$)", " –", line, count=1) for line in lines]
+
+
 def link_names(app: Sphinx, tree: nodes.document) -> None:
-    """Code that names a public class, `rb.function` or `rbsm command` links to its reference."""
+    """Code that names a public class, `rb.function`, `rbsm command` or `docs/page.md` links to it."""
     counts = Counter(name.rpartition(".")[2] for name in public())
     targets = {f"rbsm {name}": ("std", "ref", f"rbsm-{name}") for name in commands()}
     for name in public():
@@ -82,11 +86,13 @@ def link_names(app: Sphinx, tree: nodes.document) -> None:
         targets |= dict.fromkeys(spellings, ("py", "obj", name))
     for code in list(tree.findall(nodes.literal)):
         linked = isinstance(code.parent, nodes.reference | nodes.title | nodes.inline | addnodes.pending_xref)
-        if not linked and code.astext() in targets:
-            domain, kind, target = targets[code.astext()]
+        page = re.fullmatch(r"(docs/[a-z/-]+)\.md", code.astext())
+        if not linked and (page or code.astext() in targets):
+            domain, kind, target = ("std", "doc", f"/{page[1]}") if page else targets[code.astext()]
             link = addnodes.pending_xref(
                 refdomain=domain, reftype=kind, reftarget=target, refexplicit=True, refdoc=app.env.docname
             )
+            link["refwarn"], link.source, link.line = bool(page), code.parent.source, code.parent.line
             code.replace_self(link)
             link += code
 
@@ -94,4 +100,5 @@ def link_names(app: Sphinx, tree: nodes.document) -> None:
 def setup(app: Sphinx) -> None:
     app.add_html_math_renderer("mathml", (write_equation, None), (write_equation, None))
     app.connect("autodoc-process-docstring", keep_displays, priority=400)  # before napoleon
+    app.connect("autodoc-process-docstring", mend_dashes, priority=600)  # after it
     app.connect("doctree-read", link_names)

@@ -136,26 +136,33 @@ def plain(text: str | None) -> str:
     return "`".join(parts)
 
 
+def sentence(text: str) -> str:
+    """A flag's help, with a capital unless it starts with a name to type."""
+    return plain(text if re.match(r"\w+-", text) else text[0].upper() + text[1:])
+
+
 def command_section(name: str, parser: argparse.ArgumentParser) -> str:
     formatter = argparse.HelpFormatter(parser.prog, width=88)
     formatter.add_usage(parser.usage, parser._actions, parser._mutually_exclusive_groups, prefix="")
     rows = [
-        f"| `{formatter._format_action_invocation(action)}` | {plain(formatter._expand_help(action))} |\n"
+        f"| `{formatter._format_action_invocation(action)}` | {sentence(formatter._expand_help(action))} |\n"
         for action in parser._actions
         if action.dest != "help"
     ]
-    epilog = f"```text\n{parser.epilog}\n```\n\n" if parser.epilog else ""
+    command = import_module(parser.get_default("run").__module__)
     return (
         f"(rbsm-{name})=\n## rbsm {name}\n\n{plain(parser.description)}\n\n"
         f"```text\n{formatter.format_help()}```\n\n"
-        f"| Argument | Meaning |\n| --- | --- |\n{''.join(rows)}\n{epilog}"
+        f"| Argument | Meaning |\n| --- | --- |\n{''.join(rows)}\n"
+        f"For example:\n\n```sh{command.EXAMPLE}```\n\nIn the manual: []({command.MANUAL}).\n\n"
     )
 
 
 def commands_page() -> str:
     rows = "".join(f"| `rbsm {name}` | {plain(each.description)} |\n" for name, each in commands().items())
     return (
-        "# Commands\n\nEvery command, as `rbsm COMMAND --help` describes it.\n\n"
+        "# Commands\n\nEvery command, as `rbsm COMMAND --help` describes it.\n"
+        "In the examples, a name that starts with `my-` stands for a file or folder of your own.\n\n"
         f"| Command | Purpose |\n| --- | --- |\n{rows}\n```text\n{_parser().epilog}\n```\n\n"
         + "".join(command_section(name, parser) for name, parser in commands().items())
     )
