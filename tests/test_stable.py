@@ -12,7 +12,13 @@ import rbsm_opt as rb
 from rbsm_opt.cli import _parser, main
 
 STABLE = Path(__file__).parent / "stable"
-STORED = sorted(STABLE.glob("format-*/*"))
+COMMANDS = {
+    "results": ["solve"],
+    "optimum": ["optimize", "policy.toml"],
+    "forecast": ["forecast", "scenario.toml"],
+}
+STORED = sorted(path for name in COMMANDS for path in STABLE.glob(f"format-*/*/{name}"))
+OF_THE_SEARCH = ["iterations", "residual"]  # columns that a better method may change
 
 
 def members(name, thing):
@@ -50,16 +56,36 @@ def test_the_public_surface_is_the_listed_one():
     assert present - listed == set(), "make these private, or add them to the list for good"
 
 
-@pytest.mark.parametrize("stored", STORED, ids=lambda path: f"{path.parent.name}/{path.name}")
+@pytest.mark.parametrize("stored", STORED, ids=lambda path: path.relative_to(STABLE).as_posix())
 def test_a_stored_model_gives_its_stored_results(stored, tmp_path):
-    assert main(["solve", str(stored / "model"), "--out", str(tmp_path / "r"), "--no-report"]) == 0
-    tables = list((stored / "results").glob("*.csv"))
+    command, *files = COMMANDS[stored.name]
+    inputs = [str(stored.parent / name) for name in ("model", *files)]
+    assert main([command, *inputs, "--out", str(tmp_path / "r"), "--no-report"]) == 0
+    tables = list(stored.glob("*.csv"))
     assert tables
     for path in tables:
         then, now = pd.read_csv(path), pd.read_csv(tmp_path / "r" / path.name)
+        then = then.drop(columns=OF_THE_SEARCH, errors="ignore")
         pd.testing.assert_frame_equal(now[then.columns], then, check_dtype=False, rtol=1e-6, atol=1e-7)
 
 
 def test_stored_results_are_a_warm_start():
     stored = STABLE / "format-1/land"
     assert rb.load(stored / "model").solve("newton", start=stored / "results").run.iterations <= 2
+
+
+def test_a_stored_optimum_is_its_own_models_equilibrium_and_can_be_appraised():
+    stored = STABLE / "format-1/region/optimum"
+    assert rb.load(stored / "model").solve("newton", start=stored).run.iterations <= 2
+    gains = pd.read_csv(stored / "incidence.csv").set_index("agent")["gain"]
+    again = rb.appraise(stored / "baseline", stored).incidence.set_index("agent")["gain"]
+    clusters = ["low", "middle", "high", "shops", "offices"]
+    assert again[clusters].tolist() == pytest.approx(gains[clusters].tolist())
+
+
+def test_a_stored_forecast_can_be_scored():
+    stored = STABLE / "format-1/calibrated/forecast"
+    later = pd.read_csv(stored / "location.csv").query("period == 2030").drop(columns="period")
+    scores = rb.backcast(stored, {2030: later}).scores["misplaced"][2030]
+    assert scores["forecast"] == pytest.approx(0, abs=1e-12)
+    assert scores["constant_shares"] > 1e-3
