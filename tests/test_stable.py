@@ -2,6 +2,7 @@
 
 import inspect
 import pkgutil
+import shutil
 from importlib import import_module
 from pathlib import Path
 
@@ -74,13 +75,18 @@ def test_stored_results_are_a_warm_start():
     assert rb.load(stored / "model").solve("newton", start=stored / "results").run.iterations <= 2
 
 
-def test_a_stored_optimum_is_its_own_models_equilibrium_and_can_be_appraised():
+def test_a_stored_optimum_is_its_own_models_equilibrium_and_can_be_appraised(tmp_path):
     stored = STABLE / "format-1/region/optimum"
     assert rb.load(stored / "model").solve("newton", start=stored).run.iterations <= 2
-    gains = pd.read_csv(stored / "incidence.csv").set_index("agent")["gain"]
-    again = rb.appraise(stored / "baseline", stored).incidence.set_index("agent")["gain"]
-    clusters = ["low", "middle", "high", "shops", "offices"]
-    assert again[clusters].tolist() == pytest.approx(gains[clusters].tolist())
+    gains = pd.read_csv(stored / "incidence.csv")["gain"]
+    assert rb.appraise(stored.parent / "model", stored).incidence["gain"].tolist() == pytest.approx(
+        gains.tolist()
+    )
+    bare = shutil.copytree(stored, tmp_path / "bare", ignore=shutil.ignore_patterns("model"))
+    for folder in stored, bare:
+        assert rb.appraise(stored / "baseline", folder).summary()["welfare_change"] == pytest.approx(
+            gains.sum()
+        )
 
 
 def test_a_stored_forecast_can_be_scored():

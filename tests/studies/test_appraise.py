@@ -173,3 +173,15 @@ def test_what_cannot_be_appraised_is_refused(pair, models, tmp_path):
             rb.appraise(pair[0], other)
     with pytest.raises(rb.InputError, match="Did you mean 'county'"):
         rb.appraise(*pair).by("conty")
+
+
+def test_a_policy_is_appraised_with_the_cost_of_its_projects(models):
+    city = rb.load(models / "prototype")
+    lifted = {"table": "regulations", "column": "limit", "times": 1.5}
+    best = rb.optimize(
+        city, {"maximize": "welfare", "project": {"name": "sewers", "cost": 0.01, "change": lifted}}
+    )
+    gross = best.optimum.welfare - best.baseline.welfare
+    there, back = rb.appraise(city, best).summary(), rb.appraise(best, city, cost=1.0).summary()
+    assert (there["welfare_change"], there["outlay_change"]) == approx((gross - 0.01, 0.01))
+    assert (back["welfare_change"], back["outlay_change"]) == approx((0.01 - gross - 1, 0.99))

@@ -56,8 +56,9 @@ class Pair:
     @cached_property
     def money(self) -> pd.DataFrame:
         base, changed = self.base, self.changed
-        welfare = [base.city.welfare, changed.city.welfare - self.cost] if self.same_people else [np.nan] * 2
-        rows = {"welfare": welfare, "outlay": [base.outlay, changed.outlay + self.cost]}
+        costs = np.array([base.city.project_cost, changed.city.project_cost + self.cost])
+        welfare = [base.city.welfare, changed.city.welfare] if self.same_people else [np.nan] * 2
+        rows = {"welfare": welfare - costs, "outlay": np.add([base.outlay, changed.outlay], costs)}
         table = pd.DataFrame.from_dict(rows, "index", columns=COLUMNS[:2]).rename_axis("measure")
         return table.assign(change=table["changed"] - table["base"])
 
@@ -223,8 +224,9 @@ class Appraisal(Result):
         if any(np.isnan(one.subsidies).all() for one in self._cities):
             yield (
                 "Stored results do not hold their model. So outlay, owners' gains and a forecast's welfare "
-                "are blank, burdens leave out subsidies, and segregation leaves out a model's stayers. "
-                "Burdens and groups need the option model. For the whole table, appraise the models."
+                "are blank, and benefits too under budgets. Burdens leave out subsidies, and segregation "
+                "leaves out a model's stayers. Burdens and groups need the option model. For the whole "
+                "table, appraise the models."
             )
         markets = [one.market for one in self._cities[:2] if one.market is not None]
         if len(markets) == 2 and not _same_tastes(*markets):

@@ -40,6 +40,7 @@ class Snapshot:
     stayers: Array | float = 0.0  # [zone, type, agent]
     stock: Array | None = None  # [zone, type], where the gains of owners and of builders can be told apart
     builders: float = np.nan  # their profits, with the value of sites and permits
+    project_cost: float = 0.0  # of those that a policy funds, which `welfare` leaves out
     rent_level_held: bool = False
     market: LandMarket | None = None
     groups: dict[str, Array] = field(default_factory=dict)  # each zone's label in each column of groups

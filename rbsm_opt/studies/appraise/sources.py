@@ -1,5 +1,6 @@
 """From whatever a user has solved to its appraisal."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -38,7 +39,7 @@ def appraise(
     ----------
     base, changed
         Two land results or two forecasts, or folders of such results. A land model or its folder is solved
-        first, and the results of `optimize` stand for the market under its policy.
+        first, and the results of `optimize` stand for the market under its policy, with its projects' cost.
     cost
         What the change costs the public purse besides subsidies, over the time that a rent is paid for.
     scenario
@@ -95,6 +96,7 @@ def _snapshots(
     source: Any, scenario: Document | None, model: LandMarket | None
 ) -> tuple[dict[Any, Snapshot], list[str]]:
     """By period, and the warnings of the source."""
+    summary = source.summary() if hasattr(source, "optimum") else {}  # of a policy
     if isinstance(source, str | PathLike):
         path = Path(source)
         if not path.exists():
@@ -111,10 +113,17 @@ def _snapshots(
         source = _land(source).solve("newton") if scenario is None else forecast(_land(source), scenario)
     source = getattr(source, "optimum", source)
     if isinstance(source, Forecast):
-        return dict(of_forecast(source)), list(source.warnings)
+        return _with_projects(of_forecast(source), summary), list(source.warnings)
     if isinstance(source, LandResult):
-        return {None: of_result(source)}, list(source.warnings)
+        return _with_projects([(None, of_result(source))], summary), list(source.warnings)
     raise InputError(f"A {type(source).__name__} cannot be appraised. Give a land result or a forecast.")
+
+
+def _with_projects(snapshots: Iterable[tuple[Any, Snapshot]], summary: dict[str, Any]) -> dict[Any, Snapshot]:
+    cost = Settings.of({"project_cost": summary.get("project_cost", 0.0)}, "summary.json").number(
+        "project_cost"
+    )
+    return {period: replace(snapshot, project_cost=cost) for period, snapshot in snapshots}
 
 
 def _land(market: Market) -> LandMarket:
