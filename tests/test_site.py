@@ -5,7 +5,9 @@ from pathlib import Path
 
 import pytest
 
-pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning:myst_parser")
+from rbsm_opt.land import LandResult
+
+pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")  # from Sphinx's extensions
 
 SITE = Path(__file__).parents[1] / "docs/site"
 GUIDE = r"""# Land
@@ -29,9 +31,9 @@ def build(tmp_path, monkeypatch):
     (tmp_path / "docs/land.md").write_text(GUIDE)
     (tmp_path / "solve.py").write_text("solved = True\n")
 
-    def run(text):
+    def run(text, generated=None):
         (tmp_path / "README.md").write_text(f"# Home\n\n[Prices](docs/land.md#shadow-prices)\n\n{text}\n")
-        return runpy.run_path(str(SITE / "build.py"))["build"](tmp_path, tmp_path / "site", {})
+        return runpy.run_path(str(SITE / "build.py"))["build"](tmp_path, tmp_path / "site", generated or {})
 
     return run
 
@@ -43,6 +45,24 @@ def test_a_sound_manual_gets_links_equations_and_search(build, tmp_path):
     assert "<mfrac>" in guide
     assert "solved" in (tmp_path / "site/solve.py.html").read_text("utf-8")
     assert '"shadow"' in (tmp_path / "site/searchindex.js").read_text("utf-8")
+
+
+def test_the_reference_gives_docstrings_as_written_and_no_private_arguments(build, tmp_path):
+    assert (
+        build(
+            "",
+            {
+                "result.rst": runpy.run_path(str(SITE / "reference.py"))["page_of"](
+                    "rbsm_opt.land.LandResult", LandResult
+                )
+            },
+        )
+        == 0
+    )
+    page = (tmp_path / "site/result.html").read_text("utf-8")
+    assert ":" in LandResult.location.__doc__
+    assert LandResult.location.__doc__.splitlines()[0] in page
+    assert "_state" not in page
 
 
 @pytest.mark.parametrize(

@@ -48,7 +48,8 @@ def navigation(docs: Path, generated: list[str]) -> str:
                 placed.add(page)
                 title = page.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")
                 title = title.removeprefix("Reference: ")
-                entries.append(f"{title[:1].upper()}{title[1:]} <{page.relative_to(docs.parent).as_posix()}>")
+                title = title[:1].upper() + title[1:] if title.split()[0].islower() else title  # not mu-Land
+                entries.append(f"{title} <{page.relative_to(docs.parent).as_posix()}>")
         if entries:
             text += "\n".join(["\n\n```{toctree}", ":hidden:", f":caption: {caption}", "", *entries, "```\n"])
     return text

@@ -1,8 +1,10 @@
 """Sphinx's settings, and what it lacks: equations as MathML, and links from names to the reference."""
 
+import inspect
 import re
 import sys
 from collections import Counter
+from dataclasses import is_dataclass
 from pathlib import Path
 
 from docutils import nodes
@@ -31,7 +33,8 @@ smartquotes = False  # it would turn --flag into a dash
 
 default_role = "literal"
 autodoc_member_order = "bysource"
-autodoc_typehints = "none"  # the docstrings say in words what the annotations say at length
+autodoc_typehints = "description"
+autodoc_typehints_description_target = "documented_params"
 autodoc_preserve_defaults = True
 napoleon_google_docstring = False
 napoleon_use_param = False  # which would repeat an explanation for each name that shares it
@@ -67,13 +70,26 @@ def keep_displays(
     lines[:] = re.sub(display, r"\1\2\n\n\1::\n\n", text, flags=re.MULTILINE).split("\n")
 
 
+def keep_colons(app: Sphinx, what: str, name: str, thing: object, options: object, lines: list[str]) -> None:
+    """Napoleon takes whatever precedes a property's first colon for its type, so it gets an empty one."""
+    if what in ("property", "attribute") and lines and lines[0]:
+        lines[0] = f": {lines[0]}"
+
+
+def hide_fields(app: Sphinx, what: str, name: str, thing: object, *_: object) -> tuple[str, None] | None:
+    """A dataclass with no Parameters is made by the package, so its constructor is internal."""
+    return (
+        ("", None) if is_dataclass(thing) and "Parameters\n---" not in (inspect.getdoc(thing) or "") else None
+    )
+
+
 def mend_dashes(app: Sphinx, what: str, name: str, thing: object, options: object, lines: list[str]) -> None:
     """Napoleon writes two hyphens after a parameter's name, and leaves the dash to `smartquotes`."""
     lines[:] = [re.sub(r"(?<=[*)]) --(?= |$)", " –", line, count=1) for line in lines]
 
 
 def link_names(app: Sphinx, tree: nodes.document) -> None:
-    """Code that names a public class, `rb.function`, `rbsm command` or `docs/page.md` links to it."""
+    """Code that names a public class or its member, `rb.function`, `rbsm command` or page links to it."""
     counts = Counter(name.rpartition(".")[2] for name in public())
     targets = {f"rbsm {name}": ("std", "ref", f"rbsm-{name}") for name in commands()}
     for name in public():
@@ -84,6 +100,8 @@ def link_names(app: Sphinx, tree: nodes.document) -> None:
             *[short] * (short[0].isupper() and counts[short] == 1),
         ]
         targets |= dict.fromkeys(spellings, ("py", "obj", name))
+        for member in dir(public()[name]) if short[0].isupper() and counts[short] == 1 else ():
+            targets[f"{short}.{member}"] = ("py", "obj", f"{name}.{member}")
     for code in list(tree.findall(nodes.literal)):
         linked = isinstance(code.parent, nodes.reference | nodes.title | nodes.inline | addnodes.pending_xref)
         page = re.fullmatch(r"(docs/[a-z/-]+)\.md", code.astext())
@@ -100,5 +118,7 @@ def link_names(app: Sphinx, tree: nodes.document) -> None:
 def setup(app: Sphinx) -> None:
     app.add_html_math_renderer("mathml", (write_equation, None), (write_equation, None))
     app.connect("autodoc-process-docstring", keep_displays, priority=400)  # before napoleon
+    app.connect("autodoc-process-docstring", keep_colons, priority=400)
     app.connect("autodoc-process-docstring", mend_dashes, priority=600)  # after it
+    app.connect("autodoc-process-signature", hide_fields)
     app.connect("doctree-read", link_names)

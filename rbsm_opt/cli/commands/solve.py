@@ -56,12 +56,12 @@ def configure(parser: ArgumentParser) -> None:
     add_switch(
         parser,
         "--one-per-zone",
-        "with fixed-point, let only one regulation bind in each zone, as Martinez and Henriquez do",
+        "with fixed-point, let only one regulation bind in each zone, as in the original algorithm",
     )
     add_switch(
         parser,
         "--strict-bounds",
-        "with fixed-point, stop outside their bounds for convergence, in place of warning and "
+        "with fixed-point, stop outside the original bounds for convergence, in place of warning and "
         "taking shorter steps",
     )
     add_switch(parser, "--trace", "record each step of the search in an assignment model")
