@@ -36,8 +36,8 @@ class RentalMarket(DeclaredMarket):
     """Households who differ in income each rent one dwelling, for the utility h_k + g(income - rent).
 
     h_k is the quality of category k, a sum of terms in its attributes, and g is the utility of the money that
-    is left. The arguments are the tables and settings of a model folder, which `docs/rental.md` describes in
-    full. A number that `fit` is to estimate is written "free".
+    is left. The arguments are the tables and settings of a model folder, which `docs/reference/rental.md`
+    describes in full. A number that `fit` is to estimate is written "free".
 
     Parameters
     ----------
