@@ -111,22 +111,25 @@ def _extreme_weights(economy: Economy) -> tuple[Array, Array]:
 def _keep_room(
     settings: Settings, economy: Economy, matrix: sparse.csr_array, lower: Array, upper: Array
 ) -> None:
-    """Narrow the bounds so that no limit meets the stock, where its shadow price would be infinite."""
+    """Narrow the bounds so that no ceiling meets the stock, where its shadow price would be infinite."""
     data, room = economy.data, economy.layout.limits.room
     positive, negative = _extreme_weights(economy)
     for n, k in zip(*matrix.nonzero(), strict=True):
         sign, low, high = data.regulations.sign[k], lower[n], upper[n]
         both = positive[k] > 0 and negative[k] > 0
-        side = np.sign(room[k]) if both else 1.0 if positive[k] else -1.0
-        sliver = SLIVER * economy.scaling.unit * max(positive[k], negative[k])
-        edge = sign * (side * sliver - room[k])  # the change that leaves just a sliver
+        if positive[k]:
+            side = np.sign(room[k]) if both else 1.0
+            sliver = SLIVER * economy.scaling.unit * max(positive[k], negative[k])
+            edge = sign * (side * sliver - room[k])  # the change that leaves just a sliver
+        else:  # a minimum that the stock meets is merely slack, and may fall to 0
+            side, edge = -1.0, -data.regulations.limit[k] if sign < 0 else np.inf
         lower[n], upper[n] = (max(low, edge), high) if side * sign > 0 else (low, min(high, edge))
         if both and (side == 0 or (low, high) != (lower[n], upper[n])):
             raise settings.error(
                 "bounds",
-                f"{data.describe_limit(k)} has weights of both signs, so it cannot be moved from, to or "
-                f"through {data.regulations.limit[k] - sign * room[k]:g}, which the stock alone gives. "
-                "Keep it to one side of that, or leave it out with a filter.",
+                f"{data.describe_limit(k)} has weights of both signs, and the stock alone adds up to "
+                f"{data.regulations.limit[k] - sign * room[k]:g}. Such a limit must stay above that sum, or "
+                "stay below it. Narrow the bounds, or leave it out with a filter.",
             )
         if lower[n] > upper[n] and not low <= 0 <= high:
             raise settings.error(
@@ -280,9 +283,9 @@ def opened(economy: Economy, limits: Sequence[Instrument]) -> Economy:
         return economy
     data, rules, room = economy.data, economy.data.regulations, economy.layout.limits.room
     lowest, highest = (sum(getattr(one, end) @ one.matrix for one in limits) for end in ("lower", "upper"))
-    farthest = np.where(
-        np.abs(room + rules.sign * highest) >= np.abs(room + rules.sign * lowest), highest, lowest
-    )
+    up, down = room + rules.sign * highest, room + rules.sign * lowest
+    is_minimum = _extreme_weights(economy)[0] == 0
+    farthest = np.where(np.where(is_minimum, up <= down, np.abs(up) >= np.abs(down)), highest, lowest)
     moved = replace(data, regulations=replace(rules, limit=rules.limit + farthest))
     wider = economy_of(moved, layout_of(moved))
     scaling = wider.scaling

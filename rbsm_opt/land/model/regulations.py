@@ -189,7 +189,7 @@ def add_limits(s: Statement) -> None:
     def limits_hold(m: Any, *key: Any) -> Any:
         """Over several zones a logarithm would make the Hessian dense."""
         limit = s.limits[key]
-        if key in s.zone_limits:
+        if s.in_logarithms(key):
             return _log_side(s, key, -1) - _log_side(s, key, 1) == m.slack[key]
         terms = [(weight, weight * quantity) for weight, quantity in weighted(s, key)]
         used, allowed = (sum(abs(pyo.value(x)) for w, x in terms if sign * w > 0) for sign in (1, -1))

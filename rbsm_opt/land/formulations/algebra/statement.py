@@ -250,6 +250,9 @@ class Statement(LabelledEconomy, ABC):
     def cost(self, offer: Offer) -> Any:
         return float(self.economy.costs[self.offers[offer]])
 
+    def in_logarithms(self, key: LimitKey) -> bool:
+        return key in self.zone_limits
+
     def room(self, key: LimitKey) -> Any:
         """What a limit leaves for new units. It must not move through 0."""
         return self.limits[key].room
