@@ -44,6 +44,7 @@ def test_a_sound_manual_gets_links_equations_and_search(build, tmp_path):
     assert 'href="docs/land.html#shadow-prices"' in home
     assert "<mfrac>" in guide
     assert "solved" in (tmp_path / "site/solve.py.html").read_text("utf-8")
+    assert [page.name for page in (tmp_path / "site/docs").rglob("*.html")] == ["land.html"]
     assert '"shadow"' in (tmp_path / "site/searchindex.js").read_text("utf-8")
 
 

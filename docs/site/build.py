@@ -62,7 +62,7 @@ def linked_files(page: Path, root: Path) -> Iterator[Path]:
             address = urlsplit(str(link.attrs["href"]))
             target = (page.parent / unquote(address.path)).resolve()
             inside = root in target.parents and root / "docs/images" not in target.parents
-            if not address.scheme and inside and target.exists() and target.suffix != ".md":
+            if address.path and not address.scheme and inside and target.exists() and target.suffix != ".md":
                 yield target
 
 

@@ -83,9 +83,12 @@ def hide_fields(app: Sphinx, what: str, name: str, thing: object, *_: object) ->
     )
 
 
-def mend_dashes(app: Sphinx, what: str, name: str, thing: object, options: object, lines: list[str]) -> None:
-    """Napoleon writes two hyphens after a parameter's name, and leaves the dash to `smartquotes`."""
-    lines[:] = [re.sub(r"(?<=[*)]) --(?= |$)", " –", line, count=1) for line in lines]
+def mend_dashes(app: Sphinx, tree: nodes.document) -> None:
+    """Sphinx writes two hyphens after a parameter's name, and leaves the dash to `smartquotes`."""
+    for field in tree.findall(nodes.field_body):
+        for text in list(field.findall(nodes.Text)):
+            if text.startswith((" --", ") --")):
+                text.parent.replace(text, nodes.Text(text.replace("--", "–", 1)))
 
 
 def link_names(app: Sphinx, tree: nodes.document) -> None:
@@ -119,6 +122,6 @@ def setup(app: Sphinx) -> None:
     app.add_html_math_renderer("mathml", (write_equation, None), (write_equation, None))
     app.connect("autodoc-process-docstring", keep_displays, priority=400)  # before napoleon
     app.connect("autodoc-process-docstring", keep_colons, priority=400)
-    app.connect("autodoc-process-docstring", mend_dashes, priority=600)  # after it
+    app.connect("doctree-read", mend_dashes)
     app.connect("autodoc-process-signature", hide_fields)
     app.connect("doctree-read", link_names)
