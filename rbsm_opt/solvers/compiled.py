@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from time import perf_counter
@@ -61,8 +62,10 @@ class CompiledModel:
         with np.errstate(all="ignore"):
             result, cause = self._optimize(options, log, warm)
             if result.status == Exit.BAD_OPTION:
+                libraries = {key: options[key] for key in options if re.search("solver|hsl|lib$", key)}
                 raise InputError(
-                    f"This build of IPOPT cannot run with the options {options}. Its log shows why."
+                    f"This build of IPOPT cannot run with the options {libraries or options}. It may lack a "
+                    "library, such as HSL. Leave them out, or ask for the log, which shows why."
                 )
             if result.status == Exit.SOLVED and result.multipliers:
                 self._last_solved = result

@@ -114,7 +114,10 @@ class ExternalNlp:
                 found["rc"].get(x) or found["ipopt_zL_out"].get(x, 0.0) + found["ipopt_zU_out"].get(x, 0.0)
                 for x in program.variables
             ]
-        counted = re.search(r"Number of Iterations\.*: *(\d+)", str(getattr(solver, "_log", "")))
+        output = str(getattr(solver, "_log", ""))
+        if refusal := re.search(r"(?:LIBRARY_FAILURE|OPTION_INVALID).*\s+Exception message: (.*)", output):
+            raise InputError(f"The solver '{name}' could not run: {refusal[1]}\nCheck these solver_options.")
+        counted = re.search(r"Number of Iterations\.*: *(\d+)", output)
         iterations = int(counted[1]) if counted else getattr(results.solver, "iterations", 0)
         return Solution(
             converged=str(ending) in _OPTIMAL,

@@ -98,6 +98,10 @@ class Sloppy:
         return results
 
 
+class WithoutHsl(Sloppy):
+    _log = "Exception of type: DYNAMIC_LIBRARY_FAILURE at line 90:\n Exception message: libhsl.so: absent\n"
+
+
 def test_a_solvers_word_counts_for_nothing_and_its_last_digits_are_owned_up_to():
     with pytest.raises(rb.ConvergenceError, match="Sloppy stopped short of an equilibrium"):
         town().solve(solver=Sloppy(1e-3))
@@ -112,6 +116,7 @@ def test_a_solvers_word_counts_for_nothing_and_its_last_digits_are_owned_up_to()
     [
         ("clearing", {"solver": "no-such-solver"}, "finds no solver 'no-such-solver'"),
         ("clearing", {"solver": SimpleNamespace(solve=print, available=lambda _: 1 / 0)}, "division by zero"),
+        ("clearing", {"solver": WithoutHsl(0)}, "could not run: libhsl.so: absent"),
         ("clearing", {"solver": 3}, "solver is 3"),
         ("clearing", {"solver": "highs"}, "'highs' could not run"),
         ("clearing", {"solver": Sloppy(0), "max_iterations": 5}, "its own limit"),
