@@ -46,10 +46,9 @@ class Column:
         if kinds.is_float_dtype(series):
             return cls(None, series.to_numpy(float, na_value=np.nan, copy=True))
         if kinds.is_integer_dtype(series):  # identifiers may have more digits than a float
-            text = whole(pa.array(series)).cast(pa.string()).fill_null("")
-            return cls(text, series.to_numpy(float, na_value=np.nan, copy=True))
+            return cls(_texts(series), series.to_numpy(float, na_value=np.nan, copy=True))
         if kinds.infer_dtype(series) == "string":
-            return cls.of_text(whole(pa.array(series)).cast(pa.string()).fill_null(""))
+            return cls.of_text(_texts(series))
         return cls.of_objects(series.tolist())
 
     @classmethod
@@ -97,16 +96,20 @@ class Column:
         if self.is_numeric and not numbers:
             return np.zeros(len(self.blank), bool)
         texts, codes = self._dictionary
-        if len(texts) <= FEW:
-            return _matches(pattern, tuple(texts.to_pylist()))[codes]
-        return mask(pc.match_substring_regex(texts, pattern))[codes]
+        return matching(texts, pattern)[codes]
 
     def among(self, words: Collection[str]) -> np.ndarray:
         """Which cells are one of these lower-case words, in any case."""
         if self.is_numeric:
             return np.zeros(len(self.blank), bool)
         texts, codes = self._dictionary
+        if len(texts) <= FEW:
+            return np.array([text in words for text in self._lower], bool)[codes]
         return mask(pc.is_in(pc.utf8_lower(texts), pa.array(list(words), pa.string())))[codes]
+
+    @cached_property
+    def _lower(self) -> list[str]:
+        return pc.utf8_lower(self._dictionary[0]).to_pylist()
 
     def take(self, rows: np.ndarray) -> Column:
         taken = Column(
@@ -134,10 +137,22 @@ def mask(flags: pa.Array) -> np.ndarray:
     return np.asarray(flags.to_numpy(zero_copy_only=False), bool)
 
 
+def matching(texts: pa.Array, pattern: str) -> np.ndarray:
+    """Where a regular expression, in RE2's syntax, is found. The array may be shared: do not change it."""
+    if len(texts) <= FEW:
+        return _matches(pattern, tuple(texts.to_pylist()))
+    return mask(pc.match_substring_regex(texts, pattern))
+
+
 @lru_cache(maxsize=512)
 def _matches(pattern: str, texts: tuple[str, ...]) -> np.ndarray:
     """Remembered, since Arrow compiles the pattern at each call and `replace` reads the same labels again."""
     return mask(pc.match_substring_regex(pa.array(texts, pa.string()), pattern))
+
+
+def _texts(series: pd.Series) -> pa.Array:
+    text = whole(pa.array(series)).cast(pa.string())
+    return text.fill_null("") if text.null_count else text
 
 
 def _is_number(cell: Any) -> bool:

@@ -21,14 +21,12 @@ _EXTREMES = [2.0**15 - 1, 2.0**15, 2.0**16 - 1, 2.0**31 - 1, 2.0**31]  # of the 
 _CODES = np.array([sign * x for x in (*_REPEATED, *_DECIMALS, *_EXTREMES) for sign in (1, -1)] + [-9, -8, -1])
 
 
-def is_word(text: str, *, none: bool = True) -> bool:
-    return text.casefold() in WORDS or (none and text.casefold() == NONE)
+def is_word(text: str) -> bool:
+    return text.casefold() in WORDS | {NONE}
 
 
 def words_in(column: Column, *, none: bool = True) -> np.ndarray:
     """Which cells hold a word for "missing"."""
-    if column.is_numeric:
-        return np.zeros(len(column.blank), bool)
     return column.among(WORDS | {NONE} if none else WORDS)
 
 

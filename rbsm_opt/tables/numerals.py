@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rbsm_opt.tables.column import Column, as_text, mask
+from rbsm_opt.tables.column import Column, as_text, mask, matching
 
 _SPACERS = " '"
 _ASCII = str.maketrans("０１２３４５６７８９．，＋－−’\u2009\u202f", "0123456789.,+--'  ")
@@ -129,12 +129,14 @@ def _parse(text: pa.Array, mark: str, separator: str) -> np.ndarray:
     """Thousands come in threes, or as in India (12,34,567)."""
     values = np.full(len(text), np.nan)
     between = f"[{separator}{_SPACERS}]"
-    plain = mask(pc.match_substring_regex(text, rf"^[+-]?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][+-]?\d+)?$"))
-    values[plain] = _floats(text.filter(plain), mark)
+    plain = matching(text, rf"^[+-]?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][+-]?\d+)?$")
+    if plain.any():
+        values[plain] = _floats(text.filter(plain), mark)
     if not plain.all():
         groups = "|".join(rf"\d?([{s}]\d\d\d)+|([{s}]\d\d)+[{s}]\d\d\d" for s in separator + _SPACERS)
-        grouped = mask(pc.match_substring_regex(text, rf"^[+-]?[1-9]\d?({groups})([{mark}]\d*)?$"))
-        values[grouped] = _floats(pc.replace_substring_regex(text.filter(grouped), between, ""), mark)
+        grouped = matching(text, rf"^[+-]?[1-9]\d?({groups})([{mark}]\d*)?$")
+        if grouped.any():
+            values[grouped] = _floats(pc.replace_substring_regex(text.filter(grouped), between, ""), mark)
     return values
 
 

@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 from rbsm_opt.core.input_warnings import warn_of
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.tables import missing
-from rbsm_opt.tables.column import Column, as_text, mask, tidy
+from rbsm_opt.tables.column import Column, as_text, mask, matching, tidy
 from rbsm_opt.tables.doubts import doubt_codes, doubt_decimal_mark, doubt_words
 from rbsm_opt.tables.labels import matched, remedy_for
 from rbsm_opt.tables.names import KEY_COLUMNS, column_key, quoted
@@ -564,7 +564,7 @@ class Table:
         if np.isin(flaws, (Flaw.NONE, Flaw.BLANK)).all() and not _holds_identifiers(cells):
             return values
         text = self._labels_of(column)
-        marked = mask(pc.match_substring_regex(cells.text, "[.,]"))
+        marked = matching(cells.text, "[.,]")
         respelled = marked & (flaws == Flaw.NONE) & (values != self._numerals_of(column).under["."])
         respelled |= (flaws == Flaw.NONE) & mask(pc.match_substring(cells.text, ","))
         text[respelled] = [as_text(value) for value in values[respelled].tolist()]
@@ -588,7 +588,7 @@ def table_of(source: pd.DataFrame | pd.Series | Table, name: str) -> Table:
 
 def from_frame(frame: pd.DataFrame, origin: Origin, notation: Notation) -> Table:
     headers = [as_text(header) for header in frame.columns]
-    cells = [Column.of_series(frame.iloc[:, i]) for i in range(len(headers))]
+    cells = [Column.of_series(series) for _, series in frame.items()]
     unnamed: list[Column] = []
     if frame.index.names != [None] or not frame.index.equals(pd.RangeIndex(len(frame))):
         for level, header in reversed(list(enumerate(frame.index.names))):
@@ -614,7 +614,7 @@ def _holds_identifiers(column: Column) -> bool:
     """Codes such as 007, or with more digits than a float keeps, would not survive as numbers."""
     if column.stored is not None and (np.abs(column.stored[~column.blank]) < 2**53).all():
         return False
-    return bool(mask(pc.match_substring_regex(column.text, r"^(0\d+|\d{16,})$")).any())
+    return bool(matching(column.text, r"^(0\d+|\d{16,})$").any())
 
 
 def numbers_rows(column: Column) -> bool:

@@ -91,13 +91,17 @@ class ScaledLimits:
         entries = np.ones(len(places)), (places, self.occupants.flat[places])
         return sparse.csr_array(entries, (self.occupants.size, self.room.size))
 
+    @cached_property
+    def _sums(self) -> sparse.csc_array:
+        return self._places.T
+
     def in_slots(self, prices: Array) -> Array:
         """[zone, slot]."""
         return prices if self.room.ndim == 2 else product(self._places, prices).reshape(self.occupants.shape)
 
     def by_limit(self, values: Array) -> Array:
         """Values [zone, slot], added up like the prices."""
-        return values if self.room.ndim == 2 else product(self._places.T, values.reshape(-1))
+        return values if self.room.ndim == 2 else product(self._sums, values.reshape(-1))
 
     @cached_property
     def unit_sides(self) -> tuple[Array, Array | None]:
