@@ -431,9 +431,7 @@ def optimize(
     >>> bool(best.objective < best.baseline_objective)
     True
     """
-    if formulation == "auto" and isinstance(market, LandMarket):  # the problem refuses any other
-        formulation = resolve(formulation, data_of(market), solver)
-    return PolicyProblem(market, policy, formulation=formulation, start=start).solve(
+    return problem_for(market, policy, formulation, start, solver).solve(
         starts=starts,
         seed=seed,
         max_iterations=max_iterations,
@@ -441,3 +439,10 @@ def optimize(
         solver_options=solver_options,
         log=log,
     )
+
+
+def problem_for(market: Market, policy: Policy, formulation: str, start: Start, solver: Any) -> PolicyProblem:
+    """With `auto` read as a formulation that this solver can take."""
+    if formulation == "auto" and isinstance(market, LandMarket):  # the problem refuses any other
+        formulation = resolve(formulation, data_of(market), solver)
+    return PolicyProblem(market, policy, formulation=formulation, start=start)

@@ -13,7 +13,7 @@ import pyomo.environ as pyo
 from rbsm_opt.core import Market, Overview, Result, Run
 from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import ConvergenceError, InfeasibleError
-from rbsm_opt.policy.problem import PolicyProblem, Start
+from rbsm_opt.policy.problem import PolicyProblem, Start, problem_for
 from rbsm_opt.policy.reading import SENSES, Policy, read_objective
 from rbsm_opt.policy.rent_level import FREE_ENTRY, is_held
 from rbsm_opt.policy.result import PolicyResult, Searched, at_most
@@ -137,7 +137,7 @@ def trade_off(
     >>> curve.table["first"].round(3).tolist()
     [0.012, 0.023]
     """
-    started, problem = perf_counter(), PolicyProblem(market, policy, formulation=formulation, start=start)
+    started, problem = perf_counter(), problem_for(market, policy, formulation, start, solver)
     options: dict[str, Any] = {
         "max_iterations": max_iterations,
         "solver": solver,

@@ -10,7 +10,7 @@ from pytest import approx
 from scipy.optimize import minimize
 
 import rbsm_opt as rb
-from rbsm_opt.policy import PolicyProblem, side_by_side
+from rbsm_opt.policy import PolicyProblem, side_by_side, trade_off
 from rbsm_opt.policy.proof import LocalProblem
 from rbsm_opt.policy.search import Search
 from tests.land.cities import random_city, table, town
@@ -310,12 +310,15 @@ def test_a_better_policy_that_is_set_aside_is_mentioned(prototype, monkeypatch):
     assert re.search("seemed better.*is singular", "\n".join(best.warnings))
 
 
-def test_auto_means_clearing_for_another_solver_however_large_the_market(prototype, monkeypatch):
+def test_auto_means_clearing_for_another_solver_however_large_the_market(monkeypatch):
     pytest.importorskip("pyomo_pounce")
     monkeypatch.setattr("rbsm_opt.land.solving.LARGEST_FOR_CLEARING", 0)
+    market, policy = town(), {"maximize": "welfare", "subsidy": VOUCHERS}
+    curve = policy | {"trade_off": {"minimize": "segregation", "points": 2}}
     for solver, chosen in ("rbsm.ipopt", "reduced"), ("pounce", "clearing"):
-        assert prototype.solve(solver=solver).run.formulation == chosen
-        assert rb.optimize(prototype, mixing(0.45), starts=1, solver=solver).run.formulation == chosen
+        assert market.solve(solver=solver).run.formulation == chosen
+        assert rb.optimize(market, policy, starts=1, solver=solver).run.formulation == chosen
+    assert trade_off(market, curve, starts=1, solver="pounce").run.formulation == "clearing"
 
 
 def test_an_impossible_target_comes_with_the_closest_that_can_be_had(prototype):
