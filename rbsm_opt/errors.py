@@ -1,6 +1,7 @@
 """The three ways a call can fail. Each has its own exit status in the command line."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from difflib import get_close_matches
 from typing import Any
 
@@ -91,6 +92,25 @@ class ConvergenceError(RbsmError):
         self.point = point
         self.residuals = dict(residuals or {})
         self.iterations = iterations
+
+
+@contextmanager
+def prefixed(context: str, kind: type[RbsmError] = RbsmError) -> Iterator[None]:
+    """Begin the message of a failure in this block with its context."""
+    try:
+        yield
+    except kind as error:
+        error.args = (f"{context}{error}",)
+        raise
+
+
+@contextmanager
+def looked_up(source: Any, place: str | int | None) -> Iterator[None]:
+    """A `LookupError` in this block is the fault of this key or row of the settings or the table."""
+    try:
+        yield
+    except LookupError as problem:
+        raise source.error(place, str(problem)) from None
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -13,7 +13,7 @@ import pyomo.environ as pyo
 
 from rbsm_opt.core import Market, Run
 from rbsm_opt.core.input_warnings import keeps_input_warnings
-from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError
+from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError, prefixed
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.interface import data_of, new_model, require_memory, resolve, state_of
 from rbsm_opt.policy import export, proof, reading
@@ -103,12 +103,8 @@ class PolicyProblem(EditableProblem):
         self.formulation = resolve(
             given.text("formulation", choices=["auto", *FORMULATIONS]), data_of(market)
         )
-        try:
+        with prefixed("The market has no baseline to improve on.\n", InfeasibleError):
             self.baseline = market.solve(proof.FORMULATION)
-        except InfeasibleError as error:
-            raise InfeasibleError(
-                f"The market has no baseline to improve on.\n{error}", error.details
-            ) from None
         require_memory(self.formulation, state_of(self.baseline).economy)
         self._space = reading.read_decisions(self._settings, market, state_of(self.baseline).economy)
         self._outcomes = Outcomes(market, self._space.economy, quantities_of(self.baseline))
@@ -270,12 +266,8 @@ class PolicyProblem(EditableProblem):
         if found := list(starts_for(self._space, self.baseline, count, seed)):
             return found
         mildest = self._space.by_instrument(self._space.mildest)
-        try:
+        with prefixed("Even the mildest limits within the bounds are too tight.\n", InfeasibleError):
             with_policy(self.baseline.market, mildest).check()
-        except InfeasibleError as error:
-            raise InfeasibleError(
-                f"Even the mildest limits within the bounds are too tight.\n{error}", error.details
-            ) from None
         raise ConvergenceError(
             "The market has no equilibrium to start from within these bounds. Let them include 0."
         )

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from rbsm_opt.errors import suggestion
+from rbsm_opt.errors import looked_up, suggestion
 from rbsm_opt.land.interface import Economy, LandData, Mask, Positions, reader_of
 from rbsm_opt.tables import Settings, column_key
 from rbsm_opt.tables.groups import Grouping
@@ -113,10 +113,8 @@ def _labelling(settings: Settings, grid: Grid, market: LandMarket, name: str) ->
         return grid.by_key(name)
     reader = reader_of(market)
     homes = [HOMES[key] for key in grid.keys if key in HOMES and name in reader.tables[HOMES[key]]]
-    try:
+    with looked_up(settings, name if name in settings else "by"):
         group = reader.grouping(name, *(homes[:1] if column_key(name) == "submarket" else homes))
-    except LookupError as problem:
-        raise settings.error(name if name in settings else "by", str(problem)) from None
     return grid.by_group(group, reader.inputs.labels(HOMES[group.key]))
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.errors import InputError, suggestion
+from rbsm_opt.errors import InputError, looked_up, suggestion
 from rbsm_opt.tables.account import account
 from rbsm_opt.tables.declared import DeclaredTable
 from rbsm_opt.tables.doubts import doubt_decimal_mark
@@ -117,10 +117,8 @@ class Inputs:
         groups = {}
         for header in table.others(*schema.columns) if homes else ():
             if not is_note(header) and any(header in self.tables[home] for home in homes):
-                try:
+                with looked_up(table, None):
                     groups[column_key(header)] = self.grouping(header, homes, keep=True)
-                except LookupError as problem:
-                    raise table.error(None, str(problem)) from None
         return groups
 
     def _is_array(self, name: str, source: Any) -> bool:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.errors import suggestion
+from rbsm_opt.errors import looked_up, suggestion
 from rbsm_opt.land.inputs.data import Array, Attributes
 from rbsm_opt.land.inputs.travel import Reach
 from rbsm_opt.tables import column_key
@@ -70,10 +70,8 @@ def read_attributes(reader: Reader, residents: Array) -> Attributes:
 @np.errstate(divide="ignore", invalid="ignore")
 def spread_column(reader: Reader, rule: DeclaredSettings) -> Array:
     """An attribute over zones, [zone]. It depends on no unknown, and so is one more column of zones."""
-    try:
+    with looked_up(rule, "of"):
         values = reader.attribute(rule["of"], ("zones",))[:, 0]
-    except LookupError as problem:
-        raise rule.error("of", str(problem)) from None
     counted, reach = reader.among(rule, "zones")[:, 0].astype(float), _reach(reader, rule)
     typical, values, log_factor = values @ counted / counted.sum(), values * counted, np.zeros(len(values))
     if reach is not None:
@@ -90,17 +88,13 @@ def _reach(reader: Reader, rule: DeclaredSettings) -> Reach | None:
         if "decay" in rule:
             raise rule.error("decay", "decay needs something to decay with. Add across, or remove decay.")
         return None
-    try:
+    with looked_up(rule, "across"):
         return reader.reach(rule["across"], rule.required("decay"))
-    except LookupError as problem:
-        raise rule.error("across", str(problem)) from None
 
 
 def _of_options(reader: Reader, rule: DeclaredSettings) -> Array:
-    try:
+    with looked_up(rule, "of"):
         return reader.attribute(rule["of"], ("types", "options"))
-    except LookupError as problem:
-        raise rule.error("of", str(problem)) from None
 
 
 def _of_agents(reader: Reader, rule: DeclaredSettings, counted: Array) -> Array:
@@ -110,9 +104,7 @@ def _of_agents(reader: Reader, rule: DeclaredSettings, counted: Array) -> Array:
         raise rule.error(
             "of", f"no column '{column}' in {agents.name}. {suggestion(column, agents.others('agent'))}"
         )
-    try:
+    with looked_up(rule, "of"):
         reader.doubt_codes("agents", column)
-    except LookupError as problem:
-        raise rule.error("of", str(problem)) from None
     values = agents.numbers(column, default=np.nan)
     return agents.numbers(column) if np.isnan(values[counted]).any() else np.where(counted, values, 0.0)

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from rbsm_opt.core.input_warnings import warn_of
-from rbsm_opt.errors import InputError, suggestion
+from rbsm_opt.errors import InputError, looked_up, suggestion
 from rbsm_opt.land.inputs.attributes import read_attributes, spread_column
 from rbsm_opt.land.inputs.data import Array, Budget, LandData, Mask, Regulations, RentLevel
 from rbsm_opt.land.inputs.schema import ECONOMIES
@@ -47,10 +47,8 @@ class Reader:
         self.exists = self._on_options(np.ones(len(options), bool), not len(options))
         self._reaches: dict[tuple[str, float], Reach] = {}
         for column in self.settings["groups"] or ():
-            try:
+            with looked_up(self.settings, "groups"):
                 inputs.grouping(column, DEFINING, keep=True)
-            except LookupError as problem:
-                raise self.settings.error("groups", str(problem)) from None
 
     def read(self) -> LandData:
         inputs, settings, agents = self.inputs, self.settings, self.inputs["agents"]
@@ -177,10 +175,8 @@ class Reader:
             np.ones(len(self.agents) if "agents" in tables else self.shape, bool),
         )
         for column in wanted:
-            try:
+            with looked_up(wanted, column):
                 cells = self._labels(column, tables)
-            except LookupError as problem:
-                raise wanted.error(column, str(problem)) from None
             known, labels = pd.Index(pd.unique(cells[cells != ""])), np.array(wanted.texts(column), object)
             found = matched(labels, known)
             for label in labels[found < 0]:
@@ -255,10 +251,8 @@ class Reader:
 
     def _sizes(self) -> Array:
         supply = self.settings["supply"]
-        try:
+        with looked_up(supply, "size"):
             sizes = np.ones(self.shape) if supply["size"] is None else self.attribute(supply["size"])
-        except LookupError as problem:
-            raise supply.error("size", str(problem)) from None
         for z, v in np.argwhere(self.exists & (sizes < 0)):
             place = f"'{self.types[v]}' in '{self.zones[z]}'"
             raise supply.error(
@@ -279,10 +273,8 @@ class Reader:
             if share not in agents:
                 remedy = suggestion(share, agents.others("agent"))
                 raise rule.error("share", f"no column '{share}' in {agents.name}. {remedy}")
-            try:
+            with looked_up(rule, "share"):
                 self.doubt_codes("agents", share)
-            except LookupError as problem:
-                raise rule.error("share", str(problem)) from None
             share = agents.numbers(share, default=np.nan, minimum=0)
         limits = share * agents["income"]
         if (lacking := bound & ~(limits > 0) & (agents["count"] > 0)).any():
@@ -312,10 +304,8 @@ class Reader:
         which, columns = pd.factorize(table["weight"])
         grids = np.ones((len(columns), *self.shape))
         for w, column in enumerate(columns):
-            try:
+            with looked_up(table, int(np.argmax(which == w))):
                 grids[w] = self.attribute(column, ("types", "options")) if column else 1.0
-            except LookupError as problem:
-                raise table.error(int(np.argmax(which == w)), str(problem)) from None
         for row in np.flatnonzero((limit < 0) & np.all(grids >= 0, axis=(1, 2))[which]):
             raise table.error(int(row), f"the limit is {limit[row]:g}. Give a limit of 0 or more.")
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.core import Run
-from rbsm_opt.errors import ConvergenceError, InfeasibleError, RbsmError
+from rbsm_opt.errors import ConvergenceError, InfeasibleError, prefixed
 from rbsm_opt.land.interface import Array, Positions, data_of
 from rbsm_opt.policy import proof
 from rbsm_opt.policy.choice.combinations import Combinations
@@ -57,12 +57,9 @@ def choose(
     tightest = _require_met(trials, table, exhaustive and not len(trials.free), best.miss > 0)
     world, (optimum, distance) = best.worlds[0], proved[0]
     if menu.scenarios:
-        try:
+        with prefixed("The best policy fails in the model as it is. Make that a scenario too.\n"):
             world = trials.world(baseline, best.values)
             optimum, distance = world.proved(values, world.equilibrium(values))
-        except RbsmError as error:
-            error.args = (f"The best policy fails in the model as it is. Make that a scenario too.\n{error}",)
-            raise
     trials.load(best.values, world, optimum)
 
     columns, sign = np.arange(1, table.shape[1]), verdict.criteria.sign

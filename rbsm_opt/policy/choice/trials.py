@@ -9,7 +9,7 @@ import numpy as np
 from pyomo.common.collections import ComponentMap, ComponentSet
 from scipy import sparse
 
-from rbsm_opt.errors import ConvergenceError, InfeasibleError, RbsmError
+from rbsm_opt.errors import ConvergenceError, InfeasibleError, prefixed
 from rbsm_opt.land import LandResult
 from rbsm_opt.land.interface import Array, State
 from rbsm_opt.policy import proof, reading
@@ -91,11 +91,8 @@ class Trials:
         self._set_weights()
 
     def _baseline(self, n: int) -> LandResult:
-        try:
+        with prefixed(f"Scenario {n + 1} has no baseline to improve on. "):
             return self.menu.scenarios[n].apply(self.baseline.market).solve(proof.FORMULATION)
-        except RbsmError as error:
-            error.args = (f"Scenario {n + 1} has no baseline to improve on. {error}",)
-            raise
 
     def _set_origins(self) -> None:
         """Welfare and constraints on a change are measured from each scenario's own baseline."""

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
@@ -12,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.core import Overview, Result, Run
-from rbsm_opt.errors import InputError, RbsmError
+from rbsm_opt.errors import InputError, prefixed
 from rbsm_opt.rental.goodness import log_linear_forecast
 from rbsm_opt.tables import Settings
 from rbsm_opt.words import amount
@@ -113,7 +111,7 @@ def cross_validate(market: RentalMarket, options: Settings, search: dict[str, An
     doubtful: dict[int, list[str]] = {}
     for fold in range(1, count + 1):
         seen, unseen = rows[folds != fold], rows[folds == fold]
-        with _naming(fold, count):
+        with prefixed(f"Without fold {fold} of {count}: "):
             estimate = _with_listings(market, seen).fit(**search, seed=seed)
             ours = estimate.predict(unseen).rents
         theirs = (log_linear_forecast(seen, unseen, listings.rent, logs=logs) for logs in (False, True))
@@ -151,12 +149,3 @@ def _with_listings(market: RentalMarket, rows: pd.DataFrame) -> RentalMarket:
             present = fewer._data.categories.label_shares(name).columns
             attributes[name]["effects"] = {label: effects[label] for label in effects if label in present}
     return fewer.replace(attributes=attributes)
-
-
-@contextmanager
-def _naming(fold: int, count: int) -> Iterator[None]:
-    try:
-        yield
-    except RbsmError as error:
-        error.args = (f"Without fold {fold} of {count}: {error}",)
-        raise

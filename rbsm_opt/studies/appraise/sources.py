@@ -11,7 +11,7 @@ import numpy as np
 
 from rbsm_opt.core import Market, Result
 from rbsm_opt.core.input_warnings import keeps_input_warnings
-from rbsm_opt.errors import InputError, RbsmError
+from rbsm_opt.errors import InputError, prefixed
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.loading import load
 from rbsm_opt.studies.appraise import stored
@@ -64,11 +64,8 @@ def appraise(
     described = None if model is None else _land(model if isinstance(model, Market) else load(model))
     sides, warnings = [], list[str]()
     for name, source in ("base", base), ("changed", changed):
-        try:
+        with prefixed(f"In the {name} case: "):
             snapshots, doubts = _snapshots(source, scenario, described)
-        except RbsmError as error:
-            error.args = (f"In the {name} case: {error}",)
-            raise
         sides.append(snapshots)
         warnings += [f"In the {name} case: {doubt}" for doubt in doubts]
     if (None in sides[0]) != (None in sides[1]):

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.errors import suggestion
+from rbsm_opt.errors import looked_up, suggestion
 from rbsm_opt.land.interface import Array, Mask, Travel
 from rbsm_opt.studies.changes.change import Change
 from rbsm_opt.studies.changes.groups import groups_for
@@ -62,10 +62,8 @@ def _measure(change: Change, pairs: Pairs, travel: Travel, column: str) -> tuple
     pairs = pairs.including([column])
     if (name := pairs.spelt(column)) is not None:
         return name, pairs.matrices[name]
-    try:
+    with looked_up(change.source, "column"):
         own = Pairs("travel", travel.zones, {column: travel.matrix(column)})
-    except LookupError as problem:
-        raise change.source.error("column", str(problem)) from None
     return column, own.on(pairs.zones).matrices[column]
 
 
