@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -99,4 +100,4 @@ class ExtremeSolver:
             ]
         )
         holdings = Holdings.of(map(tuple, rows.tolist()))
-        return ExtremePrices(highest.prices, holdings, highest.strict, highest.attained, highest.proof)
+        return replace(highest, holdings=holdings)

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
-
-from rbsm_opt.errors import InputError, suggestion
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -268,20 +266,6 @@ class Market(ABC):
         -------
         Market
         """
-
-    def _divided(
-        self, changes: Mapping[str, Any], tables: Collection[str], settings: Collection[str]
-    ) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The changes to tables and those to settings. Any other name is refused."""
-        known = [*tables, *settings]
-        for name in changes:
-            if name not in known:
-                remedy = suggestion(name, known)
-                raise InputError(f"A {self.kind} market has no table or setting '{name}'. {remedy}")
-        return (
-            {name: value for name, value in changes.items() if name in tables},
-            {name: value for name, value in changes.items() if name not in tables},
-        )
 
     @abstractmethod
     def check(self) -> object:

@@ -33,6 +33,7 @@ from rbsm_opt.policy.selection import (
     require_known,
     summing,
 )
+from rbsm_opt.studies.city import with_columns
 from rbsm_opt.tables import Settings, column_key
 
 if TYPE_CHECKING:
@@ -153,9 +154,8 @@ def with_policy(market: LandMarket, settings: list[tuple[Instrument, Array]]) ->
             table[keys] = table[keys].astype(object).fillna("")
             changes[name] = table.groupby(keys, sort=False, as_index=False)["value"].sum()
     if moves := [values @ one.matrix for one, values in settings if one.kind == "limit"]:
-        table = tables["regulations"]
-        column = next(name for name in table.columns if column_key(name) == "limit")
-        changes["regulations"] = table.assign(**{column: data_of(market).regulations.limit + sum(moves)})
+        limits = data_of(market).regulations.limit + sum(moves)
+        changes["regulations"] = with_columns(market, "regulations", limit=limits)
     return market.replace(**changes)
 
 

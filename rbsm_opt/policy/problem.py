@@ -36,6 +36,7 @@ from rbsm_opt.solvers.criteria import Criteria, Rules
 from rbsm_opt.solvers.editable import EditableProblem
 from rbsm_opt.solvers.external import ExternalSolver
 from rbsm_opt.solvers.quantity import Quantity
+from rbsm_opt.studies.common import starting_from
 from rbsm_opt.tables import Settings
 from rbsm_opt.words import counted, names
 
@@ -97,8 +98,7 @@ class PolicyProblem(EditableProblem):
                 f"Policies are optimised for land markets, and this is of kind '{kind}'. Load a land model."
             )
         started, self._settings = perf_counter(), reading.policy_settings(policy)
-        if start is not None:
-            market = market.replace(start=None if start is False else start)
+        market = starting_from(market, start)
         given = Settings.of({"formulation": formulation}, "optimize")
         self.formulation = resolve(
             given.text("formulation", choices=["auto", *FORMULATIONS]), data_of(market)

@@ -13,13 +13,13 @@ from scipy import sparse
 
 from rbsm_opt.errors import looked_up, suggestion
 from rbsm_opt.land.interface import Economy, LandData, Mask, Positions, reader_of
+from rbsm_opt.studies.changes.groups import HOMES
 from rbsm_opt.tables import Settings, column_key
 from rbsm_opt.tables.groups import Grouping
 
 if TYPE_CHECKING:
     from rbsm_opt.land import LandMarket
 
-HOMES = {"zone": "zones", "type": "types", "agent": "agents"}  # the keys whose tables may have groups
 # A column by one of these names is never taken for a filter.
 SETTINGS = (
     *("name", "by", "bounds", "levels", "choose", "outcome", "parameter", "of", "among", "weight", "weights"),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -73,4 +73,4 @@ def checked(data: RentalData, found: RentalEquilibrium) -> RentalEquilibrium:
                 found.iterations,
             )
         worst = {name: max(error, worst.get(name, 0.0)) for name, error in errors.items()}
-    return RentalEquilibrium(found.rents, found.occupancy, found.iterations, found.warnings, worst)
+    return replace(found, residuals=worst)

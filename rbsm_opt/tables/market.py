@@ -11,6 +11,7 @@ import pandas as pd
 
 from rbsm_opt.core import Market
 from rbsm_opt.core.input_warnings import collecting, distinct
+from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.tables.folder import Folder
 from rbsm_opt.tables.inputs import Inputs
 from rbsm_opt.tables.names import quoted
@@ -111,8 +112,13 @@ class DeclaredMarket(Market):
     def _construct(self, arguments: Mapping[str, Any]) -> None:
         """Read tables and settings given by keyword, with `lambda_` for `lambda`."""
         named = {key.rstrip("_") if iskeyword(key.rstrip("_")) else key: arguments[key] for key in arguments}
-        tables, settings = self._divided(named, self._schema.tables, self._schema.settings)
-        self._start(tables, Settings.of(settings, "settings"))
+        known = [*self._schema.tables, *self._schema.settings]
+        for name in named:
+            if name not in known:
+                remedy = suggestion(name, known)
+                raise InputError(f"A {self.kind} market has no table or setting '{name}'. {remedy}")
+        tables = {name: named.pop(name) for name in list(named) if name in self._schema.tables}
+        self._start(tables, Settings.of(named, "settings"))
 
     def _start(self, tables: Mapping[str, Any], settings: Settings, earlier: Iterable[str] = ()) -> None:
         with collecting() as found:

@@ -24,6 +24,7 @@ from rbsm_opt.tables.folder import Folder
 from rbsm_opt.tables.limits import check_file, check_size
 from rbsm_opt.tables.names import column_key
 from rbsm_opt.tables.settings import Settings
+from rbsm_opt.tables.text import read_bytes
 from rbsm_opt.words import listing, names
 
 MOST_BYTES = 200_000_000
@@ -71,9 +72,9 @@ class ShapeFile:
             remedy = "Export the zones as GeoJSON, a GeoPackage or a shapefile."
             raise InputError(f"{self.path.name}: shapes in this format are not read. {remedy}")
         if suffix not in COMPANIONS:
-            return {"zones.geojson": _read(self.path)}
+            return {"zones.geojson": read_bytes(self.path, MOST_BYTES)}
         beside = [path for path in self.path.parent.glob("*") if _accompanies(path, self.path)]
-        return {f"zones{path.suffix.lower()}": _read(path) for path in (self.path, *beside)}
+        return {f"zones{path.suffix.lower()}": read_bytes(path, MOST_BYTES) for path in (self.path, *beside)}
 
     def features(self) -> Features:
         if "zones.geojson" in self.files:
@@ -131,14 +132,6 @@ def _holds_shapes(path: Path) -> bool:
 def _accompanies(other: Path | PurePosixPath, main: Path | PurePosixPath) -> bool:
     same = other.parent == main.parent and other.stem.lower() == main.stem.lower()
     return same and other.suffix.lower() in COMPANIONS.get(main.suffix.lower(), ())
-
-
-def _read(path: Path) -> bytes:
-    check_file(path, MOST_BYTES)
-    try:
-        return path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}). Check its permissions.") from None
 
 
 def _packed_shapes(archive: ZipFile) -> list[PurePosixPath]:

@@ -150,8 +150,7 @@ def in_kilometres(shapes: Shapes, zones: Collection[str]) -> np.ndarray:
         to_degrees = Transformer.from_crs(crs, DEGREES, always_xy=True)
         east, north = to_degrees.transform(middle[0], middle[1], errcheck=True)
         local = f"+proj=aeqd +lon_0={east} +lat_0={north} +datum=WGS84 +units=km"
-        move = Transformer.from_crs(crs, local, always_xy=True).transform
-        return shapely.transform(areas, lambda xy: np.column_stack(move(xy[:, 0], xy[:, 1], errcheck=True)))
+        return _projected(areas, crs, local)
     except ProjError:
         cause = f"its coordinates do not fit its coordinate system, {quoted(crs.name)}"
         raise InputError(f"{shapes.name}: {cause}. {remedy}") from None
@@ -159,7 +158,6 @@ def in_kilometres(shapes: Shapes, zones: Collection[str]) -> np.ndarray:
 
 def in_degrees(shapes: Shapes) -> dict[str, BaseGeometry] | None:
     """In longitude and latitude, cut at the 180th meridian. None if their place on the earth is unknown."""
-    from pyproj import Transformer
     from pyproj.exceptions import ProjError
 
     areas = np.array(list(shapes.areas.values()))
@@ -167,10 +165,7 @@ def in_degrees(shapes: Shapes) -> dict[str, BaseGeometry] | None:
         return None
     if shapes.crs not in (None, DEGREES):
         try:
-            move = Transformer.from_crs(shapes.crs, DEGREES, always_xy=True).transform
-            areas = shapely.transform(
-                areas, lambda xy: np.column_stack(move(xy[:, 0], xy[:, 1], errcheck=True))
-            )
+            areas = _projected(areas, shapes.crs, DEGREES)
         except ProjError:
             return None
         areas = shapely.transform(areas, _across_the_antimeridian)
@@ -178,6 +173,13 @@ def in_degrees(shapes: Shapes) -> dict[str, BaseGeometry] | None:
         east, west = (shapely.clip_by_rect(areas[n], start, -91, start + 360, 91) for start in (-180, 180))
         areas[n] = shapely.union(east, shapely.transform(west, lambda points: points - (360, 0)))
     return dict(zip(shapes.areas, areas, strict=True))
+
+
+def _projected(areas: np.ndarray, source: CRS | str | None, target: str) -> np.ndarray:
+    from pyproj import Transformer
+
+    move = Transformer.from_crs(source, target, always_xy=True).transform
+    return shapely.transform(areas, lambda xy: np.column_stack(move(xy[:, 0], xy[:, 1], errcheck=True)))
 
 
 def _matched(features: Features, file: ShapeFile, zones: Collection[str], files: dict[str, bytes]) -> Shapes:

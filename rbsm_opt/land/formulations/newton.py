@@ -87,10 +87,10 @@ def _step(state: State, limit: Mask, matrix: Jacobian, to_beat: float) -> State 
 
 
 @quietly
-def improved(state: State, steps: int = 4) -> State:
+def improved(state: State) -> State:
     """The next guess of an outer loop: a few of Newton's steps, or else one period of the feedback."""
     limit, guess = inequalities(state.economy), state
-    for _ in range(steps):
+    for _ in range(4):
         if guess.error < 1e-12 or not (
             better := _step(guess, limit, _matrix(guess, limit), _merit(guess, limit))
         ):

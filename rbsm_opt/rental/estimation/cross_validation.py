@@ -11,6 +11,7 @@ import pandas as pd
 
 from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.errors import InputError, prefixed
+from rbsm_opt.rental.estimation.fitting import require_observations
 from rbsm_opt.rental.goodness import log_linear_forecast
 from rbsm_opt.tables import Settings
 from rbsm_opt.words import amount
@@ -100,8 +101,7 @@ def cross_validate(market: RentalMarket, options: Settings, search: dict[str, An
         raise InputError(
             "Cross-validation holds out listings, but this market has only categories. Give it listings."
         )
-    if data.beyond_estimation:
-        raise InputError(f"This market cannot be fitted: {data.beyond_estimation}.")
+    require_observations(data)
     if search["method"] == "ex-post":
         raise InputError("The method 'ex-post' predicts nothing, so it cannot be validated. Choose another.")
     rows = pd.DataFrame(listings.columns).iloc[listings.usable]

@@ -56,7 +56,7 @@ def fit(market: RentalMarket, options: Settings) -> Estimate:
     name = default if name == "auto" else name
     for option in options.without("method", "seed", *_OPTIONS[name]):
         raise InputError(f"The method '{name}' has no option '{option}'. Leave it out.")
-    _require_observations(data)
+    require_observations(data)
     found = _ex_post(market) if name == "ex-post" else _search(market, name, options)
     warnings = [*data.warnings, *found.warnings]
     if not found.equilibrium.discrepancy.within:
@@ -76,11 +76,11 @@ def fit(market: RentalMarket, options: Settings) -> Estimate:
 
 def require_start(data: RentalData) -> None:
     """Raise what `fit` would raise before its search."""
-    _require_observations(data)
+    require_observations(data)
     starting_points(_problem(data), STARTS, np.random.default_rng(0))
 
 
-def _require_observations(data: RentalData) -> None:
+def require_observations(data: RentalData) -> None:
     if data.beyond_estimation:
         raise InputError(f"This market cannot be fitted: {data.beyond_estimation}.")
 

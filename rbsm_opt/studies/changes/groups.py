@@ -8,7 +8,7 @@ import pandas as pd
 from rbsm_opt.studies.common import spelling
 from rbsm_opt.tables.column import as_text
 
-HOMES = {"zone": "zones", "type": "types", "agent": "agents"}
+HOMES = {"zone": "zones", "type": "types", "agent": "agents"}  # the keys whose tables may have groups
 
 
 @dataclass(frozen=True, eq=False)
