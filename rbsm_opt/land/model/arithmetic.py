@@ -3,9 +3,10 @@
 from importlib import import_module
 from typing import Any
 
+import autograd.numpy as anp
 import numpy as np
 from autograd.extend import defjvp, defvjp, primitive
-from autograd.tracer import getval
+from autograd.tracer import getval, isbox
 from scipy import sparse
 
 from rbsm_opt.land.inputs.data import Array
@@ -29,6 +30,17 @@ pyo: Any = _Pyomo()
 def constant(values: Array) -> Array:
     """The plain numbers, through which no derivative flows."""
     return getval(values)
+
+
+def with_axis(values: Array, axis: int) -> Array:
+    """`expand_dims`, which on a small city costs more than the arithmetic that it serves."""
+    shape = values.shape
+    return values.reshape((*shape[:axis], 1, *shape[axis:]))
+
+
+def joined(parts: list[Array], axis: int = 0) -> Array:
+    """`concatenate`, without the cost of autograd where nothing is traced."""
+    return (anp if any(map(isbox, parts)) else np).concatenate(parts, axis=axis)
 
 
 @primitive

@@ -24,7 +24,7 @@ from rbsm_opt.land.inputs.attributes import NO_LOGARITHM
 from rbsm_opt.land.inputs.data import NEGLIGIBLE, Array, LandData, Mask
 from rbsm_opt.land.inputs.travel import Reach
 from rbsm_opt.land.model import space
-from rbsm_opt.land.model.arithmetic import TINY, constant, pyo, quietly
+from rbsm_opt.land.model.arithmetic import TINY, constant, pyo, quietly, with_axis
 from rbsm_opt.words import names
 
 if TYPE_CHECKING:
@@ -107,7 +107,7 @@ class Mix:
         self._units = self._new.sum(axis=2) + stock * held
         self._total = self._units @ np.ones((stock.shape[1], 1)) + (off_market + empty)
 
-        sums = (anp.expand_dims(self._units, 1) @ self.per_unit).reshape(hoods.off_market_mean.shape)
+        sums = (with_axis(self._units, 1) @ self.per_unit).reshape(hoods.off_market_mean.shape)
         self._factors = np.where(hoods.is_relative, 1.0, np.exp(self._log_scale))
         sums = (sums + off_market * hoods.off_market_mean) * self._factors
         if hoods.reaches:
@@ -125,7 +125,7 @@ class Mix:
     def of(cls, data: LandData, located: Array, stock: Array, new: Array) -> Self:
         """In the user's units, for these occupants of `stock` [zone, type] and `new` units by supplier."""
         units = stock + new.sum(axis=2)
-        traits = located @ data.attributes.of_agents / anp.expand_dims(anp.where(units > 0, units, 1.0), 2)
+        traits = located @ data.attributes.of_agents / with_axis(anp.where(units > 0, units, 1.0), 2)
         return cls(Neighbourhoods.of(data), stock, traits, np.log(new))
 
     @cached_property
@@ -141,7 +141,7 @@ class Mix:
     @cached_property
     def new_shares(self) -> Array:
         """[zone, type, supplier]."""
-        return self._new / anp.expand_dims(self._total, 2)
+        return self._new / with_axis(self._total, 2)
 
     def slopes(self, values: Array | None = None) -> Array:
         """The rise in the attribute if every unit of the zone adds 1 more to one of its sums, [zone, sum]."""
@@ -160,7 +160,7 @@ class Mix:
     def marginal(self, values: Array | None = None) -> Array:
         """The attribute's rise with one more unit, times the zone's units, [zone, type, attribute]."""
         both = np.tile(np.eye(len(self.hoods.is_mean)), (2, 1))
-        return (self.per_unit * anp.expand_dims(self.slopes(values), 1)) @ both
+        return (self.per_unit * with_axis(self.slopes(values), 1)) @ both
 
 
 def require_logarithms(data: LandData, bidding: Mask, active: Mask) -> None:

@@ -13,12 +13,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import autograd.numpy as anp
 import numpy as np
 
 from rbsm_opt.land.inputs.data import Array
 from rbsm_opt.land.model import vacancy
-from rbsm_opt.land.model.arithmetic import TINY, constant, pyo
+from rbsm_opt.land.model.arithmetic import TINY, constant, pyo, with_axis
 
 if TYPE_CHECKING:
     from rbsm_opt.land.formulations.algebra.statement import Option, Statement
@@ -36,7 +35,7 @@ class Auction:
     def means(self, values: Array) -> Array:
         """The winner's expected values, [zone, type, n], of columns [agent, n] or [zone, type, agent, n]."""
         *options, n_agents = self.winners.shape
-        winners = self.winners.reshape(-1, n_agents) if values.ndim == 2 else anp.expand_dims(self.winners, 2)
+        winners = self.winners.reshape(-1, n_agents) if values.ndim == 2 else with_axis(self.winners, 2)
         return (winners @ values).reshape(*options, values.shape[-1])
 
 
@@ -50,7 +49,7 @@ def auction(bids: Array, reserve: Array | None = None) -> Auction:
     total = (winners.reshape(highest.size, -1) @ np.ones(bids.shape[2])).reshape(highest.shape)
     if reserve is not None:
         total = total + vacancy.rates(reserve, highest)
-    winners *= anp.expand_dims(1 / total, 2)
+    winners *= with_axis(1 / total, 2)
     return Auction(winners, highest + np.log(total))
 
 

@@ -10,11 +10,11 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-import autograd.numpy as anp
 import numpy as np
 
 from rbsm_opt.land.inputs.data import Array, LandData
 from rbsm_opt.land.model import regulations
+from rbsm_opt.land.model.arithmetic import with_axis
 
 if TYPE_CHECKING:
     from rbsm_opt.land.formulations.algebra.statement import Option, Statement
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 def neighbourhood_values(attributes: Array, tastes: Array) -> Array:
     """What each cluster pays for each zone's endogenous attributes, [zone, 1, agent]."""
-    return anp.expand_dims(attributes @ tastes.T, 1)
+    return with_axis(attributes @ tastes.T, 1)
 
 
 def valuations(data: LandData, attributes: Array) -> Array:

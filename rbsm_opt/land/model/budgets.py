@@ -12,11 +12,10 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-import autograd.numpy as anp
 import numpy as np
 
 from rbsm_opt.land.inputs.data import Array, LandData
-from rbsm_opt.land.model.arithmetic import constant, pyo
+from rbsm_opt.land.model.arithmetic import constant, pyo, with_axis
 from rbsm_opt.land.model.auction import Auction, auction
 
 if TYPE_CHECKING:
@@ -37,7 +36,7 @@ class Cutoffs:
 
     def log_chances(self, rents: Array) -> Array:
         """ln phi."""
-        return -np.logaddexp(0.0, (anp.expand_dims(rents, 2) - self.ceilings) / self.softness)
+        return -np.logaddexp(0.0, (with_axis(rents, 2) - self.ceilings) / self.softness)
 
 
 def constrained_auction(bids: Array, reserve: Array | None, cutoffs: Cutoffs) -> Auction:

@@ -12,12 +12,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
-import autograd.numpy as anp
 import numpy as np
 from scipy import sparse
 
 from rbsm_opt.land.inputs.data import Array, LandData, Mask, Positions
-from rbsm_opt.land.model.arithmetic import TINY, product, pyo
+from rbsm_opt.land.model.arithmetic import TINY, product, pyo, with_axis
 
 if TYPE_CHECKING:
     from rbsm_opt.land.formulations.algebra.statement import LimitKey, Offer, Option, Statement
@@ -128,13 +127,13 @@ class ScaledLimits:
                 total = total + self.by_limit((weights @ new).reshape(self.occupants.shape))
             if means:
                 slots = np.eye(self.occupants.shape[1])[list(self.per_agent)]
-                total = total + self.by_limit(anp.expand_dims(units, 1) @ means[side] @ slots)
+                total = total + self.by_limit(with_axis(units, 1) @ means[side] @ slots)
             sides.append(np.log(total))
         return sides[1] - sides[0]
 
     def charges(self, prices: Array) -> Array:
         """[zone, 1, type x supplier]."""
-        return anp.expand_dims(self.in_slots(prices), 1) @ self.per_unit
+        return with_axis(self.in_slots(prices), 1) @ self.per_unit
 
 
 def use_of(data: LandData, units: Array) -> tuple[Array, Array]:

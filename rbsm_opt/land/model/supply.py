@@ -11,13 +11,12 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-import autograd.numpy as anp
 import numpy as np
 from scipy.optimize import brentq
 
 from rbsm_opt.land.inputs.data import Array, Mask
 from rbsm_opt.land.model import regulations
-from rbsm_opt.land.model.arithmetic import constant, quietly
+from rbsm_opt.land.model.arithmetic import constant, quietly, with_axis
 from rbsm_opt.land.model.submarkets import Layout
 
 if TYPE_CHECKING:
@@ -27,7 +26,7 @@ if TYPE_CHECKING:
 
 def profits(economy: Economy, rents: Array) -> Array:
     """lambda (r - cost) + ln size, [zone, type, supplier]; -inf where nothing can be built."""
-    return anp.expand_dims(economy.ratio * rents, 2) - economy.costs
+    return with_axis(economy.ratio * rents, 2) - economy.costs
 
 
 def charges(economy: Economy, point: Point) -> Array:

@@ -3,10 +3,10 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
-import autograd.numpy as anp
 import numpy as np
 
 from rbsm_opt.land.inputs.data import Array, Mask
+from rbsm_opt.land.model.arithmetic import joined
 from rbsm_opt.land.numerics.economy import Economy
 
 OF_ZONES = ("attributes", "adjustments", "zone_prices")
@@ -40,8 +40,8 @@ class Point:
 
     def vector(self) -> Array:
         """Zone by zone, then the city's unknowns: the order that makes the Jacobian an arrow."""
-        zones = anp.concatenate([getattr(self, name) for name in OF_ZONES], axis=1)
-        return anp.concatenate([zones.reshape(-1), *(getattr(self, name) for name in OF_CITY)])
+        zones = joined([getattr(self, name) for name in OF_ZONES], axis=1)
+        return joined([zones.reshape(-1), *(getattr(self, name) for name in OF_CITY)])
 
     def like(self, vector: Array) -> Self:
         """The point of this shape with these values."""
