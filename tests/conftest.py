@@ -1,5 +1,6 @@
 import gc
 import os
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the tests run in parallel already
@@ -32,3 +33,10 @@ def shared():
     if not folder.is_dir():
         pytest.skip("the reference cases and outside data are not beside the repository")
     return folder
+
+
+@pytest.fixture(scope="session")
+def threads():
+    """An executor for tests that are not about processes, each of which takes a second to start."""
+    with ThreadPoolExecutor(1) as executor:
+        yield executor

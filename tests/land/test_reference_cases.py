@@ -29,10 +29,9 @@ RUNS += [("san-francisco", name) for name in ("auto", "reduced", "dual", "newton
 @pytest.mark.parametrize(("case", "formulation"), RUNS)
 def test_results_match_the_reference(request, tmp_path, case, formulation):
     folder = CASES / case if (CASES / case).is_dir() else request.getfixturevalue("shared") / "cases" / case
-    assert (
-        main(["solve", str(folder / "model"), "--formulation", formulation, "--out", str(tmp_path / "r")])
-        == 0
-    )
+    options = ["--formulation", formulation, "--out", str(tmp_path / "r")]
+    options += ["--no-report"] * (formulation != "reduced")  # one report of each case is enough
+    assert main(["solve", str(folder / "model"), *options]) == 0
     for name, keys in KEYS.items():
         if not (folder / "expected" / f"{name}.csv").exists():
             continue

@@ -297,9 +297,13 @@ def twins():
     )
 
 
+@pytest.fixture(scope="module")
+def sorted_out(twins):
+    return next(r for r in twins.equilibria(8) if r.location["rich", "west", "flat"] > 9)
+
+
 @each_formulation
-def test_a_model_begins_at_its_own_start_unless_told_to_start_cold(twins, formulation, tmp_path):
-    sorted_out = next(r for r in twins.equilibria(8) if r.location["rich", "west", "flat"] > 9)
+def test_a_model_begins_at_its_own_start_unless_told_to_start_cold(twins, sorted_out, formulation, tmp_path):
     twins.replace(start=sorted_out).save(tmp_path / "m")
     city = rb.load(tmp_path / "m").replace(mu=1.0)
     assert city.solve(formulation).distance(sorted_out) < 1e-6
@@ -324,7 +328,7 @@ def test_a_limit_binds_where_far_more_is_built_than_anyone_needs(formulation):
 
 
 @pytest.mark.parametrize("written", ["1", 1, "1.0"])
-def test_codes_written_as_floats_are_the_whole_numbers_everywhere(written):
+def test_codes_written_as_floats_are_the_whole_numbers_everywhere(written, threads):
     def model(zones, county):
         flats = {"of": "space", "over": "supply", "as": "total", "among": {"county": county}}
         limits = table("regulation,county,limit; cap,1,57")
@@ -337,7 +341,7 @@ def test_codes_written_as_floats_are_the_whole_numbers_everywhere(written):
     assert result.shadow_price("cap", 1) == result.shadow_prices.iloc[0] > 0
     change = {"table": "regulations", "column": "limit", "where": {"county": 1}, "add": 1}
     swept = rb.sweep(
-        floats, {"scenario": [{"name": "a", "change": [change]}]}, formulation="newton", workers=1
+        floats, {"scenario": [{"name": "a", "change": [change]}]}, formulation="newton", executor=threads
     )
     assert swept.table["welfare"].iloc[0] == approx(plain.with_limit("cap", "1", 58).solve("newton").welfare)
 

@@ -7,6 +7,7 @@ from pytest import approx
 
 from rbsm_opt.cli import main
 
+pytestmark = pytest.mark.usefixtures("without_rivals")
 SAMPLE = """format = 1
 maximize = "welfare"      # or minimize = ...
 
@@ -35,7 +36,7 @@ def test_the_model_that_is_written_solves_to_the_same_equilibrium(rbsm, tmp_path
     status, printed, _ = rbsm("optimize m p.toml --out best", SAMPLE + limits + grants)
     assert status == 0
     assert printed.startswith("Local optimum found (clearing, IPOPT")
-    assert rbsm("solve best/model --out again")[0] == 0
+    assert rbsm("solve best/model --out again --no-report")[0] == 0
     for name, column in ("location", "count"), ("rents", "rent"):
         ours, theirs = (
             pd.read_csv(f"{folder}/{name}.csv")[column].to_numpy() for folder in ("best", "again")

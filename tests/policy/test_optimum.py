@@ -1,6 +1,7 @@
 import re
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
 from dataclasses import replace
+from functools import cache
 from itertools import product
 from threading import Lock
 
@@ -104,6 +105,7 @@ def test_two_instruments_match_a_grid_on_which_a_regulation_switches():
         "construction_subsidy": {"zone": "north", "bounds": [0, 1]},
     }
 
+    @cache
     def outcome(voucher, grant):
         subsidies, grants = (
             table(f"agent,zone,value; poor,centre,{voucher}"),

@@ -1,7 +1,5 @@
 """Policies over several scenarios, against solving each scenario by hand."""
 
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -32,12 +30,6 @@ def poor_in_c(market, value):
 @pytest.fixture(scope="module")
 def markets():
     return [region(**PLAIN, mu=mu) for mu in MUS]
-
-
-@pytest.fixture(scope="module")
-def threads():
-    with ThreadPoolExecutor(1) as executor:
-        yield executor
 
 
 @pytest.mark.parametrize(("aim", "over"), [("mean", np.mean), ("worst", max)])
