@@ -82,7 +82,7 @@ def test_the_command_writes_scores_and_a_map(tmp_path):
     path, seen, out = (str(tmp_path / name) for name in ("path", "seen", "out"))
     assert main(["backcast", path, "--observed", seen, "--out", out]) == 0
     assert pd.read_csv(f"{out}/errors_by_zone.csv")["error"].tolist() == [-10, 10]
-    assert "Map of the errors" in Path(out, "report.html").read_text(encoding="utf-8")
+    assert "<h2>Map</h2>" in Path(out, "report.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("growth", [(0.25, 0.3), (0.08, 0.0), (0.0, 0.0), (-0.04, -0.1)], ids=str)

@@ -228,4 +228,4 @@ def test_the_rail_line_raises_rents_in_the_county_that_it_serves(tmp_path):
     rises = pd.read_csv(tmp_path / "rent_changes_by_county.csv").query("submarket == 'homes'")
     assert set(rises.query("rent_change > 0")["county"]) >= {"east"}
     assert (rises.query("county == 'west'")["rent_change"] < 0).all()
-    assert "in which rents change most" in (tmp_path / "report.html").read_text()
+    assert "<h2>Map</h2>" in (tmp_path / "report.html").read_text(encoding="utf-8")
