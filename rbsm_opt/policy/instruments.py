@@ -144,12 +144,12 @@ def _keep_room(
 
 def with_policy(market: LandMarket, settings: list[tuple[Instrument, Array]]) -> LandMarket:
     """The market with these values of each instrument added to its tables."""
-    tables = market.tables
+    inputs = reader_of(market).inputs
     changes: dict[str, Any] = {}
     for kind, name in TABLES.items():
         if rows := [_value_rows(one, values) for one, values in settings if one.kind == kind]:
-            earlier = [tables[name].rename(columns=column_key)] if name in tables else []
-            keys = [*KEYS[kind], *reader_of(market).inputs[name].groups]
+            earlier = [inputs.frame(name).rename(columns=column_key)] if name in inputs.tables else []
+            keys = [*KEYS[kind], *inputs[name].groups]
             table = pd.concat([*earlier, *rows]).reindex(columns=[*keys, "value"])
             table[keys] = table[keys].astype(object).fillna("")
             changes[name] = table.groupby(keys, sort=False, as_index=False)["value"].sum()

@@ -36,6 +36,8 @@ def census_codes_in(values: np.ndarray) -> np.ndarray:
 
 def outliers_in(values: np.ndarray) -> np.ndarray:
     """Which values are a million times any other, where the others are most of the column."""
+    if not (large := np.abs(values) >= 1e6).any():
+        return large
     sizes = np.nan_to_num(np.abs(values))
     huge = sizes >= max(1e6, sizes.max(initial=0) / 1e3)
     rest = sizes[~huge].max(initial=0)

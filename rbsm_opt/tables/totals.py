@@ -104,9 +104,11 @@ def _is_plain_total(label: str) -> bool:
 
 def _sums(values: np.ndarray, tolerance: float = ROUNDING) -> np.ndarray:
     """Which values are the sum of all the others, of which two or more are not 0."""
+    if np.count_nonzero(np.abs(values) > 0) <= 2:
+        return np.zeros(len(values), bool)
     known = np.nan_to_num(values)
     with np.errstate(over="ignore", invalid="ignore"):
-        return agree(values, known.sum() - known, tolerance) & (np.count_nonzero(known) > 2)
+        return agree(values, known.sum() - known, tolerance)
 
 
 def _is_mean(row: int, values: np.ndarray, weights: np.ndarray | None) -> bool:

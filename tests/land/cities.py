@@ -1,5 +1,7 @@
 """Small cities for the tests: a plain one, and random ones with every feature."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 
@@ -17,14 +19,18 @@ def table(text):
 
 def town(**changes):
     """100 agents, two types and three zones, without externalities or regulations."""
-    tables = {
-        "agents": table("agent,count,income; rich,30,30; poor,70,10"),
-        "zones": table("zone,access; centre,1; north,0.4; south,0"),
-        "types": table("type,space,land; house,1,1; flat,0.5,0.25"),
-        "tastes": table("agent,access,space; rich,1.5,2; poor,0.8,0.5"),
-        "costs": table("type,value; house,0.9; flat,0.4"),
-    }
-    return rb.LandMarket(**tables | changes)
+    return _plain_town().replace(**changes)
+
+
+@cache
+def _plain_town():
+    return rb.LandMarket(
+        agents=table("agent,count,income; rich,30,30; poor,70,10"),
+        zones=table("zone,access; centre,1; north,0.4; south,0"),
+        types=table("type,space,land; house,1,1; flat,0.5,0.25"),
+        tastes=table("agent,access,space; rich,1.5,2; poor,0.8,0.5"),
+        costs=table("type,value; house,0.9; flat,0.4"),
+    )
 
 
 def grid(values, **keys):

@@ -45,7 +45,8 @@ def changed(market: M, changes: Iterable[Change]) -> M:
 
 def edited_parts(market: Market, changes: Iterable[Change]) -> dict[str, Any]:
     """The tables and settings that the changes touch, None if removed. The market has yet to accept them."""
-    tables, settings = _tables(market), dict(market.settings)
+    changes = list(changes)
+    tables, settings = _tables(market, changes), dict(market.settings)
     edited: dict[str, Any] = {}
     for change in changes:
         if change.setting is not None:
@@ -67,11 +68,13 @@ def edited_parts(market: Market, changes: Iterable[Change]) -> dict[str, Any]:
     return edited
 
 
-def _tables(market: Market) -> dict[str, pd.DataFrame]:
-    """Without `travel`, which may have millions of rows."""
+def _tables(market: Market, changes: list[Change]) -> dict[str, pd.DataFrame]:
+    """Of a land market, whose tables may have millions of rows, those of labels and those that change."""
     if not isinstance(market, LandMarket):
         return dict(market.tables)
-    return {name: reader_of(market).inputs.frame(name) for name in reader_of(market).tables}
+    inputs = reader_of(market).inputs
+    needed = {*HOMES.values(), "suppliers", *(change.table for change in changes)}
+    return {name: inputs.frame(name) for name in inputs.tables if name in needed}
 
 
 def _require_part(market: Market, change: Change, kind: str, name: str) -> None:
