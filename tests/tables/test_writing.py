@@ -166,7 +166,7 @@ def test_runs_into_one_folder_take_turns(tmp_path):
 
 def test_a_run_that_is_overtaken_says_so(tmp_path, models, capsys):
     result = rb.load(models / "sea-view").solve()
-    args = Namespace(out=tmp_path, no_report=True, workbook=False)
+    args = Namespace(out=tmp_path, no_report=True, workbook=False, geojson=False)
     deliver(args, lambda: write_folder(tmp_path, SECOND) or result)
     assert "Another run wrote to" in capsys.readouterr().err
     assert not (tmp_path / "plots").exists()
