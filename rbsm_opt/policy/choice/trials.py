@@ -85,7 +85,7 @@ class Trials:
         )
         self._keys, self._worlds = space.keys, dict[tuple[Any, ...], World]()
         self._slopes = WeakKeyDictionary[Trial, Array]()
-        self.solves = self.infeasible = self.unsolved = 0
+        self.solves = self.unsolved = 0
         self.baselines = [self._baseline(n) for n in range(len(menu.scenarios))] or [baseline]
         self._set_origins()
         self._set_weights()
@@ -156,7 +156,6 @@ class Trials:
                 self.solves += 1
                 states.append(world.equilibrium(decisions, near.states[n] if near and same else None))
         except InfeasibleError:
-            self.infeasible += 1
             return None
         except ConvergenceError:
             self.unsolved += 1
