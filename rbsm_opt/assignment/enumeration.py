@@ -15,6 +15,7 @@ import pandas as pd
 from rbsm_opt.assignment.answer import ExtremePrices, Holdings
 from rbsm_opt.assignment.bids import Bids
 from rbsm_opt.assignment.certificate import TOLERANCE, certify
+from rbsm_opt.assignment.certificate.demand import Rivals
 from rbsm_opt.assignment.chains import Chains
 from rbsm_opt.assignment.data import AssignmentData
 from rbsm_opt.assignment.labels import forest_graph
@@ -119,9 +120,14 @@ def _structure(bids: Bids, held: list[int], chains: Chains) -> Structure:
         and (prices[goods] <= market.wealth).all()
     )
     found = ExtremePrices.at(prices, Holdings.of((buyer, good, 1) for buyer, good in enumerate(goods)))
+    is_equilibrium = (
+        exists
+        and not Rivals(market, prices, found.strict, found.holdings).envied(TOLERANCE).any()  # most fail here
+        and not certify(market, found, "min").failures
+    )
     return Structure(
         {buyer: names[good] for buyer, good in zip(market.buyers, goods, strict=True)},
         forest_graph(market, chains.links, prices),
         pd.Series(prices[:-1], market.goods, name="price") if exists else None,
-        exists and not certify(market, found, "min").failures,
+        is_equilibrium,
     )
