@@ -27,9 +27,8 @@ def two_buyers():
 
 
 def held_at(result, extreme):
-    sales = result.allocation.query("equilibrium == @extreme")
-    held = dict(zip(sales["buyer"], sales["good"].str[1:].map(int), strict=True))
-    return [held.get(buyer) for buyer in result.market.tables["buyers"]["buyer"]]
+    held = {buyer: int(good[1:]) for at, buyer, good, _ in result.allocation.to_numpy() if at == extreme}
+    return [held.get(buyer) for buyer in result.market._data.buyers]
 
 
 def outcome(market, **options):

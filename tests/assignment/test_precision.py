@@ -67,11 +67,10 @@ def test_an_answer_is_right_at_any_scale(kind, formulation):
             "min": [surplus(np.column_stack([gains, gains[:, k]])) - total for k in goods],
             "max": [total - surplus(np.delete(gains, k, 1)) for k in goods],
         }
+        market = market_of(values, outside=outside, reserve=reserve)
         for extreme, premium in premiums.items():
             try:
-                result = market_of(values, outside=outside, reserve=reserve).solve(
-                    formulation, prices=extreme
-                )
+                result = market.solve(formulation, prices=extreme)
             except ConvergenceError:
                 assert size > 1e6
                 continue

@@ -38,6 +38,7 @@ def grid(values, **keys):
     return index.to_frame(index=False).assign(value=np.ravel(values))
 
 
+@cache
 def random_city(seed, scales=(0.3, 3.0)):
     """A feasible city: its stock, shares, barred bids and limits are built around an interior allocation."""
     random = np.random.default_rng(seed)
@@ -103,6 +104,7 @@ def random_city(seed, scales=(0.3, 3.0)):
     return city.replace(attributes=attributes, **changes)
 
 
+@cache
 def random_region(seed, most=(20, 6, 200), scales=(0.3, 3.0)):
     """A feasible region under free entry, growing or shrinking, with up to `most` clusters, types and zones.
 

@@ -30,7 +30,8 @@ def sample(location, size, random):
 
 
 def wide(found, parameter, column="estimate"):
-    return found.estimates[column].xs(parameter).unstack("term").loc[found.tastes.index, found.tastes.columns]
+    like = found.tastes
+    return found.estimates[column].xs(parameter).unstack("term").loc[like.index, like.columns]
 
 
 def gap(ours, theirs):
@@ -262,11 +263,12 @@ def test_intervals_cover_the_truth_when_attributes_come_from_the_sample(with_ren
     truth, random, scores, biases = city.solve("newton"), np.random.default_rng(0), [], []
     rents, parameter = truth.tables()["rents"], "taste" if with_rents else "difference"
     target = tastes(city) - (0 if with_rents else tastes(city).loc["a1"])
+    start, location = from_zeros(city), truth.location
     for _ in range(40):
-        observed = {"location": sample(truth.location, 3200, random)}
+        observed = {"location": sample(location, 3200, random)}
         if with_rents:
             observed["rents"] = rents.assign(rent=random.normal(rents["rent"], 0.2))
-        found = rb.calibrate(from_zeros(city), observed, reference="a1", ignore="supply")
+        found = rb.calibrate(start, observed, reference="a1", ignore="supply")
         errors = wide(found, parameter, "std_error").replace(0, np.nan)
         scores.append(((wide(found, parameter) - target) / errors).stack().dropna())
         biases.append(((wide(found, parameter, "uncorrected") - target) / errors)["mean_income"])
