@@ -126,6 +126,7 @@ class ScaledLimits:
             if weights is not None:
                 total = total + self.by_limit((weights @ new).reshape(self.occupants.shape))
             if means:
+                assert units is not None
                 slots = np.eye(self.occupants.shape[1])[list(self.per_agent)]
                 total = total + self.by_limit(with_axis(units, 1) @ means[side] @ slots)
             sides.append(np.log(total))
