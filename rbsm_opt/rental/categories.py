@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import combinations, permutations
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,8 @@ from rbsm_opt.rental.attributes import holds_labels
 from rbsm_opt.rental.parameters import Array
 from rbsm_opt.tables import Settings
 from rbsm_opt.tables.declared import DeclaredTable
+
+PLUS = " + "
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,7 @@ class Categories:
     means: Array | None = None
     deviations: Array | None = None  # of a sample: the sum of squares is divided by count - 1
     mixed: Mapping[str, Array] = field(default_factory=dict)  # the labels of the attributes that hold shares
+    pairs: pd.DataFrame | None = None  # rows of `shares` for two such attributes, as "borough + district"
 
     def observed(self) -> tuple[Array, Array]:
         """The mean rents, and each category's sum of squares around its mean."""
@@ -44,6 +49,16 @@ class Categories:
             return pd.DataFrame(self.attributes[name], self.index, self.mixed[name])
         return pd.get_dummies(self.series(self.attributes[name], name), dtype=float)
 
+    def together(self, a: str, b: str, of_a: Sequence[Any], of_b: Sequence[Any]) -> tuple[Array, Array]:
+        """Which categories have `pairs` of two attributes, and their dwellings with each two labels."""
+        if self.pairs is None:
+            return np.zeros(len(self.index), bool), np.zeros((len(of_a), len(of_b)))
+        rows = self.pairs[self.pairs["attribute"] == a + PLUS + b]
+        counts = rows["share"] * self.counts[self.index.get_indexer(pd.Index(rows["category"]))]
+        found = counts.groupby(rows["label"]).sum()
+        found = found.reindex([x + PLUS + y for x in of_a for y in of_b], fill_value=0.0)
+        return self.index.isin(rows["category"]), found.to_numpy(float, copy=True).reshape(len(of_a), -1)
+
     def series(self, values: Array, name: str) -> pd.Series:
         return pd.Series(values, self.index, name=name, copy=True)
 
@@ -60,7 +75,7 @@ class Categories:
             rows, columns = np.nonzero(self.attributes[name])
             keys = {"category": self.index[rows], "attribute": name, "label": labels[columns]}
             tables.append(pd.DataFrame({**keys, "share": self.attributes[name][rows, columns]}))
-        return pd.concat(tables, ignore_index=True) if tables else None
+        return pd.concat([*tables, self.pairs], ignore_index=True) if tables else None
 
 
 def read_categories(
@@ -83,9 +98,27 @@ def read_categories(
             )
         else:
             mixed[name], columns[name] = _read_shares(shares, name, index)
+    pairs = None
+    if shares is not None and len(mixed) > 1:
+        pairs = pd.DataFrame({name: shares[name] for name in ("attribute", "label", "share")})
+        pairs.insert(0, "category", index[shares.positions("category", index)])
+        pairs = pairs[pairs["attribute"].isin(list(map(PLUS.join, permutations(mixed, 2))))]
     if "mean" not in table and "sd" not in table:
-        return Categories(index, counts, columns, mixed=mixed)
-    return Categories(index, counts, columns, table.required("mean"), table.required("sd"), mixed)
+        return Categories(index, counts, columns, mixed=mixed, pairs=pairs)
+    return Categories(index, counts, columns, table.required("mean"), table.required("sd"), mixed, pairs)
+
+
+def pair_shares(categories: Array, columns: Mapping[str, Array]) -> pd.DataFrame | None:
+    """The `pairs` of listings that are in these categories and have these labels."""
+    tables = [
+        pd.DataFrame({"category": categories, "label": columns[a] + PLUS + columns[b]})
+        .groupby("category", sort=False)["label"]
+        .value_counts(normalize=True)
+        .reset_index(name="share")
+        .assign(attribute=a + PLUS + b)
+        for a, b in combinations(columns, 2)
+    ]
+    return pd.concat(tables) if tables else None
 
 
 def _read_shares(table: DeclaredTable, name: str, index: pd.Index) -> tuple[Array, Array]:

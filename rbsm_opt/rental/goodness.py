@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.rental.categories import Categories
+from rbsm_opt.rental.combinations import expected
 from rbsm_opt.rental.data import RentalData
 from rbsm_opt.rental.hedonic import Dwellings
 from rbsm_opt.rental.parameters import Array
@@ -127,7 +128,7 @@ def log_linear_forecast(seen: pd.DataFrame, unseen: pd.DataFrame, rent: str, *, 
     """The rents of `unseen` listings, by regressing the log rents of those `seen` on their other columns.
 
     With `logs`, each number in turn enters by its logarithm (of 1 + x, if it can be 0) where that fits
-    better. A label that was not seen gets the mean effect, as it does in the market.
+    better. An unseen label gets the mean effect of listings with its other labels, as in the market.
     """
     both, size, blocks = pd.concat([seen, unseen]).drop(columns=rent), len(seen), {}
     target, numbers = np.log(seen[rent].to_numpy()), both.select_dtypes("number")
@@ -135,8 +136,8 @@ def log_linear_forecast(seen: pd.DataFrame, unseen: pd.DataFrame, rent: str, *, 
         if name in numbers:
             blocks[name] = column.to_numpy(float)
         else:
-            dummies = (column.to_numpy()[:, None] == pd.unique(column.to_numpy()[:size])).astype(float)
-            blocks[name] = np.where(dummies.any(axis=1, keepdims=True), dummies, dummies[:size].mean(axis=0))
+            blocks[name] = (column.to_numpy()[:, None] == pd.unique(column.to_numpy()[:size])).astype(float)
+    _fill_unseen([block for name, block in blocks.items() if name not in numbers], len(both), size)
 
     def fitted(blocks: dict[Any, Array]) -> tuple[float, Array]:
         design = np.column_stack(list(blocks.values()))
@@ -151,6 +152,18 @@ def log_linear_forecast(seen: pd.DataFrame, unseen: pd.DataFrame, rent: str, *, 
             if (trial := fitted(blocks | {name: np.log(x)}))[0] < squares:
                 (squares, best), blocks[name] = trial, np.log(x)
     return np.asarray(np.exp(best[size:] + _smearing(target - best[:size])))
+
+
+def _fill_unseen(blocks: list[Array], rows: int, seen: int) -> None:
+    """Where a block of dummies has no label, put the mix that the other labels lead one to expect."""
+    design = np.column_stack([np.ones(rows), *blocks])
+    owner = np.repeat(np.arange(len(blocks) + 1), [1, *(block.shape[1] for block in blocks)])
+    known = np.column_stack([np.ones(rows, bool), *(block.any(axis=1) for block in blocks)])
+    for pattern in np.unique(known, axis=0):
+        own, given = (known == pattern).all(axis=1), pattern[owner]
+        for n in np.flatnonzero(~pattern):
+            weights = expected(design[:seen].T @ design[:seen], given, owner == n)
+            blocks[n - 1][own] = design[own][:, given] @ weights
 
 
 def _smearing(residuals: Array) -> float:

@@ -15,10 +15,10 @@ _END = 0.25  # the part of the range of qualities whose mean slope carries on be
 
 
 class Dwellings:
-    """A market's attributes for some dwellings. A label that the market lacks counts as its mix of labels."""
+    """A market's attributes for some dwellings. A label that the market lacks has no effect here."""
 
     def __init__(self, data: RentalData, columns: Mapping[str, Array]) -> None:
-        self._columns, self._counts = columns, data.categories.counts
+        self._columns = columns
         self._numbers = [term for term in data.terms if term.label is None]
         self._labels: dict[str, list[QualityTerm]] = {}
         for term in data.terms:
@@ -28,10 +28,6 @@ class Dwellings:
             name: pd.Index([term.label for term in terms]).get_indexer(pd.Index(columns[name]))
             for name, terms in self._labels.items()
         }
-        self._mix = {name: np.array([self._share(t) for t in terms]) for name, terms in self._labels.items()}
-
-    def _share(self, term: QualityTerm) -> float:
-        return float(np.average(term.column, weights=self._counts))
 
     def column(self, term: QualityTerm) -> Array:
         """A term's x for each dwelling."""
@@ -39,7 +35,7 @@ class Dwellings:
             return self._columns[term.attribute]
         codes = self.codes[term.attribute]
         own = [other.label for other in self._labels[term.attribute]].index(term.label)
-        return np.where(codes < 0, self._share(term), codes == own)
+        return np.asarray(codes == own, float)
 
     def quality(self, values: Values) -> Array:
         """h of each dwelling (columns), with a row for each trial of the values."""
@@ -49,7 +45,7 @@ class Dwellings:
             quality += values[term.coefficient] * term.shape(values, self._columns[term.attribute])
         for name, terms in self._labels.items():
             effects = np.hstack([np.broadcast_to(values[term.coefficient], (trials, 1)) for term in terms])
-            quality += np.column_stack([effects, effects @ self._mix[name]])[:, self.codes[name]]
+            quality += np.column_stack([effects, np.zeros(trials)])[:, self.codes[name]]
         return quality
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.rental.attributes import holds_labels, require_column
-from rbsm_opt.rental.categories import Categories
+from rbsm_opt.rental.categories import Categories, pair_shares
 from rbsm_opt.rental.parameters import Array, named
 from rbsm_opt.tables import Settings, Table, column_key
 
@@ -114,7 +114,9 @@ def categorise(table: Table, settings: Settings) -> tuple[Categories, Listings]:
             np.add.at(typical[name], (cells, codes), 1)
             typical[name] /= counts[thick, None]
     deviations = np.array([np.std(rents[group] - rents[group[0]], ddof=1) for group in groups])
-    categories = Categories(labels[thick], counts[thick], typical, _typical(rents, groups), deviations, mixed)
+    pairs = pair_shares(labels[thick].to_numpy()[cells], {name: columns[name][rows] for name in mixed})
+    means = _typical(rents, groups)
+    categories = Categories(labels[thick], counts[thick], typical, means, deviations, mixed, pairs)
     lost = np.flatnonzero(reasons != "")
     left_out, thin = pd.Series(reasons[lost], lost), pd.Series(counts[~thick], labels[~thick], name="count")
     unsplit = len(splitting) < len(columns)

@@ -12,6 +12,7 @@ import pandas as pd
 
 from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.errors import InputError, suggestion
+from rbsm_opt.rental.combinations import Combinations
 from rbsm_opt.rental.data import RentalData
 from rbsm_opt.rental.hedonic import Dwellings, rents_at
 from rbsm_opt.rental.parameters import Array
@@ -37,7 +38,7 @@ class Prediction(Result):
     run, residual
         Those of the checked equilibrium whose rents are interpolated.
     warnings : tuple of str
-        Of listings without a rent, of labels that the market lacks, and of qualities far beyond its own.
+        Of listings without a rent, of labels and combinations that the market lacks, and of far qualities.
     """
 
     run: Run
@@ -113,17 +114,24 @@ def predict(equilibrium: RentalResult, data: RentalData, source: Source) -> Pred
             caveats.warn(beyond, f"{term.attribute}: taken as {edge + 0.0:g}, where its curve ends")
             columns[term.attribute] = np.where(beyond, edge, x)
     dwellings = Dwellings(data, columns)
+    alike = " of dwellings with its other labels" * (len(dwellings.codes) > 1)
     for name, codes in dwellings.codes.items():
         if len(unknown := pd.unique(columns[name][complete & (codes < 0)])):
             advice = suggestion(unknown[0], data.categories.label_shares(name).columns)
             caveats.warn(
                 complete & (codes < 0),
-                f"{name}: not in the model, so given the mean effect",
+                f"{name}: not in the model, so given the mean effect{alike}",
                 f" The model lacks {names(unknown)}. {advice}",
             )
 
     with np.errstate(all="ignore"):
-        quality = np.where(complete, dwellings.quality(values)[0], np.nan)
+        unknown_effects, doubtful = Combinations(data, values).assess(dwellings, len(table))
+        caveats.warn(
+            complete & doubtful,
+            "a combination of attributes that the model's dwellings do not determine",
+            " Such a rent is arbitrary, or rests on one listing. Check that the attributes belong together.",
+        )
+        quality = np.where(complete, dwellings.quality(values)[0] + unknown_effects, np.nan)
         caveats.warn(complete & ~np.isfinite(quality), "no rent, as its quality is not finite")
         quality[~np.isfinite(quality)] = np.nan
         predicted = rents_at(quality, qualities, rents)

@@ -6,6 +6,7 @@ import pytest
 from pytest import approx
 
 import rbsm_opt as rb
+from rbsm_opt.rental.goodness import log_linear_forecast
 from rbsm_opt.report import figures
 from tests.rental.markets import from_listings, ladder
 
@@ -117,3 +118,46 @@ def test_an_ambiguous_decimal_mark_is_settled_by_a_flag(rbsm, models):
     Path("new.csv").write_text("time;size\n31;35,000\n")
     assert "--decimal" in rbsm("predict", models / "tokyo", "new.csv")[2]
     assert "100.65" in rbsm("predict", models / "tokyo", "new.csv", "--decimal", ",")[1]
+
+
+@pytest.mark.parametrize("split", [True, False])
+def test_no_rent_hangs_silently_on_how_an_effect_is_shared_between_a_borough_and_its_districts(
+    split, tmp_path
+):
+    premium = {"a": 0, "b": 20, "c": 100, "d": 140}
+    rows = pd.DataFrame([(h, d) for h in (0, 30, 60) for d in "aabbccdd"], columns=["h", "district"])
+    rows = rows.assign(borough=np.where(rows["district"] < "c", "east", "west"))
+    rows["rent"] = 100 + rows["h"] + rows["district"].map(premium) + np.tile([-1, 1], 12)
+    attributes = {"h": {}, "borough": {"split": split}, "district": {"split": False}}
+    estimate = from_listings(rows, attributes, **LINEAR).fit(starts=1)
+    assert "Remove 'borough' from the attributes." in " ".join(estimate.warnings)
+    estimate.save(tmp_path)
+    flats = pd.DataFrame({"h": 30, "borough": ["west", "west", "north", "east"]})
+    flats["district"] = ["c", "new", "c", "c"]
+    model = rb.load(tmp_path / "model")
+    moved = model.settings["attributes"]  # an equally good fit
+    for effect in "cd":
+        moved["district"]["effects"][effect]["value"] += 50
+    moved["borough"]["effects"]["west"]["value"] -= 50
+    for market in model, model.replace(attributes=moved):
+        found = market.predict(flats)
+        assert found.rents[:3].tolist() == approx([230, 250, 230], rel=0.03)
+        assert found.rents[:3].tolist() == approx(estimate.predict(flats).rents[:3].tolist())
+        assert found.table["caveat"].str.contains("do not determine").tolist() == [False, False, False, True]
+    regressed = log_linear_forecast(rows, flats, "rent", logs=False)
+    assert regressed[1:3] == approx([250, 230], rel=0.03)
+
+
+def test_a_quantity_that_the_labels_determine_is_doubted_at_any_other_value():
+    market = ladder([0, 10, 20, 30, 40, 50], [2] * 6, **LINEAR)
+    free = {"value": 1, "free": True}
+    market = market.replace(
+        categories=market.categories.assign(side=["n", "s"] * 3, km=[1, 5] * 3),
+        attributes={
+            "h": {"coefficient": free},
+            "km": {"coefficient": free},
+            "side": {"effects": {"s": free}},
+        },
+    )
+    found = market.predict(pd.DataFrame({"h": 25, "side": "s", "km": [5, 3]}))
+    assert found.table["caveat"].str.contains("do not determine").tolist() == [False, True]

@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.optimize import lsq_linear
 
+from rbsm_opt import words
+from rbsm_opt.rental.combinations import Combinations
 from rbsm_opt.rental.estimation.problem import EstimationProblem
 from rbsm_opt.rental.parameters import Array, named
 
@@ -41,7 +43,7 @@ def unidentified(problem: EstimationProblem, point: Array) -> Array:
 def too_many(parameters: int, observations: int, kind: str = "categories") -> str:
     return (
         f"There are {parameters:,} parameters for {observations:,} {kind}. So many can explain any rents "
-        f"(Theorem 6.1), and the fit predicts nothing. Fix some, or use more {kind}."
+        f"(Theorem 6.1), and the fit predicts nothing. Set some to a number, or use more {kind}."
     )
 
 
@@ -60,8 +62,14 @@ def warnings(problem: EstimationProblem, point: Array) -> list[str]:
             "Check that incomes and rents are in the same money and period."
         )
     if names := [problem.names[j] for j in np.flatnonzero(unidentified(problem, point))]:
+        remedy = "Set some of them to a number in the model, so that they are not estimated."
+        if len(alike := Combinations(problem.data, problem.values(point)).confounded()) > 1:
+            remedy = (
+                f"The effects of {words.names(alike)} cannot be told apart, as when each neighbourhood lies "
+                f"in one borough. Remove '{alike[0]}' from the attributes."
+            )
         found.append(
-            f"Not identified: {named(names, 12)}. Other values give the same rents, or nearly. Fix some."
+            f"Not identified: {named(names, 12)}. Other values give the same rents, or nearly. {remedy}"
         )
     if len(point) >= (observations := len(problem.weights)):
         found.append(
