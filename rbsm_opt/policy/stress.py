@@ -22,6 +22,7 @@ from rbsm_opt.policy.selection import label_tuples
 from rbsm_opt.solvers.criteria import TOLERANCE
 from rbsm_opt.studies.appraise import appraise
 from rbsm_opt.studies.sweep.executors import check_choice
+from rbsm_opt.studies.sweep.idle import idle_axes
 from rbsm_opt.studies.sweep.result import FAILURES, CaseResult
 from rbsm_opt.studies.sweep.running import ONE_AT_A_TIME, run_all
 from rbsm_opt.studies.variants import Scenarios, Variant, variants_of
@@ -83,8 +84,9 @@ class StressTest(Result):
         shown, lines = shown[(shown != 0).any(axis=1)], []
         for name, rows in self.constraints.groupby("constraint", sort=False):
             least = rows.index.get_level_values("where")[int(rows["holds"].argmin())]
-            where = f" in '{least}', where it does so least" * (len(rows) > 1)
-            lines.append(f"'{name}' holds in {rows['holds'].min():.0%} of them{where}.")
+            share = f"holds in {rows['holds'].min():.0%} of the scenarios"
+            weakest = f"fails most often for '{least}', where it " * bool(len(rows) > 1 > rows["holds"].min())
+            lines.append(f"'{name}' {weakest}{share}.")
         if len(self.constraints) > 1:
             lines.append(f"All constraints hold in {table['all_hold'].mean():.0%}.")
         cells = shown.map(amount).reset_index()
@@ -230,15 +232,16 @@ def _gathered(
     both = values[["with_policy", "change"]].rename_axis(columns="of").stack().dropna()
     by_rule = rules.groupby(["constraint", "where"], sort=False)
     constraints = by_rule[["lower", "upper"]].first().join(_ranges(by_rule["value"]))
+    labels = pd.DataFrame([one.labels for one in variants], numbers)
     return StressTest(
         policy,
-        pd.concat([pd.DataFrame([one.labels for one in variants], numbers), cells], axis=1),
+        pd.concat([labels, cells], axis=1),
         values,
         _ranges(both.groupby(["outcome", "where", "of"], sort=False)),
         constraints.assign(holds=by_rule["holds"].sum().astype(float) / len(found)),
         Run(proof.FORMULATION, "NumPy", 0, seconds),
         float(cells["residual"].max()),
-        tuple(_doubts(policy, constraints, cells)),
+        (*idle_axes(labels, [one.tables for one in found.values()]), *_doubts(policy, constraints, cells)),
     )
 
 

@@ -80,6 +80,7 @@ def test_a_stress_test_gives_each_scenarios_own_figures(markets, threads):
     row = found.constraints.loc["moved", ""]
     assert list(row[["least", "median", "most", "mean"]]) == approx([*sorted(moved), np.mean(moved)])
     assert row["holds"] == 2 / 4
+    assert "'moved' holds in 50% of the scenarios." in str(found)
     assert list(found.scenarios["all_hold"]) == [False, True, True, False]
     assert found.scenarios["status"][4] == "invalid"
     assert "Scenario 4" in found.warnings[0]

@@ -175,3 +175,22 @@ def test_a_sweep_in_which_nothing_solves_is_written_and_exits_with_the_failure(m
     assert status == 2
     assert capsys.readouterr().out.startswith("0 of 1 scenario solved")
     assert "cubic" in pd.read_csv(tmp_path / "out/scenarios.csv").loc[0, "reason"]
+
+
+def test_an_input_that_changes_nothing_is_warned_of():
+    market = capped()
+    market = market.replace(zones=market.tables["zones"].assign(trees=1.0))
+    unused = {"table": "zones", "column": "trees", "times": [1, 2]}
+    [warning] = run(market, {"vary": [MU, unused]}).warnings
+    assert warning.startswith("'zones.trees' changes none of these results.")
+    [warning] = run(
+        market, {"scenario": [{"name": "a"}, {"name": "b", "change": [unused | {"times": 2}]}]}
+    ).warnings
+    assert warning.startswith("The listed scenarios differ in none")
+
+
+def test_a_file_for_another_command_is_recognised():
+    with pytest.raises(rb.InputError, match="meant for `rbsm forecast`"):
+        run(capped(), {"periods": [2020, 2030]})
+    with pytest.raises(rb.InputError, match="meant for `rbsm sweep`"):
+        rb.optimize(capped(), {"vary": [MU]})

@@ -12,6 +12,7 @@ from rbsm_opt.land import LandMarket
 from rbsm_opt.studies.city import FREE_ENTRY
 from rbsm_opt.studies.common import reason
 from rbsm_opt.studies.sweep.effects import effects, groupings
+from rbsm_opt.studies.sweep.idle import idle_axes
 from rbsm_opt.studies.sweep.plan import COLUMNS, MEASURES, SweepPlan
 from rbsm_opt.words import amount, counted, listing
 
@@ -112,8 +113,13 @@ class Sweep(Result):
         self.run = Run(formulation, solver, int(solved["iterations"].sum()), seconds)
         self.residual = float(solved["residual"].max())
         compared = [*outcomes, baseline] if baseline and len(solved) else outcomes
+        measures = self.table[self.measures]
+        findings = [
+            {"": measures.iloc[n : n + 1], **one.tables} if one.cells["status"] == "solved" else {}
+            for n, one in enumerate(outcomes)
+        ]
         self._bases = {one.cells["rent_basis"] for one in compared if "rent_basis" in one.cells}
-        self.warnings = tuple(self._grouped("warnings"))
+        self.warnings = (*idle_axes(self.table[self.axes], findings), *self._grouped("warnings"))
         if len(self._bases) > 1:
             self.warnings += (self.rent_note,)
         if baseline is not None and isinstance(market, LandMarket):
