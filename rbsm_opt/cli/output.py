@@ -49,7 +49,7 @@ def deliver(
     """
     from rbsm_opt.core.staging import manifest
     from rbsm_opt.core.writing import check_out, replace_files
-    from rbsm_opt.report.output import NO_SHAPES, files, geojson_of
+    from rbsm_opt.report.output import files, geojson_of, no_shapes
     from rbsm_opt.report.parts import MapInput
 
     inputs, shapes = list(inputs), shapes or MapInput()
@@ -64,7 +64,7 @@ def deliver(
         for warning in shapes.warnings:
             warn(warning)
         if args.geojson and shapes.shapes is None:
-            raise InputError(NO_SHAPES)
+            raise no_shapes(getattr(args, "model", None))
         before = manifest(Path(args.out))
     result = work()
     attach(result, collected_so_far())

@@ -67,6 +67,17 @@ class Atlas:
     stills: Mapping[str, Mapping[str, Layer]] = field(default_factory=dict)  # each figure's maps by title
     listed: Sequence[Layer] = ()  # those that the page also gives as tables
     listed_as: str = "Zones"
+    described: Mapping[str, str] = field(default_factory=dict)  # what sets each period apart
+
+    @property
+    def zones(self) -> pd.Index:
+        return pd.concat([layer.values for layer in self.layers]).index.unique()
+
+    def period_title(self, period: str) -> str:
+        """As in '2030' or 'Scenario 6: mu = 2'."""
+        if not period or self.periods == "Year":
+            return period
+        return ": ".join(filter(None, [f"{self.periods} {period}", self.described.get(period)]))
 
 
 def layers_of(figures: Figures, view: View = LEVEL, period: object = None) -> list[Layer]:

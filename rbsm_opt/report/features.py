@@ -20,7 +20,7 @@ UNPLACED = (
 
 def feature_collection(atlas: Atlas, shapes: Shapes) -> dict[str, Any]:
     """A feature for each zone, without a geometry if it has no shape."""
-    index = pd.concat([layer.values for layer in atlas.layers]).index.unique()
+    index = atlas.zones
     columns = [
         index.to_series(),
         *(cells.reindex(index) for _, cells in atlas.groups.items()),

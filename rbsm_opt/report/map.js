@@ -59,7 +59,7 @@
       option.disabled = !data.layers.some(other => other.measure === layer.measure && other.view === option.index);
     }
     all(".legend").forEach((legend, n) => legend.hidden = n !== layer.scale);
-    const title = [data.measure[layer.measure][0], data.view[1] && data.view[layer.view], data.period[layer.period]];
+    const title = [data.measure[layer.measure][0], data.view[layer.view], data.period[layer.period]];
     one(".shown").textContent = title.filter(Boolean).join(" · ");
     describe();
   }

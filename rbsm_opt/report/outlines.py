@@ -1,5 +1,8 @@
 """Zone shapes as a map draws them: on a plane, with no more detail than a page has room for."""
 
+from collections.abc import Collection
+from dataclasses import replace
+
 import numpy as np
 import shapely
 from matplotlib.path import Path
@@ -7,7 +10,23 @@ from shapely.geometry.base import BaseGeometry
 
 from rbsm_opt.tables.shapes import Shapes, in_kilometres
 
+MARGIN = 0.1  # around the zones, as a share of their extent
 MOST_POINTS = 80_000  # in a map, which then takes about 600 kB of the page
+
+
+def framed(shapes: Shapes, zones: Collection[str]) -> Shapes:
+    """The zones' shapes, with only as much of any others as lies close around them."""
+    if not (own := [area for zone, area in shapes.areas.items() if zone in zones]):
+        return shapes
+    corners = shapely.total_bounds(own).reshape(2, 2)
+    frame = shapely.box(*(corners + MARGIN * np.ptp(corners, axis=0) * [[-1], [1]]).ravel())
+    areas = {}
+    for zone, area in shapes.areas.items():
+        if frame.covers(area):
+            areas[zone] = area
+        elif parts := [part for part in shapely.get_parts(area & frame) if part.area > 0]:
+            areas[zone] = shapely.MultiPolygon(parts)
+    return replace(shapes, areas=areas)
 
 
 def outlines(shapes: Shapes) -> dict[str, BaseGeometry]:

@@ -24,6 +24,18 @@ NO_SHAPES = (
 )
 
 
+def no_shapes(model: str | PathLike[str] | None) -> InputError:
+    """Why a command on this model cannot write GeoJSON."""
+    from rbsm_opt.report.shapes import model_folder
+    from rbsm_opt.tables import Folder
+
+    if model is not None and (kind := Folder(model_folder(model)).kind) != "land":
+        return InputError(
+            f"GeoJSON holds figures by zone, and {kind} models have no zones. Leave out --geojson."
+        )
+    return InputError(NO_SHAPES)
+
+
 def figures(result: Result, *, shapes: Source | None = None) -> dict[str, Figure]:
     """The plots of a result's report, and still maps.
 
@@ -48,6 +60,7 @@ def figures(result: Result, *, shapes: Source | None = None) -> dict[str, Figure
     ['location', 'rents', 'shadow_prices', 'convergence', 'map']
     """
     from rbsm_opt.report.maps import maps
+    from rbsm_opt.report.outlines import framed
     from rbsm_opt.report.style import for_notebook, local_fonts, styled
 
     contents, found = _contents(result), _map_input(result, shapes)
@@ -55,8 +68,9 @@ def figures(result: Result, *, shapes: Source | None = None) -> dict[str, Figure
         parts = [part for section in contents.sections for part in section(result)]
         drawn = {part.name: part.figure for part in parts if isinstance(part, Plot)}
         if found.shapes and contents.atlas:
-            stills = contents.atlas(result).stills
-            drawn |= {name: maps(found.shapes, layers) for name, layers in stills.items() if layers}
+            atlas = contents.atlas(result)
+            near = framed(found.shapes, atlas.zones)
+            drawn |= {name: maps(near, layers) for name, layers in atlas.stills.items() if layers}
     return {name: for_notebook(figure) for name, figure in drawn.items()}
 
 

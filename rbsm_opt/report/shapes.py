@@ -32,11 +32,15 @@ def own_shapes(mapped: LandMarket | Backcast) -> MapInput:
     return folder_shapes(folder, mapped.zone_labels) if folder else MapInput()
 
 
+def model_folder(model: str | PathLike[str]) -> Path:
+    return Path(model).parent if Path(model).is_file() else Path(model)
+
+
 def folder_shapes(
     model: str | PathLike[str], zones: Collection[str] | None = None, *, read: bool = True
 ) -> MapInput:
     """The shapes beside a land model's `model.toml`, if any. Unless `read`, their files may be enough."""
-    folder, files = Path(model).parent if Path(model).is_file() else Path(model), {}
+    folder, files = model_folder(model), {}
     try:
         if (zones is None and Folder(folder).kind != "land") or (file := find_shapes(folder)) is None:
             return MapInput()

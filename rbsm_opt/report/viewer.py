@@ -15,7 +15,7 @@ from shapely.geometry.base import BaseGeometry
 from rbsm_opt.report.atlas import CHANGE, Atlas, Layer, Measure, View
 from rbsm_opt.report.classes import Classes, classes_of
 from rbsm_opt.report.maps import BLANK, NAMED
-from rbsm_opt.report.outlines import label_point, outlines
+from rbsm_opt.report.outlines import framed, label_point, outlines
 from rbsm_opt.report.text import label, number, of_all, plain
 from rbsm_opt.tables.shapes import Shapes
 
@@ -41,7 +41,7 @@ SECTION = """<section id="map"><h2>Map</h2><p class="caption">{caption}</p>
 
 def viewer(atlas: Atlas, shapes: Shapes) -> str:
     """Without its script, it shows the opening layer."""
-    areas, size = _on_grid(outlines(shapes))
+    areas, size = _on_grid(outlines(framed(shapes, atlas.zones)))
     layers, left_out = _fitting(atlas, MOST_VALUES // len(areas))
     values = {layer: _rounded(layer.values.reindex(list(areas)).to_numpy(float)) for layer in layers}
     alike: dict[tuple[Measure, bool], list[np.ndarray]] = {}  # all years and cases share their colours
@@ -52,13 +52,14 @@ def viewer(atlas: Atlas, shapes: Shapes) -> str:
     views = _places(view.title for view in sorted((layer.view for layer in layers), key=_rank))
     periods, places = _places(layer.period for layer in layers), _places(scales)
     groups = atlas.groups.reindex(list(areas)).fillna("")
+    names_view = len(views) > 1 or atlas.opening.view.name == CHANGE
     data = {
         "zones": [plain(zone) for zone in areas],
         "groups": [[plain(name), [plain(cell) for cell in cells]] for name, cells in groups.items()],
         "blank": BLANK,
         "measure": [[plain(measure), plain(measure.heading)] for measure in measures],
-        "view": list(views),
-        "period": [plain(period) for period in periods],
+        "view": list(views) if names_view else [""],
+        "period": [plain(atlas.period_title(period)) for period in periods],
         "scales": [{"breaks": scale.breaks, "colours": scale.colours} for scale in scales.values()],
         "opening": layers.index(atlas.opening),
         "layers": [
@@ -74,7 +75,7 @@ def viewer(atlas: Atlas, shapes: Shapes) -> str:
     }
     first = atlas.opening
     shown = scales[first.measure, first.signed]
-    title = [str(first.measure), first.view.title * (len(views) > 1), first.period]
+    title = [str(first.measure), first.view.title * names_view, atlas.period_title(first.period)]
     return SECTION.format(
         caption=escape(plain(f"{atlas.caption}{left_out}".strip())),
         periods=atlas.periods,

@@ -12,7 +12,10 @@ from pytest import approx
 
 import rbsm_opt as rb
 from rbsm_opt import report
+from rbsm_opt.cli import main
 from rbsm_opt.report import viewer
+from rbsm_opt.report.pages import contents_of
+from rbsm_opt.report.shapes import own_shapes
 from tests.report.pages import LABELS, Page, collection, in_a_row, labelled_city, square
 from tests.report.test_writing import rbsm  # noqa: F401
 
@@ -113,6 +116,9 @@ def test_a_sweep_has_columns_for_each_scenario(region, models):
     agents = region.market.tables["agents"]
     grown = region.market.replace(agents=agents.assign(count=1.02 * agents["count"])).solve("newton")
     assert same(zones(swept)["change_rent_work_2"], (grown.rents - region.rents)["premises"])
+    atlas = contents_of(swept).atlas(swept)
+    shown = "Change from the baseline · Scenario 2: agents.count = 1.02</h3>"
+    assert shown in viewer.viewer(atlas, own_shapes(region.market).shapes)
 
 
 def test_an_appraisal_counts_a_new_zone_from_nothing(prototype):
@@ -181,3 +187,8 @@ def test_a_map_with_too_many_figures_keeps_the_ends_and_admits_it(
     assert data["period"] == years
     assert len(data["layers"]) <= room
     assert any(f"Shown: {len(years)} of 4, evenly chosen" in text for text in page.texts["p"])
+
+
+def test_a_model_without_zones_is_not_told_to_add_shapes(models, tmp_path, capsys):
+    assert main(["solve", str(models / "sea-view"), "--geojson", "--out", str(tmp_path)]) == 2
+    assert "assignment models have no zones" in capsys.readouterr().err

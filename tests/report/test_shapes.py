@@ -117,3 +117,12 @@ def test_faulty_shapes_are_refused_with_the_place_and_the_cause(pair, tmp_path, 
     path.write_bytes(content if isinstance(content, bytes) else json.dumps(content).encode())
     with pytest.raises(rb.InputError, match=f"areas.json.*{message}"):
         report.html(pair, shapes=path)
+
+
+def test_maps_frame_the_models_zones_among_those_of_a_wider_region(pair):
+    shapes = in_a_row(["a", "b", *(f"far{n}" for n in range(20))])
+    with pytest.warns(UserWarning, match="shapes of no zone"):
+        still, page = report.figures(pair, shapes=shapes)["map"], report.html(pair, shapes=shapes)
+    assert np.ptp(still.axes[0].get_xlim()) / np.ptp(still.axes[0].get_ylim()) == approx(2.2, rel=0.01)
+    assert "far0" in page.split('<section id="map">')[1]
+    assert "far1" not in page.split('<section id="map">')[1]

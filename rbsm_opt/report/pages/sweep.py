@@ -64,7 +64,13 @@ def atlas(sweep: Sweep) -> Atlas:
     still = dict(list(titled(shown, "rent", before="Change in ").items())[:3])
     caption = f"Changes from the baseline. Rents are weighted by the baseline's units. {sweep.rent_note}"
     market = sweep.market if isinstance(sweep.market, LandMarket) else None
-    return Atlas(layers, shown[0], caption, "Scenario", groups_of(market), {"map": still})
+    described = {
+        str(number): ", ".join(f"{axis} = " * (axis != "name") + cell(value) for axis, value in row.items())
+        for number, row in sweep.table[sweep.axes].to_dict("index").items()
+    }
+    return Atlas(
+        layers, shown[0], caption, "Scenario", groups_of(market), {"map": still}, described=described
+    )
 
 
 def _names(axes: pd.DataFrame) -> pd.Series:
