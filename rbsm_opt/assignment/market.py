@@ -210,6 +210,7 @@ class AssignmentMarket(DeclaredMarket):
                 for extreme, error in failures.items()
             ),
             *messages.market_warnings(self._bids),
+            *messages.unit_warnings(self._data, found.values()),
             *messages.limit_warnings(self._data, found.values()),
             *messages.rounding_warnings(self._data, certificates),
             *(
@@ -232,7 +233,7 @@ class AssignmentMarket(DeclaredMarket):
         Verdict
             True, with an allocation, or false, with the goods that too many or too few buyers want.
         """
-        return verdict(self._data, by_good(self._data, prices, "price"))
+        return verdict(self._data, by_good(self._data, prices, "prices", "price"))
 
     def structures(self) -> Iterator[Structure]:
         """List every allocation with every forest of indifference: the brute force that GAME avoids.

@@ -29,7 +29,9 @@ def market_warnings(bids: Bids) -> list[str]:
     over = over[market.reserves[pairs.good[over]] <= market.wealth[pairs.buyer[over]]]
     for buyer, good in zip(pairs.buyer[over[:1]], pairs.good[over[:1]], strict=True):
         warnings.append(
-            f"Assumption A2 fails for {counted(len(over), 'pair')}: buyer '{market.buyers[buyer]}' would "
+            "An equilibrium is sure to exist if nobody would give all they have for a good. That is Caplin "
+            f"and Leahy's Assumption A2, and it fails for {counted(len(over), 'pair')} of buyer and good: "
+            f"buyer '{market.buyers[buyer]}' would "
             f"rather spend all their wealth ({market.wealth[buyer]:,.10g}) on good '{market.goods[good]}' "
             "than buy nothing. This market has an equilibrium, but with other budgets it may have none."
         )
@@ -44,6 +46,22 @@ def limit_warnings(market: AssignmentData, answers: Iterable[ExtremePrices]) -> 
         for found in answers
         if found.strict.any()
     ]
+
+
+def unit_warnings(market: AssignmentData, answers: Iterable[ExtremePrices]) -> list[str]:
+    """Values in money dwarf a curved utility of money, so that buyers bid all that they have."""
+    if market.form in ("linear", "function"):
+        return []
+    wealth = np.unique(market.wealth)
+    for found in answers:
+        prices = found.prices[:-1][found.prices[:-1] > market.reserves[: market.null]]
+        nearest = wealth[np.minimum(np.searchsorted(wealth, prices), len(wealth) - 1)]
+        if 2 * np.isclose(prices, nearest, rtol=1e-9, atol=0).sum() > len(prices):
+            return [
+                f"Most prices that buyers bid up are some buyer's whole wealth. Under {market.form} utility, "
+                'values are in units of utility. If yours are in money, set form = "linear" under [utility].'
+            ]
+    return []
 
 
 def rounding_warnings(market: AssignmentData, certificates: Iterable[Certificate]) -> list[str]:

@@ -41,11 +41,13 @@ def read(inputs: Inputs) -> AssignmentData:
     return AssignmentData(*common, wealth, pairs, form, parameters)
 
 
-def by_good(data: AssignmentData, given: pd.Series | Mapping[str, float], name: str) -> Array:
+def by_good(data: AssignmentData, given: pd.Series | Mapping[str, float], argument: str, name: str) -> Array:
     """A number for every good, matched by label, and 0 for buying nothing."""
     if not isinstance(given, pd.Series | Mapping):
-        raise InputError(f"{name}s: expected a Series or a dictionary by good, not {type(given).__name__}.")
-    table = Table.of(pd.DataFrame(list(given.items()), columns=["good", name]), f"{name}s")
+        raise InputError(
+            f"{argument}: expected a Series or a dictionary by good, not {type(given).__name__}."
+        )
+    table = Table.of(pd.DataFrame(list(given.items()), columns=["good", name]), argument)
     positions = table.positions("good", data.goods)
     table.unique("good")
     for good in data.goods.delete(positions)[:1]:

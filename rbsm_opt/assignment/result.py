@@ -198,7 +198,7 @@ class AssignmentResult(Result):
         Parameters
         ----------
         reserves : Series or dict
-            For every good, a price between its minimum and its maximum.
+            For every good, a floor: a price between its minimum and its maximum.
 
         Returns
         -------
@@ -206,7 +206,10 @@ class AssignmentResult(Result):
             With the `prices` and an `allocation`. Where the lowest is only a limit, they are just above it.
         """
         data, (low, high) = self._data, self._bounds()
-        floors, slack = by_good(data, reserves, "reserve"), TOLERANCE * np.maximum(np.abs(low), np.abs(high))
+        floors, slack = (
+            by_good(data, reserves, "reserves", "floor"),
+            TOLERANCE * np.maximum(np.abs(low), np.abs(high)),
+        )
         for good in np.flatnonzero((floors < low - slack) | (floors > high + slack))[:1]:
             raise InputError(
                 f"reserves: {floors[good]:.10g} for good '{data.goods[good]}' is not between its minimum "

@@ -2,10 +2,11 @@ import pickle
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 from pytest import approx
 
-from rbsm_opt import InputError, compare
+from rbsm_opt import AssignmentMarket, InputError, compare
 from rbsm_opt.cli import main
 from tests.assignment.markets import market_of, random_case
 
@@ -106,3 +107,13 @@ def test_a_result_survives_pickling_after_its_chains_are_read():
     result = market_of(VALUES).solve()
     effects = result.value_effects("b2", "g0")
     assert pickle.loads(pickle.dumps(result)).value_effects("b2", "g0").equals(effects)
+
+
+def test_values_in_money_under_log_utility_are_warned_of():
+    buyers = pd.DataFrame({"buyer": ["Ann", "Bob"], "wealth": [400, 350]})
+    for value, warned in (380, True), (0.7, False):
+        tables = {"goods": pd.DataFrame({"good": ["loft"]}), "values": pd.DataFrame({"value": [value]})}
+        result = AssignmentMarket(buyers=buyers, **tables, utility={"form": "log"}).solve()
+        assert ("whole wealth" in " ".join(result.warnings)) == warned
+    with pytest.raises(InputError, match="reserves: good 'loft' has no floor"):
+        result.between({})
