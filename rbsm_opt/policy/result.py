@@ -349,10 +349,12 @@ def _instrument(name: str, rows: pd.DataFrame) -> str:
     rounding = near.clip(upper=1e-4 * values.abs().max()) + 1e-4 * near
     shown = values.mask(values.abs() < rounding, 0.0)
     if len(rows) <= FEW:
-        cells = rows[label_columns(rows)].assign(value=shown.map(amount)).to_numpy()
-        return f"{name}: {', '.join(' '.join(filter(None, row)) for row in cells)}."
+        places = _places(rows)
+        between = " = " if any(place[-1:].isdigit() for place in places) else " "
+        cells = (between.join(filter(None, pair)) for pair in zip(places, shown.map(amount), strict=True))
+        return f"{name}: {', '.join(cells)}."
     if values.nunique() == 2 and (values == 0).any() and ((values == 0) | (values == rows["upper"])).all():
-        taken = [" ".join(filter(None, row)) for row in rows.loc[values != 0, label_columns(rows)].to_numpy()]
+        taken = _places(rows[values != 0])
         return (
             f"{name}: {amount(values.max())} in {len(taken):,} of {len(rows):,}: {listing(taken, most=12)}."
         )
@@ -361,6 +363,15 @@ def _instrument(name: str, rows: pd.DataFrame) -> str:
         f"{name}: {counted(len(rows), 'decision')} from {amount(shown.min())} to {amount(shown.max())}, "
         f"{at_bound.sum():,} at a bound."
     )
+
+
+def _places(rows: pd.DataFrame) -> list[str]:
+    """Each decision's labels. One that is a number comes after its column, as in 'district 2'."""
+    keys = label_columns(rows)
+    return [
+        " ".join(f"{key} {x}" if x[0].isdigit() else x for key, x in zip(keys, row, strict=True) if x)
+        for row in rows[keys].to_numpy()
+    ]
 
 
 def _constraint(name: str, rows: pd.DataFrame) -> str:

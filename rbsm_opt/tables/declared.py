@@ -50,12 +50,12 @@ class DeclaredTable(Table):
             source = self._conformed(source, elsewhere)
         vars(self).update(vars(source) | vars(self), _used=set(), _used_as_numbers=set(), _is_reviewed=True)
         if isinstance(schema, ValueTable):
-            self.only(*schema.columns)
+            self._refuse_others()
         for name, entry in schema.columns.items():
             if not entry.optional and name not in self:
                 raise InputError(f"{self._missing(name)} {explained(entry)}")
         if schema.others is None:
-            self.only(*schema.columns)
+            self._refuse_others()
         if schema.unique:
             self.unique(*schema.unique)
         self._refuse_strangers()
@@ -89,6 +89,17 @@ class DeclaredTable(Table):
     @property
     def _shape(self) -> list[int]:
         return [len(axis) for key, axis in self._axes().items() if key not in self.groups]
+
+    def _refuse_others(self) -> None:
+        try:
+            self.only(*self.schema.columns)
+        except InputError as error:
+            if not self.others(*self.schema.columns):
+                raise
+            homes = [f"`{key.of}`" for key in self.schema.keys.values() if not key.of.startswith(GROUP)]
+            groups = f"To name a group, use a column that {' or '.join(homes)} has too."
+            remedies = [groups * self.schema.grouped, self.schema.hint] * (not str(error).endswith("?"))
+            raise InputError(" ".join(filter(None, [str(error), *remedies]))) from None
 
     def _refuse_strangers(self) -> None:
         """A row that names a member and a group that it is not in would cover nothing."""

@@ -27,7 +27,7 @@ def doubt_codes(table: Table, column: str, values: np.ndarray) -> None:
     codes = missing.codes_in(values) | (column_key(column) not in UNBOUNDED and missing.outliers_in(values))
     for row in np.flatnonzero(codes)[:1]:
         cell = f"{column} {table._cell(column, row)}"
-        table._warn(row, f"{cell} is far from the rest, and looks like a code. {missing.REMEDY}")
+        table._warn(row, f"{cell} is far from the rest, and looks like a code. {missing.REMEDY}", column)
 
 
 def doubt_decimal_mark(table: Table, column: str) -> None:

@@ -62,6 +62,7 @@ def long_form(
     named += [(key, labels.take(columns)), (value, stacked.take(columns * len(table) + rows))]
     long = table._derive(beside, rows)._derive(named)
     long._ignored = [*table._ignored, *(rest[i][0] for i in np.flatnonzero(positions < 0))]
+    long._headed = {value: np.array([rest[i][0] for i in used], object)[columns]}
     long._layout = f"{len(table):,} rows with a column for each {key}"
     return long
 

@@ -253,6 +253,7 @@ class TableSchema:
     named_by_setting: bool = False  # in a folder, a setting of the table's name may give its file
     wide: str | None = None  # the column whose values may come as a matrix, with one key across the top
     synonyms: tuple[str, ...] = ()  # if it is absent, an unused column with such a name earns a warning
+    hint: str = ""  # for a column that it cannot have
 
     @property
     def labels(self) -> list[str]:

@@ -75,6 +75,9 @@ class Table:
         self._index_is_cells = True  # so it must be accounted for, unlike a DataFrame's
         self._ignored: list[str] = []  # columns of the source that were left out
         self._mapped: dict[str, str] = {}  # for columns that a setting names, the source's own names
+        self._headed: dict[
+            str, np.ndarray
+        ] = {}  # for the values of a matrix, each one's header in the source
         self._layout = ""  # the source's shape, if it was a matrix
         self._missing_is_known = False  # a setting lists the marks for "missing"
         self._is_reviewed = False  # its reader weighs the columns that it used once it has read them all
@@ -341,14 +344,16 @@ class Table:
         values, flaws = self._use_as_numbers(column, raw=False)
         blank = flaws == Flaw.BLANK
         for row in np.flatnonzero((flaws != Flaw.NONE) & (~blank | (default is None)))[:1]:
-            raise self.error(row, self._complaint(column, row, Flaw(flaws[row])))
+            raise self._cell_error(column, row, self._complaint(column, row, Flaw(flaws[row])))
         for wrong, rule in broken_rules(values, minimum, above, maximum, whole):
             for row in np.flatnonzero(wrong)[:1]:
-                raise self.error(row, f"{column} is {self._cell(column, row)}. It must be {rule}.")
+                raise self._cell_error(
+                    column, row, f"{column} is {self._cell(column, row)}. It must be {rule}."
+                )
         for row in np.flatnonzero(missing.census_codes_in(values))[:1]:
             cell = f"{column} is {self._cell(column, row)}"
-            raise self.error(
-                row, f'{cell}, the census code for "no estimate". Enter a number, or remove the row.'
+            raise self._cell_error(
+                column, row, f'{cell}, the census code for "no estimate". Enter a number, or remove the row.'
             )
         doubt_codes(self, column, values)
         values[blank] = default
@@ -371,7 +376,7 @@ class Table:
         """
         values, flaws = self._use_as_numbers(column, raw=True)
         for row in np.flatnonzero(flaws == Flaw.AMBIGUOUS)[:1]:
-            raise self.error(row, self._complaint(column, row, Flaw.AMBIGUOUS))
+            raise self._cell_error(column, row, self._complaint(column, row, Flaw.AMBIGUOUS))
         reasons, coded = _REASONS[flaws], missing.census_codes_in(values)
         values[coded], reasons[coded] = np.nan, "the census code for no estimate"
         doubt_codes(self, column, values)
@@ -426,6 +431,7 @@ class Table:
         if rows is not None:
             named = [(header, column.take(rows)) for header, column in named]
             table._lines, table._index = self._lines[rows], [column.take(rows) for column in self._index]
+            table._headed = {key: headers[rows] for key, headers in self._headed.items()}
         table._hold(named)
         return table
 
@@ -447,10 +453,17 @@ class Table:
     def _unused(self) -> list[str]:
         return [header for key, header in self._headers.items() if key not in self._used] + self._ignored
 
-    def _warn(self, row: int | None, message: str) -> None:
+    def _warn(self, row: int | None, message: str, column: str = "") -> None:
         if message not in self._warned:
             self._warned.add(message)
-            warn_of(str(self.error(row, message)))
+            warn_of(str(self.error(row, message) if row is None else self._cell_error(column, row, message)))
+
+    def _cell_error(self, column: str, row: int, message: str) -> InputError:
+        """It names the source's column too, if that is called otherwise."""
+        header = self._headed[key][row] if (key := column_key(column)) in self._headed else column
+        if column_key(header := self._mapped.get(column_key(header), header)) == key:
+            return self.error(row, message)
+        return InputError(f"{self.name}, {self.place(row)}, column {quoted(header)}: {message}")
 
     def _missing(self, column: str) -> InputError:
         found = ", ".join(quoted(header) for header in self.columns[:12]) or "no columns"

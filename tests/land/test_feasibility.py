@@ -99,6 +99,7 @@ def test_stock_above_a_limit_is_named():
     options = table("zone,type,stock; centre,house,40; north,flat,0")
     error = refusal(town(options=options, regulations=table("regulation,zone,limit; cap,centre,30")))
     assert "stock already breaks 'cap' in 'centre'" in str(error)
+    assert "so 40 for 'cap' in 'centre' would allow no building" in str(error)
     assert error.details.relaxation["change"].tolist() == approx([10], abs=0.011)
 
 

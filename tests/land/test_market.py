@@ -177,3 +177,8 @@ def test_misuse_gets_a_remedy(call, message):
 def test_the_constructor_takes_every_table_and_setting_of_the_schema():
     arguments = {name.rstrip("_") for name in inspect.signature(rb.LandMarket).parameters}
     assert arguments == {*SCHEMA.tables, *SCHEMA.settings, "start"}
+
+
+def test_a_limit_by_type_is_pointed_to_weights_and_groups():
+    with pytest.raises(rb.InputError, match=r"unknown column 'type'.* a group.* give as `weight`"):
+        town(regulations=table("regulation,type,limit; cap,flat,30"))

@@ -1,10 +1,12 @@
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from pytest import approx
 
 import rbsm_opt as rb
 from rbsm_opt.policy import PolicyProblem, trade_off
+from rbsm_opt.policy.result import _instrument
 from rbsm_opt.report.tradeoff import trade_off_figure
 from tests.components import assert_holds, varied_town
 from tests.land.cities import table, town
@@ -210,3 +212,8 @@ def test_a_bad_policy_is_refused_with_its_cause(changes, message):
     )
     with pytest.raises(rb.InputError, match=message):
         rb.optimize(market, {"maximize": "welfare", "subsidy": SUBSIDY} | changes)
+
+
+def test_labels_that_are_numbers_are_set_apart_from_the_decisions():
+    rows = pd.DataFrame({"kind": "subsidy", "zone": ["1", "2"], "value": [0, 58.5], "lower": 0, "upper": 99})
+    assert _instrument("voucher", rows) == "voucher: zone 1 = 0, zone 2 = 58.5."

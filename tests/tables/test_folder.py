@@ -127,3 +127,10 @@ def test_a_setting_added_at_the_end_of_the_file_is_told_where_it_belongs(model):
 def test_a_section_that_the_file_lacks_is_named_as_it_would_be_written(model):
     with pytest.raises(InputError, match=r"^model.toml, \[income\]: the setting 'low' is missing"):
         model().settings.section("income").number("low")
+
+
+def test_an_error_names_the_column_as_the_file_does(model, tmp_path):
+    (tmp_path / "costs.csv").write_text("TAZ,HH1\na,-1\n")
+    folder = model('format = 1\nkind = "land"\n[files.costs]\ncolumns = { count = "HH1" }\n')
+    with pytest.raises(InputError, match="line 2, column 'HH1': count is -1"):
+        folder.table("costs").numbers("count", minimum=0)

@@ -115,7 +115,7 @@ ERRORS = [
     ({"zones": ZONES.replace("0.2", "-666666666")}, "line 4: access is -666666666, the census code"),
     ({"zones": "zone,access,Access\n1,1,2\n2,1,2\n3,1,2"}, "line 1: two columns are called 'Access'"),
     ({"costs": "zone,house,flet\n1,1,2"}, "there is no type 'flet'. Did you mean 'flat'"),
-    ({"costs": "zone,house,flat\n1,1,2\n2,1,x"}, "line 3: value 'x' is not a number"),
+    ({"costs": "zone,house,flat\n1,1,2\n2,1,x"}, "line 3, column 'flat': value 'x' is not a number"),
     ({"costs": "zone,value\n1,1\n1.0,2"}, "line 3: zone '1' is already on line 2"),
     ({"costs": "zone,value\n001,1"}, "no zone '001'. There is '1', but leading zeros count"),
     ({"costs": "name,value\nflat,1"}, "unknown column 'name'"),

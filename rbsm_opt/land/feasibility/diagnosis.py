@@ -126,7 +126,12 @@ def _limits_do_not_fit(data: LandData, layout: Layout, capacity: Capacity, chang
 
     sentences = []
     if (broken & ceilings).any():
-        sentences.append(f"The existing stock already breaks {described(broken & ceilings)}.")
+        first = int(np.argmax(broken & ceilings))
+        taken = data.regulations.limit[first] - limits.room[first]
+        sentences.append(
+            f"The existing stock already breaks {described(broken & ceilings)}. A limit counts the stock as "
+            f"well as new units, so {taken:,.12g} for {data.describe_limit(first)} would allow no building."
+        )
     if (broken & ~ceilings).any():
         sentences.append(f"Nothing that the market can build would meet {described(broken & ~ceilings)}.")
     if missing:

@@ -158,6 +158,7 @@ TABLES = {
         unique=("regulation", "zone"),
         grouped=True,
         synonyms=("limit", "cap", "capacity", "max_units", "max_dwellings"),
+        hint="To limit only some types, give as `weight` a column of `types` that is 1 for them and else 0.",
     ),
 }
 
