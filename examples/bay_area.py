@@ -59,7 +59,7 @@ model = rb.LandMarket(
 )
 observed = {"location": base[agents.index].reset_index(), "units": units}
 calibration = rb.calibrate(model, observed, constants=True, vacancy=0.1)  # of workplaces: none is counted
-print(calibration, *calibration.warnings, sep="\n")
+print(calibration)
 
 changes = [
     {"at": 2020, "table": "agents", "rows": totals[2020].reset_index()},
@@ -75,7 +75,7 @@ shown = {
     "vacancy": by_type["vacant"] / by_type["units"],
     "rent": by_type["paid"] / by_type["units"],
 }
-print("", path, *path.warnings, pd.DataFrame(shown).round(3), sep="\n")
+print("", path, pd.DataFrame(shown).round(3), sep="\n")
 
 scored = {}
 for name, clusters in {"households": INCOMES, "jobs": SECTORS}.items():

@@ -63,7 +63,7 @@ start = rb.LandMarket(
 )
 observed = {"location": households, "rents": households}
 calibration = rb.calibrate(start, observed, reference="low", constants=True)
-print(calibration, *calibration.warnings, sep="\n")
+print(calibration)
 
 base = calibration.market.solve()
 gap = (base.location - calibration.location["observed"]).abs()

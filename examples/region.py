@@ -54,14 +54,14 @@ model = rb.LandMarket(
     lambda_=LAMBDA,
 )
 calibration = rb.calibrate(model, {year: census(year) for year in known}, constants=True, vacancy=VACANCY)
-print(calibration, *calibration.warnings, sep="\n")
+print("Money is in thousands of dollars a month.", calibration, sep="\n\n")
 results = {"calibration": calibration}
 
 if len(periods := sorted(set(totals["period"]))) > 1:
     counts = {"table": "agents", "rows": totals.query("period > @known[-1]")}
     scenario = {"periods": periods, "change": [counts]}
     results = {".": rb.forecast(calibration.market, scenario, formulation="newton"), **results}
-    print("", results["."], *results["."].warnings, sep="\n")
+    print("", results["."], sep="\n")
 else:
     print(f"\nNothing to forecast: totals.csv ends in {known[-1]}. Add a later period, or give --until.")
 if set(periods[1:]) & set(years):

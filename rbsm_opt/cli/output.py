@@ -10,7 +10,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, TextIO
 
-from rbsm_opt.core import Result, workbook_of
+from rbsm_opt.core import Result, printout_of, workbook_of
 from rbsm_opt.core.input_warnings import InputWarning, attach, collected_so_far, collecting, gist, keep
 from rbsm_opt.errors import InputError
 
@@ -77,7 +77,7 @@ def deliver(
             warn(f"{error} The other results are written.")
         if replace_files(args.out, written, inputs) not in ({}, before):
             warn(f"Another run wrote to {args.out} while this one worked. Its results are now replaced.")
-    say(result)
+    say(printout_of(result))
     for warning in result.warnings:
         warn(warning)
     if args.out is not None:

@@ -87,7 +87,7 @@ class Overview:
 class Result(ABC):
     """An answer that has passed a check independent of the solver that found it.
 
-    Every result prints as a summary, gives its `tables`, and can `save` them.
+    Every result prints as a summary with its warnings, gives its `tables`, and can `save` them.
 
     Attributes
     ----------
@@ -118,8 +118,8 @@ class Result(ABC):
         return Overview(verdict.removesuffix("."), evidence=evidence, notes=notes)
 
     def __str__(self) -> str:
-        """A few lines for a person, the verdict first, without the warnings."""
-        return str(self.overview())
+        """A few lines for a person, the verdict first and any warnings last."""
+        return "\n".join([str(self.overview()), *(f"Warning: {warning}" for warning in self.warnings)])
 
     @abstractmethod
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -191,7 +191,7 @@ class Result(ABC):
 
     def _repr_html_(self) -> str:
         """For a notebook: the verdict, the warnings, the rest of the printout, and each table folded up."""
-        verdict, _, rest = str(self).partition("\n")
+        verdict, _, rest = printout_of(self).partition("\n")
         parts = [f"<p><strong>{escape(verdict)}</strong></p>"]
         parts += [f"<p><strong>Warning:</strong> {escape(warning)}</p>" for warning in self.warnings]
         parts += [f'<pre style="white-space: pre-wrap">{escape(rest)}</pre>'] * bool(rest)
@@ -202,11 +202,16 @@ class Result(ABC):
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
+def printout_of(result: Result) -> str:
+    """Its text without the warnings, for where those have a place of their own."""
+    return str(result.overview() if type(result).__str__ is Result.__str__ else result)
+
+
 def workbook_of(result: Result) -> dict[str, Any]:
     """The file `results.xlsx`: the printout and the warnings, then the tables."""
     import pandas as pd
 
-    lines = [*str(result).splitlines(), *(f"Warning: {warning}" for warning in result.warnings)]
+    lines = [*printout_of(result).splitlines(), *(f"Warning: {warning}" for warning in result.warnings)]
     return {"results.xlsx": {"printout": pd.DataFrame({"printout": lines}), **result.tables()}}
 
 

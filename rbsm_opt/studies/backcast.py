@@ -1,6 +1,6 @@
 """A forecast scored against what was later observed, beside two naive rules."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -158,7 +158,7 @@ def backcast(
         seen.get(base_year, path[0]),
         max((year for year in seen if year < base_year), default=None),
     )
-    frames, warnings = dict[int, pd.DataFrame](), []
+    frames, warnings = dict[int, pd.DataFrame](), list(_base_doubts(path[0], seen, base_year, scored))
     for year in scored:
         counted_then: Array = (seen[year].sum(axis=0) > 0) & (base.sum(axis=0) > 0)
         own, first = path[np.searchsorted(years, year)] * counted_then, base * counted_then
@@ -188,6 +188,26 @@ def backcast(
         Run("backcast", "NumPy", 0, perf_counter() - started),
         tuple(warnings),
     )
+
+
+def _base_doubts(start: Array, seen: Mapping[int, Array], base_year: int, scored: list[int]) -> Iterator[str]:
+    """Whether the forecast starts from the region as it was, and not from one that it should not know."""
+    if base_year not in seen:
+        return
+    years = [base_year, *scored]
+    counted_in_all = np.all([seen[year].sum(axis=0) > 0 for year in years], axis=0)
+    own, *cities = (city * counted_in_all for city in (start, *(seen[year] for year in years)))
+    if not own.any():
+        return
+    gaps = [np.abs(own / own.sum() - city / city.sum()).sum() / 2 for city in cities]
+    if min(gaps) < gaps[0] / 2 and gaps[0] > 1e-3:
+        yield (
+            f"The forecast's {base_year} is more like the observed {years[int(np.argmin(gaps))]} than the "
+            f"observed {base_year}. If the model was calibrated on that later year, these scores are no "
+            f"test of it. Calibrate on the years up to {base_year}."
+        )
+    elif abs(gap := own.sum() / cities[0].sum() - 1) > 0.01:
+        yield f"The forecast's total for its base year, {base_year}, is off by {gap:+.1%}. Check its periods."
 
 
 def _location(forecast: Forecast | str | PathLike[str] | pd.DataFrame | pd.Series) -> Table:

@@ -120,3 +120,21 @@ def test_the_bay_area_reaches_2050_with_plausible_rents_and_vacancies(shared, mo
         (last["vacant"].groupby("type").sum() / last["units"].groupby("type").sum()).between(0.04, 0.12).all()
     )
     assert names["scored"]["households"].scores["misplaced"][2020].idxmin() == "forecast"
+
+
+@pytest.mark.parametrize(
+    ("start", "doubt"),
+    [
+        ((50, 50), None),
+        ((52, 48), None),
+        ((72, 48), "more like the observed 2020"),
+        ((55, 55), "off by +10.0%"),
+    ],
+)
+def test_a_forecast_that_does_not_start_from_the_observed_past_is_doubted(start, doubt):
+    def zones(north, south):
+        return pd.DataFrame({"agent": "all", "zone": ["north", "south"], "count": [north, south]})
+
+    path = pd.concat([zones(*start).assign(period=2010), zones(70, 50).assign(period=2020)])
+    scored = rb.backcast(path, {2000: zones(40, 45), 2010: zones(50, 50), 2020: zones(72, 48)})
+    assert [doubt in warning for warning in scored.warnings] == [True] * bool(doubt)

@@ -222,11 +222,13 @@ class Appraisal(Result):
                 "of the base's agents."
             )
         if any(np.isnan(one.subsidies).all() for one in self._cities):
+            lent = all(one.market is not None for one in self._cities)
             yield (
                 "Stored results do not hold their model. So outlay, owners' gains and a forecast's welfare "
                 "are blank, and benefits too under budgets. Burdens leave out subsidies, and segregation "
-                "leaves out a model's stayers. Burdens and groups need the option model. For the whole "
-                "table, appraise the models."
+                "leaves out a model's stayers. For the whole table, appraise the models."
+                + " For burdens and groups, give --model (in Python, model=)."
+                * (not lent)
             )
         markets = [one.market for one in self._cities[:2] if one.market is not None]
         if len(markets) == 2 and not _same_tastes(*markets):

@@ -89,10 +89,11 @@ def identification(inference: Inference) -> Iterator[str]:
     """Where each part of the tastes comes from."""
     p = inference.parameters
     if not p.terms:
+        yield "The model has no tastes. Measures of fit leave out constants, and so may be 0."
         return
     references = names(p.data.agents[p.references])
     yield f"Locations identify only differences between clusters; they are normalised to 0 for {references}."
-    rented = np.isin(np.arange(len(p.references)), p.layout.option_submarket[inference.section.has_rent])
+    rented = _with_rents(inference)
     informed, vacant = inference.has_common, (p.layout.shortage < 0) & ~p.layout.builds
     vacant = vacant | (not inference.section.observed.shows_building)
     for which, sentence in (
@@ -111,11 +112,23 @@ def identification(inference: Inference) -> Iterator[str]:
         yield "Estimates and standard errors allow for the sampling error in endogenous attributes."
 
 
+def _with_rents(inference: Inference) -> Mask:
+    """[submarket]: whether any of its rents was observed."""
+    p = inference.parameters
+    return np.isin(np.arange(len(p.references)), p.layout.option_submarket[inference.section.has_rent])
+
+
 def estimate_warnings(inference: Inference, estimates: pd.DataFrame) -> Iterator[str]:
     section, compliance = inference.section, inference.section.compliance
     yield from section.observed.warnings
     yield from _missing_estimates(inference, estimates)
     yield from _assumptions(inference)
+    if section.data.free_entry and not (rented := _with_rents(inference)).all():
+        whose = names(section.data.agents[inference.parameters.references[~rented]])
+        yield (
+            f"No rents are observed{f' in the submarket of {whose}' * bool(rented.any())}. The model's rents "
+            "rest on its assumed costs and reserve rents, so quote their changes and not their levels."
+        )
     yield from _noisy_attributes(inference)
     if (broken := compliance.broken).any():
         limits = _limits_against(section.data, broken, compliance.used)

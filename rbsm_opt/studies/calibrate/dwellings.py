@@ -81,7 +81,7 @@ def housing(
     doubted &= ~assumed & (not is_sample)
     if doubted.any():
         places, excess = data.zones[np.flatnonzero(doubted.any(axis=1))], (let - units)[doubted].sum()
-        verb = f"exceed by {amount(excess)}" if excess > 1e-6 else "exactly fill"
+        verb = f"exceed by {amount(excess)}" if excess > 1e-6 else "fill or exceed"
         notes.append(
             f"Households {verb} the dwellings of {counted(doubted.sum(), 'option')}, in {names(places)}. "
             "Dwellings are added there, up to the submarket's vacancy rate."
@@ -106,6 +106,12 @@ def new_dwellings(
                 'Set entry = "free" under [supply], or count occupied dwellings only.'
             )
         return new * ~empties, True
+    if (share := new.sum() / units.sum()) > 0.5:
+        notes.append(
+            f"{share:.0%} of the units are beyond the model's stock, and count as built in the base year. A "
+            "forecast would go on building at that pace. For one, give an earlier date too, or give what "
+            "stood a year before as 'stock' in options."
+        )
     if not (idle := (total_of(new, parts) <= 1e-9 * total_of(units, parts)) & (data.sizes > 0)).any():
         return new, True
     notes.append(

@@ -82,7 +82,7 @@ def _runaway(periods: list[Period], options: Mask) -> Iterator[str]:
     found = (built > (RUNAWAY_GROWTH - 1) * before) & (built > RUNAWAY_SHARE * built[options.any(1)].mean())
     found &= ~(capped.reshape(options.shape) * options).any(axis=1)
     if zones := sorted(np.flatnonzero(found).tolist(), key=lambda zone: -built[zone]):
-        growth = [f"'{data.zones[z]}' ({before[z]:,.0f} to {after[z]:,.0f})" for z in zones]
+        growth = [f"'{data.zones[z]}' (from {before[z]:,.0f} to {after[z]:,.0f} units)" for z in zones]
         yield (
             f"Of all new units of {_types(last, options)} until {last.year}, "
             f"{built[zones].sum() / built.sum():.0%} go to {listing(growth)}. Nothing in the model says that "
