@@ -51,8 +51,9 @@ class Combinations:
             listed = ([terms[j - 1].label for j in own[name]] for name in (a, b))
             stated, both = categories.together(a, b, *listed)
             both -= design[:, own[a]].T @ ((stated * categories.counts)[:, None] * design[:, own[b]])
-            moments[np.ix_(own[a], own[b])] += both  # in place of labels that mix at random in a category
-            moments[np.ix_(own[b], own[a])] += both.T
+            if np.allclose(np.r_[both.sum(axis=0), both.sum(axis=1)], 0, atol=1e-6):  # no share was edited
+                moments[np.ix_(own[a], own[b])] += both  # in place of labels that mix at random
+                moments[np.ix_(own[b], own[a])] += both.T
 
     def confounded(self) -> list[str]:
         """The attributes whose effects cannot be told apart, from that with the fewest terms."""

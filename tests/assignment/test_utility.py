@@ -50,9 +50,9 @@ def test_huge_values_under_log_utility_price_goods_at_the_wealth_of_marginal_buy
 
 
 def test_bids_that_rounding_cannot_rank_bring_a_warning():
-    (warning,) = market_of([[50, 1], [60, 1]], LOG, wealth=10).solve().warnings
+    units, warning = market_of([[50, 1], [60, 1]], LOG, wealth=10).solve().warnings
     assert "'b0' and 'b1' both bid their limit for good 'g0'" in warning
-    assert not market_of([[50, 1], [60, 1]], LOG, wealth=[10, 11]).solve().warnings
+    assert market_of([[50, 1], [60, 1]], LOG, wealth=[10, 11]).solve().warnings == (units,)
 
 
 @pytest.mark.parametrize("function", [math.log, np.log, lambda buyer, good, money: math.log(money)])
