@@ -100,7 +100,7 @@ class Verdict:
         criteria = self.criteria
         loss = criteria.sign * (self.objective_before - value_of(criteria.objective.expr))
         if lost:
-            yield f"{lost} of {starts} starts did not converge."
+            yield f"{lost} of {starts} starts did not converge to a proved optimum."
         if optimality.dependent:
             yield (
                 f"The shadow prices of {listing([repr(name) for name in optimality.dependent])} need not be "

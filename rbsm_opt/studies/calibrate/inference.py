@@ -221,5 +221,6 @@ def regulations_table(inference: Inference) -> pd.DataFrame:
 
 
 def _blank(table: pd.DataFrame, rows: Mask, status: str) -> None:
-    table.loc[rows, NUMBERS] = np.nan
-    table.loc[rows, "status"] = status
+    if rows.any():
+        table.loc[rows, NUMBERS] = np.nan
+        table.loc[rows, "status"] = status
