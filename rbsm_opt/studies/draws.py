@@ -13,6 +13,7 @@ from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.interface import Array, answer_in, bids, data_of, economies, labels, reader_of
 from rbsm_opt.studies.appraise.stored import summary_in
 from rbsm_opt.studies.calibrate import Calibration
+from rbsm_opt.studies.calibrate.parameters import terms_of_cost
 from rbsm_opt.studies.variants import Variant
 from rbsm_opt.tables import Files, Settings, column_key
 
@@ -91,13 +92,14 @@ def _drawn(market: LandMarket, errors: pd.Series, anchored: bool) -> LandMarket:
 
 def _cost_term(market: LandMarket, term: str) -> Array:
     """[zone, type, supplier], with a mean of 0, so that the level of costs stays as it was calibrated."""
-    data, (key, _, label) = data_of(market), term.partition("=")
-    axes = {"zone": data.zones, "type": data.types, "supplier": data.suppliers}
-    if key in axes and label in axes[key]:
-        values = 1.0 * (np.indices(data.costs.shape)[list(axes).index(key)] == axes[key].get_loc(label))
-    else:
-        values = np.nan_to_num(market.attribute(term).to_numpy())[..., None] + 0 * data.costs
-    return values - values[data.exists].mean()
+    try:
+        names, terms = terms_of_cost(market, [term])
+    except InputError:  # then it is one label of a key or a group
+        names, terms = terms_of_cost(market, [term.partition("=")[0]])
+    if term not in names:
+        raise InputError(f"The model has no cost term '{term}'. Use the calibrated model.")
+    values = np.nan_to_num(terms[..., names.index(term)])
+    return values - values[data_of(market).exists].mean()
 
 
 def _anchored(drawn: LandMarket, base: LandResult) -> LandMarket:

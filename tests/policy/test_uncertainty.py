@@ -1,5 +1,7 @@
 """Policies over several scenarios, against solving each scenario by hand."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ from scipy.optimize import brentq
 import rbsm_opt as rb
 from rbsm_opt.cli import main
 from rbsm_opt.land import synthetic_city
+from rbsm_opt.land.interface import data_of
 from rbsm_opt.policy import draws, stress
 from rbsm_opt.studies.sweep.executors import _ON_LOOPBACK
 from tests.policy.policies import added, residents
@@ -166,3 +169,22 @@ def test_a_lone_scenario_finds_the_kink_where_a_limit_stops_binding():
     unlimited = market.with_limit("cap", "a", 99).solve("newton").units.loc["a", "flat"]
     assert 22 + best.decision("limit") == approx(unlimited, abs=1e-3)
     assert str(best).startswith("Local optimum found")
+
+
+def test_draws_move_a_countys_costs_and_keep_a_base_year_with_vacancies():
+    model = rb.load(Path(__file__).parents[1] / "stable/format-1/region/model").replace(budget=None)
+    solved = model.solve("newton").tables()
+    observed = {name: solved[name] for name in ("location", "rents", "supply")}
+    plain = rb.calibrate(model, observed, costs=["county", "type"])
+    (one,) = draws(plain, 1)
+    before, after = (data_of(market).costs[:, 0, 0] for market in (plain.market, one.apply(plain.market)))
+    moves = pd.Series(after - before, model.tables["zones"]["county"]).groupby(level=0).agg(["min", "max"])
+    assert moves["min"].tolist() == approx(moves["max"].tolist())
+    error = one.apply.keywords["errors"]["cost", "county=north", ""]
+    assert moves["min"]["north"] - moves["min"]["west"] == approx(error)
+
+    pivot = rb.calibrate(model, observed, costs=["county"], estimate=["mu"], constants=True)
+    drawn = draws(pivot, 1)[0].apply(pivot.market)
+    assert drawn.mu != pivot.market.mu
+    assert drawn.solve("newton").units.to_numpy() == approx(pivot.equilibrium.units.to_numpy())
+    assert drawn.solve("newton").location.to_numpy() == approx(pivot.equilibrium.location.to_numpy())
