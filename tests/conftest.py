@@ -1,3 +1,4 @@
+import compileall
 import gc
 import os
 from concurrent.futures import ThreadPoolExecutor
@@ -14,6 +15,11 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    if not hasattr(config, "workerinput"):  # or each process that a test starts may compile the package anew
+        compileall.compile_dir(ROOT / "rbsm_opt", quiet=2)
 
 
 def pytest_collection_finish():

@@ -73,7 +73,7 @@ def test_a_policy_has_its_decisions_both_cases_and_their_difference(region):
             }
         ],
     }
-    best = rb.optimize(region.market, policy, starts=1)
+    best = rb.optimize(region.market, policy, starts=1, formulation="reduced")
     found = zones(best)
     assert same(found["decision_voucher by county"], found["county"].map(best.decision("voucher")))
     assert same(found["decision_grant, flat"], best.decision("grant").xs("flat", level="type"))

@@ -126,13 +126,3 @@ def test_a_forecast_that_stops_says_why_at_the_top(rbsm, tmp_path):
     written = read(tmp_path / "r/report.html")
     assert written.texts["h1"][0].startswith("Forecast stopped in 2030")
     assert any("are needed" in text for text in written.texts["li"])
-
-
-def test_a_replications_page_has_every_claim_with_its_verdict_and_note(tmp_path):
-    from rbsm_opt.studies.replicate import replicate
-
-    result = replicate(papers=["caplin-leahy"], quick=True)
-    report.save(result, tmp_path / "r")
-    cells = read(tmp_path / "r/report.html").texts["td"]
-    assert set(result.table[["item", "verdict", "note"]].to_numpy().ravel()) - {""} <= set(cells)
-    assert (tmp_path / "r/replication.csv").exists()

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from pytest import approx
 
-from rbsm_opt import ConvergenceError, InputError
+from rbsm_opt import ConvergenceError, InputError, report
 from rbsm_opt.cli import main
 from rbsm_opt.rental import RentalMarket, RentalResult
 from rbsm_opt.report.papers import paper_figures
@@ -20,6 +20,7 @@ from rbsm_opt.studies.replicate.caplin_leahy import Auctions, RandomAuction
 from rbsm_opt.studies.replicate.claims import Claim, Found, Study, above, below, rounded
 from rbsm_opt.studies.replicate.kaneko_ito import Tokyo
 from rbsm_opt.studies.replicate.martinez_henriquez import Prototype
+from tests.report.pages import read
 
 
 @pytest.fixture(scope="module")
@@ -40,6 +41,13 @@ def rerun(module, study, source, item=""):
     """One row, on a study that the test may have tampered with."""
     claim = next(c for c in module.PAPER.claims if c.source == source and c.item.startswith(item))
     return claim.row(study)
+
+
+def test_its_page_has_every_claim_with_its_verdict_and_note(replication, tmp_path):
+    report.save(replication, tmp_path / "r")
+    cells = read(tmp_path / "r/report.html").texts["td"]
+    assert set(replication.table[["item", "verdict", "note"]].to_numpy().ravel()) - {""} <= set(cells)
+    assert (tmp_path / "r/replication.csv").exists()
 
 
 def test_every_row_has_a_computed_number_and_one_of_four_verdicts(replication):
