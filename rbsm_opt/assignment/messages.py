@@ -29,11 +29,10 @@ def market_warnings(bids: Bids) -> list[str]:
     over = over[market.reserves[pairs.good[over]] <= market.wealth[pairs.buyer[over]]]
     for buyer, good in zip(pairs.buyer[over[:1]], pairs.good[over[:1]], strict=True):
         warnings.append(
-            "An equilibrium is sure to exist if nobody would give all they have for a good. That is Caplin "
-            f"and Leahy's Assumption A2, and it fails for {counted(len(over), 'pair')} of buyer and good: "
-            f"buyer '{market.buyers[buyer]}' would "
+            f"Assumption A2 fails for {counted(len(over), 'pair')}: buyer '{market.buyers[buyer]}' would "
             f"rather spend all their wealth ({market.wealth[buyer]:,.10g}) on good '{market.goods[good]}' "
-            "than buy nothing. This market has an equilibrium, but with other budgets it may have none."
+            "than buy nothing. Caplin and Leahy assume that nobody would, which ensures an equilibrium. This "
+            "market has one, but with other budgets it may have none."
         )
     return warnings
 

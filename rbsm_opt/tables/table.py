@@ -75,9 +75,7 @@ class Table:
         self._index_is_cells = True  # so it must be accounted for, unlike a DataFrame's
         self._ignored: list[str] = []  # columns of the source that were left out
         self._mapped: dict[str, str] = {}  # for columns that a setting names, the source's own names
-        self._headed: dict[
-            str, np.ndarray
-        ] = {}  # for the values of a matrix, each one's header in the source
+        self._headed: dict[str, np.ndarray] = {}  # of a matrix's values, each one's header in the source
         self._layout = ""  # the source's shape, if it was a matrix
         self._missing_is_known = False  # a setting lists the marks for "missing"
         self._is_reviewed = False  # its reader weighs the columns that it used once it has read them all

@@ -111,7 +111,7 @@ class TestBothFormulations:
     def test_a_keen_buyer_who_is_priced_out_does_no_harm(self, formulation):
         result = market_of([[100], [10], [12]], wealth=[5, 50, 50]).solve(formulation)
         assert result.prices.iloc[0].tolist() == [10, 12]
-        assert "A2, and it fails for 1 pair of buyer and good: buyer 'b0'" in result.warnings[0]
+        assert "A2 fails for 1 pair: buyer 'b0'" in result.warnings[0]
 
     def test_a_reserve_above_wealth_keeps_the_good_unsold(self, formulation):
         result = market_of([[100, 3]], wealth=5, reserve=[6, 0]).solve(formulation)

@@ -20,7 +20,7 @@ from rbsm_opt.studies.replicate.caplin_leahy import Auctions, RandomAuction
 from rbsm_opt.studies.replicate.claims import Claim, Found, Study, above, below, rounded
 from rbsm_opt.studies.replicate.kaneko_ito import Tokyo
 from rbsm_opt.studies.replicate.martinez_henriquez import Prototype
-from tests.report.pages import read
+from tests.report.pages import Page
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +45,7 @@ def rerun(module, study, source, item=""):
 
 def test_its_page_has_every_claim_with_its_verdict_and_note(replication, tmp_path):
     report.save(replication, tmp_path / "r")
-    cells = read(tmp_path / "r/report.html").texts["td"]
+    cells = Page((tmp_path / "r/report.html").read_text(encoding="utf-8")).texts["td"]
     assert set(replication.table[["item", "verdict", "note"]].to_numpy().ravel()) - {""} <= set(cells)
     assert (tmp_path / "r/replication.csv").exists()
 
