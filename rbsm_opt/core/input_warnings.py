@@ -16,6 +16,7 @@ Answer = TypeVar("Answer")
 _collectors: ContextVar[tuple[list[str], ...]] = ContextVar("collectors", default=())
 _raised_before: ContextVar[tuple[str, ...]] = ContextVar("raised_before", default=())
 _nested: ContextVar[bool] = ContextVar("nested", default=False)
+_derived: ContextVar[bool] = ContextVar("derived", default=False)
 
 
 class InputWarning(UserWarning):
@@ -24,6 +25,8 @@ class InputWarning(UserWarning):
 
 def warn_of(message: str) -> None:
     """Raise an `InputWarning`, and keep it whatever Python's filters then do with it."""
+    if _derived.get():
+        return
     keep(message)
     if gist(message) not in map(gist, _raised_before.get()):
         warnings.warn(message, InputWarning, stacklevel=2)
@@ -49,6 +52,16 @@ def collecting(raised_before: Iterable[str] = ()) -> Iterator[list[str]]:
     finally:
         _collectors.reset(collectors)
         _raised_before.reset(before)
+
+
+@contextmanager
+def derived() -> Iterator[None]:
+    """Read tables that were computed from checked ones. A user can neither confirm nor mend their rows."""
+    token = _derived.set(True)
+    try:
+        yield
+    finally:
+        _derived.reset(token)
 
 
 def gist(message: str) -> str:

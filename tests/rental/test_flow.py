@@ -11,11 +11,20 @@ from tests.rental.markets import ladder, varied
 TASTES = pd.DataFrame({"group": ["keen", "cool"], "share": [0.5, 0.5], "h": [2, 0.5]})
 
 
+@pytest.mark.filterwarnings("error::rbsm_opt.tables.InputWarning")  # GAME's goods are no user's table
 @pytest.mark.parametrize("seed", range(70))
 def test_the_flow_finds_games_rents_with_tastes_costs_outside_options_and_ties(seed):
     market = varied(seed)
     found, reference = (market.solve(name).prices.to_numpy() for name in ("flow", "game"))
     assert found == approx(reference, abs=1e-9)
+
+
+def test_game_doubts_the_users_tables_and_not_those_derived_from_them():
+    assert "looks like a total" not in str(varied(13).solve("game"))  # one step of supply sums the others
+    with pytest.warns(UserWarning, match="looks like a total"):
+        market = ladder(range(9), [1] * 8 + [8])
+    doubts = [text for text in market.solve("game").warnings if "looks like a total" in text]
+    assert [text.split(",")[0] for text in doubts] == ["categories"]
 
 
 def test_the_flow_finds_the_lemmas_rents_and_occupancy_for_all_of_tokyo(tokyo):
