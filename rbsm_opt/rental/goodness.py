@@ -159,10 +159,11 @@ def _fill_unseen(blocks: list[Array], rows: int, seen: int) -> None:
     design = np.column_stack([np.ones(rows), *blocks])
     owner = np.repeat(np.arange(len(blocks) + 1), [1, *(block.shape[1] for block in blocks)])
     known = np.column_stack([np.ones(rows, bool), *(block.any(axis=1) for block in blocks)])
+    moments = design[:seen].T @ design[:seen]
     for pattern in np.unique(known, axis=0):
         own, given = (known == pattern).all(axis=1), pattern[owner]
         for n in np.flatnonzero(~pattern):
-            weights = expected(design[:seen].T @ design[:seen], given, owner == n)
+            weights = expected(moments, given, owner == n)
             blocks[n - 1][own] = design[own][:, given] @ weights
 
 

@@ -1,6 +1,7 @@
 """Models drawn from what a calibration is unsure of."""
 
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -73,29 +74,30 @@ def _drawn(market: LandMarket, errors: pd.Series, anchored: bool) -> LandMarket:
     data, reader, changes = data_of(market), reader_of(market), dict[str, Any]()
     terms = reader.inputs["tastes"].others("agent")
     tastes = pd.DataFrame({column_key(term): reader.tastes(term) for term in terms}, data.agents)
-    costs = data.costs
+    costs, terms_of = data.costs, cache(lambda name: terms_of_cost(market, [name]))  # a key has many terms
     for (parameter, term, agent), error in zip(errors.index, errors, strict=True):
         if parameter in ("mu", "lambda"):
             scale = data.mu if parameter == "mu" else data.lambda_
             changes[parameter] = float(scale * np.exp(error / scale))
         elif parameter == "cost":
-            costs = costs + error * _cost_term(market, term)
-            changes["costs"] = labels.by_supplier(data, costs, "value")
+            costs = costs + error * _cost_term(market, term, terms_of)
         elif agent in tastes.index and column_key(term) in tastes:
             tastes.loc[agent, column_key(term)] += error
             changes["tastes"] = tastes.set_axis(terms, axis=1).reset_index()
         else:
             raise InputError(f"The model has no taste of '{agent}' for '{term}'. Use the calibrated model.")
+    if costs is not data.costs:
+        changes["costs"] = labels.by_supplier(data, costs, "value")
     drawn = market.replace(**changes)
     return _anchored(drawn, market.solve("newton")) if anchored else drawn
 
 
-def _cost_term(market: LandMarket, term: str) -> Array:
+def _cost_term(market: LandMarket, term: str, terms_of: Callable[[str], tuple[list[str], Array]]) -> Array:
     """[zone, type, supplier], with a mean of 0, so that the level of costs stays as it was calibrated."""
     try:
-        names, terms = terms_of_cost(market, [term])
+        names, terms = terms_of(term)
     except InputError:  # then it is one label of a key or a group
-        names, terms = terms_of_cost(market, [term.partition("=")[0]])
+        names, terms = terms_of(term.partition("=")[0])
     if term not in names:
         raise InputError(f"The model has no cost term '{term}'. Use the calibrated model.")
     values = np.nan_to_num(terms[..., names.index(term)])

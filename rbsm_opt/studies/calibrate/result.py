@@ -7,7 +7,7 @@ import pandas as pd
 
 from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.land.interface import data_of, labels
+from rbsm_opt.land.interface import data_of, labels, reader_of
 from rbsm_opt.studies.calibrate.constants import Constants
 from rbsm_opt.words import counted, listing
 
@@ -70,7 +70,8 @@ class Calibration(Result):
 
     def overview(self) -> Overview:
         run, fit = self.run, self.fit
-        noun = "agent" if "submarket" in self.market.tables["agents"] else "household"  # some may be firms
+        split = "submarket" in reader_of(self.market).tables["agents"]  # then some may be firms
+        noun = "agent" if split else "household"
         lines = [
             *self._identification,
             f"Locations: log-likelihood {fit['log_likelihood']:,.1f}, rho-squared {fit['rho_squared']:z.3f}."
