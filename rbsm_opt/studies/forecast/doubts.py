@@ -53,8 +53,8 @@ def _exceeded(period: Period) -> list[str]:
     """A warning of the limits that were moved to let older stock stand."""
     compliance = Compliance.of(period._data, period._city.units)
     broken = np.flatnonzero(compliance.slack < -2 * FULL * compliance.size)
-    names = listing([period._data.describe_limit(k) for k in broken])
-    return [f"Older stock breaks {names}, and stays because of grandfather."] if names else []
+    limits = listing([period._data.describe_limit(k) for k in broken])
+    return [f"Older stock breaks {limits}, and stays because of grandfather."] if limits else []
 
 
 def _glut(periods: list[Period], options: Mask) -> Iterator[str]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from rbsm_opt.core import Market
 from rbsm_opt.core.input_warnings import keeps_input_warnings
-from rbsm_opt.errors import ConvergenceError, InputError, RbsmError
+from rbsm_opt.errors import ConvergenceError, InputError, prefixed
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.interface import Array, answer_in, data_of, layout_of
 from rbsm_opt.progress import progress_bar
@@ -93,10 +93,9 @@ def forecast(
     with progress_bar("Forecast", len(scenario.years), "periods") as bar:
         for year in scenario.years:
             try:
-                run.periods.append(run.advance(year) if run.periods else run.begin(year, market))
+                with prefixed(f"In {year}: "):
+                    run.periods.append(run.advance(year) if run.periods else run.begin(year, market))
             except BaseException as error:
-                if isinstance(error, RbsmError):
-                    error.args = (f"In {year}: {error}",)
                 failure = year, str(error) or type(error).__name__
                 earlier = Forecast(run.periods, perf_counter() - started, failure) if run.periods else None
                 error.forecast = earlier  # type: ignore[attr-defined]
@@ -181,11 +180,8 @@ class _Simulation:
         market = markets.expected(
             model, flows, built, bidders, self._faded(then.model, then.year), attributes
         )
-        try:
+        with prefixed(f"The market that builders expected in {then.year} has no solution. "):
             return self._solve(market) if layout_of(data_of(market)).builds.any() else None
-        except RbsmError as error:
-            error.args = (f"The market that builders expected in {then.year} has no solution. {error}",)
-            raise
 
     def _solve(self, market: LandMarket) -> LandResult:
         if not self.periods and not self.scenario.grandfather:

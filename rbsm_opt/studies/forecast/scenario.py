@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from rbsm_opt.core import Market
-from rbsm_opt.errors import InputError
+from rbsm_opt.errors import InputError, looked_up
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.interface import Array, reader_of
 from rbsm_opt.studies.changes.change import VERBS, Change
@@ -62,10 +62,8 @@ class Scenario:
         """The share of each option's units that is pulled down in a year."""
         if not isinstance(column := self.redevelopment, str):
             return column
-        try:
+        with looked_up(self.source, "redevelopment"):
             rates = reader_of(market).attribute(column)
-        except LookupError as problem:
-            raise self.source.error("redevelopment", str(problem)) from None
         if rates.min() < 0 or rates.max() > 1:
             raise self.source.error("redevelopment", f"'{column}' is a share a year. Keep it from 0 to 1.")
         return rates
