@@ -1,6 +1,7 @@
 import compileall
 import gc
 import os
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -31,6 +32,14 @@ def pytest_collection_finish():
 @pytest.fixture(scope="session")
 def models():
     return ROOT / "models"
+
+
+@pytest.fixture
+def beside_models(models, tmp_path, monkeypatch):
+    """Work beside a copy of the models, as a reader of the manual does."""
+    shutil.copytree(models, tmp_path / "models")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "Agg")
 
 
 @pytest.fixture(scope="session")

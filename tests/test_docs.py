@@ -1,7 +1,6 @@
 """The Python blocks of each page run in order, in one namespace, beside a copy of the models."""
 
 import re
-import shutil
 import textwrap
 from pathlib import Path
 
@@ -11,14 +10,6 @@ ROOT = Path(__file__).parent.parent
 README = ROOT / "README.md"
 BLOCK = re.compile(r"^ *```python\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
 PAGES = {page: page.read_text(encoding="utf-8") for page in [README, *sorted(ROOT.glob("docs/**/*.md"))]}
-
-
-@pytest.fixture
-def run(models, tmp_path, monkeypatch):
-    shutil.copytree(models, tmp_path / "models")
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MPLBACKEND", "Agg")
-    return names_after
 
 
 def names_after(page):
@@ -39,12 +30,12 @@ def names_after(page):
     ],
     ids=lambda p: p.relative_to(ROOT).as_posix(),
 )
-def test_the_code_on_a_page_runs(page, run):
-    run(page)
+def test_the_code_on_a_page_runs(page, beside_models):
+    names_after(page)
 
 
-def test_the_readme_reports_what_its_code_finds(run):
-    best, text = run(README)["best"], " ".join(PAGES[README].split())
+def test_the_readme_reports_what_its_code_finds(beside_models):
+    best, text = names_after(README)["best"], " ".join(PAGES[README].split())
     permits = best.decision("upzoning")
     assert (
         sorted(zone.partition("-")[0] for zone in permits.index[permits > 0]) == ["core"] * 2 + ["north"] * 3

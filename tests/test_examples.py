@@ -1,7 +1,6 @@
 """The scripts in examples/, run beside a copy of the models."""
 
 import runpy
-import shutil
 import sys
 from pathlib import Path
 
@@ -22,11 +21,7 @@ TESTED_BELOW = ["invent_censuses.py", "region.py"]
 
 
 @pytest.fixture
-def run(models, tmp_path, monkeypatch):
-    shutil.copytree(models, tmp_path / "models")
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MPLBACKEND", "Agg")
-
+def run(beside_models, monkeypatch):
     def run(script, *arguments):
         monkeypatch.setattr(sys, "argv", [script, *arguments])
         return runpy.run_path(str(ROOT / "examples" / script), run_name="__main__")

@@ -5,7 +5,6 @@ A `text` block straight after a `python` block is its output, in which `...` sta
 
 import doctest
 import re
-import shutil
 from pathlib import Path
 
 import pandas as pd
@@ -41,9 +40,7 @@ def unsupported(section):
 
 
 @each_tutorial
-def test_a_tutorial_shows_what_its_code_prints(page, models, tmp_path, monkeypatch, capsys):
-    shutil.copytree(models, tmp_path / "models")
-    monkeypatch.chdir(tmp_path)
+def test_a_tutorial_shows_what_its_code_prints(page, beside_models, capsys):
     text, namespace, stale = page.read_text(encoding="utf-8"), {"__name__": "__main__"}, []
     for step in STEP.finditer(text):
         line = text.count("\n", 0, step.start(1))
