@@ -51,7 +51,7 @@ class ExternalSolver:
         if not available:
             raise InputError(
                 f"Pyomo finds no solver '{self.name}'{cause}. Put its program on the PATH, or import the "
-                "package that registers it. The extra 'pounce' installs one: pip install pyomo-pounce"
+                "package that registers it. The extra 'pounce' installs one: pip install '.[pounce]'"
             )
         self.speaks_ipopt = bool(re.search("ipopt|pounce", self.name))  # it takes IPOPT's options
         if max_iterations is not None and not self.speaks_ipopt:
