@@ -31,7 +31,7 @@ from rbsm_opt.policy.side_by_side import side_by_side
 from rbsm_opt.policy.starts import StartingPolicy, starts_for
 from rbsm_opt.policy.variables import OutcomeRows, OutcomeVariables
 from rbsm_opt.policy.verdict import Verdict
-from rbsm_opt.solvers import OWN_SOLVER
+from rbsm_opt.solvers import IPOPT_NAME, OWN_SOLVER
 from rbsm_opt.solvers.criteria import Criteria, Rules
 from rbsm_opt.solvers.editable import EditableProblem
 from rbsm_opt.solvers.external import ExternalSolver
@@ -205,7 +205,7 @@ class PolicyProblem(EditableProblem):
         warnings = [*proof.doubts(self.baseline, optimum, seed), *dict.fromkeys(search.warnings)]
         run = Run(
             self.formulation,
-            external.name if external else "IPOPT",
+            external.name if external else IPOPT_NAME,
             search.iterations,
             perf_counter() - started,
             self._build_seconds + search.build_seconds,
@@ -287,7 +287,8 @@ class PolicyProblem(EditableProblem):
         if unmet := list(dict.fromkeys(row.name for row in search.criteria.rows if not row.is_met)):
             remedy = f"The search ended without meeting {names(unmet)}. {remedy}"
         raise ConvergenceError(
-            f"No optimum found ({self.formulation}, IPOPT, {counted(search.iterations, 'iteration')}): "
+            f"No optimum found ({self.formulation}, {IPOPT_NAME}, "
+            f"{counted(search.iterations, 'iteration')}): "
             f"{search.status}. {remedy if search.remaining > 0 else 'Raise max_iterations.'}",
             iterations=search.iterations,
         )

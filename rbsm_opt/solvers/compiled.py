@@ -16,7 +16,7 @@ from rbsm_opt.solvers.evaluator import Evaluator, inside
 from rbsm_opt.solvers.greybox import UNDEFINED_HERE
 from rbsm_opt.solvers.interrupts import Interrupts
 from rbsm_opt.solvers.optimality import Bounds
-from rbsm_opt.solvers.options import checked, defaults, load_cyipopt
+from rbsm_opt.solvers.options import checked, defaults, load_ipopt
 from rbsm_opt.solvers.program import Program
 from rbsm_opt.solvers.run import Exit, IpoptLog, IpoptResult
 from rbsm_opt.solvers.solution import Solution
@@ -44,7 +44,7 @@ class CompiledModel:
     """The model as it stood when compiled, but for its start, its bounds and the parameters' values."""
 
     def __init__(self, model: Any, parameters: Iterable[Any] = ()) -> None:
-        load_cyipopt()
+        load_ipopt()
         with Interrupts(), np.errstate(all="ignore"):
             self.program = Program(model, parameters)
             self.program.bounds()  # refuses integer variables

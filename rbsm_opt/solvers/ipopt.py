@@ -1,4 +1,4 @@
-"""Nonlinear Pyomo models, solved by IPOPT through cyipopt with exact sparse derivatives.
+"""Nonlinear Pyomo models, solved by IPOPT with exact sparse derivatives.
 
 Importing this module also registers `SolverFactory("rbsm.ipopt")` with Pyomo.
 """
@@ -21,7 +21,7 @@ from rbsm_opt.solvers.solution import Solution
 
 __all__ = ["Nlp", "Solution", "solve_nlp"]
 
-SolverFactory.register(OWN_SOLVER, doc="IPOPT through cyipopt, with its answer checked")(IpoptSolver)
+SolverFactory.register(OWN_SOLVER, doc="IPOPT, with its answer checked")(IpoptSolver)
 
 
 class Nlp:

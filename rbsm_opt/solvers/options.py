@@ -6,6 +6,7 @@ import re
 import sys
 from collections.abc import Mapping
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from types import ModuleType, SimpleNamespace
@@ -14,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from rbsm_opt.errors import InputError, RbsmError, suggestion
+from rbsm_opt.solvers import HAS_CYIPOPT, IPOPT_NAME
 
 _SILENT = {"print_level": 0, "sb": "yes", "option_file_name": ""}
 WARM = {
@@ -27,15 +29,15 @@ WARM = {
 }
 
 
-def load_cyipopt() -> ModuleType:
+def load_ipopt() -> ModuleType:
+    """cyipopt if it is installed, and otherwise the same interface to CasADi's IPOPT."""
     try:
-        import cyipopt
-    except ImportError as error:
+        return import_module("cyipopt" if HAS_CYIPOPT else "rbsm_opt.solvers.casadi_ipopt")
+    except (ImportError, OSError) as error:
         raise RbsmError(
-            f"IPOPT is needed, but cyipopt cannot be imported ({error}). Install it with "
-            "'pip install cyipopt-wheels==1.7.0.dev0' or 'conda install -c conda-forge cyipopt'."
+            f"{IPOPT_NAME} cannot be loaded ({error}). Install the package again in a new environment, "
+            "or use the conda environment in environment.yml."
         ) from error
-    return cyipopt
 
 
 @cache
@@ -88,8 +90,10 @@ def _spellings(value: Any) -> list[Any]:
 
 
 def _trivial_run(options: Mapping[str, Any]) -> Any:
-    flat = SimpleNamespace(objective=lambda x: 0.0, gradient=lambda x: np.zeros(1))
-    problem = load_cyipopt().Problem(1, 0, flat)
+    flat = SimpleNamespace(objective=lambda x: 0.0, gradient=np.zeros_like, intermediate=lambda *_: True)
+    flat.constraints = flat.jacobian = flat.hessian = lambda *_: np.zeros(0)
+    flat.jacobianstructure = flat.hessianstructure = lambda: np.zeros((2, 0), int)
+    problem = load_ipopt().Problem(1, 0, flat, [-np.inf], [np.inf], [], [])
     for name, value in {**_SILENT, **options}.items():
         problem.add_option(name, value)
     problem.solve(np.zeros(1))
@@ -108,7 +112,7 @@ def _manual() -> dict[str, str]:
     with TemporaryDirectory() as folder:
         path = Path(folder, "options.txt")
         listing = {"print_options_documentation": "yes", "output_file": str(path), "file_print_level": 5}
-        if load_cyipopt().IPOPT_VERSION >= (3, 14):
+        if load_ipopt().IPOPT_VERSION >= (3, 14):
             listing["print_advanced_options"] = "yes"
         _trivial_run(listing).close()
         text = path.read_text(errors="replace")

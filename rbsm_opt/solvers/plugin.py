@@ -18,7 +18,7 @@ from pyomo.opt import OptSolver, SolutionStatus, SolverResults, SolverStatus, Te
 from rbsm_opt.errors import InputError, RbsmError, suggestion
 from rbsm_opt.solvers import OWN_SOLVER
 from rbsm_opt.solvers.compiled import CompiledModel
-from rbsm_opt.solvers.options import load_cyipopt
+from rbsm_opt.solvers.options import load_ipopt
 from rbsm_opt.solvers.program import Program
 from rbsm_opt.solvers.run import Exit
 from rbsm_opt.solvers.solution import Solution
@@ -51,7 +51,7 @@ class IpoptSolver(OptSolver):
 
     def available(self, exception_flag: bool = True) -> bool:
         try:
-            load_cyipopt()
+            load_ipopt()
         except RbsmError:
             if exception_flag:
                 raise
@@ -59,7 +59,7 @@ class IpoptSolver(OptSolver):
         return True
 
     def version(self) -> tuple[int, ...]:
-        return (*load_cyipopt().IPOPT_VERSION, 0)
+        return (*load_ipopt().IPOPT_VERSION, 0)
 
     def solve(
         self,

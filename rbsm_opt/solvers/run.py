@@ -19,7 +19,7 @@ from rbsm_opt.solvers.evaluator import Evaluator
 from rbsm_opt.solvers.greybox import UNDEFINED_HERE
 from rbsm_opt.solvers.interrupts import Interrupts
 from rbsm_opt.solvers.optimality import Bounds, Violation
-from rbsm_opt.solvers.options import load_cyipopt
+from rbsm_opt.solvers.options import load_ipopt
 
 
 class Exit(IntEnum):
@@ -104,7 +104,7 @@ def run_ipopt(evaluator: Evaluator, call: IpoptCall, log: IpoptLog) -> IpoptResu
     ):
         problem_functions = _Padded(evaluator, width, idle) if idle else evaluator
         callbacks = _Callbacks(problem_functions, interrupts, show_log if log.level else bar.update)
-        with closing(load_cyipopt().Problem(width + idle, len(row_lower), callbacks, *bounds)) as problem:
+        with closing(load_ipopt().Problem(width + idle, len(row_lower), callbacks, *bounds)) as problem:
             for name, value in options.items():
                 problem.add_option(name, value)
             if call.scaling:
@@ -166,7 +166,7 @@ class _Callbacks:
         self.errors: dict[int, float] = {}  # by iteration
         self.undefined_at: np.ndarray | None = None
         self._interrupts, self._tick = interrupts, tick
-        self._undefined = load_cyipopt().CyIpoptEvaluationError
+        self._undefined = load_ipopt().CyIpoptEvaluationError
         self.jacobianstructure = evaluator.jacobianstructure
         self.hessianstructure = evaluator.hessianstructure
         for name in "objective", "gradient", "constraints", "jacobian", "hessian":

@@ -45,7 +45,7 @@ def test_results_match_the_reference(request, tmp_path, case, formulation):
         assert ours.index.equals(expected.index)
         np.testing.assert_allclose(ours[expected.columns], expected, rtol=1e-6, atol=1e-7)
     if formulation == "auto":
-        assert json.loads((tmp_path / "r/summary.json").read_text())["solver"] == "IPOPT"
+        assert json.loads((tmp_path / "r/summary.json").read_text())["solver"].startswith("IPOPT")
 
 
 def test_the_papers_rule_fails_in_san_francisco(shared):

@@ -265,9 +265,10 @@ def test_a_parameter_must_be_fixed():
         Nlp(m, parameters=[m.x])
 
 
-def test_a_missing_cyipopt_is_explained(monkeypatch):
+def test_a_broken_cyipopt_is_explained_and_not_replaced(monkeypatch):
+    monkeypatch.setattr("rbsm_opt.solvers.options.HAS_CYIPOPT", True)
     monkeypatch.setitem(sys.modules, "cyipopt", None)
-    with pytest.raises(RbsmError, match="pip install cyipopt-wheels"):
+    with pytest.raises(RbsmError, match=r"cannot be loaded .* environment\.yml"):
         solve_nlp(hs071())
 
 

@@ -17,6 +17,7 @@ import pyomo.environ as pyo
 from rbsm_opt.rental.estimation.model import RankedModel
 from rbsm_opt.rental.estimation.problem import OUT_OF_ITERATIONS, EstimationProblem, LocalFit
 from rbsm_opt.rental.parameters import Array
+from rbsm_opt.solvers import IPOPT_NAME
 from rbsm_opt.solvers.ipopt import Nlp
 
 _OPTIONS = {"tol": 1e-10, "max_iter": 500, "mu_init": 1e-5, "bound_push": 1e-6, "bound_frac": 1e-6}
@@ -25,7 +26,7 @@ _TIED = 1e-6  # a gap in quality, in the utility of a typical rent
 
 
 class IpoptSearch:
-    solver = "IPOPT"
+    solver = IPOPT_NAME
 
     def __init__(
         self,

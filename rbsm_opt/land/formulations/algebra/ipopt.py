@@ -12,6 +12,7 @@ from rbsm_opt.land.formulations.algebra.statement import Statement, new_model
 from rbsm_opt.land.formulations.formulation import Formulation
 from rbsm_opt.land.formulations.newton import improved
 from rbsm_opt.land.numerics import ACCEPTED, Economy, Point, State
+from rbsm_opt.solvers import IPOPT_NAME
 from rbsm_opt.solvers.external import ExternalNlp
 from rbsm_opt.solvers.ipopt import Nlp, Solution
 
@@ -34,7 +35,7 @@ ROUGH = {"tol": 1e-3, "compl_inf_tol": 1e-4, "constr_viol_tol": 1e-3}  # for a r
 
 @dataclass(eq=False)
 class PyomoFormulation(Formulation):
-    solver = "IPOPT"
+    solver = IPOPT_NAME
     options: ClassVar[tuple[str, ...]] = ("solver", "solver_options", "log")
     statement_class: ClassVar[type[Statement]]
     bytes_per_bid: ClassVar[float]

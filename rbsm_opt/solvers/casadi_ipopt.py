@@ -1,0 +1,126 @@
+"""The part of cyipopt that the bridge uses, over the IPOPT in CasADi's wheel, for where there is no cyipopt.
+
+The signatures are those of IPOPT's C interface, `IpStdCInterface.h`.
+"""
+
+import sys
+from collections.abc import Callable
+from ctypes import CDLL, CFUNCTYPE, POINTER, byref, c_bool, c_double, c_int, c_void_p
+from pathlib import Path
+from typing import Any
+
+import casadi
+import numpy as np
+from numpy.ctypeslib import as_array
+
+_FILE = {"win32": "libipopt-3.dll", "darwin": "libipopt.3.dylib"}.get(sys.platform, "libipopt.so.3")
+_ipopt = CDLL(str(Path(casadi.__file__).with_name(_FILE)))
+_ipopt.CreateIpoptProblem.restype = c_void_p
+_version = c_int(), c_int(), c_int()
+_ipopt.GetIpoptVersion(*map(byref, _version))
+IPOPT_VERSION = tuple(part.value for part in _version)
+
+_VECTOR = POINTER(c_double)
+_POINT = c_int, _VECTOR, c_bool  # its size, itself, and whether it is new
+_MATRIX = c_int, POINTER(c_int), POINTER(c_int), _VECTOR  # how many entries, their rows, columns and values
+
+
+class CyIpoptEvaluationError(ArithmeticError):
+    """Tells IPOPT that a function has no value at this point."""
+
+
+class Problem:
+    """`bounds` are the lower and upper ones of the `n` variables, and then of the `m` rows."""
+
+    def __init__(self, n: int, m: int, functions: Any, *bounds: np.ndarray) -> None:
+        self._shape = n, m
+        self._errors: list[BaseException] = []
+        of_rows, of_lagrangian = functions.jacobianstructure(), functions.hessianstructure()
+
+        def dense(function: Callable[..., Any]) -> Callable[..., None]:
+            return lambda _, x, *rest: _fill(rest[-1], function(_read(x, n)))
+
+        def jacobian(_: int, x: Any, *rest: Any) -> None:
+            _fill_matrix(*rest[-3:], of_rows, lambda: functions.jacobian(_read(x, n)))
+
+        def hessian(_: int, x: Any, new: bool, factor: float, size: int, weights: Any, *rest: Any) -> None:
+            _fill_matrix(
+                *rest[-3:], of_lagrangian, lambda: functions.hessian(_read(x, n), _read(weights, m), factor)
+            )
+
+        self._callbacks = (  # kept for as long as IPOPT may call them
+            self._callback(dense(functions.objective), *_POINT, _VECTOR),
+            self._callback(dense(functions.constraints), *_POINT, c_int, _VECTOR),
+            self._callback(dense(functions.gradient), *_POINT, _VECTOR),
+            self._callback(jacobian, *_POINT, c_int, *_MATRIX),
+            self._callback(hessian, *_POINT, c_double, c_int, _VECTOR, c_bool, *_MATRIX),
+        )
+        self._progress = self._callback(functions.intermediate, c_int, c_int, *[c_double] * 8, c_int)
+        limits, entries = [_pointer(bound) for bound in bounds], (len(of_rows[0]), len(of_lagrangian[0]))
+        created = _ipopt.CreateIpoptProblem(n, *limits[:2], m, *limits[2:], *entries, 0, *self._callbacks)
+        self._handle = c_void_p(created)
+        _ipopt.SetIntermediateCallback(self._handle, self._progress)
+
+    def _callback(self, function: Callable[..., Any], *types: Any) -> Any:
+        """An exception cannot pass through C, so `solve` raises it. The last argument is unused."""
+
+        def succeeds(*arguments: Any) -> bool:
+            try:
+                return not self._errors and function(*arguments[:-1]) is not False
+            except CyIpoptEvaluationError:
+                pass
+            except BaseException as error:
+                self._errors.append(error)
+            return False
+
+        return CFUNCTYPE(c_bool, *types, c_void_p)(succeeds)
+
+    def add_option(self, name: str, value: Any) -> None:
+        if isinstance(value, str):
+            add, value = _ipopt.AddIpoptStrOption, value.encode()
+        elif isinstance(value, float):
+            add, value = _ipopt.AddIpoptNumOption, c_double(value)
+        else:
+            add = _ipopt.AddIpoptIntOption
+            if c_int(value).value != value:
+                raise OverflowError(name)
+        add.restype = c_bool
+        if not add(self._handle, name.encode(), value):
+            raise TypeError(name)
+
+    def set_problem_scaling(self, objective: float, variables: np.ndarray, rows: np.ndarray) -> None:
+        _ipopt.SetIpoptProblemScaling(self._handle, c_double(objective), _pointer(variables), _pointer(rows))
+
+    def solve(self, start: np.ndarray, *multipliers: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
+        n, m = self._shape
+        given = start, *(multipliers or (np.zeros(m), np.zeros(n), np.zeros(n)))
+        x, *found = (np.array(vector, float) for vector in given)  # copies, which IPOPT overwrites
+        status = _ipopt.IpoptSolve(self._handle, _pointer(x), None, None, *map(_pointer, found), None)
+        if self._errors:
+            raise self._errors[0]
+        return x, {"status": status, **dict(zip(("mult_g", "mult_x_L", "mult_x_U"), found, strict=True))}
+
+    def close(self) -> None:
+        _ipopt.FreeIpoptProblem(self._handle)
+        del self._callbacks, self._progress  # they hold the model's functions in a cycle
+
+
+def _pointer(vector: np.ndarray) -> Any:
+    return np.ascontiguousarray(vector, float).ctypes.data_as(_VECTOR)
+
+
+def _read(vector: Any, size: int) -> np.ndarray:
+    return as_array(vector, (size,)).copy()
+
+
+def _fill(target: Any, values: Any) -> None:
+    as_array(target, (np.size(values),))[:] = values
+
+
+def _fill_matrix(rows: Any, columns: Any, values: Any, pattern: Any, entries: Callable[[], Any]) -> None:
+    """IPOPT asks once for the pattern, and from then on for the values."""
+    if values:
+        _fill(values, entries())
+    else:
+        _fill(rows, pattern[0])
+        _fill(columns, pattern[1])

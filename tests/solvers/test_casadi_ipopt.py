@@ -1,0 +1,87 @@
+"""The IPOPT in CasADi's wheel, which serves where there is no cyipopt."""
+
+import json
+import subprocess
+import sys
+import tomllib
+
+import pyomo.environ as pyo
+import pytest
+from packaging.requirements import Requirement
+from pytest import approx
+
+import rbsm_opt as rb
+from rbsm_opt import InputError
+from rbsm_opt.solvers import options
+from rbsm_opt.solvers.ipopt import Nlp, solve_nlp
+
+FORMULATIONS = ["clearing", "entropy", "dual", "reduced"]
+WITHOUT_CYIPOPT = """
+import json, sys
+sys.modules["cyipopt"] = None
+import rbsm_opt as rb
+results = [rb.load(sys.argv[1]).solve(name) for name in sys.argv[2:]]
+print(json.dumps([(str(result), result.rents.to_numpy().tolist()) for result in results]))
+"""
+
+
+def test_without_cyipopt_the_rents_are_the_same_and_the_verdict_names_the_solver(models):
+    command = [sys.executable, "-c", WITHOUT_CYIPOPT, models / "prototype", *FORMULATIONS]
+    found = json.loads(subprocess.run(command, cwd=models.parent, capture_output=True, check=True).stdout)
+    for name, (printout, rents) in zip(FORMULATIONS, found, strict=True):
+        assert f"({name}, IPOPT from CasADi, " in printout
+        assert rents == approx(rb.load(models / "prototype").solve(name).rents.to_numpy(), abs=1e-8)
+
+
+@pytest.fixture
+def household(monkeypatch):
+    """It spends 10 on space at a rent of 2, and on at most 4 of goods. CasADi's IPOPT solves it."""
+    monkeypatch.setattr(options, "HAS_CYIPOPT", False)
+    for name in "_quiet_problem", "_manual":
+        monkeypatch.setattr(options, name, getattr(options, name).__wrapped__)
+    m = pyo.ConcreteModel()
+    m.space, m.goods = pyo.Var(initialize=4), pyo.Var(bounds=(0, 4), initialize=1)
+    m.budget = pyo.Constraint(expr=2 * m.space + m.goods <= 10)
+    m.utility = pyo.Objective(expr=pyo.log(m.space) + pyo.log(m.goods), sense=pyo.maximize)
+    return m
+
+
+def test_multipliers_are_the_closed_form_and_start_the_next_solve(household):
+    nlp = Nlp(household)
+    cold, warm = nlp.solve(), nlp.solve(warm=True)
+    assert cold.multiplier(household.budget) == approx(1 / 6)
+    assert cold.bound_multiplier(household.goods) == approx(1 / 4 - 1 / 6)
+    assert warm.converged
+    assert warm.iterations < cold.iterations
+
+
+@pytest.mark.parametrize("bad", [{"tol": -1}, {"max_iter": 2**32}, {"mu_strategy": "quick"}, {"toll": 1}])
+def test_a_bad_option_is_refused(household, bad):
+    with pytest.raises(InputError, match=next(iter(bad))):
+        solve_nlp(household, options=bad)
+
+
+def test_an_error_in_a_callback_reaches_the_caller(household, monkeypatch):
+    monkeypatch.setattr("rbsm_opt.solvers.run._Callbacks.intermediate", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        solve_nlp(household)
+
+
+@pytest.mark.parametrize(
+    ("python", "system", "machine", "has_wheel"),
+    [
+        ("3.11", "linux", "x86_64", True),
+        ("3.13", "linux", "aarch64", True),
+        ("3.13", "darwin", "arm64", True),
+        ("3.13", "win32", "AMD64", True),
+        ("3.13", "darwin", "x86_64", False),
+        ("3.13", "win32", "ARM64", False),
+        ("3.14", "linux", "x86_64", False),
+        ("3.14", "win32", "AMD64", False),
+    ],
+)
+def test_pip_asks_for_cyipopt_only_where_it_has_a_wheel(models, python, system, machine, has_wheel):
+    needs = tomllib.loads((models.parent / "pyproject.toml").read_text())["project"]["dependencies"]
+    (cyipopt,) = (Requirement(need) for need in needs if need.startswith("cyipopt"))
+    where = {"python_version": python, "sys_platform": system, "platform_machine": machine}
+    assert cyipopt.marker.evaluate(where) == has_wheel
