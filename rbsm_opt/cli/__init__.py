@@ -12,6 +12,7 @@ from typing import NoReturn
 from rbsm_opt import __version__
 from rbsm_opt.cli import commands
 from rbsm_opt.cli.output import note, showing_warnings
+from rbsm_opt.core.sources import files_read
 from rbsm_opt.errors import InputError, RbsmError
 
 __all__ = ["main"]
@@ -68,7 +69,8 @@ def _run(argv: Sequence[str] | None) -> None:
     if args.run is None:
         parser.print_help()
     else:
-        args.run(args)
+        with files_read() as args.read:
+            args.run(args)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -97,5 +99,5 @@ def _parser() -> argparse.ArgumentParser:
                 allow_abbrev=False,
             )
             command.configure(own)
-            own.set_defaults(run=command.run, parser=own)
+            own.set_defaults(run=command.run, parser=own, command=name)
     return parser

@@ -7,16 +7,16 @@ from argparse import Namespace
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from os import PathLike
-from pathlib import Path
 from typing import TYPE_CHECKING, TextIO
 
-from rbsm_opt.core import Result, printout_of, workbook_of
+from rbsm_opt.core import Result, printout_of, workbook_of, write_result
 from rbsm_opt.core.input_warnings import InputWarning, attach, collected_so_far, collecting, gist, keep
 from rbsm_opt.errors import InputError
 
 if TYPE_CHECKING:
     from rbsm_opt.report.parts import MapInput
 
+_MAKE_MODELS = ("calibrate", "fit", "import-muland", "optimize", "what-if")
 _shown: set[str] = set()  # the warnings that this command has printed
 
 
@@ -47,8 +47,7 @@ def deliver(
     Before the work, a bad `--out` is refused and bad zone shapes are warned of. Every warning from reading
     goes with the result.
     """
-    from rbsm_opt.core.staging import manifest
-    from rbsm_opt.core.writing import check_out, replace_files
+    from rbsm_opt.core.writing import check_out
     from rbsm_opt.report.output import files, geojson_of, no_shapes
     from rbsm_opt.report.parts import MapInput
 
@@ -56,7 +55,7 @@ def deliver(
     if args.out is None and (args.workbook or args.geojson):
         raise InputError(f"--{'workbook' if args.workbook else 'geojson'} writes a file. Add --out DIR.")
     if args.out is not None:
-        check_out(args.out, inputs)
+        before = check_out(args.out, [*inputs, *args.read], by=None if args.command in _MAKE_MODELS else "")
         if "model" in args:
             from rbsm_opt.report.shapes import folder_shapes
 
@@ -65,7 +64,6 @@ def deliver(
             warn(warning)
         if args.geojson and shapes.shapes is None:
             raise no_shapes(getattr(args, "model", None))
-        before = manifest(Path(args.out))
     result = work()
     attach(result, collected_so_far())
     if args.out is not None:
@@ -75,7 +73,7 @@ def deliver(
             written |= geojson_of(result, shapes) if args.geojson else {}
         except InputError as error:  # the work is done, and its results are worth keeping
             warn(f"{error} The other results are written.")
-        if replace_files(args.out, written, inputs) not in ({}, before):
+        if write_result(result, args.out, written, [*inputs, *args.read]) not in ({}, before):
             warn(f"Another run wrote to {args.out} while this one worked. Its results are now replaced.")
     say(printout_of(result))
     for warning in result.warnings:

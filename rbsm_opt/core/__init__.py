@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
 from os import PathLike
@@ -103,6 +103,11 @@ class Result(ABC):
     residual: float
     warnings: tuple[str, ...]
 
+    @property
+    def _given(self) -> Market | None:
+        """The market to keep beside the results, for whoever reads them later."""
+        return None
+
     def overview(self) -> Overview:
         """The parts of the printout. A subclass defines this, or else `__str__`.
 
@@ -149,7 +154,7 @@ class Result(ABC):
         }
 
     def files(self) -> dict[str, Any]:
-        """Everything that `save` writes, by relative path: DataFrames, dictionaries, text or bytes.
+        """The result's own files, by relative path: DataFrames, dictionaries, text or bytes.
 
         Returns
         -------
@@ -182,9 +187,7 @@ class Result(ABC):
         workbook
             Whether to write `results.xlsx` too, with a sheet for each table.
         """
-        from rbsm_opt.core.writing import write_folder  # late, as `rbsm --help` needs no pandas
-
-        write_folder(out, self.files() | (workbook_of(self) if workbook else {}))
+        write_result(self, out, stored_files(self) | (workbook_of(self) if workbook else {}))
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {str(self).splitlines()[0]}>"
@@ -200,6 +203,26 @@ class Result(ABC):
             parts.append(f"<details><summary>{escape(name)} ({len(table):,})</summary>{rows}</details>")
         # The classes keep Jupyter from reading a label such as $x$ as mathematics.
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def stored_files(result: Result) -> dict[str, Any]:
+    """A result's files, with the market that was given in `solved/`, and with each model's zone shapes."""
+    files, given = result.files(), result._given
+    if given is not None:
+        files |= {f"solved/{name}": content for name, content in (given.files() | given._shapes()).items()}
+    if "model/model.toml" in files:
+        files |= {f"model/{name}": content for name, content in result.market._shapes().items()}  # type: ignore[attr-defined]
+    return files
+
+
+def write_result(
+    result: Result, out: str | PathLike[str], files: Mapping[str, Any], inputs: Iterable[Any] = ()
+) -> dict[str, str]:
+    """Write a result's files, but never over what its market was read from."""
+    from rbsm_opt.core.writing import write_folder  # late, as `rbsm --help` needs no pandas
+
+    market = result._given or getattr(result, "market", None)
+    return write_folder(out, files, inputs=[*inputs, *getattr(market, "_read", ())], by=type(result).__name__)
 
 
 def printout_of(result: Result) -> str:
@@ -231,6 +254,8 @@ class Market(ABC):
     kind: ClassVar[str]
     formulations: ClassVar[tuple[str, ...]]
     folder: Path | None = None
+    _home: Path | None = None  # the folder of the market that it is, or was made from by `replace`
+    _read: tuple[Path, ...] = ()  # the files that were read there, or that the folder names
     _input_warnings: tuple[str, ...] = ()  # from reading it
 
     @classmethod
@@ -315,8 +340,14 @@ class Market(ABC):
         Parameters
         ----------
         out
-            The folder. An earlier run's files there are replaced, and others are left alone.
+            The folder. A model that was saved or copied there is replaced. Its policies, scenarios and
+            other files stay.
         """
-        from rbsm_opt.core.writing import write_folder
+        from rbsm_opt.core.writing import SAVED, write_folder
 
-        write_folder(out, self.files())
+        inputs = () if Path(out).resolve() == self._home else self._read
+        write_folder(out, self.files() | self._shapes(), inputs=inputs, by=SAVED)
+
+    def _shapes(self) -> dict[str, bytes]:
+        """The files that give a saved model its zones' shapes."""
+        return {}

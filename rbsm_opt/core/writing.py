@@ -1,35 +1,54 @@
-"""Writing a folder whole or not at all, without harm to anything that we did not write."""
+"""Writing a folder whole or not at all, without harm to anything that we did not write.
 
+A run writes its files to a hidden folder, and last of all the list of those that they replace. Until that
+list is whole nothing has changed. From then on the run can be finished, by the next one if it is killed.
+"""
+
+import hashlib
+import json
 import os
-from collections.abc import Collection, Iterable, Iterator, Mapping
+import shutil
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from os import PathLike
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 from rbsm_opt.core import FORMAT
 from rbsm_opt.core.formats import SUFFIXES, encode
-from rbsm_opt.core.staging import MANIFEST, digest, exclusive, is_inside, manifest, nearest_existing, staged
 from rbsm_opt.errors import InputError
 
 Where = str | PathLike[str]
 
+MANIFEST = ".rbsm-files.json"  # the hash of each file that we wrote, and what wrote them
+SAVED = "save"  # the writer of a saved market
+PATIENCE = 120.0  # seconds to wait while another run writes
+_STAGE, _REPLACED, _LOCK = ".rbsm-new", ".rbsm-replaced.json", ".rbsm-lock"
+_MARKS = ("model.toml", "summary.json")  # they leave first and arrive last, so each marks a whole folder
+_MODELS = {"model.toml", "model/model.toml"}  # users build on these, unlike the copy in solved/
 
-def check_out(out: Where, inputs: Iterable[Where | None] = ()) -> None:
+
+def check_out(out: Where, inputs: Iterable[Where | None] = (), *, by: str | None = "") -> dict[str, str]:
     """Refuse, before the work starts, a folder that `write_folder` would refuse after it.
 
     Parameters
     ----------
-    out
-        The folder to be written.
-    inputs
-        Files and folders that must not be touched.
+    out, inputs, by
+        As for `write_folder`. With `by` None, a model in the folder is not yet a cause.
+
+    Returns
+    -------
+    dict
+        The hashes of the earlier run's files, which would be replaced.
     """
-    with _explained(out), exclusive(Path(out).resolve()):
-        _earlier_files(Path(out), inputs)
+    with _explained(out):
+        recover(Path(out))
+        return _earlier_files(Path(out), inputs, by)
 
 
-def write_folder(out: Where, files: Mapping[str, Any], *, inputs: Iterable[Where | None] = ()) -> None:
+def write_folder(
+    out: Where, files: Mapping[str, Any], *, inputs: Iterable[Where | None] = (), by: str = ""
+) -> dict[str, str]:
     """Write files in place of an earlier run's. Other files in the folder stay.
 
     Parameters
@@ -41,28 +60,121 @@ def write_folder(out: Where, files: Mapping[str, Any], *, inputs: Iterable[Where
         of DataFrames may be a workbook (.xlsx).
     inputs
         Files and folders that must not be touched.
+    by
+        What writes them. A model in the folder is replaced only by the like of what wrote it.
+
+    Returns
+    -------
+    dict
+        The hashes of the files that were replaced.
     """
-    replace_files(out, files, inputs)
-
-
-def replace_files(out: Where, files: Mapping[str, Any], inputs: Iterable[Where | None]) -> dict[str, str]:
-    """As `write_folder`. Returns the hashes of the files that it replaced."""
-    for name in files:
-        if not is_inside(name):
-            raise InputError(
-                f"{out}: '{name}' cannot be the name of a file in this folder. Use a plain name."
-            )
-    with _explained(out), exclusive(Path(out).resolve()):
-        earlier = _earlier_files(Path(out), inputs)
-        _check_room(Path(out), files, earlier)
-        replaced = manifest(Path(out))
-        with staged(Path(out).resolve(), earlier, files) as new:
+    for name in (name for name in files if not _is_inside(name)):
+        raise InputError(f"{out}: '{name}' cannot be the name of a file in this folder. Use a plain name.")
+    with _explained(out), _locked(folder := Path(out)):
+        _finish(folder)
+        earlier = _earlier_files(folder, inputs, by, files)
+        _check_room(folder, files, earlier)
+        stage = folder / _STAGE
+        try:
             for name, content in files.items():
-                (new / name).parent.mkdir(parents=True, exist_ok=True)
-                (new / name).write_bytes(encode(name, content))
-            hashes = {name: digest(new / name) for name in files}
-            (new / MANIFEST).write_bytes(encode(MANIFEST, {"format": FORMAT, "sha256": hashes}))
-    return replaced
+                (stage / name).parent.mkdir(parents=True, exist_ok=True)
+                (stage / name).write_bytes(encode(name, content))
+            own = {"format": FORMAT, "by": by, "sha256": {name: digest(stage / name) for name in files}}
+            stage.mkdir(exist_ok=True)
+            (stage / MANIFEST).write_bytes(encode(MANIFEST, own))
+            (stage / _REPLACED).write_bytes(encode(_REPLACED, earlier))
+        finally:
+            _finish(folder)
+    return earlier
+
+
+def recover(folder: Path) -> None:
+    """Before a folder is read, finish a run that was killed in it, if we may write there."""
+    if os.path.exists(folder / _STAGE / _REPLACED) and os.access(folder, os.W_OK):
+        with _explained(folder), _locked(folder):
+            _finish(folder)
+
+
+def is_unchanged(path: Path) -> bool:
+    """Whether this file is as a run wrote it, in its own folder or in the one above."""
+    return any(
+        _holds(path, _manifest(folder).get(path.relative_to(folder).as_posix()))
+        for folder in path.parents[:2]
+    )
+
+
+def digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _holds(path: Path, known: str | None) -> bool:
+    return known is not None and path.is_file() and digest(path) == known
+
+
+def _json(path: Path) -> dict[str, Any] | None:
+    with suppress(FileNotFoundError, NotADirectoryError, PermissionError, ValueError):
+        return content if isinstance(content := json.loads(path.read_bytes()), dict) else None
+    return None
+
+
+def _manifest(out: Path) -> dict[str, str]:
+    """If it is lost or damaged, no file counts as ours."""
+    hashes = (_json(out / MANIFEST) or {}).get("sha256")
+    return {name: hashes[name] for name in hashes if _is_inside(name)} if isinstance(hashes, dict) else {}
+
+
+def _is_inside(name: str) -> bool:
+    parts = name.replace("\\", "/").split("/")
+    return not Path(name).drive and "\0" not in name and not {"", ".", ".."} & set(parts)
+
+
+@contextmanager
+def _locked(out: Path) -> Iterator[None]:
+    """Make the folder and keep other runs out of it. A run that writes nothing leaves no folder behind."""
+    from filelock import FileLock
+
+    made = [folder for folder in (out, *out.parents) if not folder.exists()]
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        with FileLock(out / _LOCK, timeout=PATIENCE):
+            try:
+                yield
+            finally:
+                with suppress(OSError):
+                    (out / _LOCK).unlink()
+    finally:
+        _remove_empty(made)
+
+
+def _finish(out: Path) -> None:
+    """Move a whole run into place, or discard a part of one. Any step can be repeated."""
+    stage = out / _STAGE
+    if (replaced := _json(stage / _REPLACED)) is not None:
+        arriving = [name for name in _manifest(stage) if (stage / name).exists()]
+        arrived = _manifest(stage).keys() - arriving
+        for name in _marks_last(filter(_is_inside, replaced.keys() - arrived))[::-1]:
+            if _holds(out / name, replaced[name]):  # and so nobody has edited it since a kill
+                (out / name).unlink()
+            _remove_empty(out / folder for folder in PurePosixPath(name).parents[:-1])
+        for name in _marks_last(arriving):
+            if not os.path.lexists(out / name):
+                (out / name).parent.mkdir(parents=True, exist_ok=True)
+                os.replace(stage / name, out / name)
+        (out / MANIFEST).unlink(missing_ok=True)
+        shutil.copyfile(stage / MANIFEST, out / MANIFEST)
+        (stage / _REPLACED).unlink()
+    shutil.rmtree(stage, ignore_errors=True)
+
+
+def _marks_last(names: Iterable[str]) -> list[str]:
+    return sorted(names, key=lambda name: (PurePosixPath(name).name in _MARKS, name == _MARKS[-1]))
+
+
+def _remove_empty(folders: Iterable[Path]) -> None:
+    for folder in folders:
+        with suppress(OSError):
+            folder.rmdir()
 
 
 @contextmanager
@@ -71,8 +183,15 @@ def _explained(out: Where) -> Iterator[None]:
         raise InputError("The output folder has no name. Give one, such as 'results'.")
     try:
         with suppress(FileNotFoundError, NotADirectoryError):
-            os.stat(out)  # a loop of links fails here, as an OSError
+            os.stat(out)  # a loop of links fails here
+        nearest = next(place for place in (Path(out), *Path(out).resolve().parents) if place.exists())
+        if not nearest.is_dir():
+            raise _refusal(out, f"{nearest.name} is a file, not a folder")
+        if not os.access(nearest, os.W_OK | os.X_OK):
+            raise _refusal(out, "there is no permission to write here")
         yield
+    except TimeoutError:
+        raise _refusal(out, "another run is still writing there") from None
     except OSError as error:
         raise _refusal(out, f"cannot be written ({error.strerror or error})") from None
 
@@ -81,41 +200,37 @@ def _refusal(out: Where, cause: str, remedy: str = "Choose another output folder
     return InputError(f"{out}: {cause}. {remedy}")
 
 
-def _earlier_files(out: Path, inputs: Iterable[Where | None]) -> list[str]:
+def _earlier_files(
+    out: Path, inputs: Iterable[Where | None], by: str | None, names: Iterable[str] = ()
+) -> dict[str, str]:
     """The files of an earlier run, once it is clear that they may be replaced."""
-    nearest = nearest_existing(out.resolve())
-    if not nearest.is_dir():
-        raise _refusal(out, f"{nearest.name} is a file, not a folder")
-    if not os.access(nearest, os.W_OK | os.X_OK):
-        raise _refusal(out, "there is no permission to write here")
-    if not out.exists():
-        return []
-    hashes = {name: known for name, known in manifest(out).items() if os.path.lexists(out / name)}
+    hashes = {name: known for name, known in _manifest(out).items() if os.path.lexists(out / name)}
+    if by == SAVED and "model.toml" in hashes:  # its policies, scenarios and notes become the user's own
+        tables = {path.name for path in _data_files(out)} | set(names)
+        hashes = {name: hashes[name] for name in hashes if name in tables or name.startswith("start/")}
     for source in (Path(source).resolve() for source in inputs if source is not None):
         held = out.resolve() in source.parents and any(
             (out / name).resolve().is_relative_to(source) for name in hashes
         )
-        if held or (source.exists() and source.samefile(out)):
+        if held or source == out.resolve():
             raise _refusal(out, "this folder holds the input, which is never overwritten")
     if not hashes and (foreign := _data_files(out)):
         raise _refusal(out, f"this folder holds {foreign[0].name}, which rbsm did not write")
-    for name, known in hashes.items():
-        if not (out / name).is_file() or digest(out / name) != known:
-            raise _refusal(
-                out,
-                f"{name} has changed since rbsm wrote it",
-                "Move it away, or choose another output folder.",
-            )
-    return list(hashes)
+    for name in (name for name, known in hashes.items() if not _holds(out / name, known)):
+        remedy = "Move it away, or choose another output folder."
+        raise _refusal(out, f"{name} has changed since rbsm wrote it", remedy)
+    if models := _MODELS & hashes.keys():
+        is_its_like = by in (None, SAVED, (_json(out / MANIFEST) or {}).get("by"))
+        if not is_its_like or (names and not models <= set(names)):
+            raise _refusal(out, "this folder holds a model, which results never replace, and nor do examples")
+    return hashes
 
 
-def _check_room(out: Path, names: Collection[str], earlier: Collection[str]) -> None:
-    if "model.toml" in earlier and "model.toml" not in names:
-        raise _refusal(out, "this folder holds a model, which results never replace")
+def _check_room(out: Path, names: Iterable[str], earlier: Mapping[str, str]) -> None:
     for name in names:
         path = out / name
         in_the_way = [path] if os.path.lexists(path) else []
-        if path.name == "model.toml" and path.parent.is_dir():  # a stray table would join the model
+        if path.name == "model.toml":  # a stray table would join the model
             in_the_way += _data_files(path.parent)
         for other in (other.relative_to(out).as_posix() for other in in_the_way):
             if other not in earlier:
@@ -125,7 +240,7 @@ def _check_room(out: Path, names: Collection[str], earlier: Collection[str]) -> 
 def _data_files(folder: Path) -> list[Path]:
     return [
         path
-        for path in sorted(folder.iterdir())
-        if (path.suffix.lower() in SUFFIXES or path.name in ("model.toml", "summary.json", "report.html"))
+        for path in sorted(folder.glob("*"))
+        if (path.suffix.lower() in SUFFIXES or path.name in (*_MARKS, "report.html"))
         and not path.name.startswith((".", "~$"))
     ]

@@ -416,6 +416,10 @@ class LandResult(Result):
             tables[name] = self.totals(*by).reset_index()
         return tables
 
+    @property
+    def _given(self) -> LandMarket:
+        return self.market
+
     def summary(self) -> dict[str, Any]:
         try:
             stability = {**asdict(self.stability), "stable": self.stability.stable}

@@ -331,6 +331,10 @@ class PolicyResult(Result):
             },
         }
 
+    @property
+    def _given(self) -> LandMarket:
+        return self.baseline.market
+
     def files(self) -> dict[str, Any]:
         folders = {"baseline": self.baseline.files(), "model": self.market.files()}
         inner = {f"{name}/{path}": file for name, files in folders.items() for path, file in files.items()}

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import json
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
-from rbsm_opt.core import Result, workbook_of
+from rbsm_opt.core import Result, stored_files, workbook_of, write_result
 from rbsm_opt.errors import InputError
 from rbsm_opt.report.parts import Alert, Contents, MapInput, Plot
 
@@ -151,11 +152,9 @@ def save(
     ...     {"prices.csv", "report.html"} <= set(os.listdir(out))
     True
     """
-    from rbsm_opt.tables import write_folder
-
     found = _map_input(result, shapes)
     extra = (geojson_of(result, found) if geojson else {}) | (workbook_of(result) if workbook else {})
-    write_folder(out, files(result, found) | extra)
+    write_result(result, out, files(result, found) | extra)
 
 
 def geojson_of(result: Result, found: MapInput) -> dict[str, str]:
@@ -168,8 +167,11 @@ def geojson_of(result: Result, found: MapInput) -> dict[str, str]:
 
 def files(result: Result, found: MapInput, *, report: bool = True) -> dict[str, Any]:
     """The result's files with the page, and with the zone shapes in any `model/`. Drawing cannot fail it."""
-    written = result.files()
-    if "model/model.toml" in written:
+    written = stored_files(result)
+    if "model/model.toml" in written and found.files:
+        written = {
+            name: file for name, file in written.items() if not re.match(r"model/zones\.(?!csv)", name)
+        }
         written |= {f"model/{name}": content for name, content in found.files.items()}
     if found.warnings and "summary.json" in written:
         summary = written["summary.json"]

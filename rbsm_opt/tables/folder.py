@@ -11,7 +11,7 @@ from pathlib import Path
 from rbsm_opt.core import FORMAT
 from rbsm_opt.core.formats import as_text
 from rbsm_opt.core.input_warnings import collecting, warn_of
-from rbsm_opt.core.staging import recover
+from rbsm_opt.core.writing import recover
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.tables import contents, limits
 from rbsm_opt.tables.contents import NEAR, entries, file_of, meant_as, sheets_of, table_name

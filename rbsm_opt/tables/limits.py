@@ -4,6 +4,7 @@ import os
 import re
 from pathlib import Path
 
+from rbsm_opt.core.sources import note_read
 from rbsm_opt.errors import InputError, one_line
 
 FILE_BYTES = 1_000_000_000  # of a table, unpacked if it is a workbook
@@ -28,6 +29,7 @@ def check_file(path: Path, limit: int) -> None:
         cause = "this is not a file" if os.path.exists(path) else "no such file"
         raise InputError(f"{path}: {cause}. Check the path.")
     check_size(path.name, path.stat().st_size, limit, "bytes")
+    note_read(path)
 
 
 def check_shape(name: str, rows: int, columns: int) -> None:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from rbsm_opt.core import Market
 from rbsm_opt.core.input_warnings import collecting, distinct
+from rbsm_opt.core.sources import files_read
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.tables.folder import Folder
 from rbsm_opt.tables.inputs import Inputs
@@ -103,7 +104,15 @@ class DeclaredMarket(Market):
             market._construct({**parts, **self.settings, **changes})
         kept = [warning for warning in self._input_warnings if not warning.startswith(gone)]
         market._input_warnings = tuple(distinct([*kept, *market._input_warnings]))
+        market._home, market._read = self._home, self._read
         return market
+
+    def _shapes(self) -> dict[str, bytes]:
+        if self._home is None or "zones" not in self._schema.tables:
+            return {}
+        from rbsm_opt.tables.shapes import files_in
+
+        return files_in(self._home, self._inputs.labels("zones"))
 
     def _parts(self) -> dict[str, Any]:
         """What `replace` hands on besides the settings. A table's warnings begin with its `name`."""
@@ -136,8 +145,9 @@ class DeclaredMarket(Market):
 
 def opened(kind: type[Kind], folder: Folder) -> Kind:
     """The market in a folder, which remembers where that is."""
-    with collecting() as found:
+    with collecting() as found, files_read() as read:
         market = kind.from_folder(folder)
     object.__setattr__(market, "_input_warnings", tuple(distinct([*folder._warnings, *found])))
     object.__setattr__(market, "folder", folder.path.resolve())  # markets may be frozen
+    vars(market).update(_home=market.folder, _read=tuple(read))
     return market

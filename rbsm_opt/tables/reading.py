@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from rbsm_opt.core.sources import note_read
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.tables import limits
 from rbsm_opt.tables.archives import ARCHIVES, unpacked
@@ -80,6 +81,7 @@ def read_file(path: Path, options: Options) -> Table:
         path = Path(str(path).replace("\\", "/"))  # written on Windows
     name, suffix = path.name, path.suffix.lower()
     if suffix == ".parquet" and path.is_dir():
+        note_read(path)
         return _binary(name, "Parquet", lambda: _dataset(path), options)
     if suffix == ".omx":
         raise InputError(f"{name}: only the table 'travel' can be an OMX file. Save this one as .csv.")

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import json
 import re
+import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from os import PathLike, fspath
@@ -99,6 +100,16 @@ def read_shapes(source: Source, zones: Collection[str]) -> Shapes:
     ).encode()
     file = ShapeFile(Path("The GeoJSON"))
     return _matched(geojson_features(content, file.path.name), file, zones, {"zones.geojson": content})
+
+
+def files_in(folder: Path, zones: Collection[str]) -> dict[str, bytes]:
+    """What gives another folder the shapes of this one."""
+    try:
+        file = find_shapes(folder)
+        return {} if file is None else read_shapes(file, zones).files if file.has_options else file.files
+    except InputError as error:
+        warnings.warn(f"{error} The model is saved without shapes.", stacklevel=2)
+        return {}
 
 
 def centroids(shapes: Shapes, zones: Collection[str]) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 import errno
 import os
+import re
 import sys
 from argparse import Namespace
 from concurrent.futures import ThreadPoolExecutor
@@ -18,7 +19,7 @@ from rbsm_opt.core import workbook
 from rbsm_opt.tables import Files, check_out, write_folder
 from tests.tables.town import write
 
-FIRST = {"summary.json": "1", "rents.csv": "1", "model/model.toml": "1"}
+FIRST = {"summary.json": "1", "rents.csv": "1", "solved/model.toml": "1"}
 SECOND = {"summary.json": "2", "prices.csv": "2", "plots/a.svg": "2"}
 CHANGES = ("os.rename", "os.mkdir", "os.rmdir", "os.remove")  # the audit events at which a run is killed
 
@@ -37,22 +38,20 @@ def test_a_run_replaces_the_earlier_one_and_keeps_the_users_files(tmp_path):
 
 
 @pytest.mark.parametrize("earlier", [False, True])
-@pytest.mark.parametrize("after", [False, True])
-def test_an_interruption_at_any_move_changes_nothing(tmp_path, monkeypatch, earlier, after):
+def test_an_interruption_while_writing_changes_nothing(tmp_path, monkeypatch, earlier):
     if earlier:
         write_folder(tmp_path / "out", FIRST)
-    before, rename = everything(tmp_path), Path.rename
-    for fatal in range(8 if earlier else 1):
-        moves = iter(range(99))
+    before, write_bytes = everything(tmp_path), Path.write_bytes
+    for fatal in range(5):
+        writes = count()
 
-        def interrupted(source, target, fatal=fatal, moves=moves):
-            if next(moves) != fatal:
-                return rename(source, target)
-            if after:
-                rename(source, target)
-            raise KeyboardInterrupt
+        def interrupted(path, data, fatal=fatal, writes=writes):
+            if next(writes) == fatal:
+                write_bytes(path, data[:1])
+                raise KeyboardInterrupt
+            write_bytes(path, data)
 
-        monkeypatch.setattr(Path, "rename", interrupted)
+        monkeypatch.setattr(Path, "write_bytes", interrupted)
         with pytest.raises(KeyboardInterrupt):
             write_folder(tmp_path / "out", SECOND)
         assert everything(tmp_path) == before
@@ -75,11 +74,12 @@ def test_a_full_disk_is_explained_and_leaves_nothing(tmp_path, monkeypatch):
         (FIRST, "prices.csv", "holds prices.csv, which rbsm did not write", False),
         ({}, "agents.csv", "holds agents.csv, which rbsm did not write", True),
         ({"model.toml": "1"}, "notes.txt", "holds a model", False),
+        ({"model/model.toml": "1"}, "model/subsidies.csv", "holds a model", False),
     ],
 )
 def test_the_users_work_is_never_overwritten(tmp_path, earlier, users, message, early):
     if earlier:
-        write_folder(tmp_path, earlier)
+        write_folder(tmp_path, earlier, by="an earlier run")
     (tmp_path / users).write_text("mine")
     before = everything(tmp_path)
     with pytest.raises(InputError, match=message):
@@ -92,12 +92,12 @@ def test_the_users_work_is_never_overwritten(tmp_path, earlier, users, message, 
 
 def test_a_stray_table_never_joins_a_saved_model(tmp_path):
     write_folder(tmp_path, FIRST)
-    (tmp_path / "model/costs.csv").write_text("mine")
-    with pytest.raises(InputError, match=r"model/costs\.csv"):
+    (tmp_path / "solved/costs.csv").write_text("mine")
+    with pytest.raises(InputError, match=r"solved/costs\.csv"):
         write_folder(tmp_path, FIRST)
 
 
-@pytest.mark.parametrize("source", [".", "model", "model/../rents.csv"])
+@pytest.mark.parametrize("source", [".", "solved", "solved/../rents.csv"])
 def test_input_is_never_overwritten_even_if_we_wrote_it(tmp_path, source):
     write_folder(tmp_path, FIRST)
     with pytest.raises(InputError, match="holds the input"):
@@ -126,7 +126,7 @@ def whole(files):
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="the kill is that of a forked process")
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize("earlier", [FIRST, {}, None], ids=["earlier run", "empty", "new"])
-@pytest.mark.parametrize("next_run", [check_out, lambda out: Files(out if out.exists() else out.parent)])
+@pytest.mark.parametrize("next_run", [check_out, lambda out: out.exists() and Files(out)])
 def test_the_next_run_makes_whole_what_a_kill_left(tmp_path, earlier, next_run):
     outcomes = set()
     for fatal in count():
@@ -148,9 +148,12 @@ def test_the_next_run_makes_whole_what_a_kill_left(tmp_path, earlier, next_run):
             marked = FIRST if (out / "summary.json").read_text() == "1" else SECOND
             assert marked.items() <= everything(out).items()
         next_run(out)
-        outcomes.add([whole(earlier) if earlier else {}, whole(SECOND)].index(everything(out)))
-        check_out(out)
-        assert [path.name for path in out.parent.iterdir()] in ([], ["out"])
+        seen = {
+            name: text for name, text in everything(out).items() if not re.match(".rbsm-(new|lock)", name)
+        }
+        outcomes.add([whole(earlier) if earlier else {}, whole(SECOND)].index(seen))
+        write_folder(out, FIRST)
+        assert everything(out) == whole(FIRST)
         if finished:
             break
     assert outcomes == {0, 1}
@@ -166,10 +169,70 @@ def test_runs_into_one_folder_take_turns(tmp_path):
 
 def test_a_run_that_is_overtaken_says_so(tmp_path, models, capsys):
     result = rb.load(models / "sea-view").solve()
-    args = Namespace(out=tmp_path, no_report=True, workbook=False, geojson=False)
+    args = Namespace(out=tmp_path, no_report=True, workbook=False, geojson=False, read=[], command="solve")
     deliver(args, lambda: write_folder(tmp_path, SECOND) or result)
     assert "Another run wrote to" in capsys.readouterr().err
     assert not (tmp_path / "plots").exists()
+
+
+def test_saving_onto_a_model_replaces_its_tables_and_keeps_the_rest(tmp_path):
+    town = tmp_path / "town"
+    assert main(["example", "prototype", "--out", str(town)]) == 0
+    (town / "policies/mixing.toml").write_text("edited")
+    before = everything(town)
+    rb.load(town).replace(mu=2.0, regulations=None).save(town)
+    after = everything(town)
+    assert before.keys() - after.keys() == {"regulations.csv"}
+    assert all(after[name] == before[name] for name in before if "/" in name or name == "zones.geojson")
+    assert rb.load(town).mu == 2
+    rb.load(town).replace(mu=3.0).save(tmp_path / "copy")
+    assert (tmp_path / "copy/zones.geojson").read_text() == before["zones.geojson"]
+
+
+def test_an_example_replaces_only_an_untouched_copy_of_itself(tmp_path, models, capsys):
+    rb.load(models / "prototype").replace(mu=2.0).save(tmp_path / "mine")
+    before = everything(tmp_path / "mine")
+    for name in ("prototype", "sea-view"):
+        assert main(["example", name, "--out", str(tmp_path / "mine")]) == 2
+        assert "holds a model" in capsys.readouterr().err
+    assert everything(tmp_path / "mine") == before
+    assert [main(["example", "sea-view", "--out", str(tmp_path / "copy")]) for _ in range(2)] == [0, 0]
+
+
+def test_a_calibrated_model_outlives_other_results_but_not_a_new_calibration(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    write(tmp_path / "m", {})
+    solve = ["solve", "m", "--formulation", "newton", "--no-report", "--out"]
+    assert main([*solve, "seen"]) == 0
+    for _ in range(2):
+        assert main(["calibrate", "m", "--observed", "seen", "--no-report", "--out", "r"]) == 0
+    before = everything(tmp_path / "r")
+    assert main([*solve, "r"]) == 2
+    assert "holds a model" in capsys.readouterr().err
+    with pytest.raises(InputError, match="holds a model"):
+        rb.load("m").solve("newton").save("r")
+    assert everything(tmp_path / "r") == before
+
+
+def test_a_table_that_the_model_names_is_never_replaced(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    model, solve = write(tmp_path / "m", {}), ["solve", "m", "--formulation", "newton", "--no-report"]
+    assert main([*solve, "--out", "r"]) == 0
+    (model / "tastes.csv").unlink()
+    with (model / "model.toml").open("a") as file:
+        file.write('\n[files.tastes]\nfile = "../r/solved/tastes.csv"\n')
+    assert main([*solve, "--out", "r"]) == 2
+    assert "holds the input" in capsys.readouterr().err
+    market = rb.load("m").replace(mu=2.0)
+    for save in (market.solve("newton").save, market.save):
+        with pytest.raises(InputError, match="holds the input"):
+            save("r")
+
+
+def test_results_hold_the_model_that_was_solved(tmp_path, models):
+    result = rb.load(models / "prototype").replace(mu=2.0).solve("newton")
+    result.save(tmp_path)
+    assert rb.load(tmp_path / "solved").solve("newton").distance(result) < 1e-12
 
 
 def test_results_as_one_workbook_hold_the_tables_with_text_as_text(tmp_path, monkeypatch):

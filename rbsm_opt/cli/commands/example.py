@@ -32,5 +32,5 @@ def run(args: Namespace) -> None:
     folder = bundled_model(args.name)
     if args.out is None:
         raise InputError(f"Say where to copy it: rbsm example {args.name} --out DIR")
-    write_folder(args.out, model_files(folder), inputs=[folder])
+    write_folder(args.out, model_files(folder), inputs=[folder], by=f"example {args.name}")
     say(f"Copied '{args.name}' to {args.out}")

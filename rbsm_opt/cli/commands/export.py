@@ -50,6 +50,6 @@ def run(args: Namespace) -> None:
         else PolicyProblem(market, args.policy, formulation=args.formulation)
     )
     files = files_of(problem.export(cold=args.cold))
-    write_folder(args.out, files, inputs=inputs)
+    write_folder(args.out, files, inputs=[*inputs, *args.read])
     say(files["README.txt"].decode().rstrip())
     note(f"The files are in {args.out}")

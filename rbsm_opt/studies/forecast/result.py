@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.core import Overview, Result
-from rbsm_opt.land.interface import reader_of
+from rbsm_opt.land.interface import LandMarket, reader_of
 from rbsm_opt.studies.city import FREE_ENTRY
 from rbsm_opt.studies.common import total_run
 from rbsm_opt.studies.forecast import doubts, thinness
@@ -195,6 +195,10 @@ class Forecast(Result):
         for name in ["periods", *["rents", *totals] * self._switches]:
             flat[name]["rent_basis"] = flat[name]["period"].map(self.rent_basis)
         return flat
+
+    @property
+    def _given(self) -> LandMarket:
+        return next(iter(self.periods.values())).model
 
     def summary(self) -> dict[str, Any]:
         failure = self.failure and dict(zip(("period", "reason"), self.failure, strict=True))

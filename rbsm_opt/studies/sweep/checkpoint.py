@@ -16,7 +16,7 @@ import pandas as pd
 from rbsm_opt import __version__
 from rbsm_opt.core import Market
 from rbsm_opt.core.formats import encode
-from rbsm_opt.core.staging import digest
+from rbsm_opt.core.writing import digest
 from rbsm_opt.errors import InputError
 from rbsm_opt.studies.changes.change import Change
 from rbsm_opt.studies.sweep.plan import SweepPlan
