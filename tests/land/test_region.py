@@ -139,9 +139,42 @@ def test_growth_in_one_submarket_leaves_an_unconnected_one_alone(formulation):
     assert (after.rents["flat"] > before.rents["flat"]).all()
 
 
-def test_submarkets_that_build_under_one_rent_level_are_warned_of():
-    result = town(**WITH_FIRMS, rent_level={"mean": 2}).solve("newton")
-    assert "growth in one lowers the rents of the others" in result.warnings[0]
+LEVELS = [{"mean": 5, "agent": "rich"}, {"mean": 15, "agent": "shops"}]
+
+
+@pytest.mark.parametrize(
+    ("formulation", "given"),
+    [(name, {"rent_level": LEVELS}) for name in FORMULATIONS]
+    + [("newton", {})]
+    + [
+        (name, {"rent_level": LEVELS, "budget": {"share": 0.5, "softness": 1, "among": HOMES["among"]}})
+        for name in ("newton", "clearing")
+    ],
+)
+def test_offices_do_not_move_the_rents_of_homes(formulation, given):
+    more = {"agents": WITH_FIRMS["agents"].assign(count=[20, 30, 165])}
+    more["costs"] = table("type,value; house,0.9; flat,4")
+    before, after = (town(**WITH_FIRMS | given | one).solve(formulation) for one in ({}, more))
+    assert after.rents["house"].to_numpy() == approx(before.rents["house"].to_numpy())
+    assert after.benefit(before)[["rich", "poor"]].to_numpy() == approx(0, abs=1e-5)
+    means = (after.rents * after.units).sum() / after.units.sum()
+    assert means.to_numpy() == approx([5, 15] if given else [0, 0], abs=1e-7)
+
+
+@pytest.mark.parametrize("suppliers", [None, table("supplier,share; a,0.3; b,0.7")])
+def test_a_result_is_an_exact_start_whatever_the_levels_of_its_submarkets(suppliers):
+    city = town(**WITH_FIRMS, suppliers=suppliers, rent_level=[LEVELS[0], LEVELS[1] | {"mean": 1500}])
+    assert city.solve("newton", start=city.solve("newton")).run.iterations == 0
+
+
+@pytest.mark.parametrize("rule", [{"mean": 2}, LEVELS[0], {"zone": "south", "type": "house", "rent": 1}])
+def test_submarkets_that_build_cannot_share_one_rent_level(rule):
+    with pytest.raises(rb.InputError, match=r"'rich' and 'shops' .* each needs a rent level of its own"):
+        town(**WITH_FIRMS, rent_level=rule).solve()
+
+
+def test_a_result_says_when_its_rent_level_is_held():
+    result = town(rent_level={"mean": 2}).solve("newton")
     assert 'The mean rent is held by rent_level. For rents that answer to supply, set entry = "free"' in str(
         result
     )

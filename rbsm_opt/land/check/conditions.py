@@ -132,12 +132,25 @@ def _supply(market: MarketStructure, new: Array, rents: Array, prices: Array) ->
     profit = np.where(market.offers, data.lambda_ * profit + np.log(data.sizes)[..., None], -np.inf)
     if data.free_entry:
         return (new - np.exp(profit)) / np.maximum(np.exp(profit), NEGLIGIBLE)
+    profit += _submarket_constants(market, new, profit)[..., None]
     over = None if data.shares is None else (0, 1)
     odds = np.where(market.offers, np.exp(profit - profit.max(axis=over)), 0.0)
     totals = new.sum() * (1.0 if data.shares is None else data.shares)
     expected = totals * odds / np.maximum(odds.sum(axis=over), 1.0)
     lacking = (market.new_total - new.sum()) / data.counts.sum()
     return np.append((new - expected) / np.maximum(expected, NEGLIGIBLE), lacking)
+
+
+def _submarket_constants(market: MarketStructure, new: Array, profit: Array) -> Array:
+    """A submarket has its own rho, beside each supplier's: that which fits its building, [zone, type]."""
+    seen, parts = market.offers & (new > NEGLIGIBLE) & np.isfinite(new + profit), market.submarket_of_option
+    zone, kind, supplier = np.nonzero(seen)
+    own = np.eye(len(market.lack))[parts]
+    by_supplier = np.eye(new.shape[2])[supplier] * (market.data.shares is not None)
+    fit = np.linalg.lstsq(np.hstack([own[zone, kind], by_supplier]), np.log(new[seen]) - profit[seen], None)[
+        0
+    ]
+    return own @ fit[: len(market.lack)]
 
 
 def _rent_gains(data: LandData, answer: Answer, units: Array) -> Array:

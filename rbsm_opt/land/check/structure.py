@@ -63,19 +63,15 @@ class MarketStructure:
         self.must_close = self.closing & (self.limits.heaviest(1, wanted, may_bid) > 0)
 
     def rent_levels(self) -> list[tuple[Mask, RentLevel | None]]:
-        """The options that share one free constant in their rents, and the rule that fixes it, if any.
+        """Each submarket's options if their rents have a free constant, and the rule that fixes it, if any.
 
-        Suppliers link all submarkets that build. Reserve rents or free entry fix rents without a rule.
+        Reserve rents or free entry fix rents without a rule.
         """
-        building = np.unique(self.submarket_of_agent[self.short])
         supplied = self.submarket_of_option[self.offers.any(axis=2)]
-        balanced = np.setdiff1d(np.flatnonzero(self.lack[:-1] == 0), np.append(building, supplied))
+        balanced = np.setdiff1d(np.flatnonzero(self.lack[:-1] == 0), supplied)
         levels = []
-        for group in filter(len, [building, *balanced[:, None]]):
-            agents, options = (
-                np.isin(self.submarket_of_agent, group),
-                np.isin(self.submarket_of_option, group),
-            )
+        for part in np.union1d(self.submarket_of_agent[self.short], balanced):
+            agents, options = self.submarket_of_agent == part, self.submarket_of_option == part
             own, general = [], []
             for rule in self.data.rent_levels:
                 if rule.option is None and rule.agent is None:

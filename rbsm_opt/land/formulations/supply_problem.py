@@ -85,6 +85,10 @@ class SupplyProblem(EditableProblem):
             )
         if not economy.layout.builds.any():
             raise InputError("The stock houses everyone, so there is no supply problem.")
+        if economy.layout.builds.sum() > 1 and not data.free_entry:
+            raise InputError(
+                "The supply problem has one total, but several submarkets build. Keep one of them."
+            )
         for z, v in np.argwhere(economy.layout.buildable.any(axis=2) & ~np.isfinite(self._rents)):
             raise InputError(
                 f"rents: '{data.types[v]}' in '{data.zones[z]}' has no rent. Give it a finite one."

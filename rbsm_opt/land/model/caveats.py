@@ -19,11 +19,6 @@ def of_settings(data: LandData, layout: Layout, groups: list[RentGroup]) -> Iter
     if (data.reserves[layout.active] > -np.inf).any() and not layout.has_vacancies.any():
         cause = "reserve_rent has no effect, because no stock is left over."
         yield f"{cause} For vacancies beside building, {FREE_ENTRY}."
-    if not data.free_entry and layout.builds.sum() > 1 and all(group.rule for group in groups):
-        cause = (
-            "Several submarkets build under one rent level, so growth in one lowers the rents of the others."
-        )
-        yield f"{cause} To give each its own, {FREE_ENTRY}."
     if set(data.rent_levels) - {group.rule for group in groups}:
         yield "A rent_level has no effect: reserve_rent or another rule already fixes those rents."
 

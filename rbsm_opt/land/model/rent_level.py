@@ -2,8 +2,9 @@
 
     sum U r / sum U = mean (sum U / at_units) ^ (1 / elasticity),      or for one option  r[v, i] = rent
 
-Without a rule the mean is 0. Solvers work without b3, and it is added to their answer. Under budgets the
-level of rents is not neutral, so the rule is one of their conditions, in the place of the anchor.
+Each submarket has its own b3, since suppliers build what it lacks at any level of its rents. Without a rule
+the mean is 0. Solvers work without b3, and it is added to their answer. Under budgets the level of rents is
+not neutral, so the rule is one of their conditions, in the place of the anchor.
 """
 
 from __future__ import annotations
@@ -17,6 +18,7 @@ import numpy as np
 from rbsm_opt.errors import InputError
 from rbsm_opt.land.inputs.data import Array, LandData, Mask, RentLevel
 from rbsm_opt.land.model.submarkets import Layout
+from rbsm_opt.words import names
 
 if TYPE_CHECKING:
     from rbsm_opt.land.formulations.algebra.statement import Statement
@@ -25,12 +27,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class RentGroup:
-    """Agents and options whose levels and rents share one b3, and the rule that fixes it, if any."""
+    """A submarket whose levels and rents have a free constant b3, and the rule that fixes it, if any."""
 
     agents: Mask
     options: Mask
     rule: RentLevel | None
     units: float  # in all, which is one for each agent
+    neutral: bool  # whether b3 is added after solving
 
     def level(self, rents: Array, units: Array) -> Array:
         """The rent that the rule speaks of: that of its option, or the mean."""
@@ -54,16 +57,21 @@ def target(rule: RentLevel, units: float) -> float:
 
 
 def rent_groups(data: LandData, layout: Layout) -> list[RentGroup]:
-    """Suppliers tie together all submarkets that build. Vacancies and free entry leave no constant free."""
+    """One for each submarket, unless its vacancies or free entry leave no constant free."""
     for rule in data.rent_levels:
         if rule.option is not None and not layout.active[rule.option]:
             zone, kind = data.zones[rule.option[0]], data.types[rule.option[1]]
             raise InputError(
                 f"rent_level: '{kind}' in '{zone}' has no let units and so no rent. Name another."
             )
-    balanced, groups = np.flatnonzero(~layout.builds & (layout.shortage == 0)), []
-    for parts in filter(len, [*balanced[:, None], np.flatnonzero(layout.builds & (not data.free_entry))]):
-        agents, options = np.isin(layout.submarket, parts), np.isin(layout.option_submarket, parts)
+    free = np.where(layout.builds, not data.free_entry, layout.shortage == 0)
+    with_budget = [] if data.budget is None else layout.submarket[data.budget.limits < np.inf]
+    building = np.flatnonzero(free & layout.builds)
+    held = np.intersect1d(building, with_budget) if np.isin(building, with_budget).any() else building[:1]
+    groups = {}
+    for part in np.flatnonzero(free):
+        agents, options = layout.submarket == part, layout.option_submarket == part
+        first = data.agents[agents][0]
         rules = [
             r
             for r in data.rent_levels
@@ -71,17 +79,30 @@ def rent_groups(data: LandData, layout: Layout) -> list[RentGroup]:
         ]
         rules = rules or [r for r in data.rent_levels if r.option is None and r.agent is None]
         if len(rules) > 1:
-            raise InputError(
-                f"rent_level: {len(rules)} rules fix the rents that '{data.agents[agents][0]}' pays. "
-                "Keep one; submarkets that build share it, since suppliers link their rents."
-            )
+            raise InputError(f"rent_level: {len(rules)} rules fix the rents that '{first}' pays. Keep one.")
         if data.budget is not None and not rules:
             raise InputError(
-                f"budget: the rents that '{data.agents[agents][0]}' pays are known only up to a constant, "
+                f"budget: the rents that '{first}' pays are known only up to a constant, "
                 'and a budget needs absolute rents. Set entry = "free" under [supply], or give a rent_level.'
             )
-        groups.append(RentGroup(agents, options, rules[0] if rules else None, data.counts[agents].sum()))
-    return groups
+        neutral = data.budget is None or (part in building and part not in held)
+        groups[part] = RentGroup(agents, options, next(iter(rules), None), data.counts[agents].sum(), neutral)
+    who, given = (
+        [data.agents[layout.submarket == part][0] for part in building],
+        [groups[p].rule for p in building],
+    )
+    if len(held) > 1:
+        raise InputError(
+            f"budget: {names(who)} are in separate submarkets that build, and a rent_level can hold only one "
+            'such submarket with budgets. Set entry = "free" under [supply], or limit the budget with among.'
+        )
+    if any(given) and (None in given or len(set(given)) < len(given)):
+        raise InputError(
+            f"rent_level: {names(who)} are in separate submarkets that build, and each needs a rent level of "
+            f'its own. Write a [[rent_level]] for each, with its mean and, say, agent = "{who[0]}". '
+            'Or set entry = "free" under [supply].'
+        )
+    return list(groups.values())
 
 
 def excess_rents(economy: Economy, rents: Array, units: Array) -> Array:

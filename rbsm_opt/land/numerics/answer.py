@@ -24,8 +24,8 @@ def answer_of(state: State) -> Answer:
     rents = np.where(layout.active, economy.rents(state.auction.rents), np.nan)
     levels = np.full(len(data.agents), np.nan)
     levels[scaling.agents] = economy.levels(point.levels)
-    for group in () if economy.holds_rents else economy.rent_groups:
-        b3 = group.gap(rents, units)
+    for group in economy.rent_groups:
+        b3 = group.gap(rents, units) * group.neutral
         rents[group.options] += b3
         levels[group.agents] += b3
     attributes = economy.attributes(point.attributes)

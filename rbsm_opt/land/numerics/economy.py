@@ -36,7 +36,7 @@ class Economy:
     bids: Array  # [zone, type, agent]; -inf where barred
     tastes: Array  # [agent, attribute]
     reserve: Array | None  # [zone, type]: the bid of staying empty, or -inf
-    anchor: Positions  # [agent]: the cluster whose level is 0 in its rent group, or -1
+    anchor: Positions  # [agent]: the cluster whose level is 0 in its submarket or in all that build, or -1
     ratio: float  # lambda / mu
     stock: Array  # [zone, type]
     costs: Array  # [zone, type, supplier]; inf where nothing can be built
@@ -79,8 +79,8 @@ class Economy:
 
     @cached_property
     def rent_members(self) -> Array:
-        """[agent, rent group]."""
-        return 1.0 * np.transpose([group.agents[self.scaling.agents] for group in self.rent_groups])
+        """[agent, rent group]: 1 where the group's rule is among the conditions."""
+        return 1.0 * np.transpose([g.agents[self.scaling.agents] & (not g.neutral) for g in self.rent_groups])
 
     @property
     def has_feedback(self) -> bool:

@@ -52,7 +52,9 @@ def economy_of(data: LandData, layout: Layout) -> Economy:
         units = max(units, np.exp(ratio * rents[..., None] - costs).sum())  # many may be built in vain
     for group in groups:
         if data.budget is None:
-            anchor[group.agents[live]] = np.argmax(data.counts[live] * group.agents[live])
+            builds = layout.builds[layout.submarket[live]]  # rho leaves these only one constant among them
+            tied = builds if builds[group.agents[live]].any() else group.agents[live]
+            anchor[tied] = np.argmax(data.counts[live] * tied)
         else:
             origin[layout.submarket[group.agents]] = data.mu * group.gap(
                 logsums / data.mu, 1.0 * layout.active

@@ -66,6 +66,22 @@ def warm_start(economy: Economy, start: object) -> Point:
         zone_prices=gamma[economy.zone_limits.limits],
         joint_prices=gamma[economy.joint_limits.limits],
     )
-    for _ in range(20 * economy.adjusts_costs):  # results do not record the cost adjustments
+    several = economy.totals.size and economy.layout.builds.sum() > 1
+    for _ in range(20 if economy.adjusts_costs or several else 0):  # results record neither of these
+        point = _aligned(economy, point) if several else point
         point = replace(point, adjustments=State(economy, point).balanced().feedback[1])
     return point
+
+
+def _aligned(economy: Economy, point: Point) -> Point:
+    """The point with the levels of each submarket that builds moved so that it gets what it lacks."""
+    layout, state = economy.layout, State(economy, point).balanced()
+    parts, rise = layout.submarket[economy.scaling.agents], np.zeros(len(layout.builds))
+    for part in np.flatnonzero(layout.builds):
+        built = logsumexp(state.log_new[layout.option_submarket == part])
+        rise[part] = (np.log(layout.shortage[part] / economy.scaling.unit) - built) / economy.ratio
+    moves = layout.builds[parts]
+    fixed = (
+        economy.rent_members.any(axis=1) if economy.holds_rents else economy.anchor == np.arange(len(parts))
+    )
+    return replace(state.point, levels=point.levels + moves * (rise[parts] - rise[parts[moves & fixed][0]]))

@@ -37,8 +37,8 @@ class Prices:
         economy, place = self.statement.economy, self.statement.options.get((zone, kind))
         if place is None:
             return np.nan
-        groups = () if economy.holds_rents else enumerate(economy.rent_groups)
-        return self._before_b3((zone, kind)) + sum(self._b3(g) for g, one in groups if one.options[place])
+        groups = (g for g, one in enumerate(economy.rent_groups) if one.neutral and one.options[place])
+        return self._before_b3((zone, kind)) + sum(map(self._b3, groups))
 
     def _before_b3(self, option: tuple[str, str]) -> Any:
         s = self.statement
