@@ -69,7 +69,7 @@ def rent_groups(data: LandData, layout: Layout) -> list[RentGroup]:
     building = np.flatnonzero(free & layout.builds)
     held = np.intersect1d(building, with_budget) if np.isin(building, with_budget).any() else building[:1]
     groups = {}
-    for part in np.flatnonzero(free):
+    for part in [*np.flatnonzero(free & ~layout.builds), *building]:
         agents, options = layout.submarket == part, layout.option_submarket == part
         first = data.agents[agents][0]
         rules = [
