@@ -7,6 +7,7 @@ from pytest import approx
 
 import rbsm_opt as rb
 from rbsm_opt.cli import main
+from rbsm_opt.land.interface import data_of
 
 OPTIONS = [(v, i) for i in (1, 2) for v in (1, 2, 3)]  # type 3 is of market 2
 AGENTS = {1: (1, 1, 2.0), 2: (1, 2, 5.0), 3: (2, 1, 1.0)}  # market, group, income
@@ -34,6 +35,10 @@ def bid(h, v, i):
     }[h]
 
 
+def listed(options):
+    return [(v, i, 1 + (v == 3), SIZE[v, i]) for v, i in options]
+
+
 @pytest.fixture
 def folder(tmp_path):
     """Writes a mu-Land folder, with some files replaced or, by None, left out."""
@@ -42,7 +47,7 @@ def folder(tmp_path):
         files = {
             "agents": ("H;M;G;U;INCOME", [(h, m, g, 0, x) for h, (m, g, x) in AGENTS.items()]),
             "zones": ("I;GREEN", GREEN.items()),
-            "real_estates_zones": ("V;I;M;SIZE", [(v, i, 1 + (v == 3), SIZE[v, i]) for v, i in OPTIONS]),
+            "real_estates_zones": ("V;I;M;SIZE", listed(OPTIONS)),
             "agents_zones": ("H;I;ACC;ATT", [(*key, *x) for key, x in ACCESS.items()]),
             "demand": ("H;N", [(1, 60), (2, 40), (3, 20)]),
             "supply": ("V;I;N", [(*key, x) for key, x in STOCK.items()]),
@@ -92,6 +97,38 @@ def test_terms_of_places_become_tastes_and_subsidies_stay_subsidies(folder):
     assert tables["subsidies"].to_numpy().tolist() == [["2", "1", "1", 0.35]]
 
 
+def bids_of_first(found, options):
+    return [data_of(found.market).bids[i - 1, v - 1, 0] for v, i in options]
+
+
+@pytest.mark.parametrize(("zones_by", "zones"), [("key", [1, 2, 1, 2]), ("position", [1, 1, 1, 2])])
+def test_options_sorted_by_type_take_the_zones_that_are_asked_for(folder, zones_by, zones):
+    terms = [(1, 1, 1, 2, 0, 0, 0, 2, 1, *[0] * 5), (1, 1, 1, 3, 0, 0, 3, 0, 1, *[0] * 5)]
+    plain = {"bids_adjustments": None, "demand_exogenous_cutoff": None}
+    source = folder(real_estates_zones=listed(sorted(OPTIONS)), bids_functions=terms, **plain)
+    found = bids_of_first(rb.import_muland(source, zones_by=zones_by), sorted(OPTIONS)[:4])
+    assert found == approx([2 * GREEN[i] + 3 * ACCESS[1, i][0] for i in zones])
+
+
+def test_zones_with_unequally_many_options_can_only_match_by_key(folder):
+    source = folder(real_estates_zones=listed(OPTIONS[:-1]), supply=[(*key, 20) for key in OPTIONS[:-1]])
+    for zones_by in None, "position":
+        with pytest.raises(rb.InputError, match=r"--zones-by key for those of each option's own zone\.$"):
+            rb.import_muland(source, zones_by=zones_by)
+    assert bids_of_first(rb.import_muland(source, zones_by="key"), [(2, 2)]) == approx([bid(1, 2, 2)])
+
+
+def test_the_order_of_options_is_free_if_no_term_reads_a_zone(folder):
+    source = folder(real_estates_zones=listed(sorted(OPTIONS)), bids_functions=TERMS[:1])
+    assert bids_of_first(rb.import_muland(source), [(2, 1)]) == approx([0.4 * SIZE[2, 1]])
+
+
+def test_a_variable_that_is_not_selected_is_one(folder):
+    only_y, neither = (1, 1, 1, 3, *[0] * 8, 2, 2), (1, 1, 1, 0.5, *[0] * 10)
+    found = rb.import_muland(folder(bids_functions=[only_y, neither]))
+    assert bids_of_first(found, [(1, 1)]) == approx([3 * GREEN[1] ** 2 + 0.5])
+
+
 def test_rows_match_by_key_with_a_warning_where_position_would_differ(folder):
     expected = rb.import_muland(folder()).solve("newton")
     found = rb.import_muland(
@@ -106,12 +143,17 @@ def test_rows_match_by_key_with_a_warning_where_position_would_differ(folder):
     ("changes", "words"),
     [
         ({"bids_functions": [*TERMS, (2, 9, *TERMS[0][2:])]}, "1 of 8 bid terms match no agent"),
-        ({"bids_functions": [*TERMS, (1, 1, 1, 1, *[0] * 10)]}, "line 9: X has no selector"),
+        (
+            {
+                "real_estates_zones": listed(OPTIONS[1:3] + OPTIONS[4:]),
+                "supply": [(v, i, 30 * (v > 1)) for v, i in OPTIONS],
+            },
+            "subsidies.csv: no option exists for 1 value",
+        ),
         ({"rent_adjustments": [(1, 1, 3)]}, "rent_adjustments.csv: not carried over"),
         ({"demand_exogenous_cutoff": None}, "every agent may bid"),
         ({"demand_exogenous_cutoff": [(*key, 1) for key in list(CUTOFF)[1:]]}, "no row for 1 bid: barred"),
-        ({"zones": list(GREEN.items())[::-1]}, "zones.csv does not number its rows"),
-        ({"real_estates_zones": [(v, i, 1 + (v == 3), 1) for v, i in OPTIONS[1:]]}, "1 value for options"),
+        ({"agents": [(h, m, g, 0, x) for h, (m, g, x) in AGENTS.items()][::-1]}, "does not number its rows"),
     ],
 )
 def test_what_is_lost_or_assumed_gives_a_warning(folder, changes, words):
@@ -152,6 +194,10 @@ def test_stock_that_differs_from_demand_is_handled_openly(folder, count, options
             "no finite",
         ),
         ({"bids_functions": [(1, 1, 1, 1, 0, 9, 0, 0, 1, *[0] * 5)]}, "selects column 9"),
+        ({"bids_functions": [(1, 1, 1, 1, 0, 0, 0, 0, 2, *[0] * 5)]}, "line 2: X has an exponent but no"),
+        ({"real_estates_zones": listed(OPTIONS[1:])}, "line 2: real_estates_zones.csv does not list"),
+        ({"real_estates_zones": listed(sorted(OPTIONS))}, "--zones-by key .* or --zones-by position"),
+        ({"zones": list(GREEN.items())[::-1]}, "not in the order of zones.csv"),
     ],
 )
 def test_bad_input_is_explained(folder, changes, message):

@@ -27,10 +27,16 @@ def configure(parser: ArgumentParser) -> None:
         metavar="MARK",
         help="the files' decimal mark, . or , (default: a point)",
     )
+    parser.add_argument(
+        "--zones-by",
+        choices=("key", "position"),
+        help="if the options are not in equal runs by zone: give each the attributes of its own zone (key), "
+        "or those that mu-Land gives its row (position)",
+    )
 
 
 def run(args: Namespace) -> None:
     from rbsm_opt.studies.muland import import_muland
 
-    options = given(args, "scale_stock", "decimal")
+    options = given(args, "scale_stock", "decimal", "zones_by")
     deliver(args, lambda: import_muland(args.folder, **options), [args.folder, Path(args.folder, "input")])

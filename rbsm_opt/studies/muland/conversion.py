@@ -23,7 +23,9 @@ ROUNDING = 1e-4  # totals this close are meant to be equal
 
 
 @keeps_input_warnings
-def import_muland(folder: str | PathLike[str], *, scale_stock: bool = False, decimal: str = ".") -> Import:
+def import_muland(
+    folder: str | PathLike[str], *, scale_stock: bool = False, decimal: str = ".", zones_by: str | None = None
+) -> Import:
     """Convert a mu-Land model to a land market.
 
     Parameters
@@ -34,13 +36,16 @@ def import_muland(folder: str | PathLike[str], *, scale_stock: bool = False, dec
         Scale each market's stock to its demand, however far apart they are.
     decimal
         The decimal mark: "," for files that a spreadsheet saved with decimal commas.
+    zones_by
+        Needed if the options are not in equal runs by zone, as mu-Land assumes. "key" gives each option the
+        attributes of its own zone. "position" gives it those that mu-Land does, which go by its row.
 
     Returns
     -------
     Import
         The model is its `market`, and its `save` writes a model folder.
     """
-    source, started = MulandFolder(folder, decimal), perf_counter()
+    source, started = MulandFolder(folder, decimal, zones_by), perf_counter()
     counts, stock = source.counts(), source.stock()
     own_market = source.option_market.to_numpy()[:, None] == source.agent_market.to_numpy()
     for agent in np.flatnonzero(~own_market.any(axis=0) & (counts > 0))[:1]:
@@ -214,16 +219,10 @@ def _not_carried(source: MulandFolder, own_market: Mask) -> Iterator[str]:
             f"{listing(rents)}: not carried over. mu-Land's scale and additions change the rents it reports "
             "and no location; here a rent is the expected highest bid."
         )
-    listed = np.zeros((len(source.types), len(source.zones)), bool)
-    listed[source.option_type, source.option_zone] = True
-    for name in ("supply", "bids_adjustments", "subsidies"):
-        if name in sheets:
-            keys = (source.agents, source.types, source.zones)[name == "supply" :]
-            if lost := np.count_nonzero(np.nan_to_num(sheets[name].grid(len(keys), *keys))[..., ~listed]):
-                yield (
-                    f"{sheets[name].name}: {counted(int(lost), 'value')} for options that "
-                    "real_estates_zones.csv does not list, and so not carried over."
-                )
+    for sheet in (sheets[name] for name in ("bids_adjustments", "subsidies") if name in sheets):
+        values = np.nan_to_num(sheet.grid(3, source.agents, source.types, source.zones))
+        if idle := int(np.count_nonzero(values[:, ~source.listed])):
+            yield f"{sheet.name}: no option exists for {counted(idle, 'value')}, so no bid changes."
     if "demand_exogenous_cutoff" not in sheets:
         yield "demand_exogenous_cutoff.csv is missing, so every agent may bid on all of its market."
     elif absent := int((np.isnan(source.by_option("demand_exogenous_cutoff")) & own_market).sum()):

@@ -99,7 +99,10 @@ class Sheet:
 class MulandFolder:
     """A mu-Land folder, or its `input` folder. Agents, zones and options are in the order of their files."""
 
-    def __init__(self, folder: str | PathLike[str], decimal: str = ".") -> None:
+    def __init__(self, folder: str | PathLike[str], decimal: str = ".", zones_by: str | None = None) -> None:
+        if zones_by not in (None, "key", "position"):
+            raise InputError(f"zones_by is {zones_by!r}. Give 'key' or 'position'.")
+        self.zones_by = zones_by
         if not isinstance(folder, str | PathLike):
             raise InputError(f"The folder is a {type(folder).__name__}. Give the path of a mu-Land folder.")
         self.path = Path(folder, "input") if Path(folder, "input").is_dir() else Path(folder)
@@ -117,6 +120,8 @@ class MulandFolder:
         self.option_type, self.option_zone = self.sheets["real_estates_zones"].positions(
             self.types, self.zones
         )
+        self.listed = np.zeros((len(self.types), len(self.zones)), bool)
+        self.listed[self.option_type, self.option_zone] = True
         self.agent_market = self.sheets["agents"].labels(1)
         self.option_market = self.sheets["real_estates_zones"].labels(2)
 
@@ -132,9 +137,14 @@ class MulandFolder:
         return counts
 
     def stock(self) -> Array:
-        stock = self.by_option("supply", minimum=0)
+        sheet, stock = self.sheets["supply"], self.by_option("supply", minimum=0)
         for option in map(self.option, np.flatnonzero(np.isnan(stock))):
-            raise self.sheets["supply"].table.error(None, f"{option} has no row. Add one; it may be 0.")
+            raise sheet.table.error(None, f"{option} has no row. Add one; it may be 0.")
+        unlisted = ~self.listed[sheet.positions(self.types, self.zones)]
+        for row in np.flatnonzero(unlisted & (sheet.numbers(2) > 0)):
+            raise sheet.table.error(
+                int(row), "real_estates_zones.csv does not list this option. Add it there, or remove the row."
+            )
         return stock
 
     def by_option(self, name: str, **limits: Any) -> Array:
@@ -145,6 +155,23 @@ class MulandFolder:
         if name not in self.sheets:
             return np.full((len(self.option_type), len(self.agents))[: len(keys) - 1], np.nan)
         return self.sheets[name].grid(len(keys), *keys, **limits)[..., self.option_type, self.option_zone].T
+
+    def of_options(self, values: Array) -> Array:
+        """Values [zone, ...] for each option. mu-Land deals the rows out to the zones in equal runs."""
+        by_key, sheet = values[self.option_zone], self.sheets["real_estates_zones"]
+        if self.zones_by == "key":
+            return by_key
+        run, rest = divmod(len(by_key), len(values))
+        by_position = np.repeat(values, run, axis=0)
+        if not rest and (self.zones_by or np.array_equal(by_key, by_position, equal_nan=True)):
+            return by_position
+        remedy = "" if rest else ", or --zones-by position for mu-Land's bids"
+        raise sheet.table.error(
+            None,
+            "the rows are not in the order of zones.csv, with equally many for each zone. mu-Land assumes "
+            "that they are, and so gives options the attributes of other zones. Give --zones-by key for "
+            f"those of each option's own zone{remedy}.",
+        )
 
     def option(self, position: int | np.integer) -> str:
         kind, zone = self.types[self.option_type[position]], self.zones[self.option_zone[position]]

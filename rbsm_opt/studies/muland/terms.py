@@ -1,5 +1,6 @@
 """mu-Land's bid terms, coefficient * X^p * Y^q, as tastes for attributes where they can be."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -59,11 +60,10 @@ def convert_terms(source: MulandFolder, bidding: Mask) -> BidFunctions:
             unmatched.append(row)
             continue
         x, y = (_factor(source, names, row, first) for first in (4, 9))
-        if x is None:
-            terms.warnings.append(str(sheet.table.error(row, "X has no selector, so the term is left out.")))
-            continue
-        factors, where = [x] if y is None else [x, y], bidding & agents
-        values = np.where(where, coefficient * x.values * (1.0 if y is None else y.values), 0.0)
+        if x is None and coefficient and sheet.numbers(8)[row]:
+            raise sheet.table.error(row, "X has an exponent but no selector. Select a column, or write 0.")
+        factors = [factor for factor in (x, y) if factor is not None]
+        values = np.where(bidding & agents, coefficient * math.prod(f.values for f in factors), 0.0)
         for option, agent in np.argwhere(~np.isfinite(values))[:1]:
             raise sheet.table.error(
                 row,
@@ -113,7 +113,7 @@ def _factor(source: MulandFolder, names: dict[tuple[str, int], str], row: int, f
     if file == "agents_zones":
         column = 2 if selector == 3 else 3
         name, values = picked.table.columns[column], picked.grid(column, source.agents, source.zones)
-        values = values[:, source.option_zone].T
+        values = source.of_options(values.T)
     elif (file, selector - 1) not in names:
         raise sheet.table.error(
             row,
@@ -123,6 +123,8 @@ def _factor(source: MulandFolder, names: dict[tuple[str, int], str], row: int, f
     else:
         name, values = names[file, selector - 1], picked.numbers(selector - 1)
         if file != "agents":
-            values = values[source.option_zone if file == "zones" else slice(None), None]
+            values = (source.of_options(values) if file == "zones" else values)[:, None]
+        if file == "zones" and source.zones_by == "position":  # so it may differ within a zone
+            file, name = "real_estates_zones", f"{name}_by_position"
     power = float(sheet.numbers(first + 4)[row])
     return Factor(file, name if power == 1 else f"{name}^{as_text(power)}", values**power)
