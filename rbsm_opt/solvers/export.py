@@ -1,5 +1,6 @@
 """A model that needs nothing but Pyomo, and its files for other solvers."""
 
+import csv
 import io
 import re
 import warnings
@@ -65,13 +66,17 @@ def self_contained(model: Any, description: Sequence[str], held: str = "") -> An
 
 def files_of(model: Any) -> dict[str, bytes]:
     """`model.nl` with its names, the other formats that can hold the model, and a README."""
-    lines = [model.doc, ""]
+    lines, names = [model.doc, ""], io.StringIO()
+    (table := csv.writer(names, lineterminator="\n")).writerow(["file", "symbol", "name"])
     with TemporaryDirectory() as folder:
         for ending, (readers, options) in _FORMATS.items():
             path = Path(folder, f"model.{ending}")
             try:
                 with LoggingIntercept(io.StringIO(), "pyomo"):
-                    model.write(str(path), io_options={"symbolic_solver_labels": True, **options})
+                    _, key = model.write(str(path), io_options={"symbolic_solver_labels": True, **options})
+                if ending != "nl":  # these writers cut names short
+                    symbols = model.solutions.symbol_map[key].bySymbol
+                    table.writerows((path.name, symbol, part.name) for symbol, part in symbols.items())
                 lines.append(f"{path.name} is for {readers}.")
             except Exception as error:
                 if ending == "nl":
@@ -83,4 +88,5 @@ def files_of(model: Any) -> dict[str, bytes]:
     *header, body = files["model.nl"].split(b"\n", 10)
     files["model.nl"] = b"\n".join([*header, re.sub(rb"\t#.*", b"", body)])  # CasADi cannot read comments
     lines.append("model.col and model.row name the variables and the constraints of model.nl, in order.")
-    return files | {"README.txt": "\n".join([*lines, ""]).encode()}
+    lines.append("names.csv gives the full name of each symbol in the other files.")
+    return files | {"names.csv": names.getvalue().encode(), "README.txt": "\n".join([*lines, ""]).encode()}

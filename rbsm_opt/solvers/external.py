@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
+from pyomo.common.modeling import unique_component_name
 from pyomo.opt import SolverStatus, TerminationCondition
 
 from rbsm_opt.errors import InputError
@@ -135,16 +136,19 @@ class ExternalNlp:
 
 @contextmanager
 def _importing(model: Any) -> Iterator[dict[str, Any]]:
-    """Our own suffixes for multipliers, in the place of whatever has their names."""
-    theirs = {name: part for name in _SUFFIXES if (part := model.component(name)) is not None}
+    """Our own suffixes for multipliers. Whatever has a name that solvers take for a suffix's makes way."""
+    theirs = {name: part for name in (*_SUFFIXES, "slack") if (part := model.component(name)) is not None}
     ours = {name: pyo.Suffix(direction=pyo.Suffix.IMPORT) for name in _SUFFIXES}
+    for name, part in theirs.items():
+        model.del_component(part)
+        if part.ctype is not pyo.Suffix:  # it belongs to the problem
+            model.add_component(unique_component_name(model, f"own_{name}"), part)
     for name, suffix in ours.items():
-        model.del_component(name)
         model.add_component(name, suffix)
     try:
         yield ours
     finally:
-        for name in ours:
-            model.del_component(name)
+        for part in *ours.values(), *theirs.values():
+            model.del_component(part)
         for name, part in theirs.items():
             model.add_component(name, part)
