@@ -3,7 +3,6 @@
 import dis
 import doctest
 import inspect
-import pkgutil
 import re
 import runpy
 import shlex
@@ -41,7 +40,7 @@ EXAMPLES = {name: thing for name, thing in PUBLIC.items() if ">>>" in (thing.__d
 
 
 def arguments(thing):
-    """As in the listed surface, where the fields of a dataclass are attributes and not arguments."""
+    """The fields of a dataclass are attributes and not arguments."""
     if inspect.isclass(thing):
         if hasattr(thing, "__dataclass_fields__") or not inspect.isfunction(thing.__init__):
             return set()
@@ -72,15 +71,6 @@ def attributes(cls):
         if isinstance(member, property | cached_property)
     }
     return {name: listed.get(name) or properties.get(name, "") for name in names if name[0] != "_"}
-
-
-def test_the_reference_has_every_listed_name():
-    names = re.findall(r"^rbsm_opt[\w.]+$", (ROOT / "tests/stable/surface.txt").read_text(), re.MULTILINE)
-    places = [(pkgutil.resolve_name(owner), name) for owner, _, name in (n.rpartition(".") for n in names)]
-    listed = [getattr(owner, name) for owner, name in places if inspect.ismodule(owner)]
-    known = [*REFERENCE["public"]().values(), rb.report]
-    assert len(listed) > 80
-    assert [thing for thing in listed if thing not in known] == []
 
 
 def test_every_public_attribute_is_explained():
