@@ -85,3 +85,9 @@ def test_pip_asks_for_cyipopt_only_where_it_has_a_wheel(models, python, system, 
     (cyipopt,) = (Requirement(need) for need in needs if need.startswith("cyipopt"))
     where = {"python_version": python, "sys_platform": system, "platform_machine": machine}
     assert cyipopt.marker.evaluate(where) == has_wheel
+
+
+def test_the_conda_environment_has_every_other_dependency(models):
+    needs = tomllib.loads((models.parent / "pyproject.toml").read_text())["project"]["dependencies"]
+    listed = (models.parent / "environment.yml").read_text().partition("- pip:")[2].split()[1::2]
+    assert set(listed) == {need for need in needs if not need.startswith("cyipopt")}
