@@ -118,6 +118,11 @@ def test_zones_with_unequally_many_options_can_only_match_by_key(folder):
     assert bids_of_first(rb.import_muland(source, zones_by="key"), [(2, 2)]) == approx([bid(1, 2, 2)])
 
 
+def test_a_subsidy_for_no_option_is_pointed_out(folder):
+    source = folder(real_estates_zones=listed(OPTIONS[1:]), supply=[(*key, 20) for key in OPTIONS[1:]])
+    assert warned(rb.import_muland(source, zones_by="key"), "subsidies.csv: no option exists for 1 value")
+
+
 def test_the_order_of_options_is_free_if_no_term_reads_a_zone(folder):
     source = folder(real_estates_zones=listed(sorted(OPTIONS)), bids_functions=TERMS[:1])
     assert bids_of_first(rb.import_muland(source), [(2, 1)]) == approx([0.4 * SIZE[2, 1]])
@@ -143,13 +148,6 @@ def test_rows_match_by_key_with_a_warning_where_position_would_differ(folder):
     ("changes", "words"),
     [
         ({"bids_functions": [*TERMS, (2, 9, *TERMS[0][2:])]}, "1 of 8 bid terms match no agent"),
-        (
-            {
-                "real_estates_zones": listed(OPTIONS[1:3] + OPTIONS[4:]),
-                "supply": [(v, i, 30 * (v > 1)) for v, i in OPTIONS],
-            },
-            "subsidies.csv: no option exists for 1 value",
-        ),
         ({"rent_adjustments": [(1, 1, 3)]}, "rent_adjustments.csv: not carried over"),
         ({"demand_exogenous_cutoff": None}, "every agent may bid"),
         ({"demand_exogenous_cutoff": [(*key, 1) for key in list(CUTOFF)[1:]]}, "no row for 1 bid: barred"),
