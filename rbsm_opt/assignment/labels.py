@@ -79,8 +79,12 @@ def size_of(data: AssignmentData) -> str:
 
 def too_coarse(market: AssignmentData, prices: Array, good: int, one: int, other: int | None) -> str:
     rival = "the seller" if other is None else f"buyer '{market.buyers[other]}'"
+    remedy = "Bring values, outside values and reserves closer in size."
+    if market.form != "linear":
+        remedy += (
+            ' Values are in units of utility: if yours are in money, set form = "linear" under [utility].'
+        )
     return (
         f"at a price of {prices[good]:.6g} for good '{market.goods[good]}', floating point has too few "
-        f"digits left to tell whether buyer '{market.buyers[one]}' or {rival} should have it. Bring values, "
-        "outside values and reserves closer in size."
+        f"digits left to tell whether buyer '{market.buyers[one]}' or {rival} should have it. {remedy}"
     )

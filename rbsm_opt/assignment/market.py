@@ -212,7 +212,6 @@ class AssignmentMarket(DeclaredMarket):
             *messages.market_warnings(self._bids),
             *messages.unit_warnings(self._data, found.values()),
             *messages.limit_warnings(self._data, found.values()),
-            *messages.rounding_warnings(self._data, certificates),
             *(
                 f"Budgets bind, which no linear program can say, so 'game' found the {extreme}imum prices."
                 for extreme in solver.left_to_game

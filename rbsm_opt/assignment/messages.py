@@ -63,25 +63,13 @@ def unit_warnings(market: AssignmentData, answers: Iterable[ExtremePrices]) -> l
     return []
 
 
-def rounding_warnings(market: AssignmentData, certificates: Iterable[Certificate]) -> list[str]:
-    calls = [
-        each.close_call for each in certificates if each.close_call and each.close_call.other is not None
-    ]
-    return [
-        f"Buyers {names(market.buyers[[one, other or 0]])} both bid their limit for good "
-        f"'{market.goods[good]}', and floating point cannot tell who bids more. Other prices may depend on "
-        "that. Check that values are in units of utility, not of money."
-        for good, one, other, _ in calls[:1]
-    ]
-
-
 def not_certified(
     market: AssignmentData, found: ExtremePrices, extreme: Extreme, certificate: Certificate
 ) -> str:
     call = certificate.close_call
     cause = (
-        too_coarse(market, found.prices, call.good, call.one, call.other)
-        if call and not call.at_limit
+        too_coarse(market, found.prices, *call)
+        if call
         else "the numbers may differ in size by more than floating point can hold. Bring values, outside "
         "values and reserves closer in size, and check that values are in units of utility."
     )

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from rbsm_opt import InputError
+from rbsm_opt import ConvergenceError, InputError
 from tests.assignment.markets import FORMS, market_of, random_case
 
 LOG = {"form": "log"}
@@ -49,10 +49,12 @@ def test_huge_values_under_log_utility_price_goods_at_the_wealth_of_marginal_buy
     assert result.prices.to_numpy() == approx(np.array([[10, 20], [20, 30]]))
 
 
-def test_bids_that_rounding_cannot_rank_bring_a_warning():
-    units, warning = market_of([[50, 1], [60, 1]], LOG, wealth=10).solve().warnings
-    assert "'b0' and 'b1' both bid their limit for good 'g0'" in warning
-    assert market_of([[50, 1], [60, 1]], LOG, wealth=[10, 11]).solve().warnings == (units,)
+@pytest.mark.parametrize("values", [[[40], [90]], [[90], [40]], [[50, 1], [60, 1]]])
+def test_bids_that_rounding_cannot_rank_are_refused(values):
+    with pytest.raises(ConvergenceError, match="whether buyer 'b0' or buyer 'b1' should have it"):
+        market_of(values, LOG, wealth=100).solve()
+    richer = market_of(values, LOG, wealth=[101, 100]).solve().allocation
+    assert set(richer.query("good == 'g0'")["buyer"]) == {"b0"}
 
 
 @pytest.mark.parametrize("function", [math.log, np.log, lambda buyer, good, money: math.log(money)])

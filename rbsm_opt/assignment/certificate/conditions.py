@@ -27,7 +27,7 @@ class Certificate:
     @property
     def failures(self) -> list[str]:
         failed = [name for name, residual in self.residuals.items() if not residual <= TOLERANCE]
-        return failed or ["precision"] * bool(self.close_call and not self.close_call.at_limit)
+        return failed or (["precision"] if self.close_call else [])
 
     @property
     def proves_none_exists(self) -> bool:
@@ -36,8 +36,7 @@ class Certificate:
         An equilibrium would price every stranded good higher. The goods that it priced higher would all
         be sold, and only to buyers who hold them now, of whom there are too few.
         """
-        doubtful = self.close_call and not self.close_call.at_limit
-        return bool(self.stranded) and self.failures == ["sellers"] and not doubtful
+        return bool(self.stranded) and self.failures == ["sellers"] and not self.close_call
 
 
 def certify(market: AssignmentData, answer: ExtremePrices, extreme: Extreme | None) -> Certificate:

@@ -99,9 +99,8 @@ def verdict(market: AssignmentData, prices: Array) -> Verdict:
         wanted = offer.pair[~prefers(market, top, offer, slack)]
         buyer, good, dear = pairs.buyer[wanted], pairs.good[wanted], premium > slack * size
         if (holdings := _allocation(market, buyer, good, dear)) is not None:
-            call = certify(market, ExtremePrices.at(prices, holdings), None).close_call
-            if call and not call.at_limit:
-                raise InputError(f"prices: {too_coarse(market, prices, call.good, call.one, call.other)}")
+            if call := certify(market, ExtremePrices.at(prices, holdings), None).close_call:
+                raise InputError(f"prices: {too_coarse(market, prices, *call)}")
             return Verdict(labelled, allocation_table(market, holdings))
 
     def imbalance(buyers: Indices, goods: Indices) -> Imbalance | None:
@@ -138,7 +137,10 @@ def _transport(
     tails = np.concatenate([rows, np.full(first, source), np.arange(first, source)])
     heads = np.concatenate([first + columns, np.arange(first), np.full(len(stocks), source + 1)])
     room = np.concatenate([needs[rows] + 1, needs, stocks])
-    flows, ends = np.zeros_like(room), (np.append(tails, heads), np.append(heads, tails))
+    ends = tuple(
+        np.array([np.append(tails, heads), np.append(heads, tails)], np.int32)
+    )  # as SciPy 1.14 needs
+    flows = np.zeros_like(room)
     shift = max(int(room.max()).bit_length() - BITS, 0)
     while True:
         capacities = np.minimum(np.append(room - flows, flows) >> shift, 2**BITS).astype(np.int32)
@@ -146,7 +148,8 @@ def _transport(
         network.eliminate_zeros()
         reached = np.sort(breadth_first_order(network, source, return_predecessors=False)).astype(np.int64)
         if reached[-1] > source:
-            flows += maximum_flow(network, source, source + 1).flow[tails, heads].astype(np.int64) << shift
+            moved = csr_array(maximum_flow(network, source, source + 1).flow)  # a matrix in SciPy 1.14
+            flows += moved[tails, heads].astype(np.int64) << shift
         elif shift:
             shift = max(shift - 8, 0)
         else:

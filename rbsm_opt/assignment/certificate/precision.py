@@ -15,7 +15,6 @@ from rbsm_opt.assignment.certificate.preferences import EXACTER, SLACKS, Offers,
 from rbsm_opt.assignment.data import Array, AssignmentData
 
 FINEST = 1e-4  # share of a buyer's usual difference in value, which the slack must not hide
-NEARLY_ALL = 1e-6  # share of the price that is left to a buyer who bids their limit
 
 
 class CloseCall(NamedTuple):
@@ -24,7 +23,6 @@ class CloseCall(NamedTuple):
     good: int
     one: int
     other: int | None
-    at_limit: bool  # because utility is steep where money runs out, and not because the numbers are large
 
 
 def close_call(rivals: Rivals, slack: float) -> CloseCall | None:
@@ -42,17 +40,14 @@ def close_call(rivals: Rivals, slack: float) -> CloseCall | None:
     gain = (FINEST * stakes[buyer] - noise)[suspect]
     suspect[suspect] = ~outweighs(market, gain, ends.at(suspect), ends.at(suspect), slack)
 
-    calls = []
-    left = market.wealth[buyer] + market.parameters.get("shift", np.zeros(len(stakes)))[buyer]
-    steep = (market.form != "linear") & (left - ends.price <= NEARLY_ALL * np.abs(ends.price))
     for each in np.unique(good[suspect]).tolist():
         rows = np.flatnonzero(suspect & (good == each))
         parties, price = np.unique(buyer[rows]).tolist(), ends.price[rows[0]]
         if len(parties) > 1 and holds[rows].any():
-            calls.append(CloseCall(each, parties[0], parties[1], bool(steep[rows].all())))
-        elif price - market.reserves[each] <= 2 * slack * abs(price):
-            calls.append(CloseCall(each, parties[0], None, bool(steep[rows].all())))
-    return min(calls, key=lambda call: call.at_limit, default=None)
+            return CloseCall(each, parties[0], parties[1])
+        if price - market.reserves[each] <= 2 * slack * abs(price):
+            return CloseCall(each, parties[0], None)
+    return None
 
 
 def _stakes(market: AssignmentData) -> Array:
