@@ -14,6 +14,7 @@ from rbsm_opt.studies.changes.editing import changed
 from rbsm_opt.tables import Settings
 from rbsm_opt.tables.documents import read_document
 from tests.land.cities import table, town
+from tests.rental.markets import ladder
 
 ZONES, TYPES = ["centre", "north", "south"], ["house", "flat"]
 
@@ -99,6 +100,17 @@ def test_a_table_without_keys_is_replaced_by_its_rows(models):
     market = rb.load(models / "tokyo").replace(income=None, incomes=pd.DataFrame({"income": [200, 800]}))
     new = after(market, {"table": "incomes", "rows": pd.DataFrame({"income": [300, 400, 900]})})
     assert new.tables["incomes"]["income"].tolist() == [300, 400, 900]
+    with pytest.raises(rb.InputError, match="would replace all 2 of the table"):
+        after(market, {"table": "incomes", "rows": [{"income": 200}]})
+
+
+def test_rows_of_rental_costs_leave_the_other_categories_alone():
+    costs = pd.DataFrame({"category": ["a", "b", "c", "c"], "units": 5, "cost": [90, 20, 10, 15]})
+    market = ladder([3, 2, 1, 0], [5, 5, 10, 5], costs=costs)
+    new = after(market, {"table": "costs", "rows": [{"category": "b", "cost": 30}]})
+    pd.testing.assert_frame_equal(new.tables["costs"], market.tables["costs"].replace(20, 30))
+    with pytest.raises(rb.InputError, match="'c' has more steps"):
+        after(market, {"table": "costs", "rows": [{"category": "c", "units": 5, "cost": 10}]})
 
 
 def test_rows_tables_and_settings_can_be_removed(models):

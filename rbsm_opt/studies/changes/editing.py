@@ -250,7 +250,7 @@ def _spelt_out(table: pd.DataFrame, labels: Mapping[str, list[str]], keys: list[
 def _with_rows(change: Change, table: pd.DataFrame | None, groups: list[str]) -> pd.DataFrame:
     """Rows with known keys overwrite the cells that they fill, and the others are added.
 
-    A table whose rows have no keys of their own, such as incomes, is replaced.
+    A table whose rows have no keys of their own, such as incomes, is replaced. Steps of cost match in order.
     """
     rows: pd.DataFrame = change.value
     if table is None:
@@ -261,8 +261,24 @@ def _with_rows(change: Change, table: pd.DataFrame | None, groups: list[str]) ->
         **{name: rows[name].map(as_text) for name in map(str, rows) if column_key(name) in groups}
     )
     keys = [name for name in dict.fromkeys([*table, *rows]) if name in KEYS or column_key(name) in groups]
-    if not keys or "cost" in columns:  # a rental category has a row for each step of its costs
+    if not keys or change.table == "listings":
+        if change.file is None and len(rows) < len(table):
+            raise change.source.error(
+                None,
+                f"these rows would replace all {len(table):,} of the table. Give all, or remove it first.",
+            )
         return rows
+    if change.table == "shares":
+        keys = [*keys, "attribute", "label"]
+    if "cost" in columns and "category" in rows:  # a rental category has a row for each step of its costs
+        keys = [*keys, "step"]
+        table, rows = (frame.assign(step=frame.groupby("category").cumcount()) for frame in (table, rows))
+        for category, steps in rows["category"].value_counts().items():
+            if steps < (table["category"] == category).sum():
+                raise change.source.error(
+                    None,
+                    f"'{category}' has more steps of cost than these. Give all, or remove its rows first.",
+                )
     if change.table in ("agents", "zones", "types", "options"):  # where a blank key does not mean "all"
         for key in sorted(set(keys) - set(rows)):
             raise change.source.error(None, f"the rows have no column '{key}'. Add it.")
@@ -280,4 +296,5 @@ def _with_rows(change: Change, table: pd.DataFrame | None, groups: list[str]) ->
         old = old[~old.index.duplicated()]
     order = old.index.append(new.index.difference(old.index, sort=False))
     new = new.reindex(index=order, columns=old.columns)
-    return new.mask(new.isna() | (new == ""), old.reindex(order)).infer_objects().reset_index()
+    merged = new.mask(new.isna() | (new == ""), old.reindex(order)).infer_objects().reset_index()
+    return merged.drop(columns="step") if "step" in keys else merged
