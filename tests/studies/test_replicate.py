@@ -57,7 +57,7 @@ def test_every_row_has_a_computed_number_and_one_of_four_verdicts(replication):
     assert set(table["verdict"]) == set(VERDICTS)
     assert np.isfinite(table["ours"]).all()
     assert not table.duplicated(["paper", "source", "item"]).any()
-    assert (table.query("verdict != 'reproduced'")["note"] != "").all()
+    assert (table["note"] != "").all()
     assert not replication.warnings
     assert 0 < replication.residual <= 1e-6
 
@@ -69,7 +69,7 @@ def test_every_row_has_a_computed_number_and_one_of_four_verdicts(replication):
         (
             "kaneko-ito",
             ["Table 2.2", "(4.9)", "(6.10)", "Section 7.2", "Section 8"],
-            ["Section 5.1", "Section 5.1", "Section 5.1", "(5.4)", "(5.6)", "Section 5.2"],
+            ["(5.6)", "Section 5.2"],
         ),
         ("caplin-leahy", ["Section 4", "Section 4"], []),
     ],
@@ -100,6 +100,13 @@ def test_our_figures_match_those_found_another_way(replication, item, ours):
 def test_rows_on_unpublished_inputs_say_that_ours_are_assumed(replication):
     notes = replication.table.query("verdict == 'inputs not published'")["note"]
     assert notes.str.contains("assumed").all()
+
+
+@pytest.mark.parametrize(("name", "text"), [("U1", "with 60"), ("U2", "with 48"), ("U3", "1.1236 with 41.3")])
+def test_an_eta_without_its_lowest_rent_is_neither_confirmed_nor_refuted(replication, name, text):
+    found = row(replication, f"Eta of {name}")
+    assert found.verdict == "inputs not published"
+    assert text in found.note
 
 
 def test_a_gap_that_rounded_inputs_could_explain_is_noted(replication):

@@ -205,7 +205,7 @@ def _brute_force(study: Auctions) -> Found:
 @PAPER.claim("Section 4", "Ways to give 3 buyers one of 3 goods each", Printed("n!/(n - m!) = -2", -2, -2))
 def _allocations(study: Auctions) -> Found:
     ways = len({tuple(each.allocation.values()) for each in _all_buy(study.enumerated[0][1])})
-    note = "It should be n!/(n - m)!, with which the paper's figure for 10 buyers follows."
+    note = "Its ! is misplaced: from n!/(n - m)!, the paper's own figure for 10 buyers follows."
     corroborated = ways == math.perm(3, 3) and FOR_TEN.admits(count_structures(10, 10))
     return Found(ways, f"Counted one by one. {note}", corroborated=corroborated)
 

@@ -148,13 +148,15 @@ class Paper(Generic[S]):
         return add
 
     def claim_each(
-        self, source: str, item: str, figures: Mapping[str, str]
+        self, source: str, item: str, figures: Mapping[str, str], *, unpublished: bool = False
     ) -> Callable[[Callable[[str, S], Found]], Callable[[str, S], Found]]:
         """The same for several rounded figures. Each name goes to the measurement, and into `item` at {}."""
 
         def add(measure: Callable[[str, S], Found]) -> Callable[[str, S], Found]:
             for name, figure in figures.items():
-                self.claim(source, item.format(name), rounded(figure))(partial(measure, name))
+                self.claim(source, item.format(name), rounded(figure), unpublished=unpublished)(
+                    partial(measure, name)
+                )
             return measure
 
         return add

@@ -1,7 +1,7 @@
 """Kaneko and Ito (2008), recomputed from their Tables 2.1 and 2.2."""
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -57,6 +57,8 @@ UTILITIES: dict[str, dict[str, Any]] = {
         "income": {"low": 94, "high": 1120},
     },
 }
+LOWEST_RENTS = {"U1": (48, 60), "U2": (48,), "U3": (48, 41.3)}  # of (2.1), a round one, and of (6.10)
+FROM_TABLES = "From the counts, means and deviations of Tables 2.1 and 2.2."
 ETA_2_1, ETA_5_7, ETA_LINEAR = rounded("1.032"), rounded("1.025"), rounded("1.123")
 SLOPES = {"time": "-0.74", "size": "1.65"}
 INTERCEPT = rounded("41.3")
@@ -137,7 +139,7 @@ class Tokyo(Study):
         counts, gaps = self.table["count"], (self.table["mean"] - rents).abs()
         return Found(counts @ gaps**2, slack=counts @ (2 * gaps * ROUNDING + ROUNDING**2))
 
-    def eta(self, rents: pd.Series, note: str = "") -> Found:
+    def eta(self, rents: pd.Series, note: str = FROM_TABLES) -> Found:
         """Eq. 4.4 over the printed denominator, which is free of rounding."""
         squares = self.squares(rents)
         return Found(1 + squares.value / WITHIN, note, squares.slack / WITHIN)
@@ -174,13 +176,13 @@ PAPER = Paper("Kaneko and Ito (2008)", Tokyo)
 
 @PAPER.claim("Table 2.1", "Flats listed", exactly(8957))
 def _flats(tokyo: Tokyo) -> Found:
-    return Found(tokyo.table["count"].sum())
+    return Found(tokyo.table["count"].sum(), "The sum of its counts.")
 
 
 @PAPER.claim("Table 2.1", "Categories with the printed quality and rank", exactly(18))
 def _qualities(tokyo: Tokyo) -> Found:
     close = (tokyo.solved.quality - PRINTED["quality"]).abs() <= ROUNDING
-    return Found((close & (tokyo.rents["rank"] == PRINTED["rank"])).sum())
+    return Found((close & (tokyo.rents["rank"] == PRINTED["rank"])).sum(), "From utility (2.1) as printed.")
 
 
 @PAPER.claim("(2.2)", "Width of the range of h0 that meets the assumptions", above(0))
@@ -197,13 +199,14 @@ def _outside(tokyo: Tokyo) -> Found:
 def _rent(category: str, tokyo: Tokyo) -> Found:
     rents, printed = tokyo.solved.rents, PRINTED["rent"][category]
     if tokyo.agreeing[category]:
-        return Found(rents[category])
+        return Found(rents[category], "By Lemma 4.4, from the printed utility, incomes and lowest rent.")
     ours, theirs = tokyo.eta(rents), tokyo.eta(rents.mask(rents.index == category, printed))
     others = tokyo.agreeing.drop(category)
     digits = sum(a != b for a, b in zip(f"{rents[category]:06.1f}", f"{printed:06.1f}", strict=False))
     note = (
-        f"{others.sum()} of the other 17 rents agree, and this one differs in {digits} of its digits. Ours "
-        f"gives eta {ours.value:.3f} and the printed rent {theirs.value:.3f}; (2.5) has {ETA_2_1.text}."
+        f"The printed rent does not follow from the printed utility, as {others.sum()} of the other 17 do. "
+        f"It differs in {digits} of its digits. Ours gives eta {ours.value:.3f} and the printed rent "
+        f"{theirs.value:.3f}; (2.5) has {ETA_2_1.text}."
     )
     only_ours = ETA_2_1.admits(ours.value) and not ETA_2_1.admits(theirs.value)
     return Found(rents[category], note, corroborated=bool(others.all()) and digits == 1 and only_ours)
@@ -218,19 +221,24 @@ def _rent(category: str, tokyo: Tokyo) -> Found:
 def _normal_incomes(tokyo: Tokyo) -> Found:
     income = {"distribution": "normal", "mean": 475, "sd": 250, "low": 100, "high": 850}
     rents = tokyo.record(tokyo.market.replace(income=income).solve()).rents
-    return Found((rents / tokyo.solved.rents - 1).abs().max(), "Mean 475 and deviation 250 are assumed.")
+    note = "The paper gives no mean or deviation, so 475 and 250 are assumed."
+    return Found((rents / tokyo.solved.rents - 1).abs().max(), note)
 
 
 @PAPER.claim("(2.5)", "Squares within categories", rounded("2,389,029.280"), unpublished=True)
 def _within(tokyo: Tokyo) -> Found:
     within, table = tokyo.solved.discrepancy.within, tokyo.table
-    note = f"The printed sum is {WITHIN / within - 1:+.2%} from ours, with the deviations assumed exact."
+    note = (
+        "The listings are not published, so the rounded deviations are assumed exact. "
+        f"The printed sum is {WITHIN / within - 1:+.2%} from ours."
+    )
     return Found(within, note, (table["count"] - 1) @ (2 * table["sd"] * ROUNDING + ROUNDING**2))
 
 
 @PAPER.claim("(2.5)", "Squares that the rents add to the numerator", rounded("76,973.970"), unpublished=True)
 def _added(tokyo: Tokyo) -> Found:
-    return replace(tokyo.squares(tokyo.solved.rents), note="Each mean is assumed exact as printed.")
+    note = "The listings are not published, so the rounded means are assumed exact."
+    return replace(tokyo.squares(tokyo.solved.rents), note=note)
 
 
 @PAPER.claim("(2.5)", "Eta of utility (2.1)", ETA_2_1)
@@ -250,7 +258,7 @@ def _sampling(tokyo: Tokyo) -> Found:
 
 @PAPER.claim("(4.6)", "Coefficient of determination", rounded("0.757"))
 def _determination(tokyo: Tokyo) -> Found:
-    return Found(tokyo.solved.discrepancy.determination)
+    return Found(tokyo.solved.discrepancy.determination, FROM_TABLES)
 
 
 @PAPER.claim("(4.9)", "Highest rent less lowest, which the recursion as written makes nil", exactly(0))
@@ -276,26 +284,29 @@ def _best_eta(tokyo: Tokyo) -> Found:
     return tokyo.eta(tokyo.best.equilibrium.rents)
 
 
-@PAPER.claim_each("Section 5.1", "Eta of {}", {"U1": "3.259", "U2": "1.036", "U3": "1.124"})
+@PAPER.claim_each("Section 5.1", "Eta of {}", {"U1": "3.259", "U2": "1.036", "U3": "1.124"}, unpublished=True)
 def _eta_of(name: str, tokyo: Tokyo) -> Found:
-    """The paper gives no lowest rent for these utilities, and fits it in section 5.2."""
-    fitted = tokyo.fit(**UTILITIES[name], lowest_rent="free")
-    lowest = fitted.parameters["lowest_rent"]
-    at_48 = tokyo.eta(tokyo.record(tokyo.market.replace(**UTILITIES[name]).solve()).rents)
-    note = f"With the lowest rent fitted ({lowest:.1f}); at 48 it is {at_48.value:.3f}."
+    fitted, others = tokyo.fit(**UTILITIES[name], lowest_rent="free"), []
+    for lowest in LOWEST_RENTS[name]:
+        result = tokyo.record(tokyo.market.replace(**UTILITIES[name], lowest_rent=lowest).solve())
+        others.append(f"{tokyo.eta(result.rents).value:.4f} with {lowest:g}")
+    note = (
+        "Eta depends on the lowest rent, which the paper does not give. The one that fits best, "
+        f"{fitted.parameters['lowest_rent']:.1f}, is assumed. Eta is {listing(others)}."
+    )
     return tokyo.eta(fitted.equilibrium.rents, note)
 
 
-@PAPER.claim("(5.4)", "Best coefficient of time, as in U2", rounded("-2"))
-def _root_time(tokyo: Tokyo) -> Found:
-    return Found(tokyo.best_roots[1_000].parameters["time.coefficient"], "At the lowest rent 48.")
-
-
-@PAPER.claim("(5.4)", "Best coefficient of size, as in U2", rounded("255"))
-def _root_size(tokyo: Tokyo) -> Found:
+@PAPER.claim_each(
+    "(5.4)", "Best coefficient of {}, as in U2", {"time": "-2", "size": "255"}, unpublished=True
+)
+def _root(attribute: str, tokyo: Tokyo) -> Found:
     best = tokyo.best_roots[1_000]
-    note = f"At the lowest rent 48. Our optimum has eta {best.eta:.4f}; the paper searched a grid."
-    return Found(best.parameters["size.coefficient"], note)
+    note = (
+        "The paper gives no lowest rent for U2, so 48 is assumed. It searched a grid, while ours is the "
+        f"exact optimum, with eta {best.eta:.4f}."
+    )
+    return Found(best.parameters[f"{attribute}.coefficient"], note)
 
 
 @PAPER.claim("(5.4)", "Least fall in the best eta as beta2 rises to 400,000, then to linear size", above(0))
@@ -309,14 +320,19 @@ def _linear(attribute: str, tokyo: Tokyo) -> Found:
     return Found(tokyo.best_linear.parameters[f"{attribute}.coefficient"], "With the lowest rent fitted.")
 
 
-PAPER.claim("Section 5.2", "Eta of (5.7)", ETA_5_7)(partial(_eta_of, "(5.7)"))
+@PAPER.claim("Section 5.2", "Eta of (5.7)", ETA_5_7)
+def _eta_of_powers(tokyo: Tokyo) -> Found:
+    return tokyo.eta(tokyo.under_5_7.rents, "With the lowest rent fitted, as in the paper.")
 
 
 @PAPER.claim("(5.6)", "Best eta", ETA_5_7)
 def _best_powers(tokyo: Tokyo) -> Found:
     table = tokyo.best_powers.table
     bound = listing(list(table.index[table["at_bound"]])) or "none"
-    note = f"The paper allows that its optimum may be local. Parameters of ours on a bound: {bound}."
+    note = (
+        "Our search goes on to a better fit than (5.7), which the paper allows may be a local optimum. "
+        f"Parameters of ours on a bound: {bound}."
+    )
     return tokyo.eta(tokyo.best_powers.equilibrium.rents, note)
 
 
@@ -329,7 +345,8 @@ def _diminishing(tokyo: Tokyo) -> Found:
 @PAPER.claim("Section 5.2", "The same at the best fit of (5.6)", above(0))
 def _diminishing_at_best(tokyo: Tokyo) -> Found:
     falls, note = _falls(tokyo.best_powers.equilibrium)
-    return Found(falls.diff().min(), note)
+    cause = "The paper reads the order off (5.7), and other curvatures fit better."
+    return Found(falls.diff().min(), f"{cause} {note}")
 
 
 @PAPER.claim("Theorem 6.1", "Eta with a quality for each category", exactly(1, FITTED))
@@ -344,7 +361,7 @@ def _equivalence(tokyo: Tokyo) -> Found:
 
 @PAPER.claim_each("(6.10)", "Regression slope of {}", SLOPES)
 def _slope(attribute: str, tokyo: Tokyo) -> Found:
-    return Found(tokyo.regression.coefficients[attribute])
+    return Found(tokyo.regression.coefficients[attribute], FROM_TABLES)
 
 
 @PAPER.claim("(6.10)", "Regression intercept", INTERCEPT)
@@ -354,8 +371,9 @@ def _intercept(tokyo: Tokyo) -> Found:
     ours, theirs = tokyo.eta(sloped + line.intercept), tokyo.eta(sloped + INTERCEPT.low)
     return Found(
         line.intercept,
-        f"With the printed slopes, our intercept gives eta {ours.value:.3f} and the printed one "
-        f"{theirs.value:.3f}; the paper has {ETA_LINEAR.text}. Our lowest rent is {line.rents.min():.1f}.",
+        f"The printed figure seems to be the lowest rent, which is {line.rents.min():.1f} here. With the "
+        f"printed slopes, our intercept gives eta {ours.value:.3f} and the printed one {theirs.value:.3f}; "
+        f"the paper has {ETA_LINEAR.text}.",
         corroborated=ETA_LINEAR.admits(ours.value) and not ETA_LINEAR.admits(theirs.value),
     )
 
@@ -373,8 +391,8 @@ def _not_rejected(tokyo: Tokyo) -> Found:
     least = tokyo.least_log_ratio(ETA_5_7.low - ETA_5_7.tolerance)
     return Found(
         test.log_ratio / test.critical_value,
-        f"{test.log_ratio:.1f} against {test.critical_value:.1f}. Any rents with the printed eta "
-        f"{ETA_5_7.text} have at least {least:.1f}, and section 8 says rejected.",
+        f"The sentence contradicts section 8, which says rejected. Ours is {test.log_ratio:.1f} against "
+        f"{test.critical_value:.1f}, and any rents with eta {ETA_5_7.text} have at least {least:.1f}.",
         corroborated=ETA_5_7.admits(eta.value) and test.critical_value < least <= test.log_ratio,
     )
 

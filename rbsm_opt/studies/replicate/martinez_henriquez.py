@@ -29,7 +29,7 @@ from rbsm_opt.words import listing
 SETTLED = 1e-3  # assumed: the paper does not give its stopping rule
 STARTS = 8  # at each mu and lambda
 SCALES = {"both": (1, 2, 4, 8, 16, 24, 32, 48, 64), "mu": (1, 4, 16, 64), "lambda": (1, 4, 16, 64)}
-ASSUMED = "Tastes, costs and limits are assumed."
+ASSUMED = "The paper gives no tastes, costs or limits, so ours are assumed."
 HOLDS = exactly(0, TOLERANCE)  # an equation, to the tolerance of the equilibrium's check
 TWO_TO_SIX = Printed("2 to 6", 2, 6)
 
@@ -148,7 +148,10 @@ def _binding(city: Prototype) -> Found:
         outcome = "solves this city"
     except ConvergenceError:
         outcome = "cannot solve this city"
-    note = f"{ASSUMED} One city can refute a general claim. The paper's Binding procedure {outcome}."
+    note = (
+        f"{ASSUMED} One city can refute a general claim: with two types of dwelling, two limits can bind at "
+        f"once. The paper's Binding procedure {outcome}."
+    )
     return Found((city.solved.shadow_prices > 0).groupby("zone").sum().max(), note)
 
 
@@ -162,7 +165,7 @@ def _levels(city: Prototype) -> Found:
         np.abs(result.levels + np.log(argument) / data.mu).max()
         for argument in (total / data.counts, total * np.exp(np.euler_gamma))
     )
-    note = f"Without 1/H or Euler's term in the rent, the gap is {corrected:.0e}."
+    note = f"It divides by H, and has Euler's term in the rent. Without these the gap is {corrected:.0e}."
     return Found(printed, f"{ASSUMED} {note}", corroborated=HOLDS.admits(corrected))
 
 
@@ -279,7 +282,7 @@ def _size(city: Prototype) -> Found:
 @_unpublished("Time at Santiago's size over that at the prototype's", rounded("60"))
 def _time(city: Prototype) -> Found:
     small, large = city.sizes
-    note = "Both cities are synthetic and assumed. The paper's algorithm, best of three in this run."
+    note = "The paper gives neither city, so synthetic ones are assumed. Its algorithm, best of three here."
     return Found(large.run.seconds / small.run.seconds, note)
 
 
@@ -305,7 +308,8 @@ def _bounds(city: Prototype) -> Found:
     found = [result.stability for result in city.record(_twin_zones().equilibria(STARTS))]
     bounds = [max(each.location_bound, each.supply_bound) for each in found]
     note = (
-        f"In an assumed city of twin zones. The bounds reach {max(bounds):.2f} of their limit, while the "
+        "Each bound sees only one unknown's effect on itself, not on the others. In an assumed city of twin "
+        f"zones the bounds reach {max(bounds):.2f} of their limit, while the "
         f"spectral radius reaches {max(each.spectral_radius for each in found):.2f}."
     )
     return Found(sum(bound < 1 for bound in bounds), note)
