@@ -1,5 +1,6 @@
 """A city that is given and not solved for, observed or of a past period: its limits and its tables."""
 
+import json
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,7 @@ TIGHT = 1e-7  # use this close to a limit, relative to both, is equal to it
 NEARLY_FULL = 0.01  # a limit with less slack than this may have a shadow price
 DOUBT = 3.0  # standard errors
 FREE_ENTRY = 'For rents that answer to supply, set entry = "free" under [supply].'
+UNLIKE = "tastes, mu, lambda or entry differ, or only one side has absolute rents"
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +52,24 @@ def rent_basis(result: LandResult) -> str:
     return (
         "relative" if result.relative_rents else "held" if state_of(result).economy.rent_groups else "market"
     )
+
+
+def preferences(market: LandMarket, relative_rents: bool) -> pd.Series:
+    """By cluster, as text: all that sets the scale and the zero of its surplus."""
+    data, reader, rules = data_of(market), reader_of(market), market.settings.get("attributes", {})
+    tastes = {name: reader.tastes(name) for name in reader.inputs["tastes"].others("agent")}
+    scales = [float(data.mu), float(data.lambda_), data.free_entry, relative_rents]
+    valued = (
+        {name: (each[h], rules.get(name)) for name, each in tastes.items() if each[h]}
+        for h in range(len(data.agents))
+    )
+    return pd.Series([json.dumps([scales, own], sort_keys=True) for own in valued], data.agents)
+
+
+def comparable(one: pd.Series, other: pd.Series) -> bool:
+    """Whether gains between two cities have a meaning, given their `preferences`."""
+    shared = one.index.intersection(other.index)
+    return bool((one[shared] == other[shared]).all())
 
 
 def option_table(data: LandData, **columns: Array) -> pd.DataFrame:

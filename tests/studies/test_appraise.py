@@ -1,6 +1,7 @@
 """Appraisals, against sums over the results' own tables and against closed forms."""
 
 import json
+import shutil
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from pytest import approx
 
 import rbsm_opt as rb
 from rbsm_opt.cli import main
+from rbsm_opt.words import amount
 from tests.land.cities import table
 from tests.policy.policies import residents, theil
 from tests.policy.test_region import BUDGET, region
@@ -82,7 +84,7 @@ def test_a_new_zone_counts_from_nothing_and_other_people_have_no_common_welfare(
     assert "counts differ" in found.warnings[0]
 
 
-def test_a_gift_to_all_is_worth_its_amount_in_every_period_of_a_forecast(tmp_path):
+def test_a_gift_to_all_is_worth_its_amount_in_every_period_of_a_forecast():
     market = region(**LASTING)
     gifted = market.replace(bids=table("agent,value; poor,0.25"))
     both = [rb.forecast(one, YEARS, formulation="newton") for one in (market, gifted)]
@@ -92,12 +94,86 @@ def test_a_gift_to_all_is_worth_its_amount_in_every_period_of_a_forecast(tmp_pat
     assert found.overall["base"][:, :, "built"].groupby("period").sum().to_dict() == approx(
         both[0].totals["built"].to_dict()
     )
-    for name, one in zip("ab", both, strict=True):
-        one.save(tmp_path / name)
-    stored = rb.appraise(tmp_path / "a", tmp_path / "b", model=market).by("county")
-    stored = stored.drop(index="burden", level="measure")
-    pd.testing.assert_frame_equal(stored, found.by("county").loc[stored.index], atol=1e-5)
     assert "incidence" in rb.report.figures(found)
+
+
+def test_the_whole_path_adds_up_building_and_discounts_every_years_gain():
+    market, scenario = region(**LASTING), {"periods": [2020, 2021, 2025]}
+    gift = {"table": "bids", "where": {"agent": "poor"}, "add": [0.1, 0.4]}  # it grows by 0.1 a year
+    base, gifted, aided = (
+        rb.forecast(model, scenario | changes, formulation="newton")
+        for model, changes in ((market, {}), (market, {"change": [gift]}), (helped(market), {}))
+    )
+    found, factors = rb.appraise(base, gifted, cost=1, discount=0.05), 1.05 ** -np.arange(6)
+    gains = found.whole_path.incidence.set_index(["party", "agent"])["gain"]
+    assert gains["cluster", "poor"] == approx(40 * 0.1 * np.arange(6) @ factors)
+    assert gains["public purse", ""] == approx(-factors.sum())
+    assert found.summary()["welfare_change"] == approx(gains.sum())
+    assert "present values in 2020, at 5% a year" in str(found)
+
+    found = rb.appraise(base, aided)
+    more = aided.totals["built"].sum() - base.totals["built"].sum()
+    by_zone = found.tables()["whole_path_appraisal_by_zone"].query("measure == 'built'")
+    assert more == approx(by_zone["change"].sum()) == found.summary()["built_change"]
+    assert f"{amount(more)} more units are built" in str(found)
+    with pytest.raises(rb.InputError, match="different periods"):
+        rb.appraise(base, rb.forecast(market, {"periods": [2020, 2025]}, formulation="newton"))
+
+
+def test_a_small_subsidy_costs_next_to_no_welfare_while_constants_fade():
+    """The market maximises the welfare of the bids and costs that it sees, so the loss is of second order."""
+    market = region(
+        **LASTING,
+        regulations=None,
+        subsidies=None,
+        tastes=table("agent,space; rich,2; poor,0.5; modest,1; firm,0"),
+        fading_bids=table("agent,county,value; poor,east,1"),
+        persistence={"bids": 0.5},
+    )
+    aid = {"table": "subsidies", "where": {"agent": "poor", "county": "east"}, "add": 1e-3}
+    both = (
+        rb.forecast(market, {"periods": [0, 2]} | changes, formulation="newton")
+        for changes in ({}, {"change": [aid]})
+    )
+    changes = rb.appraise(*both).overall["change"][2][""]
+    assert -1e-3 * changes["outlay"] < changes["welfare"] < 0
+
+
+@pytest.mark.parametrize("dated", [False, True], ids=["solve", "forecast"])
+def test_folders_of_results_are_appraised_as_the_results_are(dated, tmp_path):
+    market = region(**LASTING, budget=BUDGET, stayers=table("agent,zone,type,value; rich,a,house,2"))
+    both = [one.solve("newton") for one in (market, helped(market))]
+    if dated:
+        aid = {"table": "subsidies", "where": {"agent": "poor"}, "add": 0.1}
+        both = [
+            rb.forecast(one, YEARS | changes, formulation="newton")
+            for one, changes in ((market, {}), (helped(market), {"change": [aid]}))
+        ]
+    for name, result in zip("ab", both, strict=True):
+        result.save(tmp_path / name)
+    found, expected = rb.appraise(tmp_path / "a", tmp_path / "b"), rb.appraise(*both)
+    assert str(found) == str(expected)
+    tables = found.tables()
+    for name, whole in expected.tables().items():
+        pd.testing.assert_frame_equal(tables[name], whole, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"mu": 0.5},
+        {"lambda_": 0.5},
+        {"tastes": table("agent,space; rich,2; poor,0.5; modest,1; firm,0")},
+        {"supply": None, "reserve_rents": None, "reserve_rent": None},
+    ],
+    ids=["mu", "lambda", "tastes", "entry"],
+)
+def test_gains_between_unlike_preferences_are_blank(pair, changes):
+    found = rb.appraise(pair[0], region(**changes))
+    assert not {"benefit", "welfare"} & set(found.overall.index.unique("measure"))
+    assert found.incidence.dropna(subset="gain")["party"].tolist() == ["public purse"]
+    assert found.summary()["welfare_change"] is None
+    assert np.isnan(found.overall["change"]["homes", "rent"]) == ("supply" in changes)  # relative rents
 
 
 def test_a_unit_built_earlier_still_bears_its_cost_and_subsidy():
@@ -125,21 +201,32 @@ def test_a_unit_built_earlier_still_bears_its_cost_and_subsidy():
     assert found[2021, "", "welfare"] == approx(own[1][1] - own[0][1] - cost(first[1]) + cost(first[0]))
 
 
-def test_stored_results_give_what_they_hold_and_say_what_they_lack(pair, tmp_path):
+def test_results_without_their_model_give_what_they_hold_and_say_what_they_lack(pair, tmp_path):
     for name, result in zip("ab", pair, strict=True):
         result.save(tmp_path / name)
+        shutil.rmtree(tmp_path / name / "solved")
     found, whole = rb.appraise(tmp_path / "a", tmp_path / "b"), rb.appraise(*pair)
     assert found.groups == ["agent", "zone"]
     assert "do not hold their model" in found.warnings[0]
     assert set(found.by("agent").index.unique("measure")) == {"agents", "rent", "segregation", "benefit"}
     pd.testing.assert_frame_equal(found.by("agent"), whole.by("agent").loc[found.by("agent").index])
     assert found.overall["change"]["", "welfare"] == approx(pair[1].welfare - pair[0].welfare)
+    burdens = rb.appraise(tmp_path / "a", tmp_path / "b", model=pair[0].market).overall.loc["homes", "burden"]
+    assert burdens["base"] == approx(whole.overall["base"]["homes", "burden"])
+    assert np.isnan(burdens["changed"])  # its subsidies are not those of the model that was lent
 
 
 def test_results_stored_by_the_first_release_do_not_differ_from_their_model(models):
     stored = models.parent / "tests/stable/format-1/land"
     changes = rb.appraise(stored / "results", stored / "model", model=stored / "model").overall["change"]
     assert changes[""][["rent", "burden", "segregation", "benefit", "welfare"]].abs().max() < 1e-6
+
+
+def test_a_forecast_stored_without_its_models_is_appraised_as_far_as_it_goes(models):
+    stored = models.parent / "tests/stable/format-1/calibrated"
+    found = rb.appraise(stored / "forecast", stored / "model", scenario=stored / "scenario.toml")
+    assert found.whole_path.overall["change"][""][["rent", "built", "benefit"]].abs().max() < 1e-3
+    assert found.summary()["welfare_change"] is None
 
 
 def test_the_command_appraises_a_policy_as_optimize_did(models, tmp_path):
@@ -171,6 +258,9 @@ def test_what_cannot_be_appraised_is_refused(pair, models, tmp_path):
     for message, other in cases.items():
         with pytest.raises(rb.InputError, match=message):
             rb.appraise(pair[0], other)
+    for rate, message in (3, "write 0.03"), (0.03, "only forecasts"):
+        with pytest.raises(rb.InputError, match=message):
+            rb.appraise(*pair, discount=rate)
     with pytest.raises(rb.InputError, match="Did you mean 'county'"):
         rb.appraise(*pair).by("conty")
 

@@ -187,6 +187,18 @@ def test_a_sweep_says_who_gains_and_where_rents_rise():
     assert "Benefit of each agent" in report.html(found)
 
 
+@pytest.mark.parametrize(
+    "varied",
+    [{"setting": "mu", "set": [1, 2]}, {"table": "tastes", "column": "green", "times": [1, 2]}],
+    ids=["mu", "tastes"],
+)
+def test_a_sweep_gives_no_benefits_between_unlike_preferences(varied):
+    found = run(region(), {"vary": [varied]})
+    assert list(found.results["benefits"]["benefit"]) == approx([0, 0, np.nan, np.nan], nan_ok=True)
+    assert found.results["rent_changes"]["rent_change"].notna().all()
+    assert "Benefits are blank in scenario 2" in str(found)
+
+
 def test_a_held_rent_is_said_beside_the_effects():
     found = run(
         region(supply=None, reserve_rents=None, rent_level={"mean": 5}), {"vary": [TRAVEL | {"times": [0.5]}]}

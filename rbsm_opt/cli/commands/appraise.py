@@ -34,17 +34,26 @@ def configure(parser: ArgumentParser) -> None:
         help="forecast both models through the periods of this file (default: solve each once)",
     )
     parser.add_argument(
+        "--discount",
+        type=float,
+        metavar="RATE",
+        help="the yearly rate at which the gains of forecasts are discounted (default: 0.03)",
+    )
+    parser.add_argument(
         "--model",
         metavar="MODEL",
-        help="the model behind results of solve or forecast, which lack its groups, incomes and maps",
+        help="a model that lends its maps, and its groups and incomes to results that do not hold their own",
     )
 
 
 def run(args: Namespace) -> None:
     from rbsm_opt.studies.appraise import appraise
 
-    options, sides = given(args, "cost", "scenario", "model"), [Path(args.base), Path(args.changed)]
-    places = [args.model, *sides, *(side / "model" for side in sides)]
+    options, sides = (
+        given(args, "cost", "scenario", "discount", "model"),
+        [Path(args.base), Path(args.changed)],
+    )
+    places = [args.model, *sides, *(side / inner for side in sides for inner in ("model", "solved"))]
     models = [one for one in places if one and (Path(one).is_file() or Path(one, "model.toml").is_file())]
     del args.model
     if models:  # whose shapes make the maps

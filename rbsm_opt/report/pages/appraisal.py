@@ -15,28 +15,20 @@ from rbsm_opt.studies.appraise.result import pairs_of
 from rbsm_opt.words import counted
 
 MOST_SUBMARKETS = 3  # that get still maps
-STILLS = {"map": ("rent", "agents"), "map of building": ("built", "burden")}
+STILLS: dict[str, tuple[str, ...]] = {"map": ("rent", "agents"), "map of building": ("built", "burden")}
 
 
 def _of(result: Any) -> Appraisal:
-    return result if isinstance(result, Appraisal) else result.appraisal
+    return (result if isinstance(result, Appraisal) else result.appraisal).whole_path
 
 
-def _latest(table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
-    """Of forecasts the last period, and a sentence that says so."""
-    if "period" not in table.index.names:
-        return table, ""
-    last = table.index.get_level_values("period")[-1]
-    return table.loc[[last]].droplevel("period"), f" In {last}."
-
-
-def _changes(appraisal: Appraisal, group: str) -> tuple[pd.DataFrame, str]:
+def _changes(appraisal: Appraisal, group: str) -> pd.DataFrame:
     """With a column for each measure."""
-    table, when = _latest(appraisal.rounded(appraisal.by(group)))
+    table = appraisal.rounded(appraisal.by(group))
     wide = table["change"].unstack("measure")
     return wide.reindex(
         index=table.droplevel("measure").index.unique(), columns=table.index.unique("measure")
-    ), when
+    )
 
 
 def _shown(table: pd.DataFrame) -> pd.DataFrame:
@@ -45,9 +37,7 @@ def _shown(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def winners_and_losers(result: Any) -> Parts:
-    table = _of(result).incidence
-    table, when = _latest(table.set_index("period", append=True).swaplevel() if "period" in table else table)
-    table = table.dropna(subset="gain")
+    table = _of(result).incidence.dropna(subset="gain")
     if table.empty:
         return
     gains = pd.Series(table["gain"].to_numpy(), table["agent"].where(table["agent"] != "", table["party"]))
@@ -64,17 +54,18 @@ def winners_and_losers(result: Any) -> Parts:
     caption = (
         f"The gains add up to that in welfare{assumed}." if "public purse" in gains else "Of clusters alone."
     )
-    yield Plot("incidence", "Winners and losers", caption + when, figure)
+    yield Plot("incidence", "Winners and losers", f"{caption} {_of(result).span}".strip(), figure)
 
 
 def measures(result: Any) -> Parts:
     appraisal = _of(result)
-    table, when = _latest(appraisal.rounded(appraisal.overall))
-    yield PageTable("Appraisal", _shown(table), "Only the change in welfare means anything." + when)
+    caption = f"Only the change in welfare means anything. {appraisal.span}".strip()
+    yield PageTable("Appraisal", _shown(appraisal.rounded(appraisal.overall)), caption)
     for group in (group for group in appraisal.groups if group != "zone"):
-        table, when = _changes(appraisal, group)
         title = "cluster" if group == "agent" else group
-        yield PageTable(f"Changes by {title}", _shown(table), "From the base to the changed case." + when)
+        yield PageTable(
+            f"Changes by {title}", _shown(_changes(appraisal, group)), "From the base to the changed case."
+        )
 
 
 def atlas(appraisal: Appraisal) -> Atlas:
@@ -99,6 +90,8 @@ def compared(
     for n, submarket in enumerate(list(pair.base.submarkets)[:MOST_SUBMARKETS]):
         own = [layer for layer in last if layer.measure.of == submarket]
         for name, shown in STILLS.items():
+            if period is not None:  # one period's building may only have been brought forward
+                shown = tuple("units" if measure == "built" else measure for measure in shown)
             stills[name + f": {submarket}" * (n > 0)] = titled(own, *shown, before="Change in ")
     return Atlas(
         layers,

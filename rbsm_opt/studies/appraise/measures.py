@@ -61,7 +61,7 @@ class Measures:
         paying = city.located * ~np.isnan(city.rents)[..., None]
         agents, earning = city.located.sum(axis=1), np.where(np.asarray(city.incomes) > 0, 1.0, 0.0)
         rent = (paying * np.nan_to_num(city.rents)[..., None]).sum(axis=1)
-        own = rent - (paying * np.nan_to_num(city.subsidies)).sum(axis=1)
+        own = rent - (paying * city.subsidies).sum(axis=1)
         return {
             "agents": agents,
             "paying": paying.sum(axis=1),

@@ -1,8 +1,10 @@
 """The table that a planner hands in."""
 
 from collections.abc import Callable, Iterator, Mapping
+from copy import copy
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add, mul
 from re import sub
 from typing import Any
 
@@ -12,14 +14,17 @@ import pandas as pd
 from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.interface import data_of
+from rbsm_opt.land.interface import Array
 from rbsm_opt.studies.appraise.measures import Measures, submarkets_of
 from rbsm_opt.studies.appraise.snapshot import Snapshot
+from rbsm_opt.studies.city import FREE_ENTRY, UNLIKE, comparable
 from rbsm_opt.tables import column_key
 from rbsm_opt.words import amount, listing
 
 COLUMNS = ["base", "changed", "change"]
 TOTALS = ("agents", "built", "vacant", "outlay")  # which are 0 where a city lacks the zone or the cluster
+MONEY = ["welfare", "benefit", "outlay", "rent_of_stock"]  # sums for the time that one rent is paid for
+DISCOUNT = 0.03  # a year; assumed
 NOISE = 1e-7  # a change that is this small beside its levels is the solver's rounding
 
 
@@ -43,10 +48,14 @@ class Pair:
         return bool(np.allclose(self.counts[0], self.counts[1], rtol=1e-6, atol=0))
 
     @cached_property
+    def comparable(self) -> bool:
+        return comparable(self.base.city.preferences, self.changed.city.preferences)
+
+    @cached_property
     def gains(self) -> pd.Series:
         """Of one agent of each cluster."""
         before, after = (pd.Series(one.city.surplus, one.city.agents) for one in (self.base, self.changed))
-        return (after - before).reindex(self.counts.index)
+        return (after - before).reindex(self.counts.index) * (1.0 if self.comparable else np.nan)
 
     @cached_property
     def benefit(self) -> pd.Series:
@@ -57,7 +66,11 @@ class Pair:
     def money(self) -> pd.DataFrame:
         base, changed = self.base, self.changed
         costs = np.array([base.city.project_cost, changed.city.project_cost + self.cost])
-        welfare = [base.city.welfare, changed.city.welfare] if self.same_people else [np.nan] * 2
+        welfare = (
+            [base.city.welfare, changed.city.welfare]
+            if self.same_people and self.comparable
+            else [np.nan] * 2
+        )
         rows = {"welfare": welfare - costs, "outlay": np.add([base.outlay, changed.outlay], costs)}
         table = pd.DataFrame.from_dict(rows, "index", columns=COLUMNS[:2]).rename_axis("measure")
         return table.assign(change=table["changed"] - table["base"])
@@ -68,11 +81,13 @@ class Pair:
         return table[~table.index.duplicated(keep="last")].dropna(how="all")
 
     def by_cluster(self) -> pd.DataFrame:
-        return _side_by_side(self.base.by_cluster().assign(benefit=self.benefit), self.changed.by_cluster())
+        return self._side_by_side(
+            self.base.by_cluster().assign(benefit=self.benefit), self.changed.by_cluster()
+        )
 
     def by_area(self, areas: Callable[[Snapshot], Any], name: str) -> pd.DataFrame:
         base = self.base.by_area(areas(self.base.city), name, self.gains)
-        return _side_by_side(base, self.changed.by_area(areas(self.changed.city), name))
+        return self._side_by_side(base, self.changed.by_area(areas(self.changed.city), name))
 
     def incidence(self) -> pd.DataFrame:
         """The gains add up to that in welfare."""
@@ -80,7 +95,7 @@ class Pair:
         welfare, outlay = self.money["change"]
         old, new = self.base.city, self.changed.city
         gains = {"owners and suppliers": welfare + outlay - self.benefit.sum(skipna=False)}
-        if old.stock is not None and new.stock is not None:
+        if old.stock is not None and new.stock is not None and self.comparable:
             (before, stock), (after, later) = (
                 [pd.DataFrame(array, one.zones, one.types).stack() for array in (one.rents, one.stock)]
                 for one in (old, new)
@@ -96,31 +111,33 @@ class Pair:
         ]
         return pd.DataFrame(rows, columns=["party", "agent", "gain", "gain_per_agent"])
 
-
-def _side_by_side(base: pd.DataFrame, changed: pd.DataFrame) -> pd.DataFrame:
-    """A row for each label and measure. A benefit has no levels, and comes with the base."""
-    labels = base.index.append(changed.index.difference(base.index, sort=False))
-    totals = dict.fromkeys(base.columns.intersection(list(TOTALS)), 0.0)
-    sides = [
-        pd.concat(
-            [one, pd.DataFrame(totals, labels.difference(one.index))] if len(one) < len(labels) else [one]
-        )
-        .reindex(index=labels, columns=base.columns)
-        .rename_axis(columns="measure")
-        .stack()
-        for one in (base, changed)
-    ]
-    table = pd.concat([*sides, sides[1] - sides[0]], axis=1, keys=COLUMNS)
-    benefit = table.index.get_level_values("measure") == "benefit"
-    table.loc[benefit, "change"], table.loc[benefit, "base"] = table.loc[benefit, "base"], np.nan
-    return table.dropna(how="all")
+    def _side_by_side(self, base: pd.DataFrame, changed: pd.DataFrame) -> pd.DataFrame:
+        """A row for each label and measure. A benefit has no levels, and comes with the base."""
+        labels = base.index.append(changed.index.difference(base.index, sort=False))
+        totals = dict.fromkeys(base.columns.intersection(list(TOTALS)), 0.0)
+        sides = [
+            pd.concat(
+                [one, pd.DataFrame(totals, labels.difference(one.index))] if len(one) < len(labels) else [one]
+            )
+            .reindex(index=labels, columns=base.columns)
+            .rename_axis(columns="measure")
+            .stack()
+            for one in (base, changed)
+        ]
+        table = pd.concat([*sides, sides[1] - sides[0]], axis=1, keys=COLUMNS)
+        measure = table.index.get_level_values("measure")
+        benefit = measure == "benefit"
+        table.loc[benefit, "change"], table.loc[benefit, "base"] = table.loc[benefit, "base"], np.nan
+        if (self.base.city.rent_basis == "relative") != (self.changed.city.rent_basis == "relative"):
+            table.loc[measure == "rent", "change"] = np.nan
+        return table.dropna(how="all")
 
 
 class Appraisal(Result):
     """What a change does, to whom and where. Made by `appraise`.
 
     Its tables have a row for each measure, with its `base`, `changed` and `change`. Those of forecasts have
-    `period` as their first level.
+    `period` as their first level, and `whole_path` has the same tables for all periods together.
 
     Parameters
     ----------
@@ -130,9 +147,13 @@ class Appraisal(Result):
         As in `appraise`.
     seconds
         The time taken.
+    discount
+        As in `appraise`.
 
     Attributes
     ----------
+    discount : float
+        The yearly rate of the present values in `whole_path`.
     run : Run
         The method, its iterations and its time.
     residual : float
@@ -142,9 +163,15 @@ class Appraisal(Result):
     """
 
     def __init__(
-        self, base: Mapping[Any, Snapshot], changed: Mapping[Any, Snapshot], cost: float, seconds: float
+        self,
+        base: Mapping[Any, Snapshot],
+        changed: Mapping[Any, Snapshot],
+        cost: float,
+        seconds: float,
+        discount: float = DISCOUNT,
     ) -> None:
         periods = [period for period in base if period in changed]
+        self.discount, self._summed = discount, False
         self._cities = cities = [side[period] for period in periods for side in (base, changed)]
         submarkets = submarkets_of(cities)
         self._pairs = {
@@ -157,7 +184,39 @@ class Appraisal(Result):
     def _stacked(self, table: Callable[[Pair], pd.DataFrame]) -> pd.DataFrame:
         if None in self._pairs:
             return table(self._pairs[None])
-        return pd.concat({period: table(pair) for period, pair in self._pairs.items()}, names=["period"])
+        tables = {period: table(pair) for period, pair in self._pairs.items()}
+        if not self._summed:
+            return pd.concat(tables, names=["period"])
+        total = list(tables.values())[-1].copy()
+        values, measure = (
+            np.array([one.reindex(total.index) for one in tables.values()]),
+            total.index.get_level_values("measure"),
+        )
+        total[measure == "built"] = values.sum(axis=0)[measure == "built"]
+        total[measure.isin(MONEY)] = np.tensordot(self._weights, values, 1)[measure.isin(MONEY)]
+        return total.dropna(how="all")
+
+    @cached_property
+    def _weights(self) -> Array:
+        """Of each period in the sum over years t of gain[t] / (1 + discount) ^ (t - base year).
+
+        A year between two periods has a gain on the straight line between theirs.
+        """
+        periods = [period or 0 for period in self._pairs]
+        years = np.arange(periods[0], periods[-1] + 1)
+        factors = (1.0 + self.discount) ** (periods[0] - years)
+        return np.array([np.interp(years, periods, one) @ factors for one in np.eye(len(periods))])
+
+    @property
+    def whole_path(self) -> "Appraisal":
+        """Of forecasts, the appraisal of all periods together. Its tables have no `period`.
+
+        `built` is the sum over the periods. Gains, welfare and outlay are present values in the base year,
+        with one rent a year: multiply by 12 if rents are monthly. The rest is as in the last period.
+        """
+        whole = copy(self)
+        whole._summed = True
+        return whole
 
     @property
     def market(self) -> LandMarket | None:
@@ -183,8 +242,11 @@ class Appraisal(Result):
 
         The parties are the clusters, owners and suppliers, and the public purse.
         """
-        table = self._stacked(Pair.incidence)
-        return table if None in self._pairs else table.reset_index("period").reset_index(drop=True)
+        tables = {period: pair.incidence() for period, pair in self._pairs.items()}
+        if None not in tables and not self._summed:
+            return pd.concat(tables, names=["period"]).reset_index("period").reset_index(drop=True)
+        gains = (one.set_index(["party", "agent"]) for one in tables.values())
+        return reduce(add, map(mul, gains, self._weights)).reset_index()
 
     def by(self, group: str) -> pd.DataFrame:
         """The measures of each cluster, zone or group of zones.
@@ -221,25 +283,20 @@ class Appraisal(Result):
                 "The clusters' counts differ, so welfare cannot be compared and is blank. Benefits are those "
                 "of the base's agents."
             )
-        if any(np.isnan(one.subsidies).all() for one in self._cities):
-            lent = all(one.market is not None for one in self._cities)
+        if not all(pair.comparable for pair in self._pairs.values()):
+            yield f"Gains and welfare are blank: {UNLIKE}."
+        if any(one.preferences.empty for one in self._cities):
             yield (
-                "Stored results do not hold their model. So outlay, owners' gains and a forecast's welfare "
-                "are blank, and benefits too under budgets. Burdens leave out subsidies, and segregation "
-                "leaves out a model's stayers. For the whole table, appraise the models."
-                + " For burdens and groups, give --model (in Python, model=)."
-                * (not lent)
+                "These results do not hold their model. What needs it is blank, segregation is of those who "
+                "bid, and both cases are taken to have the same tastes. For the whole table, solve again."
             )
-        markets = [one.market for one in self._cities[:2] if one.market is not None]
-        if len(markets) == 2 and not _same_tastes(*markets):
-            yield "The models differ in tastes, mu or lambda, so welfare and benefits compare unlike things."
 
     @cached_property
     def noise(self) -> float:
         """The sum of money that is no more than the solver's rounding."""
-        city = self._cities[0]
+        city, rounding = self._cities[0], NOISE * self._weights.sum()
         return float(
-            NOISE * city.located.sum() * (1 / self.market.mu if self.market else np.nanstd(city.rents))
+            rounding * city.located.sum() * (1 / self.market.mu if self.market else np.nanstd(city.rents))
         )
 
     def rounded(self, table: pd.DataFrame) -> pd.DataFrame:
@@ -256,14 +313,14 @@ class Appraisal(Result):
         """
         measure = table.index.get_level_values("measure")
         noise = NOISE * table[COLUMNS[:2]].abs().max(axis=1).groupby(measure).transform("max").clip(lower=1.0)
-        noise = noise.mask(measure.isin(["welfare", "benefit", "outlay", "rent_of_stock"]), self.noise)
+        noise = noise.mask(measure.isin(MONEY), self.noise)
         table = table.mask(table.abs() < 1e-12, 0.0)
         return table.assign(change=table["change"].mask(table["change"].abs() <= noise, 0.0))
 
     def _printed(self) -> tuple[list[str], str]:
-        """Sentences on who gains, and a table, of the last period."""
-        pair = list(self._pairs.values())[-1]
-        shown, gains = self.rounded(pair.overall()), pair.incidence()
+        """Sentences on who gains, and a table, of the whole path."""
+        overall, gains = self.whole_path.overall, self.whole_path.incidence
+        shown = self.rounded(overall)
         measure = shown.index.get_level_values("measure")
         shown.loc[measure == "welfare", COLUMNS[:2]] = np.nan
         idle = (shown["change"] == 0) & ((measure == "agents") | (shown["base"] == 0))
@@ -278,7 +335,7 @@ class Appraisal(Result):
             if named := [f"{row['agent'] or row['party']} {plus}{amount(row['gain'])}" for row in parties]:
                 lines.append(f"{side}: {listing(named)}.")
         shares = gains[gains["party"].isin(["owners", "builders"])].set_index("party")["gain"]
-        if len(shares) and (outlay := pair.money["change"]["outlay"]) > self.noise:
+        if len(shares) and (outlay := overall["change"].get(("", "outlay"), 0)) > self.noise:
             parts = [
                 f"{party} {'lose' if x < 0 else 'gain'} {abs(x):.2f}"
                 for party, x in (shares / outlay).round(2).items()
@@ -286,38 +343,57 @@ class Appraisal(Result):
             lines.append(f"For each 1 of outlay, {listing(parts)}.")
         return lines, cells.loc[:, (cells != "").any()].to_string(index=False)
 
+    @property
+    def span(self) -> str:
+        """Of forecasts, a sentence on what the figures of `whole_path` stand for."""
+        if None in self._pairs:
+            return ""
+        first, last = min(self._pairs), max(self._pairs)
+        return (
+            f"Building is the sum from {first} to {last}. Gains, welfare and outlay are present values in "
+            f"{first}, at {100 * self.discount:g}% a year and with one rent a year (for monthly rents, "
+            f"multiply by 12). The rest is as in {last}."
+        )
+
     def overview(self) -> Overview:
-        (lines, table), last = self._printed(), list(self._pairs)[-1]
+        (lines, table), verdict = self._printed(), "Appraisal"
+        if self.span:
+            built = round(self.summary()["built_change"], 6)
+            verdict += f" of {min(self._pairs)} to {max(self._pairs)}"
+            more = "fewer" if built < 0 else "more"
+            lines.insert(0, f"Over the whole path, {amount(abs(built))} {more} units are built.")
         held = (
             "The level of rents is held by a rule, so changes in the mean rent and in who gains are assumed. "
-            'For rents that answer to supply, set entry = "free" under [supply].'
+            + FREE_ENTRY
         )
         return Overview(
-            "Appraisal" if last is None else f"Appraisal of {last}, the last of {len(self._pairs)} periods",
+            verdict,
             evidence=f"Largest residual {self.residual:.0e}.",
             notes=lines,
             table=table,
-            footnotes=[held] * any(one.rent_level_held for one in self._cities),
+            footnotes=list(
+                filter(None, [self.span, held * any(one.rent_basis != "market" for one in self._cities)])
+            ),
         )
 
     def tables(self) -> dict[str, pd.DataFrame]:
         parts = {"appraisal_by_" + sub(r"\W", "_", column_key(name)): self.by(name) for name in self.groups}
-        tables = {"appraisal": self.overall, **parts}
-        return {name: table.reset_index() for name, table in tables.items()} | {"incidence": self.incidence}
+        tables = {name: table.reset_index() for name, table in {"appraisal": self.overall, **parts}.items()}
+        whole = self.whole_path.tables() if self.span and not self._summed else {}
+        return (
+            tables
+            | {"incidence": self.incidence}
+            | {f"whole_path_{name}": one for name, one in whole.items()}
+        )
 
     def summary(self) -> dict[str, Any]:
-        changes = list(self._pairs.values())[-1].money["change"]
-        known = {f"{name}_change": None if np.isnan(value) else value for name, value in changes.items()}
+        changes = self.whole_path.overall["change"]
+        known = {f"{name}_change": changes.dropna().get(("", name)) for name in ("welfare", "outlay")}
+        if self.span:
+            known |= {"built_change": changes.xs("built", level="measure").sum(), "discount": self.discount}
         return {**super().summary(), "kind": "appraisal", **known}
 
 
 def pairs_of(appraisal: Appraisal) -> Mapping[Any, Pair]:
     """By period, or else under None."""
     return appraisal._pairs
-
-
-def _same_tastes(one: LandMarket, other: LandMarket) -> bool:
-    tastes = [market.tables.get("tastes", pd.DataFrame()) for market in (one, other)]
-    by_agent = [table.set_index("agent").astype(float) if len(table) else table for table in tastes]
-    alike = by_agent[0].sub(by_agent[1], fill_value=0.0).abs().to_numpy() < 1e-12
-    return (one.mu, data_of(one).lambda_) == (other.mu, data_of(other).lambda_) and bool(alike.all())

@@ -7,15 +7,13 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any
 
-import numpy as np
-
 from rbsm_opt.core import Market, Result
 from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import InputError, prefixed
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.loading import load
 from rbsm_opt.studies.appraise import stored
-from rbsm_opt.studies.appraise.result import Appraisal
+from rbsm_opt.studies.appraise.result import DISCOUNT, Appraisal
 from rbsm_opt.studies.appraise.snapshot import Snapshot, of_forecast, of_result
 from rbsm_opt.studies.forecast import Forecast, forecast
 from rbsm_opt.tables import Settings
@@ -31,6 +29,7 @@ def appraise(
     *,
     cost: float = 0.0,
     scenario: Document | None = None,
+    discount: float | None = None,
     model: Market | str | PathLike[str] | None = None,
 ) -> Appraisal:
     """The change in rents, building, burden, segregation, welfare and outlay, by cluster and by area.
@@ -44,13 +43,16 @@ def appraise(
         What the change costs the public purse besides subsidies, over the time that a rent is paid for.
     scenario
         A forecast's scenario. Models are then followed through its periods, and not solved once.
+    discount
+        The yearly rate at which the gains of forecasts are discounted to the base year. 0.03 is assumed.
     model
-        The model behind a folder of results of `solve` or `forecast`, which lacks its groups and incomes.
+        For a folder of results that does not hold its model: the model, which lends its groups and incomes.
 
     Returns
     -------
     Appraisal
-        The measures `overall` and `by` cluster or area, and the `incidence`: who gains and who loses.
+        The measures `overall` and `by` cluster or area, and the `incidence`: who gains and who loses. Those
+        of forecasts go by period, and `whole_path` sums them up.
 
     Examples
     --------
@@ -60,8 +62,11 @@ def appraise(
     >>> bool(freed.overall.loc[("", "welfare"), "change"] > 0)
     True
     """
-    started, cost = perf_counter(), Settings.of({"cost": cost}, "appraise").number("cost")
-    described = None if model is None else _land(model if isinstance(model, Market) else load(model))
+    started, given = perf_counter(), Settings.of({"cost": cost, "discount": discount}, "appraise")
+    cost, rate = given.number("cost"), given.number("discount", DISCOUNT, minimum=0)
+    if rate >= 1:
+        raise given.error("discount", f"discount is {rate:g}, but it is a share a year. For 3%, write 0.03.")
+    described = None if model is None else stored.land(model if isinstance(model, Market) else load(model))
     sides, warnings = [], list[str]()
     for name, source in ("base", base), ("changed", changed):
         with prefixed(f"In the {name} case: "):
@@ -70,21 +75,17 @@ def appraise(
         warnings += [f"In the {name} case: {doubt}" for doubt in doubts]
     if (None in sides[0]) != (None in sides[1]):
         raise InputError("One is a forecast and the other a single equilibrium. Give two of a kind.")
-    if not sides[0].keys() & sides[1].keys():
-        raise InputError("The two forecasts have no period in common. Run both for the same years.")
+    if None in sides[0] and discount is not None:
+        raise given.error("discount", "only forecasts have years to discount. Give a scenario, or no rate.")
+    if any(ours != theirs for ours, theirs in zip(*sides, strict=False)):
+        raise InputError("The two forecasts have different periods. Run both for the same years.")
     first, second = (next(iter(side.values())) for side in sides)
     for ours, theirs in (first.zones, second.zones), (first.agents, second.agents):
         if not ours.isin(theirs).any():
             raise InputError(f"The two have no {ours.name} in common. Give two versions of one city.")
-    if np.isnan(first.subsidies).all() or np.isnan(second.subsidies).all():  # compare like with like
-        unknown: dict[str, Any] = {
-            "subsidies": np.nan,
-            "building_outlay": np.nan,
-            "stayers": 0.0,
-            "stock": None,
-        }
-        sides = [{period: replace(one, **unknown) for period, one in side.items()} for side in sides]
-    result = Appraisal(sides[0], sides[1], cost, perf_counter() - started)
+    if first.preferences.empty or second.preferences.empty:  # compare like with like
+        sides = [{period: replace(one, stayers=0.0) for period, one in side.items()} for side in sides]
+    result = Appraisal(sides[0], sides[1], cost, perf_counter() - started, rate)
     result.warnings += tuple(warnings)
     return result
 
@@ -101,14 +102,22 @@ def _snapshots(
         if path.is_file() or (path / "model.toml").exists():
             source = load(path)
         elif (summary := stored.summary_in(path)) and (path / "model" / "model.toml").exists():
-            source = _land(load(path / "model"))  # of a policy or a calibration
+            source = stored.land(load(path / "model"))  # of a policy or a calibration
             source = source.replace(start=path) if summary["kind"] == "policy" else source
+        elif scenario is not None and summary["kind"] != "forecast":
+            source = stored.land(load(path / "solved")).replace(start=path)
         else:
             doubts = summary.get("warnings")
-            return dict(stored.of_folder(path, summary, model)), doubts if isinstance(doubts, list) else []
-    if isinstance(source, Market):
-        source = _land(source).solve("newton") if scenario is None else forecast(_land(source), scenario)
+            return stored.of_folder(path, summary, model), doubts if isinstance(doubts, list) else []
     source = getattr(source, "optimum", source)
+    if isinstance(source, LandResult) and scenario is not None:
+        source = source.market.replace(start=source)
+    if isinstance(source, Market):
+        source = (
+            stored.land(source).solve("newton")
+            if scenario is None
+            else forecast(stored.land(source), scenario)
+        )
     if isinstance(source, Forecast):
         return _with_projects(of_forecast(source), summary), list(source.warnings)
     if isinstance(source, LandResult):
@@ -121,11 +130,3 @@ def _with_projects(snapshots: Iterable[tuple[Any, Snapshot]], summary: dict[str,
         "project_cost"
     )
     return {period: replace(snapshot, project_cost=cost) for period, snapshot in snapshots}
-
-
-def _land(market: Market) -> LandMarket:
-    if not isinstance(market, LandMarket):
-        raise InputError(
-            f"Appraisals are of land models, and this is of kind '{market.kind}'. Load a land model."
-        )
-    return market

@@ -126,7 +126,9 @@ def _edited_table(
         labels = {key: list(tables[f"{key}s"][key]) if f"{key}s" in tables else ["all"] for key in keys}
         table = pd.DataFrame({"value": []}) if table is None else table.rename(columns=column_key)
         groups = groups_for(keys, tables, table.columns)
-        table = without_groups(table.reindex(columns=[*keys, *groups, "value"], fill_value=""), groups)
+        columns = [*keys, *groups, "value"]
+        blanks = {column: "" for column in columns if column not in table}
+        table = without_groups(table.assign(**blanks)[columns], groups)
         if change.table == "reserve_rents" and change.verb != "set" and "reserve_rent" in settings:
             table = _filled(table, labels, settings["reserve_rent"])
         return _with_cells(change, table, labels, groups_for(keys, tables, change.where))

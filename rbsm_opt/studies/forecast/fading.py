@@ -16,8 +16,9 @@ from rbsm_opt.land import LandMarket
 from rbsm_opt.land.interface import data_of, labels, reader_of
 
 
-def faded(model: LandMarket, start: int, end: int) -> LandMarket:
-    """The model of the period from `start` to `end` years after the base year."""
+def faded(model: LandMarket, years: list[int], year: int) -> LandMarket:
+    """The model of the period that ends in this one of a forecast's years."""
+    start, end = years[max(years.index(year) - 1, 0)] - years[0], year - years[0]
     data, inputs, changes = data_of(model), reader_of(model).inputs, dict[str, Any]()
     rates = inputs.settings["persistence"]
     if "fading_bids" in inputs.tables and (kept := rates["bids"] ** end) < 1:

@@ -129,7 +129,7 @@ class _Simulation:
         perceived = last._city.perceived_attributes(last._data)
         known = dict(zip(last._data.attributes.names, perceived.T, strict=True))
         lagged = {name: known[name] for name in self.scenario.lagged if name in known}
-        market = markets.of_movers(self._faded(model, year), flows, built, lagged, plan)
+        market = markets.of_movers(faded(model, self.scenario.years, year), flows, built, lagged, plan)
         return _balanced(Period(year, model, self._solve(market), plan, flows, last._city.units))
 
     def _model(self, year: int, last: Period) -> LandMarket:
@@ -148,10 +148,6 @@ class _Simulation:
                     "List them all in the base year, with a count, share or limit of 0 until they appear."
                 )
         return model
-
-    def _faded(self, model: LandMarket, year: int) -> LandMarket:
-        years = self.scenario.years
-        return faded(model, years[max(years.index(year) - 1, 0)] - years[0], year - years[0])
 
     def _accepted(self, returned: object, given: LandMarket) -> LandMarket:
         if returned is None:
@@ -178,7 +174,7 @@ class _Simulation:
             return None
         attributes = then._city.perceived_attributes(then._data)
         market = markets.expected(
-            model, flows, built, bidders, self._faded(then.model, then.year), attributes
+            model, flows, built, bidders, faded(then.model, self.scenario.years, then.year), attributes
         )
         with prefixed(f"The market that builders expected in {then.year} has no solution. "):
             return self._solve(market) if layout_of(data_of(market)).builds.any() else None

@@ -16,6 +16,7 @@ from rbsm_opt.land.interface import (
     data_of,
     labels,
     reader_of,
+    surplus_of,
 )
 from rbsm_opt.studies.city import option_table, rent_basis
 from rbsm_opt.studies.forecast.scenario import Scenario
@@ -204,7 +205,7 @@ class Period:
 
     @property
     def households(self) -> pd.DataFrame:
-        """By agent: `count` is `stayers` + `movers` + `arrivals`; and `departures` and the bid `level`."""
+        """By agent: `count` is `stayers` + `movers` + `arrivals`; `departures`, `level` and `surplus`."""
         flows = self._turnover
         columns = {
             "count": self._data.counts,
@@ -213,6 +214,7 @@ class Period:
             "arrivals": flows.arriving.clip(min=0),
             "departures": (-flows.arriving).clip(min=0) + 0.0,
             "level": self.equilibrium.levels.to_numpy(),
+            "surplus": surplus_of(self.equilibrium).to_numpy(),
         }
         return pd.DataFrame(columns, self._data.agents)
 

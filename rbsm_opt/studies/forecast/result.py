@@ -15,6 +15,7 @@ from rbsm_opt.studies.forecast import doubts, thinness
 from rbsm_opt.studies.forecast.period import Period
 from rbsm_opt.words import amount, counted, listing
 
+BY_PERIOD = "solved_by_period"  # in a folder of results: a model folder for each year
 BASES = {
     "market": "set by the market",
     "held": "held by rent_level",
@@ -142,7 +143,8 @@ class Forecast(Result):
     def households(self) -> pd.DataFrame:
         """The flows of agents, by period and agent.
 
-        `count` is `stayers` + `movers` + `arrivals`. It also has `departures`, and the bid `level` in money.
+        `count` is `stayers` + `movers` + `arrivals`. It also has `departures`, the bid `level` in money,
+        and the `surplus` of one agent, whose rise from one forecast to another is its benefit.
         """
         return self._stacked(lambda period: period.households)
 
@@ -199,6 +201,12 @@ class Forecast(Result):
     @property
     def _given(self) -> LandMarket:
         return next(iter(self.periods.values())).model
+
+    def files(self) -> dict[str, Any]:
+        files = super().files()
+        for year, period in self.periods.items():
+            files |= {f"{BY_PERIOD}/{year}/{name}": file for name, file in period.model.files().items()}
+        return files
 
     def summary(self) -> dict[str, Any]:
         failure = self.failure and dict(zip(("period", "reason"), self.failure, strict=True))

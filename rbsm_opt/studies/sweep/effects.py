@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 
+import numpy as np
 import pandas as pd
 
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.interface import data_of, reader_of, surplus_of
-from rbsm_opt.studies.city import option_table
+from rbsm_opt.studies.city import comparable, option_table, preferences
 
 Tables = Mapping[str, pd.DataFrame]
 
@@ -26,13 +27,20 @@ def standing(result: LandResult) -> dict[str, pd.DataFrame]:
     data = data_of(result)
     clusters = {"agent": data.agents, "count": data.counts, "surplus": surplus_of(result).to_numpy()}
     options = option_table(data, units=result.units.to_numpy(), rent=result.rents.to_numpy())
-    return {"clusters": pd.DataFrame(clusters), "options": options.reset_index()}
+    tastes = preferences(result.market, result.relative_rents).rename("preferences").reset_index()
+    tastes["relative_rents"] = result.relative_rents
+    return {"clusters": pd.DataFrame(clusters), "options": options.reset_index(), "preferences": tastes}
+
+
+def alike(baseline: Tables, scenario: Tables) -> bool:
+    return comparable(*(one["preferences"].set_index("agent")["preferences"] for one in (baseline, scenario)))
 
 
 def effects(market: LandMarket, baseline: Tables, scenario: Tables) -> dict[str, pd.DataFrame]:
     """The tables `benefits`, `rent_changes` and those of `groupings`."""
     clusters = scenario["clusters"]
     each = clusters["surplus"] - clusters["agent"].map(baseline["clusters"].set_index("agent")["surplus"])
+    each *= 1.0 if alike(baseline, scenario) else np.nan
     total = (each * clusters["count"]).where(clusters["count"] > 0, 0.0)
     benefits = clusters[["agent", "count"]].assign(benefit=total, benefit_each=each)
 
@@ -42,6 +50,8 @@ def effects(market: LandMarket, baseline: Tables, scenario: Tables) -> dict[str,
     options = options.merge(before, how="left").merge(scenario["options"], how="left")
     options = options.fillna({"baseline_units": 0.0, "units": 0.0})
     options["rent_change"] = options["rent"] - options["baseline_rent"]
+    if baseline["preferences"]["relative_rents"].all() != scenario["preferences"]["relative_rents"].all():
+        options["rent_change"] = np.nan
     totals = {name: _by_group(market, options, by) for name, by in groupings(market).items()}
     return {"benefits": benefits, "rent_changes": options, **totals}
 

@@ -24,7 +24,9 @@ def idle_axes(labels: pd.DataFrame, found: Sequence[Findings]) -> Iterator[str]:
 
 
 def _same(one: Findings, other: Findings) -> bool:
-    return one.keys() == other.keys() and all(_equal(one[name], other[name]) for name in one)
+    return one.keys() == other.keys() and all(
+        _equal(one[name], other[name]) for name in one if name != "preferences"
+    )
 
 
 def _equal(one: pd.DataFrame, other: pd.DataFrame) -> bool:

@@ -9,9 +9,9 @@ import pandas as pd
 from rbsm_opt.core import Market, Overview, Result, Run
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError, RbsmError
 from rbsm_opt.land import LandMarket
-from rbsm_opt.studies.city import FREE_ENTRY
+from rbsm_opt.studies.city import FREE_ENTRY, UNLIKE
 from rbsm_opt.studies.common import reason
-from rbsm_opt.studies.sweep.effects import effects, groupings
+from rbsm_opt.studies.sweep.effects import alike, effects, groupings
 from rbsm_opt.studies.sweep.idle import idle_axes
 from rbsm_opt.studies.sweep.plan import COLUMNS, MEASURES, SweepPlan
 from rbsm_opt.words import amount, counted, listing
@@ -120,8 +120,6 @@ class Sweep(Result):
         ]
         self._bases = {one.cells["rent_basis"] for one in compared if "rent_basis" in one.cells}
         self.warnings = (*idle_axes(self.table[self.axes], findings), *self._grouped("warnings"))
-        if len(self._bases) > 1:
-            self.warnings += (self.rent_note,)
         if baseline is not None and isinstance(market, LandMarket):
             self._compare(market, baseline, outcomes, plan.tables)
 
@@ -131,6 +129,13 @@ class Sweep(Result):
         if baseline.cells["status"] != "solved":
             self.warnings += (f"Nothing is compared, as the baseline failed: {baseline.cells['reason']}",)
             return
+        unlike = [
+            str(n)
+            for n, one in enumerate(outcomes, 1)
+            if one.tables and not alike(baseline.tables, one.tables)
+        ]
+        if unlike and "benefits" in kept:
+            self.warnings += (f"Benefits are blank in scenario {listing(unlike)}: {UNLIKE}.",)
         found = [
             CaseResult({}, effects(market, baseline.tables, o.tables) if o.tables else {}) for o in outcomes
         ]
@@ -145,7 +150,7 @@ class Sweep(Result):
         if self._bases <= {"market"}:
             return ""
         if len(self._bases) > 1:
-            return f"Rents do not all have the same rent_basis. Compare only those that do. {FREE_ENTRY}"
+            return f"What sets the level of rents differs by scenario, as rent_basis says. {FREE_ENTRY}"
         held = "held by rent_level" if "held" in self._bases else "set to 0, as rents are relative"
         return f"The level of rents is {held}, so it is no effect of a scenario. {FREE_ENTRY}"
 
@@ -168,6 +173,7 @@ class Sweep(Result):
         return {
             title: self.results[name].pivot_table(value, by, "scenario", sort=False)
             for title, (name, value, by) in shown.items()
+            if self.results[name][value].notna().any()
         }
 
     @property
@@ -216,8 +222,7 @@ class Sweep(Result):
             f"{self.run.seconds:.2g} s" + (f", {self.resumed:,} resumed" if self.resumed else ""),
             f"Largest residual {self.residual:.0e}." if len(self.failed) < size else "",
             table=shown.reset_index().to_string(index=False) + rest,
-            footnotes=self._grouped("reason")
-            + [self.rent_note] * (len(self._bases) == 1 and bool(self.rent_note)),
+            footnotes=self._grouped("reason") + [self.rent_note] * bool(self.rent_note),
             qualifier=f"; {listing(failures)}" if failures else "",
         )
 
