@@ -16,6 +16,7 @@ dependencies:
       - casadi>=3.8
       - highspy>=1.10
       - cloudpickle>=3
+      - filelock>=4
       - loky>=3.7
       - matplotlib>=3.10.7
       - networkx>=3.3
