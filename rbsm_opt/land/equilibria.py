@@ -29,7 +29,7 @@ DISTINCT = 1e-4  # the distance beyond which two results are different equilibri
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Equilibria(Result):
-    """The distinct equilibria that were found, best welfare first. There may be more.
+    """The distinct equilibria that were found: stable ones first, and then by welfare. There may be more.
 
     Made by `LandMarket.equilibria`. It can be indexed and looped over, like `results`.
 
@@ -128,7 +128,7 @@ def find_equilibria(
         raise ConvergenceError(
             f"None of {starts} starts reached an equilibrium with {name}.", iterations=iterations
         )
-    results = sorted(hits, key=lambda result: -result.welfare)
+    results = sorted(hits, key=lambda result: (not result.stable, -result.welfare))
     lost = starts - sum(hits.values())
     return Equilibria(
         results=tuple(results),

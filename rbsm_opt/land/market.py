@@ -391,7 +391,7 @@ class LandMarket(DeclaredMarket):
         one_per_zone: bool = False,
         strict_bounds: bool = False,
     ) -> LandResult:
-        """Find the equilibrium: who lives where, at what rents, and what is built.
+        """Find a stable equilibrium: who lives where, at what rents, and what is built.
 
         Parameters
         ----------
@@ -401,7 +401,7 @@ class LandMarket(DeclaredMarket):
             "newton" is usually the fastest. See `docs/formulations.md`.
         start
             Where the search begins: an earlier result or its folder, or False for a cold start. By default,
-            the market's own start, if it has one.
+            the market's own start, if it has one. An unstable equilibrium is kept only if it is the start.
         max_iterations
             Give up after this many. By default, the formulation's own limit.
         solver
@@ -427,7 +427,7 @@ class LandMarket(DeclaredMarket):
         InfeasibleError
             If the agents cannot all be housed within the regulations. The message gives a remedy.
         ConvergenceError
-            If the search fails. No other formulation is tried.
+            If the search fails, or finds no stable equilibrium. No other formulation is tried.
 
         Examples
         --------
@@ -472,7 +472,7 @@ class LandMarket(DeclaredMarket):
         Returns
         -------
         Equilibria
-            Best welfare first. There may be others that no search reached.
+            Stable ones first, and then by welfare. There may be others that no search reached.
 
         Examples
         --------

@@ -24,7 +24,6 @@ from rbsm_opt.land.formulations.nonlinear_limits import TOLERANCE, ChargedCondit
 from rbsm_opt.land.inputs.data import Quota
 from rbsm_opt.land.numerics import ACCEPTED, Economy, State
 from rbsm_opt.land.numerics.answer import shadow_prices
-from rbsm_opt.land.numerics.continuation import converge
 from rbsm_opt.land.result import LandResult
 from rbsm_opt.solvers.editable import EditableProblem, set_aside
 from rbsm_opt.solvers.export import self_contained
@@ -121,6 +120,11 @@ class Problem(EditableProblem):
         for one, price in prices.items():
             by_name.setdefault(one.constraint.parent_component().name, {})[one.constraint.index()] = price
         result = solving.conclude(self.market, self.formulation, method, state, started, [], by_name)
+        if curved.limits and self.market._own_start is None and not result.stable:
+            raise ConvergenceError(
+                "The equilibrium found under the nonlinear constraints is unstable. Start from a stable one: "
+                "build from market.replace(start=market.solve())."
+            )
         self._report_duals((one.constraint, gain) for one, gain in gains.items())
         return result
 
@@ -211,7 +215,7 @@ class Problem(EditableProblem):
     def _search(self, method: PyomoFormulation, economy: Economy, curved: NonlinearLimits) -> State:
         method.state(economy, start := solving.first_point(self.market, economy))
         if not curved.limits:
-            return converge(method, economy, start)
+            return solving.search(self.market, method, economy)[0]
         solve = curved.solve_as_conditions if self.formulation == "clearing" else curved.solve_as_constraints
         state = solve(method, economy, start)
         if state is None or not (state.error <= 2.5 * ACCEPTED and curved.error(state) <= TOLERANCE):

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.core import Overview, Result, Run
-from rbsm_opt.errors import ConvergenceError, InputError, suggestion
+from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.land.check import Answer
 from rbsm_opt.land.inputs import labels
 from rbsm_opt.land.inputs.data import Array, LandData
@@ -22,7 +22,7 @@ from rbsm_opt.land.model.economies import unit_costs
 from rbsm_opt.land.model.submarkets import Layout
 from rbsm_opt.land.model.welfare import surplus, welfare
 from rbsm_opt.land.numerics import State
-from rbsm_opt.land.numerics.stability import Stability, stability_of
+from rbsm_opt.land.numerics.stability import Stability, growing_mode, stability_of
 from rbsm_opt.words import counted
 
 if TYPE_CHECKING:
@@ -65,6 +65,7 @@ class LandResult(Result):
     _notes: tuple[str, ...] = ()  # on how the formulation was chosen and run
     _solver_warnings: tuple[str, ...] = ()
     _constraint_prices: dict[str, dict[Any, float]] | None = None
+    _known_stable: bool = False  # which saves testing it again
 
     @property
     def _data(self) -> LandData:
@@ -343,9 +344,14 @@ class LandResult(Result):
         return labels.by_agent(self._data, self._spending, "spending")
 
     @cached_property
+    def stable(self) -> bool:
+        """Whether a small disturbance dies away. `solve` keeps an unstable point only if it was the start."""
+        return self._known_stable or growing_mode(self._state) is None
+
+    @cached_property
     def stability(self) -> Stability:
         """Whether the equilibrium survives a small disturbance, as a `Stability`."""
-        return stability_of(self._state)
+        return stability_of(self._state, self.stable)
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -357,14 +363,12 @@ class LandResult(Result):
             *caveats.of_attributes(data, located, self.attributes.isna().to_numpy(bool)),
             *(() if self.relative_rents else caveats.of_rents(data, located, self._units, self._rents)),
         ]
-        try:
-            if not self.stability.stable:
-                found.append(
-                    f"This equilibrium is unstable (spectral radius {self.stability.spectral_radius:.3g}), "
-                    "and there may be others. Look for them with `--starts 20` or `market.equilibria()`."
-                )
-        except ConvergenceError as error:
-            found.append(str(error))
+        if not self.stable:
+            found.append(
+                f"This equilibrium is unstable (spectral radius {self.stability.spectral_radius:.3g}): the "
+                "city would leave it after any disturbance, so it is no baseline for a comparison. For a "
+                "stable one, solve from a cold start: `--cold` or `start=False`."
+            )
         return tuple(found)
 
     def _budget_notes(self) -> Iterator[str]:
@@ -387,7 +391,7 @@ class LandResult(Result):
             city += f"; {counted(self._found.vacant.sum(), 'vacant unit')}"
         level = caveats.rent_level(data, self._layout, self._state.economy.rent_groups)
         return Overview(
-            "Equilibrium found",
+            "Equilibrium found" if self.stable else "Unstable equilibrium found",
             f"{run.formulation}, {run.solver}, {counted(run.iterations, 'iteration')}, {run.seconds:.2g} s",
             f"Largest residual {self.residual:.0e}.",
             [f"{city}. {level}".strip(), *self._budget_notes(), *self._notes],
@@ -421,10 +425,6 @@ class LandResult(Result):
         return self.market
 
     def summary(self) -> dict[str, Any]:
-        try:
-            stability = {**asdict(self.stability), "stable": self.stability.stable}
-        except ConvergenceError:
-            stability = None  # the warnings say why
         return {
             **super().summary(),
             "kind": "land",
@@ -433,7 +433,7 @@ class LandResult(Result):
             "total_profit": float((self.new_units * self.profits).sum()),
             "relative_rents": self.relative_rents,
             "rent_level_held": bool(self._state.economy.rent_groups),
-            "stability": stability,
+            "stability": asdict(self.stability),
         }
 
     def distance(self, other: LandResult) -> float:

@@ -7,6 +7,7 @@ from os import PathLike
 from time import perf_counter
 from typing import TYPE_CHECKING, Any, Literal
 
+import numpy as np
 import psutil
 
 from rbsm_opt.core import Run
@@ -15,10 +16,11 @@ from rbsm_opt.land import check
 from rbsm_opt.land.feasibility.diagnosis import prepare
 from rbsm_opt.land.formulations import FORMULATIONS, formulation_class
 from rbsm_opt.land.formulations.formulation import Formulation
+from rbsm_opt.land.formulations.newton import Newton
 from rbsm_opt.land.inputs.data import LandData
 from rbsm_opt.land.numerics import ACCEPTED, Economy, Point, State, cold_start, warm_start
 from rbsm_opt.land.numerics.answer import answer_of
-from rbsm_opt.land.numerics.continuation import converge
+from rbsm_opt.land.numerics.continuation import converge, stabilised
 from rbsm_opt.land.result import LandResult
 from rbsm_opt.solvers import OWN_SOLVER
 from rbsm_opt.words import counted, listing
@@ -28,6 +30,11 @@ if TYPE_CHECKING:
 
 StartGiven = LandResult | str | PathLike[str] | Literal[False]
 LARGEST_FOR_CLEARING = 2_000  # agents x types x zones; above this `reduced` is much the faster
+SAME_POINT = 1e-3  # scaled levels and attributes that move less than this from a start are that start
+LEFT_UNSTABLE = (
+    "The first equilibrium found was unstable, so this is a stable one that it drifts to. There are likely "
+    "others: see `--starts 20` or `market.equilibria()`. To stay with this one after a change, start from it."
+)
 
 
 def solve(
@@ -40,11 +47,39 @@ def solve(
     economy = prepare(data)
     require_memory(name, economy)
     method.build_seconds += perf_counter() - started
-    state = converge(method, economy, first_point(market, economy, start))
+    state, stable = search(market, method, economy, start)
     reason = counted(data.bids.size, "bid") if own else method.solver_name
     reason += " and attributes across zones" * (own and any(data.attributes.reaches))
     notes = [f"auto chose {name} for {reason}."] if formulation == "auto" else []
-    return conclude(market, name, method, state, started, notes)
+    return conclude(market, name, method, state, started, notes, known_stable=stable)
+
+
+def search(
+    market: LandMarket, method: Formulation, economy: Economy, start: StartGiven | None = None
+) -> tuple[State, bool]:
+    """The last state, and whether it is known to be stable.
+
+    An unstable equilibrium is kept only if it was the start. Newton's method follows the drift away from any
+    other, so that all formulations leave it alike, and the formulation then solves from where that ends.
+    """
+    state = converge(method, economy, first := first_point(market, economy, start))
+    given = start is not False and (start is not None or market._own_start is not None)
+    moved = np.append(  # a start has no attributes for an empty zone
+        state.point.levels - first.levels, (state.point.attributes - first.attributes)[first.attributes != 0]
+    )
+    if state.error > ACCEPTED or (given and np.abs(moved).max() < SAME_POINT):
+        return state, False
+    if (rest := stabilised(Newton(), state)) is state:
+        return state, True
+    if rest is None:
+        raise ConvergenceError(
+            "No stable equilibrium found: the one that was reached is unstable, and neighbourhoods do not "
+            "come to rest when they leave it. Weaken the tastes for endogenous attributes or the economies, "
+            "or list the equilibria with `--starts 20` or `market.equilibria()`.",
+            iterations=method.iterations,
+        )
+    method.warnings.append(LEFT_UNSTABLE)
+    return method.run(economy, rest.point), False
 
 
 def first_point(market: LandMarket, economy: Economy, start: StartGiven | None = None) -> Point:
@@ -111,6 +146,7 @@ def conclude(
     started: float,
     notes: list[str],
     constraint_prices: dict[str, dict[Any, float]] | None = None,
+    known_stable: bool = False,
 ) -> LandResult:
     """The result, if the state passes the check."""
     found = answer_of(state)
@@ -127,10 +163,18 @@ def conclude(
         constraints=method.constraints,
         history=tuple(method.history),
     )
-    if method.attempts > 1:
+    if method.attempts > 1 + (LEFT_UNSTABLE in method.warnings):
         notes = [*notes, f"It took continuation, in {method.attempts} solves."]
     return LandResult(
-        market, run, residuals, state, found, tuple(notes), tuple(method.warnings), constraint_prices
+        market,
+        run,
+        residuals,
+        state,
+        found,
+        tuple(notes),
+        tuple(method.warnings),
+        constraint_prices,
+        known_stable,
     )
 
 

@@ -1,30 +1,71 @@
 import numpy as np
+import pandas as pd
 import pytest
 from pytest import approx
+from scipy.optimize import brentq
+from scipy.special import logit
 
 import rbsm_opt as rb
 from rbsm_opt.land import synthetic_city
 from tests.land.cities import table, town
 
 
-def twin_zones(liking):
-    """Two clusters and two identical zones. The mixed city's spectral radius is liking / 4."""
+def twin_zones(liking, zones=2):
+    """Two clusters and identical zones. The mixed city's spectral radius is liking / 4."""
+    zone = ["east", "west", *(f"z{n}" for n in range(2, zones))]
     return rb.LandMarket(
         agents=table("agent,count,rich; rich,50,1; poor,50,0"),
-        zones=table("zone; east; west"),
+        zones=pd.DataFrame({"zone": zone}),
         types=table("type; home"),
-        options=table("zone,type,stock; east,home,50; west,home,50"),
+        options=pd.DataFrame({"zone": zone, "type": "home", "stock": 100 / zones}),
         tastes=table(f"agent,share; rich,{liking}; poor,0"),
         attributes={"share": {"of": "rich", "over": "agents", "as": "mean"}},
     )
 
 
-@pytest.mark.parametrize("liking", [0, 2, -3, 6])
+def mixed(liking):
+    """The even mix. Clusters that value it alike give the levels that it needs as a start."""
+    even = twin_zones(0).replace(bids=table(f"agent,value; rich,{liking / 2}")).solve("newton")
+    return twin_zones(liking).solve(start=even)
+
+
+@pytest.mark.parametrize("liking", [0, 2, -3, -6, 6])
 def test_the_mixed_city_has_the_closed_form_radius_and_bound(liking):
-    result = twin_zones(liking).solve()
+    result = mixed(liking)
     assert result.stability.spectral_radius == approx(abs(liking) / 4)
     assert result.stability.location_bound == approx(abs(liking) / 4)
-    assert any("unstable" in warning for warning in result.warnings) == (liking > 4)
+    assert any("unstable" in warning for warning in result.warnings) == (liking > 4) != result.stable
+
+
+@pytest.mark.parametrize("formulation", rb.LandMarket.formulations)
+def test_the_default_equilibrium_is_the_stable_segregated_one(formulation):
+    result = twin_zones(6).solve(formulation)
+    share = brentq(lambda x: logit(x) - 6 * (x - 0.5), 0.6, 0.99)
+    assert result.attributes["share"].tolist() == approx([share, 1 - share])
+    assert result.stable
+    assert "drifts to" in result.warnings[-1]
+
+
+def test_only_the_start_itself_stays_unstable():
+    kept, paid = mixed(6), table("agent,zone,value; rich,west,0.3")
+    city = twin_zones(6).replace(start=kept)
+    assert str(city.solve()).startswith("Unstable equilibrium")
+    assert city.solve(start=False).stable
+    assert city.replace(subsidies=paid).solve().stable
+    assert twin_zones(6).build("entropy").solve().stable
+
+
+def test_a_subsidy_draws_its_cluster_without_tipping_the_city_whatever_the_order_of_zones():
+    before = twin_zones(6).solve("newton").location["rich", "west", "home"]
+    paid = {"subsidies": table("agent,zone,value; rich,west,0.3"), "zones": table("zone; west; east")}
+    after = twin_zones(6).replace(**paid).solve("newton").location["rich", "west", "home"]
+    assert 0 < after - before < 2
+
+
+def test_a_city_with_many_tipping_zones_comes_to_rest():
+    result = twin_zones(6, zones=70).solve("newton")
+    assert result.stability.spectral_radius < 1
+    assert (np.abs(result.attributes["share"] - 0.5) > 0.3).all()
 
 
 def test_the_radius_is_the_rate_at_which_lagged_markets_settle():

@@ -9,11 +9,15 @@ import numpy as np
 
 from rbsm_opt.land.numerics.economy import Economy
 from rbsm_opt.land.numerics.point import Point
+from rbsm_opt.land.numerics.stability import growing_mode
 from rbsm_opt.land.numerics.starts import cold_start
 from rbsm_opt.land.numerics.state import ACCEPTED, State
 
 if TYPE_CHECKING:
     from rbsm_opt.land.formulations.formulation import Formulation
+
+PUSH = 0.05  # off an unstable point, in scaled attributes and costs
+PUSHES = 30  # each may end on another unstable point
 
 
 def converge(method: Formulation, economy: Economy, start: Point) -> State:
@@ -35,6 +39,23 @@ def settle(method: Formulation, economy: Economy, start: Point) -> State | None:
     if frozen is None:
         return None
     return _release(method, economy, frozen) if economy.has_feedback else State(economy, frozen)
+
+
+def stabilised(method: Formulation, state: State) -> State | None:
+    """The state if it is stable. Otherwise the stable equilibrium that it drifts to when pushed, if any.
+
+    It is pushed along its fastest-growing disturbance, and the other way only if that leads nowhere.
+    """
+    for _ in range(PUSHES):
+        if (mode := growing_mode(state)) is None:
+            return state
+        rate, direction = mode
+        pushed = (state.point.like(state.point.vector() + push * direction) for push in (PUSH, -PUSH))
+        sides = (_release(method, state.economy, point, min(0.5 / rate, 10.0), True) for point in pushed)
+        if (end := next(filter(None, sides), None)) is None:
+            break
+        state = end
+    return None
 
 
 def _solved(method: Formulation, economy: Economy, start: Point) -> State | None:
@@ -75,12 +96,15 @@ def _extrapolate(path: list[tuple[float, Point]], sharpness: float) -> Point:
     return replace(guess, zone_prices=guess.zone_prices.clip(0))
 
 
-def _release(method: Formulation, economy: Economy, point: Point) -> State | None:
+def _release(
+    method: Formulation, economy: Economy, point: Point, length: float = 0.25, patient: bool = False
+) -> State | None:
     """Follow the feedback's own drift by implicit steps, which lengthen until they are Newton's.
 
     A step of length t solves x = (t X(x) + x_last) / (t + 1). Unlike a path of equilibria, this has no folds.
+    Long steps also converge on unstable points, so `patient` ones lengthen only as the drift slows.
     """
-    length = 0.25
+    first, speed = length, 0.0
     while method.remaining > 0 and length > 1e-7:
         last = length > 300
         stage = economy if last else economy.lagging(1 / (1 + length), point.attributes, point.adjustments)
@@ -92,5 +116,8 @@ def _release(method: Formulation, economy: Economy, point: Point) -> State | Non
         elif (settled := State(economy, state.point, state.auction)).error <= ACCEPTED / 10:
             return settled
         else:
-            point, length = state.point, min(length * 2.5, method.longest_step)
+            longer = length * 2.5
+            if patient:
+                longer = min(longer, max(first, 1.1 * length * speed / settled.error))
+            point, length, speed = state.point, min(longer, method.longest_step), settled.error
     return None
