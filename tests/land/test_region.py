@@ -319,7 +319,7 @@ def test_the_supply_problem_under_free_entry_gives_the_markets_supply():
 
 @pytest.fixture(scope="module")
 def twins():
-    """Two like zones, and rich who like the rich. Either zone can be theirs, and a cold start mixes them."""
+    """The rich like the rich. Either of two like zones can be theirs, and a cold start picks the east."""
     return rb.LandMarket(
         agents=table("agent,count,income; rich,10,1; poor,10,0"),
         zones=table("zone; east; west"),
@@ -341,7 +341,7 @@ def test_a_model_begins_at_its_own_start_unless_told_to_start_cold(twins, sorted
     city = rb.load(tmp_path / "m").replace(mu=1.0)
     assert city.solve(formulation).distance(sorted_out) < 1e-6
     for cold in city.solve(formulation, start=False), city.replace(start=None).solve(formulation):
-        assert cold.location.to_numpy() == approx(5)
+        assert cold.location["rich", "east", "flat"] > 9
 
 
 def test_a_start_with_limits_on_groups_is_read_back(tmp_path):
