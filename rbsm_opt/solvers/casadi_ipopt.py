@@ -35,18 +35,16 @@ class Problem:
     def __init__(self, n: int, m: int, functions: Any, *bounds: np.ndarray) -> None:
         self._shape = n, m
         self._errors: list[BaseException] = []
-        of_rows, of_lagrangian = functions.jacobianstructure(), functions.hessianstructure()
+        of_jacobian, of_hessian = functions.jacobianstructure(), functions.hessianstructure()
 
         def dense(function: Callable[..., Any]) -> Callable[..., None]:
             return lambda _, x, *rest: _fill(rest[-1], function(_read(x, n)))
 
         def jacobian(_: int, x: Any, *rest: Any) -> None:
-            _fill_matrix(*rest[-3:], of_rows, lambda: functions.jacobian(_read(x, n)))
+            _fill_matrix(rest, of_jacobian, lambda: functions.jacobian(_read(x, n)))
 
         def hessian(_: int, x: Any, new: bool, factor: float, size: int, weights: Any, *rest: Any) -> None:
-            _fill_matrix(
-                *rest[-3:], of_lagrangian, lambda: functions.hessian(_read(x, n), _read(weights, m), factor)
-            )
+            _fill_matrix(rest, of_hessian, lambda: functions.hessian(_read(x, n), _read(weights, m), factor))
 
         self._callbacks = (  # kept for as long as IPOPT may call them
             self._callback(dense(functions.objective), *_POINT, _VECTOR),
@@ -56,7 +54,7 @@ class Problem:
             self._callback(hessian, *_POINT, c_double, c_int, _VECTOR, c_bool, *_MATRIX),
         )
         self._progress = self._callback(functions.intermediate, c_int, c_int, *[c_double] * 8, c_int)
-        limits, entries = [_pointer(bound) for bound in bounds], (len(of_rows[0]), len(of_lagrangian[0]))
+        limits, entries = [_pointer(bound) for bound in bounds], (len(of_jacobian[0]), len(of_hessian[0]))
         created = _ipopt.CreateIpoptProblem(n, *limits[:2], m, *limits[2:], *entries, 0, *self._callbacks)
         self._handle = c_void_p(created)
         _ipopt.SetIntermediateCallback(self._handle, self._progress)
@@ -117,8 +115,9 @@ def _fill(target: Any, values: Any) -> None:
     as_array(target, (np.size(values),))[:] = values
 
 
-def _fill_matrix(rows: Any, columns: Any, values: Any, pattern: Any, entries: Callable[[], Any]) -> None:
+def _fill_matrix(arguments: tuple[Any, ...], pattern: Any, entries: Callable[[], Any]) -> None:
     """IPOPT asks once for the pattern, and from then on for the values."""
+    rows, columns, values = arguments[-3:]
     if values:
         _fill(values, entries())
     else:
