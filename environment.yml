@@ -21,7 +21,7 @@ dependencies:
       - matplotlib>=3.10.7
       - networkx>=3.3
       - numpy>=2.0
-      - openpyxl>=3.1
+      - openpyxl>=3.1.5
       - packaging>=24
       - pandas>=3.0
       - psutil>=6
