@@ -107,6 +107,7 @@ def test_the_census_example_reads_the_bureaus_codes(run):
     types |= {"7": "small block", "08": "large block", "09": "large block"}
     codes = {"ST": ["06"], "PUMA": ["00101", "03701", "05902"], "BLD": list(types), "YBL": ["01", "10"]}
     units = pd.DataFrame({column: random.choice(values, n) for column, values in codes.items()})
+    units.loc[(units["BLD"].map(types) == "house") & (random.random(n) < 0.6), "PUMA"] = "00101"  # a suburb
     units = units.assign(HINCP=random.integers(9_000, 200_000, n), GRNTP=random.integers(500, 2_000, n))
     units.to_csv("units.csv", index=False)
     names = run("census.py", "units.csv")

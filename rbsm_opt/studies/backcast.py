@@ -1,6 +1,6 @@
 """A forecast scored against what was later observed, beside two naive rules."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -15,13 +15,14 @@ from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import InputError
 from rbsm_opt.land.interface import Array
 from rbsm_opt.studies.calibrate.counts import balanced, ratio
-from rbsm_opt.studies.calibrate.observed import households_by_zone
+from rbsm_opt.studies.calibrate.observed import households_by_date
 from rbsm_opt.studies.calibrate.sources import Source, observed_dates
 from rbsm_opt.studies.forecast import Forecast
 from rbsm_opt.tables import Files, Table
 from rbsm_opt.tables.table import table_of
 from rbsm_opt.words import counted, listing, names
 
+TOO_CLOSE, MANY_CELLS = 0.01, 20  # no two censuses of so many cells agree to half this share
 RULES = {
     "constant_shares": "each cluster keeps its zone shares",
     "past_growth": "growth goes where the last period's went",
@@ -144,9 +145,7 @@ def backcast(
     cells = period, table.positions("zone", zones), table.positions("agent", agents)
     np.add.at(path, cells, table.numbers("count", minimum=0))
     dates = observed_dates(observed, None, ("units", "rents", "supply", "attributes"))
-    seen = {
-        year: households_by_zone(tables["location"], agents, zones, types) for year, tables in dates.items()
-    }
+    seen = households_by_date(dates, agents, zones, types, path[0])
     base_year, scored = int(years[0]), [int(year) for year in years[1:] if year in seen]
     if not scored:
         periods, found = (listing([str(year) for year in each]) or "none" for each in (years, seen))
@@ -158,7 +157,7 @@ def backcast(
         seen.get(base_year, path[0]),
         max((year for year in seen if year < base_year), default=None),
     )
-    frames, warnings = dict[int, pd.DataFrame](), list(_base_doubts(path[0], seen, base_year, scored))
+    frames, warnings = dict[int, pd.DataFrame](), _checked_start(path[0], seen, base_year, scored)
     for year in scored:
         counted_then: Array = (seen[year].sum(axis=0) > 0) & (base.sum(axis=0) > 0)
         own, first = path[np.searchsorted(years, year)] * counted_then, base * counted_then
@@ -190,24 +189,24 @@ def backcast(
     )
 
 
-def _base_doubts(start: Array, seen: Mapping[int, Array], base_year: int, scored: list[int]) -> Iterator[str]:
-    """Whether the forecast starts from the region as it was, and not from one that it should not know."""
-    if base_year not in seen:
-        return
-    years = [base_year, *scored]
+def _checked_start(start: Array, seen: Mapping[int, Array], base_year: int, scored: list[int]) -> list[str]:
+    """Refuse a forecast that starts from a region that it should not know, and warn of a wrong total."""
+    years = [year for year in (base_year, *scored) if year in seen]
     counted_in_all = np.all([seen[year].sum(axis=0) > 0 for year in years], axis=0)
-    own, *cities = (city * counted_in_all for city in (start, *(seen[year] for year in years)))
-    if not own.any():
-        return
-    gaps = [np.abs(own / own.sum() - city / city.sum()).sum() / 2 for city in cities]
-    if min(gaps) < gaps[0] / 2 and gaps[0] > 1e-3:
-        yield (
-            f"The forecast's {base_year} is more like the observed {years[int(np.argmin(gaps))]} than the "
-            f"observed {base_year}. If the model was calibrated on that later year, these scores are no "
-            f"test of it. Calibrate on the years up to {base_year}."
+    if not (own := start * counted_in_all).any():
+        return []
+    cities = {year: seen[year] * counted_in_all for year in years}
+    gaps = {year: np.abs(own / own.sum() - city / city.sum()).sum() / 2 for year, city in cities.items()}
+    # Without the base year's census, only a match that is too close for chance can tell.
+    own_gap = gaps.get(base_year, TOO_CLOSE * (np.count_nonzero(own) >= MANY_CELLS))
+    if gaps[nearest := min(gaps, key=gaps.__getitem__)] < own_gap / 2 and own_gap > 1e-3:
+        raise InputError(
+            f"The forecast's {base_year} is too like the observed {nearest}. A model that was calibrated on "
+            f"{nearest} cannot be scored on it. Calibrate on the years up to {base_year}."
         )
-    elif abs(gap := own.sum() / cities[0].sum() - 1) > 0.01:
-        yield f"The forecast's total for its base year, {base_year}, is off by {gap:+.1%}. Check its periods."
+    if base_year in seen and abs(gap := own.sum() / cities[base_year].sum() - 1) > 0.01:
+        return [f"The forecast's total for its base year, {base_year}, is off by {gap:+.1%}."]
+    return []
 
 
 def _location(forecast: Forecast | str | PathLike[str] | pd.DataFrame | pd.Series) -> Table:

@@ -51,11 +51,21 @@ def test_without_an_earlier_year_one_rule_is_left_out_and_that_is_said():
     [
         ({2015: OBSERVED[2020]}, "No observed year is a later period"),
         ({2020: city(1, 1, 1, 1).replace("north", "nroth")}, "Did you mean 'north'"),
+        ({2020: OBSERVED[2020][:2]}, "In 2020: .* no row for 'south'"),
+        ({**OBSERVED, 2000: OBSERVED[2000][2:]}, "In 2000: .* no row for 'north'"),
+        ({2010: OBSERVED[2000], 2020: city(36, 36, 24, 24)}, "calibrated on 2020 cannot be scored on it"),
     ],
 )
 def test_bad_input_is_explained(observed, message):
     with pytest.raises(rb.InputError, match=message):
         rb.backcast(PATH, observed)
+
+
+def test_a_start_that_copies_the_scored_year_is_refused_without_the_base_years_census():
+    later = pd.DataFrame({"agent": "all", "zone": range(30), "count": range(100, 130)})
+    path = pd.concat([later.assign(period=2010, count=0.9 * later["count"]), later.assign(period=2020)])
+    with pytest.raises(rb.InputError, match="2010 is too like the observed 2020"):
+        rb.backcast(path, {2020: later})
 
 
 def test_the_command_writes_scores_and_a_map(tmp_path):
@@ -127,7 +137,6 @@ def test_the_bay_area_reaches_2050_with_plausible_rents_and_vacancies(shared, mo
     [
         ((50, 50), None),
         ((52, 48), None),
-        ((72, 48), "more like the observed 2020"),
         ((55, 55), "off by +10.0%"),
     ],
 )

@@ -93,13 +93,16 @@ def test_a_two_by_two_table_gives_its_log_odds_ratio_and_woolfs_standard_error(t
     assert found.fit["deviance"] == approx(0, abs=1e-9)
 
 
-def test_on_fixed_supply_only_differences_are_estimated_and_the_reference_keeps_its_tastes(two_by_two):
+def test_on_fixed_supply_only_differences_are_estimated_whatever_the_reference(two_by_two):
     found = rb.calibrate(two_by_two, counts(30, 10, 20, 40))
     assert set(found.estimates.xs("taste")["status"]) == {"only differences"}
     assert found.estimates.xs("taste")["estimate"].isna().all()
     assert found.tastes["space"].to_dict() == approx({"rich": 0.25 + np.log(6) / 2, "poor": 0.25})
     other = rb.calibrate(two_by_two, counts(30, 10, 20, 40), reference="rich")
-    assert other.tastes["space"].to_dict() == approx({"rich": 0, "poor": -np.log(6) / 2})
+    assert other.tastes.equals(found.tastes)
+    assert wide(other, "difference")["space"].to_dict() == approx({"rich": 0, "poor": -np.log(6) / 2})
+    kept = rb.calibrate(two_by_two, counts(30, 10, 20, 40), reference="rich", keep_common=True)
+    assert kept.tastes["space"].to_dict() == approx({"rich": 0, "poor": -np.log(6) / 2})
 
 
 def test_estimates_maximise_the_likelihood_of_eq_3_written_out():
@@ -230,8 +233,7 @@ def test_collinear_terms_are_named_and_the_rest_are_estimated():
     found = rb.calibrate(start, truth.tables())
     assert wide(found, "taste")[["access", "minutes", "level"]].isna().all(axis=None)
     assert wide(found, "taste")["space"].tolist() == approx([2, 0.5])
-    assert warned(found, "'minutes' cannot be told apart from 'access'")
-    assert warned(found, "'level' has no effect")
+    assert warned(found, "no estimates: 'access', 'minutes' and 'level'")
     assert found.tastes.loc["rich", ["minutes", "level"]].tolist() == approx([0.3, 1])
     assert found.equilibrium.location.to_numpy() == approx(truth.location.to_numpy())
 
@@ -278,9 +280,9 @@ def test_intervals_cover_the_truth_when_attributes_come_from_the_sample(with_ren
     assert pd.concat(biases, axis=1).mean(axis=1).abs().max() > 0.7
 
 
-def test_noisy_attributes_give_a_warning(city, truth):
-    found = rb.calibrate(from_zeros(city), sample(truth.location, 300, np.random.default_rng(0)))
-    assert warned(found, "of the variance of 'mean_income' between zones")
+def test_a_sample_too_thin_to_measure_the_attributes_is_refused(city, truth):
+    with pytest.raises(rb.InputError, match="too thin to measure 'mean_income'"):
+        rb.calibrate(from_zeros(city), sample(truth.location, 300, np.random.default_rng(0)))
 
 
 def test_a_search_that_is_cut_short_gives_no_estimates(city, truth):

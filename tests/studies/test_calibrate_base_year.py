@@ -8,7 +8,7 @@ from pytest import approx
 import rbsm_opt as rb
 from rbsm_opt.land import synthetic_city
 from tests.land.cities import random_city, table, town
-from tests.studies.test_calibrate import from_zeros, gap, sample, warned
+from tests.studies.test_calibrate import from_zeros, gap, sample, tastes, warned
 
 
 @pytest.fixture
@@ -58,7 +58,7 @@ def test_a_sample_is_scaled_to_the_counts_and_the_stock():
     found = rb.calibrate(city, seen, constants=True)
     ratio = np.log(found.equilibrium.location / seen).to_numpy().reshape(2, 6)
     assert ratio[0] - ratio[1] == approx(np.full(6, ratio[0, 0] - ratio[1, 0]))  # every odds ratio is kept
-    assert warned(found, "scaled to those")
+    assert warned(found, "is scaled to the model's counts and stock")
 
 
 def test_a_broken_regulation_is_reported_and_kept(census):
@@ -69,12 +69,16 @@ def test_a_broken_regulation_is_reported_and_kept(census):
     assert found.market.tables["regulations"]["limit"].tolist() == [60, 50]
 
 
-@pytest.mark.parametrize("limits", ["cap,centre,60", "cap,centre,60; cap,north,0; cap,south,0"])
+@pytest.mark.parametrize("limits", ["cap,centre,6000", "cap,centre,6000; cap,north,0; cap,south,0"])
 def test_constants_move_a_broken_limit_to_its_observed_use(census, limits):
-    found = rb.calibrate(town(regulations=table(f"regulation,zone,limit; {limits}")), census, constants=True)
+    city = town(
+        agents=table("agent,count; rich,3000; poor,7000"),
+        regulations=table(f"regulation,zone,limit; {limits}"),
+    )
+    found = rb.calibrate(city, census.assign(count=100 * census["count"].astype(int)), constants=True)
     used = found.equilibrium.units.loc["centre"].sum()
     assert found.regulations["new_limit"]["cap", "centre"] == approx(used, rel=2e-5)
-    assert used == approx(74, abs=1)  # the empty options have drawn a little
+    assert used == approx(7400, abs=3)  # each of three empty options draws at most one household
     assert warned(found, "new limit")
 
 
@@ -94,15 +98,16 @@ def test_estimates_are_kept_where_the_model_has_no_equilibrium(census):
     assert found.estimates.loc["difference", "space", "rich"]["estimate"] == approx(2 * np.log(35 / 3))
 
 
-def test_a_common_taste_from_supply_that_tips_the_city_is_not_used():
-    """The model lacks the costs that make zones differ in size, so their size seems to attract."""
+@pytest.mark.parametrize("costs", [None, "type,value; t1,0.2; t2,0.5"])
+def test_a_common_taste_is_not_read_from_building_that_the_costs_do_not_explain(costs):
+    """The model lacks the costs that make zones differ in size, so their size would seem to attract."""
     city = synthetic_city(3, 2, 15, externality=0.0).replace(regulations=None)
     seen = city.solve("newton").location
     start = city.replace(
-        costs=None,
+        costs=costs and table(costs),
         attributes={"crowd": {"of": "income", "over": "agents", "as": "total"}},
         tastes=city.tables["tastes"][["agent", "size", "access"]].assign(crowd=0.0),
     )
     found = rb.calibrate(start, seen)
-    assert warned(found, "so it is not used")
-    assert found.tastes.equals(rb.calibrate(start, seen, keep_common=True).tastes)
+    assert warned(found, "Supply cannot show the common part")
+    assert found.tastes.to_numpy() == approx(tastes(start).to_numpy(), abs=1e-7)

@@ -95,6 +95,7 @@ def test_homes_that_were_given_up_stand_empty_and_a_falling_slope_is_no_lambda(h
     found = calibrated(dates, estimate="lambda", vacancy=0.05)
     expected = (homes + change) * 0.05 / 0.95 + (change < 0) * 300 / 0.95
     assert found.equilibrium.vacant["home"].to_numpy() == approx(expected)
+    assert warned(found, f"empty too, which makes {expected.sum() / (expected + homes + change).sum():.1%}")
     assert found.market.settings["lambda"] == 1
     assert warned(found, "lambda is not identified")
 
@@ -122,11 +123,37 @@ def test_several_dates_need_free_entry():
         rb.calibrate(town(), {2000: seen, 2010: seen})
 
 
-def test_units_that_seem_to_move_between_zones_are_doubted(found, homes, status):
-    assert not warned(found, "while others lose")
+def test_units_that_seem_to_move_between_zones_are_refused(homes, status):
     moved = np.where(np.arange(150) % 2, 600.0, -600.0)  # as when addresses are given to other zones
     dates = {2000: census(homes, status[0]), 2005: census(homes + moved, status[0])}
-    recounted = calibrated(dates, vacancy=0.1)
-    assert warned(recounted, "gain 50,000 units of 'home' while others lose 50,000")  # 75 x 600 / 0.9
-    base = recounted.equilibrium
-    assert warned(recounted, f"empty too, which makes {1 - homes.sum() / base.units.sum().sum():.1%}")
+    with pytest.raises(rb.InputError, match="gain 50,000 units of 'home' while others lose 50,000"):
+        calibrated(dates, vacancy=0.1)  # 75 x 600 / 0.9
+
+
+@pytest.mark.parametrize("year", [2000, 2010])
+def test_a_zone_that_one_census_lacks_is_refused(homes, status, year):
+    dates = {2000: census(homes, status[0]), 2010: census(homes + MEAN, status[0])}
+    dates[year]["location"] = dates[year]["location"].drop([3, 4])
+    with pytest.raises(rb.InputError, match=f"In {year}: .* no row for 'z3' and 'z4'"):
+        calibrated(dates)
+
+
+def test_a_cluster_that_one_census_lacks_is_refused(homes, status):
+    dates = {2000: census(homes, status[0]), 2010: census(homes + MEAN, status[0])}
+    dates[2000]["location"] = pd.DataFrame({"zone": ZONES, "agent": "low", "count": homes / 2})
+    with pytest.raises(rb.InputError, match=r"In 2000: .* no row for 'high'"):
+        calibrated(dates)
+
+
+def test_a_blank_rent_does_not_enter_the_regression_of_building(homes, status):
+    dates = {2000: census(homes, status[0]), 2010: census(homes + MEAN, status[0])}
+    dates[2000]["rents"].loc[RENTS > 5.5, "rent"] = np.nan
+    found = calibrated(dates, estimate="lambda", costs="steep")
+    assert found.market.settings["lambda"] == approx(0.7, abs=0.01)
+
+
+def test_vacancies_that_only_the_later_census_counts_are_not_building(homes, status):
+    dates = {2000: census(homes, status[0]), 2010: census(homes + MEAN, status[0])}
+    dates[2010]["units"] = pd.DataFrame({"zone": ZONES, "type": "home", "units": (homes + MEAN) / 0.9})
+    found = calibrated(dates, costs="steep")
+    assert found.equilibrium.new_units.to_numpy() == approx(MEAN / 10 / 0.9, rel=0.01)

@@ -41,10 +41,13 @@ def test_unequal_weights_leave_fewer_effective_households(seen):
     assert rb.calibrate(town(), rows.assign(weight=[1, 3] * 1000)).fit["households"] == approx(1600)
 
 
-def test_a_sample_that_is_not_in_proportion_gives_a_warning(seen):
+def test_a_sample_that_is_not_in_proportion_is_weighted_to_the_models_counts(seen):
     assert not rb.calibrate(town(), seen).warnings
-    skewed = seen.assign(count=seen["count"] * np.where(seen["agent"] == "rich", 2, 1))
-    assert warned(rb.calibrate(town(), skewed), "not in the model's proportions")
+    skewed = seen.assign(count=seen["count"] * np.where(seen["agent"] == "rich", 3, 1))
+    found = rb.calibrate(town(), skewed)
+    assert warned(found, "not in the model's proportions")
+    assert found.location["observed"].groupby("agent").sum().to_dict() == approx({"rich": 30, "poor": 70})
+    assert found.tastes.to_numpy() == approx(rb.calibrate(town(), seen).tastes.to_numpy(), abs=0.02)
 
 
 ROW = "agent,zone,type,count; rich,centre,house,5"
@@ -125,11 +128,13 @@ def test_the_census_example_takes_microdata_to_a_forecast(tmp_path, monkeypatch)
     random, n = np.random.default_rng(0), 400
     income = random.lognormal(11, 0.8, n)
     flats = random.choice(["2 Apartments", "5-9 Apartments", "50 or more apartments"], n)
+    states = random.choice(["California/CA", "New York/NY"], n)
+    houses = random.lognormal(np.where(states == "New York/NY", 11.7, 10.3), 0.8) < income
     units = pd.DataFrame(
         {
-            "ST": random.choice(["California/CA", "New York/NY"], n),
+            "ST": states,
             "PUMA": random.choice(["00101", "00102", "03701", "05902", "07300"], n),
-            "BLD": np.where(random.lognormal(11, 0.8, n) < income, "One-family house detached", flats),
+            "BLD": np.where(houses, "One-family house detached", flats),
             "YBL": random.choice(["1939 or earlier", "2005"], n),
             "HINCP": ["No household income", "$1 or Break even", "", *(f"{x:09.0f}" for x in income[3:])],
             "GRNTP": [f"{x:04.0f}" if x > 900 else "" for x in random.normal(1000, 200, n)],

@@ -161,16 +161,6 @@ def test_occupied_dwellings_get_the_assumed_vacancy_rate():
     assert warned(found, "5.0% are assumed")
 
 
-def test_top_coded_rents_count_as_the_mean_above_the_code():
-    city, random = village([700, 680, 600, 20, 0]), np.random.default_rng(0)
-    rents = pd.DataFrame({"zone": "a", "type": "home", "rent": 1 + random.pareto(5, 4000)})
-    found = rb.calibrate(
-        city, {"location": HOUSEHOLDS, "rents": rents.assign(rent=rents["rent"].clip(upper=1.5))}
-    )
-    assert found.rents.loc[("a", "home"), "observed"] == approx(rents["rent"].mean(), abs=0.01)
-    assert warned(found, "top code")
-
-
 def margins(truth, location):
     return {
         "location": location.groupby(["agent", "zone"]).sum(),

@@ -18,8 +18,8 @@ LISTS = {
     ),
     "reference": (
         "AGENT",
-        "the cluster that differences in tastes are measured from, one for each submarket "
-        "(default: the one observed most)",
+        "the cluster that differences in tastes are reported from, one for each submarket "
+        "(default: the most widespread)",
     ),
     "instruments": (
         "COLUMN",

@@ -35,6 +35,11 @@ class Stock:
     units: Array
     rents: Array  # nan where unknown
 
+    @property
+    def lacks_rent(self) -> Mask:
+        """Units stand here without a rent, although others of their type have one."""
+        return np.isnan(self.rents) & (self.units > 0) & ~np.isnan(self.rents).all(axis=0)
+
 
 @dataclass(frozen=True, eq=False)
 class Building:
@@ -60,7 +65,8 @@ def building_between(market: LandMarket, first: Stock, last: Stock, costs: Seque
     )
     built = built * is_open
     labels, columns = terms_of_cost(market, costs)
-    inflation = ratio(*(mean_of(s.rents, s.units * ~np.isnan(s.rents), parts) for s in (last, first)))
+    priced = ~np.isnan(first.rents + last.rents)
+    inflation = ratio(*(mean_of(s.rents, s.units * priced, parts) for s in (last, first)))
     then, now = (
         np.concatenate([_terms(data.sizes, parts, stock.units, rents), columns[:, :, 0]], axis=2)
         for stock, rents in ((first, first.rents * inflation), (last, last.rents))
@@ -68,8 +74,8 @@ def building_between(market: LandMarket, first: Stock, last: Stock, costs: Seque
     before, after, tables = np.zeros(parts.shape), np.zeros(parts.shape), []
     for part in np.unique(parts[is_open]):
         rows, agent = is_open & (parts == part), data.agents[data.allowed[parts == part].any(axis=0)][0]
-        offsets = np.log(data.sizes[rows])
-        before[rows], after[rows], slopes, errors = _fitted(built[rows], offsets, then[rows], now[rows], rows)
+        sides = built[rows], np.log(data.sizes[rows]), then[rows], now[rows]
+        before[rows], after[rows], slopes, errors = _fitted(*sides, rows, ~first.lacks_rent[rows])
         slopes[0] += 1
         keys = [("building", term, agent if parts.max() else "") for term in (*TERMS, *labels)]
         tables.append(estimate_rows(keys, slopes, errors))
@@ -99,9 +105,12 @@ def _terms(sizes: Array, parts: Positions, units: Array, rents: Array) -> Array:
 
 
 def _fitted(
-    built: Array, offsets: Array, then: Array, now: Array, rows: Mask
+    built: Array, offsets: Array, then: Array, now: Array, rows: Mask, used: Mask
 ) -> tuple[Array, Array, Array, Array]:
-    """Means at both dates, and the terms' slopes and errors, which are nan where they are not identified."""
+    """Means at both dates, and the terms' slopes and errors, which are nan where they are not identified.
+
+    Only the rows `used` are fitted. The others have a rent filled in, which serves only to predict.
+    """
     zones, types = np.nonzero(rows)
     constants, n_zones = 1.0 * (types[:, None] == np.unique(types)), len(np.unique(zones))
     now = now.clip(then.min(axis=0), then.max(axis=0))  # the fit says nothing of zones unlike any before
@@ -112,7 +121,8 @@ def _fitted(
     spread = np.where(varies, spread, np.inf)
     x, later = (np.column_stack([constants, (terms - centre) / spread]) for terms in (then, now))
     unit, offsets = built.mean() or 1.0, offsets - np.log(np.exp(offsets).mean())
-    y, size = built / unit, x.shape[1]
+    before, y, size = x, built[used] / unit, x.shape[1]
+    x, zones, all_offsets, offsets = x[used], zones[used], offsets, offsets[used]
 
     def likelihood(theta: Array) -> float:
         return float(y @ (logs := offsets + x @ theta) - np.exp(logs).sum())
@@ -136,4 +146,9 @@ def _fitted(
     errors = np.full(size, np.nan)
     errors[kept] = np.linalg.norm(inverse @ by_zone, axis=1) if n_zones > size else np.nan
     slopes, errors = (each[constants.shape[1] :] / spread for each in (theta + 0 * errors, errors))
-    return unit * means, unit * np.exp(offsets + later @ theta), slopes, errors
+    return (
+        unit * np.exp(all_offsets + before @ theta),
+        unit * np.exp(all_offsets + later @ theta),
+        slopes,
+        errors,
+    )

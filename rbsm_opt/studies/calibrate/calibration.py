@@ -11,7 +11,7 @@ from rbsm_opt.core import Market, Run
 from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError, suggestion
 from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.land.interface import answer_in, data_of
+from rbsm_opt.land.interface import data_of
 from rbsm_opt.studies.calibrate import diagnostics
 from rbsm_opt.studies.calibrate.constants import with_constants
 from rbsm_opt.studies.calibrate.cross_section import CrossSection
@@ -37,11 +37,6 @@ from rbsm_opt.studies.calibrate.sources import Source, observed_dates, observed_
 from rbsm_opt.tables import Settings
 
 Names = str | Iterable[str]
-
-COMMON_PART_UNUSED = (
-    "The common part of tastes that fits observed supply leads the equilibrium away from the observed "
-    "city, so it is not used. Rents would identify it better."
-)
 
 
 @keeps_input_warnings
@@ -73,7 +68,7 @@ def calibrate(
 
         - `location`: Who lives where. `agent`, `zone`, `count`, and `type` if it is known.
         - `units`: All dwellings, vacant ones included. `zone`, `type`, `units`.
-        - `rents`: `zone`, `type`, `rent`.
+        - `rents`: `zone`, `type`, `rent`. A 0 among positive rents is a blank.
         - `supply`: What was built. `zone`, `type`, `new_units`.
         - `attributes`: `zone`, and the true values of endogenous attributes.
 
@@ -87,11 +82,11 @@ def calibrate(
     constants
         Whether to add constants with which the model reproduces the observed city.
     reference
-        The cluster from which differences in tastes are measured, one for each submarket. By default, the
-        one observed most.
+        The cluster from which differences in tastes are reported, one for each submarket. By default, the
+        largest of those observed in the most options. The model's tastes do not depend on it.
     keep_common
         Without observed rents, whether to keep the reference cluster's tastes as the model has them.
-        Otherwise they are inferred from what was built.
+        Otherwise they are inferred from what was built or left vacant, if the model explains that.
     ignore
         Observations to leave out: "rents", "supply" or "attributes".
     sample_size
@@ -99,7 +94,7 @@ def calibrate(
     max_iterations
         The most steps in each stage of the estimation.
     vacancy
-        The vacancy rate to assume where only occupied dwellings were counted.
+        The vacancy rate to assume where only occupied dwellings were counted. It is never fitted.
     instruments
         Columns that move a zone's mix of agents and that nobody bids for. They identify tastes for
         neighbours where zones have unobserved qualities.
@@ -147,17 +142,7 @@ def calibrate(
             dates[max(dates)] if dates else observed_tables(observed, market.folder, specification.ignore)
         )
         sections = [CrossSection(*read_observed(tables, market, specification), specification)]
-    estimation, neighbours = _estimated(sections)
-    found = _calibration(estimation, neighbours, history, started)
-    # A common taste for neighbours that is read from supply can feed on itself and tip the city.
-    if _feedback_from_supply(estimation) and _far_from_observed(found):
-        section = estimation.section
-        estimation = maximum_likelihood(section, replace(section.specification, keep_common=True))
-        other = _calibration(estimation, neighbours, history, started)
-        closer = other.fit.get("misplaced", np.inf) < found.fit.get("misplaced", np.inf)
-        if not _far_from_observed(other) if section.specification.constants else closer:
-            return replace(other, warnings=(COMMON_PART_UNUSED, *other.warnings))
-    return found
+    return _calibration(*_estimated(sections), history, started)
 
 
 def _names(option: str, given: Names, choices: Sequence[str] | None = None) -> tuple[str, ...]:
@@ -251,21 +236,3 @@ def _solved(model: LandMarket) -> tuple[LandResult | None, tuple[str, ...]]:
     except (InfeasibleError, ConvergenceError) as error:
         return None, (f"The calibrated model could not be solved. {error}",)
     return equilibrium, tuple(f"In the calibrated model: {warning}" for warning in equilibrium.warnings)
-
-
-def _feedback_from_supply(estimation: Estimation) -> bool:
-    """Whether the common taste for an endogenous attribute rests on supply alone."""
-    p = estimation.parameters
-    feedback = p.common[:, 1:][:, p.endogenous.any(axis=0)]
-    return any(stage.parts == ("supply",) and stage.free[feedback].any() for stage in estimation.stages)
-
-
-def _far_from_observed(found: Calibration) -> bool:
-    """Whether the equilibrium is much further from the observed city than the estimates are."""
-    if found.equilibrium is None:
-        return True
-    if found._constants is not None:
-        cold = _solved(found.market.replace(start=None))[0]
-        return cold is None or not found._constants.base.is_like(answer_in(cold).located)
-    gaps = found.location.sub(found.location["observed"], axis=0).abs().sum()
-    return bool(gaps["equilibrium"] > 2 * gaps["fitted"] + 1e-6 * found.location["observed"].sum())

@@ -1,6 +1,6 @@
 """An observed city as the likelihood sees it, with the sampling error of its endogenous attributes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import autograd.numpy as anp
@@ -10,12 +10,18 @@ from autograd import make_vjp
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.interface import Array, LandData, Layout, Mask, attributes, data_of, layout_of
-from rbsm_opt.studies.calibrate.counts import mean_of, total_of
+from rbsm_opt.studies.calibrate.counts import mean_of, ratio, total_of
 from rbsm_opt.studies.calibrate.observed import Observed, unregulated
 from rbsm_opt.studies.calibrate.parameters import Parameters, Specification, reference_clusters
 from rbsm_opt.studies.city import Compliance
+from rbsm_opt.words import names
 
 LOG_OF_NOTHING = -300.0
+NOISY = 0.05  # of an attribute's variance between zones, and so about the bias in a taste for it
+TOO_NOISY = (
+    "The sample is too thin to measure {} in each zone, which biases the tastes. Merge zones, give the true "
+    "values in attributes.csv, or remove the term."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,13 +46,22 @@ class CrossSection:
         self.layout = layout = unregulated(data)
         self.units = observed.units(data, layout)
         self.cluster_sizes = observed.households.sum(axis=(0, 1))
-        self.has_rent = observed.rent_rows > 0
-        self.sample, self.disturbances = _sample(data, layout, observed)
-        sampled = layout.buildable.any(axis=2) & (observed.new_units is None)
+        self.sample, self.disturbances, unmeasured = _sample(data, layout, observed)
+        sampled = layout.buildable.any(axis=2) & observed.samples_units
         self.compliance = Compliance.of(data, self.units, sampled * self.units / observed.fraction)
         self.buildable = self.regulated.buildable & layout.buildable
         self.bidding = layout.bidding | ~layout.active[..., None]  # any finite bid will do where nobody lives
         self.parameters = self._parameters()
+        used = self.parameters.endogenous.sum(axis=1) > 0
+        self.attribute_terms = data.attributes.names[used]
+        self._require_measured(used, unmeasured)
+        measured = ~(unmeasured & used).any(axis=1, keepdims=True)
+        self.has_rent = (observed.rent_rows > 0) & measured
+        self.has_reserve = layout.has_vacancies & observed.has_reserve
+        own_output_matters = len(data.suppliers) > 1 and (data.anticipation or data.economies.any())
+        self.lacks_builders = bool(own_output_matters and layout.builds.any() and not observed.knows_builders)
+        self.shows_building = observed.shows_building and not self.lacks_builders
+        self.shows_vacancy = self.has_reserve & ~observed.made_up & measured
         self.fixed_bids, self.rent_origin = self._fixed_bids(), self._rent_origin()
 
     @cached_property
@@ -59,13 +74,52 @@ class CrossSection:
             else int((np.ptp(design, axis=0) > 1e-9).any(axis=0).sum()) + 1
         )
 
+    @cached_property
+    def let_share(self) -> Array:
+        """[zone, type]: of the units in its submarket that may be vacant, the share that is let."""
+        empties, let = self.layout.has_vacancies, self.observed.located.sum(axis=2)
+        shares = mean_of(ratio(let, self.units), self.units * empties, self.layout.option_submarket)
+        return np.where(empties & (shares > 0), shares.clip(max=1.0), 1.0)
+
+    @cached_property
+    def premium(self) -> Array:
+        """mu (rent - highest bid) = -ln(share let), which needs no reserve rent if vacancies were counted."""
+        own = ratio(self.observed.located.sum(axis=2), self.units)
+        counted = (
+            self.layout.has_vacancies & ~self.observed.made_up & (own > 0) & (not self.observed.is_sample)
+        )
+        return -np.log(np.where(counted, own, self.let_share))
+
+    def _require_measured(self, used: Mask, unmeasured: Mask) -> None:
+        """Refuse attributes that would have to be made up, or whose noise no correction reaches."""
+        data, observed, rules = self.data, self.observed, self.data.attributes
+        lived_in = observed.households.sum(axis=(1, 2)) > 0
+        for zone, m in np.argwhere(unmeasured & used & rules.is_log & lived_in[:, None])[:1]:
+            raise InputError(
+                f"'{rules.names[m]}' is the logarithm of 0 in '{data.zones[zone]}'. Merge zones, or give its "
+                "values in attributes.csv."
+            )
+        reaching = used & np.array([reach is not None for reach in rules.reaches], bool)
+        if observed.is_sample and (reaching := reaching & np.isnan(observed.attributes).any(axis=0)).any():
+            again = np.random.default_rng(0).poisson(observed.households) * 1.0
+            values = self.sample.attributes[lived_in]
+            noise = (
+                _sample(data, self.layout, replace(observed, households=again))[0].attributes[lived_in]
+                - values
+            )
+            if (noisy := reaching & (noise.var(axis=0) > NOISY * values.var(axis=0))).any():
+                raise InputError(TOO_NOISY.format(names(rules.names[noisy])))
+
     def _parameters(self) -> Parameters:
         asked, layout, values = self.specification, self.layout, self.sample.attributes
-        references = reference_clusters(self.data.agents, layout, self.cluster_sizes, asked.references)
+        references, named = (
+            reference_clusters(self.data.agents, layout, self.observed.households, given)
+            for given in (asked.references if asked.keep_common else (), asked.references)
+        )
         weights = np.maximum(*layout.limits.extreme_weights(self.buildable, layout.bidding))
         priced, tight = self.compliance.may_bind & (weights > 0), self.compliance.tight
         parameters = Parameters(
-            self.market, layout, values, references, asked.costs, asked.held, priced, tight
+            self.market, layout, values, references, named, asked.costs, asked.held, priced, tight
         )
         if not (parameters.terms or asked.held or asked.scales or asked.costs or asked.constants):
             raise InputError(
@@ -82,7 +136,7 @@ class CrossSection:
 
     def _rent_origin(self) -> Array:
         """What rents are measured from, [zone, type], so that each submarket's constant is small."""
-        parts, rented, empties = self.layout.option_submarket, 1.0 * self.has_rent, self.layout.has_vacancies
+        parts, rented, empties = self.layout.option_submarket, 1.0 * self.has_rent, self.has_reserve
         reserves = mean_of(self.data.reserves, 1.0 * empties, parts)
         from_rents = (total_of(rented, parts) > 0) & (
             self.data.free_entry | (total_of(1.0 * empties, parts) == 0)
@@ -90,14 +144,14 @@ class CrossSection:
         return np.where(from_rents, mean_of(self.observed.rents, rented, parts), reserves)
 
 
-def _sample(data: LandData, layout: Layout, observed: Observed) -> tuple[Sample, list[Sample]]:
-    """Attributes as observed, and the independent disturbances that make up their sampling error."""
+def _sample(data: LandData, layout: Layout, observed: Observed) -> tuple[Sample, list[Sample], Mask]:
+    """Attributes as observed, the independent disturbances of their sampling error, and those filled in."""
     rules, located = data.attributes, observed.located
     full = layout.active & ~layout.has_vacancies  # each household there stands for a unit
     units = observed.units(data, layout)
     values = attributes.attributes_of(data, located, np.where(full, located.sum(axis=2), units))
     exact = ~np.isnan(observed.attributes) | np.array([reach is not None for reach in rules.reaches], bool)
-    if observed.new_units is not None or not layout.builds.any():
+    if not (observed.samples_units and layout.builds.any()):
         of_supply = ~np.hsplit(rules.of_agents, 2)[0].any(axis=0)
         counted = attributes.attributes_of(data, located, units)
         values = np.where(of_supply, counted, values)
@@ -112,9 +166,9 @@ def _sample(data: LandData, layout: Layout, observed: Observed) -> tuple[Sample,
     values = np.where(unknown, np.nansum(values, axis=0) / np.maximum((~unknown).sum(axis=0), 1), values)
     sample = Sample(observed.households, values)
     if not observed.is_sample or (exact | unknown).all():
-        return sample, []
+        return sample, [], unknown | nothing
     effects = _effects(data, located, full, units) * ~(exact | unknown)[:, None, None] / observed.fraction
-    return sample, _disturbances(observed.households, effects)
+    return sample, _disturbances(observed.households, effects), unknown | nothing
 
 
 def _effects(data: LandData, located: Array, full: Mask, standing: Array) -> Array:

@@ -1,6 +1,6 @@
 """Several dates. The last is the base year, and the earlier ones tell what is built and what lasts."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -18,7 +18,7 @@ from rbsm_opt.studies.calibrate.cross_section import CrossSection
 from rbsm_opt.studies.calibrate.dwellings import submarkets_of
 from rbsm_opt.studies.calibrate.inference import estimate_rows
 from rbsm_opt.studies.calibrate.model import cost_table
-from rbsm_opt.studies.calibrate.observed import Past, households_by_zone, read_observed
+from rbsm_opt.studies.calibrate.observed import Past, dated, households_by_date, read_observed
 from rbsm_opt.studies.calibrate.parameters import Specification
 from rbsm_opt.studies.calibrate.persistence import persistence_between
 from rbsm_opt.studies.city import with_columns
@@ -47,9 +47,10 @@ class History:
             )
         scales = tuple(name for name in asked.scales if name != "lambda")
         specification = replace(asked, scales=scales, costs=(), constants=True)
-        self.sections = [_section(market, dates[year], specification, year) for year in self.years]
-        stocks = [Stock(t, s.units, s.observed.rents) for t, s in zip(self.years, self.sections, strict=True)]
-        fits = [building_between(market, *pair, asked.costs) for pair in pairwise(stocks)]
+        counts = households_by_date({t: dates[t] for t in self.years}, data.agents, data.zones, data.types)
+        self.sections = [_section(market, dates[t], counts[t], specification, t) for t in self.years]
+        pairs = pairwise(zip(self.years, self.sections, strict=True))
+        fits = [building_between(market, *_stocks(*first, *last), asked.costs) for first, last in pairs]
         self.building, self.gap = fits[-1], self.years[-1] - self.years[-2]
         self.identification = [f"Supply comes from what was built from {self.years[-2]} to {self.years[-1]}."]
         self.warnings = [
@@ -58,7 +59,7 @@ class History:
             for warning in section.observed.warnings
             if warning not in self.sections[-1].observed.warnings
         ]
-        self.warnings += _churn(data, self.building)
+        _refuse_churn(data, self.building)
         self.estimates = [self.building.estimates]
         self.costs_last = self._costs_last(market, fits)
         if "lambda" in asked.scales:
@@ -122,34 +123,46 @@ class History:
         return constants.market.replace(**changes), estimates
 
 
-def _churn(data: LandData, building: Building) -> Iterator[str]:
-    """A warning for each submarket whose units seem to have moved between zones."""
+def _stocks(year: int, first: CrossSection, later: int, last: CrossSection) -> tuple[Stock, Stock]:
+    """Two dates made comparable.
+
+    An option whose vacancies only one date counted has the same rate at both, so that they do not pass for
+    building. A type's rents are used only if both dates have most of them.
+    """
+    (then, counted_then), (now, counted_now) = (
+        (s.observed.located.sum(axis=2), s.layout.has_vacancies & ~s.observed.made_up) for s in (first, last)
+    )
+    units = np.where((counted_then != counted_now) & (now > 0), then * ratio(last.units, now), first.units)
+    usable = np.all([2 * s.has_rent.sum(axis=0) >= (s.units > 0).sum(axis=0) for s in (first, last)], axis=0)
+    before, after = (np.where(usable, s.observed.rents, np.nan) for s in (first, last))
+    return Stock(year, units, before), Stock(later, last.units, after)
+
+
+def _refuse_churn(data: LandData, building: Building) -> None:
+    """Units that seem to have moved between zones would pass for building, which a forecast continues."""
     parts, first, last = submarkets_of(data), building.first, building.last
     years = last.year - first.year
     for options in (parts == part for part in np.unique(parts[parts >= 0])):
         gained, lost = years * building.past[options].sum(), building.lost[options].sum()
         if min(gained, lost) > CHURN * years * first.units[options].sum():
-            yield (
+            raise InputError(
                 f"From {first.year} to {last.year}, some zones gain {amount(gained)} units of "
-                f"{names(data.types[options.any(axis=0)])} while others lose {amount(lost)}. The gains are "
-                "taken for building, which a forecast continues. If the dates differ in their zones or in "
-                "how they were counted, calibrate on the last one alone."
+                f"{names(data.types[options.any(axis=0)])} while others lose {amount(lost)}, which is too "
+                "much to be building. Bring the dates to the same zones and the same way of counting, or "
+                "calibrate on the last one alone."
             )
 
 
 def _section(
-    market: LandMarket, tables: Mapping[str, Table], specification: Specification, year: int
+    market: LandMarket, tables: Mapping[str, Table], counts: Array, specification: Specification, year: int
 ) -> CrossSection:
     """One date as it stood, with its own counts of agents."""
-    data, location = data_of(market), tables["location"]
+    location = tables["location"]
     if "count" not in location and "weight" not in location and "agent" in location:
         raise location.error(None, "with several dates, each must count the whole city. Add count or weight.")
-    try:
-        counts = households_by_zone(location, data.agents, data.zones, data.types).sum(axis=0)
-        market = market.replace(agents=with_columns(market, "agents", count=counts))
-        nothing = np.zeros(data.stock.shape)
+    market = market.replace(agents=with_columns(market, "agents", count=counts.sum(axis=0)))
+    nothing = np.zeros(data_of(market).stock.shape)
+    with dated(year):
         return CrossSection(
             *read_observed(tables, market, specification, Past(nothing, nothing)), specification
         )
-    except InputError as error:
-        raise InputError(f"In {year}: {error}") from None

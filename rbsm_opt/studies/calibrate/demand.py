@@ -37,7 +37,8 @@ class FittedAuctions:
         reserve = np.where(p.layout.has_vacancies, 0.0, -np.inf)
         with_owner = auction.auction(self.letting[..., None].copy(), reserve)
         self.let, self.vacant = with_owner.winners[..., 0], vacancy.rates(reserve, with_owner.rents)
-        self.premium = (with_owner.rents - self.letting) / self.mu  # what the reserve adds to a rent
+        premium = np.where(section.has_reserve, with_owner.rents - self.letting, section.premium)
+        self.premium = premium / self.mu  # what the reserve adds to a rent
         self.rents = self.highest_bids + self.premium
 
     @cached_property
@@ -100,7 +101,7 @@ class FittedAuctions:
     def rent_jacobian(self) -> Array:
         p, jacobian = self.parameters, self.highest_bid_jacobian
         if p.layout.has_vacancies.any():
-            jacobian = jacobian - self.let_jacobian() / self.mu
+            jacobian = jacobian - self.section.has_reserve.reshape(-1, 1) * self.let_jacobian() / self.mu
             jacobian[:, p.mu] -= self.premium.ravel() / self.theta[p.mu]
         return jacobian
 

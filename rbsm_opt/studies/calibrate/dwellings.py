@@ -8,7 +8,7 @@ import pandas as pd
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.interface import Array, LandData, Mask, Positions, data_of, layout_of
-from rbsm_opt.studies.calibrate.counts import THIN, crossed, in_zone, mean_of, ratio, total_of
+from rbsm_opt.studies.calibrate.counts import THIN, crossed, in_zone, ratio, total_of
 from rbsm_opt.studies.city import option_table, with_options
 from rbsm_opt.words import amount, counted, names
 
@@ -38,6 +38,17 @@ def spread_over_types(data: LandData, households: Array, units: Array) -> Array:
     return crossed(first, households, units * ratio(total_of(first.sum(2), zones), total_of(units, zones)))
 
 
+def implied_units(data: LandData, let: Array, is_sample: bool) -> Array:
+    """Where no dwellings were counted: the stock if it has room for all, and else the occupied ones.
+
+    The noise of a sample must not pass for vacancies beside building, so only what is lacking is added.
+    """
+    parts, beyond = submarkets_of(data), (let - data.stock).clip(0)
+    lacking = total_of(let - data.stock, parts)
+    grown = data.stock + beyond * ratio(lacking, total_of(beyond, parts)) if is_sample else let
+    return np.where(lacking < 0, data.stock, grown)
+
+
 def housing(
     data: LandData,
     units: Array,
@@ -46,11 +57,11 @@ def housing(
     vacancy: float | None,
     lost: Array,
     notes: list[str],
-) -> tuple[Array, Mask]:
-    """Units that hold their households, and the options that may be vacant. `notes` gets what was done.
+) -> tuple[Array, Mask, Mask]:
+    """Units that hold their households, the options that may be vacant, and those whose units are made up.
 
     A submarket without a vacant unit has had its occupied dwellings counted. It gets the rate `vacancy`,
-    and those that it has `lost` since an earlier date stand empty too.
+    and those that it has `lost` since an earlier date stand empty too. `notes` gets what was done.
     """
     parts = submarkets_of(data)
     surplus = total_of(units, parts) > (1 + SAME_TOTAL) * total_of(let, parts)
@@ -88,7 +99,7 @@ def housing(
         )
     occupied = units if is_sample else let
     units = np.where(assumed | doubted, occupied / (1 - usual * empties), units) + assumed * lost
-    return np.where(empties | (parts < 0) | is_sample, units, let), empties
+    return np.where(empties | (parts < 0) | is_sample, units, let), empties, assumed | doubted
 
 
 def new_dwellings(
@@ -121,18 +132,17 @@ def new_dwellings(
     return np.where(idle, data.sizes, new), False
 
 
-def with_dwellings(market: LandMarket, units: Array, new: Array, empties: Mask, rents: Array) -> LandMarket:
-    """The model whose stock and `new` units are `units`, with a reserve rent wherever some are empty."""
+def with_dwellings(market: LandMarket, units: Array, new: Array, empties: Mask) -> LandMarket:
+    """The model whose stock and `new` units are `units`, with a reserve rent wherever some are empty.
+
+    One that the model lacks is 0 until rents have been fitted.
+    """
     data = data_of(market)
     changes = {}
     if not np.allclose(units - new, data.stock, rtol=1e-7, atol=0):
         changes["options"] = with_options(market, stock=(units - new).clip(0))
     if (lacking := empties & (data.reserves == -np.inf)).any():
-        parts, known = submarkets_of(data), ~np.isnan(rents)
-        typical = mean_of(rents, 1.0 * known, parts)
-        spread = np.sqrt(mean_of((rents - typical) ** 2, 1.0 * known, parts))
-        low = np.where(total_of(1.0 * known, parts) > 0, typical - 2 * spread - 3 / data.mu, 0.0)
-        changes["reserve_rents"] = reserve_table(data, np.where(lacking, low, data.reserves))
+        changes["reserve_rents"] = reserve_table(data, np.where(lacking, 0.0, data.reserves))
     return market.replace(**changes) if changes else market
 
 

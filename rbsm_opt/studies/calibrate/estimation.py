@@ -14,7 +14,7 @@ from scipy.linalg import cho_solve
 from scipy.special import ndtri, stdtrit
 
 from rbsm_opt.errors import ConvergenceError, InputError
-from rbsm_opt.land.interface import Array, Mask, Positions
+from rbsm_opt.land.interface import Array, Mask, Positions, reader_of
 from rbsm_opt.studies.calibrate.cross_section import CrossSection, Sample
 from rbsm_opt.studies.calibrate.demand import (
     FittedAuctions,
@@ -49,7 +49,7 @@ class Stage:
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")  # the line search rejects such points
 def maximum_likelihood(section: CrossSection, specification: Specification) -> "Estimation":
-    """Starts again without a scale that proves not to be identified, or without supply that nobody needs."""
+    """Starts again without whatever proves not to be identified, or without supply that nobody needs."""
     estimation, p, scales = Estimation(section, specification), section.parameters, specification.scales
     try:
         estimation.run()
@@ -57,7 +57,9 @@ def maximum_likelihood(section: CrossSection, specification: Specification) -> "
         if estimation.supply is None or section.specification.needs_supply or not estimation.stages:
             raise
         return maximum_likelihood(section, replace(specification, ignore=(*specification.ignore, "supply")))
-    fixed = estimation.flat_directions()[0] if scales else ()
+    fixed = estimation.flat_directions()[0]
+    if estimation.common_is_in_doubt(fixed):
+        return maximum_likelihood(section, replace(specification, keep_common=True))
     identified = tuple(name for name in scales if {"mu": p.mu, "lambda": p.lambda_}[name] in fixed)
     if identified != scales:
         return maximum_likelihood(section, replace(specification, scales=identified))
@@ -101,6 +103,15 @@ class Estimation:
         if self.supply is not None:
             self._fit_supply(self.supply, "lambda" in self.specification.scales)
         self._restore_start()
+
+    def common_is_in_doubt(self, identified: Positions) -> bool:
+        """Whether a common taste rests on supply alone, and may stand in for costs that the model lacks."""
+        p, supply = self.parameters, self.supply
+        rented = np.unique(p.layout.option_submarket[self.section.has_rent])
+        if supply is None or not np.isin(np.delete(p.common, rented, axis=0)[:, 1:], identified).any():
+            return False
+        has_costs = len(p.costs) or "costs" in reader_of(self.section.market).inputs.tables
+        return bool(supply.cells.any() and not has_costs) or supply.misfits(self.auctions())
 
     def _fit_demand(self, with_mu: bool) -> None:
         p = self.parameters
@@ -246,7 +257,8 @@ def _supply(section: CrossSection) -> SupplyLikelihood | None:
     supply = SupplyLikelihood(section)
     if section.specification.needs_supply and not supply.cells.any():
         raise InputError(
-            "Costs and lambda are estimated from new units, and this model builds none: its stock houses "
-            "every agent. Give as stock only what stood before the period observed."
+            "Costs and lambda are estimated from new units, and none are observed. Give as stock only what "
+            "stood before the period observed, or give supply.csv. With economies or anticipation, it needs "
+            "a column 'supplier'."
         )
     return supply if supply.cells.any() or supply.letting.any() else None

@@ -9,12 +9,14 @@ from scipy.special import ndtri, stdtrit
 
 from rbsm_opt.errors import InputError
 from rbsm_opt.land.interface import Array, Mask
-from rbsm_opt.studies.calibrate.cross_section import Sample
+from rbsm_opt.studies.calibrate.cross_section import TOO_NOISY, Sample
 from rbsm_opt.studies.calibrate.estimation import Estimation
 from rbsm_opt.studies.calibrate.parameters import derivatives
+from rbsm_opt.words import names
 
 STEP = 0.05  # of a standard deviation: the step of the finite differences
 Z95 = float(ndtri(0.975))
+HELD = 0.01  # a value that owes this share of itself to the prior on diverging parameters is no estimate
 FEW_ZONES = 10  # beyond the number of terms
 NUMBERS = ["estimate", "std_error", "low", "high", "uncorrected"]
 
@@ -39,12 +41,14 @@ class Inference:
             elif self.corrected:  # a later stage must still follow the earlier one
                 estimation.maximise(stage)
             else:
-                break
+                raise InputError(TOO_NOISY.format(names(self.section.attribute_terms)))
         information = estimation.equations(self.section.sample)[1]
         if self.corrected:
             information[self.unbiased] = self._unbiased(disturbances)[1][self.unbiased]
         block = np.ix_(self.identified, self.identified)
         inverse = np.linalg.inv(information[block])
+        # How the estimates follow the centre of the prior that holds diverging parameters.
+        self.pull = inverse[:, estimation.scoring.diverging[self.identified]] * estimation.scoring.precision
         self.covariance = inverse @ self._score_covariance(disturbances)[block] @ inverse.T
         self.clustered = estimation.auctions().shows_unobserved_quality
         if self.clustered:
@@ -73,6 +77,11 @@ class Inference:
     @property
     def corrected(self) -> bool:
         return bool(self.unbiased.any())
+
+    @property
+    def lacks_rent_spread(self) -> bool:
+        """Whether the rents are too few to tell how far they stray, so that a spread had to be assumed."""
+        return bool(self.section.has_rent.any()) and self.estimation.rents.estimated_variance is None
 
     def _unbiased(self, disturbances: Sequence[Sample]) -> tuple[Array, Array]:
         """The total scores and the information, less what the disturbances add to them on average."""
@@ -149,7 +158,9 @@ class Inference:
         table = pd.DataFrame(numbers, columns=NUMBERS).assign(status="estimated")
         drift = np.abs(jacobian @ self.directions).max(axis=1, initial=0)
         _blank(table, drift > 1e-5 * np.abs(jacobian).max(axis=1), "collinear")
-        _blank(table, np.any(jacobian[:, self.estimation.scoring.diverging] != 0, axis=1), "separated")
+        pull = np.abs(jacobian[:, self.identified] @ self.pull).sum(axis=1)
+        unit = np.abs(np.delete(jacobian, [self.parameters.mu, self.parameters.lambda_], axis=1)).max(axis=1)
+        _blank(table, pull > HELD * np.where(unit > 0, unit, np.abs(values)), "separated")
         return table
 
 
@@ -164,13 +175,15 @@ def estimates_table(inference: Inference) -> pd.DataFrame:
     tastes = inference.table(p.tastes).assign(parameter="taste", **labels)
 
     _blank(tastes, ~inference.has_common[p.layout.submarket[agents]], "only differences")
-    differences.loc[np.isin(agents, p.references), "status"] = "reference"
+    differences.loc[np.isin(agents, p.reported_from), "status"] = "reference"
     for table in (differences, tastes):
         _blank(table, section.cluster_sizes[agents] == 0, "not observed")
 
     costs = inference.table(p.cost_coefficients).assign(parameter="cost", term=p.cost_names, agent="")
     scales = inference.table(p.scales).assign(parameter=["mu", "lambda"], term="", agent="")
     _blank(scales, ~np.isin(["mu", "lambda"], estimated), "not identified")
+    for table in (tastes, costs, scales) if inference.lacks_rent_spread else ():
+        table[["std_error", "low", "high"]] = np.nan
     tables = [differences, tastes, costs, scales[scales["parameter"].isin(asked)]]
     table = pd.concat([table for table in tables if len(table)] or [differences])
     table = table.set_index(["parameter", "term", "agent"])
@@ -195,7 +208,7 @@ def covariance_table(inference: Inference, estimates: pd.DataFrame) -> pd.DataFr
     labels += [*(("cost", name, "") for name in p.cost_names), ("mu", "", ""), ("lambda", "", "")]
     converters = p.taste_differences, p.tastes, p.cost_coefficients, p.scales
     jacobian = np.vstack([derivatives(convert, theta) for convert in converters])[:, inference.identified]
-    known = set(estimates.index[estimates["status"] == "estimated"])
+    known = set(estimates.index[(estimates["status"] == "estimated") & estimates["std_error"].notna()])
     known -= {("difference", *label[1:]) for label in known if label[0] == "taste"}
     kept = [label in known for label in labels]
     index = pd.MultiIndex.from_tuples(labels, names=estimates.index.names)[kept]

@@ -22,7 +22,7 @@ from rbsm_opt.land.interface import (
     rent_level,
 )
 from rbsm_opt.studies.calibrate.cross_section import CrossSection
-from rbsm_opt.studies.calibrate.dwellings import submarkets_of
+from rbsm_opt.studies.calibrate.dwellings import reserve_table, submarkets_of
 from rbsm_opt.studies.calibrate.estimation import Estimation
 from rbsm_opt.tables import column_key
 
@@ -41,6 +41,11 @@ def with_estimates(estimation: Estimation) -> LandMarket:
     for name, position, given in (("mu", p.mu, data.mu), ("lambda_", p.lambda_, data.lambda_)):
         if theta[position] != 1:
             changes[name] = float(given * theta[position])
+    section, auctions = estimation.section, estimation.auctions()
+    if (lacking := section.layout.has_vacancies & ~section.has_reserve).any():
+        # Each option then has its submarket's vacancy rate at its fitted rent.
+        reserves = auctions.rents + np.log(np.where(lacking, 1 - section.let_share, 1.0) + 1e-9) / auctions.mu
+        changes["reserve_rents"] = reserve_table(data, np.where(lacking, reserves, data.reserves))
     return estimation.section.market.replace(**changes)
 
 

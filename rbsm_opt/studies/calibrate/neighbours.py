@@ -95,7 +95,7 @@ def instrumented(sections: Sequence[CrossSection], instruments: Sequence[str]) -
             design, controls, given = (_by_zone(section, each) for each in (design, controls, given))
         for kind, h in np.ndindex(outcomes.shape[:2]):
             rows = np.isfinite(outcomes[kind, h])
-            if rows.any() and (kind or h not in p.references):
+            if rows.any() and (kind or h not in p.reported_from):
                 sides = design[rows][:, columns], controls[rows], given[rows]
                 *fit, freedom[kind, h], strength = _two_stages(
                     outcomes[kind, h][rows], *sides, np.nonzero(rows)[0]
@@ -105,14 +105,14 @@ def instrumented(sections: Sequence[CrossSection], instruments: Sequence[str]) -
                     values[:, kind, h] = np.array(fit) / data.mu
 
     (differences, tastes), own = values[0], data.attributes.tastes[:, chosen]
-    references = p.references[p.layout.submarket]
-    common = np.where(np.isnan(tastes), own, tastes)[references]
-    held = common + np.where(np.isnan(differences), own - own[references], differences)
+    references, named = p.references[p.layout.submarket], p.reported_from[p.layout.submarket]
+    beyond = np.where(np.isnan(differences), own - own[named], differences)
+    held = np.where(np.isnan(tastes), own, tastes)[references] + beyond - beyond[references]
     keys = [
         (kind, term, agent) for kind in ("difference", "taste") for agent in data.agents for term in terms
     ]
     table = estimate_rows(keys, values[0].ravel(), values[1].ravel(), stdtrit(freedom.ravel(), 0.975))
-    is_reference = np.isin(np.arange(len(data.agents)), p.references).repeat(len(terms))
+    is_reference = np.isin(np.arange(len(data.agents)), p.reported_from).repeat(len(terms))
     table.loc[np.append(is_reference, 0 * is_reference) > 0, "status"] = "reference"
     notes, warnings = _account(terms, instruments, strengths, len(sections) > 1)
     return Neighbours(
@@ -180,7 +180,7 @@ def _equations(section: CrossSection) -> tuple[Array, Array]:
         )
     known = bidding & (counts.sum(axis=0) >= THIN * observed.is_whole) & (counts.sum(axis=0) > 0)
     shares = np.where(known, np.log((counts + 0.5 * observed.is_whole) / units) - fixed, np.nan)
-    differences = shares - shares[p.references[layout.submarket]]
+    differences = shares - shares[p.reported_from[layout.submarket]]
     return np.array([differences, shares + section.data.mu * rents]), p.terms_at(section.sample.attributes)
 
 

@@ -1,8 +1,10 @@
 """The observed city: tables of locations, rents, supply and attributes, matched to a market by key."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,9 +13,11 @@ from scipy.special import chdtrc
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.interface import Array, LandData, Layout, Mask, data_of, layout_of
+from rbsm_opt.studies.calibrate.counts import ratio, total_of
 from rbsm_opt.studies.calibrate.dwellings import (
     SAME_TOTAL,
     housing,
+    implied_units,
     new_dwellings,
     open_to_building,
     spread_over_types,
@@ -22,11 +26,11 @@ from rbsm_opt.studies.calibrate.dwellings import (
 )
 from rbsm_opt.studies.calibrate.parameters import Specification
 from rbsm_opt.studies.calibrate.schema import SCHEMA
-from rbsm_opt.studies.calibrate.top_codes import without_top_codes
 from rbsm_opt.tables import Settings, Table, column_key
 from rbsm_opt.tables.inputs import Inputs
-from rbsm_opt.words import amount, counted, listing
+from rbsm_opt.words import amount, counted, listing, names
 
+SURE = 20  # households expected in a zone, of which chance would not leave none
 NO_TYPES = (
     "there is no column 'type'. Add it, or give the dwellings of each zone and type in the table 'units'."
 )
@@ -52,6 +56,9 @@ class Observed:
     new_units: Array | None  # [zone, type, supplier], or [zone, type, 1] for all suppliers together
     knows_builders: bool  # whether `new_units` are by supplier
     shows_building: bool  # False where `new_units` are assumed, or estimated elsewhere
+    samples_units: bool  # whether units are known only from the sample's households
+    made_up: Mask  # [zone, type]: its vacant units were assumed, and not counted
+    has_reserve: Mask  # [zone, type]: the model came with a reserve rent
     attributes: Array  # [zone, attribute]; nan where it has to be measured from the households
     warnings: tuple[str, ...]
 
@@ -74,8 +81,40 @@ class Observed:
         return np.maximum(self.units(data, layout) - data.stock, 0)[..., None] * split / split.sum()
 
 
-def households_by_zone(location: Table, agents: pd.Index, zones: pd.Index, types: pd.Index) -> Array:
-    """The counts or weights of an observed table as they stand, [zone, agent]."""
+def households_by_date(
+    dates: Mapping[int, Mapping[str, Table]],
+    agents: pd.Index,
+    zones: pd.Index,
+    types: pd.Index,
+    base: Array | None = None,
+) -> dict[int, Array]:
+    """Each date's counts or weights as they stand, [zone, agent].
+
+    A date must list each zone in which its clusters live at another date, or in the city `base`.
+    """
+    found = {}
+    for year, tables in dates.items():
+        with dated(year):
+            found[year] = _by_zone(tables["location"], agents, zones, types)
+    ever: Any = sum((households for _, households in found.values()), 0 if base is None else base) >= 1
+    for year, (table, households) in found.items():
+        with dated(year):
+            require_rows(table, "zone", zones, (ever & households.any(axis=0)).any(axis=1))
+            if base is None:  # a backcast may score some clusters alone
+                require_rows(table, "agent", agents, ever.any(axis=0))
+    return {year: households for year, (_, households) in found.items()}
+
+
+@contextmanager
+def dated(year: int) -> Iterator[None]:
+    """Name the year in a complaint about its tables."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"In {year}: {error}") from None
+
+
+def _by_zone(location: Table, agents: pd.Index, zones: pd.Index, types: pd.Index) -> tuple[Table, Array]:
     if not len(types):
         types = pd.Index(pd.unique(location.labels("type")) if "type" in location else [], name="type")
     labels = {"agents": agents, "zones": zones, "types": types, "suppliers": pd.Index([], name="supplier")}
@@ -85,7 +124,7 @@ def households_by_zone(location: Table, agents: pd.Index, zones: pd.Index, types
     households = _summed(cells, _counts(table)[1], (len(zones), len(agents)))
     if "count" not in table and "weight" not in table:
         _require_household_rows(table, households.max() > 1)
-    return households
+    return table, households
 
 
 def read_observed(
@@ -122,8 +161,8 @@ def _observed(
         _require_one_city(table)
     data, location = data_of(market), tables["location"]
     households, is_sample = _households(location, data, specification.sample_size)
+    households, warnings = _in_proportion(households, data, is_sample)
     is_whole, fraction = is_sample or bool((households % 1 == 0).all()), households.sum() / data.counts.sum()
-    warnings = _unrepresentative(households.sum(axis=(0, 1)), data, is_sample)
     supply = _supply(tables["supply"], data) if "supply" in tables and past is None else None
     units = _units(tables, data)
     if units is None and supply is not None:
@@ -136,13 +175,14 @@ def _observed(
     households = households * data.allowed  # a cluster with one type to choose from needs no column for it
     rents, rent_rows = _rents(tables.get("rents"), data, warnings)
 
-    let, shows_building = households.sum(axis=2) / fraction, True
+    let, shows_building, samples_units = households.sum(axis=2) / fraction, True, is_sample and units is None
+    made_up, has_reserve = np.zeros(let.shape, bool), data.reserves > -np.inf
+    _require_all_zones(tables, data, let, data.stock if units is None else units, fraction)
     if data.free_entry or "units" in tables or specification.vacancy:
         if units is None:
-            by_stock = past is None and (is_sample or data.stock.sum() > let.sum())
-            units = np.maximum(data.stock, let) if by_stock else let
+            units = implied_units(data, let, is_sample) if past is None else let
         counted_units, lost = units, 0 * let if past is None else past.lost
-        units, empties = housing(data, units, let, is_sample, specification.vacancy, lost, warnings)
+        units, empties, made_up = housing(data, units, let, is_sample, specification.vacancy, lost, warnings)
         if past is None:
             new, shows_building = new_dwellings(data, counted_units, empties, supply, warnings)
         else:
@@ -150,7 +190,8 @@ def _observed(
         if not shows_building:  # an empty option may be built on, but hardly is in the base year
             new = np.minimum(new, np.maximum(units / 2, 0.5)) * open_to_building(data, units)
         units = np.maximum(units, new)
-        market = with_dwellings(market, units, new, empties, rents)
+        shows_building &= not (samples_units and empties.any() and data.free_entry)
+        market = with_dwellings(market, units, new, empties)
         data = data_of(market)
     layout = unregulated(data)
     _require_room(tables, data, layout, let)
@@ -171,9 +212,36 @@ def _observed(
         None if built is None else built.clip(min=0),
         built is not None and built.shape == data.costs.shape,
         shows_building,
+        samples_units,
+        made_up,
+        has_reserve,
         _attributes(tables.get("attributes"), data),
         tuple(warnings),
     )
+
+
+def _require_all_zones(
+    tables: Mapping[str, Table], data: LandData, let: Array, units: Array, fraction: float
+) -> None:
+    """A zone that one table leaves out, although the other has it lived in, is not known to be empty."""
+    parts = submarkets_of(data)
+    homes, households = (own * (total_of(other, parts) > 0) for own, other in ((units, let), (let, units)))
+    for name, lived_in in (
+        ("location", homes.sum(axis=1) * fraction > SURE),
+        ("units", households.sum(axis=1) > 0),
+    ):
+        if name in tables:
+            require_rows(tables[name], "zone", data.zones, lived_in)
+
+
+def require_rows(table: Table, key: str, labels: pd.Index, needed: Mask) -> None:
+    """Refuse a table that has no row for one of the `needed` zones or agents."""
+    if len(absent := labels[needed].difference(labels[table.positions(key, labels)], sort=False)):
+        raise table.error(
+            None,
+            f"there is no row for {names(absent)}, which other tables show to be lived in. Add the missing "
+            f"counts, or 0 if there truly are none. If {key}s were split or renamed, merge them throughout.",
+        )
 
 
 def _require_room(tables: Mapping[str, Table], data: LandData, layout: Layout, let: Array) -> None:
@@ -263,18 +331,22 @@ def _require_household_rows(table: Table, cells_repeat: bool) -> None:
             )
 
 
-def _unrepresentative(seen: Array, data: LandData, is_sample: bool) -> list[str]:
-    live = data.counts > 0
-    seen, expected = seen[live], data.counts[live] * seen.sum() / data.counts.sum()
-    by_chance = is_sample and chdtrc(max(len(seen) - 1, 1), ((seen - expected) ** 2 / expected).sum()) > 1e-4
+def _in_proportion(households: Array, data: LandData, is_sample: bool) -> tuple[Array, list[str]]:
+    """A sample whose clusters are further from the model's proportions than chance explains is weighted."""
+    seen = households.sum(axis=(0, 1))
+    expected = data.counts * seen.sum() / data.counts[seen > 0].sum() * (seen > 0)
+    misfit = ratio((seen - expected) ** 2, expected)
+    by_chance = is_sample and chdtrc(max((seen > 0).sum() - 1, 1), misfit.sum()) > 1e-4
     if by_chance or np.allclose(seen, expected, rtol=0.01, atol=0):
-        return []
-    worst = int(np.argmax(np.abs(seen - expected) / np.sqrt(expected)))
-    return [
-        f"The observed clusters are not in the model's proportions: '{data.agents[live][worst]}' has "
-        f"{amount(seen[worst])} where {amount(expected[worst])} are expected. Attributes, rents and supply "
-        "assume a random sample. Correct the counts of agents, or give each household a weight."
-    ]
+        return households, []
+    worst, weights = int(np.argmax(misfit)), ratio(expected, seen)
+    warning = (
+        f"The observed clusters are not in the model's proportions: '{data.agents[worst]}' has "
+        f"{amount(seen[worst])} where {amount(expected[worst])} are expected."
+    )
+    if not is_sample:
+        return households, [warning]
+    return households * weights * seen.sum() / (seen @ weights**2), [f"{warning} They are weighted to match."]
 
 
 def _rents(table: Table | None, data: LandData, warnings: list[str]) -> tuple[Array, Array]:
@@ -283,13 +355,21 @@ def _rents(table: Table | None, data: LandData, warnings: list[str]) -> tuple[Ar
         return np.full(shape, np.nan), np.zeros(shape)
     table.require("zone", "type", "rent")
     options, rents = _options(table, data), table.numbers("rent", default=np.nan)
+    # Rents may be relative, and so below 0. Among positive ones, a round 0 or -1 stands for "no estimate".
+    below, zeros = rents < 0, rents == 0
+    if (rents > 0).sum() > (below | zeros).sum() and (rents[below] % 1 == 0).all():
+        _refuse(
+            table,
+            below,
+            "the rent of OPTION is negative, like a code for no estimate, which should be blank.",
+        )
+    if zeros.any() and not below.any():
+        rents = np.where(zeros, np.nan, rents)
+        places = names(dict.fromkeys(table.labels("zone")[zeros]))
+        warnings.append(f"{table.name}: a rent of 0 counts as a blank, in {places}.")
     given = ~np.isnan(rents)
     if not given.any():
         warnings.append(f"{table.name} holds no rents.")
-    for kind, name in enumerate(data.types):
-        own = given & (options[1] == kind)
-        rents = rents.copy()
-        rents[own] = without_top_codes(rents[own], name, warnings)
     rows = _summed(options, given, shape)
     return _summed(options, np.nan_to_num(rents), shape) / np.where(rows > 0, rows, np.nan), rows
 
@@ -349,15 +429,15 @@ def _supply(table: Table, data: LandData) -> Array:
 
 
 def _attributes(table: Table | None, data: LandData) -> Array:
-    names = data.attributes.names
-    values = np.full((len(data.zones), len(names)), np.nan)
+    own = data.attributes.names
+    values = np.full((len(data.zones), len(own)), np.nan)
     if table is not None:
         table.require("zone")
-        for other in table.others("zone", *names):
-            known = f"Its own are {listing(list(names))}." if len(names) else "It has none."
+        for other in table.others("zone", *own):
+            known = f"Its own are {listing(list(own))}." if len(own) else "It has none."
             raise table.error(None, f"the model has no endogenous attribute '{other}'. {known}")
         zones = table.positions("zone", data.zones)
         table.unique("zone")
-        for m, name in enumerate(names):
+        for m, name in enumerate(own):
             values[zones, m] = table.numbers(name, default=np.nan)
     return values

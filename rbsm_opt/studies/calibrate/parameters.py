@@ -1,7 +1,8 @@
 """What is estimated, where it stands in one vector, and how it converts to the user's units.
 
 Terms are centred and divided by their range, so that one unit of any parameter is about one unit of utility.
-A taste is a common part, that of its submarket's reference cluster, plus a difference from it.
+A taste is a common part, that of one cluster in its submarket, plus a difference from it. That cluster is
+the default reference, so that naming another changes how differences are reported and nothing else.
 """
 
 from collections.abc import Callable, Sequence
@@ -59,6 +60,7 @@ class Parameters:
         layout: Layout,
         attributes: Array,
         references: Positions,
+        reported_from: Positions,
         cost_terms: Sequence[str],
         held: Sequence[str],
         priced: Mask,
@@ -66,7 +68,7 @@ class Parameters:
     ) -> None:
         self.data = data = data_of(market)
         self.layout, self.references, self.priced = layout, references, np.flatnonzero(priced)
-        self._tight = tight[priced]
+        self.reported_from, self._tight = reported_from, tight[priced]
         reader = reader_of(market)
         self.terms = reader.inputs["tastes"].others("agent", *held)
         self._held = attributes * np.isin(data.attributes.names, held)
@@ -138,11 +140,15 @@ class Parameters:
     # Each of these gives values in the user's units.
 
     def taste_differences(self, theta: Array) -> Array:
-        return theta[self.differences[:, 1:]] / (self.data.mu * self._range * theta[self.mu])
+        own = self._beyond_common(theta)
+        return own - own[self.reported_from[self.layout.submarket]]
 
     def tastes(self, theta: Array) -> Array:
         common = theta[self.common[self.layout.submarket, 1:]] / (self.data.mu * self._range)
-        return common + self.taste_differences(theta)
+        return common + self._beyond_common(theta)
+
+    def _beyond_common(self, theta: Array) -> Array:
+        return theta[self.differences[:, 1:]] / (self.data.mu * self._range * theta[self.mu])
 
     def cost_coefficients(self, theta: Array) -> Array:
         return theta[self.costs] / (self.data.lambda_ * self.cost_range * theta[self.lambda_])
@@ -161,10 +167,13 @@ def derivatives(convert: Callable[[Array], Array], theta: Array) -> Array:
     return np.reshape([slope_of(row) for row in np.eye(len(values))], (len(values), len(theta)))
 
 
-def reference_clusters(agents: pd.Index, layout: Layout, seen: Array, names: Sequence[str]) -> Positions:
-    """For each submarket, the cluster named, or else the one observed most."""
-    members = layout.submarket == np.arange(len(layout.shortage))[:, None]
-    references, named = np.where(members, seen, -1.0).argmax(axis=1), set()
+def reference_clusters(
+    agents: pd.Index, layout: Layout, households: Array, names: Sequence[str]
+) -> Positions:
+    """For each submarket, the cluster named, or else the largest of those observed in the most options."""
+    members, seen = layout.submarket == np.arange(len(layout.shortage))[:, None], households.sum(axis=(0, 1))
+    ranks = (households > 0).sum(axis=(0, 1)) + seen / (seen.sum() + 1)
+    references, named = np.where(members, ranks, -1.0).argmax(axis=1), set()
     for name in names:
         if name not in agents:
             raise InputError(f"reference: no agent '{name}'. {suggestion(name, agents)}")

@@ -56,6 +56,7 @@ def persistence_between(
     parts, years = submarkets_of(data), building.last.year - building.first.year
     state_then = _state(parts, building.first, years * building.fitted)
     state_now = _state(parts, building.last, years * building.expected)
+    weights = weights * ~building.first.lacks_rent[..., None]
     sides = np.stack([now, then, _around(market, then, let_then[..., None] * shares)], axis=3)
     foreseen = np.zeros(sides.shape)  # what x predicts of each side, as the zones stand now
     for h in np.flatnonzero(weights.any(axis=(0, 1))):
@@ -79,10 +80,12 @@ def persistence_between(
 def _state(parts: Positions, stock: Stock, building: Array) -> Array:
     """[zone, type, term]: 1, and the zone's rank in rents, its share of units to come, and its types."""
     zones, units = in_zone(parts), stock.units
-    ranks = pd.DataFrame(stock.rents).rank(pct=True).fillna(0.5).to_numpy()
+    ranks = pd.DataFrame(stock.rents).rank(pct=True).to_numpy() - 0.5  # an unknown zone is a middling one
     growth = ratio(total_of(building, zones), total_of(building + units, zones))
     types = [mean_of(0 * units + own, units, zones) for own in np.eye(units.shape[1])[1:]]
-    return np.stack([np.ones(units.shape), mean_of(ranks, units, zones), growth, *types], axis=2)
+    return np.stack(
+        [np.ones(units.shape), mean_of(ranks, units * ~np.isnan(ranks), zones), growth, *types], axis=2
+    )
 
 
 def _mix(cells: Array, offers: Array, shares: Array, weights: Array) -> Array:

@@ -82,6 +82,8 @@ class Calibration(Result):
                 f"Of {counted(len(rules), 'regulation')}, {(rules['status'] == 'broken').sum():,} broken and "
                 f"{(rules['shadow_price'] > 1e-9).sum():,} with a shadow price."
             )
+        if self.equilibrium is not None and not self.equilibrium.stability.stable:
+            lines.append("The base year is an unstable equilibrium, and no baseline for forecasts or policy.")
         if self._constants is not None and "largest_gap" in fit:
             lines.append(
                 f"With constants, the equilibrium is within {fit['largest_gap']:.2g} of every count."
@@ -111,7 +113,7 @@ class Calibration(Result):
         known = rows["status"] == "estimated"
         shown = rows[["parameter", "term", "agent"]].assign(
             estimate=rows["estimate"].map("{:.4g}".format).where(known, rows["status"]),
-            std_error=rows["std_error"].map("{:.2g}".format).where(known, ""),
+            std_error=rows["std_error"].map("{:.2g}".format).where(rows["std_error"].notna(), ""),
         )
         return lines, "\n" + shown.to_string(index=False) if len(rows) else ""
 

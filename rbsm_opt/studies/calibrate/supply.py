@@ -1,6 +1,9 @@
 """The likelihood of observed supply (eq. 8) and vacancies.
 
 Counts are taken as Poisson. With rho free that gives the estimates of the multinomial logit.
+
+Vacancies are evidence only where they were counted and the model gives a reserve rent. A submarket without
+such evidence or rents is one row, which sets the level of its rents and can say nothing of tastes.
 """
 
 from dataclasses import replace
@@ -26,9 +29,15 @@ class SupplyLikelihood:
         data, layout, observed = p.data, p.layout, section.observed
         seen = np.unique(layout.option_submarket[observed.households.any(axis=2)])
         surveyed = np.isin(layout.option_submarket, seen)
-        self.letting = layout.has_vacancies & surveyed
-        self.fraction, self.from_sample = observed.fraction, observed.new_units is None
-        self.cells = cells = section.buildable & surveyed[..., None] & observed.shows_building
+        parts, counted = layout.option_submarket, section.shows_vacancy & surveyed
+        pooled = layout.has_vacancies & surveyed & ~np.isin(parts, parts[counted | section.has_rent])
+        self.letting = counted | pooled
+        rows = np.where(counted, np.arange(parts.size).reshape(parts.shape), parts.size + parts)
+        rows, row = np.unique(rows[self.letting], return_inverse=True)
+        self.let_rows = _indicators(row, len(rows))
+        self.let_zones = np.minimum(rows // len(data.types), len(data.zones))
+        self.fraction, self.from_sample = observed.fraction, observed.samples_units
+        self.cells = cells = section.buildable & surveyed[..., None] & section.shows_building
         self.option, self.group = np.flatnonzero(cells) // len(data.suppliers), p.rho_of[cells]
         self.log_sizes, self.units = np.log(data.sizes.ravel()[self.option]), section.units
         self.log_sizes -= self.log_sizes.mean() if cells.any() else 0.0
@@ -106,14 +115,19 @@ class SupplyLikelihood:
             counted[: len(self.row_option)] = auctions.sample.households.sum(axis=2).flat[self.row_option]
         return counted, self.standing + self.rows @ new + TINY, new
 
-    def _occupancy(self, auctions: FittedAuctions) -> tuple[Array, Array]:
-        """Observed and expected households where there are vacancies."""
-        expected = self.fraction * self.units * auctions.let + TINY
-        return auctions.sample.households.sum(axis=2)[self.letting], expected[self.letting]
+    def _occupancy(self, auctions: FittedAuctions) -> tuple[Array, Array, Array]:
+        """Observed and expected households by row where there are vacancies, and those expected by option."""
+        let = (self.fraction * self.units * auctions.let)[self.letting] + TINY
+        return self.let_rows @ auctions.sample.households.sum(axis=2)[self.letting], self.let_rows @ let, let
+
+    def misfits(self, auctions: FittedAuctions) -> bool:
+        """Whether the deviance is far beyond sampling error, be it that of these counts or of the tastes."""
+        deviance = -2 * self.value(auctions) * (1.0 if self.from_sample else min(self.fraction, 1.0))
+        return deviance > 2 * (len(self.zones) + len(self.let_zones)) + 10
 
     def value(self, auctions: FittedAuctions) -> float:
         """Measured from that of a perfect fit."""
-        pairs = zip(self._building(auctions)[:2], self._occupancy(auctions), strict=True)
+        pairs = zip(self._building(auctions)[:2], self._occupancy(auctions)[:2], strict=True)
         counted, expected = map(np.concatenate, pairs)
         return float(counted @ np.log(expected / np.maximum(counted, TINY)) + (counted - expected).sum())
 
@@ -130,9 +144,9 @@ class SupplyLikelihood:
             self.zones, counted - expected, expected, shares @ dense, -shares @ self.charges
         )
         if self.letting.any():
-            counted, expected = self._occupancy(auctions)
-            logs = auctions.let_jacobian()[self.letting.ravel()]
-            scores.add_regression(np.nonzero(self.letting)[0], counted - expected, expected, logs)
+            counted, expected, let = self._occupancy(auctions)
+            slopes = self.let_rows @ (let[:, None] * auctions.let_jacobian()[self.letting.ravel()])
+            scores.add_regression(self.let_zones, counted - expected, expected, slopes / expected[:, None])
         return scores
 
 
