@@ -30,6 +30,7 @@ class Categories:
     deviations: Array | None = None  # of a sample: the sum of squares is divided by count - 1
     mixed: Mapping[str, Array] = field(default_factory=dict)  # the labels of the attributes that hold shares
     pairs: pd.DataFrame | None = None  # rows of `shares` for two such attributes, as "borough + district"
+    markups: Array | float = 0.0  # what landlords ask above the lowest rent
 
     def observed(self) -> tuple[Array, Array]:
         """The mean rents, and each category's sum of squares around its mean."""
@@ -66,7 +67,8 @@ class Categories:
         """The table `categories`, indexed by category."""
         columns = {name: column for name, column in self.attributes.items() if name not in self.mixed}
         rents = {} if self.means is None else {"mean": self.means, "sd": self.deviations}
-        return pd.DataFrame({**columns, "count": self.counts, **rents}, self.index, copy=True)
+        asked = {"markup": self.markups} if np.any(self.markups) else {}
+        return pd.DataFrame({**columns, "count": self.counts, **rents, **asked}, self.index, copy=True)
 
     def shares(self) -> pd.DataFrame | None:
         """The table `shares`, if some category mixes labels."""
@@ -103,9 +105,9 @@ def read_categories(
         pairs = pd.DataFrame({name: shares[name] for name in ("attribute", "label", "share")})
         pairs.insert(0, "category", index[shares.positions("category", index)])
         pairs = pairs[pairs["attribute"].isin(list(map(PLUS.join, permutations(mixed, 2))))]
-    if "mean" not in table and "sd" not in table:
-        return Categories(index, counts, columns, mixed=mixed, pairs=pairs)
-    return Categories(index, counts, columns, table.required("mean"), table.required("sd"), mixed, pairs)
+    observed = "mean" in table or "sd" in table
+    means, deviations = (table.required(name) if observed else None for name in ("mean", "sd"))
+    return Categories(index, counts, columns, means, deviations, mixed, pairs, table["markup"])
 
 
 def pair_shares(categories: Array, columns: Mapping[str, Array]) -> pd.DataFrame | None:

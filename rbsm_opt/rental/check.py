@@ -178,7 +178,7 @@ class _Conditions:
 
     def marginal_costs(self, let: _Array) -> tuple[_Array, _Array]:
         """The cost of the last unit that is let in each category, and of one more; inf beyond its supply."""
-        data, lowest = self._data, self._given["lowest_rent",]
+        data, lowest = self._data, self._given["lowest_rent",] + self._data.categories.markups
         units = np.where(np.arange(len(let)) == self._worst, np.inf, data.categories.counts)
         last, following = (np.where(let + more <= units, lowest, np.inf) for more in (0, 1))
         if (steps := data.costs) is not None:

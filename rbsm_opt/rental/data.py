@@ -47,7 +47,6 @@ class RentalData:
     groups: tuple[TasteGroup, ...] = ()
     costs: SupplySteps | None = None
     listings: Listings | None = None
-    warnings: tuple[str, ...] = ()  # about the input
 
     @property
     def stated(self) -> dict[str, Any]:
@@ -71,6 +70,8 @@ class RentalData:
             return "it has no observed rents. Add the columns 'mean' and 'sd' to its categories"
         if self.groups or self.costs is not None:
             return "estimation assumes common tastes and listed units. Remove the tables tastes and costs"
+        if np.any(self.categories.markups):
+            return "estimation assumes one lowest rent. Remove the column markup"
         if self.households != self.categories.counts.sum():
             return "estimation assumes a household for each listing. Remove the setting households"
         return None
@@ -88,7 +89,7 @@ class RentalData:
             kinds[self.categories.has_labels(name)].append(name)
         ways = {"quantities, each with a slope": kinds[False], "labels, each with an effect": kinds[True]}
         read = [f"Read as {way}: {named(names, 20)}." for way, names in ways.items() if names]
-        return [str(self.listings), " ".join(read)]
+        return [self.listings.account(self.listings.reasons), " ".join(read)]
 
     def values(self) -> dict[str, float]:
         """The value of every parameter, as solving needs."""
@@ -114,14 +115,20 @@ class RentalData:
     def worst(self, values: Values) -> int:
         return int(ranking(self.quality(values))[-1])
 
+    def reserves(self, values: Values) -> Array:
+        """The least that each category's landlords take, where `costs` does not say."""
+        return np.asarray(
+            values["lowest_rent"] + np.full(len(self.categories.index), self.categories.markups)
+        )
+
     def supply(self, values: Values) -> SupplySteps:
         """Eqs. 2.3 and 2.4, unless the table `costs` says otherwise for a category.
 
-        The listed units are let for the lowest rent or more, and the worst category has units to spare.
+        The listed units are let for their reserve or more, and the worst category has units to spare.
         """
         units = self.categories.counts.copy()
         units[self.worst(values)] += self.households
-        steps = np.arange(len(units)), units, np.full(len(units), values["lowest_rent"])
+        steps = np.arange(len(units)), units, self.reserves(values)
         if self.costs is None:
             return SupplySteps(*steps)
         plain = ~np.isin(steps[0], self.costs.category)

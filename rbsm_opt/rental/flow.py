@@ -76,7 +76,7 @@ class _Network:
 
         units = np.cumsum(np.append(data.categories.counts, 0)[self._order], axis=1)
         self._movers = np.rint(self._sizes * np.minimum(units[:, :-1] / data.households, 1))
-        self._bids = np.full(self._order.shape, float(values["lowest_rent"]))
+        self._bids = np.full(self._order.shape, data.reserves(values).min())
         self._cheapest = np.full(categories, np.inf)
         np.minimum.at(self._cheapest, self._supply.category, self._supply.cost)
         self.rents, self.programs = self._cheapest, 0

@@ -42,7 +42,7 @@ def solve_by_lemma(data: RentalData, values: Values, extremes: tuple[str, ...]) 
         if data.outside is not None and "outside" in failed:
             most = outside_range(data, values)[1]
             cause = f"some households would rather not rent, as outside is above {most:.6g}"
-        elif data.costs is not None and failed & {"landlords", "extreme"}:
+        elif np.any(data.categories.markups) or (data.costs and failed & {"landlords", "extreme"}):
             cause = "at its rents, landlords' costs would change the number of units that are let"
         else:
             raise

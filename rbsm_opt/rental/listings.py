@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -11,12 +10,14 @@ import pandas as pd
 
 from rbsm_opt.rental.attributes import holds_labels, require_column
 from rbsm_opt.rental.categories import Categories, pair_shares
-from rbsm_opt.rental.parameters import Array, named
+from rbsm_opt.rental.parameters import Array
 from rbsm_opt.tables import Settings, Table, column_key
+from rbsm_opt.words import amount
 
 SETTINGS = ("rent", "rent_range", "min_count")
-BINNING = ("bins", "quantiles", "split")
-_MANY = 0.2  # the share of rows left out that earns a warning
+BINNING = ("bins", "quantiles", "split", "range")
+MIN_COUNT = 5
+_MANY = 0.2  # the share of listings that thin categories may take, unless min_count is stated
 
 
 @dataclass(frozen=True)
@@ -44,42 +45,17 @@ class Listings:
     def tables(self) -> dict[str, pd.DataFrame]:
         return {"left_out": self.left_out(), "thin_categories": self.thin.reset_index()}
 
-    def __str__(self) -> str:
-        total, lost = len(self.table), len(self.reasons)
+    def account(self, reasons: pd.Series) -> str:
+        total, lost = len(self.table), len(reasons)
         if not lost:
             return f"All {total:,} listings are used."
-        causes = "; ".join(f"{reason} ({count:,})" for reason, count in self.reasons.value_counts().items())
+        causes = "; ".join(f"{reason} ({count:,})" for reason, count in reasons.value_counts().items())
         return f"{lost:,} of {total:,} listings are left out: {causes}."
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        found = [
-            f"The {name} is spelt {named([repr(label) for label in alike])}, which count as different. "
-            "If they are one, spell it one way."
-            for name, column in self.columns.items()
-            if column.dtype == object
-            for alike in _spelt_alike(column)[:3]
-        ]
-        if (share := len(self.reasons) / len(self.table)) > _MANY:
-            remedy = " Give some attributes split = false, so that fewer categories are thin."
-            found.append(
-                f"{share:.0%} of the listings are left out, so the rest may misrepresent the market."
-                + (remedy if 2 * self.thin.sum() > len(self.reasons) else "")
-            )
-        return tuple(found)
-
-
-def _spelt_alike(labels: Array) -> list[list[str]]:
-    """Labels that differ only in case, width, spacing or a closing full stop."""
-    spellings = defaultdict(list)
-    for label in pd.unique(labels):
-        spellings[column_key(label).rstrip(".")].append(label)
-    return [alike for alike in spellings.values() if len(alike) > 1]
 
 
 def categorise(table: Table, settings: Settings) -> tuple[Categories, Listings]:
     """A category for each combination of bins, with its listings' mean numbers and shares of labels."""
-    attributes, least = settings.section("attributes"), settings.integer("min_count", 5, minimum=2)
+    attributes, least = settings.section("attributes"), settings.integer("min_count", MIN_COUNT, minimum=2)
     reasons = np.full(len(table), "", object)
     rent = settings.text("rent", "rent")
     rents = _rents(table, settings, rent, reasons)
@@ -87,21 +63,21 @@ def categorise(table: Table, settings: Settings) -> tuple[Categories, Listings]:
     rows = np.flatnonzero(reasons == "")
     if not len(rows):
         first = f" The first, on {table.place(0)}: {reasons[0]}." if len(table) else ""
-        raise table.error(
-            None,
-            f"no listing can be used.{first} Give each its rent and attributes, with numbers free of units.",
-        )
+        raise table.error(None, f"no listing can be used.{first} Give each its rent and attributes.")
 
     usable, splitting = rows, _splitting(attributes)
     cells, labels = _cells({name: columns[name][rows] for name in splitting}, attributes)
     counts = np.bincount(cells)
     thick = counts >= least
-    if not thick.any():
+    if (share := counts[~thick].sum() / len(rows)) == 1 or (share > _MANY and "min_count" not in settings):
         raise table.error(
             None,
-            f"none of the {len(counts):,} categories has {least} listings. "
-            "Give the attributes fewer bins or quantiles, give some split = false, or lower min_count.",
+            f"{share:.0%} of the listings are in categories with fewer than {least}, and would be left out. "
+            "Give the attributes fewer bins or quantiles, give some split = false, or set min_count.",
         )
+    if "rent_range" not in settings:
+        _refuse_stray_rents(table, rent, rents, rows, np.zeros_like(cells))
+        _refuse_stray_rents(table, rent, rents, rows[thick[cells]], cells[thick[cells]])
     reasons[rows[~thick[cells]]] = f"category has fewer than {least} listings"
     rows, cells = rows[thick[cells]], (np.cumsum(thick) - 1)[cells[thick[cells]]]
     groups = np.split(rows[np.argsort(cells, kind="stable")], np.cumsum(counts[thick])[:-1])
@@ -149,10 +125,13 @@ def _leave_out(reasons: Array, rows: Array, reason: str) -> None:
     reasons[rows[reasons[rows] == ""]] = reason
 
 
-def _numbers(table: Table, column: str, reasons: Array) -> Array:
-    numbers, flaws = table.lenient_numbers(column)
-    for flaw in set(flaws[np.isnan(numbers)]):
-        _leave_out(reasons, flaws == flaw, f"{column}: {flaw}")
+def _numbers(table: Table, column: str, reasons: Array, section: Settings, key: str) -> Array:
+    """A row is left out if its cell is blank, or outside the range that the setting `key` gives."""
+    numbers = table.numbers(column, default=np.nan)
+    _leave_out(reasons, np.isnan(numbers), f"{column}: blank")
+    if key in section:
+        lowest, highest = _rising(section, key, section.numbers(key, length=2))
+        _leave_out(reasons, (numbers < lowest) | (numbers > highest), f"{column}: outside {key}")
     return numbers
 
 
@@ -160,19 +139,56 @@ def _rents(table: Table, settings: Settings, column: str, reasons: Array) -> Arr
     if column not in table and "rent" not in settings:
         raise table.error(None, "no column 'rent'. Name the column of rents in the setting rent = \"NAME\".")
     require_column(table, settings, "rent", column)
-    rents = _numbers(table, column, reasons)
+    rents = _numbers(table, column, reasons, settings, "rent_range")
     _leave_out(reasons, rents <= 0, f"{column}: not above 0")
-    lowest, highest = _rising(settings, "rent_range", settings.numbers("rent_range", [0, 1e100], length=2))
-    _leave_out(reasons, (rents < lowest) | (rents > highest), f"{column}: outside rent_range")
     return rents
+
+
+def _refuse_stray_rents(table: Table, column: str, rents: Array, rows: Array, groups: Array) -> None:
+    """One such rent would decide a fit. A low one can do less harm, so it must lie further out."""
+    logs = pd.Series(np.log(rents[rows]))
+    gaps = (logs - logs.groupby(groups).transform("median")).to_numpy()
+    deviation = 1.48 * np.median(np.abs(gaps))  # as of a normal, whatever the strays
+    for n in np.flatnonzero((np.abs(gaps) > 6 * deviation) & ((gaps > np.log(5)) | (gaps < -np.log(50))))[:1]:
+        raise table.error(
+            rows[n],
+            f"{column} is {rents[rows[n]]:,.10g}, but like listings let for about "
+            f"{amount(rents[rows[n]] / np.exp(gaps[n]))}. Correct it, or say which rents to use with "
+            "rent_range = [lowest, highest].",
+        )
+
+
+def _refuse_stray_numbers(table: Table, name: str, numbers: Array) -> None:
+    low, middle, high = np.nanquantile(numbers, [0.1, 0.5, 0.9], method="nearest")
+    for row in np.flatnonzero((np.abs(numbers - middle) > 10 * (high - low)) & (high > low))[:1]:
+        raise table.error(
+            row,
+            f"{name} is {numbers[row]:,.10g}, but most listings have {low:,.10g} to {high:,.10g}. "
+            f"Correct it, or say which to use by giving '{name}' range = [lowest, highest].",
+        )
+
+
+def _refuse_two_spellings(table: Table, name: str, labels: Array) -> None:
+    """Of labels that differ only in case, width, spacing or a closing full stop, the rarer is named."""
+    usual: dict[str, str] = {}
+    for label in pd.Series(labels[labels != ""]).value_counts().index:
+        if (other := usual.setdefault(column_key(str(label)).rstrip("."), str(label))) != label:
+            raise table.error(
+                int(np.argmax(labels == label)),
+                f"{name} is '{label}' here and '{other}' elsewhere. Spell it one way.",
+            )
 
 
 def _attribute(table: Table, attributes: Settings, name: str, reasons: Array) -> Array:
     if holds_labels(table, attributes, name):
         labels = table.labels(name, blank_ok=True)
+        _refuse_two_spellings(table, name, labels)
         _leave_out(reasons, labels == "", f"{name}: blank")
         return labels
-    section, numbers = attributes.section(name), _numbers(table, name, reasons)
+    section = attributes.section(name)
+    numbers = _numbers(table, name, reasons, section, "range")
+    if "range" not in section and "bins" not in section and (reasons == "").any():
+        _refuse_stray_numbers(table, name, np.where(reasons == "", numbers, np.nan))
     if "bins" in section:
         if "quantiles" in section:
             raise section.error("bins", f"'{name}' has both bins and quantiles. Keep one of them.")

@@ -12,7 +12,7 @@ from rbsm_opt.core import Result
 from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import InputError
 from rbsm_opt.rental import solving, what_if
-from rbsm_opt.rental.anchor import ANCHORS, UTILITY, utility_anchor
+from rbsm_opt.rental.anchor import ANCHORS, markups
 from rbsm_opt.rental.data import RentalData
 from rbsm_opt.rental.estimation import fitting
 from rbsm_opt.rental.estimation.cross_validation import CrossValidation, cross_validate
@@ -21,7 +21,7 @@ from rbsm_opt.rental.formulations import FORMULATIONS, suited
 from rbsm_opt.rental.goodness import Regression, regression
 from rbsm_opt.rental.listings import Listings
 from rbsm_opt.rental.prediction import Prediction, Source
-from rbsm_opt.rental.reading import read
+from rbsm_opt.rental.reading import read, summarised_settings
 from rbsm_opt.rental.result import RentalResult
 from rbsm_opt.rental.schema import SCHEMA, SETTINGS
 from rbsm_opt.tables import Settings, Table
@@ -48,6 +48,7 @@ class RentalMarket(DeclaredMarket):
         - `coefficient`: What one unit of a column of numbers adds to quality. Free by default.
         - `effects`: What each label of a column of text adds. Free by default.
         - `bins` or `quantiles`: The bins' edges, or their number. By default each value is a bin.
+        - `range`: The lowest and the highest number of a listing that is used.
         - `split`: With False, the column counts towards quality but makes no categories.
     categories : pandas.DataFrame, optional
         `category`, `count` and the attributes, and for `fit` the `mean` and `sd` of the rents.
@@ -76,7 +77,7 @@ class RentalMarket(DeclaredMarket):
     rent : str, optional
         The listings' column of rents, "rent" by default.
     rent_range : pair of floats, optional
-        The lowest and the highest rent of a listing that is used.
+        The lowest and the highest rent of a listing that is used. Without it, a stray rent is an error.
     min_count : int, optional
         A category with fewer listings is left out. 5 by default.
 
@@ -134,7 +135,7 @@ class RentalMarket(DeclaredMarket):
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
-        """Of the listings, only the rent and the attributes are given, with NaN where a cell is no number."""
+        """Of the listings, only the rent and the attributes are given, with NaN for a blank."""
         data = self._data
         labelled = [name for name, column in data.categories.attributes.items() if column.dtype == object]
         tables = {name: self._inputs.frame(name) for name in self._inputs.tables if name != "listings"}
@@ -197,12 +198,11 @@ class RentalMarket(DeclaredMarket):
         attributes: Mapping[str, what_if.Change] | None = None,
         income_factor: float = 1.0,
         new_categories: pd.DataFrame | Table | None = None,
-        anchor: str = "lowest-rent",
+        anchor: str = "utility",
     ) -> Self:
         """A new market for the same households, with other dwellings or scaled incomes.
 
-        Its result compares the rents with this market's (`changes`), and warns if the anchor decides much of
-        it.
+        Its result compares the rents with this market's (`changes`).
 
         Parameters
         ----------
@@ -214,10 +214,10 @@ class RentalMarket(DeclaredMarket):
             Multiplies every income.
         new_categories : pandas.DataFrame, optional
             `category`, `count` and the attributes of dwellings of a kind that the market lacks.
-        anchor : {"lowest-rent", "utility"}
-            What fixes the level of rents. With "lowest-rent", the paper's, the worst category that is let
-            keeps that rent. With "utility" the poorest fifth of households gain nothing, in the median, over
-            their old homes at their old rents; that does not hang on a few listings.
+        anchor : {"utility", "lowest-rent"}
+            What fixes the level of rents. With "utility" no landlord gives the poorest tenant a better deal
+            than their old home at its old rent. With "lowest-rent", the paper's, the worst category that
+            is let keeps that rent, so all rents jump when a category empties.
 
         Returns
         -------
@@ -227,24 +227,20 @@ class RentalMarket(DeclaredMarket):
         Examples
         --------
         >>> import rbsm_opt as rb
-        >>> more = rb.load("models/tokyo").what_if(extra_units={"Mitaka 25-45": 500}, anchor="utility")
+        >>> more = rb.load("models/tokyo").what_if(extra_units={"Mitaka 25-45": 500})
         >>> bool(more.solve().changes.loc["Mitaka 25-45", "change"] < 0)
         True
         """
         options = Settings.of({"income_factor": income_factor, "anchor": anchor}, "what_if")
-        before, anchor = (
-            self._before[0] if self._before else self._data,
-            options.text("anchor", choices=ANCHORS),
-        )
-        settings = what_if.changed_settings(
-            self._data, self.settings, options.number("income_factor", above=0)
-        )
-        stock = what_if.changed_stock(self._data, extra_units, attributes, new_categories)
-        lowest = before.parameters["lowest_rent"]
-        lowest.write(settings, before.values()["lowest_rent"])
-        market = self._summarised(*stock, settings)
-        if anchor == UTILITY:
-            market = market.replace(lowest_rent=utility_anchor(before, market._data)[0])
+        anchor, factor = options.text("anchor", choices=ANCHORS), options.number("income_factor", above=0)
+        before = self._before[0] if self._before else self._data
+        settings = summarised_settings(self._data, self.settings, values := self._data.values())
+        settings["income"]["scale"] = values["income.scale"] * factor
+        table, shares = what_if.changed_stock(self._data, extra_units, attributes, new_categories)
+        table["markup"] = pd.Series(before.categories.markups, before.categories.index)
+        market = self._summarised(table, shares, settings)
+        if anchor == "utility":
+            market = market.replace(categories=table.assign(markup=markups(before, market._data)))
         market._before = before, anchor
         return market
 

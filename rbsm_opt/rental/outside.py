@@ -16,7 +16,7 @@ def outside_range(data: RentalData, values: Values) -> tuple[float, float]:
         quality = data.quality(values, group.weights)
         poorest = data.incomes.at(values, group.households, group.households)
         ruined = quality.max() + g.of_money(values, g.subsistence(values))
-        housed = quality[worst] + g.of_money(values, poorest - values["lowest_rent"])
+        housed = quality[worst] + g.of_money(values, poorest - data.reserves(values)[worst])
         with np.errstate(invalid="ignore"):
             limits.append(np.array([ruined, housed]) - g.of_money(values, poorest))
     return float(np.max(limits, axis=0)[0]), float(np.min(limits, axis=0)[1])

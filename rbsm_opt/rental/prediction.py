@@ -38,7 +38,7 @@ class Prediction(Result):
     run, residual
         Those of the checked equilibrium whose rents are interpolated.
     warnings : tuple of str
-        Of listings without a rent, of labels and combinations that the market lacks, and of far qualities.
+        For each cause, how many listings get no rent.
     """
 
     run: Run
@@ -53,7 +53,7 @@ class Prediction(Result):
 
     @property
     def rents(self) -> pd.Series:
-        """`predicted_rent`, with the index of the listings. NaN where an attribute is missing."""
+        """`predicted_rent`, with the index of the listings. NaN where the model gives none."""
         return self._table["predicted_rent"].copy()
 
     def _counts(self) -> dict[str, int]:
@@ -83,7 +83,29 @@ class Prediction(Result):
 
 
 def predict(equilibrium: RentalResult, data: RentalData, source: Source) -> Prediction:
-    started, values = perf_counter(), data.values()
+    started = perf_counter()
+    table, frame = _read(
+        source, [name for name in data.categories.attributes if data.categories.has_labels(name)]
+    )
+    rents, caveats = _rents(equilibrium, data, table)
+    if caveats.withheld.all():
+        first = caveats.warnings[0] if len(table) else "Add a row for each dwelling."
+        raise table.error(None, f"no listing gets a rent. {first}")
+    return Prediction(
+        replace(equilibrium.run, seconds=equilibrium.run.seconds + perf_counter() - started),
+        equilibrium.residual,
+        (*equilibrium.warnings, *caveats.warnings),
+        frame.assign(predicted_rent=np.where(caveats.withheld, np.nan, rents), caveat=caveats.texts),
+    )
+
+
+def best_guesses(equilibrium: RentalResult, listings: pd.DataFrame) -> Array:
+    """Rents that are to be scored, even those that `predict` withholds: a score must count the hard cases."""
+    return _rents(equilibrium, equilibrium._data, Table.of(listings, "listings"))[0]
+
+
+def _rents(equilibrium: RentalResult, data: RentalData, table: Table) -> tuple[Array, _Caveats]:
+    values = data.values()
     if data.groups:
         raise InputError(
             "Taste groups rank dwellings differently, so there is no one quality to read a rent off. Remove "
@@ -96,59 +118,42 @@ def predict(equilibrium: RentalResult, data: RentalData, source: Source) -> Pred
             "The categories that are let do not differ in quality, so they do not show what quality costs. "
             "Give the market more categories, or attributes that count."
         )
-    table, frame = _read(
-        source, [name for name in data.categories.attributes if data.categories.has_labels(name)]
-    )
     caveats = _Caveats(table)
     columns = _attributes(table, data, caveats)
-    complete = caveats.texts == ""
-    if not complete.any():
-        first = f" The first, on {table.place(0)}: {caveats.texts[0]}." if len(table) else ""
-        raise table.error(
-            None, f"no listing has all attributes.{first} Fill them in, with numbers free of units."
-        )
+    complete = ~caveats.withheld
     for term in data.terms:
         if term.offset is not None:
             edge, x = -term.sign * values[term.offset], columns[term.attribute]
             beyond = complete & (term.sign * (x - edge) < 0)
-            caveats.warn(beyond, f"{term.attribute}: taken as {edge + 0.0:g}, where its curve ends")
+            caveats.withhold(beyond, f"{term.attribute}: beyond {edge + 0.0:g}, where its curve ends")
             columns[term.attribute] = np.where(beyond, edge, x)
     dwellings = Dwellings(data, columns)
-    alike = " of dwellings with its other labels" * (len(dwellings.codes) > 1)
     for name, codes in dwellings.codes.items():
         if len(unknown := pd.unique(columns[name][complete & (codes < 0)])):
             advice = suggestion(unknown[0], data.categories.label_shares(name).columns)
-            caveats.warn(
-                complete & (codes < 0),
-                f"{name}: not in the model, so given the mean effect{alike}",
-                f" The model lacks {names(unknown)}. {advice}",
+            caveats.withhold(
+                complete & (codes < 0), f"{name}: not in the model", f" It lacks {names(unknown)}. {advice}"
             )
 
     with np.errstate(all="ignore"):
         unknown_effects, doubtful = Combinations(data, values).assess(dwellings, len(table))
-        caveats.warn(
-            complete & doubtful,
+        caveats.withhold(
+            doubtful & ~caveats.withheld,
             "a combination of attributes that the model's dwellings do not determine",
-            " Such a rent is arbitrary, or rests on one listing. Check that the attributes belong together.",
+            " Check that the attributes belong together.",
         )
         quality = np.where(complete, dwellings.quality(values)[0] + unknown_effects, np.nan)
-        caveats.warn(complete & ~np.isfinite(quality), "no rent, as its quality is not finite")
         quality[~np.isfinite(quality)] = np.nan
         predicted = rents_at(quality, qualities, rents)
-    caveats.add(quality > qualities.max() + 1e-9 * np.ptp(qualities), ABOVE)
-    caveats.add(quality < qualities.min() - 1e-9 * np.ptp(qualities), BELOW)
-    far = np.abs(quality - np.clip(quality, qualities.min(), qualities.max())) > np.ptp(qualities)
-    caveats.warn(
-        far,
+    near = np.abs(quality - np.clip(quality, qualities.min(), qualities.max())) <= np.ptp(qualities)
+    caveats.withhold(
+        ~near & ~caveats.withheld,
         "further from the categories than the best is from the worst",
-        " Such a rent is a guess. Check that the attributes are in the model's units.",
+        " Check that the attributes are in the model's units.",
     )
-    return Prediction(
-        replace(equilibrium.run, seconds=equilibrium.run.seconds + perf_counter() - started),
-        equilibrium.residual,
-        (*equilibrium.warnings, *caveats.warnings),
-        frame.assign(predicted_rent=predicted, caveat=caveats.texts),
-    )
+    caveats.add(~caveats.withheld & (quality > qualities.max() + 1e-9 * np.ptp(qualities)), ABOVE)
+    caveats.add(~caveats.withheld & (quality < qualities.min() - 1e-9 * np.ptp(qualities)), BELOW)
+    return predicted, caveats
 
 
 def _read(source: Source, labels: list[str]) -> tuple[Table, pd.DataFrame]:
@@ -179,11 +184,9 @@ def _attributes(table: Table, data: RentalData, caveats: _Caveats) -> dict[str, 
     for name in data.categories.attributes:
         if data.categories.has_labels(name):
             columns[name] = table.labels(name, blank_ok=True)
-            flaws = np.where(columns[name] == "", "blank", "")
         else:
-            columns[name], flaws = table.lenient_numbers(name)
-        for flaw in sorted(set(flaws) - {""}):
-            caveats.warn(flaws == flaw, f"{name}: {flaw}, so no rent")
+            columns[name] = table.numbers(name, default=np.nan)
+        caveats.withhold(pd.isna(columns[name]) | (columns[name] == ""), f"{name}: blank")
     return columns
 
 
@@ -193,13 +196,15 @@ class _Caveats:
     def __init__(self, table: Table) -> None:
         self._table = table
         self.texts = np.full(len(table), "", object)
+        self.withheld = np.zeros(len(table), bool)
         self.warnings: list[str] = []
 
     def add(self, rows: Array, text: str) -> None:
         self.texts[rows] = [f"{earlier}; {text}" if earlier else text for earlier in self.texts[rows]]
 
-    def warn(self, rows: Array, text: str, advice: str = "") -> None:
-        self.add(rows, text)
+    def withhold(self, rows: Array, cause: str, advice: str = "") -> None:
+        self.add(rows, text := f"{cause}, so no rent")
+        self.withheld |= rows
         if rows.any():
             first = self._table.place(int(rows.argmax()))
             self.warnings.append(f"{counted(rows.sum(), 'listing')}, the first on {first}: {text}.{advice}")

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rbsm_opt.rental import listings
-from rbsm_opt.rental.attributes import RESERVED, code_warning
+from rbsm_opt.rental.attributes import RESERVED
 from rbsm_opt.rental.categories import Categories, read_categories
 from rbsm_opt.rental.data import RentalData, SupplySteps, TasteGroup
 from rbsm_opt.rental.incomes import read_incomes
@@ -22,7 +22,7 @@ from rbsm_opt.rental.utility import (
     read_label_terms,
     read_number_term,
 )
-from rbsm_opt.tables import Settings, Table, column_key
+from rbsm_opt.tables import Settings, column_key
 from rbsm_opt.tables.declared import DeclaredTable
 
 MOST_CATEGORIES = 5000  # the check compares each with every other
@@ -42,8 +42,7 @@ def read(tables: Mapping[str, DeclaredTable], settings: Settings) -> RentalData:
     lowest = read_parameter(
         settings, ("lowest_rent",), FREE, guess=rents.min(), size=rents.min() / 4, search=search, minimum=0
     )
-    table = rows.table if rows else tables["categories"]
-    terms, of_quality, warnings = _terms(settings.section("attributes"), table, categories, rows)
+    terms, of_quality = _terms(settings.section("attributes"), categories, rows)
     consumption, of_consumption = read_consumption(settings.section("utility"), rent)
     incomes, of_incomes = read_incomes(settings.section("income"), tables.get("incomes"), rent)
     households = settings.integer("households", int(categories.counts.sum()), minimum=1, maximum=1e15)
@@ -58,7 +57,6 @@ def read(tables: Mapping[str, DeclaredTable], settings: Settings) -> RentalData:
         _groups(tables["tastes"], categories, households) if "tastes" in tables else (),
         _costs(tables["costs"], categories) if "costs" in tables else None,
         rows,
-        (*(rows.warnings if rows else ()), *warnings),
     )
 
 
@@ -93,10 +91,9 @@ def _categories(
 
 
 def _terms(
-    attributes: Settings, table: Table, categories: Categories, rows: listings.Listings | None
-) -> tuple[list[QualityTerm], list[Parameter], list[str]]:
-    """With their parameters, and the warnings of codes that are read as quantities."""
-    terms, parameters, warnings = [], [], []
+    attributes: Settings, categories: Categories, rows: listings.Listings | None
+) -> tuple[list[QualityTerm], list[Parameter]]:
+    terms, parameters = [], []
     listed = rows.kept() if rows else categories.attributes
     for name, column in categories.attributes.items():
         section = attributes.section(name)
@@ -104,10 +101,9 @@ def _terms(
             own = read_label_terms(section, name, categories.label_shares(name), categories.counts)
         else:
             own = read_number_term(section, name, column, listed[name] if rows and rows.unsplit else column)
-            warnings.append(code_warning(table, section, name, listed[name]))
         terms += own[0]
         parameters += own[1]
-    return terms, parameters, [warning for warning in warnings if warning]
+    return terms, parameters
 
 
 def _groups(table: DeclaredTable, categories: Categories, households: int) -> tuple[TasteGroup, ...]:

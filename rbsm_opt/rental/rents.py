@@ -28,16 +28,17 @@ def differential_rents(data: RentalData, values: Values, prices: str, order: Arr
     gaps = -np.diff(np.take_along_axis(quality, order, axis=1))
     indifferent = np.cumsum(data.categories.counts[order], axis=1) + (prices == "min")
     incomes = data.income(values, np.minimum(indifferent, data.households))
-    gaps[indifferent[:, :-1] > data.households] = 0.0  # nobody competes for a category with vacancies
+    vacant = indifferent > data.households  # nobody competes for a category with vacancies
 
     means = incomes + g.shift(values)
-    ranked = np.empty(quality.shape)
-    ranked[:, -1:] = values["lowest_rent"]
+    ranked = np.take_along_axis(np.broadcast_to(data.reserves(values), quality.shape), order, axis=1)
     with np.errstate(all="ignore"):
         for k in reversed(range(gaps.shape[1])):
             income, gap, below = means[:, k, None], gaps[:, k, None], ranked[:, k + 1, None]
             bid = below + g.premium(values, income - below, gap)
-            ranked[:, k, None] = np.where(gap == 0, below, bid)
+            ranked[:, k, None] = np.where(
+                vacant[:, k, None], ranked[:, k, None], np.where(gap == 0, below, bid)
+            )
     ranked[~(incomes - ranked >= g.subsistence(values))] = np.nan
     rents = np.empty(quality.shape)
     np.put_along_axis(rents, order, ranked, axis=1)

@@ -39,7 +39,7 @@ class RentalResult(Result):
     residual : float
         The largest error that the check found, as a share of the rent concerned.
     warnings : tuple of str
-        Of the input, and of rents that hang on the anchor.
+        Such as that the worst category stands empty.
     """
 
     market: RentalMarket
@@ -85,7 +85,7 @@ class RentalResult(Result):
 
         `change` is that in rent. A category that stands empty has no rent here.
         """
-        if self._change is None or self._change.table is None:
+        if self._change is None:
             raise InputError("There is no earlier equilibrium to compare with. Make the market with what_if.")
         return self._change.table.copy()
 
@@ -184,7 +184,7 @@ class RentalResult(Result):
         if data.categories.means is not None:
             size += f" Against the listings, eta is {self.eta:.4f}."
         shown = self.prices.dropna(axis=1)
-        if self._change is not None and self._change.table is not None:
+        if self._change:
             shown = self.changes[["rent_before", "rent", "change", "households"]]
         return Overview(
             "Equilibrium found",
@@ -195,9 +195,8 @@ class RentalResult(Result):
         )
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        compared = self._change is not None and self._change.table is not None
         return {
-            **({"changes": self.changes.reset_index()} if compared else {}),
+            **({"changes": self.changes.reset_index()} if self._change else {}),
             "prices": self.prices.reset_index(),
             "occupancy": self.occupancy.join(self.quality).reset_index(),
             **(self._data.listings.tables() if self._data.listings else {}),
@@ -215,16 +214,13 @@ class RentalResult(Result):
         return super().files() | {f"model/{name}": content for name, content in model.items()}
 
     def summary(self) -> dict[str, Any]:
+        change = self._change
         return {
             **super().summary(),
             "kind": "rental",
             "prices": list(self._found.rents),
             "residuals": self._found.residuals,
-            **(
-                {"anchor": self._change.anchor, "mean_rent_change": self._change.means}
-                if self._change
-                else {}
-            ),
+            **({"anchor": change.anchor, "mean_rent_change": {change.anchor: change.mean}} if change else {}),
             **({} if self._data.categories.means is None else self.discrepancy.summary()),
         }
 

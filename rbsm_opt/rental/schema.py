@@ -35,6 +35,7 @@ TABLES = {
                 default=None,
                 synonyms=("std", "stdev", "std_dev", "sd_rent", "rent_sd"),
             ),
+            "markup": Number("What its landlords ask above `lowest_rent`", unit=MONEY, default=0.0),
         },
         others="the attributes",
     ),

@@ -30,15 +30,11 @@ def solve(market: RentalMarket, data: RentalData, options: Settings) -> RentalRe
         data, extremes, asked, options.integer("max_iterations", None, minimum=0)
     )
     run = Run(name, FORMULATIONS[name], found.iterations, perf_counter() - started)
-    warnings = [*found.warnings, *data.warnings]
+    warnings = (*found.warnings, *anchor.warnings(data, found))
     change = None if market._before is None else anchor.compare(*market._before, data, found)
-    if change is None or change.anchor == anchor.LOWEST_RENT:
-        warnings += anchor.warnings(data, found)
-    if change is not None:
-        notes, warnings = [*notes, *change.notes], [*warnings, *change.warnings]
-    return RentalResult(
-        market, run, max(found.residuals.values()), tuple(warnings), data, found, tuple(notes), change
-    )
+    notes += change.lines() if change else []
+    residual = max(found.residuals.values())
+    return RentalResult(market, run, residual, warnings, data, found, tuple(notes), change)
 
 
 @dataclass(frozen=True)
@@ -64,9 +60,9 @@ def verdict(market: RentalMarket, data: RentalData) -> RentalVerdict:
     """Solve the market if every parameter has a value; else look for values that `fit` can start from."""
     account = (f"{data}.", *data.account())
     if unknown := [name for name, value in data.stated.items() if value is None]:
-        require_start(data)
+        require_start(market)
         ready = f"The model is ready for `rbsm fit`, which is to estimate {named(unknown)}."
-        return RentalVerdict((ready, *account), data.warnings)
+        return RentalVerdict((ready, *account), ())
     result = market.solve()
     if (name := result.run.formulation) != "lemma":
         finder = "GAME" if name == "game" else "the flow"

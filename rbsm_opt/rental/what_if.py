@@ -10,18 +10,10 @@ import pandas as pd
 
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.rental.data import RentalData
-from rbsm_opt.rental.reading import summarised_settings
 from rbsm_opt.tables import Settings, Table
 
 ByCategory: TypeAlias = Mapping[str, Any] | pd.Series
 Change: TypeAlias = ByCategory | Callable[[pd.Series], Any]
-
-
-def changed_settings(data: RentalData, settings: dict[str, Any], income_factor: float) -> dict[str, Any]:
-    values = data.values()
-    settings = summarised_settings(data, settings, values)
-    settings["income"]["scale"] = values["income.scale"] * income_factor
-    return settings
 
 
 def changed_stock(
@@ -61,7 +53,7 @@ def changed_stock(
             .melt("category", var_name="attribute", value_name="label")
         )
         shares = pd.concat([shares, labels.assign(share=1.0)], ignore_index=True)
-    return pd.concat([table, added[table.columns]]), shares
+    return pd.concat([table, added.filter(list(table))]), shares
 
 
 def _added(data: RentalData, table: Table) -> pd.DataFrame:

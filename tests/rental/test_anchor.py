@@ -3,12 +3,13 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
 
 import rbsm_opt as rb
-from tests.rental.markets import from_listings, ladder
+from tests.rental.markets import from_listings, ladder, varied
 
 INCOME = {"distribution": "lognormal", "median": 3000, "sigma": 0.5, "low": 1000}
 
@@ -23,27 +24,36 @@ def mean_change(result):
     return result.summary()["mean_rent_change"][result.summary()["anchor"]]
 
 
-def test_the_papers_anchor_jumps_when_five_rooms_empty_and_says_so(town):
-    five, six = (town.what_if(extra_units={"c": extra}).solve() for extra in (5, 6))
-    assert mean_change(five) > -0.02
-    assert mean_change(six) < -0.2
-    assert six.rents["b"] == 300
-    assert "'a' stands empty, so the anchor moves: its rent of 300 passes to 'b'" in six.warnings[0]
-    assert all("The anchor decides much of this result" in result.warnings[-1] for result in (five, six))
-    assert "The change empties 1 category" in str(six)
+def test_the_papers_anchor_jumps_when_five_rooms_empty_but_the_default_does_not(town):
+    def changes(**anchor):
+        results = (town.what_if(extra_units={"c": extra}, **anchor).solve() for extra in range(9))
+        return np.diff([mean_change(result) for result in results])
+
+    assert changes(anchor="lowest-rent").min() < -0.2
+    assert "The change empties 1 category" in str(town.what_if(extra_units={"c": 6}).solve())
+    steps = changes()
+    assert (steps < 0).all()
+    assert steps.min() > -0.005
 
 
-@pytest.mark.parametrize("extra", [4, 5, 6, 10, 40])
-def test_the_utility_anchor_gives_the_same_with_and_without_the_five_rooms(town, extra):
-    flats = town.replace(categories=town.categories.drop("a"), lowest_rent=town.solve().rents["b"])
-    whole, rest = (
-        market.what_if(extra_units={"c": extra}, anchor="utility").solve() for market in (town, flats)
-    )
-    assert mean_change(whole) == approx(mean_change(rest), abs=1e-4)  # the paper's differ by up to 0.2
-    assert -0.0003 * extra < mean_change(whole) < 0
+@pytest.mark.parametrize("formulation", ["lemma", "flow", "game"])
+def test_the_poorest_tenant_is_as_well_off_as_before(formulation):
+    changed = ladder([2, 1, 0], [4, 4, 2]).what_if(extra_units={"a": 3}, attributes={"h": {"b": 1.5}})
+    result = changed.solve(formulation)
+    assert 1.5 + (100 - result.rents["b"]) ** 0.5 == approx(0 + (100 - 10) ** 0.5)
+    assert result.rents["c"] == approx(10)
 
 
-def test_better_rooms_move_every_rent_under_one_anchor_and_only_their_own_under_the_other(town):
+@pytest.mark.parametrize("seed", range(16))
+def test_no_change_moves_no_rent_and_more_supply_raises_none(seed):
+    market = varied(seed)
+    before = market.solve().rents
+    assert market.what_if().solve().rents.tolist() == approx(before.tolist())
+    more = market.what_if(new_categories=pd.DataFrame({"category": ["new"], "count": 3, "x": 3, "y": 3}))
+    assert (more.solve().rents.drop("new") <= before + 1e-9).all()
+
+
+def test_better_rooms_move_every_rent_under_the_papers_anchor_and_hardly_any_other_by_default(town):
     paper, utility = (
         town.what_if(attributes={"h": {"a": 2}}, anchor=anchor).solve().changes["change"]
         for anchor in ("lowest-rent", "utility")
@@ -51,15 +61,15 @@ def test_better_rooms_move_every_rent_under_one_anchor_and_only_their_own_under_
     assert paper["a"] == 0
     assert (paper.drop("a") < -90).all()
     assert utility["a"] > 90
-    assert utility.drop("a").tolist() == approx([0] * 4, abs=1e-6)
+    assert utility.drop("a").abs().max() < 0.05 * utility["a"]
 
 
 def test_a_gain_everywhere_goes_to_tenants_under_one_anchor_and_to_landlords_under_the_other():
     market, better = ladder([20, 0], [5, 5], utility={"form": "linear"}), {"h": lambda h: h + 7}
-    assert market.what_if(attributes=better).solve().changes["change"].tolist() == [0, 0]
-    result = market.what_if(attributes=better, anchor="utility").solve()
+    assert mean_change(market.what_if(attributes=better, anchor="lowest-rent").solve()) == 0
+    result = market.what_if(attributes=better).solve()
     assert result.changes["change"].tolist() == approx([7, 7])
-    assert result.summary()["mean_rent_change"] == approx({"utility": 7 / 20, "lowest-rent": 0})
+    assert mean_change(result) == approx(7 / 20)
 
 
 def test_the_anchors_agree_and_nothing_is_warned_of_while_the_poor_stay_in_the_worst_category():
@@ -68,15 +78,8 @@ def test_the_anchors_agree_and_nothing_is_warned_of_while_the_poor_stay_in_the_w
         market.what_if(extra_units={"a": 5}, income_factor=1.1, anchor=anchor).solve()
         for anchor in ("lowest-rent", "utility")
     )
-    assert paper.distance(utility) == 0
+    assert paper.distance(utility) < 1e-14
     assert paper.warnings == utility.warnings == ()
-
-
-def test_the_utility_anchor_holds_with_taste_groups(town):
-    tastes = pd.DataFrame({"group": ["keen", "cool"], "share": [0.5, 0.5], "h": [1.2, 0.8]})
-    result = town.replace(tastes=tastes).what_if(extra_units={"c": 6}, anchor="utility").solve()
-    assert -0.002 < mean_change(result) < 0
-    assert result.summary()["mean_rent_change"]["lowest-rent"] < -0.15
 
 
 def test_chained_changes_are_measured_from_the_first_market(town):
@@ -89,18 +92,14 @@ def test_chained_changes_are_measured_from_the_first_market(town):
         pd.testing.assert_frame_equal(chained.solve().changes, once.solve().changes)
 
 
-def test_an_anchor_that_cannot_hold_is_refused_or_named():
-    market, worse = ladder([20, 0], [5, 5], utility={"form": "linear"}), {"h": lambda h: h - 50}
-    with pytest.raises(rb.InfeasibleError, match="No lowest rent of 0 or more"):
-        market.what_if(attributes=worse, anchor="utility")
-    warning = market.what_if(attributes=worse).solve().warnings[0]
-    assert "'utility' cannot hold here. " in warning
-    assert "No lowest rent of 0 or more" in warning
+def test_landlords_do_not_pay_tenants_to_stay():
+    worse = ladder([20, 0], [5, 5], utility={"form": "linear"}).what_if(attributes={"h": lambda h: h - 50})
+    assert worse.solve().rents.tolist() == approx([20, 0])
 
 
 def test_a_market_that_was_not_made_by_what_if_also_says_when_its_anchor_matters():
     (vacant,) = ladder([20, 5, 0], [2, 2, 2], utility={"form": "linear"}, households=3).solve().warnings
-    assert "its rent of 10 passes to 'b', whose poorest tenant would pay 15" in vacant
+    assert "'c' stands empty, and 'b' lets for the lowest rent, 10" in vacant
     (crowded,) = ladder([1, 0], [2, 2], households=7).solve().warnings
     assert "3 households more than its listed units" in crowded
     with pytest.raises(rb.InputError, match="Make the market with what_if"):
@@ -151,9 +150,8 @@ def test_the_command_makes_the_same_changes_and_writes_the_changed_model(rbsm, m
         anchor="utility",
     ).solve()
     assert status == 0
-    assert "with the anchor 'utility'" in out
-    assert "The anchor decides much" in warned
-    assert "could not be" not in warned
+    assert "(anchor 'utility')" in out
+    assert "Warning" not in warned
     pd.testing.assert_frame_equal(
         pd.read_csv("out/changes.csv", index_col=0), expected.changes, check_index_type=False
     )

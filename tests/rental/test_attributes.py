@@ -25,7 +25,8 @@ def estimate(city):
 def test_every_listing_is_used_where_splitting_would_lose_most(city):
     split = city.replace(attributes={"size": {"quantiles": 6}, "age": {"quantiles": 6}, "zone": {}})
     assert len(split.left_out) > 150
-    assert "Give some attributes split = false" in split.check().warnings[0]
+    with pytest.raises(rb.InputError, match="give some split = false, or set min_count"):
+        split.replace(min_count=None)
     assert city.categories["count"].tolist() == [50] * 6
 
 
@@ -134,28 +135,25 @@ def test_codes_with_leading_zeros_are_labels(settings):
     assert "Read as labels, each with an effect: place." in str(verdict)
 
 
-@pytest.mark.parametrize(
-    ("name", "codes", "settings", "warned"),
-    [
-        ("place", [2109, 2134, 10001], {}, True),
-        ("area", [101, 102, 205], {}, True),
-        ("ward", [1, 2, 3], {}, True),
-        ("departement", ["01", "06", "13"], {}, True),
-        ("Census Tract", [101.02, 101.03, 204.0], {}, True),
-        ("ZipCode", [94110, 94115, 94120], {"quantiles": 2}, True),
-        ("ward", [1, 2, 3], {"coefficient": "free"}, False),
-        ("bedrooms", [1, 2, 3], {}, False),
-        ("year_built", [1951, 1987, 2004], {}, False),
-        ("size_sqft", ["0451", "0800", "1203"], {}, False),
-    ],
-)
-def test_numbers_that_look_like_codes_earn_a_warning_and_every_slope_is_named(name, codes, settings, warned):
-    estimate = coded(name, codes, settings).fit("gauss-newton", starts=1)
-    assert any("looks like a code" in warning for warning in estimate.warnings) == warned
-    assert f"Read as quantities, each with a slope: {name}, size." in str(estimate)
+@pytest.mark.parametrize("codes", [[2109, 2134, 10001], [1, 2, 3], [101.02, 101.03, 204.0]])
+@pytest.mark.parametrize("settings", [{}, {"split": False}, {"quantiles": 2}])
+def test_codes_get_no_slope_unless_it_is_asked_for(codes, settings):
+    with pytest.raises(rb.InputError, match=r"Rents depend on 'x' .* but not along a slope"):
+        coded("x", codes, settings).fit()
+    declared = coded("x", codes, settings | {"coefficient": "free"})
+    assert "Read as quantities, each with a slope: x, size." in str(declared.check())
 
 
-def test_codes_in_a_table_of_categories_earn_the_warning_too(tokyo):
-    table = tokyo.categories.assign(postcode=1640001 + np.arange(18) % 3)
-    (warning,) = tokyo.replace(categories=table, attributes={"size": {}, "postcode": {}}).check().warnings
-    assert "looks like a code (1640001, 1640002, 1640003)" in warning
+def test_codes_are_told_from_quantities_by_the_rents_and_not_by_their_names(city):
+    rows = hedonic_city(300).round().rename(columns={"age": "ward"})
+    attributes = {"size": {"quantiles": 6}, "ward": {"split": False}, "zone": {"split": False}}
+    assert "each with a slope: size, ward." in str(city.replace(listings=rows, attributes=attributes).check())
+    rows["zone"] = rows["zone"].map({"A": 1, "B": 2, "C": 3})
+    with pytest.raises(rb.InputError, match="Rents depend on 'zone'"):
+        city.replace(listings=rows, attributes=attributes).cross_validate()
+
+
+def test_codes_in_a_table_of_categories_are_refused_too(tokyo):
+    table = tokyo.categories.assign(size=lambda table: table["size"].map({15: 2, 35: 3, 55: 1}))
+    with pytest.raises(rb.InputError, match=r"Rents depend on 'size' \(1, 2, 3\)"):
+        tokyo.replace(categories=table, attributes={"size": {}, "time": {}}).check()

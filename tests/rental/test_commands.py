@@ -63,7 +63,7 @@ def test_compare_sets_the_two_methods_side_by_side(rbsm, models):
 
 def test_listings_go_from_a_file_elsewhere_to_estimates(rbsm, tokyo):
     rows = tokyo.solve().simulate(sd=3).rename(columns={"rent": "Yen"})
-    Path("listings 2005.csv").write_text(rows.to_csv(sep=";", decimal=",", index=False) + "x;18;15;ask\n")
+    Path("listings 2005.csv").write_text(rows.to_csv(sep=";", decimal=",", index=False) + "x;18;15;\n")
     folder = model(
         'format = 1\nkind = "rental"\nlistings = "../listings 2005.csv"\nrent = "yen"\n'
         "[attributes]\ntime = {}\nsize = { bins = [5, 25, 45, 65] }\n[income]\nlow = 100\nhigh = 850\n"
@@ -72,7 +72,7 @@ def test_listings_go_from_a_file_elsewhere_to_estimates(rbsm, tokyo):
     assert "There is no value yet for time.coefficient" in rbsm("solve", folder)[2]
     assert rbsm("fit", folder, "--method", "grid", "--starts", 1, "--out", "fit")[0] == 0
     assert read("fit/parameters.csv")["estimate"].tolist() == approx([-0.022, 0.04, 48], rel=0.01)
-    assert read("fit/left_out.csv")["reason"].to_dict() == {"line 8959": "yen: not a number"}
+    assert read("fit/left_out.csv")["reason"].to_dict() == {"line 8959": "yen: blank"}
     assert rbsm("solve", "fit/model")[0] == 0
 
 

@@ -87,7 +87,7 @@ def test_what_cannot_be_validated_is_explained(tokyo):
     market = from_listings(hedonic_city(30), ATTRIBUTES, **SETTINGS)
     with pytest.raises(rb.InputError, match="at most 30"):
         market.cross_validate(31)
-    with pytest.raises(rb.InputError, match=r"Without fold 1 of 2: .* has 5 listings"):
+    with pytest.raises(rb.InputError, match=r"Without fold 1 of 2: .* fewer than 5"):
         market.cross_validate(2)
 
 

@@ -108,13 +108,19 @@ def test_a_shift_of_consumption_cannot_be_told_from_a_shift_of_all_incomes(tokyo
         "income.low",
         "income.high",
     ]
-    assert "Not identified: utility.shift, income.low, income.high." in " ".join(estimate.warnings)
+    assert "left blank: utility.shift, income.low, income.high." in " ".join(estimate.warnings)
+    assert estimate.parameters.isna().tolist() == (~estimate.table["identified"]).tolist()
+
+
+def test_incomes_that_cannot_pay_the_listed_rents_are_refused(tokyo):
+    with pytest.raises(InputError, match="more than households of its rank can pay"):
+        tokyo.replace(income={"low": 10, "high": 85}, lowest_rent="free").fit(starts=1)
 
 
 def test_as_many_parameters_as_categories_fit_perfectly_with_a_warning(tokyo):
     estimate = tokyo.replace(categories=tokyo.categories.iloc[[0, 1, 6]], lowest_rent="free").fit(starts=1)
     assert estimate.eta == approx(1)
-    assert "3 parameters for 3 categories" in estimate.warnings[-1]
+    assert "3 parameters for 3 rents" in estimate.warnings[-1]
 
 
 @pytest.mark.parametrize("utility", [{"form": "log"}, {"exponent": 0.2}])

@@ -4,11 +4,11 @@ import pytest
 from pytest import approx
 
 import rbsm_opt as rb
-from tests.rental.markets import from_listings
+from tests.rental.markets import from_listings, hedonic_city
 
 MESSY = {
-    "rent": [100, 120, 200, 260, "call", None, 0, 150, 150, 150, 999, 300],
-    "size": [10, 19, 20, 30, 15, 15, 15, 31, "big", 15, 15, 25],
+    "rent": [100, 120, 200, 260, 5, None, 0, 150, 150, 150, 999, 300],
+    "size": [10, 19, 20, 30, 15, 15, 15, 31, None, 15, 15, 25],
     "area": ["N", "N", "N", "N", "N", "N", "N", "N", "N", "", "N", "S"],
 }
 
@@ -27,17 +27,17 @@ def test_a_bin_holds_its_lower_edge_and_the_last_holds_both(messy):
 
 def test_every_row_left_out_has_its_place_and_reason(messy):
     assert messy.left_out.set_index("place")["reason"].to_dict() == {
-        "row 4": "rent: not a number",
+        "row 4": "rent: outside rent_range",
         "row 5": "rent: blank",
-        "row 6": "rent: not above 0",
+        "row 6": "rent: outside rent_range",
         "row 7": "size: outside the bins",
-        "row 8": "size: not a number",
+        "row 8": "size: blank",
         "row 9": "area: blank",
         "row 10": "rent: outside rent_range",
         "row 11": "category has fewer than 2 listings",
     }
     assert messy.thin_categories.to_dict() == {"size 20 to 30, area S": 1}
-    assert "67% of the listings are left out" in messy.check().warnings[0]
+    assert "8 of 12 listings are left out" in str(messy.check())
 
 
 def test_a_saved_market_reads_back_with_the_same_categories(messy, tmp_path):
@@ -66,10 +66,38 @@ def test_numeric_codes_are_labels_when_they_have_effects():
     assert estimate.equilibrium.rents.tolist() == approx([105, 210])
 
 
-def test_labels_that_are_spelt_alike_earn_a_warning():
-    columns = {"rent": [100, 110, 200, 210, 220, 230], "area": ["Bern"] * 2 + ["BERN."] * 2 + ["Biel"] * 2}
-    (warning,) = from_listings(columns, {"area": {}}).check().warnings
-    assert "spelt 'Bern', 'BERN.', which count as different" in warning
+@pytest.mark.parametrize(
+    ("column", "cell", "message"),
+    [
+        ("rent", "on request", "rent 'on request' is not a number"),
+        ("size", "big", "size 'big' is not a number"),
+        ("zone", "a.", "zone is 'a.' here and 'A' elsewhere"),
+        ("rent", 16501795, "rent is 16,501,795, .* rent_range"),
+        ("rent", 7200, "rent is 7,200, .* rent_range"),
+        ("rent", 2, "rent is 2, .* rent_range"),
+        ("size", 6580, "size is 6,580, .* range = "),
+    ],
+)
+def test_one_bad_cell_is_refused_with_its_place(column, cell, message):
+    rows = hedonic_city(90).astype(object)
+    rows.loc[45, column] = cell
+    with pytest.raises(rb.InputError, match=f"row 45: {message}"):
+        from_listings(rows, {"size": {"quantiles": 3}, "zone": {"split": False}})
+
+
+def test_a_rent_of_0_is_left_out_and_counted():
+    market = from_listings({"rent": [100, 110, 0], "size": [1, 1, 1]}, {"size": {}})
+    assert market.left_out["reason"].tolist() == ["rent: not above 0"]
+
+
+def test_a_stated_range_leaves_a_stray_out_and_counts_it():
+    rows, size = hedonic_city(90), {"quantiles": 3, "range": [10, 200]}
+    clean = from_listings(rows.drop([1, 2]), {"size": size})
+    rows.loc[1, "rent"], rows.loc[2, "size"] = 16501795, 6580
+    market = from_listings(rows, {"size": size}, rent_range=[100, 5000])
+    pd.testing.assert_frame_equal(market.categories, clean.categories)
+    for printout in market.check(), market.cross_validate(2, method="gauss-newton", starts=1):
+        assert "2 of 90 listings are left out" in str(printout)
 
 
 def test_labels_that_look_like_numbers_survive_fitting_and_saving(tmp_path):
@@ -104,10 +132,10 @@ def test_eta_and_the_benchmark_match_sums_over_the_listings_themselves(tokyo):
     [
         ({"sise": {}}, {}, "no column 'sise'. Did you mean 'size'"),
         ({"size": {}}, {"rent": "price"}, "no column 'price'"),
-        ({"size": {}}, {"rent": "area"}, "no listing can be used. The first, on row 0: area: not a number"),
+        ({"size": {}}, {"rent": "area"}, "row 0: area 'N' is not a number"),
         ({"size": {"bins": [20, 10]}}, {}, "rising numbers"),
         ({"size": {"bins": [10, 20], "quantiles": 2}}, {}, "both bins and quantiles"),
-        ({"size": {}}, {"min_count": 50}, "has 50 listings"),
+        ({"size": {}}, {"min_count": 50}, "100% .* fewer than 50"),
         ({"area": {"effects": {"M": 1}}}, {}, "no category has the area 'M'"),
     ],
 )

@@ -24,7 +24,7 @@ def test_a_shorter_commute_raises_the_rent_where_it_is_shorter(tokyo):
 
 
 def test_a_faster_line_is_the_same_as_minding_time_less(tokyo):
-    faster = tokyo.what_if(attributes={"time": lambda time: time / 2})
+    faster = tokyo.what_if(attributes={"time": lambda time: time / 2}, anchor="lowest-rent")
     patient = tokyo.replace(attributes={"time": {"coefficient": -1.1}, "size": {"coefficient": 4}})
     assert faster.solve().distance(patient.solve()) < 1e-14
 

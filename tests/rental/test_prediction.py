@@ -7,6 +7,7 @@ from pytest import approx
 
 import rbsm_opt as rb
 from rbsm_opt.rental.goodness import log_linear_forecast
+from rbsm_opt.rental.prediction import best_guesses
 from rbsm_opt.report import figures
 from tests.rental.markets import from_listings, ladder
 
@@ -43,27 +44,29 @@ def test_a_combination_that_no_category_has_is_priced_by_its_parts(sides):
 
 def test_every_row_keeps_its_place_and_gets_a_rent_or_a_reason(sides):
     flats = pd.DataFrame(
-        {"h": [5, None, "big", 5, 5, 900], "side": ["north", None, "north", "", "Soth", "north"]},
+        {"h": [5, None, None, 5, 5, 900], "side": ["north", None, "north", "", "Soth", "north"]},
         list("uvwxyz"),
     )
     found = sides.predict(flats)
-    assert found.rents.dropna().to_dict() == approx({"u": 15, "y": 15 + 8 / 4, "z": 910})
+    assert found.rents.dropna().to_dict() == approx({"u": 15})
     assert found.table["caveat"][["v", "w"]].tolist() == [
         "h: blank, so no rent; side: blank, so no rent",
-        "h: not a number, so no rent",
+        "h: blank, so no rent",
     ]
-    assert "The model lacks 'Soth'. Did you mean 'south'?" in found.warnings[-2]
+    assert "It lacks 'Soth'. Did you mean 'south'?" in found.warnings[-2]
     assert "Check that the attributes are in the model's units" in found.warnings[-1]
     assert list(flats) == ["h", "side"]
 
 
-def test_a_value_beyond_the_end_of_a_curve_is_taken_at_its_end():
+def test_a_value_beyond_the_end_of_a_curve_gets_no_rent():
     market = ladder(
         [0, 5, 8], [2] * 3, attributes={"h": {"coefficient": 1, "limit": 9, "exponent": 0.5}}, **LINEAR
     )
     found = market.predict(pd.DataFrame({"h": [9, 12]}))
-    assert found.rents.tolist() == approx([10 * np.exp(-0.1)] * 2)
-    assert found.warnings == ("1 listing, the first on row 1: h: taken as 9, where its curve ends.",)
+    assert found.rents.tolist() == approx([10 * np.exp(-0.1), np.nan], nan_ok=True)
+    assert found.warnings == (
+        "1 listing, the first on row 1: h: beyond 9, where its curve ends, so no rent.",
+    )
 
 
 def test_a_category_that_stands_empty_sets_no_rent():
@@ -76,8 +79,8 @@ def test_a_category_that_stands_empty_sets_no_rent():
     ("changes", "flats", "message"),
     [
         ({}, {"h": [1]}, "no column 'side'"),
-        ({}, {"h": ["big"], "side": ["north"]}, "no listing has all attributes. The first, on row 0"),
-        ({}, {"h": [], "side": []}, "no listing has all attributes"),
+        ({}, {"h": ["big"], "side": ["north"]}, "row 0: h 'big' is not a number"),
+        ({}, {"h": [], "side": []}, "no listing gets a rent"),
         ({"lowest_rent": "free"}, {}, "estimate them with `rbsm fit`"),
         ({"households": 1}, {}, "do not differ in quality"),
         ({"tastes": pd.DataFrame({"group": ["x"], "share": [1]})}, {}, "Taste groups"),
@@ -141,8 +144,10 @@ def test_no_rent_hangs_silently_on_how_an_effect_is_shared_between_a_borough_and
     moved["borough"]["effects"]["west"]["value"] -= 50
     for market in model, model.replace(attributes=moved):
         found = market.predict(flats)
-        assert found.rents[:3].tolist() == approx([230, 250, 230], rel=0.03)
-        assert found.rents[:3].tolist() == approx(estimate.predict(flats).rents[:3].tolist())
+        assert found.rents.tolist() == approx([230, np.nan, np.nan, np.nan], rel=0.03, nan_ok=True)
+        scored = best_guesses(market.solve(), flats)[:3]
+        assert scored == approx([230, 250, 230], rel=0.03)
+        assert scored == approx(best_guesses(estimate.equilibrium, flats)[:3])
         assert found.table["caveat"].str.contains("do not determine").tolist() == [False, False, False, True]
     regressed = log_linear_forecast(rows, flats, "rent", logs=False)
     assert regressed[1:3] == approx([250, 230], rel=0.03)

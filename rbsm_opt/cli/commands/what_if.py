@@ -15,7 +15,7 @@ HELP = "Change a rental market's dwellings or incomes, and compare its rents."
 EXAMPLE = """
 rbsm example tokyo --out tokyo
 rbsm what-if tokyo --extra-units "Mitaka 25-45" 500 --out more
-rbsm what-if tokyo --times time 0.8 --anchor utility
+rbsm what-if tokyo --times time 0.8
 """
 MANUAL = "docs/rental.md"
 _REPEATED = {
@@ -47,9 +47,9 @@ def configure(parser: ArgumentParser) -> None:
     )
     parser.add_argument(
         "--anchor",
-        choices=("lowest-rent", "utility"),
-        help="what stays as it was, and so fixes the level of rents: the lowest rent, or the utility of the "
-        "poorest fifth of households (default: lowest-rent)",
+        choices=("utility", "lowest-rent"),
+        help="what stays as it was, and so fixes the level of rents: the utility of the poorest tenant, "
+        "or the lowest rent (default: utility)",
     )
 
 
@@ -74,7 +74,10 @@ def run(args: Namespace) -> None:
 
 def _attributes(table: pd.DataFrame, args: Namespace) -> dict[str, dict[Any, Any]]:
     """The new values of each attribute, by category. `what_if` judges the names."""
-    numbers, new = table.select_dtypes("number").drop(columns=["count", "mean", "sd"], errors="ignore"), {}
+    numbers, new = (
+        table.select_dtypes("number").drop(columns=["count", "mean", "sd", "markup"], errors="ignore"),
+        {},
+    )
     for name, factor in args.times:
         if name not in numbers:
             raise InputError(

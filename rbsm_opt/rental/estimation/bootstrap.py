@@ -14,7 +14,7 @@ from rbsm_opt.rental.parameters import Array
 def intervals(
     problem: EstimationProblem, method: FitMethod, estimate: Array, draws: int, random: np.random.Generator
 ) -> tuple[Array, int]:
-    """The ends of the 95% percentile intervals, and how many resamples failed. NaN if half of them did."""
+    """The ends of the 95% percentile intervals, and how many resamples failed. NaN if over 5% did."""
     points = []
     with progress_bar("Bootstrapping", draws, "resamples") as bar:
         for _ in range(draws):
@@ -22,5 +22,6 @@ def intervals(
             if gain <= TOLERANCE:
                 points.append(found.point)
             bar.update()
-    ends = np.quantile(points, [0.025, 0.975], axis=0) if 2 * len(points) > draws else np.full((2, 1), np.nan)
+    enough = len(points) >= 0.95 * draws  # those that fail may well be the extreme ones
+    ends = np.quantile(points, [0.025, 0.975], axis=0) if enough else np.full((2, 1), np.nan)
     return ends, draws - len(points)

@@ -13,6 +13,8 @@ from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.errors import InputError, prefixed
 from rbsm_opt.rental.estimation.fitting import require_observations
 from rbsm_opt.rental.goodness import log_linear_forecast
+from rbsm_opt.rental.listings import MIN_COUNT
+from rbsm_opt.rental.prediction import best_guesses
 from rbsm_opt.tables import Settings
 from rbsm_opt.words import amount
 
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
     from rbsm_opt.rental.market import RentalMarket
 
 OURS, BENCHMARKS = "equilibrium", ("log-linear", "log-log")
+EVERY = [-1e100, 1e100]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,6 +48,7 @@ class CrossValidation(Result):
     warnings: tuple[str, ...]
     _predictions: pd.DataFrame
     _seed: int
+    _account: str  # of the listings that no model sees
 
     @property
     def predictions(self) -> pd.DataFrame:
@@ -82,7 +86,7 @@ class CrossValidation(Result):
             f"Held-out RMSE {amount(rmse[OURS])}, against {amount(rmse[rival])} for {rival} regression",
             f"{self.run.formulation}, {self.run.solver}, {self.run.seconds:.3g} s",
             verdict if abs(gap) > 2 * spread else "The gap is within two standard errors.",
-            [f"{len(table):,} listings in {table['fold'].nunique()} folds."],
+            [f"{len(table):,} listings in {table['fold'].nunique()} folds.", self._account],
             errors.to_string(index_names=False, na_rep="-", float_format=amount),
         )
 
@@ -101,30 +105,30 @@ def cross_validate(market: RentalMarket, options: Settings, search: dict[str, An
         raise InputError(
             "Cross-validation holds out listings, but this market has only categories. Give it listings."
         )
-    require_observations(data)
+    require_observations(market)
     if search["method"] == "ex-post":
         raise InputError("The method 'ex-post' predicts nothing, so it cannot be validated. Choose another.")
     rows = pd.DataFrame(listings.columns).iloc[listings.usable]
     count, seed = options.integer("folds", minimum=2, maximum=len(rows)), options.integer("seed", minimum=0)
     folds = 1 + np.random.default_rng(seed).permutation(len(rows)) % count
     predicted, runs, residual = np.empty((len(rows), 3)), [], 0.0
-    doubtful: dict[int, list[str]] = {}
+    doubtful: dict[int, tuple[str, ...]] = {}
     for fold in range(1, count + 1):
         seen, unseen = rows[folds != fold], rows[folds == fold]
         with prefixed(f"Without fold {fold} of {count}: "):
             estimate = _with_listings(market, seen).fit(**search, seed=seed)
-            ours = estimate.predict(unseen).rents
+            ours = best_guesses(estimate.equilibrium, unseen)
         theirs = (log_linear_forecast(seen, unseen, listings.rent, logs=logs) for logs in (False, True))
         predicted[folds == fold] = np.column_stack([ours, *theirs])
         runs.append(estimate.run)
         residual = max(residual, estimate.residual)
-        if own := [warning for warning in estimate.warnings if warning not in data.warnings]:
-            doubtful[fold] = own
+        if estimate.warnings:
+            doubtful[fold] = estimate.warnings
 
     places = [listings.table.place(row) for row in listings.usable]
     table = pd.DataFrame({"place": places, "fold": folds, "rent": rows[listings.rent].to_numpy()})
     table[[OURS, *BENCHMARKS]] = predicted
-    warnings = list(data.warnings)
+    warnings = []
     for fold in list(doubtful)[:1]:
         warnings.append(
             f"{len(doubtful)} of {count} fits warn. Without fold {fold}: {' '.join(doubtful[fold])}"
@@ -134,16 +138,20 @@ def cross_validate(market: RentalMarket, options: Settings, search: dict[str, An
     run = replace(
         runs[0], iterations=sum(r.iterations for r in runs), seconds=perf_counter() - started, history=()
     )
-    return CrossValidation(run, residual, tuple(warnings), table, seed)
+    unusable = listings.reasons.drop(listings.usable, errors="ignore")
+    return CrossValidation(run, residual, tuple(warnings), table, seed, listings.account(unusable))
 
 
 def _with_listings(market: RentalMarket, rows: pd.DataFrame) -> RentalMarket:
-    """The same model of fewer listings. Its attributes keep their kind, and a label may have gone."""
+    """The same model of fewer listings. They were judged as a whole already, but a label may have gone."""
     attributes, categories = market.settings["attributes"], market._data.categories
     stated = {name: own.pop("effects", None) for name, own in attributes.items()}
     for name, own in attributes.items():
         own.setdefault("effects" if categories.has_labels(name) else "coefficient", "free")
-    fewer = market.replace(listings=rows, attributes=attributes)
+        if not categories.has_labels(name):
+            own.setdefault("range", EVERY)
+    judged = {"rent_range": EVERY, "min_count": market.settings.get("min_count", MIN_COUNT)}
+    fewer = market.replace(listings=rows, attributes=attributes, **judged)
     for name, effects in stated.items():
         if isinstance(effects, dict):
             present = fewer._data.categories.label_shares(name).columns

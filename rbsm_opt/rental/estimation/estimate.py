@@ -32,7 +32,7 @@ class Estimate(Result):
     residual : float
         The larger of the equilibrium's residual and of the gain that nearby values still offer.
     warnings : tuple of str
-        Of the listings, and of parameters that sit on a bound or are not identified.
+        Of parameters that sit on a bound, or are not identified and so left blank.
     equilibrium : RentalResult
         The fitted market, solved and checked.
     regression, log_regression : Regression

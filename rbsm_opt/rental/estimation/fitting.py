@@ -23,7 +23,9 @@ from rbsm_opt.rental.estimation.problem import EstimationProblem, FitMethod, Lis
 from rbsm_opt.rental.estimation.starts import starting_points
 from rbsm_opt.rental.hedonic import Dwellings
 from rbsm_opt.rental.lemma import InapplicableError
+from rbsm_opt.rental.prediction import best_guesses
 from rbsm_opt.rental.reading import summarised_settings
+from rbsm_opt.rental.utility import CURVE
 from rbsm_opt.tables import Settings
 
 if TYPE_CHECKING:
@@ -56,9 +58,9 @@ def fit(market: RentalMarket, options: Settings) -> Estimate:
     name = default if name == "auto" else name
     for option in options.without("method", "seed", *_OPTIONS[name]):
         raise InputError(f"The method '{name}' has no option '{option}'. Leave it out.")
-    require_observations(data)
+    require_observations(market)
     found = _ex_post(market) if name == "ex-post" else _search(market, name, options)
-    warnings = [*data.warnings, *found.warnings]
+    warnings = list(found.warnings)
     if not found.equilibrium.discrepancy.within:
         warnings.append("No category's rents vary, so eta and the likelihood ratio are not defined.")
     return Estimate(
@@ -74,15 +76,18 @@ def fit(market: RentalMarket, options: Settings) -> Estimate:
     )
 
 
-def require_start(data: RentalData) -> None:
+def require_start(market: RentalMarket) -> None:
     """Raise what `fit` would raise before its search."""
-    require_observations(data)
-    starting_points(_problem(data), STARTS, np.random.default_rng(0))
+    require_observations(market)
+    starting_points(_problem(market._data), STARTS, np.random.default_rng(0))
 
 
-def require_observations(data: RentalData) -> None:
-    if data.beyond_estimation:
-        raise InputError(f"This market cannot be fitted: {data.beyond_estimation}.")
+def require_observations(market: RentalMarket) -> None:
+    if cause := market._data.beyond_estimation:
+        raise InputError(f"This market cannot be fitted: {cause}.")
+    for name, own in market.settings["attributes"].items():
+        if not own.keys() & {"coefficient", *CURVE}:
+            diagnosis.refuse_codes(market._data, name)
 
 
 def _problem(data: RentalData) -> EstimationProblem:
@@ -133,17 +138,19 @@ def _search(market: RentalMarket, name: str, options: Settings) -> _Fitted:
     starts = starting_points(problem, options.integer("starts", STARTS, minimum=1), for_starts)
     method = _method(problem, name, options)
     found, gain = multistart(problem, method, starts)
+    diagnosis.require_incomes(problem, found.point)
     point, warnings = found.point, diagnosis.warnings(problem, found.point)
     settings = summarised_settings(data, market.settings, problem.values(point))
     equilibrium = _solved(market._summarised(market.categories, data.categories.shares(), settings))
     _require_squares(data, equilibrium, found.loss * problem.variation)
 
     identified = ~diagnosis.unidentified(problem, point)
-    columns: dict[str, Any] = {"estimate": point}
+    columns: dict[str, Any] = {"estimate": np.where(identified, point, np.nan)}
     if draws:
         ends, failures = intervals(problem, method, point, draws, for_resamples)
         if failures:
-            warnings.append(f"{failures:,} of {draws:,} resamples did not converge, and are left out.")
+            outcome = "so there are no intervals" if np.isnan(ends).all() else "and are left out"
+            warnings.append(f"{failures:,} of {draws:,} resamples did not converge, {outcome}.")
         columns["low"], columns["high"] = np.where(identified, ends, np.nan)
     columns |= {"at_bound": problem.at_bounds(point).any(axis=0), "identified": identified}
     sizes = method.build_seconds, method.variables, method.constraints
@@ -156,7 +163,7 @@ def _require_squares(data: RentalData, equilibrium: RentalResult, claimed: float
     squares = equilibrium.discrepancy.theoretical
     if data.listings and data.listings.unsplit:
         columns = pd.DataFrame(data.listings.kept())
-        fitted = equilibrium.predict(columns).rents.to_numpy()
+        fitted = best_guesses(equilibrium, columns)
         squares = float((misfit(fitted, columns[data.listings.rent].to_numpy()) ** 2).sum())
     typical = np.median(data.categories.observed()[0]) * np.sqrt(data.households)
     if (

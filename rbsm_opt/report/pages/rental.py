@@ -80,7 +80,7 @@ def predictions(result: Prediction) -> Parts:
     axes.hist(result.rents.dropna(), bins=min(40, max(5, int(result.rents.count() ** 0.5))), color=BLUE)
     axes.set(xlabel="Predicted rent", ylabel="Listings")
     charts.numbered(axes.yaxis, whole=True)
-    yield Plot("predictions", "Predicted rents", "Of the listings that have every attribute.", figure)
+    yield Plot("predictions", "Predicted rents", "Of the listings that get a rent.", figure)
     table = result.table
     caveats = table.loc[table["caveat"] != "", "caveat"].value_counts()
     if len(caveats):
