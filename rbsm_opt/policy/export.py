@@ -38,7 +38,7 @@ def state_program(
     conditions = state_market(model, "clearing", start, outcomes.among(used))
     market, prices = model.market, conditions.by_limit(start.state.point)
     market.complementarity = pyo.ConstraintList()
-    for key, slack in market.slack.items():
+    for key, slack in market.headroom.items():
         if cold:
             market.complementarity.add(market.gamma[key] * slack <= 0)
         else:
@@ -56,4 +56,4 @@ def exported(model: Any, cold: bool) -> Any:
         "decision, units, new_units, located, rent and benefit are in the model's own units.",
         "The objective has a tiny term that prefers the smallest of equally good policies.",
     ]
-    return self_contained(model, description, "" if cold or not len(model.market.slack) else HELD)
+    return self_contained(model, description, "" if cold or not len(model.market.headroom) else HELD)

@@ -45,12 +45,12 @@ class PolicyResponse:
             Response(space, outcomes.readings, np.array(kinks, np.intp), smoothing, outcomes.zones),
         )
         model.level = pyo.Var(list(bid_grid(space.economy).axes[2]), doc="bid level, which the market sets")
-        for name, point in ("gamma", state.point), ("slack", state.residuals):
+        for name, point in ("gamma", state.point), ("headroom", state.residuals):
             first = {k: max(value, 0.0) for k, value in self.by_limit(point).items()}
             model.add_component(name, pyo.Var(list(first), initialize=first, bounds=(0, None)))
         self._inputs, outputs = (
             [*decisions, *model.gamma.values()],
-            [*outcomes.variables, *model.slack.values()],
+            [*outcomes.variables, *model.headroom.values()],
         )
         if (entries := len(self._inputs) * len(outputs)) > MOST_ENTRIES:
             raise InputError(

@@ -102,7 +102,7 @@ class Search:
 
     def _relaxed(self, start: StartingPolicy, excused: Collection[str]) -> Candidate | None:
         with self._stated(start, excused):
-            if not len(self.model.market.slack):
+            if not len(self.model.market.headroom):
                 return self._settle(start.space, warm=False)
             for stage, bound in enumerate(RELAXATIONS):
                 self.model.search.bound = bound
@@ -152,7 +152,11 @@ class Search:
     def _resume(self, barrier: float) -> None:
         """Begin about where the barrier's path would be, so that IPOPT can infer the multipliers."""
         market, block = self.model.market, self.model.search
-        for variable in *self.model.scaled_decision.values(), *market.gamma.values(), *market.slack.values():
+        for variable in (
+            *self.model.scaled_decision.values(),
+            *market.gamma.values(),
+            *market.headroom.values(),
+        ):
             low, high = bounds_of([variable])[0]
             margin = min(1e-3, (high - low) / 2)
             variable.set_value(
@@ -193,12 +197,13 @@ class Search:
     def _pairs(self, space: DecisionSpace) -> list[list[Any]]:
         """Which limits bind is read from the true equilibrium under the decisions so far."""
         market, terms = self.model.market, self._statement
-        if not len(market.slack):
+        if not len(market.headroom):
             return []
         state = self._reached(space).state
         prices, slacks = terms.by_limit(state.point), terms.by_limit(state.residuals)
         return [
-            [market.slack[k], market.gamma[k]][:: 1 if prices[k] > slacks[k] else -1] for k in market.slack
+            [market.headroom[k], market.gamma[k]][:: 1 if prices[k] > slacks[k] else -1]
+            for k in market.headroom
         ]
 
     def _reached(self, space: DecisionSpace) -> StartingPolicy:
@@ -271,7 +276,7 @@ class Search:
         try:
             block.bound = pyo.Param(initialize=1.0, mutable=True)
             block.friction = pyo.Param(initialize=0.0, mutable=True)
-            products = {key: market.gamma[key] * market.slack[key] for key in market.slack}
+            products = {key: market.gamma[key] * market.headroom[key] for key in market.headroom}
             if self.formulation == "clearing":
                 block.relaxed = pyo.Constraint(list(products), rule=lambda b, *key: products[key] <= b.bound)
             criteria.add_elastic(block, excused)

@@ -88,11 +88,11 @@ class ReducedConditions(Statement):
             for key, at in keyed.items()
         }
         unknowns = np.array(sorted(inputs))
-        slack_rows = np.searchsorted(unknowns, [positions["gamma"][key] for key in model.slack])
+        slack_rows = np.searchsorted(unknowns, [positions["gamma"][key] for key in model.headroom])
         model.auction = ExternalGreyBoxBlock()
         model.auction.set_external_model(
             AuctionBox(self.start, unknowns, slack_rows),
-            inputs=[*map(inputs.get, unknowns), *model.slack.values()],
+            inputs=[*map(inputs.get, unknowns), *model.headroom.values()],
         )
 
     def rent(self, option: Option) -> Any:

@@ -180,9 +180,9 @@ def add_slacks(s: Statement) -> None:
     """Slacks, and the objective that drives each slack or its shadow price to zero."""
     slacks = s.by_limit(s.start.residuals)
     slacks = {key: max(slack, 0.0) for key, slack in slacks.items() if s.model.gamma[key].has_lb()}
-    s.add_variable("slack", slacks, "room left in a limit", bounds=(0, None))
+    s.add_variable("headroom", slacks, "room left in a limit", bounds=(0, None))
     s.model.complementarity = pyo.Objective(
-        expr=sum(s.model.gamma[key] * s.model.slack[key] for key in slacks)
+        expr=sum(s.model.gamma[key] * s.model.headroom[key] for key in slacks)
     )
 
 
@@ -194,15 +194,15 @@ def add_limits(s: Statement) -> None:
         """Over several zones a logarithm would make the Hessian dense."""
         limit = s.limits[key]
         if s.in_logarithms(key):
-            return _log_side(s, key, -1) - _log_side(s, key, 1) == m.slack[key]
+            return _log_side(s, key, -1) - _log_side(s, key, 1) == m.headroom[key]
         terms = [(weight, weight * quantity) for weight, quantity in weighted(s, key)]
         used, allowed = (sum(abs(pyo.value(x)) for w, x in terms if sign * w > 0) for sign in (1, -1))
         size = max(abs(limit.room), min(used, allowed) if limit.equality else allowed)
         gap = (s.room(key) - sum(x for _, x in terms)) / (size if limit.room else 1.0)
         if limit.equality:
             return gap == 0
-        m.slack[key].value = max(pyo.value(gap), 0.0)
-        return gap == m.slack[key]
+        m.headroom[key].value = max(pyo.value(gap), 0.0)
+        return gap == m.headroom[key]
 
 
 def _log_side(s: Statement, key: LimitKey, sign: int) -> Any:
