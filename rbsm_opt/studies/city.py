@@ -93,6 +93,13 @@ def with_options(market: LandMarket, **columns: Array) -> pd.DataFrame:
     return with_columns(market, "options", **{name: cells[reader.listed] for name, cells in columns.items()})
 
 
+def with_reserves(data: LandData, reserves: Array) -> dict[str, Any]:
+    """What to `replace` for these reserve rents, [zone, type], of which -inf stands for none."""
+    table = option_table(data, value=reserves)
+    table = table[np.isfinite(table["value"])].reset_index()
+    return {"reserve_rents": table if len(table) else None, "reserve_rent": None}
+
+
 def with_limits(market: LandMarket, limits: Array) -> LandMarket:
     if np.array_equal(limits, data_of(market).regulations.limit):
         return market

@@ -146,7 +146,7 @@ def test_folders_of_results_are_appraised_as_the_results_are(dated, tmp_path):
     if dated:
         aid = {"table": "subsidies", "where": {"agent": "poor"}, "add": 0.1}
         both = [
-            rb.forecast(one, YEARS | changes, formulation="newton")
+            rb.forecast(one, YEARS | {"periods": [2020, 2022]} | changes, formulation="newton")
             for one, changes in ((market, {}), (helped(market), {"change": [aid]}))
         ]
     for name, result in zip("ab", both, strict=True):
@@ -225,8 +225,9 @@ def test_results_stored_by_the_first_release_do_not_differ_from_their_model(mode
 def test_a_forecast_stored_without_its_models_is_appraised_as_far_as_it_goes(models):
     stored = models.parent / "tests/stable/format-1/calibrated"
     found = rb.appraise(stored / "forecast", stored / "model", scenario=stored / "scenario.toml")
-    assert found.whole_path.overall["change"][""][["rent", "built", "benefit"]].abs().max() < 1e-3
-    assert found.summary()["welfare_change"] is None
+    assert found.whole_path.overall["change"][""][["rent", "built"]].abs().max() < 1e-3
+    assert found.incidence["gain"].isna().all()
+    assert rb.appraise(stored / "forecast", stored / "forecast").overall["change"][2030]["", "benefit"] == 0
 
 
 def test_the_command_appraises_a_policy_as_optimize_did(models, tmp_path):

@@ -125,12 +125,37 @@ def test_a_shrinking_city_needs_a_reserve_rent_and_then_has_vacancies_that_growt
     decline = COUNT | {"times": [0.8, 1.5]}
     with pytest.raises(rb.InfeasibleError, match=r"In 1: The stock exceeds .* Set reserve_rent"):
         run(town(), decline)
-    found = run(town(reserve_rent=0.5), decline)
+    found = run(town(reserve_rent=0.5, rent_level={"mean": 3}), decline)
     assert found.totals["vacant"].tolist() == approx([0, 20, 0])
     assert found.totals["built"].tolist() == approx([100, 0, 20])
     slump = found.periods[1]
     assert (slump.vacant / slump.units).to_numpy() == values(np.exp(0.5 - slump.rents))
-    assert not any("no effect" in warning for warning in found.warnings)
+    assert found.rent_basis.tolist() == ["held", "market", "held"]
+    assert not found.warnings
+
+
+def test_a_rent_level_holds_until_vacancies_bring_rents_below_it():
+    """With one option, vacancies alone would give a rent of reserve - ln(vacant share) / mu."""
+    market = town(options=table("zone,type,stock; centre,house,100"), reserve_rent=1, rent_level={"mean": 3})
+    found = run(market, COUNT | {"times": [0.99, 0.8 / 0.99]}, movers=0.1)
+    assert found.totals["mean_rent"].tolist() == approx([3, 3, 1 + np.log(5)])
+    relative = run(market.replace(rent_level=None), COUNT | {"times": 0.9}, movers=0.1)
+    assert relative.totals["mean_rent"].tolist() == approx([0, 0, 0], abs=1e-8)
+    assert relative.periods[2].equilibrium.relative_rents
+
+
+@pytest.mark.parametrize("redevelopment", [0, 0.05])
+def test_clusters_that_move_at_different_rates_keep_their_rents(redevelopment):
+    market = town(agents=table("agent,count,moves; rich,30,0.02; poor,70,0.4"), rent_level={"mean": 3})
+    found = run(market, movers="moves", redevelopment=redevelopment)
+    assert found.periods[2].rents.to_numpy() == values(found.periods[0].rents)
+    assert found.households["level"][2].to_numpy() == values(found.households["level"][0])
+
+
+def test_what_newcomers_do_to_the_surplus_of_others_does_not_depend_on_how_many_move():
+    market = town(**ONE_CLUSTER, rent_level={"mean": 3})
+    few, everyone = (run(market, GROWTH, movers=share).households["surplus"] for share in (0.1, 1))
+    assert few.to_numpy() == values(everyone)
 
 
 def test_rent_rules_speak_of_the_whole_city_however_few_move():
@@ -280,6 +305,13 @@ def test_changes_are_timed_by_period_by_range_and_by_a_column():
         ({"change": [COUNT | {"grow": 1.02}]}, "For 2%, write 0.02"),
         ({"periods": [2020, 20300], "change": [COUNT | {"grow": 0.05}]}, "Check the periods"),
         ({"change": [COUNT | {"grow": 0.1, "at": 0}]}, "nothing grows in the base year"),
+        ({"change": [GROWTH, COUNT | {"set": 50}]}, "undoes the earlier change to agents.count"),
+        ({"change": [COUNT | {"set": 50, "at": 2}, COUNT | {"grow": 0.1}]}, "gives agents.count for 2"),
+        (
+            {"change": [{"table": "agents", "rows": [{"agent": "rich", "count": 9}]}, COUNT | {"grow": 0.1}]},
+            "gives agents.count for 1",
+        ),
+        ({"change": [{"setting": "supply.years", "set": 3}]}, "the years between periods"),
         ({"change": [GROWTH | {"where": {"agent": "x"}, "at": 2}]}, "no agent 'x'"),
     ],
 )

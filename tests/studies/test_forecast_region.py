@@ -115,13 +115,20 @@ def test_growth_that_builders_did_not_expect_raises_rents(region):
     assert paths[1]["mean_rent"] > paths[0]["mean_rent"]
 
 
-def test_a_switch_to_relative_rents_is_said_beside_the_numbers():
-    path = grown(village(reserve_rent=7.0).replace(supply=None), 0.01, [0, 1, 10])
-    assert list(path.tables()["periods"]["rent_basis"]) == ["market", "market", "relative"]
-    assert list(path.tables()["rents"]["rent_basis"]) == ["market", "market", "relative"]
-    assert "market in 0 and 1" in path.warnings[0]
-    assert 'entry = "free"' in path.warnings[0]
-    assert "in each period" not in str(path)
+def test_rents_are_never_relative_in_some_periods_only():
+    market = village(reserve_rent=7.0).replace(supply=None)
+    with pytest.raises(
+        rb.InputError, match=r"In 10: Nothing sets the rent of 'house' in 'only'.* rent_level"
+    ):
+        grown(market, 0.01, [0, 1, 10])
+    changes = [
+        {"table": "agents", "column": "count", "grow": 0.01},
+        {"setting": "rent_level.mean", "set": 11},
+    ]
+    rents = grown(market, 0.01, [0, 1, 10], change=changes).totals["mean_rent"]
+    assert list(rents) == approx([7 + np.log(105 / 5), 7 + np.log(105 / 4), 11])
+    with pytest.raises(rb.InputError, match="was only relative until now"):
+        grown(town(), 0.01, [0, 1], change=changes)
 
 
 def test_a_held_level_and_negative_rents_are_said():
@@ -156,8 +163,8 @@ def test_a_formulation_that_refuses_budgets_is_shown_as_such():
     assert "budgets" in found.loc["dual", "message"]
 
 
-def test_a_base_year_that_builds_the_whole_city_is_warned_of():
-    assert not grown(village(reserve_rent=7.0), 0.02, [0, 4]).warnings
-    path = grown(village(reserve_rent=7.0).replace(options=None), 0.02, [0, 4])
-    assert path.totals["mean_rent"].is_monotonic_decreasing
-    assert "100% of the units of 0 are built in that year" in path.warnings[0]
+@pytest.mark.parametrize("stock", [0, 10])
+def test_free_entry_needs_the_stock_that_stands(stock):
+    market = village(reserve_rent=7.0).replace(options=table(f"zone,type,stock; only,house,{stock}"))
+    with pytest.raises(rb.InputError, match=f"{100 - stock}% of 'all' have no unit .* 'stock' in options"):
+        grown(market, 0.02, [0, 4])

@@ -47,17 +47,15 @@ def households(path: Forecast) -> Parts:
     groups = city.groups(counts.mean(), _first_market(path).incomes)
     figure, (left, right) = charts.canvas(2.8, 2)
     handles = charts.lines(left, table := groups.of(counts), groups.colours)
-    bases, units, submarkets = path.rent_basis, path.units, _submarkets(path)
-    spells = (bases != bases.shift()).cumsum()  # no line joins rents that cannot be compared
+    units, submarkets = path.units, _submarkets(path)
     for name, types in submarkets.items():
         rents, let = (pd.DataFrame(table[types].unstack("zone")) for table in (path.rents, units))
-        for _, spell in city.mean_rents(rents, let).round(9).groupby(spells):
-            right.plot(spell.index, spell.to_numpy(), "o-", color=COLOURS[-1], ms=4)
-            words = [label(name) * (len(submarkets) > 1), bases[spell.index[0]] * bool(path.rent_note)]
-            if text := ", ".join(filter(None, words)):
-                right.annotate(
-                    text, (spell.index[0], spell.iloc[0]), xytext=(2, 6), textcoords="offset points"
-                )
+        means = city.mean_rents(rents, let).round(9)
+        right.plot(means.index, means.to_numpy(), "o-", color=COLOURS[-1], ms=4)
+        if len(submarkets) > 1:
+            right.annotate(
+                label(name), (means.index[0], means.iloc[0]), xytext=(2, 6), textcoords="offset points"
+            )
     right.margins(y=0.15)
     charts.numbered(right.yaxis)
     left.set_ylim(0, 1.08 * table.max().max())

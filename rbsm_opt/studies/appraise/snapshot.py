@@ -98,6 +98,7 @@ def of_forecast(forecast: Forecast) -> Iterator[tuple[int, Snapshot]]:
             of_result(period.equilibrium),
             located=period._city.residents,
             new=period._new,
+            surplus=period.households["surplus"].to_numpy(),
             residual=max(period.residuals.values()),
             rent_basis=period.rent_basis,
         ).solving(period.model)

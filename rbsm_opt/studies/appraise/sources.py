@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from math import nan
 from os import PathLike
 from pathlib import Path
 from time import perf_counter
@@ -85,6 +86,9 @@ def appraise(
             raise InputError(f"The two have no {ours.name} in common. Give two versions of one city.")
     if first.preferences.empty or second.preferences.empty:  # compare like with like
         sides = [{period: replace(one, stayers=0.0) for period, one in side.items()} for side in sides]
+    if first.preferences.empty != second.preferences.empty and None not in sides[0]:
+        # Earlier releases gave the levels of movers another zero.
+        sides[0] = {period: replace(one, surplus=one.surplus * nan) for period, one in sides[0].items()}
     result = Appraisal(sides[0], sides[1], cost, perf_counter() - started, rate)
     result.warnings += tuple(warnings)
     return result

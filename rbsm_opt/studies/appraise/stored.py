@@ -89,7 +89,7 @@ def of_folder(folder: Path, summary: dict[str, Any], lent: LandMarket | None) ->
         )
         if model is None:
             city = _without_model(city, files, lent)
-        elif dated:  # under budgets it depends on where the movers went, which no other table says
+        elif dated:  # it depends on who moved and where to, which no other table says
             surplus = column("households", "surplus", "agent", default=np.nan)
             city = replace(city.solving(model), surplus=at(surplus, agents))
         else:

@@ -20,7 +20,6 @@ def of_period(period: Period) -> list[str]:
 
 def of_path(periods: list[Period]) -> Iterator[str]:
     if len(periods) > 1:
-        yield from _without_stock(periods[0])
         parts = layout_of(periods[-1]._data).option_submarket
         for part in np.unique(parts[parts >= 0]):
             yield from _glut(periods, parts == part)
@@ -36,17 +35,6 @@ def _negative(period: Period) -> list[str]:
         return []
     remedy = "Check the costs and reserve rents." if period._data.free_entry else FREE_ENTRY
     return [f"Some rents are below 0. {remedy}"]
-
-
-def _without_stock(base: Period) -> list[str]:
-    """Under free entry it takes high rents to build a whole city in the base year."""
-    share = base._new.sum() / base._city.units.sum()
-    if not base._data.free_entry or share <= 0.5:
-        return []
-    return [
-        f"{share:.0%} of the units of {base.year} are built in that year, at the rents that this takes. "
-        "Later periods have less to build, and so lower rents. Give what stands as 'stock' in options."
-    ]
 
 
 def _exceeded(period: Period) -> list[str]:
@@ -68,7 +56,8 @@ def _glut(periods: list[Period], options: Mask) -> Iterator[str]:
             f"Builders add {amount(built)} units of {_types(last, options)}, although "
             f"the vacant share rises from {vacant[0] / units[0]:.0%} in {first.year} to "
             f"{vacant[1] / units[1]:.0%} in {last.year}. Check the base year's pace of building against the "
-            "scenario's growth, and lambda, which says how soon falling rents stop builders."
+            "scenario's growth and redevelopment, and lambda, which says how soon falling rents stop "
+            "builders."
         )
 
 

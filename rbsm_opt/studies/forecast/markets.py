@@ -13,9 +13,7 @@ from rbsm_opt.land.interface import (
     bids,
     data_of,
     labels,
-    layout_of,
     reader_of,
-    rent_level,
     state_of,
 )
 from rbsm_opt.studies.city import Compliance, with_columns, with_limits
@@ -25,13 +23,15 @@ from rbsm_opt.studies.forecast.period import Turnover
 FULL = 2e-7  # a limit that standing units meet to this share is full: the rest is the solver's tolerance
 
 
-def with_years(model: LandMarket, years: int) -> dict[str, Any]:
-    """The setting that gives builders the length of a period, under free entry."""
-    return {"supply": {**model.settings["supply"], "years": years}} if data_of(model).free_entry else {}
+def with_years(model: LandMarket, years: int) -> LandMarket:
+    """Under free entry, builders have the length of the period."""
+    if not data_of(model).free_entry or model.settings["supply"].get("years", 1) == years:
+        return model
+    return model.replace(supply={**model.settings["supply"], "years": years})
 
 
-def with_stock(market: LandMarket, stock: Array, **others: Any) -> LandMarket:
-    return market.replace(options=_options(market, stock), **others)
+def with_stock(market: LandMarket, stock: Array) -> LandMarket:
+    return market.replace(options=_options(market, stock))
 
 
 def of_movers(
@@ -46,17 +46,16 @@ def of_movers(
         built = _completed(plan)
         stock = stock + built
     changes = _on_the_market(model, flows.bidders, stock, flows.staying)
-    if flows.staying.any() and thinness.by_option(model):
+    if flows.staying.any():
         own = reader_of(model).inputs["bids"].values()
         changes |= thinness.restated(model, flows, built, own, data.reserves)
     if lagged:
         attributes = model.settings["attributes"]
         changes["attributes"] = {name: rule for name, rule in attributes.items() if name not in lagged}
         changes["zones"] = with_columns(model, "zones", **lagged)
-    if plan is None or not data.free_entry:
-        return model.replace(**changes)
-    changes |= {"supply": {**model.settings["supply"], "entry": "needed"}, "rent_level": {"mean": 0.0}}
-    return _at_planned_rents(model.replace(**changes), plan)
+    if plan is not None and data.free_entry:  # building is settled
+        changes["supply"] = {**model.settings["supply"], "entry": "needed"}
+    return model.replace(**changes)
 
 
 def expected(
@@ -72,11 +71,10 @@ def expected(
         "construction_subsidies": labels.by_supplier(known, known.construction_subsidies, "value"),
         **dict.fromkeys(("tastes", "attributes")),
     }
-    if thinness.by_option(model):
-        changes |= thinness.restated(model, flows, built, values, known.reserves)
-    if not data_of(model).free_entry and data_of(model).budget is None:  # the level of rents is neutral
-        changes |= {"rent_level": None, "reserve_rent": 0.0}  # the second for submarkets that build nothing
-    return model.replace(**changes)
+    reserves = known.reserves
+    if not data_of(model).free_entry:  # a submarket that is expected to shrink builds nothing, at any rent
+        reserves = np.where(np.isfinite(reserves), reserves, 0.0)
+    return model.replace(**changes | thinness.restated(model, flows, built, values, reserves))
 
 
 def _on_the_market(model: LandMarket, bidders: Array, stock: Array, staying: Array) -> dict[str, Any]:
@@ -86,7 +84,6 @@ def _on_the_market(model: LandMarket, bidders: Array, stock: Array, staying: Arr
     if staying.any():
         stayers = staying if data.stayers is None else staying + data.stayers
         changes["stayers"] = labels.by_agent(data, stayers, "value")
-        changes |= _rent_rules(model, bidders.sum(), stock.sum(), staying.sum())
     return changes
 
 
@@ -98,17 +95,6 @@ def _completed(plan: LandResult) -> Array:
         if not layout.has_vacancies[options].any():
             new[options] *= layout.shortage[part] / new[options].sum()
     return new
-
-
-def _at_planned_rents(market: LandMarket, plan: LandResult) -> LandMarket:
-    """Once building is settled only vacancies fix rents. Where there are none, the plan's mean holds."""
-    data, rules = data_of(market), []
-    rents, units = plan.rents.to_numpy(), plan.units.to_numpy()
-    for group in rent_level.rent_groups(data, layout_of(data)):
-        if (let := group.options & ~np.isnan(rents)).any():
-            mean = np.average(rents[let], weights=units[let])
-            rules.append({"agent": data.agents[group.agents][0], "mean": float(mean)})
-    return market.replace(rent_level=rules or None)
 
 
 def within_limits(market: LandMarket, grandfather: bool) -> LandMarket:
@@ -123,20 +109,6 @@ def within_limits(market: LandMarket, grandfather: bool) -> LandMarket:
         signed = rules.weights * rules.sign[:, None]
         moved |= (compliance.slack < 0) & ((signed > 0).sum(axis=1) > 0)
     return with_limits(market, np.where(moved, compliance.used, rules.limit))
-
-
-def _rent_rules(model: LandMarket, bidders: float, stock: float, stayers: float) -> dict[str, Any]:
-    """Rules that speak of all of a city's units, restated for the share of them that is on the market."""
-    share = max(bidders, stock) / (max(bidders, stock) + stayers)
-    data, rules = (
-        data_of(model),
-        [rule.to_dict() for rule in reader_of(model).settings.sections("rent_level")],
-    )
-    for rule in rules:
-        if "at_units" in rule:
-            rule["at_units"] *= share
-    reserve = None if data.reserve_rent is None else data.reserve_rent - np.log(share) / data.mu
-    return {"rent_level": rules or None, "reserve_rent": reserve}
 
 
 def _options(market: LandMarket, stock: Array) -> pd.DataFrame:

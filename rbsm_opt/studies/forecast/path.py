@@ -11,17 +11,18 @@ from rbsm_opt.core import Market
 from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import ConvergenceError, InputError, prefixed
 from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.land.interface import Array, answer_in, data_of, layout_of
+from rbsm_opt.land.interface import Array, LandData, answer_in, data_of, layout_of
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.studies.changes.editing import changed, edited_parts
 from rbsm_opt.studies.city import Compliance
 from rbsm_opt.studies.common import Start, starting_from
-from rbsm_opt.studies.forecast import markets
+from rbsm_opt.studies.forecast import level, markets
 from rbsm_opt.studies.forecast.fading import faded
 from rbsm_opt.studies.forecast.period import Period, Turnover, opening, turnover
 from rbsm_opt.studies.forecast.result import Forecast
 from rbsm_opt.studies.forecast.scenario import Scenario
 from rbsm_opt.tables.documents import Document
+from rbsm_opt.words import names
 
 Callback = Callable[[int, LandMarket, Period], LandMarket | None]
 
@@ -115,8 +116,12 @@ class _Simulation:
 
     def begin(self, year: int, market: LandMarket) -> Period:
         model = changed(market, self.scenario.changes[year])
+        _require_stock(data_of(model))
+        result = (markets.within_limits(model, True) if self.scenario.grandfather else model).solve(
+            **self.options
+        )
         flows = opening(data_of(model))
-        return _balanced(Period(year, model, self._solve(model), None, flows, 0 * flows.added))
+        return _balanced(Period(year, model, result, None, flows, 0 * flows.added, level.as_solved(result)))
 
     def advance(self, year: int) -> Period:
         last = self.periods[-1]
@@ -130,14 +135,17 @@ class _Simulation:
         known = dict(zip(last._data.attributes.names, perceived.T, strict=True))
         lagged = {name: known[name] for name in self.scenario.lagged if name in known}
         market = markets.of_movers(faded(model, self.scenario.years, year), flows, built, lagged, plan)
-        return _balanced(Period(year, model, self._solve(market), plan, flows, last._city.units))
+        if data_of(model).free_entry:
+            result = self._solve(market, plan)
+            rents = level.as_solved(result, last._level)
+        else:
+            result, rents = level.held(self._solve(market), model, flows.staying.sum(axis=2), last._level)
+        return _balanced(Period(year, model, result, plan, flows, last._city.units, rents))
 
     def _model(self, year: int, last: Period) -> LandMarket:
         """The last period's model, with its new units as stock and with this year's changes."""
-        years = markets.with_years(last.model, year - last.year)
-        model = changed(
-            markets.with_stock(last.model, last._city.units, **years), self.scenario.changes[year]
-        )
+        model = changed(markets.with_stock(last.model, last._city.units), self.scenario.changes[year])
+        model = markets.with_years(model, year - last.year)
         if self.between is not None:
             model = self._accepted(self.between(year, model, last), model)
         new, old = data_of(model), last._data
@@ -179,13 +187,29 @@ class _Simulation:
         with prefixed(f"The market that builders expected in {then.year} has no solution. "):
             return self._solve(market) if layout_of(data_of(market)).builds.any() else None
 
-    def _solve(self, market: LandMarket) -> LandResult:
-        if not self.periods and not self.scenario.grandfather:
-            return market.solve(**self.options)
-        start = self.periods[-1].equilibrium if self.periods else None
-        if start is not None and not (data_of(start).counts * data_of(market).counts).any():
-            start = None
-        return markets.within_limits(market, self.scenario.grandfather).solve(start=start, **self.options)
+    def _solve(self, market: LandMarket, plan: LandResult | None = None) -> LandResult:
+        """Where neither builders nor vacancies set rents, those of the plan or the last period hold."""
+        last, market = self.periods[-1], markets.within_limits(market, self.scenario.grandfather)
+        data, start = data_of(market), last.equilibrium
+        if plan is not None:
+            market = level.anchored(market, plan.rents.to_numpy(), plan.units.to_numpy(), data.reserves)
+        elif not data.free_entry and (data.rent_levels or data.stayers is not None):
+            market = level.anchored(market, last._level.rents, data.stock, data.reserves)
+        return market.solve(
+            start=start if (data_of(start).counts * data.counts).any() else None, **self.options
+        )
+
+
+def _require_stock(data: LandData) -> None:
+    """Under free entry it takes high rents to build a whole city at once, and later ones would collapse."""
+    layout = layout_of(data)
+    for part in np.flatnonzero(layout.builds & data.free_entry):
+        agents = layout.submarket == part
+        if (share := layout.shortage[part] / data.counts[agents].sum()) > 0.5:
+            raise InputError(
+                f"{share:.0%} of {names(data.agents[agents])} have no unit in the stock, so the base year "
+                "would build a city, at rents that cannot last. Give what stands as 'stock' in options."
+            )
 
 
 def _trend(known: list[Period], year: int) -> Array:

@@ -18,8 +18,11 @@ from rbsm_opt.land.interface import (
     reader_of,
     surplus_of,
 )
-from rbsm_opt.studies.city import option_table, rent_basis
+from rbsm_opt.studies.city import option_table
+from rbsm_opt.studies.forecast.level import Level
 from rbsm_opt.studies.forecast.scenario import Scenario
+
+FEWEST = 1e-3  # of a share that leaves, so that bids stay finite where nobody moves
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,11 +41,9 @@ class City(ReadOnly):
 
     def perceived_attributes(self, data: LandData) -> Array:
         """The attributes as others learn of them: a zone with nothing to average is like the whole city."""
-        values, units = self.attributes(data), (data.standing - data.stock + self.units).sum(axis=1)
-        rules = data.attributes
+        values, rules = self.attributes(data), data.attributes
         typical = np.log(rules.typical, out=rules.typical.copy(), where=rules.is_log & (rules.typical > 0))
-        values = np.where(np.isnan(values) & (units > 0)[:, None], typical, values)
-        return np.where(np.isnan(values), units @ np.nan_to_num(values) / units.sum(), values)
+        return np.where(np.isnan(values), typical, values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +57,7 @@ class Turnover(ReadOnly):
     moving: Array  # [agent]: households of the last period who look for a home, the displaced included
     arriving: Array  # [agent]: the growth of each cluster, negative where it shrinks
     leaving: Array  # [zone, type]: the share of occupants who leave; in an empty option, that of its bidders
+    seeking: Array  # [zone, type]: the same, with those of their clusters who are displaced anywhere
 
     @property
     def bidders(self) -> Array:
@@ -66,7 +68,9 @@ def opening(data: LandData) -> Turnover:
     """The base year, in which everyone bids and the stock is the model's."""
     nothing = np.zeros(data.stock.shape)
     staying = np.zeros(data.bids.shape)
-    return Turnover(staying, data.stock, nothing, data.stock, 0 * data.counts, data.counts, nothing + 1)
+    return Turnover(
+        staying, data.stock, nothing, data.stock, 0 * data.counts, data.counts, nothing + 1, nothing + 1
+    )
 
 
 def turnover(last: City, counts: Array, market: LandMarket, scenario: Scenario, years: int) -> Turnover:
@@ -85,8 +89,9 @@ def turnover(last: City, counts: Array, market: LandMarket, scenario: Scenario, 
     offered = standing * (last.vacant + last.residents @ (1 - stays)) + added
     moving = (last.residents * (_share(remaining, counts) - standing[..., None] * stays)).sum(axis=(0, 1))
     occupants = np.where(last.residents.any(axis=2, keepdims=True), last.residents, data.allowed * counts)
-    leaving = _share(occupants @ (1 - stays), occupants.sum(axis=2))
-    return Turnover(staying, offered, before - kept, added, moving.clip(min=0), data.counts - counts, leaving)
+    settled = _share(staying.sum(axis=(0, 1)), counts)
+    shares = (_share(occupants @ (1 - share), occupants.sum(axis=2)) for share in (stays, settled))
+    return Turnover(staying, offered, before - kept, added, moving.clip(min=0), data.counts - counts, *shares)
 
 
 def _share(part: Array, whole: Array) -> Array:
@@ -115,6 +120,7 @@ class Period:
     plan: LandResult | None
     _turnover: Turnover
     _before: Array  # [zone, type]: the last period's units
+    _level: Level
 
     @property
     def _data(self) -> LandData:
@@ -158,8 +164,7 @@ class Period:
     @property
     def rent_basis(self) -> str:
         """What the level of rents rests on: the 'market', a rent that is 'held', or nothing ('relative')."""
-        basis = rent_basis(self.equilibrium)
-        return "market" if basis == "held" and self._data.free_entry else basis  # held at the plan's level
+        return next((basis for basis in ("relative", "held") if basis in self._level.bases), "market")
 
     def totals(self, *by: str) -> pd.DataFrame:
         """As `LandResult.totals`, for movers and stayers together and at this period's rents.
@@ -206,15 +211,18 @@ class Period:
     @property
     def households(self) -> pd.DataFrame:
         """By agent: `count` is `stayers` + `movers` + `arrivals`; `departures`, `level` and `surplus`."""
-        flows = self._turnover
+        flows, counts = self._turnover, self._data.counts
+        # A level falls with the number who bid, and arrivals weigh more among movers than in the whole city.
+        left = 1 - _share(flows.staying.sum(axis=(0, 1)), counts - flows.arriving)
+        crowding = np.log(_share(flows.bidders, counts).clip(min=FEWEST) / left.clip(min=FEWEST))
         columns = {
-            "count": self._data.counts,
+            "count": counts,
             "stayers": flows.staying.sum(axis=(0, 1)),
             "movers": flows.moving,
             "arrivals": flows.arriving.clip(min=0),
             "departures": (-flows.arriving).clip(min=0) + 0.0,
             "level": self.equilibrium.levels.to_numpy(),
-            "surplus": surplus_of(self.equilibrium).to_numpy(),
+            "surplus": surplus_of(self.equilibrium).to_numpy() - crowding / self._data.mu,
         }
         return pd.DataFrame(columns, self._data.agents)
 

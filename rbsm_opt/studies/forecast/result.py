@@ -11,7 +11,7 @@ from rbsm_opt.core import Overview, Result
 from rbsm_opt.land.interface import LandMarket, reader_of
 from rbsm_opt.studies.city import FREE_ENTRY
 from rbsm_opt.studies.common import total_run
-from rbsm_opt.studies.forecast import doubts, thinness
+from rbsm_opt.studies.forecast import doubts
 from rbsm_opt.studies.forecast.period import Period
 from rbsm_opt.words import amount, counted, listing
 
@@ -65,23 +65,18 @@ class Forecast(Result):
         for year, period in self.periods.items():
             for warning in doubts.of_period(period):
                 years.setdefault(warning, []).append(str(year))
-        switch = [f"{self.rent_note} Do not compare them across these periods."] * self._switches
         dated = [
             warning if always else f"In {listing(found)}: {warning}"
             for warning, found in years.items()
             if (always := len(found) == len(self.periods)) or "has no effect" not in warning
         ]
-        return (*switch, *doubts.of_path(list(self.periods.values())), *dated)
+        return (*doubts.of_path(list(self.periods.values())), *dated)
 
     @property
     def rent_basis(self) -> pd.Series:
         """By period, what the level of rents rests on: 'market', 'held' or 'relative'."""
         bases = {year: period.rent_basis for year, period in self.periods.items()}
         return pd.Series(bases, name="rent_basis").rename_axis("period")
-
-    @property
-    def _switches(self) -> bool:
-        return self.rent_basis.nunique() > 1
 
     @property
     def rent_note(self) -> str:
@@ -91,7 +86,7 @@ class Forecast(Result):
             return ""
         if (bases == "relative").all():
             return f"Rents are relative: their mean is set to 0 in each period. {FREE_ENTRY}"
-        if not self._switches:
+        if (bases == "held").all():
             return f"The level of rents is held by rent_level, and is no forecast. {FREE_ENTRY}"
         spans = [
             f"{BASES[basis]} in {listing([str(year) for year in bases.index[bases == basis]])}"
@@ -194,8 +189,7 @@ class Forecast(Result):
         }
         totals = {name: self.totals_by(*by) for name, by in self.groups.items()}
         flat = {name: table.reset_index() for name, table in (tables | totals).items()}
-        for name in ["periods", *["rents", *totals] * self._switches]:
-            flat[name]["rent_basis"] = flat[name]["period"].map(self.rent_basis)
+        flat["periods"]["rent_basis"] = self.rent_basis.to_numpy()
         return flat
 
     @property
@@ -241,14 +235,14 @@ class Forecast(Result):
             f"{run.formulation}, {run.solver}, {run.seconds:.2g} s",
             f"Largest residual {self.residual:.0e}.",
             table=table,
-            footnotes=[self.rent_note] if self.rent_note and not self._switches else [],
+            footnotes=[self.rent_note] if self.rent_note else [],
         )
 
 
 def _totals(period: Period) -> dict[str, float]:
     households, stock = period.households.sum(), period.stock
-    units = period.units if thinness.by_option(period.model) else period.equilibrium.units
-    let = units.to_numpy() * ~np.isnan(rents := period.rents.to_numpy())
+    rents = period._level.rents
+    let = period._city.units * ~np.isnan(rents) * period._city.residents.any(axis=2)
     return {
         "households": households["count"],
         **households[["stayers", "movers", "arrivals", "departures"]],

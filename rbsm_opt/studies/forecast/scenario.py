@@ -1,7 +1,7 @@
 """A scenario file: the periods, how the city moves between them, and what changes when."""
 
 from dataclasses import replace
-from itertools import pairwise
+from itertools import combinations, pairwise
 from pathlib import Path
 
 import pandas as pd
@@ -10,9 +10,9 @@ from rbsm_opt.core import Market
 from rbsm_opt.errors import InputError, looked_up
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.interface import Array, reader_of
-from rbsm_opt.studies.changes.change import VERBS, Change
+from rbsm_opt.studies.changes.change import ARITHMETIC, VERBS, Change
 from rbsm_opt.studies.common import spelling
-from rbsm_opt.tables import Settings
+from rbsm_opt.tables import Settings, column_key
 from rbsm_opt.tables.documents import Document, read_document
 from rbsm_opt.words import listing
 
@@ -32,10 +32,18 @@ class Scenario:
         document.only(*KEYS)
         self.source, self.years = document, _years(document)
         self.changes: dict[int, list[Change]] = {year: [] for year in self.years}
+        schedules = {}
         for section in document.sections("change"):
             change = Change.read(section, folder, "at", "from", "until", verbs=(*VERBS, "grow"))
-            for year, dated in _schedule(change, self.years).items():
+            schedules[change] = _schedule(change, self.years)
+            for year, dated in schedules[change].items():
                 self.changes[year].append(dated)
+            if change.setting == "supply.years" and max(schedules[change]) > self.years[0]:
+                raise section.error(
+                    "setting", "builders have the years between periods. Change periods instead."
+                )
+        for earlier, later in combinations(schedules, 2):
+            _require_agreement(earlier, set(schedules[earlier]), later, set(schedules[later]))
         self.building_delay: int = document.integer("building_delay", 0, minimum=0)
         if "expectations" in document and not self.building_delay:
             raise document.error("expectations", "expectations matter only with a building_delay. Add one.")
@@ -105,6 +113,23 @@ def _schedule(change: Change, years: list[int]) -> dict[int, Change]:
     if change.verb == "grow":
         change, values = replace(change, verb="times"), _compounded(section, values, dates, years)
     return {year: replace(change, value=value) for year, value in zip(dates, values, strict=True)}
+
+
+def _require_agreement(earlier: Change, its_years: set[int], later: Change, years: set[int]) -> None:
+    """Changes apply in order, but none may be wholly undone, and a figure for a year may not grow in it."""
+    same = all(
+        getattr(earlier, key) == getattr(later, key) for key in ("setting", "table", "column", "where")
+    )
+    if same and later.verb == "set" and earlier.verb in (*ARITHMETIC, "set", "grow") and its_years <= years:
+        raise later.source.error("set", f"this undoes the earlier change to {later.target}. Remove either.")
+    given = same and earlier.verb == "set"
+    if isinstance(earlier.value, pd.DataFrame) and earlier.table == later.table and not later.where:
+        given = column_key(later.column) in spelling(earlier.value)
+    if given and later.verb == "grow" and (both := its_years & years):
+        raise later.source.error(
+            "grow",
+            f"an earlier change gives {later.target} for {min(both)}. Let it grow in other periods only.",
+        )
 
 
 def _compounded(section: Settings, rates: list[float], dates: list[int], years: list[int]) -> list[float]:

@@ -1,10 +1,11 @@
 """Bids and reserve rents for a market that has only some of the units on it.
 
 The model's rent and vacancy rate speak of all of an option's units. Of its U older units a period offers only
-O: the vacant ones, and the share m of the others that their occupants leave. F more are fresh. So
+O: the vacant ones, and the share m of the others that their occupants leave. F more are fresh. M is m
+with those of the occupants' clusters whom demolition displaces. So
 
     reserve rents rise by  ln((U + F)     / (O + F)) / mu
-    bids rise by           ln((U + F / m) / (O + F)) / mu
+    bids rise by           ln((m U + F) / (O + F) / M) / mu
 
 The first keeps vacant units at exp(mu (reserve - rent)) of all units. The second keeps the rent, so that a
 region at rest keeps both, whatever the rates of moving and the length of the period.
@@ -15,16 +16,9 @@ from typing import Any
 import numpy as np
 
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.interface import Array, data_of, labels, reader_of
-from rbsm_opt.studies.city import option_table
-from rbsm_opt.studies.forecast.period import Turnover
-
-FEWEST = 1e-3  # m is at least this, so that bids stay finite where nobody moves
-
-
-def by_option(model: LandMarket) -> bool:
-    """Whether this applies. Other models have one share for the whole city, and their bids stay."""
-    return data_of(model).free_entry or "reserve_rents" in reader_of(model).tables
+from rbsm_opt.land.interface import Array, data_of, labels
+from rbsm_opt.studies.city import with_reserves
+from rbsm_opt.studies.forecast.period import FEWEST, Turnover
 
 
 def restated(
@@ -40,11 +34,7 @@ def restated(
         return np.log(ratio) / data.mu
 
     leaving = flows.leaving.clip(min=FEWEST)
-    bids = bids + rise(older + staying + fresh / leaving, 1 / leaving)[..., None]
-    table = option_table(data, value=reserves + rise(offered + staying, 1.0))
-    table = table[np.isfinite(table["value"])].reset_index()
-    return {
-        "bids": labels.by_agent(data, bids, "value"),
-        "reserve_rents": table if len(table) else None,
-        "reserve_rent": None,
-    }
+    displaced = np.log(flows.seeking.clip(min=FEWEST) / leaving) / data.mu
+    bids = bids + (rise(older + staying + fresh / leaving, 1 / leaving) - displaced)[..., None]
+    reserves = reserves + rise(offered + staying, 1.0)
+    return {"bids": labels.by_agent(data, bids, "value"), **with_reserves(data, reserves)}
