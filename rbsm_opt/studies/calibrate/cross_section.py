@@ -84,10 +84,8 @@ class CrossSection:
     @cached_property
     def premium(self) -> Array:
         """mu (rent - highest bid) = -ln(share let), which needs no reserve rent if vacancies were counted."""
-        own = ratio(self.observed.located.sum(axis=2), self.units)
-        counted = (
-            self.layout.has_vacancies & ~self.observed.made_up & (own > 0) & (not self.observed.is_sample)
-        )
+        own, made_up = ratio(self.observed.located.sum(axis=2), self.units), self.observed.made_up
+        counted = self.layout.has_vacancies & ~made_up & (own > 0) & (not self.observed.is_sample)
         return -np.log(np.where(counted, own, self.let_share))
 
     def _require_measured(self, used: Mask, unmeasured: Mask) -> None:
@@ -101,12 +99,9 @@ class CrossSection:
             )
         reaching = used & np.array([reach is not None for reach in rules.reaches], bool)
         if observed.is_sample and (reaching := reaching & np.isnan(observed.attributes).any(axis=0)).any():
-            again = np.random.default_rng(0).poisson(observed.households) * 1.0
+            again = replace(observed, households=np.random.default_rng(0).poisson(observed.households) * 1.0)
             values = self.sample.attributes[lived_in]
-            noise = (
-                _sample(data, self.layout, replace(observed, households=again))[0].attributes[lived_in]
-                - values
-            )
+            noise = _sample(data, self.layout, again)[0].attributes[lived_in] - values
             if (noisy := reaching & (noise.var(axis=0) > NOISY * values.var(axis=0))).any():
                 raise InputError(TOO_NOISY.format(names(rules.names[noisy])))
 

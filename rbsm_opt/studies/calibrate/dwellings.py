@@ -119,9 +119,8 @@ def new_dwellings(
         return new * ~empties, True
     if (share := new.sum() / units.sum()) > 0.5:
         notes.append(
-            f"{share:.0%} of the units are beyond the model's stock, and count as built in the base year. A "
-            "forecast would go on building at that pace. For one, give an earlier date too, or give what "
-            "stood a year before as 'stock' in options."
+            f"{share:.0%} of the units are beyond the model's stock, and count as built in the base year. To "
+            "forecast, give an earlier date too, or give what stood a year before as 'stock' in options."
         )
     if not (idle := (total_of(new, parts) <= 1e-9 * total_of(units, parts)) & (data.sizes > 0)).any():
         return new, True

@@ -358,11 +358,7 @@ def _rents(table: Table | None, data: LandData, warnings: list[str]) -> tuple[Ar
     # Rents may be relative, and so below 0. Among positive ones, a round 0 or -1 stands for "no estimate".
     below, zeros = rents < 0, rents == 0
     if (rents > 0).sum() > (below | zeros).sum() and (rents[below] % 1 == 0).all():
-        _refuse(
-            table,
-            below,
-            "the rent of OPTION is negative, like a code for no estimate, which should be blank.",
-        )
+        _refuse(table, below, "the rent of OPTION is negative. If that means 'no estimate', leave it blank.")
     if zeros.any() and not below.any():
         rents = np.where(zeros, np.nan, rents)
         places = names(dict.fromkeys(table.labels("zone")[zeros]))
