@@ -238,13 +238,33 @@ class LandMarket(DeclaredMarket):
         start: LandResult | str | PathLike[str] | None = None,
     ) -> None:
         self._construct({key: value for key, value in locals().items() if key != "self"})
+        self._require_one_reserve()
 
     @classmethod
     def from_folder(cls, folder: Folder) -> Self:
         market, start = super().from_folder(folder), folder.path / "start"
         if any(start.glob("bid_levels.*")):
             market._own_start = WarmStart.of(start)
+        else:  # a calibrated base year has its own reserve rents, beside the one that it began with
+            market._require_one_reserve()
         return market
+
+    def replace(self, **changes: Any) -> Self:
+        market = super().replace(**changes)
+        if changes.get("reserve_rent") is not None:
+            market._require_one_reserve()
+        return market.replace(reserve_rent=None) if market._has_two_reserves else market
+
+    replace.__doc__ = DeclaredMarket.replace.__doc__
+
+    @property
+    def _has_two_reserves(self) -> bool:
+        return self._data.reserve_rent is not None and bool(self._inputs["reserve_rents"].covered().all())
+
+    def _require_one_reserve(self) -> None:
+        if self._has_two_reserves:
+            cause = "the table reserve_rents gives every option another. Change that table, and remove this."
+            raise self._inputs.settings.error("reserve_rent", cause)
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:

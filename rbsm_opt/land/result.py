@@ -28,6 +28,11 @@ from rbsm_opt.words import counted
 if TYPE_CHECKING:
     from rbsm_opt.land.market import LandMarket
 
+UNSTABLE = (
+    "This equilibrium is unstable: the city would leave it after any disturbance, so it is no baseline for a "
+    "comparison. For a stable one, solve from a cold start, with `--cold` or `start=False`."
+)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LandResult(Result):
@@ -249,6 +254,7 @@ class LandResult(Result):
             raise InputError(
                 "This result has added constraints. Build and solve both problems to compare them."
             )
+        self._require_stable()
         table = self.market.tables["regulations"]
         lifted = self.market.replace(regulations=table[table["regulation"] != regulation])
         return lifted.solve(self.run.formulation, start=self).welfare - self.welfare
@@ -276,6 +282,12 @@ class LandResult(Result):
         """
         if set(self._data.agents) != set(baseline._data.agents):
             raise InputError("The two results have different clusters, so their levels cannot be compared.")
+        if self._data.mu != baseline._data.mu or self.relative_rents != baseline.relative_rents:
+            raise InputError(
+                "The two results differ in mu, or only one has absolute rents, so their levels cannot be "
+                "compared. Give both the same mu, and a rent level."
+            )
+        baseline._require_stable()
         counts = pd.Series(self._data.counts, self._data.agents)
         gain = counts * (self._surplus_each - baseline._surplus_each.reindex(counts.index))
         return gain.where(counts > 0, 0.0).rename("benefit")
@@ -363,13 +375,11 @@ class LandResult(Result):
             *caveats.of_attributes(data, located, self.attributes.isna().to_numpy(bool)),
             *(() if self.relative_rents else caveats.of_rents(data, located, self._units, self._rents)),
         ]
+        return (*found, *[UNSTABLE] * (not self.stable))
+
+    def _require_stable(self) -> None:
         if not self.stable:
-            found.append(
-                f"This equilibrium is unstable (spectral radius {self.stability.spectral_radius:.3g}): the "
-                "city would leave it after any disturbance, so it is no baseline for a comparison. For a "
-                "stable one, solve from a cold start: `--cold` or `start=False`."
-            )
-        return tuple(found)
+            raise InputError(UNSTABLE)
 
     def _budget_notes(self) -> Iterator[str]:
         if self._data.budget is not None:

@@ -18,6 +18,7 @@ from rbsm_opt.land.formulations import FORMULATIONS, formulation_class
 from rbsm_opt.land.formulations.formulation import Formulation
 from rbsm_opt.land.formulations.newton import Newton
 from rbsm_opt.land.inputs.data import LandData
+from rbsm_opt.land.model.rent_level import require_agreement
 from rbsm_opt.land.numerics import ACCEPTED, Economy, Point, State, cold_start, warm_start
 from rbsm_opt.land.numerics.answer import answer_of
 from rbsm_opt.land.numerics.continuation import converge, stabilised
@@ -78,8 +79,9 @@ def search(
             "or list the equilibria with `--starts 20` or `market.equilibria()`.",
             iterations=method.iterations,
         )
+    state = method.run(economy, rest.point)
     method.warnings.append(LEFT_UNSTABLE)
-    return method.run(economy, rest.point), False
+    return state, False
 
 
 def first_point(market: LandMarket, economy: Economy, start: StartGiven | None = None) -> Point:
@@ -153,6 +155,7 @@ def conclude(
     residuals = check.residuals(state.economy.data, found)
     if failed := check.failures(residuals):
         raise ConvergenceError(_failure(name, method, state, failed), found, residuals, method.iterations)
+    require_agreement(state.economy, found.rents, state.economy.scaling.unit * state.units)
     run = Run(
         formulation=name,
         solver=method.solver_name,

@@ -209,6 +209,70 @@ def test_a_mean_among_households_leaves_out_firms_and_vacant_units(formulation):
     assert result.warnings == ("'flats' has nothing to average in 'centre', so the region's mean counts.",)
 
 
+PLAIN = {"wealth": {"of": "income", "over": "agents", "as": "mean"}}
+HOUSES = "zone,type,stock; centre,house,5; north,house,15; south,house,25"
+HOUSEHOLDS = "agent,count,income,submarket; rich,20,30,homes; poor,30,10,homes"
+
+
+@pytest.mark.parametrize("income", ["", 0, 500])
+@pytest.mark.parametrize("apart", ["submarket", "barred"])
+def test_a_mean_counts_its_own_submarket_so_that_offices_leave_homes_as_they_were(income, apart):
+    built = {"of": "space", "over": "supply", "as": "mean"}
+    likes = {
+        "attributes": PLAIN | {"built": built},
+        "tastes": table("agent,access,wealth,built; rich,1,0.05,1"),
+    }
+    alone = region(
+        **WITH_FIRMS | {"agents": table(HOUSEHOLDS)},
+        barred=table("type; flat"),
+        options=table(HOUSES),
+        **likes,
+    )
+    given = WITH_FIRMS | {"agents": table(f"{HOUSEHOLDS}; shops,55,{income},work")}
+    if apart == "barred":
+        given = {name: one.drop(columns="submarket") for name, one in given.items()}
+        given["barred"] = table("agent,type; rich,flat; poor,flat; shops,house")
+    before, after = alone.solve("newton"), region(**given, **likes).solve("newton")
+    assert after.attributes.to_numpy() == approx(before.attributes.to_numpy())
+    assert after.rents["house"].to_numpy() == approx(before.rents["house"].to_numpy())
+
+
+def test_a_mean_of_what_tells_submarkets_apart_is_their_mix():
+    agents, mix = WITH_FIRMS["agents"].assign(firm=[0, 0, 1]), {"of": "firm", "over": "agents", "as": "mean"}
+    result = region(**WITH_FIRMS | {"agents": agents}, attributes={"mix": mix}).solve("newton")
+    shops = result.location["shops"].groupby("zone", sort=False).sum()
+    assert result.attributes["mix"].to_numpy() == approx(shops / result.units.sum(axis=1))
+
+
+def test_fewer_households_never_raise_rents():
+    def mean_rent(count):
+        agents = table(f"agent,count; rich,30; poor,{count - 30}")
+        result = region(agents=agents, supply=None, rent_level={"mean": 3}).solve("newton")
+        return (result.rents * result.units).sum().sum() / result.units.sum().sum()
+
+    assert mean_rent(100) == approx(3) == mean_rent(90)
+    assert mean_rent(70) < mean_rent(85) < 3
+    with pytest.raises(rb.InputError, match="spare stock cannot raise rents"):
+        mean_rent(89.99)
+
+
+def test_a_table_of_all_reserve_rents_leaves_no_room_for_the_setting(tmp_path):
+    city = region().replace(reserve_rents=table("value; 0.5"))
+    assert "reserve_rent" not in city.settings
+    city.save(tmp_path / "m")
+    settings = tmp_path / "m/model.toml"
+    settings.write_text("reserve_rent = 2\n" + settings.read_text())
+    for attempt in lambda: city.replace(reserve_rent=2), lambda: rb.load(tmp_path / "m"):
+        with pytest.raises(rb.InputError, match="gives every option another"):
+            attempt()
+
+
+@pytest.mark.parametrize("changes", [{"mu": 2}, {"rent_level": {"mean": 5}}])
+def test_levels_on_different_scales_give_no_benefit(changes):
+    with pytest.raises(rb.InputError, match="cannot be compared"):
+        town(**changes).solve("newton").benefit(town().solve("newton"))
+
+
 def test_firms_in_a_zone_without_residents_bid_on_the_regions_mean():
     given = WITH_FIRMS | {
         "barred": table("zone,type; centre,house"),
@@ -229,6 +293,22 @@ def test_the_warning_of_rent_above_income_leaves_out_those_without_one():
     [
         ({"rent_level": {"mean": 1}}, rb.InputError, "supply curve sets rents"),
         ({"suppliers": table("supplier,share; a,0.5; b,0.5")}, rb.InputError, "Remove the column 'share'"),
+        ({"supply": {"years": 5}}, rb.InputError, "only free entry takes time"),
+        (
+            {"supply": None, "rent_level": {"mean": 10}, "reserve_rent": 12},
+            rb.InputError,
+            "below its reserve rent",
+        ),
+        (
+            {"economies": {"scale": 0.1}, "suppliers": table("supplier,scale; a,0")},
+            rb.InputError,
+            "has its own",
+        ),
+        (
+            WITH_FIRMS | {"agents": table(f"{HOUSEHOLDS}; shops,55,70,work"), "attributes": PLAIN},
+            rb.InputError,
+            "unclear whose mean",
+        ),
         ({"supply": {"size": "acre"}}, rb.InputError, "Did you mean 'acres'"),
         (
             {"zones": table(ZONES.replace(",3,", ",-3,"))},

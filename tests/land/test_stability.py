@@ -50,7 +50,10 @@ def test_only_the_start_itself_stays_unstable():
     kept, paid = mixed(6), table("agent,zone,value; rich,west,0.3")
     city = twin_zones(6).replace(start=kept)
     assert str(city.solve()).startswith("Unstable equilibrium")
-    assert city.solve(start=False).stable
+    cold = city.solve(start=False)
+    assert cold.stable
+    with pytest.raises(rb.InputError, match="no baseline"):
+        cold.benefit(kept)
     assert city.replace(subsidies=paid).solve().stable
     assert twin_zones(6).build("entropy").solve().stable
 

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from scipy.sparse.csgraph import connected_components
 
 from rbsm_opt.errors import looked_up, suggestion
-from rbsm_opt.land.inputs.data import Array, Attributes
+from rbsm_opt.land.inputs.data import Array, Attributes, Mask
 from rbsm_opt.land.inputs.travel import Reach
 from rbsm_opt.tables import column_key
 from rbsm_opt.tables.schema import DeclaredSettings
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 NO_LOGARITHM = "Let other zones count, with across and a small enough decay, or remove log."
 
 
-def read_attributes(reader: Reader, residents: Array) -> Attributes:
+def read_attributes(reader: Reader, residents: Array, allowed: Mask) -> Attributes:
     """`residents` are each cluster's agents and stayers."""
     rules, section = reader.settings["attributes"], reader.settings.section("attributes")
     for m, name in enumerate(rules):
@@ -35,18 +36,21 @@ def read_attributes(reader: Reader, residents: Array) -> Attributes:
     tastes, typical = np.zeros((len(reader.agents), n)), np.zeros(n)
     for m, (name, rule) in enumerate(rules.items()):
         tastes[:, m], is_mean = reader.tastes(name), rule["as"] == "mean"
+        own = _own_submarket(reader, rule, tastes[:, m], allowed) if is_mean and not rule["among"] else None
+        theirs = reader.exists if own is None else allowed[..., own].any(axis=2)
         if rule["over"] == "supply":
-            counted = reader.among(rule, "zones", "types") & reader.exists
+            counted = reader.among(rule, "zones", "types") & theirs
             of_options[..., 0, m], of_options[..., 1, m] = (
                 _of_options(reader, rule) * counted,
                 counted * is_mean,
             )
             typical[m] = of_options[..., 0, m].sum() / max(counted.sum(), 1)
         else:
-            counted = reader.among(rule, "agents")
+            counted = reader.among(rule, "agents") if own is None else own
+            by_agent = rule["among"] or allowed[theirs][:, ~counted].any()  # others' units must not count
             of_agents[:, 0, m] = _of_agents(reader, rule, counted)
             of_agents[:, 1, m], of_options[..., 1, m] = (
-                (counted * is_mean, 0) if rule["among"] else (0, is_mean)
+                (counted * is_mean, 0) if by_agent else (0, theirs * is_mean)
             )
             typical[m] = residents @ of_agents[:, 0, m] / (residents @ counted or 1.0)
     is_mean = np.array([rule["as"] == "mean" for rule in rules.values()], bool)
@@ -65,6 +69,37 @@ def read_attributes(reader: Reader, residents: Array) -> Attributes:
                 "across", "suppliers cannot foresee their effect on other zones. Remove anticipation."
             )
     return Attributes(labels, *sums, is_mean, typical, tastes, reaches, np.array(is_log, bool))
+
+
+def _own_submarket(reader: Reader, rule: DeclaredSettings, tastes: Array, allowed: Mask) -> Mask | None:
+    """The clusters whose submarket a mean without `among` is taken over. None for the whole city.
+
+    It is the one whose clusters value the mean, leaving aside any in which the column is all 0. A column
+    that only tells the submarkets apart gives their mix, and so counts them all.
+    """
+    parts = reader.inputs["agents"]["submarket"]
+    if len(set(parts)) == 1 and not allowed.all(axis=2).any():  # `barred` may keep them apart
+        bids = allowed.reshape(-1, len(parts)).astype(np.float32)
+        parts = np.where(bids.any(axis=0), connected_components(bids.T @ bids)[1], -1)
+    if len(members := [parts == part for part in pd.unique(parts[parts != -1])]) < 2:
+        return None
+    if rule["over"] == "supply":
+        values = [_of_options(reader, rule)[allowed[..., own].any(axis=2)] for own in members]
+    else:
+        _of_agents(reader, rule, np.zeros(len(parts), bool))  # which refuses an unknown column
+        values = [reader.tables["agents"].numbers(rule["of"], default=0.0)[own] for own in members]
+    if all(not some.any() or (some == 1).all() for some in values):
+        return None
+    having = [own for own, some in zip(members, values, strict=True) if some.any()]
+    chosen = [own for own in having if tastes[own].any() or not tastes.any()]
+    if len(chosen) != 1:
+        raise rule.error(
+            None,
+            f"{names([reader.agents[own][0] for own in members])} are in separate submarkets, so it is "
+            'unclear whose mean this is. Say who counts, as in among = { submarket = "homes" }, or with a '
+            "list of several.",
+        )
+    return chosen[0]
 
 
 @np.errstate(divide="ignore", invalid="ignore")

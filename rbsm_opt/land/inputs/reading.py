@@ -55,9 +55,11 @@ class Reader:
         if not agents["count"].any():
             raise agents.error(None, "every count is 0. Give at least one cluster some agents.")
         stayers = inputs["stayers"].values() * self.exists[..., None] if "stayers" in self.tables else None
-        attributes = read_attributes(
-            self, agents["count"] + (0 if stayers is None else stayers.sum(axis=(0, 1)))
+        residents, allowed = (
+            agents["count"] + (0 if stayers is None else stayers.sum(axis=(0, 1))),
+            self._allowed(),
         )
+        attributes = read_attributes(self, residents, allowed)
         return LandData(
             agents=self.agents,
             zones=self.zones,
@@ -70,7 +72,7 @@ class Reader:
             exists=self.exists,
             stock=self._on_options(inputs["options"]["stock"]),
             stayers=stayers,
-            allowed=self._allowed(),
+            allowed=allowed,
             bids=inputs["bids"].values() + self._hedonic_values(attributes.names),
             subsidies=inputs["subsidies"].values(),
             costs=inputs["costs"].values(needed=self.exists[..., None] if "costs" in self.tables else None),
@@ -237,6 +239,8 @@ class Reader:
 
     def _free_entry(self) -> bool:
         supply, suppliers = self.settings["supply"], self.inputs["suppliers"]
+        if "years" in supply and "entry" not in supply:
+            raise supply.error("years", 'only free entry takes time. Add entry = "free", or remove years.')
         if supply["entry"] == "needed":
             return False
         if self.settings["rent_level"]:
@@ -296,6 +300,12 @@ class Reader:
     def _economies(self) -> Array:
         common = np.array([[self.settings["economies"][name]] for name in ECONOMIES])
         own = np.array([self.inputs["suppliers"][name] for name in ECONOMIES])
+        for name in np.array(list(ECONOMIES))[
+            common.any(axis=1) & ~np.isnan(own).any(axis=1) & bool(own.size)
+        ]:
+            raise self.settings["economies"].error(
+                name, "every supplier has its own. Remove one or the other."
+            )
         return np.where(np.isnan(own), common, own) if own.size else common
 
     def _regulations(self) -> Regulations:

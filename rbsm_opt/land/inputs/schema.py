@@ -125,7 +125,9 @@ TABLES = {
     ),
     "reserve_rents": ValueTable.over(
         {"zone": ZONE, "type": TYPE},
-        Number("The rent at which a unit stays empty, in place of `reserve_rent`", unit=MONEY),
+        Number(
+            "The rent at which a unit stays empty. `reserve_rent` is for options without a row", unit=MONEY
+        ),
     ),
     "fading_bids": ValueTable.over(
         BY_AGENT, Number("The part of `bids` that fades in a forecast", unit=MONEY)
@@ -176,7 +178,7 @@ SETTINGS = {
                     choices=("agents", "supply", "zones"),
                 ),
                 "as": Text(
-                    "A mean is per unit in the zone, vacant ones included, unless there is `among`",
+                    "Without `among`, a mean is per unit of one submarket, vacant ones included",
                     choices=("mean", "total"),
                 ),
                 "among": Named("The agents or options that count", each=AMONG),

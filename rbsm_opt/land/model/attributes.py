@@ -3,7 +3,7 @@
     total[i] = sum_v (sum_h N[h, v, i] x[h] + U[v, i] x[v, i])        over the agents or options `among`
     mean[i]  = total[i] / (the same sum with x = 1)
 
-Without `among`, a mean is per unit, vacant ones included. Stayers and stock that nobody may bid on count too.
+Without `among`, a mean is per unit of one submarket, vacant ones included. Stayers count too.
 A zone with nothing to average has the region's mean. Quantities within a zone are taken relative to its size,
 so that an almost empty zone keeps its mean. Other zones may count too (see `space`), and the attribute may be
 the logarithm of the mean or total.

@@ -13,7 +13,7 @@ FREE_ENTRY = 'set entry = "free" under [supply]'
 
 
 def of_settings(data: LandData, layout: Layout, groups: list[RentGroup]) -> Iterator[str]:
-    """Input that has no effect, or not the one that it seems to have."""
+    """Input that has no effect in this equilibrium."""
     if idle := (data.stock * ~layout.active).sum():
         yield f"Nobody may bid on {counted(idle, 'unit')} of stock, which stay empty."
     if (data.reserves[layout.active] > -np.inf).any() and not layout.has_vacancies.any():

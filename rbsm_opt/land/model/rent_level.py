@@ -9,6 +9,7 @@ not neutral, so the rule is one of their conditions, in the place of the anchor.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +19,7 @@ import numpy as np
 from rbsm_opt.errors import InputError
 from rbsm_opt.land.inputs.data import Array, LandData, Mask, RentLevel
 from rbsm_opt.land.model.submarkets import Layout
-from rbsm_opt.words import names
+from rbsm_opt.words import amount, names
 
 if TYPE_CHECKING:
     from rbsm_opt.land.formulations.algebra.statement import Statement
@@ -71,13 +72,7 @@ def rent_groups(data: LandData, layout: Layout) -> list[RentGroup]:
     groups = {}
     for part in [*np.flatnonzero(free & ~layout.builds), *building]:
         agents, options = layout.submarket == part, layout.option_submarket == part
-        first = data.agents[agents][0]
-        rules = [
-            r
-            for r in data.rent_levels
-            if (options[r.option] if r.option else r.agent is not None and agents[r.agent])
-        ]
-        rules = rules or [r for r in data.rent_levels if r.option is None and r.agent is None]
+        first, rules = data.agents[agents][0], _rules(data.rent_levels, agents, options)
         if len(rules) > 1:
             raise InputError(f"rent_level: {len(rules)} rules fix the rents that '{first}' pays. Keep one.")
         if data.budget is not None and not rules:
@@ -103,6 +98,40 @@ def rent_groups(data: LandData, layout: Layout) -> list[RentGroup]:
             'Or set entry = "free" under [supply].'
         )
     return list(groups.values())
+
+
+def require_agreement(economy: Economy, rents: Array, units: Array) -> None:
+    """Rules and reserve rents both speak of the level of rents, and must not contradict each other.
+
+    Vacancies put rents at reserve - ln(vacant share) / mu, which has no bound as the last ones fill. Above a
+    rule's level, fewer households would mean higher rents.
+    """
+    data, layout, groups = economy.data, economy.layout, economy.rent_groups
+    for group in groups:
+        let = group.options & (units > 1e-9 * group.units) & (group.rule is not None)
+        for z, v in np.argwhere(let & (rents < data.reserves)):
+            raise InputError(
+                f"rent_level: it puts '{data.types[v]}' in '{data.zones[z]}' at {amount(rents[z, v])}, "
+                f"below its reserve rent of {amount(data.reserves[z, v])}. Raise the one or lower the other, "
+                'or set entry = "free" under [supply].'
+            )
+    idle = [rule for rule in data.rent_levels if rule not in [group.rule for group in groups]]
+    for part in np.flatnonzero(layout.shortage < 0):
+        agents, options = layout.submarket == part, layout.option_submarket == part
+        for rule in _rules(idle, agents, options):
+            excess = -RentGroup(agents, options, rule, units[options].sum(), True).gap(rents, units)
+            if data.mu * excess > 1e-8:
+                raise InputError(
+                    "rent_level: spare stock cannot raise rents, but the reserve rents put those of "
+                    f"'{data.agents[agents][0]}' {amount(excess)} above this level. Lower the reserve rents "
+                    "by more than that, or remove the rent_level."
+                )
+
+
+def _rules(rules: Sequence[RentLevel], agents: Mask, options: Mask) -> list[RentLevel]:
+    """Those that name a submarket's option or cluster, or else those that name none."""
+    own = [r for r in rules if (options[r.option] if r.option else r.agent is not None and agents[r.agent])]
+    return own or [r for r in rules if r.option is None and r.agent is None]
 
 
 def excess_rents(economy: Economy, rents: Array, units: Array) -> Array:

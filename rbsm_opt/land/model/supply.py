@@ -2,9 +2,9 @@
 
     S[v, i, j] = size[v, i] exp(lambda (r[v, i] - cost[v, i, j] + adjustment - sum_k gamma[k] a[k] - rho[j]))
 
-rho holds each supplier to its share of what the market lacks. Without shares it is one number. Under free
-entry there is no rho, and this supply curve fixes the level of rents. The adjustment is for economies and
-anticipation.
+rho holds each supplier to its share of what the market lacks. Without shares it is one number, and each
+submarket's b3 is added afterwards. Under free entry there is no rho, and this supply curve fixes the level of
+rents. The adjustment is for economies and anticipation.
 """
 
 from __future__ import annotations
