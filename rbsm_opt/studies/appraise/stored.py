@@ -55,7 +55,7 @@ def of_folder(folder: Path, summary: dict[str, Any], lent: LandMarket | None) ->
         _, zone, kind = lacking[0]
         raise InputError(f"{folder}: rents.csv has no row for '{kind}' in '{zone}'. Solve again.")
 
-    cities, periods = {}, location.index.unique("period")
+    cities, periods = dict[Any, Snapshot](), location.index.unique("period")
     held = "held" if summary.get("rent_level_held") else "market"
     bases = summary.get("rent_basis", ["relative" if summary.get("relative_rents") else held] * len(periods))
     for period, basis in zip(periods.tolist(), bases, strict=True):
@@ -99,9 +99,8 @@ def of_folder(folder: Path, summary: dict[str, Any], lent: LandMarket | None) ->
                 city.solving(model), surplus=welfare.surplus(budgets.Cutoffs.of(data), data.mu, *given)
             )
         cities[period if dated else None] = city
-    return (
-        dict(along_path(cities)) if dated and all(len(one.preferences) for one in cities.values()) else cities
-    )
+    whole = dated and not any(city.preferences.empty for city in cities.values())
+    return dict(along_path(cities)) if whole else cities
 
 
 def _without_model(city: Snapshot, files: Files, lent: LandMarket | None) -> Snapshot:

@@ -79,7 +79,8 @@ def held(first: LandResult, model: LandMarket, staying: Array, last: Level) -> t
         lowered += gaps
         market = anchored(first.market, rents + gaps, offered, data_of(first).reserves + lowered)
         levels = result.levels + sum(group.agents * gaps[group.options].max() for group in groups)
-        result = market.solve("newton", start=replace(WarmStart.of(result), levels=levels))
+        # Few vacancies fix rents only roughly, so the search starts at the answer and not merely near it.
+        result = market.replace(start=replace(WarmStart.of(result), levels=levels)).solve("newton")
     raise ConvergenceError(f"Rents do not settle at their rent_level. {FREE_ENTRY}")
 
 
