@@ -16,6 +16,7 @@ TIGHT = 1e-7  # use this close to a limit, relative to both, is equal to it
 NEARLY_FULL = 0.01  # a limit with less slack than this may have a shadow price
 DOUBT = 3.0  # standard errors
 FREE_ENTRY = 'For rents that answer to supply, set entry = "free" under [supply].'
+UNSTABLE = "an unstable equilibrium answers a change with the wrong sign. Solve it from a cold start."
 UNLIKE = "tastes, mu, lambda or entry differ, or only one side has absolute rents"
 
 

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -264,6 +265,26 @@ def test_what_cannot_be_appraised_is_refused(pair, models, tmp_path):
             rb.appraise(*pair, discount=rate)
     with pytest.raises(rb.InputError, match="Did you mean 'county'"):
         rb.appraise(*pair).by("conty")
+
+
+def test_nothing_is_compared_with_an_unstable_equilibrium(tmp_path):
+    plain = rb.LandMarket(
+        agents=table("agent,count,status; rich,50,1; poor,50,-1"),
+        zones=table("zone; east; west"),
+        types=table("type; house"),
+        options=table("zone,type,stock; east,house,50; west,house,50"),
+        attributes={"tone": {"of": "status", "over": "agents", "as": "mean"}},
+    )
+    market = plain.replace(tastes=table("agent,tone; rich,4; poor,0"))
+    evenly = market.replace(start=plain.solve("newton"))
+    mixed = evenly.solve("newton")
+    mixed.save(tmp_path / "mixed")
+    for base in mixed, tmp_path / "mixed":
+        with pytest.raises(rb.InputError, match=r"In the base case: .* unstable"):
+            rb.appraise(base, market)
+    plan = {"tables": ["benefits"], "vary": {"table": "bids", "where": {"zone": "east"}, "add": [0.1]}}
+    with ThreadPoolExecutor(1) as here:
+        assert "benefits" not in rb.sweep(evenly, plan, executor=here, formulation="newton").results
 
 
 def test_a_policy_is_appraised_with_the_cost_of_its_projects(models):

@@ -16,6 +16,7 @@ from rbsm_opt.loading import load
 from rbsm_opt.studies.appraise import stored
 from rbsm_opt.studies.appraise.result import DISCOUNT, Appraisal
 from rbsm_opt.studies.appraise.snapshot import Snapshot, of_forecast, of_result
+from rbsm_opt.studies.city import UNSTABLE
 from rbsm_opt.studies.forecast import Forecast, forecast
 from rbsm_opt.tables import Settings
 from rbsm_opt.tables.documents import Document
@@ -110,6 +111,8 @@ def _snapshots(
             source = source.replace(start=path) if summary["kind"] == "policy" else source
         elif scenario is not None and summary["kind"] != "forecast":
             source = stored.land(load(path / "solved")).replace(start=path)
+        elif not (summary.get("stability") or {}).get("stable", True):
+            raise InputError(f"It is not appraised, as {UNSTABLE}")
         else:
             doubts = summary.get("warnings")
             return stored.of_folder(path, summary, model), doubts if isinstance(doubts, list) else []
@@ -125,6 +128,8 @@ def _snapshots(
     if isinstance(source, Forecast):
         return _with_projects(of_forecast(source), summary), list(source.warnings)
     if isinstance(source, LandResult):
+        if not source.stable:
+            raise InputError(f"It is not appraised, as {UNSTABLE}")
         return _with_projects([(None, of_result(source))], summary), list(source.warnings)
     raise InputError(f"A {type(source).__name__} cannot be appraised. Give a land result or a forecast.")
 

@@ -28,7 +28,7 @@ def standing(result: LandResult) -> dict[str, pd.DataFrame]:
     clusters = {"agent": data.agents, "count": data.counts, "surplus": surplus_of(result).to_numpy()}
     options = option_table(data, units=result.units.to_numpy(), rent=result.rents.to_numpy())
     tastes = preferences(result.market, result.relative_rents).rename("preferences").reset_index()
-    tastes["relative_rents"] = result.relative_rents
+    tastes = tastes.assign(relative_rents=result.relative_rents, stable=result.stable)
     return {"clusters": pd.DataFrame(clusters), "options": options.reset_index(), "preferences": tastes}
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from rbsm_opt.core import Market, Overview, Result, Run
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError, RbsmError
 from rbsm_opt.land import LandMarket
-from rbsm_opt.studies.city import FREE_ENTRY, UNLIKE
+from rbsm_opt.studies.city import FREE_ENTRY, UNLIKE, UNSTABLE
 from rbsm_opt.studies.common import reason
 from rbsm_opt.studies.sweep.effects import alike, effects, groupings
 from rbsm_opt.studies.sweep.idle import idle_axes
@@ -128,6 +128,9 @@ class Sweep(Result):
     ) -> None:
         if baseline.cells["status"] != "solved":
             self.warnings += (f"Nothing is compared, as the baseline failed: {baseline.cells['reason']}",)
+            return
+        if not baseline.tables["preferences"]["stable"].all():
+            self.warnings += (f"Nothing is compared with the baseline, as {UNSTABLE}",)
             return
         unlike = [
             str(n)
