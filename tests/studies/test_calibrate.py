@@ -162,7 +162,7 @@ def test_lambda_is_not_identified_beside_a_cost_for_everything():
 
 def test_supply_that_shuns_profit_is_refused():
     rents = town().solve("newton").tables()["rents"].drop(columns="units")
-    perverse = town(costs=table("zone,value; centre,4; north,1.5")).solve("newton").location
+    perverse = town(costs=table("zone,value; centre,4; north,1.5; south,0")).solve("newton").location
     with pytest.raises(rb.InputError, match="The data give lambda = -"):
         rb.calibrate(town(), {"location": perverse, "rents": rents}, estimate="lambda", costs="type")
 
