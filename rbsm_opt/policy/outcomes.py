@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.land.interface import Array, Economy, Mask, Positions, product, reader_of, x_log_x
@@ -47,6 +48,7 @@ OPTIONS = {
     "limit_change": ("regulation", "zone", "by"),
 }
 OF_COST = {"welfare": -1.0, "outlay": 1.0}  # what a project's cost adds to each
+AMONG = 'Say who is counted, as in among = { submarket = "homes" } or among = { agent = ["poor", "rich"] }.'
 ABSOLUTE = ("benefit", "rent", "rent_burden")  # these depend on the rent level
 
 
@@ -129,7 +131,9 @@ class Outcomes:
         n_zones, n_types = data.stock.shape
         inside, counted = self._clusters(settings)
         groups = (
-            np.eye(len(inside))[counted] if inside.all() else np.array([inside, ~inside], float) * counted
+            np.eye(len(inside))[counted]
+            if inside[counted].all()
+            else np.array([inside, ~inside], float) * counted
         )
         stayers = self._stayers().sum(axis=1) @ groups.T
         if np.count_nonzero(groups @ data.counts + stayers.sum(axis=0)) < 2:
@@ -151,6 +155,8 @@ class Outcomes:
         inside, counted = self._clusters(settings.without("submarket"))
         if inside.all() and "agent" not in settings:
             raise settings.error(None, 'a share needs its clusters. Add them, as in agent = "poor".')
+        if inside[counted].all() and not (counted.all() or "among" in settings):
+            raise settings.error(None, f"no other cluster is in their submarket, so the share is 1. {AMONG}")
         layout = self.economy.layout
         lived_in = layout.active & (layout.bidding @ counted) | (stayers @ counted > 0)
         selection = Selection(settings, Grid((data.zones, data.types), lived_in), self.market)
@@ -239,10 +245,18 @@ class Outcomes:
         return selection, size, lambda q: (product(selection.matrix, quantity(q)),)
 
     def _clusters(self, settings: Settings) -> tuple[Mask, Mask]:
-        """The clusters that pass the filters, and those `among` which they are counted."""
-        agents = self.economy.data.agents
+        """The clusters that pass the filters, and those `among` which they count: their own submarket."""
+        data, reader, agents = self.economy.data, reader_of(self.market), self.economy.data.agents
         inside = chosen(settings, Grid((agents,), np.ones(len(agents), bool)), self.market)[0]
-        return inside, reader_of(self.market).among(settings, "agents")
+        if "among" in settings:
+            return inside, reader.among(settings, "agents")
+        rivals = data.allowed.reshape(-1, len(agents)).astype(np.float32)  # an empty cluster may have stayers
+        parts = connected_components(rivals.T @ rivals)[1]
+        if "submarket" in reader.tables["agents"]:
+            parts = reader.grouping("submarket", "agents").codes
+        if inside.all() and settings.text("outcome") == "segregation" and len(set(parts)) > 1:
+            raise settings.error(None, f"the clusters are in separate submarkets, which cannot mix. {AMONG}")
+        return inside, np.isin(parts, parts[inside])
 
     def _stayers(self) -> Array:
         data = self.economy.data

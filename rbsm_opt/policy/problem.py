@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import copy
+from collections import defaultdict
 from collections.abc import Mapping
 from functools import partial
 from os import PathLike
 from time import perf_counter
 from typing import Any, Literal
 
+import numpy as np
 import pyomo.environ as pyo
 
 from rbsm_opt.core import Market, Run
@@ -29,6 +31,7 @@ from rbsm_opt.policy.search import FORMULATIONS, Candidate, Search, state_market
 from rbsm_opt.policy.selection import label_tuples
 from rbsm_opt.policy.side_by_side import side_by_side
 from rbsm_opt.policy.starts import StartingPolicy, starts_for
+from rbsm_opt.policy.statement import Statement
 from rbsm_opt.policy.variables import OutcomeRows, OutcomeVariables
 from rbsm_opt.policy.verdict import Verdict
 from rbsm_opt.solvers import IPOPT_NAME, OWN_SOLVER
@@ -106,10 +109,11 @@ class PolicyProblem(EditableProblem):
         with prefixed("The market has no baseline to improve on.\n", InfeasibleError):
             self.baseline = market.solve(proof.FORMULATION)
         require_memory(self.formulation, state_of(self.baseline).economy)
-        self._space = reading.read_decisions(self._settings, market, state_of(self.baseline).economy)
-        self._outcomes = Outcomes(market, self._space.economy, quantities_of(self.baseline))
-        self._menu = read_menu(policy, self._settings, market, self._space)
-        super().__init__(new_model(data_of(market), "planner"))
+        self._menu = read_menu(policy, self._settings, self.baseline)
+        self._space = self._menu.space
+        economy = self._menu.frame.openings.widened(self._space.economy)
+        self._outcomes = Outcomes(market, economy, quantities_of(self.baseline))
+        super().__init__(new_model(economy.data, "planner"))
         self._outcome_variables = OutcomeVariables(self.model, self._outcomes.baseline)
         self._add_decisions()
         self._add_quantities()
@@ -173,11 +177,18 @@ class PolicyProblem(EditableProblem):
             self._require_algebra("go to another solver")
             external = ExternalSolver(solver, max_iterations)
         verdict = Verdict(
-            self._menu, self.baseline, self._outcomes, criteria, self._outcome_variables, self._goal()
+            self._menu,
+            self.baseline,
+            self._outcomes,
+            criteria,
+            self._outcome_variables,
+            self._goal(),
+            self._statement(criteria),
         )
         limit = given.integer("max_iterations", None, minimum=0)
         if not self._menu.is_plain:
-            return choose(verdict, model, starts, seed, limit, bool(solver_options or log), started)
+            with criteria.naming_kinks():
+                return choose(verdict, model, starts, seed, limit, bool(solver_options or log), started)
         search = Search(
             model,
             self.formulation,
@@ -189,7 +200,7 @@ class PolicyProblem(EditableProblem):
             log,
             external,
         )
-        with self._restating():
+        with self._restating(), criteria.naming_kinks():
             found = self._candidates(search, self._starts(starts, seed))
             best, optimality, found = proof.best_optimum(self.baseline, search, found, seed)
         optimum, distance = proof.prove(self.baseline, best, model, self._outcome_variables)
@@ -304,6 +315,16 @@ class PolicyProblem(EditableProblem):
         )
         return self._objective if unchanged else None
 
+    def _statement(self, criteria: Criteria) -> Statement:
+        """Without the policy's rules that stand as they were read, since any market can read those anew."""
+        now = defaultdict(list)
+        for row, component in zip(criteria.rows, criteria.components[1:], strict=True):
+            now[row.name].append(id(component.expr))
+        rules = [name for name, stated in self._rules.items() if now[name] == list(map(id, stated))]
+        decided = [*self.model.scaled_decision.values(), *self.model.project.values()]
+        scale = np.append(self._space.scale, np.ones(len(self._menu.projects)))
+        return Statement(criteria, rules, decided, scale, self._outcome_variables)
+
     def _add_decisions(self) -> None:
         model, space = self.model, self._space
         model.scaled_decision = pyo.Var(
@@ -329,7 +350,7 @@ class PolicyProblem(EditableProblem):
         model.benefit = Quantity(model.agents, doc="gain over the baseline")
         self._groups: dict[str, tuple[Outcome, dict[tuple[str, ...], int]]] = {}
         for name in QUANTITIES:
-            if name != "new_units" or self._space.economy.layout.buildable.any():
+            if name != "new_units" or self._outcomes.economy.layout.buildable.any():
                 model.component(name).define(partial(self._member, name))
         model.welfare = pyo.Expression(expr=self.outcome("welfare"))
         model.outlay = pyo.Expression(expr=self.outcome("outlay"))
@@ -359,10 +380,14 @@ class PolicyProblem(EditableProblem):
             )
             self._stated = model.objective.expr
         model.rule = Rules(pyo.Any, doc="the policy's constraints, by name and labels")
+        self._rules: dict[str, list[Any]] = defaultdict(list)
         for rule in reading.read_rules(self._settings, self._outcomes):
             for n, key in enumerate(label_tuples(rule.outcome.labels)):
-                body = self._expression(rule.outcome, n) - float(rule.origin[n])
-                model.rule[rule.name, *key] = rule.lower, body, rule.upper
+                # A mean that the baseline lacks cannot change, though a scenario may have it.
+                if np.isfinite(rule.origin[n]) or self._menu.scenarios:
+                    body = self._expression(rule.outcome, n) - float(np.nan_to_num(rule.origin[n]))
+                    model.rule[rule.name, *key] = rule.lower, body, rule.upper
+                    self._rules[rule.name].append(model.rule[rule.name, *key].expr)
 
     def _sum(self, objective: Objective) -> Any:
         return sum(weight * self._expression(outcome) for weight, outcome in objective.terms)

@@ -4,6 +4,7 @@ The market, given the policy as tables, must come to the same equilibrium, and c
 must bear out that it is a local optimum.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from itertools import compress
 from typing import Any
@@ -34,6 +35,7 @@ MANY_BIDS = 50_000
 PATIENCE = 300  # Newton's iterations from one start
 RESTARTS = 4
 ALIKE = 1e-6  # the difference in merit, per option, within which two starts reach the same optimum
+STEEP = 1e3  # a shadow price without units, which may stand for an infinite one
 NEAR = 1e-2  # a limit is near its kink if its scaled shadow price and its slack are both below this
 
 
@@ -42,19 +44,12 @@ def prove(
 ) -> tuple[LandResult, float]:
     """The checked equilibrium and its distance from the planner's. The model takes its values."""
     market = with_policy(baseline.market, candidate.space.by_instrument(candidate.decisions))
-    planned = LandResult(market, baseline.run, {}, candidate.state, answer_of(candidate.state))
     try:
-        result = _solved(market, planned)
+        result, distance = solved_again(market, baseline, candidate.state)
     except InfeasibleError as error:
         raise ConvergenceError(
             f"The best limits leave the market no room to spare. Narrow their bounds.\n{error}"
         ) from None
-    if not (distance := result.distance(planned)) <= AGREEMENT:
-        raise ConvergenceError(
-            f"The policy found fails its proof: solved again, the market ends {distance:.1e} from the "
-            "planner's equilibrium. Try the other formulation, or narrower bounds.",
-            residuals={"agreement": distance},
-        )
     load(model, candidate.decisions, candidate.values)
     outcome_variables.show(quantities_of(result))
     return result, distance
@@ -65,14 +60,21 @@ def load(model: Any, decisions: Array, values: list[tuple[Any, float]]) -> None:
         variable.set_value(value, skip_validation=True)
 
 
-def _solved(market: LandMarket, planned: LandResult) -> LandResult:
-    """From a cold start, unless that leads to another equilibrium or to none."""
-    try:
-        if (cold := market.solve(FORMULATION, max_iterations=PATIENCE)).distance(planned) <= AGREEMENT:
-            return cold
-    except ConvergenceError:
-        pass
-    return market.solve(FORMULATION, start=planned, max_iterations=PATIENCE)
+def solved_again(
+    market: LandMarket, baseline: LandResult, state: State, tolerance: float = AGREEMENT
+) -> tuple[LandResult, float]:
+    """The market's own equilibrium, and its distance from the planner's `state`, from which it may start."""
+    planned, distance = LandResult(market, baseline.run, {}, state, answer_of(state)), np.inf
+    for start in None, planned:
+        with suppress(ConvergenceError):
+            result = market.solve(FORMULATION, start=start, max_iterations=PATIENCE)
+            if (distance := result.distance(planned)) <= tolerance:
+                return result, distance
+    raise ConvergenceError(
+        f"The policy found fails its proof: solved again, the market ends {distance:.1e} from the "
+        "planner's equilibrium. Try narrower bounds, or the other formulation.",
+        residuals={"agreement": distance},
+    )
 
 
 def doubts(baseline: LandResult, optimum: LandResult, seed: int) -> list[str]:
@@ -134,9 +136,8 @@ def best_optimum(
                 )
             best = replace(best, prices=prices)
             return best, optimality, [best, *found]
-    prove(
-        baseline, first, search.model, search.outcome_variables
-    )  # a fault in the equilibrium itself comes first
+    # A fault in the equilibrium itself comes first.
+    prove(baseline, first, search.model, search.outcome_variables)
     raise ConvergenceError(
         f"The policy found fails its proof as a local optimum: {reasons[0]}. Try more starts, narrower "
         "bounds or the other formulation, and keep your own objective and constraints smooth.",
@@ -191,7 +192,9 @@ class LocalProblem:
         examination = Examination(self, seed)
         prices, slope_error, ascent, neighbours = examination.run()
         prices = np.where(np.abs(prices) > THRIFT / 10 * self.unit, prices, 0.0)  # less is the tie-break's
-        dependent = tuple(dict.fromkeys(compress(self.names, examination.cone.dependent())))
+        repeats = examination.cone.dependent()[: len(prices)]
+        prices[repeats & (prices != 0) | (np.abs(prices) > STEEP)] = np.nan  # others fit as well
+        dependent = tuple(dict.fromkeys(compress(self.names, repeats)))
         sizes = np.array([row.size for row in self.criteria.rows])
         shown = Optimality(self.solves, slope_error, ascent, neighbours, dependent)
         return prices * self.criteria.size / sizes, shown

@@ -1,13 +1,17 @@
 """From a policy file to instruments, objectives and constraints."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.interface import Array, Economy
+from rbsm_opt.land.interface import Array, Economy, Mask
 from rbsm_opt.policy.instruments import KEYS, DecisionSpace, Instrument, opened, read_instrument
 from rbsm_opt.policy.outcomes import OPTIONS, Outcome, Outcomes
+from rbsm_opt.policy.selection import Openings, label_tuples
 from rbsm_opt.tables import Settings
 from rbsm_opt.tables.documents import Document, read_document
 
@@ -33,9 +37,21 @@ class Rule:
 
     name: str
     outcome: Outcome
+    change: bool
     origin: Array
     lower: float | None
     upper: float | None
+    unopened: Mask  # groups that the baseline lacks, of which nothing is asked until they are opened
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """What it takes to read a policy again in another market, so that its figures compare."""
+
+    policy: Settings
+    keys: Sequence[tuple[str, ...]]  # of the decisions
+    openings: Openings
+    welfare: float  # at the model's own baseline
 
 
 def policy_settings(policy: Policy) -> Settings:
@@ -44,23 +60,25 @@ def policy_settings(policy: Policy) -> Settings:
     return settings
 
 
-def read_decisions(settings: Settings, market: LandMarket, economy: Economy) -> DecisionSpace:
+def read_decisions(
+    settings: Settings, market: LandMarket, economy: Economy, openings: Openings
+) -> DecisionSpace:
     """Limits come first, since a higher one may open options for the other instruments."""
     names: list[str] = []
 
-    def read(kind: str) -> list[Instrument]:
+    def read(kind: str, economy: Economy) -> list[Instrument]:
         return [
             read_instrument(kind, _name(s, kind, names), s, market, economy) for s in settings.sections(kind)
         ]
 
-    limits = read("limit")
+    limits = read("limit", economy)
     if limits and (moved := np.sum([one.matrix.sum(axis=0) for one in limits], axis=0)).max() > 1:
         twice = economy.data.describe_limit(moved.argmax())
         raise settings.error("limit", f"two instruments move {twice}. Narrow the filter of one.")
     economy = opened(economy, limits)
-    if not (
-        instruments := [*read("subsidy"), *read("construction_subsidy"), *limits]
-    ) and not settings.sections("project"):
+    wide = openings.widened(economy)
+    instruments = [*read("subsidy", wide), *read("construction_subsidy", wide), *limits]
+    if not instruments and not settings.sections("project"):
         raise settings.error(
             None,
             "there is no instrument. Add [[subsidy]], [[construction_subsidy]], [[limit]] or [[project]].",
@@ -105,15 +123,18 @@ def read_rules(settings: Settings, outcomes: Outcomes) -> list[Rule]:
             )
         if lower is not None and upper is not None and lower > upper:
             raise section.error("at_least", f"at_least is {lower:g}, above at_most. Swap them.")
-        origin = np.zeros(len(outcome.labels))
-        if section.flag("change", False):
-            origin = outcome.values(outcomes.baseline)
-        if not np.isfinite(origin).all():
+        change, groups = section.flag("change", False), label_tuples(outcome.labels)
+        origin, present = outcome.values(outcomes.baseline) if change else np.zeros(len(groups)), set(groups)
+        with suppress(InputError):  # its filter names only what is yet to be opened
+            at_baseline = outcome.read_in(replace(outcomes, economy=outcomes.baseline.economy))
+            present = set(label_tuples(at_baseline.labels))
+        unopened = np.array([group not in present for group in groups])
+        if not np.isfinite(origin[~unopened]).all():
             raise section.error(
                 "change", "nobody lives in some of these places at the baseline. Filter them out."
             )
         bounds = (lower, upper) if exact is None else (exact, exact)
-        rules.append(Rule(_name(section, outcome.kind, names), outcome, origin, *bounds))
+        rules.append(Rule(_name(section, outcome.kind, names), outcome, change, origin, *bounds, unopened))
     return rules
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from itertools import starmap
+from math import isnan
 from typing import Any
 
 import pandas as pd
@@ -14,14 +15,14 @@ from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.interface import Array
 from rbsm_opt.policy.choice.projects import Project
 from rbsm_opt.policy.instruments import COLUMNS
+from rbsm_opt.policy.reading import Frame
 from rbsm_opt.policy.rent_level import FREE_ENTRY, is_held
+from rbsm_opt.policy.statement import Statement
 from rbsm_opt.studies.appraise import Appraisal
 from rbsm_opt.studies.appraise.snapshot import of_result
-from rbsm_opt.tables import Settings
 from rbsm_opt.words import amount, counted, listing
 
 LABELS = ("agent", "supplier", "regulation", "zone", "type")
-FLAT = 1e-4  # the gain from moving continuous decisions, relative to the steepest slope, that counts as none
 VERDICTS = {"global": "Optimum found", "local": "Local optimum found", "best found": "Best policy found"}
 FEW = 6  # decisions of one instrument that are printed one by one
 
@@ -105,11 +106,11 @@ class Searched(Optimality):
 class Decided:
     """A policy's decisions, as another market can take them."""
 
-    policy: Settings
-    keys: Sequence[tuple[str, ...]]
+    frame: Frame
     values: Array  # in the user's units
     projects: Sequence[Project]  # those that are funded
-    has_objective: bool  # whether the policy's own was optimised
+    statement: Statement
+    funded: Array  # 1 or 0 for each project on offer
 
     @property
     def cost(self) -> float:
@@ -129,7 +130,7 @@ class PolicyResult(Result):
     sense, objective_name : str
         "maximize" or "minimize", and what.
     objective, baseline_objective : float
-        Its value with the policy and without, in its own units.
+        Its value with the policy and without, in its own units, with the user's own variables at their best.
     decisions : DataFrame
         A row for each decision: its `instrument` and `kind`, the `agent`, `supplier`, `regulation`, `zone` or
         `type` that it goes by, its `value`, and its `lower` and `upper` bounds. A subsidy is money for one
@@ -140,7 +141,8 @@ class PolicyResult(Result):
     outcomes : DataFrame
         By outcome, such as welfare and outlay: its `baseline`, `optimum` and `change`.
     scenarios : DataFrame or None
-        Under `[robust]`, the objective's baseline, optimum and gain in each scenario.
+        Under `[robust]`, the objective's baseline, optimum and gain in each scenario. The model as it is
+        has the number 0, unless it is among those given.
     rent_level : str
         What is assumed of absolute rents.
     depends_on_rent_level : bool
@@ -196,7 +198,7 @@ class PolicyResult(Result):
     def _standing(self) -> str:
         """How good the policy is known to be."""
         shown = self.optimality
-        if isinstance(shown, Searched) and not (shown.exhaustive and shown.stationarity <= FLAT):
+        if isinstance(shown, Searched) and not shown.exhaustive:
             return "best found"
         return "global" if isinstance(shown, Searched) and not shown.continuous else "local"
 
@@ -259,8 +261,9 @@ class PolicyResult(Result):
         searched = isinstance(self.optimality, Searched) and not self.optimality.continuous
         dependents = "The optimum and the gains" if self.depends_on_rent_level else "The gains"
         held = ", with the rent level held" * (self.depends_on_rent_level and is_held(self.optimum))
+        before = "no value" if isnan(self.baseline_objective) else amount(self.baseline_objective)
         lines = [
-            f"{self.sense.capitalize()} {self.objective_name}: {amount(self.baseline_objective)} at the "
+            f"{self.sense.capitalize()} {self.objective_name}: {before} at the "
             f"baseline, {amount(self.objective)} at the optimum{held}. "
             f"Welfare {self._signed(changes['welfare'])}, outlay {self._signed(changes['outlay'])}.",
             *self._scenario_notes(),
@@ -289,9 +292,9 @@ class PolicyResult(Result):
         if self.scenarios is not None:
             gains = self.scenarios["gain"]
             yield (
-                f"Over {counted(len(gains), 'scenario')} the objective gains {amount(gains.min())} to "
-                f"{amount(gains.max())}, and the constraints hold in all. The other figures are for "
-                "the model as it is."
+                f"Over {counted(len(gains), 'scenario')}, of which one is the model as it is, the objective "
+                f"gains {amount(gains.min())} to {amount(gains.max())}, and the constraints hold in all. "
+                "The other figures are for the model as it is."
             )
 
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -383,7 +386,7 @@ def _constraint(name: str, rows: pd.DataFrame) -> str:
     if binding.empty:
         return f"'{name}' does not bind."
     if binding["shadow_price"].isna().all():
-        return f"'{name}' binds."
+        return f"'{name}' binds, and has no one shadow price."
     price = amount(max(binding["shadow_price"], key=abs))
     if len(rows) == 1:
         return f"'{name}' binds, with a shadow price of {price}."

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import sparse
 
 from rbsm_opt.errors import looked_up, suggestion
-from rbsm_opt.land.interface import Economy, LandData, Mask, Positions, reader_of
+from rbsm_opt.land.interface import Economy, LandData, Layout, Mask, Positions, data_of, layout_of, reader_of
 from rbsm_opt.studies.changes.groups import HOMES
 from rbsm_opt.tables import Settings, column_key
 from rbsm_opt.tables.groups import Grouping
@@ -89,6 +89,29 @@ def group_columns(market: LandMarket, keys: Iterable[str]) -> list[str]:
 def require_known(settings: Settings, market: LandMarket, *keys: str) -> None:
     """Refuse any setting but these, and the groups that may stand for them."""
     settings.only(*keys, *group_columns(market, keys))
+
+
+class Openings:
+    """The options, bids and offers that any of some markets has, such as those that projects bring about."""
+
+    def __init__(self, markets: Iterable[LandMarket]) -> None:
+        self._cells: dict[tuple[tuple[str, ...], ...], list[Mask]] = {}
+        for data in map(data_of, markets):
+            self._cells[_axes(data)] = self._with(data, layout_of(data))
+
+    def widened(self, economy: Economy) -> Economy:
+        """The economy for filters to choose from. It is not one to solve."""
+        exists, bidding, active, buildable = self._with(economy.data, economy.layout)
+        layout = replace(economy.layout, bidding=bidding, active=active, buildable=buildable)
+        return replace(economy, data=replace(economy.data, exists=exists), layout=layout)
+
+    def _with(self, data: LandData, layout: Layout) -> list[Mask]:
+        own = [data.exists, layout.bidding, layout.active, layout.buildable]
+        return list(map(np.logical_or, own, self._cells.get(_axes(data), own)))
+
+
+def _axes(data: LandData) -> tuple[tuple[str, ...], ...]:
+    return tuple(map(tuple, (data.zones, data.types, data.agents, data.suppliers)))
 
 
 def bid_grid(economy: Economy) -> Grid:

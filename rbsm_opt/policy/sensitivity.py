@@ -12,16 +12,18 @@ import pandas as pd
 
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandResult
-from rbsm_opt.land.interface import Array, Economy, State, data_of, state_of
+from rbsm_opt.land.interface import Array, Economy, Mask, State, data_of, inequalities, state_of
 from rbsm_opt.policy.instruments import KEYS, DecisionSpace, instrument_of
 from rbsm_opt.policy.outcomes import ABSOLUTE, Outcome, Outcomes
 from rbsm_opt.policy.quantities import Quantities, quantities_of
 from rbsm_opt.policy.rent_level import FREE_ENTRY, assumption, is_held
 from rbsm_opt.policy.response import Derivatives, Response
 from rbsm_opt.policy.selection import Selection, cluster_grid, label_index, require_known
+from rbsm_opt.solvers.criteria import TOLERANCE
 from rbsm_opt.tables import Settings
 
 PARAMETERS = {**KEYS, "count": ("agent",), "taste": ("agent", "of")}
+UNLIKE = {("welfare", "count"), ("welfare", "taste"), ("benefit", "taste")}
 STEP = 1e-5  # scaled, for the partial derivatives by a count or a taste
 Move = Callable[[float], Economy]
 
@@ -29,7 +31,7 @@ Move = Callable[[float], Economy]
 def sensitivities(
     result: LandResult, of: str | Mapping[str, Any], to: str | Mapping[str, Any]
 ) -> pd.DataFrame:
-    """How fast an outcome changes with a parameter. Limits that bind are taken to go on binding.
+    """How fast an outcome changes with a parameter.
 
     Parameters
     ----------
@@ -45,6 +47,7 @@ def sensitivities(
     -------
     DataFrame
         The derivative of each group of the outcome (rows) by each group of the parameter (columns).
+        It is NaN where there is none, and `attrs["note"]` then says why.
 
     Examples
     --------
@@ -69,28 +72,47 @@ def sensitivities(
     outcome = Outcomes(result.market, economy, quantities_of(result)).read(wanted)
     kind = settings.text("parameter", choices=PARAMETERS)
     require_known(settings, result.market, "parameter", "by", *PARAMETERS[kind])
+    moves: list[tuple[Move, float]] = []
     if kind in KEYS:
         instrument = instrument_of(kind, kind, settings, result.market, economy)
         selection, space = instrument.selection, DecisionSpace(economy, [instrument])
-        slopes = _derivatives(space, state, outcome).matrix() / space.scale
-        if kind == "limit":
-            slopes[:, instrument.matrix @ economy.layout.closing > 0] = np.nan
     else:
-        selection = Selection(settings, cluster_grid(economy), result.market)
-        groups = selection.matrix.toarray()
-        moves = [(_count if kind == "count" else _taste)(result, settings, group) for group in groups]
-        derivatives = _derivatives(DecisionSpace(economy), state, outcome)
-        slopes = np.transpose([_slopes_along(derivatives, outcome, *move) for move in moves])
+        selection, space = Selection(settings, cluster_grid(economy), result.market), DecisionSpace(economy)
+        moves = [
+            (_count if kind == "count" else _taste)(result, settings, one)
+            for one in selection.matrix.toarray()
+        ]
+
+    def slopes_with(slack: Mask) -> Array:
+        found = Derivatives(
+            Response(space, outcome.values, zones=outcome.zones), state, 0 * space.scale, slack
+        )
+        return (
+            np.transpose([_slopes_along(found, outcome, *one) for one in moves])
+            if moves
+            else found.matrix() / space.scale
+        )
+
+    # A limit that only just binds has a slack on one side and a price on the other.
+    slack, free = state.residuals.vector() > TOLERANCE, state.point.vector() <= TOLERANCE
+    slopes, notes = slopes_with(free), []
+    if outcome.kind in ABSOLUTE and is_held(result):
+        notes.append(f"This assumes that {assumption(result)}. {FREE_ENTRY}")
+    if (slack != free)[inequalities(economy)].any():
+        slopes[np.abs(slopes_with(slack) - slopes) > 1e-4 * np.abs(slopes).max() + 1e-9] = np.nan
+    if kind == "limit":
+        slopes[:, instrument.matrix @ economy.layout.closing > 0] = np.nan
+    if (outcome.kind, kind) in UNLIKE:
+        slopes[:] = np.nan
+        notes = [f"Blank, since {outcome.kind} cannot be compared between cities whose {kind}s differ."]
+    elif np.isnan(slopes).any():
+        notes.append("Blank where a limit only just binds or leaves no room, so a rise and a fall differ.")
     table = pd.DataFrame(
         slopes, label_index(outcome.labels, outcome.title), label_index(selection.labels, kind)
     )
-    if outcome.kind in ABSOLUTE and is_held(result):
-        table.attrs["note"] = f"This assumes that {assumption(result)}. {FREE_ENTRY}"
+    if notes:
+        table.attrs["note"] = " ".join(notes)
     return table
-
-
-def _derivatives(space: DecisionSpace, state: State, outcome: Outcome) -> Derivatives:
-    return Derivatives(Response(space, outcome.values, zones=outcome.zones), state, 0 * space.scale)
 
 
 def _slopes_along(derivatives: Derivatives, outcome: Outcome, move: Move, step: float) -> Array:

@@ -27,7 +27,7 @@ from rbsm_opt.studies.sweep.result import FAILURES, CaseResult
 from rbsm_opt.studies.sweep.running import ONE_AT_A_TIME, run_all
 from rbsm_opt.studies.variants import Scenarios, Variant, variants_of
 from rbsm_opt.tables import Settings
-from rbsm_opt.words import amount, counted, listing, names
+from rbsm_opt.words import amount, counted, listing
 
 Row = tuple[Any, ...]
 QUANTILES = {"least": 0.0, "low": 0.05, "median": 0.5, "high": 0.95, "most": 1.0}
@@ -165,7 +165,7 @@ def _attempt(market: LandMarket, decided: Decided, scenario: Variant) -> CaseRes
     with ONE_AT_A_TIME:
         try:
             baseline = scenario.apply(market).solve(proof.FORMULATION)
-            world = World(decided.policy, decided.keys, baseline, decided.projects)
+            world = World(decided.frame, baseline, decided.projects)
             result, _ = world.proved(decided.values, world.equilibrium(decided.values))
             appraisal = appraise(baseline, result, cost=decided.cost)
             values, rules = _rows(decided, world, result)
@@ -195,20 +195,30 @@ def _attempt(market: LandMarket, decided: Decided, scenario: Variant) -> CaseRes
 def _rows(decided: Decided, world: World, result: LandResult) -> tuple[list[Row], list[Row]]:
     """The objective and welfare, of which only the change means anything; and the constraints."""
     baseline, after = world.baseline, partial(world.values, quantities_of(result))
-    before = (World(decided.policy, decided.keys, baseline, ()) if decided.projects else world).outcomes
-    values: list[Row] = [("welfare", "", np.nan, np.nan, result.welfare - decided.cost - baseline.welfare)]
-    if decided.has_objective and (goal := reading.read_objective(decided.policy, before)):
-        old = sum(weight * one.values(before.baseline)[0] for weight, one in goal.terms)
-        new = sum(weight * after(one)[0] for weight, one in goal.terms)
-        values.insert(0, ("objective", "", old, new, new - old))
-    rules: list[Row] = []
-    for rule in reading.read_rules(decided.policy, before):
+    before, statement = World(decided.frame, baseline, ()) if decided.projects else world, decided.statement
+    chosen = np.append(decided.values, decided.funded)
+    old, written_before = statement.at(0 * chosen, before.parts_in(baseline))
+    new, written = statement.at(chosen, world.parts_in(result))
+    values: list[Row] = [
+        ("objective", "", old, new, new - old),
+        ("welfare", "", np.nan, np.nan, result.welfare - decided.cost - baseline.welfare),
+    ]
+    rules, stated = list[Row](), reading.read_rules(decided.frame.policy, before.outcomes)
+    for rule in (rule for rule in stated if rule.name in statement.rules):
         lower = -np.inf if rule.lower is None else rule.lower
         upper = np.inf if rule.upper is None else rule.upper
-        found = after(rule.outcome) - rule.origin
-        holds = np.maximum(lower - found, found - upper) <= TOLERANCE * rule.outcome.sizes
+        origin = before.values(before.outcomes.baseline, rule.outcome) if rule.change else 0.0
+        found = after(rule.outcome) - origin
+        found[rule.unopened & (found == 0)] = np.nan
+        fails = np.maximum(lower - found, found - upper) > TOLERANCE * rule.outcome.sizes
         places = map(", ".join, label_tuples(rule.outcome.labels))
-        rules += [(rule.name, at, lower, upper, *row) for at, *row in zip(places, found, holds, strict=True)]
+        rules += [(rule.name, at, lower, upper, *row) for at, *row in zip(places, found, ~fails, strict=True)]
+    changes = {rule.name for rule in stated if rule.change}
+    for n, row in enumerate(statement.rows):
+        value = written[n] - (written_before[n] if row.name in changes else 0.0)
+        holds = not max(row.lower - value, value - row.upper) > TOLERANCE * row.size and not np.isinf(value)
+        shown = np.nan if statement.has_own[n] or np.isinf(value) else value
+        rules.append((row.name, row.where, row.lower, row.upper, shown, holds))
     return values, rules
 
 
@@ -241,7 +251,7 @@ def _gathered(
         constraints.assign(holds=by_rule["holds"].sum().astype(float) / len(found)),
         Run(proof.FORMULATION, "NumPy", 0, seconds),
         float(cells["residual"].max()),
-        (*idle_axes(labels, [one.tables for one in found.values()]), *_doubts(policy, constraints, cells)),
+        (*idle_axes(labels, [one.tables for one in found.values()]), *_doubts(cells)),
     )
 
 
@@ -251,12 +261,7 @@ def _ranges(groups: Any) -> pd.DataFrame:
     )
 
 
-def _doubts(policy: PolicyResult, tried: pd.DataFrame, cells: pd.DataFrame) -> Iterator[str]:
-    stated = policy.constraints[["lower", "upper"]]
-    edited = (stated != tried[["lower", "upper"]].reindex(stated.index)).any(axis=1)
-    if edited.any():
-        own = stated.index[edited].unique("constraint")
-        yield f"Constraints are tried as the policy states them, without the model's own {names(own)}."
+def _doubts(cells: pd.DataFrame) -> Iterator[str]:
     for column, remark in ("reason", " The ranges leave them out."), ("warnings", ""):
         if len(texts := cells.loc[cells[column] != "", column]):
             where = listing([str(n) for n in texts.index])

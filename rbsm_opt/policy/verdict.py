@@ -1,12 +1,14 @@
 """From the best policy to its result, with the baseline beside it."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from rbsm_opt.core import Run
+from rbsm_opt.errors import ConvergenceError
 from rbsm_opt.land import LandResult
 from rbsm_opt.land.interface import Array
 from rbsm_opt.policy.choice.menu import Menu
@@ -18,12 +20,11 @@ from rbsm_opt.policy.reading import Objective
 from rbsm_opt.policy.rent_level import assumption
 from rbsm_opt.policy.result import LABELS, Decided, Optimality, PolicyResult, label_columns
 from rbsm_opt.policy.search import Candidate
+from rbsm_opt.policy.statement import Statement
 from rbsm_opt.policy.variables import OutcomeVariables
 from rbsm_opt.solvers.criteria import TOLERANCE, Criteria, value_of
 from rbsm_opt.tables import Settings
-from rbsm_opt.words import listing
-
-STEEP = 1e3  # a shadow price without units, at which a miss within the tolerance begins to matter
+from rbsm_opt.words import names
 
 
 class Verdict:
@@ -37,13 +38,17 @@ class Verdict:
         criteria: Criteria,
         outcome_variables: OutcomeVariables,
         goal: Objective | None,
+        statement: Statement,
     ) -> None:
         self.baseline, self.outcomes, self.criteria, self.goal = baseline, outcomes, criteria, goal
-        self.menu, self.outcome_variables = menu, outcome_variables
+        self.menu, self.outcome_variables, self.statement = menu, outcome_variables, statement
         self.used = outcome_variables.among(criteria.variables).outcomes
-        self.objective_before = value_of(criteria.objective.expr)
-        self.baseline_is_allowed = all(row.is_met for row in criteria.rows)
-        self.rows_before = [row.value for row in criteria.rows]
+        none = np.zeros(len(menu.frame.keys) + len(menu.projects))
+        self.objective_before, written = statement.at(none, lambda one: one.parts(outcomes.baseline))
+        self.rows_before = np.array([row.value for row in criteria.rows])
+        self.rows_before[statement.with_own] = np.nan
+        free = np.delete(np.array(criteria.rows), statement.with_own)
+        self.baseline_is_allowed = all(row.is_met for row in free) and np.isfinite(written).all()
 
     def result(
         self,
@@ -58,12 +63,23 @@ class Verdict:
     ) -> PolicyResult:
         alike, after = ALIKE * best.space.economy.layout.active.sum(), quantities_of(optimum)
         values = np.concatenate([values for _, values in best.space.by_instrument(best.decisions)])
-        now = [row.value for row in self.criteria.rows]
+        criteria, objective = self.criteria, value_of(self.criteria.objective.expr)
+        loss = criteria.sign * (self.objective_before - objective)
+        if self.baseline_is_allowed and not best.space.mildest.any() and loss > TOLERANCE * criteria.size:
+            raise ConvergenceError("The only local optimum found is worse than no policy. Try more starts.")
+        if len(found) < starts:
+            warnings.append(f"{starts - len(found)} of {starts} starts did not converge to a proved optimum.")
+        if blank := dict.fromkeys(row.name for row in compress(criteria.rows, np.isnan(best.prices))):
+            warnings.append(
+                f"Shadow prices of {names(blank)} are blank where many would fit: the constraint repeats "
+                "others or a bound, or leaves almost no room. Loosen it a little to see what it costs."
+            )
+        now = [row.value for row in criteria.rows]
         return self.stated(
             optimum,
             self.decided(values),
             lambda outcome: outcome.values(after),
-            objective=value_of(self.criteria.objective.expr),
+            objective=objective,
             baseline_objective=self.objective_before,
             constraints=self.constraint_table(self.rows_before, now, best.prices),
             starts=starts,
@@ -71,12 +87,13 @@ class Verdict:
             agreement=distance,
             run=run,
             residual=optimum.residual,
-            warnings=(*warnings, *self._shortcomings(best, optimality, starts - len(found), starts)),
+            warnings=tuple(warnings),
             optimality=optimality,
         )
 
     def decided(self, values: Array, projects: Sequence[Project] = ()) -> Decided:
-        return Decided(self.menu.settings, self.menu.space.keys, values, projects, self.goal is not None)
+        funded = np.array([one in projects for one in self.menu.projects], float)
+        return Decided(self.menu.frame, values, projects, self.statement, funded)
 
     def stated(
         self, optimum: LandResult, decided: Decided, after: Callable[[Outcome], Array], **findings: Any
@@ -96,33 +113,13 @@ class Verdict:
             **findings,
         )
 
-    def _shortcomings(self, best: Candidate, optimality: Optimality, lost: int, starts: int) -> Iterator[str]:
-        criteria = self.criteria
-        loss = criteria.sign * (self.objective_before - value_of(criteria.objective.expr))
-        if lost:
-            yield f"{lost} of {starts} starts did not converge to a proved optimum."
-        if optimality.dependent:
-            yield (
-                f"The shadow prices of {listing([repr(name) for name in optimality.dependent])} need not be "
-                "unique: where they bind, they repeat one another, a bound or what the market does anyway. "
-                "Those given are the smallest that fit, and hold only if bounds that repeat move together."
-            )
-        prices = zip(criteria.rows, np.abs(best.prices) / criteria.size, strict=True)
-        for name in dict.fromkeys(row.name for row, price in prices if price * row.size > STEEP):
-            yield (
-                f"'{name}' leaves almost no room, so its shadow price holds only for a tiny change, and may "
-                "stand for an infinite one. Loosen it a little."
-            )
-        if self.baseline_is_allowed and not best.space.mildest.any() and loss > TOLERANCE * criteria.size:
-            yield "This local optimum is worse than no policy at all. Try more starts."
-
     def constraint_table(
         self, before: Iterable[float], after: Iterable[float], prices: Array
     ) -> pd.DataFrame:
         rows = []
         for row, old, new, price in zip(self.criteria.rows, before, after, prices, strict=True):
             binds = min(new - row.lower, row.upper - new) <= TOLERANCE * row.size
-            gain = price if row.lower == row.upper else abs(price) * binds
+            gain = price if row.lower == row.upper else abs(price) if binds else 0.0
             rows.append((row.name, row.where, row.lower, row.upper, old, new, binds, gain))
         columns = ["constraint", "where", "lower", "upper", "baseline", "optimum", "binding", "shadow_price"]
         return pd.DataFrame(rows, columns=columns).set_index(columns[:2])
@@ -154,10 +151,8 @@ def decision_table(menu: Menu, decided: Decided) -> pd.DataFrame:
         for one, values in menu.space.split(decided.values)
     ]
     if menu.projects:
-        names, funded = zip(
-            *((one.name, float(one in decided.projects)) for one in menu.projects), strict=True
-        )
-        table = pd.DataFrame({"project": names, "value": funded, "lower": 0.0, "upper": 1.0})
+        offered = [one.name for one in menu.projects]
+        table = pd.DataFrame({"project": offered, "value": decided.funded, "lower": 0.0, "upper": 1.0})
         parts.append(table.assign(instrument="project", kind="project"))
     keys = list(dict.fromkeys([*LABELS, *(key for part in parts for key in label_columns(part))]))
     table = pd.concat(parts, ignore_index=True).reindex(

@@ -1,7 +1,9 @@
 """The objective and the constraints that stand on a Pyomo model, whoever put them there, and their sizes."""
 
+import re
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +15,7 @@ from pyomo.core.base.indexed_component import normalize_index
 from pyomo.core.expr.visitor import identify_variables
 from scipy import sparse
 
-from rbsm_opt.errors import InputError
+from rbsm_opt.errors import ConvergenceError, InputError
 from rbsm_opt.solvers.cones import Array, Mask
 from rbsm_opt.solvers.editable import Tangents, unfolded, value_of
 from rbsm_opt.words import amount, names
@@ -90,6 +92,22 @@ class Criteria:
         for (name, _), count in Counter((row.name, row.where) for row in self.rows).items():
             if count > 1:
                 raise InputError(f"Two constraints go by the name '{name}'. Rename one.")
+
+    @contextmanager
+    def naming_kinks(self) -> Iterator[None]:
+        """A search that fails on an expression with a kink is not helped by more starts or iterations."""
+        try:
+            yield
+        except ConvergenceError as error:
+            for one in self.components:
+                if kink := re.search(r"\b(abs|max|min|Expr_if)\(", str(one.expr)):
+                    error.args = (
+                        f"No optimum found: '{one.parent_component().name}' has a kink, from {kink[1]}(), at "
+                        "which the search stalls. State it with a variable and two constraints: for abs(x), "
+                        "a t with t >= x and t >= -x.",
+                    )
+                    break
+            raise
 
     def add_elastic(self, block: Any, excused: Collection[str]) -> None:
         """State the rows without units, each with an `excess` for the caller to penalise.

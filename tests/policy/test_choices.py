@@ -70,7 +70,7 @@ def test_the_search_finds_the_best_vouchers_within_a_budget(seed):
         "minimize": "segregation",
         "subsidy": {"agent": "a1", "by": "zone", "levels": [0, 0.4]},
         "constraint": {"outcome": "outlay", "at_most": budget},
-        "search": {"method": "search"},
+        "search": {"method": "search", "combinations": 15},
     }
     best = rb.optimize(market, policy)
     assert tuple(best.decision("subsidy")) == min(found, key=found.get)

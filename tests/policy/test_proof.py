@@ -55,30 +55,14 @@ def test_the_last_zones_mix_follows_from_the_others(formulation, bound):
     every, two = best(mix(**{bound: 0.7})), best(mix(equals=0.7, zone=["centre", "north"]))
     assert every.objective == approx(two.objective, rel=1e-6)
     assert every.decision("voucher").min() == approx(0, abs=1e-6)
-    assert every.constraints["shadow_price"].abs().max() < 3 * two.constraints["shadow_price"].abs().max()
-    assert "'mix' need not be unique" in every.warnings[0]
+    assert every.constraints["shadow_price"].isna().all()
+    assert "prices of 'mix' are blank" in every.warnings[0]
     assert not two.warnings
-
-
-def test_prices_that_are_not_unique_give_the_gain_from_bounds_that_move_together():
-    def best(shares):
-        rules = [mix(name=zone, zone=zone, equals=share) for zone, share in shares.items()]
-        policy = {"minimize": "outlay", "subsidy": VOUCHERS[0] | {"bounds": [0, 2]}, "constraint": rules}
-        return rb.optimize(town(), policy, starts=1)
-
-    every, moved = (
-        best(dict.fromkeys(["centre", "north", "south"], 0.7)),
-        best({"centre": 0.7001, "north": 0.7}),
-    )
-    located = moved.optimum.location.groupby(["zone", "agent"]).sum().unstack()
-    moves = located["poor"] / located.sum(axis=1) - 0.7
-    expected = sum(every.shadow_price(zone, zone) * move for zone, move in moves.items())
-    assert moved.gain - every.gain == approx(expected, rel=2e-3)
 
 
 @both
 @pytest.mark.parametrize("bound", ["at_most", "equals"])
-def test_twin_budgets_share_their_price_and_a_fixed_total_has_none(formulation, bound):
+def test_twin_budgets_have_no_one_price_and_a_fixed_total_has_none(formulation, bound):
     def best(amount, *names, others=()):
         rules = [{"name": name, "outcome": "outlay", bound: amount} for name in names]
         return rb.optimize(
@@ -86,9 +70,8 @@ def test_twin_budgets_share_their_price_and_a_fixed_total_has_none(formulation, 
         )
 
     twins = best(3, "one", "other", others=[{"name": "all", "outcome": "located", bound: 100}])
-    more = best(3.001, "one")
-    price = (more.objective - twins.objective) / 0.001
-    assert twins.constraints["shadow_price"].tolist() == approx([price / 2, price / 2, 0], rel=1e-3)
+    assert twins.objective == approx(best(3, "one").objective)
+    assert twins.constraints["shadow_price"].tolist() == approx([np.nan, np.nan, 0], nan_ok=True)
     assert twins.optimality.dependent == ("one", "other", "all")
 
 
@@ -139,7 +122,7 @@ def test_a_constraint_that_leaves_no_room_has_no_finite_price():
     best = rb.optimize(town(), policy, starts=1)
     even = rb.optimize(town(), policy | {"constraint": mix(equals=0.7)}, starts=1)
     assert best.objective == approx(even.objective, rel=1e-2)
-    assert any("'segregation' leaves almost no room" in warning for warning in best.warnings)
+    assert np.isnan(best.shadow_price("segregation"))
 
 
 def test_a_point_that_is_only_feasible_is_improved_or_refused(monkeypatch):
@@ -173,6 +156,20 @@ def test_a_point_that_misses_a_constraint_is_refused(monkeypatch):
 def test_a_point_without_a_slope_is_not_taken_for_a_maximum(shape, bounds, most, monkeypatch):
     stop_at_the_start(monkeypatch, times=1)
     problem = PolicyProblem(town(), {"subsidy": VOUCHERS[0] | {"bounds": bounds}})
+    problem.model.goal = pyo.Objective(expr=shape(*problem.model.decision.values()), sense=pyo.maximize)
+    assert problem.solve(starts=1).objective == approx(most, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("shape", "bounds", "most"),
+    [
+        (lambda x, y, z: x - x**2 + y**2 - z**2, [-1, 1], 1.25),  # the way up ends at a saddle
+        (lambda x, y, z: 3 * x * y - x**2 - y**2 - z**2, [0, 1], 1),
+    ],
+)
+def test_a_search_over_scenarios_leaves_a_saddle(shape, bounds, most):
+    robust = {"scenarios": {"scenario": {"name": "as it is"}}}
+    problem = PolicyProblem(town(), {"subsidy": VOUCHERS[0] | {"bounds": bounds}, "robust": robust})
     problem.model.goal = pyo.Objective(expr=shape(*problem.model.decision.values()), sense=pyo.maximize)
     assert problem.solve(starts=1).objective == approx(most, abs=1e-6)
 

@@ -15,7 +15,8 @@ pytestmark = pytest.mark.usefixtures("without_rivals")
 both = pytest.mark.parametrize("formulation", FORMULATIONS)
 HOMES = {"submarket": "homes"}
 BUDGET = {"share": 0.3, "softness": 0.5, "among": HOMES}
-HELD = {"supply": {"size": "sites"}, "reserve_rents": None, "rent_level": {"mean": 3}}
+LEVELS = [{"agent": "rich", "mean": 3}, {"agent": "firm", "mean": 4}]
+HELD = {"supply": {"size": "sites"}, "reserve_rents": None, "rent_level": LEVELS}
 KINDS = {
     "free entry": {},
     "budgets": {"budget": BUDGET},
@@ -100,6 +101,10 @@ def test_sensitivities_match_solving_again(kind):
         up, down = (measured(move(h).solve("newton", start=result), result) for h in (1e-3, -1e-3))
         for (of, more), (_, less) in zip(up, down, strict=True):
             slopes = sensitivities(result, of, to)["subsidy" if "east" in to.values() else to["parameter"]]
+            pair = of if isinstance(of, str) else of["outcome"], to["parameter"]
+            if pair in [("welfare", "count"), ("welfare", "taste"), ("benefit", "taste")]:
+                assert slopes.isna().all()
+                continue
             assert slopes.to_numpy() == approx(np.ravel(more - less) / 2e-3, rel=1e-4, abs=1e-5), (of, to)
     assert ("note" in sensitivities(result, "rent", "subsidy").attrs) == ("held" in kind)
 

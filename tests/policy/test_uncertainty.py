@@ -53,7 +53,7 @@ def test_a_constraint_holds_in_every_scenario_from_its_own_baseline(markets, aim
 
 
 def test_the_mean_and_the_worst_case_choose_differently():
-    """A bet is worth -1 or 5 before its cost, and a sure thing 1."""
+    """A bet is worth -1 or 5 before its cost, and 0 in the model as it is. A sure thing is worth 1."""
     market = region(**PLAIN)
     tastes, zones = market.tables["tastes"].assign(bet=0.0, sure=[0, 0, 0, 0.05]), market.tables["zones"]
     market = market.replace(tastes=tastes, zones=zones.assign(bet=0.0, sure=0.0))
@@ -65,7 +65,7 @@ def test_the_mean_and_the_worst_case_choose_differently():
         "vary": {"table": "tastes", "column": "bet", "where": {"agent": "firm"}, "set": [-0.05, 0.25]}
     }
     policy = {"maximize": "welfare", "project": projects, "constraint": {"outcome": "outlay", "at_most": 0.5}}
-    for aim, name, gain in ("mean", "bet", 1.5), ("worst", "sure", 0.5):
+    for aim, name, gain in ("mean", "bet", 4 / 3 - 0.5), ("worst", "sure", 0.5):
         best = rb.optimize(market, policy | {"robust": {"scenarios": scenarios, "aim": aim}})
         assert best.decision("project").idxmax() == name
         assert best.gain == approx(gain)

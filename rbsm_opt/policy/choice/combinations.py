@@ -5,15 +5,20 @@ assumption. An effect is at first the slope times the step. Before it counts it 
 market with that one change. Each proposal is solved in turn, and a better one becomes the new centre. After
 a worse one, the next may differ from the centre in fewer decisions, down to single exchanges. Since
 effects do not quite add up, every other proposal may seem to break a constraint by a little.
+
+Changes that pay only together have no effect one by one. So a second search starts with everything taken,
+where leaving out any one of them shows what they are worth.
 """
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
+from rbsm_opt.errors import InputError
 from rbsm_opt.land.interface import Array
 from rbsm_opt.policy.choice.continuous import PENALTY, elastic, row_sizes, settled
 from rbsm_opt.policy.choice.menu import Combination
@@ -37,6 +42,7 @@ class Combinations:
     measured: int = 0  # single changes that were solved only for their effect
     lost: int = 0  # combinations for which no equilibrium was found, although there may be one
     programs: int = 0
+    cut_short: bool = False  # whether a search stopped at its limit
     _proposed: set[Combination] = field(default_factory=set)
     _effects: dict[Step, Array] = field(default_factory=dict)  # as last measured
     _seen: dict[Combination, Array] = field(default_factory=dict)  # without continuous decisions
@@ -52,7 +58,25 @@ class Combinations:
                 bar.update()
 
     def search(self) -> None:
-        self._try((0,) * len(self.trials.menu.levels), None)
+        """Up from nothing, and then down from everything. Each may try `most` combinations."""
+        menu = self.trials.menu
+        self._try((0,) * len(menu.levels), None)
+        self._climb()
+        first, top = self.best, np.array([len(some) - 1 for some in menu.levels.values()])
+        for members, most in menu.groups:
+            if max(most, FEW) < len(members):  # too far from any that is allowed, and too dear to measure
+                top[members] = np.array(first.combination)[members] if first else 0
+        everything = tuple(top.tolist())
+        if first and first.combination == everything:
+            return
+        self.best, self._effects, self.most = None, {}, self.most + len(self.tried) + self.measured
+        with suppress(*[] if menu.allows(everything) else [InputError]):  # rivals may make no model together
+            self._try(everything, None)
+            self._climb()
+        found = [one for one in (first, self.best) if one and menu.allows(one.combination)]
+        self.best = max(found, key=lambda one: one.rank, default=None)
+
+    def _climb(self) -> None:
         with progress_bar("Search", unit="rounds") as bar:
             while (centre := self.best) and not self.spent:
                 self._search_around(centre)
@@ -61,18 +85,20 @@ class Combinations:
                     if not self._measure(centre, unknown):
                         break
                 bar.update()
+        self.cut_short |= self.spent
 
     def _try(self, combination: Combination, near: Trial | None) -> Trial | None:
         trials, unsolved = self.trials, self.trials.unsolved
         found = trials.at(combination, (near or self.best).values if self.best else trials.mildest, near)
         if found is None and len(trials.free):  # higher limits may make room for it
             found = trials.at(combination, np.where(np.isfinite(trials.upper), trials.upper, trials.mildest))
-        self.tried.add(combination)
+        self.tried.update(filter(trials.menu.allows, [combination]))
         self.lost += found is None and trials.unsolved > unsolved
         if found is not None:
             found = settled(trials, found, self.iterations)
             self._seen[combination] = found.vector
-            if self.best is None or found.rank > self.best.rank:
+            best = self.best
+            if best is None or found.rank > best.rank or not trials.menu.allows(best.combination):
                 self.best = found
         return found
 

@@ -4,6 +4,9 @@ Every aim is at least z, and every slack at least -t. SLSQP brings t to 0, then 
 taken: a linear program on the slopes must find no direction that gains. Optima often lie on a kink, where a
 regulation only just binds, so a direction that promises a gain is tried, and if it fails, the slopes at its
 end join the program.
+
+Slopes cannot tell a maximum from a saddle, where SLSQP would stay. So it runs again from a random point
+nearby, from which it slides off a saddle along the direction that curves upwards.
 """
 
 import warnings
@@ -16,9 +19,10 @@ from scipy.optimize import linprog, minimize
 
 from rbsm_opt.land.interface import Array
 from rbsm_opt.policy.choice.trials import MET, Trial, Trials
-from rbsm_opt.policy.result import FLAT
 from rbsm_opt.solvers.criteria import TOLERANCE
+from rbsm_opt.solvers.examination import GAIN, STRIDE
 
+FLAT = 1e-4  # the gain from moving continuous decisions, relative to the steepest slope, that counts as none
 PENALTY = 1e4
 RADIUS = 1e-5  # of a scaled decision: how far the slopes around an optimum are gathered
 ROUNDS = 40
@@ -45,11 +49,27 @@ def elastic(height: int, n_aims: int) -> Array:
     return np.where(np.arange(height)[:, None] < n_aims, [-1.0, 0.0], [0.0, 1.0])
 
 
-def settled(trials: Trials, start: Trial, iterations: int) -> Trial:
-    """The best policy that SLSQP comes upon."""
-    free, scale = trials.free, trials.scale[trials.free]
-    if not len(free):
+def settled(trials: Trials, start: Trial, iterations: int, nudges: int = 1) -> Trial:
+    """The best policy that SLSQP comes upon, and to which it returns after so many nudges in a row."""
+    if not len(trials.free):
         return start
+    best, random, returns = _climbed(trials, start, iterations), np.random.default_rng(0), 0
+    move = np.zeros(len(best.values))
+    for _ in range(ROUNDS):
+        move = -move if returns % 2 else STRIDE * trials.scale * random.uniform(-1, 1, len(move))
+        ahead = best.values + move
+        values = np.where((trials.lower <= ahead) & (ahead <= trials.upper), ahead, best.values - move)
+        other, returns = trials.at(best.combination, values, best), returns + 1
+        other = other and _climbed(trials, other, iterations)
+        if other and other.rank > (-best.miss / 2, best.rank[1] + GAIN):
+            best, returns = other, 0
+        if returns == nudges:
+            break
+    return best
+
+
+def _climbed(trials: Trials, start: Trial, iterations: int) -> Trial:
+    free, scale = trials.free, trials.scale[trials.free]
     sizes = row_sizes(trials.slopes(start)[:, free], trials.n_aims).clip(min=1e-6)
     extra, best, last, idle = elastic(len(sizes), trials.n_aims), start, start, 0
     origin = np.where(extra[:, 0], start.aims.min(), 0.0)

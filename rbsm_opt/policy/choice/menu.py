@@ -1,19 +1,24 @@
 """What a policy file offers to choose from, and how the choice is to be made."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations, compress, product
 from math import prod
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rbsm_opt.land import LandMarket
-from rbsm_opt.land.interface import Array, Positions
-from rbsm_opt.policy.choice.projects import Project, read_projects
+from rbsm_opt.errors import InputError, prefixed
+from rbsm_opt.land import LandMarket, LandResult
+from rbsm_opt.land.interface import Array, Positions, state_of
+from rbsm_opt.policy.choice.projects import Project, read_projects, with_projects
 from rbsm_opt.policy.instruments import SLIVER, DecisionSpace
-from rbsm_opt.studies.variants import Variant, variants_of
+from rbsm_opt.policy.reading import Frame, read_decisions
+from rbsm_opt.policy.selection import Openings
+from rbsm_opt.studies.variants import variants_of
 from rbsm_opt.tables import Settings
 from rbsm_opt.tables.documents import Document
 
@@ -22,16 +27,22 @@ MOST_SCENARIOS = 100
 LISTED = 16  # projects, whose allowed combinations can be counted one by one
 
 
+class Scenario(NamedTuple):
+    number: int  # 0 for the model as it is, unless it is among those that were given
+    labels: Mapping[str, Any]
+    market: LandMarket
+
+
 @dataclass(frozen=True, eq=False)
 class Menu:
     """Decisions are numbered as in the space, with the projects after them."""
 
-    settings: Settings
+    frame: Frame
     space: DecisionSpace
     projects: list[Project]
     levels: dict[int, Array]  # of each discrete decision, in the user's units, the mildest first
     groups: list[tuple[range, int]]  # each instrument's discrete decisions, and how many may be taken
-    scenarios: list[Variant]  # none for the model as it is
+    scenarios: list[Scenario]  # the model as it is comes first; none without [robust]
     aim: str  # "mean" or "worst"
     of_change: bool  # whether the aim is taken of the objective's change from each scenario's baseline
     method: str  # "auto", "enumerate" or "search"
@@ -93,8 +104,18 @@ class Menu:
         return tuple(compress(self.projects, values[len(self.space.scale) :]))
 
 
-def read_menu(policy: Document, settings: Settings, market: LandMarket, space: DecisionSpace) -> Menu:
-    folder = Path() if isinstance(policy, Mapping) else Path(policy).parent
+def read_menu(policy: Document, settings: Settings, baseline: LandResult) -> Menu:
+    folder, market = Path() if isinstance(policy, Mapping) else Path(policy).parent, baseline.market
+    search, robust = settings.section("search"), settings.section("robust")
+    search.only("method", "combinations")
+    robust.only("scenarios", "aim", "change")
+    scenarios = _read_scenarios(robust, folder, market) if "robust" in settings else []
+    projects = read_projects(settings, folder, market)
+    built = [with_projects(market, [one]) for one in projects]
+    with suppress(InputError):  # some may rule each other out
+        built.append(with_projects(market, projects))
+    openings = Openings([market, *built, *(one.market for one in scenarios)])
+    space = read_decisions(settings, market, state_of(baseline).economy, openings)
     levels: dict[int, Array] = {}
     groups, first = [], 0
     for one in space.instruments:
@@ -112,25 +133,13 @@ def read_menu(policy: Document, settings: Settings, market: LandMarket, space: D
                     )
                 levels[n] = np.array(sorted(kept, key=abs))
         first += len(one.lower)
-    projects = read_projects(settings, folder, market)
     if projects and any(one.name == "project" for one in space.instruments):
         raise settings.error("project", "an instrument is called 'project', as the projects are. Rename it.")
     levels |= {first + n: np.array([0.0, 1.0]) for n in range(len(projects))}
-
-    search, robust = settings.section("search"), settings.section("robust")
-    search.only("method", "combinations")
-    robust.only("scenarios", "aim", "change")
     if "search" in settings and not levels:
         raise settings.error("search", "[search] is for levels and projects, and there are none. Remove it.")
-    scenarios = variants_of(robust.value("scenarios"), market, folder) if "robust" in settings else []
-    if len(scenarios) > MOST_SCENARIOS:
-        raise robust.error(
-            "scenarios",
-            f"there are {len(scenarios):,} scenarios, and the limit is {MOST_SCENARIOS}. Optimise over a "
-            "handful, then try the policy on all of them with `stress`.",
-        )
     return Menu(
-        settings,
+        Frame(settings, space.keys, openings, baseline.welfare),
         space,
         projects,
         levels,
@@ -141,6 +150,28 @@ def read_menu(policy: Document, settings: Settings, market: LandMarket, space: D
         search.text("method", "auto", choices=("auto", "enumerate", "search")),
         search.integer("combinations", None, minimum=1),
     )
+
+
+def _read_scenarios(robust: Settings, folder: Path, market: LandMarket) -> list[Scenario]:
+    """The model as it is counts once, whether or not it is among them."""
+    variants, scenarios = variants_of(robust.value("scenarios"), market, folder), []
+    if len(variants) > MOST_SCENARIOS:
+        raise robust.error(
+            "scenarios",
+            f"there are {len(variants):,} scenarios, and the limit is {MOST_SCENARIOS}. Optimise over a "
+            "handful, then try the policy on all of them with `stress`.",
+        )
+    for n, one in enumerate(variants, 1):
+        with prefixed(f"Scenario {n}: "):
+            scenarios.append(Scenario(n, one.labels, one.apply(market)))
+    own = next((one for one in scenarios if _is_same(one.market, market)), Scenario(0, {}, market))
+    return [own, *(one for one in scenarios if one is not own)]
+
+
+def _is_same(one: LandMarket, other: LandMarket) -> bool:
+    a, b = one.tables, other.tables
+    alike = (a[name].astype(object).equals(b[name].astype(object)) for name in a)
+    return one.settings == other.settings and a.keys() == b.keys() and all(alike)
 
 
 def margin(space: DecisionSpace) -> Array:

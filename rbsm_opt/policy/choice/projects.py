@@ -10,6 +10,7 @@ from rbsm_opt.land import LandMarket
 from rbsm_opt.land.interface import data_of
 from rbsm_opt.studies.changes.change import Change
 from rbsm_opt.studies.changes.editing import changed
+from rbsm_opt.studies.city import comparable, preferences
 from rbsm_opt.studies.sweep.plan import read_changes
 from rbsm_opt.tables import Settings
 
@@ -36,7 +37,6 @@ def read_projects(settings: Settings, folder: Path, market: LandMarket) -> list[
         others = [other for other in names if other != name]
         needs, excludes = (tuple(section.texts(key, [], choices=others)) for key in ("needs", "excludes"))
         projects.append(Project(section, name, section.number("cost"), changes, needs, excludes))
-        with_projects(market, projects[-1:])  # a fault shows now, and not in the middle of the search
     return projects
 
 
@@ -51,7 +51,7 @@ def with_projects(market: LandMarket, projects: Sequence[Project]) -> LandMarket
         "which types there are": new.types.equals(old.types),
         "which suppliers there are": new.suppliers.equals(old.suppliers),
         "which regulations there are": new.regulations.index.equals(old.regulations.index),
-        "mu or lambda": (new.mu, new.lambda_) == (old.mu, old.lambda_),
+        "tastes, mu, lambda or entry": comparable(preferences(market, False), preferences(after, False)),
     }
     for what in (what for what, kept in same.items() if not kept):
         raise projects[-1].source.error(

@@ -10,17 +10,18 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.core import Run
-from rbsm_opt.errors import ConvergenceError, InfeasibleError, prefixed
+from rbsm_opt.errors import ConvergenceError, InfeasibleError
 from rbsm_opt.land.interface import Array, Positions, data_of
 from rbsm_opt.policy import proof
 from rbsm_opt.policy.choice.combinations import Combinations
-from rbsm_opt.policy.choice.continuous import Examined, examined, settled
+from rbsm_opt.policy.choice.continuous import FLAT, Examined, examined, settled
 from rbsm_opt.policy.choice.trials import MET, Trials
 from rbsm_opt.policy.impossible import Miss, refusal
 from rbsm_opt.policy.quantities import quantities_of
-from rbsm_opt.policy.result import FLAT, PolicyResult, Searched
+from rbsm_opt.policy.result import PolicyResult, Searched
 from rbsm_opt.policy.starts import REACH
 from rbsm_opt.policy.verdict import Verdict
+from rbsm_opt.solvers.cones import Cone
 from rbsm_opt.solvers.criteria import TOLERANCE
 from rbsm_opt.words import amount, counted
 
@@ -28,6 +29,7 @@ WORK = 1.8e8  # bids times the equilibria that a search may solve, within the ne
 FEWEST, MOST = 200, 1024
 EACH = 16  # about how many equilibria it takes to settle the continuous decisions of one combination
 ITERATIONS = 200
+NUDGES = 2  # of the best policy, in opposite directions
 
 
 def choose(
@@ -42,33 +44,31 @@ def choose(
     """The model takes the values of the best policy, in the market as it is."""
     menu, baseline = verdict.menu, verdict.baseline
     if for_ipopt:
-        raise menu.settings.error(
+        raise menu.frame.policy.error(
             None, "IPOPT has no part in levels, projects or [robust]. Leave out its log and options."
         )
-    trials = Trials(menu, baseline, model, verdict.outcome_variables, verdict.criteria)
+    trials = Trials(menu, baseline, model, verdict.outcome_variables, verdict.criteria, verdict.statement)
     search = _search(trials, ITERATIONS if iterations is None else iterations)
     exhaustive = len(search.tried) >= menu.size and not search.lost
     found, hits = _with_best_continuous(search, starts, seed)
     best, values = found.trial, found.trial.values[: len(menu.space.scale)]
 
     proved = [world.proved(values, state) for world, state in zip(best.worlds, best.states, strict=True)]
-    readings = [trials.readings_of(best.worlds[n], result, n) for n, (result, _) in enumerate(proved)]
-    table = trials.table(best.values, readings)
+    results = [result for result, _ in proved]
+    table = trials.table(best.values, list(map(trials.readings_of, best.worlds, results)))
     tightest = _require_met(trials, table, exhaustive and not len(trials.free), best.miss > 0)
-    world, (optimum, distance) = best.worlds[0], proved[0]
-    if menu.scenarios:
-        with prefixed("The best policy fails in the model as it is. Make that a scenario too.\n"):
-            world = trials.world(baseline, best.values)
-            optimum, distance = world.proved(values, world.equilibrium(values))
+    world, optimum = best.worlds[0], results[0]
     trials.load(best.values, world, optimum)
 
     columns, sign = np.arange(1, table.shape[1]), verdict.criteria.sign
     constraints = verdict.constraint_table(
         trials.before[tightest, columns], table[tightest, columns], _prices(trials, found)
     )
+    if menu.scenarios and menu.aim == "worst":  # only the worst has pressed on the user's own variables
+        table[:, 0] = trials.objectives(best.values, best.worlds, results)
     objective = np.c_[trials.before[:, 0], table[:, 0]]
     aims = objective.mean(axis=0) if menu.aim == "mean" else sign * (sign * objective).min(axis=0)
-    scenarios = pd.DataFrame([one.labels for one in menu.scenarios], pd.RangeIndex(len(menu.scenarios)) + 1)
+    scenarios = pd.DataFrame([one.labels for one in menu.scenarios], [one.number for one in menu.scenarios])
     solver = " and ".join(["HiGHS"] * bool(search.programs) + ["SLSQP"] * bool(len(trials.free))) or "NumPy"
     method = "search" if search.programs else "enumeration" if menu.levels else "scenarios"
     result = verdict.stated(
@@ -77,10 +77,10 @@ def choose(
         partial(world.values, quantities_of(optimum)),
         objective=float(aims[1]),
         baseline_objective=float(aims[0]),
-        constraints=constraints.assign(scenario=tightest + 1) if menu.scenarios else constraints,
+        constraints=constraints.assign(scenario=scenarios.index[tightest]) if menu.scenarios else constraints,
         starts=starts if len(trials.free) else 1,
         hits=hits,
-        agreement=max(distance, *(gap for _, gap in proved)),
+        agreement=max(gap for _, gap in proved),
         run=Run(
             method,
             solver,
@@ -90,8 +90,8 @@ def choose(
             len(best.values),
             len(columns),
         ),
-        residual=max(optimum.residual, *(one.residual for one, _ in proved)),
-        warnings=(*proof.doubts(baseline, optimum, seed), *_shortcomings(search, found, exhaustive)),
+        residual=max(one.residual for one in results),
+        warnings=(*proof.doubts(baseline, optimum, seed), *_shortcomings(search, exhaustive)),
         optimality=Searched(
             *(trials.solves, np.nan, found.stationarity, found.neighbours, ()),
             *(menu.size, len(search.tried), exhaustive, len(trials.free)),
@@ -103,7 +103,7 @@ def choose(
         baseline=objective[:, 0], optimum=objective[:, 1], gain=sign * objective @ [-1, 1]
     )
     name = f"the {menu.aim} {'change in ' * menu.of_change}{result.objective_name}"
-    return replace(result, objective_name=name, scenarios=scenarios.rename_axis("scenario"))
+    return replace(result, objective_name=name, scenarios=scenarios.rename_axis("scenario").sort_index())
 
 
 def _search(trials: Trials, iterations: int) -> Combinations:
@@ -111,7 +111,7 @@ def _search(trials: Trials, iterations: int) -> Combinations:
     usual = int(np.clip(WORK / bids, FEWEST, MOST)) // (EACH if len(trials.free) else 1)
     search = Combinations(trials, menu.most or usual, iterations)
     if menu.method == "enumerate" and menu.size > (menu.most or 100 * MOST):
-        raise menu.settings.section("search").error(
+        raise menu.frame.policy.section("search").error(
             "method", "there are too many combinations to enumerate. Raise `combinations`, or let it search."
         )
     if menu.method == "enumerate" or (menu.method == "auto" and menu.size <= search.most):
@@ -139,7 +139,13 @@ def _with_best_continuous(search: Combinations, starts: int, seed: int) -> tuple
     for _ in range(starts - 1):
         if start := trials.at(best.combination, random.uniform(low, high)):
             found.append(settled(trials, start, search.iterations))
-    shown = examined(trials, max(found, key=lambda trial: trial.rank))
+    best = max(found, key=lambda trial: trial.rank)
+    shown = examined(trials, settled(trials, best, search.iterations, NUDGES))
+    if not (shown.stationarity <= FLAT or shown.trial.miss):
+        raise ConvergenceError(
+            "No optimum found: a small move of the continuous decisions still gains, at a rate of "
+            f"{shown.stationarity:.1e}. Try more starts or iterations, or narrower bounds."
+        )
     alike = [abs(one.rank[1] - shown.trial.rank[1]) <= TOLERANCE and one.miss <= TOLERANCE for one in found]
     return shown, max(sum(alike), 1)
 
@@ -149,15 +155,17 @@ def _require_met(trials: Trials, table: Array, exhaustive: bool, missed: bool) -
     rows, misses = trials.criteria.rows, dict[str, Miss]()
     lower, upper, size = np.reshape([(row.lower, row.upper, row.size) for row in rows], (-1, 3)).T
     excess = np.maximum(lower - table[:, 1:], table[:, 1:] - upper) / size
+    excess[np.isnan(excess)] = -np.inf
     tightest, worst = excess.argmax(axis=0), excess.max(axis=0)
     for n in np.argsort(-worst)[
         : np.sum(~(worst <= (MET if missed and not len(trials.free) else TOLERANCE)))
     ]:
         row, value = rows[n], table[tightest[n], n + 1]
         wanted = f"at least {amount(row.lower)}" if value < row.lower else f"at most {amount(row.upper)}"
-        where = f", in '{row.where}'" * bool(row.where) + f", in scenario {tightest[n] + 1}" * (
-            len(table) > 1
-        )
+        where = f", in '{row.where}'" if row.where else ""
+        if scenarios := trials.menu.scenarios:
+            number = scenarios[tightest[n]].number
+            where += f", in scenario {number}" if number else ", in the model as it is"
         sentence = f"'{row.name}' asks for {wanted}, and the closest policy gives {amount(value)}{where}."
         misses.setdefault(row.name, Miss(row.name, row.where, row.lower, row.upper, value, sentence))
     if misses and missed:
@@ -169,23 +177,24 @@ def _require_met(trials: Trials, table: Array, exhaustive: bool, missed: bool) -
 
 
 def _prices(trials: Trials, found: Examined) -> Array:
-    """The gain from raising each bound by one in every scenario. NaN if nothing can move."""
+    """The gain from raising each bound by one in every scenario. NaN if it is not one number."""
     rows, prices = trials.criteria.rows, np.zeros(len(trials.criteria.rows))
     for (_, n, sign), price in zip(trials.sides, found.prices, strict=True):
         prices[n] -= sign * price * trials.criteria.size / rows[n].size
-    return prices if found.stationarity <= FLAT else prices * np.nan
+    best, bound = found.trial, (found.trial.values == [trials.lower, trials.upper]).any(axis=0)[trials.free]
+    tight = {n: k for k, (_, n, _) in enumerate(trials.sides) if best.slacks[k] <= TOLERANCE}
+    if tight and len(trials.free):  # constraints that repeat others have many sets of multipliers
+        held, at = np.append(np.ones(len(tight), bool), bound), np.array(list(tight))
+        cone = Cone(trials.slopes(best)[trials.n_aims :][list(tight.values())][:, trials.free], held, held)
+        prices[at[cone.dependent()]] = np.nan
+    return prices
 
 
-def _shortcomings(search: Combinations, found: Examined, exhaustive: bool) -> Iterator[str]:
+def _shortcomings(search: Combinations, exhaustive: bool) -> Iterator[str]:
     if search.lost:
         yield (
             f"For {counted(search.lost, 'combination')}, no equilibrium was found or an outcome has no "
             "value. One of them may be better."
         )
-    if search.spent and not exhaustive and search.programs:
+    if search.cut_short and not exhaustive:
         yield "The search stopped at its limit. To go on for longer, raise `combinations` under [search]."
-    if not found.stationarity <= FLAT:
-        yield (
-            "The continuous decisions are not shown to be a local optimum, so there are no shadow prices. "
-            "Try more starts or iterations."
-        )

@@ -1,7 +1,6 @@
 """The planner's objective and constraints as functions of the decisions, with every market solved out."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -11,13 +10,13 @@ from scipy import sparse
 
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, prefixed
 from rbsm_opt.land import LandResult
-from rbsm_opt.land.interface import Array, State
+from rbsm_opt.land.interface import Array, Mask, State
 from rbsm_opt.policy import proof, reading
-from rbsm_opt.policy.choice.menu import Combination, Menu
+from rbsm_opt.policy.choice.menu import Combination, Menu, Scenario
 from rbsm_opt.policy.choice.worlds import World
-from rbsm_opt.policy.outcomes import Outcome
-from rbsm_opt.policy.quantities import Quantities, quantities_of
-from rbsm_opt.policy.selection import picking
+from rbsm_opt.policy.quantities import quantities_of
+from rbsm_opt.policy.selection import label_tuples, picking
+from rbsm_opt.policy.statement import Statement
 from rbsm_opt.policy.variables import OutcomeVariables
 from rbsm_opt.solvers.criteria import Criteria, bounds_of
 from rbsm_opt.solvers.editable import Tangents
@@ -55,10 +54,16 @@ class Trial:
 
 
 class Trials:
-    """Made while the model holds the baseline's values."""
+    """Made while the model holds the baseline's values. Each scenario has its own of the user's variables."""
 
     def __init__(
-        self, menu: Menu, baseline: LandResult, model: Any, variables: OutcomeVariables, criteria: Criteria
+        self,
+        menu: Menu,
+        baseline: LandResult,
+        model: Any,
+        variables: OutcomeVariables,
+        criteria: Criteria,
+        statement: Statement,
     ) -> None:
         self.menu, self.baseline, self.criteria, self.outcome_variables = menu, baseline, criteria, variables
         self.rows, space = variables.among(criteria.variables), menu.space
@@ -66,12 +71,18 @@ class Trials:
         known = ComponentSet([*decided, *self.rows.variables])
         own = [v for v in criteria.variables if v not in known and not v.fixed]
         self._variables, self._n = [*decided, *own], len(space.scale)
-        self._to_user = np.append(space.scale, np.ones(len(self._variables) - self._n))
-        self.scale = np.r_[self._to_user[: len(decided)], [criteria.units.get(v, 1.0) for v in own]]
-        self.lower, self.upper = bounds_of(self._variables).T * self._to_user
-        self.mildest = np.append(np.zeros(len(decided)), [v.value for v in own]).clip(self.lower, self.upper)
+        self.baselines = [baseline, *map(_baseline, menu.scenarios[1:])]
+        copies = len(decided) + np.arange(len(self.baselines) * len(own)).reshape(len(self.baselines), -1)
+        self._columns = [np.r_[: len(decided), one] for one in copies]  # of `_variables`, in each scenario
+        self._to_user = np.append(space.scale, np.ones(len(menu.projects) + len(own)))
+        owns = own * len(self.baselines)
+        self.scale = np.r_[self._to_user[: len(decided)], [criteria.units.get(v, 1.0) for v in owns]]
+        self.lower, self.upper = bounds_of(decided + owns).T * np.append(
+            space.scale, np.ones(len(self.scale) - self._n)
+        )
+        self.mildest = np.append(np.zeros(len(decided)), [v.value for v in owns]).clip(self.lower, self.upper)
         self.free = np.setdiff1d(np.flatnonzero(self.lower < self.upper), menu.discrete)  # continuous
-        self._thrift = np.zeros(len(self._variables))
+        self._thrift = np.zeros(len(self.scale))
         self._thrift[self.free[self.free < self._n]] = THRIFT / max(len(self.free), 1)
 
         self._tangents = Tangents(
@@ -83,35 +94,31 @@ class Trials:
         self._picker = picking(
             np.array([columns[v] for v in self._tangents.variables], np.intp), len(columns)
         )
-        self._keys, self._worlds = space.keys, dict[tuple[Any, ...], World]()
+        self.statement, self._worlds = statement, dict[tuple[Any, ...], World]()
         self._slopes = WeakKeyDictionary[Trial, Array]()
         self.solves = self.unsolved = 0
-        self.baselines = [self._baseline(n) for n in range(len(menu.scenarios))] or [baseline]
         self._set_origins()
         self._set_weights()
 
-    def _baseline(self, n: int) -> LandResult:
-        with prefixed(f"Scenario {n + 1} has no baseline to improve on. "):
-            return self.menu.scenarios[n].apply(self.baseline.market).solve(proof.FORMULATION)
-
     def _set_origins(self) -> None:
-        """Welfare and constraints on a change are measured from each scenario's own baseline."""
-        none, criteria = (
-            np.where(np.arange(len(self.scale)) < len(self._keys), 0.0, self.mildest),
-            self.criteria,
-        )
-        self._shifts, self._origins = [], np.zeros((len(self.baselines), 1 + len(criteria.rows)))
-        readings = []
-        for n, baseline in enumerate(self.baselines):
-            gain = self.baseline.welfare - baseline.welfare
-            self._shifts.append(self.rows.picked(partial(_welfare_alone, gain, quantities_of(self.baseline))))
-            readings.append(self.readings_of(self.world(baseline, none), baseline, n))
-        sections = self.menu.settings.sections("constraint")
-        rules = reading.read_rules(self.menu.settings, self.world(self.baseline, none).outcomes)
-        changes = {rule.name for rule, one in zip(rules, sections, strict=True) if one.flag("change", False)}
+        """A constraint on a change is measured from each scenario's own baseline."""
+        criteria, none = self.criteria, np.zeros(len(self.scale))
+        worlds = [self.world(baseline, none) for baseline in self.baselines]
+        rules = reading.read_rules(self.menu.frame.policy, worlds[0].outcomes)
+        unopened = {(r.name, ", ".join(k)) for r in rules for k in label_tuples(r.outcome.labels[r.unopened])}
+        self._unopened = np.zeros(1 + len(criteria.rows), bool)
+        self._origins = np.zeros((len(worlds), 1 + len(criteria.rows)))
+        pattern = self._tangents.at(self._tangents.start())[1]
+        pattern.data[:] = 1.0
+        self._uses = (pattern @ self._picker)[:, len(self._variables) :]  # [row, reading]
+        before = self.table(none, list(map(self.readings_of, worlds, self.baselines)))
+        before[:, 0] = self.objectives(none, worlds, self.baselines)
+        before[:, 1 + self.statement.with_own] = np.nan
+        changes = {rule.name for rule in rules if rule.change}
         of_change = [self.menu.of_change, *(row.name in changes for row in criteria.rows)]
-        self._origins = np.where(of_change, self.table(none, readings), 0.0)
-        self.before = self.table(none, readings)
+        self._origins = np.where(of_change, before, 0.0)
+        self._unopened[1:] = [(row.name, row.where) in unopened for row in criteria.rows]
+        self.before = before - self._origins
 
     def _set_weights(self) -> None:
         """The aims and the slacks are `_weights @ table.ravel() + _constants`."""
@@ -136,7 +143,7 @@ class Trials:
     def world(self, baseline: LandResult, values: Array) -> World:
         projects = self.menu.funded(values)
         key = (baseline, *projects)
-        world = self._worlds.pop(key, None) or World(self.menu.settings, self._keys, baseline, projects)
+        world = self._worlds.pop(key, None) or World(self.menu.frame, baseline, projects)
         self._worlds[key] = world
         if len(self._worlds) > KEPT * len(self.baselines):
             del self._worlds[next(iter(self._worlds))]
@@ -161,8 +168,7 @@ class Trials:
             self.unsolved += 1
             return None
         readings = [
-            world.readings(self.rows, state, decisions) + shift
-            for world, state, shift in zip(worlds, states, self._shifts, strict=True)
+            world.readings(self.rows, one, decisions) for world, one in zip(worlds, states, strict=True)
         ]
         return self.trial(combination, values, worlds, states, readings)
 
@@ -174,46 +180,67 @@ class Trials:
         states: list[State],
         readings: list[Array],
     ) -> Trial | None:
-        vector = self._weights @ self.table(values, readings).ravel() + self._constants
-        if not np.isfinite(vector).all():
+        table = self.table(values, readings)
+        vector = self._weights @ table.ravel() + self._constants
+        void = np.isnan(table) & (self._is_empty(readings) | np.isnan(self._origins))
+        if not (np.isfinite(table) | void).all() or void[:, 0].any():
             self.unsolved += 1
             return None
         aims = vector[: self.n_aims] - self._thrift @ (values / self.scale) ** 2 / 2
-        return Trial(combination, values, worlds, states, readings, aims, vector[self.n_aims :])
+        return Trial(
+            combination, values, worlds, states, readings, aims, np.nan_to_num(vector[self.n_aims :], nan=1.0)
+        )
 
     def table(self, values: Array, readings: list[Array]) -> Array:
-        """[scenario, the objective and then each constraint], in the user's units."""
-        return np.array([self._tangents_at(values, one)[0] for one in readings]) - self._origins
+        """[scenario, the objective and then each constraint], in the user's units.
+
+        A constraint is NaN where it asks nothing: of a mean over nobody, or of what is not opened.
+        """
+        table = np.array(
+            [self._tangents_at(values[at], one)[0] for at, one in zip(self._columns, readings, strict=True)]
+        )
+        return np.where(self._unopened & self._is_empty(readings), np.nan, table - self._origins)
+
+    def objectives(self, values: Array, worlds: list[World], results: list[LandResult]) -> Array:
+        """In each scenario, with the user's own variables at their best there."""
+        decided = values[: self._n + len(self.menu.projects)]
+        found = [
+            self.statement.at(decided, w.parts_in(one))[0] for w, one in zip(worlds, results, strict=True)
+        ]
+        return np.array(found) - self._origins[:, 0]
+
+    def _is_empty(self, readings: list[Array]) -> Mask:
+        return (np.abs(readings) @ self._uses.T == 0) & (self._uses.sum(axis=1) > 0)
 
     def slopes(self, trial: Trial) -> Array:
         """[aim or slack, decision], by the decisions over their `scale`. A project has only its cost."""
         if trial in self._slopes:
             return self._slopes[trial]
-        blocks, width = [], len(self.scale)
-        for world, state, readings in zip(trial.worlds, trial.states, trial.readings, strict=True):
-            partials = (self._tangents_at(trial.values, readings)[1] @ self._picker).toarray()
-            block = partials[:, :width] / self._to_user
-            block[:, : self._n] += partials[:, width:] @ world.slopes(
-                self.rows, state, trial.values[: self._n]
-            )
-            blocks.append(block * self.scale)
-        slopes = self._weights @ np.vstack(blocks)
+        blocks, width = np.zeros((*self.before.shape, len(self.scale))), len(self._variables)
+        for n, (world, at) in enumerate(zip(trial.worlds, self._columns, strict=True)):
+            partials = (self._tangents_at(trial.values[at], trial.readings[n])[1] @ self._picker).toarray()
+            blocks[n][:, at] = partials[:, :width] / self._to_user
+            moves = world.slopes(self.rows, trial.states[n], trial.values[: self._n])
+            blocks[n, :, : self._n] += partials[:, width:] @ moves
+        slopes = self._weights @ np.vstack(list(blocks * self.scale))
         slopes[: self.n_aims] -= self._thrift * trial.values / self.scale
         return self._slopes.setdefault(trial, np.nan_to_num(slopes, posinf=0.0, neginf=0.0))
 
-    def readings_of(self, world: World, result: LandResult, scenario: int) -> Array:
-        return self.rows.picked(partial(world.parts, quantities_of(result))) + self._shifts[scenario]
+    def readings_of(self, world: World, result: LandResult) -> Array:
+        return self.rows.picked(world.parts_in(result))
 
     def load(self, values: Array, world: World, result: LandResult) -> None:
         """Give the model's variables the values of this policy and its equilibrium."""
-        for variable, value in zip(self._variables, (values / self._to_user).tolist(), strict=True):
+        for variable, value in zip(
+            self._variables, (values[self._columns[0]] / self._to_user).tolist(), strict=True
+        ):
             variable.set_value(value, skip_validation=True)
-        quantities = quantities_of(result)
-        self.outcome_variables.show(quantities, partial(world.parts, quantities))
+        self.outcome_variables.show(quantities_of(result), world.parts_in(result))
 
     def _tangents_at(self, values: Array, readings: Array) -> tuple[Array, Any]:
         return self._tangents.at(self._picker @ np.append(values / self._to_user, readings))
 
 
-def _welfare_alone(amount: float, quantities: Quantities, outcome: Outcome) -> list[Array]:
-    return [np.full(len(part), amount * (outcome.kind == "welfare")) for part in outcome.parts(quantities)]
+def _baseline(scenario: Scenario) -> LandResult:
+    with prefixed(f"Scenario {scenario.number} has no baseline to improve on. "):
+        return scenario.market.solve(proof.FORMULATION)

@@ -1,18 +1,16 @@
 """One scenario with some projects built: the market in which the other decisions take effect."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from functools import partial
 
 import numpy as np
 from scipy import sparse
 
-from rbsm_opt.errors import ConvergenceError, InfeasibleError
+from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.interface import (
     Array,
     State,
-    answer_of,
     cold_start,
     data_of,
     equilibrium_near,
@@ -26,32 +24,33 @@ from rbsm_opt.policy import proof, reading
 from rbsm_opt.policy.choice.menu import margin
 from rbsm_opt.policy.choice.projects import Project, with_projects
 from rbsm_opt.policy.instruments import with_policy
-from rbsm_opt.policy.outcomes import OF_COST, Outcome, Outcomes
+from rbsm_opt.policy.outcomes import ABSOLUTE, OF_COST, Outcome, Outcomes
 from rbsm_opt.policy.quantities import Quantities, quantities_of
 from rbsm_opt.policy.response import Derivatives, Response
 from rbsm_opt.policy.selection import label_tuples, picking
-from rbsm_opt.policy.variables import OutcomeRows
-from rbsm_opt.tables import Settings
+from rbsm_opt.policy.variables import OutcomeRows, PartsOf
 
 Key = tuple[str, ...]
 QUICK = 60  # Newton's iterations, after which it is time to ask whether there is an equilibrium at all
 
 
 class World:
-    """The policy is read again here, and matched by its labels with the decisions in `keys`.
+    """The policy is read again here, and matched by its labels with the frame's decisions.
 
     Gains are measured from `baseline`, which is the scenario's equilibrium without any project.
     """
 
-    def __init__(
-        self, policy: Settings, keys: Sequence[Key], baseline: LandResult, projects: Sequence[Project]
-    ) -> None:
+    def __init__(self, frame: reading.Frame, baseline: LandResult, projects: Sequence[Project]) -> None:
         self.baseline, self.market = baseline, with_projects(baseline.market, projects)
         self.cost = sum(project.cost for project in projects)
         economy = prepare(data_of(self.market)) if projects else state_of(baseline).economy
-        self.space = reading.read_decisions(policy, self.market, economy)
-        self.outcomes = Outcomes(self.market, self.space.economy, quantities_of(baseline))
-        self._to_own = _matching(self.space.keys, keys)
+        self.space = reading.read_decisions(frame.policy, self.market, economy, frame.openings)
+        self.outcomes = Outcomes(
+            self.market, frame.openings.widened(self.space.economy), quantities_of(baseline)
+        )
+        self._to_own = _matching(self.space.keys, frame.keys)
+        self._shift = frame.welfare - baseline.welfare  # its level means nothing from one scenario to another
+        self._is_relative = any(group.rule is None for group in economy.rent_groups)
         self._start = warm_start(self.space.economy, baseline)
         self._read: dict[Outcome, tuple[Outcome, sparse.csr_array]] = {}
 
@@ -60,8 +59,23 @@ class World:
         if outcome not in self._read:
             own = outcome.read_in(self.outcomes)
             self._read[outcome] = own, _matching(label_tuples(outcome.labels), label_tuples(own.labels))
+            for group in sorted(set(label_tuples(own.labels)) - set(label_tuples(outcome.labels))):
+                raise InputError(
+                    f"'{outcome.title}' does not cover '{', '.join(group)}', which only a scenario or some "
+                    "projects together bring about. Add that to the model, or leave it out with a filter."
+                )
+            if outcome.kind in ABSOLUTE and self.baseline.relative_rents != self._is_relative:
+                raise InputError(
+                    f"'{outcome.title}' cannot be compared: a project decides whether vacancies set the "
+                    "level of rents, and nothing else does. Give the model a [rent_level]."
+                )
         own, matching = self._read[outcome]
-        return [product(matching, part) for part in own.parts(quantities)]
+        return [
+            product(matching, part) + self._shift * (own.kind == "welfare") for part in own.parts(quantities)
+        ]
+
+    def parts_in(self, result: LandResult) -> PartsOf:
+        return partial(self.parts, quantities_of(result))
 
     @np.errstate(all="ignore")
     def values(self, quantities: Quantities, outcome: Outcome) -> Array:
@@ -100,21 +114,10 @@ class World:
 
     def proved(self, values: Array, state: State) -> tuple[LandResult, float]:
         """The market solved again with the policy in its tables, and its distance from this state."""
-        market = self.with_policy(values)
-        planned = LandResult(market, self.baseline.run, {}, state, answer_of(state))
+        # The state has a sliver of room where the market has none.
         exact = np.array_equal(self._within_bounds(self._scaled(values)), self._scaled(values))
-        tolerance = proof.AGREEMENT * (
-            1 if exact else 100
-        )  # the state has a sliver of room where there is none
-        for start in None, planned:
-            with suppress(ConvergenceError):
-                result = market.solve(proof.FORMULATION, start=start, max_iterations=proof.PATIENCE)
-                if (distance := result.distance(planned)) <= tolerance:
-                    return result, distance
-        raise ConvergenceError(
-            "The policy found fails its proof: solved again, the market does not come to the planner's "
-            "equilibrium. Try narrower bounds or levels."
-        )
+        tolerance = proof.AGREEMENT * (1 if exact else 100)
+        return proof.solved_again(self.with_policy(values), self.baseline, state, tolerance)
 
     def _readings(self, rows: OutcomeRows, quantities: Quantities) -> Array:
         return rows.picked(partial(self.parts, quantities))
