@@ -107,7 +107,7 @@ class PolicyProblem(EditableProblem):
             given.text("formulation", choices=["auto", *FORMULATIONS]), data_of(market)
         )
         with prefixed("The market has no baseline to improve on.\n", InfeasibleError):
-            self.baseline = market.solve(proof.FORMULATION)
+            self.baseline = proof.require_stable(market.solve(proof.FORMULATION))
         require_memory(self.formulation, state_of(self.baseline).economy)
         self._menu = read_menu(policy, self._settings, self.baseline)
         self._space = self._menu.space

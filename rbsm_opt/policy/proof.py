@@ -13,9 +13,18 @@ import numpy as np
 from pyomo.common.collections import ComponentMap, ComponentSet
 from scipy.linalg import block_diag
 
-from rbsm_opt.errors import ConvergenceError, InfeasibleError
+from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError
 from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.land.interface import DISTINCT, Array, Newton, State, answer_of, passes_check, state_of
+from rbsm_opt.land.interface import (
+    DISTINCT,
+    Array,
+    Newton,
+    State,
+    answer_of,
+    passes_check,
+    state_of,
+    warm_start,
+)
 from rbsm_opt.policy.instruments import with_policy
 from rbsm_opt.policy.quantities import quantities_of
 from rbsm_opt.policy.response import Derivatives, Response, kinks_of
@@ -36,7 +45,29 @@ PATIENCE = 300  # Newton's iterations from one start
 RESTARTS = 4
 ALIKE = 1e-6  # the difference in merit, per option, within which two starts reach the same optimum
 STEEP = 1e3  # a shadow price without units, which may stand for an infinite one
+ASTRAY = "the equilibrium is unstable, or not the one that the market comes to from the baseline"
+TIPPING = "Keep the bounds on one side of the tipping point, or give the instruments `levels`."
 NEAR = 1e-2  # a limit is near its kink if its scaled shadow price and its slack are both below this
+
+
+def require_stable(result: LandResult) -> LandResult:
+    if not result.stable:
+        raise InputError(
+            "The equilibrium is unstable, so the city would leave it, and its responses to a policy can have "
+            "the wrong sign. It was kept only because it is the start. Solve with `--cold` or `start=False`, "
+            "or weaken the tastes for endogenous attributes."
+        )
+    return result
+
+
+def as_result(market: LandMarket, baseline: LandResult, state: State) -> LandResult:
+    return LandResult(market, baseline.run, {}, state, answer_of(state))
+
+
+def reached(market: LandMarket, baseline: LandResult) -> LandResult:
+    """Of the equilibria under a policy, the stable one that the market comes to from its baseline."""
+    result = market.solve(FORMULATION, start=baseline)
+    return result if result.stable else market.solve(FORMULATION, start=False)
 
 
 def prove(
@@ -64,11 +95,11 @@ def solved_again(
     market: LandMarket, baseline: LandResult, state: State, tolerance: float = AGREEMENT
 ) -> tuple[LandResult, float]:
     """The market's own equilibrium, and its distance from the planner's `state`, from which it may start."""
-    planned, distance = LandResult(market, baseline.run, {}, state, answer_of(state)), np.inf
+    planned, distance = as_result(market, baseline, state), np.inf
     for start in None, planned:
         with suppress(ConvergenceError):
             result = market.solve(FORMULATION, start=start, max_iterations=PATIENCE)
-            if (distance := result.distance(planned)) <= tolerance:
+            if (distance := result.distance(planned)) <= tolerance and result.stable:
                 return result, distance
     raise ConvergenceError(
         f"The policy found fails its proof: solved again, the market ends {distance:.1e} from the "
@@ -95,14 +126,18 @@ def _rival_equilibria(result: LandResult, seed: int) -> list[str]:
         )
     except ConvergenceError:
         return ["The search for other equilibria under this policy did not converge, so there may be some."]
-    changes = [other.welfare - result.welfare for other in found if other.distance(result) > DISTINCT]
+    changes = [
+        other.welfare - result.welfare
+        for other in found
+        if other.stable and other.distance(result) > DISTINCT
+    ]
     if not changes:
         return [f"In the search for other equilibria under this policy, {lost}" for lost in found.warnings]
     worst = min(changes)
     return [
-        f"This policy admits {counted(len(changes), 'other equilibrium', 'other equilibria')}, with welfare "
-        f"{amount(abs(worst))} {'lower' if worst < 0 else 'higher'} in the worst, and nothing "
-        "makes the market choose the planner's. To reach that one, solve with these results as the start."
+        f"This policy admits {counted(len(changes), 'other stable equilibrium', 'other stable equilibria')}, "
+        f"with welfare {amount(abs(worst))} {'lower' if worst < 0 else 'higher'} in the worst. The results "
+        "are those that the market comes to from the baseline."
     ]
 
 
@@ -118,6 +153,12 @@ def best_optimum(
     while found:
         found.sort(key=lambda candidate: -candidate.merit)
         best = found.pop(0)
+        if (elsewhere := _elsewhere(baseline, best)) is not None:
+            reasons.append(ASTRAY)
+            if restarts and search.remaining > 0:
+                restarts -= 1
+                found += filter(None, [search.run(elsewhere)])
+            continue
         try:
             problem = LocalProblem(search, best)
             prices, optimality = problem.examine(seed)
@@ -136,6 +177,8 @@ def best_optimum(
                 )
             best = replace(best, prices=prices)
             return best, optimality, [best, *found]
+    if reasons[0] == ASTRAY:
+        raise ConvergenceError(f"The policy found fails its proof: {ASTRAY}. {TIPPING}")
     # A fault in the equilibrium itself comes first.
     prove(baseline, first, search.model, search.outcome_variables)
     raise ConvergenceError(
@@ -143,6 +186,18 @@ def best_optimum(
         "bounds or the other formulation, and keep your own objective and constraints smooth.",
         iterations=search.iterations,
     )
+
+
+def _elsewhere(baseline: LandResult, candidate: Candidate) -> StartingPolicy | None:
+    """The same policy with the equilibrium that is `reached`, if that is another."""
+    space, economy = candidate.space, candidate.state.economy
+    if economy.has_feedback:
+        market = with_policy(baseline.market, space.by_instrument(candidate.decisions))
+        with suppress(InfeasibleError):  # `prove` explains this
+            result = reached(market, baseline)
+            if result.distance(as_result(market, baseline, candidate.state)) > DISTINCT:
+                return StartingPolicy(space, candidate.decisions, State(economy, warm_start(economy, result)))
+    return None
 
 
 class LocalProblem:

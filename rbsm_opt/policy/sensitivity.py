@@ -15,6 +15,7 @@ from rbsm_opt.land import LandResult
 from rbsm_opt.land.interface import Array, Economy, Mask, State, data_of, inequalities, state_of
 from rbsm_opt.policy.instruments import KEYS, DecisionSpace, instrument_of
 from rbsm_opt.policy.outcomes import ABSOLUTE, Outcome, Outcomes
+from rbsm_opt.policy.proof import require_stable
 from rbsm_opt.policy.quantities import Quantities, quantities_of
 from rbsm_opt.policy.rent_level import FREE_ENTRY, assumption, is_held
 from rbsm_opt.policy.response import Derivatives, Response
@@ -36,7 +37,7 @@ def sensitivities(
     Parameters
     ----------
     result
-        A land market's equilibrium, without added constraints.
+        A land market's stable equilibrium, without added constraints.
     of
         An outcome's name, or a dictionary with `outcome` and its options.
     to
@@ -66,7 +67,7 @@ def sensitivities(
         raise InputError(
             "This result has added constraints, which sensitivities do not follow. Solve without."
         )
-    state, economy = state_of(result), state_of(result).economy
+    state, economy = state_of(require_stable(result)), state_of(result).economy
     wanted = Settings.of({"outcome": of} if isinstance(of, str) else of, "of")
     settings = Settings.of({"parameter": to} if isinstance(to, str) else to, "to")
     outcome = Outcomes(result.market, economy, quantities_of(result)).read(wanted)

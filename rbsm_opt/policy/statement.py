@@ -49,7 +49,8 @@ class Statement:
         model.given, model.own = pyo.Var(range(len(given))), pyo.Var(range(len(own)))
         for variable, copy in zip(own, model.own.values(), strict=True):
             copy.bounds = variable.bounds
-        self._start = dict(enumerate(variable.value for variable in own))
+        nudges = np.random.default_rng(0).uniform(0, 0.01, len(own))  # IPOPT would stay on a saddle
+        self._start = dict(enumerate((nudges + [variable.value for variable in own]).tolist()))
         parameters = (p for one in written for p in identify_mutable_parameters(one))
         copies = {id(leaf): leaf.value for leaf in (*used, *parameters)}
         copies.update(zip(map(id, [*given, *own]), model.component_data_objects(pyo.Var), strict=True))

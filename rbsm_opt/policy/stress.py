@@ -164,7 +164,7 @@ def stress(
 def _attempt(market: LandMarket, decided: Decided, scenario: Variant) -> CaseResult:
     with ONE_AT_A_TIME:
         try:
-            baseline = scenario.apply(market).solve(proof.FORMULATION)
+            baseline = proof.require_stable(scenario.apply(market).solve(proof.FORMULATION))
             world = World(decided.frame, baseline, decided.projects)
             result, _ = world.proved(decided.values, world.equilibrium(decided.values))
             appraisal = appraise(baseline, result, cost=decided.cost)

@@ -249,7 +249,7 @@ def test_a_policy_with_several_equilibria_gets_a_warning(prototype):
     tastes = prototype.tables["tastes"].assign(mean_income=lambda t: 8 * t["mean_income"])
     policy = {"maximize": "welfare", "subsidy": {"agent": "poor", "zone": "west", "bounds": [0, 0.01]}}
     assert any(
-        "other equilibri" in w
+        "other stable equilibri" in w
         for w in rb.optimize(prototype.replace(tastes=tastes), policy, starts=1).warnings
     )
     assert not rb.optimize(prototype, policy, starts=1).warnings

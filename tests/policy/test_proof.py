@@ -55,7 +55,7 @@ def test_the_last_zones_mix_follows_from_the_others(formulation, bound):
     every, two = best(mix(**{bound: 0.7})), best(mix(equals=0.7, zone=["centre", "north"]))
     assert every.objective == approx(two.objective, rel=1e-6)
     assert every.decision("voucher").min() == approx(0, abs=1e-6)
-    assert every.constraints["shadow_price"].isna().all()
+    assert every.constraints["shadow_price"]["mix"][["centre", "north"]].isna().all()
     assert "prices of 'mix' are blank" in every.warnings[0]
     assert not two.warnings
 

@@ -4,6 +4,7 @@ from pytest import approx
 
 import rbsm_opt as rb
 from rbsm_opt.policy import sensitivities
+from rbsm_opt.policy.sensitivity import UNLIKE
 from tests.land.cities import random_city, table, town
 from tests.policy.policies import added, residents, theil
 
@@ -78,8 +79,12 @@ def test_sensitivities_match_finite_differences(seed):
         up, down = (measured(move(h).solve("newton", start=result), result) for h in (step, -step))
         for (of, more), (_, less) in zip(up, down, strict=True):
             expected = np.ravel(more - less) / (2 * step)
+            if (of if isinstance(of, str) else of["outcome"], to["parameter"]) in UNLIKE:
+                expected[:] = np.nan
             noise = 1e-9 * max(np.abs(more).max(), 1) / step
-            assert sensitivities(result, of, to).to_numpy()[:, 0] == approx(expected, rel=1e-4, abs=noise), (
+            assert sensitivities(result, of, to).to_numpy()[:, 0] == approx(
+                expected, rel=1e-4, abs=noise, nan_ok=True
+            ), (
                 of,
                 to,
             )

@@ -205,6 +205,37 @@ def test_a_stress_test_keeps_what_was_written_in_pyomo(threads):
     assert holds == {"kept": 1, "edited": 0, "up": 1, "down": 1, "cap": 0.5}
 
 
+def tipping():
+    """The rich like rich neighbours, so they gather in either zone. An even mix is unstable."""
+    return city(
+        agents=table("agent,count,income; poor,50,1; rich,50,2"),
+        tastes=table("agent,mean_income; poor,0; rich,6"),
+        attributes={"mean_income": {"of": "income", "over": "agents", "as": "mean"}},
+    )
+
+
+def test_nothing_is_built_on_an_unstable_start():
+    even = tipping().solve("newton", start=tipping().equilibria(8)[-1])
+    assert even.location.to_numpy() == approx(25)
+    with pytest.raises(rb.InputError, match=r"unstable.*--cold"):
+        sensitivities(even, "rent", "subsidy")
+    with pytest.raises(rb.InputError, match=r"unstable.*--cold"):
+        rb.optimize(tipping(), {"maximize": "welfare", "subsidy": VOUCHER}, start=even)
+
+
+def test_a_policy_gets_the_equilibrium_that_the_city_comes_to():
+    """The share s of the poor solves logit s = (voucher + 6 (2 s - 1)) / 2. It tips at a voucher of 0.83."""
+    market = tipping()
+    zone = market.solve("newton").location["poor"].idxmin()[0]
+    voucher, wanted = VOUCHER | {"zone": zone}, POOR_IN_NORTH | {"zone": zone, "at_least": 0.5}
+    policy = {"minimize": "outlay", "subsidy": voucher, "constraint": wanted}
+    best = rb.optimize(market, policy | {"subsidy": voucher | {"bounds": None, "levels": [0, 0.7, 1.5, 2]}})
+    (s,) = best.constraints["optimum"]
+    assert (best.decision("subsidy"), s) == approx((1.5, share(1.5 + 6 * (2 * s - 1))))
+    with pytest.raises(rb.ConvergenceError, match="tipping point"):  # and not 0, in another equilibrium
+        rb.optimize(market, policy, starts=1)
+
+
 def test_a_stall_at_a_kink_is_named():
     problem = PolicyProblem(city(), {"subsidy": VOUCHER})
     problem.model.goal = pyo.Objective(expr=abs(problem.outcome("share", agent="poor", zone="north") - 0.6))

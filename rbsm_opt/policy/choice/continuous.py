@@ -17,14 +17,17 @@ from typing import Any
 import numpy as np
 from scipy.optimize import linprog, minimize
 
+from rbsm_opt.errors import ConvergenceError
 from rbsm_opt.land.interface import Array
 from rbsm_opt.policy.choice.trials import MET, Trial, Trials
+from rbsm_opt.policy.proof import TIPPING
 from rbsm_opt.solvers.criteria import TOLERANCE
 from rbsm_opt.solvers.examination import GAIN, STRIDE
 
 FLAT = 1e-4  # the gain from moving continuous decisions, relative to the steepest slope, that counts as none
 PENALTY = 1e4
 RADIUS = 1e-5  # of a scaled decision: how far the slopes around an optimum are gathered
+BRINK = 0.02  # of a scaled decision: a move too small to shift many agents, unless the city tips
 ROUNDS = 40
 LOST = 1e3  # how badly a policy without an equilibrium misses everything
 
@@ -84,6 +87,8 @@ def _climbed(trials: Trials, start: Trial, iterations: int) -> Trial:
         if idle > 2:  # SLSQP would go on, among the equilibria's rounding errors
             raise StopIteration
         if found := trials.at(start.combination, values, last):
+            if np.abs((values - best.values) / trials.scale).max() < BRINK and _tips(best, found):
+                raise ConvergenceError(f"No optimum found: the city tips next to the best policy. {TIPPING}")
             best, last = max(best, found, key=lambda trial: trial.rank), found
         return found
 
@@ -120,6 +125,12 @@ def _climbed(trials: Trials, start: Trial, iterations: int) -> Trial:
         if last.miss:  # it may stop just outside a constraint
             run(objective=False)
     return best
+
+
+def _tips(one: Trial, other: Trial) -> bool:
+    """Whether, in some scenario, a tenth of the agents live elsewhere."""
+    a, b = ([s.auction.winners * s.units[..., None] for s in trial.states] for trial in (one, other))
+    return any(np.abs(x - y).sum() > 0.2 * x.sum() for x, y in zip(a, b, strict=True))
 
 
 def examined(trials: Trials, centre: Trial) -> Examined:

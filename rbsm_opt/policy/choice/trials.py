@@ -243,4 +243,4 @@ class Trials:
 
 def _baseline(scenario: Scenario) -> LandResult:
     with prefixed(f"Scenario {scenario.number} has no baseline to improve on. "):
-        return scenario.market.solve(proof.FORMULATION)
+        return proof.require_stable(scenario.market.solve(proof.FORMULATION))

@@ -11,7 +11,6 @@ from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.interface import (
     Array,
     State,
-    cold_start,
     data_of,
     equilibrium_near,
     passes_check,
@@ -84,18 +83,21 @@ class World:
         return top / bottom[0] if bottom else top + OF_COST.get(outcome.kind, 0.0) * self.cost
 
     def equilibrium(self, values: Array, near: State | None = None) -> State:
-        """The checked equilibrium under decisions in the user's units."""
+        """The checked equilibrium that is `reached` under decisions in the user's units."""
         space, wanted = self.space, self._scaled(values)
         decisions = self._within_bounds(wanted)
         if (np.abs(decisions - wanted) * space.scale > margin(space)).any():
             raise InfeasibleError("The policy takes a limit below the stock.")
         economy, data = space.economy_at(decisions), space.data_at(decisions)
-        state = equilibrium_near(economy, near.point if near else self._start, QUICK)
+        # With feedback, a start from another policy could lead to another equilibrium.
+        start = near.point if near and not economy.has_feedback else self._start
+        state = equilibrium_near(economy, start, QUICK)
+        if state and passes_check(data, state) and proof.as_result(self.market, self.baseline, state).stable:
+            return state
+        result = proof.reached(self.with_policy(values), self.baseline)
+        state = equilibrium_near(economy, warm_start(economy, result))
         if state is None or not passes_check(data, state):
-            self.with_policy(values).check()
-            state = equilibrium_near(economy, cold_start(economy))
-            if state is None or not passes_check(data, state):
-                raise ConvergenceError("No equilibrium was found under the policy.")
+            raise ConvergenceError("No equilibrium was found under the policy.")
         return state
 
     def readings(self, rows: OutcomeRows, state: State, values: Array) -> Array:
