@@ -91,8 +91,8 @@ class LandMarket(DeclaredMarket):
         Paid for each new unit, and a transfer in welfare. Negative for a fee. A value table: `value` (money)
         by `zone`, `type`, `supplier`.
     reserve_rents
-        The rent at which a unit stays empty, in place of `reserve_rent`. A value table: `value` (money) by
-        `zone`, `type`.
+        The rent at which a unit stays empty. `reserve_rent` is for options without a row. A value table:
+        `value` (money) by `zone`, `type`.
     fading_bids
         The part of `bids` that fades in a forecast. A value table: `value` (money) by `zone`, `type`,
         `agent`.
@@ -123,8 +123,8 @@ class LandMarket(DeclaredMarket):
 
         - `of`: A column of `agents`; for supply, of `types` or `options`; or of `zones`.
         - `over` ("agents" or "supply" or "zones"): What is counted. An attribute over zones is exogenous.
-        - `as` ("mean" or "total"): A mean is per unit in the zone, vacant ones included, unless there is
-          `among`.
+        - `as` ("mean" or "total"): Without `among`, a mean is per unit of one submarket, vacant ones
+          included.
         - `among`: The agents or options that count. A dictionary from a column to the label, or labels, that
           count.
         - `across`: A column of `travel`, or `distance` for the straight line: other zones count too.

@@ -66,7 +66,7 @@ def rent_groups(data: LandData, layout: Layout) -> list[RentGroup]:
                 f"rent_level: '{kind}' in '{zone}' has no let units and so no rent. Name another."
             )
     free = np.where(layout.builds, not data.free_entry, layout.shortage == 0)
-    with_budget = [] if data.budget is None else layout.submarket[data.budget.limits < np.inf]
+    with_budget = layout.submarket[data.budget.limits < np.inf if data.budget else []]
     building = np.flatnonzero(free & layout.builds)
     held = np.intersect1d(building, with_budget) if np.isin(building, with_budget).any() else building[:1]
     groups = {}
@@ -123,7 +123,7 @@ def require_agreement(economy: Economy, rents: Array, units: Array) -> None:
             if data.mu * excess > 1e-8:
                 raise InputError(
                     "rent_level: spare stock cannot raise rents, but the reserve rents put those of "
-                    f"'{data.agents[agents][0]}' {amount(excess)} above this level. Lower the reserve rents "
+                    f"'{data.agents[agents][0]}' {amount(float(excess))} above this level. Lower the reserve rents "
                     "by more than that, or remove the rent_level."
                 )
 
