@@ -123,8 +123,8 @@ def require_agreement(economy: Economy, rents: Array, units: Array) -> None:
             if data.mu * excess > 1e-8:
                 raise InputError(
                     "rent_level: spare stock cannot raise rents, but the reserve rents put those of "
-                    f"'{data.agents[agents][0]}' {amount(float(excess))} above this level. Lower the reserve rents "
-                    "by more than that, or remove the rent_level."
+                    f"'{data.agents[agents][0]}' {amount(float(excess))} above this level. Lower the "
+                    "reserve rents by more than that, or remove the rent_level."
                 )
 
 
