@@ -65,9 +65,9 @@ def as_result(market: LandMarket, baseline: LandResult, state: State) -> LandRes
 
 
 def reached(market: LandMarket, baseline: LandResult) -> LandResult:
-    """Of the equilibria under a policy, the stable one that the market comes to from its baseline."""
+    """Of a changed market's equilibria, the stable one that it comes to from the baseline."""
     result = market.solve(FORMULATION, start=baseline)
-    return result if result.stable else market.solve(FORMULATION, start=False)
+    return result if result.stable else require_stable(market.solve(FORMULATION))
 
 
 def prove(

@@ -270,6 +270,7 @@ class PolicyResult(Result):
             *starmap(_instrument, self.decisions.groupby("instrument", sort=False)),
             *starmap(_constraint, self.constraints.groupby("constraint", sort=False)),
             *appraised.notes,
+            *self.appraisal.warnings,  # why some gains are blank
             *[f"{dependents} assume that {self.rent_level}. {FREE_ENTRY}"] * is_held(self.optimum),
             str(self.optimality),
         ]

@@ -13,7 +13,7 @@ import pandas as pd
 from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import InputError
-from rbsm_opt.land import LandMarket, LandResult
+from rbsm_opt.land import LandResult
 from rbsm_opt.policy import proof, reading
 from rbsm_opt.policy.choice.worlds import World
 from rbsm_opt.policy.quantities import quantities_of
@@ -156,15 +156,15 @@ def stress(
     workers = Settings.of({"workers": workers}, "stress").integer("workers", None, minimum=1)
     check_choice(executor, workers)
     variants, found = variants_of(scenarios, policy.baseline.market), dict[int, CaseResult]()
-    work = partial(_attempt, policy.baseline.market, policy._decided)
+    work = partial(_attempt, policy.baseline, policy._decided)
     run_all(work, dict(enumerate(variants, 1)), executor, workers, found.__setitem__)
     return _gathered(policy, variants, dict(sorted(found.items())), perf_counter() - started)
 
 
-def _attempt(market: LandMarket, decided: Decided, scenario: Variant) -> CaseResult:
+def _attempt(own: LandResult, decided: Decided, scenario: Variant) -> CaseResult:
     with ONE_AT_A_TIME:
         try:
-            baseline = proof.require_stable(scenario.apply(market).solve(proof.FORMULATION))
+            baseline = proof.reached(scenario.apply(own.market), own)
             world = World(decided.frame, baseline, decided.projects)
             result, _ = world.proved(decided.values, world.equilibrium(decided.values))
             appraisal = appraise(baseline, result, cost=decided.cost)

@@ -119,7 +119,7 @@ class Verdict:
         rows = []
         for row, old, new, price in zip(self.criteria.rows, before, after, prices, strict=True):
             binds = min(new - row.lower, row.upper - new) <= TOLERANCE * row.size
-            gain = price if row.lower == row.upper else abs(price) if binds else 0.0
+            gain = price if row.lower == row.upper else abs(price) * binds
             rows.append((row.name, row.where, row.lower, row.upper, old, new, binds, gain))
         columns = ["constraint", "where", "lower", "upper", "baseline", "optimum", "binding", "shadow_price"]
         return pd.DataFrame(rows, columns=columns).set_index(columns[:2])

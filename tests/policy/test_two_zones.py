@@ -93,6 +93,14 @@ def test_a_project_cannot_change_what_gains_are_measured_in():
         rb.optimize(site(), {"maximize": "welfare", "project": project})
 
 
+def test_benefits_are_blank_if_only_a_project_gives_rents_a_level():
+    project = {"name": "more", "cost": 1, "change": {"table": "options", "column": "stock", "add": 5}}
+    best = rb.optimize(city(reserve_rent=0.5), {"maximize": "welfare", "project": project})
+    assert best.incidence.query("party == 'cluster'")["gain"].isna().all()
+    with pytest.raises(rb.InputError, match="'benefit' cannot be compared"):
+        rb.optimize(city(reserve_rent=0.5), {"maximize": "benefit", "project": project})
+
+
 def test_a_robust_policy_holds_in_the_model_as_it_is():
     policy = {"minimize": "outlay", "subsidy": VOUCHER, "constraint": POOR_IN_NORTH | {"at_least": 0.6}}
     best = rb.optimize(city(), policy | {"robust": {"scenarios": MUS}}, starts=1)

@@ -71,7 +71,7 @@ class Trials:
         known = ComponentSet([*decided, *self.rows.variables])
         own = [v for v in criteria.variables if v not in known and not v.fixed]
         self._variables, self._n = [*decided, *own], len(space.scale)
-        self.baselines = [baseline, *map(_baseline, menu.scenarios[1:])]
+        self.baselines = [baseline, *(_baseline(one, baseline) for one in menu.scenarios[1:])]
         copies = len(decided) + np.arange(len(self.baselines) * len(own)).reshape(len(self.baselines), -1)
         self._columns = [np.r_[: len(decided), one] for one in copies]  # of `_variables`, in each scenario
         self._to_user = np.append(space.scale, np.ones(len(menu.projects) + len(own)))
@@ -241,6 +241,6 @@ class Trials:
         return self._tangents.at(self._picker @ np.append(values / self._to_user, readings))
 
 
-def _baseline(scenario: Scenario) -> LandResult:
+def _baseline(scenario: Scenario, own: LandResult) -> LandResult:
     with prefixed(f"Scenario {scenario.number} has no baseline to improve on. "):
-        return proof.require_stable(scenario.market.solve(proof.FORMULATION))
+        return proof.reached(scenario.market, own)

@@ -66,7 +66,7 @@ class World:
             if outcome.kind in ABSOLUTE and self.baseline.relative_rents != self._is_relative:
                 raise InputError(
                     f"'{outcome.title}' cannot be compared: a project decides whether vacancies set the "
-                    "level of rents, and nothing else does. Give the model a [rent_level]."
+                    'level of rents, and nothing else does. Set entry = "free" under [supply].'
                 )
         own, matching = self._read[outcome]
         return [
