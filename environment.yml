@@ -16,6 +16,8 @@ dependencies:
       - casadi>=3.8
       - highspy>=1.10
       - cloudpickle>=3
+      - chardet>=7.8
+      - clevercsv>=0.8.5
       - filelock>=4
       - loky>=3.7
       - matplotlib>=3.10.7
@@ -26,8 +28,10 @@ dependencies:
       - pandas>=3.0
       - psutil>=6
       - pyarrow>=17
+      - pydantic>=2.11
       - pyomo>=6.11,<6.12
       - pyproj>=3.7
+      - python-calamine>=0.12
       - scipy>=1.14
       - shapely>=2.1
       - tomli-w>=1.0

@@ -7,7 +7,7 @@ import re
 from importlib import import_module
 from pathlib import Path
 
-from rbsm_opt.tables.schema import Key, Name, Named, Section, ValueTable
+from rbsm_opt.tables.schema import Key, Name, ValueTable
 
 BLOCK = re.compile(r"(<!-- (tables|settings) of ([\w.]+) -->\n).*?(<!-- end -->)", re.DOTALL)
 DETAILS = ["Type", "Default", "Unit", "Meaning"]
@@ -54,18 +54,42 @@ def tables(schema):
     )
 
 
-def setting_rows(entries, above=""):
-    for key, entry in entries.items():
-        if isinstance(entry, Named):
-            yield from setting_rows({f"{key}.NAME": entry.each}, above)
-            continue
-        yield [f"`{above}{key}`", *details(entry)]
-        if isinstance(entry, Section):
-            yield from setting_rows(entry.entries, f"{above}{key}.")
+BOUNDS = {"minimum": "at least", "exclusiveMinimum": "above", "maximum": "at most"}
+TYPES = {"string": "text", "integer": "whole number", "boolean": "`true` or `false`", "object": "section"}
+
+
+def type_of(part):
+    """A JSON schema in the manual's words."""
+    if "anyOf" in part:
+        return ", or ".join(type_of(form) for form in part["anyOf"] if form.get("type") != "null")
+    if "enum" in part or "const" in part:
+        return " or ".join(f"`{choice}`" for choice in part.get("enum", [part.get("const")]))
+    if part.get("type") == "array":
+        return "one or more sections" if "$ref" in part["items"] else f"{type_of(part['items'])}, or a list"
+    kind = part.get("type", "object" if "$ref" in part else "see below")
+    bounds = [f"{words} {part[key]:g}" for key, words in BOUNDS.items() if abs(part.get(key, 1e10)) < 1e9]
+    return ", ".join([TYPES.get(kind, kind), *bounds])
+
+
+def setting_rows(section, definitions, above=""):
+    for key, field in section["properties"].items():
+        named = field.get("additionalProperties")
+        part, key = (named, f"{above}{key}.NAME") if isinstance(named, dict) else (field, above + key)
+        default = field.get("default", "required")
+        shown = (
+            f"{default:g}"
+            if isinstance(default, float)
+            else str(default).lower() * (default not in (None, [], {}))
+        )
+        yield [f"`{key}`", type_of(part), shown, field["unit"], field["description"]]
+        for form in [part, part.get("items", {}), *part.get("anyOf", ())]:
+            if "$ref" in form:
+                yield from setting_rows(definitions[form["$ref"].rpartition("/")[2]], definitions, f"{key}.")
 
 
 def settings(schema):
-    return markdown(["Setting", *DETAILS], setting_rows(schema.settings))
+    whole = schema.settings.model_json_schema()
+    return markdown(["Setting", *DETAILS], setting_rows(whole, whole.get("$defs", {})))
 
 
 def current(page):

@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from rbsm_opt.studies.replicate import replicate
     from rbsm_opt.studies.sweep import sweep
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "AssignmentMarket",
     "ConvergenceError",

@@ -16,7 +16,6 @@ import pytest
 import rbsm_opt as rb
 from rbsm_opt.cli import _parser, main
 from rbsm_opt.core import Result
-from rbsm_opt.tables.schema import Named, Section
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = runpy.run_path(str(ROOT / "docs/site/reference.py"))
@@ -108,11 +107,10 @@ def test_whatever_returns_something_says_what():
 def test_the_help_of_a_land_market_follows_its_schema():
     schema, text = rb.LandMarket._schema, " ".join(rb.LandMarket.__doc__.split())
     parts = [name for table in schema.tables.values() for name in table.columns]
-    meanings = [entry.meaning for entry in (*schema.tables.values(), *schema.settings.values())]
-    for setting in schema.settings.values():
-        if isinstance(section := setting.each if isinstance(setting, Named) else setting, Section):
-            parts += section.entries
-            meanings += [entry.meaning for entry in section.entries.values()]
+    meanings, whole = [table.meaning for table in schema.tables.values()], schema.settings.model_json_schema()
+    parts += [name for section in whole["$defs"].values() for name in section["properties"]]
+    for section in whole, *whole["$defs"].values():
+        meanings += [field["description"] for name, field in section["properties"].items() if name != "among"]
     assert [words for words in (*(f"`{part}`" for part in parts), *meanings) if words not in text] == []
 
 

@@ -21,7 +21,6 @@ from rbsm_opt.assignment.result import AssignmentResult
 from rbsm_opt.assignment.schema import SCHEMA
 from rbsm_opt.assignment.solving import ExtremeSolver
 from rbsm_opt.core import Run
-from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import ConvergenceError, InputError
 from rbsm_opt.tables import Settings
 from rbsm_opt.tables.inputs import Inputs
@@ -145,7 +144,6 @@ class AssignmentMarket(DeclaredMarket):
         text = f"An equilibrium exists: {reason}.\n{size_of(self._data)}."
         return Existence(text, tuple(messages.market_warnings(self._bids)))
 
-    @keeps_input_warnings
     def solve(  # type: ignore[override]
         self,
         formulation: str = "auto",

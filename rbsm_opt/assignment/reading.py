@@ -3,8 +3,6 @@
 import inspect
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from difflib import get_close_matches
-from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -12,8 +10,7 @@ import pandas as pd
 from rbsm_opt.assignment.data import Array, AssignmentData, Indices, Mask, Pairs
 from rbsm_opt.assignment.schema import LARGEST
 from rbsm_opt.errors import InputError
-from rbsm_opt.tables import Settings, Table, column_key, covered, limits, value_table
-from rbsm_opt.tables.declared import DeclaredTable
+from rbsm_opt.tables import Settings, Table, covered, limits, value_table
 from rbsm_opt.tables.inputs import Inputs
 
 # Each form, with its parameters and their defaults.
@@ -29,8 +26,6 @@ FEW_CELLS = 250_000  # buyers times goods, up to which values are read as any ot
 def read(inputs: Inputs) -> AssignmentData:
     buyers, goods, values = inputs["buyers"], inputs["goods"], inputs["values"]
     keys = {"buyer": inputs.labels("buyers"), "good": inputs.labels("goods")}
-    _refuse_misnamed(buyers)
-    _refuse_misnamed(goods)
     counts, units = buyers["count"].astype(np.int64), goods["units"].astype(np.int64)
     reserves = np.append(goods["reserve"], 0.0)
     pairs = _pairs(values, keys, counts > 0, buyers["outside"])
@@ -120,15 +115,6 @@ def _takes_labels(function: Callable[..., float]) -> bool:
             signature.bind(*range(arguments))
             return arguments == 3
     raise InputError("utility: the function must take (money) or (buyer, good, money). Change it.")
-
-
-def _refuse_misnamed(table: DeclaredTable) -> None:
-    """Other columns may stay as notes, unless they could be a missing one, whose default would apply."""
-    absent = {name: entry for name, entry in table.schema.columns.items() if name not in table}
-    for header, (name, entry) in product(table.others(*table.schema.columns), absent.items()):
-        key = column_key(header)
-        if {name, *entry.synonyms} & {key, *key.split("_")} or get_close_matches(key, [name], cutoff=0.75):
-            raise table.error(None, f"unknown column '{header}'. Did you mean '{name}'? Rename or remove it.")
 
 
 def _wealth(buyers: Table) -> Array:

@@ -6,7 +6,7 @@ MOST = 10**12  # buyers or units in one row, so that every total is exact
 LARGEST = 1e100  # sum of money or value, so that products of them are finite
 PARAMETERS = ("alpha", "scale", "shift", "exponent")
 HOW_MANY = ("n", "number", "quantity", "qty", "copies")
-IGNORED = "any others"
+IGNORED = "any others of text"
 
 
 def _quantity(meaning: str, least: int, *synonyms: str) -> Number:
@@ -44,6 +44,7 @@ TABLES = {
         },
         required=True,
         others=IGNORED,
+        all_numbers_count=True,
     ),
     "goods": TableSchema(
         "What is for sale",
@@ -54,6 +55,7 @@ TABLES = {
         },
         required=True,
         others=IGNORED,
+        all_numbers_count=True,
     ),
     "values": ValueTable.over(
         {name: Key(f"Blank for all {name}s", of=f"{name}s", default=None) for name in ("buyer", "good")},

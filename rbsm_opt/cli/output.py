@@ -10,7 +10,6 @@ from os import PathLike
 from typing import TYPE_CHECKING, TextIO
 
 from rbsm_opt.core import Result, printout_of, workbook_of, write_result
-from rbsm_opt.core.input_warnings import InputWarning, attach, collected_so_far, collecting, gist, keep
 from rbsm_opt.errors import InputError
 
 if TYPE_CHECKING:
@@ -22,17 +21,11 @@ _shown: set[str] = set()  # the warnings that this command has printed
 
 @contextmanager
 def showing_warnings() -> Iterator[None]:
-    """Print each warning once, as it arises, and collect those from reading for the result."""
-
-    def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
-        if issubclass(category, InputWarning):
-            keep(str(message))
-        warn(message)
-
+    """Print each warning once, as it arises."""
     _shown.clear()
-    with warnings.catch_warnings(), collecting():
-        warnings.simplefilter("always", InputWarning)
-        warnings.showwarning = show
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = lambda message, *_, **__: warn(message)
         yield
 
 
@@ -44,8 +37,7 @@ def deliver(
 ) -> None:
     """Do a command's work, then save its result with a report, and print it.
 
-    Before the work, a bad `--out` is refused and bad zone shapes are warned of. Every warning from reading
-    goes with the result.
+    Before the work, a bad `--out` is refused and bad zone shapes are warned of.
     """
     from rbsm_opt.core.writing import check_out
     from rbsm_opt.report.output import files, geojson_of, no_shapes
@@ -65,7 +57,6 @@ def deliver(
         if args.geojson and shapes.shapes is None:
             raise no_shapes(getattr(args, "model", None))
     result = work()
-    attach(result, collected_so_far())
     if args.out is not None:
         written = files(result, shapes, report=not args.no_report)
         written |= workbook_of(result) if args.workbook else {}
@@ -91,8 +82,8 @@ def note(text: object) -> None:
 
 
 def warn(text: object) -> None:
-    if gist(str(text)) not in _shown:
-        _shown.add(gist(str(text)))
+    if str(text) not in _shown:
+        _shown.add(str(text))
         note(f"Warning: {text}")
 
 

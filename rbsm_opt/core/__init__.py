@@ -256,7 +256,6 @@ class Market(ABC):
     folder: Path | None = None
     _home: Path | None = None  # the folder of the market that it is, or was made from by `replace`
     _read: tuple[Path, ...] = ()  # the files that were read there, or that the folder names
-    _input_warnings: tuple[str, ...] = ()  # from reading it
 
     @classmethod
     @abstractmethod

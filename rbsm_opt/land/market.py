@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import solving
 from rbsm_opt.land.equilibria import Equilibria, find_equilibria
@@ -289,10 +288,10 @@ class LandMarket(DeclaredMarket):
     def _look_in(self, folder: Folder) -> None:
         self._centroids = Centroids(folder.path.resolve())
 
-    def _start(self, tables: Mapping[str, Any], settings: Settings, earlier: Iterable[str] = ()) -> None:
+    def _start(self, tables: Mapping[str, Any], settings: Settings) -> None:
         """`travel` is kept as matrices, apart from the other tables."""
         self._travel_source = tables.get("travel")
-        super()._start({**tables, "travel": None}, settings, earlier)
+        super()._start({**tables, "travel": None}, settings)
 
     def _interpret(self, inputs: Inputs) -> None:
         self._reader = Reader(inputs, Travel(vars(self).pop("_travel_source"), self._centroids, inputs))
@@ -398,7 +397,6 @@ class LandMarket(DeclaredMarket):
         rent_groups(self._data, layout)
         return verdict
 
-    @keeps_input_warnings
     def solve(  # type: ignore[override]
         self,
         formulation: str = "auto",
@@ -469,7 +467,6 @@ class LandMarket(DeclaredMarket):
             strict_bounds=strict_bounds,
         )
 
-    @keeps_input_warnings
     def equilibria(
         self,
         starts: int = 20,

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
 
-from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError
 from rbsm_opt.land import solving
 from rbsm_opt.land.feasibility.diagnosis import prepare
@@ -80,7 +79,6 @@ class Problem(EditableProblem):
         self._seal()
         self._build_seconds = perf_counter() - started
 
-    @keeps_input_warnings
     def solve(
         self,
         *,

@@ -249,7 +249,11 @@ class Outcomes:
         data, reader, agents = self.economy.data, reader_of(self.market), self.economy.data.agents
         inside = chosen(settings, Grid((agents,), np.ones(len(agents), bool)), self.market)[0]
         if "among" in settings:
-            return inside, reader.among(settings, "agents")
+            return inside, reader.among(
+                settings,
+                {key: settings.section("among").texts(key) for key in settings.section("among")},
+                "agents",
+            )  # type: ignore[arg-type]
         rivals = data.allowed.reshape(-1, len(agents)).astype(np.float32)  # an empty cluster may have stayers
         parts = connected_components(rivals.T @ rivals)[1]
         if "submarket" in reader.tables["agents"]:

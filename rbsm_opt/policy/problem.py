@@ -14,7 +14,6 @@ import numpy as np
 import pyomo.environ as pyo
 
 from rbsm_opt.core import Market, Run
-from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError, prefixed
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.interface import data_of, new_model, require_memory, resolve, state_of
@@ -144,7 +143,6 @@ class PolicyProblem(EditableProblem):
         labels = enumerate(label_tuples(outcome.labels))
         return {key if len(key) > 1 else key[0]: self._expression(outcome, n) for n, key in labels}
 
-    @keeps_input_warnings
     def solve(
         self,
         *,
@@ -393,7 +391,6 @@ class PolicyProblem(EditableProblem):
         return sum(weight * self._expression(outcome) for weight, outcome in objective.terms)
 
 
-@keeps_input_warnings
 def optimize(
     market: Market,
     policy: Policy,

@@ -15,7 +15,7 @@ from rbsm_opt.errors import looked_up, suggestion
 from rbsm_opt.land.interface import Economy, LandData, Layout, Mask, Positions, data_of, layout_of, reader_of
 from rbsm_opt.studies.changes.groups import HOMES
 from rbsm_opt.tables import Settings, column_key
-from rbsm_opt.tables.groups import Grouping
+from rbsm_opt.tables.values import Grouping
 
 if TYPE_CHECKING:
     from rbsm_opt.land import LandMarket

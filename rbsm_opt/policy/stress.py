@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.core import Overview, Result, Run
-from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandResult
 from rbsm_opt.policy import proof, reading
@@ -116,7 +115,6 @@ class StressTest(Result):
         }
 
 
-@keeps_input_warnings
 def stress(
     policy: PolicyResult,
     scenarios: Scenarios,

@@ -11,7 +11,6 @@ import pandas as pd
 import pyomo.environ as pyo
 
 from rbsm_opt.core import Market, Overview, Result, Run
-from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import ConvergenceError, InfeasibleError
 from rbsm_opt.policy.problem import PolicyProblem, Start, problem_for
 from rbsm_opt.policy.reading import SENSES, Policy, read_objective
@@ -94,7 +93,6 @@ class TradeOff(Result):
         return {**super().files(), **self.attachments}
 
 
-@keeps_input_warnings
 def trade_off(
     market: Market,
     policy: Policy,

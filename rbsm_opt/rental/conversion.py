@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.assignment import AssignmentMarket
-from rbsm_opt.core.input_warnings import derived
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError
 from rbsm_opt.rental.data import RentalData
 from rbsm_opt.rental.equilibrium import Occupancy, RentalEquilibrium, checked
 from rbsm_opt.rental.outside import outside_value
 from rbsm_opt.rental.parameters import Values
+from rbsm_opt.tables.table import vouched
 
 MOST_PAIRS = 20_000_000  # of a household and a step of supply
 
@@ -33,13 +33,12 @@ class AssignmentForm:
         self._buyers = _buyers(data, values)
         form = data.consumption.form
         keys = ("scale", "exponent", "shift") if form == "power" else ()
-        with derived():
-            self.market = AssignmentMarket(
-                buyers=self._buyers.drop(columns="group").assign(outside=outside_value(data, values)),
-                goods=self._goods.drop(columns="position"),
-                values=self._values(values),
-                utility={"form": form, **{key: values[f"utility.{key}"] for key in keys}},
-            )
+        self.market = AssignmentMarket(
+            buyers=vouched(self._buyers.drop(columns="group").assign(outside=outside_value(data, values))),
+            goods=vouched(self._goods.drop(columns="position")),
+            values=vouched(self._values(values)),
+            utility={"form": form, **{key: values[f"utility.{key}"] for key in keys}},
+        )
 
     def _values(self, values: Values) -> pd.DataFrame:
         data, goods = self._data, self._goods

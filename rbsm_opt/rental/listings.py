@@ -69,12 +69,15 @@ def categorise(table: Table, settings: Settings) -> tuple[Categories, Listings]:
     cells, labels = _cells({name: columns[name][rows] for name in splitting}, attributes)
     counts = np.bincount(cells)
     thick = counts >= least
-    if (share := counts[~thick].sum() / len(rows)) == 1 or (share > _MANY and "min_count" not in settings):
-        raise table.error(
-            None,
-            f"{share:.0%} of the listings are in categories with fewer than {least}, and would be left out. "
-            "Give the attributes fewer bins or quantiles, give some split = false, or set min_count.",
-        )
+    share = counts[~thick].sum() / len(rows)
+    thin = (
+        f"{share:.0%} of the listings are in categories with fewer than {least}, and would be left out. "
+        "Give the attributes fewer bins or quantiles, give some split = false, or set min_count."
+    )
+    if share == 1:
+        raise table.error(None, thin)
+    if share > _MANY and "min_count" not in settings:
+        table.doubt(None, thin)
     if "rent_range" not in settings:
         _refuse_stray_rents(table, rent, rents, rows, np.zeros_like(cells))
         _refuse_stray_rents(table, rent, rents, rows[thick[cells]], cells[thick[cells]])
@@ -150,7 +153,7 @@ def _refuse_stray_rents(table: Table, column: str, rents: Array, rows: Array, gr
     gaps = (logs - logs.groupby(groups).transform("median")).to_numpy()
     deviation = 1.48 * np.median(np.abs(gaps))  # as of a normal, whatever the strays
     for n in np.flatnonzero((np.abs(gaps) > 6 * deviation) & ((gaps > np.log(5)) | (gaps < -np.log(50))))[:1]:
-        raise table.error(
+        table.doubt(
             rows[n],
             f"{column} is {rents[rows[n]]:,.10g}, but like listings let for about "
             f"{amount(rents[rows[n]] / np.exp(gaps[n]))}. Correct it, or say which rents to use with "
@@ -161,7 +164,7 @@ def _refuse_stray_rents(table: Table, column: str, rents: Array, rows: Array, gr
 def _refuse_stray_numbers(table: Table, name: str, numbers: Array) -> None:
     low, middle, high = np.nanquantile(numbers, [0.1, 0.5, 0.9], method="nearest")
     for row in np.flatnonzero((np.abs(numbers - middle) > 10 * (high - low)) & (high > low))[:1]:
-        raise table.error(
+        table.doubt(
             row,
             f"{name} is {numbers[row]:,.10g}, but most listings have {low:,.10g} to {high:,.10g}. "
             f"Correct it, or say which to use by giving '{name}' range = [lowest, highest].",
@@ -173,7 +176,7 @@ def _refuse_two_spellings(table: Table, name: str, labels: Array) -> None:
     usual: dict[str, str] = {}
     for label in pd.Series(labels[labels != ""]).value_counts().index:
         if (other := usual.setdefault(column_key(str(label)).rstrip("."), str(label))) != label:
-            raise table.error(
+            table.doubt(
                 int(np.argmax(labels == label)),
                 f"{name} is '{label}' here and '{other}' elsewhere. Spell it one way.",
             )

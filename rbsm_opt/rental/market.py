@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any, Self
 import pandas as pd
 
 from rbsm_opt.core import Result
-from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import InputError
 from rbsm_opt.rental import solving, what_if
 from rbsm_opt.rental.anchor import ANCHORS, markups
@@ -27,6 +26,7 @@ from rbsm_opt.rental.schema import SCHEMA, SETTINGS
 from rbsm_opt.tables import Settings, Table
 from rbsm_opt.tables.inputs import Inputs
 from rbsm_opt.tables.market import DeclaredMarket
+from rbsm_opt.tables.table import vouched
 
 if TYPE_CHECKING:
     from rbsm_opt.assignment import AssignmentMarket
@@ -189,7 +189,7 @@ class RentalMarket(DeclaredMarket):
     ) -> Self:
         """A new market with these categories and only these settings, and with the other tables."""
         only = dict.fromkeys(SETTINGS) | dict(settings)
-        return self.replace(listings=None, categories=categories, shares=shares, **only)
+        return self.replace(listings=None, categories=vouched(categories), shares=shares, **only)
 
     def what_if(
         self,
@@ -254,7 +254,6 @@ class RentalMarket(DeclaredMarket):
         """
         return solving.verdict(self, self._data)
 
-    @keeps_input_warnings
     def solve(  # type: ignore[override]
         self, formulation: str = "auto", *, prices: str = "both", max_iterations: int | None = None
     ) -> RentalResult:
@@ -307,7 +306,6 @@ class RentalMarket(DeclaredMarket):
         """
         return regression(self._data, log)
 
-    @keeps_input_warnings
     def fit(
         self,
         method: str = "auto",
@@ -356,7 +354,6 @@ class RentalMarket(DeclaredMarket):
         of_ipopt = {"solver_options": solver_options, "log": log or None}
         return fitting.fit(self, Settings.of({"method": method, "seed": seed, **search, **of_ipopt}, "fit"))
 
-    @keeps_input_warnings
     def predict(self, listings: Source) -> Prediction:
         """The rents of listings that the market has not seen, inside its categories or outside them.
 
@@ -383,7 +380,6 @@ class RentalMarket(DeclaredMarket):
         """
         return self.solve(prices="max").predict(listings)
 
-    @keeps_input_warnings
     def cross_validate(
         self,
         folds: int = 5,

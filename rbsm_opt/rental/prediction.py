@@ -17,7 +17,7 @@ from rbsm_opt.rental.data import RentalData
 from rbsm_opt.rental.hedonic import Dwellings, rents_at
 from rbsm_opt.rental.parameters import Array
 from rbsm_opt.tables import Table, column_key, read_table
-from rbsm_opt.tables.totals import refuse_total_row
+from rbsm_opt.tables.layout import refuse_summaries
 from rbsm_opt.words import counted, names
 
 if TYPE_CHECKING:
@@ -174,7 +174,7 @@ def read_file(
 ) -> Table:
     """A table that lies outside any model folder. `where` says in errors where its options are given."""
     table = read_table(path, where=where, **options)
-    refuse_total_row(table)
+    refuse_summaries(table)
     return table
 
 

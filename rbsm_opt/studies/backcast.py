@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.core import Overview, Result, Run
-from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import InputError
 from rbsm_opt.land.interface import Array
 from rbsm_opt.studies.calibrate.counts import balanced, ratio
@@ -19,7 +18,6 @@ from rbsm_opt.studies.calibrate.observed import households_by_date
 from rbsm_opt.studies.calibrate.sources import Source, observed_dates
 from rbsm_opt.studies.forecast import Forecast
 from rbsm_opt.tables import Files, Table
-from rbsm_opt.tables.table import table_of
 from rbsm_opt.words import counted, listing, names
 
 TOO_CLOSE, MANY_CELLS = 0.01, 20  # no two censuses of so many cells agree to half this share
@@ -96,7 +94,6 @@ class Backcast(Result):
         return {**super().summary(), "kind": "backcast", "base_year": self.base_year, "scores": scores}
 
 
-@keeps_input_warnings
 def backcast(
     forecast: Forecast | str | PathLike[str] | pd.DataFrame | pd.Series,
     observed: str | PathLike[str] | Mapping[int, Source],
@@ -212,7 +209,7 @@ def _checked_start(start: Array, seen: Mapping[int, Array], base_year: int, scor
 def _location(forecast: Forecast | str | PathLike[str] | pd.DataFrame | pd.Series) -> Table:
     if isinstance(forecast, str | PathLike):
         return Files(forecast).table("location")
-    return table_of(forecast.tables()["location"] if isinstance(forecast, Forecast) else forecast, "forecast")
+    return Table.of(forecast.tables()["location"] if isinstance(forecast, Forecast) else forecast, "forecast")
 
 
 def _past_growth(earlier: Array, base: Array, totals: Array) -> Array:

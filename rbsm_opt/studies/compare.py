@@ -13,7 +13,6 @@ from typing import Any
 import pandas as pd
 
 from rbsm_opt.core import Market, Overview, Result, Run
-from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import ConvergenceError, InputError, suggestion
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.studies.common import chosen, total_run
@@ -63,7 +62,6 @@ def compare(market: Market, formulations: Iterable[str] | None = None, **options
     return _attempt_all(market, formulations, options)[0]
 
 
-@keeps_input_warnings
 def comparison(market: Market, formulations: Iterable[str] | None = None, **options: Any) -> Comparison:
     """As `compare`, with the results themselves. Raises `ConvergenceError` if there are none.
 

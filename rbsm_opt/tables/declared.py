@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,24 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.errors import InputError
-from rbsm_opt.tables import missing
-from rbsm_opt.tables.column import Column, as_text
-from rbsm_opt.tables.doubts import doubt_words
-from rbsm_opt.tables.groups import Grouping
-from rbsm_opt.tables.labels import matched, without_decimals
-from rbsm_opt.tables.matrix import long_form
-from rbsm_opt.tables.names import column_key, quoted
-from rbsm_opt.tables.rows import data_rows
-from rbsm_opt.tables.schema import Key, Labels, Name, Number, TableSchema, Text, ValueTable, explained
-from rbsm_opt.tables.settings import REQUIRED
-from rbsm_opt.tables.strays import with_index_as_keys, without_notes
-from rbsm_opt.tables.table import Table
-from rbsm_opt.tables.values import grouped_cover, grouped_values
+from rbsm_opt.errors import InputError, suffixed
+from rbsm_opt.tables import layout
+from rbsm_opt.tables.names import column_key, is_note, matched, quoted, without_decimals
+from rbsm_opt.tables.schema import REQUIRED, Key, Labels, Name, TableSchema, ValueTable, explained
+from rbsm_opt.tables.table import Table, is_blank
+from rbsm_opt.tables.values import Grouping, grouped_cover, grouped_values
 from rbsm_opt.words import listing
 
 GROUP = "group:"  # before a column's name, in place of the name of a table that defines labels
-Elsewhere = Callable[[str], Iterable[str]]  # for a column, the names that other tables give it to refer to
 
 
 class DeclaredTable(Table):
@@ -38,22 +29,24 @@ class DeclaredTable(Table):
         source: Table,
         schema: TableSchema,
         labels: Labels,
-        elsewhere: Elsewhere = lambda column: (),
         groups: Mapping[str, Grouping] | None = None,
+        references: Collection[str] = (),
     ) -> None:
+        """`references` are the labels by which other tables refer to those that this one defines."""
         self.groups = groups = dict(groups or {})  # its columns that stand for keys, and now count as keys
         own = {name: Key("A group", of=GROUP + name, default=None) for name in groups}
         unique = (*schema.unique, *groups) if schema.unique else ()
         self.schema = schema = replace(schema, columns={**schema.columns, **own}, unique=unique)
         self._defined = partial(_labels_or_groups, labels, groups)
         if not isinstance(source, DeclaredTable) and (len(source) or source.others(*schema.columns)):
-            source = self._conformed(source, elsewhere)
-        vars(self).update(vars(source) | vars(self), _used=set(), _used_as_numbers=set(), _is_reviewed=True)
+            source = self._conformed(source, references)
+        vars(self).update(vars(source) | vars(self), _used=set(), _numeric=set())
         if isinstance(schema, ValueTable):
             self._refuse_others()
         for name, entry in schema.columns.items():
             if not entry.optional and name not in self:
-                raise InputError(f"{self._missing(name)} {explained(entry)}")
+                with suffixed(f" {explained(entry)}"):
+                    self.require(name)
         if schema.others is None:
             self._refuse_others()
         if schema.unique:
@@ -68,9 +61,9 @@ class DeclaredTable(Table):
         return replace(self.schema.columns[column], default=REQUIRED).column(self, column, self._defined)
 
     def values(self, needed: np.ndarray | None = None) -> np.ndarray:
-        """The array of a value table, with an axis for each key. `needed` cells should have a row."""
+        """The array of a value table, with an axis for each key. `needed` cells must have a row."""
         if needed is not None and (lacking := needed & ~self.covered()).any():
-            self._warn_of_gaps(lacking)
+            self._refuse_gaps(lacking)
         if not len(self):
             return np.zeros(self._shape)
         values = grouped_values(self, self._axes(), self.groups)
@@ -111,7 +104,7 @@ class DeclaredTable(Table):
                     cause = f"{group.key} {quoted(member)} is not in {name} {quoted(label)}"
                     raise self.error(int(row), f"{cause}. Correct one of them, or leave it blank.")
 
-    def _warn_of_gaps(self, lacking: np.ndarray) -> None:
+    def _refuse_gaps(self, lacking: np.ndarray) -> None:
         """Name the cells by the keys that tell them from the others."""
         axes = {key: axis for key, axis in self._axes().items() if key not in self.groups}
         alike = tuple(i for i in range(lacking.ndim) if (lacking == lacking.any(i, keepdims=True)).all())
@@ -122,71 +115,73 @@ class DeclaredTable(Table):
             )
             for cell in cells[:3]
         ]
-        more = [f"{len(cells) - 3:,} more"] * (len(cells) > 3)
-        self._warn(
-            None,
-            f"no row covers {listing([*shown, *more]) or 'anything'}, so the value there is 0. Add the rows "
-            "that are missing; or, if 0 is meant, one row with blank keys and the value 0.",
+        more = [f"{len(cells) - 3:,} more"] if len(cells) > 3 else []
+        cause = f"no row covers {listing([*shown, *more]) or 'anything'}"
+        self.doubt(
+            None, f"{cause}. Add the rows; or, if 0 is meant, one row with blank keys and the value 0."
         )
 
-    def _conformed(self, table: Table, elsewhere: Elsewhere) -> Table:
+    def _conformed(self, table: Table, references: Collection[str]) -> Table:
         schema, axes = self.schema, self._axes()
-        table = with_index_as_keys(table, schema, axes)
-        table = data_rows(table, schema, self._defined)
+        own = schema.own
+        table = layout.with_index_as_keys(table, axes, own, schema.wide, closed=schema.others is None)
+        table = layout.data_rows(table, axes)
+        if own is not None and own in table:
+            counts = [name for name, entry in schema.columns.items() if getattr(entry, "adds_up", False)]
+            layout.refuse_odd_labels(table, own, counts)
+        elif not schema.labels:
+            layout.refuse_summaries(table)
         if schema.wide is not None:
-            fills = isinstance(schema.columns[schema.wide].default, float)
-            table = long_form(table, axes, schema.wide, strict=schema.others is None, doubt_blanks=fills)
-        table = without_notes(table, schema, axes)
-        changed = {}
-        for name, entry in schema.columns.items():
-            if name in table:
-                cells = self._without_missing_words(table, name, elsewhere)
-                if isinstance(entry, Name) and cells.matches(r"^\d+\.0$").all():
-                    cells = _as_others_spell(cells, set(elsewhere(name)))
-                changed[name] = _respelt(cells, axes[name]) if isinstance(entry, Key) else cells
-        if all(cells is table._cells[name] for name, cells in changed.items()):
-            return table
-        return table._derive(
-            [(header, changed.get(column_key(header), cells)) for header, cells in table._named]
-        )
-
-    def _without_missing_words(self, table: Table, name: str, elsewhere: Elsewhere) -> Column:
-        """Where a blank has a meaning, a word such as NA is a blank unless it can be a label."""
-        entry, cells = self.schema.columns[name], table._column(name)
-        if not entry.optional or table._missing_is_known or not (words := missing.words_in(cells)).any():
-            return cells
-        texts = pd.Index(table._labels_of(name))
-        if isinstance(entry, Key):
-            words &= ~texts.isin(self._defined(entry.of))
-        elif isinstance(entry, Text):
-            known = entry.choices or (list(elsewhere(name)) if entry.refers else texts)
-            doubt_words(table, name, words & texts.isin(known) & (not entry.choices))
-            words &= ~texts.isin(known)
-        for row in map(int, np.flatnonzero(words)[:1]):
-            meaning = ""
-            if isinstance(entry, Key):
-                meaning = f", which means every {name}"
-            elif isinstance(entry, Number | Text) and entry.default is not None:
-                meaning = f", which means {as_text(entry.default)}"
-            table._warn(
-                row, f"{name} {quoted(texts[row])} is read as a blank{meaning}. If that is right, clear it."
+            blank_ok = not isinstance(schema.columns[schema.wide].default, float)
+            table = layout.long_form(
+                table, axes, schema.wide, strict=schema.others is None, blank_ok=blank_ok
             )
-        return cells.blanked(words)
+            if not blank_ok and schema.wide in table:
+                for row in np.flatnonzero(table._numerals(schema.wide).blank)[:1]:
+                    table.doubt(
+                        row, f"{schema.wide} is blank, which could mean 0 or unknown. Enter a number."
+                    )
+        if notes := [header for header in table.others(*schema.columns) if self._is_note(table, header)]:
+            table = table._derive([pair for pair in table._items() if pair[0] not in notes])
+            table._ignored = [*table._ignored, *notes]
+        spelt = {name: self._spelt(table, name, references) for name in schema.labels if name in table}
+        changed = {name: cells for name, cells in spelt.items() if cells is not None}
+        return table._with(changed) if changed else table
 
+    def _is_note(self, table: Table, header: str) -> bool:
+        """Whether to leave a column out, where every other column has to mean something."""
+        schema, key = self.schema, column_key(header)
+        if (schema.others is not None and not schema.numeric) or key in table._origin.mapped:
+            return False
+        if schema.numeric:
+            return is_note(header) and np.isnan(table._numerals(key).values).all()
+        absent = {name: known for name, known in self._axes().items() if name not in table}
+        holds_keys = layout.holds_any(table._coded(key)[1], absent)
+        is_empty = len(table) and is_blank(table._cells[key]).all()
+        return bool(table._origin.mapped or is_empty or (is_note(header) and not holds_keys))
 
-def _as_others_spell(cells: Column, keys: set[str]) -> Column:
-    """The labels 1.0, 2.0 as 1, 2, if that is how the other tables refer to them."""
-    plain = [without_decimals(label) for label in cells.text.to_pylist()]
-    return Column.of_text(plain) if keys.intersection(plain) else cells
+    def _spelt(self, table: Table, name: str, references: Collection[str]) -> pd.Series | None:
+        """A column of labels as the other tables spell them: 1 for 1.0, and a blank for R's NA."""
+        entry, (codes, written) = self.schema.columns[name], table._coded(name)
+        labels = written.copy()
+        if isinstance(entry, Key):
+            found = matched(written, known := self._defined(entry.of))
+            labels[found >= 0] = known.to_numpy(object)[found[found >= 0]]
+            labels[(found < 0) & (written == "NA") & entry.optional] = ""
+        elif isinstance(entry, Name):
+            plain = [without_decimals(label) for label in written]
+            if all(label.endswith(".0") for label in written) and not set(plain).isdisjoint(references):
+                labels[:] = plain
+        elif entry.optional and table._origin.where is not None and "NA" in written:
+            labels[(written == "NA") & (not table._origin.is_stored)] = ""
+        if not isinstance(entry, Key) and table._origin.has_codes:
+            words = [label in ("NA", "NaN", "nan", "NULL", "#N/A", "N/A", "<NA>") for label in labels]
+            for row in np.flatnonzero(np.array(words, bool)[codes])[:1]:
+                table.doubt(
+                    row, f'{name} {quoted(labels[codes[row]])} looks like a word for "missing". Clear it.'
+                )
+        return None if (labels == written).all() else pd.Series(labels[codes], dtype=str)
 
 
 def _labels_or_groups(labels: Labels, groups: Mapping[str, Grouping], name: str) -> pd.Index:
     return groups[name.removeprefix(GROUP)].labels if name.startswith(GROUP) else labels(name)
-
-
-def _respelt(cells: Column, known: pd.Index) -> Column:
-    """Keys such as 1.0 as the table that defines them spells them."""
-    texts, codes = cells.coded
-    positions = matched(texts, known)
-    spelt = np.where(positions >= 0, known.to_numpy(object)[positions], texts)
-    return cells if (spelt == texts).all() else Column.of_text(spelt.tolist()).take(codes)

@@ -3,28 +3,31 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Collection, Iterator
+import re
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import suppress
 from difflib import get_close_matches
+from functools import cache
 from os import PathLike
-from pathlib import Path
+from pathlib import Path, PurePath
+from typing import Any
 
 from rbsm_opt.core import FORMAT
-from rbsm_opt.core.formats import as_text
-from rbsm_opt.core.input_warnings import collecting, warn_of
 from rbsm_opt.core.writing import recover
 from rbsm_opt.errors import InputError, suggestion
-from rbsm_opt.tables import contents, limits
-from rbsm_opt.tables.contents import NEAR, entries, file_of, meant_as, sheets_of, table_name
-from rbsm_opt.tables.mapping import with_columns, with_missing
+from rbsm_opt.tables import limits
 from rbsm_opt.tables.names import column_key, is_note, quoted
 from rbsm_opt.tables.omx import OmxFile
-from rbsm_opt.tables.reading import OPTIONS, Options, option_complaint, read_file
+from rbsm_opt.tables.options import FileOptions, ReadingOptions, SharedOptions, TableOptions
+from rbsm_opt.tables.reading import READ_SUFFIXES, STREAMS, UNREAD_SUFFIXES, names_a_key, read_file, sheets_of
 from rbsm_opt.tables.settings import Settings
 from rbsm_opt.tables.table import Table
-from rbsm_opt.tables.totals import refuse_total_row
-from rbsm_opt.words import listing, names
 
-OBSERVED = ("location", "rents", "supply", "attributes", "units")  # [files] speaks of these for calibration
+# [files] speaks of these for calibration.
+OBSERVED = ("location", "rents", "supply", "attributes", "units", "households", "dwellings")
+NEAR = 0.75  # the likeness of "subsidy" to "subsidies"
+_DATA = {*READ_SUFFIXES, *UNREAD_SUFFIXES, ".omx"}
+_MAYBE_DATA = {*_DATA, ".txt", ".dat", ".json", ".jsonl", ".xml", ".pkl", ".h5", ".sqlite", ".db"}
 
 
 class Files:
@@ -43,19 +46,21 @@ class Files:
         The folder.
     """
 
-    def __init__(self, path: str | PathLike[str], options: Settings | None = None) -> None:
+    def __init__(
+        self, path: str | PathLike[str], options: FileOptions | Mapping[str, Any] | None = None
+    ) -> None:
         self.path = Path(path)
         recover(self.path)
-        self._paths = entries(self.path)
-        self._section = options = Settings({}, "model.toml") if options is None else options
-        own = [key for key in options if isinstance(options.value(key), dict)]
-        self._own = {
-            table_name(key): _checked(options.section(key), "file", "columns", "mapping") for key in own
+        self._options = options = FileOptions.checked(options or {}, "model.toml", "files")
+        ignored = set(map(column_key, options.ignore))
+        self._paths = [
+            p for p in _entries(self.path) if ignored.isdisjoint([column_key(p.name), table_name(p)])
+        ]
+        self._own: dict[str, TableOptions] = {
+            table_name(k): v for k, v in (options.model_extra or {}).items()
         }
-        self._shared = _checked(options.without(*own), "workbook")
-        self._named = {key: self.path / own.text("file") for key, own in self._own.items() if "file" in own}
-        self._names: Collection[str] = ()  # of the tables that are expected
-        self._workbook: Path | None = None  # it holds those that have no file of their own
+        self._named = {key: self._at(own.file) for key, own in self._own.items() if own.file}
+        self._workbook: Path | None = None  # it holds the tables that have no file of their own
 
     def table(self, name: str) -> Table:
         """As `optional`, but a missing table is an `InputError`.
@@ -91,19 +96,10 @@ class Files:
         Table or None
         """
         key = column_key(name)
-        if path := self._file(key):
-            return self._read(path, key)
-        if self._workbook is not None and (sheet := self._sheet(key, self._workbook)):
-            return self._read(self._workbook, key, sheet)
-        return None
-
-    def _matrices(self, name: str) -> OmxFile | None:
-        """The table of this name, if it is an OMX file."""
-        path, own = self._file(name), self._own.get(name) or Settings({}, "")
-        if path is None or path.suffix.lower() != ".omx":
-            return None
-        columns = own.section("columns")
-        return OmxFile(path, own.text("mapping", None), {new: columns.text(new) for new in columns})
+        path, sheet = self._file(key), self._sheet(key)
+        if sheet is not None and path in (None, self._workbook):
+            return self._read(self._workbook or self.path, key, sheet)
+        return None if path is None else self._read(path, key)
 
     def read(self, file: str | PathLike[str]) -> Table:
         """The table in a file whose path is relative to this folder, such as one that a setting names.
@@ -117,7 +113,7 @@ class Files:
         -------
         Table
         """
-        return self._read(self.path / file, table_name(Path(file)))
+        return self._read(self._at(file), table_name(Path(file)))
 
     def beside(self, path: str | PathLike[str]) -> Files:
         """Another folder, such as observed data, whose tables are read with the same options.
@@ -131,7 +127,7 @@ class Files:
         -------
         Files
         """
-        return Files(path, self._section.without("workbook"))
+        return Files(path, self._options.model_copy(update={"workbook": None}))
 
     def only(self, *names: str) -> None:
         """Refuse a table whose name is nearly one of these, since ignoring it would change the answer.
@@ -143,130 +139,119 @@ class Files:
         """
         self._expect(names, ())
 
-    def _expect(self, expected: Collection[str], required: Collection[str]) -> list[Path]:
-        """Settle where each table is, and speak of whatever seems to be one. Returns the other data files."""
-        self._names = known = {column_key(name): name for name in expected}
+    def _expect(self, expected: Collection[str], required: Collection[str]) -> None:
+        """Settle where each table is. Any other file or sheet must be plainly foreign, or ignored."""
+        known = {column_key(name): name for name in expected}
         files = {key: path for key in known if (path := self._file(key))}
-        lacking = [key for key in (map(column_key, required) if files else known) if key not in files]
-        self._workbook = book = self._choose_workbook(lacking)
-        absent = [key for key in known if key not in files and not (book and self._sheet(key, book))]
-        rest = [path for path in self._paths if path not in {*files.values(), *self._named.values(), book}]
-        self._refuse_near_names(rest, absent, known)
-        spoken_of = set()
-        for path, message in self._passed_over(rest, absent, files):
-            warn_of(f"{path.name}: {message}")
-            spoken_of.add(path)
-        return [path for path in rest if path not in spoken_of and contents.is_data(path)]
+        self._choose_workbook(
+            [key for key in (map(column_key, required) if files else known) if key not in files]
+        )
+        absent = [key for key in known if key not in files and self._sheet(key) is None]
+        for path, sheet, key in self._spare(known, files):
+            place = path.name if sheet is None else f"{path.name}, sheet {sheet}"
+            way = f'add "{sheet or path.name}" to ignore = [...] under [files] in model.toml'
+            stem = re.sub(r"\..*|_?\(\d+\)$", "", key)  # as in costs.csv.txt and costs (1).csv
+            if key in known and key not in absent and (sheet or _suffix(path) in _DATA):
+                cause = f"there are two tables '{known[key]}'. Keep one"
+            elif near := get_close_matches(stem, absent, n=1, cutoff=NEAR) or {f"{key}s"} & known.keys():
+                [meant] = near
+                name = f"{known[meant]}{path.suffix if path.suffix.lower() in READ_SUFFIXES else '.csv'}"
+                remedy = (
+                    "Save it so" if sheet is None else f'Name the sheet so, and set workbook = "{path.name}"'
+                )
+                cause = f"this is not read. Did you mean '{known[meant] if sheet else name}'? {remedy}"
+            elif self._could_count(path, sheet):
+                cause = f"no table has this name. {suggestion(key, known.values())} Move it to a subfolder"
+            else:
+                continue
+            raise InputError(f"{place}: {cause}, or {way}.")
+        present = {*known, *OBSERVED, *map(table_name, (*self._paths, *self._named.values()))}
+        for key, own in self._own.items():
+            if key not in present and (get_close_matches(key, known, cutoff=NEAR) or (own.file and required)):
+                raise own.error(None, f"no table {quoted(key)}. {suggestion(key, known.values())}")
+
+    def _spare(
+        self, known: Collection[str], files: Mapping[str, Path]
+    ) -> Iterator[tuple[Path, str | None, str]]:
+        """The files and sheets that may hold data and are not read, each with the name that it would have."""
+        taken = {self._sheet(key) for key in known if files.get(key, self._workbook) == self._workbook}
+        for path in sorted({*self._paths, self._workbook or self.path} - {self.path}):
+            if path != self._workbook and path in {*files.values(), *self._named.values()}:
+                continue
+            sheets = sheets_of(path)
+            if len(sheets) == 1 and path != self._workbook and sheets.keys().isdisjoint(known):
+                yield path, None, table_name(path)
+                continue
+            for key, sheet in sheets.items():
+                if not (path == self._workbook and sheet in taken) and key not in map(
+                    column_key, self._options.ignore
+                ):
+                    yield path, sheet, key
+            is_dataset = path.is_dir() and column_key(path.name) in known and any(path.glob("part*"))
+            if not sheets and (_suffixes(path) & _MAYBE_DATA or is_dataset):
+                yield path, None, table_name(path)
+
+    def _could_count(self, path: Path, sheet: str | None) -> bool:
+        """Among other data, a table counts only by its name."""
+        return False
 
     def _name_file(self, key: str, file: str) -> None:
         """Take a table from this file, with the options that stand under the table's name or the file's."""
-        self._named[key] = self.path / file
+        self._named[key] = self._at(file)
         if own := self._own.get(table_name(file)):
             self._own.setdefault(key, own)
 
-    def _file(self, key: str) -> Path | None:
-        return self._named.get(key) or file_of(key, self._paths)
+    def _at(self, file: str | PathLike[str]) -> Path:
+        return self.path / os.fspath(file).replace("\\", "/")  # it may have been written on Windows
 
-    def _sheet(self, key: str, book: Path) -> str | None:
-        own = self._own.get(key)
-        return str(own.value("sheet")) if own and "sheet" in own else sheets_of(book).get(key)
+    def _file(self, key: str) -> Path | None:
+        """The file that is this table. It may be in a format that is refused when it is read."""
+        alike = (path for path in self._paths if table_name(path) == key)
+        found = (
+            path for path in alike if _suffix(path) in _DATA or (path.suffix == ".zip" and sheets_of(path))
+        )
+        return self._named.get(key) or next(found, None)
+
+    def _sheet(self, key: str) -> str | None:
+        if self._workbook is None:
+            return None
+        return (
+            self._own[key].sheet
+            if key in self._own and self._own[key].sheet
+            else sheets_of(self._workbook).get(key)
+        )
+
+    def _options_of(self, key: str) -> TableOptions:
+        own = self._own.get(key) or TableOptions()
+        shared = self._options.model_fields_set & SharedOptions.model_fields.keys() - own.model_fields_set
+        return own.model_copy(update={name: getattr(self._options, name) for name in shared - {"ignore"}})
 
     def _read(self, path: Path, key: str, sheet: str | None = None) -> Table:
-        own = self._own.get(key) or Settings({}, "")
-        if "mapping" in own:
-            raise own.error("mapping", f"only an OMX file has mappings, unlike {path.name}. Remove this.")
-        given = {o: as_text(s.value(o)) for s in (self._shared, own) for o in OPTIONS if o in s}
-        if sheet is None and "file" in own and "sheet" not in given:
-            sheet = sheets_of(path).get(key)
-        given |= {} if sheet is None else {"sheet": sheet}
-        table = read_file(
-            path, Options(f"under [files] in {self._section.name}", **given, other_tables=self._names)
-        )
-        if "missing" in own or "missing" in self._shared:
-            table = with_missing(table, _markers(own if "missing" in own else self._shared))
-        refuse_total_row(table)
-        return with_columns(table, own.section("columns")) if "columns" in own else table
+        options = self._options_of(key)
+        if options.mapping is not None:
+            raise options.error("mapping", f"only an OMX file has mappings, unlike {path.name}. Remove this.")
+        sheet = sheet or options.sheet or (sheets_of(path).get(key) if options.file else None)
+        where = f"under [files.{key}] in {self._options._source}"
+        return options.applied(read_file(path, options.model_copy(update={"sheet": sheet}), where))
 
-    def _choose_workbook(self, lacking: Collection[str]) -> Path | None:
+    def _matrices(self, name: str) -> OmxFile | None:
+        """The table of this name, if it is an OMX file."""
+        path = self._file(name)
+        return OmxFile(path, self._options_of(name)) if path and path.suffix.lower() == ".omx" else None
+
+    def _choose_workbook(self, lacking: Collection[str]) -> None:
         """The one in the setting, or else the one that has a table without which the folder is no model."""
-        if "workbook" in self._shared:
-            limits.check_file(path := self.path / self._shared.text("workbook"), limits.FILE_BYTES)
-            if not sheets_of(path):
-                raise self._shared.error(
+        found = [path for path in self._paths if lacking and sheets_of(path).keys() & set(lacking)]
+        if self._options.workbook is not None:
+            limits.check_file(path := self._at(self._options.workbook), limits.FILE_BYTES)
+            if not (found := [path] if sheets_of(path) else []):
+                raise self._options.error(
                     "workbook", f"{path.name} is no workbook. Give an .xlsx or .zip file."
                 )
-            return path
-        found = [path for path in self._paths if lacking and sheets_of(path).keys() & set(lacking)]
         if len(found) > 1:
-            raise InputError(
-                f"{self.path}: both {found[0].name} and {found[1].name} could hold the tables. "
-                f'Set workbook = "..." under [files] in {self._section.name}.'
-            )
-        return found[0] if found else None
-
-    def _refuse_near_names(self, rest: list[Path], absent: list[str], known: dict[str, str]) -> None:
-        for path in rest:
-            key, plain = column_key(path.stem), contents.is_plain(path)
-            is_text = path.suffix.lower() == ".txt" and path.is_file()
-            if (plain or is_text) and (key in absent or key not in known):
-                meant = meant_as(key, absent) or (f"{key}s" if plain and f"{key}s" in known else None)
-                if meant:
-                    raise InputError(
-                        f"{path.name}: no table has this name. Did you mean "
-                        f"'{known[meant]}{path.suffix.lower() if plain else '.csv'}'? "
-                        "Rename the file, or move it out of the folder."
-                    )
-        for key, title in self._spare_sheets().items():
-            if (meant := meant_as(key, absent)) and self._workbook:
-                raise InputError(
-                    f"{self._workbook.name}: no table has the name of the sheet {quoted(title)}. "
-                    f"Did you mean '{known[meant]}'? Rename the sheet."
-                )
-        present = {table_name(path) for path in (*self._paths, *self._named.values())}
-        for key in self._section:
-            own = self._own.get(name := table_name(key))
-            if own is not None and name not in {*known, *present, *OBSERVED}:
-                unheard = isinstance(self, Folder) and "file" in own
-                if unheard or get_close_matches(name, known, cutoff=NEAR):
-                    raise self._section.error(
-                        key, f"no table {quoted(key)}. {suggestion(key, known.values())}"
-                    )
-
-    def _spare_sheets(self) -> dict[str, str]:
-        """The sheets of the workbook that are no table's."""
-        if (book := self._workbook) is None:
-            return {}
-        taken = {column_key(self._sheet(key, book)) for key in self._names} | {*self._names, table_name(book)}
-        return {key: title for key, title in sheets_of(book).items() if key not in taken}
-
-    def _passed_over(
-        self, rest: list[Path], absent: list[str], files: dict[str, Path]
-    ) -> Iterator[tuple[Path, str]]:
-        for path, name in contents.passed_over(rest, absent):
-            yield (
-                path,
-                f"this is not read, so there is no table '{name}'. If it is that, save it as {name}.csv.",
-            )
-        for path in rest:
-            if (key := table_name(path)) in files and contents.is_data(path):
-                yield path, f"this is not read, as the table '{key}' is {files[key].name}. Keep one of them."
-        for path in dict.fromkeys([*rest, *files.values()]):
-            sheets = {k: title for k, title in sheets_of(path).items() if k not in self._names or k in absent}
-            lost = [
-                title for key, title in sheets.items() if meant_as(key, absent) and key != table_name(path)
-            ]
-            if lost and path != self._workbook:
-                yield (
-                    path,
-                    f"{names(lost)} in it {'are' if lost[1:] else 'is'} not read, and the model has no such "
-                    f'table. To use its tables, set workbook = "{path.name}" under [files] in model.toml.',
-                )
-        if book := self._workbook:
-            for key in (key for key in sheets_of(book) if files.get(key, book) != book):
-                yield (
-                    book,
-                    f"the sheet '{key}' is not read, as that table is {files[key].name}. Keep one of them.",
-                )
+            cause = f"both {found[0].name} and {found[1].name} could hold the tables"
+            raise InputError(f'{self.path}: {cause}. Set workbook = "..." under [files] in model.toml.')
+        self._workbook = found[0] if found else None
 
 
 class Folder(Files):
@@ -295,11 +280,10 @@ class Folder(Files):
             path = path.parent
         for folder in path.parent, path:  # a model may lie among results
             recover(folder)
-        found = [file for file in entries(path) if file.name.lower() == "model.toml" and not file.is_dir()]
+        found = [file for file in _entries(path) if file.name.lower() == "model.toml" and not file.is_dir()]
         if not found:
             raise InputError(f"{path}: this folder has no model.toml. {_way_to_a_model(path)}")
-        with collecting() as self._warnings:
-            self.document = Settings.read(found[0])
+        self.document = Settings.read(found[0])
         check_format(self.document)
         if "kind" not in self.document:
             raise self.document.error(
@@ -307,25 +291,46 @@ class Folder(Files):
             )
         self.kind: str = self.document.text("kind")
         self.settings = self.document.without("format", "kind", "files")
-        super().__init__(path, self.document.section("files").without("shapes"))
+        super().__init__(path, self.document.value("files", {}))
 
-    def _expect(self, expected: Collection[str], required: Collection[str]) -> list[Path]:
-        """Also warn of any other table, which may have been meant as part of the model."""
-        others = [path for path in super()._expect(expected, required) if table_name(path) not in self._names]
-        unused = [path.name for path in others if path.suffix.lower() != ".zip"]
-        for key, title in self._spare_sheets().items():
-            if (
-                self._workbook
-                and not is_note(title)
-                and key not in ("readme", "read_me", "about", "info", "contents")
-            ):
-                unused.append(f"{quoted(title)} in {self._workbook.name}")
-        if unused:
-            warn_of(
-                f"Not read: {listing(unused)}. The tables of this model are "
-                f"{listing(list(expected), most=20)}. Keep other data in a subfolder."
-            )
-        return others
+    def _could_count(self, path: Path, sheet: str | None) -> bool:
+        """In a model's folder, a table with a key column may have been meant as part of the model."""
+        if _suffix(path) in {*READ_SUFFIXES, ".zip"} and not is_note(sheet or path.stem):
+            with suppress(InputError):
+                return names_a_key(read_file(path, ReadingOptions(sheet=sheet, as_is=True), "").columns)
+        return False
+
+
+@cache
+def table_name(file: str | PurePath) -> str:
+    """'costs' for Costs.csv, for costs.csv.gz and for costs.zip."""
+    path = PurePath(file)
+    is_packed = (
+        path.suffix.lower() in (*STREAMS, ".zip") and PurePath(path.stem).suffix.lower() in _MAYBE_DATA
+    )
+    return column_key(PurePath(path.stem).stem if is_packed else path.stem)
+
+
+def _suffix(path: Path) -> str:
+    """That of the table inside, if it is compressed."""
+    return (PurePath(path.stem).suffix if path.suffix.lower() in STREAMS else path.suffix).lower()
+
+
+def _suffixes(path: Path) -> set[str]:
+    return {suffix.lower() for suffix in path.suffixes}
+
+
+def _entries(folder: Path) -> list[Path]:
+    """The folder's files and subfolders, without hidden ones and the lock files of open workbooks."""
+    try:
+        return [path for path in sorted(folder.iterdir()) if not path.name.startswith((".", "~$"))]
+    except NotADirectoryError:
+        raise InputError(f"{folder}: this is a file. Give the folder that holds the tables.") from None
+    except OSError as error:
+        cause = (
+            "no such folder" if isinstance(error, FileNotFoundError) else f"cannot be read ({error.strerror})"
+        )
+        raise InputError(f"{folder}: {cause}. Check the path.") from None
 
 
 def check_format(document: Settings) -> None:
@@ -341,21 +346,7 @@ def check_format(document: Settings) -> None:
 def _way_to_a_model(folder: Path) -> str:
     if os.path.isfile(folder / "model" / "model.toml"):  # as fit, calibrate and optimize write it
         return f"Did you mean {folder / 'model'}?"
-    for path in entries(folder):
+    for path in _entries(folder):
         if path.name.lower().startswith("model.toml."):  # an editor's suffix, which Windows hides
             return f"Rename {quoted(path.name)} if that is the file."
     return "Give the folder that holds it; `rbsm example` lists models to start from."
-
-
-def _checked(section: Settings, *others: str) -> Settings:
-    section.only(*OPTIONS, "missing", *others)
-    for key in (key for key in OPTIONS if key in section):
-        value = section.value(key)  # a tab must not be trimmed
-        if complaint := option_complaint(key, value if isinstance(value, str) else section.text(key)):
-            raise section.error(key, complaint)
-    return section
-
-
-def _markers(section: Settings) -> list[str]:
-    given = section.value("missing")
-    return [as_text(marker).strip() for marker in (given if isinstance(given, list) else [given])]

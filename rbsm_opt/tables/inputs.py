@@ -2,24 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
-from functools import partial
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from rbsm_opt.errors import InputError, looked_up, suggestion
-from rbsm_opt.tables.account import account
 from rbsm_opt.tables.declared import DeclaredTable
-from rbsm_opt.tables.doubts import doubt_decimal_mark
-from rbsm_opt.tables.groups import Grouping
 from rbsm_opt.tables.names import column_key, is_note, quoted
-from rbsm_opt.tables.schema import DeclaredSettings, Name, Schema, TableSchema, ValueTable
+from rbsm_opt.tables.review import account, refuse_unused
+from rbsm_opt.tables.schema import DeclaredSettings, Schema, TableSchema, ValueTable
 from rbsm_opt.tables.settings import Settings
-from rbsm_opt.tables.strays import check_unused
-from rbsm_opt.tables.table import Table, empty_table, table_of
-from rbsm_opt.tables.totals import check_records
+from rbsm_opt.tables.table import Origin, Table
+from rbsm_opt.tables.values import Grouping
+
+_NO_CELLS = pd.Series([], dtype=float)
 
 
 class Inputs:
@@ -45,27 +43,36 @@ class Inputs:
                 raise InputError(f"The table '{name}' is missing. Pass a DataFrame.")
         given = {name: sources[name] for name in schema.tables if sources.get(name) is not None}
         raw = {
-            name: table_of(source, name) for name, source in given.items() if not self._is_array(name, source)
+            name: Table.of(source, name) for name, source in given.items() if not self._is_array(name, source)
         }
 
         for name in sorted(given, key=lambda name: bool(schema.tables[name].keys)):  # labels before their use
             table = raw[name] if name in raw else self._from_array(name, given[name])
-            elsewhere, groups = partial(_elsewhere, raw, name), self._groups_in(table, schema.tables[name])
-            self.tables[name] = DeclaredTable(table, schema.tables[name], self.labels, elsewhere, groups)
+            declared, key = schema.tables[name], schema.tables[name].own
+            others = [other for other in raw.values() if key and other is not table and key in other]
+            references = {label for other in others for label in other._coded(str(key))[1]}
+            self.tables[name] = DeclaredTable(
+                table, declared, self.labels, self._groups_in(table, declared), references
+            )
         self.tables = {name: self.tables[name] for name in given}
-        self.settings = DeclaredSettings(settings, schema.settings, self.labels)
+        self.given, declared_settings = settings, schema.settings
+        self.settings: Any = (
+            DeclaredSettings(settings, declared_settings, self.labels)
+            if isinstance(declared_settings, Mapping)
+            else declared_settings.checked(settings.to_dict(), settings.name)
+        )
 
     def __getitem__(self, name: str) -> DeclaredTable:
         if name in self.tables:
             return self.tables[name]
         schema = self.schema.tables[name]
-        return DeclaredTable(empty_table(name, tuple(schema.columns)), schema, self.labels)
+        empty = Table([(column, _NO_CELLS) for column in schema.columns], np.zeros(0, int), Origin(name))
+        return DeclaredTable(empty, schema, self.labels)
 
     def labels(self, name: str) -> pd.Index:
         """The labels that a table defines, named as their column."""
         if name not in self._defined:
-            columns = self.schema.tables[name].columns
-            column = next(column for column, entry in columns.items() if isinstance(entry, Name))
+            columns, column = self.schema.tables[name].columns, str(self.schema.tables[name].own)
             given = self.tables[name][column] if name in self.tables else [columns[column].default]
             self._defined[name] = pd.Index(given, name=column)
         return self._defined[name]
@@ -97,14 +104,9 @@ class Inputs:
         return frame.assign(**{column: group.cells for column, group in groups.items()})
 
     def review(self) -> None:
-        """Once the market has read what it needs, warn of what rests on the columns that it did not."""
-        for name, table in self.tables.items():
-            check_unused(name, self.tables, self.schema)
-            for column in sorted(table._used_as_numbers):
-                doubt_decimal_mark(table, column)
-            if not table.schema.labels:
-                check_records(table)
-            table._is_reviewed = False  # for columns that are first read later
+        """Once the market has read what it needs, refuse any other column that seems meant to count."""
+        for name in self.tables:
+            refuse_unused(name, self.tables, self.schema)
 
     def __str__(self) -> str:
         absent = [name for name in self.schema.tables if name not in {*self.tables, *self.read_apart}]
@@ -131,12 +133,4 @@ class Inputs:
             keys = " by ".join(str(axis.name) for axis in axes)
             raise InputError(f"{name}: the array's shape is {array.shape}. It must be {shape}: {keys}.")
         cells = pd.Series(array.ravel(), pd.MultiIndex.from_product(axes), name="value")
-        return table_of(cells.dropna(), name)
-
-
-def _elsewhere(tables: Mapping[str, Table], name: str, column: str) -> Iterator[str]:
-    """What a column of the table `name` may refer to."""
-    for other, table in tables.items():
-        yield from table.columns
-        if other != name and column in table:
-            yield from table._labels_of(column)
+        return Table.of(cells.dropna(), name)

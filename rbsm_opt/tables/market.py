@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from keyword import iskeyword
 from os import PathLike
 from typing import Any, ClassVar, Self, TypeVar
@@ -10,7 +10,6 @@ from typing import Any, ClassVar, Self, TypeVar
 import pandas as pd
 
 from rbsm_opt.core import Market
-from rbsm_opt.core.input_warnings import collecting, distinct
 from rbsm_opt.core.sources import files_read
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.tables.folder import Folder
@@ -18,6 +17,7 @@ from rbsm_opt.tables.inputs import Inputs
 from rbsm_opt.tables.names import quoted
 from rbsm_opt.tables.schema import Schema
 from rbsm_opt.tables.settings import Settings
+from rbsm_opt.tables.table import vouched
 
 Kind = TypeVar("Kind", bound=Market)
 
@@ -57,16 +57,15 @@ class DeclaredMarket(Market):
         named = [name for name in declared if declared[name].named_by_setting and name in folder.settings]
         for name in named:
             folder._name_file(name, folder.settings.text(name))
-        with collecting() as found:
-            folder._expect(list(declared), [name for name, table in declared.items() if table.required])
-            tables = {
-                name: (table.matrices and folder._matrices(name))
-                or (folder.table(name) if table.required else folder.optional(name))
-                for name, table in declared.items()
-            }
+        folder._expect(list(declared), [name for name, table in declared.items() if table.required])
+        tables = {
+            name: (table.matrices and folder._matrices(name))
+            or (folder.table(name) if table.required else folder.optional(name))
+            for name, table in declared.items()
+        }
         market = cls.__new__(cls)
         market._look_in(folder)
-        market._start(tables, folder.settings.without(*named), [*folder._warnings, *found])
+        market._start(tables, folder.settings.without(*named))
         return market
 
     @property
@@ -75,7 +74,7 @@ class DeclaredMarket(Market):
 
     @property
     def settings(self) -> dict[str, Any]:
-        return self._inputs.settings.to_dict()
+        return self._inputs.given.to_dict()
 
     def replace(self, **changes: Any) -> Self:
         """A new market with some tables or settings replaced.
@@ -98,12 +97,11 @@ class DeclaredMarket(Market):
         >>> city.replace(mu=2).mu, city.mu
         (2.0, 4.0)
         """
-        market, parts = type(self).__new__(type(self)), self._parts()
-        gone = tuple(parts[name].name for name in self._schema.tables if name in changes and name in parts)
-        with collecting(raised_before=self._input_warnings):
-            market._construct({**parts, **self.settings, **changes})
-        kept = [warning for warning in self._input_warnings if not warning.startswith(gone)]
-        market._input_warnings = tuple(distinct([*kept, *market._input_warnings]))
+        market = type(self).__new__(type(self))
+        for name, old in self._inputs.tables.items():  # what was vouched for stays so when it is edited
+            if old._origin.as_is and isinstance(frame := changes.get(name), pd.DataFrame):
+                changes[name] = vouched(frame)
+        market._construct({**self._parts(), **self.settings, **changes})
         market._home, market._read = self._home, self._read
         return market
 
@@ -115,13 +113,13 @@ class DeclaredMarket(Market):
         return files_in(self._home, self._inputs.labels("zones"))
 
     def _parts(self) -> dict[str, Any]:
-        """What `replace` hands on besides the settings. A table's warnings begin with its `name`."""
+        """What `replace` hands on besides the settings."""
         return dict(self._inputs.tables)
 
     def _construct(self, arguments: Mapping[str, Any]) -> None:
         """Read tables and settings given by keyword, with `lambda_` for `lambda`."""
         named = {key.rstrip("_") if iskeyword(key.rstrip("_")) else key: arguments[key] for key in arguments}
-        known = [*self._schema.tables, *self._schema.settings]
+        known = [*self._schema.tables, *self._schema.setting_names]
         for name in named:
             if name not in known:
                 remedy = suggestion(name, known)
@@ -129,12 +127,10 @@ class DeclaredMarket(Market):
         tables = {name: named.pop(name) for name in list(named) if name in self._schema.tables}
         self._start(tables, Settings.of(named, "settings"))
 
-    def _start(self, tables: Mapping[str, Any], settings: Settings, earlier: Iterable[str] = ()) -> None:
-        with collecting() as found:
-            self._inputs = Inputs(self._schema, tables, settings)
-            self._interpret(self._inputs)
-            self._inputs.review()
-        self._input_warnings = tuple(distinct([*earlier, *found]))
+    def _start(self, tables: Mapping[str, Any], settings: Settings) -> None:
+        self._inputs = Inputs(self._schema, tables, settings)
+        self._interpret(self._inputs)
+        self._inputs.review()
 
     def _look_in(self, folder: Folder) -> None:
         """Note whatever else of its folder the market may need to interpret its tables."""
@@ -145,9 +141,8 @@ class DeclaredMarket(Market):
 
 def opened(kind: type[Kind], folder: Folder) -> Kind:
     """The market in a folder, which remembers where that is."""
-    with collecting() as found, files_read() as read:
+    with files_read() as read:
         market = kind.from_folder(folder)
-    object.__setattr__(market, "_input_warnings", tuple(distinct([*folder._warnings, *found])))
-    object.__setattr__(market, "folder", folder.path.resolve())  # markets may be frozen
-    vars(market).update(_home=market.folder, _read=tuple(read))
+    home = folder.path.resolve()
+    vars(market).update(folder=home, _home=home, _read=tuple(read))  # markets may be frozen
     return market

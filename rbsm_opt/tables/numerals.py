@@ -1,145 +1,169 @@
-"""Numbers written with a decimal point or comma and thousands separators, read without guessing."""
+"""The one rule by which a column of text becomes numbers. No other column has a say in their values.
 
-from __future__ import annotations
+The cells may share a currency sign, a percent sign or a unit of measure. They have one decimal mark, which
+is the setting's, or the only one that fits them all. That leaves columns such as 1,234 and 7.995, which fit
+both: see `_settled`.
+"""
 
-from collections import Counter
-from collections.abc import Iterable
+import re
+import unicodedata
+from contextlib import suppress
 from dataclasses import dataclass
-from enum import IntEnum
-from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rbsm_opt.tables.column import Column, as_text, mask, matching
+from rbsm_opt.core.formats import as_text, whole
 
-_SPACERS = " '"
-_ASCII = str.maketrans("０１２３４５６７８９．，＋－−’\u2009\u202f", "0123456789.,+--'  ")
-_TRUE_OR_FALSE = pa.array(["TRUE", "FALSE", "True", "False", "true", "false"])
-
-
-class Flaw(IntEnum):
-    """Why a cell gives no number."""
-
-    NONE = 0
-    BLANK = 1
-    TEXT = 2
-    INFINITE = 3
-    AMBIGUOUS = 4
-    OTHER_MARK = 5
+MISSING = {"na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "-", "–", "—", ".", "..", "(x)"}
+_CURRENCY = r"[A-Z]{0,2}\$|[€£¥₹₩₪₫₱₺₽฿₦₴円元원]|USD|EUR|GBP|JPY|CHF|CLP|UF|MXN|BRL|CAD|AUD|[Kk]r\.?|zł|Kč"
+_MEASURE = r"%|k?m2|平米|sq\.? ?(?:m|ft)\.?|ft2|sf|ha|acres?|km|miles?|mins?|minutes?|分|years?|年"
+_DECORATED = re.compile(  # an accountant's brackets are a minus sign
+    rf"(\(?[-+]?) ?({_CURRENCY})? ?(\(?[-+]?[.,]?\d(?:[\d.,' ]*\d)?) ?({_CURRENCY}|{_MEASURE})?"
+    r"(?: ?(?:/ ?|per )(?:mo|month|year|yr)| ?pcm)?(\)?)"
+)
+_ASCII = str.maketrans("−’", "-'")
+_NINES = [float("9" * n + decimals) for n in range(2, 13) for decimals in ("", ".9", ".99")]
+_CODES = [-1, -8, -9, *(sign * x for x in (*_NINES, 2**15 - 1, 2**15, 2**31 - 1, 2**31) for sign in (1, -1))]
+_TRUTH = {"true": "1", "false": "0"}
 
 
 @dataclass(frozen=True)
-class Notation:
-    """What is known of a table's decimal mark before its cells are read."""
-
-    decimal: str | None = None  # the user's setting
-    point_is_usual: bool = True  # 1.234 has a decimal point unless decimal commas are in sight
-    remedy: str = "Convert the column to numbers."
-
-
 class Numerals:
-    """A column read under each decimal mark, with NaN where a cell is no number under that mark."""
+    """A column as numbers."""
 
-    def __init__(self, column: Column, blank: np.ndarray | None = None) -> None:
-        self.blank = column.blank if blank is None else blank
-        self.under = _read(column)
+    values: np.ndarray  # NaN where a cell is blank or is no number
+    blank: np.ndarray  # words for "missing" included
+    shown: str | None = None  # the decimal mark, if some cell leaves no doubt of it
+    assumed: str | None = None  # the decimal mark, if no cell shows it and it matters
+    fault: tuple[int, str] | None = None  # a row that keeps the whole column from being read, and why
 
-    @cached_property
-    def votes(self) -> Counter[str]:
-        """How many cells are a number under one mark only, such as 0,5 or 1,234.5."""
-        point, comma = (~np.isnan(self.under[mark]) for mark in ".,")
-        return +Counter({".": int((point & ~comma).sum()), ",": int((comma & ~point).sum())})
 
-    @cached_property
-    def ambiguous(self) -> np.ndarray:
-        return (self.under["."] < self.under[","]) | (self.under["."] > self.under[","])
+def read_numerals(cells: pd.Series, decimal: str | None, usual: str | None) -> Numerals:
+    """`decimal` is the user's setting, and `usual` the mark that goes with the file's separator."""
+    text = whole(pa.array(cells, pa.string()))
+    with suppress(pa.ArrowInvalid):  # most columns are plain, and show their point in the first cells
+        values = text.cast(pa.float64()).to_numpy()
+        first = "\n".join(text[:30].to_pylist())
+        shown = "." if re.search(r"(?m)\.(?!\d\d\d$)|^-?0\.", first) else None
+        if (
+            decimal != ","
+            and np.isfinite(values).all()
+            and (shown or b"." not in bytes(text.buffers()[2] or b""))
+        ):
+            return Numerals(values.copy(), np.zeros(len(values), bool), shown)
+    text, units = _bare(text)
+    blank = _where(pc.equal(text, ""))
+    point, comma = _parsed(text, ".", ","), _parsed(text, ",", ".")
+    only = {".": ~np.isnan(point) & np.isnan(comma), ",": np.isnan(point) & ~np.isnan(comma)}
+    shown = max(only, key=lambda mark: only[mark].sum()) if any(map(np.any, only.values())) else None
+    mark, assumed, fault = decimal or shown, None, None
+    if mark is None and (either := np.abs(point - comma) > 0).any():
+        row, is_money = int(np.argmax(either)), any(re.fullmatch(_CURRENCY, unit) for unit in units)
+        written = "." if abs(point[row]) < abs(comma[row]) else ","
+        mark = assumed = _settled(written, usual, is_money or bool((np.abs(point[~either]) >= 100).any()))
+        if mark is None or len(np.unique((np.abs(point) < np.abs(comma))[either])) > 1:
+            fault = row, ambiguity(point[row], comma[row])
+    values = comma if mark == "," else point
+    for row in np.flatnonzero(only["." if mark == "," else ","])[:1]:
+        source = "the setting gives" if decimal else "the rest of the column has"
+        fault = row, f"does not fit the decimal {'comma' if mark == ',' else 'point'} that {source}."
+    if len(units) > 1 or ("%" in units and (~units["%"] & ~np.isnan(values)).any()):
+        row = int(np.argmax(list(units.values())[-1]))
+        fault = row, "has a unit that the column's other numbers have not. Write them all one way."
+    return Numerals(values / 100 if "%" in units else values, blank, shown, assumed, fault)
 
-    @cached_property
-    def legible(self) -> np.ndarray:
-        return ~(np.isnan(self.under["."]) & np.isnan(self.under[","]))
 
-    def as_thousands(self) -> Numerals:
-        """With 1,234 and 1.234 both read as 1234."""
-        point, comma = self.under["."], self.under[","]
-        return Numerals(Column(None, np.where(np.abs(comma) > np.abs(point), comma, point)), self.blank)
+def ambiguity(point: float, comma: float) -> str:
+    return (
+        f"is ambiguous: it is {as_text(float(point))} if the decimal mark is a point and "
+        f"{as_text(float(comma))} if it is a comma."
+    )
 
-    def read(self, notation: Notation, votes: Counter[str]) -> tuple[np.ndarray, np.ndarray]:
-        """Values and flaws, given the `votes` of this column or, if it has none, of the others."""
-        mark = notation.decimal or ("," if votes[","] > votes["."] else ".")
-        values = self.under[mark].copy()
-        flaws = np.zeros(len(values), np.int8)
-        flaws[np.isnan(values)] = Flaw.OTHER_MARK
-        flaws[~self.legible] = Flaw.TEXT
-        flaws[self.blank] = Flaw.BLANK
-        flaws[np.isinf(values)] = Flaw.INFINITE
-        if notation.decimal is None:
-            flaws[self._undecided(notation, votes)] = Flaw.AMBIGUOUS
-        values[flaws != Flaw.NONE] = np.nan
-        return values, flaws
 
-    def _undecided(self, notation: Notation, votes: Counter[str]) -> np.ndarray:
-        """The cells such as 1,234 and 1.234 that the evidence does not settle."""
-        has_point = np.abs(self.under["."]) < np.abs(self.under[","])
-        if not votes:
-            return self.ambiguous & ~(has_point & notation.point_is_usual)
-        if len(votes) > 1:
-            return self.ambiguous
-        # Between commas, it takes the column's own cells to make 1.234 more than a thousand.
-        return has_point & (notation.point_is_usual and "," in votes and not self.votes)
+def _settled(written: str, usual: str | None, like_thousands: bool) -> str | None:
+    """The decimal mark of a column such as 1,234 or 7.995, whose cells have the mark `written`.
+
+    A currency sign, or a neighbour such as 880, speaks for thousands. The separator speaks for its usual
+    mark, except that points between semicolons are too common to be taken for thousands on that alone.
+    If the two disagree, or neither speaks, there is no answer.
+    """
+    if written == usual:
+        return None if like_thousands else usual
+    return {".": ",", ",": "."}[written] if like_thousands or usual == "." else None
+
+
+def _bare(text: pa.Array) -> tuple[pa.Array, dict[str, np.ndarray]]:
+    """The cells without their units, and where each unit stood."""
+    odd = pc.match_substring_regex(text, r"[^\d.,eE+-]|^[.-]+$")
+    if not pc.any(odd).as_py():
+        return text, {}
+    codes, distinct = pd.factorize(text.filter(odd).to_numpy(zero_copy_only=False))
+    cells, units = (np.array(part, object)[codes] for part in zip(*map(_undecorated, distinct), strict=True))
+    if {cell.casefold() for cell in pc.unique(text)[:4].to_pylist()} <= {*_TRUTH, ""}:
+        cells = np.array([_TRUTH[cell.casefold()] for cell in cells], object)
+    of_rows = np.full(len(text), "", object)
+    of_rows[_where(odd)] = units
+    found = {unit: of_rows == unit for unit in pd.unique(units) if unit}
+    return pc.replace_with_mask(text, odd, pa.array(cells, pa.string())), found
+
+
+def _undecorated(cell: str) -> tuple[str, str]:
+    cell = re.sub(r"(?<=\d)[¹²³⁰-⁹]", "?", cell)  # a footnote's mark is no digit
+    cell = unicodedata.normalize("NFKC", cell).translate(_ASCII)
+    if cell.casefold() in MISSING:
+        return "", ""
+    parts = _DECORATED.fullmatch(cell) if len(cell) < 60 else None
+    if parts is None or ("(" in cell) != bool(parts[5]):
+        return cell, ""
+    return (parts[1] + parts[3]).replace("(", "-"), (parts[2] or "") + (parts[4] or "")
+
+
+def _parsed(text: pa.Array, mark: str, separator: str) -> np.ndarray:
+    """Thousands come in threes, or as in India (12,34,567)."""
+    groups = "|".join(rf"\d?([{s}]\d\d\d)+|([{s}]\d\d)+[{s}]\d\d\d" for s in separator + " '")
+    pattern = rf"^[+-]?((\d+|[1-9]\d?({groups}))([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d+)?$"
+    legible, values = pc.match_substring_regex(text, pattern), np.full(len(text), np.nan)
+    numbers = text.filter(legible)
+    present = bytes(numbers.buffers()[2] or b"")
+    for old, new in (separator, ""), (" ", ""), ("'", ""), (mark, "."):
+        numbers = (
+            pc.replace_substring(numbers, old, new) if old != new and old.encode() in present else numbers
+        )
+    values[_where(legible)] = numbers.cast(pa.float64()).to_numpy()
+    return values
+
+
+def _where(flags: pa.Array) -> np.ndarray:
+    return np.asarray(flags.to_numpy(zero_copy_only=False), bool)
+
+
+def census_codes(values: np.ndarray) -> np.ndarray:
+    """The United States census writes these for an estimate that it cannot give."""
+    return np.isin(values, -111_111_111.0 * np.array([2, 3, 5, 6, 8, 9]))
+
+
+def other_codes(values: np.ndarray) -> np.ndarray:
+    """Which values look like a code for "missing", such as -999 or 99999, and lie far from the rest."""
+    sizes, shaped = np.abs(values), (values <= -1) | (values >= 999)
+    if not shaped.any():
+        return shaped
+    is_raster = (sizes[shaped] > 1e38) & (sizes[shaped] < 1e39)  # its "no data"
+    shaped[shaped] = np.isin(values[shaped], _CODES) | is_raster
+    others = values[~shaped & ~np.isnan(values)]
+    if not len(others):
+        return shaped & (values <= -999)
+    far = (sizes > 3 * np.abs(others).max()) & (sizes >= 99)
+    out_of_sign = (values < 0) & (others.min() >= np.where(sizes < 99, 20, 0))  # a tax of 1 is ordinary
+    return shaped & (far | out_of_sign)
 
 
 def broken_rules(
     values: np.ndarray, minimum: float | None, above: float | None, maximum: float | None, whole: bool = False
-) -> Iterable[tuple[np.ndarray, str]]:
+) -> list[tuple[np.ndarray, str]]:
     """For each bound that is given: where the values break it, and the bound in words."""
-    if minimum is not None:
-        yield values < minimum, f"at least {as_text(minimum)}"
-    if above is not None:
-        yield values <= above, f"above {as_text(above)}"
-    if maximum is not None:
-        yield values > maximum, f"at most {as_text(maximum)}"
-    if whole:
-        yield values > np.floor(values), "a whole number"
-
-
-def _read(column: Column) -> dict[str, np.ndarray]:
-    values = np.full(len(column.blank), np.nan) if column.stored is None else column.stored
-    under = {".": values.copy(), ",": values.copy()}
-    rows = np.flatnonzero(np.isnan(values) & ~column.blank)
-    if len(rows):
-        text = column.text if len(rows) == len(values) else column.text.take(rows)
-        if not pc.all(pc.string_is_ascii(text)).as_py():
-            coded = text.dictionary_encode()
-            text = pa.array([cell.translate(_ASCII) for cell in coded.dictionary.to_pylist()]).take(
-                coded.indices
-            )
-        if pc.all(pc.ascii_is_decimal(text)).as_py():
-            under["."][rows] = under[","][rows] = text.cast(pa.float64()).to_numpy()
-        elif len(rows) == (~column.blank).sum() and pc.all(pc.is_in(text, _TRUE_OR_FALSE)).as_py():
-            under["."][rows] = under[","][rows] = mask(pc.equal(pc.ascii_lower(text), "true"))
-        else:
-            under["."][rows] = _parse(text, ".", ",")
-            under[","][rows] = _parse(text, ",", ".")
-    return under
-
-
-def _parse(text: pa.Array, mark: str, separator: str) -> np.ndarray:
-    """Thousands come in threes, or as in India (12,34,567)."""
-    values = np.full(len(text), np.nan)
-    between = f"[{separator}{_SPACERS}]"
-    plain = matching(text, rf"^[+-]?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][+-]?\d+)?$")
-    if plain.any():
-        values[plain] = _floats(text.filter(plain), mark)
-    if not plain.all():
-        groups = "|".join(rf"\d?([{s}]\d\d\d)+|([{s}]\d\d)+[{s}]\d\d\d" for s in separator + _SPACERS)
-        grouped = matching(text, rf"^[+-]?[1-9]\d?({groups})([{mark}]\d*)?$")
-        if grouped.any():
-            values[grouped] = _floats(pc.replace_substring_regex(text.filter(grouped), between, ""), mark)
-    return values
-
-
-def _floats(text: pa.Array, mark: str) -> np.ndarray:
-    pointed = text if mark == "." else pc.replace_substring(text, mark, ".")
-    return np.asarray(pointed.cast(pa.float64()).to_numpy(), float)
+    bounds = (np.less, "at least", minimum), (np.less_equal, "above", above), (np.greater, "at most", maximum)
+    rules = [(breaks(values, x), f"{words} {as_text(x)}") for breaks, words, x in bounds if x is not None]
+    return [*rules, (values > np.floor(values), "a whole number")] if whole else rules

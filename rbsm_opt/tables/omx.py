@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,25 +13,25 @@ import pandas as pd
 from rbsm_opt.core.formats import as_text
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.tables import limits
-from rbsm_opt.tables.column import tidy
-from rbsm_opt.tables.labels import matched
-from rbsm_opt.tables.names import column_key, quoted
+from rbsm_opt.tables.names import column_key, matched, quoted, tidy
+from rbsm_opt.tables.options import TableOptions
+from rbsm_opt.tables.table import Origin
 from rbsm_opt.words import names
 
 LARGEST = 2**40  # bytes; only the matrices in use are read
 
 
 class OmxFile:
-    """The names of a file's matrices, and its zone mappings. A matrix is read when it is asked for.
+    """The names of a file's matrices, and its zone mappings. A matrix is read when it is asked for."""
 
-    `mapping` chooses among the mappings, and `renamed` gives matrices other names, as {new: the file's}.
-    """
-
-    def __init__(
-        self, path: Path, mapping: str | None = None, renamed: Mapping[str, str] | None = None
-    ) -> None:
+    def __init__(self, path: Path, options: TableOptions | None = None) -> None:
         limits.check_file(path, LARGEST)
-        self.path, self.name = path.resolve(), path.name
+        self.path, self.name, options = path.resolve(), path.name, options or TableOptions()
+        where, self._missing = (
+            "under [files.travel] in model.toml",
+            pd.to_numeric(options.markers, errors="coerce"),
+        )
+        self.origin = Origin(self.name, where=where, as_is=options.as_is, has_codes=options.missing is None)
         self._version = self._stamp()
         with self._opened() as file:
             self._matrices = {str(name): str(name) for name in file["data"]}
@@ -42,13 +42,12 @@ class OmxFile:
                 str(name): np.array([tidy(as_text(label)) for label in labels[()].tolist()], object)
                 for name, labels in file.get("lookup", {}).items()
             }
-        for new, old in (renamed or {}).items():
-            if old not in self._matrices:
-                raise InputError(f"{self.name}: no matrix {quoted(old)}. {suggestion(old, self._matrices)}")
-            self._matrices = {new: self._matrices[old]} | {
-                k: v for k, v in self._matrices.items() if k != new
-            }
-        if mapping is not None:
+        for new, (old, *more) in options.columns.items():
+            if old not in self._matrices or more:
+                cause = "matrices are not added up" if more else f"no matrix {quoted(old)}"
+                raise InputError(f"{self.name}: {cause}. {suggestion(old, self._matrices)}")
+            self._matrices[new] = self._matrices[old]
+        if (mapping := options.mapping) is not None:
             if mapping not in self._mappings:
                 remedy = suggestion(mapping, self._mappings) if self._mappings else "It has none."
                 raise InputError(f"{self.name}: no zone mapping {quoted(mapping)}. {remedy}")
@@ -57,10 +56,6 @@ class OmxFile:
     @property
     def columns(self) -> list[str]:
         return list(self._matrices)
-
-    @property
-    def has_mapping(self) -> bool:
-        return bool(self._mappings)
 
     def __contains__(self, matrix: str) -> bool:
         return column_key(matrix) in map(column_key, self._matrices)
@@ -89,7 +84,7 @@ class OmxFile:
         return self._mappings[best]
 
     def read(self, matrix: str) -> np.ndarray:
-        """As floats, with nan for the value that the file marks as missing."""
+        """As floats, with nan for the values that the file or the options mark as missing."""
         own = self._matrices.get(matrix) or next(
             own for name, own in self._matrices.items() if column_key(name) == column_key(matrix)
         )
@@ -98,11 +93,11 @@ class OmxFile:
             if stored.shape != (self.size, self.size):
                 raise InputError(f"{self.name}: the shape of '{own}' is {stored.shape}. It must be square.")
             limits.check_size(self.name, self.size**2, limits.CELLS, "cells")
-            values = stored[()]
-            missing = (
-                values == np.asarray(stored.attrs["NA"], values.dtype) if "NA" in stored.attrs else False
-            )
-            return np.where(missing, np.nan, values.astype(float))
+            values, marks = stored[()], np.append(self._missing, stored.attrs.get("NA", []))
+        marks = marks.astype(
+            values.dtype if values.dtype.kind == "f" else float
+        )  # as single precision rounds them
+        return np.where(np.isin(values, marks), np.nan, values.astype(float))
 
     def _stamp(self) -> tuple[int, int]:
         status = self.path.stat()
@@ -120,7 +115,7 @@ class OmxFile:
         if not self.path.is_file() or self._stamp() != self._version:
             raise InputError(f"{self.path}: the file has changed or gone since it was opened. Load it again.")
         try:
-            with h5py.File(self.path, "r", locking=False) as file:
+            with self.path.open("rb") as stream, h5py.File(stream) as file:  # which takes no lock
                 yield file
         except InputError:
             raise

@@ -2,35 +2,27 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
-from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.core.input_warnings import warn_of
-from rbsm_opt.errors import InputError
-from rbsm_opt.tables import limits, missing
-from rbsm_opt.tables.column import as_text, tidy
-from rbsm_opt.tables.declared import DeclaredTable
-from rbsm_opt.tables.doubts import doubt_decimal_mark
-from rbsm_opt.tables.labels import matched, remedy_for
-from rbsm_opt.tables.matrix import long_form
-from rbsm_opt.tables.names import column_key, is_note, quoted
+from rbsm_opt.core.formats import as_text
+from rbsm_opt.errors import InputError, suffixed
+from rbsm_opt.tables import layout, limits
+from rbsm_opt.tables.names import column_key, is_note, matched, quoted, remedy_for, tidy
+from rbsm_opt.tables.numerals import other_codes
 from rbsm_opt.tables.omx import OmxFile
 from rbsm_opt.tables.reading import read_table
-from rbsm_opt.tables.schema import Key, TableSchema
-from rbsm_opt.tables.table import Table, table_of
+from rbsm_opt.tables.table import Origin, Table
 from rbsm_opt.words import counted, names
 
 ENDS = ("from", "to")
 UNNAMED = ""  # the measure of a lone square matrix
-_LONG = TableSchema("Pairs", {end: Key("A zone", of="zones") for end in ENDS}, unique=ENDS, others="measures")
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +36,8 @@ class Pairs:
     strangers: Collection[str] = ()  # its labels that are no zone's
     faults: Mapping[str, str] = field(default_factory=dict)  # of its columns that are no measures
     file: OmxFile | None = None  # it has more measures
+    origin: Origin | None = None  # None if it was computed
+    reviewed: frozenset[str] = frozenset()  # a scenario may then do to these what it likes
 
     def __post_init__(self) -> None:
         for matrix in self.matrices.values():
@@ -77,38 +71,46 @@ class Pairs:
             self, zones=zones, matrices=matrices, lacking=lacking, strangers=list(self.zones[rows < 0])
         )
 
-    def complete(self) -> Pairs:
-        """Refuse a zone that is lacking, and warn of those that are left out."""
+    def complete(self, measures: Iterable[str]) -> Pairs:
+        """With the measures that a model uses, once it is clear that they cover its zones."""
         if self.lacking:
             near = remedy_for(next(iter(self.lacking)), pd.Index(list(self.strangers)))
             raise InputError(
                 f"{self.name}: nothing is given for {counted(len(self.lacking), 'zone')} of the model: "
                 f"{names(self.lacking)}. Add the trips from and to each."
-                + f" {near}" * near.startswith(("Did", "There is"))
-                + (f" It has {names(self.strangers)}, which the model has not." if self.strangers else "")
+                + (
+                    f" It has {names(self.strangers)}, which the model has not. {near}"
+                    if self.strangers
+                    else ""
+                )
             )
-        if not self.strangers:
-            return self
-        self.warn_of_strangers()
-        return replace(self, strangers=())
-
-    def warn_of_strangers(self) -> None:
-        if self.strangers:
-            left = (
-                f"{counted(len(self.strangers), 'zone')}, whose trips are left out: {names(self.strangers)}"
-            )
-            known = {_bare(zone): zone for zone in self.zones}
-            slips = [
-                f" If {quoted(label)} is {quoted(known[_bare(label)])}, spell it so."
-                for label in self.strangers
-                if _bare(label) in known
-            ]
-            warn_of(f"{self.name}: the model lacks {left}.{''.join(slips[:1])}")
+        pairs = self.including(measures)
+        new = {name for name in map(pairs.spelt, measures) if name is not None} - self.reviewed
+        if not new or self.origin is None:
+            return pairs
+        for name in sorted(new):
+            if doubt := _doubt(pairs.matrices[name], self.zones, self.origin.has_codes):
+                self.origin.doubt(InputError(f"{self.name}: '{name}' {doubt}"))
+        return replace(pairs, reviewed=self.reviewed | new)
 
 
-def _bare(label: str) -> str:
-    """Without case, punctuation and leading zeros."""
-    return re.sub(r"[\W_]", "", normalize("NFKC", label).casefold()).lstrip("0")
+def _doubt(matrix: np.ndarray, zones: pd.Index, has_codes: bool) -> str | None:
+    """What would leave a zone without the access that it has, or give it more."""
+    given, between = matrix < np.inf, ~np.eye(len(zones), dtype=bool)
+    blank = "If that means no route, leave those cells blank, or list it in the option 'missing'."
+    if (stranded := ~given.any(axis=1)).any():
+        return f"has no trip from {names(zones[stranded])}. Add the trips, and that within the zone."
+    if not given.diagonal().all():
+        return (
+            f"has no trip within {names(zones[~given.diagonal()])}, whose own places would not count. Add it."
+        )
+    if 2 * np.count_nonzero(given & ~given.T) > np.count_nonzero(given & between):
+        return "gives most trips one way only, and an absent pair is not connected. Add the trips back."
+    codes = other_codes(np.where(given, matrix, np.nan)) | (given & (matrix >= 1e9))
+    for start, end in np.argwhere(((matrix == 0) & between) | codes)[:1] if has_codes else ():
+        trip = f"from {quoted(zones[start])} to {quoted(zones[end])}"
+        return f"is {as_text(float(matrix[start, end]))} {trip}. {blank}"
+    return None
 
 
 def read_pairs(source: Any, zones: pd.Index, name: str) -> Pairs:
@@ -119,17 +121,18 @@ def read_pairs(source: Any, zones: pd.Index, name: str) -> Pairs:
     if isinstance(source, Pairs):
         return source.on(zones)
     if isinstance(source, OmxFile):
-        return _of_file(source, zones)
+        rows = _positions(labels := source.labels(zones), zones, source.name)
+        lacking, strangers = list(zones.delete(rows[rows >= 0])), list(labels[rows < 0])
+        return Pairs(source.name, zones, {}, lacking, strangers, file=source, origin=source.origin)
     if isinstance(source, Mapping):
         return _of_several(source, zones, name)
     if isinstance(source, np.ndarray):
         if source.shape != (shape := (len(zones), len(zones))):
             raise InputError(f"{name}: the array's shape is {source.shape}. It must be {shape}: from by to.")
         source = pd.DataFrame(source, zones, zones)
-        return _of_square(source, zones, name)
     if isinstance(source, pd.DataFrame) and _is_square(source, zones):
         return _of_square(source.T if source.index.name == "to" else source, zones, name)
-    return _of_table(table_of(source, name), zones)
+    return _of_table(Table.of(source, name), zones)
 
 
 def is_omx(path: str | PathLike[str]) -> bool:
@@ -141,111 +144,91 @@ def _texts(labels: pd.Index) -> np.ndarray:
 
 
 def _is_square(frame: pd.DataFrame, zones: pd.Index) -> bool:
-    """Whether both axes have labels of zones, and no column holds them."""
-    if frame.index.nlevels > 1 or frame.columns.nlevels > 1 or not frame.size:
+    """Whether both axes have labels of zones, and no column holds them. It is then read all at once."""
+    flat = frame.index.nlevels == frame.columns.nlevels == 1
+    if not (flat and all(map(pd.api.types.is_numeric_dtype, frame.dtypes))):
         return False
-    columns = _texts(frame.columns)
-    if matched(columns[:1], zones)[0] < 0 and column_key(columns[0]) in (
-        *ENDS,
-        "zone",
-        "origin",
-        "unnamed:_0",
-    ):
-        return False
-    numeric = all(map(pd.api.types.is_numeric_dtype, frame.dtypes))
-    has_ends = set(ENDS) & set(map(column_key, columns))
-    return numeric and not has_ends and bool((matched(columns, zones) >= 0).any())
+    found = matched(columns := _texts(frame.columns), zones)
+    return (found >= 0).any() and {*ENDS, "zone", "origin", "unnamed:_0"}.isdisjoint(
+        map(column_key, columns[found < 0])
+    )
 
 
 def _of_square(frame: pd.DataFrame, zones: pd.Index, name: str) -> Pairs:
     labels = _texts(frame.index), _texts(frame.columns)
     rows, columns = (_positions(axis, zones, name) for axis in labels)
-    try:
-        values = frame.to_numpy(float, na_value=np.nan)
-    except (TypeError, ValueError):
-        raise InputError(f"{name}: some cells are not numbers. Give numbers, with NaN for no trip.") from None
-    matrix = _placed(values, rows, columns, zones, name, UNNAMED)
-    lacking = zones.delete(np.intersect1d(rows[rows >= 0], columns))
-    strangers = dict.fromkeys([*labels[0][rows < 0], *labels[1][columns < 0]])
-    return Pairs(name, zones, {UNNAMED: matrix}, list(lacking), list(strangers))
+    matrix = _placed(frame.to_numpy(float, na_value=np.nan), rows, columns, zones, name, UNNAMED)
+    lacking = list(zones.delete(np.intersect1d(rows[rows >= 0], columns)))
+    strangers = list(dict.fromkeys([*labels[0][rows < 0], *labels[1][columns < 0]]))
+    origin = Origin(name, as_is=bool(frame.attrs.get("as_is")))
+    return Pairs(name, zones, {UNNAMED: matrix}, lacking, strangers, origin=origin)
 
 
 def _of_several(sources: Mapping[Any, Any], zones: pd.Index, name: str) -> Pairs:
     parts = {str(key): read_pairs(source, zones, f"{name}['{key}']") for key, source in sources.items()}
-    for part in parts.values():
-        if list(part.matrices) != [UNNAMED]:
-            raise InputError(f"{part.name}: this is not a square matrix. Give one, with zones on both axes.")
-    lacking = dict.fromkeys(zone for part in parts.values() for zone in part.lacking)
-    strangers = dict.fromkeys(zone for part in parts.values() for zone in part.strangers)
+    for part in (part for part in parts.values() if list(part.matrices) != [UNNAMED]):
+        raise InputError(f"{part.name}: this is not a square matrix. Give one, with zones on both axes.")
+    lacking = list(dict.fromkeys(zone for part in parts.values() for zone in part.lacking))
+    strangers = list(dict.fromkeys(zone for part in parts.values() for zone in part.strangers))
+    origin = Origin(name, as_is=all(part.origin and part.origin.as_is for part in parts.values()))
     matrices = {key: part.matrices[UNNAMED] for key, part in parts.items()}
-    return Pairs(name, zones, matrices, list(lacking), list(strangers))
-
-
-def _of_file(file: OmxFile, zones: pd.Index) -> Pairs:
-    labels = file.labels(zones)
-    rows = _positions(labels, zones, file.name)
-    if not file.has_mapping:
-        warn_of(f"{file.name}: there is no zone mapping, so its rows are read as the zones 1 to {file.size}.")
-    return Pairs(file.name, zones, {}, list(zones.delete(rows[rows >= 0])), list(labels[rows < 0]), file=file)
+    return Pairs(name, zones, matrices, lacking, strangers, origin=origin)
 
 
 def _of_table(table: Table, zones: pd.Index) -> Pairs:
-    square, strangers = not all(end in table for end in ENDS), []
-    if square:
-        table = _stacked(table, zones)
-        strangers = [header for header in table._ignored if not is_note(header)]
-    table = DeclaredTable(table, _LONG, lambda _: zones)
-    ends, seen = [], []
-    for end in ENDS:
-        labels, codes = table._coded(end, blank_ok=False)
-        found = _positions(labels, zones, table.name)
-        strangers += list(labels[found < 0])
-        ends.append(found[codes])
-        seen.append(found[found >= 0])
-    inside, matrices, faults = (ends[0] >= 0) & (ends[1] >= 0), {}, {}
+    table = layout.data_rows(table, dict.fromkeys(ENDS, zones))
+    is_square = not all(end in table for end in ENDS)
+    table = _stacked(table, zones) if is_square else table
+    table.unique(*ENDS)
+    coded = [table._labels(end, blank_ok=False) for end in ENDS]
+    starts, ends = (_positions(labels, zones, table.name)[codes] for codes, labels in coded)
+    strangers = [label for _, labels in coded for label in labels[matched(labels, zones) < 0]]
+    inside = (starts >= 0) & (ends >= 0)
+    known = (np.intersect1d if is_square else np.union1d)(starts[starts >= 0], ends[ends >= 0])
+    if (
+        not is_square and len(known) == len(zones) and inside.sum() < len(zones) ** 2
+    ):  # or else they are a wider region's
+        for row in np.flatnonzero(~inside)[:1]:
+            label = table._cell(ENDS[int(starts[row] >= 0)], row)
+            table.doubt(
+                row, f"no zone {quoted(label)}, and some pairs have no row. {remedy_for(label, zones)}"
+            )
+    matrices, faults = {}, {}
     for column in table.others(*ENDS):
         try:
             values = _numbers(table, column)
         except InputError as error:
-            if square:
+            if is_square:
                 raise
             faults[column_key(column)] = str(error)  # it matters only if the column is used
             continue
-        matrices[UNNAMED if square else column] = matrix = np.full((len(zones), len(zones)), np.inf)
-        matrix[ends[0][inside], ends[1][inside]] = values[inside]
-    known = (np.intersect1d if square else np.union1d)(seen[0], seen[1])
+        matrices[UNNAMED if is_square else column] = matrix = np.full((len(zones), len(zones)), np.inf)
+        matrix[starts[inside], ends[inside]] = values[inside]
+    strangers = list(
+        dict.fromkeys([*strangers, *(h for h in table._ignored if is_square and not is_note(h))])
+    )
     return Pairs(
-        table.name, zones, matrices, list(zones.delete(known)), list(dict.fromkeys(strangers)), faults
+        table.name, zones, matrices, list(zones.delete(known)), strangers, faults, origin=table._origin
     )
 
 
 def _stacked(table: Table, zones: pd.Index) -> Table:
     """A square table as a long one. Its first column holds `from`, unless it is called `to`."""
-    if not table._named:
-        table.require(*ENDS)
-    named = [(end, cells) for end, cells in table._named if column_key(end) in ENDS]
-    rest = [(header, cells) for header, cells in table._named if column_key(header) not in ENDS]
-    named = named or [("from", table._index[-1] if table._index else rest.pop(0)[1])]
-    wide = table._derive(named + rest)
-    wide._index = []
-    long = long_form(wide, dict.fromkeys(ENDS, zones), "value", strict=False)
-    if long is wide:
-        absent = next(end for end in ENDS if end not in table)
-        raise InputError(f"{table._missing(absent)} A square matrix has the zones' labels as its header.")
+    columns = table._items()
+    if columns and not any(end in table for end in ENDS):
+        columns[0] = "from", columns[0][1]
+    long = layout.long_form(table._derive(columns), dict.fromkeys(ENDS, zones), "value", strict=False)
+    with suffixed(" A square matrix has the zones' labels as its header."):
+        (long if long._across is not None else table).require(*ENDS)
     return long
 
 
 def _numbers(table: Table, column: str) -> np.ndarray:
-    """With inf for a blank, and for a word such as NA or inf."""
-    cells = table._column(column)
-    absent = missing.words_in(cells) | cells.among({"inf", "infinity"})
-    if cells.stored is not None:
-        absent = absent | np.isposinf(cells.stored)
-    if absent.any():
-        table = table._derive([(h, cells.blanked(absent) if c is cells else c) for h, c in table._named])
-    values = table.numbers(column, default=np.inf, minimum=0)
-    doubt_decimal_mark(table, column)
-    return values
+    """With inf for a blank, and for inf itself."""
+    cells = table._use(column)
+    endless = np.isposinf(cells) if cells.dtype == float else cells.isin(["inf", "Inf", "INF", np.inf])
+    table = table._with({column_key(column): cells.mask(endless, np.nan if cells.dtype == float else "")})
+    return table.numbers(column, default=np.inf, minimum=0)
 
 
 def _positions(labels: np.ndarray, zones: pd.Index, name: str) -> np.ndarray:

@@ -1,46 +1,44 @@
-"""One table from one file, whatever its format."""
+"""One table from one file, whatever its format. Libraries find the encoding and the separator."""
 
-import codecs
+import bz2
+import csv
+import gzip
 import io
-from collections.abc import Callable, Collection
-from contextlib import suppress
-from dataclasses import dataclass, replace
+import lzma
+import re
+import zipfile
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from itertools import islice
 from os import PathLike
-from pathlib import Path, PurePath
+from pathlib import Path, PurePosixPath
+from statistics import median_low
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.csv
 
+from rbsm_opt.core.formats import as_text
 from rbsm_opt.core.sources import note_read
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.tables import limits
-from rbsm_opt.tables.archives import ARCHIVES, unpacked
-from rbsm_opt.tables.delimited import read_delimited
-from rbsm_opt.tables.names import quoted
-from rbsm_opt.tables.numerals import Notation
-from rbsm_opt.tables.table import Origin, Table, from_frame
-from rbsm_opt.tables.text import decoded, read_bytes
-from rbsm_opt.tables.workbook import read_workbook
+from rbsm_opt.tables.names import KEY_COLUMNS, column_key, quoted
+from rbsm_opt.tables.options import ReadingOptions
+from rbsm_opt.tables.table import Origin, Table, from_columns, from_frame
+from rbsm_opt.tables.text import decoded
+from rbsm_opt.tables.workbook import Workbook
+from rbsm_opt.words import names
 
 WORKBOOKS = (".xlsx", ".xlsm")
-UNREAD_SUFFIXES = (".xls", ".xlsb", ".ods", ".numbers", ".dbf")
-OPTIONS = ("encoding", "decimal", "delimiter", "sheet")
-
-
-@dataclass(frozen=True)
-class Options:
-    """How to read a file. `where` tells the user where these are set."""
-
-    where: str
-    encoding: str | None = None
-    decimal: str | None = None
-    delimiter: str | None = None
-    sheet: str | None = None  # of a workbook, or the file in a .zip
-    other_tables: Collection[str] = ()  # sheets of these names are the folder's concern
-
-    def notation(self, point_is_usual: bool) -> Notation:
-        return Notation(self.decimal, point_is_usual, f'Set decimal = "." or decimal = "," {self.where}.')
+STREAMS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+READ_SUFFIXES = (".csv", ".tsv", *WORKBOOKS, ".parquet", ".feather", ".arrow", ".dta")
+UNREAD_SUFFIXES = (".xls", ".xlsb", ".ods", ".numbers", ".sav", ".sas7bdat", ".rds", ".rdata")
+SAMPLE_ROWS = 30  # which show the separator and the header
+_NUMBER = re.compile(r"[+-]?[.,]?\d[\d.,]*([eE][+-]?\d+)?")
 
 
 def read_table(
@@ -50,6 +48,7 @@ def read_table(
     decimal: str | None = None,
     delimiter: str | None = None,
     sheet: str | None = None,
+    as_is: bool = False,
     where: str = "in the call to read_table",
 ) -> Table:
     """Read one table: text, a workbook, Parquet, Feather or Stata, compressed or not.
@@ -59,9 +58,11 @@ def read_table(
     path
         The file, or the folder of a Parquet dataset.
     encoding, decimal, delimiter
-        Of a text file. Each is found from the file where that leaves no doubt.
+        Of a text file. By default each is found from the file.
     sheet
         The sheet of a workbook, or the file in a .zip.
+    as_is
+        Whether to accept what is possible but probably a slip, such as -999 or a row called Total.
     where
         Tells the user, in messages, where these options are set.
 
@@ -70,116 +71,233 @@ def read_table(
     Table
         Cells that know their line. `frame()` gives a DataFrame.
     """
-    for option, value in zip(OPTIONS, (encoding, decimal, delimiter, sheet), strict=True):
-        if value is not None and (complaint := option_complaint(option, value)):
-            raise InputError(f"{Path(path).name}: {complaint}")
-    return read_file(Path(path), Options(where, encoding, decimal, delimiter, sheet))
+    given = {"encoding": encoding, "decimal": decimal, "delimiter": delimiter, "sheet": sheet, "as_is": as_is}
+    return read_file(Path(path), ReadingOptions.checked(given, Path(path).name), where)
 
 
-def read_file(path: Path, options: Options) -> Table:
-    if "\\" in str(path) and not path.exists() and Path(str(path).replace("\\", "/")).exists():
-        path = Path(str(path).replace("\\", "/"))  # written on Windows
-    name, suffix = path.name, path.suffix.lower()
-    if suffix == ".parquet" and path.is_dir():
-        note_read(path)
-        return _binary(name, "Parquet", lambda: _dataset(path), options)
+def read_file(path: Path, options: ReadingOptions, where: str) -> Table:
+    """`where` tells the user where the options are set."""
+    origin = Origin(path.name, decimal=options.decimal, where=where, path=path, as_is=options.as_is)
+    suffix, sheet = path.suffix.lower(), options.sheet
     if suffix == ".omx":
-        raise InputError(f"{name}: only the table 'travel' can be an OMX file. Save this one as .csv.")
-    data = read_bytes(path, limits.FILE_BYTES)
-    if suffix in ARCHIVES:
-        inner, data = unpacked(data, name, options.sheet, READ_SUFFIXES, options.where)
-        name = f"{name}, {inner}" if suffix == ".zip" else name
-        options = options if suffix != ".zip" else replace(options, sheet=None)
-        suffix = PurePath(inner).suffix.lower()
-    if suffix in UNREAD_SUFFIXES:
-        raise InputError(f"{name}: {suffix} files are not read. Save the table as .csv or .xlsx.")
-    if suffix in WORKBOOKS:
-        remedy = f'Set sheet = "..." {options.where}.'
-        return read_workbook(data, name, options.sheet, options.notation(False), remedy, options.other_tables)
-    if suffix in _BINARY:
-        kind, read = _BINARY[suffix]
-        return _binary(name, kind, lambda: read(data, name), options)
-    remedy = f'Save the file as UTF-8, or set its encoding, such as encoding = "cp1250", {options.where}.'
-    text = decoded(data, name, options.encoding, remedy)
-    return read_delimited(text, name, options.delimiter, options.decimal, options.notation(True).remedy)
+        raise InputError(f"{path.name}: only the table 'travel' can be an OMX file. Save this one as .csv.")
+    with _explained(path.name):
+        if suffix == ".parquet" and path.is_dir():
+            return _of_frame(_dataset(path), origin)
+        limits.check_file(path, limits.FILE_BYTES)
+        if suffix == ".zip":
+            member = _chosen(sheet, list(sheets_of(path).values()), origin)
+            origin.name, sheet = f"{path.name}, {member}", None
+            stream, suffix = zipfile.Path(path, member).open("rb"), PurePosixPath(member).suffix.lower()
+        elif suffix in STREAMS:
+            stream, suffix = STREAMS[suffix](path), Path(path.stem).suffix.lower()
+        else:
+            stream = path.open("rb")
+        with stream:
+            data = b"".join(islice(iter(lambda: stream.read(2**24), b""), limits.FILE_BYTES // 2**24 + 1))
+        limits.check_size(path.name, len(data), limits.FILE_BYTES, "unpacked bytes")
+        if suffix in UNREAD_SUFFIXES:
+            raise InputError(f"{origin.name}: {suffix} files are not read. Save the table as .csv or .xlsx.")
+        if suffix in WORKBOOKS:
+            return _of_workbook(Workbook(data, origin.name), sheet, origin)
+        if suffix in READ_SUFFIXES[4:]:
+            return _of_frame(_binary(data, suffix, origin.name), origin)
+        text = decoded(data, origin.name, options.encoding, f"Save it as UTF-8, or set 'encoding' {where}.")
+        return _of_text(text, options.delimiter, origin)
 
 
-def option_complaint(option: str, value: str) -> str | None:
-    """What is wrong with a reading option, if anything."""
-    if option == "decimal" and value not in (".", ","):
-        return f'decimal is {quoted(value)}. It must be "." or ",".'
-    if option == "delimiter" and (len(value) != 1 or not value.isascii() or value in '"\r\n\0'):
-        return f'delimiter is {quoted(value)}. It must be one character, such as ";" or "\\t".'
-    if option == "encoding":
-        try:
-            "".encode(codecs.lookup(value).name)
-        except (LookupError, ValueError):
-            usual = ("utf-8", "utf-16", "windows-1252", "shift-jis", "latin-1")
-            return f"no encoding {quoted(value)}. {suggestion(value, usual)}"
-    return None
+def sheets_of(path: Path) -> dict[str, str]:
+    """The sheets of a workbook, or the tables in a .zip, by the names of the tables that they would be."""
+    if path.suffix.lower() not in (*WORKBOOKS, ".zip") or not zipfile.is_zipfile(path):
+        return {}
+    with _explained(path.name), zipfile.ZipFile(path) as archive:
+        if path.suffix.lower() != ".zip":
+            return {column_key(title): title for title in Workbook.parts_of(archive)}
+        files = (PurePosixPath(name) for name in archive.namelist())
+        tables = (f for f in files if f.suffix.lower() in READ_SUFFIXES and not f.name.startswith("."))
+        return {column_key(file.stem): str(file) for file in tables}
 
 
-def _binary(name: str, kind: str, read: Callable[[], pd.DataFrame], options: Options) -> Table:
+def names_a_key(row: Sequence[object]) -> bool:
+    return any(column_key(cell) in {*KEY_COLUMNS, "value", "from"} for cell in row)
+
+
+def is_all_numbers(row: Sequence[str]) -> bool:
+    return all(_NUMBER.fullmatch(cell) for cell in row if cell)
+
+
+@contextmanager
+def _explained(name: str) -> Iterator[None]:
     try:
-        frame = read()
+        yield
     except (InputError, MemoryError):
         raise
     except Exception as error:  # each library has errors of its own for a broken file
-        raise InputError(f"{name}: cannot be read as {kind} ({error}). Export it again.") from None
-    limits.check_shape(name, *frame.shape)
-    return from_frame(frame, Origin(name, 1 + np.arange(len(frame)), "row"), options.notation(True))
+        raise InputError(f"{name}: cannot be read ({error}). Save it again, without a password.") from None
 
 
-def _parquet(data: bytes, name: str) -> pd.DataFrame:
-    from pyarrow.parquet import ParquetFile
+def _chosen(wanted: str | None, found: list[str], origin: Origin) -> str:
+    """Of the sheets of a workbook or the files in a .zip: the one that is wanted, or the only one."""
+    if wanted is not None:
+        alike = [name for name in found if column_key(wanted) in map(column_key, (name, Path(name).stem))]
+        if len(chosen := [name for name in found if name == wanted] or alike) != 1:
+            raise InputError(f"{origin.name}: no sheet {quoted(wanted)}. {suggestion(wanted, found)}")
+        return chosen[0]
+    if len(found) != 1:
+        cause = f"the table could be any of {names(found)}" if found else "it holds no table"
+        raise InputError(f'{origin.name}: {cause}. Set sheet = "..." {origin.where}.')
+    return found[0]
 
-    with ParquetFile(pa.BufferReader(data)) as file:
+
+def _of_workbook(book: Workbook, sheet: str | None, origin: Origin) -> Table:
+    """Without `sheet`, it must have just one table. Sheets of notes do not count."""
+    if sheet is None:
+        tops = {title: top for title in book.visible if len(top := book.grid(title, SAMPLE_ROWS))}
+        keyed = [title for title, top in tops.items() if names_a_key(top.iloc[_header(top) or 0].tolist())]
+        sheet = _chosen(
+            None, keyed or [title for title in tops if len(tops[title]) > 1] or list(tops), origin
+        )
+    else:
+        sheet = _chosen(sheet, list(book.parts), origin)
+        origin.name = f"{origin.name}, sheet {sheet}"
+    grid, uncalculated, struck = book.grid(sheet), *book.flaws(sheet)
+    table = _below_header(grid, replace(origin, usual=None), uncalculated)
+    for row in np.flatnonzero(np.isin(table._lines, struck))[:1]:
+        table.doubt(row, "a cell is struck through. Remove the row, or the line through it.")
+    return table
+
+
+def _of_text(text: str, delimiter: str | None, origin: Origin) -> Table:
+    from clevercsv import Sniffer
+
+    if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', text):  # Excel's own way to name the delimiter
+        text, delimiter = text[declared.end() :], delimiter or declared[1]
+    sample = [line[:10_000] for line in islice(filter(str.strip, io.StringIO(text[: 2**20])), SAMPLE_ROWS)]
+    delimiter = delimiter or getattr(Sniffer().sniff("".join(sample), list(",;\t|")), "delimiter", "") or ","
+    grid = _grid(text, delimiter, sample, origin.name)
+    if '"' in text or "'" in text:  # ="007" and '=a keep a spreadsheet from changing a label
+        for pattern in r'^\s+"(.*)"\s*$', r'^="(.*)"$', r"^'('*[=+\-@].*)":
+            grid = grid.apply(lambda cells, pattern=pattern: cells.str.replace(pattern, r"\1", regex=True))
+    return _below_header(grid, replace(origin, unit="line", usual={",": ".", ";": ","}.get(delimiter)), {})
+
+
+def _grid(text: str, delimiter: str, sample: list[str], name: str) -> pd.DataFrame:
+    """Every cell as text, indexed by line. Arrow reads the rows of the usual length, and `csv` the rest."""
+    csv.field_size_limit(limits.FILE_BYTES)  # a cell may hold a zone's shape
+    lengths = Counter(len(next(csv.reader([line], delimiter=delimiter))) for line in sample)
+    columns, ragged = list(map(str, range(max(lengths, key=lengths.__getitem__, default=1)))), {}
+
+    def set_aside(row: Any) -> str:
+        ragged[row.number] = next(csv.reader([row.text], delimiter=delimiter, skipinitialspace=True))
+        return "skip"
+
+    body = text.rstrip("\n") + "\n"
+    limits.check_shape(name, lines := body.count("\n"), len(columns))
+    grid = pyarrow.csv.read_csv(
+        pa.BufferReader(body.encode()),
+        pyarrow.csv.ReadOptions(column_names=columns, use_threads=False, block_size=2**26),
+        pyarrow.csv.ParseOptions(
+            delimiter=delimiter,
+            ignore_empty_lines=False,
+            newlines_in_values=True,
+            invalid_row_handler=set_aside,
+        ),
+        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(columns, pa.string())),
+    ).to_pandas()
+    if ragged:
+        limits.check_shape(name, len(grid) + len(ragged), max(map(len, ragged.values())))
+        grid.index = pd.RangeIndex(1, len(grid) + len(ragged) + 1).difference(list(ragged))
+        rest = pd.DataFrame(list(ragged.values()), list(ragged), dtype=str).rename(columns=str)
+        grid = pd.concat([grid, rest]).sort_index().fillna("")
+    breaks, is_open = np.zeros(len(grid), int), '"' in body and body.count('"') % 2
+    if len(grid) < lines or is_open:  # some cell spans lines
+        breaks = sum(cells.str.count("\n").to_numpy(int) for _, cells in grid.items())
+    grid.index = np.arange(1, len(grid) + 1) + np.cumsum(breaks) - breaks
+    if breaks.any() and is_open:
+        line = grid.index[np.argmax(breaks > 0)]
+        raise InputError(f"{name}, line {line}: a quotation mark is never closed. Close or remove it.")
+    return grid
+
+
+def _header(grid: pd.DataFrame) -> int | None:
+    """The header's position among the first rows, which may begin with a title.
+
+    Down to the first full row of numbers, it is the first to do best by: naming a key column, being full,
+    having no numbers, and having no empty row below it.
+    """
+    texts = ([as_text(cell).strip() for cell in row] for row in _rows(grid))
+    rows = dict(islice(((i, row) for i, row in enumerate(texts) if any(row)), SAMPLE_ROWS))
+    reach = {i: max(n for n, cell in enumerate(row, 1) if cell) for i, row in rows.items()}
+    usual, merits = median_low(list(reach.values())[len(reach) // 2 :] or [0]), {}
+    for i in reach:
+        filled, is_full = list(filter(None, rows[i])), reach[i] >= usual
+        has_numbers, has_room = any(map(_NUMBER.fullmatch, filled)), len(filled) >= min(usual, 2)
+        is_keyed = names_a_key(filled[:1] if has_numbers else filled) and (has_room or is_full)
+        merits[i] = is_keyed, is_full, not has_numbers, i + 1 in rows
+        if is_full and has_numbers:
+            break
+    return max(merits, key=merits.__getitem__, default=None)
+
+
+def _rows(grid: pd.DataFrame) -> Iterator[list[object]]:
+    for start in range(0, len(grid), SAMPLE_ROWS):
+        yield from grid.iloc[start : start + SAMPLE_ROWS].to_numpy().tolist()
+
+
+def _below_header(grid: pd.DataFrame, origin: Origin, uncalculated: dict[int, list[int]]) -> Table:
+    """`uncalculated` has, by column, the rows whose formulas have no result."""
+    position = _header(grid)
+    if position is None:
+        raise InputError(f"{origin.name}: it is empty. Start it with a header that names the columns.")
+    columns, line = [cells.array for _, cells in grid.items()], int(grid.index[position])
+    headers, body = [cells[position] for cells in columns], [cells[position + 1 :] for cells in columns]
+    headers[0] = re.sub(r"^#\s+", "", as_text(headers[0]))  # as NumPy writes a header
+    faults = {
+        column_key(header): f"the formula in row {row}, column {column + 1} was never calculated. "
+        "Open the workbook in a spreadsheet program, calculate it and save it again."
+        for column, header in zip(grid.columns, headers, strict=True)
+        for row in [row for row in uncalculated.get(column, ()) if row >= line][:1]
+    }
+    origin = replace(origin, header=line, faults=faults)
+    table = from_columns(headers, body, grid.index.to_numpy()[position + 1 :], origin)
+    for key in faults.keys() & {"", "value", *KEY_COLUMNS}:  # whose absence would pass unnoticed
+        raise table._header_error(faults[key])
+    return table
+
+
+def _of_frame(frame: pd.DataFrame, origin: Origin) -> Table:
+    limits.check_shape(origin.name, *frame.shape)
+    return from_frame(frame, 1 + np.arange(len(frame)), origin)
+
+
+def _binary(data: bytes, suffix: str, name: str) -> pd.DataFrame:
+    from pyarrow import feather, parquet
+
+    if suffix == ".dta":  # labelled values read as their labels, and 0.7 in single precision as 0.7
+        frame = pd.read_stata(io.BytesIO(data))
+        singles = dict.fromkeys(frame.select_dtypes("float32"), str)
+        return frame.astype(singles).astype(dict.fromkeys(singles, float))
+    if suffix != ".parquet":
+        return _of_arrow(feather.read_table(pa.BufferReader(data)))
+    with parquet.ParquetFile(pa.BufferReader(data)) as file:
         limits.check_shape(name, file.metadata.num_rows, file.metadata.num_columns)
-        return _frame(file.read())
+        return _of_arrow(file.read())
 
 
 def _dataset(folder: Path) -> pd.DataFrame:
     """The names of its subfolders, such as zone=007, are labels."""
     from pyarrow import dataset
 
+    note_read(folder)
     parts = {path.name.partition("=")[0] for path in folder.rglob("*=*") if path.is_dir()}
     labels = dataset.partitioning(pa.schema([(part, pa.string()) for part in sorted(parts)]), flavor="hive")
     found = dataset.dataset(folder, format="parquet", partitioning=labels)
-    if not found.files:
-        raise InputError(f"{folder.name}: the folder holds no Parquet files. Export the table again.")
     schemas = [found.schema, *(fragment.physical_schema for fragment in found.get_fragments())]
     found = found.replace_schema(pa.unify_schemas(schemas))  # or only the first file's columns are read
     limits.check_shape(folder.name, found.count_rows(), len(found.schema))
-    return _frame(found.to_table())
+    return _of_arrow(found.to_table())
 
 
-def _feather(data: bytes, name: str) -> pd.DataFrame:
-    from pyarrow import feather
-
-    return _frame(feather.read_table(pa.BufferReader(data)))
-
-
-def _stata(data: bytes, name: str) -> pd.DataFrame:
-    """Labelled values read as their labels, and 0.7 in Stata's single precision as 0.7."""
-    frame = pd.read_stata(io.BytesIO(data))
-    for column in frame.select_dtypes("float32").columns:
-        frame[column] = frame[column].to_numpy().astype(str).astype(float)
+def _of_arrow(table: pa.Table) -> pd.DataFrame:
+    frame: pd.DataFrame = table.to_pandas(integer_object_nulls=True, date_as_object=False)
     return frame
-
-
-def _frame(table: pa.Table) -> pd.DataFrame:
-    for i, field in enumerate(table.schema):
-        if pa.types.is_date(field.type):  # Python's dates end with the year 9999
-            with suppress(pa.ArrowException):
-                table = table.set_column(i, field.name, table[i].cast(pa.string()))
-    frame: pd.DataFrame = table.to_pandas(integer_object_nulls=True)
-    return frame
-
-
-_BINARY = {
-    ".parquet": ("Parquet", _parquet),
-    ".feather": ("Feather", _feather),
-    ".arrow": ("Feather", _feather),
-    ".dta": ("a Stata file", _stata),
-}
-READ_SUFFIXES = (".csv", ".tsv", *WORKBOOKS, *_BINARY)

@@ -7,15 +7,14 @@ manual's tables all come from it. A new type of entry is a subclass of `Entry`.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.errors import suggestion
-from rbsm_opt.tables.names import quoted
 from rbsm_opt.tables.numerals import broken_rules
+from rbsm_opt.tables.sections import Section
 from rbsm_opt.tables.settings import REQUIRED, Settings
 from rbsm_opt.tables.table import Table
 
@@ -30,7 +29,7 @@ class Entry:
     _: KW_ONLY
     default: Any = REQUIRED
     unit: str = ""
-    synonyms: tuple[str, ...] = ()  # if a column is absent, an unused one with such a name earns a warning
+    synonyms: tuple[str, ...] = ()  # if a column is absent, an unused one with such a name is refused
 
     @property
     def type(self) -> str:
@@ -70,15 +69,14 @@ class Number(Entry):
 
     def column(self, table: Table, name: str, labels: Labels) -> np.ndarray:
         default = None if not self.optional else np.nan if self.default is None else self.default
-        table._counts |= {name} if self.adds_up else set()
-        return table.numbers(name, default=default, whole=self.whole, **self._bounds)
-
-    def setting(self, settings: Settings, key: str, labels: Labels) -> Any:
-        return (settings.integer if self.whole else settings.number)(key, self.default, **self._bounds)
-
-    @property
-    def _bounds(self) -> dict[str, Any]:
-        return {"minimum": self.minimum, "above": self.above, "maximum": self.maximum}
+        return table.numbers(
+            name,
+            default=default,
+            minimum=self.minimum,
+            above=self.above,
+            maximum=self.maximum,
+            whole=self.whole,
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,42 +95,6 @@ class Text(Entry):
             table.positions(name, pd.Index(self.choices), blank_ok=self.optional)
         cells = table.labels(name, blank_ok=self.optional)
         return np.where(cells == "", self.default or "", cells) if self.optional else cells
-
-    def setting(self, settings: Settings, key: str, labels: Labels) -> Any:
-        return settings.text(key, self.default, choices=self.choices)
-
-
-@dataclass(frozen=True, kw_only=True)
-class NumberOrColumn(Number):
-    """A setting that is one number for all, or the name of a column that has one for each."""
-
-    @property
-    def type(self) -> str:
-        return f"{super().type}, or a column"
-
-    def setting(self, settings: Settings, key: str, labels: Labels) -> Any:
-        is_column = isinstance(settings.value(key, None), str)
-        return settings.text(key) if is_column else super().setting(settings, key, labels)
-
-
-@dataclass(frozen=True)
-class Texts(Entry):
-    """A setting that is a list of texts, or a single one."""
-
-    type = "text, or a list"
-
-    def setting(self, settings: Settings, key: str, labels: Labels) -> Any:
-        return settings.texts(key, self.default)
-
-
-@dataclass(frozen=True)
-class Flag(Entry):
-    """A setting that is true or false."""
-
-    type = "`true` or `false`"
-
-    def setting(self, settings: Settings, key: str, labels: Labels) -> Any:
-        return settings.flag(key, self.default)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -169,44 +131,6 @@ class Key(Entry):
 
     def column(self, table: Table, name: str, labels: Labels) -> np.ndarray:
         return table.positions(name, labels(self.of), blank_ok=self.optional)
-
-    def setting(self, settings: Settings, key: str, labels: Labels) -> int | None:
-        label, known = settings.text(key, self.default), labels(self.of)
-        if label is not None and label not in known:
-            raise settings.error(key, f"no {known.name} {quoted(label)}. {suggestion(label, known)}")
-        return None if label is None else list(known).index(label)
-
-
-@dataclass(frozen=True)
-class Section(Entry):
-    """Settings under one heading. With `repeated` it reads as a list: none, one, or an array of them."""
-
-    entries: Mapping[str, Entry] = field(default_factory=dict)
-    _: KW_ONLY
-    default: Any = None
-    repeated: bool = False
-
-    @property
-    def type(self) -> str:
-        return "one or more sections" if self.repeated else "section"
-
-    def setting(self, settings: Settings, key: str, labels: Labels) -> Any:
-        if self.repeated:
-            return [DeclaredSettings(each, self.entries, labels) for each in settings.sections(key)]
-        return DeclaredSettings(settings.section(key), self.entries, labels)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Named(Entry):
-    """A section whose keys the user chooses. It reads as a dictionary, with `each` for every value."""
-
-    each: Entry
-    default: Any = None
-    type = "section"
-
-    def setting(self, settings: Settings, key: str, labels: Labels) -> dict[str, Any]:
-        section = settings.section(key)
-        return {name: self.each.setting(section, name, labels) for name in section}
 
 
 class DeclaredSettings(Settings):
@@ -249,16 +173,22 @@ class TableSchema:
     others: str | None = None
     grouped: bool = False  # a column of labels in the table that defines a key may stand for that key
     numeric: bool = False  # the others are all read as numbers, so a column of text is a note
+    all_numbers_count: bool = False  # another column of numbers is refused, as it would change nothing
     matrices: bool = False  # in a folder it may be an OMX file
     named_by_setting: bool = False  # in a folder, a setting of the table's name may give its file
     wide: str | None = None  # the column whose values may come as a matrix, with one key across the top
-    synonyms: tuple[str, ...] = ()  # if it is absent, an unused column with such a name earns a warning
+    synonyms: tuple[str, ...] = ()  # if it is absent, an unused column with such a name is refused
     hint: str = ""  # for a column that it cannot have
 
     @property
     def labels(self) -> list[str]:
         """The columns that hold text."""
         return [name for name, entry in self.columns.items() if not isinstance(entry, Number)]
+
+    @property
+    def own(self) -> str | None:
+        """The column whose labels this table defines."""
+        return next((name for name, entry in self.columns.items() if isinstance(entry, Name)), None)
 
     @property
     def keys(self) -> dict[str, Key]:
@@ -280,4 +210,8 @@ class Schema:
     """All that a kind of market is given."""
 
     tables: Mapping[str, TableSchema]
-    settings: Mapping[str, Entry]
+    settings: type[Section] | Mapping[str, Entry]
+
+    @property
+    def setting_names(self) -> list[str]:
+        return list(self.settings) if isinstance(self.settings, Mapping) else self.settings.names()

@@ -15,10 +15,9 @@ import numpy as np
 from rbsm_opt.core.formats import plain
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.tables import limits
-from rbsm_opt.tables.column import tidy
-from rbsm_opt.tables.names import quoted
+from rbsm_opt.tables.names import quoted, tidy
 from rbsm_opt.tables.numerals import broken_rules
-from rbsm_opt.tables.text import read_text
+from rbsm_opt.tables.text import decoded, read_bytes
 from rbsm_opt.tables.toml_lines import Address, key_lines, line_of_long_key
 
 REQUIRED: Any = ...  # in place of a default; it is still itself after pickling
@@ -91,7 +90,7 @@ class Settings:
         Settings
         """
         path = Path(path)
-        text = read_text(path, limits.SETTINGS_BYTES, None, "Save the file as UTF-8.")
+        text = decoded(read_bytes(path, limits.SETTINGS_BYTES), path.name, None, "Save the file as UTF-8.")
         if long := line_of_long_key(text, limits.KEY_PARTS):
             raise InputError(
                 f"{path.name}, line {long}: a dotted key has more than {limits.KEY_PARTS} parts. "

@@ -19,9 +19,9 @@ import pandas as pd
 import shapely
 from shapely.geometry.base import BaseGeometry
 
+from rbsm_opt.core.formats import as_text
 from rbsm_opt.errors import InputError, suggestion
-from rbsm_opt.tables.column import as_text, tidy
-from rbsm_opt.tables.names import column_key, quoted
+from rbsm_opt.tables.names import column_key, quoted, tidy
 from rbsm_opt.tables.settings import Settings
 from rbsm_opt.tables.shape_files import (
     DEGREES,
@@ -157,6 +157,9 @@ def in_kilometres(shapes: Shapes, zones: Collection[str]) -> np.ndarray:
     if crs.is_engineering:  # a local grid, with a unit and no place on the earth
         metres = crs.axis_info[0].unit_conversion_factor
         return shapely.transform(areas, lambda points: (points - middle) * metres / 1000)
+    if crs.is_projected and (abs(shapely.total_bounds(areas)) <= (180, 90, 180, 90)).all():
+        cause = f"its coordinates look like degrees, and would make the city tiny in {quoted(crs.name)}"
+        raise InputError(f"{shapes.name}: {cause}. {remedy.replace('26910', '4326')}")
     try:
         to_degrees = Transformer.from_crs(crs, DEGREES, always_xy=True)
         east, north = to_degrees.transform(middle[0], middle[1], errcheck=True)

@@ -2,43 +2,76 @@
 
 from __future__ import annotations
 
+import numbers
 import re
-from collections import Counter
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, field
+from decimal import Decimal
+from itertools import dropwhile
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.compute as pc
 
-from rbsm_opt.core.input_warnings import warn_of
+from rbsm_opt.core.formats import as_text
+from rbsm_opt.core.writing import is_unchanged
 from rbsm_opt.errors import InputError, suggestion
-from rbsm_opt.tables import missing
-from rbsm_opt.tables.column import Column, as_text, mask, matching, tidy
-from rbsm_opt.tables.doubts import doubt_codes, doubt_decimal_mark, doubt_words
-from rbsm_opt.tables.labels import matched, remedy_for
-from rbsm_opt.tables.names import KEY_COLUMNS, column_key, quoted
-from rbsm_opt.tables.numerals import Flaw, Notation, Numerals, broken_rules
-from rbsm_opt.tables.units import shared_unit
-
-Named = list[tuple[str, Column]]
-
-_UNNAMED = re.compile(r"unnamed:_\d+|\.\.\.\d+")  # what pandas and R call a column that had no name
-_REASONS = np.array(
-    ["", "blank", "not a number", "not finite", "ambiguous decimal mark", "wrong decimal mark"], object
+from rbsm_opt.tables.names import KEY_COLUMNS, column_key, matched, quoted, remedy_for, tidy
+from rbsm_opt.tables.numerals import (
+    Numerals,
+    ambiguity,
+    broken_rules,
+    census_codes,
+    other_codes,
+    read_numerals,
 )
 
+UNNAMED = re.compile(r"unnamed:_\d+|\.\.\.\d+")  # a column without a name, as we, pandas and R call it
+Columns = Iterable[tuple[str, pd.Series]]  # headers, each with its cells
 
-@dataclass(frozen=True)
+
+class InputWarning(UserWarning):
+    """A stored table holds something that would be refused in a table written by hand."""
+
+
+@dataclass
 class Origin:
-    """Where a table's header and rows stand in their source."""
+    """Where a table came from, and what is known of how it is written."""
 
     name: str
-    lines: np.ndarray
-    unit: str = "line"
-    header: int | None = None
+    unit: str = "row"
+    header: int | None = None  # its line
+    decimal: str | None = None  # the user's setting
+    usual: str | None = "."  # the decimal mark that goes with its separator
+    where: str | None = None  # where a file's reading options are set; None for a DataFrame
+    path: Path | None = None
+    as_is: bool = False  # nothing in it is doubted
+    has_codes: bool = True  # a number may be a code for "missing", as no setting lists those
+    mapped: Mapping[str, str] = field(default_factory=dict)  # the source's own names for columns
+    faults: Mapping[str, str] = field(default_factory=dict)  # why a column cannot be used
+
+    @property
+    def is_stored(self) -> bool:
+        """Whether we wrote it. It then means what it meant, and has decimal points."""
+        return self.path is not None and is_unchanged(self.path)
+
+    def doubt(self, error: InputError) -> None:
+        """Raise this, unless the user has vouched for the table or it is a stored one."""
+        if not self.as_is and not self.is_stored:
+            way = (
+                f"set as_is = true {self.where}"
+                if self.where
+                else 'give a DataFrame with attrs["as_is"] = True'
+            )
+            raise InputError(f"{error} If the table is right as it is, {way}.")
+        if not self.as_is:
+            self.as_is = True
+            warnings.warn(f"{error} It is read as it was stored.", InputWarning, stacklevel=2)
 
 
 class Table:
@@ -48,14 +81,12 @@ class Table:
 
     Parameters
     ----------
-    headers
-        The columns' names.
-    cells
-        The cells of each column.
+    columns
+        Each header with its cells: text, with '' for a blank, or floats.
+    lines
+        Where each row stands in the source.
     origin
-        Where the header and the rows stand in their source, for errors.
-    notation
-        What is known of the decimal mark.
+        What is known of the source.
 
     Attributes
     ----------
@@ -63,41 +94,14 @@ class Table:
         What errors call it, such as "zones.csv".
     """
 
-    def __init__(
-        self, headers: Sequence[str], cells: Sequence[Column], origin: Origin, notation: Notation
-    ) -> None:
-        self.name = origin.name
-        self._origin = origin
-        self._notation = notation
-        rows = np.flatnonzero(~np.logical_and.reduce([column.blank for column in cells]) if cells else [])
-        self._lines = origin.lines[rows]
-        self._index: list[Column] = []  # leading columns without a name: row numbers, or perhaps keys
-        self._index_is_cells = True  # so it must be accounted for, unlike a DataFrame's
+    def __init__(self, columns: Columns, lines: np.ndarray, origin: Origin) -> None:
+        self.name, self._origin, self._lines = origin.name, origin, lines
         self._ignored: list[str] = []  # columns of the source that were left out
-        self._mapped: dict[str, str] = {}  # for columns that a setting names, the source's own names
-        self._headed: dict[str, np.ndarray] = {}  # of a matrix's values, each one's header in the source
-        self._layout = ""  # the source's shape, if it was a matrix
-        self._missing_is_known = False  # a setting lists the marks for "missing"
-        self._is_reviewed = False  # its reader weighs the columns that it used once it has read them all
-        self._warned: set[str] = set()
-        named: Named = []
-        last = max((i for i, header in enumerate(headers) if column_key(tidy(header))), default=-1)
-        for position, (header, column) in enumerate(zip(map(tidy, headers), cells, strict=True)):
-            column = column if len(rows) == len(origin.lines) else column.take(rows)
-            if not named and _UNNAMED.fullmatch(column_key(header)):
-                self._index, self._index_is_cells = [*self._index, column], False
-            elif column_key(header):
-                named.append((header, column))
-            elif not column.blank.all():
-                self._place_unnamed(
-                    position, column, leads=not named and last > position, trails=position > last >= 0
-                )
-        self._hold(named)
-        if "value" in self._doubled:  # of any other name, two columns matter only if they are used
-            self._column("value")
+        self._across: np.ndarray | None = None  # of a matrix, the header above each value
+        self._hold(columns)
 
     @classmethod
-    def of(cls, source: pd.DataFrame | Table, name: str) -> Table:
+    def of(cls, source: pd.DataFrame | pd.Series | Table, name: str) -> Table:
         """A copy of a DataFrame, in which named index levels are columns. A Table passes through.
 
         Parameters
@@ -111,14 +115,16 @@ class Table:
         -------
         Table
         """
-        table = table_of(source, name)
-        if (
-            table is not source
-            and list(table._cells) == ["value"]
-            and not all(map(numbers_rows, table._index))
-        ):
-            raise InputError(f"{name}: the index has no name. Name it, as in rename_axis('zone').")
-        return table
+        if isinstance(source, Table):
+            return source
+        if isinstance(source, pd.Series) and source.name is not None:
+            source = source.to_frame()
+        if not isinstance(source, pd.DataFrame):
+            raise InputError(f"{name}: expected a table, not {type(source).__name__}. Pass a DataFrame.")
+        index = source.index
+        numbered = index.names == [None] and pd.api.types.is_integer_dtype(index) and index.is_unique
+        lines = index.to_numpy() if numbered else np.arange(len(source))
+        return from_frame(source, lines, Origin(name, as_is=bool(source.attrs.get("as_is"))))
 
     def __len__(self) -> int:
         return len(self._lines)
@@ -132,7 +138,7 @@ class Table:
     @property
     def columns(self) -> list[str]:
         """The columns' names, in order."""
-        return list(self._headers.values())
+        return [header for key, header in self._headers.items() if not UNNAMED.fullmatch(key)]
 
     def place(self, row: int) -> str:
         """Where the row at this position stands in the source, such as 'line 14'.
@@ -160,9 +166,9 @@ class Table:
         -------
         list of str
         """
-        return [column.take(np.array([row])).text[0].as_py() for column in self._cells.values()]
+        return [self._cell(column, row) for column in self.columns]
 
-    def error(self, row: int | None, message: str) -> InputError:
+    def error(self, row: int | None, message: str, column: str = "") -> InputError:
         """An error that names a place in the table.
 
         Parameters
@@ -171,13 +177,31 @@ class Table:
             The row's position, from 0, or None for the whole table.
         message
             The cause and the remedy.
+        column
+            The cell's column, which is named if the source calls it otherwise.
 
         Returns
         -------
         InputError
             For the caller to raise.
         """
-        return InputError(f"{self.name}{'' if row is None else ', ' + self.place(row)}: {message}")
+        key, place = column_key(column), [self.name] if row is None else [self.name, self.place(row)]
+        if row is not None and self._across is not None and key == list(self._cells)[-1]:
+            key = column_key(column := self._across[row])
+            place.append(f"column {quoted(self._origin.mapped.get(key, column))}")
+        elif key in self._origin.mapped:
+            place.append(f"column {quoted(self._origin.mapped[key])}")
+        return InputError(f"{', '.join(place)}: {message}")
+
+    def doubt(self, row: int | None, message: str, column: str = "") -> None:
+        """Refuse what is possible but probably a slip, unless the user has vouched for the table.
+
+        Parameters
+        ----------
+        row, message, column
+            As for `error`.
+        """
+        self._origin.doubt(self.error(row, message, column))
 
     def require(self, *columns: str) -> None:
         """Refuse a table that lacks any of these columns.
@@ -187,9 +211,12 @@ class Table:
         *columns
             Their names.
         """
-        for column in columns:
-            if column not in self:
-                raise self._missing(column)
+        for column in (column for column in columns if column not in self):
+            found = ", ".join(map(quoted, self.columns[:12])) or "no columns"
+            more = ", ..." if len(self.columns) > 12 else "."
+            raise self._header_error(
+                f"no column '{column}'. Add it, or rename one; the header has {found}{more}"
+            )
 
     def only(self, *columns: str) -> None:
         """Refuse any column but these.
@@ -199,7 +226,9 @@ class Table:
         *columns
             The columns that are allowed.
         """
-        self._refuse_index()
+        for key in filter(UNNAMED.fullmatch, self._cells):
+            if not self._numbers_rows(key) and (self._origin.where or self.columns == ["value"]):
+                raise self._unnamed_error(key)
         for header in self.others(*columns):
             raise self._header_error(f"unknown column {quoted(header)}. {suggestion(header, columns)}")
 
@@ -215,8 +244,8 @@ class Table:
         -------
         list of str
         """
-        keys = {column_key(column) for column in columns}
-        return [header for key, header in self._headers.items() if key not in keys]
+        keys = set(map(column_key, columns))
+        return [header for header in self.columns if column_key(header) not in keys]
 
     def unique(self, *columns: str) -> None:
         """Refuse two rows that agree in all of these columns. Absent columns count as blank.
@@ -226,22 +255,13 @@ class Table:
         *columns
             Their names.
         """
-        if len(self) < 2:
-            return
-        present = [column for column in columns if column in self]
-        codes = np.zeros(len(self), np.int64)
-        for column in present:
-            distinct, own = self._column(column).coded
+        present, codes = [column for column in columns if column in self], np.zeros(len(self), np.int64)
+        for own, distinct in map(self._coded, present):
             codes = pd.factorize(codes * len(distinct) + own)[0]
-        if codes.max() + 1 < len(self):
-            row = int(np.argmax(codes != np.arange(len(self))))  # codes count up until one repeats
-            first = int(codes[row])
+        for row in np.flatnonzero(codes != np.arange(len(self)))[:1]:  # codes count up until one repeats
             keys = [f"{name} {quoted(self._cell(name, row))}" for name in present if self._cell(name, row)]
-            raise self.error(
-                row,
-                f"{', '.join(keys) or 'a row without keys'} is already on {self.place(first)}. "
-                "Remove one of the two rows, or merge them.",
-            )
+            cause = f"{', '.join(keys) or 'a row without keys'} is already on {self.place(codes[row])}"
+            raise self.error(row, f"{cause}. Remove one of the two rows, or merge them.")
 
     def labels(self, column: str, *, blank_ok: bool = False) -> np.ndarray:
         """The cells as text, with '' for blanks.
@@ -257,10 +277,8 @@ class Table:
         -------
         ndarray
         """
-        distinct, codes = self._coded(column, blank_ok)
-        if blank_ok and column in self:
-            doubt_words(self, column, missing.words_in(self._column(column), none=False))
-        return distinct[codes]
+        codes, distinct = self._labels(column, blank_ok)
+        return np.asarray(distinct[codes])
 
     def index(self, column: str) -> pd.Index:
         """The labels that this table defines, in its order.
@@ -296,19 +314,16 @@ class Table:
         -------
         ndarray
         """
-        distinct, codes = self._coded(column, blank_ok)
+        codes, distinct = self._labels(column, blank_ok)
         found = matched(distinct, known)
         for row in np.flatnonzero(((found < 0) & (distinct != ""))[codes])[:1]:
             label = distinct[codes[row]]
             raise self.error(row, f"no {column} {quoted(label)}. {remedy_for(label, known)}")
         for position in np.flatnonzero(np.bincount(found[found >= 0]) > 1)[:1]:
-            earlier, twin = np.flatnonzero(found == position)[:2]
-            first = distinct[earlier]
-            raise self.error(
-                int(np.argmax(codes == twin)),
-                f"{column} is {quoted(distinct[twin])} here and {quoted(first)} above. Spell it one way.",
-            )
-        return found[codes]
+            first, twin = np.flatnonzero(found == position)[:2]
+            cause = f"{column} is {quoted(distinct[twin])} here and {quoted(distinct[first])} above"
+            raise self.error(int(np.argmax(codes == twin)), f"{cause}. Spell it one way.")
+        return np.asarray(found[codes])
 
     def numbers(
         self,
@@ -319,6 +334,7 @@ class Table:
         above: float | None = None,
         maximum: float | None = None,
         whole: bool = False,
+        top_codes: bool = False,
     ) -> np.ndarray:
         """The cells as finite numbers.
 
@@ -332,6 +348,8 @@ class Table:
             Bounds on a number: at least, more than, and at most.
         whole
             Whether fractions are refused.
+        top_codes
+            Whether a cell such as 2,200+ is read as its number. `top_coded` says which those are.
 
         Returns
         -------
@@ -339,28 +357,41 @@ class Table:
         """
         if (default is not None and column not in self) or (column in self and not len(self)):
             return np.full(len(self), float(default or 0))
-        values, flaws = self._use_as_numbers(column, raw=False)
-        blank = flaws == Flaw.BLANK
-        for row in np.flatnonzero((flaws != Flaw.NONE) & (~blank | (default is None)))[:1]:
-            raise self._cell_error(column, row, self._complaint(column, row, Flaw(flaws[row])))
+        table = self
+        if top_codes and self.top_coded(column).any():
+            table = self._with({column_key(column): self._use(column).astype(str).str.rstrip("+-")})
+        values, reasons = table.lenient_numbers(column)
+        blank = reasons == "blank"
+        for row in np.flatnonzero(np.isnan(values) & (~blank | (default is None)))[:1]:
+            cause = f"{quoted(self._cell(column, row))} is {reasons[row]}" if not blank[row] else ""
+            remedy = (
+                "a plain number, without units or remarks" if reasons[row] == "not a number" else "a number"
+            )
+            raise self.error(row, f"{column} {cause or 'is blank or missing'}. Enter {remedy}.", column)
         for wrong, rule in broken_rules(values, minimum, above, maximum, whole):
             for row in np.flatnonzero(wrong)[:1]:
-                raise self._cell_error(
-                    column, row, f"{column} is {self._cell(column, row)}. It must be {rule}."
-                )
-        for row in np.flatnonzero(missing.census_codes_in(values))[:1]:
-            cell = f"{column} is {self._cell(column, row)}"
-            raise self._cell_error(
-                column, row, f'{cell}, the census code for "no estimate". Enter a number, or remove the row.'
-            )
-        doubt_codes(self, column, values)
+                raise self.error(row, f"{column} is {self._cell(column, row)}. It must be {rule}.", column)
         values[blank] = default
         return values
+
+    def top_coded(self, column: str) -> np.ndarray:
+        """Which cells are open-ended, as a census writes them: 2,200+ at the top, or 100- at the bottom.
+
+        Parameters
+        ----------
+        column
+            The column's name.
+
+        Returns
+        -------
+        ndarray of bool
+        """
+        return self._where(column, re.compile(r"\d[+-]$").search)
 
     def lenient_numbers(self, column: str) -> tuple[np.ndarray, np.ndarray]:
         """For raw data: the numbers, NaN where a cell is unusable, and the reasons ('' where it is usable).
 
-        An ambiguous decimal mark is still an error, as dropping those rows would bias the rest.
+        A doubt about the whole column is still an error, as dropping those rows would bias the rest.
 
         Parameters
         ----------
@@ -372,12 +403,28 @@ class Table:
         tuple of ndarray
             The numbers and the reasons, one of each for every row.
         """
-        values, flaws = self._use_as_numbers(column, raw=True)
-        for row in np.flatnonzero(flaws == Flaw.AMBIGUOUS)[:1]:
-            raise self._cell_error(column, row, self._complaint(column, row, Flaw.AMBIGUOUS))
-        reasons, coded = _REASONS[flaws], missing.census_codes_in(values)
-        values[coded], reasons[coded] = np.nan, "the census code for no estimate"
-        doubt_codes(self, column, values)
+        self._use(column)
+        key, read = column_key(column), self._numerals(column)
+        if read.fault is not None:
+            row, cause = read.fault
+            where = self._origin.where if "decimal" in cause else None
+            remedy = f' Set decimal = "." or decimal = "," {where}.' if where else ""
+            raise self.error(row, f"{column} {quoted(self._cell(column, row))} {cause}{remedy}", column)
+        values, reasons = read.values.copy(), np.full(len(self), "", object)
+        for rows, reason in (
+            (np.isnan(values), "not a number"),
+            (read.blank, "blank"),
+            (np.isinf(values), "not finite"),
+            (census_codes(values), "the census code for no estimate"),
+        ):
+            values[rows], reasons[rows] = np.nan, reason
+        codes = other_codes(values) & self._origin.has_codes
+        if key in ("limit", "value"):  # where a huge number is a way to say "no limit", and a tax may be 1
+            codes &= values <= -99
+        for row in np.flatnonzero(codes)[:1]:
+            cause = f'{column} {self._cell(column, row)} is far from the rest, like a code for "missing"'
+            self.doubt(row, f"{cause}. Clear the cell, or list the code in the option 'missing'.", column)
+        self._numeric.add(key)
         return values, reasons
 
     def frame(self, labels: Iterable[str] = ()) -> pd.DataFrame:
@@ -392,247 +439,212 @@ class Table:
         -------
         DataFrame
         """
-        self._refuse_index()
+        self.only(*self.columns)
         names = {column_key(label): label for label in labels}
-        for key in self._doubled & names.keys():
-            self._column(key)
-        if "value" in self and self._index_is_cells and not all(map(_counts_up, self._index)):
-            self._warn(None, "the first column has no name, and is skipped. If it holds keys, name it.")
-        for key in self._cells.keys() & {"value", "limit", "count", "stock"} if type(self) is Table else ():
-            doubt_decimal_mark(self, key)  # as the frame's numbers no longer show it
-        return pd.DataFrame(
+        for key in self._faults.keys() & names.keys():
+            self._use(key)
+        keys = {column_key(header): header for header in self.columns}
+        frame = pd.DataFrame(
             {
-                names.get(key, header): self._labels_of(key) if key in names else self._plain(key)
-                for key, header in self._headers.items()
-                if key not in self._doubled
+                names.get(k, header): self._text(k) if k in names else self._plain(k)
+                for k, header in keys.items()
             }
         )
+        return vouched(frame) if self._origin.as_is else frame
 
-    def _hold(self, named: Named) -> None:
-        self._named = named
+    def _hold(self, columns: Columns) -> None:
         self._headers: dict[str, str] = {}
-        self._cells: dict[str, Column] = {}
-        self._doubled: set[str] = set()  # names of several columns that differ
-        self._numerals: dict[str, Numerals] = {}
+        self._cells: dict[str, pd.Series] = {}
+        self._faults = dict(self._origin.faults)
+        self._codes: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+        self._read: dict[str, Numerals] = {}
         self._used: set[str] = set()
-        self._used_as_numbers: set[str] = set()
-        self._counts: set[str] = set()  # columns known to count things
-        for header, column in named:
+        self._numeric: set[str] = set()  # those that were used as numbers
+        for header, cells in columns:
             self._headers.setdefault(key := column_key(header), header)
-            first = self._cells.setdefault(key, column)
-            if first is not column and not first.text.equals(column.text):
-                self._doubled.add(key)
+            if (first := self._cells.setdefault(key, cells)) is not cells and not first.equals(cells):
+                self._faults[key] = f"two columns are called {quoted(header)}. Rename or remove one."
 
-    def _derive(self, named: Named | None = None, rows: np.ndarray | None = None) -> Table:
+    def _items(self) -> list[tuple[str, pd.Series]]:
+        return [(self._headers[key], cells) for key, cells in self._cells.items()]
+
+    def _derive(self, columns: Columns | None = None, rows: np.ndarray | None = None) -> Table:
         """A table from the same source, with other columns or with only these rows."""
-        table, named = copy(self), self._named if named is None else named
+        table, columns = copy(self), self._items() if columns is None else columns
         if rows is not None:
-            named = [(header, column.take(rows)) for header, column in named]
-            table._lines, table._index = self._lines[rows], [column.take(rows) for column in self._index]
-            table._headed = {key: headers[rows] for key, headers in self._headed.items()}
-        table._hold(named)
+            columns = [(header, cells.iloc[rows].reset_index(drop=True)) for header, cells in columns]
+            table._lines, table._across = (
+                self._lines[rows],
+                None if self._across is None else self._across[rows],
+            )
+        table._hold(columns)
+        table._faults |= self._faults
         return table
 
-    def _place_unnamed(self, position: int, column: Column, *, leads: bool, trails: bool) -> None:
-        row = int(np.argmin(column.blank))
-        cell = f"{quoted(column.text[row].as_py())} stands in column {position + 1}, which has no name."
-        if leads:
-            self._index.append(column)
-        elif trails and not Numerals(column).legible.any():
-            self._warn(row, f"{cell} The column is taken for notes, and is not read. Call it 'note'.")
-        else:
-            raise self.error(row, f"{cell} Name the column in the header, or clear it.")
-
-    def _refuse_index(self) -> None:
-        for position, column in enumerate(self._index if self._index_is_cells else []):
-            if not numbers_rows(column):
-                self._place_unnamed(position, column, leads=False, trails=False)
-
-    def _unused(self) -> list[str]:
-        return [header for key, header in self._headers.items() if key not in self._used] + self._ignored
-
-    def _warn(self, row: int | None, message: str, column: str = "") -> None:
-        if message not in self._warned:
-            self._warned.add(message)
-            warn_of(str(self.error(row, message) if row is None else self._cell_error(column, row, message)))
-
-    def _cell_error(self, column: str, row: int, message: str) -> InputError:
-        """It names the source's column too, if that is called otherwise."""
-        header = self._headed[key][row] if (key := column_key(column)) in self._headed else column
-        if column_key(header := self._mapped.get(column_key(header), header)) == key:
-            return self.error(row, message)
-        return InputError(f"{self.name}, {self.place(row)}, column {quoted(header)}: {message}")
-
-    def _missing(self, column: str) -> InputError:
-        found = ", ".join(quoted(header) for header in self.columns[:12]) or "no columns"
-        return self._header_error(
-            f"no column '{column}'. Add it, or rename one; the header has {found}"
-            f"{', ...' if len(self.columns) > 12 else '.'}"
-            f"{' The first column has no name.' * bool(self._index)}"
+    def _with(self, changed: Mapping[str, pd.Series]) -> Table:
+        return self._derive(
+            [(header, changed.get(column_key(header), cells)) for header, cells in self._items()]
         )
 
     def _header_error(self, message: str) -> InputError:
         line = "" if self._origin.header is None else f", {self._origin.unit} {self._origin.header}"
         return InputError(f"{self.name}{line}: {message}")
 
-    def _column(self, column: str) -> Column:
+    def _unnamed_error(self, key: str) -> InputError:
+        if self._origin.where is None:
+            return self.error(None, "the index has no name. Name it, as in rename_axis('zone'), or drop it.")
+        row = int(np.argmax(self._text(key) != ""))
+        cell = f"{quoted(self._cell(key, row))} stands in column {list(self._cells).index(key) + 1}"
+        return self.error(row, f"{cell}, which has no name. Name the column in the header, or clear it.")
+
+    def _numbers_rows(self, key: str) -> bool:
+        """Whether a column could be the row numbers that pandas and R write under an empty header."""
+        distinct = self._coded(key)[1]
+        is_distinct = len(distinct) == len(self) or self._origin.where is None  # joined frames repeat theirs
+        return is_distinct and all(map(str.isdecimal, distinct))
+
+    def _use(self, column: str) -> pd.Series:
         self.require(column)
-        if (key := column_key(column)) in self._doubled:
-            header = [header for header, _ in self._named if column_key(header) == key][-1]
-            raise self._header_error(f"two columns are called {quoted(header)}. Rename or remove one.")
+        if (key := column_key(column)) in self._faults:
+            raise self._header_error(self._faults[key])
+        self._used.add(key)
         return self._cells[key]
 
-    def _use(self, column: str) -> Column:
-        cells = self._column(column)
-        if cells.fault:
-            raise self.error(None, cells.fault)
-        self._used.add(column_key(column))
-        return cells
-
-    def _use_as_numbers(self, column: str, *, raw: bool) -> tuple[np.ndarray, np.ndarray]:
-        cells, key = self._use(column), column_key(column)
-        if not self._numerals_of(key).legible.any() and (unit := shared_unit(cells, raw=raw)):
-            self._numerals[key] = numerals = Numerals(unit.numbers)
-            doubtful = numerals.ambiguous.any() or not unit.is_money
-            row = int(np.argmax(numerals.ambiguous if numerals.ambiguous.any() else numerals.legible))
-            if unit.is_money and self._notation.decimal is None and not numerals.votes:
-                numerals = self._numerals[key] = numerals.as_thousands()
-            if unit.text == "%":
-                numerals.under = {mark: values / 100 for mark, values in numerals.under.items()}
-            if doubtful and not np.isnan(value := float(self._read(key)[0][row])):
-                cell = f"{column} {quoted(self._cell(column, row))}"
-                self._warn(row, f"{cell} is read as {as_text(value)}, and the column's other cells likewise.")
-        if self._numerals_of(key).legible.any():
-            self._used_as_numbers.add(key)
-        if not self._is_reviewed:
-            doubt_decimal_mark(self, column)
-        return self._read(column)
-
-    def _labels_of(self, column: str) -> np.ndarray:
-        distinct, codes = self._cells[column_key(column)].coded
-        return distinct[codes]
-
-    def _values(self, column: str) -> np.ndarray:
-        """A look at a column's numbers, with NaN for any other cell, that does not count as using it."""
-        return self._read(column)[0]
-
     def _cell(self, column: str, row: int) -> str:
-        return str(self._column(column).text[row].as_py())
+        return as_text(self._cells[column_key(column)].iloc[row])
 
-    def _coded(self, column: str, blank_ok: bool) -> tuple[np.ndarray, np.ndarray]:
+    def _coded(self, column: str) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's position among the distinct texts, and those in order of appearance."""
+        if (key := column_key(column)) not in self._codes:
+            codes, distinct = pd.factorize(self._cells[key].array, use_na_sentinel=False)
+            again, texts = pd.factorize(np.array([as_text(cell) for cell in distinct.tolist()], object))
+            self._codes[key] = again[codes], texts
+        return self._codes[key]
+
+    def _text(self, column: str) -> np.ndarray:
+        codes, distinct = self._coded(column)
+        return np.asarray(distinct[codes])
+
+    def _where(self, column: str, test: Callable[[str], object]) -> np.ndarray:
+        """The rows whose cell passes a test."""
+        codes, distinct = self._coded(column)
+        return np.array([bool(test(cell)) for cell in distinct], bool)[codes]
+
+    def _labels(self, column: str, blank_ok: bool) -> tuple[np.ndarray, np.ndarray]:
         if blank_ok and column not in self:
-            return np.array([""], object), np.zeros(len(self), int)
-        cells = self._use(column)
-        if not blank_ok and cells.blank.any():
-            raise self.error(int(np.argmax(cells.blank)), f"{column} is blank. Fill it in or remove the row.")
-        return cells.coded
+            return np.zeros(len(self), int), np.array([""], object)
+        self._use(column)
+        codes, distinct = self._coded(column)
+        for row in () if blank_ok else np.flatnonzero((distinct == "")[codes])[:1]:
+            raise self.error(row, f"{column} is blank. Fill it in or remove the row.")
+        return codes, distinct
 
-    def _numerals_of(self, column: str) -> Numerals:
-        key = column_key(column)
-        if key not in self._numerals:
-            self._numerals[key] = Numerals(self._cells[key])
-        return self._numerals[key]
+    def _numerals(self, column: str) -> Numerals:
+        """A look at a column's numbers, which does not count as using it."""
+        if (key := column_key(column)) not in self._read:
+            read = _numerals(self._cells[key], self._origin.decimal, self._origin.usual)
+            if (read.fault or read.assumed) and self._origin.is_stored:
+                read = _numerals(self._cells[key], ".", None)
+            elif read.assumed and self._shows_other_than(read.assumed):  # another column can only veto
+                point, comma = (_numerals(self._cells[key], mark, None).values for mark in ".,")
+                row = int(np.argmax(np.abs(point - comma) > 0))
+                read = Numerals(read.values, read.blank, fault=(row, ambiguity(point[row], comma[row])))
+            self._read[key] = read
+        return self._read[key]
 
-    def _read(self, column: str) -> tuple[np.ndarray, np.ndarray]:
-        numerals = self._numerals_of(column)
-        votes = numerals.votes
-        if not votes and self._notation.decimal is None and numerals.ambiguous.any():
-            votes = sum(self._witnesses().values(), Counter())
-        return numerals.read(self._notation, votes)
-
-    def _witnesses(self) -> dict[str, Counter[str]]:
-        """The columns of numbers that show a decimal mark, with their votes."""
-        columns = {key: self._numerals_of(key) for key in self._cells if key not in KEY_COLUMNS}
-        return {
-            key: each.votes
-            for key, each in columns.items()
-            if each.votes and (each.legible | each.blank).all()
-        }
-
-    def _complaint(self, column: str, row: int, flaw: Flaw) -> str:
-        cell = f"{column} {quoted(self._cell(column, row))}"
-        point, comma = (as_text(float(self._numerals_of(column).under[mark][row])) for mark in ".,")
-        source = "the setting gives" if self._notation.decimal else "the rest of the column has"
-        if flaw == Flaw.TEXT and missing.is_word(self._cell(column, row)):
-            return f'{cell} is not a number, but a word for "missing". Enter a number.'
-        if flaw == Flaw.TEXT and self._cell(column, row).startswith("="):
-            return f"{cell} is not a number, but a formula that was never calculated. Enter its result."
-        return {
-            Flaw.BLANK: f"{column} is blank or missing. Enter a number.",
-            Flaw.TEXT: f"{cell} is not a number. Enter a plain number, without units or remarks."
-            + " If the row is a second header, remove it." * (not row and self._origin.header is not None),
-            Flaw.INFINITE: f"{cell} is not finite. Enter a finite number.",
-            Flaw.AMBIGUOUS: f"{cell} is ambiguous: it is {point} if the decimal mark is a point and {comma} "
-            f"if it is a comma. {self._notation.remedy}",
-            Flaw.OTHER_MARK: f"{cell} does not fit the decimal {'point' if comma else 'comma'} that "
-            f"{source}. Write all numbers one way.",
-        }[flaw]
+    def _shows_other_than(self, mark: str) -> bool:
+        columns = (
+            _numerals(cells, None, None) for key, cells in self._cells.items() if key not in KEY_COLUMNS
+        )
+        return any(c.shown not in (None, mark) and (c.blank | ~np.isnan(c.values)).all() for c in columns)
 
     def _plain(self, column: str) -> np.ndarray:
         """Numbers if all cells are; else text that means the same without this table's notation."""
-        values, flaws = self._read(column)
-        cells = self._column(column)
-        if np.isin(flaws, (Flaw.NONE, Flaw.BLANK)).all() and not _holds_identifiers(cells):
-            return values
-        text = self._labels_of(column)
-        marked = matching(cells.text, "[.,]")
-        respelled = marked & (flaws == Flaw.NONE) & (values != self._numerals_of(column).under["."])
-        respelled |= (flaws == Flaw.NONE) & mask(pc.match_substring(cells.text, ","))
-        text[respelled] = [as_text(value) for value in values[respelled].tolist()]
-        text[np.isin(flaws, (Flaw.AMBIGUOUS, Flaw.OTHER_MARK))] += "?"
+        cells, read = self._cells[column], self._numerals(column)
+        if read.fault is not None or column in self._faults:
+            return np.where(
+                read.blank & (column not in self._faults), "", self._text(column) + "?"
+            )  # still unusable
+        if cells.dtype == float:
+            return cells.to_numpy(copy=True)
+        text, legible = self._text(column), ~np.isnan(read.values)
+        has_identifiers = cells.astype(str).str.fullmatch(r"0\d+|\d{16,}").any()  # which a float would spoil
+        if (legible | read.blank).all() and not has_identifiers and (legible.any() or (text == "").all()):
+            return read.values.copy()
+        respelt = legible & (read.values != pd.to_numeric(text, errors="coerce"))
+        text[respelt] = [as_text(value) for value in read.values[respelt].tolist()]
         return text
 
 
-def table_of(source: pd.DataFrame | pd.Series | Table, name: str) -> Table:
-    """As `Table.of`, for a reader that knows the keys which an unnamed index may hold."""
-    if isinstance(source, Table):
-        return source
-    if isinstance(source, pd.Series) and source.name is not None:
-        source = source.to_frame()
-    if not isinstance(source, pd.DataFrame):
-        raise InputError(f"{name}: expected a table, not {type(source).__name__}. Pass a DataFrame.")
-    index = source.index
-    numbered = index.names == [None] and pd.api.types.is_integer_dtype(index) and index.is_unique
-    rows = index.to_numpy() if numbered else np.arange(len(source))
-    return from_frame(source, Origin(name, rows, "row"), Notation())
+def _numerals(cells: pd.Series, decimal: str | None, usual: str | None) -> Numerals:
+    """Where the source keeps numbers, as a workbook does, only its text is parsed."""
+    if cells.dtype == float:
+        return Numerals(cells.to_numpy(), is_blank(cells))
+    if cells.dtype != object:
+        return read_numerals(cells, decimal, usual)
+    kept = np.array([isinstance(cell, float) for cell in cells], bool)
+    read = read_numerals(cells.mask(kept, ""), decimal, usual)
+    read.values[kept], read.blank[kept] = cells[kept], False
+    return read
 
 
-def from_frame(frame: pd.DataFrame, origin: Origin, notation: Notation) -> Table:
-    headers = [as_text(header) for header in frame.columns]
-    cells = [Column.of_series(series) for _, series in frame.items()]
-    unnamed: list[Column] = []
-    if frame.index.names != [None] or not frame.index.equals(pd.RangeIndex(len(frame))):
-        for level, header in reversed(list(enumerate(frame.index.names))):
-            column = Column.of_series(pd.Series(frame.index.get_level_values(level)))
-            if header is None:
-                unnamed.insert(0, column)
-            elif header not in headers:
-                headers.insert(0, as_text(header))
-                cells.insert(0, column)
-    table = Table(headers, cells, origin, notation)
-    if unnamed and not table._index:
-        rows = np.flatnonzero(np.isin(origin.lines, table._lines))
-        table._index, table._index_is_cells = [column.take(rows) for column in unnamed], False
-    return table
+def cells_of(series: Any) -> pd.Series:
+    """Floats, or text with '' for a blank, or objects of both kinds."""
+    kind = pd.api.types.infer_dtype(series)
+    if kind in ("floating", "integer", "mixed-integer-float", "decimal"):
+        values = series.to_numpy(float, na_value=np.nan, copy=True)
+        if kind != "integer" or not (np.abs(values) >= 2**53).any():  # identifiers may have more digits
+            return pd.Series(values)
+    if kind == "string":
+        text = pa.array(series, pa.large_string(), from_pandas=True).fill_null("")
+        if pc.all(pc.string_is_ascii(text)).as_py():
+            return pd.Series(pc.ascii_trim_whitespace(text), dtype=str)
+        codes, distinct = pd.factorize(text.to_pandas())
+        return pd.Series(pa.array(map(tidy, distinct), pa.large_string()).take(codes), dtype=str)
+    cells = [float(cell) if _is_number(cell) else tidy(as_text(cell)) for cell in series.tolist()]
+    if all(isinstance(cell, float) or not cell for cell in cells):
+        return pd.Series([np.nan if cell == "" else cell for cell in cells], dtype=float)
+    return pd.Series(cells)
 
 
-@cache
-def empty_table(name: str, headers: tuple[str, ...]) -> Table:
-    return Table(headers, [Column.of_text([]) for _ in headers], Origin(name, np.zeros(0, int)), Notation())
+def _is_number(cell: object) -> bool:
+    is_exact = isinstance(cell, float | Decimal) or (isinstance(cell, numbers.Real) and abs(cell) < 2**53)  # type: ignore[operator]
+    return is_exact and not isinstance(cell, bool) and not pd.isna(cell)  # type: ignore[call-overload]
 
 
-def _holds_identifiers(column: Column) -> bool:
-    """Codes such as 007, or with more digits than a float keeps, would not survive as numbers."""
-    if column.stored is not None and (np.abs(column.stored[~column.blank]) < 2**53).all():
-        return False
-    return bool(matching(column.text, r"^(0\d+|\d{16,})$").any())
+def vouched(frame: pd.DataFrame) -> pd.DataFrame:
+    """The same table, not to be doubted. A user can neither confirm nor mend one that was computed."""
+    frame = frame.copy(deep=False)
+    frame.attrs["as_is"] = True
+    return frame
 
 
-def numbers_rows(column: Column) -> bool:
-    """Whether these could be the row numbers that pandas and R write under an empty header."""
-    return bool(mask(pc.ascii_is_decimal(column.text)).all()) and len(column.coded[0]) == len(column.blank)
+def is_blank(cells: pd.Series) -> np.ndarray:
+    return np.isnan(cells.to_numpy()) if cells.dtype == float else np.asarray(cells.array == "")
 
 
-def _counts_up(column: Column) -> bool:
-    texts = column.coded[0].tolist()
-    return any(texts == [str(first + i) for i in range(len(texts))] for first in (0, 1))
+def from_columns(headers: Sequence[object], cells: Sequence[Any], lines: np.ndarray, origin: Origin) -> Table:
+    """Without empty rows, and without columns that have neither a name nor a cell."""
+    columns, filled = [], np.zeros(len(lines), bool)
+    for position, (header, column) in enumerate(zip(headers, map(cells_of, cells), strict=True)):
+        name, blank = tidy(as_text(header)), is_blank(column)
+        if name or not blank.all():
+            columns.append((name or f"Unnamed: {position}", column))
+            filled |= ~blank & bool(name or origin.where)  # an index alone does not make a row
+    table = Table(columns, lines, origin)
+    for key in filter(UNNAMED.fullmatch, dropwhile(UNNAMED.fullmatch, table._cells)):  # unlike an index
+        raise table._unnamed_error(key)
+    return table if filled.all() else table._derive(rows=np.flatnonzero(filled))
+
+
+def from_frame(frame: pd.DataFrame, lines: np.ndarray, origin: Origin) -> Table:
+    """The levels of the index are the first columns, unless they merely count the rows."""
+    index = frame.index
+    counts = index.names == [None] and index.equals(pd.RangeIndex(len(frame)))
+    levels = [] if counts else [i for i, name in enumerate(index.names) if name is None or name not in frame]
+    headers = [*(index.names[i] for i in levels), *frame.columns]
+    cells = [
+        *(pd.Series(index.get_level_values(i)) for i in levels),
+        *(series for _, series in frame.items()),
+    ]
+    return from_columns(headers, cells, lines, origin)

@@ -1,16 +1,40 @@
 """Value tables: a key that is blank or absent means "all", and rows that cover the same cell add up."""
 
+import re
 from collections.abc import Mapping
+from dataclasses import dataclass
 from math import prod
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from rbsm_opt.tables import limits
-from rbsm_opt.tables.groups import Grouping
-from rbsm_opt.tables.matrix import long_form
+from rbsm_opt.tables.layout import long_form
 from rbsm_opt.tables.table import Table
-from rbsm_opt.tables.totals import agree
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """A column of labels, such as the county of each zone, which may stand wherever its table's key may."""
+
+    key: str  # what the members are: "zone"
+    labels: pd.Index  # in the order of first use, and named as the column
+    codes: np.ndarray  # each member's position among them; -1 for a blank
+
+    @classmethod
+    def of(cls, table: Table, key: str, column: str, *, as_written: bool) -> Self:
+        """Otherwise the codes 1.0 and 2.0, which pandas writes beside a blank, are the labels 1 and 2."""
+        cells = table.labels(column, blank_ok=True)
+        if not as_written and all(re.fullmatch(r"(\d+\.0)?", cell) for cell in cells):
+            cells = np.array([cell.removesuffix(".0") for cell in cells], object)
+        labels = pd.Index(pd.unique(cells[cells != ""]), name=column)
+        return cls(key, labels, labels.get_indexer(pd.Index(cells)))
+
+    @property
+    def cells(self) -> np.ndarray:
+        """Each member's label, or ''."""
+        return np.append(self.labels.to_numpy(object), "")[self.codes]
 
 
 def value_table(table: Table, keys: Mapping[str, pd.Index]) -> np.ndarray:
@@ -59,7 +83,8 @@ def grouped_values(table: Table, keys: Mapping[str, pd.Index], groups: Mapping[s
         total = _spread(positions, values, keys, groups)
     if not np.isfinite(total).all():
         raise table.error(None, "the values add up to more than a number can hold. Use larger units.")
-    _doubt_totals(table, positions, values, keys)
+    if table._origin.where is not None:
+        _refuse_totals(table, positions, values)
     return total
 
 
@@ -69,35 +94,18 @@ def grouped_cover(table: Table, keys: Mapping[str, pd.Index], groups: Mapping[st
     return _spread(_positions(table, keys, groups), np.ones(len(table)), keys, groups) > 0
 
 
-@np.errstate(over="ignore", invalid="ignore")
-def _doubt_totals(
-    table: Table, positions: np.ndarray, values: np.ndarray, keys: Mapping[str, pd.Index]
-) -> None:
-    """A spreadsheet's totals leave keys blank, and would then be added to the very rows that they sum."""
+def _refuse_totals(table: Table, positions: np.ndarray, values: np.ndarray) -> None:
+    """A spreadsheet's totals leave keys blank, and would be added to the very rows that they sum."""
     blank = positions < 0
-    detailed = blank.sum(axis=0) == blank.sum(axis=0).min(initial=len(keys))
-    if detailed.all():
-        return
+    detailed = blank.sum(axis=0) == blank.sum(axis=0).min(initial=len(blank))
     for pattern in np.unique(blank[:, ~detailed], axis=1).T:
         rows = (blank == pattern[:, None]).all(axis=0)
-        parts = detailed & ~blank[~pattern].any(axis=0) & (values != 0)
-        groups = np.ravel_multi_index(
-            tuple((positions + 1) * ~pattern[:, None]), [len(k) + 1 for k in keys.values()]
-        )
-        groups = np.unique(groups, return_inverse=True)[1]
-        sums, counts = (np.bincount(groups, w * parts)[groups[rows]] for w in (values, 1.0))
-        is_mean = counts.min() > 2 and np.ptp(values[parts]) > 0 and agree(values[rows], sums / counts).all()
-        if counts.max() > 1 and (is_mean or agree(values[rows], sums).all()):
-            lacks = (
-                "keys"
-                if pattern.all()
-                else " or ".join(k for k, b in zip(keys, pattern, strict=True) if b and k in table)
-            )
-            table._warn(
-                int(np.argmax(rows)),
-                f"this row has no {lacks}, so it is added to the rows of which it is the "
-                f"{'mean' if is_mean else 'sum'}. If it is a total, remove it.",
-            )
+        groups = np.unique(positions * ~pattern[:, None], axis=1, return_inverse=True)[1].ravel()
+        parts = detailed & (values != 0)
+        sums, counts = (np.bincount(groups, weights * parts)[groups[rows]] for weights in (values, 1.0))
+        if counts.max() > 1 and np.allclose(values[rows], sums, rtol=1e-3, atol=0):
+            cause = "this row has blank keys, so it would be added to the rows of which it is the sum"
+            table.doubt(int(np.argmax(rows)), f"{cause}. If it is a total, remove it.")
 
 
 def _positions(table: Table, keys: Mapping[str, pd.Index], groups: Mapping[str, Grouping]) -> np.ndarray:

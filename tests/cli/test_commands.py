@@ -89,13 +89,6 @@ def test_an_interrupt_ends_in_one_line_and_keeps_the_earlier_results(model, rbsm
     assert summary("r")["formulation"] == "iterative"
 
 
-def test_a_guessed_encoding_is_reported_in_one_line(model, rbsm):
-    (model / "zones.csv").write_text("zone,demand\nÑuñoa,6\n", encoding="cp1252")
-    status, _, err = rbsm("check m")
-    assert (status, err.count("\n")) == (0, 1)
-    assert err.startswith("Warning: zones.csv, line 2: the text is not UTF-8. Read as Windows-1252")
-
-
 def test_a_comparison_replaces_the_files_of_an_earlier_solve(model, rbsm):
     rbsm("solve m --out r")
     status, out, _ = rbsm("compare m --out r --formulation exact,picky --formulation iterative")

@@ -46,7 +46,7 @@ def run(folder, capsys, *flags):
         ("agents.csv", "count", "number", "agents.csv, line 1: no column 'count'"),
         ("agents.csv", "rich,10", "rich,ten", "agents.csv, line 2: count 'ten' is not a number"),
         ("agents.csv", "rich,10", "rich,-10", "agents.csv, line 2: count is -10"),
-        ("zones.csv", "0.6", "NaN", "zones.csv, line 3: access 'NaN'"),
+        ("zones.csv", "0.6", "NaN", "zones.csv, line 3: access is blank or missing"),
         (
             "tastes.csv",
             "green",
@@ -56,9 +56,14 @@ def run(folder, capsys, *flags):
         ("tastes.csv", "mean_income", "mean_incom", "Did you mean 'mean_income'?"),
         ("regulations.csv", "20,land", "20,lnd", "regulations.csv, line 8: no column 'lnd'"),
         ("regulations.csv", "20,land", "-2,land", "regulations.csv, line 8: the limit is -2"),
-        ("model.toml", "mu = 4.0", "mu = 0", "model.toml, line 6: "),
+        ("model.toml", "mu = 4.0", "mu = 0", "model.toml, mu: "),
         ("model.toml", "lambda", "lamda", "unknown setting 'lamda'. Did you mean 'lambda'?"),
-        ("model.toml", '"income"', '"incom"', "model.toml, line 10: no column 'incom' in agents.csv"),
+        (
+            "model.toml",
+            '"income"',
+            '"incom"',
+            "model.toml, attributes.mean_income.of: no column 'incom' in agents.csv",
+        ),
         ("model.toml", "mean = 0.6", "mean = 0.6\nrent = 1", "'mean' does not go with"),
     ],
 )
@@ -176,7 +181,7 @@ def test_misuse_gets_a_remedy(call, message):
 
 def test_the_constructor_takes_every_table_and_setting_of_the_schema():
     arguments = {name.rstrip("_") for name in inspect.signature(rb.LandMarket).parameters}
-    assert arguments == {*SCHEMA.tables, *SCHEMA.settings, "start"}
+    assert arguments == {*SCHEMA.tables, *SCHEMA.setting_names, "start"}
 
 
 def test_a_limit_by_type_is_pointed_to_weights_and_groups():

@@ -6,7 +6,6 @@ from pytest import approx
 from scipy.optimize import brentq
 
 import rbsm_opt as rb
-from rbsm_opt.tables import InputWarning
 from tests.land.cities import FORMULATIONS, random_region, table, town
 
 each_formulation = pytest.mark.parametrize("formulation", FORMULATIONS)
@@ -374,7 +373,7 @@ def test_numeric_codes_are_labels_also_once_saved_and_never_a_slope_in_silence(t
     assert result.totals("COUNTY").loc["02", "units"] == approx(57)
     assert result.tables()["shadow_prices"].columns[:3].tolist() == ["regulation", "zone", "COUNTY"]
     assert result.tables()["totals_by_county"]["agents"].sum() == approx(100)
-    with pytest.warns(InputWarning, match="'COUNTY' is read as an amount"):
+    with pytest.raises(rb.InputError, match="'COUNTY' looks like a column of codes"):
         region(zones=zones, tastes=table("agent,COUNTY; rich,1"))
 
 
@@ -493,5 +492,5 @@ def test_a_group_of_agents_is_refused_as_an_amount(use):
 )
 def test_codes_with_leading_zeros_or_a_census_name_are_no_slope_in_silence(column, codes):
     zones = table("zone,acres; a,1; b,1; c,1; d,1").assign(**{column: codes})
-    with pytest.warns(InputWarning, match=f"'{column}' is read as an amount"):
+    with pytest.raises(rb.InputError, match=f"'{column}' looks like a column of codes"):
         region(zones=zones, options=None, tastes=table(f"agent,{column}; rich,0.1"))

@@ -14,7 +14,6 @@ from pytest import approx
 
 import rbsm_opt as rb
 from rbsm_opt.land.inputs import travel
-from rbsm_opt.tables import InputWarning
 from tests.land.cities import table
 
 ZONES = ["7", "3", "12"]
@@ -99,13 +98,7 @@ def test_zones_of_the_matrix_alone_are_left_out_and_those_of_the_model_alone_are
     wider.to_csv(folder / "travel.csv")
     long = wider.stack().rename_axis(["from", "to"]).reset_index(name="minutes")
     for read in lambda: city(wider), lambda: city(long), lambda: rb.load(folder):
-        with pytest.warns(InputWarning, match="lacks 1 zone.*'99'"):
-            market = read()
-        assert_reach(market)
-        assert "99" in market.replace(mu=2).solve("newton").warnings[0]
-        assert not market.replace(travel=SQUARE).solve("newton").warnings
-        assert not market.replace(travel=None, attributes=None, tastes=None).solve("newton").warnings
-        assert "99" in market.solve("newton").warnings[0]
+        assert_reach(read())
     for narrow in SQUARE.iloc[:2], SQUARE.iloc[:, :2], long[(long["from"] != "12") & (long["to"] != "12")]:
         with pytest.raises(rb.InputError, match=r"1 zone of the model: '12'. Add the trips(?!.*none to)"):
             city(narrow)
@@ -128,13 +121,36 @@ def test_bad_travel_is_refused(given, message):
         city(given)
 
 
-def test_doubtful_matrices_are_warned_of():
-    with pytest.warns(InputWarning, match="no trip within any zone"):
-        city(np.where(np.eye(3), np.nan, MINUTES))
-    with pytest.warns(InputWarning, match="is 0 for 1 trip"):
-        city(np.nan_to_num(MINUTES))
-    with pytest.warns(InputWarning, match="If '07' is '7', spell it so"):
-        city(pd.DataFrame({"from": ["7", "3", "07"], "to": ["7", "12", "3"], "minutes": 2}))
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        (np.where(np.diag([1, 0, 0]), np.nan, MINUTES), "no trip within '7'"),
+        (np.where([[1], [1], [0]], MINUTES, np.nan), "no trip from '12'"),
+        (np.where(np.tri(3), MINUTES, np.nan), "most trips one way only"),
+        (np.nan_to_num(MINUTES), "is 0 from '3' to '12'"),
+        (np.nan_to_num(MINUTES, nan=9999), "is 9999 from '3' to '12'"),
+        (table("from,to,minutes; 7,7,1; 3,3,1; 12,12,1; 3,21,5"), "row 3: no zone '21'"),
+    ],
+)
+def test_travel_that_would_misstate_a_zones_access_is_refused(given, message):
+    with pytest.raises(rb.InputError, match=message):
+        city(given)
+
+
+def test_x_and_y_in_degrees_are_not_taken_for_distances():
+    with pytest.raises(rb.InputError, match="look like degrees"):
+        city(None, "distance", x=EAST, y=NORTH)
+
+
+def test_an_omx_file_obeys_missing_while_it_is_open_elsewhere(folder):
+    write_omx(folder / "travel.omx", {"minutes": np.nan_to_num(2 * MINUTES).astype("i2")}, taz=[7, 3, 12])
+    with h5py.File(folder / "travel.omx", "a") as file:
+        file["data/minutes"].attrs["NA"] = np.nan  # which no integer is
+    with pytest.raises(rb.InputError, match="is 0 from '3' to '12'"):
+        rb.load(folder)
+    (folder / "model.toml").write_text((folder / "model.toml").read_text() + "[files]\nmissing = [0]")
+    with h5py.File(folder / "travel.omx"):
+        assert_reach(rb.load(folder), 2 * MINUTES)
 
 
 @pytest.mark.parametrize("largest", [0, 100])
@@ -188,9 +204,7 @@ def test_a_broken_omx_file_and_a_missing_extra_are_explained(folder, monkeypatch
 
 @pytest.mark.skipif(not SKIMS.exists(), reason="the Bay Area's skims are not here")
 def test_real_skims_without_a_mapping_count_from_one():
-    with pytest.warns(InputWarning) as caught:
-        market = city(SKIMS, "SOV_TIME__AM")
-    assert "zones 1 to 25" in str(caught[0].message)
+    market = city(SKIMS, "SOV_TIME__AM")
     with h5py.File(SKIMS) as file:
         assert_reach(market, file["data/SOV_TIME__AM"][()][np.ix_([6, 2, 11], [6, 2, 11])])
 

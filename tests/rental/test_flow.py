@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from pytest import approx
 
+import rbsm_opt as rb
 from rbsm_opt import ConvergenceError, InfeasibleError, compare
 from rbsm_opt.assignment.solving import ExtremeSolver
 from rbsm_opt.rental import flow
@@ -20,11 +21,9 @@ def test_the_flow_finds_games_rents_with_tastes_costs_outside_options_and_ties(s
 
 
 def test_game_doubts_the_users_tables_and_not_those_derived_from_them():
-    assert "looks like a total" not in str(varied(13).solve("game"))  # one step of supply sums the others
-    with pytest.warns(UserWarning, match="looks like a total"):
-        market = ladder(range(9), [1] * 8 + [8])
-    doubts = [text for text in market.solve("game").warnings if "looks like a total" in text]
-    assert [text.split(",")[0] for text in doubts] == ["categories"]
+    assert varied(13).solve("game").residual < 1e-9  # one step of supply sums the others
+    with pytest.raises(rb.InputError, match=r"^categories, row 8: .* the sum of other rows"):
+        ladder(range(9), [1] * 8 + [8])
 
 
 def test_the_flow_finds_the_lemmas_rents_and_occupancy_for_all_of_tokyo(tokyo):

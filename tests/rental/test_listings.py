@@ -7,7 +7,7 @@ import rbsm_opt as rb
 from tests.rental.markets import from_listings, hedonic_city
 
 MESSY = {
-    "rent": [100, 120, 200, 260, 5, None, 0, 150, 150, 150, 999, 300],
+    "rent": [100, 120, 200, 260, 5, None, 0, 150, 150, 150, 990, 300],
     "size": [10, 19, 20, 30, 15, 15, 15, 31, None, 15, 15, 25],
     "area": ["N", "N", "N", "N", "N", "N", "N", "N", "N", "", "N", "S"],
 }

@@ -118,7 +118,7 @@ def test_the_reports_draw_predictions_and_changes(tokyo):
 
 
 def test_an_ambiguous_decimal_mark_is_settled_by_a_flag(rbsm, models):
-    Path("new.csv").write_text("time;size\n31;35,000\n")
+    Path("new.csv").write_text("time\tsize\n31\t35,000\n")
     assert "--decimal" in rbsm("predict", models / "tokyo", "new.csv")[2]
     assert "100.65" in rbsm("predict", models / "tokyo", "new.csv", "--decimal", ",")[1]
 

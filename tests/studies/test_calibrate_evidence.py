@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
+from scipy.optimize import minimize
+from scipy.stats import norm
 
 import rbsm_opt as rb
 from tests.land.cities import table
@@ -172,3 +174,37 @@ def test_an_unstable_base_year_is_kept_and_called_so():
     found = rb.calibrate(city, ZONES[["zone"]].assign(rich=rich, poor=1000 - rich), constants=True)
     assert found.fit["largest_gap"] < 1e-6
     assert "The base year is an unstable equilibrium" in str(found)
+
+
+def test_a_declared_code_says_only_that_the_rent_is_beyond_it(seen):
+    rents = seen["rents"]["rent"]
+    written = rents.astype(str).mask(rents > 5.3, "5.3+").mask(rents < 4.6, "4.6-")
+    observed = seen | {"rents": seen["rents"].assign(rent=written)}
+    found = rb.calibrate(from_zeros(region()), observed, constants=True)
+    assert found.tastes["access"].tolist() == approx([0.4, 0.6], abs=0.01)
+    assert found.equilibrium.rents["home"].to_numpy() == approx(rents.to_numpy(), abs=0.01)
+
+
+def test_top_coded_rents_give_the_taste_of_a_tobit_regression():
+    """A fifth are cut off. Leaving those out, or taking them at the code, would flatten the taste."""
+    access, noise = np.random.default_rng(0).normal(size=(2, 300))
+    zones, rents = pd.DataFrame({"zone": range(300), "access": access}), 5 + 0.5 * access + 0.3 * noise
+
+    def loss(x):
+        errors = norm(x[0] + x[1] * access, np.exp(x[2]))
+        return -np.where(rents > 5.5, errors.logsf(5.5), errors.logpdf(rents)).sum()
+
+    agents, tastes = table("agent,count; all,3000"), table("agent,access; all,0")
+    city = region(agents=agents, zones=zones, options=None, tastes=tastes)
+    written = zones[["zone"]].assign(type="home", rent=np.where(rents > 5.5, "5.5+", rents.astype(str)))
+    found = rb.calibrate(city, {"location": zones[["zone"]].assign(agent="all", count=10), "rents": written})
+    assert found.tastes["access"]["all"] == approx(minimize(loss, [5, 0, 0]).x[1], abs=0.005)
+
+
+def test_dwellings_beside_a_top_code_give_their_median(seen):
+    rows = table(
+        "zone,type,rent; z0,home,1; z0,home,2; z0,home,9+; z1,home,3; z1,home,9+; z1,home,9+; z2,home,4"
+    )
+    found = rb.calibrate(region(), seen | {"rents": rows}, constants=True)
+    assert found.rents["observed"][:3].tolist() == approx([2, np.nan, 4], nan_ok=True)
+    assert found.equilibrium.rents.loc["z1", "home"] >= 9 - 1e-9

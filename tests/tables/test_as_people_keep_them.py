@@ -12,8 +12,8 @@ import pandas as pd
 import pytest
 
 import rbsm_opt as rb
-from rbsm_opt.tables import Table, limits, read_table
-from tests.tables.town import CLEAN, assert_is_clean, frame, heard, load, workbook, write
+from rbsm_opt.tables import limits, read_table
+from tests.tables.town import CLEAN, assert_is_clean, frame, load, workbook, write
 
 COSTS, RULES = CLEAN["costs"], CLEAN["regulations"]
 MATRIX = "1,0.7,0.4\n2,0.5,0.3\n3,0.4,0.2\n"
@@ -82,38 +82,24 @@ SILENTLY = {
     "a currency code": {
         "costs": COSTS.replace(",", ";").replace(".", ",").replace("\n", " EUR\n").replace(" EUR", "", 1)
     },
-    "a used column gives the mark": {
-        "agents": "agent;count;income\nlow;1.800;2,5\nmid;1.200;3\nhigh;600;5\n"
-    },
+    "thousands between semicolons": {"agents": "agent;count;income\nlow;1.800;2\nmid;1.200;3\nhigh;600;5\n"},
+    "thousands in quotes": {"agents": 'agent,count\nlow,"1,800"\nmid,"1,200"\nhigh,600\n'},
     "an unused code for missing": {"zones": "zone,access,age\n1,0.9,40\n2,0.5,-666666666\n3,0.2,NA\n"},
     "NumPy's header": {"zones": "# " + CLEAN["zones"]},
-}
-WITH_A_WORD = {
-    "the row '# a,b,c,d' is a comment": {"regulations": RULES + "# a, b, c, d\n"},
-    "has no name, and is read as 'zone'": {"zones": CLEAN["zones"].replace("zone", "")},
-    "line 4: the row '# from the plan' is a comment": {"regulations": RULES + "# from the plan\n"},
-    "line 8: the row '#3' is a comment": {"costs": COSTS + "#3,flat,9\n"},
-    "line 6: the row 'Source: census' is a comment or a note": {
-        "zones": CLEAN["zones"] + "\nSource: census,\n"
+    "a comment with commas": {"regulations": RULES + "# from the plan, part a\n"},
+    "a source below": {"zones": CLEAN["zones"] + "\nSource: census,\n"},
+    "a repeated header": {"costs": COSTS.replace("2,house", "zone,type,value\n2,house")},
+    "the census's second header": {
+        "zones": CLEAN["zones"].replace("\n", "\nGeography,Estimate!!Access\n", 1)
     },
-    "line 4: the row 'zone' repeats the header": {
-        "costs": COSTS.replace("2,house", "zone,type,value\n2,house")
-    },
-    "zone 'NULL' is read as a blank, which means every zone": {"regulations": RULES.replace(",,", ",NULL,")},
-    "sense 'NA' is read as a blank": {
-        "regulations": frame("regulations").assign(sense="NA").to_csv(index=False)
-    },
-    "weight 'None' is read as a blank": {"regulations": frame("regulations").assign(weight="None").to_csv()},
-    "submarket 'nan' is read as a blank": {"agents": frame("agents").assign(submarket="nan").to_csv()},
-    "stock 'n/a' is read as a blank, which means 0": {"options": CLEAN["options"].replace(",0\n", ",n/a\n")},
-    "limit '900 units' is read as 900": {"regulations": RULES.replace("00\n", "00 units\n")},
-    "access '90%' is read as 0.9": {"zones": "zone,access\n1,90%\n2,50%\n3,20%\n"},
-    "first column has no name, and is read as 'agent'": {"agents": CLEAN["agents"].replace("agent", "")},
-    "column 'why' is taken for notes": {
-        "costs": frame("costs").assign(why="as in the plan").to_csv(index=False)
-    },
-    "column 4, which has no name": {"regulations": "regulation,zone,limit,\ncap,1,900,ask\ncity,,5000,\n"},
-    "costs.dta: this is not read, as the table 'costs' is costs.csv": {"costs.dta": "old"},
+    "zones as an unnamed index": {"zones": CLEAN["zones"].replace("zone", "")},
+    "agents as an unnamed index": {"agents": CLEAN["agents"].replace("agent", "")},
+    "NA for no choice": {"regulations": frame("regulations").assign(sense="NA").to_csv(index=False)},
+    "n/a for no number": {"agents": CLEAN["agents"].replace(",5\n", ",n/a\n")},
+    "percentages": {"zones": "zone,access\n1,90%\n2,50%\n3,20%\n"},
+    "some currency signs": {"costs": COSTS.replace(",0.4", ",$0.4")},
+    "a foreign table": {"survey.csv": "question,answer\nwhy,because\n", "notes.csv": "zone\nask"},
+    "results in a subfolder": {"old/costs.csv": "", "supply/a.csv": ""},
 }
 
 
@@ -123,14 +109,6 @@ def test_it_is_read_without_a_word(tmp_path, way):
     assert_is_clean(market)
     assert said == ""
     assert_is_clean(market.replace(**market.tables))
-
-
-@pytest.mark.parametrize("word", WITH_A_WORD)
-def test_it_is_read_and_the_user_is_told_how(tmp_path, word):
-    market, said = load(tmp_path, WITH_A_WORD[word])
-    assert_is_clean(market)
-    assert word in said
-    assert "\n".join(market._input_warnings) == said
 
 
 def test_settings_name_an_agencys_file_and_its_columns(tmp_path):
@@ -155,7 +133,7 @@ def test_settings_name_an_agencys_file_and_its_columns(tmp_path):
     for each in market, rb.load(tmp_path / "copy"):
         assert_is_clean(each)
     for old, new, message in [
-        ('"SFDU"', '"SFD"', "line 9: taz.csv has no column 'SFD'. Did you mean 'SFDU'"),
+        ('"SFDU"', '"SFD"', "files.options.columns.house: taz.csv has no column 'SFD'. Did you mean 'SFDU'"),
         ("house =", "hous =", "there is no type 'hous'. Did you mean 'house'"),
         ("limit =", "limt =", "no column 'limit'"),
         ("files.regulations", "files.zoning", "no table 'zoning'"),
@@ -197,15 +175,14 @@ def test_the_subfolders_of_a_parquet_dataset_are_labels(tmp_path):
         (["$1,950", "$880", "-$5"], [1950, 880, -5]),
         (["1.950 €", "880 €"], [1950, 880]),
         (["£1,950.5 pcm", "£880 pcm"], [1950.5, 880]),
-        (["6.125万円", "5万円"], [6.125, 5]),
+        (["($1,200.50)", "$3"], [-1200.5, 3]),
         (["30m2", "ask", "41,5m2"], [30, np.nan, 41.5]),
-        (["1LDK", "2LDK"], [np.nan, np.nan]),
-        (["$5", "€5"], [np.nan, np.nan]),
+        (["1LDK", "$250k", "0.1 million", "6.1万円"], [np.nan] * 4),
     ],
 )
-def test_a_unit_that_a_column_shares_is_dropped(cells, numbers):
-    table = Table.of(pd.DataFrame({"x": cells}), "listings")
-    np.testing.assert_array_equal(heard(lambda: table.lenient_numbers("x"))[0][0], numbers)
+def test_a_unit_that_a_column_shares_is_dropped(saved, cells, numbers):
+    table = saved("\n".join(["id\tx", *(f"a\t{cell}" for cell in cells)]))
+    np.testing.assert_array_equal(table.lenient_numbers("x")[0], numbers)
 
 
 def test_a_first_listing_in_good_condition_is_not_the_header(saved):

@@ -1,7 +1,7 @@
 import pytest
 
 from rbsm_opt import InputError
-from rbsm_opt.tables import Files, Folder, InputWarning
+from rbsm_opt.tables import Files, Folder
 
 HEAD = 'format = 1\nkind = "land"\n'
 NAMES = ("agents", "zones", "costs", "subsidies", "suppliers", "options", "regulations")
@@ -34,7 +34,7 @@ def test_reading_options_apply_to_all_files_or_to_one(model, tmp_path):
     assert folder.table("bids").numbers("value") == [1234]
     assert folder.read("seen/rents.csv").numbers("value") == [1.234]
     assert folder.beside(tmp_path / "seen").table("rents").numbers("value") == [1.234]
-    with pytest.raises(InputError, match=r"ambiguous.*under \[files\] in model.toml"):
+    with pytest.raises(InputError, match=r"ambiguous.*under \[files.rents\] in model.toml"):
         Files(tmp_path / "seen").table("rents").numbers("value")
 
 
@@ -44,10 +44,10 @@ def test_reading_options_apply_to_all_files_or_to_one(model, tmp_path):
         ('format = 2\nkind = "land"', "line 1: format 2 is newer.*Upgrade"),
         ('kind = "land"', "'format' is missing"),
         ("format = 1", "'kind' is missing"),
-        (HEAD + '[files]\ndecimals = ","', "line 4: unknown setting 'decimals'.*'decimal'"),
-        (HEAD + '[files]\ndecimal = "comma"', "line 4: decimal is 'comma'"),
-        (HEAD + '[files.costs]\nencoding = "utf-9"', "line 4: no encoding 'utf-9'"),
-        (HEAD + '[files.cost]\ndecimal = ","', "line 3: no table 'cost'. Did you mean 'costs'"),
+        (HEAD + '[files]\ndecimals = ","', "files: unknown setting 'decimals'.*'decimal'"),
+        (HEAD + '[files]\ndecimal = "comma"', "files.decimal: decimal cannot be 'comma'"),
+        (HEAD + '[files.costs]\nencoding = "utf-9"', "files.costs.encoding: no encoding 'utf-9'"),
+        (HEAD + '[files.cost]\ndecimal = ","', "files.cost: no table 'cost'. Did you mean 'costs'"),
     ],
 )
 def test_a_wrong_format_or_reading_option_is_refused(model, toml, message):
@@ -73,8 +73,7 @@ def test_a_misnamed_table_is_refused_rather_than_ignored(model, file, meant):
 def test_other_files_may_lie_beside_the_tables(model):
     others = ["notes.csv", "zones_old.csv", "zones.geojson", "location.csv", "supply.csv", "README.txt"]
     folder = model(files={"zones.csv": "zone\na"} | dict.fromkeys(others, ""))
-    with pytest.warns(InputWarning, match="Not read: location.csv, notes.csv"):
-        folder.only(*NAMES)
+    folder.only(*NAMES)
     assert len(folder.table("zones")) == 1
 
 
@@ -82,21 +81,12 @@ def test_other_files_may_lie_beside_the_tables(model):
     ("files", "message"),
     [
         ({}, "agents.csv is missing"),
-        ({"agents.csv": "", "agents.xlsx": ""}, "both agents.csv and agents.xlsx"),
         ({"agents.ods": ""}, "Save the table as .csv or .xlsx"),
-        (
-            {"agents.csv": "agent,count\na,30\nb,70\nTotal,100"},
-            "line 4: 'Total' is the sum of the rows above",
-        ),
     ],
 )
-def test_a_table_that_is_missing_doubled_or_totalled_is_refused(model, files, message):
+def test_a_table_that_is_missing_or_in_another_format_is_refused(model, files, message):
     with pytest.raises(InputError, match=message):
         model(files=files).table("agents")
-
-
-def test_a_label_may_be_called_total(model):
-    assert len(model(files={"agents.csv": "agent,count\na,30\nb,70\nTotal,5"}).table("agents")) == 3
 
 
 @pytest.mark.parametrize(
@@ -120,7 +110,7 @@ def test_a_folder_without_model_toml_points_to_the_one_that_is_near(tmp_path, fi
 
 
 def test_a_setting_added_at_the_end_of_the_file_is_told_where_it_belongs(model):
-    with pytest.raises(InputError, match=r"line 4: .* in \[files\].*goes above the first one"):
+    with pytest.raises(InputError, match=r"files: unknown setting 'mu'.*goes above the first one"):
         model(HEAD + "[files]\nmu = 2\n")
 
 

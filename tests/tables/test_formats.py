@@ -4,7 +4,6 @@ import tomllib
 
 import numpy as np
 import pandas as pd
-import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -15,7 +14,6 @@ LABELS = st.text("=+-@'\",;|\t\n .1aé区", min_size=1, max_size=6).filter(str.s
 NUMBERS = st.floats(allow_nan=False, allow_infinity=False) | st.integers(-9999, 9999).map(lambda n: n / 1000)
 
 
-@pytest.mark.filterwarnings("ignore::rbsm_opt.tables.InputWarning")
 def test_what_is_written_reads_back_exactly(saved):
     @settings(max_examples=120)
     @given(st.lists(st.tuples(LABELS, NUMBERS), min_size=1, max_size=4), st.sampled_from(["zone", "=name"]))

@@ -17,14 +17,16 @@ from rbsm_opt import InputError
         ("zone;value\na;1,234\nb;0,5", 1.234),
         ("zone;value\na;1,234\nb;0.5", 1234),
         ("zone;value\na;1.234\nb;0,5", 1234),
-        ("zone;size;value\na;0,5;1,234", 1.234),
-        ("zone;size;value\na;0.5;1.234", 1.234),
+        ("zone;value\na;1,234", 1.234),
+        ("zone;value\n101.02;1,234", 1.234),
+        ('zone,value\na,"1,234"', 1234),
+        ("zone;value\na;1.234\nb;880", 1234),
+        ("zone\tvalue\na\t$1,234", 1234),
         ("zone,value\na,+1e+3", 1000),
         ("zone,value\na,5.", 5),
         ("zone,value\na,TRUE\nb,FALSE", 1),
     ],
 )
-@pytest.mark.filterwarnings("ignore::rbsm_opt.tables.InputWarning")
 def test_the_file_itself_settles_the_decimal_mark(saved, content, expected):
     assert saved(content).numbers("value")[0] == expected
 
@@ -32,10 +34,13 @@ def test_the_file_itself_settles_the_decimal_mark(saved, content, expected):
 @pytest.mark.parametrize(
     ("content", "point", "comma"),
     [
-        ('zone,value\na,"1,234"', 1234, 1.234),
-        ("zone;value\na;1,234", 1234, 1.234),
+        ("zone;value\na;7.995", 7.995, 7995),
+        ("zone;size;value\na;0,5;7.995", 7.995, 7995),
+        ("zone;size;value\na;0.5;7.995", 7.995, 7995),
+        ("zone;size;value\na;0.5;1,234", 1234, 1.234),
+        ("zone,value\na,1.950\nb,880", 1.95, 1950),
+        ("zone,value\na,$1.950", 1.95, 1950),
         ("zone\tvalue\na\t-1.234", -1.234, -1234),
-        ("zone;value\n101.02;1,234", 1234, 1.234),
         ('zone,size,value\na,"0,5",1.234', 1.234, 1234),
         ("size;age;value\n0,5;0.5;1.234", 1.234, 1234),
     ],
@@ -58,11 +63,24 @@ def test_a_column_may_not_mix_decimal_marks(saved):
 
 
 @pytest.mark.parametrize(
-    "cell", ["NaN", "inf", "1e999", "12%", "1_000", "1 2", "1.2.3", "0x10", "5²", "TRUE"]
+    "cell", ["inf", "1e999", "#REF!", "2200+", "1_000", "1 2", "1.2.3", "0x10", "5²", "TRUE"]
 )
 def test_what_is_not_a_finite_number_is_refused_even_with_a_default(saved, cell):
     with pytest.raises(InputError, match=r"line 3: value '.*' is not (a number|finite)"):
         saved(f"zone,value\na,1\nb,{cell}").numbers("value", default=0)
+
+
+def test_percentages_do_not_mix_with_plain_numbers(saved):
+    with pytest.raises(InputError, match="line 3: value '12%' has a unit"):
+        saved("zone,value\na,1\nb,12%").numbers("value")
+
+
+def test_a_census_marks_its_top_and_bottom_codes(saved):
+    table = saved('zone,rent\na,"2,200+"\nb,950\nc,-\nd,100-')
+    np.testing.assert_array_equal(
+        table.numbers("rent", default=np.nan, top_codes=True), [2200, 950, np.nan, 100]
+    )
+    assert table.top_coded("rent").tolist() == [True, False, False, True]
 
 
 def test_lenient_reading_says_why_a_cell_is_unusable(saved):

@@ -30,8 +30,9 @@ def test_a_column_for_each_cluster_or_type_gives_the_same_estimates(seen, tmp_pa
     assert (found.tastes.equals(expected), said) == (True, "")
 
 
-def test_a_doubt_about_an_observed_table_is_kept_with_the_estimates(seen):
+def test_a_column_that_seems_meant_to_count_is_refused(seen):
     market, location, rents = seen
-    rents = rents.assign(Dwellings=600)
-    found, _ = heard(lambda: rb.calibrate(market, {"location": location, "rents": rents}))
-    assert "the column 'Dwellings' is not read, and there is no column 'units'" in found.warnings[0]
+    with pytest.raises(
+        rb.InputError, match="'Dwellings' is not read, but may be meant as the column 'units'"
+    ):
+        rb.calibrate(market, {"location": location, "rents": rents.assign(Dwellings=600)})

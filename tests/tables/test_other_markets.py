@@ -42,39 +42,28 @@ def test_values_may_be_a_matrix_in_which_a_blank_is_no_trade(tmp_path):
 @pytest.mark.parametrize(
     ("files", "message"),
     [
-        (AUCTION | {"buyers.csv": "buyer,count\nTown,97\nb1,51\nb2,34\nb3,12"}, "'Town' .* like a total"),
+        (AUCTION | {"goods.csv": "good,count\nnorth,2\nsouth,1"}, "'count' is not read, .* column 'units'"),
+        (AUCTION | {"goods.csv": "good,opening bid\nnorth,2\nsouth,1"}, "'opening bid' is not read"),
+        (AUCTION | {"buyers.csv": "buyer,budget\nb1,5\nb2,5\nb3,5"}, "the column 'wealth'"),
+        (AUCTION | {"buyers.csv": "buyer,count\nTown,97\nb1,51\nb2,34\nb3,12"}, "'Town' looks like the sum"),
+        (FLATS | {"listings.csv": LISTINGS + "Quay,22600,800"}, "line 22"),
         (FLATS | {"listings.csv": LISTINGS + "Average,1130,40"}, "line 22: the row 'Average' looks like"),
-        (FLATS | {"listings.csv": LISTINGS + "#ad 9,1000,30"}, "line 22: the row '#ad 9' is read as data"),
+        (
+            FLATS | {"listings.csv": LISTINGS + "#ad 9,1000,30"},
+            "line 22: the row '#ad 9' looks commented out",
+        ),
+        (FLATS | {"listings.csv": LISTINGS + "ad 9,1000,-999"}, "line 22: size -999 .* like a code"),
+        (
+            FLATS | {"listings.csv": re.sub(r",1(\d{3}),", r",1.\1,", LISTINGS)},
+            "it is 1.24 if .* and 1240 if",
+        ),
         (FLATS | {"incomes.json": ""}, "incomes.json: this is not read"),
     ],
-    ids=range(4),
+    ids=range(10),
 )
 def test_they_have_the_same_doubts(tmp_path, files, message):
-    assert re.search(message, load(tmp_path, files)[1])
-
-
-@pytest.mark.parametrize(
-    ("files", "message"),
-    [
-        (AUCTION | {"goods.csv": "good,count\nnorth,2\nsouth,1"}, "'count'.* 'units'"),
-        (AUCTION | {"goods.csv": "good,floor_price\nnorth,2\nsouth,1"}, "'floor_price'.* 'reserve'"),
-        (AUCTION | {"buyers.csv": "buyer,budget\nb1,5\nb2,5\nb3,5"}, "'budget'.* 'wealth'"),
-        (FLATS | {"listings.csv": LISTINGS + "Quay,22600,800"}, "line 22"),
-        (FLATS | {"listings.csv": LISTINGS + "ad 9,1000,-999"}, "line 22: size .*-999"),
-        (FLATS | {"listings.csv": re.sub(r",1(\d{3}),", r",1.\1,", LISTINGS)}, r"line \d+: rent"),
-    ],
-    ids=range(6),
-)
-def test_they_refuse_what_would_mislead(tmp_path, files, message):
     with pytest.raises(rb.InputError, match=message):
         load(tmp_path, files)
-
-
-def test_their_results_keep_a_warning(tmp_path):
-    for name, files, work in ("a", AUCTION, "solve"), ("r", FLATS, "fit"):
-        (tmp_path / name).mkdir()
-        market, said = load(tmp_path / name, files | {"other.csv": ""})
-        assert getattr(market, work)(**{"starts": 1} if work == "fit" else {}).warnings.count(said) == 1
 
 
 @pytest.mark.parametrize(

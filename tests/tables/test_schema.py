@@ -9,21 +9,22 @@ import pytest
 
 import rbsm_opt as rb
 from rbsm_opt.tables.market import DeclaredMarket
-from rbsm_opt.tables.schema import (
-    Flag,
-    Key,
-    Name,
-    Named,
-    Number,
-    Schema,
-    Section,
-    TableSchema,
-    Text,
-    ValueTable,
-)
+from rbsm_opt.tables.schema import Key, Name, Number, Schema, TableSchema, Text, ValueTable
+from rbsm_opt.tables.sections import Label, Section, Whole, setting
 
 DOCS = Path(__file__).parents[2] / "docs"
 STALL = Key("The stall", of="stalls", default=None)
+
+
+class Rule(Section):
+    at: Label | None = None
+    fine: float
+
+
+class Rules(Section):
+    days: Whole = 1
+    in_: bool = setting("Whether it is indoors", False, alias="in")
+    rules: dict[str, Rule] = setting("Rules", {})
 
 
 class Fair(DeclaredMarket):
@@ -42,13 +43,7 @@ class Fair(DeclaredMarket):
             ),
             "fees": ValueTable.over({"stall": STALL}, Number("The fee", minimum=0)),
         },
-        {
-            "days": Number("How long it lasts", whole=True, default=1),
-            "in": Flag("Whether it is indoors", default=False),
-            "rules": Named(
-                "Rules", each=Section("A rule", {"at": STALL, "fine": Number("The fine", unit="money")})
-            ),
-        },
+        Rules,
     )
 
     def _interpret(self, inputs):
@@ -70,14 +65,14 @@ def fair(tmp_path):
 def test_what_is_left_out_takes_its_default(fair):
     market = pickle.loads(pickle.dumps(fair('[rules.noise]\nat = "b"\nfine = 5'))).replace()
     assert (market.area, market.roof, market.fees) == ([2, 3], ["open", "tent"], [0, 0])
-    assert (market.given["days"], market.given["in"]) == (1, False)
-    assert market.given["rules"]["noise"]["at"] == 1
+    assert (market.given.days, market.given.in_) == (1, False)
+    assert market.given.rules["noise"].at == "b"
     assert market.settings == {"rules": {"noise": {"at": "b", "fine": 5}}}
 
 
 def test_replace_takes_every_declared_name_and_no_other(fair):
     market = fair().replace(fees=pd.DataFrame({"stall": ["b", ""], "value": [4, 1]}), in_=True)
-    assert (market.fees, market.given["in"]) == ([1, 5], True)
+    assert (market.fees, market.given.in_) == ([1, 5], True)
     assert list(market.replace(fees=None).tables) == ["stalls"]
     with pytest.raises(rb.InputError, match=r"no table or setting 'day'. Did you mean 'days'"):
         market.replace(day=2)
@@ -86,10 +81,9 @@ def test_replace_takes_every_declared_name_and_no_other(fair):
 @pytest.mark.parametrize(
     ("given", "message"),
     [
-        ({"toml": "days = 1.5"}, "model.toml, line 3: days is 1.5. It must be a whole number"),
-        ({"toml": "[rules.x]\nfine = 1\nat = 'c'"}, "line 5: no stall 'c'"),
-        ({"toml": "[rules.x]\nfin = 1"}, r"line 4: unknown setting 'fin' in \[rules.x\]"),
-        ({"toml": "[rules.x]"}, r"line 3: the setting 'fine' is missing.*the fine \(money\)"),
+        ({"toml": "days = 1.5"}, "^model.toml, days: days is 1.5. It must be a whole number"),
+        ({"toml": "[rules.x]\nfin = 1"}, "^model.toml, rules.x: unknown setting 'fin'. Did you mean 'fine'"),
+        ({"toml": "[rules.x]"}, "^model.toml, rules.x: the setting 'fine' is missing"),
         ({"stalls": "stall\na"}, r"line 1: no column 'area'.*its floor area \(m2\)"),
         ({"stalls": "stall,area\na,0"}, "line 2: area is 0. It must be above 0"),
         ({"stalls": "stall,area,roof\na,1,tnt"}, "line 2: no roof 'tnt'. Did you mean 'tent'"),

@@ -69,7 +69,7 @@ def test_a_row_of_a_frame_is_named_as_pandas_prints_it():
 )
 def test_what_is_not_a_labelled_frame_is_refused(source, message):
     with pytest.raises(InputError, match=message):
-        Table.of(source, "costs")
+        Table.of(source, "costs").frame()
 
 
 def test_a_frame_and_its_saved_file_mean_what_the_table_meant(saved, tmp_path):

@@ -5,13 +5,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rbsm_opt import InputError
-from rbsm_opt.tables import InputWarning, Table, covered, value_table
+from rbsm_opt.tables import Table, covered, value_table
 
 KEYS = {"agent": pd.Index(["poor", "rich"]), "zone": pd.Index(["c", "a", "b"]), "type": pd.Index(["flat"])}
 ROW_KEYS = st.tuples(*(st.sampled_from(["", *known]) for known in KEYS.values()))
 
 
-@pytest.mark.filterwarnings("ignore::rbsm_opt.tables.InputWarning")
 @settings(max_examples=40)
 @given(st.dictionaries(ROW_KEYS, st.integers(-9, 9), max_size=8))
 def test_each_cell_is_the_sum_of_the_rows_that_cover_it(rows):
@@ -44,8 +43,8 @@ def test_a_value_table_that_breaks_the_rules_is_refused(saved, content, message)
         value_table(saved(content), KEYS)
 
 
-def test_a_keyless_last_row_that_looks_like_a_total_is_reported(saved):
-    with pytest.warns(InputWarning, match="line 4: .*If it is a total"):
+def test_a_keyless_last_row_that_looks_like_a_total_is_refused(saved):
+    with pytest.raises(InputError, match=r"line 4: .*If it is a total"):
         value_table(saved("zone,value\na,1.5\nb,2\n,3.5"), KEYS)
 
 

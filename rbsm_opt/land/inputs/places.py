@@ -49,6 +49,11 @@ def distances_in(zones: Table) -> np.ndarray | None:
     """In the unit of `x` and `y`, or else in kilometres from degrees. None without such columns."""
     if "x" in zones and "y" in zones:
         points = np.column_stack([zones.numbers("x"), zones.numbers("y")])
+        middle, width = np.abs(points.mean(axis=0)), np.ptp(points, axis=0).max()
+        if 0 < width < 5 and 10 < middle.max() <= 180 and middle.min() <= 90 and (points % 1).any():
+            zones.doubt(
+                None, "x and y look like degrees, not distances. Call them 'longitude' and 'latitude'."
+            )
         return cdist(points, points)
     east, north = (next((name for name in names if name in zones), None) for names in (LONGITUDES, LATITUDES))
     if east is None or north is None:

@@ -1,23 +1,23 @@
 """From a land model's tables and settings to validated arrays."""
 
 import re
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from rbsm_opt.core.input_warnings import warn_of
 from rbsm_opt.errors import InputError, looked_up, suggestion
+from rbsm_opt.land.inputs import settings as given
 from rbsm_opt.land.inputs.attributes import read_attributes, spread_column
 from rbsm_opt.land.inputs.data import Array, Budget, LandData, Mask, Regulations, RentLevel
 from rbsm_opt.land.inputs.schema import ECONOMIES
 from rbsm_opt.land.inputs.travel import Reach, Travel
-from rbsm_opt.tables import Settings, column_key
-from rbsm_opt.tables.groups import Grouping
+from rbsm_opt.tables import column_key
 from rbsm_opt.tables.inputs import Inputs
-from rbsm_opt.tables.labels import matched, remedy_for
-from rbsm_opt.tables.names import is_note
-from rbsm_opt.tables.schema import DeclaredSettings
+from rbsm_opt.tables.names import is_note, matched, remedy_for
+from rbsm_opt.tables.sections import Section
+from rbsm_opt.tables.values import Grouping
 from rbsm_opt.words import names
 
 DEFINING = ("zones", "types", "agents")  # the tables whose columns of labels are groups
@@ -32,7 +32,8 @@ class Reader:
 
     def __init__(self, inputs: Inputs, travel: Travel) -> None:
         self.travel = travel
-        self.inputs, self.tables, self.settings = inputs, inputs.tables, inputs.settings
+        self.inputs, self.tables = inputs, inputs.tables
+        self.settings: given.LandSettings = inputs.settings
         self.agents, self.zones, self.types = map(inputs.labels, ("agents", "zones", "types"))
         self.shape = len(self.zones), len(self.types)
         if (cells := len(self.agents) * len(self.zones) * len(self.types)) > MAX_CELLS:
@@ -46,7 +47,7 @@ class Reader:
         self.listed = options["zone"], options["type"]
         self.exists = self._on_options(np.ones(len(options), bool), not len(options))
         self._reaches: dict[tuple[str, float], Reach] = {}
-        for column in self.settings["groups"] or ():
+        for column in self.settings.groups:
             with looked_up(self.settings, "groups"):
                 inputs.grouping(column, DEFINING, keep=True)
 
@@ -65,8 +66,8 @@ class Reader:
             zones=self.zones,
             types=self.types,
             suppliers=inputs.labels("suppliers"),
-            mu=settings["mu"],
-            lambda_=settings["lambda"],
+            mu=settings.mu,
+            lambda_=settings.lambda_,
             counts=agents["count"],
             incomes=agents["income"] if "income" in agents else None,  # noqa: SIM401
             exists=self.exists,
@@ -81,19 +82,19 @@ class Reader:
             sizes=self._sizes(),
             shares=self._shares(),
             economies=self._economies(),
-            anticipation=settings["anticipation"],
+            anticipation=settings.anticipation,
             attributes=attributes,
             regulations=self._regulations(),
-            reserve_rent=settings["reserve_rent"],
+            reserve_rent=settings.reserve_rent,
             reserves=self._reserves(),
             budget=self._budget(),
-            rent_levels=tuple(map(_rent_level, settings["rent_level"])),
+            rent_levels=tuple(map(self._rent_level, settings.rent_level)),
         )
 
     def attribute(self, name: str, among: tuple[str, ...] = ("zones", "types", "options")) -> Array:
         """An exogenous attribute of every option, [zone, type]. `LookupError` says what is wrong."""
-        rule = self.settings["attributes"].get(name)
-        if rule is not None and rule["over"] == "zones" and among != ("zones",) and "zones" in among:
+        rule = self.settings.attributes.get(name)
+        if rule is not None and rule.over == "zones" and among != ("zones",) and "zones" in among:
             return np.broadcast_to(spread_column(self, rule)[:, None], self.shape)
         sources = {key: self.tables[key] for key in among if key in self.tables}
         found = [key for key, table in sources.items() if name in table]
@@ -111,18 +112,17 @@ class Reader:
         return np.broadcast_to(values[:, None] if found == ["zones"] else values, self.shape)
 
     def doubt_codes(self, table: str, column: str) -> None:
-        """Before a column is read as an amount: a `LookupError` for a group, a warning if it seems one."""
+        """Before a column is read as an amount, so that 2 is twice 1. For a group it is a `LookupError`."""
         if self._is_listed(column):
             raise LookupError(f"'{column}' is listed in groups, so its cells are labels and not amounts.")
         if table in DEFINING and self._seems_coded(table, column):
-            doubt = (
-                f"'{column}' is read as an amount, so that 2 is twice 1. If its numbers are codes, list it "
-                "in groups, and give each code a value of its own."
+            cause = f"'{column}' looks like a column of codes, but is used as an amount"
+            self.tables[table].doubt(
+                None, f"{cause}. List it in groups, and give each code a value of its own."
             )
-            warn_of(str(self.tables[table].error(None, doubt)))
 
     def _is_listed(self, column: str) -> bool:
-        return column_key(column) in map(column_key, self.settings["groups"] or ())
+        return column_key(column) in map(column_key, self.settings.groups)
 
     def _seems_coded(self, name: str, column: str) -> bool:
         """Whole numbers that repeat, and are a key elsewhere, have leading zeros or are named like codes."""
@@ -170,19 +170,16 @@ class Reader:
             or (2 <= count <= len(self.zones) / 2 and not is_note(str(column)))
         }
 
-    def among(self, rule: Settings, *tables: str) -> Mask:
-        """The agents [agent], or the options [zone, type], that have the labels in a section's `among`."""
-        wanted, chosen = (
-            rule.section("among"),
-            np.ones(len(self.agents) if "agents" in tables else self.shape, bool),
-        )
+    def among(self, rule: Section, wanted: Mapping[str, list[str]], *tables: str) -> Mask:
+        """The agents [agent], or the options [zone, type], that have the labels `wanted` in `among`."""
+        chosen = np.ones(len(self.agents) if "agents" in tables else self.shape, bool)
         for column in wanted:
-            with looked_up(wanted, column):
+            with looked_up(rule, f"among.{column}"):
                 cells = self._labels(column, tables)
-            known, labels = pd.Index(pd.unique(cells[cells != ""])), np.array(wanted.texts(column), object)
+            known, labels = pd.Index(pd.unique(cells[cells != ""])), np.array(wanted[column], object)
             found = matched(labels, known)
             for label in labels[found < 0]:
-                raise wanted.error(column, f"no {column} '{label}'. {remedy_for(label, known)}")
+                raise rule.error(f"among.{column}", f"no {column} '{label}'. {remedy_for(label, known)}")
             chosen &= np.isin(cells, known[found])
         if not chosen.any():
             raise rule.error("among", "nothing has all of these labels. Leave one out.")
@@ -230,20 +227,18 @@ class Reader:
                 hint = suggestion(column, endogenous)
                 nearest = f" Among the endogenous attributes: {hint}" if hint.startswith("Did") else ""
                 raise table.error(None, f"{problem}{nearest}") from None
-        for name, rule in self.settings["attributes"].items():
-            if (
-                rule["over"] == "zones" and name not in table
-            ):  # a fault in it is not to wait for its first use
+        for name, rule in self.settings.attributes.items():
+            if rule.over == "zones" and name not in table:  # a fault in it is not to wait for its first use
                 self.attribute(name)
         return values
 
     def _free_entry(self) -> bool:
-        supply, suppliers = self.settings["supply"], self.inputs["suppliers"]
+        supply, suppliers = self.settings.supply, self.inputs["suppliers"]
         if "years" in supply and "entry" not in supply:
             raise supply.error("years", 'only free entry takes time. Add entry = "free", or remove years.')
-        if supply["entry"] == "needed":
+        if supply.entry == "needed":
             return False
-        if self.settings["rent_level"]:
+        if self.settings.rent_level:
             raise self.settings.error(
                 "rent_level", "under free entry the supply curve sets rents. Remove this."
             )
@@ -254,25 +249,24 @@ class Reader:
         return True
 
     def _sizes(self) -> Array:
-        supply = self.settings["supply"]
+        supply = self.settings.supply
         with looked_up(supply, "size"):
-            sizes = np.ones(self.shape) if supply["size"] is None else self.attribute(supply["size"])
+            sizes = np.ones(self.shape) if supply.size is None else self.attribute(supply.size)
         for z, v in np.argwhere(self.exists & (sizes < 0)):
             place = f"'{self.types[v]}' in '{self.zones[z]}'"
-            raise supply.error(
-                "size", f"'{supply['size']}' is {sizes[z, v]:g} for {place}. Make it 0 or more."
-            )
-        return sizes * self.exists * (supply["years"] if supply["entry"] == "free" else 1.0)
+            raise supply.error("size", f"'{supply.size}' is {sizes[z, v]:g} for {place}. Make it 0 or more.")
+        return sizes * self.exists * (supply.years if supply.entry == "free" else 1.0)
 
     def _reserves(self) -> Array:
-        table, common = self.inputs["reserve_rents"], self.settings["reserve_rent"]
+        table, common = self.inputs["reserve_rents"], self.settings.reserve_rent
         return np.where(table.covered(), table.values(), -np.inf if common is None else common)
 
     def _budget(self) -> Budget | None:
-        if "budget" not in self.settings:
+        rule, agents = self.settings.budget, self.inputs["agents"]
+        if rule is None:
             return None
-        rule, agents = self.settings["budget"], self.inputs["agents"]
-        share, bound = rule.required("share"), self.among(rule, "agents")
+        share: Array | float | str = rule.share
+        bound = self.among(rule, rule.among, "agents")
         if isinstance(share, str):
             if share not in agents:
                 remedy = suggestion(share, agents.others("agent"))
@@ -286,7 +280,7 @@ class Reader:
                 f"a budget needs an income and a share above 0, unlike those of {names(self.agents[lacking])}"
             )
             raise rule.error(None, f"{cause}. Give them, or leave those clusters out with among.")
-        return Budget(np.where(bound & (limits > 0), limits, np.inf), rule.required("softness"))
+        return Budget(np.where(bound & (limits > 0), limits, np.inf), rule.softness)
 
     def _shares(self) -> Array | None:
         table = self.inputs["suppliers"]
@@ -298,14 +292,12 @@ class Reader:
         return shares / shares.sum()
 
     def _economies(self) -> Array:
-        common = np.array([[self.settings["economies"][name]] for name in ECONOMIES])
+        common = np.array([[getattr(self.settings.economies, name)] for name in ECONOMIES])
         own = np.array([self.inputs["suppliers"][name] for name in ECONOMIES])
         for name in np.array(list(ECONOMIES))[
             common.any(axis=1) & ~np.isnan(own).any(axis=1) & bool(own.size)
         ]:
-            raise self.settings["economies"].error(
-                name, "every supplier has its own. Remove one or the other."
-            )
+            raise self.settings.economies.error(name, "every supplier has its own. Remove one or the other.")
         return np.where(np.isnan(own), common, own) if own.size else common
 
     def _regulations(self) -> Regulations:
@@ -341,13 +333,23 @@ class Reader:
         zone[rows[alone]] = zones[alone]
         return Regulations(index, zone, np.where(lower, -1.0, 1.0), limit, weights)
 
+    def _rent_level(self, rule: given.RentLevel) -> RentLevel:
+        if (keys := rule.model_fields_set) & {"zone", "type", "rent"}:
+            for key in sorted(keys - {"zone", "type", "rent"}):
+                raise rule.error(key, f"'{key}' does not go with zone, type and rent. Remove either.")
+            option = _position(rule, "zone", self.zones), _position(rule, "type", self.types)
+            return RentLevel(rule.required("rent"), option=option)
+        mean, agent = rule.required("mean"), _position(rule, "agent", self.agents) if rule.agent else None
+        if not keys & {"at_units", "elasticity"}:
+            return RentLevel(mean, agent=agent)
+        if mean <= 0:
+            raise rule.error("mean", f"mean is {mean:g}. It must be above 0.")
+        return RentLevel(
+            mean, agent=agent, supply_curve=(rule.required("at_units"), rule.required("elasticity"))
+        )
 
-def _rent_level(rule: DeclaredSettings) -> RentLevel:
-    if any(key in rule for key in ("zone", "type", "rent")):
-        for key in rule.without("zone", "type", "rent"):
-            raise rule.error(key, f"'{key}' does not go with zone, type and rent. Remove either.")
-        return RentLevel(rule.required("rent"), option=(rule.required("zone"), rule.required("type")))
-    if "at_units" in rule or "elasticity" in rule:
-        curve = rule.required("at_units"), rule.required("elasticity")
-        return RentLevel(rule.number("mean", above=0), agent=rule["agent"], supply_curve=curve)
-    return RentLevel(rule.required("mean"), agent=rule["agent"])
+
+def _position(rule: Section, key: str, known: pd.Index) -> int:
+    if (label := rule.required(key)) not in known:
+        raise rule.error(key, f"no {key} '{label}'. {suggestion(label, known)}")
+    return list(known).index(label)

@@ -1,21 +1,7 @@
-"""The tables and settings of a land model. After a change, run `docs/generate.py` to update the manual."""
+"""The tables of a land model. After a change, run `docs/generate.py` to update the manual."""
 
-from rbsm_opt.tables.schema import (
-    Flag,
-    Key,
-    Name,
-    Named,
-    Number,
-    NumberOrColumn,
-    Schema,
-    Section,
-    TableSchema,
-    Text,
-    Texts,
-    ValueTable,
-)
-
-MONEY = "money"  # of rents, and for their period
+from rbsm_opt.land.inputs.settings import MONEY, PER_UNIT, Economies, LandSettings
+from rbsm_opt.tables.schema import Key, Name, Number, Schema, TableSchema, Text, ValueTable
 
 AGENT, ZONE, TYPE, SUPPLIER = (
     Key(f"Blank for all {table}", of=table, default=None)
@@ -23,13 +9,7 @@ AGENT, ZONE, TYPE, SUPPLIER = (
 )
 BY_AGENT = {"zone": ZONE, "type": TYPE, "agent": AGENT}
 BY_SUPPLIER = {"zone": ZONE, "type": TYPE, "supplier": SUPPLIER}
-ECONOMIES = {
-    "scale": "in the same option",
-    "scope_zone": "in the zone's other types",
-    "scope_type": "of the same type in other zones",
-}
-PER_UNIT = "money per unit"
-AMONG = Texts("Only those with this label, or one of these, in the column NAME count")
+ECONOMIES = tuple(Economies.model_fields)
 # What else people call these columns.
 MARKET = ("market", "segment", "market_segment")
 STOCK = (
@@ -164,106 +144,4 @@ TABLES = {
     ),
 }
 
-SETTINGS = {
-    "mu": Number("The scale of bids: the higher, the less random", unit="per money", above=0, default=1.0),
-    "lambda": Number("The scale of profits", unit="per money", above=0, default=1.0),
-    "attributes": Named(
-        "Endogenous attributes of zones",
-        each=Section(
-            "An endogenous attribute of zones",
-            {
-                "of": Text("A column of `agents`; for supply, of `types` or `options`; or of `zones`"),
-                "over": Text(
-                    "What is counted. An attribute over zones is exogenous",
-                    choices=("agents", "supply", "zones"),
-                ),
-                "as": Text(
-                    "Without `among`, a mean is per unit of one submarket, vacant ones included",
-                    choices=("mean", "total"),
-                ),
-                "among": Named("The agents or options that count", each=AMONG),
-                "across": Text(
-                    "A column of `travel`, or `distance` for the straight line: other zones count too",
-                    default=None,
-                ),
-                "decay": Number(
-                    "A zone counts by exp(-decay travel)", unit="per unit of travel", minimum=0, default=None
-                ),
-                "log": Flag("Whether the attribute is the logarithm of the mean or total", default=False),
-            },
-        ),
-    ),
-    "supply": Section(
-        "How much is built",
-        {
-            "entry": Text(
-                "Builders build exactly what is lacking, or whatever pays",
-                choices=("needed", "free"),
-                default="needed",
-            ),
-            "size": Text(
-                "A column of `zones`, `types` or `options` that building is proportional to", default=None
-            ),
-            "years": Number(
-                "How long builders have under free entry. A forecast sets it to the length of each period",
-                unit="years",
-                above=0,
-                default=1.0,
-            ),
-        },
-    ),
-    "budget": Section(
-        "What agents can afford. It needs absolute rents",
-        {
-            "share": NumberOrColumn("The part of income that can go on rent", above=0, default=None),
-            "softness": Number(
-                "How gradually agents drop out around that rent", unit=MONEY, above=0, default=None
-            ),
-            "among": Named("The agents who have a budget", each=AMONG),
-        },
-    ),
-    "persistence": Section(
-        "How far calibrated constants last in a forecast",
-        {
-            name: Number(
-                f"The share of `fading_{name}` that a year leaves", minimum=0, maximum=1, default=1.0
-            )
-            for name in ("bids", "costs")
-        },
-    ),
-    "groups": Texts(
-        "Columns of `zones`, `types` or `agents` whose numbers are codes, such as those of counties",
-        default=None,
-    ),
-    "rent_level": Section(
-        "What fixes absolute rents, unless entry is free",
-        {
-            "mean": Number("The mean rent, weighted by units", unit=MONEY, default=None),
-            "agent": Key("The mean holds only in this cluster's submarket", of="agents", default=None),
-            "at_units": Number("What investors hold at the rent `mean`", unit="units", above=0, default=None),
-            "elasticity": Number("The elasticity of those units to the rent", above=0, default=None),
-            "zone": Key("The zone of the option whose rent is given", of="zones", default=None),
-            "type": Key("The type of that option", of="types", default=None),
-            "rent": Number("The rent of that option", unit=MONEY, default=None),
-        },
-        repeated=True,
-    ),
-    "reserve_rent": Number(
-        "The rent at which a unit stays empty. Needed where stock exceeds demand", unit=MONEY, default=None
-    ),
-    "economies": Section(
-        "The fall in a unit's cost for each new unit of the same supplier. Negative for diseconomies",
-        {
-            name: Number(f"For a new unit {where}", unit=PER_UNIT, default=0.0)
-            for name, where in ECONOMIES.items()
-        },
-    ),
-    "anticipation": Number(
-        "How far suppliers foresee their effect on their own costs and rents",
-        minimum=0,
-        maximum=1,
-        default=0.0,
-    ),
-}
-
-SCHEMA = Schema(TABLES, SETTINGS)
+SCHEMA = Schema(TABLES, LandSettings)

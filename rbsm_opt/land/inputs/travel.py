@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.core.input_warnings import warn_of
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.land.inputs.places import Centroids, distances_in
 from rbsm_opt.tables import column_key
 from rbsm_opt.tables.pairs import ENDS, UNNAMED, Pairs, read_pairs
-from rbsm_opt.words import counted, listing, names
+from rbsm_opt.tables.table import vouched
+from rbsm_opt.words import listing, names
 
 if TYPE_CHECKING:
     from rbsm_opt.land.inputs.data import Array
@@ -66,14 +66,12 @@ class Travel:
     def __init__(self, source: Any, centroids: Centroids, inputs: Inputs) -> None:
         self._table, self.zones, self.centroids = inputs["zones"], inputs.labels("zones"), centroids
         self.pairs: Pairs | None = None
-        used = [rule["across"] for rule in inputs.settings["attributes"].values() if rule["across"]]
+        used = [rule.across for rule in inputs.settings.attributes.values() if rule.across]
         self.used = list({column_key(measure): measure for measure in used}.values())
         if source is not None:
-            self.pairs = self._named(read_pairs(source, self.zones, "travel").complete()).including(self.used)
+            self.pairs = self._named(read_pairs(source, self.zones, "travel")).complete(self.used)
             measures = listing([name or "one matrix" for name in self.pairs.matrices], most=12) or "nothing"
             inputs.read_apart["travel"] = f"{measures} for {len(self.zones):,} zones, from {self.pairs.name}"
-            for measure in filter(None, map(self.pairs.spelt, self.used)):
-                _doubt(self.pairs, measure)
         given = self.pairs is not None and self.pairs.spelt(DISTANCE)
         if DISTANCE in self.used and not given and distances_in(self._table) is None:
             with suppress(LookupError):  # the attribute that needs them says so
@@ -95,7 +93,8 @@ class Travel:
         """The long table. Of an OMX file it has the matrices that are in use."""
         if self.pairs is None or not self.pairs.matrices:
             return None
-        return _long(self.pairs).copy(deep=False)  # pandas copies it if it is written to
+        frame = _long(self.pairs).copy(deep=False)  # pandas copies it if it is written to
+        return vouched(frame) if self.pairs.origin is None or self.pairs.origin.as_is else frame
 
     def files(self) -> dict[str, Any]:
         """What a saved model needs. A large table is written as Parquet, which is many times quicker."""
@@ -116,20 +115,6 @@ class Travel:
                 "Give a long table with a column for each, or an OMX file."
             )
         return replace(pairs, matrices={wanted[0]: pairs.matrices[UNNAMED]})
-
-
-def _doubt(pairs: Pairs, measure: str) -> None:
-    matrix = pairs.matrices[measure]
-    if np.isinf(matrix.diagonal()).all():
-        warn_of(
-            f"{pairs.name}: '{measure}' has no trip within any zone, so no zone counts in its own "
-            "attributes. If it should, add the trip from each zone to itself."
-        )
-    if free := np.count_nonzero(matrix == 0) - np.count_nonzero(matrix.diagonal() == 0):
-        warn_of(
-            f"{pairs.name}: '{measure}' is 0 for {counted(int(free), 'trip')} between different zones, which "
-            "then count in full. If 0 stands for no connection, leave those cells blank."
-        )
 
 
 @lru_cache(maxsize=1)

@@ -9,7 +9,6 @@ from time import perf_counter
 from typing import Any
 
 from rbsm_opt.core import Market, Result
-from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import InputError, prefixed
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.loading import load
@@ -24,7 +23,6 @@ from rbsm_opt.tables.documents import Document
 Source = Market | Result | str | PathLike[str]
 
 
-@keeps_input_warnings
 def appraise(
     base: Source,
     changed: Source,

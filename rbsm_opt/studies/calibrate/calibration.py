@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.core import Market, Run
-from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError, suggestion
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.interface import data_of
@@ -39,7 +38,6 @@ from rbsm_opt.tables import Settings
 Names = str | Iterable[str]
 
 
-@keeps_input_warnings
 def calibrate(
     market: Market,
     observed: Source | Mapping[int, Source],

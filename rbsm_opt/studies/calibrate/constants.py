@@ -102,7 +102,8 @@ def _base_year(data: LandData, auctions: FittedAuctions, prices: Array) -> BaseY
         new *= ratio(built, new.sum(axis=2))[..., None]
     else:
         new = balanced(new, built, built, data.shares * built.sum())
-    units, rents = data.stock + built, np.where(np.isnan(observed.rents), auctions.rents, observed.rents)
+    fitted = np.fmin(np.fmax(auctions.rents, observed.rent_codes[..., 0]), observed.rent_codes[..., 1])
+    units, rents = data.stock + built, np.where(np.isnan(observed.rents), fitted, observed.rents)
     rents, reserves = _rents_and_reserves(data, layout, section.has_rent, rents, let / units)
     return BaseYear(located, new, units, rents, reserves, thin)
 
@@ -217,7 +218,7 @@ def _without_building(market: LandMarket, section: CrossSection) -> tuple[dict[s
     warning = "Nothing is built in the base year, so it says nothing of costs."
     if section.layout.has_vacancies.any():
         warning += ' Nor will anything be until every vacancy is filled, unless [supply] has entry = "free".'
-    if "costs" in inputs.tables or inputs.settings["supply"]["size"] is not None:
+    if "costs" in inputs.tables or inputs.settings.supply.size is not None:
         return {}, (f"{warning} Forecasts rest on the model's own costs and size.",)
     changes = {
         "options": with_options(market, zone_size=total_of(data.stock, in_zone(submarkets_of(data)))),

@@ -56,7 +56,7 @@ class CrossSection:
         self.attribute_terms = data.attributes.names[used]
         self._require_measured(used, unmeasured)
         measured = ~(unmeasured & used).any(axis=1, keepdims=True)
-        self.has_rent = (observed.rent_rows > 0) & measured
+        self.has_rent = ~np.isnan(observed.rents) & measured
         self.has_reserve = layout.has_vacancies & observed.has_reserve
         own_output_matters = len(data.suppliers) > 1 and (data.anticipation or data.economies.any())
         self.lacks_builders = bool(own_output_matters and layout.builds.any() and not observed.knows_builders)

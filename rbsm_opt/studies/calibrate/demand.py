@@ -10,8 +10,9 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.special import log_ndtr
 
-from rbsm_opt.land.interface import Array, auction, vacancy
+from rbsm_opt.land.interface import Array, Positions, auction, vacancy
 from rbsm_opt.studies.calibrate.counts import TINY, crossed, ratio
 from rbsm_opt.studies.calibrate.cross_section import CrossSection, Sample
 from rbsm_opt.studies.calibrate.fisher_scoring import Scores
@@ -157,14 +158,23 @@ class MarginLikelihood:
 
 
 class RentLikelihood:
-    """Observed rents are normal about the fitted ones."""
+    """Observed rents are normal about the fitted ones. A code says only that a rent is beyond it (Tobit)."""
 
     def __init__(self, mu: float) -> None:
         self.variance = np.pi**2 / 6 / mu**2  # that of one bid, until rents tell their own
         self.estimated_variance: float | None = None  # their own; `variance` is then this, kept off 0
 
     def value(self, auctions: FittedAuctions) -> float:
-        return -float(auctions.rent_errors @ auctions.rent_errors) / self.variance / 2
+        coded = log_ndtr(self._beyond_codes(auctions)[2]).sum()
+        return float(coded - auctions.rent_errors @ auctions.rent_errors / self.variance / 2)
+
+    def _beyond_codes(self, auctions: FittedAuctions) -> tuple[Positions, Array, Array]:
+        """The options with a code, the slopes of z in their rents, and z: how far those are beyond it."""
+        section, parts = auctions.section, auctions.section.layout.option_submarket
+        codes = section.observed.rent_codes.reshape(-1, 2)
+        options, side = np.nonzero(~np.isnan(codes) & np.isin(parts, parts[section.has_rent]).reshape(-1, 1))
+        slopes = (1 - 2 * side) * np.sqrt(section.observed.rent_rows.flat[options] / self.variance)
+        return options, slopes, slopes * (auctions.rents.flat[options] - codes[options, side])
 
     def scores(self, auctions: FittedAuctions) -> Scores:
         p, has_rent, jacobian = auctions.parameters, auctions.section.has_rent, auctions.rent_jacobian()
@@ -173,4 +183,7 @@ class RentLikelihood:
         scores.add_regression(
             np.nonzero(has_rent)[0], errors, rows / self.variance, jacobian[has_rent.ravel()]
         )
+        options, slopes, z = self._beyond_codes(auctions)
+        mills, zones = np.exp(-(z**2) / 2 - log_ndtr(z)) / np.sqrt(2 * np.pi), options // has_rent.shape[1]
+        scores.add_regression(zones, slopes * mills, slopes**2 * mills * (mills + z), jacobian[options])
         return scores

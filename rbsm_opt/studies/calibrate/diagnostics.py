@@ -122,7 +122,9 @@ def estimate_warnings(inference: Inference, estimates: pd.DataFrame) -> Iterator
     section, compliance = inference.section, inference.section.compliance
     yield from section.observed.warnings
     yield from _missing_estimates(inference, estimates)
-    blank = section.layout.active & np.isnan(section.observed.rents) & section.observed.households.any(axis=2)
+    blank = (
+        section.layout.active & (section.observed.rent_rows == 0) & section.observed.households.any(axis=2)
+    )
     if section.specification.constants and section.has_rent.any() and blank.any():
         yield f"No rent is observed for {counted(blank.sum(), 'option')}. The base year has the fitted one."
     if inference.lacks_rent_spread:

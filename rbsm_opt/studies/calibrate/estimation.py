@@ -123,8 +123,11 @@ class Estimation:
         mu = p.mask(p.mu) & with_mu
         if self.section.has_rent.any():
             common = p.mask(p.common[np.unique(p.layout.option_submarket[self.section.has_rent])])
-            self.maximise(rents := Stage(("rents",), common))
-            self._weigh_rents(len(self._independent(rents)[0]))
+            rents, before = Stage(("rents",), common), np.inf
+            while self.rents.variance < 0.99 * before:  # with codes, the fit depends on the variance
+                before = self.rents.variance
+                self.maximise(rents)
+                self._weigh_rents(len(self._independent(rents)[0]))
             stage = Stage(("location", "rents"), free | common | mu)
             self.maximise(stage)
             self._weigh_rents(self._rent_leverage(stage))

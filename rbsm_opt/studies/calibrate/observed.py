@@ -53,6 +53,7 @@ class Observed:
     is_margins: bool  # whether the types are unknown; `households` are then spread over them alike
     rents: Array  # [zone, type]: means; nan where there is none
     rent_rows: Array  # [zone, type]: the observations behind each mean
+    rent_codes: Array  # [zone, type, 2]: a top code that the rent exceeds, and a bottom code; or else nan
     new_units: Array | None  # [zone, type, supplier], or [zone, type, 1] for all suppliers together
     knows_builders: bool  # whether `new_units` are by supplier
     shows_building: bool  # False where `new_units` are assumed, or estimated elsewhere
@@ -173,7 +174,7 @@ def _observed(
             raise location.error(None, NO_TYPES)
         households = spread_over_types(data, households[:, 0], data.stock if units is None else units)
     households = households * data.allowed  # a cluster with one type to choose from needs no column for it
-    rents, rent_rows = _rents(tables.get("rents"), data, warnings)
+    rents, rent_rows, rent_codes = _rents(tables.get("rents"), data, warnings)
 
     let, shows_building, samples_units = households.sum(axis=2) / fraction, True, is_sample and units is None
     made_up, has_reserve = np.zeros(let.shape, bool), data.reserves > -np.inf
@@ -209,6 +210,7 @@ def _observed(
         bool(is_margins),
         np.where(layout.active, rents, np.nan),
         rent_rows * layout.active,
+        rent_codes,
         None if built is None else built.clip(min=0),
         built is not None and built.shape == data.costs.shape,
         shows_building,
@@ -252,7 +254,7 @@ def _require_room(tables: Mapping[str, Table], data: LandData, layout: Layout, l
     else:
         _refuse(table, homeless[table.positions("zone", data.zones)].sum(axis=1) > 0, cause)
     if "rents" in tables:
-        given = ~np.isnan((table := tables["rents"]).numbers("rent", default=np.nan))
+        given = ~np.isnan((table := tables["rents"]).numbers("rent", default=np.nan, top_codes=True))
         unlet = (submarkets_of(data) < 0 if "units" in tables else ~layout.active)[_options(table, data)]
         _refuse(table, given & unlet, "nobody in the model can rent OPTION.")
 
@@ -349,12 +351,13 @@ def _in_proportion(households: Array, data: LandData, is_sample: bool) -> tuple[
     return households * weights * seen.sum() / (seen @ weights**2), [f"{warning} They are weighted to match."]
 
 
-def _rents(table: Table | None, data: LandData, warnings: list[str]) -> tuple[Array, Array]:
-    shape = data.exists.shape
+def _rents(table: Table | None, data: LandData, warnings: list[str]) -> tuple[Array, Array, Array]:
+    """Each option's mean, rows and codes. Beside codes it has a median, which needs no guess at a tail."""
+    shape, codes = data.exists.shape, np.full((*data.exists.shape, 2), np.nan)
     if table is None:
-        return np.full(shape, np.nan), np.zeros(shape)
+        return np.full(shape, np.nan), np.zeros(shape), codes
     table.require("zone", "type", "rent")
-    options, rents = _options(table, data), table.numbers("rent", default=np.nan)
+    options, rents = _options(table, data), table.numbers("rent", default=np.nan, top_codes=True)
     # Rents may be relative, and so below 0. Among positive ones, a round 0 or -1 stands for "no estimate".
     below, zeros = rents < 0, rents == 0
     if (rents > 0).sum() > (below | zeros).sum() and (rents[below] % 1 == 0).all():
@@ -367,7 +370,15 @@ def _rents(table: Table | None, data: LandData, warnings: list[str]) -> tuple[Ar
     if not given.any():
         warnings.append(f"{table.name} holds no rents.")
     rows = _summed(options, given, shape)
-    return _summed(options, np.nan_to_num(rents), shape) / np.where(rows > 0, rows, np.nan), rows
+    means = _summed(options, np.nan_to_num(rents), shape) / np.where(rows > 0, rows, np.nan)
+    if (coded := table.top_coded("rent")).any():
+        is_bottom = np.char.endswith(table.labels("rent", blank_ok=True).astype(str), "-")
+        cells = pd.DataFrame({"rent": rents, "top": coded & ~is_bottom, "bottom": coded & is_bottom})[given]
+        groups = cells.groupby(np.ravel_multi_index(options, shape)[given])
+        medians, beyond = groups["rent"].median(), groups[["top", "bottom"]].mean() >= 0.5
+        means.flat[medians.index] = medians.mask(beyond.any(axis=1))
+        codes.reshape(-1, 2)[medians.index] = np.where(beyond, medians.to_numpy()[:, None], np.nan)
+    return means, rows, codes
 
 
 def _new_units(

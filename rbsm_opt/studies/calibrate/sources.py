@@ -11,7 +11,6 @@ import pandas as pd
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.studies.calibrate.schema import SCHEMA
 from rbsm_opt.tables import Files, Folder, Table
-from rbsm_opt.tables.table import table_of
 
 TABLES = tuple(SCHEMA.tables)
 OTHER_RESULTS = ("bid_levels", "shadow_prices", "regulation_costs", "vacancy", "spending", "rent_burden")
@@ -64,4 +63,4 @@ def observed_tables(
             raise InputError(f"observed: no table is called '{name}'. {suggestion(name, TABLES)}")
     if frames.get("location") is None:
         raise InputError("observed: the table 'location' is missing. Pass a DataFrame under that name.")
-    return {name: table_of(frames[name], name) for name in names if frames.get(name) is not None}
+    return {name: Table.of(frames[name], name) for name in names if frames.get(name) is not None}

@@ -11,16 +11,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rbsm_opt.core.formats import as_text
 from rbsm_opt.tables import Settings, Table, column_key, read_table
-from rbsm_opt.tables.column import as_text
 from rbsm_opt.tables.names import KEY_COLUMNS
 from rbsm_opt.tables.omx import OmxFile
+from rbsm_opt.tables.options import ReadingOptions, TableOptions
 from rbsm_opt.tables.pairs import ENDS, is_omx
-from rbsm_opt.tables.reading import OPTIONS as READING_OPTIONS
 from rbsm_opt.words import listing
 
 ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {"add": operator.add, "times": operator.mul}
 VERBS = ("set", *ARITHMETIC, "remove", "rows", "file")
+READING_OPTIONS = tuple(ReadingOptions.model_fields)
 KEYS = KEY_COLUMNS | {"group"}  # the columns by which rows match
 
 
@@ -101,11 +102,14 @@ def _value(section: Settings, verb: str, file: Path | None) -> Any:
     of_travel = section.value("table", None) == "travel"
     if of_travel and file is not None and is_omx(file):
         renamed = {section.text("column"): section.text("matrix")} if "matrix" in section else {}
-        return OmxFile(file, section.text("mapping", None), renamed)
+        return OmxFile(
+            file,
+            TableOptions.checked(
+                {"mapping": section.text("mapping", None), "columns": renamed}, section.name
+            ),
+        )
     if file is not None:
         options = {key: section.value(key) for key in READING_OPTIONS if key in section}
-        if not all(isinstance(option, str) for option in options.values()):
-            raise section.error(None, f"{listing(list(options))} must be text, in quotes.")
         table = read_table(file, **options, where=f"beside 'file' in {section.name}")
         return table if of_travel and "period" not in table else table.frame([*KEYS, *ENDS * of_travel])
     if verb == "rows":

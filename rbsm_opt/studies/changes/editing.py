@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.core import Market
+from rbsm_opt.core.formats import as_text
 from rbsm_opt.errors import suggestion
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.interface import reader_of
@@ -16,7 +17,6 @@ from rbsm_opt.studies.changes.groups import HOMES, Group, groups_for, without_gr
 from rbsm_opt.studies.changes.travel import edited_travel
 from rbsm_opt.studies.common import spelling
 from rbsm_opt.tables import column_key
-from rbsm_opt.tables.column import as_text
 from rbsm_opt.tables.names import quoted
 
 M = TypeVar("M", bound=Market)
@@ -124,7 +124,8 @@ def _edited_table(
         return _with_rows(change, table, _own_groups(kind, change, tables, table))
     if (keys := VALUE_TABLES.get(kind, {}).get(change.table)) and change.verb != "remove":
         labels = {key: list(tables[f"{key}s"][key]) if f"{key}s" in tables else ["all"] for key in keys}
-        table = pd.DataFrame({"value": []}) if table is None else table.rename(columns=column_key)
+        absent = pd.DataFrame({"value": [0.0] if change.table == "costs" else []})  # which must cover all
+        table = absent if table is None else table.rename(columns=column_key)
         groups = groups_for(keys, tables, table.columns)
         columns = [*keys, *groups, "value"]
         blanks = {column: "" for column in columns if column not in table}

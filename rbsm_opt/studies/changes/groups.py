@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from rbsm_opt.core.formats import as_text
 from rbsm_opt.studies.common import spelling
-from rbsm_opt.tables.column import as_text
 
 HOMES = {"zone": "zones", "type": "types", "agent": "agents"}  # the keys whose tables may have groups
 

@@ -96,7 +96,6 @@ def _overlaid(change: Change, pairs: Pairs, travel: Travel) -> Pairs:
     if change.file is None or len(given.lacking) == len(pairs.zones):
         for label in given.strangers:
             raise change.source.error(None, f"no zone {quoted(label)}. {suggestion(label, pairs.zones)}")
-    given.warn_of_strangers()
     if UNNAMED in given.matrices:
         given = replace(given, matrices={_column(change, pairs, travel): given.matrices[UNNAMED]})
     columns = (

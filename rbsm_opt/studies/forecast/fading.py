@@ -20,11 +20,11 @@ def faded(model: LandMarket, years: list[int], year: int) -> LandMarket:
     """The model of the period that ends in this one of a forecast's years."""
     start, end = years[max(years.index(year) - 1, 0)] - years[0], year - years[0]
     data, inputs, changes = data_of(model), reader_of(model).inputs, dict[str, Any]()
-    rates = inputs.settings["persistence"]
-    if "fading_bids" in inputs.tables and (kept := rates["bids"] ** end) < 1:
+    rates = inputs.settings.persistence
+    if "fading_bids" in inputs.tables and (kept := rates.bids**end) < 1:
         bids = inputs["bids"].values() - (1 - kept) * inputs["fading_bids"].values()
         changes["bids"] = labels.by_agent(data, bids, "value")
-    if "fading_costs" in inputs.tables and (kept := rates["costs"] ** ((start + end) / 2)) < 1:
+    if "fading_costs" in inputs.tables and (kept := rates.costs ** ((start + end) / 2)) < 1:
         scaled = data.lambda_ * inputs["fading_costs"].values()
         gain = np.logaddexp(np.log(kept) if kept else -np.inf, np.log1p(-kept) + scaled)
         changes["costs"] = labels.by_supplier(data, data.costs - gain / data.lambda_, "value")

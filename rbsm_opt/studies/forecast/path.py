@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from rbsm_opt.core import Market
-from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import ConvergenceError, InputError, prefixed
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.interface import Array, LandData, answer_in, data_of, layout_of
@@ -29,7 +28,6 @@ Callback = Callable[[int, LandMarket, Period], LandMarket | None]
 BALANCE = 3e-8  # two solves, each checked to 1e-8, and rounding
 
 
-@keeps_input_warnings
 def forecast(
     market: Market,
     scenario: Document | Scenario,

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rbsm_opt.core.formats import as_text
 from rbsm_opt.errors import InputError
 from rbsm_opt.land.interface import Array, Positions
-from rbsm_opt.tables import Files, Settings, Table
-from rbsm_opt.tables.column import as_text
-from rbsm_opt.tables.header import is_all_numbers
+from rbsm_opt.tables import Files, Table
+from rbsm_opt.tables.options import FileOptions
+from rbsm_opt.tables.reading import is_all_numbers
 from rbsm_opt.words import counted
 
 # Each file's leading columns: keys first.
@@ -106,7 +107,7 @@ class MulandFolder:
         if not isinstance(folder, str | PathLike):
             raise InputError(f"The folder is a {type(folder).__name__}. Give the path of a mu-Land folder.")
         self.path = Path(folder, "input") if Path(folder, "input").is_dir() else Path(folder)
-        files = Files(self.path, Settings.of({"decimal": decimal}, "import-muland"))
+        files = Files(self.path, FileOptions.checked({"decimal": decimal}, "import-muland"))
         files.only(*COLUMNS)
         tables = {name: files.table(name) if name in REQUIRED else files.optional(name) for name in COLUMNS}
         self.sheets = {

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from rbsm_opt.core.formats import as_text
 from rbsm_opt.land.interface import Array, Mask
 from rbsm_opt.studies.muland.reading import MulandFolder
 from rbsm_opt.tables import column_key
-from rbsm_opt.tables.column import as_text
 from rbsm_opt.words import counted, listing
 
 SOURCES = ("agents", "real_estates_zones", "agents_zones", "zones")  # in the order of their selectors

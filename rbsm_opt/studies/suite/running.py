@@ -14,7 +14,6 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.core import Result
-from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import InputError, RbsmError
 from rbsm_opt.land import LandMarket, LandResult, synthetic_city
 from rbsm_opt.land.interface import answer_in, data_of, formulation_class, new_formulation
@@ -49,7 +48,6 @@ class Trial:
         return {"city": self.city.name, **self.city.grades, "size": size, "method": method}
 
 
-@keeps_input_warnings
 def compare_suite(
     suite: str | PathLike[str] = "small",
     formulations: Iterable[str] | None = None,

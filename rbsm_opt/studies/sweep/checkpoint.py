@@ -23,10 +23,10 @@ from rbsm_opt.studies.sweep.plan import SweepPlan
 from rbsm_opt.studies.sweep.result import CaseResult
 from rbsm_opt.tables import Table
 from rbsm_opt.tables.omx import OmxFile
-from rbsm_opt.tables.reading import OPTIONS
+from rbsm_opt.tables.options import ReadingOptions
 
 LASTING = ("solved", "infeasible", "not converged")  # other failures may be the machine's, and are retried
-TRAVEL_KEYS = ("both_ways", "matrix", "mapping", *OPTIONS)  # that decide what a change to `travel` does
+TRAVEL_KEYS = ("both_ways", "matrix", "mapping", *ReadingOptions.model_fields)  # of a change to `travel`
 _RECORD = re.compile(r"scenario-[0-9a-f]{64}\.(json|\d+)")
 
 

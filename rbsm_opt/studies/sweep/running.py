@@ -15,7 +15,6 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from rbsm_opt.core import Market, Result
-from rbsm_opt.core.input_warnings import keeps_input_warnings
 from rbsm_opt.errors import InputError, RbsmError
 from rbsm_opt.land import LandResult
 from rbsm_opt.progress import progress_bar
@@ -38,7 +37,6 @@ DIED = "The worker process died, perhaps for lack of memory. Try fewer workers, 
 ONE_AT_A_TIME = threading.Lock()  # neither Pyomo nor IPOPT's linear solver is safe between threads
 
 
-@keeps_input_warnings
 def sweep(
     market: Market,
     plan: Document | SweepPlan,

@@ -1,0 +1,200 @@
+"""From a table as people lay it out to a row for each record, with a name for each column.
+
+Every row and column is data, is plainly not, or is refused.
+"""
+
+import re
+from collections.abc import Collection, Mapping
+
+import numpy as np
+import pandas as pd
+
+from rbsm_opt.errors import suggestion
+from rbsm_opt.tables.names import TOTAL, column_key, is_note, matched, quoted
+from rbsm_opt.tables.table import UNNAMED, Table, cells_of, is_blank
+
+Keys = Mapping[str, pd.Index]  # the labels that each key may have
+
+_CORNER = re.compile(r"index|x|level_\d|row_labels|rownames?|.*\w_?[/\\]_?\w.*")  # as in "zone \ type"
+_REMARK = re.compile(
+    r"(?i)(#+|//|\*+|%|--)\s|©|※|copyright\b|[(\[]?((data )?sources?|(foot)?notes?|fuentes?|notas?"
+    r"|fonte|quellen?|anmerkung(en)?|remarques?|出典|出所|資料|注|備考)\s*\d?\s*[:：)）]"
+)
+_HEADING = re.compile(r"(?i)geography|geo_?id|id2?|label|name|code|description|nombre|código")
+_SUMMARY = re.compile(r"(?i)(grand |sub)?totals?|sum|average|mean|median|promedio|平均|合計")
+
+
+def with_index_as_keys(table: Table, keys: Keys, own: str | None, value: str | None, closed: bool) -> Table:
+    """Name the leading columns that pandas and R leave unnamed, by the absent key whose labels they hold.
+
+    Row numbers are dropped. `own` is the column of labels that the table defines, and `value` the one that
+    a matrix would lack. If the table is `closed`, a header such as 'index' is no name either.
+    """
+    columns, absent = table._items(), {key: known for key, known in keys.items() if key not in table}
+    headers = [header for header, _ in columns]
+    is_matrix = value is not None and value not in table
+    across = {key for key, known in absent.items() if is_matrix and (matched(headers, known) >= 0).any()}
+    for position, header in enumerate(headers):
+        key = column_key(header)
+        is_corner = closed and not position and _CORNER.fullmatch(key) and key not in table._origin.mapped
+        if not (UNNAMED.fullmatch(key) or is_corner) or any(header in known for known in absent.values()):
+            break
+        labels = [label for label in table._coded(key)[1] if label]
+        fits = [k for k, known in absent.items() if k not in across and (matched(labels, known) >= 0).all()]
+        fits = [k for k in fits if k == re.split(r"_?[/\\]", key)[0]] or fits
+        is_frame, counts = table._origin.where is None, table._numbers_rows(key)
+        if own is not None and own not in table and (not counts or not (is_frame or "0" in labels)):
+            fits, own = [own], None
+        elif (counts and (not fits or (is_frame and not is_matrix and len(absent) < len(keys)))) or (
+            is_frame and (len(absent) < len(keys) or not keys) and not holds_any(labels, absent)
+        ):
+            fits = [""]
+        elif counts and len(labels) == len(table) and not is_matrix and len(absent) < len(keys):
+            raise table._unnamed_error(key)  # they could be either
+        if len(fits) != 1:
+            raise table._unnamed_error(key)
+        columns[position] = fits[0], columns[position][1]
+        absent.pop(fits[0], None)
+    is_same = headers == [header for header, _ in columns]
+    return table if is_same else table._derive([pair for pair in columns if pair[0]])
+
+
+def holds_any(labels: Collection[str], keys: Keys) -> bool:
+    return any((matched(labels, known) >= 0).any() for known in keys.values())
+
+
+def data_rows(table: Table, keys: Keys) -> Table:
+    """Without remarks on rows of their own, repeats of the header, and data.census.gov's second header."""
+    if (
+        not len(table)
+        or not table.columns
+        or table._cells[first := column_key(table.columns[0])].dtype == float
+    ):
+        return table
+    known = set(keys.get(first, ()))
+    remarks = table._where(first, lambda cell: cell not in known and _REMARK.match(cell))
+    repeats = table._where(first, table.columns[0].__eq__) & (len(table.columns) > 1)
+    marked = table._where(first, lambda cell: cell not in known and cell.startswith(("#", "//")))
+    for row in np.flatnonzero(repeats):
+        repeats[row] = table.row(row) == table.columns
+    repeats[0] |= "Geography" in table.row(0) and not _has_numbers(table._derive(rows=np.zeros(1, int))).any()
+    if (remarks | marked).any():
+        remarks &= ~_has_numbers(table)
+        for row in np.flatnonzero(marked & ~remarks & ~marked.all())[:1]:  # unless all are numbered so
+            table.doubt(row, f"the row {quoted(table.row(row)[0])} looks commented out. Remove it.")
+    return table._derive(rows=np.flatnonzero(~(remarks | repeats))) if (remarks | repeats).any() else table
+
+
+def _has_numbers(table: Table) -> np.ndarray:
+    """The rows that have one beyond their first cell."""
+    found = [~np.isnan(table._numerals(column).values) for column in table.columns[1:]]
+    return np.any([np.zeros(len(table), bool), *found], axis=0)
+
+
+def refuse_summaries(table: Table) -> None:
+    """In a list of records, such as listings, a row that begins with Total or Average."""
+    for column in table.columns[:1] if len(table) > 1 else ():
+        for row in np.flatnonzero(table._where(column, _SUMMARY.fullmatch))[:1]:
+            table.doubt(row, f"the row {quoted(table.row(row)[0])} looks like a summary. Remove it.")
+
+
+def refuse_odd_labels(table: Table, name: str, counts: list[str]) -> None:
+    """Where any text makes a zone or a cluster: a total, a second header or a footnote."""
+    if len(table) < 2:
+        return
+    labels = pd.Series(table._text(name), dtype=object)
+    columns = {column: table._numerals(column) for column in table.others(name)}
+    numeric = {c: read for c, read in columns.items() if 2 * np.isnan(read.values).sum() < len(table)}
+    bare = np.all([np.ones(len(table), bool), *(np.isnan(read.values) for read in columns.values())], axis=0)
+    worded = np.any([np.zeros(len(table), bool), *(~read.blank for read in numeric.values())], axis=0)
+    words = np.array([len(label.split()) for label in labels])
+    is_numbered = 2 * sum(label[-1:].isdigit() for label in labels) > len(table)
+    heading = (labels.index == 0) & any(map(_HEADING.fullmatch, table.row(0)))
+    prose = words > np.median(words) + (0 if numeric or is_numbered else 2)
+    totals = np.array([bool(TOTAL.search(label) or _SUMMARY.fullmatch(label)) for label in labels])
+    if not numeric or not any(_is_middling(read.values, totals) for read in numeric.values()):
+        totals &= np.array([bool(TOTAL.search(label)) for label in labels])  # 'average' is a quality too
+    sums = [_sums(read.values, column_key(column) in counts) for column, read in numeric.items()]
+    for rows, what in (
+        (totals & ~totals.all(), "a total"),
+        (np.any([np.zeros(len(table), bool), *sums], axis=0), "the sum of other rows"),
+        (bare & (worded | heading | prose), "a second header or a footnote"),
+    ):
+        for row in np.flatnonzero(rows)[:1]:
+            table.doubt(row, f"the row {quoted(labels[row])} looks like {what}, and not a {name}. Remove it.")
+
+
+def _is_middling(values: np.ndarray, rows: np.ndarray) -> bool:
+    """Whether the last row is among `rows`, and is near the mean of the others."""
+    return bool(rows[-1] and abs(values[-1] - np.mean(values[:-1])) <= 0.03 * np.ptp(values[:-1]))
+
+
+def _sums(values: np.ndarray, is_count: bool) -> np.ndarray:
+    """Which whole numbers are the sum of all the others; or in a count, of all above or all below.
+
+    Clusters of 1800, 1200 and 600 are data: the rounder the numbers, the likelier is a sum by chance.
+    """
+    known = np.nan_to_num(values)
+    if (known % 1).any() or known.min() < 0 or not 0 < known.max() < 1e15:
+        return np.zeros(len(values), bool)
+    above, parts = np.cumsum(known) - known, np.cumsum(known > 0) - 1
+    below, steps = known.sum() - known - above, known / np.gcd.reduce(known.astype(np.int64))
+    whole = (known == above + below) & (parts[-1] > 1) & (steps * (parts[-1] - 1) ** 2 >= 50)
+    part = ((known == above) & (parts > 1)) | ((known == below) & (parts[-1] - parts > 1))
+    return np.asarray(whole | (part & is_count & (steps >= 100)))
+
+
+def long_form(table: Table, keys: Keys, value: str, *, strict: bool, blank_ok: bool = True) -> Table:
+    """The table with a column `value`, if it is a matrix: one with a key's labels across the top.
+
+    A blank cell gives no row. Unless `strict`, columns that are named after no label are left out.
+    """
+    if value in table:
+        return table
+    beside = [(header, cells) for header, cells in table._items() if column_key(header) in keys]
+    headers, mapped = table.others(*keys), table._origin.mapped
+    found = {key: _positions(headers, key, value, known) for key, known in keys.items() if key not in table}
+    counts = {key: int((positions >= 0).sum()) for key, positions in found.items()}
+    if not (best := [key for key, count in counts.items() if count and count == max(counts.values())]):
+        return table
+    key, positions = best[0], found[best[0]]
+    if len(best) > 1:
+        example = quoted(f"{key} {headers[int(np.argmax(positions >= 0))]}")
+        cause = f"the columns could be named after each {key} or each {best[1]}"
+        raise table._header_error(f"{cause}. Put the key before each label, as in {example}.")
+    for header in (headers[i] for i in np.flatnonzero(positions < 0)):
+        is_spare = is_note(header) or TOTAL.search(header) or is_blank(table._cells[column_key(header)]).all()
+        if column_key(header) in mapped if mapped else strict and not is_spare:
+            cause = f"the other columns are named after each {key}, and there is no {key} {quoted(header)}"
+            raise table._header_error(f"{cause}. {suggestion(header, keys[key])}")
+    for position in np.flatnonzero(np.bincount(positions[positions >= 0]) > 1):
+        raise table._header_error(
+            f"two columns are named after the {key} {quoted(keys[key][position])}. Keep one."
+        )
+    used = np.array(headers, object)[positions >= 0]
+    parts = [table._use(header) for header in used]
+    stacked = pd.concat(parts, ignore_index=True)
+    stacked = stacked if all(part.dtype == parts[0].dtype for part in parts) else cells_of(stacked)
+    filled = ~table._derive([(value, stacked)])._numerals(value).blank.reshape(len(used), len(table))
+    for row, column in () if blank_ok else np.argwhere(~filled.T)[:1]:
+        cause = f"{value} is blank under {quoted(used[column])}, which could mean 0, or no such pair"
+        table.doubt(row, f"{cause}. Enter 0; or list the pairs that exist, with a row for each.")
+    rows, columns = np.nonzero(filled.T)
+    long, labels = table._derive(beside, rows), pd.Series(keys[key][positions[positions >= 0]], dtype=str)
+    cells = (key, labels.iloc[columns]), (value, stacked.iloc[columns * len(table) + rows])
+    long = long._derive([*long._items(), *((name, each.reset_index(drop=True)) for name, each in cells)])
+    long._ignored, long._across = [*table._ignored, *table.others(*keys, *used)], used[columns]
+    return long
+
+
+def _positions(headers: list[str], key: str, value: str, known: pd.Index) -> np.ndarray:
+    """A header is a label, in any case, perhaps after the key's or the value's name or R's X."""
+    positions = matched(headers, known)
+    spellings = pd.Series(np.arange(len(known)), [column_key(label) for label in known])
+    single = spellings[~spellings.index.duplicated(keep=False)].to_dict()
+    for i in np.flatnonzero(positions < 0):
+        header = column_key(headers[i])
+        positions[i] = single.get(
+            header, single.get(re.sub(rf"^(({key}|{value})[_.:=]*|x(?=\d))", "", header), -1)
+        )
+    return positions
