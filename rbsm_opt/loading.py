@@ -43,7 +43,11 @@ def load(path: str | PathLike[str]) -> Any:
         if os.path.lexists(path) or (example := Path(path).name) not in bundled_models():
             raise
         raise InputError(f"{error} For the bundled one, run `rbsm example {example} --out {path}`.") from None
-    module, name = KINDS[folder.document.text("kind", choices=KINDS)]
+    if folder.kind not in KINDS:
+        raise InputError(
+            f"model.toml, kind: kind cannot be '{folder.kind}'. {suggestion(folder.kind, KINDS)}"
+        )
+    module, name = KINDS[folder.kind]
     return opened(getattr(import_module(module), name), folder)
 
 

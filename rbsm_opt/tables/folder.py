@@ -12,15 +12,14 @@ from os import PathLike
 from pathlib import Path, PurePath
 from typing import Any
 
-from rbsm_opt.core import FORMAT
 from rbsm_opt.core.writing import recover
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.tables import limits
+from rbsm_opt.tables.documents import read_toml
 from rbsm_opt.tables.names import column_key, is_note, quoted
 from rbsm_opt.tables.omx import OmxFile
 from rbsm_opt.tables.options import FileOptions, ReadingOptions, SharedOptions, TableOptions
 from rbsm_opt.tables.reading import READ_SUFFIXES, STREAMS, UNREAD_SUFFIXES, names_a_key, read_file, sheets_of
-from rbsm_opt.tables.settings import Settings
 from rbsm_opt.tables.table import Table
 
 # [files] speaks of these for calibration.
@@ -268,10 +267,8 @@ class Folder(Files):
         The folder.
     kind : str
         The kind of market, such as "land".
-    document : Settings
-        All of its `model.toml`.
-    settings : Settings
-        The same without `format`, `kind` and `[files]`.
+    settings : dict
+        Its `model.toml`, without `format`, `kind` and `[files]`.
     """
 
     def __init__(self, path: str | PathLike[str]) -> None:
@@ -283,15 +280,13 @@ class Folder(Files):
         found = [file for file in _entries(path) if file.name.lower() == "model.toml" and not file.is_dir()]
         if not found:
             raise InputError(f"{path}: this folder has no model.toml. {_way_to_a_model(path)}")
-        self.document = Settings.read(found[0])
-        check_format(self.document)
-        if "kind" not in self.document:
-            raise self.document.error(
-                None, "'kind' is missing. Add a line such as kind = \"land\" at the top."
+        self.settings = read_toml(found[0])
+        if not isinstance(kind := self.settings.pop("kind", None), str):
+            raise InputError(
+                """model.toml: 'kind' is missing. Add a line such as kind = "land" at the top."""
             )
-        self.kind: str = self.document.text("kind")
-        self.settings = self.document.without("format", "kind", "files")
-        super().__init__(path, self.document.value("files", {}))
+        self.kind = kind
+        super().__init__(path, self.settings.pop("files", {}))
 
     def _could_count(self, path: Path, sheet: str | None) -> bool:
         """In a model's folder, a table with a key column may have been meant as part of the model."""
@@ -331,16 +326,6 @@ def _entries(folder: Path) -> list[Path]:
             "no such folder" if isinstance(error, FileNotFoundError) else f"cannot be read ({error.strerror})"
         )
         raise InputError(f"{folder}: {cause}. Check the path.") from None
-
-
-def check_format(document: Settings) -> None:
-    if "format" not in document:
-        raise document.error(None, f"'format' is missing. Add the line format = {FORMAT} at the top.")
-    if (version := document.integer("format", minimum=1)) > FORMAT:
-        raise document.error(
-            "format",
-            f"format {version} is newer than format {FORMAT}, which this version reads. Upgrade rbsm-opt.",
-        )
 
 
 def _way_to_a_model(folder: Path) -> str:

@@ -15,6 +15,7 @@ from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.tables.folder import Folder
 from rbsm_opt.tables.inputs import Inputs
 from rbsm_opt.tables.names import quoted
+from rbsm_opt.tables.options import TableOptions
 from rbsm_opt.tables.schema import Schema
 from rbsm_opt.tables.settings import Settings
 from rbsm_opt.tables.table import vouched
@@ -44,19 +45,20 @@ class DeclaredMarket(Market):
         """
         folder = Folder(path)
         if folder.kind != cls.kind:
-            raise folder.document.error(
-                "kind",
-                f"the model is of kind {quoted(folder.kind)}, and {cls.__name__} reads only '{cls.kind}'. "
-                "Use rbsm_opt.load, which reads any kind.",
+            raise InputError(
+                f"model.toml: the model is of kind {quoted(folder.kind)}, and {cls.__name__} reads only "
+                f"'{cls.kind}'. Use rbsm_opt.load, which reads any kind."
             )
         return opened(cls, folder)
 
     @classmethod
     def from_folder(cls, folder: Folder) -> Self:
         declared = cls._schema.tables
-        named = [name for name in declared if declared[name].named_by_setting and name in folder.settings]
-        for name in named:
-            folder._name_file(name, folder.settings.text(name))
+        settings = dict(folder.settings)
+        for name in (name for name in declared if declared[name].named_by_setting and name in settings):
+            folder._name_file(
+                name, str(TableOptions.checked({"file": settings.pop(name)}, "model.toml", name).file)
+            )
         folder._expect(list(declared), [name for name, table in declared.items() if table.required])
         tables = {
             name: (table.matrices and folder._matrices(name))
@@ -65,7 +67,7 @@ class DeclaredMarket(Market):
         }
         market = cls.__new__(cls)
         market._look_in(folder)
-        market._start(tables, folder.settings.without(*named))
+        market._start(tables, Settings(settings, "model.toml"))
         return market
 
     @property

@@ -4,10 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-import tomllib
 from collections.abc import Iterable, Iterator, Mapping
-from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,8 +14,8 @@ from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.tables import limits
 from rbsm_opt.tables.names import quoted, tidy
 from rbsm_opt.tables.numerals import broken_rules
-from rbsm_opt.tables.text import decoded, read_bytes
-from rbsm_opt.tables.toml_lines import Address, key_lines, line_of_long_key
+
+Address = tuple[str | int, ...]
 
 REQUIRED: Any = ...  # in place of a default; it is still itself after pickling
 
@@ -75,41 +72,6 @@ class Settings:
         if not isinstance(source, Mapping):
             raise InputError(f"{name}: expected settings, not {type(source).__name__}. Pass a dictionary.")
         return cls(source, name)
-
-    @classmethod
-    def read(cls, path: str | PathLike[str]) -> Settings:
-        """Read a TOML file.
-
-        Parameters
-        ----------
-        path
-            The file, in UTF-8.
-
-        Returns
-        -------
-        Settings
-        """
-        path = Path(path)
-        text = decoded(read_bytes(path, limits.SETTINGS_BYTES), path.name, None, "Save the file as UTF-8.")
-        if long := line_of_long_key(text, limits.KEY_PARTS):
-            raise InputError(
-                f"{path.name}, line {long}: a dotted key has more than {limits.KEY_PARTS} parts. "
-                "No setting lies so deep; remove the line."
-            )
-        try:
-            return cls(tomllib.loads(text), path.name, key_lines(text))
-        except (ValueError, RecursionError) as error:
-            at = re.search(r"line (\d+)", str(error))
-            line = int(at[1]) if at else text.rstrip().count("\n") + 1
-            cause = re.sub(r" \(at .*\)$", "", str(error))
-            remedy = (
-                "Write each setting once, with straight quotes around text and a point in numbers: mu = 0.5."
-            )
-            if "\\" in "".join(text.split("\n")[line - 1 : line]):
-                remedy = limits.BACKSLASH
-            raise InputError(
-                f"{path.name}, line {line}: this is not valid TOML ({cause[0].lower()}{cause[1:]}). {remedy}"
-            ) from None
 
     def __contains__(self, key: object) -> bool:
         return key in self._values
@@ -174,14 +136,8 @@ class Settings:
             For the caller to raise.
         """
         address = self._address if key is None else (*self._address, key)
-        while address and address not in self._lines:
-            address = address[:-1]
-        if address:
-            return InputError(f"{self.name}, line {self._lines[address]}: {message}")
-        if self._lines and self._address:  # a section that the file lacks
-            return InputError(f"{self.name}, [{self._heading}]: {message}")
-        path = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in self._address)
-        return InputError(f"{self.name}{path}: {message}")
+        path = ".".join(str(part + 1) if isinstance(part, int) else part for part in address)
+        return InputError(f"{self.name}, {path}: {message}" if path else f"{self.name}: {message}")
 
     def only(self, *keys: str) -> None:
         """Refuse any setting but these.

@@ -92,7 +92,7 @@ def find_shapes(folder: Path) -> ShapeFile | None:
     paths = [path for path in sorted(folder.glob("*")) if not path.name.startswith((".", "~$"))]
     section = Settings({}, "model.toml")
     if any(path.name.lower() == "model.toml" for path in paths):
-        section = Folder(folder).document.section("files").section("shapes")
+        section = Settings(Folder(folder)._options.shapes.to_dict(), "model.toml", None, ("files", "shapes"))
     options = shape_options(section)
     if "file" in options:
         return ShapeFile(folder / options.pop("file"), **options)

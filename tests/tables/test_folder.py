@@ -21,7 +21,7 @@ def model(tmp_path):
 def test_a_folder_gives_its_kind_settings_and_tables(model, tmp_path):
     model(HEAD + "mu = 2\n[files]\n", {"Zones.TSV": "zone\na", "~$zones.xlsx": ""})
     folder = Folder(tmp_path / "model.toml")
-    assert (folder.kind, folder.settings.to_dict()) == ("land", {"mu": 2})
+    assert (folder.kind, folder.settings) == ("land", {"mu": 2})
     assert folder.table("zones").labels("zone").tolist() == ["a"]
     assert folder.optional("costs") is None
 
@@ -41,7 +41,7 @@ def test_reading_options_apply_to_all_files_or_to_one(model, tmp_path):
 @pytest.mark.parametrize(
     ("toml", "message"),
     [
-        ('format = 2\nkind = "land"', "line 1: format 2 is newer.*Upgrade"),
+        ('format = 2\nkind = "land"', "format 2 is newer.*Upgrade"),
         ('kind = "land"', "'format' is missing"),
         ("format = 1", "'kind' is missing"),
         (HEAD + '[files]\ndecimals = ","', "files: unknown setting 'decimals'.*'decimal'"),
@@ -112,11 +112,6 @@ def test_a_folder_without_model_toml_points_to_the_one_that_is_near(tmp_path, fi
 def test_a_setting_added_at_the_end_of_the_file_is_told_where_it_belongs(model):
     with pytest.raises(InputError, match=r"files: unknown setting 'mu'.*goes above the first one"):
         model(HEAD + "[files]\nmu = 2\n")
-
-
-def test_a_section_that_the_file_lacks_is_named_as_it_would_be_written(model):
-    with pytest.raises(InputError, match=r"^model.toml, \[income\]: the setting 'low' is missing"):
-        model().settings.section("income").number("low")
 
 
 def test_an_error_names_the_column_as_the_file_does(model, tmp_path):

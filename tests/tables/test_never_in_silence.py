@@ -13,7 +13,7 @@ import pytest
 import rbsm_opt as rb
 from rbsm_opt.cli import main
 from rbsm_opt.land import synthetic_city
-from rbsm_opt.tables import InputWarning, Settings, read_table
+from rbsm_opt.tables import InputWarning, read_table
 from tests.tables.town import CLEAN, HEAD, assert_is_clean, frame, heard, load, workbook, write
 
 AGENTS, ZONES, COSTS, RULES = (CLEAN[name] for name in ("agents", "zones", "costs", "regulations"))
@@ -124,10 +124,10 @@ ERRORS = [
     ({"subsidies.dta": "plain"}, "subsidies.dta: cannot be read"),
     (dict.fromkeys(CLEAN) | {"m.xlsx": workbook(**CLEAN, subsidy=SUBSIDY)}, "Did you mean 'subsidies'"),
     (BARE | {"agents": "agent,count\n1,5\n2,7", "bids": "type,1,2\nflat,1,2"}, "each zone or each agent"),
-    ({"model.toml": HEAD + '[files.costs]\nfile = "C:\\Users\\c.csv"'}, "line 4: .*backslash"),
+    ({"model.toml": HEAD + '[files.costs]\nfile = "C:\\Users\\c.csv"'}, "line 4.*backslash"),
     ({"model.toml": HEAD + '[files.costs]\nfile = "data\\rents.csv"'}, "files.costs.file: .*backslash"),
-    ({"model.toml": HEAD + "a." * 40_000 + "b = 1"}, "line 3: a dotted key has more than 32 parts"),
-    ({"model.toml": HEAD + "x = {" + '"a" . ' * 40_000 + "b = 1}"}, "line 3: a dotted key has more"),
+    ({"model.toml": HEAD + "a." * 40_000 + "b = 1"}, "a dotted key has more than 32 parts"),
+    ({"model.toml": HEAD + "x = {" + '"a" . ' * 40_000 + "b = 1}"}, "a dotted key has more"),
 ]
 
 
@@ -181,11 +181,6 @@ def test_a_column_may_be_ignored_and_a_list_of_marks_for_missing_ends_the_doubt_
     files = {"zones": frame("zones").assign(stock=5, access=[0.9, 0.5, -999]).to_csv(index=False)}
     market, _ = load(tmp_path, files, '[files.zones]\nmissing = []\nignore = ["stock"]')
     assert market.attribute("access")["flat"].tolist() == [0.9, 0.5, -999]
-
-
-def test_dots_in_text_and_in_lists_make_no_long_key(tmp_path):
-    (tmp_path / "a.toml").write_text(f'a = "{"." * 99}" # {"." * 99}\nb = [{"0.5, " * 99}]')
-    assert Settings.read(tmp_path / "a.toml").numbers("b") == [0.5] * 99
 
 
 def test_ordinary_tables_raise_no_doubt(models, tmp_path):

@@ -100,7 +100,7 @@ def test_each_class_loads_its_own_kind_only(models):
     for kind, name in kinds.items():
         market = kind.load(models / name)
         assert (type(market), market.folder) == (kind, (models / name).resolve())
-    with pytest.raises(rb.InputError, match=r"line \d: the model is of kind 'rental', and LandMarket reads"):
+    with pytest.raises(rb.InputError, match=r"the model is of kind 'rental', and LandMarket reads"):
         rb.LandMarket.load(models / "tokyo")
 
 
