@@ -9,6 +9,8 @@ import pandas as pd
 from rbsm_opt.core import Market, Result, Run
 from rbsm_opt.errors import InputError, RbsmError, suggestion
 from rbsm_opt.tables import column_key
+from rbsm_opt.tables.names import quoted
+from rbsm_opt.tables.sections import Section
 
 M = TypeVar("M", bound=Market)
 Start = Result | str | PathLike[str] | Literal[False] | None
@@ -25,6 +27,14 @@ def chosen(given: str | Iterable[str] | None, known: Collection[str], noun: str,
         if not isinstance(name, str) or name not in known:
             raise InputError(f"There is no {noun} '{name}' to {verb}. {suggestion(name, known)}")
     return list(dict.fromkeys(names))
+
+
+def among(section: Section, key: str, known: Collection[str]) -> list[str]:
+    """The labels under a key, each once and each of them known."""
+    for label in (labels := getattr(section, key)):
+        if label not in known:
+            raise section.error(key, f"{key} cannot be {quoted(label)}. {suggestion(label, known)}")
+    return list(dict.fromkeys(labels))
 
 
 def starting_from(market: M, start: Start) -> M:

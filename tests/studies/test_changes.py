@@ -9,10 +9,8 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import rbsm_opt as rb
-from rbsm_opt.studies.changes.change import Change
+from rbsm_opt.studies.changes.change import Change, ChangeSettings
 from rbsm_opt.studies.changes.editing import changed
-from rbsm_opt.tables import Settings
-from rbsm_opt.tables.documents import read_document
 from tests.land.cities import table, town
 from tests.rental.markets import ladder
 
@@ -20,7 +18,9 @@ ZONES, TYPES = ["centre", "north", "south"], ["house", "flat"]
 
 
 def after(market, *changes, folder=Path()):
-    return changed(market, [Change.read(Settings(change, "change"), folder) for change in changes])
+    return changed(
+        market, [Change.read(ChangeSettings.checked(change, "change"), folder) for change in changes]
+    )
 
 
 def test_changes_apply_in_order_to_the_selected_rows_and_leave_the_market_alone():
@@ -176,9 +176,11 @@ def test_a_wrong_change_is_refused_with_its_remedy(change, message):
         after(town(), change)
 
 
-def test_an_error_names_the_line_of_the_file(tmp_path):
+def test_an_error_names_the_file_and_the_key(tmp_path):
     path = tmp_path / "plan.toml"
-    path.write_text('format = 1\n[[change]]\ntable = "costs"\nwhere = { zone = "nort" }\nadd = 1\n')
-    document, folder = read_document(path, "plan")
-    with pytest.raises(rb.InputError, match=r"plan\.toml, line 4: no zone 'nort'"):
-        changed(town(), [Change.read(document.sections("change")[0], folder)])
+    path.write_text(
+        'format = 1\n[[scenario]]\nname = "a"\n[[scenario.change]]\n'
+        'table = "costs"\nwhere = { zone = "nort" }\nadd = 1\n'
+    )
+    with pytest.raises(rb.InputError, match=r"plan\.toml, scenario\.1\.change\.1\.where: no zone 'nort'"):
+        rb.sweep(town(), path)

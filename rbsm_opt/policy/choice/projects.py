@@ -8,10 +8,9 @@ import numpy as np
 
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.interface import data_of
-from rbsm_opt.studies.changes.change import Change
+from rbsm_opt.studies.changes.change import Change, ChangeSettings, read_changes
 from rbsm_opt.studies.changes.editing import changed
 from rbsm_opt.studies.city import comparable, preferences
-from rbsm_opt.studies.sweep.plan import read_changes
 from rbsm_opt.tables import Settings
 
 
@@ -32,7 +31,11 @@ def read_projects(settings: Settings, folder: Path, market: LandMarket) -> list[
         section.only("name", "cost", "change", "needs", "excludes")
         if name in names[:n]:
             raise section.error("name", f"two projects are called '{name}'. Rename one.")
-        if not (changes := read_changes(section, folder)):
+        stated = [
+            ChangeSettings.checked(one.to_dict(), one.name, "project", str(n + 1), "change", str(i))
+            for i, one in enumerate(section.sections("change"), 1)
+        ]
+        if not (changes := read_changes(stated, folder)):
             raise section.error(None, f"the project '{name}' changes nothing. Add a [[project.change]].")
         others = [other for other in names if other != name]
         needs, excludes = (tuple(section.texts(key, [], choices=others)) for key in ("needs", "excludes"))

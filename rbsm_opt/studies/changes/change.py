@@ -3,75 +3,77 @@
 from __future__ import annotations
 
 import operator
+import sys
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from pydantic import Field
 
 from rbsm_opt.core.formats import as_text
-from rbsm_opt.tables import Settings, Table, column_key, read_table
+from rbsm_opt.tables import Table, column_key, read_table
 from rbsm_opt.tables.names import KEY_COLUMNS
 from rbsm_opt.tables.omx import OmxFile
 from rbsm_opt.tables.options import ReadingOptions, TableOptions
 from rbsm_opt.tables.pairs import ENDS, is_omx
+from rbsm_opt.tables.sections import Label
 from rbsm_opt.words import listing
 
 ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {"add": operator.add, "times": operator.mul}
-VERBS = ("set", *ARITHMETIC, "remove", "rows", "file")
-READING_OPTIONS = tuple(ReadingOptions.model_fields)
 KEYS = KEY_COLUMNS | {"group"}  # the columns by which rows match
+Number = float | Annotated[int, Field(gt=-(10**18), lt=10**18)]  # a whole one stays so in a sweep's table
+Numbers = Number | list[Number]
+
+
+class ChangeSettings(ReadingOptions):
+    """`[[change]]`: a table or a setting, and one of the `VERBS`."""
+
+    VERBS: ClassVar[tuple[str, ...]] = ("set", *ARITHMETIC, "remove", "rows", "file")
+    table: Label = ""
+    setting: Label | None = None
+    column: Label = "value"
+    where: dict[str, Any] = {}  # noqa: RUF012
+    set: Any = None
+    add: Numbers | None = None
+    times: Numbers | None = None
+    remove: bool = False
+    rows: Any = None
+    file: Label = ""
+    both_ways: bool = False  # a change to `travel` holds for the way back too
+    matrix: Label | None = None  # of an OMX file
+    mapping: Label | None = None
+
+    @property
+    def document(self) -> str:
+        return self._source
 
 
 @dataclass(frozen=True, eq=False)
 class Change:
     """One verb, applied to a setting or to the rows of a table that `where` selects."""
 
-    source: Settings  # the section that states it, for errors
+    source: ChangeSettings
     verb: str
     value: Any  # for "rows", a DataFrame; for those of `travel`, whatever `read_pairs` takes
-    setting: str | None = None
-    table: str = ""
-    column: str = "value"
-    where: Mapping[str, list[str]] = field(default_factory=dict)
-    file: Path | None = None
-    both_ways: bool = False  # a change to `travel` holds for the way back too
+    setting: str | None
+    table: str
+    column: str
+    where: Mapping[str, list[str]]
+    file: Path | None
 
     @classmethod
-    def read(cls, section: Settings, folder: Path, *others: str, verbs: Iterable[str] = VERBS) -> Change:
-        """`others` are keys that the caller reads. A list of values is left for the caller to spread."""
-        verbs = list(verbs)
-        if section.value("table", None) == "travel":
-            others += (
-                "both_ways",
-                "column",
-                *(("matrix", "mapping") if is_omx(section.text("file", "")) else ()),
-            )
-        section.only("table", "column", "where", "setting", *verbs, *READING_OPTIONS, *others)
-        _one_of(section, ["table", "setting"])
-        verb = _one_of(section, verbs)
-        if "setting" in section:
-            allowed = ["setting"] if verb in ("rows", "file") else ["setting", verb]
-        else:
-            extras = {"file": READING_OPTIONS, "rows": (), "remove": ("where",)}
-            allowed = ["table", verb, *extras.get(verb, ("column", "where"))]
-        for key in section.without(*allowed, *others):
-            partner = "setting" if "setting" in section else verb
-            raise section.error(key, f"'{key}' does not go with '{partner}'. Remove it.")
-        file = folder / section.text("file") if verb == "file" else None
-        return cls(
-            section,
-            "rows" if file else verb,
-            _value(section, verb, file),
-            section.text("setting", None),
-            section.text("table", ""),
-            section.text("column", "value"),
-            _where(section.section("where")),
-            file,
-            section.flag("both_ways", False),
-        )
+    def read(cls, section: ChangeSettings, folder: Path) -> Change:
+        """A list of values is left for the caller to spread."""
+        _one_of(section, ("table", "setting"))
+        verb = _one_of(section, section.VERBS)
+        _require_fitting_keys(section, verb)
+        file = folder / section.file if verb == "file" else None
+        verb, value = ("rows", _rows_in(file, section)) if file else (verb, _value(section, verb))
+        where = _where(section, section.where)
+        return cls(section, verb, value, section.setting, section.table, section.column, where, file)
 
     @property
     def target(self) -> str:
@@ -86,7 +88,16 @@ class Change:
         return self.value if self.verb == "set" else ARITHMETIC[self.verb](old, self.value)
 
 
-def _one_of(section: Settings, keys: list[str]) -> str:
+def read_changes(sections: Iterable[ChangeSettings], folder: Path) -> tuple[Change, ...]:
+    """Changes that have one value each."""
+    changes = tuple(Change.read(section, folder) for section in sections)
+    for change in changes:
+        if isinstance(change.value, list) and (change.setting is None or change.verb != "set"):
+            raise change.source.error(change.verb, "a change has one value. To try several, use [[vary]].")
+    return changes
+
+
+def _one_of(section: ChangeSettings, keys: tuple[str, ...]) -> str:
     found = [key for key in keys if key in section]
     if len(found) > 1:
         raise section.error(found[1], f"a change has both '{found[0]}' and '{found[1]}'. Write two changes.")
@@ -95,49 +106,63 @@ def _one_of(section: Settings, keys: list[str]) -> str:
     return found[0]
 
 
-def _value(section: Settings, verb: str, file: Path | None) -> Any:
-    value = section.value(verb)
-    if verb == "rows" and isinstance(value, list) and not value:
-        raise section.error(verb, "there are no rows. Add some, or delete the change.")
-    of_travel = section.value("table", None) == "travel"
-    if of_travel and file is not None and is_omx(file):
-        renamed = {section.text("column"): section.text("matrix")} if "matrix" in section else {}
-        return OmxFile(
-            file,
-            TableOptions.checked(
-                {"mapping": section.text("mapping", None), "columns": renamed}, section.name
-            ),
-        )
-    if file is not None:
-        options = {key: section.value(key) for key in READING_OPTIONS if key in section}
-        table = read_table(file, **options, where=f"beside 'file' in {section.name}")
-        return table if of_travel and "period" not in table else table.frame([*KEYS, *ENDS * of_travel])
+def _require_fitting_keys(section: ChangeSettings, verb: str) -> None:
+    if "setting" in section:
+        partner, allowed = "setting", {"setting", verb} - {"rows", "file"}
+    else:
+        extras = {"file": ReadingOptions.names(), "rows": [], "remove": ["where"]}
+        partner, allowed = verb, {"table", verb, *extras.get(verb, ["column", "where"])}
+    if section.table == "travel":
+        allowed |= {"both_ways", "column", *(("matrix", "mapping") if is_omx(section.file) else ())}
+    elif "both_ways" in section:
+        raise section.error("both_ways", "'both_ways' is only for the table 'travel'. Remove it.")
+    for key in ChangeSettings.names():
+        if key in section and key not in allowed:
+            raise section.error(key, f"'{key}' does not go with '{partner}'. Remove it.")
+
+
+def _rows_in(file: Path, section: ChangeSettings) -> Any:
+    of_travel = section.table == "travel"
+    if of_travel and is_omx(file):
+        renamed = {section.required("column"): section.matrix} if section.matrix else {}
+        options = {"mapping": section.mapping, "columns": renamed}
+        return OmxFile(file, TableOptions.checked(options, section.document))
+    options = section.model_dump(include=set(ReadingOptions.names()), exclude_unset=True)
+    table = read_table(file, **options, where=f"beside 'file' in {section.document}")
+    return (
+        table if of_travel and "period" not in table else table.frame([*KEYS, *(ENDS if of_travel else ())])
+    )
+
+
+def _value(section: ChangeSettings, verb: str) -> Any:
+    value = getattr(section, verb)
+    items = value if isinstance(value, list) else [value]
     if verb == "rows":
         if not isinstance(value, pd.DataFrame):
-            value = pd.DataFrame([row.to_dict() for row in section.sections("rows")], dtype=object)
-        return value if of_travel else Table.of(value, f"{section.name}, rows").frame(KEYS)
-    if verb == "remove" and not section.flag("remove"):
+            if not items or not all(isinstance(row, dict) for row in items):
+                raise section.error(verb, 'there are no rows. Write them as [{ zone = "north", ... }].')
+            value = pd.DataFrame(items, dtype=object)
+        return (
+            value if section.table == "travel" else Table.of(value, f"{section.document}, rows").frame(KEYS)
+        )
+    if verb == "remove" and not value:
         raise section.error(verb, "remove is false. Write remove = true, or delete the change.")
-    words = all(isinstance(item, str) for item in (value if isinstance(value, list) else [value]))
-    if verb != "remove" and not (verb == "set" and (words or "setting" in section)):
-        section.numbers(verb)
+    are_words = all(isinstance(item, str) for item in items)
+    are_numbers = all(type(item) in (int, float) and abs(item) <= sys.float_info.max for item in items)
+    if verb == "set" and "table" in section and not (are_words or are_numbers):
+        raise section.error(verb, "set must be a finite number, without quotes, or text in quotes.")
     return value
 
 
-def _where(where: Settings) -> dict[str, list[str]]:
+def _where(section: ChangeSettings, where: Mapping[str, Any]) -> dict[str, list[str]]:
     """`from = { county = "west" }` is short for `from_county = "west"`."""
     found: dict[str, list[str]] = {}
-    for key in where:
-        if key in ENDS and isinstance(where.value(key), dict):
-            found |= {f"{key}_{group}": labels for group, labels in _where(where.section(key)).items()}
-        else:
-            found[column_key(key)] = _labels(where, key)
+    for key, value in where.items():
+        if key in ENDS and isinstance(value, dict):
+            found |= {f"{key}_{group}": labels for group, labels in _where(section, value).items()}
+        elif value is not None:
+            given = value if isinstance(value, list) else [value]
+            if not given or not all(isinstance(label, str | int | float) for label in given):
+                raise section.error("where", f"{key} must be a label in quotes, or a list of them.")
+            found[column_key(key)] = list(dict.fromkeys(as_text(label).strip() for label in given))
     return found
-
-
-def _labels(where: Settings, key: str) -> list[str]:
-    value = where.value(key)
-    labels = value if isinstance(value, list) else [value]
-    if not labels or not all(isinstance(label, str | int | float) for label in labels):
-        raise where.error(key, f"{key} must be a label in quotes, or a list of them.")
-    return list(dict.fromkeys(as_text(label).strip() for label in labels))

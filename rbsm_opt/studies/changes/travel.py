@@ -87,12 +87,12 @@ def _selected(change: Change, zones: pd.Index, tables: Mapping[str, pd.DataFrame
     trips = np.outer(chosen["from"], chosen["to"])
     if not trips.any():
         raise change.source.error("where", "no zone has all of these labels. Leave one out.")
-    return trips | trips.T if change.both_ways else trips
+    return trips | trips.T if change.source.both_ways else trips
 
 
 def _overlaid(change: Change, pairs: Pairs, travel: Travel) -> Pairs:
     """The trips that the rows or the file give take their new values, and the others stay."""
-    given = read_pairs(change.value, pairs.zones, f"{change.source.name}, rows")
+    given = read_pairs(change.value, pairs.zones, f"{change.source.document}, rows")
     if change.file is None or len(given.lacking) == len(pairs.zones):
         for label in given.strangers:
             raise change.source.error(None, f"no zone {quoted(label)}. {suggestion(label, pairs.zones)}")
@@ -112,7 +112,7 @@ def _overlaid(change: Change, pairs: Pairs, travel: Travel) -> Pairs:
         new, old = given.matrices[column], np.full((len(pairs.zones),) * 2, np.inf)
         if pairs.matrices or column in travel.used:
             column, old = _measure(change, pairs, travel, column)
-        if change.both_ways:
+        if change.source.both_ways:
             new = np.where(new < np.inf, new, new.T)
         matrices[column] = np.where(new < np.inf, new, old)
     return replace(

@@ -115,7 +115,7 @@ class _Simulation:
     def begin(self, year: int, market: LandMarket) -> Period:
         model = changed(market, self.scenario.changes[year])
         _require_stock(data_of(model))
-        result = (markets.within_limits(model, True) if self.scenario.grandfather else model).solve(
+        result = (markets.within_limits(model, True) if self.scenario.settings.grandfather else model).solve(
             **self.options
         )
         flows = opening(data_of(model))
@@ -128,7 +128,7 @@ class _Simulation:
         if not flows.bidders.any():
             raise InputError("Nobody moves or arrives, so there is no market to clear. Set movers above 0.")
         built = _at_the_same_pace(last, model)
-        plan = self._plan(year, model, flows, built) if self.scenario.building_delay else None
+        plan = self._plan(year, model, flows, built) if self.scenario.settings.building_delay else None
         perceived = last._city.perceived_attributes(last._data)
         known = dict(zip(last._data.attributes.names, perceived.T, strict=True))
         lagged = {name: known[name] for name in self.scenario.lagged if name in known}
@@ -172,9 +172,11 @@ class _Simulation:
 
     def _plan(self, year: int, model: LandMarket, flows: Turnover, built: Array) -> LandResult | None:
         """The market that builders expected, on the bids and costs of the period in which they decided."""
-        known = [p for p in self.periods if p.year <= year - self.scenario.building_delay] or self.periods[:1]
+        known = [
+            p for p in self.periods if p.year <= year - self.scenario.settings.building_delay
+        ] or self.periods[:1]
         then, bidders = known[-1], flows.bidders
-        if self.scenario.expectations == "trend":
+        if self.scenario.settings.expectations == "trend":
             bidders = (_trend(known, year) - flows.staying.sum(axis=(0, 1))).clip(min=0)
         if not bidders.any():
             return None
@@ -187,7 +189,7 @@ class _Simulation:
 
     def _solve(self, market: LandMarket, plan: LandResult | None = None) -> LandResult:
         """Where neither builders nor vacancies set rents, those of the plan or the last period hold."""
-        last, market = self.periods[-1], markets.within_limits(market, self.scenario.grandfather)
+        last, market = self.periods[-1], markets.within_limits(market, self.scenario.settings.grandfather)
         data, start = data_of(market), last.equilibrium
         if plan is not None:
             market = level.anchored(market, plan.rents.to_numpy(), plan.units.to_numpy(), data.reserves)

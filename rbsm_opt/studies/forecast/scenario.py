@@ -3,39 +3,61 @@
 from dataclasses import replace
 from itertools import combinations, pairwise
 from pathlib import Path
+from typing import Annotated, Literal
 
 import pandas as pd
+from pydantic import Field
 
 from rbsm_opt.core import Market
 from rbsm_opt.errors import InputError, looked_up
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.interface import Array, reader_of
-from rbsm_opt.studies.changes.change import ARITHMETIC, VERBS, Change
-from rbsm_opt.studies.common import spelling
-from rbsm_opt.tables import Settings, column_key
+from rbsm_opt.studies.changes.change import ARITHMETIC, Change, ChangeSettings, Numbers
+from rbsm_opt.studies.common import among, spelling
+from rbsm_opt.tables import column_key
 from rbsm_opt.tables.documents import Document, read_document
+from rbsm_opt.tables.sections import Label, Many, Section, Whole
 from rbsm_opt.words import listing
 
-KEYS = (
-    *("periods", "movers", "redevelopment", "lagged"),
-    *("building_delay", "expectations", "grandfather", "change"),
-)
+Rate = Annotated[float, Field(ge=0, le=1)] | str  # a share a year, or the name of a column of them
+
+
+class DatedChange(ChangeSettings):
+    VERBS = (*ChangeSettings.VERBS, "grow")
+    grow: Numbers | None = None
+    at: Many[float] | None = None
+    from_: Whole | None = Field(None, alias="from")
+    until: Whole | None = None
+
+
+class ScenarioSettings(Section):
+    periods: Many[Whole]
+    movers: Rate = 1.0
+    redevelopment: Rate = 0.0
+    lagged: bool | Many[Label] = False
+    building_delay: Whole = Field(0, ge=0)
+    expectations: Literal["foresight", "trend"] = "foresight"
+    grandfather: bool = False
+    change: Many[DatedChange] = []  # noqa: RUF012
 
 
 class Scenario:
-    """Rates are per year, and are numbers or names of columns. `changes` are by the year of their effect."""
+    """`changes` are by the year of their effect."""
 
     def __init__(self, source: Document, market: Market) -> None:
         if not isinstance(market, LandMarket):
             raise InputError("Only a land model can be forecast. To vary another kind of model, use a sweep.")
-        document, folder = read_document(source, "scenario")
-        document.only(*KEYS)
-        self.source, self.years = document, _years(document)
+        document, folder = read_document(source, "scenario", ScenarioSettings)
+        self.settings: ScenarioSettings = document
+        self.years = self.settings.periods
+        if len(self.years) < 2 or any(a >= b for a, b in pairwise(self.years)):
+            rule = "two or more rising whole numbers, the base year first: [2025, 2030]"
+            raise document.error("periods", f"periods must be {rule}.")
         self.changes: dict[int, list[Change]] = {year: [] for year in self.years}
         schedules = {}
-        for section in document.sections("change"):
-            change = Change.read(section, folder, "at", "from", "until", verbs=(*VERBS, "grow"))
-            schedules[change] = _schedule(change, self.years)
+        for section in document.change:
+            change = Change.read(section, folder)
+            schedules[change] = _schedule(section, change, self.years)
             for year, dated in schedules[change].items():
                 self.changes[year].append(dated)
             if change.setting == "supply.years" and max(schedules[change]) > self.years[0]:
@@ -44,14 +66,13 @@ class Scenario:
                 )
         for earlier, later in combinations(schedules, 2):
             _require_agreement(earlier, set(schedules[earlier]), later, set(schedules[later]))
-        self.building_delay: int = document.integer("building_delay", 0, minimum=0)
-        if "expectations" in document and not self.building_delay:
+        if "expectations" in document and not document.building_delay:
             raise document.error("expectations", "expectations matter only with a building_delay. Add one.")
-        self.movers = _rate(document, "movers", 1.0)
-        self.redevelopment = _rate(document, "redevelopment", 0.0)
-        self.lagged = _lagged(document, list(market.settings.get("attributes", {})))
-        self.expectations: str = document.text("expectations", "foresight", choices=("foresight", "trend"))
-        self.grandfather: bool = document.flag("grandfather", False)
+        attributes = list(market.settings.get("attributes", {}))
+        if isinstance(document.lagged, bool):
+            self.lagged = attributes if document.lagged else []
+        else:
+            self.lagged = among(document, "lagged", attributes)
 
     @property
     def files(self) -> list[Path]:
@@ -59,47 +80,26 @@ class Scenario:
 
     def moving_rates(self, market: LandMarket) -> Array | float:
         """The share of each cluster that moves in a year."""
-        if not isinstance(column := self.movers, str):
+        if not isinstance(column := self.settings.movers, str):
             return column
         try:
             return reader_of(market).tables["agents"].numbers(column, minimum=0, maximum=1)
         except InputError as error:
-            raise self.source.error("movers", f"movers names a column of agents. {error}") from None
+            raise self.settings.error("movers", f"movers names a column of agents. {error}") from None
 
     def demolition_rates(self, market: LandMarket) -> Array | float:
         """The share of each option's units that is pulled down in a year."""
-        if not isinstance(column := self.redevelopment, str):
+        if not isinstance(column := self.settings.redevelopment, str):
             return column
-        with looked_up(self.source, "redevelopment"):
+        with looked_up(self.settings, "redevelopment"):
             rates = reader_of(market).attribute(column)
         if rates.min() < 0 or rates.max() > 1:
-            raise self.source.error("redevelopment", f"'{column}' is a share a year. Keep it from 0 to 1.")
+            raise self.settings.error("redevelopment", f"'{column}' is a share a year. Keep it from 0 to 1.")
         return rates
 
 
-def _years(document: Settings) -> list[int]:
-    years = document.numbers("periods")
-    if len(years) < 2 or any(year % 1 for year in years) or any(a >= b for a, b in pairwise(years)):
-        raise document.error(
-            "periods", "periods must be two or more rising whole numbers, the base year first: [2025, 2030]."
-        )
-    return [int(year) for year in years]
-
-
-def _rate(document: Settings, key: str, default: float) -> float | str:
-    rate: float | str = document.value(key, default)
-    return rate if isinstance(rate, str) else document.number(key, default, minimum=0, maximum=1)
-
-
-def _lagged(document: Settings, attributes: list[str]) -> list[str]:
-    if isinstance(every := document.value("lagged", False), bool):
-        return attributes if every else []
-    return list(dict.fromkeys(document.texts("lagged", choices=attributes)))
-
-
-def _schedule(change: Change, years: list[int]) -> dict[int, Change]:
+def _schedule(section: DatedChange, change: Change, years: list[int]) -> dict[int, Change]:
     """The years in which a change is made, each with its own value."""
-    section = change.source
     if change.verb == "rows" and "period" in spelling(change.value):
         return _rows_by_period(change, years)
     dates = _dates(section, years, repeats=change.verb != "remove")
@@ -132,7 +132,7 @@ def _require_agreement(earlier: Change, its_years: set[int], later: Change, year
         )
 
 
-def _compounded(section: Settings, rates: list[float], dates: list[int], years: list[int]) -> list[float]:
+def _compounded(section: Section, rates: list[float], dates: list[int], years: list[int]) -> list[float]:
     """Yearly rates as factors, each over the gap that ends at its date."""
     if not -1 <= (rate := max(rates, key=abs)) < 1:
         raise section.error("grow", f"grow is {rate:g}, but it is a share a year. For 2%, write 0.02.")
@@ -145,22 +145,23 @@ def _compounded(section: Settings, rates: list[float], dates: list[int], years: 
         raise section.error("grow", "this grows past any number. Check the periods.") from None
 
 
-def _dates(section: Settings, years: list[int], repeats: bool) -> list[int]:
-    if "at" in section:
-        for key in {"from", "until"} & set(section):
+def _dates(section: DatedChange, years: list[int], repeats: bool) -> list[int]:
+    if section.at is not None:
+        for key in (key for key in ("from", "until") if key in section):
             raise section.error(key, f"'{key}' does not go with 'at'. Remove either.")
-        dates = _periods(section, "at", section.numbers("at"), years)
+        dates = _periods(section, "at", section.at, years)
         if len(set(dates)) < len(dates):
             raise section.error("at", "a period is named twice. Name it once.")
     else:
-        first, last = section.integer("from", years[1]), section.integer("until", years[-1])
+        first = years[1] if section.from_ is None else section.from_
+        last = years[-1] if section.until is None else section.until
         dates = [year for year in years if first <= year <= last]
     if not dates:
         raise section.error(None, f"this change falls in no period. They run from {years[0]} to {years[-1]}.")
     return dates if repeats else [min(dates)]
 
 
-def _periods(section: Settings, key: str | None, dates: list[float], years: list[int]) -> list[int]:
+def _periods(section: Section, key: str | None, dates: list[float], years: list[int]) -> list[int]:
     for date in dates:
         if date not in years:
             known = listing([str(year) for year in years], most=12)
@@ -170,7 +171,7 @@ def _periods(section: Settings, key: str | None, dates: list[float], years: list
 
 def _rows_by_period(change: Change, years: list[int]) -> dict[int, Change]:
     section, rows = change.source, change.value
-    for key in {"at", "from", "until"} & set(section):
+    for key in (key for key in ("at", "from", "until") if key in section):
         raise section.error(key, f"the rows have a column 'period', so '{key}' is not needed. Remove it.")
     dates = pd.to_numeric(rows[spelling(rows)["period"]], errors="coerce")
     if dates.isna().any():

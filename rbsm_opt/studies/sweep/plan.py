@@ -10,10 +10,11 @@ from typing import Any
 from rbsm_opt.core import Market
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.interface import data_of, reader_of
-from rbsm_opt.studies.changes.change import ARITHMETIC, Change
+from rbsm_opt.studies.changes.change import ARITHMETIC, Change, ChangeSettings, read_changes
 from rbsm_opt.studies.changes.editing import edited_parts
-from rbsm_opt.tables import Settings
+from rbsm_opt.studies.common import among
 from rbsm_opt.tables.documents import Document, read_document
+from rbsm_opt.tables.sections import Label, Many, Section
 
 MAX_SCENARIOS = 100_000
 RESULT_TABLES = {
@@ -29,6 +30,23 @@ KEPT = {"land": ["rents", "shadow_prices"], "assignment": ["prices"], "rental": 
 MEASURES = ("welfare", "total_profit", "mean_rent", "binding", "mean_min_price", "mean_max_price", "eta")
 RUN = ("formulation", "solver", "iterations", "residual", "seconds")
 COLUMNS = ("status", *MEASURES, "rent_basis", *RUN, "reason", "warnings")
+
+
+class Listed(Section):
+    name: Label
+    change: Many[ChangeSettings] = []  # noqa: RUF012
+
+
+class Axis(ChangeSettings):
+    VERBS = ("set", *ARITHMETIC)
+    name: Label = ""
+
+
+class SweepSettings(Section):
+    tables: Many[Label] | None = None
+    change: Many[ChangeSettings] = []  # noqa: RUF012
+    scenario: Many[Listed] = []  # noqa: RUF012
+    vary: Many[Axis] = []  # noqa: RUF012
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,12 +70,11 @@ class SweepPlan:
 
 
 def read_plan(source: Document, market: Market) -> SweepPlan:
-    document, folder = read_document(source, "sweep")
-    document.only("tables", "change", "scenario", "vary")
+    document, folder = read_document(source, "sweep", SweepSettings)
     listed, grid = _listed(document, folder), _grid(document, folder)
     if not listed and not grid:
         raise document.error(None, "there is nothing to sweep. Add a [[vary]] or a [[scenario]] section.")
-    common = Case({}, read_changes(document, folder))
+    common = Case({}, read_changes(document.change, folder))
     factors = [[common], listed or [Case({}, ())], *grid]
     if (size := prod(map(len, factors))) > MAX_SCENARIOS:
         raise document.error(
@@ -70,14 +87,14 @@ def read_plan(source: Document, market: Market) -> SweepPlan:
     return SweepPlan(cases, list(cases[0].labels), tables, common if set(tables) & set(EFFECTS) else None)
 
 
-def _tables(document: Settings, market: Market, cases: list[Case]) -> list[str]:
+def _tables(document: SweepSettings, market: Market, cases: list[Case]) -> list[str]:
     """Effects are kept unasked under free entry, where they rest on no assumed rent, and for new travel."""
     kept, known = KEPT[market.kind], list(RESULT_TABLES[market.kind])
     if isinstance(market, LandMarket):
         known += ["rent_burden", *reader_of(market).zone_groups(), *EFFECTS]
         if data_of(market).free_entry or any(one.table == "travel" for case in cases for one in case.changes):
             kept = [*kept, *EFFECTS]
-    return list(dict.fromkeys(document.texts("tables", kept, choices=known)))
+    return among(document, "tables", known) if "tables" in document else kept
 
 
 def _joined(parts: tuple[Case, ...]) -> Case:
@@ -85,31 +102,22 @@ def _joined(parts: tuple[Case, ...]) -> Case:
     return Case(labels, tuple(change for part in parts for change in part.changes))
 
 
-def read_changes(parent: Settings, folder: Path) -> tuple[Change, ...]:
-    changes = tuple(Change.read(section, folder) for section in parent.sections("change"))
-    for change in changes:
-        if isinstance(change.value, list) and (change.setting is None or change.verb != "set"):
-            raise change.source.error(change.verb, "a change has one value. To try several, use [[vary]].")
-    return changes
-
-
-def _listed(document: Settings, folder: Path) -> list[Case]:
+def _listed(document: SweepSettings, folder: Path) -> list[Case]:
     cases: dict[str, Case] = {}
-    for section in document.sections("scenario"):
-        section.only("name", "change")
-        if (name := section.text("name")) in cases:
+    for section in document.scenario:
+        if (name := section.name) in cases:
             raise section.error("name", f"two scenarios are called '{name}'. Rename one.")
-        cases[name] = Case({"name": name}, read_changes(section, folder))
+        cases[name] = Case({"name": name}, read_changes(section.change, folder))
     return list(cases.values())
 
 
-def _grid(document: Settings, folder: Path) -> list[list[Case]]:
+def _grid(document: SweepSettings, folder: Path) -> list[list[Case]]:
     grid, taken = [], {"scenario", "name", *COLUMNS}
-    for section in document.sections("vary"):
-        change = Change.read(section, folder, "name", verbs=("set", *ARITHMETIC))
+    for section in document.vary:
+        change = Change.read(section, folder)
         if not isinstance(change.value, list) or not change.value:
             raise section.error(change.verb, f"give the values to try as a list: {change.verb} = [1, 2].")
-        name = section.text("name", "") or change.target
+        name = section.name or change.target
         if name in taken:
             raise section.error("name", f"the table already has a column '{name}'. Give this one a new name.")
         taken.add(name)
