@@ -126,7 +126,8 @@ class Files:
         -------
         Files
         """
-        return Files(path, self._options.model_copy(update={"workbook": None}))
+        ignore = [name for name in self._options.ignore if table_name(name) not in OBSERVED]
+        return Files(path, self._options.model_copy(update={"workbook": None, "ignore": ignore}))
 
     def only(self, *names: str) -> None:
         """Refuse a table whose name is nearly one of these, since ignoring it would change the answer.

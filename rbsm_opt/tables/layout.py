@@ -21,7 +21,9 @@ _REMARK = re.compile(
     r"|fonte|quellen?|anmerkung(en)?|remarques?|出典|出所|資料|注|備考)\s*\d?\s*[:：)）]"
 )
 _HEADING = re.compile(r"(?i)geography|geo_?id|id2?|label|name|code|description|nombre|código")
-_SUMMARY = re.compile(r"(?i)(grand |sub)?totals?|sum|average|mean|median|promedio|平均|合計")
+_SUMMARY = re.compile(
+    r"(?i)(grand |sub)?totals?|s[uo]ma?|somme|all|overall|average|mean|median|promedio|平均|合計"
+)
 
 
 def with_index_as_keys(table: Table, keys: Keys, own: str | None, value: str | None, closed: bool) -> Table:
@@ -77,17 +79,18 @@ def data_rows(table: Table, keys: Keys) -> Table:
     marked = table._where(first, lambda cell: cell not in known and cell.startswith(("#", "//")))
     for row in np.flatnonzero(repeats):
         repeats[row] = table.row(row) == table.columns
-    repeats[0] |= "Geography" in table.row(0) and not _has_numbers(table._derive(rows=np.zeros(1, int))).any()
+    repeats[0] |= (
+        "Geography" in table.row(0) and not _has_numbers(table._derive(rows=np.zeros(1, int)), first).any()
+    )
     if (remarks | marked).any():
-        remarks &= ~_has_numbers(table)
+        remarks &= ~_has_numbers(table, first)
         for row in np.flatnonzero(marked & ~remarks & ~marked.all())[:1]:  # unless all are numbered so
             table.doubt(row, f"the row {quoted(table.row(row)[0])} looks commented out. Remove it.")
     return table._derive(rows=np.flatnonzero(~(remarks | repeats))) if (remarks | repeats).any() else table
 
 
-def _has_numbers(table: Table) -> np.ndarray:
-    """The rows that have one beyond their first cell."""
-    found = [~np.isnan(table._numerals(column).values) for column in table.columns[1:]]
+def _has_numbers(table: Table, beside: str) -> np.ndarray:
+    found = [~np.isnan(table._numerals(column).values) for column in table.others(beside)]
     return np.any([np.zeros(len(table), bool), *found], axis=0)
 
 
@@ -102,46 +105,51 @@ def refuse_odd_labels(table: Table, name: str, counts: list[str]) -> None:
     """Where any text makes a zone or a cluster: a total, a second header or a footnote."""
     if len(table) < 2:
         return
-    labels = pd.Series(table._text(name), dtype=object)
+    labels, row = table._text(name), np.arange(len(table))
     columns = {column: table._numerals(column) for column in table.others(name)}
     numeric = {c: read for c, read in columns.items() if 2 * np.isnan(read.values).sum() < len(table)}
-    bare = np.all([np.ones(len(table), bool), *(np.isnan(read.values) for read in columns.values())], axis=0)
-    worded = np.any([np.zeros(len(table), bool), *(~read.blank for read in numeric.values())], axis=0)
+    hinted, totals = table._where(name, _SUMMARY.fullmatch), table._where(name, TOTAL.search)
+    sums, bare, worded = np.zeros(len(table), bool), ~_has_numbers(table, name), np.zeros(len(table), bool)
+    for column, read in numeric.items():
+        sums |= _sums(read.values, hinted, column_key(column) in counts)
+        worded |= ~read.blank
     words = np.array([len(label.split()) for label in labels])
     is_numbered = 2 * sum(label[-1:].isdigit() for label in labels) > len(table)
-    heading = (labels.index == 0) & any(map(_HEADING.fullmatch, table.row(0)))
     prose = words > np.median(words) + (0 if numeric or is_numbered else 2)
-    totals = np.array([bool(TOTAL.search(label) or _SUMMARY.fullmatch(label)) for label in labels])
-    if not numeric or not any(_is_middling(read.values, totals) for read in numeric.values()):
-        totals &= np.array([bool(TOTAL.search(label)) for label in labels])  # 'average' is a quality too
-    sums = [_sums(read.values, column_key(column) in counts) for column, read in numeric.items()]
+    heading = (row == 0) & any(map(_HEADING.fullmatch, table.row(0)))
     for rows, what in (
         (totals & ~totals.all(), "a total"),
-        (np.any([np.zeros(len(table), bool), *sums], axis=0), "the sum of other rows"),
-        (bare & (worded | heading | prose), "a second header or a footnote"),
+        (sums, "the sum or the mean of other rows"),
+        (
+            bare & (worded | heading | (prose & (bool(numeric) | (row == row[-1])))),
+            "a second header or a footnote",
+        ),
     ):
-        for row in np.flatnonzero(rows)[:1]:
-            table.doubt(row, f"the row {quoted(labels[row])} looks like {what}, and not a {name}. Remove it.")
+        for first in np.flatnonzero(rows)[:1]:
+            table.doubt(
+                first, f"the row {quoted(labels[first])} looks like {what}. If it is no {name}, remove it."
+            )
 
 
-def _is_middling(values: np.ndarray, rows: np.ndarray) -> bool:
-    """Whether the last row is among `rows`, and is near the mean of the others."""
-    return bool(rows[-1] and abs(values[-1] - np.mean(values[:-1])) <= 0.03 * np.ptp(values[:-1]))
+def _sums(values: np.ndarray, hinted: np.ndarray, is_count: bool) -> np.ndarray:
+    """Which values are the sum of all the others; or in a count, of all above or all below.
 
-
-def _sums(values: np.ndarray, is_count: bool) -> np.ndarray:
-    """Which whole numbers are the sum of all the others; or in a count, of all above or all below.
-
-    Clusters of 1800, 1200 and 600 are data: the rounder the numbers, the likelier is a sum by chance.
+    Clusters of 1800, 1200 and 600 are data: the rounder the numbers, the likelier is a sum by chance. Where
+    a label has `hinted` at it, any sum will do, and so will a last row near the mean.
     """
-    known = np.nan_to_num(values)
-    if (known % 1).any() or known.min() < 0 or not 0 < known.max() < 1e15:
-        return np.zeros(len(values), bool)
-    above, parts = np.cumsum(known) - known, np.cumsum(known > 0) - 1
-    below, steps = known.sum() - known - above, known / np.gcd.reduce(known.astype(np.int64))
-    whole = (known == above + below) & (parts[-1] > 1) & (steps * (parts[-1] - 1) ** 2 >= 50)
-    part = ((known == above) & (parts > 1)) | ((known == below) & (parts[-1] - parts > 1))
-    return np.asarray(whole | (part & is_count & (steps >= 100)))
+    known = np.nan_to_num(values, posinf=0, neginf=0).clip(-1e15, 1e15)
+    above, parts = np.cumsum(known) - known, np.cumsum(known != 0) - 1
+    below = known.sum() - known - above
+    is_sum = np.isclose(known, above + below, rtol=1e-9, atol=0) & (parts[-1] > 1)
+    found = hinted & is_sum
+    found[-1] |= hinted[-1] and abs(known[-1] - known[:-1].mean()) < 0.03 * np.ptp(known[:-1])
+    if (known % 1).any() or known.min() < 0 or not known.any():
+        return found
+    steps = known / np.gcd.reduce(known.astype(np.int64))
+    is_part = ((known == above) & (parts > 1)) | ((known == below) & (parts[-1] - parts > 1))
+    return np.asarray(
+        found | (is_sum & (steps * (parts[-1] - 1) ** 2 >= 50)) | (is_part & is_count & (steps >= 100))
+    )
 
 
 def long_form(table: Table, keys: Keys, value: str, *, strict: bool, blank_ok: bool = True) -> Table:

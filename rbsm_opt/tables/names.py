@@ -13,9 +13,8 @@ from rbsm_opt.errors import one_line, suggestion
 # Columns that hold labels in every table of format 1. They tell a header from a title above it.
 KEY_COLUMNS = frozenset({"agent", "buyer", "category", "good", "regulation", "supplier", "type", "zone"})
 TOTAL = re.compile(
-    r"(?i)\b((sub|grand ?)?tota(l|ls|les|le|al|ux|is)|sum|summe|suma|soma|somme|gesamt\w*|insgesamt"
-    r"|итого|всего|razem|ogółem|celkem|toplam)\b|^(all|overall|todos|todas) "
-    r"|合計|総計|総数|小計|^計$|合计|总计|합계"
+    r"(?i)\b((sub|grand ?)?tota(l|ls|les|le|al|ux|is)|summe|gesamt\w*|insgesamt|итого|всего|razem|celkem)\b"
+    r"|^all (zone|area|agent|household|type|group)s$|合計|総計|総数|小計|^計$|合计|总计|합계"
 )
 _NOTE = re.compile(
     r"(?<![a-z])((foot)?note|comment|remark|source|description|desc|reference|ref|citation|explanation|memo"

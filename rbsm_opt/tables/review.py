@@ -1,15 +1,15 @@
 """After a market has read its tables: the columns that it left, and the account that `rbsm check` gives."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from difflib import get_close_matches
-from typing import Any
+from itertools import islice
 
 import numpy as np
 
 from rbsm_opt.tables.declared import DeclaredTable
 from rbsm_opt.tables.names import column_key, is_note, quoted
-from rbsm_opt.tables.schema import Key, Schema, Text
+from rbsm_opt.tables.schema import Number, Schema
 from rbsm_opt.tables.table import is_blank
 from rbsm_opt.words import amount, counted, listing
 
@@ -18,58 +18,46 @@ _FILLERS = ("n", "no", "num", "number", "of", "total", "tot", "county", "country
 
 def refuse_unused(name: str, tables: Mapping[str, DeclaredTable], schema: Schema) -> None:
     """A column that nothing read must not pass for one that the model lacks, here or in a related table."""
-    table, declared = tables[name], schema.tables[name]
-    shared = {name, *(key.of for key in declared.keys.values())}
-    related = {n: t for n, t in schema.tables.items() if shared & {n, *(key.of for key in t.keys.values())}}
-    wanted = [  # a word within a header is enough only where a default would silently count
-        (
-            f"the column '{column}'. Rename it",
-            [column, *own.synonyms],
-            own.default is not None or isinstance(own, Text),
-        )
-        for column, own in declared.columns.items()
-        if column not in table
-    ]
-    for other, entry in related.items():
-        if other not in tables:
-            wanted.append((f"the table '{other}'. Move it there", ["", other, *entry.synonyms], False))
-        for column, own in entry.columns.items() if other != name and entry.others else ():
-            if own.optional and not isinstance(own, Key) and column not in tables.get(other, ()):
-                wanted.append(
-                    (f"the column '{column}' of the table '{other}'. Move it there", ["", column], False)
-                )
+    table = tables[name]
     for header in () if table._origin.mapped else _unused(table):  # an agency's table has many others
-        key = column_key(header)
-        meant = [
-            meaning for meaning, *like in wanted if key not in declared.columns and _is_like(header, *like)
-        ]
-        if (twin := re.sub(r"\.+\d+$", "", key)) in table._used:  # as pandas and R rename a second one
-            meant += [] if table._cells[key].equals(table._cells[twin]) else [f"a second '{twin}'. Keep one"]
-        if (
-            declared.all_numbers_count
-            and key not in declared.columns
-            and not is_note(header)
-            and not np.isnan(table._numerals(key).values).any()
-        ):
-            meant.append(
-                f"one of {listing([repr(c) for c in declared.columns if c not in table])}. Rename it"
-            )
-        for meaning in meant[:1]:
-            cause = f"the column {quoted(header)} is not read, but may be meant as {meaning}"
-            table.doubt(None, f"{cause}, or list it in the option 'ignore'.")
+        if column_key(header) not in schema.tables[name].columns:
+            for meaning in islice(_meanings(header, name, tables, schema), 1):
+                cause = f"the column {quoted(header)} is not read, but may be meant as {meaning}"
+                table.doubt(None, f"{cause}, or list it in the option 'ignore'.")
 
 
-def _is_like(header: str, names: Any, within: Any) -> bool:
-    """Whether a header is one of these names, is nearly the first, or has that `within` it."""
+def _meanings(header: str, name: str, tables: Mapping[str, DeclaredTable], schema: Schema) -> Iterator[str]:
+    table, declared, key = tables[name], schema.tables[name], column_key(header)
     words = re.findall(r"[^\W\d_]+", column_key(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", header)))
     words = [word for word in words if word not in _FILLERS] or [
         w for w in words if not w.startswith("count")
     ]
-    joined, (first, *others) = "".join(words), (name.replace("_", "") for name in names)
-    if joined.rstrip("s") in (other.rstrip("s") for other in others):
-        return True
-    is_near = get_close_matches(first, [joined], cutoff=0.75)
-    return bool(first and (is_near or (within and get_close_matches(first, words, cutoff=0.85))))
+    legible, joined = ~np.isnan(table._numerals(key).values), "".join(words)
+
+    def is_among(*names: str) -> bool:
+        return joined.rstrip("s") in (name.replace("_", "").rstrip("s") for name in names)
+
+    absent = {column: entry for column, entry in declared.columns.items() if column not in table}
+    for column, entry in absent.items():
+        is_number, plain = isinstance(entry, Number), column.replace("_", "")
+        # A word within the header is enough only where a default would count in silence.
+        within = (entry.default is not None or not is_number) and get_close_matches(plain, words, cutoff=0.85)
+        is_like = within or is_among(*entry.synonyms) or get_close_matches(plain, [joined], cutoff=0.75)
+        if is_like and (legible.any() or not is_number):
+            yield f"the column '{column}'. Rename it"
+    shared = {name, *(entry.of for entry in declared.keys.values())}
+    for other, related in schema.tables.items():
+        if other != name and shared & {other, *(entry.of for entry in related.keys.values())}:
+            own = related.columns.get(key) if related.others and key not in tables.get(other, ()) else None
+            if (own and own.optional and key not in related.keys) or (
+                other not in tables and is_among(other, *related.synonyms)
+            ):
+                yield f"part of the table '{other}'. Move it there"
+    twin = re.sub(r"\.+\d+$", "", key)  # as pandas and R rename a second column of one name
+    if twin in table._used and not table._cells[key].equals(table._cells[twin]):
+        yield f"a second '{twin}'. Keep one"
+    if declared.all_numbers_count and legible.all() and not is_note(header):
+        yield f"one of {listing(list(map(repr, absent)))}. Rename it"
 
 
 def _unused(table: DeclaredTable) -> list[str]:

@@ -22,7 +22,7 @@ def test_the_flow_finds_games_rents_with_tastes_costs_outside_options_and_ties(s
 
 def test_game_doubts_the_users_tables_and_not_those_derived_from_them():
     assert varied(13).solve("game").residual < 1e-9  # one step of supply sums the others
-    with pytest.raises(rb.InputError, match=r"^categories, row 8: .* the sum of other rows"):
+    with pytest.raises(rb.InputError, match=r"^categories, row 8: .* the sum or the mean"):
         ladder(range(9), [1] * 8 + [8])
 
 

@@ -44,7 +44,7 @@ DOUBTS = [
     (agents(AGENTS + "Total,3500,\n"), "line 5: the row 'Total' looks like a total"),
     (agents("agent,count\na,11\nb,20\nSubtotal,31\nc,7"), "line 4: the row 'Subtotal'"),
     (zones("zone\n1\nnorth\nAll zones"), "line 4: the row 'All zones' looks like a total"),
-    (zones(ZONES + "Average,0.53\n"), "line 5: the row 'Average' looks like a total"),
+    (zones(ZONES + "Average,0.53\n"), "line 5: the row 'Average' looks like the sum or the mean"),
     (BARE | {"types": "type\nhouse\nflat\nData from the census"}, "line 4: .* a footnote"),
     (BARE | {"types": "type,label\nTipo,Nombre\nhouse,House"}, "line 2: .* a second header"),
     (zones("zone,NAME,X\nTract,Area,Estimate\n1,a,9\n2,b,5"), "line 2: .* a second header"),
@@ -80,7 +80,7 @@ DOUBTS = [
     ),
     ({"types": "type,space,sub-market\nhouse,1,a\nflat,0.5,b"}, "meant as the column 'submarket'"),
     (zones(frame("zones").assign(stock=5).to_csv(index=False)), "of the table 'options'"),
-    (BARE | {"types": "type,cost\nhouse,1\nflat,2"}, "meant as the table 'costs'"),
+    (BARE | {"types": "type,cost\nhouse,1\nflat,2"}, "of the table 'costs'"),
     ({"zones": "zone,access,access.1\n1,0.9,1\n2,0.5,2\n3,0.2,4"}, "a second 'access'"),
     ({"costs": COSTS + "1,,1.1\n2,,0.8\n3,,0.6\n"}, "line 8: this row has blank keys, .* the sum"),
     ({"costs": COSTS.replace("1,house", ",,2.5\n1,house")}, "line 2: this row has blank keys"),
@@ -191,6 +191,20 @@ def test_ordinary_tables_raise_no_doubt(models, tmp_path):
         city, said = heard(lambda seed=seed: synthetic_city(*random.integers(1, 12, 3), seed=seed))
         city.save(tmp_path / str(seed))
         assert said + heard(lambda seed=seed: rb.load(tmp_path / str(seed)))[1] == ""
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        zones("zone\nSoMa\nUpper East Side North\nAll Saints\nHarlem"),
+        zones("zone,jobs,name\n1,999,\n2,400,\nCBD core,0,\n"),
+        agents("agent,count,income_band\nall,1800,a\nother,1300,b\nrest,600,c"),
+        BARE | {"types": "type,quality\npoor,1\naverage,2\ngood,3"},
+    ],
+    ids=range(4),
+)
+def test_real_names_and_round_numbers_raise_no_doubt(tmp_path, files):
+    assert load(tmp_path, files | {"regulations": None})[1] == ""
 
 
 def test_saved_numbers_with_three_decimals_raise_no_doubt(tmp_path):
