@@ -99,6 +99,8 @@ def build(root: Path, out: Path, generated: dict[str, str]) -> int:
         tops = [name for name in generated if "/" not in name]
         home = (root / "README.md").read_text(encoding="utf-8") + navigation(source / "docs", tops)
         pages = {"README.md": home, **generated}
+        for log in root.glob("CHANGELOG.md"):
+            pages[log.name] = f"---\norphan: true\n---\n\n{log.read_text(encoding='utf-8')}"
         for page in [root / "README.md", *root.glob("docs/**/*.md")]:
             for path in linked_files(page, root):
                 pages.update(file_pages(path, root))
