@@ -107,3 +107,17 @@ def test_offices_do_not_move_the_rents_of_homes(seed):
     dearer = {"table": "costs", "where": {"type": "office"}, "add": 3}
     alone, both = (run(city, scenario, homes, *more).rents[HOMES] for more in ([], [firms, dearer]))
     assert both.to_numpy() == approx(alone.to_numpy(), abs=1e-6, nan_ok=True)
+
+
+def test_submarkets_that_share_one_mean_keep_their_rents_of_the_base_year():
+    city = rb.LandMarket(
+        agents=table("agent,count,submarket; homes,100,homes; firms,100,firms"),
+        zones=table("zone; north; south"),
+        types=table("type,submarket; house,homes; office,firms"),
+        costs=table("type,value; house,5; office,15"),
+        rent_level={"mean": 10.0},
+    )
+    growth = {"table": "agents", "column": "count", "where": {"agent": "firms"}, "grow": 0.05}
+    for changes in [], [growth]:
+        rents = rb.forecast(city, {"periods": [2025, 2030, 2035], "change": changes}).rents
+        assert rents.to_numpy() == approx(np.tile([5, 15], (6, 1)))

@@ -121,7 +121,10 @@ def _edited_table(
     if (table := tables.get(change.table)) is not None:
         table = _with_defaults(table, OPTIONAL_COLUMNS.get(change.table, {}))
     if change.verb == "rows":
-        return _with_rows(change, table, _own_groups(kind, change, tables, table))
+        rows = _with_rows(change, table, _own_groups(kind, change, tables, table))
+        return (
+            _with_defaults(rows, {"stock": 0.0}) if change.table == "options" and table is not None else rows
+        )
     if (keys := VALUE_TABLES.get(kind, {}).get(change.table)) and change.verb != "remove":
         labels = {key: list(tables[f"{key}s"][key]) if f"{key}s" in tables else ["all"] for key in keys}
         absent = pd.DataFrame({"value": [0.0] if change.table == "costs" else []})  # which must cover all

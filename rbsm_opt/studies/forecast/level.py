@@ -10,7 +10,9 @@ the rule is a ceiling: it holds until so many units are empty that rents fall be
 relative keep a mean of 0.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +30,28 @@ class Level:
 
     rents: Array  # where none is let, the latest that is known
     bases: Array  # "market", "held" or "relative"; "" where nothing was ever let
+
+
+def with_own_levels(model: LandMarket, options: Mapping[str, Any]) -> LandMarket:
+    """One mean for several submarkets that build describes the base year. After it, each keeps its own level.
+
+    They share that mean so that builders earn as much in one as in another, as in the paper.
+    """
+    data, layout = data_of(model), layout_of(data_of(model))
+    rules = [(rule.agent, rule.option, rule.supply_curve) for rule in data.rent_levels]
+    if rules != [(None, None, None)] or data.budget is not None or layout.builds.sum() < 2:
+        return model
+    relative = model.replace(rent_level=None).solve(**options)
+    state, units = state_of(relative), relative.units.to_numpy()
+    rents = np.where(layout.active, state.economy.rents(state.auction.rents), 0.0)
+    groups = [
+        group for group in state.economy.rent_groups if layout.builds[layout.submarket[group.agents]].any()
+    ]
+    means = np.array([group.level(rents, units) for group in groups])
+    means += data.rent_levels[0].rent - np.average(means, weights=[group.units for group in groups])
+    own = [{"agent": data.agents[g.agents][0], "mean": mean} for g, mean in zip(groups, means, strict=True)]
+    others = [{"mean": data.rent_levels[0].rent}] if len(groups) < len(state.economy.rent_groups) else []
+    return model.replace(rent_level=[*own, *others])
 
 
 def as_solved(result: LandResult, last: Level | None = None) -> Level:

@@ -113,7 +113,7 @@ class _Simulation:
     periods: list[Period] = field(default_factory=list)
 
     def begin(self, year: int, market: LandMarket) -> Period:
-        model = changed(market, self.scenario.changes[year])
+        model = level.with_own_levels(changed(market, self.scenario.changes[year]), self.options)
         _require_stock(data_of(model))
         result = (markets.within_limits(model, True) if self.scenario.settings.grandfather else model).solve(
             **self.options
