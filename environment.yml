@@ -19,7 +19,9 @@ dependencies:
       - chardet>=7.8
       - clevercsv>=0.8.5
       - filelock>=4
+      - jinja2>=3.1.6
       - loky>=3.7
+      - markupsafe>=2.1
       - matplotlib>=3.10.7
       - networkx>=3.3
       - numpy>=2.0

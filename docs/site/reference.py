@@ -149,12 +149,12 @@ def command_section(name: str, parser: argparse.ArgumentParser) -> str:
         for action in parser._actions
         if action.dest != "help"
     ]
-    command = import_module(parser.get_default("run").__module__)
+    example = "\n".join(re.findall(r"(?m)^  (rbsm .*)", parser.epilog))
     return (
         f"(rbsm-{name})=\n## rbsm {name}\n\n{plain(parser.description)}\n\n"
         f"```text\n{formatter.format_help()}```\n\n"
         f"| Argument | Meaning |\n| --- | --- |\n{''.join(rows)}\n"
-        f"For example:\n\n```sh{command.EXAMPLE}```\n\nIn the manual: []({command.MANUAL}).\n\n"
+        f"For example:\n\n```sh\n{example}\n```\n\nIn the manual: []({parser.epilog.split()[-1]}).\n\n"
     )
 
 

@@ -1,16 +1,16 @@
 """The command `rbsm`. It parses and prints, and imports the numerics only when it needs them."""
 
 import argparse
+import inspect
 import logging
-import pkgutil
 import sys
 import textwrap
 from collections.abc import Sequence
-from importlib import import_module
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from rbsm_opt import __version__
-from rbsm_opt.cli import commands
+from rbsm_opt.cli import commands  # noqa: F401
+from rbsm_opt.cli.arguments import COMMANDS
 from rbsm_opt.cli.output import note, showing_warnings
 from rbsm_opt.core.sources import files_read
 from rbsm_opt.errors import InputError, RbsmError
@@ -18,6 +18,7 @@ from rbsm_opt.errors import InputError, RbsmError
 __all__ = ["main"]
 
 INTERRUPTED = 130
+_NOT_PASSED = "command", "parser", "out", "no_report", "workbook", "geojson"  # as keywords
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -57,47 +58,43 @@ def _not_interrupted(_: logging.LogRecord) -> bool:
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options, formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False)
+        self.set_defaults(parser=self)
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{self.prog}: {message}. See `{self.prog} --help`.")
 
 
 def _run(argv: Sequence[str] | None) -> None:
-    parser = _parser()
-    args, unknown = parser.parse_known_args(argv)
+    args, unknown = _parser().parse_known_args(argv)
     if unknown:
         args.parser.error(f"cannot use '{unknown[0]}'")
-    if args.run is None:
-        parser.print_help()
-    else:
-        with files_read() as args.read:
-            args.run(args)
+    if args.command is None:
+        return args.parser.print_help()
+    given = {key: value for key, value in vars(args).items() if value is not None and key not in _NOT_PASSED}
+    if "solver_options" in given:
+        given["solver_options"] = dict(given["solver_options"])
+    with files_read() as args.read:
+        COMMANDS[args.command](args, **given)
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(
-        prog="rbsm",
-        description="Land and housing market equilibrium.",
-        epilog="Try: rbsm example prototype --out model && rbsm solve model --out results\n"
+    epilog = (
+        "Try: rbsm example prototype --out model && rbsm solve model --out results\n"
         "`rbsm COMMAND --help` explains a command and gives an example.\n"
-        "Exit status: 0 solved, 2 bad input, 3 infeasible, 4 not converged.",
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-        allow_abbrev=False,
+        "Exit status: 0 solved, 2 bad input, 3 infeasible, 4 not converged."
     )
+    parser = _Parser(prog="rbsm", description="Land and housing market equilibrium.", epilog=epilog)
     parser.add_argument("--version", action="version", version=f"rbsm {__version__}")
-    parser.set_defaults(run=None, parser=parser)
-    choices = parser.add_subparsers(title="commands", metavar="COMMAND")
-    for found in pkgutil.iter_modules(commands.__path__):
-        if not found.name.startswith("_"):
-            command = import_module(f"{commands.__name__}.{found.name}")
-            name = found.name.replace("_", "-")
-            own = choices.add_parser(
-                name,
-                help=command.HELP,
-                description=textwrap.fill(command.HELP, 78),
-                epilog=f"example:{textwrap.indent(command.EXAMPLE, '  ')}\nIn the manual: {command.MANUAL}",
-                formatter_class=argparse.RawDescriptionHelpFormatter,
-                allow_abbrev=False,
-            )
-            command.configure(own)
-            own.set_defaults(run=command.run, parser=own, command=name)
+    parser.set_defaults(no_report=True, workbook=False, geojson=False)  # of a command without these flags
+    choices = parser.add_subparsers(title="commands", metavar="COMMAND", dest="command")
+    for name, run in sorted(COMMANDS.items()):
+        purpose, _, example = (inspect.getdoc(run) or "").partition("\n\n")
+        epilog = f"example:\n{textwrap.indent(example, '  ')}\n\nIn the manual: {run.manual}"
+        own = choices.add_parser(name, help=purpose, description=textwrap.fill(purpose, 78), epilog=epilog)
+        groups = {make: make(own) for make in {each.get("group") for each in run.flags.values()} if make}
+        for flag, options in run.flags.items():
+            keywords = {key: value for key, value in options.items() if key != "group"}
+            groups.get(options.get("group"), own).add_argument(flag, **keywords)
     return parser

@@ -6,14 +6,13 @@ import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from os import PathLike
-from typing import TYPE_CHECKING, TextIO
+from typing import TYPE_CHECKING, Any, TextIO
 
 from rbsm_opt.core import Result, printout_of, workbook_of, write_result
 from rbsm_opt.errors import InputError
 
 if TYPE_CHECKING:
-    from rbsm_opt.report.parts import MapInput
+    from rbsm_opt.report.output import MapInput
 
 _MAKE_MODELS = ("calibrate", "fit", "import-muland", "optimize", "what-if")
 _shown: set[str] = set()  # the warnings that this command has printed
@@ -30,32 +29,26 @@ def showing_warnings() -> Iterator[None]:
 
 
 def deliver(
-    args: Namespace,
-    work: Callable[[], Result],
-    inputs: Iterable[str | PathLike[str] | None] = (),
-    shapes: "MapInput | None" = None,
-) -> None:
-    """Do a command's work, then save its result with a report, and print it.
+    args: Namespace, work: Callable[[], Result], inputs: Iterable[Any] = (), shapes: "MapInput | None" = None
+) -> Any:
+    """Do a command's work, then save its result with a report, print it and return it.
 
     Before the work, a bad `--out` is refused and bad zone shapes are warned of.
     """
     from rbsm_opt.core.writing import check_out
-    from rbsm_opt.report.output import files, geojson_of, no_shapes
-    from rbsm_opt.report.parts import MapInput
+    from rbsm_opt.report.output import NO_SHAPES, MapInput, files, geojson_of
 
     inputs, shapes = list(inputs), shapes or MapInput()
     if args.out is None and (args.workbook or args.geojson):
         raise InputError(f"--{'workbook' if args.workbook else 'geojson'} writes a file. Add --out DIR.")
     if args.out is not None:
         before = check_out(args.out, [*inputs, *args.read], by=None if args.command in _MAKE_MODELS else "")
-        if "model" in args:
-            from rbsm_opt.report.shapes import folder_shapes
-
-            shapes = folder_shapes(args.model, read=args.geojson or not args.no_report)
+        if getattr(args, "model", None) and (args.geojson or not args.no_report):
+            shapes = model_shapes(args.model, needed=args.geojson)
         for warning in shapes.warnings:
             warn(warning)
         if args.geojson and shapes.shapes is None:
-            raise no_shapes(getattr(args, "model", None))
+            raise InputError(NO_SHAPES)
     result = work()
     if args.out is not None:
         written = files(result, shapes, report=not args.no_report)
@@ -71,6 +64,19 @@ def deliver(
         warn(warning)
     if args.out is not None:
         note(f"Results are in {args.out}")
+    return result
+
+
+def model_shapes(model: str, *, needed: bool = False) -> "MapInput":
+    from rbsm_opt.report.output import MapInput, folder_shapes
+    from rbsm_opt.tables import Folder
+
+    if (folder := Folder(model)).kind == "land":
+        return folder_shapes(folder.path, folder.table("zones").index("zone"))
+    if needed:
+        cause = f"GeoJSON holds figures by zone, and {folder.kind} models have no zones"
+        raise InputError(f"{cause}. Leave out --geojson.")
+    return MapInput()
 
 
 def say(text: object) -> None:

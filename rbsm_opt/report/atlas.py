@@ -1,18 +1,28 @@
-"""A result's figures by zone. The page's map, the still maps and the GeoJSON all show these."""
+"""A result's figures by zone. The page's map and tables of zones, still maps and GeoJSON all show these."""
 
-from __future__ import annotations
-
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import shapely
+from shapely.geometry import mapping
 
-NOISE = 1e-7  # a change that is this small beside its levels is the solver's rounding
+from rbsm_opt.report.text import joined
+
+if TYPE_CHECKING:
+    from rbsm_opt.tables.shapes import Shapes
+
+CHANGE = "change"  # the name of a view that is a difference
+UNPLACED = (
+    "The zones' shapes name no coordinate system on the earth, so the GeoJSON keeps their coordinates. "
+    "Give the layer its system in your GIS, or set 'crs' under [files.shapes] in model.toml."
+)
 
 
-@dataclass(frozen=True)
-class Measure:
+class Measure(NamedTuple):
     """Something that each zone has a number for."""
 
     name: str  # in GeoJSON: "rent"
@@ -23,19 +33,15 @@ class Measure:
     is_total: bool = False  # whether it is 0, and not unknown, in a zone that a city lacks
 
     def __str__(self) -> str:
-        return ": ".join(filter(None, [self.title, self.of]))
+        return joined(": ", self.title, self.of)
 
 
-@dataclass(frozen=True)
-class View:
+class View(NamedTuple):
     """One of the cases that a result compares, or their difference."""
 
-    name: str  # in GeoJSON, before the measure's
-    title: str
+    name: str = ""  # in GeoJSON, before the measure's
+    title: str = "Level"
 
-
-LEVEL = View("", "Level")
-CHANGE = "change"  # the name of a view that is a difference
 
 Figures = Mapping[Measure, pd.Series]  # each by zone
 
@@ -44,64 +50,75 @@ Figures = Mapping[Measure, pd.Series]  # each by zone
 class Layer:
     measure: Measure
     values: pd.Series  # by zone
-    view: View = LEVEL
-    period: str = ""  # a year, or the number of a scenario or an equilibrium
+    view: View
+    period: str  # a year, or the number of a scenario or an equilibrium
 
     @property
     def signed(self) -> bool:
         return self.measure.signed or self.view.name == CHANGE
-
-    @property
-    def name(self) -> str:
-        """As in `change_rent_homes_2030`."""
-        return "_".join(filter(None, [self.view.name, self.measure.name, self.measure.of, self.period]))
 
 
 @dataclass(frozen=True, eq=False)
 class Atlas:
     layers: Sequence[Layer]
     opening: Layer  # the one that the map shows first
-    caption: str = ""
+    caption: str
+    stills: Mapping[str, Sequence[Layer]]  # the maps of each figure
+    listed: Mapping[str, Sequence[Layer]] = field(default_factory=dict)  # the tables of the page, by title
     periods: str = "Year"  # what the layers' periods are
+    titles: Mapping[str, str] = field(default_factory=dict)  # of the periods that are not years
     groups: pd.DataFrame = field(default_factory=pd.DataFrame)  # the zones' labels, such as their county
-    stills: Mapping[str, Mapping[str, Layer]] = field(default_factory=dict)  # each figure's maps by title
-    listed: Sequence[Layer] = ()  # those that the page also gives as tables
-    listed_as: str = "Zones"
-    described: Mapping[str, str] = field(default_factory=dict)  # what sets each period apart
 
     @property
     def zones(self) -> pd.Index:
         return pd.concat([layer.values for layer in self.layers]).index.unique()
 
-    def period_title(self, period: str) -> str:
-        """As in '2030' or 'Scenario 6: mu = 2'."""
-        if not period or self.periods == "Year":
-            return period
-        return ": ".join(filter(None, [f"{self.periods} {period}", self.described.get(period)]))
 
-
-def layers_of(figures: Figures, view: View = LEVEL, period: object = None) -> list[Layer]:
+def layers_of(figures: Figures, view: View | None = None, period: object = None) -> list[Layer]:
     """A measure that no zone has a value for gets none."""
-    when = "" if period is None else str(period)
+    view, when = view or View(), "" if period is None else str(period)
     return [Layer(measure, values, view, when) for measure, values in figures.items() if values.notna().any()]
 
 
+def named(layers: Sequence[Layer], *names: str) -> list[Layer]:
+    """Those of these measures, in this order."""
+    return [layer for name in names for layer in layers if layer.measure.name == name]
+
+
+def without_noise(values: Any, size: Any) -> Any:
+    """0 for what is only the solver's rounding, in numbers of this size."""
+    return values.mask(values.abs() <= 1e-7 * size, 0.0)
+
+
 def changes(before: Figures, after: Figures) -> dict[Measure, pd.Series]:
-    """After less before, with 0 for what is only rounding."""
     found = {}
     for measure in (measure for measure in after if measure in before):
         old, new = before[measure].align(after[measure], fill_value=0.0 if measure.is_total else None)
-        size = pd.concat([old, new]).abs().replace(np.inf, np.nan).max()
-        found[measure] = (new - old).mask((new - old).abs() <= NOISE * size, 0.0)
+        found[measure] = without_noise(new - old, pd.concat([old, new]).abs().replace(np.inf, np.nan).max())
     return found
 
 
-def titled(layers: Iterable[Layer], *names: str, before: str = "") -> dict[str, Layer]:
-    """The layers of these measures in this order, by their titles on a still map."""
-    chosen = [layer for layer in layers if layer.measure.name in names]
-    chosen.sort(key=lambda layer: names.index(layer.measure.name))
-    texts = [str(layer.measure) for layer in chosen]
-    return {
-        before + text[0].lower() + text[1:] if before else text: layer
-        for text, layer in zip(texts, chosen, strict=True)
-    }
+def feature_collection(atlas: Atlas, shapes: "Shapes") -> dict[str, Any]:
+    """GeoJSON (RFC 7946) with a feature for each zone, and columns such as `change_rent_homes_2030`."""
+    from rbsm_opt.tables.shapes import in_degrees
+
+    names = [joined("_", one.view.name, one.measure.name, one.measure.of, one.period) for one in atlas.layers]
+    columns = [layer.values.replace([-np.inf, np.inf], np.nan) + 0.0 for layer in atlas.layers]
+    table = pd.concat([atlas.zones.to_frame(), atlas.groups, *columns], axis=1).reindex(atlas.zones)
+    table = table.set_axis(_distinct(["zone", *atlas.groups.columns, *names]), axis=1).astype(object)
+    if (placed := in_degrees(shapes)) is None:
+        warnings.warn(UNPLACED, stacklevel=4)
+    areas = {zone: mapping(shapely.orient_polygons(area)) for zone, area in (placed or shapes.areas).items()}
+    records = table.where(table.notna(), None).to_dict("records")
+    features = [{"type": "Feature", "properties": own, "geometry": areas.get(own["zone"])} for own in records]
+    return {"type": "FeatureCollection", "features": features}
+
+
+def _distinct(names: Iterable[str]) -> list[str]:
+    """A GIS takes two columns for one if they differ only in case. The later one gets an underscore."""
+    taken: dict[str, str] = {}
+    for name in names:
+        while name.casefold() in taken:
+            name += "_"
+        taken[name.casefold()] = name
+    return list(taken.values())

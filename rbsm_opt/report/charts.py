@@ -1,6 +1,8 @@
 """The kinds of chart that the pages share. They take labelled tables and know no economics."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import cycle
+from math import ceil, floor
 from typing import Any
 
 import numpy as np
@@ -9,85 +11,48 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, ScalarFormatter
+from matplotlib.ticker import MaxNLocator
 
 from rbsm_opt.report.style import BLUE, COLOURS, FAINT, GREY, INK, MARKERS, RED, WIDTH
-from rbsm_opt.report.text import label, number, plain
+from rbsm_opt.report.text import label, number
 
 ROWS = 24  # that can be named one by one
 MOST_MARKS = 1000  # beyond which marks become a picture, while the text around them stays text
 
-
-class Numbers(ScalarFormatter):
-    """Ticks with thousands separators, and never a factor at the end of the axis."""
-
-    def format_ticks(self, values: Any) -> list[str]:
-        size = max(map(abs, values), default=0) or 1.0
-        return [f"{0 if abs(value) < 1e-12 * size else value:,.11g}" for value in values]
-
-    def get_offset(self) -> str:
-        return ""
+Panels = Mapping[str, Any]  # a table for each, by its title
 
 
-def canvas(height: float, panels: int = 1, **options: Any) -> tuple[Figure, list[Axes]]:
+def canvas(height: float, panels: int = 1, tiers: int = 1, **options: Any) -> tuple[Figure, list[Axes]]:
     figure = Figure(figsize=(WIDTH, height), layout="constrained")
-    row = list(figure.subplots(1, panels, squeeze=False, **options)[0])
-    for axes in row:
+    for axes in figure.subplots(tiers, panels, squeeze=False, **options).flat:
         axes.tick_params(length=0, pad=5, labelsize=9, labelcolor=INK)
         for axis in axes.xaxis, axes.yaxis:
             numbered(axis, 6 if panels == 1 else 4)
-    return figure, row
+    return figure, figure.axes
 
 
 def numbered(axis: Axis, most: int = 6, whole: bool = False) -> None:
+    """Ticks with thousands separators, and never a factor at the end of the axis."""
     axis.set_major_locator(MaxNLocator(most, steps=[1, 2, 5, 10], integer=whole, min_n_ticks=2 - whole))
-    axis.set_major_formatter(Numbers())
+    axis.set_major_formatter(_tick)
 
 
-def rows(keys: Sequence[Any], measure: str, panels: int = 1, extra: float = 0.0) -> tuple[Figure, list[Axes]]:
-    """A chart with a named row for each key, from the top down. `extra` is height for a legend or titles."""
-    figure, row = canvas(0.8 + extra + 0.23 * max(len(keys), 3), panels, sharex=True, sharey=True)
-    row[0].set_yticks(range(len(keys)), [label(key) for key in keys])
-    row[0].set_ylim(len(keys) - 0.4, -0.6)
-    for axes in row:
-        axes.set_xlabel(label(measure, 90))
-        axes.grid(axis="x")
-        axes.spines["left"].set_visible(False)
-    return figure, row
+def _tick(value: float, _: object = None) -> str:
+    return f"{value:,.11g}" if abs(value) > 1e-15 else "0"
 
 
-def legend(figure: Figure, handles: Sequence[Any], keys: Iterable[Any], title: str | None = None) -> None:
-    """Above the chart. Labels are set afterwards, since matplotlib may hide one that starts with _."""
-    texts = [label(key) for key in keys]
-    widest = max(len(text.encode("utf-8")) for text in texts)
-    lines = -(-len(texts) // max(2, 100 // (widest + 6)))
-    made = figure.legend(
-        handles,
-        ["M"] * len(texts),
-        loc="outside upper center",
-        ncols=-(-len(texts) // lines),
-        title=title and label(title, 80),
-        fontsize=9,
-        handlelength=1.4,
-        columnspacing=1.4,
-    )
-    for entry, text in zip(made.get_texts(), texts, strict=True):
-        entry.set_text(text)
-    for mark in made.get_lines():  # those of a crowded chart are too small to recognise
-        mark.set(markersize=max(mark.get_markersize(), 5), markeredgewidth=1)
-    figure.set_figheight(figure.get_figheight() + 0.22 * (lines + bool(title)) + 0.1)
+def in_powers(axis: Axis) -> None:
+    """For an axis on which logarithms are plotted, which is much quicker to draw than a log axis."""
+    low, high = axis.get_data_interval()
+    powers = np.arange(floor(low), ceil(high) + 1)
+    finer = (powers[:, None] + np.log10([1, 2, 5])).ravel()
+    powers = finer[(low - 0.3 < finer) & (finer < high + 0.3)] if high - low < 2.5 else spaced(powers, 7)
+    axis.set_ticks(powers, [f"{10.0**power:,.11g}" for power in powers])
 
 
-def strips(axes: Axes, starts: Any, ends: Any, colour: Any, height: float = 0.7) -> PolyCollection:
-    """A bar in each row. One collection draws many times faster than `barh`."""
-    starts, ends = np.broadcast_arrays(np.asarray(starts, float), np.asarray(ends, float))
-    top, bottom = np.arange(len(ends)) - height / 2, np.arange(len(ends)) + height / 2
-    corners = np.array([[starts, top], [ends, top], [ends, bottom], [starts, bottom]]).transpose(2, 0, 1)
-    made = PolyCollection(list(corners), facecolors=colour, linewidths=0)
-    made.sticky_edges.x.append(0)
-    axes.add_collection(made)
-    axes.autoscale_view(scaley=False)
-    return made
+def spaced(items: Any, most: int) -> Any:
+    """The first, and every so many after it."""
+    return items[:: ceil(len(items) / most)]
 
 
 def largest(values: pd.Series, most: int = ROWS) -> pd.Series:
@@ -95,93 +60,124 @@ def largest(values: pd.Series, most: int = ROWS) -> pd.Series:
     return values.iloc[np.sort(np.argsort(-values.abs().to_numpy(), kind="stable")[:most])]
 
 
+def legend(figure: Figure, handles: Sequence[Any], keys: Iterable[Any], title: str | None = None) -> Figure:
+    """The figure, grown to hold a legend above the chart."""
+    texts = [label(key) for key in keys]
+    tiers = ceil(len(texts) / max(2, 100 // (6 + max(len(text.encode()) for text in texts))))
+    columns, title = ceil(len(texts) / tiers), title and label(title, 80)
+    made = figure.legend(handles, texts, loc="outside upper center", ncols=columns, title=title)
+    for mark in made.get_lines():
+        mark.set(markersize=max(mark.get_markersize(), 5), markeredgewidth=1)  # even in a crowded chart
+    figure.set_figheight(figure.get_figheight() + 0.22 * (tiers + bool(title)) + 0.1)
+    return figure
+
+
+# Charts with a named row for each key
+
+
+def rows(keys: Sequence[Any] | pd.Index, measure: str, panels: int = 1) -> tuple[Figure, list[Axes]]:
+    height = (0.8 if panels == 1 else 1.05) + 0.23 * max(len(keys), 3)
+    figure, row = canvas(height, panels, sharex=True, sharey=True)
+    row[0].set_yticks(range(len(keys)), [label(key) for key in keys])
+    for axes in row:
+        axes.set(xlabel=label(measure, 90), ylim=(len(keys) - 0.4, -0.6))
+        axes.grid(axis="x")
+        axes.spines["left"].set_visible(False)
+    return figure, row
+
+
+def strips(axes: Axes, starts: Any, ends: Any, colour: Any, height: float = 0.7) -> PolyCollection:
+    """A bar in each row. One collection draws many times faster than `barh`."""
+    spans, half = enumerate(zip(starts, ends, strict=True)), height / 2
+    corners = [[(a, y - half), (b, y - half), (b, y + half), (a, y + half)] for y, (a, b) in spans]
+    axes.add_collection(made := PolyCollection(corners, facecolors=colour, linewidths=0))
+    axes.autoscale_view(scaley=False)
+    return made
+
+
 def bars(values: pd.Series, measure: str) -> Figure:
     """Blue above 0 and red below, each with its number."""
-    figure, (axes,) = rows(list(values.index), measure)
-    strips(axes, 0, values, [BLUE if value >= 0 else RED for value in values])
+    figure, (axes,) = rows(values.index, measure)
+    strips(axes, 0 * values, values, [BLUE if value >= 0 else RED for value in values])
     for row, value in enumerate(values):
         text, side = (f"{number(value)}\xa0", "right") if value < 0 else (f"\xa0{number(value)}", "left")
         axes.text(value, row, text, ha=side, va="center", fontsize=8.5, in_layout=False)
     low, high = min(values.min(), 0), max(values.max(), 0)
     room = 0.18 * (high - low) or 1.0
-    axes.set_xlim(low - room * (low < 0), high + room)
+    axes.set_xlim(low - room if low else 0, high + room)
     axes.axvline(0, color=GREY, linewidth=0.8)
     return figure
 
 
-def stacked(axes: Axes, table: pd.DataFrame, colours: Sequence[Any]) -> list[PolyCollection]:
-    """In each row, the columns end to end."""
-    ends = table.to_numpy().cumsum(axis=1).T
-    starts = ends - table.to_numpy().T
-    return [strips(axes, starts[n], ends[n], colours[n]) for n in range(len(ends))]
+def stacked(panels: Panels, measure: str, colours: Any, title: str | None = None) -> Figure:
+    """In each row the columns lie end to end."""
+    figure, row = rows(next(iter(panels.values())).index, measure, len(panels))
+    for axes, (name, table) in zip(row, panels.items(), strict=True):
+        ends = table.cumsum(axis=1)
+        handles = [strips(axes, ends[key] - table[key], ends[key], colours[n]) for n, key in enumerate(table)]
+        axes.set_title(name)
+    row[0].set_xlim(left=0)
+    return legend(figure, handles, table.columns, title)
 
 
-def dots(table: pd.DataFrame, measure: str, joined: bool = False) -> Figure:
-    """A mark for each column in each row, `joined` by a bar from the least to the greatest."""
-    figure, (axes,) = rows(list(table.index), measure)
-    if joined:
-        strips(axes, table.min(axis=1), table.max(axis=1), "#c5ccd3", 0.25).sticky_edges.x.clear()
-    else:
-        axes.grid(axis="y")
-    handles = [
-        axes.plot(column.to_numpy(), range(len(table)), marker, color=colour, ms=max(7.5 - 2 * n, 5))[0]
-        for n, ((_, column), marker, colour) in enumerate(zip(table.items(), MARKERS, COLOURS, strict=False))
-    ]
-    legend(figure, handles, table.columns)
-    return figure
+def dots(table: pd.DataFrame, measure: str, *spans: tuple[Any, ...]) -> Figure:
+    """A mark for each column in each row, over the `strips` of any spans. Columns with names get a legend."""
+    figure, (axes,) = rows(table.index, measure)
+    for span in spans:
+        strips(axes, *span)
+    axes.yaxis.grid(not spans)
+    for n, (_, column) in enumerate(table.items()):
+        axes.plot(column.to_numpy(), range(len(table)), MARKERS[n], color=COLOURS[n], ms=max(7.5 - 2 * n, 5))
+    return legend(figure, axes.lines, table.columns) if any(table.columns) else figure
 
 
 def ranges(table: pd.DataFrame, measure: str, plural: str) -> Figure:
     """From the first column to the last. Too many rows to name are drawn by rank, the highest first."""
     if len(table) <= ROWS:
-        return dots(table, measure, joined=True)
+        return dots(table, measure, (table.min(axis=1), table.max(axis=1), "#c5ccd3", 0.25))
     figure, (axes,) = canvas(3.0)
-    ranked, many = table.sort_values(list(table.columns[::-1]), ascending=False), len(table) > MOST_MARKS
-    rank, ends = np.arange(1, len(table) + 1), ranked.to_numpy().T
+    ends = table.sort_values(list(table.columns[::-1]), ascending=False).to_numpy().T
+    rank, many = np.arange(1, len(table) + 1), len(table) > MOST_MARKS
     axes.fill_between(rank, ends[0], ends[-1], color=FAINT, step="mid", linewidth=0, rasterized=many)
-    handles = [
-        axes.plot(rank, end, marker, color=colour, ms=3.4 - 1.2 * n, mew=0, rasterized=many)[0]
-        for n, (end, marker, colour) in enumerate(zip(ends, MARKERS, COLOURS, strict=False))
-    ]
+    for n, end in enumerate(ends):
+        axes.plot(rank, end, MARKERS[n], color=COLOURS[n], ms=3.4 - 1.2 * n, mew=0, rasterized=many)
     axes.set(xlabel=f"{len(table):,} {plural}, the highest first", ylabel=measure, xlim=(0, len(table) + 1))
-    numbered(axes.xaxis, whole=True)
     axes.grid(axis="y")
-    legend(figure, handles, table.columns)
-    return figure
+    return legend(figure, axes.lines, table.columns)
 
 
-def line(axes: Axes, values: pd.Series, n: int, colours: Sequence[Any] = COLOURS) -> Any:
-    """The nth line of a chart, over an index of numbers."""
-    axes.grid(axis="y")
-    style = {"marker": MARKERS[n], "color": colours[n], "ms": 4, "markevery": max(len(values) // 12, 1)}
-    return axes.plot(values.index, values.to_numpy(float), **style)[0]
+# Charts with two axes of numbers
 
 
-def lines(axes: Axes, table: pd.DataFrame, colours: Sequence[Any] = COLOURS) -> list[Any]:
-    return [line(axes, column, n, colours) for n, (_, column) in enumerate(table.items())]
+def lines(panels: Panels, colours: Any = COLOURS, title: str | None = None, **settings: Any) -> Figure:
+    """A line for each column. A dictionary of Series will do for a table.
+
+    The first panel gives the legend, unless its one line has no name. `settings` go to each `Axes.set`.
+    Marks differ in size, so that those which coincide all show.
+    """
+    figure, row = canvas(2.8, len(panels))
+    for axes, (name, curves) in zip(row, panels.items(), strict=True):
+        for n, (key, colour, marker) in enumerate(zip(curves, cycle(colours), cycle(MARKERS))):
+            curve, dashes = curves[key].astype(float), "-" if n < len(MARKERS) else "--"
+            size, every = 4 + 4 * (1 - (n + 1) / len(curves.keys())), max(len(curve) // 12, 1)
+            axes.plot(curve, marker + dashes, color=colour, mfc="none", ms=size, markevery=every)
+        axes.set(title=name, **settings)
+        axes.grid(axis="y")
+    keys = list(next(iter(panels.values())))
+    return legend(figure, row[0].lines, keys, title) if any(map(str, keys)) else figure
 
 
-def against(axes: Axes, observed: pd.Series, table: pd.DataFrame, measure: str) -> list[Any]:
-    """Each column against the observed values, with the line of a perfect fit."""
-    handles = []
-    for n, (_, column) in enumerate(table.items()):
-        points = _distinct(np.column_stack([observed, column]).astype(float))
-        size = 6.0 if len(points) < 150 else 3.0 if len(points) < MOST_MARKS else 1.5
-        style: dict[str, Any] = {"mfc": "none", "mew": size / 6, "zorder": 1.9} if n else {"mew": 0}
-        many = len(points) > MOST_MARKS
-        handles += axes.plot(*points.T, MARKERS[n], color=COLOURS[n], ms=size, rasterized=many, **style)
-    low, high = np.array([axes.get_xlim(), axes.get_ylim()]).T
-    span = low.min(), high.max()
-    axes.plot(span, span, color=GREY, linewidth=0.9, zorder=1)
-    axes.set(xlim=span, ylim=span, xlabel=f"Observed {plain(measure)}", ylabel=f"Model's {plain(measure)}")
-    axes.grid()
-    return handles
-
-
-def _distinct(points: Any) -> Any:
-    """The finite points, without those that another hides."""
-    points = points[np.isfinite(points).all(axis=1)]
-    if len(points) <= MOST_MARKS:
-        return points
-    cells = np.round((points - points.min()) / (np.ptp(points) or 1.0) * 600)
-    return points[~pd.Index(cells @ (601, 1)).duplicated()]
+def against(panels: Panels) -> Figure:
+    """For each measure, its table's later columns against the first, which was observed."""
+    figure, row = canvas(3.6, len(panels))
+    for axes, (measure, table) in zip(row, panels.items(), strict=True):
+        for n in range(table.shape[1] - 1):
+            points = table.iloc[:, [0, n + 1]].dropna().to_numpy(float)
+            size = 1.5 if (many := len(points) > MOST_MARKS) else 6.0 if len(points) < 150 else 3.0
+            style: dict[str, Any] = {"mfc": "none", "mew": size / 6, "zorder": 1.9} if n else {"mew": 0}
+            axes.plot(*points.T, MARKERS[n], color=COLOURS[n], ms=size, rasterized=many, **style)
+        span = min(*axes.get_xlim(), *axes.get_ylim()), max(*axes.get_xlim(), *axes.get_ylim())
+        axes.plot(span, span, color=GREY, linewidth=0.9, zorder=1)  # a perfect fit
+        axes.set(xlim=span, ylim=span, xlabel=f"Observed {measure}", ylabel=f"Model's {measure}")
+        axes.grid()
+    return legend(figure, axes.lines[:-1], table.columns[1:])

@@ -1,71 +1,91 @@
-"""Still maps, as matplotlib figures."""
+"""Zone shapes as a map draws them, and still maps as matplotlib figures."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import shapely
-from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.path import Path
 from shapely.geometry.base import BaseGeometry
 
-from rbsm_opt.report.atlas import Layer
-from rbsm_opt.report.charts import numbered
-from rbsm_opt.report.outlines import label_point, outlines, path_of
-from rbsm_opt.report.style import INK, RISING, SIGNED, WIDTH
+from rbsm_opt.report import charts
+from rbsm_opt.report.atlas import CHANGE, Atlas, Layer
+from rbsm_opt.report.style import BLANK, RISING, SIGNED, WIDTH
 from rbsm_opt.report.text import label
-from rbsm_opt.tables.shapes import Shapes
+from rbsm_opt.tables.shapes import Shapes, in_kilometres
 
+MARGIN = 0.1  # around the zones, as a share of their extent
+MOST_POINTS = 80_000  # in a map, which then takes about 600 kB of the page
 NAMED = 12  # zones that a map has room to name
-BORDERED = 100  # zones that it has room to draw borders for
-BLANK = "#d0d4d8"  # a zone without a value
+BORDERED = 100  # zones that it has room to draw borders for, without hiding the small ones
 
 
-def maps(shapes: Shapes, layers: Mapping[str, Layer]) -> Figure:
-    """Maps side by side, by title. Those of one measure share a scale."""
-    areas = outlines(shapes)
-    paths = [path_of(area) for area in areas.values()]
-    corner, opposite = shapely.total_bounds(list(areas.values())).reshape(2, 2)
-    size, slot = opposite - corner, WIDTH / len(layers)
-    height = float(np.clip(0.92 * slot * size[1] / size[0], 1.2, 3.5))
-    figure = Figure(figsize=(WIDTH, total := height + 0.85))
-    for n, (title, layer) in enumerate(layers.items()):
-        left, width = n / len(layers), 1 / len(layers)
-        axes = figure.add_axes((left + 0.04 * width, 0.52 / total, 0.92 * width, height / total))
-        zones = _zones(paths, layer.values.reindex(list(areas)).astype(float), layer.signed)
-        alike = pd.concat([other.values for other in layers.values() if other.measure == layer.measure])
+def outlines(shapes: Shapes, zones: Collection[str]) -> dict[str, BaseGeometry]:
+    """The zones' shapes and what lies close around them: on a plane, with the detail that a page can show."""
+    own = [area for zone, area in shapes.areas.items() if zone in zones] or list(shapes.areas.values())
+    corners = shapely.total_bounds(own).reshape(2, 2)
+    frame = shapely.box(*(corners + MARGIN * np.ptp(corners, axis=0) * [[-1], [1]]).ravel())
+    cut = {zone: one if frame.covers(one) else (one & frame).buffer(0) for zone, one in shapes.areas.items()}
+    near = {zone: area for zone, area in cut.items() if area.area > 0}
+    areas = np.array(list(near.values()))
+    if shapes.degrees:  # longitudes shrink to their length at the city's latitude
+        areas = shapely.transform(areas, lambda xy: xy * (np.cos(np.radians(corners[:, 1].mean())), 1.0))
+    elif not shapes.north_is_up:
+        areas = in_kilometres(replace(shapes, areas=near), near)
+    kept, span = areas, np.ptp(shapely.total_bounds(areas).reshape(2, 2), axis=0).max()
+    for steps in (32_000, 16_000, 8000, 4000, 2000, 1000):
+        if shapely.get_num_coordinates(kept).sum() > MOST_POINTS:
+            kept = shapely.simplify(areas, span / steps, preserve_topology=False)
+            lost = shapely.is_empty(kept)  # small islands and holes may vanish, but never a zone
+            kept[lost] = shapely.simplify(areas[lost], span / steps, preserve_topology=True)
+    return dict(zip(near, kept, strict=True))
+
+
+def rings(area: BaseGeometry) -> list[np.ndarray]:
+    """Holes are wound against their outlines, or matplotlib would fill them."""
+    found = shapely.get_rings(shapely.get_parts(shapely.orient_polygons(area)))
+    return [shapely.get_coordinates(ring) for ring in found]
+
+
+def name_tags(areas: Mapping[str, BaseGeometry]) -> list[tuple[str, shapely.Point]]:
+    """Each name at its zone's centroid, unless that lies outside. None if there is no room for all."""
+    few = [(label(zone, 16), area) for zone, area in areas.items() if len(areas) <= NAMED]
+    return [(name, a.centroid if a.contains(a.centroid) else a.point_on_surface()) for name, a in few]
+
+
+def still(atlas: Atlas, layers: Sequence[Layer], areas: Mapping[str, BaseGeometry]) -> Figure:
+    """Maps side by side. Those of one measure share a scale."""
+    paths = [Path.make_compound_path(*(Path(ring, closed=True) for ring in rings(a))) for a in areas.values()]
+    west, south, east, north = shapely.total_bounds(list(areas.values()))
+    slot, by_period = WIDTH / len(layers), len({layer.period for layer in layers}) > 1
+    height = np.clip(0.92 * slot * (north - south) / (east - west), 1.2, 3.5)
+    figure, row = charts.canvas(height + 0.85, len(layers))
+    figure.set_layout_engine("compressed")
+    edges, width = ("#7d868e", 0.4) if len(paths) <= BORDERED else ("face", 0.15)
+    for axes, layer in zip(row, layers, strict=True):
+        alike = pd.concat([other.values for other in layers if other.measure == layer.measure])
         scale, beyond = _scale(alike, layer.signed)
-        zones.set_norm(scale)
+        palette = (SIGNED if layer.signed else RISING).with_extremes(bad=BLANK)
+        zones = PathCollection(paths, cmap=palette, norm=scale, ec=edges, lw=width, clip_on=False)
+        zones.set_array(values := np.ma.masked_invalid(layer.values.reindex(list(areas)).to_numpy(float)))
         axes.add_collection(zones, autolim=False)
-        axes.set(xlim=(corner[0], corner[0] + size[0]), ylim=(corner[1], corner[1] + size[1]), aspect="equal")
+        axes.set(xlim=(west, east), ylim=(south, north), aspect="equal")
         axes.set_axis_off()
-        figure.text(left + width / 2, 1 - 0.22 / total, label(title, int(12 * slot)), ha="center", size=10)
-        if len(paths) <= NAMED:
-            _name(axes, zones, areas)
-        key = figure.add_axes((left + 0.2 * width, 0.3 / total, 0.6 * width, 0.1 / total))
-        figure.colorbar(zones, key, orientation="horizontal", extend=beyond).outline.set_visible(False)
+        title = atlas.titles[layer.period] if by_period else str(layer.measure)
+        title = f"Change in {title[0].lower()}{title[1:]}" if layer.view.name == CHANGE else title
+        axes.set_title(label(title, int(12 * slot)), loc="center")
+        for (name, point), shade in zip(name_tags(areas), palette(scale(values)), strict=False):
+            ink = "black" if shade[:3] @ (0.3, 0.6, 0.1) > 0.5 else "white"
+            axes.text(point.x, point.y, name, ha="center", va="center", size=8.5, color=ink)
+        key = figure.colorbar(zones, location="bottom", extend=beyond, shrink=0.6, aspect=5 * slot).ax
         if layer.signed and alike.any():  # the key leaves out a sign that no zone has
             key.set_xlim(*np.array(key.get_xlim()) * [(alike < 0).any(), (alike > 0).any()])
-        key.tick_params(labelsize=8.5, length=2, color=INK)
-        numbered(key.xaxis, 5 if len(layers) < 3 else 3)
+        charts.numbered(key.xaxis, 5 if len(layers) < 3 else 3)
     return figure
-
-
-def _zones(paths: list[Path], values: pd.Series, signed: bool) -> PathCollection:
-    """Among many zones, borders would hide the small ones."""
-    zones = PathCollection(
-        paths,
-        cmap=(SIGNED if signed else RISING).with_extremes(bad=BLANK),
-        edgecolors="#7d868e" if len(paths) <= BORDERED else "face",
-        linewidths=0.4 if len(paths) <= BORDERED else 0.15,
-        clip_on=False,
-    )
-    zones.set_array(np.ma.masked_invalid(values.to_numpy()))
-    return zones
 
 
 def _scale(values: pd.Series, signed: bool) -> tuple[Normalize, str]:
@@ -79,11 +99,3 @@ def _scale(values: pd.Series, signed: bool) -> tuple[Normalize, str]:
     elif high - low <= 1e-6 * size:
         low, high = low - 0.1 * size, high + (0.1 * size or 1.0)
     return Normalize(low, high), ("neither", "min", "max", "both")[int(least < low) + 2 * int(most > high)]
-
-
-def _name(axes: Axes, zones: PathCollection, areas: Mapping[str, BaseGeometry]) -> None:
-    shades: Any = zones.to_rgba(zones.get_array())  # type: ignore[arg-type]
-    for (zone, area), light in zip(areas.items(), shades[:, :3] @ (0.3, 0.6, 0.1), strict=True):
-        point = label_point(area)
-        colour = "black" if light > 0.5 else "white"
-        axes.text(point.x, point.y, label(zone, 16), ha="center", va="center", size=8.5, color=colour)

@@ -5,19 +5,20 @@ from __future__ import annotations
 import json
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from functools import partial
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from rbsm_opt.core import Result, stored_files, workbook_of, write_result
 from rbsm_opt.errors import InputError
-from rbsm_opt.report.parts import Alert, Contents, MapInput, Plot
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from rbsm_opt.tables.shapes import Source
+    from rbsm_opt.tables.shapes import Shapes, Source
 
 NO_SHAPES = (
     "GeoJSON needs the zones' shapes. Put zones.geojson in the model's folder, name another file under "
@@ -25,16 +26,11 @@ NO_SHAPES = (
 )
 
 
-def no_shapes(model: str | PathLike[str] | None) -> InputError:
-    """Why a command on this model cannot write GeoJSON."""
-    from rbsm_opt.report.shapes import model_folder
-    from rbsm_opt.tables import Folder
+class MapInput(NamedTuple):
+    """The zones' shapes if they could be read, and what to warn of."""
 
-    if model is not None and (kind := Folder(model_folder(model)).kind) != "land":
-        return InputError(
-            f"GeoJSON holds figures by zone, and {kind} models have no zones. Leave out --geojson."
-        )
-    return InputError(NO_SHAPES)
+    shapes: Shapes | None = None
+    warnings: tuple[str, ...] = ()
 
 
 def figures(result: Result, *, shapes: Source | None = None) -> dict[str, Figure]:
@@ -60,19 +56,21 @@ def figures(result: Result, *, shapes: Source | None = None) -> dict[str, Figure
     >>> list(rb.report.figures(rb.load("models/prototype").solve("newton")))
     ['location', 'rents', 'shadow_prices', 'convergence', 'map']
     """
-    from rbsm_opt.report.maps import maps
-    from rbsm_opt.report.outlines import framed
-    from rbsm_opt.report.style import for_notebook, local_fonts, styled
+    from rbsm_opt.report.maps import outlines, still
+    from rbsm_opt.report.page import Plot
+    from rbsm_opt.report.pages import page_of
+    from rbsm_opt.report.style import local_fonts, png, styled
 
-    contents, found = _contents(result), _map_input(result, shapes)
+    page, found = page_of(result), _map_input(result, shapes)
     with styled(local_fonts()):
-        parts = [part for section in contents.sections for part in section(result)]
+        parts = [part for section in page.sections for part in section(result)]
         drawn = {part.name: part.figure for part in parts if isinstance(part, Plot)}
-        if found.shapes and contents.atlas:
-            atlas = contents.atlas(result)
-            near = framed(found.shapes, atlas.zones)
-            drawn |= {name: maps(near, layers) for name, layers in atlas.stills.items() if layers}
-    return {name: for_notebook(figure) for name, figure in drawn.items()}
+        if found.shapes and (atlas := page.atlas_of(result)):
+            areas = outlines(found.shapes, atlas.zones)
+            drawn |= {name: still(atlas, layers, areas) for name, layers in atlas.stills.items() if layers}
+    for figure in drawn.values():  # without pyplot, a notebook shows a figure only if the figure says how
+        figure._repr_png_ = partial(png, figure)  # type: ignore[attr-defined]
+    return drawn
 
 
 def html(result: Result, *, shapes: Source | None = None) -> str:
@@ -90,7 +88,7 @@ def html(result: Result, *, shapes: Source | None = None) -> str:
     str
         The page's HTML.
     """
-    return _page(result, _map_input(result, shapes))
+    return _html(result, _map_input(result, shapes))
 
 
 def geojson(result: Result, *, shapes: Source | None = None) -> dict[str, Any]:
@@ -158,38 +156,35 @@ def save(
 
 
 def geojson_of(result: Result, found: MapInput) -> dict[str, str]:
-    """The file `results.geojson`."""
-    content = _geojson(result, found)
-    return {
-        "results.geojson": json.dumps(content, ensure_ascii=False, allow_nan=False, separators=(",", ":"))
-    }
+    text = json.dumps(_geojson(result, found), ensure_ascii=False, allow_nan=False, separators=(",", ":"))
+    return {"results.geojson": text}
 
 
 def files(result: Result, found: MapInput, *, report: bool = True) -> dict[str, Any]:
-    """The result's files with the page, and with the zone shapes in any `model/`. Drawing cannot fail it."""
+    """The result's files with the page. Drawing cannot fail it."""
     written = stored_files(result)
-    if "model/model.toml" in written and found.files:
-        written = {
-            name: file for name, file in written.items() if not re.match(r"model/zones\.(?!csv)", name)
-        }
-        written |= {f"model/{name}": content for name, content in found.files.items()}
-    if found.warnings and "summary.json" in written:
-        summary = written["summary.json"]
+    if found.shapes and "model/model.toml" in written:  # they may not be the model's own
+        written = {name: written[name] for name in written if not re.match(r"model/zones\.(?!csv)", name)}
+        written |= {f"model/{name}": content for name, content in found.shapes.files.items()}
+    if found.warnings and (summary := written.get("summary.json")):
         written["summary.json"] = summary | {"warnings": [*summary.get("warnings", ()), *found.warnings]}
     if report and "model.toml" not in written:  # a model folder is input, and has nothing to report
         try:
-            written["report.html"] = _page(result, found)
+            written["report.html"] = _html(result, found)
         except Exception as error:
             warnings.warn(f"report.html could not be made ({error!r}). The results are whole.", stacklevel=2)
     return written
 
 
-def _page(result: Result, found: MapInput) -> str:
-    from rbsm_opt.report.page import block, page
+def _html(result: Result, found: MapInput) -> str:
+    from rbsm_opt.report.page import page
+    from rbsm_opt.report.pages import page_of
     from rbsm_opt.report.pages.general import by_zone
     from rbsm_opt.report.style import styled
 
-    contents, alerts, blocks, zone_map = _contents(result), [*result.warnings, *found.warnings], [], ""
+    own, alerts, sections, zone_map = page_of(result), [*result.warnings, *found.warnings], list[Any](), ""
+    if failure := getattr(result, "failure", None):
+        alerts.append(f"The forecast stopped in {failure[0]}: {failure[1]}")
 
     @contextmanager
     def failing_alone(subject: str) -> Iterator[None]:
@@ -199,52 +194,60 @@ def _page(result: Result, found: MapInput) -> str:
             alerts.append(f"The report leaves out '{subject}', which could not be drawn ({error!r}).")
             warnings.warn(alerts[-1], stacklevel=5)
 
-    with styled():
-        for section in contents.sections:
-            with failing_alone(section.__name__.strip("_").replace("_", " ")):
-                parts = list(section(result))
-                alerts += [part.text for part in parts if isinstance(part, Alert)]
-                blocks += [block(part) for part in parts if not isinstance(part, Alert)]
-    if contents.atlas:
-        with failing_alone("map"):
-            atlas = contents.atlas(result)
-            blocks += map(block, by_zone(atlas))
+    for section in own.sections:
+        with styled(), failing_alone(section.__name__.replace("_", " ")):
+            sections.extend(part.html() for part in section(result))
+    with failing_alone("map"):
+        if atlas := own.atlas_of(result):
+            sections += [table.html() for table in by_zone(atlas)]
             if found.shapes:
                 from rbsm_opt.report.viewer import viewer
 
                 zone_map = viewer(atlas, found.shapes)
-    return page(result.overview(), alerts, blocks, zone_map)
+    return page(result.overview(), alerts, sections, zone_map)
 
 
 def _geojson(result: Result, found: MapInput) -> dict[str, Any]:
-    from rbsm_opt.report.features import feature_collection
+    from rbsm_opt.report.atlas import feature_collection
+    from rbsm_opt.report.pages import page_of
 
-    if (atlas := _contents(result).atlas) is None:
+    if (atlas := page_of(result).atlas_of(result)) is None:
         raise InputError(f"GeoJSON needs figures by zone, and this {type(result).__name__} has none.")
     if found.shapes is None:
         raise InputError(NO_SHAPES)
-    return feature_collection(atlas(result), found.shapes)
-
-
-def _contents(result: Result) -> Contents:
-    from rbsm_opt.report.pages import contents_of
-
-    if not isinstance(result, Result):
-        remedy = "Solve a market first; for formulations side by side, use studies.compare.comparison."
-        raise InputError(f"A report needs a result, not {type(result).__name__}. {remedy}")
-    return contents_of(result)
+    return feature_collection(atlas, found.shapes)
 
 
 def _map_input(result: Result, source: Source | None) -> MapInput:
-    """Shapes that were asked for must be good. Those that merely lie in the model folder only warn."""
-    market = _contents(result).mapped
-    if market is None:
+    """The shapes that were given, or else those of the folder that the result's market came from."""
+    from rbsm_opt.report.pages import page_of
+
+    page = page_of(result)
+    mapped: Any = page.atlas and page.mapped(result)
+    if not hasattr(mapped, "zone_labels"):
         if source is not None:
             raise InputError(f"The report of {type(result).__name__} has no map. Leave out 'shapes'.")
         return MapInput()
-    from rbsm_opt.report.shapes import given_shapes, own_shapes
-
-    found = own_shapes(market) if source is None else given_shapes(source, market.zone_labels)
+    if source is None:
+        found = folder_shapes(getattr(mapped, "_home", mapped.folder), mapped.zone_labels)
+    else:
+        found = given_shapes(source, mapped.zone_labels)
     for warning in found.warnings:
         warnings.warn(warning, stacklevel=3)
     return found
+
+
+def given_shapes(source: Source, zones: Collection[str]) -> MapInput:
+    from rbsm_opt.tables.shapes import read_shapes
+
+    return MapInput(shapes := read_shapes(source, zones), shapes.warnings)
+
+
+def folder_shapes(folder: str | PathLike[str] | None, zones: Collection[str]) -> MapInput:
+    """Shapes that were asked for must be good. A fault in those that merely lie here costs only the map."""
+    from rbsm_opt.tables.shape_files import find_shapes
+
+    try:
+        return given_shapes(file, zones) if folder and (file := find_shapes(Path(folder))) else MapInput()
+    except InputError as error:
+        return MapInput(None, (f"{error} Until then the report has no map.",))

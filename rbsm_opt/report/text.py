@@ -19,9 +19,14 @@ def plain(text: object) -> str:
     return UNPRINTABLE.sub(lambda found: found[0].encode("unicode_escape").decode(), line)
 
 
+def joined(between: str, *parts: object) -> str:
+    """Without the parts that are blank."""
+    return between.join(filter(None, map(str, parts)))
+
+
 def label(key: object, most: int = 34) -> str:
     """A label, or the labels of one row, cut in the middle to the width of `most` letters."""
-    text = plain(", ".join(filter(None, map(str, key))) if isinstance(key, tuple) else key)
+    text = plain(joined(", ", *key) if isinstance(key, tuple) else key)
     widths = [2 if east_asian_width(letter) in "WF" else 1 for letter in text]
     if sum(widths) <= most:
         return text
@@ -31,12 +36,10 @@ def label(key: object, most: int = 34) -> str:
 
 def number(value: Any) -> str:
     """Four digits, or all before the point."""
-    if value == 0:
-        return "0"
     if not np.isfinite(value):
         return "" if np.isnan(value) else "∞" if value > 0 else "-∞"
-    if 1e-4 <= abs(value) < 1e15:
-        return f"{value:,.0f}" if abs(value) >= 999.95 else f"{value:,.4g}"
+    if value == 0 or 1e-4 <= abs(value) < 1e15:
+        return f"{value:,.0f}" if abs(value) >= 999.95 else f"{value + 0:,.4g}"
     return f"{value:.1e}"
 
 
@@ -51,13 +54,11 @@ def cell(value: Any) -> str:
 def cells(column: pd.Series) -> list[str]:
     """Numbers of a like size get the same decimals, so that their points line up."""
     if column.dtype.kind == "f":
-        values = column.to_numpy(float, na_value=np.nan)
-        sizes = abs(values[np.isfinite(values) & (values != 0)])
-        if len(sizes) and 1e-3 <= sizes.max() < min(1e15, 1e3 * sizes.min()):
-            most = max(4 - int(np.floor(np.log10(sizes.max()))), 0)
-            digits = next(
-                n for n in range(most + 1) if (sizes.round(most) == sizes.round(most).round(n)).all()
-            )
+        values = column.astype(float)
+        sizes = values[np.isfinite(values) & (values != 0)].abs()
+        if 1e-3 <= sizes.max() < min(1e15, 1e3 * sizes.min()):
+            shown = sizes.round(most := max(4 - int(np.floor(np.log10(sizes.max()))), 0))
+            digits = next((n for n in range(most) if shown.equals(shown.round(n))), most)
             return [f"{value + 0:,.{digits}f}" if np.isfinite(value) else number(value) for value in values]
     return [cell(value) for value in column]
 

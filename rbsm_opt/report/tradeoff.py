@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from io import BytesIO
 from typing import TYPE_CHECKING
 
 from matplotlib.figure import Figure
+
+from rbsm_opt.report import charts
+from rbsm_opt.report.style import BLUE, INK, styled
 
 if TYPE_CHECKING:
     from rbsm_opt.policy import TradeOff
@@ -25,22 +27,13 @@ def trade_off_figure(curve: TradeOff) -> Figure:
     -------
     matplotlib Figure
     """
-    figure = Figure(figsize=(6.4, 4.2), layout="constrained")
-    axes, table = figure.subplots(), curve.table
-    axes.plot(table["second"], table["first"], "o-", label="best policies")
-    axes.plot(curve.baseline[1], curve.baseline[0], "s", color="0.3", label="baseline")
-    for point, row in table.dropna(subset="first").iterrows():
-        axes.annotate(str(point), (row["second"], row["first"]), xytext=(5, 5), textcoords="offset points")
-    axes.set_ylabel(f"{curve.names[0]}, to {curve.senses[0]}", parse_math=False)
-    axes.set_xlabel(f"{curve.names[1]}, to {curve.senses[1]}", parse_math=False)
-    axes.ticklabel_format(useOffset=False)
-    axes.margins(0.08)
-    axes.grid(alpha=0.3)
-    axes.legend(frameon=False)
-    return figure
-
-
-def trade_off_png(curve: TradeOff) -> bytes:
-    image = BytesIO()
-    trade_off_figure(curve).savefig(image, format="png", dpi=150)
-    return image.getvalue()
+    with styled():
+        (figure, (axes,)), table = charts.canvas(3.7), curve.table
+        axes.plot(table["second"], table["first"], "o-", color=BLUE)
+        axes.plot(curve.baseline[1], curve.baseline[0], "s", color=INK)
+        for point, row in table.dropna(subset="first").iterrows():
+            axes.annotate(str(point), (row["second"], row["first"]), (5, 5), textcoords="offset points")
+        first, second = (f"{name}, to {sense}" for name, sense in zip(curve.names, curve.senses, strict=True))
+        axes.set(xlabel=second, ylabel=first, xmargin=0.08, ymargin=0.08)
+        axes.grid()
+        return charts.legend(figure, axes.lines, ["best policies", "baseline"])

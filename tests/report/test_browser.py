@@ -10,8 +10,7 @@ from pytest import approx
 
 import rbsm_opt as rb
 from rbsm_opt import report
-from rbsm_opt.report.page import block, page
-from rbsm_opt.report.parts import PageTable
+from rbsm_opt.report.page import Table, page
 from tests.land.cities import table
 from tests.report.pages import LABELS, in_a_row, labelled_city
 
@@ -178,9 +177,7 @@ def test_without_scripts_the_map_shows_its_first_measure(opened, forecast):
 def test_a_table_sorts_numbers_as_numbers_with_blanks_last_and_notes_in_tow(opened, prototype):
     frame = table("name,size; z10,900; z2,; z1,-3e-7; z9,12000; z3,inf").astype({"name": str})
     frame["size"] = frame["size"].replace("", None).astype(float)
-    tab = opened(
-        page(prototype.overview(), [], [block(PageTable("T", frame, notes=["", "", "", "big", ""]))])
-    )
+    tab = opened(page(prototype.overview(), [], [Table("T", frame, notes=["", "", "", "big", ""]).html()]))
 
     def after_a_click(heading):
         tab.click(f"th:has-text('{heading}')")

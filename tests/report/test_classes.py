@@ -17,7 +17,8 @@ VALUES = st.lists(
 @given(VALUES, st.booleans())
 def test_every_value_lies_in_the_range_that_the_legend_gives_its_colour(values, signed):
     classes = classes_of(np.array([*values, np.nan]), signed)
-    names = dict(zip(classes.colours, classes.names, strict=True))
+    names = dict(classes.legend)
+    assert names.pop(classes.colour(np.nan)) == "no value"
     assert len(names) == len(classes.colours) == len({classes.colour(value) for value in values})
     for value in values:
         ends = [
@@ -37,6 +38,7 @@ def test_one_extreme_zone_does_not_wash_out_the_rest():
 
 
 def test_zeros_have_a_class_of_their_own_and_few_values_are_named_one_by_one():
-    assert classes_of(np.array([0.0] * 50 + [500.0] * 5), signed=True).names == ["0", "500"]
-    names = classes_of(np.array([0.0] * 500 + list(range(1, 61))), signed=False).names
-    assert (names[0], len(names)) == ("0", 7)
+    legend = classes_of(np.array([0.0] * 50 + [500.0] * 5), signed=True).legend
+    assert [name for _, name in legend] == ["500", "0"]
+    legend = classes_of(np.array([0.0] * 500 + list(range(1, 61))), signed=False).legend
+    assert (legend[-1][1], len(legend)) == ("0", 7)

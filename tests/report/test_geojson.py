@@ -14,8 +14,6 @@ import rbsm_opt as rb
 from rbsm_opt import report
 from rbsm_opt.cli import main
 from rbsm_opt.report import viewer
-from rbsm_opt.report.pages import contents_of
-from rbsm_opt.report.shapes import own_shapes
 from tests.report.pages import LABELS, Page, collection, in_a_row, labelled_city, square
 from tests.report.test_writing import rbsm  # noqa: F401
 
@@ -116,9 +114,8 @@ def test_a_sweep_has_columns_for_each_scenario(region, models):
     agents = region.market.tables["agents"]
     grown = region.market.replace(agents=agents.assign(count=1.02 * agents["count"])).solve("newton")
     assert same(zones(swept)["change_rent_work_2"], (grown.rents - region.rents)["premises"])
-    atlas = contents_of(swept).atlas(swept)
     shown = "Change from the baseline · Scenario 2: agents.count = 1.02</h3>"
-    assert shown in viewer.viewer(atlas, own_shapes(region.market).shapes)
+    assert shown in report.html(swept)
 
 
 def test_an_appraisal_counts_a_new_zone_from_nothing(prototype):

@@ -200,13 +200,13 @@ def test_a_sweep_draws_each_measure_along_its_axis_of_numbers(prototype, models)
         assert line.get_xydata() == approx(table[["central_land", "welfare"]].to_numpy())
 
 
-def test_an_error_that_falls_little_is_drawn_between_whole_powers_of_ten():
+def test_an_error_that_falls_little_is_drawn_between_round_numbers():
     result = ToyResult("north", 3.0, Run("exact", "toy", 2, 1.0, history=(0.03, 0.025, 0.02)), {})
     axes = report.figures(result)["convergence"].axes[0]
     low, high = axes.get_ylim()
-    assert [text.get_text() for text in axes.get_yticklabels() if low < text.get_position()[1] < high] == [
-        "1e-2",
-        "1e-1",
+    assert [text.get_text() for text in axes.get_yticklabels() if low <= text.get_position()[1] <= high] == [
+        "0.02",
+        "0.05",
     ]
 
 

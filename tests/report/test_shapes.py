@@ -11,7 +11,7 @@ from pytest import approx
 
 import rbsm_opt as rb
 from rbsm_opt import report
-from rbsm_opt.report.outlines import MOST_POINTS, outlines
+from rbsm_opt.report.maps import MOST_POINTS, outlines
 from rbsm_opt.tables.shapes import read_shapes
 from tests.report.pages import collection, in_a_row, labelled_city, square
 
@@ -58,7 +58,9 @@ def test_a_hole_stays_empty_and_an_island_is_filled_however_they_are_wound(pair)
     ],
 )
 def test_a_map_is_true_to_shape(rings, members, ratio):
-    outline = shapely.get_coordinates(outlines(read_shapes(collection({"a": rings}, **members), ["a"]))["a"])
+    outline = shapely.get_coordinates(
+        outlines(read_shapes(collection({"a": rings}, **members), "a"), "a")["a"]
+    )
     width, height = np.ptp(outline, axis=0)
     assert width / height == approx(ratio)
 
@@ -67,7 +69,7 @@ def test_north_is_up_where_the_files_axes_run_west_and_south():
     shapes = collection(
         {"a": [square(0, 3_700_000, 100)], "b": [square(500, 3_700_500, 100)]}, crs="EPSG:2048"
     )
-    a, b = (area.centroid for area in outlines(read_shapes(shapes, ["a", "b"])).values())
+    a, b = (area.centroid for area in outlines(read_shapes(shapes, "ab"), "ab").values())
     assert (b.x - a.x, b.y - a.y) == approx((-0.5, -0.5), rel=1e-3)
 
 
@@ -75,7 +77,7 @@ def test_fine_outlines_lose_their_detail_but_not_their_area_and_no_zone_vanishes
     angles = np.linspace(0, 2 * np.pi, 60_000)
     circle = np.column_stack([np.cos(angles), np.sin(angles)])
     shapes = collection({"large": [(1000 * circle).tolist()], "tiny": [(circle[::100] / 100 + 5).tolist()]})
-    drawn = outlines(read_shapes(shapes, ["large", "tiny"]))
+    drawn = outlines(read_shapes(shapes, ["large", "tiny"]), ["large", "tiny"])
     assert shapely.get_num_coordinates(drawn["large"]) < MOST_POINTS
     assert drawn["large"].area == approx(np.pi * 1e6, rel=1e-3)
     assert drawn["tiny"].area > 0

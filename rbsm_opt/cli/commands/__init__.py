@@ -1,6 +1,7 @@
-"""One file for each command, found by its name: `import_muland.py` is `rbsm import-muland`.
+"""The commands, by subject. `arguments.py` says how one is declared.
 
-A command has `configure(parser)` and `run(args)`, and for `--help` a line of `HELP`, an `EXAMPLE` and its
-page of the `MANUAL`. In an example, a name that starts with `my-` is the user's own file. A command imports
-the numerics inside `run`, so that `--help` stays quick, and it fails by raising one of `rbsm_opt.errors`.
+A command imports the numerics when it runs, so that `--help` stays quick, and it fails by raising one of
+`rbsm_opt.errors`. In an example, a name that starts with `my-` is the user's own file.
 """
+
+from rbsm_opt.cli.commands import decisions, models, rental, studies  # noqa: F401

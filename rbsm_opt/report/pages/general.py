@@ -9,51 +9,44 @@ import pandas as pd
 from rbsm_opt.core import Result, Run
 from rbsm_opt.report import charts
 from rbsm_opt.report.atlas import Atlas
-from rbsm_opt.report.parts import PageTable, Parts, Plot
-from rbsm_opt.report.style import COLOURS, MARKERS
+from rbsm_opt.report.page import Parts, Plot, Table
+from rbsm_opt.report.text import joined
 
 FLOOR = 1e-16  # where an error of 0 is drawn
 
 
-def histories(runs: Mapping[str, Run]) -> Iterator[Plot]:
-    """Each solver's error by iteration. Powers of ten are plotted, since a log axis is slow to draw."""
-    errors = {name: run.history for name, run in runs.items() if len(run.history) > 1}
-    if not errors:
+def histories(runs: Mapping[str, Run], caption: str, least: float = 0.0) -> Parts:
+    """Each solver's error by iteration, above the `least`."""
+    if not (runs := {name: run for name, run in runs.items() if len(run.history) > 1}):
         return
-    figure, (axes,) = charts.canvas(2.2 if len(errors) == 1 else 3.0)
-    handles, lengths = [], [len(history) for history in errors.values()]
-    for history, marker, colour in zip(errors.values(), MARKERS, COLOURS, strict=False):
-        powers = np.log10(np.maximum(history, FLOOR))
-        handles += axes.plot(powers, marker=marker, color=colour, ms=4, markevery=max(len(history) // 25, 1))
+    powers = {name: (pd.Series(run.history) - least).clip(FLOOR).map(np.log10) for name, run in runs.items()}
+    step = "Iteration" if all(len(run.history) >= run.iterations for run in runs.values()) else "Round"
+    figure = charts.lines({"": powers}, xlabel=step, ylabel="Error")
+    (axes,), lengths = figure.axes, [len(run.history) for run in runs.values()]
     charts.numbered(axes.xaxis, whole=True)
-    charts.numbered(axes.yaxis, 5, whole=True)
-    axes.yaxis.set_major_formatter(lambda power, _: f"1e{power:.0f}" if power else "1")
-    step = "Iteration" if all(len(errors[name]) >= runs[name].iterations for name in errors) else "Round"
-    low, high = axes.dataLim.intervaly
-    axes.set(xlabel=step, ylabel="Error", ylim=(np.floor(low) - 0.4, np.ceil(high) + 0.4))
+    charts.in_powers(axes.yaxis)
     if max(lengths) > 8 * min(lengths) + 40:  # or the quick ones would be one upright stroke
-        axes.set_xscale("function", functions=(lambda x: np.arcsinh(x / 3), lambda x: 3 * np.sinh(x)))
-        ticks = [0, *(tick * 10**n for n in range(7) for tick in (2, 5, 10) if tick * 10**n < max(lengths))]
-        axes.set_xticks(ticks, [f"{tick:,}" for tick in ticks])
+        axes.set_xscale("asinh", linear_width=3)
         axes.set(xlim=(0, 1.1 * max(lengths)), xlabel=f"{step}, on a compressed scale")
-    axes.grid(axis="y")
-    caption = "The solver's own measure of error, as it went."
-    if len(errors) > 1:
-        charts.legend(figure, handles, list(errors)[: len(handles)])
-        caption = "Each solver measures its own error, so compare slopes, not levels."
-    if any((np.diff(np.log10(np.maximum(history, FLOOR))) > 4).any() for history in errors.values()):
+        axes.xaxis.set_major_formatter("{x:,.0f}")
+    if any((curve.diff() > 4).any() for curve in powers.values()):
         caption += " A leap upward starts another solve."
-    yield Plot("convergence", "Convergence" + " by formulation" * (len(errors) > 1), caption, figure)
+    title = "Convergence by formulation" if len(runs) > 1 else "Convergence"
+    yield Plot("convergence", title, caption, figure)
 
 
 def convergence(result: Result) -> Parts:
-    yield from histories({result.run.formulation: result.run})
+    yield from histories({"": result.run}, "The solver's own measure of error, as it went.")
 
 
 def check(result: Any) -> Parts:
-    errors = pd.Series(result.residuals, dtype=float).rename(lambda name: name.replace("_", " "))
-    table = errors.rename_axis("condition").to_frame("largest error")
-    yield PageTable("The check", table, "Computed apart from the solver, from the result alone.")
+    table = listed(result.residuals, "condition", "largest error")
+    yield Table("The check", table, "Computed apart from the solver, from the result alone.")
+
+
+def tables(result: Result) -> Parts:
+    for name, table in result.tables().items():
+        yield Table(name.replace("_", " ").capitalize(), table)
 
 
 def worded(table: pd.DataFrame) -> pd.DataFrame:
@@ -61,26 +54,19 @@ def worded(table: pd.DataFrame) -> pd.DataFrame:
     return table.rename(columns=lambda name: name.replace("_", " "))
 
 
-def by_zone(atlas: Atlas) -> Iterator[PageTable]:
+def listed(values: Mapping[str, Any], key: str, heading: str) -> pd.DataFrame:
+    return worded(pd.DataFrame(values, [heading])).T.rename_axis(key)
+
+
+def by_zone(atlas: Atlas) -> Iterator[Table]:
     """The listed layers of each submarket. Attributes go with the first. One of only zeros is left out."""
     parts: dict[str, dict[str, pd.Series]] = {}
-    for layer in atlas.listed:
-        measure = layer.measure
-        submarket = next(iter(parts), "") if measure.heading else measure.of
-        parts.setdefault(submarket, {})[str(measure) if measure.heading else measure.title] = layer.values
-    for submarket, columns in parts.items():
-        table = pd.DataFrame(columns).rename_axis("zone")
-        if not table.any(axis=None):
-            continue
-        table = table.sort_values(table.columns[0], ascending=False, kind="stable")
-        table = pd.concat([atlas.groups.reindex(table.index), table], axis=1)
-        title = ": ".join(filter(None, [atlas.listed_as, submarket]))
-        yield PageTable(title, table, "A click on a heading sorts by it.")
-
-
-def tables(result: Result) -> Parts:
-    for name, table in result.tables().items():
-        yield PageTable(name.replace("_", " ").capitalize(), table)
-
-
-SECTIONS = (convergence, tables)
+    for title, layers in atlas.listed.items():
+        for measure, values in ((layer.measure, layer.values) for layer in layers):
+            part = next(iter(parts), title) if measure.heading else joined(": ", title, measure.of)
+            parts.setdefault(part, {})[str(measure) if measure.heading else measure.title] = values
+    for title, columns in parts.items():
+        if (table := pd.DataFrame(columns).rename_axis("zone")).any(axis=None):
+            table = table.sort_values(table.columns[0], ascending=False, kind="stable")
+            table = pd.concat([atlas.groups.reindex(table.index), table], axis=1)
+            yield Table(title, table, "A click on a heading sorts by it.")
