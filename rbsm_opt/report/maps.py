@@ -1,7 +1,6 @@
 """Zone shapes as a map draws them, and still maps as matplotlib figures."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -20,6 +19,7 @@ from rbsm_opt.tables.shapes import Shapes, in_kilometres
 
 MARGIN = 0.1  # around the zones, as a share of their extent
 MOST_POINTS = 80_000  # in a map, which then takes about 600 kB of the page
+UPRIGHT = {"east", "north"}  # the axes of a projection that is drawn as it is
 NAMED = 12  # zones that a map has room to name
 BORDERED = 100  # zones that it has room to draw borders for, without hiding the small ones
 
@@ -34,8 +34,8 @@ def outlines(shapes: Shapes, zones: Collection[str]) -> dict[str, BaseGeometry]:
     areas = np.array(list(near.values()))
     if shapes.degrees:  # longitudes shrink to their length at the city's latitude
         areas = shapely.transform(areas, lambda xy: xy * (np.cos(np.radians(corners[:, 1].mean())), 1.0))
-    elif not shapes.north_is_up:
-        areas = in_kilometres(replace(shapes, areas=near), near)
+    elif (crs := shapes.crs) and (crs.is_geographic or {a.direction for a in crs.axis_info[:2]} != UPRIGHT):
+        areas = in_kilometres(shapes._replace(areas=near), near)
     kept, span = areas, np.ptp(shapely.total_bounds(areas).reshape(2, 2), axis=0).max()
     for steps in (32_000, 16_000, 8000, 4000, 2000, 1000):
         if shapely.get_num_coordinates(kept).sum() > MOST_POINTS:

@@ -3,62 +3,44 @@
 Import this where it is needed, so that a model without shapes does not wait for shapely.
 """
 
-from __future__ import annotations
-
 import json
 import re
 import warnings
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
-from os import PathLike, fspath
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import suppress
+from functools import partial
+from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import shapely
+from pyproj import CRS, Transformer
+from pyproj.exceptions import CRSError, ProjError
+from shapely.geometry import mapping, shape
 from shapely.geometry.base import BaseGeometry
 
 from rbsm_opt.core.formats import as_text
 from rbsm_opt.errors import InputError, suggestion
+from rbsm_opt.tables import shape_files
 from rbsm_opt.tables.names import column_key, quoted, tidy
-from rbsm_opt.tables.settings import Settings
-from rbsm_opt.tables.shape_files import (
-    DEGREES,
-    SECTION,
-    Features,
-    ShapeFile,
-    find_shapes,
-    geojson_features,
-    polygons_of,
-    shape_options,
-)
+from rbsm_opt.tables.options import ShapeOptions
+from rbsm_opt.tables.shape_files import DEGREES, SECTION, ShapeFile, find_shapes
 from rbsm_opt.words import counted, names
-
-if TYPE_CHECKING:
-    from pyproj import CRS
 
 Source = str | PathLike[str] | Mapping[str, Any] | ShapeFile  # or anything with `__geo_interface__`
 
 
-@dataclass(frozen=True, eq=False)
-class Shapes:
+class Shapes(NamedTuple):
     """Made by `read_shapes`."""
 
     name: str  # of the file, for messages
     areas: dict[str, BaseGeometry]  # valid polygons by label, those of no zone included
-    crs: str | None  # their coordinate reference system; None if it is not known
+    crs: CRS | None  # their coordinate reference system; None if it is not known
     degrees: bool  # whether they are drawn as longitudes and latitudes
     files: dict[str, bytes]  # that give a model folder these shapes, without any setting
     warnings: tuple[str, ...]
-
-    @property
-    def north_is_up(self) -> bool:
-        """Whether x runs east and y north in like units, or nothing says otherwise."""
-        if self.degrees or self.crs is None:
-            return True
-        crs = _parsed(self.crs)
-        return not crs.is_geographic and {axis.direction for axis in crs.axis_info[:2]} == {"east", "north"}
 
 
 def read_shapes(source: Source, zones: Collection[str]) -> Shapes:
@@ -79,37 +61,128 @@ def read_shapes(source: Source, zones: Collection[str]) -> Shapes:
     """
     if isinstance(source, str | PathLike):
         path = Path(source)
-        source = (
-            (find_shapes(path) or ShapeFile(path / "zones.geojson")) if path.is_dir() else ShapeFile(path)
-        )
+        source = find_shapes(path) or ShapeFile(path / "zones.geojson") if path.is_dir() else ShapeFile(path)
     elif isinstance(source, Mapping) and source.get("file") and "features" not in source:
-        path = source["file"]
-        named = {**source, "file": fspath(path) if isinstance(path, PathLike) else path}
-        options = shape_options(Settings(named, "shapes"))
-        source = ShapeFile(Path(options.pop("file")), **options)
+        options = ShapeOptions.checked({**source, "file": None}, "shapes")
+        source = ShapeFile(Path(str(source["file"])), options)
     if isinstance(source, ShapeFile):
-        shapes = _matched(source.features(), source, zones, source.files)
-        return replace(shapes, files={"zones.geojson": _geojson(shapes)}) if source.has_options else shapes
-    document = getattr(source, "__geo_interface__", source)
-    if not isinstance(document, Mapping):
+        return _matched(source, shape_files.contents(source.path), zones)
+    if not isinstance(document := getattr(source, "__geo_interface__", source), Mapping):
         raise InputError(f"shapes: cannot use {type(source).__name__}. Give a GeoJSON file or its content.")
-    if (crs := getattr(source, "crs", None)) is not None:  # a GeoDataFrame leaves it out of its GeoJSON
-        document = {**document, "crs": _crs_member(str(crs))}
-    content = json.dumps(
-        dict(document), default=lambda item: getattr(item, "tolist", item.__str__)()
-    ).encode()
-    file = ShapeFile(Path("The GeoJSON"))
-    return _matched(geojson_features(content, file.path.name), file, zones, {"zones.geojson": content})
+    crs = getattr(source, "crs", None)  # a GeoDataFrame leaves it out of its GeoJSON
+    return _matched(ShapeFile(Path("The GeoJSON")), _geojson(document, crs), zones)
+
+
+def _geojson(document: Mapping[str, Any], crs: object) -> dict[str, bytes]:
+    member = {"crs": {"type": "name", "properties": {"name": str(crs)}}} if crs else {}
+    return {"zones.geojson": json.dumps({**document, **member}, default=_for_json).encode()}
+
+
+def _for_json(item: Any) -> Any:
+    return mapping(item) if isinstance(item, BaseGeometry) else getattr(item, "tolist", item.__str__)()
 
 
 def files_in(folder: Path, zones: Collection[str]) -> dict[str, bytes]:
     """What gives another folder the shapes of this one."""
     try:
-        file = find_shapes(folder)
-        return {} if file is None else read_shapes(file, zones).files if file.has_options else file.files
+        if file := find_shapes(folder):
+            return read_shapes(file, zones).files if _has_options(file) else shape_files.contents(file.path)
     except InputError as error:
         warnings.warn(f"{error} The model is saved without shapes.", stacklevel=2)
-        return {}
+    return {}
+
+
+def _has_options(file: ShapeFile) -> bool:
+    return bool(file.options.to_dict().keys() - {"file"})
+
+
+def _matched(file: ShapeFile, files: dict[str, bytes], zones: Collection[str]) -> Shapes:
+    name, parts = file.path.name, dict[str, list[Any]]()
+    rows, geometries, stated = shape_files.features(files, name, file.options)
+    for n, (zone, geometry) in enumerate(zip(_labels(rows, file, zones), geometries, strict=True), 1):
+        parts.setdefault(zone, []).extend(_polygons(geometry, f"{name}, feature {n} (zone '{zone}')"))
+    areas = np.array([shapely.MultiPolygon(polygons) for polygons in parts.values()])
+    crs, degrees = _coordinate_system(stated, file.options, areas)
+    areas = shapely.transform(areas, _across_the_antimeridian) if degrees else areas
+    faulty = ~shapely.is_valid(areas)  # outlines that cross, or parts that overlap or share an edge
+    areas[faulty] = shapely.make_valid(areas[faulty], method="structure", keep_collapsed=False)
+    if not (found := {zone: area for zone, area in zip(parts, areas, strict=True) if area.area > 0}):
+        raise InputError(f"{name}: no feature has an area. Export the zones as polygons.")
+    if _has_options(file):
+        features = [{"type": "Feature", "properties": {"zone": z}, "geometry": found[z]} for z in found]
+        files = _geojson({"type": "FeatureCollection", "features": features}, crs or "not known")
+    notes = [*file.warnings, *_unmatched(found, zones, name)]
+    if degrees and crs is None:
+        cause = "names no known coordinate system, and is drawn as longitude and latitude"
+        notes.append(f"{name} {cause}. Set 'crs' {SECTION}.")
+    return Shapes(name, found, crs, degrees, files, tuple(notes))
+
+
+def _polygons(geometry: Any, place: str) -> list[shapely.Polygon]:
+    """A feature's polygons, without heights. Clipping leaves stray lines and points in a collection."""
+    cause = "its coordinates are not rings of at least three points, all [x, y] or all [x, y, z]"
+    with suppress(Exception), np.errstate(invalid="ignore"):  # shapely passes on whatever a bad list raises
+        parts = np.array([shapely.force_2d(shape(geometry))] if geometry else [], object)
+        kind = parts[0].geom_type if geometry else "Polygon"
+        while (shapely.get_type_id(parts) > shapely.GeometryType.POLYGON).any():
+            parts = shapely.get_parts(parts)
+        if kind not in ("Polygon", "MultiPolygon", "GeometryCollection"):
+            cause = f"its geometry is {kind}"
+        elif (abs(shapely.get_coordinates(parts)) < 1e100).all():
+            return [part for part in parts if isinstance(part, shapely.Polygon)]
+    raise InputError(f"{place}: {cause}. Give a valid Polygon or MultiPolygon.")
+
+
+def _labels(rows: list[dict[str, Any]], file: ShapeFile, zones: Collection[str]) -> list[str]:
+    """Each feature's zone. Another column is suggested but never taken: a row number can pass for a zone's.
+
+    Labels are read as in a table. '1.0' and '1' are one zone, unless the model has both.
+    """
+    whole = partial(re.compile(r"^(\d+)\.0$").sub, r"\1")
+    known = {whole(zone): zone for zone in zones} | {zone: zone for zone in zones}
+
+    def read(key: str) -> list[str]:
+        texts = (tidy(as_text(row.get(key))) for row in rows)
+        return [known.get(text) or known.get(whole(text), text) for text in texts]
+
+    wanted, keys = file.options.zone or "zone", dict.fromkeys(key for row in rows for key in row)
+    if key := next((key for key in keys if column_key(key) == column_key(wanted)), None):
+        return read(key)
+    hits = {key: len(set(zones) & set(read(key))) for key in keys}
+    remedy = "Give each feature one, with its label from the table of zones."
+    if best := [key for key in keys if hits[key] == max(hits.values()) > 0]:
+        remedy = f"Rename '{best[0]}' to 'zone' if it holds the labels, or set zone = \"{best[0]}\" {SECTION}"
+        remedy += " or, in Python, in shapes={...}."
+        remedy += f" As many labels match in {names(best[1:])}." if best[1:] else ""
+    raise InputError(f"{file.path.name}: no feature has the property '{wanted}'. {remedy}")
+
+
+def _unmatched(shaped: Collection[str], zones: Collection[str], name: str) -> Iterator[str]:
+    known = set(zones)
+    bare, stray = [zone for zone in zones if zone not in shaped], [z for z in shaped if z not in known]
+    if len(stray) == len(shaped):
+        cause = f"no shape is of a zone of the model, such as {names(bare[:1])}. They are of {names(stray)}"
+        raise InputError(f"{name}: {cause}. Use the same labels in both.")
+    if bare:
+        yield f"{name} has no shape for {counted(len(bare), 'zone')}, which maps leave out: {names(bare)}."
+    if stray:
+        text = f"{name} has {counted(len(stray), 'shape')} of no zone here, shown in grey: {names(stray)}."
+        yield f"{text} {hint}" if (hint := suggestion(stray[0], bare)).startswith("Did") else text
+
+
+def _coordinate_system(stated: str | None, options: ShapeOptions, areas: Any) -> tuple[CRS | None, bool]:
+    """The system if it is known, and whether to draw degrees. Some files call metres degrees."""
+    fit_degrees = bool((abs(shapely.get_coordinates(areas)) <= (360, 90)).all())
+    try:
+        crs = CRS.from_user_input(options.crs or stated or "")
+    except (CRSError, UnicodeError):
+        if options.crs:
+            cause = f"no coordinate system is called {quoted(options.crs)}"
+            raise options.error("crs", f'{cause}. Give a code such as "EPSG:26910".') from None
+        return None, fit_degrees
+    if crs.is_geographic and np.isclose(crs.axis_info[0].unit_conversion_factor, np.radians(1)):
+        return crs if fit_degrees else None, fit_degrees
+    return (None, fit_degrees) if crs.name.startswith("Undefined") else (crs, False)  # a GeoPackage's word
 
 
 def centroids(shapes: Shapes, zones: Collection[str]) -> pd.DataFrame:
@@ -146,13 +219,10 @@ def in_kilometres(shapes: Shapes, zones: Collection[str]) -> np.ndarray:
 
     A file's own metres will not do: Web Mercator's are 27% too long at San Francisco.
     """
-    from pyproj import Transformer
-    from pyproj.exceptions import ProjError
-
     remedy = f'Name the right one {SECTION}, as in crs = "EPSG:26910".'
     if shapes.crs is None:
         raise InputError(f"{shapes.name}: distances need its coordinate system, which is not known. {remedy}")
-    crs, areas = _parsed(shapes.crs), np.array([shapes.areas[zone] for zone in zones])
+    crs, areas = shapes.crs, np.array([shapes.areas[zone] for zone in zones])
     middle = shapely.total_bounds(areas).reshape(2, 2).mean(axis=0)
     if crs.is_engineering:  # a local grid, with a unit and no place on the earth
         metres = crs.axis_info[0].unit_conversion_factor
@@ -161,10 +231,8 @@ def in_kilometres(shapes: Shapes, zones: Collection[str]) -> np.ndarray:
         cause = f"its coordinates look like degrees, and would make the city tiny in {quoted(crs.name)}"
         raise InputError(f"{shapes.name}: {cause}. {remedy.replace('26910', '4326')}")
     try:
-        to_degrees = Transformer.from_crs(crs, DEGREES, always_xy=True)
-        east, north = to_degrees.transform(middle[0], middle[1], errcheck=True)
-        local = f"+proj=aeqd +lon_0={east} +lat_0={north} +datum=WGS84 +units=km"
-        return _projected(areas, crs, local)
+        point = _projected(shapely.Point(middle), crs, DEGREES)
+        return _projected(areas, crs, f"+proj=aeqd +lon_0={point.x} +lat_0={point.y} +datum=WGS84 +units=km")
     except ProjError:
         cause = f"its coordinates do not fit its coordinate system, {quoted(crs.name)}"
         raise InputError(f"{shapes.name}: {cause}. {remedy}") from None
@@ -172,138 +240,21 @@ def in_kilometres(shapes: Shapes, zones: Collection[str]) -> np.ndarray:
 
 def in_degrees(shapes: Shapes) -> dict[str, BaseGeometry] | None:
     """In longitude and latitude, cut at the 180th meridian. None if their place on the earth is unknown."""
-    from pyproj.exceptions import ProjError
-
     areas = np.array(list(shapes.areas.values()))
-    if shapes.crs is None and not shapes.degrees:
+    try:
+        areas = _projected(areas, shapes.crs or (DEGREES if shapes.degrees else ""), DEGREES)
+    except ProjError:
         return None
-    if shapes.crs not in (None, DEGREES):
-        try:
-            areas = _projected(areas, shapes.crs, DEGREES)
-        except ProjError:
-            return None
-        areas = shapely.transform(areas, _across_the_antimeridian)
+    areas = shapely.transform(areas, _across_the_antimeridian)
     for n in np.flatnonzero(shapely.bounds(areas)[:, 2] > 180):
         east, west = (shapely.clip_by_rect(areas[n], start, -91, start + 360, 91) for start in (-180, 180))
         areas[n] = shapely.union(east, shapely.transform(west, lambda points: points - (360, 0)))
     return dict(zip(shapes.areas, areas, strict=True))
 
 
-def _projected(areas: np.ndarray, source: CRS | str | None, target: str) -> np.ndarray:
-    from pyproj import Transformer
-
-    move = Transformer.from_crs(source, target, always_xy=True).transform
-    return shapely.transform(areas, lambda xy: np.column_stack(move(xy[:, 0], xy[:, 1], errcheck=True)))
-
-
-def _matched(features: Features, file: ShapeFile, zones: Collection[str], files: dict[str, bytes]) -> Shapes:
-    name = file.path.name
-    key, labels = _zone_column(features.properties, file, zones), _Labels(zones)
-    parts: dict[str, list[shapely.Polygon]] = {}
-    for number, (own, geometry) in enumerate(zip(features.properties, features.geometries, strict=True), 1):
-        zone = labels.of(own.get(key))
-        parts.setdefault(zone, []).extend(polygons_of(geometry, f"{name}, feature {number} (zone '{zone}')"))
-    areas = np.array([shapely.MultiPolygon(polygons) for polygons in parts.values()])
-    crs, degrees, doubts = _coordinate_system(features.crs, file, shapely.get_coordinates(areas))
-    if degrees:
-        areas = shapely.transform(areas, _across_the_antimeridian)
-    faulty = ~shapely.is_valid(areas)  # outlines that cross, or parts that overlap or share an edge
-    areas[faulty] = shapely.make_valid(areas[faulty], method="structure", keep_collapsed=False)
-    found = {zone: area for zone, area in zip(parts, areas, strict=True) if area.area > 0}
-    if not found:
-        raise InputError(f"{name}: no feature has an area. Export the zones as polygons.")
-    return Shapes(
-        name, found, crs, degrees, files, (*file.warnings, *doubts, *_unmatched(found, zones, name))
-    )
-
-
-class _Labels:
-    """Labels are read as in a table. '1.0' and '1' are one zone, unless the model has both."""
-
-    def __init__(self, zones: Collection[str]) -> None:
-        self.zones = {self._whole(zone): zone for zone in zones} | {zone: zone for zone in zones}
-
-    def of(self, value: Any) -> str:
-        text = tidy(as_text(value))
-        return self.zones.get(text) or self.zones.get(self._whole(text), text)
-
-    @staticmethod
-    def _whole(text: str) -> str:
-        return re.sub(r"^(\d+)\.0$", r"\1", text)
-
-
-def _zone_column(properties: list[dict[str, Any]], file: ShapeFile, zones: Collection[str]) -> str:
-    """Another column is suggested but never taken: a row number can pass for a zone's."""
-    wanted, keys = file.zone or "zone", list(dict.fromkeys(key for own in properties for key in own))
-    if key := next((key for key in keys if column_key(key) == column_key(wanted)), None):
-        return key
-    known, labels = set(zones), _Labels(zones)
-    hits = {key: len(known & {labels.of(own.get(key)) for own in properties}) for key in keys}
-    remedy = "Give each feature one, with its label from the table of zones."
-    if most := max(hits.values(), default=0):
-        best, *rivals = (key for key in keys if hits[key] == most)
-        remedy = f"Rename '{best}' to 'zone' if it holds the labels, or set zone = \"{best}\" {SECTION}."
-        remedy += f' In Python: shapes={{"file": ..., "zone": "{best}"}}.' * bool(file.path.suffix)
-        remedy += f" As many labels match in {names(rivals)}." * bool(rivals)
-    raise InputError(f"{file.path.name}: no feature has the property '{wanted}'. {remedy}")
-
-
-def _unmatched(shaped: Collection[str], zones: Collection[str], name: str) -> list[str]:
-    known = set(zones)
-    bare, stray = [zone for zone in zones if zone not in shaped], [z for z in shaped if z not in known]
-    if len(bare) == len(known):
-        raise InputError(
-            f"{name}: no shape is of a zone of the model, such as {names(bare[:1])}. "
-            f"They are of {names(stray)}. Use the same labels in both."
-        )
-    found = []
-    if bare:
-        found.append(
-            f"{name} has no shape for {counted(len(bare), 'zone')}, which maps leave out: {names(bare)}."
-        )
-    if stray:
-        hint = suggestion(stray[0], bare)
-        found.append(
-            f"{name} has {counted(len(stray), 'shape')} of no zone here, shown in grey: {names(stray)}."
-            + f" {hint}" * hint.startswith("Did")
-        )
-    return found
-
-
-def _coordinate_system(
-    stated: str | None, file: ShapeFile, points: np.ndarray
-) -> tuple[str | None, bool, list[str]]:
-    """The system if it is known, whether to draw degrees, and any doubt. Some files call metres degrees."""
-    crs, fits = file.crs or stated, bool((abs(points) <= (360, 90)).all())
-    if crs == DEGREES:
-        return crs if fits else None, fits, []
-    if crs is not None:
-        from pyproj.exceptions import CRSError
-
-        try:
-            parsed = _parsed(crs)
-        except (CRSError, UnicodeError):
-            if file.crs:
-                remedy = f'Give a code such as crs = "EPSG:26910" {SECTION}.'
-                raise InputError(
-                    f"{file.path.name}: no coordinate system is called {quoted(crs)}. {remedy}"
-                ) from None
-        else:
-            if parsed.is_geographic and np.isclose(parsed.axis_info[0].unit_conversion_factor, np.radians(1)):
-                return crs if fits else None, fits, []
-            if not parsed.name.startswith("Undefined"):  # a GeoPackage's word for none
-                return crs, False, []
-    doubt = (
-        f"{file.path.name} names no known coordinate system, and is drawn as longitude and latitude. "
-        f"Set 'crs' {SECTION}."
-    )
-    return None, fits, [doubt] * fits
-
-
-def _parsed(crs: str) -> CRS:
-    from pyproj import CRS
-
-    return CRS.from_user_input(crs)
+def _projected(areas: Any, source: CRS | str, target: str) -> Any:
+    move: Any = Transformer.from_crs(source, target, always_xy=True).transform
+    return shapely.transform(areas, partial(move, errcheck=True), interleaved=False)
 
 
 def _across_the_antimeridian(points: np.ndarray) -> np.ndarray:
@@ -311,16 +262,3 @@ def _across_the_antimeridian(points: np.ndarray) -> np.ndarray:
     east = points[:, 0]
     wraps = len(east) > 0 and np.ptp(east) > 180 > np.ptp(east % 360)
     return np.column_stack([east % 360, points[:, 1]]) if wraps else points
-
-
-def _crs_member(crs: str) -> dict[str, Any]:
-    return {"type": "name", "properties": {"name": crs}}
-
-
-def _geojson(shapes: Shapes) -> bytes:
-    features = [
-        {"type": "Feature", "properties": {"zone": zone}, "geometry": json.loads(shapely.to_geojson(area))}
-        for zone, area in shapes.areas.items()
-    ]
-    crs = _crs_member(shapes.crs or "not known")
-    return json.dumps({"type": "FeatureCollection", "crs": crs, "features": features}).encode()

@@ -76,7 +76,7 @@ def test_a_failure_has_its_exit_status_and_writes_nothing(model, rbsm, line, dem
 
 def test_an_unknown_kind_is_refused_with_the_nearest(model, rbsm):
     (model / "model.toml").write_text('format = 1\nkind = "lands"\n')
-    assert rbsm("check m") == (2, "", "model.toml, line 2: kind cannot be 'lands'. Did you mean 'land'?\n")
+    assert rbsm("check m") == (2, "", "model.toml, kind: kind cannot be 'lands'. Did you mean 'land'?\n")
 
 
 def test_an_interrupt_ends_in_one_line_and_keeps_the_earlier_results(model, rbsm, monkeypatch):

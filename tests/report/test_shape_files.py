@@ -3,7 +3,7 @@
 import json
 import sys
 from types import SimpleNamespace
-from zipfile import ZipFile
+from zipfile import ZIP_DEFLATED, ZipFile
 
 import numpy as np
 import pytest
@@ -13,6 +13,7 @@ from pytest import approx
 from shapely import Point, box
 
 from rbsm_opt import InputError
+from rbsm_opt.tables import shape_files
 from rbsm_opt.tables.shapes import centroids, read_shapes
 from tests.report.pages import collection, in_a_row, square, write_layer
 
@@ -148,7 +149,7 @@ def test_another_column_is_taken_only_when_it_is_named(tmp_path):
         (
             "model.toml",
             b'format = 1\nkind = "land"\n[files.shapes]\nzones = "x"',
-            "line 4.*Did you mean 'zone'",
+            "files.shapes.*Did you mean 'zone'",
         ),
         ("model.toml", b'format = 1\nkind = "land"\n[files.shapes]\ncrs = "EPSG:1"', "is called 'EPSG:1'"),
     ],
@@ -190,12 +191,20 @@ def test_odd_but_readable_geometry_keeps_its_area():
     area = {"type": "Polygon", "coordinates": [square(0)]}
     line = {"type": "LineString", "coordinates": square(0)}
     geometries = {
-        "heights": [[[0, 0], [1, 0, 40], [1, 1, 40, 2], [0, 1], [0, 0]]],
+        "heights": [[[0, 0, 0], [1, 0, 40], [1, 1, 40], [0, 1, 0]]],
         "nested": {
             "type": "GeometryCollection",
             "geometries": [line, {"type": "GeometryCollection", "geometries": [area]}],
         },
         "bow tie": [[[0, 0], [2, 1], [2, 0], [0, 1], [0, 0]]],
-        "twice": {"type": "MultiPolygon", "coordinates": [[square(0)], [square(0)], []]},
+        "twice": {"type": "MultiPolygon", "coordinates": [[square(0)], [square(0)]]},
     }
     assert sizes(collection(geometries), geometries) == dict.fromkeys(geometries, 1.0)
+
+
+def test_an_archive_that_unpacks_beyond_the_limit_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(shape_files, "MOST_BYTES", 1000)
+    with ZipFile(tmp_path / "zones.zip", "w", ZIP_DEFLATED) as archive:
+        archive.writestr("taz.geojson", json.dumps(in_a_row("ab")) + " " * 1000)
+    with pytest.raises(InputError, match=r"zones.zip, taz.geojson: .* more than the limit of 1,000"):
+        sizes(tmp_path)

@@ -108,9 +108,8 @@ def test_a_model_that_is_written_needs_no_settings_for_an_agencys_shapes(rbsm, p
     prototype.save("seen")
     (tmp_path / "m/zones.geojson").unlink()
     zones = list(prototype.rents.index)
-    write_layer(
-        tmp_path / "m/taz.shp", {zone: box(n, 0, n + 1, 1) for n, zone in enumerate(zones)}, key="TAZ"
-    )
+    areas = {zone: box(1000 * n, 0, 1000 * (n + 1), 1000) for n, zone in enumerate(zones)}
+    write_layer(tmp_path / "m/taz.shp", areas, key="TAZ")
     with (tmp_path / "m/model.toml").open("a") as file:
         file.write('\n[files.shapes]\nfile = "taz.shp"\nzone = "TAZ"\n')
     assert rbsm("calibrate m --observed seen --no-report --out r")[0] == 0

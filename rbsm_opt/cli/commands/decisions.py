@@ -84,7 +84,7 @@ def stress(args: Namespace, model: str, policy: str, **options: Any) -> None:
     running = {"executor": args.executor or "processes", "workers": args.workers}
     if args.scenarios and drawing:
         raise InputError("--draws and --seed apply only with --calibration. Leave them out.")
-    check_choice(**running)
+    check_choice(*running.values())
     cases = variants_of(args.scenarios, market) if args.scenarios else draws(args.calibration, **drawing)
     inputs = [market.folder, policy, args.scenarios, args.calibration]
     deliver(args, lambda: stress(rb.optimize(market, policy), cases, **running), inputs)
