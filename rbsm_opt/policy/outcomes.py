@@ -274,7 +274,7 @@ class Outcomes:
             raise settings.error(
                 "of", f"'{name}' is a column of both {places[0]} and {places[1]}. Rename one."
             )
-        declared = reader_of(self.market).settings["attributes"]
+        declared = reader_of(self.market).settings.attributes
         if not places and name not in declared:
             sources = (tables[key] for key in ("agents", "zones", "types", "options") if key in tables)
             known = [column for table in sources for column in table.others("agent", "zone", "type")]

@@ -57,7 +57,7 @@ def test_a_trade_off_is_written_as_a_table_and_a_plot(rbsm, tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "extra", "status", "message"),
     [
-        ("p.toml", 'agent = "por"', 2, "p.toml, line 7: no agent 'por'. Did you mean 'poor'?"),
+        ("p.toml", 'agent = "por"', 2, "p.toml, subsidy.1.agent: no agent 'por'. Did you mean 'poor'?"),
         ("p.toml --trade-off", "", 2, "needs two objectives"),
         ("p.toml --formulation dual", "", 2, "formulation cannot be 'dual'"),
         ("absent.toml", "", 2, "absent.toml"),
