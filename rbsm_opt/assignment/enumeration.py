@@ -19,8 +19,8 @@ from rbsm_opt.assignment.certificate.demand import Rivals
 from rbsm_opt.assignment.chains import Chains
 from rbsm_opt.assignment.data import AssignmentData
 from rbsm_opt.assignment.labels import forest_graph
+from rbsm_opt.assignment.settings import Arguments
 from rbsm_opt.errors import InputError
-from rbsm_opt.tables import Settings
 
 MOST = 5  # buyers or goods
 
@@ -69,8 +69,8 @@ def count_structures(buyers: int, goods: int) -> int:
     >>> count_structures(3, 4)
     384
     """
-    sizes = Settings.of({"buyers": buyers, "goods": goods}, "count_structures")
-    buyers, goods = sizes.integer("buyers", minimum=1), sizes.integer("goods", minimum=1)
+    sizes = Arguments.checked({"buyers": buyers, "goods": goods}, "count_structures")
+    buyers, goods = sizes.required("buyers"), sizes.required("goods")
     return math.perm(goods, buyers) * (buyers + 1) ** (buyers - 1)
 
 

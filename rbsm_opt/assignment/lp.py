@@ -37,9 +37,8 @@ class LinearPrograms:
         market, buyer, good = bids.market, bids.market.pairs.buyer, bids.market.pairs.good
         gains = bids.willingness - market.reserves[good]
         viable = np.flatnonzero((gains >= 0) & (market.reserves[good] <= market.wealth[buyer]))
-        unit = 2.0 ** (
-            math.frexp(gains.max())[1] - 12
-        )  # HiGHS's tolerances are absolute; this rounds nothing
+        # HiGHS's tolerances are absolute. A power of 2 rounds nothing.
+        unit = 2.0 ** (math.frexp(gains.max())[1] - 12)
         surplus = {(buyer.item(pair), good.item(pair)): gains.item(pair) / unit for pair in viable}
         if self._allocation is None:
             model = self._solved(iterations, _allocation_model, market, surplus)

@@ -19,17 +19,15 @@ from rbsm_opt.assignment.labels import size_of
 from rbsm_opt.assignment.reading import by_good, read
 from rbsm_opt.assignment.result import AssignmentResult
 from rbsm_opt.assignment.schema import SCHEMA
+from rbsm_opt.assignment.settings import Arguments
 from rbsm_opt.assignment.solving import ExtremeSolver
 from rbsm_opt.core import Run
 from rbsm_opt.errors import ConvergenceError, InputError
-from rbsm_opt.tables import Settings
 from rbsm_opt.tables.inputs import Inputs
 from rbsm_opt.tables.market import DeclaredMarket
 
 if TYPE_CHECKING:
     from rbsm_opt.assignment.lp import LinearPrograms
-
-EXTREMES: dict[str, tuple[Extreme, ...]] = {"min": ("min",), "max": ("max",), "both": ("min", "max")}
 
 
 @dataclass(frozen=True)
@@ -120,7 +118,7 @@ class AssignmentMarket(DeclaredMarket):
         return {"utility": super().settings.get("utility") or {"form": "linear"}}
 
     def files(self) -> dict[str, Any]:
-        if callable(self._inputs.settings["utility"]):
+        if callable(self._inputs.settings.utility):
             raise InputError("A utility that is a Python function cannot be saved. Use a named form.")
         return super().files()
 
@@ -180,13 +178,10 @@ class AssignmentMarket(DeclaredMarket):
             If nothing that was asked for could be certified.
         """
         given = {"formulation": formulation, "prices": prices, "trace": trace}
-        options = Settings.of({**given, "max_iterations": max_iterations}, "solve")
-        extremes = EXTREMES[options.text("prices", choices=EXTREMES)]
-        iterations = Iterations(
-            options.integer("max_iterations", None, minimum=0), [] if options.flag("trace") else None
-        )
-        by_lp = options.text("formulation", choices=("auto", *self.formulations)) == "lp"
-        programs = self._programs(trace) if by_lp else None
+        options = Arguments.checked(given | {"max_iterations": max_iterations}, "solve")
+        extremes: tuple[Extreme, ...] = ("min", "max") if options.prices == "both" else (options.prices,)
+        iterations = Iterations(options.max_iterations, [] if options.trace else None)
+        programs = self._programs(options.trace) if options.formulation == "lp" else None
 
         solver, started = ExtremeSolver(self._data, self._bids, iterations, programs), perf_counter()
         found, certificates, failures = {}, [], {}

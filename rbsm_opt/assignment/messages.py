@@ -87,18 +87,14 @@ def none_exists(bids: Bids, found: ExtremePrices, stranded: tuple[int, ...]) -> 
     tight = tight[np.isin(group[pairs.good[tight]], group[list(stranded)])]
     first = tight[group[pairs.good[tight]] == group[stranded[0]]]
     buyers, goods = np.unique(pairs.buyer[first]), np.unique(pairs.good[first])
-    who = (
-        f"buyers {names(market.buyers[buyers])}"
-        if len(buyers) > 1
-        else f"the buyers {names(market.buyers[buyers])}"
-    )
+    who = f"{'buyers' if len(buyers) > 1 else 'the buyers'} {names(market.buyers[buyers])}"
     at = listing([f"'{market.goods[good]}' at {found.prices[good]:,.10g}" for good in goods])
     others = len(set(group[list(stranded)])) - 1
+    more = f"{counted(others, 'more conflict is', 'more conflicts are')} of this kind. " if others else ""
     return InfeasibleError(
         f"No equilibrium exists: {who} would each spend all their wealth on {at}. Up to that price too many "
         f"buyers want too few units, and above it '{market.goods[stranded[0]]}' is left unsold. "
-        + f"{counted(others, 'more conflict is', 'more conflicts are')} of this kind. " * bool(others)
-        + "Give these buyers slightly different wealth, in rows of their own, or use log utility.",
+        f"{more}Give these buyers slightly different wealth, in rows of their own, or use log utility.",
         {
             "buyer": market.buyers[buyers[0]],
             "good": market.goods[stranded[0]],

@@ -9,17 +9,12 @@ import pandas as pd
 
 from rbsm_opt.assignment.data import Array, AssignmentData, Indices, Mask, Pairs
 from rbsm_opt.assignment.schema import LARGEST
+from rbsm_opt.assignment.settings import Utility
 from rbsm_opt.errors import InputError
-from rbsm_opt.tables import Settings, Table, covered, limits, value_table
+from rbsm_opt.tables import Table, covered, limits, value_table
 from rbsm_opt.tables.inputs import Inputs
 
-# Each form, with its parameters and their defaults.
-FORMS: dict[str, dict[str, float | None]] = {
-    "linear": {},
-    "log": {},
-    "exponential": {"alpha": None},
-    "power": {"scale": 1.0, "shift": 0.0, "exponent": None},
-}
+FORMS = {"linear": (), "log": (), "exponential": ("alpha",), "power": ("scale", "shift", "exponent")}
 FEW_CELLS = 250_000  # buyers times goods, up to which values are read as any other value table
 
 
@@ -30,12 +25,10 @@ def read(inputs: Inputs) -> AssignmentData:
     reserves = np.append(goods["reserve"], 0.0)
     pairs = _pairs(values, keys, counts > 0, buyers["outside"])
     common = keys["buyer"], keys["good"], counts, units, reserves
-    if callable(function := inputs.settings["utility"]):
-        return AssignmentData(
-            *common, _wealth(buyers), pairs, "function", {}, function, _takes_labels(function)
-        )
-    form, wealth, parameters = _form(buyers, inputs.settings.section("utility"))
-    return AssignmentData(*common, wealth, pairs, form, parameters)
+    if callable(g := inputs.settings.utility):
+        return AssignmentData(*common, _wealth(buyers), pairs, "function", {}, g, _takes_labels(g))
+    wealth = buyers.numbers("wealth", default=np.inf, minimum=0) if g.form == "linear" else _wealth(buyers)
+    return AssignmentData(*common, wealth, pairs, g.form, _parameters(buyers, g, wealth))
 
 
 def by_good(data: AssignmentData, given: pd.Series | Mapping[str, float], argument: str, name: str) -> Array:
@@ -121,34 +114,20 @@ def _wealth(buyers: Table) -> Array:
     return buyers.numbers("wealth", above=0, maximum=LARGEST)
 
 
-def _form(buyers: Table, settings: Settings) -> tuple[str, Array, dict[str, Array]]:
-    """The form of the utility of money, each buyer's wealth, and each buyer's parameters."""
-    form = settings.text("form", choices=FORMS) if len(settings) else "linear"
-    settings.only("form", *FORMS[form])
-    if form == "linear":
-        return form, buyers.numbers("wealth", default=np.inf, minimum=0), {}
-    wealth = _wealth(buyers)
-    if form == "log":
-        return form, wealth, {}
-    if form == "exponential":
-        return form, wealth, {"alpha": _parameter(buyers, settings, "alpha", None, above=0)}
-    scale, shift, exponent = (_parameter(buyers, settings, *item) for item in FORMS[form].items())
-    for row in np.flatnonzero(scale * exponent <= 0)[:1]:
-        raise buyers.error(
-            row,
-            f"with scale {scale[row]:g} and exponent {exponent[row]:g}, utility does not increase with "
-            "money. Make both positive, or both negative.",
-        )
-    for row in np.flatnonzero(wealth + shift <= 0)[:1]:
-        raise buyers.error(row, f"wealth plus the shift of {shift[row]:g} is not positive. Raise either.")
-    return form, wealth, {"scale": scale, "shift": shift, "exponent": exponent}
-
-
-def _parameter(
-    buyers: Table, settings: Settings, name: str, default: float | None, above: float | None = None
-) -> Array:
-    """A buyer's own cell in the column of this name, or else the setting."""
-    common = settings.number(name, default, above=above)
-    if common is None and name not in buyers:
-        raise settings.error(None, f"'{name}' is missing. Set it for all, or as a column of {buyers.name}.")
-    return buyers.numbers(name, default=common, above=above)
+def _parameters(buyers: Table, g: Utility, wealth: Array) -> dict[str, Array]:
+    """By buyer: their own cell in the column of a parameter's name, or else the setting."""
+    for name in sorted(g.model_fields_set - {"form", *FORMS[g.form]}):
+        raise g.error(name, f"the form '{g.form}' has no {name}. Remove it, or set another form.")
+    found = {}
+    for name in FORMS[g.form]:
+        if getattr(g, name) is None and name not in buyers:
+            raise g.error(None, f"'{name}' is missing. Set it for all, or as a column of {buyers.name}.")
+        found[name] = buyers.numbers(name, default=getattr(g, name), above=0 if name == "alpha" else None)
+    if g.form == "power":
+        scale, shift, exponent = found.values()
+        for row in np.flatnonzero(scale * exponent <= 0)[:1]:
+            cause = f"with scale {scale[row]:g} and exponent {exponent[row]:g}, utility does not increase"
+            raise buyers.error(row, f"{cause} with money. Make both positive, or both negative.")
+        for row in np.flatnonzero(wealth + shift <= 0)[:1]:
+            raise buyers.error(row, f"wealth plus the shift of {shift[row]:g} is not positive. Raise either.")
+    return found

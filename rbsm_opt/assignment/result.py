@@ -22,10 +22,10 @@ from rbsm_opt.assignment.data import Array, AssignmentData, Extreme
 from rbsm_opt.assignment.effects import effects
 from rbsm_opt.assignment.game.search import TraceRow
 from rbsm_opt.assignment.reading import by_good
+from rbsm_opt.assignment.settings import Arguments
 from rbsm_opt.assignment.solving import ExtremeSolver
 from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.errors import ConvergenceError, InputError
-from rbsm_opt.tables import Settings
 from rbsm_opt.words import counted
 
 if TYPE_CHECKING:
@@ -206,10 +206,8 @@ class AssignmentResult(Result):
             With the `prices` and an `allocation`. Where the lowest is only a limit, they are just above it.
         """
         data, (low, high) = self._data, self._bounds()
-        floors, slack = (
-            by_good(data, reserves, "reserves", "floor"),
-            TOLERANCE * np.maximum(np.abs(low), np.abs(high)),
-        )
+        floors = by_good(data, reserves, "reserves", "floor")
+        slack = TOLERANCE * np.maximum(np.abs(low), np.abs(high))
         for good in np.flatnonzero((floors < low - slack) | (floors > high + slack))[:1]:
             raise InputError(
                 f"reserves: {floors[good]:.10g} for good '{data.goods[good]}' is not between its minimum "
@@ -233,8 +231,8 @@ class AssignmentResult(Result):
             A row for each draw, and a column for each good. Each is `between` for uniformly drawn reserves,
             so the rows themselves are not uniform.
         """
-        options = Settings.of({"size": size, "seed": seed}, "sample")
-        size, seed = options.integer("size", minimum=1), options.integer("seed", minimum=0)
+        options = Arguments.checked({"size": size, "seed": seed}, "sample")
+        size, seed = options.required("size"), options.seed
         low, high = self._bounds()
         draws = np.random.default_rng(seed).random((size, len(low)))
         rows = [self._above(low + draw * (high - low)).prices for draw in draws]
@@ -306,7 +304,8 @@ class AssignmentResult(Result):
     def _extreme(self, prices: str | None) -> Extreme:
         if prices is None:
             return next(iter(self._found))
-        Settings.of({"prices": prices}, "result").text("prices", choices=("min", "max"))
+        if prices not in ("min", "max"):
+            raise InputError(f"prices cannot be {prices!r}. Choose 'min' or 'max'.")
         if prices not in self._found:
             raise InputError(f"This result has no {prices}imum prices. Solve with prices='both'.")
         return cast(Extreme, prices)

@@ -1,6 +1,7 @@
 """The tables of an assignment model. After a change, run `docs/generate.py` to update the manual."""
 
-from rbsm_opt.tables.schema import Key, Name, Number, Schema, TableSchema, Unchecked, ValueTable
+from rbsm_opt.assignment.settings import AssignmentSettings
+from rbsm_opt.tables.schema import Key, Name, Number, Schema, TableSchema, ValueTable
 
 MOST = 10**12  # buyers or units in one row, so that every total is exact
 LARGEST = 1e100  # sum of money or value, so that products of them are finite
@@ -64,4 +65,4 @@ TABLES = {
     ),
 }
 
-SCHEMA = Schema(TABLES, {"utility": Unchecked("The utility of money: a `form` with its parameters")})
+SCHEMA = Schema(TABLES, AssignmentSettings)

@@ -6,23 +6,17 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.errors import InputError, suggestion
-from rbsm_opt.tables import Settings, Table
+from rbsm_opt.rental.settings import Attribute
+from rbsm_opt.tables import Table
 
 RESERVED = ("category", "count", "mean", "sd", "markup", "income", "utility")
 
 
-def require_column(table: Table, settings: Settings, key: str, column: str) -> None:
-    if column not in table:
-        raise settings.error(
-            key, f"{table.name} has no column '{column}'. {suggestion(column, table.columns)}"
-        )
-
-
-def holds_labels(table: Table, attributes: Settings, name: str) -> bool:
+def holds_labels(table: Table, section: Attribute, name: str) -> bool:
     """As its settings say. Without any: numbers are quantities, and words or codes such as 02134 labels."""
-    require_column(table, attributes, name, name)
-    section = attributes.section(name).without("split")
-    if len(section):
+    if name not in table:
+        raise section.error(None, f"{table.name} has no column '{name}'. {suggestion(name, table.columns)}")
+    if section.model_fields_set - {"split"}:
         return "effects" in section
     cells = [cell for cell in pd.unique(table.labels(name, blank_ok=True)) if cell]
     if any(cell.isdecimal() and len(cell) > 2 and cell.startswith("0") for cell in cells):

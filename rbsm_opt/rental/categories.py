@@ -13,7 +13,7 @@ import pandas as pd
 from rbsm_opt.errors import InputError
 from rbsm_opt.rental.attributes import holds_labels
 from rbsm_opt.rental.parameters import Array
-from rbsm_opt.tables import Settings
+from rbsm_opt.rental.settings import Attribute
 from rbsm_opt.tables.declared import DeclaredTable
 
 PLUS = " + "
@@ -81,20 +81,18 @@ class Categories:
 
 
 def read_categories(
-    table: DeclaredTable, attributes: Settings, shares: DeclaredTable | None = None
+    table: DeclaredTable, attributes: Mapping[str, Attribute], shares: DeclaredTable | None
 ) -> Categories:
     """Summaries as the user gives them. Columns that no attribute names are ignored."""
     index, counts = table["category"], table["count"].astype(np.int64)
     listed = set() if shares is None else set(shares.labels("attribute"))
     columns, mixed = {}, {}
-    for name in attributes:
+    for name, section in attributes.items():
         if shares is None or name not in listed:
-            columns[name] = (
-                table.labels(name) if holds_labels(table, attributes, name) else table.numbers(name)
-            )
-        elif name in table or len(attributes.section(name).without("effects")):
-            raise attributes.error(
-                name,
+            columns[name] = table.labels(name) if holds_labels(table, section, name) else table.numbers(name)
+        elif name in table or section.model_fields_set - {"effects"}:
+            raise section.error(
+                None,
                 f"{shares.name} gives the labels of '{name}', so it needs no column in {table.name} "
                 "and no setting but effects. Remove those, or its rows.",
             )

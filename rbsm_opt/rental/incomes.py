@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
-from rbsm_opt.rental.parameters import Array, Parameter, Values, read_parameter
+from rbsm_opt.rental.parameters import Array, Parameter, Values
+from rbsm_opt.rental.settings import Income, Positive
 from rbsm_opt.rental.utility import SEARCH_RANGE
-from rbsm_opt.tables import Settings
 from rbsm_opt.tables.declared import DeclaredTable
+from rbsm_opt.words import listing
 
 _KEYS = {
     "uniform": ("low", "high"),
@@ -81,43 +82,32 @@ def _lognormal(share: Array, median: Any, sigma: Any, low: Any, high: Any) -> Ar
     return np.asarray(np.exp(_normal(share, np.log(median), sigma, *ends)))
 
 
-def read_incomes(
-    section: Settings, table: DeclaredTable | None, rent: float
-) -> tuple[Incomes, list[Parameter]]:
+def read_incomes(given: Income, table: DeclaredTable | None, rent: float) -> tuple[Incomes, list[Parameter]]:
     """`rent` is a typical rent, from which the search for a free income starts."""
-    if table is None and not len(section):
-        raise section.error(
-            None,
-            "the households have no incomes. Add a section [income] with low and high, in the money and "
-            "period of the rents, or the table incomes.csv.",
-        )
-    distribution = section.text("distribution", "uniform" if table is None else "table", choices=_KEYS)
+    if table is None and not given.model_fields_set:
+        remedy = "Add a section [income] with low and high, in the money and period of the rents"
+        raise given.error(None, f"the households have no incomes. {remedy}, or the table incomes.csv.")
+    distribution = given.distribution or ("uniform" if table is None else "table")
     if (distribution == "table") != (table is not None):
         remedy = "Add incomes.csv." if table is None else f"Remove this line or {table.name}."
-        raise section.error("distribution", f"the distribution of incomes is '{distribution}'. {remedy}")
-    section.only("distribution", "scale", *_KEYS[distribution])
+        raise given.error("distribution", f"the distribution of incomes is '{distribution}'. {remedy}")
+    for key in sorted(given.model_fields_set - {"distribution", "scale", *_KEYS[distribution]}):
+        takes = listing([*_KEYS[distribution], "scale"])
+        raise given.error(key, f"the distribution '{distribution}' has no {key}. It takes {takes}.")
     optional = ("low", "high") if distribution == "lognormal" else ()
-    found = {
-        key: _parameter(section, key, rent)
-        for key in _KEYS[distribution]
-        if key in section or key not in optional
-    }
+    keys = [key for key in _KEYS[distribution] if key in given or key not in optional]
+    found = {key: _parameter(given.required(key), key, rent) for key in keys}
     low, high = (found[key].value if key in found else None for key in ("low", "high"))
     if low is not None and high is not None and low > high:
-        raise section.error("low", f"the lowest income, {low:g}, is above the highest. Swap low and high.")
-    scale = read_parameter(
-        section, ("income", "scale"), 1.0, guess=1.0, size=0.1, search=(1e-3, SEARCH_RANGE), above=0
-    )
+        raise given.error("low", f"the lowest income, {low:g}, is above the highest. Swap low and high.")
+    scale = given.scale.parameter(guess=1.0, size=0.1, search=(1e-3, SEARCH_RANGE))
     return Incomes(distribution, None if table is None else _brackets(table)), [*found.values(), scale]
 
 
-def _parameter(section: Settings, key: str, rent: float) -> Parameter:
+def _parameter(given: Positive, key: str, rent: float) -> Parameter:
     if key == "sigma":
-        return read_parameter(section, ("income", key), guess=0.5, size=0.25, search=(0.01, 3.0), above=0)
-    search = (rent / SEARCH_RANGE, rent * SEARCH_RANGE)
-    return read_parameter(
-        section, ("income", key), guess=_GUESSES[key] * rent, size=rent, search=search, above=0
-    )
+        return given.parameter(guess=0.5, size=0.25, search=(0.01, 3.0))
+    return given.parameter(_GUESSES[key] * rent, size=rent, search=(rent / SEARCH_RANGE, rent * SEARCH_RANGE))
 
 
 def _brackets(table: DeclaredTable) -> Brackets:

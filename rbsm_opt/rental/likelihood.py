@@ -10,9 +10,7 @@ import pandas as pd
 from rbsm_opt.errors import InputError
 from rbsm_opt.rental.categories import Categories
 from rbsm_opt.rental.parameters import Array
-from rbsm_opt.tables import Settings
-
-DRAWS = 10_000
+from rbsm_opt.rental.settings import Arguments
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,10 +65,8 @@ class LikelihoodRatio:
         )
 
 
-def likelihood_ratio(categories: Categories, rents: Array, draws: int, seed: int) -> LikelihoodRatio:
-    options = Settings.of({"draws": draws, "seed": seed}, "likelihood_ratio")
-    draws = options.integer("draws", minimum=20, maximum=1e8)
-    random = np.random.default_rng(options.integer("seed", minimum=0))
+def likelihood_ratio(categories: Categories, rents: Array, options: Arguments) -> LikelihoodRatio:
+    random, draws = np.random.default_rng(options.seed), options.draws
     (means, squares), counts = categories.observed(), categories.counts
     if not (varies := squares > 0).any():
         raise InputError(

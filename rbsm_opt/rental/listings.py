@@ -8,15 +8,15 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.rental.attributes import holds_labels, require_column
+from rbsm_opt.errors import suggestion
+from rbsm_opt.rental.attributes import holds_labels
 from rbsm_opt.rental.categories import Categories, pair_shares
 from rbsm_opt.rental.parameters import Array
-from rbsm_opt.tables import Settings, Table, column_key
+from rbsm_opt.rental.settings import Attribute, RentalSettings
+from rbsm_opt.tables import Table, column_key
+from rbsm_opt.tables.sections import Section
 from rbsm_opt.words import amount
 
-SETTINGS = ("rent", "rent_range", "min_count")
-BINNING = ("bins", "quantiles", "split", "range")
-MIN_COUNT = 5
 _MANY = 0.2  # the share of listings that thin categories may take, unless min_count is stated
 
 
@@ -53,19 +53,22 @@ class Listings:
         return f"{lost:,} of {total:,} listings are left out: {causes}."
 
 
-def categorise(table: Table, settings: Settings) -> tuple[Categories, Listings]:
+def categorise(table: Table, settings: RentalSettings) -> tuple[Categories, Listings]:
     """A category for each combination of bins, with its listings' mean numbers and shares of labels."""
-    attributes, least = settings.section("attributes"), settings.integer("min_count", MIN_COUNT, minimum=2)
+    attributes, least, rent = settings.attributes, settings.min_count, settings.rent
     reasons = np.full(len(table), "", object)
-    rent = settings.text("rent", "rent")
-    rents = _rents(table, settings, rent, reasons)
-    columns = {name: _attribute(table, attributes, name, reasons) for name in attributes}
+    rents = _rents(table, settings, reasons)
+    columns = {name: _attribute(table, section, name, reasons) for name, section in attributes.items()}
     rows = np.flatnonzero(reasons == "")
     if not len(rows):
         first = f" The first, on {table.place(0)}: {reasons[0]}." if len(table) else ""
         raise table.error(None, f"no listing can be used.{first} Give each its rent and attributes.")
 
-    usable, splitting = rows, _splitting(attributes)
+    usable, splitting = rows, [name for name, section in attributes.items() if section.split]
+    if not splitting:
+        cause = "no attribute splits the listings, so there are no categories to compete"
+        remedy = "Let the one that matters most split, as in size = { quantiles = 10 }."
+        raise settings.error("attributes", f"{cause}. {remedy}")
     cells, labels = _cells({name: columns[name][rows] for name in splitting}, attributes)
     counts = np.bincount(cells)
     thick = counts >= least
@@ -104,44 +107,26 @@ def categorise(table: Table, settings: Settings) -> tuple[Categories, Listings]:
     )
 
 
-def _splitting(attributes: Settings) -> list[str]:
-    """The attributes whose bins make the categories."""
-    names = []
-    for name in attributes:
-        section = attributes.section(name)
-        if section.flag("split", True):
-            names.append(name)
-        elif "bins" in section or "quantiles" in section:
-            raise section.error("split", f"'{name}' does not split, so it has no bins. Remove one setting.")
-    if not names:
-        raise attributes.error(
-            None,
-            "no attribute splits the listings, so there are no categories to compete. Let the one that "
-            "matters most split, as in size = { quantiles = 10 }.",
-        )
-    return names
-
-
 def _leave_out(reasons: Array, rows: Array, reason: str) -> None:
     """A row keeps the first reason it is given."""
     rows = np.flatnonzero(rows)
     reasons[rows[reasons[rows] == ""]] = reason
 
 
-def _numbers(table: Table, column: str, reasons: Array, section: Settings, key: str) -> Array:
+def _numbers(table: Table, column: str, reasons: Array, section: Section, key: str) -> Array:
     """A row is left out if its cell is blank, or outside the range that the setting `key` gives."""
     numbers = table.numbers(column, default=np.nan)
     _leave_out(reasons, np.isnan(numbers), f"{column}: blank")
     if key in section:
-        lowest, highest = _rising(section, key, section.numbers(key, length=2))
+        lowest, highest = getattr(section, key)
         _leave_out(reasons, (numbers < lowest) | (numbers > highest), f"{column}: outside {key}")
     return numbers
 
 
-def _rents(table: Table, settings: Settings, column: str, reasons: Array) -> Array:
-    if column not in table and "rent" not in settings:
-        raise table.error(None, "no column 'rent'. Name the column of rents in the setting rent = \"NAME\".")
-    require_column(table, settings, "rent", column)
+def _rents(table: Table, settings: RentalSettings, reasons: Array) -> Array:
+    if (column := settings.rent) not in table:
+        remedy = f'Name the column of rents in the setting rent = "NAME". {suggestion(column, table.columns)}'
+        raise table.error(None, f"no column '{column}'. {remedy}")
     rents = _numbers(table, column, reasons, settings, "rent_range")
     _leave_out(reasons, rents <= 0, f"{column}: not above 0")
     return rents
@@ -182,35 +167,23 @@ def _refuse_two_spellings(table: Table, name: str, labels: Array) -> None:
             )
 
 
-def _attribute(table: Table, attributes: Settings, name: str, reasons: Array) -> Array:
-    if holds_labels(table, attributes, name):
+def _attribute(table: Table, section: Attribute, name: str, reasons: Array) -> Array:
+    if holds_labels(table, section, name):
         labels = table.labels(name, blank_ok=True)
         _refuse_two_spellings(table, name, labels)
         _leave_out(reasons, labels == "", f"{name}: blank")
         return labels
-    section = attributes.section(name)
     numbers = _numbers(table, name, reasons, section, "range")
     if "range" not in section and "bins" not in section and (reasons == "").any():
         _refuse_stray_numbers(table, name, np.where(reasons == "", numbers, np.nan))
-    if "bins" in section:
-        if "quantiles" in section:
-            raise section.error("bins", f"'{name}' has both bins and quantiles. Keep one of them.")
-        edges = _rising(section, "bins", section.numbers("bins"))
+    if edges := section.bins:
         _leave_out(reasons, (numbers < edges[0]) | (numbers > edges[-1]), f"{name}: outside the bins")
     return numbers
 
 
-def _rising(section: Settings, key: str, edges: list[float]) -> list[float]:
-    if len(edges) < 2 or (np.diff(edges) <= 0).any():
-        raise section.error(
-            key, f"{key} must be a list of rising numbers, such as [5, 25], from edge to edge."
-        )
-    return edges
-
-
-def _cells(columns: dict[str, Array], attributes: Settings) -> tuple[Array, pd.Index]:
+def _cells(columns: dict[str, Array], attributes: dict[str, Attribute]) -> tuple[Array, pd.Index]:
     """Each row's combination of bins, and the label of each combination that occurs."""
-    binned = {name: _binned(column, attributes.section(name)) for name, column in columns.items()}
+    binned = {name: _binned(column, attributes[name]) for name, column in columns.items()}
     cells = np.zeros(1, np.int64)
     for codes, names in binned.values():
         _, firsts, cells = np.unique(cells * len(names) + codes, return_index=True, return_inverse=True)
@@ -218,13 +191,12 @@ def _cells(columns: dict[str, Array], attributes: Settings) -> tuple[Array, pd.I
     return cells, pd.Index([", ".join(part) for part in zip(*parts, strict=True)], name="category")
 
 
-def _binned(column: Array, section: Settings) -> tuple[Array, list[str]]:
+def _binned(column: Array, section: Attribute) -> tuple[Array, list[str]]:
     """A bin holds its lower edge, and the last holds both. Without bins each value stands alone."""
     codes, distinct = pd.factorize(column, sort=True)
     if column.dtype == object:
         return codes, list(distinct)
-    edges = section.numbers("bins", None)
-    parts = section.integer("quantiles", len(distinct), minimum=1)
+    edges, parts = section.bins, section.quantiles or len(distinct)
     if edges is None and parts < len(distinct):
         starts = np.quantile(column, np.arange(parts) / parts, method="higher")
         edges = [*np.unique(starts), distinct[-1]]

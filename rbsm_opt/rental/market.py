@@ -11,7 +11,7 @@ import pandas as pd
 from rbsm_opt.core import Result
 from rbsm_opt.errors import InputError
 from rbsm_opt.rental import solving, what_if
-from rbsm_opt.rental.anchor import ANCHORS, markups
+from rbsm_opt.rental.anchor import markups
 from rbsm_opt.rental.data import RentalData
 from rbsm_opt.rental.estimation import fitting
 from rbsm_opt.rental.estimation.cross_validation import CrossValidation, cross_validate
@@ -22,8 +22,9 @@ from rbsm_opt.rental.listings import Listings
 from rbsm_opt.rental.prediction import Prediction, Source
 from rbsm_opt.rental.reading import read, summarised_settings
 from rbsm_opt.rental.result import RentalResult
-from rbsm_opt.rental.schema import SCHEMA, SETTINGS
-from rbsm_opt.tables import Settings, Table
+from rbsm_opt.rental.schema import SCHEMA
+from rbsm_opt.rental.settings import Arguments
+from rbsm_opt.tables import Table
 from rbsm_opt.tables.inputs import Inputs
 from rbsm_opt.tables.market import DeclaredMarket
 from rbsm_opt.tables.table import vouched
@@ -188,7 +189,7 @@ class RentalMarket(DeclaredMarket):
         self, categories: pd.DataFrame, shares: pd.DataFrame | None, settings: Mapping[str, Any]
     ) -> Self:
         """A new market with these categories and only these settings, and with the other tables."""
-        only = dict.fromkeys(SETTINGS) | dict(settings)
+        only = dict.fromkeys(SCHEMA.setting_names) | dict(settings)
         return self.replace(listings=None, categories=vouched(categories), shares=shares, **only)
 
     def what_if(
@@ -231,17 +232,16 @@ class RentalMarket(DeclaredMarket):
         >>> bool(more.solve().changes.loc["Mitaka 25-45", "change"] < 0)
         True
         """
-        options = Settings.of({"income_factor": income_factor, "anchor": anchor}, "what_if")
-        anchor, factor = options.text("anchor", choices=ANCHORS), options.number("income_factor", above=0)
+        options = Arguments.checked({"income_factor": income_factor, "anchor": anchor}, "what_if")
         before = self._before[0] if self._before else self._data
         settings = summarised_settings(self._data, self.settings, values := self._data.values())
-        settings["income"]["scale"] = values["income.scale"] * factor
+        settings["income"]["scale"] = values["income.scale"] * options.income_factor
         table, shares = what_if.changed_stock(self._data, extra_units, attributes, new_categories)
         table["markup"] = pd.Series(before.categories.markups, before.categories.index)
         market = self._summarised(table, shares, settings)
-        if anchor == "utility":
+        if options.anchor == "utility":
             market = market.replace(categories=table.assign(markup=markups(before, market._data)))
-        market._before = before, anchor
+        market._before = before, options.anchor
         return market
 
     def check(self) -> solving.RentalVerdict:
@@ -277,7 +277,7 @@ class RentalMarket(DeclaredMarket):
             It has passed a check that shares no equation with the solvers.
         """
         options = {"formulation": formulation, "prices": prices, "max_iterations": max_iterations}
-        return solving.solve(self, self._data, Settings.of(options, "solve"))
+        return solving.solve(self, self._data, Arguments.checked(options, "solve"))
 
     def to_assignment(self) -> AssignmentMarket:
         """The same market with a buyer for each income and group, and a good for each step of costs.
@@ -350,9 +350,9 @@ class RentalMarket(DeclaredMarket):
         >>> rb.load("models/tokyo").fit(starts=1).parameters.round(2).to_dict()
         {'time.coefficient': -2.17, 'size.coefficient': 4.01}
         """
-        search = {"starts": starts, "bootstrap": bootstrap, "max_iterations": max_iterations}
-        of_ipopt = {"solver_options": solver_options, "log": log or None}
-        return fitting.fit(self, Settings.of({"method": method, "seed": seed, **search, **of_ipopt}, "fit"))
+        search = {"method": method, "starts": starts, "max_iterations": max_iterations, "seed": seed}
+        others = {"bootstrap": bootstrap, "solver_options": solver_options, "log": log or None}
+        return fitting.fit(self, Arguments.checked(search | others, "fit"))
 
     def predict(self, listings: Source) -> Prediction:
         """The rents of listings that the market has not seen, inside its categories or outside them.
@@ -409,8 +409,8 @@ class RentalMarket(DeclaredMarket):
         CrossValidation
             `errors` by model, and the held-out `predictions`.
         """
-        search = {"method": method, "starts": starts, "max_iterations": max_iterations}
-        return cross_validate(self, Settings.of({"folds": folds, "seed": seed}, "cross_validate"), search)
+        search = {"method": method, "starts": starts, "max_iterations": max_iterations, "seed": seed}
+        return cross_validate(self, Arguments.checked(search | {"folds": folds}, "cross_validate"))
 
     def rivals(self) -> dict[str, Callable[[], Result]]:
         """What `compare` runs: two methods of `fit` if there is something to fit, else the formulations.

@@ -5,15 +5,18 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Generic, TypeVar
 
-import numpy as np
 from numpy.typing import NDArray
+from pydantic import Field, model_validator
 
-from rbsm_opt.tables import REQUIRED, Settings
+from rbsm_opt.tables.names import quoted
+from rbsm_opt.tables.sections import Section
 
 Array = NDArray[Any]
 Values = Mapping[str, Any]  # by parameter name: numbers, columns of trial values or Pyomo expressions
+Interval = tuple[float, float]
+Number = TypeVar("Number", bound=float)
 
 FREE = "free"
 UNBOUNDED = (-math.inf, math.inf)
@@ -25,7 +28,7 @@ class Parameter:
 
     path: tuple[str, ...]  # where it stands in the settings
     value: float | None
-    bounds: tuple[float, float] | None = None
+    bounds: Interval | None = None
     guess: float = 0.0  # where a search starts if there is no value
     size: float = 0.0  # a change that matters; 0 for a coefficient, whose size depends on the others
     stated_bounds: bool = False
@@ -45,45 +48,33 @@ class Parameter:
         settings[self.path[-1]] = float(value) if self.bounds is None else {"value": float(value), **freedom}
 
 
-def read_parameter(
-    section: Settings,
-    path: tuple[str, ...],
-    default: Any = REQUIRED,
-    *,
-    guess: float = 0.0,
-    size: float = 0.0,
-    search: tuple[float, float] = UNBOUNDED,
-    **rules: float,
-) -> Parameter:
-    """Read `2.5`, `"free"`, `{ value = 2.5, free = true }` or `{ value = 2.5, bounds = [0, 9] }`.
+class Given(Section, Generic[Number]):
+    """A parameter as it is written. The limits of `Number` hold for its value and its bounds."""
 
-    `search` bounds a free parameter. The `rules` of `Settings.number` hold for every value and bound.
-    """
-    key = path[-1]
-    given = section.value(key, default)
-    if given == FREE:
-        return Parameter(path, None, search, float(np.clip(guess, *search)), size)
-    if isinstance(given, str):
-        raise section.error(key, f"{key} is '{given}'. It must be a number without quotes, or \"free\".")
-    if not isinstance(given, dict):
-        return Parameter(path, section.number(key, default, **rules))
-    own = section.section(key)
-    own.only("value", FREE, "bounds")
-    value, bounds = own.number("value", None, **rules), own.numbers("bounds", None, length=2, **rules)
-    if not own.flag(FREE, bounds is not None):
-        return Parameter(path, own.number("value", **rules))
-    if bounds is None:
-        lower, upper = search if value is None else (min(search[0], value), max(search[1], value))
-    else:
-        lower, upper = bounds
+    value: Number | None = None
+    free: bool | None = None
+    bounds: list[Number] | None = Field(None, min_length=2, max_length=2)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _in_full(cls, given: Any) -> Any:
+        """`2.5` is short for `{ value = 2.5 }`, and `"free"` for `{ free = true }`."""
+        if isinstance(given, str) and given != FREE:
+            raise ValueError(f'it is {quoted(given)}. It must be a number without quotes, or "free".')
+        return given if isinstance(given, dict) else {FREE: True} if given == FREE else {"value": given}
+
+    def parameter(self, guess: float = 0.0, size: float = 0.0, search: Interval = UNBOUNDED) -> Parameter:
+        """`search` bounds a free parameter that has no bounds of its own."""
+        value, bounds = self.value, self.bounds
+        if not (self.free if FREE in self else bounds):
+            return Parameter(self._path, self.required("value"))
+        lower, upper = bounds or (search if value is None else (min(search[0], value), max(search[1], value)))
         if lower >= upper:
-            raise own.error("bounds", f"the bounds of {key} leave no room. Put the smaller one first.")
+            raise self.error("bounds", "the bounds leave no room. Put the smaller one first.")
         if value is not None and not lower <= value <= upper:
-            raise own.error("value", f"{key} is {value:g}, outside its bounds. Change it, or widen them.")
-    start = value if value is not None else guess if lower <= guess <= upper else (lower + upper) / 2
-    return Parameter(
-        path, value, (lower, upper), float(np.clip(start, lower, upper)), size, bounds is not None
-    )
+            raise self.error("value", f"{value:g} is outside its bounds. Change it, or widen them.")
+        start = value if value is not None else guess if lower <= guess <= upper else (lower + upper) / 2
+        return Parameter(self._path, value, (lower, upper), float(start), size, bounds is not None)
 
 
 def named(names: Sequence[str], most: int = 8) -> str:

@@ -8,27 +8,29 @@ from typing import Any
 
 import numpy as np
 
-from rbsm_opt.rental import listings
 from rbsm_opt.rental.attributes import RESERVED
 from rbsm_opt.rental.categories import Categories, read_categories
 from rbsm_opt.rental.data import RentalData, SupplySteps, TasteGroup
 from rbsm_opt.rental.incomes import read_incomes
-from rbsm_opt.rental.parameters import FREE, Parameter, Values, read_parameter
+from rbsm_opt.rental.listings import Listings, categorise
+from rbsm_opt.rental.parameters import Values
+from rbsm_opt.rental.settings import BINNING, OF_LISTINGS, RentalSettings
 from rbsm_opt.rental.utility import (
-    CURVE,
     SEARCH_RANGE,
-    QualityTerm,
+    Terms,
     read_consumption,
     read_label_terms,
     read_number_term,
 )
-from rbsm_opt.tables import Settings, column_key
+from rbsm_opt.tables import column_key
 from rbsm_opt.tables.declared import DeclaredTable
+
+Tables = Mapping[str, DeclaredTable]
 
 MOST_CATEGORIES = 5000  # the check compares each with every other
 
 
-def read(tables: Mapping[str, DeclaredTable], settings: Settings) -> RentalData:
+def read(tables: Tables, settings: RentalSettings) -> RentalData:
     categories, rows = _categories(tables, settings)
     if len(categories.index) > MOST_CATEGORIES:
         raise settings.error(
@@ -39,13 +41,11 @@ def read(tables: Mapping[str, DeclaredTable], settings: Settings) -> RentalData:
     rents = np.ones(1) if categories.means is None else categories.means
     rent = float(np.median(rents))
     search = (float(rents.min()) / SEARCH_RANGE, float(rents.max()))
-    lowest = read_parameter(
-        settings, ("lowest_rent",), FREE, guess=rents.min(), size=rents.min() / 4, search=search, minimum=0
-    )
-    terms, of_quality = _terms(settings.section("attributes"), categories, rows)
-    consumption, of_consumption = read_consumption(settings.section("utility"), rent)
-    incomes, of_incomes = read_incomes(settings.section("income"), tables.get("incomes"), rent)
-    households = settings.integer("households", int(categories.counts.sum()), minimum=1, maximum=1e15)
+    lowest = settings.lowest_rent.parameter(guess=rents.min(), size=rents.min() / 4, search=search)
+    terms, of_quality = _terms(settings, categories, rows)
+    consumption, of_consumption = read_consumption(settings.utility, rent)
+    incomes, of_incomes = read_incomes(settings.income, tables.get("incomes"), rent)
+    households = settings.households or int(categories.counts.sum())
     return RentalData(
         categories,
         tuple(terms),
@@ -53,50 +53,38 @@ def read(tables: Mapping[str, DeclaredTable], settings: Settings) -> RentalData:
         incomes,
         {parameter.name: parameter for parameter in (*of_quality, lowest, *of_consumption, *of_incomes)},
         households,
-        settings.number("outside", None),
+        settings.outside,
         _groups(tables["tastes"], categories, households) if "tastes" in tables else (),
         _costs(tables["costs"], categories) if "costs" in tables else None,
         rows,
     )
 
 
-def _categories(
-    tables: Mapping[str, DeclaredTable], settings: Settings
-) -> tuple[Categories, listings.Listings | None]:
+def _categories(tables: Tables, settings: RentalSettings) -> tuple[Categories, Listings | None]:
     if ("categories" in tables) == ("listings" in tables):
         remedy = "Keep one of them." if "listings" in tables else 'Add one, or set listings = "FILE".'
         raise settings.error(None, f"a rental market has either categories.csv or listings.csv. {remedy}")
-    attributes = settings.section("attributes")
-    if not len(attributes):
-        raise settings.error(
-            "attributes", "there are no attributes. Add a section such as [attributes.size] for each column."
-        )
-    for name in attributes:
+    if not (attributes := settings.attributes):
+        remedy = "Add a section such as [attributes.size] for each column."
+        raise settings.error("attributes", f"there are no attributes. {remedy}")
+    for name, attribute in attributes.items():
         if column_key(name) in RESERVED:
-            raise attributes.error(name, f"an attribute cannot be called '{name}'. Rename its column.")
-        section = attributes.section(name)
-        of_numbers = ("coefficient", *CURVE, *listings.BINNING)
-        section.only("effects", *(("split",) if "effects" in section else of_numbers))
+            raise attribute.error(None, f"an attribute cannot be called '{name}'. Rename its column.")
     if "listings" in tables:
         if "shares" in tables:
             raise tables["shares"].error(None, "shares go with categories, not with listings. Remove it.")
-        return listings.categorise(tables["listings"], settings)
-    for section in (settings, *map(attributes.section, attributes)):
-        for key in section:
-            if key in (*listings.SETTINGS, *listings.BINNING):
-                raise section.error(
-                    key, f"{key} applies to listings, but this market has categories. Remove it."
-                )
+        return categorise(tables["listings"], settings)
+    for section in (settings, *attributes.values()):
+        for key in (key for key in (*OF_LISTINGS, *BINNING) if key in section):
+            raise section.error(key, f"{key} applies to listings, but this market has categories. Remove it.")
     return read_categories(tables["categories"], attributes, tables.get("shares")), None
 
 
-def _terms(
-    attributes: Settings, categories: Categories, rows: listings.Listings | None
-) -> tuple[list[QualityTerm], list[Parameter]]:
+def _terms(settings: RentalSettings, categories: Categories, rows: Listings | None) -> Terms:
     terms, parameters = [], []
     listed = rows.kept() if rows else categories.attributes
     for name, column in categories.attributes.items():
-        section = attributes.section(name)
+        section = settings.attributes[name]
         if categories.has_labels(name):
             own = read_label_terms(section, name, categories.label_shares(name), categories.counts)
         else:
@@ -131,9 +119,9 @@ def summarised_settings(data: RentalData, settings: dict[str, Any], values: Valu
 
     They state the households, so that a change in a category's count is a change in supply alone.
     """
-    settings = {key: value for key, value in deepcopy(settings).items() if key not in listings.SETTINGS}
+    settings = {key: value for key, value in deepcopy(settings).items() if key not in OF_LISTINGS}
     for section in settings["attributes"].values():
-        for key in listings.BINNING:
+        for key in BINNING:
             section.pop(key, None)
     for name, parameter in data.parameters.items():
         if values[name] is not None:

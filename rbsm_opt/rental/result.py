@@ -16,8 +16,9 @@ from rbsm_opt.rental.anchor import RentChange
 from rbsm_opt.rental.data import RentalData
 from rbsm_opt.rental.equilibrium import RentalEquilibrium
 from rbsm_opt.rental.goodness import Discrepancy, discrepancy
-from rbsm_opt.rental.likelihood import DRAWS, LikelihoodRatio, likelihood_ratio
+from rbsm_opt.rental.likelihood import LikelihoodRatio, likelihood_ratio
 from rbsm_opt.rental.prediction import Prediction, Source, predict
+from rbsm_opt.rental.settings import Arguments
 from rbsm_opt.words import counted
 
 if TYPE_CHECKING:
@@ -116,7 +117,7 @@ class RentalResult(Result):
         """
         return predict(self, self._data, listings)
 
-    def likelihood_ratio(self, *, draws: int = DRAWS, seed: int = 0) -> LikelihoodRatio:
+    def likelihood_ratio(self, *, draws: int = 10_000, seed: int = 0) -> LikelihoodRatio:
         """The test of section 7, that `rents` are the true means of the listings.
 
         Parameters
@@ -130,7 +131,8 @@ class RentalResult(Result):
         -------
         LikelihoodRatio
         """
-        return likelihood_ratio(self._data.categories, self.rents.to_numpy(), draws, seed)
+        options = Arguments.checked({"draws": draws, "seed": seed}, "likelihood_ratio")
+        return likelihood_ratio(self._data.categories, self.rents.to_numpy(), options)
 
     def simulate(self, *, sd: float | None = None, seed: int = 0) -> pd.DataFrame:
         """A listing for each unit, at its category's rent plus a normal error.
@@ -148,7 +150,8 @@ class RentalResult(Result):
             `category`, the attributes and `rent`. Where a category mixes labels, they are dealt by their
             shares.
         """
-        return sampling.simulate(self._data, self.rents.to_numpy(), sd, seed)
+        options = Arguments.checked({"sd": sd, "seed": seed}, "simulate")
+        return sampling.simulate(self._data, self.rents.to_numpy(), options)
 
     def sampling_experiment(
         self, sizes: Sequence[int] = (1, 10, 25, 100), *, sd: float | None = None, seed: int = 0
@@ -174,7 +177,8 @@ class RentalResult(Result):
             raise InputError(
                 "The sampling experiment needs the equilibrium of Lemma 4.4. Solve with 'lemma'."
             )
-        return sampling.sampling_experiment(self._data, self.rents.to_numpy(), sizes, sd, seed)
+        options = Arguments.checked({"sizes": sizes, "sd": sd, "seed": seed}, "sampling_experiment")
+        return sampling.sampling_experiment(self._data, self.rents.to_numpy(), options)
 
     def overview(self) -> Overview:
         run, data = self.run, self._data

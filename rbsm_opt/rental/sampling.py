@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 
@@ -12,16 +10,15 @@ from rbsm_opt.rental.data import RentalData, ranking
 from rbsm_opt.rental.outside import outside_value
 from rbsm_opt.rental.parameters import Array
 from rbsm_opt.rental.rents import boundaries
-from rbsm_opt.tables import Settings
+from rbsm_opt.rental.settings import Arguments
 
 _HOUSEHOLDS = 10_000  # evenly spaced by rank, who stand for a larger market
 _NODES = 21  # of the quadrature over a household's error
 
 
-def simulate(data: RentalData, rents: Array, sd: float | None, seed: int) -> pd.DataFrame:
+def simulate(data: RentalData, rents: Array, options: Arguments) -> pd.DataFrame:
     """A row for each unit: its category's attributes, and its rent with a normal error (eq. 3.1)."""
-    options = Settings.of({"sd": sd, "seed": seed}, "simulate")
-    random = np.random.default_rng(options.integer("seed", minimum=0))
+    random = np.random.default_rng(options.seed)
     categories, deviations = data.categories, _deviations(data, options)
     rows = np.repeat(np.arange(len(rents)), categories.counts)
     attributes = {name: x[rows] for name, x in categories.attributes.items() if name not in categories.mixed}
@@ -33,25 +30,21 @@ def simulate(data: RentalData, rents: Array, sd: float | None, seed: int) -> pd.
     return pd.DataFrame({"category": categories.index[rows], **attributes, "rent": listed})
 
 
-def sampling_experiment(
-    data: RentalData, rents: Array, sizes: Sequence[int], sd: float | None, seed: int
-) -> pd.DataFrame:
+def sampling_experiment(data: RentalData, rents: Array, options: Arguments) -> pd.DataFrame:
     """For each n, how far from equilibrium households are when they average n listings of each category."""
-    options = Settings.of({"sizes": sizes, "sd": sd, "seed": seed}, "sampling_experiment")
-    seed, deviations = options.integer("seed", minimum=0), _deviations(data, options)
-    numbers = [Settings.of({"n": n}, options.name).integer("n", minimum=1) for n in options.numbers("sizes")]
+    random, deviations = np.random.default_rng(options.seed), _deviations(data, options)
     households = _Households(data, rents)
-    errors = deviations * np.random.default_rng(seed).standard_normal((len(households.homes), len(rents)))
+    errors = deviations * random.standard_normal((len(households.homes), len(rents)))
     rows = [
         {"epsilon": households.epsilon(deviations / np.sqrt(n)), **households.choose(errors / np.sqrt(n))}
-        for n in numbers
+        for n in options.sizes
     ]
-    return pd.DataFrame(rows, pd.Index(numbers, name="n"))
+    return pd.DataFrame(rows, pd.Index(options.sizes, name="n"))
 
 
-def _deviations(data: RentalData, options: Settings) -> Array:
-    if "sd" in options:
-        return np.full(len(data.categories.index), options.number("sd", minimum=0))
+def _deviations(data: RentalData, options: Arguments) -> Array:
+    if options.sd is not None:
+        return np.full(len(data.categories.index), options.sd)
     if data.categories.deviations is None:
         raise InputError(
             "The categories have no column 'sd'. Pass sd, the standard deviation of listed rents."
@@ -65,10 +58,8 @@ class _Households:
     def __init__(self, data: RentalData, rents: Array) -> None:
         self._data, self._values, self._rents = data, data.values(), rents
         self._quality = data.quality(self._values)
-        ranks, order = (
-            np.linspace(1, data.households, min(data.households, _HOUSEHOLDS)).round(),
-            ranking(self._quality),
-        )
+        ranks = np.linspace(1, data.households, min(data.households, _HOUSEHOLDS)).round()
+        order = ranking(self._quality)
         self.homes = order[np.searchsorted(boundaries(data, order), ranks)]
         self._incomes = data.income(self._values, ranks)[:, None]
         self._outside = outside_value(data, self._values) + data.consumption.of_money(

@@ -1,8 +1,8 @@
 """The tables of a rental model. After a change, run `docs/generate.py` to update the manual."""
 
-from rbsm_opt.tables.schema import Name, Number, Schema, TableSchema, Text, Unchecked
+from rbsm_opt.rental.settings import MONEY, RentalSettings
+from rbsm_opt.tables.schema import Name, Number, Schema, TableSchema, Text
 
-MONEY = "money"  # of rents, and for their period
 CATEGORY = Text("The category")
 
 TABLES = {
@@ -79,17 +79,4 @@ TABLES = {
     ),
 }
 
-# Most may be a number, "free" or a section, so the modules that use them check them.
-SETTINGS = {
-    "lowest_rent": Unchecked("The rent of the worst category", unit=MONEY),
-    "households": Unchecked("How many households there are"),
-    "outside": Unchecked("The quality of not renting"),
-    "rent": Unchecked("The listings' column of rents"),
-    "rent_range": Unchecked("The lowest and the highest rent of a listing that is used", unit=MONEY),
-    "min_count": Unchecked("A category with fewer listings is left out"),
-    "utility": Unchecked("The utility of money"),
-    "income": Unchecked("The distribution of incomes"),
-    "attributes": Unchecked("For each column that counts towards quality, its term and its bins"),
-}
-
-SCHEMA = Schema(TABLES, SETTINGS)
+SCHEMA = Schema(TABLES, RentalSettings)

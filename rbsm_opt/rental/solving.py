@@ -14,21 +14,16 @@ from rbsm_opt.rental.formulations import FORMULATIONS, equilibrium
 from rbsm_opt.rental.outside import outside_range
 from rbsm_opt.rental.parameters import named
 from rbsm_opt.rental.result import RentalResult
-from rbsm_opt.tables import Settings
+from rbsm_opt.rental.settings import Arguments
 
 if TYPE_CHECKING:
     from rbsm_opt.rental.market import RentalMarket
 
-EXTREMES = {"min": ("min",), "max": ("max",), "both": ("min", "max")}
 
-
-def solve(market: RentalMarket, data: RentalData, options: Settings) -> RentalResult:
+def solve(market: RentalMarket, data: RentalData, options: Arguments) -> RentalResult:
     started = perf_counter()
-    asked = options.text("formulation", choices=("auto", *FORMULATIONS))
-    extremes = EXTREMES[options.text("prices", choices=EXTREMES)]
-    name, found, notes = equilibrium(
-        data, extremes, asked, options.integer("max_iterations", None, minimum=0)
-    )
+    extremes = ("min", "max") if options.prices == "both" else (options.prices,)
+    name, found, notes = equilibrium(data, extremes, options.formulation, options.max_iterations)
     run = Run(name, FORMULATIONS[name], found.iterations, perf_counter() - started)
     warnings = (*found.warnings, *anchor.warnings(data, found))
     change = None if market._before is None else anchor.compare(*market._before, data, found)

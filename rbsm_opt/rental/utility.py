@@ -13,10 +13,9 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.errors import suggestion
-from rbsm_opt.rental.parameters import FREE, Array, Parameter, Values, read_parameter
-from rbsm_opt.tables import Settings
+from rbsm_opt.rental.parameters import UNBOUNDED, Array, Parameter, Values
+from rbsm_opt.rental.settings import CURVE, Attribute, Utility
 
-CURVE = ("exponent", "shift", "limit")
 SEARCH_RANGE = 100.0  # a free shift is sought up to this many times the size of what it shifts
 
 
@@ -40,6 +39,9 @@ class QualityTerm:
 
     def quality(self, values: Values) -> Array:
         return np.asarray(values[self.coefficient] * self.shape(values, self.column))
+
+
+Terms = tuple[list[QualityTerm], list[Parameter]]
 
 
 @dataclass(frozen=True)
@@ -80,76 +82,50 @@ class Consumption:
         return np.where(money >= self.subsistence(values), utility, -np.inf)
 
 
-def read_consumption(section: Settings, rent: float) -> tuple[Consumption, list[Parameter]]:
+def read_consumption(section: Utility, rent: float) -> tuple[Consumption, list[Parameter]]:
     """`rent` is a typical rent, which sets the range of the search for a shift."""
-    form = section.text("form", "power", choices=("power", "log", "linear"))
-    if form != "power":
-        section.only("form")
-        return Consumption(form), []
-    section.only("form", "scale", "exponent", "shift")
-    return Consumption(form), [
-        read_parameter(section, ("utility", "scale"), 1.0, guess=1.0, size=1.0, search=(1e-6, 1e6), above=0),
-        read_parameter(
-            section,
-            ("utility", "exponent"),
-            0.5,
-            guess=0.5,
-            size=0.25,
-            search=(0.01, 1.0),
-            above=0,
-            maximum=1,
-        ),
-        read_parameter(
-            section, ("utility", "shift"), 0.0, size=rent, search=(-SEARCH_RANGE * rent, SEARCH_RANGE * rent)
-        ),
+    if section.form != "power":
+        for key in sorted(section.model_fields_set - {"form"}):
+            raise section.error(key, f"the form '{section.form}' has no {key}. Remove it.")
+        return Consumption(section.form), []
+    return Consumption(section.form), [
+        section.scale.parameter(guess=1.0, size=1.0, search=(1e-6, 1e6)),
+        section.exponent.parameter(guess=0.5, size=0.25, search=(0.01, 1.0)),
+        section.shift.parameter(size=rent, search=(-SEARCH_RANGE * rent, SEARCH_RANGE * rent)),
     ]
 
 
-def read_number_term(
-    section: Settings, name: str, column: Array, extent: Array
-) -> tuple[list[QualityTerm], list[Parameter]]:
+def read_number_term(section: Attribute, name: str, column: Array, extent: Array) -> Terms:
     """A curve must be defined at every value in `extent`."""
-    path = ("attributes", name)
-    coefficient = read_parameter(section, (*path, "coefficient"), FREE)
+    coefficient = section.coefficient.parameter()
     if not any(key in section for key in CURVE):
         return [QualityTerm(name, column, coefficient.name)], [coefficient]
-    if "shift" in section and "limit" in section:
-        raise section.error("limit", f"'{name}' has both a shift and a limit. Keep one of them.")
     key, sign = ("limit", -1.0) if "limit" in section else ("shift", 1.0)
     least, span = float((-sign * extent).max()), float(np.ptp(extent)) or 1.0
     search = (least + 1e-3 * span, least + SEARCH_RANGE * span)
-    offset = read_parameter(section, (*path, key), 0.0, guess=least + span, size=span, search=search)
-    exponent = read_parameter(
-        section, (*path, "exponent"), 1.0, guess=1.0, size=0.5, search=(0.01, 5.0), minimum=-10, maximum=10
-    )
+    offset = (section.limit or section.shift).parameter(guess=least + span, size=span, search=search)
+    exponent = section.exponent.parameter(guess=1.0, size=0.5, search=(0.01, 5.0))
 
     lowest = offset.bounds[0] if offset.bounds else offset.value or 0.0
     zero_will_do = offset.bounds is None and exponent.bounds is None and (exponent.value or 0.0) > 0
     if lowest < least or (lowest == least and not zero_will_do):
         base = f"limit - {name}" if key == "limit" else f"{name} + shift"
-        raise section.error(
-            key,
-            f"{base} is raised to a power, but can be {lowest - least:g}. "
-            f"Give '{name}' a {key} above {least + 0.0:g}.",
-        )
+        cause = f"{base} is raised to a power, but can be {lowest - least:g}"
+        raise section.error(key, f"{cause}. Give '{name}' a {key} above {least + 0.0:g}.")
     term = QualityTerm(name, column, coefficient.name, offset.name, exponent.name, sign)
     return [term], [coefficient, offset, exponent]
 
 
-def read_label_terms(
-    section: Settings, name: str, shares: pd.DataFrame, counts: Array
-) -> tuple[list[QualityTerm], list[Parameter]]:
+def read_label_terms(section: Attribute, name: str, shares: pd.DataFrame, counts: Array) -> Terms:
     """One effect for each label. Unless some effect is fixed, the commonest label not named has 0."""
     labels = shares.columns[np.argsort(-np.round(counts @ shares.to_numpy(), 6), kind="stable")]
-    effects = (section.without("effects") if section.value("effects", FREE) == FREE else section).section(
-        "effects"
-    )
-    for label in effects:
+    found = {label: Parameter(("attributes", name, "effects", label), None, UNBOUNDED) for label in labels}
+    for label, effect in section.effects.items():
         if label not in labels:
-            raise effects.error(label, f"no category has the {name} '{label}'. {suggestion(label, labels)}")
-    found = {label: read_parameter(effects, ("attributes", name, "effects", label), FREE) for label in labels}
+            raise effect.error(None, f"no category has the {name} '{label}'. {suggestion(label, labels)}")
+        found[label] = effect.parameter()
     if all(parameter.bounds for parameter in found.values()):
-        for label in [label for label in labels if label not in effects][:1]:
+        for label in [label for label in labels if label not in section.effects][:1]:
             found[label] = Parameter(found[label].path, 0.0)
     terms = [QualityTerm(name, shares[label].to_numpy(), found[label].name, label=label) for label in labels]
     return terms, list(found.values())

@@ -10,7 +10,8 @@ import pandas as pd
 
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.rental.data import RentalData
-from rbsm_opt.tables import Settings, Table
+from rbsm_opt.rental.settings import Arguments
+from rbsm_opt.tables import Table
 
 ByCategory: TypeAlias = Mapping[str, Any] | pd.Series
 Change: TypeAlias = ByCategory | Callable[[pd.Series], Any]
@@ -27,12 +28,12 @@ def changed_stock(
     table, shares = replace(categories, means=None).frame(), categories.shares()
     extra = _by_category({} if extra_units is None else extra_units, table.index, "extra_units")
     counts = dict(zip(table.index, categories.counts.tolist(), strict=True))
-    for category in extra:
+    for category, units in Arguments.checked({"extra_units": extra}, "what_if").extra_units.items():
         if data.costs is not None and category in table.index[data.costs.category]:
-            raise extra.error(
-                category, f"the supply of '{category}' is set by the table costs. Change it there."
-            )
-        counts[category] += extra.integer(category, minimum=1 - counts[category])
+            raise InputError(f"The supply of '{category}' is set by the table costs. Change it there.")
+        if units < (least := 1 - counts[category]):
+            raise InputError(f"extra_units: {category} is {units}. It must be at least {least}.")
+        counts[category] += units
     table["count"] = list(counts.values())
     for name, change in (attributes or {}).items():
         if name not in categories.attributes:
@@ -42,7 +43,7 @@ def changed_stock(
                 f"Each category has a mix of '{name}', which the table shares gives. Change it there."
             )
         new = _by_category(change(table[name].copy()) if callable(change) else change, table.index, name)
-        table[name] = [new.value(str(category), old) for category, old in table[name].items()]
+        table[name] = [new.get(str(category), old) for category, old in table[name].items()]
     if new_categories is None:
         return table, shares
     added = _added(data, Table.of(new_categories, "new_categories"))
@@ -71,13 +72,12 @@ def _added(data: RentalData, table: Table) -> pd.DataFrame:
     return pd.DataFrame(columns, index)
 
 
-def _by_category(given: ByCategory, index: pd.Index, name: str) -> Settings:
+def _by_category(given: ByCategory, index: pd.Index, name: str) -> dict[str, Any]:
     if not isinstance(given, Mapping | pd.Series):
         raise InputError(
             f"{name}: expected a dictionary or a Series by category, not {type(given).__name__}."
         )
-    cells = Settings.of({str(category): value for category, value in given.items()}, name)
-    for category in cells:
-        if category not in index:
-            raise cells.error(category, f"no category '{category}'. {suggestion(category, index)}")
+    cells = {str(category): value for category, value in given.items() if value is not None}
+    for category in (category for category in cells if category not in index):
+        raise InputError(f"{name}: no category '{category}'. {suggestion(category, index)}")
     return cells

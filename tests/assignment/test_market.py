@@ -69,9 +69,14 @@ def test_a_market_without_equilibrium_has_exit_status_3_and_writes_nothing(rbsm,
 @pytest.mark.parametrize(
     ("file", "old", "new", "message"),
     [
-        ("model.toml", '"log"', '"lgo"', "line 7: form cannot be 'lgo'. Did you mean 'log'?"),
+        (
+            "model.toml",
+            '"log"',
+            '"lgo"',
+            "model.toml, utility.form: form cannot be 'lgo'. Did you mean 'log'?",
+        ),
         ("model.toml", '"log"', '"exponential"', "'alpha' is missing"),
-        ("model.toml", '"log"', '"log"\nalpha = 1', "unknown setting 'alpha'"),
+        ("model.toml", '"log"', '"log"\nalpha = 1', "utility.alpha: the form 'log' has no alpha"),
         ("model.toml", '"log"', '"power"\nexponent = -1', "does not increase with money"),
         ("model.toml", '"log"', '"power"\nexponent = 0.5\nshift = -1', "line 4: wealth plus the shift"),
         ("model.toml", "[utility]", "[utilty]", "Did you mean 'utility'?"),

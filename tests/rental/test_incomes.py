@@ -57,7 +57,7 @@ def test_brackets_are_filled_evenly():
     [
         ({"income": {}}, "no incomes"),
         ({"income": {"low": 5, "high": 2}}, "Swap low and high"),
-        ({"income": {"distribution": "lognormal", "mean": 3}}, "unknown setting 'mean'"),
+        ({"income": {"distribution": "lognormal", "mean": 3}}, "income.mean: .* no mean. It takes median"),
         ({"income": {"distribution": "table"}}, "Add incomes.csv"),
         ({"incomes": pd.DataFrame({"low": [1, 5], "high": [6, 9]})}, "row 1: this bracket overlaps"),
         ({"incomes": pd.DataFrame({"income": [50], "count": [0]})}, "holds no households"),

@@ -85,6 +85,12 @@ def test_one_bad_cell_is_refused_with_its_place(column, cell, message):
         from_listings(rows, {"size": {"quantiles": 3}, "zone": {"split": False}})
 
 
+def test_a_rent_with_a_currency_sign_is_used_and_na_is_blank():
+    market = from_listings({"rent": ["$1,100", "1200", "NA"], "size": [1, 1, 1]}, {"size": {}})
+    assert market.categories["mean"].tolist() == [1150]
+    assert market.left_out["reason"].tolist() == ["rent: blank"]
+
+
 def test_a_rent_of_0_is_left_out_and_counted():
     market = from_listings({"rent": [100, 110, 0], "size": [1, 1, 1]}, {"size": {}})
     assert market.left_out["reason"].tolist() == ["rent: not above 0"]

@@ -1,3 +1,5 @@
+import pickle
+
 import pandas as pd
 import pytest
 from pytest import approx
@@ -65,6 +67,12 @@ def test_a_market_is_not_changed_through_what_it_hands_out(tokyo):
     assert tokyo.solve().rents.equals(before)
 
 
+def test_settings_stay_as_written_even_through_a_pickle():
+    written = {"lowest_rent": {"value": 7, "free": True}, "utility": {"exponent": 1, "shift": "free"}}
+    market = pickle.loads(pickle.dumps(ladder([1, 0], [2, 2], **written)))
+    assert {key: market.settings[key] for key in written} == written
+
+
 def test_each_way_of_writing_a_value_solves_alike():
     rents = [
         ladder([1, 0], [2, 2], lowest_rent=given).solve().rents["a"]
@@ -81,7 +89,11 @@ def test_each_way_of_writing_a_value_solves_alike():
         ({"lowest_rent": {"value": 5, "bounds": [6, 9]}}, "outside its bounds"),
         ({"lowest_rent": {"bounds": [9, 6]}}, "leave no room"),
         ({"utility": {"exponent": 1.2}}, "at most 1"),
-        ({"utility": {"form": "log", "shift": 1}}, "unknown setting 'shift'"),
+        ({"utility": {"form": "log", "shift": 1}}, "utility.shift: the form 'log' has no shift"),
+        ({"lowest_rent": {"free": False}}, "lowest_rent: the setting 'value' is missing"),
+        ({"lowest_rent": True}, "lowest_rent is true. It must be a number"),
+        ({"utility": {"scale": {"bounds": [0, 9]}}}, "utility.scale.bounds: .* above 0"),
+        ({"attributes": {"h": {"effects": "free", "shift": 1}}}, "attributes.h: .* both effects and shift"),
         ({"attributes": {}}, "no attributes"),
         ({"attributes": {"count": {}}}, "cannot be called 'count'"),
         ({"attributes": {"h": {"coeficient": 1}}}, "Did you mean 'coefficient'"),

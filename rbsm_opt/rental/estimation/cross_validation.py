@@ -13,9 +13,8 @@ from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.errors import InputError, prefixed
 from rbsm_opt.rental.estimation.fitting import require_observations
 from rbsm_opt.rental.goodness import log_linear_forecast
-from rbsm_opt.rental.listings import MIN_COUNT
 from rbsm_opt.rental.prediction import best_guesses
-from rbsm_opt.tables import Settings
+from rbsm_opt.rental.settings import Arguments
 from rbsm_opt.words import amount
 
 if TYPE_CHECKING:
@@ -99,24 +98,26 @@ class CrossValidation(Result):
         return {**super().summary(), "kind": "rental", **sizes, "seed": self._seed, "errors": errors}
 
 
-def cross_validate(market: RentalMarket, options: Settings, search: dict[str, Any]) -> CrossValidation:
+def cross_validate(market: RentalMarket, options: Arguments) -> CrossValidation:
     started, data = perf_counter(), market._data
     if (listings := data.listings) is None:
         raise InputError(
             "Cross-validation holds out listings, but this market has only categories. Give it listings."
         )
     require_observations(market)
-    if search["method"] == "ex-post":
+    if options.method == "ex-post":
         raise InputError("The method 'ex-post' predicts nothing, so it cannot be validated. Choose another.")
     rows = pd.DataFrame(listings.columns).iloc[listings.usable]
-    count, seed = options.integer("folds", minimum=2, maximum=len(rows)), options.integer("seed", minimum=0)
-    folds = 1 + np.random.default_rng(seed).permutation(len(rows)) % count
+    search, count = options.model_dump(exclude={"folds"}, exclude_unset=True), options.folds
+    if count > len(rows):
+        raise options.error("folds", f"folds is {count}. It must be at most {len(rows)}, the listings.")
+    folds = 1 + np.random.default_rng(options.seed).permutation(len(rows)) % count
     predicted, runs, residual = np.empty((len(rows), 3)), [], 0.0
     doubtful: dict[int, tuple[str, ...]] = {}
     for fold in range(1, count + 1):
         seen, unseen = rows[folds != fold], rows[folds == fold]
         with prefixed(f"Without fold {fold} of {count}: "):
-            estimate = _with_listings(market, seen).fit(**search, seed=seed)
+            estimate = _with_listings(market, seen).fit(**search)
             ours = best_guesses(estimate.equilibrium, unseen)
         theirs = (log_linear_forecast(seen, unseen, listings.rent, logs=logs) for logs in (False, True))
         predicted[folds == fold] = np.column_stack([ours, *theirs])
@@ -139,7 +140,7 @@ def cross_validate(market: RentalMarket, options: Settings, search: dict[str, An
         runs[0], iterations=sum(r.iterations for r in runs), seconds=perf_counter() - started, history=()
     )
     unusable = listings.reasons.drop(listings.usable, errors="ignore")
-    return CrossValidation(run, residual, tuple(warnings), table, seed, listings.account(unusable))
+    return CrossValidation(run, residual, tuple(warnings), table, options.seed, listings.account(unusable))
 
 
 def _with_listings(market: RentalMarket, rows: pd.DataFrame) -> RentalMarket:
@@ -150,7 +151,7 @@ def _with_listings(market: RentalMarket, rows: pd.DataFrame) -> RentalMarket:
         own.setdefault("effects" if categories.has_labels(name) else "coefficient", "free")
         if not categories.has_labels(name):
             own.setdefault("range", EVERY)
-    judged = {"rent_range": EVERY, "min_count": market.settings.get("min_count", MIN_COUNT)}
+    judged = {"rent_range": EVERY, "min_count": market._inputs.settings.min_count}
     fewer = market.replace(listings=rows, attributes=attributes, **judged)
     for name, effects in stated.items():
         if isinstance(effects, dict):

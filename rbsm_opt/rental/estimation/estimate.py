@@ -88,11 +88,8 @@ class Estimate(Result):
 
     @cached_property
     def _test(self) -> LikelihoodRatio | None:
-        return (
-            self.equilibrium.likelihood_ratio(seed=self._seed)
-            if self.equilibrium.discrepancy.within
-            else None
-        )
+        found = self.equilibrium
+        return found.likelihood_ratio(seed=self._seed) if found.discrepancy.within else None
 
     def overview(self) -> Overview:
         run, categories = self.run, self.market.categories

@@ -25,21 +25,14 @@ from rbsm_opt.rental.hedonic import Dwellings
 from rbsm_opt.rental.lemma import InapplicableError
 from rbsm_opt.rental.prediction import best_guesses
 from rbsm_opt.rental.reading import summarised_settings
-from rbsm_opt.rental.utility import CURVE
-from rbsm_opt.tables import Settings
+from rbsm_opt.rental.settings import CURVE, Arguments
 
 if TYPE_CHECKING:
     from rbsm_opt.rental.market import RentalMarket
     from rbsm_opt.rental.result import RentalResult
 
-STARTS = 8
 _SEARCHING = ("starts", "bootstrap", "max_iterations")
-_OPTIONS = {
-    "ipopt": (*_SEARCHING, "solver_options", "log"),
-    "grid": _SEARCHING,
-    "gauss-newton": _SEARCHING,
-    "ex-post": (),
-}
+_OPTIONS = {"ipopt": (*_SEARCHING, "solver_options", "log"), "ex-post": ()}  # where they are not just those
 
 
 def methods(data: RentalData) -> tuple[str, str]:
@@ -47,16 +40,15 @@ def methods(data: RentalData) -> tuple[str, str]:
     return "gauss-newton" if data.unsplit else "ipopt", "grid"
 
 
-def fit(market: RentalMarket, options: Settings) -> Estimate:
+def fit(market: RentalMarket, options: Arguments) -> Estimate:
     started, data, default = perf_counter(), market._data, methods(market._data)[0]
-    name, seed = options.text("method", choices=("auto", *_OPTIONS)), options.integer("seed", minimum=0)
+    name = default if options.method == "auto" else options.method
     if name == "ipopt" != default:
         raise InputError(
             "The method 'ipopt' fits the categories' mean rents, but with split = false every listing is "
             "fitted. Leave out the method, or use 'gauss-newton' or 'grid'."
         )
-    name = default if name == "auto" else name
-    for option in options.without("method", "seed", *_OPTIONS[name]):
+    for option in sorted(options.model_fields_set - {"method", "seed", *_OPTIONS.get(name, _SEARCHING)}):
         raise InputError(f"The method '{name}' has no option '{option}'. Leave it out.")
     require_observations(market)
     found = _ex_post(market) if name == "ex-post" else _search(market, name, options)
@@ -72,14 +64,14 @@ def fit(market: RentalMarket, options: Settings) -> Estimate:
         market.regression(log=True),
         found.table.rename_axis("parameter"),
         data,
-        seed,
+        options.seed,
     )
 
 
 def require_start(market: RentalMarket) -> None:
     """Raise what `fit` would raise before its search."""
     require_observations(market)
-    starting_points(_problem(market._data), STARTS, np.random.default_rng(0))
+    starting_points(_problem(market._data), Arguments().starts, np.random.default_rng(0))
 
 
 def require_observations(market: RentalMarket) -> None:
@@ -131,11 +123,10 @@ def _ex_post(market: RentalMarket) -> _Fitted:
     return _Fitted(_solved(market._summarised(categories, None, settings)), table, run, 0.0, [warning])
 
 
-def _search(market: RentalMarket, name: str, options: Settings) -> _Fitted:
+def _search(market: RentalMarket, name: str, options: Arguments) -> _Fitted:
     data, problem = market._data, _problem(market._data)
-    for_starts, for_resamples = np.random.default_rng(options.integer("seed")).spawn(2)
-    draws = options.integer("bootstrap", None, minimum=20)
-    starts = starting_points(problem, options.integer("starts", STARTS, minimum=1), for_starts)
+    for_starts, for_resamples = np.random.default_rng(options.seed).spawn(2)
+    starts = starting_points(problem, options.starts, for_starts)
     method = _method(problem, name, options)
     found, gain = multistart(problem, method, starts)
     diagnosis.require_incomes(problem, found.point)
@@ -146,7 +137,7 @@ def _search(market: RentalMarket, name: str, options: Settings) -> _Fitted:
 
     identified = ~diagnosis.unidentified(problem, point)
     columns: dict[str, Any] = {"estimate": np.where(identified, point, np.nan)}
-    if draws:
+    if draws := options.bootstrap:
         ends, failures = intervals(problem, method, point, draws, for_resamples)
         if failures:
             outcome = "so there are no intervals" if np.isnan(ends).all() else "and are left out"
@@ -166,10 +157,8 @@ def _require_squares(data: RentalData, equilibrium: RentalResult, claimed: float
         fitted = best_guesses(equilibrium, columns)
         squares = float((misfit(fitted, columns[data.listings.rent].to_numpy()) ** 2).sum())
     typical = np.median(data.categories.observed()[0]) * np.sqrt(data.households)
-    if (
-        not (gap := abs(np.sqrt(squares) - np.sqrt(claimed)) / (np.sqrt(squares) + typical))
-        <= diagnosis.TOLERANCE
-    ):
+    gap = abs(np.sqrt(squares) - np.sqrt(claimed)) / (np.sqrt(squares) + typical)
+    if not gap <= diagnosis.TOLERANCE:
         raise ConvergenceError(
             f"The search claims squares of {claimed:.6g}, but the checked rents leave {squares:.6g}. "
             "Bound the parameters, or try another method.",
@@ -177,12 +166,10 @@ def _require_squares(data: RentalData, equilibrium: RentalResult, claimed: float
         )
 
 
-def _method(problem: EstimationProblem, name: str, options: Settings) -> FitMethod:
-    limit = options.integer("max_iterations", None, minimum=0)
+def _method(problem: EstimationProblem, name: str, options: Arguments) -> FitMethod:
+    limit = options.max_iterations
     if name != "ipopt":
         return GridSearch(problem, limit) if name == "grid" else GaussNewton(problem, limit)
     from rbsm_opt.rental.estimation.ipopt import IpoptSearch
 
-    return IpoptSearch(
-        problem, limit, options.section("solver_options").to_dict(), options.flag("log", False)
-    )
+    return IpoptSearch(problem, limit, options.solver_options, options.log)

@@ -12,12 +12,12 @@ from typing import Any
 import pandas as pd
 
 from rbsm_opt.core import Overview, Result, Run
+from rbsm_opt.errors import InputError
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.rental.likelihood import LikelihoodRatio
 from rbsm_opt.studies.common import chosen
 from rbsm_opt.studies.replicate import caplin_leahy, kaneko_ito, martinez_henriquez
 from rbsm_opt.studies.replicate.claims import FAILED, REPRODUCED, VERDICTS, Paper
-from rbsm_opt.tables import Settings
 from rbsm_opt.words import counted
 
 _PAPERS: dict[str, Paper[Any]] = {
@@ -43,8 +43,9 @@ def replicate(papers: str | Iterable[str] | None = None, *, quick: bool = False)
     Replication
         Its `table` sets each printed figure beside ours. A computation that fails keeps its row.
     """
-    quick, started = Settings.of({"quick": quick}, "replicate").flag("quick"), perf_counter()
-    names = chosen(papers, PAPERS, "paper", "replicate")
+    if quick not in (True, False):
+        raise InputError(f"replicate: quick is {quick!r}. It must be true or false.")
+    started, names = perf_counter(), chosen(papers, PAPERS, "paper", "replicate")
     studies = {name: paper.study() for name, paper in _PAPERS.items() if name in names}
     claims = [
         (name, claim) for name in studies for claim in _PAPERS[name].claims if not (quick and claim.slow)
