@@ -73,14 +73,14 @@ def categorise(table: Table, settings: RentalSettings) -> tuple[Categories, List
     counts = np.bincount(cells)
     thick = counts >= least
     share = counts[~thick].sum() / len(rows)
-    thin = (
+    too_thin = (
         f"{share:.0%} of the listings are in categories with fewer than {least}, and would be left out. "
         "Give the attributes fewer bins or quantiles, give some split = false, or set min_count."
     )
     if share == 1:
-        raise table.error(None, thin)
+        raise table.error(None, too_thin)
     if share > _MANY and "min_count" not in settings:
-        table.doubt(None, thin)
+        table.doubt(None, too_thin)
     if "rent_range" not in settings:
         _refuse_stray_rents(table, rent, rents, rows, np.zeros_like(cells))
         _refuse_stray_rents(table, rent, rents, rows[thick[cells]], cells[thick[cells]])

@@ -68,7 +68,9 @@ class Given(Section, Generic[Number]):
         value, bounds = self.value, self.bounds
         if not (self.free if FREE in self else bounds):
             return Parameter(self._path, self.required("value"))
-        lower, upper = bounds or (search if value is None else (min(search[0], value), max(search[1], value)))
+        if value is not None:
+            search = min(search[0], float(value)), max(search[1], float(value))
+        lower, upper = bounds or search
         if lower >= upper:
             raise self.error("bounds", "the bounds leave no room. Put the smaller one first.")
         if value is not None and not lower <= value <= upper:

@@ -169,9 +169,7 @@ def _read(source: Source, labels: list[str]) -> tuple[Table, pd.DataFrame]:
     return table, frame
 
 
-def read_file(
-    path: str | PathLike[str], where: str = "in a call to read_table", **options: str | None
-) -> Table:
+def read_file(path: str | PathLike[str], where: str = "in a call to read_table", **options: Any) -> Table:
     """A table that lies outside any model folder. `where` says in errors where its options are given."""
     table = read_table(path, where=where, **options)
     refuse_summaries(table)

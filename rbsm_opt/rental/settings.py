@@ -20,6 +20,7 @@ MONEY = "money"  # of rents, and for their period
 CURVE = ("exponent", "shift", "limit")
 BINNING = ("bins", "quantiles", "split", "range")
 OF_LISTINGS = ("rent", "rent_range", "min_count")
+STARTS = 8
 
 
 def _rising(edges: list[float]) -> list[float]:
@@ -99,7 +100,7 @@ class Arguments(Section):
     prices: Literal["min", "max", "both"] = "both"
     max_iterations: Whole | None = Field(None, ge=0)
     method: Literal["auto", "ipopt", "grid", "gauss-newton", "ex-post"] = "auto"
-    starts: Count = 8
+    starts: Count = STARTS
     bootstrap: Whole | None = Field(None, ge=20)
     solver_options: dict[str, Any] | None = None
     log: bool = False

@@ -25,7 +25,7 @@ from rbsm_opt.rental.hedonic import Dwellings
 from rbsm_opt.rental.lemma import InapplicableError
 from rbsm_opt.rental.prediction import best_guesses
 from rbsm_opt.rental.reading import summarised_settings
-from rbsm_opt.rental.settings import CURVE, Arguments
+from rbsm_opt.rental.settings import CURVE, STARTS, Arguments
 
 if TYPE_CHECKING:
     from rbsm_opt.rental.market import RentalMarket
@@ -71,7 +71,7 @@ def fit(market: RentalMarket, options: Arguments) -> Estimate:
 def require_start(market: RentalMarket) -> None:
     """Raise what `fit` would raise before its search."""
     require_observations(market)
-    starting_points(_problem(market._data), Arguments().starts, np.random.default_rng(0))
+    starting_points(_problem(market._data), STARTS, np.random.default_rng(0))
 
 
 def require_observations(market: RentalMarket) -> None:
