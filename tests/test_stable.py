@@ -11,6 +11,7 @@ import pytest
 import rbsm_opt as rb
 from rbsm_opt.cli import main
 from rbsm_opt.policy import draws
+from rbsm_opt.tables import InputWarning
 
 STABLE = Path(__file__).parent / "stable"
 TOWN, LISTINGS = STABLE / "format-1/town", STABLE / "format-1/listings"
@@ -45,6 +46,16 @@ def test_a_stored_model_gives_its_stored_results(stored, tmp_path):
     assert tables
     for path in tables:
         assert_same(pd.read_csv(tmp_path / "r" / path.name), path)
+
+
+def test_a_stored_model_that_would_be_refused_if_written_by_hand_still_takes_changes(tmp_path):
+    with pytest.warns(InputWarning, match="It is read as it was stored"):
+        market = rb.load(STABLE / "format-1/doubtful/model")
+    grown = {"periods": [2020, 2030], "change": {"table": "agents", "column": "count", "grow": 0.01}}
+    assert list(rb.forecast(market, grown).periods) == [2020, 2030]
+    by_hand = shutil.copytree(market.folder, tmp_path / "m", ignore=shutil.ignore_patterns(".*"))
+    with pytest.raises(rb.InputError):
+        rb.load(by_hand)
 
 
 def test_stored_results_are_a_warm_start():

@@ -86,7 +86,9 @@ def data_rows(table: Table, keys: Keys) -> Table:
         remarks &= ~_has_numbers(table, first)
         for row in np.flatnonzero(marked & ~remarks & ~marked.all())[:1]:  # unless all are numbered so
             table.doubt(row, f"the row {quoted(table.row(row)[0])} looks commented out. Remove it.")
-    return table._derive(rows=np.flatnonzero(~(remarks | repeats))) if (remarks | repeats).any() else table
+    if not (remarks | repeats).any() or table._origin.is_stored:
+        return table
+    return table._derive(rows=np.flatnonzero(~(remarks | repeats)))
 
 
 def _has_numbers(table: Table, beside: str) -> np.ndarray:
