@@ -10,6 +10,7 @@ from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 from zipfile import BadZipFile, ZipFile
 
+import numpy as np
 import pandas as pd
 import shapely
 
@@ -115,7 +116,8 @@ def features(files: Mapping[str, bytes], name: str, options: ShapeOptions) -> Fe
 def _by_json(content: bytes, name: str, encoding: str | None) -> Features:
     """The features of RFC 7946, and the `crs` of the specification before it."""
     try:
-        document = json.loads(content.decode(encoding).lstrip("\ufeff") if encoding else content)
+        text = content.decode(encoding).lstrip("\ufeff") if encoding else content
+        document = json.loads(text, object_hook=_with_arrays)
         features = [document] if document.get("type") == "Feature" else document["features"]
         given = crs.get("properties") or {} if isinstance(crs := document.get("crs") or DEGREES, dict) else {}
         crs = f"EPSG:{given['code']}" if "code" in given else str(given.get("name", crs))
@@ -128,6 +130,14 @@ def _by_json(content: bytes, name: str, encoding: str | None) -> Features:
     except (AttributeError, LookupError, TypeError, ValueError, RecursionError):
         cause = f"{name}: this is not a FeatureCollection"
     raise InputError(f"{cause}. Export the zones again as GeoJSON.")
+
+
+def _with_arrays(member: dict[str, Any]) -> dict[str, Any]:
+    """Rings become arrays of x and y as they are read. Millions of lists would slow the garbage collector."""
+    with suppress(LookupError, TypeError, ValueError, OverflowError):  # shapely judges what is left
+        for rings in [member["coordinates"]] if member["type"] == "Polygon" else member["coordinates"]:
+            rings[:] = [np.array(list(zip(*ring, strict=False))[:2], float).T for ring in rings]
+    return member
 
 
 def _by_gdal(files: Mapping[str, bytes], name: str, options: ShapeOptions) -> Features:

@@ -120,7 +120,7 @@ def _matched(file: ShapeFile, files: dict[str, bytes], zones: Collection[str]) -
 
 def _polygons(geometry: Any, place: str) -> list[shapely.Polygon]:
     """A feature's polygons, without heights. Clipping leaves stray lines and points in a collection."""
-    cause = "its coordinates are not rings of at least three points, all [x, y] or all [x, y, z]"
+    cause = "its coordinates are not rings of at least three [x, y] points"
     with suppress(Exception), np.errstate(invalid="ignore"):  # shapely passes on whatever a bad list raises
         parts = np.array([shapely.force_2d(shape(geometry))] if geometry else [], object)
         kind = parts[0].geom_type if geometry else "Polygon"

@@ -191,7 +191,7 @@ def test_odd_but_readable_geometry_keeps_its_area():
     area = {"type": "Polygon", "coordinates": [square(0)]}
     line = {"type": "LineString", "coordinates": square(0)}
     geometries = {
-        "heights": [[[0, 0, 0], [1, 0, 40], [1, 1, 40], [0, 1, 0]]],
+        "heights": [[[0, 0], [1, 0, 40], [1, 1, 40, 2], [0, 1], [0, 0]]],
         "nested": {
             "type": "GeometryCollection",
             "geometries": [line, {"type": "GeometryCollection", "geometries": [area]}],

@@ -112,7 +112,6 @@ def test_zones_and_shapes_without_a_partner_are_named():
         (collection({"a": {"type": "Point", "coordinates": [0, 0]}}), r"feature 1 \(zone 'a'\).* is Point"),
         (collection({"a": [square(0)], "b": square(0)}), r"feature 2 \(zone 'b'\): its coordinates"),
         (collection({"a": [square(float("nan"))]}), "its coordinates"),
-        (collection({"a": [[[0, 0], [1, 0, 40], [1, 1]]]}), r"all \[x, y\] or all"),
         (collection({"a": [[[0, 0], [1, 1], [2, 2], [0, 0]]]}), "no feature has an area"),
     ],
 )
