@@ -44,16 +44,8 @@ class Numerals:
 def read_numerals(cells: pd.Series, decimal: str | None, usual: str | None) -> Numerals:
     """`decimal` is the user's setting, and `usual` the mark that goes with the file's separator."""
     text = whole(pa.array(cells, pa.string()))
-    with suppress(pa.ArrowInvalid):  # most columns are plain, and show their point in the first cells
-        values = text.cast(pa.float64()).to_numpy()
-        first = "\n".join(text[:30].to_pylist())
-        shown = "." if re.search(r"(?m)\.(?!\d\d\d$)|^-?0\.", first) else None
-        if (
-            decimal != ","
-            and np.isfinite(values).all()
-            and (shown or b"." not in bytes(text.buffers()[2] or b""))
-        ):
-            return Numerals(values.copy(), np.zeros(len(values), bool), shown)
+    if (plain := _plain(text)) is not None and decimal in (None, plain.shown):
+        return plain
     text, units = _bare(text)
     blank = _where(pc.equal(text, ""))
     point, comma = _parsed(text, ".", ","), _parsed(text, ",", ".")
@@ -74,6 +66,22 @@ def read_numerals(cells: pd.Series, decimal: str | None, usual: str | None) -> N
         row = int(np.argmax(list(units.values())[-1]))
         fault = row, "has a unit that the column's other numbers have not. Write them all one way."
     return Numerals(values / 100 if "%" in units else values, blank, shown, assumed, fault)
+
+
+def _plain(text: pa.Array) -> Numerals | None:
+    """The quick way for most columns: no blank, no unit, and at most one mark, which the first cells show."""
+    marks = [mark for mark in ".," if mark.encode() in bytes(text.buffers()[2] or b"")]
+    if len(marks) > 1 or (
+        marks and not re.search(r"(?m)[.,](?!\d{3}\b)|^-?0[.,]", "\n".join(text[:30].to_pylist()))
+    ):
+        return None
+    with suppress(pa.ArrowInvalid):
+        values = (
+            (pc.replace_substring(text, ",", ".") if "," in marks else text).cast(pa.float64()).to_numpy()
+        )
+        if np.isfinite(values).all():
+            return Numerals(values.copy(), np.zeros(len(values), bool), *marks)
+    return None
 
 
 def ambiguity(point: float, comma: float) -> str:

@@ -172,8 +172,10 @@ def _of_text(text: str, delimiter: str | None, origin: Origin) -> Table:
 
     if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', text):  # Excel's own way to name the delimiter
         text, delimiter = text[declared.end() :], delimiter or declared[1]
-    sample = [line[:10_000] for line in islice(filter(str.strip, io.StringIO(text[: 2**20])), SAMPLE_ROWS)]
-    delimiter = delimiter or getattr(Sniffer().sniff("".join(sample), list(",;\t|")), "delimiter", "") or ","
+    sample = list(islice(filter(str.strip, io.StringIO(text[: 2**22])), SAMPLE_ROWS))
+    few = 6 + 3000 // len(max(sample, key=len, default=" "))  # the sniffer is slow on long lines
+    shown = "\n".join(line.rstrip("\n")[:5000] for line in sample[-few:])
+    delimiter = delimiter or getattr(Sniffer().sniff(shown, list(",;\t|")), "delimiter", "") or ","
     grid = _grid(text, delimiter, sample, origin.name)
     if '"' in text or "'" in text:  # ="007" and '=a keep a spreadsheet from changing a label
         for pattern in r'^\s+"(.*)"\s*$', r'^="(.*)"$', r"^'('*[=+\-@].*)":
@@ -195,7 +197,9 @@ def _grid(text: str, delimiter: str, sample: list[str], name: str) -> pd.DataFra
     limits.check_shape(name, lines := body.count("\n"), len(columns))
     grid = pyarrow.csv.read_csv(
         pa.BufferReader(body.encode()),
-        pyarrow.csv.ReadOptions(column_names=columns, use_threads=False, block_size=2**26),
+        pyarrow.csv.ReadOptions(
+            column_names=columns, use_threads=False, block_size=min(4 * len(body), 2**26)
+        ),
         pyarrow.csv.ParseOptions(
             delimiter=delimiter,
             ignore_empty_lines=False,
