@@ -54,7 +54,7 @@ def tables(schema):
     )
 
 
-BOUNDS = {"minimum": "at least", "exclusiveMinimum": "above", "maximum": "at most"}
+BOUNDS = {"minimum": "at least", "exclusiveMinimum": "above", "maximum": "at most", "ge": "at least"}
 TYPES = {"string": "text", "integer": "whole number", "boolean": "`true` or `false`", "object": "section"}
 
 

@@ -62,9 +62,9 @@ def gives(thing: Any) -> str:
 def public() -> dict[str, Any]:
     """What is exported, and the classes that a user gets from it without importing them."""
     classes = {
-        name: thing
+        thing.__name__: thing
         for module in modules()
-        for name, thing in vars(module).items()
+        for thing in vars(module).values()
         if inspect.isclass(thing) and thing.__module__ == module.__name__
     }
     classes |= {name.rpartition(".")[2]: thing for name, thing in exported().items()}  # these come first

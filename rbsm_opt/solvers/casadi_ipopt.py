@@ -29,7 +29,7 @@ class CyIpoptEvaluationError(ArithmeticError):
     """Tells IPOPT that a function has no value at this point."""
 
 
-class Problem:
+class IpoptProblem:
     """`bounds` are the lower and upper ones of the `n` variables, and then of the `m` rows."""
 
     def __init__(self, n: int, m: int, functions: Any, *bounds: np.ndarray) -> None:
@@ -101,6 +101,9 @@ class Problem:
     def close(self) -> None:
         _ipopt.FreeIpoptProblem(self._handle)
         del self._callbacks, self._progress  # they hold the model's functions in a cycle
+
+
+Problem = IpoptProblem  # cyipopt's name
 
 
 def _pointer(vector: np.ndarray) -> Any:

@@ -77,7 +77,7 @@ def data_rows(table: Table, keys: Keys) -> Table:
     remarks = table._where(first, lambda cell: cell not in known and _REMARK.match(cell))
     repeats = table._where(first, table.columns[0].__eq__) & (len(table.columns) > 1)
     marked = table._where(first, lambda cell: cell not in known and cell.startswith(("#", "//")))
-    for row in np.flatnonzero(repeats):
+    for row in np.flatnonzero(repeats).tolist():
         repeats[row] = table.row(row) == table.columns
     repeats[0] |= (
         "Geography" in table.row(0) and not _has_numbers(table._derive(rows=np.zeros(1, int)), first).any()
@@ -177,7 +177,7 @@ def long_form(table: Table, keys: Keys, value: str, *, strict: bool, blank_ok: b
         if column_key(header) in mapped if mapped else strict and not is_spare:
             cause = f"the other columns are named after each {key}, and there is no {key} {quoted(header)}"
             raise table._header_error(f"{cause}. {suggestion(header, keys[key])}")
-    for position in np.flatnonzero(np.bincount(positions[positions >= 0]) > 1):
+    for position in np.flatnonzero(np.bincount(positions[positions >= 0]) > 1).tolist():
         raise table._header_error(
             f"two columns are named after the {key} {quoted(keys[key][position])}. Keep one."
         )

@@ -80,7 +80,7 @@ def _plain(text: pa.Array) -> Numerals | None:
             (pc.replace_substring(text, ",", ".") if "," in marks else text).cast(pa.float64()).to_numpy()
         )
         if np.isfinite(values).all():
-            return Numerals(values.copy(), np.zeros(len(values), bool), *marks)
+            return Numerals(values.copy(), np.zeros(len(values), bool), marks[0] if marks else None)
     return None
 
 

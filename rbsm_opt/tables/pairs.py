@@ -98,8 +98,8 @@ def _doubt(matrix: np.ndarray, zones: pd.Index, has_codes: bool) -> str | None:
     """What would leave a zone without the access that it has, or give it more."""
     given, between = matrix < np.inf, ~np.eye(len(zones), dtype=bool)
     blank = "If that means no route, leave those cells blank, or list it in the option 'missing'."
-    if (stranded := ~given.any(axis=1)).any():
-        return f"has no trip from {names(zones[stranded])}. Add the trips, and that within the zone."
+    if stranded := list(zones[np.flatnonzero(~given.any(axis=1))]):
+        return f"has no trip from {names(stranded)}. Add the trips, and that within the zone."
     if not given.diagonal().all():
         return (
             f"has no trip within {names(zones[~given.diagonal()])}, whose own places would not count. Add it."
@@ -149,9 +149,8 @@ def _is_square(frame: pd.DataFrame, zones: pd.Index) -> bool:
     if not (flat and all(map(pd.api.types.is_numeric_dtype, frame.dtypes))):
         return False
     found = matched(columns := _texts(frame.columns), zones)
-    return (found >= 0).any() and {*ENDS, "zone", "origin", "unnamed:_0"}.isdisjoint(
-        map(column_key, columns[found < 0])
-    )
+    others = {column_key(column) for column in columns[found < 0]}
+    return bool((found >= 0).any()) and others.isdisjoint({*ENDS, "zone", "origin", "unnamed:_0"})
 
 
 def _of_square(frame: pd.DataFrame, zones: pd.Index, name: str) -> Pairs:

@@ -215,7 +215,7 @@ def _grid(text: str, delimiter: str, sample: list[str], name: str) -> pd.DataFra
         grid = pd.concat([grid, rest]).sort_index().fillna("")
     breaks, is_open = np.zeros(len(grid), int), '"' in body and body.count('"') % 2
     if len(grid) < lines or is_open:  # some cell spans lines
-        breaks = sum(cells.str.count("\n").to_numpy(int) for _, cells in grid.items())
+        breaks = np.sum([cells.str.count("\n").to_numpy(int) for _, cells in grid.items()], axis=0)
     grid.index = np.arange(1, len(grid) + 1) + np.cumsum(breaks) - breaks
     if breaks.any() and is_open:
         line = grid.index[np.argmax(breaks > 0)]
@@ -237,7 +237,12 @@ def _header(grid: pd.DataFrame) -> int | None:
         filled, is_full = list(filter(None, rows[i])), reach[i] >= usual
         has_numbers, has_room = any(map(_NUMBER.fullmatch, filled)), len(filled) >= min(usual, 2)
         is_keyed = names_a_key(filled[:1] if has_numbers else filled) and (has_room or is_full)
-        merits[i] = is_keyed, is_full, not has_numbers, i + 1 in rows
+        merits[i] = (
+            is_keyed,
+            is_full,
+            not has_numbers,
+            i + 1 in rows and grid.index[i + 1] == grid.index[i] + 1,
+        )
         if is_full and has_numbers:
             break
     return max(merits, key=merits.__getitem__, default=None)
@@ -259,7 +264,7 @@ def _below_header(grid: pd.DataFrame, origin: Origin, uncalculated: dict[int, li
     faults = {
         column_key(header): f"the formula in row {row}, column {column + 1} was never calculated. "
         "Open the workbook in a spreadsheet program, calculate it and save it again."
-        for column, header in zip(grid.columns, headers, strict=True)
+        for column, header in enumerate(headers)
         for row in [row for row in uncalculated.get(column, ()) if row >= line][:1]
     }
     origin = replace(origin, header=line, faults=faults)

@@ -609,7 +609,7 @@ def cells_of(series: Any) -> pd.Series:
 
 def _is_number(cell: object) -> bool:
     is_exact = isinstance(cell, float | Decimal) or (isinstance(cell, numbers.Real) and abs(cell) < 2**53)  # type: ignore[operator]
-    return is_exact and not isinstance(cell, bool) and not pd.isna(cell)  # type: ignore[call-overload]
+    return is_exact and not isinstance(cell, bool) and not pd.isna(cell)
 
 
 def vouched(frame: pd.DataFrame) -> pd.DataFrame:

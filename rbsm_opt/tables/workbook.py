@@ -52,14 +52,13 @@ class Workbook:
             self.name, int(cells[-1][1]) if cells else 0, width
         )  # calamine fills in every blank
         sheet = self._book.get_sheet_by_name(title, load_merged_cells=True)
-        grid = pd.DataFrame(sheet.to_python(False, rows, preserve_errors=True), dtype=object)
-        merged = sheet.merged_cell_ranges or ()
-        in_use = np.flatnonzero((grid != "").any(axis=1)) if merged else np.zeros(0, int)
-        for (top, left), (bottom, right) in merged:
+        grid = np.array(sheet.to_python(False, rows, preserve_errors=True) or [[]], object)
+        in_use = np.flatnonzero((grid != "").any(axis=1))
+        for (top, left), (bottom, right) in sheet.merged_cell_ranges or ():
             if top in in_use and left < grid.shape[1]:
-                right = right if isinstance(cell := grid.iat[top, left], float) else left
-                grid.iloc[in_use[(in_use >= top) & (in_use <= bottom)], left : right + 1] = cell
-        return grid.set_axis(range(1, len(grid) + 1))
+                right = right if isinstance(cell := grid[top, left], float) else left
+                grid[in_use[(in_use >= top) & (in_use <= bottom)], left : right + 1] = cell
+        return pd.DataFrame(grid[in_use], 1 + in_use, dtype=object)
 
     def flaws(self, title: str) -> tuple[dict[int, list[int]], list[int]]:
         """By column, the rows whose formulas were never calculated; and the rows with a cell struck through.

@@ -53,7 +53,7 @@ def read_attributes(reader: Reader, residents: Array, allowed: Mask) -> Attribut
                 (counted * is_mean, 0) if by_agent else (0, theirs * is_mean)
             )
             typical[m] = residents @ of_agents[:, 0, m] / (residents @ counted or 1.0)
-    is_mean = np.array([rule.as_ == "mean" for rule in rules.values()], bool)
+    means = np.array([rule.as_ == "mean" for rule in rules.values()], bool)
     sums = of_agents.reshape(len(tastes), 2 * n), of_options.reshape(*reader.shape, 2 * n)
     reaches, is_log = (
         tuple(_reach(reader, rule) for rule in rules.values()),
@@ -68,7 +68,7 @@ def read_attributes(reader: Reader, residents: Array, allowed: Mask) -> Attribut
             raise rule.error(
                 "across", "suppliers cannot foresee their effect on other zones. Remove anticipation."
             )
-    return Attributes(labels, *sums, is_mean, typical, tastes, reaches, np.array(is_log, bool))
+    return Attributes(labels, *sums, means, typical, tastes, reaches, np.array(is_log, bool))
 
 
 def _own_submarket(reader: Reader, rule: Attribute, tastes: Array, allowed: Mask) -> Mask | None:
