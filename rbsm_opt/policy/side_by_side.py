@@ -12,9 +12,14 @@ import psutil
 
 from rbsm_opt.policy.search import Candidate, Search
 from rbsm_opt.policy.starts import StartingPolicy
+from rbsm_opt.studies.runner.executors import processes
 
 MANY_BIDS = 50_000  # with fewer, a start takes less time than a new process
 BYTES_PER_BID = 1_500  # that a search needs
+DIED = (
+    "The process of a start died, perhaps for lack of memory. The unfinished starts were run again here, "
+    "so only time was lost."
+)
 
 
 @contextmanager
@@ -23,8 +28,6 @@ def side_by_side(search: Search, starts: list[StartingPolicy]) -> Iterator[Itera
     with ExitStack() as stack:
         tasks: list[Future] = []
         if size := _processes(search, len(starts)):
-            from rbsm_opt.studies.sweep.executors import Processes
-
             try:
                 jobs = [cloudpickle.dumps((search, start)) for start in starts[:size]]
             except Exception as error:  # a user's model may hold anything
@@ -33,8 +36,8 @@ def side_by_side(search: Search, starts: list[StartingPolicy]) -> Iterator[Itera
                     "To run them side by side, take that object out of the model."
                 )
             else:
-                processes = stack.enter_context(Processes(size))
-                tasks = [processes.submit(_run, job) for job in jobs]
+                pool = stack.enter_context(processes(size))
+                tasks = [pool.submit(_run, job) for job in jobs]
         yield _results(search, starts, tasks)
 
 
@@ -59,10 +62,8 @@ def _results(search: Search, starts: list[StartingPolicy], tasks: list[Future]) 
         try:
             found, iterations, history = task.result()
         except BrokenExecutor:
-            search.warnings.append(
-                "The process of a start died, perhaps for lack of memory. That start was run again here, "
-                "so only time was lost."
-            )
+            if DIED not in search.warnings:
+                search.warnings.append(DIED)
             yield search.run(start)
             continue
         search.iterations += iterations

@@ -20,12 +20,10 @@ from rbsm_opt.policy.result import Decided, PolicyResult
 from rbsm_opt.policy.selection import label_tuples
 from rbsm_opt.solvers.criteria import TOLERANCE
 from rbsm_opt.studies.appraise import appraise
-from rbsm_opt.studies.sweep.executors import check_choice
+from rbsm_opt.studies.runner.attempts import FAILURES, CaseResult, attempt
+from rbsm_opt.studies.runner.executors import check_choice, run_all
 from rbsm_opt.studies.sweep.idle import idle_axes
-from rbsm_opt.studies.sweep.result import FAILURES, CaseResult
-from rbsm_opt.studies.sweep.running import ONE_AT_A_TIME, run_all
 from rbsm_opt.studies.variants import Scenarios, Variant, variants_of
-from rbsm_opt.tables import Settings
 from rbsm_opt.words import amount, counted, listing
 
 Row = tuple[Any, ...]
@@ -151,24 +149,19 @@ def stress(
     started = perf_counter()
     if not isinstance(policy, PolicyResult):
         raise InputError(f"A stress test needs a result of optimize, not a {type(policy).__name__}.")
-    workers = Settings.of({"workers": workers}, "stress").integer("workers", None, minimum=1)
-    check_choice(executor, workers)
+    workers = check_choice(executor, workers, "stress")
     variants, found = variants_of(scenarios, policy.baseline.market), dict[int, CaseResult]()
-    work = partial(_attempt, policy.baseline, policy._decided)
+    work = partial(attempt, _tested, policy.baseline, policy._decided)
     run_all(work, dict(enumerate(variants, 1)), executor, workers, found.__setitem__)
     return _gathered(policy, variants, dict(sorted(found.items())), perf_counter() - started)
 
 
-def _attempt(own: LandResult, decided: Decided, scenario: Variant) -> CaseResult:
-    with ONE_AT_A_TIME:
-        try:
-            baseline = proof.reached(scenario.apply(own.market), own)
-            world = World(decided.frame, baseline, decided.projects)
-            result, _ = world.proved(decided.values, world.equilibrium(decided.values))
-            appraisal = appraise(baseline, result, cost=decided.cost)
-            values, rules = _rows(decided, world, result)
-        except Exception as error:
-            return CaseResult.of_failure(error)
+def _tested(own: LandResult, decided: Decided, scenario: Variant) -> CaseResult:
+    baseline = proof.reached(scenario.apply(own.market), own)
+    world = World(decided.frame, baseline, decided.projects)
+    result, _ = world.proved(decided.values, world.equilibrium(decided.values))
+    appraisal = appraise(baseline, result, cost=decided.cost)
+    values, rules = _rows(decided, world, result)
     for title, table in ("{}", appraisal.overall), ("{} by agent", appraisal.by("agent")):
         for (where, measure), *numbers in table.itertuples():
             if measure not in ("agents", "welfare"):

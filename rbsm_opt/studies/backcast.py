@@ -18,6 +18,7 @@ from rbsm_opt.studies.calibrate.observed import households_by_date
 from rbsm_opt.studies.calibrate.sources import Source, observed_dates
 from rbsm_opt.studies.forecast import Forecast
 from rbsm_opt.tables import Files, Table
+from rbsm_opt.tables.table import vouched
 from rbsm_opt.words import counted, listing, names
 
 TOO_CLOSE, MANY_CELLS = 0.01, 20  # no two censuses of so many cells agree to half this share
@@ -209,7 +210,8 @@ def _checked_start(start: Array, seen: Mapping[int, Array], base_year: int, scor
 def _location(forecast: Forecast | str | PathLike[str] | pd.DataFrame | pd.Series) -> Table:
     if isinstance(forecast, str | PathLike):
         return Files(forecast).table("location")
-    return Table.of(forecast.tables()["location"] if isinstance(forecast, Forecast) else forecast, "forecast")
+    table = vouched(forecast.tables()["location"]) if isinstance(forecast, Forecast) else forecast
+    return Table.of(table, "forecast")
 
 
 def _past_growth(earlier: Array, base: Array, totals: Array) -> Array:

@@ -11,6 +11,7 @@ from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.interface import Array, LandData, Mask, data_of, reader_of, regulations, state_of
 from rbsm_opt.studies.common import spelling
 from rbsm_opt.tables import column_key
+from rbsm_opt.tables.table import vouched
 
 TIGHT = 1e-7  # use this close to a limit, relative to both, is equal to it
 NEARLY_FULL = 0.01  # a limit with less slack than this may have a shadow price
@@ -83,14 +84,15 @@ def with_columns(market: LandMarket, name: str, /, **columns: Any) -> pd.DataFra
     """One of a market's tables with columns set by name, however the table spells them."""
     table = reader_of(market).inputs.frame(name)
     own = spelling(table)
-    return table.assign(**{own.get(column_key(column), column): cells for column, cells in columns.items()})
+    named = {own.get(column_key(column), column): cells for column, cells in columns.items()}
+    return vouched(table.assign(**named))
 
 
 def with_options(market: LandMarket, **columns: Array) -> pd.DataFrame:
     """The table `options` with columns set from arrays [zone, type], whether or not the market has one."""
     reader = reader_of(market)
     if "options" not in reader.tables:
-        return option_table(data_of(market), **columns).reset_index()
+        return vouched(option_table(data_of(market), **columns).reset_index())
     return with_columns(market, "options", **{name: cells[reader.listed] for name, cells in columns.items()})
 
 
@@ -98,7 +100,7 @@ def with_reserves(data: LandData, reserves: Array) -> dict[str, Any]:
     """What to `replace` for these reserve rents, [zone, type], of which -inf stands for none."""
     table = option_table(data, value=reserves)
     table = table[np.isfinite(table["value"])].reset_index()
-    return {"reserve_rents": table if len(table) else None, "reserve_rent": None}
+    return {"reserve_rents": vouched(table) if len(table) else None, "reserve_rent": None}
 
 
 def with_limits(market: LandMarket, limits: Array) -> LandMarket:

@@ -2,18 +2,49 @@
 
 from collections.abc import Collection, Iterable, Sequence
 from os import PathLike
-from typing import Literal, TypeVar
+from typing import Any, Literal, TypeVar
 
 import pandas as pd
+from pydantic import Field
 
 from rbsm_opt.core import Market, Result, Run
 from rbsm_opt.errors import InputError, RbsmError, suggestion
 from rbsm_opt.tables import column_key
 from rbsm_opt.tables.names import quoted
-from rbsm_opt.tables.sections import Section
+from rbsm_opt.tables.sections import Section, Whole
+from rbsm_opt.tables.table import vouched
 
 M = TypeVar("M", bound=Market)
 Start = Result | str | PathLike[str] | Literal[False] | None
+
+
+class Arguments(Section):
+    """The rule for each plain argument of a study."""
+
+    workers: Whole | None = Field(None, ge=1)
+    count: Whole | None = Field(None, ge=1)
+    seed: Whole | None = Field(None, ge=0)
+    max_iterations: Whole | None = Field(None, ge=0)
+    prices: Literal["min", "max", "both"] | None = None
+    time_limit: float | None = Field(None, gt=0)
+    memory_limit: float | None = Field(None, gt=0)
+    sample_size: float | None = Field(None, ge=1)
+    vacancy: float | None = Field(None, ge=0, le=0.9)
+    cost: float | None = None
+    discount: float | None = Field(None, ge=0)
+    quick: bool = False
+
+
+def arguments(caller: str, **given: Any) -> Arguments:
+    return Arguments.checked(given, caller)
+
+
+def with_computed(market: M, **changes: Any) -> M:
+    """`market.replace`, with tables that are not to be doubted, since no user could confirm or mend them."""
+    tables = {
+        name: vouched(new) for name, new in changes.items() if isinstance(new, pd.DataFrame | pd.Series)
+    }  # type: ignore[arg-type]
+    return market.replace(**changes | tables)
 
 
 def chosen(given: str | Iterable[str] | None, known: Collection[str], noun: str, verb: str) -> list[str]:

@@ -17,6 +17,7 @@ from rbsm_opt.errors import ConvergenceError, InputError, suggestion
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.studies.common import chosen, total_run
 from rbsm_opt.studies.latex import WithLatex
+from rbsm_opt.studies.runner.attempts import OF_A_METHOD
 
 __all__ = ["Comparison", "compare", "comparison"]
 
@@ -162,7 +163,7 @@ def _attempt_all(
     rows, results = {}, {}
     with progress_bar("Comparing", len(names), "formulations") as bar:
         for name in names:
-            rows[name], result = attempt(rivals[name])
+            rows[name], result = row_of(rivals[name])
             if result is not None:
                 results[name] = result
             bar.update()
@@ -195,22 +196,18 @@ def rivals_of(market: Market, options: Mapping[str, Any]) -> Mapping[str, Callab
     return {name: partial(market.solve, name, **options) for name in market.formulations}
 
 
-def attempt(solve: Callable[[], Result]) -> tuple[dict[str, Any], Result | None]:
+def row_of(solve: Callable[[], Result]) -> tuple[dict[str, Any], Result | None]:
+    """A failure that is not the method's own is raised."""
     start = time.perf_counter()
     try:
         result = solve()
-    except InputError as error:
-        return {"status": "refused", "message": str(error)}, None
-    except MemoryError:
-        return {"status": "failed", "message": "Out of memory."}, None
-    except ConvergenceError as error:
-        return {
-            "status": "failed",
-            "solve_seconds": time.perf_counter() - start,
-            "iterations": error.iterations,
-            "residual": pd.Series(error.residuals, dtype=float).max(skipna=False),
-            "message": str(error),
-        }, None
+    except tuple(OF_A_METHOD) as error:
+        status = next(name for kind, name in OF_A_METHOD.items() if isinstance(error, kind))
+        row: dict[str, Any] = {"status": status, "message": str(error) or "Out of memory."}
+        if isinstance(error, ConvergenceError):
+            row["solve_seconds"], row["iterations"] = time.perf_counter() - start, error.iterations
+            row["residual"] = pd.Series(error.residuals, dtype=float).max(skipna=False)
+        return row, None
     return {
         "status": "solved",
         "variables": result.run.variables,

@@ -15,8 +15,9 @@ from rbsm_opt.land.interface import Array, answer_in, bids, data_of, economies, 
 from rbsm_opt.studies.appraise.stored import summary_in
 from rbsm_opt.studies.calibrate import Calibration
 from rbsm_opt.studies.calibrate.parameters import terms_of_cost
+from rbsm_opt.studies.common import arguments, with_computed
 from rbsm_opt.studies.variants import Variant
-from rbsm_opt.tables import Files, Settings, column_key
+from rbsm_opt.tables import Files, column_key
 
 KEYS = ["parameter", "term", "agent"]
 
@@ -41,8 +42,8 @@ def draws(
     list
         For `stress`, or for `scenarios` under a policy's `robust`.
     """
-    given = Settings.of({"count": count, "seed": seed}, "draws")
-    count, random = given.integer("count", minimum=1), np.random.default_rng(given.integer("seed", minimum=0))
+    given = arguments("draws", count=count, seed=seed)
+    count, random = given.required("count"), np.random.default_rng(given.required("seed"))
     covariance, anchored = _covariance(calibration)
     if covariance.empty:
         raise InputError("The calibration has estimated nothing to draw. Give its model a table of tastes.")
@@ -88,7 +89,7 @@ def _drawn(market: LandMarket, errors: pd.Series, anchored: bool) -> LandMarket:
             raise InputError(f"The model has no taste of '{agent}' for '{term}'. Use the calibrated model.")
     if costs is not data.costs:
         changes["costs"] = labels.by_supplier(data, costs, "value")
-    drawn = market.replace(**changes)
+    drawn = with_computed(market, **changes)
     return _anchored(drawn, market.solve("newton")) if anchored else drawn
 
 
@@ -125,4 +126,4 @@ def _anchored(drawn: LandMarket, base: LandResult) -> LandMarket:
         zones, types = np.nonzero(has_reserve)
         columns = {"zone": old.zones[zones], "type": old.types[types], "value": reserves[has_reserve]}
         changes["reserve_rents"] = pd.DataFrame(columns)
-    return drawn.replace(**changes, start=base)
+    return with_computed(drawn, **changes, start=base)

@@ -62,20 +62,9 @@ class WithLatex(Result):
 
 def tabular(table: pd.DataFrame) -> str:
     alignment = "".join("r" if pd.api.types.is_numeric_dtype(kind) else "l" for kind in table.dtypes)
-    heading, *rows = (
-        " & ".join(map(_cell, row)) + r" \\" for row in [table.columns, *table.to_numpy(object)]
-    )
-    return "\n".join(
-        [
-            rf"\begin{{tabular}}{{{alignment}}}",
-            r"\hline",
-            heading,
-            r"\hline",
-            *rows,
-            r"\hline",
-            "\\end{tabular}\n",
-        ]
-    )
+    cells = table.astype(object).map(_cell).rename(columns=_cell)
+    text = cells.to_latex(index=False, escape=False, column_format=alignment)
+    return re.sub(r"(?m)^\\(top|mid|bottom)rule$", r"\\hline", text)  # those need the package booktabs
 
 
 def _cell(value: Any) -> str:

@@ -287,7 +287,7 @@ def test_starts_that_no_other_process_can_take_are_run_here_and_the_result_says_
     prototype, monkeypatch, held, cause
 ):
     monkeypatch.setattr(side_by_side, "_processes", lambda search, starts: starts)
-    monkeypatch.setattr("rbsm_opt.studies.sweep.executors.Processes", Dying)
+    monkeypatch.setattr(side_by_side, "processes", Dying)
     problem = PolicyProblem(prototype, mixing(0.45))
     problem.model.connection = held
     best = problem.solve(starts=2)

@@ -138,6 +138,27 @@ def test_settings_are_reached_by_dotted_names():
     assert [rule["mean"] for rule in new.settings["rent_level"]] == [1, 3]
 
 
+def test_new_numbers_are_not_doubted_for_looking_like_a_total_or_a_code():
+    market = town(costs=table("zone,type,value; north,house,0.25; north,flat,0.25; ,,0"))
+    assert after(market, {"table": "costs", "add": 0.5})._data.costs[1, :, 0].tolist() == [0.75, 0.75]
+    many = after(market, {"table": "agents", "column": "count", "where": {"agent": "poor"}, "set": 9999})
+    assert many._data.counts.tolist() == [30, 9999]
+
+
+def test_a_slip_in_a_change_is_still_doubted_unless_it_is_confirmed(tmp_path):
+    market = town(costs=table("zone,value; centre,1; north,2; south,3"))
+    zone, dearer = {"table": "zones", "rows": {"zone": "east", "access": 1}}, {"table": "costs", "times": 2}
+    with pytest.raises(rb.InputError, match="no row covers zone 'east'"):
+        after(market, dearer, zone)
+    gap = {"table": "costs", "where": {"zone": "north"}, "remove": True}
+    with pytest.raises(rb.InputError, match="add as_is = true to the change"):
+        after(market, gap)
+    assert after(market, gap | {"as_is": True})._data.costs[:, 0, 0].tolist() == [1, 0, 3]
+    (tmp_path / "new.csv").write_text("zone,access\ncentre,1\nnorth,-999\n")
+    with pytest.raises(rb.InputError, match=r"new\.csv, line 3"):
+        after(market, {"table": "zones", "file": "new.csv"}, folder=tmp_path)
+
+
 COUNT = {"table": "agents", "column": "count"}
 
 

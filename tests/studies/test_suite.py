@@ -1,5 +1,6 @@
 """Many methods on many cities."""
 
+import os
 import shutil
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -14,9 +15,9 @@ import rbsm_opt as rb
 from rbsm_opt.cli import main
 from rbsm_opt.land import synthetic_city
 from rbsm_opt.studies.latex import tabular
+from rbsm_opt.studies.runner.attempts import CaseResult
+from rbsm_opt.studies.runner.limits import watchers, within_limits
 from rbsm_opt.studies.suite import SuiteComparison, compare_suite
-from rbsm_opt.studies.suite.limits import LimitedProcess, LimitError, Usage
-from rbsm_opt.studies.sweep.result import CaseResult
 
 
 def test_a_graded_suite_gives_each_citys_own_answer_and_resumes(tmp_path):
@@ -53,15 +54,18 @@ def test_the_command_compares_a_folder_of_models_and_a_failure_is_a_row(models, 
     [
         (partial(sum, range(10**12)), "time limit"),
         (partial(time.sleep, 99), "time limit"),
-        (partial(np.ones, 10**8), "memory limit"),
+        (lambda: [np.ones(10**8), time.sleep(99)], "memory limit"),
+        (partial(os._exit, 1), "crashed"),
     ],
 )
 def test_a_call_is_stopped_at_its_limit(work, status):
-    process, usage = LimitedProcess(), Usage()
-    assert process.call(partial(pow, 2, 5), usage, 99, 1e10) == 32
-    with pytest.raises(LimitError) as stop:
-        process.call(work, Usage(), 0.2 if status == "time limit" else 99, usage.memory + 2e8)
-    assert stop.value.status == status
+    with watchers("processes", 1):
+        ready = within_limits(int, partial(CaseResult, {"status": "solved"}), 99, 1e10).cells
+        assert ready["status"] == "solved"
+        stopped = within_limits(
+            int, work, 0.2 if status == "time limit" else 99, 1e6 * ready["memory_mb"] + 2e8
+        )
+    assert stopped.cells["status"] == status
 
 
 def test_a_run_past_its_limit_is_a_row(models, tmp_path):

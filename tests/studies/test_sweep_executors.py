@@ -13,7 +13,7 @@ from pytest import approx
 
 import rbsm_opt as rb
 from rbsm_opt.cli import main
-from rbsm_opt.studies.sweep.executors import _ON_LOOPBACK, Processes, open_executor
+from rbsm_opt.studies.runner.executors import _ON_LOOPBACK, open_executor
 
 RESERVES = {"vary": [{"table": "goods", "column": "reserve", "where": {"good": "inland"}, "set": [0, 0.1]}]}
 
@@ -43,26 +43,27 @@ def test_the_users_executor_is_left_running_and_one_that_is_shut_fails_only_the_
 
 def test_a_dying_worker_takes_only_its_own_scenario(market, tmp_path):
     def fatal(money):
+        while not (tmp_path / "seen").exists():
+            time.sleep(0.01)
         with open(tmp_path / "tries", "a") as tries:
             tries.write("x")
         os._exit(1)
 
-    found = rb.sweep(market, {"vary": [{"setting": "utility", "set": [fatal, {"form": "log"}]}]}, workers=1)
+    def slow(money):  # still under way when the other dies
+        if not (tmp_path / "seen").exists():
+            (tmp_path / "seen").touch()
+            time.sleep(60)
+        return money
+
+    found = rb.sweep(market, {"vary": [{"setting": "utility", "set": [fatal, slow]}]}, workers=2)
     assert found.table["status"].tolist() == ["crashed", "solved"]
     assert "worker process died" in found.table.loc[1, "reason"]
     assert (tmp_path / "tries").read_text() == "xx"
 
 
-def test_local_processes_shut_down_quietly_just_after_a_task_is_cancelled(caplog):
-    with Processes(1) as processes:
-        assert processes.submit(abs, -1).result() == 1
-        assert not processes.submit(time.sleep, 60).cancel()
-    assert not caplog.records
-
-
 def test_a_dask_cluster_on_loopback_gives_the_same_answers(market, expected):
     pytest.importorskip("distributed")
-    with open_executor("dask", 1, 2) as (executor, _):
+    with open_executor("dask", 1) as (executor, _):
         ours = [psutil.Process(), *psutil.Process().children(recursive=True)]
         listening = {c.laddr.ip for p in ours for c in p.net_connections() if c.status == psutil.CONN_LISTEN}
         assert listening == {"127.0.0.1"}
@@ -76,7 +77,6 @@ def test_a_scheduler_without_workers_is_reported_and_the_sweep_goes_on_when_one_
     distributed = pytest.importorskip("distributed")
     with (
         distributed.LocalCluster(n_workers=0, processes=False, protocol="tcp", **_ON_LOOPBACK) as cluster,
-        distributed.Client(cluster, set_as_default=False) as client,
         ThreadPoolExecutor(1) as background,
         warnings.catch_warnings(record=True) as caught,
     ):
@@ -91,10 +91,7 @@ def test_a_scheduler_without_workers_is_reported_and_the_sweep_goes_on_when_one_
         finally:
             cluster.scale(1)
         assert min_prices(sweeping.result()) == approx(expected)
-        with open_executor(client.get_executor(), None, 1):  # the user's own, which loses its last worker
-            assert told() == 1
-            cluster.scale(0)
-            wait_until(lambda: told() == 2)
+        assert told() == 1
 
 
 def test_without_dask_the_error_names_the_extra(market, monkeypatch):

@@ -16,8 +16,8 @@ from rbsm_opt.studies.appraise import stored
 from rbsm_opt.studies.appraise.result import DISCOUNT, Appraisal
 from rbsm_opt.studies.appraise.snapshot import Snapshot, of_forecast, of_result
 from rbsm_opt.studies.city import UNSTABLE
+from rbsm_opt.studies.common import arguments
 from rbsm_opt.studies.forecast import Forecast, forecast
-from rbsm_opt.tables import Settings
 from rbsm_opt.tables.documents import Document
 
 Source = Market | Result | str | PathLike[str]
@@ -62,8 +62,8 @@ def appraise(
     >>> bool(freed.overall.loc[("", "welfare"), "change"] > 0)
     True
     """
-    started, given = perf_counter(), Settings.of({"cost": cost, "discount": discount}, "appraise")
-    cost, rate = given.number("cost"), given.number("discount", DISCOUNT, minimum=0)
+    started, given = perf_counter(), arguments("appraise", cost=cost, discount=discount)
+    cost, rate = given.required("cost"), DISCOUNT if given.discount is None else given.discount
     if rate >= 1:
         raise given.error("discount", f"discount is {rate:g}, but it is a share a year. For 3%, write 0.03.")
     described = None if model is None else stored.land(model if isinstance(model, Market) else load(model))
@@ -133,7 +133,5 @@ def _snapshots(
 
 
 def _with_projects(snapshots: Iterable[tuple[Any, Snapshot]], summary: dict[str, Any]) -> dict[Any, Snapshot]:
-    cost = Settings.of({"project_cost": summary.get("project_cost", 0.0)}, "summary.json").number(
-        "project_cost"
-    )
+    cost = arguments("summary.json", cost=summary.get("project_cost", 0.0)).required("cost")
     return {period: replace(snapshot, project_cost=cost) for period, snapshot in snapshots}

@@ -33,7 +33,7 @@ from rbsm_opt.studies.calibrate.observed import read_observed
 from rbsm_opt.studies.calibrate.parameters import Specification
 from rbsm_opt.studies.calibrate.result import Calibration
 from rbsm_opt.studies.calibrate.sources import Source, observed_dates, observed_tables
-from rbsm_opt.tables import Settings
+from rbsm_opt.studies.common import arguments
 
 Names = str | Iterable[str]
 
@@ -116,8 +116,7 @@ def calibrate(
         raise InputError(f'Calibration needs a model of kind "land", and this is {what}.')
     if data_of(market).budget is not None:
         raise InputError("Calibration does not support budgets. Remove [budget], and add it to the result.")
-    given = {"sample_size": sample_size, "max_iterations": max_iterations, "vacancy": vacancy}
-    numbers = Settings.of(given, "calibrate")
+    given = arguments("calibrate", sample_size=sample_size, max_iterations=max_iterations, vacancy=vacancy)
     specification = Specification(
         _names("estimate", estimate, ("mu", "lambda")),
         _names("costs", costs),
@@ -125,9 +124,9 @@ def calibrate(
         _names("reference", reference),
         constants,
         keep_common,
-        numbers.number("sample_size", None, minimum=1),
-        numbers.integer("max_iterations", minimum=0),
-        numbers.number("vacancy", None, minimum=0, maximum=0.9),
+        given.sample_size,
+        given.required("max_iterations"),
+        given.vacancy,
         _names("instruments", instruments),
     )
     started, history = perf_counter(), None

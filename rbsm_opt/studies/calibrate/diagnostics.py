@@ -132,7 +132,7 @@ def estimate_warnings(inference: Inference, estimates: pd.DataFrame) -> Iterator
     if section.data.free_entry and not (rented := _with_rents(inference)).all():
         whose = names(section.data.agents[inference.parameters.references[~rented]])
         yield (
-            f"No rents are observed{f' in the submarket of {whose}' * bool(rented.any())}. Their level in "
+            f"No rents are observed{f' in the submarket of {whose}' if rented.any() else ''}. Their level in "
             "the model is assumed."
         )
     if (broken := compliance.broken).any():
@@ -199,6 +199,6 @@ def base_year_warnings(auctions: FittedAuctions, constants: Constants) -> Iterat
     if base.thin or not base.is_like(seen):
         thin = f"has {counted(base.thin, 'thin or empty cell')} shrunk towards the fitted model, and "
         yield (
-            f"The base year {thin * bool(base.thin)}is scaled to the model's counts and stock. That moves "
+            f"The base year {thin if base.thin else ''}is scaled to the model's counts and stock. That moves "
             f"{share:.2%} of the observed city."
         )

@@ -25,6 +25,7 @@ from rbsm_opt.studies.calibrate.cross_section import CrossSection
 from rbsm_opt.studies.calibrate.dwellings import reserve_table, submarkets_of
 from rbsm_opt.studies.calibrate.estimation import Estimation
 from rbsm_opt.tables import column_key
+from rbsm_opt.tables.table import vouched
 
 
 def with_estimates(estimation: Estimation) -> LandMarket:
@@ -54,7 +55,7 @@ def taste_table(market: LandMarket, columns: dict[str, Array]) -> pd.DataFrame:
     reader, named = reader_of(market), {column_key(term): values for term, values in columns.items()}
     terms = reader.inputs["tastes"].others("agent")
     tastes = {term: named.get(column_key(term), reader.tastes(term)) for term in terms}
-    return pd.DataFrame(tastes, reader.agents).reset_index()
+    return vouched(pd.DataFrame(tastes, reader.agents).reset_index())
 
 
 def log_building(

@@ -26,6 +26,7 @@ from rbsm_opt.studies.calibrate.dwellings import (
 )
 from rbsm_opt.studies.calibrate.parameters import Specification
 from rbsm_opt.studies.calibrate.schema import SCHEMA
+from rbsm_opt.studies.calibrate.sources import require_one_date
 from rbsm_opt.tables import Settings, Table, column_key
 from rbsm_opt.tables.inputs import Inputs
 from rbsm_opt.words import amount, counted, listing, names
@@ -119,8 +120,8 @@ def _by_zone(location: Table, agents: pd.Index, zones: pd.Index, types: pd.Index
     if not len(types):
         types = pd.Index(pd.unique(location.labels("type")) if "type" in location else [], name="type")
     labels = {"agents": agents, "zones": zones, "types": types, "suppliers": pd.Index([], name="supplier")}
+    require_one_date(location)
     table = Inputs(SCHEMA, {"location": location}, Settings({}, "observed"), labels).tables["location"]
-    _require_one_city(table)
     cells = table.positions("zone", zones), table.positions("agent", agents)
     households = _summed(cells, _counts(table)[1], (len(zones), len(agents)))
     if "count" not in table and "weight" not in table:
@@ -137,6 +138,8 @@ def read_observed(
     """The observed city, and the market with a stock and reserve rents that agree with it."""
     data = data_of(market)
     labels = {"agents": data.agents, "zones": data.zones, "types": data.types, "suppliers": data.suppliers}
+    for table in tables.values():
+        require_one_date(table)
     inputs = Inputs(SCHEMA, tables, Settings({}, "observed"), labels)
     found = _observed(inputs.tables, market, specification, past)
     inputs.review()
@@ -158,8 +161,6 @@ def unregulated(data: LandData) -> Layout:
 def _observed(
     tables: Mapping[str, Table], market: LandMarket, specification: Specification, past: Past | None
 ) -> tuple[LandMarket, Observed]:
-    for table in tables.values():
-        _require_one_city(table)
     data, location = data_of(market), tables["location"]
     households, is_sample = _households(location, data, specification.sample_size)
     households, warnings = _in_proportion(households, data, is_sample)
@@ -257,15 +258,6 @@ def _require_room(tables: Mapping[str, Table], data: LandData, layout: Layout, l
         given = ~np.isnan((table := tables["rents"]).numbers("rent", default=np.nan, top_codes=True))
         unlet = (submarkets_of(data) < 0 if "units" in tables else ~layout.active)[_options(table, data)]
         _refuse(table, given & unlet, "nobody in the model can rent OPTION.")
-
-
-def _require_one_city(table: Table) -> None:
-    """A forecast or a sweep stacks cities in tables of the same names, and their rows must not add up."""
-    for column in "period", "scenario":
-        if column in table and (found := len(set(table.labels(column, blank_ok=True)))) > 1:
-            raise table.error(
-                None, f"it holds {found} {column}s. Keep the rows of one, or remove '{column}' to pool them."
-            )
 
 
 def _options(table: Table, data: LandData) -> tuple[Array, Array]:

@@ -10,11 +10,15 @@ import pandas as pd
 
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.studies.calibrate.schema import SCHEMA
-from rbsm_opt.tables import Files, Folder, Table
+from rbsm_opt.tables import Files, Folder, Table, column_key
 
 TABLES = tuple(SCHEMA.tables)
 OTHER_RESULTS = ("bid_levels", "shadow_prices", "regulation_costs", "vacancy", "spending", "rent_burden")
 CENSUS_NAMES = {"location": "households", "units": "dwellings"}  # in a year's folder, these do as well
+
+KEYS = ("agent", "zone", "type", "supplier")
+_DATING = re.compile(r"((survey|census|data|acs|obs)_?)?(year|yr|date|wave|round|period|scenario)(_id)?")
+_YEAR = r"(?<![\d.,])((?:19|20)\d\d)(?![\d,]|\.\d*[1-9])"  # alone, or within a date
 
 Source: TypeAlias = str | PathLike[str] | pd.DataFrame | pd.Series | Mapping[str, pd.DataFrame | pd.Series]
 
@@ -40,6 +44,32 @@ def observed_dates(
 
 def _is_year(name: object) -> bool:
     return bool(re.fullmatch(r"\d{4}", str(name)))
+
+
+def require_one_date(table: Table) -> None:
+    """Refuse a table that stacks several cities, whose rows would be pooled.
+
+    A column tells them apart if its name says so, or if it holds years and has each cell once a year.
+    """
+    keys = [key for key in KEYS if key in table]
+    for column in table.others(*(name for declared in SCHEMA.tables.values() for name in declared.columns)):
+        cells = pd.Series(table._text(column), dtype=str)
+        distinct = pd.Series(cells[~cells.isin(["", column])].unique(), dtype=str)
+        years = distinct.str.extract(_YEAR, expand=False)
+        if _DATING.fullmatch(column_key(column)):
+            found = years.nunique() if years.notna().all() and "date" in column.lower() else len(distinct)
+        elif keys and len(distinct) > 1 and (years == distinct).all():
+            rows = pd.DataFrame({key: table._text(key) for key in keys})
+            repeats = len(rows) > 0.75 * len(distinct) * len(rows.drop_duplicates())
+            found = len(distinct) if repeats and not rows.assign(year=cells).duplicated().any() else 1
+        else:
+            continue
+        if found > 1:
+            raise table.error(
+                None,
+                f"'{column}' divides it into {found} dates or scenarios, which would be pooled. Give each "
+                f"year a subfolder, such as 2020/, or keep the rows of one. To pool them, remove '{column}'.",
+            )
 
 
 def observed_tables(

@@ -110,7 +110,7 @@ def _require_fitting_keys(section: ChangeSettings, verb: str) -> None:
     if "setting" in section:
         partner, allowed = "setting", {"setting", verb} - {"rows", "file"}
     else:
-        extras = {"file": ReadingOptions.names(), "rows": [], "remove": ["where"]}
+        extras = {"file": ReadingOptions.names(), "rows": ["as_is"], "remove": ["where", "as_is"]}
         partner, allowed = verb, {"table", verb, *extras.get(verb, ["column", "where"])}
     if section.table == "travel":
         allowed |= {"both_ways", "column", *(("matrix", "mapping") if is_omx(section.file) else ())}
@@ -129,9 +129,12 @@ def _rows_in(file: Path, section: ChangeSettings) -> Any:
         return OmxFile(file, TableOptions.checked(options, section.document))
     options = section.model_dump(include=set(ReadingOptions.names()), exclude_unset=True)
     table = read_table(file, **options, where=f"beside 'file' in {section.document}")
-    return (
-        table if of_travel and "period" not in table else table.frame([*KEYS, *(ENDS if of_travel else ())])
-    )
+    if of_travel:
+        return table.frame([*KEYS, *ENDS]) if "period" in table else table
+    rows = table.frame(KEYS)
+    for column in rows.select_dtypes("number"):
+        table.lenient_numbers(str(column))  # a code such as -999 is refused here, where it has a line
+    return rows
 
 
 def _value(section: ChangeSettings, verb: str) -> Any:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from rbsm_opt.core import Market
 from rbsm_opt.core.formats import as_text
-from rbsm_opt.errors import suggestion
+from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.interface import reader_of
 from rbsm_opt.studies.changes.change import ARITHMETIC, KEYS, Change
@@ -18,6 +18,7 @@ from rbsm_opt.studies.changes.travel import edited_travel
 from rbsm_opt.studies.common import spelling
 from rbsm_opt.tables import column_key
 from rbsm_opt.tables.names import quoted
+from rbsm_opt.tables.table import vouched
 
 M = TypeVar("M", bound=Market)
 
@@ -40,7 +41,11 @@ OPTIONAL_COLUMNS: dict[str, dict[str, Any]] = {  # by table, with what a blank o
 def changed(market: M, changes: Iterable[Change]) -> M:
     """The market after these changes, in their order."""
     parts = edited_parts(market, changes)
-    return market.replace(**parts) if parts else market
+    try:
+        return market.replace(**parts) if parts else market
+    except InputError as error:
+        way = 'give a DataFrame with attrs["as_is"] = True'
+        raise InputError(str(error).replace(way, "add as_is = true to the change")) from None
 
 
 def edited_parts(market: Market, changes: Iterable[Change]) -> dict[str, Any]:
@@ -48,6 +53,7 @@ def edited_parts(market: Market, changes: Iterable[Change]) -> dict[str, Any]:
     changes = list(changes)
     tables, settings = _tables(market, changes), dict(market.settings)
     edited: dict[str, Any] = {}
+    doubted = set()
     for change in changes:
         if change.setting is not None:
             path = change.setting.split(".")
@@ -63,9 +69,22 @@ def edited_parts(market: Market, changes: Iterable[Change]) -> dict[str, Any]:
         if (table := _edited_table(market.kind, tables, settings, change)) is None:
             del tables[change.table]
         else:
+            if _may_hold_a_slip(change, len(table) - len(tables.get(change.table, ()))):
+                doubted.add(change.table)
             tables[change.table] = table.reset_index(drop=True)
         edited[change.table] = tables.get(change.table)
+    if doubted & {"zones", "types", "options", "suppliers"}:  # they may lack a cost
+        doubted.add("costs")
+    doubted -= {change.table for change in changes if change.source.as_is}
+    for name, table in edited.items():  # new numbers may look like a total or a code by chance
+        if isinstance(table, pd.DataFrame) and name not in doubted:
+            edited[name] = vouched(table)
     return edited
+
+
+def _may_hold_a_slip(change: Change, gain: int) -> bool:
+    """A new row may be a total or a footnote, and one that is removed may leave an option without a cost."""
+    return (change.verb == "rows" and gain > 0) or (change.verb == "remove" and change.table == "costs")
 
 
 def _tables(market: Market, changes: list[Change]) -> dict[str, pd.DataFrame]:

@@ -45,7 +45,7 @@ def edited_travel(
         raise change.source.error(
             change.verb, f"this takes '{measure}' to {new.min():g}. Keep it at 0 or more."
         )
-    return replace(pairs, matrices={**pairs.matrices, measure: new})
+    return replace(pairs, matrices={**pairs.matrices, measure: new}, reviewed=pairs.reviewed | {measure})
 
 
 def _column(change: Change, pairs: Pairs, travel: Travel) -> str:

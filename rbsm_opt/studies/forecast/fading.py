@@ -14,6 +14,7 @@ import numpy as np
 
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.interface import data_of, labels, reader_of
+from rbsm_opt.studies.common import with_computed
 
 
 def faded(model: LandMarket, years: list[int], year: int) -> LandMarket:
@@ -28,4 +29,4 @@ def faded(model: LandMarket, years: list[int], year: int) -> LandMarket:
         scaled = data.lambda_ * inputs["fading_costs"].values()
         gain = np.logaddexp(np.log(kept) if kept else -np.inf, np.log1p(-kept) + scaled)
         changes["costs"] = labels.by_supplier(data, data.costs - gain / data.lambda_, "value")
-    return model.replace(**changes) if changes else model
+    return with_computed(model, **changes) if changes else model

@@ -17,6 +17,7 @@ from rbsm_opt.land.interface import (
     state_of,
 )
 from rbsm_opt.studies.city import Compliance, with_columns, with_limits
+from rbsm_opt.studies.common import with_computed
 from rbsm_opt.studies.forecast import thinness
 from rbsm_opt.studies.forecast.period import Turnover
 
@@ -31,7 +32,7 @@ def with_years(model: LandMarket, years: int) -> LandMarket:
 
 
 def with_stock(market: LandMarket, stock: Array) -> LandMarket:
-    return market.replace(options=_options(market, stock))
+    return with_computed(market, options=_options(market, stock))
 
 
 def of_movers(
@@ -55,7 +56,7 @@ def of_movers(
         changes["zones"] = with_columns(model, "zones", **lagged)
     if plan is not None and data.free_entry:  # building is settled
         changes["supply"] = {**model.settings["supply"], "entry": "needed"}
-    return model.replace(**changes)
+    return with_computed(model, **changes)
 
 
 def expected(
@@ -74,7 +75,7 @@ def expected(
     reserves = known.reserves
     if not data_of(model).free_entry:  # a submarket that is expected to shrink builds nothing, at any rent
         reserves = np.where(np.isfinite(reserves), reserves, 0.0)
-    return model.replace(**changes | thinness.restated(model, flows, built, values, reserves))
+    return with_computed(model, **changes | thinness.restated(model, flows, built, values, reserves))
 
 
 def _on_the_market(model: LandMarket, bidders: Array, stock: Array, staying: Array) -> dict[str, Any]:

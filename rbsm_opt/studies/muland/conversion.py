@@ -15,6 +15,7 @@ from rbsm_opt.land.interface import Array, Mask, data_of, layout_of
 from rbsm_opt.studies.muland.reading import COLUMNS, MulandFolder
 from rbsm_opt.studies.muland.result import Import
 from rbsm_opt.studies.muland.terms import BidFunctions, column_names, convert_terms
+from rbsm_opt.tables.table import vouched
 from rbsm_opt.words import amount, counted, listing
 
 TOLERANCE = 1e-9
@@ -106,7 +107,7 @@ def _places_and_agents(
     tables = {"agents": agents, "zones": zones, "types": {"type": source.types}, "options": options}
     if terms.tastes:
         tables["tastes"] = {"agent": source.agents, **terms.tastes}
-    return {name: pd.DataFrame(columns) for name, columns in tables.items()}
+    return {name: vouched(pd.DataFrame(columns)) for name, columns in tables.items()}
 
 
 def _cells(source: MulandFolder, which: Mask, values: Array | None = None) -> pd.DataFrame | None:

@@ -107,7 +107,7 @@ class MulandFolder:
         if not isinstance(folder, str | PathLike):
             raise InputError(f"The folder is a {type(folder).__name__}. Give the path of a mu-Land folder.")
         self.path = Path(folder, "input") if Path(folder, "input").is_dir() else Path(folder)
-        files = Files(self.path, FileOptions.checked({"decimal": decimal}, "import-muland"))
+        files = Files(self.path, FileOptions.checked({"decimal": decimal, "as_is": True}, "import-muland"))
         files.only(*COLUMNS)
         tables = {name: files.table(name) if name in REQUIRED else files.optional(name) for name in COLUMNS}
         self.sheets = {

@@ -10,8 +10,8 @@ import pandas as pd
 from rbsm_opt.core import Overview, Run
 from rbsm_opt.land.interface import DISTINCT
 from rbsm_opt.studies.latex import WithLatex
+from rbsm_opt.studies.runner.attempts import CaseResult
 from rbsm_opt.studies.suite.cities import FACTORS
-from rbsm_opt.studies.sweep.result import CaseResult
 from rbsm_opt.words import counted, listing
 
 MEASURES = {
@@ -162,18 +162,18 @@ class SuiteComparison(WithLatex):
         runs, split = self.runs, self.equilibria.index.unique("city")
         seconds = runs["seconds"].sum()
         failures = runs.loc[runs["status"] != "solved", "status"].value_counts()
-        notes = [f"Not solved: {listing([f'{n} {status}' for status, n in failures.items()], 8)}."] * bool(
-            len(failures)
-        )
-        notes += [f"Methods found different equilibria in {counted(len(split), 'city', 'cities')}."] * bool(
-            len(split)
-        )
-        notes += [f"{counted(self.resumed, 'run')} came from the checkpoint."] * bool(self.resumed)
+        notes = []
+        if len(failures):
+            notes.append(f"Not solved: {listing([f'{n} {status}' for status, n in failures.items()], 8)}.")
+        if len(split):
+            notes.append(f"Methods found different equilibria in {counted(len(split), 'city', 'cities')}.")
+        if self.resumed:
+            notes.append(f"{counted(self.resumed, 'run')} came from the checkpoint.")
         table = self.methods.rename(columns=lambda name: name.replace("_", " ")).rename_axis(None)
         return Overview(
             f"{len(self._solved):,} of {counted(len(runs), 'run')} solved",
             f"{counted(runs['city'].nunique(), 'city', 'cities')}, {seconds:,.1f} s of processor time",
-            f"Largest residual {self.residual:.0e}." * bool(len(self._solved)),
+            f"Largest residual {self.residual:.0e}." if len(self._solved) else "",
             notes,
             table.to_string(float_format=lambda x: f"{x:,.0f}" if x >= 100 else f"{x:.3g}", na_rep="-"),
         )

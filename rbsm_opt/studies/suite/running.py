@@ -18,19 +18,16 @@ from rbsm_opt.errors import InputError, RbsmError
 from rbsm_opt.land import LandMarket, LandResult, synthetic_city
 from rbsm_opt.land.interface import answer_in, data_of, formulation_class, new_formulation
 from rbsm_opt.solvers import OWN_SOLVER
-from rbsm_opt.studies.common import chosen
-from rbsm_opt.studies.compare import attempt, rivals_of
+from rbsm_opt.studies.common import arguments, chosen
+from rbsm_opt.studies.compare import rivals_of, row_of
+from rbsm_opt.studies.runner.attempts import CaseResult, attempt
+from rbsm_opt.studies.runner.executors import check_choice, run_all
+from rbsm_opt.studies.runner.limits import watchers, within_limits
 from rbsm_opt.studies.suite.cities import City, cities_of
-from rbsm_opt.studies.suite.limits import LimitedProcess, LimitError, Usage, stop_idle
 from rbsm_opt.studies.suite.result import SuiteComparison
 from rbsm_opt.studies.sweep.checkpoint import Records, key_of, market_key
-from rbsm_opt.studies.sweep.executors import check_choice
-from rbsm_opt.studies.sweep.result import CaseResult
-from rbsm_opt.studies.sweep.running import run_all
-from rbsm_opt.tables import Settings
 
 LASTING = ("solved", "failed", "refused", "infeasible", "time limit", "memory limit")
-WARM_UP = 120.0  # seconds to import the solvers and try them once, which no run is charged for
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,16 +84,14 @@ def compare_suite(
         Its `runs` has a row for each city and method, and `methods` says how many each method solved.
     """
     started = perf_counter()
-    counts = {"seed": seed, "workers": workers, "max_iterations": max_iterations}
-    given = Settings.of({"time_limit": time_limit, "memory_limit": memory_limit, **counts}, "compare")
-    limits = given.number("time_limit", above=0), 1e9 * given.number("memory_limit", above=0)
-    check_choice(executor, workers := given.integer("workers", None, minimum=1))
-    options = {
-        "max_iterations": given.integer("max_iterations", None, minimum=0),
-        "solver_options": solver_options,
-    }
+    given = arguments(
+        "compare", time_limit=time_limit, memory_limit=memory_limit, seed=seed, max_iterations=max_iterations
+    )
+    limits = given.required("time_limit"), 1e9 * given.required("memory_limit")
+    workers = check_choice(executor, workers, "compare")
+    options = {"max_iterations": given.max_iterations, "solver_options": solver_options}
     options = {name: value for name, value in options.items() if value is not None}
-    cities = cities_of(suite, given.integer("seed", None, minimum=0))
+    cities = cities_of(suite, given.seed)
     trials = list(_trials(cities, formulations, _solvers(solvers, max_iterations)))
 
     found = {t: CaseResult.of_failure(t.city.market) for t in trials if isinstance(t.city.market, RbsmError)}
@@ -113,13 +108,9 @@ def compare_suite(
         if store:
             store.write(trial, outcome)
 
-    try:
-        if left := {trial: trial for trial in todo if trial not in found}:
-            run_all(
-                partial(run_within, limits, options), left, executor, workers, keep, ("Comparing", "runs")
-            )
-    finally:
-        stop_idle()
+    left = {trial: trial for trial in todo if trial not in found}
+    with watchers(executor, workers) as place:
+        run_all(partial(_limited, limits, options), left, place, workers, keep, ("Comparing", "runs"))
     outcomes = [(trial.labels(), found[trial]) for trial in trials]
     return SuiteComparison(outcomes, resumed, perf_counter() - started)
 
@@ -149,22 +140,10 @@ def _trials(cities: list[City], names: Iterable[str] | None, solvers: list[str |
             yield from (Trial(city, name, solver) for solver in (solvers if takes else [None]))
 
 
-def run_within(limits: tuple[float, float], options: Mapping[str, Any], trial: Trial) -> CaseResult:
-    """On a worker of the executor."""
-    process, usage = LimitedProcess.borrow(), Usage()
+def _limited(limits: tuple[float, float], options: Mapping[str, Any], trial: Trial) -> CaseResult:
     options = {**options, **({"solver": trial.solver} if trial.solver else {})}
-    try:
-        process.call(partial(_warm_up, trial.formulation, trial.solver), Usage(), WARM_UP, np.inf)
-        outcome = process.call(partial(_run, trial.city.market, trial.formulation, options), usage, *limits)
-        if outcome.cells["seconds"] > limits[0]:
-            raise LimitError("time limit", f"It took more than {limits[0]:g} s.")
-    except LimitError as error:
-        outcome = CaseResult({"status": error.status, "reason": str(error), "seconds": usage.seconds})
-    except RbsmError as error:
-        outcome = CaseResult.of_failure(error)
-    finally:
-        process.give_back()
-    return CaseResult(outcome.cells | {"memory_mb": usage.memory / 1e6}, outcome.tables)
+    work = partial(attempt, _run, trial.city.market, trial.formulation, options)
+    return within_limits(partial(_warm_up, trial.formulation, trial.solver), work, *limits)
 
 
 @cache
@@ -186,16 +165,12 @@ def _run(market: Any, formulation: str, options: Mapping[str, Any]) -> CaseResul
             times.append(clock())
 
     times, tables = [clock()], {}
-    try:
-        row, result = attempt(solve)
-        cells = {name: row.get(name) for name in ("status", "variables", "iterations", "residual")}
-        cells |= {"reason": " ".join(row["message"].split())}
-        if result is not None:
-            measures, answer = _answer(result)
-            cells, tables = cells | measures, {"answer": pd.DataFrame({"value": answer})}
-    except Exception as error:
-        cells = CaseResult.of_failure(error).cells
-    cells["seconds"] = times[-1] - times[0]
+    row, result = row_of(solve)
+    cells = {name: row.get(name) for name in ("status", "variables", "iterations", "residual")}
+    cells |= {"reason": " ".join(row["message"].split()), "seconds": times[-1] - times[0]}
+    if result is not None:
+        measures, answer = _answer(result)
+        cells, tables = cells | measures, {"answer": pd.DataFrame({"value": answer})}
     return CaseResult({name: np.asarray(cell).item() for name, cell in cells.items()}, tables)
 
 

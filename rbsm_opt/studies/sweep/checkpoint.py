@@ -19,8 +19,8 @@ from rbsm_opt.core.formats import encode
 from rbsm_opt.core.writing import digest
 from rbsm_opt.errors import InputError
 from rbsm_opt.studies.changes.change import Change
+from rbsm_opt.studies.runner.attempts import CaseResult
 from rbsm_opt.studies.sweep.plan import SweepPlan
-from rbsm_opt.studies.sweep.result import CaseResult
 from rbsm_opt.tables import Table
 from rbsm_opt.tables.omx import OmxFile
 from rbsm_opt.tables.options import ReadingOptions

@@ -1,41 +1,20 @@
 """A sweep's scenarios in one table."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
 
 from rbsm_opt.core import Market, Overview, Result, Run
-from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError, RbsmError
 from rbsm_opt.land import LandMarket
 from rbsm_opt.studies.city import FREE_ENTRY, UNLIKE, UNSTABLE
-from rbsm_opt.studies.common import reason
+from rbsm_opt.studies.runner.attempts import FAILURES, CaseResult
 from rbsm_opt.studies.sweep.effects import alike, effects, groupings
 from rbsm_opt.studies.sweep.idle import idle_axes
 from rbsm_opt.studies.sweep.plan import COLUMNS, MEASURES, SweepPlan
 from rbsm_opt.words import amount, counted, listing
 
 SHOWN = 20  # rows in print; and of the reasons for failure, a quarter as many
-FAILURES: dict[str, type[RbsmError]] = {
-    "invalid": InputError,
-    "infeasible": InfeasibleError,
-    "not converged": ConvergenceError,
-    "crashed": RbsmError,
-}
-
-
-@dataclass(frozen=True, eq=False)
-class CaseResult:
-    """A scenario's cells in the sweep's table, and the result tables that are kept."""
-
-    cells: dict[str, Any]
-    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
-
-    @classmethod
-    def of_failure(cls, error: BaseException) -> "CaseResult":
-        status = next((name for name, kind in FAILURES.items() if isinstance(error, kind)), "crashed")
-        return cls({"status": status, "reason": reason(error)})
 
 
 class Sweep(Result):
@@ -225,7 +204,7 @@ class Sweep(Result):
             f"{self.run.seconds:.2g} s" + (f", {self.resumed:,} resumed" if self.resumed else ""),
             f"Largest residual {self.residual:.0e}." if len(self.failed) < size else "",
             table=shown.reset_index().to_string(index=False) + rest,
-            footnotes=self._grouped("reason") + [self.rent_note] * bool(self.rent_note),
+            footnotes=self._grouped("reason") + ([self.rent_note] if self.rent_note else []),
             qualifier=f"; {listing(failures)}" if failures else "",
         )
 
