@@ -149,11 +149,11 @@ def stress(
     started = perf_counter()
     if not isinstance(policy, PolicyResult):
         raise InputError(f"A stress test needs a result of optimize, not a {type(policy).__name__}.")
-    workers = check_choice(executor, workers, "stress")
-    variants, found = variants_of(scenarios, policy.baseline.market), dict[int, CaseResult]()
+    workers = check_choice(executor, workers)
+    variants = variants_of(scenarios, policy.baseline.market)
     work = partial(attempt, _tested, policy.baseline, policy._decided)
-    run_all(work, dict(enumerate(variants, 1)), executor, workers, found.__setitem__)
-    return _gathered(policy, variants, dict(sorted(found.items())), perf_counter() - started)
+    found, _ = run_all(work, dict(enumerate(variants, 1)), executor, workers)
+    return _gathered(policy, variants, found, perf_counter() - started)
 
 
 def _tested(own: LandResult, decided: Decided, scenario: Variant) -> CaseResult:

@@ -13,9 +13,10 @@ import pandas as pd
 from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.errors import InputError
 from rbsm_opt.land.interface import Array
-from rbsm_opt.studies.calibrate.counts import balanced, ratio
+from rbsm_opt.studies.calibrate.counts import balanced
 from rbsm_opt.studies.calibrate.observed import households_by_date
 from rbsm_opt.studies.calibrate.sources import Source, observed_dates
+from rbsm_opt.studies.common import ratio
 from rbsm_opt.studies.forecast import Forecast
 from rbsm_opt.tables import Files, Table
 from rbsm_opt.tables.table import vouched

@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterable, Sequence
 from os import PathLike
 from typing import Any, Literal, TypeVar
 
+import numpy as np
 import pandas as pd
 from pydantic import Field
 
@@ -33,6 +34,8 @@ class Arguments(Section):
     cost: float | None = None
     discount: float | None = Field(None, ge=0)
     quick: bool = False
+    constants: bool = False
+    keep_common: bool = False
 
 
 def arguments(caller: str, **given: Any) -> Arguments:
@@ -43,7 +46,7 @@ def with_computed(market: M, **changes: Any) -> M:
     """`market.replace`, with tables that are not to be doubted, since no user could confirm or mend them."""
     tables = {
         name: vouched(new) for name, new in changes.items() if isinstance(new, pd.DataFrame | pd.Series)
-    }  # type: ignore[arg-type]
+    }
     return market.replace(**changes | tables)
 
 
@@ -86,6 +89,11 @@ def reason(error: BaseException) -> str:
 def total_run(formulation: str, solver: str, runs: Sequence[Run], seconds: float) -> Run:
     iterations, building = sum(run.iterations for run in runs), sum(run.build_seconds for run in runs)
     return Run(formulation, solver, iterations, seconds, building)
+
+
+def ratio(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    """0 where the whole is."""
+    return part / np.where(whole > 0, whole, np.inf)
 
 
 def spelling(table: pd.DataFrame) -> dict[str, str]:

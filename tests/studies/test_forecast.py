@@ -88,8 +88,8 @@ def test_households_and_units_balance_in_a_random_city(seed):
 
 
 def test_a_period_that_loses_units_is_refused(monkeypatch):
-    options = markets._options
-    monkeypatch.setattr(markets, "_options", lambda market, stock: options(market, 0.999 * stock))
+    options = markets.with_options
+    monkeypatch.setattr(markets, "with_options", lambda market, stock: options(market, 0.999 * stock))
     monkeypatch.setattr(markets, "with_stock", lambda m, stock: m.replace(options=options(m, stock)))
     with pytest.raises(rb.ConvergenceError, match="In 1: The unit balance is off"):
         run(town(), GROWTH)
@@ -335,3 +335,9 @@ def test_a_wrong_scenario_is_refused_before_anything_is_solved(scenario, message
 def test_a_period_that_cannot_be_stated_is_named(scenario, message):
     with pytest.raises(rb.InputError, match=message):
         run(town(reserve_rent=0), **scenario)
+
+
+def test_a_count_that_looks_like_a_code_by_chance_is_not_doubted():
+    change = {"table": "agents", "column": "count", "where": {"agent": "poor"}, "add": 9929}
+    path = rb.forecast(town(), {"periods": [2020, 2021], "change": change}, formulation="newton")
+    assert path.households.loc[(2021, "poor"), "count"] == 9999

@@ -234,3 +234,9 @@ def test_the_published_demo_imports_with_its_warnings_and_clears_both_markets(sh
     assert warned(found, "18 of 36 bid terms")
     demand = pd.read_csv(shared / "data/muland-demo/input/demand.csv", sep=";").iloc[:, 1]
     assert found.solve().location.groupby("agent").sum().to_numpy() == approx(demand.to_numpy())
+
+
+def test_numbers_that_look_like_codes_are_imported_as_mu_land_reads_them(folder):
+    source = folder(demand=[(1, 9999), (2, 40), (3, 20)], subsidies=[(2, 1, 1, -999)])
+    data = data_of(rb.import_muland(source).market)
+    assert (data.counts[0], data.subsidies.min()) == (9999, -999)

@@ -77,7 +77,7 @@ def stress(args: Namespace, model: str, policy: str, **options: Any) -> None:
     rbsm stress town town/policies/mixing.toml --scenarios town/scenarios/zoning.toml
     """
     from rbsm_opt.policy import draws, stress
-    from rbsm_opt.studies.sweep.executors import check_choice
+    from rbsm_opt.studies.runner.executors import check_choice
     from rbsm_opt.studies.variants import variants_of
 
     market, drawing = rb.load(model), {key: options[key] for key in options.keys() & {"count", "seed"}}

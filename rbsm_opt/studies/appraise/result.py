@@ -366,15 +366,11 @@ class Appraisal(Result):
             "The level of rents is held by a rule, so changes in the mean rent and in who gains are assumed. "
             + FREE_ENTRY
         )
-        return Overview(
-            verdict,
-            evidence=f"Largest residual {self.residual:.0e}.",
-            notes=lines,
-            table=table,
-            footnotes=list(
-                filter(None, [self.span, held * any(one.rent_basis != "market" for one in self._cities)])
-            ),
-        )
+        footnotes = [self.span] if self.span else []
+        if any(one.rent_basis != "market" for one in self._cities):
+            footnotes.append(held)
+        evidence = f"Largest residual {self.residual:.0e}."
+        return Overview(verdict, evidence=evidence, notes=lines, table=table, footnotes=footnotes)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         parts = {"appraisal_by_" + sub(r"\W", "_", column_key(name)): self.by(name) for name in self.groups}

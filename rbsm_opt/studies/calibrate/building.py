@@ -17,11 +17,12 @@ import pandas as pd
 from rbsm_opt.errors import ConvergenceError
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.interface import Array, Mask, Positions, data_of
-from rbsm_opt.studies.calibrate.counts import in_zone, mean_of, ratio, total_of
+from rbsm_opt.studies.calibrate.counts import in_zone, mean_of, total_of
 from rbsm_opt.studies.calibrate.dwellings import open_to_building, submarkets_of
 from rbsm_opt.studies.calibrate.fisher_scoring import FisherScoring, independent
 from rbsm_opt.studies.calibrate.inference import estimate_rows
 from rbsm_opt.studies.calibrate.parameters import terms_of_cost
+from rbsm_opt.studies.common import ratio
 
 TERMS = ("ln size", "ln density", "ln density squared", "ln share of type", "rent")
 ZONES_FOR_A_TERM = 5  # with fewer, building is in proportion to size

@@ -116,14 +116,15 @@ def calibrate(
         raise InputError(f'Calibration needs a model of kind "land", and this is {what}.')
     if data_of(market).budget is not None:
         raise InputError("Calibration does not support budgets. Remove [budget], and add it to the result.")
-    given = arguments("calibrate", sample_size=sample_size, max_iterations=max_iterations, vacancy=vacancy)
+    numbers = {"sample_size": sample_size, "max_iterations": max_iterations, "vacancy": vacancy}
+    given = arguments("calibrate", constants=constants, keep_common=keep_common, **numbers)
     specification = Specification(
         _names("estimate", estimate, ("mu", "lambda")),
         _names("costs", costs),
         _names("ignore", ignore, ("rents", "supply", "attributes")),
         _names("reference", reference),
-        constants,
-        keep_common,
+        given.constants,
+        given.keep_common,
         given.sample_size,
         given.required("max_iterations"),
         given.vacancy,

@@ -28,12 +28,13 @@ from rbsm_opt.land.interface import (
     reader_of,
     vacancy,
 )
-from rbsm_opt.studies.calibrate.counts import TINY, balanced, in_zone, mean_of, ratio, shrunk, total_of
+from rbsm_opt.studies.calibrate.counts import TINY, balanced, in_zone, mean_of, shrunk, total_of
 from rbsm_opt.studies.calibrate.cross_section import CrossSection
 from rbsm_opt.studies.calibrate.demand import FittedAuctions
 from rbsm_opt.studies.calibrate.dwellings import reserve_table, submarkets_of
 from rbsm_opt.studies.calibrate.model import cost_table, log_building
 from rbsm_opt.studies.city import TIGHT, Compliance, with_limits, with_options
+from rbsm_opt.studies.common import ratio
 
 TRACE = 1e-10  # of a household: keeps a logarithm finite where the fitted model too expects nobody
 

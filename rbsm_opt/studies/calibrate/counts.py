@@ -4,6 +4,7 @@ import numpy as np
 
 from rbsm_opt.errors import InputError
 from rbsm_opt.land.interface import Array, Positions
+from rbsm_opt.studies.common import ratio
 
 THIN = 5  # observations, as in the usual rule for a contingency table
 TINY = 1e-300
@@ -56,11 +57,6 @@ def crossed(odds: Array, households: Array, let: Array) -> Array:
         if np.abs(factors[households > 0] - 1).max() < 1e-11:
             break
     return odds
-
-
-def ratio(part: Array, whole: Array) -> Array:
-    """0 where the whole is."""
-    return part / np.where(whole > 0, whole, np.inf)
 
 
 def total_of(values: Array, groups: Positions) -> Array:

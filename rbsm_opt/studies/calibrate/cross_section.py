@@ -10,10 +10,11 @@ from autograd import make_vjp
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.interface import Array, LandData, Layout, Mask, attributes, data_of, layout_of
-from rbsm_opt.studies.calibrate.counts import mean_of, ratio, total_of
+from rbsm_opt.studies.calibrate.counts import mean_of, total_of
 from rbsm_opt.studies.calibrate.observed import Observed, unregulated
 from rbsm_opt.studies.calibrate.parameters import Parameters, Specification, reference_clusters
 from rbsm_opt.studies.city import Compliance
+from rbsm_opt.studies.common import ratio
 from rbsm_opt.words import names
 
 LOG_OF_NOTHING = -300.0

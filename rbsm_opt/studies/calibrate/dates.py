@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.errors import InputError
+from rbsm_opt.errors import InputError, prefixed
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.interface import Array, LandData, data_of, labels, reader_of
 from rbsm_opt.studies.calibrate.building import Building, Stock, building_between
 from rbsm_opt.studies.calibrate.constants import Constants
-from rbsm_opt.studies.calibrate.counts import ratio
 from rbsm_opt.studies.calibrate.cross_section import CrossSection
 from rbsm_opt.studies.calibrate.dwellings import submarkets_of
 from rbsm_opt.studies.calibrate.inference import estimate_rows
 from rbsm_opt.studies.calibrate.model import cost_table
-from rbsm_opt.studies.calibrate.observed import Past, dated, households_by_date, read_observed
+from rbsm_opt.studies.calibrate.observed import Past, households_by_date, read_observed
 from rbsm_opt.studies.calibrate.parameters import Specification
 from rbsm_opt.studies.calibrate.persistence import persistence_between
 from rbsm_opt.studies.city import with_columns
+from rbsm_opt.studies.common import ratio
 from rbsm_opt.tables import Table
 from rbsm_opt.words import amount, names
 
@@ -162,7 +162,7 @@ def _section(
         raise location.error(None, "with several dates, each must count the whole city. Add count or weight.")
     market = market.replace(agents=with_columns(market, "agents", count=counts.sum(axis=0)))
     nothing = np.zeros(data_of(market).stock.shape)
-    with dated(year):
+    with prefixed(f"In {year}: ", InputError):
         return CrossSection(
             *read_observed(tables, market, specification, Past(nothing, nothing)), specification
         )

@@ -13,9 +13,10 @@ from scipy.linalg import block_diag
 from scipy.special import log_ndtr
 
 from rbsm_opt.land.interface import Array, Positions, auction, vacancy
-from rbsm_opt.studies.calibrate.counts import TINY, crossed, ratio
+from rbsm_opt.studies.calibrate.counts import TINY, crossed
 from rbsm_opt.studies.calibrate.cross_section import CrossSection, Sample
 from rbsm_opt.studies.calibrate.fisher_scoring import Scores
+from rbsm_opt.studies.common import ratio
 
 
 class FittedAuctions:

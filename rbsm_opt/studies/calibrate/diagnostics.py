@@ -9,11 +9,11 @@ from scipy.special import xlogy
 from rbsm_opt.land import LandResult
 from rbsm_opt.land.interface import Array, LandData, Mask, data_of, labels
 from rbsm_opt.studies.calibrate.constants import Constants
-from rbsm_opt.studies.calibrate.counts import ratio
 from rbsm_opt.studies.calibrate.demand import FittedAuctions
 from rbsm_opt.studies.calibrate.estimation import Estimation
 from rbsm_opt.studies.calibrate.inference import Inference
 from rbsm_opt.studies.city import option_table
+from rbsm_opt.studies.common import ratio
 from rbsm_opt.words import amount, counted, listing, names
 
 WHY_NOT = {

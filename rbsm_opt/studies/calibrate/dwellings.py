@@ -8,8 +8,9 @@ import pandas as pd
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.interface import Array, LandData, Mask, Positions, data_of, layout_of
-from rbsm_opt.studies.calibrate.counts import THIN, crossed, in_zone, ratio, total_of
+from rbsm_opt.studies.calibrate.counts import THIN, crossed, in_zone, total_of
 from rbsm_opt.studies.city import option_table, with_options
+from rbsm_opt.studies.common import ratio
 from rbsm_opt.words import amount, counted, names
 
 SAME_TOTAL = 1e-3  # totals that agree this well count the same population

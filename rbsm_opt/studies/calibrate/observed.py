@@ -1,7 +1,6 @@
 """The observed city: tables of locations, rents, supply and attributes, matched to a market by key."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from typing import Any
@@ -10,10 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from rbsm_opt.errors import InputError
+from rbsm_opt.errors import InputError, prefixed
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.interface import Array, LandData, Layout, Mask, data_of, layout_of
-from rbsm_opt.studies.calibrate.counts import ratio, total_of
+from rbsm_opt.studies.calibrate.counts import total_of
 from rbsm_opt.studies.calibrate.dwellings import (
     SAME_TOTAL,
     housing,
@@ -27,6 +26,7 @@ from rbsm_opt.studies.calibrate.dwellings import (
 from rbsm_opt.studies.calibrate.parameters import Specification
 from rbsm_opt.studies.calibrate.schema import SCHEMA
 from rbsm_opt.studies.calibrate.sources import require_one_date
+from rbsm_opt.studies.common import ratio
 from rbsm_opt.tables import Settings, Table, column_key
 from rbsm_opt.tables.inputs import Inputs
 from rbsm_opt.words import amount, counted, listing, names
@@ -96,24 +96,15 @@ def households_by_date(
     """
     found = {}
     for year, tables in dates.items():
-        with dated(year):
+        with prefixed(f"In {year}: ", InputError):
             found[year] = _by_zone(tables["location"], agents, zones, types)
     ever: Any = sum((households for _, households in found.values()), 0 if base is None else base) >= 1
     for year, (table, households) in found.items():
-        with dated(year):
+        with prefixed(f"In {year}: ", InputError):
             require_rows(table, "zone", zones, (ever & households.any(axis=0)).any(axis=1))
             if base is None:  # a backcast may score some clusters alone
                 require_rows(table, "agent", agents, ever.any(axis=0))
     return {year: households for year, (_, households) in found.items()}
-
-
-@contextmanager
-def dated(year: int) -> Iterator[None]:
-    """Name the year in a complaint about its tables."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"In {year}: {error}") from None
 
 
 def _by_zone(location: Table, agents: pd.Index, zones: pd.Index, types: pd.Index) -> tuple[Table, Array]:

@@ -35,9 +35,6 @@ class Specification:
     held: tuple[str, ...] = ()  # terms that keep the model's tastes
 
     def __post_init__(self) -> None:
-        for name in ("constants", "keep_common"):
-            if not isinstance(value := getattr(self, name), bool):
-                raise InputError(f"{name} is {value!r}. Give True or False.")
         if self.instruments and "mu" in self.scales:
             raise InputError("mu cannot be estimated beside instruments. Keep the model's mu.")
         if self.needs_supply and "supply" in self.ignore:

@@ -15,9 +15,10 @@ import pandas as pd
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.interface import Array, Positions, attributes, bids, data_of, reader_of
 from rbsm_opt.studies.calibrate.building import Building, Stock
-from rbsm_opt.studies.calibrate.counts import crossed, in_zone, mean_of, ratio, total_of
+from rbsm_opt.studies.calibrate.counts import crossed, in_zone, mean_of, total_of
 from rbsm_opt.studies.calibrate.cross_section import CrossSection
 from rbsm_opt.studies.calibrate.dwellings import submarkets_of
+from rbsm_opt.studies.common import ratio
 
 NEAREST = 8  # zones
 ZONES_FOR_A_TERM = 10  # of x; with fewer, x is left out

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.interface import (
@@ -16,7 +15,7 @@ from rbsm_opt.land.interface import (
     reader_of,
     state_of,
 )
-from rbsm_opt.studies.city import Compliance, with_columns, with_limits
+from rbsm_opt.studies.city import Compliance, with_columns, with_limits, with_options
 from rbsm_opt.studies.common import with_computed
 from rbsm_opt.studies.forecast import thinness
 from rbsm_opt.studies.forecast.period import Turnover
@@ -32,7 +31,7 @@ def with_years(model: LandMarket, years: int) -> LandMarket:
 
 
 def with_stock(market: LandMarket, stock: Array) -> LandMarket:
-    return with_computed(market, options=_options(market, stock))
+    return market.replace(options=with_options(market, stock=stock))
 
 
 def of_movers(
@@ -81,7 +80,7 @@ def expected(
 def _on_the_market(model: LandMarket, bidders: Array, stock: Array, staying: Array) -> dict[str, Any]:
     data = data_of(model)
     agents = with_columns(model, "agents", count=bidders)
-    changes: dict[str, Any] = {"agents": agents, "options": _options(model, stock)}
+    changes: dict[str, Any] = {"agents": agents, "options": with_options(model, stock=stock)}
     if staying.any():
         stayers = staying if data.stayers is None else staying + data.stayers
         changes["stayers"] = labels.by_agent(data, stayers, "value")
@@ -110,11 +109,3 @@ def within_limits(market: LandMarket, grandfather: bool) -> LandMarket:
         signed = rules.weights * rules.sign[:, None]
         moved |= (compliance.slack < 0) & ((signed > 0).sum(axis=1) > 0)
     return with_limits(market, np.where(moved, compliance.used, rules.limit))
-
-
-def _options(market: LandMarket, stock: Array) -> pd.DataFrame:
-    data = data_of(market)
-    if "options" in reader_of(market).tables:
-        return with_columns(market, "options", stock=stock[reader_of(market).listed])
-    pairs = pd.MultiIndex.from_product([data.zones, data.types]).to_frame(index=False)
-    return pairs.assign(stock=stock.ravel())

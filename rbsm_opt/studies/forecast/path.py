@@ -115,9 +115,8 @@ class _Simulation:
     def begin(self, year: int, market: LandMarket) -> Period:
         model = level.with_own_levels(changed(market, self.scenario.changes[year]), self.options)
         _require_stock(data_of(model))
-        result = (markets.within_limits(model, True) if self.scenario.settings.grandfather else model).solve(
-            **self.options
-        )
+        market = markets.within_limits(model, True) if self.scenario.settings.grandfather else model
+        result = market.solve(**self.options)
         flows = opening(data_of(model))
         return _balanced(Period(year, model, result, None, flows, 0 * flows.added, level.as_solved(result)))
 
@@ -172,9 +171,8 @@ class _Simulation:
 
     def _plan(self, year: int, model: LandMarket, flows: Turnover, built: Array) -> LandResult | None:
         """The market that builders expected, on the bids and costs of the period in which they decided."""
-        known = [
-            p for p in self.periods if p.year <= year - self.scenario.settings.building_delay
-        ] or self.periods[:1]
+        decided = year - self.scenario.settings.building_delay
+        known = [period for period in self.periods if period.year <= decided] or self.periods[:1]
         then, bidders = known[-1], flows.bidders
         if self.scenario.settings.expectations == "trend":
             bidders = (_trend(known, year) - flows.staying.sum(axis=(0, 1))).clip(min=0)

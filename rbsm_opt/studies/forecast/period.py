@@ -19,6 +19,7 @@ from rbsm_opt.land.interface import (
     surplus_of,
 )
 from rbsm_opt.studies.city import option_table
+from rbsm_opt.studies.common import ratio
 from rbsm_opt.studies.forecast.level import Level
 from rbsm_opt.studies.forecast.scenario import Scenario
 
@@ -82,20 +83,16 @@ def turnover(last: City, counts: Array, market: LandMarket, scenario: Scenario, 
     kept = np.minimum(data.stock, before) * (1 - scenario.demolition_rates(market)) ** years
     added = (data.stock - before).clip(min=0)
     remaining = np.minimum(data.counts, counts)
-    stays = _share(remaining, counts) * (1 - scenario.moving_rates(market)) ** years
-    standing = _share(kept, before)
+    stays = ratio(remaining, counts) * (1 - scenario.moving_rates(market)) ** years
+    standing = ratio(kept, before)
     staying = last.residents * standing[..., None] * stays
     # Sums of what leaves, since differences from what stays would leave rounding where nobody moves.
     offered = standing * (last.vacant + last.residents @ (1 - stays)) + added
-    moving = (last.residents * (_share(remaining, counts) - standing[..., None] * stays)).sum(axis=(0, 1))
+    moving = (last.residents * (ratio(remaining, counts) - standing[..., None] * stays)).sum(axis=(0, 1))
     occupants = np.where(last.residents.any(axis=2, keepdims=True), last.residents, data.allowed * counts)
-    settled = _share(staying.sum(axis=(0, 1)), counts)
-    shares = (_share(occupants @ (1 - share), occupants.sum(axis=2)) for share in (stays, settled))
+    settled = ratio(staying.sum(axis=(0, 1)), counts)
+    shares = (ratio(occupants @ (1 - share), occupants.sum(axis=2)) for share in (stays, settled))
     return Turnover(staying, offered, before - kept, added, moving.clip(min=0), data.counts - counts, *shares)
-
-
-def _share(part: Array, whole: Array) -> Array:
-    return np.divide(part, whole, out=np.zeros(whole.shape), where=whole > 0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -213,8 +210,8 @@ class Period:
         """By agent: `count` is `stayers` + `movers` + `arrivals`; `departures`, `level` and `surplus`."""
         flows, counts = self._turnover, self._data.counts
         # A level falls with the number who bid, and arrivals weigh more among movers than in the whole city.
-        left = 1 - _share(flows.staying.sum(axis=(0, 1)), counts - flows.arriving)
-        crowding = np.log(_share(flows.bidders, counts).clip(min=FEWEST) / left.clip(min=FEWEST))
+        left = 1 - ratio(flows.staying.sum(axis=(0, 1)), counts - flows.arriving)
+        crowding = np.log(ratio(flows.bidders, counts).clip(min=FEWEST) / left.clip(min=FEWEST))
         columns = {
             "count": counts,
             "stayers": flows.staying.sum(axis=(0, 1)),

@@ -119,7 +119,7 @@ def _cells(source: MulandFolder, which: Mask, values: Array | None = None) -> pd
         "type": source.types[source.option_type[options]],
         **({} if values is None else {"value": values[options, agents]}),
     }
-    return pd.DataFrame(table) if len(agents) else None
+    return vouched(pd.DataFrame(table)) if len(agents) else None
 
 
 def _checked(source: MulandFolder, market: LandMarket, bidding: Mask, bids: Array) -> float:

@@ -23,6 +23,7 @@ from rbsm_opt.progress import progress_bar
 from rbsm_opt.solvers.interrupts import Interrupts
 from rbsm_opt.studies.common import arguments
 from rbsm_opt.studies.runner.attempts import CaseResult
+from rbsm_opt.studies.runner.records import Records
 
 Key = TypeVar("Key")
 
@@ -41,7 +42,7 @@ _ON_LOOPBACK = {
 }
 
 
-def check_choice(choice: Executor | str, workers: int | None, caller: str) -> int | None:
+def check_choice(choice: Executor | str, workers: int | None) -> int | None:
     """The checked number of workers."""
     local = ("processes", "dask")
     if isinstance(choice, str) and choice not in local and "://" not in choice:
@@ -56,7 +57,7 @@ def check_choice(choice: Executor | str, workers: int | None, caller: str) -> in
         )
     if workers is not None and choice not in local:
         raise InputError("workers does not apply to an executor that is already running. Leave it out.")
-    return arguments(caller, workers=workers).workers
+    return arguments("executor", workers=workers).workers
 
 
 def run_all(
@@ -64,13 +65,15 @@ def run_all(
     cases: Mapping[Key, Any],
     executor: Executor | str,
     workers: int | None,
-    keep: Callable[[Key, CaseResult], None],
+    records: Records | None = None,
     labels: tuple[str, str] = ("Sweep", "scenarios"),
-) -> None:
-    """Call `work` with each value on the executor, and `keep` with its key and outcome as that arrives.
+) -> tuple[dict[Key, CaseResult], set[Key]]:
+    """The outcome of `work` for each value, by key and in order; and the keys that `records` had already.
 
     A worker that dies breaks its pool, so each case that was under way is tried once more, alone.
     """
+    found = {key: record for key in cases if records and (record := records.read(key))}
+    resumed, left = set(found), deque(key for key in cases if key not in found)
 
     def until_broken(waiting: deque[Key]) -> list[Key]:
         size, suspects = min(workers or loky.cpu_count(), len(waiting)), list[Key]()
@@ -98,15 +101,17 @@ def run_all(
         return suspects
 
     def finish(key: Key, outcome: CaseResult) -> None:
-        keep(key, outcome)
+        found[key] = outcome
+        if records:
+            records.write(key, outcome)
         bar.update()
 
-    with progress_bar(labels[0], len(cases), labels[1]) as bar:
-        left = deque(cases)
+    with progress_bar(labels[0], len(left), labels[1]) as bar:
         while left:
             for suspect in until_broken(left):
                 if until_broken(deque([suspect])):
                     finish(suspect, CaseResult.of_failure(RbsmError(DIED)))
+    return {key: found[key] for key in cases}, resumed
 
 
 def _submitted(pool: Executor, work: Callable[[Any], CaseResult], case: Any) -> Future:

@@ -23,11 +23,9 @@ from rbsm_opt.studies.compare import rivals_of, row_of
 from rbsm_opt.studies.runner.attempts import CaseResult, attempt
 from rbsm_opt.studies.runner.executors import check_choice, run_all
 from rbsm_opt.studies.runner.limits import watchers, within_limits
+from rbsm_opt.studies.runner.records import Records, key_of, market_key
 from rbsm_opt.studies.suite.cities import City, cities_of
 from rbsm_opt.studies.suite.result import SuiteComparison
-from rbsm_opt.studies.sweep.checkpoint import Records, key_of, market_key
-
-LASTING = ("solved", "failed", "refused", "infeasible", "time limit", "memory limit")
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,31 +86,23 @@ def compare_suite(
         "compare", time_limit=time_limit, memory_limit=memory_limit, seed=seed, max_iterations=max_iterations
     )
     limits = given.required("time_limit"), 1e9 * given.required("memory_limit")
-    workers = check_choice(executor, workers, "compare")
+    workers = check_choice(executor, workers)
     options = {"max_iterations": given.max_iterations, "solver_options": solver_options}
     options = {name: value for name, value in options.items() if value is not None}
     cities = cities_of(suite, given.seed)
     trials = list(_trials(cities, formulations, _solvers(solvers, max_iterations)))
 
     found = {t: CaseResult.of_failure(t.city.market) for t in trials if isinstance(t.city.market, RbsmError)}
-    todo, store, resumed = [trial for trial in trials if trial not in found], None, 0
+    todo, records = {trial: trial for trial in trials if trial not in found}, None
     if checkpoint is not None:
         model = cache(lambda city: market_key(city.market))
         keys = {t: key_of([model(t.city), t.formulation, t.solver, options, limits]) for t in todo}
-        store = Records(checkpoint, keys, LASTING)
-        found |= {trial: record for trial in todo if (record := store.read(trial))}
-        resumed = sum(trial in found for trial in todo)
-
-    def keep(trial: Trial, outcome: CaseResult) -> None:
-        found[trial] = outcome
-        if store:
-            store.write(trial, outcome)
-
-    left = {trial: trial for trial in todo if trial not in found}
+        records = Records(checkpoint, keys)
     with watchers(executor, workers) as place:
-        run_all(partial(_limited, limits, options), left, place, workers, keep, ("Comparing", "runs"))
-    outcomes = [(trial.labels(), found[trial]) for trial in trials]
-    return SuiteComparison(outcomes, resumed, perf_counter() - started)
+        work = partial(_limited, limits, options)
+        ran, resumed = run_all(work, todo, place, workers, records, ("Comparing", "runs"))
+    found |= ran
+    return SuiteComparison([(t.labels(), found[t]) for t in trials], len(resumed), perf_counter() - started)
 
 
 def _solvers(given: Iterable[str] | None, max_iterations: int | None) -> list[str | None]:

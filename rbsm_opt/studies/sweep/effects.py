@@ -15,11 +15,9 @@ Tables = Mapping[str, pd.DataFrame]
 def groupings(market: LandMarket) -> dict[str, list[str]]:
     """The tables of changes in rent, each with the columns that it goes by."""
     reader = reader_of(market)
-    split = ["submarket"] * (
-        "submarket" in reader.tables["types"] and "submarket" not in reader.tables["zones"]
-    )
+    is_split = "submarket" in reader.tables["types"] and "submarket" not in reader.tables["zones"]
     groups = {name.replace("totals", "rent_changes", 1): by for name, by in reader.zone_groups().items()}
-    return groups | {"rent_changes_by_zone": ["zone", *split]}
+    return groups | {"rent_changes_by_zone": ["zone", "submarket"] if is_split else ["zone"]}
 
 
 def standing(result: LandResult) -> dict[str, pd.DataFrame]:

@@ -20,9 +20,9 @@ from rbsm_opt.studies.city import rent_basis
 from rbsm_opt.studies.common import Start, arguments, starting_from
 from rbsm_opt.studies.runner.attempts import CaseResult, attempt
 from rbsm_opt.studies.runner.executors import check_choice, run_all
-from rbsm_opt.studies.sweep.checkpoint import Checkpoint
+from rbsm_opt.studies.sweep.checkpoint import records_in
 from rbsm_opt.studies.sweep.effects import standing
-from rbsm_opt.studies.sweep.plan import EFFECTS, MEASURES, RUN, Case, SweepPlan, read_plan
+from rbsm_opt.studies.sweep.plan import EFFECTS, MEASURES, RUN, SweepPlan, read_plan
 from rbsm_opt.studies.sweep.result import Sweep
 from rbsm_opt.tables import InputWarning
 from rbsm_opt.tables.documents import Document
@@ -91,25 +91,17 @@ def sweep(
     options = _solve_options(
         market, formulation, solver_options, prices=prices, max_iterations=max_iterations
     )
-    workers = check_choice(executor, workers, "sweep")
+    workers = check_choice(executor, workers)
     if not isinstance(plan, SweepPlan):
         plan = read_plan(plan, market)
 
-    store = None if checkpoint is None else Checkpoint(checkpoint, market, plan, options)
-    cases = list(filter(None, [plan.baseline, *plan.cases]))
-    outcomes = {case: found for case in cases if store and (found := store.read(case))}
-    resumed = len(outcomes.keys() - {plan.baseline})
-
-    def keep(case: Case, outcome: CaseResult) -> None:
-        outcomes[case] = outcome
-        if store:
-            store.write(case, outcome)
-
-    if todo := {case: case.changes for case in cases if case not in outcomes}:
-        run_all(partial(attempt, _solved, market, options, plan.tables), todo, executor, workers, keep)
-    baseline = outcomes[plan.baseline] if plan.baseline else None
+    records = None if checkpoint is None else records_in(checkpoint, market, plan, options)
+    cases = {case: case.changes for case in (plan.baseline, *plan.cases) if case}
+    work = partial(attempt, _solved, market, options, plan.tables)
+    found, resumed = run_all(work, cases, executor, workers, records)
+    baseline = found.pop(plan.baseline) if plan.baseline else None
     return Sweep(
-        plan, [outcomes[case] for case in plan.cases], resumed, perf_counter() - started, market, baseline
+        plan, [*found.values()], len(resumed & set(found)), perf_counter() - started, market, baseline
     )
 
 
