@@ -33,7 +33,6 @@ class Arguments(Section):
     vacancy: float | None = Field(None, ge=0, le=0.9)
     cost: float | None = None
     discount: float | None = Field(None, ge=0)
-    quick: bool = False
     constants: bool = False
     keep_common: bool = False
 
@@ -44,9 +43,7 @@ def arguments(caller: str, **given: Any) -> Arguments:
 
 def with_computed(market: M, **changes: Any) -> M:
     """`market.replace`, with tables that are not to be doubted, since no user could confirm or mend them."""
-    tables = {
-        name: vouched(new) for name, new in changes.items() if isinstance(new, pd.DataFrame | pd.Series)
-    }
+    tables = {name: vouched(new) for name, new in changes.items() if hasattr(new, "attrs")}
     return market.replace(**changes | tables)
 
 

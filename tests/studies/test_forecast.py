@@ -89,8 +89,8 @@ def test_households_and_units_balance_in_a_random_city(seed):
 
 def test_a_period_that_loses_units_is_refused(monkeypatch):
     options = markets.with_options
-    monkeypatch.setattr(markets, "with_options", lambda market, stock: options(market, 0.999 * stock))
-    monkeypatch.setattr(markets, "with_stock", lambda m, stock: m.replace(options=options(m, stock)))
+    monkeypatch.setattr(markets, "with_options", lambda market, stock: options(market, stock=0.999 * stock))
+    monkeypatch.setattr(markets, "with_stock", lambda m, stock: m.replace(options=options(m, stock=stock)))
     with pytest.raises(rb.ConvergenceError, match="In 1: The unit balance is off"):
         run(town(), GROWTH)
 

@@ -125,8 +125,8 @@ def _rows_in(file: Path, section: ChangeSettings) -> Any:
     of_travel = section.table == "travel"
     if of_travel and is_omx(file):
         renamed = {section.required("column"): section.matrix} if section.matrix else {}
-        options = {"mapping": section.mapping, "columns": renamed}
-        return OmxFile(file, TableOptions.checked(options, section.document))
+        omx = {"mapping": section.mapping, "columns": renamed}
+        return OmxFile(file, TableOptions.checked(omx, section.document))
     options = section.model_dump(include=set(ReadingOptions.names()), exclude_unset=True)
     table = read_table(file, **options, where=f"beside 'file' in {section.document}")
     if of_travel:

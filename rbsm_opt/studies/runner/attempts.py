@@ -16,7 +16,7 @@ FAILURES: dict[str, type[RbsmError]] = {  # by status
     "not converged": ConvergenceError,
     "crashed": RbsmError,
 }
-OF_A_METHOD = {  # in a comparison, where the model is not at fault
+OF_A_METHOD: dict[type[Exception], str] = {  # in a comparison, where the model is not at fault
     InputError: "refused",
     ConvergenceError: "failed",
     MemoryError: "failed",
