@@ -76,7 +76,7 @@ ROW = "agent,zone,type,count; rich,centre,house,5"
         ({}, {"costs": "space", "ignore": "supply"}, "cannot be ignored"),
         ({}, {"reference": "poor"}, "no household of 'poor'"),
         ({}, {"sample_size": 0}, "sample_size"),
-        ({}, {"constants": "no"}, "True or False"),
+        ({}, {"constants": "no"}, "true or false"),
     ],
 )
 def test_bad_input_is_explained(tables, options, message):
