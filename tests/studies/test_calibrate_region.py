@@ -104,7 +104,9 @@ def test_a_fully_let_hamlet_has_an_ordinary_rent_and_gets_its_share_of_building(
     found = rb.calibrate(village([735, 720, 640, 20, 0], reserve_rent=0.0), HOUSEHOLDS, constants=True)
     rents = found.equilibrium.rents["home"]
     assert abs(rents["hamlet"] - rents[["a", "b", "c"]].mean()) < 1
-    path = rb.forecast(found.market, {"periods": [2020, 2030], "change": [GROWTH]}, formulation="newton")
+    level = {"setting": "rent_level.mean", "set": rents.mean()}  # growth fills the vacancies that set it
+    scenario = {"periods": [2020, 2030], "change": [GROWTH, level]}
+    path = rb.forecast(found.market, scenario, formulation="newton")
     built = path.periods[2030].stock["built"].droplevel("type")
     assert 0.003 < built["hamlet"] / built.sum() < 0.03
     assert built["airport"] == 0
