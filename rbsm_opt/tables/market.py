@@ -102,7 +102,7 @@ class DeclaredMarket(Market):
         market = type(self).__new__(type(self))
         for name, old in self._inputs.tables.items():  # what was vouched for stays so when it is edited
             if old._origin.as_is and isinstance(frame := changes.get(name), pd.DataFrame):
-                changes[name] = vouched(frame)
+                changes[name] = vouched(frame, "as_is")
         market._construct({**self._parts(), **self.settings, **changes})
         market._home, market._read = self._home, self._read
         return market
@@ -133,6 +133,8 @@ class DeclaredMarket(Market):
         self._inputs = Inputs(self._schema, tables, settings)
         self._interpret(self._inputs)
         self._inputs.review()
+        for table in self._inputs.tables.values():  # a later change may leave one with a gap
+            table._origin.is_computed = False
 
     def _look_in(self, folder: Folder) -> None:
         """Note whatever else of its folder the market may need to interpret its tables."""

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 from itertools import dropwhile
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -32,6 +32,7 @@ from rbsm_opt.tables.numerals import (
 )
 
 UNNAMED = re.compile(r"unnamed:_\d+|\.\.\.\d+")  # a column without a name, as we, pandas and R call it
+FRAME_AS_IS = 'give a DataFrame with attrs["as_is"] = True'
 Columns = Iterable[tuple[str, pd.Series]]  # headers, each with its cells
 
 
@@ -51,6 +52,7 @@ class Origin:
     where: str | None = None  # where a file's reading options are set; None for a DataFrame
     path: Path | None = None
     as_is: bool = False  # nothing in it is doubted
+    is_computed: bool = False  # nor is it while its market is first made
     has_codes: bool = True  # a number may be a code for "missing", as no setting lists those
     mapped: Mapping[str, str] = field(default_factory=dict)  # the source's own names for columns
     faults: Mapping[str, str] = field(default_factory=dict)  # why a column cannot be used
@@ -61,17 +63,13 @@ class Origin:
         return self.path is not None and is_unchanged(self.path)
 
     def doubt(self, error: InputError) -> None:
-        """Raise this, unless the user has vouched for the table or it is a stored one."""
-        if not self.as_is and not self.is_stored:
-            way = (
-                f"set as_is = true {self.where}"
-                if self.where
-                else 'give a DataFrame with attrs["as_is"] = True'
-            )
-            raise InputError(f"{error} If the table is right as it is, {way}.")
-        if not self.as_is:
-            self.as_is = True
+        """Raise this, unless the user has vouched for the table, or it was computed or stored."""
+        if not (self.as_is or self.is_computed):
+            way = f"set as_is = true {self.where}" if self.where else FRAME_AS_IS
+            if not self.is_stored:
+                raise InputError(f"{error} If the table is right as it is, {way}.")
             warnings.warn(f"{error} It is read as it was stored.", InputWarning, stacklevel=2)
+        self.as_is = True  # and so it stays when it is edited
 
 
 class Table:
@@ -124,7 +122,8 @@ class Table:
         index = source.index
         numbered = index.names == [None] and pd.api.types.is_integer_dtype(index) and index.is_unique
         lines = index.to_numpy() if numbered else np.arange(len(source))
-        return from_frame(source, lines, Origin(name, as_is=bool(source.attrs.get("as_is"))))
+        as_is, is_computed = (bool(source.attrs.get(key)) for key in ("as_is", "computed"))
+        return from_frame(source, lines, Origin(name, as_is=as_is, is_computed=is_computed))
 
     def __len__(self) -> int:
         return len(self._lines)
@@ -450,7 +449,7 @@ class Table:
                 for k, header in keys.items()
             }
         )
-        return vouched(frame) if self._origin.as_is else frame
+        return vouched(frame, "as_is") if self._origin.as_is else frame
 
     def _hold(self, columns: Columns) -> None:
         self._headers: dict[str, str] = {}
@@ -612,10 +611,10 @@ def _is_number(cell: object) -> bool:
     return is_exact and not isinstance(cell, bool) and not pd.isna(cell)
 
 
-def vouched(frame: pd.DataFrame) -> pd.DataFrame:
+def vouched(frame: pd.DataFrame, because: Literal["computed", "as_is"] = "computed") -> pd.DataFrame:
     """The same table, not to be doubted. A user can neither confirm nor mend one that was computed."""
     frame = frame.copy(deep=False)
-    frame.attrs["as_is"] = True
+    frame.attrs[because] = True
     return frame
 
 

@@ -14,6 +14,7 @@ import rbsm_opt as rb
 from rbsm_opt.cli import main
 from rbsm_opt.land import synthetic_city
 from rbsm_opt.tables import InputWarning, read_table
+from rbsm_opt.tables.table import vouched
 from tests.tables.town import CLEAN, HEAD, assert_is_clean, frame, heard, load, workbook, write
 
 AGENTS, ZONES, COSTS, RULES = (CLEAN[name] for name in ("agents", "zones", "costs", "regulations"))
@@ -170,6 +171,12 @@ def test_a_frame_is_doubted_too(tmp_path):
         market.replace(costs=gaps)
     gaps.attrs["as_is"] = True
     assert market.replace(costs=gaps)._data.costs.sum() == 0.7
+
+
+def test_a_computed_table_is_doubted_again_once_the_user_changes_the_model(tmp_path):
+    market = load(tmp_path, {"options": None})[0].replace(costs=vouched(frame("costs")))
+    with pytest.raises(rb.InputError, match="no row covers zone '4'"):
+        market.replace(zones=pd.DataFrame({"zone": [1, 2, 3, 4], "access": 1.0}))
 
 
 def test_the_index_of_joined_frames_is_no_key(tmp_path):

@@ -94,7 +94,7 @@ class Travel:
         if self.pairs is None or not self.pairs.matrices:
             return None
         frame = _long(self.pairs).copy(deep=False)  # pandas copies it if it is written to
-        return vouched(frame) if self.pairs.origin is None or self.pairs.origin.as_is else frame
+        return vouched(frame, "as_is") if self.pairs.origin is None or self.pairs.origin.as_is else frame
 
     def files(self) -> dict[str, Any]:
         """What a saved model needs. A large table is written as Parquet, which is many times quicker."""

@@ -18,7 +18,7 @@ from rbsm_opt.studies.changes.travel import edited_travel
 from rbsm_opt.studies.common import spelling
 from rbsm_opt.tables import column_key
 from rbsm_opt.tables.names import quoted
-from rbsm_opt.tables.table import vouched
+from rbsm_opt.tables.table import FRAME_AS_IS, vouched
 
 M = TypeVar("M", bound=Market)
 
@@ -44,7 +44,7 @@ def changed(market: M, changes: Iterable[Change]) -> M:
     try:
         return market.replace(**parts) if parts else market
     except InputError as error:
-        way = 'give a DataFrame with attrs["as_is"] = True'
+        way = FRAME_AS_IS
         raise InputError(str(error).replace(way, "add as_is = true to the change")) from None
 
 
