@@ -33,17 +33,14 @@ from rbsm_opt.policy.selection import (
     require_known,
     summing,
 )
+from rbsm_opt.policy.settings import KEYS, Filtered, InstrumentSettings
 from rbsm_opt.studies.city import with_columns
-from rbsm_opt.tables import Settings, column_key
+from rbsm_opt.tables import column_key
+from rbsm_opt.tables.table import vouched
 
 if TYPE_CHECKING:
     from rbsm_opt.land import LandMarket
 
-KEYS = {
-    "subsidy": ("agent", "zone", "type"),
-    "construction_subsidy": ("supplier", "zone", "type"),
-    "limit": ("regulation", "zone"),
-}
 TABLES = {"subsidy": "subsidies", "construction_subsidy": "construction_subsidies"}
 COLUMNS = ("instrument", "kind", "value", "lower", "upper")  # of the table of decisions, beside its labels
 SLIVER = 1e-6  # of an average option: the least room that a limit may be left with
@@ -63,45 +60,33 @@ class Instrument:
     choose: int | None = None  # the most decisions that may be other than 0
 
 
-def instrument_of(
-    kind: str, name: str, settings: Settings, market: LandMarket, economy: Economy
-) -> Instrument:
-    """An instrument without bounds."""
-    if kind == "limit":
-        movable = np.maximum(*_extreme_weights(economy)) > 0
-        selection = Selection(
-            settings, LimitGrid((pd.RangeIndex(len(movable)),), movable, data=economy.data), market
-        )
-    else:
-        selection = Selection(settings, (bid_grid if kind == "subsidy" else offer_grid)(economy), market)
-    unbounded = np.full(len(selection), np.inf)
-    return Instrument(kind, name, selection, selection.matrix, -unbounded, unbounded)
+def selection_of(kind: str, settings: Filtered, market: LandMarket, economy: Economy) -> Selection:
+    """The bids, offers or limits that an instrument of this kind would move."""
+    if kind != "limit":
+        return Selection(settings, (bid_grid if kind == "subsidy" else offer_grid)(economy), market)
+    movable = np.maximum(*_extreme_weights(economy)) > 0
+    return Selection(settings, LimitGrid((pd.RangeIndex(len(movable)),), movable, data=economy.data), market)
 
 
 def read_instrument(
-    kind: str, name: str, settings: Settings, market: LandMarket, economy: Economy
+    kind: str, name: str, settings: InstrumentSettings, market: LandMarket, economy: Economy
 ) -> Instrument:
-    require_known(settings, market, "name", "by", "bounds", "levels", "choose", *KEYS[kind])
-    levels, choose = _read_levels(settings)
-    low, high = (levels[0], levels[-1]) if levels else settings.numbers("bounds", length=2)
-    if low > high:
-        raise settings.error("bounds", f"the bounds are {low:g} and {high:g}. Put the lower one first.")
-    free = instrument_of(kind, name, settings, market, economy)
-    for group in free.selection.by.keys() & COLUMNS:
-        raise settings.error("by", f"the table of decisions has its own column '{group}'. Rename the group.")
-    lower, upper = np.full(len(free.lower), low), np.full(len(free.lower), high)
-    if kind == "limit":
-        _keep_room(settings, economy, free.matrix, lower, upper)
-    return Instrument(kind, name, free.selection, free.matrix, lower, upper, levels, choose)
-
-
-def _read_levels(settings: Settings) -> tuple[tuple[float, ...], int | None]:
-    levels = tuple(sorted(set(settings.numbers("levels", []))))
+    require_known(settings, market, "by", *KEYS[kind])
+    levels = tuple(sorted(set(settings.levels)))
     if "levels" in settings and ("bounds" in settings or not levels):
         raise settings.error("levels", "give either bounds or some levels, as in levels = [0, 150].")
     if "choose" in settings and 0 not in levels:
         raise settings.error("choose", "choose counts the decisions that are not 0. Give levels, with 0.")
-    return levels, settings.integer("choose", None, minimum=1)
+    low, high = (levels[0], levels[-1]) if levels else settings.required("bounds")
+    if low > high:
+        raise settings.error("bounds", f"the bounds are {low:g} and {high:g}. Put the lower one first.")
+    selection = selection_of(kind, settings, market, economy)
+    for group in selection.by.keys() & COLUMNS:
+        raise settings.error("by", f"the table of decisions has its own column '{group}'. Rename the group.")
+    lower, upper = np.full(len(selection), low), np.full(len(selection), high)
+    if kind == "limit":
+        _keep_room(settings, economy, selection.matrix, lower, upper)
+    return Instrument(kind, name, selection, selection.matrix, lower, upper, levels, settings.choose)
 
 
 def _extreme_weights(economy: Economy) -> tuple[Array, Array]:
@@ -110,7 +95,7 @@ def _extreme_weights(economy: Economy) -> tuple[Array, Array]:
 
 
 def _keep_room(
-    settings: Settings, economy: Economy, matrix: sparse.csr_array, lower: Array, upper: Array
+    settings: Filtered, economy: Economy, matrix: sparse.csr_array, lower: Array, upper: Array
 ) -> None:
     """Narrow the bounds so that no ceiling meets the stock, where its shadow price would be infinite."""
     data, room = economy.data, economy.layout.limits.room
@@ -145,7 +130,7 @@ def _keep_room(
 def with_policy(market: LandMarket, settings: list[tuple[Instrument, Array]]) -> LandMarket:
     """The market with these values of each instrument added to its tables."""
     inputs = reader_of(market).inputs
-    changes: dict[str, Any] = {}
+    changes: dict[str, pd.DataFrame] = {}
     for kind, name in TABLES.items():
         if rows := [_value_rows(one, values) for one, values in settings if one.kind == kind]:
             earlier = [inputs.frame(name).rename(columns=column_key)] if name in inputs.tables else []
@@ -156,7 +141,7 @@ def with_policy(market: LandMarket, settings: list[tuple[Instrument, Array]]) ->
     if moves := [values @ one.matrix for one, values in settings if one.kind == "limit"]:
         limits = data_of(market).regulations.limit + sum(moves)
         changes["regulations"] = with_columns(market, "regulations", limit=limits)
-    return market.replace(**changes)
+    return market.replace(**{name: vouched(table) for name, table in changes.items()})
 
 
 def _value_rows(instrument: Instrument, values: Array) -> pd.DataFrame:

@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.land.interface import Array, Economy, Mask, Positions, product, reader_of, x_log_x
-from rbsm_opt.policy.instruments import instrument_of
+from rbsm_opt.policy.instruments import selection_of
 from rbsm_opt.policy.quantities import Quantities
 from rbsm_opt.policy.selection import (
     Grid,
@@ -25,28 +25,13 @@ from rbsm_opt.policy.selection import (
     offer_grid,
     require_known,
 )
-from rbsm_opt.tables import Settings
+from rbsm_opt.policy.settings import OPTIONS, OutcomeSettings
 
 if TYPE_CHECKING:
     from rbsm_opt.land import LandMarket
 
 Parts = Callable[[Quantities], tuple[Array, ...]]
 Definition = tuple[Selection | None, Any, Parts]  # the groups, their typical changes, and the formula
-CELL = ("agent", "zone", "type", "by")
-OPTIONS = {
-    "welfare": (),
-    "benefit": ("agent", "by", "weights"),
-    "outlay": (),
-    "segregation": ("agent", "among"),
-    "share": (*CELL, "among"),
-    "rent": CELL,
-    "rent_burden": CELL,
-    "total": (*CELL, "of"),
-    "located": CELL,
-    "units": ("zone", "type", "by"),
-    "new_units": ("supplier", "zone", "type", "by"),
-    "limit_change": ("regulation", "zone", "by"),
-}
 OF_COST = {"welfare": -1.0, "outlay": 1.0}  # what a project's cost adds to each
 AMONG = 'Say who is counted, as in among = { submarket = "homes" } or among = { agent = ["poor", "rich"] }.'
 ABSOLUTE = ("benefit", "rent", "rent_burden")  # these depend on the rent level
@@ -86,46 +71,44 @@ class Outcomes:
     economy: Economy
     baseline: Quantities
 
-    def read(self, settings: Settings, *others: str) -> Outcome:
-        """The outcome that a section names. `others` are keys that the caller reads."""
-        kind = settings.text("outcome", choices=OPTIONS)
-        require_known(settings, self.market, "outcome", *OPTIONS[kind], *others)
+    def named(self, outcome: str, /, **options: Any) -> Outcome:
+        return self.read(OutcomeSettings.checked({**options, "outcome": outcome}, "outcome"))
+
+    def read(self, settings: OutcomeSettings) -> Outcome:
+        kind, given = settings.outcome, {**settings.filters, "of": settings.of or []}
+        require_known(settings, self.market, *OPTIONS[kind])
         selection, size, parts = getattr(self, kind)(settings)
-        unnamed = "outcome", "by", "weights", "among", *others
-        named = [
-            key
-            for key in dict.fromkeys([*OPTIONS[kind], *settings])
-            if key in settings and key not in unnamed
-        ]
-        details = "; ".join(", ".join(settings.texts(key)) for key in named)
+        named = filter(None, map(given.get, dict.fromkeys([*OPTIONS[kind], *given])))
+        details = "; ".join(map(", ".join, named))
         labels = pd.DataFrame(index=[0]) if selection is None else selection.labels
         sizes = np.broadcast_to(np.where(size > 0, size, 1.0), len(labels))
         title = f"{kind} ({details})" if details else kind
         zones = np.full(1, -1) if selection is None else selection.zones
-        return Outcome(kind, title, labels, zones, sizes, parts, partial(self.read, settings, *others))
+        return Outcome(kind, title, labels, zones, sizes, parts, partial(self.read, settings))
 
     @property
     def _money(self) -> float:
         return self.baseline.counts.sum() / self.economy.data.mu
 
-    def welfare(self, _: Settings) -> Definition:
+    def welfare(self, _: OutcomeSettings) -> Definition:
         return None, self._money, lambda q: (q.welfare,)
 
-    def benefit(self, settings: Settings) -> Definition:
+    def benefit(self, settings: OutcomeSettings) -> Definition:
         """Each cluster's count times the rise in its surplus: without budgets, the fall in its level."""
-        grid, given = cluster_grid(self.economy), settings.section("weights")
-        given.only(*grid.axes[0], *grid.absent)
+        grid, agents = cluster_grid(self.economy), self.economy.data.agents
+        for agent in (agent for agent in settings.weights if agent not in agents):
+            raise settings.error("weights", f"no agent '{agent}'. {suggestion(agent, agents)}")
         selection = Selection(settings, grid, self.market)
-        counts = self.baseline.counts * [given.number(agent, 1.0) for agent in grid.axes[0]]
+        counts = self.baseline.counts * [settings.weights.get(agent, 1.0) for agent in grid.axes[0]]
         weights, before = sparse.csr_array(selection.matrix * counts), self.baseline.surplus
         size = abs(weights).sum(axis=1) / self.economy.data.mu
         return selection, size, lambda q: (product(weights, q.surplus - before),)
 
-    def outlay(self, _: Settings) -> Definition:
+    def outlay(self, _: OutcomeSettings) -> Definition:
         """Subsidies less taxes and fees, beyond those of the baseline."""
         return None, self._money, lambda q: (q.paid - self.baseline.paid,)
 
-    def segregation(self, settings: Settings) -> Definition:
+    def segregation(self, settings: OutcomeSettings) -> Definition:
         """Theil's index over zones: of the chosen clusters from the rest, or else of all from one another."""
         data, live = self.economy.data, self.economy.scaling.agents
         n_zones, n_types = data.stock.shape
@@ -149,10 +132,10 @@ class Outcomes:
 
         return None, 0.1, parts
 
-    def share(self, settings: Settings) -> Definition:
+    def share(self, settings: OutcomeSettings) -> Definition:
         """The chosen clusters' part in the residents, stayers included."""
         data, live, stayers = self.economy.data, self.economy.scaling.agents, self._stayers()
-        inside, counted = self._clusters(settings.without("submarket"))
+        inside, counted = self._clusters(settings, but="submarket")
         if inside.all() and "agent" not in settings:
             raise settings.error(None, 'a share needs its clusters. Add them, as in agent = "poor".')
         if inside[counted].all() and not (counted.all() or "among" in settings):
@@ -173,13 +156,13 @@ class Outcomes:
             lambda q: tuple(product(cells, q.located) + staying for cells, staying in sums),
         )
 
-    def rent(self, settings: Settings) -> Definition:
+    def rent(self, settings: OutcomeSettings) -> Definition:
         """The mean rent of the chosen agents' dwellings."""
         selection = Selection(settings, bid_grid(self.economy), self.market)
         cells, size = selection.matrix, 1 / self.economy.data.mu
         return selection, size, lambda q: (product(cells, q.located * q.rents), product(cells, q.located))
 
-    def rent_burden(self, settings: Settings) -> Definition:
+    def rent_burden(self, settings: OutcomeSettings) -> Definition:
         """Rent less subsidies, over income."""
         data, selection = self.economy.data, Selection(settings, bid_grid(self.economy), self.market)
         if data.incomes is None or any(group.rule is None for group in self.economy.rent_groups):
@@ -201,14 +184,12 @@ class Outcomes:
 
         return selection, size, parts
 
-    def total(self, settings: Settings) -> Definition:
+    def total(self, settings: OutcomeSettings) -> Definition:
         """The sum over located agents of an attribute, or of the product of several."""
         data, shape = self.economy.data, self.economy.bids.shape
         selection, names = Selection(settings, bid_grid(self.economy), self.market), data.attributes.names
         weights, endogenous = np.ones(shape), []
-        if not settings.texts("of"):
-            raise settings.error("of", "of is empty. Name an attribute.")
-        for name in settings.texts("of"):
+        for name in settings.required("of"):
             if name in names:
                 endogenous.append(list(names).index(name))
             else:
@@ -223,42 +204,38 @@ class Outcomes:
         size = abs(cells) @ np.abs(weighted(self.baseline, self.baseline.located))
         return selection, size, lambda q: (product(cells, weighted(q, q.located)),)
 
-    def located(self, settings: Settings) -> Definition:
+    def located(self, settings: OutcomeSettings) -> Definition:
         return self._count(Selection(settings, bid_grid(self.economy), self.market), lambda q: q.located)
 
-    def units(self, settings: Settings) -> Definition:
+    def units(self, settings: OutcomeSettings) -> Definition:
         data = self.economy.data
         selection = Selection(settings, Grid((data.zones, data.types), data.exists), self.market)
         return self._count(selection, lambda q: q.units + (data.stock * ~q.economy.layout.active).ravel())
 
-    def new_units(self, settings: Settings) -> Definition:
+    def new_units(self, settings: OutcomeSettings) -> Definition:
         return self._count(Selection(settings, offer_grid(self.economy), self.market), lambda q: q.new)
 
-    def limit_change(self, settings: Settings) -> Definition:
+    def limit_change(self, settings: OutcomeSettings) -> Definition:
         """The sum of the changes in the chosen limits."""
-        limits = instrument_of("limit", "", settings, self.market, self.economy)
+        limits = selection_of("limit", settings, self.market, self.economy)
         size = self.economy.scaling.unit * (limits.matrix @ self.economy.scaling.heaviest)
-        return limits.selection, size, lambda q: (product(limits.matrix, q.limits - self.baseline.limits),)
+        return limits, size, lambda q: (product(limits.matrix, q.limits - self.baseline.limits),)
 
     def _count(self, selection: Selection, quantity: Callable[[Quantities], Array]) -> Definition:
         size = selection.matrix @ quantity(self.baseline) + 0.01 * self.economy.scaling.unit
         return selection, size, lambda q: (product(selection.matrix, quantity(q)),)
 
-    def _clusters(self, settings: Settings) -> tuple[Mask, Mask]:
+    def _clusters(self, settings: OutcomeSettings, but: str = "") -> tuple[Mask, Mask]:
         """The clusters that pass the filters, and those `among` which they count: their own submarket."""
         data, reader, agents = self.economy.data, reader_of(self.market), self.economy.data.agents
-        inside = chosen(settings, Grid((agents,), np.ones(len(agents), bool)), self.market)[0]
+        inside = chosen(settings, Grid((agents,), np.ones(len(agents), bool)), self.market, but)[0]
         if "among" in settings:
-            return inside, reader.among(
-                settings,
-                {key: settings.section("among").texts(key) for key in settings.section("among")},
-                "agents",
-            )  # type: ignore[arg-type]
+            return inside, reader.among(settings, settings.among, "agents")
         rivals = data.allowed.reshape(-1, len(agents)).astype(np.float32)  # an empty cluster may have stayers
         parts = connected_components(rivals.T @ rivals)[1]
         if "submarket" in reader.tables["agents"]:
             parts = reader.grouping("submarket", "agents").codes
-        if inside.all() and settings.text("outcome") == "segregation" and len(set(parts)) > 1:
+        if inside.all() and settings.outcome == "segregation" and len(set(parts)) > 1:
             raise settings.error(None, f"the clusters are in separate submarkets, which cannot mix. {AMONG}")
         return inside, np.isin(parts, parts[inside])
 
@@ -266,7 +243,7 @@ class Outcomes:
         data = self.economy.data
         return np.zeros(data.bids.shape) if data.stayers is None else data.stayers
 
-    def _column(self, settings: Settings, name: str) -> Array:
+    def _column(self, settings: OutcomeSettings, name: str) -> Array:
         """A column of agents, zones, types or options, shaped to multiply [zone, type, agent]."""
         tables = reader_of(self.market).tables
         places = [key for key in ("agents", "zones", "types", "options") if name in tables.get(key, ())]

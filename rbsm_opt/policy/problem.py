@@ -26,8 +26,9 @@ from rbsm_opt.policy.outcomes import OF_COST, Outcome, Outcomes
 from rbsm_opt.policy.quantities import quantities_of
 from rbsm_opt.policy.reading import Objective, Policy
 from rbsm_opt.policy.result import PolicyResult
-from rbsm_opt.policy.search import FORMULATIONS, Candidate, Search, state_market
+from rbsm_opt.policy.search import Candidate, Search, state_market
 from rbsm_opt.policy.selection import label_tuples
+from rbsm_opt.policy.settings import Arguments, PolicySettings
 from rbsm_opt.policy.side_by_side import side_by_side
 from rbsm_opt.policy.starts import StartingPolicy, starts_for
 from rbsm_opt.policy.statement import Statement
@@ -39,7 +40,7 @@ from rbsm_opt.solvers.editable import EditableProblem
 from rbsm_opt.solvers.external import ExternalSolver
 from rbsm_opt.solvers.quantity import Quantity
 from rbsm_opt.studies.common import starting_from
-from rbsm_opt.tables import Settings
+from rbsm_opt.tables.documents import read_document
 from rbsm_opt.words import counted, names
 
 Start = LandResult | str | PathLike[str] | Literal[False] | None
@@ -99,16 +100,14 @@ class PolicyProblem(EditableProblem):
             raise InputError(
                 f"Policies are optimised for land markets, and this is of kind '{kind}'. Load a land model."
             )
-        started, self._settings = perf_counter(), reading.policy_settings(policy)
-        market = starting_from(market, start)
-        given = Settings.of({"formulation": formulation}, "optimize")
-        self.formulation = resolve(
-            given.text("formulation", choices=["auto", *FORMULATIONS]), data_of(market)
-        )
+        started, market = perf_counter(), starting_from(market, start)
+        self._settings, folder = read_document(policy, "policy", PolicySettings)
+        given = Arguments.checked({"formulation": formulation}, "optimize")
+        self.formulation = resolve(given.formulation, data_of(market))
         with prefixed("The market has no baseline to improve on.\n", InfeasibleError):
             self.baseline = proof.require_stable(market.solve(proof.FORMULATION))
         require_memory(self.formulation, state_of(self.baseline).economy)
-        self._menu = read_menu(policy, self._settings, self.baseline)
+        self._menu = read_menu(self._settings, folder, self.baseline)
         self._space = self._menu.space
         economy = self._menu.frame.openings.widened(self._space.economy)
         self._outcomes = Outcomes(market, economy, quantities_of(self.baseline))
@@ -137,7 +136,7 @@ class PolicyProblem(EditableProblem):
         Pyomo expression or dict
             With `by`, a dictionary of expressions by label.
         """
-        outcome = self._outcomes.read(Settings.of({**options, "outcome": name}, "outcome"))
+        outcome = self._outcomes.named(name, **options)
         if not outcome.labels.shape[1]:
             return self._expression(outcome)
         labels = enumerate(label_tuples(outcome.labels))
@@ -165,8 +164,10 @@ class PolicyProblem(EditableProblem):
         PolicyResult
         """
         started = perf_counter() - self._build_seconds
-        given = Settings.of({"starts": starts, "seed": seed, "max_iterations": max_iterations}, "optimize")
-        starts, seed = given.integer("starts", 3, minimum=1), given.integer("seed", minimum=0)
+        given = Arguments.checked(
+            {"starts": starts, "seed": seed, "max_iterations": max_iterations}, "optimize"
+        )
+        starts, seed = given.starts, given.seed
         if not isinstance(solver_options, Mapping | None):
             raise InputError("solver_options must be a dictionary, such as {'tol': 1e-10}.")
         model, before = self.model, self._outcomes.baseline
@@ -183,24 +184,28 @@ class PolicyProblem(EditableProblem):
             self._goal(),
             self._statement(criteria),
         )
-        limit = given.integer("max_iterations", None, minimum=0)
         if not self._menu.is_plain:
+            if solver_options or log:
+                raise self._settings.error(
+                    None, "IPOPT has no part in levels, projects or [robust]. Leave out its log and options."
+                )
             with criteria.naming_kinks():
-                return choose(verdict, model, starts, seed, limit, bool(solver_options or log), started)
+                return choose(verdict, model, given, started)
         search = Search(
             model,
             self.formulation,
             before,
             self._outcome_variables,
             criteria,
-            limit,
+            given.max_iterations,
             solver_options or {},
             log,
             external,
         )
         with self._restating(), criteria.naming_kinks():
             found = self._candidates(search, self._starts(starts, seed))
-            best, optimality, found = proof.best_optimum(self.baseline, search, found, seed)
+            found, optimality = proof.best_optimum(self.baseline, search, found, seed)
+        best = found[0]
         optimum, distance = proof.prove(self.baseline, best, model, self._outcome_variables)
         for row in criteria.rows:
             if not row.is_met:
@@ -221,7 +226,9 @@ class PolicyProblem(EditableProblem):
             *search.size,
             tuple(search.history),
         )
-        return verdict.result(run, optimum, distance, best, optimality, found, starts, warnings)
+        return verdict.result(
+            optimum, found, starts, warnings, run=run, agreement=distance, optimality=optimality
+        )
 
     def export(self, *, cold: bool = False) -> Any:
         """A model for any solver, with the market's conditions, the objective and the constraints.
@@ -356,7 +363,7 @@ class PolicyProblem(EditableProblem):
     def _member(self, name: str, *key: str) -> Any:
         """What the market rules out, such as a barred bid, is 0."""
         if name not in self._groups:
-            outcome = self._outcomes.read(Settings.of({"outcome": name, "by": QUANTITIES[name]}, name))
+            outcome = self._outcomes.named(name, by=QUANTITIES[name])
             self._groups[name] = outcome, {key: n for n, key in enumerate(label_tuples(outcome.labels))}
         outcome, positions = self._groups[name]
         if name == "rent" and key not in positions:

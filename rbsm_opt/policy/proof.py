@@ -143,8 +143,8 @@ def _rival_equilibria(result: LandResult, seed: int) -> list[str]:
 
 def best_optimum(
     baseline: LandResult, search: Search, found: list[Candidate], seed: int
-) -> tuple[Candidate, Optimality, list[Candidate]]:
-    """The best candidate that is shown to be a local optimum, what was shown, and the candidates left.
+) -> tuple[list[Candidate], Optimality]:
+    """The candidates from the best that is shown to be a local optimum downwards, and what was shown.
 
     One that fails is replaced by what the search finds from a better policy nearby, or else dropped.
     """
@@ -175,8 +175,7 @@ def best_optimum(
                     "A start reached a policy that seemed better, but was set aside as it fails its proof "
                     f"as a local optimum: {reasons[0]}. More starts may find a better one."
                 )
-            best = replace(best, prices=prices)
-            return best, optimality, [best, *found]
+            return [replace(best, prices=prices), *found], optimality
     if reasons[0] == ASTRAY:
         raise ConvergenceError(f"The policy found fails its proof: {ASTRAY}. {TIPPING}")
     # A fault in the equilibrium itself comes first.

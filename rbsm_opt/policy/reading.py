@@ -9,15 +9,13 @@ import numpy as np
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.interface import Array, Economy, Mask
-from rbsm_opt.policy.instruments import KEYS, DecisionSpace, Instrument, opened, read_instrument
-from rbsm_opt.policy.outcomes import OPTIONS, Outcome, Outcomes
+from rbsm_opt.policy.instruments import DecisionSpace, Instrument, opened, read_instrument
+from rbsm_opt.policy.outcomes import Outcome, Outcomes
 from rbsm_opt.policy.selection import Openings, label_tuples
-from rbsm_opt.tables import Settings
-from rbsm_opt.tables.documents import Document, read_document
+from rbsm_opt.policy.settings import ConstraintSettings, Goal, InstrumentSettings, PolicySettings
+from rbsm_opt.tables.documents import Document
 
 Policy = Document
-SENSES = ("maximize", "minimize")
-BOUNDS = ("at_least", "at_most", "equals")
 
 
 @dataclass(frozen=True)
@@ -48,27 +46,21 @@ class Rule:
 class Frame:
     """What it takes to read a policy again in another market, so that its figures compare."""
 
-    policy: Settings
+    policy: PolicySettings
     keys: Sequence[tuple[str, ...]]  # of the decisions
     openings: Openings
     welfare: float  # at the model's own baseline
 
 
-def policy_settings(policy: Policy) -> Settings:
-    settings, _ = read_document(policy, "policy")
-    settings.only("format", *SENSES, *KEYS, "constraint", "trade_off", "project", "search", "robust")
-    return settings
-
-
 def read_decisions(
-    settings: Settings, market: LandMarket, economy: Economy, openings: Openings
+    settings: PolicySettings, market: LandMarket, economy: Economy, openings: Openings
 ) -> DecisionSpace:
     """Limits come first, since a higher one may open options for the other instruments."""
     names: list[str] = []
 
     def read(kind: str, economy: Economy) -> list[Instrument]:
         return [
-            read_instrument(kind, _name(s, kind, names), s, market, economy) for s in settings.sections(kind)
+            read_instrument(kind, _name(s, kind, names), s, market, economy) for s in getattr(settings, kind)
         ]
 
     limits = read("limit", economy)
@@ -78,7 +70,7 @@ def read_decisions(
     economy = opened(economy, limits)
     wide = openings.widened(economy)
     instruments = [*read("subsidy", wide), *read("construction_subsidy", wide), *limits]
-    if not instruments and not settings.sections("project"):
+    if not instruments and not settings.project:
         raise settings.error(
             None,
             "there is no instrument. Add [[subsidy]], [[construction_subsidy]], [[limit]] or [[project]].",
@@ -86,24 +78,16 @@ def read_decisions(
     return DecisionSpace(economy, instruments)
 
 
-def read_objective(settings: Settings, outcomes: Outcomes) -> Objective | None:
-    """`maximize` or `minimize`: an outcome's name, a section, or several sections with weights."""
-    senses = [sense for sense in SENSES if sense in settings]
-    if not senses:
-        return None
-    if len(senses) > 1:
+def read_objective(settings: Goal, outcomes: Outcomes) -> Objective | None:
+    if "maximize" in settings and "minimize" in settings:
         raise settings.error(
             "minimize", "there is also maximize. Keep one, with negative weights if need be."
         )
-    sense = senses[0]
-    if isinstance(settings.value(sense), str):
-        sections = [Settings({"outcome": settings.text(sense, choices=OPTIONS)}, f"{settings.name}, {sense}")]
-    else:
-        sections = settings.sections(sense)
-    terms = tuple((section.number("weight", 1.0), outcomes.read(section, "weight")) for section in sections)
-    for section in sections:
-        if "by" in section:
-            raise section.error("by", "an objective is one number. Remove by.")
+    if (sense := "maximize" if "maximize" in settings else "minimize") not in settings:
+        return None
+    for section in (section for section in getattr(settings, sense) if "by" in section):
+        raise section.error("by", "an objective is one number. Remove by.")
+    terms = tuple((section.weight, outcomes.read(section)) for section in getattr(settings, sense))
     if not any(weight for weight, _ in terms):
         raise settings.error(
             sense, f"there is nothing to {sense}. Name an outcome, with a weight other than 0."
@@ -111,19 +95,19 @@ def read_objective(settings: Settings, outcomes: Outcomes) -> Objective | None:
     return Objective(sense, terms)
 
 
-def read_rules(settings: Settings, outcomes: Outcomes) -> list[Rule]:
+def read_rules(settings: PolicySettings, outcomes: Outcomes) -> list[Rule]:
     names: list[str] = []
     rules = []
-    for section in settings.sections("constraint"):
-        outcome = outcomes.read(section, "name", "change", *BOUNDS)
-        lower, upper, exact = (section.number(bound, None) for bound in BOUNDS)
+    for section in settings.constraint:
+        outcome = outcomes.read(section)
+        lower, upper, exact = section.at_least, section.at_most, section.equals
         if (exact is None) == (lower is None and upper is None):
             raise section.error(
                 None, "a constraint takes at_least, at_most or both, or else equals. Give one."
             )
         if lower is not None and upper is not None and lower > upper:
             raise section.error("at_least", f"at_least is {lower:g}, above at_most. Swap them.")
-        change, groups = section.flag("change", False), label_tuples(outcome.labels)
+        change, groups = section.change, label_tuples(outcome.labels)
         origin, present = outcome.values(outcomes.baseline) if change else np.zeros(len(groups)), set(groups)
         with suppress(InputError):  # its filter names only what is yet to be opened
             at_baseline = outcome.read_in(replace(outcomes, economy=outcomes.baseline.economy))
@@ -138,10 +122,10 @@ def read_rules(settings: Settings, outcomes: Outcomes) -> list[Rule]:
     return rules
 
 
-def _name(settings: Settings, kind: str, taken: list[str]) -> str:
+def _name(settings: InstrumentSettings | ConstraintSettings, kind: str, taken: list[str]) -> str:
     """The section's own name, or else its kind, numbered from the second on."""
     spare = (f"{kind}_{n}" if n > 1 else kind for n in range(1, len(taken) + 2))
-    name = settings.text("name", next(name for name in spare if name not in taken))
+    name = settings.name or next(name for name in spare if name not in taken)
     if name in taken:
         raise settings.error("name", f"the name '{name}' is taken. Choose another.")
     taken.append(name)

@@ -94,9 +94,8 @@ class Searched(Optimality):
             f"{self.tried:,} of {size} combinations were solved, picked by integer programs on the effects "
             "of single changes. A better one may exist."
         )
-        parts = [f"All {size} combinations were tried." if self.exhaustive else search] * (
-            self.combinations > 1
-        )
+        tried = f"All {size} combinations were tried." if self.exhaustive else search
+        parts = [tried] if self.combinations > 1 else []
         if self.continuous:
             parts.append(f"No feasible move of the continuous decisions gains {at_most(self.stationarity)}.")
         return " ".join([*parts, f"That took {counted(self.equilibria, 'equilibrium', 'equilibria')}."])
@@ -260,7 +259,7 @@ class PolicyResult(Result):
         run, changes, appraised = self.run, self.outcomes["change"], self.appraisal.overview()
         searched = isinstance(self.optimality, Searched) and not self.optimality.continuous
         dependents = "The optimum and the gains" if self.depends_on_rent_level else "The gains"
-        held = ", with the rent level held" * (self.depends_on_rent_level and is_held(self.optimum))
+        held = ", with the rent level held" if self.depends_on_rent_level and is_held(self.optimum) else ""
         before = "no value" if isnan(self.baseline_objective) else amount(self.baseline_objective)
         lines = [
             f"{self.sense.capitalize()} {self.objective_name}: {before} at the "
@@ -271,7 +270,7 @@ class PolicyResult(Result):
             *starmap(_constraint, self.constraints.groupby("constraint", sort=False)),
             *appraised.notes,
             *self.appraisal.warnings,  # why some gains are blank
-            *[f"{dependents} assume that {self.rent_level}. {FREE_ENTRY}"] * is_held(self.optimum),
+            *([f"{dependents} assume that {self.rent_level}. {FREE_ENTRY}"] if is_held(self.optimum) else []),
             str(self.optimality),
         ]
         return Overview(

@@ -13,18 +13,19 @@ from scipy import sparse
 
 from rbsm_opt.errors import looked_up, suggestion
 from rbsm_opt.land.interface import Economy, LandData, Layout, Mask, Positions, data_of, layout_of, reader_of
+from rbsm_opt.policy.settings import OF_SOME, ConstraintSettings, Filtered, Goal, InstrumentSettings
 from rbsm_opt.studies.changes.groups import HOMES
-from rbsm_opt.tables import Settings, column_key
+from rbsm_opt.studies.common import among
+from rbsm_opt.tables import column_key
+from rbsm_opt.tables.names import quoted
 from rbsm_opt.tables.values import Grouping
 
 if TYPE_CHECKING:
     from rbsm_opt.land import LandMarket
 
 # A column by one of these names is never taken for a filter.
-SETTINGS = (
-    *("name", "by", "bounds", "levels", "choose", "outcome", "parameter", "of", "among", "weight", "weights"),
-    *("change", "at_least", "at_most", "equals", "supplier", "regulation", *HOMES),
-)
+SETTINGS = {*InstrumentSettings.names(), *ConstraintSettings.names(), "weight", "parameter"}
+SETTINGS |= {"supplier", "regulation", *HOMES}
 
 
 class Labelling(NamedTuple):
@@ -86,9 +87,12 @@ def group_columns(market: LandMarket, keys: Iterable[str]) -> list[str]:
     return [column for column in dict.fromkeys(columns) if column_key(column) not in SETTINGS]
 
 
-def require_known(settings: Settings, market: LandMarket, *keys: str) -> None:
-    """Refuse any setting but these, and the groups that may stand for them."""
-    settings.only(*keys, *group_columns(market, keys))
+def require_known(settings: Filtered, market: LandMarket, *keys: str) -> None:
+    """Of the filters and of `OF_SOME`, refuse any but these keys and the groups that may stand for them."""
+    known = [*keys, *(key for key in settings.names() if key not in OF_SOME), *group_columns(market, keys)]
+    for key in (key for key in settings.to_dict() if key not in known):
+        remedy = "Put it above the first section." if key in Goal.names() else suggestion(key, known)
+        raise settings.error(key, f"unknown setting {quoted(key)}. {remedy}")
 
 
 class Openings:
@@ -130,7 +134,11 @@ def cluster_grid(economy: Economy) -> Grid:
     return Grid(bids.axes[2:], np.ones(len(economy.counts), bool), bids.absent)
 
 
-def _labelling(settings: Settings, grid: Grid, market: LandMarket, name: str) -> Labelling:
+def _names(grid: Grid, market: LandMarket) -> list[str]:
+    return [*grid.keys, *group_columns(market, grid.keys)]
+
+
+def _labelling(settings: Filtered, grid: Grid, market: LandMarket, name: str) -> Labelling:
     """Types and agents both have a `submarket`. As in a result's totals, that of types comes first."""
     if name in grid.keys:
         return grid.by_key(name)
@@ -141,11 +149,11 @@ def _labelling(settings: Settings, grid: Grid, market: LandMarket, name: str) ->
     return grid.by_group(group, reader.inputs.labels(HOMES[group.key]))
 
 
-def chosen(settings: Settings, grid: Grid, market: LandMarket) -> list[Mask]:
-    """For each axis, the members that pass all of the filters on it."""
+def chosen(settings: Filtered, grid: Grid, market: LandMarket, but: str = "") -> list[Mask]:
+    """For each axis, the members that pass all of the filters on it, `but` for one."""
     passing = [np.ones(n, bool) for n in grid.possible.shape]
-    for name in filter(settings.__contains__, [*grid.keys, *group_columns(market, grid.keys)]):
-        (axis, labels, codes), wanted = _labelling(settings, grid, market, name), settings.texts(name)
+    for name in (name for name in _names(grid, market) if name in settings.filters and name != but):
+        (axis, labels, codes), wanted = _labelling(settings, grid, market, name), settings.filters[name]
         for label in wanted:
             if label not in labels and not (name == "agent" and label in grid.absent):
                 raise settings.error(name, f"no {name} '{label}'. {suggestion(label, labels)}")
@@ -156,10 +164,10 @@ def chosen(settings: Settings, grid: Grid, market: LandMarket) -> list[Mask]:
 class Selection:
     """The cells that pass the filters, in one group for each combination of the keys and groups in `by`."""
 
-    def __init__(self, settings: Settings, grid: Grid, market: LandMarket) -> None:
+    def __init__(self, settings: Filtered, grid: Grid, market: LandMarket) -> None:
         self.grid, shape = grid, grid.possible.shape
-        by = settings.texts("by", [], choices=[*grid.keys, *group_columns(market, grid.keys)])
-        if len(set(by)) < len(by):
+        by = among(settings, "by", _names(grid, market))
+        if len(by) < len(settings.by):
             raise settings.error("by", "by names a key twice. Name each once.")
         self.by = {name: _labelling(settings, grid, market, name) for name in by}
         self.passing = chosen(settings, grid, market)

@@ -13,17 +13,16 @@ import pandas as pd
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandResult
 from rbsm_opt.land.interface import Array, Economy, Mask, State, data_of, inequalities, state_of
-from rbsm_opt.policy.instruments import KEYS, DecisionSpace, instrument_of
+from rbsm_opt.policy.instruments import DecisionSpace, Instrument, selection_of
 from rbsm_opt.policy.outcomes import ABSOLUTE, Outcome, Outcomes
 from rbsm_opt.policy.proof import require_stable
 from rbsm_opt.policy.quantities import Quantities, quantities_of
 from rbsm_opt.policy.rent_level import FREE_ENTRY, assumption, is_held
 from rbsm_opt.policy.response import Derivatives, Response
 from rbsm_opt.policy.selection import Selection, cluster_grid, label_index, require_known
+from rbsm_opt.policy.settings import KEYS, PARAMETERS, OutcomeSettings, ParameterSettings
 from rbsm_opt.solvers.criteria import TOLERANCE
-from rbsm_opt.tables import Settings
 
-PARAMETERS = {**KEYS, "count": ("agent",), "taste": ("agent", "of")}
 UNLIKE = {("welfare", "count"), ("welfare", "taste"), ("benefit", "taste")}
 STEP = 1e-5  # scaled, for the partial derivatives by a count or a taste
 Move = Callable[[float], Economy]
@@ -68,15 +67,16 @@ def sensitivities(
             "This result has added constraints, which sensitivities do not follow. Solve without."
         )
     state, economy = state_of(require_stable(result)), state_of(result).economy
-    wanted = Settings.of({"outcome": of} if isinstance(of, str) else of, "of")
-    settings = Settings.of({"parameter": to} if isinstance(to, str) else to, "to")
+    wanted = OutcomeSettings.checked({"outcome": of} if isinstance(of, str) else of, "of")
+    settings = ParameterSettings.checked({"parameter": to} if isinstance(to, str) else to, "to")
     outcome = Outcomes(result.market, economy, quantities_of(result)).read(wanted)
-    kind = settings.text("parameter", choices=PARAMETERS)
-    require_known(settings, result.market, "parameter", "by", *PARAMETERS[kind])
+    kind = settings.parameter
+    require_known(settings, result.market, "by", *PARAMETERS[kind])
     moves: list[tuple[Move, float]] = []
     if kind in KEYS:
-        instrument = instrument_of(kind, kind, settings, result.market, economy)
-        selection, space = instrument.selection, DecisionSpace(economy, [instrument])
+        selection = selection_of(kind, settings, result.market, economy)
+        far = np.full(len(selection), np.inf)
+        space = DecisionSpace(economy, [Instrument(kind, kind, selection, selection.matrix, -far, far)])
     else:
         selection, space = Selection(settings, cluster_grid(economy), result.market), DecisionSpace(economy)
         moves = [
@@ -102,7 +102,7 @@ def sensitivities(
     if (slack != free)[inequalities(economy)].any():
         slopes[np.abs(slopes_with(slack) - slopes) > 1e-4 * np.abs(slopes).max() + 1e-9] = np.nan
     if kind == "limit":
-        slopes[:, instrument.matrix @ economy.layout.closing > 0] = np.nan
+        slopes[:, selection.matrix @ economy.layout.closing > 0] = np.nan
     if (outcome.kind, kind) in UNLIKE:
         slopes[:] = np.nan
         notes = [f"Blank, since {outcome.kind} cannot be compared between cities whose {kind}s differ."]
@@ -125,7 +125,7 @@ def _slopes_along(derivatives: Derivatives, outcome: Outcome, move: Move, step: 
     return (direct + derivatives.of_outcomes(derivatives.shift(residuals), space.scale)) / (2 * step)
 
 
-def _count(result: LandResult, settings: Settings, group: Array) -> tuple[Move, float]:
+def _count(result: LandResult, settings: ParameterSettings, group: Array) -> tuple[Move, float]:
     """One more agent, shared among the group's clusters by their counts."""
     economy, data = state_of(result).economy, data_of(result)
     layout = economy.layout
@@ -156,9 +156,9 @@ def _count(result: LandResult, settings: Settings, group: Array) -> tuple[Move, 
     return move, STEP * size * economy.scaling.unit
 
 
-def _taste(result: LandResult, settings: Settings, group: Array) -> tuple[Move, float]:
+def _taste(result: LandResult, settings: ParameterSettings, group: Array) -> tuple[Move, float]:
     """A rise of one in the hedonic price of the attribute `of`."""
-    economy, name = state_of(result).economy, settings.text("of")
+    economy, name = state_of(result).economy, settings.required("of")
     data, names = economy.data, economy.data.attributes.names
     whose = np.bincount(economy.scaling.agents, group, len(data.agents))
     on_tastes = np.outer(whose, names == name)  # in money, like `on_bids`

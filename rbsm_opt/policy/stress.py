@@ -82,7 +82,9 @@ class StressTest(Result):
         for name, rows in self.constraints.groupby("constraint", sort=False):
             least = rows.index.get_level_values("where")[int(rows["holds"].argmin())]
             share = f"holds in {rows['holds'].min():.0%} of the scenarios"
-            weakest = f"fails most often for '{least}', where it " * bool(len(rows) > 1 > rows["holds"].min())
+            weakest = (
+                f"fails most often for '{least}', where it " if len(rows) > 1 > rows["holds"].min() else ""
+            )
             lines.append(f"'{name}' {weakest}{share}.")
         if len(self.constraints) > 1:
             lines.append(f"All constraints hold in {table['all_hold'].mean():.0%}.")
@@ -93,7 +95,7 @@ class StressTest(Result):
             f"Largest residual {self.residual:.0e}.",
             [*lines, "Its effect, from each scenario's own baseline:"],
             cells.loc[:, (cells != "").any()].to_string(index=False),
-            qualifier=f", of which {len(table) - solved:,} failed" * (solved < len(table)),
+            qualifier=f", of which {len(table) - solved:,} failed" if solved < len(table) else "",
         )
 
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -256,5 +258,5 @@ def _doubts(cells: pd.DataFrame) -> Iterator[str]:
     for column, remark in ("reason", " The ranges leave them out."), ("warnings", ""):
         if len(texts := cells.loc[cells[column] != "", column]):
             where = listing([str(n) for n in texts.index])
-            more = f" The column '{column}' has the others." * (texts.nunique() > 1)
-            yield f"Scenario{'s' * (len(texts) > 1)} {where}: {texts.iloc[0]}{remark}{more}"
+            more = f" The column '{column}' has the others." if texts.nunique() > 1 else ""
+            yield f"Scenario{'s' if len(texts) > 1 else ''} {where}: {texts.iloc[0]}{remark}{more}"

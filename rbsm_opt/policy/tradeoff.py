@@ -13,7 +13,7 @@ import pyomo.environ as pyo
 from rbsm_opt.core import Market, Overview, Result, Run
 from rbsm_opt.errors import ConvergenceError, InfeasibleError
 from rbsm_opt.policy.problem import PolicyProblem, Start, problem_for
-from rbsm_opt.policy.reading import SENSES, Policy, read_objective
+from rbsm_opt.policy.reading import Policy, read_objective
 from rbsm_opt.policy.rent_level import FREE_ENTRY, is_held
 from rbsm_opt.policy.result import PolicyResult, Searched, at_most
 from rbsm_opt.progress import progress_bar
@@ -65,6 +65,7 @@ class TradeOff(Result):
         run, some = self.run, self.results[1]
         shown = self.table.assign(outlay=self.table["outlay"].round(6) + 0.0)
         ascent = max(result.optimality.stationarity for result in self.results.values())
+        is_assumed = some.depends_on_rent_level and is_held(some.optimum)
         return Overview(
             f"Trade-off found at {len(self.results)} of {counted(len(self.table), 'point')}, each "
             + (
@@ -74,8 +75,7 @@ class TradeOff(Result):
             f"Largest residual {self.residual:.0e}. No feasible direction gains {at_most(ascent)}.",
             [f"First: {self.senses[0]} {self.names[0]}. Second: {self.senses[1]} {self.names[1]}."],
             shown.to_string(float_format="{:.7g}".format, na_rep=""),
-            [f"This assumes that {some.rent_level}. {FREE_ENTRY}"]
-            * (some.depends_on_rent_level and is_held(some.optimum)),
+            [f"This assumes that {some.rent_level}. {FREE_ENTRY}"] if is_assumed else [],
         )
 
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -166,9 +166,8 @@ class _Tracer:
     """Solves for the two ends, then with the second objective held to evenly spaced levels between."""
 
     def __init__(self, problem: PolicyProblem, solve: Callable[[], PolicyResult]) -> None:
-        self.model, self.solve, section = problem.model, solve, problem._settings.section("trade_off")
-        section.only(*SENSES, "points")
-        self.points = section.integer("points", 7, minimum=2)
+        self.model, self.solve, section = problem.model, solve, problem._settings.trade_off
+        self.points = section.points
         first, second = problem._objective, read_objective(section, problem._outcomes)
         if first is None or second is None:
             example = 'minimize = "segregation"'

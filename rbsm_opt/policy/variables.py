@@ -15,9 +15,7 @@ from rbsm_opt.policy.outcomes import Outcome
 from rbsm_opt.policy.quantities import Quantities
 from rbsm_opt.policy.selection import picking
 
-PartsOf = Callable[
-    [Outcome], Sequence[Array]
-]  # for a market other than the one that the outcomes were read in
+PartsOf = Callable[[Outcome], Sequence[Array]]  # in any market, wherever the outcome was read
 
 
 @dataclass(frozen=True)

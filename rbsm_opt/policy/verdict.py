@@ -1,13 +1,13 @@
 """From the best policy to its result, with the baseline beside it."""
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.core import Run
 from rbsm_opt.errors import ConvergenceError
 from rbsm_opt.land import LandResult
 from rbsm_opt.land.interface import Array
@@ -18,49 +18,40 @@ from rbsm_opt.policy.proof import ALIKE
 from rbsm_opt.policy.quantities import quantities_of
 from rbsm_opt.policy.reading import Objective
 from rbsm_opt.policy.rent_level import assumption
-from rbsm_opt.policy.result import LABELS, Decided, Optimality, PolicyResult, label_columns
+from rbsm_opt.policy.result import LABELS, Decided, PolicyResult, label_columns
 from rbsm_opt.policy.search import Candidate
 from rbsm_opt.policy.statement import Statement
 from rbsm_opt.policy.variables import OutcomeVariables
 from rbsm_opt.solvers.criteria import TOLERANCE, Criteria, value_of
-from rbsm_opt.tables import Settings
 from rbsm_opt.words import names
 
 
+@dataclass(eq=False)
 class Verdict:
     """Made while the model holds the baseline's values, and asked for its `result` at the optimum's."""
 
-    def __init__(
-        self,
-        menu: Menu,
-        baseline: LandResult,
-        outcomes: Outcomes,
-        criteria: Criteria,
-        outcome_variables: OutcomeVariables,
-        goal: Objective | None,
-        statement: Statement,
-    ) -> None:
-        self.baseline, self.outcomes, self.criteria, self.goal = baseline, outcomes, criteria, goal
-        self.menu, self.outcome_variables, self.statement = menu, outcome_variables, statement
-        self.used = outcome_variables.among(criteria.variables).outcomes
-        none = np.zeros(len(menu.frame.keys) + len(menu.projects))
-        self.objective_before, written = statement.at(none, lambda one: one.parts(outcomes.baseline))
+    menu: Menu
+    baseline: LandResult
+    outcomes: Outcomes
+    criteria: Criteria
+    outcome_variables: OutcomeVariables
+    goal: Objective | None
+    statement: Statement
+
+    def __post_init__(self) -> None:
+        criteria, statement = self.criteria, self.statement
+        none = np.zeros(len(self.menu.frame.keys) + len(self.menu.projects))
+        self.objective_before, written = statement.at(none, lambda one: one.parts(self.outcomes.baseline))
         self.rows_before = np.array([row.value for row in criteria.rows])
         self.rows_before[statement.with_own] = np.nan
         free = np.delete(np.array(criteria.rows), statement.with_own)
         self.baseline_is_allowed = all(row.is_met for row in free) and np.isfinite(written).all()
 
     def result(
-        self,
-        run: Run,
-        optimum: LandResult,
-        distance: float,
-        best: Candidate,
-        optimality: Optimality,
-        found: list[Candidate],
-        starts: int,
-        warnings: list[str],
+        self, optimum: LandResult, found: list[Candidate], starts: int, warnings: list[str], **findings: Any
     ) -> PolicyResult:
+        """Of a search by IPOPT, whose best candidate comes first in `found`."""
+        best = found[0]
         alike, after = ALIKE * best.space.economy.layout.active.sum(), quantities_of(optimum)
         values = np.concatenate([values for _, values in best.space.by_instrument(best.decisions)])
         criteria, objective = self.criteria, value_of(self.criteria.objective.expr)
@@ -84,11 +75,9 @@ class Verdict:
             constraints=self.constraint_table(self.rows_before, now, best.prices),
             starts=starts,
             hits=sum(bool(best.merit - other.merit <= alike) for other in found),
-            agreement=distance,
-            run=run,
             residual=optimum.residual,
             warnings=tuple(warnings),
-            optimality=optimality,
+            **findings,
         )
 
     def decided(self, values: Array, projects: Sequence[Project] = ()) -> Decided:
@@ -99,6 +88,7 @@ class Verdict:
         self, optimum: LandResult, decided: Decided, after: Callable[[Outcome], Array], **findings: Any
     ) -> PolicyResult:
         """`after` gives an outcome's values at the optimum, and `findings` are the result's other fields."""
+        used = self.outcome_variables.among(self.criteria.variables).outcomes
         welfare = self.baseline.welfare, optimum.welfare - decided.cost
         return PolicyResult(
             baseline=self.baseline,
@@ -108,7 +98,7 @@ class Verdict:
             decisions=decision_table(self.menu, decided),
             outcomes=outcome_table(self.goal, self.outcomes, welfare, after),
             rent_level=assumption(optimum),
-            depends_on_rent_level=any(outcome.kind in ABSOLUTE for outcome in self.used),
+            depends_on_rent_level=any(outcome.kind in ABSOLUTE for outcome in used),
             _decided=decided,
             **findings,
         )
@@ -130,7 +120,7 @@ def outcome_table(
 ) -> pd.DataFrame:
     """Welfare, outlay and each term of the objective."""
     rows = {"welfare": list(welfare)}
-    outlay = outcomes.read(Settings.of({"outcome": "outlay"}, "outlay"))
+    outlay = outcomes.named("outlay")
     for outcome in outlay, *(outcome for _, outcome in (goal.terms if goal else ())):
         rows.setdefault(
             outcome.title, [float(outcome.values(outcomes.baseline)[0]), float(after(outcome)[0])]

@@ -18,9 +18,8 @@ from rbsm_opt.policy.choice.projects import Project, read_projects, with_project
 from rbsm_opt.policy.instruments import SLIVER, DecisionSpace
 from rbsm_opt.policy.reading import Frame, read_decisions
 from rbsm_opt.policy.selection import Openings
+from rbsm_opt.policy.settings import PolicySettings, RobustSettings
 from rbsm_opt.studies.variants import variants_of
-from rbsm_opt.tables import Settings
-from rbsm_opt.tables.documents import Document
 
 Combination = tuple[int, ...]  # for each discrete decision, the position of its level
 MOST_SCENARIOS = 100
@@ -43,10 +42,6 @@ class Menu:
     levels: dict[int, Array]  # of each discrete decision, in the user's units, the mildest first
     groups: list[tuple[range, int]]  # each instrument's discrete decisions, and how many may be taken
     scenarios: list[Scenario]  # the model as it is comes first; none without [robust]
-    aim: str  # "mean" or "worst"
-    of_change: bool  # whether the aim is taken of the objective's change from each scenario's baseline
-    method: str  # "auto", "enumerate" or "search"
-    most: int | None  # combinations to try
 
     @property
     def is_plain(self) -> bool:
@@ -64,8 +59,8 @@ class Menu:
         of = {project.name: unit[first + n] for n, project in enumerate(self.projects)}
         rows = [(unit[members].sum(axis=0), most) for members, most in self.groups]
         for one in self.projects:
-            rows += [(of[one.name] - of[name], 0) for name in one.needs]
-            rows += [(of[one.name] + of[name], 1) for name in one.excludes]
+            rows += [(of[one.name] - of[name], 0) for name in one.source.needs]
+            rows += [(of[one.name] + of[name], 1) for name in one.source.excludes]
         return np.reshape([a for a, _ in rows], (len(rows), len(unit))), np.array([b for _, b in rows], float)
 
     def allows(self, combination: Combination) -> bool:
@@ -104,26 +99,20 @@ class Menu:
         return tuple(compress(self.projects, values[len(self.space.scale) :]))
 
 
-def read_menu(policy: Document, settings: Settings, baseline: LandResult) -> Menu:
-    folder, market = Path() if isinstance(policy, Mapping) else Path(policy).parent, baseline.market
-    search, robust = settings.section("search"), settings.section("robust")
-    search.only("method", "combinations")
-    robust.only("scenarios", "aim", "change")
-    scenarios = _read_scenarios(robust, folder, market) if "robust" in settings else []
-    projects = read_projects(settings, folder, market)
+def read_menu(settings: PolicySettings, folder: Path, baseline: LandResult) -> Menu:
+    market, projects = baseline.market, read_projects(settings.project, folder)
+    scenarios = _read_scenarios(settings.robust, folder, market) if "robust" in settings else []
     built = [with_projects(market, [one]) for one in projects]
     with suppress(InputError):  # some may rule each other out
         built.append(with_projects(market, projects))
     openings = Openings([market, *built, *(one.market for one in scenarios)])
     space = read_decisions(settings, market, state_of(baseline).economy, openings)
     levels: dict[int, Array] = {}
-    groups, first = [], 0
-    for one in space.instruments:
+    groups = []
+    for one, places in space.split(np.arange(len(space.scale))):
         if one.levels:
-            groups.append((range(len(levels), len(levels) + len(one.lower)), one.choose or len(one.lower)))
-            for n, lower, upper in zip(
-                range(first, first + len(one.lower)), one.lower, one.upper, strict=True
-            ):
+            groups.append((range(len(levels), len(levels) + len(places)), one.choose or len(places)))
+            for n, lower, upper in zip(places.tolist(), one.lower, one.upper, strict=True):
                 # A limit cannot go below the stock, so such a level is no choice for it.
                 kept = [x for x in one.levels if abs(np.clip(x, lower, upper) - x) <= margin(space)[n]]
                 if not kept:
@@ -132,29 +121,18 @@ def read_menu(policy: Document, settings: Settings, baseline: LandResult) -> Men
                         f"every level of '{one.name}' takes a limit below the stock. Add the level 0.",
                     )
                 levels[n] = np.array(sorted(kept, key=abs))
-        first += len(one.lower)
     if projects and any(one.name == "project" for one in space.instruments):
         raise settings.error("project", "an instrument is called 'project', as the projects are. Rename it.")
-    levels |= {first + n: np.array([0.0, 1.0]) for n in range(len(projects))}
+    levels |= {len(space.scale) + n: np.array([0.0, 1.0]) for n in range(len(projects))}
     if "search" in settings and not levels:
         raise settings.error("search", "[search] is for levels and projects, and there are none. Remove it.")
-    return Menu(
-        Frame(settings, space.keys, openings, baseline.welfare),
-        space,
-        projects,
-        levels,
-        groups,
-        scenarios,
-        robust.text("aim", "mean", choices=("mean", "worst")),
-        robust.flag("change", False),
-        search.text("method", "auto", choices=("auto", "enumerate", "search")),
-        search.integer("combinations", None, minimum=1),
-    )
+    frame = Frame(settings, space.keys, openings, baseline.welfare)
+    return Menu(frame, space, projects, levels, groups, scenarios)
 
 
-def _read_scenarios(robust: Settings, folder: Path, market: LandMarket) -> list[Scenario]:
+def _read_scenarios(robust: RobustSettings, folder: Path, market: LandMarket) -> list[Scenario]:
     """The model as it is counts once, whether or not it is among them."""
-    variants, scenarios = variants_of(robust.value("scenarios"), market, folder), []
+    variants, scenarios = variants_of(robust.required("scenarios"), market, folder), []
     if len(variants) > MOST_SCENARIOS:
         raise robust.error(
             "scenarios",

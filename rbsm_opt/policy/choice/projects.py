@@ -8,39 +8,31 @@ import numpy as np
 
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.interface import data_of
-from rbsm_opt.studies.changes.change import Change, ChangeSettings, read_changes
+from rbsm_opt.policy.settings import ProjectSettings
+from rbsm_opt.studies.changes.change import Change, read_changes
 from rbsm_opt.studies.changes.editing import changed
 from rbsm_opt.studies.city import comparable, preferences
-from rbsm_opt.tables import Settings
+from rbsm_opt.studies.common import among
 
 
 @dataclass(frozen=True, eq=False)
 class Project:
-    source: Settings  # the section that states it, for errors
+    source: ProjectSettings
     name: str
     cost: float
     changes: tuple[Change, ...]
-    needs: tuple[str, ...]
-    excludes: tuple[str, ...]
 
 
-def read_projects(settings: Settings, folder: Path, market: LandMarket) -> list[Project]:
-    sections, projects = settings.sections("project"), []
-    names = [section.text("name") for section in sections]
-    for n, (name, section) in enumerate(zip(names, sections, strict=True)):
-        section.only("name", "cost", "change", "needs", "excludes")
-        if name in names[:n]:
-            raise section.error("name", f"two projects are called '{name}'. Rename one.")
-        stated = [
-            ChangeSettings.checked(one.to_dict(), one.name, "project", str(n + 1), "change", str(i))
-            for i, one in enumerate(section.sections("change"), 1)
-        ]
-        if not (changes := read_changes(stated, folder)):
-            raise section.error(None, f"the project '{name}' changes nothing. Add a [[project.change]].")
-        others = [other for other in names if other != name]
-        needs, excludes = (tuple(section.texts(key, [], choices=others)) for key in ("needs", "excludes"))
-        projects.append(Project(section, name, section.number("cost"), changes, needs, excludes))
-    return projects
+def read_projects(sections: Sequence[ProjectSettings], folder: Path) -> list[Project]:
+    names = [one.name for one in sections]
+    for n, one in enumerate(sections):
+        if one.name in names[:n]:
+            raise one.error("name", f"two projects are called '{one.name}'. Rename one.")
+        if not one.change:
+            raise one.error(None, f"the project '{one.name}' changes nothing. Add a [[project.change]].")
+        for key in "needs", "excludes":
+            among(one, key, names[:n] + names[n + 1 :])
+    return [Project(one, one.name, one.cost, read_changes(one.change, folder)) for one in sections]
 
 
 def with_projects(market: LandMarket, projects: Sequence[Project]) -> LandMarket:

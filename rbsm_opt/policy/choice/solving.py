@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 from time import perf_counter
 from typing import Any
 
@@ -19,6 +20,7 @@ from rbsm_opt.policy.choice.trials import MET, Trials
 from rbsm_opt.policy.impossible import Miss, refusal
 from rbsm_opt.policy.quantities import quantities_of
 from rbsm_opt.policy.result import PolicyResult, Searched
+from rbsm_opt.policy.settings import Arguments
 from rbsm_opt.policy.starts import REACH
 from rbsm_opt.policy.verdict import Verdict
 from rbsm_opt.solvers.cones import Cone
@@ -32,23 +34,11 @@ ITERATIONS = 200
 NUDGES = 2  # of the best policy, in opposite directions
 
 
-def choose(
-    verdict: Verdict,
-    model: Any,
-    starts: int,
-    seed: int,
-    iterations: int | None,
-    for_ipopt: bool,
-    began: float,
-) -> PolicyResult:
+def choose(verdict: Verdict, model: Any, options: Arguments, began: float) -> PolicyResult:
     """The model takes the values of the best policy, in the market as it is."""
-    menu, baseline = verdict.menu, verdict.baseline
-    if for_ipopt:
-        raise menu.frame.policy.error(
-            None, "IPOPT has no part in levels, projects or [robust]. Leave out its log and options."
-        )
-    trials = Trials(menu, baseline, model, verdict.outcome_variables, verdict.criteria, verdict.statement)
-    search = _search(trials, ITERATIONS if iterations is None else iterations)
+    menu, baseline, robust = verdict.menu, verdict.baseline, verdict.menu.frame.policy.robust
+    trials, starts, seed = Trials(verdict, model), options.starts, options.seed
+    search = _search(trials, ITERATIONS if options.max_iterations is None else options.max_iterations)
     exhaustive = len(search.tried) >= menu.size and not search.lost
     found, hits = _with_best_continuous(search, starts, seed)
     best, values = found.trial, found.trial.values[: len(menu.space.scale)]
@@ -64,12 +54,12 @@ def choose(
     constraints = verdict.constraint_table(
         trials.before[tightest, columns], table[tightest, columns], _prices(trials, found)
     )
-    if menu.scenarios and menu.aim == "worst":  # only the worst has pressed on the user's own variables
+    if menu.scenarios and robust.aim == "worst":  # only the worst has pressed on the user's own variables
         table[:, 0] = trials.objectives(best.values, best.worlds, results)
     objective = np.c_[trials.before[:, 0], table[:, 0]]
-    aims = objective.mean(axis=0) if menu.aim == "mean" else sign * (sign * objective).min(axis=0)
+    aims = objective.mean(axis=0) if robust.aim == "mean" else sign * (sign * objective).min(axis=0)
     scenarios = pd.DataFrame([one.labels for one in menu.scenarios], [one.number for one in menu.scenarios])
-    solver = " and ".join(["HiGHS"] * bool(search.programs) + ["SLSQP"] * bool(len(trials.free))) or "NumPy"
+    solver = " and ".join(compress(["HiGHS", "SLSQP"], [search.programs, len(trials.free)])) or "NumPy"
     method = "search" if search.programs else "enumeration" if menu.levels else "scenarios"
     result = verdict.stated(
         optimum,
@@ -102,19 +92,20 @@ def choose(
     scenarios = scenarios.assign(
         baseline=objective[:, 0], optimum=objective[:, 1], gain=sign * objective @ [-1, 1]
     )
-    name = f"the {menu.aim} {'change in ' * menu.of_change}{result.objective_name}"
+    name = f"the {robust.aim} {'change in ' if robust.change else ''}{result.objective_name}"
     return replace(result, objective_name=name, scenarios=scenarios.rename_axis("scenario").sort_index())
 
 
 def _search(trials: Trials, iterations: int) -> Combinations:
     menu, bids = trials.menu, data_of(trials.baseline).bids.size * len(trials.baselines)
     usual = int(np.clip(WORK / bids, FEWEST, MOST)) // (EACH if len(trials.free) else 1)
-    search = Combinations(trials, menu.most or usual, iterations)
-    if menu.method == "enumerate" and menu.size > (menu.most or 100 * MOST):
-        raise menu.frame.policy.section("search").error(
+    settings = menu.frame.policy.search
+    search = Combinations(trials, settings.combinations or usual, iterations)
+    if settings.method == "enumerate" and menu.size > (settings.combinations or 100 * MOST):
+        raise settings.error(
             "method", "there are too many combinations to enumerate. Raise `combinations`, or let it search."
         )
-    if menu.method == "enumerate" or (menu.method == "auto" and menu.size <= search.most):
+    if settings.method == "enumerate" or (settings.method == "auto" and menu.size <= search.most):
         search.enumerate()
     else:
         search.search()

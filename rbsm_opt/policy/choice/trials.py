@@ -12,13 +12,12 @@ from rbsm_opt.errors import ConvergenceError, InfeasibleError, prefixed
 from rbsm_opt.land import LandResult
 from rbsm_opt.land.interface import Array, Mask, State
 from rbsm_opt.policy import proof, reading
-from rbsm_opt.policy.choice.menu import Combination, Menu, Scenario
+from rbsm_opt.policy.choice.menu import Combination, Scenario
 from rbsm_opt.policy.choice.worlds import World
 from rbsm_opt.policy.quantities import quantities_of
 from rbsm_opt.policy.selection import label_tuples, picking
-from rbsm_opt.policy.statement import Statement
-from rbsm_opt.policy.variables import OutcomeVariables
-from rbsm_opt.solvers.criteria import Criteria, bounds_of
+from rbsm_opt.policy.verdict import Verdict
+from rbsm_opt.solvers.criteria import bounds_of
 from rbsm_opt.solvers.editable import Tangents
 
 MET = 1e-8  # of a constraint's size: how far a policy may miss it
@@ -56,17 +55,11 @@ class Trial:
 class Trials:
     """Made while the model holds the baseline's values. Each scenario has its own of the user's variables."""
 
-    def __init__(
-        self,
-        menu: Menu,
-        baseline: LandResult,
-        model: Any,
-        variables: OutcomeVariables,
-        criteria: Criteria,
-        statement: Statement,
-    ) -> None:
-        self.menu, self.baseline, self.criteria, self.outcome_variables = menu, baseline, criteria, variables
-        self.rows, space = variables.among(criteria.variables), menu.space
+    def __init__(self, verdict: Verdict, model: Any) -> None:
+        menu, baseline, criteria = verdict.menu, verdict.baseline, verdict.criteria
+        self.menu, self.baseline, self.criteria = menu, baseline, criteria
+        self.outcome_variables, self.robust = verdict.outcome_variables, menu.frame.policy.robust
+        self.rows, space = self.outcome_variables.among(criteria.variables), menu.space
         decided = [*model.scaled_decision.values(), *(model.project[one.name] for one in menu.projects)]
         known = ComponentSet([*decided, *self.rows.variables])
         own = [v for v in criteria.variables if v not in known and not v.fixed]
@@ -94,7 +87,7 @@ class Trials:
         self._picker = picking(
             np.array([columns[v] for v in self._tangents.variables], np.intp), len(columns)
         )
-        self.statement, self._worlds = statement, dict[tuple[Any, ...], World]()
+        self.statement, self._worlds = verdict.statement, dict[tuple[Any, ...], World]()
         self._slopes = WeakKeyDictionary[Trial, Array]()
         self.solves = self.unsolved = 0
         self._set_origins()
@@ -115,7 +108,7 @@ class Trials:
         before[:, 0] = self.objectives(none, worlds, self.baselines)
         before[:, 1 + self.statement.with_own] = np.nan
         changes = {rule.name for rule in rules if rule.change}
-        of_change = [self.menu.of_change, *(row.name in changes for row in criteria.rows)]
+        of_change = [self.robust.change, *(row.name in changes for row in criteria.rows)]
         self._origins = np.where(of_change, before, 0.0)
         self._unopened[1:] = [(row.name, row.where) in unopened for row in criteria.rows]
         self.before = before - self._origins
@@ -125,7 +118,7 @@ class Trials:
         criteria, (count, width) = self.criteria, self.before.shape
         cells = picking(np.arange(count * width), count * width)
         aims = cells[::width] * (criteria.sign / criteria.size)
-        aims = sparse.csr_array(aims.mean(axis=0)[None]) if self.menu.aim == "mean" else aims
+        aims = sparse.csr_array(aims.mean(axis=0)[None]) if self.robust.aim == "mean" else aims
         self.sides = [  # scenario, row and sign of each slack
             (scenario, n, sign)
             for scenario in range(count)

@@ -1,0 +1,129 @@
+"""The settings of a policy file, and of the calls that take their like. Labels are checked in a market."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator
+
+from rbsm_opt.core.formats import as_text
+from rbsm_opt.studies.changes.change import ChangeSettings
+from rbsm_opt.tables.names import tidy
+from rbsm_opt.tables.sections import Label, Many, Section, Whole, setting
+
+KEYS = {  # of each instrument
+    "subsidy": ("agent", "zone", "type"),
+    "construction_subsidy": ("supplier", "zone", "type"),
+    "limit": ("regulation", "zone"),
+}
+PARAMETERS = {**KEYS, "count": ("agent",), "taste": ("agent", "of")}
+CELL = ("agent", "zone", "type", "by")
+OPTIONS = {  # of each outcome
+    "welfare": (),
+    "benefit": ("agent", "by", "weights"),
+    "outlay": (),
+    "segregation": ("agent", "among"),
+    "share": (*CELL, "among"),
+    "rent": CELL,
+    "rent_burden": CELL,
+    "total": (*CELL, "of"),
+    "located": CELL,
+    "units": ("zone", "type", "by"),
+    "new_units": ("supplier", "zone", "type", "by"),
+    "limit_change": ("regulation", "zone", "by"),
+}
+OF_SOME = ("by", "of", "among", "weights")  # settings that not every outcome or parameter takes
+
+
+class Filtered(Section, extra="allow"):
+    """Any other key is a filter, such as `agent = "poor"` or `county = ["east", "west"]`."""
+
+    __pydantic_extra__: dict[str, Many[Annotated[str, BeforeValidator(lambda x: tidy(as_text(x)))]]]
+    by: Many[Label] = setting("The keys and groups that tell one decision or figure from another", [])
+
+    @classmethod
+    def _is_free(cls, value: object) -> bool:
+        return True
+
+    @property
+    def filters(self) -> dict[str, list[str]]:
+        return self.__pydantic_extra__
+
+
+class InstrumentSettings(Filtered):
+    name: Label | None = None
+    bounds: Many[float] | None = setting("The least and the most", None, min_length=2, max_length=2)
+    levels: Many[float] = setting("The only values that a decision may take", [])
+    choose: Whole | None = setting("The most decisions that may be other than 0", None, ge=1)
+
+
+class ParameterSettings(Filtered):
+    parameter: Literal[*PARAMETERS]  # type: ignore[valid-type]
+    of: Label | None = None
+
+
+class OutcomeSettings(Filtered):
+    outcome: Literal[*OPTIONS]  # type: ignore[valid-type]
+    of: Many[Label] | None = setting("The attributes whose product is added up", None, min_length=1)
+    among: dict[str, Many[Label]] = setting("The labels of the clusters that are counted", {})
+    weights: dict[str, float] = setting("Of each cluster's benefit", {})
+
+
+class TermSettings(OutcomeSettings):
+    weight: float = 1.0
+
+
+class ConstraintSettings(OutcomeSettings):
+    name: Label | None = None
+    change: bool = False  # whether the bounds are on the change from the baseline
+    at_least: float | None = None
+    at_most: float | None = None
+    equals: float | None = None
+
+
+class ProjectSettings(Section):
+    name: Label
+    cost: float
+    change: Many[ChangeSettings] = setting("What it does to the model", [])
+    needs: Many[Label] = setting("Projects that must be funded with it", [])
+    excludes: Many[Label] = setting("Projects that cannot be funded with it", [])
+
+
+class SearchSettings(Section):
+    method: Literal["auto", "enumerate", "search"] = "auto"
+    combinations: Whole | None = setting("The most to try", None, ge=1)
+
+
+class RobustSettings(Section):
+    scenarios: Any = None  # whatever `variants_of` takes
+    aim: Literal["mean", "worst"] = "mean"
+    change: bool = False  # whether the aim is taken of the objective's change from each scenario's baseline
+
+
+Term = Annotated[TermSettings, BeforeValidator(lambda x: {"outcome": x} if isinstance(x, str) else x)]
+
+
+class Goal(Section):
+    maximize: Many[Term] | None = None
+    minimize: Many[Term] | None = None
+
+
+class TradeOffSettings(Goal):
+    points: Whole = setting("On the curve, with its two ends", 7, ge=2)
+
+
+class PolicySettings(Goal):
+    subsidy: Many[InstrumentSettings] = setting("Added to bids", [])
+    construction_subsidy: Many[InstrumentSettings] = setting("Added to profits", [])
+    limit: Many[InstrumentSettings] = setting("Added to the limits of regulations", [])
+    project: Many[ProjectSettings] = setting("Funded whole or not at all", [])
+    constraint: Many[ConstraintSettings] = setting("Bounds on outcomes", [])
+    trade_off: TradeOffSettings = setting("A second objective", {})
+    search: SearchSettings = setting("How levels and projects are chosen", {})
+    robust: RobustSettings = setting("Other scenarios in which the policy must work", {})
+
+
+class Arguments(Section):
+    formulation: Literal["auto", "clearing", "reduced"] = "auto"
+    starts: Whole = setting("Policies to search from", 3, ge=1)
+    seed: Whole = setting("Of the random starts", 0, ge=0)
+    max_iterations: Whole | None = setting("Of all starts together", None, ge=0)
+    workers: Whole | None = setting("Of a stress test", None, ge=1)
