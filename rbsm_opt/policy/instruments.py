@@ -35,8 +35,8 @@ from rbsm_opt.policy.selection import (
 )
 from rbsm_opt.policy.settings import KEYS, Filtered, InstrumentSettings
 from rbsm_opt.studies.city import with_columns
+from rbsm_opt.studies.common import with_computed
 from rbsm_opt.tables import column_key
-from rbsm_opt.tables.table import vouched
 
 if TYPE_CHECKING:
     from rbsm_opt.land import LandMarket
@@ -141,7 +141,7 @@ def with_policy(market: LandMarket, settings: list[tuple[Instrument, Array]]) ->
     if moves := [values @ one.matrix for one, values in settings if one.kind == "limit"]:
         limits = data_of(market).regulations.limit + sum(moves)
         changes["regulations"] = with_columns(market, "regulations", limit=limits)
-    return market.replace(**{name: vouched(table) for name, table in changes.items()})
+    return with_computed(market, **changes)
 
 
 def _value_rows(instrument: Instrument, values: Array) -> pd.DataFrame:

@@ -164,9 +164,8 @@ class PolicyProblem(EditableProblem):
         PolicyResult
         """
         started = perf_counter() - self._build_seconds
-        given = Arguments.checked(
-            {"starts": starts, "seed": seed, "max_iterations": max_iterations}, "optimize"
-        )
+        counts = {"starts": starts, "seed": seed, "max_iterations": max_iterations}
+        given = Arguments.checked(counts, "optimize")
         starts, seed = given.starts, given.seed
         if not isinstance(solver_options, Mapping | None):
             raise InputError("solver_options must be a dictionary, such as {'tol': 1e-10}.")

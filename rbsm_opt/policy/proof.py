@@ -32,7 +32,7 @@ from rbsm_opt.policy.result import Optimality
 from rbsm_opt.policy.search import THRIFT, Candidate, Search, tie_break
 from rbsm_opt.policy.selection import picking
 from rbsm_opt.policy.starts import StartingPolicy
-from rbsm_opt.policy.variables import OutcomeVariables
+from rbsm_opt.policy.variables import OutcomeVariables, assign
 from rbsm_opt.solvers.criteria import bounds_of
 from rbsm_opt.solvers.editable import Tangents, value_of
 from rbsm_opt.solvers.examination import Evaluation, Examination, NotOptimalError
@@ -289,8 +289,7 @@ class LocalProblem:
 
     def _load(self, point: Array, readings: Array) -> None:
         values = np.append(point[: len(self.bounds)], readings)[: len(self._units)] * self._units
-        for variable, value in zip(self._variables, values.tolist(), strict=True):
-            variable.set_value(value, skip_validation=True)
+        assign(self._variables, values)
 
     def _partials(self, point: Array, readings: Array) -> tuple[Array, Array]:
         """The values by the coordinates with the market held, and by the `readings` of its `Response`."""

@@ -59,9 +59,8 @@ def read_decisions(
     names: list[str] = []
 
     def read(kind: str, economy: Economy) -> list[Instrument]:
-        return [
-            read_instrument(kind, _name(s, kind, names), s, market, economy) for s in getattr(settings, kind)
-        ]
+        sections = getattr(settings, kind)
+        return [read_instrument(kind, _name(one, kind, names), one, market, economy) for one in sections]
 
     limits = read("limit", economy)
     if limits and (moved := np.sum([one.matrix.sum(axis=0) for one in limits], axis=0)).max() > 1:

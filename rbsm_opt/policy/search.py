@@ -25,7 +25,7 @@ from rbsm_opt.policy.quantities import Quantities
 from rbsm_opt.policy.reduced import KinkReachedError, PolicyResponse
 from rbsm_opt.policy.response import kinks_of
 from rbsm_opt.policy.starts import StartingPolicy
-from rbsm_opt.policy.variables import OutcomeRows, OutcomeVariables
+from rbsm_opt.policy.variables import OutcomeRows, OutcomeVariables, assign
 from rbsm_opt.solvers.criteria import Criteria, bounds_of
 from rbsm_opt.solvers.editable import set_aside
 from rbsm_opt.solvers.external import ExternalNlp, ExternalSolver
@@ -159,9 +159,7 @@ class Search:
         ):
             low, high = bounds_of([variable])[0]
             margin = min(1e-3, (high - low) / 2)
-            variable.set_value(
-                float(np.clip(variable.value, low + margin, high - margin)), skip_validation=True
-            )
+            assign([variable], np.clip([variable.value], low + margin, high - margin))
         least = barrier / (self.n_options * block.penalty.value)
         block.excess.set_values(dict.fromkeys(block.excess, least))
         self._statement.solver_options |= _nearby(barrier) | {
@@ -268,10 +266,8 @@ class Search:
         began, model, criteria = perf_counter(), self.model, self.criteria
         self.outcome_variables.show(start.quantities)
         outcomes = self.outcome_variables.among(criteria.variables)
-        self._statement, market = (
-            state_market(model, self.formulation, start, outcomes, **options),
-            model.market,
-        )
+        self._statement = state_market(model, self.formulation, start, outcomes, **options)
+        market = model.market
         block = model.search = pyo.Block()
         try:
             block.bound = pyo.Param(initialize=1.0, mutable=True)
@@ -316,8 +312,7 @@ def state_market(
 ) -> Any:
     """Put the market's conditions on `model.market`, with every variable at the start."""
     decisions = list(model.scaled_decision.values())
-    for variable, value in zip(decisions, start.decisions.tolist(), strict=True):
-        variable.set_value(value, skip_validation=True)
+    assign(decisions, start.decisions)
     if model.component("market") is not None:
         model.del_component("market")
     model.market = new_model(start.space.economy.data, formulation)

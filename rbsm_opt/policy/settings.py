@@ -126,4 +126,3 @@ class Arguments(Section):
     starts: Whole = setting("Policies to search from", 3, ge=1)
     seed: Whole = setting("Of the random starts", 0, ge=0)
     max_iterations: Whole | None = setting("Of all starts together", None, ge=0)
-    workers: Whole | None = setting("Of a stress test", None, ge=1)

@@ -82,10 +82,9 @@ class StressTest(Result):
         for name, rows in self.constraints.groupby("constraint", sort=False):
             least = rows.index.get_level_values("where")[int(rows["holds"].argmin())]
             share = f"holds in {rows['holds'].min():.0%} of the scenarios"
-            weakest = (
-                f"fails most often for '{least}', where it " if len(rows) > 1 > rows["holds"].min() else ""
-            )
-            lines.append(f"'{name}' {weakest}{share}.")
+            if len(rows) > 1 > rows["holds"].min():
+                share = f"fails most often for '{least}', where it {share}"
+            lines.append(f"'{name}' {share}.")
         if len(self.constraints) > 1:
             lines.append(f"All constraints hold in {table['all_hold'].mean():.0%}.")
         cells = shown.map(amount).reset_index()

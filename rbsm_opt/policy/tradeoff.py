@@ -170,10 +170,8 @@ class _Tracer:
         self.points = section.points
         first, second = problem._objective, read_objective(section, problem._outcomes)
         if first is None or second is None:
-            example = 'minimize = "segregation"'
-            raise section.error(
-                None, f"a trade-off needs two objectives. Add [trade_off], with {example} or so."
-            )
+            remedy = 'Add [trade_off], with minimize = "segregation" or so.'
+            raise section.error(None, f"a trade-off needs two objectives. {remedy}")
         self.goals, self.sums = (first, second), [problem._sum(first), problem._sum(second)]
         self.baseline = value_of(self.sums[0]), value_of(self.sums[1])
         # What counts as one unit of improvement in each.

@@ -40,7 +40,7 @@ class OutcomeVariables:
     def show(self, quantities: Quantities, parts_of: PartsOf | None = None) -> None:
         """Give every variable its value in this market."""
         self._shown, self._parts_of = quantities, parts_of
-        self._parts: dict[Outcome, list[Array]] = {}
+        self._parts: dict[Outcome, Sequence[Array]] = {}
         for variable, meaning in self._meanings.items():
             self._read(variable, meaning)
 
@@ -59,11 +59,9 @@ class OutcomeVariables:
     def among(self, variables: Iterable[Any]) -> "OutcomeRows":
         return OutcomeRows([(v, self._meanings[v]) for v in variables if v in self._meanings])
 
-    def _values(self, outcome: Outcome) -> list[Array]:
+    def _values(self, outcome: Outcome) -> Sequence[Array]:
         if outcome not in self._parts:
-            self._parts[outcome] = list(
-                self._parts_of(outcome) if self._parts_of else outcome.parts(self._shown)
-            )
+            self._parts[outcome] = self._parts_of(outcome) if self._parts_of else outcome.parts(self._shown)
         return self._parts[outcome]
 
     def _variable(self, meaning: OutcomePart) -> Any:
@@ -105,3 +103,9 @@ def _picker(meanings: list[OutcomePart]) -> sparse.csr_array:
     picker = picking(np.array([meaning.group for meaning in meanings]), len(meanings[0].outcome.labels))
     picker.data /= [meaning.size for meaning in meanings]
     return picker
+
+
+def assign(variables: Iterable[Any], values: Array) -> None:
+    """Whatever their bounds, which a solver's answer may miss by rounding."""
+    for variable, value in zip(variables, values.tolist(), strict=True):
+        variable.set_value(value, skip_validation=True)

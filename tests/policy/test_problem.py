@@ -151,6 +151,7 @@ def test_each_submarket_keeps_its_own_rent_level(formulation):
         agents=table("agent,count,income,submarket; rich,30,30,home; poor,70,10,home; firm,30,50,work"),
         types=table("type,space,submarket; house,1,home; flat,0.5,home; office,1,work"),
         options=table("zone,type,stock; centre,flat,5; south,house,3; centre,office,20; north,office,10"),
+        costs=table("type,value; house,0.9; flat,0.4; office,0"),
         rent_level=[{"zone": "south", "type": "house", "rent": 3}, {"mean": 9, "agent": "firm"}],
     )
     subsidy = {"agent": "firm", "zone": "north", "bounds": [-1, 1]}
@@ -203,6 +204,12 @@ SUBSIDY = {"by": "zone", "bounds": [0, 1]}
         ({"constraint": {"outcome": "outlay"}}, "at_least, at_most"),
         ({"constraint": {"outcome": "outlay", "at_least": 2, "at_most": 1}}, "Swap them"),
         ({"constraints": []}, "Did you mean 'constraint'"),
+        ({"subsidy": [SUBSIDY, {"bound": [0, 1.5]}]}, "policy, subsidy.2.bound: .* Did you mean 'bounds'"),
+        ({"subsidy": SUBSIDY | {"bounds": 1}}, "subsidy.bounds: .* a list of at least 2"),
+        ({"subsidy": SUBSIDY | {"minimize": "outlay"}}, "above the first section"),
+        ({"constraint": [{"outcome": "outlay", "at_most": "1"}]}, "constraint.1.at_most: .* without quotes"),
+        ({"maximize": {"outcome": "welfare", "of": "access"}}, "unknown setting 'of'"),
+        ({"maximize": "total"}, "'of' is missing"),
     ],
 )
 def test_a_bad_policy_is_refused_with_its_cause(changes, message):
@@ -212,6 +219,20 @@ def test_a_bad_policy_is_refused_with_its_cause(changes, message):
     )
     with pytest.raises(rb.InputError, match=message):
         rb.optimize(market, {"maximize": "welfare", "subsidy": SUBSIDY} | changes)
+
+
+@pytest.mark.parametrize("values", [(1, 2, 3), (0.5, -999, 0.25)])
+def test_a_decision_that_looks_like_a_total_or_a_code_is_not_doubted(values):
+    subsidies = [
+        {"zone": zone, "levels": value} for zone, value in zip(("north", "south", None), values, strict=True)
+    ]
+    market = town(mu=0.001)
+    best = rb.optimize(market, {"maximize": "welfare", "subsidy": subsidies})
+    assert sorted(best.market.tables["subsidies"]["value"]) == sorted(values)
+    by_hand = best.market.tables["subsidies"].copy()
+    by_hand.attrs = {}
+    with pytest.raises(rb.InputError, match="right as it is"):
+        market.replace(subsidies=by_hand)
 
 
 def test_labels_that_are_numbers_are_set_apart_from_the_decisions():

@@ -121,10 +121,8 @@ class Combinations:
                 else:
                     found, self.measured = trials.at(combination, centre.values, centre), self.measured + 1
                 vector = (found or centre).vector
-            self._effects[n, now, to], self._effects[n, to, now] = (
-                vector - centre.vector,
-                centre.vector - vector,
-            )
+            self._effects[n, now, to] = vector - centre.vector
+            self._effects[n, to, now] = centre.vector - vector
             done.append((n, now, to))
         return done
 

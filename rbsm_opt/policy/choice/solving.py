@@ -123,10 +123,8 @@ def _with_best_continuous(search: Combinations, starts: int, seed: int) -> tuple
     if not len(trials.free):
         return Examined(best, 0.0, np.full(len(best.slacks), np.nan), 0), 1
     random, reach, found = np.random.default_rng(seed), REACH * trials.scale, [best]
-    low, high = (
-        np.maximum(trials.lower, trials.mildest - reach),
-        np.minimum(trials.upper, trials.mildest + reach),
-    )
+    low = np.maximum(trials.lower, trials.mildest - reach)
+    high = np.minimum(trials.upper, trials.mildest + reach)
     for _ in range(starts - 1):
         if start := trials.at(best.combination, random.uniform(low, high)):
             found.append(settled(trials, start, search.iterations))
@@ -148,9 +146,8 @@ def _require_met(trials: Trials, table: Array, exhaustive: bool, missed: bool) -
     excess = np.maximum(lower - table[:, 1:], table[:, 1:] - upper) / size
     excess[np.isnan(excess)] = -np.inf
     tightest, worst = excess.argmax(axis=0), excess.max(axis=0)
-    for n in np.argsort(-worst)[
-        : np.sum(~(worst <= (MET if missed and not len(trials.free) else TOLERANCE)))
-    ]:
+    allowed = MET if missed and not len(trials.free) else TOLERANCE
+    for n in np.argsort(-worst)[: np.sum(~(worst <= allowed))]:
         row, value = rows[n], table[tightest[n], n + 1]
         wanted = f"at least {amount(row.lower)}" if value < row.lower else f"at most {amount(row.upper)}"
         where = f", in '{row.where}'" if row.where else ""

@@ -16,6 +16,7 @@ from rbsm_opt.policy.choice.menu import Combination, Scenario
 from rbsm_opt.policy.choice.worlds import World
 from rbsm_opt.policy.quantities import quantities_of
 from rbsm_opt.policy.selection import label_tuples, picking
+from rbsm_opt.policy.variables import assign
 from rbsm_opt.policy.verdict import Verdict
 from rbsm_opt.solvers.criteria import bounds_of
 from rbsm_opt.solvers.editable import Tangents
@@ -163,16 +164,6 @@ class Trials:
         readings = [
             world.readings(self.rows, one, decisions) for world, one in zip(worlds, states, strict=True)
         ]
-        return self.trial(combination, values, worlds, states, readings)
-
-    def trial(
-        self,
-        combination: Combination,
-        values: Array,
-        worlds: list[World],
-        states: list[State],
-        readings: list[Array],
-    ) -> Trial | None:
         table = self.table(values, readings)
         vector = self._weights @ table.ravel() + self._constants
         void = np.isnan(table) & (self._is_empty(readings) | np.isnan(self._origins))
@@ -224,10 +215,7 @@ class Trials:
 
     def load(self, values: Array, world: World, result: LandResult) -> None:
         """Give the model's variables the values of this policy and its equilibrium."""
-        for variable, value in zip(
-            self._variables, (values[self._columns[0]] / self._to_user).tolist(), strict=True
-        ):
-            variable.set_value(value, skip_validation=True)
+        assign(self._variables, values[self._columns[0]] / self._to_user)
         self.outcome_variables.show(quantities_of(result), world.parts_in(result))
 
     def _tangents_at(self, values: Array, readings: Array) -> tuple[Array, Any]:
