@@ -130,7 +130,7 @@ def _keep_room(
 def with_policy(market: LandMarket, settings: list[tuple[Instrument, Array]]) -> LandMarket:
     """The market with these values of each instrument added to its tables."""
     inputs = reader_of(market).inputs
-    changes: dict[str, pd.DataFrame] = {}
+    changes: dict[str, Any] = {}
     for kind, name in TABLES.items():
         if rows := [_value_rows(one, values) for one, values in settings if one.kind == kind]:
             earlier = [inputs.frame(name).rename(columns=column_key)] if name in inputs.tables else []
@@ -151,7 +151,7 @@ def _value_rows(instrument: Instrument, values: Array) -> pd.DataFrame:
     for n, (axis, passing) in enumerate(zip(selection.grid.axes, selection.passing, strict=True)):
         by = {name: one.labels[one.codes] for name, one in selection.by.items() if one.axis == n}
         if by or not passing.all():
-            members = pd.DataFrame({axis.name: axis, **by})[passing]
+            members = pd.DataFrame({str(axis.name): axis, **by})[passing]
             rows = rows.merge(members, on=list(by)) if by else rows.merge(members, how="cross")
     return rows.filter([*selection.grid.keys, "value"])
 

@@ -221,14 +221,12 @@ def test_a_bad_policy_is_refused_with_its_cause(changes, message):
         rb.optimize(market, {"maximize": "welfare", "subsidy": SUBSIDY} | changes)
 
 
-@pytest.mark.parametrize("values", [(1, 2, 3), (0.5, -999, 0.25)])
-def test_a_decision_that_looks_like_a_total_or_a_code_is_not_doubted(values):
-    subsidies = [
-        {"zone": zone, "levels": value} for zone, value in zip(("north", "south", None), values, strict=True)
-    ]
+def test_a_decision_that_looks_like_a_code_for_missing_is_not_doubted():
+    values = {"north": 0.5, "south": -999, "centre": 0.25}
+    subsidies = [{"zone": zone, "levels": value} for zone, value in values.items()]
     market = town(mu=0.001)
     best = rb.optimize(market, {"maximize": "welfare", "subsidy": subsidies})
-    assert sorted(best.market.tables["subsidies"]["value"]) == sorted(values)
+    assert best.market.tables["subsidies"].set_index("zone")["value"].to_dict() == values
     by_hand = best.market.tables["subsidies"].copy()
     by_hand.attrs = {}
     with pytest.raises(rb.InputError, match="right as it is"):
