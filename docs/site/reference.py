@@ -27,7 +27,6 @@ PARTS = {
 CONSTANTS = {  # which have no docstrings
     "rbsm_opt.studies.replicate.PAPERS": "The titles of the papers, by the names that `rb.replicate` takes.",
     "rbsm_opt.studies.replicate.VERDICTS": "The verdicts that a `Replication` can give a published figure.",
-    "rbsm_opt.tables.REQUIRED": "In place of a default, it says that a setting or a column must be given.",
 }
 
 

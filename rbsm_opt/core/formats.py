@@ -51,8 +51,6 @@ def whole(array: pa.Array | pa.ChunkedArray) -> pa.Array:
 
 def plain(value: Any) -> Any:
     """A deep copy in Python's own dictionaries, lists and numbers."""
-    if hasattr(value, "__plain__"):  # as `Settings` has
-        return value.__plain__()
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):

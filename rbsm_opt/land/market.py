@@ -18,12 +18,13 @@ from rbsm_opt.land.inputs import labels
 from rbsm_opt.land.inputs.places import Centroids
 from rbsm_opt.land.inputs.reading import Reader
 from rbsm_opt.land.inputs.schema import SCHEMA
+from rbsm_opt.land.inputs.settings import Search
 from rbsm_opt.land.inputs.start import WarmStart
 from rbsm_opt.land.inputs.travel import Travel
 from rbsm_opt.land.model.rent_level import rent_groups
 from rbsm_opt.land.model.submarkets import layout_of
 from rbsm_opt.land.result import LandResult
-from rbsm_opt.tables import Folder, Settings
+from rbsm_opt.tables import Folder
 from rbsm_opt.tables.inputs import Inputs
 from rbsm_opt.tables.market import DeclaredMarket
 from rbsm_opt.words import counted
@@ -288,10 +289,10 @@ class LandMarket(DeclaredMarket):
     def _look_in(self, folder: Folder) -> None:
         self._centroids = Centroids(folder.path.resolve())
 
-    def _start(self, tables: Mapping[str, Any], settings: Settings) -> None:
+    def _start(self, tables: Mapping[str, Any], settings: Mapping[str, Any], source: str) -> None:
         """`travel` is kept as matrices, apart from the other tables."""
         self._travel_source = tables.get("travel")
-        super()._start({**tables, "travel": None}, settings)
+        super()._start({**tables, "travel": None}, settings, source)
 
     def _interpret(self, inputs: Inputs) -> None:
         self._reader = Reader(inputs, Travel(vars(self).pop("_travel_source"), self._centroids, inputs))
@@ -498,9 +499,10 @@ class LandMarket(DeclaredMarket):
         >>> found.table["stable"].tolist()
         [True]
         """
-        counts = Settings.of({"starts": starts, "seed": seed}, "equilibria")
-        starts, seed = counts.integer("starts", minimum=1), counts.integer("seed", minimum=0)
-        return find_equilibria(self, self._data, starts, seed, formulation, max_iterations=max_iterations)
+        search = Search.checked({"starts": starts, "seed": seed}, "equilibria")
+        return find_equilibria(
+            self, self._data, search.starts, search.seed, formulation, max_iterations=max_iterations
+        )
 
     def build(self, formulation: str = "auto") -> Problem:
         """The formulation's Pyomo model, to read or to add constraints to before solving.

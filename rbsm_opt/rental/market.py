@@ -189,7 +189,7 @@ class RentalMarket(DeclaredMarket):
         self, categories: pd.DataFrame, shares: pd.DataFrame | None, settings: Mapping[str, Any]
     ) -> Self:
         """A new market with these categories and only these settings, and with the other tables."""
-        only = dict.fromkeys(SCHEMA.setting_names) | dict(settings)
+        only = dict.fromkeys(SCHEMA.settings.names()) | dict(settings)
         return self.replace(listings=None, categories=vouched(categories), shares=shares, **only)
 
     def what_if(

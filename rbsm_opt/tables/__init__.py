@@ -4,16 +4,13 @@ from rbsm_opt.core.writing import check_out, write_folder
 from rbsm_opt.tables.folder import Files, Folder
 from rbsm_opt.tables.names import column_key
 from rbsm_opt.tables.reading import read_table
-from rbsm_opt.tables.settings import REQUIRED, Settings
 from rbsm_opt.tables.table import InputWarning, Table
 from rbsm_opt.tables.values import covered, value_table
 
 __all__ = [
-    "REQUIRED",
     "Files",
     "Folder",
     "InputWarning",
-    "Settings",
     "Table",
     "check_out",
     "column_key",

@@ -11,7 +11,6 @@ from rbsm_opt.core import FORMAT
 from rbsm_opt.errors import InputError
 from rbsm_opt.tables import limits
 from rbsm_opt.tables.sections import Section
-from rbsm_opt.tables.settings import Settings
 from rbsm_opt.tables.text import decoded, read_bytes
 
 Document = str | PathLike[str] | Mapping[str, Any]
@@ -48,7 +47,7 @@ def _without_format(values: dict[str, Any], name: str) -> dict[str, Any]:
     return values
 
 
-def read_document(source: Document, name: str, model: type[Model] | None = None) -> tuple[Any, Path]:
+def read_document(source: Document, name: str, model: type[Model]) -> tuple[Model, Path]:
     """The checked settings of a `name`, such as "policy", and the folder in which its file names start."""
     if isinstance(source, Mapping):
         values, place, folder = _without_format({"format": FORMAT, **source}, name), name, Path()
@@ -61,4 +60,4 @@ def read_document(source: Document, name: str, model: type[Model] | None = None)
             raise InputError(
                 f"{place}: '{key}' has no place in a {name}. This file seems meant for `{command}`."
             )
-    return Settings(values, place) if model is None else model.checked(values, place), folder
+    return model.checked(values, place), folder

@@ -12,8 +12,7 @@ from rbsm_opt.errors import InputError, looked_up, suggestion
 from rbsm_opt.tables.declared import DeclaredTable
 from rbsm_opt.tables.names import column_key, is_note, quoted
 from rbsm_opt.tables.review import account, refuse_unused
-from rbsm_opt.tables.schema import DeclaredSettings, Schema, TableSchema, ValueTable
-from rbsm_opt.tables.settings import Settings
+from rbsm_opt.tables.schema import Schema, TableSchema, ValueTable
 from rbsm_opt.tables.table import Origin, Table
 from rbsm_opt.tables.values import Grouping
 
@@ -27,13 +26,10 @@ class Inputs:
     """
 
     def __init__(
-        self,
-        schema: Schema,
-        sources: Mapping[str, Any],
-        settings: Settings,
-        defined: Mapping[str, pd.Index] | None = None,
+        self, schema: Schema, sources: Mapping[str, Any], defined: Mapping[str, pd.Index] | None = None
     ) -> None:
         self.schema = schema
+        self.settings: Any = None  # a market's, as its schema's model
         self.tables: dict[str, DeclaredTable] = {}
         self._defined = dict(defined or {})
         self.read_apart: dict[str, str] = {}  # what was understood of tables that the market reads itself
@@ -55,12 +51,6 @@ class Inputs:
                 table, declared, self.labels, self._groups_in(table, declared), references
             )
         self.tables = {name: self.tables[name] for name in given}
-        self.given, declared_settings = settings, schema.settings
-        self.settings: Any = (
-            DeclaredSettings(settings, declared_settings, self.labels)
-            if isinstance(declared_settings, Mapping)
-            else declared_settings.checked(settings.to_dict(), settings.name)
-        )
 
     def __getitem__(self, name: str) -> DeclaredTable:
         if name in self.tables:

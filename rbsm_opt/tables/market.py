@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Self, TypeVar
 import pandas as pd
 
 from rbsm_opt.core import Market
+from rbsm_opt.core.formats import plain
 from rbsm_opt.core.sources import files_read
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.tables.folder import Folder
@@ -17,7 +18,6 @@ from rbsm_opt.tables.inputs import Inputs
 from rbsm_opt.tables.names import quoted
 from rbsm_opt.tables.options import TableOptions
 from rbsm_opt.tables.schema import Schema
-from rbsm_opt.tables.settings import Settings
 from rbsm_opt.tables.table import vouched
 
 Kind = TypeVar("Kind", bound=Market)
@@ -67,7 +67,7 @@ class DeclaredMarket(Market):
         }
         market = cls.__new__(cls)
         market._look_in(folder)
-        market._start(tables, Settings(settings, "model.toml"))
+        market._start(tables, settings, "model.toml")
         return market
 
     @property
@@ -76,7 +76,7 @@ class DeclaredMarket(Market):
 
     @property
     def settings(self) -> dict[str, Any]:
-        return self._inputs.given.to_dict()
+        return dict(plain(self._settings))
 
     def replace(self, **changes: Any) -> Self:
         """A new market with some tables or settings replaced.
@@ -121,16 +121,18 @@ class DeclaredMarket(Market):
     def _construct(self, arguments: Mapping[str, Any]) -> None:
         """Read tables and settings given by keyword, with `lambda_` for `lambda`."""
         named = {key.rstrip("_") if iskeyword(key.rstrip("_")) else key: arguments[key] for key in arguments}
-        known = [*self._schema.tables, *self._schema.setting_names]
+        known = [*self._schema.tables, *self._schema.settings.names()]
         for name in named:
             if name not in known:
                 remedy = suggestion(name, known)
                 raise InputError(f"A {self.kind} market has no table or setting '{name}'. {remedy}")
         tables = {name: named.pop(name) for name in list(named) if name in self._schema.tables}
-        self._start(tables, Settings.of(named, "settings"))
+        self._start(tables, named, "settings")
 
-    def _start(self, tables: Mapping[str, Any], settings: Settings) -> None:
-        self._inputs = Inputs(self._schema, tables, settings)
+    def _start(self, tables: Mapping[str, Any], settings: Mapping[str, Any], source: str) -> None:
+        self._settings = {key: plain(value) for key, value in settings.items() if value is not None}
+        self._inputs = Inputs(self._schema, tables)
+        self._inputs.settings = self._schema.settings.checked(self._settings, source)
         self._interpret(self._inputs)
         self._inputs.review()
         for table in self._inputs.tables.values():  # a later change may leave one with a gap

@@ -15,15 +15,15 @@ import pandas as pd
 
 from rbsm_opt.tables.numerals import broken_rules
 from rbsm_opt.tables.sections import Section
-from rbsm_opt.tables.settings import REQUIRED, Settings
 from rbsm_opt.tables.table import Table
 
+REQUIRED: Any = ...  # in place of a default; it is still itself after pickling
 Labels = Callable[[str], pd.Index]  # the labels that the table of this name defines
 
 
 @dataclass(frozen=True)
 class Entry:
-    """A column or a setting. Without a `default` it is required; with None it may be left out."""
+    """A column. Without a `default` it is required; with None it may be left out."""
 
     meaning: str
     _: KW_ONLY
@@ -42,10 +42,6 @@ class Entry:
 
     def column(self, table: Table, name: str, labels: Labels) -> Any:
         """The checked cells of this column."""
-        raise NotImplementedError
-
-    def setting(self, settings: Settings, key: str, labels: Labels) -> Any:
-        """The checked value of this setting."""
         raise NotImplementedError
 
 
@@ -84,7 +80,6 @@ class Text(Entry):
     """Any text, or one of `choices`. In a column, a default of None reads as ''."""
 
     choices: tuple[str, ...] | None = None
-    refers: bool = False  # it names a column of another table, or a label in that table's column of this name
 
     @property
     def type(self) -> str:
@@ -95,17 +90,6 @@ class Text(Entry):
             table.positions(name, pd.Index(self.choices), blank_ok=self.optional)
         cells = table.labels(name, blank_ok=self.optional)
         return np.where(cells == "", self.default or "", cells) if self.optional else cells
-
-
-@dataclass(frozen=True, kw_only=True)
-class Unchecked(Entry):
-    """A setting of several forms, which its market checks as it reads it."""
-
-    default: Any = None
-    type = "see below"
-
-    def setting(self, settings: Settings, key: str, labels: Labels) -> Any:
-        return settings.value(key, self.default)
 
 
 @dataclass(frozen=True)
@@ -131,28 +115,6 @@ class Key(Entry):
 
     def column(self, table: Table, name: str, labels: Labels) -> np.ndarray:
         return table.positions(name, labels(self.of), blank_ok=self.optional)
-
-
-class DeclaredSettings(Settings):
-    """Settings in which `settings[key]` is the checked value or its default. Unknown keys are refused."""
-
-    def __init__(self, source: Settings, entries: Mapping[str, Entry], labels: Labels) -> None:
-        vars(self).update(vars(source))
-        self._entries = entries
-        self.only(*entries)
-        self._read = {
-            key: entry.setting(self, key, labels) if entry.optional or key in self else self.required(key)
-            for key, entry in entries.items()
-        }
-
-    def __getitem__(self, key: str) -> Any:
-        return self._read[key]
-
-    def required(self, key: str) -> Any:
-        """The value of a setting that cannot be left out here."""
-        if key not in self:
-            raise self.error(None, f"the setting '{key}' is missing. Add it. {explained(self._entries[key])}")
-        return self[key]
 
 
 def explained(entry: Entry) -> str:
@@ -210,8 +172,4 @@ class Schema:
     """All that a kind of market is given."""
 
     tables: Mapping[str, TableSchema]
-    settings: type[Section] | Mapping[str, Entry]
-
-    @property
-    def setting_names(self) -> list[str]:
-        return list(self.settings) if isinstance(self.settings, Mapping) else self.settings.names()
+    settings: type[Section] = Section

@@ -181,7 +181,7 @@ def test_misuse_gets_a_remedy(call, message):
 
 def test_the_constructor_takes_every_table_and_setting_of_the_schema():
     arguments = {name.rstrip("_") for name in inspect.signature(rb.LandMarket).parameters}
-    assert arguments == {*SCHEMA.tables, *SCHEMA.setting_names, "start"}
+    assert arguments == {*SCHEMA.tables, *SCHEMA.settings.names(), "start"}
 
 
 def test_a_limit_by_type_is_pointed_to_weights_and_groups():

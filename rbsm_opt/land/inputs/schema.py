@@ -25,9 +25,7 @@ TABLES = {
             "agent": Name("The cluster"),
             "count": Number("How many agents it has", unit="agents", minimum=0, adds_up=True),
             "income": Number("The income of each", unit=MONEY, default=None, synonyms=("wealth", "earnings")),
-            "submarket": Text(
-                "The only submarket in which it bids", default=None, synonyms=MARKET, refers=True
-            ),
+            "submarket": Text("The only submarket in which it bids", default=None, synonyms=MARKET),
         },
         required=True,
         others="attributes",
@@ -132,9 +130,7 @@ TABLES = {
             "regulation": Text("The regulation's name"),
             "zone": Key("Blank for the whole city", of="zones", default=None),
             "limit": Number("The bound on the sum", unit="units times weight"),
-            "weight": Text(
-                "A column of `types` or `options`. Blank for a weight of 1", default=None, refers=True
-            ),
+            "weight": Text("A column of `types` or `options`. Blank for a weight of 1", default=None),
             "sense": Text("Whether the limit is a ceiling or a floor", choices=("max", "min"), default="max"),
         },
         unique=("regulation", "zone"),

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from rbsm_opt.tables.sections import Label, Many, Section, setting
+from rbsm_opt.tables.sections import Label, Many, Section, Whole, setting
 
 MONEY = "money"  # of rents, and for their period
 PER_UNIT = "money per unit"
@@ -92,3 +92,10 @@ class LandSettings(Section):
     anticipation: float = setting(
         "How far suppliers foresee their effect on their own costs and rents", 0.0, ge=0, le=1
     )
+
+
+class Search(Section):
+    """The arguments of a search for several equilibria."""
+
+    starts: Whole = Field(ge=1)
+    seed: Whole = Field(ge=0)

@@ -27,7 +27,7 @@ from rbsm_opt.studies.calibrate.parameters import Specification
 from rbsm_opt.studies.calibrate.schema import SCHEMA
 from rbsm_opt.studies.calibrate.sources import require_one_date
 from rbsm_opt.studies.common import ratio
-from rbsm_opt.tables import Settings, Table, column_key
+from rbsm_opt.tables import Table, column_key
 from rbsm_opt.tables.inputs import Inputs
 from rbsm_opt.words import amount, counted, listing, names
 
@@ -112,7 +112,7 @@ def _by_zone(location: Table, agents: pd.Index, zones: pd.Index, types: pd.Index
         types = pd.Index(pd.unique(location.labels("type")) if "type" in location else [], name="type")
     labels = {"agents": agents, "zones": zones, "types": types, "suppliers": pd.Index([], name="supplier")}
     require_one_date(location)
-    table = Inputs(SCHEMA, {"location": location}, Settings({}, "observed"), labels).tables["location"]
+    table = Inputs(SCHEMA, {"location": location}, labels).tables["location"]
     cells = table.positions("zone", zones), table.positions("agent", agents)
     households = _summed(cells, _counts(table)[1], (len(zones), len(agents)))
     if "count" not in table and "weight" not in table:
@@ -131,7 +131,7 @@ def read_observed(
     labels = {"agents": data.agents, "zones": data.zones, "types": data.types, "suppliers": data.suppliers}
     for table in tables.values():
         require_one_date(table)
-    inputs = Inputs(SCHEMA, tables, Settings({}, "observed"), labels)
+    inputs = Inputs(SCHEMA, tables, labels)
     found = _observed(inputs.tables, market, specification, past)
     inputs.review()
     return found

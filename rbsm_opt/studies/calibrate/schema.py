@@ -59,4 +59,4 @@ TABLES = {
     ),
 }
 
-SCHEMA = Schema(TABLES, {})
+SCHEMA = Schema(TABLES)
