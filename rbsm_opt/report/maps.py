@@ -77,7 +77,8 @@ def still(atlas: Atlas, layers: Sequence[Layer], areas: Mapping[str, BaseGeometr
         axes.set_axis_off()
         title = atlas.titles[layer.period] if by_period else str(layer.measure)
         title = f"Change in {title[0].lower()}{title[1:]}" if layer.view.name == CHANGE else title
-        axes.set_title(label(title, int(12 * slot)), loc="center")
+        axes.set_title(" ")  # room for one of `figure.texts`, by which users retitle the maps
+        figure.text(0.5, 1.03, label(title, int(12 * slot)), transform=axes.transAxes, ha="center", size=10)
         for (name, point), shade in zip(name_tags(areas), palette(scale(values)), strict=False):
             ink = "black" if shade[:3] @ (0.3, 0.6, 0.1) > 0.5 else "white"
             axes.text(point.x, point.y, name, ha="center", va="center", size=8.5, color=ink)

@@ -30,7 +30,7 @@ def scaled(rows, factor, *columns):
 
 
 @each_formulation
-@pytest.mark.parametrize("shift", [800, -999])
+@pytest.mark.parametrize("shift", [800, -1000])
 def test_a_shift_in_all_bids_moves_only_the_levels(city, baseline, formulation, shift):
     result = city.replace(subsidies=pd.DataFrame({"value": [shift]})).solve(formulation)
     assert result.location.to_numpy() == approx(baseline.location.to_numpy())

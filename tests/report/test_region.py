@@ -15,8 +15,8 @@ from tests.report.test_plots import legend, lengths, rows
 
 def stills(result):
     figure = report.figures(result, shapes=in_a_row(result.rents.index))["map"]
-    maps = [axes for axes in figure.axes if axes.get_title()]
-    return {axes.get_title(): np.asarray(axes.collections[0].get_array()) for axes in maps}
+    maps = zip(figure.texts, figure.axes, strict=False)  # the keys come after them
+    return {text.get_text(): np.asarray(axes.collections[0].get_array()) for text, axes in maps}
 
 
 @pytest.mark.parametrize("of_firms", ["0", ""])
