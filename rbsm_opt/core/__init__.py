@@ -197,7 +197,8 @@ class Result(ABC):
         verdict, _, rest = printout_of(self).partition("\n")
         parts = [f"<p><strong>{escape(verdict)}</strong></p>"]
         parts += [f"<p><strong>Warning:</strong> {escape(warning)}</p>" for warning in self.warnings]
-        parts += [f'<pre style="white-space: pre-wrap">{escape(rest)}</pre>'] * bool(rest)
+        if rest:
+            parts.append(f'<pre style="white-space: pre-wrap">{escape(rest)}</pre>')
         for name, table in self.tables().items():
             rows = table.to_html(index=False, max_rows=10, max_cols=20, na_rep="", border=0)
             parts.append(f"<details><summary>{escape(name)} ({len(table):,})</summary>{rows}</details>")
@@ -330,8 +331,10 @@ class Market(ABC):
         dict
             The content of `model.toml`, and each table.
         """
-        tables = {f"{name}.csv": table for name, table in self.tables.items()}
-        return {"model.toml": {"format": FORMAT, "kind": self.kind, **self.settings}, **tables}
+        tables, settings = self.tables, {"format": FORMAT, "kind": self.kind, **self.settings}
+        if vouched := [name for name, table in tables.items() if table.attrs.get("as_is")]:
+            settings["files"] = {name: {"as_is": True} for name in vouched}
+        return {"model.toml": settings, **{f"{name}.csv": table for name, table in tables.items()}}
 
     def save(self, out: str | PathLike[str]) -> None:
         """Write a model folder that `load` reads back to the same market.

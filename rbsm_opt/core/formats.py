@@ -1,7 +1,5 @@
 """The bytes of a result file: CSV, JSON, TOML or a workbook."""
 
-import json
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import tomli_w
+from pydantic_core import to_json
 
 from rbsm_opt.core.workbook import workbook_bytes
 
@@ -24,7 +23,7 @@ def encode(name: str, content: Any) -> bytes:
     if isinstance(content, pd.DataFrame) and name.endswith(".csv"):
         return _csv(content)
     if isinstance(content, Mapping) and name.endswith(".json"):
-        return (json.dumps(_finite(plain(content)), indent=2, ensure_ascii=False) + "\n").encode()
+        return to_json(plain(content), indent=2, inf_nan_mode="null") + b"\n"
     if isinstance(content, Mapping) and name.endswith(".toml"):
         return tomli_w.dumps(_present(plain(content))).encode()
     if isinstance(content, Mapping) and name.endswith(".xlsx"):
@@ -107,15 +106,6 @@ def _text(cells: pa.Array) -> pa.Array:
     cells = pc.if_else(formula, pc.binary_join_element_wise("'", cells, ""), cells)
     in_quotes = pc.binary_join_element_wise('"', pc.replace_substring(cells, '"', '""'), '"', "")
     return pc.if_else(pc.match_substring_regex(cells, r'[",;|\t\r\n]'), in_quotes, cells)
-
-
-def _finite(value: Any) -> Any:
-    """JSON has no NaN or infinity, so they become null."""
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _present(value: Any) -> Any:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -19,27 +19,22 @@ from rbsm_opt.tables.values import Grouping, grouped_cover, grouped_values
 from rbsm_opt.words import listing
 
 GROUP = "group:"  # before a column's name, in place of the name of a table that defines labels
+_MISSING = {"NA", "NaN", "nan", "NULL", "#N/A", "N/A", "<NA>"}
 
 
 class DeclaredTable(Table):
     """A table in which `table[column]` gives the checked cells, with the default in blank ones."""
 
     def __init__(
-        self,
-        source: Table,
-        schema: TableSchema,
-        labels: Labels,
-        groups: Mapping[str, Grouping] | None = None,
-        references: Collection[str] = (),
+        self, source: Table, schema: TableSchema, labels: Labels, groups: Mapping[str, Grouping] | None = None
     ) -> None:
-        """`references` are the labels by which other tables refer to those that this one defines."""
         self.groups = groups = dict(groups or {})  # its columns that stand for keys, and now count as keys
         own = {name: Key("A group", of=GROUP + name, default=None) for name in groups}
         unique = (*schema.unique, *groups) if schema.unique else ()
         self.schema = schema = replace(schema, columns={**schema.columns, **own}, unique=unique)
         self._defined = partial(_labels_or_groups, labels, groups)
         if not isinstance(source, DeclaredTable) and (len(source) or source.others(*schema.columns)):
-            source = self._conformed(source, references)
+            source = self._conformed(source)
         vars(self).update(vars(source) | vars(self), _used=set(), _numeric=set())
         if isinstance(schema, ValueTable):
             self._refuse_others()
@@ -87,12 +82,11 @@ class DeclaredTable(Table):
         try:
             self.only(*self.schema.columns)
         except InputError as error:
-            if not self.others(*self.schema.columns):
+            if not self.others(*self.schema.columns) or str(error).endswith("?"):
                 raise
-            homes = [f"`{key.of}`" for key in self.schema.keys.values() if not key.of.startswith(GROUP)]
-            groups = f"To name a group, use a column that {' or '.join(homes)} has too."
-            remedies = [groups * self.schema.grouped, self.schema.hint] * (not str(error).endswith("?"))
-            raise InputError(" ".join(filter(None, [str(error), *remedies]))) from None
+            homes = " or ".join(f"`{key.of}`" for key in self.schema.keys.values() if GROUP not in key.of)
+            groups = f"To name a group, use a column that {homes} has too." if self.schema.grouped else ""
+            raise InputError(" ".join(filter(None, [str(error), groups, self.schema.hint]))) from None
 
     def _refuse_strangers(self) -> None:
         """A row that names a member and a group that it is not in would cover nothing."""
@@ -109,19 +103,15 @@ class DeclaredTable(Table):
         axes = {key: axis for key, axis in self._axes().items() if key not in self.groups}
         alike = tuple(i for i in range(lacking.ndim) if (lacking == lacking.any(i, keepdims=True)).all())
         cells = np.argwhere(lacking.any(alike, keepdims=True))
+        telling = [(i, key) for i, key in enumerate(axes) if i not in alike]
         shown = [
-            " with ".join(
-                f"{key} {quoted(axes[key][cell[i]])}" for i, key in enumerate(axes) if i not in alike
-            )
-            for cell in cells[:3]
+            " with ".join(f"{key} {quoted(axes[key][cell[i]])}" for i, key in telling) for cell in cells[:3]
         ]
         more = [f"{len(cells) - 3:,} more"] if len(cells) > 3 else []
-        cause = f"no row covers {listing([*shown, *more]) or 'anything'}"
-        self.doubt(
-            None, f"{cause}. Add the rows; or, if 0 is meant, one row with blank keys and the value 0."
-        )
+        remedy = "Add the rows; or, if 0 is meant, one row with blank keys and the value 0."
+        self.doubt(None, f"no row covers {listing([*shown, *more]) or 'anything'}. {remedy}")
 
-    def _conformed(self, table: Table, references: Collection[str]) -> Table:
+    def _conformed(self, table: Table) -> Table:
         schema, axes = self.schema, self._axes()
         own = schema.own
         table = layout.with_index_as_keys(table, axes, own, schema.wide, closed=schema.others is None)
@@ -142,9 +132,9 @@ class DeclaredTable(Table):
                         row, f"{schema.wide} is blank, which could mean 0 or unknown. Enter a number."
                     )
         if notes := [header for header in table.others(*schema.columns) if self._is_note(table, header)]:
-            table = table._derive([pair for pair in table._items() if pair[0] not in notes])
+            table = table._without(notes)
             table._ignored = [*table._ignored, *notes]
-        spelt = {name: self._spelt(table, name, references) for name in schema.labels if name in table}
+        spelt = {name: self._spelt(table, name) for name in schema.labels if name in table}
         changed = {name: cells for name, cells in spelt.items() if cells is not None}
         return table._with(changed) if changed else table
 
@@ -156,11 +146,16 @@ class DeclaredTable(Table):
         if schema.numeric:
             return is_note(header) and np.isnan(table._numerals(key).values).all()
         absent = {name: known for name, known in self._axes().items() if name not in table}
-        holds_keys = layout.holds_any(table._coded(key)[1], absent)
+        labels = table._coded(key)[1]
+        if (
+            table._origin.mapped
+        ):  # an agency's amounts may be the numbers of zones by chance, unlike its words
+            words = [label for label in labels if not label[:1].isdigit()]
+            return not (any(words) and any((matched(words, known) >= 0).all() for known in absent.values()))
         is_empty = len(table) and is_blank(table._cells[key]).all()
-        return bool(table._origin.mapped or is_empty or (is_note(header) and not holds_keys))
+        return bool(is_empty or (is_note(header) and not layout.holds_any(labels, absent)))
 
-    def _spelt(self, table: Table, name: str, references: Collection[str]) -> pd.Series | None:
+    def _spelt(self, table: Table, name: str) -> pd.Series | None:
         """A column of labels as the other tables spell them: 1 for 1.0, and a blank for R's NA."""
         entry, (codes, written) = self.schema.columns[name], table._coded(name)
         labels = written.copy()
@@ -169,17 +164,15 @@ class DeclaredTable(Table):
             labels[found >= 0] = known.to_numpy(object)[found[found >= 0]]
             labels[(found < 0) & (written == "NA") & entry.optional] = ""
         elif isinstance(entry, Name):
-            plain = [without_decimals(label) for label in written]
-            if all(label.endswith(".0") for label in written) and not set(plain).isdisjoint(references):
-                labels[:] = plain
+            are_floats = all(label != without_decimals(label) for label in written)
+            if are_floats and table._origin.where is not None and not table._origin.is_stored:
+                labels[:] = [without_decimals(label) for label in written]
         elif entry.optional and table._origin.where is not None and "NA" in written:
             labels[(written == "NA") & (not table._origin.is_stored)] = ""
         if not isinstance(entry, Key) and table._origin.has_codes:
-            words = [label in ("NA", "NaN", "nan", "NULL", "#N/A", "N/A", "<NA>") for label in labels]
-            for row in np.flatnonzero(np.array(words, bool)[codes])[:1]:
-                table.doubt(
-                    row, f'{name} {quoted(labels[codes[row]])} looks like a word for "missing". Clear it.'
-                )
+            for row in np.flatnonzero(np.array([label in _MISSING for label in labels], bool)[codes])[:1]:
+                cause = f'{name} {quoted(labels[codes[row]])} looks like a word for "missing"'
+                table.doubt(row, f"{cause}. Clear it.")
         return None if (labels == written).all() else pd.Series(labels[codes], dtype=str)
 
 

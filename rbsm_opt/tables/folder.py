@@ -51,13 +51,10 @@ class Files:
         self.path = Path(path)
         recover(self.path)
         self._options = options = FileOptions.checked(options or {}, "model.toml", "files")
-        ignored = set(map(column_key, options.ignore))
-        self._paths = [
-            p for p in _entries(self.path) if ignored.isdisjoint([column_key(p.name), table_name(p)])
-        ]
-        self._own: dict[str, TableOptions] = {
-            table_name(k): v for k, v in (options.model_extra or {}).items()
-        }
+        self._ignored = ignored = set(map(column_key, options.ignore))
+        entries = _entries(self.path)
+        self._paths = [p for p in entries if ignored.isdisjoint([column_key(p.name), table_name(p)])]
+        self._own = {table_name(name): own for name, own in (options.model_extra or {}).items()}
         self._named = {key: self._at(own.file) for key, own in self._own.items() if own.file}
         self._workbook: Path | None = None  # it holds the tables that have no file of their own
 
@@ -143,9 +140,8 @@ class Files:
         """Settle where each table is. Any other file or sheet must be plainly foreign, or ignored."""
         known = {column_key(name): name for name in expected}
         files = {key: path for key in known if (path := self._file(key))}
-        self._choose_workbook(
-            [key for key in (map(column_key, required) if files else known) if key not in files]
-        )
+        needed = map(column_key, required) if files else known
+        self._choose_workbook([key for key in needed if key not in files])
         absent = [key for key in known if key not in files and self._sheet(key) is None]
         for path, sheet, key in self._spare(known, files):
             place = path.name if sheet is None else f"{path.name}, sheet {sheet}"
@@ -155,11 +151,9 @@ class Files:
                 cause = f"there are two tables '{known[key]}'. Keep one"
             elif near := get_close_matches(stem, absent, n=1, cutoff=NEAR) or {f"{key}s"} & known.keys():
                 [meant] = near
-                name = f"{known[meant]}{path.suffix if path.suffix.lower() in READ_SUFFIXES else '.csv'}"
-                remedy = (
-                    "Save it so" if sheet is None else f'Name the sheet so, and set workbook = "{path.name}"'
-                )
-                cause = f"this is not read. Did you mean '{known[meant] if sheet else name}'? {remedy}"
+                suffix = path.suffix if path.suffix.lower() in READ_SUFFIXES else ".csv"
+                remedy = f'Name the sheet so, and set workbook = "{path.name}"' if sheet else "Save it so"
+                cause = f"this is not read. Did you mean '{known[meant]}{'' if sheet else suffix}'? {remedy}"
             elif self._could_count(path, sheet):
                 cause = f"no table has this name. {suggestion(key, known.values())} Move it to a subfolder"
             else:
@@ -183,12 +177,10 @@ class Files:
                 yield path, None, table_name(path)
                 continue
             for key, sheet in sheets.items():
-                if not (path == self._workbook and sheet in taken) and key not in map(
-                    column_key, self._options.ignore
-                ):
+                if not (path == self._workbook and sheet in taken) and key not in self._ignored:
                     yield path, sheet, key
             is_dataset = path.is_dir() and column_key(path.name) in known and any(path.glob("part*"))
-            if not sheets and (_suffixes(path) & _MAYBE_DATA or is_dataset):
+            if not sheets and (is_dataset or _MAYBE_DATA.intersection(map(str.lower, path.suffixes))):
                 yield path, None, table_name(path)
 
     def _could_count(self, path: Path, sheet: str | None) -> bool:
@@ -207,19 +199,13 @@ class Files:
     def _file(self, key: str) -> Path | None:
         """The file that is this table. It may be in a format that is refused when it is read."""
         alike = (path for path in self._paths if table_name(path) == key)
-        found = (
-            path for path in alike if _suffix(path) in _DATA or (path.suffix == ".zip" and sheets_of(path))
-        )
+        found = (p for p in alike if _suffix(p) in _DATA or (p.suffix == ".zip" and sheets_of(p)))
         return self._named.get(key) or next(found, None)
 
     def _sheet(self, key: str) -> str | None:
         if self._workbook is None:
             return None
-        return (
-            self._own[key].sheet
-            if key in self._own and self._own[key].sheet
-            else sheets_of(self._workbook).get(key)
-        )
+        return (key in self._own and self._own[key].sheet) or sheets_of(self._workbook).get(key)
 
     def _options_of(self, key: str) -> TableOptions:
         own = self._own.get(key) or TableOptions()
@@ -232,7 +218,9 @@ class Files:
             raise options.error("mapping", f"only an OMX file has mappings, unlike {path.name}. Remove this.")
         sheet = sheet or options.sheet or (sheets_of(path).get(key) if options.file else None)
         where = f"under [files.{key}] in {self._options._source}"
-        return options.applied(read_file(path, options.model_copy(update={"sheet": sheet}), where))
+        return options.applied(
+            read_file(path, options.model_copy(update={"sheet": sheet}), where, options.sources)
+        )
 
     def _matrices(self, name: str) -> OmxFile | None:
         """The table of this name, if it is an OMX file."""
@@ -245,9 +233,7 @@ class Files:
         if self._options.workbook is not None:
             limits.check_file(path := self._at(self._options.workbook), limits.FILE_BYTES)
             if not (found := [path] if sheets_of(path) else []):
-                raise self._options.error(
-                    "workbook", f"{path.name} is no workbook. Give an .xlsx or .zip file."
-                )
+                raise self._options.error("workbook", f"{path.name} is no workbook. Give an .xlsx or .zip.")
         if len(found) > 1:
             cause = f"both {found[0].name} and {found[1].name} could hold the tables"
             raise InputError(f'{self.path}: {cause}. Set workbook = "..." under [files] in model.toml.')
@@ -283,17 +269,18 @@ class Folder(Files):
             raise InputError(f"{path}: this folder has no model.toml. {_way_to_a_model(path)}")
         self.settings = read_toml(found[0])
         if not isinstance(kind := self.settings.pop("kind", None), str):
-            raise InputError(
-                """model.toml: 'kind' is missing. Add a line such as kind = "land" at the top."""
-            )
+            raise InputError("model.toml: 'kind' is missing. Add a line such as kind = \"land\" at the top.")
         self.kind = kind
         super().__init__(path, self.settings.pop("files", {}))
 
     def _could_count(self, path: Path, sheet: str | None) -> bool:
         """In a model's folder, a table with a key column may have been meant as part of the model."""
-        if _suffix(path) in {*READ_SUFFIXES, ".zip"} and not is_note(sheet or path.stem):
+        if _suffix(path) in {*READ_SUFFIXES, ".zip", ".txt"}:
             with suppress(InputError):
-                return names_a_key(read_file(path, ReadingOptions(sheet=sheet, as_is=True), "").columns)
+                table = read_file(path, ReadingOptions(sheet=sheet, as_is=True), "")
+                is_for_people = is_note(sheet or path.stem) or _suffix(path) == ".txt"
+                has_amounts = len(table.columns) > 1 and ("value" in table or "limit" in table)
+                return names_a_key(table.columns) and (has_amounts or not is_for_people)
         return False
 
 
@@ -301,19 +288,14 @@ class Folder(Files):
 def table_name(file: str | PurePath) -> str:
     """'costs' for Costs.csv, for costs.csv.gz and for costs.zip."""
     path = PurePath(file)
-    is_packed = (
-        path.suffix.lower() in (*STREAMS, ".zip") and PurePath(path.stem).suffix.lower() in _MAYBE_DATA
-    )
-    return column_key(PurePath(path.stem).stem if is_packed else path.stem)
+    inner = PurePath(path.stem)
+    is_packed = path.suffix.lower() in (*STREAMS, ".zip") and inner.suffix.lower() in _MAYBE_DATA
+    return column_key(inner.stem if is_packed else path.stem)
 
 
 def _suffix(path: Path) -> str:
     """That of the table inside, if it is compressed."""
     return (PurePath(path.stem).suffix if path.suffix.lower() in STREAMS else path.suffix).lower()
-
-
-def _suffixes(path: Path) -> set[str]:
-    return {suffix.lower() for suffix in path.suffixes}
 
 
 def _entries(folder: Path) -> list[Path]:
@@ -322,11 +304,10 @@ def _entries(folder: Path) -> list[Path]:
         return [path for path in sorted(folder.iterdir()) if not path.name.startswith((".", "~$"))]
     except NotADirectoryError:
         raise InputError(f"{folder}: this is a file. Give the folder that holds the tables.") from None
+    except FileNotFoundError:
+        raise InputError(f"{folder}: no such folder. Check the path.") from None
     except OSError as error:
-        cause = (
-            "no such folder" if isinstance(error, FileNotFoundError) else f"cannot be read ({error.strerror})"
-        )
-        raise InputError(f"{folder}: {cause}. Check the path.") from None
+        raise InputError(f"{folder}: cannot be read ({error.strerror}). Check the path.") from None
 
 
 def _way_to_a_model(folder: Path) -> str:

@@ -31,6 +31,7 @@ class Inputs:
         self.schema = schema
         self.settings: Any = None  # a market's, as its schema's model
         self.tables: dict[str, DeclaredTable] = {}
+        self._absent: dict[str, DeclaredTable] = {}
         self._defined = dict(defined or {})
         self.read_apart: dict[str, str] = {}  # what was understood of tables that the market reads itself
         self.groupings: dict[tuple[str, str], Grouping] = {}  # those in use, by table and column
@@ -38,26 +39,17 @@ class Inputs:
             if declared.required and sources.get(name) is None:
                 raise InputError(f"The table '{name}' is missing. Pass a DataFrame.")
         given = {name: sources[name] for name in schema.tables if sources.get(name) is not None}
-        raw = {
-            name: Table.of(source, name) for name, source in given.items() if not self._is_array(name, source)
-        }
-
         for name in sorted(given, key=lambda name: bool(schema.tables[name].keys)):  # labels before their use
-            table = raw[name] if name in raw else self._from_array(name, given[name])
-            declared, key = schema.tables[name], schema.tables[name].own
-            others = [other for other in raw.values() if key and other is not table and key in other]
-            references = {label for other in others for label in other._coded(str(key))[1]}
-            self.tables[name] = DeclaredTable(
-                table, declared, self.labels, self._groups_in(table, declared), references
-            )
+            table, declared = self._table(name, given[name]), schema.tables[name]
+            self.tables[name] = DeclaredTable(table, declared, self.labels, self._groups_in(table, declared))
         self.tables = {name: self.tables[name] for name in given}
 
     def __getitem__(self, name: str) -> DeclaredTable:
-        if name in self.tables:
-            return self.tables[name]
-        schema = self.schema.tables[name]
-        empty = Table([(column, _NO_CELLS) for column in schema.columns], np.zeros(0, int), Origin(name))
-        return DeclaredTable(empty, schema, self.labels)
+        if name not in self.tables and name not in self._absent:
+            schema = self.schema.tables[name]
+            empty = Table([(column, _NO_CELLS) for column in schema.columns], np.zeros(0, int), Origin(name))
+            self._absent[name] = DeclaredTable(empty, schema, self.labels)
+        return self.tables[name] if name in self.tables else self._absent[name]
 
     def labels(self, name: str) -> pd.Index:
         """The labels that a table defines, named as their column."""
@@ -91,7 +83,7 @@ class Inputs:
         """A copy of a table, with labels as text and numbers as numbers."""
         groups = {str(g.labels.name): g for (table, _), g in self.groupings.items() if table == name}
         frame = self[name].frame([*self[name].schema.labels, *groups])
-        return frame.assign(**{column: group.cells for column, group in groups.items()})
+        return frame.assign(**{column: group.cells for column, group in groups.items()}) if groups else frame
 
     def review(self) -> None:
         """Once the market has read what it needs, refuse any other column that seems meant to count."""
@@ -113,11 +105,10 @@ class Inputs:
                     groups[column_key(header)] = self.grouping(header, homes, keep=True)
         return groups
 
-    def _is_array(self, name: str, source: Any) -> bool:
-        return isinstance(source, np.ndarray) and isinstance(self.schema.tables[name], ValueTable)
-
-    def _from_array(self, name: str, array: np.ndarray) -> Table:
-        """An axis for each key, in the order of its labels. NaN gives no row."""
+    def _table(self, name: str, array: Any) -> Table:
+        """An array has an axis for each key, in the order of its labels. NaN gives no row."""
+        if not (isinstance(array, np.ndarray) and isinstance(self.schema.tables[name], ValueTable)):
+            return Table.of(array, name)
         axes = [self.labels(key.of).rename(column) for column, key in self.schema.tables[name].keys.items()]
         if array.shape != (shape := tuple(map(len, axes))):
             keys = " by ".join(str(axis.name) for axis in axes)

@@ -20,9 +20,10 @@ _REMARK = re.compile(
     r"(?i)(#+|//|\*+|%|--)\s|©|※|copyright\b|[(\[]?((data )?sources?|(foot)?notes?|fuentes?|notas?"
     r"|fonte|quellen?|anmerkung(en)?|remarques?|出典|出所|資料|注|備考)\s*\d?\s*[:：)）]"
 )
+_COMMENT_MARKS = "#", "//", "--", "%", ";", "*", "__"
 _HEADING = re.compile(r"(?i)geography|geo_?id|id2?|label|name|code|description|nombre|código")
 _SUMMARY = re.compile(
-    r"(?i)(grand |sub)?totals?|s[uo]ma?|somme|all|overall|average|mean|median|promedio|平均|合計"
+    r"(?i)(grand |sub)?totals?|suma?|somme|ensemble|all|overall|average|mean|median|promedio|平均|合計"
 )
 
 
@@ -45,13 +46,15 @@ def with_index_as_keys(table: Table, keys: Keys, own: str | None, value: str | N
         fits = [k for k, known in absent.items() if k not in across and (matched(labels, known) >= 0).all()]
         fits = [k for k in fits if k == re.split(r"_?[/\\]", key)[0]] or fits
         is_frame, counts = table._origin.where is None, table._numbers_rows(key)
+        has_other_keys = len(absent) < len(keys)
+        is_long = has_other_keys and not is_matrix  # it makes sense without this column
+        from_one = table._origin.by_r and labels == [str(n + 1) for n in range(len(table))]
+        are_row_numbers = counts and (not fits or (is_long and (is_frame or from_one)))
         if own is not None and own not in table and (not counts or not (is_frame or "0" in labels)):
             fits, own = [own], None
-        elif (counts and (not fits or (is_frame and not is_matrix and len(absent) < len(keys)))) or (
-            is_frame and (len(absent) < len(keys) or not keys) and not holds_any(labels, absent)
-        ):
+        elif are_row_numbers or (is_frame and (has_other_keys or not keys) and not holds_any(labels, absent)):
             fits = [""]
-        elif counts and len(labels) == len(table) and not is_matrix and len(absent) < len(keys):
+        elif counts and len(labels) == len(table) and (is_long or (from_one and len(table) == 1)):
             raise table._unnamed_error(key)  # they could be either
         if len(fits) != 1:
             raise table._unnamed_error(key)
@@ -67,21 +70,18 @@ def holds_any(labels: Collection[str], keys: Keys) -> bool:
 
 def data_rows(table: Table, keys: Keys) -> Table:
     """Without remarks on rows of their own, repeats of the header, and data.census.gov's second header."""
-    if (
-        not len(table)
-        or not table.columns
-        or table._cells[first := column_key(table.columns[0])].dtype == float
-    ):
+    if not len(table) or not table.columns:
+        return table
+    if table._cells[first := column_key(table.columns[0])].dtype == float:
         return table
     known = set(keys.get(first, ()))
     remarks = table._where(first, lambda cell: cell not in known and _REMARK.match(cell))
     repeats = table._where(first, table.columns[0].__eq__) & (len(table.columns) > 1)
-    marked = table._where(first, lambda cell: cell not in known and cell.startswith(("#", "//")))
+    marked = table._where(first, lambda cell: cell not in known and cell.startswith(_COMMENT_MARKS))
     for row in np.flatnonzero(repeats).tolist():
         repeats[row] = table.row(row) == table.columns
-    repeats[0] |= (
-        "Geography" in table.row(0) and not _has_numbers(table._derive(rows=np.zeros(1, int)), first).any()
-    )
+    if not {"Geography", "Geographic Area Name"}.isdisjoint(table.row(0)):
+        repeats[0] = not _has_numbers(table._derive(rows=np.zeros(1, int)), first).any()
     if (remarks | marked).any():
         remarks &= ~_has_numbers(table, first)
         for row in np.flatnonzero(marked & ~remarks & ~marked.all())[:1]:  # unless all are numbered so
@@ -112,25 +112,26 @@ def refuse_odd_labels(table: Table, name: str, counts: list[str]) -> None:
     numeric = {c: read for c, read in columns.items() if 2 * np.isnan(read.values).sum() < len(table)}
     hinted, totals = table._where(name, _SUMMARY.fullmatch), table._where(name, TOTAL.search)
     sums, bare, worded = np.zeros(len(table), bool), ~_has_numbers(table, name), np.zeros(len(table), bool)
+    has_count = any(column_key(column) in counts for column in numeric)
     for column, read in numeric.items():
-        sums |= _sums(read.values, hinted, column_key(column) in counts)
+        is_count = column_key(column) in counts
+        found = _sums(read.values, hinted, is_count)
+        sums |= found & hinted if has_count and not is_count else found  # a total adds up the count
         worded |= ~read.blank
     words = np.array([len(label.split()) for label in labels])
     is_numbered = 2 * sum(label[-1:].isdigit() for label in labels) > len(table)
     prose = words > np.median(words) + (0 if numeric or is_numbered else 2)
     heading = (row == 0) & any(map(_HEADING.fullmatch, table.row(0)))
+    stray = bare & (worded | heading | (prose & (bool(numeric) | (row == row[-1]))))
+    stray[0] |= column_key(labels[0]) == name  # the header's cell was merged with the one below
     for rows, what in (
         (totals & ~totals.all(), "a total"),
         (sums, "the sum or the mean of other rows"),
-        (
-            bare & (worded | heading | (prose & (bool(numeric) | (row == row[-1])))),
-            "a second header or a footnote",
-        ),
+        (stray, "a second header or a footnote"),
     ):
         for first in np.flatnonzero(rows)[:1]:
-            table.doubt(
-                first, f"the row {quoted(labels[first])} looks like {what}. If it is no {name}, remove it."
-            )
+            cause = f"the row {quoted(labels[first])} looks like {what}"
+            table.doubt(first, f"{cause}. If it is no {name}, remove it.")
 
 
 def _sums(values: np.ndarray, hinted: np.ndarray, is_count: bool) -> np.ndarray:
@@ -145,12 +146,17 @@ def _sums(values: np.ndarray, hinted: np.ndarray, is_count: bool) -> np.ndarray:
     is_sum = np.isclose(known, above + below, rtol=1e-9, atol=0) & (parts[-1] > 1)
     found = hinted & is_sum
     found[-1] |= hinted[-1] and abs(known[-1] - known[:-1].mean()) < 0.03 * np.ptp(known[:-1])
-    if (known % 1).any() or known.min() < 0 or not known.any():
+    thousandths = (known.clip(-1e12, 1e12) * 1000).round()
+    if known.min() < 0 or not thousandths.any():
         return found
-    steps = known / np.gcd.reduce(known.astype(np.int64))
-    is_part = ((known == above) & (parts > 1)) | ((known == below) & (parts[-1] - parts > 1))
+    unit = np.gcd.reduce(thousandths.astype(np.int64)) / 1000
+    steps, others = known / unit, parts[-1]
+    is_sum |= (abs(known - above - below) <= unit * others / 2) & (steps >= 1000 * others)  # of rounded parts
+    is_part = (np.isclose(known, above, 1e-9) & (parts > 1)) | (
+        np.isclose(known, below, 1e-9) & (others > parts + 1)
+    )
     return np.asarray(
-        found | (is_sum & (steps * (parts[-1] - 1) ** 2 >= 50)) | (is_part & is_count & (steps >= 100))
+        found | (is_sum & (steps * (others - 1) ** 2 >= 50)) | (is_part & is_count & (steps >= 100))
     )
 
 
@@ -178,9 +184,8 @@ def long_form(table: Table, keys: Keys, value: str, *, strict: bool, blank_ok: b
             cause = f"the other columns are named after each {key}, and there is no {key} {quoted(header)}"
             raise table._header_error(f"{cause}. {suggestion(header, keys[key])}")
     for position in np.flatnonzero(np.bincount(positions[positions >= 0]) > 1).tolist():
-        raise table._header_error(
-            f"two columns are named after the {key} {quoted(keys[key][position])}. Keep one."
-        )
+        cause = f"two columns are named after the {key} {quoted(keys[key][position])}"
+        raise table._header_error(f"{cause}. Keep one.")
     used = np.array(headers, object)[positions >= 0]
     parts = [table._use(header) for header in used]
     stacked = pd.concat(parts, ignore_index=True)
@@ -204,7 +209,6 @@ def _positions(headers: list[str], key: str, value: str, known: pd.Index) -> np.
     single = spellings[~spellings.index.duplicated(keep=False)].to_dict()
     for i in np.flatnonzero(positions < 0):
         header = column_key(headers[i])
-        positions[i] = single.get(
-            header, single.get(re.sub(rf"^(({key}|{value})[_.:=]*|x(?=\d))", "", header), -1)
-        )
+        bare = re.sub(rf"^(({key}|{value})[_.:=]*|x(?=\d))", "", header)
+        positions[i] = single.get(header, single.get(bare, -1))
     return positions

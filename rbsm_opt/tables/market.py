@@ -56,9 +56,8 @@ class DeclaredMarket(Market):
         declared = cls._schema.tables
         settings = dict(folder.settings)
         for name in (name for name in declared if declared[name].named_by_setting and name in settings):
-            folder._name_file(
-                name, str(TableOptions.checked({"file": settings.pop(name)}, "model.toml", name).file)
-            )
+            options = TableOptions.checked({"file": settings.pop(name)}, "model.toml", name)
+            folder._name_file(name, str(options.file))
         folder._expect(list(declared), [name for name, table in declared.items() if table.required])
         tables = {
             name: (table.matrices and folder._matrices(name))
@@ -101,7 +100,7 @@ class DeclaredMarket(Market):
         """
         market = type(self).__new__(type(self))
         for name, old in self._inputs.tables.items():  # what was vouched for stays so when it is edited
-            if old._origin.as_is and isinstance(frame := changes.get(name), pd.DataFrame):
+            if old._origin.is_vouched and isinstance(frame := changes.get(name), pd.DataFrame):
                 changes[name] = vouched(frame, "as_is")
         market._construct({**self._parts(), **self.settings, **changes})
         market._home, market._read = self._home, self._read

@@ -7,6 +7,7 @@ both: see `_settled`.
 
 import re
 import unicodedata
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -18,15 +19,21 @@ import pyarrow.compute as pc
 from rbsm_opt.core.formats import as_text, whole
 
 MISSING = {"na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "-", "–", "—", ".", "..", "(x)"}
-_CURRENCY = r"[A-Z]{0,2}\$|[€£¥₹₩₪₫₱₺₽฿₦₴円元원]|USD|EUR|GBP|JPY|CHF|CLP|UF|MXN|BRL|CAD|AUD|[Kk]r\.?|zł|Kč"
-_MEASURE = r"%|k?m2|平米|sq\.? ?(?:m|ft)\.?|ft2|sf|ha|acres?|km|miles?|mins?|minutes?|分|years?|年"
-_DECORATED = re.compile(  # an accountant's brackets are a minus sign
-    rf"(\(?[-+]?) ?({_CURRENCY})? ?(\(?[-+]?[.,]?\d(?:[\d.,' ]*\d)?) ?({_CURRENCY}|{_MEASURE})?"
-    r"(?: ?(?:/ ?|per )(?:mo|month|year|yr)| ?pcm)?(\)?)"
+_CURRENCY = (  # in Shift-JIS the yen sign has the backslash's place
+    r"[A-Z]{0,2}\$|[€£¥₹₩₪₫₱₺₽฿₦₴円元원\\]|[Kk]r\.?|S?Fr\.|zł|Kč|Ft"
+    r"|USD|EUR|GBP|JPY|CHF|CLP|UF|MXN|BRL|CAD|AUD|NZD|SEK|NOK|DKK|PLN|CZK|HUF|CNY|INR|KRW|ZAR|COP|ARS"
 )
-_ASCII = str.maketrans("−’", "-'")
+_MEASURE = r"%|k?m2|qm|平米|sq\.? ?(?:m|ft)\.?|ft2|sf|ha|acres?|km|miles?|mins?|minutes?|分|years?|年"
+_DECORATED = re.compile(  # an accountant's brackets are a minus sign
+    rf"(\(?[-+]?) ?({_CURRENCY})? ?(\(?[-+]?[.,]?\d(?:[\d.,' ]*\d)?)(?:[.,]-)? ?({_CURRENCY}|{_MEASURE})?"
+    r"(?: ?(?:/ ?|per )(?:mo|month|(year|yr))| ?pcm)?(\)?)"
+)
+_NIL = re.compile(rf"({_CURRENCY}) *-|- *({_CURRENCY})")  # an accountant's 0
+_YEARLY = " a year"
+_ASCII = str.maketrans("−▲△’", "---'")
 _NINES = [float("9" * n + decimals) for n in range(2, 13) for decimals in ("", ".9", ".99")]
-_CODES = [-1, -8, -9, *(sign * x for x in (*_NINES, 2**15 - 1, 2**15, 2**31 - 1, 2**31) for sign in (1, -1))]
+_EITHER_SIGN = [*_NINES, 2**15 - 1, 2**15, 2**31 - 1, 2**31]
+_CODES = [-1, -8, -9, -777, -888, -7777, -8888, *_EITHER_SIGN, *(-code for code in _EITHER_SIGN)]
 _TRUTH = {"true": "1", "false": "0"}
 
 
@@ -43,6 +50,12 @@ class Numerals:
 
 def read_numerals(cells: pd.Series, decimal: str | None, usual: str | None) -> Numerals:
     """`decimal` is the user's setting, and `usual` the mark that goes with the file's separator."""
+    if cells.dtype == float:
+        return Numerals(cells.to_numpy(), np.isnan(cells.to_numpy()))
+    kept = np.zeros(len(cells), bool)  # the cells that a workbook or a DataFrame keeps as numbers
+    if cells.dtype == object:
+        kept = np.array([isinstance(cell, float) for cell in cells], bool)
+        stored, cells = cells[kept], cells.mask(kept, "")
     text = whole(pa.array(cells, pa.string()))
     if (plain := _plain(text)) is not None and decimal in (None, plain.shown):
         return plain
@@ -53,7 +66,7 @@ def read_numerals(cells: pd.Series, decimal: str | None, usual: str | None) -> N
     shown = max(only, key=lambda mark: only[mark].sum()) if any(map(np.any, only.values())) else None
     mark, assumed, fault = decimal or shown, None, None
     if mark is None and (either := np.abs(point - comma) > 0).any():
-        row, is_money = int(np.argmax(either)), any(re.fullmatch(_CURRENCY, unit) for unit in units)
+        row, is_money = int(np.argmax(either)), any(re.match(_CURRENCY, unit) for unit in units)
         written = "." if abs(point[row]) < abs(comma[row]) else ","
         mark = assumed = _settled(written, usual, is_money or bool((np.abs(point[~either]) >= 100).any()))
         if mark is None or len(np.unique((np.abs(point) < np.abs(comma))[either])) > 1:
@@ -62,7 +75,10 @@ def read_numerals(cells: pd.Series, decimal: str | None, usual: str | None) -> N
     for row in np.flatnonzero(only["." if mark == "," else ","])[:1]:
         source = "the setting gives" if decimal else "the rest of the column has"
         fault = row, f"does not fit the decimal {'comma' if mark == ',' else 'point'} that {source}."
-    if len(units) > 1 or ("%" in units and (~units["%"] & ~np.isnan(values)).any()):
+    if kept.any():
+        values[kept], blank[kept] = stored, False
+    scales = [rows for unit, rows in units.items() if unit == "%" or unit.endswith(_YEARLY)]
+    if len(units) > 1 or any((~rows & ~np.isnan(values)).any() for rows in scales):
         row = int(np.argmax(list(units.values())[-1]))
         fault = row, "has a unit that the column's other numbers have not. Write them all one way."
     return Numerals(values / 100 if "%" in units else values, blank, shown, assumed, fault)
@@ -71,14 +87,12 @@ def read_numerals(cells: pd.Series, decimal: str | None, usual: str | None) -> N
 def _plain(text: pa.Array) -> Numerals | None:
     """The quick way for most columns: no blank, no unit, and at most one mark, which the first cells show."""
     marks = [mark for mark in ".," if mark.encode() in bytes(text.buffers()[2] or b"")]
-    if len(marks) > 1 or (
-        marks and not re.search(r"(?m)[.,](?!\d{3}\b)|^-?0[.,]", "\n".join(text[:30].to_pylist()))
-    ):
+    shows = re.search(r"(?m)[.,](?!\d{3}\b)|^-?0[.,]", "\n".join(text[:30].to_pylist()))
+    if len(marks) > 1 or (marks and not shows):
         return None
     with suppress(pa.ArrowInvalid):
-        values = (
-            (pc.replace_substring(text, ",", ".") if "," in marks else text).cast(pa.float64()).to_numpy()
-        )
+        pointed = pc.replace_substring(text, ",", ".") if "," in marks else text
+        values = pointed.cast(pa.float64()).to_numpy()
         if np.isfinite(values).all():
             return Numerals(values.copy(), np.zeros(len(values), bool), marks[0] if marks else None)
     return None
@@ -123,10 +137,14 @@ def _undecorated(cell: str) -> tuple[str, str]:
     cell = unicodedata.normalize("NFKC", cell).translate(_ASCII)
     if cell.casefold() in MISSING:
         return "", ""
-    parts = _DECORATED.fullmatch(cell) if len(cell) < 60 else None
-    if parts is None or ("(" in cell) != bool(parts[5]):
+    if _NIL.fullmatch(cell):
+        return "0", ""
+    if len(cell) >= 60 or not (parts := _DECORATED.fullmatch(cell)):
         return cell, ""
-    return (parts[1] + parts[3]).replace("(", "-"), (parts[2] or "") + (parts[4] or "")
+    sign, before, digits, after, yearly, bracket = parts.groups("")
+    if ("(" in cell) != bool(bracket):
+        return cell, ""
+    return (sign + digits).replace("(", "-"), before + after + (_YEARLY if yearly else "")
 
 
 def _parsed(text: pa.Array, mark: str, separator: str) -> np.ndarray:
@@ -137,9 +155,8 @@ def _parsed(text: pa.Array, mark: str, separator: str) -> np.ndarray:
     numbers = text.filter(legible)
     present = bytes(numbers.buffers()[2] or b"")
     for old, new in (separator, ""), (" ", ""), ("'", ""), (mark, "."):
-        numbers = (
-            pc.replace_substring(numbers, old, new) if old != new and old.encode() in present else numbers
-        )
+        if old != new and old.encode() in present:
+            numbers = pc.replace_substring(numbers, old, new)
     values[_where(legible)] = numbers.cast(pa.float64()).to_numpy()
     return values
 
@@ -153,13 +170,13 @@ def census_codes(values: np.ndarray) -> np.ndarray:
     return np.isin(values, -111_111_111.0 * np.array([2, 3, 5, 6, 8, 9]))
 
 
-def other_codes(values: np.ndarray) -> np.ndarray:
+def other_codes(values: np.ndarray, more: Iterable[float] = ()) -> np.ndarray:
     """Which values look like a code for "missing", such as -999 or 99999, and lie far from the rest."""
     sizes, shaped = np.abs(values), (values <= -1) | (values >= 999)
     if not shaped.any():
         return shaped
     is_raster = (sizes[shaped] > 1e38) & (sizes[shaped] < 1e39)  # its "no data"
-    shaped[shaped] = np.isin(values[shaped], _CODES) | is_raster
+    shaped[shaped] = np.isin(values[shaped], [*_CODES, *more]) | is_raster
     others = values[~shaped & ~np.isnan(values)]
     if not len(others):
         return shaped & (values <= -999)

@@ -27,10 +27,8 @@ class OmxFile:
     def __init__(self, path: Path, options: TableOptions | None = None) -> None:
         limits.check_file(path, LARGEST)
         self.path, self.name, options = path.resolve(), path.name, options or TableOptions()
-        where, self._missing = (
-            "under [files.travel] in model.toml",
-            pd.to_numeric(options.markers, errors="coerce"),
-        )
+        self._missing = pd.to_numeric(options.markers, errors="coerce")
+        where = "under [files.travel] in model.toml"
         self.origin = Origin(self.name, where=where, as_is=options.as_is, has_codes=options.missing is None)
         self._version = self._stamp()
         with self._opened() as file:
@@ -96,7 +94,7 @@ class OmxFile:
             values, marks = stored[()], np.append(self._missing, stored.attrs.get("NA", []))
         marks = marks.astype(
             values.dtype if values.dtype.kind == "f" else float
-        )  # as single precision rounds them
+        )  # rounded as the values were
         return np.where(np.isin(values, marks), np.nan, values.astype(float))
 
     def _stamp(self) -> tuple[int, int]:

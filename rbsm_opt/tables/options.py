@@ -11,9 +11,12 @@ from pydantic import AfterValidator, ConfigDict
 
 from rbsm_opt.core.formats import as_text
 from rbsm_opt.errors import suggestion
+from rbsm_opt.tables.layout import data_rows
 from rbsm_opt.tables.names import KEY_COLUMNS, column_key, quoted
 from rbsm_opt.tables.sections import Label, Many, Section
 from rbsm_opt.tables.table import Table
+
+_LABELS = KEY_COLUMNS | {"from", "to"}
 
 
 def _encoding(name: str) -> str:
@@ -56,22 +59,39 @@ class TableOptions(SharedOptions):
     def applied(self, table: Table) -> Table:
         """The table with `missing` cells blank, `columns` named anew, and none that it is to `ignore`."""
         if self.missing is not None:
-            marks = "|".join(re.escape(mark) + r"([.,]0+)?" * mark[-1:].isdigit() for mark in self.markers)
-            table = table._with({key: _blanked(table, key, marks) for key in table._cells})
+            table = table._with({key: self._blanked(table, key) for key in table._cells})
             table._origin = replace(table._origin, has_codes=False)
         if not self.columns and not self.ignore:
             return table
+        if self.columns:
+            table = data_rows(
+                table, {}
+            )  # while its columns are in the file's order, and before any are added up
         named = [(name, self._column(table, name)) for name in self.columns]
-        sources = [source for sources in self.columns.values() for source in sources]
-        gone = set(map(column_key, [*self.columns, *sources, *self.ignore]))
-        table = table._derive([*named, *(pair for pair in table._items() if column_key(pair[0]) not in gone)])
+        table = table._without([*self.columns, *self.sources, *self.ignore], first=named)
         mapped = {column_key(name): " + ".join(sources) for name, sources in self.columns.items()}
         table._origin, table._ignored = replace(table._origin, mapped=mapped), list(self.ignore)
         return table
 
     @property
+    def sources(self) -> list[str]:
+        """The file's own names for the columns."""
+        return [source for sources in self.columns.values() for source in sources]
+
+    @property
     def markers(self) -> list[str]:
         return [as_text(marker).strip() for marker in self.missing or ()]
+
+    def _blanked(self, table: Table, key: str) -> pd.Series:
+        """Among labels, 0 or 999 may well be a zone, and a blank would mean every zone."""
+        names = [name for name, sources in self.columns.items() if key in map(column_key, sources)] or [key]
+        holds_labels = not _LABELS.isdisjoint(map(column_key, names))
+        marks = [re.escape(mark) for mark in self.markers if not (holds_labels and mark.isdecimal())]
+        pattern = "|".join(rf"{mark}([.,]0+)?" if mark[-1:].isdigit() else mark for mark in marks)
+        cells = table._cells[key]
+        return cells.mask(
+            table._where(key, re.compile(pattern).fullmatch), np.nan if cells.dtype == float else ""
+        )
 
     def _column(self, table: Table, name: str) -> pd.Series:
         for source in (source for source in self.columns[name] or [""] if source not in table):
@@ -79,9 +99,8 @@ class TableOptions(SharedOptions):
             raise self.error(f"columns.{name}", f"{table.name} has no column {quoted(source)}. {remedy}")
         if len(sources := self.columns[name]) == 1:
             return table._use(sources[0])
-        if column_key(name) in {*KEY_COLUMNS, "from", "to"} or any(
-            re.match(r"0\d", cell) for source in sources for cell in table._coded(source)[1]
-        ):
+        has_zeros = any(re.match(r"0\d", cell) for source in sources for cell in table._coded(source)[1])
+        if column_key(name) in _LABELS or has_zeros:
             cause = f"a list adds columns up, and {name} holds labels"
             raise self.error(f"columns.{name}", f"{cause}. Join them into one column of the file, as text.")
         return pd.Series(np.sum([table.numbers(source) for source in sources], axis=0))
@@ -108,8 +127,3 @@ class FileOptions(SharedOptions):
     @classmethod
     def _is_free(cls, value: object) -> bool:
         return isinstance(value, dict)
-
-
-def _blanked(table: Table, key: str, marks: str) -> pd.Series:
-    found = table._where(key, re.compile(marks).fullmatch)
-    return table._cells[key].mask(found, np.nan if table._cells[key].dtype == float else "")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from os import PathLike
@@ -63,53 +64,53 @@ class Pairs:
         if zones.equals(self.zones):
             return self
         rows = zones.get_indexer(self.zones)
-        matrices = {
-            key: _placed(old, rows, rows, zones, self.name, key) for key, old in self.matrices.items()
-        }
+        matrices = {key: _placed(m, rows, rows, zones, self.name, key) for key, m in self.matrices.items()}
         lacking = list(zones.difference(self.zones.difference(list(self.lacking)), sort=False))
-        return replace(
-            self, zones=zones, matrices=matrices, lacking=lacking, strangers=list(self.zones[rows < 0])
-        )
+        strangers = list(self.zones[rows < 0])
+        return replace(self, zones=zones, matrices=matrices, lacking=lacking, strangers=strangers)
 
     def complete(self, measures: Iterable[str]) -> Pairs:
         """With the measures that a model uses, once it is clear that they cover its zones."""
         if self.lacking:
             near = remedy_for(next(iter(self.lacking)), pd.Index(list(self.strangers)))
+            cause = f"nothing is given for {counted(len(self.lacking), 'zone')} of the model"
+            hint = (
+                f" It has {names(self.strangers)}, which the model has not. {near}" if self.strangers else ""
+            )
             raise InputError(
-                f"{self.name}: nothing is given for {counted(len(self.lacking), 'zone')} of the model: "
-                f"{names(self.lacking)}. Add the trips from and to each."
-                + (
-                    f" It has {names(self.strangers)}, which the model has not. {near}"
-                    if self.strangers
-                    else ""
-                )
+                f"{self.name}: {cause}: {names(self.lacking)}. Add the trips from and to each.{hint}"
             )
         pairs = self.including(measures)
         new = {name for name in map(pairs.spelt, measures) if name is not None} - self.reviewed
         if not new or self.origin is None:
             return pairs
         for name in sorted(new):
-            if doubt := _doubt(pairs.matrices[name], self.zones, self.origin.has_codes):
-                self.origin.doubt(InputError(f"{self.name}: '{name}' {doubt}"))
+            gap, code = _gap(pairs.matrices[name], self.zones), _code(pairs.matrices[name], self.zones)
+            if gap or (code and self.origin.has_codes):
+                self.origin.doubt(InputError(f"{self.name}: '{name}' {gap or code}"))
+            self.origin.as_is |= bool(code)  # the option `missing` has vouched for it
         return replace(pairs, reviewed=self.reviewed | new)
 
 
-def _doubt(matrix: np.ndarray, zones: pd.Index, has_codes: bool) -> str | None:
-    """What would leave a zone without the access that it has, or give it more."""
-    given, between = matrix < np.inf, ~np.eye(len(zones), dtype=bool)
-    blank = "If that means no route, leave those cells blank, or list it in the option 'missing'."
+def _gap(matrix: np.ndarray, zones: pd.Index) -> str | None:
+    """What would leave a zone without the access that it has."""
+    given = matrix < np.inf
     if stranded := list(zones[np.flatnonzero(~given.any(axis=1))]):
         return f"has no trip from {names(stranded)}. Add the trips, and that within the zone."
-    if not given.diagonal().all():
-        return (
-            f"has no trip within {names(zones[~given.diagonal()])}, whose own places would not count. Add it."
-        )
-    if 2 * np.count_nonzero(given & ~given.T) > np.count_nonzero(given & between):
+    if hollow := list(zones[~given.diagonal()]):
+        return f"has no trip within {names(hollow)}, whose own places would not count. Add it."
+    if 2 * np.count_nonzero(given & ~given.T) > np.count_nonzero(given) - len(zones):
         return "gives most trips one way only, and an absent pair is not connected. Add the trips back."
-    codes = other_codes(np.where(given, matrix, np.nan)) | (given & (matrix >= 1e9))
-    for start, end in np.argwhere(((matrix == 0) & between) | codes)[:1] if has_codes else ():
-        trip = f"from {quoted(zones[start])} to {quoted(zones[end])}"
-        return f"is {as_text(float(matrix[start, end]))} {trip}. {blank}"
+    return None
+
+
+def _code(matrix: np.ndarray, zones: pd.Index) -> str | None:
+    """A number that seems to stand for "no route"."""
+    given, between = np.where(matrix < np.inf, matrix, np.nan), ~np.eye(len(zones), dtype=bool)
+    codes = other_codes(given, 10.0 ** np.arange(4, 9)) | (given >= 1e9) | ((given == 0) & between)
+    for start, end in np.argwhere(codes)[:1]:
+        trip = f"is {as_text(float(matrix[start, end]))} from {quoted(zones[start])} to {quoted(zones[end])}"
+        return f"{trip}. If that means no route, leave those cells blank, or list it in the option 'missing'."
     return None
 
 
@@ -131,12 +132,17 @@ def read_pairs(source: Any, zones: pd.Index, name: str) -> Pairs:
             raise InputError(f"{name}: the array's shape is {source.shape}. It must be {shape}: from by to.")
         source = pd.DataFrame(source, zones, zones)
     if isinstance(source, pd.DataFrame) and _is_square(source, zones):
-        return _of_square(source.T if source.index.name == "to" else source, zones, name)
+        return _of_square(source.T if _is_destination(source.index.name) else source, zones, name)
     return _of_table(Table.of(source, name), zones)
 
 
 def is_omx(path: str | PathLike[str]) -> bool:
     return Path(path).suffix.lower() == ".omx"
+
+
+def _is_destination(header: object) -> bool:
+    """Whether the header of a square table's first column, such as "to \\ from", puts `to` down the rows."""
+    return bool(re.match(r"(to|dest(ination)?)(?![a-z])", column_key(header)))
 
 
 def _texts(labels: pd.Index) -> np.ndarray:
@@ -184,14 +190,10 @@ def _of_table(table: Table, zones: pd.Index) -> Pairs:
     strangers = [label for _, labels in coded for label in labels[matched(labels, zones) < 0]]
     inside = (starts >= 0) & (ends >= 0)
     known = (np.intersect1d if is_square else np.union1d)(starts[starts >= 0], ends[ends >= 0])
-    if (
-        not is_square and len(known) == len(zones) and inside.sum() < len(zones) ** 2
-    ):  # or else they are a wider region's
-        for row in np.flatnonzero(~inside)[:1]:
-            label = table._cell(ENDS[int(starts[row] >= 0)], row)
-            table.doubt(
-                row, f"no zone {quoted(label)}, and some pairs have no row. {remedy_for(label, zones)}"
-            )
+    has_gaps = not is_square and len(known) == len(zones) and inside.sum() < len(zones) ** 2
+    for row in np.flatnonzero(~inside)[:1] if has_gaps else ():  # or else they are a wider region's
+        label = table._cell(ENDS[int(starts[row] >= 0)], row)
+        table.doubt(row, f"no zone {quoted(label)}, and some pairs have no row. {remedy_for(label, zones)}")
     matrices, faults = {}, {}
     for column in table.others(*ENDS):
         try:
@@ -203,23 +205,28 @@ def _of_table(table: Table, zones: pd.Index) -> Pairs:
             continue
         matrices[UNNAMED if is_square else column] = matrix = np.full((len(zones), len(zones)), np.inf)
         matrix[starts[inside], ends[inside]] = values[inside]
-    strangers = list(
-        dict.fromkeys([*strangers, *(h for h in table._ignored if is_square and not is_note(h))])
-    )
-    return Pairs(
-        table.name, zones, matrices, list(zones.delete(known)), strangers, faults, origin=table._origin
-    )
+    strangers += [header for header in table._ignored if is_square and not is_note(header)]
+    lacking, strangers = list(zones.delete(known)), list(dict.fromkeys(strangers))
+    return Pairs(table.name, zones, matrices, lacking, strangers, faults, origin=table._origin)
 
 
 def _stacked(table: Table, zones: pd.Index) -> Table:
-    """A square table as a long one. Its first column holds `from`, unless it is called `to`."""
+    """A square table as a long one. Its first column, apart from row numbers, holds one of the ends."""
     columns = table._items()
     if columns and not any(end in table for end in ENDS):
-        columns[0] = "from", columns[0][1]
+        if table.columns and table.columns[0] != columns[0][0] and _labels_rows(table, zones):
+            del columns[0]
+        columns[0] = ENDS[_is_destination(columns[0][0])], columns[0][1]
     long = layout.long_form(table._derive(columns), dict.fromkeys(ENDS, zones), "value", strict=False)
     with suffixed(" A square matrix has the zones' labels as its header."):
         (long if long._across is not None else table).require(*ENDS)
     return long
+
+
+def _labels_rows(table: Table, zones: pd.Index) -> bool:
+    """Whether the first column that has a name holds the zones, and is not named after one."""
+    found = matched([header := table.columns[0], *table._coded(header)[1]], zones) >= 0
+    return not found[0] and not header[-1].isdigit() and found.sum() == len(zones)
 
 
 def _numbers(table: Table, column: str) -> np.ndarray:

@@ -20,13 +20,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.csv
+import pyarrow.csv as arrow
 
 from rbsm_opt.core.formats import as_text
 from rbsm_opt.core.sources import note_read
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.tables import limits
-from rbsm_opt.tables.names import KEY_COLUMNS, column_key, quoted
+from rbsm_opt.tables.names import KEY_COLUMNS, column_key, is_note, quoted
 from rbsm_opt.tables.options import ReadingOptions
 from rbsm_opt.tables.table import Origin, Table, from_columns, from_frame
 from rbsm_opt.tables.text import decoded
@@ -38,6 +38,7 @@ STREAMS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".
 READ_SUFFIXES = (".csv", ".tsv", *WORKBOOKS, ".parquet", ".feather", ".arrow", ".dta")
 UNREAD_SUFFIXES = (".xls", ".xlsb", ".ods", ".numbers", ".sav", ".sas7bdat", ".rds", ".rdata")
 SAMPLE_ROWS = 30  # which show the separator and the header
+_KEYS = KEY_COLUMNS | {"value", "from"}
 _NUMBER = re.compile(r"[+-]?[.,]?\d[\d.,]*([eE][+-]?\d+)?")
 
 
@@ -75,8 +76,8 @@ def read_table(
     return read_file(Path(path), ReadingOptions.checked(given, Path(path).name), where)
 
 
-def read_file(path: Path, options: ReadingOptions, where: str) -> Table:
-    """`where` tells the user where the options are set."""
+def read_file(path: Path, options: ReadingOptions, where: str, expected: Sequence[str] = ()) -> Table:
+    """`where` tells the user where the options are set. The `expected` columns help to find the header."""
     origin = Origin(path.name, decimal=options.decimal, where=where, path=path, as_is=options.as_is)
     suffix, sheet = path.suffix.lower(), options.sheet
     if suffix == ".omx":
@@ -99,11 +100,11 @@ def read_file(path: Path, options: ReadingOptions, where: str) -> Table:
         if suffix in UNREAD_SUFFIXES:
             raise InputError(f"{origin.name}: {suffix} files are not read. Save the table as .csv or .xlsx.")
         if suffix in WORKBOOKS:
-            return _of_workbook(Workbook(data, origin.name), sheet, origin)
+            return _of_workbook(Workbook(data, origin.name), sheet, origin, expected)
         if suffix in READ_SUFFIXES[4:]:
             return _of_frame(_binary(data, suffix, origin.name), origin)
         text = decoded(data, origin.name, options.encoding, f"Save it as UTF-8, or set 'encoding' {where}.")
-        return _of_text(text, options.delimiter, origin)
+        return _of_text(text, options.delimiter, origin, expected)
 
 
 def sheets_of(path: Path) -> dict[str, str]:
@@ -119,7 +120,7 @@ def sheets_of(path: Path) -> dict[str, str]:
 
 
 def names_a_key(row: Sequence[object]) -> bool:
-    return any(column_key(cell) in {*KEY_COLUMNS, "value", "from"} for cell in row)
+    return not _KEYS.isdisjoint(map(column_key, row))
 
 
 def is_all_numbers(row: Sequence[str]) -> bool:
@@ -149,25 +150,25 @@ def _chosen(wanted: str | None, found: list[str], origin: Origin) -> str:
     return found[0]
 
 
-def _of_workbook(book: Workbook, sheet: str | None, origin: Origin) -> Table:
+def _of_workbook(book: Workbook, sheet: str | None, origin: Origin, expected: Sequence[str]) -> Table:
     """Without `sheet`, it must have just one table. Sheets of notes do not count."""
     if sheet is None:
         tops = {title: top for title in book.visible if len(top := book.grid(title, SAMPLE_ROWS))}
+        tops = {title: top for title, top in tops.items() if not is_note(title)} or tops
         keyed = [title for title, top in tops.items() if names_a_key(top.iloc[_header(top) or 0].tolist())]
-        sheet = _chosen(
-            None, keyed or [title for title in tops if len(tops[title]) > 1] or list(tops), origin
-        )
+        longer = [title for title, top in tops.items() if len(top) > 1]
+        sheet = _chosen(None, keyed or longer or list(tops), origin)
     else:
         sheet = _chosen(sheet, list(book.parts), origin)
         origin.name = f"{origin.name}, sheet {sheet}"
     grid, uncalculated, struck = book.grid(sheet), *book.flaws(sheet)
-    table = _below_header(grid, replace(origin, usual=None), uncalculated)
+    table = _below_header(grid, replace(origin, usual=None), uncalculated, expected)
     for row in np.flatnonzero(np.isin(table._lines, struck))[:1]:
         table.doubt(row, "a cell is struck through. Remove the row, or the line through it.")
     return table
 
 
-def _of_text(text: str, delimiter: str | None, origin: Origin) -> Table:
+def _of_text(text: str, delimiter: str | None, origin: Origin, expected: Sequence[str]) -> Table:
     from clevercsv import Sniffer
 
     if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', text):  # Excel's own way to name the delimiter
@@ -180,7 +181,8 @@ def _of_text(text: str, delimiter: str | None, origin: Origin) -> Table:
     if '"' in text or "'" in text:  # ="007" and '=a keep a spreadsheet from changing a label
         for pattern in r'^\s+"(.*)"\s*$', r'^="(.*)"$', r"^'('*[=+\-@].*)":
             grid = grid.apply(lambda cells, pattern=pattern: cells.str.replace(pattern, r"\1", regex=True))
-    return _below_header(grid, replace(origin, unit="line", usual={",": ".", ";": ","}.get(delimiter)), {})
+    usual, by_r = {",": ".", ";": ","}.get(delimiter), text.startswith(f'""{delimiter}"')
+    return _below_header(grid, replace(origin, unit="line", usual=usual, by_r=by_r), {}, expected)
 
 
 def _grid(text: str, delimiter: str, sample: list[str], name: str) -> pd.DataFrame:
@@ -195,19 +197,14 @@ def _grid(text: str, delimiter: str, sample: list[str], name: str) -> pd.DataFra
 
     body = text.rstrip("\n") + "\n"
     limits.check_shape(name, lines := body.count("\n"), len(columns))
-    grid = pyarrow.csv.read_csv(
-        pa.BufferReader(body.encode()),
-        pyarrow.csv.ReadOptions(
-            column_names=columns, use_threads=False, block_size=min(4 * len(body), 2**26)
-        ),
-        pyarrow.csv.ParseOptions(
-            delimiter=delimiter,
-            ignore_empty_lines=False,
-            newlines_in_values=True,
-            invalid_row_handler=set_aside,
-        ),
-        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(columns, pa.string())),
-    ).to_pandas()
+    reading = arrow.ReadOptions(column_names=columns, use_threads=False, block_size=min(4 * len(body), 2**26))
+    parsing = arrow.ParseOptions(
+        delimiter=delimiter, ignore_empty_lines=False, newlines_in_values=True, invalid_row_handler=set_aside
+    )
+    types = arrow.ConvertOptions(column_types=dict.fromkeys(columns, pa.string()))
+    grid = arrow.read_csv(pa.BufferReader(body.encode()), reading, parsing, types).to_pandas(
+        use_threads=False
+    )
     if ragged:
         limits.check_shape(name, len(grid) + len(ragged), max(map(len, ragged.values())))
         grid.index = pd.RangeIndex(1, len(grid) + len(ragged) + 1).difference(list(ragged))
@@ -223,27 +220,33 @@ def _grid(text: str, delimiter: str, sample: list[str], name: str) -> pd.DataFra
     return grid
 
 
-def _header(grid: pd.DataFrame) -> int | None:
+def _header(grid: pd.DataFrame, expected: Sequence[str] = ()) -> int | None:
     """The header's position among the first rows, which may begin with a title.
 
-    Down to the first full row of numbers, it is the first to do best by: naming a key column, being full,
-    having no numbers, and having no empty row below it.
+    Down to the first full row of numbers, it is the first to do best by: having the expected columns, naming
+    a key column, being full, having no numbers, and having no empty row below it. A title may hold a date
+    or two, so if no row above names a column, one just below may.
     """
     texts = ([as_text(cell).strip() for cell in row] for row in _rows(grid))
     rows = dict(islice(((i, row) for i, row in enumerate(texts) if any(row)), SAMPLE_ROWS))
     reach = {i: max(n for n, cell in enumerate(row, 1) if cell) for i, row in rows.items()}
-    usual, merits = median_low(list(reach.values())[len(reach) // 2 :] or [0]), {}
+    usual, lines = median_low(list(reach.values())[len(reach) // 2 :] or [0]), grid.index.to_numpy()
+    merits: dict[int, tuple[int, ...]] = {}
+    wanted, rows_of_numbers = set(map(column_key, expected)), 0
     for i in reach:
         filled, is_full = list(filter(None, rows[i])), reach[i] >= usual
         has_numbers, has_room = any(map(_NUMBER.fullmatch, filled)), len(filled) >= min(usual, 2)
-        is_keyed = names_a_key(filled[:1] if has_numbers else filled) and (has_room or is_full)
-        merits[i] = (
-            is_keyed,
-            is_full,
-            not has_numbers,
-            i + 1 in rows and grid.index[i + 1] == grid.index[i] + 1,
+        names = (
+            [cell for cell in filled[:1] if cell.lower() != "good"] if has_numbers else filled
+        )  # a condition
+        named = (
+            len(wanted.intersection(map(column_key, filled))),
+            names_a_key(names) and (has_room or is_full),
         )
-        if is_full and has_numbers:
+        if not rows_of_numbers or (any(named) and not has_numbers):
+            merits[i] = *named, is_full, not has_numbers, i + 1 in rows and lines[i + 1] == lines[i] + 1
+        rows_of_numbers += is_full and has_numbers
+        if rows_of_numbers > 2 or (rows_of_numbers and any(max(merits.values())[:2])):
             break
     return max(merits, key=merits.__getitem__, default=None)
 
@@ -253,9 +256,11 @@ def _rows(grid: pd.DataFrame) -> Iterator[list[object]]:
         yield from grid.iloc[start : start + SAMPLE_ROWS].to_numpy().tolist()
 
 
-def _below_header(grid: pd.DataFrame, origin: Origin, uncalculated: dict[int, list[int]]) -> Table:
+def _below_header(
+    grid: pd.DataFrame, origin: Origin, uncalculated: dict[int, list[int]], expected: Sequence[str]
+) -> Table:
     """`uncalculated` has, by column, the rows whose formulas have no result."""
-    position = _header(grid)
+    position = _header(grid, expected)
     if position is None:
         raise InputError(f"{origin.name}: it is empty. Start it with a header that names the columns.")
     columns, line = [cells.array for _, cells in grid.items()], int(grid.index[position])

@@ -57,22 +57,15 @@ class Number(Entry):
 
     @property
     def type(self) -> str:
-        low, high = (
-            None if x is None or abs(x) > 1e9 else x for x in (self.minimum, self.maximum)
-        )  # mere guards
+        # A bound beyond a billion merely guards the arithmetic.
+        low, high = (None if x is None or abs(x) > 1e9 else x for x in (self.minimum, self.maximum))
         bounds = [rule for _, rule in broken_rules(np.zeros(0), low, self.above, high)]
         return ", ".join(["whole number" if self.whole else "number", *bounds])
 
     def column(self, table: Table, name: str, labels: Labels) -> np.ndarray:
         default = None if not self.optional else np.nan if self.default is None else self.default
-        return table.numbers(
-            name,
-            default=default,
-            minimum=self.minimum,
-            above=self.above,
-            maximum=self.maximum,
-            whole=self.whole,
-        )
+        rules: dict[str, Any] = {"minimum": self.minimum, "above": self.above, "maximum": self.maximum}
+        return table.numbers(name, default=default, whole=self.whole, **rules)
 
 
 @dataclass(frozen=True, kw_only=True)

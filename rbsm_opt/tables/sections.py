@@ -25,9 +25,7 @@ T = TypeVar("T")
 
 
 def _label(value: Any) -> Any:
-    if isinstance(value, str) and re.search(
-        r"[\b\f\r\n\t].*\.[A-Za-z]\w{1,6}$", value
-    ):  # as in "data\rents.csv"
+    if isinstance(value, str) and re.search(r"[\b\f\r\n\t].*\.[A-Za-z]\w{1,6}$", value):  # "data\rents.csv"
         raise ValueError(f"{quoted(value)} has a control character. {BACKSLASH}")
     return tidy(str(value)) if type(value) in (str, int) else value
 
@@ -157,11 +155,10 @@ def _cause(flaw: Any, keys: tuple[str, ...]) -> str:
     if kind == "missing":
         return f"the setting '{flaw['loc'][-1]}' is missing. Add it."
     if kind == "value_error":
-        is_astray = keys and re.match("unknown setting.*[^?]$", cause := str(context["error"]))
+        cause = str(context["error"])
+        is_astray = keys and re.match("unknown setting.*[^?]$", cause)
         return (
-            f"{cause} A setting that belongs to no section goes above the first one."
-            if is_astray
-            else str(context["error"])
+            f"{cause} A setting that belongs to no section goes above the first one." if is_astray else cause
         )
     key = next((key for key in reversed(keys) if not key.isdecimal()), "this")
     if kind == "literal_error":

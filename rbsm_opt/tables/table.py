@@ -53,6 +53,8 @@ class Origin:
     path: Path | None = None
     as_is: bool = False  # nothing in it is doubted
     is_computed: bool = False  # nor is it while its market is first made
+    by_r: bool = False  # R wrote it, with the rows' names under an empty header
+    keeps_codes: bool = False  # it has numbers that would be taken for codes, but for the option `missing`
     has_codes: bool = True  # a number may be a code for "missing", as no setting lists those
     mapped: Mapping[str, str] = field(default_factory=dict)  # the source's own names for columns
     faults: Mapping[str, str] = field(default_factory=dict)  # why a column cannot be used
@@ -61,6 +63,11 @@ class Origin:
     def is_stored(self) -> bool:
         """Whether we wrote it. It then means what it meant, and has decimal points."""
         return self.path is not None and is_unchanged(self.path)
+
+    @property
+    def is_vouched(self) -> bool:
+        """Whether a copy of the table, which has none of its reading options, is to be read as it is."""
+        return bool(self.as_is or self.keeps_codes)
 
     def doubt(self, error: InputError) -> None:
         """Raise this, unless the user has vouched for the table, or it was computed or stored."""
@@ -212,10 +219,8 @@ class Table:
         """
         for column in (column for column in columns if column not in self):
             found = ", ".join(map(quoted, self.columns[:12])) or "no columns"
-            more = ", ..." if len(self.columns) > 12 else "."
-            raise self._header_error(
-                f"no column '{column}'. Add it, or rename one; the header has {found}{more}"
-            )
+            found += ", ..." if len(self.columns) > 12 else "."
+            raise self._header_error(f"no column '{column}'. Add it, or rename one; the header has {found}")
 
     def only(self, *columns: str) -> None:
         """Refuse any column but these.
@@ -362,11 +367,14 @@ class Table:
         values, reasons = table.lenient_numbers(column)
         blank = reasons == "blank"
         for row in np.flatnonzero(np.isnan(values) & (~blank | (default is None)))[:1]:
-            cause = f"{quoted(self._cell(column, row))} is {reasons[row]}" if not blank[row] else ""
-            remedy = (
-                "a plain number, without units or remarks" if reasons[row] == "not a number" else "a number"
+            cause = (
+                "is blank or missing"
+                if blank[row]
+                else f"{quoted(self._cell(column, row))} is {reasons[row]}"
             )
-            raise self.error(row, f"{column} {cause or 'is blank or missing'}. Enter {remedy}.", column)
+            plain = "a plain number, without units or remarks"
+            remedy = plain if reasons[row] == "not a number" else "a number"
+            raise self.error(row, f"{column} {cause}. Enter {remedy}.", column)
         for wrong, rule in broken_rules(values, minimum, above, maximum, whole):
             for row in np.flatnonzero(wrong)[:1]:
                 raise self.error(row, f"{column} is {self._cell(column, row)}. It must be {rule}.", column)
@@ -417,10 +425,11 @@ class Table:
             (census_codes(values), "the census code for no estimate"),
         ):
             values[rows], reasons[rows] = np.nan, reason
-        codes = other_codes(values) & self._origin.has_codes
+        codes = other_codes(values)
         if key in ("limit", "value"):  # where a huge number is a way to say "no limit", and a tax may be 1
             codes &= values <= -99
-        for row in np.flatnonzero(codes)[:1]:
+        self._origin.keeps_codes |= codes.any() and not self._origin.has_codes
+        for row in np.flatnonzero(codes & self._origin.has_codes)[:1]:
             cause = f'{column} {self._cell(column, row)} is far from the rest, like a code for "missing"'
             self.doubt(row, f"{cause}. Clear the cell, or list the code in the option 'missing'.", column)
         self._numeric.add(key)
@@ -442,14 +451,12 @@ class Table:
         names = {column_key(label): label for label in labels}
         for key in self._faults.keys() & names.keys():
             self._use(key)
-        keys = {column_key(header): header for header in self.columns}
-        frame = pd.DataFrame(
-            {
-                names.get(k, header): self._text(k) if k in names else self._plain(k)
-                for k, header in keys.items()
-            }
-        )
-        return vouched(frame, "as_is") if self._origin.as_is else frame
+        columns = {}
+        for header in self.columns:
+            key = column_key(header)
+            columns[names.get(key, header)] = self._text(key) if key in names else self._plain(key)
+        frame = pd.DataFrame(columns, copy=False)
+        return vouched(frame, "as_is") if self._origin.is_vouched else frame
 
     def _hold(self, columns: Columns) -> None:
         self._headers: dict[str, str] = {}
@@ -472,18 +479,21 @@ class Table:
         table, columns = copy(self), self._items() if columns is None else columns
         if rows is not None:
             columns = [(header, cells.iloc[rows].reset_index(drop=True)) for header, cells in columns]
-            table._lines, table._across = (
-                self._lines[rows],
-                None if self._across is None else self._across[rows],
-            )
+            table._lines = self._lines[rows]
+            table._across = None if self._across is None else self._across[rows]
         table._hold(columns)
         table._faults |= self._faults
         return table
 
     def _with(self, changed: Mapping[str, pd.Series]) -> Table:
         return self._derive(
-            [(header, changed.get(column_key(header), cells)) for header, cells in self._items()]
+            [(self._headers[key], cells) for key, cells in {**self._cells, **changed}.items()]
         )
+
+    def _without(self, headers: Iterable[str], first: Columns = ()) -> Table:
+        """With these columns left out, and others put before the rest."""
+        gone = set(map(column_key, headers))
+        return self._derive([*first, *(pair for pair in self._items() if column_key(pair[0]) not in gone)])
 
     def _header_error(self, message: str) -> InputError:
         line = "" if self._origin.header is None else f", {self._origin.unit} {self._origin.header}"
@@ -541,50 +551,39 @@ class Table:
     def _numerals(self, column: str) -> Numerals:
         """A look at a column's numbers, which does not count as using it."""
         if (key := column_key(column)) not in self._read:
-            read = _numerals(self._cells[key], self._origin.decimal, self._origin.usual)
+            read = read_numerals(self._cells[key], self._origin.decimal, self._origin.usual)
             if (read.fault or read.assumed) and self._origin.is_stored:
-                read = _numerals(self._cells[key], ".", None)
+                read = read_numerals(self._cells[key], ".", None)
             elif read.assumed and self._shows_other_than(read.assumed):  # another column can only veto
-                point, comma = (_numerals(self._cells[key], mark, None).values for mark in ".,")
+                point, comma = (read_numerals(self._cells[key], mark, None).values for mark in ".,")
                 row = int(np.argmax(np.abs(point - comma) > 0))
                 read = Numerals(read.values, read.blank, fault=(row, ambiguity(point[row], comma[row])))
             self._read[key] = read
         return self._read[key]
 
     def _shows_other_than(self, mark: str) -> bool:
-        columns = (
-            _numerals(cells, None, None) for key, cells in self._cells.items() if key not in KEY_COLUMNS
-        )
+        columns = (read_numerals(self._cells[key], None, None) for key in self._cells.keys() - KEY_COLUMNS)
         return any(c.shown not in (None, mark) and (c.blank | ~np.isnan(c.values)).all() for c in columns)
 
     def _plain(self, column: str) -> np.ndarray:
         """Numbers if all cells are; else text that means the same without this table's notation."""
         cells, read = self._cells[column], self._numerals(column)
-        if read.fault is not None or column in self._faults:
-            return np.where(
-                read.blank & (column not in self._faults), "", self._text(column) + "?"
-            )  # still unusable
-        if cells.dtype == float:
-            return cells.to_numpy(copy=True)
-        text, legible = self._text(column), ~np.isnan(read.values)
-        has_identifiers = cells.astype(str).str.fullmatch(r"0\d+|\d{16,}").any()  # which a float would spoil
-        if (legible | read.blank).all() and not has_identifiers and (legible.any() or (text == "").all()):
+        if read.fault is not None or column in self._faults:  # the mark keeps it unusable
+            return np.where(read.blank & (column not in self._faults), "", self._text(column) + "?")
+        legible = ~np.isnan(read.values)
+        is_numeric = (legible | read.blank).all() and (legible.any() or is_blank(cells).all())
+        if cells.dtype == float or (is_numeric and not _has_identifiers(cells)):
             return read.values.copy()
+        text = self._text(column)
         respelt = legible & (read.values != pd.to_numeric(text, errors="coerce"))
         text[respelt] = [as_text(value) for value in read.values[respelt].tolist()]
         return text
 
 
-def _numerals(cells: pd.Series, decimal: str | None, usual: str | None) -> Numerals:
-    """Where the source keeps numbers, as a workbook does, only its text is parsed."""
-    if cells.dtype == float:
-        return Numerals(cells.to_numpy(), is_blank(cells))
-    if cells.dtype != object:
-        return read_numerals(cells, decimal, usual)
-    kept = np.array([isinstance(cell, float) for cell in cells], bool)
-    read = read_numerals(cells.mask(kept, ""), decimal, usual)
-    read.values[kept], read.blank[kept] = cells[kept], False
-    return read
+def _has_identifiers(cells: pd.Series) -> bool:
+    """Digits that a float would spoil."""
+    text = pa.array(cells.astype(str) if cells.dtype == object else cells)
+    return bool(pc.any(pc.match_substring_regex(text, r"^(0\d+|\d{16,})$")).as_py())
 
 
 def cells_of(series: Any) -> pd.Series:
@@ -642,8 +641,5 @@ def from_frame(frame: pd.DataFrame, lines: np.ndarray, origin: Origin) -> Table:
     counts = index.names == [None] and index.equals(pd.RangeIndex(len(frame)))
     levels = [] if counts else [i for i, name in enumerate(index.names) if name is None or name not in frame]
     headers = [*(index.names[i] for i in levels), *frame.columns]
-    cells = [
-        *(pd.Series(index.get_level_values(i)) for i in levels),
-        *(series for _, series in frame.items()),
-    ]
+    cells = [pd.Series(index.get_level_values(i)) for i in levels] + [series for _, series in frame.items()]
     return from_columns(headers, cells, lines, origin)

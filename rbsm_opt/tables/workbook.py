@@ -14,6 +14,7 @@ from rbsm_opt.tables import limits
 _CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]+)(\d+)"([^>/]*)>(.+?)</(?:\w+:)?c>', re.DOTALL)
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
 _RESULT = re.compile(rb"<(?:\w+:)?v>([^<]+)<")
+_OFF = "0", "false"
 
 
 class Workbook:
@@ -25,13 +26,9 @@ class Workbook:
         self.name, self._archive = name, zipfile.ZipFile(io.BytesIO(data))
         unpacked = sum(member.file_size for member in self._archive.infolist())
         limits.check_size(name, unpacked, limits.FILE_BYTES, "unpacked bytes")
-        self.parts, self._book = (
-            self.parts_of(self._archive),
-            CalamineWorkbook.from_filelike(io.BytesIO(data)),
-        )
-        shown = (
-            sheet.name for sheet in self._book.sheets_metadata if sheet.visible == SheetVisibleEnum.Visible
-        )
+        self.parts = self.parts_of(self._archive)
+        self._book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        shown = (one.name for one in self._book.sheets_metadata if one.visible == SheetVisibleEnum.Visible)
         self.visible = [title for title in shown if title in self.parts]
         self._cells: dict[str, list[tuple[bytes, ...]]] = {}
 
@@ -48,9 +45,7 @@ class Workbook:
         """Indexed by row. A merged cell belongs to each of its rows, and a merged number to each column."""
         cells = self._filled(title)
         width = max((_position(column) + 1 for column in {cell[0] for cell in cells}), default=0)
-        limits.check_shape(
-            self.name, int(cells[-1][1]) if cells else 0, width
-        )  # calamine fills in every blank
+        limits.check_shape(self.name, int(cells[-1][1]) if cells else 0, width)  # calamine fills in blanks
         sheet = self._book.get_sheet_by_name(title, load_merged_cells=True)
         grid = np.array(sheet.to_python(False, rows, preserve_errors=True) or [[]], object)
         in_use = np.flatnonzero((grid != "").any(axis=1))
@@ -86,14 +81,9 @@ class Workbook:
             return []
         styles = ElementTree.fromstring(self._archive.read("xl/styles.xml"))
         strikes = [font.find("{*}strike") for font in styles.iterfind("{*}fonts/*")]
-        fonts = {
-            str(n) for n, s in enumerate(strikes) if s is not None and s.get("val") not in ("0", "false")
-        }
-        return [
-            b' s="%d"' % n
-            for n, xf in enumerate(styles.iterfind("{*}cellXfs/*"))
-            if xf.get("fontId") in fonts
-        ]
+        fonts = {str(n) for n, s in enumerate(strikes) if s is not None and s.get("val") not in _OFF}
+        formats = styles.iterfind("{*}cellXfs/*")
+        return [b' s="%d"' % n for n, style in enumerate(formats) if style.get("fontId") in fonts]
 
 
 def _position(column: bytes) -> int:

@@ -13,6 +13,7 @@ import pytest
 
 import rbsm_opt as rb
 from rbsm_opt.tables import limits, read_table
+from rbsm_opt.tables.pairs import read_pairs
 from tests.tables.town import CLEAN, assert_is_clean, frame, load, workbook, write
 
 COSTS, RULES = CLEAN["costs"], CLEAN["regulations"]
@@ -75,6 +76,19 @@ SILENTLY = {
     "equal twins": {"zones": "zone,access,zone\n1,0.9,1\n2,0.5,2\n3,0.2,3\n"},
     "1.0 among the zones": {"zones": frame("zones").astype(float).to_csv(index=False)},
     "1.0 for 1": {"regulations": frame("regulations").to_csv(index=False)},
+    "1.0 in every table": {
+        name: frame(name).astype({"zone": float}).to_csv(index=False)
+        for name in ("zones", "options", "costs", "regulations")
+    },
+    "a title with a date": {"zones": "Table 1,2020\nAs of,31.12.2020\n" + CLEAN["zones"]},
+    "Japanese Excel": {
+        "agents": '世帯数,,\n,,\nagent,count,income\nlow,"1,800",\\2\nmid,"1,200",\\3\nhigh,600,\\5'.encode(
+            "cp932"
+        )
+    },
+    "a sheet that explains the columns": instead(
+        "costs.xlsx", workbook(Notes="column,meaning\nzone,where", a=COSTS)
+    ),
     "R's blanks": {
         "regulations": '"regulation","zone","limit","weight"\n"cap",1,900,NA\n"city",NA,5000,NA\n'
     },
@@ -176,6 +190,10 @@ def test_the_subfolders_of_a_parquet_dataset_are_labels(tmp_path):
         (["1.950 €", "880 €"], [1950, 880]),
         (["£1,950.5 pcm", "£880 pcm"], [1950.5, 880]),
         (["($1,200.50)", "$3"], [-1200.5, 3]),
+        (["$-", "$1,200.50", "-   $"], [0, 1200.5, 0]),
+        (["900,- €", "1.240,- €"], [900, 1240]),
+        (["▲5", "3"], [-5, 3]),
+        (["$950/yr", "$880 per year"], [950, 880]),
         (["30m2", "ask", "41,5m2"], [30, np.nan, 41.5]),
         (["1LDK", "$250k", "0.1 million", "6.1万円"], [np.nan] * 4),
     ],
@@ -185,8 +203,50 @@ def test_a_unit_that_a_column_shares_is_dropped(saved, cells, numbers):
     np.testing.assert_array_equal(table.lenient_numbers("x")[0], numbers)
 
 
-def test_a_first_listing_in_good_condition_is_not_the_header(saved):
-    assert saved(",rent,condition\n0,950,good\n1,880,fair\n").numbers("rent").tolist() == [950, 880]
+@pytest.mark.parametrize(
+    "text", [",rent,condition\n0,950,good\n1,880,fair\n", "state,rent\ngood,950\nfair,880"]
+)
+def test_a_first_listing_in_good_condition_is_not_the_header(saved, text):
+    assert saved(text).numbers("rent").tolist() == [950, 880]
+
+
+def test_the_row_numbers_of_r_are_no_zones(tmp_path):
+    market, _ = load(tmp_path, {"costs": '"","type","value"\n"1","house",0.9\n"2","flat",0.5'})
+    assert market._data.costs[..., 0].tolist() == [[0.9, 0.5]] * 3
+
+
+@pytest.mark.parametrize(
+    "columns",
+    ['access = ["B1_001E", "B1_002E"], zone = "GEO_ID"', 'access = "Estimate!!Total", zone = "id"'],
+)
+def test_a_census_export_is_read_by_either_of_its_headers(tmp_path, columns):
+    header = "GEO_ID,NAME,B1_001E,B1_002E,\nid,Geographic Area Name,Estimate!!Total,Estimate!!Other,\n"
+    rows = "1,Tract 1,0.9,0,\n2,Tract 2,0.5,0,\n3,Tract 3,0.2,0,\nSource: ACS\n"
+    assert_is_clean(load(tmp_path, {"zones": header + rows}, f"[files.zones]\ncolumns = {{{columns}}}")[0])
+
+
+def test_a_number_that_marks_missing_amounts_may_be_a_zone(tmp_path):
+    assert_is_clean(load(tmp_path, {}, "[files.costs]\nmissing = [3]")[0])
+
+
+@pytest.mark.parametrize(
+    "travel",
+    [
+        "to \\ from,1,2\n1,11,21\n2,12,22",
+        "Destination,1,2\n1,11,21\n2,12,22",
+        '"","zone","1","2"\n"1",2,21,22\n"2",1,11,12',
+        ",2,1\n1,12,11\n2,22,21",
+    ],
+)
+def test_a_square_matrix_of_trips_is_read_the_right_way_round(saved, travel):
+    [matrix] = read_pairs(saved(travel), pd.Index(["1", "2"]), "travel").matrices.values()
+    assert matrix.tolist() == [[11, 12], [21, 22]]
+
+
+def test_a_round_number_far_above_all_trips_is_taken_for_a_code(saved):
+    pairs = read_pairs(saved("from,to,t\na,a,2\na,b,1e6\nb,a,9\nb,b,2"), pd.Index(["a", "b"]), "travel")
+    with pytest.raises(rb.InputError, match="is 1000000 from 'a' to 'b'"):
+        pairs.complete(["t"])
 
 
 def test_formatting_and_merged_headers_change_nothing_in_a_workbook(tmp_path):

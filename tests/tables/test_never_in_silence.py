@@ -13,7 +13,7 @@ import pytest
 import rbsm_opt as rb
 from rbsm_opt.cli import main
 from rbsm_opt.land import synthetic_city
-from rbsm_opt.tables import InputWarning, read_table
+from rbsm_opt.tables import InputWarning, read_table, write_folder
 from rbsm_opt.tables.table import vouched
 from tests.tables.town import CLEAN, HEAD, assert_is_clean, frame, heard, load, workbook, write
 
@@ -41,6 +41,11 @@ DOUBTS = [
         agents("agent,count\nlow,1830\nmid,1211\nRenters,3041\nhigh,600"),
         "line 4: the row 'Renters' .* the sum",
     ),
+    (agents("agent,count\na,18.25\nb,7.4\nc,3.1\nTown,28.75"), "line 5: the row 'Town' .* the sum"),
+    (agents("agent,count\na,18251\nb,7404\nc,3113\nTown,28769"), "line 5: the row 'Town' .* the sum"),
+    (zones(ZONES + "*estimated,\n"), "line 5: the row '.estimated'"),
+    (zones(ZONES.replace("\n", "\nzone,2020\n", 1)), "line 2: .* a second header"),
+    ({"zones": ZONES.replace("0.2", "-888")}, "line 4: access -888 is far from the rest"),
     (agents(AGENTS + "All households,3600,9\n"), "line 5: the row 'All households' looks like a total"),
     (agents(AGENTS + "Total,3500,\n"), "line 5: the row 'Total' looks like a total"),
     (agents("agent,count\na,11\nb,20\nSubtotal,31\nc,7"), "line 4: the row 'Subtotal'"),
@@ -94,6 +99,8 @@ STRAYS = {
     "subsidies.csv.bak": (SUBSIDY, "Did you mean 'subsidies.csv'"),
     "subsidy.csv.gz": (gzip.compress(b""), "Did you mean 'subsidies.csv'"),
     "zoning.csv": (RULES, "no table has this name"),
+    "grants_reference.csv": (SUBSIDY, "no table has this name"),
+    "grants.txt": (SUBSIDY, "no table has this name"),
     "costs.dta": ("old", "there are two tables 'costs'"),
     "old.xlsx": (workbook(subsidies=SUBSIDY), "sheet subsidies: this is not read"),
     "plan.xlsx": (workbook(zoning=RULES, costs=COSTS), "sheet zoning: no table has this name"),
@@ -120,6 +127,13 @@ ERRORS = [
     ({"costs": "Unnamed: 0,value\nsea,1"}, "'sea' stands in column 1, which has no name"),
     ({"costs": ",value\nsea,1"}, "'sea' stands in column 1, which has no name"),
     ({"bids": "zone,value\n1,$1\n2,€2"}, "line 3: value '€2' has a unit that"),
+    ({"bids": "zone,value\n1,$5/mo\n2,$60/year"}, "line 3: value '.60/year' has a unit that"),
+    ({"bids": "zone,value\n1,5\n2,60 per year"}, "line 3: value '60 per year' has a unit that"),
+    ({"subsidies": '"","value"\n"1",0.5'}, "'1' stands in column 1, which has no name"),
+    (
+        {"bids": "zone,kind,b\n1,flat,2", "model.toml": HEAD + '[files.bids]\ncolumns = {value = "b"}'},
+        "unknown column 'kind'",
+    ),
     ({"bids": "zone,value\n1,=2*3"}, "'=2.3' is not a number"),
     ({"subsidies.csv.gz": "plain"}, "subsidies.csv.gz: cannot be read"),
     ({"subsidies.dta": "plain"}, "subsidies.dta: cannot be read"),
@@ -158,11 +172,20 @@ def test_a_table_that_is_vouched_for_is_read_as_it_stands_and_so_is_its_saved_co
     files = zones("zone,access\nNA,-999\n#2,1\nTotal,7") | {"regulations": "regulation,zone,limit\n#a,NA,5"}
     market, _ = load(tmp_path / "m", files, "[files]\nas_is = true")
     market.save(tmp_path / "copy")
-    with pytest.warns(InputWarning, match="It is read as it was stored"):
-        copy = rb.load(tmp_path / "copy")
+    with (tmp_path / "copy/zones.csv").open("a") as file:
+        file.write("\n")
+    copy, said = heard(lambda: rb.load(tmp_path / "copy"))
+    assert said == ""
     for each in market, copy, copy.replace(zones=copy.tables["zones"].assign(area=1)):
         assert each.attribute("access")["flat"].to_dict() == {"NA": -999, "#2": 1, "Total": 7}
         assert each._data.regulations.index.tolist() == [("#a", "NA")]
+
+
+def test_a_doubt_about_a_stored_table_is_a_warning(tmp_path):
+    files = load(tmp_path / "m")[0].files() | {"costs.csv": frame("costs")[:1]}
+    write_folder(tmp_path / "old", files)
+    with pytest.warns(InputWarning, match="It is read as it was stored"):
+        assert rb.load(tmp_path / "old")._data.costs.sum() == 0.7
 
 
 def test_a_frame_is_doubted_too(tmp_path):
@@ -186,8 +209,10 @@ def test_the_index_of_joined_frames_is_no_key(tmp_path):
 
 def test_a_column_may_be_ignored_and_a_list_of_marks_for_missing_ends_the_doubt_of_codes(tmp_path):
     files = {"zones": frame("zones").assign(stock=5, access=[0.9, 0.5, -999]).to_csv(index=False)}
-    market, _ = load(tmp_path, files, '[files.zones]\nmissing = []\nignore = ["stock"]')
-    assert market.attribute("access")["flat"].tolist() == [0.9, 0.5, -999]
+    market, _ = load(tmp_path / "m", files, '[files.zones]\nmissing = []\nignore = ["stock"]')
+    market.save(tmp_path / "copy")
+    for each in market, market.replace(**market.tables), rb.load(tmp_path / "copy"):
+        assert each.attribute("access")["flat"].tolist() == [0.9, 0.5, -999]
 
 
 def test_ordinary_tables_raise_no_doubt(models, tmp_path):
@@ -206,9 +231,11 @@ def test_ordinary_tables_raise_no_doubt(models, tmp_path):
         zones("zone\nSoMa\nUpper East Side North\nAll Saints\nHarlem"),
         zones("zone,jobs,name\n1,999,\n2,400,\nCBD core,0,\n"),
         agents("agent,count,income_band\nall,1800,a\nother,1300,b\nrest,600,c"),
+        agents("agent,count,income\na,100,10\nb,100,20\nc,100,35\nd,100,65"),
+        zones("zone,access\nMission,3\nCastro,2\nSoMa,5"),
         BARE | {"types": "type,quality\npoor,1\naverage,2\ngood,3"},
     ],
-    ids=range(4),
+    ids=range(6),
 )
 def test_real_names_and_round_numbers_raise_no_doubt(tmp_path, files):
     assert load(tmp_path, files | {"regulations": None})[1] == ""

@@ -1,7 +1,9 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 from rbsm_opt import InputError
+from rbsm_opt.tables import Table
 
 
 @pytest.mark.parametrize(
@@ -73,6 +75,11 @@ def test_what_is_not_a_finite_number_is_refused_even_with_a_default(saved, cell)
 def test_percentages_do_not_mix_with_plain_numbers(saved):
     with pytest.raises(InputError, match="line 3: value '12%' has a unit"):
         saved("zone,value\na,1\nb,12%").numbers("value")
+
+
+def test_nor_with_those_that_are_kept_as_numbers():
+    with pytest.raises(InputError, match="row 1: value '12%' has a unit"):
+        Table.of(pd.DataFrame({"value": [5, "12%"]}), "costs").numbers("value")
 
 
 def test_a_census_marks_its_top_and_bottom_codes(saved):

@@ -75,6 +75,11 @@ def test_the_way_a_table_was_saved_changes_nothing(saved, form):
         ("cp1252", ["St Mary’s"]),
         ("cp1252", ["CONCEIÇÃO"]),
         ("cp1252", ["Bogotá", "Medellín"]),
+        ("cp1252", ["Peñalolén", "Peñalolén", "Santiago"]),
+        ("cp1252", ["30 m²", "Mitte"]),
+        ("cp1251", ["Москва", "Тверь"]),
+        ("cp949", ["서울", "부산"]),
+        ("gbk", ["北京", "上海"]),
         ("cp1250", ["Łódź", "Kraków"]),
         ("cp1252", ["Conceição", "St Mary’s – east"]),
         ("cp932", ["渋谷区", "港区"]),
@@ -88,8 +93,8 @@ def test_a_legacy_encoding_is_recognised(saved, encoding, labels):
 
 
 def test_any_other_encoding_is_a_setting(saved):
-    data = "zone,value\nМосква,1\n".encode("cp1251")
-    assert saved(data, encoding="cp1251").labels("zone").tolist() == ["Москва"]
+    data = "zone,value\nΑθήνα,1\n".encode("cp1253")
+    assert saved(data, encoding="cp1253").labels("zone").tolist() == ["Αθήνα"]
     with pytest.raises(InputError, match="this is not utf-8 text"):
         saved(data, encoding="utf-8")
 
