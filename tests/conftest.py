@@ -34,9 +34,26 @@ def models():
     return ROOT / "models"
 
 
+@pytest.fixture(scope="session")
+def optimize_once():
+    """`rb.optimize`. The README and two examples ask the same slow question, which is answered once."""
+    import rbsm_opt as rb
+
+    optimize, found = rb.optimize, []
+
+    def remembering(market, policy, **options):
+        if options or policy != "models/region/policies/upzoning.toml" or market.folder is None:
+            return optimize(market, policy, **options)
+        found[:] = found or [optimize(market, policy)]
+        return found[0]
+
+    return remembering
+
+
 @pytest.fixture
-def beside_models(models, tmp_path, monkeypatch):
+def beside_models(models, tmp_path, monkeypatch, optimize_once):
     """Work beside a copy of the models, as a reader of the manual does."""
+    monkeypatch.setattr("rbsm_opt.optimize", optimize_once)
     shutil.copytree(models, tmp_path / "models")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")

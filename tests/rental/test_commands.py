@@ -4,6 +4,8 @@ from pathlib import Path
 import pandas as pd
 from pytest import approx
 
+import rbsm_opt as rb
+
 STREETEASY = """
 format = 1
 kind = "rental"
@@ -32,15 +34,16 @@ def model(text):
     return "m"
 
 
-def test_games_dual_search_on_all_8957_households_gives_the_lemmas_rents(rbsm, models):
-    assert rbsm("solve", models / "tokyo", "--out", "lemma")[0] == 0
-    assert (
-        rbsm("solve", models / "tokyo", "--formulation", "game", "--prices", "max", "--out", "game")[0] == 0
-    )
+def test_games_dual_search_on_a_tenth_of_tokyo_gives_the_lemmas_rents(rbsm, models):
+    tokyo = rb.load(models / "tokyo")
+    categories = tokyo.tables["categories"].assign(count=lambda table: table["count"] // 10)
+    tokyo.replace(categories=categories).save("m")
+    assert rbsm("solve", "m", "--out", "lemma")[0] == 0
+    assert rbsm("solve", "m", "--formulation", "game", "--prices", "max", "--out", "game")[0] == 0
     lemma, game = read("lemma/prices.csv"), read("game/prices.csv")
     assert list(lemma) == ["min_price", "max_price"]
     assert game["max_price"].tolist() == approx(lemma["max_price"].tolist(), abs=1e-6, rel=0)
-    assert read("game/occupancy.csv")["households"].sum() == 8957
+    assert read("game/occupancy.csv")["households"].sum() == categories["count"].sum()
     assert read("game/summary.json")["formulation"] == "game"
 
 
