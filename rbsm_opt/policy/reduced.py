@@ -18,6 +18,7 @@ from rbsm_opt.solvers.implicit import ImplicitBox
 
 MOST_ENTRIES = 20_000_000
 ON_KINK = 1e-4  # the price and slack at which a limit without variables of its own would stall the search
+ON_FOLD = 1e-4  # a step so short loses the equilibrium only at a tipping point
 
 
 class KinkReachedError(Exception):
@@ -25,6 +26,10 @@ class KinkReachedError(Exception):
 
     def __init__(self, policy: StartingPolicy) -> None:
         self.policy = policy
+
+
+class FoldReachedError(Exception):
+    """The equilibrium that the search follows ends here, and IPOPT would creep towards its end for ever."""
 
 
 class PolicyResponse:
@@ -64,6 +69,7 @@ class PolicyResponse:
             [*(one.selection.zones for one in space.instruments), zone_of[self.response.kinks]]
         )
         self._slopes: Jacobian | None = None  # at `_start`
+        self._here = np.full(len(zones), np.inf)  # the coordinates of `_start`
         self._start, box = state.point, ImplicitBox(self, len(zones), len(outputs))
         self._is_exact, self._last_steps = False, 0
         self._zones, self._last = zones.astype(np.intp), np.zeros(len(zones))
@@ -92,6 +98,12 @@ class PolicyResponse:
 
     def solve(self, coordinates: Array) -> tuple[State, Array] | None:
         state = self.response.equilibrium(coordinates, self._start, self._slopes)
+        if (
+            not state
+            and self.response.space.economy.has_feedback
+            and max(abs(coordinates - self._here)) < ON_FOLD
+        ):
+            raise FoldReachedError
         decisions = coordinates[: len(self.response.space.scale)]
         return (state, self.response.values(state, decisions)) if state else None
 
@@ -103,7 +115,7 @@ class PolicyResponse:
         if self.box.begun and not response.smoothing and (near & inequalities(state.economy)).any():
             raise KinkReachedError(StartingPolicy(response.space, decisions, state))
         found = Derivatives(response, state, decisions)
-        self._start, self._slopes = state.point, found.jacobian
+        self._start, self._slopes, self._here = state.point, found.jacobian, coordinates
         return found
 
     def hessian(self, derivatives: Derivatives, weights: Array, gradient: Array, coordinates: Array) -> Array:

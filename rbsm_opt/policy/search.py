@@ -22,7 +22,7 @@ from rbsm_opt.land.interface import ACCEPTED, Array, Newton, State, inequalities
 from rbsm_opt.policy.clearing import PolicyConditions
 from rbsm_opt.policy.instruments import DecisionSpace
 from rbsm_opt.policy.quantities import Quantities
-from rbsm_opt.policy.reduced import KinkReachedError, PolicyResponse
+from rbsm_opt.policy.reduced import FoldReachedError, KinkReachedError, PolicyResponse
 from rbsm_opt.policy.response import kinks_of
 from rbsm_opt.policy.starts import StartingPolicy
 from rbsm_opt.policy.variables import OutcomeRows, OutcomeVariables, assign
@@ -98,7 +98,11 @@ class Search:
 
     def run(self, start: StartingPolicy, excused: Collection[str] = ()) -> Candidate | None:
         """The best policy nearby. With constraints `excused`, the one that comes closest to meeting them."""
-        return (self._relaxed if self.formulation == "clearing" else self._smoothed)(start, excused)
+        try:
+            return (self._relaxed if self.formulation == "clearing" else self._smoothed)(start, excused)
+        except FoldReachedError:
+            self.status = "the search ended on a tipping point"
+            return None
 
     def _relaxed(self, start: StartingPolicy, excused: Collection[str]) -> Candidate | None:
         with self._stated(start, excused):

@@ -114,3 +114,19 @@ def test_one_regulation_per_zone_works_only_where_one_binds():
     assert (two.solve("fixed-point").shadow_prices > 0).all()
     with pytest.raises(rb.ConvergenceError, match=r"fails in 1 zone \('centre'\)"):
         two.solve("fixed-point", one_per_zone=True)
+
+
+def test_a_city_that_never_comes_to_rest_is_refused():
+    """Each cluster seeks the next and flees the last. The even mix repels, at (4 +- 9 sqrt(3) i) / 3."""
+    city = rb.LandMarket(
+        agents=table("agent,count,a,b,c; a,30,1,0,0; b,30,0,1,0; c,30,0,0,1"),
+        zones=table("zone; east; west"),
+        types=table("type; home"),
+        options=table("zone,type,stock; east,home,45; west,home,45"),
+        tastes=table("agent,of_a,of_b,of_c; a,4,9,-9; b,-9,4,9; c,9,-9,4"),
+        attributes={f"of_{one}": {"of": one, "over": "agents", "as": "mean"} for one in "abc"},
+    )
+    with pytest.raises(rb.ConvergenceError, match="No stable equilibrium"):
+        city.solve("newton")
+    (even,) = city.equilibria(3)
+    assert (even.stable, even.stability.spectral_radius) == (False, approx(abs(4 + 9j * 3**0.5) / 3))

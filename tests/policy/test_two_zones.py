@@ -242,6 +242,8 @@ def test_a_policy_gets_the_equilibrium_that_the_city_comes_to():
     assert (best.decision("subsidy"), s) == approx((1.5, share(1.5 + 6 * (2 * s - 1))))
     with pytest.raises(rb.ConvergenceError, match="tipping point"):  # and not 0, in another equilibrium
         rb.optimize(market, policy, starts=1)
+    with pytest.raises(rb.ConvergenceError, match="tipping point"):
+        rb.optimize(market, policy, starts=1, formulation="reduced")
 
 
 def test_a_stall_at_a_kink_is_named():
