@@ -255,6 +255,31 @@ def test_fewer_households_never_raise_rents():
         mean_rent(89.99)
 
 
+def test_a_mean_that_offices_share_is_a_ceiling_for_homes_too():
+    def city(households, reserve):
+        return rb.LandMarket(
+            agents=table(f"agent,count,submarket; people,{households},homes; firms,30,work"),
+            zones=table("zone; town"),
+            types=table("type,submarket; house,homes; office,work"),
+            options=table("zone,type,stock; town,house,100; town,office,0"),
+            reserve_rents=table(f"type,value; house,{reserve}"),
+            rent_level={"mean": 5},
+        )
+
+    def home_rent(*facts):
+        return city(*facts).solve("newton").rents.loc["town", "house"]
+
+    assert (home_rent(100, 1), home_rent(90, 1)) == approx((5, 1 - np.log(0.1)))
+    with pytest.raises(rb.InputError, match="spare stock cannot raise rents"):
+        home_rent(99, 1)
+    assert home_rent(90, 6) == approx(6 - np.log(0.1))  # a mean below their reserve rent is not theirs
+    path = rb.forecast(city(90, 6), {"periods": [2020, 2025], "movers": 0.1}, formulation="newton")
+    assert path.rents.loc[2025].to_numpy() == approx(np.array([[6 - np.log(0.1), 5]]))
+    observed = city(90, 6).solve("newton").tables()
+    fitted = rb.calibrate(city(90, 6), observed, constants=True).market
+    assert fitted.settings["rent_level"] == {"agent": "firms", "mean": approx(5)}
+
+
 def test_a_table_of_all_reserve_rents_leaves_no_room_for_the_setting(tmp_path):
     city = region().replace(reserve_rents=table("value; 0.5"))
     assert "reserve_rent" not in city.settings

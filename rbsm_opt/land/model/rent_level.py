@@ -48,6 +48,10 @@ class RentGroup:
         """How far these rents fall short of the rule."""
         return (target(self.rule, self.units) if self.rule else 0.0) - self.level(rents, units)
 
+    def reserves_exceed_rule(self, reserves: Array, units: Array) -> bool:
+        """If so, a mean that other submarkets share cannot be meant for this one."""
+        return bool(self.gap(np.where(units > 0, reserves, 0.0), units) < 0)
+
 
 def target(rule: RentLevel, units: float) -> float:
     """The mean rent at which investors hold this many units."""
@@ -118,13 +122,16 @@ def require_agreement(economy: Economy, rents: Array, units: Array) -> None:
     idle = [rule for rule in data.rent_levels if rule not in [group.rule for group in groups]]
     for part in np.flatnonzero(layout.shortage < 0):
         agents, options = layout.submarket == part, layout.option_submarket == part
-        for rule in _rules(idle, agents, options):
-            excess = -RentGroup(agents, options, rule, units[options].sum(), True).gap(rents, units)
-            if data.mu * excess > 1e-8:
+        for rule in _rules(data.rent_levels, agents, options):
+            group = RentGroup(agents, options, rule, units[options].sum(), True)
+            excess = -group.gap(rents, units)
+            applies = rule in idle or not group.reserves_exceed_rule(data.reserves, units)
+            if applies and data.mu * excess > 1e-8:
                 raise InputError(
                     "rent_level: spare stock cannot raise rents, but the reserve rents put those of "
                     f"'{data.agents[agents][0]}' {amount(float(excess))} above this level. Lower the "
-                    "reserve rents by more than that, or remove the rent_level."
+                    "reserve rents by more than that, or remove the rent_level. If it is meant for another "
+                    "submarket, name a cluster of that one as its agent."
                 )
 
 

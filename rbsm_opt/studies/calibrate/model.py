@@ -89,11 +89,11 @@ def cost_table(data: LandData, costs: Array) -> pd.DataFrame:
 def with_rent_level(market: LandMarket, rents: Array, units: Array, has_rent: Mask) -> LandMarket:
     """Where rents are observed, each rule keeps its form and takes the level of `rents`."""
     data = data_of(market)
-    groups = rent_level.rent_groups(data, layout_of(data))
+    groups = rent_level.rent_groups(data, layout := layout_of(data))
     if not any(has_rent[group.options].any() for group in groups):
         return market
     sections = [
-        _section(data, rule, data.agents[group.agents][0] if len(groups) > 1 else None)
+        _section(data, rule, data.agents[group.agents][0] if len(layout.builds) > 1 else None)
         for group in groups
         if (rule := _levelled(data, group, rents, units) if has_rent[group.options].any() else group.rule)
     ]
