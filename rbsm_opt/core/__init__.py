@@ -219,11 +219,12 @@ def stored_files(result: Result) -> dict[str, Any]:
 def write_result(
     result: Result, out: str | PathLike[str], files: Mapping[str, Any], inputs: Iterable[Any] = ()
 ) -> dict[str, str]:
-    """Write a result's files, but never over what its market was read from."""
+    """Write a result's files, but never over what it or its market was read from."""
     from rbsm_opt.core.writing import write_folder  # late, as `rbsm --help` needs no pandas
 
     market = result._given or getattr(result, "market", None)
-    return write_folder(out, files, inputs=[*inputs, *getattr(market, "_read", ())], by=type(result).__name__)
+    read = [path for source in (result, market) for path in getattr(source, "_read", ())]
+    return write_folder(out, files, inputs=[*inputs, *read], by=type(result).__name__)
 
 
 def printout_of(result: Result) -> str:

@@ -14,6 +14,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from rbsm_opt.core import Market, Run
+from rbsm_opt.core.sources import sparing_inputs
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError, prefixed
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.interface import data_of, new_model, require_memory, resolve, state_of
@@ -397,6 +398,7 @@ class PolicyProblem(EditableProblem):
         return sum(weight * self._expression(outcome) for weight, outcome in objective.terms)
 
 
+@sparing_inputs
 def optimize(
     market: Market,
     policy: Policy,

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.core import Overview, Result, Run
+from rbsm_opt.core.sources import sparing_inputs
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandResult
 from rbsm_opt.policy import proof, reading
@@ -114,6 +115,7 @@ class StressTest(Result):
         }
 
 
+@sparing_inputs
 def stress(
     policy: PolicyResult,
     scenarios: Scenarios,

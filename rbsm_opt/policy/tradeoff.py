@@ -11,6 +11,7 @@ import pandas as pd
 import pyomo.environ as pyo
 
 from rbsm_opt.core import Market, Overview, Result, Run
+from rbsm_opt.core.sources import sparing_inputs
 from rbsm_opt.errors import ConvergenceError, InfeasibleError
 from rbsm_opt.policy.problem import PolicyProblem, Start, problem_for
 from rbsm_opt.policy.reading import Policy, read_objective
@@ -93,6 +94,7 @@ class TradeOff(Result):
         return {**super().files(), **self.attachments}
 
 
+@sparing_inputs
 def trade_off(
     market: Market,
     policy: Policy,

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.core import Overview, Result, Run
+from rbsm_opt.core.sources import sparing_inputs
 from rbsm_opt.errors import InputError
 from rbsm_opt.land.interface import Array
 from rbsm_opt.studies.calibrate.counts import balanced
@@ -96,6 +97,7 @@ class Backcast(Result):
         return {**super().summary(), "kind": "backcast", "base_year": self.base_year, "scores": scores}
 
 
+@sparing_inputs
 def backcast(
     forecast: Forecast | str | PathLike[str] | pd.DataFrame | pd.Series,
     observed: str | PathLike[str] | Mapping[int, Source],

@@ -9,6 +9,7 @@ from time import perf_counter
 from typing import Any
 
 from rbsm_opt.core import Market, Result
+from rbsm_opt.core.sources import sparing_inputs
 from rbsm_opt.errors import InputError, prefixed
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.loading import load
@@ -23,6 +24,7 @@ from rbsm_opt.tables.documents import Document
 Source = Market | Result | str | PathLike[str]
 
 
+@sparing_inputs
 def appraise(
     base: Source,
     changed: Source,

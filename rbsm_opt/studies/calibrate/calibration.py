@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.core import Market, Run
+from rbsm_opt.core.sources import sparing_inputs
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError, suggestion
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.interface import data_of
@@ -38,6 +39,7 @@ from rbsm_opt.studies.common import arguments
 Names = str | Iterable[str]
 
 
+@sparing_inputs
 def calibrate(
     market: Market,
     observed: Source | Mapping[int, Source],

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from rbsm_opt.core import Market
+from rbsm_opt.core.sources import sparing_inputs
 from rbsm_opt.errors import ConvergenceError, InputError, prefixed
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.interface import Array, LandData, answer_in, data_of, layout_of
@@ -28,6 +29,7 @@ Callback = Callable[[int, LandMarket, Period], LandMarket | None]
 BALANCE = 3e-8  # two solves, each checked to 1e-8, and rounding
 
 
+@sparing_inputs
 def forecast(
     market: Market,
     scenario: Document | Scenario,

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.core import Run
+from rbsm_opt.core.sources import sparing_inputs
 from rbsm_opt.errors import InfeasibleError, InputError
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.interface import Array, Mask, data_of, layout_of
@@ -22,6 +23,7 @@ TOLERANCE = 1e-9
 ROUNDING = 1e-4  # totals this close are meant to be equal
 
 
+@sparing_inputs
 def import_muland(
     folder: str | PathLike[str], *, scale_stock: bool = False, decimal: str = ".", zones_by: str | None = None
 ) -> Import:

@@ -12,6 +12,7 @@ from typing import Any
 import pandas as pd
 
 from rbsm_opt.core import Market, Result
+from rbsm_opt.core.sources import sparing_inputs
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.land import LandResult
 from rbsm_opt.studies.changes.change import Change
@@ -28,6 +29,7 @@ from rbsm_opt.tables import InputWarning
 from rbsm_opt.tables.documents import Document
 
 
+@sparing_inputs
 def sweep(
     market: Market,
     plan: Document | SweepPlan,
