@@ -123,9 +123,9 @@ class DeclaredTable(Table):
             layout.refuse_summaries(table)
         if schema.wide is not None:
             blank_ok = not isinstance(schema.columns[schema.wide].default, float)
-            table = layout.long_form(
-                table, axes, schema.wide, strict=schema.others is None, blank_ok=blank_ok
-            )
+            wide, strict = table, schema.others is None
+            table = layout.long_form(wide, axes, schema.wide, strict=strict, blank_ok=blank_ok)
+            layout.refuse_misnamed(wide, table, axes)
             if not blank_ok and schema.wide in table:
                 for row in np.flatnonzero(table._numerals(schema.wide).blank)[:1]:
                     table.doubt(

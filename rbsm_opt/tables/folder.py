@@ -146,7 +146,7 @@ class Files:
         for path, sheet, key in self._spare(known, files):
             place = path.name if sheet is None else f"{path.name}, sheet {sheet}"
             way = f'add "{sheet or path.name}" to ignore = [...] under [files] in model.toml'
-            stem = re.sub(r"\..*|_?\(\d+\)$", "", key)  # as in costs.csv.txt and costs (1).csv
+            stem = re.sub(r"\..*|_?\(?\d+\)?_?", "", key)  # as in costs.csv.txt, costs (1) and costs_2020
             if key in known and key not in absent and (sheet or _suffix(path) in _DATA):
                 cause = f"there are two tables '{known[key]}'. Keep one"
             elif near := get_close_matches(stem, absent, n=1, cutoff=NEAR) or {f"{key}s"} & known.keys():
@@ -154,7 +154,7 @@ class Files:
                 suffix = path.suffix if path.suffix.lower() in READ_SUFFIXES else ".csv"
                 remedy = f'Name the sheet so, and set workbook = "{path.name}"' if sheet else "Save it so"
                 cause = f"this is not read. Did you mean '{known[meant]}{'' if sheet else suffix}'? {remedy}"
-            elif self._could_count(path, sheet):
+            elif self._could_count(path, sheet, absent):
                 cause = f"no table has this name. {suggestion(key, known.values())} Move it to a subfolder"
             else:
                 continue
@@ -183,9 +183,10 @@ class Files:
             if not sheets and (is_dataset or _MAYBE_DATA.intersection(map(str.lower, path.suffixes))):
                 yield path, None, table_name(path)
 
-    def _could_count(self, path: Path, sheet: str | None) -> bool:
-        """Among other data, a table counts only by its name."""
-        return False
+    def _could_count(self, path: Path, sheet: str | None, absent: Collection[str]) -> bool:
+        """Among other data, a table counts only by its name, as observed_rents does if `rents` is absent."""
+        name = table_name(sheet or path)
+        return _suffix(path) in _DATA and name.split("_")[-1] in absent and not is_note(name)
 
     def _name_file(self, key: str, file: str) -> None:
         """Take a table from this file, with the options that stand under the table's name or the file's."""
@@ -198,7 +199,7 @@ class Files:
 
     def _file(self, key: str) -> Path | None:
         """The file that is this table. It may be in a format that is refused when it is read."""
-        alike = (path for path in self._paths if table_name(path) == key)
+        alike = (path for path in self._paths if table_name(path.name) == key)
         found = (p for p in alike if _suffix(p) in _DATA or (p.suffix == ".zip" and sheets_of(p)))
         return self._named.get(key) or next(found, None)
 
@@ -273,7 +274,7 @@ class Folder(Files):
         self.kind = kind
         super().__init__(path, self.settings.pop("files", {}))
 
-    def _could_count(self, path: Path, sheet: str | None) -> bool:
+    def _could_count(self, path: Path, sheet: str | None, absent: Collection[str]) -> bool:
         """In a model's folder, a table with a key column may have been meant as part of the model."""
         if _suffix(path) in {*READ_SUFFIXES, ".zip", ".txt"}:
             with suppress(InputError):

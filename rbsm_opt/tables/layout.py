@@ -82,10 +82,12 @@ def data_rows(table: Table, keys: Keys) -> Table:
         repeats[row] = table.row(row) == table.columns
     if not {"Geography", "Geographic Area Name"}.isdisjoint(table.row(0)):
         repeats[0] = not _has_numbers(table._derive(rows=np.zeros(1, int)), first).any()
-    if (remarks | marked).any():
+    if (marked := marked | remarks).any():
         remarks &= ~_has_numbers(table, first)
         for row in np.flatnonzero(marked & ~remarks & ~marked.all())[:1]:  # unless all are numbered so
-            table.doubt(row, f"the row {quoted(table.row(row)[0])} looks commented out. Remove it.")
+            table.doubt(
+                row, f"the row {quoted(table.row(row)[0])} looks commented out, or like a remark. Remove it."
+            )
     if not (remarks | repeats).any() or table._origin.is_stored:
         return table
     return table._derive(rows=np.flatnonzero(~(remarks | repeats)))
@@ -200,6 +202,19 @@ def long_form(table: Table, keys: Keys, value: str, *, strict: bool, blank_ok: b
     long = long._derive([*long._items(), *((name, each.reset_index(drop=True)) for name, each in cells)])
     long._ignored, long._across = [*table._ignored, *table.others(*keys, *used)], used[columns]
     return long
+
+
+def refuse_misnamed(wide: Table, long: Table, keys: Keys) -> None:
+    """A matrix may have other columns of numbers only if none of its labels lacks a column."""
+    for key in (key for key in keys if key in long and key not in wide and not wide._origin.mapped):
+        found = _positions(wide.others(*keys), key, long.columns[-1], keys[key])
+        lacking = keys[key].delete(found[found >= 0])
+        for header in (header for header in long._ignored if len(lacking) and header in wide):
+            if not (is_note(header) or TOTAL.search(header) or np.isnan(wide._numerals(header).values).all()):
+                cause = (
+                    f"the column {quoted(header)} is not read, and the {key} {quoted(lacking[0])} has none"
+                )
+                wide.doubt(None, f"{cause}. Rename it, or list it in the option 'ignore'.")
 
 
 def _positions(headers: list[str], key: str, value: str, known: pd.Index) -> np.ndarray:

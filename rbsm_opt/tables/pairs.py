@@ -225,7 +225,8 @@ def _stacked(table: Table, zones: pd.Index) -> Table:
 
 def _labels_rows(table: Table, zones: pd.Index) -> bool:
     """Whether the first column that has a name holds the zones, and is not named after one."""
-    found = matched([header := table.columns[0], *table._coded(header)[1]], zones) >= 0
+    header = table.columns[0]
+    found = matched([header, *table._coded(header)[1]], zones) >= 0
     return not found[0] and not header[-1].isdigit() and found.sum() == len(zones)
 
 

@@ -169,15 +169,12 @@ def _of_workbook(book: Workbook, sheet: str | None, origin: Origin, expected: Se
 
 
 def _of_text(text: str, delimiter: str | None, origin: Origin, expected: Sequence[str]) -> Table:
-    from clevercsv import Sniffer
-
     if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', text):  # Excel's own way to name the delimiter
         text, delimiter = text[declared.end() :], delimiter or declared[1]
-    sample = list(islice(filter(str.strip, io.StringIO(text[: 2**22])), SAMPLE_ROWS))
-    few = 6 + 3000 // len(max(sample, key=len, default=" "))  # the sniffer is slow on long lines
-    shown = "\n".join(line.rstrip("\n")[:5000] for line in sample[-few:])
-    delimiter = delimiter or getattr(Sniffer().sniff(shown, list(",;\t|")), "delimiter", "") or ","
-    grid = _grid(text, delimiter, sample, origin.name)
+    delimiter = delimiter or _delimiter(_sample(text))
+    if delimiter * 1000 in text:  # a sheet that was formatted to its last column
+        text = "\n".join(line.rstrip(delimiter) for line in text.split("\n"))
+    grid = _grid(text, delimiter, origin.name)
     if '"' in text or "'" in text:  # ="007" and '=a keep a spreadsheet from changing a label
         for pattern in r'^\s+"(.*)"\s*$', r'^="(.*)"$', r"^'('*[=+\-@].*)":
             grid = grid.apply(lambda cells, pattern=pattern: cells.str.replace(pattern, r"\1", regex=True))
@@ -185,10 +182,24 @@ def _of_text(text: str, delimiter: str | None, origin: Origin, expected: Sequenc
     return _below_header(grid, replace(origin, unit="line", usual=usual, by_r=by_r), {}, expected)
 
 
-def _grid(text: str, delimiter: str, sample: list[str], name: str) -> pd.DataFrame:
-    """Every cell as text, indexed by line. Arrow reads the rows of the usual length, and `csv` the rest."""
+def _sample(text: str) -> list[str]:
+    return list(islice(filter(str.strip, io.StringIO(text[: 2**20])), SAMPLE_ROWS))
+
+
+def _delimiter(sample: list[str]) -> str:
+    few = 6 + 3000 // len(max(sample, key=len, default=" "))  # the sniffer is slow on long lines
+    shown = "\n".join(line.rstrip("\n")[:5000] for line in sample[-few:])
+    if not re.search(r"[;\t|]", shown):  # there is no choice, and the import takes longer than most models
+        return ","
+    from clevercsv import Sniffer
+
+    return getattr(Sniffer().sniff(shown, list(",;\t|")), "delimiter", "") or ","
+
+
+def _grid(text: str, delimiter: str, name: str) -> pd.DataFrame:
+    """The filled rows as text, by line. Arrow reads the rows of the usual length, and `csv` the rest."""
     csv.field_size_limit(limits.FILE_BYTES)  # a cell may hold a zone's shape
-    lengths = Counter(len(next(csv.reader([line], delimiter=delimiter))) for line in sample)
+    lengths = Counter(len(next(csv.reader([line], delimiter=delimiter))) for line in _sample(text))
     columns, ragged = list(map(str, range(max(lengths, key=lengths.__getitem__, default=1)))), {}
 
     def set_aside(row: Any) -> str:
@@ -217,7 +228,8 @@ def _grid(text: str, delimiter: str, sample: list[str], name: str) -> pd.DataFra
     if breaks.any() and is_open:
         line = grid.index[np.argmax(breaks > 0)]
         raise InputError(f"{name}, line {line}: a quotation mark is never closed. Close or remove it.")
-    return grid
+    has_empty_rows = re.search(rf'\n[{re.escape(delimiter)} "]*\n', f"\n{body}")
+    return grid[(grid != "").any(axis=1)] if has_empty_rows else grid
 
 
 def _header(grid: pd.DataFrame, expected: Sequence[str] = ()) -> int | None:
@@ -227,8 +239,9 @@ def _header(grid: pd.DataFrame, expected: Sequence[str] = ()) -> int | None:
     a key column, being full, having no numbers, and having no empty row below it. A title may hold a date
     or two, so if no row above names a column, one just below may.
     """
-    texts = ([as_text(cell).strip() for cell in row] for row in _rows(grid))
-    rows = dict(islice(((i, row) for i, row in enumerate(texts) if any(row)), SAMPLE_ROWS))
+    top = zip(*(np.asarray(cells.array[:SAMPLE_ROWS]) for _, cells in grid.items()), strict=True)
+    texts = ([as_text(cell).strip() for cell in row] for row in top)
+    rows = {i: row for i, row in enumerate(texts) if any(row)}
     reach = {i: max(n for n, cell in enumerate(row, 1) if cell) for i, row in rows.items()}
     usual, lines = median_low(list(reach.values())[len(reach) // 2 :] or [0]), grid.index.to_numpy()
     merits: dict[int, tuple[int, ...]] = {}
@@ -249,11 +262,6 @@ def _header(grid: pd.DataFrame, expected: Sequence[str] = ()) -> int | None:
         if rows_of_numbers > 2 or (rows_of_numbers and any(max(merits.values())[:2])):
             break
     return max(merits, key=merits.__getitem__, default=None)
-
-
-def _rows(grid: pd.DataFrame) -> Iterator[list[object]]:
-    for start in range(0, len(grid), SAMPLE_ROWS):
-        yield from grid.iloc[start : start + SAMPLE_ROWS].to_numpy().tolist()
 
 
 def _below_header(

@@ -428,7 +428,7 @@ class Table:
         codes = other_codes(values)
         if key in ("limit", "value"):  # where a huge number is a way to say "no limit", and a tax may be 1
             codes &= values <= -99
-        self._origin.keeps_codes |= codes.any() and not self._origin.has_codes
+        self._origin.keeps_codes |= bool(codes.any()) and not self._origin.has_codes
         for row in np.flatnonzero(codes & self._origin.has_codes)[:1]:
             cause = f'{column} {self._cell(column, row)} is far from the rest, like a code for "missing"'
             self.doubt(row, f"{cause}. Clear the cell, or list the code in the option 'missing'.", column)
@@ -520,13 +520,15 @@ class Table:
         return self._cells[key]
 
     def _cell(self, column: str, row: int) -> str:
-        return as_text(self._cells[column_key(column)].iloc[row])
+        return as_text(self._cells[column_key(column)].array[row])
 
     def _coded(self, column: str) -> tuple[np.ndarray, np.ndarray]:
         """Each cell's position among the distinct texts, and those in order of appearance."""
         if (key := column_key(column)) not in self._codes:
-            codes, distinct = pd.factorize(self._cells[key].array, use_na_sentinel=False)
-            again, texts = pd.factorize(np.array([as_text(cell) for cell in distinct.tolist()], object))
+            codes, distinct = self._cells[key].array.factorize(use_na_sentinel=False)
+            again, texts = pd.factorize(
+                np.array([as_text(cell) for cell in np.asarray(distinct).tolist()], object)
+            )
             self._codes[key] = again[codes], texts
         return self._codes[key]
 

@@ -43,6 +43,7 @@ DOUBTS = [
     ),
     (agents("agent,count\na,18.25\nb,7.4\nc,3.1\nTown,28.75"), "line 5: the row 'Town' .* the sum"),
     (agents("agent,count\na,18251\nb,7404\nc,3113\nTown,28769"), "line 5: the row 'Town' .* the sum"),
+    (zones(ZONES + "Source: census,2020\n"), "line 5: the row 'Source: census' .* a remark"),
     (zones(ZONES + "*estimated,\n"), "line 5: the row '.estimated'"),
     (zones(ZONES.replace("\n", "\nzone,2020\n", 1)), "line 2: .* a second header"),
     ({"zones": ZONES.replace("0.2", "-888")}, "line 4: access -888 is far from the rest"),

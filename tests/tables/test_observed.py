@@ -30,6 +30,22 @@ def test_a_column_for_each_cluster_or_type_gives_the_same_estimates(seen, tmp_pa
     assert (found.tastes.equals(expected), said) == (True, "")
 
 
+def test_a_misspelt_cluster_in_a_matrix_is_refused(seen):
+    market, location, _ = seen
+    wide = location.pivot(index=["zone", "type"], columns="agent", values="count")
+    with pytest.raises(rb.InputError, match="'rich' is not read, and the agent 'high' has none"):
+        rb.calibrate(market, wide.rename(columns={"high": "rich"}))
+
+
+@pytest.mark.parametrize("name", ["rents_2020.csv", "observed rents.csv"])
+def test_a_file_that_is_nearly_named_is_refused(seen, tmp_path, name):
+    market, location, rents = seen
+    location.to_csv(tmp_path / "location.csv")
+    rents.to_csv(tmp_path / name)
+    with pytest.raises(rb.InputError, match=f"^{name}: "):
+        rb.calibrate(market, tmp_path)
+
+
 def test_a_column_that_seems_meant_to_count_is_refused(seen):
     market, location, rents = seen
     with pytest.raises(

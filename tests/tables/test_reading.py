@@ -32,6 +32,7 @@ FORMS = {
     "spaces and quotes": 'zone, floor_area, value\n "007", 1200 , "1234.5"\nÑuñoa , 80, -0.25\n',
     "empty rows": "\n\n" + PLAIN.replace("\n", "\n\n,,\n"),
     "trailing commas": PLAIN.replace("\n", ",,\n"),
+    "commas to the last column of a sheet": PLAIN.replace("\n", "," * 16381 + "\n"),
     "title": "Costs in 2020\n\n" + PLAIN,
     "title that names a key": "Costs by type, zone\nSource:,census,\n" + PLAIN,
     "declared delimiter": "sep=|\n" + PLAIN.replace(",", "|"),
