@@ -280,6 +280,16 @@ def test_a_mean_that_offices_share_is_a_ceiling_for_homes_too():
     assert fitted.settings["rent_level"] == {"agent": "firms", "mean": approx(5)}
 
 
+def test_investors_hold_vacant_units_in_a_forecast_too():
+    """Their rent is 3 at 90 units, and would be 0.05 at the 60 that are let."""
+    investors = {"mean": 3, "at_units": 90, "elasticity": 0.1}
+    city = region(
+        agents=table("agent,count; rich,30; poor,30"), supply=None, rent_level=investors, reserve_rent=1
+    )
+    rents = rb.forecast(city, {"periods": [2020, 2025]}, formulation="newton").rents
+    assert rents.loc[2025].to_numpy() == approx(rents.loc[2020].to_numpy(), nan_ok=True)
+
+
 def test_a_table_of_all_reserve_rents_leaves_no_room_for_the_setting(tmp_path):
     city = region().replace(reserve_rents=table("value; 0.5"))
     assert "reserve_rent" not in city.settings

@@ -113,7 +113,8 @@ def _submarkets(data: LandData, units: Array) -> list[rent_level.RentGroup]:
     data = replace(data, stock=units, sizes=0 * units, budget=None)
     layout = layout_of(data)
     full = replace(layout, shortage=0 * layout.shortage, builds=np.zeros(len(layout.builds), bool))
-    groups = rent_level.rent_groups(data, full)
+    # Investors hold the vacant units too.
+    groups = [replace(one, units=units[one.options].sum()) for one in rent_level.rent_groups(data, full)]
     shared = [group for group in groups if group.rule and [one.rule for one in groups].count(group.rule) > 1]
     exempt = [group for group in shared if group.reserves_exceed_rule(data.reserves, units)]
     return [replace(group, rule=None) if group in exempt else group for group in groups]
