@@ -35,6 +35,7 @@ class DeclaredTable(Table):
         self._defined = partial(_labels_or_groups, labels, groups)
         if not isinstance(source, DeclaredTable) and (len(source) or source.others(*schema.columns)):
             source = self._conformed(source)
+        # It shares the source's cells and what is known of them, but keeps its own record of those in use.
         vars(self).update(vars(source) | vars(self), _used=set(), _numeric=set())
         if isinstance(schema, ValueTable):
             self._refuse_others()

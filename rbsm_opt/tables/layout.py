@@ -44,7 +44,7 @@ def with_index_as_keys(table: Table, keys: Keys, own: str | None, value: str | N
             break
         labels = [label for label in table._coded(key)[1] if label]
         fits = [k for k, known in absent.items() if k not in across and (matched(labels, known) >= 0).all()]
-        fits = [k for k in fits if k == re.split(r"_?[/\\]", key)[0]] or fits
+        fits = [k for k in fits if k == re.split(r"_?[/\\]", key)[0]] or fits  # the corner may tell
         is_frame, counts = table._origin.where is None, table._numbers_rows(key)
         has_other_keys = len(absent) < len(keys)
         is_long = has_other_keys and not is_matrix  # it makes sense without this column
@@ -152,7 +152,7 @@ def _sums(values: np.ndarray, hinted: np.ndarray, is_count: bool) -> np.ndarray:
     if known.min() < 0 or not thousandths.any():
         return found
     unit = np.gcd.reduce(thousandths.astype(np.int64)) / 1000
-    steps, others = known / unit, parts[-1]
+    steps, others = known / unit, parts[-1]  # 1800, 1200 and 600 are 3, 2 and 1 steps
     is_sum |= (abs(known - above - below) <= unit * others / 2) & (steps >= 1000 * others)  # of rounded parts
     is_part = (np.isclose(known, above, 1e-9) & (parts > 1)) | (
         np.isclose(known, below, 1e-9) & (others > parts + 1)
