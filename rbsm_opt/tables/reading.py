@@ -249,13 +249,11 @@ def _header(grid: pd.DataFrame, expected: Sequence[str] = ()) -> int | None:
     for i in reach:
         filled, is_full = list(filter(None, rows[i])), reach[i] >= usual
         has_numbers, has_room = any(map(_NUMBER.fullmatch, filled)), len(filled) >= min(usual, 2)
-        names = (
-            [cell for cell in filled[:1] if cell.lower() != "good"] if has_numbers else filled
-        )  # a condition
-        named = (
-            len(wanted.intersection(map(column_key, filled))),
-            names_a_key(names) and (has_room or is_full),
-        )
+        names = filled[:1] if has_numbers else filled
+        if re.search(r"\d", "".join(filled)):  # a listing at $950 may be in good condition
+            names = [name for name in names if name.lower() != "good"]
+        is_keyed = names_a_key(names) and (has_room or is_full)
+        named = len(wanted.intersection(map(column_key, filled))), is_keyed
         if not rows_of_numbers or (any(named) and not has_numbers):
             merits[i] = *named, is_full, not has_numbers, i + 1 in rows and lines[i + 1] == lines[i] + 1
         rows_of_numbers += is_full and has_numbers

@@ -204,7 +204,12 @@ def test_a_unit_that_a_column_shares_is_dropped(saved, cells, numbers):
 
 
 @pytest.mark.parametrize(
-    "text", [",rent,condition\n0,950,good\n1,880,fair\n", "state,rent\ngood,950\nfair,880"]
+    "text",
+    [
+        ",rent,condition\n0,950,good\n1,880,fair\n",
+        "state,rent\ngood,950\nfair,880",
+        "rent,state\n$950,good\n$880,fair",
+    ],
 )
 def test_a_first_listing_in_good_condition_is_not_the_header(saved, text):
     assert saved(text).numbers("rent").tolist() == [950, 880]
