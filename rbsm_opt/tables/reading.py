@@ -187,12 +187,10 @@ def _sample(text: str) -> list[str]:
 
 
 def _delimiter(sample: list[str]) -> str:
-    few = 6 + 3000 // len(max(sample, key=len, default=" "))  # the sniffer is slow on long lines
-    shown = "\n".join(line.rstrip("\n")[:5000] for line in sample[-few:])
-    if not re.search(r"[;\t|]", shown):  # there is no choice, and the import takes longer than most models
-        return ","
     from clevercsv import Sniffer
 
+    few = 6 + 3000 // len(max(sample, key=len, default=" "))  # the sniffer is slow on long lines
+    shown = "\n".join(line.rstrip("\n")[:5000] for line in sample[-few:])
     return getattr(Sniffer().sniff(shown, list(",;\t|")), "delimiter", "") or ","
 
 

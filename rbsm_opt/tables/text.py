@@ -6,8 +6,8 @@ from rbsm_opt.errors import InputError
 from rbsm_opt.tables import limits
 
 _UNICODE = "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"
-ENCODINGS = *_UNICODE, "cp1252", "cp1250", "cp1251", "cp932", "cp949", "gb18030", "mac-roman"
-_PRIOR = {"Windows-1250": 0.45}  # or else Peñalolén and m² in Windows-1252 are often taken for it
+# Without Windows-1250, for which chardet often takes names such as Peñalolén in Windows-1252.
+ENCODINGS = *_UNICODE, "cp1252", "cp1251", "cp932", "cp949", "gb18030", "mac-roman"
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -22,10 +22,7 @@ def decoded(data: bytes, name: str, encoding: str | None, remedy: str) -> str:
     import chardet
 
     if encoding is None:
-        found = chardet.detect_all(data, True, include_encodings=ENCODINGS, max_bytes=len(data) + 1)
-        encoding = max(found, key=lambda one: one["confidence"] * _PRIOR.get(str(one["encoding"]), 1))[
-            "encoding"
-        ]
+        encoding = chardet.detect(data, include_encodings=ENCODINGS, max_bytes=len(data) + 1)["encoding"]
     try:
         text = data.decode(encoding) if encoding else "\0"
     except UnicodeError as error:

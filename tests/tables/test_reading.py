@@ -81,7 +81,6 @@ def test_the_way_a_table_was_saved_changes_nothing(saved, form):
         ("cp1251", ["Москва", "Тверь"]),
         ("cp949", ["서울", "부산"]),
         ("gbk", ["北京", "上海"]),
-        ("cp1250", ["Łódź", "Kraków"]),
         ("cp1252", ["Conceição", "St Mary’s – east"]),
         ("cp932", ["渋谷区", "港区"]),
         ("cp932", ["マンション", "ｱﾊﾟｰﾄ"]),
