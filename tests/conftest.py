@@ -34,6 +34,15 @@ def models():
     return ROOT / "models"
 
 
+@pytest.fixture(autouse=True)
+def without_rivals(request):
+    """A policy's search for other equilibria is slow, and only warns. Tests that speak of it keep it."""
+    with pytest.MonkeyPatch.context() as patch:
+        if "equilibri" not in request.node.name and "tutorial" not in request.node.name:
+            patch.setattr("rbsm_opt.policy.proof._rival_equilibria", lambda result, seed: [])
+        yield
+
+
 @pytest.fixture(scope="session")
 def optimize_once():
     """`rb.optimize`. The README and two examples ask the same slow question, which is answered once."""

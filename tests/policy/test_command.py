@@ -7,7 +7,6 @@ from pytest import approx
 
 from rbsm_opt.cli import main
 
-pytestmark = pytest.mark.usefixtures("without_rivals")
 SAMPLE = """format = 1
 maximize = "welfare"      # or minimize = ...
 

@@ -60,7 +60,6 @@ def test_blocks_and_all_of_the_citys_directions_give_the_whole_hessian():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.usefixtures("without_rivals")
 def test_a_search_ends_where_only_the_tie_break_curves_the_objective():
     market = random_region(11, (5, 3, 30))
     budget = 0.05 * market.tables["agents"]["count"].sum() / market.mu

@@ -42,7 +42,6 @@ def test_another_solver_finds_the_optimum_in_the_export(tmp_path, cold):
     assert values(model.decision) == approx(values(problem.model.decision), abs=1e-3)
 
 
-@pytest.mark.usefixtures("without_rivals")
 def test_the_command_exports_a_policy(models, tmp_path):
     policy = models / "prototype/policies/upzoning.toml"
     assert main(["export", str(models / "prototype"), str(policy), "--out", str(tmp_path)]) == 0

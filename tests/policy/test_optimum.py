@@ -17,7 +17,6 @@ from rbsm_opt.policy.search import Search
 from tests.land.cities import random_city, table, town
 from tests.policy.policies import FORMULATIONS, FREE, VOUCHERS, added, mixing, residents, theil
 
-pytestmark = pytest.mark.usefixtures("without_rivals")
 both = pytest.mark.parametrize("formulation", FORMULATIONS)
 
 

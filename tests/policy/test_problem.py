@@ -12,8 +12,6 @@ from tests.components import assert_holds, varied_town
 from tests.land.cities import table, town
 from tests.policy.policies import FORMULATIONS, VOUCHERS, mixing, residents, theil
 
-pytestmark = pytest.mark.usefixtures("without_rivals")
-
 
 @pytest.mark.parametrize("formulation", FORMULATIONS)
 def test_a_users_own_objective_and_constraints_give_what_the_policy_file_does(prototype, formulation):

@@ -11,7 +11,6 @@ from rbsm_opt.policy import sensitivities
 from tests.land.cities import table, town
 from tests.policy.policies import FORMULATIONS, added, residents, theil
 
-pytestmark = pytest.mark.usefixtures("without_rivals")
 both = pytest.mark.parametrize("formulation", FORMULATIONS)
 HOMES = {"submarket": "homes"}
 BUDGET = {"share": 0.3, "softness": 0.5, "among": HOMES}

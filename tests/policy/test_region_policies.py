@@ -10,8 +10,6 @@ from scipy.optimize import minimize_scalar
 
 import rbsm_opt as rb
 
-pytestmark = pytest.mark.usefixtures("without_rivals")
-
 
 @pytest.fixture(scope="module")
 def region(models):

@@ -12,7 +12,6 @@ import rbsm_opt as rb
 from rbsm_opt.policy import PolicyProblem, sensitivities, stress
 from tests.land.cities import table
 
-pytestmark = pytest.mark.usefixtures("without_rivals")
 VOUCHER = {"agent": "poor", "zone": "north", "bounds": [0, 9]}
 POOR_IN_NORTH = {"outcome": "share", "agent": "poor", "zone": "north"}
 MUS = {"vary": {"setting": "mu", "times": [2, 3]}}

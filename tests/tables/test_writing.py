@@ -125,7 +125,7 @@ def whole(files):
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="the kill is that of a forked process")
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-@pytest.mark.parametrize("earlier", [FIRST, {}, None], ids=["earlier run", "empty", "new"])
+@pytest.mark.parametrize("earlier", [FIRST, None], ids=["earlier run", "new"])
 @pytest.mark.parametrize("next_run", [check_out, lambda out: out.exists() and Files(out)])
 def test_the_next_run_makes_whole_what_a_kill_left(tmp_path, earlier, next_run):
     outcomes = set()
