@@ -15,7 +15,7 @@ from rbsm_opt import calibrate
 from rbsm_opt.land import LandMarket, LandResult, synthetic_city
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from tests.studies.regions import with_quality
+from tests.calibration.regions import with_quality
 
 HOUSEHOLDS = 20_000
 

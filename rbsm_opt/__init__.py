@@ -15,25 +15,26 @@ The examples in `help()` read the folder `models/` of a checkout. Elsewhere, cop
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from rbsm_opt.core import VERSION
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError, RbsmError
 
 if TYPE_CHECKING:
     from rbsm_opt import report
+    from rbsm_opt.appraisal import appraise
     from rbsm_opt.assignment import AssignmentMarket
+    from rbsm_opt.calibration import calibrate
+    from rbsm_opt.forecasting import forecast
+    from rbsm_opt.forecasting.backcast import backcast
     from rbsm_opt.land import LandMarket
     from rbsm_opt.loading import load
+    from rbsm_opt.muland import import_muland
     from rbsm_opt.policy import optimize
     from rbsm_opt.rental import RentalMarket
-    from rbsm_opt.studies.appraise import appraise
-    from rbsm_opt.studies.backcast import backcast
-    from rbsm_opt.studies.calibrate import calibrate
+    from rbsm_opt.scenarios.sweep import sweep
     from rbsm_opt.studies.compare import compare
-    from rbsm_opt.studies.forecast import forecast
-    from rbsm_opt.studies.muland import import_muland
     from rbsm_opt.studies.replicate import replicate
-    from rbsm_opt.studies.sweep import sweep
 
-__version__ = "0.2.0"
+__version__ = VERSION
 __all__ = [
     "AssignmentMarket",
     "ConvergenceError",
@@ -62,14 +63,14 @@ _HOMES = {
     "RentalMarket": "rental",
     "compare": "studies.compare",
     "load": "loading",
-    "appraise": "studies.appraise",
-    "backcast": "studies.backcast",
-    "calibrate": "studies.calibrate",
-    "forecast": "studies.forecast",
-    "import_muland": "studies.muland",
+    "appraise": "appraisal",
+    "backcast": "forecasting.backcast",
+    "calibrate": "calibration",
+    "forecast": "forecasting",
+    "import_muland": "muland",
     "optimize": "policy",
     "replicate": "studies.replicate",
-    "sweep": "studies.sweep",
+    "sweep": "scenarios.sweep",
 }
 
 

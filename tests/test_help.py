@@ -73,9 +73,7 @@ def attributes(cls):
 
 
 def test_every_public_attribute_is_explained():
-    assert {"periods", "rents", "residual"} <= set(
-        attributes(PUBLIC["rbsm_opt.studies.forecast.result.Forecast"])
-    )
+    assert {"periods", "rents", "residual"} <= set(attributes(PUBLIC["rbsm_opt.forecasting.result.Forecast"]))
     missing = [
         f"{cls.__name__}.{name}" for cls in CLASSES for name, text in attributes(cls).items() if not text
     ]

@@ -16,7 +16,8 @@ from rbsm_opt.cli import _parser
 PARTS = {
     "Land markets": ["loading", "land"],
     "Policy": ["policy"],
-    "Studies": ["studies"],
+    "Calibration and forecasts": ["calibration", "forecasting", "muland"],
+    "Studies": ["appraisal", "scenarios", "studies"],
     "Assignment markets": ["assignment"],
     "Rental markets": ["rental"],
     "Reports": ["report"],

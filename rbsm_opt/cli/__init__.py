@@ -8,10 +8,10 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from rbsm_opt import __version__
 from rbsm_opt.cli import commands  # noqa: F401
 from rbsm_opt.cli.arguments import COMMANDS
 from rbsm_opt.cli.output import note, showing_warnings
+from rbsm_opt.core import VERSION
 from rbsm_opt.core.sources import files_read
 from rbsm_opt.errors import InputError, RbsmError
 
@@ -86,7 +86,7 @@ def _parser() -> argparse.ArgumentParser:
         "Exit status: 0 solved, 2 bad input, 3 infeasible, 4 not converged."
     )
     parser = _Parser(prog="rbsm", description="Land and housing market equilibrium.", epilog=epilog)
-    parser.add_argument("--version", action="version", version=f"rbsm {__version__}")
+    parser.add_argument("--version", action="version", version=f"rbsm {VERSION}")
     parser.set_defaults(no_report=True, workbook=False, geojson=False)  # of a command without these flags
     choices = parser.add_subparsers(title="commands", metavar="COMMAND", dest="command")
     for name, run in sorted(COMMANDS.items()):

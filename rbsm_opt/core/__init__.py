@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 __all__ = ["Market", "Result", "Run"]
 
+VERSION = "0.2.0"
 FORMAT = 1  # of model folders and of results
 
 

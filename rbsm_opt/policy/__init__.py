@@ -1,11 +1,11 @@
 """The best subsidies and limits, subject to a land market's equilibrium."""
 
+from rbsm_opt.calibration.draws import draws
 from rbsm_opt.policy.problem import PolicyProblem, optimize
 from rbsm_opt.policy.result import PolicyResult
 from rbsm_opt.policy.sensitivity import sensitivities
 from rbsm_opt.policy.stress import StressTest, stress
 from rbsm_opt.policy.tradeoff import TradeOff, trade_off
-from rbsm_opt.studies.draws import draws
 
 __all__ = [
     "PolicyProblem",

@@ -7,11 +7,11 @@ import pyomo.environ as pyo
 from pyomo.common.collections import ComponentSet
 from pyomo.core.expr.visitor import identify_variables
 
+from rbsm_opt.policy.criteria import Criteria
 from rbsm_opt.policy.quantities import Quantities
 from rbsm_opt.policy.search import state_market, tie_break
 from rbsm_opt.policy.starts import StartingPolicy
 from rbsm_opt.policy.variables import OutcomeVariables
-from rbsm_opt.solvers.criteria import Criteria
 from rbsm_opt.solvers.export import self_contained
 from rbsm_opt.solvers.quantity import Quantity
 

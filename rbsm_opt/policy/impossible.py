@@ -9,10 +9,10 @@ import pandas as pd
 
 from rbsm_opt.errors import ConvergenceError, InfeasibleError
 from rbsm_opt.land import LandResult
+from rbsm_opt.policy.criteria import ConstraintRow
 from rbsm_opt.policy.proof import prove
 from rbsm_opt.policy.search import Candidate, Search
 from rbsm_opt.policy.starts import StartingPolicy
-from rbsm_opt.solvers.criteria import ConstraintRow
 from rbsm_opt.words import amount, listing
 
 MOST_ALONE = 4  # constraints that are each tried as the only one to give way

@@ -21,6 +21,7 @@ from rbsm_opt.land.interface import data_of, new_model, require_memory, resolve,
 from rbsm_opt.policy import export, proof, reading
 from rbsm_opt.policy.choice.menu import read_menu
 from rbsm_opt.policy.choice.solving import choose
+from rbsm_opt.policy.criteria import Criteria, Rules
 from rbsm_opt.policy.impossible import feasible_start
 from rbsm_opt.policy.instruments import with_policy
 from rbsm_opt.policy.outcomes import OF_COST, Outcome, Outcomes
@@ -35,12 +36,11 @@ from rbsm_opt.policy.starts import StartingPolicy, starts_for
 from rbsm_opt.policy.statement import Statement
 from rbsm_opt.policy.variables import OutcomeRows, OutcomeVariables
 from rbsm_opt.policy.verdict import Verdict
+from rbsm_opt.scenarios.common import starting_from
 from rbsm_opt.solvers import IPOPT_NAME, OWN_SOLVER
-from rbsm_opt.solvers.criteria import Criteria, Rules
 from rbsm_opt.solvers.editable import EditableProblem
 from rbsm_opt.solvers.external import ExternalSolver
 from rbsm_opt.solvers.quantity import Quantity
-from rbsm_opt.studies.common import starting_from
 from rbsm_opt.tables.documents import read_document
 from rbsm_opt.words import counted, names
 

@@ -25,6 +25,7 @@ from rbsm_opt.land.interface import (
     state_of,
     warm_start,
 )
+from rbsm_opt.policy.examination import Evaluation, Examination, NotOptimalError
 from rbsm_opt.policy.instruments import with_policy
 from rbsm_opt.policy.quantities import quantities_of
 from rbsm_opt.policy.response import Derivatives, Response, kinks_of
@@ -33,9 +34,7 @@ from rbsm_opt.policy.search import THRIFT, Candidate, Search, tie_break
 from rbsm_opt.policy.selection import picking
 from rbsm_opt.policy.starts import StartingPolicy
 from rbsm_opt.policy.variables import OutcomeVariables, assign
-from rbsm_opt.solvers.criteria import bounds_of
-from rbsm_opt.solvers.editable import Tangents, value_of
-from rbsm_opt.solvers.examination import Evaluation, Examination, NotOptimalError
+from rbsm_opt.solvers.editable import Tangents, bounds_of, value_of
 from rbsm_opt.words import amount, counted
 
 FORMULATION = "newton"

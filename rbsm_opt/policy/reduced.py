@@ -10,11 +10,11 @@ from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxB
 from rbsm_opt.errors import InputError
 from rbsm_opt.land.interface import Array, Jacobian, Point, State, inequalities
 from rbsm_opt.policy.curvature import hessian
+from rbsm_opt.policy.implicit import ImplicitBox
 from rbsm_opt.policy.response import Derivatives, Response
 from rbsm_opt.policy.selection import bid_grid
 from rbsm_opt.policy.starts import StartingPolicy
 from rbsm_opt.policy.variables import OutcomeRows
-from rbsm_opt.solvers.implicit import ImplicitBox
 
 MOST_ENTRIES = 20_000_000
 ON_KINK = 1e-4  # the price and slack at which a limit without variables of its own would stall the search

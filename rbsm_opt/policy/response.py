@@ -32,10 +32,10 @@ from rbsm_opt.land.interface import (
     jacobian,
     quietly,
 )
+from rbsm_opt.policy.criteria import TOLERANCE
 from rbsm_opt.policy.instruments import DecisionSpace
 from rbsm_opt.policy.partials import forcing, ranks, zonal_partials
 from rbsm_opt.policy.quantities import Quantities
-from rbsm_opt.solvers.criteria import TOLERANCE
 
 EXACT = 1e-12  # IPOPT takes differences of outcomes, so equilibria are solved almost to rounding
 FEW = 8  # outcomes of single zones, up to which each has its own backward pass

@@ -9,6 +9,8 @@ from typing import Any
 
 import pandas as pd
 
+from rbsm_opt.appraisal import Appraisal
+from rbsm_opt.appraisal.snapshot import of_result
 from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.land import LandMarket, LandResult
@@ -18,8 +20,6 @@ from rbsm_opt.policy.instruments import COLUMNS
 from rbsm_opt.policy.reading import Frame
 from rbsm_opt.policy.rent_level import FREE_ENTRY, is_held
 from rbsm_opt.policy.statement import Statement
-from rbsm_opt.studies.appraise import Appraisal
-from rbsm_opt.studies.appraise.snapshot import of_result
 from rbsm_opt.words import amount, counted, listing
 
 LABELS = ("agent", "supplier", "regulation", "zone", "type")

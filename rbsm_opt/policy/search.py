@@ -20,14 +20,14 @@ import pyomo.environ as pyo
 
 from rbsm_opt.land.interface import ACCEPTED, Array, Newton, State, inequalities, new_model
 from rbsm_opt.policy.clearing import PolicyConditions
+from rbsm_opt.policy.criteria import Criteria
 from rbsm_opt.policy.instruments import DecisionSpace
 from rbsm_opt.policy.quantities import Quantities
 from rbsm_opt.policy.reduced import FoldReachedError, KinkReachedError, PolicyResponse
 from rbsm_opt.policy.response import kinks_of
 from rbsm_opt.policy.starts import StartingPolicy
 from rbsm_opt.policy.variables import OutcomeRows, OutcomeVariables, assign
-from rbsm_opt.solvers.criteria import Criteria, bounds_of
-from rbsm_opt.solvers.editable import set_aside
+from rbsm_opt.solvers.editable import bounds_of, set_aside
 from rbsm_opt.solvers.external import ExternalNlp, ExternalSolver
 from rbsm_opt.solvers.ipopt import Nlp, Solution
 

@@ -13,6 +13,7 @@ import pandas as pd
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandResult
 from rbsm_opt.land.interface import Array, Economy, Mask, State, data_of, inequalities, state_of
+from rbsm_opt.policy.criteria import TOLERANCE
 from rbsm_opt.policy.instruments import DecisionSpace, Instrument, selection_of
 from rbsm_opt.policy.outcomes import ABSOLUTE, Outcome, Outcomes
 from rbsm_opt.policy.proof import require_stable
@@ -21,7 +22,6 @@ from rbsm_opt.policy.rent_level import FREE_ENTRY, assumption, is_held
 from rbsm_opt.policy.response import Derivatives, Response
 from rbsm_opt.policy.selection import Selection, cluster_grid, label_index, require_known
 from rbsm_opt.policy.settings import KEYS, PARAMETERS, OutcomeSettings, ParameterSettings
-from rbsm_opt.solvers.criteria import TOLERANCE
 
 UNLIKE = {("welfare", "count"), ("welfare", "taste"), ("benefit", "taste")}
 STEP = 1e-5  # scaled, for the partial derivatives by a count or a taste

@@ -17,8 +17,8 @@ from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variab
 
 from rbsm_opt.errors import InputError
 from rbsm_opt.land.interface import Array
+from rbsm_opt.policy.criteria import TOLERANCE, ConstraintRow, Criteria
 from rbsm_opt.policy.variables import OutcomeVariables, PartsOf
-from rbsm_opt.solvers.criteria import TOLERANCE, ConstraintRow, Criteria
 from rbsm_opt.solvers.editable import value_of
 from rbsm_opt.solvers.ipopt import solve_nlp
 

@@ -10,21 +10,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rbsm_opt.appraisal import appraise
 from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.core.sources import sparing_inputs
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandResult
 from rbsm_opt.policy import proof, reading
 from rbsm_opt.policy.choice.worlds import World
+from rbsm_opt.policy.criteria import TOLERANCE
 from rbsm_opt.policy.quantities import quantities_of
 from rbsm_opt.policy.result import Decided, PolicyResult
 from rbsm_opt.policy.selection import label_tuples
-from rbsm_opt.solvers.criteria import TOLERANCE
-from rbsm_opt.studies.appraise import appraise
-from rbsm_opt.studies.runner.attempts import FAILURES, CaseResult, attempt
-from rbsm_opt.studies.runner.executors import check_choice, run_all
-from rbsm_opt.studies.sweep.idle import idle_axes
-from rbsm_opt.studies.variants import Scenarios, Variant, variants_of
+from rbsm_opt.scenarios.runner.attempts import FAILURES, CaseResult, attempt
+from rbsm_opt.scenarios.runner.executors import check_choice, run_all
+from rbsm_opt.scenarios.sweep.idle import idle_axes
+from rbsm_opt.scenarios.variants import Scenarios, Variant, variants_of
 from rbsm_opt.words import amount, counted, listing
 
 Row = tuple[Any, ...]

@@ -13,12 +13,12 @@ import pyomo.environ as pyo
 from rbsm_opt.core import Market, Overview, Result, Run
 from rbsm_opt.core.sources import sparing_inputs
 from rbsm_opt.errors import ConvergenceError, InfeasibleError
+from rbsm_opt.policy.criteria import size_of, value_of
 from rbsm_opt.policy.problem import PolicyProblem, Start, problem_for
 from rbsm_opt.policy.reading import Policy, read_objective
 from rbsm_opt.policy.rent_level import FREE_ENTRY, is_held
 from rbsm_opt.policy.result import PolicyResult, Searched, at_most
 from rbsm_opt.progress import progress_bar
-from rbsm_opt.solvers.criteria import size_of, value_of
 from rbsm_opt.words import counted
 
 TIE_BREAK = 1e-4  # the weight of the other objective at each end, so that no end is needlessly bad at it

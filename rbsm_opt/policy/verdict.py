@@ -13,6 +13,7 @@ from rbsm_opt.land import LandResult
 from rbsm_opt.land.interface import Array
 from rbsm_opt.policy.choice.menu import Menu
 from rbsm_opt.policy.choice.projects import Project
+from rbsm_opt.policy.criteria import TOLERANCE, Criteria, value_of
 from rbsm_opt.policy.outcomes import ABSOLUTE, Outcome, Outcomes
 from rbsm_opt.policy.proof import ALIKE
 from rbsm_opt.policy.quantities import quantities_of
@@ -22,7 +23,6 @@ from rbsm_opt.policy.result import LABELS, Decided, PolicyResult, label_columns
 from rbsm_opt.policy.search import Candidate
 from rbsm_opt.policy.statement import Statement
 from rbsm_opt.policy.variables import OutcomeVariables
-from rbsm_opt.solvers.criteria import TOLERANCE, Criteria, value_of
 from rbsm_opt.words import names
 
 

@@ -15,8 +15,7 @@ from markupsafe import Markup
 from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 
-from rbsm_opt import __version__
-from rbsm_opt.core import Overview
+from rbsm_opt.core import VERSION, Overview
 from rbsm_opt.report.style import TEMPLATES
 from rbsm_opt.report.text import cells, plain
 
@@ -95,4 +94,4 @@ def page(overview: Overview, alerts: Sequence[str], sections: Sequence[Markup], 
         "zone_map": zone_map,
         "sections": sections,
     }
-    return _jinja.get_template("page.html").render(body, script=script, digest=digest, version=__version__)
+    return _jinja.get_template("page.html").render(body, script=script, digest=digest, version=VERSION)

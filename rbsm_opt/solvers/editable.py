@@ -202,6 +202,13 @@ def value_of(expression: Any) -> float:
         return np.nan
 
 
+def bounds_of(components: list[Any]) -> np.ndarray:
+    """[variable or constraint, lower or upper]."""
+    return np.array(
+        [(-np.inf if c.lb is None else c.lb, np.inf if c.ub is None else c.ub) for c in components], float
+    )
+
+
 def unfolded(expression: Any) -> Any:
     """A constant in a form that Pyomo accepts as the body of a constraint."""
     return ExpressionData(expression) if pyo.is_constant(expression) else expression

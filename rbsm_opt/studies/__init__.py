@@ -1,1 +1,1 @@
-"""Work that takes many solves: comparison, calibration, forecasts, sweeps and replication."""
+"""Experiments on methods and papers: compare, suite and replicate."""

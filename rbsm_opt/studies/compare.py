@@ -15,9 +15,9 @@ import pandas as pd
 from rbsm_opt.core import Market, Overview, Result, Run
 from rbsm_opt.errors import ConvergenceError, InputError, suggestion
 from rbsm_opt.progress import progress_bar
-from rbsm_opt.studies.common import chosen, total_run
+from rbsm_opt.scenarios.common import chosen, total_run
+from rbsm_opt.scenarios.runner.attempts import OF_A_METHOD
 from rbsm_opt.studies.latex import WithLatex
-from rbsm_opt.studies.runner.attempts import OF_A_METHOD
 
 __all__ = ["Comparison", "compare", "comparison"]
 

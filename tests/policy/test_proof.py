@@ -11,9 +11,9 @@ from scipy.optimize import linprog
 import rbsm_opt as rb
 from rbsm_opt.land import synthetic_city
 from rbsm_opt.policy import PolicyProblem, trade_off
+from rbsm_opt.policy.cones import Cone
 from rbsm_opt.policy.response import Derivatives
 from rbsm_opt.policy.search import Candidate, Search
-from rbsm_opt.solvers.cones import Cone
 from tests.land.cities import table, town
 from tests.policy.policies import FORMULATIONS, VOUCHERS
 

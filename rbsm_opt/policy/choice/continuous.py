@@ -20,9 +20,9 @@ from scipy.optimize import linprog, minimize
 from rbsm_opt.errors import ConvergenceError
 from rbsm_opt.land.interface import Array
 from rbsm_opt.policy.choice.trials import MET, Trial, Trials
+from rbsm_opt.policy.criteria import TOLERANCE
+from rbsm_opt.policy.examination import GAIN, STRIDE
 from rbsm_opt.policy.proof import TIPPING
-from rbsm_opt.solvers.criteria import TOLERANCE
-from rbsm_opt.solvers.examination import GAIN, STRIDE
 
 FLAT = 1e-4  # the gain from moving continuous decisions, relative to the steepest slope, that counts as none
 PENALTY = 1e4

@@ -17,14 +17,14 @@ from rbsm_opt.policy import proof
 from rbsm_opt.policy.choice.combinations import Combinations
 from rbsm_opt.policy.choice.continuous import FLAT, Examined, examined, settled
 from rbsm_opt.policy.choice.trials import MET, Trials
+from rbsm_opt.policy.cones import Cone
+from rbsm_opt.policy.criteria import TOLERANCE
 from rbsm_opt.policy.impossible import Miss, refusal
 from rbsm_opt.policy.quantities import quantities_of
 from rbsm_opt.policy.result import PolicyResult, Searched
 from rbsm_opt.policy.settings import Arguments
 from rbsm_opt.policy.starts import REACH
 from rbsm_opt.policy.verdict import Verdict
-from rbsm_opt.solvers.cones import Cone
-from rbsm_opt.solvers.criteria import TOLERANCE
 from rbsm_opt.words import amount, counted
 
 WORK = 1.8e8  # bids times the equilibria that a search may solve, within the next two bounds

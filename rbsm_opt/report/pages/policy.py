@@ -18,8 +18,8 @@ from rbsm_opt.report.tradeoff import trade_off_figure
 from rbsm_opt.words import counted
 
 if TYPE_CHECKING:
+    from rbsm_opt.appraisal import Appraisal
     from rbsm_opt.policy import PolicyResult, StressTest, TradeOff
-    from rbsm_opt.studies.appraise import Appraisal
 
 CASES = View("base", "Base"), View("", "Changed case")
 POLICY_CASES = View("baseline", "Baseline"), View("", "With the policy")
@@ -59,7 +59,7 @@ def winners_and_losers(result: Any) -> Parts:
 
 def appraisal_atlas(found: Appraisal, views: tuple[View, View] = CASES, solved: Any = (None, None)) -> Atlas:
     """Both cases and their difference. The results that were `solved` add attributes and shadow prices."""
-    from rbsm_opt.studies.appraise.result import pairs_of
+    from rbsm_opt.appraisal.result import pairs_of
 
     layers, stills = [], {}
     for period, pair in pairs_of(found).items():

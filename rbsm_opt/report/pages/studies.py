@@ -18,11 +18,11 @@ from rbsm_opt.report.style import GREY, INK, SKY
 from rbsm_opt.report.text import cell, joined, label, of_all
 
 if TYPE_CHECKING:
+    from rbsm_opt.calibration.result import Calibration
+    from rbsm_opt.forecasting import Forecast
+    from rbsm_opt.forecasting.backcast import Backcast
     from rbsm_opt.land import LandMarket
-    from rbsm_opt.studies.backcast import Backcast
-    from rbsm_opt.studies.calibrate.result import Calibration
-    from rbsm_opt.studies.forecast import Forecast
-    from rbsm_opt.studies.sweep import Sweep
+    from rbsm_opt.scenarios.sweep import Sweep
 
 MODELS = {"fitted": "fitted at observed supply", "equilibrium": "the model's equilibrium"}
 SCORES = ["misplaced, %", "in the wrong zone, %", "mean error of a zone"]
@@ -141,8 +141,8 @@ def by_zone(path: Forecast) -> Parts:
 
 def forecast_atlas(path: Forecast) -> Atlas:
     """Building is a flow of each period, and has no change. The change in units adds it up."""
-    from rbsm_opt.studies.appraise.measures import Measures, submarkets_of
-    from rbsm_opt.studies.appraise.snapshot import of_forecast
+    from rbsm_opt.appraisal.measures import Measures, submarkets_of
+    from rbsm_opt.appraisal.snapshot import of_forecast
 
     cities = dict(of_forecast(path))
     submarkets, first, layers = submarkets_of(list(cities.values())), next(iter(cities)), []
@@ -159,7 +159,7 @@ def forecast_atlas(path: Forecast) -> Atlas:
 
 
 def scores(result: Backcast) -> Parts:
-    from rbsm_opt.studies.backcast import RULES
+    from rbsm_opt.forecasting.backcast import RULES
 
     table = (result.scores * [100, 100, 1]).set_axis(SCORES, axis=1).rename(index=RULES, level="method")
     yield Table("Scores", table, "An agent is misplaced if it is in the wrong zone or cluster.")

@@ -12,9 +12,9 @@ from rbsm_opt.report.atlas import Figures, Measure, without_noise
 from rbsm_opt.report.text import joined
 
 if TYPE_CHECKING:
+    from rbsm_opt.appraisal.measures import Measures
+    from rbsm_opt.forecasting.period import Period
     from rbsm_opt.land import LandMarket, LandResult
-    from rbsm_opt.studies.appraise.measures import Measures
-    from rbsm_opt.studies.forecast.period import Period
 
 CAPTION = "A rent is the mean that agents pay, and a cluster's share is of its submarket."
 TOTALS = "agents", "units", "built", "outlay"
@@ -22,8 +22,8 @@ IDLE = "outlay", "built", "vacancy"  # left out where they are all 0
 
 
 def measures_of(result: LandResult) -> Measures:
-    from rbsm_opt.studies.appraise.measures import Measures, submarkets_of
-    from rbsm_opt.studies.appraise.snapshot import of_result
+    from rbsm_opt.appraisal.measures import Measures, submarkets_of
+    from rbsm_opt.appraisal.snapshot import of_result
 
     return Measures(city := of_result(result), submarkets_of([city]))
 

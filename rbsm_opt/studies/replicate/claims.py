@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any, Generic, TypeVar
 
 from rbsm_opt.core import Result
-from rbsm_opt.studies.common import reason
+from rbsm_opt.scenarios.common import reason
 
 VERDICTS = REPRODUCED, MISPRINT, NOT_REPRODUCED, UNPUBLISHED = (
     "reproduced",

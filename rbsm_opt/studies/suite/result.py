@@ -9,8 +9,8 @@ import pandas as pd
 
 from rbsm_opt.core import Overview, Run
 from rbsm_opt.land.interface import DISTINCT
+from rbsm_opt.scenarios.runner.attempts import CaseResult
 from rbsm_opt.studies.latex import WithLatex
-from rbsm_opt.studies.runner.attempts import CaseResult
 from rbsm_opt.studies.suite.cities import FACTORS
 from rbsm_opt.words import counted, listing
 

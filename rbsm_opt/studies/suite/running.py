@@ -17,13 +17,13 @@ from rbsm_opt.core import Result
 from rbsm_opt.errors import InputError, RbsmError
 from rbsm_opt.land import LandMarket, LandResult, synthetic_city
 from rbsm_opt.land.interface import answer_in, data_of, formulation_class, new_formulation
+from rbsm_opt.scenarios.common import arguments, chosen
+from rbsm_opt.scenarios.runner.attempts import CaseResult, attempt
+from rbsm_opt.scenarios.runner.executors import check_choice, run_all
+from rbsm_opt.scenarios.runner.limits import watchers, within_limits
+from rbsm_opt.scenarios.runner.records import Records, key_of, market_key
 from rbsm_opt.solvers import OWN_SOLVER
-from rbsm_opt.studies.common import arguments, chosen
 from rbsm_opt.studies.compare import rivals_of, row_of
-from rbsm_opt.studies.runner.attempts import CaseResult, attempt
-from rbsm_opt.studies.runner.executors import check_choice, run_all
-from rbsm_opt.studies.runner.limits import watchers, within_limits
-from rbsm_opt.studies.runner.records import Records, key_of, market_key
 from rbsm_opt.studies.suite.cities import City, cities_of
 from rbsm_opt.studies.suite.result import SuiteComparison
 

@@ -1,0 +1,131 @@
+"""Models drawn from what a calibration is unsure of."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rbsm_opt.calibration import Calibration
+from rbsm_opt.calibration.parameters import terms_of_cost
+from rbsm_opt.core.summaries import summary_in
+from rbsm_opt.errors import InputError
+from rbsm_opt.land import LandMarket, LandResult
+from rbsm_opt.land.interface import Array, answer_in, bids, data_of, economies, labels, reader_of
+from rbsm_opt.scenarios.common import arguments, with_computed
+from rbsm_opt.scenarios.variants import Variant
+from rbsm_opt.tables import Files, column_key
+
+KEYS = ["parameter", "term", "agent"]
+
+
+def draws(
+    calibration: Calibration | str | PathLike[str], count: int = 100, *, seed: int = 0
+) -> list[Variant]:
+    """Scenarios in which the estimates are off, by errors drawn from their covariance.
+
+    The errors are normal, and those of mu and lambda are applied to their logarithms. If the calibration has
+    constants, each draw gets new ones with which its baseline is still the model's.
+
+    Parameters
+    ----------
+    calibration
+        A result of `calibrate`, or its folder.
+    count, seed
+        How many to draw, and the random seed.
+
+    Returns
+    -------
+    list
+        For `stress`, or for `scenarios` under a policy's `robust`.
+    """
+    given = arguments("draws", count=count, seed=seed)
+    count, random = given.required("count"), np.random.default_rng(given.required("seed"))
+    covariance, anchored = _covariance(calibration)
+    if covariance.empty:
+        raise InputError("The calibration has estimated nothing to draw. Give its model a table of tastes.")
+    scale = np.sqrt(np.diag(covariance).clip(min=1e-300))  # the estimates may be in very different units
+    values, vectors = np.linalg.eigh(covariance.to_numpy() / np.outer(scale, scale))
+    errors = random.normal(size=(count, len(scale))) * np.sqrt(values.clip(min=0)) @ vectors.T * scale
+    return [
+        Variant({"draw": n}, partial(_drawn, errors=pd.Series(row, covariance.index), anchored=anchored))
+        for n, row in enumerate(errors, 1)
+    ]
+
+
+def _covariance(source: Any) -> tuple[pd.DataFrame, bool]:
+    """And whether the calibration has constants."""
+    if isinstance(source, Calibration):
+        return source.covariance, source.summary()["constants"]
+    if not isinstance(source, str | PathLike):
+        raise InputError(f"Draws need a calibration or its folder, not a {type(source).__name__}.")
+    if (table := Files(source).optional("covariance")) is None:
+        raise InputError(
+            f"{source}: there is no covariance.csv. Give the results of calibrate, or run it again."
+        )
+    index = pd.MultiIndex.from_arrays([table.labels(key, blank_ok=True) for key in KEYS], names=KEYS)
+    matrix = np.reshape([table.numbers(f"{n + 1}") for n in range(len(index))], (len(index), len(index)))
+    return pd.DataFrame(matrix, index, index), bool(
+        summary_in(Path(source), "Calibrate again.").get("constants")
+    )
+
+
+def _drawn(market: LandMarket, errors: pd.Series, anchored: bool) -> LandMarket:
+    data, reader, changes = data_of(market), reader_of(market), dict[str, Any]()
+    terms = reader.inputs["tastes"].others("agent")
+    tastes = pd.DataFrame({column_key(term): reader.tastes(term) for term in terms}, data.agents)
+    costs, terms_of = data.costs, cache(lambda name: terms_of_cost(market, [name]))  # a key has many terms
+    for (parameter, term, agent), error in zip(errors.index, errors, strict=True):
+        if parameter in ("mu", "lambda"):
+            scale = data.mu if parameter == "mu" else data.lambda_
+            changes[parameter] = float(scale * np.exp(error / scale))
+        elif parameter == "cost":
+            costs = costs + error * _cost_term(market, term, terms_of)
+        elif agent in tastes.index and column_key(term) in tastes:
+            tastes.loc[agent, column_key(term)] += error
+            changes["tastes"] = tastes.set_axis(terms, axis=1).reset_index()
+        else:
+            raise InputError(f"The model has no taste of '{agent}' for '{term}'. Use the calibrated model.")
+    if costs is not data.costs:
+        changes["costs"] = labels.by_supplier(data, costs, "value")
+    drawn = with_computed(market, **changes)
+    return _anchored(drawn, market.solve("newton")) if anchored else drawn
+
+
+def _cost_term(market: LandMarket, term: str, terms_of: Callable[[str], tuple[list[str], Array]]) -> Array:
+    """[zone, type, supplier], with a mean of 0, so that the level of costs stays as it was calibrated."""
+    try:
+        names, terms = terms_of(term)
+    except InputError:  # then it is one label of a key or a group
+        names, terms = terms_of(term.partition("=")[0])
+    if term not in names:
+        raise InputError(f"The model has no cost term '{term}'. Use the calibrated model.")
+    values = np.nan_to_num(terms[..., names.index(term)])
+    return values - values[data_of(market).exists].mean()
+
+
+def _anchored(drawn: LandMarket, base: LandResult) -> LandMarket:
+    """The drawn model with the bids, costs and reserve rents that make `base` its equilibrium too.
+
+    Choices depend on mu (bid + level - rent), lambda profit and mu (reserve rent - rent), so these are kept.
+    """
+    old, new, found = data_of(base), data_of(drawn.replace(bids=None)), answer_in(base)
+    rents, attributes = np.nan_to_num(found.rents), np.nan_to_num(found.attributes)
+    price = rents[..., None] - np.nan_to_num(found.levels)
+    wanted = price + (bids.bids_at(old, attributes) - price) * (old.mu / new.mu)
+    rules, prices = old.regulations, np.nan_to_num(base.shadow_prices.to_numpy(), posinf=0.0)
+    charges = (rules.weights.T @ (rules.sign * prices)).reshape(rents.shape)
+    profits = (rents - charges)[..., None] - economies.net_costs(old, found.new_units)
+    changes: dict[str, Any] = {
+        "bids": labels.by_agent(old, wanted - bids.bids_at(new, attributes), "value"),
+        "costs": labels.by_supplier(old, old.costs + profits * (1 - old.lambda_ / new.lambda_), "value"),
+    }
+    if (has_reserve := old.exists & (old.reserves > -np.inf)).any():
+        reserves = rents + (old.reserves - rents) * (old.mu / new.mu)
+        zones, types = np.nonzero(has_reserve)
+        columns = {"zone": old.zones[zones], "type": old.types[types], "value": reserves[has_reserve]}
+        changes["reserve_rents"] = pd.DataFrame(columns)
+    return with_computed(drawn, **changes, start=base)

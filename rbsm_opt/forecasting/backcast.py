@@ -1,0 +1,237 @@
+"""A forecast scored against what was later observed, beside two naive rules."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rbsm_opt.calibration.counts import balanced
+from rbsm_opt.calibration.observed import households_by_date
+from rbsm_opt.calibration.sources import Source, observed_dates
+from rbsm_opt.core import Overview, Result, Run
+from rbsm_opt.core.sources import sparing_inputs
+from rbsm_opt.errors import InputError
+from rbsm_opt.forecasting import Forecast
+from rbsm_opt.land.interface import Array
+from rbsm_opt.scenarios.common import ratio
+from rbsm_opt.tables import Files, Table
+from rbsm_opt.tables.table import vouched
+from rbsm_opt.words import counted, listing, names
+
+TOO_CLOSE, MANY_CELLS = 0.01, 20  # no two censuses of so many cells agree to half this share
+RULES = {
+    "constant_shares": "each cluster keeps its zone shares",
+    "past_growth": "growth goes where the last period's went",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Backcast(Result):
+    """A forecast and the naive rules, scored against what was later observed. Made by `backcast`.
+
+    Attributes
+    ----------
+    scores : DataFrame
+        By period and method: the share of agents `misplaced` by zone and cluster, the share
+        `misplaced_by_zone` alone, and the `mean_zone_error` in agents.
+    location : DataFrame
+        Agents by period, zone and agent: `observed`, and a column for each method.
+    base_year : int
+        The forecast's first period.
+    folder : Path or None
+        That of the observed years, where a report looks for the zones' shapes.
+    run : Run
+        The method, its iterations and its time.
+    residual : float
+        Always 0, as nothing is solved.
+    warnings : tuple of str
+        What to know before using the numbers.
+    """
+
+    scores: pd.DataFrame
+    location: pd.DataFrame
+    base_year: int
+    folder: Path | None
+    run: Run
+    warnings: tuple[str, ...]
+    residual: float = 0.0
+
+    @property
+    def zone_labels(self) -> pd.Index:
+        """The zones, in the forecast's order."""
+        return self.location.index.unique("zone")
+
+    @property
+    def zones(self) -> pd.DataFrame:
+        """Agents by period and zone: `observed`, a column for each method, and the forecast's `error`."""
+        table = self.location.groupby(["period", "zone"], sort=False).sum()
+        return table.assign(error=table["forecast"] - table["observed"])
+
+    def overview(self) -> Overview:
+        year = self.scores.index.unique("period")[-1]
+        last = self.scores["misplaced"].xs(year)
+        own, naive = last["forecast"], last.drop("forecast").min()
+        verdict = (
+            "better than" if own < naive - 5e-5 else "worse than" if own > naive + 5e-5 else "as good as"
+        )
+        formats: Any = dict.fromkeys(("misplaced", "misplaced_by_zone"), "{:.2%}".format)
+        return Overview(
+            f"The forecast from {self.base_year} misplaces {own:.2%} of agents in {year}",
+            counted(len(self.zone_labels), "zone"),
+            f"That is {verdict} the best naive rule's {naive:.2%}.",
+            table=self.scores.reset_index().to_string(index=False, formatters=formats, float_format="%.1f"),
+            footnotes=[f"{name}: {rule}." for name, rule in RULES.items() if name in last],
+        )
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        tables = {"scores": self.scores, "errors_by_zone": self.zones, "errors": self.location}
+        return {name: table.reset_index() for name, table in tables.items()}
+
+    def summary(self) -> dict[str, Any]:
+        scores = self.scores.reset_index().to_dict("records")
+        return {**super().summary(), "kind": "backcast", "base_year": self.base_year, "scores": scores}
+
+
+@sparing_inputs
+def backcast(
+    forecast: Forecast | str | PathLike[str] | pd.DataFrame | pd.Series,
+    observed: str | PathLike[str] | Mapping[int, Source],
+) -> Backcast:
+    """Score a forecast in each later period that was observed.
+
+    The score is the share of agents that the forecast puts in the wrong place:
+
+        misplaced = sum |forecast - observed| / (2 sum observed),    over zones and clusters
+
+    Parameters
+    ----------
+    forecast
+        A forecast, the folder of its results, or any table of `period`, `agent`, `zone` and `count`. Its
+        first period is the base year.
+    observed
+        A folder with a subfolder for each year, or a dictionary by year, as for `calibrate`. Each year has
+        a table `location` of `agent`, `zone` and `count`.
+
+    Returns
+    -------
+    Backcast
+        The `scores` of the forecast and of two rules of thumb, which get the forecast's regional totals.
+        Under `constant_shares` each cluster keeps its shares of the zones. Under `past_growth`, which needs
+        an observed year before the base year, growth goes where it went before.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import rbsm_opt as rb
+    >>> def city(north, south):
+    ...     return pd.DataFrame({"agent": "all", "zone": ["north", "south"], "count": [north, south]})
+    >>> path = pd.concat([city(50, 50).assign(period=2010), city(70, 50).assign(period=2020)])
+    >>> scored = rb.backcast(path, {2020: city(76, 44)})
+    >>> scored.scores["misplaced"].round(3).tolist()
+    [0.05, 0.133]
+    """
+    started, table = perf_counter(), _location(forecast)
+    table.require("period", "agent", "zone", "count")
+    agents, zones, types = (
+        pd.Index(pd.unique(table.labels(key)) if key in table else [], dtype=str, name=key)
+        for key in ("agent", "zone", "type")
+    )
+    years, period = np.unique(table.numbers("period").astype(int), return_inverse=True)
+    path = np.zeros((len(years), len(zones), len(agents)))
+    cells = period, table.positions("zone", zones), table.positions("agent", agents)
+    np.add.at(path, cells, table.numbers("count", minimum=0))
+    dates = observed_dates(observed, None, ("units", "rents", "supply", "attributes"))
+    seen = households_by_date(dates, agents, zones, types, path[0])
+    base_year, scored = int(years[0]), [int(year) for year in years[1:] if year in seen]
+    if not scored:
+        periods, found = (listing([str(year) for year in each]) or "none" for each in (years, seen))
+        raise InputError(
+            f"No observed year is a later period of the forecast. The periods are {periods}, and the "
+            f"observed years are {found}. Add a subfolder such as {years[-1]}."
+        )
+    base, earlier = (
+        seen.get(base_year, path[0]),
+        max((year for year in seen if year < base_year), default=None),
+    )
+    frames, warnings = dict[int, pd.DataFrame](), _checked_start(path[0], seen, base_year, scored)
+    for year in scored:
+        counted_then: Array = (seen[year].sum(axis=0) > 0) & (base.sum(axis=0) > 0)
+        own, first = path[np.searchsorted(years, year)] * counted_then, base * counted_then
+        columns = {"observed": seen[year] * counted_then, "forecast": own}
+        columns["constant_shares"] = first * ratio(own.sum(axis=0), first.sum(axis=0))
+        if earlier is not None:
+            columns["past_growth"] = _past_growth(seen[earlier] * counted_then, first, own.sum(axis=0))
+        index = pd.MultiIndex.from_product([zones, agents[counted_then]])
+        frames[year] = pd.DataFrame({name: c[:, counted_then].ravel() for name, c in columns.items()}, index)
+        if not counted_then.all():
+            warnings.append(
+                f"{names(agents[~counted_then])}: not observed in both {base_year} and {year}, so not scored."
+            )
+        if abs(gap := own.sum() / columns["observed"].sum() - 1) > 0.01:
+            warnings.append(
+                f"The forecast's total for {year} is off by {gap:+.1%}, which is part of every score."
+            )
+    if earlier is None:
+        warnings.append(
+            f"No year before {base_year} is observed, so there is no rule of past growth to beat."
+        )
+    return Backcast(
+        pd.concat({year: _scores(frame) for year, frame in frames.items()}, names=["period"]),
+        pd.concat(frames, names=["period"]),
+        base_year,
+        Path(observed) if isinstance(observed, str | PathLike) else None,
+        Run("backcast", "NumPy", 0, perf_counter() - started),
+        tuple(warnings),
+    )
+
+
+def _checked_start(start: Array, seen: Mapping[int, Array], base_year: int, scored: list[int]) -> list[str]:
+    """Refuse a forecast that starts from a region that it should not know, and warn of a wrong total."""
+    years = [year for year in (base_year, *scored) if year in seen]
+    counted_in_all = np.all([seen[year].sum(axis=0) > 0 for year in years], axis=0)
+    if not (own := start * counted_in_all).any():
+        return []
+    cities = {year: seen[year] * counted_in_all for year in years}
+    gaps = {year: np.abs(own / own.sum() - city / city.sum()).sum() / 2 for year, city in cities.items()}
+    # Without the base year's census, only a match that is too close for chance can tell.
+    own_gap = gaps.get(base_year, TOO_CLOSE * (np.count_nonzero(own) >= MANY_CELLS))
+    if gaps[nearest := min(gaps, key=gaps.__getitem__)] < own_gap / 2 and own_gap > 1e-3:
+        raise InputError(
+            f"The forecast's {base_year} is too like the observed {nearest}. A model that was calibrated on "
+            f"{nearest} cannot be scored on it. Calibrate on the years up to {base_year}."
+        )
+    if base_year in seen and abs(gap := own.sum() / cities[base_year].sum() - 1) > 0.01:
+        return [f"The forecast's total for its base year, {base_year}, is off by {gap:+.1%}."]
+    return []
+
+
+def _location(forecast: Forecast | str | PathLike[str] | pd.DataFrame | pd.Series) -> Table:
+    if isinstance(forecast, str | PathLike):
+        return Files(forecast).table("location")
+    table = vouched(forecast.tables()["location"]) if isinstance(forecast, Forecast) else forecast
+    return Table.of(table, "forecast")
+
+
+def _past_growth(earlier: Array, base: Array, totals: Array) -> Array:
+    """Growth goes where zones gained, and decline thins all alike. The mix is fitted proportionally."""
+    sizes = base.sum(axis=1)
+    gains, growth = (sizes - earlier.sum(axis=1)).clip(0), totals.sum() - sizes.sum()
+    weights = gains if growth > 0 and gains.any() else sizes
+    sizes = sizes + growth * weights / weights.sum()
+    return balanced(base + 1e-6 * (base.sum(axis=1, keepdims=True) > 0), sizes, sizes, totals)
+
+
+def _scores(table: pd.DataFrame) -> pd.DataFrame:
+    errors = table.drop(columns="observed").sub(table["observed"], axis=0)
+    by_zone, total = errors.groupby("zone").sum().abs(), 2 * table["observed"].sum()
+    columns = {
+        "misplaced": errors.abs().sum() / total,
+        "misplaced_by_zone": by_zone.sum() / total,
+        "mean_zone_error": by_zone.mean(),
+    }
+    return pd.DataFrame(columns).rename_axis("method")

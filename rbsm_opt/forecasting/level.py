@@ -1,0 +1,135 @@
+"""The level of rents from one period to the next.
+
+A `rent_level` speaks of all of a submarket's units U, and a period's market has only some of them. So that
+market is given the level at which
+
+    sum U r / sum U = the rule's mean
+
+Vacancies alone would put r at reserve - ln(vacant share) / mu, which has no bound as the last ones fill. So
+the rule is a ceiling: it holds until so many units are empty that rents fall below it. Rents that began as
+relative keep a mean of 0.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from rbsm_opt.errors import ConvergenceError, InputError
+from rbsm_opt.land import LandMarket, LandResult
+from rbsm_opt.land.interface import Array, LandData, WarmStart, data_of, layout_of, rent_level, state_of
+from rbsm_opt.scenarios.city import FREE_ENTRY, with_reserves
+
+ROUNDS, CLOSE = 50, 1e-8  # the second is of mu times a rent
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """By option, [zone, type]."""
+
+    rents: Array  # where none is let, the latest that is known
+    bases: Array  # "market", "held" or "relative"; "" where nothing was ever let
+
+
+def with_own_levels(model: LandMarket, options: Mapping[str, Any]) -> LandMarket:
+    """One mean for several submarkets that build describes the base year. After it, each keeps its own level.
+
+    They share that mean so that builders earn as much in one as in another, as in the paper.
+    """
+    data, layout = data_of(model), layout_of(data_of(model))
+    rules = [(rule.agent, rule.option, rule.supply_curve) for rule in data.rent_levels]
+    if rules != [(None, None, None)] or data.budget is not None or layout.builds.sum() < 2:
+        return model
+    relative = model.replace(rent_level=None).solve(**options)
+    state, units = state_of(relative), relative.units.to_numpy()
+    rents = np.where(layout.active, state.economy.rents(state.auction.rents), 0.0)
+    groups = [
+        group for group in state.economy.rent_groups if layout.builds[layout.submarket[group.agents]].any()
+    ]
+    means = np.array([group.level(rents, units) for group in groups])
+    means += data.rent_levels[0].rent - np.average(means, weights=[group.units for group in groups])
+    own = [{"agent": data.agents[g.agents][0], "mean": mean} for g, mean in zip(groups, means, strict=True)]
+    others = [{"mean": data.rent_levels[0].rent}] if len(groups) < len(state.economy.rent_groups) else []
+    return model.replace(rent_level=[*own, *others])
+
+
+def as_solved(result: LandResult, last: Level | None = None) -> Level:
+    """In the base year, or else under free entry, where a rule holds only the rents that builders planned."""
+    rents = result.rents.to_numpy()
+    bases = np.where(np.isnan(rents), "", "market").astype(object)
+    for group in state_of(result).economy.rent_groups:
+        bases[group.options] = "relative" if group.rule is None else "market" if last else "held"
+    if last is None:
+        return Level(rents, bases)
+    return _following(last, data_of(result), rents, bases)
+
+
+def anchored(market: LandMarket, rents: Array, units: Array, reserves: Array) -> LandMarket:
+    """A submarket without vacancies gets the mean of these rents as its rule, any other these reserves."""
+    data = replace(data_of(market), rent_levels=(), budget=None, reserves=reserves)
+    layout, rents, weights = layout_of(data), np.nan_to_num(rents), units + 1e-100
+    rules = [
+        {"agent": data.agents[group.agents][0], "mean": float(group.level(rents, weights))}
+        for group in rent_level.rent_groups(data, layout)
+    ]
+    reserves = np.where(layout.has_vacancies, reserves, -np.inf)
+    return market.replace(rent_level=rules or None, **with_reserves(data, reserves))
+
+
+def held(first: LandResult, model: LandMarket, staying: Array, last: Level) -> tuple[LandResult, Level]:
+    """The period's equilibrium at the level that the model's rules give. Only budgets make it take rounds."""
+    result, empty = first, state_of(first).economy.layout.has_vacancies
+    lowered, bases = np.zeros(staying.shape), np.full(staying.shape, "", object)
+    groups = _submarkets(data_of(model), first.units.to_numpy() + staying)
+    for _ in range(ROUNDS):
+        rents, offered = result.rents.to_numpy(copy=True), result.units.to_numpy()
+        units, gaps = offered + staying, np.zeros(staying.shape)
+        for group in groups:
+            own, let = group.options, group.options & ~np.isnan(rents)
+            if not let.any():
+                continue
+            drift = np.average(np.nan_to_num(rents - last.rents)[let], weights=units[let])
+            rents[own & ~let] = last.rents[own & ~let] + drift
+            gap, basis = group.gap(rents, units), "held" if group.rule else "relative"
+            room = -lowered[own].min()
+            if empty[own].any() and "relative" not in last.bases[own] and (group.rule is None or gap > room):
+                gap, basis = room, "market"
+            gaps[own], bases[own] = gap, basis
+        if model.mu * np.abs(gaps).max() <= CLOSE:
+            result = replace(result, run=first.run, _solver_warnings=first._solver_warnings)
+            vars(result)["relative_rents"] = "relative" in bases  # although its market has been given a rule
+            return result, _following(last, data_of(model), rents, bases)
+        lowered += gaps
+        market = anchored(first.market, rents + gaps, offered, data_of(first).reserves + lowered)
+        levels = result.levels + sum(group.agents * gaps[group.options].max() for group in groups)
+        # Few vacancies fix rents only roughly, so the search starts at the answer and not merely near it.
+        result = market.replace(start=replace(WarmStart.of(result), levels=levels)).solve("newton")
+    raise ConvergenceError(f"Rents do not settle at their rent_level. {FREE_ENTRY}")
+
+
+def _submarkets(data: LandData, units: Array) -> list[rent_level.RentGroup]:
+    """Those of the whole city, each with its rule whether or not it has vacancies."""
+    data = replace(data, stock=units, sizes=0 * units, budget=None)
+    layout = layout_of(data)
+    full = replace(layout, shortage=0 * layout.shortage, builds=np.zeros(len(layout.builds), bool))
+    # Investors hold the vacant units too.
+    groups = [replace(one, units=units[one.options].sum()) for one in rent_level.rent_groups(data, full)]
+    shared = [group for group in groups if group.rule and [one.rule for one in groups].count(group.rule) > 1]
+    exempt = [group for group in shared if group.reserves_exceed_rule(data.reserves, units)]
+    return [replace(group, rule=None) if group in exempt else group for group in groups]
+
+
+def _following(last: Level, data: LandData, rents: Array, bases: Array) -> Level:
+    switched = (last.bases != "") & (bases != "") & ((last.bases == "relative") != (bases == "relative"))
+    for zone, kind in np.argwhere(switched):
+        place = f"'{data.types[kind]}' in '{data.zones[zone]}'"
+        if bases[zone, kind] != "relative":
+            raise InputError(
+                f"The rent of {place} was only relative until now. Give it a level from the start."
+            )
+        remedy = (
+            "Give it a reserve rent." if data.free_entry else f"Let a change set a rent_level. {FREE_ENTRY}"
+        )
+        raise InputError(f"Nothing sets the rent of {place}, as it has no vacancies left. {remedy}")
+    return Level(np.where(np.isnan(rents), last.rents, rents), np.where(bases == "", last.bases, bases))

@@ -1,0 +1,183 @@
+"""A scenario file: the periods, how the city moves between them, and what changes when."""
+
+from dataclasses import replace
+from itertools import combinations, pairwise
+from pathlib import Path
+from typing import Annotated, Literal
+
+import pandas as pd
+from pydantic import Field
+
+from rbsm_opt.core import Market
+from rbsm_opt.errors import InputError, looked_up
+from rbsm_opt.land import LandMarket
+from rbsm_opt.land.interface import Array, reader_of
+from rbsm_opt.scenarios.changes.change import ARITHMETIC, Change, ChangeSettings, Numbers
+from rbsm_opt.scenarios.common import among, spelling
+from rbsm_opt.tables import column_key
+from rbsm_opt.tables.documents import Document, read_document
+from rbsm_opt.tables.sections import Label, Many, Section, Whole
+from rbsm_opt.words import listing
+
+Rate = Annotated[float, Field(ge=0, le=1)] | str  # a share a year, or the name of a column of them
+
+
+class DatedChange(ChangeSettings):
+    VERBS = (*ChangeSettings.VERBS, "grow")
+    grow: Numbers | None = None
+    at: Many[float] | None = None
+    from_: Whole | None = Field(None, alias="from")
+    until: Whole | None = None
+
+
+class ScenarioSettings(Section):
+    periods: Many[Whole]
+    movers: Rate = 1.0
+    redevelopment: Rate = 0.0
+    lagged: bool | Many[Label] = False
+    building_delay: Whole = Field(0, ge=0)
+    expectations: Literal["foresight", "trend"] = "foresight"
+    grandfather: bool = False
+    change: Many[DatedChange] = []  # noqa: RUF012
+
+
+class Scenario:
+    """`changes` are by the year of their effect."""
+
+    def __init__(self, source: Document, market: Market) -> None:
+        if not isinstance(market, LandMarket):
+            raise InputError("Only a land model can be forecast. To vary another kind of model, use a sweep.")
+        document, folder = read_document(source, "scenario", ScenarioSettings)
+        self.settings: ScenarioSettings = document
+        self.years = self.settings.periods
+        if len(self.years) < 2 or any(a >= b for a, b in pairwise(self.years)):
+            rule = "two or more rising whole numbers, the base year first: [2025, 2030]"
+            raise document.error("periods", f"periods must be {rule}.")
+        self.changes: dict[int, list[Change]] = {year: [] for year in self.years}
+        schedules = {}
+        for section in document.change:
+            change = Change.read(section, folder)
+            schedules[change] = _schedule(section, change, self.years)
+            for year, dated in schedules[change].items():
+                self.changes[year].append(dated)
+            if change.setting == "supply.years" and max(schedules[change]) > self.years[0]:
+                raise section.error(
+                    "setting", "builders have the years between periods. Change periods instead."
+                )
+        for earlier, later in combinations(schedules, 2):
+            _require_agreement(earlier, set(schedules[earlier]), later, set(schedules[later]))
+        if "expectations" in document and not document.building_delay:
+            raise document.error("expectations", "expectations matter only with a building_delay. Add one.")
+        attributes = list(market.settings.get("attributes", {}))
+        if isinstance(document.lagged, bool):
+            self.lagged = attributes if document.lagged else []
+        else:
+            self.lagged = among(document, "lagged", attributes)
+
+    @property
+    def files(self) -> list[Path]:
+        return [change.file for changes in self.changes.values() for change in changes if change.file]
+
+    def moving_rates(self, market: LandMarket) -> Array | float:
+        """The share of each cluster that moves in a year."""
+        if not isinstance(column := self.settings.movers, str):
+            return column
+        try:
+            return reader_of(market).tables["agents"].numbers(column, minimum=0, maximum=1)
+        except InputError as error:
+            raise self.settings.error("movers", f"movers names a column of agents. {error}") from None
+
+    def demolition_rates(self, market: LandMarket) -> Array | float:
+        """The share of each option's units that is pulled down in a year."""
+        if not isinstance(column := self.settings.redevelopment, str):
+            return column
+        with looked_up(self.settings, "redevelopment"):
+            rates = reader_of(market).attribute(column)
+        if rates.min() < 0 or rates.max() > 1:
+            raise self.settings.error("redevelopment", f"'{column}' is a share a year. Keep it from 0 to 1.")
+        return rates
+
+
+def _schedule(section: DatedChange, change: Change, years: list[int]) -> dict[int, Change]:
+    """The years in which a change is made, each with its own value."""
+    if change.verb == "rows" and "period" in spelling(change.value):
+        return _rows_by_period(change, years)
+    dates = _dates(section, years, repeats=change.verb != "remove")
+    values = change.value if isinstance(change.value, list) else [change.value] * len(dates)
+    if len(values) != len(dates):
+        raise section.error(
+            change.verb,
+            f"{change.verb} has {len(values)} values for {listing([str(year) for year in dates])}. "
+            "Give one value, or one for each of these periods.",
+        )
+    if change.verb == "grow":
+        change, values = replace(change, verb="times"), _compounded(section, values, dates, years)
+    return {year: replace(change, value=value) for year, value in zip(dates, values, strict=True)}
+
+
+def _require_agreement(earlier: Change, its_years: set[int], later: Change, years: set[int]) -> None:
+    """Changes apply in order, but none may be wholly undone, and a figure for a year may not grow in it."""
+    same = all(
+        getattr(earlier, key) == getattr(later, key) for key in ("setting", "table", "column", "where")
+    )
+    if same and later.verb == "set" and earlier.verb in (*ARITHMETIC, "set", "grow") and its_years <= years:
+        raise later.source.error("set", f"this undoes the earlier change to {later.target}. Remove either.")
+    given = same and earlier.verb == "set"
+    if isinstance(earlier.value, pd.DataFrame) and earlier.table == later.table and not later.where:
+        given = column_key(later.column) in spelling(earlier.value)
+    if given and later.verb == "grow" and (both := its_years & years):
+        raise later.source.error(
+            "grow",
+            f"an earlier change gives {later.target} for {min(both)}. Let it grow in other periods only.",
+        )
+
+
+def _compounded(section: Section, rates: list[float], dates: list[int], years: list[int]) -> list[float]:
+    """Yearly rates as factors, each over the gap that ends at its date."""
+    if not -1 <= (rate := max(rates, key=abs)) < 1:
+        raise section.error("grow", f"grow is {rate:g}, but it is a share a year. For 2%, write 0.02.")
+    if years[0] in dates:
+        raise section.error("grow", f"nothing grows in the base year {years[0]}. Start in {years[1]}.")
+    gaps = {year: year - before for before, year in pairwise(years)}
+    try:
+        return [(1.0 + rate) ** gaps[year] for rate, year in zip(rates, dates, strict=True)]
+    except OverflowError:
+        raise section.error("grow", "this grows past any number. Check the periods.") from None
+
+
+def _dates(section: DatedChange, years: list[int], repeats: bool) -> list[int]:
+    if section.at is not None:
+        for key in (key for key in ("from", "until") if key in section):
+            raise section.error(key, f"'{key}' does not go with 'at'. Remove either.")
+        dates = _periods(section, "at", section.at, years)
+        if len(set(dates)) < len(dates):
+            raise section.error("at", "a period is named twice. Name it once.")
+    else:
+        first = years[1] if section.from_ is None else section.from_
+        last = years[-1] if section.until is None else section.until
+        dates = [year for year in years if first <= year <= last]
+    if not dates:
+        raise section.error(None, f"this change falls in no period. They run from {years[0]} to {years[-1]}.")
+    return dates if repeats else [min(dates)]
+
+
+def _periods(section: Section, key: str | None, dates: list[float], years: list[int]) -> list[int]:
+    for date in dates:
+        if date not in years:
+            known = listing([str(year) for year in years], most=12)
+            raise section.error(key, f"{date:g} is not a period. The periods are {known}.")
+    return [int(date) for date in dates]
+
+
+def _rows_by_period(change: Change, years: list[int]) -> dict[int, Change]:
+    section, rows = change.source, change.value
+    for key in (key for key in ("at", "from", "until") if key in section):
+        raise section.error(key, f"the rows have a column 'period', so '{key}' is not needed. Remove it.")
+    dates = pd.to_numeric(rows[spelling(rows)["period"]], errors="coerce")
+    if dates.isna().any():
+        raise section.error(None, "a row's period is blank or not a number. Give each row a year.")
+    rows = rows.drop(columns=dates.name)
+    return {
+        year: replace(change, value=rows[dates == year])
+        for year in _periods(section, None, list(dates.unique()), years)
+    }

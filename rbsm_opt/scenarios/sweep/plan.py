@@ -1,0 +1,131 @@
+"""A sweep file: a list of scenarios, crossed with a grid of values."""
+
+import json
+from dataclasses import dataclass, replace
+from itertools import product
+from math import prod
+from pathlib import Path
+from typing import Any
+
+from rbsm_opt.core import Market
+from rbsm_opt.land import LandMarket
+from rbsm_opt.land.interface import data_of, reader_of
+from rbsm_opt.scenarios.changes.change import ARITHMETIC, Change, ChangeSettings, read_changes
+from rbsm_opt.scenarios.changes.editing import edited_parts
+from rbsm_opt.scenarios.common import among
+from rbsm_opt.tables.documents import Document, read_document
+from rbsm_opt.tables.sections import Label, Many, Section
+
+MAX_SCENARIOS = 100_000
+RESULT_TABLES = {
+    "land": (
+        *("location", "rents", "supply", "bid_levels", "shadow_prices"),
+        *("attributes", "regulation_costs", "vacancy", "spending"),
+    ),
+    "assignment": ("prices", "allocation", "chains"),
+    "rental": ("prices", "occupancy"),
+}
+EFFECTS = ("benefits", "rent_changes")  # against the baseline
+KEPT = {"land": ["rents", "shadow_prices"], "assignment": ["prices"], "rental": ["prices"]}
+MEASURES = ("welfare", "total_profit", "mean_rent", "binding", "mean_min_price", "mean_max_price", "eta")
+RUN = ("formulation", "solver", "iterations", "residual", "seconds")
+COLUMNS = ("status", *MEASURES, "rent_basis", *RUN, "reason", "warnings")
+
+
+class Listed(Section):
+    name: Label
+    change: Many[ChangeSettings] = []  # noqa: RUF012
+
+
+class Axis(ChangeSettings):
+    VERBS = ("set", *ARITHMETIC)
+    name: Label = ""
+
+
+class SweepSettings(Section):
+    tables: Many[Label] | None = None
+    change: Many[ChangeSettings] = []  # noqa: RUF012
+    scenario: Many[Listed] = []  # noqa: RUF012
+    vary: Many[Axis] = []  # noqa: RUF012
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """One scenario: its cells in the sweep's table, and the changes that make it."""
+
+    labels: dict[str, Any]
+    changes: tuple[Change, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class SweepPlan:
+    cases: list[Case]
+    axes: list[str]  # the columns that tell the cases apart
+    tables: list[str]  # of each result, to keep
+    baseline: Case | None = None  # what the cases are compared with
+
+    @property
+    def files(self) -> set[Path]:
+        return {change.file for case in self.cases for change in case.changes if change.file}
+
+
+def read_plan(source: Document, market: Market) -> SweepPlan:
+    document, folder = read_document(source, "sweep", SweepSettings)
+    listed, grid = _listed(document, folder), _grid(document, folder)
+    if not listed and not grid:
+        raise document.error(None, "there is nothing to sweep. Add a [[vary]] or a [[scenario]] section.")
+    common = Case({}, read_changes(document.change, folder))
+    factors = [[common], listed or [Case({}, ())], *grid]
+    if (size := prod(map(len, factors))) > MAX_SCENARIOS:
+        raise document.error(
+            "vary", f"there are {size:,} scenarios, and the limit is {MAX_SCENARIOS:,}. Use fewer values."
+        )
+    cases = [_joined(parts) for parts in product(*factors)]
+    for case in cases[:: prod(map(len, grid))]:  # a dry run: a misspelt name stops the sweep at once
+        edited_parts(market, case.changes)
+    tables = _tables(document, market, cases)
+    return SweepPlan(cases, list(cases[0].labels), tables, common if set(tables) & set(EFFECTS) else None)
+
+
+def _tables(document: SweepSettings, market: Market, cases: list[Case]) -> list[str]:
+    """Effects are kept unasked under free entry, where they rest on no assumed rent, and for new travel."""
+    kept, known = KEPT[market.kind], list(RESULT_TABLES[market.kind])
+    if isinstance(market, LandMarket):
+        known += ["rent_burden", *reader_of(market).zone_groups(), *EFFECTS]
+        if data_of(market).free_entry or any(one.table == "travel" for case in cases for one in case.changes):
+            kept = [*kept, *EFFECTS]
+    return among(document, "tables", known) if "tables" in document else kept
+
+
+def _joined(parts: tuple[Case, ...]) -> Case:
+    labels = {name: label for part in parts for name, label in part.labels.items()}
+    return Case(labels, tuple(change for part in parts for change in part.changes))
+
+
+def _listed(document: SweepSettings, folder: Path) -> list[Case]:
+    cases: dict[str, Case] = {}
+    for section in document.scenario:
+        if (name := section.name) in cases:
+            raise section.error("name", f"two scenarios are called '{name}'. Rename one.")
+        cases[name] = Case({"name": name}, read_changes(section.change, folder))
+    return list(cases.values())
+
+
+def _grid(document: SweepSettings, folder: Path) -> list[list[Case]]:
+    grid, taken = [], {"scenario", "name", *COLUMNS}
+    for section in document.vary:
+        change = Change.read(section, folder)
+        if not isinstance(change.value, list) or not change.value:
+            raise section.error(change.verb, f"give the values to try as a list: {change.verb} = [1, 2].")
+        name = section.name or change.target
+        if name in taken:
+            raise section.error("name", f"the table already has a column '{name}'. Give this one a new name.")
+        taken.add(name)
+        grid.append([Case({name: _label(value)}, (replace(change, value=value),)) for value in change.value])
+    return grid
+
+
+def _label(value: Any) -> Any:
+    if isinstance(value, dict | list):
+        return json.dumps(value, default=str, ensure_ascii=False)
+    return value if isinstance(value, int | float) else getattr(value, "__name__", str(value))

@@ -1,6 +1,0 @@
-"""Calibration of a land model on an observed city (Martínez and Henríquez, section 4)."""
-
-from rbsm_opt.studies.calibrate.calibration import calibrate
-from rbsm_opt.studies.calibrate.result import Calibration
-
-__all__ = ["Calibration", "calibrate"]
