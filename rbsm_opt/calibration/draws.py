@@ -16,7 +16,7 @@ from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.interface import Array, answer_in, bids, data_of, economies, labels, reader_of
 from rbsm_opt.scenarios.common import arguments, with_computed
-from rbsm_opt.scenarios.variants import Variant
+from rbsm_opt.scenarios.plan import Variant
 from rbsm_opt.tables import Files, column_key
 
 KEYS = ["parameter", "term", "agent"]

@@ -18,7 +18,7 @@ from rbsm_opt.forecasting.scenario import Scenario
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.interface import Array, LandData, answer_in, data_of, layout_of
 from rbsm_opt.progress import progress_bar
-from rbsm_opt.scenarios.changes.editing import changed, edited_parts
+from rbsm_opt.scenarios.changes import changed, edited_parts
 from rbsm_opt.scenarios.city import Compliance
 from rbsm_opt.scenarios.common import Start, starting_from
 from rbsm_opt.tables.documents import Document

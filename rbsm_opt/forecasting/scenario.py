@@ -12,7 +12,7 @@ from rbsm_opt.core import Market
 from rbsm_opt.errors import InputError, looked_up
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.interface import Array, reader_of
-from rbsm_opt.scenarios.changes.change import ARITHMETIC, Change, ChangeSettings, Numbers
+from rbsm_opt.scenarios.changes import ARITHMETIC, Change, ChangeSettings, Numbers
 from rbsm_opt.scenarios.common import among, spelling
 from rbsm_opt.tables import column_key
 from rbsm_opt.tables.documents import Document, read_document

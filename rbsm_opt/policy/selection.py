@@ -14,7 +14,7 @@ from scipy import sparse
 from rbsm_opt.errors import looked_up, suggestion
 from rbsm_opt.land.interface import Economy, LandData, Layout, Mask, Positions, data_of, layout_of, reader_of
 from rbsm_opt.policy.settings import OF_SOME, ConstraintSettings, Filtered, Goal, InstrumentSettings
-from rbsm_opt.scenarios.changes.groups import HOMES
+from rbsm_opt.scenarios.changes import HOMES
 from rbsm_opt.scenarios.common import among
 from rbsm_opt.tables import column_key
 from rbsm_opt.tables.names import quoted

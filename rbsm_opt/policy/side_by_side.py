@@ -12,7 +12,7 @@ import psutil
 
 from rbsm_opt.policy.search import Candidate, Search
 from rbsm_opt.policy.starts import StartingPolicy
-from rbsm_opt.scenarios.runner.executors import processes
+from rbsm_opt.scenarios.runner import processes
 
 MANY_BIDS = 50_000  # with fewer, a start takes less time than a new process
 BYTES_PER_BID = 1_500  # that a search needs

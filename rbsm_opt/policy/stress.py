@@ -21,10 +21,8 @@ from rbsm_opt.policy.criteria import TOLERANCE
 from rbsm_opt.policy.quantities import quantities_of
 from rbsm_opt.policy.result import Decided, PolicyResult
 from rbsm_opt.policy.selection import label_tuples
-from rbsm_opt.scenarios.runner.attempts import FAILURES, CaseResult, attempt
-from rbsm_opt.scenarios.runner.executors import check_choice, run_all
-from rbsm_opt.scenarios.sweep.idle import idle_axes
-from rbsm_opt.scenarios.variants import Scenarios, Variant, variants_of
+from rbsm_opt.scenarios.plan import Scenarios, Variant, idle_axes, variants_of
+from rbsm_opt.scenarios.runner import FAILURES, CaseResult, attempt, check_choice, run_all
 from rbsm_opt.words import amount, counted, listing
 
 Row = tuple[Any, ...]

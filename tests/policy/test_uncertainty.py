@@ -13,7 +13,7 @@ from rbsm_opt.cli import main
 from rbsm_opt.land import synthetic_city
 from rbsm_opt.land.interface import data_of
 from rbsm_opt.policy import draws, stress
-from rbsm_opt.scenarios.runner.executors import _ON_LOOPBACK
+from rbsm_opt.scenarios.runner import _ON_LOOPBACK
 from tests.policy.policies import added, residents
 from tests.policy.test_choices import BLOCK, PLAIN, built
 from tests.policy.test_region import region

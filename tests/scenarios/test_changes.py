@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import rbsm_opt as rb
-from rbsm_opt.scenarios.changes.change import Change, ChangeSettings
-from rbsm_opt.scenarios.changes.editing import changed
+from rbsm_opt.scenarios.changes import Change, ChangeSettings, changed
 from tests.land.cities import table, town
 from tests.rental.markets import ladder
 

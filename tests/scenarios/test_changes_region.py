@@ -13,8 +13,8 @@ import rbsm_opt as rb
 from rbsm_opt import report
 from rbsm_opt.cli import main
 from rbsm_opt.land.interface import data_of
-from rbsm_opt.scenarios.changes.editing import changed
-from rbsm_opt.scenarios.sweep.plan import read_plan
+from rbsm_opt.scenarios.changes import changed
+from rbsm_opt.scenarios.plan import read_plan
 from tests.land.cities import table
 
 MINUTES = np.array([[2, 10, 20], [12, 3, np.nan], [30, 8, 4]])

@@ -9,7 +9,7 @@ from pytest import approx
 
 import rbsm_opt as rb
 from rbsm_opt.cli import main
-from rbsm_opt.scenarios.sweep.plan import RESULT_TABLES
+from rbsm_opt.scenarios.plan import RESULT_TABLES
 from tests.land.cities import table, town
 
 LIMIT = {"name": "cap", "table": "regulations", "column": "limit", "where": {"zone": "centre"}}

@@ -13,7 +13,7 @@ from pytest import approx
 
 import rbsm_opt as rb
 from rbsm_opt.cli import main
-from rbsm_opt.scenarios.runner.executors import _ON_LOOPBACK, open_executor
+from rbsm_opt.scenarios.runner import _ON_LOOPBACK, open_executor
 
 RESERVES = {"vary": [{"table": "goods", "column": "reserve", "where": {"good": "inland"}, "set": [0, 0.1]}]}
 

@@ -14,9 +14,8 @@ from pytest import approx
 import rbsm_opt as rb
 from rbsm_opt.cli import main
 from rbsm_opt.land import synthetic_city
-from rbsm_opt.scenarios.runner.attempts import CaseResult
-from rbsm_opt.scenarios.runner.limits import watchers, within_limits
-from rbsm_opt.studies.latex import tabular
+from rbsm_opt.scenarios.runner import CaseResult, watchers, within_limits
+from rbsm_opt.studies.compare import tabular
 from rbsm_opt.studies.suite import SuiteComparison, compare_suite
 
 

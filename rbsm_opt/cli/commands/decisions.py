@@ -77,8 +77,8 @@ def stress(args: Namespace, model: str, policy: str, **options: Any) -> None:
     rbsm stress town town/policies/mixing.toml --scenarios town/scenarios/zoning.toml
     """
     from rbsm_opt.policy import draws, stress
-    from rbsm_opt.scenarios.runner.executors import check_choice
-    from rbsm_opt.scenarios.variants import variants_of
+    from rbsm_opt.scenarios.plan import variants_of
+    from rbsm_opt.scenarios.runner import check_choice
 
     market, drawing = rb.load(model), {key: options[key] for key in options.keys() & {"count", "seed"}}
     running = {"executor": args.executor or "processes", "workers": args.workers}

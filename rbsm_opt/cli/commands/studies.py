@@ -141,7 +141,7 @@ def backcast(args: Namespace, forecast: str, observed: str, shapes: str | None =
 
 def _resumably(args: Namespace, work: Callable[..., Result], inputs: list[Any], kind: str) -> list[str]:
     """Deliver a sweep or a suite, and return its statuses. Until it is whole, --out holds a checkpoint."""
-    from rbsm_opt.scenarios.runner.records import discard
+    from rbsm_opt.scenarios.runner import discard
 
     if args.log:
         raise InputError(f"--log does not apply to a {kind}, whose solvers run side by side. Leave it out.")
@@ -171,8 +171,8 @@ def sweep(args: Namespace, model: str, plan: str, **options: Any) -> None:
     rbsm example prototype --out town
     rbsm sweep town town/scenarios/zoning.toml --out results
     """
-    from rbsm_opt.scenarios.runner.attempts import FAILURES
-    from rbsm_opt.scenarios.sweep.plan import read_plan
+    from rbsm_opt.scenarios.plan import read_plan
+    from rbsm_opt.scenarios.runner import FAILURES
 
     scenarios = read_plan(plan, market := rb.load(model))
     inputs = [market.folder, plan, args.start or None, *scenarios.files]

@@ -19,7 +19,7 @@ from rbsm_opt.policy.instruments import SLIVER, DecisionSpace
 from rbsm_opt.policy.reading import Frame, read_decisions
 from rbsm_opt.policy.selection import Openings
 from rbsm_opt.policy.settings import PolicySettings, RobustSettings
-from rbsm_opt.scenarios.variants import variants_of
+from rbsm_opt.scenarios.plan import variants_of
 
 Combination = tuple[int, ...]  # for each discrete decision, the position of its level
 MOST_SCENARIOS = 100

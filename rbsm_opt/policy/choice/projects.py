@@ -9,8 +9,7 @@ import numpy as np
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.interface import data_of
 from rbsm_opt.policy.settings import ProjectSettings
-from rbsm_opt.scenarios.changes.change import Change, read_changes
-from rbsm_opt.scenarios.changes.editing import changed
+from rbsm_opt.scenarios.changes import Change, changed, read_changes
 from rbsm_opt.scenarios.city import comparable, preferences
 from rbsm_opt.scenarios.common import among
 

@@ -1,24 +1,224 @@
-"""Applying changes to a market: what each verb does to a setting or a table."""
+"""One change, as a scenario or a sweep states it."""
 
-from collections.abc import Iterable, Mapping
+from __future__ import annotations
+
+import operator
+import sys
+from collections.abc import Callable, Iterable, Mapping
 from copy import deepcopy
-from typing import Any, TypeVar
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
+from pydantic import Field
 
 from rbsm_opt.core import Market
 from rbsm_opt.core.formats import as_text
-from rbsm_opt.errors import InputError, suggestion
+from rbsm_opt.errors import InputError, looked_up, suggestion
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.interface import reader_of
-from rbsm_opt.scenarios.changes.change import ARITHMETIC, KEYS, Change
-from rbsm_opt.scenarios.changes.groups import HOMES, Group, groups_for, without_groups
-from rbsm_opt.scenarios.changes.travel import edited_travel
+from rbsm_opt.land.interface import Array, Mask, Travel, reader_of
 from rbsm_opt.scenarios.common import spelling
-from rbsm_opt.tables import column_key
-from rbsm_opt.tables.names import quoted
+from rbsm_opt.tables import Table, column_key, read_table
+from rbsm_opt.tables.names import KEY_COLUMNS, quoted
+from rbsm_opt.tables.omx import OmxFile
+from rbsm_opt.tables.options import ReadingOptions, TableOptions
+from rbsm_opt.tables.pairs import ENDS, UNNAMED, Pairs, is_omx, read_pairs
+from rbsm_opt.tables.sections import Label
 from rbsm_opt.tables.table import FRAME_AS_IS, vouched
+from rbsm_opt.words import listing
+
+ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {"add": operator.add, "times": operator.mul}
+KEYS = KEY_COLUMNS | {"group"}  # the columns by which rows match
+Number = float | Annotated[int, Field(gt=-(10**18), lt=10**18)]  # a whole one stays so in a sweep's table
+Numbers = Number | list[Number]
+
+
+class ChangeSettings(ReadingOptions):
+    """`[[change]]`: a table or a setting, and one of the `VERBS`."""
+
+    VERBS: ClassVar[tuple[str, ...]] = ("set", *ARITHMETIC, "remove", "rows", "file")
+    table: Label = ""
+    setting: Label | None = None
+    column: Label = "value"
+    where: dict[str, Any] = {}  # noqa: RUF012
+    set: Any = None
+    add: Numbers | None = None
+    times: Numbers | None = None
+    remove: bool = False
+    rows: Any = None
+    file: Label = ""
+    both_ways: bool = False  # a change to `travel` holds for the way back too
+    matrix: Label | None = None  # of an OMX file
+    mapping: Label | None = None
+
+    @property
+    def document(self) -> str:
+        return self._source
+
+
+@dataclass(frozen=True, eq=False)
+class Change:
+    """One verb, applied to a setting or to the rows of a table that `where` selects."""
+
+    source: ChangeSettings
+    verb: str
+    value: Any  # for "rows", a DataFrame; for those of `travel`, whatever `read_pairs` takes
+    setting: str | None
+    table: str
+    column: str
+    where: Mapping[str, list[str]]
+    file: Path | None
+
+    @classmethod
+    def read(cls, section: ChangeSettings, folder: Path) -> Change:
+        """A list of values is left for the caller to spread."""
+        _one_of(section, ("table", "setting"))
+        verb = _one_of(section, section.VERBS)
+        _require_fitting_keys(section, verb)
+        file = folder / section.file if verb == "file" else None
+        verb, value = ("rows", _rows_in(file, section)) if file else (verb, _value(section, verb))
+        where = _where(section, section.where)
+        return cls(section, verb, value, section.setting, section.table, section.column, where, file)
+
+    @property
+    def target(self) -> str:
+        """What is changed, as 'mu' or 'regulations.limit[land, centre]'."""
+        if self.setting is not None:
+            return self.setting
+        labels = ", ".join("|".join(labels) for labels in self.where.values())
+        return f"{self.table}.{self.column}{f'[{labels}]' if self.where else ''}"
+
+    @np.errstate(over="ignore", invalid="ignore")  # the market refuses what is not finite
+    def applied(self, old: Any) -> Any:
+        return self.value if self.verb == "set" else ARITHMETIC[self.verb](old, self.value)
+
+
+def read_changes(sections: Iterable[ChangeSettings], folder: Path) -> tuple[Change, ...]:
+    """Changes that have one value each."""
+    changes = tuple(Change.read(section, folder) for section in sections)
+    for change in changes:
+        if isinstance(change.value, list) and (change.setting is None or change.verb != "set"):
+            raise change.source.error(change.verb, "a change has one value. To try several, use [[vary]].")
+    return changes
+
+
+def _one_of(section: ChangeSettings, keys: tuple[str, ...]) -> str:
+    found = [key for key in keys if key in section]
+    if len(found) > 1:
+        raise section.error(found[1], f"a change has both '{found[0]}' and '{found[1]}'. Write two changes.")
+    if not found:
+        raise section.error(None, f"a change needs one of {listing([repr(key) for key in keys], most=9)}.")
+    return found[0]
+
+
+def _require_fitting_keys(section: ChangeSettings, verb: str) -> None:
+    if "setting" in section:
+        partner, allowed = "setting", {"setting", verb} - {"rows", "file"}
+    else:
+        extras = {"file": ReadingOptions.names(), "rows": ["as_is"], "remove": ["where", "as_is"]}
+        partner, allowed = verb, {"table", verb, *extras.get(verb, ["column", "where"])}
+    if section.table == "travel":
+        allowed |= {"both_ways", "column", *(("matrix", "mapping") if is_omx(section.file) else ())}
+    elif "both_ways" in section:
+        raise section.error("both_ways", "'both_ways' is only for the table 'travel'. Remove it.")
+    for key in ChangeSettings.names():
+        if key in section and key not in allowed:
+            raise section.error(key, f"'{key}' does not go with '{partner}'. Remove it.")
+
+
+def _rows_in(file: Path, section: ChangeSettings) -> Any:
+    of_travel = section.table == "travel"
+    if of_travel and is_omx(file):
+        renamed = {section.required("column"): section.matrix} if section.matrix else {}
+        omx = {"mapping": section.mapping, "columns": renamed}
+        return OmxFile(file, TableOptions.checked(omx, section.document))
+    options = section.model_dump(include=set(ReadingOptions.names()), exclude_unset=True)
+    table = read_table(file, **options, where=f"beside 'file' in {section.document}")
+    if of_travel:
+        return table.frame([*KEYS, *ENDS]) if "period" in table else table
+    rows = table.frame(KEYS)
+    for column in rows.select_dtypes("number"):
+        table.lenient_numbers(str(column))  # a code such as -999 is refused here, where it has a line
+    return rows
+
+
+def _value(section: ChangeSettings, verb: str) -> Any:
+    value = getattr(section, verb)
+    items = value if isinstance(value, list) else [value]
+    if verb == "rows":
+        if not isinstance(value, pd.DataFrame):
+            if not items or not all(isinstance(row, dict) for row in items):
+                raise section.error(verb, 'there are no rows. Write them as [{ zone = "north", ... }].')
+            value = pd.DataFrame(items, dtype=object)
+        return (
+            value if section.table == "travel" else Table.of(value, f"{section.document}, rows").frame(KEYS)
+        )
+    if verb == "remove" and not value:
+        raise section.error(verb, "remove is false. Write remove = true, or delete the change.")
+    are_words = all(isinstance(item, str) for item in items)
+    are_numbers = all(type(item) in (int, float) and abs(item) <= sys.float_info.max for item in items)
+    if verb == "set" and "table" in section and not (are_words or are_numbers):
+        raise section.error(verb, "set must be a finite number, without quotes, or text in quotes.")
+    return value
+
+
+def _where(section: ChangeSettings, where: Mapping[str, Any]) -> dict[str, list[str]]:
+    """`from = { county = "west" }` is short for `from_county = "west"`."""
+    found: dict[str, list[str]] = {}
+    for key, value in where.items():
+        if key in ENDS and isinstance(value, dict):
+            found |= {f"{key}_{group}": labels for group, labels in _where(section, value).items()}
+        elif value is not None:
+            given = value if isinstance(value, list) else [value]
+            if not given or not all(isinstance(label, str | int | float) for label in given):
+                raise section.error("where", f"{key} must be a label in quotes, or a list of them.")
+            found[column_key(key)] = list(dict.fromkeys(as_text(label).strip() for label in given))
+    return found
+
+
+# Columns of labels in zones, types or agents, such as `county`, where they stand for those tables' keys.
+
+
+HOMES = {"zone": "zones", "type": "types", "agent": "agents"}  # the keys whose tables may have groups
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    key: str
+    labels: pd.Series  # of each member, by its key
+
+    def members(self, wanted: Iterable[str]) -> list[str]:
+        return list(self.labels.index[self.labels.isin(list(wanted))])
+
+
+def groups_for(
+    keys: Iterable[str], tables: Mapping[str, pd.DataFrame], columns: Iterable[str]
+) -> dict[str, Group]:
+    """Those of these columns that group one of these keys. The first of `HOMES` that has one counts."""
+    found: dict[str, Group] = {}
+    for key in (key for key in HOMES if key in keys and HOMES[key] in tables):
+        home, own = tables[HOMES[key]], spelling(tables[HOMES[key]])
+        for column in (column for column in columns if column in own and column not in HOMES):
+            found.setdefault(column, Group(key, home[own[column]].map(as_text).set_axis(home[own[key]])))
+    return found
+
+
+def without_groups(table: pd.DataFrame, groups: Mapping[str, Group]) -> pd.DataFrame:
+    """The same value table, with a row for each member in place of a group's."""
+    for column, group in groups.items():
+        lists = [
+            [m for m in group.members([label]) if member in ("", m)] if label else [member]
+            for label, member in zip(table[column].map(as_text), table[group.key], strict=True)
+        ]
+        table = table.assign(**{group.key: pd.Series(lists, table.index, object)})
+        table = table.explode(group.key, ignore_index=True).dropna(subset=group.key).drop(columns=column)
+    return table
+
+
+# Applying changes to a market: what each verb does to a setting or a table.
+
 
 M = TypeVar("M", bound=Market)
 
@@ -323,3 +523,111 @@ def _with_rows(change: Change, table: pd.DataFrame | None, groups: list[str]) ->
     new = new.reindex(index=order, columns=old.columns)
     merged = new.mask(new.isna() | (new == ""), old.reindex(order)).infer_objects().reset_index()
     return merged.drop(columns="step") if "step" in keys else merged
+
+
+# Changes to the table `travel`, made on its matrices.
+
+
+def edited_travel(
+    change: Change, pairs: Pairs | None, travel: Travel, tables: Mapping[str, pd.DataFrame]
+) -> Pairs | None:
+    """`pairs` and `tables` are as earlier changes have left them, and `travel` is the market's own."""
+    zones = pd.Index(tables["zones"]["zone"])
+    if change.verb == "remove" and not change.where:
+        return None
+    pairs = Pairs("travel", zones, {}) if pairs is None else pairs.on(zones)
+    if change.verb == "rows":
+        return _overlaid(change, pairs, travel)
+    chosen = _trips(change, zones, tables)
+    if change.verb == "remove":
+        if not pairs.matrices:
+            raise change.source.error("table", "the model has no table 'travel' to remove trips from.")
+        return replace(
+            pairs, matrices={k: np.where(chosen, np.inf, old) for k, old in pairs.matrices.items()}
+        )
+    if isinstance(change.value, str):
+        raise change.source.error("set", "set must be a number, without quotes.")
+    measure, old = _measure(change, pairs, travel, _column(change, pairs, travel))
+    if change.verb != "set":  # only `set` connects a pair that was absent
+        chosen &= old < np.inf
+    if not chosen.any():
+        raise change.source.error(change.verb, "'travel' has no trips here. Use 'set'.")
+    new = old.copy()
+    new[chosen] = change.applied(old[chosen])
+    if not (new >= 0).all():
+        raise change.source.error(
+            change.verb, f"this takes '{measure}' to {new.min():g}. Keep it at 0 or more."
+        )
+    return replace(pairs, matrices={**pairs.matrices, measure: new}, reviewed=pairs.reviewed | {measure})
+
+
+def _column(change: Change, pairs: Pairs, travel: Travel) -> str:
+    """The measure that the change names, or else the only one."""
+    if "column" in change.source:
+        return change.column
+    if len(known := travel.used or list(pairs.matrices)) != 1:
+        raise change.source.error(None, f"name a 'column' of 'travel'. {suggestion('', known)}")
+    return known[0]
+
+
+def _measure(change: Change, pairs: Pairs, travel: Travel, column: str) -> tuple[str, Array]:
+    """A measure's own name and its matrix, which may be the straight line."""
+    pairs = pairs.including([column])
+    if (name := pairs.spelt(column)) is not None:
+        return name, pairs.matrices[name]
+    with looked_up(change.source, "column"):
+        own = Pairs("travel", travel.zones, {column: travel.matrix(column)})
+    return column, own.on(pairs.zones).matrices[column]
+
+
+def _trips(change: Change, zones: pd.Index, tables: Mapping[str, pd.DataFrame]) -> Mask:
+    """`from` and `to` name zones, `from_county` a group at that end, and `county` one that has both ends."""
+    chosen = {end: np.ones(len(zones), bool) for end in ENDS}
+    for key, wanted in change.where.items():
+        end, _, column = key.partition("_")
+        ends, column = ([end], column or "zone") if end in ENDS else (list(ENDS), key)
+        group = groups_for(["zone"], tables, [column]).get(column)
+        if group is None and column != "zone":
+            known = [f"{end}_{name}" for end in ENDS for name in map(column_key, tables["zones"].columns)]
+            remedy = suggestion(key, [*ENDS, *known])
+            raise change.source.error("where", f"{quoted(key)} is no end of a trip, and no group. {remedy}")
+        labels = zones if group is None else pd.Index(group.labels)
+        for label in (label for label in wanted if label not in labels):
+            remedy = suggestion(label, labels.unique())
+            raise change.source.error("where", f"no {column} {quoted(label)}. {remedy}")
+        for end in ends:
+            chosen[end] &= labels.isin(wanted)
+    trips = np.outer(chosen["from"], chosen["to"])
+    if not trips.any():
+        raise change.source.error("where", "no zone has all of these labels. Leave one out.")
+    return trips | trips.T if change.source.both_ways else trips
+
+
+def _overlaid(change: Change, pairs: Pairs, travel: Travel) -> Pairs:
+    """The trips that the rows or the file give take their new values, and the others stay."""
+    given = read_pairs(change.value, pairs.zones, f"{change.source.document}, rows")
+    if change.file is None or len(given.lacking) == len(pairs.zones):
+        for label in given.strangers:
+            raise change.source.error(None, f"no zone {quoted(label)}. {suggestion(label, pairs.zones)}")
+    if UNNAMED in given.matrices:
+        given = replace(given, matrices={_column(change, pairs, travel): given.matrices[UNNAMED]})
+    columns = (
+        [change.column] if "column" in change.source else [*given.matrices, *pairs.matrices, *travel.used]
+    )
+    given, matrices = given.including(columns), dict(pairs.matrices)
+    if not (found := [column for column in given.matrices if column_key(column) in map(column_key, columns)]):
+        raise change.source.error(
+            None, f"there is no measure {quoted(next(iter(columns), ''))} here. Add it."
+        )
+    if change.file is not None:  # it may have more measures than the model
+        found = [column for column in found if pairs.spelt(column) or column in travel.used] or found
+    for column in found:
+        new, old = given.matrices[column], np.full((len(pairs.zones),) * 2, np.inf)
+        if pairs.matrices or column in travel.used:
+            column, old = _measure(change, pairs, travel, column)
+        if change.source.both_ways:
+            new = np.where(new < np.inf, new, new.T)
+        matrices[column] = np.where(new < np.inf, new, old)
+    return replace(
+        pairs, matrices=matrices, lacking=[zone for zone in pairs.lacking if zone in given.lacking]
+    )

@@ -1,17 +1,23 @@
 """A sweep file: a list of scenarios, crossed with a grid of values."""
 
 import json
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from math import prod
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from rbsm_opt.core import Market
+from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.interface import data_of, reader_of
-from rbsm_opt.scenarios.changes.change import ARITHMETIC, Change, ChangeSettings, read_changes
-from rbsm_opt.scenarios.changes.editing import edited_parts
+from rbsm_opt.scenarios.changes import ARITHMETIC, Change, ChangeSettings, changed, edited_parts, read_changes
 from rbsm_opt.scenarios.common import among
 from rbsm_opt.tables.documents import Document, read_document
 from rbsm_opt.tables.sections import Label, Many, Section
@@ -129,3 +135,73 @@ def _label(value: Any) -> Any:
     if isinstance(value, dict | list):
         return json.dumps(value, default=str, ensure_ascii=False)
     return value if isinstance(value, int | float) else getattr(value, "__name__", str(value))
+
+
+# Other ways that a market might be: the scenarios of a sweep, or draws from a calibration.
+
+
+@dataclass(frozen=True, eq=False)
+class Variant:
+    """One scenario of a stress test or of a robust policy, such as `draws` makes.
+
+    Attributes
+    ----------
+    labels : dict
+        The cells that describe it in a table, by column.
+    apply : callable
+        Given the market, it returns the scenario's market.
+    """
+
+    labels: Mapping[str, Any]
+    apply: Callable[[LandMarket], LandMarket]
+
+
+Scenarios = Document | Sequence[Variant]
+
+
+def variants_of(source: Scenarios, market: LandMarket, folder: Path = Path()) -> list[Variant]:
+    """A file's name starts in `folder`."""
+    if isinstance(source, (str, PathLike, Mapping)):
+        plan = read_plan(source if isinstance(source, Mapping) else folder / source, market)
+        return [Variant(case.labels, partial(changed, changes=case.changes)) for case in plan.cases]
+    if not (isinstance(source, Sequence) and source and all(isinstance(one, Variant) for one in source)):
+        raise InputError(
+            "The scenarios must be a sweep's file, its content as a dictionary, or `draws(...)`."
+        )
+    return [one for one in source if isinstance(one, Variant)]
+
+
+# Inputs that scenarios vary to no effect.
+
+
+Findings = Mapping[str, pd.DataFrame]  # a scenario's results; none if it failed
+
+
+def idle_axes(labels: pd.DataFrame, found: Sequence[Findings]) -> Iterator[str]:
+    """A warning for each column of labels in which scenarios differ alone, and never in their results."""
+    texts = labels.astype(str).reset_index(drop=True)
+    for axis in texts:
+        keys = [texts[other] for other in texts if other != axis] or [pd.Series("", texts.index)]
+        groups = [rows.index for _, rows in texts[axis].groupby(keys) if rows.nunique() > 1]
+        alike = all(_same(found[rows[0]], found[n]) for rows in groups for n in rows[1:])
+        if alike and any(found[rows[0]] for rows in groups):
+            subject = "The listed scenarios differ in none" if axis == "name" else f"'{axis}' changes none"
+            yield (
+                f"{subject} of these results. Check that the model uses what is varied, that no table or "
+                "later change overrides it, and, for a limit, that it binds."
+            )
+
+
+def _same(one: Findings, other: Findings) -> bool:
+    return one.keys() == other.keys() and all(
+        _equal(one[name], other[name]) for name in one if name != "preferences"
+    )
+
+
+def _equal(one: pd.DataFrame, other: pd.DataFrame) -> bool:
+    """But for the solver's rounding."""
+    a, b = (table.select_dtypes("number").astype(float).to_numpy() for table in (one, other))
+    if a.shape != b.shape or not np.allclose(a, b, rtol=1e-9, atol=1e-12, equal_nan=True):
+        return False
+    a, b = (table.select_dtypes(exclude="number").astype(str).fillna("").to_numpy() for table in (one, other))
+    return np.array_equal(a, b)

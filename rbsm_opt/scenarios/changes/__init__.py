@@ -1,1 +1,0 @@
-"""Changes to a market's tables and settings: the language that scenarios and sweeps share. Internal."""
