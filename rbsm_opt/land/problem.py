@@ -24,14 +24,15 @@ from rbsm_opt.land.inputs.data import Quota
 from rbsm_opt.land.numerics import ACCEPTED, Economy, State
 from rbsm_opt.land.numerics.answer import shadow_prices
 from rbsm_opt.land.result import LandResult
-from rbsm_opt.solvers.editable import EditableProblem, set_aside
-from rbsm_opt.solvers.export import self_contained
+from rbsm_opt.solvers.editable import EditableProblem, Seal, report_duals, set_aside
+from rbsm_opt.solvers.external import self_contained
 from rbsm_opt.words import listing, names
 
 if TYPE_CHECKING:
     from rbsm_opt.land.market import LandMarket
 
 Side = tuple[UserConstraint, float, Quota]  # of a linear constraint, with its sign
+_REMEDY = "Add a constraint on units, new_units or located instead. To steer prices, use `optimize`."
 
 
 class Problem(EditableProblem):
@@ -58,8 +59,6 @@ class Problem(EditableProblem):
         The one in use, never "auto".
     """
 
-    _remedy = "Add a constraint on units, new_units or located instead. To steer prices, use `optimize`."
-
     def __init__(self, market: LandMarket, formulation: str) -> None:
         self.market, self.formulation = market, solving.resolve(formulation, market._data)
         method = solving.new_formulation(self.formulation)
@@ -76,7 +75,7 @@ class Problem(EditableProblem):
         if self.formulation == "clearing":
             add_prices(self.model, market._data)
             Prices(self._statement)
-        self._seal()
+        self._seal = Seal(self.model, _REMEDY)
         self._build_seconds = perf_counter() - started
 
     def solve(
@@ -102,7 +101,7 @@ class Problem(EditableProblem):
         started = perf_counter() - self._build_seconds
         method = self._method(max_iterations, solver=solver, solver_options=solver_options, log=log)
         added, sides, curved, economy = self._read_additions()
-        with self._restating(), set_aside([one.constraint for one in added]):
+        with self._seal.lifted(), set_aside([one.constraint for one in added]):
             try:
                 state = self._search(method, economy, curved)
             finally:
@@ -123,7 +122,7 @@ class Problem(EditableProblem):
                 "The equilibrium found under the nonlinear constraints is unstable. Start from a stable one: "
                 "build from market.replace(start=market.solve())."
             )
-        self._report_duals((one.constraint, gain) for one, gain in gains.items())
+        report_duals(self.model, [(one.constraint, gain) for one, gain in gains.items()])
         return result
 
     def export(self, *, cold: bool = False) -> Any:
@@ -184,7 +183,7 @@ class Problem(EditableProblem):
             f"This export of {self.formulation} holds the endogenous attributes and cost adjustments fixed, "
             "at their values in the equilibrium. To have them solved for, export 'clearing'."
         )
-        self._seal()  # which drops the rules, as they cannot be pickled
+        self._seal.renew()  # which drops the rules, as they cannot be pickled
         return self_contained(model, description, held if holds else "")
 
     def _method(self, max_iterations: int | None = None, **options: Any) -> PyomoFormulation:
@@ -203,7 +202,7 @@ class Problem(EditableProblem):
 
     def _read_additions(self) -> tuple[list[UserConstraint], list[Side], NonlinearLimits, Economy]:
         """All added constraints, the linear ones' sides, the others, and the market with the linear ones."""
-        _, constraints, own = self._additions()
+        _, constraints, own = self._seal.additions()
         added = list(map(self._read, constraints))
         sides = [(one, *side) for one in added if one.is_linear for side in one.quotas()]
         economy = self._economy_under(sides) if sides else self._economy

@@ -17,7 +17,7 @@ from scipy import sparse
 
 from rbsm_opt.errors import ConvergenceError, InputError
 from rbsm_opt.policy.cones import Array, Mask
-from rbsm_opt.solvers.editable import Tangents, bounds_of, unfolded, value_of
+from rbsm_opt.solvers.expressions import Tangents, bounds_of, unfolded, value_of
 from rbsm_opt.words import amount, names
 
 TOLERANCE = 1e-6  # of a constraint's size: how far a point may miss it

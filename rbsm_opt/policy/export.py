@@ -12,8 +12,8 @@ from rbsm_opt.policy.quantities import Quantities
 from rbsm_opt.policy.search import state_market, tie_break
 from rbsm_opt.policy.starts import StartingPolicy
 from rbsm_opt.policy.variables import OutcomeVariables
-from rbsm_opt.solvers.export import self_contained
-from rbsm_opt.solvers.quantity import Quantity
+from rbsm_opt.solvers.expressions import Quantity
+from rbsm_opt.solvers.external import self_contained
 
 HELD = (
     "This export holds fixed which limits bind, as they do at the optimum. "

@@ -38,13 +38,14 @@ from rbsm_opt.policy.variables import OutcomeRows, OutcomeVariables
 from rbsm_opt.policy.verdict import Verdict
 from rbsm_opt.scenarios.common import starting_from
 from rbsm_opt.solvers import IPOPT_NAME, OWN_SOLVER
-from rbsm_opt.solvers.editable import EditableProblem
+from rbsm_opt.solvers.editable import EditableProblem, Seal, report_duals
+from rbsm_opt.solvers.expressions import Quantity
 from rbsm_opt.solvers.external import ExternalSolver
-from rbsm_opt.solvers.quantity import Quantity
 from rbsm_opt.tables.documents import read_document
 from rbsm_opt.words import counted, names
 
 Start = LandResult | str | PathLike[str] | Literal[False] | None
+_REMEDY = "It is not the planner's to choose. Add a constraint on `decision`, a quantity or an outcome."
 QUANTITIES = {
     "located": ("agent", "zone", "type"),
     "units": ("zone", "type"),
@@ -90,9 +91,6 @@ class PolicyProblem(EditableProblem):
     0.5
     """
 
-    _remedy = "It is not the planner's to choose. Add a constraint on `decision`, a quantity or an outcome."
-    _takes_objective = True
-
     def __init__(
         self, market: Market, policy: Policy, *, formulation: str = "auto", start: Start = None
     ) -> None:
@@ -113,13 +111,14 @@ class PolicyProblem(EditableProblem):
         economy = self._menu.frame.openings.widened(self._space.economy)
         self._outcomes = Outcomes(market, economy, quantities_of(self.baseline))
         super().__init__(new_model(economy.data, "planner"))
+        self._seal = Seal(self.model, _REMEDY, takes_objective=True)
         self._outcome_variables = OutcomeVariables(self.model, self._outcomes.baseline)
         self._add_decisions()
         self._add_quantities()
         self._add_policy()
         if self._menu.is_plain:
             state_market(self.model, self.formulation, self._starts(1, 0)[0], OutcomeRows([]))
-        self._seal(but=("objective", "rule"))
+        self._seal.renew(but=("objective", "rule"))
         self._build_seconds = perf_counter() - started
 
     def outcome(self, name: str, **options: Any) -> Any:
@@ -202,7 +201,7 @@ class PolicyProblem(EditableProblem):
             log,
             external,
         )
-        with self._restating(), criteria.naming_kinks():
+        with self._seal.lifted(), criteria.naming_kinks():
             found = self._candidates(search, self._starts(starts, seed))
             found, optimality = proof.best_optimum(self.baseline, search, found, seed)
         best = found[0]
@@ -215,7 +214,9 @@ class PolicyProblem(EditableProblem):
                     residuals={row.name: row.miss / row.size},
                 )
         self._best = StartingPolicy(best.space, best.decisions, best.state)
-        self._report_duals(zip(criteria.components[1:], (criteria.sign * best.prices).tolist(), strict=True))
+        report_duals(
+            self.model, zip(criteria.components[1:], (criteria.sign * best.prices).tolist(), strict=True)
+        )
         warnings = [*proof.doubts(self.baseline, optimum, seed), *dict.fromkeys(search.warnings)]
         run = Run(
             self.formulation,
@@ -251,7 +252,7 @@ class PolicyProblem(EditableProblem):
             twin.solve()
         start, baseline = twin._starts(1, 0)[0] if cold else twin._best, twin._outcomes.baseline
         export.state_program(twin.model, twin._outcome_variables, criteria, baseline, start, cold)
-        twin._seal()  # which drops the rules, as they cannot be pickled
+        twin._seal.renew()  # which drops the rules, as they cannot be pickled
         return export.exported(twin.model, cold)
 
     def _require_algebra(self, purpose: str) -> None:
@@ -269,7 +270,7 @@ class PolicyProblem(EditableProblem):
     def _criteria(self) -> Criteria:
         """The objective and the constraints as they stand, measured at the baseline."""
         model = self.model
-        additions = self._additions(*map(model.component, ("gauge", "scaled_decision", "project")))
+        additions = self._seal.additions(*map(model.component, ("gauge", "scaled_decision", "project")))
         if model.component("search") is not None:
             raise InputError("The solver needs the name 'search' for itself. Rename your component.")
         if not additions[0]:
@@ -371,7 +372,7 @@ class PolicyProblem(EditableProblem):
         return self._expression(outcome, positions[key]) if key in positions else 0.0
 
     def _expression(self, outcome: Outcome, group: int = 0) -> Any:
-        expression = self._seal_variables(self._outcome_variables.expression(outcome, group))
+        expression = self._seal.extend_to(self._outcome_variables.expression(outcome, group))
         for one in self._menu.projects if outcome.kind in OF_COST else ():
             expression = expression + OF_COST[outcome.kind] * one.cost * self.model.project[one.name]
         return expression

@@ -34,7 +34,7 @@ from rbsm_opt.policy.search import THRIFT, Candidate, Search, tie_break
 from rbsm_opt.policy.selection import picking
 from rbsm_opt.policy.starts import StartingPolicy
 from rbsm_opt.policy.variables import OutcomeVariables, assign
-from rbsm_opt.solvers.editable import Tangents, bounds_of, value_of
+from rbsm_opt.solvers.expressions import Tangents, bounds_of, value_of
 from rbsm_opt.words import amount, counted
 
 FORMULATION = "newton"

@@ -27,7 +27,8 @@ from rbsm_opt.policy.reduced import FoldReachedError, KinkReachedError, PolicyRe
 from rbsm_opt.policy.response import kinks_of
 from rbsm_opt.policy.starts import StartingPolicy
 from rbsm_opt.policy.variables import OutcomeRows, OutcomeVariables, assign
-from rbsm_opt.solvers.editable import bounds_of, set_aside
+from rbsm_opt.solvers.editable import set_aside
+from rbsm_opt.solvers.expressions import bounds_of
 from rbsm_opt.solvers.external import ExternalNlp, ExternalSolver
 from rbsm_opt.solvers.ipopt import Nlp, Solution
 

@@ -19,7 +19,7 @@ from rbsm_opt.errors import InputError
 from rbsm_opt.land.interface import Array
 from rbsm_opt.policy.criteria import TOLERANCE, ConstraintRow, Criteria
 from rbsm_opt.policy.variables import OutcomeVariables, PartsOf
-from rbsm_opt.solvers.editable import value_of
+from rbsm_opt.solvers.expressions import value_of
 from rbsm_opt.solvers.ipopt import solve_nlp
 
 

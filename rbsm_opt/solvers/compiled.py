@@ -17,9 +17,8 @@ from rbsm_opt.solvers.greybox import UNDEFINED_HERE
 from rbsm_opt.solvers.interrupts import Interrupts
 from rbsm_opt.solvers.optimality import Bounds
 from rbsm_opt.solvers.options import checked, defaults, load_ipopt
-from rbsm_opt.solvers.program import Program
+from rbsm_opt.solvers.program import Program, Solution
 from rbsm_opt.solvers.run import Exit, IpoptLog, IpoptResult
-from rbsm_opt.solvers.solution import Solution
 
 _STATUS: dict[int, str] = {
     Exit.SOLVED: "optimal",

@@ -10,9 +10,8 @@ import numpy as np
 
 from rbsm_opt.errors import InputError
 from rbsm_opt.solvers.optimality import Bounds
-from rbsm_opt.solvers.program import Program
+from rbsm_opt.solvers.program import Program, Solution
 from rbsm_opt.solvers.simplex import LinearProgram
-from rbsm_opt.solvers.solution import Solution
 
 __all__ = ["Solution", "solve_lp"]
 

@@ -17,7 +17,7 @@ from rbsm_opt.errors import InputError
 from rbsm_opt.solvers import OWN_SOLVER
 from rbsm_opt.solvers.compiled import CompiledModel
 from rbsm_opt.solvers.plugin import IpoptSolver
-from rbsm_opt.solvers.solution import Solution
+from rbsm_opt.solvers.program import Solution
 
 __all__ = ["Nlp", "Solution", "solve_nlp"]
 

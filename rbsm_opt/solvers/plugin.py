@@ -19,9 +19,8 @@ from rbsm_opt.errors import InputError, RbsmError, suggestion
 from rbsm_opt.solvers import OWN_SOLVER
 from rbsm_opt.solvers.compiled import CompiledModel
 from rbsm_opt.solvers.options import load_ipopt
-from rbsm_opt.solvers.program import Program
+from rbsm_opt.solvers.program import Program, Solution
 from rbsm_opt.solvers.run import Exit
-from rbsm_opt.solvers.solution import Solution
 
 _WITHOUT_EFFECT = "keepfiles", "symbolic_solver_labels", "report_timing"  # no file is written
 _LIMIT = SolverStatus.warning, TerminationCondition.maxIterations, SolutionStatus.stoppedByLimit

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import operator
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -22,8 +23,8 @@ from rbsm_opt.solvers.greybox import GreyBox
 from rbsm_opt.solvers.optimality import Bounds
 from rbsm_opt.solvers.terms import Splitter, as_real, given_value
 
-_BLOCKS = (pyo.Block, ExternalGreyBoxBlock)
-_UNDERSTOOD = (*_BLOCKS, pyo.Objective, pyo.Constraint, pyo.Suffix)
+BLOCKS = (pyo.Block, ExternalGreyBoxBlock)
+_UNDERSTOOD = (*BLOCKS, pyo.Objective, pyo.Constraint, pyo.Suffix)
 _NOT_DISCRETISED = "DerivativeVar", "Integral"  # pyomo.dae turns them into Var and Expression
 
 
@@ -38,11 +39,11 @@ class Program:
         self.model = model
         self.objective = _objective(model)
         self.maximize = self.objective is not None and self.objective.sense == pyo.maximize
-        self.constraints = _active(model, pyo.Constraint)
+        self.constraints = active(model, pyo.Constraint)
         self.row_of = {constraint: row for row, constraint in enumerate(self.constraints, 1)}
         self.boxes: list[GreyBox] = []
         self.height = 1 + len(self.constraints)
-        for block in _active(model, ExternalGreyBoxBlock):
+        for block in active(model, ExternalGreyBoxBlock):
             self.boxes.append(GreyBox(block, self.height))
             self.height = self.boxes[-1].rows.stop
 
@@ -166,24 +167,24 @@ class Program:
             raise InputError(f"'{name}' holds a number that is not finite. Check the data behind it.")
 
 
-def _active(model: Any, kind: type) -> list[Any]:
-    return list(model.component_data_objects(kind, active=True, descend_into=_BLOCKS))
+def active(model: Any, kind: type) -> list[Any]:
+    return list(model.component_data_objects(kind, active=True, descend_into=BLOCKS))
 
 
 def _statement(model: Any) -> list[Any]:
     """The objects that state the problem. Pyomo's expressions are immutable, so an edit replaces one."""
     parts: list[Any] = []
-    for objective in _active(model, pyo.Objective):
+    for objective in active(model, pyo.Objective):
         parts += objective, objective.expr, objective.sense
-    for constraint in _active(model, pyo.Constraint):
+    for constraint in active(model, pyo.Constraint):
         parts += constraint, constraint.expr
-    for block in _active(model, ExternalGreyBoxBlock):
+    for block in active(model, ExternalGreyBoxBlock):
         parts += block, getattr(block, "inputs", None)
     return parts
 
 
 def _objective(model: Any) -> Any:
-    objectives = _active(model, pyo.Objective)
+    objectives = active(model, pyo.Objective)
     if len(objectives) > 1:
         names = ", ".join(f"'{objective.name}'" for objective in objectives[:5])
         raise InputError(f"The model has several active objectives: {names}. Deactivate all but one.")
@@ -198,16 +199,16 @@ def _refuse_unknown_components(model: Any) -> None:
         raise InputError(f"The model '{model.name}' is deactivated, so it states nothing. Activate it.")
     if not model.is_constructed():
         raise InputError("The model is abstract. Solve the result of its create_instance().")
-    for kind in model.collect_ctypes(active=True, descend_into=_BLOCKS):
-        if issubclass(kind, ActiveComponent) and kind not in _UNDERSTOOD and (found := _active(model, kind)):
+    for kind in model.collect_ctypes(active=True, descend_into=BLOCKS):
+        if issubclass(kind, ActiveComponent) and kind not in _UNDERSTOOD and (found := active(model, kind)):
             raise InputError(
                 f"'{found[0].name}' is a {kind.__name__}, which cannot be solved here. "
                 "State it as ordinary constraints."
             )
         if kind.__name__ in _NOT_DISCRETISED:
-            found = next(model.component_objects(kind, active=True, descend_into=_BLOCKS))
+            found = next(model.component_objects(kind, active=True, descend_into=BLOCKS))
             raise InputError(f"'{found.name}' is a {kind.__name__}. Discretise the model first.")
-    for suffix in model.component_objects(pyo.Suffix, active=True, descend_into=_BLOCKS):
+    for suffix in model.component_objects(pyo.Suffix, active=True, descend_into=BLOCKS):
         if suffix.local_name == "sosno" and suffix.export_enabled() and len(suffix):
             raise InputError(
                 f"The suffix '{suffix.name}' declares an SOS, which cannot be solved here. "
@@ -253,3 +254,103 @@ def _deep_recursion() -> Iterator[None]:
         yield
     finally:
         sys.setrecursionlimit(limit)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The outcome of one solve.
+
+    Every multiplier is the derivative of the optimal objective with respect to the bound that holds,
+    for both solvers and both senses. That is its meaning only where `converged` is true.
+
+    Attributes
+    ----------
+    converged : bool
+        Whether the point and its multipliers pass the check of optimality.
+    status : str
+        How the solve ended, in words.
+    infeasible : bool
+        Whether the solver found that the constraints cannot be met. IPOPT's finding is only local.
+    iterations : int
+        The solver's steps.
+    objective : float
+        The objective's value at the last point.
+    seconds : float
+        The time that the solve took.
+    history : tuple of float
+        The larger of primal and dual infeasibility, at each of IPOPT's iterations.
+    """
+
+    converged: bool
+    status: str
+    infeasible: bool
+    iterations: int
+    objective: float
+    seconds: float
+    history: tuple[float, ...] = field(repr=False)
+    _program: Program = field(repr=False)
+    _row_prices: np.ndarray = field(repr=False)
+    _column_prices: np.ndarray = field(repr=False)
+
+    def multiplier(self, constraint: Any) -> float:
+        """The gain in the objective per unit rise of the constraint's `lower` or `upper`.
+
+        Parameters
+        ----------
+        constraint
+            A single active Pyomo constraint of the solved model.
+
+        Returns
+        -------
+        float
+        """
+        row = self._program.row_of.get(constraint) if isinstance(constraint, Hashable) else None
+        if row is None:
+            raise InputError(_absent(constraint, "an active constraint"))
+        return float(self._row_prices[row])
+
+    def bound_multiplier(self, variable: Any) -> float:
+        """The gain in the objective per unit rise of the variable's bound; 0 if the model does not use it.
+
+        Parameters
+        ----------
+        variable
+            A single Pyomo variable of the solved model, not fixed.
+
+        Returns
+        -------
+        float
+        """
+        column = self._program.free_column(variable)
+        if column is not None:
+            return float(self._column_prices[column])
+        if getattr(variable, "fixed", True):  # only a single variable has it
+            raise InputError(_absent(variable, "a free variable"))
+        if variable.model() is not self._program.model.model():
+            raise InputError(_absent(variable, "a free variable"))
+        return 0.0
+
+    def box_multipliers(self, block: Any) -> np.ndarray:
+        """The multipliers of a grey box's rows: `residual == 0` first, then `f(inputs) - output == 0`.
+
+        Parameters
+        ----------
+        block
+            An active grey box of the solved model.
+
+        Returns
+        -------
+        ndarray
+        """
+        for box in self._program.boxes:
+            if box.block is block:
+                return self._row_prices[box.rows].copy()
+        raise InputError(_absent(block, "an active grey box"))
+
+
+def _absent(component: Any, kind: str) -> str:
+    if not hasattr(component, "parent_block"):
+        return f"{component!r} is not {kind}. Give the component itself, such as model.budget."
+    if component.is_indexed():
+        return f"'{component.name}' is indexed. Ask for one of its members."
+    return f"'{component.name}' was not {kind} of the model that was solved, so it has no multiplier."

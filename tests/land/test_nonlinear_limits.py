@@ -6,7 +6,7 @@ from pyomo.core.expr.numeric_expr import MaxExpression
 from pytest import approx
 
 import rbsm_opt as rb
-from rbsm_opt.solvers.symbolic import gradient
+from rbsm_opt.solvers.expressions import gradient
 from tests.land.cities import table, town
 from tests.land.test_problem import solved
 from tests.other_solver import solve_elsewhere

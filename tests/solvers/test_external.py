@@ -9,8 +9,7 @@ import pytest
 from pytest import approx
 
 import rbsm_opt as rb
-from rbsm_opt.solvers.export import files_of
-from rbsm_opt.solvers.external import ExternalNlp, ExternalSolver
+from rbsm_opt.solvers.external import ExternalNlp, ExternalSolver, files_of
 
 
 @pytest.mark.parametrize("names", [("slack", "rc"), ("dual", "slack")])

@@ -124,7 +124,7 @@ def export(args: Namespace, model: str, formulation: str, cold: bool, policy: st
     rbsm export town town/policies/mixing.toml --out planner
     """
     from rbsm_opt.policy import PolicyProblem
-    from rbsm_opt.solvers.export import files_of
+    from rbsm_opt.solvers.external import files_of
     from rbsm_opt.tables import check_out, write_folder
 
     if (market := rb.load(model)).kind != "land":

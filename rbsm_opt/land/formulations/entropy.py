@@ -9,7 +9,7 @@ from rbsm_opt.land.formulations.algebra.ipopt import OuterLoop
 from rbsm_opt.land.formulations.algebra.statement import Offer, Option, Statement
 from rbsm_opt.land.model import bids, regulations, supply
 from rbsm_opt.land.numerics import Point
-from rbsm_opt.solvers.solution import Solution
+from rbsm_opt.solvers.program import Solution
 
 POSITIVE = {"bounds": (0, None)}
 FLOOR = 1e-4  # no quantity starts closer to its logarithm's pole

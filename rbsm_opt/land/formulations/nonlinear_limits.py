@@ -27,8 +27,7 @@ from rbsm_opt.land.model.submarkets import layout_of
 from rbsm_opt.land.numerics import ACCEPTED, Economy, Point, State, economy_of
 from rbsm_opt.land.numerics.answer import answer_of, shadow_prices
 from rbsm_opt.land.numerics.continuation import converge
-from rbsm_opt.solvers.editable import Tangents, bounds_of, value_of
-from rbsm_opt.solvers.symbolic import gradient
+from rbsm_opt.solvers.expressions import Tangents, bounds_of, gradient, value_of
 
 TOLERANCE = 1e-6  # in scaled units, for what the market's own check cannot see
 SHORTEST = 1e-3  # step in tightening the limits, as a share of the whole way

@@ -16,7 +16,7 @@ from rbsm_opt.land.inputs.data import Array, Positions
 from rbsm_opt.land.model import auction, regulations, supply
 from rbsm_opt.land.numerics import ACCEPTED, Economy, Point, State
 from rbsm_opt.land.numerics.jacobian import Colouring, Linearisation
-from rbsm_opt.solvers.solution import Solution
+from rbsm_opt.solvers.program import Solution
 
 
 class AuctionBox(ExternalGreyBoxModel):

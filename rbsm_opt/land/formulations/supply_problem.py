@@ -19,8 +19,11 @@ from rbsm_opt.land.inputs.data import Array, LandData
 from rbsm_opt.land.model.auction import Auction
 from rbsm_opt.land.numerics import State, cold_start
 from rbsm_opt.land.numerics.answer import shadow_prices
-from rbsm_opt.solvers.editable import EditableProblem, set_aside, value_of
+from rbsm_opt.solvers.editable import EditableProblem, Seal, report_duals, set_aside
+from rbsm_opt.solvers.expressions import value_of
 from rbsm_opt.solvers.ipopt import solve_nlp
+
+_REMEDY = "State a limit as a regulation, or add a constraint to the model of `market.build`."
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +72,6 @@ class SupplyProblem(EditableProblem):
         The rent of one unit, by zone and type.
     """
 
-    _remedy = "State a limit as a regulation, or add a constraint to the model of `market.build`."
-
     def __init__(self, data: LandData, rents: pd.DataFrame | pd.Series) -> None:
         if data.economies.any() or data.anticipation:
             raise InputError(
@@ -95,7 +96,7 @@ class SupplyProblem(EditableProblem):
             )
         super().__init__(new_model(data, "supply"))
         self._program = ProfitProgram(self.model, economy, cold_start(economy))
-        self._seal()
+        self._seal = Seal(self.model, _REMEDY)
 
     def solve(self, *, solver_options: Mapping[str, Any] | None = None, log: bool = False) -> SupplyResult:
         """The checked supply. The model's quantities take its values.
@@ -110,7 +111,7 @@ class SupplyProblem(EditableProblem):
         SupplyResult
         """
         data, economy = self._data, self._program.economy
-        _, constraints, _ = self._additions()
+        _, constraints, _ = self._seal.additions()
         if not isinstance(solver_options, Mapping | None):
             raise InputError("solver_options must be a dictionary, such as {'tol': 1e-10}.")
         with set_aside(constraints):
@@ -130,8 +131,8 @@ class SupplyProblem(EditableProblem):
         for row in constraints:
             body, (lower, upper) = value_of(row.body), (row.lb, row.ub)
             if not ((lower is None or lower <= body) and (upper is None or body <= upper)):
-                raise InputError(f"The supply problem cannot impose '{row.name}'. {self._remedy}")
-        self._report_duals((row, 0.0) for row in constraints)
+                raise InputError(f"The supply problem cannot impose '{row.name}'. {_REMEDY}")
+        report_duals(self.model, [(row, 0.0) for row in constraints])
         finite = np.where(layout.closing, 0.0, prices)
         net = self._rents[..., None] + data.construction_subsidies - data.costs
         net = (net - (layout.limits.per_unit.T @ finite).reshape(new.shape)).reshape(-1, len(data.suppliers))

@@ -18,7 +18,7 @@ from rbsm_opt.policy.quantities import quantities_of
 from rbsm_opt.policy.selection import label_tuples, picking
 from rbsm_opt.policy.variables import assign
 from rbsm_opt.policy.verdict import Verdict
-from rbsm_opt.solvers.editable import Tangents, bounds_of
+from rbsm_opt.solvers.expressions import Tangents, bounds_of
 
 MET = 1e-8  # of a constraint's size: how far a policy may miss it
 TIE = 1e-9  # of the objective's size: a decision that gains less is not worth taking

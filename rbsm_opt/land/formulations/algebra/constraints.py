@@ -10,8 +10,7 @@ from scipy import sparse
 from rbsm_opt.errors import InputError
 from rbsm_opt.land.formulations.algebra.prices import GIVEN
 from rbsm_opt.land.inputs.data import Array, LandData, Quota
-from rbsm_opt.solvers.editable import Tangents, leaves, value_of
-from rbsm_opt.solvers.quantity import Member
+from rbsm_opt.solvers.expressions import Member, Tangents, leaves, value_of
 
 WIDEST = 1e100  # for a coefficient or its inverse, so that squares and shadow prices stay finite
 

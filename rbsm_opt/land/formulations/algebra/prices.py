@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 
 from rbsm_opt.land.formulations.algebra.statement import Statement
 from rbsm_opt.land.inputs.data import LandData
-from rbsm_opt.solvers.quantity import Quantity
+from rbsm_opt.solvers.expressions import Quantity
 
 GIVEN = "market_rent", "zone_attribute"  # what no single supplier or bidder can move
 

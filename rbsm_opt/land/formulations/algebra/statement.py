@@ -12,8 +12,8 @@ from rbsm_opt.land.inputs.data import Array, LandData
 from rbsm_opt.land.model import attributes, auction, bids, budgets
 from rbsm_opt.land.numerics import Economy, Point, State
 from rbsm_opt.progress import progress_bar
-from rbsm_opt.solvers.quantity import Quantity
-from rbsm_opt.solvers.solution import Solution
+from rbsm_opt.solvers.expressions import Quantity
+from rbsm_opt.solvers.program import Solution
 
 Option = tuple[str, str]  # zone, type
 Offer = tuple[str, str, str]  # supplier, zone, type
