@@ -13,13 +13,12 @@ import pandas as pd
 
 from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.core.formats import as_text
-from rbsm_opt.core.sources import sparing_inputs
+from rbsm_opt.core.writing import sparing_inputs
 from rbsm_opt.errors import InfeasibleError, InputError
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.interface import Array, Mask, Positions, data_of, layout_of
 from rbsm_opt.tables import Files, Table, column_key
-from rbsm_opt.tables.options import FileOptions
-from rbsm_opt.tables.reading import is_all_numbers
+from rbsm_opt.tables.reading import FileOptions, is_all_numbers
 from rbsm_opt.tables.table import vouched
 from rbsm_opt.words import amount, counted, listing
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from rbsm_opt import ConvergenceError, InfeasibleError, InputError
-from rbsm_opt.core import Market, Result, Run
+from rbsm_opt.core import Market, Overview, Result, Run
 
 
 @dataclass(frozen=True, repr=False)
@@ -17,8 +17,8 @@ class ToyResult(Result):
     residual: float = 1e-12
     warnings: tuple = ("the market is thin",)
 
-    def __str__(self):
-        return f"Equilibrium found. The price in {self.zone} is {self.price}."
+    def overview(self):
+        return Overview("Equilibrium found", evidence=f"The price in {self.zone} is {self.price}.")
 
     def tables(self):
         return {"prices": pd.DataFrame({"zone": [self.zone], "price": [self.price]})}

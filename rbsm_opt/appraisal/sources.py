@@ -12,14 +12,14 @@ from rbsm_opt.appraisal import stored
 from rbsm_opt.appraisal.result import DISCOUNT, Appraisal
 from rbsm_opt.appraisal.snapshot import Snapshot, of_forecast, of_result
 from rbsm_opt.core import Market, Result
-from rbsm_opt.core.sources import sparing_inputs
+from rbsm_opt.core.writing import sparing_inputs
 from rbsm_opt.errors import InputError, prefixed
 from rbsm_opt.forecasting import Forecast, forecast
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.loading import load
 from rbsm_opt.scenarios.city import UNSTABLE
 from rbsm_opt.scenarios.common import arguments
-from rbsm_opt.tables.documents import Document
+from rbsm_opt.tables.sections import Document
 
 Source = Market | Result | str | PathLike[str]
 

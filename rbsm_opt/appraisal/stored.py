@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.appraisal.snapshot import Snapshot, along_path, spread
-from rbsm_opt.core import Market, summaries
+from rbsm_opt.core import Market, writing
 from rbsm_opt.errors import InputError
 from rbsm_opt.forecasting.result import BY_PERIOD
 from rbsm_opt.land import LandMarket
@@ -21,7 +21,7 @@ REMEDY = "Give a land model's folder, or the results of solve, forecast or optim
 
 
 def summary_in(folder: Path) -> dict[str, Any]:
-    summary = summaries.summary_in(folder, REMEDY)
+    summary = writing.summary_in(folder, REMEDY)
     kind = summary.get("kind")
     if kind not in ("land", "forecast", "policy"):
         raise InputError(f"{folder}: these results are of kind '{kind}'. {REMEDY}")

@@ -23,8 +23,7 @@ from rbsm_opt.assignment.settings import Arguments
 from rbsm_opt.assignment.solving import ExtremeSolver
 from rbsm_opt.core import Run
 from rbsm_opt.errors import ConvergenceError, InputError
-from rbsm_opt.tables.inputs import Inputs
-from rbsm_opt.tables.market import DeclaredMarket
+from rbsm_opt.tables.market import DeclaredMarket, Inputs
 
 if TYPE_CHECKING:
     from rbsm_opt.assignment.lp import LinearPrograms

@@ -12,7 +12,7 @@ from rbsm_opt.assignment.schema import LARGEST
 from rbsm_opt.assignment.settings import Utility
 from rbsm_opt.errors import InputError
 from rbsm_opt.tables import Table, covered, limits, value_table
-from rbsm_opt.tables.inputs import Inputs
+from rbsm_opt.tables.market import Inputs
 
 FORMS = {"linear": (), "log": (), "exponential": ("alpha",), "power": ("scale", "shift", "exponent")}
 FEW_CELLS = 250_000  # buyers times goods, up to which values are read as any other value table

@@ -30,7 +30,7 @@ from rbsm_opt.calibration.parameters import Specification
 from rbsm_opt.calibration.result import Calibration
 from rbsm_opt.calibration.sources import Source, observed_dates, observed_tables
 from rbsm_opt.core import Market, Run
-from rbsm_opt.core.sources import sparing_inputs
+from rbsm_opt.core.writing import sparing_inputs
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError, suggestion
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.interface import data_of

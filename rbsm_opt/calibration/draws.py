@@ -11,7 +11,7 @@ import pandas as pd
 
 from rbsm_opt.calibration import Calibration
 from rbsm_opt.calibration.parameters import terms_of_cost
-from rbsm_opt.core.summaries import summary_in
+from rbsm_opt.core.writing import summary_in
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.interface import Array, answer_in, bids, data_of, economies, labels, reader_of

@@ -28,7 +28,7 @@ from rbsm_opt.land import LandMarket
 from rbsm_opt.land.interface import Array, LandData, Layout, Mask, data_of, layout_of
 from rbsm_opt.scenarios.common import ratio
 from rbsm_opt.tables import Table, column_key
-from rbsm_opt.tables.inputs import Inputs
+from rbsm_opt.tables.market import Inputs
 from rbsm_opt.words import amount, counted, listing, names
 
 SURE = 20  # households expected in a zone, of which chance would not leave none

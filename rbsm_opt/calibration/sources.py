@@ -53,13 +53,13 @@ def require_one_date(table: Table) -> None:
     """
     keys = [key for key in KEYS if key in table]
     for column in table.others(*(name for declared in SCHEMA.tables.values() for name in declared.columns)):
-        cells = pd.Series(table._text(column), dtype=str)
+        cells = pd.Series(table.text(column), dtype=str)
         distinct = pd.Series(cells[~cells.isin(["", column])].unique(), dtype=str)
         years = distinct.str.extract(_YEAR, expand=False)
         if _DATING.fullmatch(column_key(column)):
             found = years.nunique() if years.notna().all() and "date" in column.lower() else len(distinct)
         elif keys and len(distinct) > 1 and (years == distinct).all():
-            rows = pd.DataFrame({key: table._text(key) for key in keys})
+            rows = pd.DataFrame({key: table.text(key) for key in keys})
             repeats = len(rows) > 0.75 * len(distinct) * len(rows.drop_duplicates())
             found = len(distinct) if repeats and not rows.assign(year=cells).duplicated().any() else 1
         else:

@@ -12,7 +12,7 @@ from rbsm_opt.cli import commands  # noqa: F401
 from rbsm_opt.cli.arguments import COMMANDS
 from rbsm_opt.cli.output import note, showing_warnings
 from rbsm_opt.core import VERSION
-from rbsm_opt.core.sources import files_read
+from rbsm_opt.core.writing import files_read
 from rbsm_opt.errors import InputError, RbsmError
 
 __all__ = ["main"]

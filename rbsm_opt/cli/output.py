@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TextIO
 
-from rbsm_opt.core import Result, printout_of, workbook_of, write_result
+from rbsm_opt.core import Result, workbook_of, write_result
 from rbsm_opt.errors import InputError
 
 if TYPE_CHECKING:
@@ -59,7 +59,7 @@ def deliver(
             warn(f"{error} The other results are written.")
         if write_result(result, args.out, written, [*inputs, *args.read]) not in ({}, before):
             warn(f"Another run wrote to {args.out} while this one worked. Its results are now replaced.")
-    say(printout_of(result))
+    say(str(result.overview()))
     for warning in result.warnings:
         warn(warning)
     if args.out is not None:

@@ -10,13 +10,14 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+from rbsm_opt.core.writing import FORMAT, SAVED, write_folder
+
 if TYPE_CHECKING:
     import pandas as pd
 
 __all__ = ["Market", "Result", "Run"]
 
 VERSION = "0.2.0"
-FORMAT = 1  # of model folders and of results
 
 
 @dataclass(frozen=True)
@@ -109,19 +110,15 @@ class Result(ABC):
         """The market to keep beside the results, for whoever reads them later."""
         return None
 
+    @abstractmethod
     def overview(self) -> Overview:
-        """The parts of the printout. A subclass defines this, or else `__str__`.
+        """The parts of the printout.
 
         Returns
         -------
         Overview
             The verdict, the evidence, and any notes and table.
         """
-        if type(self).__str__ is Result.__str__:
-            raise NotImplementedError(f"{type(self).__name__} defines neither overview nor __str__.")
-        first, *notes = str(self).split("\n")
-        verdict, _, evidence = first.partition(". ")
-        return Overview(verdict.removesuffix("."), evidence=evidence, notes=notes)
 
     def __str__(self) -> str:
         """A few lines for a person, the verdict first and any warnings last."""
@@ -195,7 +192,7 @@ class Result(ABC):
 
     def _repr_html_(self) -> str:
         """For a notebook: the verdict, the warnings, the rest of the printout, and each table folded up."""
-        verdict, _, rest = printout_of(self).partition("\n")
+        verdict, _, rest = str(self.overview()).partition("\n")
         parts = [f"<p><strong>{escape(verdict)}</strong></p>"]
         parts += [f"<p><strong>Warning:</strong> {escape(warning)}</p>" for warning in self.warnings]
         if rest:
@@ -221,23 +218,16 @@ def write_result(
     result: Result, out: str | PathLike[str], files: Mapping[str, Any], inputs: Iterable[Any] = ()
 ) -> dict[str, str]:
     """Write a result's files, but never over what it or its market was read from."""
-    from rbsm_opt.core.writing import write_folder  # late, as `rbsm --help` needs no pandas
-
     market = result._given or getattr(result, "market", None)
     read = [path for source in (result, market) for path in getattr(source, "_read", ())]
     return write_folder(out, files, inputs=[*inputs, *read], by=type(result).__name__)
-
-
-def printout_of(result: Result) -> str:
-    """Its text without the warnings, for where those have a place of their own."""
-    return str(result.overview() if type(result).__str__ is Result.__str__ else result)
 
 
 def workbook_of(result: Result) -> dict[str, Any]:
     """The file `results.xlsx`: the printout and the warnings, then the tables."""
     import pandas as pd
 
-    lines = [*printout_of(result).splitlines(), *(f"Warning: {warning}" for warning in result.warnings)]
+    lines = str(result).splitlines()
     return {"results.xlsx": {"printout": pd.DataFrame({"printout": lines}), **result.tables()}}
 
 
@@ -347,8 +337,6 @@ class Market(ABC):
             The folder. A model that was saved or copied there is replaced. Its policies, scenarios and
             other files stay.
         """
-        from rbsm_opt.core.writing import SAVED, write_folder
-
         inputs = () if Path(out).resolve() == self._home else self._read
         write_folder(out, self.files() | self._shapes(), inputs=inputs, by=SAVED)
 

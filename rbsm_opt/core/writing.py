@@ -8,18 +8,20 @@ import hashlib
 import json
 import os
 import shutil
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import wraps
 from os import PathLike
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
-from rbsm_opt.core import FORMAT
-from rbsm_opt.core.formats import SUFFIXES, encode
 from rbsm_opt.errors import InputError
 
 Where = str | PathLike[str]
 
+FORMAT = 1  # of model folders and of results
+SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet")  # of tables
 MANIFEST = ".rbsm-files.json"  # the hash of each file that we wrote, and what wrote them
 SAVED = "save"  # the writer of a saved market
 PATIENCE = 120.0  # seconds to wait while another run writes
@@ -68,6 +70,8 @@ def write_folder(
     dict
         The hashes of the files that were replaced.
     """
+    from rbsm_opt.core.formats import encode  # late, as `rbsm --help` needs no pandas
+
     for name in (name for name in files if not _is_inside(name)):
         raise InputError(f"{out}: '{name}' cannot be the name of a file in this folder. Use a plain name.")
     with _explained(out), _locked(folder := Path(out)):
@@ -244,3 +248,47 @@ def _data_files(folder: Path) -> list[Path]:
         if (path.suffix.lower() in SUFFIXES or path.name in (*_MARKS, "report.html"))
         and not path.name.startswith((".", "~$"))
     ]
+
+
+P = ParamSpec("P")
+R = TypeVar("R")
+_logs: ContextVar[tuple[list[Path], ...]] = ContextVar("logs", default=())
+
+
+@contextmanager
+def files_read() -> Iterator[list[Path]]:
+    """A list that grows with each file that is read inside this block."""
+    read: list[Path] = []
+    token = _logs.set((*_logs.get(), read))
+    try:
+        yield read
+    finally:
+        _logs.reset(token)
+
+
+def sparing_inputs(study: Callable[P, R]) -> Callable[P, R]:
+    """The study's result remembers the files that it read, and is never saved over them."""
+
+    @wraps(study)
+    def run(*args: P.args, **options: P.kwargs) -> R:
+        with files_read() as read:
+            result = study(*args, **options)
+        vars(result)["_read"] = tuple(read)  # results may be frozen
+        return result
+
+    return run
+
+
+def note_read(path: Path) -> None:
+    for read in _logs.get():
+        read.append(path.resolve())
+
+
+def summary_in(folder: Path, remedy: str) -> dict[str, Any]:
+    try:
+        summary = json.loads((folder / "summary.json").read_text(encoding="utf-8"))
+    except OSError:
+        raise InputError(f"{folder}: there is no summary.json. {remedy}") from None
+    except ValueError as error:
+        raise InputError(f"{folder}: summary.json cannot be read ({error}). {remedy}") from None
+    return summary if isinstance(summary, dict) else {}

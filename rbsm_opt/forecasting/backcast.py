@@ -14,7 +14,7 @@ from rbsm_opt.calibration.counts import balanced
 from rbsm_opt.calibration.observed import households_by_date
 from rbsm_opt.calibration.sources import Source, observed_dates
 from rbsm_opt.core import Overview, Result, Run
-from rbsm_opt.core.sources import sparing_inputs
+from rbsm_opt.core.writing import sparing_inputs
 from rbsm_opt.errors import InputError
 from rbsm_opt.forecasting import Forecast
 from rbsm_opt.land.interface import Array

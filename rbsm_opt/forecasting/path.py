@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from rbsm_opt.core import Market
-from rbsm_opt.core.sources import sparing_inputs
+from rbsm_opt.core.writing import sparing_inputs
 from rbsm_opt.errors import ConvergenceError, InputError, prefixed
 from rbsm_opt.forecasting import level, markets
 from rbsm_opt.forecasting.fading import faded
@@ -21,7 +21,7 @@ from rbsm_opt.progress import progress_bar
 from rbsm_opt.scenarios.changes import changed, edited_parts
 from rbsm_opt.scenarios.city import Compliance
 from rbsm_opt.scenarios.common import Start, starting_from
-from rbsm_opt.tables.documents import Document
+from rbsm_opt.tables.sections import Document
 from rbsm_opt.words import names
 
 Callback = Callable[[int, LandMarket, Period], LandMarket | None]

@@ -15,8 +15,7 @@ from rbsm_opt.land.interface import Array, reader_of
 from rbsm_opt.scenarios.changes import ARITHMETIC, Change, ChangeSettings, Numbers
 from rbsm_opt.scenarios.common import among, spelling
 from rbsm_opt.tables import column_key
-from rbsm_opt.tables.documents import Document, read_document
-from rbsm_opt.tables.sections import Label, Many, Section, Whole
+from rbsm_opt.tables.sections import Document, Label, Many, Section, Whole, read_document
 from rbsm_opt.words import listing
 
 Rate = Annotated[float, Field(ge=0, le=1)] | str  # a share a year, or the name of a column of them

@@ -25,8 +25,7 @@ from rbsm_opt.land.model.rent_level import rent_groups
 from rbsm_opt.land.model.submarkets import layout_of
 from rbsm_opt.land.result import LandResult
 from rbsm_opt.tables import Folder
-from rbsm_opt.tables.inputs import Inputs
-from rbsm_opt.tables.market import DeclaredMarket
+from rbsm_opt.tables.market import DeclaredMarket, Inputs
 from rbsm_opt.words import counted
 
 if TYPE_CHECKING:

@@ -14,7 +14,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from rbsm_opt.core import Market, Run
-from rbsm_opt.core.sources import sparing_inputs
+from rbsm_opt.core.writing import sparing_inputs
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError, prefixed
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.interface import data_of, new_model, require_memory, resolve, state_of
@@ -41,7 +41,7 @@ from rbsm_opt.solvers import IPOPT_NAME, OWN_SOLVER
 from rbsm_opt.solvers.editable import EditableProblem, Seal, report_duals
 from rbsm_opt.solvers.expressions import Quantity
 from rbsm_opt.solvers.external import ExternalSolver
-from rbsm_opt.tables.documents import read_document
+from rbsm_opt.tables.sections import read_document
 from rbsm_opt.words import counted, names
 
 Start = LandResult | str | PathLike[str] | Literal[False] | None

@@ -13,7 +13,7 @@ from rbsm_opt.policy.instruments import DecisionSpace, Instrument, opened, read_
 from rbsm_opt.policy.outcomes import Outcome, Outcomes
 from rbsm_opt.policy.selection import Openings, label_tuples
 from rbsm_opt.policy.settings import ConstraintSettings, Goal, InstrumentSettings, PolicySettings
-from rbsm_opt.tables.documents import Document
+from rbsm_opt.tables.sections import Document
 
 Policy = Document
 

@@ -17,8 +17,8 @@ from rbsm_opt.policy.settings import OF_SOME, ConstraintSettings, Filtered, Goal
 from rbsm_opt.scenarios.changes import HOMES
 from rbsm_opt.scenarios.common import among
 from rbsm_opt.tables import column_key
-from rbsm_opt.tables.names import quoted
-from rbsm_opt.tables.values import Grouping
+from rbsm_opt.tables.cells import quoted
+from rbsm_opt.tables.schema import Grouping
 
 if TYPE_CHECKING:
     from rbsm_opt.land import LandMarket

@@ -6,7 +6,7 @@ from pydantic import BeforeValidator
 
 from rbsm_opt.core.formats import as_text
 from rbsm_opt.scenarios.changes import ChangeSettings
-from rbsm_opt.tables.names import tidy
+from rbsm_opt.tables.cells import tidy
 from rbsm_opt.tables.sections import Label, Many, Section, Whole, setting
 
 KEYS = {  # of each instrument

@@ -12,7 +12,7 @@ import pandas as pd
 
 from rbsm_opt.appraisal import appraise
 from rbsm_opt.core import Overview, Result, Run
-from rbsm_opt.core.sources import sparing_inputs
+from rbsm_opt.core.writing import sparing_inputs
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandResult
 from rbsm_opt.policy import proof, reading

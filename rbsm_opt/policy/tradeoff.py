@@ -11,7 +11,7 @@ import pandas as pd
 import pyomo.environ as pyo
 
 from rbsm_opt.core import Market, Overview, Result, Run
-from rbsm_opt.core.sources import sparing_inputs
+from rbsm_opt.core.writing import sparing_inputs
 from rbsm_opt.errors import ConvergenceError, InfeasibleError
 from rbsm_opt.policy.criteria import size_of, value_of
 from rbsm_opt.policy.problem import PolicyProblem, Start, problem_for

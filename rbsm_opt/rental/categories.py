@@ -14,7 +14,7 @@ from rbsm_opt.errors import InputError
 from rbsm_opt.rental.attributes import holds_labels
 from rbsm_opt.rental.parameters import Array
 from rbsm_opt.rental.settings import Attribute
-from rbsm_opt.tables.declared import DeclaredTable
+from rbsm_opt.tables.schema import DeclaredTable
 
 PLUS = " + "
 

@@ -11,7 +11,7 @@ from scipy.special import log_ndtr, ndtri_exp
 from rbsm_opt.rental.parameters import Array, Parameter, Values
 from rbsm_opt.rental.settings import Income, Positive
 from rbsm_opt.rental.utility import SEARCH_RANGE
-from rbsm_opt.tables.declared import DeclaredTable
+from rbsm_opt.tables.schema import DeclaredTable
 from rbsm_opt.words import listing
 
 _KEYS = {

@@ -25,8 +25,7 @@ from rbsm_opt.rental.result import RentalResult
 from rbsm_opt.rental.schema import SCHEMA
 from rbsm_opt.rental.settings import Arguments
 from rbsm_opt.tables import Table
-from rbsm_opt.tables.inputs import Inputs
-from rbsm_opt.tables.market import DeclaredMarket
+from rbsm_opt.tables.market import DeclaredMarket, Inputs
 from rbsm_opt.tables.table import vouched
 
 if TYPE_CHECKING:

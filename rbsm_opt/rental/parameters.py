@@ -10,7 +10,7 @@ from typing import Any, Generic, TypeVar
 from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
-from rbsm_opt.tables.names import quoted
+from rbsm_opt.tables.cells import quoted
 from rbsm_opt.tables.sections import Section
 
 Array = NDArray[Any]

@@ -23,7 +23,7 @@ from rbsm_opt.rental.utility import (
     read_number_term,
 )
 from rbsm_opt.tables import column_key
-from rbsm_opt.tables.declared import DeclaredTable
+from rbsm_opt.tables.schema import DeclaredTable
 
 Tables = Mapping[str, DeclaredTable]
 

@@ -245,7 +245,7 @@ def given_shapes(source: Source, zones: Collection[str]) -> MapInput:
 
 def folder_shapes(folder: str | PathLike[str] | None, zones: Collection[str]) -> MapInput:
     """Shapes that were asked for must be good. A fault in those that merely lie here costs only the map."""
-    from rbsm_opt.tables.shape_files import find_shapes
+    from rbsm_opt.tables.shapes import find_shapes
 
     try:
         return given_shapes(file, zones) if folder and (file := find_shapes(Path(folder))) else MapInput()

@@ -21,10 +21,9 @@ from rbsm_opt.land import LandMarket
 from rbsm_opt.land.interface import Array, Mask, Travel, reader_of
 from rbsm_opt.scenarios.common import spelling
 from rbsm_opt.tables import Table, column_key, read_table
-from rbsm_opt.tables.names import KEY_COLUMNS, quoted
-from rbsm_opt.tables.omx import OmxFile
-from rbsm_opt.tables.options import ReadingOptions, TableOptions
-from rbsm_opt.tables.pairs import ENDS, UNNAMED, Pairs, is_omx, read_pairs
+from rbsm_opt.tables.cells import KEY_COLUMNS, quoted
+from rbsm_opt.tables.pairs import ENDS, UNNAMED, OmxFile, Pairs, is_omx, read_pairs
+from rbsm_opt.tables.reading import ReadingOptions, TableOptions
 from rbsm_opt.tables.sections import Label
 from rbsm_opt.tables.table import FRAME_AS_IS, vouched
 from rbsm_opt.words import listing

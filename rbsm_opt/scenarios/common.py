@@ -11,7 +11,7 @@ from pydantic import Field
 from rbsm_opt.core import Market, Result, Run
 from rbsm_opt.errors import InputError, RbsmError, suggestion
 from rbsm_opt.tables import column_key
-from rbsm_opt.tables.names import quoted
+from rbsm_opt.tables.cells import quoted
 from rbsm_opt.tables.sections import Section, Whole
 from rbsm_opt.tables.table import vouched
 

@@ -19,8 +19,7 @@ from rbsm_opt.land import LandMarket
 from rbsm_opt.land.interface import data_of, reader_of
 from rbsm_opt.scenarios.changes import ARITHMETIC, Change, ChangeSettings, changed, edited_parts, read_changes
 from rbsm_opt.scenarios.common import among
-from rbsm_opt.tables.documents import Document, read_document
-from rbsm_opt.tables.sections import Label, Many, Section
+from rbsm_opt.tables.sections import Document, Label, Many, Section, read_document
 
 MAX_SCENARIOS = 100_000
 RESULT_TABLES = {

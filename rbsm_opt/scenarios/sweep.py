@@ -16,8 +16,7 @@ import pandas as pd
 
 from rbsm_opt.core import Market, Overview, Result, Run
 from rbsm_opt.core.formats import encode
-from rbsm_opt.core.sources import sparing_inputs
-from rbsm_opt.core.writing import digest
+from rbsm_opt.core.writing import digest, sparing_inputs
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.interface import data_of, reader_of, surplus_of
@@ -44,9 +43,9 @@ from rbsm_opt.scenarios.runner import (
     run_all,
 )
 from rbsm_opt.tables import InputWarning, Table
-from rbsm_opt.tables.documents import Document
-from rbsm_opt.tables.omx import OmxFile
-from rbsm_opt.tables.options import ReadingOptions
+from rbsm_opt.tables.pairs import OmxFile
+from rbsm_opt.tables.reading import ReadingOptions
+from rbsm_opt.tables.sections import Document
 from rbsm_opt.words import amount, counted, listing
 
 __all__ = ["Sweep", "sweep"]

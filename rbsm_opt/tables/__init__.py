@@ -1,11 +1,11 @@
 """Reading tables and settings as people save them, and writing results."""
 
 from rbsm_opt.core.writing import check_out, write_folder
+from rbsm_opt.tables.cells import column_key
 from rbsm_opt.tables.folder import Files, Folder
-from rbsm_opt.tables.names import column_key
 from rbsm_opt.tables.reading import read_table
+from rbsm_opt.tables.schema import covered, value_table
 from rbsm_opt.tables.table import InputWarning, Table
-from rbsm_opt.tables.values import covered, value_table
 
 __all__ = [
     "Files",

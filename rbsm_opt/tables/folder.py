@@ -15,11 +15,21 @@ from typing import Any
 from rbsm_opt.core.writing import recover
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.tables import limits
-from rbsm_opt.tables.documents import read_toml
-from rbsm_opt.tables.names import column_key, is_note, quoted
-from rbsm_opt.tables.omx import OmxFile
-from rbsm_opt.tables.options import FileOptions, ReadingOptions, SharedOptions, TableOptions
-from rbsm_opt.tables.reading import READ_SUFFIXES, STREAMS, UNREAD_SUFFIXES, names_a_key, read_file, sheets_of
+from rbsm_opt.tables.cells import column_key, is_note, quoted
+from rbsm_opt.tables.pairs import OmxFile
+from rbsm_opt.tables.reading import (
+    READ_SUFFIXES,
+    STREAMS,
+    UNREAD_SUFFIXES,
+    FileOptions,
+    ReadingOptions,
+    SharedOptions,
+    TableOptions,
+    names_a_key,
+    read_file,
+    sheets_of,
+)
+from rbsm_opt.tables.sections import read_toml
 from rbsm_opt.tables.table import Table
 
 # [files] speaks of these for calibration.

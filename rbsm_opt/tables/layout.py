@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.errors import suggestion
-from rbsm_opt.tables.names import TOTAL, column_key, is_note, matched, quoted
+from rbsm_opt.tables.cells import TOTAL, column_key, is_note, matched, quoted
 from rbsm_opt.tables.table import UNNAMED, Table, cells_of, is_blank
 
 Keys = Mapping[str, pd.Index]  # the labels that each key may have
@@ -109,7 +109,7 @@ def refuse_odd_labels(table: Table, name: str, counts: list[str]) -> None:
     """Where any text makes a zone or a cluster: a total, a second header or a footnote."""
     if len(table) < 2:
         return
-    labels, row = table._text(name), np.arange(len(table))
+    labels, row = table.text(name), np.arange(len(table))
     columns = {column: table._numerals(column) for column in table.others(name)}
     numeric = {c: read for c, read in columns.items() if 2 * np.isnan(read.values).sum() < len(table)}
     hinted, totals = table._where(name, _SUMMARY.fullmatch), table._where(name, TOTAL.search)

@@ -1,6 +1,7 @@
-"""One table from one file, whatever its format. Libraries find the encoding and the separator."""
+"""The section `[files]` of a model: how its tables are read."""
 
 import bz2
+import codecs
 import csv
 import gzip
 import io
@@ -15,23 +16,219 @@ from itertools import islice
 from os import PathLike
 from pathlib import Path, PurePosixPath
 from statistics import median_low
-from typing import Any
+from typing import Annotated, Any, Literal
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv as arrow
+from pydantic import AfterValidator, ConfigDict
 
 from rbsm_opt.core.formats import as_text
-from rbsm_opt.core.sources import note_read
+from rbsm_opt.core.writing import note_read
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.tables import limits
-from rbsm_opt.tables.names import KEY_COLUMNS, column_key, is_note, quoted
-from rbsm_opt.tables.options import ReadingOptions
+from rbsm_opt.tables.cells import KEY_COLUMNS, column_key, is_note, quoted
+from rbsm_opt.tables.layout import data_rows
+from rbsm_opt.tables.limits import decoded
+from rbsm_opt.tables.sections import Label, Many, Section
 from rbsm_opt.tables.table import Origin, Table, from_columns, from_frame
-from rbsm_opt.tables.text import decoded
-from rbsm_opt.tables.workbook import Workbook
 from rbsm_opt.words import names
+
+_LABELS = KEY_COLUMNS | {"from", "to"}
+
+
+def _encoding(name: str) -> str:
+    try:
+        "".encode(name)
+    except (LookupError, ValueError):
+        usual = ("utf-8", "utf-16", "windows-1252", "shift-jis", "latin-1")
+        raise ValueError(f"no encoding {quoted(name)}. {suggestion(name, usual)}") from None
+    return "cp932" if codecs.lookup(name).name == "shift_jis" else name  # what Windows calls Shift-JIS
+
+
+def _one_character(text: str) -> str:
+    if len(text) != 1 or not text.isascii() or text in '"\r\n\0':
+        raise ValueError(f'delimiter is {quoted(text)}. It must be one character, such as ";" or "\\t".')
+    return text
+
+
+class ReadingOptions(Section):
+    """How to read one file."""
+
+    encoding: Annotated[str, AfterValidator(_encoding)] | None = None
+    decimal: Literal[".", ","] | None = None
+    delimiter: Annotated[str, AfterValidator(_one_character)] | None = None
+    sheet: Label | None = None  # of a workbook, or the file in a .zip
+    as_is: bool = False
+
+
+class SharedOptions(ReadingOptions):
+    missing: Many[float | str] | None = None  # cells to read as blank
+    ignore: Many[Label] = []  # noqa: RUF012  # columns of a table; files and sheets of the folder
+
+
+class TableOptions(SharedOptions):
+    """`[files.NAME]`"""
+
+    file: Label | None = None
+    columns: dict[str, Many[Label]] = {}  # noqa: RUF012  # by our name: the file's column, or several to add up
+    mapping: Label | None = None  # of an OMX file
+
+    def applied(self, table: Table) -> Table:
+        """The table with `missing` cells blank, `columns` named anew, and none that it is to `ignore`."""
+        if self.missing is not None:
+            table = table._with({key: self._blanked(table, key) for key in table._cells})
+            table._origin = replace(table._origin, has_codes=False)
+        if not self.columns and not self.ignore:
+            return table
+        if self.columns:
+            table = data_rows(
+                table, {}
+            )  # while its columns are in the file's order, and before any are added up
+        named = [(name, self._column(table, name)) for name in self.columns]
+        table = table._without([*self.columns, *self.sources, *self.ignore], first=named)
+        mapped = {column_key(name): " + ".join(sources) for name, sources in self.columns.items()}
+        table._origin, table._ignored = replace(table._origin, mapped=mapped), list(self.ignore)
+        return table
+
+    @property
+    def sources(self) -> list[str]:
+        """The file's own names for the columns."""
+        return [source for sources in self.columns.values() for source in sources]
+
+    @property
+    def markers(self) -> list[str]:
+        return [as_text(marker).strip() for marker in self.missing or ()]
+
+    def _blanked(self, table: Table, key: str) -> pd.Series:
+        """Among labels, 0 or 999 may well be a zone, and a blank would mean every zone."""
+        names = [name for name, sources in self.columns.items() if key in map(column_key, sources)] or [key]
+        holds_labels = not _LABELS.isdisjoint(map(column_key, names))
+        marks = [re.escape(mark) for mark in self.markers if not (holds_labels and mark.isdecimal())]
+        pattern = "|".join(rf"{mark}([.,]0+)?" if mark[-1:].isdigit() else mark for mark in marks)
+        cells = table._cells[key]
+        return cells.mask(
+            table._where(key, re.compile(pattern).fullmatch), np.nan if cells.dtype == float else ""
+        )
+
+    def _column(self, table: Table, name: str) -> pd.Series:
+        for source in (source for source in self.columns[name] or [""] if source not in table):
+            remedy = suggestion(source, table.columns)
+            raise self.error(f"columns.{name}", f"{table.name} has no column {quoted(source)}. {remedy}")
+        if len(sources := self.columns[name]) == 1:
+            return table._use(sources[0])
+        has_zeros = any(re.match(r"0\d", cell) for source in sources for cell in table._coded(source)[1])
+        if column_key(name) in _LABELS or has_zeros:
+            cause = f"a list adds columns up, and {name} holds labels"
+            raise self.error(f"columns.{name}", f"{cause}. Join them into one column of the file, as text.")
+        return pd.Series(np.sum([table.numbers(source) for source in sources], axis=0))
+
+
+class ShapeOptions(Section):
+    """`[files.shapes]`"""
+
+    file: Label | None = None
+    zone: Label | None = None  # the column that holds the zones' labels
+    layer: Label | None = None
+    crs: Label | None = None
+    encoding: Label | None = None
+
+
+class FileOptions(SharedOptions):
+    """`[files]`: options for all tables, and a section for any one of them."""
+
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, TableOptions]
+    workbook: Label | None = None
+    shapes: ShapeOptions = ShapeOptions()
+
+    @classmethod
+    def _is_free(cls, value: object) -> bool:
+        return isinstance(value, dict)
+
+
+# A cell that holds something: its column, row, other attributes and content.
+_CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]+)(\d+)"([^>/]*)>(.+?)</(?:\w+:)?c>', re.DOTALL)
+_FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
+_RESULT = re.compile(rb"<(?:\w+:)?v>([^<]+)<")
+_OFF = "0", "false"
+
+
+class Workbook:
+    """The sheets of an .xlsx file."""
+
+    def __init__(self, data: bytes, name: str) -> None:
+        from python_calamine import CalamineWorkbook, SheetVisibleEnum
+
+        self.name, self._archive = name, zipfile.ZipFile(io.BytesIO(data))
+        unpacked = sum(member.file_size for member in self._archive.infolist())
+        limits.check_size(name, unpacked, limits.FILE_BYTES, "unpacked bytes")
+        self.parts = self.parts_of(self._archive)
+        self._book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        shown = (one.name for one in self._book.sheets_metadata if one.visible == SheetVisibleEnum.Visible)
+        self.visible = [title for title in shown if title in self.parts]
+        self._cells: dict[str, list[tuple[bytes, ...]]] = {}
+
+    @staticmethod
+    def parts_of(archive: zipfile.ZipFile) -> dict[str, str]:
+        """The name in the archive of each worksheet, by its title."""
+        links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+        targets = {link.get("Id"): "xl/" + link.attrib["Target"].removeprefix("/xl/") for link in links}
+        sheets = ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet")
+        found = {s.attrib["name"]: targets[v] for s in sheets for k, v in s.items() if k.endswith("}id")}
+        return {title: part for title, part in found.items() if "chartsheet" not in part}
+
+    def grid(self, title: str, rows: int | None = None) -> pd.DataFrame:
+        """Indexed by row. A merged cell belongs to each of its rows, and a merged number to each column."""
+        cells = self._filled(title)
+        width = max((_position(column) + 1 for column in {cell[0] for cell in cells}), default=0)
+        limits.check_shape(self.name, int(cells[-1][1]) if cells else 0, width)  # calamine fills in blanks
+        sheet = self._book.get_sheet_by_name(title, load_merged_cells=True)
+        grid = np.array(sheet.to_python(False, rows, preserve_errors=True) or [[]], object)
+        in_use = np.flatnonzero((grid != "").any(axis=1))
+        for (top, left), (bottom, right) in sheet.merged_cell_ranges or ():
+            if top in in_use and left < grid.shape[1]:
+                right = right if isinstance(cell := grid[top, left], float) else left
+                grid[in_use[(in_use >= top) & (in_use <= bottom)], left : right + 1] = cell
+        return pd.DataFrame(grid[in_use], 1 + in_use, dtype=object)
+
+    def flaws(self, title: str) -> tuple[dict[int, list[int]], list[int]]:
+        """By column, the rows whose formulas were never calculated; and the rows with a cell struck through.
+
+        Libraries that write formulas save 0 or nothing for each, and ask the next program to calculate.
+        """
+        asks = re.search(rb'fullCalcOnLoad="(1|true)"', self._archive.read("xl/workbook.xml"))
+        struck_styles, uncalculated, struck = self._struck_styles(), dict[int, list[int]](), []
+        for column, row, attributes, content in self._filled(title):
+            if _FORMULA.search(content):
+                result = _RESULT.search(content)
+                if (asks and result[1] == b"0") if result else (asks or b't="str"' not in attributes):
+                    uncalculated.setdefault(_position(column), []).append(int(row))
+            if any(style in attributes for style in struck_styles):
+                struck.append(int(row))
+        return uncalculated, struck
+
+    def _filled(self, title: str) -> list[tuple[bytes, ...]]:
+        if title not in self._cells:
+            self._cells[title] = _CELL.findall(self._archive.read(self.parts[title]))
+        return self._cells[title]
+
+    def _struck_styles(self) -> list[bytes]:
+        if "xl/styles.xml" not in self._archive.namelist():
+            return []
+        styles = ElementTree.fromstring(self._archive.read("xl/styles.xml"))
+        strikes = [font.find("{*}strike") for font in styles.iterfind("{*}fonts/*")]
+        fonts = {str(n) for n, s in enumerate(strikes) if s is not None and s.get("val") not in _OFF}
+        formats = styles.iterfind("{*}cellXfs/*")
+        return [b' s="%d"' % n for n, style in enumerate(formats) if style.get("fontId") in fonts]
+
+
+def _position(column: bytes) -> int:
+    """0 for the column A."""
+    return sum((letter - 64) * 26**power for power, letter in enumerate(reversed(column))) - 1
+
 
 WORKBOOKS = (".xlsx", ".xlsm")
 STREAMS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}

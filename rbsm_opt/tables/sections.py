@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import re
+import tomllib
 from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
 from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import (
@@ -17,9 +20,11 @@ from pydantic import (
 )
 
 from rbsm_opt.core.formats import as_text, plain
+from rbsm_opt.core.writing import FORMAT
 from rbsm_opt.errors import InputError, suggestion
-from rbsm_opt.tables.limits import BACKSLASH
-from rbsm_opt.tables.names import quoted, tidy
+from rbsm_opt.tables import limits
+from rbsm_opt.tables.cells import quoted, tidy
+from rbsm_opt.tables.limits import BACKSLASH, decoded, read_bytes
 
 T = TypeVar("T")
 
@@ -167,3 +172,53 @@ def _cause(flaw: Any, keys: tuple[str, ...]) -> str:
     shown = quoted(given) if isinstance(given, str) else quoted(given)[1:-1]
     rule = _RULES.get(kind, f"right: {flaw['msg']}").format(**{k: as_text(v) for k, v in context.items()})
     return f"{key} is {shown.lower() if isinstance(given, bool) else shown}. It must be {rule}."
+
+
+Document = str | PathLike[str] | Mapping[str, Any]
+Model = TypeVar("Model", bound=Section)
+
+_MARKS = {  # settings that only one kind of document has, and the command that reads it
+    "periods": ("scenario", "rbsm forecast"),
+    **dict.fromkeys(("vary", "scenario"), ("sweep", "rbsm sweep")),
+    **dict.fromkeys(("maximize", "minimize"), ("policy", "rbsm optimize")),
+}
+_KEY_PART = r"""[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+"""
+_LONG_KEY = re.compile(rf"(?m)(?:^|[\[{{,])(?:{_KEY_PART}\.){{{limits.KEY_PARTS}}}")
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """The settings of a file, without its `format`, which must be one that this version reads."""
+    text = decoded(read_bytes(path, limits.SETTINGS_BYTES), path.name, None, "Save it as UTF-8.")
+    if _LONG_KEY.search(text):
+        raise InputError(f"{path.name}: a dotted key has more than {limits.KEY_PARTS} parts. Remove it.")
+    try:
+        return _without_format(tomllib.loads(text), path.name)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        usual = "Write each setting once, with straight quotes around text and a point in numbers: mu = 0.5."
+        remedy = limits.BACKSLASH if re.search(r"(?i)escape|hex value", str(error)) else usual
+        raise InputError(f"{path.name}: this is not valid TOML: {error}. {remedy}") from None
+
+
+def _without_format(values: dict[str, Any], name: str) -> dict[str, Any]:
+    if type(version := values.pop("format", None)) is not int or version < 1:
+        raise InputError(f"{name}: 'format' is missing or wrong. Put the line format = {FORMAT} at the top.")
+    if version > FORMAT:
+        cause = f"format {version} is newer than format {FORMAT}, which this version reads"
+        raise InputError(f"{name}: {cause}. Upgrade rbsm-opt.")
+    return values
+
+
+def read_document(source: Document, name: str, model: type[Model]) -> tuple[Model, Path]:
+    """The checked settings of a `name`, such as "policy", and the folder in which its file names start."""
+    if isinstance(source, Mapping):
+        values, place, folder = _without_format({"format": FORMAT, **source}, name), name, Path()
+    elif isinstance(source, str | PathLike):
+        values, place, folder = read_toml(Path(source)), Path(source).name, Path(source).parent
+    else:
+        raise InputError(f"The {name} is a {type(source).__name__}. Give a TOML file's path or a dictionary.")
+    for key, (kind, command) in _MARKS.items():
+        if key in values and kind != name:
+            raise InputError(
+                f"{place}: '{key}' has no place in a {name}. This file seems meant for `{command}`."
+            )
+    return model.checked(values, place), folder

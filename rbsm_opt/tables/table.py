@@ -21,14 +21,19 @@ import pyarrow.compute as pc
 from rbsm_opt.core.formats import as_text
 from rbsm_opt.core.writing import is_unchanged
 from rbsm_opt.errors import InputError, suggestion
-from rbsm_opt.tables.names import KEY_COLUMNS, column_key, matched, quoted, remedy_for, tidy
-from rbsm_opt.tables.numerals import (
+from rbsm_opt.tables.cells import (
+    KEY_COLUMNS,
     Numerals,
     ambiguity,
     broken_rules,
     census_codes,
+    column_key,
+    matched,
     other_codes,
+    quoted,
     read_numerals,
+    remedy_for,
+    tidy,
 )
 
 UNNAMED = re.compile(r"unnamed:_\d+|\.\.\.\d+")  # a column without a name, as we, pandas and R call it
@@ -454,7 +459,7 @@ class Table:
         columns = {}
         for header in self.columns:
             key = column_key(header)
-            columns[names.get(key, header)] = self._text(key) if key in names else self._plain(key)
+            columns[names.get(key, header)] = self.text(key) if key in names else self._plain(key)
         frame = pd.DataFrame(columns, copy=False)
         return vouched(frame, "as_is") if self._origin.is_vouched else frame
 
@@ -502,7 +507,7 @@ class Table:
     def _unnamed_error(self, key: str) -> InputError:
         if self._origin.where is None:
             return self.error(None, "the index has no name. Name it, as in rename_axis('zone'), or drop it.")
-        row = int(np.argmax(self._text(key) != ""))
+        row = int(np.argmax(self.text(key) != ""))
         cell = f"{quoted(self._cell(key, row))} stands in column {list(self._cells).index(key) + 1}"
         return self.error(row, f"{cell}, which has no name. Name the column in the header, or clear it.")
 
@@ -532,7 +537,18 @@ class Table:
             self._codes[key] = again[codes], texts
         return self._codes[key]
 
-    def _text(self, column: str) -> np.ndarray:
+    def text(self, column: str) -> np.ndarray:
+        """A look at the cells as text. Unlike `labels`, it does not count as using the column.
+
+        Parameters
+        ----------
+        column
+            The column's name.
+
+        Returns
+        -------
+        ndarray
+        """
         codes, distinct = self._coded(column)
         return np.asarray(distinct[codes])
 
@@ -571,12 +587,12 @@ class Table:
         """Numbers if all cells are; else text that means the same without this table's notation."""
         cells, read = self._cells[column], self._numerals(column)
         if read.fault is not None or column in self._faults:  # the mark keeps it unusable
-            return np.where(read.blank & (column not in self._faults), "", self._text(column) + "?")
+            return np.where(read.blank & (column not in self._faults), "", self.text(column) + "?")
         legible = ~np.isnan(read.values)
         is_numeric = (legible | read.blank).all() and (legible.any() or is_blank(cells).all())
         if cells.dtype == float or (is_numeric and not _has_identifiers(cells)):
             return read.values.copy()
-        text = self._text(column)
+        text = self.text(column)
         respelt = legible & (read.values != pd.to_numeric(text, errors="coerce"))
         text[respelt] = [as_text(value) for value in read.values[respelt].tolist()]
         return text

@@ -13,7 +13,6 @@ from pytest import approx
 from shapely import Point, box
 
 from rbsm_opt import InputError
-from rbsm_opt.tables import shape_files
 from rbsm_opt.tables.shapes import centroids, read_shapes
 from tests.report.pages import collection, in_a_row, square, write_layer
 
@@ -203,7 +202,7 @@ def test_odd_but_readable_geometry_keeps_its_area():
 
 
 def test_an_archive_that_unpacks_beyond_the_limit_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(shape_files, "MOST_BYTES", 1000)
+    monkeypatch.setattr("rbsm_opt.tables.shapes.MOST_BYTES", 1000)
     with ZipFile(tmp_path / "zones.zip", "w", ZIP_DEFLATED) as archive:
         archive.writestr("taz.geojson", json.dumps(in_a_row("ab")) + " " * 1000)
     with pytest.raises(InputError, match=r"zones.zip, taz.geojson: .* more than the limit of 1,000"):

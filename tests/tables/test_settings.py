@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from rbsm_opt import InputError
-from rbsm_opt.tables.documents import read_document
-from rbsm_opt.tables.sections import Label, Many, Section, Whole, setting
+from rbsm_opt.tables.sections import Label, Many, Section, Whole, read_document, setting
 
 
 class Subsidy(Section):

@@ -15,7 +15,7 @@ import rbsm_opt as rb
 from rbsm_opt import InputError
 from rbsm_opt.cli import main
 from rbsm_opt.cli.output import deliver
-from rbsm_opt.core import workbook
+from rbsm_opt.core import formats
 from rbsm_opt.tables import Files, check_out, write_folder
 from tests.tables.town import write
 
@@ -236,7 +236,7 @@ def test_results_hold_the_model_that_was_solved(tmp_path, models):
 
 
 def test_results_as_one_workbook_hold_the_tables_with_text_as_text(tmp_path, monkeypatch):
-    monkeypatch.setattr(workbook, "SHEET_ROWS", 4)
+    monkeypatch.setattr(formats, "SHEET_ROWS", 4)
     agents = "agent,count\n'=1+1,1800\n007,1200"
     model = write(tmp_path / "m", {"agents": agents, "tastes": None})
     line = ["solve", str(model), "--formulation", "newton", "--out", str(tmp_path / "r"), "--workbook"]

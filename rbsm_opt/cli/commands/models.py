@@ -43,7 +43,7 @@ def check(args: Namespace, model: str) -> None:
     rbsm example prototype --out town
     rbsm check town
     """
-    from rbsm_opt.tables.inputs import Inputs
+    from rbsm_opt.tables.market import DeclaredMarket, inputs_of
 
     market = rb.load(model)
     try:
@@ -51,8 +51,8 @@ def check(args: Namespace, model: str) -> None:
         for warning in (*getattr(verdict, "warnings", ()), *model_shapes(model).warnings):
             warn(warning)
     finally:  # a misread table is the first thing to look for in an infeasible model
-        if isinstance(getattr(market, "_inputs", None), Inputs):
-            say(f"\n{market._inputs}")
+        if isinstance(market, DeclaredMarket):
+            say(f"\n{inputs_of(market)}")
 
 
 @command("docs/land.md")

@@ -28,8 +28,7 @@ class Centroids:
         """`LookupError` says what is wrong."""
         if self.points is not None and zones.isin(self.points.index).all():
             return self
-        from rbsm_opt.tables.shape_files import find_shapes
-        from rbsm_opt.tables.shapes import centroids, read_shapes
+        from rbsm_opt.tables.shapes import centroids, find_shapes, read_shapes
 
         if self.folder is None or (file := find_shapes(self.folder)) is None:
             raise LookupError(

@@ -14,10 +14,10 @@ from rbsm_opt.land.inputs.data import Array, Budget, LandData, Mask, Regulations
 from rbsm_opt.land.inputs.schema import ECONOMIES
 from rbsm_opt.land.inputs.travel import Reach, Travel
 from rbsm_opt.tables import column_key
-from rbsm_opt.tables.inputs import Inputs
-from rbsm_opt.tables.names import is_note, matched, remedy_for
+from rbsm_opt.tables.cells import is_note, matched, remedy_for
+from rbsm_opt.tables.market import Inputs
+from rbsm_opt.tables.schema import Grouping
 from rbsm_opt.tables.sections import Section
-from rbsm_opt.tables.values import Grouping
 from rbsm_opt.words import names
 
 DEFINING = ("zones", "types", "agents")  # the tables whose columns of labels are groups

@@ -19,7 +19,7 @@ from rbsm_opt.words import listing, names
 
 if TYPE_CHECKING:
     from rbsm_opt.land.inputs.data import Array
-    from rbsm_opt.tables.inputs import Inputs
+    from rbsm_opt.tables.market import Inputs
 
 DISTANCE = "distance"  # the name of the straight line, unless `travel` has such a column
 LARGEST_CSV = 250_000  # rows

@@ -15,6 +15,7 @@ from rbsm_opt.rental.estimation.fitting import require_observations
 from rbsm_opt.rental.goodness import log_linear_forecast
 from rbsm_opt.rental.prediction import best_guesses
 from rbsm_opt.rental.settings import Arguments
+from rbsm_opt.tables.market import inputs_of
 from rbsm_opt.words import amount
 
 if TYPE_CHECKING:
@@ -151,7 +152,7 @@ def _with_listings(market: RentalMarket, rows: pd.DataFrame) -> RentalMarket:
         own.setdefault("effects" if categories.has_labels(name) else "coefficient", "free")
         if not categories.has_labels(name):
             own.setdefault("range", EVERY)
-    judged = {"rent_range": EVERY, "min_count": market._inputs.settings.min_count}
+    judged = {"rent_range": EVERY, "min_count": inputs_of(market).settings.min_count}
     fewer = market.replace(listings=rows, attributes=attributes, **judged)
     for name, effects in stated.items():
         if isinstance(effects, dict):
