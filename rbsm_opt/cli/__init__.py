@@ -5,12 +5,14 @@ import inspect
 import logging
 import sys
 import textwrap
+import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
+import rbsm_opt as rb
 from rbsm_opt.cli import commands  # noqa: F401
 from rbsm_opt.cli.arguments import COMMANDS
-from rbsm_opt.cli.output import note, showing_warnings
+from rbsm_opt.cli.output import note, warn
 from rbsm_opt.core import VERSION
 from rbsm_opt.core.writing import files_read
 from rbsm_opt.errors import InputError, RbsmError
@@ -18,7 +20,10 @@ from rbsm_opt.errors import InputError, RbsmError
 __all__ = ["main"]
 
 INTERRUPTED = 130
-_NOT_PASSED = "command", "parser", "out", "no_report", "workbook", "geojson"  # as keywords
+NOT_PASSED = "command", "parser", "out", "no_report", "workbook", "geojson"  # to a command, as keywords
+EPILOG = """Try: rbsm example prototype --out model && rbsm solve model --out results
+`rbsm COMMAND --help` explains a command and gives an example.
+Exit status: 0 solved, 2 bad input, 3 infeasible, 4 not converged."""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -35,8 +40,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         0 for success, 2 for wrong input, 3 for an infeasible model, and 4 for a search that failed.
     """
     logging.getLogger("pyomo.core").addFilter(_not_interrupted)
+    warn.cache_clear()
     try:
-        with showing_warnings():
+        with warnings.catch_warnings(action="always", category=UserWarning):
+            warnings.showwarning = lambda message, *_, **__: warn(str(message))
             _run(argv)
     except SystemExit as stop:  # after --help or --version
         return int(stop.code or 0)
@@ -57,6 +64,27 @@ def _not_interrupted(_: logging.LogRecord) -> bool:
     return not isinstance(sys.exception(), KeyboardInterrupt)
 
 
+def _run(argv: Sequence[str] | None) -> None:
+    args, unknown = _parser().parse_known_args(argv)
+    if unknown:  # which `parse_args` would blame on `rbsm`, and not on the command
+        args.parser.error(f"cannot use '{unknown[0]}'")
+    if args.command is None:
+        return args.parser.print_help()
+    run = COMMANDS[args.command]
+    given = {key: value for key, value in vars(args).items() if value is not None}
+    typed = [flag for flag, own in run.flags.items() if own.get("dest", flag[2:].replace("-", "_")) in given]
+    for flag in typed:
+        if (needed := run.flags[flag].get("needs")) and needed not in typed:
+            raise InputError(f"{flag} applies only with {needed}. Add {needed}, or leave {flag} out.")
+    if "solver_options" in given:
+        given["solver_options"] = dict(given["solver_options"])
+    with files_read() as args.read:
+        if "model" in run.flags and "model" in given:
+            given["market"] = rb.load(given.pop("model"))
+            args.read.append(given["market"].folder)
+        run(args, **{key: value for key, value in given.items() if key not in NOT_PASSED})
+
+
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         super().__init__(**options, formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False)
@@ -66,28 +94,10 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{self.prog}: {message}. See `{self.prog} --help`.")
 
 
-def _run(argv: Sequence[str] | None) -> None:
-    args, unknown = _parser().parse_known_args(argv)
-    if unknown:
-        args.parser.error(f"cannot use '{unknown[0]}'")
-    if args.command is None:
-        return args.parser.print_help()
-    given = {key: value for key, value in vars(args).items() if value is not None and key not in _NOT_PASSED}
-    if "solver_options" in given:
-        given["solver_options"] = dict(given["solver_options"])
-    with files_read() as args.read:
-        COMMANDS[args.command](args, **given)
-
-
 def _parser() -> argparse.ArgumentParser:
-    epilog = (
-        "Try: rbsm example prototype --out model && rbsm solve model --out results\n"
-        "`rbsm COMMAND --help` explains a command and gives an example.\n"
-        "Exit status: 0 solved, 2 bad input, 3 infeasible, 4 not converged."
-    )
-    parser = _Parser(prog="rbsm", description="Land and housing market equilibrium.", epilog=epilog)
+    parser = _Parser(prog="rbsm", description="Land and housing market equilibrium.", epilog=EPILOG)
     parser.add_argument("--version", action="version", version=f"rbsm {VERSION}")
-    parser.set_defaults(no_report=True, workbook=False, geojson=False)  # of a command without these flags
+    parser.set_defaults(model=None, start=None, no_report=True, workbook=None, geojson=None)  # for `deliver`
     choices = parser.add_subparsers(title="commands", metavar="COMMAND", dest="command")
     for name, run in sorted(COMMANDS.items()):
         purpose, _, example = (inspect.getdoc(run) or "").partition("\n\n")
@@ -95,6 +105,6 @@ def _parser() -> argparse.ArgumentParser:
         own = choices.add_parser(name, help=purpose, description=textwrap.fill(purpose, 78), epilog=epilog)
         groups = {make: make(own) for make in {each.get("group") for each in run.flags.values()} if make}
         for flag, options in run.flags.items():
-            keywords = {key: value for key, value in options.items() if key != "group"}
+            keywords = {key: value for key, value in options.items() if key not in ("group", "needs")}
             groups.get(options.get("group"), own).add_argument(flag, **keywords)
     return parser

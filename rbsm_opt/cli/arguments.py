@@ -1,8 +1,12 @@
 """How a command is declared, and the flags that several share.
 
-A command is a function under `@command`, with a decorator for each of its flags. Its docstring is its help:
-one sentence, then an example. It is called with the parsed arguments, which `deliver` reads, and with a
+A command is a function under `@command`, with a decorator for each flag of its own. Its docstring is its
+help: one sentence, then an example. It is called with the parsed arguments, which `deliver` reads, and with a
 keyword for each other flag that was given. So the defaults stand in one place, where the work is done.
+The argument `model` reaches it loaded, as `market`.
+
+A flag takes the keywords of `add_argument`, and two more. `group` makes its place in the parser, and `needs`
+names another flag without which it is refused.
 """
 
 from argparse import ArgumentParser, ArgumentTypeError
@@ -10,28 +14,29 @@ from collections import ChainMap
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import Any, TypeVar
-
-Run = TypeVar("Run", bound=Callable[..., None])
+from typing import Any
 
 COMMANDS: dict[str, Any] = {}
-EITHER = ArgumentParser.add_mutually_exclusive_group  # a flag's `group` makes its place in a parser
+EITHER = ArgumentParser.add_mutually_exclusive_group
 ONE_OF = partial(EITHER, required=True)
 
 
 class Flags(dict[str, dict[str, Any]]):
-    """As a decorator, it gives a command these arguments: each name's keywords for `add_argument`."""
+    """The keywords of each flag, by its name. As a decorator, it gives a command these flags."""
 
-    def __call__(self, run: Run) -> Run:
-        vars(run)["flags"] = self | vars(run).get("flags", {})
+    def __call__(self, run: Any) -> Any:
+        run.flags = self | getattr(run, "flags", {})
         return run
 
 
-def command(manual: str) -> Callable[[Run], Run]:
-    """`import_muland` becomes `rbsm import-muland`. Its help names this page of the manual."""
+def command(manual: str, *names: str) -> Callable[[Any], Any]:
+    """`import_muland` becomes `rbsm import-muland`, with these shared flags. Its help names the page."""
 
-    def register(run: Run) -> Run:
-        COMMANDS[run.__name__.replace("_", "-")], vars(run)["manual"] = run, manual
+    def register(run: Any) -> Any:
+        positional = shared(*(name for name in names if not name.startswith("--")))
+        run.flags = positional | getattr(run, "flags", {}) | shared(*names)  # in the order of its help
+        run.manual = manual
+        COMMANDS[run.__name__.replace("_", "-")] = run
         return run
 
     return register
@@ -49,25 +54,33 @@ def flag(usage: str, help: str, **options: Any) -> Flags:
     return Flags({name: {"help": help, **options}})
 
 
-def repeated(usage: str, help: str, **options: Any) -> Flags:
-    return flag(usage, f"{help}; may be repeated", action="append", **options)
-
-
 def shared(*names: str, **changes: Any) -> Flags:
     return Flags({name: SHARED[name] | changes for name in names})
 
 
-def names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",")]
+def whole(usage: str, help: str, least: int = 1, **options: Any) -> Flags:
+    """A flag that takes a whole number."""
 
-
-def at_least(minimum: int) -> Callable[[str], int]:
     def parse(text: str) -> int:
-        if not text.isdecimal() or int(text) < minimum:
-            raise ArgumentTypeError(f"'{text}' is not a whole number of at least {minimum}")
+        if not text.isdecimal() or int(text) < least:
+            raise ArgumentTypeError(f"'{text}' is not a whole number of at least {least}")
         return int(text)
 
-    return parse
+    return flag(usage, help, type=parse, **options)
+
+
+def repeated(usage: str, help: str, **options: Any) -> Flags:
+    return flag(usage, f"{help}; may be repeated", action="append", **options)
+
+
+def listed(usage: str, help: str, **options: Any) -> Flags:
+    """A flag that takes several names."""
+    help += "; repeat the flag or separate the names with commas"
+    return flag(usage, help, type=split, action="extend", **options)
+
+
+def split(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
 
 
 def _solver_option(text: str) -> tuple[str, int | float | str]:
@@ -80,21 +93,19 @@ def _solver_option(text: str) -> tuple[str, int | float | str]:
     return key, value
 
 
-number, count = partial(flag, type=float), partial(flag, type=at_least(1))
+number = partial(flag, type=float)
+several = partial(flag, nargs="+", action="extend")  # as words, since labels may hold commas
 
 SHARED = ChainMap(
     flag("model MODEL", "a model folder, or its model.toml"),
-    flag(
-        "policy POLICY.toml",
-        "a file of the subsidies and limits to choose, the objective and any constraints",
-    ),
+    flag("policy POLICY.toml", "a file of the subsidies and limits to choose, the objective and constraints"),
     flag("--out DIR", "write the results to this folder (default: only print a summary)"),
     flag("--no-report", "write no report.html with the results"),
-    flag("--workbook", "also write the tables as results.xlsx"),
-    flag("--geojson", "also write each zone's shape and figures as results.geojson, for a GIS (land models)"),
-    flag(
-        "--max-iterations N", "give up after N iterations (default: the method's own limit)", type=at_least(0)
-    ),
+    flag("--workbook", "also write the tables as results.xlsx", needs="--out"),
+    flag("--geojson", "also write each zone's shape and figures as results.geojson (land)", needs="--out"),
+    flag("--formulation NAME", "how to solve; `rbsm solve --help` has the names (default: auto)"),
+    flag("--solver NAME", "any Pyomo solver, for a land model (default: the built-in IPOPT)"),
+    whole("--max-iterations N", "give up a search after N iterations (default: the method's own limit)", 0),
     repeated(
         "--solver-option KEY=VALUE",
         "an option for the solver itself, such as IPOPT's tol=1e-10",
@@ -102,15 +113,10 @@ SHARED = ChainMap(
         type=_solver_option,
     ),
     flag("--log", "show the solver's log"),
-    flag(
-        "--start DIR",
-        "begin a land model's search at the results of an earlier run "
-        "(default: at the model's folder start/, if it has one)",
-        group=EITHER,
-    ),
+    flag("--start DIR", "begin at these results of a land model (default: its folder start/)", group=EITHER),
     flag("--cold", "ignore the model's folder start/", dest="start", action="store_false", group=EITHER),
-    count("--starts N", "search for the estimates from N starting points (default: 8)"),
-    flag("--seed S", "the random seed of the starts (default: 0)", type=at_least(0)),
+    whole("--starts N", "search for the estimates from N starting points (default: 8)"),
+    whole("--seed S", "the seed of all that the command draws at random (default: 0)", 0),
     flag(
         "--prices",
         "find the lowest equilibrium prices of an assignment or rental model, or the highest (default: both)",
@@ -121,9 +127,10 @@ SHARED = ChainMap(
         "where to solve: in processes on this machine, in a local dask cluster, or at a Dask "
         "scheduler's address such as tcp://host:8786 (default: processes)",
     ),
-    count("--workers N", "how many processes (default: one for each core)"),
+    whole("--workers N", "how many processes (default: one for each core)"),
 )
 RESULTS = "--out", "--no-report", "--workbook"
+MAPPED = *RESULTS, "--geojson"  # for results with figures by zone
 SOLVER = "--max-iterations", "--solver-option", "--log"
 START = "--start", "--cold"
 WORKERS = "--executor", "--workers"

@@ -2,64 +2,26 @@
 
 import os
 import sys
-import warnings
 from argparse import Namespace
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, TextIO
+from collections.abc import Callable
+from functools import cache
+from typing import Any, TextIO
 
 from rbsm_opt.core import Result, workbook_of, write_result
+from rbsm_opt.core.writing import check_out
 from rbsm_opt.errors import InputError
+from rbsm_opt.report.output import NO_SHAPES, MapInput, files, folder_shapes, geojson_file
 
-if TYPE_CHECKING:
-    from rbsm_opt.report.output import MapInput
-
-_MAKE_MODELS = ("calibrate", "fit", "import-muland", "optimize", "what-if")
-_shown: set[str] = set()  # the warnings that this command has printed
+MAKE_MODELS = "calibrate", "fit", "import-muland", "optimize", "what-if"  # and so may replace one in --out
 
 
-@contextmanager
-def showing_warnings() -> Iterator[None]:
-    """Print each warning once, as it arises."""
-    _shown.clear()
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", UserWarning)
-        warnings.showwarning = lambda message, *_, **__: warn(message)
-        yield
-
-
-def deliver(
-    args: Namespace, work: Callable[[], Result], inputs: Iterable[Any] = (), shapes: "MapInput | None" = None
-) -> Any:
+def deliver(args: Namespace, work: Callable[[], Result], *inputs: Any, shapes: MapInput | None = None) -> Any:
     """Do a command's work, then save its result with a report, print it and return it.
 
-    Before the work, a bad `--out` is refused and bad zone shapes are warned of.
+    Nothing is written over the `inputs`, the model, its start, or any other file that was read.
     """
-    from rbsm_opt.core.writing import check_out
-    from rbsm_opt.report.output import NO_SHAPES, MapInput, files, geojson_of
-
-    inputs, shapes = list(inputs), shapes or MapInput()
-    if args.out is None and (args.workbook or args.geojson):
-        raise InputError(f"--{'workbook' if args.workbook else 'geojson'} writes a file. Add --out DIR.")
-    if args.out is not None:
-        before = check_out(args.out, [*inputs, *args.read], by=None if args.command in _MAKE_MODELS else "")
-        if getattr(args, "model", None) and (args.geojson or not args.no_report):
-            shapes = model_shapes(args.model, needed=args.geojson)
-        for warning in shapes.warnings:
-            warn(warning)
-        if args.geojson and shapes.shapes is None:
-            raise InputError(NO_SHAPES)
-    result = work()
-    if args.out is not None:
-        written = files(result, shapes, report=not args.no_report)
-        written |= workbook_of(result) if args.workbook else {}
-        try:
-            written |= geojson_of(result, shapes) if args.geojson else {}
-        except InputError as error:  # the work is done, and its results are worth keeping
-            warn(f"{error} The other results are written.")
-        if write_result(result, args.out, written, [*inputs, *args.read]) not in ({}, before):
-            warn(f"Another run wrote to {args.out} while this one worked. Its results are now replaced.")
-    say(str(result.overview()))
+    result = work() if args.out is None else _saved(args, work, [*inputs, args.start or None], shapes)
+    say(result.overview())
     for warning in result.warnings:
         warn(warning)
     if args.out is not None:
@@ -67,15 +29,34 @@ def deliver(
     return result
 
 
-def model_shapes(model: str, *, needed: bool = False) -> "MapInput":
-    from rbsm_opt.report.output import MapInput, folder_shapes
+def _saved(args: Namespace, work: Callable[[], Result], inputs: list[Any], shapes: MapInput | None) -> Result:
+    """The work may be long, so a bad `--out` is refused before it, and bad shapes are warned of."""
+    before = check_out(args.out, inputs + args.read, by=None if args.command in MAKE_MODELS else "")
+    shapes = shapes or (model_shapes(args) if args.geojson or not args.no_report else MapInput())
+    for warning in shapes.warnings:
+        warn(warning)
+    if args.geojson and shapes.shapes is None:
+        raise InputError(NO_SHAPES)
+    result = work()
+    written = files(result, shapes, report=not args.no_report)
+    written |= workbook_of(result) if args.workbook else {}
+    try:
+        written |= geojson_file(result, shapes) if args.geojson else {}
+    except InputError as error:  # the work is done, and its results are worth keeping
+        warn(f"{error} The other results are written.")
+    if write_result(result, args.out, written, inputs + args.read) not in ({}, before):
+        warn(f"Another run wrote to {args.out} while this one worked. Its results are now replaced.")
+    return result
+
+
+def model_shapes(args: Namespace) -> MapInput:
+    """Those in the folder of the command's model, if it has one."""
     from rbsm_opt.tables import Folder
 
-    if (folder := Folder(model)).kind == "land":
+    if args.model and (folder := Folder(args.model)).kind == "land":
         return folder_shapes(folder.path, folder.table("zones").index("zone"))
-    if needed:
-        cause = f"GeoJSON holds figures by zone, and {folder.kind} models have no zones"
-        raise InputError(f"{cause}. Leave out --geojson.")
+    if args.model and args.geojson:
+        raise InputError(f"GeoJSON is by zone, and {folder.kind} models have no zones. Leave out --geojson.")
     return MapInput()
 
 
@@ -87,10 +68,10 @@ def note(text: object) -> None:
     _print(text, sys.stderr)
 
 
-def warn(text: object) -> None:
-    if str(text) not in _shown:
-        _shown.add(str(text))
-        note(f"Warning: {text}")
+@cache
+def warn(text: str) -> None:
+    """Each warning is printed once, though it may arise in the work and again be listed by the result."""
+    note(f"Warning: {text}")
 
 
 def _print(text: object, stream: TextIO | None) -> None:

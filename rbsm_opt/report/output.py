@@ -151,11 +151,11 @@ def save(
     True
     """
     found = _map_input(result, shapes)
-    extra = (geojson_of(result, found) if geojson else {}) | (workbook_of(result) if workbook else {})
+    extra = (geojson_file(result, found) if geojson else {}) | (workbook_of(result) if workbook else {})
     write_result(result, out, files(result, found) | extra)
 
 
-def geojson_of(result: Result, found: MapInput) -> dict[str, str]:
+def geojson_file(result: Result, found: MapInput) -> dict[str, str]:
     text = json.dumps(_geojson(result, found), ensure_ascii=False, allow_nan=False, separators=(",", ":"))
     return {"results.geojson": text}
 

@@ -64,7 +64,7 @@ def test_the_command_writes_files_that_give_the_answer_by_name(models, tmp_path,
         expected = table.stack().to_dict()
         assert {key: found[f"{name}[{','.join(key)}]"] for key in expected} == approx(expected, abs=1e-5)
     assert main(["export", str(models / "tokyo"), "--out", str(tmp_path)]) == 2
-    assert "Only land models" in capsys.readouterr().err
+    assert "needs a land one" in capsys.readouterr().err
 
 
 @each_export

@@ -162,7 +162,8 @@ def test_the_command_writes_it_or_says_before_the_work_why_it_cannot(rbsm, proto
     assert [one["properties"]["units"] for one in written["features"]] == approx(
         prototype.units.sum(axis=1).tolist()
     )
-    assert rbsm("solve m --geojson") == (2, "--geojson writes a file. Add --out DIR.\n")
+    refusal = "--geojson applies only with --out. Add --out, or leave --geojson out.\n"
+    assert rbsm("solve m --geojson") == (2, refusal)
     (tmp_path / "m/zones.geojson").unlink()
     status, errors = rbsm("solve m --out r2 --geojson")
     assert (status, "needs the zones' shapes" in errors, (tmp_path / "r2").exists()) == (2, True, False)

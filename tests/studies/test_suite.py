@@ -106,7 +106,7 @@ def test_latex_keeps_text_as_text_and_sets_numbers_as_numbers():
         ("--suite tiny --time-limit 0", "time_limit"),
         ("--suite tiny --solver no-such-solver", "finds no solver"),
         ("--suite tiny --formulation nuton", "Did you mean 'newton'"),
-        ("model --workers 2", "only to a --suite"),
+        ("model --workers 2", "only with --suite"),
     ],
 )
 def test_bad_arguments_are_refused_before_any_run(arguments, message, capsys):

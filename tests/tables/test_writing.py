@@ -13,7 +13,7 @@ import pytest
 
 import rbsm_opt as rb
 from rbsm_opt import InputError
-from rbsm_opt.cli import main
+from rbsm_opt.cli import _parser, main
 from rbsm_opt.cli.output import deliver
 from rbsm_opt.core import formats
 from rbsm_opt.tables import Files, check_out, write_folder
@@ -169,7 +169,7 @@ def test_runs_into_one_folder_take_turns(tmp_path):
 
 def test_a_run_that_is_overtaken_says_so(tmp_path, models, capsys):
     result = rb.load(models / "sea-view").solve()
-    args = Namespace(out=tmp_path, no_report=True, workbook=False, geojson=False, read=[], command="solve")
+    args = _parser().parse_args(["replicate", "--out", str(tmp_path), "--no-report"], Namespace(read=[]))
     deliver(args, lambda: write_folder(tmp_path, SECOND) or result)
     assert "Another run wrote to" in capsys.readouterr().err
     assert not (tmp_path / "plots").exists()
