@@ -24,12 +24,12 @@ from rbsm_opt.rental.data import RentalData, ranking
 from rbsm_opt.rental.equilibrium import Occupancy, RentalEquilibrium, checked
 from rbsm_opt.rental.outside import outside_value
 from rbsm_opt.rental.parameters import Array, Values
+from rbsm_opt.solvers.linear import LinearSolution, solve_linear
 
 PROGRAMS = 200  # for each extreme
 _SETTLED = 1e-12  # a relative change in rents that is only rounding
 _MONEY = 1e4  # the largest bid as HiGHS sees it, so that its tolerance is below rounding
 _OPTIONS: dict[str, Any] = {
-    "output_flag": False,
     "presolve": "off",  # each program starts from the last one's basis
     "dual_feasibility_tolerance": 1e-9,
     "simplex_dual_edge_weight_strategy": 1,  # Devex pricing, which takes a fifth of the steps here
@@ -63,15 +63,13 @@ class _Network:
     """Arrays are by group and rank, the best option first. A move leads from a rank to the one before it."""
 
     def __init__(self, data: RentalData, values: Values) -> None:
-        import highspy
-
         self._data, self._values, self._supply = data, values, data.supply(values)
         categories, groups = len(data.categories.index), data.populations
         quality = np.array([data.option_quality(values, group.weights) for group in groups])
         self._order = ranking(quality)[:, : categories + (data.outside is not None)]
         self._gaps = -np.diff(np.take_along_axis(quality, self._order, axis=1))
         self._sizes = np.array([[group.households] for group in groups])
-        widths = 2 ** np.arange(int(self._sizes.max()).bit_length() + 1)
+        widths = 4 ** np.arange(int(self._sizes.max()).bit_length() // 2 + 2)
         self._offsets = np.r_[-widths[::-1], 0, widths]  # from a boundary to the ends of the lumps
 
         units = np.cumsum(np.append(data.categories.counts, 0)[self._order], axis=1)
@@ -81,15 +79,8 @@ class _Network:
         np.minimum.at(self._cheapest, self._supply.category, self._supply.cost)
         self.rents, self.programs = self._cheapest, 0
 
-        self._highs = highspy.Highs()
-        for option, value in _OPTIONS.items():
-            self._highs.setOptionValue(option, value)
-        matrix = self._incidence()
-        (rows, columns), nothing = matrix.shape, np.zeros(max(matrix.shape))
-        self._highs.addRows(rows, nothing, nothing, 0, nothing, nothing, nothing)
-        self._highs.addCols(
-            columns, nothing, nothing, nothing, matrix.nnz, matrix.indptr, matrix.indices, matrix.data
-        )
+        self._matrix = self._incidence().tocsr()
+        self._last: LinearSolution | None = None
 
     def _incidence(self) -> sparse.csc_array:
         """Outflow less inflow, of ranks and categories (rows) along lumps of moves, exits and supply."""
@@ -128,21 +119,18 @@ class _Network:
         balance = np.r_[entering.ravel(), np.zeros(len(self.rents))]
         balance += (0.25 if prices == "max" else -0.25) / len(balance)
 
-        highs, columns, rows = self._highs, np.arange(len(costs)), np.arange(len(balance))
-        highs.changeColsCost(len(columns), columns, costs)
-        highs.changeColsBounds(len(columns), columns, np.zeros(len(columns)), capacities)
-        for row in rows:
-            highs.changeRowBounds(row, balance[row], balance[row])
-        highs.run()
+        found = solve_linear(
+            costs, self._matrix, balance, balance, 0, capacities, start=self._last, options=_OPTIONS
+        )
+        self._last = found
         self.programs += 1
-        if (status := highs.modelStatusToString(highs.getModelStatus())) != "Optimal":
+        if found.status != "optimal":
             raise ConvergenceError(
-                f"HiGHS found no flow of households ({status.lower()}). Use the formulation 'game'.",
+                f"HiGHS found no flow of households ({found.status}). Use the formulation 'game'.",
                 iterations=self.programs,
             )
-        solution = highs.getSolution()
-        moving = np.reshape(solution.col_value[: len(premiums)], middles.shape)
-        duals = unit * np.array(solution.row_dual)
+        moving = np.reshape(found.x[: len(premiums)], middles.shape)
+        duals = unit * found.row_prices
         self._movers, self._bids = np.rint(moving.sum(axis=2)), duals[:exits].reshape(self._order.shape)
         self.rents = np.maximum(duals[exits:], self._cheapest)  # an empty category is offered at its cost
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from rbsm_opt.errors import InputError
+from rbsm_opt.solvers.linear import LinearProgram
 from rbsm_opt.solvers.optimality import Bounds
 from rbsm_opt.solvers.program import Program, Solution
-from rbsm_opt.solvers.simplex import LinearProgram
 
 __all__ = ["Solution", "solve_lp"]
 

@@ -1,3 +1,4 @@
+import pickle
 import subprocess
 import sys
 from dataclasses import replace
@@ -7,8 +8,7 @@ import pytest
 from scipy import sparse
 
 from rbsm_opt.errors import InputError
-from rbsm_opt.solvers.linear import solve_linear
-from rbsm_opt.solvers.simplex import LinearProgram
+from rbsm_opt.solvers.linear import LinearProgram, solve_linear
 
 # Maximising 3 x + 5 y under these rows gives 36 at (2, 6), where the last two rows meet.
 MATRIX, LIMITS, GAINS = np.array([[1, 0], [0, 2], [3, 2]]), [4, 12, 18], np.array([3, 5])
@@ -182,3 +182,26 @@ def test_what_is_no_program_is_refused(spoil, message):
     given = {"cost": 1, "matrix": [[1]], "row_lower": 0, "row_upper": 1, "lower": 0, "upper": 1}
     with pytest.raises(InputError, match=message):
         solve_linear(**given | spoil)
+
+
+def test_a_start_from_a_similar_programs_solution_saves_its_steps():
+    options = {"presolve": "off"}
+    first = plant(maximize=True, options=options)
+    again = solve_linear([3, 6], MATRIX, -np.inf, LIMITS, 0, np.inf, maximize=True, start=first)
+    assert first.iterations > again.iterations == 0
+    assert again.objective == pickle.loads(pickle.dumps(again)).objective == pytest.approx(42)
+
+
+def test_whole_numbers_are_kept_whole_and_have_no_prices():
+    found = solve_linear([3, 5], [[1, 2]], 0, 4, 0, 3, maximize=True, integer=[False, True])
+    assert (found.status, found.x) == ("optimal", pytest.approx([2, 1]))
+    assert np.isnan(found.row_prices).all()
+    assert solve_linear(1, [[2]], 1, 1, 0, 9, integer=True).status == "infeasible"
+
+
+def test_a_search_among_integers_that_is_cut_short_gives_its_best_point_but_no_optimum():
+    weights = np.random.default_rng(0).uniform(1, 2, (5, 30))
+    options = {"mip_max_improving_sols": 1}
+    found = solve_linear(-weights.sum(axis=0), weights, 0, 20, 0, 1, integer=True, options=options)
+    assert found.status == "solution limit reached"
+    assert (weights @ found.x <= 20).all()

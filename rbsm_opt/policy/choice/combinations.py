@@ -16,7 +16,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
 
 from rbsm_opt.errors import InputError
 from rbsm_opt.land.interface import Array
@@ -24,6 +23,7 @@ from rbsm_opt.policy.choice.continuous import PENALTY, elastic, row_sizes, settl
 from rbsm_opt.policy.choice.menu import Combination
 from rbsm_opt.policy.choice.trials import TIE, Trial, Trials
 from rbsm_opt.progress import progress_bar
+from rbsm_opt.solvers.linear import solve_linear
 
 FEW = 30  # single changes, all of which are measured again at each centre
 CHANGES = (np.inf,) * 6 + (4,) * 4 + (2,) * 6  # that each proposal from one centre may make
@@ -171,32 +171,24 @@ class Combinations:
         spare = np.append(centre.aims - centre.aims.min(), centre.slacks) / sizes
         market = np.hstack([both / sizes[:, None], elastic(len(sizes), trials.n_aims)])
 
-        def among_steps(
-            matrix: Array | sparse.csr_array, lower: Array | float, upper: Array | float
-        ) -> LinearConstraint:
-            rest = sparse.csr_array((matrix.shape[0], len(free) + 2))
-            return LinearConstraint(sparse.hstack([sparse.csr_array(matrix), rest]), lower, upper)
-
         # A combination differs from one that was tried if it changes another decision, or one of its own.
         tried, moves = np.array(sorted(self._proposed | {centre.combination}))[:, owner], to != now
         own = (tried == to) & moves
         room = ((np.array([trials.lower, trials.upper]) - centre.values) / trials.scale)[:, free].clip(-1, 1)
         self.programs += 1
-        found = milp(
+        one_level = sparse.csr_array((np.ones(len(to)), (owner, np.arange(len(to)))))
+        capped = np.vstack([rules[:, owner] * (to > 0), moves])
+        among_steps = sparse.vstack([one_level, *map(sparse.csr_array, [capped, moves - 2.0 * own])])
+        rest = sparse.csr_array((among_steps.shape[0], len(free) + 2))
+        ones = np.ones(one_level.shape[0])
+        found = solve_linear(
             np.r_[TIE / sizes[0] * (to > 0), np.zeros(len(free)), -1.0, PENALTY],
-            constraints=[
-                LinearConstraint(market, -spare, np.inf),
-                among_steps(sparse.csr_array((np.ones(len(to)), (owner, np.arange(len(to))))), 1, 1),
-                among_steps(
-                    np.vstack([rules[:, owner] * (to > 0), moves]), -np.inf, np.append(limits, changes)
-                ),
-                among_steps(moves - 2.0 * own, 1 - own.sum(axis=1), np.inf),
-            ],
-            integrality=(np.arange(market.shape[1]) < len(to)).astype(int),
-            bounds=Bounds(
-                np.r_[0 * to, room[0], 1e-4 if hopeful else -np.inf, 0],
-                np.r_[0 * to + 1, room[1], np.inf, np.inf],
-            ),
-            options={"node_limit": 1000},
+            sparse.vstack([sparse.csr_array(market), sparse.hstack([among_steps, rest])]),
+            np.r_[-spare, ones, np.full(len(capped), -np.inf), 1 - own.sum(axis=1)],
+            np.r_[np.full(len(spare), np.inf), ones, limits, changes, np.full(len(own), np.inf)],
+            np.r_[0 * to, room[0], 1e-4 if hopeful else -np.inf, 0],
+            np.r_[0 * to + 1, room[1], np.inf, np.inf],
+            integer=np.arange(market.shape[1]) < len(to),
+            options={"mip_max_nodes": 1000},
         )
-        return None if found.x is None else tuple(to[found.x[: len(to)] > 0.5].tolist())
+        return None if np.isnan(found.objective) else tuple(to[found.x[: len(to)] > 0.5].tolist())

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import linprog, minimize
+from scipy.optimize import minimize
 
 from rbsm_opt.errors import ConvergenceError
 from rbsm_opt.land.interface import Array
@@ -23,6 +23,7 @@ from rbsm_opt.policy.choice.trials import MET, Trial, Trials
 from rbsm_opt.policy.criteria import TOLERANCE
 from rbsm_opt.policy.examination import GAIN, STRIDE
 from rbsm_opt.policy.proof import TIPPING
+from rbsm_opt.solvers.linear import solve_linear
 
 FLAT = 1e-4  # the gain from moving continuous decisions, relative to the steepest slope, that counts as none
 PENALTY = 1e4
@@ -144,13 +145,16 @@ def examined(trials: Trials, centre: Trial) -> Examined:
         spare = np.append(centre.aims - centre.aims.min(), centre.slacks - centre.slacks.clip(-2 * MET, 0.0))
         spare = np.where(np.abs(spare) < MET, 0.0, spare) / sizes / radius
         room = (np.array([trials.lower, trials.upper]) - centre.values)[:, free] / scale / radius
-        found = linprog(
+        lower, upper = room.clip(-1, 1)
+        found = solve_linear(
             np.r_[np.zeros(len(free)), -1.0, PENALTY],
             -np.vstack([np.hstack([slopes / sizes[:, None], extra]) for slopes in bundle]),
+            -np.inf,
             np.tile(spare, len(bundle)),
-            bounds=[*room.clip(-1, 1).T, (None, None), (0, None)],
+            np.r_[lower, -np.inf, 0],
+            np.r_[upper, np.inf, np.inf],
         )
-        if not found.success or found.x is None:
+        if found.status != "optimal":
             return Examined(centre, np.inf, np.full(len(centre.slacks), np.nan), neighbours)
         ascent = max(0.0, float(found.x[-2])) / len(free)
         if (ascent <= FLAT and radius == RADIUS and not centre.miss) or attempt == ROUNDS:
@@ -164,5 +168,5 @@ def examined(trials: Trials, centre: Trial) -> Examined:
             radius = max(radius / 64, RADIUS)
         elif other:
             bundle.append(trials.slopes(other)[:, free])
-    prices = -found.ineqlin.marginals.reshape(len(bundle), -1).sum(axis=0) * sizes[0] / sizes
+    prices = -found.row_prices.reshape(len(bundle), -1).sum(axis=0) * sizes[0] / sizes
     return Examined(centre, ascent, prices[n_aims:], neighbours)
