@@ -13,7 +13,7 @@ import pandas as pd
 
 from rbsm_opt.assignment import AssignmentMarket, AssignmentResult, Structure, count_structures
 from rbsm_opt.assignment.certificate import TOLERANCE
-from rbsm_opt.assignment.utility import Array
+from rbsm_opt.assignment.data import Array
 from rbsm_opt.loading import bundled_model
 from rbsm_opt.studies.replicate.claims import Found, Paper, Printed, Study, above, exactly
 from rbsm_opt.tables import Folder
