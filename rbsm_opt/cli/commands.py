@@ -188,11 +188,10 @@ def optimize(args: Namespace, market: Any, policy: str, trade_off: bool = False,
 def _curve(market: Any, policy: str, **options: Any) -> Result:
     """The trade-off, with its plot as a file of its own."""
     from rbsm_opt.policy import trade_off
-    from rbsm_opt.report.style import png
     from rbsm_opt.report.tradeoff import trade_off_figure
 
     curve = trade_off(market, policy, **options)
-    return replace(curve, attachments={"trade_off.png": png(trade_off_figure(curve), dpi=150)})
+    return replace(curve, attachments={"trade_off.png": trade_off_figure(curve).png(dpi=150)})
 
 
 @command("docs/decisions.md", "model", "policy", *RESULTS, *WORKERS)

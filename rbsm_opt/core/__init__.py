@@ -204,6 +204,11 @@ class Result(ABC):
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
+def home_of(subject: Any) -> Path | None:
+    """The folder that a market, or the one that it was made from, was loaded from. Its shapes lie there."""
+    return getattr(subject, "_home", None) or subject.folder
+
+
 def stored_files(result: Result) -> dict[str, Any]:
     """A result's files, with the market that was given in `solved/`, and with each model's zone shapes."""
     files, given = result.files(), result._given

@@ -1,7 +1,14 @@
-"""A result's figures by zone. The page's map and tables of zones, still maps and GeoJSON all show these."""
+"""A result's figures by zone. The page's map and tables of zones, still maps and GeoJSON all show these.
+
+A `Layer` has a number for each zone: of one measure, in one view and one period. An `Atlas` holds a result's
+layers. The second half of this file computes them for land models. It is the one place in `report` that
+reaches behind the results' public tables.
+"""
+
+from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -10,9 +17,15 @@ import pandas as pd
 import shapely
 from shapely.geometry import mapping
 
-from rbsm_opt.report.text import joined
+from rbsm_opt.report.page import Parts, Table, joined
 
 if TYPE_CHECKING:
+    from rbsm_opt.appraisal import Appraisal
+    from rbsm_opt.appraisal.measures import Measures, Submarkets
+    from rbsm_opt.appraisal.snapshot import Snapshot
+    from rbsm_opt.forecasting import Forecast
+    from rbsm_opt.land import LandResult
+    from rbsm_opt.policy import PolicyResult
     from rbsm_opt.tables.shapes import Shapes
 
 CHANGE = "change"  # the name of a view that is a difference
@@ -20,6 +33,9 @@ UNPLACED = (
     "The zones' shapes name no coordinate system on the earth, so the GeoJSON keeps their coordinates. "
     "Give the layer its system in your GIS, or set 'crs' under [files.shapes] in model.toml."
 )
+CAPTION = "A rent is the mean that agents pay, and a cluster's share is of its submarket."
+TOTALS = "agents", "units", "built", "outlay", "count"  # 0, and not unknown, in a zone that a city lacks
+IDLE = "outlay", "built", "vacancy"  # left out where they are all 0
 
 
 class Measure(NamedTuple):
@@ -30,19 +46,19 @@ class Measure(NamedTuple):
     of: str = ""  # the submarket, cluster, regulation or instrument
     heading: str = ""  # under which a menu lists it
     signed: bool = False  # whether its colours part at 0
-    is_total: bool = False  # whether it is 0, and not unknown, in a zone that a city lacks
 
     def __str__(self) -> str:
         return joined(": ", self.title, self.of)
 
 
-class View(NamedTuple):
-    """One of the cases that a result compares, or their difference."""
+class Choice(NamedTuple):
+    """A view, which is one of the cases that a result compares or their difference; or a period."""
 
-    name: str = ""  # in GeoJSON, before the measure's
-    title: str = "Level"
+    name: str  # in GeoJSON
+    title: str  # in the map's menu
 
 
+LEVEL = Choice("", "Level")
 Figures = Mapping[Measure, pd.Series]  # each by zone
 
 
@@ -50,12 +66,13 @@ Figures = Mapping[Measure, pd.Series]  # each by zone
 class Layer:
     measure: Measure
     values: pd.Series  # by zone
-    view: View
-    period: str  # a year, or the number of a scenario or an equilibrium
+    view: Choice
+    period: Choice  # a year, a scenario or an equilibrium
 
     @property
-    def signed(self) -> bool:
-        return self.measure.signed or self.view.name == CHANGE
+    def scale(self) -> tuple[Measure, bool]:
+        """Layers share their colours if they have the same measure, and both or neither are signed."""
+        return self.measure, self.measure.signed or self.view.name == CHANGE
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,9 +81,8 @@ class Atlas:
     opening: Layer  # the one that the map shows first
     caption: str
     stills: Mapping[str, Sequence[Layer]]  # the maps of each figure
-    listed: Mapping[str, Sequence[Layer]] = field(default_factory=dict)  # the tables of the page, by title
+    listed: tuple[str, Sequence[Layer]] = "", ()  # the title and the layers of the page's tables of zones
     periods: str = "Year"  # what the layers' periods are
-    titles: Mapping[str, str] = field(default_factory=dict)  # of the periods that are not years
     groups: pd.DataFrame = field(default_factory=pd.DataFrame)  # the zones' labels, such as their county
 
     @property
@@ -74,9 +90,9 @@ class Atlas:
         return pd.concat([layer.values for layer in self.layers]).index.unique()
 
 
-def layers_of(figures: Figures, view: View | None = None, period: object = None) -> list[Layer]:
-    """A measure that no zone has a value for gets none."""
-    view, when = view or View(), "" if period is None else str(period)
+def layers_of(figures: Figures, view: Choice = LEVEL, period: object = None, title: str = "") -> list[Layer]:
+    """A measure that no zone has a value for gets none. A period that is no year has a `title`."""
+    when = Choice("", "") if period is None else Choice(str(period), title or str(period))
     return [Layer(measure, values, view, when) for measure, values in figures.items() if values.notna().any()]
 
 
@@ -91,23 +107,38 @@ def without_noise(values: Any, size: Any) -> Any:
 
 
 def changes(before: Figures, after: Figures) -> dict[Measure, pd.Series]:
+    """Of the measures that both have."""
     found = {}
     for measure in (measure for measure in after if measure in before):
-        old, new = before[measure].align(after[measure], fill_value=0.0 if measure.is_total else None)
+        old, new = before[measure].align(after[measure], fill_value=0.0 if measure.name in TOTALS else None)
         found[measure] = without_noise(new - old, pd.concat([old, new]).abs().replace(np.inf, np.nan).max())
     return found
 
 
-def feature_collection(atlas: Atlas, shapes: "Shapes") -> dict[str, Any]:
+def zone_tables(atlas: Atlas) -> Parts:
+    """The listed layers of each submarket. Attributes go with the first. One of only zeros is left out."""
+    title, layers = atlas.listed
+    parts: dict[str, dict[str, pd.Series]] = {}
+    for measure, values in ((layer.measure, layer.values) for layer in layers):
+        submarket = next(iter(parts), "") if measure.heading else measure.of
+        parts.setdefault(submarket, {})[str(measure) if measure.heading else measure.title] = values
+    for submarket, columns in parts.items():
+        if (table := pd.DataFrame(columns).rename_axis("zone")).any(axis=None):
+            table = table.sort_values(table.columns[0], ascending=False, kind="stable")
+            table = pd.concat([atlas.groups.reindex(table.index), table], axis=1)
+            yield Table(joined(": ", title, submarket), table, "A click on a heading sorts by it.")
+
+
+def feature_collection(atlas: Atlas, shapes: Shapes) -> dict[str, Any]:
     """GeoJSON (RFC 7946) with a feature for each zone, and columns such as `change_rent_homes_2030`."""
     from rbsm_opt.tables.shapes import in_degrees
 
-    names = [joined("_", one.view.name, one.measure.name, one.measure.of, one.period) for one in atlas.layers]
-    columns = [layer.values.replace([-np.inf, np.inf], np.nan) + 0.0 for layer in atlas.layers]
+    names = [joined("_", a.view.name, a.measure.name, a.measure.of, a.period.name) for a in atlas.layers]
+    columns = [layer.values.replace([-np.inf, np.inf], np.nan) + 0.0 for layer in atlas.layers]  # never -0.0
     table = pd.concat([atlas.zones.to_frame(), atlas.groups, *columns], axis=1).reindex(atlas.zones)
     table = table.set_axis(_distinct(["zone", *atlas.groups.columns, *names]), axis=1).astype(object)
     if (placed := in_degrees(shapes)) is None:
-        warnings.warn(UNPLACED, stacklevel=4)
+        warnings.warn(UNPLACED, stacklevel=3)
     areas = {zone: mapping(shapely.orient_polygons(area)) for zone, area in (placed or shapes.areas).items()}
     records = table.where(table.notna(), None).to_dict("records")
     features = [{"type": "Feature", "properties": own, "geometry": areas.get(own["zone"])} for own in records]
@@ -122,3 +153,123 @@ def _distinct(names: Iterable[str]) -> list[str]:
             name += "_"
         taken[name.casefold()] = name
     return list(taken.values())
+
+
+# The figures of land models
+
+
+def submarkets_in(result: LandResult) -> Submarkets:
+    """The types and the clusters of each, by its name."""
+    from rbsm_opt.appraisal.measures import submarkets_of
+    from rbsm_opt.appraisal.snapshot import of_result
+
+    return submarkets_of([of_result(result)])
+
+
+def of_results(*results: LandResult) -> list[Figures]:
+    from rbsm_opt.appraisal.snapshot import of_result
+
+    return _of_cities([of_result(result) for result in results], results)
+
+
+def of_forecast(path: Forecast) -> dict[int, Figures]:
+    from rbsm_opt.appraisal.snapshot import of_forecast
+
+    cities = [city for _, city in of_forecast(path)]
+    return dict(zip(path.periods, _of_cities(cities, path.periods.values()), strict=True))
+
+
+def of_appraisal(found: Appraisal, solved: Any) -> Iterator[tuple[int | None, Figures, Figures, Figures]]:
+    """Each period with its base, its changed case and their difference. The two results may be `solved`."""
+    from rbsm_opt.appraisal.result import pairs_of
+
+    for period, pair in pairs_of(found).items():
+        before, after = _of_cities([pair.base.city, pair.changed.city], solved, pair.base.submarkets)
+        gains = pair.base.by_area(pair.base.city.zones.to_numpy(), "zone", pair.gains)
+        each = without_noise(gains["benefit"] / gains["agents"], pair.gains.abs().max())
+        benefits = {Measure("benefit", "Benefit of an agent", of): each[of] for of in pair.base.submarkets}
+        yield period, before, after, changes(before, after) | benefits
+
+
+def _of_cities(cities: list[Snapshot], solved: Iterable[Any], submarkets: Any = None) -> list[Figures]:
+    """With the attributes and shadow prices of the result or the period that each came from, if any."""
+    from rbsm_opt.appraisal.measures import Measures, submarkets_of
+
+    submarkets = submarkets or submarkets_of(cities)
+    measures = [Measures(city, submarkets) for city in cities]
+    found = [dict(figures) for figures in map(_figures, measures, solved)]
+    used = {measure for case in found for measure, values in case.items() if values.any()}
+    return [{key: case[key] for key in case if key in used or key.name not in IDLE} for case in found]
+
+
+def _figures(measures: Measures, solved: Any) -> Iterator[tuple[Measure, pd.Series]]:
+    """Each submarket apart, then the attributes and limits, then each cluster."""
+    city, shares = measures.city, dict[Hashable, pd.Series]()
+    table = measures.by_area(city.zones.to_numpy(), "zone")
+    residents = pd.DataFrame(city.located.sum(axis=1), city.zones, city.agents)
+    incomes = pd.Series(getattr(city.market, "incomes", None), city.agents, float)
+    for submarket, (_, clusters) in measures.submarkets.items():
+        own, people = table.loc[submarket], residents[clusters.intersection(city.agents, sort=False)]
+        earners, units = people.loc[:, incomes > 0], own["agents"] + own["vacant"]
+        for name, title, values in (
+            ("rent", "Mean rent", without_noise(own["rent"], 1 / city.market.mu if city.market else 0.0)),
+            ("agents", "Agents", own["agents"]),
+            ("units", "Units", units),
+            ("built", "Units built", own["built"]),
+            ("vacancy", "Vacancy, %", 100 * own["vacant"] / units),
+            ("income", "Mean income", earners @ incomes[earners.columns] / earners.sum(axis=1)),
+            ("burden", "Rent burden, %", 100 * own["burden"]),
+            ("outlay", "Outlay", own["outlay"]),
+        ):
+            yield Measure(name, title, submarket), values.astype(float)
+        if people.shape[1] > 1:
+            shares |= dict((100 * people.div(own["agents"], axis=0)).items())
+    if solved is not None:
+        for name, values in solved.attributes.items():
+            yield Measure("attribute", "Attribute", name, "Attributes"), values
+        for name, values in spread(solved.regulations["shadow_price"], city.market):
+            yield Measure("shadow_price", "Shadow price", name, "Regulations"), values
+    for cluster, values in shares.items():
+        yield Measure("share", "Share, %", str(cluster), "Clusters"), values
+    for cluster in shares:
+        yield Measure("count", "Number", str(cluster), "Clusters"), residents[cluster]
+
+
+def spread(values: pd.Series, market: Any) -> Iterator[tuple[str, pd.Series]]:
+    """Values whose labels name a zone or a group of zones, given to each zone that they cover.
+
+    The other labels, such as a regulation or a type, name the series. A blank label names nothing.
+    """
+    from rbsm_opt.land.interface import reader_of
+
+    reader, keys = reader_of(market), values.index.to_frame(index=False)
+    places = [str(column) for column in keys.columns[1:] if column in reader.tables["zones"]]
+    found: dict[Any, dict[Any, float]] = {}  # by name and columns, then by those columns' labels
+    for row, value in zip(keys.to_dict("records"), values, strict=True):
+        if by := tuple(place for place in places if row[place]):
+            name = joined(", ", *(label for column, label in row.items() if column not in places))
+            found.setdefault((name, by), {})[tuple(row[place] for place in by)] = value
+    for (name, by), cells in found.items():
+        zones = zip(*(reader.grouping(place, "zones").cells for place in by), strict=True)
+        covered = pd.Series([cells.get(labels, np.nan) for labels in zones], market.zone_labels)
+        yield name if by == ("zone",) else f"{name} by {' and '.join(by)}", covered
+
+
+def groups_of(market: Any) -> pd.DataFrame:
+    """Each zone's labels, such as its county, if a land market is known."""
+    from rbsm_opt.land.interface import LandMarket, reader_of
+
+    if not isinstance(market, LandMarket):
+        return pd.DataFrame()
+    reader = reader_of(market)
+    columns = [by[0] for by in reader.zone_groups().values()]
+    return pd.DataFrame({name: reader.grouping(name, "zones").cells for name in columns}, market.zone_labels)
+
+
+def decisions_of(result: PolicyResult) -> pd.DataFrame:
+    """By instrument and labels, with 0 for what is only the solver's distance from it."""
+    from rbsm_opt.policy.result import label_columns
+
+    table = result.decisions.set_index(["instrument", *label_columns(result.decisions)])
+    spans = (table["upper"] - table["lower"]).replace(np.inf, 0.0)
+    return table.assign(value=without_noise(table["value"], spans))

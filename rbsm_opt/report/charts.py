@@ -1,29 +1,87 @@
-"""The kinds of chart that the pages share. They take labelled tables and know no economics."""
+"""The look of every plot, and the kinds of chart that the pages share.
 
-from collections.abc import Iterable, Mapping, Sequence
+A chart takes labelled tables and knows no economics. Matplotlib's settings are changed only while one is
+drawn, inside `styled`.
+"""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from functools import cache
+from io import BytesIO
 from itertools import cycle
-from math import ceil, floor
+from math import ceil
+from pathlib import Path
+from threading import RLock
 from typing import Any
 
+import matplotlib.style
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.font_manager import findSystemFonts, fontManager
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
-from rbsm_opt.report.style import BLUE, COLOURS, FAINT, GREY, INK, MARKERS, RED, WIDTH
-from rbsm_opt.report.text import label, number
+from rbsm_opt.report.page import ROWS, TEMPLATES, label, number
 
-ROWS = 24  # that can be named one by one
+# Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
+COLOURS = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#56b4e9", "#cc79a7", "#f0e442", "#22282e"
+BLUE, ORANGE, GREEN, RED, SKY, PINK, YELLOW, INK = COLOURS
+GREY, FAINT = "#9aa3ab", "#e4e7ea"
+MARKERS = "osD^vPX*"
+WIDTH = 8.0  # inches
 MOST_MARKS = 1000  # beyond which marks become a picture, while the text around them stays text
+
+# Families with Japanese glyphs on Linux, macOS and Windows, and how their files are named.
+FAMILIES = (
+    *("Noto Sans CJK JP", "Noto Sans JP", "Source Han Sans JP", "IPAexGothic", "IPAGothic", "TakaoGothic"),
+    *("Hiragino Sans", "Arial Unicode MS", "Yu Gothic", "Meiryo", "MS Gothic", "Droid Sans Fallback"),
+)
+FONT_FILES = re.compile("NotoSans(CJK|JP).*Regular|SourceHanSans.*Regular|ipa(ex)?g|TakaoGothic")
 
 Panels = Mapping[str, Any]  # a table for each, by its title
 
+_drawing = RLock()  # matplotlib's settings are shared by all threads
+
+
+@contextmanager
+def styled(fonts: Sequence[str] = ()) -> Iterator[None]:
+    """Our settings over matplotlib's defaults, whatever the user's are."""
+    own = {"font.family": ["DejaVu Sans", *fonts]}
+    with _drawing, matplotlib.style.context(["default", TEMPLATES / "plots.mplstyle", own]):
+        yield
+
+
+@cache
+def local_fonts() -> list[str]:
+    """A font of this machine for the glyphs that matplotlib's own lacks, if there is one."""
+    if not _listed_fonts():  # matplotlib lists the fonts once, and misses those installed since
+        for path in (path for path in findSystemFonts() if FONT_FILES.match(Path(path).name)):
+            with suppress(OSError, RuntimeError):
+                fontManager.addfont(path)
+    return _listed_fonts()[:1]
+
+
+def _listed_fonts() -> list[str]:
+    names = {font.name for font in fontManager.ttflist if Path(font.fname).exists()}
+    return [family for family in FAMILIES if family in names]
+
+
+class Chart(Figure):
+    """A figure that a notebook can show, though pyplot knows nothing of it."""
+
+    def png(self, dpi: int = 110) -> bytes:
+        self.savefig(image := BytesIO(), format="png", dpi=dpi)
+        return image.getvalue()
+
+    _repr_png_ = png
+
 
 def canvas(height: float, panels: int = 1, tiers: int = 1, **options: Any) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(WIDTH, height), layout="constrained")
+    figure = Chart(figsize=(WIDTH, height), layout="constrained")
     for axes in figure.subplots(tiers, panels, squeeze=False, **options).flat:
         axes.tick_params(length=0, pad=5, labelsize=9, labelcolor=INK)
         for axis in axes.xaxis, axes.yaxis:
@@ -33,21 +91,17 @@ def canvas(height: float, panels: int = 1, tiers: int = 1, **options: Any) -> tu
 
 def numbered(axis: Axis, most: int = 6, whole: bool = False) -> None:
     """Ticks with thousands separators, and never a factor at the end of the axis."""
-    axis.set_major_locator(MaxNLocator(most, steps=[1, 2, 5, 10], integer=whole, min_n_ticks=2 - whole))
-    axis.set_major_formatter(_tick)
+    fewest = 1 if whole else 2  # or a short axis of whole numbers would get fractions
+    axis.set_major_locator(MaxNLocator(most, steps=[1, 2, 5, 10], integer=whole, min_n_ticks=fewest))
+    axis.set_major_formatter(lambda value, _: f"{value:,.11g}" if abs(value) > 1e-15 else "0")
 
 
-def _tick(value: float, _: object = None) -> str:
-    return f"{value:,.11g}" if abs(value) > 1e-15 else "0"
-
-
-def in_powers(axis: Axis) -> None:
-    """For an axis on which logarithms are plotted, which is much quicker to draw than a log axis."""
+def _in_powers(axis: Axis) -> None:
+    """Plain numbers on a logarithmic axis. Matplotlib's own powers and minor ticks are slow to draw."""
     low, high = axis.get_data_interval()
-    powers = np.arange(floor(low), ceil(high) + 1)
-    finer = (powers[:, None] + np.log10([1, 2, 5])).ravel()
-    powers = finer[(low - 0.3 < finer) & (finer < high + 0.3)] if high - low < 2.5 else spaced(powers, 7)
-    axis.set_ticks(powers, [f"{10.0**power:,.11g}" for power in powers])
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,), numticks=8))
+    axis.set_minor_locator(NullLocator())
+    axis.set_major_formatter("{x:,.11g}")
 
 
 def spaced(items: Any, most: int) -> Any:
@@ -63,7 +117,8 @@ def largest(values: pd.Series, most: int = ROWS) -> pd.Series:
 def legend(figure: Figure, handles: Sequence[Any], keys: Iterable[Any], title: str | None = None) -> Figure:
     """The figure, grown to hold a legend above the chart."""
     texts = [label(key) for key in keys]
-    tiers = ceil(len(texts) / max(2, 100 // (6 + max(len(text.encode()) for text in texts))))
+    widest = max(len(text.encode()) for text in texts)  # in bytes, so that wide letters count for more
+    tiers = ceil(len(texts) / max(2, 100 // (6 + widest)))
     columns, title = ceil(len(texts) / tiers), title and label(title, 80)
     made = figure.legend(handles, texts, loc="outside upper center", ncols=columns, title=title)
     for mark in made.get_lines():
@@ -163,6 +218,8 @@ def lines(panels: Panels, colours: Any = COLOURS, title: str | None = None, **se
             axes.plot(curve, marker + dashes, color=colour, mfc="none", ms=size, markevery=every)
         axes.set(title=name, **settings)
         axes.grid(axis="y")
+        for axis in (axis for axis in (axes.xaxis, axes.yaxis) if axis.get_scale() == "log"):
+            _in_powers(axis)
     keys = list(next(iter(panels.values())))
     return legend(figure, row[0].lines, keys, title) if any(map(str, keys)) else figure
 

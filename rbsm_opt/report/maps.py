@@ -1,27 +1,49 @@
-"""Zone shapes as a map draws them, and still maps as matplotlib figures."""
+"""Maps of an atlas: the page's, which `templates/map.js` makes answer to the reader, and still ones.
 
-from collections.abc import Collection, Mapping, Sequence
+The two colour their zones differently. On the page each colour covers about as many zones as the next, so
+that any of hundreds of layers can be read at once, however skewed. A still map stands alone in a paper, where
+small differences must not look large, so its scale is continuous.
+"""
 
+from bisect import bisect
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from itertools import accumulate, pairwise
+from math import ceil
+from typing import Any, NamedTuple
+
+import matplotlib as mpl
 import numpy as np
 import pandas as pd
 import shapely
+from markupsafe import Markup
 from matplotlib.collections import PathCollection
-from matplotlib.colors import Normalize
+from matplotlib.colors import Colormap, ListedColormap, Normalize, to_hex
 from matplotlib.figure import Figure
 from matplotlib.path import Path
 from shapely.geometry.base import BaseGeometry
 
 from rbsm_opt.report import charts
-from rbsm_opt.report.atlas import CHANGE, Atlas, Layer
-from rbsm_opt.report.style import BLANK, RISING, SIGNED, WIDTH
-from rbsm_opt.report.text import label
+from rbsm_opt.report.atlas import CHANGE, LEVEL, Atlas, Layer
+from rbsm_opt.report.page import label, number, of_all, plain, render
 from rbsm_opt.tables.shapes import Shapes, in_kilometres
 
+RISING = ListedColormap(mpl.colormaps["YlGnBu"](np.linspace(0.1, 1, 256)))  # darker for more
+SIGNED = mpl.colormaps["RdBu"]
+ZERO, BLANK = "#f2f0eb", "#d0d4d8"  # the latter is of a zone without a value
+CLASSES = 7  # of colour, that the eye tells apart
+A_SIDE = 4  # of them on each side of 0, where both signs are common
+LEAST = float(np.finfo(float).tiny)  # the class from 0 to this holds 0 alone
 MARGIN = 0.1  # around the zones, as a share of their extent
 MOST_POINTS = 80_000  # in a map, which then takes about 600 kB of the page
 UPRIGHT = {"east", "north"}  # the axes of a projection that is drawn as it is
 NAMED = 12  # zones that a map has room to name
 BORDERED = 100  # zones that it has room to draw borders for, without hiding the small ones
+GRID = 60_000  # steps across the page's map
+MOST_VALUES = 450_000  # on it, which take about 2.5 MB
+
+
+# Outlines
 
 
 def outlines(shapes: Shapes, zones: Collection[str]) -> dict[str, BaseGeometry]:
@@ -37,7 +59,7 @@ def outlines(shapes: Shapes, zones: Collection[str]) -> dict[str, BaseGeometry]:
     elif (crs := shapes.crs) and (crs.is_geographic or {a.direction for a in crs.axis_info[:2]} != UPRIGHT):
         areas = in_kilometres(shapes._replace(areas=near), near)
     kept, span = areas, np.ptp(shapely.total_bounds(areas).reshape(2, 2), axis=0).max()
-    for steps in (32_000, 16_000, 8000, 4000, 2000, 1000):
+    for steps in (32_000, 16_000, 8000, 4000, 2000, 1000):  # ever coarser, until the points fit
         if shapely.get_num_coordinates(kept).sum() > MOST_POINTS:
             kept = shapely.simplify(areas, span / steps, preserve_topology=False)
             lost = shapely.is_empty(kept)  # small islands and holes may vanish, but never a zone
@@ -53,37 +75,41 @@ def rings(area: BaseGeometry) -> list[np.ndarray]:
 
 def name_tags(areas: Mapping[str, BaseGeometry]) -> list[tuple[str, shapely.Point]]:
     """Each name at its zone's centroid, unless that lies outside. None if there is no room for all."""
-    few = [(label(zone, 16), area) for zone, area in areas.items() if len(areas) <= NAMED]
+    few = [(label(zone, 16), area) for zone, area in areas.items()] if len(areas) <= NAMED else []
     return [(name, a.centroid if a.contains(a.centroid) else a.point_on_surface()) for name, a in few]
 
 
-def still(atlas: Atlas, layers: Sequence[Layer], areas: Mapping[str, BaseGeometry]) -> Figure:
+# Still maps
+
+
+def still(layers: Sequence[Layer], areas: Mapping[str, BaseGeometry]) -> Figure:
     """Maps side by side. Those of one measure share a scale."""
     paths = [Path.make_compound_path(*(Path(ring, closed=True) for ring in rings(a))) for a in areas.values()]
     west, south, east, north = shapely.total_bounds(list(areas.values()))
-    slot, by_period = WIDTH / len(layers), len({layer.period for layer in layers}) > 1
+    slot, by_period = charts.WIDTH / len(layers), len({layer.period for layer in layers}) > 1
     height = np.clip(0.92 * slot * (north - south) / (east - west), 1.2, 3.5)
     figure, row = charts.canvas(height + 0.85, len(layers))
     figure.set_layout_engine("compressed")
     edges, width = ("#7d868e", 0.4) if len(paths) <= BORDERED else ("face", 0.15)
     for axes, layer in zip(row, layers, strict=True):
-        alike = pd.concat([other.values for other in layers if other.measure == layer.measure])
-        scale, beyond = _scale(alike, layer.signed)
-        palette = (SIGNED if layer.signed else RISING).with_extremes(bad=BLANK)
+        _, signed = layer.scale
+        alike = pd.concat([other.values for other in layers if other.scale == layer.scale])
+        scale, beyond = _scale(alike, signed)
+        palette = (SIGNED if signed else RISING).with_extremes(bad=BLANK)
         zones = PathCollection(paths, cmap=palette, norm=scale, ec=edges, lw=width, clip_on=False)
         zones.set_array(values := np.ma.masked_invalid(layer.values.reindex(list(areas)).to_numpy(float)))
         axes.add_collection(zones, autolim=False)
         axes.set(xlim=(west, east), ylim=(south, north), aspect="equal")
         axes.set_axis_off()
-        title = atlas.titles[layer.period] if by_period else str(layer.measure)
+        title = layer.period.title if by_period else str(layer.measure)
         title = f"Change in {title[0].lower()}{title[1:]}" if layer.view.name == CHANGE else title
         axes.set_title(" ")  # room for one of `figure.texts`, by which users retitle the maps
         figure.text(0.5, 1.03, label(title, int(12 * slot)), transform=axes.transAxes, ha="center", size=10)
         for (name, point), shade in zip(name_tags(areas), palette(scale(values)), strict=False):
-            ink = "black" if shade[:3] @ (0.3, 0.6, 0.1) > 0.5 else "white"
+            ink = "black" if shade[:3] @ (0.3, 0.6, 0.1) > 0.5 else "white"  # by the zone's brightness
             axes.text(point.x, point.y, name, ha="center", va="center", size=8.5, color=ink)
         key = figure.colorbar(zones, location="bottom", extend=beyond, shrink=0.6, aspect=5 * slot).ax
-        if layer.signed and alike.any():  # the key leaves out a sign that no zone has
+        if signed and alike.any():  # the key leaves out a sign that no zone has
             key.set_xlim(*np.array(key.get_xlim()) * [(alike < 0).any(), (alike > 0).any()])
         charts.numbered(key.xaxis, 5 if len(layers) < 3 else 3)
     return figure
@@ -94,9 +120,152 @@ def _scale(values: pd.Series, signed: bool) -> tuple[Normalize, str]:
     finite = values[np.isfinite(values)] if np.isfinite(values).any() else pd.Series([0.0])
     least, most, varied = finite.min(), finite.max(), finite[finite != 0]
     low, high = varied.quantile([0.02, 0.98]) if len(varied) > BORDERED else (least, most)
-    low, size = min(low, 0.0) if (finite == 0).any() else low, max(abs(low), abs(high))
+    size = max(abs(low), abs(high))
+    low = min(low, 0.0) if (finite == 0).any() else low
     if signed:
         low, high = -(size or 1.0), size or 1.0
-    elif high - low <= 1e-6 * size:
+    elif high - low <= 1e-6 * size:  # all zones are alike, and get the middle colour
         low, high = low - 0.1 * size, high + (0.1 * size or 1.0)
     return Normalize(low, high), ("neither", "min", "max", "both")[int(least < low) + 2 * int(most > high)]
+
+
+# The page's map
+
+
+def viewer(atlas: Atlas, shapes: Shapes) -> Markup:
+    """The opening layer as it is drawn without scripts, and as data for `map.js` all that fit."""
+    areas, first = outlines(shapes, atlas.zones), atlas.opening
+    west, south, east, north = shapely.total_bounds(list(areas.values()))
+    step = max(east - west, north - south) / GRID
+    on_grid = shapely.transform(list(areas.values()), lambda xy: (xy - (west, north)) / (step, -step))
+    areas, groups = dict(zip(areas, on_grid, strict=True)), atlas.groups.reindex(list(areas)).fillna("")
+    layers, left_out = _fitting(atlas, MOST_VALUES // len(areas))
+    values = {layer: _rounded(layer.values.reindex(list(areas)).to_numpy(float)) for layer in layers}
+
+    # A layer refers to its measure, view, period and scale by their places in the page's lists.
+    places = {key: _places(getattr(layer, key) for layer in layers) for key in ("measure", "period", "scale")}
+    views = sorted((layer.view for layer in layers), key=lambda view: (view.name == CHANGE, not view.name))
+    places["view"] = _places(views)  # the base, the result itself, then their difference
+    pooled: dict[Any, list[float]] = {}  # all years and cases share their colours
+    for layer in layers:
+        pooled.setdefault(layer.scale, []).extend(values[layer])
+    scales = {scale: classes_of(np.array(pooled[scale]), signed=scale[1]) for scale in pooled}
+    data: dict[str, Any] = {
+        "zones": [plain(zone) for zone in areas],
+        "groups": [[plain(name), list(map(plain, cells))] for name, cells in groups.items()],
+        "blank": BLANK,
+        "measure": [[plain(measure), plain(measure.heading)] for measure in places["measure"]],
+        "view": [view.title for view in places["view"]] if set(views) != {LEVEL} else [""],
+        "period": [plain(period.title) for period in places["period"]],
+        "scales": [{"breaks": scale.breaks, "colours": scale.colours} for scale in scales.values()],
+        "opening": layers.index(first),
+        "layers": [{key: places[key][getattr(layer, key)] for key in places} for layer in layers],
+        "values": [" ".join(f"{x:.15g}" for x in values[layer]).replace("nan", "") for layer in layers],
+    }
+    shown, zones = scales[first.scale], zip(areas.items(), values[first], strict=True)
+    return render(
+        "map.html",
+        atlas=atlas,
+        left_out=left_out,
+        size=[ceil((east - west) / step), ceil((north - south) / step)],
+        zones=[(label(zone, 80), _path(area), shown.colour(x), number(x)) for (zone, area), x in zones],
+        names=name_tags(areas),
+        title=[str(first.measure), data["view"][places["view"][first.view]], first.period.title],
+        scales=scales.values(),
+        shown=shown,
+        data=data,
+    )
+
+
+def _places(keys: Iterable[Any]) -> dict[Any, int]:
+    return {key: n for n, key in enumerate(dict.fromkeys(keys))}
+
+
+def _fitting(atlas: Atlas, room: int) -> tuple[list[Layer], str]:
+    """At most `room` layers, and sentences on what is left out: periods first, and then the last measures."""
+    periods = list(_places(layer.period for layer in atlas.layers))
+    for count in range(len(periods), 0, -1):
+        even = np.linspace(0, len(periods) - 1, max(count, 2)).round().astype(int)
+        kept = {atlas.opening.period, *(periods[n] for n in even)}
+        if len(layers := [layer for layer in atlas.layers if layer.period in kept]) <= room:
+            break
+    sizes = Counter({atlas.opening.measure: 0})  # which comes first
+    sizes.update(layer.measure for layer in layers)
+    measures = set(list(sizes)[: max(sum(total <= room for total in accumulate(sizes.values())), 1)])
+    notes = of_all(len(kept), len(periods), f"evenly chosen, in the menu '{atlas.periods}'")
+    notes += of_all(len(measures), len(sizes), "the first measures")
+    notes += " The GeoJSON and the CSV files have everything." if notes else ""
+    return [layer for layer in layers if layer.measure in measures], notes
+
+
+def _rounded(values: np.ndarray) -> list[float]:
+    """As `number` shows them, so that a zone's colour agrees with its figure and the legend."""
+    return [round(x, 0) if abs(x) >= 1000 else float(f"{x:.4g}") + 0 for x in values.tolist()]
+
+
+def _path(area: BaseGeometry) -> str:
+    """In short numbers, each point from the one before."""
+    steps = (np.diff(ring[:-1].round().astype(int), axis=0, prepend=0).flat for ring in rings(area))
+    return "".join(f"M{x} {y}l{' '.join(map(str, rest))}z" for x, y, *rest in steps).replace(" -", "-")
+
+
+# The classes of value that the page's map gives a colour each
+
+
+class Classes(NamedTuple):
+    """A value's class is the number of `breaks` that it reaches."""
+
+    breaks: list[float]
+    colours: list[str]
+    legend: list[tuple[str, str]]  # each colour and its range, the highest first
+
+    def colour(self, value: float) -> str:
+        return BLANK if np.isnan(value) else self.colours[bisect(self.breaks, value)]
+
+
+def classes_of(values: np.ndarray, signed: bool) -> Classes:
+    """Signed values are red below 0 and blue above, and equal sizes are equally dark."""
+    if not signed:
+        cuts = _cuts(values, CLASSES)
+        return _named(values, cuts, _shades(RISING, np.linspace(0.0, 0.92, len(cuts) + 1)))
+    sizes = abs(values[abs(values) > 0])
+    lopsided = min((values < 0).sum(), (values > 0).sum()) < 0.1 * len(sizes)
+    cuts = _cuts(sizes, CLASSES if lopsided else A_SIDE)
+    depths = np.linspace(0.45, 0.1, len(cuts) + 1)[::-1]
+    colours = [*_shades(SIGNED, 0.5 - depths[::-1]), ZERO, *_shades(SIGNED, 0.5 + depths)]
+    return _named(values, [*(-cut for cut in cuts[::-1]), 0.0, LEAST, *cuts], colours)
+
+
+def _cuts(values: np.ndarray, count: int) -> list[float]:
+    """Round numbers that part the values into `count` classes, or into as many as there are values."""
+    ranked = np.sort(values[np.isfinite(values)])
+    if len(distinct := np.unique(ranked)) <= count:
+        return [float(value) for value in distinct[1:]]
+    if len(rest := ranked[ranked > ranked[0]]) < len(ranked) * (1 - 1 / count):  # as where most are 0
+        return [float(rest[0]), *_cuts(rest, count - 1)]
+    places, near = np.arange(1, count) / count, 0.2 / count
+    ends = (np.quantile(ranked, places + step, method="inverted_cdf") for step in (-near, near))
+    return sorted({_roundest(low, high) for low, high in zip(*ends, strict=True)})
+
+
+def _roundest(low: float, high: float) -> float:
+    """The number with the fewest digits from `low` to `high`."""
+    tried = (float(f"{(low + high) / 2:.{digits}g}") for digits in range(1, 18))
+    return next(value for value in tried if low <= value <= high)
+
+
+def _shades(palette: Colormap, places: np.ndarray) -> list[str]:
+    return [to_hex(tuple(colour)) for colour in palette(places)]
+
+
+def _named(values: np.ndarray, cuts: list[float], colours: list[str]) -> Classes:
+    """Without the classes that are empty. One of a single value is named by that value."""
+    lows, legend = list[float](), list[tuple[str, str]]()
+    for colour, (low, high) in zip(colours, pairwise([-np.inf, *cuts, np.inf]), strict=True):
+        if len(own := values[(values >= low) & ((values < high) | (high == np.inf))]):
+            start = (0.0 if low == LEAST else low) if lows else own.min()
+            span = [own[0]] if own.min() == own.max() else [start, min(high, np.nanmax(values))]
+            lows.append(low)
+            legend.append((colour, " to ".join(map(number, span))))
+    blank = [(BLANK, "no value")] if np.isnan(values).any() else []
+    return Classes(lows[1:], [colour for colour, _ in legend], legend[::-1] + blank)

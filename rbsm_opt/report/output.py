@@ -1,18 +1,19 @@
-"""From a result to its figures, its page and its files."""
+"""From a result to its figures, its page and its files.
+
+Whatever draws is imported late, so that a command that writes no report does not wait for matplotlib.
+"""
 
 from __future__ import annotations
 
 import json
 import re
 import warnings
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
-from functools import partial
+from collections.abc import Collection
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from rbsm_opt.core import Result, stored_files, workbook_of, write_result
+from rbsm_opt.core import Result, home_of, stored_files, workbook_of, write_result
 from rbsm_opt.errors import InputError
 
 if TYPE_CHECKING:
@@ -56,20 +57,18 @@ def figures(result: Result, *, shapes: Source | None = None) -> dict[str, Figure
     >>> list(rb.report.figures(rb.load("models/prototype").solve("newton")))
     ['location', 'rents', 'shadow_prices', 'convergence', 'map']
     """
+    from rbsm_opt.report.charts import local_fonts, styled
     from rbsm_opt.report.maps import outlines, still
     from rbsm_opt.report.page import Plot
-    from rbsm_opt.report.pages import page_of
-    from rbsm_opt.report.style import local_fonts, png, styled
+    from rbsm_opt.report.pages import atlas_of, page_of
 
-    page, found = page_of(result), _map_input(result, shapes)
+    found = _map_input(result, shapes)
     with styled(local_fonts()):
-        parts = [part for section in page.sections for part in section(result)]
+        parts = [part for section in page_of(result).sections for part in section(result)]
         drawn = {part.name: part.figure for part in parts if isinstance(part, Plot)}
-        if found.shapes and (atlas := page.atlas_of(result)):
+        if found.shapes and (atlas := atlas_of(result)):
             areas = outlines(found.shapes, atlas.zones)
-            drawn |= {name: still(atlas, layers, areas) for name, layers in atlas.stills.items() if layers}
-    for figure in drawn.values():  # without pyplot, a notebook shows a figure only if the figure says how
-        figure._repr_png_ = partial(png, figure)  # type: ignore[attr-defined]
+            drawn |= {name: still(layers, areas) for name, layers in atlas.stills.items() if layers}
     return drawn
 
 
@@ -88,7 +87,10 @@ def html(result: Result, *, shapes: Source | None = None) -> str:
     str
         The page's HTML.
     """
-    return _html(result, _map_input(result, shapes))
+    from rbsm_opt.report.pages import whole_page
+
+    found = _map_input(result, shapes)
+    return whole_page(result, found.shapes, found.warnings)
 
 
 def geojson(result: Result, *, shapes: Source | None = None) -> dict[str, Any]:
@@ -114,7 +116,15 @@ def geojson(result: Result, *, shapes: Source | None = None) -> dict[str, Any]:
     >>> first["zone"], first["county"], "rent_homes" in first
     ('core-01', 'core', True)
     """
-    return _geojson(result, _map_input(result, shapes))
+    from rbsm_opt.report.atlas import feature_collection
+    from rbsm_opt.report.pages import atlas_of
+
+    found = _map_input(result, shapes)
+    if (atlas := atlas_of(result)) is None:
+        raise InputError(f"GeoJSON needs figures by zone, and this {type(result).__name__} has none.")
+    if found.shapes is None:
+        raise InputError(NO_SHAPES)
+    return feature_collection(atlas, found.shapes)
 
 
 def save(
@@ -155,12 +165,12 @@ def save(
     write_result(result, out, files(result, found) | extra)
 
 
-def geojson_file(result: Result, found: MapInput) -> dict[str, str]:
-    text = json.dumps(_geojson(result, found), ensure_ascii=False, allow_nan=False, separators=(",", ":"))
-    return {"results.geojson": text}
+def geojson_file(result: Result, found: Any) -> dict[str, str]:
+    zones = geojson(result, shapes=found)
+    return {"results.geojson": json.dumps(zones, ensure_ascii=False, allow_nan=False, separators=(",", ":"))}
 
 
-def files(result: Result, found: MapInput, *, report: bool = True) -> dict[str, Any]:
+def files(result: Result, found: Any, *, report: bool = True) -> dict[str, Any]:
     """The result's files with the page. Drawing cannot fail it."""
     written = stored_files(result)
     if found.shapes and "model/model.toml" in written:  # they may not be the model's own
@@ -170,68 +180,26 @@ def files(result: Result, found: MapInput, *, report: bool = True) -> dict[str, 
         written["summary.json"] = summary | {"warnings": [*summary.get("warnings", ()), *found.warnings]}
     if report and "model.toml" not in written:  # a model folder is input, and has nothing to report
         try:
-            written["report.html"] = _html(result, found)
+            written["report.html"] = html(result, shapes=found)
         except Exception as error:
             warnings.warn(f"report.html could not be made ({error!r}). The results are whole.", stacklevel=2)
     return written
-
-
-def _html(result: Result, found: MapInput) -> str:
-    from rbsm_opt.report.page import page
-    from rbsm_opt.report.pages import page_of
-    from rbsm_opt.report.pages.general import by_zone
-    from rbsm_opt.report.style import styled
-
-    own, alerts, sections, zone_map = page_of(result), [*result.warnings, *found.warnings], list[Any](), ""
-    if failure := getattr(result, "failure", None):
-        alerts.append(f"The forecast stopped in {failure[0]}: {failure[1]}")
-
-    @contextmanager
-    def failing_alone(subject: str) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:
-            alerts.append(f"The report leaves out '{subject}', which could not be drawn ({error!r}).")
-            warnings.warn(alerts[-1], stacklevel=5)
-
-    for section in own.sections:
-        with styled(), failing_alone(section.__name__.replace("_", " ")):
-            sections.extend(part.html() for part in section(result))
-    with failing_alone("map"):
-        if atlas := own.atlas_of(result):
-            sections += [table.html() for table in by_zone(atlas)]
-            if found.shapes:
-                from rbsm_opt.report.viewer import viewer
-
-                zone_map = viewer(atlas, found.shapes)
-    return page(result.overview(), alerts, sections, zone_map)
-
-
-def _geojson(result: Result, found: MapInput) -> dict[str, Any]:
-    from rbsm_opt.report.atlas import feature_collection
-    from rbsm_opt.report.pages import page_of
-
-    if (atlas := page_of(result).atlas_of(result)) is None:
-        raise InputError(f"GeoJSON needs figures by zone, and this {type(result).__name__} has none.")
-    if found.shapes is None:
-        raise InputError(NO_SHAPES)
-    return feature_collection(atlas, found.shapes)
 
 
 def _map_input(result: Result, source: Source | None) -> MapInput:
     """The shapes that were given, or else those of the folder that the result's market came from."""
     from rbsm_opt.report.pages import page_of
 
+    if isinstance(source, MapInput):  # already read, and warned of
+        return source
     page = page_of(result)
     mapped: Any = page.atlas and page.mapped(result)
     if not hasattr(mapped, "zone_labels"):
         if source is not None:
             raise InputError(f"The report of {type(result).__name__} has no map. Leave out 'shapes'.")
         return MapInput()
-    if source is None:
-        found = folder_shapes(getattr(mapped, "_home", mapped.folder), mapped.zone_labels)
-    else:
-        found = given_shapes(source, mapped.zone_labels)
+    zones = mapped.zone_labels
+    found = folder_shapes(home_of(mapped), zones) if source is None else given_shapes(source, zones)
     for warning in found.warnings:
         warnings.warn(warning, stacklevel=3)
     return found

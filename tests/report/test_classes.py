@@ -4,8 +4,8 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rbsm_opt.report.classes import ZERO, classes_of
-from rbsm_opt.report.text import number
+from rbsm_opt.report.maps import ZERO, classes_of
+from rbsm_opt.report.page import number
 
 VALUES = st.lists(
     st.sampled_from([0.0, 500.0, np.inf]) | st.floats(-1e6, 1e6).map(lambda x: float(f"{round(x, 9):.4g}")),

@@ -13,7 +13,7 @@ from pytest import approx
 import rbsm_opt as rb
 from rbsm_opt import report
 from rbsm_opt.cli import main
-from rbsm_opt.report import viewer
+from rbsm_opt.report import maps
 from tests.report.pages import LABELS, Page, collection, in_a_row, labelled_city, square
 from tests.report.test_writing import rbsm  # noqa: F401
 
@@ -179,7 +179,7 @@ def test_a_map_with_too_many_figures_keeps_the_ends_and_admits_it(
     prototype, models, monkeypatch, room, years
 ):
     path = rb.forecast(prototype.market, models / "prototype/scenarios/growth.toml", formulation="newton")
-    monkeypatch.setattr(viewer, "MOST_VALUES", 5 * room)
+    monkeypatch.setattr(maps, "MOST_VALUES", 5 * room)
     page = Page(report.html(path))
     data = json.loads(page.texts["script"][0])
     assert data["period"] == years

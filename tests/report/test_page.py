@@ -14,8 +14,8 @@ import pytest
 import rbsm_opt as rb
 from rbsm_opt import report
 from rbsm_opt.core import Overview
-from rbsm_opt.report.style import local_fonts
-from rbsm_opt.report.text import cells, label
+from rbsm_opt.report.charts import local_fonts
+from rbsm_opt.report.page import cells, label
 from tests.report.pages import LABELS, Page, in_a_row, labelled_city
 from tests.toy import ToyMarket, ToyResult
 

@@ -153,7 +153,7 @@ def test_a_comparison_draws_each_formulation_that_solved_and_says_why_another_fa
     figure = report.figures(result)["convergence"]
     assert legend(figure) == ["newton", "clearing"]
     history = np.maximum(result.results["clearing"].run.history, 1e-16)
-    assert 10 ** figure.axes[0].lines[1].get_ydata() == approx(history, rel=1e-9, abs=0)
+    assert figure.axes[0].lines[1].get_ydata() == approx(history, rel=1e-9, abs=0)
     assert any(text.startswith("fixed-point failed") for text in Page(report.html(result)).texts["p"])
 
 
@@ -214,4 +214,4 @@ def test_rival_estimates_are_drawn_by_their_loss_above_the_least(models):
     result = comparison(rb.load(models / "tokyo"))
     ipopt, grid = (np.array(result.results[name].run.history) for name in ("ipopt", "grid"))
     line = report.figures(result)["convergence"].axes[0].lines[-1]
-    assert 10 ** line.get_ydata() == approx(grid - min(ipopt.min(), grid.min()), abs=1e-15)
+    assert line.get_ydata() == approx(grid - min(ipopt.min(), grid.min()), abs=1e-15)

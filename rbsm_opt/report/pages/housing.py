@@ -9,10 +9,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from rbsm_opt.report import charts
-from rbsm_opt.report.page import Parts, Plot, Table
-from rbsm_opt.report.pages.general import worded
-from rbsm_opt.report.style import BLUE, GREY, INK
-from rbsm_opt.report.text import label, of_all
+from rbsm_opt.report.charts import BLUE, GREY, INK
+from rbsm_opt.report.page import Parts, Plot, Table, label, of_all, worded
 from rbsm_opt.words import counted
 
 if TYPE_CHECKING:

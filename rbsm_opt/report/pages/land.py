@@ -1,8 +1,9 @@
-"""The pages of a land market's equilibrium, and of several side by side."""
+"""The pages of a land market: an equilibrium, several side by side, an appraisal, and the best policy."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import matplotlib as mpl
@@ -10,21 +11,37 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from rbsm_opt.report import charts
-from rbsm_opt.report.atlas import CHANGE, Atlas, View, changes, layers_of, named, without_noise
-from rbsm_opt.report.page import Parts, Plot, Table
-from rbsm_opt.report.pages import zones
-from rbsm_opt.report.pages.general import check, convergence, worded
-from rbsm_opt.report.style import COLOURS, GREY, MARKERS, SKY
-from rbsm_opt.report.text import joined, label, number, of_all
+from rbsm_opt.report import atlas, charts
+from rbsm_opt.report.atlas import (
+    CAPTION,
+    CHANGE,
+    LEVEL,
+    Atlas,
+    Choice,
+    Measure,
+    changes,
+    layers_of,
+    named,
+    without_noise,
+)
+from rbsm_opt.report.charts import COLOURS, GREY, MARKERS, SKY
+from rbsm_opt.report.page import ROWS, Parts, Plot, Table, joined, label, number, of_all, worded
+from rbsm_opt.report.tradeoff import trade_off_figure
 from rbsm_opt.words import counted
 
 if TYPE_CHECKING:
+    from rbsm_opt.appraisal import Appraisal
     from rbsm_opt.land import Equilibria, LandResult
+    from rbsm_opt.policy import PolicyResult, StressTest, TradeOff
 
 MOST_CLUSTERS = 7  # that colours can tell apart
 MOST_SUBMARKETS = 3  # that get plots of their own
 PANELS = 4  # of equilibria
+CASES = Choice("base", "Base"), Choice("", "Changed case")
+POLICY_CASES = Choice("baseline", "Baseline"), Choice("", "With the policy")
+
+
+# Who lives where
 
 
 class Groups(NamedTuple):
@@ -62,20 +79,15 @@ def grouped(counts: pd.Series, income: pd.Series | None) -> Groups:
 def _bands(values: pd.Series, counts: pd.Series, most: int, rising: bool) -> pd.Series:
     """The range that each value lies in, as a category. Each has about as many agents as the next."""
     sizes = counts[counts > 0].groupby(values).sum()
-    bands = values.map((sizes.cumsum() - sizes / 2) / sizes.sum() * most // 1)
+    bands = values.map((sizes.cumsum() - sizes / 2) / sizes.sum() * most // 1)  # by each value's middle agent
     ends = values.groupby(bands).agg(["min", "max"]).map(number).sort_index(ascending=rising)
     names = ends["min"].where(ends["min"] == ends["max"], ends["min"] + " to " + ends["max"])
     return bands.map(names).astype(pd.CategoricalDtype(names.unique()))
 
 
-def mean_rents(rents: pd.DataFrame, units: pd.DataFrame) -> pd.Series:
+def mean_rents(rents: Any, units: Any) -> pd.Series:
     """For each row, weighted by units; NaN where nothing is let."""
-    weights = units.where(rents.notna())
-    return (rents * weights).sum(axis=1) / weights.sum(axis=1).replace(0, np.nan)
-
-
-def who_lives_where(result: LandResult) -> Parts:
-    yield from locations({"": result})
+    return (rents * units).sum(axis=1) / units.where(rents.notna()).sum(axis=1)
 
 
 def locations(results: Mapping[str, LandResult], note: str = "") -> Parts:
@@ -84,12 +96,12 @@ def locations(results: Mapping[str, LandResult], note: str = "") -> Parts:
     Where zones are too many to name, they are grouped by rent, and each submarket has a plot of its own.
     """
     first, people = next(iter(results.values())), {title: _residents(one) for title, one in results.items()}
-    if len(residents := next(iter(people.values()))) <= charts.ROWS:
+    if len(residents := next(iter(people.values()))) <= ROWS:
         groups = grouped(residents.sum(), first.market.incomes)
         caption = f"Agents in each zone, by cluster.{groups.caption}{note}"
         yield Plot("location", "Who lives where", caption, groups.chart(people, "Agents"))
         return
-    submarkets = zones.measures_of(first).submarkets
+    submarkets = atlas.submarkets_in(first)
     mixed = [name for name, (_, clusters) in submarkets.items() if len(clusters) > 1] or list(submarkets)[:1]
     note = f" The groups are those of the first panel.{note}" if len(results) > 1 else note
     for n, name in enumerate(mixed[:MOST_SUBMARKETS]):
@@ -97,10 +109,10 @@ def locations(results: Mapping[str, LandResult], note: str = "") -> Parts:
         groups = grouped(residents[clusters].sum(), first.market.incomes)
         rents = without_noise(mean_rents(first.rents[types], first.units[types]), 1 / first.market.mu)
         areas = {"": _bands(rents, residents[clusters].sum(axis=1), 10, rising=False)}
-        if n == 0 and len(results) == 1:
-            labels = zones.groups_of(first.market).items()
-            areas |= {str(key): cells for key, cells in labels if cells.nunique() <= charts.ROWS}
-        elif n > 0 and areas[""].nunique() == 1:
+        if n == 0 and len(results) == 1:  # one city's main submarket is shown by county and the like too
+            labels = atlas.groups_of(first.market).items()
+            areas |= {str(key): cells for key, cells in labels if cells.nunique() <= ROWS}
+        elif n > 0 and areas[""].nunique() == 1:  # one rent everywhere, so nothing to group by
             continue
         for key, cells in areas.items():
             shares = {title: _shares(table[clusters], cells) for title, table in people.items()}
@@ -124,10 +136,17 @@ def _residents(result: LandResult) -> pd.DataFrame:
     return people.reindex(index=result.market.zone_labels, columns=result.levels.index).fillna(0.0)
 
 
+# An equilibrium, and several
+
+
+def who_lives_where(result: LandResult) -> Parts:
+    return locations({"": result})
+
+
 def rents(result: LandResult) -> Parts:
     table = without_noise(result.rents.dropna(axis=1, how="all"), 1 / result.market.mu)
     measure = "Rent, relative to a mean of 0" if result.relative_rents else "Rent"
-    if len(table) <= charts.ROWS and table.shape[1] < len(MARKERS):
+    if len(table) <= ROWS and table.shape[1] < len(MARKERS):
         yield Plot("rents", "Rents", "The rent of each type in each zone.", charts.dots(table, measure))
         return
     shown = table[charts.largest(result.units.sum()[table.columns]).index]
@@ -168,15 +187,15 @@ def regulations(result: LandResult) -> Parts:
         yield Table("Regulations", worded(table), "Scarcity rent is shadow prices times new use.")
 
 
-EQUILIBRIUM = totals, who_lives_where, rents, shadow_prices, rent_burden, regulations, convergence, check
+EQUILIBRIUM = totals, who_lives_where, rents, shadow_prices, rent_burden, regulations
 
 
-def atlas(result: LandResult) -> Atlas:
-    layers = layers_of(zones.figures((zones.measures_of(result), result))[0])
-    caption = zones.CAPTION + (" Rents are relative, with a mean of 0." if result.relative_rents else "")
+def equilibrium_atlas(result: LandResult) -> Atlas:
+    layers = layers_of(*atlas.of_results(result))
+    caption = CAPTION + (" Rents are relative, with a mean of 0." if result.relative_rents else "")
     still = named(layers, "rent")[:MOST_SUBMARKETS] + named(layers, "income", "agents")[:1]
     listed = [layer for layer in layers if layer.measure.heading in ("", "Attributes")]
-    return Atlas(layers, layers[0], caption, {"map": still}, {"Zones": listed})
+    return Atlas(layers, layers[0], caption, {"map": still}, ("Zones", listed))
 
 
 def equilibria(found: Equilibria) -> Parts:
@@ -186,11 +205,121 @@ def equilibria(found: Equilibria) -> Parts:
 
 
 def equilibria_atlas(found: Equilibria) -> Atlas:
-    cases, layers = zones.figures(*((zones.measures_of(result), result) for result in found.results)), []
+    cases, layers = atlas.of_results(*found.results), []
+    difference = Choice(CHANGE, "Difference from the first")
     for n, figures in enumerate(cases, 1):
-        layers += layers_of(figures, period=n)
-        if n > 1:
-            layers += layers_of(changes(cases[0], figures), View(CHANGE, "Difference from the first"), n)
-    rents = [layer for layer in layers if (layer.measure, layer.view) == (layers[0].measure, View())]
-    titles = {layer.period: f"Equilibrium {layer.period}" for layer in layers}
-    return Atlas(layers, layers[0], zones.CAPTION, {"map": rents[:PANELS]}, {}, "Equilibrium", titles)
+        layers += layers_of(figures, LEVEL, n, f"Equilibrium {n}")
+        layers += layers_of(changes(cases[0], figures), difference, n, f"Equilibrium {n}") if n > 1 else []
+    rents = [layer for layer in layers if layer.scale == layers[0].scale]
+    return Atlas(layers, layers[0], CAPTION, {"map": rents[:PANELS]}, periods="Equilibrium")
+
+
+# An appraisal, alone or as part of a policy's result
+
+
+def appraisal(result: Any) -> Parts:
+    found = getattr(result, "appraisal", result).whole_path
+    caption = f"Only the change in welfare means anything. {found.span}"
+    yield Table("Appraisal", found.rounded(found.overall), caption)
+    for group in (group for group in found.groups if group != "zone"):
+        wide = found.rounded(found.by(group))["change"].unstack("measure", sort=False)
+        title = f"Changes by {'cluster' if group == 'agent' else group}"
+        yield Table(title, wide, "From the base to the changed case.")
+
+
+def winners_and_losers(result: Any) -> Parts:
+    found = getattr(result, "appraisal", result).whole_path
+    if (table := found.incidence.dropna(subset="gain")).empty:
+        return
+    gains = table["gain"].set_axis(table["agent"].where(table["agent"] != "", table["party"]))
+    gains, is_cluster = gains.mask(gains.abs() <= found.noise, 0.0), (table["party"] == "cluster").to_numpy()
+    clusters = charts.largest(gains[is_cluster], 16).sort_values(ascending=False)
+    if hidden := is_cluster.sum() - len(clusters):
+        clusters[counted(hidden, "other cluster")] = gains[is_cluster].sum() - clusters.sum()
+    figure = charts.bars(pd.concat([clusters, gains[~is_cluster]]), "Gain")
+    assumed = f", and assume that {result.rent_level}" if hasattr(result, "rent_level") else ""
+    caption = f"The gains add up to that in welfare{assumed}."
+    caption = caption if "public purse" in gains else "Of clusters alone."
+    yield Plot("incidence", "Winners and losers", f"{caption} {found.span}", figure)
+
+
+def appraisal_atlas(found: Appraisal, views: Any = CASES, solved: Any = (None, None)) -> Atlas:
+    """Both cases and their difference. The results that were `solved` add attributes and shadow prices."""
+    layers, stills = [], {}
+    for period, before, after, change in atlas.of_appraisal(found, solved):
+        last = layers_of(change, Choice(CHANGE, "Change"), period)
+        layers += [*layers_of(after, views[1], period), *layers_of(before, views[0], period), *last]
+    building = "built" if period is None else "units"  # one period's may only have been brought forward
+    for n, agents in enumerate(named(last, "agents")[:MOST_SUBMARKETS]):
+        own = [layer for layer in last if layer.measure.of == agents.measure.of]
+        of = f": {agents.measure.of}" if n else ""
+        stills[f"map{of}"] = named(own, "rent", "agents")
+        stills[f"map of building{of}"] = named(own, building, "burden")
+    caption = f"{CAPTION} A zone's benefit is that of the agents who were there before."
+    title = "Changes by zone" if period is None else f"Changes by zone in {period}"
+    return Atlas(layers, last[0], caption, stills, (title, [one for one in last if not one.measure.heading]))
+
+
+# The best policy, its stress test, and a trade-off between two objectives
+
+
+def _money(values: Any, result: PolicyResult) -> Any:
+    """Sums over the whole city, without the solver's rounding."""
+    return without_noise(values, result.optimum.location.sum() / result.market.mu)
+
+
+def decisions(result: PolicyResult) -> Parts:
+    table = atlas.decisions_of(result)
+    instruments = table["value"].groupby("instrument", sort=False)
+    for name, values in [(name, own.droplevel(0)) for name, own in instruments if len(own) > 1][:4]:
+        shown = charts.largest(values[values != 0] if len(values) > 20 and values.any() else values, 20)
+        caption = "The best value of each decision." + of_all(len(shown), len(values), "the largest")
+        yield Plot(f"decisions: {name}", f"The policy: {name}", caption, charts.bars(shown, str(name)))
+    yield Table("The policy", table, "Every decision, with its bounds.")
+
+
+def outcomes(result: PolicyResult) -> Parts:
+    table = result.outcomes.copy()
+    table.loc[["welfare", "outlay"]] = _money(table.loc[["welfare", "outlay"]], result)
+    yield Table("Outcomes", table, "Only the change in welfare means anything, not its level.")
+    table = result.constraints.sort_values("binding", ascending=False, kind="stable")
+    yield Table("Constraints", worded(table.replace([-np.inf, np.inf], np.nan)), "The binding ones first.")
+    if result.scenarios is not None:
+        yield Table("Scenarios", result.scenarios, "The objective in each, without and with the policy.")
+
+
+def who_moves(result: PolicyResult) -> Parts:
+    return locations({"Baseline": result.baseline, "With the policy": result.optimum})
+
+
+POLICY = decisions, winners_and_losers, outcomes, who_moves, appraisal
+
+
+def policy_atlas(result: PolicyResult) -> Atlas:
+    """The appraisal's, led by the decisions that concern a zone or a group of atlas."""
+    effects = appraisal_atlas(result.appraisal, POLICY_CASES, (result.baseline, result.optimum))
+    spread = atlas.spread(atlas.decisions_of(result)["value"], result.market)
+    figures = {Measure("decision", "Decision", of, signed=True): values for of, values in spread}
+    own = layers_of(figures, POLICY_CASES[1])
+    stills = {"map of decisions": own and [*own[:2], *effects.stills["map"][:1]], **effects.stills}
+    opening = next((layer for layer in own if layer.values.any()), effects.opening)
+    return replace(effects, layers=[*own, *effects.layers], opening=opening, stills=stills)
+
+
+def stress_test(test: StressTest) -> Parts:
+    if len(table := test.constraints):
+        table = table.replace([-np.inf, np.inf], np.nan).sort_values("holds", kind="stable")
+        yield Table("Constraints", table, "Holds is the share of all scenarios. The least first.")
+    caption = "From each scenario's own baseline. 90% of the scenarios lie from low to high."
+    yield Table("The policy's effect", effects := test.effects, caption)
+    gains = pd.concat([effects.loc[["benefit by agent"]].head(16), effects.loc[["gain"]]])
+    figure = charts.ranges(gains.droplevel("outcome")[["least", "median", "most"]], "Gain", "parties")
+    yield Plot("ranges", "Winners and losers", "Over the scenarios that were solved.", figure)
+    yield Table("Scenarios", worded(test.scenarios))
+
+
+def trade_off(curve: TradeOff) -> Parts:
+    caption = "Each point is the best policy for the first objective at one level of the second."
+    yield Plot("trade_off", "The trade-off", caption, trade_off_figure(curve))
+    table = curve.table.assign(outlay=_money(curve.table["outlay"], curve.results[1]))
+    yield Table("Points", table, "Price is what the first gains if the second is eased by one.")

@@ -1,4 +1,4 @@
-"""The pages of a calibration, a forecast, its backcast, and a sweep."""
+"""The pages of work that takes many solves: calibration, forecasts, sweeps, comparisons and replication."""
 
 from __future__ import annotations
 
@@ -9,26 +9,41 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from rbsm_opt.report import charts
-from rbsm_opt.report.atlas import CHANGE, Atlas, Measure, View, changes, layers_of, named, without_noise
-from rbsm_opt.report.page import Parts, Plot, Table
-from rbsm_opt.report.pages import land, zones
-from rbsm_opt.report.pages.general import listed, worded
-from rbsm_opt.report.style import GREY, INK, SKY
-from rbsm_opt.report.text import cell, joined, label, of_all
+from rbsm_opt.core import Result, Run
+from rbsm_opt.report import atlas, charts
+from rbsm_opt.report.atlas import (
+    CAPTION,
+    CHANGE,
+    Atlas,
+    Choice,
+    Measure,
+    changes,
+    layers_of,
+    named,
+    without_noise,
+)
+from rbsm_opt.report.charts import BLUE, GREY, INK, SKY
+from rbsm_opt.report.page import ROWS, Parts, Plot, Table, cell, joined, label, listed, number, of_all, worded
+from rbsm_opt.report.pages import land
+from rbsm_opt.report.papers import paper_figures
 
 if TYPE_CHECKING:
-    from rbsm_opt.calibration.result import Calibration
+    from rbsm_opt.calibration import Calibration
     from rbsm_opt.forecasting import Forecast
     from rbsm_opt.forecasting.backcast import Backcast
     from rbsm_opt.land import LandMarket
     from rbsm_opt.scenarios.sweep import Sweep
+    from rbsm_opt.studies.compare import Comparison
+    from rbsm_opt.studies.replicate import Replication
+    from rbsm_opt.studies.suite import SuiteComparison
 
 MODELS = {"fitted": "fitted at observed supply", "equilibrium": "the model's equilibrium"}
 SCORES = ["misplaced, %", "in the wrong zone, %", "mean error of a zone"]
 TOTALS = "agents", "units", "vacant", "rent"
 SWEPT = {"rent": "Mean rent", "units": "Units"}
 MOST_LINES = 7
+FLOOR = 1e-16  # where an error of 0 is drawn
+FACTORS = {"size": "Bids", "sharpness": "μ and λ", "externality": "Externalities", "room": "Binding limits"}
 
 
 # Calibration
@@ -74,8 +89,8 @@ def calibration_atlas(result: Calibration) -> Atlas:
     layers = layers_of({Measure("misplaced", "Misplaced agents, %"): 100 * wrong / both})
     caption = f"Misplaced agents say how far the {model} counts are from the observed ones."
     if solved is not None:
-        layers += layers_of(zones.figures((zones.measures_of(solved), solved))[0])
-        caption += f" The other measures are those of the model's equilibrium. {zones.CAPTION}"
+        layers += layers_of(*atlas.of_results(solved))
+        caption += f" The other measures are those of the model's equilibrium. {CAPTION}"
     return Atlas(layers, layers[0], caption, {"map": layers[:1]})
 
 
@@ -86,15 +101,15 @@ def base(path: Forecast) -> LandMarket:
     return next(iter(path.periods.values())).equilibrium.market
 
 
-def _submarkets(path: Forecast) -> dict[Any, tuple[pd.DataFrame, pd.DataFrame]]:
-    """The rents and units of each, since a mean over homes and offices says nothing."""
-    types, rents, units = base(path).tables["types"], path.rents, path.units
+def _submarkets(path: Forecast) -> dict[Any, Any]:
+    """The types of each, since a mean over homes and offices says nothing."""
+    types = base(path).tables["types"]
     if "submarket" not in types or (types["submarket"] == "").any():
-        return {"": (rents, units)}
-    return {name: (rents[own], units[own]) for name, own in types.groupby("submarket", sort=False)["type"]}
+        return {"": types["type"]}
+    return dict(iter(types.groupby("submarket", sort=False)["type"]))
 
 
-def _by_year(path: Forecast, panels: Mapping[str, Any], **options: Any) -> Figure:
+def _by_year(path: Forecast, panels: charts.Panels, **options: Any) -> Figure:
     years = charts.spaced(list(path.periods), 5)
     return charts.lines(panels, xticks=years, xticklabels=years, **options)
 
@@ -102,17 +117,27 @@ def _by_year(path: Forecast, panels: Mapping[str, Any], **options: Any) -> Figur
 def city(path: Forecast) -> Parts:
     counts = path.households["count"].unstack("agent")[path.households.index.unique("agent")]
     groups, submarkets = land.grouped(counts.mean(), base(path).incomes), _submarkets(path)
-    panels = {"Agents": (table := groups.of(counts)), "Mean rent": {}}
+    panels = {"Agents": (agents := groups.of(counts)), "Mean rent": {}}
     figure = _by_year(path, panels, colours=groups.colours, title=groups.title, ymargin=0.15)
     left, right = figure.axes
-    left.set_ylim(0, 1.08 * table.max().max())
-    for name, tables in submarkets.items():
-        means = land.mean_rents(*(pd.DataFrame(table.unstack("zone")) for table in tables)).round(9)
+    left.set_ylim(0, 1.08 * agents.max().max())
+    for name, types in submarkets.items():  # named beside their lines, as the legend is of the clusters
+        means = land.mean_rents(path.rents[types].unstack("zone"), path.units[types].unstack("zone")).round(9)
         right.plot(means, "o-", color=INK, ms=4)
         if len(submarkets) > 1:
             right.annotate(label(name), next(iter(means.items())), (2, 6), textcoords="offset points")
     caption = f"Agents by cluster, and the rent level.{groups.caption} {path.rent_note}"
     yield Plot("households", "The city", caption, figure)
+
+
+def by_zone(path: Forecast) -> Parts:
+    (name, types), *others = _submarkets(path).items()
+    both = path.units[types].sum(axis=1), land.mean_rents(path.rents[types], path.units[types])
+    units, rents = (values.round(7).unstack("zone")[values.index.unique("zone")] for values in both)
+    shown = charts.largest(units.iloc[-1].fillna(0) - units.iloc[0].fillna(0), 6).index
+    figure = _by_year(path, {"Units": units[shown], "Mean rent": rents[shown]})
+    caption = "Units and rents by zone." + of_all(len(shown), units.shape[1], "those whose units change most")
+    yield Plot("zones", f"Zones: {name}" if others else "Zones", f"{caption} {path.rent_note}", figure)
 
 
 def totals(path: Forecast) -> Parts:
@@ -123,38 +148,21 @@ def totals(path: Forecast) -> Parts:
         both = {f"{name} {year}": ends[year][name] for name in TOTALS for year in ends}
         yield Table(f"Totals by {' and '.join(by)}", pd.DataFrame(both).round(9))
     columns = ["households", "movers", "units", "built", "demolished", "vacant", "mean_rent", "binding"]
-    table = path.totals[columns].round(9)
-    if path.rent_note:
-        table.insert(len(columns) - 1, "rent_basis", path.rent_basis)
+    table = path.totals[columns].round(9).assign(rent_basis=path.rent_basis if path.rent_note else "")
     yield Table("Periods", worded(table))
-
-
-def by_zone(path: Forecast) -> Parts:
-    (name, (rents, units)), *others = _submarkets(path).items()
-    both = units.sum(axis=1).round(7), land.mean_rents(rents, units).round(9)
-    units, rents = (values.unstack("zone")[values.index.unique("zone")] for values in both)
-    shown = charts.largest(units.iloc[-1].fillna(0) - units.iloc[0].fillna(0), 6).index
-    figure = _by_year(path, {"Units": units[shown], "Mean rent": rents[shown]})
-    caption = "Units and rents by zone." + of_all(len(shown), units.shape[1], "those whose units change most")
-    yield Plot("zones", f"Zones: {name}" if others else "Zones", f"{caption} {path.rent_note}", figure)
 
 
 def forecast_atlas(path: Forecast) -> Atlas:
     """Building is a flow of each period, and has no change. The change in units adds it up."""
-    from rbsm_opt.appraisal.measures import Measures, submarkets_of
-    from rbsm_opt.appraisal.snapshot import of_forecast
-
-    cities = dict(of_forecast(path))
-    submarkets, first, layers = submarkets_of(list(cities.values())), next(iter(cities)), []
-    cases = zones.figures(*((Measures(cities[year], submarkets), path.periods[year]) for year in cities))
-    stocks = {measure: values for measure, values in cases[0].items() if measure.name != "built"}
-    since = View(CHANGE, f"Change since {first}")
-    for year, figures in zip(cities, cases, strict=True):
+    cases, layers, first = atlas.of_forecast(path), [], min(path.periods)
+    stocks = {measure: values for measure, values in cases[first].items() if measure.name != "built"}
+    since = Choice(CHANGE, f"Change since {first}")
+    for year, figures in cases.items():
         last = layers_of(changes(stocks, figures), since, year) if year > first else []
         layers += [*layers_of(figures, period=year), *last]
-    still = named([layer for layer in last if layer.measure.of == next(iter(submarkets))], "units", "rent")
-    caption = f"{zones.CAPTION} Units built are those of one period. {path.rent_note}"
-    tables = {f"Changes by zone, {first} to {year}": [layer for layer in last if not layer.measure.heading]}
+    still = named([layer for layer in last if layer.measure.of == layers[0].measure.of], "units", "rent")
+    caption = f"{CAPTION} Units built are those of one period. {path.rent_note}"
+    tables = f"Changes by zone, {first} to {year}", [layer for layer in last if not layer.measure.heading]
     return Atlas(layers, (still or layers)[0], caption, {"map": still}, tables)
 
 
@@ -222,7 +230,7 @@ def _lines(scenarios: pd.DataFrame, along: str, values: pd.Series, title: str) -
 
 
 def _rows(scenarios: pd.DataFrame, values: pd.Series, title: str) -> tuple[Figure, str]:
-    shown, names = values.dropna().nlargest(charts.ROWS).sort_index(), _names(scenarios)
+    shown, names = values.dropna().nlargest(ROWS).sort_index(), _names(scenarios)
     figure = charts.dots(shown.rename(lambda n: f"{n}. {names[n]}").to_frame(""), title)
     return figure, "By scenario, of those solved." + of_all(len(shown), values.count(), "the highest")
 
@@ -231,7 +239,7 @@ def scenarios(sweep: Sweep) -> Parts:
     for title, table in sweep.effects().items():
         shown = table.iloc[:, :MOST_LINES].round(6).add_prefix("scenario ")
         caption = "Against the baseline." + of_all(shown.shape[1], table.shape[1], "the first scenarios")
-        if len(shown) > charts.ROWS:
+        if len(shown) > ROWS:
             shown = shown.loc[shown.abs().max(axis=1).sort_values(ascending=False).index]
             caption += " The largest changes come first."
         yield Table(title, shown, f"{caption} {sweep.rent_note}")
@@ -246,15 +254,125 @@ def sweep_atlas(sweep: Sweep) -> Atlas | None:
         return None
     units = table["units"] - table["baseline_units"]
     table = table.assign(rent=table["rent_change"].round(9), units=units.round(7))
-    layers, titles = [], {}
-    for number, rows in table.set_index("zone").groupby("scenario"):
-        for of, part in rows.groupby("submarket", sort=False) if "submarket" in rows else [("", rows)]:
-            figures = {Measure(name, title, str(of)): part[name] for name, title in SWEPT.items()}
-            layers += layers_of(figures, View(CHANGE, "Change from the baseline"), number)
-        values = {axis: cell(sweep.table[axis].get(number)) for axis in sweep.axes}
+    layers, view = [], Choice(CHANGE, "Change from the baseline")
+    for scenario, rows in table.set_index("zone").groupby("scenario"):
+        values = {axis: cell(sweep.table[axis].get(scenario)) for axis in sweep.axes}
         settings = (value if axis == "name" else f"{axis} = {value}" for axis, value in values.items())
-        titles[str(number)] = joined(": ", f"Scenario {number}", ", ".join(settings))
+        title = joined(": ", f"Scenario {scenario}", ", ".join(settings))
+        for of, part in rows.groupby("submarket", sort=False) if "submarket" in rows else [("", rows)]:
+            figures = {Measure(name, words, str(of)): part[name] for name, words in SWEPT.items()}
+            layers += layers_of(figures, view, scenario, title)
     most = str(table["rent"].abs().groupby(table["scenario"]).sum().idxmax())
-    shown = [layer for layer in layers if layer.period == most]
+    shown = [layer for layer in layers if layer.period.name == most]
     caption = f"Changes from the baseline. Rents are weighted by the baseline's units. {sweep.rent_note}"
-    return Atlas(layers, shown[0], caption, {"map": named(shown, "rent")[:3]}, {}, "Scenario", titles)
+    return Atlas(layers, shown[0], caption, {"map": named(shown, "rent")[:3]}, periods="Scenario")
+
+
+# Formulations of one market, a suite of cities, and the papers' claims
+
+
+def histories(runs: Mapping[str, Run], caption: str, least: float = 0.0) -> Parts:
+    """Each solver's error by iteration, above the `least`."""
+    if not (runs := {name: run for name, run in runs.items() if len(run.history) > 1}):
+        return
+    errors = {name: (pd.Series(run.history) - least).clip(FLOOR) for name, run in runs.items()}
+    step = "Iteration" if all(len(run.history) >= run.iterations for run in runs.values()) else "Round"
+    figure = charts.lines({"": errors}, xlabel=step, ylabel="Error", yscale="log")
+    (axes,), lengths = figure.axes, [len(run.history) for run in runs.values()]
+    charts.numbered(axes.xaxis, whole=True)
+    if max(lengths) > 8 * min(lengths) + 40:  # or the quick ones would be one upright stroke
+        axes.set_xscale("asinh", linear_width=3)
+        axes.set(xlim=(0, 1.1 * max(lengths)), xlabel=f"{step}, on a compressed scale")
+        axes.xaxis.set_major_formatter("{x:,.0f}")
+    if any((curve > 1e4 * curve.shift()).any() for curve in errors.values()):
+        caption += " A leap upward starts another solve."
+    title = "Convergence by formulation" if len(runs) > 1 else "Convergence"
+    yield Plot("convergence", title, caption, figure)
+
+
+def convergence(result: Result) -> Parts:
+    return histories({"": result.run}, "The solver's own measure of error, as it went.")
+
+
+def formulations(result: Comparison) -> Parts:
+    caption = "Each from a cold start. Distance is the largest relative difference from the others."
+    yield Table("Formulations", worded(result.table.drop(columns="message")), caption)
+    runs = {name: found.run for name, found in result.results.items()}
+    if any(hasattr(found, "regression") for found in result.results.values()):  # estimates, with a loss
+        caption = "How far each search's loss lies above the least that any of them found."
+        yield from histories(runs, caption, min(min(run.history, default=np.inf) for run in runs.values()))
+    else:
+        yield from histories(runs, "Each solver measures its own error, so compare slopes, not levels.")
+    seconds = result.table.loc[list(runs), ["build_seconds", "solve_seconds"]]
+    seconds.columns = ["building", "solving and checking"]
+    figure = charts.stacked({"": seconds}, "Seconds", [SKY, BLUE])
+    yield Plot("time", "Time", "One run of each formulation that solved the model.", figure)
+
+
+def profiles(result: SuiteComparison) -> Parts:
+    caption = "Each run starts cold. Times are the processor's, over the solved runs. "
+    caption += "A ratio is to a city's best."
+    yield Table("Methods", worded(result.methods), caption)
+    table = result.profiles.copy()
+    table.loc[1.12 * table.index[-1] ** 1.05] = table.iloc[-1]  # so that the last step can be seen
+    labels = {"xlabel": "Time, as a multiple of the city's best", "ylabel": "Share of cities"}
+    figure = charts.lines({"": table}, xscale="log", ylim=(-0.03, 1.05), **labels)
+    for line in figure.axes[0].lines:
+        line.set(drawstyle="steps-post", markevery=[-1])
+    caption = "After Dolan and Moré: a curve starts at the share solved fastest, and ends at that solved."
+    yield Plot("profiles", "Performance profiles", caption, figure)
+
+
+def times(result: SuiteComparison) -> Parts:
+    if len(table := result.times):
+        labels = {"xlabel": "Bids: agents x types x zones", "ylabel": "Seconds"}
+        figure = charts.lines({"": table.clip(1e-3)}, xscale="log", yscale="log", **labels)
+        yield Plot("times", "Time against size", "The median of the solved runs, on log scales.", figure)
+
+
+def success(result: SuiteComparison) -> Parts:
+    """A panel for each factor, with its levels evenly spaced from the easiest to the hardest."""
+    table, panels, levels = result.success, {}, []
+    for key in table.index.unique(0):
+        rows = table.xs(key)[:: -1 if key == "room" else 1]
+        panels[FACTORS[key]] = rows.drop(columns="binding").reset_index(drop=True)
+        levels.append(rows["binding"].map("{:.0%}".format) if key == "room" else rows.index.map(number))
+    if panels:
+        figure = charts.lines(panels, ylim=(-0.05, 1.08), xmargin=0.12)
+        for axes, names in zip(figure.axes, levels, strict=True):
+            places = charts.spaced(range(len(names)), 16 // len(panels))
+            axes.set_xticks(places, np.array(names)[places])
+        figure.axes[0].set_ylabel("Share solved")
+        yield Plot("success", "Success against difficulty", "A run past its limits has failed.", figure)
+
+
+def failures(result: SuiteComparison) -> Parts:
+    caption = "Each passed the check. Distance is the largest relative gap from the city's first."
+    yield Table("Different equilibria", result.equilibria.reset_index(), caption)
+    runs = result.runs[result.runs["status"] != "solved"]
+    shown = runs[["city", "method", "status", "seconds"]]
+    yield Table("Runs that were not solved", shown, notes=list(runs["reason"].fillna("")))
+
+
+def verdicts(result: Replication) -> Parts:
+    table = pd.crosstab(result.table["paper"], result.table["verdict"])
+    table = table.reindex(index=list(result.papers), columns=result.counts.index, fill_value=0)
+    yield Table("Verdicts", table.rename(index=result.papers))
+
+
+def figures_of_the_papers(result: Replication) -> Parts:
+    for title, figure in paper_figures(result).items():
+        yield Plot(title, title, "Drawn from this run's numbers.", figure)
+
+
+def claims(result: Replication) -> Parts:
+    """A note stands under its item, where it has room."""
+    for paper, rows in result.table.groupby("paper", sort=False):
+        table = rows[["source", "item", "printed", "ours", "tolerance", "verdict"]]
+        digits = {name: table[name].map(_digits, na_action="ignore") for name in ("ours", "tolerance")}
+        yield Table(result.papers[str(paper)], table.assign(**digits), notes=list(rows["note"]))
+
+
+def _digits(value: float) -> str:
+    """Enough to set against a printed figure."""
+    return format(value, ",.0f" if 1e5 <= abs(value) < 1e12 else ",.6g" if abs(value) >= 1e-3 else ".2g")

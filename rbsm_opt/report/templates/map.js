@@ -2,6 +2,7 @@
 // Labels reach the page only as text.
 (() => {
   const section = document.getElementById("map");
+  if (!section) return;
   const one = selector => section.querySelector(selector);
   const all = selector => [...section.querySelectorAll(selector)];
   const data = JSON.parse(one("script").textContent);
@@ -16,7 +17,7 @@
     return node;
   }
   const parse = text => text === "" ? NaN : Number(text.replace("inf", "Infinity"));
-  const valuesOf = layer => layer.numbers ??= layer.values.split(" ").map(parse);
+  const valuesOf = layer => layer.numbers ??= data.values[data.layers.indexOf(layer)].split(" ").map(parse);
   function text(value) {
     if (Number.isNaN(value)) return "no value";
     if (value && Math.abs(value) < 1e-4) return value.toExponential(1);
