@@ -80,8 +80,11 @@ def _run(argv: Sequence[str] | None) -> None:
         given["solver_options"] = dict(given["solver_options"])
     with files_read() as args.read:
         if "model" in run.flags and "model" in given:
-            given["market"] = rb.load(given.pop("model"))
-            args.read.append(given["market"].folder)
+            market = given["market"] = rb.load(given.pop("model"))
+            args.read.append(market.folder)
+            if run.kind not in (None, market.kind):
+                cause = f'{args.model}: this is a model of kind "{market.kind}"'
+                raise InputError(f"{cause}. `rbsm {args.command}` needs a {run.kind} one.")
         run(args, **{key: value for key, value in given.items() if key not in NOT_PASSED})
 
 

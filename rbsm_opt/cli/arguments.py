@@ -29,13 +29,16 @@ class Flags(dict[str, dict[str, Any]]):
         return run
 
 
-def command(manual: str, *names: str) -> Callable[[Any], Any]:
-    """`import_muland` becomes `rbsm import-muland`, with these shared flags. Its help names the page."""
+def command(manual: str, *names: str, kind: str | None = None) -> Callable[[Any], Any]:
+    """`import_muland` becomes `rbsm import-muland`, with these shared flags.
+
+    Its help names this page of the manual. With a `kind`, it refuses other models.
+    """
 
     def register(run: Any) -> Any:
         positional = shared(*(name for name in names if not name.startswith("--")))
         run.flags = positional | getattr(run, "flags", {}) | shared(*names)  # in the order of its help
-        run.manual = manual
+        run.manual, run.kind = manual, kind
         COMMANDS[run.__name__.replace("_", "-")] = run
         return run
 

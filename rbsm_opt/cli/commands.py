@@ -40,12 +40,6 @@ MANY = partial(ArgumentParser.add_argument_group, title="many models")
 IN_A_SUITE: dict[str, Any] = {"group": MANY, "needs": "--suite"}
 
 
-def _require(kind: str, market: Any, args: Namespace) -> None:
-    if market.kind != kind:
-        cause = f'this is a model of kind "{market.kind}"'
-        raise InputError(f"{args.model}: {cause}. `rbsm {args.command}` needs a {kind} one.")
-
-
 # Getting a model, checking it, solving it, and taking it elsewhere
 
 
@@ -123,7 +117,7 @@ def solve(args: Namespace, market: Any, **options: Any) -> None:
     deliver(args, lambda: search(**options))
 
 
-@command("docs/extending.md", "model")
+@command("docs/extending.md", "model", kind="land")
 @shared("policy", nargs="?", help="export the search for this file's best policy (default: the market alone)")
 @flag("--out DIR", "write the files to this folder", required=True)
 @flag("--formulation NAME", "the equations: clearing (the default), or for the market alone entropy or dual")
@@ -141,7 +135,6 @@ def export(
     from rbsm_opt.solvers.external import files_of
     from rbsm_opt.tables import check_out, write_folder
 
-    _require("land", market, args)
     check_out(args.out, [policy, *args.read])
     formulation = options.get("formulation", "clearing")
     problem = PolicyProblem(market, policy, formulation=formulation) if policy else market.build(formulation)
@@ -188,10 +181,11 @@ def optimize(args: Namespace, market: Any, policy: str, trade_off: bool = False,
 def _curve(market: Any, policy: str, **options: Any) -> Result:
     """The trade-off, with its plot as a file of its own."""
     from rbsm_opt.policy import trade_off
+    from rbsm_opt.report.charts import png
     from rbsm_opt.report.tradeoff import trade_off_figure
 
     curve = trade_off(market, policy, **options)
-    return replace(curve, attachments={"trade_off.png": trade_off_figure(curve).png(dpi=150)})
+    return replace(curve, attachments={"trade_off.png": png(trade_off_figure(curve), dpi=150)})
 
 
 @command("docs/decisions.md", "model", "policy", *RESULTS, *WORKERS)
@@ -268,7 +262,7 @@ def appraise(args: Namespace, base: str, changed: str, **options: Any) -> None:
 @flag("--constants", "add constants to bids and costs, so that the model reproduces the observed city")
 @flag("--keep-common", "without rents, keep the reference cluster's tastes (default: infer them from supply)")
 @whole("--sample-size N", "how many households were surveyed, if the counts were scaled up from a survey")
-@number("--vacancy RATE", "the share of units to assume vacant, such as 0.05, if none vacant were counted")
+@number("--vacancy RATE", "the share of units to assume vacant, such as 0.05, where none were counted")
 @shared("--max-iterations", help="give up a stage of the estimation after N iterations (default: 200)")
 def calibrate(args: Namespace, market: Any, observed: str, **options: Any) -> None:
     """Estimate a land model's tastes from where people live and what they pay.
@@ -412,7 +406,7 @@ def replicate(args: Namespace, **options: Any) -> None:
 # Rental markets
 
 
-@command("docs/rental.md", "model", "--starts", "--seed", *RESULTS, *SOLVER)
+@command("docs/rental.md", "model", "--starts", "--seed", *RESULTS, *SOLVER, kind="rental")
 @flag(
     "--method",
     "how to search. auto is ipopt, or gauss-newton where an attribute has split = false; grid is "
@@ -427,11 +421,10 @@ def fit(args: Namespace, market: Any, **options: Any) -> None:
     rbsm fit tokyo --out fitted
     rbsm solve fitted/model
     """
-    _require("rental", market, args)
     deliver(args, lambda: market.fit(**options))
 
 
-@command("docs/rental.md", "model", "--starts", "--seed", "--max-iterations", *RESULTS)
+@command("docs/rental.md", "model", "--starts", "--seed", "--max-iterations", *RESULTS, kind="rental")
 @whole("--folds N", "split the listings into N parts, and predict each from the others (default: 5)", least=2)
 @flag("--method", "how to fit, as in `rbsm fit` (default: auto)", choices=FITS)
 def cross_validate(args: Namespace, market: Any, **options: Any) -> None:
@@ -439,11 +432,10 @@ def cross_validate(args: Namespace, market: Any, **options: Any) -> None:
 
     rbsm cross-validate my-model --folds 10 --out scores
     """
-    _require("rental", market, args)
     deliver(args, lambda: market.cross_validate(**options))
 
 
-@command("docs/rental.md", *RESULTS)
+@command("docs/rental.md", *RESULTS, kind="rental")
 @flag("model FITTED_MODEL", "a rental model, such as the folder model/ that `rbsm fit` writes")
 @flag("listings LISTINGS", "a table with a row for each dwelling and a column for each attribute")
 @flag("--encoding NAME", "the table's text encoding, such as cp1250 (default: detected)")
@@ -458,12 +450,11 @@ def predict(args: Namespace, market: Any, listings: str, **options: Any) -> None
     """
     from rbsm_opt.rental.prediction import read_file
 
-    _require("rental", market, args)
     table = read_file(listings, "as an option of the command, as in --decimal ,", **options)
     deliver(args, lambda: market.predict(table), listings)
 
 
-@command("docs/rental.md", "model", *RESULTS)
+@command("docs/rental.md", "model", *RESULTS, kind="rental")
 @repeated("--extra-units CATEGORY N", "add N units to a category, or with a negative N take some away")
 @repeated("--set ATTRIBUTE CATEGORY VALUE", "give a category's attribute a new value")
 @repeated("--times ATTRIBUTE FACTOR", "multiply an attribute in every category, before any --set")
@@ -484,7 +475,6 @@ def what_if(args: Namespace, market: Any, **changes: Any) -> None:
     """
     from rbsm_opt.rental.prediction import read_file
 
-    _require("rental", market, args)
     if changes.keys() <= {"anchor"}:
         flags = "--extra-units, --set, --times, --new-categories or --income-factor"
         raise InputError(f"Nothing is changed. Add {flags}.")

@@ -73,11 +73,13 @@ def _listed_fonts() -> list[str]:
 class Chart(Figure):
     """A figure that a notebook can show, though pyplot knows nothing of it."""
 
-    def png(self, dpi: int = 110) -> bytes:
-        self.savefig(image := BytesIO(), format="png", dpi=dpi)
-        return image.getvalue()
+    def _repr_png_(self) -> bytes:
+        return png(self)
 
-    _repr_png_ = png
+
+def png(figure: Figure, dpi: int = 110) -> bytes:
+    figure.savefig(image := BytesIO(), format="png", dpi=dpi)
+    return image.getvalue()
 
 
 def canvas(height: float, panels: int = 1, tiers: int = 1, **options: Any) -> tuple[Figure, list[Axes]]:

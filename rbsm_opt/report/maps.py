@@ -168,7 +168,7 @@ def viewer(atlas: Atlas, shapes: Shapes) -> Markup:
         atlas=atlas,
         left_out=left_out,
         size=[ceil((east - west) / step), ceil((north - south) / step)],
-        zones=[(label(zone, 80), _path(area), shown.colour(x), number(x)) for (zone, area), x in zones],
+        zones=[(label(zone, 80), _svg_path(area), shown.colour(x), number(x)) for (zone, area), x in zones],
         names=name_tags(areas),
         title=[str(first.measure), data["view"][places["view"][first.view]], first.period.title],
         scales=scales.values(),
@@ -203,7 +203,7 @@ def _rounded(values: np.ndarray) -> list[float]:
     return [round(x, 0) if abs(x) >= 1000 else float(f"{x:.4g}") + 0 for x in values.tolist()]
 
 
-def _path(area: BaseGeometry) -> str:
+def _svg_path(area: BaseGeometry) -> str:
     """In short numbers, each point from the one before."""
     steps = (np.diff(ring[:-1].round().astype(int), axis=0, prepend=0).flat for ring in rings(area))
     return "".join(f"M{x} {y}l{' '.join(map(str, rest))}z" for x, y, *rest in steps).replace(" -", "-")

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-import pandas as pd
 from matplotlib.figure import Figure
 
 from rbsm_opt.report import charts
+from rbsm_opt.report.charts import BLUE, INK, styled
 
 if TYPE_CHECKING:
     from rbsm_opt.policy import TradeOff
@@ -27,11 +27,13 @@ def trade_off_figure(curve: TradeOff) -> Figure:
     -------
     matplotlib Figure
     """
-    table, (first, second) = curve.table, curve.baseline
-    paths = {"best policies": table.set_index("second")["first"], "baseline": pd.Series({second: first})}
-    ylabel, xlabel = (f"{name}, to {sense}" for name, sense in zip(curve.names, curve.senses, strict=True))
-    with charts.styled():
-        figure = charts.lines({"": paths}, xlabel=xlabel, ylabel=ylabel, xmargin=0.08, ymargin=0.12)
-        for point, place in table[["second", "first"]].dropna().iterrows():
-            figure.axes[0].annotate(str(point), tuple(place), (5, 5), textcoords="offset points")
-    return figure
+    with styled():
+        (figure, (axes,)), table = charts.canvas(3.7), curve.table
+        axes.plot(table["second"], table["first"], "o-", color=BLUE)
+        axes.plot(curve.baseline[1], curve.baseline[0], "s", color=INK)
+        for point, row in table.dropna(subset="first").iterrows():
+            axes.annotate(str(point), (row["second"], row["first"]), (5, 5), textcoords="offset points")
+        first, second = (f"{name}, to {sense}" for name, sense in zip(curve.names, curve.senses, strict=True))
+        axes.set(xlabel=second, ylabel=first, xmargin=0.08, ymargin=0.08)
+        axes.grid()
+        return charts.legend(figure, axes.lines, ["best policies", "baseline"])

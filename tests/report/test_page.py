@@ -15,7 +15,7 @@ import rbsm_opt as rb
 from rbsm_opt import report
 from rbsm_opt.core import Overview
 from rbsm_opt.report.charts import local_fonts
-from rbsm_opt.report.page import cells, label
+from rbsm_opt.report.page import Table, cells, label
 from tests.report.pages import LABELS, Page, in_a_row, labelled_city
 from tests.toy import ToyMarket, ToyResult
 
@@ -61,6 +61,11 @@ def test_control_characters_are_spelled_out():
     source = report.html(labelled_city(["bell\x07", "turn\u202eed"]))
     assert {"bell\\x07", "turn\\u202eed"} <= set(Page(source).texts["text"])
     assert not {"\x07", "\u202e"} & set(source)
+
+
+def test_a_column_of_blank_labels_is_left_out_of_a_table():
+    frame = pd.DataFrame({"submarket": "", "zone": ["a", ""], "note": "", "rent": float("nan")})
+    assert Page(Table("T", frame.set_index(["submarket", "zone"])).html()).texts["th"] == ["zone", "rent"]
 
 
 def test_a_long_label_keeps_both_ends_and_wide_letters_count_twice():

@@ -191,7 +191,7 @@ EQUILIBRIUM = totals, who_lives_where, rents, shadow_prices, rent_burden, regula
 
 
 def equilibrium_atlas(result: LandResult) -> Atlas:
-    layers = layers_of(*atlas.of_results(result))
+    layers = layers_of(atlas.of_results(result)[0])
     caption = CAPTION + (" Rents are relative, with a mean of 0." if result.relative_rents else "")
     still = named(layers, "rent")[:MOST_SUBMARKETS] + named(layers, "income", "agents")[:1]
     listed = [layer for layer in layers if layer.measure.heading in ("", "Attributes")]

@@ -89,7 +89,7 @@ def calibration_atlas(result: Calibration) -> Atlas:
     layers = layers_of({Measure("misplaced", "Misplaced agents, %"): 100 * wrong / both})
     caption = f"Misplaced agents say how far the {model} counts are from the observed ones."
     if solved is not None:
-        layers += layers_of(*atlas.of_results(solved))
+        layers += layers_of(atlas.of_results(solved)[0])
         caption += f" The other measures are those of the model's equilibrium. {CAPTION}"
     return Atlas(layers, layers[0], caption, {"map": layers[:1]})
 
