@@ -1,14 +1,18 @@
-"""One change, as a scenario or a sweep states it."""
+"""Changes to a market's tables and settings: the language that sweeps, forecasts and projects share.
 
-from __future__ import annotations
+A change is one verb, applied to a setting or to the part of a table that `where` selects. In an ordinary
+table that is some rows. In a value table, whose rows overlap and add up, it is some cells. In `travel`, which
+is kept as matrices, it is some trips. A group, such as `county`, is a column of zones, types or agents, and
+may stand for that table's key in all three.
+"""
 
 import operator
 import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, TypeVar
+from typing import Annotated, Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -28,10 +32,27 @@ from rbsm_opt.tables.sections import Label
 from rbsm_opt.tables.table import FRAME_AS_IS, vouched
 from rbsm_opt.words import listing
 
-ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {"add": operator.add, "times": operator.mul}
-KEYS = KEY_COLUMNS | {"group"}  # the columns by which rows match
+M = TypeVar("M", bound=Market)
+Parts = Mapping[str, Any]  # a market's tables and settings by name, as earlier changes have left them
 Number = float | Annotated[int, Field(gt=-(10**18), lt=10**18)]  # a whole one stays so in a sweep's table
 Numbers = Number | list[Number]
+
+ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {"add": operator.add, "times": operator.mul}
+KEYS = KEY_COLUMNS | {"group"}  # the columns by which rows match
+HOMES = {"zone": "zones", "type": "types", "agent": "agents"}  # the keys whose tables may have groups
+VALUE_TABLES = {  # with their keys; a rental model's `costs` is an ordinary table
+    **dict.fromkeys(("bids", "subsidies", "stayers"), ("agent", "zone", "type")),
+    **dict.fromkeys(("costs", "construction_subsidies"), ("supplier", "zone", "type")),
+    "reserve_rents": ("zone", "type"),
+    "values": ("buyer", "good"),
+}
+SPARSE = ("values", "reserve_rents")  # a cell without a row is not 0 there, so adding to it makes none
+OPTIONAL_COLUMNS: dict[str, dict[str, Any]] = {  # by table, with what a blank or absent cell means
+    "options": {"stock": 0.0},
+    "regulations": {"zone": "", "weight": "", "sense": ""},
+    "buyers": {"outside": 0.0, "count": 1.0},
+    "goods": {"reserve": 0.0, "units": 1.0},
+}
 
 
 class ChangeSettings(ReadingOptions):
@@ -59,7 +80,7 @@ class ChangeSettings(ReadingOptions):
 
 @dataclass(frozen=True, eq=False)
 class Change:
-    """One verb, applied to a setting or to the rows of a table that `where` selects."""
+    """A checked change, with its file read."""
 
     source: ChangeSettings
     verb: str
@@ -71,11 +92,9 @@ class Change:
     file: Path | None
 
     @classmethod
-    def read(cls, section: ChangeSettings, folder: Path) -> Change:
+    def read(cls, section: ChangeSettings, folder: Path) -> Self:
         """A list of values is left for the caller to spread."""
-        _one_of(section, ("table", "setting"))
-        verb = _one_of(section, section.VERBS)
-        _require_fitting_keys(section, verb)
+        verb = _verb(section)
         file = folder / section.file if verb == "file" else None
         verb, value = ("rows", _rows_in(file, section)) if file else (verb, _value(section, verb))
         where = _where(section, section.where)
@@ -84,14 +103,23 @@ class Change:
     @property
     def target(self) -> str:
         """What is changed, as 'mu' or 'regulations.limit[land, centre]'."""
-        if self.setting is not None:
-            return self.setting
         labels = ", ".join("|".join(labels) for labels in self.where.values())
-        return f"{self.table}.{self.column}{f'[{labels}]' if self.where else ''}"
+        return self.setting or f"{self.table}.{self.column}{f'[{labels}]' if self.where else ''}"
 
     @np.errstate(over="ignore", invalid="ignore")  # the market refuses what is not finite
     def applied(self, old: Any) -> Any:
         return self.value if self.verb == "set" else ARITHMETIC[self.verb](old, self.value)
+
+    def error(self, key: str | None, message: str) -> InputError:
+        return self.source.error(key, message)
+
+    def require(self, key: str | None, noun: str, wanted: Iterable[str], known: Iterable[str]) -> None:
+        """Refuse a name or label that is not known, under this key of the change."""
+        known = dict.fromkeys(known)
+        for name in wanted:
+            if name not in known:
+                remedy = suggestion(name, known)
+                raise self.error(key, f"no {noun} {quoted(name)} in '{self.table}'. {remedy}")
 
 
 def read_changes(sections: Iterable[ChangeSettings], folder: Path) -> tuple[Change, ...]:
@@ -99,20 +127,19 @@ def read_changes(sections: Iterable[ChangeSettings], folder: Path) -> tuple[Chan
     changes = tuple(Change.read(section, folder) for section in sections)
     for change in changes:
         if isinstance(change.value, list) and (change.setting is None or change.verb != "set"):
-            raise change.source.error(change.verb, "a change has one value. To try several, use [[vary]].")
+            raise change.error(change.verb, "a change has one value. To try several, use [[vary]].")
     return changes
 
 
-def _one_of(section: ChangeSettings, keys: tuple[str, ...]) -> str:
-    found = [key for key in keys if key in section]
-    if len(found) > 1:
-        raise section.error(found[1], f"a change has both '{found[0]}' and '{found[1]}'. Write two changes.")
-    if not found:
-        raise section.error(None, f"a change needs one of {listing([repr(key) for key in keys], most=9)}.")
-    return found[0]
-
-
-def _require_fitting_keys(section: ChangeSettings, verb: str) -> None:
+def _verb(section: ChangeSettings) -> str:
+    """The change's one verb, once all its other keys are seen to go with that."""
+    for keys in ("table", "setting"), section.VERBS:
+        found = [key for key in keys if key in section]
+        if len(found) > 1:
+            raise section.error(found[1], f"a change has both '{found[0]}' and '{found[1]}'. Write two.")
+        if not found:
+            raise section.error(None, f"a change needs one of {listing([repr(key) for key in keys], 9)}.")
+    verb = found[0]
     if "setting" in section:
         partner, allowed = "setting", {"setting", verb} - {"rows", "file"}
     else:
@@ -125,17 +152,17 @@ def _require_fitting_keys(section: ChangeSettings, verb: str) -> None:
     for key in ChangeSettings.names():
         if key in section and key not in allowed:
             raise section.error(key, f"'{key}' does not go with '{partner}'. Remove it.")
+    return verb
 
 
 def _rows_in(file: Path, section: ChangeSettings) -> Any:
-    of_travel = section.table == "travel"
-    if of_travel and is_omx(file):
+    if section.table == "travel" and is_omx(file):
         renamed = {section.required("column"): section.matrix} if section.matrix else {}
         omx = {"mapping": section.mapping, "columns": renamed}
         return OmxFile(file, TableOptions.checked(omx, section.document))
     options = section.model_dump(include=set(ReadingOptions.names()), exclude_unset=True)
     table = read_table(file, **options, where=f"beside 'file' in {section.document}")
-    if of_travel:
+    if section.table == "travel":  # a forecast splits the rows by period
         return table.frame([*KEYS, *ENDS]) if "period" in table else table
     rows = table.frame(KEYS)
     for column in rows.select_dtypes("number"):
@@ -146,14 +173,12 @@ def _rows_in(file: Path, section: ChangeSettings) -> Any:
 def _value(section: ChangeSettings, verb: str) -> Any:
     value = getattr(section, verb)
     items = value if isinstance(value, list) else [value]
-    if verb == "rows":
-        if not isinstance(value, pd.DataFrame):
-            if not items or not all(isinstance(row, dict) for row in items):
-                raise section.error(verb, 'there are no rows. Write them as [{ zone = "north", ... }].')
-            value = pd.DataFrame(items, dtype=object)
-        return (
-            value if section.table == "travel" else Table.of(value, f"{section.document}, rows").frame(KEYS)
-        )
+    if verb == "rows" and not isinstance(value, pd.DataFrame):
+        if not items or not all(isinstance(row, dict) for row in items):
+            raise section.error(verb, 'there are no rows. Write them as [{ zone = "north", ... }].')
+        value = pd.DataFrame(items, dtype=object)
+    if verb == "rows" and section.table != "travel":
+        return Table.of(value, f"{section.document}, rows").frame(KEYS)
     if verb == "remove" and not value:
         raise section.error(verb, "remove is false. Write remove = true, or delete the change.")
     are_words = all(isinstance(item, str) for item in items)
@@ -177,64 +202,7 @@ def _where(section: ChangeSettings, where: Mapping[str, Any]) -> dict[str, list[
     return found
 
 
-# Columns of labels in zones, types or agents, such as `county`, where they stand for those tables' keys.
-
-
-HOMES = {"zone": "zones", "type": "types", "agent": "agents"}  # the keys whose tables may have groups
-
-
-@dataclass(frozen=True, eq=False)
-class Group:
-    key: str
-    labels: pd.Series  # of each member, by its key
-
-    def members(self, wanted: Iterable[str]) -> list[str]:
-        return list(self.labels.index[self.labels.isin(list(wanted))])
-
-
-def groups_for(
-    keys: Iterable[str], tables: Mapping[str, pd.DataFrame], columns: Iterable[str]
-) -> dict[str, Group]:
-    """Those of these columns that group one of these keys. The first of `HOMES` that has one counts."""
-    found: dict[str, Group] = {}
-    for key in (key for key in HOMES if key in keys and HOMES[key] in tables):
-        home, own = tables[HOMES[key]], spelling(tables[HOMES[key]])
-        for column in (column for column in columns if column in own and column not in HOMES):
-            found.setdefault(column, Group(key, home[own[column]].map(as_text).set_axis(home[own[key]])))
-    return found
-
-
-def without_groups(table: pd.DataFrame, groups: Mapping[str, Group]) -> pd.DataFrame:
-    """The same value table, with a row for each member in place of a group's."""
-    for column, group in groups.items():
-        lists = [
-            [m for m in group.members([label]) if member in ("", m)] if label else [member]
-            for label, member in zip(table[column].map(as_text), table[group.key], strict=True)
-        ]
-        table = table.assign(**{group.key: pd.Series(lists, table.index, object)})
-        table = table.explode(group.key, ignore_index=True).dropna(subset=group.key).drop(columns=column)
-    return table
-
-
-# Applying changes to a market: what each verb does to a setting or a table.
-
-
-M = TypeVar("M", bound=Market)
-
-_OF_AGENTS, _OF_SUPPLIERS = ("agent", "zone", "type"), ("supplier", "zone", "type")
-VALUE_TABLES: dict[str, Mapping[str, tuple[str, ...]]] = {  # by kind of market, with their keys
-    "land": dict.fromkeys(("bids", "subsidies", "stayers"), _OF_AGENTS)
-    | dict.fromkeys(("costs", "construction_subsidies"), _OF_SUPPLIERS)
-    | {"reserve_rents": ("zone", "type")},
-    "assignment": {"values": ("buyer", "good")},
-}
-SPARSE = ("values", "reserve_rents")  # a cell without a row is not 0 there, so adding to it makes none
-OPTIONAL_COLUMNS: dict[str, dict[str, Any]] = {  # by table, with what a blank or absent cell means
-    "options": {"stock": 0.0},
-    "regulations": {"zone": "", "weight": "", "sense": ""},
-    "buyers": {"outside": 0.0, "count": 1.0},
-    "goods": {"reserve": 0.0, "units": 1.0},
-}
+# Applying changes
 
 
 def changed(market: M, changes: Iterable[Change]) -> M:
@@ -243,60 +211,50 @@ def changed(market: M, changes: Iterable[Change]) -> M:
     try:
         return market.replace(**parts) if parts else market
     except InputError as error:
-        way = FRAME_AS_IS
-        raise InputError(str(error).replace(way, "add as_is = true to the change")) from None
+        raise InputError(str(error).replace(FRAME_AS_IS, "add as_is = true to the change")) from None
 
 
 def edited_parts(market: Market, changes: Iterable[Change]) -> dict[str, Any]:
     """The tables and settings that the changes touch, None if removed. The market has yet to accept them."""
     changes = list(changes)
-    tables, settings = _tables(market, changes), dict(market.settings)
-    edited: dict[str, Any] = {}
-    doubted = set()
+    parts, touched, doubted = _parts(market, changes), list[str](), set()
     for change in changes:
+        touched.append(name := _part_name(market, change))
+        old = parts.get(name)
         if change.setting is not None:
-            path = change.setting.split(".")
-            _require_part(market, change, "setting", path[0])
-            _edit_setting(settings, change, path)
-            edited[path[0]] = settings.get(path[0])
-            continue
-        _require_part(market, change, "table", change.table)
-        if isinstance(market, LandMarket) and change.table == "travel":
-            travel = reader_of(market).travel
-            edited["travel"] = edited_travel(change, edited.get("travel", travel.pairs), travel, tables)
-            continue
-        if (table := _edited_table(market.kind, tables, settings, change)) is None:
-            del tables[change.table]
+            _edit_setting(change, parts, change.setting.split("."))
+        elif isinstance(market, LandMarket) and name == "travel":
+            parts[name] = _edited_travel(change, parts, reader_of(market).travel)
         else:
-            if _may_hold_a_slip(change, len(table) - len(tables.get(change.table, ()))):
-                doubted.add(change.table)
-            tables[change.table] = table.reset_index(drop=True)
-        edited[change.table] = tables.get(change.table)
-    if doubted & {"zones", "types", "options", "suppliers"}:  # they may lack a cost
+            keys = () if market.kind == "rental" else VALUE_TABLES.get(name, ())
+            parts[name] = _edited_table(change, parts, keys)
+            # A new row may be a total or a footnote, and one that goes may leave an option without a cost.
+            has_grown = change.verb == "rows" and (old is None or len(parts[name]) > len(old))
+            if has_grown or (change.verb, name) == ("remove", "costs"):
+                doubted.add(name)
+    if doubted & {"zones", "types", "options", "suppliers"}:  # what is new there may lack a cost
         doubted.add("costs")
     doubted -= {change.table for change in changes if change.source.as_is}
-    for name, table in edited.items():  # new numbers may look like a total or a code by chance
-        if isinstance(table, pd.DataFrame) and name not in doubted:
-            edited[name] = vouched(table)
-    return edited
+    for name in set(touched) - doubted:  # new numbers may look like a total or a code by chance
+        if isinstance(parts.get(name), pd.DataFrame):
+            parts[name] = vouched(parts[name])
+    return {name: parts.get(name) for name in touched}
 
 
-def _may_hold_a_slip(change: Change, gain: int) -> bool:
-    """A new row may be a total or a footnote, and one that is removed may leave an option without a cost."""
-    return (change.verb == "rows" and gain > 0) or (change.verb == "remove" and change.table == "costs")
-
-
-def _tables(market: Market, changes: list[Change]) -> dict[str, pd.DataFrame]:
-    """Of a land market, whose tables may have millions of rows, those of labels and those that change."""
+def _parts(market: Market, changes: list[Change]) -> dict[str, Any]:
+    """The settings and tables. Those of land may have millions of rows, so only those needed are copied."""
     if not isinstance(market, LandMarket):
-        return dict(market.tables)
-    inputs = reader_of(market).inputs
+        return {**market.settings, **market.tables}
+    reader = reader_of(market)
     needed = {*HOMES.values(), "suppliers", *(change.table for change in changes)}
-    return {name: inputs.frame(name) for name in inputs.tables if name in needed}
+    tables = {name: reader.inputs.frame(name) for name in reader.inputs.tables if name in needed}
+    return {**market.settings, **tables, "travel": reader.travel.pairs}
 
 
-def _require_part(market: Market, change: Change, kind: str, name: str) -> None:
-    """The constructor's keywords are a market's tables, which it types as DataFrames, and settings."""
+def _part_name(market: Market, change: Change) -> str:
+    """The constructor's keywords are a market's tables, which it types as DataFrames, and its settings."""
+    kind = "table" if change.setting is None else "setting"
+    name = change.table if change.setting is None else change.setting.partition(".")[0]
     known = [
         part.rstrip("_")
         for part, annotation in type(market).__init__.__annotations__.items()
@@ -304,268 +262,267 @@ def _require_part(market: Market, change: Change, kind: str, name: str) -> None:
     ]
     if name not in known:
         remedy = suggestion(name, known)
-        raise change.source.error(kind, f"{market.kind} models have no {kind} {quoted(name)}. {remedy}")
+        raise change.error(kind, f"{market.kind} models have no {kind} {quoted(name)}. {remedy}")
+    return name
 
 
-def _edit_setting(section: Any, change: Change, path: list[str]) -> None:
-    for step in path[:-1]:
+def _edit_setting(change: Change, section: Any, path: list[str]) -> None:
+    *steps, last = path
+    for step in steps:
         if isinstance(section, list) and step.isdecimal() and 1 <= int(step) <= len(section):
             section = section[int(step) - 1]
         elif isinstance(section, dict):
             section = section.setdefault(step, {})
     if not isinstance(section, dict):
-        raise change.source.error(
-            "setting",
-            f"'{'.'.join(path[:-1])}' is not one section of settings. Set it whole or, if there are "
-            "several, count them from 1, as in 'rent_level.2.mean'.",
-        )
-    old = section.get(path[-1])
+        remedy = "Set it whole or, if there are several, count them from 1, as in 'rent_level.2.mean'."
+        raise change.error("setting", f"'{'.'.join(steps)}' is not one section of settings. {remedy}")
+    old = section.get(last)
     if change.verb != "set" and old is None:
-        remedy = suggestion(path[-1], section)
-        raise change.source.error(
-            "setting", f"the model does not state '{change.setting}', so only 'set' applies. {remedy}"
-        )
+        remedy = f"Use 'set'. {suggestion(last, section)}" if steps else "Use 'set'."
+        raise change.error("setting", f"the model does not state '{change.setting}'. {remedy}")
     if change.verb in ARITHMETIC and not isinstance(old, int | float):
-        raise change.source.error("setting", f"'{change.setting}' is not a number. Use 'set'.")
+        raise change.error("setting", f"'{change.setting}' is not a number. Use 'set'.")
     if change.verb == "remove":
-        del section[path[-1]]
+        del section[last]
     else:
-        section[path[-1]] = deepcopy(change.applied(old))
+        section[last] = deepcopy(change.applied(old))  # a later change may edit it
 
 
-def _edited_table(
-    kind: str, tables: Mapping[str, pd.DataFrame], settings: Mapping[str, Any], change: Change
-) -> pd.DataFrame | None:
-    if (table := tables.get(change.table)) is not None:
-        table = _with_defaults(table, OPTIONAL_COLUMNS.get(change.table, {}))
+# Groups
+
+
+def _groups(parts: Parts, keys: Collection[str]) -> dict[str, str]:
+    """The columns that may stand for one of these keys, each with its key. The first of `HOMES` counts."""
+    homes = [key for key in reversed(HOMES) if key in keys and parts.get(HOMES[key]) is not None]
+    return {column: key for key in homes for column in spelling(parts[HOMES[key]]) if column not in HOMES}
+
+
+def _labels(parts: Parts, key: str, column: str) -> pd.Series:
+    """A column of the table that defines a key, as text, by the key's labels."""
+    home = parts.get(f"{key}s")
+    home = pd.DataFrame({key: ["all"]}) if home is None else home.rename(columns=column_key)  # no suppliers
+    return home[column].map(as_text).set_axis(home[key])
+
+
+def _members(change: Change, parts: Parts, key: str, columns: Mapping[str, str]) -> list[str]:
+    """The key's labels that `where` selects. `columns` has those of the key's table, by their names there."""
+    members = _labels(parts, key, key)
+    for name in (name for name in change.where if name in columns):
+        labels = _labels(parts, key, columns[name])
+        change.require("where", columns[name], change.where[name], labels)
+        members = members[labels.isin(change.where[name])]
+    if members.empty:
+        raise change.error("where", f"no {key} has all of these labels. Leave one out.")
+    return list(members)
+
+
+# Ordinary tables
+
+
+def _edited_table(change: Change, parts: Parts, keys: tuple[str, ...]) -> pd.DataFrame | None:
+    """`keys` are those of a value table, and empty for any other."""
+    if keys and change.verb not in ("rows", "remove"):
+        return _with_cells(change, parts, list(keys))
+    if parts.get(change.table) is None:
+        if change.verb == "rows":
+            return change.value.reset_index(drop=True)
+        raise change.error("table", f"the model has no table '{change.table}'. Give it by 'rows' or 'file'.")
+    table = _with_defaults(change, parts[change.table])
     if change.verb == "rows":
-        rows = _with_rows(change, table, _own_groups(kind, change, tables, table))
-        return (
-            _with_defaults(rows, {"stock": 0.0}) if change.table == "options" and table is not None else rows
-        )
-    if (keys := VALUE_TABLES.get(kind, {}).get(change.table)) and change.verb != "remove":
-        labels = {key: list(tables[f"{key}s"][key]) if f"{key}s" in tables else ["all"] for key in keys}
-        absent = pd.DataFrame({"value": [0.0] if change.table == "costs" else []})  # which must cover all
-        table = absent if table is None else table.rename(columns=column_key)
-        groups = groups_for(keys, tables, table.columns)
-        columns = [*keys, *groups, "value"]
-        blanks = {column: "" for column in columns if column not in table}
-        table = without_groups(table.assign(**blanks)[columns], groups)
-        if change.table == "reserve_rents" and change.verb != "set" and "reserve_rent" in settings:
-            table = _filled(table, labels, settings["reserve_rent"])
-        return _with_cells(change, table, labels, groups_for(keys, tables, change.where))
-    if table is None:
-        raise change.source.error(
-            "table", f"the model has no table '{change.table}'. Give its rows with 'rows' or 'file'."
-        )
-    if change.verb == "remove" and not change.where:
-        return None
-    keys_here = [key for key in spelling(table) if HOMES.get(key) != change.table]
-    chosen = _selected(change, table, groups_for(keys_here, tables, change.where))
-    return table[~chosen] if change.verb == "remove" else _with_values(change, table, chosen)
+        grouped = {"regulations": ("zone",), "barred": tuple(HOMES)}.get(change.table, keys)
+        groups = _groups(parts, grouped).keys() - {"value", "limit", "weight", "sense"}
+        return _with_defaults(change, _with_rows(change, table, groups))
+    if change.verb == "remove":
+        return table[~_selected(change, parts, table)].reset_index(drop=True) if change.where else None
+    return _with_values(change, table, _selected(change, parts, table))
 
 
-def _own_groups(
-    kind: str, change: Change, tables: Mapping[str, pd.DataFrame], table: pd.DataFrame | None
-) -> list[str]:
-    """The columns of a table, or of its new rows, that stand for keys."""
-    keys = {"regulations": ("zone",), "barred": _OF_AGENTS, **VALUE_TABLES.get(kind, {})}.get(
-        change.table, ()
-    )
-    columns = {*spelling(change.value), *(() if table is None else spelling(table))}
-    return list(groups_for(keys, tables, columns - {"value", "limit", "weight", "sense"}))
-
-
-def _filled(table: pd.DataFrame, labels: Mapping[str, list[str]], value: float) -> pd.DataFrame:
-    """A value table with a row for every cell, and this value in those that had none."""
-    cells = pd.MultiIndex.from_product(list(labels.values()), names=list(labels))
-    given = _spelt_out(table, labels, list(labels)).set_index(list(labels))
-    return given.reindex(cells, fill_value=value).reset_index()
-
-
-def _require_labels(change: Change, key: str | None, wanted: Iterable[str], known: Iterable[str]) -> None:
-    known = list(dict.fromkeys(known))
-    for label in wanted:
-        if label not in known:
-            raise change.source.error(
-                "where",
-                f"no {key or 'column'} {quoted(label)} in '{change.table}'. {suggestion(label, known)}",
-            )
-
-
-def _selected(change: Change, table: pd.DataFrame, groups: Mapping[str, Group]) -> np.ndarray:
-    """A row without a label of its own is in the group of its zone, type or agent."""
-    chosen, columns = np.ones(len(table), bool), spelling(table)
-    _require_labels(change, None, change.where, [*columns, *groups])
-    for key, wanted in change.where.items():
-        cells = table[columns[key]].map(as_text) if key in columns else pd.Series("", table.index)
-        if key in groups and "" not in wanted:
-            inherited = table[columns[groups[key].key]].map(groups[key].labels).fillna("")
-            cells = cells.where(cells != "", inherited)
-        _require_labels(change, key, wanted, cells)
-        chosen &= cells.isin(wanted).to_numpy()
-    if not chosen.any():
-        raise change.source.error("where", f"no row of '{change.table}' matches. Select other rows.")
-    return chosen
-
-
-def _with_defaults(table: pd.DataFrame, defaults: Mapping[str, Any]) -> pd.DataFrame:
-    for key, default in defaults.items():
+def _with_defaults(change: Change, table: pd.DataFrame) -> pd.DataFrame:
+    for key, default in OPTIONAL_COLUMNS.get(change.table, {}).items():
         name = spelling(table).get(key, key)
         table = table.assign(**{name: table[name].fillna(default) if name in table else default})
     return table
 
 
-def _with_values(change: Change, table: pd.DataFrame, chosen: np.ndarray) -> pd.DataFrame:
+def _selected(change: Change, parts: Parts, table: pd.DataFrame) -> Mask:
+    """A row without a label of its own is in the group of its zone, type or agent."""
+    table, chosen = table.rename(columns=column_key), np.ones(len(table), bool)
+    groups = _groups(parts, [key for key in table.columns if HOMES.get(key) != change.table])
+    change.require("where", "column", change.where, [*table.columns, *groups])
+    for column, wanted in change.where.items():
+        cells = table[column].map(as_text) if column in table else pd.Series("", table.index)
+        if column in groups and "" not in wanted:
+            inherited = table[groups[column]].map(_labels(parts, groups[column], column))
+            cells = cells.where(cells != "", inherited.fillna(""))
+        change.require("where", column, wanted, cells)
+        chosen &= cells.isin(wanted).to_numpy()
+    if not chosen.any():
+        raise change.error("where", f"no row of '{change.table}' matches. Select other rows.")
+    return chosen
+
+
+def _with_values(change: Change, table: pd.DataFrame, chosen: Mask) -> pd.DataFrame:
     if (column := spelling(table).get(column_key(change.column))) is None:
         cause = f"no column {quoted(change.column)} in" if "column" in change.source else "name a 'column' of"
         remedy = suggestion(change.column, [name for name in table.columns if name not in KEYS])
-        raise change.source.error("column", f"{cause} '{change.table}'. {remedy}")
+        raise change.error("column", f"{cause} '{change.table}'. {remedy}")
     old = pd.to_numeric(table[column][chosen], errors="coerce").to_numpy(float)
     if change.verb != "set" and np.isnan(old).any():
-        raise change.source.error(
-            change.verb, f"'{column}' in '{change.table}' has blanks or text here. Use 'set'."
-        )
+        raise change.error(change.verb, f"'{column}' in '{change.table}' has blanks or text here. Use 'set'.")
     cells = table[column].to_numpy(object, copy=True)
     cells[chosen] = change.applied(old)
     return table.assign(**{column: pd.Series(cells, table.index).infer_objects()})
 
 
-def _with_cells(
-    change: Change, table: pd.DataFrame, labels: Mapping[str, list[str]], groups: Mapping[str, Group]
-) -> pd.DataFrame:
-    """In a value table a change applies to the sum in each selected cell, whichever rows cover it."""
-    keys = list(labels)
-    _require_labels(change, None, change.where, [*keys, *groups])
-    where: dict[str, list[str]] = {}
-    for key, wanted in change.where.items():
-        _require_labels(change, key, wanted, groups[key].labels if key in groups else labels[key])
-        key, wanted = (groups[key].key, groups[key].members(wanted)) if key in groups else (key, wanted)
-        where[key] = [label for label in wanted if label in where.get(key, wanted)]
-        if not where[key]:
-            raise change.source.error("where", f"no {key} has all of these labels. Leave one out.")
-    if column_key(change.column) != "value":
-        raise change.source.error("column", f"'{change.table}' has only the column 'value'. Remove this.")
-    if isinstance(change.value, str):
-        raise change.source.error("set", "set must be a number, without quotes.")
-    if change.verb != "add" or change.table in SPARSE:
-        split = keys if change.verb == "add" else where
-        table = _spelt_out(table, {key: labels[key] for key in split}, keys)
-        chosen = np.ones(len(table), bool)
-        for key, wanted in where.items():
-            chosen &= table[key].isin(wanted).to_numpy()
-        if change.verb != "set":
-            if not chosen.any():
-                raise change.source.error(change.verb, f"'{change.table}' has no values here. Use 'set'.")
-            return _with_values(change, table, chosen)
-        table = table[~chosen]
-    cells = pd.MultiIndex.from_product([where.get(key, [""]) for key in keys], names=keys)
-    return _spelt_out(pd.concat([table, cells.to_frame(index=False).assign(value=change.value)]), {}, keys)
-
-
-def _spelt_out(table: pd.DataFrame, labels: Mapping[str, list[str]], keys: list[str]) -> pd.DataFrame:
-    """The same value table, with a row for each of these labels in place of a blank, and no key twice."""
-    for key, every in labels.items():
-        lists = pd.Series([[label] if label else every for label in table[key]], table.index, object)
-        table = table.assign(**{key: lists}).explode(key, ignore_index=True)
-    return table.groupby(keys, sort=False, as_index=False).sum()
-
-
-def _with_rows(change: Change, table: pd.DataFrame | None, groups: list[str]) -> pd.DataFrame:
+def _with_rows(change: Change, table: pd.DataFrame, groups: Collection[str]) -> pd.DataFrame:
     """Rows with known keys overwrite the cells that they fill, and the others are added.
 
-    A table whose rows have no keys of their own, such as incomes, is replaced. Steps of cost match in order.
+    A table whose rows have no keys of their own, such as incomes, is replaced.
     """
-    rows: pd.DataFrame = change.value
-    if table is None:
-        return rows
     columns = spelling(table)
-    rows = rows.rename(columns=lambda name: columns.get(column_key(name), name))
-    rows = rows.assign(
-        **{name: rows[name].map(as_text) for name in map(str, rows) if column_key(name) in groups}
-    )
+    rows = change.value.rename(columns=lambda name: columns.get(column_key(name), name))
+    rows = rows.assign(**{name: rows[name].map(as_text) for name in rows if column_key(name) in groups})
     keys = [name for name in dict.fromkeys([*table, *rows]) if name in KEYS or column_key(name) in groups]
+    remedy = "Give all, or remove the old rows first."
     if not keys or change.table == "listings":
         if change.file is None and len(rows) < len(table):
-            raise change.source.error(
-                None,
-                f"these rows would replace all {len(table):,} of the table. Give all, or remove it first.",
-            )
-        return rows
+            raise change.error(None, f"these rows would replace all {len(table):,} of the table. {remedy}")
+        return rows.reset_index(drop=True)
     if change.table == "shares":
-        keys = [*keys, "attribute", "label"]
-    if "cost" in columns and "category" in rows:  # a rental category has a row for each step of its costs
-        keys = [*keys, "step"]
+        keys += ["attribute", "label"]
+    if "cost" in columns and "category" in rows:  # a rental category's steps of cost match in their order
+        keys.append("step")
         table, rows = (frame.assign(step=frame.groupby("category").cumcount()) for frame in (table, rows))
         for category, steps in rows["category"].value_counts().items():
             if steps < (table["category"] == category).sum():
-                raise change.source.error(
-                    None,
-                    f"'{category}' has more steps of cost than these. Give all, or remove its rows first.",
-                )
-    if change.table in ("agents", "zones", "types", "options"):  # where a blank key does not mean "all"
+                raise change.error(None, f"'{category}' has more steps of cost than these. {remedy}")
+    if change.table in (*HOMES.values(), "options"):  # where a blank key does not mean "all"
         for key in sorted(set(keys) - set(rows)):
-            raise change.source.error(None, f"the rows have no column '{key}'. Add it.")
-    for name in rows.columns.difference([*table, *keys]):  # a misspelt attribute would change nothing
-        raise change.source.error(
-            None, f"no column {quoted(name)} in '{change.table}'. {suggestion(name, table.columns)}"
-        )
-    old, new = (
-        frame.assign(**{key: "" for key in keys if key not in frame}).set_index(keys).astype(object)
-        for frame in (table, rows)
-    )
+            raise change.error(None, f"the rows have no column '{key}'. Add it.")
+    change.require(None, "column", rows, [*table, *keys])  # a misspelt attribute would change nothing
+    old, new = (_with_keys(frame, keys).set_index(keys).astype(object) for frame in (table, rows))
     for key in new.index[new.index.duplicated()]:
-        raise change.source.error(None, f"two of the rows are for {key!r}. Remove one.")
-    if old.index.has_duplicates:  # only `barred` may repeat a row
-        old = old[~old.index.duplicated()]
+        raise change.error(None, f"two of the rows are for {key!r}. Remove one.")
+    old = old[~old.index.duplicated()]  # only `barred` may repeat a row
     order = old.index.append(new.index.difference(old.index, sort=False))
     new = new.reindex(index=order, columns=old.columns)
     merged = new.mask(new.isna() | (new == ""), old.reindex(order)).infer_objects().reset_index()
     return merged.drop(columns="step") if "step" in keys else merged
 
 
-# Changes to the table `travel`, made on its matrices.
+def _with_keys(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    """An absent key is blank, which means all."""
+    return table.assign(**{key: "" for key in keys if key not in table})
 
 
-def edited_travel(
-    change: Change, pairs: Pairs | None, travel: Travel, tables: Mapping[str, pd.DataFrame]
-) -> Pairs | None:
-    """`pairs` and `tables` are as earlier changes have left them, and `travel` is the market's own."""
-    zones = pd.Index(tables["zones"]["zone"])
+# Value tables
+
+
+def _with_cells(change: Change, parts: Parts, keys: list[str]) -> pd.DataFrame:
+    """In a value table a change applies to the sum in each selected cell, whichever rows cover it."""
+    if column_key(change.column) != "value":
+        raise change.error("column", f"'{change.table}' has only the column 'value'. Remove this.")
+    if isinstance(change.value, str):
+        raise change.error("set", "set must be a number, without quotes.")
+    columns = _groups(parts, keys) | {key: key for key in keys}
+    change.require("where", "column", change.where, [*keys, *columns])
+    where = {}
+    for key in dict.fromkeys(columns[name] for name in change.where):
+        where[key] = _members(change, parts, key, {name: name for name in columns if columns[name] == key})
+
+    table = _by_keys(change, parts, keys)
+    if change.verb != "add" or change.table in SPARSE:  # otherwise a further row does it, as rows add up
+        table = _spelt_out(table, parts, keys if change.verb == "add" else where)
+        chosen = np.ones(len(table), bool)
+        for key, wanted in where.items():
+            chosen &= table[key].isin(wanted).to_numpy()
+        if change.verb != "set":
+            if not chosen.any():
+                raise change.error(change.verb, f"'{change.table}' has no values here. Use 'set'.")
+            return _with_values(change, table, chosen)
+        table = table[~chosen]
+    cells = pd.MultiIndex.from_product([where.get(key, [""]) for key in keys], names=keys)
+    return _spelt_out(pd.concat([table, cells.to_frame(index=False).assign(value=change.value)]), parts, ())
+
+
+def _by_keys(change: Change, parts: Parts, keys: list[str]) -> pd.DataFrame:
+    """The value table as it stands, with only its keys and `value`: a row for each member of a group."""
+    if (table := parts.get(change.table)) is None:
+        table = pd.DataFrame({"value": [0.0] if change.table == "costs" else []})  # costs must cover all
+    table = _with_keys(table.rename(columns=column_key), keys)
+    for column, key in _groups(parts, keys).items():
+        if column in table and column != "value":
+            labels = _labels(parts, key, column)
+            members = [  # a row that names both a group and a key counts only if that is a member
+                [one for one in labels.index[labels == group] if named in ("", one)] if group else [named]
+                for group, named in zip(table[column].map(as_text), table[key], strict=True)
+            ]
+            table = table.assign(**{key: pd.Series(members, table.index, object)})
+            table = table.explode(key, ignore_index=True).dropna(subset=key)
+    table = table[[*keys, "value"]]
+    if change.table == "reserve_rents" and change.verb != "set" and "reserve_rent" in parts:
+        cells = pd.MultiIndex.from_product([list(_labels(parts, key, key)) for key in keys], names=keys)
+        given = _spelt_out(table, parts, keys).set_index(keys)  # the setting holds where no row does
+        return given.reindex(cells, fill_value=parts["reserve_rent"]).reset_index()
+    return table
+
+
+def _spelt_out(table: pd.DataFrame, parts: Parts, keys: Iterable[str]) -> pd.DataFrame:
+    """The same value table, with a row for each label of these keys in place of a blank, and no row twice."""
+    for key in keys:
+        every = list(_labels(parts, key, key))
+        lists = pd.Series([[label] if label else every for label in table[key]], table.index, object)
+        table = table.assign(**{key: lists}).explode(key, ignore_index=True)
+    return table.groupby(list(table.columns[:-1]), sort=False, as_index=False).sum()
+
+
+# Travel
+
+
+def _edited_travel(change: Change, parts: Parts, travel: Travel) -> Pairs | None:
+    """`travel` is the market's own, before any change. A pair that is not connected has inf."""
     if change.verb == "remove" and not change.where:
         return None
-    pairs = Pairs("travel", zones, {}) if pairs is None else pairs.on(zones)
+    zones = _labels(parts, "zone", "zone").index
+    pairs = Pairs("travel", zones, {}) if parts["travel"] is None else parts["travel"].on(zones)
     if change.verb == "rows":
         return _overlaid(change, pairs, travel)
-    chosen = _trips(change, zones, tables)
+    chosen = _trips(change, parts, zones)
     if change.verb == "remove":
         if not pairs.matrices:
-            raise change.source.error("table", "the model has no table 'travel' to remove trips from.")
-        return replace(
-            pairs, matrices={k: np.where(chosen, np.inf, old) for k, old in pairs.matrices.items()}
-        )
+            raise change.error("table", "the model has no table 'travel' to remove trips from.")
+        matrices = {name: np.where(chosen, np.inf, old) for name, old in pairs.matrices.items()}
+        return replace(pairs, matrices=matrices)
     if isinstance(change.value, str):
-        raise change.source.error("set", "set must be a number, without quotes.")
+        raise change.error("set", "set must be a number, without quotes.")
     measure, old = _measure(change, pairs, travel, _column(change, pairs, travel))
-    if change.verb != "set":  # only `set` connects a pair that was absent
+    if change.verb != "set":  # only `set` connects a pair
         chosen &= old < np.inf
     if not chosen.any():
-        raise change.source.error(change.verb, "'travel' has no trips here. Use 'set'.")
-    new = old.copy()
-    new[chosen] = change.applied(old[chosen])
+        raise change.error(change.verb, "'travel' has no trips here. Use 'set'.")
+    new = np.where(chosen, change.applied(old), old)
     if not (new >= 0).all():
-        raise change.source.error(
-            change.verb, f"this takes '{measure}' to {new.min():g}. Keep it at 0 or more."
-        )
+        raise change.error(change.verb, f"this takes '{measure}' to {new.min():g}. Keep it at 0 or more.")
     return replace(pairs, matrices={**pairs.matrices, measure: new}, reviewed=pairs.reviewed | {measure})
+
+
+def _trips(change: Change, parts: Parts, zones: pd.Index) -> Mask:
+    """`from` and `to` name zones, `from_county` a group at that end, and `county` one that has both ends."""
+    columns = ["zone", *_groups(parts, ["zone"])]
+    starts, ends = (
+        {end: "zone"} | {name: column for column in columns for name in (f"{end}_{column}", column)}
+        for end in ENDS
+    )
+    change.require("where", "end or group", change.where, [*ENDS, *starts, *ends])
+    trips = np.outer(*(zones.isin(_members(change, parts, "zone", names)) for names in (starts, ends)))
+    return trips | trips.T if change.source.both_ways else trips
 
 
 def _column(change: Change, pairs: Pairs, travel: Travel) -> str:
     """The measure that the change names, or else the only one."""
-    if "column" in change.source:
-        return change.column
-    if len(known := travel.used or list(pairs.matrices)) != 1:
-        raise change.source.error(None, f"name a 'column' of 'travel'. {suggestion('', known)}")
+    known = [change.column] if "column" in change.source else travel.used or list(pairs.matrices)
+    if len(known) != 1:
+        raise change.error(None, f"name a 'column' of 'travel'. {suggestion('', known)}")
     return known[0]
 
 
@@ -579,45 +536,19 @@ def _measure(change: Change, pairs: Pairs, travel: Travel, column: str) -> tuple
     return column, own.on(pairs.zones).matrices[column]
 
 
-def _trips(change: Change, zones: pd.Index, tables: Mapping[str, pd.DataFrame]) -> Mask:
-    """`from` and `to` name zones, `from_county` a group at that end, and `county` one that has both ends."""
-    chosen = {end: np.ones(len(zones), bool) for end in ENDS}
-    for key, wanted in change.where.items():
-        end, _, column = key.partition("_")
-        ends, column = ([end], column or "zone") if end in ENDS else (list(ENDS), key)
-        group = groups_for(["zone"], tables, [column]).get(column)
-        if group is None and column != "zone":
-            known = [f"{end}_{name}" for end in ENDS for name in map(column_key, tables["zones"].columns)]
-            remedy = suggestion(key, [*ENDS, *known])
-            raise change.source.error("where", f"{quoted(key)} is no end of a trip, and no group. {remedy}")
-        labels = zones if group is None else pd.Index(group.labels)
-        for label in (label for label in wanted if label not in labels):
-            remedy = suggestion(label, labels.unique())
-            raise change.source.error("where", f"no {column} {quoted(label)}. {remedy}")
-        for end in ends:
-            chosen[end] &= labels.isin(wanted)
-    trips = np.outer(chosen["from"], chosen["to"])
-    if not trips.any():
-        raise change.source.error("where", "no zone has all of these labels. Leave one out.")
-    return trips | trips.T if change.source.both_ways else trips
-
-
 def _overlaid(change: Change, pairs: Pairs, travel: Travel) -> Pairs:
     """The trips that the rows or the file give take their new values, and the others stay."""
     given = read_pairs(change.value, pairs.zones, f"{change.source.document}, rows")
-    if change.file is None or len(given.lacking) == len(pairs.zones):
-        for label in given.strangers:
-            raise change.source.error(None, f"no zone {quoted(label)}. {suggestion(label, pairs.zones)}")
+    if change.file is None or len(given.lacking) == len(pairs.zones):  # a file may cover a wider region
+        change.require(None, "zone", given.strangers, pairs.zones)
     if UNNAMED in given.matrices:
         given = replace(given, matrices={_column(change, pairs, travel): given.matrices[UNNAMED]})
-    columns = (
-        [change.column] if "column" in change.source else [*given.matrices, *pairs.matrices, *travel.used]
-    )
-    given, matrices = given.including(columns), dict(pairs.matrices)
-    if not (found := [column for column in given.matrices if column_key(column) in map(column_key, columns)]):
-        raise change.source.error(
-            None, f"there is no measure {quoted(next(iter(columns), ''))} here. Add it."
-        )
+    every = [*given.matrices, *pairs.matrices, *travel.used]
+    wanted = [change.column] if "column" in change.source else every
+    given, matrices = given.including(wanted), dict(pairs.matrices)
+    found = [column for column in given.matrices if column_key(column) in map(column_key, wanted)]
+    if not found:
+        raise change.error(None, f"there is no measure {quoted(next(iter(wanted), ''))} here. Add it.")
     if change.file is not None:  # it may have more measures than the model
         found = [column for column in found if pairs.spelt(column) or column in travel.used] or found
     for column in found:
@@ -627,6 +558,5 @@ def _overlaid(change: Change, pairs: Pairs, travel: Travel) -> Pairs:
         if change.source.both_ways:
             new = np.where(new < np.inf, new, new.T)
         matrices[column] = np.where(new < np.inf, new, old)
-    return replace(
-        pairs, matrices=matrices, lacking=[zone for zone in pairs.lacking if zone in given.lacking]
-    )
+    lacking = [zone for zone in pairs.lacking if zone in given.lacking]
+    return replace(pairs, matrices=matrices, lacking=lacking)

@@ -1,4 +1,4 @@
-"""A sweep file: a list of scenarios, crossed with a grid of values."""
+"""A plan of scenarios: a list of them, crossed with a grid of values. Sweeps and stress tests read it."""
 
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -22,19 +22,16 @@ from rbsm_opt.scenarios.common import among
 from rbsm_opt.tables.sections import Document, Label, Many, Section, read_document
 
 MAX_SCENARIOS = 100_000
-RESULT_TABLES = {
-    "land": (
-        *("location", "rents", "supply", "bid_levels", "shadow_prices"),
-        *("attributes", "regulation_costs", "vacancy", "spending"),
-    ),
-    "assignment": ("prices", "allocation", "chains"),
-    "rental": ("prices", "occupancy"),
+KEPT = {"land": ["rents", "shadow_prices"], "assignment": ["prices"], "rental": ["prices"]}  # result tables
+ON_REQUEST = {
+    "land": ["location", "supply", "bid_levels", "attributes", "regulation_costs", "vacancy", "spending"],
+    "assignment": ["allocation", "chains"],
+    "rental": ["occupancy"],
 }
 EFFECTS = ("benefits", "rent_changes")  # against the baseline
-KEPT = {"land": ["rents", "shadow_prices"], "assignment": ["prices"], "rental": ["prices"]}
 MEASURES = ("welfare", "total_profit", "mean_rent", "binding", "mean_min_price", "mean_max_price", "eta")
 RUN = ("formulation", "solver", "iterations", "residual", "seconds")
-COLUMNS = ("status", *MEASURES, "rent_basis", *RUN, "reason", "warnings")
+COLUMNS = ("status", *MEASURES, "rent_basis", *RUN, "reason", "warnings")  # of a sweep, after the axes
 
 
 class Listed(Section):
@@ -65,9 +62,8 @@ class Case:
 @dataclass(frozen=True, eq=False)
 class SweepPlan:
     cases: list[Case]
-    axes: list[str]  # the columns that tell the cases apart
     tables: list[str]  # of each result, to keep
-    baseline: Case | None = None  # what the cases are compared with
+    baseline: Case | None  # what the cases are compared with, if `EFFECTS` are kept
 
     @property
     def files(self) -> set[Path]:
@@ -76,44 +72,30 @@ class SweepPlan:
 
 def read_plan(source: Document, market: Market) -> SweepPlan:
     document, folder = read_document(source, "sweep", SweepSettings)
-    listed, grid = _listed(document, folder), _grid(document, folder)
-    if not listed and not grid:
+    if not document.scenario and not document.vary:
         raise document.error(None, "there is nothing to sweep. Add a [[vary]] or a [[scenario]] section.")
     common = Case({}, read_changes(document.change, folder))
-    factors = [[common], listed or [Case({}, ())], *grid]
-    if (size := prod(map(len, factors))) > MAX_SCENARIOS:
-        raise document.error(
-            "vary", f"there are {size:,} scenarios, and the limit is {MAX_SCENARIOS:,}. Use fewer values."
-        )
-    cases = [_joined(parts) for parts in product(*factors)]
-    for case in cases[:: prod(map(len, grid))]:  # a dry run: a misspelt name stops the sweep at once
+    listed, grid = _listed(document, folder), _grid(document, folder)
+    per_listed = prod(map(len, grid))
+    if (size := len(listed) * per_listed) > MAX_SCENARIOS:
+        raise document.error("vary", f"there are {size:,} scenarios. Keep to {MAX_SCENARIOS:,} at most.")
+    cases = []
+    for parts in product([common], listed, *grid):
+        labels = {name: label for part in parts for name, label in part.labels.items()}
+        cases.append(Case(labels, tuple(change for part in parts for change in part.changes)))
+    for case in cases[::per_listed]:  # a dry run: a misspelt name stops the sweep at once
         edited_parts(market, case.changes)
     tables = _tables(document, market, cases)
-    return SweepPlan(cases, list(cases[0].labels), tables, common if set(tables) & set(EFFECTS) else None)
-
-
-def _tables(document: SweepSettings, market: Market, cases: list[Case]) -> list[str]:
-    """Effects are kept unasked under free entry, where they rest on no assumed rent, and for new travel."""
-    kept, known = KEPT[market.kind], list(RESULT_TABLES[market.kind])
-    if isinstance(market, LandMarket):
-        known += ["rent_burden", *reader_of(market).zone_groups(), *EFFECTS]
-        if data_of(market).free_entry or any(one.table == "travel" for case in cases for one in case.changes):
-            kept = [*kept, *EFFECTS]
-    return among(document, "tables", known) if "tables" in document else kept
-
-
-def _joined(parts: tuple[Case, ...]) -> Case:
-    labels = {name: label for part in parts for name, label in part.labels.items()}
-    return Case(labels, tuple(change for part in parts for change in part.changes))
+    return SweepPlan(cases, tables, common if set(tables) & set(EFFECTS) else None)
 
 
 def _listed(document: SweepSettings, folder: Path) -> list[Case]:
     cases: dict[str, Case] = {}
     for section in document.scenario:
-        if (name := section.name) in cases:
-            raise section.error("name", f"two scenarios are called '{name}'. Rename one.")
-        cases[name] = Case({"name": name}, read_changes(section.change, folder))
-    return list(cases.values())
+        if section.name in cases:
+            raise section.error("name", f"two scenarios are called '{section.name}'. Rename one.")
+        cases[section.name] = Case({"name": section.name}, read_changes(section.change, folder))
+    return list(cases.values()) or [Case({}, ())]
 
 
 def _grid(document: SweepSettings, folder: Path) -> list[list[Case]]:
@@ -136,7 +118,15 @@ def _label(value: Any) -> Any:
     return value if isinstance(value, int | float) else getattr(value, "__name__", str(value))
 
 
-# Other ways that a market might be: the scenarios of a sweep, or draws from a calibration.
+def _tables(document: SweepSettings, market: Market, cases: list[Case]) -> list[str]:
+    """Effects are kept unasked under free entry, where they rest on no assumed rent, and for new travel."""
+    kept = KEPT[market.kind]
+    known = [*kept, *ON_REQUEST[market.kind]]
+    if isinstance(market, LandMarket):
+        known += ["rent_burden", *reader_of(market).zone_groups(), *EFFECTS]
+        if data_of(market).free_entry or any(one.table == "travel" for case in cases for one in case.changes):
+            kept = [*kept, *EFFECTS]
+    return among(document, "tables", known) if "tables" in document else kept
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,21 +153,16 @@ def variants_of(source: Scenarios, market: LandMarket, folder: Path = Path()) ->
     if isinstance(source, (str, PathLike, Mapping)):
         plan = read_plan(source if isinstance(source, Mapping) else folder / source, market)
         return [Variant(case.labels, partial(changed, changes=case.changes)) for case in plan.cases]
-    if not (isinstance(source, Sequence) and source and all(isinstance(one, Variant) for one in source)):
-        raise InputError(
-            "The scenarios must be a sweep's file, its content as a dictionary, or `draws(...)`."
-        )
-    return [one for one in source if isinstance(one, Variant)]
+    if isinstance(source, Sequence) and source and all(isinstance(one, Variant) for one in source):
+        return list(source)  # type: ignore[arg-type]
+    raise InputError("The scenarios must be a sweep's file, its content as a dictionary, or `draws(...)`.")
 
 
-# Inputs that scenarios vary to no effect.
+def idle_axes(labels: pd.DataFrame, found: Sequence[Mapping[str, pd.DataFrame]]) -> Iterator[str]:
+    """A warning for each column of labels in which scenarios differ alone, and never in their results.
 
-
-Findings = Mapping[str, pd.DataFrame]  # a scenario's results; none if it failed
-
-
-def idle_axes(labels: pd.DataFrame, found: Sequence[Findings]) -> Iterator[str]:
-    """A warning for each column of labels in which scenarios differ alone, and never in their results."""
+    `found` has each scenario's tables of results, and none for one that failed.
+    """
     texts = labels.astype(str).reset_index(drop=True)
     for axis in texts:
         keys = [texts[other] for other in texts if other != axis] or [pd.Series("", texts.index)]
@@ -191,16 +176,14 @@ def idle_axes(labels: pd.DataFrame, found: Sequence[Findings]) -> Iterator[str]:
             )
 
 
-def _same(one: Findings, other: Findings) -> bool:
-    return one.keys() == other.keys() and all(
-        _equal(one[name], other[name]) for name in one if name != "preferences"
-    )
-
-
-def _equal(one: pd.DataFrame, other: pd.DataFrame) -> bool:
-    """But for the solver's rounding."""
-    a, b = (table.select_dtypes("number").astype(float).to_numpy() for table in (one, other))
-    if a.shape != b.shape or not np.allclose(a, b, rtol=1e-9, atol=1e-12, equal_nan=True):
-        return False
-    a, b = (table.select_dtypes(exclude="number").astype(str).fillna("").to_numpy() for table in (one, other))
-    return np.array_equal(a, b)
+def _same(one: Mapping[str, pd.DataFrame], other: Mapping[str, pd.DataFrame]) -> bool:
+    """But for the solver's rounding. A sweep's `preferences` are input, and no result."""
+    for name in (one.keys() & other.keys()) - {"preferences"}:
+        pair = one[name], other[name]
+        a, b = (table.select_dtypes("number").astype(float).to_numpy() for table in pair)
+        if a.shape != b.shape or not np.allclose(a, b, rtol=1e-9, atol=1e-12, equal_nan=True):
+            return False
+        a, b = (table.select_dtypes(exclude="number").astype(str).fillna("").to_numpy() for table in pair)
+        if not np.array_equal(a, b):
+            return False
+    return one.keys() == other.keys()

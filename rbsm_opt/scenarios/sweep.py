@@ -1,4 +1,7 @@
-"""Solving every scenario of a plan, and keeping what comes back."""
+"""Many scenarios of one model, solved in parallel, in one table.
+
+For a land model, each scenario may also be set against the baseline: who gains, and where rents rise.
+"""
 
 from __future__ import annotations
 
@@ -15,9 +18,8 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.core import Market, Overview, Result, Run
-from rbsm_opt.core.formats import encode
 from rbsm_opt.core.writing import digest, sparing_inputs
-from rbsm_opt.errors import InputError, suggestion
+from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.interface import data_of, reader_of, surplus_of
 from rbsm_opt.scenarios.changes import Change, changed
@@ -30,25 +32,17 @@ from rbsm_opt.scenarios.city import (
     preferences,
     rent_basis,
 )
-from rbsm_opt.scenarios.common import Start, arguments, starting_from
+from rbsm_opt.scenarios.common import Start, arguments, chosen, starting_from
 from rbsm_opt.scenarios.plan import COLUMNS, EFFECTS, MEASURES, RUN, SweepPlan, idle_axes, read_plan
-from rbsm_opt.scenarios.runner import (
-    FAILURES,
-    CaseResult,
-    Records,
-    attempt,
-    check_choice,
-    key_of,
-    market_key,
-    run_all,
-)
-from rbsm_opt.tables import InputWarning, Table
-from rbsm_opt.tables.pairs import OmxFile
-from rbsm_opt.tables.reading import ReadingOptions
+from rbsm_opt.scenarios.runner import FAILURES, CaseResult, Records, attempt, check_choice, key_of, run_all
+from rbsm_opt.tables import InputWarning
 from rbsm_opt.tables.sections import Document
 from rbsm_opt.words import amount, counted, listing
 
 __all__ = ["Sweep", "sweep"]
+
+SHOWN = 20  # rows in print; and of the reasons for failure, a quarter as many
+Tables = Mapping[str, pd.DataFrame]
 
 
 @sparing_inputs
@@ -111,172 +105,60 @@ def sweep(
     started = perf_counter()
     if not isinstance(market, Market):
         raise InputError(f"The market is a {type(market).__name__}. Load it first, with rb.load.")
-    market = starting_from(market, start)
-    options = _solve_options(
-        market, formulation, solver_options, prices=prices, max_iterations=max_iterations
-    )
-    workers = check_choice(executor, workers)
-    if not isinstance(plan, SweepPlan):
-        plan = read_plan(plan, market)
-
-    records = None if checkpoint is None else records_in(checkpoint, market, plan, options)
-    cases = {case: case.changes for case in (plan.baseline, *plan.cases) if case}
-    work = partial(attempt, _solved, market, options, plan.tables)
-    found, resumed = run_all(work, cases, executor, workers, records)
-    baseline = found.pop(plan.baseline) if plan.baseline else None
-    return Sweep(
-        plan, [*found.values()], len(resumed & set(found)), perf_counter() - started, market, baseline
-    )
-
-
-def _solve_options(market: Market, formulation: str, solver_options: Any, **plain: Any) -> dict[str, Any]:
-    """A wrong option is refused here, or it would fail every scenario in turn."""
-    if formulation not in (known := ("auto", *market.formulations)):
-        raise InputError(f"sweep: formulation cannot be '{formulation}'. {suggestion(formulation, known)}")
-    options = {"formulation": formulation, **arguments("sweep", **plain).to_dict()}
+    market, workers = starting_from(market, start), check_choice(executor, workers)
+    # A wrong option is refused here, or it would fail every scenario in turn.
+    chosen([formulation], ("auto", *market.formulations), "formulation", "sweep with")
+    options = arguments("sweep", prices=prices, max_iterations=max_iterations).to_dict()
+    options["formulation"] = formulation
     if solver_options is not None:
         options["solver_options"] = solver_options
     for name in sorted(options.keys() - signature(market.solve).parameters.keys()):
         raise InputError(f"The option {name} does not apply to {market.kind} models. Leave it out.")
-    return options
+    if not isinstance(plan, SweepPlan):
+        plan = read_plan(plan, market)
+
+    cases, records = {case: case.changes for case in (plan.baseline, *plan.cases) if case}, None
+    if checkpoint is not None:
+        common, key = key_of(market, options, plan.tables), cache(_key)
+        records = Records(checkpoint, {case: key_of(common, *map(key, case.changes)) for case in cases})
+    work = partial(attempt, _solved, market, options, plan.tables)
+    found, resumed = run_all(work, cases, executor, workers, records)
+    baseline = found.pop(plan.baseline) if plan.baseline else None
+    seconds = perf_counter() - started
+    return Sweep(plan, [*found.values()], len(resumed & set(found)), seconds, market, baseline)
 
 
-def _solved(
-    market: Market, options: Mapping[str, Any], kept: Sequence[str], changes: Sequence[Change]
-) -> CaseResult:
+def _key(change: Change) -> str:
+    """Without the other values of its axis, so that a larger grid finds the records of a smaller one."""
+    stated = change.source.model_dump(exclude={*change.source.VERBS, "name"}, exclude_unset=True)
+    return key_of(stated, change.verb, digest(change.file) if change.file else change.value)
+
+
+def _solved(market: Market, options: dict[str, Any], kept: list[str], case: Sequence[Change]) -> CaseResult:
     """No scenario starts from another, so that no answer depends on their order."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InputWarning)
-        result = changed(market, changes).solve(**options)
-        tables = result.tables()
+        result = changed(market, case).solve(**options)
+        every = result.tables()
     doubts = [str(warning.message) for warning in caught if warning.category is InputWarning]
-    cells = {"status": "solved", **_measures(result, tables)}
-    cells["warnings"] = " ".join(dict.fromkeys([*doubts, *result.warnings]))
-    tables = {name: tables[name] for name in kept if name in tables}
-    if isinstance(result, LandResult):
-        cells["rent_basis"] = rent_basis(result)
-        tables |= standing(result) if set(kept) & set(EFFECTS) else {}
-    return CaseResult(cells, tables)
-
-
-def _measures(result: Result, tables: Mapping[str, pd.DataFrame]) -> dict[str, Any]:
     cells = {name: value for name, value in result.summary().items() if name in (*MEASURES, *RUN)}
-    if "prices" in tables:
-        means = tables["prices"][["min_price", "max_price"]].mean().dropna()
-        return cells | {f"mean_{name}": float(mean) for name, mean in means.items()}
-    let = tables["rents"].dropna(subset="rent")
-    return cells | {
-        "mean_rent": float(let["rent"] @ let["units"] / let["units"].sum()),
-        "binding": int(tables["regulation_costs"]["binding"].sum()),
-    }
-
-
-# What a scenario's answer depends on, and so what tells its record from another's.
-
-
-TRAVEL_KEYS = ("both_ways", "matrix", "mapping", *ReadingOptions.names())  # of a change to `travel`
-
-
-def records_in(
-    folder: str | PathLike[str], market: Market, plan: SweepPlan, options: Mapping[str, Any]
-) -> Records:
-    common, fingerprint = key_of([market_key(market), options, plan.tables]), cache(_fingerprint)
-    cases = filter(None, [*plan.cases, plan.baseline])
-    return Records(folder, {case: key_of([common, *map(fingerprint, case.changes)]) for case in cases})
-
-
-def _fingerprint(change: Change) -> str:
-    if callable(change.value):
-        raise change.source.error(change.verb, "a checkpoint cannot tell one Python function from another.")
-    value = change.value
-    if isinstance(value, pd.DataFrame):  # the index of a square matrix has its labels
-        value = encode(
-            "rows.csv", value.reset_index(allow_duplicates=True) if change.table == "travel" else value
-        )
-    if change.table == "travel":
-        stated = {key: item for key, item in change.source.to_dict().items() if key in TRAVEL_KEYS}
-        value = [
-            stated,
-            digest(change.file) if change.file else None,
-            None if isinstance(value, Table | OmxFile) else value,
-        ]
-    return key_of([change.verb, value, change.setting, change.table, change.column, change.where])
-
-
-# Who gains and where rents rise: each scenario of a land model against the baseline.
-
-
-Tables = Mapping[str, pd.DataFrame]
-
-
-def groupings(market: LandMarket) -> dict[str, list[str]]:
-    """The tables of changes in rent, each with the columns that it goes by."""
-    reader = reader_of(market)
-    is_split = "submarket" in reader.tables["types"] and "submarket" not in reader.tables["zones"]
-    groups = {name.replace("totals", "rent_changes", 1): by for name, by in reader.zone_groups().items()}
-    return groups | {"rent_changes_by_zone": ["zone", "submarket"] if is_split else ["zone"]}
-
-
-def standing(result: LandResult) -> dict[str, pd.DataFrame]:
-    """What a comparison needs of a result. It is small enough to come back from a worker."""
-    data = data_of(result)
-    clusters = {"agent": data.agents, "count": data.counts, "surplus": surplus_of(result).to_numpy()}
-    options = option_table(data, units=result.units.to_numpy(), rent=result.rents.to_numpy())
-    tastes = preferences(result.market, result.relative_rents).rename("preferences").reset_index()
-    tastes = tastes.assign(relative_rents=result.relative_rents, stable=result.stable)
-    return {"clusters": pd.DataFrame(clusters), "options": options.reset_index(), "preferences": tastes}
-
-
-def alike(baseline: Tables, scenario: Tables) -> bool:
-    return comparable(*(one["preferences"].set_index("agent")["preferences"] for one in (baseline, scenario)))
-
-
-def effects(market: LandMarket, baseline: Tables, scenario: Tables) -> dict[str, pd.DataFrame]:
-    """The tables `benefits`, `rent_changes` and those of `groupings`."""
-    clusters = scenario["clusters"]
-    each = clusters["surplus"] - clusters["agent"].map(baseline["clusters"].set_index("agent")["surplus"])
-    each *= 1.0 if alike(baseline, scenario) else np.nan
-    total = (each * clusters["count"]).where(clusters["count"] > 0, 0.0)
-    benefits = clusters[["agent", "count"]].assign(benefit=total, benefit_each=each)
-
-    before = baseline["options"].rename(columns={"units": "baseline_units", "rent": "baseline_rent"})
-    added = scenario["options"][["zone", "type"]]
-    options = pd.concat([before[["zone", "type"]], added]).drop_duplicates()
-    options = options.merge(before, how="left").merge(scenario["options"], how="left")
-    options = options.fillna({"baseline_units": 0.0, "units": 0.0})
-    options["rent_change"] = options["rent"] - options["baseline_rent"]
-    if baseline["preferences"]["relative_rents"].all() != scenario["preferences"]["relative_rents"].all():
-        options["rent_change"] = np.nan
-    totals = {name: _by_group(market, options, by) for name, by in groupings(market).items()}
-    return {"benefits": benefits, "rent_changes": options, **totals}
-
-
-def _by_group(market: LandMarket, options: pd.DataFrame, by: list[str]) -> pd.DataFrame:
-    """Both rents are weighted by the baseline's units, so that a change in the mix is not one in rent."""
-    reader, keys = reader_of(market), []
-    for column in by:
-        home = "zones" if column in reader.tables["zones"] else "types"
-        group = reader.grouping(column, home)
-        labels = pd.Series(group.cells, reader.inputs.labels(home))
-        keys.append(
-            options[group.key].map(labels).fillna(options[column] if column == "zone" else "").rename(column)
-        )
-    weights = options["baseline_units"].where(options["rent_change"].notna())
-    rents = options[["baseline_rent", "rent", "rent_change"]].mul(weights, axis=0)
-    sums = (
-        rents.join(options[["baseline_units", "units"]])
-        .assign(weight=weights)
-        .groupby(keys, sort=False)
-        .sum()
-    )
-    sums[rents.columns] = sums[rents.columns].div(sums["weight"], axis=0)
-    return sums[list(options.columns[2:])].reset_index()
-
-
-# A sweep's scenarios in one table.
-
-
-SHOWN = 20  # rows in print; and of the reasons for failure, a quarter as many
+    cells |= {"status": "solved", "warnings": " ".join(dict.fromkeys([*doubts, *result.warnings]))}
+    tables = {name: every[name] for name in kept if name in every}
+    if not isinstance(result, LandResult):
+        means = every["prices"][["min_price", "max_price"]].mean().dropna()
+        return CaseResult(cells | {f"mean_{name}": float(mean) for name, mean in means.items()}, tables)
+    rents = every["rents"].dropna(subset="rent")
+    cells["mean_rent"] = float(rents["rent"] @ rents["units"] / rents["units"].sum())
+    cells["binding"] = int(every["regulation_costs"]["binding"].sum())
+    cells["rent_basis"] = rent_basis(result)
+    if set(kept) & set(EFFECTS):  # what the comparison needs, in tables that can come back from a worker
+        data = data_of(result)
+        cells["stable"] = bool(result.stable)
+        clusters = {"agent": data.agents, "count": data.counts, "surplus": surplus_of(result).to_numpy()}
+        places = option_table(data, units=result.units.to_numpy(), rent=result.rents.to_numpy())
+        tables |= {"clusters": pd.DataFrame(clusters), "options": places.reset_index()}
+        tables["preferences"] = preferences(result.market, result.relative_rents).reset_index(name="text")
+    return CaseResult(cells, tables)
 
 
 class Sweep(Result):
@@ -330,63 +212,50 @@ class Sweep(Result):
         market: Market | None = None,
         baseline: CaseResult | None = None,
     ) -> None:
-        self.market = market
+        self.market, self.resumed = market, resumed
         numbers = pd.RangeIndex(1, len(outcomes) + 1, name="scenario")
-        found = pd.DataFrame([outcome.cells for outcome in outcomes], numbers)
-        self.axes = list(plan.axes)
-        self.measures = [name for name in MEASURES if name in found]
-        self.resumed = resumed  # scenarios that were read from the checkpoint
-        optional = (*MEASURES, "rent_basis")
-        cells = found.reindex(columns=[name for name in COLUMNS if name in found or name not in optional])
-        cells = cells.astype({name: "Int64" for name in ("iterations", "binding") if name in cells})
-        texts = {
-            name: cells[name].astype(object).fillna("")
-            for name in ("formulation", "solver", "reason", "warnings", "rent_basis")
-            if name in cells
-        }
-        self.table = pd.DataFrame([case.labels for case in plan.cases], numbers).join(cells.assign(**texts))
-        self.results = {
-            name: table for name in plan.tables if (table := _stacked(outcomes, name)) is not None
-        }
+        labels = pd.DataFrame([case.labels for case in plan.cases], numbers)
+        cells = pd.DataFrame([outcome.cells for outcome in outcomes], numbers)
+        self.axes, self.measures = list(labels.columns), [name for name in MEASURES if name in cells]
+        absent = {*MEASURES, "rent_basis"} - set(cells)  # those of other kinds of market
+        cells = cells.reindex(columns=[name for name in COLUMNS if name not in absent])
+        cells = cells.astype(dict.fromkeys(cells.filter(["iterations", "binding"]), "Int64"))
+        texts = cells.filter(["formulation", "solver", "reason", "warnings", "rent_basis"])
+        self.table = labels.join(cells.assign(**texts.astype(object).fillna("")))
 
-        solved = self.table[self.table["status"] == "solved"]
-        formulation, solver = (", ".join(solved[name].unique()) for name in ("formulation", "solver"))
-        self.run = Run(formulation, solver, int(solved["iterations"].sum()), seconds)
-        self.residual = float(solved["residual"].max())
-        compared = [*outcomes, baseline] if baseline and len(solved) else outcomes
-        measures = self.table[self.measures]
-        findings = [
-            {"": measures.iloc[n : n + 1], **one.tables} if one.cells["status"] == "solved" else {}
-            for n, one in enumerate(outcomes)
-        ]
-        self._bases = {one.cells["rent_basis"] for one in compared if "rent_basis" in one.cells}
-        self.warnings = (*idle_axes(self.table[self.axes], findings), *self._grouped("warnings"))
+        solved = {n: one for n, one in enumerate(outcomes, 1) if one.cells["status"] == "solved"}
+        self.results = _stacked({n: one.tables for n, one in solved.items()}, plan.tables)
+        formulation, solver = (", ".join(texts.loc[list(solved), name].unique()) for name in RUN[:2])
+        self.run = Run(formulation, solver, int(cells["iterations"].sum()), seconds)
+        self.residual = float(cells["residual"].max())
+        measures = cells[self.measures]
+        found = [{"": measures.loc[n:n], **solved[n].tables} if n in solved else {} for n in numbers]
+        self.warnings = (*idle_axes(labels, found), *self._grouped("warnings"))
+        self._bases = {one.cells["rent_basis"] for one in solved.values() if "rent_basis" in one.cells}
         if baseline is not None and isinstance(market, LandMarket):
-            self._compare(market, baseline, outcomes, plan.tables)
+            self._compare(market, baseline, solved, plan.tables)
 
     def _compare(
-        self, market: LandMarket, baseline: CaseResult, outcomes: Sequence[CaseResult], kept: list[str]
+        self, market: LandMarket, baseline: CaseResult, solved: Mapping[int, CaseResult], kept: list[str]
     ) -> None:
         if baseline.cells["status"] != "solved":
             self.warnings += (f"Nothing is compared, as the baseline failed: {baseline.cells['reason']}",)
             return
-        if not baseline.tables["preferences"]["stable"].all():
+        if solved:
+            self._bases.add(baseline.cells["rent_basis"])
+        if not baseline.cells["stable"]:
             self.warnings += (f"Nothing is compared with the baseline, as {UNSTABLE}",)
             return
-        unlike = [
-            str(n)
-            for n, one in enumerate(outcomes, 1)
-            if one.tables and not alike(baseline.tables, one.tables)
-        ]
+        unlike = [str(n) for n, one in solved.items() if not _alike(baseline, one)]
         if unlike and "benefits" in kept:
             self.warnings += (f"Benefits are blank in scenario {listing(unlike)}: {UNLIKE}.",)
-        found = [
-            CaseResult({}, effects(market, baseline.tables, o.tables) if o.tables else {}) for o in outcomes
-        ]
-        for name in dict.fromkeys(name for outcome in found for name in outcome.tables):
-            if name.startswith(tuple(kept)) and (table := _stacked(found, name)) is not None:
-                bases = {"rent_basis": table["scenario"].map(self.table["rent_basis"])}
-                self.results[name] = table.assign(**bases) if self.rent_note else table
+        groupings = _groupings(market)
+        found = {n: _effects(market, groupings, baseline, one) for n, one in solved.items()}
+        names = [name for name in (*EFFECTS, *groupings) if name.startswith(tuple(kept))]
+        for name, table in _stacked(found, names).items():
+            if self.rent_note:
+                table["rent_basis"] = table["scenario"].map(self.table["rent_basis"])
+            self.results[name] = table
 
     @property
     def rent_note(self) -> str:
@@ -406,18 +275,14 @@ class Sweep(Result):
         dict of DataFrame
             Empty unless `results` has `benefits` or `rent_changes`.
         """
-        shown = (
-            {"Benefit of each agent": ("benefits", "benefit_each", ["agent"])}
-            if "benefits" in self.results
-            else {}
-        )
+        shown = {"Benefit of each agent": ("benefits", "benefit_each", ["agent"])}
         if "rent_changes" in self.results and isinstance(self.market, LandMarket):
-            for name, by in groupings(self.market).items():
+            for name, by in _groupings(self.market).items():
                 shown[f"Change in rent by {' and '.join(by)}"] = name, "rent_change", by
         return {
             title: self.results[name].pivot_table(value, by, "scenario", sort=False)
             for title, (name, value, by) in shown.items()
-            if self.results[name][value].notna().any()
+            if name in self.results and self.results[name][value].notna().any()
         }
 
     @property
@@ -429,7 +294,7 @@ class Sweep(Result):
         """Each distinct text of a column once, with its scenarios."""
         texts = self.table.loc[self.table[column] != "", column]
         lines = [
-            f"Scenario{'s' * (len(rows) > 1)} {listing([str(number) for number in rows.index])}: {text}"
+            f"{'Scenarios' if len(rows) > 1 else 'Scenario'} {listing(list(map(str, rows.index)))}: {text}"
             for text, rows in texts.groupby(texts, sort=False)
         ]
         if (more := len(lines) - SHOWN // 4) > 1:
@@ -450,8 +315,8 @@ class Sweep(Result):
         }
 
     def overview(self) -> Overview:
-        statuses, size = self.table["status"], len(self.table)
-        failures = [f"{count:,} {name}" for name in FAILURES if (count := (statuses == name).sum())]
+        counts, size = self.table["status"].value_counts(), len(self.table)
+        failures = [f"{counts[name]:,} {name}" for name in FAILURES if name in counts]
         shown = self.table[[*self.axes, "status", *self.measures]]
         if self.rent_note:
             shown.insert(list(shown).index("mean_rent") + 1, "rent_basis", self.table["rent_basis"])
@@ -475,9 +340,63 @@ def _cell(value: Any) -> str:
     return value if isinstance(value, str) else "-" if pd.isna(value) else amount(round(value, 12) + 0)
 
 
-def _stacked(outcomes: Sequence[CaseResult], name: str) -> pd.DataFrame | None:
-    parts = {n: outcome.tables[name] for n, outcome in enumerate(outcomes, 1) if name in outcome.tables}
-    if not parts:
-        return None
-    filled = {n: part for n, part in parts.items() if len(part)} or parts
-    return pd.concat(filled, names=["scenario"]).reset_index("scenario").reset_index(drop=True)
+def _stacked(found: Mapping[int, Tables], names: list[str]) -> dict[str, pd.DataFrame]:
+    """Each of these tables that any scenario has, under a first column `scenario`."""
+    stacked = {}
+    for name in names:
+        if parts := {n: tables[name] for n, tables in found.items() if name in tables}:
+            filled = {n: part for n, part in parts.items() if len(part)} or parts  # or they spoil the dtypes
+            stacked[name] = pd.concat(filled, names=["scenario"]).reset_index(0).reset_index(drop=True)
+    return stacked
+
+
+# Against the baseline
+
+
+def _groupings(market: LandMarket) -> dict[str, list[str]]:
+    """The tables of changes in rent by group, each with the columns that it goes by."""
+    reader = reader_of(market)
+    is_split = "submarket" in reader.tables["types"] and "submarket" not in reader.tables["zones"]
+    groups = {name.replace("totals", "rent_changes", 1): by for name, by in reader.zone_groups().items()}
+    return groups | {"rent_changes_by_zone": ["zone", "submarket"] if is_split else ["zone"]}
+
+
+def _alike(baseline: CaseResult, scenario: CaseResult) -> bool:
+    return comparable(*(one.tables["preferences"].set_index("agent")["text"] for one in (baseline, scenario)))
+
+
+def _effects(
+    market: LandMarket, groupings: Mapping[str, list[str]], baseline: CaseResult, scenario: CaseResult
+) -> Tables:
+    """The tables `benefits`, `rent_changes` and those of `groupings`."""
+    before, clusters = baseline.tables["clusters"].set_index("agent"), scenario.tables["clusters"]
+    each = clusters["surplus"] - clusters["agent"].map(before["surplus"])
+    if not _alike(baseline, scenario):
+        each *= np.nan
+    total = (each * clusters["count"]).where(clusters["count"] > 0, 0.0)
+    benefits = clusters[["agent", "count"]].assign(benefit=total, benefit_each=each)
+
+    old, new = (one.tables["options"].set_index(["zone", "type"]) for one in (baseline, scenario))
+    options = pd.concat([old.add_prefix("baseline_"), new], axis=1, sort=False).reset_index()
+    options = options.fillna({"baseline_units": 0.0, "units": 0.0})  # of an option that only one has
+    options["rent_change"] = options["rent"] - options["baseline_rent"]
+    if (baseline.cells["rent_basis"] == "relative") != (scenario.cells["rent_basis"] == "relative"):
+        options["rent_change"] = np.nan
+    totals = {name: _by_group(market, options, by) for name, by in groupings.items()}
+    return {"benefits": benefits, "rent_changes": options, **totals}
+
+
+def _by_group(market: LandMarket, options: pd.DataFrame, by: list[str]) -> pd.DataFrame:
+    """Both rents are weighted by the baseline's units, so that a change in the mix is not one in rent."""
+    reader, keys = reader_of(market), []
+    for column in by:
+        home = "zones" if column in reader.tables["zones"] else "types"
+        group = reader.grouping(column, home)
+        labels = options[group.key].map(pd.Series(group.cells, reader.inputs.labels(home)))
+        keys.append(labels.fillna(options["zone"] if column == "zone" else "").rename(column))  # if it is new
+    weights = options["baseline_units"].where(options["rent_change"].notna())
+    rents, sums = ["baseline_rent", "rent", "rent_change"], options.drop(columns=["zone", "type"])
+    sums[rents] = sums[rents].mul(weights, axis=0)
+    sums = sums.groupby(keys, sort=False).sum()
+    sums[rents] = sums[rents].div(weights.groupby(keys, sort=False).sum(), axis=0)
+    return sums.reset_index()

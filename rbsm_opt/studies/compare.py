@@ -1,4 +1,4 @@
-"""Tables for a paper. They need no LaTeX package, and users' labels in them stay text."""
+"""Every formulation of one market side by side, failures included; and its tables as LaTeX."""
 
 from __future__ import annotations
 
@@ -6,108 +6,38 @@ import copy
 import inspect
 import math
 import re
-import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from time import perf_counter
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 
 from rbsm_opt.core import Market, Overview, Result, Run
 from rbsm_opt.errors import ConvergenceError, InputError, suggestion
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.scenarios.common import chosen, total_run
-from rbsm_opt.scenarios.runner import OF_A_METHOD
-
-_ESCAPES = str.maketrans(
-    {
-        **{sign: f"\\{sign}" for sign in "&%$#_{}"},
-        **{sign: f"{{{sign}}}" for sign in "[]*"},  # after the end of a row, these would belong to it
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-    }
-)
-
-
-class WithLatex(Result):
-    """A result whose tables can be written as LaTeX."""
-
-    _writes_latex = False
-
-    def latex(self) -> dict[str, str]:
-        """Each of the `tables` as a `tabular`, by name, without the columns of messages.
-
-        Returns
-        -------
-        dict of str
-        """
-        return {
-            name: tabular(
-                table.drop(columns=["message", "reason"], errors="ignore").rename(
-                    columns=lambda heading: heading if " " in heading else heading.replace("_", " ")
-                )
-            )
-            for name, table in self.tables().items()
-        }
-
-    def with_latex(self) -> Self:
-        """The same result, which also saves each table as `<name>.tex`.
-
-        Returns
-        -------
-        Result
-            A copy.
-        """
-        vars(twin := copy.copy(self))["_writes_latex"] = True
-        return twin
-
-    def files(self) -> dict[str, Any]:
-        written = self.latex() if self._writes_latex else {}
-        return super().files() | {f"{name}.tex": text for name, text in written.items()}
-
-
-def tabular(table: pd.DataFrame) -> str:
-    alignment = "".join("r" if pd.api.types.is_numeric_dtype(kind) else "l" for kind in table.dtypes)
-    cells = table.astype(object).map(_cell).rename(columns=_cell)
-    text = cells.to_latex(index=False, escape=False, column_format=alignment)
-    return re.sub(r"(?m)^\\(top|mid|bottom)rule$", r"\\hline", text)  # those need the package booktabs
-
-
-def _cell(value: Any) -> str:
-    if isinstance(value, str):
-        return re.sub(r"-(?=-)", "-{}", re.sub(r"[\s\x00-\x1f\x7f]+", " ", value).translate(_ESCAPES))
-    if pd.isna(value):
-        return "--"
-    if np.isinf(value):
-        return r"$\infty$" if value > 0 else r"$-\infty$"
-    text = f"{value:,.0f}" if 100 <= abs(value) < 1e15 else f"{value:.3g}"
-    text = re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", text)
-    return f"${text.replace(',', '{,}')}$"
-
-
-# Every formulation of one market side by side, failures included.
-
+from rbsm_opt.scenarios.runner import OF_A_METHOD, CaseResult
 
 __all__ = ["Comparison", "compare", "comparison"]
 
 AGREEMENT = 1e-6  # the largest distance at which two answers count as the same
-
-_COLUMNS: dict[str, tuple[type | str, str, str]] = {  # name: dtype, heading and format in print
-    "status": (object, "status", ""),
-    "variables": ("Int64", "variables", ",.0f"),
-    "constraints": ("Int64", "constraints", ",.0f"),
-    "build_seconds": (float, "build s", ".2f"),
-    "solve_seconds": (float, "solve s", ".2f"),
-    "iterations": ("Int64", "iterations", ",.0f"),
-    "residual": (float, "residual", ".0e"),
-    "distance": (float, "distance", ".0e"),
+COLUMNS = {  # of numbers, each with its format in print
+    "variables": ",d",
+    "constraints": ",d",
+    "build_seconds": ".2f",
+    "solve_seconds": ".2f",
+    "iterations": ",d",
+    "residual": ".0e",
+    "distance": ".0e",
 }
+_NAMED = {"\\": "backslash", "~": "asciitilde", "^": "asciicircum", "<": "less", ">": "greater", "|": "bar"}
+_ESCAPES = str.maketrans(
+    {sign: f"\\{sign}" for sign in "&%$#_{}"}
+    | {sign: f"{{{sign}}}" for sign in "[]*"}  # after the end of a row, these would belong to it
+    | {sign: f"\\text{name}{{}}" for sign, name in _NAMED.items()}
+)
 
 
 def compare(market: Market, formulations: Iterable[str] | None = None, **options: Any) -> pd.DataFrame:
@@ -158,15 +88,50 @@ def comparison(market: Market, formulations: Iterable[str] | None = None, **opti
     >>> found.agree
     True
     """
-    start = time.perf_counter()
+    start = perf_counter()
     table, results = _attempt_all(market, formulations, options)
     if not results:
         raise ConvergenceError("\n".join(["No formulation solved the model.", *_reasons(table)]), table)
     runs = [result.run for result in results.values()]
     solvers = ", ".join(dict.fromkeys(run.solver for run in runs))
-    run = total_run(", ".join(results), solvers, runs, time.perf_counter() - start)
+    run = total_run(", ".join(results), solvers, runs, perf_counter() - start)
     warnings = dict.fromkeys(warning for result in results.values() for warning in result.warnings)
     return Comparison(table, results, run, max(r.residual for r in results.values()), tuple(warnings))
+
+
+class WithLatex(Result):
+    """A result whose tables can be written as LaTeX."""
+
+    _writes_latex = False
+
+    def latex(self) -> dict[str, str]:
+        """Each of the `tables` as a `tabular`, by name, without the columns of messages.
+
+        Returns
+        -------
+        dict of str
+        """
+        texts = {}
+        for name, table in self.tables().items():
+            headings = {heading: heading.replace("_", " ") for heading in table.columns if " " not in heading}
+            shown = table.drop(columns=["message", "reason"], errors="ignore")
+            texts[name] = tabular(shown.rename(columns=headings))
+        return texts
+
+    def with_latex(self) -> Self:
+        """The same result, which also saves each table as `<name>.tex`.
+
+        Returns
+        -------
+        Result
+            A copy.
+        """
+        vars(twin := copy.copy(self))["_writes_latex"] = True
+        return twin
+
+    def files(self) -> dict[str, Any]:
+        written = self.latex() if self._writes_latex else {}
+        return super().files() | {f"{name}.tex": text for name, text in written.items()}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -210,24 +175,19 @@ class Comparison(WithLatex):
             True: f", and they agree to {self.largest_distance:.0e}",
             False: f", but they disagree by up to {self.largest_distance:.1e}",
         }[self.agree]
-        shown = {
-            heading: ["-" if pd.isna(cell) else format(cell, style) for cell in self.table[name]]
-            for name, (_, heading, style) in _COLUMNS.items()
-        }
-        table = pd.DataFrame(shown, index=list(self.table.index)).to_string()
+        shown = self.table[["status"]].rename_axis(None)
+        for name, style in COLUMNS.items():
+            cells = ["-" if pd.isna(cell) else format(cell, style) for cell in self.table[name]]
+            shown[name.replace("_seconds", " s")] = cells
         solved = f"{len(self.results)} of {len(self.table)} formulations solved the model"
-        return Overview(solved + verdict, table=table, footnotes=_reasons(self.table))
+        return Overview(solved + verdict, table=shown.to_string(), footnotes=_reasons(self.table))
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return {"comparison": self.table.reset_index()}
 
     def summary(self) -> dict[str, Any]:
-        return {
-            **super().summary(),
-            "status": self.table["status"].to_dict(),
-            "agree": self.agree,
-            "distance": self.largest_distance,
-        }
+        status = self.table["status"].to_dict()
+        return super().summary() | {"status": status, "agree": self.agree, "distance": self.largest_distance}
 
 
 def _attempt_all(
@@ -243,15 +203,17 @@ def _attempt_all(
                 results[name] = result
             bar.update()
     if options and all(row["status"] == "refused" for row in rows.values()):
-        raise InputError(next(iter(rows.values()))["message"])  # the fault is in the options
+        raise InputError(rows[names[0]]["reason"])  # the fault is in the options
     for name, result in results.items():
         distances = [result.distance(other) for rival, other in results.items() if rival != name]
         rows[name]["distance"] = max((math.inf if math.isnan(d) else d for d in distances), default=math.nan)
-    table = pd.DataFrame(list(rows.values()), pd.Index(rows, name="formulation"), [*_COLUMNS, "message"])
-    return table.astype({name: dtype for name, (dtype, _, _) in _COLUMNS.items()}), results
+    dtypes = {name: "Int64" if style == ",d" else "float" for name, style in COLUMNS.items()}
+    table = pd.DataFrame([*rows.values()], names, ["status", *COLUMNS, "reason"]).astype(dtypes)
+    return table.rename(columns={"reason": "message"}).rename_axis("formulation"), results
 
 
 def rivals_of(market: Market, options: Mapping[str, Any]) -> Mapping[str, Callable[[], Result]]:
+    """A call for each way to solve the market."""
     if not isinstance(market, Market):
         raise InputError(f"Expected a market, not {type(market).__name__}. Get one with load(folder).")
     if options.get("start") is not None:
@@ -273,28 +235,40 @@ def rivals_of(market: Market, options: Mapping[str, Any]) -> Mapping[str, Callab
 
 def row_of(solve: Callable[[], Result]) -> tuple[dict[str, Any], Result | None]:
     """A failure that is not the method's own is raised."""
-    start = time.perf_counter()
+    start = perf_counter()
     try:
         result = solve()
-    except tuple(OF_A_METHOD) as error:
-        status = next(name for kind, name in OF_A_METHOD.items() if isinstance(error, kind))
-        row: dict[str, Any] = {"status": status, "message": str(error) or "Out of memory."}
+    except (InputError, ConvergenceError, MemoryError) as error:
+        row = CaseResult.of_failure(error, OF_A_METHOD).cells
         if isinstance(error, ConvergenceError):
-            row["solve_seconds"], row["iterations"] = time.perf_counter() - start, error.iterations
+            row["solve_seconds"], row["iterations"] = perf_counter() - start, error.iterations
             row["residual"] = pd.Series(error.residuals, dtype=float).max(skipna=False)
         return row, None
-    return {
-        "status": "solved",
-        "variables": result.run.variables,
-        "constraints": result.run.constraints,
-        "build_seconds": result.run.build_seconds,
-        "solve_seconds": result.run.seconds - result.run.build_seconds,
-        "iterations": result.run.iterations,
-        "residual": result.residual,
-        "message": " ".join(result.warnings),
-    }, result
+    row = {name: value for name, value in vars(result.run).items() if name in COLUMNS}
+    row |= {"solve_seconds": result.run.seconds - result.run.build_seconds, "residual": result.residual}
+    return row | {"status": "solved", "reason": " ".join(result.warnings)}, result
 
 
 def _reasons(table: pd.DataFrame) -> list[str]:
     unsolved = table[table["status"] != "solved"]
     return [f"{row.Index} {row.status}: {row.message}" for row in unsolved.itertuples()]
+
+
+def tabular(table: pd.DataFrame) -> str:
+    """It needs no LaTeX package, and users' labels in it stay text."""
+    alignment = "".join("r" if pd.api.types.is_numeric_dtype(kind) else "l" for kind in table.dtypes)
+    cells = table.astype(object).map(_cell).rename(columns=_cell)
+    text = cells.to_latex(index=False, escape=False, column_format=alignment)
+    return re.sub(r"(?m)^\\(top|mid|bottom)rule$", r"\\hline", text)  # those need the package booktabs
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, str):
+        return re.sub(r"-(?=-)", "-{}", re.sub(r"[\s\x00-\x1f\x7f]+", " ", value).translate(_ESCAPES))
+    if pd.isna(value):
+        return "--"
+    if math.isinf(value):
+        return r"$\infty$" if value > 0 else r"$-\infty$"
+    text = f"{value:,.0f}" if 100 <= abs(value) < 1e15 else f"{value:.3g}"
+    text = re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", text)
+    return f"${text.replace(',', '{,}')}$"

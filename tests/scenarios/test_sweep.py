@@ -2,6 +2,7 @@ import json
 import pickle
 import re
 from concurrent.futures import Executor, Future
+from importlib import import_module
 
 import pandas as pd
 import pytest
@@ -9,10 +10,12 @@ from pytest import approx
 
 import rbsm_opt as rb
 from rbsm_opt.cli import main
-from rbsm_opt.scenarios.plan import RESULT_TABLES
+from rbsm_opt.scenarios.plan import KEPT, ON_REQUEST
+from rbsm_opt.scenarios.runner import key_of
 from tests.land.cities import table, town
 
 LIMIT = {"name": "cap", "table": "regulations", "column": "limit", "where": {"zone": "centre"}}
+RESULT_TABLES = {kind: KEPT[kind] + ON_REQUEST[kind] for kind in KEPT}
 MU = {"setting": "mu", "set": [1, 2]}
 LIMIT_LIST = {"table": "regulations", "column": "limit", "set": [1, 2]}
 
@@ -25,7 +28,8 @@ class Inline(Executor):
     def submit(self, function, *arguments):
         self.calls += 1
         future = Future()
-        future.set_result(pickle.loads(pickle.dumps(function(*pickle.loads(pickle.dumps(arguments))))))
+        function, arguments = pickle.loads(pickle.dumps((function, arguments)))
+        future.set_result(pickle.loads(pickle.dumps(function(*arguments))))
         return future
 
 
@@ -125,6 +129,60 @@ def test_nothing_is_resumed_from_another_model_option_or_file(tmp_path):
     assert not run(town(), plan | {"tables": ["location"]}, **kept).resumed
     (tmp_path / "access.csv").write_text("zone,access\nsouth,2\n")
     assert not run(town(), plan, **kept).resumed
+
+
+CROWDING = """
+class Base:
+    def bid(self, city):
+        return -{} * self.strength
+
+class Crowding(Base):
+    def __init__(self, strength):
+        super().__init__()
+        self.strength = strength
+"""
+
+
+class WithMechanisms(rb.LandMarket):
+    """A market that holds a user's objects, and so has no files."""
+
+    mechanisms = ()
+
+    def replace(self, **changes):
+        mechanisms = tuple(changes.pop("mechanisms", self.mechanisms))
+        market = super().replace(**changes)
+        market.mechanisms = mechanisms
+        return market
+
+    def files(self):
+        assert not self.mechanisms
+        return super().files()
+
+    def solve(self, formulation):
+        rent = sum(each.bid(None) for each in self.mechanisms)
+        return rb.LandMarket.solve(self.replace(rent_level={"mean": rent}), formulation)
+
+
+def test_a_scripts_mechanisms_reach_the_workers_and_tell_records_apart(tmp_path):
+    def rents(factor, strength):
+        script = {"__name__": "__main__"}
+        exec(CROWDING.format(factor), script)  # a new class each time, as in a new run of the script
+        market = WithMechanisms(**town().tables).replace(mechanisms=[script["Crowding"](strength)])
+        found = run(market, {"vary": [MU | {"set": [2]}]}, checkpoint=tmp_path)
+        return found.table.loc[1, "mean_rent"], found.resumed
+
+    found = [rents(1, 1), rents(1, 1), rents(1, 2), rents(3, 1)]
+    assert found == [approx(each) for each in [(-1, 0), (-1, 1), (-2, 0), (-3, 0)]]
+
+
+def test_editing_the_source_of_an_imported_mechanism_changes_its_key(tmp_path, monkeypatch):
+    (source := tmp_path / "my_crowding.py").write_text(CROWDING.format(1))
+    monkeypatch.syspath_prepend(tmp_path)
+    market = WithMechanisms(**town().tables).replace(mechanisms=[import_module("my_crowding").Crowding(1)])
+    before = key_of(market)
+    assert key_of(market) == before != key_of(market.replace(mechanisms=[]))
+    source.write_text(CROWDING.format(2))
+    assert key_of(market) != before
 
 
 def test_a_damaged_record_is_solved_again(tmp_path):

@@ -63,7 +63,7 @@ def test_a_dying_worker_takes_only_its_own_scenario(market, tmp_path):
 
 def test_a_dask_cluster_on_loopback_gives_the_same_answers(market, expected):
     pytest.importorskip("distributed")
-    with open_executor("dask", 1) as (executor, _):
+    with open_executor("dask", 1) as executor:
         ours = [psutil.Process(), *psutil.Process().children(recursive=True)]
         listening = {c.laddr.ip for p in ours for c in p.net_connections() if c.status == psutil.CONN_LISTEN}
         assert listening == {"127.0.0.1"}

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -14,15 +15,14 @@ from pytest import approx
 import rbsm_opt as rb
 from rbsm_opt.cli import main
 from rbsm_opt.land import synthetic_city
-from rbsm_opt.scenarios.runner import CaseResult, watchers, within_limits
+from rbsm_opt.scenarios.runner import CaseResult, processes, within_limits
 from rbsm_opt.studies.compare import tabular
 from rbsm_opt.studies.suite import SuiteComparison, compare_suite
 
 
 def test_a_graded_suite_gives_each_citys_own_answer_and_resumes(tmp_path):
-    with ThreadPoolExecutor(1) as executor:
-        run = partial(compare_suite, "tiny", seed=3, executor=executor, checkpoint=tmp_path)
-        first, more = run(["newton"]), run(["newton", "fixed-point"])
+    run = partial(compare_suite, "tiny", seed=3, workers=1, checkpoint=tmp_path)
+    first, more = run(["newton"]), run(["newton", "fixed-point"])
     assert (first.resumed, more.resumed) == (0, 5)
     runs = more.runs.set_index(["method", "varies"])
     assert runs.loc["newton", "seconds"].tolist() == first.runs["seconds"].tolist()
@@ -48,6 +48,22 @@ def test_the_command_compares_a_folder_of_models_and_a_failure_is_a_row(models, 
     assert not (out / ".rbsm-suite").exists()
 
 
+def test_a_runs_memory_does_not_depend_on_the_runs_before_it(tmp_path):
+    for name, size in {"a": (3, 2, 4), "b": (8, 4, 30), "c": (3, 2, 4)}.items():
+        synthetic_city(*size).save(tmp_path / name)
+    memory = compare_suite(tmp_path, ["newton", "clearing"], workers=1).runs.set_index(["city", "method"])
+    first, larger, last = (memory.loc[city, "memory_mb"] for city in "abc")
+    assert last["newton"] == approx(first["newton"], rel=0.03)
+    assert last["newton"] < larger["clearing"] - 10
+
+
+@pytest.fixture(scope="module")
+def limited():
+    """`within_limits`, called in a worker as a suite calls it."""
+    with processes(1) as pool:
+        yield lambda *call: pool.submit(within_limits, int, *call, sys.platform == "linux").result().cells
+
+
 @pytest.mark.parametrize(
     ("work", "status"),
     [
@@ -57,14 +73,11 @@ def test_the_command_compares_a_folder_of_models_and_a_failure_is_a_row(models, 
         (partial(os._exit, 1), "crashed"),
     ],
 )
-def test_a_call_is_stopped_at_its_limit(work, status):
-    with watchers("processes", 1):
-        ready = within_limits(int, partial(CaseResult, {"status": "solved"}), 99, 1e10).cells
-        assert ready["status"] == "solved"
-        stopped = within_limits(
-            int, work, 0.2 if status == "time limit" else 99, 1e6 * ready["memory_mb"] + 2e8
-        )
-    assert stopped.cells["status"] == status
+def test_a_call_is_stopped_at_its_limit(limited, work, status):
+    ready = limited(partial(CaseResult, {"status": "solved"}), 99, 1e10)
+    assert ready["status"] == "solved"
+    stopped = limited(work, 0.2 if status == "time limit" else 99, 1e6 * ready["memory_mb"] + 2e8)
+    assert stopped["status"] == status
 
 
 def test_a_run_past_its_limit_is_a_row(models, tmp_path):
