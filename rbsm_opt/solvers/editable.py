@@ -14,7 +14,7 @@ from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxB
 
 from rbsm_opt.errors import InputError
 from rbsm_opt.solvers.expressions import Member, Quantity, leaves
-from rbsm_opt.solvers.program import BLOCKS, active
+from rbsm_opt.solvers.program import BLOCKS, active, read_bounds
 
 # Where Pyomo keeps what a variable, a constraint, an objective or a named expression says.
 _SLOTS = "_name", "_active", "_expr", "_arg", "_sense", "_lb", "_ub", "_domain", "_fixed"
@@ -98,11 +98,7 @@ class Seal:
                 self._require_usable(row, leaf, usable)
                 if leaf.is_variable_type() and leaf not in self._sealed:
                     own.add(leaf)
-        for bounded in *constraints, *own:
-            try:
-                _ = bounded.lb, bounded.ub
-            except (ArithmeticError, TypeError, ValueError) as error:
-                raise InputError(f"'{bounded.name}' needs numbers for bounds. {error}") from error
+        read_bounds([*constraints, *own])  # refuses a bound that is no number
         return objectives, constraints, own
 
     def _theirs(self, kind: type) -> list[Any]:

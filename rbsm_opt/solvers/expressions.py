@@ -1,4 +1,8 @@
-"""The quantities that users write constraints on. A city has millions, so little is done until it must be."""
+"""Pyomo expressions: the quantities that users write constraints on, and the values and slopes of theirs.
+
+A city has millions of quantities, so a `Quantity` does little until it must. `Tangents` gives slopes as
+numbers, and `gradient` as expressions, for conditions that a solver must differentiate again.
+"""
 
 import math
 import weakref
@@ -18,8 +22,8 @@ from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from scipy import sparse
 
 from rbsm_opt.errors import InputError
-from rbsm_opt.solvers.algebra import Algebra
-from rbsm_opt.solvers.program import Program
+from rbsm_opt.solvers.evaluator import Evaluator
+from rbsm_opt.solvers.program import NO_VALUE, Program, read_bounds
 
 
 def _refuse_assignment(self: Any, *_: Any, **__: Any) -> NoReturn:
@@ -174,15 +178,13 @@ def value_of(expression: Any) -> float:
     """The present value, or NaN where there is none."""
     try:
         return float(expression() if callable(expression) else expression)
-    except (ArithmeticError, ValueError, TypeError):
+    except NO_VALUE:
         return np.nan
 
 
 def bounds_of(components: list[Any]) -> np.ndarray:
     """[variable or constraint, lower or upper]."""
-    return np.array(
-        [(-np.inf if c.lb is None else c.lb, np.inf if c.ub is None else c.ub) for c in components], float
-    )
+    return np.column_stack(read_bounds(components))
 
 
 def unfolded(expression: Any) -> Any:
@@ -195,11 +197,11 @@ class Tangents(Program):
 
     def __init__(self, names: Sequence[str], expressions: Sequence[Any]) -> None:
         self._names, scratch = names, pyo.ConcreteModel()
-        scratch.rows = pyo.Constraint(
-            range(len(names)), rule=lambda _, n: (None, unfolded(expressions[n]), 0)
-        )
+        scratch.rows = pyo.ConstraintList()
+        for expression in expressions:
+            scratch.rows.add((None, unfolded(expression), 0))
         super().__init__(scratch)
-        self._algebra = Algebra(self)
+        self._evaluator = Evaluator(self)
 
     def row_name(self, row: int) -> str:
         return self._names[row - 1]
@@ -207,24 +209,22 @@ class Tangents(Program):
     @np.errstate(all="ignore")
     def at(self, x: NDArray[np.float64]) -> tuple[NDArray[np.float64], sparse.csr_array]:
         """The values, and the slopes [expression, variable], where `variables` are `x`."""
-        slopes = self._algebra.jacobian(x), self._algebra.jacobian_pattern
-        return self._algebra.values(x)[1:], sparse.csr_array(slopes, (self.height, len(x)))[1:]
+        return self._evaluator.rows(x)[1:], self._evaluator.slopes(x)[1:]
 
     def sizes(self, own: Collection[Any] = ()) -> NDArray[np.float64]:
         """How far each moves when every variable moves by 1: here, or nearby in case it is flat here.
 
         The user's `own` variables have no known unit, so they count only where nothing else does.
         """
-        slopes = [abs(self.at(self.start() + shift)[1]) for shift in (0.1, 0.0)]
-        is_own, sizes = (
-            np.array([variable in own for variable in self.variables], bool),
-            np.ones(self.height - 1),
-        )
+        here, near = (abs(self.at(self.start() + shift)[1]) for shift in (0.0, 0.1))
+        is_own = np.array([variable in own for variable in self.variables], bool)
+        sizes = np.ones(self.height - 1)
         for counted in is_own, ~is_own:
-            near, here = (np.nan_to_num(one[:, counted].sum(axis=1), posinf=0.0) for one in slopes)
-            found = np.where((near == 0) | (near / 100 < here) & (here / 100 < near), here, near)
+            move, nearby = (np.nan_to_num(one[:, counted].sum(axis=1), posinf=0.0) for one in (here, near))
+            alike = (nearby / 100 < move) & (move / 100 < nearby)
+            found = np.where(alike | (nearby == 0), move, nearby)
             sizes = np.where(found > 0, found, sizes)
-        entries, steepest = slopes[0].tocoo(), np.zeros(len(is_own))
+        entries, steepest = near.tocoo(), np.zeros(len(is_own))
         np.fmax.at(steepest, entries.col, entries.data / sizes[entries.row])
         for variable, slope in compress(zip(self.variables, steepest, strict=True), is_own):
             if 0 < slope < 1 / WIDEST_SLOPE or WIDEST_SLOPE < slope < np.inf:
@@ -269,7 +269,10 @@ _SLOPES: dict[str, Callable[[Any], Any]] = {
 
 
 def gradient(expression: Any, unknowns: Iterable[Any], constants: Iterable[Any] = ()) -> ComponentMap:
-    """The slope in each of the `unknowns` that appears. They and the `constants` may be named expressions."""
+    """The slope in each of the `unknowns` that appears. They and the `constants` may be named expressions.
+
+    Pyomo's own derivatives lack branches and the hyperbolic functions.
+    """
     by_id = {id(unknown): unknown for unknown in unknowns}
     known: dict[int, dict[int, Any]] = {id(one): {} for one in constants} | {n: {n: 1.0} for n in by_id}
 

@@ -1,4 +1,7 @@
-"""Any solver that Pyomo knows, behind the interface of `Nlp`. The caller must check its answer."""
+"""Other solvers: any that Pyomo knows, behind the interface of `Nlp`, and exports for the rest.
+
+The caller must check such a solver's answer.
+"""
 
 from __future__ import annotations
 
@@ -25,10 +28,10 @@ from pyomo.opt import SolverStatus, TerminationCondition
 from rbsm_opt.errors import InputError
 from rbsm_opt.solvers.expressions import Member, Quantity, leaves, value_of
 from rbsm_opt.solvers.program import Program, Solution
+from rbsm_opt.solvers.run import EXACT
 
 _SUFFIXES = "dual", "rc", "ipopt_zL_out", "ipopt_zU_out"
-_EXACT_BOUNDS = {"bound_relax_factor": 0, "acceptable_iter": 0}
-_COMMON = (
+_COMMON = (  # the options that every release of IPOPT and its kin knows
     *("tol", "compl_inf_tol", "constr_viol_tol", "max_iter", "nlp_scaling_method"),
     *("mu_init", "mu_min", "bound_push", "slack_bound_push"),
 )
@@ -90,7 +93,7 @@ class ExternalNlp:
         Of `options`, which are for our own IPOPT, a solver of its family gets those that all releases know.
         """
         started, model, program, name = perf_counter(), self.model, self._program, self._solver.name
-        common = _EXACT_BOUNDS | {key: value for key, value in (options or {}).items() if key in _COMMON}
+        common = EXACT | {key: value for key, value in (options or {}).items() if key in _COMMON}
         options = {**(common if self._solver.speaks_ipopt else {}), **self._options}
         solver, given = self._solver.solver, {"options": options} if options else {}
         with _importing(model) as found, redirect_stdout(sys.stderr) if log else nullcontext():

@@ -1,31 +1,233 @@
-"""A Pyomo model read into numbered rows and columns, for either solver."""
+"""A Pyomo model read into numbered rows and columns, and a solver's answer in the model's terms.
+
+Each row, be it the objective or a constraint, is split into
+
+    constant + linear @ point + sum of weight * term(point)
+
+HiGHS takes the rows that have no terms. For IPOPT the terms are grouped by shape, which is a term with its
+variables and numbers left blank: `x * log(x / 2)` and `u * log(u / 3)` have one shape, so a sum of 100,000
+such terms is differentiated once.
+"""
 
 from __future__ import annotations
 
 import operator
 import sys
-from collections.abc import Hashable, Iterable, Iterator
-from contextlib import contextmanager
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
+from pyomo.core import expr as pe
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
+from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from scipy import sparse
 
 from rbsm_opt.errors import InputError
 from rbsm_opt.progress import progress_bar
-from rbsm_opt.solvers.greybox import GreyBox
 from rbsm_opt.solvers.optimality import Bounds
-from rbsm_opt.solvers.terms import Splitter, as_real, given_value
 
 BLOCKS = (pyo.Block, ExternalGreyBoxBlock)
+NO_VALUE = ArithmeticError, TypeError, ValueError  # what Pyomo raises where an expression has none
 _UNDERSTOOD = (*BLOCKS, pyo.Objective, pyo.Constraint, pyo.Suffix)
-_NOT_DISCRETISED = "DerivativeVar", "Integral"  # pyomo.dae turns them into Var and Expression
+
+# Steps in order of evaluation. Each is a blank, or an operation and the positions of the steps it acts on.
+Shape = tuple[tuple[Any, ...], ...]
+VARIABLE, PARAMETER, NUMBER = ("variable",), ("parameter",), ("number",)
+_KINDS = {
+    pe.SumExpression: "sum",
+    pe.ProductExpression: "product",
+    pe.DivisionExpression: "division",
+    pe.NegationExpression: "negation",
+    pe.PowExpression: "power",
+    pe.UnaryFunctionExpression: "function",
+    pe.Expr_ifExpression: "if",
+    pe.InequalityExpression | pe.RangedExpression: "inequality",
+    pe.EqualityExpression: "equality",
+    MaxExpression: "max",
+    MinExpression: "min",
+}
+_LONG_SUM = 32  # beyond this, x * (a + b + ...) is multiplied out, to keep terms small
+
+
+@dataclass
+class LikeTerms:
+    """Terms of one shape. `columns` and `numbers` fill the blanks, term after term."""
+
+    rows: list[int] = field(default_factory=list)
+    weights: list[float] = field(default_factory=list)
+    columns: list[int] = field(default_factory=list)
+    numbers: list[float] = field(default_factory=list)
+
+
+class _Splitter:
+    """Collects rows. Parameters take the first columns, then free variables in order of appearance."""
+
+    def __init__(self, parameters: Sequence[Any]) -> None:
+        self.leaves = list(parameters)  # by column
+        self._first_free = len(parameters)
+        self.column_of = {id(leaf): column for column, leaf in enumerate(parameters)}
+        self.folded: dict[int, tuple[Any, float]] = {}  # fixed variables and mutable Params taken as numbers
+        self.named: dict[int, tuple[Any, Any]] = {}  # named expressions and what they stood for
+        self.constants: list[float] = []  # by row
+        self.linear = LikeTerms()
+        self.terms: defaultdict[Shape, LikeTerms] = defaultdict(LikeTerms)
+
+    def add_row(self, expression: Any) -> None:
+        self._row = len(self.constants)
+        self.constants.append(0.0)
+        self._add(expression, 1.0)
+
+    def column(self, leaf: Any) -> int | None:
+        """The column of a variable or Param, or None if it counts as a number."""
+        column = self.column_of.get(id(leaf))
+        if column is None and leaf.is_variable_type() and not leaf.fixed:
+            column = self.column_of[id(leaf)] = len(self.leaves)
+            self.leaves.append(leaf)
+        return column
+
+    def _number(self, leaf: Any) -> float:
+        if id(leaf) not in self.folded:
+            self.folded[id(leaf)] = leaf, _given_value(leaf)
+        return self.folded[id(leaf)][1]
+
+    def _expand(self, named: Any) -> Any:
+        self.named[id(named)] = named, named.expr
+        return named.expr
+
+    def _add(self, node: Any, weight: float) -> None:
+        kind = _kind(node.__class__)
+        if weight == 0:
+            return
+        if kind == "leaf" and (column := self.column(node)) is not None:
+            self.linear.rows.append(self._row)
+            self.linear.weights.append(weight)
+            self.linear.columns.append(column)
+        elif kind == "sum":
+            for part in node.args:
+                self._add(part, weight)
+        elif kind == "product" and (factor := self._constant(node.arg(0))) is not None:
+            self._add(node.arg(1), weight * factor)
+        elif kind == "product" and (factor := self._constant(node.arg(1))) is not None:
+            self._add(node.arg(0), weight * factor)
+        elif kind == "division" and (divisor := self._constant(node.arg(1))) is not None:
+            self._add(node.arg(0), weight / divisor)
+        elif kind == "negation":
+            self._add(node.arg(0), -weight)
+        elif kind == "named":
+            self._add(self._expand(node), weight)
+        elif kind == "power" and self._constant(node.arg(1)) == 1:
+            self._add(node.arg(0), weight)
+        elif kind in ("product", "division") and (parts := _multiplied_out(kind, *node.args)):
+            self._add(pe.SumExpression(parts), weight)
+        else:
+            self._add_term(node, weight)
+
+    def _constant(self, node: Any) -> float | None:
+        """The value of an expression without free variables and parameters; None for any other."""
+        kind = _kind(node.__class__)
+        if kind == "number":
+            return float(node)
+        if kind == "leaf":
+            varies = id(node) in self.column_of or (node.is_variable_type() and not node.fixed)
+            return None if varies else self._number(node)
+        if kind == "named":
+            return self._constant(self._expand(node))
+        values = []
+        for part in node.args:
+            if (constant := self._constant(part)) is None:
+                return None
+            values.append(constant)
+        return float(node._apply_operation(values))
+
+    def _add_term(self, node: Any, weight: float) -> None:
+        self._steps: list[tuple[Any, ...]] = []
+        self._columns: list[int] = []
+        self._numbers: list[float] = []
+        self._seen: dict[int, int] = {}  # what appears twice in the term is recorded once
+        if isinstance(result := self._record(node), float):
+            self.constants[self._row] += weight * result
+            return
+        terms = self.terms[tuple(self._steps)]
+        terms.rows.append(self._row)
+        terms.weights.append(weight)
+        terms.columns += self._columns
+        terms.numbers += self._numbers
+
+    def _record(self, node: Any) -> int | float:
+        """The position (an int) of the step that yields `node`, or its value (a float) if it is constant."""
+        kind = _kind(node.__class__)
+        if kind == "number":
+            return float(node)
+        if kind == "named":
+            return self._record(self._expand(node))
+        if id(node) in self._seen:
+            return self._seen[id(node)]
+        if kind == "leaf":
+            if (column := self.column(node)) is None:
+                return self._number(node)
+            self._columns.append(column)
+            self._steps.append(PARAMETER if column < self._first_free else VARIABLE)
+        else:
+            parts = [self._record(part) for part in node.args]
+            if int not in map(type, parts):
+                return float(node._apply_operation(parts))
+            self._steps.append(self._operation(kind, node, parts))
+        self._seen[id(node)] = position = len(self._steps) - 1
+        return position
+
+    def _operation(self, kind: str, node: Any, parts: list[Any]) -> tuple[Any, ...]:
+        """A step. Its operation is a name, or a name with a detail that belongs to the shape."""
+        operation: Any = kind
+        if kind == "power" and isinstance(parts[1], float) and parts[1].is_integer():
+            return ("whole power", parts[1]), parts[0]  # so that its derivatives are finite at zero
+        if kind == "inequality":
+            operation = kind, node.strict if len(parts) == 3 else (node.strict,)
+        elif kind == "function":
+            operation = node.getname()
+        elif kind == "other":
+            raise TypeError(f"'{node.getname()}' has no known derivative")
+        for position, part in enumerate(parts):
+            if isinstance(part, float):
+                parts[position] = len(self._steps)
+                self._steps.append(NUMBER)
+                self._numbers.append(part)
+        return operation, *parts
+
+
+@cache
+def _kind(cls: type) -> str:
+    if not hasattr(cls, "is_expression_type"):
+        return "number"
+    if not hasattr(cls, "args"):
+        return "leaf"
+    if hasattr(cls, "set_value"):
+        return "named"
+    return next((kind for base, kind in _KINDS.items() if issubclass(cls, base)), "other")
+
+
+def _multiplied_out(kind: str, left: Any, right: Any) -> list[Any]:
+    """The terms of a long sum that is multiplied or divided by one variable. Any other node has none."""
+    if kind == "product" and _kind(left.__class__) == "leaf":
+        left, right = right, left
+    if _kind(right.__class__) != "leaf" or _kind(left.__class__) != "sum" or left.nargs() <= _LONG_SUM:
+        return []
+    if kind == "product":
+        return [pe.ProductExpression((right, part)) for part in left.args]
+    return [pe.DivisionExpression((part, right)) for part in left.args]
+
+
+class GreyBox(NamedTuple):
+    """A block that the user's own code evaluates: `residual(inputs) == 0`, then `f(inputs) - output == 0`."""
+
+    block: Any
+    rows: slice
 
 
 class Program:
@@ -35,54 +237,47 @@ class Program:
     """
 
     def __init__(self, model: Any, parameters: Iterable[Any] = ()) -> None:
-        _refuse_unknown_components(model)
-        self.model = model
-        self.objective = _objective(model)
+        self.model, self._statement = model, _statement(model)
+        self.objective: Any = next(iter(active(model, pyo.Objective)), None)
         self.maximize = self.objective is not None and self.objective.sense == pyo.maximize
         self.constraints = active(model, pyo.Constraint)
         self.row_of = {constraint: row for row, constraint in enumerate(self.constraints, 1)}
         self.boxes: list[GreyBox] = []
-        self.height = 1 + len(self.constraints)
-        for block in active(model, ExternalGreyBoxBlock):
-            self.boxes.append(GreyBox(block, self.height))
-            self.height = self.boxes[-1].rows.stop
 
-        boxed = [variable for box in self.boxes for variable in box.variables]
+        blocks = active(model, ExternalGreyBoxBlock)
+        boxed = [variable for block in blocks for variable in _variables_of_box(block)]
         given = [*parameters, *(variable for variable in boxed if variable.fixed)]
         self.parameters = list({id(leaf): leaf for leaf in given}.values())
-        splitter = Splitter(self.parameters)
+        splitter = _Splitter(self.parameters)
         for variable in boxed:
             splitter.column(variable)
-        self._limits: list[tuple[Any, Any]] = []
-        with PauseGC(), _deep_recursion():
-            self._split(splitter)
+        self._split(splitter)
+        for block in blocks:  # a box's own code adds the rest of each row
+            first = len(splitter.constants)
+            splitter.constants += [0.0] * block.get_external_model().n_equality_constraints()
+            for output in block.outputs.values():
+                splitter.add_row(-output)
+            self.boxes.append(GreyBox(block, slice(first, len(splitter.constants))))
 
-        self.variables = splitter.leaves[len(self.parameters) :]
-        self.column_of = splitter.column_of
-        self.terms = splitter.terms
-        self.constants = np.array(splitter.constants)
-        places = np.array(splitter.rows, dtype=int), np.array(splitter.columns, dtype=int)
-        shape = len(self.constants), len(splitter.leaves)
-        self.linear = sparse.csr_array((np.array(splitter.coefficients), places), shape=shape)
+        self.variables, self.column_of = splitter.leaves[len(self.parameters) :], splitter.column_of
+        self.constants, self.terms = np.array(splitter.constants), splitter.terms
+        self.height = len(self.constants)
+        places = np.array(splitter.linear.rows, int), np.array(splitter.linear.columns, int)
+        self.linear = sparse.csr_array((splitter.linear.weights, places), (self.height, len(splitter.leaves)))
         self.linear.eliminate_zeros()
         self._folded, self._named = list(splitter.folded.values()), list(splitter.named.values())
-        self._statement = _statement(model)
         self._refuse_undefined_numbers()
 
-    def free_column(self, variable: Any) -> int | None:
-        """A variable's position among the free ones."""
-        column = self.column_of.get(id(variable), -1) - len(self.parameters)
-        return column if column >= 0 else None
-
     def row_name(self, row: int) -> str:
-        for box in self.boxes:
-            if box.rows.start <= row < box.rows.stop:
-                return box.row_name(row)
+        for block, rows in self.boxes:
+            if rows.start <= row < rows.stop:
+                box = block.get_external_model()
+                names = [*box.equality_constraint_names(), *box.output_names()]
+                return f"{block.name}[{names[row - rows.start]}]"
         return str(self.constraints[row - 1].name if row else self.objective.name)
 
     def is_stale(self) -> bool:
         """Whether the model has changed in more than its start, its bounds and its parameters' values."""
-        _refuse_unknown_components(self.model)
         statement = _statement(self.model)
         return (
             len(statement) != len(self._statement)
@@ -90,31 +285,24 @@ class Program:
             or any(named.expr is not expression for named, expression in self._named)
             or any(variable.fixed for variable in self.variables)
             or not all(leaf.is_fixed() for leaf in self.parameters)
-            or any(not leaf.is_fixed() or given_value(leaf) != number for leaf, number in self._folded)
+            or any(not leaf.is_fixed() or _given_value(leaf) != number for leaf, number in self._folded)
         )
 
     def parameter_values(self) -> np.ndarray:
-        return np.array([given_value(leaf) for leaf in self.parameters], dtype=float)
+        return np.array([_given_value(leaf) for leaf in self.parameters])
 
     def bounds(self) -> Bounds:
         """The free variables' current lower and upper bounds."""
         for variable in self.variables:
             if not variable.is_continuous():
-                raise InputError(
-                    f"'{variable.name}' is an integer variable, and only continuous ones can be solved for. "
-                    "Fix it, or give it a real domain."
-                )
-        return _variable_bounds(self.variables)
+                raise InputError(f"'{variable.name}' is an integer variable. Fix it, or make it continuous.")
+        return read_bounds(self.variables)
 
     def row_bounds(self) -> Bounds:
         """The current lower and upper bound of every row."""
-        limits = [(_evaluated(lower), _evaluated(upper)) for lower, upper in self._limits]
-        lower, upper = _sides([(None, None), *limits])
-        if (undefined := np.isnan(lower) | np.isnan(upper)).any():
-            name = self.row_name(int(undefined.argmax()))
-            raise InputError(f"'{name}' has a bound that is not a number. Check the data behind it.")
-        boxed = np.zeros(self.height - len(lower))
-        return Bounds(np.concatenate([lower, boxed]), np.concatenate([upper, boxed]))
+        lower, upper = read_bounds(self.constraints)
+        boxed = np.zeros(self.height - 1 - len(lower))
+        return Bounds(np.r_[-np.inf, lower, boxed], np.r_[np.inf, upper, boxed])
 
     def contradiction(self, bounds: Bounds, row_bounds: Bounds, broken: np.ndarray) -> str | None:
         """The status for what no solver can mend: crossed bounds, or `broken` rows without free variables."""
@@ -122,8 +310,8 @@ class Program:
             return f"infeasible: the bounds of '{self.variables[crossed.argmax()].name}' cross"
         leaves = *self.parameters, *(leaf for leaf, _ in self._folded)
         fixed = [leaf for leaf in leaves if leaf.is_variable_type()]
-        values = np.array([given_value(variable) for variable in fixed])
-        if (outside := np.isfinite(values) & ~_variable_bounds(fixed).admit(values)).any():
+        values = np.array([_given_value(variable) for variable in fixed])
+        if (outside := np.isfinite(values) & ~read_bounds(fixed).admit(values)).any():
             return f"infeasible: '{fixed[outside.argmax()].name}' is fixed outside its bounds"
         if (broken := (broken | row_bounds.crossed())[1:]).any():
             return f"infeasible: '{self.row_name(1 + int(broken.argmax()))}' cannot hold"
@@ -131,7 +319,7 @@ class Program:
 
     def start(self) -> np.ndarray:
         """The free variables' current values; 0 where there is none."""
-        x = np.array([as_real(variable.value or 0.0) for variable in self.variables], dtype=float)
+        x = np.array([_as_real(variable.value or 0.0) for variable in self.variables])
         if not (finite := np.isfinite(x)).all():
             variable = self.variables[finite.argmin()]
             raise InputError(f"'{variable.name}' starts at {variable.value}. Give it a finite value.")
@@ -141,20 +329,23 @@ class Program:
         for variable, number in zip(self.variables, x.tolist(), strict=True):
             variable.set_value(number, skip_validation=True)
 
-    def _split(self, splitter: Splitter) -> None:
+    def _split(self, splitter: _Splitter) -> None:
+        row, depth = 0, sys.getrecursionlimit()
+        sys.setrecursionlimit(max(depth, 100_000))  # an expression built in a loop can nest thousands deep
         try:
-            splitter.add_row(0.0 if self.objective is None else self.objective.expr)
-            with progress_bar("Compiling", len(self.constraints), "constraints") as bar:
+            with PauseGC(), progress_bar("Compiling", len(self.constraints), "constraints") as bar:
+                splitter.add_row(0.0 if self.objective is None else self.objective.expr)
                 for constraint in self.constraints:
-                    lower, body, upper = constraint.to_bounded_expression()
-                    self._limits.append((lower, upper))
-                    splitter.add_row(body)
+                    row += 1
+                    splitter.add_row(constraint.to_bounded_expression()[1])
                     bar.update()
         except InputError:
             raise
-        except (ArithmeticError, TypeError, ValueError) as error:
-            name = self.row_name(len(self._limits))
+        except NO_VALUE as error:
+            name = self.row_name(row)
             raise InputError(f"'{name}' cannot be evaluated: {error}. Check its terms and data.") from error
+        finally:
+            sys.setrecursionlimit(depth)
 
     def _refuse_undefined_numbers(self) -> None:
         sums = self.constants + self.linear @ np.ones(self.linear.shape[1])
@@ -171,10 +362,35 @@ def active(model: Any, kind: type) -> list[Any]:
     return list(model.component_data_objects(kind, active=True, descend_into=BLOCKS))
 
 
+def read_bounds(parts: Iterable[Any]) -> Bounds:
+    """The present bounds of variables or constraints."""
+    lower, upper = [], []
+    for part in parts:
+        try:
+            low, *_, high = part.bounds if part.is_variable_type() else part.to_bounded_expression(True)
+            lower.append(-np.inf if low is None else float(low))
+            upper.append(np.inf if high is None else float(high))
+        except NO_VALUE as error:
+            raise InputError(f"'{part.name}' has a bound that is no number. Check its data.") from error
+    return Bounds(np.array(lower), np.array(upper))
+
+
 def _statement(model: Any) -> list[Any]:
     """The objects that state the problem. Pyomo's expressions are immutable, so an edit replaces one."""
+    if not (isinstance(model, BlockData) and model.is_constructed()):
+        raise InputError(f"The model is a {type(model).__name__}. Give a Pyomo ConcreteModel or one block.")
+    if not model.active:
+        raise InputError(f"The model '{model.name}' is deactivated, so it states nothing. Activate it.")
+    for part in filter(_is_unsolvable, model.component_objects(active=True, descend_into=BLOCKS)):
+        raise InputError(
+            f"'{part.name}' is a {part.ctype.__name__} that cannot be solved here. "
+            "State it as ordinary constraints, or transform the model first."
+        )
+    if len(objectives := active(model, pyo.Objective)) > 1:
+        names = ", ".join(f"'{objective.name}'" for objective in objectives[:5])
+        raise InputError(f"The model has several active objectives: {names}. Deactivate all but one.")
     parts: list[Any] = []
-    for objective in active(model, pyo.Objective):
+    for objective in objectives:
         parts += objective, objective.expr, objective.sense
     for constraint in active(model, pyo.Constraint):
         parts += constraint, constraint.expr
@@ -183,77 +399,36 @@ def _statement(model: Any) -> list[Any]:
     return parts
 
 
-def _objective(model: Any) -> Any:
-    objectives = active(model, pyo.Objective)
-    if len(objectives) > 1:
-        names = ", ".join(f"'{objective.name}'" for objective in objectives[:5])
-        raise InputError(f"The model has several active objectives: {names}. Deactivate all but one.")
-    return objectives[0] if objectives else None
-
-
-def _refuse_unknown_components(model: Any) -> None:
+def _is_unsolvable(part: Any) -> bool:
     """Leaving out an SOS or a logical constraint would solve another problem than the one stated."""
-    if not isinstance(model, BlockData):
-        raise InputError(f"The model is a {type(model).__name__}. Give a Pyomo ConcreteModel or one block.")
-    if not model.active:
-        raise InputError(f"The model '{model.name}' is deactivated, so it states nothing. Activate it.")
-    if not model.is_constructed():
-        raise InputError("The model is abstract. Solve the result of its create_instance().")
-    for kind in model.collect_ctypes(active=True, descend_into=BLOCKS):
-        if issubclass(kind, ActiveComponent) and kind not in _UNDERSTOOD and (found := active(model, kind)):
-            raise InputError(
-                f"'{found[0].name}' is a {kind.__name__}, which cannot be solved here. "
-                "State it as ordinary constraints."
-            )
-        if kind.__name__ in _NOT_DISCRETISED:
-            found = next(model.component_objects(kind, active=True, descend_into=BLOCKS))
-            raise InputError(f"'{found.name}' is a {kind.__name__}. Discretise the model first.")
-    for suffix in model.component_objects(pyo.Suffix, active=True, descend_into=BLOCKS):
-        if suffix.local_name == "sosno" and suffix.export_enabled() and len(suffix):
-            raise InputError(
-                f"The suffix '{suffix.name}' declares an SOS, which cannot be solved here. "
-                "State it as ordinary constraints."
-            )
+    if part.ctype is pyo.Suffix:  # AMPL's way to declare an SOS
+        return part.local_name == "sosno" and part.export_enabled() and len(part) > 0
+    if isinstance(part, ActiveComponent) and part.ctype not in _UNDERSTOOD:
+        return any(member.active for member in part.values())
+    return part.ctype.__name__ in ("DerivativeVar", "Integral")  # pyomo.dae has yet to discretise them
 
 
-def _evaluated(bound: Any) -> float | None:
-    if bound is None or isinstance(bound, int | float):
-        return bound
+def _variables_of_box(block: Any) -> list[Any]:
+    if not hasattr(block, "inputs") or block.get_external_model() is None:
+        raise InputError(f"The grey box '{block.name}' is empty. Call its set_external_model().")
+    if block.get_external_model().has_objective():
+        raise InputError(f"The grey box '{block.name}' has an objective of its own. Make that an output.")
+    return [*block.inputs.values(), *block.outputs.values()]
+
+
+def _given_value(leaf: Any) -> float:
+    value = leaf(exception=False)
+    if (real := _as_real(value)) != real:
+        raise InputError(f"'{leaf.name}' is fixed or a Param, but its value is {value!r}. Give it a number.")
+    return real
+
+
+def _as_real(number: Any) -> float:
+    """NaN for what is no real number."""
     try:
-        return as_real(pyo.value(bound, exception=False)) if pyo.is_fixed(bound) else np.nan
-    except (ArithmeticError, TypeError, ValueError):
+        return float(number)
+    except NO_VALUE:
         return np.nan
-
-
-def _variable_bounds(variables: list[Any]) -> Bounds:
-    pairs = []
-    for variable in variables:
-        try:
-            pairs.append(variable.bounds)
-        except (ArithmeticError, TypeError, ValueError):
-            pairs.append((np.nan, np.nan))
-    bounds = _sides(pairs)
-    if (undefined := np.isnan(bounds.lower) | np.isnan(bounds.upper)).any():
-        name = variables[undefined.argmax()].name
-        raise InputError(f"'{name}' has a bound that is not a number. Check the data behind it.")
-    return bounds
-
-
-def _sides(pairs: list[tuple[Any, Any]]) -> Bounds:
-    lower = np.array([-np.inf if low is None else as_real(low) for low, _ in pairs], dtype=float)
-    upper = np.array([np.inf if high is None else as_real(high) for _, high in pairs], dtype=float)
-    return Bounds(lower, upper)
-
-
-@contextmanager
-def _deep_recursion() -> Iterator[None]:
-    """An expression built in a loop can nest thousands deep."""
-    limit = sys.getrecursionlimit()
-    sys.setrecursionlimit(max(limit, 100_000))
-    try:
-        yield
-    finally:
-        sys.setrecursionlimit(limit)
 
 
 @dataclass(frozen=True, eq=False)
@@ -306,7 +481,7 @@ class Solution:
         """
         row = self._program.row_of.get(constraint) if isinstance(constraint, Hashable) else None
         if row is None:
-            raise InputError(_absent(constraint, "an active constraint"))
+            raise _absent(constraint, "an active constraint")
         return float(self._row_prices[row])
 
     def bound_multiplier(self, variable: Any) -> float:
@@ -321,13 +496,13 @@ class Solution:
         -------
         float
         """
-        column = self._program.free_column(variable)
-        if column is not None:
+        program = self._program
+        column = program.column_of.get(id(variable), -1) - len(program.parameters)
+        if column >= 0:
             return float(self._column_prices[column])
-        if getattr(variable, "fixed", True):  # only a single variable has it
-            raise InputError(_absent(variable, "a free variable"))
-        if variable.model() is not self._program.model.model():
-            raise InputError(_absent(variable, "a free variable"))
+        # Only a single variable has `fixed`.
+        if getattr(variable, "fixed", True) or variable.model() is not program.model.model():
+            raise _absent(variable, "a free variable")
         return 0.0
 
     def box_multipliers(self, block: Any) -> np.ndarray:
@@ -345,12 +520,8 @@ class Solution:
         for box in self._program.boxes:
             if box.block is block:
                 return self._row_prices[box.rows].copy()
-        raise InputError(_absent(block, "an active grey box"))
+        raise _absent(block, "an active grey box")
 
 
-def _absent(component: Any, kind: str) -> str:
-    if not hasattr(component, "parent_block"):
-        return f"{component!r} is not {kind}. Give the component itself, such as model.budget."
-    if component.is_indexed():
-        return f"'{component.name}' is indexed. Ask for one of its members."
-    return f"'{component.name}' was not {kind} of the model that was solved, so it has no multiplier."
+def _absent(component: Any, kind: str) -> InputError:
+    return InputError(f"'{component}' is not {kind} of the solved model. If it is indexed, give one member.")

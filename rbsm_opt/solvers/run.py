@@ -1,53 +1,54 @@
-"""One call of IPOPT: its callbacks, its log, its progress and the ways it can be stopped."""
+"""One run of IPOPT: its options, its callbacks, its log and the ways in which it can end."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
-from enum import IntEnum
-from functools import partial
+from enum import Enum
+from functools import cache
+from importlib import import_module
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, NamedTuple, TextIO
+from types import ModuleType, SimpleNamespace
+from typing import Any, TextIO
 
 import numpy as np
 
-from rbsm_opt.errors import InputError
+from rbsm_opt.errors import InputError, RbsmError
 from rbsm_opt.progress import progress_bar
+from rbsm_opt.solvers import HAS_CYIPOPT, IPOPT_NAME
 from rbsm_opt.solvers.evaluator import Evaluator
-from rbsm_opt.solvers.greybox import UNDEFINED_HERE
 from rbsm_opt.solvers.interrupts import Interrupts
-from rbsm_opt.solvers.optimality import Bounds, Violation
-from rbsm_opt.solvers.options import load_ipopt
+from rbsm_opt.solvers.optimality import Bounds
+
+EXACT = {"bound_relax_factor": 0.0, "acceptable_iter": 0}  # bounds hold, and there is no early stop
+_SILENT = {"print_level": 0, "sb": "yes", "option_file_name": ""}  # and deaf to a stray ipopt.opt
+_BAD_OPTION = -12  # IPOPT's code for an option that fails only once it is used
 
 
-class Exit(IntEnum):
-    """IPOPT's return codes, and two of our own for points that it wrongly calls optimal."""
+class Exit(Enum):
+    """How a run ended: IPOPT's codes, our words, and Pyomo's termination condition."""
 
-    SOLVED = 0
-    ACCEPTABLE = 1
-    INFEASIBLE = 2
-    TINY_STEP = 3
-    DIVERGING = 4
-    STOPPED = 5
-    FEASIBLE = 6
-    ITERATIONS = -1
-    RESTORATION_FAILED = -2
-    NO_STEP = -3
-    CPU_TIME = -4
-    WALL_TIME = -5
-    INVALID = -11
-    BAD_OPTION = -12
-    UNDEFINED = -13
-    MEMORY = -102
-    INACCURATE = 100
-    DEGENERATE = 101
+    SOLVED = (0, 6), "optimal", "optimal"
+    ACCEPTABLE = (1,), "stopped at an acceptable level only", "other"
+    INFEASIBLE = (2,), "locally infeasible", "infeasible"
+    TINY_STEP = (3,), "search direction too small"
+    DIVERGING = (4,), "iterates diverge", "unbounded"
+    ITERATIONS = (-1,), "iteration limit reached", "maxIterations"
+    RESTORATION_FAILED = (-2,), "restoration phase failed"
+    NO_STEP = (-3,), "no step could be computed"
+    TIME = (-4, -5), "time limit reached", "maxTimeLimit"
+    UNDEFINED = (-13,), "a function or derivative is not finite"
+    MEMORY = (-102,), "out of memory"
+    OTHER = (), "internal error"
+    # These two are ours, for points that IPOPT wrongly calls optimal.
+    INACCURATE = (), "inaccurate", "other"
+    DEGENERATE = (), "inaccurate: the multipliers grow without limit", "other"
 
-
-class IpoptLog(NamedTuple):
-    level: int  # IPOPT's print_level
-    streams: Sequence[TextIO]
+    def __init__(self, codes: tuple[int, ...], words: str, condition: str = "internalSolverError") -> None:
+        self.codes, self.words, self.condition = codes, words, condition
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,19 +74,29 @@ class IpoptCall:
 class IpoptResult:
     """Prices are derivatives of the minimised objective with respect to bounds."""
 
-    status: int
+    exit: Exit
     x: np.ndarray
     prices: np.ndarray
     bound_prices: np.ndarray
+    detail: str = ""  # a status that says more than the exit's words
     multipliers: tuple[np.ndarray, ...] = ()  # as IPOPT has them, for a warm start
     left_out: tuple[int, ...] = ()
-    iterations: int = 0
-    history: tuple[float, ...] = ()
-    violation: Violation | None = None
-    undefined_at: np.ndarray | None = None  # the last point at which an evaluation failed
+    history: tuple[float, ...] = ()  # the error at the start and after each iteration
 
 
-def run_ipopt(evaluator: Evaluator, call: IpoptCall, log: IpoptLog) -> IpoptResult:
+def load_ipopt() -> ModuleType:
+    """cyipopt if it is installed, and otherwise the same interface to CasADi's IPOPT."""
+    try:
+        return import_module("cyipopt" if HAS_CYIPOPT else "rbsm_opt.solvers.casadi_ipopt")
+    except (ImportError, OSError) as error:
+        raise RbsmError(
+            f"{IPOPT_NAME} cannot be loaded ({error}). Install the package again in a new environment, "
+            "or use the conda environment in environment.yml."
+        ) from error
+
+
+def run_ipopt(evaluator: Evaluator, call: IpoptCall, log: Sequence[TextIO]) -> IpoptResult:
+    """IPOPT's own word on one problem. Its log goes to the streams in `log`."""
     width = len(call.x)
     # Idle variables keep IPOPT from refusing the problem, or from taking it for a system of equations.
     idle = max(1 - call.freedom, 0) if call.scaling or call.left_out or call.freedom < 0 else 0
@@ -97,15 +108,13 @@ def run_ipopt(evaluator: Evaluator, call: IpoptCall, log: IpoptLog) -> IpoptResu
     bounds = padded(call.bounds.lower, -np.inf), padded(call.bounds.upper, np.inf), row_lower, row_upper
     start = padded(call.x), *call.multipliers[:1], *map(padded, call.multipliers[1:])
     with (
-        _log(call.options, log) as (options, show_log),
+        _logging(call.options, log) as (options, show_log),
         progress_bar("IPOPT") as bar,
-        np.errstate(all="ignore"),
         Interrupts(deferred=True) as interrupts,
     ):
-        problem_functions = _Padded(evaluator, width, idle) if idle else evaluator
-        callbacks = _Callbacks(problem_functions, interrupts, show_log if log.level else bar.update)
+        callbacks = _Callbacks(evaluator, idle, interrupts, show_log if log else bar.update)
         with closing(load_ipopt().Problem(width + idle, len(row_lower), callbacks, *bounds)) as problem:
-            for name, value in options.items():
+            for name, value in (_SILENT | options).items():
                 problem.add_option(name, value)
             if call.scaling:
                 of_objective, of_variables, of_rows = call.scaling
@@ -113,110 +122,152 @@ def run_ipopt(evaluator: Evaluator, call: IpoptCall, log: IpoptLog) -> IpoptResu
             x, report = problem.solve(*start)
     if callbacks.error is not None:
         raise callbacks.error
+    if report["status"] == _BAD_OPTION:
+        libraries = {name: value for name, value in options.items() if re.search("solver|hsl|lib$", name)}
+        raise InputError(
+            f"This build of IPOPT cannot run with the options {libraries or options}. It may lack a "
+            "library, such as HSL. Leave them out, or ask for the log, which shows why."
+        )
+    ending = next((one for one in Exit if report["status"] in one.codes), Exit.OTHER)
+    detail = f"internal error {report['status']}" if ending is Exit.OTHER else ""
+    if ending is Exit.UNDEFINED and callbacks.undefined_at is not None:
+        detail = evaluator.undefined(callbacks.undefined_at)
     # IPOPT's Lagrangian is f + mult_g (g - bound) - mult_x_L (x - lower) + mult_x_U (x - upper).
     on_rows, on_lower, on_upper = report["mult_g"], report["mult_x_L"][:width], report["mult_x_U"][:width]
     on_rows[list(call.left_out)] = 0.0
-    return IpoptResult(
-        report["status"],
-        x[:width],
-        -on_rows,
-        on_lower - on_upper,
-        (on_rows, on_lower, on_upper),
-        call.left_out,
-        max(callbacks.errors, default=0),
-        tuple(callbacks.errors.values()),
-        undefined_at=None if callbacks.undefined_at is None else callbacks.undefined_at[:width],
-    )
+    raw, history = (on_rows, on_lower, on_upper), tuple(callbacks.history.values())
+    return IpoptResult(ending, x[:width], -on_rows, on_lower - on_upper, detail, raw, call.left_out, history)
 
 
-class _Padded:
-    """A problem with more variables, which no row uses. Half their squares, as a cost, keeps them at 0."""
+class _Callbacks:
+    """Lets nothing but finite numbers reach IPOPT. After an exception, every evaluation fails at once.
 
-    def __init__(self, evaluator: Evaluator, width: int, idle: int) -> None:
-        self._evaluator, self._width, self._idle = evaluator, width, width + np.arange(idle)
+    No row uses the `idle` variables, which come last. Half their squares, as a cost, keeps them at 0.
+    """
+
+    def __init__(self, evaluator: Evaluator, idle: int, interrupts: Interrupts, tick: Callable) -> None:
+        self.error: BaseException | None = None
+        self.history: dict[int, float] = {}  # by iteration, since IPOPT may report one twice
+        self.undefined_at: np.ndarray | None = None
+        self._evaluator, self._interrupts, self._tick = evaluator, interrupts, tick
+        self._width = len(evaluator.program.variables)
+        self._idle = self._width + np.arange(idle)
         self.jacobianstructure = evaluator.jacobianstructure
 
     def objective(self, x: np.ndarray) -> float:
-        return self._evaluator.objective(x[: self._width]) + float(x[self._idle] @ x[self._idle]) / 2
+        return self._guarded(self._evaluator.objective, x) + x[self._idle] @ x[self._idle] / 2
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
-        return np.append(self._evaluator.gradient(x[: self._width]), x[self._idle])
+        return np.append(self._guarded(self._evaluator.gradient, x), x[self._idle])
 
     def constraints(self, x: np.ndarray) -> np.ndarray:
-        return self._evaluator.constraints(x[: self._width])
+        return self._guarded(self._evaluator.constraints, x)
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
-        return self._evaluator.jacobian(x[: self._width])
+        return self._guarded(self._evaluator.jacobian, x)
 
     def hessian(self, x: np.ndarray, multipliers: np.ndarray, objective_factor: float) -> np.ndarray:
-        entries = self._evaluator.hessian(x[: self._width], multipliers, objective_factor)
+        entries = self._guarded(self._evaluator.hessian, x, multipliers, objective_factor)
         return np.append(entries, np.full(len(self._idle), objective_factor))
 
     def hessianstructure(self) -> tuple[np.ndarray, ...]:
         return tuple(np.append(side, self._idle) for side in self._evaluator.hessianstructure())
 
-
-class _Callbacks:
-    """Lets nothing but finite numbers reach IPOPT. After an exception, every evaluation fails at once."""
-
-    def __init__(
-        self, evaluator: Evaluator | _Padded, interrupts: Interrupts, tick: Callable[[], object]
-    ) -> None:
-        self.error: BaseException | None = None
-        self.errors: dict[int, float] = {}  # by iteration
-        self.undefined_at: np.ndarray | None = None
-        self._interrupts, self._tick = interrupts, tick
-        self._undefined = load_ipopt().CyIpoptEvaluationError
-        self.jacobianstructure = evaluator.jacobianstructure
-        self.hessianstructure = evaluator.hessianstructure
-        for name in "objective", "gradient", "constraints", "jacobian", "hessian":
-            setattr(self, name, partial(self._guarded, getattr(evaluator, name)))
-
     def intermediate(self, mode: int, iteration: int, f: float, primal: float, dual: float, *_: Any) -> bool:
-        self.errors[iteration] = max(primal, dual)
+        self.history[iteration] = max(primal, dual)
         self._tick()
-        return self._running()
-
-    def _running(self) -> bool:
         return self.error is None and not self._interrupts.pressed
 
     def _guarded(self, function: Callable[..., Any], x: np.ndarray, *arguments: Any) -> Any:
-        result = np.nan
+        """Ctrl-C may break off the evaluation itself, but nothing around it."""
+        result, x = np.nan, x[: self._width]
         try:
             try:
                 self._interrupts.deferred = False
-                if self._running():
+                if self.error is None and not self._interrupts.pressed:
                     result = function(x, *arguments)
             finally:
                 self._interrupts.deferred = True
-        except UNDEFINED_HERE:
-            pass
         except BaseException as error:
             self.error = error
         if not np.isfinite(result).all():
             self.undefined_at = x.copy()
-            raise self._undefined
+            raise load_ipopt().CyIpoptEvaluationError
         return result
 
 
 @contextmanager
-def _log(options: dict[str, Any], log: IpoptLog) -> Iterator[tuple[dict[str, Any], Callable[[], object]]]:
+def _logging(options: dict[str, Any], log: Sequence[TextIO]) -> Iterator[tuple[dict[str, Any], Callable]]:
     """IPOPT prints only to standard output or a file. Yields options for a file, and what copies its news."""
-    if not log.level:
+    if not log:
         yield options, lambda: None
         return
-    with ExitStack() as stack:
-        path = Path(options.get("output_file") or Path(stack.enter_context(TemporaryDirectory()), "log"))
-        try:
-            path.write_text("")
-        except OSError as error:
-            raise InputError(f"IPOPT's output_file cannot be written: {error}. Choose another.") from error
-        file = stack.enter_context(path.open(errors="replace"))
+    with TemporaryDirectory() as folder, opened(options.get("output_file") or Path(folder, "log")) as file:
 
         def show() -> None:
             news = file.read()
-            for stream in log.streams:
+            for stream in log:
                 print(news, end="", file=stream, flush=True)
 
-        stack.callback(show)
-        yield {"file_print_level": log.level, **options, "output_file": str(path)}, show
+        try:
+            yield {**options, "output_file": file.name}, show
+        finally:
+            show()
+
+
+def opened(logfile: str | Path) -> TextIO:
+    """An empty file, to write or to watch."""
+    try:
+        return open(str(logfile), "w+", errors="replace")
+    except OSError as error:
+        raise InputError(f"The logfile cannot be written: {error}. Choose another.") from error
+
+
+def with_defaults(options: Mapping[str, Any] | None) -> dict[str, Any]:
+    """The user's options over ours, each accepted by IPOPT and in the type that it wants."""
+    if not isinstance(options, Mapping | None):
+        raise InputError("options must be a dictionary, such as {'tol': 1e-10}.")
+    accepted = {str(name).lower(): _accepted(str(name), value) for name, value in (options or {}).items()}
+    if (file := accepted.get("option_file_name")) and not Path(file).is_file():  # IPOPT would carry on
+        raise InputError(f"IPOPT's option_file_name '{file}' does not exist. Check the path.")
+    if accepted.get("obj_scaling_factor", 1) <= 0:
+        raise InputError("obj_scaling_factor must be positive. To maximise, set the objective's sense.")
+    with suppress(InputError):  # not every build has MUMPS
+        # This ordering is QAMD. The automatic choice fills in badly around dense rows.
+        accepted.setdefault("mumps_pivot_order", _accepted("mumps_pivot_order", 6))
+    return EXACT | accepted
+
+
+def _accepted(name: str, value: Any) -> Any:
+    """IPOPT tells 1 from 1.0, so a number is offered in both types. A refusal is in its own words."""
+    given = ("yes" if value else "no") if isinstance(value, bool | np.bool_) else value
+    for kind in (str,) if isinstance(given, str | Path) else (float, int):
+        with suppress(TypeError, ValueError, OverflowError):
+            if kind is str or kind(given) == given:
+                _quiet_problem().add_option(name, kind(given))
+                return kind(given)
+    with TemporaryDirectory() as folder:
+        path = Path(folder, "log")
+        problem = _solved_problem(output_file=str(path), file_print_level=3)
+        with closing(problem), suppress(TypeError):
+            problem.add_option(name, str(given))
+        said = path.read_text(errors="replace")
+    if "not a valid option" in said:
+        raise InputError(f"IPOPT has no option '{name}'. See https://coin-or.github.io/Ipopt/OPTIONS.html.")
+    description = said.partition("###")[2].partition("Description:")[2].strip()
+    raise InputError(f"IPOPT's option '{name}' cannot be {value!r}. {description}".strip())
+
+
+def _solved_problem(**options: Any) -> Any:
+    """A problem to try options on. IPOPT prints its complaints until a solve has told it where they go."""
+    flat = SimpleNamespace(objective=lambda x: 0.0, gradient=np.zeros_like, intermediate=lambda *_: True)
+    flat.constraints = flat.jacobian = flat.hessian = lambda *_: np.zeros(0)
+    flat.jacobianstructure = flat.hessianstructure = lambda: np.zeros((2, 0), int)
+    problem = load_ipopt().Problem(1, 0, flat, [-np.inf], [np.inf], [], [])
+    for name, value in {**_SILENT, **options}.items():
+        problem.add_option(name, value)
+    problem.solve(np.zeros(1))
+    return problem
+
+
+_quiet_problem = cache(_solved_problem)

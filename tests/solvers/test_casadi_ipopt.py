@@ -12,7 +12,7 @@ from pytest import approx
 
 import rbsm_opt as rb
 from rbsm_opt import InputError
-from rbsm_opt.solvers import options
+from rbsm_opt.solvers import run
 from rbsm_opt.solvers.ipopt import Nlp, solve_nlp
 
 FORMULATIONS = ["clearing", "entropy", "dual", "reduced"]
@@ -36,9 +36,8 @@ def test_without_cyipopt_the_rents_are_the_same_and_the_verdict_names_the_solver
 @pytest.fixture
 def household(monkeypatch):
     """It spends 10 on space at a rent of 2, and on at most 4 of goods. CasADi's IPOPT solves it."""
-    monkeypatch.setattr(options, "HAS_CYIPOPT", False)
-    for name in "_quiet_problem", "_manual":
-        monkeypatch.setattr(options, name, getattr(options, name).__wrapped__)
+    monkeypatch.setattr(run, "HAS_CYIPOPT", False)
+    monkeypatch.setattr(run, "_quiet_problem", run._solved_problem)
     m = pyo.ConcreteModel()
     m.space, m.goods = pyo.Var(initialize=4), pyo.Var(bounds=(0, 4), initialize=1)
     m.budget = pyo.Constraint(expr=2 * m.space + m.goods <= 10)

@@ -83,6 +83,7 @@ def steps(m):
         (lambda m: m.x[1].setub(1 / (m.q - 1)), "x[1]"),
         (lambda m: m.x[1].setub((m.q - 2) ** 0.5), "x[1]"),
         (lambda m: m.x[1].setlb(math.nan), "x[1]"),
+        (lambda m: m.add_component("never", pyo.Constraint(expr=m.x[1] >= math.inf * m.q)), "never"),
         (lambda m: m.deactivate(), "unknown"),
     ],
 )
@@ -120,7 +121,6 @@ def test_any_other_edit_takes_effect(compiled, edit, worth):
     [
         (lambda m: m.given.setub(1), "given"),
         (lambda m: m.x[1].setlb(2), "x[1]"),
-        (lambda m: m.add_component("never", pyo.Constraint(expr=m.x[1] >= math.inf * m.q)), "never"),
         (lambda m: m.add_component("never", pyo.Constraint(expr=pyo.Constraint.Infeasible)), "never"),
     ],
 )

@@ -266,7 +266,7 @@ def test_a_parameter_must_be_fixed():
 
 
 def test_a_broken_cyipopt_is_explained_and_not_replaced(monkeypatch):
-    monkeypatch.setattr("rbsm_opt.solvers.options.HAS_CYIPOPT", True)
+    monkeypatch.setattr("rbsm_opt.solvers.run.HAS_CYIPOPT", True)
     monkeypatch.setitem(sys.modules, "cyipopt", None)
     with pytest.raises(RbsmError, match=r"cannot be loaded .* environment\.yml"):
         solve_nlp(hs071())
@@ -275,12 +275,12 @@ def test_a_broken_cyipopt_is_explained_and_not_replaced(monkeypatch):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"max_itr": 3}, "no option 'max_itr'. Did you mean 'max_iter'"),
+        ({"max_itr": 3}, "no option 'max_itr'"),
         ({"max_iter": 2.5}, "'max_iter' cannot be 2.5"),
-        ({"tol": -1}, "'tol' cannot be -1. It takes a number: 0 < tol"),
+        ({"tol": -1}, "(?s)'tol' cannot be -1.*0 < .* <= .inf"),
         ({"option_file_name": "absent.opt"}, "'absent.opt' does not exist"),
         ({"tol": None}, "'tol' cannot be None"),
-        ({"mu_strategy": "quick"}, "one of monotone, adaptive"),
+        ({"mu_strategy": "quick"}, "(?s)monotone.*adaptive"),
         ({"linear_solver": "ma57", "hsllib": "absent"}, "linear_solver"),
     ],
 )

@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 import pytest
 from pytest import approx
 
-from rbsm_opt.solvers import attempts
+from rbsm_opt.solvers import ipopt
 from rbsm_opt.solvers.ipopt import Nlp, solve_nlp
 
 
@@ -23,8 +23,8 @@ def on_a_line(repeats=1, sign=1):
 @pytest.fixture
 def runs(monkeypatch):
     """The calls of IPOPT so far."""
-    calls, run = [], attempts.run_ipopt
-    monkeypatch.setattr(attempts, "run_ipopt", lambda *given: calls.append(given) or run(*given))
+    calls, run = [], ipopt.run_ipopt
+    monkeypatch.setattr(ipopt, "run_ipopt", lambda *given: calls.append(given) or run(*given))
     return calls
 
 
@@ -202,9 +202,9 @@ def test_no_option_makes_another_point_optimal(options):
     ],
 )
 def test_a_false_claim_of_ipopts_is_caught_and_named(x, price, status, monkeypatch):
-    run = attempts.run_ipopt
-    lie = {"status": 0, "x": np.array(x), "prices": np.array([price])}
-    monkeypatch.setattr(attempts, "run_ipopt", lambda *given: replace(run(*given), **lie))
+    run = ipopt.run_ipopt
+    lie = {"exit": ipopt.Exit.SOLVED, "x": np.array(x), "prices": np.array([price])}
+    monkeypatch.setattr(ipopt, "run_ipopt", lambda *given: replace(run(*given), **lie))
     m = on_a_line(0)
     m.cap = pyo.Constraint(expr=m.x + m.y <= 4.5)
     solution = solve_nlp(m)
