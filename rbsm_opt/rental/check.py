@@ -16,7 +16,6 @@ from scipy.special import ndtr, ndtri
 
 if TYPE_CHECKING:
     from rbsm_opt.rental.data import RentalData
-    from rbsm_opt.rental.equilibrium import Occupancy
 
 TOLERANCE = 1e-9
 _ROWS = 256  # of the comparison of categories, held at a time
@@ -24,8 +23,13 @@ _ROWS = 256  # of the comparison of categories, held at a time
 _Array: TypeAlias = NDArray[Any]
 
 
-def residuals(data: RentalData, prices: str, rents: _Array, occupancy: Occupancy) -> dict[str, float]:
+@np.errstate(all="ignore")
+def residuals(
+    data: RentalData, prices: str, rents: _Array, households: _Array, reported: _Array
+) -> dict[str, float]:
     """The largest relative error in each condition of the equilibrium with the 'min' or 'max' `prices`.
+
+    `households` is by group and option, and `reported` has each group's highest and lowest income in each.
 
     households   nobody would move to another category, or stay out of one
     outside      no tenant would rather not rent
@@ -34,28 +38,27 @@ def residuals(data: RentalData, prices: str, rents: _Array, occupancy: Occupancy
     balance      every household is in one place, and has the income that is reported
     extreme      a chain of indifference ties each rent to a cost, a budget or not renting
     """
-    with np.errstate(all="ignore"):
-        market = _Conditions(data)
-        balance, incomes = market.balance(occupancy)
-        prices_paid = np.append(rents, 0.0)  # the last option is not to rent
-        scale = np.maximum(np.abs(prices_paid), min(1.0, np.abs(rents).max()) or 1.0)
-        envy, kept_out = market.envy(prices_paid, incomes, scale)
-        last_cost, next_cost = market.marginal_costs(occupancy.households[:, :-1].sum(axis=0))
-        if prices == "max":  # a rent cannot rise if a landlord would let more, or a tenant would or must go
-            budget = np.fmin.reduce(incomes[..., :-1], axis=(0, 1)) - market.subsistence
-            room = _room(np.append(np.fmin(next_cost, budget) - rents, 0.0), envy.T)
-        else:  # nor fall if a landlord would let less, or somebody else would come
-            floor = np.where(np.isfinite(last_cost), last_cost, next_cost)
-            room = _room(np.append(rents - floor, 0.0), envy)
-        envy /= np.maximum(scale[:, None], scale)
-        errors = {
-            "households": envy[:, :-1].max(),
-            "outside": envy[:, -1].max(),
-            "budgets": float(kept_out),
-            "landlords": (np.maximum(last_cost - rents, rents - next_cost) / scale[:-1]).max(),
-            "balance": balance,
-            "extreme": (room / scale).max(),
-        }
+    market = _Conditions(data)
+    balance, incomes = market.balance(households, reported)
+    prices_paid = np.append(rents, 0.0)  # the last option is not to rent
+    scale = np.maximum(np.abs(prices_paid), min(1.0, np.abs(rents).max()) or 1.0)
+    envy, kept_out = market.envy(prices_paid, incomes, scale)
+    last_cost, next_cost = market.marginal_costs(households[:, :-1].sum(axis=0))
+    if prices == "max":  # a rent cannot rise if a landlord would let more, or a tenant would or must go
+        budget = np.fmin.reduce(incomes[..., :-1], axis=(0, 1)) - market.subsistence
+        room = _room(np.append(np.fmin(next_cost, budget) - rents, 0.0), envy.T)
+    else:  # nor fall if a landlord would let less, or somebody else would come
+        floor = np.where(np.isfinite(last_cost), last_cost, next_cost)
+        room = _room(np.append(rents - floor, 0.0), envy)
+    envy /= np.maximum(scale[:, None], scale)
+    errors = {
+        "households": envy[:, :-1].max(),
+        "outside": envy[:, -1].max(),
+        "budgets": float(kept_out),
+        "landlords": (np.maximum(last_cost - rents, rents - next_cost) / scale[:-1]).max(),
+        "balance": balance,
+        "extreme": (room / scale).max(),
+    }
     return {name: np.inf if np.isnan(error) else max(0.0, float(error)) for name, error in errors.items()}
 
 
@@ -69,7 +72,6 @@ class _Conditions:
     def __init__(self, data: RentalData) -> None:
         self._data = data
         self._given: dict[tuple[str, ...], Any] = {p.path: p.value for p in data.parameters.values()}
-        self._groups = [(g.households, g.weights) for g in data.groups] or [(data.households, {})]
         self._shift = self._given.get(("utility", "shift"), 0.0)
         self.subsistence = max(0.0, -self._shift)
         common = sum(self._part(name)[0] for name in data.categories.attributes)
@@ -77,14 +79,11 @@ class _Conditions:
 
     def _part(self, name: str, base: int = 0) -> tuple[_Array, _Array]:
         """An attribute's part of quality, and its excess over category `base`, free of cancellation."""
-        x = self._data.categories.attributes[name]
         own = {path[-1]: value for path, value in self._given.items() if path[:2] == ("attributes", name)}
-        if x.dtype == object:
-            part = np.array([own[label] for label in x])
-            return part, part - part[base]
-        if name in self._data.categories.mixed:
-            effects = np.array([own[label] for label in self._data.categories.mixed[name]])
+        if (shares := self._data.categories.labels.get(name)) is not None:
+            x, effects = shares.to_numpy(), np.array([own[label] for label in shares.columns])
             return x @ effects, (x - x[base]) @ effects
+        x = self._data.categories.table[name].to_numpy()
         if "exponent" not in own:
             return own["coefficient"] * x, own["coefficient"] * (x - x[base])
         sign, offset = (-1, own["limit"]) if "limit" in own else (1, own["shift"])
@@ -95,10 +94,9 @@ class _Conditions:
 
     def _quality(self, weights: Mapping[str, float]) -> _Array:
         """Of each option, above that of the worst category."""
-        level, excess = sum(
-            weights.get(name, 1.0) * np.array(self._part(name, self._worst))
-            for name in self._data.categories.attributes
-        ) + np.zeros((2, 1))
+        names = self._data.categories.attributes
+        parts = [weights.get(name, 1.0) * np.array(self._part(name, self._worst)) for name in names]
+        level, excess = np.sum(parts, axis=0)
         outside = self._data.outside
         return np.append(excess, -np.inf if outside is None else outside - level[self._worst])
 
@@ -111,10 +109,10 @@ class _Conditions:
         else:
             share = (households - ranks + 0.5) / households
         if brackets is not None:
-            edges = np.cumsum(np.r_[0, brackets.counts])
+            low, high, counts = brackets.T
+            edges = np.cumsum(np.r_[0, counts])
             row = np.maximum(np.searchsorted(edges, share * edges[-1]) - 1, 0)
-            filled = (share * edges[-1] - edges[row]) / brackets.counts[row]
-            incomes = brackets.low[row] + filled * (brackets.high[row] - brackets.low[row])
+            incomes = low[row] + (share * edges[-1] - edges[row]) / counts[row] * (high[row] - low[row])
         elif distribution == "uniform" or own.get("low", 0.0) == own.get("high"):
             incomes = (1 - share) * own["low"] + share * own["high"]
         elif distribution == "normal":
@@ -123,15 +121,15 @@ class _Conditions:
         else:
             ends = np.log(np.array([own.get("low", 0.0), own.get("high", np.inf)]) / own["median"])
             incomes = own["median"] * np.exp(own["sigma"] * _truncated_normal(share, *ends / own["sigma"]))
-        return np.asarray(own["scale"] * incomes)
+        return own["scale"] * incomes
 
-    def balance(self, occupancy: Occupancy) -> tuple[float, _Array]:
+    def balance(self, households: _Array, reported: _Array) -> tuple[float, _Array]:
         """Its error, and by group the highest and lowest income in each option; NaN where nobody lives."""
-        reported = np.stack([occupancy.highest_income, occupancy.lowest_income], axis=1)
         incomes = np.full(reported.shape, np.nan)
-        if self._data.outside is None and occupancy.households[:, -1].any():
+        if self._data.outside is None and households[:, -1].any():
             return 1.0, incomes
-        for group, ((size, _), counts) in enumerate(zip(self._groups, occupancy.households, strict=True)):
+        for group, counts in enumerate(households):
+            size = self._data.groups[group].households
             if counts.sum() != size or (counts < 0).any():
                 return 1.0, incomes
             order = np.lexsort(-reported[group, ::-1])
@@ -139,7 +137,7 @@ class _Conditions:
             last = np.cumsum(counts[order])
             incomes[group][:, order] = self._incomes(np.array([last - counts[order] + 1, last]), size)
         gaps = np.where(reported == incomes, 0.0, np.abs(reported / incomes - 1))
-        return float(gaps.max(axis=1)[occupancy.households > 0].max()), incomes
+        return float(gaps.max(axis=1)[households > 0].max()), incomes
 
     def _sacrifice(self, money: _Array, gain: _Array) -> _Array:
         """The s that solves g(money) - g(money - s) = gain; infinite if no s is large enough."""
@@ -147,7 +145,7 @@ class _Conditions:
         if form == "linear":
             return gain
         if form == "log":
-            return np.asarray(-held * np.expm1(-gain))
+            return -held * np.expm1(-gain)
         scale, exponent = self._given["utility", "scale"], self._given["utility", "exponent"]
         lost = np.where(gain > 0, gain / scale / held**exponent, 0.0)
         return np.where(lost > 1, np.inf, -held * np.expm1(np.log1p(-lost) / exponent))
@@ -159,8 +157,8 @@ class _Conditions:
         nor the poorest occupant of a group would move, nor would any between.
         """
         envy, kept_out = np.full((len(rents), len(rents)), -np.inf), False
-        for (_, weights), of_group in zip(self._groups, incomes, strict=True):
-            quality = self._quality(weights)
+        for group, of_group in zip(self._data.groups, incomes, strict=True):
+            quality = self._quality(group.weights)
             for of_end in of_group:
                 occupied = np.flatnonzero(~np.isnan(of_end))
                 for rows in np.split(occupied, range(_ROWS, len(occupied), _ROWS)):
@@ -197,7 +195,7 @@ def _truncated_normal(share: _Array, low: float, high: float) -> _Array:
 
         return np.asarray(truncnorm.ppf(share, low, high))
     below, above = ((1 - share) * ndtr(side * low) + share * ndtr(side * high) for side in (1, -1))
-    return np.asarray(np.clip(np.where(below < above, ndtri(below), -ndtri(above)), low, high))
+    return np.clip(np.where(below < above, ndtri(below), -ndtri(above)), low, high)
 
 
 def _room(direct: _Array, gaps: _Array) -> _Array:
@@ -207,4 +205,4 @@ def _room(direct: _Array, gaps: _Array) -> _Array:
         nearest = np.flatnonzero(waiting)[room[waiting].argmin()]
         waiting[nearest] = False
         room = np.minimum(room, room[nearest] + np.abs(gaps[nearest]))
-    return np.asarray(room)
+    return room

@@ -1,24 +1,39 @@
-"""A rental market as arrays, which no one changes."""
+"""A rental market as arrays, which no one changes, and how they are read from tables and settings.
+
+An *option* is a category or, last, not renting. Households are counted by rank, 1 being the richest.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rbsm_opt.errors import InputError
-from rbsm_opt.rental.categories import Categories
-from rbsm_opt.rental.incomes import Incomes
-from rbsm_opt.rental.listings import Listings
-from rbsm_opt.rental.parameters import Array, Parameter, Values, named
-from rbsm_opt.rental.utility import Consumption, QualityTerm
-from rbsm_opt.words import counted
+from rbsm_opt.errors import InfeasibleError, InputError, suggestion
+from rbsm_opt.rental.categories import Categories, Listings, read_categories, read_listings
+from rbsm_opt.rental.households import (
+    SEARCH_RANGE,
+    Consumption,
+    QualityTerm,
+    read_consumption,
+    read_effects,
+    read_incomes,
+    read_quantity,
+)
+from rbsm_opt.rental.schema import BINNING, OF_LISTINGS, Array, RentalSettings, Values
+from rbsm_opt.tables import column_key
+from rbsm_opt.tables.schema import DeclaredTable
+from rbsm_opt.words import counted, listing
+
+Tables = Mapping[str, DeclaredTable]
+
+MOST_CATEGORIES = 5000  # the check compares each with every other
+_RESERVED = ("category", "count", "mean", "sd", "markup", "income", "utility")
 
 
-@dataclass(frozen=True)
-class TasteGroup:
+class TasteGroup(NamedTuple):
     """Households with tastes of their own: a weight on each attribute's part of quality."""
 
     name: str
@@ -26,8 +41,7 @@ class TasteGroup:
     weights: Mapping[str, float]
 
 
-@dataclass(frozen=True)
-class SupplySteps:
+class SupplySteps(NamedTuple):
     """Steps of marginal cost, which make a convex cost function for each category (Assumption B)."""
 
     category: Array
@@ -35,46 +49,64 @@ class SupplySteps:
     cost: Array
 
 
-@dataclass(frozen=True)
+def ranking(quality: Array) -> Array:
+    """The categories from best to worst, along the last axis."""
+    return np.argsort(-quality, axis=-1, kind="stable")
+
+
 class RentalData:
-    categories: Categories
-    terms: tuple[QualityTerm, ...]
-    consumption: Consumption
-    incomes: Incomes
-    parameters: Mapping[str, Parameter]
-    households: int
-    outside: float | None = None
-    groups: tuple[TasteGroup, ...] = ()
-    costs: SupplySteps | None = None
-    listings: Listings | None = None
+    """What estimation varies is a method of the parameters' `values`. The rest uses the stated ones."""
 
-    @property
-    def stated(self) -> dict[str, Any]:
-        """The value of every parameter; None for a free one that has none yet."""
-        return {name: parameter.value for name, parameter in self.parameters.items()}
+    def __init__(self, tables: Tables, settings: RentalSettings, stock: Categories | Listings) -> None:
+        self.tables, self.settings, self.outside = tables, settings, settings.outside
+        self.listings = stock if isinstance(stock, Listings) else None
+        self.categories = categories = stock.categories if isinstance(stock, Listings) else stock
+        self.households = settings.households or int(categories.counts.sum())
+        # Where an attribute does not split the listings, they differ within a category, and each is fitted.
+        self.unsplit = None if all(own.split for own in settings.attributes.values()) else self.listings
+        if (size := len(categories.index)) > MOST_CATEGORIES:
+            cause = f"there are {size:,} categories, but the limit is {MOST_CATEGORIES:,}"
+            remedy = "Give the attributes fewer bins or quantiles, or give some split = false."
+            raise settings.error("attributes", f"{cause}. {remedy}")
 
-    @property
-    def populations(self) -> tuple[TasteGroup, ...]:
-        """The groups, or all households as one."""
-        return self.groups or (TasteGroup("", self.households, {}),)
+        self.terms: list[QualityTerm] = []
+        parameters = []
+        for name, section in settings.attributes.items():
+            if name in categories.labels:
+                terms, own = read_effects(section, name, categories.labels[name])
+            else:
+                extent = (self.unsplit.kept if self.unsplit else categories.table)[name].to_numpy()
+                terms, own = read_quantity(section, name, categories.table[name].to_numpy(), extent)
+            self.terms += terms
+            parameters += own
+        rents = categories.observed()[0] if "mean" in categories.table else np.ones(1)
+        self.typical_rent, least = float(np.median(rents)), float(rents.min())
+        search = least / SEARCH_RANGE, float(rents.max())
+        parameters.append(settings.lowest_rent.parameter(guess=least, size=least / 4, search=search))
+        self.consumption = Consumption(settings.utility.form)
+        parameters += read_consumption(settings.utility, self.typical_rent)
+        self.incomes, of_incomes = read_incomes(settings.income, tables.get("incomes"), self.typical_rent)
+        self.parameters = {parameter.name: parameter for parameter in parameters + of_incomes}
+        self.free = [parameter for parameter in self.parameters.values() if parameter.bounds]
+        self.stated: dict[str, Any] = {name: parameter.value for name, parameter in self.parameters.items()}
+        self.unknown = [name for name, value in self.stated.items() if value is None]
 
-    @property
-    def unsplit(self) -> bool:
-        """Whether some attribute of the listings does not split them, so that each is fitted on its own."""
-        return self.listings is not None and self.listings.unsplit
+        self.has_tastes = "tastes" in tables
+        self.groups = self._groups() if self.has_tastes else [TasteGroup("", self.households, {})]
+        self.costs = None
+        if (costs := tables.get("costs")) is not None:
+            positions = costs.positions("category", categories.index)
+            self.costs = SupplySteps(positions, costs["units"].astype(np.int64), costs["cost"])
 
-    @property
-    def beyond_estimation(self) -> str | None:
-        """Why the market is not of the class that Definition 4.1 searches, if it is not."""
-        if self.categories.means is None:
-            return "it has no observed rents. Add the columns 'mean' and 'sd' to its categories"
-        if self.groups or self.costs is not None:
-            return "estimation assumes common tastes and listed units. Remove the tables tastes and costs"
-        if np.any(self.categories.markups):
-            return "estimation assumes one lowest rent. Remove the column markup"
-        if self.households != self.categories.counts.sum():
-            return "estimation assumes a household for each listing. Remove the setting households"
-        return None
+    def _groups(self) -> list[TasteGroup]:
+        table, attributes = self.tables["tastes"], self.categories.attributes
+        table.only("group", "share", *attributes)
+        if abs((total := table["share"].sum()) - 1) > 1e-6:
+            raise table.error(None, f"the shares add up to {total:g}. Make them add up to 1.")
+        sizes = np.diff(np.rint(self.households * np.cumsum(table["share"]) / total), prepend=0)
+        weights = np.column_stack([table.numbers(name, default=1.0) for name in attributes])
+        rows = zip(table["group"], sizes.astype(int).tolist(), weights, strict=True)
+        return [TasteGroup(name, n, dict(zip(attributes, own, strict=True))) for name, n, own in rows if n]
 
     def __str__(self) -> str:
         categories = counted(len(self.categories.index), "category", "categories")
@@ -84,58 +116,128 @@ class RentalData:
         """What became of the listings, and how their columns were read."""
         if self.listings is None:
             return []
-        kinds: dict[bool, list[str]] = {False: [], True: []}
-        for name in self.categories.attributes:
-            kinds[self.categories.has_labels(name)].append(name)
-        ways = {"quantities, each with a slope": kinds[False], "labels, each with an effect": kinds[True]}
-        read = [f"Read as {way}: {named(names, 20)}." for way, names in ways.items() if names]
+        labels = list(self.categories.labels)
+        quantities = [name for name in self.categories.attributes if name not in labels]
+        ways = {"quantities, each with a slope": quantities, "labels, each with an effect": labels}
+        read = [f"Read as {way}: {listing(names, 20)}." for way, names in ways.items() if names]
         return [self.listings.account(self.listings.reasons), " ".join(read)]
 
+    def summarised_settings(self, values: Values) -> dict[str, Any]:
+        """The settings of the same market with categories in place of listings, and with these values.
+
+        They state the households, so that a change in a category's count is a change in supply alone.
+        """
+        settings = self.settings.model_dump(exclude_unset=True, exclude={*OF_LISTINGS, "attributes"})
+        for name, parameter in self.parameters.items():
+            if values[name] is not None:
+                parameter.write(settings, values[name])
+        return settings | {"households": self.households}
+
+    @property
     def values(self) -> dict[str, float]:
         """The value of every parameter, as solving needs."""
-        if unknown := [name for name, value in self.stated.items() if value is None]:
-            raise InputError(
-                f"There is no value yet for {named(unknown)}. Set each in the model, "
-                "or estimate them with `rbsm fit` and use the model that it writes."
+        if self.unknown:
+            remedy = (
+                "Set each in the model, or estimate them with `rbsm fit` and use the model that it writes."
             )
+            raise InputError(f"There is no value yet for {listing(self.unknown, 8)}. {remedy}")
         return self.stated
 
-    def quality(self, values: Values, weights: Mapping[str, float] | None = None) -> Array:
+    def quality(self, values: Values, weights: Mapping[str, float] | None = None) -> Any:
         """h_k: the utility of living in each category."""
-        return np.asarray(sum((weights or {}).get(t.attribute, 1.0) * t.quality(values) for t in self.terms))
-
-    def option_quality(self, values: Values, weights: Mapping[str, float] | None = None) -> Array:
-        """The same with h_0 at the end, which is -inf where everybody rents."""
-        return np.append(self.quality(values, weights), -np.inf if self.outside is None else self.outside)
+        weights = weights or {}
+        return sum(
+            weights.get(term.attribute, 1.0) * term.quality(values, term.column) for term in self.terms
+        )
 
     def income(self, values: Values, ranks: Array | int) -> Array:
-        """The incomes of these households, of whom 1 is the richest."""
         return self.incomes.at(values, ranks, self.households)
-
-    def worst(self, values: Values) -> int:
-        return int(ranking(self.quality(values))[-1])
 
     def reserves(self, values: Values) -> Array:
         """The least that each category's landlords take, where `costs` does not say."""
-        return np.asarray(
-            values["lowest_rent"] + np.full(len(self.categories.index), self.categories.markups)
+        return values["lowest_rent"] + self.categories.markups
+
+    @cached_property
+    def option_quality(self) -> Array:
+        """By group and option. That of not renting, h_0, is -inf where everybody rents."""
+        outside = -np.inf if self.outside is None else self.outside
+        return np.array(
+            [np.append(self.quality(self.values, group.weights), outside) for group in self.groups]
         )
 
-    def supply(self, values: Values) -> SupplySteps:
+    @cached_property
+    def worst(self) -> int:
+        return int(ranking(self.quality(self.values))[-1])
+
+    def supply(self) -> SupplySteps:
         """Eqs. 2.3 and 2.4, unless the table `costs` says otherwise for a category.
 
         The listed units are let for their reserve or more, and the worst category has units to spare.
         """
         units = self.categories.counts.copy()
-        units[self.worst(values)] += self.households
-        steps = np.arange(len(units)), units, self.reserves(values)
+        units[self.worst] += self.households
+        steps = SupplySteps(np.arange(len(units)), units, self.reserves(self.values))
         if self.costs is None:
-            return SupplySteps(*steps)
-        plain = ~np.isin(steps[0], self.costs.category)
-        stated = self.costs.category, self.costs.units, self.costs.cost
-        return SupplySteps(*(np.r_[ours[plain], theirs] for ours, theirs in zip(steps, stated, strict=True)))
+            return steps
+        plain = ~np.isin(steps.category, self.costs.category)
+        return SupplySteps(
+            *(np.r_[ours[plain], given] for ours, given in zip(steps, self.costs, strict=True))
+        )
+
+    @np.errstate(invalid="ignore")
+    def outside_range(self) -> tuple[float, float]:
+        """Above the first h_0 nobody would spend all on rent (S2). Below the second everybody rents."""
+        g, values, quality = self.consumption, self.values, self.option_quality[:, :-1]
+        poorest = np.array([self.incomes.at(values, size, size) for _, size, _ in self.groups])
+        ruined = quality.max(axis=1) + g.of_money(values, g.subsistence(values))
+        housed = quality[:, self.worst] + g.of_money(values, poorest - self.reserves(values)[self.worst])
+        unhoused = g.of_money(values, poorest)
+        return float((ruined - unhoused).max()), float((housed - unhoused).min())
+
+    def outside_value(self) -> float:
+        """The setting `outside`, or else an h_0 at which everybody rents. It is an error if there is none."""
+        if self.outside is not None:
+            return self.outside
+        if self.costs is not None and self.worst in self.costs.category:
+            raise InputError(
+                f"costs lists the worst category, '{self.categories.index[self.worst]}', so it has no spare "
+                "units to hold rents down. Set outside, the quality of not renting, or remove its rows."
+            )
+        values, (least, most) = self.values, self.outside_range()
+        if not np.isfinite(most):
+            kept = self.consumption.subsistence(values)
+            needs = f", must keep {kept:,.6g} (the shift)" if kept else ""
+            raise InfeasibleError(
+                f"The poorest household has {self.income(values, self.households):,.6g}{needs} and cannot "
+                f"pay the lowest rent, {values['lowest_rent']:,.6g}. Give incomes in the money and period of "
+                "the rents, lower lowest_rent, or set outside so that some may go without."
+            )
+        return (least + most) / 2 if -np.inf < least < most else most - (np.ptp(self.quality(values)) or 1.0)
 
 
-def ranking(quality: Array) -> Array:
-    """The categories from best to worst, along the last axis."""
-    return np.argsort(-quality, axis=-1, kind="stable")
+def read(tables: Tables, settings: RentalSettings) -> RentalData:
+    if ("categories" in tables) == ("listings" in tables):
+        remedy = "Keep one of them." if "listings" in tables else 'Add one, or set listings = "FILE".'
+        raise settings.error(None, f"a rental market has either categories.csv or listings.csv. {remedy}")
+    if not (attributes := settings.attributes):
+        remedy = "Add a section such as [attributes.size] for each column."
+        raise settings.error("attributes", f"there are no attributes. {remedy}")
+    for name in (name for name in attributes if column_key(name) in _RESERVED):
+        raise attributes[name].error(None, f"an attribute cannot be called '{name}'. Rename its column.")
+    if "listings" in tables:
+        if "shares" in tables:
+            raise tables["shares"].error(None, "shares go with categories, not with listings. Remove it.")
+        data = RentalData(tables, settings, read_listings(tables["listings"], settings))
+    else:
+        for section in settings, *attributes.values():
+            for key in (key for key in (*OF_LISTINGS, *BINNING) if key in section):
+                cause = f"{key} applies to listings, but this market has categories"
+                raise section.error(key, f"{cause}. Remove it.")
+        stock = read_categories(tables["categories"], attributes, tables.get("shares"))
+        data = RentalData(tables, settings, stock)
+    # Not in `RentalData`, since a fold of a cross-validation may well lack a label.
+    for name, shares in data.categories.labels.items():
+        for label, effect in attributes[name].effects.items():
+            if label not in (known := shares.columns):
+                raise effect.error(None, f"no category has the {name} '{label}'. {suggestion(label, known)}")
+    return data

@@ -3,33 +3,52 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
+from time import perf_counter
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
 import pandas as pd
 
-from rbsm_opt.core import Result
+from rbsm_opt.core import Result, Run
 from rbsm_opt.errors import InputError
-from rbsm_opt.rental import solving, what_if
-from rbsm_opt.rental.anchor import markups
-from rbsm_opt.rental.data import RentalData
-from rbsm_opt.rental.estimation import fitting
-from rbsm_opt.rental.estimation.cross_validation import CrossValidation, cross_validate
-from rbsm_opt.rental.estimation.estimate import Estimate
-from rbsm_opt.rental.formulations import FORMULATIONS, suited
-from rbsm_opt.rental.goodness import Regression, regression
-from rbsm_opt.rental.listings import Listings
+from rbsm_opt.rental import estimation, search, what_if
+from rbsm_opt.rental.categories import Listings
+from rbsm_opt.rental.cross_validation import CrossValidation, cross_validate
+from rbsm_opt.rental.data import RentalData, read
+from rbsm_opt.rental.equilibrium import FEW, SOLVERS, equilibrium, to_assignment
+from rbsm_opt.rental.estimation import Estimate
 from rbsm_opt.rental.prediction import Prediction, Source
-from rbsm_opt.rental.reading import read, summarised_settings
 from rbsm_opt.rental.result import RentalResult
-from rbsm_opt.rental.schema import SCHEMA
-from rbsm_opt.rental.settings import Arguments
+from rbsm_opt.rental.schema import SCHEMA, STARTS, Arguments
+from rbsm_opt.rental.statistics import Regression, regression
 from rbsm_opt.tables import Table
 from rbsm_opt.tables.market import DeclaredMarket, Inputs
 from rbsm_opt.tables.table import vouched
+from rbsm_opt.words import listing
 
 if TYPE_CHECKING:
     from rbsm_opt.assignment import AssignmentMarket
+
+
+@dataclass(frozen=True)
+class RentalVerdict:
+    """That a rental market can be solved or fitted. Made by `RentalMarket.check`.
+
+    Attributes
+    ----------
+    lines : tuple of str
+        What was found, as it prints.
+    warnings : tuple of str
+        What to know before using the numbers.
+    """
+
+    lines: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return "\n".join(self.lines)
 
 
 class RentalMarket(DeclaredMarket):
@@ -105,7 +124,7 @@ class RentalMarket(DeclaredMarket):
     """
 
     kind = "rental"
-    formulations = tuple(FORMULATIONS)
+    formulations = tuple(SOLVERS)
     _schema = SCHEMA
     _before: tuple[RentalData, str] | None = None  # the market that `what_if` began with, and the anchor
 
@@ -136,19 +155,32 @@ class RentalMarket(DeclaredMarket):
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
         """Of the listings, only the rent and the attributes are given, with NaN for a blank."""
-        data = self._data
-        labelled = [name for name, column in data.categories.attributes.items() if column.dtype == object]
-        tables = {name: self._inputs.frame(name) for name in self._inputs.tables if name != "listings"}
-        if "categories" in tables:
-            tables["categories"] = self._inputs["categories"].frame(["category", *labelled])
+        data, given = self._data, self._inputs
+        tables = {name: given.frame(name) for name in given.tables if name != "listings"}
         if data.listings:
-            tables["listings"] = pd.DataFrame(data.listings.columns, copy=True)
-        return tables
+            return tables | {"listings": data.listings.rows.copy()}
+        labelled = [name for name in data.categories.labels if name not in data.categories.mixed]
+        return tables | {"categories": given["categories"].frame(["category", *labelled])}
 
     @property
     def categories(self) -> pd.DataFrame:
         """By category: the attributes, `count`, and the `mean` and `sd` of any observed rents."""
-        return self._data.categories.frame()
+        return self._data.categories.table.copy()
+
+    @property
+    def parameters(self) -> pd.Series:
+        """The value of every parameter, such as 'size.exponent'. NaN for a free one that has none yet."""
+        return pd.Series(self._data.stated, dtype=float)
+
+    def outside_range(self) -> tuple[float, float]:
+        """The values of `outside` that meet the paper's assumption S2.
+
+        Returns
+        -------
+        tuple of float
+            Above the first nobody would spend everything on rent, and below the second everybody rents.
+        """
+        return self._data.outside_range()
 
     @property
     def left_out(self) -> pd.DataFrame:
@@ -184,12 +216,10 @@ class RentalMarket(DeclaredMarket):
                 changes.setdefault("households", None)
         return super().replace(**changes)
 
-    def _summarised(
-        self, categories: pd.DataFrame, shares: pd.DataFrame | None, settings: Mapping[str, Any]
-    ) -> Self:
+    def _summarised(self, table: pd.DataFrame, shares: pd.DataFrame | None, settings: dict[str, Any]) -> Self:
         """A new market with these categories and only these settings, and with the other tables."""
-        only = dict.fromkeys(SCHEMA.settings.names()) | dict(settings)
-        return self.replace(listings=None, categories=vouched(categories), shares=shares, **only)
+        only = dict.fromkeys(SCHEMA.settings.names()) | settings
+        return self.replace(listings=None, categories=vouched(table), shares=shares, **only)
 
     def what_if(
         self,
@@ -232,18 +262,22 @@ class RentalMarket(DeclaredMarket):
         True
         """
         options = Arguments.checked({"income_factor": income_factor, "anchor": anchor}, "what_if")
-        before = self._before[0] if self._before else self._data
-        settings = summarised_settings(self._data, self.settings, values := self._data.values())
-        settings["income"]["scale"] = values["income.scale"] * options.income_factor
-        table, shares = what_if.changed_stock(self._data, extra_units, attributes, new_categories)
-        table["markup"] = pd.Series(before.categories.markups, before.categories.index)
+        data, before = self._data, self._before[0] if self._before else self._data
+        settings = data.summarised_settings(data.values)
+        settings["income"]["scale"] = data.values["income.scale"] * options.income_factor
+        table = what_if.changed_stock(data, {} if extra_units is None else extra_units, attributes or {})
+        shares = data.categories.shares
+        if new_categories is not None:
+            added, shares = what_if.added_stock(data.categories, Table.of(new_categories, "new_categories"))
+            table = pd.concat([table, added])
+        table["markup"] = before.categories.series(before.categories.markups, "markup")
         market = self._summarised(table, shares, settings)
         if options.anchor == "utility":
-            market = market.replace(categories=table.assign(markup=markups(before, market._data)))
+            market = market.replace(categories=table.assign(markup=what_if.markups(before, market._data)))
         market._before = before, options.anchor
         return market
 
-    def check(self) -> solving.RentalVerdict:
+    def check(self) -> RentalVerdict:
         """Whether an equilibrium exists or, while parameters lack values, whether `fit` has a start.
 
         Returns
@@ -251,7 +285,23 @@ class RentalMarket(DeclaredMarket):
         RentalVerdict
             A verdict to print.
         """
-        return solving.verdict(self, self._data)
+        data, account = self._data, (f"{self._data}.", *self._data.account())
+        if data.unknown:
+            estimation.require_observations(data)
+            search.starting_points(search.estimation_problem(data), STARTS, np.random.default_rng(0))
+            ready = f"The model is ready for `rbsm fit`, which is to estimate {listing(data.unknown, 8)}."
+            return RentalVerdict((ready, *account), ())
+        result = self.solve()
+        if (name := result.run.formulation) != "lemma":
+            finder = "GAME" if name == "game" else "the flow"
+            exists = f"An equilibrium exists, which {finder} found. Lemma 4.4 does not apply."
+            return RentalVerdict((exists, *account), result.warnings)
+        least, most = self.outside_range()
+        assumption = f"Any outside value between {least:.6g} and {most:.6g} meets assumption S2."
+        if not least < most:
+            assumption = "Assumption S2 fails for every outside value, but the lemma's rents do not need it."
+        exists = "An equilibrium exists: the conditions of Lemma 4.4 hold."
+        return RentalVerdict((exists, *account, assumption), result.warnings)
 
     def solve(  # type: ignore[override]
         self, formulation: str = "auto", *, prices: str = "both", max_iterations: int | None = None
@@ -275,8 +325,13 @@ class RentalMarket(DeclaredMarket):
         RentalResult
             It has passed a check that shares no equation with the solvers.
         """
-        options = {"formulation": formulation, "prices": prices, "max_iterations": max_iterations}
-        return solving.solve(self, self._data, Arguments.checked(options, "solve"))
+        given = {"formulation": formulation, "prices": prices, "max_iterations": max_iterations}
+        options, data, started = Arguments.checked(given, "solve"), self._data, perf_counter()
+        found = equilibrium(data, options.prices, options.formulation, options.max_iterations)
+        run = Run(found.formulation, SOLVERS[found.formulation], found.iterations, perf_counter() - started)
+        warnings = (*found.warnings, *what_if.anchor_warnings(data, found))
+        change = what_if.RentChange(*self._before, data, found) if self._before else None
+        return RentalResult(self, run, max(found.residuals.values()), warnings, data, found, change)
 
     def to_assignment(self) -> AssignmentMarket:
         """The same market with a buyer for each income and group, and a good for each step of costs.
@@ -285,9 +340,7 @@ class RentalMarket(DeclaredMarket):
         -------
         AssignmentMarket
         """
-        from rbsm_opt.rental.conversion import AssignmentForm
-
-        return AssignmentForm(self._data, self._data.values()).market
+        return to_assignment(self._data)[0]
 
     def regression(self, *, log: bool = False) -> Regression:
         """The benchmark of section 6.2: least squares on the same attributes.
@@ -349,9 +402,11 @@ class RentalMarket(DeclaredMarket):
         >>> rb.load("models/tokyo").fit(starts=1).parameters.round(2).to_dict()
         {'time.coefficient': -2.17, 'size.coefficient': 4.01}
         """
-        search = {"method": method, "starts": starts, "max_iterations": max_iterations, "seed": seed}
+        given = {"method": method, "starts": starts, "max_iterations": max_iterations, "seed": seed}
         others = {"bootstrap": bootstrap, "solver_options": solver_options, "log": log or None}
-        return fitting.fit(self, Arguments.checked(search | others, "fit"))
+        options = Arguments.checked(given | others, "fit")
+        estimation.require_observations(self._data)
+        return estimation.fit(self._data, options, self._summarised)
 
     def predict(self, listings: Source) -> Prediction:
         """The rents of listings that the market has not seen, inside its categories or outside them.
@@ -408,8 +463,9 @@ class RentalMarket(DeclaredMarket):
         CrossValidation
             `errors` by model, and the held-out `predictions`.
         """
-        search = {"method": method, "starts": starts, "max_iterations": max_iterations, "seed": seed}
-        return cross_validate(self, Arguments.checked(search | {"folds": folds}, "cross_validate"))
+        given = {"method": method, "starts": starts, "max_iterations": max_iterations, "seed": seed}
+        options = Arguments.checked(given | {"folds": folds}, "cross_validate")
+        return cross_validate(self._data, options, self._summarised)
 
     def rivals(self) -> dict[str, Callable[[], Result]]:
         """What `compare` runs: two methods of `fit` if there is something to fit, else the formulations.
@@ -420,10 +476,10 @@ class RentalMarket(DeclaredMarket):
             By name, a function without arguments that runs each.
         """
         data = self._data
-        free = any(parameter.bounds for parameter in data.parameters.values())
-        if free and data.beyond_estimation is None:
-            return {method: partial(self.fit, method) for method in fitting.methods(data)}
-        return {name: partial(self.solve, name) for name in suited(data)}
+        if data.free and not estimation.obstacle(data):
+            return {method: partial(self.fit, method) for method in (estimation.default_method(data), "grid")}
+        suited = self.formulations if data.households > FEW else ("lemma", "game")
+        return {name: partial(self.solve, name) for name in suited}
 
     def __repr__(self) -> str:
         return f"<RentalMarket: {self._data}>"

@@ -3,26 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from time import perf_counter
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.errors import InputError
-from rbsm_opt.rental import sampling
-from rbsm_opt.rental.anchor import RentChange
+from rbsm_opt.rental import statistics
 from rbsm_opt.rental.data import RentalData
-from rbsm_opt.rental.equilibrium import RentalEquilibrium
-from rbsm_opt.rental.goodness import Discrepancy, discrepancy
-from rbsm_opt.rental.likelihood import LikelihoodRatio, likelihood_ratio
-from rbsm_opt.rental.prediction import Prediction, Source, predict
-from rbsm_opt.rental.settings import Arguments
+from rbsm_opt.rental.equilibrium import Equilibrium
+from rbsm_opt.rental.prediction import Prediction, Source, best_guesses, predict
+from rbsm_opt.rental.schema import Arguments, Array
+from rbsm_opt.rental.statistics import Discrepancy, LikelihoodRatio
+from rbsm_opt.rental.what_if import RentChange
+from rbsm_opt.tables import Table
 from rbsm_opt.words import counted
-
-if TYPE_CHECKING:
-    from rbsm_opt.rental.market import RentalMarket
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,19 +41,18 @@ class RentalResult(Result):
         Such as that the worst category stands empty.
     """
 
-    market: RentalMarket
+    market: Any  # its class is built on this one
     run: Run
     residual: float
     warnings: tuple[str, ...]
     _data: RentalData
-    _found: RentalEquilibrium
-    _notes: tuple[str, ...] = ()  # on how the formulation was chosen, and on a change
-    _change: RentChange | None = None
+    _found: Equilibrium
+    _change: RentChange | None
 
     @property
     def prices(self) -> pd.DataFrame:
         """`min_price` and `max_price` by category, in money; NaN for one that was not asked for."""
-        found = {f"{extreme}_price": rents for extreme, rents in self._found.rents.items()}
+        found = {f"{extreme}_price": rents for extreme, rents in self._found.extremes.items()}
         return pd.DataFrame(found, self._data.categories.index).reindex(columns=["min_price", "max_price"])
 
     @property
@@ -64,21 +61,23 @@ class RentalResult(Result):
 
         They are the maximum rents, which the paper studies, unless only the minimum were solved for.
         """
-        return self._data.categories.series(self._found.rents[self._extreme], "rent")
-
-    @property
-    def _extreme(self) -> str:
-        return "max" if "max" in self._found.rents else "min"
+        return self._data.categories.series(self._found.rents, "rent")
 
     @property
     def quality(self) -> pd.Series:
         """The quality h_k by the common tastes, in units of utility: a Series by category."""
-        return self._data.categories.series(self._data.quality(self._data.values()), "quality")
+        return self._data.categories.series(self._data.quality(self._data.values), "quality")
 
     @property
     def occupancy(self) -> pd.DataFrame:
         """`households`, `lowest_income` and `highest_income` at `rents`, by category and any group."""
-        return self._found.occupancy[self._extreme].frame(self._data)
+        data, found, index = self._data, self._found, self._data.categories.index
+        if data.has_tastes:
+            groups = [group.name for group in data.groups]
+            index = pd.MultiIndex.from_product([index, groups], names=["category", "group"])
+        highest, lowest = found.incomes.swapaxes(0, 1)
+        columns = {"households": found.households, "lowest_income": lowest, "highest_income": highest}
+        return pd.DataFrame({name: array[:, :-1].T.flatten() for name, array in columns.items()}, index)
 
     @property
     def changes(self) -> pd.DataFrame:
@@ -93,7 +92,7 @@ class RentalResult(Result):
     @property
     def discrepancy(self) -> Discrepancy:
         """The decomposition of the listings' squares around `rents`."""
-        return discrepancy(self._data.categories, self.rents.to_numpy())
+        return statistics.discrepancy(self._data.categories, self._found.rents)
 
     @property
     def eta(self) -> float:
@@ -115,7 +114,13 @@ class RentalResult(Result):
         -------
         Prediction
         """
-        return predict(self, self._data, listings)
+        started = perf_counter()
+        table, warnings = predict(self._data, self._found, listings)
+        run = replace(self.run, seconds=self.run.seconds + perf_counter() - started)
+        return Prediction(run, self.residual, (*self.warnings, *warnings), table)
+
+    def _best_guesses(self, listings: pd.DataFrame) -> Array:
+        return best_guesses(self._data, self._found, Table.of(listings, "listings"))[0]
 
     def likelihood_ratio(self, *, draws: int = 10_000, seed: int = 0) -> LikelihoodRatio:
         """The test of section 7, that `rents` are the true means of the listings.
@@ -132,7 +137,7 @@ class RentalResult(Result):
         LikelihoodRatio
         """
         options = Arguments.checked({"draws": draws, "seed": seed}, "likelihood_ratio")
-        return likelihood_ratio(self._data.categories, self.rents.to_numpy(), options)
+        return statistics.likelihood_ratio(self._data.categories, self._found.rents, options)
 
     def simulate(self, *, sd: float | None = None, seed: int = 0) -> pd.DataFrame:
         """A listing for each unit, at its category's rent plus a normal error.
@@ -151,7 +156,7 @@ class RentalResult(Result):
             shares.
         """
         options = Arguments.checked({"sd": sd, "seed": seed}, "simulate")
-        return sampling.simulate(self._data, self.rents.to_numpy(), options)
+        return statistics.simulate(self._data.categories, self._found.rents, options)
 
     def sampling_experiment(
         self, sizes: Sequence[int] = (1, 10, 25, 100), *, sd: float | None = None, seed: int = 0
@@ -174,27 +179,26 @@ class RentalResult(Result):
             `largest_loss`.
         """
         if self.run.formulation != "lemma":
-            raise InputError(
-                "The sampling experiment needs the equilibrium of Lemma 4.4. Solve with 'lemma'."
-            )
+            raise InputError("The sampling experiment needs Lemma 4.4's equilibrium. Solve with 'lemma'.")
         options = Arguments.checked({"sizes": sizes, "sd": sd, "seed": seed}, "sampling_experiment")
-        return sampling.sampling_experiment(self._data, self.rents.to_numpy(), options)
+        return statistics.sampling_experiment(self._data, self._found.rents, options)
 
     def overview(self) -> Overview:
         run, data = self.run, self._data
         size = f"{data}."
-        if unhoused := data.households - self.occupancy["households"].sum():
+        if unhoused := data.households - self._found.let.sum():
             size += f" {unhoused:,} do not rent."
-        if data.categories.means is not None:
+        if "mean" in data.categories.table:
             size += f" Against the listings, eta is {self.eta:.4f}."
-        shown = self.prices.dropna(axis=1)
+        shown, notes = self.prices.dropna(axis=1), [size, *self._found.notes]
         if self._change:
             shown = self.changes[["rent_before", "rent", "change", "households"]]
+            notes += self._change.lines()
         return Overview(
             "Equilibrium found",
             f"{run.formulation}, {run.solver}, {counted(run.iterations, 'iteration')}, {run.seconds:.2g} s",
             f"Largest residual {self.residual:.0e}.",
-            [size, *self._notes, *data.account()],
+            notes + data.account(),
             shown.to_string(max_rows=30, na_rep="-", index_names=False, float_format="{:,.2f}".format),
         )
 
@@ -218,15 +222,11 @@ class RentalResult(Result):
         return super().files() | {f"model/{name}": content for name, content in model.items()}
 
     def summary(self) -> dict[str, Any]:
-        change = self._change
-        return {
-            **super().summary(),
-            "kind": "rental",
-            "prices": list(self._found.rents),
-            "residuals": self._found.residuals,
-            **({"anchor": change.anchor, "mean_rent_change": {change.anchor: change.mean}} if change else {}),
-            **({} if self._data.categories.means is None else self.discrepancy.summary()),
-        }
+        summary = {**super().summary(), "kind": "rental", "prices": list(self._found.extremes)}
+        summary["residuals"] = self._found.residuals
+        if change := self._change:
+            summary |= {"anchor": change.anchor, "mean_rent_change": {change.anchor: change.mean}}
+        return summary | self.discrepancy.summary() if "mean" in self._data.categories.table else summary
 
     def distance(self, other: RentalResult) -> float:
         """The largest gap in rents, relative to the largest rent.
@@ -242,7 +242,5 @@ class RentalResult(Result):
         """
         gaps = (self.prices - other.prices).dropna(axis=1)
         if gaps.empty:
-            raise InputError(
-                "The two results have different categories or extremes, so they have no distance."
-            )
+            raise InputError("The two results differ in their categories or extremes, so have no distance.")
         return float(np.abs(gaps.to_numpy()).max() / (self.rents.max() or 1.0))

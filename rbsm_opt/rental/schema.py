@@ -1,9 +1,196 @@
-"""The tables of a rental model. After a change, run `docs/generate.py` to update the manual."""
+"""What a rental model consists of: its tables, its settings, and the parameters among them.
 
-from rbsm_opt.rental.settings import MONEY, RentalSettings
+After a change, run `docs/generate.py` to update the manual.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import Annotated, Any, Generic, Literal, Self, TypeVar
+
+from numpy.typing import NDArray
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    WithJsonSchema,
+    model_validator,
+)
+
+from rbsm_opt.tables.cells import quoted
 from rbsm_opt.tables.schema import Name, Number, Schema, TableSchema, Text
+from rbsm_opt.tables.sections import Label, Many, Section, Whole, setting
 
-CATEGORY = Text("The category")
+Array = NDArray[Any]
+Values = Mapping[str, Any]  # by parameter name: numbers, columns of trial values or Pyomo expressions
+Interval = tuple[float, float]
+Limited = TypeVar("Limited", bound=float)
+
+FREE = "free"
+STARTS = 8  # of a search, by default
+UNBOUNDED = (-math.inf, math.inf)
+MONEY = "money"  # of rents, and for their period
+CURVE = ("exponent", "shift", "limit")  # the settings that bend an attribute's slope
+BINNING = ("bins", "quantiles", "split", "range")
+OF_LISTINGS = ("rent", "rent_range", "min_count")
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A number in the settings. It has `bounds` if it is to be estimated."""
+
+    path: tuple[str, ...]  # where it stands in the settings
+    value: float | None
+    bounds: Interval | None = None
+    guess: float = 0.0  # where a search starts if there is no value
+    size: float = 0.0  # a change that matters; 0 for a coefficient, whose size depends on the others
+    stated_bounds: bool = False
+
+    @property
+    def name(self) -> str:
+        """Such as 'lowest_rent', 'income.low', 'size.exponent' or 'borough.Queens'."""
+        return ".".join(self.path[1::2] if len(self.path) == 4 else self.path[-2:])
+
+    def write(self, settings: dict[str, Any], value: float) -> None:
+        """Put a value into the settings, keeping the parameter as free or as bounded as it was."""
+        for key in self.path[:-1]:
+            if not isinstance(settings.get(key), dict):
+                settings[key] = {}
+            settings = settings[key]
+        freedom = {"bounds": self.bounds} if self.stated_bounds else {FREE: True}
+        settings[self.path[-1]] = float(value) if self.bounds is None else {"value": float(value), **freedom}
+
+
+class Given(Section, Generic[Limited]):
+    """A parameter as it is written. The limits of `Limited` hold for its value and its bounds."""
+
+    value: Limited | None = None
+    free: bool | None = None
+    bounds: list[Limited] | None = Field(None, min_length=2, max_length=2)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _in_full(cls, given: Any) -> Any:
+        """`2.5` is short for `{ value = 2.5 }`, and `"free"` for `{ free = true }`."""
+        if isinstance(given, str) and given != FREE:
+            raise ValueError(f'it is {quoted(given)}. It must be a number without quotes, or "free".')
+        return given if isinstance(given, dict) else {FREE: True} if given == FREE else {"value": given}
+
+    def parameter(self, guess: float = 0.0, size: float = 0.0, search: Interval = UNBOUNDED) -> Parameter:
+        """`search` bounds a free parameter that has no bounds of its own."""
+        value, bounds = self.value, self.bounds
+        if not (self.free if FREE in self else bounds):
+            return Parameter(self._path, self.required("value"))
+        if value is not None:
+            search = min(search[0], float(value)), max(search[1], float(value))
+        lower, upper = bounds or search
+        if lower >= upper:
+            raise self.error("bounds", "the bounds leave no room. Put the smaller one first.")
+        if value is not None and not lower <= value <= upper:
+            raise self.error("value", f"{value:g} is outside its bounds. Change it, or widen them.")
+        start = value if value is not None else guess if lower <= guess <= upper else (lower + upper) / 2
+        return Parameter(self._path, value, (lower, upper), float(start), size, bounds is not None)
+
+
+def _rising(edges: list[float]) -> list[float]:
+    if len(edges) < 2 or any(low >= high for low, high in pairwise(edges)):
+        raise ValueError("it must be a list of rising numbers, such as [5, 25], from edge to edge.")
+    return edges
+
+
+Count = Annotated[Whole, Field(ge=1)]
+Edges = Annotated[Many[float], AfterValidator(_rising), WithJsonSchema({"type": "rising numbers"})]
+
+PARAMETER = WithJsonSchema({"type": "[parameter](#fixed-and-free-parameters)"})
+Real = Annotated[Given[float], PARAMETER]
+Positive = Annotated[Given[PositiveFloat], PARAMETER]
+Rent = Annotated[Given[NonNegativeFloat], PARAMETER]
+Exponent = Annotated[Given[Annotated[float, Field(ge=-10, le=10)]], PARAMETER]
+ConcaveExponent = Annotated[Given[Annotated[float, Field(gt=0, le=1)]], PARAMETER]
+Effects = Annotated[dict[str, Real], BeforeValidator(lambda given: {} if given == FREE else given)]
+
+
+class Attribute(Section):
+    coefficient: Real = setting("What a unit of a quantity adds to quality", FREE)
+    exponent: Exponent = setting("From −10 to 10", 1.0)
+    shift: Real = setting("Added to x under the exponent", 0.0)
+    limit: Real | None = setting("For a nuisance such as commuting: limit − x replaces x + shift", None)
+    effects: Effects = setting("What a label adds. If none is fixed, the commonest has 0", FREE)
+    bins: Edges | None = setting("A bin holds its lower edge, and the last holds both", None)
+    quantiles: Count | None = setting("A number of bins with about equal counts", None)
+    range: Edges | None = setting("`[lowest, highest]` value of a listing that is used", None, max_length=2)
+    split: bool = setting("Whether it makes categories. At least one attribute must", True)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        of_quantities = [("effects", key) for key in sorted(self.model_fields_set - {"effects", "split"})]
+        for one, other in ("shift", "limit"), ("bins", "quantiles"), *of_quantities:
+            if one in self and other in self:
+                raise ValueError(f"it has both {one} and {other}. Keep one of them.")
+        if not self.split and (self.bins or self.quantiles):
+            raise ValueError("it does not split, so it has no bins. Remove one setting.")
+        return self
+
+
+class Utility(Section):
+    form: Literal["power", "log", "linear"] = setting("The form of g. Only `power` has parameters", "power")
+    scale: Positive = setting("Above 0", 1.0)
+    exponent: ConcaveExponent = setting("Above 0, and at most 1", 0.5)
+    shift: Real = setting("Added to the money that is left", 0.0, unit=MONEY)
+
+
+class Income(Section):
+    distribution: Literal["uniform", "normal", "lognormal", "table"] | None = setting("See below", None)
+    low: Positive | None = setting("The lowest income", None, unit=MONEY)
+    high: Positive | None = setting("The highest income", None, unit=MONEY)
+    mean: Positive | None = setting("Of the normal, before it is truncated", None, unit=MONEY)
+    sd: Positive | None = setting("Its standard deviation", None, unit=MONEY)
+    median: Positive | None = setting("Of the lognormal, before it is truncated", None, unit=MONEY)
+    sigma: Positive | None = setting("The standard deviation of its logarithm", None)
+    scale: Positive = setting("Multiplies every income, as from a year to a month", 1.0)
+
+
+class RentalSettings(Section):
+    rent: Label = setting("The listings' column of rents", "rent")
+    rent_range: Edges | None = setting("`[lowest, highest]` rent to use", None, unit=MONEY, max_length=2)
+    min_count: Whole = setting("A category with fewer listings is *thin*, and is left out", 5, ge=2)
+    lowest_rent: Rent = setting("The rent of the worst category", FREE, unit=MONEY)
+    households: Count | None = setting("By default, the sum of `count`", None, le=10**15)
+    outside: float | None = setting("The quality of not renting. By default everybody rents", None)
+    attributes: dict[str, Attribute] = setting("A column that counts towards quality", {})
+    utility: Utility = setting("The utility of money", {})
+    income: Income = setting("The distribution of incomes, all above 0", {})
+
+
+class Arguments(Section):
+    """Those of the methods of a market and its results. A name has the same rule in each."""
+
+    formulation: Literal["auto", "lemma", "flow", "game"] = "auto"
+    prices: Literal["min", "max", "both"] = "both"
+    max_iterations: Whole | None = Field(None, ge=0)
+    method: Literal["auto", "ipopt", "grid", "gauss-newton", "ex-post"] = "auto"
+    starts: Count = STARTS
+    bootstrap: Whole | None = Field(None, ge=20)
+    solver_options: dict[str, Any] | None = None
+    log: bool = False
+    folds: Whole = Field(5, ge=2)
+    anchor: Literal["utility", "lowest-rent"] = "utility"
+    income_factor: PositiveFloat = 1.0
+    extra_units: dict[str, Whole] = Field({})
+    seed: Whole = Field(0, ge=0)
+    draws: Whole = Field(10_000, ge=20, le=10**8)
+    sd: NonNegativeFloat | None = None
+    sizes: Many[Count] = Field([1, 10, 25, 100])
+
+
+_dwellings = partial(Number, unit="dwellings", minimum=1, maximum=1e12, whole=True, adds_up=True)
+_money = partial(Number, unit=MONEY, maximum=1e100, default=None)  # whose square must be finite
+_MEAN = ("rent", "mean_rent", "rent_mean", "average", "average_rent", "avg_rent")
+_SD = ("std", "stdev", "std_dev", "sd_rent", "rent_sd")
 
 TABLES = {
     "listings": TableSchema(
@@ -16,25 +203,9 @@ TABLES = {
         "In place of `listings`. Other columns are ignored",
         {
             "category": Name("The category"),
-            "count": Number(
-                "Its listings", unit="dwellings", minimum=1, maximum=1e12, whole=True, adds_up=True
-            ),
-            "mean": Number(
-                "The mean rent, for `fit`",
-                unit=MONEY,
-                above=0,
-                maximum=1e100,
-                default=None,
-                synonyms=("rent", "mean_rent", "rent_mean", "average", "average_rent", "avg_rent"),
-            ),
-            "sd": Number(
-                "The sample standard deviation of the rents, for `fit`",
-                unit=MONEY,
-                minimum=0,
-                maximum=1e100,
-                default=None,
-                synonyms=("std", "stdev", "std_dev", "sd_rent", "rent_sd"),
-            ),
+            "count": _dwellings("Its listings"),
+            "mean": _money("The mean rent, for `fit`", above=0, synonyms=_MEAN),
+            "sd": _money("The sample standard deviation of the rents, for `fit`", minimum=0, synonyms=_SD),
             "markup": Number("What its landlords ask above `lowest_rent`", unit=MONEY, default=0.0),
         },
         others="the attributes",
@@ -43,7 +214,7 @@ TABLES = {
         "Beside `categories`, in place of an attribute's column where categories mix its labels. "
         "`fit` writes it for labels with `split = false`",
         {
-            "category": CATEGORY,
+            "category": Text("The category"),
             "attribute": Text("The attribute"),
             "label": Text("One of its labels"),
             "share": Number("The label's share of the category", minimum=0),
@@ -53,11 +224,9 @@ TABLES = {
     "incomes": TableSchema(
         "Observed incomes, or brackets that are filled evenly",
         {
-            "income": Number("An observed income", unit=MONEY, above=0, default=None),
-            "low": Number(
-                "In place of `income`: where a bracket begins", unit=MONEY, minimum=0, default=None
-            ),
-            "high": Number("Where it ends", unit=MONEY, above=0, default=None),
+            "income": _money("An observed income", above=0),
+            "low": _money("In place of `income`: where a bracket begins", minimum=0),
+            "high": _money("Where it ends", above=0),
             "count": Number("Households. Only the proportions matter", minimum=0, default=1.0, adds_up=True),
         },
     ),
@@ -70,10 +239,8 @@ TABLES = {
     "costs": TableSchema(
         "Each row is a step of marginal cost, and a category's rows are its whole supply",
         {
-            "category": CATEGORY,
-            "units": Number(
-                "The step's size", unit="dwellings", minimum=1, maximum=1e12, whole=True, adds_up=True
-            ),
+            "category": Text("The category"),
+            "units": _dwellings("The step's size"),
             "cost": Number("The cost of letting each", unit=MONEY, minimum=0),
         },
     ),

@@ -12,7 +12,7 @@ from rbsm_opt.report.charts import BLUE, GREY, INK, RED, SKY, styled
 if TYPE_CHECKING:
     import pandas as pd
 
-    from rbsm_opt.rental.likelihood import LikelihoodRatio
+    from rbsm_opt.rental import LikelihoodRatio
     from rbsm_opt.studies.replicate import Replication
 
 __all__ = ["paper_figures"]

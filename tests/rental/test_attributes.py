@@ -129,8 +129,11 @@ def coded(name, codes, settings):
 
 
 @pytest.mark.parametrize("settings", [{}, {"split": False}])
-def test_codes_with_leading_zeros_are_labels(settings):
-    verdict = coded("place", ["02109", "02134", "10001"], settings).check()
+def test_numbers_with_leading_zeros_must_be_declared(settings):
+    codes = ["02109", "02134", "10001"]
+    with pytest.raises(rb.InputError, match="row 0: place '02109' is written like a code"):
+        coded("place", codes, settings)
+    verdict = coded("place", codes, settings | {"effects": "free"}).check()
     assert "place.02134, place.10001" in str(verdict)
     assert "Read as labels, each with an effect: place." in str(verdict)
 
@@ -141,13 +144,15 @@ def test_codes_get_no_slope_unless_it_is_asked_for(codes, settings):
     with pytest.raises(rb.InputError, match=r"Rents depend on 'x' .* but not along a slope"):
         coded("x", codes, settings).fit()
     declared = coded("x", codes, settings | {"coefficient": "free"})
-    assert "Read as quantities, each with a slope: x, size." in str(declared.check())
+    assert "Read as quantities, each with a slope: x and size." in str(declared.check())
 
 
 def test_codes_are_told_from_quantities_by_the_rents_and_not_by_their_names(city):
     rows = hedonic_city(300).round().rename(columns={"age": "ward"})
     attributes = {"size": {"quantiles": 6}, "ward": {"split": False}, "zone": {"split": False}}
-    assert "each with a slope: size, ward." in str(city.replace(listings=rows, attributes=attributes).check())
+    assert "each with a slope: size and ward." in str(
+        city.replace(listings=rows, attributes=attributes).check()
+    )
     rows["zone"] = rows["zone"].map({"A": 1, "B": 2, "C": 3})
     with pytest.raises(rb.InputError, match="Rents depend on 'zone'"):
         city.replace(listings=rows, attributes=attributes).cross_validate()
@@ -155,5 +160,5 @@ def test_codes_are_told_from_quantities_by_the_rents_and_not_by_their_names(city
 
 def test_codes_in_a_table_of_categories_are_refused_too(tokyo):
     table = tokyo.categories.assign(size=lambda table: table["size"].map({15: 2, 35: 3, 55: 1}))
-    with pytest.raises(rb.InputError, match=r"Rents depend on 'size' \(1, 2, 3\)"):
+    with pytest.raises(rb.InputError, match=r"Rents depend on 'size' \(1, 2 and 3\)"):
         tokyo.replace(categories=table, attributes={"size": {}, "time": {}}).check()

@@ -1,7 +1,6 @@
 """Faults planted on the solvers' side are caught, however large some input is."""
 
 import ast
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,12 +9,9 @@ import pytest
 from pytest import approx
 
 from rbsm_opt import ConvergenceError
-from rbsm_opt.rental import check, lemma
+from rbsm_opt.rental import check, equilibrium, search
 from rbsm_opt.rental.data import RentalData
-from rbsm_opt.rental.equilibrium import Occupancy
-from rbsm_opt.rental.estimation.problem import EstimationProblem
-from rbsm_opt.rental.incomes import Incomes
-from rbsm_opt.rental.utility import Consumption, QualityTerm
+from rbsm_opt.rental.households import Consumption, Incomes, QualityTerm
 from tests.rental.markets import ladder
 
 
@@ -54,17 +50,11 @@ def test_a_fault_in_an_equation_that_the_formulations_share_is_caught(
     [
         ("lemma", Consumption, "utility", lambda utility: 0.999 * utility, "households"),
         ("lemma", Consumption, "shift", lambda shift: shift - 1, "extreme"),
-        ("lemma", lemma, "boundaries", lambda last: last + np.array([1, 0, 0]), "landlords"),
-        ("lemma", lemma, "boundaries", lambda last: last - np.array([0, 0, 1]), "balance"),
-        (
-            "lemma",
-            Occupancy,
-            "of",
-            lambda found: replace(found, lowest_income=found.highest_income),
-            "balance",
-        ),
-        ("game", RentalData, "supply", lambda steps: replace(steps, cost=steps.cost + 5), "landlords"),
-        ("game", RentalData, "supply", lambda steps: replace(steps, units=steps.units + 1), "landlords"),
+        ("lemma", equilibrium, "boundaries", lambda last: last + np.array([1, 0, 0]), "landlords"),
+        ("lemma", equilibrium, "boundaries", lambda last: last - np.array([0, 0, 1]), "balance"),
+        ("lemma", equilibrium, "income_ranges", lambda incomes: incomes[:, [0, 0]], "balance"),
+        ("game", RentalData, "supply", lambda steps: steps._replace(cost=steps.cost + 5), "landlords"),
+        ("game", RentalData, "supply", lambda steps: steps._replace(units=steps.units + 1), "landlords"),
     ],
 )
 def test_a_fault_in_one_formulation_fails_its_condition(
@@ -85,8 +75,8 @@ def test_tastes_that_the_solver_ignores_are_caught(monkeypatch):
 
 @pytest.mark.parametrize(("asked", "given"), [("max", "min"), ("min", "max")])
 def test_an_equilibrium_that_is_not_the_extreme_one_is_caught(monkeypatch, asked, given):
-    sound = lemma.differential_rents
-    monkeypatch.setattr(lemma, "differential_rents", lambda data, values, _: sound(data, values, given))
+    sound = equilibrium.differential_rents
+    monkeypatch.setattr(equilibrium, "differential_rents", lambda data, values, _: sound(data, values, given))
     with pytest.raises(ConvergenceError, match=r"\(extreme\)"):
         ladder([2, 1, 0], [2, 2, 2]).solve(prices=asked)
 
@@ -108,7 +98,7 @@ def test_no_huge_input_lets_a_wrong_rent_pass(monkeypatch, huge, error, prices):
     qualities, settings = HUGE[huge]
     market = ladder(qualities, [2, 2, 2], **settings)
     assert market.solve("lemma", prices=prices).rents["b"] == approx(15, abs=1e-12)
-    plant(monkeypatch, lemma, "differential_rents", lambda rents: rents + error)
+    plant(monkeypatch, equilibrium, "differential_rents", lambda rents: rents + error)
     with pytest.raises(ConvergenceError):
         market.solve("lemma", prices=prices)
 
@@ -137,6 +127,6 @@ def test_a_huge_rent_does_not_excuse_a_search_that_stops_short():
 
 
 def test_a_search_that_minimises_other_squares_is_caught(monkeypatch, tokyo):
-    monkeypatch.setattr(EstimationProblem, "weights", np.full(18, 1e-4))
+    monkeypatch.setattr(search.EstimationProblem, "errors", lambda own, _, rents: (rents - own.means) / 100)
     with pytest.raises(ConvergenceError, match="the checked rents leave"):
         tokyo.fit("grid", starts=1)

@@ -108,7 +108,7 @@ def test_a_shift_of_consumption_cannot_be_told_from_a_shift_of_all_incomes(tokyo
         "income.low",
         "income.high",
     ]
-    assert "left blank: utility.shift, income.low, income.high." in " ".join(estimate.warnings)
+    assert "left blank: utility.shift, income.low and income.high." in " ".join(estimate.warnings)
     assert estimate.parameters.isna().tolist() == (~estimate.table["identified"]).tolist()
 
 

@@ -6,8 +6,7 @@ import pytest
 from pytest import approx
 
 import rbsm_opt as rb
-from rbsm_opt.rental.goodness import log_linear_forecast
-from rbsm_opt.rental.prediction import best_guesses
+from rbsm_opt.rental.cross_validation import regressed_rents
 from rbsm_opt.report import figures
 from tests.rental.markets import from_listings, ladder
 
@@ -145,11 +144,11 @@ def test_no_rent_hangs_silently_on_how_an_effect_is_shared_between_a_borough_and
     for market in model, model.replace(attributes=moved):
         found = market.predict(flats)
         assert found.rents.tolist() == approx([230, np.nan, np.nan, np.nan], rel=0.03, nan_ok=True)
-        scored = best_guesses(market.solve(), flats)[:3]
+        scored = market.solve()._best_guesses(flats)[:3]
         assert scored == approx([230, 250, 230], rel=0.03)
-        assert scored == approx(best_guesses(estimate.equilibrium, flats)[:3])
+        assert scored == approx(estimate.equilibrium._best_guesses(flats)[:3])
         assert found.table["caveat"].str.contains("do not determine").tolist() == [False, False, False, True]
-    regressed = log_linear_forecast(rows, flats, "rent", logs=False)
+    regressed = regressed_rents(rows, flats, "rent")[0]
     assert regressed[1:3] == approx([250, 230], rel=0.03)
 
 

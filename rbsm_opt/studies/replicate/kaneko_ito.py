@@ -8,12 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.loading import bundled_model
-from rbsm_opt.rental import RentalMarket, RentalResult
-from rbsm_opt.rental.estimation.estimate import Estimate
-from rbsm_opt.rental.goodness import Regression
-from rbsm_opt.rental.interface import data_of
-from rbsm_opt.rental.likelihood import LikelihoodRatio
-from rbsm_opt.rental.outside import outside_range
+from rbsm_opt.rental import Estimate, LikelihoodRatio, Regression, RentalMarket, RentalResult
 from rbsm_opt.studies.replicate.claims import Found, Paper, Study, above, below, exactly, in_words, rounded
 from rbsm_opt.tables import Folder
 from rbsm_opt.words import listing
@@ -159,7 +154,7 @@ def _falls(result: RentalResult) -> tuple[pd.Series, str]:
 
     Exponents alone do not show this: a power with a large shift is almost linear.
     """
-    values, table, homes = data_of(result.market).values(), result.market.categories, result.occupancy
+    values, table, homes = result.market.parameters, result.market.categories, result.occupancy
     money = homes[["lowest_income", "highest_income"]].sub(result.rents, axis=0).stack()
     terms = {
         "size": (table["size"] + values["size.shift"], values["size.exponent"]),
@@ -187,8 +182,7 @@ def _qualities(tokyo: Tokyo) -> Found:
 
 @PAPER.claim("(2.2)", "Width of the range of h0 that meets the assumptions", above(0))
 def _outside(tokyo: Tokyo) -> Found:
-    data = data_of(tokyo.market)
-    low, high = outside_range(data, data.values())
+    low, high = tokyo.market.outside_range()
     note = f"From {low:.1f} to {high:.1f} everybody rents and nobody would spend everything."
     return Found(high - low, note)
 

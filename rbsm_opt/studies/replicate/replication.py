@@ -14,7 +14,7 @@ import pandas as pd
 from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.errors import InputError
 from rbsm_opt.progress import progress_bar
-from rbsm_opt.rental.likelihood import LikelihoodRatio
+from rbsm_opt.rental import LikelihoodRatio
 from rbsm_opt.scenarios.common import chosen
 from rbsm_opt.studies.replicate import caplin_leahy, kaneko_ito, martinez_henriquez
 from rbsm_opt.studies.replicate.claims import FAILED, REPRODUCED, VERDICTS, Paper

@@ -1,1 +1,0 @@
-"""The market structure estimation problem of Definition 4.1."""
