@@ -21,7 +21,7 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor, wait
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from io import BytesIO
 from multiprocessing import get_context, resource_tracker
@@ -256,14 +256,10 @@ def _submitted(pool: Executor, work: Callable[..., Any], *arguments: Any) -> Fut
         return refused
 
 
-@contextmanager
-def open_executor(choice: Executor | str, size: int) -> Iterator[Executor]:
-    """The user's own is left running."""
+def open_executor(choice: Executor | str, size: int) -> AbstractContextManager[Executor]:
     if isinstance(choice, Executor):
-        yield choice
-    else:
-        with processes(size) if choice == "processes" else _dask(choice, size) as pool:
-            yield pool
+        return nullcontext(choice)  # the user's own is left running
+    return processes(size) if choice == "processes" else _dask(choice, size)
 
 
 @contextmanager

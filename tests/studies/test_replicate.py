@@ -15,7 +15,7 @@ from rbsm_opt import ConvergenceError, InputError, report
 from rbsm_opt.cli import main
 from rbsm_opt.rental import RentalMarket, RentalResult
 from rbsm_opt.report.papers import paper_figures
-from rbsm_opt.studies.replicate import VERDICTS, caplin_leahy, kaneko_ito, martinez_henriquez, replicate
+from rbsm_opt.studies.replicate import VERDICTS, caplin_leahy, replicate
 from rbsm_opt.studies.replicate.caplin_leahy import Auctions, RandomAuction
 from rbsm_opt.studies.replicate.claims import Claim, Found, Study, above, below, rounded
 from rbsm_opt.studies.replicate.kaneko_ito import Tokyo
@@ -37,9 +37,9 @@ def row(replication, item):
     return found
 
 
-def rerun(module, study, source, item=""):
+def rerun(study, source, item=""):
     """One row, on a study that the test may have tampered with."""
-    claim = next(c for c in module.PAPER.claims if c.source == source and c.item.startswith(item))
+    claim = next(c for c in study.claims if c.source == source and c.item.startswith(item))
     return claim.row(study)
 
 
@@ -168,26 +168,26 @@ def test_wrong_rents_turn_agreements_and_misprints_to_not_reproduced(monkeypatch
         ("(2.5)", "Eta"),
         ("(4.9)",),
     ]:
-        assert rerun(kaneko_ito, tokyo, *place)["verdict"] == "not reproduced"
+        assert rerun(tokyo, *place)["verdict"] == "not reproduced"
 
 
 def test_a_wrong_intercept_is_not_blamed_on_the_paper():
     tokyo = Tokyo()
     tokyo.regression = replace(tokyo.regression, intercept=66.0)
-    assert rerun(kaneko_ito, tokyo, "(6.10)", "Regression intercept")["verdict"] == "not reproduced"
+    assert rerun(tokyo, "(6.10)", "Regression intercept")["verdict"] == "not reproduced"
 
 
 def test_wrong_levels_are_not_blamed_on_the_paper():
     city = Prototype()
     found = city.solved._found
     city.solved = replace(city.solved, _found=replace(found, levels=found.levels + 1e-4))
-    assert rerun(martinez_henriquez, city, "(12)")["verdict"] == "not reproduced"
+    assert rerun(city, "(12)")["verdict"] == "not reproduced"
 
 
 def test_a_wrong_count_is_not_blamed_on_the_paper(monkeypatch):
     count = caplin_leahy.count_structures
     monkeypatch.setattr(caplin_leahy, "count_structures", lambda m, n: count(m, n) + 1)
-    assert rerun(caplin_leahy, Auctions(), "Section 4", "Log10")["verdict"] == "not reproduced"
+    assert rerun(Auctions(), "Section 4", "Log10")["verdict"] == "not reproduced"
 
 
 def test_the_test_of_equilibrium_knows_a_second_price_auction():
@@ -206,7 +206,7 @@ def test_the_slowest_row_holds_on_a_small_tokyo(replication):
     tokyo = Tokyo()
     table = tokyo.market.categories
     tokyo.market = tokyo.market.replace(categories=table.assign(count=table["count"] // 50))
-    assert rerun(kaneko_ito, tokyo, "Lemma 4.4")["verdict"] == "reproduced"
+    assert rerun(tokyo, "Lemma 4.4")["verdict"] == "reproduced"
 
 
 def test_the_command_keeps_failed_rows_with_their_reason(monkeypatch, tmp_path, capsys):

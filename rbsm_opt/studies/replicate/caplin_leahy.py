@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import combinations, product
 from typing import Any
 
@@ -15,8 +15,7 @@ from rbsm_opt.assignment import AssignmentMarket, AssignmentResult, Structure, c
 from rbsm_opt.assignment.certificate import TOLERANCE
 from rbsm_opt.assignment.data import Array
 from rbsm_opt.loading import bundled_model
-from rbsm_opt.studies.replicate.claims import Found, Paper, Printed, Study, above, exactly
-from rbsm_opt.tables import Folder
+from rbsm_opt.studies.replicate.claims import Found, Printed, Study, above, exactly
 
 ALPHA = 0.3
 INDIFFERENT = 1e-9  # in utility, or in money for a price at its reserve
@@ -25,6 +24,7 @@ FORMS: dict[str, tuple[dict[str, Any], Any, float]] = {  # settings, g, and valu
     "exponential": ({"form": "exponential", "alpha": ALPHA}, lambda money: -np.exp(-ALPHA * money), 0.5),
     "log": ({"form": "log"}, np.log, 1.5),
 }
+LARGE = 15, 10  # buyers and goods
 SAME, NEVER = exactly(0, TOLERANCE), exactly(0)
 FOR_TEN = Printed("more than 8.5e15", 8.5e15, 8.6e15)  # "more than" cuts the digits off
 FOR_A_THOUSAND = Printed("3609.95, from more than 9e3609", 3609 + math.log10(9), 3610)
@@ -38,11 +38,6 @@ class RandomAuction:
     wealth: Array
     reserves: Array
     values: Array  # [buyer, good]
-
-    @classmethod
-    def random(cls, form: str, buyers: int, goods: int, seed: int) -> "RandomAuction":
-        draw = np.random.default_rng([seed, buyers, goods]).uniform
-        return cls(form, draw(5, 10, buyers), draw(0, 0.3, goods), draw(0, FORMS[form][2], (buyers, goods)))
 
     @cached_property
     def market(self) -> AssignmentMarket:
@@ -81,19 +76,27 @@ class RandomAuction:
         return all(demand[:, goods].any(axis=1).sum() > len(goods) for goods in sets)
 
 
-@dataclass(frozen=True, eq=False)
+def _auctions(buyers: int, goods: int, markets: int, *forms: str) -> Iterator[RandomAuction]:
+    """So many seeded markets for each of these utilities, or for all."""
+    for form, seed in product(forms or FORMS, range(markets)):
+        draw = np.random.default_rng([seed, buyers, goods]).uniform
+        wealth, reserves = draw(5, 10, buyers), draw(0, 0.3, goods)
+        yield RandomAuction(form, wealth, reserves, draw(0, FORMS[form][2], (buyers, goods)))
+
+
 class Trial:
     """A small market's extremes, and prices drawn in and around them that do and do not clear it."""
 
-    auction: RandomAuction
-    result: AssignmentResult
-    low: Array
-    high: Array
-    clearing: list[Array]
-    failing: list[Array]
+    def __init__(self, auction: RandomAuction, result: AssignmentResult, kept: int = 5) -> None:
+        self.auction, self.result = auction, result
+        self.low, self.high = result.prices.to_numpy().T
+        shares = np.random.default_rng(0).uniform(-0.2, 1.2, (200, len(self.low)))
+        draws = np.maximum(self.low + shares * (self.high - self.low), auction.reserves)
+        clears = np.array([auction.clears(prices) for prices in draws])
+        self.clearing, self.failing = draws[clears][:kept], draws[~clears][:kept]
 
 
-class Auctions(Study):
+class Auctions(Study, title="Caplin and Leahy (2009)"):
     def solve(self, auction: RandomAuction, formulation: str = "game", **options: Any) -> AssignmentResult:
         return self.record(auction.market.solve(formulation, **options))
 
@@ -102,40 +105,23 @@ class Auctions(Study):
 
     @cached_property
     def trials(self) -> list[Trial]:
-        return [self._trial(auction) for auction in _each_form(4, 3, markets=5)]
-
-    def _trial(self, auction: RandomAuction, kept: int = 5) -> Trial:
-        result = self.solve(auction)
-        low, high = result.prices.to_numpy().T
-        shares = np.random.default_rng(0).uniform(-0.2, 1.2, (200, len(low)))
-        draws = np.maximum(low + shares * (high - low), auction.reserves)
-        clears = np.array([auction.clears(prices) for prices in draws])
-        return Trial(auction, result, low, high, list(draws[clears][:kept]), list(draws[~clears][:kept]))
+        return [Trial(auction, self.solve(auction)) for auction in _auctions(4, 3, markets=5)]
 
     @cached_property
     def enumerated(self) -> list[tuple[RandomAuction, list[Structure]]]:
         """Markets of three buyers and three goods, with all their GA-structures."""
-        return [(auction, list(auction.market.structures())) for auction in _each_form(3, 3, markets=2)]
+        return [(auction, list(auction.market.structures())) for auction in _auctions(3, 3, markets=2)]
 
     @cached_property
-    def traces(self) -> dict[str, pd.DataFrame]:
-        """GAME's steps towards the minimum prices of ten markets with 15 buyers and 10 goods, by utility."""
-        traces = {}
-        for form in FORMS:
-            results = (self.solve(auction, prices="min", trace=True) for auction in _large(form, 10))
-            traces[form] = pd.concat([result.trace for result in results])
-        return traces
+    def switches(self) -> dict[str, pd.Series]:
+        """By utility, which of GAME's steps switch on the way to the minimum prices of ten markets."""
+        steps: dict[str, list[pd.Series]] = {form: [] for form in FORMS}
+        for auction in _auctions(*LARGE, markets=10):
+            steps[auction.form].append(self.solve(auction, prices="min", trace=True).trace["switch"])
+        return {form: pd.concat(steps[form]) for form in FORMS}
 
 
-def _large(form: str, markets: int) -> Iterator[RandomAuction]:
-    return (RandomAuction.random(form, 15, 10, seed) for seed in range(markets))
-
-
-def _each_form(buyers: int, goods: int, markets: int) -> Iterator[RandomAuction]:
-    return (RandomAuction.random(form, buyers, goods, seed) for form in FORMS for seed in range(markets))
-
-
-PAPER = Paper("Caplin and Leahy (2009)", Auctions)
+claim = Auctions.claim
 
 
 def _gap(pairs: Iterable[tuple[Array, Array]], noun: str) -> Found:
@@ -159,21 +145,18 @@ def _all_buy(structures: list[Structure]) -> list[Structure]:
     return [each for each in structures if None not in each.allocation.values()]
 
 
-@PAPER.claim(
-    "Section 1", "Wealth of the sea view's buyer under log utility, over that under linear", above(1)
-)
+@claim("Section 1", "Wealth of the sea view's buyer under log utility, over that under linear", above(1))
 def _sea_view(study: Auctions) -> Found:
-    market = AssignmentMarket.from_folder(Folder(bundled_model("sea-view")))
-    results = (
-        study.record(market.replace(utility={"form": f}).solve(prices="min")) for f in ("log", "linear")
-    )
+    market = AssignmentMarket.load(bundled_model("sea-view"))
+    markets = [market.replace(utility={"form": form}) for form in ("log", "linear")]
+    results = [study.record(each.solve(prices="min")) for each in markets]
     log, linear = (result.allocation.set_index("good")["buyer"]["sea-view"] for result in results)
     wealth = market.tables["buyers"].set_index("buyer")["wealth"]
     note = f"Values and wealth are assumed. The {log} in place of the {linear}."
     return Found(wealth[log] / wealth[linear], note)
 
 
-@PAPER.claim("Theorem 1", "Prices on which Hall's conditions and the definition differ", NEVER)
+@claim("Theorem 1", "Prices on which Hall's conditions and the definition differ", NEVER)
 def _hall(study: Auctions) -> Found:
     cases = (
         bool(trial.auction.market.verify(trial.auction.labelled(prices))) == trial.auction.clears(prices)
@@ -183,7 +166,7 @@ def _hall(study: Auctions) -> Found:
     return _exceptions(cases, "price vectors")
 
 
-@PAPER.claim("Theorem 2", "Equilibria that its conditions wrongly call lowest or not", NEVER)
+@claim("Theorem 2", "Equilibria that its conditions wrongly call lowest or not", NEVER)
 def _contested(study: Auctions) -> Found:
     cases = (
         trial.auction.contested(prices) == np.allclose(prices, trial.low, rtol=TOLERANCE, atol=0)
@@ -193,7 +176,7 @@ def _contested(study: Auctions) -> Found:
     return _exceptions(cases, "equilibria")
 
 
-@PAPER.claim("Theorem 3", "Gap between GAME's prices and those of a search of all GA-structures", SAME)
+@claim("Theorem 3", "Gap between GAME's prices and those of a search of all GA-structures", SAME)
 def _brute_force(study: Auctions) -> Found:
     pairs = []
     for auction, structures in study.enumerated:
@@ -202,7 +185,7 @@ def _brute_force(study: Auctions) -> Found:
     return _gap(pairs, "markets")
 
 
-@PAPER.claim("Section 4", "Ways to give 3 buyers one of 3 goods each", Printed("n!/(n - m!) = -2", -2, -2))
+@claim("Section 4", "Ways to give 3 buyers one of 3 goods each", Printed("n!/(n - m!) = -2", -2, -2))
 def _allocations(study: Auctions) -> Found:
     ways = len({tuple(each.allocation.values()) for each in _all_buy(study.enumerated[0][1])})
     note = "Its ! is misplaced: from n!/(n - m)!, the paper's own figure for 10 buyers follows."
@@ -210,24 +193,22 @@ def _allocations(study: Auctions) -> Found:
     return Found(ways, f"Counted one by one. {note}", corroborated=corroborated)
 
 
-@PAPER.claim(
-    "Section 4", "GA-structures in which all of 3 buyers buy one of 3 goods", exactly(float(_formula(3)))
-)
+@claim("Section 4", "GA-structures in which all of 3 buyers buy one of 3 goods", exactly(float(_formula(3))))
 def _listed(study: Auctions) -> Found:
     return Found(len(_all_buy(study.enumerated[0][1])), "Counted one by one, against the paper's formula.")
 
 
-@PAPER.claim("Section 4", "The same with null goods", above(float(_formula(3))))
+@claim("Section 4", "The same with null goods", above(float(_formula(3))))
 def _with_null_goods(study: Auctions) -> Found:
     return Found(len(study.enumerated[0][1]), "Counted one by one.")
 
 
-@PAPER.claim("Section 4", "GA-structures for 10 buyers and goods", FOR_TEN)
+@claim("Section 4", "GA-structures for 10 buyers and goods", FOR_TEN)
 def _ten(study: Auctions) -> Found:
     return Found(count_structures(10, 10), "The printed digits are read as cut off, not rounded.")
 
 
-@PAPER.claim("Section 4", "Log10 of the GA-structures for 1,000 buyers and goods", FOR_A_THOUSAND)
+@claim("Section 4", "Log10 of the GA-structures for 1,000 buyers and goods", FOR_A_THOUSAND)
 def _thousand(study: Auctions) -> Found:
     count = count_structures(1000, 1000)
     note = "True as a bound, but not the value of the paper's formula, summed here in whole numbers."
@@ -235,37 +216,32 @@ def _thousand(study: Auctions) -> Found:
     return Found(math.log10(count), note, corroborated=corroborated)
 
 
-@PAPER.claim("Footnote 10", "Gap in minimum prices when buyers enter in reverse order", SAME)
+@claim("Footnote 10", "Gap in minimum prices when buyers enter in reverse order", SAME)
 def _order(study: Auctions) -> Found:
     pairs = []
-    for auction in _each_form(15, 10, markets=3):
+    for auction in _auctions(*LARGE, markets=3):
         reverse = replace(auction, wealth=auction.wealth[::-1], values=auction.values[::-1])
         pairs.append((study.lowest(reverse), study.lowest(auction)))
     return _gap(pairs, "markets")
 
 
-@PAPER.claim("Theorem 4", "Gap between GAME's minimum prices and a linear program's", SAME)
+@claim("Theorem 4", "Gap between GAME's minimum prices and a linear program's", SAME)
 def _programs(study: Auctions) -> Found:
-    pairs = ((study.lowest(auction), study.lowest(auction, "lp")) for auction in _large("linear", 5))
+    pairs = ((study.lowest(one), study.lowest(one, "lp")) for one in _auctions(*LARGE, 5, "linear"))
     return _gap(pairs, "linear markets")
 
 
+@claim("Section 6.1.2", "Switches under {} utility", {"exponential": NEVER})
+@claim("Section 6.1.1", "Switches under {} utility", {"linear": NEVER})
 def _switches(form: str, study: Auctions) -> Found:
-    steps, control = study.traces[form], study.traces["log"]
-    note = f"In {len(steps):,} steps of GAME. Log utility has {control['switch'].sum()}."
-    return Found(steps["switch"].sum(), note)
+    steps, control = study.switches[form], study.switches["log"]
+    return Found(steps.sum(), f"In {len(steps):,} steps of GAME. Log utility has {control.sum()}.")
 
 
-for _source, _form in {"Section 6.1.1": "linear", "Section 6.1.2": "exponential"}.items():
-    PAPER.claim(_source, f"Switches under {_form} utility", NEVER)(partial(_switches, _form))
-
-
-@PAPER.claim(
-    "Section 6.1.2", "Gap between exp(alpha p) and the prices of the transformed linear market", SAME
-)
+@claim("Section 6.1.2", "Gap between exp(alpha p) and the prices of the transformed linear market", SAME)
 def _transformed(study: Auctions) -> Found:
     pairs = []
-    for auction in _large("exponential", 5):
+    for auction in _auctions(*LARGE, 5, "exponential"):
         wealth = np.exp(ALPHA * auction.wealth)  # prices less 1, so that buying nothing still costs 0
         reserves, values = np.expm1(ALPHA * auction.reserves), auction.values * wealth[:, None]
         linear = study.lowest(RandomAuction("linear", wealth, reserves, values), "lp")
@@ -273,10 +249,10 @@ def _transformed(study: Auctions) -> Found:
     return _gap(pairs, "markets")
 
 
-@PAPER.claim("(6.4)", "Gap between its two sides along the chains under log utility", SAME)
+@claim("(6.4)", "Gap between its two sides along the chains under log utility", SAME)
 def _affine(study: Auctions) -> Found:
     pairs = []
-    for auction in _large("log", 5):
+    for auction in _auctions(*LARGE, 5, "log"):
         forest = study.solve(auction, prices="min").forest()
         for held, good, buyer in forest.edges(data="buyer"):
             if forest.nodes[held]["kind"] == "good":
@@ -287,7 +263,7 @@ def _affine(study: Auctions) -> Found:
     return _gap(pairs, "links")
 
 
-@PAPER.claim(
+@claim(
     "Theorem 5, section 6.1", "Random markets without exactly one GA-structure at the minimum prices", NEVER
 )
 def _generic(study: Auctions) -> Found:
@@ -295,7 +271,7 @@ def _generic(study: Auctions) -> Found:
     return _exceptions(cases, "markets. This tests Assumption G at the end of the path only")
 
 
-@PAPER.claim("Sections 2, 7.1", "Failures of the lattice between GAME's two extremes", NEVER)
+@claim("Sections 2, 7.1", "Failures of the lattice between GAME's two extremes", NEVER)
 def _lattice(study: Auctions) -> Found:
     cases = (
         trial.auction.clears(prices)
@@ -307,15 +283,13 @@ def _lattice(study: Auctions) -> Found:
     return _exceptions(cases, "meets and joins of equilibria")
 
 
-@PAPER.claim("Theorem 6", "Reserves between the extremes whose minimum prices are no equilibrium", NEVER)
+@claim("Theorem 6", "Reserves between the extremes whose minimum prices are no equilibrium", NEVER)
 def _sufficient(study: Auctions) -> Found:
-    cases = (
-        trial.auction.clears(prices) for trial in study.trials for prices in trial.result.sample(8).to_numpy()
-    )
+    cases = (one.auction.clears(prices) for one in study.trials for prices in one.result.sample(8).to_numpy())
     return _exceptions(cases, "random reserves, under linear, exponential and log utility")
 
 
-@PAPER.claim("Theorem 6", "Gap between an equilibrium and the minimum prices with it as reserves", SAME)
+@claim("Theorem 6", "Gap between an equilibrium and the minimum prices with it as reserves", SAME)
 def _necessary(study: Auctions) -> Found:
     pairs = (
         (study.lowest(replace(trial.auction, reserves=prices)), prices)

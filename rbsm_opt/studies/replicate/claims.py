@@ -4,21 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from decimal import Decimal
 from functools import partial
-from typing import Any, Generic, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 from rbsm_opt.core import Result
+from rbsm_opt.errors import RbsmError
 from rbsm_opt.scenarios.common import reason
 
-VERDICTS = REPRODUCED, MISPRINT, NOT_REPRODUCED, UNPUBLISHED = (
-    "reproduced",
-    "misprint",
-    "not reproduced",
-    "inputs not published",
-)
+REPRODUCED, MISPRINT = "reproduced", "misprint"
+NOT_REPRODUCED, UNPUBLISHED = "not reproduced", "inputs not published"
+VERDICTS = (REPRODUCED, MISPRINT, NOT_REPRODUCED, UNPUBLISHED)
 FAILED = "The computation failed"
+R = TypeVar("R", bound=Result)
+Measure = TypeVar("Measure", bound=Callable[..., "Found"])
 
 
 @dataclass(frozen=True)
@@ -30,12 +30,12 @@ class Printed:
     high: float
     tolerance: float = 0.0
 
-    def admits(self, value: float) -> bool:
-        return bool(self.low - self.tolerance <= value <= self.high + self.tolerance)
-
     def gap(self, value: float) -> float:
         """How far a value lies beyond what is admitted."""
-        return max(self.low - value, value - self.high) - self.tolerance
+        return max(self.low - self.tolerance - value, value - (self.high + self.tolerance))
+
+    def admits(self, value: float) -> bool:
+        return bool(self.gap(value) <= 0)
 
 
 def rounded(text: str) -> Printed:
@@ -56,9 +56,7 @@ def below(value: float, text: str = "") -> Printed:
     return Printed(text or f"below {value:g}", -math.inf, math.nextafter(value, -math.inf))
 
 
-def in_words(text: str) -> Printed:
-    """A statement with no figure to hold ours against."""
-    return Printed(text, -math.inf, math.inf, math.nan)
+SMALL = Printed("small", -math.inf, math.inf, math.nan)  # words, with no figure to hold ours against
 
 
 @dataclass(frozen=True)
@@ -78,85 +76,55 @@ class Claim:
     unpublished: bool = False  # the figure depends on inputs that the paper leaves out
     slow: bool = False
 
-    def verdict(self, found: Found) -> str:
-        if not math.isfinite(found.value):
-            return NOT_REPRODUCED
-        if self.unpublished:
-            return UNPUBLISHED
-        if self.printed.admits(found.value):
-            return REPRODUCED
-        return MISPRINT if found.corroborated else NOT_REPRODUCED
-
     def row(self, study: Study) -> dict[str, Any]:
         try:
             found = self.measure(study)
+            if not math.isfinite(found.value):
+                raise RbsmError(f"it gave {found.value}.")
         except Exception as error:  # one broken computation must not cost the other rows
             found = Found(math.nan, f"{FAILED}: {reason(error)}")
-        if not math.isfinite(found.value) and not found.note.startswith(FAILED):
-            found = Found(math.nan, f"{FAILED}: it gave {found.value}.")
+        verdict, note = MISPRINT if found.corroborated else NOT_REPRODUCED, found.note
+        if self.unpublished and not math.isnan(found.value):
+            verdict = UNPUBLISHED
+        elif self.printed.admits(found.value):
+            verdict = REPRODUCED
         if 0 < self.printed.gap(found.value) <= found.slack:
-            excuse = f"Rounded inputs could move ours by {found.slack:.2g}, and so close the gap."
-            found = replace(found, note=f"{found.note} {excuse}".strip())
-        return {
-            "source": self.source,
-            "item": self.item,
-            "printed": self.printed.text,
-            "ours": float(found.value),
-            "tolerance": self.printed.tolerance,
-            "verdict": self.verdict(found),
-            "note": found.note,
-        }
-
-
-R = TypeVar("R", bound=Result)
+            note += f" Rounded inputs could move ours by {found.slack:.2g}, and so close the gap."
+        stated = {"source": self.source, "item": self.item, "printed": self.printed.text}
+        ours = {"ours": float(found.value), "tolerance": self.printed.tolerance}
+        return stated | ours | {"verdict": verdict, "note": note.strip()}
 
 
 class Study:
-    """The computations that one paper's claims share, for one run."""
+    """One paper's claims. An instance holds the computations that they share, for one run."""
 
-    def __init__(self) -> None:
-        self.residual, self.iterations = 0.0, 0
+    title: ClassVar[str]
+    claims: ClassVar[list[Claim]]
+    residual, iterations = 0.0, 0
+
+    def __init_subclass__(cls, title: str) -> None:
+        cls.title, cls.claims = title, []
+
+    @classmethod
+    def claim(
+        cls, source: str, item: str, printed: Printed | Mapping[str, Printed], **flags: bool
+    ) -> Callable[[Measure], Measure]:
+        """A decorator that makes a measurement the next row of the table, with the `flags` of `Claim`.
+
+        Several figures by name make a row each. The name goes to the measurement, and into `item` at {}.
+        """
+
+        def add(measure: Measure) -> Measure:
+            if isinstance(printed, Printed):
+                cls.claims.append(Claim(source, item, printed, measure, **flags))
+            else:
+                for name, one in printed.items():
+                    cls.claims.append(Claim(source, item.format(name), one, partial(measure, name), **flags))
+            return measure
+
+        return add
 
     def record(self, result: R) -> R:
         self.residual = max(self.residual, result.residual)
         self.iterations += result.run.iterations
         return result
-
-    def exhibits(self) -> dict[str, Any]:
-        """What the figures are drawn from, by its name in `Replication`, as far as it was computed."""
-        return {}
-
-
-S = TypeVar("S", bound=Study)
-
-
-@dataclass(frozen=True)
-class Paper(Generic[S]):
-    title: str
-    study: type[S]
-    claims: list[Claim] = field(default_factory=list)
-
-    def claim(
-        self, source: str, item: str, printed: Printed, *, unpublished: bool = False, slow: bool = False
-    ) -> Callable[[Callable[[S], Found]], Callable[[S], Found]]:
-        """A decorator that makes a measurement the next row of the table."""
-
-        def add(measure: Callable[[S], Found]) -> Callable[[S], Found]:
-            self.claims.append(Claim(source, item, printed, measure, unpublished, slow))
-            return measure
-
-        return add
-
-    def claim_each(
-        self, source: str, item: str, figures: Mapping[str, str], *, unpublished: bool = False
-    ) -> Callable[[Callable[[str, S], Found]], Callable[[str, S], Found]]:
-        """The same for several rounded figures. Each name goes to the measurement, and into `item` at {}."""
-
-        def add(measure: Callable[[str, S], Found]) -> Callable[[str, S], Found]:
-            for name, figure in figures.items():
-                self.claim(source, item.format(name), rounded(figure), unpublished=unpublished)(
-                    partial(measure, name)
-                )
-            return measure
-
-        return add

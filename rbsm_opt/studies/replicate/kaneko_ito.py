@@ -9,13 +9,13 @@ import pandas as pd
 
 from rbsm_opt.loading import bundled_model
 from rbsm_opt.rental import Estimate, LikelihoodRatio, Regression, RentalMarket, RentalResult
-from rbsm_opt.studies.replicate.claims import Found, Paper, Study, above, below, exactly, in_words, rounded
-from rbsm_opt.tables import Folder
+from rbsm_opt.studies.replicate.claims import SMALL, Found, Study, above, below, exactly, rounded
 from rbsm_opt.words import listing
 
 WITHIN = 2_389_029.28  # the denominator of (2.5), from the listings themselves
 ROUNDING = 0.05  # of every entry of Table 2.2
 
+STATIONS = ("Nakano", "Ogikubo", "Mitaka", "Tachikawa", "Hachioji", "Takao")
 PRINTED = pd.DataFrame(  # Tables 2.1 and 2.2: k, h_k and p_k of the three sizes at each station
     [
         *[(11, 20.4, 78.5), (5, 100.4, 113.9), (1, 180.4, 154.8)],
@@ -25,23 +25,15 @@ PRINTED = pd.DataFrame(  # Tables 2.1 and 2.2: k, h_k and p_k of the three sizes
         *[(17, -80.8, 50.0), (13, -0.8, 71.0), (7, 79.2, 104.0)],
         *[(18, -94.0, 48.0), (15, -14.0, 67.2), (9, 66.0, 98.1)],
     ],
-    [
-        f"{station} {size}"
-        for station in ("Nakano", "Ogikubo", "Mitaka", "Tachikawa", "Hachioji", "Takao")
-        for size in ("5-25", "25-45", "45-65")
-    ],
+    [f"{station} {size}" for station in STATIONS for size in ("5-25", "25-45", "45-65")],
     ["rank", "quality", "rent"],
 )
 
 LINEAR = {"scale": 100, "exponent": 1}
+ROOT = {"coefficient": 255, "shift": 1000, "exponent": 0.5}
 UTILITIES: dict[str, dict[str, Any]] = {
     "U1": {"attributes": {"time": {"coefficient": -1}, "size": {"coefficient": 1}}},
-    "U2": {
-        "attributes": {
-            "time": {"coefficient": -2},
-            "size": {"coefficient": 255, "shift": 1000, "exponent": 0.5},
-        }
-    },
+    "U2": {"attributes": {"time": {"coefficient": -2}, "size": ROOT}},
     "U3": {"attributes": {"time": {"coefficient": -74}, "size": {"coefficient": 165}}, "utility": LINEAR},
     "(5.7)": {
         "attributes": {
@@ -55,16 +47,18 @@ UTILITIES: dict[str, dict[str, Any]] = {
 LOWEST_RENTS = {"U1": (48, 60), "U2": (48,), "U3": (48, 41.3)}  # of (2.1), a round one, and of (6.10)
 FROM_TABLES = "From the counts, means and deviations of Tables 2.1 and 2.2."
 ETA_2_1, ETA_5_7, ETA_LINEAR = rounded("1.032"), rounded("1.025"), rounded("1.123")
-SLOPES = {"time": "-0.74", "size": "1.65"}
+ETAS = {"U1": rounded("3.259"), "U2": rounded("1.036"), "U3": rounded("1.124")}
+OF_U2 = {"time": rounded("-2"), "size": rounded("255")}
+SLOPES = {"time": rounded("-0.74"), "size": rounded("1.65")}
 INTERCEPT = rounded("41.3")
 CERTIFIED = 1e-9  # the relative error that an equilibrium's check allows
 FITTED = 1e-6  # the share of the variation that an accepted estimate may leave
 
 
-class Tokyo(Study):
+class Tokyo(Study, title="Kaneko and Ito (2008)"):
     @cached_property
     def market(self) -> RentalMarket:
-        return RentalMarket.from_folder(Folder(bundled_model("tokyo")))
+        return RentalMarket.load(bundled_model("tokyo"))
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -76,7 +70,7 @@ class Tokyo(Study):
         return self.record(self.market.solve("lemma"))
 
     @cached_property
-    def rents(self) -> pd.DataFrame:
+    def tokyo_rents(self) -> pd.DataFrame:
         ranks = self.solved.quality.rank(ascending=False).astype(int)
         return self.table.assign(rank=ranks, rent=self.solved.rents, printed=PRINTED["rent"])
 
@@ -126,7 +120,7 @@ class Tokyo(Study):
         return self.fit(**UTILITIES["(5.7)"], lowest_rent="free").equilibrium
 
     @cached_property
-    def test(self) -> LikelihoodRatio:
+    def likelihood_ratio(self) -> LikelihoodRatio:
         return self.under_5_7.likelihood_ratio()
 
     def squares(self, rents: pd.Series) -> Found:
@@ -138,15 +132,6 @@ class Tokyo(Study):
         """Eq. 4.4 over the printed denominator, which is free of rounding."""
         squares = self.squares(rents)
         return Found(1 + squares.value / WITHIN, note, squares.slack / WITHIN)
-
-    def least_log_ratio(self, eta: float) -> float:
-        """Of any rents with this eta. (7.4) is concave in the squares, so one category takes them all."""
-        counts = self.table["count"]
-        within = (counts - 1) * (self.table["sd"] + ROUNDING) ** 2
-        return float((counts / 2 * np.log1p((eta - 1) * WITHIN / within)).min())
-
-    def exhibits(self) -> dict[str, Any]:
-        return {"tokyo_rents": vars(self).get("rents"), "likelihood_ratio": vars(self).get("test")}
 
 
 def _falls(result: RentalResult) -> tuple[pd.Series, str]:
@@ -166,30 +151,29 @@ def _falls(result: RentalResult) -> tuple[pd.Series, str]:
     return pd.Series(falls), f"Over the market's range: {shown}."
 
 
-PAPER = Paper("Kaneko and Ito (2008)", Tokyo)
+claim = Tokyo.claim
 
 
-@PAPER.claim("Table 2.1", "Flats listed", exactly(8957))
+@claim("Table 2.1", "Flats listed", exactly(8957))
 def _flats(tokyo: Tokyo) -> Found:
     return Found(tokyo.table["count"].sum(), "The sum of its counts.")
 
 
-@PAPER.claim("Table 2.1", "Categories with the printed quality and rank", exactly(18))
+@claim("Table 2.1", "Categories with the printed quality and rank", exactly(18))
 def _qualities(tokyo: Tokyo) -> Found:
     close = (tokyo.solved.quality - PRINTED["quality"]).abs() <= ROUNDING
-    return Found((close & (tokyo.rents["rank"] == PRINTED["rank"])).sum(), "From utility (2.1) as printed.")
+    same_rank = tokyo.tokyo_rents["rank"] == PRINTED["rank"]
+    return Found((close & same_rank).sum(), "From utility (2.1) as printed.")
 
 
-@PAPER.claim("(2.2)", "Width of the range of h0 that meets the assumptions", above(0))
+@claim("(2.2)", "Width of the range of h0 that meets the assumptions", above(0))
 def _outside(tokyo: Tokyo) -> Found:
     low, high = tokyo.market.outside_range()
     note = f"From {low:.1f} to {high:.1f} everybody rents and nobody would spend everything."
     return Found(high - low, note)
 
 
-@PAPER.claim_each(
-    "Table 2.2", "Rent of {} m²", {name: f"{PRINTED['rent'][name]:.1f}" for name in PRINTED.index}
-)
+@claim("Table 2.2", "Rent of {} m²", {str(k): rounded(f"{p:.1f}") for k, p in PRINTED["rent"].items()})
 def _rent(category: str, tokyo: Tokyo) -> Found:
     rents, printed = tokyo.solved.rents, PRINTED["rent"][category]
     if tokyo.agreeing[category]:
@@ -206,12 +190,7 @@ def _rent(category: str, tokyo: Tokyo) -> Found:
     return Found(rents[category], note, corroborated=bool(others.all()) and digits == 1 and only_ours)
 
 
-@PAPER.claim(
-    "Footnote 10",
-    "Largest relative change in a rent under normal incomes",
-    in_words("small"),
-    unpublished=True,
-)
+@claim("Footnote 10", "Largest relative change in a rent under normal incomes", SMALL, unpublished=True)
 def _normal_incomes(tokyo: Tokyo) -> Found:
     income = {"distribution": "normal", "mean": 475, "sd": 250, "low": 100, "high": 850}
     rents = tokyo.record(tokyo.market.replace(income=income).solve()).rents
@@ -219,7 +198,7 @@ def _normal_incomes(tokyo: Tokyo) -> Found:
     return Found((rents / tokyo.solved.rents - 1).abs().max(), note)
 
 
-@PAPER.claim("(2.5)", "Squares within categories", rounded("2,389,029.280"), unpublished=True)
+@claim("(2.5)", "Squares within categories", rounded("2,389,029.280"), unpublished=True)
 def _within(tokyo: Tokyo) -> Found:
     within, table = tokyo.solved.discrepancy.within, tokyo.table
     note = (
@@ -229,56 +208,55 @@ def _within(tokyo: Tokyo) -> Found:
     return Found(within, note, (table["count"] - 1) @ (2 * table["sd"] * ROUNDING + ROUNDING**2))
 
 
-@PAPER.claim("(2.5)", "Squares that the rents add to the numerator", rounded("76,973.970"), unpublished=True)
+@claim("(2.5)", "Squares that the rents add to the numerator", rounded("76,973.970"), unpublished=True)
 def _added(tokyo: Tokyo) -> Found:
     note = "The listings are not published, so the rounded means are assumed exact."
     return replace(tokyo.squares(tokyo.solved.rents), note=note)
 
 
-@PAPER.claim("(2.5)", "Eta of utility (2.1)", ETA_2_1)
+@claim("(2.5)", "Eta of utility (2.1)", ETA_2_1)
 def _eta(tokyo: Tokyo) -> Found:
     return tokyo.eta(tokyo.solved.rents)
 
 
-@PAPER.claim("Theorem 3.1", "Epsilon when households average 10,000 listings, over that with 10", below(1))
+@claim("Theorem 3.1", "Epsilon when households average 10,000 listings, over that with 10", below(1))
 def _sampling(tokyo: Tokyo) -> Found:
     table = tokyo.solved.sampling_experiment([10, 10_000])
     few, many = table["epsilon"]
-    note = (
-        f"Errors are assumed normal. With 10 listings, {table['moved'].iloc[0]:.0%} choose another category."
-    )
+    moved = table["moved"].iloc[0]
+    note = f"Errors are assumed normal. With 10 listings, {moved:.0%} choose another category."
     return Found(many / few, note)
 
 
-@PAPER.claim("(4.6)", "Coefficient of determination", rounded("0.757"))
+@claim("(4.6)", "Coefficient of determination", rounded("0.757"))
 def _determination(tokyo: Tokyo) -> Found:
     return Found(tokyo.solved.discrepancy.determination, FROM_TABLES)
 
 
-@PAPER.claim("(4.9)", "Highest rent less lowest, which the recursion as written makes nil", exactly(0))
+@claim("(4.9)", "Highest rent less lowest, which the recursion as written makes nil", exactly(0))
 def _recursion(tokyo: Tokyo) -> Found:
     agree = tokyo.agreeing.sum()
     note = f"It has one h on both sides. With h_k and h_(k+1) it gives {agree} of the 18 rents of Table 2.2."
     return Found(np.ptp(tokyo.solved.rents), note, corroborated=agree >= len(PRINTED) - 1)
 
 
-@PAPER.claim("Lemma 4.4", "Relative gap from the maximum rents of GAME", exactly(0, CERTIFIED), slow=True)
+@claim("Lemma 4.4", "Relative gap from the maximum rents of GAME", exactly(0, CERTIFIED), slow=True)
 def _lemma(tokyo: Tokyo) -> Found:
     game = tokyo.record(tokyo.market.solve("game", prices="max"))
     return Found(tokyo.solved.distance(game), "On all 8,957 households. The tolerance is the certificate's.")
 
 
-@PAPER.claim_each("(5.1)", "Best coefficient of {}", {"time": "-2.2", "size": "4.0"})
+@claim("(5.1)", "Best coefficient of {}", {"time": rounded("-2.2"), "size": rounded("4.0")})
 def _best(attribute: str, tokyo: Tokyo) -> Found:
     return Found(tokyo.best.parameters[f"{attribute}.coefficient"], "At the lowest rent 48.")
 
 
-@PAPER.claim("(5.1)", "Best eta", ETA_2_1)
+@claim("(5.1)", "Best eta", ETA_2_1)
 def _best_eta(tokyo: Tokyo) -> Found:
     return tokyo.eta(tokyo.best.equilibrium.rents)
 
 
-@PAPER.claim_each("Section 5.1", "Eta of {}", {"U1": "3.259", "U2": "1.036", "U3": "1.124"}, unpublished=True)
+@claim("Section 5.1", "Eta of {}", ETAS, unpublished=True)
 def _eta_of(name: str, tokyo: Tokyo) -> Found:
     fitted, others = tokyo.fit(**UTILITIES[name], lowest_rent="free"), []
     for lowest in LOWEST_RENTS[name]:
@@ -291,9 +269,7 @@ def _eta_of(name: str, tokyo: Tokyo) -> Found:
     return tokyo.eta(fitted.equilibrium.rents, note)
 
 
-@PAPER.claim_each(
-    "(5.4)", "Best coefficient of {}, as in U2", {"time": "-2", "size": "255"}, unpublished=True
-)
+@claim("(5.4)", "Best coefficient of {}, as in U2", OF_U2, unpublished=True)
 def _root(attribute: str, tokyo: Tokyo) -> Found:
     best = tokyo.best_roots[1_000]
     note = (
@@ -303,23 +279,23 @@ def _root(attribute: str, tokyo: Tokyo) -> Found:
     return Found(best.parameters[f"{attribute}.coefficient"], note)
 
 
-@PAPER.claim("(5.4)", "Least fall in the best eta as beta2 rises to 400,000, then to linear size", above(0))
+@claim("(5.4)", "Least fall in the best eta as beta2 rises to 400,000, then to linear size", above(0))
 def _root_limit(tokyo: Tokyo) -> Found:
     etas = [estimate.eta for estimate in (*tokyo.best_roots.values(), tokyo.best)]
     return Found(-np.diff(etas).max(), f"Eta falls from {etas[0]:.5f} to {etas[-1]:.5f}.")
 
 
-@PAPER.claim_each("(5.5)", "Best coefficient of {}, as in U3", {"time": "-74", "size": "165"})
+@claim("(5.5)", "Best coefficient of {}, as in U3", {"time": rounded("-74"), "size": rounded("165")})
 def _linear(attribute: str, tokyo: Tokyo) -> Found:
     return Found(tokyo.best_linear.parameters[f"{attribute}.coefficient"], "With the lowest rent fitted.")
 
 
-@PAPER.claim("Section 5.2", "Eta of (5.7)", ETA_5_7)
+@claim("Section 5.2", "Eta of (5.7)", ETA_5_7)
 def _eta_of_powers(tokyo: Tokyo) -> Found:
     return tokyo.eta(tokyo.under_5_7.rents, "With the lowest rent fitted, as in the paper.")
 
 
-@PAPER.claim("(5.6)", "Best eta", ETA_5_7)
+@claim("(5.6)", "Best eta", ETA_5_7)
 def _best_powers(tokyo: Tokyo) -> Found:
     table = tokyo.best_powers.table
     bound = listing(list(table.index[table["at_bound"]])) or "none"
@@ -330,38 +306,38 @@ def _best_powers(tokyo: Tokyo) -> Found:
     return tokyo.eta(tokyo.best_powers.equilibrium.rents, note)
 
 
-@PAPER.claim("Section 5.2", "Fall in marginal utility: least step from size to time to money", above(0))
+@claim("Section 5.2", "Fall in marginal utility: least step from size to time to money", above(0))
 def _diminishing(tokyo: Tokyo) -> Found:
     falls, note = _falls(tokyo.under_5_7)
     return Found(falls.diff().min(), f"Under (5.7). {note}")
 
 
-@PAPER.claim("Section 5.2", "The same at the best fit of (5.6)", above(0))
+@claim("Section 5.2", "The same at the best fit of (5.6)", above(0))
 def _diminishing_at_best(tokyo: Tokyo) -> Found:
     falls, note = _falls(tokyo.best_powers.equilibrium)
     cause = "The paper reads the order off (5.7), and other curvatures fit better."
     return Found(falls.diff().min(), f"{cause} {note}")
 
 
-@PAPER.claim("Theorem 6.1", "Eta with a quality for each category", exactly(1, FITTED))
+@claim("Theorem 6.1", "Eta with a quality for each category", exactly(1, FITTED))
 def _ex_post(tokyo: Tokyo) -> Found:
     return Found(tokyo.record(tokyo.market.fit("ex-post")).eta, "The tolerance is that of an estimate.")
 
 
-@PAPER.claim("Theorem 6.4", "Best eta of linear utility less that of the regression", exactly(0, FITTED))
+@claim("Theorem 6.4", "Best eta of linear utility less that of the regression", exactly(0, FITTED))
 def _equivalence(tokyo: Tokyo) -> Found:
     return Found(tokyo.best_linear.eta - tokyo.regression.eta, "The tolerance is that of an estimate.")
 
 
-@PAPER.claim_each("(6.10)", "Regression slope of {}", SLOPES)
+@claim("(6.10)", "Regression slope of {}", SLOPES)
 def _slope(attribute: str, tokyo: Tokyo) -> Found:
     return Found(tokyo.regression.coefficients[attribute], FROM_TABLES)
 
 
-@PAPER.claim("(6.10)", "Regression intercept", INTERCEPT)
+@claim("(6.10)", "Regression intercept", INTERCEPT)
 def _intercept(tokyo: Tokyo) -> Found:
     line = tokyo.regression
-    sloped = tokyo.table[list(SLOPES)].mul([float(slope) for slope in SLOPES.values()]).sum(axis=1)
+    sloped = tokyo.table[list(SLOPES)].mul([slope.low for slope in SLOPES.values()]).sum(axis=1)
     ours, theirs = tokyo.eta(sloped + line.intercept), tokyo.eta(sloped + INTERCEPT.low)
     return Found(
         line.intercept,
@@ -372,17 +348,17 @@ def _intercept(tokyo: Tokyo) -> Found:
     )
 
 
-@PAPER.claim("Section 6.2", "Eta of the regression", ETA_LINEAR)
+@claim("Section 6.2", "Eta of the regression", ETA_LINEAR)
 def _regression_eta(tokyo: Tokyo) -> Found:
     return tokyo.eta(tokyo.regression.rents)
 
 
-@PAPER.claim(
-    "Section 7.2", "Log likelihood ratio of (5.7) over its 5% point", below(1, "below 1: not rejected")
-)
+@claim("Section 7.2", "Log likelihood ratio of (5.7) over its 5% point", below(1, "below 1: not rejected"))
 def _not_rejected(tokyo: Tokyo) -> Found:
-    test, eta = tokyo.test, tokyo.eta(tokyo.under_5_7.rents)
-    least = tokyo.least_log_ratio(ETA_5_7.low - ETA_5_7.tolerance)
+    test, eta = tokyo.likelihood_ratio, tokyo.eta(tokyo.under_5_7.rents)
+    # The least ratio of any rents with that eta. (7.4) is concave in the squares, so one category takes all.
+    counts, squares = tokyo.table["count"], (ETA_5_7.low - ETA_5_7.tolerance - 1) * WITHIN
+    least = (counts / 2 * np.log1p(squares / ((counts - 1) * (tokyo.table["sd"] + ROUNDING) ** 2))).min()
     return Found(
         test.log_ratio / test.critical_value,
         f"The sentence contradicts section 8, which says rejected. Ours is {test.log_ratio:.1f} against "
@@ -391,9 +367,9 @@ def _not_rejected(tokyo: Tokyo) -> Found:
     )
 
 
-@PAPER.claim("Section 8", "Log likelihood ratio of (5.7) over its 5% point", above(1, "above 1: rejected"))
+@claim("Section 8", "Log likelihood ratio of (5.7) over its 5% point", above(1, "above 1: rejected"))
 def _rejected(tokyo: Tokyo) -> Found:
-    test, counts = tokyo.test, tokyo.table["count"]
+    test, counts = tokyo.likelihood_ratio, tokyo.table["count"]
     worst = test.by_category["share"].nlargest(3).sum()
     by_n = tokyo.table.assign(sd=tokyo.table["sd"] * np.sqrt(counts / (counts - 1)))
     other = tokyo.record(tokyo.under_5_7.market.replace(categories=by_n).solve()).likelihood_ratio()
@@ -404,7 +380,7 @@ def _rejected(tokyo: Tokyo) -> Found:
     )
 
 
-@PAPER.claim("Section 8", "Fall in the marginal utility of size less that of time", above(0))
+@claim("Section 8", "Fall in the marginal utility of size less that of time", above(0))
 def _swapped(tokyo: Tokyo) -> Found:
     (falls, note), eta = _falls(tokyo.under_5_7), tokyo.eta(tokyo.under_5_7.rents)
     return Found(

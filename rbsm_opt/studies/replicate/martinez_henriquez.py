@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,32 +11,22 @@ from rbsm_opt.land import LandMarket, LandResult, synthetic_city
 from rbsm_opt.land.interface import DISTINCT, TOLERANCE, Array, bids, data_of, from_random_start, local_steps
 from rbsm_opt.loading import bundled_model
 from rbsm_opt.studies.compare import AGREEMENT
-from rbsm_opt.studies.replicate.claims import (
-    Found,
-    Paper,
-    Printed,
-    Study,
-    above,
-    below,
-    exactly,
-    in_words,
-    rounded,
-)
-from rbsm_opt.tables import Folder
+from rbsm_opt.studies.replicate.claims import SMALL, Found, Printed, Study, above, below, exactly, rounded
 from rbsm_opt.words import listing
 
 SETTLED = 1e-3  # assumed: the paper does not give its stopping rule
 STARTS = 8  # at each mu and lambda
 SCALES = {"both": (1, 2, 4, 8, 16, 24, 32, 48, 64), "mu": (1, 4, 16, 64), "lambda": (1, 4, 16, 64)}
+LOCAL = ("levels", "location", "supply", "shadow prices")  # the fixed points inside a general iteration
 ASSUMED = "The paper gives no tastes, costs or limits, so ours are assumed."
 HOLDS = exactly(0, TOLERANCE)  # an equation, to the tolerance of the equilibrium's check
 TWO_TO_SIX = Printed("2 to 6", 2, 6)
 
 
-class Prototype(Study):
+class Prototype(Study, title="Martínez and Henríquez (2007)"):
     @cached_property
     def market(self) -> LandMarket:
-        return LandMarket.from_folder(Folder(bundled_model("prototype")))
+        return LandMarket.load(bundled_model("prototype"))
 
     def solve(self, market: LandMarket, formulation: str = "newton") -> LandResult:
         return self.record(market.solve(formulation))
@@ -48,13 +37,11 @@ class Prototype(Study):
         return self.solve(self.market, "fixed-point")
 
     @cached_property
-    def sizes(self) -> tuple[LandResult, LandResult]:
+    def sizes(self) -> list[LandResult]:
         """Like cities of the prototype's size and of Santiago's, each the quickest of three solves."""
-        small, large = (
-            min((self.solve(city, "fixed-point") for _ in range(3)), key=lambda result: result.run.seconds)
-            for city in (synthetic_city(4, 2, 5), synthetic_city(65, 12, 404))
-        )
-        return small, large
+        cities = synthetic_city(4, 2, 5), synthetic_city(65, 12, 404)
+        solves = ([self.solve(city, "fixed-point") for _ in range(3)] for city in cities)
+        return [min(results, key=lambda result: result.run.seconds) for results in solves]
 
     def with_taste(self, attribute: str, factor: float) -> LandMarket:
         tastes = self.market.tables["tastes"]
@@ -88,9 +75,6 @@ class Prototype(Study):
         """Of each fixed point in the first general iteration, with the paper's full steps."""
         return {name: _steps(step, unknowns) for name, step, unknowns in local_steps(self.market)}
 
-    def exhibits(self) -> dict[str, Any]:
-        return {"stability": vars(self).get("stability")}
-
 
 def _steps(step: Callable[[], None], unknowns: Callable[[], Array], most: int = 1_000) -> int:
     """The number of steps up to the first that changes no unknown by more than `SETTLED`."""
@@ -116,32 +100,30 @@ def _twin_zones(types: int = 10) -> LandMarket:
     )
 
 
-PAPER = Paper("Martínez and Henríquez (2007)", Prototype)
-_unpublished = partial(PAPER.claim, "Section 3.4", unpublished=True)
+claim = Prototype.claim
+_unpublished = partial(claim, "Section 3.4", unpublished=True)
 
 
-@PAPER.claim("(8), (A1)", "Distance between the logit and the entropy equilibrium", exactly(0, AGREEMENT))
+@claim("(8), (A1)", "Distance between the logit and the entropy equilibrium", exactly(0, AGREEMENT))
 def _entropy(city: Prototype) -> Found:
     distance = city.solved.distance(city.solve(city.market, "entropy"))
     return Found(distance, f"{ASSUMED} The tolerance is that of `compare`.")
 
 
-@PAPER.claim("Section 2.3.2", "Shadow price over the gain from a looser limit", exactly(1, 1e-4))
+@claim("Section 2.3.2", "Shadow price over the gain from a looser limit", exactly(1, 1e-4))
 def _shadow_price(city: Prototype) -> Found:
-    plain = city.market.replace(
-        attributes=None, tastes=city.market.tables["tastes"].drop(columns=list(city.solved.attributes))
-    )
+    tastes = city.market.tables["tastes"].drop(columns=list(city.solved.attributes))
+    plain = city.market.replace(attributes=None, tastes=tastes)
     limits, step = city.solve(plain).regulations, 0.01
     dearest = limits.reset_index().nlargest(1, "shadow_price").iloc[0]
     name, zone, limit, price = dearest[["regulation", "zone", "limit", "shadow_price"]]
-    looser, tighter = (
-        city.solve(plain.with_limit(name, zone, limit + move)).welfare for move in (step, -step)
-    )
+    looser = city.solve(plain.with_limit(name, zone, limit + step)).welfare
+    tighter = city.solve(plain.with_limit(name, zone, limit - step)).welfare
     note = f"{ASSUMED} Without externalities. The tolerance is the square of the central difference's step."
     return Found(price * 2 * step / (looser - tighter), note)
 
 
-@PAPER.claim("Section 2.3.2", "Most regulations that bind in one zone", Printed("at most 1", 0, 1))
+@claim("Section 2.3.2", "Most regulations that bind in one zone", Printed("at most 1", 0, 1))
 def _binding(city: Prototype) -> Found:
     try:
         city.record(city.market.solve("fixed-point", one_per_zone=True))
@@ -155,28 +137,26 @@ def _binding(city: Prototype) -> Found:
     return Found((city.solved.shadow_prices > 0).groupby("zone").sum().max(), note)
 
 
-@PAPER.claim("(12)", "Gap between its two sides at the equilibrium", HOLDS)
+@claim("(12)", "Gap between its two sides at the equilibrium", HOLDS)
 def _levels(city: Prototype) -> Found:
     result, data = city.solved, data_of(city.market)
     offers = bids.bids_at(data, result.attributes.to_numpy())
     units, rents = result.units.to_numpy()[..., None], result.rents.to_numpy()[..., None]
     total = (units * np.exp(data.mu * (offers - rents))).sum(axis=(0, 1))
-    printed, corrected = (
-        np.abs(result.levels + np.log(argument) / data.mu).max()
-        for argument in (total / data.counts, total * np.exp(np.euler_gamma))
-    )
+    printed = np.abs(result.levels + np.log(total / data.counts) / data.mu).max()
+    corrected = np.abs(result.levels + (np.log(total) + np.euler_gamma) / data.mu).max()
     note = f"It divides by H, and has Euler's term in the rent. Without these the gap is {corrected:.0e}."
     return Found(printed, f"{ASSUMED} {note}", corroborated=HOLDS.admits(corrected))
 
 
-@PAPER.claim("Section 2.5", "Agents who move when b3 rises by 1", exactly(0, AGREEMENT))
+@claim("Section 2.5", "Agents who move when b3 rises by 1", exactly(0, AGREEMENT))
 def _rent_level(city: Prototype) -> Found:
     dearer = city.market.replace(rent_level={"mean": city.market.settings["rent_level"]["mean"] + 1})
     moved = (city.solve(dearer).location - city.solved.location).abs().max()
     return Found(moved, f"{ASSUMED} The tolerance is that of `compare`.")
 
 
-@PAPER.claim("(18)", "Gap between its spending and ours", HOLDS)
+@claim("(18)", "Gap between its spending and ours", HOLDS)
 def _spending(city: Prototype) -> Found:
     result = city.solved
     b3, cells = result.levels.iloc[0], result.spending.reset_index()
@@ -188,7 +168,7 @@ def _spending(city: Prototype) -> Found:
     return Found(gap, f"{ASSUMED} {note}", corroborated=HOLDS.admits(budget))
 
 
-@PAPER.claim("(21)", "Relative gap between its first sum and the zone's total income", HOLDS)
+@claim("(21)", "Relative gap between its first sum and the zone's total income", HOLDS)
 def _zone_income(city: Prototype) -> Found:
     attributes = city.market.settings["attributes"]
     attributes["mean_income"]["as"] = "total"
@@ -202,12 +182,11 @@ def _zone_income(city: Prototype) -> Found:
     return Found(printed, f"{ASSUMED} {note}", corroborated=HOLDS.admits(corrected))
 
 
-@PAPER.claim("Section 3.4", "Distance between the solutions from 20 random starts", exactly(0, DISTINCT))
+@claim("Section 3.4", "Distance between the solutions from 20 random starts", exactly(0, DISTINCT))
 def _starts(city: Prototype) -> Found:
     random = np.random.default_rng(0)
-    distance = max(
-        city.solved.distance(city.record(from_random_start(city.market, random))) for _ in range(20)
-    )
+    results = [city.record(from_random_start(city.market, random)) for _ in range(20)]
+    distance = max(map(city.solved.distance, results))
     return Found(distance, f"{ASSUMED} The tolerance is where `equilibria` tells two apart.")
 
 
@@ -216,27 +195,22 @@ def _first_scale(city: Prototype, condition: str) -> str:
     return f"first at mu = lambda = {scales.min():g}" if len(scales) else "never with mu = lambda"
 
 
-@PAPER.claim("Section 3.4", "Most equilibria found as mu and lambda grow to 64", above(1))
+@claim("Section 3.4", "Most equilibria found as mu and lambda grow to 64", above(1))
 def _several(city: Prototype) -> Found:
     note = f"{ASSUMED} {STARTS} starts find several {_first_scale(city, 'equilibria > 1')}."
     return Found(city.stability["equilibria"].max(), note)
 
 
-@PAPER.claim(
-    "Section 3.4", "Largest spectral radius as mu and lambda grow to 64", above(1, "above 1: unstable")
-)
+@claim("Section 3.4", "Largest spectral radius as mu and lambda grow to 64", above(1, "above 1: unstable"))
 def _unstable(city: Prototype) -> Found:
     note = f"{ASSUMED} An unstable equilibrium is found {_first_scale(city, 'spectral_radius > 1')}."
     return Found(city.stability["spectral_radius"].max(), note)
 
 
+@_unpublished("Local iterations of {}", dict.fromkeys(LOCAL, TWO_TO_SIX))
 def _local(name: str, city: Prototype) -> Found:
     note = f"{ASSUMED} So is the stopping rule, a change of {SETTLED:g}. From a cold start."
     return Found(city.local_iterations[name], note)
-
-
-for _name in ("levels", "location", "supply", "shadow prices"):
-    _unpublished(f"Local iterations of {_name}", TWO_TO_SIX)(partial(_local, _name))
 
 
 @_unpublished("General iterations", TWO_TO_SIX)
@@ -250,7 +224,7 @@ def _general(city: Prototype) -> Found:
     return Found(regulated, note)
 
 
-@_unpublished("Largest share of agents who move when a parameter rises 1%", in_words("small"))
+@_unpublished("Largest share of agents who move when a parameter rises 1%", SMALL)
 def _robust(city: Prototype) -> Found:
     return Found(city.responses.max(), f"{ASSUMED} The parameters are mu, lambda and each taste.")
 
@@ -273,7 +247,7 @@ def _income_convergence(city: Prototype) -> Found:
     return Found(doubled - city.solved.run.iterations, f"{ASSUMED} It takes {doubled}.")
 
 
-@PAPER.claim("Section 3.4", "Santiago's size over the prototype's", rounded("8e3"))
+@claim("Section 3.4", "Santiago's size over the prototype's", rounded("8e3"))
 def _size(city: Prototype) -> Found:
     small, large = city.sizes
     return Found(len(large.location) / len(small.location), "In clusters times types times zones.")
@@ -286,13 +260,13 @@ def _time(city: Prototype) -> Found:
     return Found(large.run.seconds / small.run.seconds, note)
 
 
-@PAPER.claim("Section 3.4", "General iterations at Santiago's size over those at the prototype's", below(1))
+@claim("Section 3.4", "General iterations at Santiago's size over those at the prototype's", below(1))
 def _fewer(city: Prototype) -> Found:
     small, large = (result.run.iterations for result in city.sizes)
     return Found(large / small, f"Both cities are synthetic and assumed. {large} against {small}.")
 
 
-@PAPER.claim("(A6)", "Units in each option as lambda tends to 0", Printed("1/S = 0.01", 0.01, 0.01, 1e-4))
+@claim("(A6)", "Units in each option as lambda tends to 0", Printed("1/S = 0.01", 0.01, 0.01, 1e-4))
 def _even_supply(city: Prototype) -> Found:
     units = city.solve(city.market.replace(lambda_=1e-6, regulations=None)).units.to_numpy()
     total = city.market.tables["agents"]["count"].sum()
@@ -303,7 +277,7 @@ def _even_supply(city: Prototype) -> Found:
     return Found(units.max(), note, corroborated=np.abs(units - total / units.size).max() <= 1e-4)
 
 
-@PAPER.claim("Appendix B", "Equilibria inside the bounds (B4) and (B8)", Printed("at most 1", 0, 1))
+@claim("Appendix B", "Equilibria inside the bounds (B4) and (B8)", Printed("at most 1", 0, 1))
 def _bounds(city: Prototype) -> Found:
     found = [result.stability for result in city.record(_twin_zones().equilibria(STARTS))]
     bounds = [max(each.location_bound, each.supply_bound) for each in found]
