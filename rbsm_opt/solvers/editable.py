@@ -6,6 +6,7 @@ no equilibrium. So a `Seal` records what each of the problem's own parts says, a
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from numbers import Number
 from typing import Any
 
 import pyomo.environ as pyo
@@ -18,6 +19,7 @@ from rbsm_opt.solvers.program import BLOCKS, active, read_bounds
 
 # Where Pyomo keeps what a variable, a constraint, an objective or a named expression says.
 _SLOTS = "_name", "_active", "_expr", "_arg", "_sense", "_lb", "_ub", "_domain", "_fixed"
+_PLAIN = Number, str, tuple  # values and labels, which a copy of the model does not share with the seal
 
 
 class EditableProblem:
@@ -137,19 +139,20 @@ def _contents(part: Any) -> list[Any]:
 def _settings(part: Any) -> list[Any]:
     """All that a part says of the problem. The value of a free variable says nothing."""
     settings = [part.parent_block(), *(getattr(part, slot, None) for slot in _SLOTS)]
-    if getattr(part, "_fixed", True):
+    if getattr(part, "_fixed", True):  # or a Param
         settings.append(getattr(part, "_value", None))
     if isinstance(part, pyo.VarList) or part.parent_block() is None:  # a list, and the model, may grow
         return settings
     if part is part.parent_component():
         settings += list(part) if part.ctype is pyo.Set else [len(part)]
-    return settings + _contents(part) if part.ctype in BLOCKS else settings
+    if part.ctype in BLOCKS:
+        settings += _contents(part)
+    return settings
 
 
 def _same(one: Any, other: Any) -> bool:
-    """Pyomo's expressions are immutable, so an edit replaces one. A copy of a number is the same number."""
-    is_pyomo = hasattr(one, "is_expression_type") or hasattr(other, "is_expression_type")
-    return one is other or (not is_pyomo and bool(one == other))
+    """Pyomo's expressions are immutable, so an edit replaces one."""
+    return one is other or (isinstance(one, _PLAIN) and isinstance(other, _PLAIN) and bool(one == other))
 
 
 def report_duals(model: Any, gains: Iterable[tuple[Any, float]]) -> None:

@@ -77,7 +77,7 @@ class Evaluator:
     def refresh(self) -> None:
         """Read the parameters again. A box's own data may have changed too, so it gets its inputs afresh."""
         self._parameters = self.program.parameter_values()
-        self._kept: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        self._kept: dict[tuple[bool, int], tuple[np.ndarray, np.ndarray]] = {}
         self._handed.clear()
 
     def rows(self, x: np.ndarray) -> np.ndarray:
@@ -85,10 +85,11 @@ class Evaluator:
         return np.bincount(self._rows, self._entries(0, x))
 
     def objective(self, x: np.ndarray) -> float:
-        return self.sign * float(self._algebraic(0, x)[self._in_objective].sum())
+        return self.sign * float(self._of(self._algebra, 0, x)[self._in_objective].sum())
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
-        return self.sign * np.bincount(self._gradient.columns, self._gradient(self._algebraic(1, x)), len(x))
+        slopes = self._gradient(self._of(self._algebra, 1, x))
+        return self.sign * np.bincount(self._gradient.columns, slopes, len(x))
 
     def constraints(self, x: np.ndarray) -> np.ndarray:
         return self.rows(x)[self.is_live]
@@ -120,7 +121,8 @@ class Evaluator:
             for part in self._parts:
                 finite = np.isfinite(part.evaluate(order, self._point(x), np.ones(self.program.height)))
                 if not finite.all():
-                    # Of a box's Hessian, this names only the box. Elsewhere each row has an equal share.
+                    # Entries come in equal runs, one for each of `rows`. A box's Hessian has no such order,
+                    # so there the name tells only which box it is.
                     rows = part.jacobian_pattern[0] if order == 1 else part.rows
                     row = rows[finite.argmin() * len(rows) // len(finite)]
                     return f"{status} in '{self.program.row_name(row)}'"
@@ -130,15 +132,18 @@ class Evaluator:
         return np.concatenate([self._parameters, x])
 
     def _entries(self, order: int, x: np.ndarray) -> np.ndarray:
-        boxed = [box.evaluate(order, self._point(x)) for box in self._boxes]
-        return np.concatenate([self._algebraic(order, x), *boxed])
+        return np.concatenate([self._of(self._algebra, order, x), self._of(self._boxes, order, x)])
 
-    def _algebraic(self, order: int, x: np.ndarray) -> np.ndarray:
-        """The objective and the constraints are evaluated together, but IPOPT asks for them one by one."""
-        if order not in self._kept or not np.array_equal(self._kept[order][0], x):
-            entries = [part.evaluate(order, self._point(x)) for part in self._algebra]
-            self._kept[order] = x.copy(), np.concatenate(entries)
-        return self._kept[order][1]
+    def _of(self, parts: list[Any], order: int, x: np.ndarray) -> np.ndarray:
+        """The entries of the algebra or of the boxes, which the objective does not need.
+
+        They are kept, since IPOPT asks for the objective and the constraints in turn, and so does the check.
+        """
+        key = parts is self._boxes, order
+        if key not in self._kept or not np.array_equal(self._kept[key][0], x):
+            point = self._point(x)
+            self._kept[key] = x.copy(), np.concatenate([[], *(part.evaluate(order, point) for part in parts)])
+        return self._kept[key][1]
 
 
 class _Sums:
@@ -278,7 +283,7 @@ class _BoxRows:
                 f"{self._name}: the sparsity pattern of its {self._kind} changed. "
                 "Return the same entries in the same order every time, zeros included."
             )
-        return found.data if order == 1 else self._counts * found.data
+        return found.data.copy() if order == 1 else self._counts * found.data
 
     def _call(self, order: int, point: np.ndarray, multipliers: np.ndarray) -> Any:
         model, inputs = self._model, point[self._inputs]

@@ -112,9 +112,10 @@ def test_a_boxs_derivatives_land_on_the_right_variables(inputs, check_derivative
     check_derivatives(Evaluator(program), program.start() + 0.5)
 
 
-def test_boxes_may_be_indexed_and_own_their_variables():
+@pytest.mark.parametrize("shared", [None, CurvedCircle()])
+def test_boxes_may_be_indexed_own_their_variables_and_share_their_code(shared):
     m = pyo.ConcreteModel()
-    m.box = ExternalGreyBoxBlock([2, 8], external_model=lambda m, r: CurvedCircle())
+    m.box = ExternalGreyBoxBlock([2, 8], external_model=lambda m, r: shared or CurvedCircle())
     for r, box in m.box.items():
         box.inputs.setlb(0)
         box.radius = pyo.Constraint(expr=box.inputs["r"] == r)
