@@ -45,9 +45,7 @@ class Categories:
             shares = pd.get_dummies(self.table[name], dtype=float)
         else:
             own = self.shares[self.shares["attribute"] == name]
-            shares = (
-                own.pivot(index="category", columns="label", values="share").reindex(self.index).fillna(0)
-            )
+            shares = own.set_index(["category", "label"])["share"].unstack().reindex(self.index).fillna(0.0)
         return shares.iloc[:, np.argsort(-np.round(self.counts @ shares.to_numpy(), 6), kind="stable")]
 
     def observed(self) -> tuple[Array, Array]:
@@ -274,6 +272,4 @@ def _refuse_stray_rents(table: Table, rents: pd.Series, groups: Array) -> None:
     for row in sorted(strays.index)[:1]:
         usual = amount(rents[row] / np.exp(gaps[row]))
         cause = f"{rents.name} is {rents[row]:,.10g}, but like listings let for about {usual}"
-        table.doubt(
-            row, f"{cause}. Correct it, or say which rents to use with rent_range = [lowest, highest]."
-        )
+        table.doubt(row, f"{cause}. Correct it, or limit the rents with rent_range = [lowest, highest].")

@@ -94,9 +94,7 @@ class CrossValidation(Result):
 def cross_validate(data: RentalData, options: Arguments, rebuild: Rebuild) -> CrossValidation:
     started, count = perf_counter(), options.folds
     if (listings := data.listings) is None:
-        raise InputError(
-            "This market has only categories. Give it listings, which cross-validation holds out."
-        )
+        raise InputError("This market has only categories. Give it listings, so that some can be held out.")
     require_observations(data)
     if options.method == "ex-post":
         raise InputError("The method 'ex-post' predicts nothing, so it cannot be validated. Choose another.")
@@ -158,9 +156,7 @@ def regressed_rents(seen: pd.DataFrame, unseen: pd.DataFrame, rent: str) -> tupl
 def _dummies(labels: pd.DataFrame, seen: int) -> Array:
     """For the labels of the first `seen` rows. As in the market, another gets the mix that the rest imply."""
     blocks = [np.ones((len(labels), 1), bool)]
-    blocks += [
-        column.to_numpy()[:, None] == pd.unique(column.to_numpy()[:seen]) for _, column in labels.items()
-    ]
+    blocks += [column[:, None] == pd.unique(column[:seen]) for column in labels.to_numpy().T]
     design = np.hstack(blocks).astype(float)
     known = np.hstack([np.broadcast_to(block.any(axis=1, keepdims=True), block.shape) for block in blocks])
     moments = design[:seen].T @ design[:seen]

@@ -28,6 +28,7 @@ from rbsm_opt.tables.schema import DeclaredTable
 from rbsm_opt.words import counted, listing
 
 Tables = Mapping[str, DeclaredTable]
+Answers = Mapping[str, tuple[Array, Array]]  # under 'min' or 'max': rents, and households by group and option
 
 MOST_CATEGORIES = 5000  # the check compares each with every other
 _RESERVED = ("category", "count", "mean", "sd", "markup", "income", "utility")
@@ -137,18 +138,14 @@ class RentalData:
     def values(self) -> dict[str, float]:
         """The value of every parameter, as solving needs."""
         if self.unknown:
-            remedy = (
-                "Set each in the model, or estimate them with `rbsm fit` and use the model that it writes."
-            )
+            remedy = "Set each in the model, or estimate them with `rbsm fit` and use the fitted model."
             raise InputError(f"There is no value yet for {listing(self.unknown, 8)}. {remedy}")
         return self.stated
 
     def quality(self, values: Values, weights: Mapping[str, float] | None = None) -> Any:
         """h_k: the utility of living in each category."""
         weights = weights or {}
-        return sum(
-            weights.get(term.attribute, 1.0) * term.quality(values, term.column) for term in self.terms
-        )
+        return sum(weights.get(t.attribute, 1.0) * t.quality(values, t.column) for t in self.terms)
 
     def income(self, values: Values, ranks: Array | int) -> Array:
         return self.incomes.at(values, ranks, self.households)
@@ -161,9 +158,7 @@ class RentalData:
     def option_quality(self) -> Array:
         """By group and option. That of not renting, h_0, is -inf where everybody rents."""
         outside = -np.inf if self.outside is None else self.outside
-        return np.array(
-            [np.append(self.quality(self.values, group.weights), outside) for group in self.groups]
-        )
+        return np.array([[*self.quality(self.values, group.weights), outside] for group in self.groups])
 
     @cached_property
     def worst(self) -> int:
@@ -180,9 +175,7 @@ class RentalData:
         if self.costs is None:
             return steps
         plain = ~np.isin(steps.category, self.costs.category)
-        return SupplySteps(
-            *(np.r_[ours[plain], given] for ours, given in zip(steps, self.costs, strict=True))
-        )
+        return SupplySteps(*map(np.append, (column[plain] for column in steps), self.costs))
 
     @np.errstate(invalid="ignore")
     def outside_range(self) -> tuple[float, float]:

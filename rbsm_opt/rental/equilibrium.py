@@ -15,7 +15,6 @@ game    The same as an assignment market. A buyer is the households of one group
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -24,7 +23,7 @@ import pandas as pd
 
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError
 from rbsm_opt.rental import check
-from rbsm_opt.rental.data import RentalData, ranking
+from rbsm_opt.rental.data import Answers, RentalData, ranking
 from rbsm_opt.rental.schema import Array, Values
 from rbsm_opt.tables.table import vouched
 
@@ -34,8 +33,7 @@ if TYPE_CHECKING:
 SOLVERS = {"lemma": "NumPy", "flow": "HiGHS", "game": "networkx"}  # by formulation
 FEW = 50  # households, whom GAME places at once
 MOST_PAIRS = 20_000_000  # of a household and a step of supply, for GAME
-
-Answers = Mapping[str, tuple[Array, Array]]  # under 'min' or 'max': rents, and households by group and option
+_EXTREMES = {"min": ("min",), "max": ("max",), "both": ("min", "max")}
 
 
 @dataclass(frozen=True)
@@ -66,24 +64,22 @@ class InapplicableError(InputError):
         self.cause = cause
 
 
-def equilibrium(
-    data: RentalData, prices: str, formulation: str = "auto", limit: int | None = None
-) -> Equilibrium:
-    extremes = ("min", "max") if prices == "both" else (prices,)
+def equilibrium(data: RentalData, prices: str, formulation: str, limit: int | None = None) -> Equilibrium:
+    """`prices` is 'min', 'max' or 'both'. With 'auto', a note says why the lemma was passed over."""
     if formulation != "auto":
-        return {"lemma": _by_lemma, "flow": _by_flow, "game": _by_game}[formulation](data, extremes, limit)
+        return {"lemma": _by_lemma, "flow": _by_flow, "game": _by_game}[formulation](data, prices, limit)
     try:
-        return _by_lemma(data, extremes, limit)
+        return _by_lemma(data, prices, limit)
     except InapplicableError as error:
         cause = f"Lemma 4.4 does not apply: {error.cause}"
     if data.households > FEW:
         try:
-            return replace(_by_flow(data, extremes, limit), notes=(f"The flow was used, since {cause}.",))
+            return replace(_by_flow(data, prices, limit), notes=(f"The flow was used, since {cause}.",))
         except ConvergenceError:
             if limit is not None:
                 raise
         cause += ", and the flow did not pass the check"
-    return replace(_by_game(data, extremes, limit), notes=(f"GAME was used, since {cause}.",))
+    return replace(_by_game(data, prices, limit), notes=(f"GAME was used, since {cause}.",))
 
 
 def _checked(data: RentalData, formulation: str, answers: Answers, iterations: int) -> Equilibrium:
@@ -99,9 +95,7 @@ def _checked(data: RentalData, formulation: str, answers: Answers, iterations: i
                     ": a household would give all that it has for a dwelling that it does not get, "
                     "so they are at best a limit"
                 )
-                remedy = (
-                    "Raise the incomes, make the coefficients smaller, or ask for the other extreme alone."
-                )
+                remedy = "Raise the incomes, shrink the coefficients, or ask for the other extreme alone."
             message = f"The {prices}imum rents fail the check ({', '.join(failed)}){cause}. {remedy}"
             raise ConvergenceError(message, data.categories.series(rents, "rent"), errors, iterations)
         worst = {name: max(error, worst.get(name, 0.0)) for name, error in errors.items()}
@@ -140,13 +134,14 @@ def differential_rents(data: RentalData, values: Values, prices: str, order: Arr
     gaps = -np.diff(np.take_along_axis(quality, order, axis=1))
     indifferent = np.cumsum(data.categories.counts[order], axis=1) + (prices == "min")
     incomes = data.income(values, np.minimum(indifferent, data.households))
-    vacant = indifferent > data.households  # nobody competes for a category with vacancies
+    contested = indifferent <= data.households  # a category with vacancies lets for its reserve
 
     ranked = np.take_along_axis(np.broadcast_to(data.reserves(values), quality.shape), order, axis=1)
     for k in reversed(range(gaps.shape[1])):
         gap, below = gaps[:, k, None], ranked[:, k + 1, None]
-        bid = np.where(gap == 0, below, below + g.premium(values, incomes[:, k, None] - below, gap))
-        ranked[:, k, None] = np.where(vacant[:, k, None], ranked[:, k, None], bid)
+        premium = g.premium(values, incomes[:, k, None] - below, gap)
+        premium[gap == 0] = 0.0  # even for a household with nothing left
+        np.add(below, premium, out=ranked[:, k, None], where=contested[:, k, None])
     ranked[~(incomes - ranked >= g.subsistence(values))] = np.nan
     return np.take_along_axis(ranked, np.argsort(order), axis=1)
 
@@ -162,7 +157,7 @@ def qualities_behind(data: RentalData, values: Values, rents: Array) -> Array:
     return quality
 
 
-def _by_lemma(data: RentalData, extremes: tuple[str, ...], limit: int | None) -> Equilibrium:
+def _by_lemma(data: RentalData, prices: str, limit: int | None) -> Equilibrium:
     values, index = data.values, data.categories.index
     if data.has_tastes:
         raise InapplicableError("households differ in their tastes")
@@ -170,28 +165,28 @@ def _by_lemma(data: RentalData, extremes: tuple[str, ...], limit: int | None) ->
     order = ranking(data.quality(values))
     last, households = boundaries(data, order), np.zeros((1, len(order) + 1), np.int64)
     households[0, order] = np.diff(last, prepend=0)
-    answers = {prices: (differential_rents(data, values, prices)[0], households) for prices in extremes}
-    for prices, (rents, _) in answers.items():
+    answers = {}
+    for extreme in _EXTREMES[prices]:
+        rents = differential_rents(data, values, extreme)[0]
+        answers[extreme] = rents, households
         for rank in np.flatnonzero(np.isnan(rents[order]))[::-1]:  # the lowest, from which the others follow
             category = index[order[rank]]
-            income = data.income(values, min(last[rank] + (prices == "min"), data.households))
+            income = data.income(values, min(last[rank] + (extreme == "min"), data.households))
             cause = (
-                f"the {prices}imum rent of '{category}' would take more than the household that sets it "
+                f"the {extreme}imum rent of '{category}' would take more than the household that sets it "
                 f"can spare from its income of {income:,.6g}"
             )
             if data.outside is not None or data.costs is not None:
                 raise InapplicableError(cause)
             remedy = "Raise the incomes, or make the coefficients smaller."
-            details = {"category": category, "prices": prices}
+            details = {"category": category, "prices": extreme}
             raise InfeasibleError(f"Condition (1) of Lemma 4.4 fails: {cause}. {remedy}", details)
     try:  # the check is what tells whether the lemma's other conditions hold
         found = _checked(data, "lemma", answers, len(order) - 1)
     except ConvergenceError as error:
         failed = set(check.failures(error.residuals))
         if data.outside is not None and "outside" in failed:
-            cause = (
-                f"some households would rather not rent, as outside is above {data.outside_range()[1]:.6g}"
-            )
+            cause = f"some would rather not rent, as outside is above {data.outside_range()[1]:.6g}"
         elif data.categories.markups.any() or (data.costs and failed & {"landlords", "extreme"}):
             cause = "at its rents, landlords' costs would change the number of units that are let"
         else:
@@ -203,10 +198,10 @@ def _by_lemma(data: RentalData, extremes: tuple[str, ...], limit: int | None) ->
     return found
 
 
-def _by_flow(data: RentalData, extremes: tuple[str, ...], limit: int | None) -> Equilibrium:
+def _by_flow(data: RentalData, prices: str, limit: int | None) -> Equilibrium:
     from rbsm_opt.rental.flow import solve_flow  # late, as most markets need no HiGHS
 
-    return _checked(data, "flow", *solve_flow(data, extremes, limit))
+    return _checked(data, "flow", *solve_flow(data, _EXTREMES[prices], limit))
 
 
 def to_assignment(data: RentalData) -> tuple[AssignmentMarket, pd.DataFrame, pd.DataFrame]:
@@ -254,12 +249,10 @@ def _buyers(data: RentalData) -> pd.DataFrame:
     return pd.concat(tables)
 
 
-def _by_game(data: RentalData, extremes: tuple[str, ...], limit: int | None) -> Equilibrium:
+def _by_game(data: RentalData, prices: str, limit: int | None) -> Equilibrium:
     market, buyers, goods = to_assignment(data)
     try:
-        result = market.solve(
-            "game", prices="both" if len(extremes) > 1 else extremes[0], max_iterations=limit
-        )
+        result = market.solve("game", prices=prices, max_iterations=limit)
     except InfeasibleError as error:  # its proof, in this market's terms
         income = buyers["wealth"][error.details["buyer"]]
         category = data.categories.index[goods["category"][error.details["good"]]]
@@ -270,8 +263,8 @@ def _by_game(data: RentalData, extremes: tuple[str, ...], limit: int | None) -> 
             error.details,
         ) from None
     answers, iterations = {}, result.run.iterations
-    for extreme in extremes:
-        if (prices := result.prices[f"{extreme}_price"]).isna().any():  # the warning says why
+    for extreme in _EXTREMES[prices]:
+        if (paid := result.prices[f"{extreme}_price"]).isna().any():  # the warning says why
             raise ConvergenceError(f"{result.warnings[0]} Or ask for the other alone.", iterations=iterations)
         sold = result.allocation[result.allocation["equilibrium"] == extreme]
         places = buyers["group"][sold["buyer"]].to_numpy(), goods["category"][sold["good"]].to_numpy()
@@ -279,5 +272,5 @@ def _by_game(data: RentalData, extremes: tuple[str, ...], limit: int | None) -> 
         np.add.at(households, places, sold["count"].to_numpy(np.int64))
         households[:, -1] = [group.households for group in data.groups] - households.sum(axis=1)
         # The steps that are let all have the price of the category's cheapest.
-        answers[extreme] = prices.groupby(goods["category"]).min().to_numpy(), households
+        answers[extreme] = paid.groupby(goods["category"]).min().to_numpy(), households
     return replace(_checked(data, "game", answers, iterations), warnings=result.warnings)

@@ -121,9 +121,7 @@ class Estimate(Result):
         size = f"{data.households:,} listings in {len(data.categories.index):,} categories"
         notes = [f"{size}, which explain {explained:.1%} of the variation in rents.", *data.account()]
         if data.unsplit:
-            notes += [
-                "Each listing's own rent is fitted. Eta sees only category means, so cross-validate too."
-            ]
+            notes += ["Each listing's own rent is fitted. Eta sees only categories, so cross-validate too."]
         shown = self._table.drop(columns=["at_bound", "identified"])
         return Overview(
             f"Fitted with eta {self.eta:.4f}",
@@ -276,9 +274,7 @@ def _solved(fitted: Any) -> RentalResult:
 def _ex_post(data: RentalData, options: Arguments, rebuild: Rebuild) -> Estimate:
     """Theorem 6.1: with a quality of its own for each category, any mean rents are an equilibrium."""
     if needed := [name for name in data.unknown if name.startswith(("utility.", "income."))]:
-        raise InputError(
-            f"The method 'ex-post' estimates only qualities. Give a value for {listing(needed)}."
-        )
+        raise InputError(f"The method 'ex-post' fits only qualities. Give a value for {listing(needed)}.")
     means = data.categories.observed()[0]
     categories = data.categories.table.assign(quality=qualities_behind(data, data.stated, means))
     if not np.isfinite(categories["quality"]).all():
@@ -288,9 +284,7 @@ def _ex_post(data: RentalData, options: Arguments, rebuild: Rebuild) -> Estimate
     result = _solved(rebuild(categories, None, data.summarised_settings(data.stated) | own))
     estimates = categories["quality"].drop(categories["mean"].idxmin()).add_prefix("quality.")
     estimates["lowest_rent"] = means.min()
-    table = pd.DataFrame({"estimate": estimates, "at_bound": False, "identified": True}).rename_axis(
-        "parameter"
-    )
+    table = estimates.rename_axis("parameter").to_frame("estimate").assign(at_bound=False, identified=True)
     run, warning = Run("ex-post", "NumPy", len(table) - 1, 0.0), _TOO_MANY.format(len(table), len(table))
     return Estimate(run, result.residual, (warning,), result, table, data, options.seed)
 
@@ -303,9 +297,8 @@ def _method(problem: EstimationProblem, name: str, options: Arguments) -> tuple[
         method = IpoptSearch(problem, options)
         return method, method.run
     descend, solver = (search.grid, "NumPy") if name == "grid" else (search.gauss_newton, "SciPy")
-    return partial(descend, limit=options.max_iterations), Run(
-        name, solver, 0, 0.0, variables=len(problem.names)
-    )
+    run = Run(name, solver, 0, 0.0, variables=len(problem.names))
+    return partial(descend, limit=options.max_iterations), run
 
 
 def _searched(data: RentalData, name: str, options: Arguments, rebuild: Rebuild) -> Estimate:
@@ -384,9 +377,7 @@ def _doubts(problem: EstimationProblem, point: Array, identified: Array) -> list
                 f"{amount(-slack.min())} more than households of its rank can pay. Give incomes in the money "
                 "and period of the rents, or raise the lowest under [income]."
             )
-        warnings.append(
-            "At the estimate some household spends all that it can on rent, which bounds the fit."
-        )
+        warnings.append("At the estimate some household spends all it can on rent, which bounds the fit.")
     if not identified.all():
         remedy = "Set some of them to a number in the model, so that they are not estimated."
         if len(alike := Combinations(data, problem.values(point)).confounded()) > 1:

@@ -18,7 +18,7 @@ import numpy as np
 from scipy import sparse
 
 from rbsm_opt.errors import ConvergenceError
-from rbsm_opt.rental.data import RentalData, ranking
+from rbsm_opt.rental.data import Answers, RentalData, ranking
 from rbsm_opt.rental.schema import Array
 from rbsm_opt.solvers.linear import LinearSolution, solve_linear
 
@@ -32,10 +32,8 @@ _OPTIONS = {
 }
 
 
-def solve_flow(
-    data: RentalData, extremes: tuple[str, ...], limit: int | None
-) -> tuple[dict[str, tuple[Array, Array]], int]:
-    """For each extreme the rents, and the households by group and option. Then the number of programs."""
+def solve_flow(data: RentalData, extremes: tuple[str, ...], limit: int | None) -> tuple[Answers, int]:
+    """The answers, and the number of programs that they took."""
     data.outside_value()  # refuses a market in which not everybody can rent
     network, answers, programs = _Network(data), {}, 0
     limit = PROGRAMS * len(extremes) if limit is None else limit
@@ -87,6 +85,7 @@ class _Network:
         nodes = sparse.eye_array(end, end + 1, format="csc")
         return sparse.csr_array(nodes[:, tails] - nodes[:, heads])
 
+    @np.errstate(all="ignore")
     def _premiums(self, ranks: Array) -> Array:
         """What the households of these ranks would pay for each move, within their budgets."""
         data, values = self._data, self._data.values
@@ -110,9 +109,8 @@ class _Network:
         # A sliver of a household more (less) at every node picks the highest (lowest) duals.
         net += (0.25 if prices == "max" else -0.25) / len(net)
 
-        found = self._last = solve_linear(
-            costs, self._matrix, net, net, 0, most, start=self._last, options=_OPTIONS
-        )
+        found = solve_linear(costs, self._matrix, net, net, 0, most, start=self._last, options=_OPTIONS)
+        self._last = found
         moving, duals = found.x[: len(premiums)].reshape(middles.shape), unit * found.row_prices
         self._movers, self._bids = np.rint(moving.sum(axis=2)), duals[:exits].reshape(self._order.shape)
         self.rents = np.maximum(duals[exits:], self._cheapest)  # an empty category is offered at its cost

@@ -116,7 +116,6 @@ class Consumption:
             utility = self.utility(values, np.asarray(money + self.shift(values), float))
         return np.where(money >= self.subsistence(values), utility, -np.inf)
 
-    @np.errstate(all="ignore")
     def premium(self, values: Values, money: Any, gain: Any) -> Array:
         """The most that a household would pay for a gain in quality; NaN if it would give all that it has.
 

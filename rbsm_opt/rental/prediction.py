@@ -92,18 +92,17 @@ class Dwellings:
     """A market's attributes for some dwellings. A label that it lacks has the code -1, and no effect."""
 
     def __init__(self, data: RentalData, table: pd.DataFrame) -> None:
-        self.size, self._labels = len(table), data.categories.labels
+        self.size = len(table)
+        self._labels = {name: shares.columns for name, shares in data.categories.labels.items()}
         self._curves = [term for term in data.terms if term.label is None]
         self._numbers = {term.attribute: table[term.attribute].to_numpy() for term in self._curves}
-        self.codes = {
-            name: own.columns.get_indexer(pd.Index(table[name])) for name, own in self._labels.items()
-        }
+        self.codes = {name: known.get_indexer(pd.Index(table[name])) for name, known in self._labels.items()}
 
     def column(self, term: QualityTerm) -> Array:
         """A term's x for each dwelling."""
         if term.label is None:
             return self._numbers[term.attribute]
-        code = self._labels[term.attribute].columns.get_loc(term.label)
+        code = self._labels[term.attribute].get_loc(term.label)
         return np.asarray(self.codes[term.attribute] == code, float)
 
     def quality(self, values: Values) -> Array:
@@ -224,18 +223,14 @@ def _beyond_chance(categories: Categories, a: str, b: str) -> Array:
     by_chance = (of_a.T * counts.where(counts.index.isin(rows["category"]), 0) @ of_b).to_numpy()
     excess = pairs.reshape(by_chance.shape) - by_chance
     agrees = np.allclose(np.r_[excess.sum(axis=0), excess.sum(axis=1)], 0, atol=1e-6)
-    return (
-        excess if agrees else np.zeros_like(excess)
-    )  # one attribute's shares were edited, and the pairs not
+    return excess if agrees else np.zeros_like(excess)  # as when only one attribute's shares were edited
 
 
 def predict(data: RentalData, found: Equilibrium, source: Source) -> tuple[pd.DataFrame, list[str]]:
     """`Prediction.table`, without the columns of an earlier run, and the warnings."""
     if isinstance(source, pd.DataFrame):
         frame = _without_predictions(source)
-        table = Table.of(
-            frame.assign(caveat="-"), "listings"
-        )  # a table skips blank rows, so none may be blank
+        table = Table.of(frame.assign(caveat="-"), "listings")  # a blank row would be skipped
     else:
         table = read_file(source) if isinstance(source, str | PathLike) else Table.of(source, "listings")
         frame = _without_predictions(table.frame(data.categories.labels))

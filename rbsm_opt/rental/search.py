@@ -109,9 +109,7 @@ class EstimationProblem:
 
     @np.errstate(over="ignore")
     def loss(self, points: Array) -> Array:
-        return np.concatenate(
-            [(self.feasible_errors(some) ** 2).sum(axis=1) for some in self._batches(points)]
-        )
+        return np.hstack([(self.feasible_errors(some) ** 2).sum(axis=1) for some in self._batches(points)])
 
     def _batches(self, points: Array) -> list[Array]:
         points, size = np.atleast_2d(points), max(1, _CELLS // len(self.weights))

@@ -214,9 +214,7 @@ def likelihood_ratio(categories: Categories, rents: Array, options: Arguments) -
 
 def _deviations(categories: Categories, sd: float | None) -> Array:
     if sd is None and "sd" not in categories.table:
-        raise InputError(
-            "The categories have no column 'sd'. Pass sd, the standard deviation of listed rents."
-        )
+        raise InputError("The categories have no column 'sd'. Pass sd, the standard deviation of rents.")
     return categories.table["sd"].to_numpy() if sd is None else np.full(len(categories.index), sd)
 
 

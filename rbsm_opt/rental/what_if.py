@@ -39,9 +39,7 @@ _ANCHORS = {  # with what each assumes
 }
 
 
-def changed_stock(
-    data: RentalData, extra_units: ByCategory, attributes: Mapping[str, Change]
-) -> pd.DataFrame:
+def changed_stock(data: RentalData, extra_units: ByCategory, changes: Mapping[str, Change]) -> pd.DataFrame:
     """The table `categories`, without the rents that were observed before the change."""
     categories = data.categories
     table = categories.table.drop(columns=["mean", "sd"], errors="ignore")
@@ -53,7 +51,7 @@ def changed_stock(
         if units < (least := 1 - counts[category]):
             raise InputError(f"extra_units: {category} is {units}. It must be at least {least}.")
         counts[category] += units
-    for name, change in attributes.items():
+    for name, change in changes.items():
         if name not in categories.attributes:
             raise InputError(f"There is no attribute '{name}'. {suggestion(name, categories.attributes)}")
         if name in categories.mixed:
@@ -65,9 +63,7 @@ def changed_stock(
 
 def _by_category(given: ByCategory, index: pd.Index, name: str) -> dict[str, Any]:
     if not isinstance(given, Mapping | pd.Series):
-        raise InputError(
-            f"{name}: expected a dictionary or a Series by category, not {type(given).__name__}."
-        )
+        raise InputError(f"{name}: give a dictionary or a Series by category, not {type(given).__name__}.")
     cells = {str(category): value for category, value in given.items() if value is not None}
     for category in (category for category in cells if category not in index):
         raise InputError(f"{name}: no category '{category}'. {suggestion(category, index)}")
@@ -92,7 +88,7 @@ def added_stock(categories: Categories, table: Table) -> tuple[pd.DataFrame, pd.
 
 def _solved_before(before: RentalData, prices: str) -> Equilibrium:
     with prefixed("Before the change: "):
-        return equilibrium(before, prices)
+        return equilibrium(before, prices, "auto")
 
 
 def markups(before: RentalData, after: RentalData) -> Array:
@@ -108,6 +104,7 @@ def markups(before: RentalData, after: RentalData) -> Array:
     marginal = np.lexsort((incomes, old.rents[homes]))[0]
     group, home = groups[marginal], homes[marginal]
 
+    @np.errstate(all="ignore")
     def bids(data: RentalData) -> Array:
         g, values = data.consumption, data.values
         gains = data.quality(values, before.groups[group].weights) - before.option_quality[group, home]
@@ -158,7 +155,5 @@ def anchor_warnings(data: RentalData, found: Equilibrium) -> list[str]:
         return [f"{cause}. They live in spare units of '{index[worst]}', at the lowest rent."]
     heirs = index[cheapest & (quality > quality[worst])]
     if len(heirs) and not let[worst]:
-        return [
-            f"'{index[worst]}' stands empty, and '{heirs[0]}' lets for the lowest rent, {amount(lowest)}."
-        ]
+        return [f"'{index[worst]}' stands empty. '{heirs[0]}' lets for the lowest rent, {amount(lowest)}."]
     return []

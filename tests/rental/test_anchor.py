@@ -99,7 +99,7 @@ def test_landlords_do_not_pay_tenants_to_stay():
 
 def test_a_market_that_was_not_made_by_what_if_also_says_when_its_anchor_matters():
     (vacant,) = ladder([20, 5, 0], [2, 2, 2], utility={"form": "linear"}, households=3).solve().warnings
-    assert "'c' stands empty, and 'b' lets for the lowest rent, 10" in vacant
+    assert "'c' stands empty. 'b' lets for the lowest rent, 10" in vacant
     (crowded,) = ladder([1, 0], [2, 2], households=7).solve().warnings
     assert "3 households more than its listed units" in crowded
     with pytest.raises(rb.InputError, match="Make the market with what_if"):

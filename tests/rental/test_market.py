@@ -47,7 +47,7 @@ def test_a_changed_market_is_not_compared_with_the_old_listings(tokyo):
     [
         ({"extra_units": {"Mitaka 25-54": 5}}, "Did you mean 'Mitaka 25-45'"),
         ({"extra_units": {"Takao 5-25": -103}}, "at least -102"),
-        ({"extra_units": 5}, "expected a dictionary"),
+        ({"extra_units": 5}, "give a dictionary"),
         ({"attributes": {"tme": {}}}, "Did you mean 'time'"),
         ({"attributes": {"time": lambda time: [1, 2]}}, "or a Series by category, not list"),
         ({"income_factor": 0}, "above 0"),
@@ -108,3 +108,9 @@ def test_each_way_of_writing_a_value_solves_alike():
 def test_bad_settings_are_explained(settings, message):
     with pytest.raises(rb.InputError, match=message):
         ladder([1, 0], [2, 2], **settings).solve()
+
+
+def test_a_market_gives_the_value_of_every_parameter():
+    parameters = ladder([1, 0], [2, 2], lowest_rent="free").parameters
+    assert parameters[["h.coefficient", "utility.exponent", "income.high"]].tolist() == [1, 0.5, 400]
+    assert list(parameters.index[parameters.isna()]) == ["lowest_rent"]

@@ -1,12 +1,15 @@
 import pickle
+import re
 import subprocess
 import sys
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy import sparse
 
+import rbsm_opt
 from rbsm_opt.errors import InputError
 from rbsm_opt.solvers.linear import LinearProgram, solve_linear
 
@@ -205,3 +208,9 @@ def test_a_search_among_integers_that_is_cut_short_gives_its_best_point_but_no_o
     found = solve_linear(-weights.sum(axis=0), weights, 0, 20, 0, 1, integer=True, options=options)
     assert found.status == "solution limit reached"
     assert (weights @ found.x <= 20).all()
+
+
+def test_there_is_no_other_route_to_highs():
+    route = re.compile(r"(import|from) highspy|\b(linprog|milp)\(")
+    files = Path(rbsm_opt.__file__).parent.rglob("*.py")
+    assert [file.name for file in files if route.search(file.read_text(encoding="utf-8"))] == ["linear.py"]
