@@ -143,7 +143,9 @@ def differential_rents(data: RentalData, values: Values, prices: str, order: Arr
         premium[gap == 0] = 0.0  # even for a household with nothing left
         np.add(below, premium, out=ranked[:, k, None], where=contested[:, k, None])
     ranked[~(incomes - ranked >= g.subsistence(values))] = np.nan
-    return np.take_along_axis(ranked, np.argsort(order), axis=1)
+    rents = np.empty(quality.shape)
+    np.put_along_axis(rents, order, ranked, axis=1)
+    return rents
 
 
 @np.errstate(invalid="ignore")
