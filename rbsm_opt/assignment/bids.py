@@ -1,57 +1,60 @@
-"""What buyers would pay: the market as the solvers see it."""
+"""What buyers would pay: the market as the solvers see it.
+
+A buyer who holds a good at `price` is indifferent to another, which is worth `gain` more, at the bid b with
+
+    gain + g(wealth - b) = g(wealth - price)        (Caplin and Leahy, equation 4.1)
+
+There is a class for each form of g, the utility of money. Each form is continued below zero money, so that
+the search always has a path to follow. Budgets are enforced by the search itself.
+
+A buyer's position is never held as a utility, but as a pair and its good's price. So all comparisons are
+in money, and equal values give exactly equal prices however flat the utility is.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
+from scipy.optimize import brentq
 
-from rbsm_opt.assignment.custom import Custom
 from rbsm_opt.assignment.data import Array, AssignmentData, Indices
-from rbsm_opt.assignment.utility import Exponential, Linear, Log, Power, Utility
 from rbsm_opt.errors import InputError
 
-FORMS: dict[str, Callable[..., Utility]] = {
-    "linear": Linear,
-    "log": Log,
-    "exponential": Exponential,
-    "power": Power,
-}
 CHUNK = 2**13  # bids at once, so that the working arrays stay in the cache
 SAMPLE = 500  # pairs from which the size of prices is judged
+FARTHEST = 1e12  # times wealth: a good that needs a larger gift to be chosen is never chosen
 
 
-@dataclass(frozen=True, eq=False)
 class Bids:
-    """A buyer's position is never held as a utility but as a pair and its good's price.
+    """Under linear utility, g(c) = c. The other forms replace `indifference` and `one_indifference`."""
 
-    So all comparisons are in money, and equal values give exactly equal prices however flat the utility is.
-    """
+    def __init__(self, market: AssignmentData) -> None:
+        self.market = market
+        # The largest sum of money, other than prices, whose rounding enters a bid.
+        self.magnitude = 0.0
 
-    market: AssignmentData
-    utility: Utility
-
-    @classmethod
-    def of(cls, market: AssignmentData) -> Bids:
-        if market.function:
-            labels = list(market.buyers), [*market.goods, None]
-            utility: Utility = Custom(market.wealth, market.function, *labels, market.labelled)
-            assert isinstance(utility, Custom)
-            utility.check(market.pairs)
-        else:
-            utility = FORMS[market.form](market.wealth, **market.parameters)
-        bids = cls(market, utility)
+    @staticmethod
+    def of(market: AssignmentData) -> Bids:
+        forms = {"linear": Bids, "log": Log, "exponential": Exponential, "power": Power, "function": Custom}
+        bids = forms[market.form](market)
         if not bids.willingness.max() < np.inf:
-            raise InputError(
-                "What buyers would pay is more than a number can hold. Use larger units of money."
-            )
+            raise InputError("Buyers would pay more than a number can hold. Use larger units of money.")
         return bids
 
+    def indifference(self, buyer: Any, held: Any, price: Any, good: Any, gain: Any) -> Array:
+        """The bid b of the equation above, or -inf if none will do. The arguments broadcast together."""
+        return price + gain
+
+    def one_indifference(self, buyer: int, held: int, price: float, good: int, gain: float) -> float:
+        """The same for plain numbers. Chains are priced link by link, where NumPy is ten times slower."""
+        return price + gain
+
     def bid(self, held: Any, price: Any, pair: Any) -> Array:
-        """The price at which a buyer is indifferent between `pair` and `held` at `price` (4.1)."""
+        """The price at which a buyer is indifferent between `pair` and the pair `held` at `price`."""
         if np.size(pair) > CHUNK:
             held, price, pair = np.broadcast_arrays(held, price, pair)
             parts = (slice(start, start + CHUNK) for start in range(0, len(pair), CHUNK))
@@ -60,20 +63,24 @@ class Bids:
         gain = pairs.value[pair] - pairs.value[held]
         own, other = (pairs.good[held], pairs.good[pair]) if self.market.labelled else (0, 0)
         with np.errstate(all="ignore"):
-            return self.utility.bid(pairs.buyer[pair], own, price, other, gain)
+            return self.indifference(pairs.buyer[pair], own, price, other, gain)
 
     @cached_property
     def one_bid(self) -> Callable[[int, float, int], float]:
         """`bid` for plain numbers. It is the inner loop of bracketing, so everything is looked up once."""
-        pairs, indifference = self.market.pairs, self.utility.one_bid
-        buyer, good = pairs.buyer.data, pairs.good.data
-        value = cast("Sequence[float]", pairs.value.data)
+        pairs, indifference = self.market.pairs, self.one_indifference
+        buyer, good, value = pairs.buyer.data, pairs.good.data, pairs.value.data
         return lambda held, price, pair: indifference(
             buyer[pair], good[held], price, good[pair], value[pair] - value[held]
         )
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"market": self.market, "utility": self.utility}
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.market,)  # without `one_bid`, which cannot be pickled
+
+    @cached_property
+    def traits(self) -> list[list[float]]:
+        """By buyer, wealth and then the parameters of the form, as plain numbers."""
+        return np.column_stack([self.market.wealth, *self.market.parameters.values()]).tolist()
 
     @cached_property
     def willingness(self) -> Array:
@@ -98,16 +105,129 @@ class Bids:
     @cached_property
     def scale(self) -> float:
         """A usual difference in money between two choices of one buyer, which no single buyer can sway."""
-        pairs, reserves = self.market.pairs, self.market.reserves
+        pairs = self.market.pairs
         held = np.flatnonzero(pairs.good != self.market.null)
         held = held[:: len(held) // SAMPLE + 1]
-        price = reserves[pairs.good[held]]
-        gaps = np.fmin(
-            *(np.abs(self.bid(a, price, b) - price) for a, b in ((held, held + 1), (held + 1, held)))
-        )
-        gaps = np.sort(gaps[(gaps > 0) & (gaps < np.inf)])
-        return max(gaps[(len(gaps) - 1) // 2] if len(gaps) else 1.0, self.utility.magnitude)
+        price = self.market.reserves[pairs.good[held]]
+        forth, back = self.bid(held, price, held + 1), self.bid(held + 1, price, held)
+        return max(usual_gap(np.fmin(np.abs(forth - price), np.abs(back - price))), self.magnitude)
 
     def tolerance(self, prices: Any, relative: float) -> Any:
         """What counts as rounding: a share of a price, and a thousandth of that share of the scale."""
         return relative * (abs(prices) + 1e-3 * self.scale)
+
+
+def usual_gap(gaps: Array) -> float:
+    """The lower median of those that are positive and finite, or 1 if none is."""
+    gaps = np.sort(gaps[(gaps > 0) & (gaps < np.inf)])
+    return gaps[(len(gaps) - 1) // 2] if len(gaps) else 1.0
+
+
+class Log(Bids):
+    """g(c) = ln c, under which bids are affine in prices (6.4)."""
+
+    def indifference(self, buyer: Any, held: Any, price: Any, good: Any, gain: Any) -> Array:
+        return price - (self.market.wealth[buyer] - price) * np.expm1(np.minimum(-gain, 700.0))
+
+    def one_indifference(self, buyer: int, held: int, price: float, good: int, gain: float) -> float:
+        return price - (self.market.wealth.item(buyer) - price) * math.expm1(min(-gain, 700.0))
+
+
+class Exponential(Bids):
+    """g(c) = -exp(-alpha c) (6.1). Bids are taken in logarithms, since exp(alpha wealth) may overflow."""
+
+    def indifference(self, buyer: Any, held: Any, price: Any, good: Any, gain: Any) -> Array:
+        alpha = self.market.parameters["alpha"][buyer]
+        size = np.log(np.abs(gain)) + alpha * (self.market.wealth[buyer] - price)
+        change = np.where(gain > 0, np.logaddexp(0.0, size), np.log1p(-np.exp(np.minimum(size, 0.0))))
+        return np.fmax(price + change / alpha, -np.inf)  # NaN becomes -inf
+
+    def one_indifference(self, buyer: int, held: int, price: float, good: int, gain: float) -> float:
+        wealth, alpha = self.traits[buyer]
+        size = alpha * (wealth - price)
+        if size < 500 and (change := gain * math.exp(size)) > -1:
+            return price + math.log1p(change) / alpha
+        with np.errstate(all="ignore"):
+            return float(self.indifference(buyer, held, price, good, gain))
+
+
+class Power(Bids):
+    """g(c) = scale (c + shift)^exponent, where scale and exponent have the same sign."""
+
+    def indifference(self, buyer: Any, held: Any, price: Any, good: Any, gain: Any) -> Array:
+        scale, shift, exponent = (column[buyer] for column in self.market.parameters.values())
+        means = self.market.wealth[buyer] + shift
+        money = means - price
+        change = -gain / (scale * money**exponent)
+        bid = price - money * np.expm1(np.log1p(change) / exponent)  # exact however small beside wealth
+        if (usual := (money > 0) & (change > -1)).all():
+            return bid
+        left = _power(_power(money, exponent) - gain / scale, 1 / exponent)
+        return np.where(usual, bid, np.where(gain == 0, price, means - left))
+
+    def one_indifference(self, buyer: int, held: int, price: float, good: int, gain: float) -> float:
+        wealth, scale, shift, exponent = self.traits[buyer]
+        money = wealth + shift - price
+        try:
+            if money > 0 and (change := -gain / (scale * money**exponent)) > -1:
+                return price - money * math.expm1(math.log1p(change) / exponent)
+        except (OverflowError, ZeroDivisionError):
+            pass
+        with np.errstate(all="ignore"):
+            return float(self.indifference(buyer, held, price, good, gain))
+
+
+def _power(base: Any, exponent: Any) -> Array:
+    """Monotone on the whole line: odd for a positive exponent, and infinite below zero for a negative one."""
+    return np.where((base < 0) & (exponent < 0), np.inf, np.copysign(np.abs(base) ** exponent, base))
+
+
+class Custom(Bids):
+    """The user's own function, inverted by bracketing.
+
+    It is never called with negative money: there the utility goes on in a straight line.
+    """
+
+    def __init__(self, market: AssignmentData) -> None:
+        """Refuses a function that is seen not to increase (Assumption A1)."""
+        super().__init__(market)
+        self.magnitude = 10 * float(np.median(market.wealth))  # the function sees only wealth - price
+        tried = market.pairs if market.labelled else market.pairs[market.pairs.outside]
+        for buyer, good in zip(tried.buyer, tried.good, strict=True):
+            levels = [market.call(buyer, good, share * market.wealth[buyer]) for share in (0.01, 0.3, 0.7, 1)]
+            if not (np.diff(levels) > 0).all():
+                raise InputError(
+                    f"utility: the function does not increase with money for buyer '{market.buyers[buyer]}'. "
+                    "It must be continuous and strictly increasing."
+                )
+
+    def indifference(self, buyer: Any, held: Any, price: Any, good: Any, gain: Any) -> Array:
+        return np.vectorize(self.one_indifference, [float])(buyer, held, price, good, gain)
+
+    def one_indifference(self, buyer: int, held: int, price: float, good: int, gain: float) -> float:
+        if not math.isfinite(gain + price):
+            return gain if math.isinf(gain) else price
+        if gain == 0 and (held == good or not self.market.labelled):
+            return price
+        call, wealth = self.market.call, self.market.wealth.item(buyer)
+        level = call(buyer, held, max(wealth - price, 0.0))
+        if price > wealth:
+            level -= (price - wealth) * (call(buyer, held, wealth) - level) / wealth
+        if level == -math.inf:
+            return price
+        return wealth - self._money_for(buyer, good, level - gain)
+
+    def _money_for(self, buyer: int, good: int, level: float) -> float:
+        call, wealth = self.market.call, self.market.wealth.item(buyer)
+        if (broke := call(buyer, good, 0.0)) >= level:
+            return wealth * (level - broke) / (call(buyer, good, wealth) - broke)
+        low, high = 0.0, wealth
+        while call(buyer, good, high) < level:
+            if high > FARTHEST * wealth:
+                return math.inf
+            low, high = high, 4 * high
+
+        def excess(money: float) -> float:
+            return max(call(buyer, good, money) - level, -1e100)  # finite, for brentq
+
+        return float(brentq(excess, low, high, xtol=1e-16 * wealth, rtol=1e-15, maxiter=500))

@@ -5,28 +5,24 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from time import perf_counter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
-from rbsm_opt.assignment import messages
 from rbsm_opt.assignment.bids import Bids
-from rbsm_opt.assignment.certificate.hall import Verdict, verdict
+from rbsm_opt.assignment.certificate import CONDITIONS
+from rbsm_opt.assignment.chains import Structure, structures
 from rbsm_opt.assignment.data import Extreme
-from rbsm_opt.assignment.enumeration import Structure, structures
-from rbsm_opt.assignment.game.search import Iterations
-from rbsm_opt.assignment.labels import size_of
+from rbsm_opt.assignment.game import Iterations
 from rbsm_opt.assignment.reading import by_good, read
 from rbsm_opt.assignment.result import AssignmentResult
 from rbsm_opt.assignment.schema import SCHEMA
 from rbsm_opt.assignment.settings import Arguments
-from rbsm_opt.assignment.solving import ExtremeSolver
+from rbsm_opt.assignment.solving import ExtremeSolver, market_warnings, price_warnings
+from rbsm_opt.assignment.verdict import Verdict, verdict
 from rbsm_opt.core import Run
 from rbsm_opt.errors import ConvergenceError, InputError
 from rbsm_opt.tables.market import DeclaredMarket, Inputs
-
-if TYPE_CHECKING:
-    from rbsm_opt.assignment.lp import LinearPrograms
 
 
 @dataclass(frozen=True)
@@ -138,8 +134,8 @@ class AssignmentMarket(DeclaredMarket):
         if len(self._bids.overspending):
             self.solve(prices="min")
             reason = "one was found and certified"
-        text = f"An equilibrium exists: {reason}.\n{size_of(self._data)}."
-        return Existence(text, tuple(messages.market_warnings(self._bids)))
+        text = f"An equilibrium exists: {reason}.\n{self._data}."
+        return Existence(text, tuple(market_warnings(self._bids)))
 
     def solve(  # type: ignore[override]
         self,
@@ -180,34 +176,32 @@ class AssignmentMarket(DeclaredMarket):
         options = Arguments.checked(given | {"max_iterations": max_iterations}, "solve")
         extremes: tuple[Extreme, ...] = ("min", "max") if options.prices == "both" else (options.prices,)
         iterations = Iterations(options.max_iterations, [] if options.trace else None)
-        programs = self._programs(options.trace) if options.formulation == "lp" else None
+        solver = ExtremeSolver(self._data, self._bids, iterations)
+        if options.formulation == "lp":
+            if self._data.form != "linear":
+                raise InputError("The formulation 'lp' needs linear utility. Use 'game'.")
+            if options.trace:
+                raise InputError("Only the formulation 'game' has steps to trace. Use it, or leave that out.")
+            from rbsm_opt.assignment.lp import LinearPrograms  # Pyomo is slow to import
 
-        solver, started = ExtremeSolver(self._data, self._bids, iterations, programs), perf_counter()
-        found, certificates, failures = {}, [], {}
+            solver.programs = LinearPrograms(self._bids, iterations)
+
+        started, found, failures = perf_counter(), {}, {}
         for extreme in extremes:
             try:
-                found[extreme], certificate = solver.solve(extreme)
-                certificates.append(certificate)
+                found[extreme] = solver.solve(extreme)
             except ConvergenceError as error:
                 failures[extreme] = error
         if not found:
             raise failures[extremes[0]]
-        run = Run("game", "networkx", iterations.steps, perf_counter() - started)
-        if programs:
-            run = programs.run(run.iterations, run.seconds)
-        residuals = {name: max(c.residuals[name] for c in certificates) for name in certificate.residuals}
+        effort = iterations.steps, perf_counter() - started
+        run = solver.programs.run(*effort) if solver.programs else Run("game", "networkx", *effort)
+        residuals = {name: max(solver.residuals[extreme][name] for extreme in found) for name in CONDITIONS}
         warnings = (
-            *(
-                f"There are no {extreme}imum prices in this result. {error}"
-                for extreme, error in failures.items()
-            ),
-            *messages.market_warnings(self._bids),
-            *messages.unit_warnings(self._data, found.values()),
-            *messages.limit_warnings(self._data, found.values()),
-            *(
-                f"Budgets bind, which no linear program can say, so 'game' found the {extreme}imum prices."
-                for extreme in solver.left_to_game
-            ),
+            *(f"There are no {key}imum prices in this result. {error}" for key, error in failures.items()),
+            *market_warnings(self._bids),
+            *price_warnings(self._data, found.values()),
+            *solver.warnings,
         )
         return AssignmentResult(self, run, residuals, warnings, self._bids, found, iterations.trace)
 
@@ -237,15 +231,4 @@ class AssignmentMarket(DeclaredMarket):
         return structures(self._bids)
 
     def __repr__(self) -> str:
-        return f"<AssignmentMarket: {size_of(self._data)}>"
-
-    def _programs(self, trace: bool) -> LinearPrograms:
-        if self._data.form != "linear":
-            raise InputError("The formulation 'lp' needs linear utility. Use 'game'.")
-        if trace:
-            raise InputError(
-                "Only the formulation 'game' has steps to trace. Use it, or leave out the trace."
-            )
-        from rbsm_opt.assignment.lp import LinearPrograms
-
-        return LinearPrograms()
+        return f"<AssignmentMarket: {self._data}>"

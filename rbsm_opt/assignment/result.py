@@ -2,34 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from io import BytesIO
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import networkx as nx
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.assignment import labels
-from rbsm_opt.assignment.answer import ExtremePrices
-from rbsm_opt.assignment.bids import Bids
-from rbsm_opt.assignment.certificate import TOLERANCE
-from rbsm_opt.assignment.certificate.hall import Verdict, verdict
-from rbsm_opt.assignment.chains import Chains, chains_of
-from rbsm_opt.assignment.data import Array, AssignmentData, Extreme
-from rbsm_opt.assignment.effects import effects
-from rbsm_opt.assignment.game.search import TraceRow
+from rbsm_opt.assignment.bids import Bids, usual_gap
+from rbsm_opt.assignment.certificate import TOLERANCE, certify
+from rbsm_opt.assignment.chains import Chains, chain_graph, chain_prices, chain_table, chains_of
+from rbsm_opt.assignment.data import Array, AssignmentData, Extreme, ExtremePrices
+from rbsm_opt.assignment.game import TRACE
 from rbsm_opt.assignment.reading import by_good
 from rbsm_opt.assignment.settings import Arguments
 from rbsm_opt.assignment.solving import ExtremeSolver
-from rbsm_opt.core import Overview, Result, Run
-from rbsm_opt.errors import ConvergenceError, InputError
+from rbsm_opt.assignment.verdict import Verdict, verdict
+from rbsm_opt.core import Market, Overview, Result, Run
+from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError, suggestion
 from rbsm_opt.words import counted
 
-if TYPE_CHECKING:
-    from rbsm_opt.assignment.market import AssignmentMarket
+NUDGE = 1e-6  # of a buyer's wealth or values, for finite differences
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,13 +56,13 @@ class AssignmentResult(Result):
     ['student', 'teacher']
     """
 
-    market: AssignmentMarket
+    market: Market
     run: Run
     residuals: dict[str, float]
     warnings: tuple[str, ...]
     _bids: Bids
     _found: dict[Extreme, ExtremePrices]
-    _steps: list[TraceRow] | None
+    _steps: list[tuple[Any, ...]] | None
 
     @property
     def residual(self) -> float:  # type: ignore[override]
@@ -91,9 +87,7 @@ class AssignmentResult(Result):
 
         Those who buy nothing have no row.
         """
-        tables = {
-            key: labels.allocation_table(self._data, found.holdings) for key, found in self._found.items()
-        }
+        tables = {extreme: found.holdings.purchases(self._data) for extreme, found in self._found.items()}
         return pd.concat(tables, names=["equilibrium"]).reset_index(0).reset_index(drop=True)
 
     @property
@@ -103,7 +97,7 @@ class AssignmentResult(Result):
         `root` is where the chain starts, `depth` links away: a good at its reserve, or a buyer's outside
         option or budget.
         """
-        tables = {extreme: labels.chain_table(self.forest(extreme)) for extreme in self._found}
+        tables = {extreme: chain_table(self.forest(extreme)) for extreme in self._found}
         return pd.concat(tables, names=["equilibrium"])
 
     @property
@@ -116,7 +110,7 @@ class AssignmentResult(Result):
         """
         if self._steps is None:
             raise InputError("The steps were not recorded. Solve with trace=True.")
-        return labels.trace_table(self._data, self._steps)
+        return pd.DataFrame(self._steps, columns=TRACE)
 
     def forest(self, prices: str | None = None) -> nx.DiGraph:
         """The forest of indifference.
@@ -133,7 +127,7 @@ class AssignmentResult(Result):
             from what its `buyer` compares it with.
         """
         extreme = self._extreme(prices)
-        return labels.forest_graph(self._data, self._chains[extreme].links, self._found[extreme].prices)
+        return chain_graph(self._data, self._chains[extreme], self._found[extreme].prices)
 
     def chain(self, good: str, prices: str | None = None) -> pd.DataFrame:
         """Explain one good's price.
@@ -151,8 +145,8 @@ class AssignmentResult(Result):
             The rows of `chains` that lead from a root to this good.
         """
         forest = self.forest(prices)
-        name = self._data.goods[labels.position(self._data.goods, good)]
-        table = labels.chain_table(forest)
+        name = self._data.goods[_position(self._data.goods, good)]
+        table = chain_table(forest)
         return table[table.index.isin({name, *nx.ancestors(forest, name)})].sort_values("depth")
 
     def wealth_effects(self, buyer: str, prices: str | None = None) -> pd.Series:
@@ -170,7 +164,10 @@ class AssignmentResult(Result):
         Series
             The derivatives, by good.
         """
-        return self._effects(buyer, None, prices)
+        data, row = self._data, _position(self._data.buyers, buyer)
+        size = data.wealth[row] if 0 < data.wealth[row] < np.inf else 1.0
+        own = np.arange(len(data.buyers)) == row
+        return self._effects(buyer, prices, size, lambda step: replace(data, wealth=data.wealth + step * own))
 
     def value_effects(self, buyer: str, good: str | None, prices: str | None = None) -> pd.Series:
         """The change in each price per unit of a small rise in a buyer's value of a good.
@@ -189,8 +186,17 @@ class AssignmentResult(Result):
         Series
             The derivatives, by good.
         """
-        data = self._data
-        return self._effects(buyer, data.null if good is None else labels.position(data.goods, good), prices)
+        data, pairs = self._data, self._data.pairs
+        column = data.null if good is None else _position(data.goods, good)
+        row = pairs.buyer == _position(data.buyers, buyer)
+        own = row & (pairs.good == column)
+        value = pairs.value[own].sum()  # 0 if the pair cannot trade
+
+        def nudged(step: float) -> AssignmentData:
+            return replace(data, pairs=replace(pairs, value=pairs.value + step * own))
+
+        size = max(usual_gap(np.abs(pairs.value[row] - value)), 1e-3 * abs(value))
+        return self._effects(buyer, prices, size, nudged)
 
     def between(self, reserves: pd.Series | Mapping[str, float]) -> Verdict:
         """The lowest equilibrium with no price below given ones (Theorem 6).
@@ -249,7 +255,7 @@ class AssignmentResult(Result):
             "Equilibrium found",
             f"{run.formulation}, {run.solver}, {counted(run.iterations, 'iteration')}, {run.seconds:.2g} s",
             f"Largest residual {self.residual:.0e}.",
-            [f"{labels.size_of(data)}; {sold:,} sold."],
+            [f"{data}; {sold:,} sold."],
             prices.to_string(index=False, max_rows=20, float_format="{:,.8g}".format),
         )
 
@@ -269,12 +275,8 @@ class AssignmentResult(Result):
         return files
 
     def summary(self) -> dict[str, Any]:
-        return {
-            **super().summary(),
-            "kind": "assignment",
-            "prices": list(self._found),
-            "residuals": self.residuals,
-        }
+        own = {"kind": "assignment", "prices": list(self._found), "residuals": self.residuals}
+        return super().summary() | own
 
     def distance(self, other: AssignmentResult) -> float:
         """The largest gap in prices, relative to the largest. With ties, allocations may rightly differ.
@@ -314,21 +316,42 @@ class AssignmentResult(Result):
         return self._found[self._extreme("min")].prices, self._found[self._extreme("max")].prices
 
     def _above(self, floors: Array) -> Verdict:
-        found = ExtremeSolver(replace(self._data, reserves=floors)).solve("min").found
+        found = ExtremeSolver.of(replace(self._data, reserves=floors)).solve("min")
         if not (checked := verdict(self._data, found.attained)):
-            raise ConvergenceError(
-                f"The prices found for these reserves fail the check. {checked}", checked.prices
-            )
+            raise ConvergenceError(f"The prices for these reserves fail the check. {checked}", checked.prices)
         return checked
 
-    def _effects(self, buyer: str, good: int | None, prices: str | None) -> pd.Series:
-        data, extreme = self._data, self._extreme(prices)
-        slopes = effects(
-            self._bids,
-            extreme,
-            self._found[extreme],
-            self._chains[extreme],
-            labels.position(data.buyers, buyer),
-            good,
+    def _effects(
+        self, buyer: str, prices: str | None, size: float, nudged: Callable[[float], AssignmentData]
+    ) -> pd.Series:
+        """How a small rise in a number of about this size works its way along the chains.
+
+        Ties allow several forests, of which only some survive the change. Then a search finds one that does.
+        """
+        extreme, bids = self._extreme(prices), self._bids
+        found, chains = self._found[extreme], self._chains[extreme]
+        step = 2.0 ** np.floor(np.log2(NUDGE * size))  # a power of two, so that sums stay exact
+        near, far = Bids.of(nudged(step)), Bids.of(nudged(2 * step))
+        new = chain_prices(near, chains)
+        moved = replace(found, prices=new, attained=new + (found.attained - found.prices), proof=())
+        jump = InputError(
+            f"The {extreme}imum prices have no such derivative: a budget makes them jump, or leaves no "
+            f"equilibrium, at the smallest change for buyer '{buyer}'. Solve the changed market."
         )
-        return pd.Series(slopes[:-1], data.goods, name="effect")
+        if max(certify(near.market, moved, extreme).residuals.values()) > 1e-12:
+            try:
+                chains = chains_of(near, ExtremeSolver.of(near.market).solve(extreme), extreme)
+            except InfeasibleError as error:
+                raise jump from error
+        before, once, twice = (chain_prices(each, chains) for each in (bids, near, far))
+        jumped = np.abs(before - found.prices) > bids.tolerance(before, 100 * NUDGE)
+        if len(bids.overspending) and jumped.any():
+            raise jump
+        slopes = (4 * (once - before) - (twice - before)) / (2 * step)  # one-sided, of second order
+        return pd.Series(slopes[:-1], self._data.goods, name="effect")
+
+
+def _position(index: pd.Index, label: object) -> int:
+    if str(label) not in index:
+        raise InputError(f"There is no {index.name} '{label}'. {suggestion(str(label), index)}")
+    return int(index.get_indexer(pd.Index([str(label)]))[0])

@@ -6,6 +6,6 @@ from rbsm_opt.assignment import solving
 @pytest.fixture
 def no_second_attempt(monkeypatch):
     """Keeps bracketing from making up for a closed form whose answer fails the certificate."""
-    game = solving.game
+    search = solving.search
     monkeypatch.setattr(solving, "has_closed_form", lambda bids: False)
-    monkeypatch.setattr(solving, "game", lambda *given, closed_form, proof: game(*given, proof=proof))
+    monkeypatch.setattr(solving, "search", lambda *given, closed_form, proof: search(*given, proof=proof))

@@ -6,9 +6,9 @@ import pytest
 from pytest import approx
 
 from rbsm_opt import InfeasibleError, InputError
-from rbsm_opt.assignment.answer import ExtremePrices, Holdings, PriceBound
+from rbsm_opt.assignment import affine, bracketed, game
 from rbsm_opt.assignment.certificate import certify
-from rbsm_opt.assignment.game import candidates, search, shortlists
+from rbsm_opt.assignment.data import ExtremePrices, Holdings, PriceBound
 from tests.assignment.markets import (
     BOUNDED,
     JUST_ABOVE,
@@ -90,12 +90,12 @@ def test_every_way_of_searching_gives_the_same_answer_in_larger_markets(seed, mo
     count, units = (rng.integers(1, 2 + 2 * (seed % 4 == 0), size) for size in case.values.shape)
     market = case.market(count=count, units=units)
     expected = outcome(market)
-    monkeypatch.setattr(shortlists, "LENGTH", 1)
+    monkeypatch.setattr(affine, "LENGTH", 1)
     others = [outcome(market, trace=True)]  # nothing is pooled
-    monkeypatch.setattr(search, "has_closed_form", lambda bids: False)
+    monkeypatch.setattr(game, "has_closed_form", lambda bids: False)
     others.append(outcome(market))
-    monkeypatch.setattr(candidates, "FEW", 0)
-    monkeypatch.setattr(candidates, "FEWEST", 2)
+    monkeypatch.setattr(bracketed, "FEW", 0)
+    monkeypatch.setattr(bracketed, "FEWEST", 2)
     for found in [*others, outcome(market)]:
         assert found is None if expected is None else found == approx(expected, abs=1e-9)
 

@@ -6,8 +6,8 @@ from pytest import approx
 
 from rbsm_opt import InputError
 from rbsm_opt.assignment import count_structures
-from rbsm_opt.assignment.answer import ExtremePrices, Holdings
 from rbsm_opt.assignment.certificate import certify
+from rbsm_opt.assignment.data import ExtremePrices, Holdings
 from tests.assignment.markets import is_equilibrium, market_of, random_case
 
 VALUES = [[12, 4, 2], [8, 7, 6], [7, 5, 2]]

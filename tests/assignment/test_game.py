@@ -6,7 +6,7 @@ from pytest import approx
 from scipy.optimize import linear_sum_assignment
 
 from rbsm_opt import ConvergenceError
-from rbsm_opt.assignment.game import candidates, search, shortlists
+from rbsm_opt.assignment import affine, bracketed, game
 from tests.assignment.markets import FORMS, brute_force, market_of, random_case
 
 LOG, ROOT = {"form": "log"}, {"form": "power", "exponent": 0.5}
@@ -63,9 +63,9 @@ def test_the_order_of_buyers_and_goods_changes_no_price(form, seed):
 @pytest.mark.parametrize("form", ["linear", "log", "own-power"])
 @pytest.mark.parametrize("seed", range(3))
 def test_the_order_of_stages_changes_no_price(form, seed, monkeypatch):
-    market, order = random_case(seed, form, most=12, least=6).market(), search._order
+    market, order = random_case(seed, form, most=12, least=6).market(), game._order
     expected = extremes(market)
-    monkeypatch.setattr(search, "_order", lambda *arguments: order(*arguments)[::-1])
+    monkeypatch.setattr(game, "_order", lambda *arguments: order(*arguments)[::-1])
     assert extremes(market) == approx(expected, abs=1e-9)
 
 
@@ -101,11 +101,11 @@ def test_closed_forms_agree_with_bracketing_on_short_lists_of_candidates(form, s
     case, rng = random_case(seed, form, most=14, least=7), np.random.default_rng(seed)
     count, units = (rng.integers(1, 5, size) for size in case.values.shape)
     market = case.market(count=count, units=units)
-    monkeypatch.setattr(shortlists, "LENGTH", 2)
+    monkeypatch.setattr(affine, "LENGTH", 2)
     expected = extremes(market)
-    monkeypatch.setattr(search, "has_closed_form", lambda data: False)
-    monkeypatch.setattr(candidates, "FEWEST", 2)
-    monkeypatch.setattr(candidates, "FEW", 40 * (seed % 2))
+    monkeypatch.setattr(game, "has_closed_form", lambda data: False)
+    monkeypatch.setattr(bracketed, "FEWEST", 2)
+    monkeypatch.setattr(bracketed, "FEW", 40 * (seed % 2))
     assert extremes(market) == approx(expected, abs=1e-9)
 
 
@@ -151,7 +151,7 @@ def test_all_three_cases_occur_in_both_searches_under_log_utility():
 @pytest.mark.parametrize("utility", [None, {"form": "exponential", "alpha": 0.1}])
 @pytest.mark.parametrize("closed", [False, True], ids=["bracketed", "closed form"])
 def test_nobody_switches_within_the_tree_under_property_ns(utility, closed, monkeypatch):
-    monkeypatch.setattr(search, "has_closed_form", lambda data: closed)
+    monkeypatch.setattr(game, "has_closed_form", lambda data: closed)
     rng = np.random.default_rng(0)
     market = market_of(0.3 * rng.random((25, 25)), utility, wealth=rng.uniform(5, 15, 25))
     trace = market.solve(trace=True).trace

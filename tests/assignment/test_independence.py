@@ -8,19 +8,18 @@ import numpy as np
 import pytest
 
 from rbsm_opt import ConvergenceError
-from rbsm_opt.assignment import certificate, custom
-from rbsm_opt.assignment.bids import Bids
-from rbsm_opt.assignment.game import pricing, search
+from rbsm_opt.assignment import certificate, forest, game, verdict
+from rbsm_opt.assignment.bids import Bids, Custom
 from tests.assignment.markets import FORMS, market_of, random_case
 
 VALUES = [[12, 4, 2], [8, 7, 6], [7, 5, 2]]
 
 
-def test_the_certificate_imports_only_the_input_the_answer_and_their_labels():
-    trees = [ast.parse(file.read_text()) for file in Path(certificate.__file__).parent.glob("*.py")]
+def test_the_certificate_imports_only_the_input_and_the_answer():
+    trees = [ast.parse(Path(module.__file__).read_text()) for module in (certificate, verdict)]
     modules = {node.module for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)}
     ours = {name.split(".")[2] for name in modules if name.startswith("rbsm_opt.assignment")}
-    assert ours == {"certificate", "data", "answer", "labels"}
+    assert ours == {"certificate", "data"}
 
 
 @pytest.mark.parametrize("extreme", ["min", "max"])
@@ -28,8 +27,8 @@ def test_the_certificate_imports_only_the_input_the_answer_and_their_labels():
 def test_a_wrong_formula_for_bids_is_caught(form, extreme, monkeypatch):
     case = random_case(6, form, most=6, least=4)
     case.reserve *= 0
-    kind = type(case.market()._bids.utility)
-    for name in ("bid", "one_bid")[kind is custom.Custom :]:
+    kind = type(case.market()._bids)
+    for name in ("indifference", "one_indifference")[kind is Custom :]:
         right = getattr(kind, name)
         monkeypatch.setattr(kind, name, lambda *given, right=right: right(*given[:-1], 1.0001 * given[-1]))
     with pytest.raises(ConvergenceError, match="fail the certificate"):
@@ -63,8 +62,10 @@ def test_budgets_that_the_search_ignores_are_caught(extreme, monkeypatch):
 
 
 def test_a_limit_that_is_called_attained_is_caught(monkeypatch):
-    right = pricing.Pricing._set
-    monkeypatch.setattr(pricing.Pricing, "_set", lambda *given: right(*given[:-1], False))
+    right = forest.Pricing._set
+    monkeypatch.setattr(
+        forest.Pricing, "_set", lambda *given: right(*given[:-1], given[-1]._replace(strict=False))
+    )
     with pytest.raises(ConvergenceError, match="buyers"):
         market_of([[310], [300]], wealth=[240, 280]).solve(prices="min")
 
@@ -78,13 +79,13 @@ def test_a_false_claim_that_there_is_no_equilibrium_is_caught(monkeypatch):
 
 
 def test_one_extreme_is_not_lost_because_the_other_fails(monkeypatch):
-    right = search.Game.run
+    right = game.Game.run
 
-    def run(game):
-        found = right(game)
-        return replace(found, prices=found.prices * 1.01) if game.extreme == "min" else found
+    def run(search):
+        found = right(search)
+        return replace(found, prices=found.prices * 1.01) if search.extreme == "min" else found
 
-    monkeypatch.setattr(search.Game, "run", run)
+    monkeypatch.setattr(game.Game, "run", run)
     result = market_of(VALUES).solve()
     assert result.prices["max_price"].tolist() == [12, 5, 4]
     assert result.prices["min_price"].isna().all()

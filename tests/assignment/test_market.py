@@ -9,7 +9,7 @@ import pytest
 from pytest import approx
 
 from rbsm_opt import InputError, load
-from rbsm_opt.assignment import AssignmentMarket, enumeration
+from rbsm_opt.assignment import AssignmentMarket, chains
 from rbsm_opt.assignment import market as market_module
 from rbsm_opt.cli import main
 from tests.assignment.markets import market_of, random_case
@@ -133,7 +133,7 @@ def test_a_market_in_which_nobody_can_trade_says_so():
     assert market.solve().warnings == market.check().warnings
 
 
-@pytest.mark.parametrize("module", [market_module, enumeration])
+@pytest.mark.parametrize("module", [market_module, chains])
 def test_the_examples_in_the_docstrings_hold(module):
     failed, tried = doctest.testmod(module)
     assert (failed, bool(tried)) == (0, True)

@@ -149,3 +149,10 @@ def test_an_answer_with_wealth_effects_is_right_to_sixty_digits(kind):
         assert result.prices["min_price"].to_dict() == approx(
             {k: float(p) for k, p in prices.items() if k}, rel=1e-8, abs=0
         )
+
+
+@pytest.mark.parametrize("seed", [9, 16])
+def test_the_tiny_bid_of_a_vastly_poor_buyer_still_beats_a_reserve_of_nothing(seed):
+    result = curved("one is vastly poor", seed)[0].solve(prices="max")
+    good = result.allocation.set_index("buyer").loc["b0", "good"]
+    assert 0 < result.prices.loc[good, "max_price"] < 1e-15

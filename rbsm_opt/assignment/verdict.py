@@ -1,4 +1,9 @@
-"""Whether given prices are an equilibrium, and if not the set that shows it (Theorem 1)."""
+"""Whether given prices are an equilibrium, and if not the set that shows it (Caplin and Leahy, Theorem 1).
+
+Link each buyer to the goods that they like best at these prices. There is an equilibrium if a flow along
+those links places every buyer and sells out every good above its reserve. If none does, a minimum cut is
+the set that breaks Hall's condition. Like the certificate, this uses nothing of the solvers'.
+"""
 
 from __future__ import annotations
 
@@ -9,11 +14,8 @@ import pandas as pd
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, maximum_flow
 
-from rbsm_opt.assignment.answer import ExtremePrices, Holdings
-from rbsm_opt.assignment.certificate.conditions import certify
-from rbsm_opt.assignment.certificate.preferences import TOLERANCE, affordable, best, offers, prefers
-from rbsm_opt.assignment.data import Array, AssignmentData, Indices, Mask
-from rbsm_opt.assignment.labels import allocation_table, too_coarse
+from rbsm_opt.assignment.certificate import TOLERANCE, affordable, best, certify, offers, prefers
+from rbsm_opt.assignment.data import Array, AssignmentData, ExtremePrices, Holdings, Indices, Mask
 from rbsm_opt.errors import InputError
 from rbsm_opt.words import counted, names
 
@@ -100,16 +102,16 @@ def verdict(market: AssignmentData, prices: Array) -> Verdict:
         buyer, good, dear = pairs.buyer[wanted], pairs.good[wanted], premium > slack * size
         if (holdings := _allocation(market, buyer, good, dear)) is not None:
             if call := certify(market, ExtremePrices.at(prices, holdings), None).close_call:
-                raise InputError(f"prices: {too_coarse(market, prices, *call)}")
-            return Verdict(labelled, allocation_table(market, holdings))
+                raise InputError(f"prices: {call}")
+            return Verdict(labelled, holdings.purchases(market))
 
     def imbalance(buyers: Indices, goods: Indices) -> Imbalance | None:
-        sizes = int(market.units[goods].sum()), int(market.counts[buyers].sum())
-        found = Imbalance(tuple(market.goods[goods]), sizes[0], tuple(market.buyers[buyers]), sizes[1])
+        units, count = int(market.units[goods].sum()), int(market.counts[buyers].sum())
+        found = Imbalance(tuple(market.goods[goods]), units, tuple(market.buyers[buyers]), count)
         return found if len(goods) else None
 
     real, needs = good != market.null, market.counts.copy()
-    needs[buyer[~real]] = 0
+    needs[buyer[~real]] = 0  # those who would as soon buy nothing
     _, *over = _transport(buyer[real], good[real], needs, market.units)
     _, *under = _transport(good[real], buyer[real], market.units * dear, market.counts)
     return Verdict(labelled, None, imbalance(*over), imbalance(*reversed(under)))
@@ -137,9 +139,8 @@ def _transport(
     tails = np.concatenate([rows, np.full(first, source), np.arange(first, source)])
     heads = np.concatenate([first + columns, np.arange(first), np.full(len(stocks), source + 1)])
     room = np.concatenate([needs[rows] + 1, needs, stocks])
-    ends = tuple(
-        np.array([np.append(tails, heads), np.append(heads, tails)], np.int32)
-    )  # as SciPy 1.14 needs
+    # Each edge and its reverse. SciPy 1.14 needs 32-bit indices.
+    ends = np.append(tails, heads).astype(np.int32), np.append(heads, tails).astype(np.int32)
     flows = np.zeros_like(room)
     shift = max(int(room.max()).bit_length() - BITS, 0)
     while True:
@@ -147,7 +148,7 @@ def _transport(
         network = csr_array((capacities, ends), shape=(source + 2, source + 2))
         network.eliminate_zeros()
         reached = np.sort(breadth_first_order(network, source, return_predecessors=False)).astype(np.int64)
-        if reached[-1] > source:
+        if reached[-1] > source:  # the sink
             moved = csr_array(maximum_flow(network, source, source + 1).flow)  # a matrix in SciPy 1.14
             flows += moved[tails, heads].astype(np.int64) << shift
         elif shift:

@@ -1,0 +1,289 @@
+"""The state of GAME: an allocation with a forest of indifference, and the prices that they generate.
+
+Bidders are buyers and items are goods; in the dual search (Caplin and Leahy, section 7.1) they trade places.
+Both are nodes of one tree, so that a row of identical buyers or goods is one node however many it holds:
+
+    bidder -> item    the bidder's indifference sets the item's price
+    item -> bidder    the bidder holds the item, whose price sets the bidder's utility
+    ground -> item    the item is at its reserve, or where a budget left it
+    ground -> bidder  the bidder takes the outside option, or is waiting to enter
+
+Each edge carries the number of units traded, unsold or left without. The paper assumes that there are no
+ties, and with them a search could go round in circles. Here each step is a pivot of the network simplex
+method, and edges into bidders always carry something. That is Cunningham's strongly feasible tree, which
+cannot cycle.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from bisect import bisect
+from collections.abc import Container, Iterable
+from typing import NamedTuple
+
+import networkx as nx
+import numpy as np
+
+from rbsm_opt.assignment.bids import Bids
+from rbsm_opt.assignment.data import Array, AssignmentData, ExtremePrices, Holdings, PriceBound
+
+END = 0  # in place of a case: the stage's bidder has come down to the true outside option
+BUDGET = 4  # in place of a case: a price has reached a buyer's wealth
+NO_PAIR = -1  # on the edge from the ground to a good
+CANCELLED = 1e-13  # a difference as small as this share of its terms is rounding
+AT_WEALTH = 2.0**-40  # a price within this share of a budget is that budget
+
+
+class Event(NamedTuple):
+    """A pair's bid or budget meets its good's price. With NO_PAIR, the price falls to the reserve."""
+
+    pair: int
+    good: int
+    inside: bool = False  # whether the item is in the bidder's own tree
+    at_budget: bool = False
+
+
+class Forest:
+    """Nodes are the goods, then the ground (numbered as the null good), then the buyers."""
+
+    def __init__(self, market: AssignmentData, dual: bool) -> None:
+        self.market, self.dual = market, dual
+        self.ground, self.first_buyer = market.null, market.null + 1
+        self.outside: list[int] = [NO_PAIR] * self.first_buyer + market.pairs.outside.tolist()
+        # Of the edge into each node:
+        self.flow: list[int] = [*market.units.tolist(), 0, *market.counts.tolist()]
+        self.parent = [self.ground] * len(self.flow)
+        self.pair = self.outside.copy()
+        self.parents, self.pairs = np.array(self.parent), np.array(self.pair)  # the same, as arrays
+        self.graph = nx.empty_graph(len(self.flow), nx.DiGraph)  # without the edges from the ground
+        self.children = [nodes for _, nodes in self.graph.adjacency()]  # live, and quicker than a view
+        self._inner: list[dict[int, None]] = [{} for _ in self.flow]  # the children that are not leaves
+
+    def ends(self, event: Event) -> tuple[int, int]:
+        """The bidder and the item."""
+        if event.pair == NO_PAIR:
+            return event.good, self.ground
+        buyer = self.first_buyer + self.market.pairs.buyer.item(event.pair)
+        return (event.good, buyer) if self.dual else (buyer, event.good)
+
+    def giving_up(self, bidder: int) -> Event:
+        """The event in which a buyer takes nothing, or a seller keeps the good."""
+        return Event(self.outside[bidder], min(bidder, self.ground))
+
+    def subtree(self, top: int) -> list[int]:
+        """A node and its successors, each after its parent."""
+        nodes, children = [top], self.children
+        for node in nodes:
+            nodes += children[node]
+        return nodes
+
+    def spine(self, top: int) -> list[int]:
+        """The same, found without visiting the many buyers who set no price."""
+        nodes, ground, inner, children = [top], self.ground, self._inner, self.children
+        for node in nodes:
+            nodes += inner[node] if node < ground else children[node]
+        return nodes
+
+    def path(self, node: int) -> list[int]:
+        """From a node up to the last before the ground."""
+        path, parent, ground = [], self.parent, self.ground
+        while node != ground:
+            path.append(node)
+            node = parent[node]
+        return path
+
+    def branches(self, first: int, second: int) -> tuple[list[int], list[int], int]:
+        """The paths up from two nodes, and the node at which they meet, which is on neither."""
+        one, other, meeting = self.path(first), self.path(second), self.ground
+        while one and other and one[-1] == other[-1]:
+            meeting = one.pop()
+            other.pop()
+        return one, other, meeting
+
+    def pivot(self, bidder: int, item: int, pair: int, inside: bool = False) -> tuple[int, int, int]:
+        """Take in a new indifference, by one of the three cases of section 5.3.
+
+        The new edge closes a circuit, around which as many bidders move as can. If none can, only the
+        item's predecessor changes (case 2). Otherwise they move towards something unallocated (case 1)
+        or among themselves (case 3). Returns the case, the number moved, and the top of the part of the
+        forest that now hangs from the new edge.
+        """
+        flow = self.flow
+        if not inside and item != self.ground and not flow[item]:  # the commonest step needs no circuit
+            self.hang(item, bidder, pair)
+            return 2, 0, item
+        ours, theirs, _ = self.branches(bidder, item)
+        shrinking = ours[::2][::-1] + theirs[::2]  # in this order, ties keep the tree strongly feasible
+        leaving = min(shrinking, key=flow.__getitem__)
+        if moved := flow[leaving]:
+            for node in shrinking:
+                flow[node] -= moved
+            for node in ours[1::2] + theirs[1::2]:
+                flow[node] += moved
+        case = END if len(ours) == 1 and item == self.ground else 2 if not moved else 3 if inside else 1
+        path, onto, carried = (ours, item, moved) if leaving in ours else (theirs, bidder, moved)
+        for node in path[: path.index(leaving) + 1]:  # cut at the leaving edge, and turned upside down
+            next_pair = self.pair[node]
+            self.hang(node, onto, pair)
+            flow[node], carried, pair, onto = carried, flow[node], next_pair, node
+        return case, moved, path[0]
+
+    def make_root(self, bidder: int) -> None:
+        """Move as many of this bidder as can be to the outside option, so that it hangs from the ground."""
+        self.pivot(bidder, self.ground, self.outside[bidder])
+
+    def cut(self, node: int) -> None:
+        """Hang a node from the ground. What its edge carried is now unallocated."""
+        self.hang(node, self.ground, self.outside[node])
+
+    def hang(self, node: int, onto: int, pair: int) -> None:
+        old, parent, children, inner = self.parent[node], self.parent, self.children, self._inner
+        if old != self.ground:
+            self.graph.remove_edge(old, node)
+            inner[old].pop(node, None)
+            if not children[old]:
+                inner[parent[old]].pop(old, None)
+        parent[node] = self.parents[node] = onto
+        self.pair[node] = self.pairs[node] = pair
+        if onto != self.ground:
+            self.graph.add_edge(onto, node)
+            inner[parent[onto]][onto] = None
+            if children[node]:
+                inner[onto][node] = None
+
+    def holdings(self, nodes: Iterable[int], waiting: Container[int] = ()) -> Holdings:
+        """What the edges into these nodes carry. Buyers who wait ask for more of a good than there is."""
+        rows = []
+        for node in nodes:
+            other = self.parent[node]
+            if node > other == self.ground and node in waiting:
+                other = next(iter(self.children[node]))
+            if (buyer := max(node, other) - self.first_buyer) >= 0:
+                rows.append((buyer, min(node, other), self.flow[node]))
+        return Holdings.of(rows)
+
+
+class Scan(ABC):
+    """Follows prices as the outside option of the stage's `root` falls, and finds the next event.
+
+    `limits` has the price that each buyer is taken not to afford.
+    """
+
+    def __init__(self, bids: Bids, forest: Forest, limits: Array) -> None:
+        self.bids, self.forest, self.limits = bids, forest, limits
+        self.market, self.pairs = bids.market, bids.market.pairs
+        self.dual, self.first_buyer = forest.dual, forest.first_buyer
+        self.prices = np.zeros(len(forest.flow))  # by node
+
+    @abstractmethod
+    def begin(self, root: int) -> None:
+        """Start or resume the stage of this bidder."""
+
+    @abstractmethod
+    def advance(self) -> Event:
+        """Move prices on to the next event."""
+
+    def moved(self, top: int, case: int) -> None:  # noqa: B027
+        """Note that a pivot has moved this node and its successors, and that the stage goes on."""
+
+    def end(self) -> None:  # noqa: B027
+        """Finish or interrupt the stage, and bring `prices` up to date."""
+
+    def cross_budget(self, pair: int) -> None:  # noqa: B027
+        """Note that this pair can no longer trade, or in the dual search that it is now the buyer's best."""
+
+
+class Price(NamedTuple):
+    """A `strict` price is only a limit, and the allocation holds at `attained`, which is just above it."""
+
+    limit: float
+    attained: float = 0.0
+    strict: bool = False
+
+
+class Pricing:
+    """q(F, mu) of section 4: each price follows from its parent's by one indifference.
+
+    So the answer is free of whatever rounding the scan met on its way. A price that rests on a budget in
+    the search for the minimum is only a limit, and so are its successors.
+    """
+
+    def __init__(self, bids: Bids, forest: Forest) -> None:
+        self.bids, self.forest, self.market = bids, forest, bids.market
+        self.floors = [Price(reserve) for reserve in self.market.reserves.tolist()]  # a budget may raise one
+        self.prices = self.floors.copy()
+        self.offers: dict[int, int] = {}  # in the dual, the pair whose price fell to each buyer's wealth
+        self.stale: set[int] = set()  # the goods that may have moved since they were last priced
+        self._budgets: list[float] = np.unique(bids.budgets).tolist()
+
+    def answer(self, proof: Iterable[PriceBound] = ()) -> ExtremePrices:
+        self.stale.update(range(self.forest.ground))
+        self._generate()
+        limits, attained, strict = map(np.array, zip(*self.prices, strict=True))
+        attained = np.where(strict, np.maximum(attained, limits), limits)
+        holdings = self.forest.holdings(range(len(self.forest.flow)))
+        return ExtremePrices(limits, holdings, strict, attained, tuple(proof))
+
+    def bound(self, waiting: set[int], at_budget: int | None = None) -> PriceBound:
+        """The prices that have moved, with the holdings that show why.
+
+        In mid-stage the root's tree rests on nothing, so it is priced from the pair that is `at_budget`.
+        """
+        forest, goods = self.forest, sorted(self.stale)
+        if at_budget is not None:
+            self._generate_upwards(at_budget)
+        self._generate()
+        nodes = {node for good in goods for node in (good, forest.parent[good], *forest.children[good])}
+        limits = np.array([self.prices[good].limit for good in goods])
+        strict = np.array([self.prices[good].strict for good in goods], bool)
+        return PriceBound(np.array(goods, np.int64), limits, strict, forest.holdings(nodes, waiting))
+
+    def _generate(self) -> None:
+        """Price every stale good, from the nearest predecessor that is not."""
+        forest, parent = self.forest, self.forest.parent
+        for good in list(self.stale):
+            path = []
+            while good in self.stale:
+                path.append(good)
+                good = parent[parent[good]]
+            for good in reversed(path):
+                setter = parent[good]
+                if setter == forest.ground:
+                    price = self.floors[good]
+                elif parent[setter] == forest.ground and setter in self.offers:
+                    wealth = self.market.wealth.item(setter - forest.first_buyer)
+                    price = self._bid(self.offers[setter], Price(wealth), forest.pair[good])
+                else:
+                    price = self._bid(forest.pair[setter], self.prices[parent[setter]], forest.pair[good])
+                self._set(good, price)
+
+    def _generate_upwards(self, pair: int) -> None:
+        """Price a pair's good at the buyer's wealth, and from it the goods up to the root."""
+        forest, pairs = self.forest, self.market.pairs
+        wealth = self.market.wealth.item(pairs.buyer.item(pair))
+        path = forest.path(pairs.good.item(pair))
+        self._set(path[0], Price(wealth, wealth, strict=not forest.dual))
+        for below, buyer in zip(path[::2], path[1::2], strict=False):
+            held, paid = forest.pair[below], self.prices[below]
+            if forest.parent[buyer] != forest.ground:
+                self._set(forest.parent[buyer], self._bid(held, paid, forest.pair[buyer]))
+            else:
+                for sibling in set(forest.children[buyer]) - {below}:
+                    self._set(sibling, self._bid(held, paid, forest.pair[sibling]))
+
+    def _set(self, good: int, price: Price) -> None:
+        self.prices[good] = price
+        self.stale.discard(good)
+
+    def _bid(self, held: int, paid: Price, pair: int) -> Price:
+        """A bid, without the rounding that would put it beside a budget, the reserve or 0 and not on it."""
+        bid = self.bids.one_bid(held, paid.limit, pair)
+        attained = self.bids.one_bid(held, paid.attained, pair) if paid.strict else 0.0
+        reserve = self.market.reserves.item(self.market.pairs.good.item(pair))
+        place = bisect(self._budgets, bid)
+        for budget in self._budgets[max(place - 1, 0) : place + 1]:
+            if abs(bid - budget) <= AT_WEALTH * abs(bid):
+                return Price(max(budget, reserve), attained, paid.strict)
+        noise = CANCELLED * (abs(paid.limit) + self.bids.magnitude)
+        limit = reserve if bid <= reserve + noise else 0.0 if abs(bid) <= noise else bid
+        return Price(limit, attained, paid.strict)
