@@ -15,6 +15,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator
 from heapq import heappop, heappush
+from math import nextafter
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ from rbsm_opt.assignment.forest import NO_PAIR, Event, Forest, Scan
 
 NOISE = 1e-12  # envy below this share of a price is rounding
 TIE = 1e-9  # a bid within this share of a price is always a candidate
+SMALL = 1e-6  # a share that is negligible in a guess, and yet far above rounding
 TRIES = 2  # at one event in one step, since rounding may put two events each before the other
 FEW = 40  # pairs for each good, up to which a market is sparse
 FEWEST = 300  # candidates to keep beyond ties, where it is not
@@ -66,6 +68,9 @@ class BracketedScan(Scan):
         self.prices = np.append(goods, self.market.wealth)
         self.has_budgets = bool(len(bids.overspending))
         self.candidates = Candidates(self)
+        # By buyer, the envy that is rounding at a price of 0. It must not hide all of a poor buyer's bid.
+        most = np.maximum(np.maximum.reduceat(bids.willingness, self.pairs.starts[:-1]), bids.magnitude)
+        self._noise = np.minimum(bids.tolerance(0.0, NOISE), np.where(most > 0, most * TIE, np.inf))
         self._barred = np.zeros(len(self.pairs), bool)
         self._offers = np.full(len(self.market.buyers), NO_PAIR)  # the last to draw each buyer, in the dual
         self._ahead: list[Event] = []  # guessed and checked, the next one last
@@ -202,7 +207,7 @@ class BracketedScan(Scan):
     def _envies(self, pairs: Indices, inside: bool, start: Positions, end: Positions) -> Iterator[Event]:
         new = end.prices[self.pairs.good[pairs]]
         after = self.bids_at(pairs, end) - new
-        envious = np.flatnonzero(after > self.bids.tolerance(new, NOISE))
+        envious = np.flatnonzero(after > NOISE * np.abs(new) + self._noise[self.pairs.buyer[pairs]])
         if not len(envious):
             return
         pairs, after, new = pairs[envious], after[envious], new[envious]
@@ -216,7 +221,7 @@ class BracketedScan(Scan):
             buyer, good = self.pairs.buyer.item(pair), self.pairs.good.item(pair)
             paid = end.prices.item(end.node.item(buyer))
             worth = self.bids.one_bid(pair, end.prices.item(good), end.pair.item(buyer))
-            if paid - worth > self.bids.tolerance(paid, NOISE):
+            if paid - worth > NOISE * abs(paid) + self._noise[buyer]:
                 yield Event(pair, good, inside)
 
     def _reach(self, event: Event, start: Positions, end: Positions) -> tuple[Event, Positions]:
@@ -351,9 +356,10 @@ class BracketedScan(Scan):
             while item in inside:
                 if not exits:
                     return run
-                now, _, item, pair, good, at_budget = heappop(exits)
+                now, price, item, pair, good, at_budget = heappop(exits)
             run.append(Event(pair, good, at_budget and not self.dual, at_budget))
-            if at_budget or item == forest.ground or forest.flow[item]:
+            # Beside a price that has come so near 0 the clock has too few digits, and must start again.
+            if at_budget or item == forest.ground or forest.flow[item] or abs(price) < SMALL * now:
                 return run
             self._graft(run)
 
@@ -367,7 +373,7 @@ class BracketedScan(Scan):
             row = setter - self.first_buyer
             held, above = start.pair.item(row), start.node.item(row)
         paid, pair = start.prices.item(above), forest.pair[good]
-        step = self.bids.tolerance(paid, 1e-6)
+        step = self.bids.tolerance(paid, SMALL)
         rise = self.bids.one_bid(held, paid, pair) - self.bids.one_bid(held, paid - step, pair)
         rates[good] = rates[above] * rise / step
 
@@ -375,9 +381,11 @@ class BracketedScan(Scan):
         """The events that these goods would lead to, if they began to move now."""
         pairs, ground = self.candidates.moving_with(goods, start), self.forest.ground
         if self.dual:
-            times = now + (self.market.reserves[goods] - start.prices[goods]) / rates[goods]
-            for time, good in zip(times.tolist(), goods.tolist(), strict=True):
-                yield time, np.inf, ground, NO_PAIR, good, False  # after any buyer who pays the reserve
+            for good in goods.tolist():
+                reserve = self.market.reserves.item(good)
+                time = now + (reserve - start.prices[good]) / rates[good]
+                # Just after any buyer who would pay exactly the reserve.
+                yield time, nextafter(-reserve, np.inf), ground, NO_PAIR, good, False
             buyers, wanted, bids = self.pairs.buyer[pairs], self.pairs.good[pairs], self.bids_at(pairs, start)
             at_budget = bids > self.bids.budgets[buyers] * (1 + NOISE)
             prices = np.minimum(bids, self.bids.budgets[buyers])

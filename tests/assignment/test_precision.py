@@ -156,3 +156,17 @@ def test_the_tiny_bid_of_a_vastly_poor_buyer_still_beats_a_reserve_of_nothing(se
     result = curved("one is vastly poor", seed)[0].solve(prices="max")
     good = result.allocation.set_index("buyer").loc["b0", "good"]
     assert 0 < result.prices.loc[good, "max_price"] < 1e-15
+
+
+@pytest.mark.parametrize("seed", [28, 196, 210])
+def test_several_vastly_poor_buyers_get_their_maximum_prices(seed):
+    """Their bids are far below the rounding in the prices of the others, and must still be seen."""
+    rng = np.random.default_rng(seed)
+    m, n = rng.integers(4, 16, 2)
+    values, wealth, factor = rng.random((m, n)), rng.uniform(50, 150, m), 10.0 ** rng.integers(4, 19)
+    wealth[: rng.integers(1, 4)] /= factor
+    values[rng.random((m, n)) < rng.choice([0, 0.5])] = np.nan
+    market = market_of(values, {"form": "power", "exponent": -1, "scale": -30}, wealth=wealth)
+    prices = market.solve(prices="max").prices["max_price"]
+    assert market.verify(prices)
+    assert 0 < prices[prices > 0].min() < wealth.min()
