@@ -10,7 +10,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import entr
 
 from rbsm_opt.appraisal.snapshot import Snapshot
-from rbsm_opt.land.interface import Array, reader_of
+from rbsm_opt.land.data import Array
+from rbsm_opt.land.market import reader_of
 
 Submarkets = dict[str, tuple[pd.Index, pd.Index]]  # the types and the clusters of each, by its name
 

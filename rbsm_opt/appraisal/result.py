@@ -16,8 +16,9 @@ from rbsm_opt.appraisal.snapshot import Snapshot
 from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.interface import Array
-from rbsm_opt.scenarios.city import FREE_ENTRY, UNLIKE, comparable
+from rbsm_opt.land.data import Array
+from rbsm_opt.land.result import FREE_ENTRY
+from rbsm_opt.scenarios.city import UNLIKE, comparable
 from rbsm_opt.tables import column_key
 from rbsm_opt.words import amount, listing
 

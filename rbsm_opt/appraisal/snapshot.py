@@ -8,18 +8,12 @@ import pandas as pd
 
 from rbsm_opt.forecasting import Forecast
 from rbsm_opt.forecasting.fading import faded
-from rbsm_opt.forecasting.period import City
+from rbsm_opt.forecasting.period import Occupancy
 from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.land.interface import (
-    Array,
-    LandData,
-    answer_in,
-    data_of,
-    economies,
-    reader_of,
-    surplus_of,
-    welfare,
-)
+from rbsm_opt.land.city import City
+from rbsm_opt.land.data import Array, LandData
+from rbsm_opt.land.market import data_of, reader_of
+from rbsm_opt.land.measures import building_cost, surplus, welfare
 from rbsm_opt.scenarios.city import preferences, rent_basis
 
 
@@ -69,13 +63,13 @@ class Snapshot:
             incomes=np.nan if data.incomes is None or relative else data.incomes,
             stayers=0.0 if data.stayers is None else data.stayers,
             stock=data.stock if data.free_entry else None,
-            builders=(self.built * np.nan_to_num(self.rents) + outlay).sum() - _cost(data, self.new),
+            builders=(self.built * np.nan_to_num(self.rents) + outlay).sum() - _cost(self, data),
             preferences=preferences(market, relative),
         )
 
 
 def of_result(result: LandResult) -> Snapshot:
-    data, found = data_of(result), answer_in(result)
+    data, found = data_of(result), result.city
     return Snapshot(
         data.zones,
         data.types,
@@ -84,7 +78,7 @@ def of_result(result: LandResult) -> Snapshot:
         rents=result.rents.to_numpy(),
         new=found.new_units,
         vacant=found.vacant,
-        surplus=surplus_of(result).to_numpy(),
+        surplus=surplus(found),
         welfare=result.welfare,
         residual=result.residual,
         rent_basis=rent_basis(result),
@@ -113,9 +107,9 @@ def along_path(cities: Mapping[int, Snapshot]) -> Iterator[tuple[int, Snapshot]]
     for year, city in cities.items():
         assert city.market is not None
         data = data_of(faded(city.market, years, year))
-        attributes = City(city.located, city.vacant).perceived_attributes(data)
-        value = float(welfare.welfare(data, city.located, city.new, city.vacant, attributes)) - cost
-        cost, outlay = cost + _cost(data, city.new), outlay + city.building_outlay
+        attributes = Occupancy(city.located, city.vacant).perceived_attributes(data)
+        value = welfare(_as_city(city, data, attributes)) - cost
+        cost, outlay = cost + _cost(city, data), outlay + city.building_outlay
         yield year, replace(city, welfare=value, building_outlay=outlay, stock=None)
 
 
@@ -128,6 +122,11 @@ def spread(values: pd.Series, *axes: pd.Index, absent: float = 0.0) -> Array:
     return array
 
 
-def _cost(data: LandData, new: Array) -> float:
-    """Of building, as welfare counts it: the more is built in one place, the worse are the sites."""
-    return float((new * economies.unit_costs(data, new)).sum() + welfare.variety(data, new))
+def _as_city(one: Snapshot, data: LandData, attributes: Array) -> City:
+    return City(data, one.located, one.new, one.vacant, one.rents, -one.surplus, attributes, np.zeros(0))
+
+
+def _cost(one: Snapshot, data: LandData) -> float:
+    return float(
+        building_cost(_as_city(one, data, Occupancy(one.located, one.vacant).perceived_attributes(data)))
+    )

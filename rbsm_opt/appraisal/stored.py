@@ -12,7 +12,10 @@ from rbsm_opt.core import Market, writing
 from rbsm_opt.errors import InputError
 from rbsm_opt.forecasting.result import BY_PERIOD
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.interface import Array, budgets, data_of, labels, welfare
+from rbsm_opt.land.city import City
+from rbsm_opt.land.data import Array, by_agent
+from rbsm_opt.land.market import data_of
+from rbsm_opt.land.measures import surplus
 from rbsm_opt.loading import load
 from rbsm_opt.tables import Files
 
@@ -84,14 +87,13 @@ def of_folder(folder: Path, summary: dict[str, Any], lent: LandMarket | None) ->
         if model is None:
             city = _without_model(city, files, lent)
         elif dated:  # it depends on who moved and where to, which no other table says
-            surplus = column("households", "surplus", "agent", default=np.nan)
-            city = replace(city.solving(model), surplus=at(surplus, agents))
+            each = column("households", "surplus", "agent", default=np.nan)
+            city = replace(city.solving(model), surplus=at(each, agents))
         else:
-            shares = city.located / np.where(data.counts > 0, data.counts, 1.0)
-            given = np.ones(len(agents)), -city.surplus, shares, np.nan_to_num(city.rents)
-            city = replace(
-                city.solving(model), surplus=welfare.surplus(budgets.Cutoffs.of(data), data.mu, *given)
+            solved = City(
+                data, city.located, city.new, city.vacant, city.rents, -city.surplus, city.new, city.new
             )
+            city = replace(city.solving(model), surplus=surplus(solved))
         cities[period if dated else None] = city
     whole = dated and not any(city.preferences.empty for city in cities.values())
     return dict(along_path(cities)) if whole else cities
@@ -100,7 +102,7 @@ def of_folder(folder: Path, summary: dict[str, Any], lent: LandMarket | None) ->
 def _without_model(city: Snapshot, files: Files, lent: LandMarket | None) -> Snapshot:
     """What a folder of an earlier release tells. The model that is lent may be that of the other case."""
     burden = files.optional("rent_burden")
-    if (burden is not None and "limit" in burden) or (lent is not None and data_of(lent).budget):
+    if (burden is not None and "limit" in burden) or (lent is not None and data_of(lent).cutoffs):
         city = replace(city, surplus=np.nan * city.surplus)  # under budgets a level is no measure of it
     if lent is None:
         return city
@@ -119,7 +121,7 @@ def _without_model(city: Snapshot, files: Files, lent: LandMarket | None) -> Sna
         spread(values.reindex(keys), city.zones, city.types, city.agents)
         for values in (
             pd.Series(spending.numbers("spending", default=0), keys),
-            labels.by_agent(data, data.subsidies, "value"),
+            by_agent(data, data.subsidies, "value"),
         )
     )
     incomes = data.incomes[data.agents.get_indexer(city.agents)]

@@ -21,7 +21,8 @@ from rbsm_opt.calibration.inference import estimate_rows
 from rbsm_opt.calibration.parameters import terms_of_cost
 from rbsm_opt.errors import ConvergenceError
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.interface import Array, Mask, Positions, data_of
+from rbsm_opt.land.data import Array, Mask, Positions
+from rbsm_opt.land.market import data_of
 from rbsm_opt.scenarios.common import ratio
 
 TERMS = ("ln size", "ln density", "ln density squared", "ln share of type", "rent")

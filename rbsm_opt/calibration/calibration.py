@@ -33,7 +33,7 @@ from rbsm_opt.core import Market, Run
 from rbsm_opt.core.writing import sparing_inputs
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError, suggestion
 from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.land.interface import data_of
+from rbsm_opt.land.market import data_of
 from rbsm_opt.scenarios.common import arguments
 
 Names = str | Iterable[str]
@@ -116,8 +116,13 @@ def calibrate(
     if not isinstance(market, LandMarket):
         what = f'of kind "{market.kind}"' if isinstance(market, Market) else f"a {type(market).__name__}"
         raise InputError(f'Calibration needs a model of kind "land", and this is {what}.')
-    if data_of(market).budget is not None:
+    if data_of(market).cutoffs is not None:
         raise InputError("Calibration does not support budgets. Remove [budget], and add it to the result.")
+    if market.mechanisms:
+        raise InputError(
+            f"Calibration does not support your {type(market.mechanisms[0]).__name__}. Calibrate without it, "
+            "and add it to the result."
+        )
     numbers = {"sample_size": sample_size, "max_iterations": max_iterations, "vacancy": vacancy}
     given = arguments("calibrate", constants=constants, keep_common=keep_common, **numbers)
     specification = Specification(

@@ -18,21 +18,13 @@ from rbsm_opt.calibration.dwellings import reserve_table, submarkets_of
 from rbsm_opt.calibration.model import cost_table, log_building
 from rbsm_opt.errors import InfeasibleError
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.interface import (
-    Array,
-    LandData,
-    Layout,
-    Mask,
-    WarmStart,
-    attributes,
-    bids,
-    data_of,
-    economies,
-    labels,
-    layout_of,
-    reader_of,
-    vacancy,
-)
+from rbsm_opt.land.data import Array, LandData, Mask, by_agent
+from rbsm_opt.land.market import data_of, reader_of
+from rbsm_opt.land.mechanisms.anticipation import foreseen_rents
+from rbsm_opt.land.mechanisms.neighbours import Mix, bids_at
+from rbsm_opt.land.mechanisms.vacancy import rents_when_let
+from rbsm_opt.land.starts import WarmStart
+from rbsm_opt.land.submarkets import Layout, layout_of
 from rbsm_opt.scenarios.city import TIGHT, Compliance, with_limits, with_options
 from rbsm_opt.scenarios.common import ratio
 
@@ -70,7 +62,7 @@ def with_constants(market: LandMarket, auctions: FittedAuctions, shadow_prices: 
     base = _base_year(data_of(market), auctions, shadow_prices)
     market, prices = _admitting(market, base, shadow_prices)
     layout = layout_of(data := data_of(market))
-    values = attributes.Mix.of(data, base.located, base.units, 0 * base.new_units).attributes
+    values = Mix.of(data, base.located, base.units, 0 * base.new_units).attributes
     in_bids, levels = bid_constants(data, base.located, base.units, base.rents, values)
     costs = _cost_constants(data, layout, base, values, prices)
     given = reader_of(market).inputs["bids"].values()
@@ -79,7 +71,7 @@ def with_constants(market: LandMarket, auctions: FittedAuctions, shadow_prices: 
         pd.DataFrame(values, data.zones, data.attributes.names),
         pd.Series(prices, data.regulations.index),
     )
-    changes: dict[str, Any] = {"bids": labels.by_agent(data, given + in_bids, "value"), "start": start}
+    changes: dict[str, Any] = {"bids": by_agent(data, given + in_bids, "value"), "start": start}
     if layout.builds.any():
         changes["costs"] = cost_table(data, data.costs + costs)
     if not np.array_equal(base.reserves, data.reserves):
@@ -167,7 +159,7 @@ def _rents_and_reserves(
     """reserve = rent + ln(vacancy rate) / mu. It gives the reserve, unless nothing else tells the rent."""
     empties, parts = layout.has_vacancies, layout.option_submarket
     own = empties & (data.free_entry | (total_of(1.0 * has_rent, parts) > 0))
-    rents = np.where(empties & ~own, vacancy.rents_at(data, let), rents)
+    rents = np.where(empties & ~own, rents_when_let(data, let), rents)
     reserves = np.where(own, rents + np.log1p(-let) / data.mu, data.reserves)
     types = np.arange(len(data.types))
     unbuilt = ~layout.active & (total_of(1.0 * own, types) > 0)
@@ -193,7 +185,7 @@ def bid_constants(
     """With a mean of 0 over each cluster's households; and the bid levels, which take the rest."""
     held = located > 0
     winners = np.where(held, ratio(located, units[..., None]), 1.0)
-    constants = held * (rents[..., None] + np.log(winners) / data.mu - bids.bids_at(data, values))
+    constants = held * (rents[..., None] + np.log(winners) / data.mu - bids_at(data, values))
     counts = np.where(data.counts > 0, located.sum(axis=(0, 1)), np.nan)
     mean = (constants * located).sum(axis=(0, 1)) / counts
     return np.where(held, constants - mean, 0.0), mean - (np.log(counts) + np.euler_gamma) / data.mu
@@ -202,7 +194,7 @@ def bid_constants(
 def _cost_constants(data: LandData, layout: Layout, base: BaseYear, values: Array, prices: Array) -> Array:
     """With a mean of 0 over the new units that share a rho. Under free entry they hold the level too."""
     new, built = base.new_units, layout.buildable & (base.new_units > 0)
-    foreseen = economies.foreseen_rents(data, base.located, new, values)
+    foreseen = foreseen_rents(data, base.located, new, values)
     logs = log_building(data, layout, base.rents, prices, new) + data.lambda_ * foreseen
     constants = np.where(built, logs - np.log(np.where(built, new, 1.0)), 0.0) / data.lambda_
     if data.free_entry:

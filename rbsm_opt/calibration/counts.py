@@ -3,7 +3,7 @@
 import numpy as np
 
 from rbsm_opt.errors import InputError
-from rbsm_opt.land.interface import Array, Positions
+from rbsm_opt.land.data import Array, Positions
 from rbsm_opt.scenarios.common import ratio
 
 THIN = 5  # observations, as in the usual rule for a contingency table

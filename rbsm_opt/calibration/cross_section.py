@@ -12,7 +12,11 @@ from rbsm_opt.calibration.observed import Observed, unregulated
 from rbsm_opt.calibration.parameters import Parameters, Specification, reference_clusters
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.interface import Array, LandData, Layout, Mask, attributes, data_of, layout_of
+from rbsm_opt.land.data import Array, LandData, Mask
+from rbsm_opt.land.market import data_of
+from rbsm_opt.land.mechanisms.base import carried
+from rbsm_opt.land.mechanisms.neighbours import Mix, attributes_of
+from rbsm_opt.land.submarkets import Layout, layout_of
 from rbsm_opt.scenarios.city import Compliance
 from rbsm_opt.scenarios.common import ratio
 from rbsm_opt.words import names
@@ -59,7 +63,7 @@ class CrossSection:
         measured = ~(unmeasured & used).any(axis=1, keepdims=True)
         self.has_rent = ~np.isnan(observed.rents) & measured
         self.has_reserve = layout.has_vacancies & observed.has_reserve
-        own_output_matters = len(data.suppliers) > 1 and (data.anticipation or data.economies.any())
+        own_output_matters = len(data.suppliers) > 1 and carried(data)
         self.lacks_builders = bool(own_output_matters and layout.builds.any() and not observed.knows_builders)
         self.shows_building = observed.shows_building and not self.lacks_builders
         self.shows_vacancy = self.has_reserve & ~observed.made_up & measured
@@ -145,15 +149,15 @@ def _sample(data: LandData, layout: Layout, observed: Observed) -> tuple[Sample,
     rules, located = data.attributes, observed.located
     full = layout.active & ~layout.has_vacancies  # each household there stands for a unit
     units = observed.units(data, layout)
-    values = attributes.attributes_of(data, located, np.where(full, located.sum(axis=2), units))
+    values = attributes_of(data, located, np.where(full, located.sum(axis=2), units))
     exact = ~np.isnan(observed.attributes) | np.array([reach is not None for reach in rules.reaches], bool)
     if not (observed.samples_units and layout.builds.any()):
         of_supply = ~np.hsplit(rules.of_agents, 2)[0].any(axis=0)
-        counted = attributes.attributes_of(data, located, units)
+        counted = attributes_of(data, located, units)
         values = np.where(of_supply, counted, values)
         exact = exact | of_supply
     values = np.where(np.isnan(observed.attributes), values, observed.attributes)
-    possible = attributes.Mix.of(data, 1.0 * layout.bidding, 1.0 * layout.active, 0 * data.costs)
+    possible = Mix.of(data, 1.0 * layout.bidding, 1.0 * layout.active, 0 * data.costs)
     values = np.where(possible.counted > 0, values, possible.attributes)  # nobody who counts can live there
     nothing = rules.is_log & (values < LOG_OF_NOTHING)  # it gets the least that any zone has
     values = np.where(nothing, np.where(nothing | np.isnan(values), np.inf, values).min(axis=0), values)
@@ -172,7 +176,7 @@ def _effects(data: LandData, located: Array, full: Mask, standing: Array) -> Arr
 
     def of_city(located: Array) -> Array:
         units = anp.where(full[..., None], located.sum(axis=2, keepdims=True), 0.0)
-        return attributes.Mix.of(data, located, standing * ~full, units).attributes
+        return Mix.of(data, located, standing * ~full, units).attributes
 
     slope_of, values = make_vjp(of_city)(located)
     slopes = [slope_of(np.broadcast_to(one, values.shape)) for one in np.eye(values.shape[1])]

@@ -19,7 +19,9 @@ from rbsm_opt.calibration.parameters import Specification
 from rbsm_opt.calibration.persistence import persistence_between
 from rbsm_opt.errors import InputError, prefixed
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.interface import Array, LandData, data_of, labels, reader_of
+from rbsm_opt.land.data import Array, LandData, by_agent
+from rbsm_opt.land.market import data_of, reader_of
+from rbsm_opt.land.mechanisms.base import carried
 from rbsm_opt.scenarios.city import with_columns
 from rbsm_opt.scenarios.common import ratio
 from rbsm_opt.tables import Table
@@ -36,7 +38,7 @@ class History:
         self, market: LandMarket, dates: Mapping[int, Mapping[str, Table]], asked: Specification
     ) -> None:
         data, self.years = data_of(market), sorted(dates)[-3:]
-        if not data.free_entry or data.economies.any() or data.anticipation:
+        if not data.free_entry or carried(data):
             raise InputError(
                 'Several dates need entry = "free" under [supply], without economies or anticipation. '
                 "Change the model, or give one date."
@@ -115,7 +117,7 @@ class History:
         new, lasting = base.new_units.sum(axis=2), self.periods * self.building.expected
         excess: Array = np.log(np.where((new > 0) & (lasting > 0), ratio(new, lasting), 1.0))
         changes: dict[str, Any] = {
-            "fading_bids": labels.by_agent(data, found.fading, "value"),
+            "fading_bids": by_agent(data, found.fading, "value"),
             "fading_costs": cost_table(data, 0 * data.costs - excess[..., None] / data.lambda_),
             "persistence": {"bids": found.kept ** (1 / self.gap), "costs": self.costs_last},
         }

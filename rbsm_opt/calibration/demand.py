@@ -15,7 +15,8 @@ from scipy.special import log_ndtr
 from rbsm_opt.calibration.counts import TINY, crossed
 from rbsm_opt.calibration.cross_section import CrossSection, Sample
 from rbsm_opt.calibration.fisher_scoring import Scores
-from rbsm_opt.land.interface import Array, Positions, auction, vacancy
+from rbsm_opt.land.auction import auction
+from rbsm_opt.land.data import Array, Positions
 from rbsm_opt.scenarios.common import ratio
 
 
@@ -28,7 +29,7 @@ class FittedAuctions:
         self.mu = p.data.mu * theta[p.mu]
         self.design = p.design(sample.attributes)
         bids = theta[p.mu] * section.fixed_bids + self.design @ theta[p.differences].T
-        among_agents = auction.auction(np.where(section.bidding, bids, -np.inf))
+        among_agents = auction(np.where(section.bidding, bids, -np.inf))
         self.winners, self.logsum = among_agents.winners, among_agents.rents  # given that the unit is let
         self.log_winners = bids - self.logsum[..., None]
         common = (self.design * theta[p.common][p.layout.option_submarket]).sum(axis=2)
@@ -37,8 +38,8 @@ class FittedAuctions:
         reserves = np.where(p.layout.has_vacancies, p.data.reserves, section.rent_origin)
         self.letting = self.mu * (self.highest_bids - reserves)
         reserve = np.where(p.layout.has_vacancies, 0.0, -np.inf)
-        with_owner = auction.auction(self.letting[..., None].copy(), reserve)
-        self.let, self.vacant = with_owner.winners[..., 0], vacancy.rates(reserve, with_owner.rents)
+        with_owner = auction(self.letting[..., None].copy(), reserve)
+        self.let, self.vacant = with_owner.winners[..., 0], np.exp(reserve - with_owner.rents)
         premium = np.where(section.has_reserve, with_owner.rents - self.letting, section.premium)
         self.premium = premium / self.mu  # what the reserve adds to a rent
         self.rents = self.highest_bids + self.premium

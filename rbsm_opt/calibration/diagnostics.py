@@ -11,7 +11,8 @@ from rbsm_opt.calibration.demand import FittedAuctions
 from rbsm_opt.calibration.estimation import Estimation
 from rbsm_opt.calibration.inference import Inference
 from rbsm_opt.land import LandResult
-from rbsm_opt.land.interface import Array, LandData, Mask, data_of, labels
+from rbsm_opt.land.data import Array, LandData, Mask, by_agent
+from rbsm_opt.land.market import data_of
 from rbsm_opt.scenarios.city import option_table
 from rbsm_opt.scenarios.common import ratio
 from rbsm_opt.words import amount, counted, listing, names
@@ -27,8 +28,8 @@ def comparisons(estimation: Estimation, equilibrium: LandResult | None) -> tuple
     section, auctions = estimation.section, estimation.auctions()
     data, observed, part = section.data, section.observed, section.layout.option_submarket
     fitted = auctions.expected / observed.fraction
-    location = labels.by_agent(data, auctions.households / observed.fraction, "observed").to_frame()
-    location["fitted"] = labels.by_agent(data, fitted, "fitted").to_numpy()
+    location = by_agent(data, auctions.households / observed.fraction, "observed").to_frame()
+    location["fitted"] = by_agent(data, fitted, "fitted").to_numpy()
     location["equilibrium"] = np.nan if equilibrium is None else equilibrium.location.to_numpy()
     if observed.is_margins:
         location = location.groupby(["agent", "zone"], sort=False).sum(min_count=1)

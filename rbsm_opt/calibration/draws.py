@@ -14,7 +14,10 @@ from rbsm_opt.calibration.parameters import terms_of_cost
 from rbsm_opt.core.writing import summary_in
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.land.interface import Array, answer_in, bids, data_of, economies, labels, reader_of
+from rbsm_opt.land.data import Array, by_agent, by_supplier
+from rbsm_opt.land.market import data_of, reader_of
+from rbsm_opt.land.mechanisms.anticipation import net_costs
+from rbsm_opt.land.mechanisms.neighbours import bids_at
 from rbsm_opt.scenarios.common import arguments, with_computed
 from rbsm_opt.scenarios.plan import Variant
 from rbsm_opt.tables import Files, column_key
@@ -90,7 +93,7 @@ def _drawn(market: LandMarket, errors: pd.Series, anchored: bool) -> LandMarket:
         else:
             raise InputError(f"The model has no taste of '{agent}' for '{term}'. Use the calibrated model.")
     if costs is not data.costs:
-        changes["costs"] = labels.by_supplier(data, costs, "value")
+        changes["costs"] = by_supplier(data, costs, "value")
     drawn = with_computed(market, **changes)
     return _anchored(drawn, market.solve("newton")) if anchored else drawn
 
@@ -112,16 +115,16 @@ def _anchored(drawn: LandMarket, base: LandResult) -> LandMarket:
 
     Choices depend on mu (bid + level - rent), lambda profit and mu (reserve rent - rent), so these are kept.
     """
-    old, new, found = data_of(base), data_of(drawn.replace(bids=None)), answer_in(base)
+    old, new, found = data_of(base), data_of(drawn.replace(bids=None)), base.city
     rents, attributes = np.nan_to_num(found.rents), np.nan_to_num(found.attributes)
     price = rents[..., None] - np.nan_to_num(found.levels)
-    wanted = price + (bids.bids_at(old, attributes) - price) * (old.mu / new.mu)
+    wanted = price + (bids_at(old, attributes) - price) * (old.mu / new.mu)
     rules, prices = old.regulations, np.nan_to_num(base.shadow_prices.to_numpy(), posinf=0.0)
     charges = (rules.weights.T @ (rules.sign * prices)).reshape(rents.shape)
-    profits = (rents - charges)[..., None] - economies.net_costs(old, found.new_units)
+    profits = (rents - charges)[..., None] - net_costs(old, found.new_units)
     changes: dict[str, Any] = {
-        "bids": labels.by_agent(old, wanted - bids.bids_at(new, attributes), "value"),
-        "costs": labels.by_supplier(old, old.costs + profits * (1 - old.lambda_ / new.lambda_), "value"),
+        "bids": by_agent(old, wanted - bids_at(new, attributes), "value"),
+        "costs": by_supplier(old, old.costs + profits * (1 - old.lambda_ / new.lambda_), "value"),
     }
     if (has_reserve := old.exists & (old.reserves > -np.inf)).any():
         reserves = rents + (old.reserves - rents) * (old.mu / new.mu)

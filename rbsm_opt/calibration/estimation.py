@@ -24,7 +24,8 @@ from rbsm_opt.calibration.fisher_scoring import FisherScoring, Scores, independe
 from rbsm_opt.calibration.parameters import Specification
 from rbsm_opt.calibration.supply import SupplyLikelihood
 from rbsm_opt.errors import ConvergenceError, InputError
-from rbsm_opt.land.interface import Array, Mask, Positions, reader_of
+from rbsm_opt.land.data import Array, Mask, Positions
+from rbsm_opt.land.market import reader_of
 from rbsm_opt.words import counted, listing
 
 TOLERANCE = 1e-8

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import cho_solve
 
-from rbsm_opt.land.interface import Array, Mask, Positions
+from rbsm_opt.land.data import Array, Mask, Positions
 
 COLLINEAR = 1e-11  # of a parameter's information, the least share that earlier ones must leave to it
 LONGEST_STEP = 8.0

@@ -11,7 +11,7 @@ from rbsm_opt.calibration.cross_section import TOO_NOISY, Sample
 from rbsm_opt.calibration.estimation import Estimation
 from rbsm_opt.calibration.parameters import derivatives
 from rbsm_opt.errors import InputError
-from rbsm_opt.land.interface import Array, Mask
+from rbsm_opt.land.data import Array, Mask
 from rbsm_opt.words import names
 
 STEP = 0.05  # of a standard deviation: the step of the finite differences

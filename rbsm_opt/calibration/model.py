@@ -11,19 +11,10 @@ from rbsm_opt.calibration.cross_section import CrossSection
 from rbsm_opt.calibration.dwellings import reserve_table, submarkets_of
 from rbsm_opt.calibration.estimation import Estimation
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.interface import (
-    Array,
-    LandData,
-    Layout,
-    Mask,
-    RentLevel,
-    data_of,
-    economies,
-    labels,
-    layout_of,
-    reader_of,
-    rent_level,
-)
+from rbsm_opt.land.data import Array, LandData, Mask, RentLevel, by_supplier
+from rbsm_opt.land.market import data_of, reader_of
+from rbsm_opt.land.mechanisms.anticipation import net_costs
+from rbsm_opt.land.submarkets import Layout, RentGroup, layout_of, rent_groups, target
 from rbsm_opt.tables import column_key
 from rbsm_opt.tables.table import vouched
 
@@ -62,7 +53,7 @@ def log_building(
     data: LandData, layout: Layout, rents: Array, prices: Array, new: Array | None = None
 ) -> Array:
     """Eq. 8 without rho, in logarithms, [zone, type, supplier]. Economies are those of `new` units."""
-    costs = economies.net_costs(data, 0 * data.costs if new is None else new)
+    costs = net_costs(data, 0 * data.costs if new is None else new)
     profits = rents[..., None] - costs - (layout.limits.per_unit.T @ prices).reshape(costs.shape)
     sizes = np.where(data.sizes > 0, data.sizes, 1.0)[..., None]
     return np.where(layout.buildable, data.lambda_ * profits + np.log(sizes), -np.inf)
@@ -82,14 +73,14 @@ def with_cost_level(market: LandMarket, section: CrossSection, rents: Array, pri
 
 
 def cost_table(data: LandData, costs: Array) -> pd.DataFrame:
-    table = labels.by_supplier(data, costs, "value").reset_index()
+    table = by_supplier(data, costs, "value").reset_index()
     return table if len(data.suppliers) > 1 else table.drop(columns="supplier")
 
 
 def with_rent_level(market: LandMarket, rents: Array, units: Array, has_rent: Mask) -> LandMarket:
     """Where rents are observed, each rule keeps its form and takes the level of `rents`."""
     data = data_of(market)
-    groups = rent_level.rent_groups(data, layout := layout_of(data))
+    groups = rent_groups(data, layout := layout_of(data))
     if not any(has_rent[group.options].any() for group in groups):
         return market
     sections = [
@@ -100,12 +91,12 @@ def with_rent_level(market: LandMarket, rents: Array, units: Array, has_rent: Ma
     return market.replace(rent_level=sections[0] if len(sections) == 1 else sections or None)
 
 
-def _levelled(data: LandData, group: rent_level.RentGroup, rents: Array, units: Array) -> RentLevel | None:
+def _levelled(data: LandData, group: RentGroup, rents: Array, units: Array) -> RentLevel | None:
     rule, level = group.rule, float(group.level(rents, units))
     if rule is None:  # observed rents with a mean of 0 are relative ones
         return RentLevel(level) if abs(data.mu * level) > 1e-7 else None
     if rule.supply_curve and level > 0:
-        return replace(rule, rent=level * rule.rent / rent_level.target(rule, units[group.options].sum()))
+        return replace(rule, rent=level * rule.rent / target(rule, units[group.options].sum()))
     return RentLevel(level, rule.option)
 
 

@@ -24,7 +24,9 @@ from rbsm_opt.calibration.cross_section import CrossSection, Sample
 from rbsm_opt.calibration.demand import FittedAuctions
 from rbsm_opt.calibration.inference import Z95, estimate_rows
 from rbsm_opt.errors import InputError
-from rbsm_opt.land.interface import Array, Positions, attributes, reader_of
+from rbsm_opt.land.data import Array, Positions
+from rbsm_opt.land.market import reader_of
+from rbsm_opt.land.mechanisms.neighbours import attributes_of
 from rbsm_opt.tables import column_key
 from rbsm_opt.words import listing, names
 
@@ -67,7 +69,7 @@ def explain_themselves(auctions: FittedAuctions) -> bool:
     shift *= np.isin(np.arange(shift.shape[1]), chosen)
     moved = FittedAuctions(section, Sample(sample.households, sample.attributes + shift), auctions.theta)
     before, after = (
-        attributes.attributes_of(section.data, fit.expected / section.observed.fraction, section.units)
+        attributes_of(section.data, fit.expected / section.observed.fraction, section.units)
         for fit in (auctions, moved)
     )
     echo = weights @ (np.nan_to_num(after - before) * shift)

@@ -25,7 +25,9 @@ from rbsm_opt.calibration.schema import SCHEMA
 from rbsm_opt.calibration.sources import require_one_date
 from rbsm_opt.errors import InputError, prefixed
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.interface import Array, LandData, Layout, Mask, data_of, layout_of
+from rbsm_opt.land.data import Array, LandData, Mask
+from rbsm_opt.land.market import data_of
+from rbsm_opt.land.submarkets import Layout, layout_of
 from rbsm_opt.scenarios.common import ratio
 from rbsm_opt.tables import Table, column_key
 from rbsm_opt.tables.market import Inputs

@@ -14,7 +14,10 @@ from autograd import make_vjp
 
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.interface import Array, Layout, Mask, Positions, bids, data_of, reader_of
+from rbsm_opt.land.data import Array, Mask, Positions
+from rbsm_opt.land.market import data_of, reader_of
+from rbsm_opt.land.mechanisms.neighbours import bids_at, neighbourhood_values
+from rbsm_opt.land.submarkets import Layout
 from rbsm_opt.tables import column_key
 
 
@@ -102,7 +105,7 @@ class Parameters:
 
     def terms_at(self, attributes: Array) -> Array:
         """In the user's units, [zone, type, term]."""
-        return self._exogenous + bids.neighbourhood_values(attributes, self.endogenous.T)
+        return self._exogenous + neighbourhood_values(attributes, self.endogenous.T)
 
     def design(self, attributes: Array) -> Array:
         """A constant and the standardised terms of each option, [zone, type, 1 + term]."""
@@ -111,7 +114,7 @@ class Parameters:
 
     def fixed_bids(self) -> Array:
         """The part of each bid that is not estimated, in money, [zone, type, agent]."""
-        return bids.bids_at(self.data, self._held) - self._exogenous @ self.start.T
+        return bids_at(self.data, self._held) - self._exogenous @ self.start.T
 
     def mask(self, *groups: Positions | int) -> Mask:
         chosen = np.zeros(self.size, bool)

@@ -17,7 +17,9 @@ from rbsm_opt.calibration.counts import crossed, in_zone, mean_of, total_of
 from rbsm_opt.calibration.cross_section import CrossSection
 from rbsm_opt.calibration.dwellings import submarkets_of
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.interface import Array, Positions, attributes, bids, data_of, reader_of
+from rbsm_opt.land.data import Array, Positions
+from rbsm_opt.land.market import data_of, reader_of
+from rbsm_opt.land.mechanisms.neighbours import Mix, bids_at
 from rbsm_opt.scenarios.common import ratio
 
 NEAREST = 8  # zones
@@ -38,9 +40,9 @@ def persistence_between(
 ) -> Persistence:
     """`market` holds the estimated tastes, without constants. `located` and `units` are the base year's."""
     data, seen = data_of(market), earlier.observed.located
-    values = attributes.Mix.of(data, located, units, 0 * data.costs).attributes
+    values = Mix.of(data, located, units, 0 * data.costs).attributes
     bidding = data.allowed & (data.counts > 0)
-    offers = data.mu * bids.bids_at(data, earlier.sample.attributes)
+    offers = data.mu * bids_at(data, earlier.sample.attributes)
     if earlier.observed.is_margins:
         odds = np.exp(offers - offers.max(axis=2, keepdims=True)).clip(1e-12) * (
             seen.sum(2, keepdims=True) > 0
@@ -52,7 +54,7 @@ def persistence_between(
     shares = ratio(bidding * data.counts, (bidding * data.counts).sum(axis=2, keepdims=True))
     weights = ratio(let * let_then, let + let_then)[..., None] * shares
     then = _mix(cells, offers, shares, weights) * (let_then > 0)[..., None]
-    now = _mix(located, data.mu * bids.bids_at(data, values), shares, weights)
+    now = _mix(located, data.mu * bids_at(data, values), shares, weights)
 
     parts, years = submarkets_of(data), building.last.year - building.first.year
     state_then = _state(parts, building.first, years * building.fitted)

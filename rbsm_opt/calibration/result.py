@@ -8,7 +8,8 @@ import pandas as pd
 from rbsm_opt.calibration.constants import Constants
 from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.land.interface import data_of, labels, reader_of
+from rbsm_opt.land.data import by_agent, by_supplier
+from rbsm_opt.land.market import data_of, reader_of
 from rbsm_opt.words import counted, listing
 
 MOST_SHOWN = 40  # estimates in the printout
@@ -127,8 +128,8 @@ class Calibration(Result):
         }
         if self._constants is not None:
             data = data_of(self.market)
-            tables["bid_constants"] = labels.by_agent(data, self._constants.bids, "value")
-            tables["cost_constants"] = labels.by_supplier(data, self._constants.costs, "value")
+            tables["bid_constants"] = by_agent(data, self._constants.bids, "value")
+            tables["cost_constants"] = by_supplier(data, self._constants.costs, "value")
         return {name: table.reset_index() for name, table in tables.items()}
 
     def summary(self) -> dict[str, Any]:

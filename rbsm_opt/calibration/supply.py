@@ -16,7 +16,8 @@ from rbsm_opt.calibration.cross_section import CrossSection
 from rbsm_opt.calibration.demand import FittedAuctions
 from rbsm_opt.calibration.fisher_scoring import Scores
 from rbsm_opt.calibration.parameters import derivatives
-from rbsm_opt.land.interface import Array, economies
+from rbsm_opt.land.data import Array
+from rbsm_opt.land.mechanisms.anticipation import Anticipation, foreseen_rents, net_costs
 
 TINY = 1e-250
 
@@ -43,7 +44,7 @@ class SupplyLikelihood:
         self.log_sizes -= self.log_sizes.mean() if cells.any() else 0.0
 
         new = observed.new_by_supplier(data, layout)
-        self.costs = economies.net_costs(data, new)[cells]
+        self.costs = net_costs(data, new)[cells]
         origins = section.rent_origin.ravel()[self.option]
         for level in np.unique(levels := self.group * data.free_entry):
             self.costs[levels == level] += np.median((origins - self.costs)[levels == level])
@@ -58,14 +59,14 @@ class SupplyLikelihood:
     def _anticipation(self, located: Array, new: Array, attributes: Array) -> Array | None:
         """What each taste adds to each cell's foreseen rent, [cell, agent x term]."""
         p, data = self.parameters, self.parameters.data
-        if not (data.anticipation and p.endogenous.any()):
+        if not (Anticipation.of(data) and p.endogenous.any()):
             return None
         gains = np.zeros((len(self.option), *p.start.shape))
         for h, m in np.ndindex(data.attributes.tastes.shape):
             tastes = np.zeros(data.attributes.tastes.shape)
             tastes[h, m] = 1.0
             probe = replace(data, attributes=replace(data.attributes, tastes=tastes))
-            foreseen = economies.foreseen_rents(probe, located, new, attributes)
+            foreseen = foreseen_rents(probe, located, new, attributes)
             gains[:, h] += foreseen[self.cells, None] * p.endogenous[m]
         return gains.reshape(len(gains), p.start.size)
 

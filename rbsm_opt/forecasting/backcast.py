@@ -17,7 +17,7 @@ from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.core.writing import sparing_inputs
 from rbsm_opt.errors import InputError
 from rbsm_opt.forecasting import Forecast
-from rbsm_opt.land.interface import Array
+from rbsm_opt.land.data import Array
 from rbsm_opt.scenarios.common import ratio
 from rbsm_opt.tables import Files, Table
 from rbsm_opt.tables.table import vouched

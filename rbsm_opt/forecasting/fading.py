@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.interface import data_of, labels, reader_of
+from rbsm_opt.land.data import by_agent, by_supplier
+from rbsm_opt.land.market import data_of, reader_of
 from rbsm_opt.scenarios.common import with_computed
 
 
@@ -24,9 +25,9 @@ def faded(model: LandMarket, years: list[int], year: int) -> LandMarket:
     rates = inputs.settings.persistence
     if "fading_bids" in inputs.tables and (kept := rates.bids**end) < 1:
         bids = inputs["bids"].values() - (1 - kept) * inputs["fading_bids"].values()
-        changes["bids"] = labels.by_agent(data, bids, "value")
+        changes["bids"] = by_agent(data, bids, "value")
     if "fading_costs" in inputs.tables and (kept := rates.costs ** ((start + end) / 2)) < 1:
         scaled = data.lambda_ * inputs["fading_costs"].values()
         gain = np.logaddexp(np.log(kept) if kept else -np.inf, np.log1p(-kept) + scaled)
-        changes["costs"] = labels.by_supplier(data, data.costs - gain / data.lambda_, "value")
+        changes["costs"] = by_supplier(data, data.costs - gain / data.lambda_, "value")
     return with_computed(model, **changes) if changes else model

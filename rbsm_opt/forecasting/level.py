@@ -18,8 +18,12 @@ import numpy as np
 
 from rbsm_opt.errors import ConvergenceError, InputError
 from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.land.interface import Array, LandData, WarmStart, data_of, layout_of, rent_level, state_of
-from rbsm_opt.scenarios.city import FREE_ENTRY, with_reserves
+from rbsm_opt.land.data import Array, LandData
+from rbsm_opt.land.market import data_of
+from rbsm_opt.land.result import FREE_ENTRY, state_of
+from rbsm_opt.land.starts import WarmStart
+from rbsm_opt.land.submarkets import RentGroup, layout_of, rent_groups
+from rbsm_opt.scenarios.city import with_reserves
 
 ROUNDS, CLOSE = 50, 1e-8  # the second is of mu times a rent
 
@@ -39,7 +43,7 @@ def with_own_levels(model: LandMarket, options: Mapping[str, Any]) -> LandMarket
     """
     data, layout = data_of(model), layout_of(data_of(model))
     rules = [(rule.agent, rule.option, rule.supply_curve) for rule in data.rent_levels]
-    if rules != [(None, None, None)] or data.budget is not None or layout.builds.sum() < 2:
+    if rules != [(None, None, None)] or data.cutoffs is not None or layout.builds.sum() < 2:
         return model
     relative = model.replace(rent_level=None).solve(**options)
     state, units = state_of(relative), relative.units.to_numpy()
@@ -67,11 +71,11 @@ def as_solved(result: LandResult, last: Level | None = None) -> Level:
 
 def anchored(market: LandMarket, rents: Array, units: Array, reserves: Array) -> LandMarket:
     """A submarket without vacancies gets the mean of these rents as its rule, any other these reserves."""
-    data = replace(data_of(market), rent_levels=(), budget=None, reserves=reserves)
+    data = replace(data_of(market), rent_levels=(), cutoffs=None, reserves=reserves)
     layout, rents, weights = layout_of(data), np.nan_to_num(rents), units + 1e-100
     rules = [
         {"agent": data.agents[group.agents][0], "mean": float(group.level(rents, weights))}
-        for group in rent_level.rent_groups(data, layout)
+        for group in rent_groups(data, layout)
     ]
     reserves = np.where(layout.has_vacancies, reserves, -np.inf)
     return market.replace(rent_level=rules or None, **with_reserves(data, reserves))
@@ -108,13 +112,13 @@ def held(first: LandResult, model: LandMarket, staying: Array, last: Level) -> t
     raise ConvergenceError(f"Rents do not settle at their rent_level. {FREE_ENTRY}")
 
 
-def _submarkets(data: LandData, units: Array) -> list[rent_level.RentGroup]:
+def _submarkets(data: LandData, units: Array) -> list[RentGroup]:
     """Those of the whole city, each with its rule whether or not it has vacancies."""
-    data = replace(data, stock=units, sizes=0 * units, budget=None)
+    data = replace(data, stock=units, sizes=0 * units, cutoffs=None)
     layout = layout_of(data)
     full = replace(layout, shortage=0 * layout.shortage, builds=np.zeros(len(layout.builds), bool))
     # Investors hold the vacant units too.
-    groups = [replace(one, units=units[one.options].sum()) for one in rent_level.rent_groups(data, full)]
+    groups = [replace(one, units=units[one.options].sum()) for one in rent_groups(data, full)]
     shared = [group for group in groups if group.rule and [one.rule for one in groups].count(group.rule) > 1]
     exempt = [group for group in shared if group.reserves_exceed_rule(data.reserves, units)]
     return [replace(group, rule=None) if group in exempt else group for group in groups]

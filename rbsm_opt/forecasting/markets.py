@@ -8,15 +8,10 @@ import numpy as np
 from rbsm_opt.forecasting import thinness
 from rbsm_opt.forecasting.period import Turnover
 from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.land.interface import (
-    Array,
-    answer_in,
-    bids,
-    data_of,
-    labels,
-    reader_of,
-    state_of,
-)
+from rbsm_opt.land.data import Array, by_agent, by_supplier
+from rbsm_opt.land.market import data_of, reader_of
+from rbsm_opt.land.mechanisms.neighbours import valuations
+from rbsm_opt.land.result import state_of
 from rbsm_opt.scenarios.city import Compliance, with_columns, with_limits, with_options
 from rbsm_opt.scenarios.common import with_computed
 
@@ -63,12 +58,12 @@ def expected(
 ) -> LandMarket:
     """The market that builders expect, on the bids and costs of an earlier period and with its attributes."""
     known, changes = data_of(then), _on_the_market(model, bidders, flows.offered, flows.staying)
-    values = bids.valuations(known, attributes)
+    values = valuations(known, attributes)
     changes |= {
-        "bids": labels.by_agent(known, values, "value"),
-        "subsidies": labels.by_agent(known, known.subsidies, "value"),
-        "costs": labels.by_supplier(known, known.costs, "value"),
-        "construction_subsidies": labels.by_supplier(known, known.construction_subsidies, "value"),
+        "bids": by_agent(known, values, "value"),
+        "subsidies": by_agent(known, known.subsidies, "value"),
+        "costs": by_supplier(known, known.costs, "value"),
+        "construction_subsidies": by_supplier(known, known.construction_subsidies, "value"),
         **dict.fromkeys(("tastes", "attributes")),
     }
     reserves = known.reserves
@@ -83,13 +78,13 @@ def _on_the_market(model: LandMarket, bidders: Array, stock: Array, staying: Arr
     changes: dict[str, Any] = {"agents": agents, "options": with_options(model, stock=stock)}
     if staying.any():
         stayers = staying if data.stayers is None else staying + data.stayers
-        changes["stayers"] = labels.by_agent(data, stayers, "value")
+        changes["stayers"] = by_agent(data, stayers, "value")
     return changes
 
 
 def _completed(plan: LandResult) -> Array:
     """The plan's new units, scaled so that a submarket without vacancies gets exactly what it was to lack."""
-    new, layout = answer_in(plan).new_units.sum(axis=2), state_of(plan).economy.layout
+    new, layout = plan.city.new_units.sum(axis=2), state_of(plan).economy.layout
     for part in np.flatnonzero(layout.builds):
         options = layout.option_submarket == part
         if not layout.has_vacancies[options].any():

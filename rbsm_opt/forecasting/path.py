@@ -16,7 +16,9 @@ from rbsm_opt.forecasting.period import Period, Turnover, opening, turnover
 from rbsm_opt.forecasting.result import Forecast
 from rbsm_opt.forecasting.scenario import Scenario
 from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.land.interface import Array, LandData, answer_in, data_of, layout_of
+from rbsm_opt.land.data import Array, LandData
+from rbsm_opt.land.market import data_of
+from rbsm_opt.land.submarkets import layout_of
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.scenarios.changes import changed, edited_parts
 from rbsm_opt.scenarios.city import Compliance
@@ -239,7 +241,7 @@ def _balanced(period: Period) -> Period:
     if failed := [name for name, error in period.residuals.items() if not error <= BALANCE]:
         raise ConvergenceError(
             f"The {failed[0]} is off by {period.residuals[failed[0]]:.1e}. Try another formulation.",
-            answer_in(period.equilibrium),
+            period.equilibrium.city,
             period.residuals,
         )
     return period

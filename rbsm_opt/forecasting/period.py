@@ -1,6 +1,6 @@
 """One period of a forecast: what is left of the last, and the whole city after its market has cleared."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,17 +9,10 @@ import pandas as pd
 from rbsm_opt.forecasting.level import Level
 from rbsm_opt.forecasting.scenario import Scenario
 from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.land.interface import (
-    Array,
-    LandData,
-    ReadOnly,
-    answer_in,
-    attributes,
-    data_of,
-    labels,
-    reader_of,
-    surplus_of,
-)
+from rbsm_opt.land.data import Array, LandData, ReadOnly, by_agent, by_option, by_supplier
+from rbsm_opt.land.market import data_of, reader_of
+from rbsm_opt.land.measures import surplus, totals
+from rbsm_opt.land.mechanisms.neighbours import attributes_of
 from rbsm_opt.scenarios.city import option_table
 from rbsm_opt.scenarios.common import ratio
 
@@ -27,7 +20,7 @@ FEWEST = 1e-3  # of a share that leaves, so that bids stay finite where nobody m
 
 
 @dataclass(frozen=True, eq=False)
-class City(ReadOnly):
+class Occupancy(ReadOnly):
     """The households and units of a model, without its own `stayers`, who never enter the market."""
 
     residents: Array  # [zone, type, agent]
@@ -38,7 +31,7 @@ class City(ReadOnly):
         return self.residents.sum(axis=2) + self.vacant
 
     def attributes(self, data: LandData) -> Array:
-        return attributes.attributes_of(data, self.residents, self.units)
+        return attributes_of(data, self.residents, self.units)
 
     def perceived_attributes(self, data: LandData) -> Array:
         """The attributes as others learn of them: a zone with nothing to average is like the whole city."""
@@ -74,7 +67,7 @@ def opening(data: LandData) -> Turnover:
     )
 
 
-def turnover(last: City, counts: Array, market: LandMarket, scenario: Scenario, years: int) -> Turnover:
+def turnover(last: Occupancy, counts: Array, market: LandMarket, scenario: Scenario, years: int) -> Turnover:
     """A shrinking cluster and demolition thin out every cell alike. Of those who remain, a share moves.
 
     `counts` are the last period's. The market's stock is the last period's units, as the scenario left them.
@@ -124,12 +117,12 @@ class Period:
         return data_of(self.model)
 
     @cached_property
-    def _city(self) -> City:
-        return City(self._turnover.staying + _settled(self.equilibrium), answer_in(self.equilibrium).vacant)
+    def _city(self) -> Occupancy:
+        return Occupancy(self._turnover.staying + _settled(self.equilibrium), self.equilibrium.city.vacant)
 
     @cached_property
     def _new(self) -> Array:
-        return np.sum([answer_in(result).new_units for result in self._solved], axis=0)
+        return np.sum([result.city.new_units for result in self._solved], axis=0)
 
     @property
     def _solved(self) -> list[LandResult]:
@@ -138,12 +131,12 @@ class Period:
     @property
     def location(self) -> pd.Series:
         """The number of agents: a Series by agent, zone and type."""
-        return labels.by_agent(self._data, self._city.residents, "count")
+        return by_agent(self._data, self._city.residents, "count")
 
     @property
     def units(self) -> pd.DataFrame:
         """All units, vacant ones included: a row for each zone and a column for each type."""
-        return labels.by_option(self._data, self._city.units)
+        return by_option(self._data, self._city.units)
 
     @property
     def vacant(self) -> pd.DataFrame:
@@ -175,17 +168,18 @@ class Period:
         -------
         DataFrame
         """
-        reader, city, rents = reader_of(self.model), self._city, self.rents.to_numpy()
-        everyone, priced = (
-            labels.totals(reader, by, residents, self._new, city.vacant, rents)
-            for residents in (city.residents, city.residents * ~np.isnan(rents)[..., None])
+        whole = replace(
+            self.equilibrium.city,
+            located=self._city.residents,
+            new_units=self._new,
+            rents=self.rents.to_numpy(),
         )
-        return everyone.assign(rent=priced["rent"])
+        return totals(whole, reader_of(self.model), by)
 
     @property
     def new_units(self) -> pd.Series:
         """Units that open in this period, by supplier, zone and type."""
-        return labels.by_supplier(self._data, self._new, "new_units")
+        return by_supplier(self._data, self._new, "new_units")
 
     @property
     def attributes(self) -> pd.DataFrame:
@@ -219,7 +213,7 @@ class Period:
             "arrivals": flows.arriving.clip(min=0),
             "departures": (-flows.arriving).clip(min=0) + 0.0,
             "level": self.equilibrium.levels.to_numpy(),
-            "surplus": surplus_of(self.equilibrium).to_numpy() - crowding / self._data.mu,
+            "surplus": surplus(self.equilibrium.city) - crowding / self._data.mu,
         }
         return pd.DataFrame(columns, self._data.agents)
 
@@ -238,7 +232,7 @@ class Period:
             demolished=self._turnover.demolished,
             added=self._turnover.added,
             built=self._new.sum(axis=2),
-            planned=(0 * self._new if self.plan is None else answer_in(self.plan).new_units).sum(axis=2),
+            planned=(0 * self._new if self.plan is None else self.plan.city.new_units).sum(axis=2),
         )
 
     @cached_property
@@ -246,7 +240,7 @@ class Period:
         """The errors of the equilibrium, and of the accounts that tie this period to the last."""
         data, flows, city = self._data, self._turnover, self._city
         expected = self._before - flows.demolished + flows.added + self._new.sum(axis=2)
-        housed = (flows.staying + answer_in(self.equilibrium).located).sum(axis=(0, 1))
+        housed = (flows.staying + self.equilibrium.city.located).sum(axis=(0, 1))
         size = np.maximum(expected, self._before)
         return {
             **{name: max(r.residuals[name] for r in self._solved) for name in self.equilibrium.residuals},
@@ -260,7 +254,7 @@ class Period:
 
 def _settled(result: LandResult) -> Array:
     """Located agents, scaled so that each cluster's total is exact and no solver error is handed on."""
-    located = answer_in(result).located
+    located = result.city.located
     totals = located.sum(axis=(0, 1))
     return located * (data_of(result).counts / np.where(totals > 0, totals, 1.0))
 

@@ -10,8 +10,8 @@ import pandas as pd
 from rbsm_opt.core import Overview, Result
 from rbsm_opt.forecasting import doubts
 from rbsm_opt.forecasting.period import Period
-from rbsm_opt.land.interface import LandMarket, reader_of
-from rbsm_opt.scenarios.city import FREE_ENTRY
+from rbsm_opt.land.market import LandMarket, reader_of
+from rbsm_opt.land.result import FREE_ENTRY
 from rbsm_opt.scenarios.common import total_run
 from rbsm_opt.words import amount, counted, listing
 

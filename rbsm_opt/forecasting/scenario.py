@@ -11,7 +11,8 @@ from pydantic import Field
 from rbsm_opt.core import Market
 from rbsm_opt.errors import InputError, looked_up
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.interface import Array, reader_of
+from rbsm_opt.land.data import Array
+from rbsm_opt.land.market import reader_of
 from rbsm_opt.scenarios.changes import ARITHMETIC, Change, ChangeSettings, Numbers
 from rbsm_opt.scenarios.common import among, spelling
 from rbsm_opt.tables import column_key

@@ -17,7 +17,8 @@ import numpy as np
 
 from rbsm_opt.forecasting.period import FEWEST, Turnover
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.interface import Array, data_of, labels
+from rbsm_opt.land.data import Array, by_agent
+from rbsm_opt.land.market import data_of
 from rbsm_opt.scenarios.city import with_reserves
 
 
@@ -37,4 +38,4 @@ def restated(
     displaced = np.log(flows.seeking.clip(min=FEWEST) / leaving) / data.mu
     bids = bids + (rise(older + staying + fresh / leaving, 1 / leaving) - displaced)[..., None]
     reserves = reserves + rise(offered + staying, 1.0)
-    return {"bids": labels.by_agent(data, bids, "value"), **with_reserves(data, reserves)}
+    return {"bids": by_agent(data, bids, "value"), **with_reserves(data, reserves)}

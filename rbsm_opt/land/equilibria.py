@@ -1,28 +1,24 @@
 """Strong externalities give several equilibria. Look for them from many starts."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from time import perf_counter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.errors import ConvergenceError
-from rbsm_opt.land.feasibility.diagnosis import prepare
-from rbsm_opt.land.inputs.data import LandData
-from rbsm_opt.land.numerics import State, random_start
-from rbsm_opt.land.numerics.continuation import converge, settle
+from rbsm_opt.land.data import LandData
+from rbsm_opt.land.feasibility import prepare
+from rbsm_opt.land.formulations.formulation import converge, settle
 from rbsm_opt.land.result import LandResult
 from rbsm_opt.land.solving import conclude, first_point, new_formulation, require_memory, resolve
+from rbsm_opt.land.starts import random_start
+from rbsm_opt.land.system import State
 from rbsm_opt.progress import progress_bar
-
-if TYPE_CHECKING:
-    from rbsm_opt.land.market import LandMarket
 
 DISTINCT = 1e-4  # the distance beyond which two results are different equilibria
 
@@ -102,7 +98,7 @@ class Equilibria(Result):
 
 
 def find_equilibria(
-    market: LandMarket, data: LandData, starts: int, seed: int, formulation: str, **options: Any
+    market: Any, data: LandData, starts: int, seed: int, formulation: str, **options: Any
 ) -> Equilibria:
     """The first start is the usual one. The others let random neighbourhoods drift to rest."""
     name, began = resolve(formulation, data), perf_counter()

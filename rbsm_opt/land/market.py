@@ -1,36 +1,43 @@
 """The land market of Martínez and Henríquez (2007)."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from pydantic import Field
 
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import solving
+from rbsm_opt.land.data import Array, LandData, by_option
 from rbsm_opt.land.equilibria import Equilibria, find_equilibria
-from rbsm_opt.land.feasibility.diagnosis import Feasibility, first_stage
+from rbsm_opt.land.feasibility import Feasibility, first_stage
 from rbsm_opt.land.formulations import FORMULATIONS
-from rbsm_opt.land.inputs import labels
-from rbsm_opt.land.inputs.places import Centroids
-from rbsm_opt.land.inputs.reading import Reader
-from rbsm_opt.land.inputs.schema import SCHEMA
-from rbsm_opt.land.inputs.settings import Search
-from rbsm_opt.land.inputs.start import WarmStart
-from rbsm_opt.land.inputs.travel import Travel
-from rbsm_opt.land.model.rent_level import rent_groups
-from rbsm_opt.land.model.submarkets import layout_of
+from rbsm_opt.land.formulations.newton import Equations, OwnMethod
+from rbsm_opt.land.formulations.supply_problem import SupplyProblem
+from rbsm_opt.land.mechanisms.base import Mechanism, defines
+from rbsm_opt.land.mechanisms.vacancy import has_two_reserves, require_one_reserve
+from rbsm_opt.land.problem import Problem
+from rbsm_opt.land.reader import Reader
+from rbsm_opt.land.reading import read_data
 from rbsm_opt.land.result import LandResult
+from rbsm_opt.land.schema import SCHEMA
+from rbsm_opt.land.starts import WarmStart
+from rbsm_opt.land.submarkets import layout_of, rent_groups
+from rbsm_opt.land.terms import Terms
+from rbsm_opt.land.travel import Centroids, Travel
 from rbsm_opt.tables import Folder
 from rbsm_opt.tables.market import DeclaredMarket, Inputs
-from rbsm_opt.words import counted
+from rbsm_opt.tables.sections import Section, Whole
+from rbsm_opt.words import counted, listing
 
-if TYPE_CHECKING:
-    from rbsm_opt.land.formulations.supply_problem import SupplyProblem
-    from rbsm_opt.land.problem import Problem
+
+class Search(Section):
+    """The arguments of a search for several equilibria."""
+
+    starts: Whole = Field(ge=1)
+    seed: Whole = Field(ge=0)
 
 
 class LandMarket(DeclaredMarket):
@@ -172,8 +179,12 @@ class LandMarket(DeclaredMarket):
         - `scope_type` (money per unit; default 0): For a new unit of the same type in other zones.
     anticipation
         How far suppliers foresee their effect on their own costs and rents (default 0).
+    mechanisms
+        Your own, as a list of `Mechanism` objects.
     start
         An earlier result or its folder, where `solve` begins its search.
+    **added
+        Those of the tables and settings above that belong to built-in mechanisms.
 
     Attributes
     ----------
@@ -183,6 +194,8 @@ class LandMarket(DeclaredMarket):
         The ways to solve it that `compare` runs.
     folder : Path or None
         Where it was loaded from, if it was.
+    mechanisms : tuple of Mechanism
+        Those that you have added.
 
     Examples
     --------
@@ -200,6 +213,7 @@ class LandMarket(DeclaredMarket):
     kind = "land"
     formulations = tuple(FORMULATIONS)
     _schema = SCHEMA
+    mechanisms: tuple[Mechanism, ...] = ()
     _own_start: WarmStart | None = None
     _centroids = Centroids()
 
@@ -218,26 +232,24 @@ class LandMarket(DeclaredMarket):
         suppliers: pd.DataFrame | None = None,
         costs: pd.DataFrame | None = None,
         construction_subsidies: pd.DataFrame | None = None,
-        reserve_rents: pd.DataFrame | None = None,
         travel: pd.DataFrame | np.ndarray | Mapping[str, Any] | str | PathLike[str] | None = None,
         fading_bids: pd.DataFrame | None = None,
         fading_costs: pd.DataFrame | None = None,
         regulations: pd.DataFrame | None = None,
         mu: float = 1.0,
         lambda_: float = 1.0,
-        attributes: Mapping[str, Mapping[str, Any]] | None = None,
         supply: Mapping[str, Any] | None = None,
-        budget: Mapping[str, Any] | None = None,
         persistence: Mapping[str, float] | None = None,
         groups: Sequence[str] | None = None,
         rent_level: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
-        reserve_rent: float | None = None,
-        economies: Mapping[str, float] | None = None,
-        anticipation: float | None = None,
+        mechanisms: Sequence[Mechanism] = (),
         start: LandResult | str | PathLike[str] | None = None,
+        **added: Any,
     ) -> None:
-        self._construct({key: value for key, value in locals().items() if key != "self"})
-        self._require_one_reserve()
+        self._construct(
+            {key: value for key, value in locals().items() if key not in ("self", "added")} | added
+        )
+        require_one_reserve(self._inputs)
 
     @classmethod
     def from_folder(cls, folder: Folder) -> Self:
@@ -245,25 +257,16 @@ class LandMarket(DeclaredMarket):
         if any(start.glob("bid_levels.*")):
             market._own_start = WarmStart.of(start)
         else:  # a calibrated base year has its own reserve rents, beside the one that it began with
-            market._require_one_reserve()
+            require_one_reserve(market._inputs)
         return market
 
     def replace(self, **changes: Any) -> Self:
         market = super().replace(**changes)
         if changes.get("reserve_rent") is not None:
-            market._require_one_reserve()
-        return market.replace(reserve_rent=None) if market._has_two_reserves else market
+            require_one_reserve(market._inputs)
+        return market.replace(reserve_rent=None) if has_two_reserves(market._inputs) else market
 
     replace.__doc__ = DeclaredMarket.replace.__doc__
-
-    @property
-    def _has_two_reserves(self) -> bool:
-        return self._data.reserve_rent is not None and bool(self._inputs["reserve_rents"].covered().all())
-
-    def _require_one_reserve(self) -> None:
-        if self._has_two_reserves:
-            cause = "the table reserve_rents gives every option another. Change that table, and remove this."
-            raise self._inputs.settings.error("reserve_rent", cause)
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -271,19 +274,40 @@ class LandMarket(DeclaredMarket):
         return super().tables | ({} if travel is None else {"travel": travel})
 
     def files(self) -> dict[str, Any]:
+        if self.mechanisms:
+            own = listing([type(one).__name__ for one in self.mechanisms])
+            raise InputError(
+                f"A model folder cannot hold your {own}, since no code runs from a file. "
+                "Save market.replace(mechanisms=None), and add the mechanisms again after loading."
+            )
         start = {} if self._own_start is None else self._own_start.files()
         files = {name: content for name, content in super().files().items() if name != "travel.csv"}
         return files | self._reader.travel.files() | {f"start/{name}": table for name, table in start.items()}
 
     def _parts(self) -> dict[str, Any]:
         travel = self._reader.travel
-        parts = super()._parts() | {"start": self._own_start, "_centroids": travel.centroids}
+        parts = super()._parts() | {
+            "start": self._own_start,
+            "mechanisms": self.mechanisms,
+            "_centroids": travel.centroids,
+        }
         return parts if travel.pairs is None else parts | {"travel": travel.pairs}
 
     def _construct(self, arguments: Mapping[str, Any]) -> None:
-        self._centroids = arguments.get("_centroids", self._centroids)
-        super()._construct({key: arguments[key] for key in arguments if key not in ("start", "_centroids")})
-        self._own_start = None if arguments["start"] is None else WarmStart.of(arguments["start"])
+        given = dict(arguments)
+        self._centroids, start = given.pop("_centroids", self._centroids), given.pop("start")
+        own = given.pop("mechanisms") or ()
+        self.mechanisms = tuple(own) if isinstance(own, list | tuple) else (own,)
+        for one in self.mechanisms:
+            if not isinstance(one, Mechanism):
+                raise InputError(
+                    f"mechanisms: {one!r} is no instance of a subclass of rbsm_opt.land.Mechanism. "
+                    "Give a list of them, as in mechanisms=[Crowding()]."
+                )
+            if not any(defines(one, hook) for hook in ("bid", "cost", "welfare")):
+                raise InputError(f"{type(one).__name__} would do nothing. Define its bid, cost or welfare.")
+        super()._construct(given)
+        self._own_start = None if start is None else WarmStart.of(start)
 
     def _look_in(self, folder: Folder) -> None:
         self._centroids = Centroids(folder.path.resolve())
@@ -295,7 +319,7 @@ class LandMarket(DeclaredMarket):
 
     def _interpret(self, inputs: Inputs) -> None:
         self._reader = Reader(inputs, Travel(vars(self).pop("_travel_source"), self._centroids, inputs))
-        self._data = self._reader.read()
+        self._data = read_data(self._reader, self.mechanisms)
 
     @property
     def zone_labels(self) -> pd.Index:
@@ -357,7 +381,7 @@ class LandMarket(DeclaredMarket):
             Zones down and types across.
         """
         try:
-            return labels.by_option(self._data, self._reader.attribute(name))
+            return by_option(self._data, self._reader.attribute(name))
         except LookupError as problem:
             raise InputError(
                 f"There is {problem}" if str(problem).startswith("no") else str(problem)
@@ -395,6 +419,7 @@ class LandMarket(DeclaredMarket):
         layout = layout_of(self._data)
         verdict = first_stage(self._data, layout)
         rent_groups(self._data, layout)
+        Terms.of(self._data, layout)
         return verdict
 
     def solve(  # type: ignore[override]
@@ -503,7 +528,7 @@ class LandMarket(DeclaredMarket):
             self, self._data, search.starts, search.seed, formulation, max_iterations=max_iterations
         )
 
-    def build(self, formulation: str = "auto") -> Problem:
+    def build(self, formulation: str = "auto") -> "Problem":
         """The formulation's Pyomo model, to read or to add constraints to before solving.
 
         Parameters
@@ -529,7 +554,7 @@ class LandMarket(DeclaredMarket):
 
         return Problem(self, formulation)
 
-    def supply_problem(self, rents: pd.DataFrame | pd.Series) -> SupplyProblem:
+    def supply_problem(self, rents: pd.DataFrame | pd.Series) -> "SupplyProblem":
         """The suppliers' problem (A1): what they would build at given rents.
 
         Parameters
@@ -549,3 +574,40 @@ class LandMarket(DeclaredMarket):
         data = self._data
         sizes = zip(("cluster", "type", "zone"), (data.agents, data.types, data.zones), strict=True)
         return f"<LandMarket: {', '.join(counted(len(index), noun) for noun, index in sizes)}>"
+
+
+def data_of(source: LandMarket | LandResult) -> LandData:
+    """The input as arrays."""
+    return source.city.data if isinstance(source, LandResult) else source._data
+
+
+def reader_of(market: LandMarket) -> Reader:
+    """For columns of the market's tables that the equilibrium does not use."""
+    return market._reader
+
+
+def register_formulation(name: str, formulation: Callable[[Equations], Array]) -> None:
+    """Add a method of your own to `solve` and `compare`, for the rest of this process.
+
+    The test of feasibility, scaling, continuation, the test of stability and the check all apply to it.
+
+    Parameters
+    ----------
+    name
+        What `solve` and `compare` call it.
+    formulation
+        A function that takes the market's `Equations` and returns a vector at which they are 0.
+
+    Examples
+    --------
+    >>> from scipy.optimize import root
+    >>> def powell(equations):
+    ...     return root(equations.residuals, equations.start, jac=equations.jacobian, tol=1e-12).x
+    >>> register_formulation("powell", powell)  # doctest: +SKIP
+    """
+    if not callable(formulation):
+        raise InputError("A formulation is a function of the market's equations. Give one.")
+    if name == "auto" or isinstance(FORMULATIONS.get(name), str):
+        raise InputError(f"'{name}' is one of the package's own formulations. Choose another name.")
+    FORMULATIONS[name] = type(name, (OwnMethod,), {"method": staticmethod(formulation)})
+    LandMarket.formulations = tuple(FORMULATIONS)

@@ -1,35 +1,30 @@
 """A formulation's Pyomo model, handed to the user to read, to add constraints to and to export."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from time import perf_counter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
 
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError
 from rbsm_opt.land import solving
-from rbsm_opt.land.feasibility.diagnosis import prepare
-from rbsm_opt.land.feasibility.redundancy import with_implied_marked
+from rbsm_opt.land.data import Quota
+from rbsm_opt.land.economy import Economy
+from rbsm_opt.land.feasibility import prepare
 from rbsm_opt.land.formulations import FORMULATIONS, formulation_class
-from rbsm_opt.land.formulations.algebra.constraints import UserConstraint
-from rbsm_opt.land.formulations.algebra.ipopt import OuterLoop, PyomoFormulation
-from rbsm_opt.land.formulations.algebra.prices import Prices, add_prices
+from rbsm_opt.land.formulations.clearing import Conditions, Prices, add_prices
+from rbsm_opt.land.formulations.constraints import UserConstraint, with_implied_marked
+from rbsm_opt.land.formulations.convex import OuterLoop
+from rbsm_opt.land.formulations.ipopt import PyomoFormulation
 from rbsm_opt.land.formulations.nonlinear_limits import TOLERANCE, ChargedConditions, NonlinearLimits
-from rbsm_opt.land.inputs.data import Quota
-from rbsm_opt.land.numerics import ACCEPTED, Economy, State
-from rbsm_opt.land.numerics.answer import shadow_prices
 from rbsm_opt.land.result import LandResult
+from rbsm_opt.land.system import ACCEPTED, State
 from rbsm_opt.solvers.editable import EditableProblem, Seal, report_duals, set_aside
 from rbsm_opt.solvers.external import self_contained
 from rbsm_opt.words import listing, names
-
-if TYPE_CHECKING:
-    from rbsm_opt.land.market import LandMarket
 
 Side = tuple[UserConstraint, float, Quota]  # of a linear constraint, with its sign
 _REMEDY = "Add a constraint on units, new_units or located instead. To steer prices, use `optimize`."
@@ -59,7 +54,7 @@ class Problem(EditableProblem):
         The one in use, never "auto".
     """
 
-    def __init__(self, market: LandMarket, formulation: str) -> None:
+    def __init__(self, market: Any, formulation: str) -> None:
         self.market, self.formulation = market, solving.resolve(formulation, market._data)
         method = solving.new_formulation(self.formulation)
         if not isinstance(method, PyomoFormulation):
@@ -74,7 +69,7 @@ class Problem(EditableProblem):
         super().__init__(method.model)
         if self.formulation == "clearing":
             add_prices(self.model, market._data)
-            Prices(self._statement)
+            self._adopt(method)
         self._seal = Seal(self.model, _REMEDY)
         self._build_seconds = perf_counter() - started
 
@@ -108,7 +103,7 @@ class Problem(EditableProblem):
                 self._adopt(method)
 
         gains, prices = dict.fromkeys(added, 0.0) | curved.gains, dict.fromkeys(added, 0.0)
-        found = shadow_prices(state)[len(economy.data.regulations.limit) :]
+        found = state.city.shadow_prices[len(economy.data.regulations.limit) :]
         for (constraint, sign, quota), price in zip(sides, found, strict=False):
             gains[constraint] += float(sign * price)
             prices[constraint] += float(sign * price if quota.equality and quota.limit else price)
@@ -160,14 +155,14 @@ class Problem(EditableProblem):
         start, model = solving.first_point(self.market, economy), self.model
         if holds or not cold:
             answer = self.solve()._state.point
-            start = replace(start, attributes=answer.attributes, adjustments=answer.adjustments)
+            start = replace(start, attributes=answer.attributes, terms=answer.terms)
         priced = [one for one in added if one.is_linear or self.formulation == "clearing"]
         if cold:
             (method := self._method()).state(economy, start)
             if self.formulation == "clearing" and curved.limits:
                 curved.state(method, economy, start)
             self._adopt(method)
-        if self.formulation == "clearing":
+        if isinstance(self._statement, Conditions):
             model.add_component(unique_component_name(model, "rent_level"), block := pyo.Block())
             Prices(self._statement, block)
         for one in priced:
@@ -176,11 +171,13 @@ class Problem(EditableProblem):
             f"A land market's equilibrium, in the formulation {self.formulation}.",
             "The variables start " + ("cold." if cold else "at the checked answer."),
             "units, new_units and located are in dwellings.",
-            "It is an equilibrium only where the objective is 0." * (self.formulation == "clearing"),
-            "Added constraints that are inactive here are among the limits, with prices." * bool(priced),
         ]
+        if self.formulation == "clearing":
+            description.append("It is an equilibrium only where the objective is 0.")
+        if priced:
+            description.append("Added constraints that are inactive here are among the limits, with prices.")
         held = (
-            f"This export of {self.formulation} holds the endogenous attributes and cost adjustments fixed, "
+            f"This export of {self.formulation} holds the endogenous attributes and mechanisms' terms fixed, "
             "at their values in the equilibrium. To have them solved for, export 'clearing'."
         )
         self._seal.renew()  # which drops the rules, as they cannot be pickled
@@ -197,7 +194,7 @@ class Problem(EditableProblem):
         """Take over the statement that the method has left on the model."""
         assert method.statement is not None
         self._statement = method.statement
-        if self.formulation == "clearing" and not isinstance(self._statement, ChargedConditions):
+        if isinstance(self._statement, Conditions) and not isinstance(self._statement, ChargedConditions):
             Prices(self._statement)
 
     def _read_additions(self) -> tuple[list[UserConstraint], list[Side], NonlinearLimits, Economy]:

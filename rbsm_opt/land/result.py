@@ -1,37 +1,31 @@
 """A checked land market equilibrium, with the user's labels."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.core import Overview, Result, Run
+from rbsm_opt.core import Market, Overview, Result, Run
 from rbsm_opt.errors import InputError, suggestion
-from rbsm_opt.land.check import Answer
-from rbsm_opt.land.inputs import labels
-from rbsm_opt.land.inputs.data import Array, LandData
-from rbsm_opt.land.model import caveats
-from rbsm_opt.land.model.attributes import attributes_of
-from rbsm_opt.land.model.budgets import Cutoffs
-from rbsm_opt.land.model.economies import unit_costs
-from rbsm_opt.land.model.submarkets import Layout
-from rbsm_opt.land.model.welfare import surplus, welfare
-from rbsm_opt.land.numerics import State
-from rbsm_opt.land.numerics.stability import Stability, growing_mode, stability_of
-from rbsm_opt.words import counted
-
-if TYPE_CHECKING:
-    from rbsm_opt.land.market import LandMarket
+from rbsm_opt.land.city import City, mean_by_cluster
+from rbsm_opt.land.data import Array, LandData, by_agent, by_option, by_supplier
+from rbsm_opt.land.measures import surplus, totals, unit_costs, welfare
+from rbsm_opt.land.mechanisms.base import built_ins
+from rbsm_opt.land.mechanisms.neighbours import attributes_of
+from rbsm_opt.land.stability import Stability, growing_mode, stability_of
+from rbsm_opt.land.submarkets import Layout
+from rbsm_opt.land.system import State
+from rbsm_opt.words import counted, listing
 
 UNSTABLE = (
     "This equilibrium is unstable: the city would leave it after any disturbance, so it is no baseline for a "
     "comparison. For a stable one, solve from a cold start, with `--cold` or `start=False`."
 )
+
+FREE_ENTRY = 'For rents that answer to supply, set entry = "free" under [supply].'
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,6 +43,8 @@ class LandResult(Result):
         The largest relative error in each condition of equilibrium, by its name.
     run : Run
         The method, its iterations and its time.
+    city : City
+        The same answer as arrays, as a `Mechanism` is given it.
 
     Examples
     --------
@@ -62,11 +58,11 @@ class LandResult(Result):
     0.097
     """
 
-    market: LandMarket
+    market: Any  # a `LandMarket`, whose methods make results
     run: Run
     residuals: dict[str, float]
+    city: City
     _state: State
-    _found: Answer
     _notes: tuple[str, ...] = ()  # on how the formulation was chosen and run
     _solver_warnings: tuple[str, ...] = ()
     _constraint_prices: dict[str, dict[Any, float]] | None = None
@@ -74,7 +70,7 @@ class LandResult(Result):
 
     @property
     def _data(self) -> LandData:
-        return self._state.economy.data
+        return self.city.data
 
     @property
     def _layout(self) -> Layout:
@@ -82,11 +78,11 @@ class LandResult(Result):
 
     @cached_property
     def _units(self) -> Array:
-        return self._data.stock + self._found.new_units.sum(axis=2)
+        return self._data.stock + self.city.new_units.sum(axis=2)
 
     @cached_property
     def _rents(self) -> Array:
-        return np.where(self._units > 0, self._found.rents, np.nan)
+        return np.where(self._units > 0, self.city.rents, np.nan)
 
     @cached_property
     def residual(self) -> float:  # type: ignore[override]
@@ -96,7 +92,7 @@ class LandResult(Result):
     @property
     def location(self) -> pd.Series:
         """The number of agents of each cluster in each option: a Series by agent, zone and type."""
-        return labels.by_agent(self._data, self._found.located, "count")
+        return by_agent(self._data, self.city.located, "count")
 
     @property
     def rents(self) -> pd.DataFrame:
@@ -104,22 +100,22 @@ class LandResult(Result):
 
         It is NaN where nothing is let. See `relative_rents` before reading its level.
         """
-        return labels.by_option(self._data, self._rents)
+        return by_option(self._data, self._rents)
 
     @property
     def units(self) -> pd.DataFrame:
         """Stock plus new units: a row for each zone and a column for each type."""
-        return labels.by_option(self._data, self._units)
+        return by_option(self._data, self._units)
 
     @property
     def vacant(self) -> pd.DataFrame:
         """The units that stand empty: a row for each zone and a column for each type."""
-        return labels.by_option(self._data, self._found.vacant)
+        return by_option(self._data, self.city.vacant)
 
     @property
     def new_units(self) -> pd.Series:
         """The units that are built: a Series by supplier, zone and type."""
-        return labels.by_supplier(self._data, self._found.new_units, "new_units")
+        return by_supplier(self._data, self.city.new_units, "new_units")
 
     @property
     def profits(self) -> pd.Series:
@@ -127,9 +123,9 @@ class LandResult(Result):
 
         It is rent plus construction subsidy, less cost. It is NaN where nothing is built.
         """
-        data, new = self._data, self._found.new_units
-        profit = self._rents[..., None] + data.construction_subsidies - unit_costs(data, new)
-        return labels.by_supplier(data, np.where(new > 0, profit, np.nan), "profit")
+        data, new = self._data, self.city.new_units
+        profit = self._rents[..., None] + data.construction_subsidies - unit_costs(self.city)
+        return by_supplier(data, np.where(new > 0, profit, np.nan), "profit")
 
     @property
     def levels(self) -> pd.Series:
@@ -137,7 +133,7 @@ class LandResult(Result):
 
         The higher it is, the worse off the cluster. It is NaN for an empty cluster.
         """
-        return pd.Series(self._found.levels, self._data.agents, name="level", copy=True)
+        return pd.Series(self.city.levels, self._data.agents, name="level", copy=True)
 
     @property
     def attributes(self) -> pd.DataFrame:
@@ -146,8 +142,8 @@ class LandResult(Result):
         A mean is NaN in an empty zone.
         """
         data = self._data
-        nothing = np.isnan(attributes_of(data, self._found.located, self._units))
-        values = np.where(nothing, np.nan, self._found.attributes)
+        nothing = np.isnan(attributes_of(data, self.city.located, self._units))
+        values = np.where(nothing, np.nan, self.city.attributes)
         return pd.DataFrame(values, data.zones, data.attributes.names.rename(None))
 
     @property
@@ -157,8 +153,8 @@ class LandResult(Result):
         Rows are by regulation, zone and any groups, with "" for what a limit does not name.
         """
         rules = self._data.regulations
-        used = rules.weights @ (self._data.standing + self._found.new_units.sum(axis=2)).ravel()
-        prices = self._found.shadow_prices[: len(used)]
+        used = rules.weights @ (self._data.standing + self.city.new_units.sum(axis=2)).ravel()
+        prices = self.city.shadow_prices[: len(used)]
         return pd.DataFrame({"limit": rules.limit, "used": used, "shadow_price": prices}, rules.index)
 
     @property
@@ -210,7 +206,7 @@ class LandResult(Result):
         price of land, and is negative for a minimum. See also `welfare_cost`.
         """
         rules, prices = self._data.regulations, self.shadow_prices
-        use = rules.sign * (rules.weights @ self._found.new_units.sum(axis=2).ravel())
+        use = rules.sign * (rules.weights @ self.city.new_units.sum(axis=2).ravel())
         table = pd.DataFrame({"binding": prices > 0, "scarcity_rent": prices.replace(np.inf, 0.0) * use})
         return table.groupby("regulation", sort=False).sum()
 
@@ -229,10 +225,7 @@ class LandResult(Result):
             `agents`, `units`, `new_units`, `vacant` and the mean `rent` that the agents pay. Split by
             agents, it has only the first and the last.
         """
-        found = self._found
-        return labels.totals(
-            self.market._reader, by, found.located, found.new_units, found.vacant, self._rents
-        )
+        return totals(self.city, self.market._reader, by)
 
     def welfare_cost(self, regulation: str) -> float:
         """The welfare gained by lifting a regulation in every zone, found by solving again.
@@ -262,13 +255,10 @@ class LandResult(Result):
     @cached_property
     def welfare(self) -> float:
         """Bids less costs plus the value of variety, in money. Only differences mean anything."""
-        found, active = self._found, self._layout.active
-        return float(
-            welfare(self._data, found.located, found.new_units, found.vacant * active, found.attributes)
-        )
+        return welfare(self.city)
 
-    def benefit(self, baseline: LandResult) -> pd.Series:
-        """Each cluster's gain over a baseline, in money: without budgets, H times the fall in its level.
+    def benefit(self, baseline: "LandResult") -> pd.Series:
+        """Each cluster's gain over a baseline, in money: its count times the rise in its surplus.
 
         Parameters
         ----------
@@ -289,22 +279,8 @@ class LandResult(Result):
             )
         baseline._require_stable()
         counts = pd.Series(self._data.counts, self._data.agents)
-        gain = counts * (self._surplus_each - baseline._surplus_each.reindex(counts.index))
-        return gain.where(counts > 0, 0.0).rename("benefit")
-
-    @property
-    def _surplus_each(self) -> pd.Series:
-        data, found = self._data, self._found
-        shares = found.located / np.where(data.counts > 0, data.counts, 1.0)
-        each = surplus(
-            Cutoffs.of(data),
-            data.mu,
-            np.ones(len(data.counts)),
-            found.levels,
-            shares,
-            np.nan_to_num(found.rents),
-        )
-        return pd.Series(each, data.agents)
+        before = pd.Series(surplus(baseline.city), baseline._data.agents).reindex(counts.index)
+        return (counts * (surplus(self.city) - before)).where(counts > 0, 0.0).rename("benefit")
 
     @property
     def rent_burden(self) -> pd.DataFrame:
@@ -312,22 +288,14 @@ class LandResult(Result):
 
         With a budget it also has the `limit`, and the share of the cluster that pays more: `above_limit`.
         """
-        data, located = self._data, self._found.located
+        data, city = self._data, self.city
         if self._spending is None or data.incomes is None:
             raise InputError("A rent burden needs a column 'income' in agents, and absolute rents.")
-        counts, rents = np.where(data.counts > 0, data.counts, np.nan), np.nan_to_num(self._rents)[..., None]
-
-        def mean(values: Array) -> Array:
-            return (located * values).sum(axis=(0, 1)) / counts
-
-        table = pd.DataFrame({"rent": mean(rents), "subsidy": mean(data.subsidies)}, data.agents)
-        table["burden"] = (table["rent"] - table["subsidy"]) / np.where(
-            data.incomes > 0, data.incomes, np.nan
-        )
-        if data.budget is not None:
-            table["limit"] = limits = np.where(data.budget.limits < np.inf, data.budget.limits, np.nan)
-            table["above_limit"] = mean(rents - data.subsidies > limits) + 0 * limits
-        return table
+        rent, subsidy = mean_by_cluster(city, city.rent[..., None]), mean_by_cluster(city, data.subsidies)
+        burden = (rent - subsidy) / np.where(data.incomes > 0, data.incomes, np.nan)
+        table = pd.DataFrame({"rent": rent, "subsidy": subsidy, "burden": burden}, data.agents)
+        table.loc[data.counts == 0] = np.nan
+        return table.assign(**{name: x for one in built_ins(data) for name, x in one.burdens(city).items()})
 
     @cached_property
     def relative_rents(self) -> bool:
@@ -339,9 +307,7 @@ class LandResult(Result):
         data = self._data
         if data.incomes is None or self.relative_rents:
             return None
-        return np.where(
-            self._found.located > 0, data.incomes + data.subsidies - self._rents[..., None], np.nan
-        )
+        return np.where(self.city.located > 0, data.incomes + data.subsidies - self._rents[..., None], np.nan)
 
     @property
     def spending(self) -> pd.Series:
@@ -353,7 +319,7 @@ class LandResult(Result):
             raise InputError(
                 "Spending needs a column 'income' in agents, and absolute rents from rent_level."
             )
-        return labels.by_agent(self._data, self._spending, "spending")
+        return by_agent(self._data, self._spending, "spending")
 
     @cached_property
     def stable(self) -> bool:
@@ -368,43 +334,65 @@ class LandResult(Result):
     @cached_property
     def warnings(self) -> tuple[str, ...]:  # type: ignore[override]
         """What to know before using the numbers, as sentences."""
-        data, located = self._data, self._found.located
-        found = [
-            *self._solver_warnings,
-            *caveats.of_settings(data, self._layout, self._state.economy.rent_groups),
-            *caveats.of_attributes(data, located, self.attributes.isna().to_numpy(bool)),
-            *(() if self.relative_rents else caveats.of_rents(data, located, self._units, self._rents)),
-        ]
-        return (*found, *[UNSTABLE] * (not self.stable))
+        of_mechanisms = (warning for one in built_ins(self._data) for warning in one.warnings(self.city))
+        return (*self._solver_warnings, *of_mechanisms, *self._caveats())
+
+    def _caveats(self) -> Iterator[str]:
+        """What a reader should be told, although every condition holds."""
+        data, units, rents = self._data, self._units, self._rents
+        if idle := (data.stock * ~self._layout.active).sum():
+            yield f"Nobody may bid on {counted(idle, 'unit')} of stock, which stay empty."
+        if set(data.rent_levels) - {group.rule for group in self._state.economy.rent_groups}:
+            yield "A rent_level has no effect: reserve_rent or another rule already fixes those rents."
+        if (
+            data.free_entry
+            and not self.relative_rents
+            and (share := units[rents < 0].sum() / units.sum()) > 0.01
+        ):
+            yield f"{share:.0%} of units have a rent below 0. Check the costs, sizes and reserve rents."
+        if self._spending is not None and data.incomes is not None:
+            short = self.city.located[(data.incomes > 0) & (self._spending < 0)].sum()
+            remedy = "" if data.cutoffs else " If they are, add a [budget]."
+            if short:
+                yield (
+                    f"Rent exceeds income for {counted(short, 'agent')}, whose spending on goods (eq. 18) is "
+                    f"negative. Check that incomes and the rent level are in the same money.{remedy}"
+                )
+        if not self.stable:
+            yield UNSTABLE
 
     def _require_stable(self) -> None:
         if not self.stable:
             raise InputError(UNSTABLE)
 
-    def _budget_notes(self) -> Iterator[str]:
-        if self._data.budget is not None:
-            shares = self.rent_burden["above_limit"].dropna()
-            above = (shares * pd.Series(self._data.counts, self._data.agents)).sum()
-            most = f"{shares.max():.0%} of '{shares.idxmax()}'"
-            if not (shares >= 0.005).any():
-                yield "Under 1% of each cluster pay more than their budget."
-            else:
-                yield f"{counted(above, 'agent')} pay more than their budget, among them {most}."
+    def _rent_basis(self) -> str:
+        """What the level of rents rests on, if that is not the market."""
+        layout, groups = self._layout, self._state.economy.rent_groups
+        rules = [group.rule for group in groups if group.rule is not None]
+        if self.relative_rents:
+            mixed = rules or layout.has_vacancies.any() or (self._data.free_entry and layout.builds.any())
+            return f"{'Some rents' if mixed else 'Rents'} are relative: their mean is set to 0."
+        held = "The mean rent" if any(rule.option is None for rule in rules) else "One option's rent"
+        return f"{held} is held by rent_level. {FREE_ENTRY}" if rules else ""
 
     def overview(self) -> Overview:
         run, data, prices = self.run, self._data, self.shadow_prices
         city = f"{counted(data.counts.sum(), 'agent')} in {counted(len(data.zones), 'zone')}"
         if len(prices):
             binding = int((prices > 0).sum())
-            city += f"; {binding:,} of {counted(len(prices), 'regulation')} bind{'s' * (binding == 1)}"
+            city += (
+                f"; {binding:,} of {counted(len(prices), 'regulation')} {'binds' if binding == 1 else 'bind'}"
+            )
         if self._layout.has_vacancies.any():
-            city += f"; {counted(self._found.vacant.sum(), 'vacant unit')}"
-        level = caveats.rent_level(data, self._layout, self._state.economy.rent_groups)
+            city += f"; {counted(self.city.vacant.sum(), 'vacant unit')}"
+        notes = [note for one in built_ins(data) for note in one.notes(self.city)]
+        if own := self._own_mechanisms:
+            notes.append(f"With your {listing(own)}.")
         return Overview(
             "Equilibrium found" if self.stable else "Unstable equilibrium found",
             f"{run.formulation}, {run.solver}, {counted(run.iterations, 'iteration')}, {run.seconds:.2g} s",
             f"Largest residual {self.residual:.0e}.",
-            [f"{city}. {level}".strip(), *self._budget_notes(), *self._notes],
+            [f"{city}. {self._rent_basis()}".strip(), *notes, *self._notes],
         )
 
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -420,19 +408,23 @@ class LandResult(Result):
             "attributes": self.attributes.reset_index(),
             "regulation_costs": self.regulation_costs.reset_index(),
         }
-        if self._found.vacant.any():
-            tables["vacancy"] = options.assign(vacant=self._found.vacant[zones, types])
+        if self.city.vacant.any():
+            tables["vacancy"] = options.assign(vacant=self.city.vacant[zones, types])
         if self._spending is not None:
             tables["spending"] = self.spending.reset_index()
-            if data.budget is not None or data.free_entry:
+            if data.cutoffs or data.free_entry:
                 tables["rent_burden"] = self.rent_burden.reset_index()
         for name, by in self.market._reader.zone_groups().items():
             tables[name] = self.totals(*by).reset_index()
         return tables
 
     @property
-    def _given(self) -> LandMarket:
-        return self.market
+    def _own_mechanisms(self) -> list[str]:
+        return [type(one).__name__ for one in self.market.mechanisms]
+
+    @property
+    def _given(self) -> Market | None:
+        return None if self.market.mechanisms else self.market
 
     def summary(self) -> dict[str, Any]:
         return {
@@ -444,9 +436,10 @@ class LandResult(Result):
             "relative_rents": self.relative_rents,
             "rent_level_held": bool(self._state.economy.rent_groups),
             "stability": asdict(self.stability),
+            "mechanisms": self._own_mechanisms,
         }
 
-    def distance(self, other: LandResult) -> float:
+    def distance(self, other: "LandResult") -> float:
         """The largest gap in location, relative to the largest cell, or in mu times rents and levels.
 
         Parameters
@@ -460,7 +453,7 @@ class LandResult(Result):
         """
         if not (self.location.index.equals(other.location.index)):
             raise InputError("The two results have different agents or options, so they have no distance.")
-        ours, theirs, mu = self._found, other._found, self._data.mu
+        ours, theirs, mu = self.city, other.city, self._data.mu
         gaps = [
             (ours.located - theirs.located) / ours.located.max(),
             (ours.new_units - theirs.new_units) / self._units.max(),
@@ -468,3 +461,8 @@ class LandResult(Result):
             mu * np.nan_to_num(ours.levels - theirs.levels),
         ]
         return float(max(np.abs(gap).max() for gap in gaps))
+
+
+def state_of(result: LandResult) -> State:
+    """The equilibrium in scaled units, for derivatives."""
+    return result._state

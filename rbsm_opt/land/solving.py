@@ -1,11 +1,10 @@
 """From a market to a checked result: first stage, choice of formulation, search, check."""
 
-from __future__ import annotations
-
+from dataclasses import replace
 from numbers import Integral
 from os import PathLike
 from time import perf_counter
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 import psutil
@@ -13,21 +12,19 @@ import psutil
 from rbsm_opt.core import Run
 from rbsm_opt.errors import ConvergenceError, InputError, suggestion
 from rbsm_opt.land import check
-from rbsm_opt.land.feasibility.diagnosis import prepare
+from rbsm_opt.land.data import LandData
+from rbsm_opt.land.economy import Economy
+from rbsm_opt.land.feasibility import prepare
 from rbsm_opt.land.formulations import FORMULATIONS, formulation_class
-from rbsm_opt.land.formulations.formulation import Formulation
+from rbsm_opt.land.formulations.formulation import Formulation, converge, stabilised
 from rbsm_opt.land.formulations.newton import Newton
-from rbsm_opt.land.inputs.data import LandData
-from rbsm_opt.land.model.rent_level import require_agreement
-from rbsm_opt.land.numerics import ACCEPTED, Economy, Point, State, cold_start, warm_start
-from rbsm_opt.land.numerics.answer import answer_of
-from rbsm_opt.land.numerics.continuation import converge, stabilised
+from rbsm_opt.land.mechanisms.base import built_ins
 from rbsm_opt.land.result import LandResult
+from rbsm_opt.land.starts import cold_start, warm_start
+from rbsm_opt.land.submarkets import require_agreement
+from rbsm_opt.land.system import ACCEPTED, Point, State
 from rbsm_opt.solvers import OWN_SOLVER
 from rbsm_opt.words import counted, listing
-
-if TYPE_CHECKING:
-    from rbsm_opt.land.market import LandMarket
 
 StartGiven = LandResult | str | PathLike[str] | Literal[False]
 LARGEST_FOR_CLEARING = 2_000  # agents x types x zones; above this `reduced` is much the faster
@@ -39,7 +36,7 @@ LEFT_UNSTABLE = (
 
 
 def solve(
-    market: LandMarket, data: LandData, formulation: str, start: StartGiven | None, **options: Any
+    market: Any, data: LandData, formulation: str, start: StartGiven | None, **options: Any
 ) -> LandResult:
     own = options.get("solver") in (None, OWN_SOLVER)
     name = resolve(formulation, data, options.get("solver"))
@@ -50,13 +47,14 @@ def solve(
     method.build_seconds += perf_counter() - started
     state, stable = search(market, method, economy, start)
     reason = counted(data.bids.size, "bid") if own else method.solver_name
-    reason += " and attributes across zones" * (own and any(data.attributes.reaches))
+    if own and any(data.attributes.reaches):
+        reason += " and attributes across zones"
     notes = [f"auto chose {name} for {reason}."] if formulation == "auto" else []
     return conclude(market, name, method, state, started, notes, known_stable=stable)
 
 
 def search(
-    market: LandMarket, method: Formulation, economy: Economy, start: StartGiven | None = None
+    market: Any, method: Formulation, economy: Economy, start: StartGiven | None = None
 ) -> tuple[State, bool]:
     """The last state, and whether it is known to be stable.
 
@@ -75,8 +73,8 @@ def search(
     if rest is None:
         raise ConvergenceError(
             "No stable equilibrium found: the one that was reached is unstable, and neighbourhoods do not "
-            "come to rest when they leave it. Weaken the tastes for endogenous attributes or the economies, "
-            "or list the equilibria with `--starts 20` or `market.equilibria()`.",
+            "come to rest when they leave it. Weaken the tastes for endogenous attributes, the economies or "
+            "your mechanisms, or list the equilibria with `--starts 20` or `market.equilibria()`.",
             iterations=method.iterations,
         )
     state = method.run(economy, rest.point)
@@ -84,7 +82,7 @@ def search(
     return state, False
 
 
-def first_point(market: LandMarket, economy: Economy, start: StartGiven | None = None) -> Point:
+def first_point(market: Any, economy: Economy, start: StartGiven | None = None) -> Point:
     """Without a `start`, the market's own, if it has one. False is a cold start."""
     chosen = market._own_start if start is None else start
     return cold_start(economy) if chosen is None or chosen is False else warm_start(economy, chosen)
@@ -101,11 +99,11 @@ def resolve(formulation: str, data: LandData, solver: Any = None) -> str:
         raise InputError(
             f"There is no formulation '{formulation}'. {suggestion(formulation, ['auto', *FORMULATIONS])}"
         )
-    for mechanism in data.mechanisms - set(formulation_class(formulation).supports):
-        able = [name for name in FORMULATIONS if mechanism in formulation_class(name).supports]
-        raise InputError(
-            f"The formulation {formulation} does not support {mechanism}. Use one of {listing(able)}."
-        )
+    for mechanism in built_ins(data):
+        if formulation in mechanism.unsupported:
+            able = listing([name for name in FORMULATIONS if name not in mechanism.unsupported])
+            name = type(mechanism).__name__.lower()
+            raise InputError(f"The formulation {formulation} does not support {name}. Use one of {able}.")
     return formulation
 
 
@@ -141,7 +139,7 @@ def require_memory(name: str, economy: Economy) -> None:
 
 
 def conclude(
-    market: LandMarket,
+    market: Any,
     name: str,
     method: Formulation,
     state: State,
@@ -151,11 +149,13 @@ def conclude(
     known_stable: bool = False,
 ) -> LandResult:
     """The result, if the state passes the check."""
-    found = answer_of(state)
-    residuals = check.residuals(state.economy.data, found)
+    economy, city = state.economy, state.answer()
+    residuals = check.residuals(city)
     if failed := check.failures(residuals):
-        raise ConvergenceError(_failure(name, method, state, failed), found, residuals, method.iterations)
-    require_agreement(state.economy, found.rents, state.economy.scaling.unit * state.units)
+        raise ConvergenceError(_failure(name, method, state, failed), city, residuals, method.iterations)
+    require_agreement(
+        city.data, economy.layout, economy.rent_groups, city.rents, economy.scaling.unit * state.units
+    )
     run = Run(
         formulation=name,
         solver=method.solver_name,
@@ -172,8 +172,8 @@ def conclude(
         market,
         run,
         residuals,
+        city,
         state,
-        found,
         tuple(notes),
         tuple(method.warnings),
         constraint_prices,
@@ -182,7 +182,13 @@ def conclude(
 
 
 def _failure(name: str, method: Formulation, state: State, failed: dict[str, float]) -> str:
-    if state.error <= ACCEPTED:
+    if (
+        np.isfinite(state.log_new[state.economy.layout.buildable]).all()
+        and not np.isfinite(state.condition("terms")).all()
+    ):
+        cause = "a mechanism's term is not finite there"
+        remedy = "Look in it for a logarithm, a root or a division that 0 or a negative number can reach."
+    elif state.error <= ACCEPTED:
         cause, remedy = "the point it found fails the check", "Try another formulation, or rounder units."
     elif method.remaining <= 0:
         cause, remedy = "iteration limit reached", "Raise max_iterations, or try another formulation."
@@ -193,3 +199,14 @@ def _failure(name: str, method: Formulation, state: State, failed: dict[str, flo
         f"No equilibrium found ({name}, {method.solver_name}, {counted(method.iterations, 'iteration')}): "
         f"{cause}.\nResiduals above {check.TOLERANCE:.0e}: {errors}. {remedy}"
     )
+
+
+def passes_check(data: LandData, state: State) -> bool:
+    """Whether the state is an equilibrium of the market with this input."""
+    return not check.failures(check.residuals(replace(state.answer(), data=data)))
+
+
+def equilibrium_near(economy: Economy, start: Point, max_iterations: int = 400) -> State | None:
+    """The equilibrium that Newton's method reaches, if any. It has not been through the check."""
+    state = converge(Newton(max_iterations), economy, start)
+    return state if state.error <= ACCEPTED else None

@@ -1,29 +1,16 @@
 """`clearing`: the market's conditions in full algebra, with the planner's decisions in them."""
 
-from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 import pyomo.environ as pyo
 
-from rbsm_opt.land.interface import Array, Conditions, Point, budgets, product, vacancy
+from rbsm_opt.land.arithmetic import product
+from rbsm_opt.land.data import Array
+from rbsm_opt.land.formulations.clearing import Conditions
 from rbsm_opt.policy.quantities import Quantities
 from rbsm_opt.policy.starts import StartingPolicy
 from rbsm_opt.policy.variables import OutcomeRows
-
-
-@dataclass(frozen=True, eq=False)
-class StatedCutoffs(budgets.Cutoffs):
-    """The cutoffs at a statement's own rents and subsidies."""
-
-    statement: Conditions
-
-    def log_chances(self, rents: Array) -> Array:
-        s, chances = self.statement, np.zeros(self.ceilings.shape, object)
-        for option, place in s.options.items():
-            for agent in s.fixed_bids[option]:
-                chances[*place, s.agents[agent]] = budgets.log_chance(s, agent, option)
-        return chances
 
 
 class PolicyConditions(Conditions):
@@ -45,9 +32,14 @@ class PolicyConditions(Conditions):
         first = {group: mu * float(gap) for group, gap in enumerate(start.quantities.rent_gaps)}
         model.b3 = pyo.Var(list(first), initialize=first, doc="sets the rent level")
         b3 = np.fromiter(model.b3.values(), object)[:, None] / mu
-        if cutoffs := economy.cutoffs:
-            economy = replace(economy, cutoffs=StatedCutoffs(cutoffs.ceilings, cutoffs.softness, self))
-        quantities = Quantities(economy, space.effects(decided), self._unknowns(), *self._flows(), b3)
+        quantities = Quantities(
+            economy,
+            space.effects(decided),
+            self.start.point.like(self.unknowns()),
+            *self._flows(),
+            self.city(),
+            b3,
+        )
         readings = [*(mu * gap for gap in quantities.rent_gaps), *outcomes.readings(quantities)]
         model.outcomes_follow_the_market = pyo.ConstraintList()
         for variable, reading in zip([*model.b3.values(), *outcomes.variables], readings, strict=True):
@@ -75,17 +67,9 @@ class PolicyConditions(Conditions):
         located, new, vacant, rents = (np.zeros(shape, object) for shape in shapes)
         for option, place in self.options.items():
             rents[place] = self.rent(option)
-            vacant[place] = unit * self.units(option) * vacancy.rate(self, option, rents[place])
+            vacant[place] = unit * self.units(option) * self.vacancy_rate(option, rents[place])
             for agent in self.fixed_bids[option]:
                 located[*place, self.agents[agent]] = unit * self.located(agent, option)
         for offer, position in self.offers.items():
             new[position] = unit * self.new(offer)
         return located.ravel(), new.ravel(), vacant, rents
-
-    def _unknowns(self) -> Point:
-        """The start's point, with the model's variables in their places."""
-        vector = self.start.point.vector().astype(object)
-        for name, positions in self.positions.items():
-            for key, position in positions.items():
-                vector[int(position)] = self.model.component(name)[key]
-        return self.start.point.like(vector)

@@ -16,7 +16,7 @@ drags on gets all of the city's directions, and then a pass for every column.
 import numpy as np
 from scipy.linalg import orth
 
-from rbsm_opt.land.interface import Array, Positions
+from rbsm_opt.land.data import Array, Positions
 from rbsm_opt.policy.partials import ranks
 from rbsm_opt.policy.response import Derivatives
 

@@ -11,18 +11,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from rbsm_opt.land.interface import (
-    Array,
-    Economy,
-    LandData,
-    Point,
-    Positions,
-    data_of,
-    economy_of,
-    layout_of,
-    product,
-    reader_of,
-)
+from rbsm_opt.land.arithmetic import product
+from rbsm_opt.land.data import Array, LandData, Positions
+from rbsm_opt.land.economy import Economy, economy_of
+from rbsm_opt.land.market import data_of, reader_of
+from rbsm_opt.land.submarkets import layout_of
+from rbsm_opt.land.system import Point
 from rbsm_opt.policy.selection import (
     LimitGrid,
     Selection,

@@ -13,7 +13,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from rbsm_opt.errors import InputError, suggestion
-from rbsm_opt.land.interface import Array, Economy, Mask, Positions, product, reader_of, x_log_x
+from rbsm_opt.land.arithmetic import product, x_log_x
+from rbsm_opt.land.data import Array, Mask, Positions
+from rbsm_opt.land.economy import Economy
+from rbsm_opt.land.market import reader_of
 from rbsm_opt.policy.instruments import selection_of
 from rbsm_opt.policy.quantities import Quantities
 from rbsm_opt.policy.selection import (

@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from rbsm_opt.land.interface import Array, Linearisation, Positions, State
+from rbsm_opt.land.data import Array, Positions
+from rbsm_opt.land.jacobian import Linearisation
+from rbsm_opt.land.system import State
 from rbsm_opt.policy.instruments import DecisionSpace
 from rbsm_opt.policy.quantities import Quantities
 from rbsm_opt.policy.selection import picking

@@ -17,7 +17,10 @@ from rbsm_opt.core import Market, Run
 from rbsm_opt.core.writing import sparing_inputs
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError, prefixed
 from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.land.interface import data_of, new_model, require_memory, resolve, state_of
+from rbsm_opt.land.formulations.statement import new_model
+from rbsm_opt.land.market import data_of
+from rbsm_opt.land.result import state_of
+from rbsm_opt.land.solving import require_memory, resolve
 from rbsm_opt.policy import export, proof, reading
 from rbsm_opt.policy.choice.menu import read_menu
 from rbsm_opt.policy.choice.solving import choose

@@ -15,16 +15,13 @@ from scipy.linalg import block_diag
 
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError
 from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.land.interface import (
-    DISTINCT,
-    Array,
-    Newton,
-    State,
-    answer_of,
-    passes_check,
-    state_of,
-    warm_start,
-)
+from rbsm_opt.land.data import Array
+from rbsm_opt.land.equilibria import DISTINCT
+from rbsm_opt.land.formulations.newton import Newton
+from rbsm_opt.land.result import state_of
+from rbsm_opt.land.solving import passes_check
+from rbsm_opt.land.starts import warm_start
+from rbsm_opt.land.system import State
 from rbsm_opt.policy.examination import Evaluation, Examination, NotOptimalError
 from rbsm_opt.policy.instruments import with_policy
 from rbsm_opt.policy.quantities import quantities_of
@@ -60,7 +57,7 @@ def require_stable(result: LandResult) -> LandResult:
 
 
 def as_result(market: LandMarket, baseline: LandResult, state: State) -> LandResult:
-    return LandResult(market, baseline.run, {}, state, answer_of(state))
+    return LandResult(market, baseline.run, {}, state.answer(), state)
 
 
 def reached(market: LandMarket, baseline: LandResult) -> LandResult:
@@ -117,7 +114,7 @@ def doubts(baseline: LandResult, optimum: LandResult, seed: int) -> list[str]:
 def _rival_equilibria(result: LandResult, seed: int) -> list[str]:
     """A warning if the policy admits other equilibria. Without feedback it cannot."""
     economy = state_of(result).economy
-    if not (economy.tastes.any() or economy.adjusts_costs):
+    if not (economy.tastes.any() or economy.terms.width):
         return []
     try:
         found = result.market.equilibria(

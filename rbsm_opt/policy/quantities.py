@@ -1,7 +1,7 @@
 """A market's quantities and prices in the user's units: numbers, traced arrays or Pyomo expressions."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -9,17 +9,15 @@ import autograd.numpy as anp
 import numpy as np
 
 from rbsm_opt.land import LandResult
-from rbsm_opt.land.interface import (
-    Array,
-    Economy,
-    Point,
-    State,
-    economies,
-    rent_level,
-    state_of,
-    vacancy,
-    welfare,
-)
+from rbsm_opt.land.arithmetic import Symbolic, bare
+from rbsm_opt.land.city import City
+from rbsm_opt.land.data import Array
+from rbsm_opt.land.economy import Economy
+from rbsm_opt.land.measures import building_cost, other_gains
+from rbsm_opt.land.mechanisms.base import built_ins, evaluate
+from rbsm_opt.land.result import state_of
+from rbsm_opt.land.submarkets import RentGroup
+from rbsm_opt.land.system import Point, State
 from rbsm_opt.policy.instruments import DecisionSpace
 
 
@@ -34,6 +32,7 @@ class Quantities:
     new: Array
     vacant: Array  # [zone, type]
     scaled_rents: Array  # [zone, type]
+    city: City
     b3: Array | None = None  # [rent group, 1 or zone], in money. Without it, the model's rent level holds
 
     @classmethod
@@ -45,10 +44,8 @@ class Quantities:
         economy, rents = state.economy, state.auction.rents
         units, new = economy.scaling.unit * state.units, economy.scaling.unit * state.new.reshape(-1)
         located = (state.auction.winners * units.reshape((*units.shape, 1))).reshape(-1)
-        vacant = (
-            0 * economy.stock if economy.reserve is None else units * vacancy.rates(economy.reserve, rents)
-        )
-        return cls(economy, effects, state.point, located, new, vacant, rents, b3)
+        vacant = 0 * economy.stock if economy.reserve is None else units * np.exp(economy.reserve - rents)
+        return cls(economy, effects, state.point, located, new, vacant, rents, state.city, b3)
 
     @property
     def counts(self) -> Array:
@@ -74,10 +71,10 @@ class Quantities:
         Rents and levels are without b3, which cancels. A last term vanishes in equilibrium, and keeps the
         origin of costs out of slopes.
         """
-        economy, data, new = self.economy, self.economy.data, self.new.reshape(self.economy.costs.shape)
+        economy, data = self.economy, self.economy.data
         value = (self.units * economy.rents(self.scaled_rents).reshape(-1)).sum() - self._paid_on_bids
         value = value + (self._surplus(economy.levels(self.point.levels)) * self.counts).sum()
-        value = value - (new * economies.unit_costs(data, new)).sum() - welfare.variety(data, new)
+        value = value - _number(building_cost(self.city) - other_gains(self.city))
         occupants = self.counts.sum() + (0.0 if data.free_entry else self.vacant.sum())
         if economy.totals.size:
             excess = self.new.sum() - economy.scaling.unit * economy.totals.sum()
@@ -130,13 +127,25 @@ class Quantities:
         return self._surplus(levels)
 
     def _surplus(self, levels: Array) -> Array:
-        economy, one_each = self.economy, np.ones(len(self.counts))
-        shares = self.located.reshape(economy.bids.shape) / self.counts if economy.cutoffs else self.located
-        return welfare.surplus(economy.cutoffs, economy.data.mu, one_each, levels, shares, self.scaled_rents)
+        city, live = self.city, self.economy.scaling.agents
+        if self.economy.cutoffs is None:
+            return -levels
+        spread = np.eye(len(city.data.counts))[live]
+        on_bids = self.effects[0] if len(live) == len(spread.T) else self.effects[0] @ spread
+        city.data = replace(
+            self.economy.data,
+            subsidies=self.economy.data.subsidies
+            + (Symbolic(on_bids) if on_bids.dtype == object else on_bids),
+        )
+        return bare(sum(evaluate(one, "surplus", city) for one in built_ins(city.data)))[live] - levels
 
-    def _b3(self) -> Iterator[tuple[rent_level.RentGroup, Array]]:
+    def _b3(self) -> Iterator[tuple[RentGroup, Array]]:
         constants = [anp.array([gap]) for gap in self.rent_gaps] if self.b3 is None else self.b3
         return zip(self.economy.rent_groups, constants, strict=True)
+
+
+def _number(value: Array) -> Array:
+    return value.values.item() if isinstance(value, Symbolic) else value
 
 
 def quantities_of(result: LandResult) -> Quantities:

@@ -8,7 +8,8 @@ import numpy as np
 
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.interface import Array, Economy, Mask
+from rbsm_opt.land.data import Array, Mask
+from rbsm_opt.land.economy import Economy
 from rbsm_opt.policy.instruments import DecisionSpace, Instrument, opened, read_instrument
 from rbsm_opt.policy.outcomes import Outcome, Outcomes
 from rbsm_opt.policy.selection import Openings, label_tuples

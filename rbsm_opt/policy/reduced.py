@@ -8,7 +8,9 @@ import pyomo.environ as pyo
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
 
 from rbsm_opt.errors import InputError
-from rbsm_opt.land.interface import Array, Jacobian, Point, State, inequalities
+from rbsm_opt.land.data import Array
+from rbsm_opt.land.jacobian import Jacobian
+from rbsm_opt.land.system import Point, State, inequalities
 from rbsm_opt.policy.curvature import hessian
 from rbsm_opt.policy.implicit import ImplicitBox
 from rbsm_opt.policy.response import Derivatives, Response

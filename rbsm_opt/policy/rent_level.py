@@ -3,7 +3,9 @@
 import numpy as np
 
 from rbsm_opt.land import LandResult
-from rbsm_opt.land.interface import LandData, RentLevel, data_of, state_of
+from rbsm_opt.land.data import LandData, RentLevel
+from rbsm_opt.land.market import data_of
+from rbsm_opt.land.result import state_of
 from rbsm_opt.words import amount, listing
 
 FREE_ENTRY = 'For rents that answer to a policy, set entry = "free" under [supply].'

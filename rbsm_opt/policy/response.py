@@ -17,21 +17,10 @@ import autograd.numpy as anp
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from rbsm_opt.land.interface import (
-    ACCEPTED,
-    REGULARISER,
-    Array,
-    Jacobian,
-    Linearisation,
-    Mask,
-    Point,
-    Positions,
-    State,
-    constant,
-    inequalities,
-    jacobian,
-    quietly,
-)
+from rbsm_opt.land.arithmetic import constant, quietly
+from rbsm_opt.land.data import Array, Mask, Positions
+from rbsm_opt.land.jacobian import REGULARISER, Jacobian, Linearisation, jacobian
+from rbsm_opt.land.system import ACCEPTED, Point, State, inequalities
 from rbsm_opt.policy.criteria import TOLERANCE
 from rbsm_opt.policy.instruments import DecisionSpace
 from rbsm_opt.policy.partials import forcing, ranks, zonal_partials

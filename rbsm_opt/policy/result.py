@@ -14,7 +14,7 @@ from rbsm_opt.appraisal.snapshot import of_result
 from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.land.interface import Array
+from rbsm_opt.land.data import Array
 from rbsm_opt.policy.choice.projects import Project
 from rbsm_opt.policy.instruments import COLUMNS
 from rbsm_opt.policy.reading import Frame

@@ -18,7 +18,10 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from rbsm_opt.land.interface import ACCEPTED, Array, Newton, State, inequalities, new_model
+from rbsm_opt.land.data import Array
+from rbsm_opt.land.formulations.newton import Newton
+from rbsm_opt.land.formulations.statement import new_model
+from rbsm_opt.land.system import ACCEPTED, State, inequalities
 from rbsm_opt.policy.clearing import PolicyConditions
 from rbsm_opt.policy.criteria import Criteria
 from rbsm_opt.policy.instruments import DecisionSpace

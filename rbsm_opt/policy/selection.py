@@ -12,7 +12,10 @@ import pandas as pd
 from scipy import sparse
 
 from rbsm_opt.errors import looked_up, suggestion
-from rbsm_opt.land.interface import Economy, LandData, Layout, Mask, Positions, data_of, layout_of, reader_of
+from rbsm_opt.land.data import LandData, Mask, Positions
+from rbsm_opt.land.economy import Economy
+from rbsm_opt.land.market import data_of, reader_of
+from rbsm_opt.land.submarkets import Layout, layout_of
 from rbsm_opt.policy.settings import OF_SOME, ConstraintSettings, Filtered, Goal, InstrumentSettings
 from rbsm_opt.scenarios.changes import HOMES
 from rbsm_opt.scenarios.common import among

@@ -12,7 +12,11 @@ import pandas as pd
 
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandResult
-from rbsm_opt.land.interface import Array, Economy, Mask, State, data_of, inequalities, state_of
+from rbsm_opt.land.data import Array, Mask
+from rbsm_opt.land.economy import Economy
+from rbsm_opt.land.market import data_of
+from rbsm_opt.land.result import state_of
+from rbsm_opt.land.system import State, inequalities
 from rbsm_opt.policy.criteria import TOLERANCE
 from rbsm_opt.policy.instruments import DecisionSpace, Instrument, selection_of
 from rbsm_opt.policy.outcomes import ABSOLUTE, Outcome, Outcomes
@@ -177,6 +181,4 @@ def _taste(result: LandResult, settings: ParameterSettings, group: Array) -> tup
             tastes=economy.tastes + change * tastes,
         )
 
-    if economy.anticipation and tastes.any() and economy.totals.size and not economy.adjusts_costs:
-        raise settings.error("of", "suppliers anticipate, but all such tastes are 0. Start from a small one.")
     return move, STEP / (max(np.abs(bids).max(), np.abs(tastes).max(initial=0.0)) or 1.0)

@@ -7,7 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from rbsm_opt.land import LandResult
-from rbsm_opt.land.interface import Array, State, equilibrium_near, warm_start
+from rbsm_opt.land.data import Array
+from rbsm_opt.land.solving import equilibrium_near
+from rbsm_opt.land.starts import warm_start
+from rbsm_opt.land.system import State
 from rbsm_opt.policy.instruments import DecisionSpace
 from rbsm_opt.policy.quantities import Quantities
 

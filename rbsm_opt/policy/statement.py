@@ -16,7 +16,7 @@ from pyomo.common.collections import ComponentSet
 from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables, replace_expressions
 
 from rbsm_opt.errors import InputError
-from rbsm_opt.land.interface import Array
+from rbsm_opt.land.data import Array
 from rbsm_opt.policy.criteria import TOLERANCE, ConstraintRow, Criteria
 from rbsm_opt.policy.variables import OutcomeVariables, PartsOf
 from rbsm_opt.solvers.expressions import value_of

@@ -10,7 +10,8 @@ import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 from scipy import sparse
 
-from rbsm_opt.land.interface import Array, product
+from rbsm_opt.land.arithmetic import product
+from rbsm_opt.land.data import Array
 from rbsm_opt.policy.outcomes import Outcome
 from rbsm_opt.policy.quantities import Quantities
 from rbsm_opt.policy.selection import picking

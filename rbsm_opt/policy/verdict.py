@@ -10,7 +10,7 @@ import pandas as pd
 
 from rbsm_opt.errors import ConvergenceError
 from rbsm_opt.land import LandResult
-from rbsm_opt.land.interface import Array
+from rbsm_opt.land.data import Array
 from rbsm_opt.policy.choice.menu import Menu
 from rbsm_opt.policy.choice.projects import Project
 from rbsm_opt.policy.criteria import TOLERANCE, Criteria, value_of

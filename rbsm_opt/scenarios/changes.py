@@ -22,7 +22,9 @@ from rbsm_opt.core import Market
 from rbsm_opt.core.formats import as_text
 from rbsm_opt.errors import InputError, looked_up, suggestion
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.interface import Array, Mask, Travel, reader_of
+from rbsm_opt.land.data import Array, Mask
+from rbsm_opt.land.market import reader_of
+from rbsm_opt.land.travel import Travel
 from rbsm_opt.scenarios.common import spelling
 from rbsm_opt.tables import Table, column_key, read_table
 from rbsm_opt.tables.cells import KEY_COLUMNS, quoted

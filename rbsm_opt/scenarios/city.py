@@ -8,7 +8,10 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.land.interface import Array, LandData, Mask, data_of, reader_of, regulations, state_of
+from rbsm_opt.land.data import Array, LandData, Mask
+from rbsm_opt.land.limits import use_of
+from rbsm_opt.land.market import data_of, reader_of
+from rbsm_opt.land.result import state_of
 from rbsm_opt.scenarios.common import spelling
 from rbsm_opt.tables import column_key
 from rbsm_opt.tables.table import vouched
@@ -16,7 +19,6 @@ from rbsm_opt.tables.table import vouched
 TIGHT = 1e-7  # use this close to a limit, relative to both, is equal to it
 NEARLY_FULL = 0.01  # a limit with less slack than this may have a shadow price
 DOUBT = 3.0  # standard errors
-FREE_ENTRY = 'For rents that answer to supply, set entry = "free" under [supply].'
 UNSTABLE = "an unstable equilibrium answers a change with the wrong sign. Solve it from a cold start."
 UNLIKE = "tastes, mu, lambda or entry differ, or only one side has absolute rents"
 
@@ -32,7 +34,7 @@ class Compliance:
 
     @classmethod
     def of(cls, data: LandData, units: Array, variance: Array | float = 0.0) -> "Compliance":
-        rules, (used, gross) = data.regulations, regulations.use_of(data, units)
+        rules, (used, gross) = data.regulations, use_of(data, units)
         error = np.sqrt(rules.weights**2 @ np.broadcast_to(variance, units.shape).ravel())
         return cls(used, error, rules.sign * (rules.limit - used), (np.abs(rules.limit) + gross) / 2)
 

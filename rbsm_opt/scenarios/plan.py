@@ -16,7 +16,7 @@ import pandas as pd
 from rbsm_opt.core import Market
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.interface import data_of, reader_of
+from rbsm_opt.land.market import data_of, reader_of
 from rbsm_opt.scenarios.changes import ARITHMETIC, Change, ChangeSettings, changed, edited_parts, read_changes
 from rbsm_opt.scenarios.common import among
 from rbsm_opt.tables.sections import Document, Label, Many, Section, read_document

@@ -4,11 +4,9 @@ import numpy as np
 import pytest
 
 import rbsm_opt as rb
-from rbsm_opt.land import check
-from rbsm_opt.land.model import submarkets
-from rbsm_opt.land.model.regulations import Limits
-from rbsm_opt.land.model.rent_level import RentGroup
-from rbsm_opt.land.numerics import scaling
+from rbsm_opt.land import check, economy, submarkets
+from rbsm_opt.land.limits import Limits
+from rbsm_opt.land.submarkets import RentGroup
 from tests.land.cities import table, town
 from tests.land.test_reference_cases import CASES
 
@@ -19,7 +17,7 @@ def result(models):
 
 
 def failed(result, data=None, **changes):
-    residuals = check.residuals(data or result._data, replace(result._found, **changes))
+    residuals = check.residuals(replace(result.city, data=data or result._data, **changes))
     return set(check.failures(residuals))
 
 
@@ -41,7 +39,7 @@ def test_an_equilibrium_passes(result):
     ],
 )
 def test_one_wrong_number_is_caught(result, field, conditions, error):
-    values = getattr(result._found, field).copy()
+    values = getattr(result.city, field).copy()
     values.flat[0] += error
     assert conditions <= failed(result, **{field: values})
 
@@ -62,9 +60,9 @@ def test_rents_that_miss_their_rule_are_caught(monkeypatch):
 
 
 def test_a_rent_rule_that_the_solvers_overlook_is_caught(monkeypatch):
-    groups = scaling.rent_groups
+    groups = economy.rent_groups
     monkeypatch.setattr(
-        scaling, "rent_groups", lambda *given: [replace(g, rule=None) for g in groups(*given)]
+        economy, "rent_groups", lambda *given: [replace(g, rule=None) for g in groups(*given)]
     )
     with pytest.raises(rb.ConvergenceError, match=r"rent level 2\.0e"):
         town(rent_level={"mean": 2}).solve("newton")
@@ -103,7 +101,7 @@ def test_only_a_limit_without_room_has_an_infinite_price_and_it_has_no_other():
 
 def test_a_rent_where_nothing_stands_is_caught():
     result = town(barred=table("zone,type; north,flat")).solve("newton")
-    assert failed(result, rents=np.nan_to_num(result._found.rents)) == {"rents"}
+    assert failed(result, rents=np.nan_to_num(result.city.rents)) == {"rents"}
 
 
 def test_the_huge_income_of_an_empty_cluster_does_not_loosen_the_check_of_attributes():
@@ -111,7 +109,7 @@ def test_the_huge_income_of_an_empty_cluster_does_not_loosen_the_check_of_attrib
         agents=table("agent,count,income; rich,30,30; poor,70,10; nobody,0,1e15"),
         attributes={"neighbours": {"of": "income", "over": "agents", "as": "mean"}},
     ).solve("newton")
-    assert failed(result, attributes=result._found.attributes + 1e-3) == {"attributes"}
+    assert failed(result, attributes=result.city.attributes + 1e-3) == {"attributes"}
 
 
 @pytest.mark.parametrize(
@@ -125,7 +123,7 @@ def test_a_regions_input_that_the_solvers_get_wrong_is_caught(field, condition):
     wrong = {
         "sizes": {"sizes": data.sizes * 1.0001},
         "reserves": {"reserves": data.reserves + 1e-4},
-        "budget": {"budget": replace(data.budget, limits=data.budget.limits + 1e-4)},
+        "budget": {"cutoffs": data.cutoffs.raised(1e-4)},
         "travel": {"attributes": replace(data.attributes, reaches=backwards)},
     }
     assert not failed(result)

@@ -8,13 +8,12 @@ from hypothesis import strategies as st
 from pytest import approx
 from scipy import sparse
 
-from rbsm_opt.land.feasibility.diagnosis import prepare
-from rbsm_opt.land.inputs.data import Quota
-from rbsm_opt.land.model import economies
-from rbsm_opt.land.numerics.jacobian import jacobian
-from rbsm_opt.land.numerics.starts import cold_start
-from rbsm_opt.land.numerics.state import State
-from tests.land.cities import in_space, random_city, random_region, town
+from rbsm_opt.land.data import Quota
+from rbsm_opt.land.feasibility import prepare
+from rbsm_opt.land.jacobian import jacobian
+from rbsm_opt.land.starts import cold_start
+from rbsm_opt.land.system import State
+from tests.land.cities import in_space, random_city, random_region
 
 
 def row(weights):
@@ -30,7 +29,7 @@ def random_state(seed, city=None):
     economy = prepare(replace(data, quotas=tuple(quotas) if seed % 2 else ()))
     point = State(economy, cold_start(economy)).balanced().point
     point = point.like(point.vector() + random.normal(0, 0.3, len(point.vector())))
-    return State(economy.lagging(0.3 * (seed % 3), point.attributes, point.adjustments), point)
+    return State(economy.lagging(0.3 * (seed % 3), point.attributes, point.terms), point)
 
 
 def differences(state):
@@ -43,10 +42,8 @@ def differences(state):
     return np.transpose([(residuals(origin + step) - residuals(origin - step)) / 2e-5 for step in steps])
 
 
-def dense(arrow, size):
-    matrix = np.zeros((size, size))
-    matrix[arrow.pattern()] = arrow.entries()
-    return matrix
+def dense(matrix, size):
+    return matrix @ np.eye(size)
 
 
 @settings(max_examples=60)
@@ -67,21 +64,6 @@ def test_an_arrow_acts_like_its_dense_matrix(seed):
     assert arrow @ vector == approx(matrix @ vector)
     assert arrow.solve(vector) == approx(np.linalg.solve(matrix, vector))
     assert arrow.T.solve(vector) == approx(np.linalg.solve(matrix.T, vector))
-
-
-def test_a_new_term_in_a_condition_needs_no_derivative(monkeypatch):
-    """Congestion: costs rise with the square of what is built in the zone."""
-    adjustments = economies.adjustments
-
-    def congested(state):
-        return adjustments(state) - 0.02 * state.new.sum(axis=(1, 2)).reshape(-1, 1) ** 2
-
-    monkeypatch.setattr(economies, "adjustments", congested)
-    economy = prepare(town(economies={"scale": 0.001})._data)
-    state = State(economy, cold_start(economy)).balanced()
-    np.testing.assert_allclose(
-        dense(jacobian(state), len(state.point.vector())), differences(state), atol=1e-7
-    )
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -13,7 +13,7 @@ import pytest
 import rbsm_opt as rb
 from rbsm_opt.cli import main
 from rbsm_opt.land import synthetic_city
-from rbsm_opt.land.inputs.schema import SCHEMA
+from rbsm_opt.land.schema import SCHEMA
 from tests.land.cities import FORMULATIONS, random_city, table, town
 
 

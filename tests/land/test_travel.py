@@ -13,7 +13,7 @@ from pyproj import Geod
 from pytest import approx
 
 import rbsm_opt as rb
-from rbsm_opt.land.inputs import travel
+from rbsm_opt.land import travel
 from tests.land.cities import table
 
 ZONES = ["7", "3", "12"]

@@ -7,7 +7,7 @@ from pytest import approx
 
 import rbsm_opt as rb
 from rbsm_opt.cli import main
-from rbsm_opt.land.interface import data_of
+from rbsm_opt.land.market import data_of
 
 OPTIONS = [(v, i) for i in (1, 2) for v in (1, 2, 3)]  # type 3 is of market 2
 AGENTS = {1: (1, 1, 2.0), 2: (1, 2, 5.0), 3: (2, 1, 1.0)}  # market, group, income

@@ -111,9 +111,9 @@ def test_two_instruments_match_a_grid_on_which_a_regulation_switches():
             table(f"zone,value; north,{grant}"),
         )
         result = market.replace(subsidies=subsidies, construction_subsidies=grants).solve("newton")
-        located = result._found.located
+        located = result.city.located
         north, poor = located[1].sum(), located[0, :, 1].sum()
-        return north + 0.3 * poor - 0.1 * (voucher * poor + grant * north), result._found.shadow_prices[0] > 0
+        return north + 0.3 * poor - 0.1 * (voucher * poor + grant * north), result.city.shadow_prices[0] > 0
 
     centre, states = np.array([0.5, 0.5]), set()
     for width in 0.5, 0.25, 0.12, 0.06, 0.03, 0.01:

@@ -15,9 +15,7 @@ def measured(result, baseline):
     people, agents = residents(result), tables["agents"].set_index("agent")
     rents = result.rents.stack().reindex(location.index.droplevel("agent")).fillna(0).to_numpy()
     subsidies = result._data.subsidies.transpose(2, 0, 1).ravel()
-    paid = (location * subsidies).sum() + (
-        result._found.new_units * result._data.construction_subsidies
-    ).sum()
+    paid = (location * subsidies).sum() + (result.city.new_units * result._data.construction_subsidies).sum()
     by_zone = location.groupby("zone", sort=False).sum()
     first = (
         (location * (rents - subsidies))["a1"].sum() / agents.loc["a1", "count"] / agents.loc["a1", "income"]

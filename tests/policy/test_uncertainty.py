@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 import rbsm_opt as rb
 from rbsm_opt.cli import main
 from rbsm_opt.land import synthetic_city
-from rbsm_opt.land.interface import data_of
+from rbsm_opt.land.market import data_of
 from rbsm_opt.policy import draws, stress
 from rbsm_opt.scenarios.runner import _ON_LOOPBACK
 from tests.policy.policies import added, residents

@@ -12,7 +12,7 @@ from pytest import approx
 import rbsm_opt as rb
 from rbsm_opt import report
 from rbsm_opt.cli import main
-from rbsm_opt.land.interface import data_of
+from rbsm_opt.land.market import data_of
 from rbsm_opt.scenarios.changes import changed
 from rbsm_opt.scenarios.plan import read_plan
 from tests.land.cities import table

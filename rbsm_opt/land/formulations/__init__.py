@@ -4,16 +4,18 @@ from importlib import import_module
 
 from rbsm_opt.land.formulations.formulation import Formulation
 
-FORMULATIONS = {  # name: module and class, imported on first use since Pyomo is slow to load
+FORMULATIONS: dict[str, str | type[Formulation]] = {  # ours are imported on first use: Pyomo is slow to load
     "clearing": "clearing.Clearing",
     "reduced": "reduced.Reduced",
-    "entropy": "entropy.Entropy",
-    "dual": "dual.Dual",
+    "entropy": "convex.Entropy",
+    "dual": "convex.Dual",
     "newton": "newton.Newton",
     "fixed-point": "fixed_point.FixedPoint",
 }
 
 
 def formulation_class(name: str) -> type[Formulation]:
-    module, _, attribute = FORMULATIONS[name].partition(".")
+    if not isinstance(home := FORMULATIONS[name], str):
+        return home
+    module, _, attribute = home.partition(".")
     return getattr(import_module(f"{__name__}.{module}"), attribute)

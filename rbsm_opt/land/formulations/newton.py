@@ -1,14 +1,22 @@
-"""`newton`: the reduced system by a semismooth Newton method."""
+"""`newton`: the system by a semismooth Newton method. Users' own methods get the same equations.
 
-from dataclasses import replace
+A limit's two inequalities become one equation, by Fischer and Burmeister's function:
+
+    gamma + slack - hypot(gamma, slack) = 0      exactly where both are >= 0 and one is 0
+"""
+
+from collections.abc import Callable
+from typing import ClassVar
 
 import numpy as np
 
+from rbsm_opt.errors import InputError
+from rbsm_opt.land.arithmetic import quietly
+from rbsm_opt.land.data import Array, Mask
+from rbsm_opt.land.economy import Economy
 from rbsm_opt.land.formulations.formulation import Formulation
-from rbsm_opt.land.inputs.data import Array, Mask
-from rbsm_opt.land.model.arithmetic import quietly
-from rbsm_opt.land.numerics import ACCEPTED, Economy, Point, State, inequalities
-from rbsm_opt.land.numerics.jacobian import REGULARISER, Jacobian, jacobian
+from rbsm_opt.land.jacobian import REGULARISER, Jacobian, jacobian
+from rbsm_opt.land.system import ACCEPTED, Point, State, inequalities
 from rbsm_opt.progress import progress_bar
 
 TARGET = 1e-10
@@ -18,7 +26,6 @@ MEMORY = 3  # a step must beat the worst of this many earlier points
 
 class Newton(Formulation):
     solver = "NumPy"
-    supports = ("space", "budgets")
     allowance = 20_000
     patience = 40
 
@@ -46,10 +53,7 @@ class Newton(Formulation):
 
 
 def _equations(state: State, limit: Mask) -> tuple[Array, Array, Array]:
-    """The residuals, with Fischer and Burmeister's function for each limit, and its two slopes.
-
-    gamma + slack - hypot(gamma, slack) is zero exactly where both are >= 0 and one is 0.
-    """
+    """The residuals, with Fischer and Burmeister's function for each limit, and its two slopes."""
     price, residual = state.point.vector(), state.residuals.vector()
     length = np.maximum(np.hypot(price, residual), 1e-300)
     return (
@@ -96,7 +100,79 @@ def improved(state: State) -> State:
         ):
             break
         guess = better
-    if guess is not state:
-        return guess
-    attributes, adjustments = state.feedback
-    return State(state.economy, replace(state.point, attributes=attributes, adjustments=adjustments))
+    return State(state.economy, state.brought_about) if guess is state else guess
+
+
+class Equations:
+    """A land market as n equations in n unknowns, all near 1 in size, for `register_formulation`.
+
+    The unknowns are bid levels, attributes, mechanisms' terms and shadow prices. A limit's complementarity is
+    one equation. An answer must bring every residual below about 1e-9.
+
+    Parameters
+    ----------
+    state
+        The market where the search begins.
+
+    Attributes
+    ----------
+    start : array
+        The unknowns there.
+    evaluations : int
+        How often `residuals` has been called. A verdict counts these as iterations.
+    """
+
+    def __init__(self, state: State) -> None:
+        self._first, self._limit = state, inequalities(state.economy)
+        self.start, self.evaluations = state.point.vector(), 0
+
+    def residuals(self, unknowns: Array) -> Array:
+        """How far each equation is from holding.
+
+        Parameters
+        ----------
+        unknowns
+            A vector like `start`.
+
+        Returns
+        -------
+        array
+        """
+        self.evaluations += 1
+        return _equations(self._at(unknowns), self._limit)[0]
+
+    def jacobian(self, unknowns: Array) -> Array:
+        """The exact derivatives, as a dense matrix with a row for each residual.
+
+        Parameters
+        ----------
+        unknowns
+            A vector like `start`.
+
+        Returns
+        -------
+        array
+        """
+        state = self._at(unknowns)
+        return jacobian(state).combined(*_equations(state, self._limit)[1:]) @ np.eye(len(self.start))
+
+    def _at(self, unknowns: Array) -> State:
+        if np.shape(unknowns) != self.start.shape:
+            raise InputError(f"The formulation must give a vector of {len(self.start)} unknowns, like start.")
+        return State(self._first.economy, self._first.point.like(np.array(unknowns, float)))
+
+
+class OwnMethod(Formulation):
+    """A user's function of the `Equations`."""
+
+    solver = "your own"
+    allowance = 100_000
+    method: ClassVar[Callable[[Equations], Array]]
+
+    def attempt(self, economy: Economy, start: Point) -> State:
+        equations = Equations(State(economy, start).balanced())
+        state = equations._at(type(self).method(equations))
+        self.variables = self.constraints = len(equations.start)
+        self.iterations += max(equations.evaluations, 1)
+        self.status = "it stopped short of an equilibrium"
+        return state

@@ -18,15 +18,14 @@ from pyomo.common.collections import ComponentMap, ComponentSet
 from pyomo.common.modeling import unique_component_name
 
 from rbsm_opt.errors import InputError
-from rbsm_opt.land.formulations.algebra.constraints import UserConstraint, name_of, place_of
-from rbsm_opt.land.formulations.algebra.ipopt import NEAR, PyomoFormulation
-from rbsm_opt.land.formulations.algebra.prices import Prices
-from rbsm_opt.land.formulations.algebra.statement import Offer, Option
-from rbsm_opt.land.formulations.clearing import Conditions, FactoredConditions, in_factors
-from rbsm_opt.land.model.submarkets import layout_of
-from rbsm_opt.land.numerics import ACCEPTED, Economy, Point, State, economy_of
-from rbsm_opt.land.numerics.answer import answer_of, shadow_prices
-from rbsm_opt.land.numerics.continuation import converge
+from rbsm_opt.land.economy import Economy, economy_of
+from rbsm_opt.land.formulations.clearing import Conditions, FactoredConditions, Prices, in_factors
+from rbsm_opt.land.formulations.constraints import UserConstraint, name_of, place_of
+from rbsm_opt.land.formulations.formulation import converge
+from rbsm_opt.land.formulations.ipopt import NEAR, PyomoFormulation
+from rbsm_opt.land.formulations.statement import Offer, Option
+from rbsm_opt.land.submarkets import layout_of
+from rbsm_opt.land.system import ACCEPTED, Point, State
 from rbsm_opt.solvers.expressions import Tangents, bounds_of, gradient, value_of
 
 TOLERANCE = 1e-6  # in scaled units, for what the market's own check cannot see
@@ -111,7 +110,7 @@ class NonlinearLimits:
 
     def with_tangents(self, state: State) -> State:
         """The same point in a market that has each limit's tangent as a linear limit, at its price."""
-        data, quotas, prices = state.economy.data, [], list(shadow_prices(state))
+        data, quotas, prices = state.economy.data, [], list(state.city.shadow_prices)
         for limit, gain in self.gains.items():
             tangents = limit.quotas()
             for sign, quota in tangents if limit.members else ():
@@ -124,10 +123,10 @@ class NonlinearLimits:
 
     def error(self, state: State) -> float:
         """What the check of the tangents cannot see: that they touch at the answer, and all about y."""
-        economy, found = state.economy, answer_of(state)
+        economy, found = state.economy, state.city
         data, unit = economy.data, economy.scaling.unit
         answers: dict[str, tuple[Any, Any]] = {  # the values, and a size for their errors
-            "units": (data.stock + found.new_units.sum(axis=2), unit),
+            "units": (found.units, unit),
             "new_units": (found.new_units, unit),
             "located": (found.located, unit),
             "market_rent": (found.rents, 1 / data.mu),
@@ -182,7 +181,7 @@ class ChargedConditions(Conditions):
     def add_conditions(self, limits: NonlinearLimits) -> None:
         """While `eased` is 1, each bound gives way by as much as the start breaks it."""
         block, unit = self.block, float(self.economy.scaling.unit)
-        Prices(self, block).block = None  # rents that are read later must add nothing to the model
+        Prices(self, block)
         for y in limits.own:
             if not y.fixed:
                 (lower, upper), first = bounds_of([y])[0], y.value or 0.0

@@ -1,4 +1,4 @@
-"""`reduced`: `clearing` in levels, attributes, gamma and rho alone, with the auction as a grey box."""
+"""`reduced`: `clearing` in the unknowns of `system` alone, with the auction as a grey box."""
 
 from dataclasses import replace
 from typing import Any
@@ -8,14 +8,14 @@ import pyomo.environ as pyo
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock, ExternalGreyBoxModel
 from scipy import sparse
 
-from rbsm_opt.land.formulations.algebra.ipopt import PyomoFormulation
-from rbsm_opt.land.formulations.algebra.statement import Offer, Option, Statement
+from rbsm_opt.land.data import Array, Positions
+from rbsm_opt.land.economy import Economy
 from rbsm_opt.land.formulations.formulation import Formulation
+from rbsm_opt.land.formulations.ipopt import PyomoFormulation
 from rbsm_opt.land.formulations.newton import improved
-from rbsm_opt.land.inputs.data import Array, Positions
-from rbsm_opt.land.model import auction, regulations, supply
-from rbsm_opt.land.numerics import ACCEPTED, Economy, Point, State
-from rbsm_opt.land.numerics.jacobian import Colouring, Linearisation
+from rbsm_opt.land.formulations.statement import Offer, Option, Statement
+from rbsm_opt.land.jacobian import Colouring, Linearisation
+from rbsm_opt.land.system import ACCEPTED, Point, State
 from rbsm_opt.solvers.program import Solution
 
 
@@ -67,21 +67,16 @@ class ReducedConditions(Statement):
     long_quantities = True
 
     def state_problem(self) -> None:
-        model, means, positions = self.model, self.start.point.type_means, dict(self.positions)
+        model, positions = self.model, self.positions
         self.add_prices()
         self.add_feedback()
-        regulations.add_slacks(self)
+        self.add_slacks()
         self._rents: dict[Option, Any] = {}
         if self.economy.cutoffs is not None:
-            rents = self.keyed(self.start.auction.rents, self.options)
+            rents = self.keyed(self.start.rents, self.options)
             model.asked_rent = pyo.Param(
                 list(rents), initialize=rents, mutable=True, doc="the box's last rents"
             )
-        if self.economy.links_zones:  # these come last in `Point.vector`
-            keys = [(supplier, kind) for kind in model.types for supplier in model.suppliers]
-            self.add_variable("type_mean", dict(zip(keys, means, strict=True)), "new units per zone")
-            first = len(self.start.point.vector()) - len(means)
-            positions["type_mean"] = {key: position for position, key in enumerate(keys, first)}
         inputs = {
             int(at): model.component(name)[key]
             for name, keyed in positions.items()
@@ -98,7 +93,7 @@ class ReducedConditions(Statement):
     def rent(self, option: Option) -> Any:
         """Written out only if a user asks for a quantity."""
         if option not in self._rents:
-            self._rents[option] = auction.logsum(self, option)
+            self._rents[option] = self.logsum(option)
         return self._rents[option]
 
     def asked_rent(self, option: Option) -> Any:
@@ -107,27 +102,33 @@ class ReducedConditions(Statement):
     def state(self, solution: Solution) -> State:
         state = super().state(solution)
         if self.economy.cutoffs is not None:
-            self.model.asked_rent.store_values(self.keyed(np.nan_to_num(state.auction.rents), self.options))
+            self.model.asked_rent.store_values(self.keyed(np.nan_to_num(state.rents), self.options))
         return state
 
     def new(self, offer: Offer) -> Any:
-        return pyo.exp(supply.log_supply(self, offer))
+        return pyo.exp(self.log_supply(offer))
 
 
 class Reduced(PyomoFormulation):
     statement_class = ReducedConditions
-    supports = ("space", "budgets")
     options = ("solver_options", "log")  # no other solver can call the grey box
     patience = 60
     rounds = 12
 
     def attempt(self, economy: Economy, start: Point) -> State:
-        """Spillovers would make IPOPT's matrix dense. So it solves at given ones, and Newton updates them."""
-        if not economy.has_spillovers:
+        """Links between zones would make IPOPT's matrix dense. So they are given, and Newton updates them."""
+        if economy.holds_terms and not economy.has_spillovers:
             return super().attempt(economy, start)
         guess = state = State(economy, start).balanced()
+        terms_reach = (
+            not economy.holds_terms and np.isfinite(guess.error) and Linearisation(guess).terms_reach
+        )
+        if not (terms_reach or economy.has_spillovers):
+            return super().attempt(economy, start)
         for _ in range(self.rounds):
-            given = super().attempt(replace(economy, spill=guess.mix.spill), guess.point)
+            spill = guess.mix.spill if economy.has_spillovers else None
+            terms = guess.point.terms if terms_reach else None
+            given = super().attempt(replace(economy, spill=spill, given_terms=terms), guess.point)
             state = State(economy, given.point, given.auction).completed()
             if given.error > ACCEPTED or state.error <= ACCEPTED / 10 or self.remaining <= 0:
                 break

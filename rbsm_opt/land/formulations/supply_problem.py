@@ -10,15 +10,15 @@ import pyomo.environ as pyo
 
 from rbsm_opt.errors import ConvergenceError, InputError
 from rbsm_opt.land import check
-from rbsm_opt.land.feasibility.diagnosis import prepare
-from rbsm_opt.land.formulations.algebra.ipopt import IPOPT
-from rbsm_opt.land.formulations.algebra.statement import Option, new_model
-from rbsm_opt.land.formulations.entropy import SupplyProgram
-from rbsm_opt.land.inputs import labels
-from rbsm_opt.land.inputs.data import Array, LandData
-from rbsm_opt.land.model.auction import Auction
-from rbsm_opt.land.numerics import State, cold_start
-from rbsm_opt.land.numerics.answer import shadow_prices
+from rbsm_opt.land.auction import Auction
+from rbsm_opt.land.data import Array, LandData, by_supplier
+from rbsm_opt.land.feasibility import prepare
+from rbsm_opt.land.formulations.convex import SupplyProgram
+from rbsm_opt.land.formulations.ipopt import IPOPT
+from rbsm_opt.land.formulations.statement import Option, new_model
+from rbsm_opt.land.mechanisms.base import carried, defines
+from rbsm_opt.land.starts import cold_start
+from rbsm_opt.land.system import State
 from rbsm_opt.solvers.editable import EditableProblem, Seal, report_duals, set_aside
 from rbsm_opt.solvers.expressions import value_of
 from rbsm_opt.solvers.ipopt import solve_nlp
@@ -73,13 +73,14 @@ class SupplyProblem(EditableProblem):
     """
 
     def __init__(self, data: LandData, rents: pd.DataFrame | pd.Series) -> None:
-        if data.economies.any() or data.anticipation:
+        if any(defines(one, "cost") for one in carried(data)):
             raise InputError(
-                "The supply problem takes costs and rents as given. Remove economies and anticipation."
+                "The supply problem takes costs and rents as given. Remove economies and anticipation, "
+                "and any mechanism with a cost."
             )
         self._data, self._rents = data, _on_grid(data, rents)
         subsidies = data.construction_subsidies + np.nan_to_num(self._rents)[..., None]
-        economy = prepare(replace(data, construction_subsidies=subsidies, mu=data.lambda_))
+        economy = prepare(replace(data, construction_subsidies=subsidies, mu=data.lambda_, mechanisms=()))
         if data.free_entry:  # it is the rents themselves that count, and not their differences
             economy = replace(
                 economy, costs=economy.costs + data.lambda_ * economy.scaling.rent_origin[..., None]
@@ -118,7 +119,7 @@ class SupplyProblem(EditableProblem):
             solution = solve_nlp(self.model, options={**IPOPT, **(solver_options or {})}, log=log)
         point, layout = self._program.point(solution), economy.layout
         state = State(economy, point, Auction(np.zeros(economy.bids.shape), np.zeros(economy.stock.shape)))
-        new, prices = economy.scaling.unit * state.new, shadow_prices(state)
+        new, prices = economy.scaling.unit * state.new, state.city.shadow_prices
         residuals = check.supply_residuals(data, new, self._rents, prices)
         if check.failures(residuals):
             raise ConvergenceError(
@@ -144,7 +145,7 @@ class SupplyProblem(EditableProblem):
                 / data.lambda_
             )
         return SupplyResult(
-            new_units=labels.by_supplier(data, new, "new_units"),
+            new_units=by_supplier(data, new, "new_units"),
             rho=pd.Series(0.0 if data.free_entry else rho, data.suppliers, name="rho"),
             shadow_prices=pd.Series(prices, data.regulations.index, name="shadow_price"),
             residual=max(residuals.values()),

@@ -18,7 +18,7 @@ import numpy as np
 from scipy import sparse
 
 from rbsm_opt.errors import InputError
-from rbsm_opt.land.interface import Array
+from rbsm_opt.land.data import Array
 from rbsm_opt.policy.choice.continuous import PENALTY, elastic, row_sizes, settled
 from rbsm_opt.policy.choice.menu import Combination
 from rbsm_opt.policy.choice.trials import TIE, Trial, Trials

@@ -18,7 +18,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from rbsm_opt.errors import ConvergenceError
-from rbsm_opt.land.interface import Array
+from rbsm_opt.land.data import Array
 from rbsm_opt.policy.choice.trials import MET, Trial, Trials
 from rbsm_opt.policy.criteria import TOLERANCE
 from rbsm_opt.policy.examination import GAIN, STRIDE

@@ -13,7 +13,8 @@ import numpy as np
 
 from rbsm_opt.errors import InputError, prefixed
 from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.land.interface import Array, Positions, state_of
+from rbsm_opt.land.data import Array, Positions
+from rbsm_opt.land.result import state_of
 from rbsm_opt.policy.choice.projects import Project, read_projects, with_projects
 from rbsm_opt.policy.instruments import SLIVER, DecisionSpace
 from rbsm_opt.policy.reading import Frame, read_decisions

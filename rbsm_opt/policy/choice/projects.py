@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.interface import data_of
+from rbsm_opt.land.market import data_of
 from rbsm_opt.policy.settings import ProjectSettings
 from rbsm_opt.scenarios.changes import Change, changed, read_changes
 from rbsm_opt.scenarios.city import comparable, preferences

@@ -12,7 +12,8 @@ import pandas as pd
 
 from rbsm_opt.core import Run
 from rbsm_opt.errors import ConvergenceError, InfeasibleError
-from rbsm_opt.land.interface import Array, Positions, data_of
+from rbsm_opt.land.data import Array, Positions
+from rbsm_opt.land.market import data_of
 from rbsm_opt.policy import proof
 from rbsm_opt.policy.choice.combinations import Combinations
 from rbsm_opt.policy.choice.continuous import FLAT, Examined, examined, settled

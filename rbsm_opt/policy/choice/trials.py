@@ -10,7 +10,8 @@ from scipy import sparse
 
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, prefixed
 from rbsm_opt.land import LandResult
-from rbsm_opt.land.interface import Array, Mask, State
+from rbsm_opt.land.data import Array, Mask
+from rbsm_opt.land.system import State
 from rbsm_opt.policy import proof, reading
 from rbsm_opt.policy.choice.menu import Combination, Scenario
 from rbsm_opt.policy.choice.worlds import World

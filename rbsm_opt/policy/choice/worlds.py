@@ -8,17 +8,14 @@ from scipy import sparse
 
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError
 from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.land.interface import (
-    Array,
-    State,
-    data_of,
-    equilibrium_near,
-    passes_check,
-    prepare,
-    product,
-    state_of,
-    warm_start,
-)
+from rbsm_opt.land.arithmetic import product
+from rbsm_opt.land.data import Array
+from rbsm_opt.land.feasibility import prepare
+from rbsm_opt.land.market import data_of
+from rbsm_opt.land.result import state_of
+from rbsm_opt.land.solving import equilibrium_near, passes_check
+from rbsm_opt.land.starts import warm_start
+from rbsm_opt.land.system import State
 from rbsm_opt.policy import proof, reading
 from rbsm_opt.policy.choice.menu import margin
 from rbsm_opt.policy.choice.projects import Project, with_projects

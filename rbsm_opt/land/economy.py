@@ -1,0 +1,380 @@
+"""The market as every formulation sees it: free of units, and with its constants taken out.
+
+Bids and rents are multiplied by mu, costs and shadow prices by lambda, and counts are divided so that the
+average option holds one unit. Each cluster's mean bid and each attribute's city mean are removed. So the
+currency, the size of the city and a shift in all bids never reach a solver.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import brentq
+
+from rbsm_opt.land.arithmetic import quietly
+from rbsm_opt.land.auction import auction
+from rbsm_opt.land.data import Array, Cutoffs, LandData, Mask, Positions
+from rbsm_opt.land.limits import ScaledLimits
+from rbsm_opt.land.mechanisms.neighbours import Neighbourhoods, require_logarithms
+from rbsm_opt.land.submarkets import Layout, RentGroup, rent_groups
+from rbsm_opt.land.terms import Terms
+
+FAR = 100.0  # a scaled bid or profit this far below the best one never matters
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """What leads back to the user's units. Rents and levels are still without their groups' b3."""
+
+    unit: float  # dwellings in one scaled unit
+    agents: Positions  # the clusters that are not empty
+    rent_origin: Array  # [zone, type]: the money at a scaled rent of 0
+    level_origin: Array  # [agent]
+    attribute_scale: Array  # [attribute]
+    heaviest: Array  # [limit]: the weight that was scaled to 1
+
+
+@dataclass(frozen=True, eq=False)
+class Economy:
+    data: LandData
+    layout: Layout
+    rent_groups: list[RentGroup]
+    scaling: Scaling
+    counts: Array  # [agent]
+    bids: Array  # [zone, type, agent]; -inf where barred
+    tastes: Array  # [agent, attribute]
+    reserve: Array | None  # [zone, type]: the bid of staying empty, or -inf
+    anchor: Positions  # [agent]: the cluster whose level is 0 in its submarket or in all that build, or -1
+    ratio: float  # lambda / mu
+    stock: Array  # [zone, type]
+    costs: Array  # [zone, type, supplier]; inf where nothing can be built
+    members: Array  # [supplier, group]: suppliers in a group share one rho
+    totals: Array  # [group]: new units
+    terms: Terms
+    neighbourhoods: Neighbourhoods
+    zone_limits: ScaledLimits
+    joint_limits: ScaledLimits
+    cutoffs: Cutoffs | None
+    spill: Array | None = None  # spillovers that stand still, in the place of those that other zones make
+    given_terms: Array | None = None  # the same for the mechanisms' terms
+    inertia: float = 0.0  # the weight of `lagged` in attributes and terms; 1 freezes them
+    lagged: tuple[Array, Array] | tuple[float, float] = (0.0, 0.0)
+
+    @property
+    def holds_terms(self) -> bool:
+        """Whether the terms, if there are any, stand still whatever the city does."""
+        return not self.terms.width or self.inertia == 1 or self.given_terms is not None
+
+    @property
+    def has_spillovers(self) -> bool:
+        """Whether the attributes of one zone answer to what happens in another."""
+        return bool(self.neighbourhoods.reaches) and self.spill is None and self.inertia < 1
+
+    @property
+    def holds_rents(self) -> bool:
+        """Whether the rules for the level of rents are among the conditions."""
+        return self.cutoffs is not None and bool(self.rent_groups)
+
+    @cached_property
+    def rent_members(self) -> Array:
+        """[agent, rent group]: 1 where the group's rule is among the conditions."""
+        return 1.0 * np.transpose([g.agents[self.scaling.agents] & (not g.neutral) for g in self.rent_groups])
+
+    @property
+    def has_feedback(self) -> bool:
+        return bool(self.tastes.size or self.terms.width)
+
+    @cached_property
+    def features(self) -> dict[str, Array]:
+        """What the conditions need to know of an option's winner: [agent, n] or [zone, type, agent, n]."""
+        features = {"traits": self.neighbourhoods.of_agents}
+        if self.joint_limits.per_agent:
+            features["use"], features["relief"] = self.joint_limits.agent_sides
+        return features
+
+    def softened(self, sharpness: float) -> Self:
+        """An easier market: as `sharpness` falls from 1, choices get more random and lambda nears mu."""
+        return replace(
+            self,
+            bids=sharpness * self.bids,
+            tastes=sharpness * self.tastes,
+            costs=sharpness * self.costs,
+            reserve=None if self.reserve is None else sharpness * self.reserve,
+            cutoffs=self.cutoffs
+            and Cutoffs(sharpness * self.cutoffs.ceilings, _towards_one(self.cutoffs.softness, sharpness)),
+            ratio=_towards_one(self.ratio, sharpness),
+        )
+
+    def lagging(self, inertia: float, attributes: Array, terms: Array) -> Self:
+        """The same market with its feedback drawn towards these values, as with the lags of section 3.1."""
+        return replace(self, inertia=inertia, lagged=(attributes, terms))
+
+    def with_policy(self, subsidies: Array, construction_subsidies: Array, limits: Array) -> Self:
+        """The market with these added, in the user's units. autograd can trace it. `data` stays as it is."""
+        data = self.data
+        room = limits * (data.regulations.sign / self.scaling.heaviest / self.scaling.unit)
+        zone, joint = (
+            replace(one, room=one.room + room[one.limits] * (one.limits >= 0))
+            for one in (self.zone_limits, self.joint_limits)
+        )
+        bids, costs = self.bids + data.mu * subsidies, self.costs - data.lambda_ * construction_subsidies
+        cutoffs = self.cutoffs and self.cutoffs.raised(data.mu * subsidies)
+        return replace(self, bids=bids, costs=costs, zone_limits=zone, joint_limits=joint, cutoffs=cutoffs)
+
+    def after_inertia(self, value: Any, lagged: Any) -> Any:
+        return (1 - self.inertia) * value + self.inertia * lagged if self.inertia else value
+
+    def rents(self, scaled: Array) -> Array:
+        """In money, without b3."""
+        return scaled / self.data.mu + self.scaling.rent_origin
+
+    def levels(self, scaled: Array) -> Array:
+        """In money, without b3, for the clusters that are not empty."""
+        return scaled / self.data.mu + self.scaling.level_origin
+
+    def attributes(self, scaled: Array) -> Array:
+        """In the user's units."""
+        return (scaled + self.neighbourhoods.origin) * self.scaling.attribute_scale
+
+
+def _towards_one(value: float, sharpness: float) -> float:
+    return float(np.clip(1.0, sharpness * value, value / sharpness))
+
+
+def economy_of(data: LandData, layout: Layout) -> Economy:
+    agents, groups = np.flatnonzero(data.counts > 0), rent_groups(data, layout)
+    live = slice(None) if len(agents) == len(data.counts) else agents  # a slice copies nothing
+    unit = data.counts.sum() / layout.active.sum()
+    neighbourhoods, attribute_scale = _neighbourhoods(data, layout, agents, unit)
+    tastes = data.mu * data.attributes.tastes[live] * attribute_scale
+    counts, stock, ratio = data.counts[live] / unit, data.stock * layout.active / unit, data.lambda_ / data.mu
+    bids, centre = _centred_bids(data, layout, live)
+    members, totals = _supplier_groups(data, layout)
+    costs = _centred_costs(data, layout, members) + data.free_entry * np.log(unit)
+
+    # Each submarket's rents are measured from an origin, which is mu times money. It is the reserve rent;
+    # under free entry, the rent that would clear the market; with cutoffs, that which meets the rule.
+    offset, units = (np.log(unit) + np.euler_gamma) / data.mu, float(layout.active.sum())
+    reserves = np.where(layout.has_vacancies, data.mu * data.reserves, -np.inf)
+    origin, anchor = _in_submarkets(layout, reserves, data.mu * offset), np.full(len(agents), -1)
+    if data.free_entry or data.cutoffs is not None:
+        logsums = auction(bids + np.log(counts)).rents
+    if data.free_entry:
+        origin = _in_submarkets(layout, -np.logaddexp.reduce(-costs, axis=2) / ratio, origin)
+        offered = logsums + origin[layout.option_submarket]
+        log_new = np.logaddexp.reduce(ratio * np.logaddexp(offered, reserves)[..., None] - costs, axis=2)
+        demand = np.bincount(layout.submarket[live], counts, len(origin))
+        origin += clearing_shifts(layout, demand, stock, log_new, offered, reserves, ratio)
+        costs -= ratio * origin[layout.option_submarket][..., None]
+        rents = np.logaddexp(logsums, reserves - origin[layout.option_submarket])
+        units = max(units, np.exp(ratio * rents[..., None] - costs).sum())  # many may be built in vain
+    for group in groups:
+        if data.cutoffs is None:
+            builds = layout.builds[layout.submarket[live]]  # rho leaves these only one constant among them
+            tied = builds if builds[group.agents[live]].any() else group.agents[live]
+            anchor[tied] = np.argmax(data.counts[live] * tied)
+        else:
+            origin[layout.submarket[group.agents]] = data.mu * group.gap(
+                logsums / data.mu, 1.0 * layout.active
+            )
+
+    of_options = origin[layout.option_submarket]
+    if cutoffs := data.cutoffs:
+        ceilings = data.mu * cutoffs.raised(data.subsidies).ceilings[..., live] - of_options[..., None]
+        cutoffs = Cutoffs(ceilings, data.mu * cutoffs.softness)
+    level_origin = (
+        (origin[layout.submarket[live]] - tastes @ neighbourhoods.origin) / data.mu - offset - centre
+    )
+    zone_limits, joint_limits, heaviest = _scaled_limits(layout, live, unit, units)
+    return Economy(
+        data=data,
+        layout=layout,
+        rent_groups=groups,
+        scaling=Scaling(unit, agents, of_options / data.mu, level_origin, attribute_scale, heaviest),
+        counts=counts,
+        bids=bids,
+        tastes=tastes,
+        reserve=reserves - of_options if layout.has_vacancies.any() else None,
+        anchor=anchor,
+        ratio=ratio,
+        stock=stock,
+        costs=costs,
+        members=members,
+        totals=totals / unit,
+        terms=Terms.of(data, layout),
+        neighbourhoods=neighbourhoods,
+        zone_limits=zone_limits,
+        joint_limits=joint_limits,
+        cutoffs=cutoffs,
+    )
+
+
+def _centred_bids(data: LandData, layout: Layout, live: Positions | slice) -> tuple[Array, Array]:
+    """mu times each bid's excess over its cluster's typical one, and that typical bid."""
+    bids = data.bids[..., live] + data.subsidies[..., live]
+    bidding, by_option = layout.bidding[..., live] & layout.active[..., None], (layout.active.size, -1)
+    centre = _typical(bids.reshape(by_option), bidding.reshape(by_option), FAR / data.mu)
+    bids -= centre
+    bids *= data.mu
+    if not bidding.all():
+        bids[~bidding] = -np.inf
+        bids[~layout.active] = 0.0  # any finite bid will do where there are no units
+    return bids, centre
+
+
+@np.errstate(divide="ignore")
+def _centred_costs(data: LandData, layout: Layout, members: Array) -> Array:
+    """lambda times costs, less ln size. rho takes up what is common to a group of suppliers."""
+    costs = data.lambda_ * (data.costs - data.construction_subsidies) - np.log(data.sizes)[..., None]
+    costs[~layout.buildable] = np.inf
+    for member in members.T:
+        offers = layout.buildable & (member > 0)
+        costs += member * _typical(-costs.reshape(-1, 1), offers.reshape(-1, 1), FAR)
+    return costs
+
+
+def _typical(values: Array, counted: Mask, reach: float) -> Array:
+    """Each column's mean over the counted rows, unmoved by a prohibitive value such as a bid of -1e9."""
+    near = counted & (values >= values.max(axis=0, where=counted, initial=-np.inf) - reach)
+    return values.sum(axis=0, where=near) / np.count_nonzero(near, axis=0)
+
+
+def _in_submarkets(layout: Layout, values: Array, otherwise: Array | float) -> Array:
+    """Each submarket's median of the finite `values` [zone, type]."""
+    medians = otherwise * np.ones(len(layout.shortage))
+    for part in np.unique(layout.option_submarket[np.isfinite(values)]):
+        medians[part] = np.median(values[np.isfinite(values) & (layout.option_submarket == part)])
+    return medians
+
+
+def _supplier_groups(data: LandData, layout: Layout) -> tuple[Array, Array]:
+    n = len(data.suppliers)
+    if data.free_entry or not layout.builds.any():
+        return np.zeros((n, 0)), np.zeros(0)
+    if data.shares is None:
+        return np.ones((n, 1)), np.array([layout.new_total])
+    return np.eye(n)[:, data.shares > 0], data.shares[data.shares > 0] * layout.new_total
+
+
+def _neighbourhoods(
+    data: LandData, layout: Layout, agents: Positions, unit: float
+) -> tuple[Neighbourhoods, Array]:
+    """Each attribute is scaled so that neither it nor its effect on a bid spreads much beyond 1."""
+    require_logarithms(data, layout.bidding, layout.active)
+    hoods = Neighbourhoods.of(data, data.stock * ~layout.active)
+    n, of_agents, of_options = len(hoods.is_mean), hoods.of_agents[agents], hoods.of_options[layout.active]
+    sums = data.counts[agents] @ of_agents / data.counts.sum() + of_options.mean(axis=0)
+    mean = sums[:n] / np.where(sums[n:] > 0, sums[n:], 1.0)
+    spread = np.maximum(np.abs(of_agents).max(axis=0), np.abs(of_options).max(axis=0))[:n]
+    zone_size = np.where(hoods.is_mean, 1.0, data.counts.sum() / layout.active.any(axis=1).sum())
+    for m, reach in enumerate(data.attributes.reaches):
+        if reach is not None and not hoods.is_mean[m]:
+            zones = reach.spread(layout.active.max(axis=1))
+            zone_size[m] *= (zones if hoods.is_log[m] else zones * np.exp(reach.log_largest)).mean() or 1.0
+    size = np.where(spread > 0, spread, 1.0) * zone_size
+    pull = data.mu * np.abs(data.attributes.tastes[agents]).max(axis=0)
+    scale = np.where(hoods.is_log, 1.0, size)
+    scale /= np.maximum(1.0, pull * scale)
+    size = np.where(hoods.is_log, size, scale)  # what the ratio of the sums is divided by
+    factor = np.append(np.where(hoods.is_mean, 1.0, unit) / size, np.ones(n))
+    logs = np.log(np.where(mean > 0, mean * zone_size, 1.0)) + hoods.log_unit.mean(axis=0)
+    return replace(
+        hoods,
+        of_agents=of_agents * factor,
+        of_options=hoods.of_options * factor,
+        typical=hoods.typical / size,
+        origin=np.where(hoods.is_log, logs, mean * zone_size) / scale,
+        log_unit=hoods.log_unit + hoods.is_log * np.log(size),
+        log_gain=1 / scale,
+        off_market=hoods.off_market / unit,
+        off_market_mean=hoods.off_market_mean * factor,
+    ), scale
+
+
+def _scaled_limits(
+    layout: Layout, live: Positions | slice, unit: float, units: float
+) -> tuple[ScaledLimits, ScaledLimits, Array]:
+    """The limits that can bind: those of one zone, the joint ones, and each limit's heaviest weight."""
+    limits, n_zones = layout.limits, len(layout.active)
+    bidding = layout.bidding & layout.active[..., None] if limits.per_agent.nnz else layout.bidding
+    positive, negative = limits.extreme_weights(layout.buildable, bidding)
+    can_bind = ((positive > 0) | (negative > 0) & ((limits.room < 0) | limits.equality)) & ~limits.implied
+    heaviest = np.where(can_bind, np.maximum(positive, negative), 1.0)
+    room = np.minimum(limits.room / heaviest / unit, 100.0 * units)  # 100 cities never bind
+
+    def in_slots(
+        chosen: Positions, slots: Positions, prices: Positions, occupants: Positions
+    ) -> ScaledLimits:
+        def weights(matrix: sparse.csr_array, n_slots: int, which: Mask) -> Array:
+            entries = matrix[chosen[which]].tocoo()
+            zones, cells = np.divmod(entries.col, matrix.shape[1] // n_zones)
+            values = np.zeros((n_zones, n_slots, matrix.shape[1] // n_zones))
+            values[zones, slots[which][entries.row] % n_slots, cells] = (
+                entries.data / heaviest[chosen[which]][entries.row]
+            )
+            return values
+
+        per_unit = weights(limits.per_unit, occupants.shape[1], slots >= 0)
+        per_agent = {
+            slot: (weights(limits.per_agent, 1, slots == slot).reshape(bidding.shape) * bidding)[..., live]
+            for slot in np.unique(slots[np.diff(limits.per_agent.indptr)[chosen] > 0]).tolist()
+        }
+        left, equality = np.append(room, 1.0)[prices], np.append(limits.equality, False)[prices]
+        return ScaledLimits(prices, left, equality, occupants, per_unit, per_agent)
+
+    local = np.flatnonzero(can_bind & (limits.zone >= 0))
+    local = local[np.argsort(limits.zone[local], kind="stable")]
+    zones = limits.zone[local]
+    slots = np.arange(len(local)) - np.searchsorted(zones, zones)
+    prices = np.full((n_zones, slots.max(initial=-1) + 1), -1)
+    prices[zones, slots] = local
+    own = np.where(prices >= 0, np.arange(prices.size).reshape(prices.shape), -1)
+
+    joint = np.flatnonzero(can_bind & (limits.zone < 0))
+    occupants, joint_slots = np.full((n_zones, len(joint)), -1), np.zeros(len(joint), np.intp)
+    for c, k in enumerate(joint):  # each takes the first slot that is free in all of its zones
+        rows = (limits.per_unit, limits.per_agent)
+        zones = np.unique(
+            np.concatenate(
+                [m.indices[m.indptr[k] : m.indptr[k + 1]] // (m.shape[1] // n_zones) for m in rows]
+            )
+        )
+        joint_slots[c] = (occupants[zones] < 0).all(axis=0).argmax()
+        occupants[zones, joint_slots[c]] = c
+    occupants = occupants[:, : joint_slots.max(initial=-1) + 1]
+    return in_slots(local, slots, prices, own), in_slots(joint, joint_slots, joint, occupants), heaviest
+
+
+@quietly
+def clearing_shifts(
+    layout: Layout,
+    demand: Array,
+    stock: Array,
+    log_new: Array,
+    bids: Array,
+    reserve: Array | None,
+    ratio: float,
+) -> Array:
+    """The rise in all bids of each submarket at which its `demand` is housed, under free entry.
+
+    Without the rise, `bids` is the logsum of the agents' bids and `log_new` is ln S, both [zone, type]. Where
+    no rise would do, it is 0.
+    """
+    rents = bids if reserve is None else np.logaddexp(bids, reserve)
+    let, empty = bids - rents, (-np.inf if reserve is None else reserve) - rents  # logarithms of shares
+
+    def excess(shift: float, where: Mask, agents: float) -> float:
+        rise = np.logaddexp(let[where] + shift, empty[where])
+        units = np.logaddexp(np.log(stock[where]), log_new[where] + ratio * rise)
+        return float(np.logaddexp.reduce(units + let[where] + shift - rise) - np.log(agents))
+
+    shifts = np.zeros(len(demand))
+    for part, agents in enumerate(demand):
+        given = layout.option_submarket == part, agents
+        for reach in 4.0, 64.0, 1e4, 1e9:
+            if excess(-reach, *given) < 0 < excess(reach, *given):
+                shifts[part] = brentq(excess, -reach, reach, given, xtol=1e-13, disp=False)
+                break
+    return shifts

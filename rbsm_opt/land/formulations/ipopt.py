@@ -1,0 +1,126 @@
+"""Formulations that state a Pyomo model and hand it to IPOPT."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from time import perf_counter
+from typing import Any, ClassVar
+
+import numpy as np
+
+from rbsm_opt.errors import InputError
+from rbsm_opt.land.economy import Economy
+from rbsm_opt.land.formulations.formulation import Formulation
+from rbsm_opt.land.formulations.newton import improved
+from rbsm_opt.land.formulations.statement import Statement, new_model
+from rbsm_opt.land.system import ACCEPTED, Point, State
+from rbsm_opt.solvers import IPOPT_NAME
+from rbsm_opt.solvers.external import ExternalNlp
+from rbsm_opt.solvers.ipopt import Nlp
+from rbsm_opt.solvers.program import Solution
+
+IPOPT = {"tol": 1e-10, "compl_inf_tol": 1e-18, "mu_min": 1e-20, "nlp_scaling_method": "none"}
+COLD = {  # a predictor and a corrector from each factorisation: half the steps of IPOPT's defaults
+    "mu_strategy": "adaptive",
+    "mu_oracle": "probing",
+    "corrector_type": "affine",
+    "bound_push": 0.5,
+    "barrier_tol_factor": 1e6,
+    "mu_linear_decrease_factor": 0.05,
+    "constr_mult_init_max": 0,
+    "min_refinement_steps": 0,
+}
+CLOSE = 1e-5  # the error that other solvers' usual tolerances leave
+NEAR = {"mu_init": 1e-4, "bound_push": 1e-4, "slack_bound_push": 1e-4}  # for a start close to the answer
+
+
+@dataclass(eq=False)
+class PyomoFormulation(Formulation):
+    solver = IPOPT_NAME
+    options: ClassVar[tuple[str, ...]] = ("solver", "solver_options", "log")
+    statement_class: ClassVar[type[Statement]]
+    bytes_per_bid: ClassVar[float]
+    reads_multipliers: ClassVar[bool] = False
+
+    model: Any = None
+    statement: Statement | None = None
+    solution: Solution | None = None
+    interpret: Callable[[State], State] | None = None  # brings in what a user has added to the model
+
+    def __post_init__(self) -> None:
+        """IPOPT's `max_iter` is the limit for all attempts together."""
+        if not isinstance(self.solver_options, dict):
+            raise InputError("solver_options must be a dictionary, such as {'tol': 1e-10}.")
+        self.solver_options = dict(self.solver_options)
+        limit = self.solver_options.get("max_iter")
+        if isinstance(limit, int) and limit >= 0 and (not self.external or self.external.speaks_ipopt):
+            del self.solver_options["max_iter"]
+            self.max_iterations = limit if self.max_iterations is None else min(limit, self.max_iterations)
+
+    @classmethod
+    def memory(cls, economy: Economy) -> float:
+        return cls.bytes_per_bid * economy.bids.size + super().memory(economy)
+
+    def state(self, economy: Economy, start: Point) -> Statement:
+        """Put this market on the model, in place of any earlier stage of continuation."""
+        if self.model is None:
+            self.model = new_model(economy.data, type(self).__name__.lower())
+        if self.statement is not None:
+            self.statement.withdraw()
+        self.statement = self.new_statement(economy, start)
+        return self.statement
+
+    def new_statement(self, economy: Economy, start: Point) -> Statement:
+        return self.statement_class(self.model, economy, start)
+
+    def attempt(self, economy: Economy, start: Point) -> State:
+        began = perf_counter()
+        if not np.isfinite((first := State(economy, start).balanced()).error):
+            self.status = "the start overflows"
+            return first
+        statement = self.statement
+        if self.attempts > 1 or statement is None or statement.economy is not economy:
+            statement = self.state(economy, start)
+        nlp = self.compiled(statement)
+        self.build_seconds += perf_counter() - began
+        return self.finish(statement, nlp, near=first.error < 0.1)
+
+    def compiled(self, statement: Statement) -> Any:
+        nlp = (
+            ExternalNlp(
+                self.model, self.external, self.solver_options, needs_multipliers=self.reads_multipliers
+            )
+            if self.external
+            else Nlp(self.model, parameters=statement.parameters)
+        )
+        self.variables, self.constraints = nlp.variables, nlp.constraints
+        return nlp
+
+    def finish(self, statement: Statement, nlp: Nlp, *, near: bool) -> State:
+        return self.call_ipopt(statement, nlp, NEAR if near else COLD if self.attempts == 1 else {})
+
+    def call_ipopt(
+        self, statement: Statement, nlp: Nlp, options: dict[str, Any], warm: bool = False
+    ) -> State:
+        limit = {"max_iter": max(0, min(self.patience, self.remaining))}
+        options = {**IPOPT, **options, **limit, **self.solver_options}
+        self.solution = solution = nlp.solve(options=options, log=self.log, warm=warm)
+        self.iterations += max(solution.iterations, self.remaining > 0 and not solution.converged)
+        self.history.extend(solution.history)
+        short = f"{self.solver_name} stopped short of an equilibrium"
+        self.status = short if solution.converged else solution.status
+        state = statement.state(solution)
+        if self.interpret is not None:
+            return self.interpret(state)
+        untuned = self.external and not self.external.speaks_ipopt
+        return self.refined(state) if untuned and ACCEPTED < state.error < CLOSE else state
+
+    def refined(self, state: State) -> State:
+        """The last digits, for a solver whose tolerances we cannot set."""
+        better = improved(state)
+        if better.error > ACCEPTED:
+            return state
+        self.warnings[:] = [
+            f"{self.solver_name} stopped at an error of {state.error:.0e}, and Newton's method "
+            "gave the last digits. To do without it, tighten the solver's tolerances in solver_options."
+        ]
+        return better

@@ -1,0 +1,415 @@
+"""A formulation on a Pyomo model: the scaled market under the user's labels, and the algebra that all share.
+
+Bids, profits and the auction are stated here a second time, by label. Written about their starting values
+they never overflow, and they are built many times faster than by calling `system` on arrays of expressions.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from rbsm_opt.land.data import Array, LandData
+from rbsm_opt.land.economy import Economy
+from rbsm_opt.land.system import Point, State
+from rbsm_opt.progress import progress_bar
+from rbsm_opt.solvers.expressions import Quantity
+from rbsm_opt.solvers.program import Solution
+
+Option = tuple[str, str]  # zone, type
+Offer = tuple[str, str, str]  # supplier, zone, type
+Bid = tuple[str, str, str]  # agent, zone, type
+LimitKey = tuple[str, ...]  # a label of `LandData.limit_label`
+
+
+def new_model(data: LandData, name: str) -> Any:
+    """The part of a model that users write constraints on: sets of labels, and quantities in dwellings."""
+    model = pyo.ConcreteModel(name)
+    for labels in ("agents", "zones", "types", "suppliers"):
+        model.add_component(labels, pyo.Set(initialize=list(getattr(data, labels))))
+    zones, types = data.exists.nonzero()
+    model.options = pyo.Set(initialize=list(zip(data.zones[zones], data.types[types], strict=True)), dimen=2)
+    model.units = Quantity(model.options, doc="stock and new units")
+    model.new_units = Quantity(model.suppliers, model.options, doc="new units")
+    model.located = Quantity(model.agents, model.options, doc="agents housed")
+    return model
+
+
+@dataclass(frozen=True)
+class LabelledLimit:
+    per_unit: dict[Offer, float]
+    per_agent: dict[Bid, float]
+    room: float
+    equality: bool
+
+
+class LabelledEconomy:
+    """Each set of labels is a dictionary that gives its members' positions in the arrays."""
+
+    def __init__(self, economy: Economy) -> None:
+        self.economy, data, layout = economy, economy.data, economy.layout
+        zones, types, suppliers = list(data.zones), list(data.types), list(data.suppliers)
+        self.agents = {agent: h for h, agent in enumerate(data.agents[economy.scaling.agents])}
+        self.attributes = {name: m for m, name in enumerate(data.attributes.names)}
+        self.options = {(zones[z], types[v]): (z, v) for z, v in np.argwhere(layout.active).tolist()}
+        self.offers = {
+            (suppliers[j], zones[z], types[v]): (z, v, j)
+            for z, v, j in np.argwhere(layout.buildable).tolist()
+        }
+        self.zones = {zone: z for (zone, _), (z, _) in self.options.items()}
+        self.options_in: dict[str, list[Option]] = {zone: [] for zone in self.zones}
+        self.offers_of: dict[Option, list[Offer]] = {option: [] for option in self.options}
+        for option in self.options:
+            self.options_in[option[0]].append(option)
+        for offer in self.offers:
+            self.offers_of[offer[1:]].append(offer)
+
+        # Suppliers without shares are one group, which goes by the name "all".
+        names = [
+            suppliers[group.argmax()] if data.shares is not None else "all" for group in economy.members.T
+        ]
+        self.groups = {name: g for g, name in enumerate(names)}
+        self.group_of = {suppliers[j]: names[g] for j, g in np.argwhere(economy.members)}
+        agents = list(self.agents)
+        self.anchor_of = {agent: agents[a] for agent, a in zip(agents, economy.anchor, strict=True) if a >= 0}
+        self.terms = self._term_keys({"bid": agents, "cost": suppliers})
+        self.zone_limits, self.joint_limits = (
+            {data.limit_label(k): position for position, k in np.ndenumerate(scaled.limits) if k >= 0}
+            for scaled in (economy.zone_limits, economy.joint_limits)
+        )
+        self.stock, self.count = (
+            self.keyed(economy.stock, self.options),
+            self.keyed(economy.counts, self.agents),
+        )
+        reserve = {} if economy.reserve is None else self.keyed(economy.reserve, self.options)
+        self.reserve = {option: rent for option, rent in reserve.items() if rent > -np.inf}
+
+    def _term_keys(self, last_axis: dict[str, list[str]]) -> dict[tuple[str, ...], tuple[int, int]]:
+        """Each is of "bid" or "cost", a zone, a type, and an agent or a supplier. Those may be "all"."""
+        data, terms, keys, first = self.economy.data, self.economy.terms, {}, 0
+        for hook, mask in ("bid", terms.of_bids), ("cost", terms.of_costs):
+            types = list(data.types) if mask.shape[1] > 1 else ["all"]
+            others = last_axis[hook] if mask.shape[2] > 1 else ["all"]
+            for z, v, n in np.argwhere(mask).tolist():
+                keys[hook, data.zones[z], types[v], others[n]] = z, first + v * len(others) + n
+            first += mask[0].size
+        return keys
+
+    def keyed(self, values: Array, members: dict[Any, Any]) -> dict[Any, float]:
+        """The values at each member's position."""
+        return {label: float(values[position]) for label, position in members.items()}
+
+    def by_zone(self, values: Array, members: dict[Any, int]) -> dict[tuple[Any, str], float]:
+        """An array [zone, member] by the member's label and the zone's."""
+        rows = values.tolist()
+        return {(name, zone): rows[z][n] for name, n in members.items() for zone, z in self.zones.items()}
+
+    def by_bidder(self, values: Array) -> dict[Option, dict[str, float]]:
+        """An array [zone, type, agent] by option, for those who may bid there."""
+        rows, may_bid = values.tolist(), np.isfinite(self.economy.bids).tolist()
+        return {
+            option: {agent: rows[z][v][h] for agent, h in self.agents.items() if may_bid[z][v][h]}
+            for option, (z, v) in self.options.items()
+        }
+
+    def by_limit(self, point: Point) -> dict[LimitKey, float]:
+        return self.keyed(point.zone_prices, self.zone_limits) | self.keyed(
+            point.joint_prices, self.joint_limits
+        )
+
+    def by_unknown(self, point: Point) -> dict[str, dict[Any, float]]:
+        """A point's entries, by the name and the index of their variables."""
+        return {
+            "level": self.keyed(point.levels, self.agents),
+            "rho": self.keyed(point.rho, self.groups),
+            "gamma": self.by_limit(point),
+            "attribute": self.by_zone(point.attributes, self.attributes),
+            "term": self.keyed(point.terms, self.terms),
+        }
+
+    @cached_property
+    def positions(self) -> dict[str, dict[Any, float]]:
+        """Each variable's position in `Point.vector`."""
+        zeros = Point.zeros(self.economy)
+        return self.by_unknown(zeros.like(np.arange(len(zeros.vector()))))
+
+    @cached_property
+    def fixed_bids(self) -> dict[Option, dict[str, float]]:
+        """The constant part of each scaled bid."""
+        return self.by_bidder(self.economy.bids + np.log(self.economy.counts))
+
+    @cached_property
+    def limits(self) -> dict[LimitKey, LabelledLimit]:
+        economy, limits = self.economy, {}
+        zone_at, agents = {z: zone for zone, z in self.zones.items()}, list(self.agents)
+        offer_at, types = (
+            {position: offer for offer, position in self.offers.items()},
+            list(economy.data.types),
+        )
+        for scaled, keys in (
+            (economy.zone_limits, self.zone_limits),
+            (economy.joint_limits, self.joint_limits),
+        ):
+            at = {}
+            for key, position in keys.items():
+                limits[key] = LabelledLimit(
+                    {}, {}, float(scaled.room[position]), bool(scaled.equality[position])
+                )
+                at[int(np.ravel_multi_index(position, scaled.room.shape))] = limits[key]
+            occupants = scaled.occupants.tolist()
+            weights = scaled.per_unit.reshape(*scaled.occupants.shape, *economy.costs.shape[1:])
+            for z, slot, v, j in np.argwhere(weights * economy.layout.buildable[:, None]).tolist():
+                at[occupants[z][slot]].per_unit[offer_at[z, v, j]] = float(weights[z, slot, v, j])
+            for slot, cells in scaled.per_agent.items():
+                for z, v, h in np.argwhere(cells).tolist():
+                    at[occupants[z][slot]].per_agent[agents[h], zone_at[z], types[v]] = float(cells[z, v, h])
+        return limits
+
+    @cached_property
+    def limits_on_offer(self) -> dict[Offer, dict[LimitKey, float]]:
+        return _transposed({key: limit.per_unit for key, limit in self.limits.items()})
+
+    @cached_property
+    def limits_on_bid(self) -> dict[Bid, dict[LimitKey, float]]:
+        return _transposed({key: limit.per_agent for key, limit in self.limits.items()})
+
+
+def _transposed(rows: dict[Any, dict[Any, float]]) -> dict[Any, dict[Any, float]]:
+    columns: dict[Any, dict[Any, float]] = {}
+    for row, entries in rows.items():
+        for column, value in entries.items():
+            columns.setdefault(column, {})[row] = value
+    return columns
+
+
+class Statement(LabelledEconomy, ABC):
+    """Creating one adds it to the model, and `withdraw` takes it off. Variables start at `start`."""
+
+    long_quantities = False  # whether each is a long expression, to be written out only if it is read
+
+    def __init__(self, model: Any, economy: Economy, start: Point) -> None:
+        super().__init__(economy)
+        self.model, self.start = model, State(economy, start).balanced()
+        self.parameters: list[Any] = []  # fixed variables that change between solves
+        self.unknown_names: set[str] = set()  # a user may have a component of a name that this leaves unused
+        before = set(model.component_map())
+        with progress_bar("Building the model", unit="blocks") as self._progress:
+            self.state_problem()
+        self.names = [name for name in model.component_map() if name not in before]
+        del self._progress  # it could not be copied with the model
+        model.units.define(self._units_in_dwellings, deferred=self.long_quantities)
+        model.new_units.define(self._new_in_dwellings, deferred=self.long_quantities)
+        model.located.define(self._located_in_dwellings, deferred=self.long_quantities)
+
+    @abstractmethod
+    def state_problem(self) -> None:
+        """Add variables, constraints and the objective."""
+
+    def withdraw(self) -> None:
+        for name in reversed(self.names):
+            self.model.del_component(name)
+
+    # Quantities and prices, which a formulation may state in its own way
+
+    @abstractmethod
+    def new(self, offer: Offer) -> Any:
+        """New units."""
+
+    def units(self, option: Option) -> Any:
+        return self.stock[option] + sum(map(self.new, self.offers_of[option]))
+
+    def rent(self, option: Option) -> Any:
+        return self.model.rent[option]
+
+    def asked_rent(self, option: Option) -> Any:
+        """The rent that agents set against their cutoffs."""
+        return self.rent(option)
+
+    def bid(self, agent: str, option: Option) -> Any:
+        """With ln H and ln phi, as in `auction`."""
+        bid = self.fixed_bids[option][agent] + self.subsidy(agent, option) + self.zone_bid(agent, option[0])
+        return bid + self.option_bid(agent, option) + self._log_chance(agent, option)
+
+    def zone_bid(self, agent: str, zone: str) -> Any:
+        """The part of a bid that is unknown and the same for all of a zone's types."""
+        return self.model.level[agent] + self.neighbourhood_value(agent, zone)
+
+    def neighbourhood_value(self, agent: str, zone: str) -> Any:
+        h, attribute = self.agents[agent], self.model.attribute
+        tastes = self.economy.tastes[h].tolist()
+        value = sum(tastes[m] * attribute[name, zone] for name, m in self.attributes.items() if tastes[m])
+        return (
+            value + self._bid_terms[self.zones[zone], 0, h]
+            if self.economy.terms.of_bids.shape[1] == 1
+            else value
+        )
+
+    def option_bid(self, agent: str, option: Option) -> Any:
+        """The rest of the unknown part: terms by type, less the prices of limits on who lives where."""
+        weights = self.limits_on_bid.get((agent, *option))
+        bid = (
+            sum(-w / self.economy.ratio * self.model.gamma[key] for key, w in weights.items())
+            if weights
+            else 0
+        )
+        return bid + self.type_term(agent, option)
+
+    def type_term(self, agent: str, option: Option) -> Any:
+        varies = self.economy.terms.of_bids.shape[1] > 1
+        return self._bid_terms[*self.options[option], self.agents[agent]] if varies else 0
+
+    def _log_chance(self, agent: str, option: Option) -> Any:
+        """In the form that does not overflow near the start."""
+        cutoffs, place = self.economy.cutoffs, self.options[option]
+        if cutoffs is None or (ceiling := float(cutoffs.ceilings[*place, self.agents[agent]])) == np.inf:
+            return 0
+        excess = (self.asked_rent(option) - self.subsidy(agent, option) - ceiling) / cutoffs.softness
+        if self.start.rents[place] > ceiling:
+            return -excess - pyo.log(1 + pyo.exp(-excess))
+        return -pyo.log(1 + pyo.exp(excess))
+
+    def chance(self, agent: str, option: Option) -> Any:
+        return pyo.exp(self.bid(agent, option) - self.rent(option))
+
+    def vacancy_rate(self, option: Option, rent: Any) -> Any:
+        return pyo.exp(self.reserve[option] - rent) if option in self.reserve else 0
+
+    def logsum(self, option: Option) -> Any:
+        """The rent, about its starting value so that no exponential overflows."""
+        centre = float(self.start.rents[self.options[option]])
+        total = sum(pyo.exp(self.bid(agent, option) - centre) for agent in self.fixed_bids[option])
+        return centre + pyo.log(total + self.vacancy_rate(option, centre))
+
+    def net_cost(self, offer: Offer) -> Any:
+        terms = self.economy.terms.of_costs.size
+        return self.cost(offer) + (self._cost_terms[self.offers[offer]] if terms else 0)
+
+    def log_supply(self, offer: Offer) -> Any:
+        charge = sum(w * self.model.gamma[key] for key, w in self.limits_on_offer.get(offer, {}).items())
+        charge += self.model.rho[self.group_of[offer[0]]] if self.groups else 0
+        return self.economy.ratio * self.rent(offer[1:]) - self.net_cost(offer) - charge
+
+    def weighted(self, key: LimitKey) -> list[tuple[float, Any]]:
+        """The weights and quantities that a limit adds up."""
+        limit = self.limits[key]
+        units = [(weight, self.new(offer)) for offer, weight in limit.per_unit.items()]
+        return units + [(weight, self.located(bid[0], bid[1:])) for bid, weight in limit.per_agent.items()]
+
+    def located(self, agent: str, option: Option) -> Any:
+        return self.units(option) * self.chance(agent, option)
+
+    def _units_in_dwellings(self, zone: str, kind: str) -> Any:
+        data = self.economy.data
+        if (zone, kind) in self.options:
+            return self.economy.scaling.unit * self.units((zone, kind))
+        return float(data.stock[data.zones.get_loc(zone), data.types.get_loc(kind)])
+
+    def _new_in_dwellings(self, supplier: str, zone: str, kind: str) -> Any:
+        offer = supplier, zone, kind
+        return self.economy.scaling.unit * self.new(offer) if offer in self.offers else 0.0
+
+    def _located_in_dwellings(self, agent: str, zone: str, kind: str) -> Any:
+        may_bid = agent in self.fixed_bids.get((zone, kind), ())
+        return self.economy.scaling.unit * self.located(agent, (zone, kind)) if may_bid else 0.0
+
+    # Constants, which a planner's decisions may move
+
+    def subsidy(self, agent: str, option: Option) -> Any:
+        """Beyond what the economy's bids hold."""
+        return 0
+
+    def cost(self, offer: Offer) -> Any:
+        return float(self.economy.costs[self.offers[offer]])
+
+    def in_logarithms(self, key: LimitKey) -> bool:
+        return key in self.zone_limits
+
+    def room(self, key: LimitKey) -> Any:
+        """What a limit leaves for new units. It must not move through 0."""
+        return self.limits[key].room
+
+    def lagged(self, which: int) -> Array:
+        """The attributes (0) or terms (1) that inertia draws towards."""
+        unknowns = self.start.point.attributes, self.start.point.terms
+        return np.broadcast_to(self.economy.lagged[which], unknowns[which].shape)
+
+    # Variables
+
+    def add_variable(self, name: str, values: dict[Any, float], doc: str, **bounds: Any) -> Any:
+        """A variable over the keys of its starting values."""
+        self.unknown_names.add(name)
+        self.model.add_component(name, pyo.Var(list(values), initialize=values, doc=doc, **bounds))
+        self._progress.update()
+        return self.model.component(name)
+
+    def add_prices(self) -> None:
+        """Bid levels, rho and shadow prices."""
+        first, limits = self.by_unknown(self.start.point), self.economy.joint_limits
+        self.add_variable("level", first["level"], "bid level")
+        self.add_variable("rho", first["rho"], "holds suppliers to their shares")
+        free = {key for key, position in self.joint_limits.items() if limits.equality[position]}
+        prices = {key: price if key in free else max(price, 0.0) for key, price in first["gamma"].items()}
+        self.add_variable("gamma", prices, "shadow price")
+        for key in prices.keys() - free:
+            self.model.gamma[key].setlb(0)
+
+    def add_feedback(self, *, frozen: bool = False) -> None:
+        """Attributes and terms: unknowns, or parameters that an outer loop sets."""
+        first, economy = self.by_unknown(self.start.point), self.economy
+        docs = {"attribute": "endogenous attribute", "term": "what mechanisms add to a bid or a cost"}
+        variables = [self.add_variable(name, first[name], doc) for name, doc in docs.items()]
+        terms = np.zeros(self.start.point.terms.shape, object)
+        for key, position in self.terms.items():
+            terms[position] = self.model.term[key]
+        if economy.terms.of_bids.size:
+            self._bid_terms = np.broadcast_to(economy.terms.on_bids(terms), economy.bids.shape)
+        if economy.terms.of_costs.size:
+            self._cost_terms = np.broadcast_to(economy.terms.on_costs(terms), economy.costs.shape)
+        self.parameters = variables if frozen else []
+        for variable in self.parameters:
+            variable.fix()
+
+    def add_rents(self) -> None:
+        self.add_variable("rent", self.keyed(self.start.rents, self.options), "highest bid")
+
+    def add_slacks(self) -> None:
+        """Slacks, and the objective that drives each slack or its shadow price to zero."""
+        model, slacks = self.model, self.by_limit(self.start.residuals)
+        slacks = {key: max(slack, 0.0) for key, slack in slacks.items() if model.gamma[key].has_lb()}
+        self.add_variable("headroom", slacks, "room left in a limit", bounds=(0, None))
+        model.complementarity = pyo.Objective(
+            expr=sum(model.gamma[key] * model.headroom[key] for key in slacks)
+        )
+
+    def add_shares(self) -> None:
+        @self.model.Constraint(list(self.groups))
+        def suppliers_build_their_share(m: Any, group: str) -> Any:
+            output = sum(self.new(offer) for offer in self.offers if self.group_of[offer[0]] == group)
+            return output / float(self.economy.totals[self.groups[group]]) == 1
+
+    def set_feedback(self, point: Point) -> None:
+        values = self.by_unknown(point)
+        for variable in self.parameters:
+            variable.set_values(values[variable.name])
+
+    # Results
+
+    def unknowns(self) -> Array:
+        """Like `Point.vector`, with the model's variables, and the start's values for those that it lacks."""
+        vector = self.start.point.vector().astype(object)
+        for name, positions in self.positions.items():
+            if name in self.unknown_names:
+                for key, position in positions.items():
+                    vector[int(position)] = self.model.component(name)[key]
+        return vector
+
+    def point(self, solution: Solution) -> Point:
+        """The unknowns as the model now has them."""
+        return self.start.point.like(np.array([getattr(one, "value", one) for one in self.unknowns()], float))
+
+    def state(self, solution: Solution) -> State:
+        """Everything that follows from the solver's point."""
+        return State(self.economy, self.point(solution)).completed()

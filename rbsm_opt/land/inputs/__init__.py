@@ -1,1 +1,0 @@
-"""What a land model is given: the schema of its tables and settings, and their reading."""

@@ -1,0 +1,137 @@
+"""Linear limits on what is built and on who lives where (Martínez and Henríquez, section 2.3.2 and eq. 10).
+
+    sum a[k, v, i] U[v, i] + sum a[k, h, v, i] N[h, v, i] <= R[k],    gamma[k] >= 0,    one of the two tight
+
+Suppliers and bidders pay the shadow price gamma in proportion to their weight. Regulations weigh units. A
+user's constraint may weigh agents too, and may be an equality.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from rbsm_opt.land.arithmetic import TINY, product, with_axis
+from rbsm_opt.land.data import Array, LandData, Mask, Positions
+
+ROUNDING = 1e-10  # a relative difference between two totals that we put down to rounding
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    """The regulations, then the quotas, in the user's units. A minimum is a maximum with its signs turned."""
+
+    per_unit: sparse.csr_array  # [limit, zone x type x supplier]: the weight of a new unit
+    per_agent: sparse.csr_array  # [limit, zone x type x agent]
+    room: Array  # what standing units leave of the limit
+    equality: Mask
+    implied: Mask  # see `Quota`
+    zone: Positions  # -1 where the limit is not of one zone
+
+    @classmethod
+    def of(cls, data: LandData) -> Self:
+        rules, quotas, n = data.regulations, data.quotas, len(data.suppliers)
+        weights, count = rules.weights, len(rules.limit)
+        signed = weights.data * rules.sign.repeat(np.diff(weights.indptr))
+        columns = (weights.indices[:, None] * n + np.arange(n)).ravel()
+        per_unit = sparse.csr_array((signed.repeat(n), columns, weights.indptr * n), (count, data.costs.size))
+        per_agent = sparse.csr_array((count, data.bids.size))
+        if quotas:
+            per_unit = sparse.vstack([per_unit, *(quota.per_unit for quota in quotas)], format="csr")
+            per_agent = sparse.vstack([per_agent, *(quota.per_agent for quota in quotas)], format="csr")
+        room = rules.sign * (rules.limit - weights @ data.standing.ravel())
+        room[np.abs(room) <= ROUNDING * np.abs(rules.limit)] = 0.0
+        return cls(
+            per_unit,
+            per_agent,
+            room=np.append(room, [quota.limit for quota in quotas]),
+            equality=np.array([False] * count + [quota.equality for quota in quotas], bool),
+            implied=np.array([False] * count + [quota.implied for quota in quotas], bool),
+            zone=np.append(rules.zone, np.full(len(quotas), -1)).astype(np.intp),
+        )
+
+    def extreme_weights(self, buildable: Mask, bidding: Mask) -> tuple[Array, Array]:
+        """Each limit's largest positive and largest negative weight on what can vary, both >= 0."""
+        positive, negative = np.zeros((2, len(self.room)))
+        for matrix, varies in ((self.per_unit, buildable), (self.per_agent, bidding)):
+            rows = np.arange(len(self.room)).repeat(np.diff(matrix.indptr))
+            weights = matrix.data * varies.ravel()[matrix.indices]
+            np.maximum.at(positive, rows, weights)
+            np.maximum.at(negative, rows, -weights)
+        return positive, negative
+
+
+@dataclass(frozen=True, eq=False)
+class ScaledLimits:
+    """Limits that can bind, laid out zone by zone. Those that share a slot have no zone in common.
+
+    The limits of single zones have prices [zone, slot]. Joint limits, of several zones, have one price each.
+    """
+
+    limits: Positions  # like the prices: positions among `Limits`, or -1 for an unused slot
+    room: Array  # like the prices
+    equality: Mask  # like the prices
+    occupants: Positions  # [zone, slot]: the position among the prices of the limit there, or -1
+    per_unit: Array  # [zone, slot, type x supplier]
+    per_agent: dict[int, Array]  # for the slots that weigh agents, [zone, type, agent]
+
+    @cached_property
+    def _places(self) -> sparse.csr_array:
+        """[zone x slot, price]."""
+        places = np.flatnonzero(self.occupants >= 0)
+        entries = np.ones(len(places)), (places, self.occupants.flat[places])
+        return sparse.csr_array(entries, (self.occupants.size, self.room.size))
+
+    @cached_property
+    def _sums(self) -> sparse.csc_array:
+        return self._places.T
+
+    def in_slots(self, prices: Array) -> Array:
+        """[zone, slot]."""
+        return prices if self.room.ndim == 2 else product(self._places, prices).reshape(self.occupants.shape)
+
+    def by_limit(self, values: Array) -> Array:
+        """Values [zone, slot], added up like the prices."""
+        return values if self.room.ndim == 2 else product(self._sums, values.reshape(-1))
+
+    @cached_property
+    def unit_sides(self) -> tuple[Array, Array | None]:
+        """The positive weights on new units, and the negative ones, if any, with their sign turned."""
+        return self.per_unit.clip(0), (-self.per_unit).clip(0) if (self.per_unit < 0).any() else None
+
+    @cached_property
+    def agent_sides(self) -> tuple[Array, Array]:
+        """The same for agents, [zone, type, agent, slot that weighs them]."""
+        weights = np.stack(list(self.per_agent.values()), axis=3)
+        return weights.clip(0), (-weights).clip(0)
+
+    def slack(self, new: Array, units: Array | None = None, means: tuple[Array, ...] = ()) -> Array:
+        """ln(allowed / used), which is almost linear in the shadow price. Each side is made positive.
+
+        Limits that weigh agents need the `units` and their winners' `means` of `agent_sides`.
+        """
+        if not self.room.size:
+            return self.room
+        new, sides = new.reshape(len(new), -1, 1), []
+        for side, (weights, room) in enumerate(zip(self.unit_sides, (-self.room, self.room), strict=True)):
+            total = np.maximum(room, 0) + TINY
+            if weights is not None:
+                total = total + self.by_limit((weights @ new).reshape(self.occupants.shape))
+            if means:
+                assert units is not None
+                slots = np.eye(self.occupants.shape[1])[list(self.per_agent)]
+                total = total + self.by_limit(with_axis(units, 1) @ means[side] @ slots)
+            sides.append(np.log(total))
+        return sides[1] - sides[0]
+
+    def charges(self, prices: Array) -> Array:
+        """[zone, 1, type x supplier]."""
+        return with_axis(self.in_slots(prices), 1) @ self.per_unit
+
+
+def use_of(data: LandData, units: Array) -> tuple[Array, Array]:
+    """What `units` [zone, type] and the stayers use of each regulation, and that sum in absolute weights."""
+    weights, standing = data.regulations.weights, (data.standing - data.stock + units).reshape(-1)
+    return product(weights, standing), product(abs(weights), standing)

@@ -1,0 +1,15 @@
+"""The mechanisms that a model folder can ask for: one file each, and one line here, in order of reading."""
+
+from rbsm_opt.land.mechanisms.anticipation import Anticipation
+from rbsm_opt.land.mechanisms.budgets import Budgets
+from rbsm_opt.land.mechanisms.economies import Economies
+from rbsm_opt.land.mechanisms.neighbours import Neighbours
+from rbsm_opt.land.mechanisms.vacancy import Vacancy
+
+BUILT_IN = (
+    Neighbours,
+    Vacancy,
+    Budgets,
+    Economies,
+    Anticipation,
+)

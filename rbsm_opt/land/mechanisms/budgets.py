@@ -1,0 +1,99 @@
+"""Agents drop out of an auction as its rent passes what they can afford.
+
+    phi[h, v, i] = 1 / (1 + exp((r[v, i] - subsidy[h, v, i] - share[h] income[h]) / softness))
+    B[h, v, i]  += ln(phi[h, v, i]) / mu
+
+Everyone is still housed: a cluster that can afford little gets a higher level, and crowds into the cheapest
+options. The term depends on the option's own rent alone, so the auction solves for it, as its `Cutoffs`.
+
+It makes nobody's home worth less, so it is no part of welfare. The market then no longer maximises welfare,
+and no convex program states it.
+"""
+
+from collections.abc import Iterator
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+from scipy.special import log_expit
+
+from rbsm_opt.errors import looked_up
+from rbsm_opt.land.city import City, mean_by_cluster
+from rbsm_opt.land.data import Array, Cutoffs, LandData
+from rbsm_opt.land.mechanisms.base import BuiltIn, Restated
+from rbsm_opt.land.reader import AMONG, MONEY, Among, Reader
+from rbsm_opt.tables.sections import Label, Section, setting
+from rbsm_opt.words import counted, names
+
+
+class BudgetSettings(Section):
+    share: Annotated[float, Field(gt=0)] | Label = setting("The part of income that can go on rent")
+    softness: float = setting("How gradually agents drop out around that rent", unit=MONEY, gt=0)
+    among: Among = setting(AMONG, {})
+
+
+class Budgets(BuiltIn):
+    class Settings(Section):
+        budget: BudgetSettings | None = setting("What agents can afford. It needs absolute rents", None)
+
+    is_structural = True
+    unsupported = ("entropy", "dual", "fixed-point")
+
+    @classmethod
+    def read(cls, reader: Reader, data: LandData) -> LandData:
+        rule, agents = reader.settings.budget, reader.inputs["agents"]
+        if rule is None:
+            return data
+        share, bound = rule.share, reader.among(rule, rule.among, "agents")
+        if isinstance(share, str):
+            with looked_up(rule, "share"):
+                share = reader.trait(share, default=np.nan, minimum=0)
+        limits = share * agents["income"]
+        if (lacking := bound & ~(limits > 0) & (data.counts > 0)).any():
+            raise rule.error(
+                None,
+                f"a budget needs an income and a share above 0, unlike those of {names(data.agents[lacking])}"
+                ". Give them, or leave those clusters out with among.",
+            )
+        ceilings = np.where(bound & (limits > 0), limits, np.inf)
+        return data.including(cls(), cutoffs=Cutoffs(ceilings, rule.softness))
+
+    def bid(self, city: City) -> Array:
+        ceilings, softness = _cutoffs(city)
+        has_budget = ceilings < np.inf
+        overspent = city.rent[..., None] - city.data.subsidies - np.where(has_budget, ceilings, 0.0)
+        return has_budget * np.logaddexp(0.0, overspent / softness) / -city.data.mu
+
+    def welfare(self, city: City) -> float:
+        return 0.0
+
+    def surplus(self, city: City) -> Array:
+        """A budget raises the bid level without raising what is paid, and this takes that out again."""
+        return -mean_by_cluster(city, self.bid(city))
+
+    def check(self, city: City) -> Restated:
+        ceilings, softness = _cutoffs(city)
+        overspent = city.rents[..., None] - city.data.subsidies - ceilings
+        return Restated(bid=log_expit(-overspent / softness) / city.data.mu)
+
+    def burdens(self, city: City) -> dict[str, Array]:
+        ceilings = _cutoffs(city)[0]
+        above = mean_by_cluster(city, city.rent[..., None] - city.data.subsidies > ceilings)
+        has_budget = ceilings < np.inf
+        return {
+            "limit": np.where(has_budget, ceilings, np.nan),
+            "above_limit": np.where(has_budget & (city.data.counts > 0), above, np.nan),
+        }
+
+    def notes(self, city: City) -> Iterator[str]:
+        shares, data = np.nan_to_num(self.burdens(city)["above_limit"]), city.data
+        if shares.max() < 0.005:
+            yield "Under 1% of each cluster pay more than their budget."
+        else:
+            most = f"{shares.max():.0%} of '{data.agents[shares.argmax()]}'"
+            yield f"{counted(shares @ data.counts, 'agent')} pay more than their budget, among them {most}."
+
+
+def _cutoffs(city: City) -> tuple[Array, float]:
+    assert city.data.cutoffs is not None
+    return city.data.cutoffs.ceilings, city.data.cutoffs.softness

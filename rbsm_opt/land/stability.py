@@ -1,0 +1,131 @@
+"""Whether an equilibrium survives a small disturbance, and the paper's bounds (Appendix B).
+
+A market that clears at given attributes and mechanisms' terms x brings about new ones, X(x). Neighbourhoods
+drift by dx/dt = X(x) - x, so an equilibrium is stable unless an eigenvalue of dX/dx has a real part above 1.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
+
+from rbsm_opt.errors import ConvergenceError
+from rbsm_opt.land.data import Array
+from rbsm_opt.land.jacobian import active_jacobian
+from rbsm_opt.land.system import Point, State
+
+
+@dataclass(frozen=True)
+class Stability:
+    """Whether an equilibrium survives a small disturbance. Made by `LandResult.stability`.
+
+    The three bounds are the paper's, for its fixed-point algorithm: they look at one entry at a time and
+    prove nothing.
+
+    Attributes
+    ----------
+    spectral_radius : float
+        The factor by which a small disturbance of attributes and terms grows from one period to the next,
+        if each period clears on the last one's. Below 1 the equilibrium is stable.
+    location_bound : float
+        The largest response of a location probability to itself (eq. B4).
+    supply_bound : float
+        The same for supply (eq. B8).
+    regulation_bound : float
+        The same for the regulations' shadow prices (eq. B16).
+    stable : bool
+        Whether a disturbance dies away as neighbourhoods change gradually. It may do so with a radius
+        above 1, where the feedback is negative and a whole period's response would overshoot.
+    """
+
+    spectral_radius: float
+    location_bound: float
+    supply_bound: float
+    regulation_bound: float
+    stable: bool
+
+
+def stability_of(state: State, stable: bool) -> Stability:
+    radius = abs(_leading_mode(state, "LM")[0])
+    return Stability(radius, location_bound(state), supply_bound(state), regulation_bound(state), stable)
+
+
+def growing_mode(state: State) -> tuple[float, Array] | None:
+    """The rate and the direction of the disturbance that grows fastest. None where all die away."""
+    value, direction = _leading_mode(state, "LR")
+    return (value.real - 1, direction) if value.real > 1 + 1e-6 else None
+
+
+def _leading_mode(state: State, which: Literal["LM", "LR"]) -> tuple[complex, Array]:
+    """The eigenvalue of dX/dx with the largest magnitude or real part, and a direction whose peak is 1."""
+    economy, point = state.economy, state.point
+    zeros = Point.zeros(economy)
+    if not (economy.tastes.any() or economy.terms.width):
+        return 0.0, zeros.vector()
+    feedback = np.flatnonzero(replace(zeros, attributes=zeros.attributes + 1, terms=zeros.terms + 1).vector())
+    live = active_jacobian(state)
+    frozen = active_jacobian(State(economy.lagging(1.0, point.attributes, point.terms), point, state.auction))
+
+    def in_point(disturbance: Array) -> Array:
+        vector = zeros.vector()
+        vector[feedback] = disturbance
+        return vector
+
+    def next_period(disturbance: Array) -> Array:
+        return disturbance - (live @ frozen.solve(in_point(disturbance)))[feedback]
+
+    start = np.random.default_rng(0).normal(size=len(feedback))
+    if np.abs(next_period(start)).max() < 1e-12:  # ARPACK cannot start from a map that is zero
+        return 0.0, zeros.vector()
+    if len(feedback) <= 60:
+        values, vectors = np.linalg.eig(np.transpose([next_period(row) for row in np.eye(len(feedback))]))
+    else:
+        operator = LinearOperator((len(feedback),) * 2, next_period, dtype=float)
+        try:  # every solve asks for the real part, and a rough one will do where it is far below 1
+            for tolerance, size in [(1e-2, 20)] * (which == "LR") + [(1e-7, 40)]:
+                values, vectors = eigs(operator, 2, which=which, v0=start, ncv=size, tol=tolerance)
+                if values.real.max() < 0.8:
+                    break
+        except ArpackNoConvergence:
+            raise ConvergenceError(
+                "The test of stability did not converge. Try slightly different tastes or mechanisms."
+            ) from None
+    best = np.argmax(values.real if which == "LR" else np.abs(values))
+    direction = (vectors[:, best] / max(vectors[:, best], key=abs)).real
+    # The sign goes by the zones' names. Welfare, or the side of the start, would flip under a small policy
+    # in a nearly symmetric city, and the jump would pass for the policy's effect.
+    by_zone = direction.reshape(len(point.attributes), -1)[economy.data.zones.argsort()]
+    side = by_zone.ravel() @ np.arange(1.0, len(direction) + 1) ** -0.5
+    return complex(values[best]), in_point(direction if side >= 0 else -direction)
+
+
+def location_bound(state: State) -> float:
+    """The largest |mu P delta b| of eq. B3: the response of a location probability to itself."""
+    economy, winners, mix = state.economy, state.winners, state.mix
+    traits, weights = economy.neighbourhoods.of_agents, mix.shares[..., None] * mix.slopes()[:, None]
+    tastes = np.tile(economy.tastes, 2)  # for each of an attribute's sums
+    own = weights @ (tastes * traits).T
+    rivals = (weights * state.auction.means(tastes)) @ traits.T
+    return float(np.abs(winners * (own - rivals)).max())
+
+
+def supply_bound(state: State) -> float:
+    """The largest |lambda P delta r| of eq. B7: the response of an option's supply to itself."""
+    economy, mix = state.economy, state.mix
+    if not economy.layout.builds.any():
+        return 0.0
+    tastes = state.auction.means(economy.tastes)
+    in_city = (state.new.sum(axis=2) / state.new.sum())[:, None] @ tastes * len(economy.totals[:1])
+    response = mix.new_shares.sum(axis=2) * (mix.marginal() * (tastes - in_city)).sum(axis=2)
+    return float(economy.ratio * np.abs(response).max())
+
+
+def regulation_bound(state: State) -> float:
+    """The largest ratio of the two sides of eq. B16, over the zones' upper limits that bind."""
+    economy, binds = state.economy, state.point.zone_prices > state.residuals.zone_prices
+    weights = economy.zone_limits.per_unit[binds]
+    new = state.new.reshape(len(binds), -1)[np.nonzero(binds)[0]]
+    mean = (weights * new).sum(axis=1) / state.new.sum()
+    mean *= len(economy.totals[:1])  # the bound is on what rho passes on to other zones
+    return float((mean / np.where(weights > 0, weights, np.inf).min(axis=1)).max(initial=0.0))
