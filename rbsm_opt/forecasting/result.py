@@ -193,12 +193,15 @@ class Forecast(Result):
         return flat
 
     @property
-    def _given(self) -> LandMarket:
-        return next(iter(self.periods.values())).model
+    def _given(self) -> LandMarket | None:
+        first = next(iter(self.periods.values())).model
+        return None if first.mechanisms else first
 
     def files(self) -> dict[str, Any]:
         files = super().files()
         for year, period in self.periods.items():
+            if any(one.model.mechanisms for one in self.periods.values()):  # which no folder can hold
+                break
             files |= {f"{BY_PERIOD}/{year}/{name}": file for name, file in period.model.files().items()}
         return files
 

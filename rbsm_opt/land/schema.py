@@ -172,14 +172,16 @@ class CoreSettings(Section):
     rent_level: Many[RentLevelSettings] = setting("What fixes absolute rents, unless entry is free", [])
 
 
-def _with_mechanisms() -> Schema:
+def _all_tables() -> dict[str, TableSchema]:
     tables = dict(TABLES)
     for mechanism in BUILT_IN:
         tables |= mechanism.tables
         for name, columns in mechanism.columns.items():
             tables[name] = replace(tables[name], columns={**tables[name].columns, **columns})
-    sections = (*(mechanism.Settings for mechanism in reversed(BUILT_IN)), CoreSettings)
-    return Schema(tables, create_model("LandSettings", __base__=sections))
+    return tables
 
 
-SCHEMA = _with_mechanisms()
+LandSettings = create_model(  # pydantic lists the last base's settings first
+    "LandSettings", __base__=(*(mechanism.Settings for mechanism in reversed(BUILT_IN)), CoreSettings)
+)
+SCHEMA = Schema(_all_tables(), LandSettings)

@@ -27,7 +27,7 @@ def ranks(zones: Positions) -> Positions:
 def forcing(space: DecisionSpace, linear: Linearisation, decisions: Array) -> LinearOperator:
     """The residuals by the decisions, at given unknowns."""
     state, n_colours = linear.state, space.colours.max(initial=-1) + 1
-    if n_colours > MOST_COLOURS:
+    if n_colours > MOST_COLOURS or linear.terms_reach:
         return _traced_forcing(space, state, decisions)
     by_limits = space.on_room
     if by_limits.nnz:

@@ -335,11 +335,11 @@ class PolicyResult(Result):
         }
 
     @property
-    def _given(self) -> LandMarket:
-        return self.baseline.market
+    def _given(self) -> LandMarket | None:
+        return None if self.market.mechanisms else self.baseline.market
 
     def files(self) -> dict[str, Any]:
-        folders = {"baseline": self.baseline.files(), "model": self.market.files()}
+        folders = {"baseline": self.baseline.files(), "model": {} if self.market.mechanisms else self.market.files()}
         inner = {f"{name}/{path}": file for name, files in folders.items() for path, file in files.items()}
         return super().files() | inner
 

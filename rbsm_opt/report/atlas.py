@@ -17,6 +17,7 @@ import pandas as pd
 import shapely
 from shapely.geometry import mapping
 
+from rbsm_opt.land.market import LandMarket, reader_of
 from rbsm_opt.report.page import Parts, Table, joined
 
 if TYPE_CHECKING:
@@ -240,7 +241,6 @@ def spread(values: pd.Series, market: Any) -> Iterator[tuple[str, pd.Series]]:
 
     The other labels, such as a regulation or a type, name the series. A blank label names nothing.
     """
-    from rbsm_opt.land.interface import reader_of
 
     reader, keys = reader_of(market), values.index.to_frame(index=False)
     places = [str(column) for column in keys.columns[1:] if column in reader.tables["zones"]]
@@ -257,7 +257,6 @@ def spread(values: pd.Series, market: Any) -> Iterator[tuple[str, pd.Series]]:
 
 def groups_of(market: Any) -> pd.DataFrame:
     """Each zone's labels, such as its county, if a land market is known."""
-    from rbsm_opt.land.interface import LandMarket, reader_of
 
     if not isinstance(market, LandMarket):
         return pd.DataFrame()

@@ -21,10 +21,11 @@ from rbsm_opt.core import Market, Overview, Result, Run
 from rbsm_opt.core.writing import digest, sparing_inputs
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.land.interface import data_of, reader_of, surplus_of
+from rbsm_opt.land.market import data_of, reader_of
+from rbsm_opt.land.measures import surplus
+from rbsm_opt.land.result import FREE_ENTRY
 from rbsm_opt.scenarios.changes import Change, changed
 from rbsm_opt.scenarios.city import (
-    FREE_ENTRY,
     UNLIKE,
     UNSTABLE,
     comparable,
@@ -154,7 +155,7 @@ def _solved(market: Market, options: dict[str, Any], kept: list[str], case: Sequ
     if set(kept) & set(EFFECTS):  # what the comparison needs, in tables that can come back from a worker
         data = data_of(result)
         cells["stable"] = bool(result.stable)
-        clusters = {"agent": data.agents, "count": data.counts, "surplus": surplus_of(result).to_numpy()}
+        clusters = {"agent": data.agents, "count": data.counts, "surplus": surplus(result.city)}
         places = option_table(data, units=result.units.to_numpy(), rent=result.rents.to_numpy())
         tables |= {"clusters": pd.DataFrame(clusters), "options": places.reset_index()}
         tables["preferences"] = preferences(result.market, result.relative_rents).reset_index(name="text")

@@ -27,7 +27,11 @@ import pandas as pd
 from rbsm_opt.core import Market, Overview, Result, Run
 from rbsm_opt.errors import InputError, RbsmError, suggestion
 from rbsm_opt.land import LandMarket, LandResult, synthetic_city
-from rbsm_opt.land.interface import DISTINCT, Array, answer_in, data_of, formulation_class, new_formulation
+from rbsm_opt.land.data import Array
+from rbsm_opt.land.equilibria import DISTINCT
+from rbsm_opt.land.formulations import formulation_class
+from rbsm_opt.land.market import data_of
+from rbsm_opt.land.solving import new_formulation
 from rbsm_opt.loading import load
 from rbsm_opt.scenarios.common import arguments, chosen
 from rbsm_opt.scenarios.runner import (
@@ -233,7 +237,7 @@ def _answer(result: Result) -> Array:
         table = result.tables().get("prices", pd.DataFrame()).filter(["min_price", "max_price"])
         prices = np.nan_to_num(table.to_numpy(float).ravel(), posinf=0.0, neginf=0.0)
         return prices / (np.abs(prices).max(initial=0.0) or 1.0)
-    found, mu = answer_in(result), data_of(result).mu
+    found, mu = result.city, data_of(result).mu
     occupants = found.located.sum(axis=1)
     numbers = [mu * found.rents.ravel(), mu * found.levels, occupants.ravel() / occupants.max()]
     return np.nan_to_num(np.concatenate(numbers))

@@ -13,6 +13,7 @@ import pytest
 import rbsm_opt as rb
 from rbsm_opt.cli import main
 from rbsm_opt.land import synthetic_city
+from rbsm_opt.land.mechanisms import BUILT_IN
 from rbsm_opt.land.schema import SCHEMA
 from tests.land.cities import FORMULATIONS, random_city, table, town
 
@@ -181,7 +182,10 @@ def test_misuse_gets_a_remedy(call, message):
 
 def test_the_constructor_takes_every_table_and_setting_of_the_schema():
     arguments = {name.rstrip("_") for name in inspect.signature(rb.LandMarket).parameters}
-    assert arguments == {*SCHEMA.tables, *SCHEMA.settings.names(), "start"}
+    added = {name for one in BUILT_IN for name in (*one.tables, *one.Settings.names())}
+    assert arguments | added == {*SCHEMA.tables, *SCHEMA.settings.names(), "start", "mechanisms", "added"}
+    with pytest.raises(rb.InputError, match="Did you mean 'budget'"):
+        rb.LandMarket(**town().tables, budgte={})
 
 
 def test_a_limit_by_type_is_pointed_to_weights_and_groups():

@@ -150,7 +150,7 @@ def test_a_constraint_gets_its_price_beside_a_mechanism(prototype):
     results = []
     for name in "clearing", "reduced", "entropy":
         problem = prototype.replace(mechanisms=[Crowding()]).build(name)
-        problem.model.few = pyo.Constraint(expr=problem.model.located["rich", "centre", "flat"] <= 1)
+        problem.model.few = pyo.Constraint(expr=problem.model.located["rich", "centre", "flat"] <= 0.3)
         results.append(problem.solve().shadow_price("few"))
     assert results == approx([results[0]] * 3)
     assert results[0] > 0.01

@@ -104,7 +104,7 @@ class Conditions(Statement):
 
         @self.model.Constraint(list(excess))
         def rent_level_follows_its_rule(m: Any, g: int) -> Any:
-            return excess[g] == -economy.data.mu * gaps[g].values.item()
+            return excess[g] == -economy.data.mu * bare(gaps[g]).item()
 
         groups = economy.rent_members
         return {agent: excess[groups[h].argmax()] for agent, h in self.agents.items() if groups[h].any()}

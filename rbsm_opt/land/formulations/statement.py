@@ -89,7 +89,8 @@ class LabelledEconomy:
 
     def _term_keys(self, last_axis: dict[str, list[str]]) -> dict[tuple[str, ...], tuple[int, int]]:
         """Each is of "bid" or "cost", a zone, a type, and an agent or a supplier. Those may be "all"."""
-        data, terms, keys, first = self.economy.data, self.economy.terms, {}, 0
+        data, terms, first = self.economy.data, self.economy.terms, 0
+        keys: dict[tuple[str, ...], tuple[int, int]] = {}
         for hook, mask in ("bid", terms.of_bids), ("cost", terms.of_costs):
             types = list(data.types) if mask.shape[1] > 1 else ["all"]
             others = last_axis[hook] if mask.shape[2] > 1 else ["all"]

@@ -16,7 +16,7 @@ import numpy as np
 from autograd.tracer import isbox
 
 from rbsm_opt.errors import InputError, RbsmError
-from rbsm_opt.land.arithmetic import Operand, Symbolic, Traced, constant, quietly
+from rbsm_opt.land.arithmetic import Operand, Symbolic, Traced, constant, only, quietly
 from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, LandData
 from rbsm_opt.land.reader import Reader
@@ -91,7 +91,7 @@ class Mechanism:
         float
             In money.
         """
-        gain = 0.0
+        gain: Any = 0.0
         if defines(self, "bid"):
             gain = gain + weighted(city.movers, self.bid(city))
         if defines(self, "cost"):
@@ -166,7 +166,7 @@ def defines(mechanism: Mechanism, hook: str) -> bool:
 
 def weighted(quantities: Array, term: Array) -> Array:
     """The sum of their products. Where there is nothing to weigh, the term need not be finite."""
-    return np.sum(quantities * np.where(constant(quantities) != 0, term, 0.0))
+    return (quantities * only(constant(quantities) != 0, term + np.zeros(quantities.shape))).sum()
 
 
 class _AsSeen:

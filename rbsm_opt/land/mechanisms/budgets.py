@@ -90,7 +90,7 @@ class Budgets(BuiltIn):
         if shares.max() < 0.005:
             yield "Under 1% of each cluster pay more than their budget."
         else:
-            most = f"{shares.max():.0%} of '{data.agents[shares.argmax()]}'"
+            most = f"{shares.max():.0%} of '{data.agents[int(shares.argmax())]}'"
             yield f"{counted(shares @ data.counts, 'agent')} pay more than their budget, among them {most}."
 
 

@@ -312,7 +312,8 @@ def _errors(city: City) -> Array:
     effect = data.mu * np.abs(rules.tastes[data.counts > 0]).max(axis=0)
     faint = (counted > 0) & (counted < 1e-120 * in_zone[:, None])  # too few to average in floating point
     reached = np.array([reach is not None for reach in rules.reaches]) | (in_zone[:, None] > NEGLIGIBLE)
-    idle = (values == -np.inf) & ~city.located.any(axis=(1, 2))[:, None]  # nobody bids on this logarithm
+    nobody = city.located.sum(axis=(1, 2)) == 0
+    idle = (values == -np.inf) & nobody[:, None]  # nobody bids on this logarithm
     return ((city.attributes - values) * np.maximum(1 / size, effect))[reached & ~faint & ~idle]
 
 
