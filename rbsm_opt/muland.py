@@ -25,7 +25,9 @@ from rbsm_opt.core.formats import as_text
 from rbsm_opt.core.writing import sparing_inputs
 from rbsm_opt.errors import InfeasibleError, InputError
 from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.land.interface import Array, Mask, Positions, data_of, layout_of
+from rbsm_opt.land.data import Array, Mask, Positions
+from rbsm_opt.land.market import data_of
+from rbsm_opt.land.submarkets import layout_of
 from rbsm_opt.tables import Files, column_key
 from rbsm_opt.tables.reading import FileOptions, is_all_numbers
 from rbsm_opt.tables.table import vouched

@@ -78,9 +78,7 @@ def test_an_appraisal_counts_the_term(kind, tmp_path):
     assert gains.sum() == approx(after.welfare - before.welfare)
     before.save(tmp_path / "before")
     after.save(tmp_path / "after")
-    assert rb.appraise(tmp_path / "before", tmp_path / "after").benefit.sum() == approx(
-        after.benefit(before).sum()
-    )
+    assert rb.appraise(tmp_path / "before", tmp_path / "after").incidence["gain"].sum() == approx(gains.sum())
 
 
 def test_a_sweep_and_its_checkpoint_keep_the_mechanism(threads, tmp_path):

@@ -25,6 +25,7 @@ PARTS = {
     "Solvers": ["solvers"],
     "Building blocks": [""],
 }
+INTERNAL = {"LandData"}  # of which the manual shows only the labels
 CONSTANTS = {  # which have no docstrings
     "rbsm_opt.studies.replicate.PAPERS": "The titles of the papers, by the names that `rb.replicate` takes.",
     "rbsm_opt.studies.replicate.VERDICTS": "The verdicts that a `Replication` can give a published figure.",
@@ -71,7 +72,7 @@ def public() -> dict[str, Any]:
     things = list(exported().values())
     for thing in things:  # which grows
         for word in re.findall(r"\w+", gives(thing)):
-            if word in classes and classes[word] not in things:
+            if word in classes and word not in INTERNAL and classes[word] not in things:
                 things.append(classes[word])
     return exported() | {f"{each.__module__}.{each.__name__}": each for each in things[len(exported()) :]}
 

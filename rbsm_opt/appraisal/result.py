@@ -107,6 +107,8 @@ class Pair:
             }
             if added := (later.sub(stock, fill_value=0.0) * after).sum():
                 gains["owners of added stock"] = added
+            if others := new.others - old.others:
+                gains["others, by your mechanisms"] = others
         rows += [
             (party, "", gain, np.nan) for party, gain in (gains | {"public purse": 0.0 - outlay}).items()
         ]

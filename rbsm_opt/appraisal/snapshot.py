@@ -13,7 +13,7 @@ from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, LandData
 from rbsm_opt.land.market import data_of, reader_of
-from rbsm_opt.land.measures import building_cost, surplus, welfare
+from rbsm_opt.land.measures import building_cost, other_gains, surplus, welfare
 from rbsm_opt.scenarios.city import preferences, rent_basis
 
 
@@ -36,6 +36,7 @@ class Snapshot:
     stayers: Array | float = 0.0  # [zone, type, agent]
     stock: Array | None = None  # [zone, type], where the gains of owners and of builders can be told apart
     builders: float = np.nan  # their profits, with the value of sites and permits
+    others: float = 0.0  # what users' mechanisms add to welfare, and no price passes on
     project_cost: float = 0.0  # of those that a policy funds, which `welfare` leaves out
     preferences: pd.Series = field(default_factory=pd.Series)
     market: LandMarket | None = None
@@ -82,6 +83,7 @@ def of_result(result: LandResult) -> Snapshot:
         welfare=result.welfare,
         residual=result.residual,
         rent_basis=rent_basis(result),
+        others=float(other_gains(found)),
     ).solving(result.market)
 
 

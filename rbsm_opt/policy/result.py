@@ -339,7 +339,10 @@ class PolicyResult(Result):
         return None if self.market.mechanisms else self.baseline.market
 
     def files(self) -> dict[str, Any]:
-        folders = {"baseline": self.baseline.files(), "model": {} if self.market.mechanisms else self.market.files()}
+        folders = {
+            "baseline": self.baseline.files(),
+            "model": {} if self.market.mechanisms else self.market.files(),
+        }
         inner = {f"{name}/{path}": file for name, files in folders.items() for path, file in files.items()}
         return super().files() | inner
 

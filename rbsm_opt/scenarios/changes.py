@@ -28,6 +28,7 @@ from rbsm_opt.land.travel import Travel
 from rbsm_opt.scenarios.common import spelling
 from rbsm_opt.tables import Table, column_key, read_table
 from rbsm_opt.tables.cells import KEY_COLUMNS, quoted
+from rbsm_opt.tables.market import schema_of
 from rbsm_opt.tables.pairs import ENDS, UNNAMED, OmxFile, Pairs, is_omx, read_pairs
 from rbsm_opt.tables.reading import ReadingOptions, TableOptions
 from rbsm_opt.tables.sections import Label
@@ -254,14 +255,10 @@ def _parts(market: Market, changes: list[Change]) -> dict[str, Any]:
 
 
 def _part_name(market: Market, change: Change) -> str:
-    """The constructor's keywords are a market's tables, which it types as DataFrames, and its settings."""
     kind = "table" if change.setting is None else "setting"
     name = change.table if change.setting is None else change.setting.partition(".")[0]
-    known = [
-        part.rstrip("_")
-        for part, annotation in type(market).__init__.__annotations__.items()
-        if part not in ("return", "start") and ("DataFrame" in str(annotation)) == (kind == "table")
-    ]
+    schema = schema_of(market)
+    known = list(schema.tables) if kind == "table" else schema.settings.names()
     if name not in known:
         remedy = suggestion(name, known)
         raise change.error(kind, f"{market.kind} models have no {kind} {quoted(name)}. {remedy}")

@@ -335,6 +335,10 @@ def inputs_of(market: DeclaredMarket) -> Inputs:
     return market._inputs
 
 
+def schema_of(market: Any) -> Schema:
+    return market._schema
+
+
 def opened(kind: type[Kind], folder: Folder) -> Kind:
     """The market in a folder, which remembers where that is."""
     with files_read() as read:

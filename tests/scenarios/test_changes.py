@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import rbsm_opt as rb
+from rbsm_opt.land.mechanisms.economies import Economies
 from rbsm_opt.scenarios.changes import Change, ChangeSettings, changed
 from tests.land.cities import table, town
 from tests.rental.markets import ladder
@@ -133,7 +134,7 @@ def test_settings_are_reached_by_dotted_names():
         {"setting": "economies.scale", "set": 0.01},
         {"setting": "rent_level.2.mean", "add": 1},
     )
-    assert (new._data.lambda_, new._data.economies[0, 0]) == (6, 0.01)
+    assert (new._data.lambda_, Economies.of(new._data).coefficients[0, 0]) == (6, 0.01)
     assert [rule["mean"] for rule in new.settings["rent_level"]] == [1, 3]
 
 

@@ -132,8 +132,10 @@ def test_nothing_is_resumed_from_another_model_option_or_file(tmp_path):
 
 
 CROWDING = """
-class Base:
-    def bid(self, city):
+from rbsm_opt.land import Mechanism
+
+class Base(Mechanism):
+    def cost(self, city):
         return -{} * self.strength
 
 class Crowding(Base):
@@ -143,34 +145,15 @@ class Crowding(Base):
 """
 
 
-class WithMechanisms(rb.LandMarket):
-    """A market that holds a user's objects, and so has no files."""
-
-    mechanisms = ()
-
-    def replace(self, **changes):
-        mechanisms = tuple(changes.pop("mechanisms", self.mechanisms))
-        market = super().replace(**changes)
-        market.mechanisms = mechanisms
-        return market
-
-    def files(self):
-        assert not self.mechanisms
-        return super().files()
-
-    def solve(self, formulation):
-        rent = sum(each.bid(None) for each in self.mechanisms)
-        return rb.LandMarket.solve(self.replace(rent_level={"mean": rent}), formulation)
-
-
 def test_a_scripts_mechanisms_reach_the_workers_and_tell_records_apart(tmp_path):
     def rents(factor, strength):
         script = {"__name__": "__main__"}
         exec(CROWDING.format(factor), script)  # a new class each time, as in a new run of the script
-        market = WithMechanisms(**town().tables).replace(mechanisms=[script["Crowding"](strength)])
+        market = town(supply={"entry": "free"}).replace(mechanisms=[script["Crowding"](strength)])
         found = run(market, {"vary": [MU | {"set": [2]}]}, checkpoint=tmp_path)
-        return found.table.loc[1, "mean_rent"], found.resumed
+        return found.table.loc[1, "mean_rent"] - plain, found.resumed
 
+    plain = town(supply={"entry": "free"}, mu=2).solve("newton").totals()["rent"].item()
     found = [rents(1, 1), rents(1, 1), rents(1, 2), rents(3, 1)]
     assert found == [approx(each) for each in [(-1, 0), (-1, 1), (-2, 0), (-3, 0)]]
 
@@ -178,7 +161,7 @@ def test_a_scripts_mechanisms_reach_the_workers_and_tell_records_apart(tmp_path)
 def test_editing_the_source_of_an_imported_mechanism_changes_its_key(tmp_path, monkeypatch):
     (source := tmp_path / "my_crowding.py").write_text(CROWDING.format(1))
     monkeypatch.syspath_prepend(tmp_path)
-    market = WithMechanisms(**town().tables).replace(mechanisms=[import_module("my_crowding").Crowding(1)])
+    market = town(supply={"entry": "free"}).replace(mechanisms=[import_module("my_crowding").Crowding(1)])
     before = key_of(market)
     assert key_of(market) == before != key_of(market.replace(mechanisms=[]))
     source.write_text(CROWDING.format(2))

@@ -41,7 +41,7 @@ class Mechanism:
     >>> plain = rb.load("models/prototype").replace(regulations=None)
     >>> markets = plain, plain.replace(mechanisms=[Crowding()])
     >>> [round(market.solve().totals("zone")["agents"].max()) for market in markets]
-    [28, 24]
+    [25, 22]
     """
 
     def bid(self, city: City) -> Any:

@@ -1,14 +1,24 @@
 """Martínez and Henríquez (2007): their equations at a checked equilibrium, and the tests of section 3.4."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
+from time import perf_counter
 
 import numpy as np
 import pandas as pd
 
 from rbsm_opt.errors import ConvergenceError
 from rbsm_opt.land import LandMarket, LandResult, synthetic_city
-from rbsm_opt.land.interface import DISTINCT, TOLERANCE, Array, bids, data_of, from_random_start, local_steps
+from rbsm_opt.land.check import TOLERANCE
+from rbsm_opt.land.data import Array
+from rbsm_opt.land.equilibria import DISTINCT
+from rbsm_opt.land.feasibility import prepare
+from rbsm_opt.land.formulations.fixed_point import local_steps
+from rbsm_opt.land.market import data_of
+from rbsm_opt.land.mechanisms.neighbours import bids_at
+from rbsm_opt.land.solving import conclude, new_formulation
+from rbsm_opt.land.starts import random_start
 from rbsm_opt.loading import bundled_model
 from rbsm_opt.studies.compare import AGREEMENT
 from rbsm_opt.studies.replicate.claims import SMALL, Found, Printed, Study, above, below, exactly, rounded
@@ -73,7 +83,18 @@ class Prototype(Study, title="Martínez and Henríquez (2007)"):
     @cached_property
     def local_iterations(self) -> dict[str, int]:
         """Of each fixed point in the first general iteration, with the paper's full steps."""
-        return {name: _steps(step, unknowns) for name, step, unknowns in local_steps(self.market)}
+        return {
+            name: _steps(step, unknowns)
+            for name, step, unknowns in local_steps(prepare(data_of(self.market)))
+        }
+
+
+def _from_random_start(market: LandMarket, random: np.random.Generator) -> LandResult:
+    """The checked equilibrium of `fixed-point`, from lopsided neighbourhoods and random levels."""
+    economy = prepare(data_of(market))
+    start = replace(random_start(economy, random), levels=random.normal(0, 3, len(economy.counts)))
+    search, began = new_formulation("fixed-point"), perf_counter()
+    return conclude(market, "fixed-point", search, search.run(economy, start), began, [])
 
 
 def _steps(step: Callable[[], None], unknowns: Callable[[], Array], most: int = 1_000) -> int:
@@ -140,7 +161,7 @@ def _binding(city: Prototype) -> Found:
 @claim("(12)", "Gap between its two sides at the equilibrium", HOLDS)
 def _levels(city: Prototype) -> Found:
     result, data = city.solved, data_of(city.market)
-    offers = bids.bids_at(data, result.attributes.to_numpy())
+    offers = bids_at(data, result.attributes.to_numpy())
     units, rents = result.units.to_numpy()[..., None], result.rents.to_numpy()[..., None]
     total = (units * np.exp(data.mu * (offers - rents))).sum(axis=(0, 1))
     printed = np.abs(result.levels + np.log(total / data.counts) / data.mu).max()
@@ -185,7 +206,7 @@ def _zone_income(city: Prototype) -> Found:
 @claim("Section 3.4", "Distance between the solutions from 20 random starts", exactly(0, DISTINCT))
 def _starts(city: Prototype) -> Found:
     random = np.random.default_rng(0)
-    results = [city.record(from_random_start(city.market, random)) for _ in range(20)]
+    results = [city.record(_from_random_start(city.market, random)) for _ in range(20)]
     distance = max(map(city.solved.distance, results))
     return Found(distance, f"{ASSUMED} The tolerance is where `equilibria` tells two apart.")
 
