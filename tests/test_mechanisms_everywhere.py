@@ -78,7 +78,8 @@ def test_an_appraisal_counts_the_term(kind, tmp_path):
     assert gains.sum() == approx(after.welfare - before.welfare)
     before.save(tmp_path / "before")
     after.save(tmp_path / "after")
-    assert rb.appraise(tmp_path / "before", tmp_path / "after").incidence["gain"].sum() == approx(gains.sum())
+    stored = rb.appraise(tmp_path / "before", tmp_path / "after").incidence["gain"]
+    assert stored[:2].to_numpy() == approx(after.benefit(before).to_numpy())
 
 
 def test_a_sweep_and_its_checkpoint_keep_the_mechanism(threads, tmp_path):

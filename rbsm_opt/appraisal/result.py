@@ -18,7 +18,7 @@ from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.data import Array
 from rbsm_opt.land.result import FREE_ENTRY
-from rbsm_opt.scenarios.city import UNLIKE, comparable
+from rbsm_opt.scenarios.markets import UNLIKE, comparable
 from rbsm_opt.tables import column_key
 from rbsm_opt.words import amount, listing
 

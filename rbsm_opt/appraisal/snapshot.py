@@ -14,7 +14,8 @@ from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, LandData
 from rbsm_opt.land.market import data_of, reader_of
 from rbsm_opt.land.measures import building_cost, other_gains, surplus, welfare
-from rbsm_opt.scenarios.city import preferences, rent_basis
+from rbsm_opt.land.result import rent_basis
+from rbsm_opt.scenarios.markets import preferences
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,8 +17,8 @@ from rbsm_opt.errors import InputError, prefixed
 from rbsm_opt.forecasting import Forecast, forecast
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.loading import load
-from rbsm_opt.scenarios.city import UNSTABLE
 from rbsm_opt.scenarios.common import arguments
+from rbsm_opt.scenarios.markets import UNSTABLE
 from rbsm_opt.tables.sections import Document
 
 Source = Market | Result | str | PathLike[str]

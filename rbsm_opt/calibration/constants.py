@@ -19,14 +19,15 @@ from rbsm_opt.calibration.model import cost_table, log_building
 from rbsm_opt.errors import InfeasibleError
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.data import Array, LandData, Mask, by_agent
+from rbsm_opt.land.limits import TIGHT, Compliance
 from rbsm_opt.land.market import data_of, reader_of
 from rbsm_opt.land.mechanisms.anticipation import foreseen_rents
 from rbsm_opt.land.mechanisms.neighbours import Mix, bids_at
 from rbsm_opt.land.mechanisms.vacancy import rents_when_let
 from rbsm_opt.land.starts import WarmStart
 from rbsm_opt.land.submarkets import Layout, layout_of
-from rbsm_opt.scenarios.city import TIGHT, Compliance, with_limits, with_options
 from rbsm_opt.scenarios.common import ratio
+from rbsm_opt.scenarios.markets import with_limits, with_options
 
 TRACE = 1e-10  # of a household: keeps a logarithm finite where the fitted model too expects nobody
 

@@ -13,11 +13,11 @@ from rbsm_opt.calibration.parameters import Parameters, Specification, reference
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.data import Array, LandData, Mask
+from rbsm_opt.land.limits import Compliance
 from rbsm_opt.land.market import data_of
 from rbsm_opt.land.mechanisms.base import carried
 from rbsm_opt.land.mechanisms.neighbours import Mix, attributes_of
 from rbsm_opt.land.submarkets import Layout, layout_of
-from rbsm_opt.scenarios.city import Compliance
 from rbsm_opt.scenarios.common import ratio
 from rbsm_opt.words import names
 

@@ -22,8 +22,8 @@ from rbsm_opt.land import LandMarket
 from rbsm_opt.land.data import Array, LandData, by_agent
 from rbsm_opt.land.market import data_of, reader_of
 from rbsm_opt.land.mechanisms.base import carried
-from rbsm_opt.scenarios.city import with_columns
 from rbsm_opt.scenarios.common import ratio
+from rbsm_opt.scenarios.markets import with_columns
 from rbsm_opt.tables import Table
 from rbsm_opt.words import amount, names
 

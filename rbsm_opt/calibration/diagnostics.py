@@ -11,9 +11,8 @@ from rbsm_opt.calibration.demand import FittedAuctions
 from rbsm_opt.calibration.estimation import Estimation
 from rbsm_opt.calibration.inference import Inference
 from rbsm_opt.land import LandResult
-from rbsm_opt.land.data import Array, LandData, Mask, by_agent
+from rbsm_opt.land.data import Array, LandData, Mask, by_agent, option_table
 from rbsm_opt.land.market import data_of
-from rbsm_opt.scenarios.city import option_table
 from rbsm_opt.scenarios.common import ratio
 from rbsm_opt.words import amount, counted, listing, names
 

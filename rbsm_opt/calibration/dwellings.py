@@ -8,11 +8,11 @@ import pandas as pd
 from rbsm_opt.calibration.counts import THIN, crossed, in_zone, total_of
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.data import Array, LandData, Mask, Positions
+from rbsm_opt.land.data import Array, LandData, Mask, Positions, option_table
 from rbsm_opt.land.market import data_of
 from rbsm_opt.land.submarkets import layout_of
-from rbsm_opt.scenarios.city import option_table, with_options
 from rbsm_opt.scenarios.common import ratio
+from rbsm_opt.scenarios.markets import with_options
 from rbsm_opt.words import amount, counted, names
 
 SAME_TOTAL = 1e-3  # totals that agree this well count the same population

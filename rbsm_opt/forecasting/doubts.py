@@ -7,10 +7,10 @@ import numpy as np
 from rbsm_opt.forecasting.markets import FULL
 from rbsm_opt.forecasting.period import Period
 from rbsm_opt.land.data import Mask
+from rbsm_opt.land.limits import Compliance
 from rbsm_opt.land.market import data_of
 from rbsm_opt.land.result import FREE_ENTRY
 from rbsm_opt.land.submarkets import layout_of
-from rbsm_opt.scenarios.city import Compliance
 from rbsm_opt.words import amount, listing, names
 
 GLUT = 0.05  # of a submarket's units: the rise in vacant ones, and the building that nobody needs

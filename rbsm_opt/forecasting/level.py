@@ -23,7 +23,7 @@ from rbsm_opt.land.market import data_of
 from rbsm_opt.land.result import FREE_ENTRY, state_of
 from rbsm_opt.land.starts import WarmStart
 from rbsm_opt.land.submarkets import RentGroup, layout_of, rent_groups
-from rbsm_opt.scenarios.city import with_reserves
+from rbsm_opt.scenarios.markets import with_reserves
 
 ROUNDS, CLOSE = 50, 1e-8  # the second is of mu times a rent
 

@@ -9,11 +9,12 @@ from rbsm_opt.forecasting import thinness
 from rbsm_opt.forecasting.period import Turnover
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.data import Array, by_agent, by_supplier
+from rbsm_opt.land.limits import Compliance
 from rbsm_opt.land.market import data_of, reader_of
 from rbsm_opt.land.mechanisms.neighbours import valuations
 from rbsm_opt.land.result import state_of
-from rbsm_opt.scenarios.city import Compliance, with_columns, with_limits, with_options
 from rbsm_opt.scenarios.common import with_computed
+from rbsm_opt.scenarios.markets import with_columns, with_limits, with_options
 
 FULL = 2e-7  # a limit that standing units meet to this share is full: the rest is the solver's tolerance
 

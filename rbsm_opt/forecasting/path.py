@@ -17,11 +17,11 @@ from rbsm_opt.forecasting.result import Forecast
 from rbsm_opt.forecasting.scenario import Scenario
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.data import Array, LandData
+from rbsm_opt.land.limits import Compliance
 from rbsm_opt.land.market import data_of
 from rbsm_opt.land.submarkets import layout_of
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.scenarios.changes import changed, edited_parts
-from rbsm_opt.scenarios.city import Compliance
 from rbsm_opt.scenarios.common import Start, starting_from
 from rbsm_opt.tables.sections import Document
 from rbsm_opt.words import names

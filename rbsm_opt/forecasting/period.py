@@ -9,11 +9,10 @@ import pandas as pd
 from rbsm_opt.forecasting.level import Level
 from rbsm_opt.forecasting.scenario import Scenario
 from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.land.data import Array, LandData, ReadOnly, by_agent, by_option, by_supplier
+from rbsm_opt.land.data import Array, LandData, ReadOnly, by_agent, by_option, by_supplier, option_table
 from rbsm_opt.land.market import data_of, reader_of
 from rbsm_opt.land.measures import surplus, totals
 from rbsm_opt.land.mechanisms.neighbours import attributes_of
-from rbsm_opt.scenarios.city import option_table
 from rbsm_opt.scenarios.common import ratio
 
 FEWEST = 1e-3  # of a share that leaves, so that bids stay finite where nobody moves

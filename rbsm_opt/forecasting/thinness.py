@@ -19,7 +19,7 @@ from rbsm_opt.forecasting.period import FEWEST, Turnover
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.data import Array, by_agent
 from rbsm_opt.land.market import data_of
-from rbsm_opt.scenarios.city import with_reserves
+from rbsm_opt.scenarios.markets import with_reserves
 
 
 def restated(

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from rbsm_opt.land.arithmetic import quietly
-from rbsm_opt.land.data import Array, LandData
+from rbsm_opt.land.data import Array, LandData, Mask
 
 
 @dataclass(eq=False)
@@ -58,6 +58,11 @@ class City:
     def rent(self) -> Array:
         """`rents` with 0 where there is no market, so that they can be added up."""
         return np.nan_to_num(self.rents)
+
+    @cached_property
+    def has_rent(self) -> Mask:
+        """Where there is a market, by zone and type."""
+        return ~np.isnan(self.rents)
 
     @property
     def movers(self) -> Array:

@@ -227,6 +227,12 @@ def by_option(data: LandData, values: Array) -> pd.DataFrame:
     return pd.DataFrame(values, index=data.zones, columns=data.types, copy=True)
 
 
+def option_table(data: LandData, **columns: Array) -> pd.DataFrame:
+    """Arrays [zone, type] as columns, with a row for each option that exists."""
+    options = pd.MultiIndex.from_product([data.zones, data.types])[data.exists.ravel()]
+    return pd.DataFrame({name: values[data.exists] for name, values in columns.items()}, options)
+
+
 def by_agent(data: LandData, values: Array, name: str) -> pd.Series:
     """A series over agent, zone and type, for the options that exist."""
     return _long(data, data.agents, values, name)

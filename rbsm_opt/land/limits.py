@@ -17,6 +17,9 @@ from rbsm_opt.land.arithmetic import TINY, product, with_axis
 from rbsm_opt.land.data import Array, LandData, Mask, Positions
 
 ROUNDING = 1e-10  # a relative difference between two totals that we put down to rounding
+TIGHT = 1e-7  # use this close to a limit, relative to both, is equal to it
+NEARLY_FULL = 0.01  # a limit with less slack than this may have a shadow price
+DOUBT = 3.0  # standard errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,7 +134,31 @@ class ScaledLimits:
         return with_axis(self.in_slots(prices), 1) @ self.per_unit
 
 
-def use_of(data: LandData, units: Array) -> tuple[Array, Array]:
-    """What `units` [zone, type] and the stayers use of each regulation, and that sum in absolute weights."""
-    weights, standing = data.regulations.weights, (data.standing - data.stock + units).reshape(-1)
-    return product(weights, standing), product(abs(weights), standing)
+@dataclass(frozen=True, eq=False)
+class Compliance:
+    """How a city stands with its regulations. All are by regulation."""
+
+    used: Array
+    error: Array  # the standard error of `used`, where units are known only from the sample
+    slack: Array
+    size: Array  # what the slack is small or large against
+
+    @classmethod
+    def of(cls, data: LandData, units: Array, variance: Array | float = 0.0) -> "Compliance":
+        """Of these `units` [zone, type], and those of stayers."""
+        rules, standing = data.regulations, (data.standing - data.stock + units).ravel()
+        used, gross = rules.weights @ standing, abs(rules.weights) @ standing
+        error = np.sqrt(rules.weights**2 @ np.broadcast_to(variance, units.shape).ravel())
+        return cls(used, error, rules.sign * (rules.limit - used), (np.abs(rules.limit) + gross) / 2)
+
+    @property
+    def broken(self) -> Mask:
+        return self.slack < -TIGHT * self.size - DOUBT * self.error
+
+    @property
+    def tight(self) -> Mask:
+        return self.slack <= TIGHT * self.size
+
+    @property
+    def may_bind(self) -> Mask:
+        return self.slack <= NEARLY_FULL * self.size + DOUBT * self.error

@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.errors import InputError
-from rbsm_opt.land.arithmetic import x_log_x
+from rbsm_opt.land.arithmetic import only, with_axis, x_log_x
 from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array
 from rbsm_opt.land.mechanisms.base import BuiltIn, Mechanism, built_ins, carried, defines, evaluate, weighted
@@ -71,6 +71,36 @@ def _variety(city: City) -> Array:
     return (x_log_x(new) - new * (1 + np.log(sizes))[..., None]).sum() / data.lambda_
 
 
+def rent_paid(city: City) -> tuple[Array, Array]:
+    """The rent that agents pay, and how many pay it, [zone, type, agent]. A mean rent is a ratio of sums.
+
+    Where a period of a forecast lets nothing, the stayers' rent is not known and they do not count.
+    """
+    return city.located * with_axis(city.rent, 2), only(city.has_rent[..., None], city.located)
+
+
+def rent_burden(city: City) -> tuple[Array, Array]:
+    """Rent less subsidies, and the income that pays it, [zone, type, agent]. A burden is a ratio of sums.
+
+    Clusters without an income do not count.
+    """
+    data, (rent, paying) = city.data, rent_paid(city)
+    incomes = np.zeros(len(data.counts)) if data.incomes is None else np.fmax(data.incomes, 0.0)
+    return (rent - paying * data.subsidies) * (incomes > 0), paying * incomes
+
+
+def segregation(residents: Array, in_all: Array | None = None) -> Any:
+    """Theil's index of a table [zone, group]: 0 where all zones have one mix, and 1 where none is mixed.
+
+    `in_all` are the groups' totals, as constants. The index is NaN for fewer than two groups.
+    """
+    in_all = residents.sum(axis=0) if in_all is None else in_all
+    everyone = in_all.sum() or 1.0
+    shares, diversity = residents / everyone, -x_log_x(in_all / everyone).sum()
+    within = x_log_x(shares.sum(axis=1)).sum() - x_log_x(shares).sum()
+    return 1 - within / diversity if diversity > 1e-12 else np.nan
+
+
 def totals(city: City, reader: Reader, by: Sequence[str]) -> pd.DataFrame:
     """A city's figures by groups. A column that types and agents share is taken from types."""
     zones, types = np.nonzero(reader.exists)
@@ -85,25 +115,21 @@ def totals(city: City, reader: Reader, by: Sequence[str]) -> pd.DataFrame:
             of_agents[column] = group.cells
         else:
             keys[column] = group.cells[zones if group.key == "zone" else types]
-    agents, rent = city.located[zones, types], city.rent[zones, types]
-    paying = agents * ~np.isnan(city.rents[zones, types, None])  # in a forecast, some rents are not known
+    rent, paying = rent_paid(city)
+    columns = {
+        "agents": city.located[zones, types],
+        "rent": rent[zones, types],
+        "paying": paying[zones, types],
+    }
     if of_agents:
-        keys = {column: cells.repeat(agents.shape[1]) for column, cells in keys.items()}
-        keys |= {column: np.tile(cells, len(agents)) for column, cells in of_agents.items()}
-        columns = {
-            "agents": agents.ravel(),
-            "paying": paying.ravel(),
-            "rent": (agents * rent[:, None]).ravel(),
-        }
+        keys = {column: cells.repeat(len(reader.agents)) for column, cells in keys.items()}
+        keys |= {column: np.tile(cells, len(zones)) for column, cells in of_agents.items()}
+        columns = {name: values.ravel() for name, values in columns.items()}
     else:
-        columns = {
-            "agents": agents.sum(axis=1),
-            "paying": paying.sum(axis=1),
-            "units": city.units[zones, types],
-            "new_units": city.new[zones, types],
-            "vacant": city.vacant[zones, types],
-            "rent": agents.sum(axis=1) * rent,
-        }
+        columns = {name: values.sum(axis=1) for name, values in columns.items()}
+        of_options = {"units": city.units, "new_units": city.new, "vacant": city.vacant}
+        columns |= {name: values[zones, types] for name, values in of_options.items()}
     groups = [pd.Series(keys[column], name=column) for column in by] or np.zeros(len(zones), int)
     table = pd.DataFrame(columns).groupby(groups, sort=False).sum()
-    return table.assign(rent=table["rent"] / table["paying"]).drop(columns="paying")
+    mean = table.pop("rent") / table.pop("paying")
+    return table.assign(rent=mean)

@@ -12,7 +12,7 @@ from rbsm_opt.core import Market, Overview, Result, Run
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.land.city import City, mean_by_cluster
 from rbsm_opt.land.data import Array, LandData, by_agent, by_option, by_supplier
-from rbsm_opt.land.measures import surplus, totals, unit_costs, welfare
+from rbsm_opt.land.measures import rent_burden, surplus, totals, unit_costs, welfare
 from rbsm_opt.land.mechanisms.base import built_ins
 from rbsm_opt.land.mechanisms.neighbours import attributes_of
 from rbsm_opt.land.stability import Stability, growing_mode, stability_of
@@ -292,7 +292,8 @@ class LandResult(Result):
         if self._spending is None or data.incomes is None:
             raise InputError("A rent burden needs a column 'income' in agents, and absolute rents.")
         rent, subsidy = mean_by_cluster(city, city.rent[..., None]), mean_by_cluster(city, data.subsidies)
-        burden = (rent - subsidy) / np.where(data.incomes > 0, data.incomes, np.nan)
+        own_rent, income = (part.sum(axis=(0, 1)) for part in rent_burden(city))
+        burden = own_rent / np.where(income > 0, income, np.nan)
         table = pd.DataFrame({"rent": rent, "subsidy": subsidy, "burden": burden}, data.agents)
         table.loc[data.counts == 0] = np.nan
         return table.assign(**{name: x for one in built_ins(data) for name, x in one.burdens(city).items()})
@@ -461,6 +462,13 @@ class LandResult(Result):
             mu * np.nan_to_num(ours.levels - theirs.levels),
         ]
         return float(max(np.abs(gap).max() for gap in gaps))
+
+
+def rent_basis(result: LandResult) -> str:
+    """'relative' if some rents have no level, 'held' if `rent_level` sets some, and otherwise 'market'."""
+    return (
+        "relative" if result.relative_rents else "held" if state_of(result).economy.rent_groups else "market"
+    )
 
 
 def state_of(result: LandResult) -> State:

@@ -280,6 +280,7 @@ class _CityAt(City):
     def __init__(self, state: State) -> None:
         self.state, self.economy, self.data = state, state.economy, state.economy.data
         self._unit, self._layout = state.economy.scaling.unit, state.economy.layout
+        self.has_rent = self._layout.active
 
     def _for_all_clusters(self, values: Array, absent: float) -> Array:
         """The last axis, with the empty clusters put back."""

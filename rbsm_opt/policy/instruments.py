@@ -28,8 +28,8 @@ from rbsm_opt.policy.selection import (
     summing,
 )
 from rbsm_opt.policy.settings import KEYS, Filtered, InstrumentSettings
-from rbsm_opt.scenarios.city import with_columns
 from rbsm_opt.scenarios.common import with_computed
+from rbsm_opt.scenarios.markets import with_columns
 from rbsm_opt.tables import column_key
 
 if TYPE_CHECKING:

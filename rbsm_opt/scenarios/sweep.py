@@ -21,19 +21,13 @@ from rbsm_opt.core import Market, Overview, Result, Run
 from rbsm_opt.core.writing import digest, sparing_inputs
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandMarket, LandResult
+from rbsm_opt.land.data import option_table
 from rbsm_opt.land.market import data_of, reader_of
 from rbsm_opt.land.measures import surplus
-from rbsm_opt.land.result import FREE_ENTRY
+from rbsm_opt.land.result import FREE_ENTRY, rent_basis
 from rbsm_opt.scenarios.changes import Change, changed
-from rbsm_opt.scenarios.city import (
-    UNLIKE,
-    UNSTABLE,
-    comparable,
-    option_table,
-    preferences,
-    rent_basis,
-)
 from rbsm_opt.scenarios.common import Start, arguments, chosen, starting_from
+from rbsm_opt.scenarios.markets import UNLIKE, UNSTABLE, comparable, preferences
 from rbsm_opt.scenarios.plan import COLUMNS, EFFECTS, MEASURES, RUN, SweepPlan, idle_axes, read_plan
 from rbsm_opt.scenarios.runner import FAILURES, CaseResult, Records, attempt, check_choice, key_of, run_all
 from rbsm_opt.tables import InputWarning

@@ -10,8 +10,8 @@ from rbsm_opt.land import LandMarket
 from rbsm_opt.land.market import data_of
 from rbsm_opt.policy.settings import ProjectSettings
 from rbsm_opt.scenarios.changes import Change, changed, read_changes
-from rbsm_opt.scenarios.city import comparable, preferences
 from rbsm_opt.scenarios.common import among
+from rbsm_opt.scenarios.markets import comparable, preferences
 
 
 @dataclass(frozen=True, eq=False)

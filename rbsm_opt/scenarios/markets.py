@@ -1,61 +1,20 @@
-"""A city that is given and not solved for, observed or of a past period: its limits and its tables."""
+"""Land markets made from others by way of arrays, and whether the gains between two have a meaning."""
 
 import json
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.land.data import Array, LandData, Mask
-from rbsm_opt.land.limits import use_of
+from rbsm_opt.land import LandMarket
+from rbsm_opt.land.data import Array, LandData, option_table
 from rbsm_opt.land.market import data_of, reader_of
-from rbsm_opt.land.result import state_of
 from rbsm_opt.scenarios.common import spelling
 from rbsm_opt.tables import column_key
 from rbsm_opt.tables.table import vouched
 
-TIGHT = 1e-7  # use this close to a limit, relative to both, is equal to it
-NEARLY_FULL = 0.01  # a limit with less slack than this may have a shadow price
-DOUBT = 3.0  # standard errors
 UNSTABLE = "an unstable equilibrium answers a change with the wrong sign. Solve it from a cold start."
 UNLIKE = "tastes, mu, lambda or entry differ, or only one side has absolute rents"
-
-
-@dataclass(frozen=True, eq=False)
-class Compliance:
-    """How a city stands with its regulations. All are by regulation."""
-
-    used: Array
-    error: Array  # the standard error of `used`, where units are known only from the sample
-    slack: Array
-    size: Array  # what the slack is small or large against
-
-    @classmethod
-    def of(cls, data: LandData, units: Array, variance: Array | float = 0.0) -> "Compliance":
-        rules, (used, gross) = data.regulations, use_of(data, units)
-        error = np.sqrt(rules.weights**2 @ np.broadcast_to(variance, units.shape).ravel())
-        return cls(used, error, rules.sign * (rules.limit - used), (np.abs(rules.limit) + gross) / 2)
-
-    @property
-    def broken(self) -> Mask:
-        return self.slack < -TIGHT * self.size - DOUBT * self.error
-
-    @property
-    def tight(self) -> Mask:
-        return self.slack <= TIGHT * self.size
-
-    @property
-    def may_bind(self) -> Mask:
-        return self.slack <= NEARLY_FULL * self.size + DOUBT * self.error
-
-
-def rent_basis(result: LandResult) -> str:
-    """'relative' if some rents have no level, 'held' if `rent_level` sets some, and otherwise 'market'."""
-    return (
-        "relative" if result.relative_rents else "held" if state_of(result).economy.rent_groups else "market"
-    )
 
 
 def preferences(market: LandMarket, relative_rents: bool) -> pd.Series:
@@ -74,12 +33,6 @@ def comparable(one: pd.Series, other: pd.Series) -> bool:
     """Whether gains between two cities have a meaning, given their `preferences`."""
     shared = one.index.intersection(other.index)
     return bool((one[shared] == other[shared]).all())
-
-
-def option_table(data: LandData, **columns: Array) -> pd.DataFrame:
-    """Arrays [zone, type] as columns, with a row for each option that exists."""
-    options = pd.MultiIndex.from_product([data.zones, data.types])[data.exists.ravel()]
-    return pd.DataFrame({name: values[data.exists] for name, values in columns.items()}, options)
 
 
 def with_columns(market: LandMarket, name: str, /, **columns: Any) -> pd.DataFrame:
