@@ -30,7 +30,7 @@ from rbsm_opt.assignment.data import (
     Mask,
     grouped,
 )
-from rbsm_opt.assignment.settings import Arguments
+from rbsm_opt.assignment.schema import Arguments
 from rbsm_opt.errors import InputError
 
 Chains = list[tuple[int, int]]

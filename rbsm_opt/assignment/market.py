@@ -14,10 +14,8 @@ from rbsm_opt.assignment.certificate import CONDITIONS
 from rbsm_opt.assignment.chains import Structure, structures
 from rbsm_opt.assignment.data import Extreme
 from rbsm_opt.assignment.game import Iterations
-from rbsm_opt.assignment.reading import by_good, read
 from rbsm_opt.assignment.result import AssignmentResult
-from rbsm_opt.assignment.schema import SCHEMA
-from rbsm_opt.assignment.settings import Arguments
+from rbsm_opt.assignment.schema import SCHEMA, Arguments, by_good, read
 from rbsm_opt.assignment.solving import ExtremeSolver, market_warnings, price_warnings
 from rbsm_opt.assignment.verdict import Verdict, verdict
 from rbsm_opt.core import Run

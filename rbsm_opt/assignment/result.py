@@ -17,8 +17,7 @@ from rbsm_opt.assignment.certificate import TOLERANCE, certify
 from rbsm_opt.assignment.chains import Chains, chain_graph, chain_prices, chain_table, chains_of
 from rbsm_opt.assignment.data import Array, AssignmentData, Extreme, ExtremePrices
 from rbsm_opt.assignment.game import TRACE
-from rbsm_opt.assignment.reading import by_good
-from rbsm_opt.assignment.settings import Arguments
+from rbsm_opt.assignment.schema import Arguments, by_good
 from rbsm_opt.assignment.solving import ExtremeSolver
 from rbsm_opt.assignment.verdict import Verdict, verdict
 from rbsm_opt.core import Market, Overview, Result, Run

@@ -1,13 +1,57 @@
-"""The tables of an assignment model. After a change, run `docs/generate.py` to update the manual."""
+"""The settings and tables of an assignment model, and how they become validated arrays.
 
-from rbsm_opt.assignment.settings import AssignmentSettings
+After changing a setting or a table, run `docs/generate.py` to update the manual.
+"""
+
+import inspect
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from pydantic import Field
+from pydantic.json_schema import SkipJsonSchema
+
+from rbsm_opt.assignment.data import Array, AssignmentData, Indices, Mask, Pairs
+from rbsm_opt.errors import InputError
+from rbsm_opt.tables import Table, covered, limits, value_table
+from rbsm_opt.tables.market import Inputs
 from rbsm_opt.tables.schema import Key, Name, Number, Schema, TableSchema, ValueTable
+from rbsm_opt.tables.sections import Section, Whole, setting
 
 MOST = 10**12  # buyers or units in one row, so that every total is exact
 LARGEST = 1e100  # sum of money or value, so that products of them are finite
 PARAMETERS = ("alpha", "scale", "shift", "exponent")
 HOW_MANY = ("n", "number", "quantity", "qty", "copies")
 IGNORED = "any others of text"
+FORMS = {"linear": (), "log": (), "exponential": ("alpha",), "power": ("scale", "shift", "exponent")}
+FEW_CELLS = 250_000  # buyers times goods, up to which values are read as any other value table
+
+
+class Utility(Section):
+    form: Literal["linear", "log", "exponential", "power"] = setting("The form of g", "linear")
+    alpha: float | None = setting("Needed by `exponential`", None, unit="per money", gt=0)
+    exponent: float | None = setting("Needed by `power`", None)
+    scale: float = setting("For `power`. It has the sign of `exponent`", 1.0)
+    shift: float = setting("For `power`", 0.0, unit="money")
+
+
+class AssignmentSettings(Section):
+    utility: Utility | SkipJsonSchema[Callable[..., float]] = setting("The utility of money", {})
+
+
+class Arguments(Section):
+    """Those of the package's calls. A name has the same rule in each."""
+
+    formulation: Literal["auto", "game", "lp"] = "auto"
+    prices: Literal["min", "max", "both"] = "both"
+    trace: bool = False
+    max_iterations: Whole | None = Field(None, ge=0)
+    size: Whole | None = Field(None, ge=1)
+    seed: Whole = Field(0, ge=0)
+    buyers: Whole | None = Field(None, ge=1)
+    goods: Whole | None = Field(None, ge=1)
 
 
 def _quantity(meaning: str, least: int, *synonyms: str) -> Number:
@@ -66,3 +110,118 @@ TABLES = {
 }
 
 SCHEMA = Schema(TABLES, AssignmentSettings)
+
+
+def read(inputs: Inputs) -> AssignmentData:
+    buyers, goods, values = inputs["buyers"], inputs["goods"], inputs["values"]
+    keys = {"buyer": inputs.labels("buyers"), "good": inputs.labels("goods")}
+    counts, units = buyers["count"].astype(np.int64), goods["units"].astype(np.int64)
+    reserves = np.append(goods["reserve"], 0.0)
+    pairs = _pairs(values, keys, counts > 0, buyers["outside"])
+    common = keys["buyer"], keys["good"], counts, units, reserves
+    if callable(g := inputs.settings.utility):
+        return AssignmentData(*common, _wealth(buyers), pairs, "function", {}, g, _takes_labels(g))
+    wealth = buyers.numbers("wealth", default=np.inf, minimum=0) if g.form == "linear" else _wealth(buyers)
+    return AssignmentData(*common, wealth, pairs, g.form, _parameters(buyers, g, wealth))
+
+
+def by_good(data: AssignmentData, given: pd.Series | Mapping[str, float], argument: str, name: str) -> Array:
+    """A number for every good, matched by label, and 0 for buying nothing."""
+    if not isinstance(given, pd.Series | Mapping):
+        raise InputError(
+            f"{argument}: expected a Series or a dictionary by good, not {type(given).__name__}."
+        )
+    table = Table.of(pd.DataFrame(list(given.items()), columns=["good", name]), argument)
+    positions = table.positions("good", data.goods)
+    table.unique("good")
+    for good in data.goods.delete(positions)[:1]:
+        raise table.error(None, f"good '{good}' has no {name}. Give one for every good.")
+    numbers = np.zeros(data.null + 1)
+    numbers[positions] = table.numbers(name, minimum=-LARGEST, maximum=LARGEST)
+    return numbers
+
+
+def _pairs(table: Table, keys: Mapping[str, pd.Index], present: Mask, outside: Array) -> Pairs:
+    """The pairs that the table covers, for the buyers who are present, and everyone's outside option."""
+    buyer, good, value = _cells(table, keys)
+    if np.abs(value).max(initial=0.0) > LARGEST:
+        raise table.error(None, f"a value is beyond {LARGEST:g}. To bar a pair, leave its row out.")
+    everyone = np.arange(len(outside))
+    ends = buyer.searchsorted(everyone, "right")
+    pairs = Pairs(
+        np.insert(buyer, ends, everyone),
+        np.insert(good, ends, len(keys["good"])),
+        np.insert(value, ends, outside),
+    )
+    return pairs if present.all() else pairs[present[pairs.buyer] | (pairs.good == len(keys["good"]))]
+
+
+def _cells(table: Table, keys: Mapping[str, pd.Index]) -> tuple[Indices, Indices, Array]:
+    """The covered cells of a value table, in order. No array of all cells is made where few are covered."""
+    height, width = map(len, keys.values())
+    if height * width > FEW_CELLS and not table.others(*keys, "value"):
+        table.require("value")
+        buyer, good = (table.positions(key, known, blank_ok=True) for key, known in keys.items())
+        if not ((buyer < 0) & (good < 0)).any():
+            table.unique(*keys)
+            size = len(table) + int((good < 0).sum()) * (width - 1) + int((buyer < 0).sum()) * (height - 1)
+            limits.check_size(table.name, min(size, height * width), limits.CELLS, "pairs that can trade")
+            return _summed(buyer, good, table.numbers("value"), height, width)
+    worth = value_table(table, keys)
+    buyer, good = np.nonzero(covered(table, keys))
+    return buyer, good, worth[buyer, good]
+
+
+def _summed(
+    buyer: Indices, good: Indices, value: Array, height: int, width: int
+) -> tuple[Indices, Indices, Array]:
+    """Rows by cell, where a buyer or a good of -1 stands for all."""
+    own, rows, columns = (buyer >= 0) & (good >= 0), good < 0, buyer < 0
+    cells = np.concatenate(
+        [
+            buyer[own] * width + good[own],
+            np.add.outer(buyer[rows] * width, np.arange(width)).ravel(),
+            np.add.outer(good[columns], np.arange(height) * width).ravel(),
+        ]
+    )
+    value = np.concatenate([value[own], value[rows].repeat(width), value[columns].repeat(height)])
+    order = np.argsort(cells, kind="stable")
+    firsts = np.flatnonzero(np.diff(cells[order], prepend=-1))
+    buyer, good = np.divmod(cells[order[firsts]], width)
+    with np.errstate(over="ignore"):
+        return buyer, good, np.add.reduceat(value[order], firsts)
+
+
+def _takes_labels(function: Callable[..., float]) -> bool:
+    try:
+        signature = inspect.signature(function)
+    except ValueError:  # built in, as math.log
+        return False
+    for arguments in (1, 3):
+        with suppress(TypeError):
+            signature.bind(*range(arguments))
+            return arguments == 3
+    raise InputError("utility: the function must take (money) or (buyer, good, money). Change it.")
+
+
+def _wealth(buyers: Table) -> Array:
+    return buyers.numbers("wealth", above=0, maximum=LARGEST)
+
+
+def _parameters(buyers: Table, g: Utility, wealth: Array) -> dict[str, Array]:
+    """By buyer: their own cell in the column of a parameter's name, or else the setting."""
+    for name in sorted(g.model_fields_set - {"form", *FORMS[g.form]}):
+        raise g.error(name, f"the form '{g.form}' has no {name}. Remove it, or set another form.")
+    found = {}
+    for name in FORMS[g.form]:
+        if getattr(g, name) is None and name not in buyers:
+            raise g.error(None, f"'{name}' is missing. Set it for all, or as a column of {buyers.name}.")
+        found[name] = buyers.numbers(name, default=getattr(g, name), above=0 if name == "alpha" else None)
+    if g.form == "power":
+        scale, shift, exponent = found.values()
+        for row in np.flatnonzero(scale * exponent <= 0)[:1]:
+            cause = f"with scale {scale[row]:g} and exponent {exponent[row]:g}, utility does not increase"
+            raise buyers.error(row, f"{cause} with money. Make both positive, or both negative.")
+        for row in np.flatnonzero(wealth + shift <= 0)[:1]:
+            raise buyers.error(row, f"wealth plus the shift of {shift[row]:g} is not positive. Raise either.")
+    return found

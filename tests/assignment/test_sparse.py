@@ -8,7 +8,7 @@ from scipy.sparse import csr_array, eye_array, hstack
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from rbsm_opt import InputError
-from rbsm_opt.assignment import AssignmentMarket, reading
+from rbsm_opt.assignment import AssignmentMarket, schema
 from rbsm_opt.tables import limits
 
 
@@ -44,7 +44,7 @@ def test_a_market_with_more_combinations_than_the_limit_is_read():
 
 @pytest.mark.parametrize("few", [0, 100])
 def test_rows_for_one_buyer_for_one_good_and_for_one_pair_add_up(few, monkeypatch):
-    monkeypatch.setattr(reading, "FEW_CELLS", few)
+    monkeypatch.setattr(schema, "FEW_CELLS", few)
     market = listed(2, ["0", None, "0", "1"], [None, "1", "1", "1"], [1, 10, 100, 20])
     assert market.solve().prices.to_numpy() == approx(np.array([[0, 0], [30, 110]]))
 
