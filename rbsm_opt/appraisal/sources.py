@@ -95,6 +95,11 @@ def appraise(
     return result
 
 
+def appraisal_of(base: LandResult, changed: LandResult, cost: float) -> Appraisal:
+    """Of two results that the caller answers for: it neither tests their stability nor repeats warnings."""
+    return Appraisal({None: of_result(base)}, {None: of_result(changed)}, cost, 0.0)
+
+
 def _snapshots(
     source: Any, scenario: Document | None, model: LandMarket | None
 ) -> tuple[dict[Any, Snapshot], list[str]]:

@@ -20,7 +20,7 @@ from rbsm_opt.errors import ConvergenceError, InputError
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.data import Array, LandData
 from rbsm_opt.land.market import data_of
-from rbsm_opt.land.result import FREE_ENTRY, state_of
+from rbsm_opt.land.result import FREE_ENTRY, in_place_of, state_of
 from rbsm_opt.land.starts import WarmStart
 from rbsm_opt.land.submarkets import RentGroup, layout_of, rent_groups
 from rbsm_opt.scenarios.markets import with_reserves
@@ -101,8 +101,7 @@ def held(first: LandResult, model: LandMarket, staying: Array, last: Level) -> t
                 gap, basis = room, "market"
             gaps[own], bases[own] = gap, basis
         if model.mu * np.abs(gaps).max() <= CLOSE:
-            result = replace(result, run=first.run, _solver_warnings=first._solver_warnings)
-            vars(result)["relative_rents"] = "relative" in bases  # although its market has been given a rule
+            result = in_place_of(first, result, "relative" in bases)
             return result, _following(last, data_of(model), rents, bases)
         lowered += gaps
         market = anchored(first.market, rents + gaps, offered, data_of(first).reserves + lowered)

@@ -1,7 +1,7 @@
 """A checked land market equilibrium, with the user's labels."""
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -469,6 +469,16 @@ def rent_basis(result: LandResult) -> str:
     return (
         "relative" if result.relative_rents else "held" if state_of(result).economy.rent_groups else "market"
     )
+
+
+def in_place_of(first: LandResult, again: LandResult, relative: bool) -> LandResult:
+    """A market solved `again` at another level of rents, with the run and the warnings of the real search.
+
+    Its rents are `relative` if the caller made up the rule that gave them that level.
+    """
+    result = replace(again, run=first.run, _solver_warnings=first._solver_warnings)
+    vars(result)["relative_rents"] = relative
+    return result
 
 
 def state_of(result: LandResult) -> State:

@@ -9,8 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from rbsm_opt.appraisal import Appraisal
-from rbsm_opt.appraisal.snapshot import of_result
+from rbsm_opt.appraisal import Appraisal, appraisal_of
 from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.land import LandMarket, LandResult
@@ -184,9 +183,7 @@ class PolicyResult(Result):
     @cached_property
     def appraisal(self) -> Appraisal:
         """The optimum against the baseline, as `appraise` gives it, with the cost of any projects."""
-        return Appraisal(
-            {None: of_result(self.baseline)}, {None: of_result(self.optimum)}, self._decided.cost, 0.0
-        )
+        return appraisal_of(self.baseline, self.optimum, self._decided.cost)
 
     @property
     def incidence(self) -> pd.DataFrame:
