@@ -2,6 +2,7 @@ import compileall
 import gc
 import os
 import shutil
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -41,6 +42,15 @@ def without_rivals(request):
         if "equilibri" not in request.node.name and "tutorial" not in request.node.name:
             patch.setattr("rbsm_opt.policy.proof._rival_equilibria", lambda result, seed: [])
         yield
+
+
+@pytest.fixture(autouse=True)
+def without_registered_formulations():
+    yield
+    if market := sys.modules.get("rbsm_opt.land.market"):
+        for name in [name for name, home in market.FORMULATIONS.items() if not isinstance(home, str)]:
+            del market.FORMULATIONS[name]
+        market.LandMarket.formulations = tuple(market.FORMULATIONS)
 
 
 @pytest.fixture(scope="session")

@@ -8,6 +8,7 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 README = ROOT / "README.md"
+EXTENDING = ROOT / "docs/extending.md"
 BLOCK = re.compile(r"^ *```python\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
 PAGES = {page: page.read_text(encoding="utf-8") for page in [README, *sorted(ROOT.glob("docs/**/*.md"))]}
 
@@ -26,7 +27,7 @@ def names_after(page):
     [
         page
         for page in PAGES
-        if BLOCK.search(PAGES[page]) and not page.match("*tutorial.md") and page != README
+        if BLOCK.search(PAGES[page]) and not page.match("*tutorial.md") and page not in (README, EXTENDING)
     ],
     ids=lambda p: p.relative_to(ROOT).as_posix(),
 )
@@ -50,6 +51,20 @@ def test_the_readme_reports_what_its_code_finds(beside_models):
     assert f"Households gain {homes['benefit'] / 1000:.1f} million" in text
     assert f"lose {-gains['owners']:.1f} million" in text
     assert {"report.html", "results.geojson"} <= {file.name for file in Path("upzoning").iterdir()}
+
+
+def test_the_worked_mechanism_reports_what_its_code_finds(beside_models):
+    found, text = names_after(EXTENDING), PAGES[EXTENDING]
+    best = found["best"]
+    plain, crowded, priced = (
+        result.totals("zone")["agents"] for result in (found["plain"].solve(), best.baseline, best.optimum)
+    )
+    fees = -best.decision("construction_subsidy")
+    assert f"from {plain['west']:.1f} in the west to {plain['centre']:.1f} in the centre" in text
+    assert f"from {crowded.min():.1f} to {crowded.max():.1f}" in text
+    assert f"{fees['east']:.2f} in the east, {fees['centre']:.2f} in the centre" in text
+    assert f"# {best.optimum.welfare - best.baseline.welfare:.2f}" in text
+    assert f"between {priced.min():.1f} and {priced.max():.1f}" in text
 
 
 def test_the_readme_repeats_the_benchmarks_scores():

@@ -93,10 +93,16 @@ class Operand(NDArrayOperatorsMixin):
         raise NotImplementedError
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: dict[str, Any]) -> Any:
+        if function in SPELT_OUT:
+            return SPELT_OUT[function](*args, **options)
         return self.like(self.apply(function, *bare(args), **{k: bare(v) for k, v in options.items()}))
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, out: Any = None) -> Any:
-        """`out` is passed over, so `x += y` makes a new x."""
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *args: Any, out: Any = None, where: Any = None
+    ) -> Any:
+        """`out` is never written to, so `x += y` makes a new x."""
+        if where is not None:
+            return np.where(where, ufunc(*(np.where(where, one, 1.0) for one in args)), out[0])
         return self.like(self.apply(ufunc, *bare(args))) if method == "__call__" else NotImplemented
 
     def __getattr__(self, name: str) -> Any:
@@ -114,17 +120,51 @@ class Operand(NDArrayOperatorsMixin):
     def __len__(self) -> int:
         return len(self.values)
 
-    def __array__(self, *_: Any, **__: Any) -> NoReturn:
-        raise TypeError("a quantity of the city cannot be put into a plain array, or decide an `if`")
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        """For `np.array([x, y])` and its like: single operands, which `gathered` joins again."""
+        if dtype not in (None, object):
+            raise TypeError("a quantity of the city cannot be put into an array of plain numbers")
+        return np.fromiter((self[place] for place in np.ndindex(self.shape)), object).reshape(self.shape)
 
-    __bool__ = __array__
+    def __bool__(self) -> NoReturn:
+        raise TypeError("a quantity of the city cannot decide an `if`; np.where can")
+
+
+def gathered(values: Any) -> Any:
+    """One operand, in the place of an array of single ones."""
+    holds_objects = isinstance(values, np.ndarray) and values.dtype == object
+    if holds_objects and any(isinstance(one, Operand) for one in values.flat):
+        return np.stack(list(values.flat)).reshape(values.shape)
+    return values
 
 
 def bare(values: Any) -> Any:
     """Without the wrapping of any operand."""
     if isinstance(values, list | tuple):
         return type(values)(map(bare, values))
+    values = gathered(values)
     return values.values if isinstance(values, Operand) else values
+
+
+def _clip(values: Any, min: Any = None, max: Any = None, **bounds: Any) -> Any:
+    lowest, highest = bounds.get("a_min", min), bounds.get("a_max", max)
+    values = values if lowest is None else np.maximum(values, lowest)
+    return values if highest is None else np.minimum(values, highest)
+
+
+def _average(values: Any, axis: Any = None, weights: Any = 1.0, keepdims: bool = False) -> Any:
+    if np.ndim(weights) == 1 < np.ndim(values):  # they run along the axis
+        weights = np.reshape(weights, (-1, *[1] * (np.ndim(values) - 1 - axis % np.ndim(values))))
+    weights = weights + np.zeros(np.shape(values))
+    return np.sum(values * weights, axis, keepdims=keepdims) / np.sum(weights, axis, keepdims=keepdims)
+
+
+# Common functions that autograd or Pyomo lacks, in terms of those that both have.
+SPELT_OUT: dict[Any, Callable[..., Any]] = {
+    np.clip: _clip,
+    np.average: _average,
+    np.copy: lambda values: values,
+}
 
 
 class Traced(Operand):
@@ -156,10 +196,10 @@ class Symbolic(Operand):
     def apply(self, function: Any, *args: Any, **options: Any) -> Any:
         if function is np.matmul:
             return bare(_matmul(*(Symbolic(np.asarray(one, object), self.block) for one in args)))
-        if isinstance(function, np.ufunc) or function in (np.where, np.clip):
+        if isinstance(function, np.ufunc) or function is np.where:
             return np.frompyfunc(partial(_in_algebra, function), len(args), 1)(*args)
         result = self.like(function(*args, **options))
-        adds_up = function in (np.sum, np.mean, np.average, np.dot, np.einsum, np.tensordot)
+        adds_up = function in (np.sum, np.mean, np.dot, np.einsum, np.tensordot)
         if adds_up and self.block is not None and isinstance(result, Symbolic) and result.size < self.size:
             return self._as_variables(result)
         return bare(result)
@@ -220,11 +260,6 @@ def _where(condition: Any, one: Any, other: Any) -> Any:
     return one if condition else other
 
 
-def _clip(x: Any, lowest: Any, highest: Any = None) -> Any:
-    x = x if lowest is None else ALGEBRA["maximum"](x, lowest)
-    return x if highest is None else ALGEBRA["minimum"](x, highest)
-
-
 ALGEBRA: dict[str, Callable[..., Any]] = {
     "add": operator.add,
     "subtract": operator.sub,
@@ -253,5 +288,4 @@ ALGEBRA: dict[str, Callable[..., Any]] = {
     "less": lambda x, y: pyo.Expr_if(x >= y, 0, 1),
     "less_equal": lambda x, y: pyo.Expr_if(x <= y, 1, 0),
     "where": _where,
-    "clip": _clip,
 }

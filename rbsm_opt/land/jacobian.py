@@ -153,29 +153,30 @@ class Linearisation:
 
     def _add_local_terms(self) -> bool:
         """Fill in the terms' rows, if each zone's depend on its own building, rents and winners alone."""
-        state, seeds = self.state, self.colouring.members["terms"]
+        state, own_rows = self.state, self.colouring.of["terms"]
         local = {"log_new": state.log_new, "rents": state.rents, "winners": state.winners}
 
         def shortfall(inputs: dict[str, Array]) -> Array:
             """The condition without its unknown, which is 1 on the diagonal."""
-            point = state.point.like(inputs["unknowns"])
-            moved = State(state.economy, point, state.auction).given(**{name: inputs[name] for name in local})
-            return moved.condition("terms") - point.terms
+            point = state.point.like(inputs["point"]) if "point" in inputs else state.point
+            given = {name: inputs.get(name, values) for name, values in local.items()}
+            return State(state.economy, point, state.auction).given(**given).condition("terms") - point.terms
 
-        backward = autograd.make_vjp(shortfall)({**local, "unknowns": state.point.vector()})[0]
         weights = np.random.default_rng(0).uniform(1, 2, state.point.terms.shape)
-        whole = backward(weights)
-        if whole["unknowns"].any():
-            return False
-        passes = list(map(backward, np.array(seeds)))
-        rows = {name: np.stack([one[name] for one in passes], axis=1) for name in local}
+        whole = autograd.make_vjp(shortfall)({**local, "point": state.point.vector()})[0](weights)
+        used = [name for name, slopes in whole.items() if slopes.any()]
+        if "point" in used or not used:  # levels and attributes, say; or a term that is constant here
+            return not used
+        backward = autograd.make_vjp(shortfall)({name: local[name] for name in used})[0]
+        passes = [backward(seed.copy()) for seed in self.colouring.members["terms"]]
+        rows = {name: np.stack([one[name] for one in passes], axis=1) for name in used}
         for name, slopes in rows.items():
             error = np.einsum("zc,zc...->z...", weights, slopes) - whole[name]
-            if not np.abs(error).max() <= 1e-11 * np.abs(slopes).max():
+            if not np.abs(error).max() <= 1e-11 * np.abs(whole[name]).max():
                 return False
-        for name in ("log_new", "rents"):
-            self.by[name][:, self.colouring.of["terms"]] = rows[name]
-        self.by_winners = rows["winners"] if rows["winners"].any() else None
+        self.by_winners = rows.pop("winners", None)
+        for name, slopes in rows.items():
+            self.by[name][:, own_rows] = slopes
         return True
 
     @cached_property

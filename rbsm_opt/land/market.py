@@ -603,7 +603,10 @@ def register_formulation(name: str, formulation: Callable[[Equations], Array]) -
     >>> from scipy.optimize import root
     >>> def powell(equations):
     ...     return root(equations.residuals, equations.start, jac=equations.jacobian, tol=1e-12).x
-    >>> register_formulation("powell", powell)  # doctest: +SKIP
+    >>> register_formulation("powell", powell)
+    >>> import rbsm_opt as rb
+    >>> rb.load("models/prototype").solve("powell").run.formulation
+    'powell'
     """
     if not callable(formulation):
         raise InputError("A formulation is a function of the market's equations. Give one.")

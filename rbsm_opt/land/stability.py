@@ -11,6 +11,7 @@ import numpy as np
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 
 from rbsm_opt.errors import ConvergenceError
+from rbsm_opt.land.arrow import Coupled
 from rbsm_opt.land.data import Array
 from rbsm_opt.land.jacobian import active_jacobian
 from rbsm_opt.land.system import Point, State
@@ -63,9 +64,10 @@ def _leading_mode(state: State, which: Literal["LM", "LR"]) -> tuple[complex, Ar
     zeros = Point.zeros(economy)
     if not (economy.tastes.any() or economy.terms.width):
         return 0.0, zeros.vector()
-    feedback = np.flatnonzero(replace(zeros, attributes=zeros.attributes + 1, terms=zeros.terms + 1).vector())
-    live = active_jacobian(state)
-    frozen = active_jacobian(State(economy.lagging(1.0, point.attributes, point.terms), point, state.auction))
+    is_feedback = replace(zeros, attributes=zeros.attributes + 1, terms=zeros.terms + 1).vector()
+    feedback, live = np.flatnonzero(is_feedback), active_jacobian(state)
+    # The market at given feedback. Links between zones bear on the feedback's own rows alone.
+    frozen = (live.arrow if isinstance(live, Coupled) else live).combined(1 - is_feedback, is_feedback)
 
     def in_point(disturbance: Array) -> Array:
         vector = zeros.vector()
@@ -83,7 +85,7 @@ def _leading_mode(state: State, which: Literal["LM", "LR"]) -> tuple[complex, Ar
     else:
         operator = LinearOperator((len(feedback),) * 2, next_period, dtype=float)
         try:  # every solve asks for the real part, and a rough one will do where it is far below 1
-            for tolerance, size in [(1e-2, 20)] * (which == "LR") + [(1e-7, 40)]:
+            for tolerance, size in [(1e-2, 12)] * (which == "LR") + [(1e-7, 40)]:
                 values, vectors = eigs(operator, 2, which=which, v0=start, ncv=size, tol=tolerance)
                 if values.real.max() < 0.8:
                     break

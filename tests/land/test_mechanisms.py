@@ -81,6 +81,27 @@ def test_the_jacobian_matches_finite_differences(prototype, kind, seed):
     np.testing.assert_allclose(matrix.T @ np.eye(len(expected)), expected.T, rtol=1e-6, atol=1e-7)
 
 
+IDIOMS = {
+    "clip": lambda c: -0.1 * (c.units.sum(axis=1) - 18).clip(min=0).reshape(-1, 1, 1),
+    "average": lambda c: 0.05 * np.average(c.located, axis=1, weights=[1, 3])[:, None],
+    "einsum": lambda c: -0.01 * np.einsum("zvh,h->z", c.located.copy(), np.arange(4))[:, None, None],
+    "where": lambda c: np.where(c.units > 0, c.rent.mean(), 0.0)[..., None] * np.linspace(0, 0.3, 4),
+    "divide": lambda c: np.divide(c.vacant + 1, c.units, out=np.zeros((5, 2)), where=c.units > 0)[..., None],
+    "loop": lambda c: np.log(np.array([1 / c.units[z].sum() for z in range(5)]))[:, None, None] / 10,
+    "full": lambda c: np.full(c.located.shape, -0.01 * c.new[0].sum()) * np.arange(5)[:, None, None],
+    "attributes": lambda c: -0.01 * c.attributes[:, :1, None] ** 2,
+}
+
+
+@pytest.mark.parametrize("idiom", IDIOMS)
+def test_numpy_as_people_write_it_is_differentiated_and_stated(prototype, idiom):
+    market = prototype.replace(mechanisms=with_hook(bid=IDIOMS[idiom]))
+    state = state_of(market.solve("clearing"))
+    np.testing.assert_allclose(
+        jacobian(state) @ np.eye(state.point.vector().size), differences(state), atol=1e-6
+    )
+
+
 def test_only_terms_that_reach_across_zones_leave_the_arrow(prototype):
     def reaches(own):
         return Linearisation(state_of(prototype.replace(mechanisms=own).solve("newton"))).terms_reach
@@ -235,10 +256,7 @@ def test_a_bug_on_either_side_of_a_built_in_mechanism_is_caught(prototype, monke
         prototype.replace(economies={"scale": 0.002}, anticipation=0.5).solve("newton")
 
 
-def test_a_users_formulation_is_solved_checked_and_compared(prototype, monkeypatch):
-    monkeypatch.setattr(rb.LandMarket, "formulations", SIX)
-    for name in "powell", "idle":
-        monkeypatch.setitem(FORMULATIONS, name, None)
+def test_a_users_formulation_is_solved_checked_and_compared(prototype):
     register_formulation("powell", lambda eq: root(eq.residuals, eq.start, jac=eq.jacobian, tol=1e-13).x)
     register_formulation("idle", lambda equations: equations.start)
     assert prototype.solve("powell").distance(prototype.solve("newton")) < 1e-7

@@ -16,7 +16,7 @@ import numpy as np
 from autograd.tracer import isbox
 
 from rbsm_opt.errors import InputError, RbsmError
-from rbsm_opt.land.arithmetic import Operand, Symbolic, Traced, constant, only, quietly
+from rbsm_opt.land.arithmetic import Operand, Symbolic, Traced, constant, gathered, only, quietly
 from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, LandData
 from rbsm_opt.land.reader import Reader
@@ -190,7 +190,7 @@ def evaluate(mechanism: Mechanism, hook: str, city: City) -> Any:
     """A hook's value, of the same kind as the city's arrays. Terms have three axes."""
     name = f"{type(mechanism).__name__}.{hook}"
     try:
-        values = getattr(mechanism, hook)(_AsSeen(city))
+        values = gathered(getattr(mechanism, hook)(_AsSeen(city)))
         if values is None:
             raise TypeError("it returns nothing")
         values = values if isinstance(values, Operand) else np.asarray(values, float)
