@@ -83,10 +83,14 @@ def _leading_mode(state: State, which: Literal["LM", "LR"]) -> tuple[complex, Ar
     if len(feedback) <= 60:
         values, vectors = np.linalg.eig(np.transpose([next_period(row) for row in np.eye(len(feedback))]))
     else:
-        operator = LinearOperator((len(feedback),) * 2, next_period, dtype=float)
+        # ARPACK's tolerance is relative, so a rightmost eigenvalue near 0 must be shifted to meet it.
+        shift = 1.0 if which == "LR" else 0.0
+        operator = LinearOperator((len(feedback),) * 2, lambda x: next_period(x) + shift * x, dtype=float)
+        tries = [(3e-3, 20), (1e-7, 40)] if which == "LR" else [(1e-7, 40)]
         try:  # every solve asks for the real part, and a rough one will do where it is far below 1
-            for tolerance, size in [(1e-2, 12)] * (which == "LR") + [(1e-7, 40)]:
+            for tolerance, size in tries:
                 values, vectors = eigs(operator, 2, which=which, v0=start, ncv=size, tol=tolerance)
+                values -= shift
                 if values.real.max() < 0.8:
                     break
         except ArpackNoConvergence:

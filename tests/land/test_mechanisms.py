@@ -149,6 +149,14 @@ def test_a_steep_term_is_solved(formulation):
     assert by_zone.to_numpy() == approx(100 / 3, abs=1.5)
 
 
+def test_terms_that_only_repel_are_stable_in_a_city_too_large_for_all_eigenvalues():
+    def crowding(city):
+        return -0.4 * (city.located.sum(axis=(1, 2), keepdims=True) / city.located.sum() * len(city.new)) ** 3
+
+    own = with_hook(bid=crowding, cost=lambda city: 1e-4 * city.new)
+    assert random_region(12, (6, 3, 20)).replace(mechanisms=own).solve("newton").stable
+
+
 def test_a_mechanism_sees_the_stayers():
     seen = []
     spy = with_hook(
