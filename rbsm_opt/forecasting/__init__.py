@@ -1,7 +1,241 @@
-"""A city's path over time (Martínez and Henríquez, section 4)."""
+"""A city's path over time (Martínez and Henríquez, section 4).
 
-from rbsm_opt.forecasting.path import forecast
-from rbsm_opt.forecasting.period import Period
-from rbsm_opt.forecasting.result import Forecast
+The base year is the model's own equilibrium. Each later period takes what the last has left as its stock,
+makes the scenario's changes, and clears the market of those who move (`markets`) at a level of rents that
+speaks of the whole city (`level`). Its households and units must then balance with the last period's.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from rbsm_opt.core import Market
+from rbsm_opt.core.writing import sparing_inputs
+from rbsm_opt.errors import ConvergenceError, InputError, prefixed
+from rbsm_opt.forecasting import level, markets
+from rbsm_opt.forecasting.result import Forecast, Period
+from rbsm_opt.forecasting.scenario import Scenario
+from rbsm_opt.land import City, LandMarket, LandResult
+from rbsm_opt.land.data import Array, LandData
+from rbsm_opt.land.market import data_of
+from rbsm_opt.land.submarkets import layout_of
+from rbsm_opt.progress import progress_bar
+from rbsm_opt.scenarios.changes import changed
+from rbsm_opt.scenarios.common import Start, starting_from
+from rbsm_opt.scenarios.markets import with_options
+from rbsm_opt.tables.sections import Document
+from rbsm_opt.words import names
 
 __all__ = ["Forecast", "Period", "forecast"]
+
+Callback = Callable[[int, LandMarket, Period], LandMarket | None]
+
+BALANCE = 3e-8  # two solves, each checked to 1e-8, and rounding
+
+
+@sparing_inputs
+def forecast(
+    market: Market,
+    scenario: Document | Scenario,
+    *,
+    between: Callback | None = None,
+    start: Start = None,
+    formulation: str = "auto",
+    max_iterations: int | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    log: bool = False,
+) -> Forecast:
+    """A checked equilibrium for each period of a scenario.
+
+    Parameters
+    ----------
+    market
+        A land market. Its own equilibrium is the base year.
+    scenario
+        A TOML file or a dictionary. These are its main keys, and `docs/forecasts.md` has the rest.
+
+        - `periods`: Rising years, the base year first.
+        - `movers` (default 1): The share of households that moves in a year.
+        - `redevelopment` (default 0): The share of units pulled down in a year.
+        - `change`: A list of changes as in `sweep`, where `grow` may also give a yearly rate. Each is made in
+          the periods `at`, or by default in every one after the first.
+    between
+        `between(year, model, last)` is called before each period after the first, with the model as the
+        scenario has changed it and the last `Period`. It returns the model to solve, or None to leave it.
+    start
+        Where the search for the base year begins: a result or its folder, or False for a cold start.
+        Without it, the market's own start.
+    formulation, max_iterations, solver_options, log
+        As for `LandMarket.solve`.
+
+    Returns
+    -------
+    Forecast
+        Its `location` and `rents` by period, and each one's details in `periods`. If a later period fails,
+        the error holds the earlier ones as its attribute `forecast`.
+
+    Examples
+    --------
+    >>> import rbsm_opt as rb
+    >>> growth = {"periods": [2025, 2026], "change": [{"table": "agents", "column": "count", "grow": 0.02}]}
+    >>> path = rb.forecast(rb.load("models/prototype"), growth)
+    >>> path.location.groupby("period").sum().round().to_dict()
+    {2025: 100.0, 2026: 102.0}
+    """
+    if between is not None and not callable(between):
+        raise InputError("between must be a function of the year, the model and the last period.")
+    if not isinstance(scenario, Scenario):
+        scenario = Scenario(scenario, market)
+    assert isinstance(market, LandMarket)  # as the scenario has seen to
+    options = {"max_iterations": max_iterations, "solver_options": solver_options, "log": log}
+    run, started = _Simulation(scenario, between, {"formulation": formulation, **options}), perf_counter()
+    market = _with_stock(starting_from(market, start), data_of(market).stock)
+    scenario.require_names(market)
+    with progress_bar("Forecast", len(scenario.years), "periods") as bar:
+        for year in scenario.years:
+            try:
+                with prefixed(f"In {year}: "):
+                    period = run.advance(year) if run.periods else run.begin(year, market)
+                    _require_balance(period)
+            except BaseException as error:
+                failure = year, str(error) or type(error).__name__
+                earlier = Forecast(run.periods, perf_counter() - started, failure) if run.periods else None
+                error.forecast = earlier  # type: ignore[attr-defined]
+                raise
+            run.periods.append(period)
+            bar.update()
+    return Forecast(run.periods, perf_counter() - started)
+
+
+@dataclass
+class _Simulation:
+    """Solves the periods in turn, each from what the last has left."""
+
+    scenario: Scenario
+    between: Callback | None
+    options: dict[str, Any]
+    periods: list[Period] = field(default_factory=list)
+
+    def begin(self, year: int, market: LandMarket) -> Period:
+        model = level.with_own_levels(changed(market, self.scenario.changes[year]), self.options)
+        data = data_of(model)
+        _require_stock(data)
+        market = markets.within_limits(model, True) if self.scenario.settings.grandfather else model
+        result = market.solve(**self.options)
+        return Period(year, model, result, None, data, markets.opening(data), level.as_solved(result))
+
+    def advance(self, year: int) -> Period:
+        last, scenario = self.periods[-1], self.scenario
+        model = self._model(year, last)
+        faded = markets.faded(model, scenario.years, year)
+        data, flows = data_of(faded), markets.turnover(last.city, model, scenario, year - last.year)
+        if not flows.bidders.any():
+            raise InputError("Nobody moves or arrives, so there is no market to clear. Set movers above 0.")
+        plan = self._plan(year, model, flows) if scenario.settings.building_delay else None
+        lagged = {name: values for name, values in _attributes(last.city).items() if name in scenario.lagged}
+        market = markets.of_movers(faded, flows, lagged, plan)
+        result = self._solve(market, data, lagged, plan)
+        if data.free_entry:
+            rents = level.as_solved(result, last._level)
+        else:
+            result, rents = level.held(result, data, flows.staying.sum(axis=2), last._level)
+        return Period(year, model, result, plan, data, flows, rents)
+
+    def _model(self, year: int, last: Period) -> LandMarket:
+        """The last period's model, with its new units as stock and with this year's changes."""
+        model = changed(_with_stock(last.model, last.city.units), self.scenario.changes[year])
+        supply, years = model.settings.get("supply", {}), year - last.year
+        if data_of(model).free_entry and supply.get("years", 1) != years:  # builders have the whole period
+            model = model.replace(supply={**supply, "years": years})
+        if self.between is not None and (returned := self.between(year, model, last)) is not None:
+            model = self._accepted(returned, model)
+        for name in ("agents", "zones", "types", "suppliers", "exists"):
+            if not np.array_equal(getattr(data_of(model), name), getattr(last.city.data, name)):
+                raise InputError(
+                    f"The {name.replace('exists', 'options')} are not those of {last.year}, in their order. "
+                    "List them all in the base year, with a count, share or limit of 0 until they appear."
+                )
+        return model
+
+    def _accepted(self, model: object, given: LandMarket) -> LandMarket:
+        if not isinstance(model, LandMarket):
+            raise InputError(f"between returned a {type(model).__name__}. Return model.replace(...) or None.")
+        stock, first = data_of(model).stock, self.periods[0].city.data.stock
+        if np.array_equal(stock, first) and not np.allclose(stock, data_of(given).stock, rtol=1e-6):
+            raise InputError(
+                "between returned a model with the base year's stock, which would undo all building. "
+                "Change the model that it is given, not the one that the forecast began with."
+            )
+        return model
+
+    def _plan(self, year: int, model: LandMarket, flows: markets.Turnover) -> LandResult | None:
+        """The equilibrium that builders expected in the period in which they decided, if they build in it."""
+        decided = year - self.scenario.settings.building_delay
+        known = [period for period in self.periods if period.year <= decided] or self.periods[:1]
+        then, bidders = known[-1], flows.bidders
+        if self.scenario.settings.expectations == "trend":
+            bidders = (_trend(known, year) - flows.staying.sum(axis=(0, 1))).clip(min=0)
+        if not bidders.any():
+            return None
+        market = markets.expected(model, flows, bidders, then.city)
+        if not layout_of(data_of(market)).builds.any():
+            return None
+        with prefixed(f"The market that builders expected in {then.year} has no solution. "):
+            return self._solve(market, data_of(model), _attributes(then.city))
+
+    def _solve(
+        self, market: LandMarket, whole: LandData, given: Mapping[str, Array], plan: LandResult | None = None
+    ) -> LandResult:
+        """A market that is part of the `whole` model, and takes some attributes as `given`."""
+        last, market = self.periods[-1], markets.within_limits(market, self.scenario.settings.grandfather)
+        if market.mechanisms:
+            planned = 0.0 if plan is None else plan.city.new_units
+            around = markets.Surroundings(whole, planned, last._level.rents, given)
+            market = market.replace(mechanisms=[around.shown_to(one) for one in market.mechanisms])
+        # Where neither builders nor vacancies set rents, those of the plan or of the last period hold.
+        data = data_of(market)
+        if plan is not None and whole.free_entry:
+            market = level.anchored(market, plan.rents.to_numpy(), plan.units.to_numpy(), data.reserves)
+        elif not whole.free_entry and (data.rent_levels or data.stayers is not None):
+            market = level.anchored(market, last._level.rents, data.stock, data.reserves)
+        same_bidders = (data_of(last.equilibrium).counts * data.counts).any()
+        return market.solve(start=last.equilibrium if same_bidders else None, **self.options)
+
+
+def _with_stock(market: LandMarket, stock: Array) -> LandMarket:
+    return market.replace(options=with_options(market, stock=stock))
+
+
+def _attributes(city: City) -> dict[str, Array]:
+    return dict(zip(city.data.attributes.names, city.attributes.T, strict=True))
+
+
+def _trend(known: list[Period], year: int) -> Array:
+    """Each cluster's count if its latest yearly change went on."""
+    counts = known[-1].city.data.counts
+    if len(known) == 1:
+        return counts
+    before, then = known[-2:]
+    return counts + (counts - before.city.data.counts) * (year - then.year) / (then.year - before.year)
+
+
+def _require_stock(data: LandData) -> None:
+    """Under free entry it takes high rents to build a whole city at once, and later ones would collapse."""
+    layout = layout_of(data)
+    for part in np.flatnonzero(layout.builds & data.free_entry):
+        agents = layout.submarket == part
+        if (share := layout.shortage[part] / data.counts[agents].sum()) > 0.5:
+            raise InputError(
+                f"{share:.0%} of {names(data.agents[agents])} have no unit in the stock, so the base year "
+                "would build a city, at rents that cannot last. Give what stands as 'stock' in options."
+            )
+
+
+def _require_balance(period: Period) -> None:
+    for name, error in period.residuals.items():
+        if not error <= BALANCE:
+            message = f"The {name} is off by {error:.1e}. Try another formulation."
+            raise ConvergenceError(message, period.equilibrium.city, period.residuals)

@@ -76,9 +76,7 @@ class Backcast(Result):
         year = self.scores.index.unique("period")[-1]
         last = self.scores["misplaced"].xs(year)
         own, naive = last["forecast"], last.drop("forecast").min()
-        verdict = (
-            "better than" if own < naive - 5e-5 else "worse than" if own > naive + 5e-5 else "as good as"
-        )
+        verdict = "as good as" if abs(own - naive) <= 5e-5 else "better than" if own < naive else "worse than"
         formats: Any = dict.fromkeys(("misplaced", "misplaced_by_zone"), "{:.2%}".format)
         return Overview(
             f"The forecast from {self.base_year} misplaces {own:.2%} of agents in {year}",
@@ -154,10 +152,7 @@ def backcast(
             f"No observed year is a later period of the forecast. The periods are {periods}, and the "
             f"observed years are {found}. Add a subfolder such as {years[-1]}."
         )
-    base, earlier = (
-        seen.get(base_year, path[0]),
-        max((year for year in seen if year < base_year), default=None),
-    )
+    base, earlier = seen.get(base_year, path[0]), max((y for y in seen if y < base_year), default=None)
     frames, warnings = dict[int, pd.DataFrame](), _checked_start(path[0], seen, base_year, scored)
     for year in scored:
         counted_then: Array = (seen[year].sum(axis=0) > 0) & (base.sum(axis=0) > 0)
@@ -168,18 +163,12 @@ def backcast(
             columns["past_growth"] = _past_growth(seen[earlier] * counted_then, first, own.sum(axis=0))
         index = pd.MultiIndex.from_product([zones, agents[counted_then]])
         frames[year] = pd.DataFrame({name: c[:, counted_then].ravel() for name, c in columns.items()}, index)
-        if not counted_then.all():
-            warnings.append(
-                f"{names(agents[~counted_then])}: not observed in both {base_year} and {year}, so not scored."
-            )
+        if missed := names(agents[~counted_then]):
+            warnings.append(f"{missed}: not observed in both {base_year} and {year}, so not scored.")
         if abs(gap := own.sum() / columns["observed"].sum() - 1) > 0.01:
-            warnings.append(
-                f"The forecast's total for {year} is off by {gap:+.1%}, which is part of every score."
-            )
+            warnings.append(f"The forecast's total for {year} is off by {gap:+.1%}, which is in every score.")
     if earlier is None:
-        warnings.append(
-            f"No year before {base_year} is observed, so there is no rule of past growth to beat."
-        )
+        warnings.append(f"No year before {base_year} is observed, so there is no rule of past growth.")
     return Backcast(
         pd.concat({year: _scores(frame) for year, frame in frames.items()}, names=["period"]),
         pd.concat(frames, names=["period"]),

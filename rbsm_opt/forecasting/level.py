@@ -39,23 +39,28 @@ class Level:
 def with_own_levels(model: LandMarket, options: Mapping[str, Any]) -> LandMarket:
     """One mean for several submarkets that build describes the base year. After it, each keeps its own level.
 
-    They share that mean so that builders earn as much in one as in another, as in the paper.
+    They share that mean so that builders earn as much in one as in another, as in the paper. That is
+    found from relative rents, which will not do for budgets or a user's terms: `solve` then asks for a
+    level for each submarket.
     """
     data, layout = data_of(model), layout_of(data_of(model))
     rules = [(rule.agent, rule.option, rule.supply_curve) for rule in data.rent_levels]
-    if rules != [(None, None, None)] or data.cutoffs is not None or layout.builds.sum() < 2:
+    if rules != [(None, None, None)] or layout.builds.sum() < 2 or data.cutoffs or model.mechanisms:
         return model
     relative = model.replace(rent_level=None).solve(**options)
     state, units = state_of(relative), relative.units.to_numpy()
     rents = np.where(layout.active, state.economy.rents(state.auction.rents), 0.0)
-    groups = [
-        group for group in state.economy.rent_groups if layout.builds[layout.submarket[group.agents]].any()
-    ]
+    groups = [one for one in state.economy.rent_groups if layout.builds[layout.submarket[one.agents]].any()]
     means = np.array([group.level(rents, units) for group in groups])
     means += data.rent_levels[0].rent - np.average(means, weights=[group.units for group in groups])
-    own = [{"agent": data.agents[g.agents][0], "mean": mean} for g, mean in zip(groups, means, strict=True)]
+    own = [_rule(data, group, mean) for group, mean in zip(groups, means, strict=True)]
     others = [{"mean": data.rent_levels[0].rent}] if len(groups) < len(state.economy.rent_groups) else []
     return model.replace(rent_level=[*own, *others])
+
+
+def _rule(data: LandData, group: RentGroup, mean: Any) -> dict[str, Any]:
+    """A `rent_level` for one submarket, which any of its clusters names."""
+    return {"agent": data.agents[group.agents][0], "mean": float(mean)}
 
 
 def as_solved(result: LandResult, last: Level | None = None) -> Level:
@@ -73,19 +78,19 @@ def anchored(market: LandMarket, rents: Array, units: Array, reserves: Array) ->
     """A submarket without vacancies gets the mean of these rents as its rule, any other these reserves."""
     data = replace(data_of(market), rent_levels=(), cutoffs=None, reserves=reserves)
     layout, rents, weights = layout_of(data), np.nan_to_num(rents), units + 1e-100
-    rules = [
-        {"agent": data.agents[group.agents][0], "mean": float(group.level(rents, weights))}
-        for group in rent_groups(data, layout)
-    ]
+    rules = [_rule(data, group, group.level(rents, weights)) for group in rent_groups(data, layout)]
     reserves = np.where(layout.has_vacancies, reserves, -np.inf)
     return market.replace(rent_level=rules or None, **with_reserves(data, reserves))
 
 
-def held(first: LandResult, model: LandMarket, staying: Array, last: Level) -> tuple[LandResult, Level]:
-    """The period's equilibrium at the level that the model's rules give. Only budgets make it take rounds."""
+def held(first: LandResult, data: LandData, staying: Array, last: Level) -> tuple[LandResult, Level]:
+    """The period's equilibrium at the level that the rules of the whole city give.
+
+    It takes more than one round only where bids or costs follow the level, as budgets do.
+    """
     result, empty = first, state_of(first).economy.layout.has_vacancies
     lowered, bases = np.zeros(staying.shape), np.full(staying.shape, "", object)
-    groups = _submarkets(data_of(model), first.units.to_numpy() + staying)
+    groups = _submarkets(data, first.units.to_numpy() + staying)
     for _ in range(ROUNDS):
         rents, offered = result.rents.to_numpy(copy=True), result.units.to_numpy()
         units, gaps = offered + staying, np.zeros(staying.shape)
@@ -93,16 +98,18 @@ def held(first: LandResult, model: LandMarket, staying: Array, last: Level) -> t
             own, let = group.options, group.options & ~np.isnan(rents)
             if not let.any():
                 continue
+            # An option in which nothing is let follows the mean change of the others.
             drift = np.average(np.nan_to_num(rents - last.rents)[let], weights=units[let])
             rents[own & ~let] = last.rents[own & ~let] + drift
             gap, basis = group.gap(rents, units), "held" if group.rule else "relative"
+            # With vacancies the rule only lowers the reserves, and never lifts them above the model's.
             room = -lowered[own].min()
             if empty[own].any() and "relative" not in last.bases[own] and (group.rule is None or gap > room):
                 gap, basis = room, "market"
             gaps[own], bases[own] = gap, basis
-        if model.mu * np.abs(gaps).max() <= CLOSE:
+        if data.mu * np.abs(gaps).max() <= CLOSE:
             result = in_place_of(first, result, "relative" in bases)
-            return result, _following(last, data_of(model), rents, bases)
+            return result, _following(last, data, rents, bases)
         lowered += gaps
         market = anchored(first.market, rents + gaps, offered, data_of(first).reserves + lowered)
         levels = result.levels + sum(group.agents * gaps[group.options].max() for group in groups)
@@ -124,15 +131,13 @@ def _submarkets(data: LandData, units: Array) -> list[RentGroup]:
 
 
 def _following(last: Level, data: LandData, rents: Array, bases: Array) -> Level:
+    """Rents that are relative in only some periods could not be compared, and are refused."""
     switched = (last.bases != "") & (bases != "") & ((last.bases == "relative") != (bases == "relative"))
     for zone, kind in np.argwhere(switched):
-        place = f"'{data.types[kind]}' in '{data.zones[zone]}'"
+        rent = f"rent of '{data.types[kind]}' in '{data.zones[zone]}'"
         if bases[zone, kind] != "relative":
-            raise InputError(
-                f"The rent of {place} was only relative until now. Give it a level from the start."
-            )
-        remedy = (
-            "Give it a reserve rent." if data.free_entry else f"Let a change set a rent_level. {FREE_ENTRY}"
-        )
-        raise InputError(f"Nothing sets the rent of {place}, as it has no vacancies left. {remedy}")
+            raise InputError(f"The {rent} was only relative until now. Give it a level from the start.")
+        by_rule = f"Let a change set a rent_level. {FREE_ENTRY}"
+        remedy = "Give it a reserve rent." if data.free_entry else by_rule
+        raise InputError(f"Nothing sets the {rent}, as it has no vacancies left. {remedy}")
     return Level(np.where(np.isnan(rents), last.rents, rents), np.where(bases == "", last.bases, bases))

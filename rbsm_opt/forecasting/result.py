@@ -1,6 +1,7 @@
-"""A forecast's periods, stacked into tidy tables."""
+"""A forecast's periods, their tables, and what a planner should question in them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -8,19 +9,207 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.core import Overview, Result
-from rbsm_opt.forecasting import doubts
-from rbsm_opt.forecasting.period import Period
-from rbsm_opt.land.market import LandMarket, reader_of
+from rbsm_opt.forecasting.level import Level
+from rbsm_opt.forecasting.markets import FEWEST, FULL, Turnover
+from rbsm_opt.land import City, LandMarket, LandResult
+from rbsm_opt.land.data import Array, LandData, Mask, by_agent, by_option, by_supplier, option_table
+from rbsm_opt.land.limits import Compliance
+from rbsm_opt.land.market import data_of, reader_of
+from rbsm_opt.land.measures import surplus, totals
+from rbsm_opt.land.mechanisms.neighbours import attributes_of
 from rbsm_opt.land.result import FREE_ENTRY
-from rbsm_opt.scenarios.common import total_run
-from rbsm_opt.words import amount, counted, listing
+from rbsm_opt.land.submarkets import layout_of
+from rbsm_opt.scenarios.common import ratio, total_run
+from rbsm_opt.words import amount, counted, listing, names
 
 BY_PERIOD = "solved_by_period"  # in a folder of results: a model folder for each year
-BASES = {
-    "market": "set by the market",
-    "held": "held by rent_level",
-    "relative": "relative, with their mean set to 0",
-}
+BASES = {"market": "set by the market", "held": "held by rent_level", "relative": "relative, with mean 0"}
+GLUT = 0.05  # of a submarket's units: the rise in vacant ones, and the building that nobody needs
+RUNAWAY_GROWTH, RUNAWAY_SHARE = 3, 20  # times a zone's own units, and times the average zone's building
+
+
+def whole_city(data: LandData, located: Array, new: Array, vacant: Array, rents: Array, worth: Array) -> City:
+    """Movers and stayers together, at the bid levels at which one agent has the surplus `worth`.
+
+    Attributes are as others learn of them: a zone with nothing to average is like the whole city.
+    """
+    rules, values = data.attributes, attributes_of(data, located, located.sum(axis=2) + vacant)
+    typical = np.log(rules.typical, out=rules.typical.copy(), where=rules.is_log & (rules.typical > 0))
+    attributes = np.where(np.isnan(values), typical, values)
+    at_level_zero = City(data, located, new, vacant, rents, 0 * data.counts, attributes, np.zeros(0))
+    return replace(at_level_zero, levels=surplus(at_level_zero) - worth)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Period:
+    """One period of a `Forecast`. Its tables cover movers and stayers together.
+
+    Attributes
+    ----------
+    year : int
+        The year that it stands for.
+    model : LandMarket
+        This year's counts, attributes and limits, with the stock that the year began with.
+    equilibrium : LandResult
+        The market of this period, which covers only those who bid.
+    plan : LandResult or None
+        Under a building delay, the market that builders expected.
+    """
+
+    year: int
+    model: LandMarket
+    equilibrium: LandResult
+    plan: LandResult | None
+    _faded: LandData  # the model's, after its constants have faded
+    _flows: Turnover
+    _level: Level
+
+    @property
+    def _solved(self) -> list[LandResult]:
+        return [self.equilibrium] if self.plan is None else [self.plan, self.equilibrium]
+
+    @cached_property
+    def city(self) -> City:
+        """The whole city as arrays: movers and stayers together, and all that opens in this period.
+
+        Its `levels` are those at which a resident has the surplus of a mover.
+        """
+        data, flows, market = self._faded, self._flows, self.equilibrium.city
+        # Each cluster's total is made exact, so that no error of the solver is handed on.
+        settled = market.located * ratio(market.data.counts, market.located.sum(axis=(0, 1)))
+        # A level falls with the number who bid, and arrivals weigh more among movers than in the whole city.
+        crowding = ratio(flows.bidders, data.counts).clip(min=FEWEST) / np.maximum(flows.searching, FEWEST)
+        worth = surplus(market) - np.log(crowding) / data.mu
+        new = np.sum([result.city.new_units for result in self._solved], axis=0)
+        city = whole_city(data, flows.staying + settled, new, market.vacant, self.rents.to_numpy(), worth)
+        return replace(city, shadow_prices=self._solved[0].city.shadow_prices)
+
+    @property
+    def location(self) -> pd.Series:
+        """The number of agents: a Series by agent, zone and type."""
+        return by_agent(self.city.data, self.city.located, "count")
+
+    @property
+    def units(self) -> pd.DataFrame:
+        """All units, vacant ones included: a row for each zone and a column for each type."""
+        return by_option(self.city.data, self.city.units)
+
+    @property
+    def vacant(self) -> pd.DataFrame:
+        """The units that stand empty: a row for each zone and a column for each type."""
+        return self.equilibrium.vacant
+
+    @property
+    def rents(self) -> pd.DataFrame:
+        """The rent of a unit let in this period: a row for each zone and a column for each type.
+
+        It is NaN where none is let.
+        """
+        return self.equilibrium.rents
+
+    @property
+    def rent_basis(self) -> str:
+        """What the level of rents rests on: the 'market', a rent that is 'held', or nothing ('relative')."""
+        return next((basis for basis in ("relative", "held") if basis in self._level.bases), "market")
+
+    def totals(self, *by: str) -> pd.DataFrame:
+        """As `LandResult.totals`, for movers and stayers together and at this period's rents.
+
+        Parameters
+        ----------
+        *by
+            `zone`, `type`, `agent`, or columns of labels in their tables, such as `county`.
+
+        Returns
+        -------
+        DataFrame
+        """
+        return totals(self.city, reader_of(self.model), by)
+
+    @property
+    def new_units(self) -> pd.Series:
+        """Units that open in this period, by supplier, zone and type."""
+        return by_supplier(self.city.data, self.city.new_units, "new_units")
+
+    @property
+    def attributes(self) -> pd.DataFrame:
+        """The endogenous attributes as they turn out: a row for each zone, a column for each attribute.
+
+        A mean is NaN in an empty zone.
+        """
+        data = self.city.data
+        values = attributes_of(data, self.city.located, self.city.units)
+        return pd.DataFrame(values, data.zones, data.attributes.names.rename(None))
+
+    @property
+    def regulations(self) -> pd.DataFrame:
+        """Each `limit`, what is `used` and its `shadow_price`, by regulation and zone.
+
+        Under a building delay the price is that in the plan.
+        """
+        limits, prices = self.city.data.regulations.limit, self.city.shadow_prices
+        return self.equilibrium.regulations.assign(limit=limits, shadow_price=prices)
+
+    @property
+    def households(self) -> pd.DataFrame:
+        """The flows of agents, with a row for each cluster.
+
+        `count` is `stayers` + `movers` + `arrivals`. It also has `departures`, the movers' bid `level` in
+        money, and the `surplus` of one agent, whose rise from one forecast to another is its benefit.
+        """
+        columns = {
+            "count": self.city.data.counts,
+            "stayers": self._flows.staying.sum(axis=(0, 1)),
+            "movers": self._flows.moving,
+            "arrivals": self._flows.arriving.clip(min=0),
+            "departures": (-self._flows.arriving).clip(min=0) + 0.0,  # never -0.0
+            "level": self.equilibrium.city.levels,
+            "surplus": surplus(self.city),
+        }
+        return pd.DataFrame(columns, self.city.data.agents)
+
+    @property
+    def stock(self) -> pd.DataFrame:
+        """The flows of units, by zone and type.
+
+        `units` is the last period's, less `demolished`, plus `added` and `built`. It also has the `rent`, the
+        `vacant` units, and the part of `built` that was `planned` under a building delay.
+        """
+        return option_table(
+            self.city.data,
+            units=self.city.units,
+            rent=self.city.rents,
+            vacant=self.city.vacant,
+            demolished=self._flows.demolished,
+            added=self._flows.added,
+            built=self.city.new,
+            planned=0 * self.city.new if self.plan is None else self.plan.city.new,
+        )
+
+    @cached_property
+    def residuals(self) -> dict[str, float]:
+        """The errors of the equilibrium, and of the accounts that tie this period to the last."""
+        city, flows = self.city, self._flows
+        expected = flows.before - flows.demolished + flows.added + city.new
+        housed = (flows.staying + self.equilibrium.city.located).sum(axis=(0, 1))
+        return {
+            **{name: max(r.residuals[name] for r in self._solved) for name in self.equilibrium.residuals},
+            "household balance": _largest(housed - city.data.counts, city.data.counts),
+            "unit balance": _largest(city.units - expected, np.maximum(expected, flows.before)),
+        }
+
+    def __repr__(self) -> str:
+        return f"<Period {self.year}>"
+
+
+def _largest(errors: Array, sizes: Array) -> float:
+    return float(np.abs(errors / np.maximum(sizes, 1e-12 * sizes.sum())).max())
+
+
+def _by_period(table: Any) -> Any:
+    """A property of `Period` as one of `Forecast`."""
+    explained = f"By period: {table.__doc__[0].lower()}{table.__doc__[1:]}"
+    return property(lambda self: self._stacked(table.fget), doc=explained)
 
 
 class Forecast(Result):
@@ -49,28 +238,39 @@ class Forecast(Result):
         The largest relative error that the checks of its equilibria found.
     """
 
-    def __init__(
-        self, periods: Sequence[Period], seconds: float, failure: tuple[int, str] | None = None
-    ) -> None:
-        self.periods = {period.year: period for period in periods}
-        self.failure = failure  # the year in which the forecast stopped, and why
+    location: pd.Series = _by_period(Period.location)
+    households: pd.DataFrame = _by_period(Period.households)
+    stock: pd.DataFrame = _by_period(Period.stock)
+    rents: pd.DataFrame = _by_period(Period.rents)
+    units: pd.DataFrame = _by_period(Period.units)
+    new_units: pd.Series = _by_period(Period.new_units)
+    attributes: pd.DataFrame = _by_period(Period.attributes)
+    regulations: pd.DataFrame = _by_period(Period.regulations)
+
+    def __init__(self, periods: list[Period], seconds: float, failure: tuple[int, str] | None = None) -> None:
+        self.periods, self.failure = {period.year: period for period in periods}, failure
+        self._base = periods[0].model
         runs = [result.run for period in periods for result in period._solved]
         self.run = total_run(runs[0].formulation, runs[0].solver, runs, seconds)
         self.residual = max(max(period.residuals.values()) for period in periods)
+
+    def _stacked(self, part: Callable[[Period], Any]) -> Any:
+        return pd.concat({year: part(period) for year, period in self.periods.items()}, names=["period"])
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:  # type: ignore[override]
         """Each warning once, with its years. A setting has no effect only if it has none in any period."""
         years: dict[str, list[str]] = {}
         for year, period in self.periods.items():
-            for warning in doubts.of_period(period):
+            for warning in _doubts_of_period(period):
                 years.setdefault(warning, []).append(str(year))
-        dated = [
-            warning if always else f"In {listing(found)}: {warning}"
-            for warning, found in years.items()
-            if (always := len(found) == len(self.periods)) or "has no effect" not in warning
-        ]
-        return (*doubts.of_path(list(self.periods.values())), *dated)
+        doubts = list(_doubts_of_path(list(self.periods.values())))
+        for warning, found in years.items():
+            if len(found) == len(self.periods):
+                doubts.append(warning)
+            elif "has no effect" not in warning:
+                doubts.append(f"In {listing(found)}: {warning}")
+        return tuple(doubts)
 
     @property
     def rent_basis(self) -> pd.Series:
@@ -88,11 +288,8 @@ class Forecast(Result):
             return f"Rents are relative: their mean is set to 0 in each period. {FREE_ENTRY}"
         if (bases == "held").all():
             return f"The level of rents is held by rent_level, and is no forecast. {FREE_ENTRY}"
-        spans = [
-            f"{BASES[basis]} in {listing([str(year) for year in bases.index[bases == basis]])}"
-            for basis in bases.unique()
-        ]
-        return f"Rents are {'; and '.join(spans)}. {FREE_ENTRY}"
+        years = {basis: listing(list(bases.index[bases == basis].astype(str))) for basis in bases.unique()}
+        return f"Rents are {'; and '.join(f'{BASES[b]} in {years[b]}' for b in years)}. {FREE_ENTRY}"
 
     def totals_by(self, *by: str) -> pd.DataFrame:
         """Agents, units and rents by period and group.
@@ -112,12 +309,9 @@ class Forecast(Result):
     @property
     def groups(self) -> dict[str, list[str]]:
         """The tables of totals that `tables` has, each with the columns that it goes by."""
-        reader = reader_of(next(iter(self.periods.values())).model)
+        reader = reader_of(self._base)
         split = "submarket" in reader.tables["types"]
         return reader.zone_groups() | ({"totals_by_submarket": ["submarket"]} if split else {})
-
-    def _stacked(self, part: Callable[[Period], Any]) -> Any:
-        return pd.concat({year: part(period) for year, period in self.periods.items()}, names=["period"])
 
     @property
     def totals(self) -> pd.DataFrame:
@@ -129,129 +323,137 @@ class Forecast(Result):
         """
         return pd.DataFrame(map(_totals, self.periods.values()), pd.Index(self.periods, name="period"))
 
-    @property
-    def location(self) -> pd.Series:
-        """The number of agents: a Series by period, agent, zone and type."""
-        return self._stacked(lambda period: period.location)
-
-    @property
-    def households(self) -> pd.DataFrame:
-        """The flows of agents, by period and agent.
-
-        `count` is `stayers` + `movers` + `arrivals`. It also has `departures`, the bid `level` in money,
-        and the `surplus` of one agent, whose rise from one forecast to another is its benefit.
-        """
-        return self._stacked(lambda period: period.households)
-
-    @property
-    def stock(self) -> pd.DataFrame:
-        """The flows of units, by period, zone and type.
-
-        `units` is the last period's, less `demolished`, plus `added` and `built`. It also has the `rent`, the
-        `vacant` units, and the part of `built` that was `planned` under a building delay.
-        """
-        return self._stacked(lambda period: period.stock)
-
-    @property
-    def rents(self) -> pd.DataFrame:
-        """The rent of one unit: rows by period and zone, and a column for each type. See `rent_note`."""
-        return self._stacked(lambda period: period.rents)
-
-    @property
-    def units(self) -> pd.DataFrame:
-        """All units, vacant ones included: rows by period and zone, and a column for each type."""
-        return self._stacked(lambda period: period.units)
-
-    @property
-    def new_units(self) -> pd.Series:
-        """The units that open in each period: a Series by period, supplier, zone and type."""
-        return self._stacked(lambda period: period.new_units)
-
-    @property
-    def attributes(self) -> pd.DataFrame:
-        """The endogenous attributes: rows by period and zone, and a column for each attribute."""
-        return self._stacked(lambda period: period.attributes)
-
-    @property
-    def regulations(self) -> pd.DataFrame:
-        """Each `limit`, what is `used` and its `shadow_price`, by period, regulation and zone."""
-        return self._stacked(lambda period: period.regulations)
-
     def tables(self) -> dict[str, pd.DataFrame]:
         tables: dict[str, pd.DataFrame | pd.Series] = {
-            "periods": self.totals,
+            "periods": self.totals.assign(rent_basis=self.rent_basis),
             "location": self.location,
             "households": self.households,
             "rents": self.stock,
             "supply": self.new_units,
             "shadow_prices": self.regulations,
             "attributes": self.attributes,
+            **{name: self.totals_by(*by) for name, by in self.groups.items()},
         }
-        totals = {name: self.totals_by(*by) for name, by in self.groups.items()}
-        flat = {name: table.reset_index() for name, table in (tables | totals).items()}
-        flat["periods"]["rent_basis"] = self.rent_basis.to_numpy()
-        return flat
+        return {name: table.reset_index() for name, table in tables.items()}
+
+    @property
+    def _mechanisms(self) -> list[str]:
+        """The user's own, in any period. No folder can hold a model that has one."""
+        own = (one for period in self.periods.values() for one in period.model.mechanisms)
+        return list(dict.fromkeys(type(one).__name__ for one in own))
 
     @property
     def _given(self) -> LandMarket | None:
-        first = next(iter(self.periods.values())).model
-        return None if first.mechanisms else first
+        return None if self._mechanisms else self._base
 
     def files(self) -> dict[str, Any]:
         files = super().files()
-        for year, period in self.periods.items():
-            if any(one.model.mechanisms for one in self.periods.values()):  # which no folder can hold
-                break
-            files |= {f"{BY_PERIOD}/{year}/{name}": file for name, file in period.model.files().items()}
+        if not self._mechanisms:
+            for year, period in self.periods.items():
+                files |= {f"{BY_PERIOD}/{year}/{name}": file for name, file in period.model.files().items()}
         return files
 
     def summary(self) -> dict[str, Any]:
-        failure = self.failure and dict(zip(("period", "reason"), self.failure, strict=True))
         return {
             **super().summary(),
-            "converged": failure is None,
+            "converged": self.failure is None,
             "kind": "forecast",
             "periods": list(self.periods),
-            "failure": failure,
+            "failure": self.failure and dict(zip(("period", "reason"), self.failure, strict=True)),
             "rent_basis": list(self.rent_basis),
+            "mechanisms": self._mechanisms,
         }
 
     def overview(self) -> Overview:
         years, run = list(self.periods), self.run
         verdict = "Forecast complete" if self.failure is None else f"Forecast stopped in {self.failure[0]}"
         span = f"{years[0]} to {years[-1]}" if len(years) > 1 else years[0]
-        shown = self.totals[["households", "movers", "built", "demolished", "vacant", "mean_rent", "binding"]]
-        shown = shown.round(9).add(0.0).map(amount)
+        columns = ["households", "movers", "built", "demolished", "vacant", "mean_rent", "binding"]
+        tables = [_rounded(self.totals[columns])]
         if self.rent_note:
-            shown.insert(shown.shape[1] - 1, "rent_basis", self.rent_basis)
-        split = "totals_by_submarket" in self.groups  # then some agents may be firms
-        table = (
-            shown.rename(columns={"households": "agents"} if split else {})
-            .reset_index()
-            .to_string(index=False)
-        )
-        if split:
-            parts = self.totals_by("submarket").round(9).add(0.0).map(amount).reset_index()
-            table += "\n\n" + parts.sort_values("submarket", kind="stable").to_string(index=False)
+            tables[0].insert(len(columns), "rent_basis", list(self.rent_basis))
+        if "totals_by_submarket" in self.groups:  # then some agents may be firms
+            tables[0] = tables[0].rename(columns={"households": "agents"})
+            tables.append(_rounded(self.totals_by("submarket")).sort_values("submarket", kind="stable"))
         return Overview(
             f"{verdict}: {counted(len(years), 'period')} solved, {span}",
             f"{run.formulation}, {run.solver}, {run.seconds:.2g} s",
             f"Largest residual {self.residual:.0e}.",
-            table=table,
+            notes=[f"With your {listing(self._mechanisms)}."] if self._mechanisms else [],
+            table="\n\n".join(table.to_string(index=False) for table in tables),
             footnotes=[self.rent_note] if self.rent_note else [],
         )
 
 
+def _rounded(table: pd.DataFrame) -> pd.DataFrame:
+    return table.round(9).add(0.0).map(amount).reset_index()
+
+
 def _totals(period: Period) -> dict[str, float]:
-    households, stock = period.households.sum(), period.stock
-    rents = period._level.rents
-    let = period._city.units * ~np.isnan(rents) * period._city.residents.any(axis=2)
+    households, city, rents = period.households.sum(), period.city, period._level.rents
+    let = city.units * ~np.isnan(rents) * city.located.any(axis=2)
     return {
         "households": households["count"],
         **households[["stayers", "movers", "arrivals", "departures"]],
-        **stock.drop(columns="rent").sum(),
+        **period.stock.drop(columns="rent").sum(),
         "mean_rent": np.nansum(let * rents) / let.sum(),
-        "binding": int((period.regulations["shadow_price"] > 0).sum()),
+        "binding": int((city.shadow_prices > 0).sum()),
         "iterations": sum(result.run.iterations for result in period._solved),
         "residual": max(period.residuals.values()),
     }
+
+
+# What to question, although every period is an equilibrium
+
+
+def _doubts_of_period(period: Period) -> Iterator[str]:
+    yield from period.equilibrium.warnings
+    city, compliance = period.city, Compliance.of(period.city.data, period.city.units)
+    broken = np.flatnonzero(compliance.slack < -2 * FULL * compliance.size)
+    if limits := listing([city.data.describe_limit(k) for k in broken]):
+        yield f"Older stock breaks {limits}, and stays because of grandfather."
+    # Relative rents are below 0 by design, and an equilibrium under free entry has a warning of its own.
+    excused = period.rent_basis == "relative" or data_of(period.equilibrium).free_entry
+    if not excused and city.units[city.rents < 0].sum() > 0.01 * city.units.sum():
+        remedy = "Check the costs and reserve rents." if city.data.free_entry else FREE_ENTRY
+        yield f"Some rents are below 0. {remedy}"
+
+
+def _doubts_of_path(periods: list[Period]) -> Iterator[str]:
+    first, last = periods[0], periods[-1]
+    data, parts = last.city.data, layout_of(last.city.data).option_submarket
+    built = sum((period.city.new for period in periods[1:]), np.zeros(parts.shape))
+    for part in np.unique(parts[parts >= 0]):
+        options = parts == part
+        types = names(data.types[np.flatnonzero(options.any(axis=0))])
+        yield from _glut(first, last, options, built[options].sum(), types)
+        yield from _runaway(first, last, options, (built * options).sum(axis=1), types)
+
+
+def _glut(first: Period, last: Period, options: Mask, built: float, types: str) -> Iterator[str]:
+    """Building in one submarket that goes on while its units empty."""
+    units = np.array([period.city.units[options].sum() for period in (first, last)])
+    before, after = ratio(np.array([period.city.vacant[options].sum() for period in (first, last)]), units)
+    if units.all() and min(after - before, built / units[1]) > GLUT:
+        yield (
+            f"Builders add {amount(built)} units of {types}, although the vacant share rises from "
+            f"{before:.0%} in {first.year} to {after:.0%} in {last.year}. Check the base year's pace of "
+            "building against the scenario's growth and redevelopment, and lambda, which says how soon "
+            "falling rents stop builders."
+        )
+
+
+def _runaway(first: Period, last: Period, options: Mask, built: Array, types: str) -> Iterator[str]:
+    """Zones that take much of a submarket's building, with no limit of their own to say that it fits."""
+    labels, rules = last.city.data.zones, last.city.data.regulations
+    before, after = ((period.city.units * options).sum(axis=1) for period in (first, last))
+    capped = ((rules.sign > 0) & (rules.zone >= 0)) @ rules.weights.sign().maximum(0)
+    found = (built > (RUNAWAY_GROWTH - 1) * before) & (built > RUNAWAY_SHARE * built[options.any(1)].mean())
+    found &= ~(capped.reshape(options.shape) * options).any(axis=1)
+    if zones := sorted(np.flatnonzero(found).tolist(), key=lambda zone: -built[zone]):
+        growth = [f"'{labels[z]}' (from {before[z]:,.0f} to {after[z]:,.0f} units)" for z in zones]
+        yield (
+            f"Of all new units of {types} until {last.year}, {built[zones].sum() / built.sum():.0%} go to "
+            f"{listing(growth)}. Nothing in the model says that there is room. If there is not, add "
+            "limits to regulations."
+        )

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from itertools import combinations, pairwise
+from operator import attrgetter
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -13,7 +14,7 @@ from rbsm_opt.errors import InputError, looked_up
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.data import Array
 from rbsm_opt.land.market import reader_of
-from rbsm_opt.scenarios.changes import ARITHMETIC, Change, ChangeSettings, Numbers
+from rbsm_opt.scenarios.changes import ARITHMETIC, Change, ChangeSettings, Numbers, edited_parts
 from rbsm_opt.scenarios.common import among, spelling
 from rbsm_opt.tables import column_key
 from rbsm_opt.tables.sections import Document, Label, Many, Section, Whole, read_document
@@ -57,13 +58,11 @@ class Scenario:
         schedules = {}
         for section in document.change:
             change = Change.read(section, folder)
-            schedules[change] = _schedule(section, change, self.years)
-            for year, dated in schedules[change].items():
+            schedules[change] = schedule = _schedule(section, change, self.years)
+            for year, dated in schedule.items():
                 self.changes[year].append(dated)
-            if change.setting == "supply.years" and max(schedules[change]) > self.years[0]:
-                raise section.error(
-                    "setting", "builders have the years between periods. Change periods instead."
-                )
+            if change.setting == "supply.years" and max(schedule) > self.years[0]:
+                raise section.error("setting", "builders have the years between periods. Change periods.")
         for earlier, later in combinations(schedules, 2):
             _require_agreement(earlier, set(schedules[earlier]), later, set(schedules[later]))
         if "expectations" in document and not document.building_delay:
@@ -77,6 +76,12 @@ class Scenario:
     @property
     def files(self) -> list[Path]:
         return [change.file for changes in self.changes.values() for change in changes if change.file]
+
+    def require_names(self, market: LandMarket) -> None:
+        """A misspelt name is refused now, and not after the periods before it are solved."""
+        edited_parts(market, [change for changes in self.changes.values() for change in changes])
+        self.moving_rates(market)
+        self.demolition_rates(market)
 
     def moving_rates(self, market: LandMarket) -> Array | float:
         """The share of each cluster that moves in a year."""
@@ -105,11 +110,8 @@ def _schedule(section: DatedChange, change: Change, years: list[int]) -> dict[in
     dates = _dates(section, years, repeats=change.verb != "remove")
     values = change.value if isinstance(change.value, list) else [change.value] * len(dates)
     if len(values) != len(dates):
-        raise section.error(
-            change.verb,
-            f"{change.verb} has {len(values)} values for {listing([str(year) for year in dates])}. "
-            "Give one value, or one for each of these periods.",
-        )
+        cause = f"{change.verb} has {len(values)} values for {listing([str(year) for year in dates])}"
+        raise section.error(change.verb, f"{cause}. Give one value, or one for each of these periods.")
     if change.verb == "grow":
         change, values = replace(change, verb="times"), _compounded(section, values, dates, years)
     return {year: replace(change, value=value) for year, value in zip(dates, values, strict=True)}
@@ -117,19 +119,16 @@ def _schedule(section: DatedChange, change: Change, years: list[int]) -> dict[in
 
 def _require_agreement(earlier: Change, its_years: set[int], later: Change, years: set[int]) -> None:
     """Changes apply in order, but none may be wholly undone, and a figure for a year may not grow in it."""
-    same = all(
-        getattr(earlier, key) == getattr(later, key) for key in ("setting", "table", "column", "where")
-    )
+    target = attrgetter("setting", "table", "column", "where")
+    same = target(earlier) == target(later)
     if same and later.verb == "set" and earlier.verb in (*ARITHMETIC, "set", "grow") and its_years <= years:
         raise later.source.error("set", f"this undoes the earlier change to {later.target}. Remove either.")
     given = same and earlier.verb == "set"
     if isinstance(earlier.value, pd.DataFrame) and earlier.table == later.table and not later.where:
         given = column_key(later.column) in spelling(earlier.value)
     if given and later.verb == "grow" and (both := its_years & years):
-        raise later.source.error(
-            "grow",
-            f"an earlier change gives {later.target} for {min(both)}. Let it grow in other periods only.",
-        )
+        cause = f"an earlier change gives {later.target} for {min(both)}"
+        raise later.source.error("grow", f"{cause}. Let it grow in other periods only.")
 
 
 def _compounded(section: Section, rates: list[float], dates: list[int], years: list[int]) -> list[float]:
@@ -177,7 +176,5 @@ def _rows_by_period(change: Change, years: list[int]) -> dict[int, Change]:
     if dates.isna().any():
         raise section.error(None, "a row's period is blank or not a number. Give each row a year.")
     rows = rows.drop(columns=dates.name)
-    return {
-        year: replace(change, value=rows[dates == year])
-        for year in _periods(section, None, list(dates.unique()), years)
-    }
+    periods = _periods(section, None, list(dates.unique()), years)
+    return {year: replace(change, value=rows[dates == year]) for year in periods}

@@ -322,6 +322,7 @@ class PolicyResult(Result):
             **{name: getattr(self, name) for name in names},
             "welfare": self.optimum.welfare - self._decided.cost,
             "project_cost": self._decided.cost,
+            "mechanisms": [type(one).__name__ for one in self.market.mechanisms],
             "baseline_welfare": self.baseline.welfare,
             "outlay": self.outcomes.loc["outlay", "optimum"],
             "proof": {

@@ -1,8 +1,8 @@
 """A result's figures by zone. The page's map and tables of zones, still maps and GeoJSON all show these.
 
 A `Layer` has a number for each zone: of one measure, in one view and one period. An `Atlas` holds a result's
-layers. The second half of this file computes them for land models. It is the one place in `report` that
-reaches behind the results' public tables.
+layers. The second half of this file computes them for land models. They are an appraisal's measures by zone,
+so that a map and a table never differ.
 """
 
 from __future__ import annotations
@@ -17,15 +17,15 @@ import pandas as pd
 import shapely
 from shapely.geometry import mapping
 
-from rbsm_opt.land.market import LandMarket, reader_of
+from rbsm_opt.appraisal import Appraisal, pairs_of
+from rbsm_opt.appraisal.cases import Case, cases_of
+from rbsm_opt.appraisal.tables import Submarkets, by_area, submarkets_of
+from rbsm_opt.forecasting import Forecast
+from rbsm_opt.land import LandResult
+from rbsm_opt.land.market import reader_of
 from rbsm_opt.report.page import Parts, Table, joined
 
 if TYPE_CHECKING:
-    from rbsm_opt.appraisal import Appraisal
-    from rbsm_opt.appraisal.measures import Measures, Submarkets
-    from rbsm_opt.appraisal.snapshot import Snapshot
-    from rbsm_opt.forecasting import Forecast
-    from rbsm_opt.land import LandResult
     from rbsm_opt.policy import PolicyResult
     from rbsm_opt.tables.shapes import Shapes
 
@@ -159,61 +159,40 @@ def _distinct(names: Iterable[str]) -> list[str]:
 # The figures of land models
 
 
-def submarkets_in(result: LandResult) -> Submarkets:
-    """The types and the clusters of each, by its name."""
-    from rbsm_opt.appraisal.measures import submarkets_of
-    from rbsm_opt.appraisal.snapshot import of_result
-
-    return submarkets_of([of_result(result)])
-
-
-def of_results(*results: LandResult) -> list[Figures]:
-    from rbsm_opt.appraisal.snapshot import of_result
-
-    return _of_cities([of_result(result) for result in results], results)
-
-
-def of_forecast(path: Forecast) -> dict[int, Figures]:
-    from rbsm_opt.appraisal.snapshot import of_forecast
-
-    cities = [city for _, city in of_forecast(path)]
-    return dict(zip(path.periods, _of_cities(cities, path.periods.values()), strict=True))
+def of_results(*results: LandResult | Forecast) -> list[Figures]:
+    """Of each equilibrium, and of each period of a forecast."""
+    cases = [case for result in results for case in cases_of(result)]
+    solved = [one for x in results for one in (x.periods.values() if isinstance(x, Forecast) else [x])]
+    return _of_cases(cases, solved, submarkets_of(cases))
 
 
 def of_appraisal(found: Appraisal, solved: Any) -> Iterator[tuple[int | None, Figures, Figures, Figures]]:
     """Each period with its base, its changed case and their difference. The two results may be `solved`."""
-    from rbsm_opt.appraisal.result import pairs_of
-
     for period, pair in pairs_of(found).items():
-        before, after = _of_cities([pair.base.city, pair.changed.city], solved, pair.base.submarkets)
-        gains = pair.base.by_area(pair.base.city.zones.to_numpy(), "zone", pair.gains)
-        each = without_noise(gains["benefit"] / gains["agents"], pair.gains.abs().max())
-        benefits = {Measure("benefit", "Benefit of an agent", of): each[of] for of in pair.base.submarkets}
+        before, after = _of_cases([pair.base, pair.changed], solved, pair.submarkets)
+        zones = by_area(pair.base, pair.submarkets, gains=pair.gains)
+        each = without_noise(zones["benefit"] / zones["agents"], pair.gains.abs().max())
+        benefits = {Measure("benefit", "Benefit of an agent", of): each[of] for of in pair.submarkets}
         yield period, before, after, changes(before, after) | benefits
 
 
-def _of_cities(cities: list[Snapshot], solved: Iterable[Any], submarkets: Any = None) -> list[Figures]:
+def _of_cases(cases: list[Case], solved: Iterable[Any], submarkets: Submarkets) -> list[Figures]:
     """With the attributes and shadow prices of the result or the period that each came from, if any."""
-    from rbsm_opt.appraisal.measures import Measures, submarkets_of
-
-    submarkets = submarkets or submarkets_of(cities)
-    measures = [Measures(city, submarkets) for city in cities]
-    found = [dict(figures) for figures in map(_figures, measures, solved)]
-    used = {measure for case in found for measure, values in case.items() if values.any()}
-    return [{key: case[key] for key in case if key in used or key.name not in IDLE} for case in found]
+    found = [dict(_figures(case, one, submarkets)) for case, one in zip(cases, solved, strict=True)]
+    used = {measure for one in found for measure, values in one.items() if values.any()}
+    return [{key: one[key] for key in one if key in used or key.name not in IDLE} for one in found]
 
 
-def _figures(measures: Measures, solved: Any) -> Iterator[tuple[Measure, pd.Series]]:
+def _figures(case: Case, solved: Any, submarkets: Submarkets) -> Iterator[tuple[Measure, pd.Series]]:
     """Each submarket apart, then the attributes and limits, then each cluster."""
-    city, shares = measures.city, dict[Hashable, pd.Series]()
-    table = measures.by_area(city.zones.to_numpy(), "zone")
-    residents = pd.DataFrame(city.located.sum(axis=1), city.zones, city.agents)
-    incomes = pd.Series(getattr(city.market, "incomes", None), city.agents, float)
-    for submarket, (_, clusters) in measures.submarkets.items():
-        own, people = table.loc[submarket], residents[clusters.intersection(city.agents, sort=False)]
+    data, table, shares = case.city.data, by_area(case, submarkets), dict[Hashable, pd.Series]()
+    residents = pd.DataFrame(case.city.located.sum(axis=1), data.zones, data.agents)
+    incomes = pd.Series(getattr(case.market, "incomes", None), data.agents, float)
+    for submarket, (_, clusters) in submarkets.items():
+        own, people = table.loc[submarket], residents.filter(clusters)
         earners, units = people.loc[:, incomes > 0], own["agents"] + own["vacant"]
         for name, title, values in (
-            ("rent", "Mean rent", without_noise(own["rent"], 1 / city.market.mu if city.market else 0.0)),
+            ("rent", "Mean rent", without_noise(own["rent"], 1 / case.market.mu if case.market else 0.0)),
             ("agents", "Agents", own["agents"]),
             ("units", "Units", units),
             ("built", "Units built", own["built"]),
@@ -224,16 +203,14 @@ def _figures(measures: Measures, solved: Any) -> Iterator[tuple[Measure, pd.Seri
         ):
             yield Measure(name, title, submarket), values.astype(float)
         if people.shape[1] > 1:
-            shares |= dict((100 * people.div(own["agents"], axis=0)).items())
+            shares |= (100 * people.div(own["agents"], axis=0)).items()
     if solved is not None:
         for name, values in solved.attributes.items():
             yield Measure("attribute", "Attribute", name, "Attributes"), values
-        for name, values in spread(solved.regulations["shadow_price"], city.market):
+        for name, values in spread(solved.regulations["shadow_price"], case.market):
             yield Measure("shadow_price", "Shadow price", name, "Regulations"), values
-    for cluster, values in shares.items():
-        yield Measure("share", "Share, %", str(cluster), "Clusters"), values
-    for cluster in shares:
-        yield Measure("count", "Number", str(cluster), "Clusters"), residents[cluster]
+    for name, title, columns in ("share", "Share, %", shares), ("count", "Number", residents):
+        yield from ((Measure(name, title, str(cluster), "Clusters"), columns[cluster]) for cluster in shares)
 
 
 def spread(values: pd.Series, market: Any) -> Iterator[tuple[str, pd.Series]]:
@@ -253,16 +230,6 @@ def spread(values: pd.Series, market: Any) -> Iterator[tuple[str, pd.Series]]:
         zones = zip(*(reader.grouping(place, "zones").cells for place in by), strict=True)
         covered = pd.Series([cells.get(labels, np.nan) for labels in zones], market.zone_labels)
         yield name if by == ("zone",) else f"{name} by {' and '.join(by)}", covered
-
-
-def groups_of(market: Any) -> pd.DataFrame:
-    """Each zone's labels, such as its county, if a land market is known."""
-
-    if not isinstance(market, LandMarket):
-        return pd.DataFrame()
-    reader = reader_of(market)
-    columns = [by[0] for by in reader.zone_groups().values()]
-    return pd.DataFrame({name: reader.grouping(name, "zones").cells for name in columns}, market.zone_labels)
 
 
 def decisions_of(result: PolicyResult) -> pd.DataFrame:

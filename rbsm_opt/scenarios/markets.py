@@ -1,4 +1,4 @@
-"""Land markets made from others by way of arrays, and whether the gains between two have a meaning."""
+"""Land markets made from others by way of arrays, and what it takes to compare two."""
 
 import json
 from typing import Any
@@ -33,6 +33,15 @@ def comparable(one: pd.Series, other: pd.Series) -> bool:
     """Whether gains between two cities have a meaning, given their `preferences`."""
     shared = one.index.intersection(other.index)
     return bool((one[shared] == other[shared]).all())
+
+
+def groups_of(market: object) -> pd.DataFrame:
+    """Each zone's labels, such as its county, if a land market is known."""
+    if not isinstance(market, LandMarket):
+        return pd.DataFrame()
+    reader = reader_of(market)
+    columns = [by[0] for by in reader.zone_groups().values()]
+    return pd.DataFrame({name: reader.grouping(name, "zones").cells for name in columns}, reader.zones)
 
 
 def with_columns(market: LandMarket, name: str, /, **columns: Any) -> pd.DataFrame:

@@ -21,13 +21,12 @@ from rbsm_opt.core import Market, Overview, Result, Run
 from rbsm_opt.core.writing import digest, sparing_inputs
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.land.data import option_table
-from rbsm_opt.land.market import data_of, reader_of
+from rbsm_opt.land.market import reader_of
 from rbsm_opt.land.measures import surplus
 from rbsm_opt.land.result import FREE_ENTRY, rent_basis
 from rbsm_opt.scenarios.changes import Change, changed
 from rbsm_opt.scenarios.common import Start, arguments, chosen, starting_from
-from rbsm_opt.scenarios.markets import UNLIKE, UNSTABLE, comparable, preferences
+from rbsm_opt.scenarios.markets import UNLIKE, UNSTABLE, comparable, groups_of, preferences
 from rbsm_opt.scenarios.plan import COLUMNS, EFFECTS, MEASURES, RUN, SweepPlan, idle_axes, read_plan
 from rbsm_opt.scenarios.runner import FAILURES, CaseResult, Records, attempt, check_choice, key_of, run_all
 from rbsm_opt.tables import InputWarning
@@ -38,6 +37,7 @@ __all__ = ["Sweep", "sweep"]
 
 SHOWN = 20  # rows in print; and of the reasons for failure, a quarter as many
 Tables = Mapping[str, pd.DataFrame]
+Solved = Mapping[int, CaseResult]  # by the number of the scenario
 
 
 @sparing_inputs
@@ -147,12 +147,10 @@ def _solved(market: Market, options: dict[str, Any], kept: list[str], case: Sequ
     cells["binding"] = int(every["regulation_costs"]["binding"].sum())
     cells["rent_basis"] = rent_basis(result)
     if set(kept) & set(EFFECTS):  # what the comparison needs, in tables that can come back from a worker
-        data = data_of(result)
-        cells["stable"] = bool(result.stable)
-        clusters = {"agent": data.agents, "count": data.counts, "surplus": surplus(result.city)}
-        places = option_table(data, units=result.units.to_numpy(), rent=result.rents.to_numpy())
-        tables |= {"clusters": pd.DataFrame(clusters), "options": places.reset_index()}
-        tables["preferences"] = preferences(result.market, result.relative_rents).reset_index(name="text")
+        cells["stable"], data = bool(result.stable), result.city.data
+        clusters = pd.DataFrame({"agent": data.agents, "count": data.counts, "surplus": surplus(result.city)})
+        tastes = preferences(result.market, result.relative_rents).reset_index(name="text")
+        tables |= {"clusters": clusters, "options": every["rents"], "preferences": tastes}
     return CaseResult(cells, tables)
 
 
@@ -230,9 +228,7 @@ class Sweep(Result):
         if baseline is not None and isinstance(market, LandMarket):
             self._compare(market, baseline, solved, plan.tables)
 
-    def _compare(
-        self, market: LandMarket, baseline: CaseResult, solved: Mapping[int, CaseResult], kept: list[str]
-    ) -> None:
+    def _compare(self, market: LandMarket, baseline: CaseResult, solved: Solved, kept: list[str]) -> None:
         if baseline.cells["status"] != "solved":
             self.warnings += (f"Nothing is compared, as the baseline failed: {baseline.cells['reason']}",)
             return
@@ -244,10 +240,10 @@ class Sweep(Result):
         unlike = [str(n) for n, one in solved.items() if not _alike(baseline, one)]
         if unlike and "benefits" in kept:
             self.warnings += (f"Benefits are blank in scenario {listing(unlike)}: {UNLIKE}.",)
-        groupings = _groupings(market)
-        found = {n: _effects(market, groupings, baseline, one) for n, one in solved.items()}
-        names = [name for name in (*EFFECTS, *groupings) if name.startswith(tuple(kept))]
-        for name, table in _stacked(found, names).items():
+        found = _stacked({n: _effects(baseline, one) for n, one in solved.items()}, kept)
+        if (options := found.get("rent_changes")) is not None:
+            found |= {name: _by_group(market, options, by) for name, by in _groupings(market).items()}
+        for name, table in found.items():
             if self.rent_note:
                 table["rent_basis"] = table["scenario"].map(self.table["rent_basis"])
             self.results[name] = table
@@ -360,38 +356,30 @@ def _alike(baseline: CaseResult, scenario: CaseResult) -> bool:
     return comparable(*(one.tables["preferences"].set_index("agent")["text"] for one in (baseline, scenario)))
 
 
-def _effects(
-    market: LandMarket, groupings: Mapping[str, list[str]], baseline: CaseResult, scenario: CaseResult
-) -> Tables:
-    """The tables `benefits`, `rent_changes` and those of `groupings`."""
-    before, clusters = baseline.tables["clusters"].set_index("agent"), scenario.tables["clusters"]
-    each = clusters["surplus"] - clusters["agent"].map(before["surplus"])
-    if not _alike(baseline, scenario):
-        each *= np.nan
-    total = (each * clusters["count"]).where(clusters["count"] > 0, 0.0)
-    benefits = clusters[["agent", "count"]].assign(benefit=total, benefit_each=each)
+def _effects(baseline: CaseResult, scenario: CaseResult) -> Tables:
+    """A scenario's benefit is that of its own agents, where an appraisal's is that of the base's."""
+    old, new = (one.tables["clusters"].set_index("agent") for one in (baseline, scenario))
+    each = new["surplus"] - old["surplus"] if _alike(baseline, scenario) else np.nan
+    total = (each * new["count"]).where(new["count"] > 0, 0.0)
+    benefits = new[["count"]].assign(benefit=total, benefit_each=each)
 
     old, new = (one.tables["options"].set_index(["zone", "type"]) for one in (baseline, scenario))
-    options = pd.concat([old.add_prefix("baseline_"), new], axis=1, sort=False).reset_index()
+    options = pd.concat([old.add_prefix("baseline_"), new], axis=1, sort=False)
     options = options.fillna({"baseline_units": 0.0, "units": 0.0})  # of an option that only one has
-    options["rent_change"] = options["rent"] - options["baseline_rent"]
-    if (baseline.cells["rent_basis"] == "relative") != (scenario.cells["rent_basis"] == "relative"):
-        options["rent_change"] = np.nan
-    totals = {name: _by_group(market, options, by) for name, by in groupings.items()}
-    return {"benefits": benefits, "rent_changes": options, **totals}
+    alike = (baseline.cells["rent_basis"] == "relative") == (scenario.cells["rent_basis"] == "relative")
+    options["rent_change"] = options["rent"] - options["baseline_rent"] if alike else np.nan
+    return {"benefits": benefits.reset_index(), "rent_changes": options.reset_index()}
 
 
 def _by_group(market: LandMarket, options: pd.DataFrame, by: list[str]) -> pd.DataFrame:
     """Both rents are weighted by the baseline's units, so that a change in the mix is not one in rent."""
-    reader, keys = reader_of(market), []
-    for column in by:
-        home = "zones" if column in reader.tables["zones"] else "types"
-        group = reader.grouping(column, home)
-        labels = options[group.key].map(pd.Series(group.cells, reader.inputs.labels(home)))
-        keys.append(labels.fillna(options["zone"] if column == "zone" else "").rename(column))  # if it is new
+    reader, rents = reader_of(market), ["baseline_rent", "rent", "rent_change"]
+    submarkets = pd.Series(reader.inputs["types"]["submarket"], reader.types)
+    labels = {"zone": options["zone"], "submarket": options["type"].map(submarkets)}
+    labels |= {str(name): options["zone"].map(cells) for name, cells in groups_of(market).items()}
+    keys = [options["scenario"], *(labels[name].fillna("").rename(name) for name in by)]  # "" if it is new
     weights = options["baseline_units"].where(options["rent_change"].notna())
-    rents, sums = ["baseline_rent", "rent", "rent_change"], options.drop(columns=["zone", "type"])
-    sums[rents] = sums[rents].mul(weights, axis=0)
+    sums = options.drop(columns=["scenario", "zone", "type"]).assign(**options[rents].mul(weights, axis=0))
     sums = sums.groupby(keys, sort=False).sum()
     sums[rents] = sums[rents].div(weights.groupby(keys, sort=False).sum(), axis=0)
     return sums.reset_index()

@@ -6,7 +6,8 @@ import pytest
 from pytest import approx
 
 import rbsm_opt as rb
-from rbsm_opt.forecasting import markets, path
+from rbsm_opt import forecasting
+from rbsm_opt.forecasting import markets
 from tests.land.cities import random_city, table, town
 
 COUNT = {"table": "agents", "column": "count"}
@@ -90,7 +91,6 @@ def test_households_and_units_balance_in_a_random_city(seed):
 def test_a_period_that_loses_units_is_refused(monkeypatch):
     options = markets.with_options
     monkeypatch.setattr(markets, "with_options", lambda market, stock: options(market, stock=0.999 * stock))
-    monkeypatch.setattr(markets, "with_stock", lambda m, stock: m.replace(options=options(m, stock=stock)))
     with pytest.raises(rb.ConvergenceError, match="In 1: The unit balance is off"):
         run(town(), GROWTH)
 
@@ -316,7 +316,7 @@ def test_changes_are_timed_by_period_by_range_and_by_a_column():
     ],
 )
 def test_a_wrong_scenario_is_refused_before_anything_is_solved(scenario, message, monkeypatch):
-    monkeypatch.setattr(path._Simulation, "_solve", None)
+    monkeypatch.setattr(forecasting._Simulation, "_solve", None)
     with pytest.raises(rb.InputError, match=re.escape(message)):
         run(town(), **scenario)
 

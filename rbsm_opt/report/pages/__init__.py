@@ -14,10 +14,11 @@ from typing import Any, NamedTuple
 from rbsm_opt.core import Result
 from rbsm_opt.errors import InputError
 from rbsm_opt.report import page
-from rbsm_opt.report.atlas import Atlas, groups_of, zone_tables
+from rbsm_opt.report.atlas import Atlas, zone_tables
 from rbsm_opt.report.charts import styled
 from rbsm_opt.report.page import Parts, Table, listed
 from rbsm_opt.report.pages import housing, land, studies
+from rbsm_opt.scenarios.markets import groups_of
 
 
 class Page(NamedTuple):

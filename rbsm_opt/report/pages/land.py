@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from rbsm_opt.appraisal.cases import cases_of
+from rbsm_opt.appraisal.tables import submarkets_of
 from rbsm_opt.report import atlas, charts
 from rbsm_opt.report.atlas import (
     CAPTION,
@@ -27,6 +29,7 @@ from rbsm_opt.report.atlas import (
 from rbsm_opt.report.charts import COLOURS, GREY, MARKERS, SKY
 from rbsm_opt.report.page import ROWS, Parts, Plot, Table, joined, label, number, of_all, worded
 from rbsm_opt.report.tradeoff import trade_off_figure
+from rbsm_opt.scenarios.markets import groups_of
 from rbsm_opt.words import counted
 
 if TYPE_CHECKING:
@@ -101,7 +104,7 @@ def locations(results: Mapping[str, LandResult], note: str = "") -> Parts:
         caption = f"Agents in each zone, by cluster.{groups.caption}{note}"
         yield Plot("location", "Who lives where", caption, groups.chart(people, "Agents"))
         return
-    submarkets = atlas.submarkets_in(first)
+    submarkets = submarkets_of(cases_of(first))
     mixed = [name for name, (_, clusters) in submarkets.items() if len(clusters) > 1] or list(submarkets)[:1]
     note = f" The groups are those of the first panel.{note}" if len(results) > 1 else note
     for n, name in enumerate(mixed[:MOST_SUBMARKETS]):
@@ -110,7 +113,7 @@ def locations(results: Mapping[str, LandResult], note: str = "") -> Parts:
         rents = without_noise(mean_rents(first.rents[types], first.units[types]), 1 / first.market.mu)
         areas = {"": _bands(rents, residents[clusters].sum(axis=1), 10, rising=False)}
         if n == 0 and len(results) == 1:  # one city's main submarket is shown by county and the like too
-            labels = atlas.groups_of(first.market).items()
+            labels = groups_of(first.market).items()
             areas |= {str(key): cells for key, cells in labels if cells.nunique() <= ROWS}
         elif n > 0 and areas[""].nunique() == 1:  # one rent everywhere, so nothing to group by
             continue
@@ -296,7 +299,7 @@ POLICY = decisions, winners_and_losers, outcomes, who_moves, appraisal
 
 
 def policy_atlas(result: PolicyResult) -> Atlas:
-    """The appraisal's, led by the decisions that concern a zone or a group of atlas."""
+    """The appraisal's, led by the decisions that concern a zone or a group of zones."""
     effects = appraisal_atlas(result.appraisal, POLICY_CASES, (result.baseline, result.optimum))
     spread = atlas.spread(atlas.decisions_of(result)["value"], result.market)
     figures = {Measure("decision", "Decision", of, signed=True): values for of, values in spread}

@@ -154,7 +154,7 @@ def totals(path: Forecast) -> Parts:
 
 def forecast_atlas(path: Forecast) -> Atlas:
     """Building is a flow of each period, and has no change. The change in units adds it up."""
-    cases, layers, first = atlas.of_forecast(path), [], min(path.periods)
+    cases, layers, first = dict(zip(path.periods, atlas.of_results(path), strict=True)), [], min(path.periods)
     stocks = {measure: values for measure, values in cases[first].items() if measure.name != "built"}
     since = Choice(CHANGE, f"Change since {first}")
     for year, figures in cases.items():

@@ -1,0 +1,195 @@
+"""Two cases of one period side by side: for the whole city, for each cluster and for groups of zones.
+
+Rent, burden, segregation and surplus are those of `land.measures`. Each mean is a ratio of sums, so that it
+can be had for any set of zones and clusters.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.sparse.csgraph import connected_components
+
+from rbsm_opt.appraisal.cases import Case
+from rbsm_opt.land import City
+from rbsm_opt.land.data import Array, by_option
+from rbsm_opt.land.market import reader_of
+from rbsm_opt.land.measures import rent_burden, rent_paid, segregation, surplus
+from rbsm_opt.scenarios.markets import comparable
+
+Submarkets = dict[str, tuple[pd.Index, pd.Index]]  # the types and the clusters of each, by its name
+
+COLUMNS = ["base", "changed", "change"]
+TOTALS = ["agents", "built", "vacant", "outlay"]  # which are 0 where a city lacks the zone or the cluster
+
+
+def submarkets_of(cases: Sequence[Case]) -> Submarkets:
+    """Types and clusters that share no dwelling with the rest. A mean over homes and offices says nothing."""
+    cities = [case.city for case in cases]
+    tables = pd.concat(pd.DataFrame(c.located.sum(axis=0), c.data.types, c.data.agents) for c in cities)
+    links = tables.groupby(level=0, sort=False).sum() > 0
+    links = links.loc[links.any(axis=1)]
+    count, parts = connected_components(links.to_numpy() @ links.to_numpy().T)
+    if count == 1:
+        return {"": (tables.index.unique(), links.columns)}
+    named: dict[str, str] = {}
+    for reader in (reader_of(case.market) for case in cases if case.market):
+        named |= zip(reader.types, reader.inputs["types"]["submarket"], strict=True)
+    members = [links.index[parts == part] for part in range(count)]
+    names = [", ".join(dict.fromkeys(named.get(kind) or kind for kind in types)) for types in members]
+    if len(set(names)) < count:
+        names = [", ".join(types) for types in members]
+    clusters = [links.columns[links.loc[types].any()] for types in members]
+    return {name: (members[n], clusters[n]) for n, name in enumerate(names)}
+
+
+def _sums(case: Case) -> dict[str, Array]:
+    """What the measures of agents are made of, [zone, agent]."""
+    (rent, paying), (own_rent, income) = rent_paid(case.city), rent_burden(case.city)
+    if case.rent_basis == "relative":  # then rents cannot be set against incomes
+        income = 0 * income
+    parts = {"agents": case.city.located, "outlay": case.city.located * case.city.data.subsidies}
+    parts |= {"rent": rent, "paying": paying, "own_rent": own_rent, "income": income}
+    return {name: values.sum(axis=1) for name, values in parts.items()}
+
+
+def _means(sums: Mapping[str, Array]) -> dict[str, Array]:
+    paying, income = (np.where(sums[name] > 0, sums[name], np.nan) for name in ("paying", "income"))
+    return {"agents": sums["agents"], "rent": sums["rent"] / paying, "burden": sums["own_rent"] / income}
+
+
+def by_cluster(case: Case, submarkets: Submarkets) -> pd.DataFrame:
+    """A cluster's segregation is that from the rest of its submarket."""
+    agents, residents = case.city.data.agents, case.city.residents.sum(axis=1)
+    sums = {name: values.sum(axis=0) for name, values in _sums(case).items()}
+    apart = np.full(len(agents), np.nan)
+    for _, clusters in submarkets.values():
+        everyone = residents @ agents.isin(clusters)
+        for n in np.flatnonzero(agents.isin(clusters)):
+            apart[n] = segregation(np.c_[residents[:, n], (everyone - residents[:, n]).clip(min=0)])
+    return pd.DataFrame({**_means(sums), "segregation": apart, "outlay": sums["outlay"]}, agents)
+
+
+def by_area(case: Case, submarkets: Submarkets, areas: Any = None, gains: Any = np.nan) -> pd.DataFrame:
+    """By submarket and zone, or the zones' label in `areas`. `gains` are of one agent of each cluster."""
+    city, data, of_agents, tables = case.city, case.city.data, _sums(case), {}
+    places, labels = pd.factorize(data.zones if areas is None else areas.reindex(data.zones))
+    labels, residents = labels.rename("zone" if areas is None else areas.name), city.residents.sum(axis=1)
+    each = np.where(of_agents["agents"].any(axis=0), pd.Series(gains, data.agents), 0.0)
+    of_agents["benefit"] = of_agents["agents"] * each
+    of_units = {"built": city.new, "vacant": city.vacant, "outlay": case.building_outlay + 0 * city.new}
+    of_units["rent_of_stock"] = (data.stock if case.has_owners else np.nan) * city.rent
+
+    def added_up(parts: Mapping[str, Array], chosen: Array) -> dict[str, Array]:
+        """A zone without a label has the place -1, and is left out."""
+        return {key: np.bincount(places + 1, x[:, chosen].sum(axis=1))[1:] for key, x in parts.items()}
+
+    for name, (types, clusters) in submarkets.items():
+        who = data.agents.isin(clusters)
+        sums, columns = added_up(of_agents, who), added_up(of_units, data.types.isin(types))
+        columns["outlay"] += sums["outlay"]
+        if areas is not None:
+            mixes = (residents[places == n][:, who] for n in range(len(labels)))
+            columns["segregation"] = np.array([segregation(mix) for mix in mixes])
+        tables[name] = pd.DataFrame({**_means(sums), **columns, "benefit": sums["benefit"]}, labels)
+    return pd.concat(tables, names=["submarket"])
+
+
+@dataclass(frozen=True, eq=False)
+class Pair:
+    """The two cases of one period."""
+
+    base: Case
+    changed: Case
+    submarkets: Submarkets
+
+    def _both(self, values: Callable[[City], Array]) -> pd.DataFrame:
+        """What a function of the city gives by cluster, in a column for each case."""
+        cities = self.base.city, self.changed.city
+        return pd.concat([pd.Series(values(city), city.data.agents) for city in cities], axis=1)
+
+    @cached_property
+    def counts(self) -> pd.DataFrame:
+        return self._both(lambda city: city.located.sum(axis=(0, 1))).fillna(0.0)
+
+    @property
+    def same_people(self) -> bool:
+        return bool(np.allclose(self.counts[0], self.counts[1], rtol=1e-6, atol=0))
+
+    @cached_property
+    def comparable(self) -> bool:
+        return comparable(self.base.preferences, self.changed.preferences)
+
+    @cached_property
+    def gains(self) -> pd.Series:
+        """Of one agent of each cluster."""
+        worth, known = self._both(surplus), self.base.early_levels == self.changed.early_levels
+        return (worth[1] - worth[0]) * (1.0 if known and self.comparable else np.nan)
+
+    @cached_property
+    def benefit(self) -> pd.Series:
+        """Of those who are there in the base."""
+        return (self.gains * self.counts[0]).where(self.counts[0] > 0, 0.0)
+
+    @cached_property
+    def money(self) -> pd.DataFrame:
+        """The whole city's welfare and outlay."""
+        table = pd.DataFrame(index=pd.Index(["welfare", "outlay"], name="measure"))
+        for side, case in ("base", self.base), ("changed", self.changed):
+            welfare = case.welfare if self.same_people and self.comparable else np.nan
+            outlay = np.sum(case.city.located * case.city.data.subsidies) + np.sum(case.building_outlay)
+            table[side] = [welfare - case.project_cost, outlay + case.project_cost]
+        return table.assign(change=table["changed"] - table["base"])
+
+    def overall(self) -> pd.DataFrame:
+        zones = self.base.city.data.zones.union(self.changed.city.data.zones)
+        parts = self.by_area(pd.Series("all", zones, name="area")).droplevel("area")
+        table = pd.concat([parts, pd.concat({"": self.money}, names=["submarket"])])
+        return table[~table.index.duplicated(keep="last")].dropna(how="all")
+
+    def by_cluster(self) -> pd.DataFrame:
+        base, changed = (by_cluster(case, self.submarkets) for case in (self.base, self.changed))
+        return self._side_by_side(base.assign(benefit=self.benefit), changed)
+
+    def by_area(self, areas: pd.Series | None) -> pd.DataFrame:
+        base = by_area(self.base, self.submarkets, areas, self.gains)
+        return self._side_by_side(base, by_area(self.changed, self.submarkets, areas))
+
+    def _side_by_side(self, base: pd.DataFrame, changed: pd.DataFrame) -> pd.DataFrame:
+        """A row for each label and measure. A benefit comes with the base, and is a change without levels."""
+        labels = base.index.append(changed.index.difference(base.index, sort=False))
+        measure = base.columns.rename("measure")
+        old, new = (np.array(table.reindex(index=labels, columns=measure)) for table in (base, changed))
+        for values, table in (old, base), (new, changed):
+            values[np.ix_(~labels.isin(table.index), measure.isin(TOTALS))] = 0.0
+        change = np.where(measure == "benefit", old, new - old)
+        old[:, measure == "benefit"] = np.nan
+        if not self.base.has_owners:
+            new[:, measure == "rent_of_stock"] = np.nan
+        if (self.base.rent_basis == "relative") != (self.changed.rent_basis == "relative"):
+            change[:, measure == "rent"] = np.nan
+        rows = pd.DataFrame(old, labels, measure).stack().index
+        return pd.DataFrame(np.c_[old.ravel(), new.ravel(), change.ravel()], rows, COLUMNS).dropna(how="all")
+
+    def incidence(self, with_others: bool) -> pd.DataFrame:
+        """The gains add up to that in welfare."""
+        old, new, (welfare, outlay) = self.base, self.changed, self.money["change"]
+        others = new.others - old.others
+        gains = {"owners and suppliers": welfare + outlay - self.benefit.sum(skipna=False) - others}
+        if old.has_owners and new.has_owners and self.comparable:
+            before, after = (by_option(one.city.data, one.city.rent).stack() for one in (old, new))
+            stock, later = (by_option(one.city.data, one.city.data.stock).stack() for one in (old, new))
+            owners = (stock * after).sum() - (stock * before).sum()
+            gains = {"owners": owners, "builders": new.builders - old.builders}
+            if added := (later.sub(stock, fill_value=0.0) * after).sum():
+                gains["owners of added stock"] = added
+        if with_others:
+            gains["others, by your mechanisms"] = others if self.comparable else np.nan
+        gains["public purse"] = 0.0 - outlay
+        rows = [("cluster", *row) for row in zip(self.gains.index, self.benefit, self.gains, strict=True)]
+        rows += [(party, "", gain, np.nan) for party, gain in gains.items()]
+        table = pd.DataFrame(rows, columns=["party", "agent", "gain", "gain_per_agent"])
+        return table.set_index(["party", "agent"])
