@@ -25,10 +25,9 @@ from rbsm_opt.calibration.neighbours import (
     instrumented,
     neighbour_terms,
 )
-from rbsm_opt.calibration.observed import read_observed
 from rbsm_opt.calibration.parameters import Specification
 from rbsm_opt.calibration.result import Calibration
-from rbsm_opt.calibration.sources import Source, observed_dates, observed_tables
+from rbsm_opt.calibration.tables import Source, observed_dates, observed_tables, read_observed
 from rbsm_opt.core import Market, Run
 from rbsm_opt.core.writing import sparing_inputs
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError, suggestion

@@ -8,8 +8,8 @@ import numpy as np
 from autograd import make_vjp
 
 from rbsm_opt.calibration.counts import mean_of, total_of
-from rbsm_opt.calibration.observed import Observed, unregulated
 from rbsm_opt.calibration.parameters import Parameters, Specification, reference_clusters
+from rbsm_opt.calibration.tables import Observed, unregulated
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.data import Array, LandData, Mask

@@ -14,9 +14,9 @@ from rbsm_opt.calibration.cross_section import CrossSection
 from rbsm_opt.calibration.dwellings import submarkets_of
 from rbsm_opt.calibration.inference import estimate_rows
 from rbsm_opt.calibration.model import cost_table
-from rbsm_opt.calibration.observed import Past, households_by_date, read_observed
 from rbsm_opt.calibration.parameters import Specification
 from rbsm_opt.calibration.persistence import persistence_between
+from rbsm_opt.calibration.tables import Past, households_by_date, read_observed
 from rbsm_opt.errors import InputError, prefixed
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.data import Array, LandData, by_agent

@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.calibration.counts import balanced
-from rbsm_opt.calibration.observed import households_by_date
-from rbsm_opt.calibration.sources import Source, observed_dates
+from rbsm_opt.calibration.tables import Source, households_by_date, observed_dates
 from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.core.writing import sparing_inputs
 from rbsm_opt.errors import InputError

@@ -10,9 +10,8 @@ from scipy.special import log_softmax
 import rbsm_opt as rb
 from rbsm_opt.calibration.cross_section import CrossSection
 from rbsm_opt.calibration.estimation import maximum_likelihood
-from rbsm_opt.calibration.observed import read_observed
 from rbsm_opt.calibration.parameters import Specification
-from rbsm_opt.calibration.sources import observed_tables
+from rbsm_opt.calibration.tables import observed_tables, read_observed
 from rbsm_opt.land import synthetic_city
 from tests.land.cities import random_city, table, town
 
