@@ -93,6 +93,7 @@ def test_a_sweep_and_its_checkpoint_keep_the_mechanism(threads, tmp_path):
 def test_a_policy_under_a_mechanism_is_saved(tmp_path):
     rb.report.save(rb.optimize(town(mechanisms=[Traffic()]), FEES, starts=1), tmp_path)
     assert (tmp_path / "report.html").exists()
+    assert "No folder can hold your Traffic" in rb.appraise(town(), tmp_path).warnings[-1]
     assert not list(tmp_path.rglob("model.toml"))
 
 

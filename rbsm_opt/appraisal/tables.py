@@ -119,6 +119,11 @@ class Pair:
     def same_people(self) -> bool:
         return bool(np.allclose(self.counts[0], self.counts[1], rtol=1e-6, atol=0))
 
+    @property
+    def same_zero(self) -> bool:
+        """Whether a change in rent has a meaning: not between relative and absolute ones."""
+        return (self.base.rent_basis == "relative") == (self.changed.rent_basis == "relative")
+
     @cached_property
     def comparable(self) -> bool:
         return comparable(self.base.preferences, self.changed.preferences)
@@ -169,7 +174,7 @@ class Pair:
         old[:, measure == "benefit"] = np.nan
         if not self.base.has_owners:
             new[:, measure == "rent_of_stock"] = np.nan
-        if (self.base.rent_basis == "relative") != (self.changed.rent_basis == "relative"):
+        if not self.same_zero:
             change[:, measure == "rent"] = np.nan
         rows = pd.DataFrame(old, labels, measure).stack().index
         return pd.DataFrame(np.c_[old.ravel(), new.ravel(), change.ravel()], rows, COLUMNS).dropna(how="all")

@@ -160,9 +160,9 @@ def _distinct(names: Iterable[str]) -> list[str]:
 
 
 def of_results(*results: LandResult | Forecast) -> list[Figures]:
-    """Of each equilibrium, and of each period of a forecast."""
+    """Of each equilibrium, or of each period of one forecast."""
     cases = [case for result in results for case in cases_of(result)]
-    solved = [one for x in results for one in (x.periods.values() if isinstance(x, Forecast) else [x])]
+    solved = results[0].periods.values() if isinstance(results[0], Forecast) else results
     return _of_cases(cases, solved, submarkets_of(cases))
 
 
@@ -173,7 +173,8 @@ def of_appraisal(found: Appraisal, solved: Any) -> Iterator[tuple[int | None, Fi
         zones = by_area(pair.base, pair.submarkets, gains=pair.gains)
         each = without_noise(zones["benefit"] / zones["agents"], pair.gains.abs().max())
         benefits = {Measure("benefit", "Benefit of an agent", of): each[of] for of in pair.submarkets}
-        yield period, before, after, changes(before, after) | benefits
+        alike = {key: values for key, values in before.items() if pair.same_zero or key.name != "rent"}
+        yield period, before, after, changes(alike, after) | benefits
 
 
 def _of_cases(cases: list[Case], solved: Iterable[Any], submarkets: Submarkets) -> list[Figures]:

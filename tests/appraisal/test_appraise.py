@@ -11,6 +11,7 @@ from pytest import approx
 
 import rbsm_opt as rb
 from rbsm_opt.cli import main
+from rbsm_opt.report.pages import atlas_of
 from rbsm_opt.words import amount
 from tests.land.cities import table
 from tests.policy.policies import residents, theil
@@ -175,6 +176,8 @@ def test_gains_between_unlike_preferences_are_blank(pair, changes):
     assert found.incidence.dropna(subset="gain")["party"].tolist() == ["public purse"]
     assert found.summary()["welfare_change"] is None
     assert np.isnan(found.overall["change"]["homes", "rent"]) == ("supply" in changes)  # relative rents
+    mapped = {layer.measure.name for layer in atlas_of(found).layers if layer.view.name == "change"}
+    assert ("rent" in mapped) == ("supply" not in changes)
 
 
 def test_a_unit_built_earlier_still_bears_its_cost_and_subsidy():
