@@ -97,12 +97,12 @@ def first_stage(data: LandData, layout: Layout) -> Feasibility:
     if (crowded := full & ((layout.shortage < 0) | (layout.shortage == 0) & layout.builds)).any():
         clusters = _clusters(data, (layout.submarket >= 0) & crowded[layout.submarket])
         spare = -layout.shortage[crowded].sum()
-        raise _refusal(
-            data,
-            f"The stock exceeds the demand of {clusters} by {counted(spare, 'unit')}. " * bool(spare)
-            + f"The stock houses all of {clusters}, and free entry always builds more. " * (not spare)
-            + "Set reserve_rent, the rent at which a unit stays empty, or reduce the stock.",
-        )
+        if spare:
+            cause = f"The stock exceeds the demand of {clusters} by {counted(spare, 'unit')}."
+        else:
+            cause = f"The stock houses all of {clusters}, and free entry always builds more."
+        remedy = "Set reserve_rent, the rent at which a unit stays empty, or reduce the stock."
+        raise _refusal(data, f"{cause} {remedy}")
     capacity = Capacity(data, layout)
     margin, supply = capacity.interior()
     if margin > SMALLEST_MARGIN:

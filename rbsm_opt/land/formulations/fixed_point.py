@@ -108,9 +108,8 @@ class LocalIterations:
     def _adjust_terms(self, state: State, step: float, *, of_bids: bool) -> Array:
         """Move the terms of bids, or else those of costs, towards what the mechanisms make of the city."""
         terms = self.economy.terms
-        move = (
-            -step * state.condition("terms") * ((np.arange(terms.width) < terms.of_bids[0].size) == of_bids)
-        )
+        is_of_bids = np.arange(terms.width) < terms.of_bids[0].size
+        move = -step * state.condition("terms") * (is_of_bids if of_bids else ~is_of_bids)
         self.point = replace(self.point, terms=self.point.terms + move)
         return move
 
