@@ -4,6 +4,7 @@ import io
 import math
 import re
 from collections.abc import Mapping
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import tomli_w
 from pydantic_core import to_json
+
+SHEET_ROWS = 1_048_575  # Excel's limit, less the header
+_FORMULA = re.compile(r"(?![+-]((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|inf)\Z)'*[=+\-@]", re.ASCII)  # but no number
+_SEPARATOR = re.compile(r'[",;|\t\r\n]')
 
 
 def encode(name: str, content: Any) -> bytes:
@@ -26,7 +31,7 @@ def encode(name: str, content: Any) -> bytes:
     if isinstance(content, Mapping) and name.endswith(".toml"):
         return tomli_w.dumps(_present(plain(content))).encode()
     if isinstance(content, Mapping) and name.endswith(".xlsx"):
-        return workbook_bytes({sheet: flat(frame) for sheet, frame in content.items()})
+        return _workbook({sheet: flat(frame) for sheet, frame in content.items()})
     raise TypeError(f"A {type(content).__name__} cannot be written as {name}.")
 
 
@@ -65,46 +70,37 @@ def flat(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _csv(frame: pd.DataFrame) -> bytes:
-    """Numbers take the fewest digits that read back exactly."""
+    """Numbers take the fewest digits that read back exactly. Arrow does that far sooner than `to_csv`."""
     frame = flat(frame)
-    header = ",".join(_text(pa.array([as_text(name) for name in frame.columns], pa.string())).to_pylist())
+    header = ",".join(map(_field, frame.columns))
     if frame.empty:
         return f"{header}\n".encode()
-    columns = [_cells(frame.iloc[:, i]) for i in range(frame.shape[1])]
+    columns = [_cells(series) for _, series in frame.items()]
     floats = [pd.api.types.is_float_dtype(dtype) for dtype in frame.dtypes]
     texts = [cells for cells, is_float in zip(columns, floats, strict=True) if not is_float]
     commas = any(pc.any(pc.match_substring_regex(cells, r'^"[^"]*,\d+"$')).as_py() for cells in texts)
-    for i in (i for i, is_float in enumerate(floats) if is_float):
+    for i in np.flatnonzero(floats):
         # Beside labels such as "1,5", or among its like, a reader could take 1.234 for 1234; never 1.2340.
         if commas or pc.all(pc.match_substring_regex(columns[i], r"^-?(\d*|[1-9]\d?\d?\.\d{3})$")).as_py():
             columns[i] = pc.replace_substring_regex(columns[i], r"\.(\d\d\d)$", r".\10")
-    rows = pc.binary_join_element_wise(*columns, ",")
-    if frame.shape[1] == 1:
-        rows = pc.if_else(pc.equal(rows, ""), '""', rows)  # readers skip an empty line
-    return "\n".join([header, *rows.to_pylist(), ""]).encode()
+    rows = pc.binary_join_element_wise(*columns, ",").to_pylist()
+    return "\n".join([header, *(row or '""' for row in rows), ""]).encode()  # readers skip an empty line
 
 
 def _cells(series: pd.Series) -> pa.Array:
-    kinds = pd.api.types
-    if kinds.is_float_dtype(series):
-        series = series.astype(float) + 0.0  # no negative zero
-    if kinds.is_float_dtype(series) or kinds.is_integer_dtype(series):
+    if series.dtype.kind in "fiu":
+        series = series.astype(float) + 0.0 if series.dtype.kind == "f" else series  # no negative zero
         return whole(pa.array(series, from_pandas=True)).cast(pa.string()).fill_null("")
-    if kinds.infer_dtype(series) not in ("string", "categorical"):  # factorize takes True for 1
+    if pd.api.types.infer_dtype(series) not in ("string", "categorical"):  # factorize takes True for 1
         series = series.astype(object).map(as_text)
     codes, distinct = pd.factorize(series, use_na_sentinel=False)
-    return _text(pa.array([as_text(cell) for cell in distinct], pa.string())).take(codes)
+    return pa.array(map(_field, distinct.tolist()), pa.string()).take(codes)
 
 
-def _text(cells: pa.Array) -> pa.Array:
+def _field(cell: Any) -> str:
     """An apostrophe stops a spreadsheet from running a label as a formula; the reader takes it off."""
-    formula = pc.and_not(
-        pc.match_substring_regex(cells, r"^'*[=+\-@]"),
-        pc.match_substring_regex(cells, r"^[+-]((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|inf)$"),
-    )
-    cells = pc.if_else(formula, pc.binary_join_element_wise("'", cells, ""), cells)
-    in_quotes = pc.binary_join_element_wise('"', pc.replace_substring(cells, '"', '""'), '"', "")
-    return pc.if_else(pc.match_substring_regex(cells, r'[",;|\t\r\n]'), in_quotes, cells)
+    text = f"'{cell}" if _FORMULA.match(cell := as_text(cell)) else cell
+    return '"' + text.replace('"', '""') + '"' if _SEPARATOR.search(text) else text
 
 
 def _present(value: Any) -> Any:
@@ -114,13 +110,17 @@ def _present(value: Any) -> Any:
     return [_present(item) for item in value] if isinstance(value, list) else value
 
 
-SHEET_ROWS = 1_048_575  # Excel's limit, less the header
-_FORBIDDEN = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
-
-
-def workbook_bytes(tables: Mapping[str, pd.DataFrame]) -> bytes:
-    """A table that is too long for one sheet goes on in `name 2`. Text never becomes a formula."""
+def _workbook(tables: Mapping[str, pd.DataFrame]) -> bytes:
+    """A table that is too long for one sheet goes on in `name 2`."""
     from openpyxl import Workbook
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, int) or (isinstance(value, float) and math.isfinite(value)):
+            return value
+        text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", as_text(value)))
+        text.data_type = "s"  # and never a formula, as `to_excel` would make it
+        return text if text.value else None
 
     book = Workbook(write_only=True)
     for name, table in tables.items():
@@ -128,20 +128,8 @@ def workbook_bytes(tables: Mapping[str, pd.DataFrame]) -> bytes:
             title = re.sub(r"[][\\/*?:]", "_", name)[:28]
             sheet = book.create_sheet(title if part == 1 else f"{title} {part}")
             sheet.freeze_panes = "A2"
-            sheet.append([_cell(sheet, str(header)) for header in table.columns])
-            for row in table.iloc[start : start + SHEET_ROWS].astype(object).itertuples(index=False):
-                sheet.append([_cell(sheet, value) for value in row])
+            rows = table.iloc[start : start + SHEET_ROWS].astype(object).itertuples(index=False)
+            for row in chain([map(str, table.columns)], rows):
+                sheet.append(list(map(cell, row)))
     book.save(file := io.BytesIO())
     return file.getvalue()
-
-
-def _cell(sheet: Any, value: Any) -> Any:
-    from openpyxl.cell import WriteOnlyCell
-
-    if pd.isna(value) is True or value == "":
-        return None
-    if isinstance(value, int) or (isinstance(value, float) and math.isfinite(value)):
-        return value
-    cell = WriteOnlyCell(sheet, _FORBIDDEN.sub("\ufffd", str(value)))
-    cell.data_type = "s"
-    return cell

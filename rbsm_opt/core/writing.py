@@ -2,6 +2,9 @@
 
 A run writes its files to a hidden folder, and last of all the list of those that they replace. Until that
 list is whole nothing has changed. From then on the run can be finished, by the next one if it is killed.
+
+A manifest of hashes tells our files from the user's. The files that a run reads are noted too, so that no
+output replaces one of them, however it was named.
 """
 
 import hashlib
@@ -19,6 +22,7 @@ from typing import Any, ParamSpec, TypeVar
 from rbsm_opt.errors import InputError
 
 Where = str | PathLike[str]
+Sources = Iterable[Where | None]
 
 FORMAT = 1  # of model folders and of results
 SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet")  # of tables
@@ -29,8 +33,12 @@ _STAGE, _REPLACED, _LOCK = ".rbsm-new", ".rbsm-replaced.json", ".rbsm-lock"
 _MARKS = ("model.toml", "summary.json")  # they leave first and arrive last, so each marks a whole folder
 _MODELS = {"model.toml", "model/model.toml"}  # users build on these, unlike the copy in solved/
 
+P = ParamSpec("P")
+R = TypeVar("R")
+_logs: ContextVar[tuple[list[Path], ...]] = ContextVar("logs", default=())  # of the open `files_read` blocks
 
-def check_out(out: Where, inputs: Iterable[Where | None] = (), *, by: str | None = "") -> dict[str, str]:
+
+def check_out(out: Where, inputs: Sources = (), *, by: str | None = "") -> dict[str, str]:
     """Refuse, before the work starts, a folder that `write_folder` would refuse after it.
 
     Parameters
@@ -49,7 +57,7 @@ def check_out(out: Where, inputs: Iterable[Where | None] = (), *, by: str | None
 
 
 def write_folder(
-    out: Where, files: Mapping[str, Any], *, inputs: Iterable[Where | None] = (), by: str = ""
+    out: Where, files: Mapping[str, Any], *, inputs: Sources = (), by: str = ""
 ) -> dict[str, str]:
     """Write files in place of an earlier run's. Other files in the folder stay.
 
@@ -101,10 +109,8 @@ def recover(folder: Path) -> None:
 
 def is_unchanged(path: Path) -> bool:
     """Whether this file is as a run wrote it, in its own folder or in the one above."""
-    return any(
-        _holds(path, _manifest(folder).get(path.relative_to(folder).as_posix()))
-        for folder in path.parents[:2]
-    )
+    listed = (_manifest(folder).get(path.relative_to(folder).as_posix()) for folder in path.parents[:2])
+    return any(_holds(path, known) for known in listed)
 
 
 def digest(path: Path) -> str:
@@ -117,7 +123,7 @@ def _holds(path: Path, known: str | None) -> bool:
 
 
 def _json(path: Path) -> dict[str, Any] | None:
-    with suppress(FileNotFoundError, NotADirectoryError, PermissionError, ValueError):
+    with suppress(FileNotFoundError, NotADirectoryError, IsADirectoryError, PermissionError, ValueError):
         return content if isinstance(content := json.loads(path.read_bytes()), dict) else None
     return None
 
@@ -204,19 +210,15 @@ def _refusal(out: Where, cause: str, remedy: str = "Choose another output folder
     return InputError(f"{out}: {cause}. {remedy}")
 
 
-def _earlier_files(
-    out: Path, inputs: Iterable[Where | None], by: str | None, names: Iterable[str] = ()
-) -> dict[str, str]:
+def _earlier_files(out: Path, inputs: Sources, by: str | None, names: Iterable[str] = ()) -> dict[str, str]:
     """The files of an earlier run, once it is clear that they may be replaced."""
     hashes = {name: known for name, known in _manifest(out).items() if os.path.lexists(out / name)}
     if by == SAVED and "model.toml" in hashes:  # its policies, scenarios and notes become the user's own
         tables = {path.name for path in _data_files(out)} | set(names)
         hashes = {name: hashes[name] for name in hashes if name in tables or name.startswith("start/")}
     for source in (Path(source).resolve() for source in inputs if source is not None):
-        held = out.resolve() in source.parents and any(
-            (out / name).resolve().is_relative_to(source) for name in hashes
-        )
-        if held or source == out.resolve():
+        ours = hashes if out.resolve() in source.parents else ()
+        if source == out.resolve() or any((out / name).resolve().is_relative_to(source) for name in ours):
             raise _refusal(out, "this folder holds the input, which is never overwritten")
     if not hashes and (foreign := _data_files(out)):
         raise _refusal(out, f"this folder holds {foreign[0].name}, which rbsm did not write")
@@ -242,17 +244,8 @@ def _check_room(out: Path, names: Iterable[str], earlier: Mapping[str, str]) -> 
 
 
 def _data_files(folder: Path) -> list[Path]:
-    return [
-        path
-        for path in sorted(folder.glob("*"))
-        if (path.suffix.lower() in SUFFIXES or path.name in (*_MARKS, "report.html"))
-        and not path.name.startswith((".", "~$"))
-    ]
-
-
-P = ParamSpec("P")
-R = TypeVar("R")
-_logs: ContextVar[tuple[list[Path], ...]] = ContextVar("logs", default=())
+    shown = (path for path in sorted(folder.glob("*")) if not path.name.startswith((".", "~$")))
+    return [p for p in shown if p.suffix.lower() in SUFFIXES or p.name in (*_MARKS, "report.html")]
 
 
 @contextmanager
@@ -285,10 +278,8 @@ def note_read(path: Path) -> None:
 
 
 def summary_in(folder: Path, remedy: str) -> dict[str, Any]:
-    try:
-        summary = json.loads((folder / "summary.json").read_text(encoding="utf-8"))
-    except OSError:
-        raise InputError(f"{folder}: there is no summary.json. {remedy}") from None
-    except ValueError as error:
-        raise InputError(f"{folder}: summary.json cannot be read ({error}). {remedy}") from None
-    return summary if isinstance(summary, dict) else {}
+    """The content of `summary.json` in a folder of results."""
+    if (summary := _json(path := folder / "summary.json")) is None:
+        cause = "summary.json cannot be read" if path.exists() else "there is no summary.json"
+        raise InputError(f"{folder}: {cause}. {remedy}")
+    return summary

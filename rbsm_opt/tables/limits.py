@@ -1,36 +1,31 @@
-"""Size limits, well above real use, and the refusals for input past them."""
+"""Size limits, well above real use, and the way from a file to its bytes and its text within them."""
 
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from rbsm_opt.core.writing import note_read
 from rbsm_opt.errors import InputError, one_line
-from rbsm_opt.tables import limits
 
 FILE_BYTES = 1_000_000_000  # of a table, unpacked if it is a workbook
 SETTINGS_BYTES = 10_000_000
 KEY_PARTS = 32  # of a dotted key in TOML, whose parser takes time and memory by their square
 ROWS = 20_000_000
 COLUMNS = 10_000
-CELL_CHARACTERS = 10_000_000
 CELLS = 200_000_000  # of a table, or of the array that a value table fills
 
-BACKSLASH = (
-    "Between double quotes in TOML, a backslash starts an escape such as \\n. "
-    "Write the path with / in place of each backslash, or between single quotes."
-)
+BACKSLASH = "Write / for each backslash in the path: between double quotes, TOML takes \\n for an escape."
+_UNICODE = "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"
+# Without Windows-1250, for which chardet often takes names such as Peñalolén in Windows-1252.
+ENCODINGS = *_UNICODE, "cp1252", "cp1251", "cp932", "cp949", "gb18030", "mac-roman"
 
 
-def check_file(path: Path, limit: int) -> None:
-    """Refuse what is not a file of at most `limit` bytes, without reading it."""
-    if not os.path.isfile(path):
-        if re.search(r"[\x00-\x1f]", str(path)) or (os.sep == "/" and "\\" in str(path)):
-            raise InputError(f"{one_line(path)}: no such file. {BACKSLASH}")
-        cause = "this is not a file" if os.path.exists(path) else "no such file"
-        raise InputError(f"{path}: {cause}. Check the path.")
-    check_size(path.name, path.stat().st_size, limit, "bytes")
-    note_read(path)
+def check_size(name: str, size: int, limit: int, unit: str) -> None:
+    if size > limit:
+        cause = f"{size:,} {unit} are more than the limit of {limit:,}"
+        raise InputError(f"{name}: {cause}. Keep only what the model needs, or aggregate.")
 
 
 def check_shape(name: str, rows: int, columns: int) -> None:
@@ -39,28 +34,31 @@ def check_shape(name: str, rows: int, columns: int) -> None:
     check_size(name, rows * columns, CELLS, "cells")
 
 
-def check_size(name: str, size: int, limit: int, unit: str) -> None:
-    if size > limit:
-        raise InputError(
-            f"{name}: {size:,} {unit} are more than the limit of {limit:,}. "
-            "Keep only what the model needs, or aggregate."
-        )
+def checked_file(path: Path, limit: int) -> Path:
+    """The path, once it is known to be a file of at most `limit` bytes. No output will replace it."""
+    if not os.path.isfile(path):
+        cause = "this is not a file" if os.path.exists(path) else "no such file"
+        has_escape = re.search(r"[\x00-\x1f\\]", path.as_posix())
+        raise InputError(f"{one_line(path)}: {cause}. {BACKSLASH if has_escape else 'Check the path.'}")
+    check_size(path.name, path.stat().st_size, limit, "bytes")
+    note_read(path)
+    return path
 
 
-_UNICODE = "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"
-# Without Windows-1250, for which chardet often takes names such as Peñalolén in Windows-1252.
-ENCODINGS = *_UNICODE, "cp1252", "cp1251", "cp932", "cp949", "gb18030", "mac-roman"
-
-
-def read_bytes(path: Path, limit: int) -> bytes:
-    limits.check_file(path, limit)
+@contextmanager
+def read_as(form: str, name: str) -> Iterator[None]:
+    """Each library has errors of its own for a broken file. In this block they name the file."""
     try:
-        return path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}). Check its permissions.") from None
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        remedy = "Check that it opens, and save or export it again, without a password."
+        raise InputError(f"{name}: cannot be read as {form} ({error}). {remedy}") from None
 
 
 def decoded(data: bytes, name: str, encoding: str | None, remedy: str) -> str:
+    """Text with Unix line ends."""
     import chardet
 
     if encoding is None:

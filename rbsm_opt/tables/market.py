@@ -1,11 +1,14 @@
-"""After a market has read its tables: the columns that it left, and the account that `rbsm check` gives."""
+"""A market whose schema declares its tables and settings: their reading, its copies, and `replace`.
+
+`Inputs` holds the checked tables while the market takes from them what it needs. Any column that is left
+must then be plainly foreign, and `rbsm check` gives an account of what was understood.
+"""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from difflib import get_close_matches
-from itertools import islice
 from keyword import iskeyword
 from os import PathLike
 from typing import Any, ClassVar, Self, TypeVar
@@ -17,95 +20,16 @@ from rbsm_opt.core import Market
 from rbsm_opt.core.formats import plain
 from rbsm_opt.core.writing import files_read
 from rbsm_opt.errors import InputError, looked_up, suggestion
-from rbsm_opt.tables.cells import column_key, is_note, quoted
+from rbsm_opt.tables.cells import column_key, is_blank, is_note, quoted
 from rbsm_opt.tables.folder import Folder
-from rbsm_opt.tables.reading import TableOptions
 from rbsm_opt.tables.schema import DeclaredTable, Grouping, Number, Schema, TableSchema, ValueTable
-from rbsm_opt.tables.table import Origin, Table, is_blank, vouched
+from rbsm_opt.tables.table import Origin, Table, vouched
 from rbsm_opt.words import amount, counted, listing
 
-_FILLERS = ("n", "no", "num", "number", "of", "total", "tot", "county", "country")  # never a slip for 'count'
-
-
-def refuse_unused(name: str, tables: Mapping[str, DeclaredTable], schema: Schema) -> None:
-    """A column that nothing read must not pass for one that the model lacks, here or in a related table."""
-    table = tables[name]
-    for header in () if table._origin.mapped else _unused(table):  # an agency's table has many others
-        if column_key(header) not in schema.tables[name].columns:
-            for meaning in islice(_meanings(header, name, tables, schema), 1):
-                cause = f"the column {quoted(header)} is not read, but may be meant as {meaning}"
-                table.doubt(None, f"{cause}, or list it in the option 'ignore'.")
-
-
-def _meanings(header: str, name: str, tables: Mapping[str, DeclaredTable], schema: Schema) -> Iterator[str]:
-    table, declared, key = tables[name], schema.tables[name], column_key(header)
-    words = re.findall(r"[^\W\d_]+", column_key(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", header)))
-    words = [word for word in words if word not in _FILLERS] or [
-        w for w in words if not w.startswith("count")
-    ]
-    legible, joined = ~np.isnan(table._numerals(key).values), "".join(words)
-
-    def is_among(*names: str) -> bool:
-        return joined.rstrip("s") in (name.replace("_", "").rstrip("s") for name in names)
-
-    absent = {column: entry for column, entry in declared.columns.items() if column not in table}
-    for column, entry in absent.items():
-        is_number, plain = isinstance(entry, Number), column.replace("_", "")
-        # A word within the header is enough only where a default would count in silence.
-        within = (entry.default is not None or not is_number) and get_close_matches(plain, words, cutoff=0.85)
-        is_like = within or is_among(*entry.synonyms) or get_close_matches(plain, [joined], cutoff=0.75)
-        if is_like and (legible.any() or not is_number):
-            yield f"the column '{column}'. Rename it"
-    shared = {name, *(entry.of for entry in declared.keys.values())}
-    for other, related in schema.tables.items():
-        if other != name and shared & {other, *(entry.of for entry in related.keys.values())}:
-            own = related.columns.get(key) if related.others and key not in tables.get(other, ()) else None
-            if (own and own.optional and key not in related.keys) or (
-                other not in tables and is_among(other, *related.synonyms)
-            ):
-                yield f"part of the table '{other}'. Move it there"
-    twin = re.sub(r"\.+\d+$", "", key)  # as pandas and R rename a second column of one name
-    if twin in table._used and not table._cells[key].equals(table._cells[twin]):
-        yield f"a second '{twin}'. Keep one"
-    if declared.all_numbers_count and legible.all() and not is_note(header):
-        yield f"one of {listing(list(map(repr, absent)))}. Rename it"
-
-
-def _unused(table: DeclaredTable) -> list[str]:
-    return [header for header in table.columns if column_key(header) not in table._used]
-
-
-def account(tables: Mapping[str, DeclaredTable], absent: Iterable[str]) -> str:
-    """Each table's source and rows, the total or range of each column that is used, and the other columns."""
-    lines = []
-    for name, table in tables.items():
-        layout = "" if table._across is None else " of a matrix"
-        lines.append(f"{name}: {counted(len(table), 'cell' if layout else 'row')}{layout}, from {table.name}")
-        if used := [_column(table, header) for header in table.columns if column_key(header) in table._used]:
-            lines.append(f"  used: {'; '.join(used)}")
-        if ignored := _unused(table) + table._ignored:
-            lines.append(f"  ignored: {listing(ignored, most=60)}")
-    if others := list(absent):
-        lines.append(f"Not given: {listing(others, most=30)}.")
-    return "\n".join(lines)
-
-
-def _column(table: DeclaredTable, header: str) -> str:
-    key = column_key(header)
-    facts = [f"from {table._origin.mapped[key]}"] if key in table._origin.mapped else []
-    values = table._numerals(key).values if key in table._numeric else np.zeros(0)
-    if len(values := values[np.isfinite(values)]):
-        if getattr(table.schema.columns.get(key), "adds_up", False):
-            facts.append(f"total {amount(values.sum())}")
-        facts.append(" to ".join(map(amount, np.unique([values.min(), values.max()]))))
-    else:
-        facts.append(counted(int((table._coded(key)[1] != "").sum()), "label"))
-    if blanks := int(is_blank(table._cells[key]).sum()):
-        facts.append(f"{blanks:,} blank")
-    return f"{header} ({', '.join(facts)})"
-
+Kind = TypeVar("Kind", bound=Market)
 
 _NO_CELLS = pd.Series([], dtype=float)
+_FILLERS = ("n", "no", "num", "number", "of", "total", "tot", "county", "country")  # never a slip for 'count'
 
 
 class Inputs:
@@ -117,27 +41,25 @@ class Inputs:
     def __init__(
         self, schema: Schema, sources: Mapping[str, Any], defined: Mapping[str, pd.Index] | None = None
     ) -> None:
-        self.schema = schema
+        self.schema, self._defined = schema, dict(defined or {})
         self.settings: Any = None  # a market's, as its schema's model
         self.tables: dict[str, DeclaredTable] = {}
         self._absent: dict[str, DeclaredTable] = {}
-        self._defined = dict(defined or {})
         self.read_apart: dict[str, str] = {}  # what was understood of tables that the market reads itself
         self.groupings: dict[tuple[str, str], Grouping] = {}  # those in use, by table and column
-        for name, declared in schema.tables.items():
-            if declared.required and sources.get(name) is None:
-                raise InputError(f"The table '{name}' is missing. Pass a DataFrame.")
-        given = {name: sources[name] for name in schema.tables if sources.get(name) is not None}
+        given = [name for name in schema.tables if sources.get(name) is not None]
+        for name in (name for name in schema.tables if schema.tables[name].required and name not in given):
+            raise InputError(f"The table '{name}' is missing. Pass a DataFrame.")
         for name in sorted(given, key=lambda name: bool(schema.tables[name].keys)):  # labels before their use
-            table, declared = self._table(name, given[name]), schema.tables[name]
+            table, declared = self._table(name, sources[name]), schema.tables[name]
             self.tables[name] = DeclaredTable(table, declared, self.labels, self._groups_in(table, declared))
         self.tables = {name: self.tables[name] for name in given}
 
     def __getitem__(self, name: str) -> DeclaredTable:
         if name not in self.tables and name not in self._absent:
             schema = self.schema.tables[name]
-            empty = Table([(column, _NO_CELLS) for column in schema.columns], np.zeros(0, int), Origin(name))
-            self._absent[name] = DeclaredTable(empty, schema, self.labels)
+            empty = Table(dict.fromkeys(schema.columns, _NO_CELLS), np.zeros(0), Origin(name))
+            self._absent[name] = DeclaredTable(empty, schema, self.labels, {})
         return self.tables[name] if name in self.tables else self._absent[name]
 
     def labels(self, name: str) -> pd.Index:
@@ -162,51 +84,106 @@ class Inputs:
         if len(found) > 1:
             files = " and ".join(sources[name].name for name in found)
             raise LookupError(f"{quoted(column)} is a column of both {files}. Rename one of them.")
-        table, key = sources[found[0]], str(self.labels(found[0]).name)
-        spelt = next(header for header in table.columns if column_key(header) == column_key(column))
-        is_declared = column_key(column) in table.schema.columns
-        group = Grouping.of(table, key, key if column_key(column) == key else spelt, as_written=is_declared)
-        return self.groupings.setdefault((found[0], column_key(column)), group) if keep else group
+        table, key = sources[found[0]], column_key(column)
+        own = str(table.schema.own)
+        spelt = own if key == own else table._origin.headers.get(key, key)
+        group = Grouping.of(table, own, spelt, as_written=key in table.schema.columns)
+        return self.groupings.setdefault((found[0], key), group) if keep else group
 
     def frame(self, name: str) -> pd.DataFrame:
         """A copy of a table, with labels as text and numbers as numbers."""
-        groups = {str(g.labels.name): g for (table, _), g in self.groupings.items() if table == name}
+        groups = {str(g.labels.name): g.cells for (table, _), g in self.groupings.items() if table == name}
         frame = self[name].frame([*self[name].schema.labels, *groups])
-        return frame.assign(**{column: group.cells for column, group in groups.items()}) if groups else frame
+        return frame.assign(**groups) if groups else frame
 
     def review(self) -> None:
         """Once the market has read what it needs, refuse any other column that seems meant to count."""
-        for name in self.tables:
-            refuse_unused(name, self.tables, self.schema)
+        for name, table in self.tables.items():
+            unused = table.others(*table._used, *table.schema.columns)
+            for header in () if table._origin.mapped else unused:  # an agency's table has many others
+                if meaning := next(self._meanings(name, header), None):
+                    cause = f"the column {quoted(header)} is not read, but may be meant as {meaning}"
+                    table.doubt(None, f"{cause}, or list it in the option 'ignore'.")
 
     def __str__(self) -> str:
-        absent = [name for name in self.schema.tables if name not in {*self.tables, *self.read_apart}]
-        apart = [f"{name}: {text}" for name, text in self.read_apart.items()]
-        return "\n".join([*apart, account(self.tables, absent)])
+        """Each table's source and rows, the total or range of each column in use, and the other columns."""
+        lines = [f"{name}: {text}" for name, text in self.read_apart.items()]
+        for name, table in self.tables.items():
+            is_matrix = table._origin.across is not None
+            size = f"{counted(len(table), 'cell')} of a matrix" if is_matrix else counted(len(table), "row")
+            lines.append(f"{name}: {size}, from {table.name}")
+            if used := [_described(table, h) for h in table.columns if column_key(h) in table._used]:
+                lines.append(f"  used: {'; '.join(used)}")
+            if ignored := [*table.others(*table._used), *table._origin.ignored]:
+                lines.append(f"  ignored: {listing(ignored, most=60)}")
+        if absent := [name for name in self.schema.tables if name not in {*self.tables, *self.read_apart}]:
+            lines.append(f"Not given: {listing(absent, most=30)}.")
+        return "\n".join(lines)
+
+    def _table(self, name: str, source: Any) -> Table:
+        """An array has an axis for each key, in the order of its labels. NaN gives no row."""
+        if isinstance(source, np.ndarray) and isinstance(schema := self.schema.tables[name], ValueTable):
+            axes = [self.labels(key.of) for key in schema.keys.values()]
+            if source.shape != (shape := tuple(map(len, axes))):
+                keys = " by ".join(schema.keys)
+                raise InputError(f"{name}: the array's shape is {source.shape}. It must be {shape}: {keys}.")
+            index = pd.MultiIndex.from_product(axes, names=list(schema.keys))
+            source = pd.Series(source.ravel(), index, name="value").dropna()
+        return Table.of(source, name)
 
     def _groups_in(self, table: Table, schema: TableSchema) -> dict[str, Grouping]:
         """The table's other columns that the tables of its keys have too."""
         homes = [key.of for key in schema.keys.values() if schema.grouped and key.of in self.tables]
-        groups = {}
-        for header in table.others(*schema.columns) if homes else ():
-            if not is_note(header) and any(header in self.tables[home] for home in homes):
-                with looked_up(table, None):
-                    groups[column_key(header)] = self.grouping(header, homes, keep=True)
-        return groups
+        shared = [h for h in table.others(*schema.columns) if any(h in self.tables[home] for home in homes)]
+        with looked_up(table, None):
+            return {column_key(h): self.grouping(h, homes, keep=True) for h in shared if not is_note(h)}
 
-    def _table(self, name: str, array: Any) -> Table:
-        """An array has an axis for each key, in the order of its labels. NaN gives no row."""
-        if not (isinstance(array, np.ndarray) and isinstance(self.schema.tables[name], ValueTable)):
-            return Table.of(array, name)
-        axes = [self.labels(key.of).rename(column) for column, key in self.schema.tables[name].keys.items()]
-        if array.shape != (shape := tuple(map(len, axes))):
-            keys = " by ".join(str(axis.name) for axis in axes)
-            raise InputError(f"{name}: the array's shape is {array.shape}. It must be {shape}: {keys}.")
-        cells = pd.Series(array.ravel(), pd.MultiIndex.from_product(axes), name="value")
-        return Table.of(cells.dropna(), name)
+    def _meanings(self, name: str, header: str) -> Iterator[str]:
+        """What an unused column could pass for: one that the model lacks, here or in a related table."""
+        table, declared, key = self.tables[name], self.schema.tables[name], column_key(header)
+        words = re.findall(r"[^\W\d_]+", column_key(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", header)))
+        words = [w for w in words if w not in _FILLERS] or [w for w in words if not w.startswith("count")]
+        legible, joined = table._numerals(key).legible, "".join(words)
+
+        def is_among(*names: str) -> bool:
+            return joined.rstrip("s") in (name.replace("_", "").rstrip("s") for name in names)
+
+        absent = {column: entry for column, entry in declared.columns.items() if column not in table}
+        for column, entry in absent.items():
+            is_number, plain = isinstance(entry, Number), column.replace("_", "")
+            is_like = is_among(*entry.synonyms) or get_close_matches(plain, [joined], cutoff=0.75)
+            # A word within the header is enough only where a default would count in silence.
+            within = (entry.default is not None or not is_number) and get_close_matches(plain, words, 1, 0.85)
+            if (is_like or within) and (legible.any() or not is_number):
+                yield f"the column '{column}'. Rename it"
+        shared = {name, *(entry.of for entry in declared.keys.values())}
+        for other, related in self.schema.tables.items():
+            if other != name and shared & {other, *(entry.of for entry in related.keys.values())}:
+                own = related.columns.get(key) if related.others and key not in related.keys else None
+                is_its_column = own and own.optional and key not in self.tables.get(other, ())
+                if is_its_column or (other not in self.tables and is_among(other, *related.synonyms)):
+                    yield f"part of the table '{other}'. Move it there"
+        twin = re.sub(r"\.+\d+$", "", key)  # as pandas and R rename a second column of one name
+        if twin in table._used and not table._cells[key].equals(table._cells[twin]):
+            yield f"a second '{twin}'. Keep one"
+        if declared.all_numbers_count and legible.all() and not is_note(header):
+            yield f"one of {listing(list(map(repr, absent)))}. Rename it"
 
 
-Kind = TypeVar("Kind", bound=Market)
+def _described(table: DeclaredTable, header: str) -> str:
+    """A column's source, its total and range or its labels, and its blanks."""
+    key = column_key(header)
+    facts = [f"from {table._origin.mapped[key]}"] if key in table._origin.mapped else []
+    values = table._numerals(key).values if table._used[key] else np.zeros(0)
+    if len(values := values[np.isfinite(values)]):
+        if getattr(table.schema.columns.get(key), "adds_up", False):
+            facts.append(f"total {amount(values.sum())}")
+        facts.append(" to ".join(map(amount, np.unique([values.min(), values.max()]))))
+    else:
+        facts.append(counted(int((table._coded(key)[1] != "").sum()), "label"))
+    if blanks := is_blank(table._cells[key]).sum():
+        facts.append(f"{blanks:,} blank")
+    return f"{header} ({', '.join(facts)})"
 
 
 class DeclaredMarket(Market):
@@ -231,26 +208,14 @@ class DeclaredMarket(Market):
         """
         folder = Folder(path)
         if folder.kind != cls.kind:
-            raise InputError(
-                f"model.toml: the model is of kind {quoted(folder.kind)}, and {cls.__name__} reads only "
-                f"'{cls.kind}'. Use rbsm_opt.load, which reads any kind."
-            )
+            cause = f"the model is of kind {quoted(folder.kind)}, and {cls.__name__} reads only '{cls.kind}'"
+            raise InputError(f"model.toml: {cause}. Use rbsm_opt.load, which reads any kind.")
         return opened(cls, folder)
 
     @classmethod
     def from_folder(cls, folder: Folder) -> Self:
-        declared = cls._schema.tables
-        settings = dict(folder.settings)
-        for name in (name for name in declared if declared[name].named_by_setting and name in settings):
-            options = TableOptions.checked({"file": settings.pop(name)}, "model.toml", name)
-            folder._name_file(name, str(options.file))
-        folder._expect(list(declared), [name for name, table in declared.items() if table.required])
-        tables = {
-            name: (table.matrices and folder._matrices(name))
-            or (folder.table(name) if table.required else folder.optional(name))
-            for name, table in declared.items()
-        }
-        market = cls.__new__(cls)
+        market, settings = cls.__new__(cls), dict(folder.settings)
+        tables = folder._declared(cls._schema.tables, settings)
         market._look_in(folder)
         market._start(tables, settings, "model.toml")
         return market
@@ -307,10 +272,9 @@ class DeclaredMarket(Market):
         """Read tables and settings given by keyword, with `lambda_` for `lambda`."""
         named = {key.rstrip("_") if iskeyword(key.rstrip("_")) else key: arguments[key] for key in arguments}
         known = [*self._schema.tables, *self._schema.settings.names()]
-        for name in named:
-            if name not in known:
-                remedy = suggestion(name, known)
-                raise InputError(f"A {self.kind} market has no table or setting '{name}'. {remedy}")
+        for name in (name for name in named if name not in known):
+            remedy = suggestion(name, known)
+            raise InputError(f"A {self.kind} market has no table or setting '{name}'. {remedy}")
         tables = {name: named.pop(name) for name in list(named) if name in self._schema.tables}
         self._start(tables, named, "settings")
 
@@ -327,7 +291,7 @@ class DeclaredMarket(Market):
         """Note whatever else of its folder the market may need to interpret its tables."""
 
     def _interpret(self, inputs: Inputs) -> None:
-        raise NotImplementedError
+        """Take from the tables and settings what the market needs."""
 
 
 def inputs_of(market: DeclaredMarket) -> Inputs:

@@ -1,4 +1,9 @@
-"""The section `[files]` of a model: how its tables are read."""
+"""One table from one file, whatever its format, and the options `[files]` that say how to read it.
+
+Libraries find the encoding and the separator, and give a grid of cells. What is left to do here is to find
+the header below any title, and to ask a workbook for the two things that calamine does not tell: which
+formulas were never calculated, and which cells are struck through.
+"""
 
 import bz2
 import codecs
@@ -8,14 +13,13 @@ import io
 import lzma
 import re
 import zipfile
-from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import cache
 from itertools import islice
 from os import PathLike
 from pathlib import Path, PurePosixPath
-from statistics import median_low
+from statistics import median_low, mode
 from typing import Annotated, Any, Literal
 from xml.etree import ElementTree
 
@@ -29,14 +33,25 @@ from rbsm_opt.core.formats import as_text
 from rbsm_opt.core.writing import note_read
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.tables import limits
-from rbsm_opt.tables.cells import KEY_COLUMNS, column_key, is_note, quoted
+from rbsm_opt.tables.cells import KEY_COLUMNS, blanked, column_key, is_note, quoted
 from rbsm_opt.tables.layout import data_rows
-from rbsm_opt.tables.limits import decoded
 from rbsm_opt.tables.sections import Label, Many, Section
 from rbsm_opt.tables.table import Origin, Table, from_columns, from_frame
 from rbsm_opt.words import names
 
+WORKBOOKS = (".xlsx", ".xlsm")
+FRAMES = (".parquet", ".feather", ".arrow", ".dta")
+READ_SUFFIXES = (".csv", ".tsv", *WORKBOOKS, *FRAMES)
+UNREAD_SUFFIXES = (".xls", ".xlsb", ".ods", ".numbers", ".sav", ".sas7bdat", ".rds", ".rdata")
+STREAMS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+SAMPLE_ROWS = 30  # which show the separator and the header
 _LABELS = KEY_COLUMNS | {"from", "to"}
+_NUMBER = re.compile(r"[+-]?[.,]?\d[\d.,]*([eE][+-]?\d+)?")
+_PADDED = re.compile(r"0\d")  # as only an identifier begins
+# A workbook's cell that holds something: its column, row, other attributes and content.
+_CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]+)(\d+)"([^>/]*)>(.+?)</(?:\w+:)?c>', re.DOTALL)
+_FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
+_RESULT = re.compile(rb"<(?:\w+:)?v>([^<]+)<")
 
 
 def _encoding(name: str) -> str:
@@ -76,55 +91,6 @@ class TableOptions(SharedOptions):
     columns: dict[str, Many[Label]] = {}  # noqa: RUF012  # by our name: the file's column, or several to add up
     mapping: Label | None = None  # of an OMX file
 
-    def applied(self, table: Table) -> Table:
-        """The table with `missing` cells blank, `columns` named anew, and none that it is to `ignore`."""
-        if self.missing is not None:
-            table = table._with({key: self._blanked(table, key) for key in table._cells})
-            table._origin = replace(table._origin, has_codes=False)
-        if not self.columns and not self.ignore:
-            return table
-        if self.columns:
-            table = data_rows(
-                table, {}
-            )  # while its columns are in the file's order, and before any are added up
-        named = [(name, self._column(table, name)) for name in self.columns]
-        table = table._without([*self.columns, *self.sources, *self.ignore], first=named)
-        mapped = {column_key(name): " + ".join(sources) for name, sources in self.columns.items()}
-        table._origin, table._ignored = replace(table._origin, mapped=mapped), list(self.ignore)
-        return table
-
-    @property
-    def sources(self) -> list[str]:
-        """The file's own names for the columns."""
-        return [source for sources in self.columns.values() for source in sources]
-
-    @property
-    def markers(self) -> list[str]:
-        return [as_text(marker).strip() for marker in self.missing or ()]
-
-    def _blanked(self, table: Table, key: str) -> pd.Series:
-        """Among labels, 0 or 999 may well be a zone, and a blank would mean every zone."""
-        names = [name for name, sources in self.columns.items() if key in map(column_key, sources)] or [key]
-        holds_labels = not _LABELS.isdisjoint(map(column_key, names))
-        marks = [re.escape(mark) for mark in self.markers if not (holds_labels and mark.isdecimal())]
-        pattern = "|".join(rf"{mark}([.,]0+)?" if mark[-1:].isdigit() else mark for mark in marks)
-        cells = table._cells[key]
-        return cells.mask(
-            table._where(key, re.compile(pattern).fullmatch), np.nan if cells.dtype == float else ""
-        )
-
-    def _column(self, table: Table, name: str) -> pd.Series:
-        for source in (source for source in self.columns[name] or [""] if source not in table):
-            remedy = suggestion(source, table.columns)
-            raise self.error(f"columns.{name}", f"{table.name} has no column {quoted(source)}. {remedy}")
-        if len(sources := self.columns[name]) == 1:
-            return table._use(sources[0])
-        has_zeros = any(re.match(r"0\d", cell) for source in sources for cell in table._coded(source)[1])
-        if column_key(name) in _LABELS or has_zeros:
-            cause = f"a list adds columns up, and {name} holds labels"
-            raise self.error(f"columns.{name}", f"{cause}. Join them into one column of the file, as text.")
-        return pd.Series(np.sum([table.numbers(source) for source in sources], axis=0))
-
 
 class ShapeOptions(Section):
     """`[files.shapes]`"""
@@ -143,100 +109,6 @@ class FileOptions(SharedOptions):
     __pydantic_extra__: dict[str, TableOptions]
     workbook: Label | None = None
     shapes: ShapeOptions = ShapeOptions()
-
-    @classmethod
-    def _is_free(cls, value: object) -> bool:
-        return isinstance(value, dict)
-
-
-# A cell that holds something: its column, row, other attributes and content.
-_CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]+)(\d+)"([^>/]*)>(.+?)</(?:\w+:)?c>', re.DOTALL)
-_FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
-_RESULT = re.compile(rb"<(?:\w+:)?v>([^<]+)<")
-_OFF = "0", "false"
-
-
-class Workbook:
-    """The sheets of an .xlsx file."""
-
-    def __init__(self, data: bytes, name: str) -> None:
-        from python_calamine import CalamineWorkbook, SheetVisibleEnum
-
-        self.name, self._archive = name, zipfile.ZipFile(io.BytesIO(data))
-        unpacked = sum(member.file_size for member in self._archive.infolist())
-        limits.check_size(name, unpacked, limits.FILE_BYTES, "unpacked bytes")
-        self.parts = self.parts_of(self._archive)
-        self._book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        shown = (one.name for one in self._book.sheets_metadata if one.visible == SheetVisibleEnum.Visible)
-        self.visible = [title for title in shown if title in self.parts]
-        self._cells: dict[str, list[tuple[bytes, ...]]] = {}
-
-    @staticmethod
-    def parts_of(archive: zipfile.ZipFile) -> dict[str, str]:
-        """The name in the archive of each worksheet, by its title."""
-        links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
-        targets = {link.get("Id"): "xl/" + link.attrib["Target"].removeprefix("/xl/") for link in links}
-        sheets = ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet")
-        found = {s.attrib["name"]: targets[v] for s in sheets for k, v in s.items() if k.endswith("}id")}
-        return {title: part for title, part in found.items() if "chartsheet" not in part}
-
-    def grid(self, title: str, rows: int | None = None) -> pd.DataFrame:
-        """Indexed by row. A merged cell belongs to each of its rows, and a merged number to each column."""
-        cells = self._filled(title)
-        width = max((_position(column) + 1 for column in {cell[0] for cell in cells}), default=0)
-        limits.check_shape(self.name, int(cells[-1][1]) if cells else 0, width)  # calamine fills in blanks
-        sheet = self._book.get_sheet_by_name(title, load_merged_cells=True)
-        grid = np.array(sheet.to_python(False, rows, preserve_errors=True) or [[]], object)
-        in_use = np.flatnonzero((grid != "").any(axis=1))
-        for (top, left), (bottom, right) in sheet.merged_cell_ranges or ():
-            if top in in_use and left < grid.shape[1]:
-                right = right if isinstance(cell := grid[top, left], float) else left
-                grid[in_use[(in_use >= top) & (in_use <= bottom)], left : right + 1] = cell
-        return pd.DataFrame(grid[in_use], 1 + in_use, dtype=object)
-
-    def flaws(self, title: str) -> tuple[dict[int, list[int]], list[int]]:
-        """By column, the rows whose formulas were never calculated; and the rows with a cell struck through.
-
-        Libraries that write formulas save 0 or nothing for each, and ask the next program to calculate.
-        """
-        asks = re.search(rb'fullCalcOnLoad="(1|true)"', self._archive.read("xl/workbook.xml"))
-        struck_styles, uncalculated, struck = self._struck_styles(), dict[int, list[int]](), []
-        for column, row, attributes, content in self._filled(title):
-            if _FORMULA.search(content):
-                result = _RESULT.search(content)
-                if (asks and result[1] == b"0") if result else (asks or b't="str"' not in attributes):
-                    uncalculated.setdefault(_position(column), []).append(int(row))
-            if any(style in attributes for style in struck_styles):
-                struck.append(int(row))
-        return uncalculated, struck
-
-    def _filled(self, title: str) -> list[tuple[bytes, ...]]:
-        if title not in self._cells:
-            self._cells[title] = _CELL.findall(self._archive.read(self.parts[title]))
-        return self._cells[title]
-
-    def _struck_styles(self) -> list[bytes]:
-        if "xl/styles.xml" not in self._archive.namelist():
-            return []
-        styles = ElementTree.fromstring(self._archive.read("xl/styles.xml"))
-        strikes = [font.find("{*}strike") for font in styles.iterfind("{*}fonts/*")]
-        fonts = {str(n) for n, s in enumerate(strikes) if s is not None and s.get("val") not in _OFF}
-        formats = styles.iterfind("{*}cellXfs/*")
-        return [b' s="%d"' % n for n, style in enumerate(formats) if style.get("fontId") in fonts]
-
-
-def _position(column: bytes) -> int:
-    """0 for the column A."""
-    return sum((letter - 64) * 26**power for power, letter in enumerate(reversed(column))) - 1
-
-
-WORKBOOKS = (".xlsx", ".xlsm")
-STREAMS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
-READ_SUFFIXES = (".csv", ".tsv", *WORKBOOKS, ".parquet", ".feather", ".arrow", ".dta")
-UNREAD_SUFFIXES = (".xls", ".xlsb", ".ods", ".numbers", ".sav", ".sas7bdat", ".rds", ".rdata")
-SAMPLE_ROWS = 30  # which show the separator and the header
-_KEYS = KEY_COLUMNS | {"value", "from"}
-_NUMBER = re.compile(r"[+-]?[.,]?\d[\d.,]*([eE][+-]?\d+)?")
 
 
 def read_table(
@@ -270,161 +142,113 @@ def read_table(
         Cells that know their line. `frame()` gives a DataFrame.
     """
     given = {"encoding": encoding, "decimal": decimal, "delimiter": delimiter, "sheet": sheet, "as_is": as_is}
-    return read_file(Path(path), ReadingOptions.checked(given, Path(path).name), where)
+    return read_file(Path(path), TableOptions.checked(given, Path(path).name), where)
 
 
-def read_file(path: Path, options: ReadingOptions, where: str, expected: Sequence[str] = ()) -> Table:
-    """`where` tells the user where the options are set. The `expected` columns help to find the header."""
+def read_file(path: Path, options: TableOptions, where: str) -> Table:
+    """`where` tells the user where the options are set."""
     origin = Origin(path.name, decimal=options.decimal, where=where, path=path, as_is=options.as_is)
+    origin.has_codes = options.missing is None
+    with limits.read_as("a table", path.name):
+        table = _parsed(path, options, origin)
+    if options.missing is not None:
+        table = table._with({key: _without_missing(table, key, options) for key in table._cells})
+    if options.columns:
+        table = _mapped(data_rows(table, {}), options)  # while the columns are in the file's order
+    return table._ignoring([name for name in options.ignore if column_key(name) not in table._origin.mapped])
+
+
+def _without_missing(table: Table, key: str, options: TableOptions) -> pd.Series:
+    """Among labels, 0 or 999 may well be a zone, and a blank would mean every zone."""
+    names = [name for name, sources in options.columns.items() if key in map(column_key, sources)] or [key]
+    holds_labels = not _LABELS.isdisjoint(map(column_key, names))
+    marks = [as_text(mark).strip() for mark in options.missing or ()]
+    marks = [re.escape(mark) for mark in marks if not (holds_labels and mark.isdecimal())]
+    pattern = "|".join(rf"{mark}([.,]0+)?" if mark[-1:].isdigit() else mark for mark in marks)
+    return blanked(table._cells[key], table._where(key, re.compile(pattern).fullmatch))
+
+
+def _mapped(table: Table, options: TableOptions) -> Table:
+    """An agency's table, with the `columns` under our names and before the rest."""
+    named, origin = {}, table._origin
+    for name, sources in options.columns.items():
+        key, setting = column_key(name), f"columns.{name}"
+        for source in (source for source in sources or [""] if source not in table):
+            remedy = suggestion(source, table.columns)
+            raise options.error(setting, f"{table.name} has no column {quoted(source)}. {remedy}")
+        if len(sources) == 1:
+            named[key] = table._use(sources[0])
+        elif key in _LABELS or any(table._where(source, _PADDED.match).any() for source in sources):
+            cause = f"a list adds columns up, and {name} holds labels"
+            raise options.error(setting, f"{cause}. Join them into one column of the file, as text.")
+        else:
+            named[key] = pd.Series(np.sum([table.numbers(source) for source in sources], axis=0))
+    rest = {key: cells for key, cells in table._cells.items() if key not in {*named, *table._used}}
+    origin.headers |= {column_key(name): name for name in options.columns}
+    origin.mapped = {column_key(name): " + ".join(sources) for name, sources in options.columns.items()}
+    return Table(named | rest, table._lines, origin)
+
+
+def _parsed(path: Path, options: TableOptions, origin: Origin) -> Table:
     suffix, sheet = path.suffix.lower(), options.sheet
+    if suffix == ".parquet" and path.is_dir():
+        return _of_frame(_dataset(path), origin)
     if suffix == ".omx":
         raise InputError(f"{path.name}: only the table 'travel' can be an OMX file. Save this one as .csv.")
-    with _explained(path.name):
-        if suffix == ".parquet" and path.is_dir():
-            return _of_frame(_dataset(path), origin)
-        limits.check_file(path, limits.FILE_BYTES)
-        if suffix == ".zip":
-            member = _chosen(sheet, list(sheets_of(path).values()), origin)
-            origin.name, sheet = f"{path.name}, {member}", None
-            stream, suffix = zipfile.Path(path, member).open("rb"), PurePosixPath(member).suffix.lower()
-        elif suffix in STREAMS:
-            stream, suffix = STREAMS[suffix](path), Path(path.stem).suffix.lower()
-        else:
-            stream = path.open("rb")
-        with stream:
-            data = b"".join(islice(iter(lambda: stream.read(2**24), b""), limits.FILE_BYTES // 2**24 + 1))
-        limits.check_size(path.name, len(data), limits.FILE_BYTES, "unpacked bytes")
-        if suffix in UNREAD_SUFFIXES:
-            raise InputError(f"{origin.name}: {suffix} files are not read. Save the table as .csv or .xlsx.")
-        if suffix in WORKBOOKS:
-            return _of_workbook(Workbook(data, origin.name), sheet, origin, expected)
-        if suffix in READ_SUFFIXES[4:]:
-            return _of_frame(_binary(data, suffix, origin.name), origin)
-        text = decoded(data, origin.name, options.encoding, f"Save it as UTF-8, or set 'encoding' {where}.")
-        return _of_text(text, options.delimiter, origin, expected)
+    limits.checked_file(path, limits.FILE_BYTES)
+    if suffix == ".zip":
+        member = _chosen(sheet, list(sheets_of(path).values()), origin)
+        origin.name, sheet = f"{path.name}, {member}", None
+        stream, suffix = zipfile.Path(path, member).open("rb"), PurePosixPath(member).suffix.lower()
+    elif suffix in STREAMS:
+        stream, suffix = STREAMS[suffix](path), Path(path.stem).suffix.lower()
+    else:
+        stream = path.open("rb")
+    with stream:  # in pieces, and only as far as the limit
+        data = b"".join(islice(iter(lambda: stream.read(2**24), b""), limits.FILE_BYTES // 2**24 + 1))
+    limits.check_size(path.name, len(data), limits.FILE_BYTES, "unpacked bytes")
+    if suffix in UNREAD_SUFFIXES:
+        raise InputError(f"{origin.name}: {suffix} files are not read. Save the table as .csv or .xlsx.")
+    if suffix in FRAMES:
+        return _of_frame(_binary(data, suffix, origin.name), origin)
+    expected = [source for sources in options.columns.values() for source in sources]
+    if suffix in WORKBOOKS:
+        return _of_workbook(_Workbook(data, origin.name), sheet, origin, expected)
+    remedy = f"Save it as UTF-8, or set 'encoding' {origin.where}."
+    return _of_text(limits.decoded(data, origin.name, options.encoding, remedy), options, origin, expected)
 
 
 def sheets_of(path: Path) -> dict[str, str]:
     """The sheets of a workbook, or the tables in a .zip, by the names of the tables that they would be."""
     if path.suffix.lower() not in (*WORKBOOKS, ".zip") or not zipfile.is_zipfile(path):
         return {}
-    with _explained(path.name), zipfile.ZipFile(path) as archive:
+    with limits.read_as("a table", path.name), zipfile.ZipFile(path) as archive:
         if path.suffix.lower() != ".zip":
-            return {column_key(title): title for title in Workbook.parts_of(archive)}
+            return {column_key(title): title for title in _worksheets(archive)}
         files = (PurePosixPath(name) for name in archive.namelist())
         tables = (f for f in files if f.suffix.lower() in READ_SUFFIXES and not f.name.startswith("."))
         return {column_key(file.stem): str(file) for file in tables}
-
-
-def names_a_key(row: Sequence[object]) -> bool:
-    return not _KEYS.isdisjoint(map(column_key, row))
-
-
-def is_all_numbers(row: Sequence[str]) -> bool:
-    return all(_NUMBER.fullmatch(cell) for cell in row if cell)
-
-
-@contextmanager
-def _explained(name: str) -> Iterator[None]:
-    try:
-        yield
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # each library has errors of its own for a broken file
-        raise InputError(f"{name}: cannot be read ({error}). Save it again, without a password.") from None
 
 
 def _chosen(wanted: str | None, found: list[str], origin: Origin) -> str:
     """Of the sheets of a workbook or the files in a .zip: the one that is wanted, or the only one."""
     if wanted is not None:
         alike = [name for name in found if column_key(wanted) in map(column_key, (name, Path(name).stem))]
-        if len(chosen := [name for name in found if name == wanted] or alike) != 1:
+        if wanted not in found and len(alike) != 1:
             raise InputError(f"{origin.name}: no sheet {quoted(wanted)}. {suggestion(wanted, found)}")
-        return chosen[0]
+        return wanted if wanted in found else alike[0]
     if len(found) != 1:
         cause = f"the table could be any of {names(found)}" if found else "it holds no table"
         raise InputError(f'{origin.name}: {cause}. Set sheet = "..." {origin.where}.')
     return found[0]
 
 
-def _of_workbook(book: Workbook, sheet: str | None, origin: Origin, expected: Sequence[str]) -> Table:
-    """Without `sheet`, it must have just one table. Sheets of notes do not count."""
-    if sheet is None:
-        tops = {title: top for title in book.visible if len(top := book.grid(title, SAMPLE_ROWS))}
-        tops = {title: top for title, top in tops.items() if not is_note(title)} or tops
-        keyed = [title for title, top in tops.items() if names_a_key(top.iloc[_header(top) or 0].tolist())]
-        longer = [title for title, top in tops.items() if len(top) > 1]
-        sheet = _chosen(None, keyed or longer or list(tops), origin)
-    else:
-        sheet = _chosen(sheet, list(book.parts), origin)
-        origin.name = f"{origin.name}, sheet {sheet}"
-    grid, uncalculated, struck = book.grid(sheet), *book.flaws(sheet)
-    table = _below_header(grid, replace(origin, usual=None), uncalculated, expected)
-    for row in np.flatnonzero(np.isin(table._lines, struck))[:1]:
-        table.doubt(row, "a cell is struck through. Remove the row, or the line through it.")
-    return table
+def names_a_key(row: Iterable[object]) -> bool:
+    return not {*KEY_COLUMNS, "value", "from"}.isdisjoint(map(column_key, row))
 
 
-def _of_text(text: str, delimiter: str | None, origin: Origin, expected: Sequence[str]) -> Table:
-    if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', text):  # Excel's own way to name the delimiter
-        text, delimiter = text[declared.end() :], delimiter or declared[1]
-    delimiter = delimiter or _delimiter(_sample(text))
-    if delimiter * 1000 in text:  # a sheet that was formatted to its last column
-        text = "\n".join(line.rstrip(delimiter) for line in text.split("\n"))
-    grid = _grid(text, delimiter, origin.name)
-    if '"' in text or "'" in text:  # ="007" and '=a keep a spreadsheet from changing a label
-        for pattern in r'^\s+"(.*)"\s*$', r'^="(.*)"$', r"^'('*[=+\-@].*)":
-            grid = grid.apply(lambda cells, pattern=pattern: cells.str.replace(pattern, r"\1", regex=True))
-    usual, by_r = {",": ".", ";": ","}.get(delimiter), text.startswith(f'""{delimiter}"')
-    return _below_header(grid, replace(origin, unit="line", usual=usual, by_r=by_r), {}, expected)
-
-
-def _sample(text: str) -> list[str]:
-    return list(islice(filter(str.strip, io.StringIO(text[: 2**20])), SAMPLE_ROWS))
-
-
-def _delimiter(sample: list[str]) -> str:
-    from clevercsv import Sniffer
-
-    few = 6 + 3000 // len(max(sample, key=len, default=" "))  # the sniffer is slow on long lines
-    shown = "\n".join(line.rstrip("\n")[:5000] for line in sample[-few:])
-    return getattr(Sniffer().sniff(shown, list(",;\t|")), "delimiter", "") or ","
-
-
-def _grid(text: str, delimiter: str, name: str) -> pd.DataFrame:
-    """The filled rows as text, by line. Arrow reads the rows of the usual length, and `csv` the rest."""
-    csv.field_size_limit(limits.FILE_BYTES)  # a cell may hold a zone's shape
-    lengths = Counter(len(next(csv.reader([line], delimiter=delimiter))) for line in _sample(text))
-    columns, ragged = list(map(str, range(max(lengths, key=lengths.__getitem__, default=1)))), {}
-
-    def set_aside(row: Any) -> str:
-        ragged[row.number] = next(csv.reader([row.text], delimiter=delimiter, skipinitialspace=True))
-        return "skip"
-
-    body = text.rstrip("\n") + "\n"
-    limits.check_shape(name, lines := body.count("\n"), len(columns))
-    reading = arrow.ReadOptions(column_names=columns, use_threads=False, block_size=min(4 * len(body), 2**26))
-    parsing = arrow.ParseOptions(
-        delimiter=delimiter, ignore_empty_lines=False, newlines_in_values=True, invalid_row_handler=set_aside
-    )
-    types = arrow.ConvertOptions(column_types=dict.fromkeys(columns, pa.string()))
-    grid = arrow.read_csv(pa.BufferReader(body.encode()), reading, parsing, types).to_pandas(
-        use_threads=False
-    )
-    if ragged:
-        limits.check_shape(name, len(grid) + len(ragged), max(map(len, ragged.values())))
-        grid.index = pd.RangeIndex(1, len(grid) + len(ragged) + 1).difference(list(ragged))
-        rest = pd.DataFrame(list(ragged.values()), list(ragged), dtype=str).rename(columns=str)
-        grid = pd.concat([grid, rest]).sort_index().fillna("")
-    breaks, is_open = np.zeros(len(grid), int), '"' in body and body.count('"') % 2
-    if len(grid) < lines or is_open:  # some cell spans lines
-        breaks = np.sum([cells.str.count("\n").to_numpy(int) for _, cells in grid.items()], axis=0)
-    grid.index = np.arange(1, len(grid) + 1) + np.cumsum(breaks) - breaks
-    if breaks.any() and is_open:
-        line = grid.index[np.argmax(breaks > 0)]
-        raise InputError(f"{name}, line {line}: a quotation mark is never closed. Close or remove it.")
-    has_empty_rows = re.search(rf'\n[{re.escape(delimiter)} "]*\n', f"\n{body}")
-    return grid[(grid != "").any(axis=1)] if has_empty_rows else grid
+def is_all_numbers(row: Sequence[str]) -> bool:
+    return all(_NUMBER.fullmatch(cell) for cell in row if cell)
 
 
 def _header(grid: pd.DataFrame, expected: Sequence[str] = ()) -> int | None:
@@ -457,35 +281,172 @@ def _header(grid: pd.DataFrame, expected: Sequence[str] = ()) -> int | None:
     return max(merits, key=merits.__getitem__, default=None)
 
 
-def _below_header(
-    grid: pd.DataFrame, origin: Origin, uncalculated: dict[int, list[int]], expected: Sequence[str]
-) -> Table:
-    """`uncalculated` has, by column, the rows whose formulas have no result."""
-    position = _header(grid, expected)
-    if position is None:
+def _below_header(grid: pd.DataFrame, origin: Origin, expected: Sequence[str]) -> Table:
+    if (position := _header(grid, expected)) is None:
         raise InputError(f"{origin.name}: it is empty. Start it with a header that names the columns.")
-    columns, line = [cells.array for _, cells in grid.items()], int(grid.index[position])
+    columns, origin.header = [cells.array for _, cells in grid.items()], int(grid.index[position])
     headers, body = [cells[position] for cells in columns], [cells[position + 1 :] for cells in columns]
     headers[0] = re.sub(r"^#\s+", "", as_text(headers[0]))  # as NumPy writes a header
-    faults = {
-        column_key(header): f"the formula in row {row}, column {column + 1} was never calculated. "
-        "Open the workbook in a spreadsheet program, calculate it and save it again."
-        for column, header in enumerate(headers)
-        for row in [row for row in uncalculated.get(column, ()) if row >= line][:1]
-    }
-    origin = replace(origin, header=line, faults=faults)
-    table = from_columns(headers, body, grid.index.to_numpy()[position + 1 :], origin)
-    for key in faults.keys() & {"", "value", *KEY_COLUMNS}:  # whose absence would pass unnoticed
-        raise table._header_error(faults[key])
+    return from_columns(headers, body, grid.index.to_numpy()[position + 1 :], origin)
+
+
+def _of_text(text: str, options: TableOptions, origin: Origin, expected: Sequence[str]) -> Table:
+    from clevercsv import Sniffer
+
+    delimiter = options.delimiter
+    if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', text):  # Excel's own way to name the delimiter
+        text, delimiter = text[declared.end() :], delimiter or declared[1]
+    if delimiter is None:
+        few = 6 + 3000 // max(map(len, sample := _sample(text)))  # the sniffer is slow on long lines
+        shown = "\n".join(line[:5000] for line in sample[-few:])
+        delimiter = getattr(Sniffer().sniff(shown, list(",;\t|")), "delimiter", "") or ","
+    if delimiter * 1000 in text:  # a sheet that was formatted to its last column
+        text = "\n".join(line.rstrip(delimiter) for line in text.split("\n"))
+    grid = _grid(text.rstrip("\n") + "\n", delimiter, origin.name)
+    if '"' in text or "'" in text:  # ="007" and '=a keep a spreadsheet from changing a label
+        for pattern in r'^\s+"(.*)"\s*$', r'^="(.*)"$', r"^'('*[=+\-@].*)":
+            grid = grid.apply(lambda cells, pattern=pattern: cells.str.replace(pattern, r"\1", regex=True))
+    usual, by_r = {",": ".", ";": ","}.get(delimiter), text.startswith(f'""{delimiter}"')
+    return _below_header(grid, replace(origin, unit="line", usual=usual, by_r=by_r), expected)
+
+
+def _sample(text: str) -> list[str]:
+    lines = islice(filter(str.strip, io.StringIO(text[: 2**20])), SAMPLE_ROWS)
+    return [line.rstrip("\n") for line in lines] or [" "]
+
+
+def _grid(text: str, delimiter: str, name: str) -> pd.DataFrame:
+    """The filled rows as text, by line. Arrow reads the rows of the usual length, and `csv` the rest."""
+    csv.field_size_limit(limits.FILE_BYTES)  # a cell may hold a zone's shape
+    width = mode(len(next(csv.reader([line], delimiter=delimiter))) for line in _sample(text))
+    columns, ragged = list(map(str, range(width))), {}
+
+    def set_aside(row: Any) -> str:
+        ragged[row.number] = next(csv.reader([row.text], delimiter=delimiter, skipinitialspace=True))
+        return "skip"
+
+    limits.check_shape(name, lines := text.count("\n"), width)
+    reading = arrow.ReadOptions(column_names=columns, use_threads=False, block_size=min(4 * len(text), 2**26))
+    parsing = arrow.ParseOptions(delimiter=delimiter, ignore_empty_lines=False, newlines_in_values=True)
+    parsing.invalid_row_handler = set_aside
+    types = arrow.ConvertOptions(column_types=dict.fromkeys(columns, pa.string()))
+    grid = arrow.read_csv(pa.py_buffer(text.encode()), reading, parsing, types).to_pandas(use_threads=False)
+    if ragged:
+        limits.check_shape(name, len(grid) + len(ragged), max(map(len, ragged.values())))
+        grid.index = pd.RangeIndex(1, len(grid) + len(ragged) + 1).difference(list(ragged))
+        rest = pd.DataFrame(list(ragged.values()), list(ragged), dtype=str).rename(columns=str)
+        grid = pd.concat([grid, rest]).sort_index().fillna("")
+    breaks, is_open = np.zeros(len(grid), int), '"' in text and text.count('"') % 2
+    if len(grid) < lines or is_open:  # some cell spans lines
+        breaks = np.sum([cells.str.count("\n").to_numpy(int) for _, cells in grid.items()], axis=0)
+    grid.index = np.arange(1, len(grid) + 1) + np.cumsum(breaks) - breaks
+    for line in grid.index[breaks > 0] if is_open else ():
+        raise InputError(f"{name}, line {line}: a quotation mark is never closed. Close or remove it.")
+    has_empty_rows = re.search(rf'\n[{re.escape(delimiter)} "]*\n', f"\n{text}")
+    return grid[(grid != "").any(axis=1)] if has_empty_rows else grid
+
+
+class _Workbook:
+    """The sheets of an .xlsx file."""
+
+    def __init__(self, data: bytes, name: str) -> None:
+        from python_calamine import CalamineWorkbook, SheetVisibleEnum
+
+        self._name, self._archive = name, zipfile.ZipFile(io.BytesIO(data))
+        unpacked = sum(member.file_size for member in self._archive.infolist())
+        limits.check_size(name, unpacked, limits.FILE_BYTES, "unpacked bytes")
+        self.parts = _worksheets(self._archive)
+        self._book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        shown = (one.name for one in self._book.sheets_metadata if one.visible == SheetVisibleEnum.Visible)
+        self.visible = [title for title in shown if title in self.parts]
+        self._filled = cache(lambda title: _CELL.findall(self._archive.read(self.parts[title])))
+
+    def grid(self, title: str, rows: int | None = None) -> pd.DataFrame:
+        """Indexed by row. A merged cell belongs to each of its rows, and a merged number to each column."""
+        cells = self._filled(title)
+        width = max((_position(column) + 1 for column in {cell[0] for cell in cells}), default=0)
+        limits.check_shape(self._name, int(cells[-1][1]) if cells else 0, width)  # calamine fills in blanks
+        sheet = self._book.get_sheet_by_name(title, load_merged_cells=True)
+        grid = np.array(sheet.to_python(False, rows, preserve_errors=True) or [[]], object)
+        in_use = np.flatnonzero((grid != "").any(axis=1))
+        for (top, left), (bottom, right) in sheet.merged_cell_ranges or ():
+            if top in in_use and left < grid.shape[1]:
+                right = right if isinstance(cell := grid[top, left], float) else left
+                grid[in_use[(in_use >= top) & (in_use <= bottom)], left : right + 1] = cell
+        return pd.DataFrame(grid[in_use], 1 + in_use, dtype=object)
+
+    def uncalculated(self, title: str) -> Iterator[tuple[int, int]]:
+        """The row and the column's position of each formula that was never calculated.
+
+        Libraries that write formulas save 0 or nothing for each, and ask the next program to calculate.
+        """
+        asks = re.search(rb'fullCalcOnLoad="(1|true)"', self._archive.read("xl/workbook.xml"))
+        for column, row, attributes, content in self._filled(title):
+            if _FORMULA.search(content):
+                result = _RESULT.search(content)
+                if (asks and result[1] == b"0") if result else (asks or b't="str"' not in attributes):
+                    yield int(row), _position(column)
+
+    def struck(self, title: str) -> list[int]:
+        """The rows that have a cell struck through."""
+        if "xl/styles.xml" not in self._archive.namelist():
+            return []
+        styles = ElementTree.fromstring(self._archive.read("xl/styles.xml"))
+        strikes = enumerate(font.find("{*}strike") for font in styles.iterfind("{*}fonts/*"))
+        fonts = {str(n) for n, s in strikes if s is not None and s.get("val") not in ("0", "false")}
+        formats = enumerate(styles.iterfind("{*}cellXfs/*"))
+        marks = [b' s="%d"' % n for n, style in formats if style.get("fontId") in fonts]
+        return [int(row) for mark in marks for _, row, styled, _ in self._filled(title) if mark in styled]
+
+
+def _worksheets(archive: zipfile.ZipFile) -> dict[str, str]:
+    """The name in the archive of each worksheet, by its title."""
+    links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+    targets = {link.get("Id"): "xl/" + link.attrib["Target"].removeprefix("/xl/") for link in links}
+    sheets = ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet")
+    found = {s.attrib["name"]: targets[v] for s in sheets for k, v in s.items() if k.endswith("}id")}
+    return {title: part for title, part in found.items() if "chartsheet" not in part}
+
+
+def _position(column: bytes) -> int:
+    """0 for the column A."""
+    return sum((letter - 64) * 26**power for power, letter in enumerate(reversed(column))) - 1
+
+
+def _of_workbook(book: _Workbook, sheet: str | None, origin: Origin, expected: Sequence[str]) -> Table:
+    """Without `sheet`, it must have just one table. Sheets of notes do not count."""
+    if sheet is None:
+        tops = {title: book.grid(title, SAMPLE_ROWS) for title in book.visible}
+        filled = [title for title in tops if len(tops[title])]
+        filled = [title for title in filled if not is_note(title)] or filled
+        keyed = [title for title in filled if names_a_key(tops[title].iloc[_header(tops[title]) or 0])]
+        sheet = _chosen(None, keyed or [title for title in filled if len(tops[title]) > 1] or filled, origin)
+    else:
+        sheet = _chosen(sheet, list(book.parts), origin)
+        origin.name = f"{origin.name}, sheet {sheet}"
+    grid, origin.usual = book.grid(sheet), None
+    table = _below_header(grid, origin, expected)
+    headers = grid.loc[origin.header].map(column_key).to_dict()
+    for row, column in book.uncalculated(sheet):
+        if row >= (origin.header or 0) and column in headers:
+            cause = f"the formula in row {row}, column {column + 1} was never calculated"
+            remedy = "Open the workbook in a spreadsheet program, calculate it and save it again."
+            origin.faults.setdefault(headers[column], f"{cause}. {remedy}")
+            if headers[column] in {"", "value", *KEY_COLUMNS}:  # whose absence would pass unnoticed
+                raise table._header_error(f"{cause}. {remedy}")
+    for row in np.flatnonzero(np.isin(table._lines, book.struck(sheet)))[:1]:
+        table.doubt(row, "a cell is struck through. Remove the row, or the line through it.")
     return table
 
 
-def _of_frame(frame: pd.DataFrame, origin: Origin) -> Table:
+def _of_frame(frame: pd.DataFrame | pa.Table, origin: Origin) -> Table:
     limits.check_shape(origin.name, *frame.shape)
+    if isinstance(frame, pa.Table):
+        frame = frame.to_pandas(integer_object_nulls=True, date_as_object=False)
     return from_frame(frame, 1 + np.arange(len(frame)), origin)
 
 
-def _binary(data: bytes, suffix: str, name: str) -> pd.DataFrame:
+def _binary(data: bytes, suffix: str, name: str) -> pd.DataFrame | pa.Table:
     from pyarrow import feather, parquet
 
     if suffix == ".dta":  # labelled values read as their labels, and 0.7 in single precision as 0.7
@@ -493,13 +454,13 @@ def _binary(data: bytes, suffix: str, name: str) -> pd.DataFrame:
         singles = dict.fromkeys(frame.select_dtypes("float32"), str)
         return frame.astype(singles).astype(dict.fromkeys(singles, float))
     if suffix != ".parquet":
-        return _of_arrow(feather.read_table(pa.BufferReader(data)))
+        return feather.read_table(pa.BufferReader(data))
     with parquet.ParquetFile(pa.BufferReader(data)) as file:
         limits.check_shape(name, file.metadata.num_rows, file.metadata.num_columns)
-        return _of_arrow(file.read())
+        return file.read()
 
 
-def _dataset(folder: Path) -> pd.DataFrame:
+def _dataset(folder: Path) -> pa.Table:
     """The names of its subfolders, such as zone=007, are labels."""
     from pyarrow import dataset
 
@@ -510,9 +471,4 @@ def _dataset(folder: Path) -> pd.DataFrame:
     schemas = [found.schema, *(fragment.physical_schema for fragment in found.get_fragments())]
     found = found.replace_schema(pa.unify_schemas(schemas))  # or only the first file's columns are read
     limits.check_shape(folder.name, found.count_rows(), len(found.schema))
-    return _of_arrow(found.to_table())
-
-
-def _of_arrow(table: pa.Table) -> pd.DataFrame:
-    frame: pd.DataFrame = table.to_pandas(integer_object_nulls=True, date_as_object=False)
-    return frame
+    return found.to_table()

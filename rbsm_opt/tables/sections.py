@@ -1,4 +1,7 @@
-"""Settings as pydantic models, whose errors give the file, the key's path, the cause and the remedy."""
+"""Settings as pydantic models, read from a TOML file or a dictionary.
+
+An error gives the file, the key's path, the cause and the remedy.
+"""
 
 from __future__ import annotations
 
@@ -24,14 +27,13 @@ from rbsm_opt.core.writing import FORMAT
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.tables import limits
 from rbsm_opt.tables.cells import quoted, tidy
-from rbsm_opt.tables.limits import BACKSLASH, decoded, read_bytes
 
 T = TypeVar("T")
 
 
 def _label(value: Any) -> Any:
     if isinstance(value, str) and re.search(r"[\b\f\r\n\t].*\.[A-Za-z]\w{1,6}$", value):  # "data\rents.csv"
-        raise ValueError(f"{quoted(value)} has a control character. {BACKSLASH}")
+        raise ValueError(f"{quoted(value)} has a control character. {limits.BACKSLASH}")
     return tidy(str(value)) if type(value) in (str, int) else value
 
 
@@ -81,9 +83,7 @@ class Section(BaseModel):
         try:
             section = cls.model_validate(values := plain(values))
         except ValidationError as failure:  # of the forms that a setting may take, the one that got furthest
-            flaw = max(
-                failure.errors(), key=lambda e: (len(_keys(e, values)), not e["type"].endswith("_type"))
-            )
+            flaw = max(failure.errors(), key=lambda e: (len(_keys(e, values)), "_type" not in e["type"]))
             keys = (*path, *_keys(flaw, values))
             raise _error(source, keys, _cause(flaw, keys)) from None
         _place(section, source, path)
@@ -107,7 +107,7 @@ class Section(BaseModel):
     @classmethod
     def _is_free(cls, value: object) -> bool:
         """Whether a key of the user's own choice may have this value."""
-        return False
+        return cls.model_config["extra"] == "allow" and isinstance(value, dict)
 
     def __contains__(self, key: str) -> bool:
         return key in self.model_fields_set or f"{key}_" in self.model_fields_set
@@ -161,10 +161,9 @@ def _cause(flaw: Any, keys: tuple[str, ...]) -> str:
         return f"the setting '{flaw['loc'][-1]}' is missing. Add it."
     if kind == "value_error":
         cause = str(context["error"])
-        is_astray = keys and re.match("unknown setting.*[^?]$", cause)
-        return (
-            f"{cause} A setting that belongs to no section goes above the first one." if is_astray else cause
-        )
+        if keys and re.match("unknown setting.*[^?]$", cause):
+            return f"{cause} A setting that belongs to no section goes above the first one."
+        return cause
     key = next((key for key in reversed(keys) if not key.isdecimal()), "this")
     if kind == "literal_error":
         choices = re.findall(r"'(.*?)'", context["expected"])
@@ -177,10 +176,10 @@ def _cause(flaw: Any, keys: tuple[str, ...]) -> str:
 Document = str | PathLike[str] | Mapping[str, Any]
 Model = TypeVar("Model", bound=Section)
 
-_MARKS = {  # settings that only one kind of document has, and the command that reads it
-    "periods": ("scenario", "rbsm forecast"),
-    **dict.fromkeys(("vary", "scenario"), ("sweep", "rbsm sweep")),
-    **dict.fromkeys(("maximize", "minimize"), ("policy", "rbsm optimize")),
+_MARKS = {  # by kind of document: the command that reads it, and settings that only it has
+    "scenario": ("forecast", "periods"),
+    "sweep": ("sweep", "vary", "scenario"),
+    "policy": ("optimize", "maximize", "minimize"),
 }
 _KEY_PART = r"""[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+"""
 _LONG_KEY = re.compile(rf"(?m)(?:^|[\[{{,])(?:{_KEY_PART}\.){{{limits.KEY_PARTS}}}")
@@ -188,7 +187,9 @@ _LONG_KEY = re.compile(rf"(?m)(?:^|[\[{{,])(?:{_KEY_PART}\.){{{limits.KEY_PARTS}
 
 def read_toml(path: Path) -> dict[str, Any]:
     """The settings of a file, without its `format`, which must be one that this version reads."""
-    text = decoded(read_bytes(path, limits.SETTINGS_BYTES), path.name, None, "Save it as UTF-8.")
+    with limits.read_as("text", str(path)):
+        data = limits.checked_file(path, limits.SETTINGS_BYTES).read_bytes()
+    text = limits.decoded(data, path.name, None, "Save it as UTF-8.")
     if _LONG_KEY.search(text):
         raise InputError(f"{path.name}: a dotted key has more than {limits.KEY_PARTS} parts. Remove it.")
     try:
@@ -216,9 +217,8 @@ def read_document(source: Document, name: str, model: type[Model]) -> tuple[Mode
         values, place, folder = read_toml(Path(source)), Path(source).name, Path(source).parent
     else:
         raise InputError(f"The {name} is a {type(source).__name__}. Give a TOML file's path or a dictionary.")
-    for key, (kind, command) in _MARKS.items():
-        if key in values and kind != name:
-            raise InputError(
-                f"{place}: '{key}' has no place in a {name}. This file seems meant for `{command}`."
-            )
+    for kind, (command, *keys) in _MARKS.items():
+        for key in values.keys() & keys if kind != name else ():
+            remedy = f"This file seems meant for `rbsm {command}`."
+            raise InputError(f"{place}: '{key}' has no place in a {name}. {remedy}")
     return model.checked(values, place), folder

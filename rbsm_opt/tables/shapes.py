@@ -1,10 +1,12 @@
-"""Finding a file of zone shapes, and reading its features: GeoJSON, a shapefile or a GeoPackage."""
+"""Zone shapes: finding their file, matching them to a model's zones, and measuring them in kilometres.
+
+GeoJSON is read by shapely, and a shapefile or a GeoPackage by pyogrio, which is an extra. Import this module
+where it is needed, so that a model without shapes waits for neither.
+"""
 
 import json
-import re
 import warnings
-import zlib
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from os import PathLike
@@ -21,11 +23,10 @@ from pyproj.exceptions import CRSError, ProjError
 from shapely.geometry import mapping, shape
 from shapely.geometry.base import BaseGeometry
 
-from rbsm_opt.core.formats import as_text
 from rbsm_opt.errors import InputError, suggestion
-from rbsm_opt.tables.cells import column_key, quoted, tidy
+from rbsm_opt.tables import limits
+from rbsm_opt.tables.cells import column_key, quoted, tidy, without_decimals
 from rbsm_opt.tables.folder import Folder
-from rbsm_opt.tables.limits import check_file, check_size, read_bytes
 from rbsm_opt.tables.reading import ShapeOptions
 from rbsm_opt.words import counted, listing, names
 
@@ -38,10 +39,9 @@ UNREAD = ".fgb", ".gdb", ".geojsonl", ".geoparquet", ".gml", ".kml", ".kmz", ".m
 COMPANIONS = {".shp": (".shx", ".dbf", ".prj", ".cpg"), ".gpkg": (".gpkg-wal",), ".geojson": ()}
 # GDAL goes by content, and knows formats that point to other files and hosts. It is given only these two.
 FOR_GDAL = {"zones.shp": ("shapefile", b"\0\0\x27\x0a"), "zones.gpkg": ("GeoPackage", b"SQLite format 3\0")}
-READING = {"force_2d": True, "return_fids": True, "datetime_as_string": True}
 
-# What a file holds: each feature's properties and geometry, and the coordinate system that it names.
-Features = tuple[list[dict[Any, Any]], list[Any], str | None]
+# What a file holds: the features' properties by column, their geometries, and the system that it names.
+Features = tuple[Mapping[str, Any], Any, str | None]
 
 
 class ShapeFile(NamedTuple):
@@ -49,149 +49,9 @@ class ShapeFile(NamedTuple):
     options: ShapeOptions = ShapeOptions()
     warnings: tuple[str, ...] = ()  # of other files that were passed over
 
-
-def find_shapes(folder: Path) -> ShapeFile | None:
-    """The file that `[files.shapes]` names, or else `zones` with a known suffix, if there is one."""
-    paths = {path.name.lower(): path for path in sorted(folder.glob("[!.~]*"))}
-    options = Folder(folder)._options.shapes if "model.toml" in paths else ShapeOptions()
-    if options.file:
-        return ShapeFile(folder / options.file, options)
-    found = {name: path.name for name, path in paths.items() if _holds_shapes(path)}
-    wanted = (stem + suffix for suffix in SUFFIXES + UNREAD for stem in ("zones", "zones.shp"))
-    if named := [found[name] for name in wanted if name in found]:
-        passed = f"Not read: {listing(named[1:])}. The shapes are those of {named[0]}. Move the others away."
-        return ShapeFile(folder / named[0], options, (passed,) if named[1:] else ())
-    for name in found.values():
-        remedy = f"If it holds the zones, call it 'zones' with its format's suffix, or set 'file' {SECTION}."
-        raise InputError(f"{name}: shapes under this name are not read. {remedy}")
-    if options.to_dict():
-        raise options.error(None, "the folder has no shapes. Name their file with 'file'.")
-    return None
-
-
-def _holds_shapes(path: Path) -> bool:
-    """By its suffixes, as in `zones.geojson.txt`. JSON and archives hold other things too."""
-    name = PurePath(path.name.lower().removesuffix(".txt").removesuffix(".gz"))
-    with suppress(OSError, BadZipFile):
-        if name.suffix == ".zip":
-            with ZipFile(path) as archive:
-                return bool(_packed_shapes(archive))
-        if name.suffix == ".json" and path.is_file():
-            with path.open("rb") as file:
-                return name.stem == "zones" or b'"FeatureCollection"' in file.read(1000)
-    return name.suffix in (*COMPANIONS, *UNREAD)
-
-
-def _packed_shapes(archive: ZipFile) -> list[PurePath]:
-    paths = map(PurePath, archive.namelist())
-    return [path for path in paths if path.suffix.lower() in COMPANIONS and not path.name.startswith(".")]
-
-
-def _parts(main: PurePath, beside: Iterable[Any]) -> dict[str, Any]:
-    """The file and its companions, by the names that a model folder gives them."""
-    own = [str(main.with_suffix(suffix)).lower() for suffix in COMPANIONS[main.suffix.lower()]]
-    paths = [main, *(path for path in beside if str(path).lower() in own)]
-    return {f"zones{path.suffix.lower()}": path for path in paths}
-
-
-def contents(path: Path) -> dict[str, bytes]:
-    """Of the file and its companions, unpacked. Any suffix that is not known is taken for GeoJSON."""
-    if (suffix := path.suffix.lower()) in UNREAD:
-        remedy = "Export the zones as GeoJSON, a GeoPackage or a shapefile."
-        raise InputError(f"{path.name}: shapes in this format are not read. {remedy}")
-    if suffix != ".zip":
-        parts = _parts(path, path.parent.glob("*")) if suffix in COMPANIONS else {"zones.geojson": path}
-        return {name: read_bytes(part, MOST_BYTES) for name, part in parts.items()}
-    check_file(path, MOST_BYTES)
-    try:
-        with ZipFile(path) as archive:
-            if len(found := _packed_shapes(archive)) != 1:
-                raise InputError(f"{path.name}: it holds {names(found) or 'no shapes'}. Give just one.")
-            parts = _parts(found[0], entries := {PurePath(one.filename): one for one in archive.infolist()})
-            for part in parts.values():
-                check_size(f"{path.name}, {part.name}", entries[part].file_size, MOST_BYTES, "bytes")
-            return {name: archive.read(entries[part]) for name, part in parts.items()}
-    except (BadZipFile, EOFError, OSError, RuntimeError, zlib.error) as error:
-        raise InputError(f"{path.name}: it cannot be unpacked ({error}). Give the files in it.") from None
-
-
-def _features(files: Mapping[str, bytes], name: str, options: ShapeOptions) -> Features:
-    if "zones.geojson" in files:
-        return _by_json(files["zones.geojson"], name, options.encoding)
-    return _by_gdal(files, name, options)
-
-
-def _by_json(content: bytes, name: str, encoding: str | None) -> Features:
-    """The features of RFC 7946, and the `crs` of the specification before it."""
-    try:
-        text = content.decode(encoding).lstrip("\ufeff") if encoding else content
-        document = json.loads(text, object_hook=_with_arrays)
-        features = [document] if document.get("type") == "Feature" else document["features"]
-        given = crs.get("properties") or {} if isinstance(crs := document.get("crs") or DEGREES, dict) else {}
-        crs = f"EPSG:{given['code']}" if "code" in given else str(given.get("name", crs))
-        rows = [dict(one.get("properties") or {}) for one in features]
-        return rows, [one.get("geometry") for one in features], crs
-    except json.JSONDecodeError as error:
-        cause = f"{name}, line {error.lineno}: this is not JSON ({error.msg})"
-    except UnicodeError:
-        cause = f"{name}: this is not JSON in {encoding or 'UTF-8'}"
-    except (AttributeError, LookupError, TypeError, ValueError, RecursionError):
-        cause = f"{name}: this is not a FeatureCollection"
-    raise InputError(f"{cause}. Export the zones again as GeoJSON.")
-
-
-def _with_arrays(member: dict[str, Any]) -> dict[str, Any]:
-    """Rings become arrays of x and y as they are read. Millions of lists would slow the garbage collector."""
-    with suppress(LookupError, TypeError, ValueError, OverflowError):  # shapely judges what is left
-        for rings in [member["coordinates"]] if member["type"] == "Polygon" else member["coordinates"]:
-            rings[:] = [np.array(list(zip(*ring, strict=False))[:2], float).T for ring in rings]
-    return member
-
-
-def _by_gdal(files: Mapping[str, bytes], name: str, options: ShapeOptions) -> Features:
-    kind, signature = FOR_GDAL[main := next(iter(files))]
-    try:
-        import pyogrio
-    except ImportError:
-        raise InputError(f"{name}: a {kind} needs the extra 'gis'. Run: pip install pyogrio") from None
-    if not files[main].startswith(signature):
-        raise InputError(f"{name}: this is not a {kind}. Export the zones again.")
-    if kind == "shapefile" and (lacking := [s for s in (".shx", ".dbf") if f"zones{s}" not in files]):
-        raise InputError(f"{name}: a shapefile needs its {listing(lacking)} beside it. Copy all its files.")
-    # A copy, since SQLite may write beside a GeoPackage and GDAL reads some paths as addresses.
-    with TemporaryDirectory(ignore_cleanup_errors=True) as folder, warnings.catch_warnings(action="ignore"):
-        for part, content in files.items():
-            Path(folder, part).write_bytes(content)
-        # Where a shapefile names no encoding, GDAL takes Latin-1, which would accept any bytes.
-        for encoding in [options.encoding] if options.encoding else ["UTF-8", None]:
-            try:
-                layer = _layer(dict(pyogrio.list_layers(path := Path(folder, main))), name, options.layer)
-                about, keys, shapes, values = pyogrio.raw.read(path, layer, encoding, **READING)
-                columns = dict(zip(about["fields"], values, strict=True))
-                if key := pyogrio.read_info(path, layer, encoding)["fid_column"]:  # a GeoPackage's own
-                    columns[key] = keys
-                rows = pd.DataFrame(columns, range(len(keys))).to_dict("records")
-                return rows, list(shapely.from_wkb(shapes, on_invalid="fix")), about["crs"]
-            except UnicodeError:
-                continue
-            except InputError:
-                raise
-            except (RuntimeError, ValueError, LookupError, TypeError, shapely.errors.ShapelyError) as error:
-                cause = str(error).replace(str(Path(folder, main)), name).replace(folder, "").split(";")[0]
-                raise InputError(f"{name}: it cannot be read ({cause}). Export the zones again.") from None
-    raise InputError(f"{name}: its text is in another encoding. Set 'encoding' {SECTION}.")
-
-
-def _layer(kinds: Mapping[str, str | None], name: str, wanted: str | None) -> str:
-    """The layer that was asked for, the only one that may hold areas, or the one called `zones`."""
-    if wanted and wanted not in kinds:
-        raise InputError(f"{name}: it has no layer '{wanted}'. {suggestion(wanted, kinds)}")
-    areas = [layer for layer, kind in kinds.items() if kind and "Point" not in kind and "Line" not in kind]
-    if len(chosen := [wanted] if wanted else [one for one in areas if one.lower() == "zones"] or areas) > 1:
-        raise InputError(f"{name}: it has the layers {names(chosen)}. Choose one with 'layer' {SECTION}.")
-    if not chosen:
-        raise InputError(f"{name}: no layer has areas. Export the zones as polygons.")
-    return chosen[0]
+    @property
+    def has_options(self) -> bool:
+        return bool(self.options.to_dict().keys() - {"file"})
 
 
 Source = str | PathLike[str] | Mapping[str, Any] | ShapeFile  # or anything with `__geo_interface__`
@@ -228,43 +88,159 @@ def read_shapes(source: Source, zones: Collection[str]) -> Shapes:
         path = Path(source)
         source = find_shapes(path) or ShapeFile(path / "zones.geojson") if path.is_dir() else ShapeFile(path)
     elif isinstance(source, Mapping) and source.get("file") and "features" not in source:
-        options = ShapeOptions.checked({**source, "file": None}, "shapes")
-        source = ShapeFile(Path(str(source["file"])), options)
+        source = ShapeFile(Path(source["file"]), ShapeOptions.checked({**source, "file": None}, "shapes"))
     if isinstance(source, ShapeFile):
-        return _matched(source, contents(source.path), zones)
+        return _shapes(source, _contents(source.path), zones)
     if not isinstance(document := getattr(source, "__geo_interface__", source), Mapping):
         raise InputError(f"shapes: cannot use {type(source).__name__}. Give a GeoJSON file or its content.")
     crs = getattr(source, "crs", None)  # a GeoDataFrame leaves it out of its GeoJSON
-    return _matched(ShapeFile(Path("The GeoJSON")), _geojson(document, crs), zones)
-
-
-def _geojson(document: Mapping[str, Any], crs: object) -> dict[str, bytes]:
-    member = {"crs": {"type": "name", "properties": {"name": str(crs)}}} if crs else {}
-    return {"zones.geojson": json.dumps({**document, **member}, default=_for_json).encode()}
-
-
-def _for_json(item: Any) -> Any:
-    return mapping(item) if isinstance(item, BaseGeometry) else getattr(item, "tolist", item.__str__)()
+    return _shapes(ShapeFile(Path("The GeoJSON")), _geojson(document, crs), zones)
 
 
 def files_in(folder: Path, zones: Collection[str]) -> dict[str, bytes]:
     """What gives another folder the shapes of this one."""
     try:
         if file := find_shapes(folder):
-            return read_shapes(file, zones).files if _has_options(file) else contents(file.path)
+            return read_shapes(file, zones).files if file.has_options else _contents(file.path)
     except InputError as error:
         warnings.warn(f"{error} The model is saved without shapes.", stacklevel=2)
     return {}
 
 
-def _has_options(file: ShapeFile) -> bool:
-    return bool(file.options.to_dict().keys() - {"file"})
+def find_shapes(folder: Path) -> ShapeFile | None:
+    """The file that `[files.shapes]` names, or else `zones` with a known suffix, if there is one."""
+    paths = {path.name.lower(): path for path in sorted(folder.glob("[!.~]*"))}
+    options = Folder(folder)._options.shapes if "model.toml" in paths else ShapeOptions()
+    if options.file:
+        return ShapeFile(folder / options.file, options)
+    found = {name: path.name for name, path in paths.items() if _holds_shapes(path)}
+    wanted = (stem + suffix for suffix in SUFFIXES + UNREAD for stem in ("zones", "zones.shp"))
+    if named := [found[name] for name in wanted if name in found]:
+        passed = f"Not read: {listing(named[1:])}. The shapes are those of {named[0]}. Move the others away."
+        return ShapeFile(folder / named[0], options, (passed,) if named[1:] else ())
+    for name in found.values():
+        remedy = f"If it holds the zones, call it 'zones' with its format's suffix, or set 'file' {SECTION}."
+        raise InputError(f"{name}: shapes under this name are not read. {remedy}")
+    if options.to_dict():
+        raise options.error(None, "the folder has no shapes. Name their file with 'file'.")
+    return None
 
 
-def _matched(file: ShapeFile, files: dict[str, bytes], zones: Collection[str]) -> Shapes:
+def _holds_shapes(path: Path) -> bool:
+    """By its suffixes, as in `zones.geojson.txt`. JSON and archives hold other things too."""
+    name = PurePath(path.name.lower().removesuffix(".txt").removesuffix(".gz"))
+    with suppress(OSError, BadZipFile):
+        if name.suffix == ".zip":
+            with ZipFile(path) as archive:
+                return bool(_packed_shapes(archive))
+        if name.suffix == ".json":
+            with path.open("rb") as file:
+                return name.stem == "zones" or b'"FeatureCollection"' in file.read(1000)
+    return name.suffix in (*COMPANIONS, *UNREAD)
+
+
+def _packed_shapes(archive: ZipFile) -> list[PurePath]:
+    paths = map(PurePath, archive.namelist())
+    return [path for path in paths if path.suffix.lower() in COMPANIONS and not path.name.startswith(".")]
+
+
+def _parts(main: PurePath, beside: Any) -> dict[str, Any]:
+    """The file and its companions, by the names that a model folder gives them."""
+    own = [str(main.with_suffix(suffix)).lower() for suffix in COMPANIONS[main.suffix.lower()]]
+    paths = [main, *(path for path in beside if str(path).lower() in own)]
+    return {f"zones{path.suffix.lower()}": path for path in paths}
+
+
+def _contents(path: Path) -> dict[str, bytes]:
+    """Of the file and its companions, unpacked. Any suffix that is not known is taken for GeoJSON."""
+    if (suffix := path.suffix.lower()) in UNREAD:
+        raise InputError(f"{path.name}: shapes in this format are not read. Export the zones as GeoJSON.")
+    with limits.read_as("shapes", path.name):
+        if suffix != ".zip":
+            parts = _parts(path, path.parent.glob("*")) if suffix in COMPANIONS else {"zones.geojson": path}
+            return {name: limits.checked_file(part, MOST_BYTES).read_bytes() for name, part in parts.items()}
+        with ZipFile(limits.checked_file(path, MOST_BYTES)) as archive:
+            if len(found := _packed_shapes(archive)) != 1:
+                raise InputError(f"{path.name}: it holds {names(found) or 'no shapes'}. Give just one.")
+            entries = {PurePath(one.filename): one for one in archive.infolist()}
+            for part in (parts := _parts(found[0], entries)).values():
+                limits.check_size(f"{path.name}, {part.name}", entries[part].file_size, MOST_BYTES, "bytes")
+            return {name: archive.read(entries[part]) for name, part in parts.items()}
+
+
+def _geojson(document: Mapping[str, Any], crs: object) -> dict[str, bytes]:
+    def plain(item: Any) -> Any:
+        return mapping(item) if isinstance(item, BaseGeometry) else getattr(item, "tolist", item.__str__)()
+
+    member = {"crs": {"type": "name", "properties": {"name": str(crs)}}} if crs else {}
+    return {"zones.geojson": json.dumps({**document, **member}, default=plain).encode()}
+
+
+def _by_json(files: Mapping[str, bytes], name: str, options: ShapeOptions) -> Features:
+    """The features of RFC 7946, and the `crs` of the specification before it."""
+    content = files["zones.geojson"]
+    with limits.read_as("a GeoJSON FeatureCollection", name):
+        text = content.decode(options.encoding).lstrip("\ufeff") if options.encoding else content
+        document = json.loads(text, object_hook=_with_arrays)
+        features = [document] if document.get("type") == "Feature" else document["features"]
+        given = crs.get("properties") or {} if isinstance(crs := document.get("crs") or DEGREES, dict) else {}
+        crs = f"EPSG:{given['code']}" if "code" in given else str(given.get("name", crs))
+        properties = pd.DataFrame([dict(one.get("properties") or {}) for one in features], dtype=object)
+        return dict(properties), [one.get("geometry") for one in features], crs
+
+
+def _with_arrays(member: dict[str, Any]) -> dict[str, Any]:
+    """Rings become arrays of x and y as they are read. Millions of lists would slow the garbage collector."""
+    with suppress(LookupError, TypeError, ValueError, OverflowError):  # shapely judges what is left
+        for rings in [member["coordinates"]] if member["type"] == "Polygon" else member["coordinates"]:
+            rings[:] = [np.array(list(zip(*ring, strict=False))[:2], float).T for ring in rings]
+    return member
+
+
+def _by_gdal(files: Mapping[str, bytes], name: str, options: ShapeOptions) -> Features:
+    kind, signature = FOR_GDAL[main := next(iter(files))]
+    try:
+        import pyogrio
+    except ImportError:
+        raise InputError(f"{name}: a {kind} needs the extra 'gis'. Run: pip install pyogrio") from None
+    if not files[main].startswith(signature):
+        raise InputError(f"{name}: this is not a {kind}. Export the zones again.")
+    if kind == "shapefile" and (lacking := [s for s in (".shx", ".dbf") if f"zones{s}" not in files]):
+        raise InputError(f"{name}: a shapefile needs its {listing(lacking)} beside it. Copy all its files.")
+    # A copy, since SQLite may write beside a GeoPackage and GDAL reads some paths as addresses.
+    with TemporaryDirectory(ignore_cleanup_errors=True) as folder, warnings.catch_warnings(action="ignore"):
+        for part, content in files.items():
+            Path(folder, part).write_bytes(content)
+        # Where a shapefile names no encoding, GDAL takes Latin-1, which would accept any bytes.
+        for encoding in [options.encoding] if options.encoding else ["UTF-8", None]:
+            with limits.read_as(f"a {kind}", name), suppress(UnicodeError):
+                layer = _layer(dict(pyogrio.list_layers(path := Path(folder, main))), name, options.layer)
+                read = partial(pyogrio.raw.read, force_2d=True, return_fids=True, datetime_as_string=True)
+                about, keys, shapes, values = read(path, layer, encoding)
+                columns = dict(zip(about["fields"], values, strict=True))
+                if key := pyogrio.read_info(path, layer, encoding)["fid_column"]:  # a GeoPackage's own
+                    columns[key] = keys
+                return columns, shapely.from_wkb(shapes, on_invalid="fix"), about["crs"]
+    raise InputError(f"{name}: its text is in another encoding. Set 'encoding' {SECTION}.")
+
+
+def _layer(kinds: Mapping[str, str | None], name: str, wanted: str | None) -> str:
+    """The layer that was asked for, the only one that may hold areas, or the one called `zones`."""
+    if wanted and wanted not in kinds:
+        raise InputError(f"{name}: it has no layer '{wanted}'. {suggestion(wanted, kinds)}")
+    areas = [layer for layer, kind in kinds.items() if kind and "Point" not in kind and "Line" not in kind]
+    if len(chosen := [wanted] if wanted else [one for one in areas if one.lower() == "zones"] or areas) > 1:
+        raise InputError(f"{name}: it has the layers {names(chosen)}. Choose one with 'layer' {SECTION}.")
+    if not chosen:
+        raise InputError(f"{name}: no layer has areas. Export the zones as polygons.")
+    return chosen[0]
+
+
+def _shapes(file: ShapeFile, files: dict[str, bytes], zones: Collection[str]) -> Shapes:
     name, parts = file.path.name, dict[str, list[Any]]()
-    rows, geometries, stated = _features(files, name, file.options)
-    for n, (zone, geometry) in enumerate(zip(_labels(rows, file, zones), geometries, strict=True), 1):
+    read = _by_json if "zones.geojson" in files else _by_gdal
+    columns, geometries, stated = read(files, name, file.options)
+    for n, (zone, geometry) in enumerate(zip(_labels(columns, file, zones), geometries, strict=True), 1):
         parts.setdefault(zone, []).extend(_polygons(geometry, f"{name}, feature {n} (zone '{zone}')"))
     areas = np.array([shapely.MultiPolygon(polygons) for polygons in parts.values()])
     crs, degrees = _coordinate_system(stated, file.options, areas)
@@ -273,7 +249,7 @@ def _matched(file: ShapeFile, files: dict[str, bytes], zones: Collection[str]) -
     areas[faulty] = shapely.make_valid(areas[faulty], method="structure", keep_collapsed=False)
     if not (found := {zone: area for zone, area in zip(parts, areas, strict=True) if area.area > 0}):
         raise InputError(f"{name}: no feature has an area. Export the zones as polygons.")
-    if _has_options(file):
+    if file.has_options:  # a saved model has none
         features = [{"type": "Feature", "properties": {"zone": z}, "geometry": found[z]} for z in found]
         files = _geojson({"type": "FeatureCollection", "features": features}, crs or "not known")
     notes = [*file.warnings, *_unmatched(found, zones, name)]
@@ -298,27 +274,25 @@ def _polygons(geometry: Any, place: str) -> list[shapely.Polygon]:
     raise InputError(f"{place}: {cause}. Give a valid Polygon or MultiPolygon.")
 
 
-def _labels(rows: list[dict[str, Any]], file: ShapeFile, zones: Collection[str]) -> list[str]:
+def _labels(columns: Mapping[str, Any], file: ShapeFile, zones: Collection[str]) -> list[str]:
     """Each feature's zone. Another column is suggested but never taken: a row number can pass for a zone's.
 
     Labels are read as in a table. '1.0' and '1' are one zone, unless the model has both.
     """
-    whole = partial(re.compile(r"^(\d+)\.0$").sub, r"\1")
-    known = {whole(zone): zone for zone in zones} | {zone: zone for zone in zones}
+    known = {without_decimals(zone): zone for zone in zones} | {zone: zone for zone in zones}
 
     def read(key: str) -> list[str]:
-        texts = (tidy(as_text(row.get(key))) for row in rows)
-        return [known.get(text) or known.get(whole(text), text) for text in texts]
+        texts = map(tidy, columns[key].tolist())
+        return [known.get(text) or known.get(without_decimals(text), text) for text in texts]
 
-    wanted, keys = file.options.zone or "zone", dict.fromkeys(key for row in rows for key in row)
-    if key := next((key for key in keys if column_key(key) == column_key(wanted)), None):
+    wanted = file.options.zone or "zone"
+    for key in (key for key in columns if column_key(key) == column_key(wanted)):
         return read(key)
-    hits = {key: len(set(zones) & set(read(key))) for key in keys}
+    hits = {key: len(set(zones) & set(read(key))) for key in columns}
     remedy = "Give each feature one, with its label from the table of zones."
-    if best := [key for key in keys if hits[key] == max(hits.values()) > 0]:
+    if best := [key for key in hits if hits[key] == max(hits.values()) > 0]:
         remedy = f"Rename '{best[0]}' to 'zone' if it holds the labels, or set zone = \"{best[0]}\" {SECTION}"
-        remedy += " or, in Python, in shapes={...}."
-        remedy += f" As many labels match in {names(best[1:])}." if best[1:] else ""
+        remedy += f". As many labels match in {names(best[1:])}." if best[1:] else "."
     raise InputError(f"{file.path.name}: no feature has the property '{wanted}'. {remedy}")
 
 

@@ -1,14 +1,15 @@
-"""Cells with their origin, so that every complaint can name its file and line."""
+"""A table whose cells know their origin, so that every complaint can name its file and line.
+
+A cell can be wrong in two ways. What cannot be meant is an `error`. What is possible but probably a slip,
+such as -999, is a `doubt`: an error too, unless the user has vouched for the table, or we made it.
+"""
 
 from __future__ import annotations
 
-import numbers
 import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from copy import copy
-from dataclasses import dataclass, field
-from decimal import Decimal
+from dataclasses import dataclass, field, replace
 from itertools import dropwhile
 from pathlib import Path
 from typing import Any, Literal
@@ -22,23 +23,25 @@ from rbsm_opt.core.formats import as_text
 from rbsm_opt.core.writing import is_unchanged
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.tables.cells import (
+    CENSUS_CODES,
     KEY_COLUMNS,
     Numerals,
-    ambiguity,
     broken_rules,
-    census_codes,
+    cells_of,
     column_key,
+    is_blank,
+    like_codes,
     matched,
-    other_codes,
     quoted,
     read_numerals,
     remedy_for,
+    repeated,
     tidy,
 )
+from rbsm_opt.words import listing
 
 UNNAMED = re.compile(r"unnamed:_\d+|\.\.\.\d+")  # a column without a name, as we, pandas and R call it
 FRAME_AS_IS = 'give a DataFrame with attrs["as_is"] = True'
-Columns = Iterable[tuple[str, pd.Series]]  # headers, each with its cells
 
 
 class InputWarning(UserWarning):
@@ -61,8 +64,12 @@ class Origin:
     by_r: bool = False  # R wrote it, with the rows' names under an empty header
     keeps_codes: bool = False  # it has numbers that would be taken for codes, but for the option `missing`
     has_codes: bool = True  # a number may be a code for "missing", as no setting lists those
-    mapped: Mapping[str, str] = field(default_factory=dict)  # the source's own names for columns
-    faults: Mapping[str, str] = field(default_factory=dict)  # why a column cannot be used
+    across: np.ndarray | None = None  # of a matrix in long form, the header that stood above each value
+    ignored: Sequence[str] = ()  # columns of the source that were left out
+    # These three go by `column_key`.
+    headers: dict[str, str] = field(default_factory=dict)  # each column's name as it was spelt
+    mapped: dict[str, str] = field(default_factory=dict)  # an agency's own names, from the option `columns`
+    faults: dict[str, str] = field(default_factory=dict)  # why a column cannot be used
 
     @property
     def is_stored(self) -> bool:
@@ -91,8 +98,8 @@ class Table:
 
     Parameters
     ----------
-    columns
-        Each header with its cells: text, with '' for a blank, or floats.
+    cells
+        The columns by `column_key`: text, with '' for a blank, or floats.
     lines
         Where each row stands in the source.
     origin
@@ -104,11 +111,12 @@ class Table:
         What errors call it, such as "zones.csv".
     """
 
-    def __init__(self, columns: Columns, lines: np.ndarray, origin: Origin) -> None:
-        self.name, self._origin, self._lines = origin.name, origin, lines
-        self._ignored: list[str] = []  # columns of the source that were left out
-        self._across: np.ndarray | None = None  # of a matrix, the header above each value
-        self._hold(columns)
+    def __init__(self, cells: Mapping[str, pd.Series], lines: np.ndarray, origin: Origin) -> None:
+        self.name, self._origin = origin.name, origin
+        self._cells, self._lines = dict(cells), lines
+        self._codes: dict[str, tuple[np.ndarray, np.ndarray]] = {}  # what `_coded` has found
+        self._read: dict[str, Numerals] = {}  # and `_numerals`
+        self._used: dict[str, bool] = {}  # the columns that were asked for, and whether as numbers
 
     @classmethod
     def of(cls, source: pd.DataFrame | pd.Series | Table, name: str) -> Table:
@@ -149,7 +157,7 @@ class Table:
     @property
     def columns(self) -> list[str]:
         """The columns' names, in order."""
-        return [header for key, header in self._headers.items() if not UNNAMED.fullmatch(key)]
+        return [self._origin.headers.get(key, key) for key in self._cells if not UNNAMED.fullmatch(key)]
 
     def place(self, row: int) -> str:
         """Where the row at this position stands in the source, such as 'line 14'.
@@ -196,13 +204,12 @@ class Table:
         InputError
             For the caller to raise.
         """
-        key, place = column_key(column), [self.name] if row is None else [self.name, self.place(row)]
-        if row is not None and self._across is not None and key == list(self._cells)[-1]:
-            key = column_key(column := self._across[row])
-            place.append(f"column {quoted(self._origin.mapped.get(key, column))}")
-        elif key in self._origin.mapped:
-            place.append(f"column {quoted(self._origin.mapped[key])}")
-        return InputError(f"{', '.join(place)}: {message}")
+        place = self.name if row is None else f"{self.name}, {self.place(row)}"
+        mapped, across = self._origin.mapped, self._origin.across
+        header = mapped.get(column_key(column))
+        if row is not None and across is not None and column_key(column) == list(self._cells)[-1]:
+            header = mapped.get(column_key(across[row]), across[row])
+        return InputError(f"{place}, column {quoted(header)}: {message}" if header else f"{place}: {message}")
 
     def doubt(self, row: int | None, message: str, column: str = "") -> None:
         """Refuse what is possible but probably a slip, unless the user has vouched for the table.
@@ -223,9 +230,8 @@ class Table:
             Their names.
         """
         for column in (column for column in columns if column not in self):
-            found = ", ".join(map(quoted, self.columns[:12])) or "no columns"
-            found += ", ..." if len(self.columns) > 12 else "."
-            raise self._header_error(f"no column '{column}'. Add it, or rename one; the header has {found}")
+            found = listing(list(map(quoted, self.columns)), most=12) or "no columns"
+            raise self._header_error(f"no column '{column}'. Add it, or rename one; the header has {found}.")
 
     def only(self, *columns: str) -> None:
         """Refuse any column but these.
@@ -328,7 +334,7 @@ class Table:
         for row in np.flatnonzero(((found < 0) & (distinct != ""))[codes])[:1]:
             label = distinct[codes[row]]
             raise self.error(row, f"no {column} {quoted(label)}. {remedy_for(label, known)}")
-        for position in np.flatnonzero(np.bincount(found[found >= 0]) > 1)[:1]:
+        for position in repeated(found):
             first, twin = np.flatnonzero(found == position)[:2]
             cause = f"{column} is {quoted(distinct[twin])} here and {quoted(distinct[first])} above"
             raise self.error(int(np.argmax(codes == twin)), f"{cause}. Spell it one way.")
@@ -371,15 +377,11 @@ class Table:
             table = self._with({column_key(column): self._use(column).astype(str).str.rstrip("+-")})
         values, reasons = table.lenient_numbers(column)
         blank = reasons == "blank"
-        for row in np.flatnonzero(np.isnan(values) & (~blank | (default is None)))[:1]:
-            cause = (
-                "is blank or missing"
-                if blank[row]
-                else f"{quoted(self._cell(column, row))} is {reasons[row]}"
-            )
-            plain = "a plain number, without units or remarks"
-            remedy = plain if reasons[row] == "not a number" else "a number"
-            raise self.error(row, f"{column} {cause}. Enter {remedy}.", column)
+        for row in np.flatnonzero(blank)[:1] if default is None else ():
+            raise self.error(row, f"{column} is blank or missing. Enter a number.", column)
+        for row in np.flatnonzero(np.isnan(values) & ~blank)[:1]:
+            cause = f"{column} {quoted(self._cell(column, row))} is {reasons[row]}"
+            raise self.error(row, f"{cause}. Enter a plain number, without units or remarks.", column)
         for wrong, rule in broken_rules(values, minimum, above, maximum, whole):
             for row in np.flatnonzero(wrong)[:1]:
                 raise self.error(row, f"{column} is {self._cell(column, row)}. It must be {rule}.", column)
@@ -419,25 +421,23 @@ class Table:
         key, read = column_key(column), self._numerals(column)
         if read.fault is not None:
             row, cause = read.fault
-            where = self._origin.where if "decimal" in cause else None
-            remedy = f' Set decimal = "." or decimal = "," {where}.' if where else ""
-            raise self.error(row, f"{column} {quoted(self._cell(column, row))} {cause}{remedy}", column)
-        values, reasons = read.values.copy(), np.full(len(self), "", object)
-        for rows, reason in (
-            (np.isnan(values), "not a number"),
-            (read.blank, "blank"),
-            (np.isinf(values), "not finite"),
-            (census_codes(values), "the census code for no estimate"),
-        ):
-            values[rows], reasons[rows] = np.nan, reason
-        codes = other_codes(values)
+            if "decimal" in cause and self._origin.where:
+                cause += f' Set decimal = "." or decimal = "," {self._origin.where}.'
+            raise self.error(row, f"{column} {quoted(self._cell(column, row))} {cause}", column)
+        reasons = np.full(len(self), "", object)
+        reasons[~read.legible] = "not a number"
+        reasons[read.blank] = "blank"
+        reasons[infinite := np.isinf(read.values)] = "not finite"
+        reasons[coded := np.isin(read.values, CENSUS_CODES)] = "the census code for no estimate"
+        values = np.where(infinite | coded, np.nan, read.values)
+        codes = like_codes(values)
         if key in ("limit", "value"):  # where a huge number is a way to say "no limit", and a tax may be 1
             codes &= values <= -99
         self._origin.keeps_codes |= bool(codes.any()) and not self._origin.has_codes
         for row in np.flatnonzero(codes & self._origin.has_codes)[:1]:
             cause = f'{column} {self._cell(column, row)} is far from the rest, like a code for "missing"'
             self.doubt(row, f"{cause}. Clear the cell, or list the code in the option 'missing'.", column)
-        self._numeric.add(key)
+        self._used[key] = True
         return values, reasons
 
     def frame(self, labels: Iterable[str] = ()) -> pd.DataFrame:
@@ -453,52 +453,32 @@ class Table:
         DataFrame
         """
         self.only(*self.columns)
-        names = {column_key(label): label for label in labels}
-        for key in self._faults.keys() & names.keys():
-            self._use(key)
-        columns = {}
+        names, columns = {column_key(label): label for label in labels}, {}
         for header in self.columns:
-            key = column_key(header)
+            if (key := column_key(header)) in self._origin.faults.keys() & names.keys():
+                raise self._header_error(self._origin.faults[key])
             columns[names.get(key, header)] = self.text(key) if key in names else self._plain(key)
         frame = pd.DataFrame(columns, copy=False)
         return vouched(frame, "as_is") if self._origin.is_vouched else frame
 
-    def _hold(self, columns: Columns) -> None:
-        self._headers: dict[str, str] = {}
-        self._cells: dict[str, pd.Series] = {}
-        self._faults = dict(self._origin.faults)
-        self._codes: dict[str, tuple[np.ndarray, np.ndarray]] = {}
-        self._read: dict[str, Numerals] = {}
-        self._used: set[str] = set()
-        self._numeric: set[str] = set()  # those that were used as numbers
-        for header, cells in columns:
-            self._headers.setdefault(key := column_key(header), header)
-            if (first := self._cells.setdefault(key, cells)) is not cells and not first.equals(cells):
-                self._faults[key] = f"two columns are called {quoted(header)}. Rename or remove one."
-
-    def _items(self) -> list[tuple[str, pd.Series]]:
-        return [(self._headers[key], cells) for key, cells in self._cells.items()]
-
-    def _derive(self, columns: Columns | None = None, rows: np.ndarray | None = None) -> Table:
-        """A table from the same source, with other columns or with only these rows."""
-        table, columns = copy(self), self._items() if columns is None else columns
-        if rows is not None:
-            columns = [(header, cells.iloc[rows].reset_index(drop=True)) for header, cells in columns]
-            table._lines = self._lines[rows]
-            table._across = None if self._across is None else self._across[rows]
-        table._hold(columns)
-        table._faults |= self._faults
-        return table
+    def _rows(self, rows: np.ndarray) -> Table:
+        """The table with only these rows, given as positions or as a mask."""
+        cells = {key: column.iloc[rows].reset_index(drop=True) for key, column in self._cells.items()}
+        return Table(cells, self._lines[rows], self._origin)
 
     def _with(self, changed: Mapping[str, pd.Series]) -> Table:
-        return self._derive(
-            [(self._headers[key], cells) for key, cells in {**self._cells, **changed}.items()]
-        )
+        return Table({**self._cells, **changed}, self._lines, self._origin)
 
-    def _without(self, headers: Iterable[str], first: Columns = ()) -> Table:
-        """With these columns left out, and others put before the rest."""
-        gone = set(map(column_key, headers))
-        return self._derive([*first, *(pair for pair in self._items() if column_key(pair[0]) not in gone)])
+    def _renamed(self, names: Mapping[str, str]) -> Table:
+        """Columns are given by their keys. One that is renamed to '' is dropped."""
+        cells = {names.get(key, key): column for key, column in self._cells.items() if names.get(key, key)}
+        return Table(cells, self._lines, self._origin)
+
+    def _ignoring(self, headers: Sequence[str]) -> Table:
+        """Without these columns, which `rbsm check` lists."""
+        table = self._renamed(dict.fromkeys(map(column_key, headers), ""))
+        table._origin = replace(self._origin, ignored=[*self._origin.ignored, *headers])
+        return table if headers else self
 
     def _header_error(self, message: str) -> InputError:
         line = "" if self._origin.header is None else f", {self._origin.unit} {self._origin.header}"
@@ -519,9 +499,9 @@ class Table:
 
     def _use(self, column: str) -> pd.Series:
         self.require(column)
-        if (key := column_key(column)) in self._faults:
-            raise self._header_error(self._faults[key])
-        self._used.add(key)
+        if (key := column_key(column)) in self._origin.faults:
+            raise self._header_error(self._origin.faults[key])
+        self._used.setdefault(key, False)
         return self._cells[key]
 
     def _cell(self, column: str, row: int) -> str:
@@ -531,9 +511,8 @@ class Table:
         """Each cell's position among the distinct texts, and those in order of appearance."""
         if (key := column_key(column)) not in self._codes:
             codes, distinct = self._cells[key].array.factorize(use_na_sentinel=False)
-            again, texts = pd.factorize(
-                np.array([as_text(cell) for cell in np.asarray(distinct).tolist()], object)
-            )
+            texts = np.array([as_text(cell) for cell in np.asarray(distinct).tolist()], object)
+            again, texts = pd.factorize(texts)  # the number 7 and the text '7' are one label
             self._codes[key] = again[codes], texts
         return self._codes[key]
 
@@ -569,31 +548,30 @@ class Table:
     def _numerals(self, column: str) -> Numerals:
         """A look at a column's numbers, which does not count as using it."""
         if (key := column_key(column)) not in self._read:
-            read = read_numerals(self._cells[key], self._origin.decimal, self._origin.usual)
-            if (read.fault or read.assumed) and self._origin.is_stored:
-                read = read_numerals(self._cells[key], ".", None)
-            elif read.assumed and self._shows_other_than(read.assumed):  # another column can only veto
-                point, comma = (read_numerals(self._cells[key], mark, None).values for mark in ".,")
-                row = int(np.argmax(np.abs(point - comma) > 0))
-                read = Numerals(read.values, read.blank, fault=(row, ambiguity(point[row], comma[row])))
-            self._read[key] = read
+            origin = self._origin
+            self._read[key] = read_numerals(self._cells[key], origin.decimal, origin.usual, self._confirmed)
         return self._read[key]
 
-    def _shows_other_than(self, mark: str) -> bool:
-        columns = (read_numerals(self._cells[key], None, None) for key in self._cells.keys() - KEY_COLUMNS)
-        return any(c.shown not in (None, mark) and (c.blank | ~np.isnan(c.values)).all() for c in columns)
+    def _confirmed(self, mark: str | None) -> str | None:
+        """A column's likely decimal mark, unless a column of numbers plainly has the other one."""
+        if self._origin.is_stored:
+            return "."
+        for key in self._cells.keys() - KEY_COLUMNS if mark else ():
+            other = read_numerals(self._cells[key], None, None, lambda _: None)
+            if other.shown not in (None, mark) and (other.blank | other.legible).all():
+                return None
+        return mark
 
-    def _plain(self, column: str) -> np.ndarray:
+    def _plain(self, key: str) -> np.ndarray:
         """Numbers if all cells are; else text that means the same without this table's notation."""
-        cells, read = self._cells[column], self._numerals(column)
-        if read.fault is not None or column in self._faults:  # the mark keeps it unusable
-            return np.where(read.blank & (column not in self._faults), "", self.text(column) + "?")
-        legible = ~np.isnan(read.values)
-        is_numeric = (legible | read.blank).all() and (legible.any() or is_blank(cells).all())
+        cells, read = self._cells[key], self._numerals(key)
+        if read.fault is not None or key in self._origin.faults:  # the mark keeps it unusable
+            return np.where(read.blank & (key not in self._origin.faults), "", self.text(key) + "?")
+        is_numeric = (read.legible | read.blank).all() and (read.legible.any() or is_blank(cells).all())
         if cells.dtype == float or (is_numeric and not _has_identifiers(cells)):
             return read.values.copy()
-        text = self.text(column)
-        respelt = legible & (read.values != pd.to_numeric(text, errors="coerce"))
+        text = self.text(key)
+        respelt = read.legible & (read.values != pd.to_numeric(text, errors="coerce"))
         text[respelt] = [as_text(value) for value in read.values[respelt].tolist()]
         return text
 
@@ -604,30 +582,6 @@ def _has_identifiers(cells: pd.Series) -> bool:
     return bool(pc.any(pc.match_substring_regex(text, r"^(0\d+|\d{16,})$")).as_py())
 
 
-def cells_of(series: Any) -> pd.Series:
-    """Floats, or text with '' for a blank, or objects of both kinds."""
-    kind = pd.api.types.infer_dtype(series)
-    if kind in ("floating", "integer", "mixed-integer-float", "decimal"):
-        values = series.to_numpy(float, na_value=np.nan, copy=True)
-        if kind != "integer" or not (np.abs(values) >= 2**53).any():  # identifiers may have more digits
-            return pd.Series(values)
-    if kind == "string":
-        text = pa.array(series, pa.large_string(), from_pandas=True).fill_null("")
-        if pc.all(pc.string_is_ascii(text)).as_py():
-            return pd.Series(pc.ascii_trim_whitespace(text), dtype=str)
-        codes, distinct = pd.factorize(text.to_pandas())
-        return pd.Series(pa.array(map(tidy, distinct), pa.large_string()).take(codes), dtype=str)
-    cells = [float(cell) if _is_number(cell) else tidy(as_text(cell)) for cell in series.tolist()]
-    if all(isinstance(cell, float) or not cell for cell in cells):
-        return pd.Series([np.nan if cell == "" else cell for cell in cells], dtype=float)
-    return pd.Series(cells)
-
-
-def _is_number(cell: object) -> bool:
-    is_exact = isinstance(cell, float | Decimal) or (isinstance(cell, numbers.Real) and abs(cell) < 2**53)  # type: ignore[operator]
-    return is_exact and not isinstance(cell, bool) and not pd.isna(cell)
-
-
 def vouched(frame: pd.DataFrame, because: Literal["computed", "as_is"] = "computed") -> pd.DataFrame:
     """The same table, not to be doubted. A user can neither confirm nor mend one that was computed."""
     frame = frame.copy(deep=False)
@@ -635,22 +589,19 @@ def vouched(frame: pd.DataFrame, because: Literal["computed", "as_is"] = "comput
     return frame
 
 
-def is_blank(cells: pd.Series) -> np.ndarray:
-    return np.isnan(cells.to_numpy()) if cells.dtype == float else np.asarray(cells.array == "")
-
-
 def from_columns(headers: Sequence[object], cells: Sequence[Any], lines: np.ndarray, origin: Origin) -> Table:
     """Without empty rows, and without columns that have neither a name nor a cell."""
-    columns, filled = [], np.zeros(len(lines), bool)
-    for position, (header, column) in enumerate(zip(headers, map(cells_of, cells), strict=True)):
-        name, blank = tidy(as_text(header)), is_blank(column)
-        if name or not blank.all():
-            columns.append((name or f"Unnamed: {position}", column))
-            filled |= ~blank & bool(name or origin.where)  # an index alone does not make a row
-    table = Table(columns, lines, origin)
-    for key in filter(UNNAMED.fullmatch, dropwhile(UNNAMED.fullmatch, table._cells)):  # unlike an index
+    table, filled = Table({}, lines, origin), np.zeros(len(lines), bool)
+    for position, (name, column) in enumerate(zip(map(tidy, headers), map(cells_of, cells), strict=True)):
+        key, blank = column_key(name or f"Unnamed: {position}"), is_blank(column)
+        if key in table and not table._cells[key].equals(column):
+            origin.faults[key] = f"two columns are called {quoted(name)}. Rename or remove one."
+        elif key not in table and (name or not blank.all()):
+            table._cells[key], origin.headers[key] = column, name
+        filled |= ~blank & bool(name or origin.where)  # a frame's index alone does not make a row
+    for key in filter(UNNAMED.fullmatch, dropwhile(UNNAMED.fullmatch, table._cells)):  # an index comes first
         raise table._unnamed_error(key)
-    return table if filled.all() else table._derive(rows=np.flatnonzero(filled))
+    return table if filled.all() else table._rows(filled)
 
 
 def from_frame(frame: pd.DataFrame, lines: np.ndarray, origin: Origin) -> Table:

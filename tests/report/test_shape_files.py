@@ -141,10 +141,10 @@ def test_another_column_is_taken_only_when_it_is_named(tmp_path):
     [
         ("zones.dbf", None, r"needs its \.dbf"),
         ("zones.shx", None, r"needs its \.shx"),
-        ("zones.shx", b"short", "zones.shp: it cannot be read"),
+        ("zones.shx", b"short", "zones.shp: cannot be read"),
         ("zones.shp", b"{}", "this is not a shapefile"),
         ("zones.gpkg", b"{}", "this is not a GeoPackage"),
-        ("zones.gpkg", b"SQLite format 3\0", "zones.gpkg: it cannot be read"),
+        ("zones.gpkg", b"SQLite format 3\0", "zones.gpkg: cannot be read"),
         (
             "model.toml",
             b'format = 1\nkind = "land"\n[files.shapes]\nzones = "x"',

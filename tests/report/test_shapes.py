@@ -102,10 +102,10 @@ def test_zones_and_shapes_without_a_partner_are_named():
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (b'{"type":\n oops', "line 2: this is not JSON"),
-        (b'{"name": "\xd1u\xf1oa"}', "not JSON in UTF-8"),
-        ([1, 2], "not a FeatureCollection"),
-        ({"features": [None]}, "not a FeatureCollection"),
+        (b'{"type":\n oops', "cannot be read as a GeoJSON .* line 2"),
+        (b'{"name": "\xd1u\xf1oa"}', "'utf-8' codec can't decode"),
+        ([1, 2], "as a GeoJSON FeatureCollection"),
+        ({"features": [None]}, "as a GeoJSON FeatureCollection"),
         ({"features": [{}]}, "no feature has the property 'zone'"),
         (collection({"a": [square(0)]}, key="TAZ"), "Rename 'TAZ' to 'zone'"),
         (collection({"x": [square(0)]}), "no shape is of a zone of the model, such as 'a'. They are of 'x'"),

@@ -156,6 +156,11 @@ def test_settings_name_an_agencys_file_and_its_columns(tmp_path):
             load(tmp_path / "m", files, toml.replace(old, new))
 
 
+def test_row_numbers_are_left_out_of_an_agencys_matrix(tmp_path):
+    costs = ",zone,SF,flat\n0,1,0.7,0.4\n1,2,0.5,0.3\n2,3,0.4,0.2\n"
+    assert_is_clean(load(tmp_path, {"costs": costs}, '[files.costs]\ncolumns = {house = "SF"}')[0])
+
+
 def test_the_setting_workbook_adds_its_sheets_to_the_files(tmp_path):
     files = {"costs": None, "regulations": None, "more.xlsx": workbook(Costs=COSTS, regulations=RULES)}
     market, said = load(tmp_path, files, '[files]\nworkbook = "more.xlsx"')
