@@ -58,7 +58,7 @@ def problem(seed: int) -> tuple[LandMarket, dict[str, Any]]:
     return market, goal | {"project": projects, "limit": permits, "constraint": budget}
 
 
-@patch("rbsm_opt.policy.proof.doubts", lambda *_: [])  # the look for other equilibria only adds warnings
+@patch("rbsm_opt.policy.solving.doubts", lambda *_: [])  # the look for other equilibria only adds warnings
 def seeds(first: int = 0, last: int = 199) -> None:
     shortfalls, tried, idle = [], [], 0
     for seed in range(first, last + 1):

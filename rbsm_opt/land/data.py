@@ -203,6 +203,15 @@ class LandData(ReadOnly):
     def including(self, *mechanisms: Any, **changes: Any) -> "LandData":
         return replace(self, mechanisms=(*self.mechanisms, *mechanisms), **changes)
 
+    def with_policy(self, subsidies: Array, construction_subsidies: Array, limits: Array) -> "LandData":
+        """With these added. They may be traced, or hold Pyomo expressions."""
+        return replace(
+            self,
+            subsidies=self.subsidies + subsidies,
+            construction_subsidies=self.construction_subsidies + construction_subsidies,
+            regulations=replace(self.regulations, limit=self.regulations.limit + limits),
+        )
+
     @property
     def standing(self) -> Array:
         """Units that are there before anything is built, [zone, type]."""

@@ -112,16 +112,23 @@ class Economy:
         return replace(self, inertia=inertia, lagged=(attributes, terms))
 
     def with_policy(self, subsidies: Array, construction_subsidies: Array, limits: Array) -> Self:
-        """The market with these added, in the user's units. autograd can trace it. `data` stays as it is."""
-        data = self.data
+        """The market with these added, in the user's units. autograd can trace it."""
+        data, live = self.data.with_policy(subsidies, construction_subsidies, limits), self.scaling.agents
         room = limits * (data.regulations.sign / self.scaling.heaviest / self.scaling.unit)
         zone, joint = (
             replace(one, room=one.room + room[one.limits] * (one.limits >= 0))
             for one in (self.zone_limits, self.joint_limits)
         )
-        bids, costs = self.bids + data.mu * subsidies, self.costs - data.lambda_ * construction_subsidies
-        cutoffs = self.cutoffs and self.cutoffs.raised(data.mu * subsidies)
-        return replace(self, bids=bids, costs=costs, zone_limits=zone, joint_limits=joint, cutoffs=cutoffs)
+        on_bids = data.mu * (subsidies if len(live) == len(data.agents) else subsidies[..., live])
+        return replace(
+            self,
+            data=data,
+            bids=self.bids + on_bids,
+            costs=self.costs - data.lambda_ * construction_subsidies,
+            zone_limits=zone,
+            joint_limits=joint,
+            cutoffs=self.cutoffs and self.cutoffs.raised(on_bids),
+        )
 
     def after_inertia(self, value: Any, lagged: Any) -> Any:
         return (1 - self.inertia) * value + self.inertia * lagged if self.inertia else value

@@ -55,6 +55,12 @@ def other_gains(city: City) -> Array | float:
     return sum(_beyond_bids(one, city) for one in carried(city.data) if not defines(one, "cost"))
 
 
+def outlay(city: City) -> Array:
+    """Subsidies less taxes and fees."""
+    data = city.data
+    return (city.located * data.subsidies).sum() + (city.new_units * data.construction_subsidies).sum()
+
+
 def _beyond_bids(mechanism: Mechanism, city: City) -> Any:
     """What a mechanism adds to welfare, less what reaches rents and levels by way of bids."""
     if not defines(mechanism, "bid"):

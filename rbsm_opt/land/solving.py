@@ -1,6 +1,5 @@
 """From a market to a checked result: first stage, choice of formulation, search, check."""
 
-from dataclasses import replace
 from numbers import Integral
 from os import PathLike
 from time import perf_counter
@@ -201,9 +200,8 @@ def _failure(name: str, method: Formulation, state: State, failed: dict[str, flo
     )
 
 
-def passes_check(data: LandData, state: State) -> bool:
-    """Whether the state is an equilibrium of the market with this input."""
-    return not check.failures(check.residuals(replace(state.answer(), data=data)))
+def passes_check(state: State) -> bool:
+    return not check.failures(check.residuals(state.answer()))
 
 
 def equilibrium_near(economy: Economy, start: Point, max_iterations: int = 400) -> State | None:

@@ -1,58 +1,108 @@
-"""The objective and the constraints that stand on a Pyomo model, whoever put them there, and their sizes."""
+"""What a policy is judged by: an objective and constraints, from its file or from the user's Pyomo model.
+
+They are functions of three kinds of variable: the decisions and projects, the outcomes, and the user's own,
+such as a t with t >= x and t >= -x. The last are no part of a policy. So with the others given, they take the
+values that are best for the objective.
+"""
 
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.collections import ComponentMap, ComponentSet
+from pyomo.common.collections import ComponentSet
 from pyomo.core.base.constraint import IndexedConstraint
 from pyomo.core.base.indexed_component import normalize_index
-from pyomo.core.expr.visitor import identify_variables
+from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables, replace_expressions
 from scipy import sparse
 
 from rbsm_opt.errors import ConvergenceError, InputError
-from rbsm_opt.policy.cones import Array, Mask
+from rbsm_opt.land import LandResult
+from rbsm_opt.land.data import Array, Mask
+from rbsm_opt.land.result import state_of
+from rbsm_opt.policy.outcomes import Outcome, Outcomes
+from rbsm_opt.policy.selection import label_tuples
+from rbsm_opt.policy.settings import Goal, PolicySettings, name_of
+from rbsm_opt.policy.variables import OutcomeVariables, PartsOf
 from rbsm_opt.solvers.expressions import Tangents, bounds_of, unfolded, value_of
-from rbsm_opt.words import amount, names
+from rbsm_opt.solvers.ipopt import solve_nlp
+from rbsm_opt.words import names
 
 TOLERANCE = 1e-6  # of a constraint's size: how far a point may miss it
+LEAVES = identify_variables, identify_mutable_parameters
+
+
+@dataclass(frozen=True)
+class Objective:
+    sense: str
+    terms: tuple[tuple[float, Outcome], ...]  # with their weights
+
+    @property
+    def title(self) -> str:
+        terms = (one.title if weight == 1 else f"{weight:g} {one.title}" for weight, one in self.terms)
+        return " + ".join(terms).replace("+ -", "- ")
 
 
 @dataclass(frozen=True, eq=False)
-class ConstraintRow:
-    """One row of a constraint: lower <= body <= upper."""
+class Rule:
+    """A constraint on each group of an outcome, or on its change from `origin`."""
 
     name: str
-    where: str  # the row's labels
-    body: Any
-    lower: float
-    upper: float
-    size: float
+    outcome: Outcome
+    change: bool
+    origin: Array
+    lower: float | None
+    upper: float | None
+    unopened: Mask  # groups that the baseline lacks, of which nothing is asked until they are opened
 
-    @property
-    def value(self) -> float:
-        return value_of(self.body)
 
-    @property
-    def miss(self) -> float:
-        """How far the model's present values are from meeting it."""
-        value = self.value
-        return max(self.lower - value, value - self.upper, 0.0) if np.isfinite(value) else np.inf
+def read_objective(settings: Goal, outcomes: Outcomes) -> Objective | None:
+    if "maximize" in settings and "minimize" in settings:
+        raise settings.error(
+            "minimize", "there is also maximize. Keep one, with negative weights if need be."
+        )
+    if (sense := "maximize" if "maximize" in settings else "minimize") not in settings:
+        return None
+    for section in (section for section in getattr(settings, sense) if "by" in section):
+        raise section.error("by", "an objective is one number. Remove by.")
+    terms = tuple((section.weight, outcomes.read(section)) for section in getattr(settings, sense))
+    if not any(weight for weight, _ in terms):
+        raise settings.error(
+            sense, f"there is nothing to {sense}. Name an outcome, with a weight other than 0."
+        )
+    return Objective(sense, terms)
 
-    @property
-    def is_met(self) -> bool:
-        return self.miss <= TOLERANCE * self.size
 
-    def __str__(self) -> str:
-        """The bound that is nearer to being broken."""
-        too_low = self.lower - self.value > self.value - self.upper
-        wanted = "exactly" if self.lower == self.upper else "at least" if too_low else "at most"
-        return f"'{self.name}' asks for {wanted} {amount(self.lower if too_low else self.upper)}"
+def read_rules(settings: PolicySettings, outcomes: Outcomes, baseline: LandResult) -> list[Rule]:
+    names: list[str] = []
+    rules = []
+    for section in settings.constraint:
+        outcome = outcomes.read(section)
+        lower, upper, exact = section.at_least, section.at_most, section.equals
+        if (exact is None) == (lower is None and upper is None):
+            raise section.error(
+                None, "a constraint takes at_least, at_most or both, or else equals. Give one."
+            )
+        if lower is not None and upper is not None and lower > upper:
+            raise section.error("at_least", f"at_least is {lower:g}, above at_most. Swap them.")
+        change, groups = section.change, label_tuples(outcome.labels)
+        origin, present = outcome.values(outcomes.baseline) if change else np.zeros(len(groups)), set(groups)
+        with suppress(InputError):  # its filter names only what is yet to be opened
+            at_baseline = outcome.read_in(replace(outcomes, economy=state_of(baseline).economy))
+            present = set(label_tuples(at_baseline.labels))
+        unopened = np.array([group not in present for group in groups])
+        if not np.isfinite(origin[~unopened]).all():
+            raise section.error(
+                "change", "nobody lives in some of these places at the baseline. Filter them out."
+            )
+        bounds = (lower, upper) if exact is None else (exact, exact)
+        rules.append(Rule(name_of(section, outcome.kind, names), outcome, change, origin, *bounds, unopened))
+    return rules
 
 
 class Rules(IndexedConstraint):
@@ -62,10 +112,47 @@ class Rules(IndexedConstraint):
         return super()._validate_index(normalize_index(index))
 
 
-class Criteria:
-    """Made while the model holds the values of a baseline, from which the sizes come."""
+class Stated(NamedTuple):
+    """A row of one of the policy's rules, as it was put on the model."""
 
-    def __init__(self, objectives: list[Any], constraints: list[Any], own: ComponentSet) -> None:
+    expression: Any
+    change: bool = False
+    unopened: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    """One row of a constraint: lower <= body <= upper."""
+
+    name: str
+    where: str  # the row's labels
+    body: Any
+    lower: float
+    upper: float
+    size: float  # how far it moves when each scaled variable moves by 1
+    stated: Stated | None  # if it is a rule of the policy's that the user has not edited
+
+    @property
+    def change(self) -> bool:
+        return self.stated is not None and self.stated.change
+
+
+class Criteria:
+    """Made while the model holds the values of a baseline, from which the sizes come.
+
+    `decided` are the variables of the decisions and the projects, and `stated` the policy's rules by their
+    names and labels.
+    """
+
+    def __init__(
+        self,
+        objectives: list[Any],
+        constraints: list[Any],
+        own: ComponentSet,
+        decided: list[Any],
+        outcome_variables: OutcomeVariables,
+        stated: Mapping[tuple[str, str], Stated],
+    ) -> None:
         if len(objectives) > 1:
             raise InputError(
                 f"The model has several objectives: {names([one.name for one in objectives])}. "
@@ -84,14 +171,19 @@ class Criteria:
         slopes.data[~np.isfinite(slopes.data)] = 0.0
         is_own = np.array([variable in own for variable in self.tangents.variables], bool)
         units = _units(slopes, is_own)
-        self.units = ComponentMap(zip(self.tangents.variables, units.tolist(), strict=True))
+        self.own = list(compress(self.tangents.variables, is_own))
+        self.units = units[is_own]
+        self.decided, self.outcome_variables = decided, outcome_variables
+        self.measured, self.readings = outcome_variables.among(self.variables)
         factors = (slopes @ units + 1e-300) / (slopes @ np.ones(len(units)) + 1e-300)
         self.size, *sizes = (self.tangents.sizes(own) * np.where(slopes @ ~is_own > 0, 1.0, factors)).tolist()
         self.origin = float(np.nan_to_num(value_of(self.objective.expr)))
-        self.rows = list(map(_row, constraints, sizes))
+        self.rows = [_row(one, size, stated) for one, size in zip(constraints, sizes, strict=True)]
         for (name, _), count in Counter((row.name, row.where) for row in self.rows).items():
             if count > 1:
                 raise InputError(f"Two constraints go by the name '{name}'. Rename one.")
+        kept = Counter(row.name for row in self.rows if row.stated)
+        self.rules = [name for name, n in Counter(name for name, _ in stated).items() if kept[name] == n]
 
     @contextmanager
     def naming_kinks(self) -> Iterator[None]:
@@ -109,31 +201,6 @@ class Criteria:
                     break
             raise
 
-    def add_elastic(self, block: Any, excused: Collection[str]) -> None:
-        """State the rows without units, each with an `excess` for the caller to penalise.
-
-        An excused constraint has one `miss` instead, by which all its rows may fall short.
-        """
-        rows = self.rows
-        sizes = {name: max(row.size for row in rows if row.name == name) for name in excused}
-        block.miss = pyo.Var(list(excused), bounds=(0, None), initialize=0.0)
-        block.excess = pyo.VarList(bounds=(0, None), initialize=0.0)
-        block.constraint = pyo.Constraint(pyo.Any)
-        for n, row in enumerate(rows):
-            body, lower, upper = row.body / row.size, row.lower / row.size, row.upper / row.size
-            if row.name not in excused:
-                for sign, bound in (1, lower), (-1, upper):
-                    if np.isfinite(bound):
-                        body = body + sign * block.excess.add()
-                block.constraint[n, 0] = body == lower if lower == upper else (lower, body, upper)
-                continue
-            miss = block.miss[row.name]
-            miss.value = max(miss.value, min(row.miss / sizes[row.name], 1e3))
-            if lower > -np.inf:
-                block.constraint[n, -1] = body + miss * sizes[row.name] / row.size >= lower
-            if upper < np.inf:
-                block.constraint[n, 1] = body - miss * sizes[row.name] / row.size <= upper
-
 
 def _units(slopes: sparse.csr_array, is_own: Mask) -> Array:
     """A typical move of each variable: 1, unless it is the user's own and weighs far more or less than the
@@ -144,15 +211,71 @@ def _units(slopes: sparse.csr_array, is_own: Mask) -> Array:
     return np.where(np.isfinite(units) & (np.abs(np.log10(units)) > 2), units, 1.0)
 
 
-def _row(constraint: Any, size: float) -> ConstraintRow:
+def _row(constraint: Any, size: float, stated: Mapping[tuple[str, str], Stated]) -> Row:
     index = constraint.index()
     labels = [] if index is None else list(index) if isinstance(index, tuple) else [index]
     component = constraint.parent_component()
     name = str(labels.pop(0)) if isinstance(component, Rules) else component.name
-    lower, upper = bounds_of([constraint])[0].tolist()
-    return ConstraintRow(name, ", ".join(map(str, labels)), unfolded(constraint.body), lower, upper, size)
+    where, (lower, upper) = ", ".join(map(str, labels)), bounds_of([constraint])[0].tolist()
+    rule = stated.get((name, where))
+    unedited = rule._replace(expression=None) if rule and rule.expression is constraint.expr else None
+    return Row(name, where, unfolded(constraint.body), lower, upper, size, unedited)
 
 
-def size_of(expression: Any) -> float:
-    """How far it moves when each scaled variable moves by 1."""
-    return float(Tangents(["objective"], [expression]).sizes()[0])
+def substituted(expressions: Sequence[Any], old: Iterable[Any], new: Iterable[Any]) -> list[Any]:
+    """With other variables in the place of some, and the rest and any Params at their present values."""
+    leaves = (leaf for one in expressions for find in LEAVES for leaf in find(one))
+    values = {id(leaf): leaf.value for leaf in leaves} | dict(zip(map(id, old), new, strict=True))
+    return [replace_expressions(one, values) for one in expressions]
+
+
+class Statement:
+    """The objective and the user's constraints, to be evaluated under any policy in any market.
+
+    It is a copy, so later edits of the planner's model do not reach a result. It leaves out the policy's own
+    `rules`, which any market can read anew.
+    """
+
+    def __init__(self, criteria: Criteria, scale: Array) -> None:
+        self.rules, self._scale = criteria.rules, scale
+        places = [n for n, row in enumerate(criteria.rows) if row.name not in self.rules]
+        written = [criteria.objective.expr, *(criteria.rows[n].body for n in places)]
+        used = ComponentSet(v for one in written for v in identify_variables(one))
+        measured, self._readings = criteria.outcome_variables.among(used)
+        given, own = [*criteria.decided, *measured], criteria.own
+        self._model = model = pyo.ConcreteModel()
+        model.given, model.own = pyo.Var(range(len(given))), pyo.Var(range(len(own)))
+        for variable, copy in zip(own, model.own.values(), strict=True):
+            copy.bounds = variable.bounds
+        nudges = np.random.default_rng(0).uniform(0, 0.01, len(own))  # IPOPT would stay on a saddle
+        self._start = dict(enumerate((nudges + [variable.value for variable in own]).tolist()))
+        objective, *bodies = substituted(written, [*given, *own], model.component_data_objects(pyo.Var))
+        model.objective = pyo.Objective(expr=objective, sense=criteria.objective.sense)
+        self.rows = [replace(criteria.rows[n], body=one) for n, one in zip(places, bodies, strict=True)]
+        model.given.fix(0.0)
+        self.has_own = np.array([not pyo.is_fixed(one) for one in bodies], bool)
+        self.with_own = np.array(places, np.intp)[self.has_own]  # their places among all the constraints
+        model.give, model.tied = pyo.Param(initialize=0.0, mutable=True), pyo.ConstraintList()
+        for row in compress(self.rows, self.has_own):
+            model.tied.add((row.lower - model.give * row.size, row.body, row.upper + model.give * row.size))
+
+    def at(self, values: Array, parts_of: PartsOf) -> tuple[float, Array]:
+        """The objective, NaN if it has no value, and the constraints, infinite if they cannot hold."""
+        model, given = self._model, np.append(values / self._scale, self._readings(parts_of))
+        model.given.set_values(dict(enumerate(given.tolist())))
+        if self._start and not any(map(self._solve, (0.0, TOLERANCE / 2))):
+            model.own.set_values(dict.fromkeys(self._start, np.nan), skip_validation=True)
+        return value_of(model.objective.expr), np.array(list(map(_value, self.rows)))
+
+    def _solve(self, give: float) -> bool:
+        self._model.give = give
+        self._model.own.set_values(self._start, skip_validation=True)
+        with suppress(InputError):  # an outcome has no value here
+            return solve_nlp(self._model).converged
+        return False
+
+
+def _value(row: Row) -> float:
+    """NaN for a mean over nobody, of which nothing can be asked."""
+    value, is_empty = value_of(row.body), not any(one.value for one in identify_variables(row.body))
+    return value if is_empty or np.isfinite(value) else np.inf

@@ -17,8 +17,7 @@ import numpy as np
 from scipy.linalg import orth
 
 from rbsm_opt.land.data import Array, Positions
-from rbsm_opt.policy.partials import ranks
-from rbsm_opt.policy.response import Derivatives
+from rbsm_opt.policy.response import Derivatives, ranks
 
 STEP = 1e-7  # between the two gradients whose difference is a product with L''
 SLIGHT = 0.3  # a direction that shifts the city less, relative to the first, is left out

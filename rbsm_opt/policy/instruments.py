@@ -1,24 +1,24 @@
 """What a planner may set: subsidies on bids, subsidies on construction, and changes in limits."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from rbsm_opt.land import LandMarket
 from rbsm_opt.land.arithmetic import product
-from rbsm_opt.land.data import Array, LandData, Positions
+from rbsm_opt.land.data import Array, Positions
 from rbsm_opt.land.economy import Economy, economy_of
 from rbsm_opt.land.market import data_of, reader_of
 from rbsm_opt.land.submarkets import layout_of
 from rbsm_opt.land.system import Point
 from rbsm_opt.policy.selection import (
     LimitGrid,
+    Openings,
     Selection,
     bid_grid,
     label_tuples,
@@ -27,13 +27,10 @@ from rbsm_opt.policy.selection import (
     require_known,
     summing,
 )
-from rbsm_opt.policy.settings import KEYS, Filtered, InstrumentSettings
+from rbsm_opt.policy.settings import KEYS, Filtered, InstrumentSettings, PolicySettings, name_of
 from rbsm_opt.scenarios.common import with_computed
 from rbsm_opt.scenarios.markets import with_columns
 from rbsm_opt.tables import column_key
-
-if TYPE_CHECKING:
-    from rbsm_opt.land import LandMarket
 
 TABLES = {"subsidy": "subsidies", "construction_subsidy": "construction_subsidies"}
 COLUMNS = ("instrument", "kind", "value", "lower", "upper")  # of the table of decisions, beside its labels
@@ -42,16 +39,45 @@ SLIVER = 1e-6  # of an average option: the least room that a limit may be left w
 
 @dataclass(frozen=True, eq=False)
 class Instrument:
-    """Decisions, each of which is added to some bids, profits or limits."""
+    """Decisions, each of which is added to the bids, profits or limits of one group of the selection."""
 
     kind: str
     name: str
     selection: Selection
-    matrix: sparse.csr_array  # [decision, bid or offer or limit]
     lower: Array
     upper: Array
     levels: tuple[float, ...] = ()  # the only values that a decision may take, if there are any
     choose: int | None = None  # the most decisions that may be other than 0
+
+    @property
+    def matrix(self) -> sparse.csr_array:
+        """[decision, bid or offer or limit]."""
+        return self.selection.matrix
+
+
+def read_instruments(
+    settings: PolicySettings, market: LandMarket, economy: Economy, openings: Openings
+) -> tuple[list[Instrument], Economy]:
+    """And the economy that they act in. Limits come first, as a higher one may open options for the rest."""
+    names: list[str] = []
+
+    def read(kind: str, economy: Economy) -> list[Instrument]:
+        sections = getattr(settings, kind)
+        return [_instrument(kind, name_of(one, kind, names), one, market, economy) for one in sections]
+
+    limits = read("limit", economy)
+    if limits and (moved := np.sum([one.matrix.sum(axis=0) for one in limits], axis=0)).max() > 1:
+        twice = economy.data.describe_limit(moved.argmax())
+        raise settings.error("limit", f"two instruments move {twice}. Narrow the filter of one.")
+    economy = _opened(economy, limits)
+    wide = openings.widened(economy)
+    instruments = [*read("subsidy", wide), *read("construction_subsidy", wide), *limits]
+    if not instruments and not settings.project:
+        raise settings.error(
+            None,
+            "there is no instrument. Add [[subsidy]], [[construction_subsidy]], [[limit]] or [[project]].",
+        )
+    return instruments, economy
 
 
 def selection_of(kind: str, settings: Filtered, market: LandMarket, economy: Economy) -> Selection:
@@ -62,7 +88,7 @@ def selection_of(kind: str, settings: Filtered, market: LandMarket, economy: Eco
     return Selection(settings, LimitGrid((pd.RangeIndex(len(movable)),), movable, data=economy.data), market)
 
 
-def read_instrument(
+def _instrument(
     kind: str, name: str, settings: InstrumentSettings, market: LandMarket, economy: Economy
 ) -> Instrument:
     require_known(settings, market, "by", *KEYS[kind])
@@ -80,7 +106,7 @@ def read_instrument(
     lower, upper = np.full(len(selection), low), np.full(len(selection), high)
     if kind == "limit":
         _keep_room(settings, economy, selection.matrix, lower, upper)
-    return Instrument(kind, name, selection, selection.matrix, lower, upper, levels, settings.choose)
+    return Instrument(kind, name, selection, lower, upper, levels, settings.choose)
 
 
 def _extreme_weights(economy: Economy) -> tuple[Array, Array]:
@@ -121,6 +147,34 @@ def _keep_room(
             lower[n] = upper[n] = 0.0
 
 
+def _opened(economy: Economy, limits: Sequence[Instrument]) -> Economy:
+    """The same market, laid out with all that higher limits could open or make binding."""
+    if not limits:
+        return economy
+    data, rules, room = economy.data, economy.data.regulations, economy.layout.limits.room
+    lowest, highest = (sum(getattr(one, end) @ one.matrix for one in limits) for end in ("lower", "upper"))
+    up, down = room + rules.sign * highest, room + rules.sign * lowest
+    is_minimum = _extreme_weights(economy)[0] == 0
+    farthest = np.where(np.where(is_minimum, up <= down, np.abs(up) >= np.abs(down)), highest, lowest)
+    moved = replace(data, regulations=replace(rules, limit=rules.limit + farthest))
+    wider = economy_of(moved, layout_of(moved))
+    scaling = wider.scaling
+    scaled_room = np.append(room / scaling.heaviest / scaling.unit, 1.0)  # the last is for unused slots
+    zone, joint = (replace(s, room=scaled_room[s.limits]) for s in (wider.zone_limits, wider.joint_limits))
+    return replace(wider, data=data, zone_limits=zone, joint_limits=joint)
+
+
+def keys_of(instruments: Sequence[Instrument]) -> list[tuple[str, ...]]:
+    """Of each decision: its instrument's name, then its labels."""
+    return [(one.name, *key) for one in instruments for key in label_tuples(one.selection.labels)]
+
+
+def split(instruments: Sequence[Instrument], values: Array) -> list[tuple[Instrument, Array]]:
+    """Each instrument with its own of the values."""
+    ends = np.cumsum([len(one.lower) for one in instruments], dtype=int)
+    return list(zip(instruments, np.split(values, ends)[:-1], strict=True))
+
+
 def with_policy(market: LandMarket, settings: list[tuple[Instrument, Array]]) -> LandMarket:
     """The market with these values of each instrument added to its tables."""
     inputs = reader_of(market).inputs
@@ -150,32 +204,76 @@ def _value_rows(instrument: Instrument, values: Array) -> pd.DataFrame:
     return rows.filter([*selection.grid.keys, "value"])
 
 
+@dataclass(frozen=True, eq=False)
 class DecisionSpace:
     """A scaled decision of 1 adds 1 / mu to bids, 1 / lambda to profits, or an average option to a limit."""
 
-    def __init__(self, economy: Economy, instruments: Sequence[Instrument] = ()) -> None:
-        self.economy, self.instruments, data = economy, instruments, economy.data
-        self.scale = _joined([self._scale(instrument) for instrument in instruments])  # to the user's units
-        self.lower = _joined([instrument.lower for instrument in instruments]) / self.scale
-        self.upper = _joined([instrument.upper for instrument in instruments]) / self.scale
-        self.mildest = np.clip(0.0, self.lower, self.upper)
-        # What one scaled decision adds, in the user's units.
-        self.on_bids = self._effects("subsidy", economy.bids.size)
-        self.on_profits = self._effects("construction_subsidy", economy.costs.size)
-        self.on_limits = self._effects("limit", len(data.regulations.limit))
+    economy: Economy
+    scale: Array  # from a scaled decision to the user's units
+    lower: Array
+    upper: Array
+    zones: Positions  # the one zone in which each acts, or -1
+    colours: Positions  # subsidies of one colour have no zone in common; -1 for a limit
+    # What one scaled decision adds, in the user's units: [bid or offer or limit, decision].
+    on_bids: sparse.csr_array
+    on_profits: sparse.csr_array
+    on_limits: sparse.csr_array
 
-    def _scale(self, instrument: Instrument) -> Array:
-        data, scaling, matrix = self.economy.data, self.economy.scaling, instrument.matrix
-        if instrument.kind == "limit":
-            return scaling.unit * (matrix @ scaling.heaviest) / matrix.sum(axis=1)
-        return np.full(matrix.shape[0], 1 / (data.mu if instrument.kind == "subsidy" else data.lambda_))
+    @classmethod
+    def of(cls, economy: Economy, instruments: Sequence[Instrument] = ()) -> Self:
+        data, scaling = economy.data, economy.scaling
+        scale, zones, colours = np.zeros(0), np.zeros(0, np.intp), np.zeros(0, np.intp)
+        for one in instruments:
+            each = np.ones(len(one.lower), np.intp)
+            if one.kind == "limit":
+                unit, colour = scaling.unit * (one.matrix @ scaling.heaviest) / one.matrix.sum(axis=1), -each
+            else:
+                unit = each / (data.mu if one.kind == "subsidy" else data.lambda_)
+                colour = colours.max(initial=-1) + 1 + one.selection.colours
+            scale, colours = np.append(scale, unit), np.append(colours, colour)
+            zones = np.append(zones, one.selection.zones)
 
-    def _effects(self, kind: str, size: int) -> sparse.csr_array:
-        blocks = [
-            one.matrix if one.kind == kind else sparse.csr_array((len(one.lower), size))
-            for one in self.instruments
-        ]
-        return sparse.csr_array(sparse.vstack([sparse.csr_array((0, size)), *blocks]).T * self.scale)
+        def effects(kind: str, size: int) -> sparse.csr_array:
+            blocks = [
+                one.matrix if one.kind == kind else sparse.csr_array((len(one.lower), size))
+                for one in instruments
+            ]
+            return sparse.csr_array(sparse.vstack([sparse.csr_array((0, size)), *blocks]).T * scale)
+
+        lower, upper = np.hstack([np.zeros((2, 0)), *([one.lower, one.upper] for one in instruments)]) / scale
+        sizes = data.bids.size, data.costs.size, len(data.regulations.limit)
+        return cls(economy, scale, lower, upper, zones, colours, *map(effects, KEYS, sizes))
+
+    def picked(self, columns: Positions, scale: Array) -> Self:
+        """These decisions in this order, on another scale. One at -1 has no effect."""
+        ratio = scale / np.append(self.scale, 1.0)[columns]
+        picker = picking(columns, len(self.scale)).T * ratio
+        return type(self)(
+            self.economy,
+            scale,
+            np.append(self.lower, -np.inf)[columns] / ratio,
+            np.append(self.upper, np.inf)[columns] / ratio,
+            np.append(self.zones, -1)[columns],
+            np.append(self.colours, -1)[columns],
+            *(sparse.csr_array(one @ picker) for one in (self.on_bids, self.on_profits, self.on_limits)),
+        )
+
+    def holding(self, decisions: Array, but: Positions) -> Self:
+        """The space of some decisions, in the market where the others have taken effect."""
+        held = decisions.clip(self.lower, self.upper)
+        held[but] = 0.0
+        return replace(self.picked(but, self.scale[but]), economy=self.economy_at(held))
+
+    def effects(self, decisions: Array) -> tuple[Array, Array, Array]:
+        """What a policy adds to subsidies, construction subsidies and limits, in the user's units."""
+        return (
+            product(self.on_bids, decisions).reshape(self.economy.data.bids.shape),
+            product(self.on_profits, decisions).reshape(self.economy.costs.shape),
+            product(self.on_limits, decisions),
+        )
+
+    def economy_at(self, decisions: Array) -> Economy:
+        return self.economy.with_policy(*self.effects(decisions))
 
     @cached_property
     def on_room(self) -> sparse.csr_array:
@@ -185,15 +283,11 @@ class DecisionSpace:
         per_limit = picking(limits, len(sign)) * (sign / scaling.heaviest / scaling.unit)
         return sparse.csr_array(per_limit @ self.on_limits)
 
-    @cached_property
-    def colours(self) -> Positions:
-        """Of each decision, or -1 for a limit. Subsidies of one colour have no zone in common."""
-        colours = np.zeros(0, np.intp)
-        for one in self.instruments:
-            first = colours.max(initial=-1) + 1
-            own = np.full(len(one.lower), -1) if one.kind == "limit" else first + one.selection.colours
-            colours = np.append(colours, own)
-        return colours
+    def of_prices(self, zone_limits: Any, joint_limits: Any, others: float) -> Any:
+        """A vector like `Point.vector`, with these values in the places of the shadow prices."""
+        zeros = Point.zeros(self.economy)
+        filled = zeros.like(np.full(len(zeros.vector()), others))
+        return replace(filled, zone_prices=zone_limits, joint_prices=joint_limits).vector()
 
     @cached_property
     def in_zones(self) -> sparse.csr_array:
@@ -212,66 +306,5 @@ class DecisionSpace:
             if (on_profits := self.on_profits @ (economy.data.lambda_ * members)).any():
                 yield None, on_profits.reshape(economy.costs.shape)
             else:
-                yield (self.on_bids @ (economy.data.mu * members)).reshape(economy.bids.shape), None
-
-    def of_prices(self, zone_limits: Any, joint_limits: Any, others: float) -> Any:
-        """A vector like `Point.vector`, with these values in the places of the shadow prices."""
-        zeros = Point.zeros(self.economy)
-        filled = zeros.like(np.full(len(zeros.vector()), others))
-        return replace(filled, zone_prices=zone_limits, joint_prices=joint_limits).vector()
-
-    def effects(self, decisions: Array) -> tuple[Array, Array, Array]:
-        """What a policy adds to subsidies, construction subsidies and limits, in the user's units."""
-        return (
-            product(self.on_bids, decisions).reshape(self.economy.bids.shape),
-            product(self.on_profits, decisions).reshape(self.economy.costs.shape),
-            product(self.on_limits, decisions),
-        )
-
-    def economy_at(self, decisions: Array) -> Economy:
-        return self.economy.with_policy(*self.effects(decisions))
-
-    def data_at(self, decisions: Array) -> LandData:
-        """The market's input under a policy, in the user's units."""
-        data, on_bids = self.economy.data, np.zeros(self.economy.data.bids.shape)
-        on_bids[..., self.economy.scaling.agents], on_profits, on_limits = self.effects(decisions)
-        return replace(
-            data,
-            subsidies=data.subsidies + on_bids,
-            construction_subsidies=data.construction_subsidies + on_profits,
-            regulations=replace(data.regulations, limit=data.regulations.limit + on_limits),
-        )
-
-    def by_instrument(self, decisions: Array) -> list[tuple[Instrument, Array]]:
-        """Each instrument's values in the user's units."""
-        return [(one, part.clip(one.lower, one.upper)) for one, part in self.split(decisions * self.scale)]
-
-    def split(self, values: Array) -> list[tuple[Instrument, Array]]:
-        ends = np.cumsum([len(instrument.lower) for instrument in self.instruments], dtype=int)
-        return list(zip(self.instruments, np.split(values, ends)[:-1], strict=True))
-
-    @property
-    def keys(self) -> list[tuple[str, ...]]:
-        """Of each decision: its instrument's name, then its labels."""
-        return [(one.name, *key) for one in self.instruments for key in label_tuples(one.selection.labels)]
-
-
-def opened(economy: Economy, limits: Sequence[Instrument]) -> Economy:
-    """The same market, laid out with all that higher limits could open or make binding."""
-    if not limits:
-        return economy
-    data, rules, room = economy.data, economy.data.regulations, economy.layout.limits.room
-    lowest, highest = (sum(getattr(one, end) @ one.matrix for one in limits) for end in ("lower", "upper"))
-    up, down = room + rules.sign * highest, room + rules.sign * lowest
-    is_minimum = _extreme_weights(economy)[0] == 0
-    farthest = np.where(np.where(is_minimum, up <= down, np.abs(up) >= np.abs(down)), highest, lowest)
-    moved = replace(data, regulations=replace(rules, limit=rules.limit + farthest))
-    wider = economy_of(moved, layout_of(moved))
-    scaling = wider.scaling
-    scaled_room = np.append(room / scaling.heaviest / scaling.unit, 1.0)  # the last is for unused slots
-    zone, joint = (replace(s, room=scaled_room[s.limits]) for s in (wider.zone_limits, wider.joint_limits))
-    return replace(wider, data=data, zone_limits=zone, joint_limits=joint)
-
-
-def _joined(parts: list[Array]) -> Array:
-    return np.concatenate([np.zeros(0), *parts])
+                on_bids = (self.on_bids @ (economy.data.mu * members)).reshape(economy.data.bids.shape)
+                yield on_bids[..., economy.scaling.agents], None

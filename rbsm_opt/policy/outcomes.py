@@ -1,24 +1,27 @@
-"""What a planner may aim at, limit or watch. Each outcome is defined once, for numbers and for algebra."""
+"""What a planner may aim at, limit or watch: sums over a `City` of numbers, traced arrays or expressions."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from math import prod
+from typing import Any
 
+import autograd.numpy as anp
 import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from rbsm_opt.errors import InputError, suggestion
-from rbsm_opt.land.arithmetic import product, x_log_x
-from rbsm_opt.land.data import Array, Mask, Positions
+from rbsm_opt.land import LandMarket, measures
+from rbsm_opt.land.arithmetic import bare, product
+from rbsm_opt.land.city import City
+from rbsm_opt.land.data import Array, LandData, Mask, Positions
 from rbsm_opt.land.economy import Economy
 from rbsm_opt.land.market import reader_of
 from rbsm_opt.policy.instruments import selection_of
-from rbsm_opt.policy.quantities import Quantities
 from rbsm_opt.policy.selection import (
     Grid,
     Selection,
@@ -30,10 +33,7 @@ from rbsm_opt.policy.selection import (
 )
 from rbsm_opt.policy.settings import OPTIONS, OutcomeSettings
 
-if TYPE_CHECKING:
-    from rbsm_opt.land import LandMarket
-
-Parts = Callable[[Quantities], tuple[Array, ...]]
+Parts = Callable[[City], tuple[Array, ...]]
 Definition = tuple[Selection | None, Any, Parts]  # the groups, their typical changes, and the formula
 OF_COST = {"welfare": -1.0, "outlay": 1.0}  # what a project's cost adds to each
 AMONG = 'Say who is counted, as in among = { submarket = "homes" } or among = { agent = ["poor", "rich"] }.'
@@ -61,8 +61,8 @@ class Outcome:
         return other.read(*self.read_again.args)
 
     @np.errstate(all="ignore")
-    def values(self, quantities: Quantities) -> Array:
-        top, *bottom = self.parts(quantities)
+    def values(self, city: City) -> Array:
+        top, *bottom = self.parts(city)
         return top / bottom[0] if bottom else top
 
 
@@ -72,7 +72,7 @@ class Outcomes:
 
     market: LandMarket
     economy: Economy
-    baseline: Quantities
+    baseline: City
 
     def named(self, outcome: str, /, **options: Any) -> Outcome:
         return self.read(OutcomeSettings.checked({**options, "outcome": outcome}, "outcome"))
@@ -91,10 +91,34 @@ class Outcomes:
 
     @property
     def _money(self) -> float:
-        return self.baseline.counts.sum() / self.economy.data.mu
+        return self.economy.data.counts.sum() / self.economy.data.mu
 
     def welfare(self, _: OutcomeSettings) -> Definition:
-        return None, self._money, lambda q: (q.welfare,)
+        """As the sum of the parties' gains, which equals it in equilibrium and is far less work.
+
+        Where units must equal agents, their excess is 0 and may be valued at any price. That serves to keep
+        the origins of rents and costs out of the slopes, and to cancel b3, which leaves a sum over zones.
+        """
+        economy, data = self.economy, self.economy.data
+        live, margins = (
+            data.counts > 0,
+            (self.baseline.rent[..., None] - data.costs)[economy.layout.buildable],
+        )
+
+        def parts(city: City) -> tuple[Array]:
+            counts = city.data.counts[live]
+            value = (city.units * city.rent).sum() + (measures.surplus(city)[live] * counts).sum()
+            value = value - (city.located * city.data.subsidies).sum()
+            value = value - measures.building_cost(city) + measures.other_gains(city)
+            if economy.totals.size:
+                value = value - margins.max() * (city.new.sum() - economy.layout.new_total)
+            for group in economy.rent_groups:
+                h, excess = (group.agents & live).argmax(), (city.units * group.options).sum() - group.units
+                value = value - (city.levels[h] - self.baseline.levels[h]) * excess
+            occupants = counts.sum() + (0.0 if data.free_entry else (city.vacant * city.has_rent).sum())
+            return (_flat(value - occupants * (np.euler_gamma / data.mu)),)
+
+        return None, self._money, parts
 
     def benefit(self, settings: OutcomeSettings) -> Definition:
         """Each cluster's count times the rise in its surplus: without budgets, the fall in its level."""
@@ -102,68 +126,49 @@ class Outcomes:
         for agent in (agent for agent in settings.weights if agent not in agents):
             raise settings.error("weights", f"no agent '{agent}'. {suggestion(agent, agents)}")
         selection = Selection(settings, grid, self.market)
-        counts = self.baseline.counts * [settings.weights.get(agent, 1.0) for agent in grid.axes[0]]
-        weights, before = sparse.csr_array(selection.matrix * counts), self.baseline.surplus
+        counts = self.economy.data.counts * [settings.weights.get(agent, 1.0) for agent in agents]
+        weights, before = sparse.csr_array(selection.matrix * counts), measures.surplus(self.baseline)
         size = abs(weights).sum(axis=1) / self.economy.data.mu
-        return selection, size, lambda q: (product(weights, q.surplus - before),)
+        return selection, size, lambda city: (_sums(weights, measures.surplus(city) - before),)
 
     def outlay(self, _: OutcomeSettings) -> Definition:
         """Subsidies less taxes and fees, beyond those of the baseline."""
-        return None, self._money, lambda q: (q.paid - self.baseline.paid,)
+        before = measures.outlay(self.baseline)
+        return None, self._money, lambda city: (_flat(measures.outlay(city) - before),)
 
     def segregation(self, settings: OutcomeSettings) -> Definition:
         """Theil's index over zones: of the chosen clusters from the rest, or else of all from one another."""
-        data, live = self.economy.data, self.economy.scaling.agents
-        n_zones, n_types = data.stock.shape
         inside, counted = self._clusters(settings)
-        groups = (
-            np.eye(len(inside))[counted]
-            if inside[counted].all()
-            else np.array([inside, ~inside], float) * counted
-        )
-        stayers = self._stayers().sum(axis=1) @ groups.T
-        if np.count_nonzero(groups @ data.counts + stayers.sum(axis=0)) < 2:
+        groups: Array = np.eye(len(inside))[:, counted]  # [agent, group]
+        if not inside[counted].all():
+            groups = 1.0 * np.column_stack([inside & counted, ~inside & counted])
+        if np.count_nonzero(_population(self.economy.data) @ groups) < 2:
             raise settings.error(None, "segregation needs two groups with agents. Name some clusters only.")
-        by_group = sparse.csr_array(sparse.kron(sparse.eye(n_zones), np.tile(groups[:, live], n_types)))
-        by_zone = sparse.csr_array(sparse.kron(sparse.eye(n_zones), np.ones((1, len(groups)))))
 
-        def parts(q: Quantities) -> tuple[Array]:
-            city = groups[:, live] @ q.counts + stayers.sum(axis=0)
-            shares = (product(by_group, q.located) + stayers.ravel()) * (1 / city.sum())
-            diversity = x_log_x(product(by_zone, shares)) - product(by_zone, x_log_x(shares))
-            return (diversity.sum(keepdims=True) * (1 / x_log_x(city / city.sum()).sum()) + 1.0,)
+        def parts(city: City) -> tuple[Array]:
+            residents = city.residents.sum(axis=1) @ groups
+            return (_flat(measures.segregation(residents, _population(city.data) @ groups)),)
 
         return None, 0.1, parts
 
     def share(self, settings: OutcomeSettings) -> Definition:
         """The chosen clusters' part in the residents, stayers included."""
-        data, live, stayers = self.economy.data, self.economy.scaling.agents, self._stayers()
+        data, layout = self.economy.data, self.economy.layout
         inside, counted = self._clusters(settings, but="submarket")
         if inside.all() and "agent" not in settings:
             raise settings.error(None, 'a share needs its clusters. Add them, as in agent = "poor".')
         if inside[counted].all() and not (counted.all() or "among" in settings):
             raise settings.error(None, f"no other cluster is in their submarket, so the share is 1. {AMONG}")
-        layout = self.economy.layout
-        lived_in = layout.active & (layout.bidding @ counted) | (stayers @ counted > 0)
+        lived_in = layout.active & (layout.bidding @ counted) | (self.baseline.residents @ counted > 0)
         selection = Selection(settings, Grid((data.zones, data.types), lived_in), self.market)
-        sums = [
-            (
-                sparse.csr_array(sparse.kron(selection.matrix, who[None, live])),
-                selection.matrix @ (stayers @ who).ravel(),
-            )
-            for who in (1.0 * inside * counted, 1.0 * counted)
-        ]
-        return (
-            selection,
-            0.25,
-            lambda q: tuple(product(cells, q.located) + staying for cells, staying in sums),
-        )
+        sums = [sparse.kron(selection.matrix, 1.0 * who[None], "csr") for who in (inside & counted, counted)]
+        return selection, 0.25, lambda city: tuple(_sums(cells, city.residents) for cells in sums)
 
     def rent(self, settings: OutcomeSettings) -> Definition:
         """The mean rent of the chosen agents' dwellings."""
         selection = Selection(settings, bid_grid(self.economy), self.market)
         cells, size = selection.matrix, 1 / self.economy.data.mu
-        return selection, size, lambda q: (product(cells, q.located * q.rents), product(cells, q.located))
+        return selection, size, lambda city: tuple(_sums(cells, part) for part in measures.rent_paid(city))
 
     def rent_burden(self, settings: OutcomeSettings) -> Definition:
         """Rent less subsidies, over income."""
@@ -174,22 +179,15 @@ class Outcomes:
                 "a rent burden needs a column 'income' in agents, and [rent_level] or free entry in the "
                 "model. Add them.",
             )
-        cells = selection.matrix
-        incomes = sparse.csr_array(
-            cells * np.tile(data.incomes[self.economy.scaling.agents], data.stock.size)
-        )
-        if incomes.nnz < cells.nnz or not (incomes.data > 0).all():
+        cells, incomes = selection.matrix, np.tile(data.incomes, data.stock.size)
+        if not (incomes[cells.indices] > 0).all():
             raise settings.error(None, "a rent burden needs incomes above 0. Leave out clusters without one.")
-        size = cells.sum(axis=1) / incomes.sum(axis=1) / data.mu
-
-        def parts(q: Quantities) -> tuple[Array, Array]:
-            return product(cells, q.located * (q.rents - q.subsidies)), product(incomes, q.located)
-
-        return selection, size, parts
+        size = cells.sum(axis=1) / (cells @ incomes) / data.mu
+        return selection, size, lambda city: tuple(_sums(cells, part) for part in measures.rent_burden(city))
 
     def total(self, settings: OutcomeSettings) -> Definition:
         """The sum over located agents of an attribute, or of the product of several."""
-        data, shape = self.economy.data, self.economy.bids.shape
+        data, shape = self.economy.data, self.economy.data.bids.shape
         selection, names = Selection(settings, bid_grid(self.economy), self.market), data.attributes.names
         weights, endogenous = np.ones(shape), []
         for name in settings.required("of"):
@@ -199,34 +197,33 @@ class Outcomes:
                 weights = weights * self._column(settings, name)
         cells = sparse.csr_array(selection.matrix * weights.ravel())
 
-        def weighted(q: Quantities, agents: Array) -> Array:
-            for m in endogenous:
-                agents = (agents.reshape(shape[0], -1) * q.attributes[:, m : m + 1]).reshape(-1)
-            return agents
+        def weighted(city: City) -> Array:
+            return prod((city.attributes[:, m, None, None] for m in endogenous), start=city.located)
 
-        size = abs(cells) @ np.abs(weighted(self.baseline, self.baseline.located))
-        return selection, size, lambda q: (product(cells, weighted(q, q.located)),)
+        size = _sums(abs(cells), np.abs(weighted(self.baseline)))
+        return selection, size, lambda city: (_sums(cells, weighted(city)),)
 
     def located(self, settings: OutcomeSettings) -> Definition:
-        return self._count(Selection(settings, bid_grid(self.economy), self.market), lambda q: q.located)
+        return self._count(Selection(settings, bid_grid(self.economy), self.market), "located")
 
     def units(self, settings: OutcomeSettings) -> Definition:
         data = self.economy.data
         selection = Selection(settings, Grid((data.zones, data.types), data.exists), self.market)
-        return self._count(selection, lambda q: q.units + (data.stock * ~q.economy.layout.active).ravel())
+        return self._count(selection, "units")
 
     def new_units(self, settings: OutcomeSettings) -> Definition:
-        return self._count(Selection(settings, offer_grid(self.economy), self.market), lambda q: q.new)
+        return self._count(Selection(settings, offer_grid(self.economy), self.market), "new_units")
 
     def limit_change(self, settings: OutcomeSettings) -> Definition:
         """The sum of the changes in the chosen limits."""
         limits = selection_of("limit", settings, self.market, self.economy)
         size = self.economy.scaling.unit * (limits.matrix @ self.economy.scaling.heaviest)
-        return limits, size, lambda q: (product(limits.matrix, q.limits - self.baseline.limits),)
+        before = self.baseline.data.regulations.limit
+        return limits, size, lambda city: (_sums(limits.matrix, city.data.regulations.limit - before),)
 
-    def _count(self, selection: Selection, quantity: Callable[[Quantities], Array]) -> Definition:
-        size = selection.matrix @ quantity(self.baseline) + 0.01 * self.economy.scaling.unit
-        return selection, size, lambda q: (product(selection.matrix, quantity(q)),)
+    def _count(self, selection: Selection, quantity: str) -> Definition:
+        size = _sums(selection.matrix, getattr(self.baseline, quantity)) + 0.01 * self.economy.scaling.unit
+        return selection, size, lambda city: (_sums(selection.matrix, getattr(city, quantity)),)
 
     def _clusters(self, settings: OutcomeSettings, but: str = "") -> tuple[Mask, Mask]:
         """The clusters that pass the filters, and those `among` which they count: their own submarket."""
@@ -241,10 +238,6 @@ class Outcomes:
         if inside.all() and settings.outcome == "segregation" and len(set(parts)) > 1:
             raise settings.error(None, f"the clusters are in separate submarkets, which cannot mix. {AMONG}")
         return inside, np.isin(parts, parts[inside])
-
-    def _stayers(self) -> Array:
-        data = self.economy.data
-        return np.zeros(data.bids.shape) if data.stayers is None else data.stayers
 
     def _column(self, settings: OutcomeSettings, name: str) -> Array:
         """A column of agents, zones, types or options, shaped to multiply [zone, type, agent]."""
@@ -263,7 +256,20 @@ class Outcomes:
         try:
             if places == ["agents"]:
                 reader_of(self.market).doubt_codes("agents", name)
-                return tables["agents"].numbers(name)[self.economy.scaling.agents]
+                return tables["agents"].numbers(name)
             return self.market.attribute(name).to_numpy()[..., None]
         except (InputError, LookupError) as error:
             raise settings.error("of", f"'{name}' cannot be added up. {error}") from None
+
+
+def _flat(values: Any) -> Array:
+    return anp.reshape(bare(values), -1)
+
+
+def _sums(cells: sparse.csr_array, values: Array) -> Array:
+    return product(cells, _flat(values))
+
+
+def _population(data: LandData) -> Array:
+    """Of each cluster, with its stayers."""
+    return data.counts if data.stayers is None else data.counts + data.stayers.sum(axis=(0, 1))

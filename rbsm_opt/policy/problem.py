@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from os import PathLike
 from time import perf_counter
@@ -12,43 +11,47 @@ from typing import Any, Literal
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.collections import ComponentSet
+from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
+from pyomo.core.expr.visitor import identify_variables
 
-from rbsm_opt.core import Market, Run
+from rbsm_opt.core import Market
 from rbsm_opt.core.writing import sparing_inputs
-from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError, prefixed
+from rbsm_opt.errors import InfeasibleError, InputError, prefixed
 from rbsm_opt.land import LandMarket, LandResult
+from rbsm_opt.land.data import Array
 from rbsm_opt.land.formulations.statement import new_model
 from rbsm_opt.land.market import data_of
 from rbsm_opt.land.result import state_of
 from rbsm_opt.land.solving import require_memory, resolve
-from rbsm_opt.policy import export, proof, reading
-from rbsm_opt.policy.choice.menu import read_menu
-from rbsm_opt.policy.choice.solving import choose
-from rbsm_opt.policy.criteria import Criteria, Rules
-from rbsm_opt.policy.impossible import feasible_start
-from rbsm_opt.policy.instruments import with_policy
+from rbsm_opt.policy.clearing import PolicyConditions
+from rbsm_opt.policy.criteria import Criteria, Objective, Rules, Stated, read_objective, read_rules
+from rbsm_opt.policy.menu import read_menu
 from rbsm_opt.policy.outcomes import OF_COST, Outcome, Outcomes
-from rbsm_opt.policy.quantities import quantities_of
-from rbsm_opt.policy.reading import Objective, Policy
+from rbsm_opt.policy.program import Program, size_of_policy, tie_break
+from rbsm_opt.policy.response import Response
 from rbsm_opt.policy.result import PolicyResult
-from rbsm_opt.policy.search import Candidate, Search, state_market
+from rbsm_opt.policy.search import Search
 from rbsm_opt.policy.selection import label_tuples
 from rbsm_opt.policy.settings import Arguments, PolicySettings
-from rbsm_opt.policy.side_by_side import side_by_side
-from rbsm_opt.policy.starts import StartingPolicy, starts_for
-from rbsm_opt.policy.statement import Statement
-from rbsm_opt.policy.variables import OutcomeRows, OutcomeVariables
-from rbsm_opt.policy.verdict import Verdict
+from rbsm_opt.policy.solving import best_policy
+from rbsm_opt.policy.starts import starts_for
+from rbsm_opt.policy.variables import OutcomeVariables, assign
+from rbsm_opt.policy.worlds import FORMULATION, require_stable
 from rbsm_opt.scenarios.common import starting_from
-from rbsm_opt.solvers import IPOPT_NAME, OWN_SOLVER
-from rbsm_opt.solvers.editable import EditableProblem, Seal, report_duals
+from rbsm_opt.solvers import OWN_SOLVER
+from rbsm_opt.solvers.editable import EditableProblem, Seal
 from rbsm_opt.solvers.expressions import Quantity
-from rbsm_opt.solvers.external import ExternalSolver
-from rbsm_opt.tables.sections import read_document
-from rbsm_opt.words import counted, names
+from rbsm_opt.solvers.external import ExternalSolver, self_contained
+from rbsm_opt.solvers.program import active, require_ordinary
+from rbsm_opt.tables.sections import Document, read_document
 
 Start = LandResult | str | PathLike[str] | Literal[False] | None
 _REMEDY = "It is not the planner's to choose. Add a constraint on `decision`, a quantity or an outcome."
+HELD = (
+    "This export holds fixed which limits bind, as they do at the optimum. "
+    "A cold export leaves that to the solver."
+)
 QUANTITIES = {
     "located": ("agent", "zone", "type"),
     "units": ("zone", "type"),
@@ -95,7 +98,7 @@ class PolicyProblem(EditableProblem):
     """
 
     def __init__(
-        self, market: Market, policy: Policy, *, formulation: str = "auto", start: Start = None
+        self, market: Market, policy: Document, *, formulation: str = "auto", start: Start = None
     ) -> None:
         if not isinstance(market, LandMarket):
             kind = market.kind if isinstance(market, Market) else type(market).__name__
@@ -107,20 +110,17 @@ class PolicyProblem(EditableProblem):
         given = Arguments.checked({"formulation": formulation}, "optimize")
         self.formulation = resolve(given.formulation, data_of(market))
         with prefixed("The market has no baseline to improve on.\n", InfeasibleError):
-            self.baseline = proof.require_stable(market.solve(proof.FORMULATION))
+            self.baseline = require_stable(market.solve(FORMULATION))
         require_memory(self.formulation, state_of(self.baseline).economy)
         self._menu = read_menu(self._settings, folder, self.baseline)
-        self._space = self._menu.space
-        economy = self._menu.frame.openings.widened(self._space.economy)
-        self._outcomes = Outcomes(market, economy, quantities_of(self.baseline))
+        economy = self._menu.frame.openings.widened(self._menu.space.economy)
+        self._outcomes = Outcomes(market, economy, self.baseline.city)
         super().__init__(new_model(economy.data, "planner"))
         self._seal = Seal(self.model, _REMEDY, takes_objective=True)
-        self._outcome_variables = OutcomeVariables(self.model, self._outcomes.baseline)
+        self._outcome_variables = OutcomeVariables(self.model, self._at_baseline)
         self._add_decisions()
         self._add_quantities()
         self._add_policy()
-        if self._menu.is_plain:
-            state_market(self.model, self.formulation, self._starts(1, 0)[0], OutcomeRows([]))
         self._seal.renew(but=("objective", "rule"))
         self._build_seconds = perf_counter() - started
 
@@ -169,70 +169,21 @@ class PolicyProblem(EditableProblem):
         started = perf_counter() - self._build_seconds
         counts = {"starts": starts, "seed": seed, "max_iterations": max_iterations}
         given = Arguments.checked(counts, "optimize")
-        starts, seed = given.starts, given.seed
         if not isinstance(solver_options, Mapping | None):
             raise InputError("solver_options must be a dictionary, such as {'tol': 1e-10}.")
-        model, before = self.model, self._outcomes.baseline
         criteria, external = self._criteria(), None
+        criteria.tangents.bounds()  # refuses integer variables
+        require_ordinary(self.model)
+        for box in active(self.model, ExternalGreyBoxBlock):
+            raise InputError(f"The proof cannot examine the grey box '{box.name}'. State it in algebra.")
         if solver not in (None, OWN_SOLVER):
             self._require_algebra("go to another solver")
             external = ExternalSolver(solver, max_iterations)
-        verdict = Verdict(
-            self._menu,
-            self.baseline,
-            self._outcomes,
-            criteria,
-            self._outcome_variables,
-            self._goal(),
-            self._statement(criteria),
-        )
-        if not self._menu.is_plain:
-            if solver_options or log:
-                raise self._settings.error(
-                    None, "IPOPT has no part in levels, projects or [robust]. Leave out its log and options."
-                )
-            with criteria.naming_kinks():
-                return choose(verdict, model, given, started)
-        search = Search(
-            model,
-            self.formulation,
-            before,
-            self._outcome_variables,
-            criteria,
-            given.max_iterations,
-            solver_options or {},
-            log,
-            external,
-        )
-        with self._seal.lifted(), criteria.naming_kinks():
-            found = self._candidates(search, self._starts(starts, seed))
-            found, optimality = proof.best_optimum(self.baseline, search, found, seed)
-        best = found[0]
-        optimum, distance = proof.prove(self.baseline, best, model, self._outcome_variables)
-        for row in criteria.rows:
-            if not row.is_met:
-                raise ConvergenceError(
-                    f"The policy found fails its proof: {row}, and the market gives {row.value:.8g}. "
-                    "Try the other formulation.",
-                    residuals={row.name: row.miss / row.size},
-                )
-        self._best = StartingPolicy(best.space, best.decisions, best.state)
-        report_duals(
-            self.model, zip(criteria.components[1:], (criteria.sign * best.prices).tolist(), strict=True)
-        )
-        warnings = [*proof.doubts(self.baseline, optimum, seed), *dict.fromkeys(search.warnings)]
-        run = Run(
-            self.formulation,
-            external.name if external else IPOPT_NAME,
-            search.iterations,
-            perf_counter() - started,
-            self._build_seconds + search.build_seconds,
-            *search.size,
-            tuple(search.history),
-        )
-        return verdict.result(
-            optimum, found, starts, warnings, run=run, agreement=distance, optimality=optimality
-        )
+        program = Program(self._menu, self.baseline, criteria)
+        search = Search(program, self.formulation, given.max_iterations, solver_options or {}, log, external)
+        search.build_seconds = perf_counter() - started
+        with criteria.naming_kinks():
+            return best_policy(search, self._goal(), given.starts, given.seed, started)
 
     def export(self, *, cold: bool = False) -> Any:
         """A model for any solver, with the market's conditions, the objective and the constraints.
@@ -248,70 +199,72 @@ class PolicyProblem(EditableProblem):
         ConcreteModel
             It needs only Pyomo. `decision` and the quantities are variables. This problem is left as it is.
         """
+        if self._menu.levels or len(self._menu.scenarios) > 1:
+            raise InputError(
+                "A policy with levels, projects or scenarios spans many markets, so it cannot be exported. "
+                "Give the instruments bounds, and leave out the rest."
+            )
         self._require_algebra("be exported")
         twin = copy.deepcopy(self)
-        criteria = twin._criteria()
-        if not cold:
-            twin.solve()
-        start, baseline = twin._starts(1, 0)[0] if cold else twin._best, twin._outcomes.baseline
-        export.state_program(twin.model, twin._outcome_variables, criteria, baseline, start, cold)
+        twin._state_market(cold)
         twin._seal.renew()  # which drops the rules, as they cannot be pickled
-        return export.exported(twin.model, cold)
+        description = [
+            "A planner's problem, subject to a land market's equilibrium in the formulation clearing.",
+            "The variables start " + ("at the mildest policy." if cold else "at the proved local optimum."),
+            "decision, units, new_units, located, rent and benefit are in the model's own units.",
+            "The objective has a tiny term that prefers the smallest of equally good policies.",
+        ]
+        return self_contained(
+            twin.model, description, "" if cold or not len(twin.model.market.headroom) else HELD
+        )
+
+    def _state_market(self, cold: bool) -> None:
+        """Tie every quantity to the market in full algebra, and give the objective the search's tie-break."""
+        model, criteria = self.model, self._criteria()
+        program = Program(self._menu, self.baseline, criteria)
+        (world,) = program.worlds(program.mildest)
+        if cold:
+            (start,) = starts_for(program, None, 1, 0)
+            assign(criteria.decided, start.choices[: len(criteria.decided)])
+        state = start.states[0] if cold else world.equilibrium(self.solve().decisions["value"].to_numpy())
+        self._outcome_variables.show(world.parts_in(state.city))
+        used = ComponentSet(criteria.variables)
+        for part in model.component_map(pyo.Expression).values():
+            for _, member in part.defined() if isinstance(part, Quantity) else part.items():
+                used.update(identify_variables(member))
+        variables, readings = self._outcome_variables.among(used)
+        response = Response(world.space, lambda city: readings(world.parts_in(city)))
+        market = model.market = new_model(state.economy.data, "clearing")
+        prices = PolicyConditions(market, response, state, criteria.decided, variables).by_limit(state.point)
+        market.complementarity = pyo.ConstraintList()
+        for key, slack in market.headroom.items():
+            if cold:
+                market.complementarity.add(market.gamma[key] * slack <= 0)
+            else:
+                (slack if prices[key] > slack.value else market.gamma[key]).fix(0.0)
+        penalty = size_of_policy(*tie_break(world.space, self.baseline.city), criteria.decided)
+        criteria.objective.expr -= criteria.sign * criteria.size / program.n_options * penalty
 
     def _require_algebra(self, purpose: str) -> None:
-        if not self._menu.is_plain:
-            raise InputError(
-                f"A policy with levels, projects or scenarios is a search over many markets, so it cannot "
-                f"{purpose}. Give the instruments bounds, and leave out the rest."
-            )
         if self.formulation != "clearing":
             raise InputError(
                 f"The formulation {self.formulation} cannot {purpose}, since its market is a grey box of "
                 "Python code. Use 'clearing'."
             )
 
+    def _at_baseline(self, outcome: Outcome) -> Sequence[Array]:
+        return outcome.parts(self.baseline.city)
+
     def _criteria(self) -> Criteria:
         """The objective and the constraints as they stand, measured at the baseline."""
         model = self.model
-        additions = self._seal.additions(*map(model.component, ("gauge", "scaled_decision", "project")))
-        if model.component("search") is not None:
-            raise InputError("The solver needs the name 'search' for itself. Rename your component.")
+        additions = self._seal.additions(model.gauge, model.scaled_decision, model.project)
         if not additions[0]:
             raise InputError('There is no objective. Add one, such as maximize = "welfare".')
-        self._outcome_variables.show(self._outcomes.baseline)
-        proof.load(model, 0 * self._space.scale, [(one, 0.0) for one in model.project.values()])
-        return Criteria(*additions)
-
-    def _starts(self, count: int, seed: int) -> list[StartingPolicy]:
-        if found := list(starts_for(self._space, self.baseline, count, seed)):
-            return found
-        mildest = self._space.by_instrument(self._space.mildest)
-        with prefixed("Even the mildest limits within the bounds are too tight.\n", InfeasibleError):
-            with_policy(self.baseline.market, mildest).check()
-        raise ConvergenceError(
-            "The market has no equilibrium to start from within these bounds. Let them include 0."
-        )
-
-    def _candidates(self, search: Search, starts: list[StartingPolicy]) -> list[Candidate]:
-        """If the first start fails, the constraints may be at fault, so that is settled before the others."""
-        with side_by_side(search, starts[1:]) as others:
-            first = search.run(starts[0])
-            if first is None and search.remaining > 0:
-                search.criteria.tangents.require_defined()
-                feasible = feasible_start(search, self.baseline, starts)
-                first = feasible and search.run(feasible)
-            found = [first, *others]
-        if any(found):
-            return list(filter(None, found))
-        remedy = "Try more starts, narrower bounds or the other formulation."
-        if unmet := list(dict.fromkeys(row.name for row in search.criteria.rows if not row.is_met)):
-            remedy = f"The search ended without meeting {names(unmet)}. {remedy}"
-        raise ConvergenceError(
-            f"No optimum found ({self.formulation}, {IPOPT_NAME}, "
-            f"{counted(search.iterations, 'iteration')}): "
-            f"{search.status}. {remedy if search.remaining > 0 else 'Raise max_iterations.'}",
-            iterations=search.iterations,
-        )
+        decided = [*model.scaled_decision.values(), *model.project.values()]
+        assign(decided, np.zeros(len(decided)))
+        self._outcome_variables.show(self._at_baseline)
+        return Criteria(*additions, decided, self._outcome_variables, self._rules)
 
     def _goal(self) -> Objective | None:
         """The policy's objective, unless the user has changed it."""
@@ -324,25 +277,15 @@ class PolicyProblem(EditableProblem):
         )
         return self._objective if unchanged else None
 
-    def _statement(self, criteria: Criteria) -> Statement:
-        """Without the policy's rules that stand as they were read, since any market can read those anew."""
-        now = defaultdict(list)
-        for row, component in zip(criteria.rows, criteria.components[1:], strict=True):
-            now[row.name].append(id(component.expr))
-        rules = [name for name, stated in self._rules.items() if now[name] == list(map(id, stated))]
-        decided = [*self.model.scaled_decision.values(), *self.model.project.values()]
-        scale = np.append(self._space.scale, np.ones(len(self._menu.projects)))
-        return Statement(criteria, rules, decided, scale, self._outcome_variables)
-
     def _add_decisions(self) -> None:
-        model, space = self.model, self._space
+        model, space = self.model, self._menu.space
         model.scaled_decision = pyo.Var(
             range(len(space.scale)),
             bounds=lambda m, n: (space.lower[n], space.upper[n]),
-            initialize=dict(enumerate(space.mildest)),
+            initialize=dict(enumerate(np.clip(0.0, space.lower, space.upper))),
         )
         model.project = pyo.Var([one.name for one in self._menu.projects], bounds=(0, 1), initialize=0.0)
-        keys = space.keys
+        keys = self._menu.frame.keys
         self._decisions = {key: n for n, key in enumerate(keys)}
         model.decision = Quantity(
             pyo.Set(initialize=keys, dimen=None), doc="by instrument, then the labels of its `by`"
@@ -351,7 +294,7 @@ class PolicyProblem(EditableProblem):
 
     def _decision(self, *key: str) -> Any:
         n = self._decisions[key]
-        return float(self._space.scale[n]) * self.model.scaled_decision[n]
+        return float(self._menu.scale[n]) * self.model.scaled_decision[n]
 
     def _add_quantities(self) -> None:
         model = self.model
@@ -382,21 +325,22 @@ class PolicyProblem(EditableProblem):
 
     def _add_policy(self) -> None:
         model = self.model
-        self._objective = reading.read_objective(self._settings, self._outcomes)
+        self._objective = read_objective(self._settings, self._outcomes)
         if self._objective is not None:
             model.objective = pyo.Objective(
                 expr=self._sum(self._objective), sense=getattr(pyo, self._objective.sense)
             )
             self._stated = model.objective.expr
         model.rule = Rules(pyo.Any, doc="the policy's constraints, by name and labels")
-        self._rules: dict[str, list[Any]] = defaultdict(list)
-        for rule in reading.read_rules(self._settings, self._outcomes):
+        self._rules: dict[tuple[str, str], Stated] = {}
+        for rule in read_rules(self._settings, self._outcomes, self.baseline):
             for n, key in enumerate(label_tuples(rule.outcome.labels)):
                 # A mean that the baseline lacks cannot change, though a scenario may have it.
-                if np.isfinite(rule.origin[n]) or self._menu.scenarios:
+                if np.isfinite(rule.origin[n]) or len(self._menu.scenarios) > 1:
                     body = self._expression(rule.outcome, n) - float(np.nan_to_num(rule.origin[n]))
                     model.rule[rule.name, *key] = rule.lower, body, rule.upper
-                    self._rules[rule.name].append(model.rule[rule.name, *key].expr)
+                    stated = Stated(model.rule[rule.name, *key].expr, rule.change, rule.unopened[n])
+                    self._rules[rule.name, ", ".join(key)] = stated
 
     def _sum(self, objective: Objective) -> Any:
         return sum(weight * self._expression(outcome) for weight, outcome in objective.terms)
@@ -405,7 +349,7 @@ class PolicyProblem(EditableProblem):
 @sparing_inputs
 def optimize(
     market: Market,
-    policy: Policy,
+    policy: Document,
     *,
     formulation: str = "auto",
     start: Start = None,
@@ -468,7 +412,9 @@ def optimize(
     )
 
 
-def problem_for(market: Market, policy: Policy, formulation: str, start: Start, solver: Any) -> PolicyProblem:
+def problem_for(
+    market: Market, policy: Document, formulation: str, start: Start, solver: Any
+) -> PolicyProblem:
     """With `auto` read as a formulation that this solver can take."""
     if formulation == "auto" and isinstance(market, LandMarket):  # the problem refuses any other
         formulation = resolve(formulation, data_of(market), solver)

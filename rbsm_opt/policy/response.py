@@ -9,24 +9,26 @@ more coordinate and its slack as one more value, and in those terms everything i
 
 from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import autograd
 import autograd.numpy as anp
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
+import pandas as pd
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from rbsm_opt.land.arithmetic import constant, quietly
+from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, Mask, Positions
 from rbsm_opt.land.jacobian import REGULARISER, Jacobian, Linearisation, jacobian
 from rbsm_opt.land.system import ACCEPTED, Point, State, inequalities
 from rbsm_opt.policy.criteria import TOLERANCE
 from rbsm_opt.policy.instruments import DecisionSpace
-from rbsm_opt.policy.partials import forcing, ranks, zonal_partials
-from rbsm_opt.policy.quantities import Quantities
+from rbsm_opt.policy.selection import picking
 
 EXACT = 1e-12  # IPOPT takes differences of outcomes, so equilibria are solved almost to rounding
+MOST_COLOURS = 70  # of subsidies; with more, each product with their derivatives is a pass of its own
 FEW = 8  # outcomes of single zones, up to which each has its own backward pass
 
 
@@ -35,14 +37,13 @@ class Response:
     """From coordinates (decisions, then the kinks' prices) to values (outcomes, then the kinks' slacks)."""
 
     space: DecisionSpace
-    outcomes: Callable[[Quantities], Array]
+    outcomes: Callable[[City], Array]
     kinks: Positions = field(default_factory=lambda: np.zeros(0, np.intp))  # in `Point.vector`
     smoothing: float = 0.0  # the product of each other limit's shadow price and its slack
     zones: Positions | None = None  # for each outcome, the one zone whose market it depends on, or -1
 
-    def values(self, state: State, decisions: Array) -> Array:
-        outcomes = self.outcomes(Quantities.at(self.space, state, decisions))
-        return np.append(outcomes, state.residuals.vector()[self.kinks])
+    def values(self, state: State) -> Array:
+        return np.append(self.outcomes(state.city), state.residuals.vector()[self.kinks])
 
     @quietly
     def equilibrium(self, coordinates: Array, start: Point, slopes: Jacobian | None = None) -> State | None:
@@ -119,7 +120,7 @@ class Derivatives:
         if zonal.sum() <= shared:
             zonal[:] = False
         else:
-            partials[: len(zones)] = zonal_partials(
+            partials[: len(zones)] = _zonal_partials(
                 self.response.space, self.response.outcomes, zones, self._linear, self.decisions
             )
         for row in np.flatnonzero(~zonal).tolist():
@@ -233,9 +234,8 @@ class Derivatives:
 
     def _traced(self, both: Array) -> tuple[State, Array]:
         space, n = self.response.space, len(self._unknowns)
-        effects = space.effects(both[n:])
-        state = State(space.economy.with_policy(*effects), self.state.point.like(both[:n]))
-        return state, self.response.outcomes(Quantities.of(state, effects))
+        state = State(space.economy_at(both[n:]), self.state.point.like(both[:n]))
+        return state, self.response.outcomes(state.city)
 
     def _outcomes(self, both: Array) -> Array:
         return anp.concatenate([self._traced(both)[1], both[:0]])  # traced even if constant
@@ -246,7 +246,7 @@ class Derivatives:
 
     @cached_property
     def _forcing(self) -> LinearOperator:
-        return forcing(self.response.space, self._linear, self.decisions)
+        return _forcing(self.response.space, self._linear, self.decisions)
 
     @cached_property
     def _backward(self) -> tuple[Callable[[Array], Array], Array]:
@@ -264,7 +264,116 @@ def kinks_of(
     distances = np.where(limit, np.maximum(prices, slacks), np.inf)
     kinks = distances <= min(near, max(np.sort(distances)[:most][-1], near / 100))
     if space.on_room.nnz:
-        derivatives = Derivatives(Response(space, lambda q: q.paid), state, decisions, slacks > TOLERANCE)
+        derivatives = Derivatives(
+            Response(space, lambda city: city.levels), state, decisions, slacks > TOLERANCE
+        )
         shift, _ = derivatives.along(np.random.default_rng(0).normal(size=len(decisions)))
         kinks |= np.abs(shift) > 1e-3 / REGULARISER
     return np.flatnonzero(limit & kinks)
+
+
+# Partial derivatives that zones share a pass for, since each zone's part depends on that zone alone
+
+
+def ranks(zones: Positions) -> Positions:
+    """Each member's place among those of its zone."""
+    return np.asarray(pd.Series(zones).groupby(zones).cumcount(), np.intp)
+
+
+def _forcing(space: DecisionSpace, linear: Linearisation, decisions: Array) -> LinearOperator:
+    """The residuals by the decisions, at given unknowns."""
+    state, n_colours = linear.state, space.colours.max(initial=-1) + 1
+    if n_colours > MOST_COLOURS or linear.terms_reach or _terms_see_policy(space, state, decisions):
+        return _traced_forcing(space, state, decisions)
+    by_limits = space.on_room
+    if by_limits.nnz:
+        limits = state.economy.zone_limits, state.economy.joint_limits
+        slope = autograd.elementwise_grad(lambda room, one: replace(one, room=room).slack(state.new))
+        zone, joint = (slope(one.room, one) for one in limits)
+        by_limits = by_limits * space.of_prices(zone, joint, 0.0)[:, None]
+    operator = aslinearoperator(by_limits)
+    return (
+        operator + linear.forcing(space.patterns()) @ aslinearoperator(space.in_zones)
+        if n_colours
+        else operator
+    )
+
+
+def _terms_see_policy(space: DecisionSpace, state: State, decisions: Array) -> bool:
+    """Whether a mechanism reads the subsidies or the limits themselves, in `city.data`."""
+    if state.economy.holds_terms:
+        return False
+    other = space.economy_at(decisions + np.random.default_rng(0).random(len(decisions))).data
+    moved = State(replace(state.economy, data=other), state.point, state.auction)
+    return not np.array_equal(moved.condition("terms"), state.condition("terms"))
+
+
+def _traced_forcing(space: DecisionSpace, state: State, decisions: Array) -> LinearOperator:
+    def residuals(policy: Array) -> Array:
+        return State(space.economy_at(policy), state.point).residuals.vector()
+
+    forward, (backward, _) = autograd.make_jvp(residuals)(decisions), autograd.make_vjp(residuals)(decisions)
+    return LinearOperator(
+        space.on_room.shape,
+        lambda move: forward(move.ravel())[1],
+        lambda weights: backward(weights.ravel()),
+        dtype=float,
+    )
+
+
+def _zonal_partials(
+    space: DecisionSpace,
+    outcomes: Callable[[City], Array],
+    zones: Positions,
+    linear: Linearisation,
+    decisions: Array,
+) -> Array:
+    """[outcome, unknown or decision], for the outcomes of single `zones`. The other rows are 0.
+
+    One backward pass serves an outcome of each zone. What the zones have in common is told apart by giving
+    each its own levels, profits and b3.
+    """
+    state, economy, n_zones = linear.state, space.economy, len(space.economy.stock)
+    gaps = np.reshape(state.rent_gaps, (-1, 1, 1))
+    unknowns = state.point.vector()
+    own = len(unknowns) - linear.colouring.border  # the zones' unknowns come first
+
+    def traced(inputs: tuple[Array, ...]) -> Array:
+        vector, levels, b3, effects = *inputs[:3], (inputs[3], inputs[4], inputs[5])
+        point = replace(state.point.like(anp.concatenate([vector, unknowns[own:]])), levels=levels)
+        apart = State(economy.with_policy(*effects), point)
+        city = apart.given(rent_gaps=b3).city
+        city.levels = state.city.levels  # which no outcome of one zone reads
+        return anp.concatenate([outcomes(city), anp.array(apart.rent_gaps)])
+
+    levels = np.tile(state.point.levels, (n_zones, 1, 1))
+    inputs = unknowns[:own], levels, np.tile(gaps, (n_zones, 1)), *space.effects(decisions)
+    backward, values = autograd.make_vjp(traced)(inputs)
+    sizes = own, economy.data.bids.size, economy.costs.size
+    of_cells = [*(np.arange(n_zones).repeat(n // n_zones) for n in sizes), economy.data.regulations.zone]
+
+    def by_zone(rows: Positions) -> tuple[Array, Array]:
+        """Each zone's part in the slopes of the sum of these rows, and in their slopes by b3."""
+        by_own, by_levels, by_b3, *by_effects = backward(
+            np.bincount(rows, minlength=len(values)).astype(float)
+        )
+        by_log_new = by_effects[1].reshape(n_zones, 1, -1) / economy.data.lambda_
+        by_city = linear.colouring.spread(by_levels, by_log_new @ linear.direct[..., linear.colouring.own :])
+        parts = [
+            (picking(cells, n_zones) * slopes.reshape(-1, 1)).T
+            for cells, slopes in zip(of_cells, (by_own, *by_effects), strict=True)
+        ]
+        by_decisions = parts[1] @ space.on_bids + parts[2] @ space.on_profits + parts[3] @ space.on_limits
+        return np.hstack([parts[0].toarray(), by_city[:, 0], by_decisions.toarray()]), by_b3[..., 0].T
+
+    partials, on_gaps = (
+        np.zeros((len(zones), len(unknowns) + len(decisions))),
+        np.zeros((len(zones), len(gaps))),
+    )
+    colours = np.where(zones >= 0, ranks(zones), -1)
+    for colour in range(colours.max() + 1):
+        rows = np.flatnonzero(colours == colour)
+        partials[rows], on_gaps[rows] = (part[zones[rows]] for part in by_zone(rows))
+    for group in np.flatnonzero(on_gaps.any(axis=0)):
+        partials += np.outer(on_gaps[:, group], by_zone(np.array([len(zones) + group]))[0].sum(axis=0))
+    return partials

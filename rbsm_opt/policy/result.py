@@ -7,22 +7,24 @@ from itertools import starmap
 from math import isnan
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from rbsm_opt.appraisal import Appraisal, appraisal_of
 from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.land.data import Array
-from rbsm_opt.policy.choice.projects import Project
+from rbsm_opt.land.data import Array, LandData, RentLevel
+from rbsm_opt.land.market import data_of
+from rbsm_opt.land.result import state_of
+from rbsm_opt.policy.criteria import Statement
 from rbsm_opt.policy.instruments import COLUMNS
-from rbsm_opt.policy.reading import Frame
-from rbsm_opt.policy.rent_level import FREE_ENTRY, is_held
-from rbsm_opt.policy.statement import Statement
+from rbsm_opt.policy.worlds import Frame, Project
 from rbsm_opt.words import amount, counted, listing
 
 LABELS = ("agent", "supplier", "regulation", "zone", "type")
 VERDICTS = {"global": "Optimum found", "local": "Local optimum found", "best found": "Best policy found"}
+FREE_ENTRY = 'For rents that answer to a policy, set entry = "free" under [supply].'
 FEW = 6  # decisions of one instrument that are printed one by one
 
 
@@ -67,9 +69,9 @@ class Optimality:
 
 @dataclass(frozen=True)
 class Searched(Optimality):
-    """What showed a policy with levels, projects or scenarios to be the best that was found.
+    """What showed a policy with levels or projects to be the best that was found.
 
-    `stationarity` and `neighbours` are those of its continuous decisions, and `slope_error` is NaN.
+    The other attributes are those of its continuous decisions. Without any, `slope_error` is NaN.
 
     Attributes
     ----------
@@ -96,7 +98,8 @@ class Searched(Optimality):
         tried = f"All {size} combinations were tried." if self.exhaustive else search
         parts = [tried] if self.combinations > 1 else []
         if self.continuous:
-            parts.append(f"No feasible move of the continuous decisions gains {at_most(self.stationarity)}.")
+            gain = at_most(self.stationarity)
+            return " ".join([*parts, f"No feasible move of the continuous decisions gains {gain}."])
         return " ".join([*parts, f"That took {counted(self.equilibria, 'equilibrium', 'equilibria')}."])
 
 
@@ -105,10 +108,9 @@ class Decided:
     """A policy's decisions, as another market can take them."""
 
     frame: Frame
-    values: Array  # in the user's units
+    values: Array  # in the user's units, and then 1 or 0 for each project on offer
     projects: Sequence[Project]  # those that are funded
     statement: Statement
-    funded: Array  # 1 or 0 for each project on offer
 
     @property
     def cost(self) -> float:
@@ -168,6 +170,7 @@ class PolicyResult(Result):
     decisions: pd.DataFrame
     constraints: pd.DataFrame
     outcomes: pd.DataFrame
+    scenarios: pd.DataFrame | None
     rent_level: str
     depends_on_rent_level: bool
     starts: int
@@ -178,7 +181,6 @@ class PolicyResult(Result):
     warnings: tuple[str, ...]
     optimality: Optimality
     _decided: Decided
-    scenarios: pd.DataFrame | None = None
 
     @cached_property
     def appraisal(self) -> Appraisal:
@@ -392,3 +394,34 @@ def _constraint(name: str, rows: pd.DataFrame) -> str:
     if len(rows) == 1:
         return f"'{name}' binds, with a shadow price of {price}."
     return f"'{name}' binds in {len(binding):,} of {len(rows):,} places, with shadow prices up to {price}."
+
+
+# What a policy's rents and gains assume about the level of rents
+
+
+def is_held(result: LandResult) -> bool:
+    """Whether a rule sets the level of some rents, and not the market."""
+    return bool(state_of(result).economy.rent_groups)
+
+
+def assumption(result: LandResult) -> str:
+    """What holds absolute rents in place."""
+    data, economy = data_of(result), state_of(result).economy
+    rules = [_rule(data, group.rule) for group in economy.rent_groups]
+    if data.free_entry and economy.layout.builds.any():
+        rules.append("builders build whatever pays")
+    if len(reserves := np.unique(data.reserves[economy.layout.has_vacancies])):
+        rent = f"a rent of {amount(reserves[0])}" if len(reserves) == 1 else "their reserve rents"
+        rules.append(f"units stay empty at {rent}")
+    return listing(list(dict.fromkeys(rules)))
+
+
+def _rule(data: LandData, rule: RentLevel | None) -> str:
+    if rule is None:
+        return "the mean rent does not change"
+    if rule.option is not None:
+        zone, kind = data.zones[rule.option[0]], data.types[rule.option[1]]
+        return f"the rent of '{kind}' in '{zone}' stays at {amount(rule.rent)}"
+    whose = "" if rule.agent is None else f" in the submarket of '{data.agents[rule.agent]}'"
+    level = "on the investors' supply curve" if rule.supply_curve else f"at {amount(rule.rent)}"
+    return f"the mean rent{whose} stays {level}"

@@ -12,35 +12,32 @@ have bounded multipliers and leave the solver room to move even where they repea
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from itertools import chain, cycle
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
-from rbsm_opt.land.data import Array
+from rbsm_opt.land.data import Array, Positions
 from rbsm_opt.land.formulations.newton import Newton
 from rbsm_opt.land.formulations.statement import new_model
 from rbsm_opt.land.system import ACCEPTED, State, inequalities
 from rbsm_opt.policy.clearing import PolicyConditions
-from rbsm_opt.policy.criteria import Criteria
-from rbsm_opt.policy.instruments import DecisionSpace
-from rbsm_opt.policy.quantities import Quantities
-from rbsm_opt.policy.reduced import FoldReachedError, KinkReachedError, PolicyResponse
-from rbsm_opt.policy.response import kinks_of
-from rbsm_opt.policy.starts import StartingPolicy
-from rbsm_opt.policy.variables import OutcomeRows, OutcomeVariables, assign
-from rbsm_opt.solvers.editable import set_aside
-from rbsm_opt.solvers.expressions import bounds_of
+from rbsm_opt.policy.program import Program, Trial
+from rbsm_opt.policy.reduced import MANY, FoldReachedError, KinkReachedError, PolicyResponse
+from rbsm_opt.policy.response import Response, kinks_of
+from rbsm_opt.policy.variables import assign
+from rbsm_opt.solvers.expressions import bounds_of, value_of
 from rbsm_opt.solvers.external import ExternalNlp, ExternalSolver
-from rbsm_opt.solvers.ipopt import Nlp, Solution
+from rbsm_opt.solvers.ipopt import Nlp
+from rbsm_opt.solvers.program import Solution
 
 FORMULATIONS: dict[str, Any] = {"clearing": PolicyConditions, "reduced": PolicyResponse}
 RELAXATIONS = (1e-2, 1e-4, 1e-6, 1e-8)
 SMOOTHING = 1e-4
 NEAR_KINK = 0.1  # the last stages may still take a limit with this price or slack to its kink
 FRICTIONS = (10.0, 30.0, 1e2, 1e3, 1e4)  # the penalty on a shadow price times its slack, in each attempt
-THRIFT = 1e-5  # the weight of a policy's size: of equally good policies, it picks the smallest
 PATIENCE = 250  # iterations for one call of IPOPT
 STALLED = 80  # iterations, after which IPOPT may be creeping along a flat valley, and must take longer steps
 CROSSINGS = 10
@@ -50,27 +47,24 @@ ROUGH = {"tol": 1e-5, "compl_inf_tol": 1e-6}
 GLANCE = {"acceptable_iter": 1, "acceptable_tol": 1e-2, "acceptable_compl_inf_tol": 1e-4, "max_iter": 30}
 CLOSE = {f"warm_start_{name}_push": 1e-16 for name in ("bound", "slack_bound", "mult_bound")}
 EXACT = {"tol": 1e-8, "constr_viol_tol": 1e-9, "compl_inf_tol": 1e-13}
+MEMORY = {"hessian_approximation": "limited-memory", "limited_memory_max_history": 30}
+UNMET = "the constraints are not met"
 
 
 @dataclass(frozen=True, eq=False)
-class Candidate(StartingPolicy):
+class Candidate(Trial):
     """A local optimum that is yet to be proved."""
 
-    merit: float  # what was maximised, without units
-    prices: Array  # for each constraint, the gain from raising its bound by one
-    values: list[tuple[Any, float]]  # of the variables in the criteria
-    in_doubt: bool  # whether it might still gain from a limit's changing sides
+    merit: float  # the program's objective
+    prices: Array  # for each of the program's rows, the gain from raising its bound by one
 
 
 @dataclass(eq=False)
 class Search:
-    """IPOPT at work on the planner's model, over all starts."""
+    """IPOPT at work on the continuous choices, over all starts. Levels and projects stay as in the start."""
 
-    model: Any
+    program: Program
     formulation: str
-    baseline: Quantities
-    outcome_variables: OutcomeVariables
-    criteria: Criteria
     max_iterations: int | None = None
     solver_options: Mapping[str, Any] = field(default_factory=dict)
     log: bool = False
@@ -87,166 +81,153 @@ class Search:
     def remaining(self) -> int:
         return PATIENCE if self.max_iterations is None else self.max_iterations - self.iterations
 
-    @property
-    def n_options(self) -> int:
-        return int(self.baseline.economy.layout.active.sum())
-
-    def merit(self, space: DecisionSpace, aim: Any = None) -> Any:
-        """What is maximised: the objective without units, or another `aim`, less the tie-break."""
-        criteria = self.criteria
-        if aim is None:
-            aim = criteria.sign * (criteria.objective.expr - criteria.origin) / criteria.size
-        weights, signs = tie_break(space, self.baseline)
-        terms = zip(weights.tolist(), signs.tolist(), self.model.scaled_decision.values(), strict=True)
-        return self.n_options * aim - sum(w * (x**2 / 2 + sign * x) for w, sign, x in terms)
-
-    def run(self, start: StartingPolicy, excused: Collection[str] = ()) -> Candidate | None:
+    def run(self, start: Trial, excused: Collection[str] = ()) -> Candidate | None:
         """The best policy nearby. With constraints `excused`, the one that comes closest to meeting them."""
+        responses = self.program.responses(start)
         try:
-            return (self._relaxed if self.formulation == "clearing" else self._smoothed)(start, excused)
+            if not any(inequalities(one.space.economy).any() for one in responses):
+                with self._stated(start, responses, excused):
+                    return self._settle(warm=False)
+            method = self._relaxed if self.formulation == "clearing" else self._smoothed
+            return method(start, responses, excused)
         except FoldReachedError:
             self.status = "the search ended on a tipping point"
             return None
 
-    def _relaxed(self, start: StartingPolicy, excused: Collection[str]) -> Candidate | None:
-        with self._stated(start, excused):
-            if not len(self.model.market.headroom):
-                return self._settle(start.space, warm=False)
+    def _relaxed(self, start: Trial, responses: list[Response], excused: Collection[str]) -> Candidate | None:
+        with self._stated(start, responses, excused):
             for stage, bound in enumerate(RELAXATIONS):
-                self.model.search.bound = bound
+                self._block.bound = bound
                 if not self._solve(ROUGH, warm=stage > 0).converged and stage == 0:
                     break
-                if stage and (found := self._settle(start.space, warm=True)):
+                if stage and (found := self._settle(warm=True)):
                     return found
         return None
 
-    def _smoothed(self, start: StartingPolicy, excused: Collection[str]) -> Candidate | None:
+    def _smoothed(
+        self, start: Trial, responses: list[Response], excused: Collection[str]
+    ) -> Candidate | None:
         """Come close on a smoothed market. Then give the limits near a kink their own variables."""
-        space = start.space
-        if not inequalities(space.economy).any():
-            with self._stated(start, excused):
-                return self._settle(space, warm=False)
-        with self._stated(start, excused, smoothing=SMOOTHING):
+        with self._stated(start, [replace(one, smoothing=SMOOTHING) for one in responses], excused):
             self._call(GLANCE, warm=False)
-            start, pull = self._reached(space), max(self._statement.box.pull / len(space.economy.stock), 1.0)
+            start = _exact(self._reached())
+            pull = max(sum(market.pull for market in self._markets) / len(start.states[0].units), 1.0)
         for attempt, friction in enumerate(FRICTIONS, 1):
-            if start.state.error > ACCEPTED or self.remaining <= 0:
+            if max(state.error for state in start.states) > ACCEPTED or self.remaining <= 0:
                 break
-            most = attempt**2 * (len(start.decisions) // 3 + 10)  # each is a dense row for IPOPT
-            kinks = kinks_of(space, start.state, start.decisions, attempt * NEAR_KINK, most)
-            try:
-                with self._stated(start, excused, kinks=kinks):
-                    if found := self._penalised(space, friction, pull, 30 + 15 * attempt):
+            decisions = start.choices[self.program.moving]
+            most = attempt**2 * (len(decisions) // 3 + 10)  # each is a dense row for IPOPT
+            kinked = [
+                replace(one, kinks=kinks_of(one.space, state, decisions, attempt * NEAR_KINK, most))
+                for one, state in zip(responses, start.states, strict=True)
+            ]
+            with self._stated(start, kinked, excused):
+                try:
+                    if (found := self._penalised(friction, pull, 30 + 15 * attempt)) or self.status == UNMET:
                         return found
-                    start = self._reached(space)
-            except KinkReachedError as reached:
-                start, self.status = _exact(reached.policy), "too many regulations only just bind"
+                except KinkReachedError as reached:
+                    assign(self.program.choices[self.program.moving], reached.decisions)
+                    self.status = "too many regulations only just bind"
+                start = _exact(self._reached())
         return None
 
-    def _penalised(
-        self, space: DecisionSpace, friction: float, pull: float, iterations: int
-    ) -> Candidate | None:
+    def _penalised(self, friction: float, pull: float, iterations: int) -> Candidate | None:
         """`pull` is about what a scaled price in one zone is worth to the planner."""
-        self.model.search.friction = friction * pull
+        self._block.friction = friction * pull
         self._resume(1e-4 * pull)
-        if not self._solve(
-            {"tol": 1e-4, "compl_inf_tol": 2e-6 * pull, "max_iter": iterations}, warm=False
-        ).converged:
+        rough = {"tol": 1e-4, "compl_inf_tol": 2e-6 * pull, "max_iter": iterations}
+        if not self._solve(rough, warm=False).converged:
             return None
-        self.model.search.friction = 0.0
-        self._statement.solver_options |= CLOSE | {"mu_init": 1e-8 * pull, "barrier_tol_factor": 1e3}
-        return self._settle(space, warm=True)
+        self._block.friction = 0.0
+        self._options |= CLOSE | {"mu_init": 1e-8 * pull, "barrier_tol_factor": 1e3}
+        return self._settle(warm=True)
 
     def _resume(self, barrier: float) -> None:
         """Begin about where the barrier's path would be, so that IPOPT can infer the multipliers."""
-        market, block = self.model.market, self.model.search
-        for variable in (
-            *self.model.scaled_decision.values(),
-            *market.gamma.values(),
-            *market.headroom.values(),
-        ):
+        block, program = self._block, self.program
+        for variable in *program.choices[program.moving], *chain(*self._pairs):
             low, high = bounds_of([variable])[0]
             margin = min(1e-3, (high - low) / 2)
             assign([variable], np.clip([variable.value], low + margin, high - margin))
-        least = barrier / (self.n_options * block.penalty.value)
+        least = barrier / (program.n_options * block.penalty.value)
         block.excess.set_values(dict.fromkeys(block.excess, least))
-        self._statement.solver_options |= _nearby(barrier) | {
+        self._options |= _nearby(barrier) | {
             "bound_push": least,
             "perturb_dec_fact": 0.1,
             "barrier_tol_factor": 30.0,
         }
 
-    def _settle(self, space: DecisionSpace, warm: bool) -> Candidate | None:
+    def _settle(self, warm: bool) -> Candidate | None:
         """Solve exactly, with the first of each pair of a shadow price and a slack held at 0."""
-        pairs, best = self._pairs(space), None
-        self.model.search.bound = 1.0
+        pairs, best = self._sides(), None
+        self._block.bound = 1.0
         for _ in range(CROSSINGS):
             for zero, free in pairs:
                 zero.setub(0)
                 free.setub(None)
             solution = self._solve(EXACT, warm=warm)
-            if not solution.converged:
+            merit = solution.objective / self.program.n_options
+            if not solution.converged or (best and merit <= best.merit + 1e-9 / self.program.n_options):
                 break
+            best = Candidate(**vars(self._reached()), merit=merit, prices=self._prices(solution))
             at_kink = [p for p in pairs if p[1].value < 1e-6 and solution.bound_multiplier(p[0]) > 1e-6]
-            if best is not None and solution.objective <= best.merit + 1e-9:
-                best = replace(best, in_doubt=False)
-            else:
-                best = self._candidate(space, solution, in_doubt=bool(at_kink))
-            if not best.in_doubt:
+            if not at_kink:
                 break
             for pair in at_kink:
                 pair.reverse()
-        for variable in (variable for pair in pairs for variable in pair):
+        for variable in chain(*pairs):
             variable.setub(None)
         return best
 
-    def _pairs(self, space: DecisionSpace) -> list[list[Any]]:
+    def _sides(self) -> list[list[Any]]:
         """Which limits bind is read from the true equilibrium under the decisions so far."""
-        market, terms = self.model.market, self._statement
-        if not len(market.headroom):
+        if not self._pairs:
             return []
-        state = self._reached(space).state
-        prices, slacks = terms.by_limit(state.point), terms.by_limit(state.residuals)
-        return [
-            [market.headroom[k], market.gamma[k]][:: 1 if prices[k] > slacks[k] else -1]
-            for k in market.headroom
+        binds: list[bool] = []
+        for market, state in zip(self._markets, _exact(self._reached()).states, strict=True):
+            prices, slacks = market.by_limit(state.point), market.by_limit(state.residuals)
+            binds += [prices[key] > slacks[key] for key in market.model.headroom]
+        return [pair[:: -1 if tight else 1] for pair, tight in zip(self._pairs, binds, strict=True)]
+
+    def _reached(self) -> Trial:
+        """Where IPOPT is."""
+        program, start, choices = self.program, self._start, self.program.present()[0]
+        for bound in program.bounds(start.worlds):
+            choices = np.where(np.abs(choices - bound) < 1e-9, bound, choices)
+        states = [
+            State(one.space.economy_at(choices[program.moving]), market.point(self._solution)).completed()
+            for one, market in zip(self._responses, self._markets, strict=True)
         ]
+        return Trial(choices, start.worlds, states or start.states)
 
-    def _reached(self, space: DecisionSpace) -> StartingPolicy:
-        decisions = self._decisions(space)
-        return _exact(StartingPolicy(space, decisions, self._state(space, decisions)))
-
-    def _decisions(self, space: DecisionSpace) -> Array:
-        decisions = np.array([variable.value for variable in self.model.scaled_decision.values()])
-        for bound in space.lower, space.upper:
-            decisions = np.where(np.abs(decisions - bound) < 1e-9, bound, decisions)
-        return decisions
-
-    def _state(self, space: DecisionSpace, decisions: Array) -> State:
-        return State(space.economy_at(decisions), self._statement.point(self._solution)).completed()
+    def _prices(self, solution: Solution) -> Array:
+        prices = np.zeros(len(self.program.row_bounds))
+        for (n, _), row in self._block.constraint.items():
+            prices[n] += solution.multiplier(row) / self.program.n_options
+        return prices
 
     def _solve(self, accuracy: dict[str, float], warm: bool) -> Solution:
         """With the least penalty, from the present one up, at which the constraints are met."""
-        block = self.model.search
+        block = self._block
         for penalty in (penalty for penalty in PENALTIES if penalty >= block.penalty.value):
             block.penalty = penalty
             solution = self._call(accuracy, warm)
             missed = max((variable.value for variable in block.excess.values()), default=0.0)
             if not solution.converged or missed <= accuracy["tol"]:
                 return solution
-        self.status = "the constraints are not met"
+        self.status = UNMET
         return replace(solution, converged=False)
 
     def _call(self, accuracy: dict[str, float], warm: bool) -> Solution:
-        options = {**IPOPT, **self._statement.solver_options, **accuracy}
+        options = {**IPOPT, **self._options, **accuracy}
         for most in STALLED, PATIENCE:
             chosen = {
                 **options,
                 "max_iter": max(0, min(most, self.remaining, options.get("max_iter", most))),
                 **self.solver_options,
             }
-            if self.formulation == "reduced":
-                self._statement.begin(accuracy is EXACT)
+            for market in self._markets if self.formulation == "reduced" else ():
+                market.begin(accuracy is EXACT)
             self._solution = solution = self._nlp.solve(options=chosen, log=self.log, warm=warm)
             self.iterations += solution.iterations
             self.history.extend(solution.history)
@@ -256,84 +237,94 @@ class Search:
         self.status = solution.status
         return solution
 
-    def _candidate(self, space: DecisionSpace, solution: Solution, in_doubt: bool) -> Candidate:
-        criteria, block, decisions = self.criteria, self.model.search, self._decisions(space)
-        prices = np.zeros(len(criteria.rows))
-        for (n, _), row in block.constraint.items():
-            if abs(price := solution.multiplier(row)) > THRIFT / 10:  # less is the tie-break's doing
-                prices[n] += price / criteria.rows[n].size
-        prices *= criteria.size / self.n_options
-        values = [(variable, variable.value) for variable in criteria.variables]
-        return Candidate(
-            space, decisions, self._state(space, decisions), solution.objective, prices, values, in_doubt
-        )
-
     @contextmanager
-    def _stated(self, start: StartingPolicy, excused: Collection[str], **options: Any) -> Iterator[None]:
-        """State the market, and put the objective and the constraints without units for those as written."""
-        began, model, criteria = perf_counter(), self.model, self.criteria
-        self.outcome_variables.show(start.quantities)
-        outcomes = self.outcome_variables.among(criteria.variables)
-        self._statement = state_market(model, self.formulation, start, outcomes, **options)
-        market = model.market
-        block = model.search = pyo.Block()
+    def _stated(self, start: Trial, responses: list[Response], excused: Collection[str]) -> Iterator[None]:
+        """State the markets, the objective and the rows, with every variable at the start."""
+        began, program = perf_counter(), self.program
+        self._start, self._responses = start, responses
+        block = self._block = program.model.search = pyo.Block()
         try:
+            rows = self._add_markets()
+            self._add_rows(rows[rows % len(program.sizes) > 0] if excused else rows, excused)
             block.bound = pyo.Param(initialize=1.0, mutable=True)
             block.friction = pyo.Param(initialize=0.0, mutable=True)
-            products = {key: market.gamma[key] * market.headroom[key] for key in market.headroom}
-            if self.formulation == "clearing":
-                block.relaxed = pyo.Constraint(list(products), rule=lambda b, *key: products[key] <= b.bound)
-            criteria.add_elastic(block, excused)
-            merit = self.merit(start.space, -sum(block.miss.values()) if excused else None)
             block.penalty = pyo.Param(initialize=PENALTIES[0], mutable=True)
-            penalty = self.n_options * block.penalty * sum(block.excess.values())
-            if self.formulation == "reduced":
-                penalty += block.friction * sum(products.values())
-            block.merit = pyo.Objective(expr=merit - penalty, sense=pyo.maximize)
-            with set_aside(criteria.components):
-                self._nlp: Any = (
-                    ExternalNlp(model, self.external, self.solver_options)
-                    if self.external
-                    else Nlp(model, parameters=[block.friction, block.penalty])
-                )
-                self.size = self._nlp.variables, self._nlp.constraints
-                self.build_seconds += perf_counter() - began
-                yield
+            aim = -sum(block.miss.values()) - program.penalty if excused else program.functions[0]
+            merit = program.n_options * (aim - block.penalty * sum(block.excess.values()))
+            products = [price * slack for price, slack in self._pairs]
+            if self.formulation == "clearing":
+                block.relaxed = pyo.Constraint(range(len(products)), rule=lambda b, k: products[k] <= b.bound)
+            else:
+                merit -= block.friction * sum(products)
+            block.merit = pyo.Objective(expr=merit, sense=pyo.maximize)
+            self._nlp: Any = (
+                ExternalNlp(program.model, self.external, self.solver_options)
+                if self.external
+                else Nlp(program.model, parameters=[block.friction, block.penalty])
+            )
+            self.size = self._nlp.variables, self._nlp.constraints
+            self.build_seconds += perf_counter() - began
+            yield
         finally:
-            model.del_component(block)
+            program.model.del_component(block)
+
+    def _add_markets(self) -> Positions:
+        """Tie the readings to the decisions, and fix what cannot move. Returns the rows to state."""
+        program, start = self.program, self._start
+        choices, readings = start.choices.copy(), program.read(start.worlds, start.states)
+        if program.guards_worst:
+            choices[-1] += np.nanmin(program.at(choices, readings)[0][1 :: len(program.sizes)])
+        assign(program.choices, choices)
+        assign(program.readings.ravel(), readings.ravel())
+        for n, (variable, *bounds) in enumerate(
+            zip(program.choices, *program.bounds(start.worlds), strict=True)
+        ):
+            variable.fixed = n not in program.unknown
+            variable.bounds = (None, None) if variable.fixed else tuple(bounds)
+        for variable, meaning in zip(program.readings.ravel(), cycle(program.criteria.readings.meanings)):
+            variable.fixed = not self._responses
+            variable.setlb(0 if meaning.part and variable.value > 0 else None)  # a denominator
+        decisions, self._markets = list(program.choices[program.moving]), []
+        for n, response in enumerate(self._responses):
+            state, market = start.states[n], new_model(start.states[n].economy.data, self.formulation)
+            self._block.add_component(f"market_{n}", market)
+            kind = FORMULATIONS[self.formulation]
+            self._markets.append(kind(market, response, state, decisions, list(program.readings[n])))
+        models = [market.model for market in self._markets]
+        self._pairs = [[model.gamma[key], model.headroom[key]] for model in models for key in model.headroom]
+        is_wide = self.formulation == "reduced" and any(market.width > MANY for market in self._markets)
+        self._options: dict[str, Any] = dict(MEMORY) if is_wide else {}
+        return program.binding_rows(choices, readings)
+
+    def _add_rows(self, rows: Positions, excused: Collection[str]) -> None:
+        """Each has an `excess` to be penalised. Those of an excused constraint share a `miss` instead."""
+        block, program = self._block, self.program
+        sizes, names = np.tile(program.sizes, len(program.baselines)), np.array(program.names)
+        largest = {name: sizes[names == name].max() for name in excused}
+        block.miss = pyo.Var(list(excused), bounds=(0, None), initialize=0.0)
+        block.excess = pyo.VarList(bounds=(0, None), initialize=0.0)
+        block.constraint = pyo.Constraint(pyo.Any)
+        for n in rows.tolist():
+            body, name, (lower, upper) = program.functions[1 + n], names[n], program.row_bounds[n].tolist()
+            sides = [(sign, bound) for sign, bound in ((1, lower), (-1, upper)) if np.isfinite(bound)]
+            if name not in excused:
+                body = body + sum(sign * block.excess.add() for sign, _ in sides)
+                block.constraint[n, 0] = body == lower if lower == upper else (lower, body, upper)
+                continue
+            miss, ratio = block.miss[name], float(largest[name] / sizes[n])
+            for sign, bound in sides:
+                miss.value = float(np.fmax(miss.value, np.fmin(sign * (bound - value_of(body)) / ratio, 1e3)))
+                block.constraint[n, sign] = sign * (body - bound) + ratio * miss >= 0
 
 
-def _exact(policy: StartingPolicy) -> StartingPolicy:
-    """The policy with its true equilibrium, if Newton's method finds it."""
-    state = Newton().run(policy.state.economy, policy.state.point)
-    return replace(policy, state=state) if state.error <= ACCEPTED else policy
+def _exact(trial: Trial) -> Trial:
+    """The policy with its true equilibria, where Newton's method finds them."""
+    found = (Newton().run(state.economy, state.point) for state in trial.states)
+    states = [new if new.error <= ACCEPTED else old for new, old in zip(found, trial.states, strict=True)]
+    return replace(trial, states=states)
 
 
 def _nearby(barrier: float) -> dict[str, Any]:
     """IPOPT's options for a start close to the answer, without its multipliers."""
     options = {"mu_strategy": "monotone", "bound_mult_init_method": "mu-based", "constr_mult_init_max": 1e12}
     return options | dict.fromkeys(("mu_init", "bound_push", "slack_bound_push"), barrier)
-
-
-def state_market(
-    model: Any, formulation: str, start: StartingPolicy, outcomes: OutcomeRows, **options: Any
-) -> Any:
-    """Put the market's conditions on `model.market`, with every variable at the start."""
-    decisions = list(model.scaled_decision.values())
-    assign(decisions, start.decisions)
-    if model.component("market") is not None:
-        model.del_component("market")
-    model.market = new_model(start.space.economy.data, formulation)
-    return FORMULATIONS[formulation](model.market, start, decisions, outcomes, **options)
-
-
-def tie_break(space: DecisionSpace, baseline: Quantities) -> tuple[Array, Array]:
-    """The weights w and signs s in the penalty on a policy's size, sum w (x^2 / 2 + s x).
-
-    A subsidy is weighed by its takers. A decision of one sign also counts by its amount, so that an idle one
-    ends on its bound and not near it.
-    """
-    takers = baseline.located @ space.on_bids + baseline.new @ space.on_profits
-    reach = takers / space.scale / space.economy.scaling.unit + 0.01
-    weights = np.where(space.on_limits.sum(axis=0) > 0, 1.0, reach)
-    return THRIFT * weights, 1.0 * (space.lower >= 0) - (space.upper <= 0)

@@ -1,17 +1,16 @@
 """Filters and groupings, which instruments and outcomes spell alike: `agent = "poor"`, `by = "county"`."""
 
-from __future__ import annotations
-
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from rbsm_opt.errors import looked_up, suggestion
+from rbsm_opt.land import LandMarket
 from rbsm_opt.land.data import LandData, Mask, Positions
 from rbsm_opt.land.economy import Economy
 from rbsm_opt.land.market import data_of, reader_of
@@ -22,9 +21,6 @@ from rbsm_opt.scenarios.common import among
 from rbsm_opt.tables import column_key
 from rbsm_opt.tables.cells import quoted
 from rbsm_opt.tables.schema import Grouping
-
-if TYPE_CHECKING:
-    from rbsm_opt.land import LandMarket
 
 # A column by one of these names is never taken for a filter.
 SETTINGS = {*InstrumentSettings.names(), *ConstraintSettings.names(), "weight", "parameter"}
@@ -45,7 +41,6 @@ class Grid:
 
     axes: tuple[pd.Index, ...]
     possible: Mask  # the cells that can matter
-    absent: tuple[str, ...] = ()  # clusters that exist but are empty, and so have no cells
 
     @property
     def keys(self) -> list[str]:
@@ -122,9 +117,9 @@ def _axes(data: LandData) -> tuple[tuple[str, ...], ...]:
 
 
 def bid_grid(economy: Economy) -> Grid:
-    data, layout, live = economy.data, economy.layout, economy.scaling.agents
-    possible = layout.bidding[..., live] & layout.active[..., None]
-    return Grid((data.zones, data.types, data.agents[live]), possible, tuple(data.agents.delete(live)))
+    data, layout = economy.data, economy.layout
+    possible = layout.bidding & layout.active[..., None] & (data.counts > 0)
+    return Grid((data.zones, data.types, data.agents), possible)
 
 
 def offer_grid(economy: Economy) -> Grid:
@@ -133,8 +128,7 @@ def offer_grid(economy: Economy) -> Grid:
 
 
 def cluster_grid(economy: Economy) -> Grid:
-    bids = bid_grid(economy)
-    return Grid(bids.axes[2:], np.ones(len(economy.counts), bool), bids.absent)
+    return Grid((economy.data.agents,), economy.data.counts > 0)
 
 
 def _names(grid: Grid, market: LandMarket) -> list[str]:
@@ -158,7 +152,7 @@ def chosen(settings: Filtered, grid: Grid, market: LandMarket, but: str = "") ->
     for name in (name for name in _names(grid, market) if name in settings.filters and name != but):
         (axis, labels, codes), wanted = _labelling(settings, grid, market, name), settings.filters[name]
         for label in wanted:
-            if label not in labels and not (name == "agent" and label in grid.absent):
+            if label not in labels:
                 raise settings.error(name, f"no {name} '{label}'. {suggestion(label, labels)}")
         passing[axis] &= np.append(labels.isin(wanted), False)[codes]
     return passing
@@ -245,6 +239,12 @@ def summing(groups: int, cells: int) -> sparse.csr_array:
 
 def label_tuples(labels: pd.DataFrame) -> list[tuple[str, ...]]:
     return [tuple(row) for row in labels.to_numpy().tolist()]
+
+
+def positions_in(given: Sequence[tuple[str, ...]], wanted: Sequence[tuple[str, ...]]) -> Positions:
+    """Of each wanted key among those given, or -1."""
+    positions = {key: n for n, key in enumerate(given)}
+    return np.array([positions.get(key, -1) for key in wanted], np.intp)
 
 
 def label_index(labels: pd.DataFrame, lone: str) -> pd.Index:

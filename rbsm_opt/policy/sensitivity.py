@@ -20,12 +20,11 @@ from rbsm_opt.land.system import State, inequalities
 from rbsm_opt.policy.criteria import TOLERANCE
 from rbsm_opt.policy.instruments import DecisionSpace, Instrument, selection_of
 from rbsm_opt.policy.outcomes import ABSOLUTE, Outcome, Outcomes
-from rbsm_opt.policy.proof import require_stable
-from rbsm_opt.policy.quantities import Quantities, quantities_of
-from rbsm_opt.policy.rent_level import FREE_ENTRY, assumption, is_held
 from rbsm_opt.policy.response import Derivatives, Response
+from rbsm_opt.policy.result import FREE_ENTRY, assumption, is_held
 from rbsm_opt.policy.selection import Selection, cluster_grid, label_index, require_known
 from rbsm_opt.policy.settings import KEYS, PARAMETERS, OutcomeSettings, ParameterSettings
+from rbsm_opt.policy.worlds import require_stable
 
 UNLIKE = {("welfare", "count"), ("welfare", "taste"), ("benefit", "taste")}
 STEP = 1e-5  # scaled, for the partial derivatives by a count or a taste
@@ -73,19 +72,22 @@ def sensitivities(
     state, economy = state_of(require_stable(result)), state_of(result).economy
     wanted = OutcomeSettings.checked({"outcome": of} if isinstance(of, str) else of, "of")
     settings = ParameterSettings.checked({"parameter": to} if isinstance(to, str) else to, "to")
-    outcome = Outcomes(result.market, economy, quantities_of(result)).read(wanted)
+    outcome = Outcomes(result.market, economy, result.city).read(wanted)
     kind = settings.parameter
     require_known(settings, result.market, "by", *PARAMETERS[kind])
     moves: list[tuple[Move, float]] = []
     if kind in KEYS:
         selection = selection_of(kind, settings, result.market, economy)
         far = np.full(len(selection), np.inf)
-        space = DecisionSpace(economy, [Instrument(kind, kind, selection, selection.matrix, -far, far)])
+        space = DecisionSpace.of(economy, [Instrument(kind, kind, selection, -far, far)])
     else:
-        selection, space = Selection(settings, cluster_grid(economy), result.market), DecisionSpace(economy)
+        selection, space = (
+            Selection(settings, cluster_grid(economy), result.market),
+            DecisionSpace.of(economy),
+        )
         moves = [
             (_count if kind == "count" else _taste)(result, settings, one)
-            for one in selection.matrix.toarray()
+            for one in selection.matrix.toarray()[:, economy.scaling.agents]
         ]
 
     def slopes_with(slack: Mask) -> Array:
@@ -124,7 +126,7 @@ def _slopes_along(derivatives: Derivatives, outcome: Outcome, move: Move, step: 
     """The partial derivatives at the given unknowns are central differences of their formulas."""
     space, point = derivatives.response.space, derivatives.state.point
     ends = [State(move(change), point) for change in (step, -step)]
-    direct = np.subtract(*(outcome.values(Quantities.at(space, end, space.scale)) for end in ends))
+    direct = np.subtract(*(outcome.values(end.city) for end in ends))
     residuals = np.subtract(*(end.residuals.vector() for end in ends))
     return (direct + derivatives.of_outcomes(derivatives.shift(residuals), space.scale)) / (2 * step)
 

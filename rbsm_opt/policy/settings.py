@@ -126,3 +126,13 @@ class Arguments(Section):
     starts: Whole = setting("Policies to search from", 3, ge=1)
     seed: Whole = setting("Of the random starts", 0, ge=0)
     max_iterations: Whole | None = setting("Of all starts together", None, ge=0)
+
+
+def name_of(settings: InstrumentSettings | ConstraintSettings, kind: str, taken: list[str]) -> str:
+    """The section's own name, or else its kind, numbered from the second on."""
+    spare = (f"{kind}_{n}" if n > 1 else kind for n in range(1, len(taken) + 2))
+    name = settings.name or next(name for name in spare if name not in taken)
+    if name in taken:
+        raise settings.error("name", f"the name '{name}' is taken. Choose another.")
+    taken.append(name)
+    return name

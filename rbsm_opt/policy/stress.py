@@ -15,12 +15,10 @@ from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.core.writing import sparing_inputs
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandResult
-from rbsm_opt.policy import proof, reading
-from rbsm_opt.policy.choice.worlds import World
-from rbsm_opt.policy.criteria import TOLERANCE
-from rbsm_opt.policy.quantities import quantities_of
+from rbsm_opt.policy.criteria import TOLERANCE, read_rules
 from rbsm_opt.policy.result import Decided, PolicyResult
 from rbsm_opt.policy.selection import label_tuples
+from rbsm_opt.policy.worlds import FORMULATION, World, reached
 from rbsm_opt.scenarios.plan import Scenarios, Variant, idle_axes, variants_of
 from rbsm_opt.scenarios.runner import FAILURES, CaseResult, attempt, check_choice, run_all
 from rbsm_opt.words import amount, counted, listing
@@ -158,7 +156,7 @@ def stress(
 
 
 def _tested(own: LandResult, decided: Decided, scenario: Variant) -> CaseResult:
-    baseline = proof.reached(scenario.apply(own.market), own)
+    baseline = reached(scenario.apply(own.market), own)
     world = World(decided.frame, baseline, decided.projects)
     result, _ = world.proved(decided.values, world.equilibrium(decided.values))
     appraisal = appraise(baseline, result, cost=decided.cost)
@@ -186,16 +184,15 @@ def _tested(own: LandResult, decided: Decided, scenario: Variant) -> CaseResult:
 
 def _rows(decided: Decided, world: World, result: LandResult) -> tuple[list[Row], list[Row]]:
     """The objective and welfare, of which only the change means anything; and the constraints."""
-    baseline, after = world.baseline, partial(world.values, quantities_of(result))
-    before, statement = World(decided.frame, baseline, ()) if decided.projects else world, decided.statement
-    chosen = np.append(decided.values, decided.funded)
-    old, written_before = statement.at(0 * chosen, before.parts_in(baseline))
-    new, written = statement.at(chosen, world.parts_in(result))
+    baseline, after = world.baseline, partial(world.values, result.city)
+    before, statement = World(decided.frame, baseline) if decided.projects else world, decided.statement
+    old, written_before = statement.at(0 * decided.values, before.parts_in(baseline.city))
+    new, written = statement.at(decided.values, world.parts_in(result.city))
     values: list[Row] = [
         ("objective", "", old, new, new - old),
         ("welfare", "", np.nan, np.nan, result.welfare - decided.cost - baseline.welfare),
     ]
-    rules, stated = list[Row](), reading.read_rules(decided.frame.policy, before.outcomes)
+    rules, stated = list[Row](), read_rules(decided.frame.policy, before.outcomes, baseline)
     for rule in (rule for rule in stated if rule.name in statement.rules):
         lower = -np.inf if rule.lower is None else rule.lower
         upper = np.inf if rule.upper is None else rule.upper
@@ -205,9 +202,8 @@ def _rows(decided: Decided, world: World, result: LandResult) -> tuple[list[Row]
         fails = np.maximum(lower - found, found - upper) > TOLERANCE * rule.outcome.sizes
         places = map(", ".join, label_tuples(rule.outcome.labels))
         rules += [(rule.name, at, lower, upper, *row) for at, *row in zip(places, found, ~fails, strict=True)]
-    changes = {rule.name for rule in stated if rule.change}
     for n, row in enumerate(statement.rows):
-        value = written[n] - (written_before[n] if row.name in changes else 0.0)
+        value = written[n] - (written_before[n] if row.change else 0.0)
         holds = not max(row.lower - value, value - row.upper) > TOLERANCE * row.size and not np.isinf(value)
         shown = np.nan if statement.has_own[n] or np.isinf(value) else value
         rules.append((row.name, row.where, row.lower, row.upper, shown, holds))
@@ -241,7 +237,7 @@ def _gathered(
         values,
         _ranges(both.groupby(["outcome", "where", "of"], sort=False)),
         constraints.assign(holds=by_rule["holds"].sum().astype(float) / len(found)),
-        Run(proof.FORMULATION, "NumPy", 0, seconds),
+        Run(FORMULATION, "NumPy", 0, seconds),
         float(cells["residual"].max()),
         (*idle_axes(labels, [one.tables for one in found.values()]), *_doubts(cells)),
     )

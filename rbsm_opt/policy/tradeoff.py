@@ -13,12 +13,12 @@ import pyomo.environ as pyo
 from rbsm_opt.core import Market, Overview, Result, Run
 from rbsm_opt.core.writing import sparing_inputs
 from rbsm_opt.errors import ConvergenceError, InfeasibleError
-from rbsm_opt.policy.criteria import size_of, value_of
+from rbsm_opt.policy.criteria import read_objective
 from rbsm_opt.policy.problem import PolicyProblem, Start, problem_for
-from rbsm_opt.policy.reading import Policy, read_objective
-from rbsm_opt.policy.rent_level import FREE_ENTRY, is_held
-from rbsm_opt.policy.result import PolicyResult, Searched, at_most
+from rbsm_opt.policy.result import FREE_ENTRY, PolicyResult, Searched, at_most, is_held
 from rbsm_opt.progress import progress_bar
+from rbsm_opt.solvers.expressions import Tangents, value_of
+from rbsm_opt.tables.sections import Document
 from rbsm_opt.words import counted
 
 TIE_BREAK = 1e-4  # the weight of the other objective at each end, so that no end is needlessly bad at it
@@ -97,7 +97,7 @@ class TradeOff(Result):
 @sparing_inputs
 def trade_off(
     market: Market,
-    policy: Policy,
+    policy: Document,
     *,
     formulation: str = "auto",
     start: Start = None,
@@ -178,7 +178,7 @@ class _Tracer:
         self.baseline = value_of(self.sums[0]), value_of(self.sums[1])
         # What counts as one unit of improvement in each.
         self.units = [
-            size_of(one) * (1 if goal.sense == "maximize" else -1)
+            float(Tangents(["objective"], [one]).sizes()[0]) * (1 if goal.sense == "maximize" else -1)
             for goal, one in zip(self.goals, self.sums, strict=True)
         ]
         self.results: dict[int, PolicyResult] = {}

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import autograd.numpy as anp
@@ -11,9 +12,8 @@ from pyomo.common.collections import ComponentMap
 from scipy import sparse
 
 from rbsm_opt.land.arithmetic import product
-from rbsm_opt.land.data import Array
+from rbsm_opt.land.data import Array, Positions
 from rbsm_opt.policy.outcomes import Outcome
-from rbsm_opt.policy.quantities import Quantities
 from rbsm_opt.policy.selection import picking
 
 PartsOf = Callable[[Outcome], Sequence[Array]]  # in any market, wherever the outcome was read
@@ -32,15 +32,15 @@ class OutcomePart:
 class OutcomeVariables:
     """Variables are made on first use, with the values of the market last shown."""
 
-    def __init__(self, model: Any, quantities: Quantities) -> None:
+    def __init__(self, model: Any, parts_of: PartsOf) -> None:
         model.gauge = self._variables = pyo.VarList()
         self._meanings = ComponentMap()
         self._expressions: dict[tuple[Outcome, int], Any] = {}
-        self.show(quantities)
+        self.show(parts_of)
 
-    def show(self, quantities: Quantities, parts_of: PartsOf | None = None) -> None:
+    def show(self, parts_of: PartsOf) -> None:
         """Give every variable its value in this market."""
-        self._shown, self._parts_of = quantities, parts_of
+        self._parts_of = parts_of
         self._parts: dict[Outcome, Sequence[Array]] = {}
         for variable, meaning in self._meanings.items():
             self._read(variable, meaning)
@@ -57,12 +57,18 @@ class OutcomeVariables:
             self._expressions[outcome, group] = value
         return self._expressions[outcome, group]
 
-    def among(self, variables: Iterable[Any]) -> "OutcomeRows":
-        return OutcomeRows([(v, self._meanings[v]) for v in variables if v in self._meanings])
+    def among(self, variables: Iterable[Any]) -> tuple[list[Any], "Readings"]:
+        """Those that stand for outcomes, in the order in which their readings give them."""
+        batches: dict[tuple[Outcome, int], list[Any]] = {}
+        for variable in (variable for variable in variables if variable in self._meanings):
+            meaning = self._meanings[variable]
+            batches.setdefault((meaning.outcome, meaning.part), []).append(variable)
+        meanings = [[self._meanings[variable] for variable in batch] for batch in batches.values()]
+        return list(chain(*batches.values())), Readings(meanings)
 
     def _values(self, outcome: Outcome) -> Sequence[Array]:
         if outcome not in self._parts:
-            self._parts[outcome] = self._parts_of(outcome) if self._parts_of else outcome.parts(self._shown)
+            self._parts[outcome] = self._parts_of(outcome)
         return self._parts[outcome]
 
     def _variable(self, meaning: OutcomePart) -> Any:
@@ -77,27 +83,22 @@ class OutcomeVariables:
         variable.set_value(max(value, 0.0) if meaning.part else value)
 
 
-class OutcomeRows:
-    """The outcomes' variables that a problem uses, in batches of one outcome and part."""
+class Readings:
+    """What some of the outcomes' variables must equal, in batches of one outcome and part."""
 
-    def __init__(self, meanings: list[tuple[Any, OutcomePart]]) -> None:
-        batches: dict[tuple[Outcome, int], list[tuple[Any, OutcomePart]]] = {}
-        for variable, meaning in meanings:
-            batches.setdefault((meaning.outcome, meaning.part), []).append((variable, meaning))
-        ordered = [pair for batch in batches.values() for pair in batch]
-        self.variables = [variable for variable, _ in ordered]
-        self.zones = np.array([meaning.outcome.zones[meaning.group] for _, meaning in ordered], np.intp)
-        self.outcomes = list(dict.fromkeys(outcome for outcome, _ in batches))
-        self._pickers = {key: _picker([meaning for _, meaning in batch]) for key, batch in batches.items()}
+    def __init__(self, batches: list[list[OutcomePart]]) -> None:
+        self.meanings = list(chain(*batches))
+        self.outcomes = list(dict.fromkeys(meaning.outcome for meaning in self.meanings))
+        self._pickers = {(batch[0].outcome, batch[0].part): _picker(batch) for batch in batches}
 
-    def readings(self, quantities: Quantities) -> Array:
-        """What `variables` must equal."""
-        return self.picked(lambda outcome: outcome.parts(quantities))
-
-    def picked(self, parts_of: PartsOf) -> Array:
+    def __call__(self, parts_of: PartsOf) -> Array:
         parts = {outcome: parts_of(outcome) for outcome in self.outcomes}
         batches = [product(picker, parts[one][part]) for (one, part), picker in self._pickers.items()]
         return anp.concatenate([np.zeros(0), *batches])
+
+    def zones(self, zones_of: Callable[[Outcome], Positions]) -> Positions:
+        zones = {outcome: zones_of(outcome) for outcome in self.outcomes}
+        return np.array([zones[meaning.outcome][meaning.group] for meaning in self.meanings], np.intp)
 
 
 def _picker(meanings: list[OutcomePart]) -> sparse.csr_array:

@@ -381,11 +381,7 @@ def _statement(model: Any) -> list[Any]:
         raise InputError(f"The model is a {type(model).__name__}. Give a Pyomo ConcreteModel or one block.")
     if not model.active:
         raise InputError(f"The model '{model.name}' is deactivated, so it states nothing. Activate it.")
-    for part in filter(_is_unsolvable, model.component_objects(active=True, descend_into=BLOCKS)):
-        raise InputError(
-            f"'{part.name}' is a {part.ctype.__name__} that cannot be solved here. "
-            "State it as ordinary constraints, or transform the model first."
-        )
+    require_ordinary(model)
     if len(objectives := active(model, pyo.Objective)) > 1:
         names = ", ".join(f"'{objective.name}'" for objective in objectives[:5])
         raise InputError(f"The model has several active objectives: {names}. Deactivate all but one.")
@@ -397,6 +393,14 @@ def _statement(model: Any) -> list[Any]:
     for block in active(model, ExternalGreyBoxBlock):
         parts += block, getattr(block, "inputs", None)
     return parts
+
+
+def require_ordinary(model: Any) -> None:
+    for part in filter(_is_unsolvable, model.component_objects(active=True, descend_into=BLOCKS)):
+        raise InputError(
+            f"'{part.name}' is a {part.ctype.__name__} that cannot be solved here. "
+            "State it as ordinary constraints, or transform the model first."
+        )
 
 
 def _is_unsolvable(part: Any) -> bool:

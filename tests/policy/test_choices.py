@@ -183,7 +183,9 @@ def test_constraints_that_no_combination_meets_are_named():
         "project": [PARK, MALL],
         "constraint": {"outcome": "outlay", "at_least": 6},
     }
-    with pytest.raises(rb.InfeasibleError, match=r"No combination meets(.|\n)*at least 6.*gives 5") as error:
+    with pytest.raises(
+        rb.InfeasibleError, match=r"No combination meets(.|\n)*at least 6.*closest is 5"
+    ) as error:
         rb.optimize(region(**PLAIN), policy)
     assert np.allclose(error.value.details["closest"], 5)
 

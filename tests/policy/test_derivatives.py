@@ -1,13 +1,18 @@
 """The passes that zones share give what a pass for each row and column gives."""
 
+from dataclasses import replace
+
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 from pytest import approx
 
 import rbsm_opt as rb
 from rbsm_opt.land import synthetic_city
-from rbsm_opt.policy import PolicyProblem, curvature, partials
-from rbsm_opt.policy.response import Derivatives, Response, kinks_of
+from rbsm_opt.policy import PolicyProblem, curvature
+from rbsm_opt.policy.program import Program
+from rbsm_opt.policy.response import Derivatives, kinks_of
+from rbsm_opt.policy.starts import starts_for
 from tests.land.cities import random_city, random_region
 from tests.policy.test_region import KINDS, region
 
@@ -18,21 +23,27 @@ EVERY = {
 OUTCOMES = [("rent", ["zone", "type"]), ("new_units", "zone"), ("benefit", "agent"), ("limit_change", "zone")]
 
 
+def at_the_start(problem):
+    program = Program(problem._menu, problem.baseline, problem._criteria())
+    (start,) = starts_for(program, None, 1, 0)
+    return program.responses(start)[0], start.states[0], start.choices[program.moving]
+
+
 @pytest.mark.parametrize("kind", [*KINDS, 6])
 def test_slopes_and_curvature_match_differences_of_equilibria(kind, monkeypatch):
     market = region(**KINDS[kind]) if kind in KINDS else random_city(kind)
     limit = {"by": ["regulation", "zone"], "bounds": [0, 1e-3]}
     problem = PolicyProblem(market, EVERY | {"limit": limit}, formulation="reduced")
-    for name, by in OUTCOMES:
-        problem.outcome(name, by=by)
-    rows, start = problem._outcome_variables.among(problem.model.gauge.values()), problem._starts(1, 0)[0]
-    kinks = kinks_of(start.space, start.state, start.decisions, np.inf)[:1]
-    response = Response(start.space, rows.readings, kinks, 1e-2, rows.zones)
-    here = np.append(start.decisions, start.state.point.vector()[kinks])
+    outcomes = [one for name, by in OUTCOMES for one in problem.outcome(name, by=by).values()]
+    problem.model.goal = pyo.Objective(expr=problem.model.welfare + problem.model.outlay + sum(outcomes))
+    response, first, decisions = at_the_start(problem)
+    kinks = kinks_of(response.space, first, decisions, np.inf)[:1]
+    response = replace(response, kinks=kinks, smoothing=1e-2)
+    here = np.append(decisions, first.point.vector()[kinks])
 
     def at(move):
-        state, decisions = response.equilibrium(here + move, start.state.point), (here + move)[:-1]
-        return Derivatives(response, state, decisions), response.values(state, decisions)
+        state, decisions = response.equilibrium(here + move, first.point), (here + move)[:-1]
+        return Derivatives(response, state, decisions), response.values(state)
 
     random = np.random.default_rng(0)
     move = 1e-6 * random.normal(size=len(here))
@@ -41,7 +52,7 @@ def test_slopes_and_curvature_match_differences_of_equilibria(kind, monkeypatch)
     assert slopes @ move == approx((more - less) / 2, rel=1e-4, abs=1e-10)
     bend = weights @ (up.matrix() - down.matrix()) / 2
     assert centre.gradient(weights, move) - weights @ slopes == approx(bend, abs=1e-3 * np.abs(bend).max())
-    monkeypatch.setattr(partials, "MOST_COLOURS", 0)
+    monkeypatch.setattr("rbsm_opt.policy.response.MOST_COLOURS", 0)
     monkeypatch.setattr("rbsm_opt.policy.response.FEW", np.inf)
     assert at(0)[0].matrix() == approx(slopes, abs=1e-8)
 
@@ -49,11 +60,7 @@ def test_slopes_and_curvature_match_differences_of_equilibria(kind, monkeypatch)
 def test_blocks_and_all_of_the_citys_directions_give_the_whole_hessian():
     policy = {"maximize": "welfare", "subsidy": [{"by": "zone", "bounds": [0.1, 1]}, {"bounds": [0, 1]}]}
     problem = PolicyProblem(synthetic_city(3, 2, 12), policy, formulation="reduced")
-    rows, start = problem._outcome_variables.among(problem.model.gauge.values()), problem._starts(1, 0)[0]
-    here, weights = (
-        Derivatives(Response(start.space, rows.readings), start.state, start.decisions),
-        np.ones(len(rows.variables)),
-    )
+    here, weights = Derivatives(*at_the_start(problem)), np.ones(1)
     given = here, weights, np.append(np.arange(12), -1), np.zeros(13), weights @ here.matrix()
     thorough, whole = (curvature.hessian(*given, n) for n in (curvature.STALLED, np.inf))
     assert thorough == approx(whole, abs=2e-7)  # the rounding in a difference of gradients

@@ -11,7 +11,8 @@ from pytest import approx
 from scipy.optimize import minimize
 
 import rbsm_opt as rb
-from rbsm_opt.policy import PolicyProblem, side_by_side, trade_off
+from rbsm_opt.land.mechanisms.base import Mechanism
+from rbsm_opt.policy import starts, trade_off
 from rbsm_opt.policy.proof import LocalProblem
 from rbsm_opt.policy.search import Search
 from tests.land.cities import random_city, table, town
@@ -255,7 +256,7 @@ def test_a_policy_with_several_equilibria_gets_a_warning(prototype):
 
 
 def test_a_policy_that_the_market_does_not_bear_out_is_refused(prototype, monkeypatch):
-    monkeypatch.setattr("rbsm_opt.policy.proof.with_policy", lambda market, values: market)
+    monkeypatch.setattr("rbsm_opt.policy.worlds.with_policy", lambda market, values: market)
     with pytest.raises(rb.ConvergenceError, match="fails its proof"):
         rb.optimize(prototype, mixing(0.45), starts=1)
 
@@ -265,7 +266,7 @@ def test_starts_in_other_processes_give_what_they_give_in_turn(prototype, monkey
     nonlinear = {"outcome": "share", "agent": "poor", "by": "zone", "at_least": 0.05}
     policy["constraint"] = [{"outcome": "outlay", "at_most": 5}, nonlinear]
     in_turn, run, here = rb.optimize(prototype, policy, starts=2), Search.run, []
-    monkeypatch.setattr(side_by_side, "_processes", lambda search, starts: starts)
+    monkeypatch.setattr(starts, "_processes", lambda search, count: count)
     monkeypatch.setattr(Search, "run", lambda search, start: here.append(start) or run(search, start))
     apart = rb.optimize(prototype, policy, starts=2)
     assert len(here) == 1
@@ -285,11 +286,11 @@ class Dying(ThreadPoolExecutor):
 def test_starts_that_no_other_process_can_take_are_run_here_and_the_result_says_so(
     prototype, monkeypatch, held, cause
 ):
-    monkeypatch.setattr(side_by_side, "_processes", lambda search, starts: starts)
-    monkeypatch.setattr(side_by_side, "processes", Dying)
-    problem = PolicyProblem(prototype, mixing(0.45))
-    problem.model.connection = held
-    best = problem.solve(starts=2)
+    monkeypatch.setattr(starts, "_processes", lambda search, count: count)
+    monkeypatch.setattr(starts, "processes", Dying)
+    idle = Mechanism()
+    idle.welfare, idle.connection = lambda city: 0.0, held
+    best = rb.optimize(prototype.replace(mechanisms=[idle]), mixing(0.45), starts=2)
     assert best.hits == 2
     assert re.search(cause, best.warnings[-1])
 

@@ -100,12 +100,11 @@ def test_edits_to_the_policys_objective_and_rules_take_effect():
     assert problem.solve(starts=1).incidence.set_index("agent").loc["poor", "gain"] == approx(-1)
 
 
-@pytest.mark.parametrize("name", ["budget", "search"])
-def test_a_name_that_is_taken_is_refused(name):
+def test_a_name_that_is_taken_is_refused():
     rule = {"name": "budget", "outcome": "outlay", "at_most": 2}
     problem = PolicyProblem(town(), {"maximize": "welfare", "subsidy": VOUCHERS, "constraint": rule})
-    problem.model.add_component(name, pyo.Constraint(expr=problem.model.outlay <= 1))
-    with pytest.raises(rb.InputError, match=f"name '{name}'"):
+    problem.model.budget = pyo.Constraint(expr=problem.model.outlay <= 1)
+    with pytest.raises(rb.InputError, match="name 'budget'"):
         problem.solve()
 
 
@@ -120,10 +119,17 @@ def test_a_variable_of_the_users_own_states_a_maximin(prototype):
     assert best.shadow_price("floor").sum() == approx(1, rel=1e-4)
 
 
-def test_the_solvers_own_variables_are_refused(prototype):
-    problem = PolicyProblem(prototype, mixing(0.45))
-    problem.model.cap = pyo.Constraint(expr=problem.model.market.level["poor"] <= 0)
-    with pytest.raises(rb.InputError, match="not the planner's"):
+@pytest.mark.parametrize("menu", [{}, {"subsidy": VOUCHERS[0] | {"bounds": None, "levels": [0, 1]}}])
+def test_what_the_search_would_leave_out_is_refused(prototype, menu):
+    problem = PolicyProblem(prototype, mixing(0.45) | menu)
+    model = problem.model
+    model.x = pyo.Var(range(2), bounds=(0, 1))
+    model.one = pyo.SOSConstraint(var=model.x, sos=1)
+    with pytest.raises(rb.InputError, match="'one' is a SOSConstraint"):
+        problem.solve()
+    model.one.deactivate()
+    model.x.domain, model.cap = pyo.Binary, pyo.Constraint(expr=model.outlay <= 9 * model.x[0])
+    with pytest.raises(rb.InputError, match="integer variable"):
         problem.solve()
 
 

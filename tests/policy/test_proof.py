@@ -11,7 +11,7 @@ from scipy.optimize import linprog
 import rbsm_opt as rb
 from rbsm_opt.land import synthetic_city
 from rbsm_opt.policy import PolicyProblem, trade_off
-from rbsm_opt.policy.cones import Cone
+from rbsm_opt.policy.examination import Cone
 from rbsm_opt.policy.response import Derivatives
 from rbsm_opt.policy.search import Candidate, Search
 from tests.land.cities import table, town
@@ -36,9 +36,7 @@ def stop_at_the_start(monkeypatch, times=np.inf):
         calls.append(start)
         if len(calls) > times:
             return run(search, start, excused)
-        values = [(variable, variable.value) for variable in search.criteria.variables]
-        prices = np.zeros(len(search.criteria.rows))
-        return Candidate(start.space, start.decisions, start.state, 0.0, prices, values, False)
+        return Candidate(start.choices, start.worlds, start.states, 0.0, np.zeros(0))
 
     monkeypatch.setattr(Search, "run", lazy)
 

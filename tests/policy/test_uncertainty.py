@@ -165,7 +165,7 @@ def test_a_lone_scenario_finds_the_kink_where_a_limit_stops_binding():
         "limit": {"regulation": "cap", "bounds": [0, 30]},
         "robust": {"scenarios": {"scenario": {"name": "as it is"}}},
     }
-    best = rb.optimize(market, policy, starts=1, max_iterations=12)
+    best = rb.optimize(market, policy, starts=1)
     unlimited = market.with_limit("cap", "a", 99).solve("newton").units.loc["a", "flat"]
     assert 22 + best.decision("limit") == approx(unlimited, abs=1e-3)
     assert str(best).startswith("Local optimum found")

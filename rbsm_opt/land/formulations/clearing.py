@@ -39,7 +39,7 @@ class Conditions(Statement):
 
     def city(self, block: Any = None) -> City:
         """The city in this model's variables. Its sums become variables of the `block`, if there is one."""
-        return _InAlgebra(self, block).city
+        return InAlgebra(self, block).city
 
     def new(self, offer: Offer) -> Any:
         return pyo.exp(self.model.log_new[offer])
@@ -99,7 +99,7 @@ class Conditions(Statement):
         economy = self.economy
         if not economy.holds_rents:
             return {}
-        first, gaps = dict(enumerate(self.start.excess_rents)), _InAlgebra(self).rent_gaps
+        first, gaps = dict(enumerate(self.start.excess_rents)), InAlgebra(self).rent_gaps
         excess = self.add_variable("excess_rent", first, "the rent level less its rule")
 
         @self.model.Constraint(list(excess))
@@ -211,7 +211,7 @@ class Conditions(Statement):
         return centre + pyo.log(sum(pyo.exp(log - centre) for log in logs))
 
 
-class _InAlgebra(State):
+class InAlgebra(State):
     """The state whose arrays hold a statement's expressions."""
 
     def __init__(self, statement: Conditions, block: Any = None) -> None:

@@ -1,4 +1,4 @@
-"""What a policy file offers to choose from, and how the choice is to be made."""
+"""What a policy file offers to choose from: instruments, their levels, projects and scenarios."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -15,11 +15,12 @@ from rbsm_opt.errors import InputError, prefixed
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.data import Array, Positions
 from rbsm_opt.land.result import state_of
-from rbsm_opt.policy.choice.projects import Project, read_projects, with_projects
-from rbsm_opt.policy.instruments import SLIVER, DecisionSpace
-from rbsm_opt.policy.reading import Frame, read_decisions
+from rbsm_opt.policy.instruments import DecisionSpace, Instrument, keys_of, read_instruments, split
 from rbsm_opt.policy.selection import Openings
-from rbsm_opt.policy.settings import PolicySettings, RobustSettings
+from rbsm_opt.policy.settings import PolicySettings, ProjectSettings, RobustSettings
+from rbsm_opt.policy.worlds import MARGIN, Frame, Project, with_projects
+from rbsm_opt.scenarios.changes import read_changes
+from rbsm_opt.scenarios.common import among
 from rbsm_opt.scenarios.plan import variants_of
 
 Combination = tuple[int, ...]  # for each discrete decision, the position of its level
@@ -38,16 +39,25 @@ class Menu:
     """Decisions are numbered as in the space, with the projects after them."""
 
     frame: Frame
-    space: DecisionSpace
+    instruments: list[Instrument]
+    space: DecisionSpace  # in the model as it is
     projects: list[Project]
     levels: dict[int, Array]  # of each discrete decision, in the user's units, the mildest first
     groups: list[tuple[range, int]]  # each instrument's discrete decisions, and how many may be taken
-    scenarios: list[Scenario]  # the model as it is comes first; none without [robust]
+    scenarios: list[Scenario]  # the model as it is comes first, and is alone without [robust]
 
-    @property
-    def is_plain(self) -> bool:
-        """Whether there are only continuous decisions, in one market."""
-        return not (self.levels or self.scenarios)
+    @cached_property
+    def scale(self) -> Array:
+        return np.append(self.space.scale, np.ones(len(self.projects)))
+
+    def values(self, choices: Array) -> Array:
+        """The scaled decisions and projects in the user's units, without the rounding of the scale."""
+        values = choices[: len(self.scale)] * self.scale
+        for one, part in split(self.instruments, values):
+            part[:] = part if one.levels else part.clip(one.lower, one.upper)
+        for n, levels in self.levels.items():
+            values[n] = levels[np.abs(levels - values[n]).argmin()]
+        return values
 
     @cached_property
     def discrete(self) -> Positions:
@@ -96,39 +106,54 @@ class Menu:
         rest = (0,) * (len(self.levels) - len(self.projects))
         return [one for one in product((0, 1), repeat=len(self.projects)) if self.allows(rest + one)]
 
-    def funded(self, values: Array) -> Sequence[Project]:
-        return tuple(compress(self.projects, values[len(self.space.scale) :]))
+    def funded(self, choices: Array) -> Sequence[Project]:
+        return tuple(compress(self.projects, choices[len(self.space.scale) :]))
 
 
 def read_menu(settings: PolicySettings, folder: Path, baseline: LandResult) -> Menu:
-    market, projects = baseline.market, read_projects(settings.project, folder)
-    scenarios = _read_scenarios(settings.robust, folder, market) if "robust" in settings else []
+    market, projects = baseline.market, _read_projects(settings.project, folder)
+    scenarios = [Scenario(0, {}, market)]
+    if "robust" in settings:
+        scenarios = _read_scenarios(settings.robust, folder, market)
     built = [with_projects(market, [one]) for one in projects]
     with suppress(InputError):  # some may rule each other out
         built.append(with_projects(market, projects))
-    openings = Openings([market, *built, *(one.market for one in scenarios)])
-    space = read_decisions(settings, market, state_of(baseline).economy, openings)
+    openings = Openings([*built, *(one.market for one in scenarios)])
+    instruments, economy = read_instruments(settings, market, state_of(baseline).economy, openings)
+    space = DecisionSpace.of(economy, instruments)
     levels: dict[int, Array] = {}
     groups = []
-    for one, places in space.split(np.arange(len(space.scale))):
+    for one, places in split(instruments, np.arange(len(space.scale))):
         if one.levels:
             groups.append((range(len(levels), len(levels) + len(places)), one.choose or len(places)))
             for n, lower, upper in zip(places.tolist(), one.lower, one.upper, strict=True):
                 # A limit cannot go below the stock, so such a level is no choice for it.
-                kept = [x for x in one.levels if abs(np.clip(x, lower, upper) - x) <= margin(space)[n]]
+                kept = [x for x in one.levels if abs(np.clip(x, lower, upper) - x) <= MARGIN * space.scale[n]]
                 if not kept:
                     raise settings.error(
                         one.kind,
                         f"every level of '{one.name}' takes a limit below the stock. Add the level 0.",
                     )
                 levels[n] = np.array(sorted(kept, key=abs))
-    if projects and any(one.name == "project" for one in space.instruments):
+    if projects and any(one.name == "project" for one in instruments):
         raise settings.error("project", "an instrument is called 'project', as the projects are. Rename it.")
     levels |= {len(space.scale) + n: np.array([0.0, 1.0]) for n in range(len(projects))}
     if "search" in settings and not levels:
         raise settings.error("search", "[search] is for levels and projects, and there are none. Remove it.")
-    frame = Frame(settings, space.keys, openings, baseline.welfare)
-    return Menu(frame, space, projects, levels, groups, scenarios)
+    frame = Frame(settings, keys_of(instruments), space.scale, openings, baseline.welfare)
+    return Menu(frame, instruments, space, projects, levels, groups, scenarios)
+
+
+def _read_projects(sections: Sequence[ProjectSettings], folder: Path) -> list[Project]:
+    names = [one.name for one in sections]
+    for n, one in enumerate(sections):
+        if one.name in names[:n]:
+            raise one.error("name", f"two projects are called '{one.name}'. Rename one.")
+        if not one.change:
+            raise one.error(None, f"the project '{one.name}' changes nothing. Add a [[project.change]].")
+        for key in "needs", "excludes":
+            among(one, key, names[:n] + names[n + 1 :])
+    return [Project(one, one.name, one.cost, read_changes(one.change, folder)) for one in sections]
 
 
 def _read_scenarios(robust: RobustSettings, folder: Path, market: LandMarket) -> list[Scenario]:
@@ -151,8 +176,3 @@ def _is_same(one: LandMarket, other: LandMarket) -> bool:
     a, b = one.tables, other.tables
     alike = (a[name].astype(object).equals(b[name].astype(object)) for name in a)
     return one.settings == other.settings and a.keys() == b.keys() and all(alike)
-
-
-def margin(space: DecisionSpace) -> Array:
-    """How far outside its bounds a decision may lie, since those of a limit keep a sliver from the stock."""
-    return 10 * SLIVER * space.scale

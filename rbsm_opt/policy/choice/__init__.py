@@ -1,1 +1,0 @@
-"""What slopes alone cannot find: levels, projects, and one policy for several scenarios. Internal."""

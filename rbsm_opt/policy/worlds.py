@@ -1,0 +1,219 @@
+"""The markets in which a policy takes effect: one scenario, with some projects built.
+
+A policy is read again in each, and its decisions and outcomes are matched by their labels with those in the
+model as it is. Where a market has several equilibria, the one that counts is the stable one that Newton's
+method comes to from the baseline.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError
+from rbsm_opt.land import LandMarket, LandResult
+from rbsm_opt.land.arithmetic import product, quietly
+from rbsm_opt.land.city import City
+from rbsm_opt.land.data import Array, Positions
+from rbsm_opt.land.equilibria import DISTINCT
+from rbsm_opt.land.feasibility import prepare
+from rbsm_opt.land.market import data_of
+from rbsm_opt.land.result import state_of
+from rbsm_opt.land.solving import equilibrium_near, passes_check
+from rbsm_opt.land.starts import warm_start
+from rbsm_opt.land.system import State
+from rbsm_opt.policy.instruments import SLIVER, DecisionSpace, keys_of, read_instruments, split, with_policy
+from rbsm_opt.policy.outcomes import ABSOLUTE, OF_COST, Outcome, Outcomes
+from rbsm_opt.policy.selection import Openings, label_tuples, picking, positions_in
+from rbsm_opt.policy.settings import PolicySettings, ProjectSettings
+from rbsm_opt.policy.variables import PartsOf
+from rbsm_opt.scenarios.changes import Change, changed
+from rbsm_opt.scenarios.markets import comparable, preferences
+
+FORMULATION = "newton"
+AGREEMENT = 1e-6  # the greatest distance between the planner's equilibrium and the market's
+MARGIN = 10 * SLIVER  # how far a scaled level may lie outside its bounds, which keep a sliver from the stock
+QUICK = 60  # Newton's iterations, after which it is time to ask whether there is an equilibrium at all
+PATIENCE = 300  # Newton's iterations from one start
+
+
+@dataclass(frozen=True, eq=False)
+class Project:
+    source: ProjectSettings
+    name: str
+    cost: float
+    changes: tuple[Change, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """What it takes to read a policy again in another market, so that its figures compare."""
+
+    policy: PolicySettings
+    keys: Sequence[tuple[str, ...]]  # of the decisions
+    scale: Array
+    openings: Openings
+    welfare: float  # at the model's own baseline
+
+
+def with_projects(market: LandMarket, projects: Sequence[Project]) -> LandMarket:
+    """The market after these projects, in their order. It must stay comparable with the one before."""
+    if not projects:
+        return market
+    after = changed(market, [change for project in projects for change in project.changes])
+    old, new = data_of(market), data_of(after)
+    same = {
+        "the clusters or their counts": new.agents.equals(old.agents)
+        and np.array_equal(new.counts, old.counts),
+        "which zones there are": new.zones.equals(old.zones),
+        "which types there are": new.types.equals(old.types),
+        "which suppliers there are": new.suppliers.equals(old.suppliers),
+        "which regulations there are": new.regulations.index.equals(old.regulations.index),
+        "tastes, mu, lambda or entry": comparable(preferences(market, False), preferences(after, False)),
+    }
+    for what in (what for what, kept in same.items() if not kept):
+        raise projects[-1].source.error(
+            None,
+            f"a project cannot change {what}, or its gains would have no baseline. State that in the model "
+            "or in a scenario. To lift a limit, raise it.",
+        )
+    return after
+
+
+def require_stable(result: LandResult) -> LandResult:
+    if not result.stable:
+        raise InputError(
+            "The equilibrium is unstable, so the city would leave it, and its responses to a policy can have "
+            "the wrong sign. It was kept only because it is the start. Solve with `--cold` or `start=False`, "
+            "or weaken the tastes for endogenous attributes."
+        )
+    return result
+
+
+def reached(market: LandMarket, baseline: LandResult) -> LandResult:
+    """Of a changed market's equilibria, the stable one that it comes to from the baseline."""
+    result = market.solve(FORMULATION, start=baseline)
+    return result if result.stable else require_stable(market.solve(FORMULATION))
+
+
+class World:
+    """Gains are measured from `baseline`, the scenario's equilibrium without any project.
+
+    `values` are those of the frame's decisions, in the user's units. Any that follow them are passed over.
+    """
+
+    def __init__(self, frame: Frame, baseline: LandResult, projects: Sequence[Project] = ()) -> None:
+        self.baseline, self.market = baseline, with_projects(baseline.market, projects)
+        self.cost = sum(project.cost for project in projects)
+        economy = prepare(data_of(self.market)) if projects else state_of(baseline).economy
+        self._instruments, economy = read_instruments(frame.policy, self.market, economy, frame.openings)
+        keys = keys_of(self._instruments)
+        self._to_own = picking(positions_in(frame.keys, keys), len(frame.keys))
+        own = DecisionSpace.of(economy, self._instruments)
+        self.space = own.picked(positions_in(keys, frame.keys), frame.scale)
+        self.outcomes = Outcomes(self.market, frame.openings.widened(economy), baseline.city)
+        self._shift = frame.welfare - baseline.welfare  # its level means nothing from one scenario to another
+        self._is_relative = any(group.rule is None for group in economy.rent_groups)
+        self.start = warm_start(economy, baseline)
+        self._read: dict[Outcome, tuple[Outcome, Positions, sparse.csr_array]] = {}
+
+    # Outcomes that were read for another market
+
+    def _own(self, outcome: Outcome) -> tuple[Outcome, Positions, sparse.csr_array]:
+        """The same outcome here, with the places of the other's groups and the matrix that picks them."""
+        if outcome not in self._read:
+            own = outcome.read_in(self.outcomes)
+            groups, wanted = label_tuples(own.labels), label_tuples(outcome.labels)
+            for group in sorted(set(groups) - set(wanted)):
+                raise InputError(
+                    f"'{outcome.title}' does not cover '{', '.join(group)}', which only a scenario or some "
+                    "projects together bring about. Add that to the model, or leave it out with a filter."
+                )
+            if outcome.kind in ABSOLUTE and self.baseline.relative_rents != self._is_relative:
+                raise InputError(
+                    f"'{outcome.title}' cannot be compared: a project decides whether vacancies set the "
+                    'level of rents, and nothing else does. Set entry = "free" under [supply].'
+                )
+            places = positions_in(groups, wanted)
+            self._read[outcome] = own, places, picking(places, len(groups))
+        return self._read[outcome]
+
+    def parts(self, city: City, outcome: Outcome) -> list[Array]:
+        """A group that is absent here has 0."""
+        own, _, picker = self._own(outcome)
+        parts = [product(picker, part) for part in own.parts(city)]
+        return [parts[0] + self._shift] if own.kind == "welfare" else parts
+
+    def parts_in(self, city: City) -> PartsOf:
+        return partial(self.parts, city)
+
+    def zones(self, outcome: Outcome) -> Positions:
+        own, places, _ = self._own(outcome)
+        return np.append(own.zones, -1)[places]
+
+    @quietly
+    def values(self, city: City, outcome: Outcome) -> Array:
+        """With the cost of the projects."""
+        top, *bottom = self.parts(city, outcome)
+        return top / bottom[0] if bottom else top + OF_COST.get(outcome.kind, 0.0) * self.cost
+
+    # Equilibria
+
+    def with_policy(self, values: Array) -> LandMarket:
+        own = self._to_own @ values[: len(self.space.scale)]
+        return with_policy(self.market, split(self._instruments, own))
+
+    def equilibrium(self, values: Array, near: State | None = None) -> State:
+        """The checked equilibrium that is `reached`."""
+        decisions, beyond = self._within_bounds(values)
+        if beyond > MARGIN:
+            raise InfeasibleError("The policy takes a limit below the stock.")
+        economy = self.space.economy_at(decisions)
+        # With feedback, a start from another policy could lead to another equilibrium.
+        start = near.point if near and not economy.has_feedback else self.start
+        state = equilibrium_near(economy, start, QUICK)
+        if state and passes_check(state) and self._as_result(self.market, state).stable:
+            return state
+        result = reached(self.with_policy(values), self.baseline)
+        state = equilibrium_near(economy, warm_start(economy, result))
+        if state is None or not passes_check(state):
+            raise ConvergenceError("No equilibrium was found under the policy.")
+        return state
+
+    def elsewhere(self, values: Array, state: State) -> State | None:
+        """The equilibrium that is `reached`, if it is not this one."""
+        if state.economy.has_feedback:
+            with suppress(InfeasibleError):  # `proved` explains this
+                result = reached(market := self.with_policy(values), self.baseline)
+                if result.distance(self._as_result(market, state)) > DISTINCT:
+                    return State(state.economy, warm_start(state.economy, result))
+        return None
+
+    def proved(self, values: Array, state: State) -> tuple[LandResult, float]:
+        """The market solved again with the policy in its tables, and its distance from this state."""
+        market, distance = self.with_policy(values), np.inf
+        planned = self._as_result(market, state)
+        # At a level beyond the bounds, the state has a sliver of room where the market has none.
+        tolerance = AGREEMENT * (100 if self._within_bounds(values)[1] > SLIVER / 100 else 1)
+        for start in None, planned:
+            with suppress(ConvergenceError):
+                result = market.solve(FORMULATION, start=start, max_iterations=PATIENCE)
+                if (distance := result.distance(planned)) <= tolerance and result.stable:
+                    return result, distance
+        raise ConvergenceError(
+            f"The policy found fails its proof: solved again, the market ends {distance:.1e} from the "
+            "planner's equilibrium. Try narrower bounds, or the other formulation.",
+            residuals={"agreement": distance},
+        )
+
+    def _within_bounds(self, values: Array) -> tuple[Array, float]:
+        """The scaled decisions, and how far the farthest had to be drawn in."""
+        wanted = values[: len(self.space.scale)] / self.space.scale
+        decisions = wanted.clip(self.space.lower, self.space.upper)
+        return decisions, np.abs(decisions - wanted).max(initial=0.0)
+
+    def _as_result(self, market: LandMarket, state: State) -> LandResult:
+        return LandResult(market, self.baseline.run, {}, state.answer(), state)
