@@ -86,7 +86,7 @@ def test_a_bundled_model_that_is_not_here_can_be_fetched_as_the_error_says(tmp_p
     monkeypatch.chdir(tmp_path)
     with pytest.raises(rb.InputError, match=r"no such folder.*`rbsm example tokyo --out models/tokyo`"):
         rb.load("models/tokyo")
-    with pytest.raises(rb.InputError, match=r"Check the path\.$"):
+    with pytest.raises(rb.InputError, match=r"Give the path of the folder that holds the tables\.$"):
         rb.load("models/mine")
     assert main(["example", "tokyo", "--out", "models/tokyo"]) == 0
     assert rb.load("models/tokyo").kind == "rental"

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -15,10 +15,8 @@ from rbsm_opt.land.equilibria import Equilibria, find_equilibria
 from rbsm_opt.land.feasibility import Feasibility, first_stage
 from rbsm_opt.land.formulations import FORMULATIONS
 from rbsm_opt.land.formulations.newton import Equations, OwnMethod
-from rbsm_opt.land.formulations.supply_problem import SupplyProblem
 from rbsm_opt.land.mechanisms.base import Mechanism, defines
 from rbsm_opt.land.mechanisms.vacancy import has_two_reserves, require_one_reserve
-from rbsm_opt.land.problem import Problem
 from rbsm_opt.land.reader import Reader
 from rbsm_opt.land.reading import read_data
 from rbsm_opt.land.result import LandResult
@@ -31,6 +29,10 @@ from rbsm_opt.tables import Folder
 from rbsm_opt.tables.market import DeclaredMarket, Inputs
 from rbsm_opt.tables.sections import Section, Whole
 from rbsm_opt.words import counted, listing
+
+if TYPE_CHECKING:  # these load Pyomo, which is slow, and which `newton` does without
+    from rbsm_opt.land.formulations.supply_problem import SupplyProblem
+    from rbsm_opt.land.problem import Problem
 
 
 class Search(Section):

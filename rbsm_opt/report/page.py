@@ -6,11 +6,12 @@ The markup is in `templates/`.
 import re
 import warnings
 from base64 import b64encode
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from hashlib import sha256
 from io import StringIO
 from itertools import accumulate
 from numbers import Real
+from operator import attrgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 from unicodedata import east_asian_width
@@ -172,3 +173,16 @@ def page(overview: Overview, alerts: Sequence[str], sections: Sequence[Markup]) 
     notes = "\n".join([*overview.notes, *overview.footnotes]).split("\n")
     body = {"overview": overview, "notes": notes, "alerts": alerts, "sections": sections}
     return _jinja.get_template("page.html").render(body, script=script, digest=digest, version=VERSION)
+
+
+class Page(NamedTuple):
+    """Each function takes the result."""
+
+    sections: Sequence[Callable[[Any], Parts]]  # each may fail alone
+    atlas: Callable[[Any], Any] | None = None  # the `Atlas` that its maps show, if any
+    mapped: Callable[[Any], Any] = attrgetter("market")  # whose zones those are
+
+
+def check(result: Any) -> Parts:
+    table = listed(result.residuals, "condition", "largest error")
+    yield Table("The check", table, "Computed apart from the solver, from the result alone.")

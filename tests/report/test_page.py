@@ -112,6 +112,13 @@ def test_the_report_of_one_market_does_not_import_the_others(models):
     assert done.stdout == "[]\n", done.stderr
 
 
+def test_a_solve_by_newton_and_its_report_do_not_wait_for_pyomo(models):
+    code = "import sys, rbsm_opt as rb; rb.report.html(rb.load(sys.argv[1]).solve('newton'))\n"
+    code += "print('pyomo' in sys.modules)"
+    done = subprocess.run([sys.executable, "-c", code, models / "prototype"], capture_output=True, text=True)
+    assert done.stdout == "False\n", done.stderr
+
+
 def test_a_figure_has_a_glyph_for_every_label_where_the_machine_has_the_font(odd):
     if not local_fonts():
         pytest.skip("this machine has no Japanese font")

@@ -1,6 +1,7 @@
 """The report among a command's files. It never costs the results."""
 
 import json
+import re
 import shutil
 
 import pytest
@@ -43,7 +44,7 @@ def test_faulty_shapes_are_warned_of_before_the_solve_and_cost_only_the_map(rbsm
     (tmp_path / "m/zones.geojson").write_text("{")
     assert rbsm("solve m --out r")[0] == 0
     written = read(tmp_path / "r/report.html")
-    assert "zones.geojson, line 1" in written.texts["li"][0]
+    assert re.match("zones.geojson: cannot be read.*line 1", written.texts["li"][0])
     assert "Rents" in written.texts["h2"]
     assert "Map" not in written.texts["h2"]
 
@@ -53,7 +54,7 @@ def test_faulty_shapes_are_warned_of_before_the_solve_and_cost_only_the_map(rbsm
     monkeypatch.setattr(LandMarket, "solve", fail)
     status, errors = rbsm("solve m --out r")
     assert status == 4
-    assert errors.startswith("Warning: zones.geojson, line 1")
+    assert errors.startswith("Warning: zones.geojson: cannot be read")
 
 
 def test_a_plot_that_fails_is_named_and_the_others_stay(rbsm, tmp_path, monkeypatch):

@@ -180,7 +180,7 @@ def test_a_wrong_intercept_is_not_blamed_on_the_paper():
 def test_wrong_levels_are_not_blamed_on_the_paper():
     city = Prototype()
     found = city.solved.city
-    city.solved = replace(city.solved, _found=replace(found, levels=found.levels + 1e-4))
+    city.solved = replace(city.solved, city=replace(found, levels=found.levels + 1e-4))
     assert rerun(city, "(12)")["verdict"] == "not reproduced"
 
 

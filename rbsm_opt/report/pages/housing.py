@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from rbsm_opt.report import charts
 from rbsm_opt.report.charts import BLUE, GREY, INK
-from rbsm_opt.report.page import Parts, Plot, Table, label, of_all, worded
+from rbsm_opt.report.page import Page, Parts, Plot, Table, check, label, of_all, worded
 from rbsm_opt.words import counted
 
 if TYPE_CHECKING:
@@ -160,3 +160,12 @@ def held_out(result: CrossValidation) -> Parts:
     table = result.predictions.dropna()[["rent", errors.index[0], errors["rmse_gap"].idxmin()]]
     caption = "A mark for each listing, as predicted without it by the market and by the better regression."
     yield Plot("held_out", "Predicted against listed", caption, charts.against({"rent": table}))
+
+
+PAGES = {
+    "AssignmentResult": Page([prices, chains, allocation, check]),
+    "RentalResult": Page([changes, rents, fit, categories]),
+    "Estimate": Page([parameters, fit, rents]),
+    "Prediction": Page([predictions]),
+    "CrossValidation": Page([held_out]),
+}

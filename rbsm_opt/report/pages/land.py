@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from rbsm_opt.appraisal.cases import cases_of
 from rbsm_opt.appraisal.tables import submarkets_of
+from rbsm_opt.core import Result, Run
 from rbsm_opt.report import atlas, charts
 from rbsm_opt.report.atlas import (
     CAPTION,
@@ -27,7 +28,7 @@ from rbsm_opt.report.atlas import (
     without_noise,
 )
 from rbsm_opt.report.charts import COLOURS, GREY, MARKERS, SKY
-from rbsm_opt.report.page import ROWS, Parts, Plot, Table, joined, label, number, of_all, worded
+from rbsm_opt.report.page import ROWS, Page, Parts, Plot, Table, check, joined, label, number, of_all, worded
 from rbsm_opt.report.tradeoff import trade_off_figure
 from rbsm_opt.scenarios.markets import groups_of
 from rbsm_opt.words import counted
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
     from rbsm_opt.land import Equilibria, LandResult
     from rbsm_opt.policy import PolicyResult, StressTest, TradeOff
 
+FLOOR = 1e-16  # where an error of 0 is drawn
 MOST_CLUSTERS = 7  # that colours can tell apart
 MOST_SUBMARKETS = 3  # that get plots of their own
 PANELS = 4  # of equilibria
@@ -326,3 +328,36 @@ def trade_off(curve: TradeOff) -> Parts:
     yield Plot("trade_off", "The trade-off", caption, trade_off_figure(curve))
     table = curve.table.assign(outlay=_money(curve.table["outlay"], curve.results[1]))
     yield Table("Points", table, "Price is what the first gains if the second is eased by one.")
+
+
+def histories(runs: Mapping[str, Run], caption: str, least: float = 0.0) -> Parts:
+    """Each solver's error by iteration, above the `least`."""
+    if not (runs := {name: run for name, run in runs.items() if len(run.history) > 1}):
+        return
+    errors = {name: (pd.Series(run.history) - least).clip(FLOOR) for name, run in runs.items()}
+    step = "Iteration" if all(len(run.history) >= run.iterations for run in runs.values()) else "Round"
+    figure = charts.lines({"": errors}, xlabel=step, ylabel="Error", yscale="log")
+    (axes,), lengths = figure.axes, [len(run.history) for run in runs.values()]
+    charts.numbered(axes.xaxis, whole=True)
+    if max(lengths) > 8 * min(lengths) + 40:  # or the quick ones would be one upright stroke
+        axes.set_xscale("asinh", linear_width=3)
+        axes.set(xlim=(0, 1.1 * max(lengths)), xlabel=f"{step}, on a compressed scale")
+        axes.xaxis.set_major_formatter("{x:,.0f}")
+    if any((curve > 1e4 * curve.shift()).any() for curve in errors.values()):
+        caption += " A leap upward starts another solve."
+    title = "Convergence by formulation" if len(runs) > 1 else "Convergence"
+    yield Plot("convergence", title, caption, figure)
+
+
+def convergence(result: Result) -> Parts:
+    return histories({"": result.run}, "The solver's own measure of error, as it went.")
+
+
+PAGES = {
+    "LandResult": Page([*EQUILIBRIUM, convergence, check], equilibrium_atlas),
+    "Equilibria": Page([equilibria], equilibria_atlas, lambda found: found[0].market),
+    "Appraisal": Page([appraisal, winners_and_losers], appraisal_atlas),
+    "PolicyResult": Page(POLICY, policy_atlas),
+    "StressTest": Page([stress_test]),
+    "TradeOff": Page([trade_off]),
+}

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from rbsm_opt.core import Result, Run
+from rbsm_opt.core import Result
 from rbsm_opt.report import atlas, charts
 from rbsm_opt.report.atlas import (
     CAPTION,
@@ -23,7 +22,20 @@ from rbsm_opt.report.atlas import (
     without_noise,
 )
 from rbsm_opt.report.charts import BLUE, GREY, INK, SKY
-from rbsm_opt.report.page import ROWS, Parts, Plot, Table, cell, joined, label, listed, number, of_all, worded
+from rbsm_opt.report.page import (
+    ROWS,
+    Page,
+    Parts,
+    Plot,
+    Table,
+    cell,
+    joined,
+    label,
+    listed,
+    number,
+    of_all,
+    worded,
+)
 from rbsm_opt.report.pages import land
 from rbsm_opt.report.papers import paper_figures
 
@@ -42,7 +54,6 @@ SCORES = ["misplaced, %", "in the wrong zone, %", "mean error of a zone"]
 TOTALS = "agents", "units", "vacant", "rent"
 SWEPT = {"rent": "Mean rent", "units": "Units"}
 MOST_LINES = 7
-FLOOR = 1e-16  # where an error of 0 is drawn
 FACTORS = {"size": "Bids", "sharpness": "μ and λ", "externality": "Externalities", "room": "Binding limits"}
 
 
@@ -271,38 +282,17 @@ def sweep_atlas(sweep: Sweep) -> Atlas | None:
 # Formulations of one market, a suite of cities, and the papers' claims
 
 
-def histories(runs: Mapping[str, Run], caption: str, least: float = 0.0) -> Parts:
-    """Each solver's error by iteration, above the `least`."""
-    if not (runs := {name: run for name, run in runs.items() if len(run.history) > 1}):
-        return
-    errors = {name: (pd.Series(run.history) - least).clip(FLOOR) for name, run in runs.items()}
-    step = "Iteration" if all(len(run.history) >= run.iterations for run in runs.values()) else "Round"
-    figure = charts.lines({"": errors}, xlabel=step, ylabel="Error", yscale="log")
-    (axes,), lengths = figure.axes, [len(run.history) for run in runs.values()]
-    charts.numbered(axes.xaxis, whole=True)
-    if max(lengths) > 8 * min(lengths) + 40:  # or the quick ones would be one upright stroke
-        axes.set_xscale("asinh", linear_width=3)
-        axes.set(xlim=(0, 1.1 * max(lengths)), xlabel=f"{step}, on a compressed scale")
-        axes.xaxis.set_major_formatter("{x:,.0f}")
-    if any((curve > 1e4 * curve.shift()).any() for curve in errors.values()):
-        caption += " A leap upward starts another solve."
-    title = "Convergence by formulation" if len(runs) > 1 else "Convergence"
-    yield Plot("convergence", title, caption, figure)
-
-
-def convergence(result: Result) -> Parts:
-    return histories({"": result.run}, "The solver's own measure of error, as it went.")
-
-
 def formulations(result: Comparison) -> Parts:
     caption = "Each from a cold start. Distance is the largest relative difference from the others."
     yield Table("Formulations", worded(result.table.drop(columns="message")), caption)
     runs = {name: found.run for name, found in result.results.items()}
     if any(hasattr(found, "regression") for found in result.results.values()):  # estimates, with a loss
         caption = "How far each search's loss lies above the least that any of them found."
-        yield from histories(runs, caption, min(min(run.history, default=np.inf) for run in runs.values()))
+        yield from land.histories(
+            runs, caption, min(min(run.history, default=np.inf) for run in runs.values())
+        )
     else:
-        yield from histories(runs, "Each solver measures its own error, so compare slopes, not levels.")
+        yield from land.histories(runs, "Each solver measures its own error, so compare slopes, not levels.")
     seconds = result.table.loc[list(runs), ["build_seconds", "solve_seconds"]]
     seconds.columns = ["building", "solving and checking"]
     figure = charts.stacked({"": seconds}, "Seconds", [SKY, BLUE])
@@ -376,3 +366,19 @@ def claims(result: Replication) -> Parts:
 def _digits(value: float) -> str:
     """Enough to set against a printed figure."""
     return format(value, ",.0f" if 1e5 <= abs(value) < 1e12 else ",.6g" if abs(value) >= 1e-3 else ".2g")
+
+
+def tables(result: Result) -> Parts:
+    return (Table(name.replace("_", " ").capitalize(), table) for name, table in result.tables().items())
+
+
+PAGES = {
+    "Calibration": Page([fit, estimates], calibration_atlas),
+    "Forecast": Page([city, by_zone, totals], forecast_atlas, base),
+    "Backcast": Page([scores], backcast_atlas, lambda backcast: backcast),
+    "Sweep": Page([measures, scenarios], sweep_atlas),
+    "Comparison": Page([formulations]),
+    "SuiteComparison": Page([profiles, times, success, failures]),
+    "Replication": Page([verdicts, figures_of_the_papers, claims]),
+    "Result": Page([land.convergence, tables]),
+}
