@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.calibration import Calibration
 from rbsm_opt.calibration.parameters import terms_of_cost
+from rbsm_opt.calibration.result import Calibration
 from rbsm_opt.core.writing import summary_in
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandMarket, LandResult

@@ -20,9 +20,8 @@ from scipy.linalg import orth
 from scipy.special import stdtrit
 
 from rbsm_opt.calibration.counts import THIN, in_zone, mean_of, total_of
-from rbsm_opt.calibration.cross_section import CrossSection, Sample
-from rbsm_opt.calibration.demand import FittedAuctions
-from rbsm_opt.calibration.inference import Z95, estimate_rows
+from rbsm_opt.calibration.estimation import Z95, estimate_rows
+from rbsm_opt.calibration.likelihood import CrossSection, FittedAuctions, Sample
 from rbsm_opt.errors import InputError
 from rbsm_opt.land.data import Array, Positions
 from rbsm_opt.land.market import reader_of

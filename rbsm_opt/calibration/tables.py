@@ -12,8 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from rbsm_opt.calibration.counts import total_of
-from rbsm_opt.calibration.dwellings import (
+from rbsm_opt.calibration.counts import (
     SAME_TOTAL,
     housing,
     implied_units,
@@ -21,6 +20,7 @@ from rbsm_opt.calibration.dwellings import (
     open_to_building,
     spread_over_types,
     submarkets_of,
+    total_of,
     with_dwellings,
 )
 from rbsm_opt.calibration.parameters import Specification

@@ -8,8 +8,8 @@ from scipy.optimize import minimize
 from scipy.special import log_softmax
 
 import rbsm_opt as rb
-from rbsm_opt.calibration.cross_section import CrossSection
 from rbsm_opt.calibration.estimation import maximum_likelihood
+from rbsm_opt.calibration.likelihood import CrossSection
 from rbsm_opt.calibration.parameters import Specification
 from rbsm_opt.calibration.tables import observed_tables, read_observed
 from rbsm_opt.land import synthetic_city
