@@ -80,6 +80,11 @@ class City:
         return self.located / np.where(self.units > 0, self.units, 1.0)[..., None]
 
     @cached_property
+    def subsidies_paid(self) -> Array:
+        """To all agents together, less their taxes."""
+        return self.located.reshape(-1) @ self.data.subsidies.reshape(-1)
+
+    @cached_property
     @quietly
     def log_new(self) -> Array:
         """The logarithm of `new_units`, which a solver knows even where they are too few to represent."""

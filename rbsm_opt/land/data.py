@@ -207,7 +207,7 @@ class LandData(ReadOnly):
         """With these added. They may be traced, or hold Pyomo expressions."""
         return replace(
             self,
-            subsidies=self.subsidies + subsidies,
+            subsidies=self.subsidies + subsidies if self.subsidies.any() else subsidies,
             construction_subsidies=self.construction_subsidies + construction_subsidies,
             regulations=replace(self.regulations, limit=self.regulations.limit + limits),
         )

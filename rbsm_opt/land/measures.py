@@ -57,8 +57,7 @@ def other_gains(city: City) -> Array | float:
 
 def outlay(city: City) -> Array:
     """Subsidies less taxes and fees."""
-    data = city.data
-    return (city.located * data.subsidies).sum() + (city.new_units * data.construction_subsidies).sum()
+    return city.subsidies_paid + (city.new_units * city.data.construction_subsidies).sum()
 
 
 def _beyond_bids(mechanism: Mechanism, city: City) -> Any:

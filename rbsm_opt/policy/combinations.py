@@ -79,8 +79,13 @@ class Scores:
         )
         self._bounds, self.n_aims = signs * program.row_bounds[self._rows, sides], len(cases)
 
-    def at(self, combination: Combination, choices: Array, near: Trial | None = None) -> Scored | None:
-        """The continuous choices are those given. None without an equilibrium in every scenario."""
+    def at(
+        self, combination: Combination, choices: Array, near: Trial | None = None, *, to_measure: bool = False
+    ) -> Scored | None:
+        """The continuous choices are those given. None without an equilibrium in every scenario.
+
+        With feedback, the equilibria of a trial `near` this one are a start only `to_measure` an effect.
+        """
         program, menu, choices = self.program, self.program.menu, choices.copy()
         levels = [some[n] for some, n in zip(menu.levels.values(), combination, strict=True)]
         choices[menu.discrete] = levels / menu.scale[menu.discrete]
@@ -88,9 +93,11 @@ class Scores:
             near = near if near and menu.funded(near.choices) == menu.funded(choices) else None
             worlds, states = near.worlds if near else program.worlds(choices), []
             choices[program.free] = choices.clip(*program.bounds(worlds))[program.free]
+            values = menu.values(choices)
             for n, world in enumerate(worlds):
                 self.solves += 1
-                states.append(world.equilibrium(menu.values(choices), near.states[n] if near else None))
+                is_warm = to_measure or not world.space.economy.has_feedback
+                states.append(world.equilibrium(values, near.states[n] if near and is_warm else None))
         except InfeasibleError:
             return None
         except ConvergenceError:
@@ -238,7 +245,8 @@ class Combinations:
                 if not len(self.program.free) and self.menu.allows(combination):
                     found = self._try(combination, centre)
                 else:
-                    found, self.measured = scores.at(combination, centre.choices, centre), self.measured + 1
+                    found = scores.at(combination, centre.choices, centre, to_measure=True)
+                    self.measured += 1
                 vector = (found or centre).vector
             self._effects[n, now, to] = vector - centre.vector
             self._effects[n, to, now] = centre.vector - vector

@@ -108,8 +108,7 @@ class Outcomes:
         def parts(city: City) -> tuple[Array]:
             counts = city.data.counts[live]
             value = (city.units * city.rent).sum() + (measures.surplus(city)[live] * counts).sum()
-            value = value - (city.located * city.data.subsidies).sum()
-            value = value - measures.building_cost(city) + measures.other_gains(city)
+            value = value - city.subsidies_paid - measures.building_cost(city) + measures.other_gains(city)
             if economy.totals.size:
                 value = value - margins.max() * (city.new.sum() - economy.layout.new_total)
             for group in economy.rent_groups:

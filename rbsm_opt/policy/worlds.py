@@ -117,7 +117,7 @@ class World:
         self.outcomes = Outcomes(self.market, frame.openings.widened(economy), baseline.city)
         self._shift = frame.welfare - baseline.welfare  # its level means nothing from one scenario to another
         self._is_relative = any(group.rule is None for group in economy.rent_groups)
-        self.start = warm_start(economy, baseline)
+        self._start = warm_start(economy, baseline)
         self._read: dict[Outcome, tuple[Outcome, Positions, sparse.csr_array]] = {}
 
     # Outcomes that were read for another market
@@ -167,15 +167,13 @@ class World:
         return with_policy(self.market, split(self._instruments, own))
 
     def equilibrium(self, values: Array, near: State | None = None) -> State:
-        """The checked equilibrium that is `reached`."""
+        """The checked equilibrium that is `reached`. From one `near` it, feedback could lead to another."""
         decisions, beyond = self._within_bounds(values)
         if beyond > MARGIN:
             raise InfeasibleError("The policy takes a limit below the stock.")
         economy = self.space.economy_at(decisions)
-        # With feedback, a start from another policy could lead to another equilibrium.
-        start = near.point if near and not economy.has_feedback else self.start
-        state = equilibrium_near(economy, start, QUICK)
-        if state and passes_check(state) and self._as_result(self.market, state).stable:
+        state = equilibrium_near(economy, near.point if near else self._start, QUICK)
+        if state and passes_check(state) and (near or self._as_result(self.market, state).stable):
             return state
         result = reached(self.with_policy(values), self.baseline)
         state = equilibrium_near(economy, warm_start(economy, result))
