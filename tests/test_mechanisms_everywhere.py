@@ -6,7 +6,8 @@ import pytest
 from pytest import approx
 
 import rbsm_opt as rb
-from rbsm_opt.policy import sensitivities
+from rbsm_opt.land import Mechanism
+from rbsm_opt.policy import sensitivities, stress
 from tests.land.cities import table, town
 from tests.land.mechanisms import Attachment, Congestion, Crowding, ScarceLabour, Snobbery, Traffic
 
@@ -100,3 +101,73 @@ def test_a_policy_under_a_mechanism_is_saved(tmp_path):
 def test_calibration_refuses_it_by_name():
     with pytest.raises(rb.InputError, match="your Crowding"):
         rb.calibrate(town(mechanisms=[Crowding()]), {"location": town().solve().location.reset_index()})
+
+
+def test_levels_projects_and_scenarios_count_the_term(threads):
+    def welfare(mu, fee, park):
+        fees, bids = (table(f"zone,value; centre,{value}") for value in (fee, 0.3 * park))
+        changed = town(mechanisms=[Congestion()], mu=mu, construction_subsidies=fees, bids=bids)
+        return changed.solve("newton").welfare - 9 * park
+
+    gains = {
+        (fee, park): [welfare(mu, fee, park) - welfare(mu, 0, 0) for mu in (1, 2)]
+        for fee in (0, -0.5, -2)
+        for park in (0, 1)
+    }
+    chosen, sharper = max(gains, key=lambda one: min(gains[one])), {"vary": {"setting": "mu", "set": [2]}}
+    park = {"table": "bids", "where": {"zone": "centre"}, "add": 0.3}
+    policy = {
+        "maximize": "welfare",
+        "construction_subsidy": {"zone": "centre", "levels": [0, -0.5, -2]},
+        "project": {"name": "park", "cost": 9, "change": park},
+        "robust": {"scenarios": sharper, "aim": "worst"},
+    }
+    best = rb.optimize(town(mechanisms=[Congestion()], mu=1), policy)
+    assert tuple(best.decisions["value"]) == chosen != (0, 0)
+    assert list(best.scenarios["gain"]) == approx(gains[chosen])
+    tried = stress(best, sharper, executor=threads)
+    assert tried.values.loc[(1, "welfare", ""), "change"] == approx(gains[chosen][1])
+
+
+@pytest.mark.parametrize("kind", [Crowding, Congestion, Attachment])
+def test_the_sensitivity_to_a_count_matches_finite_differences(kind):
+    market = town(mechanisms=[kind()])
+    agents = market.tables["agents"]
+    more, fewer = (
+        market.replace(agents=agents.assign(count=agents["count"] + step * (agents["agent"] == "poor")))
+        .solve("newton")
+        .units.sum(axis=1)
+        for step in (1e-3, -1e-3)
+    )
+    of, to = {"outcome": "units", "by": "zone"}, {"parameter": "count", "agent": "poor"}
+    slopes = sensitivities(market.solve("newton"), of, to).to_numpy().ravel()
+    assert slopes == approx((more - fewer).to_numpy() / 2e-3, abs=1e-5)
+
+
+class Stigma(Mechanism):
+    """Everyone bids less for a zone where much is paid in vouchers."""
+
+    def bid(self, city):
+        return -0.02 * (city.located * city.data.subsidies).sum(axis=(1, 2), keepdims=True)
+
+
+@pytest.mark.parametrize("formulation", ["reduced", "clearing"])
+def test_a_term_that_reads_the_subsidies_answers_to_the_policy(formulation):
+    def solved(voucher):
+        subsidies = pd.DataFrame({"agent": ["poor"], "zone": "centre", "value": voucher})
+        return town(mechanisms=[Stigma()], subsidies=subsidies).solve("newton")
+
+    def poor(voucher):
+        return solved(voucher).location["poor", "centre"].sum()
+
+    voucher = {"agent": "poor", "zone": "centre"}
+    goal = {"outcome": "located"} | voucher
+    slope = sensitivities(solved(0.5), goal, {"parameter": "subsidy"} | voucher).iloc[0, 0]
+    assert slope == approx((poor(0.501) - poor(0.499)) / 0.002, rel=1e-5)
+    policy = {
+        "minimize": "outlay",
+        "subsidy": voucher | {"bounds": [0, 1]},
+        "constraint": goal | {"at_least": poor(0.2)},
+    }
+    best = rb.optimize(solved(0).market, policy, formulation=formulation, starts=1)
+    assert best.decision("subsidy") == approx(0.2, abs=1e-6)

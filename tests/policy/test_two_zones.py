@@ -110,6 +110,30 @@ def test_a_robust_policy_holds_in_the_model_as_it_is():
     assert best.constraints["scenario"].item() == 0
 
 
+@pytest.mark.parametrize("formulation", ["clearing", "reduced"])
+def test_a_constraint_that_is_the_same_in_every_scenario_has_one_price(formulation):
+    """The worst scenario is the one with the least mu, where the share rises by s (1 - s) / 2."""
+    robust = {"scenarios": MUS, "aim": "worst"}
+    policy = {"maximize": POOR_IN_NORTH, "subsidy": VOUCHER, "robust": robust}
+    problem = PolicyProblem(city(), policy, formulation=formulation)
+    problem.model.cap = pyo.Constraint(expr=problem.model.decision["subsidy"] <= 0.8)
+    best = problem.solve(starts=1)
+    assert best.objective == approx(share(0.8))
+    assert best.shadow_price("cap") == approx(share(0.8) * (1 - share(0.8)) / 2, rel=1e-3)
+    assert (best.run.formulation, best.optimality.slope_error < 1e-6) == (formulation, True)
+
+
+def test_an_impossible_target_is_named_with_its_scenario():
+    policy = {"minimize": "outlay", "subsidy": VOUCHER | {"bounds": [0, 1]}, "robust": {"scenarios": MUS}}
+    with pytest.raises(rb.InfeasibleError, match=r"closest is 0\.622.*, in the model as it is"):
+        rb.optimize(city(), policy | {"constraint": POOR_IN_NORTH | {"at_least": 0.7}}, starts=1)
+
+
+def test_bounds_that_leave_no_choice_give_that_policy():
+    best = rb.optimize(city(), {"maximize": POOR_IN_NORTH, "subsidy": VOUCHER | {"bounds": [1, 1]}})
+    assert (best.objective, best.summary()["optimum"]) == (approx(share(1)), "global")
+
+
 def test_twin_constraints_over_scenarios_have_no_one_price():
     rules = [POOR_IN_NORTH | {"at_least": 0.6}] * 2
     policy = {"minimize": "outlay", "subsidy": VOUCHER, "constraint": rules, "robust": {"scenarios": MUS}}
