@@ -84,7 +84,7 @@ class Given(Section, Generic[Limited]):
         """`search` bounds a free parameter that has no bounds of its own."""
         value, bounds = self.value, self.bounds
         if not (self.free if FREE in self else bounds):
-            return Parameter(self._path, self.required("value"))
+            return Parameter(self.key_path, self.required("value"))
         if value is not None:
             search = min(search[0], float(value)), max(search[1], float(value))
         lower, upper = bounds or search
@@ -93,7 +93,7 @@ class Given(Section, Generic[Limited]):
         if value is not None and not lower <= value <= upper:
             raise self.error("value", f"{value:g} is outside its bounds. Change it, or widen them.")
         start = value if value is not None else guess if lower <= guess <= upper else (lower + upper) / 2
-        return Parameter(self._path, value, (lower, upper), float(start), size, bounds is not None)
+        return Parameter(self.key_path, value, (lower, upper), float(start), size, bounds is not None)
 
 
 def _rising(edges: list[float]) -> list[float]:

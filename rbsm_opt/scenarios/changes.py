@@ -76,10 +76,6 @@ class ChangeSettings(ReadingOptions):
     matrix: Label | None = None  # of an OMX file
     mapping: Label | None = None
 
-    @property
-    def document(self) -> str:
-        return self._source
-
 
 @dataclass(frozen=True, eq=False)
 class Change:

@@ -247,7 +247,7 @@ class Files:
         if options.mapping is not None:
             raise options.error("mapping", f"only an OMX file has mappings, unlike {path.name}. Remove this.")
         sheet = sheet or options.sheet or (sheets_of(path).get(key) if options.file else None)
-        where = f"under [files.{key}] in {self._options._source}"
+        where = f"under [files.{key}] in {self._options.document}"
         return read_file(path, options.model_copy(update={"sheet": sheet}), where)
 
 

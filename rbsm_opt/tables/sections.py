@@ -109,6 +109,16 @@ class Section(BaseModel):
         """Whether a key of the user's own choice may have this value."""
         return cls.model_config["extra"] == "allow" and isinstance(value, dict)
 
+    @property
+    def document(self) -> str:
+        """What errors call the file that holds this section."""
+        return self._source
+
+    @property
+    def key_path(self) -> tuple[str, ...]:
+        """The keys that lead to this section there."""
+        return self._path
+
     def __contains__(self, key: str) -> bool:
         return key in self.model_fields_set or f"{key}_" in self.model_fields_set
 
