@@ -87,8 +87,8 @@ EDITS = {
         ("entropy", "surplus"),
         ("dual", "rent_is_the_highest_bid"),
         ("supply", "built profit limits_hold"),
-        ("policy clearing", "scaled_decision gauge welfare market.everyone_is_housed"),
-        ("policy reduced", "market market.level"),
+        ("policy clearing", "scaled_decision gauge welfare"),
+        ("policy reduced", "outlay zones"),
     ],
 )
 def test_an_edit_to_our_components_is_refused_by_name(kind, names, solved):
@@ -101,7 +101,7 @@ def test_an_edit_to_our_components_is_refused_by_name(kind, names, solved):
         for edit in *edits, lambda part: part.parent_block().del_component(part):
             problem = pickle.loads(stored)
             edit(problem.model.find_component(name))
-            with pytest.raises(rb.InputError, match=f"'({name}|market)' was"):
+            with pytest.raises(rb.InputError, match=f"'{name}' was"):
                 problem.solve()
 
 

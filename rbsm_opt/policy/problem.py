@@ -258,7 +258,7 @@ class PolicyProblem(EditableProblem):
     def _criteria(self) -> Criteria:
         """The objective and the constraints as they stand, measured at the baseline."""
         model = self.model
-        additions = self._seal.additions(model.gauge, model.scaled_decision, model.project)
+        additions = self._seal.additions(*map(model.component, ("gauge", "scaled_decision", "project")))
         if not additions[0]:
             raise InputError('There is no objective. Add one, such as maximize = "welfare".')
         decided = [*model.scaled_decision.values(), *model.project.values()]

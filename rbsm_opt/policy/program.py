@@ -96,12 +96,12 @@ class Program:
     def _measure_baselines(self) -> None:
         """A change is measured from each scenario's own baseline."""
         criteria, none, cells = self.criteria, np.zeros(len(self.menu.scale)), []
-        self.baseline_is_allowed = True
+        self._own_can_hold = True  # whether some values of the user's variables meet their constraints
         for world in self.worlds(none):
             criteria.outcome_variables.show(parts_of := world.parts_in(world.baseline.city))
             objective, written = self.statement.at(none, parts_of)
             cells.append([objective, *(value_of(row.body) for row in criteria.rows)])
-            self.baseline_is_allowed &= not np.isinf(written).any()
+            self._own_can_hold &= not np.isinf(written).any()
         before = np.array(cells)
         before[:, 1 + self.statement.with_own] = np.nan
         changes = [self.menu.frame.policy.robust.change, *(row.change for row in criteria.rows)]
@@ -211,6 +211,17 @@ class Program:
             np.nan_to_num(values[1:], nan=np.inf, posinf=np.inf, neginf=-np.inf),
         )
         return cells.reshape(len(readings), -1) * self.sizes + self._centres
+
+    def aim(self, table: Array) -> float:
+        """The objective's mean, or its worst case."""
+        worst = table[:, 0].min() if self.criteria.sign > 0 else table[:, 0].max()
+        return float(worst if self.guards_worst else table[:, 0].mean())
+
+    @property
+    def allows_no_policy(self) -> bool:
+        """Whether doing nothing is within the bounds and meets the constraints."""
+        is_within = not self.mildest[: len(self.menu.scale)].any()
+        return is_within and self._own_can_hold and not self.misses(self.before)
 
     def present(self) -> tuple[Array, Array]:
         """The choices and the readings that the model's variables hold."""

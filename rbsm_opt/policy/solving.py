@@ -69,14 +69,12 @@ def best_policy(search: Search, goal: Objective | None, starts: int, seed: int, 
     if program.guards_worst and criteria.own:  # only the worst case has pressed on the user's own variables
         parts = (world.parts_in(one.city) for world, one in zip(best.worlds, results, strict=True))
         table[:, 0] = [program.statement.at(values, one)[0] for one in parts] - program.origins[:, 0]
-    objective = criteria.sign * np.c_[program.before[:, 0], table[:, 0]]
-    before, after = criteria.sign * (
-        objective.min(axis=0) if program.guards_worst else objective.mean(axis=0)
-    )
-    is_allowed = program.baseline_is_allowed and not (
-        program.mildest[: len(values)].any() or program.misses(program.before)
-    )
-    if is_allowed and not tried and criteria.sign * (before - after) > TOLERANCE * criteria.size:
+    before, after = program.aim(program.before), program.aim(table)
+    if (
+        criteria.sign * (before - after) > TOLERANCE * criteria.size
+        and program.allows_no_policy
+        and not tried
+    ):
         raise ConvergenceError("The only local optimum found is worse than no policy. Try more starts.")
     program.show(best, optimum)
     gains = (criteria.sign * prices).tolist()
@@ -87,8 +85,8 @@ def best_policy(search: Search, goal: Objective | None, starts: int, seed: int, 
         optimum=optimum,
         sense="maximize" if criteria.sign > 0 else "minimize",
         objective_name=_objective_name(program, goal),
-        objective=float(after),
-        baseline_objective=float(before),
+        objective=after,
+        baseline_objective=before,
         decisions=_decision_table(menu, values),
         constraints=_constraint_table(program, table, prices),
         outcomes=_outcome_table(program, goal, best.worlds[0], optimum),
@@ -127,10 +125,8 @@ def _run(search: Search, tried: Combinations | None, seconds: float) -> Run:
         return Run(search.formulation, solver, *record)
     program = search.program
     solvers = " and ".join(compress(["HiGHS", solver], [tried.programs, len(program.free)])) or "NumPy"
-    method, policies = (
-        "search" if tried.programs else "enumeration",
-        tried.scores.solves // len(program.baselines),
-    )
+    method = "search" if tried.programs else "enumeration"
+    policies = tried.scores.solves // len(program.baselines)
     return Run(method, solvers, policies, seconds, 0.0, len(program.choices) - 1, len(program.criteria.rows))
 
 

@@ -188,7 +188,7 @@ def read_numerals(
     only = {".": ~np.isnan(point) & np.isnan(comma), ",": np.isnan(point) & ~np.isnan(comma)}
     shown = max(only, key=lambda mark: only[mark].sum()) if any(map(np.any, only.values())) else None
     mark, fault = decimal or shown, None
-    if mark is None and (either := np.abs(point - comma) > 0).any():
+    if mark is None and (either := (point < comma) | (point > comma)).any():
         mark = confirmed(_likely_mark(point, comma, usual, any(re.match(_CURRENCY, unit) for unit in units)))
         if mark is None:
             row = int(np.argmax(either))
@@ -290,7 +290,7 @@ def like_codes(values: np.ndarray, more: Iterable[float] = ()) -> np.ndarray:
     others = values[~shaped & ~np.isnan(values)]
     if not len(others):
         return shaped & (values <= -999)
-    far = (sizes > 3 * np.abs(others).max()) & (sizes >= 99)
+    far = (sizes / 3 > np.abs(others).max()) & (sizes >= 99)
     out_of_sign = (values < 0) & (others.min() >= np.where(sizes < 99, 20, 0))  # a tax of 1 is ordinary
     return shaped & (far | out_of_sign)
 

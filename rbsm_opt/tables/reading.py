@@ -332,9 +332,10 @@ def _grid(text: str, delimiter: str, name: str) -> pd.DataFrame:
     types = arrow.ConvertOptions(column_types=dict.fromkeys(columns, pa.string()))
     grid = arrow.read_csv(pa.py_buffer(text.encode()), reading, parsing, types).to_pandas(use_threads=False)
     if ragged:
-        limits.check_shape(name, len(grid) + len(ragged), max(map(len, ragged.values())))
+        limits.check_shape(name, len(grid) + len(ragged), longest := max(map(len, ragged.values())))
         grid.index = pd.RangeIndex(1, len(grid) + len(ragged) + 1).difference(list(ragged))
-        rest = pd.DataFrame(list(ragged.values()), list(ragged), dtype=str).rename(columns=str)
+        padded = [row + [""] * (longest - len(row)) for row in ragged.values()]
+        rest = pd.DataFrame(padded, list(ragged), dtype=str).rename(columns=str)
         grid = pd.concat([grid, rest]).sort_index().fillna("")
     breaks, is_open = np.zeros(len(grid), int), '"' in text and text.count('"') % 2
     if len(grid) < lines or is_open:  # some cell spans lines

@@ -241,9 +241,13 @@ def test_results_as_one_workbook_hold_the_tables_with_text_as_text(tmp_path, mon
     model = write(tmp_path / "m", {"agents": agents, "tastes": None})
     line = ["solve", str(model), "--formulation", "newton", "--out", str(tmp_path / "r"), "--workbook"]
     assert main([*line, "--no-report"]) == 0
-    sheets = pd.read_excel(tmp_path / "r/results.xlsx", sheet_name=None, dtype={"agent": str})
+    sheets = pd.read_excel(
+        tmp_path / "r/results.xlsx", sheet_name=None, engine="openpyxl", dtype={"agent": str}
+    )
     assert sheets["bid_levels"]["agent"].tolist() == ["=1+1", "007"]
     rents = pd.concat([sheets["rents"], sheets["rents 2"]])["rent"].tolist()
     assert rents == pytest.approx(pd.read_csv(tmp_path / "r/rents.csv")["rent"].tolist(), abs=1e-14)
     rb.load(model).solve("newton", start=tmp_path / "r").save(tmp_path / "again", workbook=True)
-    assert list(pd.read_excel(tmp_path / "again/results.xlsx", sheet_name=None)) == list(sheets)
+    assert list(pd.read_excel(tmp_path / "again/results.xlsx", sheet_name=None, engine="openpyxl")) == list(
+        sheets
+    )
