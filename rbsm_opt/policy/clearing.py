@@ -1,6 +1,6 @@
 """`clearing`: the market's conditions in full algebra, with the planner's decisions in them."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pyomo.environ as pyo
@@ -17,6 +17,8 @@ class PolicyConditions(Conditions):
 
     The variables `decisions` must hold the policy of `state`, and `readings` get the response's outcomes.
     """
+
+    solver_options: ClassVar[dict[str, Any]] = {}
 
     def __init__(
         self, model: Any, response: Response, state: State, decisions: list[Any], readings: list[Any]

@@ -26,6 +26,7 @@ from rbsm_opt.policy.program import Program, Trial
 from rbsm_opt.policy.response import Derivatives
 from rbsm_opt.policy.search import UNMET, Search
 from rbsm_opt.policy.selection import picking
+from rbsm_opt.policy.variables import values_of
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.solvers.linear import solve_linear
 from rbsm_opt.words import counted
@@ -122,7 +123,7 @@ class Scores:
         if n and readings.size:
             moves = []
             for world, state in zip(trial.worlds, trial.states, strict=True):
-                decisions = trial.choices[:n].clip(world.space.lower, world.space.upper)
+                decisions = world.space.within_bounds(trial.choices)
                 moves.append(Derivatives(program.response(world, world.space), state, decisions).matrix())
             slopes[:, :n] += partials[:, len(trial.choices) :] @ np.vstack(moves)
         return np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
@@ -223,9 +224,8 @@ class Combinations:
         optimiser = replace(self.optimiser, iterations=0, history=[])
         found = optimiser.run(start)
         self.lost += found is None and optimiser.status != UNMET
-        reached = self.scores.at(
-            start.combination, found.choices if found else self.program.present()[0], start
-        )
+        choices = found.choices if found else values_of(self.program.choices)
+        reached = self.scores.at(start.combination, choices, start)
         return max(reached or start, start, key=lambda one: one.rank)
 
     def _steps(self, centre: Scored) -> list[Step]:

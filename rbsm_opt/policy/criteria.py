@@ -116,8 +116,8 @@ class Stated(NamedTuple):
     """A row of one of the policy's rules, as it was put on the model."""
 
     expression: Any
-    change: bool = False
-    unopened: bool = False
+    change: bool
+    unopened: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,11 +130,9 @@ class Row:
     lower: float
     upper: float
     size: float  # how far it moves when each scaled variable moves by 1
-    stated: Stated | None  # if it is a rule of the policy's that the user has not edited
-
-    @property
-    def change(self) -> bool:
-        return self.stated is not None and self.stated.change
+    is_rule: bool = False  # one of the policy's, which the user has not edited
+    change: bool = False
+    unopened: bool = False
 
 
 class Criteria:
@@ -182,7 +180,7 @@ class Criteria:
         for (name, _), count in Counter((row.name, row.where) for row in self.rows).items():
             if count > 1:
                 raise InputError(f"Two constraints go by the name '{name}'. Rename one.")
-        kept = Counter(row.name for row in self.rows if row.stated)
+        kept = Counter(row.name for row in self.rows if row.is_rule)
         self.rules = [name for name, n in Counter(name for name, _ in stated).items() if kept[name] == n]
 
     @contextmanager
@@ -217,9 +215,10 @@ def _row(constraint: Any, size: float, stated: Mapping[tuple[str, str], Stated])
     component = constraint.parent_component()
     name = str(labels.pop(0)) if isinstance(component, Rules) else component.name
     where, (lower, upper) = ", ".join(map(str, labels)), bounds_of([constraint])[0].tolist()
-    rule = stated.get((name, where))
-    unedited = rule._replace(expression=None) if rule and rule.expression is constraint.expr else None
-    return Row(name, where, unfolded(constraint.body), lower, upper, size, unedited)
+    row, rule = Row(name, where, unfolded(constraint.body), lower, upper, size), stated.get((name, where))
+    if rule and rule.expression is constraint.expr:
+        return replace(row, is_rule=True, change=rule.change, unopened=rule.unopened)
+    return row
 
 
 def substituted(expressions: Sequence[Any], old: Iterable[Any], new: Iterable[Any]) -> list[Any]:

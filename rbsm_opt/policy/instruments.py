@@ -258,9 +258,13 @@ class DecisionSpace:
             *(sparse.csr_array(one @ picker) for one in (self.on_bids, self.on_profits, self.on_limits)),
         )
 
-    def holding(self, decisions: Array, but: Positions) -> Self:
+    def within_bounds(self, choices: Array) -> Array:
+        """The decisions, which come first among the choices. A level at the stock gets a sliver of room."""
+        return choices[: len(self.scale)].clip(self.lower, self.upper)
+
+    def holding(self, choices: Array, but: Positions) -> Self:
         """The space of some decisions, in the market where the others have taken effect."""
-        held = decisions.clip(self.lower, self.upper)
+        held = self.within_bounds(choices)
         held[but] = 0.0
         return replace(self.picked(but, self.scale[but]), economy=self.economy_at(held))
 

@@ -31,7 +31,7 @@ from rbsm_opt.policy.instruments import DecisionSpace
 from rbsm_opt.policy.menu import Menu, Scenario
 from rbsm_opt.policy.response import Response
 from rbsm_opt.policy.selection import picking
-from rbsm_opt.policy.variables import assign
+from rbsm_opt.policy.variables import assign, values_of
 from rbsm_opt.policy.worlds import World, reached
 from rbsm_opt.solvers.expressions import Tangents, bounds_of, value_of
 from rbsm_opt.words import amount, listing
@@ -140,6 +140,8 @@ class Program:
         pattern = self._tangents.at(np.zeros(self._picker.shape[0]))[1]
         pattern.data[:] = 1.0
         self._uses = (pattern @ self._picker)[1:, len(self.choices) :]  # [row, reading]
+        self._has_readings = self._uses.sum(axis=1) > 0
+        self._unopened = np.tile([False, *(row.unopened for row in rows)], count)
 
     # Markets
 
@@ -168,9 +170,8 @@ class Program:
 
     def responses(self, trial: Trial) -> list[Response]:
         """Of each market to the continuous decisions, with the others held. Without any, there are none."""
-        decisions = trial.choices[: len(self.menu.space.scale)]
         worlds = trial.worlds if len(self.moving) else []
-        return [self.response(world, world.space.holding(decisions, self.moving)) for world in worlds]
+        return [self.response(world, world.space.holding(trial.choices, self.moving)) for world in worlds]
 
     def read(self, worlds: list[World], markets: Sequence[State | LandResult]) -> Array:
         """[scenario, reading]."""
@@ -188,17 +189,12 @@ class Program:
 
     def void(self, values: Array, readings: Array) -> Mask:
         """The rows that ask nothing, given the functions' values."""
-        is_empty = (self._uses @ np.abs(readings).ravel() == 0) & (self._uses.sum(axis=1) > 0)
-        unopened = [False, *(bool(row.stated and row.stated.unopened) for row in self.criteria.rows)]
-        void = (
-            is_empty & (np.tile(unopened, len(readings)) | np.isnan(values[1:]))
-            | np.isnan(self.origins).ravel()
-        )
-        void[:: len(unopened)] = False
+        is_empty = self._has_readings & (self._uses @ np.abs(readings).ravel() == 0)
+        void = is_empty & (self._unopened | np.isnan(values[1:])) | np.isnan(self.origins).ravel()
+        void[:: len(self.sizes)] = False
         return void
 
-    def binding_rows(self, choices: Array, readings: Array) -> Positions:
-        """The rows that can bind."""
+    def rows_that_can_bind(self, choices: Array, readings: Array) -> Positions:
         void = self.void(self.at(choices, readings)[0], readings)
         return np.flatnonzero(~void & np.isfinite(self.row_bounds).any(axis=1))
 
@@ -225,14 +221,11 @@ class Program:
 
     def present(self) -> tuple[Array, Array]:
         """The choices and the readings that the model's variables hold."""
-        choices, readings = (
-            np.vectorize(value_of, otypes=[float])(one) for one in (self.choices, self.readings)
-        )
-        return choices, readings
+        return values_of(self.choices), values_of(self.readings)
 
     def require_defined(self) -> None:
         """Name a function that has no value or no slope at the variables' present values."""
-        rows = self.binding_rows(*self.present()).tolist()
+        rows = self.rows_that_can_bind(*self.present()).tolist()
         names, functions = [self.names[n] for n in rows], [self.functions[1 + n] for n in rows]
         Tangents([self.criteria.objective.name, *names], [self.functions[0], *functions]).require_defined()
 

@@ -144,7 +144,7 @@ def _elsewhere(program: Program, trial: Trial) -> Trial | None:
     return Trial(trial.choices, trial.worlds, states) if any(others) else None
 
 
-class Market(NamedTuple):
+class ScenarioSlopes(NamedTuple):
     """One scenario's response, and its places in a `LocalProblem`."""
 
     derivatives: Derivatives
@@ -169,10 +169,10 @@ class LocalProblem:
         if (centre := self._checked(candidate.choices)) is None:
             raise ConvergenceError("the market has no equilibrium there that passes its check")
         self._centre, self._readings = centre, program.read(centre.worlds, centre.states)
-        self._rows = program.binding_rows(centre.choices, self._readings)
+        self._rows = program.rows_that_can_bind(centre.choices, self._readings)
         self.names, self.row_bounds = [program.names[n] for n in self._rows], program.row_bounds[self._rows]
 
-        self._markets: list[Market] = []
+        self._markets: list[ScenarioSlopes] = []
         self.reach, width = np.ones(len(self.bounds)), self._readings.shape[1]
         for n, (response, state) in enumerate(zip(self._responses, centre.states, strict=False)):
             space, kinks = response.space, kinks_of(response.space, state, decisions, NEAR)
@@ -180,7 +180,7 @@ class LocalProblem:
             prices = len(self.reach) + np.arange(len(kinks))
             values = np.r_[n * width : (n + 1) * width, self._readings.size - len(self.bounds) + prices]
             self._markets.append(
-                Market(derivatives, derivatives.matrix(), np.r_[: len(decisions), prices], values)
+                ScenarioSlopes(derivatives, derivatives.matrix(), np.r_[: len(decisions), prices], values)
             )
             # A market is smooth over a move of 1, or of a limit's room if that is less.
             room = space.of_prices(state.economy.zone_limits.room, state.economy.joint_limits.room, 1.0)

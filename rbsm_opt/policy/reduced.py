@@ -26,6 +26,7 @@ TRUST = 0.3  # the error that a step may have, relative to the terms of the quad
 NEARBY = 1e-4  # a Hessian still serves after so small a change in the inputs and the multipliers
 NOISE = 1e-10  # in a value
 MANY = 3_000  # inputs, above which a dense Hessian is too large, and IPOPT's own estimate serves
+ESTIMATE = {"hessian_approximation": "limited-memory", "limited_memory_max_history": 30}
 
 
 class KinkReachedError(Exception):
@@ -85,6 +86,7 @@ class PolicyResponse(ExternalGreyBoxModel):
         )
         self._zones = np.append(space.zones, zones[response.kinks]).astype(np.intp)
         self._lower = np.tril_indices(self.width if self.width <= MANY else 0)
+        self.solver_options = ESTIMATE if self.width > MANY else {}
         self.pull = 0.0  # the sum of the sizes of all slopes, weighed by the last multipliers
         self._begun = self._is_exact = False
         self._quadratic: Quadratic | None = None

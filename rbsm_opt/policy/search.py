@@ -9,6 +9,7 @@ The planner's constraints are elastic: each may be missed, at a penalty that ris
 have bounded multipliers and leave the solver room to move even where they repeat one another.
 """
 
+from collections import ChainMap
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -25,9 +26,9 @@ from rbsm_opt.land.formulations.statement import new_model
 from rbsm_opt.land.system import ACCEPTED, State, inequalities
 from rbsm_opt.policy.clearing import PolicyConditions
 from rbsm_opt.policy.program import Program, Trial
-from rbsm_opt.policy.reduced import MANY, FoldReachedError, KinkReachedError, PolicyResponse
+from rbsm_opt.policy.reduced import FoldReachedError, KinkReachedError, PolicyResponse
 from rbsm_opt.policy.response import Response, kinks_of
-from rbsm_opt.policy.variables import assign
+from rbsm_opt.policy.variables import assign, values_of
 from rbsm_opt.solvers.expressions import bounds_of, value_of
 from rbsm_opt.solvers.external import ExternalNlp, ExternalSolver
 from rbsm_opt.solvers.ipopt import Nlp
@@ -47,7 +48,6 @@ ROUGH = {"tol": 1e-5, "compl_inf_tol": 1e-6}
 GLANCE = {"acceptable_iter": 1, "acceptable_tol": 1e-2, "acceptable_compl_inf_tol": 1e-4, "max_iter": 30}
 CLOSE = {f"warm_start_{name}_push": 1e-16 for name in ("bound", "slack_bound", "mult_bound")}
 EXACT = {"tol": 1e-8, "constr_viol_tol": 1e-9, "compl_inf_tol": 1e-13}
-MEMORY = {"hessian_approximation": "limited-memory", "limited_memory_max_history": 30}
 UNMET = "the constraints are not met"
 
 
@@ -191,7 +191,7 @@ class Search:
 
     def _reached(self) -> Trial:
         """Where IPOPT is."""
-        program, start, choices = self.program, self._start, self.program.present()[0]
+        program, start, choices = self.program, self._start, values_of(self.program.choices)
         for bound in program.bounds(start.worlds):
             choices = np.where(np.abs(choices - bound) < 1e-9, bound, choices)
         states = [
@@ -276,11 +276,11 @@ class Search:
             choices[-1] += np.nanmin(program.at(choices, readings)[0][1 :: len(program.sizes)])
         assign(program.choices, choices)
         assign(program.readings.ravel(), readings.ravel())
-        for n, (variable, *bounds) in enumerate(
-            zip(program.choices, *program.bounds(start.worlds), strict=True)
-        ):
-            variable.fixed = n not in program.unknown
-            variable.bounds = (None, None) if variable.fixed else tuple(bounds)
+        lower, upper = program.bounds(start.worlds)
+        program.model.choice.fix()
+        for n in program.unknown:
+            program.choices[n].unfix()
+            program.choices[n].bounds = lower[n], upper[n]
         for variable, meaning in zip(program.readings.ravel(), cycle(program.criteria.readings.meanings)):
             variable.fixed = not self._responses
             variable.setlb(0 if meaning.part and variable.value > 0 else None)  # a denominator
@@ -292,9 +292,8 @@ class Search:
             self._markets.append(kind(market, response, state, decisions, list(program.readings[n])))
         models = [market.model for market in self._markets]
         self._pairs = [[model.gamma[key], model.headroom[key]] for model in models for key in model.headroom]
-        is_wide = self.formulation == "reduced" and any(market.width > MANY for market in self._markets)
-        self._options: dict[str, Any] = dict(MEMORY) if is_wide else {}
-        return program.binding_rows(choices, readings)
+        self._options = dict(ChainMap(*(market.solver_options for market in self._markets)))
+        return program.rows_that_can_bind(choices, readings)
 
     def _add_rows(self, rows: Positions, excused: Collection[str]) -> None:
         """Each has an `excess` to be penalised. Those of an excused constraint share a `miss` instead."""

@@ -57,8 +57,7 @@ def starts_for(program: Program, settled: Trial | None, count: int, seed: int) -
             choices, states = first.copy(), list[State]()
             choices[moving] = wanted + pull * (safe - wanted)
             for world in worlds:
-                space = world.space
-                economy = space.economy_at(choices[: len(space.scale)].clip(space.lower, space.upper))
+                economy = world.space.economy_at(world.space.within_bounds(choices))
                 states += filter(None, [equilibrium_near(economy, warm_start(economy, world.baseline))])
             if len(states) == len(worlds):
                 found.append(Trial(choices, worlds, states))

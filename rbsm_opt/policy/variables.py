@@ -15,6 +15,7 @@ from rbsm_opt.land.arithmetic import product
 from rbsm_opt.land.data import Array, Positions
 from rbsm_opt.policy.outcomes import Outcome
 from rbsm_opt.policy.selection import picking
+from rbsm_opt.solvers.expressions import value_of
 
 PartsOf = Callable[[Outcome], Sequence[Array]]  # in any market, wherever the outcome was read
 
@@ -111,3 +112,7 @@ def assign(variables: Iterable[Any], values: Array) -> None:
     """Whatever their bounds, which a solver's answer may miss by rounding."""
     for variable, value in zip(variables, values.tolist(), strict=True):
         variable.set_value(value, skip_validation=True)
+
+
+def values_of(variables: Array) -> Array:
+    return np.vectorize(value_of, otypes=[float])(variables)

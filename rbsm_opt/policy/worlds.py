@@ -210,7 +210,7 @@ class World:
     def _within_bounds(self, values: Array) -> tuple[Array, float]:
         """The scaled decisions, and how far the farthest had to be drawn in."""
         wanted = values[: len(self.space.scale)] / self.space.scale
-        decisions = wanted.clip(self.space.lower, self.space.upper)
+        decisions = self.space.within_bounds(wanted)
         return decisions, np.abs(decisions - wanted).max(initial=0.0)
 
     def _as_result(self, market: LandMarket, state: State) -> LandResult:
