@@ -35,7 +35,7 @@ from rbsm_opt.tables.market import Inputs
 from rbsm_opt.tables.schema import Key, Number, Schema, TableSchema
 from rbsm_opt.words import amount, counted, listing, names
 
-OTHER_RESULTS = ("bid_levels", "shadow_prices", "regulation_costs", "vacancy", "spending", "rent_burden")
+OTHER_RESULTS = ("bid_levels", "shadow_prices", "regulation_costs", "vacancy", "spending", "rent_burden", "demolition")
 CENSUS_NAMES = {"location": "households", "units": "dwellings"}  # in a year's folder, these do as well
 
 KEYS = ("agent", "zone", "type", "supplier")

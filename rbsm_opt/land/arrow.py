@@ -5,6 +5,8 @@ to the zones. Links between zones would be dense. They are kept as operators, an
 the arrow:
 
     (arrow + inflow outflow) x = b,        (1 + outflow arrow^-1 inflow) y = outflow arrow^-1 b
+
+The nests of attachment are too many for the blocks or the border. They head the arrow, and are links too.
 """
 
 from collections.abc import Callable, Sequence
@@ -92,12 +94,54 @@ class Arrow:
 
 
 @dataclass(frozen=True, eq=False)
+class Headed:
+    """[[diag(head), 0], [side, arrow]], or the transpose of such a matrix."""
+
+    head: Array
+    side: LinearOperator
+    arrow: Arrow
+    is_transposed: bool = False  # if so, `arrow` is transposed already
+
+    @property
+    def T(self) -> Self:
+        return type(self)(self.head, self.side, self.arrow.T, not self.is_transposed)
+
+    def __matmul__(self, vector: Array) -> Array:
+        first, rest = np.split(vector, [len(self.head)])
+        upper, lower = (self.head * first.T).T, self.arrow @ rest
+        if self.is_transposed:
+            return np.concatenate([upper + self.side.T @ rest, lower])
+        return np.concatenate([upper, lower + self._beside(first)])
+
+    def solve(self, vector: Array) -> Array:
+        first, rest = np.split(vector, [len(self.head)])
+        if self.is_transposed:
+            rest = self.arrow.solve(rest)
+            return np.concatenate([((first - self.side.T @ rest).T / self.head).T, rest])
+        first = (first.T / self.head).T
+        return np.concatenate([first, self.arrow.solve(rest - self._beside(first))])
+
+    def _beside(self, first: Array) -> Array | float:
+        return self.side @ first if first.any() else 0.0
+
+    def combined(self, row_scale: Array, diagonal: Array) -> Self:
+        """diag(row_scale) @ self + diag(diagonal)."""
+        assert not self.is_transposed
+        n = len(self.head)
+        side = aslinearoperator(sparse.diags_array(row_scale[n:])) @ self.side
+        return type(self)(
+            row_scale[:n] * self.head + diagonal[:n], side, self.arrow.combined(row_scale[n:], diagonal[n:])
+        )
+
+
+@dataclass(frozen=True, eq=False)
 class Coupled:
     """arrow + inflow @ outflow, where `outflow` gives the links and `inflow` their effects."""
 
-    arrow: Arrow
+    arrow: Arrow | Headed
     inflow: LinearOperator
     outflow: LinearOperator
+    tolerance: float = 1e-10  # of GMRES
 
     @property
     def T(self) -> Self:
@@ -124,10 +168,10 @@ class Coupled:
     def _links(self, first: Array) -> Array:
         """By GMRES. Each of its steps solves the arrow, whose factors are kept."""
         operator = LinearOperator((len(first),) * 2, self._round_trip, dtype=float)
-        passed, unfinished = gmres(operator, first, rtol=1e-10, restart=100, maxiter=4)
-        if unfinished and not np.linalg.norm(self._round_trip(passed) - first) <= 1e-7 * np.linalg.norm(
-            first
-        ):
+        passed, unfinished = gmres(operator, first, rtol=self.tolerance, restart=100, maxiter=4)
+        if unfinished and not np.linalg.norm(self._round_trip(passed) - first) <= max(
+            1e-7, self.tolerance
+        ) * np.linalg.norm(first):
             raise np.linalg.LinAlgError("the links between zones did not converge")
         return passed
 
@@ -169,6 +213,15 @@ def linear_operator(
         rmatmat=back,
         dtype=float,
     )
+
+
+def linear_map(shape: tuple[int, int], times: Callable[[Array], Array]) -> LinearOperator:
+    """From its products alone, which autograd transposes."""
+
+    def back(weights: Array) -> Array:
+        return autograd.make_vjp(times)(np.zeros((shape[1], weights.shape[1])))[0](weights)
+
+    return linear_operator(shape, times, back)
 
 
 def stacked(parts: Sequence[LinearOperator]) -> LinearOperator:

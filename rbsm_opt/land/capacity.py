@@ -17,6 +17,7 @@ from rbsm_opt.land.submarkets import Layout
 from rbsm_opt.solvers.linear import solve_linear
 
 AMPLE = 1e-3  # a margin that leaves no doubt
+SOME = 1e-7  # of the stock is always kept and always pulled down, and of a cluster always stays
 CITIES = 100  # a limit of more than so many whole cities is as good as none, or can never be met
 POOLED = 200  # columns, above which the first program builds in many zones at once
 OPTIONS = {
@@ -119,6 +120,7 @@ class Capacity:
             (values / self.scale[rows], (rows, columns)), shape=(n_rows, len(self.typical))
         )
         self.upper = upper / self.scale
+        self.leeway, self.least, self.most = self._leeway()
         equal = np.concatenate([np.arange(first_limit) < first_share, limits.equality])
         self.lower = np.where(equal, self.upper, -np.inf)
         # What a margin of 1 takes up in each row: a typical size in every column, and slack in every limit.
@@ -126,6 +128,21 @@ class Capacity:
         self.margin_load = self.matrix @ self.typical
         slack = np.where(room == 0, self.typical.max(initial=0), np.abs(self.upper[first_limit:]))
         self.margin_load[first_limit:] += slack * (varies & ~limits.equality & ~limits.implied)
+
+    def _leeway(self) -> tuple[sparse.csc_array, Array, Array]:
+        """Columns for agents who leave and for units that are pulled down, with their least and most."""
+        data, layout, (first_pattern, _, first_limit, _) = self.data, self.layout, self.ends
+        agents = np.flatnonzero(False if data.mobile is None else data.mobile)
+        options = np.flatnonzero(False if data.at_risk is None else data.at_risk & layout.active)
+        balances = np.append(self.class_of[agents], first_pattern + self.pattern_of[options])
+        freed = layout.limits.per_gone[:, options].tocoo()
+        rows, columns = first_limit + freed.row, len(agents) + freed.col
+        weights = freed.data / self.heaviest[freed.row] / self.scale[rows]
+        matrix = self._row_slacks(balances) + sparse.csc_array(
+            (weights, (rows, columns)), (self.ends[3], len(balances))
+        )
+        most = np.append(data.counts[agents], data.stock.flat[options]) / self.unit
+        return matrix, np.where(balances < first_pattern, -np.inf, SOME * most), (1 - SOME) * most
 
     def interior(self) -> tuple[float, Array]:
         """A margin by which supply, flows and slacks can all be positive, and that supply.
@@ -242,19 +259,19 @@ class Capacity:
         columns = sparse.eye_array(len(self.typical), format="csc") if columns is None else columns
         n = columns.shape[1]
         solution = solve_linear(
-            np.concatenate([np.zeros(n), cost]),
-            sparse.hstack([self.matrix @ columns, extra], format="csc"),
+            np.concatenate([np.zeros(n), cost, 0 * self.most]),
+            sparse.hstack([self.matrix @ columns, extra, self.leeway], format="csc"),
             lower,
             upper,
-            0.0,
-            np.concatenate([np.full(n, np.inf), np.full(len(cost), most)]),
+            np.append(np.zeros(n + len(cost)), self.least),
+            np.concatenate([np.full(n, np.inf), np.full(len(cost), most), self.most]),
             options=OPTIONS,
         )
         if solution.status == "infeasible":
             return None
         if solution.status != "optimal":
             raise ConvergenceError(f"HiGHS could not finish the feasibility stage: {solution.status}.")
-        return np.append(columns @ solution.x[:n], solution.x[n:]), solution.row_prices
+        return np.append(columns @ solution.x[:n], solution.x[n : n + len(cost)]), solution.row_prices
 
 
 def _stock_without_rounding(data: LandData, layout: Layout) -> Array:

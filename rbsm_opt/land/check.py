@@ -30,6 +30,12 @@ class Restrictions:
         nobody = sparse.csr_array((len(rules.limit), data.allowed.size))
         self.per_unit = sparse.vstack([by_supplier, *(quota.per_unit for quota in quotas)], format="csr")
         self.per_agent = sparse.vstack([nobody, *(quota.per_agent for quota in quotas)], format="csr")
+        self.per_gone = sparse.csr_array((len(rules.limit) + len(quotas), data.stock.size))
+        if data.at_risk is not None:
+            freed = [sparse.csr_array(quota.per_stock * np.ones((1, data.stock.size))) for quota in quotas]
+            self.per_gone = sparse.vstack([signed, *freed], format="csr") @ sparse.diags_array(
+                -1.0 * data.at_risk.ravel()
+            )
         bounds = np.append(rules.sign * rules.limit, [quota.limit for quota in quotas])
         taken = np.append(signed @ standing, np.zeros(len(quotas)))
         self.room = bounds - taken
@@ -40,7 +46,8 @@ class Restrictions:
     def heaviest(self, sign: int, offers: Mask, bids: Mask) -> Array:
         """Each limit's largest weight of this sign on these offers and bids, or 0."""
         largest = np.zeros(len(self.room))
-        for weights, cells in ((self.per_unit, offers), (self.per_agent, bids)):
+        anywhere = np.ones(self.per_gone.shape[1])
+        for weights, cells in (self.per_unit, offers), (self.per_agent, bids), (self.per_gone, anywhere):
             rows = np.arange(len(largest)).repeat(np.diff(weights.indptr))
             np.maximum.at(largest, rows, sign * weights.data * cells.ravel()[weights.indices])
         return largest
@@ -76,9 +83,14 @@ class MarketStructure:
     def rent_levels(self) -> list[tuple[Mask, RentLevel | None]]:
         """Each submarket's options if their rents have a free constant, and the rule that fixes it, if any.
 
-        Reserve rents or free entry fix rents without a rule.
+        Reserve rents, free entry, migration or demolition fix rents without a rule.
         """
         supplied = self.submarket_of_option[self.offers.any(axis=2)]
+        for parts, responds in (
+            (self.submarket_of_agent, self.data.mobile),
+            (self.submarket_of_option, self.data.at_risk),
+        ):
+            supplied = supplied if responds is None else np.append(supplied, parts[responds])
         balanced = np.setdiff1d(np.flatnonzero(self.lack[:-1] == 0), supplied)
         levels = []
         for part in np.union1d(self.submarket_of_agent[self.short], balanced):
@@ -101,6 +113,7 @@ def _without_room(limits: Restrictions, offers: Mask, bids: Mask) -> tuple[Mask,
         closes = (
             limits.full & (limits.heaviest(1, offers, bids) > 0) & (limits.heaviest(-1, offers, bids) == 0)
         )
+        closes &= abs(limits.per_gone).sum(axis=1) == 0
         if not closes.any():
             break
         closing |= closes
@@ -142,16 +155,17 @@ def failures(errors: dict[str, float]) -> dict[str, float]:
 def residuals(city: City) -> dict[str, float]:
     """The largest error in each condition."""
     data, new, prices = city.data, city.new_units, city.shadow_prices
-    market, units = MarketStructure(data), data.stock + new.sum(axis=2)
+    market, units = MarketStructure(data), city.kept + new.sum(axis=2)
     parts = [_restated(one, city) for one in data.mechanisms]
     housed = city.located.reshape(units.size, -1).sum(axis=0)
+    counts = data.counts * np.exp(sum(part.growth for part in parts))
     return _largest(
         {
-            **_auction(market, city, units, parts),
-            "housed": (housed - data.counts) / np.where(data.counts > 0, data.counts, 1),
+            **_auction(market, city, counts, units, parts),
+            "housed": (housed - counts) / np.where(counts > 0, counts, 1),
             **{name: errors for part in parts for name, errors in part.errors.items()},
             "supply": _supply(market, new, city.rents[..., None] - sum(part.cost for part in parts), prices),
-            **_limits(market, new, city.located, prices),
+            **_limits(market, new, data.stock - city.kept, city.located, prices),
             "rent level": _rent_level(market, city.rents, units),
         }
     )
@@ -167,7 +181,7 @@ def _restated(mechanism: Mechanism, city: City) -> Restated:
 def supply_residuals(data: LandData, new: Array, rents: Array, prices: Array) -> dict[str, float]:
     """The conditions of the supply problem (A1) alone."""
     market = MarketStructure(data)
-    limits = _limits(market, new, np.zeros(data.allowed.shape), prices)
+    limits = _limits(market, new, 0 * data.stock, np.zeros(data.allowed.shape), prices)
     return _largest({"supply": _supply(market, new, rents[..., None], prices), **limits})
 
 
@@ -182,11 +196,13 @@ def _paid(market: MarketStructure, prices: Array) -> Array:
     return np.where(market.closing & (prices == np.inf), 0.0, prices)
 
 
-def _auction(market: MarketStructure, city: City, units: Array, parts: list[Restated]) -> dict[str, Array]:
+def _auction(
+    market: MarketStructure, city: City, counts: Array, units: Array, parts: list[Restated]
+) -> dict[str, Array]:
     """Eq. 2 and 5: a cluster wins with probability H exp(mu (B - r) + euler). These add up to 1."""
     data = market.data
     surplus = data.bids + data.subsidies
-    surplus += city.levels + np.log(data.counts) / data.mu + sum(part.bid for part in parts)
+    surplus += city.levels + np.log(counts) / data.mu + sum(part.bid for part in parts)
     surplus -= city.rents[..., None] - np.euler_gamma / data.mu
     if market.limits.per_agent.nnz:
         surplus -= (_paid(market, city.shadow_prices) @ market.limits.per_agent).reshape(surplus.shape)
@@ -236,13 +252,15 @@ def _submarket_constants(market: MarketStructure, new: Array, profit: Array) -> 
     return own @ fit[: len(market.lack)]
 
 
-def _limits(market: MarketStructure, new: Array, located: Array, prices: Array) -> dict[str, Array]:
+def _limits(
+    market: MarketStructure, new: Array, gone: Array, located: Array, prices: Array
+) -> dict[str, Array]:
     """Every limit holds, no shadow price is negative, and only a tight limit has one.
 
     The price is infinite where the limit leaves no room for something that would be there without it.
     """
     limits, new, located = market.limits, new.ravel(), located.ravel()
-    slack = limits.room - limits.per_unit @ new - limits.per_agent @ located
+    slack = limits.room - limits.per_unit @ new - limits.per_gone @ gone.ravel() - limits.per_agent @ located
     size = limits.size + abs(limits.per_unit) @ new + abs(limits.per_agent) @ located
     slack /= np.maximum(size, NEGLIGIBLE)
     weight = np.maximum(*(limits.heaviest(sign, market.offers, market.bids) for sign in (1, -1)))

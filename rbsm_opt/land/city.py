@@ -51,8 +51,20 @@ class City:
 
     @cached_property
     def units(self) -> Array:
-        """Stock and new units, let or vacant, by zone and type."""
+        """Kept stock and new units, let or vacant, by zone and type."""
         return self.located.sum(axis=2) + self.vacant
+
+    @cached_property
+    def kept(self) -> Array:
+        """The stock that is not pulled down, by zone and type."""
+        stock, at_risk = self.data.stock, self.data.at_risk
+        return stock if at_risk is None else np.where(at_risk, (self.units - self.new).clip(0, stock), stock)
+
+    @cached_property
+    def counts(self) -> Array:
+        """Each cluster's agents, after any migration."""
+        counts, mobile = self.data.counts, self.data.mobile
+        return counts if mobile is None else np.where(mobile, self.located.sum(axis=(0, 1)), counts)
 
     @cached_property
     def rent(self) -> Array:
@@ -93,5 +105,4 @@ class City:
 
 def mean_by_cluster(city: City, values: Array) -> Array:
     """The mean of values [zone, type, agent] over the homes of each cluster's movers. 0 if it has none."""
-    counts = city.data.counts
-    return (city.movers * values).sum(axis=(0, 1)) / np.where(counts > 0, counts, 1.0)
+    return (city.movers * values).sum(axis=(0, 1)) / (city.counts + (city.data.counts == 0))

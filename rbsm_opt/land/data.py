@@ -145,6 +145,7 @@ class Quota(ReadOnly):
     limit: float
     equality: bool = False
     implied: bool = False  # other conditions fix its left side, so it is checked but has no price
+    per_stock: Array | float = 0.0  # [zone x type]: the room that pulling a unit down would make
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,6 +200,8 @@ class LandData(ReadOnly):
     attributes: Attributes = UNREAD
     reserves: Array = UNREAD  # [zone, type]: reserve rents; -inf where a unit is never vacant
     cutoffs: Cutoffs | None = None  # by agent, and before any subsidy
+    mobile: Mask | None = None  # [agent]: its number answers to its bid level
+    at_risk: Mask | None = None  # [zone, type]: some of its stock is pulled down
 
     def including(self, *mechanisms: Any, **changes: Any) -> "LandData":
         return replace(self, mechanisms=(*self.mechanisms, *mechanisms), **changes)

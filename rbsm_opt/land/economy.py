@@ -13,11 +13,15 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import brentq
 
-from rbsm_opt.land.arithmetic import quietly
+from rbsm_opt.land.arithmetic import joined, quietly
 from rbsm_opt.land.auction import auction
 from rbsm_opt.land.data import Array, Cutoffs, LandData, Mask, Positions
 from rbsm_opt.land.limits import ScaledLimits
+from rbsm_opt.land.mechanisms.attachment import Nests
+from rbsm_opt.land.mechanisms.demolition import Clearance
+from rbsm_opt.land.mechanisms.migration import Mobility
 from rbsm_opt.land.mechanisms.neighbours import Neighbourhoods, require_logarithms
+from rbsm_opt.land.mechanisms.rising_costs import RisingCosts
 from rbsm_opt.land.submarkets import Layout, RentGroup, rent_groups
 from rbsm_opt.land.terms import Terms
 
@@ -57,6 +61,11 @@ class Economy:
     zone_limits: ScaledLimits
     joint_limits: ScaledLimits
     cutoffs: Cutoffs | None
+    nests: Nests | None
+    mobility: Mobility
+    cost_slopes: Array | None  # [zone, type]
+    clearance: Clearance | None
+    holds_nests: bool = False  # whether the nests' shares stand still, wherever a point has them
     spill: Array | None = None  # spillovers that stand still, in the place of those that other zones make
     given_terms: Array | None = None  # the same for the mechanisms' terms
     inertia: float = 0.0  # the weight of `lagged` in attributes and terms; 1 freezes them
@@ -93,6 +102,17 @@ class Economy:
         if self.joint_limits.per_agent:
             features["use"], features["relief"] = self.joint_limits.agent_sides
         return features
+
+    @cached_property
+    def directions(self) -> Array:
+        """What one unit of each supplier adds to an option: 1, and -1 for demolition, which comes last."""
+        return np.append(np.ones(self.costs.shape[2]), [-1.0] * (self.clearance is not None))
+
+    def for_builders(self, values: Array) -> Array:
+        """Values that broadcast to the costs, with 0 for demolition."""
+        if self.clearance is None:
+            return values
+        return joined([values + np.zeros(self.costs.shape), np.zeros((*self.stock.shape, 1))], axis=2)
 
     def softened(self, sharpness: float) -> Self:
         """An easier market: as `sharpness` falls from 1, choices get more random and lambda nears mu."""
@@ -139,7 +159,7 @@ class Economy:
 
     def levels(self, scaled: Array) -> Array:
         """In money, without b3, for the clusters that are not empty."""
-        return scaled / self.data.mu + self.scaling.level_origin
+        return (scaled - self.mobility.growth(scaled)) / self.data.mu + self.scaling.level_origin
 
     def attributes(self, scaled: Array) -> Array:
         """In the user's units."""
@@ -194,7 +214,8 @@ def economy_of(data: LandData, layout: Layout) -> Economy:
     level_origin = (
         (origin[layout.submarket[live]] - tastes @ neighbourhoods.origin) / data.mu - offset - centre
     )
-    zone_limits, joint_limits, heaviest = _scaled_limits(layout, live, unit, units)
+    zone_limits, joint_limits, heaviest = _scaled_limits(layout, live, unit, units, data.at_risk is not None)
+    rising = RisingCosts.of(data)
     return Economy(
         data=data,
         layout=layout,
@@ -215,6 +236,10 @@ def economy_of(data: LandData, layout: Layout) -> Economy:
         zone_limits=zone_limits,
         joint_limits=joint_limits,
         cutoffs=cutoffs,
+        nests=Nests.of(data, agents, bids, layout.active, unit),
+        mobility=Mobility.of(data, agents, level_origin),
+        cost_slopes=rising and data.lambda_ * unit * rising.slopes,
+        clearance=Clearance.of(data, layout.active, of_options / data.mu),
     )
 
 
@@ -301,7 +326,7 @@ def _neighbourhoods(
 
 
 def _scaled_limits(
-    layout: Layout, live: Positions | slice, unit: float, units: float
+    layout: Layout, live: Positions | slice, unit: float, units: float, demolishes: bool
 ) -> tuple[ScaledLimits, ScaledLimits, Array]:
     """The limits that can bind: those of one zone, the joint ones, and each limit's heaviest weight."""
     limits, n_zones = layout.limits, len(layout.active)
@@ -324,6 +349,11 @@ def _scaled_limits(
             return values
 
         per_unit = weights(limits.per_unit, occupants.shape[1], slots >= 0)
+        if demolishes:
+            per_gone = weights(limits.per_gone, occupants.shape[1], slots >= 0)[..., None]
+            by_supplier = per_unit.reshape(*per_gone.shape[:3], layout.wanted.shape[2])
+            per_unit = np.concatenate([by_supplier, per_gone], axis=3)
+            per_unit = per_unit.reshape(*per_gone.shape[:2], per_unit.shape[2] * per_unit.shape[3])
         per_agent = {
             slot: (weights(limits.per_agent, 1, slots == slot).reshape(bidding.shape) * bidding)[..., live]
             for slot in np.unique(slots[np.diff(limits.per_agent.indptr)[chosen] > 0]).tolist()
@@ -342,7 +372,7 @@ def _scaled_limits(
     joint = np.flatnonzero(can_bind & (limits.zone < 0))
     occupants, joint_slots = np.full((n_zones, len(joint)), -1), np.zeros(len(joint), np.intp)
     for c, k in enumerate(joint):  # each takes the first slot that is free in all of its zones
-        rows = (limits.per_unit, limits.per_agent)
+        rows = limits.per_unit, limits.per_agent, limits.per_gone
         zones = np.unique(
             np.concatenate(
                 [m.indices[m.indptr[k] : m.indptr[k + 1]] // (m.shape[1] // n_zones) for m in rows]

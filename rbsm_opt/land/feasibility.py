@@ -94,7 +94,9 @@ def first_stage(data: LandData, layout: Layout) -> Feasibility:
     full = np.isin(
         np.arange(len(layout.shortage)), layout.option_submarket[layout.has_vacancies], invert=True
     )
-    if (crowded := full & ((layout.shortage < 0) | (layout.shortage == 0) & layout.builds)).any():
+    if (
+        crowded := full & ~layout.adjusts & ((layout.shortage < 0) | (layout.shortage == 0) & layout.builds)
+    ).any():
         clusters = _clusters(data, (layout.submarket >= 0) & crowded[layout.submarket])
         spare = -layout.shortage[crowded].sum()
         if spare:

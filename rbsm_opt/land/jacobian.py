@@ -6,34 +6,49 @@ Only the auction is differentiated by hand, because it holds nearly all of the w
     d rent   = damping d logsum
     d P[h]   = P[h] d bid[h] - displaced[h] d logsum
 
-Every other condition sees the auction through ln S, the rents and the winners' means, which are small arrays,
+Every other condition sees the auction through profits, rents and the winners' means, which are small arrays,
 and autograd differentiates it by those. A zone's part in a condition depends on that zone alone, so one
 backward pass gives the same row for all zones at once.
 
 That may not be true of the mechanisms' terms, and a wrong guess would be a wrong Jacobian. So each time, one
 more pass with random weights tests it. Terms that fail become links between zones, beside the arrow.
+So do the nests of attachment, whose products with a move take a few passes over the winners.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import starmap
 from operator import attrgetter, methodcaller
+from typing import Any
 
 import autograd
+import autograd.numpy as anp
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from rbsm_opt.land.arithmetic import quietly
-from rbsm_opt.land.arrow import Arrow, Coupled, by_zone, derivative, linear_operator, stacked
+from rbsm_opt.land.arithmetic import joined, product, quietly
+from rbsm_opt.land.arrow import (
+    Arrow,
+    Coupled,
+    Headed,
+    by_zone,
+    derivative,
+    linear_map,
+    linear_operator,
+    stacked,
+)
 from rbsm_opt.land.auction import log_chances
 from rbsm_opt.land.data import Array, Mask, Positions
 from rbsm_opt.land.economy import Economy
+from rbsm_opt.land.mechanisms.attachment import Nests
 from rbsm_opt.land.mechanisms.neighbours import spillovers
 from rbsm_opt.land.system import OF_ZONES, Point, State, bid_charges, charges, inequalities
 
 REGULARISER = 1e-12  # on the diagonal of binding limits, which may repeat one another
-Jacobian = Arrow | Coupled
+Jacobian = Arrow | Headed | Coupled
+Rise = tuple[Array, int, Array]  # of bids: P times its pattern, and along which axis [zone or type, agent, n]
 
 
 def jacobian(state: State) -> Jacobian:
@@ -55,6 +70,7 @@ class Colouring:
 
     def __init__(self, economy: Economy) -> None:
         self.zeros = zeros = Point.zeros(economy)
+        self.head = zeros.nests.size  # these unknowns come before the zones', and have no colour
         n_zones, joint = len(economy.stock), economy.joint_limits.occupants
         self.members: dict[str, Array] = {}  # for each unknown, [colour, *its shape]: 1 where of that colour
         for name in OF_ZONES:
@@ -101,7 +117,16 @@ class Colouring:
         corner = self.add_up(city) + np.eye(m)  # two joint limits meet only where they share a zone
         corner[:n_agents] = 1.0
         ones = Arrow(np.ones((n_zones, n, n)), border, border, corner)
-        return *ones.pattern(), ones.entries() > 0
+        rows, columns = ones.pattern()
+        return rows + self.head, columns + self.head, ones.entries() > 0
+
+    @cached_property
+    def in_zones(self) -> sparse.csr_array:
+        """[zone x colour, unknown]: 1 for the zone's unknown of that colour."""
+        n_zones, size = len(self.city), len(self.zeros.vector())
+        own = self.head + np.arange(n_zones * self.own).reshape(n_zones, self.own)
+        places = np.hstack([own, size - self.border + self.city])
+        return sparse.eye_array(size + 1, size, format="csr")[places.ravel()]
 
 
 def _in_every_zone(width: int, n_zones: int) -> Array:
@@ -127,7 +152,7 @@ class Linearisation:
         n_totals = len(economy.neighbourhoods.reaches) if economy.has_spillovers else 0
         rows.append((attrgetter("mix.totals"), _in_every_zone(n_totals, n_zones)))
         self.totals = slice(self.colouring.count, self.colouring.count + n_totals)
-        self.inputs = {"log_new": state.log_new, "rents": state.rents, **state.means}
+        self.inputs = {"profits": state.profits, "rents": state.rents, **state.means}
         if economy.neighbourhoods.reaches:
             self.inputs["spill"] = state.mix.spill
         if economy.holds_rents:
@@ -154,7 +179,7 @@ class Linearisation:
     def _add_local_terms(self) -> bool:
         """Fill in the terms' rows, if each zone's depend on its own building, rents and winners alone."""
         state, own_rows = self.state, self.colouring.of["terms"]
-        local = {"log_new": state.log_new, "rents": state.rents, "winners": state.winners}
+        local = {"profits": state.profits, "rents": state.rents, "winners": state.winners}
 
         def shortfall(inputs: dict[str, Array]) -> Array:
             """The condition without its unknown, which is 1 on the diagonal."""
@@ -181,9 +206,9 @@ class Linearisation:
 
     @cached_property
     def direct(self) -> Array:
-        """d ln S by each colour at given rents, [zone, type x supplier, colour]. The charges are linear."""
+        """Profits by each colour at given rents, [zone, type x supplier, colour]. The charges are linear."""
         colouring, economy = self.colouring, self.state.economy
-        direct = np.zeros((len(economy.costs), economy.costs[0].size, colouring.count))
+        direct = np.zeros((len(economy.costs), self.state.profits[0].size, colouring.count))
         for unknown in ("terms", "zone_prices", "rho", "joint_prices"):
             for column, seed in enumerate(colouring.members[unknown], colouring.of[unknown].start):
                 charge = charges(economy, replace(colouring.zeros, **{unknown: seed}))
@@ -194,7 +219,7 @@ class Linearisation:
     def _by_logsums(self) -> Array:
         """The rows' response to each option's logsum, [zone, row, type]."""
         economy, bidding = self.state.economy, self.state.auction
-        by_logsums = economy.ratio * self.by["log_new"].sum(axis=3) + self.by["rents"]
+        by_logsums = self.by["profits"] @ (economy.ratio * economy.directions) + self.by["rents"]
         losers = bidding
         if bidding.displaced is not None:
             by_logsums *= np.expand_dims(bidding.damping, 1)
@@ -208,10 +233,17 @@ class Linearisation:
         return by_logsums
 
     @cached_property
+    def _units_by_profits(self) -> Array:
+        """[zone, type, supplier]."""
+        return autograd.grad(lambda profits: self.state.given(profits=profits).units.sum())(
+            self.state.profits
+        )
+
+    @cached_property
     def _housed_by_logsums(self) -> Array:
         """[zone, type, agent]. A higher logsum draws new units, but it lowers each other bidder's chance."""
         state, bidding = self.state, self.state.auction
-        drawn = state.economy.ratio * bidding.damping * state.new.sum(axis=2)
+        drawn = state.economy.ratio * bidding.damping * (self._units_by_profits @ state.economy.directions)
         if bidding.displaced is None:
             return bidding.winners * (drawn - state.units)[..., None]
         return bidding.winners * drawn[..., None] - bidding.displaced * state.units[..., None]
@@ -242,12 +274,14 @@ class Linearisation:
         )
 
     def _by_profits(self, rises: Array) -> tuple[Array, Array]:
-        """The rise in the rows, [zone, row, n], and in agents housed, with those in ln S [zone, offer, n]."""
-        new, slopes = self.state.new, self.by["log_new"]
-        built = (new[:, :, None] @ rises.reshape(*new.shape, rises.shape[2]))[:, :, 0]
-        return slopes.reshape(*slopes.shape[:2], rises.shape[1]) @ rises, built.swapaxes(
-            1, 2
-        ) @ self.state.winners
+        """The rise in the rows, [zone, row, n], and in agents housed, with those in profits [zone, offer, n]."""
+        slopes = self.by["profits"].reshape(*self.by["profits"].shape[:2], rises.shape[1])
+        return slopes @ rises, self._added(rises).swapaxes(1, 2) @ self.state.winners
+
+    def _added(self, rises: Array) -> Array:
+        """The rise in units, [zone, type, n], with those in profits [zone, offer, n]."""
+        slopes = self._units_by_profits
+        return (slopes[:, :, None] @ rises.reshape(*slopes.shape, rises.shape[2]))[:, :, 0]
 
     def _colours_in_bids(self) -> Iterator[tuple[int, Array, Array]]:
         """For runs of colours that move bids: the first, P times the pattern, and the clusters' loadings."""
@@ -293,7 +327,7 @@ class Linearisation:
         balances = self._balances(self.slopes[0].sum(axis=0, keepdims=True), housed.T[None])[0].T
         anchored = np.flatnonzero(economy.anchor >= 0)
         balances[anchored, economy.anchor[anchored]] += 1
-        return balances
+        return balances + np.diag(economy.mobility.elasticities)
 
     @cached_property
     @quietly
@@ -320,7 +354,8 @@ class Linearisation:
         if state.economy.has_spillovers:
             by_levels, by_colours = (slopes[:, self.totals] for slopes in self.slopes[:2])
             totals = by_zone(by_colours[..., :n], colouring.spread(by_levels, by_colours[..., n:]))
-            links.append((self._on_rows(self.by["spill"][:, :n].swapaxes(1, 2)), self._spread(totals)))
+            inflow = self._on_rows(self.by["spill"][:, :n].swapaxes(1, 2))
+            links.append((self._widened(inflow), self._widened(self._spread(totals))))
         if self.terms_reach:
 
             def shortfall(unknowns: Array) -> Array:
@@ -328,11 +363,24 @@ class Linearisation:
                 return (State(state.economy, point).condition("terms") - point.terms).reshape(-1)
 
             own_rows = np.eye(n)[colouring.of["terms"]] * np.ones((len(state.units), 1, 1))
-            links.append((self._on_rows(own_rows), derivative(shortfall, state.point.vector())))
+            links.append(
+                (self._widened(self._on_rows(own_rows)), derivative(shortfall, state.point.vector()))
+            )
+        arrow: Arrow | Headed = self.arrow
+        if nests := state.economy.nests:
+            diagonal = nests.weights * (1 + nests.strengths) + ~nests.counted
+            arrow, shape = (
+                Headed(diagonal.ravel(), self._by_nests(nests), self.arrow),
+                (diagonal.size, len(state.point.vector())),
+            )
+            if not state.economy.holds_nests:
+                links.append(
+                    (aslinearoperator(sparse.eye_array(*shape)), linear_map(shape, self._of_nests(nests)))
+                )
         if not links:
-            return self.arrow
+            return arrow
         inflows, outflows = zip(*links, strict=True)
-        return Coupled(self.arrow, stacked(inflows).T, stacked(outflows))
+        return Coupled(arrow, stacked(inflows).T, stacked(outflows))
 
     @quietly
     def forcing(self, subsidies: Iterable[tuple[Array | None, Array | None]]) -> LinearOperator:
@@ -340,25 +388,45 @@ class Linearisation:
 
         Each is a pattern of subsidies on bids, or else one on new units. It does not cover terms that reach.
         """
+        state, nests, n_zones = self.state, self.state.economy.nests, len(self.state.units)
+        by_rows, housed, shifts, added = zip(*starmap(self._forced, subsidies), strict=True)
+        body = self._assembled(np.concatenate(by_rows, axis=2), np.concatenate(housed, axis=1))
+        if nests is None:
+            return body
+
+        def of_nests(move: Array) -> Array:
+            amounts, everyone = move.reshape(n_zones, len(shifts), -1), np.ones((len(state.housed), 1))
+            bids = [
+                (one, 0, amounts[:, n : n + 1] * everyone) for n, one in enumerate(shifts) if one is not None
+            ]
+            rises = self._nested(nests, bids, np.concatenate(added, axis=2) @ amounts)
+            return (rises * -nests.weights[..., None]).reshape(self.colouring.head, -1)
+
+        return stacked([linear_map((self.colouring.head, body.shape[1]), of_nests), body])
+
+    def _assembled(self, rows: Array, housed: Array) -> LinearOperator:
+        """[residual but the nests', zone x n], from slopes of rows [zone, row, n] and of the housed."""
         colouring, n = self.colouring, self.colouring.own
-        by_rows, housed = zip(*starmap(self._forced, subsidies), strict=True)
-        rows = np.concatenate(by_rows, axis=2)
-        balances, rows = self._balances(rows, np.concatenate(housed, axis=1)), rows.swapaxes(1, 2)
+        balances, rows = self._balances(rows, housed), rows.swapaxes(1, 2)
         direct = by_zone(rows[..., :n], colouring.spread(balances, rows[..., n : colouring.count])).T
         if not self.state.economy.has_spillovers:
             return direct
         inflow = self._on_rows(self.by["spill"][:, :n].swapaxes(1, 2)).T
         return direct + inflow @ self._spread(by_zone(rows[..., self.totals]).T)
 
-    def _forced(self, on_bids: Array | None, on_units: Array | None) -> tuple[Array, Array]:
-        """The rise in the rows, [zone, row, 1], and in agents housed, [zone, 1, agent]."""
+    def _forced(
+        self, on_bids: Array | None, on_units: Array | None
+    ) -> tuple[Array, Array, Array | None, Array]:
+        """Rises in the rows [zone, row, 1] and the housed, P times those in bids, and the units added."""
         state, cutoffs = self.state, self.state.economy.cutoffs
         if on_units is not None:
-            return self._by_profits(on_units.reshape(len(on_units), -1, 1))
+            rises = state.economy.for_builders(on_units).reshape(len(on_units), -1, 1)
+            return *self._by_profits(rises), None, self._added(rises)
         shifted, everyone = state.winners * on_bids, np.ones((len(state.housed), 1))
         if cutoffs:  # a subsidy also keeps more agents bidding
             shifted *= 1 - np.expm1(log_chances(cutoffs, state.rents)) / cutoffs.softness
-        return self._rows_by_bids(shifted) @ everyone, self._housed_by_bids(shifted, everyone)
+        rows, housed = self._rows_by_bids(shifted) @ everyone, self._housed_by_bids(shifted, everyone)
+        return rows, housed, shifted, 0 * state.units[..., None]
 
     def _on_rows(self, effects: Array) -> LinearOperator:
         """[zone x link, residual], from each link's effects on its zone's own rows, [zone, link, row]."""
@@ -375,3 +443,115 @@ class Linearisation:
         return linear_operator(
             totals.shape, lambda move: spread(totals @ move), lambda weights: totals.T @ spread(weights, True)
         )
+
+    # The nests. A move has a column for each of n directions.
+
+    def _widened(self, operator: LinearOperator) -> LinearOperator:
+        """With columns of 0 for the nests."""
+        head, width = self.colouring.head, operator.shape[1]
+        return (
+            operator @ aslinearoperator(sparse.eye_array(width, head + width, k=head)) if head else operator
+        )
+
+    @cached_property
+    def _located(self) -> tuple[Array, Array, Array]:
+        """N summed over types, summed over zones, and whole."""
+        located = self.state.winners * self.state.units[..., None]
+        return located.sum(axis=1), located.sum(axis=0), located
+
+    def _nested(self, nests: Nests, bids: Sequence[Rise], added: Array) -> Array:
+        """The rise in ln of each nest's residents, [nest, agent, n], with bids and the units `added`."""
+        state, logsums, by_axis = self.state, _logsums(bids) + 0 * added, {}
+        for axis in nests.members:
+            total = _along(axis, self._housed_by_logsums).swapaxes(1, 2) @ _along(axis, logsums)
+            total = total + _along(axis, state.winners).swapaxes(1, 2) @ _along(axis, added)
+            for shifted, own, rise in bids:
+                if shifted is state.winners and own == axis:
+                    total = total + self._located[axis][..., None] * rise
+                else:
+                    located = (
+                        self._located[2] if shifted is state.winners else shifted * state.units[..., None]
+                    )
+                    total = total + anp.einsum(f"zvh,{'zv'[own]}hn->{'zv'[axis]}hn", located, rise)
+            by_axis[axis] = total
+        return nests.totals(by_axis) / state.nested[..., None]
+
+    def _of_nests(self, nests: Nests) -> Callable[[Array], Array]:
+        """The rise in the nests' conditions with a move of all unknowns, beyond the diagonal's part."""
+        state, colouring, n_agents = self.state, self.colouring, len(self.state.housed)
+        runs, added = list(self._colours_in_bids()), self._added(self.direct)
+        leaving = state.economy.mobility.elasticities * state.counts / (state.counts + nests.all_stayers)
+
+        def times(move: Array) -> Array:
+            own, levels = (
+                move[: colouring.head].reshape(*nests.counted.shape, -1),
+                move[-colouring.border :][:n_agents],
+            )
+            colours = product(colouring.in_zones, move).reshape(len(added), colouring.count, move.shape[1])
+            terms, others = nests.on_bids(own), []
+            terms[0] = terms.get(0, np.zeros((len(added), 1, 1))) + levels
+            for first, shifted, loadings in runs:
+                rise = loadings @ colours[:, first : first + loadings.shape[1]]
+                if shifted is state.winners:
+                    terms[0] = terms[0] + rise
+                else:
+                    others.append((shifted, 0, rise))
+            bids = [*((state.winners, axis, rise) for axis, rise in terms.items()), *others]
+            shares = self._nested(nests, bids, added @ colours) + leaving[:, None] * levels
+            rises = (shares + own * nests.strengths[..., None]) * -nests.weights[..., None]
+            return rises.reshape(colouring.head, -1)
+
+        return times
+
+    def _by_nests(self, nests: Nests) -> LinearOperator:
+        """The other residuals by the nests' unknowns."""
+        state, by_levels = self.state, self.slopes[0]
+        (n_zones, n_rows, n_agents), by_options = (
+            by_levels.shape,
+            self._housed_by_logsums.reshape(state.units.size, -1).T,
+        )
+
+        def times(move: Array) -> Array:
+            terms, n = nests.on_bids(move.reshape(*nests.counted.shape, -1)), move.shape[1]
+            logsums = _logsums([(state.winners, axis, rise) for axis, rise in terms.items()])
+            housed, rows = by_options @ logsums.reshape(-1, n), np.zeros((n_zones * n_rows, n))
+            for axis, rise in terms.items():
+                housed = housed + (self._located[axis][..., None] * rise).sum(axis=0)
+                rows = rows + (
+                    self._rows_by_cells @ rise.reshape(-1, n)
+                    if axis
+                    else (by_levels @ rise).reshape(rows.shape)
+                )
+            return joined([rows, housed / state.housed[:, None]])
+
+        of_rows = self._assembled(
+            np.eye(n_rows) * np.ones((n_zones, 1, 1)), np.zeros((n_zones, n_rows, n_agents))
+        )
+        of_housed = sparse.eye_array(n_agents, of_rows.shape[0], k=of_rows.shape[0] - self.colouring.border)
+        parts = stacked([of_rows.T, aslinearoperator(of_housed)]).T
+        return parts @ linear_map((parts.shape[1], self.colouring.head), times)
+
+    @cached_property
+    def _rows_by_cells(self) -> Array:
+        """The rows' response to each bid, [zone x row, type x agent]."""
+        winners = self.state.winners
+        features = self.state.economy.features
+        traits = np.c_[np.ones(winners.shape[2]), features["traits"]]
+        by_traits = np.concatenate([self._by_logsums[..., None], self.by["traits"]], axis=3)
+        slopes = (by_traits.reshape(-1, traits.shape[1]) @ traits.T).reshape(*by_traits.shape[:3], -1)
+        for name in features.keys() - {"traits"}:
+            slopes += np.einsum("zcvn,zvhn->zcvh", self.by[name], features[name])
+        if self.by_winners is not None:
+            slopes[:, self.colouring.of["terms"]] += self.by_winners
+        slopes *= winners[:, None]
+        return slopes.reshape(-1, winners[0].size)
+
+
+def _along(axis: int, values: Array) -> Array:
+    """An array [zone, type, ...] with this one of the two axes first."""
+    return anp.swapaxes(values, 0, 1) if axis else values
+
+
+def _logsums(bids: Sequence[Rise]) -> Any:
+    """[zone, type, n]."""
+    return sum(_along(axis, _along(axis, shifted) @ rise) for shifted, axis, rise in bids)

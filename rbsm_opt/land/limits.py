@@ -28,6 +28,7 @@ class Limits:
 
     per_unit: sparse.csr_array  # [limit, zone x type x supplier]: the weight of a new unit
     per_agent: sparse.csr_array  # [limit, zone x type x agent]
+    per_gone: sparse.csr_array  # [limit, zone x type]: the weight of pulling a unit down, where owners may
     room: Array  # what standing units leave of the limit
     equality: Mask
     implied: Mask  # see `Quota`
@@ -46,9 +47,16 @@ class Limits:
             per_agent = sparse.vstack([per_agent, *(quota.per_agent for quota in quotas)], format="csr")
         room = rules.sign * (rules.limit - weights @ data.standing.ravel())
         room[np.abs(room) <= ROUNDING * np.abs(rules.limit)] = 0.0
+        per_gone = sparse.csr_array((count + len(quotas), data.stock.size))
+        if data.at_risk is not None:
+            freed = [np.broadcast_to(quota.per_stock, (1, data.stock.size)) for quota in quotas]
+            freed = [weights * rules.sign[:, None], *map(sparse.csr_array, freed)]
+            per_gone = sparse.csr_array(sparse.vstack(freed) * (-1.0 * data.at_risk.ravel()))
+            per_gone.eliminate_zeros()
         return cls(
             per_unit,
             per_agent,
+            per_gone,
             room=np.append(room, [quota.limit for quota in quotas]),
             equality=np.array([False] * count + [quota.equality for quota in quotas], bool),
             implied=np.array([False] * count + [quota.implied for quota in quotas], bool),
@@ -58,7 +66,8 @@ class Limits:
     def extreme_weights(self, buildable: Mask, bidding: Mask) -> tuple[Array, Array]:
         """Each limit's largest positive and largest negative weight on what can vary, both >= 0."""
         positive, negative = np.zeros((2, len(self.room)))
-        for matrix, varies in ((self.per_unit, buildable), (self.per_agent, bidding)):
+        every = np.ones(self.per_gone.shape[1], bool)
+        for matrix, varies in (self.per_unit, buildable), (self.per_agent, bidding), (self.per_gone, every):
             rows = np.arange(len(self.room)).repeat(np.diff(matrix.indptr))
             weights = matrix.data * varies.ravel()[matrix.indices]
             np.maximum.at(positive, rows, weights)
@@ -77,7 +86,7 @@ class ScaledLimits:
     room: Array  # like the prices
     equality: Mask  # like the prices
     occupants: Positions  # [zone, slot]: the position among the prices of the limit there, or -1
-    per_unit: Array  # [zone, slot, type x supplier]
+    per_unit: Array  # [zone, slot, type x supplier], where demolition is the last supplier
     per_agent: dict[int, Array]  # for the slots that weigh agents, [zone, type, agent]
 
     @cached_property

@@ -8,7 +8,7 @@ Welfare is the gain from an allocation, in money, and is the objective of the `e
 A vacant unit counts as one more occupant. Subsidies are transfers and are left out. In equilibrium it is also
 the sum of the parties' gains, up to a constant:
 
-    sum U r + sum H surplus - sum N subsidy - building_cost + other_gains
+    sum U r + sum H surplus - sum N subsidy - building_cost + other_gains + gains_outside
 """
 
 from collections.abc import Sequence
@@ -18,10 +18,12 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.errors import InputError
-from rbsm_opt.land.arithmetic import only, with_axis, x_log_x
+from rbsm_opt.land.arithmetic import TINY, constant, only, with_axis, x_log_x
 from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array
 from rbsm_opt.land.mechanisms.base import BuiltIn, Mechanism, built_ins, carried, defines, evaluate, weighted
+from rbsm_opt.land.mechanisms.demolition import Demolition
+from rbsm_opt.land.mechanisms.migration import Migration
 from rbsm_opt.land.reader import Reader
 
 
@@ -30,7 +32,7 @@ def welfare(city: City) -> float:
     value = (located * data.bids).sum() - (new * data.costs).sum()
     value += sum(evaluate(one, "welfare", city) for one in data.mechanisms)
     sorting = x_log_x(located).sum() + x_log_x(city.vacant).sum() - x_log_x(city.units).sum()
-    return float(value - (sorting - x_log_x(data.counts).sum()) / data.mu - _variety(city))
+    return float(value - (sorting - x_log_x(city.counts).sum()) / data.mu - _variety(city))
 
 
 def surplus(city: City) -> Array:
@@ -40,19 +42,25 @@ def surplus(city: City) -> Array:
 
 def unit_costs(city: City) -> Array:
     """What is spent on one more new unit, before any subsidy, [zone, type, supplier]."""
-    paid = [one for one in carried(city.data) if not isinstance(one, BuiltIn) or one.is_paid]
+    paid = [one for one in city.data.mechanisms if not isinstance(one, BuiltIn) or one.is_paid]
     return sum((evaluate(one, "cost", city) for one in paid), city.data.costs)
 
 
 def building_cost(city: City) -> Array:
     """Of all new units, as welfare counts it."""
-    gains = sum(_beyond_bids(one, city) for one in carried(city.data) if defines(one, "cost"))
+    gains = sum(_beyond_bids(one, city) for one in city.data.mechanisms if defines(one, "cost"))
     return (city.new_units * city.data.costs).sum() + _variety(city) - gains
 
 
 def other_gains(city: City) -> Array | float:
     """The part of welfare that shows in no rent, bid level or cost: from users' own `Mechanism.welfare`."""
     return sum(_beyond_bids(one, city) for one in carried(city.data) if not defines(one, "cost"))
+
+
+def gains_outside(city: City) -> Any:
+    """The part of welfare from what is off the market: migrants' alternatives, and cleared sites."""
+    mechanisms = Migration.of(city.data), Demolition.of(city.data)
+    return sum(evaluate(one, "welfare", city) for one in mechanisms if one)
 
 
 def outlay(city: City) -> Array:
@@ -97,13 +105,13 @@ def rent_burden(city: City) -> tuple[Array, Array]:
 def segregation(residents: Array, in_all: Array | None = None) -> Any:
     """Theil's index of a table [zone, group]: 0 where all zones have one mix, and 1 where none is mixed.
 
-    `in_all` are the groups' totals, as constants. The index is NaN for fewer than two groups.
+    `in_all` are the groups' totals, if they are known. The index is NaN for fewer than two groups.
     """
     in_all = residents.sum(axis=0) if in_all is None else in_all
-    everyone = in_all.sum() or 1.0
+    everyone = in_all.sum() + TINY
     shares, diversity = residents / everyone, -x_log_x(in_all / everyone).sum()
     within = x_log_x(shares.sum(axis=1)).sum() - x_log_x(shares).sum()
-    return 1 - within / diversity if diversity > 1e-12 else np.nan
+    return 1 - within / diversity if constant(diversity) > 1e-12 else np.nan
 
 
 def totals(city: City, reader: Reader, by: Sequence[str]) -> pd.DataFrame:

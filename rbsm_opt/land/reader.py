@@ -85,6 +85,14 @@ class Reader:
         self.doubt_codes("agents", name)
         return agents.numbers(name, **rules)
 
+    def by_agent(self, rule: Section, key: str, needed: Mask | bool = True, **rules: Any) -> Array:
+        """A setting that is a number or a column of agents. A blank is 0 for those who are not `needed`."""
+        if not isinstance(value := getattr(rule, key), str):
+            return np.full(len(self.agents), float(value))
+        with looked_up(rule, key):
+            values = self.trait(value, default=np.nan, **rules)
+        return self.trait(value) if (np.isnan(values) & needed).any() else np.nan_to_num(values)
+
     def doubt_codes(self, table: str, column: str) -> None:
         """Before a column is read as an amount, so that 2 is twice 1. For a group it is a `LookupError`."""
         if self._is_listed(column):

@@ -78,7 +78,7 @@ class LandResult(Result):
 
     @cached_property
     def _units(self) -> Array:
-        return self._data.stock + self.city.new_units.sum(axis=2)
+        return self.city.kept + self.city.new
 
     @cached_property
     def _rents(self) -> Array:
@@ -104,8 +104,18 @@ class LandResult(Result):
 
     @property
     def units(self) -> pd.DataFrame:
-        """Stock plus new units: a row for each zone and a column for each type."""
+        """Kept stock plus new units: a row for each zone and a column for each type."""
         return by_option(self._data, self._units)
+
+    @property
+    def demolished(self) -> pd.DataFrame:
+        """The stock that is pulled down: a row for each zone and a column for each type."""
+        return by_option(self._data, self._data.stock - self.city.kept)
+
+    @property
+    def counts(self) -> pd.Series:
+        """The number of agents in each cluster, after any migration: a Series by agent."""
+        return pd.Series(self.city.counts, self._data.agents, name="count", copy=True)
 
     @property
     def vacant(self) -> pd.DataFrame:
@@ -153,7 +163,7 @@ class LandResult(Result):
         Rows are by regulation, zone and any groups, with "" for what a limit does not name.
         """
         rules = self._data.regulations
-        used = rules.weights @ (self._data.standing + self.city.new_units.sum(axis=2)).ravel()
+        used = rules.weights @ (self._data.standing - self._data.stock + self._units).ravel()
         prices = self.city.shadow_prices[: len(used)]
         return pd.DataFrame({"limit": rules.limit, "used": used, "shadow_price": prices}, rules.index)
 
@@ -260,6 +270,8 @@ class LandResult(Result):
     def benefit(self, baseline: "LandResult") -> pd.Series:
         """Each cluster's gain over a baseline, in money: its count times the rise in its surplus.
 
+        Under migration it is the gain of those who were there in the baseline.
+
         Parameters
         ----------
         baseline
@@ -278,7 +290,7 @@ class LandResult(Result):
                 "compared. Give both the same mu, and a rent level."
             )
         baseline._require_stable()
-        counts = pd.Series(self._data.counts, self._data.agents)
+        counts = (self if self._data.mobile is None else baseline).counts.reindex(self._data.agents)
         before = pd.Series(surplus(baseline.city), baseline._data.agents).reindex(counts.index)
         return (counts * (surplus(self.city) - before)).where(counts > 0, 0.0).rename("benefit")
 
@@ -378,7 +390,7 @@ class LandResult(Result):
 
     def overview(self) -> Overview:
         run, data, prices = self.run, self._data, self.shadow_prices
-        city = f"{counted(data.counts.sum(), 'agent')} in {counted(len(data.zones), 'zone')}"
+        city = f"{counted(self.city.counts.sum(), 'agent')} in {counted(len(data.zones), 'zone')}"
         if len(prices):
             binding = int((prices > 0).sum())
             city += (
@@ -411,6 +423,8 @@ class LandResult(Result):
         }
         if self.city.vacant.any():
             tables["vacancy"] = options.assign(vacant=self.city.vacant[zones, types])
+        if data.at_risk is not None:
+            tables["demolition"] = options.assign(demolished=(data.stock - self.city.kept)[zones, types])
         if self._spending is not None:
             tables["spending"] = self.spending.reset_index()
             if data.cutoffs or data.free_entry:

@@ -54,6 +54,10 @@ def stability_of(state: State, stable: bool) -> Stability:
 
 def growing_mode(state: State) -> tuple[float, Array] | None:
     """The rate and the direction of the disturbance that grows fastest. None where all die away."""
+    if state.economy.nests:  # attachment damps the feedback, and without it the test is far less work
+        held = State(replace(state.economy, holds_nests=True), state.point, state.auction)
+        if _leading_mode(held, "LR")[0].real < 0.8:
+            return None
     value, direction = _leading_mode(state, "LR")
     return (value.real - 1, direction) if value.real > 1 + 1e-6 else None
 
@@ -66,8 +70,9 @@ def _leading_mode(state: State, which: Literal["LM", "LR"]) -> tuple[complex, Ar
         return 0.0, zeros.vector()
     is_feedback = replace(zeros, attributes=zeros.attributes + 1, terms=zeros.terms + 1).vector()
     feedback, live = np.flatnonzero(is_feedback), active_jacobian(state)
-    # The market at given feedback. Links between zones bear on the feedback's own rows alone.
-    frozen = (live.arrow if isinstance(live, Coupled) else live).combined(1 - is_feedback, is_feedback)
+    # The market at given feedback. Links other than the nests bear on the feedback's own rows alone.
+    linked = not isinstance(live, Coupled) or (economy.nests and not economy.holds_nests)
+    frozen = (live if linked else live.arrow).combined(1 - is_feedback, is_feedback)  # type: ignore[union-attr]
 
     def in_point(disturbance: Array) -> Array:
         vector = zeros.vector()
@@ -131,7 +136,7 @@ def regulation_bound(state: State) -> float:
     """The largest ratio of the two sides of eq. B16, over the zones' upper limits that bind."""
     economy, binds = state.economy, state.point.zone_prices > state.residuals.zone_prices
     weights = economy.zone_limits.per_unit[binds]
-    new = state.new.reshape(len(binds), -1)[np.nonzero(binds)[0]]
-    mean = (weights * new).sum(axis=1) / state.new.sum()
+    new = state.flows.reshape(len(binds), -1)[np.nonzero(binds)[0]]
+    mean = (weights * new).sum(axis=1) / state.flows.sum()
     mean *= len(economy.totals[:1])  # the bound is on what rho passes on to other zones
     return float((mean / np.where(weights > 0, weights, np.inf).min(axis=1)).max(initial=0.0))

@@ -86,6 +86,13 @@ def cold_start(economy: Economy) -> Point:
         won = free.winners * free.units[..., None]
         kept = logsumexp(log_chances(economy.cutoffs, free.rents), (0, 1), won / won.sum(axis=(0, 1)))
         point = replace(point, levels=point.levels - np.nan_to_num(kept))
+    if nests := economy.nests:  # shares are flatter than without attachment, and levels make up for the terms
+        free = State(economy, point)
+        shares = free.nested / (free.housed + nests.all_stayers)
+        logs = nests.counted * np.log(shares)
+        typical = (nests.strengths * shares * logs).sum(axis=0) / np.where(nests.whole > 0, nests.whole, 1.0)
+        logs = nests.counted * (typical + (logs - typical) / (1 + nests.whole))
+        point = replace(point, nests=logs, levels=point.levels + typical * nests.whole)
     return point
 
 
@@ -110,6 +117,7 @@ def warm_start(economy: Economy, start: object) -> Point:
         raise InputError(
             "The start has no cluster in common with this market. Start from one of its results."
         )
+    levels = economy.mobility.in_auction(levels)
     levels -= np.where(economy.anchor >= 0, levels[economy.anchor], 0.0)
     values = start.attributes.reindex(index=data.zones, columns=data.attributes.names).to_numpy(float)
     gamma = np.zeros(len(scaling.heaviest) + 1)  # the last is for unused slots
@@ -122,7 +130,7 @@ def warm_start(economy: Economy, start: object) -> Point:
         zone_prices=gamma[economy.zone_limits.limits],
         joint_prices=gamma[economy.joint_limits.limits],
     )
-    if economy.terms.width:
+    if economy.terms.width or economy.nests:
         point = _with_terms(economy, point, start.city)
     if economy.totals.size and economy.layout.builds.sum() > 1:
         for _ in range(20):  # a result has only the sum of each submarket's levels and its b3
@@ -146,15 +154,23 @@ def _aligned(economy: Economy, point: Point) -> Point:
 
 @quietly
 def _with_terms(economy: Economy, point: Point, city: City | None) -> Point:
-    """The terms that this market's mechanisms make of the start's city, or failing that of its prices."""
+    """The terms and nests that this market's mechanisms make of the start's city, or failing that of its prices."""
     data = economy.data
     labels = ("zones", "types", "agents", "suppliers")
     alike = city is not None and city.attributes.shape == point.attributes.shape
     if city and alike and all(getattr(city.data, name).equals(getattr(data, name)) for name in labels):
         known = replace(city, data=replace(data, stock=city.data.stock, stayers=city.data.stayers))
-        return replace(point, terms=np.nan_to_num(economy.terms.values(known), posinf=0.0, neginf=0.0))
+        if economy.nests:
+            point = replace(
+                point,
+                nests=economy.nests.log_shares(city.residents[..., economy.scaling.agents], point.nests),
+            )
+        if economy.terms.width:
+            point = replace(point, terms=np.nan_to_num(economy.terms.values(known), posinf=0.0, neginf=0.0))
+        return point
     state = best = State(economy, point).balanced()
     for _ in range(20):  # steep terms make this diverge, so the best is kept
-        state = State(economy, replace(point, terms=state.brought_about.terms)).balanced()
+        moved = replace(point, terms=state.brought_about.terms, nests=state.relaxed(1).point.nests)
+        state = State(economy, moved).balanced()
         best = min(best, state, key=attrgetter("error"))
     return best.point

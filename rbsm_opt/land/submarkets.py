@@ -40,6 +40,7 @@ class Layout:
     shortage: Array  # [submarket]: agents less stock
     builds: Mask  # [submarket]
     has_vacancies: Mask  # [zone, type]
+    adjusts: Mask  # [submarket]: its agents or its stock answer to rents, by migration or demolition
 
     @property
     def new_total(self) -> float:
@@ -70,9 +71,11 @@ def layout_of(data: LandData) -> Layout:
     builds = np.isin(np.arange(len(shortage)), submarket[building])
     closing &= limits.extreme_weights(wanted, data.allowed)[0] > 0
     empties = active & (data.reserves > -np.inf) & (data.free_entry | (shortage < 0)[of_option])
-    return Layout(
-        limits, closing, bidding, active, wanted, buildable, submarket, of_option, shortage, builds, empties
-    )
+    adjusts = np.zeros(len(shortage) + 1, bool)  # the last is for what is in no submarket
+    for parts, responds in (submarket, data.mobile), (of_option, data.at_risk):
+        adjusts[[] if responds is None else parts[responds]] = True
+    masks = closing, bidding, active, wanted, buildable
+    return Layout(limits, *masks, submarket, of_option, shortage, builds, empties, adjusts[:-1])
 
 
 def _close(limits: Limits, buildable: Mask, bidding: Mask) -> tuple[Mask, Mask, Mask]:
@@ -80,7 +83,7 @@ def _close(limits: Limits, buildable: Mask, bidding: Mask) -> tuple[Mask, Mask, 
     closing = np.zeros(len(limits.room), bool)
     while (limits.room == 0).any():
         positive, negative = limits.extreme_weights(buildable, bidding)
-        found = (limits.room == 0) & (positive > 0) & (negative == 0)
+        found = (limits.room == 0) & (positive > 0) & (negative == 0) & (np.diff(limits.per_gone.indptr) == 0)
         if not found.any():
             break
         closing |= found
@@ -148,7 +151,7 @@ def rent_groups(data: LandData, layout: Layout) -> list[RentGroup]:
             raise InputError(
                 f"rent_level: '{kind}' in '{zone}' has no let units and so no rent. Name another."
             )
-    free = np.where(layout.builds, not data.free_entry, layout.shortage == 0)
+    free = np.where(layout.builds, not data.free_entry, (layout.shortage == 0) & ~layout.adjusts)
     dropping = layout.submarket[data.cutoffs.ceilings < np.inf if data.cutoffs else []]
     building = np.flatnonzero(free & layout.builds)
     held = np.intersect1d(building, dropping) if np.isin(building, dropping).any() else building[:1]

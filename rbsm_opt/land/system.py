@@ -2,7 +2,7 @@
 
     B[h, v, i] = level[h] + bids + subsidy + taste[h] . attributes[i] + terms - sum_k gamma[k] a[k, h, v, i]
     S[v, i, j] = size exp(lambda (r[v, i] - cost[v, i, j] - terms - sum_k gamma[k] a[k, v, i] - rho[j]))
-    U = stock + sum_j S,        N = U P,        with r and P from the auction
+    U = kept + sum_j S,         N = U P,        with r and P from the auction
 
 | Unknown      | Its condition                                                                    |
 | ------------ | -------------------------------------------------------------------------------- |
@@ -11,6 +11,7 @@
 | gamma[k]     | The limit holds, and has a price only if it is tight                             |
 | attributes   | They are those that the occupants bring about (eq. 21)                           |
 | terms        | They are what the mechanisms make of the city                                    |
+| nests        | They are the logarithms of the clusters' shares, to which attachment answers     |
 
 Where rents have a free constant, one balance follows from the others. One cluster's level, the anchor's, is
 then set to 0.
@@ -29,6 +30,7 @@ from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, LandData, Mask
 from rbsm_opt.land.economy import Economy
 from rbsm_opt.land.mechanisms.neighbours import Mix, neighbourhood_values
+from rbsm_opt.land.mechanisms.rising_costs import surcharges
 from rbsm_opt.land.submarkets import RentGroup
 
 ACCEPTED = 4e-9  # the error at which a solver's point goes on to the check, whose tolerance is 1e-8
@@ -39,8 +41,9 @@ OF_CITY = ("levels", "rho", "joint_prices")
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """Each zone's unknowns, then the city's. Residuals come in the same shape."""
+    """The nests' unknowns, each zone's, then the city's. Residuals come in the same shape."""
 
+    nests: Array  # [nest, agent]
     attributes: Array  # [zone, attribute]
     terms: Array  # [zone, unknown of `Terms`]
     zone_prices: Array  # [zone, slot]: gamma
@@ -52,6 +55,7 @@ class Point:
     def zeros(cls, economy: Economy) -> Self:
         n_zones = len(economy.stock)
         return cls(
+            nests=np.zeros(economy.nests.strengths.shape if economy.nests else (0, 0)),
             attributes=np.zeros((n_zones, economy.tastes.shape[1])),
             terms=np.zeros((n_zones, economy.terms.width)),
             zone_prices=np.zeros(economy.zone_limits.room.shape),
@@ -63,12 +67,14 @@ class Point:
     def vector(self) -> Array:
         """Zone by zone, then the city's unknowns: the order that makes the Jacobian an arrow."""
         zones = joined([getattr(self, name) for name in OF_ZONES], axis=1)
-        return joined([zones.reshape(-1), *(getattr(self, name) for name in OF_CITY)])
+        return joined([self.nests.reshape(-1), zones.reshape(-1), *(getattr(self, name) for name in OF_CITY)])
 
     def like(self, vector: Array) -> Self:
         """The point of this shape with these values."""
         n_zones, width = len(self.attributes), sum(getattr(self, name).shape[1] for name in OF_ZONES)
-        zones, city, parts = vector[: n_zones * width].reshape(n_zones, width), vector[n_zones * width :], {}
+        head, body = self.nests.size, self.nests.size + n_zones * width
+        zones, city = vector[head:body].reshape(n_zones, width), vector[body:]
+        parts = {"nests": vector[:head].reshape(self.nests.shape) if head else self.nests}
         for names, values in ((OF_ZONES, zones), (OF_CITY, city)):
             first = 0
             for name in names:
@@ -87,6 +93,9 @@ def scaled_bids(economy: Economy, point: Point) -> Array:
     rise = point.levels + neighbourhood_values(point.attributes, economy.tastes) + np.log(economy.counts)
     if economy.terms.of_bids.size:
         rise = rise + economy.terms.on_bids(point.terms)
+    if economy.nests:
+        for axis, term in economy.nests.on_bids(point.nests).items():
+            rise = rise + with_axis(term, 1 - axis)
     if economy.joint_limits.per_agent:
         rise = rise - bid_charges(economy, point)
     return economy.bids + rise
@@ -104,18 +113,24 @@ def supply_charges(economy: Economy, point: Point) -> Array:
     charge = economy.zone_limits.charges(point.zone_prices)
     if len(point.joint_prices):
         charge = charge + economy.joint_limits.charges(point.joint_prices)
-    return charge.reshape(economy.costs.shape)
+    return charge.reshape(*economy.stock.shape, len(economy.directions))
 
 
 def charges(economy: Economy, point: Point) -> Array:
     """All that the unknowns take from profits at given rents: shadow prices, rho and terms of costs."""
-    charge = supply_charges(economy, point) + economy.members @ point.rho
-    return charge + economy.terms.on_costs(point.terms) if economy.terms.of_costs.size else charge
+    charge = economy.members @ point.rho
+    if economy.terms.of_costs.size:
+        charge = charge + economy.terms.on_costs(point.terms)
+    return supply_charges(economy, point) + economy.for_builders(charge)
 
 
-def log_new_units(economy: Economy, point: Point, rents: Array) -> Array:
-    """ln S, [zone, type, supplier]; -inf where nothing can be built."""
-    return with_axis(economy.ratio * rents, 2) - economy.costs - charges(economy, point)
+def profits_at(economy: Economy, point: Point, rents: Array) -> Array:
+    """ln S at constant costs, [zone, type, supplier], with -inf for nothing. Any demolition comes last."""
+    earned = with_axis(economy.ratio * rents, 2)
+    profits = earned - economy.costs
+    if economy.clearance:
+        profits = joined([profits, economy.clearance.worth[..., None] - earned], axis=2)
+    return profits - charges(economy, point)
 
 
 def excess_output(economy: Economy, log_new: Array) -> Array:
@@ -153,8 +168,17 @@ class State:
 
     @cached_property
     @quietly
+    def profits(self) -> Array:
+        return profits_at(self.economy, self.point, self.rents)
+
+    @cached_property
+    @quietly
     def log_new(self) -> Array:
-        return log_new_units(self.economy, self.point, self.rents)
+        logs, slopes = (
+            self.profits[..., :-1] if self.economy.clearance else self.profits,
+            self.economy.cost_slopes,
+        )
+        return logs if slopes is None else logs - surcharges(slopes, logs)
 
     @cached_property
     @quietly
@@ -162,8 +186,43 @@ class State:
         return np.exp(self.log_new)
 
     @cached_property
+    @quietly
+    def fate(self) -> tuple[Any, Any]:
+        """The shares of the stock that are kept and gone."""
+        return self.economy.clearance.shares(self.profits[..., -1]) if self.economy.clearance else (1.0, 0.0)
+
+    @cached_property
+    def kept(self) -> Array:
+        return self.fate[0] * self.economy.stock
+
+    @cached_property
+    def flows(self) -> Array:
+        """Like `profits`: the units that are built, and any that are pulled down."""
+        if not self.economy.clearance:
+            return self.new
+        return joined([self.new, with_axis(self.fate[1] * self.economy.stock, 2)], axis=2)
+
+    @cached_property
     def units(self) -> Array:
-        return self.economy.stock + self.new.sum(axis=2)
+        return self.kept + self.new.sum(axis=2)
+
+    @cached_property
+    @quietly
+    def counts(self) -> Array:
+        """[agent], after any migration."""
+        if self.economy.data.mobile is None:
+            return self.economy.counts
+        return np.exp(self.economy.mobility.growth(self.point.levels)) * self.economy.counts
+
+    @cached_property
+    def nested(self) -> Array:
+        """The residents of each nest, [nest, agent]."""
+        nests = self.economy.nests
+        assert nests is not None
+        located = {
+            axis: anp.einsum(f"zv,zvh->{'zv'[axis]}h", self.units, self.winners) for axis in nests.members
+        }
+        return nests.totals(located) + (nests.stayers + TINY)
 
     @cached_property
     @quietly
@@ -180,9 +239,7 @@ class State:
     @cached_property
     @quietly
     def mix(self) -> Mix:
-        return Mix(
-            self.economy.neighbourhoods, self.economy.stock, self.means["traits"], self.log_new, self.spill
-        )
+        return Mix(self.economy.neighbourhoods, self.kept, self.means["traits"], self.log_new, self.spill)
 
     @cached_property
     def rent_gaps(self) -> list[Array]:
@@ -203,6 +260,13 @@ class State:
         value = getattr(self.point, unknown)
         return getattr(self, f"_of_{unknown}")() if value.size else value
 
+    def _of_nests(self) -> Array:
+        nests, unknowns = self.economy.nests, self.point.nests
+        assert nests is not None
+        return (
+            0 * unknowns if self.economy.holds_nests else nests.shortfall(unknowns, self.nested, self.counts)
+        )
+
     def _of_attributes(self) -> Array:
         return self.point.attributes - self.economy.after_inertia(self.mix.attributes, self.economy.lagged[0])
 
@@ -213,14 +277,12 @@ class State:
         return self.point.terms - economy.after_inertia(economy.terms.values(self.city), economy.lagged[1])
 
     def _of_zone_prices(self) -> Array:
-        return self.economy.zone_limits.slack(self.new)
+        return self.economy.zone_limits.slack(self.flows)
 
     def _of_levels(self) -> Array:
         """Eq. 11 in logarithms. Adding the anchor's level keeps the system square, and forces it to 0."""
         economy = self.economy
-        excess = (
-            np.log(self.housed / economy.counts) + (economy.anchor >= 0) * self.point.levels[economy.anchor]
-        )
+        excess = np.log(self.housed / self.counts) + (economy.anchor >= 0) * self.point.levels[economy.anchor]
         return excess + economy.rent_members @ self.excess_rents if economy.holds_rents else excess
 
     def _of_rho(self) -> Array:
@@ -229,12 +291,12 @@ class State:
     def _of_joint_prices(self) -> Array:
         limits = self.economy.joint_limits
         if limits.per_agent:
-            return limits.slack(self.new, self.units, (self.means["use"], self.means["relief"]))
-        return limits.slack(self.new)
+            return limits.slack(self.flows, self.units, (self.means["use"], self.means["relief"]))
+        return limits.slack(self.flows)
 
     @cached_property
     def residuals(self) -> Point:
-        return Point(*map(self.condition, OF_ZONES + OF_CITY))
+        return Point(*map(self.condition, ("nests", *OF_ZONES, *OF_CITY)))
 
     @cached_property
     def brought_about(self) -> Point:
@@ -260,6 +322,15 @@ class State:
     def balanced(self) -> Self:
         """The state in which rho makes suppliers build their shares exactly (eq. A5)."""
         return self.moved(rho=self.point.rho + self.condition("rho"))
+
+    def relaxed(self, steps: int) -> Self:
+        """The state after some steps of the nests' shares towards those that the other unknowns imply."""
+        state, nests = self, self.economy.nests
+        for _ in range(steps):
+            if nests:
+                shares = nests.relaxed(state.point.nests, state.condition("nests"))
+                state = type(self)(self.economy, replace(self.point, nests=shares))
+        return state
 
     def completed(self) -> Self:
         """The state with the attributes of zones without a market, which a Pyomo model leaves out."""
@@ -304,8 +375,18 @@ class _CityAt(City):
         return only(self._may_bid, self._for_all_clusters(self.state.winners, 0.0))
 
     @cached_property
+    def kept(self) -> Array:
+        return self.state.fate[0] * self.data.stock
+
+    @cached_property
     def units(self) -> Array:
-        return self.data.stock + self.new
+        return self.kept + self.new
+
+    @cached_property
+    def counts(self) -> Array:
+        if self.data.mobile is None:
+            return self.data.counts
+        return self._for_all_clusters(self._unit * self.state.counts, 0.0)
 
     @cached_property
     def located(self) -> Array:  # type: ignore[override]

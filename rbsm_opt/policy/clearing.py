@@ -57,8 +57,8 @@ class PolicyConditions(Conditions):
         return super().cost(offer) - self.economy.data.lambda_ * self._on_profits[self.offers[offer]]
 
     def in_logarithms(self, key: tuple[str, ...]) -> bool:
-        """Not a minimum, whose room a decision can take through 0."""
-        return super().in_logarithms(key) and max(self.limits[key].per_unit.values()) > 0
+        """Not one that something relieves, such as a minimum, whose room a decision can take through 0."""
+        return super().in_logarithms(key) and min(self.limits[key].per_unit.values()) > 0
 
     def room(self, key: tuple[str, ...]) -> Any:
         if key in self.zone_limits:

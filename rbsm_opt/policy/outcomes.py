@@ -18,7 +18,7 @@ from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.land import LandMarket, measures
 from rbsm_opt.land.arithmetic import bare, product
 from rbsm_opt.land.city import City
-from rbsm_opt.land.data import Array, LandData, Mask, Positions
+from rbsm_opt.land.data import Array, Mask, Positions
 from rbsm_opt.land.economy import Economy
 from rbsm_opt.land.market import reader_of
 from rbsm_opt.policy.instruments import selection_of
@@ -106,9 +106,10 @@ class Outcomes:
         )
 
         def parts(city: City) -> tuple[Array]:
-            counts = city.data.counts[live]
+            counts = city.counts[live]
             value = (city.units * city.rent).sum() + (measures.surplus(city)[live] * counts).sum()
             value = value - city.subsidies_paid - measures.building_cost(city) + measures.other_gains(city)
+            value = value + measures.gains_outside(city)
             if economy.totals.size:
                 value = value - margins.max() * (city.new.sum() - economy.layout.new_total)
             for group in economy.rent_groups:
@@ -120,12 +121,12 @@ class Outcomes:
         return None, self._money, parts
 
     def benefit(self, settings: OutcomeSettings) -> Definition:
-        """Each cluster's count times the rise in its surplus: without budgets, the fall in its level."""
+        """Each cluster's count in the baseline times the rise in its surplus: without budgets, the fall in its level."""
         grid, agents = cluster_grid(self.economy), self.economy.data.agents
         for agent in (agent for agent in settings.weights if agent not in agents):
             raise settings.error("weights", f"no agent '{agent}'. {suggestion(agent, agents)}")
         selection = Selection(settings, grid, self.market)
-        counts = self.economy.data.counts * [settings.weights.get(agent, 1.0) for agent in agents]
+        counts = self.baseline.counts * [settings.weights.get(agent, 1.0) for agent in agents]
         weights, before = sparse.csr_array(selection.matrix * counts), measures.surplus(self.baseline)
         size = abs(weights).sum(axis=1) / self.economy.data.mu
         return selection, size, lambda city: (_sums(weights, measures.surplus(city) - before),)
@@ -141,12 +142,12 @@ class Outcomes:
         groups: Array = np.eye(len(inside))[:, counted]  # [agent, group]
         if not inside[counted].all():
             groups = 1.0 * np.column_stack([inside & counted, ~inside & counted])
-        if np.count_nonzero(_population(self.economy.data) @ groups) < 2:
+        if np.count_nonzero(_population(self.baseline) @ groups) < 2:
             raise settings.error(None, "segregation needs two groups with agents. Name some clusters only.")
 
         def parts(city: City) -> tuple[Array]:
             residents = city.residents.sum(axis=1) @ groups
-            return (_flat(measures.segregation(residents, _population(city.data) @ groups)),)
+            return (_flat(measures.segregation(residents, _population(city) @ groups)),)
 
         return None, 0.1, parts
 
@@ -269,6 +270,7 @@ def _sums(cells: sparse.csr_array, values: Array) -> Array:
     return product(cells, _flat(values))
 
 
-def _population(data: LandData) -> Array:
+def _population(city: City) -> Array:
     """Of each cluster, with its stayers."""
-    return data.counts if data.stayers is None else data.counts + data.stayers.sum(axis=(0, 1))
+    stayers = city.data.stayers
+    return city.counts if stayers is None else city.counts + stayers.sum(axis=(0, 1))

@@ -114,6 +114,10 @@ class Derivatives:
         zones = np.full(len(self._backward[1]), -1) if zones is None else zones
         zonal, width = zones >= 0, len(self.decisions) + len(kinks)
         shared = 2 + ranks(zones[zonal]).max(initial=0) if zonal.sum() > FEW else np.inf  # passes
+        if (
+            self.state.economy.nests or self.state.economy.clearance
+        ):  # zones have more in common than it knows
+            shared = np.inf
         if (~zonal).sum() + min(zonal.sum(), shared) > 3 * width:  # a column costs about three rows
             return self._columns(np.eye(width))
         partials = np.zeros((len(zones) + len(kinks), n + len(self.decisions)))
@@ -288,7 +292,7 @@ def _forcing(space: DecisionSpace, linear: Linearisation, decisions: Array) -> L
     by_limits = space.on_room
     if by_limits.nnz:
         limits = state.economy.zone_limits, state.economy.joint_limits
-        slope = autograd.elementwise_grad(lambda room, one: replace(one, room=room).slack(state.new))
+        slope = autograd.elementwise_grad(lambda room, one: replace(one, room=room).slack(state.flows))
         zone, joint = (slope(one.room, one) for one in limits)
         by_limits = by_limits * space.of_prices(zone, joint, 0.0)[:, None]
     operator = aslinearoperator(by_limits)
@@ -343,7 +347,7 @@ def _zonal_partials(
         point = replace(state.point.like(anp.concatenate([vector, unknowns[own:]])), levels=levels)
         apart = State(economy.with_policy(*effects), point)
         city = apart.given(rent_gaps=b3).city
-        city.levels = state.city.levels  # which no outcome of one zone reads
+        city.levels, city.counts = state.city.levels, state.city.counts  # no outcome of one zone reads them
         return anp.concatenate([outcomes(city), anp.array(apart.rent_gaps)])
 
     levels = np.tile(state.point.levels, (n_zones, 1, 1))

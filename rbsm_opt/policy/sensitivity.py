@@ -137,7 +137,7 @@ def _count(result: LandResult, settings: ParameterSettings, group: Array) -> tup
     layout = economy.layout
     parts = layout.submarket[economy.scaling.agents]
     shortage = layout.shortage[parts]
-    if (group * (shortage == 0) * ~layout.builds[parts]).any():
+    if (group * (shortage == 0) * ~(layout.builds | layout.adjusts)[parts]).any():
         raise settings.error(
             None,
             "the stock exactly houses these agents, so one more and one fewer differ in kind. Solve again.",

@@ -148,7 +148,7 @@ def _solved(market: Market, options: dict[str, Any], kept: list[str], case: Sequ
     cells["rent_basis"] = rent_basis(result)
     if set(kept) & set(EFFECTS):  # what the comparison needs, in tables that can come back from a worker
         cells["stable"], data = bool(result.stable), result.city.data
-        clusters = pd.DataFrame({"agent": data.agents, "count": data.counts, "surplus": surplus(result.city)})
+        clusters = pd.DataFrame({"agent": data.agents, "count": result.city.counts, "surplus": surplus(result.city)})
         tastes = preferences(result.market, result.relative_rents).reset_index(name="text")
         tables |= {"clusters": clusters, "options": every["rents"], "preferences": tastes}
     return CaseResult(cells, tables)

@@ -189,3 +189,28 @@ def in_space(city, seed=0, decay=0.3):
         attributes=attributes,
         anticipation=None,
     )
+
+
+def responding(region, seed, chance=0.75):
+    """A `random_region` with attachment, migration, rising costs and demolition, each by this chance."""
+    random, tables, mu = np.random.default_rng(seed), region.tables, region.mu
+    plain, agents, options = region.solve("newton"), tables["agents"], tables["options"][["zone", "type"]]
+
+    def some(values):
+        """A value table that leaves out a fifth of the options."""
+        return options.assign(value=values)[random.random(len(options)) < 0.8]
+
+    def per_agent(most):
+        return random.uniform(0, most, len(agents)) * (random.random(len(agents)) < 0.8)
+
+    by = [key for key in ("zone", "county", "type", "room") if random.random() < 0.5] or ["zone"]
+    rents = plain.rents.fillna(0).to_numpy().ravel()
+    changes = [
+        {"attachment": [{"by": key, "strength": "ties" if key == by[0] else 0.4 / mu} for key in by]},
+        {"migration": {"rate": "mobility", "outside": "outside"}},
+        {"cost_slopes": some(random.uniform(0, 9, len(options)) / (1 + tables["options"]["stock"]) / mu)},
+        {"demolition": {"scale": random.uniform(0.3, 2) * mu}, "demolition_rents": some(rents - 3 / mu)},
+    ]
+    outside = plain.levels.to_numpy() + random.normal(0, 0.3 / mu, len(agents))
+    agents = agents.assign(ties=per_agent(2 / mu), mobility=per_agent(0.5 * mu), outside=outside)
+    return region.replace(agents=agents, **{k: v for one in changes if random.random() < chance for k, v in one.items()})

@@ -6,13 +6,13 @@ Within a zone, quantities are shares of its units, so that an almost empty zone 
 """
 
 from functools import cached_property
-from math import exp
+from math import exp, log
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
-from rbsm_opt.land.arithmetic import Symbolic, bare, product
+from rbsm_opt.land.arithmetic import TINY, Symbolic, bare, product
 from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, LandData
 from rbsm_opt.land.economy import Economy
@@ -33,6 +33,7 @@ class Conditions(Statement):
         self.add_shares()
         self.add_zone_sizes()
         self.add_location()
+        self.add_nests()
         self.add_attributes()
         self.add_terms()
         self.add_limits()
@@ -48,15 +49,16 @@ class Conditions(Statement):
         """The option's part in its zone's units."""
         model, zone = self.model, option[0]
         new = sum(pyo.exp(model.log_new[offer] - model.log_units[zone]) for offer in self.offers_of[option])
-        return self._standing_share(self.stock[option], zone) + new
+        return self._standing_share(self.kept(option), zone) + new
 
     def composition(self, agent: str, zone: str) -> Any:
         """The share of the zone's units that the agent occupies."""
         options = (option for option in self.options_in[zone] if agent in self.fixed_bids[option])
         return sum(self.share(option) * self.chance(agent, option) for option in options)
 
-    def _standing_share(self, units: float, zone: str) -> Any:
-        return units * pyo.exp(-self.model.log_units[zone]) if units else 0
+    def _standing_share(self, units: Any, zone: str) -> Any:
+        is_none = isinstance(units, float) and not units
+        return 0 if is_none else units * pyo.exp(-self.model.log_units[zone])
 
     def _off_market_share(self, zone: str) -> Any:
         return self._standing_share(float(self.economy.neighbourhoods.off_market[self.zones[zone]]), zone)
@@ -69,9 +71,10 @@ class Conditions(Statement):
             return m.rent[option] == self.logsum(option)
 
     def add_supply(self) -> None:
-        self.add_variable("log_new", self.keyed(self.start.log_new, self.offers), "ln of new units")
+        gone = {offer: log(self.start.flows[place] + TINY) for offer, place in self.demolitions.items()}
+        self.add_variable("log_new", self.keyed(self.start.log_new, self.offers) | gone, "ln of new units")
 
-        @self.model.Constraint(list(self.offers))
+        @self.model.Constraint(list(self.flows))
         def supply_follows_profit(m: Any, *offer: Any) -> Any:
             return m.log_new[offer] == self.log_supply(offer)
 
@@ -92,7 +95,22 @@ class Conditions(Statement):
         def everyone_is_housed(m: Any, agent: str) -> Any:
             placed = sum(pyo.exp(m.log_units[zone]) * self.composition(agent, zone) for zone in self.zones)
             anchor = m.level[self.anchor_of[agent]] if agent in self.anchor_of else excess_rents.get(agent, 0)
-            return placed / self.count[agent] + anchor == 1
+            return placed / self.population(agent) + anchor == 1
+
+    def add_nests(self) -> None:
+        if not self.nests:
+            return
+
+        @self.model.Constraint(list(self.nests))
+        def shares_follow_location(m: Any, *nest: Any) -> Any:
+            agent, (axis, _) = nest[2], self.members[nest][0]
+            if axis:
+                placed = sum(self.located(agent, option) for option in self.bids_in(nest))
+            else:
+                zones = dict.fromkeys(zone for zone, _ in self.bids_in(nest))
+                placed = sum(pyo.exp(m.log_units[zone]) * self.composition(agent, zone) for zone in zones)
+            everyone = self.population(agent) + self.all_stayers[agent]
+            return (placed + self.stayers[nest]) * pyo.exp(-m.log_share[nest]) / everyone == 1
 
     def _add_rent_rules(self) -> dict[str, Any]:
         """Where the level of rents is not neutral, its gap takes the anchor's place. Returns each agent's."""
@@ -234,6 +252,13 @@ class InAlgebra(State):
             for agent in statement.fixed_bids[option]:
                 winners[*place, statement.agents[agent]] = statement.chance(agent, option)
         return self._array(winners)
+
+    @cached_property
+    def fate(self) -> tuple[Any, Any]:
+        statement, kept = self.statement, np.ones(self.economy.stock.shape, object)
+        for offer, (z, v, _) in statement.demolitions.items():
+            kept[z, v] = statement.kept(offer[1:]) / statement.stock[offer[1:]]
+        return (self._array(kept), 1 - self._array(kept)) if statement.demolitions else (1.0, 0.0)
 
     def _array(self, expressions: Array) -> Any:
         return Symbolic(expressions, self.block)

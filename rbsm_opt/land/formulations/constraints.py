@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import norm, splu
 
 from rbsm_opt.errors import InputError
-from rbsm_opt.land.data import Array, LandData, Quota
+from rbsm_opt.land.data import Array, LandData, Mask, Quota
 from rbsm_opt.land.submarkets import Layout, layout_of
 from rbsm_opt.solvers.expressions import Member, Tangents, leaves, value_of
 
@@ -68,6 +68,7 @@ class UserConstraint:
         data, row, (constant, slopes) = self.data, self.constraint, self.tangent()
         of_units: list[tuple[tuple[int, ...], float]] = []
         of_agents: list[tuple[tuple[int, ...], float]] = []
+        per_stock = np.zeros(data.stock.shape)
         for member, slope in slopes:
             if not isinstance(member, Member) or name_of(member) in GIVEN:
                 continue
@@ -76,6 +77,7 @@ class UserConstraint:
             if name_of(member) == "units":
                 of_units += [((*place, j), slope) for j in range(len(data.suppliers))]
                 constant += slope * data.stock[place]
+                per_stock[place] += slope
             else:
                 (of_agents if name_of(member) == "located" else of_units).append((place, slope))
         per_unit, per_agent = _row(of_units, data.costs), _row(of_agents, data.bids)
@@ -92,7 +94,8 @@ class UserConstraint:
             room = 0.0 if np.isclose(bound, constant, rtol=1e-12, atol=0) else sign * (bound - constant)
             if equality and room <= 0 and (weights <= 0).all():
                 sign, room = -1.0, abs(room)  # -x == -a is x == a, which rules x out if a is 0
-            quotas.append((sign, Quota(name, sign * per_unit, sign * per_agent, float(room), equality)))
+            sided = sign * per_unit, sign * per_agent, float(room), equality
+            quotas.append((sign, Quota(name, *sided, per_stock=sign * per_stock.ravel())))
         return quotas
 
 
@@ -138,7 +141,8 @@ def _free_parts(data: LandData, layout: Layout) -> Array:
     limits, quotas = layout.limits, slice(len(data.regulations.limit), None)
     cells = np.flatnonzero(layout.bidding & layout.active[..., None])
     parts = limits.per_unit[quotas][:, np.flatnonzero(layout.buildable)], limits.per_agent[quotas][:, cells]
-    weights, balances = sparse.hstack(parts, format="csr"), _balances(data, layout)
+    gone = limits.per_gone[quotas][:, np.flatnonzero(_at_risk(data))]
+    weights, balances = sparse.hstack([*parts, gone], format="csr"), _balances(data, layout)
     lengths = norm(weights, axis=1)
     weights = sparse.diags_array(1 / np.where(lengths > 0, lengths, 1.0)) @ weights
     ridge = 1e-12 * sparse.eye_array(balances.shape[0])  # some balances are empty, or follow from the rest
@@ -148,7 +152,7 @@ def _free_parts(data: LandData, layout: Layout) -> Array:
 
 
 def _balances(data: LandData, layout: Layout) -> sparse.csr_array:
-    """Rows are options without vacancies, clusters and shares. Columns are new units, then located agents."""
+    """Rows are options without vacancies, clusters and shares. Columns are new units, agents, demolitions."""
     n_options, n_agents, n_suppliers = layout.active.size, len(data.agents), len(data.suppliers)
     built, supplier = np.nonzero(layout.buildable.reshape(n_options, -1))
     lived_in, agent = np.nonzero((layout.bidding & layout.active[..., None]).reshape(n_options, -1))
@@ -158,10 +162,15 @@ def _balances(data: LandData, layout: Layout) -> sparse.csr_array:
             -1.0 * ~layout.has_vacancies.ravel()[built],
             ~layout.has_vacancies.ravel()[lived_in],
             np.full(len(built), data.shares is not None),
-            np.ones(len(agent)),
+            np.ones(len(agent)) if data.mobile is None else ~data.mobile[agent],
         ]
     )
     width = len(built) + len(agent)
-    return sparse.csr_array(
-        (values, (rows, np.tile(np.arange(width), 2))), shape=(n_options + n_agents + n_suppliers, width)
-    )
+    shape = n_options + n_agents + n_suppliers, width
+    gone = sparse.diags_array(1.0 * ~layout.has_vacancies.ravel(), shape=(shape[0], n_options), format="csc")
+    balances = sparse.csr_array((values, (rows, np.tile(np.arange(width), 2))), shape=shape)
+    return sparse.hstack([balances, gone[:, np.flatnonzero(_at_risk(data))]], format="csr")
+
+
+def _at_risk(data: LandData) -> Mask | bool:
+    return False if data.at_risk is None else data.at_risk

@@ -3,7 +3,8 @@
     max  sum N B - sum S cost - (1 / mu) sum N ln(N / (H U)) - (1 / lambda) sum S (ln(S / size) - 1)
     min  sum S / lambda + sum stock r + sum gamma room + sum rho share - sum H level
 
-The multipliers of the first are the unknowns of the second. Both are exact at given attributes and terms, and
+Attachment, migration, rising costs and demolition each add their part of welfare to the first, and its
+conjugate to the second. The multipliers of the first are the unknowns of the second. Both are exact at given attributes and terms, and
 an outer loop finds those. Putting them inside the objective would give the planner's optimum, not the
 market's.
 """
@@ -14,16 +15,17 @@ from typing import Any, ClassVar
 import numpy as np
 import pyomo.environ as pyo
 
-from rbsm_opt.land.formulations.ipopt import PyomoFormulation
+from rbsm_opt.land.arithmetic import log_add_exp
+from rbsm_opt.land.formulations.ipopt import ROUGH, PyomoFormulation
 from rbsm_opt.land.formulations.newton import improved
-from rbsm_opt.land.formulations.statement import Offer, Option, Statement
+from rbsm_opt.land.formulations.statement import DEMOLITION, Offer, Option, Statement
 from rbsm_opt.land.system import ACCEPTED, Point, State
 from rbsm_opt.solvers.ipopt import Nlp
 from rbsm_opt.solvers.program import Solution
 
 POSITIVE = {"bounds": (0, None)}
 FLOOR = 1e-4  # no quantity starts closer to its logarithm's pole
-ROUGH = {"tol": 1e-3, "compl_inf_tol": 1e-4, "constr_viol_tol": 1e-3}  # for a round that another follows
+POLISH = 3  # steps for the shares of nests, some of which are too small to weigh in an objective
 
 
 class OuterLoop(PyomoFormulation):
@@ -60,10 +62,17 @@ class SupplyProgram(Statement):
     def new(self, offer: Offer) -> Any:
         return self.model.built[offer]
 
+    def kept(self, option: Option) -> Any:
+        offer = DEMOLITION, *option
+        return self.stock[option] - (self.new(offer) if offer in self.demolitions else 0)
+
     def add_supply(self) -> Any:
         """Add new units, suppliers' shares and the limits. Returns the value of variety less costs."""
-        first = self.keyed(self.start.new.clip(FLOOR), self.offers)
+        first = self.keyed(self.start.flows.clip(FLOOR), self.flows)
         built = self.add_variable("built", first, "new units", **POSITIVE)
+        for offer in self.demolitions:
+            built[offer].setub(stock := self.stock[offer[1:]])
+            built[offer].value = min(first[offer], stock / 2)
         self.add_shares()
 
         @self.model.Constraint(list(self.limits))
@@ -72,7 +81,15 @@ class SupplyProgram(Statement):
             used = sum(weight * quantity for weight, quantity in self.weighted(key))
             return used == limit.room if limit.equality else used <= limit.room
 
-        costs = sum(new * (self.net_cost(offer) + pyo.log(new) - 1) for offer, new in built.items())
+        costs = sum(
+            built[offer] * (self.net_cost(offer) + pyo.log(built[offer]) - 1) for offer in self.offers
+        )
+        costs += sum(self.surcharge(option) ** 2 / (2 * slope) for option, slope in self.slopes.items())
+        for offer in self.demolitions:
+            gone, kept = built[offer], self.kept(offer[1:])
+            costs += (gone * pyo.log(gone) + kept * pyo.log(kept)) / self.sharpness - gone * self.site_value(
+                offer[1:]
+            )
         return -costs / self.economy.ratio
 
     def point(self, solution: Solution) -> Point:
@@ -107,7 +124,29 @@ class EntropyProgram(SupplyProgram):
         # Every unit is taken, so sum N ln(N / U) is sum N ln N - U ln U, whose Hessian is diagonal.
         sorting = sum(n * pyo.log(n) for n in (*model.housed.values(), *model.empty.values()))
         sorting -= sum(units * pyo.log(units) for units in model.dwellings.values())
+        for agent, count in self._mobile.items():
+            value += count * (
+                self.outside[agent] - (pyo.log(count / self.count[agent]) - 1) / self.elasticity[agent]
+            )
+        value -= self.add_nests() if self.nests else 0
         model.surplus = pyo.Objective(expr=value - sorting + building, sense=pyo.maximize)
+
+    def population(self, agent: str) -> Any:
+        return self._mobile.get(agent, self.count[agent])
+
+    def add_nests(self) -> Any:
+        """Add each nest's residents. Returns what it costs to spread them so unevenly."""
+        first = self.keyed(self.start.nested.clip(FLOOR), self.nests)
+        nested = self.add_variable("nested", first, "a cluster's residents in a nest", **POSITIVE)
+
+        @self.model.Constraint(list(self.nests))
+        def nests_add_up(m: Any, *nest: Any) -> Any:
+            housed = sum(m.housed[nest[2], *option] for option in self.bids_in(nest))
+            return nested[nest] == housed + self.stayers[nest]
+
+        everyone = {agent: self.population(agent) + stayers for agent, stayers in self.all_stayers.items()}
+        cost = sum(self.strength[k] * n * (pyo.log(n / everyone[k[2]]) - 1) for k, n in nested.items())
+        return cost + sum(strength * everyone[agent] for agent, strength in self.whole_strength.items())
 
     def located(self, agent: str, option: Option) -> Any:
         return self.model.housed[agent, *option]
@@ -120,13 +159,21 @@ class EntropyProgram(SupplyProgram):
         self.add_variable("housed", housed, "agents housed", **POSITIVE)
         self.add_variable("empty", empty, "vacant units", **POSITIVE)
         self.add_variable("dwellings", self.keyed(units, self.options), "stock and new units", **POSITIVE)
+        counts = {
+            agent: n
+            for agent, n in self.keyed(self.start.counts, self.agents).items()
+            if self.elasticity[agent]
+        }
+        self._mobile = (
+            dict(self.add_variable("population", counts, "after migration", **POSITIVE)) if counts else {}
+        )
 
     def add_balances(self) -> None:
         @self.model.Constraint([agent for agent in self.agents if self.anchor_of.get(agent) != agent])
         def everyone_is_housed(m: Any, agent: str) -> Any:
             """Eq. 11. The anchor's balance follows from the rest, and leaving it out sets its level to 0."""
             options = (option for option in self.options if agent in self.fixed_bids[option])
-            return sum(m.housed[agent, *option] for option in options) == self.count[agent]
+            return sum(m.housed[agent, *option] for option in options) - self.population(agent) == 0
 
         @self.model.Constraint(list(self.options))
         def every_unit_is_taken(m: Any, *option: Any) -> Any:
@@ -143,7 +190,13 @@ class EntropyProgram(SupplyProgram):
         point.levels[:] = 0.0
         for agent, balance in self.model.everyone_is_housed.items():
             point.levels[self.agents[agent]] = -solution.multiplier(balance)
+        for nest, place in self.nests.items():
+            everyone = pyo.value(self.population(nest[2])) + self.all_stayers[nest[2]]
+            point.nests[place] = np.log(self.model.nested[nest].value / everyone)
         return point
+
+    def state(self, solution: Solution) -> State:
+        return super().state(solution).relaxed(POLISH)
 
 
 class Entropy(OuterLoop):
@@ -165,6 +218,8 @@ class DualProgram(Statement):
         self.add_prices()
         self.add_feedback(frozen=True)
         self.add_rents()
+        if self.slopes:
+            self.add_variable("surcharge", self.surcharges_in(self.start), "the rise in an option's costs")
         for anchor in set(self.anchor_of.values()):
             model.level[anchor].fix()
 
@@ -175,10 +230,38 @@ class DualProgram(Statement):
 
         suppliers = sum(map(self.new, self.offers))
         suppliers += sum(float(economy.totals[g]) * model.rho[group] for group, g in self.groups.items())
+        suppliers += sum(model.surcharge[option] ** 2 / (2 * slope) for option, slope in self.slopes.items())
+        for option in (offer[1:] for offer in self.demolitions):
+            suppliers += self.stock[option] / self.sharpness * log_add_exp(0.0, self.log_odds(option))
         limits = sum(limit.room * model.gamma[key] for key, limit in self.limits.items())
         owners = sum(stock * model.rent[option] for option, stock in self.stock.items() if stock)
-        agents = sum(count * model.level[agent] for agent, count in self.count.items())
-        model.surplus = pyo.Objective(expr=suppliers + limits + economy.ratio * (owners - agents))
+        model.surplus = pyo.Objective(expr=suppliers + limits + economy.ratio * (owners + self.add_agents()))
+
+    def add_agents(self) -> Any:
+        """Returns their surplus, which falls with their levels and rises with their attachments."""
+        model, levels, surplus = self.model, self.model.level, 0
+        if self.nests:  # at the optimum each attachment's shares add up to 1, and so `net_level` is `level`
+            spread = {agent: -strength for agent, strength in self.whole_strength.items()}
+            for nest, strength in self.strength.items():
+                spread[nest[2]] += strength * pyo.exp(model.log_share[nest])
+                surplus -= strength * self.stayers[nest] * model.log_share[nest]
+            surplus += sum(stayers * spread[agent] for agent, stayers in self.all_stayers.items() if stayers)
+            levels = self.add_variable(
+                "net_level", model.level.extract_values(), "less the attachments' worth"
+            )
+            model.attachments_add_up = pyo.Constraint(
+                list(self.agents), rule=lambda m, h: levels[h] == m.level[h] - spread[h]
+            )
+        for agent, count in self.count.items():
+            rate = self.elasticity[agent]
+            surplus += count * (pyo.exp(self.growth(agent, levels[agent])) / rate if rate else -levels[agent])
+        return surplus
+
+    def surcharge(self, option: Option) -> Any:
+        return self.model.surcharge[option]
+
+    def state(self, solution: Solution) -> State:
+        return super().state(solution).relaxed(POLISH)
 
     def new(self, offer: Offer) -> Any:
         return pyo.exp(self.log_supply(offer))

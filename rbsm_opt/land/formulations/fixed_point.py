@@ -16,7 +16,7 @@ from rbsm_opt.land.economy import Economy, clearing_shifts
 from rbsm_opt.land.formulations.formulation import Formulation
 from rbsm_opt.land.stability import location_bound, supply_bound
 from rbsm_opt.land.starts import cold_start
-from rbsm_opt.land.system import Point, State, excess_output, log_new_units, scaled_bids, supply_charges
+from rbsm_opt.land.system import Point, State, excess_output, profits_at, scaled_bids, supply_charges
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.words import counted, names
 
@@ -164,7 +164,7 @@ class LocalIterations:
     def _profits(self, rents: Array) -> Array:
         """With the terms of costs, and before shadow prices."""
         adjusting = replace(Point.zeros(self.economy), terms=self.point.terms)
-        return log_new_units(self.economy, adjusting, rents)
+        return profits_at(self.economy, adjusting, rents)
 
     def _build(self) -> None:
         """Eq. 8, with rho from eq. A5."""

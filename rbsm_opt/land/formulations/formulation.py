@@ -68,11 +68,12 @@ class Formulation(ABC):
         """An estimate of the peak memory, in bytes."""
         zeros = Point.zeros(economy)
         width = sum(getattr(zeros, name).shape[1] for name in OF_ZONES)
-        border = len(zeros.vector()) - width * len(economy.stock)
+        border = len(zeros.vector()) - width * len(economy.stock) - zeros.nests.size
         # Arrays of the size of the bids:
         arrays = (
             10 + 8 * bool(economy.cutoffs) + 8 * len(economy.joint_limits.per_agent) + 2 * economy.terms.width
         )
+        arrays += bool(economy.nests) * (3 + width)
         return 8.0 * (arrays * economy.bids.size + 12 * len(economy.stock) * width * (width + border))
 
 

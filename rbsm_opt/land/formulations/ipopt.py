@@ -29,6 +29,7 @@ COLD = {  # a predictor and a corrector from each factorisation: half the steps 
     "constr_mult_init_max": 0,
     "min_refinement_steps": 0,
 }
+ROUGH = {"tol": 1e-3, "compl_inf_tol": 1e-4, "constr_viol_tol": 1e-3}  # for a round that another follows
 CLOSE = 1e-5  # the error that other solvers' usual tolerances leave
 NEAR = {"mu_init": 1e-4, "bound_push": 1e-4, "slack_bound_push": 1e-4}  # for a start close to the answer
 

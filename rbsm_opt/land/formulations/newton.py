@@ -6,12 +6,14 @@ A limit's two inequalities become one equation, by Fischer and Burmeister's func
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
 
 from rbsm_opt.errors import InputError
 from rbsm_opt.land.arithmetic import quietly
+from rbsm_opt.land.arrow import Coupled
 from rbsm_opt.land.data import Array, Mask
 from rbsm_opt.land.economy import Economy
 from rbsm_opt.land.formulations.formulation import Formulation
@@ -71,7 +73,10 @@ def _matrix(state: State, limit: Mask) -> Jacobian:
     _, on_residual, on_price = _equations(state, limit)
     # Binding limits may nearly repeat one another. This keeps the step between their prices near 10.
     damping = np.clip(0.1 * state.error, REGULARISER, 1e-4)
-    return jacobian(state).combined(on_residual, on_price + damping * limit)
+    matrix = jacobian(state).combined(on_residual, on_price + damping * limit)
+    if isinstance(matrix, Coupled):  # a step need be no more exact than the next one can make up for
+        return replace(matrix, tolerance=float(np.clip(0.1 * state.error, 1e-5, 1e-2)))
+    return matrix
 
 
 def _step(state: State, limit: Mask, matrix: Jacobian, to_beat: float) -> State | None:
@@ -94,7 +99,7 @@ def _step(state: State, limit: Mask, matrix: Jacobian, to_beat: float) -> State 
 def improved(state: State) -> State:
     """The next guess of an outer loop: a few of Newton's steps, or else one period of the feedback."""
     limit, guess = inequalities(state.economy), state
-    for _ in range(4):
+    for _ in range(10 if state.economy.nests else 4):
         if guess.error < 1e-12 or not (
             better := _step(guess, limit, _matrix(guess, limit), _merit(guess, limit))
         ):

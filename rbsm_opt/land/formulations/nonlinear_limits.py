@@ -175,6 +175,9 @@ class ChargedConditions(Conditions):
     def cost(self, offer: Offer) -> Any:
         return super().cost(offer) + self.charge("new_units", *offer) + self.charge("units", *offer[1:])
 
+    def site_value(self, option: Option) -> Any:
+        return super().site_value(option) + self.charge("units", *option)
+
     def bid(self, agent: str, option: Option) -> Any:
         return super().bid(agent, option) - self.charge("located", agent, *option) / self.economy.ratio
 

@@ -1,6 +1,7 @@
 """`reduced`: `clearing` in the unknowns of `system` alone, with the auction as a grey box."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,12 @@ from scipy import sparse
 from rbsm_opt.land.data import Array, Positions
 from rbsm_opt.land.economy import Economy
 from rbsm_opt.land.formulations.formulation import Formulation
-from rbsm_opt.land.formulations.ipopt import PyomoFormulation
+from rbsm_opt.land.formulations.ipopt import COLD, ROUGH, PyomoFormulation
 from rbsm_opt.land.formulations.newton import improved
 from rbsm_opt.land.formulations.statement import Offer, Option, Statement
 from rbsm_opt.land.jacobian import Colouring, Linearisation
 from rbsm_opt.land.system import ACCEPTED, Point, State
+from rbsm_opt.solvers.ipopt import Nlp
 from rbsm_opt.solvers.program import Solution
 
 
@@ -65,6 +67,7 @@ class ReducedConditions(Statement):
     """The box gives no second derivatives, so IPOPT's steps are Newton's on the conditions themselves."""
 
     long_quantities = True
+    states_nests = False
 
     def state_problem(self) -> None:
         model, positions = self.model, self.positions
@@ -72,10 +75,9 @@ class ReducedConditions(Statement):
         self.add_feedback()
         self.add_slacks()
         self._rents: dict[Option, Any] = {}
-        if self.economy.cutoffs is not None:
-            rents = self.keyed(self.start.rents, self.options)
-            model.asked_rent = pyo.Param(
-                list(rents), initialize=rents, mutable=True, doc="the box's last rents"
+        for name, values in self._from_box(self.start).items():
+            model.add_component(
+                name, pyo.Param(list(values), initialize=values, mutable=True, doc="the box's last")
             )
         inputs = {
             int(at): model.component(name)[key]
@@ -99,10 +101,30 @@ class ReducedConditions(Statement):
     def asked_rent(self, option: Option) -> Any:
         return self.model.asked_rent[option]
 
-    def state(self, solution: Solution) -> State:
-        state = super().state(solution)
+    def surcharge(self, option: Option) -> Any:
+        return self.model.surcharge[option]
+
+    def attachment(self, axis: int, label: str, agent: str) -> Any:
+        if axis not in self._attachments:
+            return 0
+        place = (self.economy.data.zones, self.economy.data.types)[axis].get_loc(label)
+        return float(self._attachments[axis][place, self.agents[agent]])
+
+    @cached_property
+    def _attachments(self) -> dict[int, Array]:
+        """The nests' shares stand still at the start's."""
+        return self.economy.nests.on_bids(self.start.point.nests) if self.economy.nests else {}
+
+    def _from_box(self, state: State) -> dict[str, dict[Option, float]]:
+        """Parameters for what only the box solves for, so that a user's quantities can be written out."""
+        values = {"surcharge": self.surcharges_in(state)} if self.slopes else {}
         if self.economy.cutoffs is not None:
-            self.model.asked_rent.store_values(self.keyed(np.nan_to_num(state.rents), self.options))
+            values["asked_rent"] = self.keyed(np.nan_to_num(state.rents), self.options)
+        return values
+
+    def state(self, solution: Solution) -> State:
+        for name, values in self._from_box(state := super().state(solution)).items():
+            self.model.component(name).store_values(values)
         return state
 
     def new(self, offer: Offer) -> Any:
@@ -114,26 +136,40 @@ class Reduced(PyomoFormulation):
     options = ("solver_options", "log")  # no other solver can call the grey box
     patience = 60
     rounds = 12
+    is_rough = False
 
     def attempt(self, economy: Economy, start: Point) -> State:
-        """Links between zones would make IPOPT's matrix dense. So they are given, and Newton updates them."""
-        if economy.holds_terms and not economy.has_spillovers:
+        """Links and nests would make IPOPT's matrix dense. So they are given, and Newton updates them."""
+        linked = economy.has_spillovers or economy.nests is not None
+        if economy.holds_terms and not linked:
             return super().attempt(economy, start)
         guess = state = State(economy, start).balanced()
         terms_reach = (
             not economy.holds_terms and np.isfinite(guess.error) and Linearisation(guess).terms_reach
         )
-        if not (terms_reach or economy.has_spillovers):
+        if not (terms_reach or linked):
             return super().attempt(economy, start)
-        for _ in range(self.rounds):
+        for turn in range(self.rounds):
+            self.is_rough = turn == 0 and guess.error > 0.1  # since another round must follow
             spill = guess.mix.spill if economy.has_spillovers else None
             terms = guess.point.terms if terms_reach else None
-            given = super().attempt(replace(economy, spill=spill, given_terms=terms), guess.point)
+            given = super().attempt(
+                replace(economy, spill=spill, given_terms=terms, holds_nests=True), guess.point
+            )
             state = State(economy, given.point, given.auction).completed()
-            if given.error > ACCEPTED or state.error <= ACCEPTED / 10 or self.remaining <= 0:
+            solved = given.error <= (1.0 if self.is_rough else ACCEPTED)
+            if not solved or state.error <= ACCEPTED / 10 or self.remaining <= 0:
                 break
             guess = improved(state)
+        self.is_rough = False
         return state
+
+    def finish(self, statement: Statement, nlp: Nlp, *, near: bool) -> State:
+        return (
+            self.call_ipopt(statement, nlp, COLD | ROUGH)
+            if self.is_rough
+            else super().finish(statement, nlp, near=near)
+        )
 
     @classmethod
     def memory(cls, economy: Economy) -> float:

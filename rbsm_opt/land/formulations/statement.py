@@ -5,15 +5,20 @@ they never overflow, and they are built many times faster than by calling `syste
 """
 
 from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from math import log
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
+from rbsm_opt.land.arithmetic import log_add_exp
 from rbsm_opt.land.data import Array, LandData
 from rbsm_opt.land.economy import Economy
+from rbsm_opt.land.mechanisms.attachment import Nests
 from rbsm_opt.land.system import Point, State
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.solvers.expressions import Quantity
@@ -23,6 +28,9 @@ Option = tuple[str, str]  # zone, type
 Offer = tuple[str, str, str]  # supplier, zone, type
 Bid = tuple[str, str, str]  # agent, zone, type
 LimitKey = tuple[str, ...]  # a label of `LandData.limit_label`
+Nest = tuple[str, str, str]  # what it goes by, its label, and an agent
+
+DEMOLITION = "(demolition)"  # as the supplier of an offer, whose new units are those pulled down
 
 
 def new_model(data: LandData, name: str) -> Any:
@@ -49,6 +57,8 @@ class LabelledLimit:
 class LabelledEconomy:
     """Each set of labels is a dictionary that gives its members' positions in the arrays."""
 
+    states_nests = True  # whether their shares are among the variables
+
     def __init__(self, economy: Economy) -> None:
         self.economy, data, layout = economy, economy.data, economy.layout
         zones, types, suppliers = list(data.zones), list(data.types), list(data.suppliers)
@@ -59,6 +69,11 @@ class LabelledEconomy:
             (suppliers[j], zones[z], types[v]): (z, v, j)
             for z, v, j in np.argwhere(layout.buildable).tolist()
         }
+        at_risk = economy.clearance.worth > -np.inf if economy.clearance else np.zeros((0, 0), bool)
+        self.demolitions = {
+            (DEMOLITION, zones[z], types[v]): (z, v, len(suppliers)) for z, v in np.argwhere(at_risk).tolist()
+        }
+        self.flows = self.offers | self.demolitions
         self.zones = {zone: z for (zone, _), (z, _) in self.options.items()}
         self.options_in: dict[str, list[Option]] = {zone: [] for zone in self.zones}
         self.offers_of: dict[Option, list[Offer]] = {option: [] for option in self.options}
@@ -86,6 +101,36 @@ class LabelledEconomy:
         )
         reserve = {} if economy.reserve is None else self.keyed(economy.reserve, self.options)
         self.reserve = {option: rent for option, rent in reserve.items() if rent > -np.inf}
+        slopes = {} if economy.cost_slopes is None else self.keyed(economy.cost_slopes, self.options)
+        self.slopes = {option: slope for option, slope in slopes.items() if slope and self.offers_of[option]}
+        self.elasticity = self.keyed(economy.mobility.elasticities, self.agents)
+        self.outside = self.keyed(economy.mobility.outside, self.agents)
+        self.nests: dict[Nest, tuple[int, int]] = {}
+        self.nests_of: dict[tuple[int, str, str], list[Nest]] = defaultdict(list)
+        self.members: dict[Nest, list[tuple[int, str]]] = defaultdict(list)
+        if economy.nests and self.states_nests:
+            self._label_nests(economy.nests)
+
+    def _label_nests(self, nests: Nests) -> None:
+        """`nests_of` has an agent's in a zone (axis 0) or a type (axis 1), and `members` undoes it."""
+        data, agents = self.economy.data, list(self.agents)
+        self.nests = {(*nests.labels[n], agents[h]): (n, h) for n, h in np.argwhere(nests.counted).tolist()}
+        for axis, matrix in nests.members.items():
+            labels = list((data.zones, data.types)[axis])
+            for n, member in zip(*matrix.nonzero(), strict=True):
+                for h in np.flatnonzero(nests.counted[n]).tolist():
+                    nest = *nests.labels[n], agents[h]
+                    self.nests_of[axis, labels[member], agents[h]].append(nest)
+                    self.members[nest].append((axis, labels[member]))
+        self.strength, self.stayers = (self.keyed(x, self.nests) for x in (nests.strengths, nests.stayers))
+        self.all_stayers = self.keyed(nests.all_stayers, self.agents)
+        self.whole_strength = self.keyed(nests.whole, self.agents)
+
+    def bids_in(self, nest: Nest) -> Iterator[Option]:
+        """The options of a nest in which its agent may bid."""
+        for axis, label in self.members[nest]:
+            options = ((zone, label) for zone in self.zones) if axis else self.options_in.get(label, ())
+            yield from (option for option in options if nest[2] in self.fixed_bids.get(option, ()))
 
     def _term_keys(self, last_axis: dict[str, list[str]]) -> dict[tuple[str, ...], tuple[int, int]]:
         """Each is of "bid" or "cost", a zone, a type, and an agent or a supplier. Those may be "all"."""
@@ -129,6 +174,7 @@ class LabelledEconomy:
             "gamma": self.by_limit(point),
             "attribute": self.by_zone(point.attributes, self.attributes),
             "term": self.keyed(point.terms, self.terms),
+            "log_share": self.keyed(point.nests, self.nests),
         }
 
     @cached_property
@@ -147,7 +193,7 @@ class LabelledEconomy:
         economy, limits = self.economy, {}
         zone_at, agents = {z: zone for zone, z in self.zones.items()}, list(self.agents)
         offer_at, types = (
-            {position: offer for offer, position in self.offers.items()},
+            {position: offer for offer, position in self.flows.items()},
             list(economy.data.types),
         )
         for scaled, keys in (
@@ -161,9 +207,10 @@ class LabelledEconomy:
                 )
                 at[int(np.ravel_multi_index(position, scaled.room.shape))] = limits[key]
             occupants = scaled.occupants.tolist()
-            weights = scaled.per_unit.reshape(*scaled.occupants.shape, *economy.costs.shape[1:])
-            for z, slot, v, j in np.argwhere(weights * economy.layout.buildable[:, None]).tolist():
-                at[occupants[z][slot]].per_unit[offer_at[z, v, j]] = float(weights[z, slot, v, j])
+            weights = scaled.per_unit.reshape(*scaled.occupants.shape, len(types), len(economy.directions))
+            for z, slot, v, j in np.argwhere(weights).tolist():
+                if (z, v, j) in offer_at:
+                    at[occupants[z][slot]].per_unit[offer_at[z, v, j]] = float(weights[z, slot, v, j])
             for slot, cells in scaled.per_agent.items():
                 for z, v, h in np.argwhere(cells).tolist():
                     at[occupants[z][slot]].per_agent[agents[h], zone_at[z], types[v]] = float(cells[z, v, h])
@@ -220,7 +267,31 @@ class Statement(LabelledEconomy, ABC):
         """New units."""
 
     def units(self, option: Option) -> Any:
-        return self.stock[option] + sum(map(self.new, self.offers_of[option]))
+        return self.kept(option) + sum(map(self.new, self.offers_of[option]))
+
+    def kept(self, option: Option) -> Any:
+        at_risk = (DEMOLITION, *option) in self.demolitions
+        return self.stock[option] / (1 + pyo.exp(self.log_odds(option))) if at_risk else self.stock[option]
+
+    def population(self, agent: str) -> Any:
+        """After any migration."""
+        return (
+            self.count[agent] * pyo.exp(self.growth(agent, self.model.level[agent]))
+            if self.elasticity[agent]
+            else self.count[agent]
+        )
+
+    def growth(self, agent: str, level: Any) -> Any:
+        return self.elasticity[agent] * (self.outside[agent] - level)
+
+    def attachment(self, axis: int, label: str, agent: str) -> Any:
+        """What the nests of a zone (axis 0) or a type (axis 1) add to a bid."""
+        nests = self.nests_of.get((axis, label, agent), ())
+        return sum(-self.strength[nest] * self.model.log_share[nest] for nest in nests)
+
+    def surcharge(self, option: Option) -> Any:
+        """What rising costs add to the cost of its last unit."""
+        return self.slopes[option] * sum(map(self.new, self.offers_of[option]))
 
     def rent(self, option: Option) -> Any:
         return self.model.rent[option]
@@ -236,7 +307,9 @@ class Statement(LabelledEconomy, ABC):
 
     def zone_bid(self, agent: str, zone: str) -> Any:
         """The part of a bid that is unknown and the same for all of a zone's types."""
-        return self.model.level[agent] + self.neighbourhood_value(agent, zone)
+        return (
+            self.model.level[agent] + self.neighbourhood_value(agent, zone) + self.attachment(0, zone, agent)
+        )
 
     def neighbourhood_value(self, agent: str, zone: str) -> Any:
         h, attribute = self.agents[agent], self.model.attribute
@@ -256,7 +329,7 @@ class Statement(LabelledEconomy, ABC):
             if weights
             else 0
         )
-        return bid + self.type_term(agent, option)
+        return bid + self.type_term(agent, option) + self.attachment(1, option[1], agent)
 
     def type_term(self, agent: str, option: Option) -> Any:
         varies = self.economy.terms.of_bids.shape[1] > 1
@@ -289,9 +362,33 @@ class Statement(LabelledEconomy, ABC):
         return self.cost(offer) + (self._cost_terms[self.offers[offer]] if terms else 0)
 
     def log_supply(self, offer: Offer) -> Any:
-        charge = sum(w * self.model.gamma[key] for key, w in self.limits_on_offer.get(offer, {}).items())
-        charge += self.model.rho[self.group_of[offer[0]]] if self.groups else 0
-        return self.economy.ratio * self.rent(offer[1:]) - self.net_cost(offer) - charge
+        option = offer[1:]
+        if offer in self.demolitions:
+            return log(self.stock[option]) - log_add_exp(0.0, -self.log_odds(option))
+        charge = self._charge(offer) + (self.model.rho[self.group_of[offer[0]]] if self.groups else 0)
+        charge += self.surcharge(option) if option in self.slopes else 0
+        return self.economy.ratio * self.rent(option) - self.net_cost(offer) - charge
+
+    def log_odds(self, option: Option) -> Any:
+        """ln(gone / kept)."""
+        profit = (
+            self.site_value(option)
+            - self.economy.ratio * self.rent(option)
+            - self._charge((DEMOLITION, *option))
+        )
+        return self.sharpness * profit
+
+    @property
+    def sharpness(self) -> float:
+        assert self.economy.clearance is not None
+        return self.economy.clearance.sharpness
+
+    def site_value(self, option: Option) -> Any:
+        assert self.economy.clearance is not None
+        return float(self.economy.clearance.worth[self.options[option]])
+
+    def _charge(self, offer: Offer) -> Any:
+        return sum(w * self.model.gamma[key] for key, w in self.limits_on_offer.get(offer, {}).items())
 
     def weighted(self, key: LimitKey) -> list[tuple[float, Any]]:
         """The weights and quantities that a limit adds up."""
@@ -347,10 +444,12 @@ class Statement(LabelledEconomy, ABC):
         return self.model.component(name)
 
     def add_prices(self) -> None:
-        """Bid levels, rho and shadow prices."""
+        """Bid levels, rho and shadow prices, and the nests' shares, which act like prices."""
         first, limits = self.by_unknown(self.start.point), self.economy.joint_limits
         self.add_variable("level", first["level"], "bid level")
         self.add_variable("rho", first["rho"], "holds suppliers to their shares")
+        if self.nests:
+            self.add_variable("log_share", first["log_share"], "ln of a cluster's share in a nest")
         free = {key for key, position in self.joint_limits.items() if limits.equality[position]}
         prices = {key: price if key in free else max(price, 0.0) for key, price in first["gamma"].items()}
         self.add_variable("gamma", prices, "shadow price")
@@ -375,6 +474,10 @@ class Statement(LabelledEconomy, ABC):
 
     def add_rents(self) -> None:
         self.add_variable("rent", self.keyed(self.start.rents, self.options), "highest bid")
+
+    def surcharges_in(self, state: State) -> dict[Option, float]:
+        new = self.keyed(state.new.sum(axis=2), self.options)
+        return {option: slope * new[option] for option, slope in self.slopes.items()}
 
     def add_slacks(self) -> None:
         """Slacks, and the objective that drives each slack or its shadow price to zero."""

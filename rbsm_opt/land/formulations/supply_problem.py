@@ -16,7 +16,7 @@ from rbsm_opt.land.feasibility import prepare
 from rbsm_opt.land.formulations.convex import SupplyProgram
 from rbsm_opt.land.formulations.ipopt import IPOPT
 from rbsm_opt.land.formulations.statement import Option, new_model
-from rbsm_opt.land.mechanisms.base import carried, defines
+from rbsm_opt.land.mechanisms.base import defines
 from rbsm_opt.land.starts import cold_start
 from rbsm_opt.land.system import State
 from rbsm_opt.solvers.editable import EditableProblem, Seal, report_duals, set_aside
@@ -73,14 +73,16 @@ class SupplyProblem(EditableProblem):
     """
 
     def __init__(self, data: LandData, rents: pd.DataFrame | pd.Series) -> None:
-        if any(defines(one, "cost") for one in carried(data)):
+        if data.at_risk is not None or any(defines(one, "cost") for one in data.mechanisms):
             raise InputError(
-                "The supply problem takes costs and rents as given. Remove economies and anticipation, "
-                "and any mechanism with a cost."
+                "The supply problem takes costs, rents and the stock as given. Remove economies and anticipation, "
+                "cost_slopes, demolition, and any mechanism with a cost."
             )
         self._data, self._rents = data, _on_grid(data, rents)
         subsidies = data.construction_subsidies + np.nan_to_num(self._rents)[..., None]
-        economy = prepare(replace(data, construction_subsidies=subsidies, mu=data.lambda_, mechanisms=()))
+        economy = prepare(
+            replace(data, construction_subsidies=subsidies, mu=data.lambda_, mechanisms=(), mobile=None)
+        )
         if data.free_entry:  # it is the rents themselves that count, and not their differences
             economy = replace(
                 economy, costs=economy.costs + data.lambda_ * economy.scaling.rent_origin[..., None]

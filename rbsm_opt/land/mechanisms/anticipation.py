@@ -49,14 +49,14 @@ class Anticipation(BuiltIn):
     def cost(self, city: City) -> Array:
         economies = Economies.of(city.data)
         saving = economies.saving(city.new_units) if economies else 0.0
-        return -self.degree * (saving + rent_gains(city.data, city.winners, city.log_new))
+        return -self.degree * (saving + rent_gains(city.data, city.kept, city.winners, city.log_new))
 
     def welfare(self, city: City) -> float:
         return 0.0
 
     def check(self, city: City) -> Restated:
         data, rules, economies = city.data, city.data.attributes, Economies.of(city.data)
-        units = data.stock + city.new_units.sum(axis=2)
+        units = city.kept + city.new_units.sum(axis=2)
         winners = city.located / np.maximum(units, 1e-300)[..., None]
         added, joined = np.dsplit(winners @ rules.of_agents + rules.of_options, 2)
         counted = checked_sums(city)[1][:, None]
@@ -68,12 +68,14 @@ class Anticipation(BuiltIn):
         return Restated(cost=self.degree * ((economies.check(city).cost if economies else 0.0) - gain))
 
 
-def rent_gains(data: LandData, winners: Array, log_new: Array, values: Array | None = None) -> Any:
+def rent_gains(
+    data: LandData, stock: Array, winners: Array, log_new: Array, values: Array | None = None
+) -> Any:
     """[zone, type, supplier]. The attributes' `values` are by default those that the occupants make."""
     rules = data.attributes
     if not len(rules.names):
         return 0.0
-    mix = Mix(Neighbourhoods.of(data), data.stock, winners @ rules.of_agents, log_new)
+    mix = Mix(Neighbourhoods.of(data), stock, winners @ rules.of_agents, log_new)
     return mix.marginal(values) @ ((winners @ rules.tastes).swapaxes(1, 2) @ mix.new_shares)
 
 
@@ -89,4 +91,6 @@ def foreseen_rents(data: LandData, located: Array, new: Array, values: Array) ->
     """anticipation x gain, in an observed city whose attributes have these `values`."""
     foresight, units = Anticipation.of(data), data.stock + new.sum(axis=2)
     winners = located / np.where(units > 0, units, 1.0)[..., None]
-    return 0 * new + (foresight.degree * rent_gains(data, winners, np.log(new), values) if foresight else 0.0)
+    return 0 * new + (
+        foresight.degree * rent_gains(data, data.stock, winners, np.log(new), values) if foresight else 0.0
+    )

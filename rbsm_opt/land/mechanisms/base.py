@@ -20,6 +20,7 @@ from rbsm_opt.land.arithmetic import Operand, Symbolic, Traced, constant, gather
 from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, LandData
 from rbsm_opt.land.reader import Reader
+from rbsm_opt.tables import Table
 from rbsm_opt.tables.schema import Entry, TableSchema
 from rbsm_opt.tables.sections import Section
 
@@ -106,6 +107,7 @@ class Restated:
     bid: Array | float = 0.0
     cost: Array | float = 0.0  # [zone, type, supplier]
     empty: Array | float = 0.0  # [zone, type]: the share of units that it keeps off the market
+    growth: Array | float = 0.0  # [agent]: ln of what it multiplies each count by
     errors: dict[str, Array] = field(default_factory=dict)  # in conditions of its own, by name
 
 
@@ -117,8 +119,7 @@ class BuiltIn(Mechanism):
     columns: ClassVar[dict[str, dict[str, Entry]]] = {}  # that it adds to the model's other tables
     unsupported: ClassVar[tuple[str, ...]] = ()  # the formulations that cannot hold it
     is_paid: ClassVar[bool] = True  # whether its cost is spent, and not merely reckoned with
-    # If so it has set `attributes`, `reserves` or `cutoffs` in the data, which solvers handle faster than
-    # they would its `bid`.
+    # If so it is part of the `Economy`, where solvers handle it faster than they would its `bid` or `cost`.
     is_structural: ClassVar[bool] = False
 
     @classmethod
@@ -149,6 +150,11 @@ class BuiltIn(Mechanism):
     def warnings(self, city: City) -> Iterator[str]:
         """What a reader should be told, although every condition holds."""
         yield from ()
+
+
+def require_free_entry(data: LandData, source: Section | Table) -> None:
+    if not data.free_entry:
+        raise source.error(None, 'this needs free entry. Set entry = "free" under [supply], or remove it.')
 
 
 def built_ins(data: LandData) -> list[BuiltIn]:

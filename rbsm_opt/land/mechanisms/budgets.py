@@ -91,7 +91,7 @@ class Budgets(BuiltIn):
             yield "Under 1% of each cluster pay more than their budget."
         else:
             most = f"{shares.max():.0%} of '{data.agents[int(shares.argmax())]}'"
-            yield f"{counted(shares @ data.counts, 'agent')} pay more than their budget, among them {most}."
+            yield f"{counted(shares @ city.counts, 'agent')} pay more than their budget, among them {most}."
 
 
 def _cutoffs(city: City) -> tuple[Array, float]:

@@ -172,7 +172,7 @@ class Mix:
         self, hoods: Neighbourhoods, stock: Array, traits: Array, log_new: Array, spill: Array | None = None
     ) -> None:
         self.hoods, self.per_unit = hoods, traits + hoods.of_options
-        standing = stock.sum(axis=1, keepdims=True) + hoods.off_market[:, None]
+        standing = constant(stock).sum(axis=1, keepdims=True) + hoods.off_market[:, None]
         largest = constant(log_new).reshape(len(stock), -1).max(axis=1, keepdims=True)
         self._log_scale = np.maximum(largest, np.log(standing))
         empty = np.isneginf(self._log_scale)
@@ -281,7 +281,7 @@ def checked_sums(city: City) -> list[Array]:
 def _residents(city: City) -> tuple[Array, Array]:
     """Agents [zone, agent] and units [zone, type], with the stayers."""
     data = city.data
-    occupants, units = np.ones(len(data.types)) @ city.located, data.stock + city.new_units.sum(axis=2)
+    occupants, units = np.ones(len(data.types)) @ city.located, city.kept + city.new_units.sum(axis=2)
     if data.stayers is None:
         return occupants, units
     return occupants + data.stayers.sum(axis=1), units + data.stayers.sum(axis=2)

@@ -1,0 +1,126 @@
+"""Owners pull down more of the stock as its rent falls towards what the cleared site is worth.
+
+    kept[v, i] = stock[v, i] / (1 + years exp(scale (demolition_rent[v, i] - net[v, i])))
+
+net is the rent less the shadow prices of the limits that the unit takes up, since its permit could go to a
+new one. Solvers take demolition for one more supplier, whose units count against the rest. Welfare gains
+
+    gone demolition_rent - (kept ln(kept / stock) + gone ln(gone / (years stock))) / scale
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from rbsm_opt.land.arithmetic import x_log_x
+from rbsm_opt.land.city import City
+from rbsm_opt.land.data import Array, LandData, Mask
+from rbsm_opt.land.mechanisms.base import BuiltIn, Restated, require_free_entry
+from rbsm_opt.land.reader import MONEY, TYPE, ZONE, Reader
+from rbsm_opt.tables.schema import Number, TableSchema, ValueTable
+from rbsm_opt.tables.sections import Section, setting
+from rbsm_opt.words import counted, listing
+
+FORCED = 0.02  # of a limit: stock this far beyond it is no ordinary redevelopment
+
+
+class DemolitionSettings(Section):
+    scale: float = setting("How sharply demolition answers to rents", unit="per money", gt=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Demolition(BuiltIn):
+    rents: Array  # [zone, type]; -inf where nothing is pulled down
+    scale: float
+    years: float
+
+    class Settings(Section):
+        demolition: DemolitionSettings | None = setting(
+            "Owners pull units down, as `demolition_rents` says. Needs free entry", None
+        )
+
+    tables: ClassVar[dict[str, TableSchema]] = {
+        "demolition_rents": ValueTable.over(
+            {"zone": ZONE, "type": TYPE},
+            Number(
+                "The rent at which half of the stock would go in a year. An option without a row keeps it all",
+                unit=MONEY,
+            ),
+        )
+    }
+    is_structural = True
+    unsupported = ("fixed-point",)
+
+    @classmethod
+    def read(cls, reader: Reader, data: LandData) -> LandData:
+        rule, table = reader.settings.demolition, reader.inputs["demolition_rents"]
+        if rule is None:
+            if len(table):
+                raise table.error(None, "demolition needs a scale too. Add it under [demolition].")
+            return data
+        require_free_entry(data, rule)
+        if "demolition_rents" not in reader.tables:
+            raise rule.error(None, "demolition needs the table demolition_rents too. Add it, or remove this.")
+        rents = np.where(table.covered(), table.values(), -np.inf)
+        at_risk = table.covered() & (data.stock > 0) & (data.allowed @ (data.counts > 0))
+        return data.including(cls(rents, rule.scale, reader.settings.supply.years), at_risk=at_risk)
+
+    def site_values(self, city: City) -> Any:
+        """What owners make of the sites that they clear, for each option that is `at_risk`."""
+        at_risk, stock = city.data.at_risk, city.data.stock[city.data.at_risk]
+        kept = city.kept[at_risk] / stock
+        worth = self.rents[at_risk] + np.log(self.years) / self.scale
+        return stock * ((1 - kept) * worth - (x_log_x(kept) + x_log_x(1 - kept)) / self.scale)
+
+    def welfare(self, city: City) -> Any:
+        return self.site_values(city).sum()
+
+    def odds(self, net: Array) -> Array:
+        """Units pulled down for each one that is kept, at these net rents."""
+        return self.years * np.exp(self.scale * (self.rents - net))
+
+    def check(self, city: City) -> Restated:
+        data, rules = city.data, city.data.regulations
+        prices = np.nan_to_num(city.shadow_prices, posinf=0.0)
+        charges = (rules.sign * prices[: len(rules.sign)]) @ rules.weights
+        for quota, price in zip(data.quotas, prices[len(rules.sign) :], strict=True):
+            charges = charges + price * quota.per_stock
+        odds = np.where(city.has_rent, self.odds(city.rent - charges.reshape(data.stock.shape)), 0.0)
+        error = (city.kept - data.stock / (1 + odds))[data.at_risk] / city.units[data.at_risk].clip(1e-250)
+        return Restated(errors={"demolition": error})
+
+    def notes(self, city: City) -> Iterator[str]:
+        yield f"Owners pull down {counted((city.data.stock - city.kept).sum(), 'unit')}."
+
+    def warnings(self, city: City) -> Iterator[str]:
+        data, rules = city.data, city.data.regulations
+        beyond = rules.sign * (rules.weights @ data.standing.ravel() - rules.limit)
+        forced = (beyond > FORCED * np.abs(rules.limit)) & (city.shadow_prices[: len(beyond)] > 0)
+        if limits := listing([data.describe_limit(k) for k in np.flatnonzero(forced)]):
+            yield (
+                f"The stock breaks {limits}, so owners must pull units down. A limit counts the stock as "
+                "well as new units."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Clearance:
+    """ln(gone / kept) = sharpness (worth - net), where `worth` and net rents are scaled like profits."""
+
+    worth: Array  # [zone, type]; -inf where nothing is pulled down
+    sharpness: float
+
+    @classmethod
+    def of(cls, data: LandData, active: Mask, rent_origin: Array) -> Self | None:
+        if (rule := Demolition.of(data)) is None:
+            return None
+        worth = data.lambda_ * (rule.rents + np.log(rule.years) / rule.scale - rent_origin)
+        return cls(np.where(active & data.at_risk, worth, -np.inf), rule.scale / data.lambda_)
+
+    def shares(self, profits: Array) -> tuple[Array, Array]:
+        """Of the stock, those that are kept and gone, given the profits of clearing it."""
+        odds = self.sharpness * profits
+        both = np.logaddexp(0.0, odds)
+        return np.exp(-both), np.exp(odds - both)
