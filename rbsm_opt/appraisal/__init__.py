@@ -40,6 +40,7 @@ __all__ = ["Appraisal", "appraise"]
 Source = Market | Result | str | PathLike[str]
 
 MONEY = ["welfare", "benefit", "outlay", "rent_of_stock"]  # sums for the time that one rent is paid for
+FLOWS = ["built", "demolished"]
 DISCOUNT = 0.03  # a year; assumed
 NOISE = 1e-7  # a change that is this small beside its levels is the solver's rounding
 
@@ -85,6 +86,8 @@ class Appraisal(Result):
             yield f"Only one of the forecasts has {listing(unmatched)}, which is left out."
         if not all(pair.same_people for pair in self._pairs.values()):
             yield "The clusters' counts differ, so welfare is blank. Benefits are those of the base's agents."
+        if None not in self._pairs and any(pair.is_closed for pair in self._pairs.values()):
+            yield "Nobody moves because of the change. Forecast the changed model with the other as its baseline."
         if not all(pair.comparable for pair in self._pairs.values()):
             yield f"Gains and welfare are blank: {UNLIKE}."
         if not all(case.has_model for case in self._cases):
@@ -114,7 +117,7 @@ class Appraisal(Result):
         if "measure" not in total.index.names:
             return pd.DataFrame(present, total.index, total.columns)
         measure = total.index.get_level_values("measure")
-        total[measure == "built"] = values.sum(axis=0)[measure == "built"]
+        total[measure.isin(FLOWS)] = values.sum(axis=0)[measure.isin(FLOWS)]
         total[measure.isin(MONEY)] = present[measure.isin(MONEY)]
         return total.dropna(how="all")
 
@@ -158,10 +161,13 @@ class Appraisal(Result):
         """Who gains, in money: `party`, `agent`, `gain`, and for a cluster `gain_per_agent`.
 
         The parties are the clusters, owners and suppliers, and the public purse. What your own mechanisms add
-        to welfare, and no rent or cost passes on, goes to `others`.
+        to welfare, and no rent or cost passes on, goes to `others`. Under migration a cluster's gain is that
+        of those who were there. `newcomers` has what people gain by coming or going, and `rivals of newcomers`
+        the 1 / mu that each costs the rest, as one more bidder in every auction.
         """
         with_others = any(case.others for case in self._cases)
-        return self._stacked(lambda pair: pair.incidence(with_others)).reset_index()
+        migrants = any(pair.migrates for pair in self._pairs.values())
+        return self._stacked(lambda pair: pair.incidence(with_others, migrants)).reset_index()
 
     def by(self, group: str) -> pd.DataFrame:
         """The measures of each cluster, zone or group of zones.
@@ -312,10 +318,10 @@ def appraise(
     if rate >= 1:
         raise given.error("discount", f"discount is {rate:g}, but it is a share a year. For 3%, write 0.03.")
     lent = None if model is None else land(model if isinstance(model, Market) else load(model))
-    sides, warnings = [], list[str]()
+    sides, warnings = list[list[Case]](), list[str]()
     for name, source in ("base", base), ("changed", changed):
         with prefixed(f"In the {name} case: "):
-            cases, doubts = read(source, scenario, lent)
+            cases, doubts = read(source, scenario, lent, sides[0] if sides else [])
         sides.append(cases)
         warnings += [f"In the {name} case: {doubt}" for doubt in doubts]
     first, second = sides[0][0], sides[1][0]

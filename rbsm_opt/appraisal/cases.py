@@ -3,7 +3,7 @@
 All money is a flow for the time that one rent is paid for. So along a forecast the cost and the subsidy of a
 new unit recur, as its rent does:
 
-    welfare[t] = welfare(city[t]) - sum_(s < t) building_cost(city[s])
+    welfare[t] = welfare(city[t]) - sum_(s < t) (building_cost(city[s]) - site_values(city[s]))
 
 Stayers count like movers: at the period's rents, with their cluster's surplus, and with any term in bids.
 
@@ -29,6 +29,7 @@ from rbsm_opt.forecasting.result import BY_PERIOD, whole_city
 from rbsm_opt.land import City, LandMarket, LandResult, measures
 from rbsm_opt.land.data import Array, LandData
 from rbsm_opt.land.market import data_of
+from rbsm_opt.land.mechanisms.migration import Migration
 from rbsm_opt.land.result import rent_basis
 from rbsm_opt.loading import load
 from rbsm_opt.scenarios.common import arguments
@@ -53,6 +54,7 @@ class Case:
     preferences: pd.Series = field(default_factory=pd.Series)
     welfare: float = np.nan
     others: float = 0.0  # what users' mechanisms add to welfare, and no price passes on
+    agents: float = np.nan  # their part in welfare
     builders: float = np.nan  # their profits in this period, with the value of sites and permits
     building_outlay: Any = np.nan  # [zone, type], for all that has been built so far
     project_cost: float = 0.0  # of those that a policy funds, which `welfare` leaves out
@@ -94,16 +96,19 @@ def _accounted(cases: Iterable[Case]) -> list[Case]:
             preferences=preferences(case.market, case.rent_basis == "relative"),
             welfare=measures.welfare(city) - earlier_cost,
             others=float(measures.other_gains(city) - standing),
+            agents=measures.agents_gain(city),
             builders=(city.new * city.rent + outlay).sum() - cost,
             building_outlay=outlay,
         )
         found.append(accounted)
-        earlier_cost += cost
+        earlier_cost += cost - measures.site_values(city).sum()
     return found
 
 
-def read(source: Any, scenario: Document | None, lent: LandMarket | None) -> tuple[list[Case], list[str]]:
-    """The cases of whatever `appraise` takes, and the warnings that come with them."""
+def read(
+    source: Any, scenario: Document | None, lent: LandMarket | None, base: list[Case]
+) -> tuple[list[Case], list[str]]:
+    """The cases of whatever `appraise` takes, and their warnings. People move against any `base` cases."""
     summary = source.summary() if hasattr(source, "optimum") else {}  # of a policy
     if isinstance(source, str | PathLike):
         path = Path(source)
@@ -119,13 +124,25 @@ def read(source: Any, scenario: Document | None, lent: LandMarket | None) -> tup
     if isinstance(source, LandResult) and scenario is not None:
         source = source.market.replace(start=source)
     if isinstance(source, Market):
-        source = land(source).solve("newton") if scenario is None else forecast(land(source), scenario)
+        source = land(source).solve("newton") if scenario is None else _forecast(land(source), scenario, base)
     if not isinstance(source, LandResult | Forecast):
         raise InputError(f"A {type(source).__name__} cannot be appraised. Give a land result or a forecast.")
     if isinstance(source, LandResult) and not source.stable:
         raise InputError(f"It is not appraised, as {UNSTABLE}")
     cost = arguments("summary.json", cost=summary.get("project_cost", 0.0)).required("cost")
     return [replace(case, project_cost=cost) for case in cases_of(source)], list(source.warnings)
+
+
+def _forecast(market: LandMarket, scenario: Document, base: list[Case]) -> Forecast:
+    rules = {
+        case.period: rule
+        for case in base
+        if case.period is not None and (rule := Migration.of(case.city.data))
+    }
+    if not rules or data_of(market).mobile is None:
+        return forecast(market, scenario)
+    levels = {year: pd.Series(rule.outside, base[0].city.data.agents) for year, rule in rules.items()}
+    return forecast(market, scenario, baseline=pd.concat(levels, names=["period"]).to_frame("outside"))
 
 
 def land(market: Market) -> LandMarket:

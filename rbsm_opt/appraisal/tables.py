@@ -17,13 +17,21 @@ from rbsm_opt.appraisal.cases import Case
 from rbsm_opt.land import City
 from rbsm_opt.land.data import Array, by_option
 from rbsm_opt.land.market import reader_of
-from rbsm_opt.land.measures import rent_burden, rent_paid, segregation, surplus
+from rbsm_opt.land.measures import rent_burden, rent_paid, segregation, site_values, surplus
+from rbsm_opt.land.mechanisms.migration import same_people
+from rbsm_opt.scenarios.common import ratio
 from rbsm_opt.scenarios.markets import comparable
 
 Submarkets = dict[str, tuple[pd.Index, pd.Index]]  # the types and the clusters of each, by its name
 
 COLUMNS = ["base", "changed", "change"]
-TOTALS = ["agents", "built", "vacant", "outlay"]  # which are 0 where a city lacks the zone or the cluster
+TOTALS = [
+    "agents",
+    "built",
+    "demolished",
+    "vacant",
+    "outlay",
+]  # which are 0 where a city lacks the zone or the cluster
 
 
 def submarkets_of(cases: Sequence[Case]) -> Submarkets:
@@ -56,6 +64,12 @@ def _sums(case: Case) -> dict[str, Array]:
     return {name: values.sum(axis=1) for name, values in parts.items()}
 
 
+def _worth(city: City) -> Array:
+    """What a unit of stock earns, [zone, type]: its rent, or if it is pulled down the value of its site."""
+    stock = city.data.stock
+    return np.where(stock > 0, ratio(city.kept * city.rent + site_values(city), stock), city.rent)
+
+
 def _means(sums: Mapping[str, Array]) -> dict[str, Array]:
     paying, income = (np.where(sums[name] > 0, sums[name], np.nan) for name in ("paying", "income"))
     return {"agents": sums["agents"], "rent": sums["rent"] / paying, "burden": sums["own_rent"] / income}
@@ -81,7 +95,9 @@ def by_area(case: Case, submarkets: Submarkets, areas: Any = None, gains: Any = 
     each = np.where(of_agents["agents"].any(axis=0), pd.Series(gains, data.agents), 0.0)
     of_agents["benefit"] = of_agents["agents"] * each
     of_units = {"built": city.new, "vacant": city.vacant, "outlay": case.building_outlay + 0 * city.new}
-    of_units["rent_of_stock"] = (data.stock if case.has_owners else np.nan) * city.rent
+    of_units["rent_of_stock"] = data.stock * _worth(city) if case.has_owners else np.nan * city.rent
+    if data.at_risk is not None:
+        of_units["demolished"] = data.stock - city.kept
 
     def added_up(parts: Mapping[str, Array], chosen: Array) -> dict[str, Array]:
         """A zone without a label has the place -1, and is left out."""
@@ -117,7 +133,18 @@ class Pair:
 
     @property
     def same_people(self) -> bool:
-        return bool(np.allclose(self.counts[0], self.counts[1], rtol=1e-6, atol=0))
+        return self.migrates or bool(np.allclose(self.counts[0], self.counts[1], rtol=1e-6, atol=0))
+
+    @property
+    def migrates(self) -> bool:
+        """Whether the counts differ only by those who move because of the change."""
+        old, new = self.base.city.data, self.changed.city.data
+        return old.mobile is not None and new.mobile is not None and same_people(old, new)
+
+    @property
+    def is_closed(self) -> bool:
+        """Whether both meet the same control totals, although people could have moved."""
+        return self.changed.city.data.mobile is not None and self.same_people and not self.migrates
 
     @property
     def same_zero(self) -> bool:
@@ -166,7 +193,7 @@ class Pair:
     def _side_by_side(self, base: pd.DataFrame, changed: pd.DataFrame) -> pd.DataFrame:
         """A row for each label and measure. A benefit comes with the base, and is a change without levels."""
         labels = base.index.append(changed.index.difference(base.index, sort=False))
-        measure = base.columns.rename("measure")
+        measure = base.columns.union(changed.columns, sort=False).rename("measure")
         old, new = (np.array(table.reindex(index=labels, columns=measure)) for table in (base, changed))
         for values, table in (old, base), (new, changed):
             values[np.ix_(~labels.isin(table.index), measure.isin(TOTALS))] = 0.0
@@ -179,18 +206,23 @@ class Pair:
         rows = pd.DataFrame(old, labels, measure).stack().index
         return pd.DataFrame(np.c_[old.ravel(), new.ravel(), change.ravel()], rows, COLUMNS).dropna(how="all")
 
-    def incidence(self, with_others: bool) -> pd.DataFrame:
+    def incidence(self, with_others: bool, with_migrants: bool) -> pd.DataFrame:
         """The gains add up to that in welfare."""
         old, new, (welfare, outlay) = self.base, self.changed, self.money["change"]
         others = new.others - old.others
-        gains = {"owners and suppliers": welfare + outlay - self.benefit.sum(skipna=False) - others}
+        benefit = self.benefit.sum(skipna=False)
+        migrants = new.agents - old.agents - benefit if self.migrates else 0.0
+        gains = {"owners and suppliers": welfare + outlay - benefit - migrants - others}
         if old.has_owners and new.has_owners and self.comparable:
-            before, after = (by_option(one.city.data, one.city.rent).stack() for one in (old, new))
+            before, after = (by_option(one.city.data, _worth(one.city)).stack() for one in (old, new))
             stock, later = (by_option(one.city.data, one.city.data.stock).stack() for one in (old, new))
             owners = (stock * after).sum() - (stock * before).sum()
             gains = {"owners": owners, "builders": new.builders - old.builders}
             if added := (later.sub(stock, fill_value=0.0) * after).sum():
                 gains["owners of added stock"] = added
+        if with_migrants:
+            rivals = (self.counts[0] - self.counts[1]).sum() / old.city.data.mu * self.migrates
+            gains |= {"newcomers": migrants - rivals, "rivals of newcomers": rivals}
         if with_others:
             gains["others, by your mechanisms"] = others if self.comparable else np.nan
         gains["public purse"] = 0.0 - outlay

@@ -34,6 +34,14 @@ from rbsm_opt.calibration.neighbours import (
     neighbour_terms,
 )
 from rbsm_opt.calibration.parameters import Specification
+from rbsm_opt.calibration.responses import (
+    DEMOLISHED,
+    BaseCity,
+    Mechanisms,
+    set_aside,
+    targets_of,
+    with_scales,
+)
 from rbsm_opt.calibration.result import (
     Calibration,
     base_year_warnings,
@@ -43,13 +51,15 @@ from rbsm_opt.calibration.result import (
     sources,
     statistics,
 )
-from rbsm_opt.calibration.tables import Source, observed_dates, observed_tables, read_observed
+from rbsm_opt.calibration.sorting import sorted_by_rent
+from rbsm_opt.calibration.tables import Source, observed_dates, observed_rents, observed_tables, read_observed
 from rbsm_opt.core import Market, Run
 from rbsm_opt.core.writing import sparing_inputs
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError, suggestion
 from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.land.market import data_of
-from rbsm_opt.scenarios.common import arguments
+from rbsm_opt.land.data import by_agent
+from rbsm_opt.land.market import data_of, reader_of
+from rbsm_opt.scenarios.common import arguments, with_computed
 
 __all__ = ["Calibration", "calibrate"]
 
@@ -71,6 +81,7 @@ def calibrate(
     max_iterations: int = 200,
     vacancy: float | None = None,
     instruments: Names = (),
+    responses: Mapping[str, float] | bool | None = None,
 ) -> Calibration:
     """Estimate what each cluster would pay for each attribute, from where people live and what they pay.
 
@@ -86,13 +97,15 @@ def calibrate(
         - `location`: Who lives where. `agent`, `zone`, `count`, and `type` if it is known.
         - `units`: All dwellings, vacant ones included. `zone`, `type`, `units`.
         - `rents`: `zone`, `type`, `rent`. A 0 among positive rents is a blank.
+        - `rents_paid`: Each cluster's mean rent, from a survey. `agent`, `rent`.
         - `supply`: What was built. `zone`, `type`, `new_units`.
         - `attributes`: `zone`, and the true values of endogenous attributes.
 
         For several dates, give a dictionary of those by year, or a folder with one for each year. The last
         is the base year, and gets constants that fade in a forecast.
     estimate
-        "mu", "lambda" or both, to estimate them too. By default the model's are kept.
+        "mu", "lambda" or both, to estimate them too. By default the model's are kept, but one that is left at
+        1 takes its scale from the observed rents.
     costs
         Columns whose effect on the cost of a unit to estimate. One of numbers gets a slope, and one of
         labels, such as "type", a constant for each.
@@ -115,6 +128,13 @@ def calibrate(
     instruments
         Columns that move a zone's mix of agents and that nobody bids for. They identify tastes for
         neighbours where zones have unobserved qualities.
+    responses
+        The elasticities that the model is to have, or False for none. A free-entry model with constants and
+        observed rents gets these assumed ones by default, unless it sets the mechanism itself.
+
+        - `local_rent` (default -0.15): Of a zone's rent against the rest, to its homes. It sets attachment.
+        - `regional_rent` (default -0.5): Of all rents, to all homes. It sets migration.
+        - `supply` (default 2): Of homes to rents, in the long run. It sets rising costs.
 
     Returns
     -------
@@ -133,8 +153,6 @@ def calibrate(
     if not isinstance(market, LandMarket):
         what = f'of kind "{market.kind}"' if isinstance(market, Market) else f"a {type(market).__name__}"
         raise InputError(f'Calibration needs a model of kind "land", and this is {what}.')
-    if data_of(market).cutoffs is not None:
-        raise InputError("Calibration does not support budgets. Remove [budget], and add it to the result.")
     if market.mechanisms:
         raise InputError(
             f"Calibration does not support your {type(market.mechanisms[0]).__name__}. Calibrate without it, "
@@ -156,15 +174,26 @@ def calibrate(
     )
     started, history = perf_counter(), None
     dates = observed_dates(observed, market.folder, specification.ignore)
+    tables = dates[max(dates)] if dates else observed_tables(observed, market.folder, specification.ignore)
+    data = data_of(market)
+    rents = observed_rents(tables, data)
+    if data.cutoffs and ("mu" in specification.scales or (np.isnan(rents).all() and not given.constants)):
+        raise InputError(
+            "Budgets are set against rents at the model's mu. Keep that, and give rents or ask for constants."
+        )
+    targets = targets_of(responses, data, given.constants, rents)
+    plain, own = set_aside(market)
+    plain, notes = with_scales(plain, rents, specification.scales, not (data.free_entry and given.constants))
+    specification = replace(specification, own=replace(data, mu=plain.mu))
     if len(dates) > 1:
-        history = History(market, dates, specification)
+        history = History(
+            plain, dates, specification, DEMOLISHED * (targets is not None or "demolition" in own)
+        )
         sections = history.sections
     else:
-        tables = (
-            dates[max(dates)] if dates else observed_tables(observed, market.folder, specification.ignore)
-        )
-        sections = [CrossSection(*read_observed(tables, market, specification), specification)]
-    return _calibration(*_estimated(sections), history, started)
+        sections = [CrossSection(*read_observed(tables, plain, specification), specification)]
+    plan = Mechanisms(own, targets, responses is None, notes)
+    return _calibration(*_estimated(sections), history, plan, started)
 
 
 def _names(option: str, given: Names, choices: Sequence[str] | None = None) -> tuple[str, ...]:
@@ -193,7 +222,11 @@ def _estimated(sections: Sequence[CrossSection]) -> tuple[Estimation, Neighbours
 
 
 def _calibration(
-    estimation: Estimation, neighbours: Neighbours | None, history: History | None, started: float
+    estimation: Estimation,
+    neighbours: Neighbours | None,
+    history: History | None,
+    plan: Mechanisms,
+    started: float,
 ) -> Calibration:
     section, p, inference = estimation.section, estimation.parameters, Inference(estimation)
     estimates, regulations = estimates_table(inference), regulations_table(inference)
@@ -207,11 +240,15 @@ def _calibration(
     )
     auctions, prices = estimation.auctions(), np.zeros(len(regulations))
     rents, units, prices[p.priced] = auctions.rents, section.units, p.shadow_prices(estimation.theta)
+    notes = list(plan.notes)
+    if not np.isnan(section.observed.rents_paid).all():
+        auctions.households, note = sorted_by_rent(auctions)
+        notes.append(note)
     if section.specification.constants:
         constants = with_constants(model, auctions, prices)
         estimated, model, rents, units = model, constants.market, constants.base.rents, constants.base.units
         if history is not None:
-            model, dated = history.with_fading(estimated, constants)
+            model, dated = history.with_fading(estimated, constants, auctions.winners)
             more.append(dated)
         regulations["new_limit"] = data_of(model).regulations.limit
     if not section.data.free_entry:
@@ -219,6 +256,8 @@ def _calibration(
     elif constants is None:
         model = with_cost_level(model, section, rents, prices)
 
+    base = BaseCity.of(model, auctions, prices, constants)
+    model, missed = plan.added_to(base, section.has_rent, history.losses if history else 0.0)
     equilibrium, warnings = _solved(model)
     if constants is not None:
         warnings = (*base_year_warnings(auctions, constants), *warnings)
@@ -239,12 +278,15 @@ def _calibration(
         warnings=(
             *estimate_warnings(inference, estimates),
             *(w for part in others for w in part.warnings),
+            *missed,
             *warnings,
         ),
         _sources=sources(inference),
         _identification=(
             *identification(inference),
             *(s for part in others for s in part.identification),
+            *notes,
+            *plan.assumptions,
         ),
         _constants=constants,
         covariance=covariance,

@@ -7,15 +7,14 @@ households in them and with the model's stock.
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.data import Array, LandData, Mask, Positions, option_table
+from rbsm_opt.land.data import Array, LandData, Mask, Positions
 from rbsm_opt.land.market import data_of
 from rbsm_opt.land.submarkets import layout_of
 from rbsm_opt.scenarios.common import ratio
-from rbsm_opt.scenarios.markets import with_options
+from rbsm_opt.scenarios.markets import finite_table, with_options
 from rbsm_opt.words import amount, counted, names
 
 THIN = 5  # observations, as in the usual rule for a contingency table
@@ -131,13 +130,12 @@ def housing(
     let: Array,
     is_sample: bool,
     vacancy: float | None,
-    lost: Array,
     notes: list[str],
 ) -> tuple[Array, Mask, Mask]:
     """Units that hold their households, the options that may be vacant, and those whose units are made up.
 
-    A submarket without a vacant unit has had its occupied dwellings counted. It gets the rate `vacancy`,
-    and those that it has `lost` since an earlier date stand empty too. `notes` gets what was done.
+    A submarket without a vacant unit has had its occupied dwellings counted. It gets the rate `vacancy`.
+    `notes` gets what was done.
     """
     parts = submarkets_of(data)
     surplus = total_of(units, parts) > (1 + SAME_TOTAL) * total_of(let, parts)
@@ -152,12 +150,6 @@ def housing(
         notes.append(
             f"No vacant dwellings are observed, so {vacancy:.1%} are assumed, beside the occupied ones."
         )
-        if (emptied := (assumed * lost).sum()) > SAME_TOTAL * let[assumed].sum():
-            rate = 1 - let[assumed].sum() / ((let / (1 - usual))[assumed].sum() + emptied)
-            notes[-1] += (
-                f" The {amount(emptied)} that zones have lost since the earlier date are taken to stand "
-                f"empty too, which makes {rate:.1%}."
-            )
     elif data.free_entry and not (empties | reserved).any():
         notes.append(
             "No vacant dwellings are observed, so the model has none and its region cannot shrink. "
@@ -174,7 +166,7 @@ def housing(
             "Dwellings are added there, up to the submarket's vacancy rate."
         )
     occupied = units if is_sample else let
-    units = np.where(assumed | doubted, occupied / (1 - usual * empties), units) + assumed * lost
+    units = np.where(assumed | doubted, occupied / (1 - usual * empties), units)
     return np.where(empties | (parts < 0) | is_sample, units, let), empties, assumed | doubted
 
 
@@ -217,9 +209,5 @@ def with_dwellings(market: LandMarket, units: Array, new: Array, empties: Mask) 
     if not np.allclose(units - new, data.stock, rtol=1e-7, atol=0):
         changes["options"] = with_options(market, stock=(units - new).clip(0))
     if (lacking := empties & (data.reserves == -np.inf)).any():
-        changes["reserve_rents"] = reserve_table(data, np.where(lacking, 0.0, data.reserves))
+        changes["reserve_rents"] = finite_table(data, np.where(lacking, 0.0, data.reserves))
     return market.replace(**changes) if changes else market
-
-
-def reserve_table(data: LandData, reserves: Array) -> pd.DataFrame:
-    return option_table(data, value=np.where(reserves > -np.inf, reserves, np.nan)).dropna().reset_index()

@@ -30,7 +30,8 @@ from rbsm_opt.calibration.fisher_scoring import FisherScoring, independent
 from rbsm_opt.calibration.likelihood import CrossSection
 from rbsm_opt.calibration.model import Constants, cost_table
 from rbsm_opt.calibration.parameters import Specification, terms_of_cost
-from rbsm_opt.calibration.tables import Past, households_by_date, read_observed
+from rbsm_opt.calibration.sorting import with_margins
+from rbsm_opt.calibration.tables import households_by_date, read_observed
 from rbsm_opt.errors import ConvergenceError, InputError, prefixed
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.data import Array, LandData, Mask, Positions, by_agent
@@ -48,6 +49,7 @@ NEAREST = 8  # zones
 ZONES_FOR_A_PULL = 10  # of x; with fewer, x is left out
 MOST = 0.99  # of a constant that can last
 COSTS_LAST = 0.95  # a year, unless the model or a third date says otherwise
+HORIZON = 10.0  # years: what cannot fade goes by the pace that is expected then
 CHURN = 0.01  # of the units, a year: more than this, both gained and lost, is seldom all building and decay
 
 
@@ -232,9 +234,19 @@ def persistence_between(
     own = float(np.clip(slopes[0], 0, MOST))
     around = float(np.clip(np.nan_to_num(slopes[1]), 0, 1 - own))
     lasting = around * _around(market, now, let[..., None] * shares) + foreseen @ [1, -own, -around]
-    fading = (now - lasting / (1 - own)) * (located > 0)
-    fading -= (fading * ratio(located, let[..., None])).sum(axis=2, keepdims=True)
-    return Persistence(slopes, errors, own, fading * (located > 0) / data.mu)
+    return Persistence(slopes, errors, own, _relative(now - lasting / (1 - own), located) / data.mu)
+
+
+def _relative(bids: Array, located: Array) -> Array:
+    """Less their mean over each option's households, so that they leave its rent alone."""
+    shares = ratio(located, located.sum(axis=2, keepdims=True))
+    return (bids - (bids * shares).sum(axis=2, keepdims=True)) * (located > 0)
+
+
+def remixed(located: Array, fall: Array) -> Array:
+    """Who lives in the same units after this fall in scaled bids."""
+    cells = located * np.exp(-fall)
+    return cells * ratio(located.sum(axis=2), cells.sum(axis=2))[..., None]
 
 
 def _state(parts: Positions, stock: Stock, building: Array) -> Array:
@@ -296,10 +308,17 @@ def _regression(y: Array, x: Array, weights: Array) -> tuple[Array, Array]:
 
 
 class History:
-    """`sections` are the dates in order. The last has the base year's building, and lambda if asked for."""
+    """`sections` are the dates in order. The last has the base year's building, and lambda if asked for.
+
+    Building is more than the net gain, by the share of the stock that is `replaced` in a year.
+    """
 
     def __init__(
-        self, market: LandMarket, dates: Mapping[int, Mapping[str, Table]], asked: Specification
+        self,
+        market: LandMarket,
+        dates: Mapping[int, Mapping[str, Table]],
+        asked: Specification,
+        replaced: float,
     ) -> None:
         data, self.years = data_of(market), sorted(dates)[-3:]
         if not data.free_entry or carried(data):
@@ -333,8 +352,16 @@ class History:
 
         weight = self.costs_last ** (self.gap / 2)  # the constants are those of the middle of the period
         yearly = weight * self.building.with_constants + (1 - weight) * self.building.expected
-        self.periods = market.settings["supply"].get("years", 1.0)
-        past = Past(yearly * self.periods, self.building.lost)
+        units = self.building.last.units
+        past, self.lasting = (
+            data.years * (net + replaced * units) for net in (yearly, self.building.expected)
+        )
+        # Zones that lost homes go on losing them, as far as a zone's own pace is expected to last.
+        self.losses = (
+            weight
+            * self.costs_last**HORIZON
+            * ratio(self.building.lost, self.gap * self.building.first.units)
+        )
         self.sections[-1] = CrossSection(
             *read_observed(dates[self.years[-1]], market, specification, past), specification
         )
@@ -373,15 +400,27 @@ class History:
         self.estimates.append(estimate_rows([("lambda", "", "")], np.array([value]), np.array([error])))
         return market if np.isnan(value) else market.replace(lambda_=value)
 
-    def with_fading(self, estimated: LandMarket, constants: Constants) -> tuple[LandMarket, pd.DataFrame]:
-        """The model with the part of its constants that fades, and all the estimates that rest on dates."""
+    def with_fading(
+        self, estimated: LandMarket, constants: Constants, odds: Array
+    ) -> tuple[LandMarket, pd.DataFrame]:
+        """The model with the part of its constants that fades, and all the estimates that rest on dates.
+
+        A survey may have sorted the base year within its zones, and nothing sorts the earlier date. So the two
+        are compared at the fitted `odds`, and the sorted zones then get the same change in their mix.
+        """
         data, base = data_of(constants.market), constants.base
-        found = persistence_between(estimated, self.sections[-2], base.located, base.units, self.building)
+        is_sorted = not np.isnan(self.sections[-1].observed.rents_paid).all()
+        located = with_margins(odds, base.located) if is_sorted else base.located
+        found = persistence_between(estimated, self.sections[-2], located, base.units, self.building)
+        fading = found.fading
+        if is_sorted:
+            later = with_margins(base.located, remixed(located, data.mu * fading))
+            fading = _relative(np.log(ratio(base.located, later) + (later == 0)), base.located) / data.mu
         keys = [("persistence", f"{term}, over {self.gap} years", "") for term in ("bids", "bids around")]
-        new, lasting = base.new_units.sum(axis=2), self.periods * self.building.expected
+        new, lasting = base.new_units.sum(axis=2), self.lasting
         excess: Array = np.log(np.where((new > 0) & (lasting > 0), ratio(new, lasting), 1.0))
         changes: dict[str, Any] = {
-            "fading_bids": by_agent(data, found.fading, "value"),
+            "fading_bids": by_agent(data, fading, "value"),
             "fading_costs": cost_table(data, 0 * data.costs - excess[..., None] / data.lambda_),
             "persistence": {"bids": found.kept ** (1 / self.gap), "costs": self.costs_last},
         }
@@ -429,6 +468,4 @@ def _section(
     market = market.replace(agents=with_columns(market, "agents", count=counts.sum(axis=0)))
     nothing = np.zeros(data_of(market).stock.shape)
     with prefixed(f"In {year}: ", InputError):
-        return CrossSection(
-            *read_observed(tables, market, specification, Past(nothing, nothing)), specification
-        )
+        return CrossSection(*read_observed(tables, market, specification, nothing), specification)

@@ -27,11 +27,14 @@ from rbsm_opt.calibration.tables import Observed, unregulated
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.auction import auction
+from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, LandData, Mask, Positions
 from rbsm_opt.land.limits import Compliance
 from rbsm_opt.land.market import data_of
 from rbsm_opt.land.mechanisms.anticipation import Anticipation, foreseen_rents, net_costs
-from rbsm_opt.land.mechanisms.base import carried
+from rbsm_opt.land.mechanisms.attachment import Attachment
+from rbsm_opt.land.mechanisms.base import carried, evaluate
+from rbsm_opt.land.mechanisms.budgets import Budgets
 from rbsm_opt.land.mechanisms.neighbours import Mix, attributes_of
 from rbsm_opt.land.submarkets import Layout, layout_of
 from rbsm_opt.scenarios.common import ratio
@@ -55,6 +58,12 @@ class Sample:
 
     def moved(self, by: "Sample", step: float) -> "Sample":
         return Sample(self.households + step * by.households, self.attributes + step * by.attributes)
+
+
+def added_bids(city: City) -> Array:
+    """What attachment and budgets add to the bids of those who live in each option."""
+    mechanisms = Attachment.of(city.data), Budgets.of(city.data)
+    return (city.located > 0) * sum(evaluate(one, "bid", city) for one in mechanisms if one)
 
 
 class CrossSection:
@@ -147,9 +156,29 @@ class CrossSection:
 
     def _fixed_bids(self) -> Array:
         """The part of each bid that is not estimated, times mu, with a mean of 0 in each cluster."""
-        fixed, sizes = self.data.mu * self.parameters.fixed_bids(), self.cluster_sizes
+        fixed, sizes = (
+            self.data.mu * (self.parameters.fixed_bids() + self._observed_terms()),
+            self.cluster_sizes,
+        )
         fixed -= (fixed * self.observed.households).sum(axis=(0, 1)) / np.where(sizes > 0, sizes, 1.0)
         return fixed * self.layout.bidding * self.layout.active[..., None]
+
+    def _observed_terms(self) -> Array | float:
+        """What the model's own attachment and budgets add to bids in the observed city."""
+        observed, own = self.observed, self.specification.own
+        if own is None or not (Attachment.of(own) or own.cutoffs):
+            return 0.0
+        parts, known = self.layout.option_submarket, ~np.isnan(observed.rents)
+        rents = np.where(known, observed.rents, mean_of(observed.rents, 1.0 * known, parts))
+        thin = observed.households == 0  # half an observation keeps a logarithm finite
+        located = (
+            (observed.households + 0.5 * thin / len(self.data.types))
+            / observed.fraction
+            * self.layout.bidding
+        )
+        return added_bids(
+            City(own, located, 0 * own.costs, 0 * rents, rents, own.counts, np.zeros(0), np.zeros(0))
+        )
 
     def _rent_origin(self) -> Array:
         """What rents are measured from, [zone, type], so that each submarket's constant is small."""
@@ -246,7 +275,7 @@ class FittedAuctions:
         """Households in the units that are observed to be let, [zone, type, agent]."""
         return self.sample.households.sum(axis=2, keepdims=True) * self.winners
 
-    @property
+    @cached_property
     def households(self) -> Array:
         """As observed. Of margins, the table that has them and the fitted odds."""
         seen = self.sample.households

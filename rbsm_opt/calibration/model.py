@@ -17,7 +17,6 @@ from rbsm_opt.calibration.counts import (
     balanced,
     in_zone,
     mean_of,
-    reserve_table,
     shrunk,
     submarkets_of,
     total_of,
@@ -35,7 +34,7 @@ from rbsm_opt.land.mechanisms.vacancy import rents_when_let
 from rbsm_opt.land.starts import WarmStart
 from rbsm_opt.land.submarkets import Layout, RentGroup, layout_of, rent_groups, target
 from rbsm_opt.scenarios.common import ratio
-from rbsm_opt.scenarios.markets import with_limits, with_options
+from rbsm_opt.scenarios.markets import finite_table, with_limits, with_options
 from rbsm_opt.tables import column_key
 from rbsm_opt.tables.table import vouched
 
@@ -60,7 +59,7 @@ def with_estimates(estimation: Estimation) -> LandMarket:
     if (lacking := section.layout.has_vacancies & ~section.has_reserve).any():
         # Each option then has its submarket's vacancy rate at its fitted rent.
         reserves = auctions.rents + np.log(np.where(lacking, 1 - section.let_share, 1.0) + 1e-9) / auctions.mu
-        changes["reserve_rents"] = reserve_table(data, np.where(lacking, reserves, data.reserves))
+        changes["reserve_rents"] = finite_table(data, np.where(lacking, reserves, data.reserves))
     return estimation.section.market.replace(**changes)
 
 
@@ -177,7 +176,7 @@ def with_constants(market: LandMarket, auctions: FittedAuctions, shadow_prices: 
     if layout.builds.any():
         changes["costs"] = cost_table(data, data.costs + costs)
     if not np.array_equal(base.reserves, data.reserves):
-        changes["reserve_rents"] = reserve_table(data, base.reserves)
+        changes["reserve_rents"] = finite_table(data, base.reserves)
     sized, warnings = _without_building(market, section)
     return Constants(market.replace(**changes, **sized), base, in_bids, costs, start, warnings)
 

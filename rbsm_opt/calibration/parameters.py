@@ -14,7 +14,7 @@ from autograd import make_vjp
 
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.data import Array, Mask, Positions
+from rbsm_opt.land.data import Array, LandData, Mask, Positions
 from rbsm_opt.land.market import data_of, reader_of
 from rbsm_opt.land.mechanisms.neighbours import bids_at, neighbourhood_values
 from rbsm_opt.land.submarkets import Layout
@@ -35,6 +35,7 @@ class Specification:
     max_iterations: int = 200
     vacancy: float | None = None
     instruments: tuple[str, ...] = ()
+    own: LandData | None = None  # the model with any attachment and budgets, whose terms are as observed
     held: tuple[str, ...] = ()  # terms that keep the model's tastes
 
     def __post_init__(self) -> None:

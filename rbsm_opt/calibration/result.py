@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -79,6 +80,21 @@ class Calibration(Result):
         table = self.market.tables.get("tastes")
         return pd.DataFrame(index=data_of(self.market).agents) if table is None else table.set_index("agent")
 
+    def responses(self) -> pd.DataFrame:
+        """The calibrated model's responses beside published ones, as `LandResult.responses` gives them.
+
+        Returns
+        -------
+        DataFrame
+        """
+        return (self.equilibrium or self.market.solve("newton")).responses()
+
+    @cached_property
+    def _responses(self) -> pd.DataFrame | None:
+        """For the report, where they rest on the market and not on a rule for the level of rents."""
+        solved = self.equilibrium
+        return self.responses() if solved and solved.stable and data_of(solved).free_entry else None
+
     def overview(self) -> Overview:
         run, fit = self.run, self.fit
         split = "submarket" in reader_of(self.market).tables["agents"]  # then some may be firms
@@ -104,6 +120,9 @@ class Calibration(Result):
         if "largest_rent_gap" in fit:
             lines.append(f"Its rents are within {fit['largest_rent_gap']:.2g} of the observed ones.")
         notes, table = self._printed_estimates()
+        if self._responses is not None:
+            shown = self._responses[["model", "published", "basis"]].reset_index()
+            table += "\n\n" + shown.to_string(index=False, na_rep="", float_format="{:z.2f}".format)
         return Overview(
             f"Calibrated on {listing(self._sources)} of {counted(fit['households'], noun)}",
             f"maximum likelihood, {counted(run.iterations, 'iteration')}, {run.seconds:.2g} s",
@@ -136,6 +155,8 @@ class Calibration(Result):
             "location_fit": self.location,
             "rent_fit": self.rents,
         }
+        if self._responses is not None:
+            tables["responses"] = self._responses
         if self._constants is not None:
             data = data_of(self.market)
             tables["bid_constants"] = by_agent(data, self._constants.bids, "value")

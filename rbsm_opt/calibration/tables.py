@@ -35,7 +35,15 @@ from rbsm_opt.tables.market import Inputs
 from rbsm_opt.tables.schema import Key, Number, Schema, TableSchema
 from rbsm_opt.words import amount, counted, listing, names
 
-OTHER_RESULTS = ("bid_levels", "shadow_prices", "regulation_costs", "vacancy", "spending", "rent_burden", "demolition")
+OTHER_RESULTS = (
+    "bid_levels",
+    "shadow_prices",
+    "regulation_costs",
+    "vacancy",
+    "spending",
+    "rent_burden",
+    "demolition",
+)
 CENSUS_NAMES = {"location": "households", "units": "dwellings"}  # in a year's folder, these do as well
 
 KEYS = ("agent", "zone", "type", "supplier")
@@ -98,7 +106,7 @@ def observed_tables(
     source: Any, model: Path | None, ignore: Collection[str], dated: bool = False
 ) -> dict[str, Table]:
     """The tables of a folder, read with the model's [files] options, or of DataFrames."""
-    names = [name for name in TABLES if name not in ignore]
+    names = [name for name in TABLES if name.removesuffix("_paid") not in ignore]
     if isinstance(source, str | PathLike):
         files = Files(source) if model is None or not model.is_dir() else Folder(model).beside(source)
         files.only(*TABLES, *(CENSUS_NAMES.values() if dated else ()))
@@ -148,6 +156,15 @@ TABLES = {
         others=UNUSED,
         wide="rent",
     ),
+    "rents_paid": TableSchema(
+        "Each cluster's mean rent, as a survey has it",
+        {
+            "agent": Key("The cluster", of="agents"),
+            "rent": Number("The mean", unit="money", default=None, synonyms=("mean_rent", "rent_paid")),
+        },
+        unique=("agent",),
+        others=UNUSED,
+    ),
     "units": TableSchema(
         "All dwellings, vacant ones included",
         {
@@ -185,14 +202,6 @@ NO_TYPES = (
 
 
 @dataclass(frozen=True, eq=False)
-class Past:
-    """What an earlier date tells of the base year, [zone, type]."""
-
-    building: Array
-    lost: Array  # of the counted dwellings. If only occupied ones were counted, these stand empty
-
-
-@dataclass(frozen=True, eq=False)
 class Observed:
     households: Array  # [zone, type, agent], adding up to the number of independent observations
     fraction: float  # observations for each agent of the model
@@ -202,6 +211,7 @@ class Observed:
     rents: Array  # [zone, type]: means; nan where there is none
     rent_rows: Array  # [zone, type]: the observations behind each mean
     rent_codes: Array  # [zone, type, 2]: a top code that the rent exceeds, and a bottom code; or else nan
+    rents_paid: Array  # [agent]: means from a survey; nan where there is none
     new_units: Array | None  # [zone, type, supplier], or [zone, type, 1] for all suppliers together
     knows_builders: bool  # whether `new_units` are by supplier
     shows_building: bool  # False where `new_units` are assumed, or estimated elsewhere
@@ -271,17 +281,29 @@ def read_observed(
     tables: Mapping[str, Table],
     market: LandMarket,
     specification: Specification,
-    past: Past | None = None,
+    past: Array | None = None,
 ) -> tuple[LandMarket, Observed]:
-    """The observed city, and the market with a stock and reserve rents that agree with it."""
-    data = data_of(market)
-    labels = {"agents": data.agents, "zones": data.zones, "types": data.types, "suppliers": data.suppliers}
+    """The observed city, and the market with a stock and reserve rents that agree with it.
+
+    `past` is the building [zone, type] that an earlier date tells of.
+    """
     for table in tables.values():
         require_one_date(table)
-    inputs = Inputs(SCHEMA, tables, labels)
+    inputs = _inputs(tables, data_of(market))
     found = _observed(inputs.tables, market, specification, past)
     inputs.review()
     return found
+
+
+def _inputs(tables: Mapping[str, Table], data: LandData) -> Inputs:
+    return Inputs(
+        SCHEMA, tables, {name: getattr(data, name) for name in ("agents", "zones", "types", "suppliers")}
+    )
+
+
+def observed_rents(tables: Mapping[str, Table], data: LandData) -> Array:
+    """[zone, type], and nan where there is none."""
+    return _rents(_inputs(tables, data).tables.get("rents"), data, [])[0]
 
 
 def unregulated(data: LandData) -> Layout:
@@ -297,7 +319,7 @@ def unregulated(data: LandData) -> Layout:
 
 
 def _observed(
-    tables: Mapping[str, Table], market: LandMarket, specification: Specification, past: Past | None
+    tables: Mapping[str, Table], market: LandMarket, specification: Specification, past: Array | None
 ) -> tuple[LandMarket, Observed]:
     data, location = data_of(market), tables["location"]
     households, is_sample = _households(location, data, specification.sample_size)
@@ -321,12 +343,12 @@ def _observed(
     if data.free_entry or "units" in tables or specification.vacancy:
         if units is None:
             units = implied_units(data, let, is_sample) if past is None else let
-        counted_units, lost = units, 0 * let if past is None else past.lost
-        units, empties, made_up = housing(data, units, let, is_sample, specification.vacancy, lost, warnings)
+        counted_units = units
+        units, empties, made_up = housing(data, units, let, is_sample, specification.vacancy, warnings)
         if past is None:
             new, shows_building = new_dwellings(data, counted_units, empties, supply, warnings)
         else:
-            new, shows_building = past.building, False
+            new, shows_building = past, False
         if not shows_building:  # an empty option may be built on, but hardly is in the base year
             new = np.minimum(new, np.maximum(units / 2, 0.5)) * open_to_building(data, units)
         units = np.maximum(units, new)
@@ -350,6 +372,9 @@ def _observed(
         np.where(layout.active, rents, np.nan),
         rent_rows * layout.active,
         rent_codes,
+        _rents_paid(
+            tables.get("rents_paid"), data, specification.constants and is_margins and rent_rows.any()
+        ),
         None if built is None else built.clip(min=0),
         built is not None and built.shape == data.costs.shape,
         shows_building,
@@ -509,6 +534,24 @@ def _rents(table: Table | None, data: LandData, warnings: list[str]) -> tuple[Ar
         means.flat[medians.index] = medians.mask(beyond.any(axis=1))
         codes.reshape(-1, 2)[medians.index] = np.where(beyond, medians.to_numpy()[:, None], np.nan)
     return means, rows, codes
+
+
+def _rents_paid(table: Table | None, data: LandData, can_match: Any) -> Array:
+    means = np.full(len(data.agents), np.nan)
+    if table is None:
+        return means
+    if not can_match:
+        raise table.error(
+            None,
+            "mean rents tell who lives in which type of a zone. That needs constants, the table rents, and "
+            "several types of which location has no column. Give those, or remove this table.",
+        )
+    table.require("agent", "rent")
+    table.unique("agent")
+    means[table.positions("agent", data.agents)] = rents = table.numbers("rent", default=np.nan)
+    for row in np.flatnonzero(rents <= 0):
+        raise table.error(int(row), "a mean rent must be above 0. If it is not known, leave it blank.")
+    return means
 
 
 def _new_units(

@@ -240,7 +240,7 @@ def appraise(args: Namespace, base: str, changed: str, **options: Any) -> None:
 @flag(
     "--observed DIR",
     "a folder with location.csv (agent, zone, type, count), and optionally units.csv, rents.csv, "
-    "supply.csv and attributes.csv; or with a subfolder of those for each year",
+    "rents_paid.csv, supply.csv and attributes.csv; or with a subfolder of those for each year",
     required=True,
 )
 @several("--estimate SCALE", "also estimate mu, lambda or both (default: keep the model's)")
@@ -263,6 +263,11 @@ def appraise(args: Namespace, base: str, changed: str, **options: Any) -> None:
 @flag("--keep-common", "without rents, keep the reference cluster's tastes (default: infer them from supply)")
 @whole("--sample-size N", "how many households were surveyed, if the counts were scaled up from a survey")
 @number("--vacancy RATE", "the share of units to assume vacant, such as 0.05, where none were counted")
+@several(
+    "--responses NAME=VALUE",
+    "the elasticities to give a free-entry model with constants, or none "
+    "(default: local_rent=-0.15 regional_rent=-0.5 supply=2)",
+)
 @shared("--max-iterations", help="give up a stage of the estimation after N iterations (default: 200)")
 def calibrate(args: Namespace, market: Any, observed: str, **options: Any) -> None:
     """Estimate a land model's tastes from where people live and what they pay.
@@ -272,11 +277,21 @@ def calibrate(args: Namespace, market: Any, observed: str, **options: Any) -> No
     """
     for option in options.keys() & {"estimate", "ignore"}:  # the others take labels, which may hold commas
         options[option] = split(",".join(options[option]))
+    if asked := options.get("responses"):
+        try:
+            pairs = (pair.split("=") for pair in split(",".join(asked)))
+            options["responses"] = asked != ["none"] and {name: float(value) for name, value in pairs}
+        except ValueError:
+            raise InputError("--responses takes none, or pairs such as local_rent=-0.15 supply=2.") from None
     deliver(args, lambda: rb.calibrate(market, observed, **options), observed)
 
 
 @command("docs/forecasts.md", "model", "--formulation", *MAPPED, *START, *SOLVER)
 @flag("scenario SCENARIO.toml", "a file of the periods, and of what changes in them")
+@flag(
+    "--baseline DIR",
+    "the forecast of the unchanged model, against which people move (default: meet the counts)",
+)
 def forecast(args: Namespace, market: Any, scenario: str, **options: Any) -> None:
     """Follow a land model through the periods of a scenario.
 
@@ -286,11 +301,12 @@ def forecast(args: Namespace, market: Any, scenario: str, **options: Any) -> Non
     from rbsm_opt.forecasting.scenario import Scenario
 
     plan = Scenario(scenario, market)
+    inputs = scenario, options.get("baseline"), *plan.files
     try:
-        deliver(args, lambda: rb.forecast(market, plan, **options), scenario, *plan.files)
+        deliver(args, lambda: rb.forecast(market, plan, **options), *inputs)
     except BaseException as error:  # after a failure or a Ctrl-C, the periods before it are still delivered
         if (earlier := getattr(error, "forecast", None)) is not None:
-            deliver(args, lambda: earlier, scenario, *plan.files)
+            deliver(args, lambda: earlier, *inputs)
         raise
 
 

@@ -2,11 +2,13 @@
 
 The base year is the model's own equilibrium. Each later period takes what the last has left as its stock,
 makes the scenario's changes, and clears the market of those who move (`markets`) at a level of rents that
-speaks of the whole city (`level`). Its households and units must then balance with the last period's.
+speaks of the whole city (`level`), with any who come or go (`migrants`).
+ Its households and units must then balance with the last period's.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -15,17 +17,18 @@ import numpy as np
 from rbsm_opt.core import Market
 from rbsm_opt.core.writing import sparing_inputs
 from rbsm_opt.errors import ConvergenceError, InputError, prefixed
-from rbsm_opt.forecasting import level, markets
+from rbsm_opt.forecasting import level, markets, migrants
 from rbsm_opt.forecasting.result import Forecast, Period
 from rbsm_opt.forecasting.scenario import Scenario
 from rbsm_opt.land import City, LandMarket, LandResult
-from rbsm_opt.land.data import Array, LandData
+from rbsm_opt.land.data import Array, LandData, by_supplier
 from rbsm_opt.land.market import data_of
+from rbsm_opt.land.mechanisms.rising_costs import RisingCosts
 from rbsm_opt.land.submarkets import layout_of
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.scenarios.changes import changed
-from rbsm_opt.scenarios.common import Start, starting_from
-from rbsm_opt.scenarios.markets import with_options
+from rbsm_opt.scenarios.common import Start, ratio, starting_from, with_computed
+from rbsm_opt.scenarios.markets import with_migration, with_options
 from rbsm_opt.tables.sections import Document
 from rbsm_opt.words import names
 
@@ -41,6 +44,7 @@ def forecast(
     market: Market,
     scenario: Document | Scenario,
     *,
+    baseline: migrants.Baseline | None = None,
     between: Callback | None = None,
     start: Start = None,
     formulation: str = "auto",
@@ -62,6 +66,9 @@ def forecast(
         - `redevelopment` (default 0): The share of units pulled down in a year.
         - `change`: A list of changes as in `sweep`, where `grow` may also give a yearly rate. Each is made in
           the periods `at`, or by default in every one after the first.
+    baseline
+        The forecast of the unchanged model, its folder, or its table `households`. Under `[migration]`,
+        people then move in or out because of the change. Without it, the scenario's counts are met exactly.
     between
         `between(year, model, last)` is called before each period after the first, with the model as the
         scenario has changed it and the last `Period`. It returns the model to solve, or None to leave it.
@@ -91,7 +98,11 @@ def forecast(
         scenario = Scenario(scenario, market)
     assert isinstance(market, LandMarket)  # as the scenario has seen to
     options = {"max_iterations": max_iterations, "solver_options": solver_options, "log": log}
-    run, started = _Simulation(scenario, between, {"formulation": formulation, **options}), perf_counter()
+    outside = None if baseline is None else migrants.outside_levels(baseline, market, scenario.years)
+    run, started = (
+        _Simulation(scenario, between, {"formulation": formulation, **options}, outside),
+        perf_counter(),
+    )
     market = _with_stock(starting_from(market, start), data_of(market).stock)
     scenario.require_names(market)
     with progress_bar("Forecast", len(scenario.years), "periods") as bar:
@@ -117,26 +128,67 @@ class _Simulation:
     scenario: Scenario
     between: Callback | None
     options: dict[str, Any]
+    outside: dict[int, Array] | None  # the baseline's levels, by year
     periods: list[Period] = field(default_factory=list)
+    given: LandMarket = field(init=False)  # the last model as the scenario has it, before costs have risen
+    rises: dict[int, Array] = field(default_factory=dict)  # in costs, by all that was built before each year
 
     def begin(self, year: int, market: LandMarket) -> Period:
-        model = level.with_own_levels(changed(market, self.scenario.changes[year]), self.options)
+        self.given = level.with_own_levels(changed(market, self.scenario.changes[year]), self.options)
+        market = model = self._with_outside(self.given, year)
         data = data_of(model)
         _require_stock(data)
-        market = markets.within_limits(model, True) if self.scenario.settings.grandfather else model
-        result = market.solve(**self.options)
-        return Period(year, model, result, None, data, markets.opening(data), level.as_solved(result))
+        if self.outside is None and data.mobile is not None:
+            market = market.replace(migration=None)
+        market = markets.within_limits(market, True) if self.scenario.settings.grandfather else market
+        result, self.rises[year] = market.solve(**self.options), 0 * data.stock
+        return self._recorded(
+            Period(year, model, result, None, data, markets.opening(result.city), level.as_solved(result))
+        )
 
     def advance(self, year: int) -> Period:
+        last, self.given = self.periods[-1], self._model(year, self.periods[-1])
+        model, rising = self._with_outside(self.given, year), RisingCosts.of(last.city.data)
+        data, self.rises[year] = (
+            data_of(model),
+            self.rises[last.year] + (rising.cost(last.city) if rising else 0.0),
+        )
+        if self.rises[year].any():
+            model = with_computed(
+                model, costs=by_supplier(data, data.costs + self.rises[year][..., None], "value")
+            )
+        cleared = partial(self._cleared, year, model, markets.faded(model, self.scenario.years, year))
+        if self.outside is None or data.mobile is None:
+            return self._recorded(cleared(data.counts))
+        gained = np.where(last.city.counts > 0, ratio(last.city.counts, last.city.data.counts), 1.0)
+        return migrants.settled(cleared, data.counts * np.where(data.mobile, gained, 1.0))
+
+    def _with_outside(self, model: LandMarket, year: int, levels: Array | None = None) -> LandMarket:
+        """By default, with the baseline's levels."""
+        levels = levels if self.outside is None else self.outside[year]
+        rule = model.settings.get("migration")
+        return model if levels is None or rule is None else with_migration(model, levels, rule)
+
+    def _recorded(self, period: Period) -> Period:
+        """Without a baseline, the period whose outside levels are those at which it met its counts."""
+        if self.outside is not None or period._faded.mobile is None:
+            return period
+        levels = period.equilibrium.city.levels + np.log(period._flows.crowding) / period._faded.mu
+        model = self._with_outside(period.model, period.year, levels)
+        return replace(
+            period, model=model, _faded=data_of(markets.faded(model, self.scenario.years, period.year))
+        )
+
+    def _cleared(self, year: int, model: LandMarket, faded: LandMarket, counts: Array) -> Period:
         last, scenario = self.periods[-1], self.scenario
-        model = self._model(year, last)
-        faded = markets.faded(model, scenario.years, year)
-        data, flows = data_of(faded), markets.turnover(last.city, model, scenario, year - last.year)
+        data, flows = data_of(faded), markets.turnover(last.city, model, scenario, year - last.year, counts)
         if not flows.bidders.any():
             raise InputError("Nobody moves or arrives, so there is no market to clear. Set movers above 0.")
         plan = self._plan(year, model, flows) if scenario.settings.building_delay else None
         lagged = {name: values for name, values in _attributes(last.city).items() if name in scenario.lagged}
         market = markets.of_movers(faded, flows, lagged, plan)
+        if self.outside is not None and data.mobile is not None:
+            market = migrants.for_movers(market, model, flows)
         result = self._solve(market, data, lagged, plan)
         if data.free_entry:
             rents = level.as_solved(result, last._level)
@@ -146,7 +198,7 @@ class _Simulation:
 
     def _model(self, year: int, last: Period) -> LandMarket:
         """The last period's model, with its new units as stock and with this year's changes."""
-        model = changed(_with_stock(last.model, last.city.units), self.scenario.changes[year])
+        model = changed(_with_stock(self.given, last.city.units), self.scenario.changes[year])
         supply, years = model.settings.get("supply", {}), year - last.year
         if data_of(model).free_entry and supply.get("years", 1) != years:  # builders have the whole period
             model = model.replace(supply={**supply, "years": years})
@@ -180,7 +232,7 @@ class _Simulation:
             bidders = (_trend(known, year) - flows.staying.sum(axis=(0, 1))).clip(min=0)
         if not bidders.any():
             return None
-        market = markets.expected(model, flows, bidders, then.city)
+        market = markets.expected(model, flows, bidders, then.city, self.rises[year] - self.rises[then.year])
         if not layout_of(data_of(market)).builds.any():
             return None
         with prefixed(f"The market that builders expected in {then.year} has no solution. "):
@@ -197,7 +249,7 @@ class _Simulation:
             market = market.replace(mechanisms=[around.shown_to(one) for one in market.mechanisms])
         # Where neither builders nor vacancies set rents, those of the plan or of the last period hold.
         data = data_of(market)
-        if plan is not None and whole.free_entry:
+        if plan is not None and whole.free_entry and not data.free_entry:
             market = level.anchored(market, plan.rents.to_numpy(), plan.units.to_numpy(), data.reserves)
         elif not whole.free_entry and (data.rent_levels or data.stayers is not None):
             market = level.anchored(market, last._level.rents, data.stock, data.reserves)
@@ -215,11 +267,11 @@ def _attributes(city: City) -> dict[str, Array]:
 
 def _trend(known: list[Period], year: int) -> Array:
     """Each cluster's count if its latest yearly change went on."""
-    counts = known[-1].city.data.counts
+    counts = known[-1].city.counts
     if len(known) == 1:
         return counts
     before, then = known[-2:]
-    return counts + (counts - before.city.data.counts) * (year - then.year) / (then.year - before.year)
+    return counts + (counts - before.city.counts) * (year - then.year) / (then.year - before.year)
 
 
 def _require_stock(data: LandData) -> None:

@@ -13,6 +13,9 @@ fresh. M is m with those of the occupants' clusters whom demolition displaces. S
 The first keeps vacant units at exp(mu (reserve - rent)) of all units. The second keeps the rent, so that a
 region at rest keeps both, whatever the rates of moving and the length of the period.
 
+Owners pull down only units that are on the market, but as many as they would of all. If that is about G, then
+F is less G above, and  demolition rents rise by  ln((U - G) / (O - G)) / scale.
+
 **Constants that fade.** After t years, with the yearly `persistence` p and the part f that fades,
 
     bid = bid[0] - (1 - p^t) f
@@ -34,13 +37,15 @@ from rbsm_opt.land import City, LandMarket, LandResult, Mechanism
 from rbsm_opt.land.data import Array, LandData, by_agent, by_supplier
 from rbsm_opt.land.limits import Compliance
 from rbsm_opt.land.market import data_of, reader_of
-from rbsm_opt.land.mechanisms.base import defines
+from rbsm_opt.land.mechanisms.base import built_ins, defines
+from rbsm_opt.land.mechanisms.demolition import Demolition
 from rbsm_opt.land.mechanisms.neighbours import valuations
 from rbsm_opt.land.result import state_of
 from rbsm_opt.scenarios.common import ratio, with_computed
-from rbsm_opt.scenarios.markets import with_columns, with_limits, with_options, with_reserves
+from rbsm_opt.scenarios.markets import finite_table, with_columns, with_limits, with_options, with_reserves
 
 FEWEST = 1e-3  # of a share that leaves, so that bids stay finite where nobody moves
+SETTLED = "unplanned_sites"  # a column of zeros
 FULL = 2e-7  # a limit that standing units meet to this share is full: the rest is the solver's tolerance
 
 
@@ -55,45 +60,57 @@ class Turnover:
     staying: Array  # [zone, type, agent]
     moving: Array  # [agent]: households of the last period who look for a home, the displaced included
     arriving: Array  # [agent]: the growth of each cluster, negative where it shrinks
+    counts: Array  # [agent]: each cluster in this period
     searching: Any = 1.0  # [agent]: the share of the last period's households that does not stay
     leaving: Any = 1.0  # [zone, type]: m; in an empty option, that of its bidders
     seeking: Any = 1.0  # [zone, type]: M
     likely_new: Any = 0.0  # [zone, type]: what free entry would build at the last period's pace
+    likely_gone: Any = 0.0  # [zone, type]: what owners would pull down at the last period's rents
 
     @property
     def bidders(self) -> Array:
         return self.moving + self.arriving.clip(min=0)
 
+    @property
+    def crowding(self) -> Array:
+        """A level falls with the number who bid, and arrivals weigh so much more among them than in all."""
+        return ratio(self.bidders, self.counts).clip(min=FEWEST) / np.maximum(self.searching, FEWEST)
 
-def opening(data: LandData) -> Turnover:
+
+def opening(city: City) -> Turnover:
     """The base year, in which everyone arrives and the model's stock is added to nothing."""
-    nothing, staying = np.zeros(data.stock.shape), np.zeros(data.bids.shape)
-    return Turnover(nothing, nothing, data.stock, data.stock, staying, 0 * data.counts, data.counts)
+    stock, counts = city.data.stock, city.counts
+    return Turnover(0 * stock, 0 * stock, stock, stock, 0 * city.located, 0 * counts, counts, counts)
 
 
-def turnover(last: City, model: LandMarket, scenario: Scenario, years: int) -> Turnover:
-    """The model's stock is the last period's units, as the scenario left them."""
-    data, counts = data_of(model), last.data.counts
+def turnover(last: City, model: LandMarket, scenario: Scenario, years: int, now: Array) -> Turnover:
+    """The model's stock is the last period's units, as the scenario left them. `now` are the counts."""
+    data, counts = data_of(model), last.counts
     kept = np.minimum(data.stock, last.units) * (1 - scenario.demolition_rates(model)) ** years
     added, standing = (data.stock - last.units).clip(min=0), ratio(kept, last.units)
-    remaining = ratio(np.minimum(data.counts, counts), counts)
+    remaining = ratio(np.minimum(now, counts), counts)
     stays = remaining * (1 - scenario.moving_rates(model)) ** years
     staying = last.located * standing[..., None] * stays
     searching = 1 - ratio(staying.sum(axis=(0, 1)), counts)
     occupants = np.where(last.located.any(axis=2, keepdims=True), last.located, data.allowed * counts)
+    # Sums of what leaves, since differences from what stays would leave rounding where nobody moves.
+    offered = standing * (last.vacant + last.located @ (1 - stays)) + added
+    demolition = Demolition.of(data)
+    odds = np.where(last.has_rent, demolition.odds(last.rent, years), 0.0) if demolition else 0.0
     return Turnover(
         before=last.units,
         demolished=last.units - kept,
         added=added,
-        # Sums of what leaves, since differences from what stays would leave rounding where nobody moves.
-        offered=standing * (last.vacant + last.located @ (1 - stays)) + added,
+        offered=offered,
         staying=staying,
         moving=(last.located * (remaining - standing[..., None] * stays)).sum(axis=(0, 1)).clip(min=0),
-        arriving=data.counts - counts,
+        arriving=now - counts,
+        counts=now,
         searching=searching,
         leaving=ratio(occupants @ (1 - stays), occupants.sum(axis=2)).clip(min=FEWEST),
         seeking=ratio(occupants @ searching, occupants.sum(axis=2)).clip(min=FEWEST),
         likely_new=_at_the_same_pace(last, data) if last.data.free_entry and data.free_entry else 0.0,
+        likely_gone=np.minimum((kept + added) * odds / (1 + odds), offered / 2),
     )
 
 
@@ -130,7 +147,7 @@ def of_movers(
     """The model for those who bid and the units that they may take. Lagged attributes become exogenous."""
     data = data_of(model)
     planned = 0.0 if plan is None else _completed(plan)
-    changes = _on_the_market(model, flows.bidders, flows.offered + planned, flows.staying)
+    changes = _on_the_market(model, flows, flows.bidders, planned)
     if flows.staying.any():
         bids = reader_of(model).inputs["bids"].values()
         changes |= _thinned(data, flows, flows.likely_new if plan is None else planned, bids, data.reserves)
@@ -139,30 +156,44 @@ def of_movers(
         changes["attributes"] = {name: rule for name, rule in rules.items() if name not in lagged}
         changes["zones"] = with_columns(model, "zones", **lagged)
     if plan is not None and data.free_entry:  # building is settled
-        changes["supply"] = {**model.settings["supply"], "entry": "needed"}
+        if any(one.needs_free_entry for one in built_ins(data)):
+            changes["options"] = changes["options"].assign(**{SETTLED: 0.0})
+            changes["supply"] = {**model.settings["supply"], "size": SETTLED}
+        else:  # which still builds whatever turns out to be lacking
+            changes["supply"] = {**model.settings["supply"], "entry": "needed"}
     return with_computed(model, **changes)
 
 
-def expected(model: LandMarket, flows: Turnover, bidders: Array, then: City) -> LandMarket:
-    """The market that builders expect, on the bids, costs and attributes of an earlier period."""
+def expected(model: LandMarket, flows: Turnover, bidders: Array, then: City, rise: Array) -> LandMarket:
+    """The market that builders expect, on an earlier period's bids, attributes and costs, and their `rise`."""
     data, known, reserves = data_of(model), then.data, then.data.reserves
     if not data.free_entry:  # a submarket that is expected to shrink builds nothing, at any rent
         reserves = np.where(np.isfinite(reserves), reserves, 0.0)
     return with_computed(
         model,
-        **_on_the_market(model, bidders, flows.offered, flows.staying),
+        **_on_the_market(model, flows, bidders, 0.0),
         **_thinned(data, flows, flows.likely_new, valuations(known, then.attributes), reserves),
         subsidies=by_agent(known, known.subsidies, "value"),
-        costs=by_supplier(known, known.costs, "value"),
+        costs=by_supplier(known, known.costs + rise[..., None], "value"),
         construction_subsidies=by_supplier(known, known.construction_subsidies, "value"),
         tastes=None,
         attributes=None,
     )
 
 
-def _on_the_market(model: LandMarket, bidders: Array, stock: Array, staying: Array) -> dict[str, Any]:
+def _on_the_market(model: LandMarket, flows: Turnover, bidders: Array, planned: Any) -> dict[str, Any]:
+    """Without migration, so that it houses just these bidders."""
     data, agents = data_of(model), with_columns(model, "agents", count=bidders)
-    changes: dict[str, Any] = {"agents": agents, "options": with_options(model, stock=stock)}
+    stock, staying = flows.offered + planned, flows.staying
+    changes: dict[str, Any] = {
+        "agents": agents,
+        "options": with_options(model, stock=stock),
+        "migration": None,
+    }
+    if demolition := Demolition.of(data):
+        more = ratio(flows.offered + staying.sum(axis=2) - flows.likely_gone, stock - flows.likely_gone)
+        rents = np.where(more > 0, demolition.rents + np.log(more + (more <= 0)) / demolition.scale, -np.inf)
+        changes["demolition_rents"] = finite_table(data, rents)
     if staying.any():
         stayers = staying if data.stayers is None else staying + data.stayers
         changes["stayers"] = by_agent(data, stayers, "value")
@@ -171,9 +202,11 @@ def _on_the_market(model: LandMarket, bidders: Array, stock: Array, staying: Arr
 
 def _thinned(data: LandData, flows: Turnover, new: Any, bids: Array, reserves: Array) -> dict[str, Any]:
     """The tables `bids` and `reserve_rents` for the units on the market, if about so many are `new`."""
-    older, fresh = (flows.offered - flows.added).clip(min=0), flows.added + new
+    older, fresh = (flows.offered - flows.added).clip(min=0), flows.added + new - flows.likely_gone
     offered, staying = older + fresh, flows.staying.sum(axis=2)
-    vacated = np.where(offered > 0, ratio(flows.leaving * (older + staying) + fresh, offered), 1.0)
+    vacated = np.where(
+        offered > 0, ratio(flows.leaving * (older + staying) + fresh, offered).clip(min=FEWEST), 1.0
+    )
     bids = bids + np.log(vacated / flows.seeking)[..., None] / data.mu
     reserves = reserves + np.log1p(ratio(staying, offered)) / data.mu
     return {"bids": by_agent(data, bids, "value"), **with_reserves(data, reserves)}

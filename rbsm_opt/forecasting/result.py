@@ -10,12 +10,13 @@ import pandas as pd
 
 from rbsm_opt.core import Overview, Result
 from rbsm_opt.forecasting.level import Level
-from rbsm_opt.forecasting.markets import FEWEST, FULL, Turnover
+from rbsm_opt.forecasting.markets import FULL, Turnover
 from rbsm_opt.land import City, LandMarket, LandResult
 from rbsm_opt.land.data import Array, LandData, Mask, by_agent, by_option, by_supplier, option_table
 from rbsm_opt.land.limits import Compliance
 from rbsm_opt.land.market import data_of, reader_of
 from rbsm_opt.land.measures import surplus, totals
+from rbsm_opt.land.mechanisms.migration import Migration
 from rbsm_opt.land.mechanisms.neighbours import attributes_of
 from rbsm_opt.land.result import FREE_ENTRY
 from rbsm_opt.land.submarkets import layout_of
@@ -49,7 +50,7 @@ class Period:
     year : int
         The year that it stands for.
     model : LandMarket
-        This year's counts, attributes and limits, with the stock that the year began with.
+        This year's counts, attributes and limits, with the stock and the costs that the year began with.
     equilibrium : LandResult
         The market of this period, which covers only those who bid.
     plan : LandResult or None
@@ -68,6 +69,12 @@ class Period:
     def _solved(self) -> list[LandResult]:
         return [self.equilibrium] if self.plan is None else [self.plan, self.equilibrium]
 
+    @property
+    def _demolished(self) -> Array:
+        """By the scenario's redevelopment, and by owners."""
+        market = self.equilibrium.city
+        return self._flows.demolished + (market.data.stock - market.kept)
+
     @cached_property
     def city(self) -> City:
         """The whole city as arrays: movers and stayers together, and all that opens in this period.
@@ -76,10 +83,8 @@ class Period:
         """
         data, flows, market = self._faded, self._flows, self.equilibrium.city
         # Each cluster's total is made exact, so that no error of the solver is handed on.
-        settled = market.located * ratio(market.data.counts, market.located.sum(axis=(0, 1)))
-        # A level falls with the number who bid, and arrivals weigh more among movers than in the whole city.
-        crowding = ratio(flows.bidders, data.counts).clip(min=FEWEST) / np.maximum(flows.searching, FEWEST)
-        worth = surplus(market) - np.log(crowding) / data.mu
+        settled = market.located * ratio(flows.bidders, market.located.sum(axis=(0, 1)))
+        worth = surplus(market) - np.log(flows.crowding) / data.mu
         new = np.sum([result.city.new_units for result in self._solved], axis=0)
         city = whole_city(data, flows.staying + settled, new, market.vacant, self.rents.to_numpy(), worth)
         return replace(city, shadow_prices=self._solved[0].city.shadow_prices)
@@ -156,9 +161,10 @@ class Period:
 
         `count` is `stayers` + `movers` + `arrivals`. It also has `departures`, the movers' bid `level` in
         money, and the `surplus` of one agent, whose rise from one forecast to another is its benefit.
+        Under migration it has the `outside` level at which the cluster meets its control total.
         """
         columns = {
-            "count": self.city.data.counts,
+            "count": self._flows.counts,
             "stayers": self._flows.staying.sum(axis=(0, 1)),
             "movers": self._flows.moving,
             "arrivals": self._flows.arriving.clip(min=0),
@@ -166,6 +172,8 @@ class Period:
             "level": self.equilibrium.city.levels,
             "surplus": surplus(self.city),
         }
+        if migration := Migration.of(self._faded):
+            columns["outside"] = migration.outside
         return pd.DataFrame(columns, self.city.data.agents)
 
     @property
@@ -180,7 +188,7 @@ class Period:
             units=self.city.units,
             rent=self.city.rents,
             vacant=self.city.vacant,
-            demolished=self._flows.demolished,
+            demolished=self._demolished,
             added=self._flows.added,
             built=self.city.new,
             planned=0 * self.city.new if self.plan is None else self.plan.city.new,
@@ -190,11 +198,11 @@ class Period:
     def residuals(self) -> dict[str, float]:
         """The errors of the equilibrium, and of the accounts that tie this period to the last."""
         city, flows = self.city, self._flows
-        expected = flows.before - flows.demolished + flows.added + city.new
+        expected = flows.before - self._demolished + flows.added + city.new
         housed = (flows.staying + self.equilibrium.city.located).sum(axis=(0, 1))
         return {
             **{name: max(r.residuals[name] for r in self._solved) for name in self.equilibrium.residuals},
-            "household balance": _largest(housed - city.data.counts, city.data.counts),
+            "household balance": _largest(housed - flows.counts, flows.counts),
             "unit balance": _largest(city.units - expected, np.maximum(expected, flows.before)),
         }
 

@@ -188,14 +188,15 @@ class Coupled:
 def by_zone(own: Array, city: Array | None = None) -> LinearOperator:
     """The matrix whose rows [zone, row] have the entries `own` in their zone's columns, then the `city`'s."""
     own, (n_zones, height, width) = own.copy(), own.shape
-    border = np.zeros((n_zones * height, 0)) if city is None else city.reshape(n_zones * height, -1)
+    city = np.zeros((n_zones, height, 0)) if city is None else city
+    border = city.reshape(n_zones * height, city.shape[2])
 
     def times(move: Array) -> Array:
         zones = move[: n_zones * width].reshape(n_zones, width, move.shape[1])
-        return (own @ zones).reshape(len(border), -1) + border @ move[n_zones * width :]
+        return (own @ zones).reshape(len(border), move.shape[1]) + border @ move[n_zones * width :]
 
     def back(weights: Array) -> Array:
-        zones = own.swapaxes(1, 2) @ weights.reshape(n_zones, height, -1)
+        zones = own.swapaxes(1, 2) @ weights.reshape(n_zones, height, weights.shape[1])
         return np.vstack([zones.reshape(n_zones * width, weights.shape[1]), border.T @ weights])
 
     return linear_operator((len(border), n_zones * width + border.shape[1]), times, back)

@@ -191,6 +191,7 @@ class LandData(ReadOnly):
     construction_subsidies: Array  # [zone, type, supplier]
     free_entry: bool
     sizes: Array  # [zone, type]: what building is proportional to, with the years that it has
+    years: float  # those years
     shares: Array | None  # [supplier]
     regulations: Regulations
     rent_levels: tuple[RentLevel, ...]

@@ -538,7 +538,7 @@ class Linearisation:
         features = self.state.economy.features
         traits = np.c_[np.ones(winners.shape[2]), features["traits"]]
         by_traits = np.concatenate([self._by_logsums[..., None], self.by["traits"]], axis=3)
-        slopes = (by_traits.reshape(-1, traits.shape[1]) @ traits.T).reshape(*by_traits.shape[:3], -1)
+        slopes = (by_traits.reshape(-1, traits.shape[1]) @ traits.T).reshape(*by_traits.shape[:3], len(traits))
         for name in features.keys() - {"traits"}:
             slopes += np.einsum("zcvn,zvhn->zcvh", self.by[name], features[name])
         if self.by_winners is not None:

@@ -494,6 +494,10 @@ class LandMarket(DeclaredMarket):
             strict_bounds=strict_bounds,
         )
 
+    def _solved_as(self, data: LandData, start: LandResult) -> LandResult:
+        """With other arrays in the place of its own, which is quicker than to `replace` its tables."""
+        return solving.solve(self, data, "newton", start)
+
     def equilibria(
         self,
         starts: int = 20,

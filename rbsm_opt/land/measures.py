@@ -63,6 +63,21 @@ def gains_outside(city: City) -> Any:
     return sum(evaluate(one, "welfare", city) for one in mechanisms if one)
 
 
+def agents_gain(city: City) -> float:
+    """What all agents together add to welfare, with those who have come or gone."""
+    migration = Migration.of(city.data)
+    each = np.nan_to_num(surplus(city)) - np.euler_gamma / city.data.mu
+    return float(city.counts @ each + (migration.welfare(city) if migration else 0.0))
+
+
+def site_values(city: City) -> Array:
+    """What owners make of the sites that they clear, [zone, type]."""
+    values = np.zeros(city.units.shape)
+    if demolition := Demolition.of(city.data):
+        values[city.data.at_risk] = demolition.site_values(city)
+    return values
+
+
 def outlay(city: City) -> Array:
     """Subsidies less taxes and fees."""
     return city.subsidies_paid + (city.new_units * city.data.construction_subsidies).sum()

@@ -40,6 +40,7 @@ def read_data(reader: Reader, own: Sequence[Mechanism]) -> LandData:
         construction_subsidies=inputs["construction_subsidies"].values(),
         free_entry=_free_entry(reader),
         sizes=1.0 * reader.exists,
+        years=settings.supply.years,
         shares=_shares(reader),
         regulations=_regulations(reader),
         rent_levels=tuple(_rent_level(reader, rule) for rule in settings.rent_level),

@@ -15,6 +15,7 @@ from rbsm_opt.land.data import Array, LandData, by_agent, by_option, by_supplier
 from rbsm_opt.land.measures import rent_burden, surplus, totals, unit_costs, welfare
 from rbsm_opt.land.mechanisms.base import built_ins
 from rbsm_opt.land.mechanisms.neighbours import attributes_of
+from rbsm_opt.land.responses import Responses
 from rbsm_opt.land.stability import Stability, growing_mode, stability_of
 from rbsm_opt.land.submarkets import Layout
 from rbsm_opt.land.system import State
@@ -262,6 +263,34 @@ class LandResult(Result):
         lifted = self.market.replace(regulations=table[table["regulation"] != regulation])
         return lifted.solve(self.run.formulation, start=self).welfare - self.welfare
 
+    def responses(self, agent: str | None = None) -> pd.DataFrame:
+        """How rents and building answer to more homes and to subsidies, found by solving again.
+
+        Parameters
+        ----------
+        agent
+            A cluster of the submarket to measure. By default, the first.
+
+        Returns
+        -------
+        DataFrame
+            A row for each of `local_rent`, `regional_rent`, `supply`, `local_supply` and `voucher`. It has
+            the figure of the `model`, a `published` one with its `source`, the `meaning`, and the `basis`:
+            which mechanism's assumed setting it rests on, or why it is blank.
+
+        Examples
+        --------
+        >>> import rbsm_opt as rb
+        >>> bool(rb.load("models/region").solve("newton").responses()["model"]["local_rent"] < 0)
+        True
+        """
+        live = self._data.agents[self._data.counts > 0]
+        if agent is not None and agent not in live:
+            raise InputError(f"There is no cluster '{agent}' with agents. {suggestion(agent, live)}")
+        self._require_stable()
+        part = self._layout.submarket[self._data.agents.get_loc(live[0] if agent is None else agent)]
+        return responses_of(self, part).table(not self.relative_rents)
+
     @cached_property
     def welfare(self) -> float:
         """Bids less costs plus the value of variety, in money. Only differences mean anything."""
@@ -366,7 +395,7 @@ class LandResult(Result):
         if self._spending is not None and data.incomes is not None:
             short = self.city.located[(data.incomes > 0) & (self._spending < 0)].sum()
             remedy = "" if data.cutoffs else " If they are, add a [budget]."
-            if short:
+            if short > 0.01 * self.city.counts.sum():
                 yield (
                     f"Rent exceeds income for {counted(short, 'agent')}, whose spending on goods (eq. 18) is "
                     f"negative. Check that incomes and the rent level are in the same money.{remedy}"
@@ -493,6 +522,11 @@ def in_place_of(first: LandResult, again: LandResult, relative: bool) -> LandRes
     result = replace(again, run=first.run, _solver_warnings=first._solver_warnings)
     vars(result)["relative_rents"] = relative
     return result
+
+
+def responses_of(result: LandResult, submarket: int) -> Responses:
+    options = result._layout.option_submarket == submarket
+    return Responses(result.city, options, lambda data: result.market._solved_as(data, result).city)
 
 
 def state_of(result: LandResult) -> State:

@@ -1,6 +1,5 @@
 """From a market to a checked result: first stage, choice of formulation, search, check."""
 
-import re
 from numbers import Integral
 from os import PathLike
 from time import perf_counter
@@ -103,8 +102,9 @@ def resolve(formulation: str, data: LandData, solver: Any = None) -> str:
         if formulation in mechanism.unsupported:
             unable = {name for one in built_ins(data) for name in one.unsupported}
             able = listing([name for name in FORMULATIONS if name not in unable])
-            name = re.sub(r"\B([A-Z])", r" \1", type(mechanism).__name__).lower()
-            raise InputError(f"The formulation {formulation} does not support {name}. Use one of {able}.")
+            raise InputError(
+                f"The formulation {formulation} does not support {mechanism.name()}. Use one of {able}."
+            )
     return formulation
 
 

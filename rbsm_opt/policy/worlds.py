@@ -21,6 +21,7 @@ from rbsm_opt.land.data import Array, Positions
 from rbsm_opt.land.equilibria import DISTINCT
 from rbsm_opt.land.feasibility import prepare
 from rbsm_opt.land.market import data_of
+from rbsm_opt.land.mechanisms.migration import same_people
 from rbsm_opt.land.result import state_of
 from rbsm_opt.land.solving import equilibrium_near, passes_check
 from rbsm_opt.land.starts import warm_start
@@ -66,8 +67,7 @@ def with_projects(market: LandMarket, projects: Sequence[Project]) -> LandMarket
     after = changed(market, [change for project in projects for change in project.changes])
     old, new = data_of(market), data_of(after)
     same = {
-        "the clusters or their counts": new.agents.equals(old.agents)
-        and np.array_equal(new.counts, old.counts),
+        "the clusters or their counts": new.agents.equals(old.agents) and same_people(old, new),
         "which zones there are": new.zones.equals(old.zones),
         "which types there are": new.types.equals(old.types),
         "which suppliers there are": new.suppliers.equals(old.suppliers),

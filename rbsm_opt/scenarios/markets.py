@@ -1,6 +1,7 @@
 """Land markets made from others by way of arrays, and what it takes to compare two."""
 
 import json
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.data import Array, LandData, option_table
 from rbsm_opt.land.market import data_of, reader_of
+from rbsm_opt.land.mechanisms.attachment import Attachment
 from rbsm_opt.scenarios.common import spelling
 from rbsm_opt.tables import column_key
 from rbsm_opt.tables.table import vouched
@@ -22,6 +24,11 @@ def preferences(market: LandMarket, relative_rents: bool) -> pd.Series:
     data, reader, rules = data_of(market), reader_of(market), market.settings.get("attributes", {})
     tastes = {name: reader.tastes(name) for name in reader.inputs["tastes"].others("agent")}
     scales = [float(data.mu), float(data.lambda_), data.free_entry, relative_rents]
+    if attachment := Attachment.of(data):
+        tastes |= {
+            f"attachment by {g.labels.name}": s
+            for g, s in zip(attachment.groups, attachment.strengths, strict=True)
+        }
     valued = (
         {name: (each[h], rules.get(name)) for name, each in tastes.items() if each[h]}
         for h in range(len(data.agents))
@@ -52,6 +59,22 @@ def with_columns(market: LandMarket, name: str, /, **columns: Any) -> pd.DataFra
     return vouched(table.assign(**named))
 
 
+def unused_column(market: LandMarket, name: str) -> str:
+    """A name like this one that no column of agents has."""
+    return unused_column(market, f"{name}_2") if name in reader_of(market).tables["agents"] else name
+
+
+def with_migration(market: LandMarket, outside: Array, rule: Mapping[str, Any]) -> LandMarket:
+    """The market with this section of migration and these outside levels. Its rate may be an array."""
+    own, rates = rule.get("outside"), rule["rate"]
+    names = {"rate": rates, "outside": own if isinstance(own, str) else unused_column(market, "outside")}
+    columns = {names["outside"]: np.nan_to_num(outside)}
+    if isinstance(rates, np.ndarray):
+        names["rate"] = unused_column(market, "mobility")
+        columns[names["rate"]] = rates
+    return market.replace(agents=with_columns(market, "agents", **columns), migration=names)
+
+
 def with_options(market: LandMarket, **columns: Array) -> pd.DataFrame:
     """The table `options` with columns set from arrays [zone, type], whether or not the market has one."""
     reader = reader_of(market)
@@ -62,9 +85,16 @@ def with_options(market: LandMarket, **columns: Array) -> pd.DataFrame:
 
 def with_reserves(data: LandData, reserves: Array) -> dict[str, Any]:
     """What to `replace` for these reserve rents, [zone, type], of which -inf stands for none."""
-    table = option_table(data, value=reserves)
-    table = table[np.isfinite(table["value"])].reset_index()
-    return {"reserve_rents": vouched(table) if len(table) else None, "reserve_rent": None}
+    return {
+        "reserve_rents": table if len(table := finite_table(data, reserves)) else None,
+        "reserve_rent": None,
+    }
+
+
+def finite_table(data: LandData, values: Array) -> pd.DataFrame:
+    """A value table with a row for each option whose value [zone, type] is finite."""
+    table = option_table(data, value=values)
+    return vouched(table[np.isfinite(table["value"])].reset_index())
 
 
 def with_limits(market: LandMarket, limits: Array) -> LandMarket:

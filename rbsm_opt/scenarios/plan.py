@@ -123,7 +123,7 @@ def _tables(document: SweepSettings, market: Market, cases: list[Case]) -> list[
     kept = KEPT[market.kind]
     known = [*kept, *ON_REQUEST[market.kind]]
     if isinstance(market, LandMarket):
-        known += ["rent_burden", *reader_of(market).zone_groups(), *EFFECTS]
+        known += ["rent_burden", "demolition", *reader_of(market).zone_groups(), *EFFECTS]
         if data_of(market).free_entry or any(one.table == "travel" for case in cases for one in case.changes):
             kept = [*kept, *EFFECTS]
     return among(document, "tables", known) if "tables" in document else kept

@@ -148,7 +148,10 @@ def _solved(market: Market, options: dict[str, Any], kept: list[str], case: Sequ
     cells["rent_basis"] = rent_basis(result)
     if set(kept) & set(EFFECTS):  # what the comparison needs, in tables that can come back from a worker
         cells["stable"], data = bool(result.stable), result.city.data
-        clusters = pd.DataFrame({"agent": data.agents, "count": result.city.counts, "surplus": surplus(result.city)})
+        clusters = pd.DataFrame(
+            {"agent": data.agents, "count": result.city.counts, "surplus": surplus(result.city)}
+        )
+        clusters["mobile"] = False if data.mobile is None else data.mobile
         tastes = preferences(result.market, result.relative_rents).reset_index(name="text")
         tables |= {"clusters": clusters, "options": every["rents"], "preferences": tastes}
     return CaseResult(cells, tables)
@@ -357,10 +360,11 @@ def _alike(baseline: CaseResult, scenario: CaseResult) -> bool:
 
 
 def _effects(baseline: CaseResult, scenario: CaseResult) -> Tables:
-    """A scenario's benefit is that of its own agents, where an appraisal's is that of the base's."""
+    """A scenario's benefit is that of its own agents, or under migration that of the baseline's."""
     old, new = (one.tables["clusters"].set_index("agent") for one in (baseline, scenario))
     each = new["surplus"] - old["surplus"] if _alike(baseline, scenario) else np.nan
-    total = (each * new["count"]).where(new["count"] > 0, 0.0)
+    counts = new["count"].mask(new["mobile"], old["count"])
+    total = (each * counts).where(new["count"] > 0, 0.0)
     benefits = new[["count"]].assign(benefit=total, benefit_each=each)
 
     old, new = (one.tables["options"].set_index(["zone", "type"]) for one in (baseline, scenario))

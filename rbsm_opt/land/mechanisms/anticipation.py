@@ -19,6 +19,7 @@ from rbsm_opt.land.data import Array, LandData
 from rbsm_opt.land.mechanisms.base import BuiltIn, Restated
 from rbsm_opt.land.mechanisms.economies import Economies
 from rbsm_opt.land.mechanisms.neighbours import Mix, Neighbourhoods, checked_sums
+from rbsm_opt.land.mechanisms.rising_costs import RisingCosts
 from rbsm_opt.land.reader import Reader
 from rbsm_opt.tables.sections import Section, setting
 
@@ -55,7 +56,7 @@ class Anticipation(BuiltIn):
         return 0.0
 
     def check(self, city: City) -> Restated:
-        data, rules, economies = city.data, city.data.attributes, Economies.of(city.data)
+        rules, economies = city.data.attributes, Economies.of(city.data)
         units = city.kept + city.new_units.sum(axis=2)
         winners = city.located / np.maximum(units, 1e-300)[..., None]
         added, joined = np.dsplit(winners @ rules.of_agents + rules.of_options, 2)
@@ -83,7 +84,10 @@ def net_costs(data: LandData, new: Array) -> Array:
     """What a supplier sets against the rent of one more unit: its cost, less subsidy and all savings."""
     economies, foresight = Economies.of(data), Anticipation.of(data)
     saving = economies.saving(new) * (1 + (foresight.degree if foresight else 0.0)) if economies else 0.0
-    return data.costs - data.construction_subsidies - saving
+    rise = (
+        rising.slopes[..., None] * new.sum(axis=2, keepdims=True) if (rising := RisingCosts.of(data)) else 0.0
+    )
+    return data.costs + rise - data.construction_subsidies - saving
 
 
 @quietly

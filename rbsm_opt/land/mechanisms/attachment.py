@@ -47,7 +47,7 @@ class Attachment(BuiltIn):
             "How far rents must fall to draw more people to a place or a kind of home. Needs free entry", []
         )
 
-    is_structural = True
+    is_structural = needs_free_entry = True
     unsupported = ("fixed-point",)
 
     @classmethod

@@ -7,6 +7,7 @@ A mechanism adds a term to bids or to costs, as a function of the city:
 The engine calls the same function on numbers, on arrays that autograd traces, and on Pyomo expressions.
 """
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from math import prod
@@ -118,6 +119,7 @@ class BuiltIn(Mechanism):
     tables: ClassVar[dict[str, TableSchema]] = {}
     columns: ClassVar[dict[str, dict[str, Entry]]] = {}  # that it adds to the model's other tables
     unsupported: ClassVar[tuple[str, ...]] = ()  # the formulations that cannot hold it
+    needs_free_entry: ClassVar[bool] = False
     is_paid: ClassVar[bool] = True  # whether its cost is spent, and not merely reckoned with
     # If so it is part of the `Economy`, where solvers handle it faster than they would its `bid` or `cost`.
     is_structural: ClassVar[bool] = False
@@ -130,6 +132,11 @@ class BuiltIn(Mechanism):
     @classmethod
     def of(cls, data: LandData) -> Self | None:
         return next((one for one in data.mechanisms if isinstance(one, cls)), None)
+
+    @classmethod
+    def name(cls) -> str:
+        """As a sentence has it, such as "rising costs"."""
+        return re.sub(r"\B([A-Z])", r" \1", cls.__name__).lower()
 
     def check(self, city: City) -> Restated:
         """Its equation a second time, from the input and the answer alone. It calls no solver's code."""

@@ -34,7 +34,6 @@ class DemolitionSettings(Section):
 class Demolition(BuiltIn):
     rents: Array  # [zone, type]; -inf where nothing is pulled down
     scale: float
-    years: float
 
     class Settings(Section):
         demolition: DemolitionSettings | None = setting(
@@ -50,7 +49,7 @@ class Demolition(BuiltIn):
             ),
         )
     }
-    is_structural = True
+    is_structural = needs_free_entry = True
     unsupported = ("fixed-point",)
 
     @classmethod
@@ -65,21 +64,21 @@ class Demolition(BuiltIn):
             raise rule.error(None, "demolition needs the table demolition_rents too. Add it, or remove this.")
         rents = np.where(table.covered(), table.values(), -np.inf)
         at_risk = table.covered() & (data.stock > 0) & (data.allowed @ (data.counts > 0))
-        return data.including(cls(rents, rule.scale, reader.settings.supply.years), at_risk=at_risk)
+        return data.including(cls(rents, rule.scale), at_risk=at_risk)
 
     def site_values(self, city: City) -> Any:
         """What owners make of the sites that they clear, for each option that is `at_risk`."""
         at_risk, stock = city.data.at_risk, city.data.stock[city.data.at_risk]
         kept = city.kept[at_risk] / stock
-        worth = self.rents[at_risk] + np.log(self.years) / self.scale
+        worth = self.rents[at_risk] + np.log(city.data.years) / self.scale
         return stock * ((1 - kept) * worth - (x_log_x(kept) + x_log_x(1 - kept)) / self.scale)
 
     def welfare(self, city: City) -> Any:
         return self.site_values(city).sum()
 
-    def odds(self, net: Array) -> Array:
+    def odds(self, net: Array, years: float) -> Array:
         """Units pulled down for each one that is kept, at these net rents."""
-        return self.years * np.exp(self.scale * (self.rents - net))
+        return years * np.exp(self.scale * (self.rents - net))
 
     def check(self, city: City) -> Restated:
         data, rules = city.data, city.data.regulations
@@ -87,7 +86,9 @@ class Demolition(BuiltIn):
         charges = (rules.sign * prices[: len(rules.sign)]) @ rules.weights
         for quota, price in zip(data.quotas, prices[len(rules.sign) :], strict=True):
             charges = charges + price * quota.per_stock
-        odds = np.where(city.has_rent, self.odds(city.rent - charges.reshape(data.stock.shape)), 0.0)
+        odds = np.where(
+            city.has_rent, self.odds(city.rent - charges.reshape(data.stock.shape), data.years), 0.0
+        )
         error = (city.kept - data.stock / (1 + odds))[data.at_risk] / city.units[data.at_risk].clip(1e-250)
         return Restated(errors={"demolition": error})
 
@@ -116,7 +117,7 @@ class Clearance:
     def of(cls, data: LandData, active: Mask, rent_origin: Array) -> Self | None:
         if (rule := Demolition.of(data)) is None:
             return None
-        worth = data.lambda_ * (rule.rents + np.log(rule.years) / rule.scale - rent_origin)
+        worth = data.lambda_ * (rule.rents + np.log(data.years) / rule.scale - rent_origin)
         return cls(np.where(active & data.at_risk, worth, -np.inf), rule.scale / data.lambda_)
 
     def shares(self, profits: Array) -> tuple[Array, Array]:

@@ -48,7 +48,7 @@ class Migration(BuiltIn):
             "Agents come and go as the region gets cheaper or dearer. Needs free entry", None
         )
 
-    is_structural = True
+    is_structural = needs_free_entry = True
     unsupported = ("fixed-point",)
 
     @classmethod
@@ -90,6 +90,17 @@ class Migration(BuiltIn):
                 f"Migration more than doubles or halves {names(city.data.agents[far])}. Check that outside "
                 "holds their bid levels in the base year, which a solve without [migration] gives."
             )
+
+
+def same_people(one: LandData, other: LandData) -> bool:
+    """Whether two markets draw on the same clusters, with the same alternatives."""
+
+    def described(data: LandData) -> Array:
+        rule, order = Migration.of(data), data.agents.argsort()
+        rates, outside = (rule.rates, rule.outside * (rule.rates > 0)) if rule else (0 * data.counts,) * 2
+        return np.array([data.counts, rates, outside])[:, order]
+
+    return set(one.agents) == set(other.agents) and np.allclose(described(one), described(other), 1e-9, 0)
 
 
 @dataclass(frozen=True, eq=False)

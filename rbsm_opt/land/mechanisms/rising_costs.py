@@ -41,7 +41,7 @@ class RisingCosts(BuiltIn):
             ),
         )
     }
-    is_structural = True
+    is_structural = needs_free_entry = True
     unsupported = ("fixed-point",)
 
     @classmethod

@@ -69,6 +69,12 @@ def fit(result: Calibration) -> Parts:
     yield Plot("fit", "Fitted against observed", caption, charts.against(seen))
 
 
+def responses(result: Calibration) -> Parts:
+    if (table := result.tables().get("responses")) is not None:
+        caption = "The calibrated model's, found by solving it again. One that is assumed is no test of it."
+        yield Table("Responses", table.set_index("meaning").drop(columns="response"), caption)
+
+
 def estimates(result: Calibration) -> Parts:
     table = result.estimates[result.estimates["status"] != "reference"]
     kinds = table.index.get_level_values("parameter")
@@ -373,7 +379,7 @@ def tables(result: Result) -> Parts:
 
 
 PAGES = {
-    "Calibration": Page([fit, estimates], calibration_atlas),
+    "Calibration": Page([fit, responses, estimates], calibration_atlas),
     "Forecast": Page([city, by_zone, totals], forecast_atlas, base),
     "Backcast": Page([scores], backcast_atlas, lambda backcast: backcast),
     "Sweep": Page([measures, scenarios], sweep_atlas),

@@ -1,0 +1,84 @@
+"""Migration along a forecast.
+
+A scenario's counts are control totals. So a forecast meets them, and records as `outside` the bid levels at
+which it does. A changed forecast holds the levels of its baseline, and people move because of the change:
+
+    n = count exp(-rate (level - outside))
+
+Here n and the level are those of the whole cluster, and only its movers bid. Their market gets the migration
+that adds as many agents, to first order. The period is then cleared again until nobody more comes or goes.
+"""
+
+from collections.abc import Callable
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import root
+
+from rbsm_opt.errors import ConvergenceError, InputError
+from rbsm_opt.forecasting.markets import Turnover
+from rbsm_opt.forecasting.result import Forecast, Period
+from rbsm_opt.land import LandMarket
+from rbsm_opt.land.data import Array
+from rbsm_opt.land.market import data_of
+from rbsm_opt.land.mechanisms.migration import Migration
+from rbsm_opt.scenarios.common import ratio
+from rbsm_opt.scenarios.markets import with_migration
+from rbsm_opt.tables import Files, Table
+from rbsm_opt.tables.table import vouched
+
+Baseline = Forecast | pd.DataFrame | str | PathLike[str]
+SEARCH: Any = {"fatol": 5e-9, "maxiter": 50, "line_search": None, "jac_options": {"alpha": 1.0}}
+
+
+def outside_levels(baseline: Baseline, market: LandMarket, years: list[int]) -> dict[int, Array]:
+    """Those that a forecast has recorded, for these years and the market's clusters."""
+    data = data_of(market)
+    if data.mobile is None:
+        raise InputError(
+            "A baseline lets people move, but this model has no [migration]. Add it, or give none."
+        )
+    baseline = baseline.households if isinstance(baseline, Forecast) else baseline
+    if isinstance(baseline, pd.DataFrame):
+        table = Table.of(vouched(baseline.copy()), "baseline")
+    elif isinstance(baseline, str | PathLike):
+        table = Files(baseline).table("households")
+    else:
+        raise InputError(f"baseline is a {type(baseline).__name__}. Give a forecast, or the folder of one.")
+    if "outside" not in table:
+        raise table.error(None, "its model has no [migration]. Forecast a baseline that has.")
+    table.unique("period", "agent")
+    levels = pd.Series(table.numbers("outside"), [table.numbers("period").astype(int), table.labels("agent")])
+    known = levels.unstack().reindex(columns=data.agents)
+    if list(known.index[: len(years)]) != years or known.isna().any(axis=None):
+        raise table.error(None, "it has other periods or clusters. Forecast both with the same.")
+    return {year: known.loc[year].to_numpy() for year in years}
+
+
+def for_movers(market: LandMarket, model: LandMarket, flows: Turnover) -> LandMarket:
+    """The `market` of those who bid, with migration about the counts that `flows` has assumed."""
+    data = data_of(model)
+    rule = Migration.of(data)
+    assert rule is not None
+    level = rule.outside - ratio(np.log(ratio(flows.counts, data.counts) + (data.counts == 0)), rule.rates)
+    elasticities = rule.rates / (data.mu - rule.rates) * ratio(flows.counts, flows.bidders).clip(max=1e3)
+    rates = data.mu * elasticities / (1 + elasticities)
+    return with_migration(market, level - np.log(flows.crowding) / data.mu, {"rate": rates})
+
+
+def settled(cleared: Callable[[Array], Period], guess: Array) -> Period:
+    """The period in which the counts that it is `cleared` for are those that come about."""
+    periods, live = [], guess > 0
+
+    def surprise(logs: Array) -> Array:
+        counts = guess.copy()
+        counts[live] *= np.exp(logs)
+        periods.append(cleared(counts))
+        bidders = periods[-1].equilibrium.city
+        return np.log1p((bidders.counts - bidders.data.counts)[live] / counts[live])
+
+    if not root(surprise, np.zeros(live.sum()), method="anderson", options=SEARCH).success:
+        raise ConvergenceError("The number of migrants does not settle. Try longer periods, or more movers.")
+    return periods[-1]
