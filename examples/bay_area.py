@@ -6,7 +6,8 @@ put the zones' shapefile there too, and install the extra 'gis'. The package act
 examples/prototype_mtc/notebooks/zone_shapefile.
 
 Of 2020 the forecast is given only the regional totals. The table has no rents and no earlier year, so rents,
-the scales, the pace of building and the growth after 2020 are assumed. Money is thousands of dollars a month.
+the responses, the pace of building and the growth after 2020 are assumed.
+Money is thousands of dollars a month.
 """
 
 import sys
@@ -26,7 +27,7 @@ if absent := [file for file in files.values() if not file.is_file()]:
 INCOMES = ["HHINCQ1", "HHINCQ2", "HHINCQ3", "HHINCQ4"]
 SECTORS = ["RETEMPN", "FPSEMPN", "HEREMPN", "AGREMPN", "MWTEMPN", "OTHEMPN"]  # an agent is one job
 TYPES = {"SFDU": "house", "MFDU": "flat", "jobs": "workplace"}
-GROWTH = 0.009  # a year after 2020. At the rents of 2015, building keeps that pace
+GROWTH = 0.009  # a year after 2020. It is also the pace of building in 2015
 
 tables = {
     year: pd.read_csv(file, index_col="ZONE").rename_axis("zone").clip(lower=0)
@@ -55,16 +56,17 @@ model = rb.LandMarket(
     supply={"entry": "free", "size": "sites"},
     groups=["COUNTY"],
     mu=2.0,
-    lambda_=2.0,
+    lambda_=4.0,
 )
 observed = {"location": base[agents.index].reset_index(), "units": units}
-calibration = rb.calibrate(model, observed, constants=True, vacancy=0.1)  # of workplaces: none is counted
+calibration = rb.calibrate(
+    model, observed, constants=True, vacancy=0.1, responses=True
+)  # no vacant workplace is counted
 print(calibration)
 
 changes = [
     {"at": 2020, "table": "agents", "rows": totals[2020].reset_index()},
     {"from": 2030, "table": "agents", "column": "count", "grow": GROWTH},
-    {"from": 2030, "table": "options", "column": "sites", "grow": GROWTH},
 ]
 path = rb.forecast(
     calibration.market, {"periods": [2015, 2020, 2030, 2040, 2050], "change": changes}, formulation="newton"

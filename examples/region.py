@@ -62,24 +62,22 @@ years = sorted(int(folder.name) for folder in args.region.glob("[0-9]" * 4))
 if not (known := [year for year in years if year <= args.until]):
     parser.error(f"the first census is of {years[0]}" if years else "no folder is named for a census's year")
 totals = read("totals").query("period >= @known[-1]")
-agents = totals.query("period == @known[-1]").drop(columns="period").eval("income = income / 12000")
+agents = totals.query("period == @known[-1]").drop(columns="period")
+observed = {year: census(year) for year in known}
+if "income" in agents:  # then the richer have more of each zone's dear homes, and own more of them
+    agents["income"] /= 12_000
+    base, weights = observed[known[-1]], agents["income"] ** INCOME_ELASTICITY
+    mean_rent = (base["rents"]["rent"] * base["units"]["units"]).sum() / base["units"]["units"].sum()
+    base["cluster_rents"] = agents[["agent"]].assign(rent=mean_rent * weights / weights.mean())
 model = rb.LandMarket(
     agents=agents, zones=zones, types=types[["type", "tenure"]], supply={"entry": "free", "size": "area"}
 )
-observed = {year: census(year) for year in known}
-base, weights = observed[known[-1]], agents["income"] ** INCOME_ELASTICITY
-mean_rent = base["rents"]["rent"].mul(base["units"]["units"]).sum() / base["units"]["units"].sum()
-base["rents_paid"] = agents[["agent"]].assign(rent=mean_rent * weights / weights.mean())
 calibration = rb.calibrate(model, observed, constants=True, vacancy=VACANCY)
 print("Money is in thousands of dollars a month.", calibration, sep="\n\n")
-owning = calibration.equilibrium.totals("agent", "tenure")["agents"].unstack("tenure")
-print(
-    "",
-    calibration.equilibrium.rent_burden[["rent", "burden"]]
-    .assign(owners=owning["owned"] / owning.sum(axis=1))
-    .round(2),
-    sep="\n",
-)
+if "income" in agents:
+    tenures = calibration.equilibrium.totals("agent", "tenure")["agents"].unstack("tenure")
+    burdens = calibration.equilibrium.rent_burden[["rent", "burden"]]
+    print("", burdens.assign(owners=tenures["owned"] / tenures.sum(axis=1)).round(2), sep="\n")
 results = {"calibration": calibration}
 
 if len(periods := sorted(set(totals["period"]))) > 1:

@@ -27,8 +27,7 @@ appraisals = {
     "building": alone("construction_subsidies", 5, type=["house", "flat"]),
 }
 
-# The region's households are given, and each takes one home. So a voucher that is good anywhere adds no
-# demand, and landlords get none of it. One tied to a place raises rents there, and lowers them elsewhere.
+# A voucher draws people to the region, and so raises rents. Building lowers them.
 shares = {}
 for name, appraisal in appraisals.items():
     gains = {row.agent or row.party: row.gain for row in appraisal.incidence.itertuples()}

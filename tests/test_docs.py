@@ -38,15 +38,21 @@ def test_the_code_on_a_page_runs(page, beside_models):
 def test_the_readme_reports_what_its_code_finds(beside_models):
     best, text = names_after(README)["best"], " ".join(PAGES[README].split())
     permits = best.decision("upzoning")
-    assert (
-        sorted(zone.partition("-")[0] for zone in permits.index[permits > 0]) == ["core"] * 2 + ["north"] * 3
-    )
+    assert sorted(zone.partition("-")[0] for zone in permits.index[permits > 0]) == [
+        "core",
+        "core",
+        "east",
+        "north",
+        "north",
+    ]
     homes = best.appraisal.overall["change"].loc["homes"]
     rents = best.appraisal.by("zone").loc["homes", "change"].xs("rent", level="measure")
     assert (rents < 0).all()
     assert set(rents.nsmallest(5).index) == set(permits.index[permits > 0])
     gains = best.incidence.groupby("party")["gain"].sum() / 1000
     assert f"the {permits.sum():,.0f} permits add {homes['built']:.0f} homes" in text
+    assert f"{homes['agents']:.0f} more households" in text
+    assert f"up to {-1000 * rents.min():.0f} dollars" in text
     assert f"by {-1000 * homes['rent']:.0f} dollars a year" in text
     assert f"Households gain {homes['benefit'] / 1000:.1f} million" in text
     assert f"lose {-gains['owners']:.1f} million" in text

@@ -87,7 +87,7 @@ class Appraisal(Result):
         if not all(pair.same_people for pair in self._pairs.values()):
             yield "The clusters' counts differ, so welfare is blank. Benefits are those of the base's agents."
         if None not in self._pairs and any(pair.is_closed for pair in self._pairs.values()):
-            yield "Nobody moves because of the change. Forecast the changed model with the other as its baseline."
+            yield "Nobody moves because of the change. Forecast the changed model with a baseline."
         if not all(pair.comparable for pair in self._pairs.values()):
             yield f"Gains and welfare are blank: {UNLIKE}."
         if not all(case.has_model for case in self._cases):
@@ -161,9 +161,9 @@ class Appraisal(Result):
         """Who gains, in money: `party`, `agent`, `gain`, and for a cluster `gain_per_agent`.
 
         The parties are the clusters, owners and suppliers, and the public purse. What your own mechanisms add
-        to welfare, and no rent or cost passes on, goes to `others`. Under migration a cluster's gain is that
-        of those who were there. `newcomers` has what people gain by coming or going, and `rivals of newcomers`
-        the 1 / mu that each costs the rest, as one more bidder in every auction.
+        to welfare, and no rent or cost passes on, goes to `others`. Under migration a cluster's gain is
+        that of those who were there. `newcomers` has what people gain by coming or going, and `rivals of
+        newcomers` the 1 / mu that each costs the rest, as one more bidder in every auction.
         """
         with_others = any(case.others for case in self._cases)
         migrants = any(pair.migrates for pair in self._pairs.values())

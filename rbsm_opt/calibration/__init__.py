@@ -57,9 +57,8 @@ from rbsm_opt.core import Market, Run
 from rbsm_opt.core.writing import sparing_inputs
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError, suggestion
 from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.land.data import by_agent
-from rbsm_opt.land.market import data_of, reader_of
-from rbsm_opt.scenarios.common import arguments, with_computed
+from rbsm_opt.land.market import data_of
+from rbsm_opt.scenarios.common import arguments
 
 __all__ = ["Calibration", "calibrate"]
 
@@ -97,7 +96,7 @@ def calibrate(
         - `location`: Who lives where. `agent`, `zone`, `count`, and `type` if it is known.
         - `units`: All dwellings, vacant ones included. `zone`, `type`, `units`.
         - `rents`: `zone`, `type`, `rent`. A 0 among positive rents is a blank.
-        - `rents_paid`: Each cluster's mean rent, from a survey. `agent`, `rent`.
+        - `cluster_rents`: Each cluster's mean rent, from a survey. `agent`, `rent`.
         - `supply`: What was built. `zone`, `type`, `new_units`.
         - `attributes`: `zone`, and the true values of endogenous attributes.
 
@@ -175,15 +174,15 @@ def calibrate(
     started, history = perf_counter(), None
     dates = observed_dates(observed, market.folder, specification.ignore)
     tables = dates[max(dates)] if dates else observed_tables(observed, market.folder, specification.ignore)
-    data = data_of(market)
+    data, constants = data_of(market), given.constants or len(dates) > 1
     rents = observed_rents(tables, data)
-    if data.cutoffs and ("mu" in specification.scales or (np.isnan(rents).all() and not given.constants)):
+    if data.cutoffs and ("mu" in specification.scales or (np.isnan(rents).all() and not constants)):
         raise InputError(
             "Budgets are set against rents at the model's mu. Keep that, and give rents or ask for constants."
         )
-    targets = targets_of(responses, data, given.constants, rents)
+    targets = targets_of(responses, data, constants, rents)
     plain, own = set_aside(market)
-    plain, notes = with_scales(plain, rents, specification.scales, not (data.free_entry and given.constants))
+    plain, notes = with_scales(plain, rents, specification.scales, not (data.free_entry and constants))
     specification = replace(specification, own=replace(data, mu=plain.mu))
     if len(dates) > 1:
         history = History(
@@ -240,10 +239,9 @@ def _calibration(
     )
     auctions, prices = estimation.auctions(), np.zeros(len(regulations))
     rents, units, prices[p.priced] = auctions.rents, section.units, p.shadow_prices(estimation.theta)
-    notes = list(plan.notes)
-    if not np.isnan(section.observed.rents_paid).all():
-        auctions.households, note = sorted_by_rent(auctions)
-        notes.append(note)
+    unmatched: list[str] = []
+    if not np.isnan(section.observed.cluster_rents).all():
+        auctions.households, unmatched = sorted_by_rent(auctions)
     if section.specification.constants:
         constants = with_constants(model, auctions, prices)
         estimated, model, rents, units = model, constants.market, constants.base.rents, constants.base.units
@@ -278,6 +276,7 @@ def _calibration(
         warnings=(
             *estimate_warnings(inference, estimates),
             *(w for part in others for w in part.warnings),
+            *unmatched,
             *missed,
             *warnings,
         ),
@@ -285,7 +284,7 @@ def _calibration(
         _identification=(
             *identification(inference),
             *(s for part in others for s in part.identification),
-            *notes,
+            *plan.notes,
             *plan.assumptions,
         ),
         _constants=constants,

@@ -110,6 +110,7 @@ def building_between(market: LandMarket, first: Stock, last: Stock, costs: Seque
         tables.append(estimate_rows(keys, slopes, errors))
     total = np.maximum(total_of(built, parts), 1e-4 * total_of(last.units, parts)) / years
     own = np.where(before > 0, after * (built + 0.5) / (before + 0.5), 0.0)
+    after = after * _in_surroundings(market, built, before, parts)
     expected, own = (each * ratio(total, total_of(each, parts)) for each in (after, own))
     return Building(
         first,
@@ -121,6 +122,16 @@ def building_between(market: LandMarket, first: Stock, last: Stock, costs: Seque
         lost,
         pd.concat(tables or [estimate_rows([], *np.zeros((2, 0)))]),
     )
+
+
+def _in_surroundings(market: LandMarket, built: Array, fitted: Array, parts: Positions) -> Array:
+    """The multiple of its mean that an option would be expected to build, from what the nearest zones did."""
+    surprise, members = ratio(built - fitted, fitted), parts[..., None] == np.unique(parts)
+    around = (_around(market, surprise[..., None] * members, fitted[..., None] * members) * members).sum(
+        axis=2
+    )
+    spread = (fitted * around**2).sum()
+    return 1 + around * np.clip((fitted * around * surprise).sum() / spread if spread else 0.0, 0, 1)
 
 
 @np.errstate(divide="ignore", invalid="ignore")  # options that are closed have no terms
@@ -405,11 +416,11 @@ class History:
     ) -> tuple[LandMarket, pd.DataFrame]:
         """The model with the part of its constants that fades, and all the estimates that rest on dates.
 
-        A survey may have sorted the base year within its zones, and nothing sorts the earlier date. So the two
+        A survey may have sorted the base year within its zones, and nothing sorts the earlier date. So both
         are compared at the fitted `odds`, and the sorted zones then get the same change in their mix.
         """
         data, base = data_of(constants.market), constants.base
-        is_sorted = not np.isnan(self.sections[-1].observed.rents_paid).all()
+        is_sorted = not np.isnan(self.sections[-1].observed.cluster_rents).all()
         located = with_margins(odds, base.located) if is_sorted else base.located
         found = persistence_between(estimated, self.sections[-2], located, base.units, self.building)
         fading = found.fading

@@ -3,7 +3,7 @@
 With a submarket's mean rent r, its units U, and each option's yearly building A:
 
     local_rent     the strength of attachment to zones is about -local_rent r
-    regional_rent  1% more rent sheds -1 / regional_rent % of demand, by migration or else by vacancy and building
+    regional_rent  migration sheds the part of -1 / regional_rent that vacancy and building do not take up
     supply         slope = rent sum A / (supply A sum U), so that all costs rise alike at their usual pace
 
 The first two are then corrected by measuring them. Owners pull down an assumed share of the stock a year.
@@ -33,8 +33,8 @@ from rbsm_opt.land.mechanisms.attachment import Attachment
 from rbsm_opt.land.mechanisms.base import evaluate
 from rbsm_opt.land.mechanisms.budgets import Budgets
 from rbsm_opt.land.mechanisms.demolition import Demolition
-from rbsm_opt.land.mechanisms.migration import Migration
 from rbsm_opt.land.mechanisms.rising_costs import RisingCosts
+from rbsm_opt.land.responses import RESPONSES
 from rbsm_opt.land.result import responses_of
 from rbsm_opt.land.submarkets import layout_of
 from rbsm_opt.scenarios.common import ratio, with_computed
@@ -50,7 +50,6 @@ FAR_APART = 20.0  # rents that differ by so much cannot be in money for which a 
 ROUNDS, CLOSE = 6, 0.005
 
 SET_ASIDE = ("attachment", "migration", "demolition", "demolition_rents", "budget")  # while estimating
-GOVERNED = {"local_rent": Attachment, "regional_rent": Migration, "supply": RisingCosts}
 
 
 class Targets(Section):
@@ -68,10 +67,11 @@ def targets_of(
     given = Targets.checked({} if asked is None or asked is True else asked, "responses")
     if not (data.free_entry and constants):
         raise given.error(None, 'they need constants, and entry = "free" under [supply]. Add those.')
-    for name, mechanism in GOVERNED.items():
+    governed = {name: RESPONSES[name][1] for name in Targets.model_fields}
+    for name, mechanism in governed.items():
         if name in given and mechanism.of(data):
             raise given.error(name, f"the model has its own {mechanism.name()}. Remove one or the other.")
-    return {name: getattr(given, name) for name, mechanism in GOVERNED.items() if not mechanism.of(data)}
+    return {name: getattr(given, name) for name, mechanism in governed.items() if not mechanism.of(data)}
 
 
 def with_scales(
@@ -210,7 +210,7 @@ class Mechanisms:
 def _responding(
     base: BaseCity, own: dict[str, Any], targets: Mapping[str, float], priced: Mask, losses: Array | float
 ) -> tuple[LandMarket, list[str]]:
-    """The model with its `own` mechanisms and those that meet the targets, and warnings of any that it misses.
+    """The model with its `own` mechanisms and those that meet the targets, and warnings of any miss.
 
     They act in the submarkets that have a `priced` option. `losses` are shares of the stock a year.
     """
@@ -274,8 +274,8 @@ def _responding(
             break
         shed |= better
     return market, [
-        f"{name} is {amount(value)} and not {targets[name]:g} for {names(data.agents[who])}. Vacancies, building "
-        "or neighbours already answer too strongly. Lower mu, lambda or the years, or ask for a weaker response."
+        f"{name} is {amount(value)} and not {targets[name]:g} for {names(data.agents[who])}. Vacancies, "
+        "building or neighbours answer too strongly. Lower mu, lambda or the years, or ask for less."
         for name, values in misses.items()
         for value, who in zip(values, members.T, strict=True)
         if abs(value / targets[name] - 1) > 10 * CLOSE

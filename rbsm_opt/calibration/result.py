@@ -241,7 +241,8 @@ def sources(inference: Inference) -> tuple[str, ...]:
     """The parts of the likelihood that some reported value comes from."""
     p, (first, *later) = inference.parameters, inference.estimation.stages
     reported = p.mask(p.common[:, 1:], p.prices) & p.mask(inference.identified)
-    return (*first.parts, *("supply" for stage in later if (stage.free & reported).any()))
+    surveyed = ["cluster_rents"] * (not np.isnan(inference.section.observed.cluster_rents).all())
+    return (*first.parts, *surveyed, *("supply" for stage in later if (stage.free & reported).any()))
 
 
 def identification(inference: Inference) -> Iterator[str]:

@@ -15,11 +15,14 @@ from rbsm_opt.calibration.likelihood import FittedAuctions
 from rbsm_opt.errors import InputError
 from rbsm_opt.land.data import Array
 from rbsm_opt.scenarios.common import ratio
-from rbsm_opt.words import amount, names
+from rbsm_opt.words import amount
+
+KEENEST = 5.0  # for a home that is one standard deviation dearer; more would leave the others all but empty
+FAR = 0.4  # of a mean rent: a survey that is missed by more must be of something else
 
 
-def sorted_by_rent(auctions: FittedAuctions) -> tuple[Array, str]:
-    """The households [zone, type, agent], and a note of what was done."""
+def sorted_by_rent(auctions: FittedAuctions) -> tuple[Array, list[str]]:
+    """The households [zone, type, agent], and warnings of how far the survey is missed."""
     section, observed = auctions.section, auctions.section.observed
     data, layout, cells = section.data, section.layout, auctions.households
     by_zone, let, counts = cells.sum(axis=1), cells.sum(axis=2), cells.sum(axis=(0, 1))
@@ -30,32 +33,37 @@ def sorted_by_rent(auctions: FittedAuctions) -> tuple[Array, str]:
         return ratio(np.einsum("zvh,zv->h", cells, values), counts)
 
     # The census fixes all the rent that is paid. So a survey of every cluster can only say how it is shared.
-    known, parts = ~np.isnan(observed.rents_paid) & (counts > 0), layout.submarket
-    wanted = np.where(known, observed.rents_paid, 0.0)
+    known, parts = ~np.isnan(observed.cluster_rents) & (counts > 0), layout.submarket
+    wanted = np.where(known, observed.cluster_rents, 0.0)
     is_whole = total_of(1.0 * (~known & (counts > 0)), parts) == 0
     scale = np.where(
         is_whole, ratio(total_of(counts * mean(rents), parts), total_of(counts * wanted, parts)), 1.0
     )
-    wanted, keenness, spread = wanted * scale, np.zeros(len(counts)), np.sqrt(mean(above**2)) + 1e-300
+    wanted, keenness, spread = wanted * scale, np.zeros(len(counts)), np.sqrt(mean(above**2))
     for _ in range(5_000):
-        gaps = known * (wanted - mean(rents))
-        step = np.clip(gaps / spread, -1, 1) / spread
-        keenness, cells = keenness + step, cells * np.exp(above[..., None] * step)
+        step = (
+            np.clip(keenness + known * ratio(wanted - mean(rents), spread).clip(-1, 1), -KEENEST, KEENEST)
+            - keenness
+        )
+        keenness, cells = keenness + step, cells * np.exp(above[..., None] * ratio(step, spread))
         cells *= ratio(by_zone, cells.sum(axis=1))[:, None]
-        factors = ratio(let, cells.sum(axis=2))
-        cells *= factors[..., None]
-        if max(np.abs(factors[let > 0] - 1).max(), np.abs(ratio(gaps, wanted)).max()) < 1e-10:
-            note = "Within each zone, clusters are sorted over the types so as to pay their mean rents."
-            if abs(worst := max(scale[known] - 1, key=abs)) > 0.01:
-                note += f" Those are scaled by {worst:+.0%}, to add up to the observed rents."
-            return cells, note
-        if np.abs(keenness * spread).max() > 30:
+        cells *= ratio(let, cells.sum(axis=2))[..., None]
+        if np.abs(step).max() < 1e-10:
             break
-    h = np.abs(ratio(gaps, wanted)).argmax()
-    raise InputError(
-        f"rents_paid: no sorting within zones lets {names(data.agents[[h]])} pay {amount(wanted[h])} on average, "
-        f"and the nearest is {amount(mean(rents)[h])}. Split the types into cheaper and dearer homes."
-    )
+    cells, warnings = crossed(cells, by_zone, let), []
+    if abs(worst := max(scale[known] - 1, key=abs)) > 0.01:
+        warnings.append(
+            f"cluster_rents are scaled by {worst:+.0%}, so that they add up to the observed rents."
+        )
+    gaps = known * np.abs(ratio(mean(rents), wanted) - 1)
+    if gaps[h := gaps.argmax()] > 1e-3:
+        warnings.append(
+            f"No sorting within zones lets '{data.agents[h]}' pay a mean rent of {amount(wanted[h])}. The "
+            f"nearest is {amount(mean(rents)[h])}. Split the types into cheaper and dearer homes."
+        )
+    if max(gaps[h], abs(worst)) > FAR:
+        raise InputError(f"{' '.join(warnings)} That is too far. Check that all rents are in the same money.")
+    return cells, warnings
 
 
 def with_margins(cells: Array, like: Array) -> Array:

@@ -106,7 +106,7 @@ def observed_tables(
     source: Any, model: Path | None, ignore: Collection[str], dated: bool = False
 ) -> dict[str, Table]:
     """The tables of a folder, read with the model's [files] options, or of DataFrames."""
-    names = [name for name in TABLES if name.removesuffix("_paid") not in ignore]
+    names = [name for name in TABLES if name.removeprefix("cluster_") not in ignore]
     if isinstance(source, str | PathLike):
         files = Files(source) if model is None or not model.is_dir() else Folder(model).beside(source)
         files.only(*TABLES, *(CENSUS_NAMES.values() if dated else ()))
@@ -156,14 +156,13 @@ TABLES = {
         others=UNUSED,
         wide="rent",
     ),
-    "rents_paid": TableSchema(
+    "cluster_rents": TableSchema(
         "Each cluster's mean rent, as a survey has it",
         {
             "agent": Key("The cluster", of="agents"),
-            "rent": Number("The mean", unit="money", default=None, synonyms=("mean_rent", "rent_paid")),
+            "rent": Number("The mean", unit="money", default=None),
         },
         unique=("agent",),
-        others=UNUSED,
     ),
     "units": TableSchema(
         "All dwellings, vacant ones included",
@@ -211,7 +210,7 @@ class Observed:
     rents: Array  # [zone, type]: means; nan where there is none
     rent_rows: Array  # [zone, type]: the observations behind each mean
     rent_codes: Array  # [zone, type, 2]: a top code that the rent exceeds, and a bottom code; or else nan
-    rents_paid: Array  # [agent]: means from a survey; nan where there is none
+    cluster_rents: Array  # [agent]: means from a survey; nan where there is none
     new_units: Array | None  # [zone, type, supplier], or [zone, type, 1] for all suppliers together
     knows_builders: bool  # whether `new_units` are by supplier
     shows_building: bool  # False where `new_units` are assumed, or estimated elsewhere
@@ -372,8 +371,8 @@ def _observed(
         np.where(layout.active, rents, np.nan),
         rent_rows * layout.active,
         rent_codes,
-        _rents_paid(
-            tables.get("rents_paid"), data, specification.constants and is_margins and rent_rows.any()
+        _cluster_rents(
+            tables.get("cluster_rents"), data, specification.constants and is_margins and rent_rows.any()
         ),
         None if built is None else built.clip(min=0),
         built is not None and built.shape == data.costs.shape,
@@ -536,7 +535,7 @@ def _rents(table: Table | None, data: LandData, warnings: list[str]) -> tuple[Ar
     return means, rows, codes
 
 
-def _rents_paid(table: Table | None, data: LandData, can_match: Any) -> Array:
+def _cluster_rents(table: Table | None, data: LandData, can_match: Any) -> Array:
     means = np.full(len(data.agents), np.nan)
     if table is None:
         return means

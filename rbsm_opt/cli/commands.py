@@ -240,7 +240,7 @@ def appraise(args: Namespace, base: str, changed: str, **options: Any) -> None:
 @flag(
     "--observed DIR",
     "a folder with location.csv (agent, zone, type, count), and optionally units.csv, rents.csv, "
-    "rents_paid.csv, supply.csv and attributes.csv; or with a subfolder of those for each year",
+    "cluster_rents.csv, supply.csv and attributes.csv; or with a subfolder of those for each year",
     required=True,
 )
 @several("--estimate SCALE", "also estimate mu, lambda or both (default: keep the model's)")

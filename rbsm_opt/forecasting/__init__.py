@@ -24,6 +24,7 @@ from rbsm_opt.land import City, LandMarket, LandResult
 from rbsm_opt.land.data import Array, LandData, by_supplier
 from rbsm_opt.land.market import data_of
 from rbsm_opt.land.mechanisms.rising_costs import RisingCosts
+from rbsm_opt.land.result import in_place_of
 from rbsm_opt.land.submarkets import layout_of
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.scenarios.changes import changed
@@ -175,8 +176,14 @@ class _Simulation:
             return period
         levels = period.equilibrium.city.levels + np.log(period._flows.crowding) / period._faded.mu
         model = self._with_outside(period.model, period.year, levels)
+        first = period.equilibrium  # which is also that of the market with migration, for those who change it
+        market = migrants.for_movers(first.market, model, period._flows)
+        again = in_place_of(first, market.solve("newton", start=first), relative=False)
         return replace(
-            period, model=model, _faded=data_of(markets.faded(model, self.scenario.years, period.year))
+            period,
+            model=model,
+            equilibrium=again,
+            _faded=data_of(markets.faded(model, self.scenario.years, period.year)),
         )
 
     def _cleared(self, year: int, model: LandMarket, faded: LandMarket, counts: Array) -> Period:

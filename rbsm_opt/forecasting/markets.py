@@ -72,6 +72,10 @@ class Turnover:
         return self.moving + self.arriving.clip(min=0)
 
     @property
+    def likely_gain(self) -> Any:
+        return self.likely_new - self.likely_gone
+
+    @property
     def crowding(self) -> Array:
         """A level falls with the number who bid, and arrivals weigh so much more among them than in all."""
         return ratio(self.bidders, self.counts).clip(min=FEWEST) / np.maximum(self.searching, FEWEST)
@@ -147,15 +151,16 @@ def of_movers(
     """The model for those who bid and the units that they may take. Lagged attributes become exogenous."""
     data = data_of(model)
     planned = 0.0 if plan is None else _completed(plan)
-    changes = _on_the_market(model, flows, flows.bidders, planned)
+    changes = _on_the_market(model, flows, flows.bidders, flows.offered + planned)
     if flows.staying.any():
         bids = reader_of(model).inputs["bids"].values()
-        changes |= _thinned(data, flows, flows.likely_new if plan is None else planned, bids, data.reserves)
+        changes |= _thinned(data, flows, flows.likely_gain if plan is None else planned, bids, data.reserves)
     if lagged:
         rules = model.settings["attributes"]
         changes["attributes"] = {name: rule for name, rule in rules.items() if name not in lagged}
         changes["zones"] = with_columns(model, "zones", **lagged)
-    if plan is not None and data.free_entry:  # building is settled
+    if plan is not None and data.free_entry:  # building is settled, and so is demolition
+        changes |= {"demolition": None, "demolition_rents": None}
         if any(one.needs_free_entry for one in built_ins(data)):
             changes["options"] = changes["options"].assign(**{SETTLED: 0.0})
             changes["supply"] = {**model.settings["supply"], "size": SETTLED}
@@ -165,14 +170,14 @@ def of_movers(
 
 
 def expected(model: LandMarket, flows: Turnover, bidders: Array, then: City, rise: Array) -> LandMarket:
-    """The market that builders expect, on an earlier period's bids, attributes and costs, and their `rise`."""
+    """The market that builders expect, on an earlier period's bids and attributes, and costs that `rise`."""
     data, known, reserves = data_of(model), then.data, then.data.reserves
     if not data.free_entry:  # a submarket that is expected to shrink builds nothing, at any rent
         reserves = np.where(np.isfinite(reserves), reserves, 0.0)
     return with_computed(
         model,
-        **_on_the_market(model, flows, bidders, 0.0),
-        **_thinned(data, flows, flows.likely_new, valuations(known, then.attributes), reserves),
+        **_on_the_market(model, flows, bidders, flows.offered),
+        **_thinned(data, flows, flows.likely_gain, valuations(known, then.attributes), reserves),
         subsidies=by_agent(known, known.subsidies, "value"),
         costs=by_supplier(known, known.costs + rise[..., None], "value"),
         construction_subsidies=by_supplier(known, known.construction_subsidies, "value"),
@@ -181,17 +186,17 @@ def expected(model: LandMarket, flows: Turnover, bidders: Array, then: City, ris
     )
 
 
-def _on_the_market(model: LandMarket, flows: Turnover, bidders: Array, planned: Any) -> dict[str, Any]:
+def _on_the_market(model: LandMarket, flows: Turnover, bidders: Array, stock: Array) -> dict[str, Any]:
     """Without migration, so that it houses just these bidders."""
     data, agents = data_of(model), with_columns(model, "agents", count=bidders)
-    stock, staying = flows.offered + planned, flows.staying
+    staying = flows.staying
     changes: dict[str, Any] = {
         "agents": agents,
         "options": with_options(model, stock=stock),
         "migration": None,
     }
     if demolition := Demolition.of(data):
-        more = ratio(flows.offered + staying.sum(axis=2) - flows.likely_gone, stock - flows.likely_gone)
+        more = ratio(stock + staying.sum(axis=2) - flows.likely_gone, stock - flows.likely_gone)
         rents = np.where(more > 0, demolition.rents + np.log(more + (more <= 0)) / demolition.scale, -np.inf)
         changes["demolition_rents"] = finite_table(data, rents)
     if staying.any():
@@ -201,8 +206,8 @@ def _on_the_market(model: LandMarket, flows: Turnover, bidders: Array, planned: 
 
 
 def _thinned(data: LandData, flows: Turnover, new: Any, bids: Array, reserves: Array) -> dict[str, Any]:
-    """The tables `bids` and `reserve_rents` for the units on the market, if about so many are `new`."""
-    older, fresh = (flows.offered - flows.added).clip(min=0), flows.added + new - flows.likely_gone
+    """`bids` and `reserve_rents` for the units on the market, if about so many more are `new` than gone."""
+    older, fresh = (flows.offered - flows.added).clip(min=0), flows.added + new
     offered, staying = older + fresh, flows.staying.sum(axis=2)
     vacated = np.where(
         offered > 0, ratio(flows.leaving * (older + staying) + fresh, offered).clip(min=FEWEST), 1.0
@@ -213,13 +218,14 @@ def _thinned(data: LandData, flows: Turnover, new: Any, bids: Array, reserves: A
 
 
 def _completed(plan: LandResult) -> Array:
-    """The plan's new units, scaled so that a submarket without vacancies gets exactly what it was to lack."""
-    new, layout = plan.city.new.copy(), state_of(plan).economy.layout
+    """The plan's gain in units, scaled so that a submarket without vacancies gets exactly what it lacks."""
+    city, layout = plan.city, state_of(plan).economy.layout
+    new, gone = city.new.copy(), city.data.stock - city.kept
     for part in np.flatnonzero(layout.builds):
         options = layout.option_submarket == part
         if not layout.has_vacancies[options].any():
-            new[options] *= layout.shortage[part] / new[options].sum()
-    return new
+            new[options] *= (layout.shortage[part] + gone[options].sum()) / new[options].sum()
+    return new - gone
 
 
 def within_limits(market: LandMarket, grandfather: bool) -> LandMarket:

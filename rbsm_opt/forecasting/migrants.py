@@ -63,11 +63,14 @@ def for_movers(market: LandMarket, model: LandMarket, flows: Turnover) -> LandMa
     rule = Migration.of(data)
     assert rule is not None
     level = rule.outside - ratio(np.log(ratio(flows.counts, data.counts) + (data.counts == 0)), rule.rates)
+    if not flows.staying.any():
+        return with_migration(market, level, model.settings["migration"])
     elasticities = rule.rates / (data.mu - rule.rates) * ratio(flows.counts, flows.bidders).clip(max=1e3)
     rates = data.mu * elasticities / (1 + elasticities)
     return with_migration(market, level - np.log(flows.crowding) / data.mu, {"rate": rates})
 
 
+@np.errstate(invalid="ignore")  # in SciPy's test of a step that it has not taken
 def settled(cleared: Callable[[Array], Period], guess: Array) -> Period:
     """The period in which the counts that it is `cleared` for are those that come about."""
     periods, live = [], guess > 0

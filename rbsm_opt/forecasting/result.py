@@ -72,8 +72,7 @@ class Period:
     @property
     def _demolished(self) -> Array:
         """By the scenario's redevelopment, and by owners."""
-        market = self.equilibrium.city
-        return self._flows.demolished + (market.data.stock - market.kept)
+        return sum((one.city.data.stock - one.city.kept for one in self._solved), self._flows.demolished)
 
     @cached_property
     def city(self) -> City:
@@ -201,7 +200,10 @@ class Period:
         expected = flows.before - self._demolished + flows.added + city.new
         housed = (flows.staying + self.equilibrium.city.located).sum(axis=(0, 1))
         return {
-            **{name: max(r.residuals[name] for r in self._solved) for name in self.equilibrium.residuals},
+            **{
+                name: max(r.residuals.get(name, 0.0) for r in self._solved)
+                for name in self._solved[0].residuals
+            },
             "household balance": _largest(housed - flows.counts, flows.counts),
             "unit balance": _largest(city.units - expected, np.maximum(expected, flows.before)),
         }

@@ -11,7 +11,7 @@ The nests of attachment are too many for the blocks or the border. They head the
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Self
 
 import autograd
@@ -24,7 +24,7 @@ from rbsm_opt.land.arithmetic import quietly
 from rbsm_opt.land.data import Array, Positions
 
 MOST_DENSE = 3_000  # links
-PER_COLUMN = 40  # solving for so many links together takes about as long as one GMRES
+PER_COLUMN = 40  # solving for so many links together takes about as long as one GMRES, or 8 times with nests
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,10 +142,11 @@ class Coupled:
     inflow: LinearOperator
     outflow: LinearOperator
     tolerance: float = 1e-10  # of GMRES
+    transposes: "Coupled | None" = None  # the matrix whose factors this one can use
 
     @property
     def T(self) -> Self:
-        return type(self)(self.arrow.T, self.outflow.T, self.inflow.T)
+        return type(self)(self.arrow.T, self.outflow.T, self.inflow.T, transposes=self)
 
     def __matmul__(self, vector: Array) -> Array:
         return self.arrow @ vector + self.inflow @ (self.outflow @ vector)
@@ -154,10 +155,12 @@ class Coupled:
         """The links come first. For many columns, the matrix of their round trip is factored."""
         first = self.outflow @ self.arrow.solve(vector)
         columns = first.reshape(len(first), -1).T
-        if "_factors" in vars(self) or (
-            len(columns) > 1 and len(first) <= min(MOST_DENSE, PER_COLUMN * len(columns))
-        ):
-            passed = lu_solve(self._factors, first, check_finite=False)
+        owner, most = (
+            self.transposes or self,
+            PER_COLUMN * len(columns) * (8 if isinstance(self.arrow, Headed) else 1),
+        )
+        if "_factors" in vars(owner) or (len(columns) > 1 and len(first) <= min(MOST_DENSE, most)):
+            passed = lu_solve(owner._factors, first, trans=0 if owner is self else 1, check_finite=False)
         else:
             passed = np.transpose([self._links(column) for column in columns]).reshape(first.shape)
         return self.arrow.solve(vector - self.inflow @ passed)
@@ -219,10 +222,11 @@ def linear_operator(
 def linear_map(shape: tuple[int, int], times: Callable[[Array], Array]) -> LinearOperator:
     """From its products alone, which autograd transposes."""
 
-    def back(weights: Array) -> Array:
-        return autograd.make_vjp(times)(np.zeros((shape[1], weights.shape[1])))[0](weights)
+    @cache
+    def backward(columns: int) -> Callable[[Array], Array]:
+        return autograd.make_vjp(times)(np.zeros((shape[1], columns)))[0]
 
-    return linear_operator(shape, times, back)
+    return linear_operator(shape, times, lambda weights: backward(weights.shape[1])(weights))
 
 
 def stacked(parts: Sequence[LinearOperator]) -> LinearOperator:

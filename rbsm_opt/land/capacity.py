@@ -215,9 +215,15 @@ class Capacity:
         """House as many as possible, under the upper limits or under none."""
         n_classes, n_balances, first_limit, _ = self.ends
         lower, upper = self.lower.copy(), self.upper.copy()
-        caps = self.layout.limits.extreme_weights(self.layout.wanted, self.layout.bidding)[1] == 0
+        limits = self.layout.limits
+        caps = limits.extreme_weights(self.layout.wanted, self.layout.bidding, demolishing=False)[1] == 0
+        least = (
+            (limits.per_gone @ self.data.stock.ravel()) / self.heaviest / self.unit / self.scale[first_limit:]
+        )
         lower[first_limit:] = -np.inf
-        upper[first_limit:] = np.where(caps & regulated, upper[first_limit:].clip(0), np.inf)
+        upper[first_limit:] = np.where(
+            caps & regulated, upper[first_limit:].clip(least.clip(max=0) * (1 - 2 * SOME)), np.inf
+        )
         found = self._solve(self._row_slacks(np.arange(n_balances)), np.ones(n_balances), lower, upper)
         assert found is not None  # housing nobody is always possible
         left, prices = found[0][len(self.typical) :] * self.unit, found[1] / self.scale

@@ -238,7 +238,7 @@ def economy_of(data: LandData, layout: Layout) -> Economy:
         cutoffs=cutoffs,
         nests=Nests.of(data, agents, bids, layout.active, unit),
         mobility=Mobility.of(data, agents, level_origin),
-        cost_slopes=rising and data.lambda_ * unit * rising.slopes,
+        cost_slopes=data.lambda_ * unit * rising.slopes if rising else None,
         clearance=Clearance.of(data, layout.active, of_options / data.mu),
     )
 

@@ -274,7 +274,7 @@ class Linearisation:
         )
 
     def _by_profits(self, rises: Array) -> tuple[Array, Array]:
-        """The rise in the rows, [zone, row, n], and in agents housed, with those in profits [zone, offer, n]."""
+        """The rise in the rows, [zone, row, n], and in the housed, with those in profits [zone, offer, n]."""
         slopes = self.by["profits"].reshape(*self.by["profits"].shape[:2], rises.shape[1])
         return slopes @ rises, self._added(rises).swapaxes(1, 2) @ self.state.winners
 
@@ -538,7 +538,9 @@ class Linearisation:
         features = self.state.economy.features
         traits = np.c_[np.ones(winners.shape[2]), features["traits"]]
         by_traits = np.concatenate([self._by_logsums[..., None], self.by["traits"]], axis=3)
-        slopes = (by_traits.reshape(-1, traits.shape[1]) @ traits.T).reshape(*by_traits.shape[:3], len(traits))
+        slopes = (by_traits.reshape(-1, traits.shape[1]) @ traits.T).reshape(
+            *by_traits.shape[:3], len(traits)
+        )
         for name in features.keys() - {"traits"}:
             slopes += np.einsum("zcvn,zvhn->zcvh", self.by[name], features[name])
         if self.by_winners is not None:

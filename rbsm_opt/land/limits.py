@@ -8,7 +8,7 @@ user's constraint may weigh agents too, and may be an equality.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -49,8 +49,8 @@ class Limits:
         room[np.abs(room) <= ROUNDING * np.abs(rules.limit)] = 0.0
         per_gone = sparse.csr_array((count + len(quotas), data.stock.size))
         if data.at_risk is not None:
-            freed = [np.broadcast_to(quota.per_stock, (1, data.stock.size)) for quota in quotas]
-            freed = [weights * rules.sign[:, None], *map(sparse.csr_array, freed)]
+            freed: list[Any] = [weights * rules.sign[:, None]]
+            freed += [sparse.csr_array(quota.per_stock * np.ones((1, data.stock.size))) for quota in quotas]
             per_gone = sparse.csr_array(sparse.vstack(freed) * (-1.0 * data.at_risk.ravel()))
             per_gone.eliminate_zeros()
         return cls(
@@ -63,10 +63,12 @@ class Limits:
             zone=np.append(rules.zone, np.full(len(quotas), -1)).astype(np.intp),
         )
 
-    def extreme_weights(self, buildable: Mask, bidding: Mask) -> tuple[Array, Array]:
+    def extreme_weights(
+        self, buildable: Mask, bidding: Mask, demolishing: bool = True
+    ) -> tuple[Array, Array]:
         """Each limit's largest positive and largest negative weight on what can vary, both >= 0."""
         positive, negative = np.zeros((2, len(self.room)))
-        every = np.ones(self.per_gone.shape[1], bool)
+        every = np.full(self.per_gone.shape[1], demolishing)
         for matrix, varies in (self.per_unit, buildable), (self.per_agent, bidding), (self.per_gone, every):
             rows = np.arange(len(self.room)).repeat(np.diff(matrix.indptr))
             weights = matrix.data * varies.ravel()[matrix.indices]

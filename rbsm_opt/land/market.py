@@ -101,6 +101,12 @@ class LandMarket(DeclaredMarket):
     reserve_rents
         The rent at which a unit stays empty. `reserve_rent` is for options without a row. A value table:
         `value` (money) by `zone`, `type`.
+    cost_slopes
+        What each new unit adds to the cost of the next. Needs free entry. A value table: `value` (money per
+        unit) by `zone`, `type`.
+    demolition_rents
+        The rent at which half of the stock would go in a year. Without a row, none does. A value table:
+        `value` (money) by `zone`, `type`.
     fading_bids
         The part of `bids` that fades in a forecast. A value table: `value` (money) by `zone`, `type`,
         `agent`.
@@ -181,6 +187,24 @@ class LandMarket(DeclaredMarket):
         - `scope_type` (money per unit; default 0): For a new unit of the same type in other zones.
     anticipation
         How far suppliers foresee their effect on their own costs and rents (default 0).
+    attachment
+        How far rents must fall to draw more people to a place or a kind of home. Needs free entry. A
+        dictionary, or a list of them, of:
+
+        - `by`: `zone`, `type`, or a column of labels in their tables, such as `county`.
+        - `strength` (money): 1% more of a cluster there lowers its bids by a hundredth of this. A number or a
+          column of `agents`.
+    migration
+        Agents come and go as the region gets cheaper or dearer. Needs free entry. A dictionary of:
+
+        - `rate` (per money): The share of a cluster that leaves as its bid level rises by 1. A number or a
+          column of `agents`.
+        - `outside` (money): The bid level at which a cluster has its `count`, such as its level without
+          migration. A number or a column of `agents`.
+    demolition
+        Owners pull units down, as `demolition_rents` says. Needs free entry. A dictionary of:
+
+        - `scale` (per money): How sharply demolition answers to rents.
     mechanisms
         Your own, as a list of `Mechanism` objects.
     start

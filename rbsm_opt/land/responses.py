@@ -15,13 +15,14 @@ from rbsm_opt.errors import ConvergenceError, InfeasibleError
 from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, LandData, Mask
 from rbsm_opt.land.mechanisms.attachment import Attachment
+from rbsm_opt.land.mechanisms.base import BuiltIn
 from rbsm_opt.land.mechanisms.migration import Migration
 from rbsm_opt.land.mechanisms.rising_costs import RisingCosts
 
 STEP = 1e-3  # of units or of rents
 DECADE = 10.0
 # Each one's meaning, the mechanism that governs it, and the published figure with its source.
-RESPONSES = {
+RESPONSES: dict[str, tuple[str, type[BuiltIn], float, str]] = {
     "local_rent": ("Rent in a zone against the rest, per 1% more homes there", Attachment, -0.14, "Pew 2025"),
     "regional_rent": ("Rent in the region, per 1% more homes everywhere", Migration, -0.5, "Pew 2025"),
     "supply": ("Homes in the region in the long run, per 1% more rent", RisingCosts, 1.75, "Saiz 2010"),

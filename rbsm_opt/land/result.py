@@ -288,7 +288,7 @@ class LandResult(Result):
         if agent is not None and agent not in live:
             raise InputError(f"There is no cluster '{agent}' with agents. {suggestion(agent, live)}")
         self._require_stable()
-        part = self._layout.submarket[self._data.agents.get_loc(live[0] if agent is None else agent)]
+        part = self._layout.submarket[list(self._data.agents).index(live[0] if agent is None else agent)]
         return responses_of(self, part).table(not self.relative_rents)
 
     @cached_property

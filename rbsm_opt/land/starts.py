@@ -154,7 +154,7 @@ def _aligned(economy: Economy, point: Point) -> Point:
 
 @quietly
 def _with_terms(economy: Economy, point: Point, city: City | None) -> Point:
-    """The terms and nests that this market's mechanisms make of the start's city, or failing that of its prices."""
+    """The terms and nests that this market makes of the start's city, or failing that of its prices."""
     data = economy.data
     labels = ("zones", "types", "agents", "suppliers")
     alike = city is not None and city.attributes.shape == point.attributes.shape

@@ -112,8 +112,7 @@ def _instrument(
 def _extreme_weights(economy: Economy) -> tuple[Array, Array]:
     """Without demolition, so that a planner cannot force it by taking a limit below the stock."""
     layout = economy.layout
-    limits = replace(layout.limits, per_gone=0 * layout.limits.per_gone)
-    return limits.extreme_weights(layout.wanted, layout.bidding)
+    return layout.limits.extreme_weights(layout.wanted, layout.bidding, demolishing=False)
 
 
 def _keep_room(

@@ -121,7 +121,7 @@ class Outcomes:
         return None, self._money, parts
 
     def benefit(self, settings: OutcomeSettings) -> Definition:
-        """Each cluster's count in the baseline times the rise in its surplus: without budgets, the fall in its level."""
+        """Each cluster's first count times the rise in its surplus: without budgets, its level's fall."""
         grid, agents = cluster_grid(self.economy), self.economy.data.agents
         for agent in (agent for agent in settings.weights if agent not in agents):
             raise settings.error("weights", f"no agent '{agent}'. {suggestion(agent, agents)}")

@@ -73,6 +73,7 @@ def write_region(folder, growth, seed, zones=120):
             folder / f"{year}/dwellings.csv"
         )
         prices.mask(random.random(prices.shape) < 0.02).to_csv(folder / f"{year}/prices.csv")
-        totals.append(households.groupby("agent").sum().reset_index().assign(period=year))
+        incomes = np.array([12, 29, 48, 84]) * 1000 * 1.03 ** (year - 1990)
+        totals.append(households.groupby("agent").sum().reset_index().assign(period=year, income=incomes))
     pd.concat(totals).to_csv(folder / "totals.csv", index=False)
     return folder

@@ -34,6 +34,11 @@ def calibrated(dates, **options):
     return rb.calibrate(model, dates, **options)
 
 
+def gain(found):
+    """In units, in the base year."""
+    return found.equilibrium.new_units.to_numpy() - found.equilibrium.demolished["home"].to_numpy()
+
+
 @pytest.fixture(scope="module")
 def status():
     random = np.random.default_rng(1)
@@ -56,7 +61,7 @@ def test_what_was_built_gives_size_costs_and_lambda(found):
     slopes = found.estimates["estimate"].xs("building").droplevel("agent")
     assert slopes[["ln size", "ln density", "rent", "steep"]].tolist() == approx([1, 0, 0.7, -1.5], abs=0.01)
     assert found.market.settings["lambda"] == approx(0.7, abs=0.01)
-    assert found.equilibrium.new_units.to_numpy() == approx(MEAN / 10 / 0.95, rel=0.01)
+    assert gain(found) == approx(MEAN / 10 / 0.95, rel=0.01)
     assert found.fit["largest_gap"] < 1e-6
 
 
@@ -89,14 +94,17 @@ def test_a_third_date_tells_how_far_cost_constants_last(homes, status):
     assert found["estimate"].std() == approx(found["std_error"].mean(), rel=0.6)
 
 
-def test_homes_that_were_given_up_stand_empty_and_a_falling_slope_is_no_lambda(homes, status):
+def test_homes_that_were_given_up_are_gone_and_a_falling_slope_is_no_lambda(homes, status):
     change = np.where(np.arange(150) < 10, -300, 3000 / RENTS**2)
     dates = {2000: census(homes, status[0]), 2010: census(homes + change, status[1])}
     found = calibrated(dates, estimate="lambda", vacancy=0.05)
-    expected = (homes + change) * 0.05 / 0.95 + (change < 0) * 300 / 0.95
-    assert found.equilibrium.vacant["home"].to_numpy() == approx(expected)
-    assert warned(found, f"empty too, which makes {expected.sum() / (expected + homes + change).sum():.1%}")
-    assert found.market.settings["lambda"] == 1
+    base = found.equilibrium
+    assert base.vacant["home"].to_numpy() == approx((homes + change) * 0.05 / 0.95)
+    lost = 0.003 + 0.95**15 * (change < 0) * 30 / homes  # their pace, faded to ten years on
+    assert (base.demolished["home"] / (base.units["home"] - base.new_units.to_numpy())).tolist() == approx(
+        lost
+    )
+    assert found.market.settings["lambda"] == approx(10 / np.median(RENTS))
     assert warned(found, "lambda is not identified")
 
 
@@ -156,4 +164,4 @@ def test_vacancies_that_only_the_later_census_counts_are_not_building(homes, sta
     dates = {2000: census(homes, status[0]), 2010: census(homes + MEAN, status[0])}
     dates[2010]["units"] = pd.DataFrame({"zone": ZONES, "type": "home", "units": (homes + MEAN) / 0.9})
     found = calibrated(dates, costs="steep")
-    assert found.equilibrium.new_units.to_numpy() == approx(MEAN / 10 / 0.9, rel=0.01)
+    assert gain(found) == approx(MEAN / 10 / 0.9, rel=0.01)

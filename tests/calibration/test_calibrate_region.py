@@ -65,14 +65,6 @@ def test_constants_reproduce_a_region_that_the_model_does_not_describe(region, t
         )
 
 
-def test_budgets_are_refused_by_name(region, truth):
-    with pytest.raises(rb.InputError, match="does not support budgets"):
-        rb.calibrate(
-            region.replace(budget={"share": 0.6, "softness": 1, "among": {"submarket": "homes"}}),
-            truth.location,
-        )
-
-
 @pytest.mark.parametrize("counties", [["east", "east", "west", "west", "north"], [1, 1, 7, 7, 3]])
 def test_a_group_is_a_set_of_cost_constants_even_if_its_labels_are_numbers(counties):
     city = village(0, zones=village(0).tables["zones"].assign(county=counties))

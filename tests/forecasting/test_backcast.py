@@ -101,6 +101,27 @@ def test_the_example_beats_both_rules_in_growth_stagnation_and_decline(growth, t
     assert results["backcast"].scores["misplaced"][2018].idxmin() == "forecast"
 
 
+def test_a_calibrated_region_rests_without_growth_and_an_effect_hardly_depends_on_the_periods(
+    tmp_path, monkeypatch
+):
+    region = write_region(tmp_path / "region", (0.25, 0.3), seed=2, zones=30)
+    model, effects = run_example(monkeypatch, region, "--until", 2000)["calibration"].market, []
+    path = rb.forecast(model, {"periods": [0, 10, 20]}, formulation="newton")
+    assert (path.stock["vacant"] / path.stock["units"]).max() < 0.15
+    cheaper = model.replace(construction_subsidies=pd.DataFrame({"value": [0.1]}))
+    for step in 20, 4:
+        scenario = {
+            "periods": range(0, 21, step),
+            "change": {"table": "agents", "column": "count", "grow": 0.015},
+        }
+        rents = [
+            rb.forecast(one, scenario, formulation="newton").totals["mean_rent"][20]
+            for one in (model, cheaper)
+        ]
+        effects.append(rents[0] - rents[1])
+    assert effects[0] == approx(effects[1], rel=0.1)
+
+
 def test_the_example_learns_nothing_from_the_year_that_it_forecasts(tmp_path, monkeypatch):
     region = write_region(tmp_path / "region", (0.1, 0.1), seed=1, zones=20)
     scored = run_example(monkeypatch, region, "--until", 2000)["."].location
@@ -110,13 +131,16 @@ def test_the_example_learns_nothing_from_the_year_that_it_forecasts(tmp_path, mo
 
 
 @pytest.mark.parametrize(
-    ("name", "most", "naive"), [("atlanta", 0.100, [0.124, 0.104]), ("denver", 0.106, [0.132, 0.111])]
+    ("name", "most", "naive"), [("atlanta", 0.096, [0.124, 0.104]), ("denver", 0.103, [0.132, 0.111])]
 )
 def test_the_example_forecasts_real_regions(shared, monkeypatch, name, most, naive):
     results = run_example(monkeypatch, shared / "data/regions" / name, "--until", 2000)
     own, *rules = results["backcast"].scores["misplaced"]
     assert own <= most
     assert rules == approx(naive, abs=5e-4)
+    rents = results["."].totals["mean_rent"]
+    assert 1 < rents[2018] / rents[2000] < 1.3
+    assert results["calibration"].equilibrium.rent_burden["burden"].between(0.1, 0.5).all()
 
 
 def test_the_bay_area_reaches_2050_with_plausible_rents_and_vacancies(shared, monkeypatch):
@@ -125,9 +149,11 @@ def test_the_bay_area_reaches_2050_with_plausible_rents_and_vacancies(shared, mo
     stock = names["path"].stock
     first, last = stock.loc[2015], stock.loc[2050]
     assert (last["units"] / first["units"]).dropna().between(1, 2).all()
-    assert (last["rent"] / first["rent"]).dropna().between(0.8, 1.2).all()
+    assert (last["rent"] / first["rent"]).dropna().between(1, 1.4).all()
     assert (
-        (last["vacant"].groupby("type").sum() / last["units"].groupby("type").sum()).between(0.04, 0.12).all()
+        (last["vacant"].groupby("type").sum() / last["units"].groupby("type").sum())
+        .between(0.015, 0.12)
+        .all()
     )
     assert names["scored"]["households"].scores["misplaced"][2020].idxmin() == "forecast"
 

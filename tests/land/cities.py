@@ -213,4 +213,6 @@ def responding(region, seed, chance=0.75):
     ]
     outside = plain.levels.to_numpy() + random.normal(0, 0.3 / mu, len(agents))
     agents = agents.assign(ties=per_agent(2 / mu), mobility=per_agent(0.5 * mu), outside=outside)
-    return region.replace(agents=agents, **{k: v for one in changes if random.random() < chance for k, v in one.items()})
+    return region.replace(
+        agents=agents, **{k: v for one in changes if random.random() < chance for k, v in one.items()}
+    )

@@ -141,3 +141,8 @@ def test_what_cannot_be_is_refused_by_name(changes, formulation, message):
 def test_a_budget_that_binds_nobody_names_no_cluster():
     result = town(**FREE, budget={"share": 1e6, "softness": 0.4}).solve("newton")
     assert "Under 1% of each cluster pay more than their budget." in str(result)
+
+
+def test_a_share_may_be_a_whole_number():
+    city = town(rent_level={"mean": 9}, budget={"share": 1, "softness": 1})
+    assert city.solve("newton").rent_burden["limit"].tolist() == [30, 10]

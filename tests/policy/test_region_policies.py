@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
-from scipy.optimize import minimize_scalar
 
 import rbsm_opt as rb
 
@@ -40,27 +39,23 @@ def test_no_other_five_of_the_most_promising_zones_lower_the_burden_more(region)
     assert best.gain > 0
 
 
-def test_building_is_subsidised_until_a_dollar_gains_the_poorest_a_dollar(region):
-    """A voucher that is good anywhere moves nobody, so it is worth its cost and landlords get none of it."""
+def test_the_last_dollar_gains_the_poorest_as_much_in_vouchers_as_in_building(region):
     best = best_of(region, "vouchers")
 
-    def solved(amount):
-        subsidies = pd.DataFrame({"type": ["house", "flat"], "value": amount})
-        result = region.replace(construction_subsidies=subsidies).solve("newton", start=best.baseline)
-        return result, amount * result.totals("submarket")["new_units"]["homes"]
+    def gained(voucher=0.0, building=0.0):
+        """Per dollar of further outlay."""
+        result = region.replace(
+            subsidies=pd.DataFrame({"agent": ["low"], "value": best.decision("voucher") + voucher}),
+            construction_subsidies=pd.DataFrame(
+                {"type": ["house", "flat"], "value": best.decision("building") + building}
+            ),
+        ).solve("newton", start=best.optimum)
+        outlay = rb.appraise(best.optimum, result).summary()["outlay_change"]
+        return best.baseline.counts["low"] * (best.optimum.levels - result.levels)["low"] / outlay
 
-    def net_cost(amount):
-        result, outlay = solved(amount)
-        return outlay - result.benefit(best.baseline)["low"]
-
-    found = minimize_scalar(net_cost, bounds=(0, 5), options={"xatol": 1e-3})
-    built, outlay = solved(best.decision("building"))
-    assert best.decision("building") == approx(found.x, abs=0.01)
-    assert best.objective == approx(20_000 - found.fun, rel=1e-5)
-    assert best.decision("voucher") * 117_600 == approx(20_000 - outlay, rel=1e-4)
-    stock = region.tables["options"].set_index(["zone", "type"])["stock"]
-    owners = ((built.rents - best.baseline.rents).stack() * stock).sum()
-    assert best.incidence.set_index("party")["gain"]["owners"] == approx(owners, rel=1e-6)
+    assert gained(voucher=1e-4) == approx(gained(building=1e-4), rel=1e-3)
+    assert best.appraisal.summary()["outlay_change"] == approx(20_000)
+    assert best.objective == approx(best.optimum.benefit(best.baseline)["low"])
 
 
 def test_the_funded_projects_are_the_best_that_the_budget_allows(region):

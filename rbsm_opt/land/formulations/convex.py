@@ -4,9 +4,9 @@
     min  sum S / lambda + sum stock r + sum gamma room + sum rho share - sum H level
 
 Attachment, migration, rising costs and demolition each add their part of welfare to the first, and its
-conjugate to the second. The multipliers of the first are the unknowns of the second. Both are exact at given attributes and terms, and
-an outer loop finds those. Putting them inside the objective would give the planner's optimum, not the
-market's.
+conjugate to the second. The multipliers of the first are the unknowns of the second. Both are exact at given
+attributes and terms, and an outer loop finds those. Putting them inside the objective would give the
+planner's optimum, not the market's.
 """
 
 from collections import defaultdict
@@ -36,6 +36,11 @@ class OuterLoop(PyomoFormulation):
     first: ClassVar[dict[str, Any]] = {}  # IPOPT's options for the first round
     later: ClassVar[dict[str, Any]] = {"mu_strategy": "adaptive"}
     rounds = 12
+
+    def call_ipopt(
+        self, statement: Statement, nlp: Nlp, options: dict[str, Any], warm: bool = False
+    ) -> State:
+        return super().call_ipopt(statement, nlp, options, warm).relaxed(POLISH)
 
     def finish(self, statement: Statement, nlp: Nlp, *, near: bool) -> State:
         """Between rounds, Newton's method on the whole system says what attributes and terms to try next."""
@@ -195,9 +200,6 @@ class EntropyProgram(SupplyProgram):
             point.nests[place] = np.log(self.model.nested[nest].value / everyone)
         return point
 
-    def state(self, solution: Solution) -> State:
-        return super().state(solution).relaxed(POLISH)
-
 
 class Entropy(OuterLoop):
     reads_multipliers = True
@@ -239,7 +241,7 @@ class DualProgram(Statement):
 
     def add_agents(self) -> Any:
         """Returns their surplus, which falls with their levels and rises with their attachments."""
-        model, levels, surplus = self.model, self.model.level, 0
+        model, levels, surplus = self.model, self.model.level, 0.0
         if self.nests:  # at the optimum each attachment's shares add up to 1, and so `net_level` is `level`
             spread = {agent: -strength for agent, strength in self.whole_strength.items()}
             for nest, strength in self.strength.items():
@@ -259,9 +261,6 @@ class DualProgram(Statement):
 
     def surcharge(self, option: Option) -> Any:
         return self.model.surcharge[option]
-
-    def state(self, solution: Solution) -> State:
-        return super().state(solution).relaxed(POLISH)
 
     def new(self, offer: Offer) -> Any:
         return pyo.exp(self.log_supply(offer))

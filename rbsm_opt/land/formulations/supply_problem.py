@@ -75,8 +75,8 @@ class SupplyProblem(EditableProblem):
     def __init__(self, data: LandData, rents: pd.DataFrame | pd.Series) -> None:
         if data.at_risk is not None or any(defines(one, "cost") for one in data.mechanisms):
             raise InputError(
-                "The supply problem takes costs, rents and the stock as given. Remove economies and anticipation, "
-                "cost_slopes, demolition, and any mechanism with a cost."
+                "The supply problem takes costs, rents and the stock as given. Remove economies, "
+                "anticipation, cost_slopes, demolition, and any mechanism with a cost."
             )
         self._data, self._rents = data, _on_grid(data, rents)
         subsidies = data.construction_subsidies + np.nan_to_num(self._rents)[..., None]

@@ -31,7 +31,7 @@ HOPELESS = -750.0  # a scaled bid whose exponential is 0
 
 class AttachmentSettings(Section):
     by: Label = setting("`zone`, `type`, or a column of labels in their tables, such as `county`")
-    strength: Annotated[float, Field(ge=0)] | Label = setting(
+    strength: Annotated[float, Field(ge=0)] | str = setting(
         "1% more of a cluster there lowers its bids by a hundredth of this. A number or a column of `agents`",
         unit=MONEY,
     )

@@ -17,17 +17,16 @@ import numpy as np
 from pydantic import Field
 from scipy.special import log_expit
 
-from rbsm_opt.errors import looked_up
 from rbsm_opt.land.city import City, mean_by_cluster
 from rbsm_opt.land.data import Array, Cutoffs, LandData
 from rbsm_opt.land.mechanisms.base import BuiltIn, Restated
 from rbsm_opt.land.reader import AMONG, MONEY, Among, Reader
-from rbsm_opt.tables.sections import Label, Section, setting
+from rbsm_opt.tables.sections import Section, setting
 from rbsm_opt.words import counted, names
 
 
 class BudgetSettings(Section):
-    share: Annotated[float, Field(gt=0)] | Label = setting("The part of income that can go on rent")
+    share: Annotated[float, Field(gt=0)] | str = setting("The part of income that can go on rent")
     softness: float = setting("How gradually agents drop out around that rent", unit=MONEY, gt=0)
     among: Among = setting(AMONG, {})
 
@@ -44,11 +43,8 @@ class Budgets(BuiltIn):
         rule, agents = reader.settings.budget, reader.inputs["agents"]
         if rule is None:
             return data
-        share, bound = rule.share, reader.among(rule, rule.among, "agents")
-        if isinstance(share, str):
-            with looked_up(rule, "share"):
-                share = reader.trait(share, default=np.nan, minimum=0)
-        limits = share * agents["income"]
+        bound = reader.among(rule, rule.among, "agents")
+        limits = reader.by_agent(rule, "share", needed=False, minimum=0) * agents["income"]
         if (lacking := bound & ~(limits > 0) & (data.counts > 0)).any():
             raise rule.error(
                 None,

@@ -44,7 +44,7 @@ class Demolition(BuiltIn):
         "demolition_rents": ValueTable.over(
             {"zone": ZONE, "type": TYPE},
             Number(
-                "The rent at which half of the stock would go in a year. An option without a row keeps it all",
+                "The rent at which half of the stock would go in a year. Without a row, none does",
                 unit=MONEY,
             ),
         )
@@ -115,7 +115,7 @@ class Clearance:
 
     @classmethod
     def of(cls, data: LandData, active: Mask, rent_origin: Array) -> Self | None:
-        if (rule := Demolition.of(data)) is None:
+        if (rule := Demolition.of(data)) is None or data.at_risk is None:
             return None
         worth = data.lambda_ * (rule.rents + np.log(data.years) / rule.scale - rent_origin)
         return cls(np.where(active & data.at_risk, worth, -np.inf), rule.scale / data.lambda_)

@@ -22,16 +22,16 @@ from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, LandData, Positions
 from rbsm_opt.land.mechanisms.base import BuiltIn, Restated, require_free_entry
 from rbsm_opt.land.reader import MONEY, Reader
-from rbsm_opt.tables.sections import Label, Section, setting
+from rbsm_opt.tables.sections import Section, setting
 from rbsm_opt.words import amount, names
 
 
 class MigrationSettings(Section):
-    rate: Annotated[float, Field(ge=0)] | Label = setting(
+    rate: Annotated[float, Field(ge=0)] | str = setting(
         "The share of a cluster that leaves as its bid level rises by 1. A number or a column of `agents`",
         unit="per money",
     )
-    outside: float | Label = setting(
+    outside: float | str = setting(
         "The bid level at which a cluster has its `count`, such as its level without migration. "
         "A number or a column of `agents`",
         unit=MONEY,
