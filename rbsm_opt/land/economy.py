@@ -5,6 +5,7 @@ average option holds one unit. Each cluster's mean bid and each attribute's city
 currency, the size of the city and a shift in all bids never reach a solver.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -26,6 +27,7 @@ from rbsm_opt.land.submarkets import Layout, RentGroup, rent_groups
 from rbsm_opt.land.terms import Terms
 
 FAR = 100.0  # a scaled bid or profit this far below the best one never matters
+Choose = Callable[[str, Any], Any]  # the unit or origin of this name: the one proposed, unless it is settled
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,7 @@ class Scaling:
     level_origin: Array  # [agent]
     attribute_scale: Array  # [attribute]
     heaviest: Array  # [limit]: the weight that was scaled to 1
+    chosen: dict[str, Any]  # every unit and origin that depends on the data
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,16 +173,19 @@ def _towards_one(value: float, sharpness: float) -> float:
     return float(np.clip(1.0, sharpness * value, value / sharpness))
 
 
-def economy_of(data: LandData, layout: Layout) -> Economy:
+def economy_of(data: LandData, layout: Layout, like: Scaling | None = None) -> Economy:
+    """Scaled `like` another market of the same layout, it is a smooth function of the data."""
+    chosen = dict(like.chosen) if like else {}
+    choose: Choose = chosen.setdefault
     agents, groups = np.flatnonzero(data.counts > 0), rent_groups(data, layout)
     live = slice(None) if len(agents) == len(data.counts) else agents  # a slice copies nothing
-    unit = data.counts.sum() / layout.active.sum()
-    neighbourhoods, attribute_scale = _neighbourhoods(data, layout, agents, unit)
+    unit = choose("unit", data.counts.sum() / layout.active.sum())
+    neighbourhoods, attribute_scale = _neighbourhoods(data, layout, agents, unit, choose)
     tastes = data.mu * data.attributes.tastes[live] * attribute_scale
     counts, stock, ratio = data.counts[live] / unit, data.stock * layout.active / unit, data.lambda_ / data.mu
-    bids, centre = _centred_bids(data, layout, live)
+    bids, centre = _centred_bids(data, layout, live, choose)
     members, totals = _supplier_groups(data, layout)
-    costs = _centred_costs(data, layout, members) + data.free_entry * np.log(unit)
+    costs = _centred_costs(data, layout, members, choose) + data.free_entry * np.log(unit)
 
     # Each submarket's rents are measured from an origin, which is mu times money. It is the reserve rent;
     # under free entry, the rent that would clear the market; with cutoffs, that which meets the rule.
@@ -193,7 +199,8 @@ def economy_of(data: LandData, layout: Layout) -> Economy:
         offered = logsums + origin[layout.option_submarket]
         log_new = np.logaddexp.reduce(ratio * np.logaddexp(offered, reserves)[..., None] - costs, axis=2)
         demand = np.bincount(layout.submarket[live], counts, len(origin))
-        origin += clearing_shifts(layout, demand, stock, log_new, offered, reserves, ratio)
+        shifts = clearing_shifts(layout, demand, stock, log_new, offered, reserves, ratio)
+        origin = choose("origin", origin + shifts).copy()
         costs -= ratio * origin[layout.option_submarket][..., None]
         rents = np.logaddexp(logsums, reserves - origin[layout.option_submarket])
         units = max(units, np.exp(ratio * rents[..., None] - costs).sum())  # many may be built in vain
@@ -207,6 +214,7 @@ def economy_of(data: LandData, layout: Layout) -> Economy:
                 logsums / data.mu, 1.0 * layout.active
             )
 
+    origin, anchor, units = choose("rents", (origin, anchor, units))
     of_options = origin[layout.option_submarket]
     if cutoffs := data.cutoffs:
         ceilings = data.mu * cutoffs.raised(data.subsidies).ceilings[..., live] - of_options[..., None]
@@ -214,13 +222,15 @@ def economy_of(data: LandData, layout: Layout) -> Economy:
     level_origin = (
         (origin[layout.submarket[live]] - tastes @ neighbourhoods.origin) / data.mu - offset - centre
     )
-    zone_limits, joint_limits, heaviest = _scaled_limits(layout, live, unit, units, data.at_risk is not None)
+    zone_limits, joint_limits, heaviest = _scaled_limits(
+        layout, live, unit, units, data.at_risk is not None, choose
+    )
     rising = RisingCosts.of(data)
     return Economy(
         data=data,
         layout=layout,
         rent_groups=groups,
-        scaling=Scaling(unit, agents, of_options / data.mu, level_origin, attribute_scale, heaviest),
+        scaling=Scaling(unit, agents, of_options / data.mu, level_origin, attribute_scale, heaviest, chosen),
         counts=counts,
         bids=bids,
         tastes=tastes,
@@ -243,11 +253,13 @@ def economy_of(data: LandData, layout: Layout) -> Economy:
     )
 
 
-def _centred_bids(data: LandData, layout: Layout, live: Positions | slice) -> tuple[Array, Array]:
+def _centred_bids(
+    data: LandData, layout: Layout, live: Positions | slice, choose: Choose
+) -> tuple[Array, Array]:
     """mu times each bid's excess over its cluster's typical one, and that typical bid."""
     bids = data.bids[..., live] + data.subsidies[..., live]
     bidding, by_option = layout.bidding[..., live] & layout.active[..., None], (layout.active.size, -1)
-    centre = _typical(bids.reshape(by_option), bidding.reshape(by_option), FAR / data.mu)
+    centre = choose("bids", _typical(bids.reshape(by_option), bidding.reshape(by_option), FAR / data.mu))
     bids -= centre
     bids *= data.mu
     if not bidding.all():
@@ -257,13 +269,13 @@ def _centred_bids(data: LandData, layout: Layout, live: Positions | slice) -> tu
 
 
 @np.errstate(divide="ignore")
-def _centred_costs(data: LandData, layout: Layout, members: Array) -> Array:
+def _centred_costs(data: LandData, layout: Layout, members: Array, choose: Choose) -> Array:
     """lambda times costs, less ln size. rho takes up what is common to a group of suppliers."""
     costs = data.lambda_ * (data.costs - data.construction_subsidies) - np.log(data.sizes)[..., None]
     costs[~layout.buildable] = np.inf
-    for member in members.T:
+    for n, member in enumerate(members.T):
         offers = layout.buildable & (member > 0)
-        costs += member * _typical(-costs.reshape(-1, 1), offers.reshape(-1, 1), FAR)
+        costs += member * choose(f"costs {n}", _typical(-costs.reshape(-1, 1), offers.reshape(-1, 1), FAR))
     return costs
 
 
@@ -291,7 +303,7 @@ def _supplier_groups(data: LandData, layout: Layout) -> tuple[Array, Array]:
 
 
 def _neighbourhoods(
-    data: LandData, layout: Layout, agents: Positions, unit: float
+    data: LandData, layout: Layout, agents: Positions, unit: float, choose: Choose
 ) -> tuple[Neighbourhoods, Array]:
     """Each attribute is scaled so that neither it nor its effect on a bid spreads much beyond 1."""
     require_logarithms(data, layout.bidding, layout.active)
@@ -310,14 +322,16 @@ def _neighbourhoods(
     scale = np.where(hoods.is_log, 1.0, size)
     scale /= np.maximum(1.0, pull * scale)
     size = np.where(hoods.is_log, size, scale)  # what the ratio of the sums is divided by
-    factor = np.append(np.where(hoods.is_mean, 1.0, unit) / size, np.ones(n))
     logs = np.log(np.where(mean > 0, mean * zone_size, 1.0)) + hoods.log_unit.mean(axis=0)
+    origin = np.where(hoods.is_log, logs, mean * zone_size) / scale
+    size, scale, origin = choose("attributes", (size, scale, origin))
+    factor = np.append(np.where(hoods.is_mean, 1.0, unit) / size, np.ones(n))
     return replace(
         hoods,
         of_agents=of_agents * factor,
         of_options=hoods.of_options * factor,
         typical=hoods.typical / size,
-        origin=np.where(hoods.is_log, logs, mean * zone_size) / scale,
+        origin=origin,
         log_unit=hoods.log_unit + hoods.is_log * np.log(size),
         log_gain=1 / scale,
         off_market=hoods.off_market / unit,
@@ -326,14 +340,14 @@ def _neighbourhoods(
 
 
 def _scaled_limits(
-    layout: Layout, live: Positions | slice, unit: float, units: float, demolishes: bool
+    layout: Layout, live: Positions | slice, unit: float, units: float, demolishes: bool, choose: Choose
 ) -> tuple[ScaledLimits, ScaledLimits, Array]:
     """The limits that can bind: those of one zone, the joint ones, and each limit's heaviest weight."""
     limits, n_zones = layout.limits, len(layout.active)
     bidding = layout.bidding & layout.active[..., None] if limits.per_agent.nnz else layout.bidding
     positive, negative = limits.extreme_weights(layout.buildable, bidding)
     can_bind = ((positive > 0) | (negative > 0) & ((limits.room < 0) | limits.equality)) & ~limits.implied
-    heaviest = np.where(can_bind, np.maximum(positive, negative), 1.0)
+    heaviest = choose("weights", np.where(can_bind, np.maximum(positive, negative), 1.0))
     room = np.minimum(limits.room / heaviest / unit, 100.0 * units)  # 100 cities never bind
 
     def in_slots(

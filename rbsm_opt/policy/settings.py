@@ -14,6 +14,7 @@ KEYS = {  # of each instrument
     "construction_subsidy": ("supplier", "zone", "type"),
     "limit": ("regulation", "zone"),
 }
+INSTRUMENTS = tuple(KEYS)  # the sections of a policy that state decisions
 PARAMETERS = {**KEYS, "count": ("agent",), "taste": ("agent", "of")}
 CELL = ("agent", "zone", "type", "by")
 OPTIONS = {  # of each outcome
@@ -21,6 +22,8 @@ OPTIONS = {  # of each outcome
     "benefit": ("agent", "by", "weights"),
     "outlay": (),
     "segregation": ("agent", "among"),
+    "dissimilarity": ("agent", "among"),
+    "land_value": ("zone", "type", "by"),
     "share": (*CELL, "among"),
     "rent": CELL,
     "rent_burden": CELL,
@@ -119,6 +122,8 @@ class PolicySettings(Goal):
     trade_off: TradeOffSettings = setting("A second objective", {})
     search: SearchSettings = setting("How levels and projects are chosen", {})
     robust: RobustSettings = setting("Other scenarios in which the policy must work", {})
+    scenario: Any = setting("A forecast's scenario or its file, over whose path the policy is judged", None)
+    discount: float | None = setting("The yearly rate for present values over that path", None, ge=0)
 
 
 class Arguments(Section):
