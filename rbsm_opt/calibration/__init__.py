@@ -58,6 +58,8 @@ from rbsm_opt.core.writing import sparing_inputs
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError, suggestion
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.market import data_of
+from rbsm_opt.land.mechanisms.owner_taxes import OwnerTaxes
+from rbsm_opt.land.mechanisms.rent_caps import RentCaps
 from rbsm_opt.scenarios.common import arguments
 
 __all__ = ["Calibration", "calibrate"]
@@ -157,6 +159,12 @@ def calibrate(
             f"Calibration does not support your {type(market.mechanisms[0]).__name__}. Calibrate without it, "
             "and add it to the result."
         )
+    for mechanism in OwnerTaxes, RentCaps:
+        if mechanism.of(data_of(market)):
+            raise InputError(
+                f"Calibration does not support {mechanism.name()}. Calibrate without the table "
+                f"{next(iter(mechanism.tables))}, and add it to the result as a change from the base year."
+            )
     numbers = {"sample_size": sample_size, "max_iterations": max_iterations, "vacancy": vacancy}
     given = arguments("calibrate", constants=constants, keep_common=keep_common, **numbers)
     specification = Specification(

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -33,6 +34,8 @@ class City:
         The endogenous attributes, by zone and attribute. They have no meaning in an empty zone.
     shadow_prices : array
         Of the regulations, and then of any added constraints.
+    cap_gaps : array
+        What a tenant would pay on top of a capped rent, by zone and type. Without rent caps it is just 0.
     """
 
     data: LandData
@@ -43,6 +46,7 @@ class City:
     levels: Array
     attributes: Array
     shadow_prices: Array
+    cap_gaps: Any = 0.0
 
     @cached_property
     def new(self) -> Array:

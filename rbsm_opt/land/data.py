@@ -200,6 +200,7 @@ class LandData(ReadOnly):
     # What built-in mechanisms set as they are read:
     attributes: Attributes = UNREAD
     reserves: Array = UNREAD  # [zone, type]: reserve rents; -inf where a unit is never vacant
+    owner_taxes: Array = UNREAD  # [zone, type]
     cutoffs: Cutoffs | None = None  # by agent, and before any subsidy
     mobile: Mask | None = None  # [agent]: its number answers to its bid level
     at_risk: Mask | None = None  # [zone, type]: some of its stock is pulled down

@@ -22,6 +22,7 @@ from rbsm_opt.land.mechanisms.attachment import Nests
 from rbsm_opt.land.mechanisms.demolition import Clearance
 from rbsm_opt.land.mechanisms.migration import Mobility
 from rbsm_opt.land.mechanisms.neighbours import Neighbourhoods, require_logarithms
+from rbsm_opt.land.mechanisms.rent_caps import ScaledCaps
 from rbsm_opt.land.mechanisms.rising_costs import RisingCosts
 from rbsm_opt.land.submarkets import Layout, RentGroup, rent_groups
 from rbsm_opt.land.terms import Terms
@@ -68,6 +69,7 @@ class Economy:
     mobility: Mobility
     cost_slopes: Array | None  # [zone, type]
     clearance: Clearance | None
+    caps: ScaledCaps | None
     holds_nests: bool = False  # whether the nests' shares stand still, wherever a point has them
     spill: Array | None = None  # spillovers that stand still, in the place of those that other zones make
     given_terms: Array | None = None  # the same for the mechanisms' terms
@@ -118,7 +120,7 @@ class Economy:
         return joined([values + np.zeros(self.costs.shape), np.zeros((*self.stock.shape, 1))], axis=2)
 
     def softened(self, sharpness: float) -> Self:
-        """An easier market: as `sharpness` falls from 1, choices get more random and lambda nears mu."""
+        """An easier market: as `sharpness` falls from 1, choices blur, lambda nears mu and caps lift."""
         return replace(
             self,
             bids=sharpness * self.bids,
@@ -128,6 +130,7 @@ class Economy:
             cutoffs=self.cutoffs
             and Cutoffs(sharpness * self.cutoffs.ceilings, _towards_one(self.cutoffs.softness, sharpness)),
             ratio=_towards_one(self.ratio, sharpness),
+            caps=self.caps and replace(self.caps, rents=sharpness * self.caps.rents + (1 / sharpness - 1)),
         )
 
     def lagging(self, inertia: float, attributes: Array, terms: Array) -> Self:
@@ -250,6 +253,7 @@ def economy_of(data: LandData, layout: Layout, like: Scaling | None = None) -> E
         mobility=Mobility.of(data, agents, level_origin),
         cost_slopes=data.lambda_ * unit * rising.slopes if rising else None,
         clearance=Clearance.of(data, layout.active, of_options / data.mu),
+        caps=ScaledCaps.of(data, layout.active, of_options / data.mu),
     )
 
 
@@ -270,8 +274,9 @@ def _centred_bids(
 
 @np.errstate(divide="ignore")
 def _centred_costs(data: LandData, layout: Layout, members: Array, choose: Choose) -> Array:
-    """lambda times costs, less ln size. rho takes up what is common to a group of suppliers."""
-    costs = data.lambda_ * (data.costs - data.construction_subsidies) - np.log(data.sizes)[..., None]
+    """lambda times costs and taxes, less ln size. rho takes up what is common to a group of suppliers."""
+    costs = data.lambda_ * (data.costs - data.construction_subsidies + data.owner_taxes[..., None])
+    costs -= np.log(data.sizes)[..., None]
     costs[~layout.buildable] = np.inf
     for n, member in enumerate(members.T):
         offers = layout.buildable & (member > 0)

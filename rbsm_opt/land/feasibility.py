@@ -11,7 +11,9 @@ from rbsm_opt.errors import InfeasibleError
 from rbsm_opt.land.capacity import Capacity
 from rbsm_opt.land.data import Array, LandData, Mask, by_supplier
 from rbsm_opt.land.economy import Economy, economy_of
+from rbsm_opt.land.mechanisms.rent_caps import RentCaps
 from rbsm_opt.land.submarkets import Layout, layout_of
+from rbsm_opt.land.system import Point, State
 from rbsm_opt.words import amount, counted, listing, names
 
 SMALLEST_MARGIN = 1e-9  # below this, an interior point cannot be told from the LP's rounding
@@ -105,6 +107,7 @@ def first_stage(data: LandData, layout: Layout) -> Feasibility:
             cause = f"The stock houses all of {clusters}, and free entry always builds more."
         remedy = "Set reserve_rent, the rent at which a unit stays empty, or reduce the stock."
         raise _refusal(data, f"{cause} {remedy}")
+    _require_room_under_caps(data, layout)
     capacity = Capacity(data, layout)
     margin, supply = capacity.interior()
     if margin > SMALLEST_MARGIN:
@@ -197,6 +200,36 @@ def _bids_do_not_fit(data: LandData, capacity: Capacity) -> InfeasibleError:
         "The stock already houses all who may bid on some options, so these can get neither new units nor "
         "vacancies, as the logit model requires. Bar fewer bids, or remove the options without stock.",
     )
+
+
+def _require_room_under_caps(data: LandData, layout: Layout) -> None:
+    """Clusters that can neither leave nor bid on an uncapped option must fit in what is let at the caps.
+
+    That is the most that owners offer, unless a limit or a mechanism can add to their profits.
+    """
+    if (rule := RentCaps.of(data)) is None:
+        return
+    bidding = layout.bidding & layout.active[..., None]
+    confined = (data.counts > 0) & ~bidding[~rule.capped].any(axis=0)
+    confined &= True if data.mobile is None else ~data.mobile
+    if not confined.any() or layout.limits.equality.any() or (layout.limits.per_unit.data < 0).any():
+        return
+    economy = economy_of(data, layout)
+    if economy.caps is None or economy.terms.of_costs.size:
+        return
+    city = State(economy, Point.zeros(economy)).given(rents=economy.caps.rents).city
+    for part in np.unique(layout.submarket[confined]):
+        agents = confined & (layout.submarket == part)
+        options = bidding[..., agents].any(axis=2)
+        needed, let = data.counts[agents].sum(), (city.units[options] - city.vacant[options]).sum()
+        if let < needed:
+            raise _refusal(
+                data,
+                f"At the rent caps owners let at most {counted(let, 'unit')} to {_clusters(data, agents)}, "
+                f"who need {amount(needed)}. Raise the caps, leave some options without one, or let agents "
+                "leave with [migration].",
+                needed - let,
+            )
 
 
 def _refusal(

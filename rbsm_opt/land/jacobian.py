@@ -293,6 +293,9 @@ class Linearisation:
             shifted = winners if n_types == 1 else winners * np.eye(n_types)[v, :, None]
             loadings = np.ones((n_agents, 1)) if n_clusters == 1 else np.eye(n_agents)
             yield colouring.of["terms"].start + v * n_clusters, shifted, loadings
+        if caps := economy.caps:
+            for colour, gaps in enumerate(colouring.members["cap_gaps"], colouring.of["cap_gaps"].start):
+                yield colour, -winners * caps.on_options(gaps)[..., None], np.ones((n_agents, 1))
         for slot in economy.joint_limits.per_agent:
             prices = replace(colouring.zeros, joint_prices=colouring.members["joint_prices"][slot])
             shifted = -winners * bid_charges(economy, prices)

@@ -107,6 +107,12 @@ class LandMarket(DeclaredMarket):
     demolition_rents
         The rent at which half of the stock would go in a year. Without a row, none does. A value table:
         `value` (money) by `zone`, `type`.
+    owner_taxes
+        Paid on every unit, let or empty, and a transfer in welfare. Needs free entry. A value table: `value`
+        (money) by `zone`, `type`.
+    rent_caps
+        The highest rent allowed. Without a row there is no cap. Needs free entry. A value table: `value`
+        (money) by `zone`, `type`.
     fading_bids
         The part of `bids` that fades in a forecast. A value table: `value` (money) by `zone`, `type`,
         `agent`.

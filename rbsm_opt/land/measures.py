@@ -5,8 +5,8 @@ Welfare is the gain from an allocation, in money, and is the objective of the `e
     sum N bids - sum S cost + the mechanisms' parts
     - (1 / mu) sum N ln(N / (H U)) - (1 / lambda) sum S (ln(S / size) - 1)
 
-A vacant unit counts as one more occupant. Subsidies are transfers and are left out. In equilibrium it is also
-the sum of the parties' gains, up to a constant:
+A vacant unit counts as one more occupant. Subsidies and taxes are transfers and are left out. In equilibrium
+it is also the sum of the parties' gains, up to a constant:
 
     sum U r + sum H surplus - sum N subsidy - building_cost + other_gains + gains_outside
 """
@@ -24,6 +24,7 @@ from rbsm_opt.land.data import Array
 from rbsm_opt.land.mechanisms.base import BuiltIn, Mechanism, built_ins, carried, defines, evaluate, weighted
 from rbsm_opt.land.mechanisms.demolition import Demolition
 from rbsm_opt.land.mechanisms.migration import Migration
+from rbsm_opt.land.mechanisms.rent_caps import RentCaps
 from rbsm_opt.land.reader import Reader
 
 
@@ -41,7 +42,7 @@ def surplus(city: City) -> Array:
 
 
 def unit_costs(city: City) -> Array:
-    """What is spent on one more new unit, before any subsidy, [zone, type, supplier]."""
+    """What one more new unit costs, with its owner's tax and before subsidies, [zone, type, supplier]."""
     paid = [one for one in city.data.mechanisms if not isinstance(one, BuiltIn) or one.is_paid]
     return sum((evaluate(one, "cost", city) for one in paid), city.data.costs)
 
@@ -58,9 +59,10 @@ def other_gains(city: City) -> Array | float:
 
 
 def gains_outside(city: City) -> Any:
-    """The part of welfare from what is off the market: migrants' alternatives, and cleared sites."""
+    """The part of welfare that no market prices: migrants' alternatives, cleared sites, capped tenancies."""
     mechanisms = Migration.of(city.data), Demolition.of(city.data)
-    return sum(evaluate(one, "welfare", city) for one in mechanisms if one)
+    tenancies = tenancy_values(city).sum() if RentCaps.of(city.data) else 0.0
+    return sum((evaluate(one, "welfare", city) for one in mechanisms if one), tenancies)
 
 
 def agents_gain(city: City) -> float:
@@ -78,9 +80,20 @@ def site_values(city: City) -> Array:
     return values
 
 
+def tenancy_values(city: City) -> Array:
+    """What all tenants would pay on top of a capped rent, [zone, type]. It is in no cluster's `surplus`."""
+    return city.located.sum(axis=2) * city.cap_gaps
+
+
+def owner_taxes(city: City) -> Array:
+    """On all units, [zone, type]. Owners pay them out of the rents."""
+    return city.units * city.data.owner_taxes
+
+
 def outlay(city: City) -> Array:
     """Subsidies less taxes and fees."""
-    return city.subsidies_paid + (city.new_units * city.data.construction_subsidies).sum()
+    building = (city.new_units * city.data.construction_subsidies).sum()
+    return city.subsidies_paid + building - owner_taxes(city).sum()
 
 
 def _beyond_bids(mechanism: Mechanism, city: City) -> Any:

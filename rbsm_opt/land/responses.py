@@ -94,12 +94,13 @@ class Responses:
         return sum(self._rise(city, True) for _, city in self._with_more_homes) / STEP
 
     def supply(self) -> float:
-        """Building stops once costs have risen as much as rents, and at once under a binding ceiling."""
+        """Building stops once costs have risen as much as rents, and at once under a binding limit or cap."""
         city, rules, rising = self.city, self.data.regulations, RisingCosts.of(self.data)
         if not self.data.free_entry:  # as many are built as are lacking, whatever the rent
             return 0.0
         binding = (city.shadow_prices[: len(rules.sign)] > 0) & (rules.sign > 0)
         is_open = self.options & (city.new > 0) & (binding @ abs(rules.weights) == 0).reshape(self.let.shape)
+        is_open &= city.cap_gaps == 0
         slopes = rising.slopes[is_open] if rising else np.zeros(is_open.sum())
         return (
             float((city.rent[is_open] / slopes).sum() / city.units[self.options].sum())

@@ -11,10 +11,11 @@ import pandas as pd
 from rbsm_opt.core import Market, Overview, Result, Run
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.land.city import City, mean_by_cluster
-from rbsm_opt.land.data import Array, LandData, by_agent, by_option, by_supplier
+from rbsm_opt.land.data import Array, LandData, by_agent, by_option, by_supplier, option_table
 from rbsm_opt.land.measures import rent_burden, surplus, totals, unit_costs, welfare
 from rbsm_opt.land.mechanisms.base import built_ins
 from rbsm_opt.land.mechanisms.neighbours import attributes_of
+from rbsm_opt.land.mechanisms.rent_caps import RentCaps
 from rbsm_opt.land.responses import Responses
 from rbsm_opt.land.stability import Stability, growing_mode, stability_of
 from rbsm_opt.land.submarkets import Layout
@@ -124,6 +125,18 @@ class LandResult(Result):
         return by_option(self._data, self.city.vacant)
 
     @property
+    def capped_rents(self) -> pd.DataFrame:
+        """Each capped option's `cap`, `rent`, `tenants` and `gap`: a row for each zone and type with a cap.
+
+        The gap is what a tenant would pay on top of the cap to get the tenancy. It is 0 below the cap.
+        """
+        data, tenants = self._data, self.city.located.sum(axis=2)
+        caps = RentCaps.of(data) or RentCaps(0 * tenants, np.zeros(tenants.shape, bool))
+        gaps = self.city.cap_gaps * caps.capped
+        table = option_table(data, cap=caps.rents, rent=self._rents, tenants=tenants, gap=gaps)
+        return table[caps.capped[data.exists]]
+
+    @property
     def new_units(self) -> pd.Series:
         """The units that are built: a Series by supplier, zone and type."""
         return by_supplier(self._data, self.city.new_units, "new_units")
@@ -132,7 +145,7 @@ class LandResult(Result):
     def profits(self) -> pd.Series:
         """The profit on one new unit, in money: a Series by supplier, zone and type.
 
-        It is rent plus construction subsidy, less cost. It is NaN where nothing is built.
+        It is rent plus construction subsidy, less cost and any owner's tax. It is NaN where nothing is built.
         """
         data, new = self._data, self.city.new_units
         profit = self._rents[..., None] + data.construction_subsidies - unit_costs(self.city)
@@ -454,6 +467,8 @@ class LandResult(Result):
             tables["vacancy"] = options.assign(vacant=self.city.vacant[zones, types])
         if data.at_risk is not None:
             tables["demolition"] = options.assign(demolished=(data.stock - self.city.kept)[zones, types])
+        if RentCaps.of(data):
+            tables["capped_rents"] = self.capped_rents.reset_index()
         if self._spending is not None:
             tables["spending"] = self.spending.reset_index()
             if data.cutoffs or data.free_entry:

@@ -195,6 +195,8 @@ def _failure(name: str, method: Formulation, state: State, failed: dict[str, flo
         cause, remedy = "iteration limit reached", "Raise max_iterations, or try another formulation."
     else:
         cause, remedy = method.status, "Try another formulation, or smaller mu and lambda."
+    if state.economy.caps:
+        remedy += " The rent caps may also leave too few homes for everyone. If so, raise them."
     errors = listing([f"{condition} {error:.1e}" for condition, error in failed.items()], most=8)
     return (
         f"No equilibrium found ({name}, {method.solver_name}, {counted(method.iterations, 'iteration')}): "

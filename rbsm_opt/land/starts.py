@@ -11,10 +11,10 @@ from scipy.special import logsumexp
 
 from rbsm_opt.errors import InputError
 from rbsm_opt.land.arithmetic import quietly
-from rbsm_opt.land.auction import log_chances
+from rbsm_opt.land.auction import auction, log_chances
 from rbsm_opt.land.city import City
 from rbsm_opt.land.economy import Economy
-from rbsm_opt.land.system import Point, State
+from rbsm_opt.land.system import Point, State, scaled_bids
 from rbsm_opt.tables import Files, column_key
 
 
@@ -93,7 +93,19 @@ def cold_start(economy: Economy) -> Point:
         typical = (nests.strengths * shares * logs).sum(axis=0) / np.where(nests.whole > 0, nests.whole, 1.0)
         logs = nests.counted * (typical + (logs - typical) / (1 + nests.whole))
         point = replace(point, nests=logs, levels=point.levels + typical * nests.whole)
-    return point
+    return _with_gaps(economy, point)
+
+
+@quietly
+def _with_gaps(economy: Economy, point: Point) -> Point:
+    """The point with the gaps that bring its rents down to their caps."""
+    if not (caps := economy.caps):
+        return point
+    bids = scaled_bids(economy, replace(point, cap_gaps=0 * point.cap_gaps))
+    offered = auction(bids + (log_chances(economy.cutoffs, caps.rents) if economy.cutoffs else 0.0)).rents
+    let = 1.0 if economy.reserve is None else -np.expm1(economy.reserve - caps.rents)
+    gaps = np.where(caps.capped, offered - caps.rents - np.log(let), 0.0)
+    return replace(point, cap_gaps=gaps[:, caps.types].clip(0))
 
 
 def random_start(economy: Economy, generator: np.random.Generator) -> Point:
@@ -135,7 +147,7 @@ def warm_start(economy: Economy, start: object) -> Point:
     if economy.totals.size and economy.layout.builds.sum() > 1:
         for _ in range(20):  # a result has only the sum of each submarket's levels and its b3
             point = _aligned(economy, point)
-    return point
+    return _with_gaps(economy, point)
 
 
 def _aligned(economy: Economy, point: Point) -> Point:
@@ -171,6 +183,6 @@ def _with_terms(economy: Economy, point: Point, city: City | None) -> Point:
     state = best = State(economy, point).balanced()
     for _ in range(20):  # steep terms make this diverge, so the best is kept
         moved = replace(point, terms=state.brought_about.terms, nests=state.relaxed(1).point.nests)
-        state = State(economy, moved).balanced()
+        state = State(economy, _with_gaps(economy, moved)).balanced()
         best = min(best, state, key=attrgetter("error"))
     return best.point

@@ -9,6 +9,7 @@
 | level[h]     | Everyone is housed: sum N[h] = H[h] (eq. 11)                                     |
 | rho[j]       | Each supplier builds its share of what is lacking (eq. A5). Not under free entry |
 | gamma[k]     | The limit holds, and has a price only if it is tight                             |
+| gap[v, i]    | The rent is within its cap, and bids lose a gap only if it is at the cap         |
 | attributes   | They are those that the occupants bring about (eq. 21)                           |
 | terms        | They are what the mechanisms make of the city                                    |
 | nests        | They are the logarithms of the clusters' shares, to which attachment answers     |
@@ -35,7 +36,7 @@ from rbsm_opt.land.submarkets import RentGroup
 
 ACCEPTED = 4e-9  # the error at which a solver's point goes on to the check, whose tolerance is 1e-8
 
-OF_ZONES = ("attributes", "terms", "zone_prices")
+OF_ZONES = ("attributes", "terms", "zone_prices", "cap_gaps")
 OF_CITY = ("levels", "rho", "joint_prices")
 
 
@@ -47,6 +48,7 @@ class Point:
     attributes: Array  # [zone, attribute]
     terms: Array  # [zone, unknown of `Terms`]
     zone_prices: Array  # [zone, slot]: gamma
+    cap_gaps: Array  # [zone, slot of `ScaledCaps`]
     levels: Array  # [agent]
     rho: Array  # [supplier group]
     joint_prices: Array  # [joint limit]
@@ -59,6 +61,7 @@ class Point:
             attributes=np.zeros((n_zones, economy.tastes.shape[1])),
             terms=np.zeros((n_zones, economy.terms.width)),
             zone_prices=np.zeros(economy.zone_limits.room.shape),
+            cap_gaps=np.zeros((n_zones, len(economy.caps.types) if economy.caps else 0)),
             levels=np.zeros(len(economy.counts)),
             rho=np.zeros(len(economy.totals)),
             joint_prices=np.zeros(len(economy.joint_limits.room)),
@@ -83,9 +86,10 @@ class Point:
 
 
 def inequalities(economy: Economy) -> Mask:
-    """Which entries of `Point.vector` are shadow prices that cannot be negative."""
+    """Which entries of `Point.vector` cannot be negative: the shadow prices of limits, and caps' gaps."""
     zone, joint = ~economy.zone_limits.equality, ~economy.joint_limits.equality
-    return replace(Point.zeros(economy), zone_prices=zone, joint_prices=joint).vector() > 0
+    zeros = Point.zeros(economy)
+    return replace(zeros, zone_prices=zone, cap_gaps=zeros.cap_gaps + 1, joint_prices=joint).vector() > 0
 
 
 def scaled_bids(economy: Economy, point: Point) -> Array:
@@ -98,6 +102,8 @@ def scaled_bids(economy: Economy, point: Point) -> Array:
             rise = rise + with_axis(term, 1 - axis)
     if economy.joint_limits.per_agent:
         rise = rise - bid_charges(economy, point)
+    if economy.caps:
+        rise = rise - with_axis(economy.caps.on_options(point.cap_gaps), 2)
     return economy.bids + rise
 
 
@@ -279,6 +285,10 @@ class State:
     def _of_zone_prices(self) -> Array:
         return self.economy.zone_limits.slack(self.flows)
 
+    def _of_cap_gaps(self) -> Array:
+        assert self.economy.caps is not None
+        return self.economy.caps.slack(self.rents)
+
     def _of_levels(self) -> Array:
         """Eq. 11 in logarithms. Adding the anchor's level keeps the system square, and forces it to 0."""
         economy = self.economy
@@ -340,8 +350,10 @@ class State:
         )
 
     def answer(self) -> City:
-        """The city in plain arrays, for the check."""
-        city = self.city
+        """The city in plain arrays, for the check. A cap with slack loses the trace of a gap."""
+        city, gaps = self.city, self.point.cap_gaps
+        if self.economy.caps:
+            city.cap_gaps = self.moved(cap_gaps=np.where(np.abs(gaps) <= ACCEPTED, 0.0, gaps)).city.cap_gaps
         return City(*(getattr(city, field.name) for field in fields(City)))
 
 
@@ -426,6 +438,11 @@ class _CityAt(City):
     @cached_property
     def attributes(self) -> Array:  # type: ignore[override]
         return self.economy.attributes(self.state.point.attributes)
+
+    @cached_property
+    def cap_gaps(self) -> Any:
+        caps = self.economy.caps
+        return caps.on_options(self.state.point.cap_gaps) / self.data.mu if caps else 0.0
 
     @cached_property
     def shadow_prices(self) -> Array:  # type: ignore[override]

@@ -23,6 +23,7 @@ RUNS = [
     (case, name) for case in ("small-city", "full-city", "region", "region-in-space") for name in FORMULATIONS
 ]
 RUNS += [("region-with-budgets", name) for name in ("clearing", "reduced", "newton")]
+RUNS += [("region-with-caps", name) for name in ("clearing", "reduced", "newton")]
 RUNS += [("region-that-responds", name) for name in FORMULATIONS if name != "fixed-point"]
 RUNS += [("san-francisco", name) for name in ("auto", "reduced", "dual", "newton", "fixed-point")]
 

@@ -37,6 +37,7 @@ class Conditions(Statement):
         self.add_attributes()
         self.add_terms()
         self.add_limits()
+        self.add_caps()
 
     def city(self, block: Any = None) -> City:
         """The city in this model's variables. Its sums become variables of the `block`, if there is one."""
@@ -218,6 +219,14 @@ class Conditions(Statement):
                 return gap == 0
             m.headroom[key].value = max(pyo.value(gap), 0.0)
             return gap == m.headroom[key]
+
+    def add_caps(self) -> None:
+        if not self.caps:
+            return
+
+        @self.model.Constraint(list(self.caps))
+        def caps_hold(m: Any, *option: Any) -> Any:
+            return self.cap(option) - self.rent(option) == m.headroom[self.caps[option]]
 
     def _log_side(self, key: LimitKey, sign: int) -> Any:
         """ln of what is used (+1) or allowed (-1), about its largest term so that none underflows."""

@@ -150,7 +150,7 @@ def _extrapolate(path: list[tuple[float, Point]], sharpness: float) -> Point:
     (before, earlier), (last, point) = path[-2:]
     slope = (point.vector() - earlier.vector()) / (last - before)
     guess = point.like(point.vector() + slope * (sharpness - last))
-    return replace(guess, zone_prices=guess.zone_prices.clip(0))
+    return replace(guess, zone_prices=guess.zone_prices.clip(0), cap_gaps=guess.cap_gaps.clip(0))
 
 
 def _release(

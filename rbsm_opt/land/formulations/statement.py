@@ -95,6 +95,13 @@ class LabelledEconomy:
             {data.limit_label(k): position for position, k in np.ndenumerate(scaled.limits) if k >= 0}
             for scaled in (economy.zone_limits, economy.joint_limits)
         )
+        self.caps: dict[Option, LimitKey] = {}  # a gap is one more shadow price
+        self.cap_slots: dict[LimitKey, tuple[int, int]] = {}
+        if caps := economy.caps:
+            for z, slot in np.argwhere(caps.capped[:, caps.types]).tolist():
+                zone, kind = zones[z], types[caps.types[slot]]
+                key = f"(rent cap on {kind})", zone, *[""] * (data.regulations.index.nlevels - 2)
+                self.caps[zone, kind], self.cap_slots[key] = key, (z, slot)
         self.stock, self.count = (
             self.keyed(economy.stock, self.options),
             self.keyed(economy.counts, self.agents),
@@ -162,8 +169,10 @@ class LabelledEconomy:
         }
 
     def by_limit(self, point: Point) -> dict[LimitKey, float]:
-        return self.keyed(point.zone_prices, self.zone_limits) | self.keyed(
-            point.joint_prices, self.joint_limits
+        return (
+            self.keyed(point.zone_prices, self.zone_limits)
+            | self.keyed(point.joint_prices, self.joint_limits)
+            | self.keyed(point.cap_gaps, self.cap_slots)
         )
 
     def by_unknown(self, point: Point) -> dict[str, dict[Any, float]]:
@@ -322,13 +331,14 @@ class Statement(LabelledEconomy, ABC):
         )
 
     def option_bid(self, agent: str, option: Option) -> Any:
-        """The rest of the unknown part: terms by type, less the prices of limits on who lives where."""
+        """The rest of the unknown part: terms by type, less a cap's gap and prices of limits on agents."""
         weights = self.limits_on_bid.get((agent, *option))
         bid = (
             sum(-w / self.economy.ratio * self.model.gamma[key] for key, w in weights.items())
             if weights
             else 0
         )
+        bid -= self.model.gamma[self.caps[option]] if option in self.caps else 0
         return bid + self.type_term(agent, option) + self.attachment(1, option[1], agent)
 
     def type_term(self, agent: str, option: Option) -> Any:
@@ -421,6 +431,10 @@ class Statement(LabelledEconomy, ABC):
 
     def cost(self, offer: Offer) -> Any:
         return float(self.economy.costs[self.offers[offer]])
+
+    def cap(self, option: Option) -> Any:
+        assert self.economy.caps is not None
+        return float(self.economy.caps.rents[self.options[option]])
 
     def in_logarithms(self, key: LimitKey) -> bool:
         return key in self.zone_limits

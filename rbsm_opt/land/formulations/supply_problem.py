@@ -76,7 +76,7 @@ class SupplyProblem(EditableProblem):
         if data.at_risk is not None or any(defines(one, "cost") for one in data.mechanisms):
             raise InputError(
                 "The supply problem takes costs, rents and the stock as given. Remove economies, "
-                "anticipation, cost_slopes, demolition, and any mechanism with a cost."
+                "anticipation, cost_slopes, demolition, owner_taxes, and any mechanism with a cost."
             )
         self._data, self._rents = data, _on_grid(data, rents)
         subsidies = data.construction_subsidies + np.nan_to_num(self._rents)[..., None]

@@ -7,6 +7,8 @@ from rbsm_opt.land.mechanisms.demolition import Demolition
 from rbsm_opt.land.mechanisms.economies import Economies
 from rbsm_opt.land.mechanisms.migration import Migration
 from rbsm_opt.land.mechanisms.neighbours import Neighbours
+from rbsm_opt.land.mechanisms.owner_taxes import OwnerTaxes
+from rbsm_opt.land.mechanisms.rent_caps import RentCaps
 from rbsm_opt.land.mechanisms.rising_costs import RisingCosts
 from rbsm_opt.land.mechanisms.vacancy import Vacancy
 
@@ -20,4 +22,6 @@ BUILT_IN = (
     Migration,
     RisingCosts,
     Demolition,
+    OwnerTaxes,
+    RentCaps,
 )

@@ -2,8 +2,9 @@
 
     kept[v, i] = stock[v, i] / (1 + years exp(scale (demolition_rent[v, i] - net[v, i])))
 
-net is the rent less the shadow prices of the limits that the unit takes up, since its permit could go to a
-new one. Solvers take demolition for one more supplier, whose units count against the rest. Welfare gains
+net is the rent less any tax and the shadow prices of the limits that the unit takes up, since its permit
+could go to a new one. Solvers take demolition for one more supplier, whose units count against the rest.
+Welfare gains
 
     gone demolition_rent - (kept ln(kept / stock) + gone ln(gone / (years stock))) / scale
 """
@@ -86,9 +87,8 @@ class Demolition(BuiltIn):
         charges = (rules.sign * prices[: len(rules.sign)]) @ rules.weights
         for quota, price in zip(data.quotas, prices[len(rules.sign) :], strict=True):
             charges = charges + price * quota.per_stock
-        odds = np.where(
-            city.has_rent, self.odds(city.rent - charges.reshape(data.stock.shape), data.years), 0.0
-        )
+        net = city.rent - data.owner_taxes - charges.reshape(data.stock.shape)
+        odds = np.where(city.has_rent, self.odds(net, data.years), 0.0)
         error = (city.kept - data.stock / (1 + odds))[data.at_risk] / city.units[data.at_risk].clip(1e-250)
         return Restated(errors={"demolition": error})
 
@@ -108,7 +108,7 @@ class Demolition(BuiltIn):
 
 @dataclass(frozen=True, eq=False)
 class Clearance:
-    """ln(gone / kept) = sharpness (worth - net), where `worth` and net rents are scaled like profits."""
+    """ln(gone / kept) = sharpness (worth - net), scaled like profits. `worth` includes any tax saved."""
 
     worth: Array  # [zone, type]; -inf where nothing is pulled down
     sharpness: float
@@ -117,7 +117,7 @@ class Clearance:
     def of(cls, data: LandData, active: Mask, rent_origin: Array) -> Self | None:
         if (rule := Demolition.of(data)) is None or data.at_risk is None:
             return None
-        worth = data.lambda_ * (rule.rents + np.log(data.years) / rule.scale - rent_origin)
+        worth = data.lambda_ * (rule.rents + data.owner_taxes + np.log(data.years) / rule.scale - rent_origin)
         return cls(np.where(active & data.at_risk, worth, -np.inf), rule.scale / data.lambda_)
 
     def shares(self, profits: Array) -> tuple[Array, Array]:

@@ -1,0 +1,52 @@
+"""Owners pay a tax on every unit that stands, new or old, let or empty.
+
+    net[v, i] = r[v, i] - tax[v, i] - sum_k gamma[k] a[k, v, i]
+
+Building and demolition answer to the net rent, and the auction does not. So the `Economy` adds the tax to the
+cost of a new unit and to the worth of a cleared site. It is a transfer, and no part of welfare.
+"""
+
+from collections.abc import Iterator
+from typing import ClassVar
+
+from rbsm_opt.land.city import City
+from rbsm_opt.land.data import Array, LandData
+from rbsm_opt.land.mechanisms.base import BuiltIn, Restated, require_free_entry
+from rbsm_opt.land.reader import MONEY, TYPE, ZONE, Reader
+from rbsm_opt.tables.schema import Number, TableSchema, ValueTable
+from rbsm_opt.tables.sections import Section
+
+
+class OwnerTaxes(BuiltIn):
+    class Settings(Section):
+        """It has none."""
+
+    tables: ClassVar[dict[str, TableSchema]] = {
+        "owner_taxes": ValueTable.over(
+            {"zone": ZONE, "type": TYPE},
+            Number(
+                "Paid on every unit, let or empty, and a transfer in welfare. Needs free entry", unit=MONEY
+            ),
+        )
+    }
+    is_structural = needs_free_entry = True
+
+    @classmethod
+    def read(cls, reader: Reader, data: LandData) -> LandData:
+        data = data.including(owner_taxes=(table := reader.inputs["owner_taxes"]).values())
+        if not len(table):
+            return data
+        require_free_entry(data, table)
+        return data.including(cls())
+
+    def cost(self, city: City) -> Array:
+        return city.data.owner_taxes
+
+    def welfare(self, city: City) -> float:
+        return 0.0
+
+    def check(self, city: City) -> Restated:
+        return Restated(cost=city.data.owner_taxes[..., None])
+
+    def notes(self, city: City) -> Iterator[str]:
+        yield f"Owners pay {(city.data.owner_taxes * city.units).sum():,.6g} in taxes."
