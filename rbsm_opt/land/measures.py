@@ -42,7 +42,7 @@ def surplus(city: City) -> Array:
 
 
 def unit_costs(city: City) -> Array:
-    """What one more new unit costs, with its owner's tax and before subsidies, [zone, type, supplier]."""
+    """What is spent on one more new unit, before any subsidy or tax, [zone, type, supplier]."""
     paid = [one for one in city.data.mechanisms if not isinstance(one, BuiltIn) or one.is_paid]
     return sum((evaluate(one, "cost", city) for one in paid), city.data.costs)
 

@@ -148,7 +148,9 @@ class LandResult(Result):
         It is rent plus construction subsidy, less cost and any owner's tax. It is NaN where nothing is built.
         """
         data, new = self._data, self.city.new_units
-        profit = self._rents[..., None] + data.construction_subsidies - unit_costs(self.city)
+        profit = (
+            (self._rents - data.owner_taxes)[..., None] + data.construction_subsidies - unit_costs(self.city)
+        )
         return by_supplier(data, np.where(new > 0, profit, np.nan), "profit")
 
     @property

@@ -30,6 +30,7 @@ class OwnerTaxes(BuiltIn):
         )
     }
     is_structural = needs_free_entry = True
+    is_paid = False  # it is a transfer
 
     @classmethod
     def read(cls, reader: Reader, data: LandData) -> LandData:
