@@ -60,7 +60,7 @@ def test_a_copy_of_the_censuses_is_forecast_and_scored(run, capsys):
     assert "censuses   Three invented censuses" in capsys.readouterr().out
     assert main(["example", "censuses", "--out", "new/copy"]) == 0
     scores = run("region.py", "new/copy", "--until", "2010")["results"]["backcast"].scores.loc[2020]
-    assert scores["misplaced"].tolist() == approx([0.0806, 0.0786, 0.0723], abs=5e-5)  # as in the tutorial
+    assert scores["misplaced"].tolist() == approx([0.0761, 0.0786, 0.0723], abs=5e-5)
 
 
 def test_the_region_example_says_why_it_has_no_forecast(run, capsys):

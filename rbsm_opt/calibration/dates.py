@@ -365,7 +365,8 @@ class History:
         yearly = weight * self.building.with_constants + (1 - weight) * self.building.expected
         units = self.building.last.units
         past, self.lasting = (
-            data.years * (net + replaced * units) for net in (yearly, self.building.expected)
+            data.years * (net + replaced * units) / (1 + data.years * replaced)
+            for net in (yearly, self.building.expected)
         )
         # Zones that lost homes go on losing them, as far as a zone's own pace is expected to last.
         self.losses = (

@@ -141,7 +141,12 @@ class Reader:
 
         There is one for each column of zones that is used or listed as a group, or whose words repeat.
         """
-        words = self.inputs.frame("zones").select_dtypes(exclude=["number", "bool"]).nunique()
+        words = (
+            self.inputs.frame("zones")
+            .drop(columns="zone")
+            .select_dtypes(exclude=["number", "bool"])
+            .nunique()
+        )
         split = ["submarket"] * (
             "submarket" in self.tables["types"] and "submarket" not in self.tables["zones"]
         )

@@ -57,7 +57,8 @@ def test_builders_have_the_whole_period(rate):
 @pytest.mark.parametrize("lagged", [False, True])
 def test_a_region_at_rest_keeps_its_rents_and_vacancies(region, others, lagged):
     agents = region.tables["agents"].assign(moves=[0.25, 0.2, 0.1, 0.05, 0.1, 0.02])
-    still = region.replace(agents=agents, options=region.tables["options"].assign(sites=0), **others)
+    options = region.tables["options"].assign(sites=0)
+    still = region.replace(agents=agents, options=options, demolition=None, demolition_rents=None, **others)
     path = grown(still, 0.0, [0, 1, 8], movers="moves", lagged=lagged)
     for year in 1, 8:
         for column in "rent", "vacant":
@@ -68,7 +69,9 @@ def test_a_region_at_rest_keeps_its_rents_and_vacancies(region, others, lagged):
 
 
 @pytest.mark.parametrize("rate", [0.008, -0.005])
-def test_ten_short_periods_give_nearly_what_one_long_one_does(region, rate):
+def test_ten_short_periods_give_nearly_what_one_long_one_does(rate):
+    """In a region with free entry alone. test_migrants.py has one that responds."""
+    region = rb.load(REGION.parents[1] / "tests/stable/format-1/region/model").replace(budget=None)
     long, short = (grown(region, rate, periods) for periods in ([0, 10], range(11)))
     ends = [path.totals_by("submarket").loc[10] for path in (long, short)]
     assert list(ends[0]["rent"]) == approx(list(ends[1]["rent"]), rel=0.01)

@@ -53,7 +53,9 @@ def test_the_last_dollar_gains_the_poorest_as_much_in_vouchers_as_in_building(re
         outlay = rb.appraise(best.optimum, result).summary()["outlay_change"]
         return best.baseline.counts["low"] * (best.optimum.levels - result.levels)["low"] / outlay
 
-    assert gained(voucher=1e-4) == approx(gained(building=1e-4), rel=1e-3)
+    more, less = ([gained(voucher=step), gained(building=step)] for step in (1e-4, -1e-4))
+    assert max(more) <= min(less)  # so no dollar gains by moving, also where a limit only just binds
+    assert max(more) == approx(best.shadow_price("budget"), rel=1e-3)
     assert best.appraisal.summary()["outlay_change"] == approx(20_000)
     assert best.objective == approx(best.optimum.benefit(best.baseline)["low"])
 
