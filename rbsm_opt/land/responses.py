@@ -117,7 +117,8 @@ class Responses:
             np.subtract(*(np.log(np.abs(part(city)[zones].sum(axis=1))) for city in (after, before)))
             for part in (lambda city: city.units * self.options, lambda city: city.rent * self.let)
         )
-        return float(np.median(units / rents))
+        moved = np.abs(rents) > 1e-6 * STEP  # a capped rent does not
+        return float(np.median(units[moved] / rents[moved])) if moved.any() else np.nan
 
     def voucher(self) -> float:
         """For the cluster with the least income, or without incomes for that which pays least."""

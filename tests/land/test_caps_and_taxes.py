@@ -206,7 +206,10 @@ def test_caps_that_leave_too_few_homes_are_refused_unless_agents_can_leave():
     model = growing(rent_caps=table("value; 1"))
     with pytest.raises(rb.InfeasibleError, match=r"at most 110 units to 'all', who need 130.*Raise the caps"):
         model.solve()
-    assert model.replace(migration={"rate": 0.5, "outside": 0}).solve().counts["all"] == approx(110)
+    result = model.replace(migration={"rate": 0.5, "outside": 0}).solve()
+    assert result.counts["all"] == approx(110)
+    found = result.responses()["model"][["supply", "local_supply", "voucher"]]
+    assert found.tolist() == approx([0, np.nan, 0], abs=1e-6, nan_ok=True)
 
 
 @pytest.mark.parametrize(
