@@ -69,9 +69,11 @@ def test_a_region_at_rest_keeps_its_rents_and_vacancies(region, others, lagged):
 
 
 @pytest.mark.parametrize("rate", [0.008, -0.005])
-def test_ten_short_periods_give_nearly_what_one_long_one_does(rate):
+def test_ten_short_periods_give_nearly_what_one_long_one_does(region, rate):
     """In a region with free entry alone. test_migrants.py has one that responds."""
-    region = rb.load(REGION.parents[1] / "tests/stable/format-1/region/model").replace(budget=None)
+    tables = {file.stem: pd.read_csv(file) for file in Path(__file__).parent.glob("free-entry-region/*.csv")}
+    responses = "attachment", "migration", "demolition", "demolition_rents", "cost_slopes"
+    region = region.replace(lambda_=0.15, **tables, **dict.fromkeys(responses))
     long, short = (grown(region, rate, periods) for periods in ([0, 10], range(11)))
     ends = [path.totals_by("submarket").loc[10] for path in (long, short)]
     assert list(ends[0]["rent"]) == approx(list(ends[1]["rent"]), rel=0.01)
