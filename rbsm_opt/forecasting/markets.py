@@ -12,6 +12,7 @@ fresh. M is m with those of the occupants' clusters whom demolition displaces. S
 
 The first keeps vacant units at exp(mu (reserve - rent)) of all units. The second keeps the rent, so that a
 region at rest keeps both, whatever the rates of moving and the length of the period.
+Under a rent cap, a reserve rent rises only to just below the cap.
 
 Owners pull down only units that are on the market, but as many as they would of all. If that is about G, then
 F is less G above, and  demolition rents rise by  ln((U - G) / (O - G)) / scale.
@@ -40,6 +41,7 @@ from rbsm_opt.land.market import data_of, reader_of
 from rbsm_opt.land.mechanisms.base import built_ins, defines
 from rbsm_opt.land.mechanisms.demolition import Demolition
 from rbsm_opt.land.mechanisms.neighbours import valuations
+from rbsm_opt.land.mechanisms.rent_caps import RentCaps
 from rbsm_opt.land.result import state_of
 from rbsm_opt.scenarios.common import ratio, with_computed
 from rbsm_opt.scenarios.markets import finite_table, with_columns, with_limits, with_options, with_reserves
@@ -99,8 +101,8 @@ def turnover(last: City, model: LandMarket, scenario: Scenario, years: int, now:
     occupants = np.where(last.located.any(axis=2, keepdims=True), last.located, data.allowed * counts)
     # Sums of what leaves, since differences from what stays would leave rounding where nobody moves.
     offered = standing * (last.vacant + last.located @ (1 - stays)) + added
-    demolition = Demolition.of(data)
-    odds = np.where(last.has_rent, demolition.odds(last.rent, years), 0.0) if demolition else 0.0
+    demolition, net = Demolition.of(data), last.rent - data.owner_taxes
+    odds = np.where(last.has_rent, demolition.odds(net, years), 0.0) if demolition else 0.0
     return Turnover(
         before=last.units,
         demolished=last.units - kept,
@@ -213,8 +215,10 @@ def _thinned(data: LandData, flows: Turnover, new: Any, bids: Array, reserves: A
         offered > 0, ratio(flows.leaving * (older + staying) + fresh, offered).clip(min=FEWEST), 1.0
     )
     bids = bids + np.log(vacated / flows.seeking)[..., None] / data.mu
-    reserves = reserves + np.log1p(ratio(staying, offered)) / data.mu
-    return {"bids": by_agent(data, bids, "value"), **with_reserves(data, reserves)}
+    raised = reserves + np.log1p(ratio(staying, offered)) / data.mu
+    if caps := RentCaps.of(data):  # owners can keep no more empty than are on the market
+        raised = np.where(caps.capped, np.minimum(raised, caps.rents - FEWEST / data.mu), raised)
+    return {"bids": by_agent(data, bids, "value"), **with_reserves(data, raised)}
 
 
 def _completed(plan: LandResult) -> Array:

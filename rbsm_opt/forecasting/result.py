@@ -86,7 +86,7 @@ class Period:
         worth = surplus(market) - np.log(flows.crowding) / data.mu
         new = np.sum([result.city.new_units for result in self._solved], axis=0)
         city = whole_city(data, flows.staying + settled, new, market.vacant, self.rents.to_numpy(), worth)
-        return replace(city, shadow_prices=self._solved[0].city.shadow_prices)
+        return replace(city, shadow_prices=self._solved[0].city.shadow_prices, cap_gaps=market.cap_gaps)
 
     @property
     def location(self) -> pd.Series:
@@ -180,7 +180,8 @@ class Period:
         """The flows of units, by zone and type.
 
         `units` is the last period's, less `demolished`, plus `added` and `built`. It also has the `rent`, the
-        `vacant` units, and the part of `built` that was `planned` under a building delay.
+        `vacant` units, and the part of `built` that was `planned` under a building delay. Under rent caps it
+        has their `gap`.
         """
         return option_table(
             self.city.data,
@@ -191,6 +192,7 @@ class Period:
             added=self._flows.added,
             built=self.city.new,
             planned=0 * self.city.new if self.plan is None else self.plan.city.new,
+            **({"gap": self.city.cap_gaps} if np.ndim(self.city.cap_gaps) else {}),
         )
 
     @cached_property
