@@ -224,6 +224,9 @@ class _Tables:
         listed, self.vacant = "rents" if self.dated else "vacancy", np.zeros(self.rents.shape)
         if self.files.optional(listed):
             self.vacant = self.array(listed, "vacant", "zone", "type", minimum=0)
+        listed, self.gaps = "rents" if self.dated else "capped_rents", np.zeros(self.rents.shape)
+        if (table := self.files.optional(listed)) is not None and "gap" in table:
+            self.gaps = self.array(listed, "gap", "zone", "type")
         # A forecast's surplus depends on who moved and where to, which only its own column tells.
         name = "households" if self.dated else "bid_levels"
         self.has_surplus = "surplus" in self.files.table(name)
@@ -243,7 +246,7 @@ class _Tables:
         arrays, levels = (self.located[n], self.new[n], self.vacant[n], self.rents[n]), self.levels[n]
         if model is not None:
             data = data_of(faded(model, self.years, self.years[n]) if self.dated else model)
-            city = whole_city(data, *arrays, -levels)
+            city = replace(whole_city(data, *arrays, -levels), cap_gaps=self.gaps[n])
             return city if self.has_surplus else replace(city, levels=levels)
         burden = self.files.optional("rent_burden")
         if not self.has_surplus and ((burden and "limit" in burden) or (lent and data_of(lent).cutoffs)):
