@@ -22,6 +22,7 @@ import pandas as pd
 
 from rbsm_opt.appraisal.cases import Case, cases_of, land, read
 from rbsm_opt.appraisal.tables import COLUMNS, Pair, submarkets_of
+from rbsm_opt.appraisal.tenure import RESIDENTS, TENURES, tenures
 from rbsm_opt.core import Market, Overview, Result, Run
 from rbsm_opt.core.writing import sparing_inputs
 from rbsm_opt.errors import InputError, prefixed, suggestion
@@ -33,13 +34,13 @@ from rbsm_opt.scenarios.common import arguments
 from rbsm_opt.scenarios.markets import UNLIKE, groups_of
 from rbsm_opt.tables import column_key
 from rbsm_opt.tables.sections import Document
-from rbsm_opt.words import amount, listing
+from rbsm_opt.words import amount, listing, names
 
 __all__ = ["Appraisal", "appraise"]
 
 Source = Market | Result | str | PathLike[str]
 
-MONEY = ["welfare", "benefit", "outlay", "rent_of_stock"]  # sums for the time that one rent is paid for
+MONEY = ["welfare", "benefit", "outlay", "rent_of_stock", "land_value"]  # for the time of one rent
 FLOWS = ["built", "demolished"]
 DISCOUNT = 0.03  # a year; assumed
 NOISE = 1e-7  # a change that is this small beside its levels is the solver's rounding
@@ -90,6 +91,11 @@ class Appraisal(Result):
             yield "Nobody moves because of the change. Forecast the changed model with a baseline."
         if not all(pair.comparable for pair in self._pairs.values()):
             yield f"Gains and welfare are blank: {UNLIKE}."
+        if len(unknown := (tenure := tenures(self._cases[0])).index[~tenure.isin(TENURES)]):
+            yield (
+                f"Owner-occupiers are not told apart, as the tenure of {names(unknown)} is not known. "
+                "In types, give each the tenure 'owned' or 'rented'."
+            )
         if not all(case.has_model for case in self._cases):
             yield (
                 "These results do not hold their model. What needs it is blank, segregation is of those who "
@@ -160,14 +166,17 @@ class Appraisal(Result):
     def incidence(self) -> pd.DataFrame:
         """Who gains, in money: `party`, `agent`, `gain`, and for a cluster `gain_per_agent`.
 
-        The parties are the clusters, owners and suppliers, and the public purse. What your own mechanisms add
-        to welfare, and no rent or cost passes on, goes to `others`. Under migration a cluster's gain is
-        that of those who were there. `newcomers` has what people gain by coming or going, and `rivals of
+        The parties are the clusters, owners and suppliers, and the public purse. If types have a `tenure`,
+        each cluster's `renters` and `owner-occupiers` are apart, and `landlords` own the rest of the stock.
+        What your own mechanisms add to welfare, and no rent or cost passes on, goes to `others`.
+        `capped tenancies` has what tenants would pay on top of capped rents.
+
+        Under migration a cluster's gain is that of those who were there.
+        `newcomers` has what people gain by coming or going, and `rivals of
         newcomers` the 1 / mu that each costs the rest, as one more bidder in every auction.
         """
-        with_others = any(case.others for case in self._cases)
         migrants = any(pair.migrates for pair in self._pairs.values())
-        return self._stacked(lambda pair: pair.incidence(with_others, migrants)).reset_index()
+        return self._stacked(lambda pair: pair.incidence(self._cases, migrants)).reset_index()
 
     def by(self, group: str) -> pd.DataFrame:
         """The measures of each cluster, zone or group of zones.
@@ -226,13 +235,20 @@ class Appraisal(Result):
         )
 
     def _who_gains(self, outlay: float) -> Iterator[str]:
-        table = self.whole_path.incidence.sort_values("gain", key=abs, ascending=False)
-        gains = table["gain"].set_axis(table["agent"].where(table["agent"] != "", table["party"]))
+        table = self.whole_path.incidence
+        parties = table["agent"].where(table["party"] == "cluster", table["party"])
+        totals = table["gain"].groupby([table["party"], parties], sort=False).sum(min_count=1).dropna()
+        gains = totals.droplevel(0).sort_values(key=abs, ascending=False)
         for side, sign, plus in ("Gain", 1, "+"), ("Lose", -1, ""):
             if named := [f"{who} {plus}{amount(x)}" for who, x in gains[sign * gains > self.noise].items()]:
                 yield f"{side}: {listing(named)}."
-        if (table["party"] == "owners").any() and outlay > self.noise:
-            shares = (table.set_index("party")["gain"][["owners", "builders"]] / outlay).round(2)
+        for party, rows in table[table["party"].isin(RESIDENTS)].groupby("party", sort=False):
+            each = rows[rows["gain"].abs() > self.noise].set_index("agent")["gain_per_agent"].dropna()
+            if named := [f"{who} {'+' * (x > 0)}{amount(x)}" for who, x in each.items()]:
+                yield f"For each of the {party}: {listing(named)}."
+        owners = totals.droplevel(1).loc[lambda x: x.index.isin(["owners", "landlords", "builders"])]
+        if len(owners) and outlay > self.noise:
+            shares = (owners / outlay).round(2)
             parts = [f"{party} {'lose' if x < 0 else 'gain'} {abs(x):.2f}" for party, x in shares.items()]
             yield f"For each 1 of outlay, {listing(parts)}."
 

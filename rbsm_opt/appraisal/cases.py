@@ -31,8 +31,9 @@ from rbsm_opt.land.data import Array, LandData
 from rbsm_opt.land.market import data_of
 from rbsm_opt.land.mechanisms.migration import Migration
 from rbsm_opt.land.result import rent_basis
+from rbsm_opt.land.values import land_values, net_rents
 from rbsm_opt.loading import load
-from rbsm_opt.scenarios.common import arguments
+from rbsm_opt.scenarios.common import arguments, ratio
 from rbsm_opt.scenarios.markets import UNSTABLE, preferences
 from rbsm_opt.tables import Files
 from rbsm_opt.tables.sections import Document
@@ -56,7 +57,10 @@ class Case:
     others: float = 0.0  # what users' mechanisms add to welfare, and no price passes on
     agents: float = np.nan  # their part in welfare
     builders: float = np.nan  # their profits in this period, with the value of sites and permits
-    building_outlay: Any = np.nan  # [zone, type], for all that has been built so far
+    building_outlay: Any = np.nan  # [zone, type], for all that has been built so far, less owners' taxes
+    tenancies: float = 0.0  # what tenants would pay on top of capped rents
+    land_values: Any = np.nan  # [zone, type], after the cost of all that has been built so far
+    home_values: Any = np.nan  # [zone, type]: what a unit of the base year's stock, or its site, earns
     project_cost: float = 0.0  # of those that a policy funds, which `welfare` leaves out
     early_levels: bool = False  # early releases gave the levels of movers another zero
 
@@ -82,6 +86,8 @@ def cases_of(result: LandResult | Forecast) -> list[Case]:
 def _accounted(cases: Iterable[Case]) -> list[Case]:
     """Successive cases, each with the model that was solved, and now with their accounts."""
     found, earlier_cost, outlay, rents = list[Case](), 0.0, np.zeros(1), np.full(1, np.nan)
+    sunk = np.zeros(1)  # what earlier building and clearing add to land values
+    surviving, sites = np.ones(1), np.zeros(1)  # of a unit of the base year's stock
     for case in cases:
         assert case.market is not None
         rents = np.where(case.city.has_rent, case.city.rents, rents)  # a term needs one for stayers too
@@ -91,16 +97,24 @@ def _accounted(cases: Iterable[Case]) -> list[Case]:
         standing = np.nan_to_num(standing, posinf=0.0, neginf=0.0)  # as 0 ln 0 is 0
         cost = float(measures.building_cost(city) - standing)
         outlay = outlay + (city.new_units * city.data.construction_subsidies).sum(axis=2)
+        before = found[-1].city.units if found else city.data.stock
+        sites = sites + surviving * ratio(measures.site_values(city), np.maximum(before, city.data.stock))
+        surviving = surviving * (1 - ratio(before - (city.units - city.new), before).clip(0, 1))
+        values = land_values(city) if city.data.free_entry else np.nan
         accounted = replace(
             case,
             preferences=preferences(case.market, case.rent_basis == "relative"),
             welfare=measures.welfare(city) - earlier_cost,
             others=float(measures.other_gains(city) - standing),
             agents=measures.agents_gain(city),
-            builders=(city.new * city.rent + outlay).sum() - cost,
-            building_outlay=outlay,
+            builders=(city.new * net_rents(city) + outlay).sum() - cost,
+            building_outlay=outlay - measures.owner_taxes(city),
+            tenancies=measures.tenancy_values(city).sum(),
+            land_values=values + sunk,
+            home_values=surviving * net_rents(city) + sites,
         )
         found.append(accounted)
+        sunk = sunk + values - city.units * net_rents(city)
         earlier_cost += cost - measures.site_values(city).sum()
     return found
 

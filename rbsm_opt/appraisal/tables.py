@@ -14,12 +14,12 @@ import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
 from rbsm_opt.appraisal.cases import Case
+from rbsm_opt.appraisal.tenure import in_order_of, owner_occupied, residents_gains
 from rbsm_opt.land import City
-from rbsm_opt.land.data import Array, by_option
+from rbsm_opt.land.data import Array
 from rbsm_opt.land.market import reader_of
-from rbsm_opt.land.measures import rent_burden, rent_paid, segregation, site_values, surplus
+from rbsm_opt.land.measures import rent_burden, rent_paid, segregation, surplus
 from rbsm_opt.land.mechanisms.migration import same_people
-from rbsm_opt.scenarios.common import ratio
 from rbsm_opt.scenarios.markets import comparable
 
 Submarkets = dict[str, tuple[pd.Index, pd.Index]]  # the types and the clusters of each, by its name
@@ -64,12 +64,6 @@ def _sums(case: Case) -> dict[str, Array]:
     return {name: values.sum(axis=1) for name, values in parts.items()}
 
 
-def _worth(city: City) -> Array:
-    """What a unit of stock earns, [zone, type]: its rent, or if it is pulled down the value of its site."""
-    stock = city.data.stock
-    return np.where(stock > 0, ratio(city.kept * city.rent + site_values(city), stock), city.rent)
-
-
 def _means(sums: Mapping[str, Array]) -> dict[str, Array]:
     paying, income = (np.where(sums[name] > 0, sums[name], np.nan) for name in ("paying", "income"))
     return {"agents": sums["agents"], "rent": sums["rent"] / paying, "burden": sums["own_rent"] / income}
@@ -95,7 +89,8 @@ def by_area(case: Case, submarkets: Submarkets, areas: Any = None, gains: Any = 
     each = np.where(of_agents["agents"].any(axis=0), pd.Series(gains, data.agents), 0.0)
     of_agents["benefit"] = of_agents["agents"] * each
     of_units = {"built": city.new, "vacant": city.vacant, "outlay": case.building_outlay + 0 * city.new}
-    of_units["rent_of_stock"] = data.stock * _worth(city) if case.has_owners else np.nan * city.rent
+    of_units["rent_of_stock"] = data.stock * case.home_values if case.has_owners else np.nan * city.rent
+    of_units["land_value"] = case.land_values + 0 * city.new
     if data.at_risk is not None:
         of_units["demolished"] = data.stock - city.kept
 
@@ -201,32 +196,50 @@ class Pair:
         old[:, measure == "benefit"] = np.nan
         if not self.base.has_owners:
             new[:, measure == "rent_of_stock"] = np.nan
+        if not self.base.city.data.free_entry:
+            new[:, measure == "land_value"] = np.nan
         if not self.same_zero:
             change[:, measure == "rent"] = np.nan
         rows = pd.DataFrame(old, labels, measure).stack().index
         return pd.DataFrame(np.c_[old.ravel(), new.ravel(), change.ravel()], rows, COLUMNS).dropna(how="all")
 
-    def incidence(self, with_others: bool, with_migrants: bool) -> pd.DataFrame:
-        """The gains add up to that in welfare."""
+    def _of_property(self, stock: Array, rise: Array, rest: float) -> dict[str, float]:
+        """The parts of the `rest` of welfare, given the `rise` in what a unit of the first `stock` earns."""
+        old, new, owners = self.base, self.changed, (stock * rise).sum()
+        if old.has_owners:
+            more = new.city.data.stock - in_order_of(new.city, old.city, stock, 0.0)
+            gains = {"owners": owners, "builders": new.builders - old.builders}
+            return gains | ({"owners of added stock": x} if (x := (more * new.home_values).sum()) else {})
+        if not old.city.data.free_entry:
+            return {"owners": owners, "builders": rest - owners}
+        land = np.sum(new.land_values) - np.sum(old.land_values)
+        return {"owners": owners, "builders": land - owners, "stayers": rest - land}
+
+    def incidence(self, cases: Sequence[Case], with_migrants: bool) -> pd.DataFrame:
+        """The gains add up to that in welfare. The first of all periods' `cases` is the base year."""
         old, new, (welfare, outlay) = self.base, self.changed, self.money["change"]
-        others = new.others - old.others
+        others, tenancies, first = new.others - old.others, new.tenancies - old.tenancies, cases[0]
         benefit = self.benefit.sum(skipna=False)
         migrants = new.agents - old.agents - benefit if self.migrates else 0.0
-        gains = {"owners and suppliers": welfare + outlay - benefit - migrants - others}
-        if old.has_owners and new.has_owners and self.comparable:
-            before, after = (by_option(one.city.data, _worth(one.city)).stack() for one in (old, new))
-            stock, later = (by_option(one.city.data, one.city.data.stock).stack() for one in (old, new))
-            owners = (stock * after).sum() - (stock * before).sum()
-            gains = {"owners": owners, "builders": new.builders - old.builders}
-            if added := (later.sub(stock, fill_value=0.0) * after).sum():
-                gains["owners of added stock"] = added
+        rest = welfare + outlay - benefit - migrants - others - tenancies
+        gains = {"owners and suppliers": rest}
+        rows = [("cluster", *row) for row in zip(self.gains.index, self.benefit, self.gains, strict=True)]
+        homes = owner_occupied(first) if new.has_model else None
+        if self.comparable and (homes is not None or (old.has_owners and new.has_owners)):
+            rise = in_order_of(old.city, new.city, new.home_values, 0.0) - old.home_values
+            gains = self._of_property(first.city.data.stock, rise, rest)
+            if homes is not None:
+                each = self.gains[old.city.data.agents].to_numpy()
+                rows = list(residents_gains(old.city, new.city, homes, rise, each))
+                gains = {"landlords": gains.pop("owners") - (homes.sum(axis=2) * rise).sum(), **gains}
         if with_migrants:
             rivals = (self.counts[0] - self.counts[1]).sum() / old.city.data.mu * self.migrates
             gains |= {"newcomers": migrants - rivals, "rivals of newcomers": rivals}
-        if with_others:
+        if any(case.tenancies for case in cases):
+            gains["capped tenancies"] = tenancies
+        if any(case.others for case in cases):
             gains["others, by your mechanisms"] = others if self.comparable else np.nan
         gains["public purse"] = 0.0 - outlay
-        rows = [("cluster", *row) for row in zip(self.gains.index, self.benefit, self.gains, strict=True)]
         rows += [(party, "", gain, np.nan) for party, gain in gains.items()]
         table = pd.DataFrame(rows, columns=["party", "agent", "gain", "gain_per_agent"])
         return table.set_index(["party", "agent"])

@@ -5,10 +5,9 @@ such as a t with t >= x and t >= -x. The last are no part of a policy. So with t
 values that are best for the objective.
 """
 
-import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any, NamedTuple
@@ -21,7 +20,7 @@ from pyomo.core.base.indexed_component import normalize_index
 from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables, replace_expressions
 from scipy import sparse
 
-from rbsm_opt.errors import ConvergenceError, InputError
+from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandResult
 from rbsm_opt.land.data import Array, Mask
 from rbsm_opt.land.result import state_of
@@ -182,22 +181,6 @@ class Criteria:
                 raise InputError(f"Two constraints go by the name '{name}'. Rename one.")
         kept = Counter(row.name for row in self.rows if row.is_rule)
         self.rules = [name for name, n in Counter(name for name, _ in stated).items() if kept[name] == n]
-
-    @contextmanager
-    def naming_kinks(self) -> Iterator[None]:
-        """A search that fails on an expression with a kink is not helped by more starts or iterations."""
-        try:
-            yield
-        except ConvergenceError as error:
-            for one in self.components:
-                if kink := re.search(r"\b(abs|max|min|Expr_if)\(", str(one.expr)):
-                    error.args = (
-                        f"No optimum found: '{one.parent_component().name}' has a kink, from {kink[1]}(), at "
-                        "which the search stalls. State it with a variable and two constraints: for abs(x), "
-                        "a t with t >= x and t >= -x.",
-                    )
-                    break
-            raise
 
 
 def _units(slopes: sparse.csr_array, is_own: Mask) -> Array:

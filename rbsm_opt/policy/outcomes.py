@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import autograd.numpy as anp
 import numpy as np
@@ -21,6 +21,8 @@ from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, Mask, Positions
 from rbsm_opt.land.economy import Economy
 from rbsm_opt.land.market import reader_of
+from rbsm_opt.land.mechanisms.base import carried, defines
+from rbsm_opt.land.values import land_values
 from rbsm_opt.policy.instruments import selection_of
 from rbsm_opt.policy.selection import (
     Grid,
@@ -33,11 +35,21 @@ from rbsm_opt.policy.selection import (
 )
 from rbsm_opt.policy.settings import OPTIONS, OutcomeSettings
 
+
+class Groups(NamedTuple):
+    """What an `Outcome` takes from a `Selection`."""
+
+    labels: pd.DataFrame
+    zones: Positions
+
+
 Parts = Callable[[City], tuple[Array, ...]]
-Definition = tuple[Selection | None, Any, Parts]  # the groups, their typical changes, and the formula
+Definition = tuple[
+    Selection | Groups | None, Any, Parts
+]  # the groups, their typical changes, and the formula
 OF_COST = {"welfare": -1.0, "outlay": 1.0}  # what a project's cost adds to each
 AMONG = 'Say who is counted, as in among = { submarket = "homes" } or among = { agent = ["poor", "rich"] }.'
-ABSOLUTE = ("benefit", "rent", "rent_burden")  # these depend on the rent level
+ABSOLUTE = ("benefit", "rent", "rent_burden", "land_value")  # these depend on the rent level
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +72,11 @@ class Outcome:
         """The same outcome of another market."""
         return other.read(*self.read_again.args)
 
+    @cached_property
+    def gaps(self) -> Outcome | None:
+        """Of an outcome with kinks, the smooth one whose absolute values add up to it."""
+        return self.read_again.func(self.read_again.args[0], "gaps") if self.kind == "dissimilarity" else None
+
     @np.errstate(all="ignore")
     def values(self, city: City) -> Array:
         top, *bottom = self.parts(city)
@@ -77,17 +94,20 @@ class Outcomes:
     def named(self, outcome: str, /, **options: Any) -> Outcome:
         return self.read(OutcomeSettings.checked({**options, "outcome": outcome}, "outcome"))
 
-    def read(self, settings: OutcomeSettings) -> Outcome:
+    def read(self, settings: OutcomeSettings, method: str = "") -> Outcome:
+        """A `method` takes the place of the one that the settings name."""
         kind, given = settings.outcome, {**settings.filters, "of": settings.of or []}
         require_known(settings, self.market, *OPTIONS[kind])
-        selection, size, parts = getattr(self, kind)(settings)
+        selection, size, parts = getattr(self, method or kind)(settings)
         named = filter(None, map(given.get, dict.fromkeys([*OPTIONS[kind], *given])))
         details = "; ".join(map(", ".join, named))
         labels = pd.DataFrame(index=[0]) if selection is None else selection.labels
         sizes = np.broadcast_to(np.where(size > 0, size, 1.0), len(labels))
         title = f"{kind} ({details})" if details else kind
         zones = np.full(1, -1) if selection is None else selection.zones
-        return Outcome(kind, title, labels, zones, sizes, parts, partial(self.read, settings))
+        return Outcome(
+            method or kind, title, labels, zones, sizes, parts, partial(self.read, settings, method)
+        )
 
     @property
     def _money(self) -> float:
@@ -138,12 +158,7 @@ class Outcomes:
 
     def segregation(self, settings: OutcomeSettings) -> Definition:
         """Theil's index over zones: of the chosen clusters from the rest, or else of all from one another."""
-        inside, counted = self._clusters(settings)
-        groups: Array = np.eye(len(inside))[:, counted]  # [agent, group]
-        if not inside[counted].all():
-            groups = 1.0 * np.column_stack([inside & counted, ~inside & counted])
-        if np.count_nonzero(_population(self.baseline) @ groups) < 2:
-            raise settings.error(None, "segregation needs two groups with agents. Name some clusters only.")
+        groups = self._groups(settings)
 
         def parts(city: City) -> tuple[Array]:
             residents = city.residents.sum(axis=1) @ groups
@@ -151,16 +166,52 @@ class Outcomes:
 
         return None, 0.1, parts
 
+    def dissimilarity(self, settings: OutcomeSettings) -> Definition:
+        """The share of a group that would have to move for an even mix, with the groups of `segregation`."""
+        gaps = self.gaps(settings)[2]
+        return None, 0.1, lambda city: (_flat(anp.sum(anp.abs(gaps(city)[0]))),)
+
+    def gaps(self, settings: OutcomeSettings) -> Definition:
+        """(residents[i, g] - residents[i] share[g]) / (2 everyone sum_g share[g] (1 - share[g])).
+
+        Two groups have opposite gaps, so one serves for both: (a[i] / A - b[i] / B) / 2.
+        """
+        data, groups = self.economy.data, self._groups(settings)
+        groups = groups[:, _population(self.baseline) @ groups > 0]
+        width, weight = (1, 1.0) if groups.shape[1] == 2 else (groups.shape[1], 0.5)
+        lived_in = self._lived_in(groups.sum(axis=1) > 0).sum(axis=1)
+        zones, columns = np.nonzero(np.tile(lived_in[:, None], width))
+        labels = pd.DataFrame({"zone": data.zones[zones], "group": columns.astype(str)})
+
+        def parts(city: City) -> tuple[Array]:
+            residents, in_all = city.residents.sum(axis=1) @ groups, _population(city) @ groups
+            shares = in_all / in_all.sum()
+            gaps = residents[zones, columns] - residents.sum(axis=1)[zones] * shares[columns]
+            return (_flat(gaps * (weight / (in_all * (1 - shares)).sum())),)
+
+        alone = zones if data.mobile is None else np.full(len(zones), -1)  # migrants change every zone's gap
+        return Groups(labels, alone), 0.1 / len(zones), parts
+
+    def land_value(self, settings: OutcomeSettings) -> Definition:
+        """What accrues to land, for the time that one rent is paid for."""
+        data = self.economy.data
+        if not data.free_entry:
+            raise settings.error(None, 'land values need free entry. Set entry = "free" under [supply].')
+        selection = Selection(settings, Grid((data.zones, data.types), data.exists), self.market)
+        reaches = any(defines(one, "cost") for one in carried(data))  # a cost may depend on other zones
+        size = (_sums(selection.matrix, self.baseline.units) + 0.01 * self.economy.scaling.unit) / data.mu
+        groups = Groups(selection.labels, np.where(reaches, -1, selection.zones))
+        return groups, size, lambda city: (_sums(selection.matrix, land_values(city)),)
+
     def share(self, settings: OutcomeSettings) -> Definition:
         """The chosen clusters' part in the residents, stayers included."""
-        data, layout = self.economy.data, self.economy.layout
+        data = self.economy.data
         inside, counted = self._clusters(settings, but="submarket")
         if inside.all() and "agent" not in settings:
             raise settings.error(None, 'a share needs its clusters. Add them, as in agent = "poor".')
         if inside[counted].all() and not (counted.all() or "among" in settings):
             raise settings.error(None, f"no other cluster is in their submarket, so the share is 1. {AMONG}")
-        lived_in = layout.active & (layout.bidding @ counted) | (self.baseline.residents @ counted > 0)
-        selection = Selection(settings, Grid((data.zones, data.types), lived_in), self.market)
+        selection = Selection(settings, Grid((data.zones, data.types), self._lived_in(counted)), self.market)
         sums = [sparse.kron(selection.matrix, 1.0 * who[None], "csr") for who in (inside & counted, counted)]
         return selection, 0.25, lambda city: tuple(_sums(cells, city.residents) for cells in sums)
 
@@ -225,6 +276,22 @@ class Outcomes:
         size = _sums(selection.matrix, getattr(self.baseline, quantity)) + 0.01 * self.economy.scaling.unit
         return selection, size, lambda city: (_sums(selection.matrix, getattr(city, quantity)),)
 
+    def _lived_in(self, clusters: Mask) -> Mask:
+        """The options in which any of these clusters can live, [zone, type]."""
+        layout = self.economy.layout
+        return layout.active & (layout.bidding @ clusters) | (self.baseline.residents @ clusters > 0)
+
+    def _groups(self, settings: OutcomeSettings) -> Array:
+        """[agent, group]: the chosen clusters and the rest, or else each cluster alone."""
+        inside, counted = self._clusters(settings)
+        groups: Array = np.eye(len(inside))[:, counted]
+        if not inside[counted].all():
+            groups = 1.0 * np.column_stack([inside & counted, ~inside & counted])
+        if np.count_nonzero(_population(self.baseline) @ groups) < 2:
+            cause = f"{settings.outcome} needs two groups with agents."
+            raise settings.error(None, f"{cause} Name some clusters only.")
+        return groups
+
     def _clusters(self, settings: OutcomeSettings, but: str = "") -> tuple[Mask, Mask]:
         """The clusters that pass the filters, and those `among` which they count: their own submarket."""
         data, reader, agents = self.economy.data, reader_of(self.market), self.economy.data.agents
@@ -235,7 +302,7 @@ class Outcomes:
         parts = connected_components(rivals.T @ rivals)[1]
         if "submarket" in reader.tables["agents"]:
             parts = reader.grouping("submarket", "agents").codes
-        if inside.all() and settings.outcome == "segregation" and len(set(parts)) > 1:
+        if inside.all() and settings.outcome != "share" and len(set(parts)) > 1:
             raise settings.error(None, f"the clusters are in separate submarkets, which cannot mix. {AMONG}")
         return inside, np.isin(parts, parts[inside])
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from os import PathLike
 from time import perf_counter
@@ -13,11 +13,12 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentSet
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
+from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.core.expr.visitor import identify_variables
 
 from rbsm_opt.core import Market
 from rbsm_opt.core.writing import sparing_inputs
-from rbsm_opt.errors import InfeasibleError, InputError, prefixed
+from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError, prefixed
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.data import Array
 from rbsm_opt.land.formulations.statement import new_model
@@ -26,9 +27,10 @@ from rbsm_opt.land.result import state_of
 from rbsm_opt.land.solving import require_memory, resolve
 from rbsm_opt.policy.clearing import PolicyConditions
 from rbsm_opt.policy.criteria import Criteria, Objective, Rules, Stated, read_objective, read_rules
+from rbsm_opt.policy.epigraph import EpigraphProgram
 from rbsm_opt.policy.menu import read_menu
 from rbsm_opt.policy.outcomes import OF_COST, Outcome, Outcomes
-from rbsm_opt.policy.program import Program, size_of_policy, tie_break
+from rbsm_opt.policy.program import size_of_policy, tie_break
 from rbsm_opt.policy.response import Response
 from rbsm_opt.policy.result import PolicyResult
 from rbsm_opt.policy.search import Search
@@ -64,7 +66,8 @@ QUANTITIES = {
 class PolicyProblem(EditableProblem):
     """The planner's problem as a Pyomo model, for what a policy file cannot say.
 
-    Add an objective or constraints to `model`, over its quantities and `outcome`s, then `solve`.
+    Add an objective or constraints to `model`, over its quantities and `outcome`s, then `solve`. They may use
+    `abs`, and this class's `max` and `min`.
 
     The policy's own `objective` and `rule` may be edited too. Any other edit is refused.
 
@@ -145,6 +148,38 @@ class PolicyProblem(EditableProblem):
         labels = enumerate(label_tuples(outcome.labels))
         return {key if len(key) > 1 else key[0]: self._expression(outcome, n) for n, key in labels}
 
+    @staticmethod
+    def max(expressions: Iterable[Any]) -> Any:
+        """The largest of several expressions, which Python's own `max` cannot compare.
+
+        Like `abs`, it is handled exactly where it is minimised or bounded above.
+
+        Parameters
+        ----------
+        expressions
+            Pyomo expressions or numbers, or a dictionary of them, such as an `outcome` with `by`.
+
+        Returns
+        -------
+        Pyomo expression
+        """
+        return MaxExpression(_listed(expressions))
+
+    @staticmethod
+    def min(expressions: Iterable[Any]) -> Any:
+        """The smallest of several expressions, to be maximised or bounded below.
+
+        Parameters
+        ----------
+        expressions
+            As in `max`.
+
+        Returns
+        -------
+        Pyomo expression
+        """
+        return MinExpression(_listed(expressions))
+
     def solve(
         self,
         *,
@@ -179,11 +214,14 @@ class PolicyProblem(EditableProblem):
         if solver not in (None, OWN_SOLVER):
             self._require_algebra("go to another solver")
             external = ExternalSolver(solver, max_iterations)
-        program = Program(self._menu, self.baseline, criteria)
+        program = EpigraphProgram(self._menu, self.baseline, criteria)
         search = Search(program, self.formulation, given.max_iterations, solver_options or {}, log, external)
         search.build_seconds = perf_counter() - started
-        with criteria.naming_kinks():
-            return best_policy(search, self._goal(), given.starts, given.seed, started)
+        try:
+            return program.as_written(best_policy(search, self._goal(), given.starts, given.seed, started))
+        except ConvergenceError as error:
+            error.args = ("\n".join([str(error), *program.kinks_left()]),)
+            raise
 
     def export(self, *, cold: bool = False) -> Any:
         """A model for any solver, with the market's conditions, the objective and the constraints.
@@ -221,7 +259,7 @@ class PolicyProblem(EditableProblem):
     def _state_market(self, cold: bool) -> None:
         """Tie every quantity to the market in full algebra, and give the objective the search's tie-break."""
         model, criteria = self.model, self._criteria()
-        program = Program(self._menu, self.baseline, criteria)
+        program = EpigraphProgram(self._menu, self.baseline, criteria)
         (world,) = program.worlds(program.mildest)
         if cold:
             (start,) = starts_for(program, None, 1, 0)
@@ -243,6 +281,7 @@ class PolicyProblem(EditableProblem):
             else:
                 (slack if prices[key] > slack.value else market.gamma[key]).fix(0.0)
         penalty = size_of_policy(*tie_break(world.space, self.baseline.city), criteria.decided)
+        program.restate_model()
         criteria.objective.expr -= criteria.sign * criteria.size / program.n_options * penalty
 
     def _require_algebra(self, purpose: str) -> None:
@@ -344,6 +383,19 @@ class PolicyProblem(EditableProblem):
 
     def _sum(self, objective: Objective) -> Any:
         return sum(weight * self._expression(outcome) for weight, outcome in objective.terms)
+
+
+def _listed(expressions: Any) -> tuple[Any, ...]:
+    """A dictionary and an indexed component stand for their values."""
+    if not (
+        listed := tuple(
+            expressions.values()
+            if hasattr(expressions, "keys") and callable(expressions.values)
+            else expressions
+        )
+    ):
+        raise InputError("There is no largest or smallest of nothing. Give at least one expression.")
+    return listed
 
 
 @sparing_inputs

@@ -48,6 +48,8 @@ class OutcomeVariables:
 
     def expression(self, outcome: Outcome, group: int = 0) -> Any:
         """One group's outcome, in the user's units."""
+        if gaps := outcome.gaps:
+            return sum(abs(self.expression(gaps, n)) for n in range(len(gaps.labels)))
         if (outcome, group) not in self._expressions:
             _, *bottom = self._values(outcome)
             size = float(outcome.sizes[group])

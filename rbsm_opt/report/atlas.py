@@ -35,7 +35,7 @@ UNPLACED = (
     "Give the layer its system in your GIS, or set 'crs' under [files.shapes] in model.toml."
 )
 CAPTION = "A rent is the mean that agents pay, and a cluster's share is of its submarket."
-TOTALS = "agents", "units", "built", "outlay", "count"  # 0, and not unknown, in a zone that a city lacks
+TOTALS = "agents", "units", "built", "outlay", "land_value", "count"  # 0 in a zone that a city lacks
 IDLE = "outlay", "built", "vacancy"  # left out where they are all 0
 
 
@@ -201,6 +201,7 @@ def _figures(case: Case, solved: Any, submarkets: Submarkets) -> Iterator[tuple[
             ("income", "Mean income", earners @ incomes[earners.columns] / earners.sum(axis=1)),
             ("burden", "Rent burden, %", 100 * own["burden"]),
             ("outlay", "Outlay", own["outlay"]),
+            ("land_value", "Land value", own["land_value"]),
         ):
             yield Measure(name, title, submarket), values.astype(float)
         if people.shape[1] > 1:

@@ -236,8 +236,11 @@ def winners_and_losers(result: Any) -> Parts:
     found = getattr(result, "appraisal", result).whole_path
     if (table := found.incidence.dropna(subset="gain")).empty:
         return
-    gains = table["gain"].set_axis(table["agent"].where(table["agent"] != "", table["party"]))
-    gains, is_cluster = gains.mask(gains.abs() <= found.noise, 0.0), (table["party"] == "cluster").to_numpy()
+    labels = [
+        joined(": ", party * (party != "cluster"), who) for party, who in table[["party", "agent"]].values
+    ]
+    gains = table["gain"].set_axis(labels)
+    gains, is_cluster = gains.mask(gains.abs() <= found.noise, 0.0), (table["agent"] != "").to_numpy()
     clusters = charts.largest(gains[is_cluster], 16).sort_values(ascending=False)
     if hidden := is_cluster.sum() - len(clusters):
         clusters[counted(hidden, "other cluster")] = gains[is_cluster].sum() - clusters.sum()
@@ -260,6 +263,7 @@ def appraisal_atlas(found: Appraisal, views: Any = CASES, solved: Any = (None, N
         of = f": {agents.measure.of}" if n else ""
         stills[f"map{of}"] = named(own, "rent", "agents")
         stills[f"map of building{of}"] = named(own, building, "burden")
+        stills[f"map of land values{of}"] = named(own, "land_value")
     caption = f"{CAPTION} A zone's benefit is that of the agents who were there before."
     title = "Changes by zone" if period is None else f"Changes by zone in {period}"
     return Atlas(layers, last[0], caption, stills, (title, [one for one in last if not one.measure.heading]))
