@@ -14,7 +14,6 @@ from jupyter_client import AsyncKernelManager
 from jupyter_client.kernelspec import KernelSpecManager
 from matplotlib.image import imread
 from nbclient import NotebookClient
-from pytest import approx
 
 ROOT = Path(__file__).parent.parent
 VALUES = """

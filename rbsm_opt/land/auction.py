@@ -56,7 +56,7 @@ def log_chances(cutoffs: Cutoffs, rents: Array) -> Array:
 
 def _with_cutoffs(bids: Array, reserve: Array | None, cutoffs: Cutoffs) -> Auction:
     """Newton's method on each option's rent, in a bracket that begins at the rent without cutoffs."""
-    plain = replace(cutoffs, ceilings=constant(cutoffs.ceilings))
+    plain = Cutoffs(constant(cutoffs.ceilings), float(constant(cutoffs.softness)))
     given = constant(bids), None if reserve is None else constant(reserve)
     rents = auction(given[0].copy(), given[1]).rents
     low, high, last = np.full(rents.shape, -np.inf), rents, np.full(rents.shape, np.inf)

@@ -113,7 +113,9 @@ class ScaledLimits:
     @cached_property
     def unit_sides(self) -> tuple[Array, Array | None]:
         """The positive weights on new units, and the negative ones, if any, with their sign turned."""
-        return self.per_unit.clip(0), (-self.per_unit).clip(0) if (self.per_unit < 0).any() else None
+        return np.maximum(self.per_unit, 0), np.maximum(-self.per_unit, 0) if (
+            self.per_unit < 0
+        ).any() else None
 
     @cached_property
     def agent_sides(self) -> tuple[Array, Array]:

@@ -108,7 +108,7 @@ def _beyond_bids(mechanism: Mechanism, city: City) -> Any:
 def _variety(city: City) -> Array:
     """(1 / lambda) sum S (ln(S / size) - 1): what it costs to build on ever worse sites."""
     data, new = city.data, city.new_units
-    sizes = np.where(data.sizes > 0, data.sizes, 1.0)
+    sizes = data.sizes + (data.sizes == 0)
     return (x_log_x(new) - new * (1 + np.log(sizes))[..., None]).sum() / data.lambda_
 
 

@@ -140,7 +140,7 @@ def target(rule: RentLevel, units: float) -> float:
     if rule.supply_curve is None:
         return rule.rent
     at_units, elasticity = rule.supply_curve
-    return float(rule.rent * (units / at_units) ** (1 / elasticity))
+    return rule.rent * (units / at_units) ** (1 / elasticity)
 
 
 def rent_groups(data: LandData, layout: Layout) -> list[RentGroup]:

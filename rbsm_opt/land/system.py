@@ -418,7 +418,7 @@ class _CityAt(City):
         if reserve is None:
             return idle
         may_be_empty = self._layout.has_vacancies
-        rates = np.exp(np.where(may_be_empty, reserve, 0.0) - only(may_be_empty, self.state.rents))
+        rates = np.exp(only(may_be_empty, reserve) - only(may_be_empty, self.state.rents))
         return idle + only(may_be_empty, self.units * rates)
 
     @cached_property

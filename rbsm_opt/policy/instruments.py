@@ -1,4 +1,4 @@
-"""What a planner may set: subsidies on bids, subsidies on construction, and changes in limits."""
+"""What a planner may set: subsidies, changes in limits, and any other number of the model."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -11,11 +11,13 @@ from scipy import sparse
 
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.arithmetic import product
-from rbsm_opt.land.data import Array, Positions
+from rbsm_opt.land.data import UNREAD, Array, LandData, Positions
 from rbsm_opt.land.economy import Economy, economy_of
 from rbsm_opt.land.market import data_of, reader_of
-from rbsm_opt.land.submarkets import layout_of
+from rbsm_opt.land.submarkets import Layout, layout_of
 from rbsm_opt.land.system import Point
+from rbsm_opt.policy.curves import Curves
+from rbsm_opt.policy.numbers import Edits, measured, with_edits
 from rbsm_opt.policy.selection import (
     LimitGrid,
     Openings,
@@ -27,9 +29,17 @@ from rbsm_opt.policy.selection import (
     require_known,
     summing,
 )
-from rbsm_opt.policy.settings import KEYS, Filtered, InstrumentSettings, PolicySettings, name_of
+from rbsm_opt.policy.settings import (
+    INSTRUMENTS,
+    KEYS,
+    DecisionSettings,
+    Filtered,
+    InstrumentSettings,
+    PolicySettings,
+    name_of,
+)
 from rbsm_opt.scenarios.common import with_computed
-from rbsm_opt.scenarios.markets import with_columns
+from rbsm_opt.scenarios.markets import incomparable, with_columns
 from rbsm_opt.tables import column_key
 
 TABLES = {"subsidy": "subsidies", "construction_subsidy": "construction_subsidies"}
@@ -39,79 +49,163 @@ SLIVER = 1e-6  # of an average option: the least room that a limit may be left w
 
 @dataclass(frozen=True, eq=False)
 class Instrument:
-    """Decisions, each of which is added to the bids, profits or limits of one group of the selection."""
+    """A section's decisions. Their values, bounds and levels are measured from `origin`, which is no policy.
+
+    Those that add to bids, profits or limits have a `selection` of these, which makes for much faster
+    derivatives. Any other has `edits`.
+    """
 
     kind: str
     name: str
-    selection: Selection
     lower: Array
     upper: Array
     levels: tuple[float, ...] = ()  # the only values that a decision may take, if there are any
     choose: int | None = None  # the most decisions that may be other than 0
+    origin: float = 0.0
+    cost: float = 0.0  # of a value of 1
+    selection: Selection = UNREAD
+    matrix: sparse.csr_array = UNREAD  # [decision, bid or offer or limit]: what a value of 1 adds
+    edits: Edits | None = None
 
     @property
-    def matrix(self) -> sparse.csr_array:
-        """[decision, bid or offer or limit]."""
-        return self.selection.matrix
+    def labels(self) -> pd.DataFrame:
+        return (self.edits or self.selection).labels
+
+    @property
+    def is_cap(self) -> bool:
+        return self.edits is not None and self.edits.source.table == "rent_caps"
+
+    def shown(self, values: Any) -> Any:
+        """As the user states them, without the rounding of the origin."""
+        digits = 14 - int(np.log10(abs(self.origin) or 1.0))
+        return np.round(values + self.origin, digits) if self.origin else values
 
 
 def read_instruments(
     settings: PolicySettings, market: LandMarket, economy: Economy, openings: Openings
 ) -> tuple[list[Instrument], Economy]:
-    """And the economy that they act in. Limits come first, as a higher one may open options for the rest."""
+    """And the economy that they act in, where each of the `edits` is at the middle of its range."""
     names: list[str] = []
-
-    def read(kind: str, economy: Economy) -> list[Instrument]:
-        sections = getattr(settings, kind)
-        return [_instrument(kind, name_of(one, kind, names), one, market, economy) for one in sections]
-
-    limits = read("limit", economy)
-    if limits and (moved := np.sum([one.matrix.sum(axis=0) for one in limits], axis=0)).max() > 1:
-        twice = economy.data.describe_limit(moved.argmax())
-        raise settings.error("limit", f"two instruments move {twice}. Narrow the filter of one.")
-    economy = _opened(economy, limits)
-    wide = openings.widened(economy)
-    instruments = [*read("subsidy", wide), *read("construction_subsidy", wide), *limits]
-    if not instruments and not settings.project:
+    order = ["limit", *(kind for kind in INSTRUMENTS if kind != "limit")]
+    named = [(name_of(one, kind, names), kind, one) for kind in order for one in getattr(settings, kind)]
+    if not named and not settings.project:
         raise settings.error(
-            None,
-            "there is no instrument. Add [[subsidy]], [[construction_subsidy]], [[limit]] or [[project]].",
+            None, "there is no instrument. Add [[decision]], [[subsidy]], [[limit]] or [[project]]."
         )
+    instruments, economy = instruments_of(named, market, economy, openings)
+    for one in instruments:
+        if (edits := one.edits) and (what := incomparable(market, edited(market, [one]))):
+            raise edits.source.error(
+                None,
+                f"a decision cannot change {what}, or its gains would have no baseline. Sweep it instead.",
+            )
     return instruments, economy
+
+
+def edited(market: LandMarket, instruments: Sequence[Instrument]) -> LandMarket:
+    """With each of the `edits` at a value that is surely a change, to see what they touch."""
+    edits = [one.edits for one in instruments if one.edits]
+    return with_edits(market, edits, [one.low + (one.high - one.low) / np.e for one in edits])
+
+
+def instruments_of(
+    sections: Sequence[tuple[str, str, Any]], market: LandMarket, economy: Economy, openings: Openings
+) -> tuple[list[Instrument], Economy]:
+    """From names, kinds and settings. Edits and limits come first, as they may open options for the rest."""
+    drafts: dict[str, list[tuple[Instrument, Any]]] = {kind: [] for kind in INSTRUMENTS}
+    for name, kind, settings in sections:
+        draft = _draft(short_form(settings) if kind == "decision" else kind, name, settings, market)
+        drafts[draft.kind].append((draft, settings))
+    edits = [one.edits for one, _ in drafts["decision"] if one.edits]
+    if edits:
+        economy = _opened(data_of(with_edits(market, edits, [one.middle for one in edits])), [])
+    limits = [_selecting(*pair, market, economy) for pair in drafts["limit"]]
+    if limits:
+        if (moved := np.sum([one.selection.matrix.sum(axis=0) for one in limits], axis=0)).max() > 1:
+            twice = economy.data.describe_limit(moved.argmax())
+            raise drafts["limit"][-1][1].error(
+                None, f"two instruments move {twice}. Narrow the filter of one."
+            )
+        economy = _opened(economy.data, limits)
+    wide = openings.widened(economy)
+    instruments = [_selecting(*pair, market, wide) for kind in TABLES for pair in drafts[kind]] + limits
+    if edits:
+        edits = measured(edits, market, lambda other: _opened(data_of(other), limits, economy))
+    for (one, _), own in zip(drafts["decision"], edits, strict=True):
+        lower, upper = (np.full(len(own.changes), end - one.origin) for end in own.ends)
+        instruments.append(replace(one, lower=lower, upper=upper, edits=own))
+    return instruments, economy
+
+
+def short_form(settings: DecisionSettings) -> str:
+    """The kind of instrument that says the same, if there is one."""
+    column = column_key(settings.column)
+    if (settings.table, column) == ("regulations", "limit") and settings.operation != "set":
+        return "limit"
+    kinds = (kind for kind, table in TABLES.items() if (table, "value") == (settings.table, column))
+    return next(kinds, "decision") if settings.operation == "add" else "decision"
+
+
+def _draft(kind: str, name: str, settings: InstrumentSettings, market: LandMarket) -> Instrument:
+    """With one pair of bounds for all its decisions."""
+    levels = sorted(set(settings.levels))
+    if "levels" in settings and ("bounds" in settings or not levels):
+        raise settings.error("levels", "give either bounds or some levels, as in levels = [0, 150].")
+    low, high = (levels[0], levels[-1]) if levels else settings.required("bounds")
+    if low > high:
+        raise settings.error("bounds", f"the bounds are {low:g} and {high:g}. Put the lower one first.")
+    for group in set(settings.by) & set(COLUMNS):
+        raise settings.error("by", f"the table of decisions has its own column '{group}'. Rename the group.")
+    origin, cost, edits = 0.0, 0.0, None
+    if isinstance(settings, DecisionSettings):
+        origin, cost = float(settings.operation == "times"), settings.cost
+        edits = Edits.read(settings, market, low, high) if kind == "decision" else None
+        if settings.operation == "set":  # no value is "no policy", and the highest cap is the mildest
+            origin = (
+                high + (high - low or 1.0) if settings.table == "rent_caps" else low - (high - low or 1.0)
+            )
+            for key in (key for key in ("cost", "choose") if key in settings):
+                raise settings.error(key, f'{key} counts a change. Use the operation "add" or "times".')
+    if "choose" in settings and origin not in levels:
+        raise settings.error(
+            "choose", f"choose counts the decisions that are not {origin:g}. Give levels, with {origin:g}."
+        )
+    bounds, steps = np.array([[low], [high]]) - origin, tuple(level - origin for level in levels)
+    return Instrument(kind, name, bounds[0], bounds[1], steps, settings.choose, origin, cost, edits=edits)
 
 
 def selection_of(kind: str, settings: Filtered, market: LandMarket, economy: Economy) -> Selection:
     """The bids, offers or limits that an instrument of this kind would move."""
     if kind != "limit":
         return Selection(settings, (bid_grid if kind == "subsidy" else offer_grid)(economy), market)
-    movable = np.maximum(*_extreme_weights(economy)) > 0
+    movable = np.maximum(*_extreme_weights(economy.layout)) > 0
     return Selection(settings, LimitGrid((pd.RangeIndex(len(movable)),), movable, data=economy.data), market)
 
 
-def _instrument(
-    kind: str, name: str, settings: InstrumentSettings, market: LandMarket, economy: Economy
+def effects_of(settings: Filtered, selection: Selection, market: LandMarket) -> sparse.csr_array:
+    """What a value of 1 adds to each selected cell: 1, or for a factor on limits the limit itself."""
+    if not (isinstance(settings, DecisionSettings) and settings.operation == "times"):
+        return selection.matrix
+    matrix = sparse.csr_array(selection.matrix * data_of(market).regulations.limit)
+    if matrix.min() < 0 or not matrix.sum(axis=1).all():
+        raise settings.error(None, 'a factor needs limits above 0. Narrow the filter, or use "add".')
+    return matrix
+
+
+def _selecting(
+    draft: Instrument, settings: InstrumentSettings, market: LandMarket, economy: Economy
 ) -> Instrument:
-    require_known(settings, market, "by", *KEYS[kind])
-    levels = tuple(sorted(set(settings.levels)))
-    if "levels" in settings and ("bounds" in settings or not levels):
-        raise settings.error("levels", "give either bounds or some levels, as in levels = [0, 150].")
-    if "choose" in settings and 0 not in levels:
-        raise settings.error("choose", "choose counts the decisions that are not 0. Give levels, with 0.")
-    low, high = (levels[0], levels[-1]) if levels else settings.required("bounds")
-    if low > high:
-        raise settings.error("bounds", f"the bounds are {low:g} and {high:g}. Put the lower one first.")
-    selection = selection_of(kind, settings, market, economy)
-    for group in selection.by.keys() & COLUMNS:
-        raise settings.error("by", f"the table of decisions has its own column '{group}'. Rename the group.")
-    lower, upper = np.full(len(selection), low), np.full(len(selection), high)
-    if kind == "limit":
-        _keep_room(settings, economy, selection.matrix, lower, upper)
-    return Instrument(kind, name, selection, lower, upper, levels, settings.choose)
+    require_known(settings, market, "by", *KEYS[draft.kind])
+    selection = selection_of(draft.kind, settings, market, economy)
+    lower, upper = (bound.repeat(len(selection)) for bound in (draft.lower, draft.upper))
+    matrix = effects_of(settings, selection, market)
+    if draft.kind == "limit":
+        _keep_room(settings, economy, matrix, lower, upper)
+    return replace(draft, lower=lower, upper=upper, selection=selection, matrix=matrix)
 
 
-def _extreme_weights(economy: Economy) -> tuple[Array, Array]:
+def _extreme_weights(layout: Layout) -> tuple[Array, Array]:
     """Without demolition, so that a planner cannot force it by taking a limit below the stock."""
-    layout = economy.layout
     return layout.limits.extreme_weights(layout.wanted, layout.bidding, demolishing=False)
 
 
@@ -120,8 +214,8 @@ def _keep_room(
 ) -> None:
     """Narrow the bounds so that no ceiling meets the stock, where its shadow price would be infinite."""
     data, room = economy.data, economy.layout.limits.room
-    positive, negative = _extreme_weights(economy)
-    for n, k in zip(*matrix.nonzero(), strict=True):
+    positive, negative = _extreme_weights(economy.layout)
+    for n, k, weight in zip(*sparse.find(matrix), strict=True):
         sign, low, high = data.regulations.sign[k], lower[n], upper[n]
         both = positive[k] > 0 and negative[k] > 0
         if positive[k]:
@@ -130,6 +224,7 @@ def _keep_room(
             edge = sign * (side * sliver - room[k])  # the change that leaves just a sliver
         else:  # a minimum that the stock meets is merely slack, and may fall to 0
             side, edge = -1.0, -data.regulations.limit[k] if sign < 0 else np.inf
+        edge /= weight
         lower[n], upper[n] = (max(low, edge), high) if side * sign > 0 else (low, min(high, edge))
         if both and (side == 0 or (low, high) != (lower[n], upper[n])):
             raise settings.error(
@@ -148,17 +243,22 @@ def _keep_room(
             lower[n] = upper[n] = 0.0
 
 
-def _opened(economy: Economy, limits: Sequence[Instrument]) -> Economy:
-    """The same market, laid out with all that higher limits could open or make binding."""
+def _opened(data: LandData, limits: Sequence[Instrument], like: Economy | None = None) -> Economy:
+    """The market, laid out with all that higher limits could open or make binding."""
+    moved, layout, rules = data, layout_of(data), data.regulations
+    room = layout.limits.room
+    if limits:
+        lowest, highest = (
+            sum(getattr(one, end) @ one.matrix for one in limits) for end in ("lower", "upper")
+        )
+        up, down = room + rules.sign * highest, room + rules.sign * lowest
+        is_minimum = _extreme_weights(layout)[0] == 0
+        farthest = np.where(np.where(is_minimum, up <= down, np.abs(up) >= np.abs(down)), highest, lowest)
+        layout = layout_of(moved := replace(data, regulations=replace(rules, limit=rules.limit + farthest)))
+    is_alike = like and np.array_equal(layout.submarket, like.layout.submarket)
+    wider = economy_of(moved, layout, like.scaling if like and is_alike else None)
     if not limits:
-        return economy
-    data, rules, room = economy.data, economy.data.regulations, economy.layout.limits.room
-    lowest, highest = (sum(getattr(one, end) @ one.matrix for one in limits) for end in ("lower", "upper"))
-    up, down = room + rules.sign * highest, room + rules.sign * lowest
-    is_minimum = _extreme_weights(economy)[0] == 0
-    farthest = np.where(np.where(is_minimum, up <= down, np.abs(up) >= np.abs(down)), highest, lowest)
-    moved = replace(data, regulations=replace(rules, limit=rules.limit + farthest))
-    wider = economy_of(moved, layout_of(moved))
+        return wider
     scaling = wider.scaling
     scaled_room = np.append(room / scaling.heaviest / scaling.unit, 1.0)  # the last is for unused slots
     zone, joint = (replace(s, room=scaled_room[s.limits]) for s in (wider.zone_limits, wider.joint_limits))
@@ -167,7 +267,7 @@ def _opened(economy: Economy, limits: Sequence[Instrument]) -> Economy:
 
 def keys_of(instruments: Sequence[Instrument]) -> list[tuple[str, ...]]:
     """Of each decision: its instrument's name, then its labels."""
-    return [(one.name, *key) for one in instruments for key in label_tuples(one.selection.labels)]
+    return [(one.name, *key) for one in instruments for key in label_tuples(one.labels)]
 
 
 def split(instruments: Sequence[Instrument], values: Array) -> list[tuple[Instrument, Array]]:
@@ -178,6 +278,8 @@ def split(instruments: Sequence[Instrument], values: Array) -> list[tuple[Instru
 
 def with_policy(market: LandMarket, settings: list[tuple[Instrument, Array]]) -> LandMarket:
     """The market with these values of each instrument added to its tables."""
+    decided = [(one.edits, one.shown(values)) for one, values in settings if one.edits]
+    market = with_edits(market, [edits for edits, _ in decided], [values for _, values in decided])
     inputs = reader_of(market).inputs
     changes: dict[str, Any] = {}
     for kind, name in TABLES.items():
@@ -207,7 +309,10 @@ def _value_rows(instrument: Instrument, values: Array) -> pd.DataFrame:
 
 @dataclass(frozen=True, eq=False)
 class DecisionSpace:
-    """A scaled decision of 1 adds 1 / mu to bids, 1 / lambda to profits, or an average option to a limit."""
+    """A scaled decision of 1 adds 1 / mu to bids, 1 / lambda to profits, or an average option to a limit.
+
+    Of any other number, it is half the range.
+    """
 
     economy: Economy
     scale: Array  # from a scaled decision to the user's units
@@ -219,20 +324,26 @@ class DecisionSpace:
     on_bids: sparse.csr_array
     on_profits: sparse.csr_array
     on_limits: sparse.csr_array
+    curves: Curves | None  # of the other numbers, which the economy has at their middles
 
     @classmethod
     def of(cls, economy: Economy, instruments: Sequence[Instrument] = ()) -> Self:
         data, scaling = economy.data, economy.scaling
         scale, zones, colours = np.zeros(0), np.zeros(0, np.intp), np.zeros(0, np.intp)
+        curves = []
         for one in instruments:
             each = np.ones(len(one.lower), np.intp)
-            if one.kind == "limit":
-                unit, colour = scaling.unit * (one.matrix @ scaling.heaviest) / one.matrix.sum(axis=1), -each
+            if one.edits:
+                unit, colour = each * (one.edits.high - one.edits.middle or 1.0), -each
+                curves += [(one.edits.curves, len(scale), one.origin)] if one.edits.curves else []
+            elif one.kind == "limit":
+                unit, colour = scaling.unit * (one.selection.matrix @ scaling.heaviest), -each
+                unit = unit / one.matrix.sum(axis=1)
             else:
                 unit = each / (data.mu if one.kind == "subsidy" else data.lambda_)
                 colour = colours.max(initial=-1) + 1 + one.selection.colours
             scale, colours = np.append(scale, unit), np.append(colours, colour)
-            zones = np.append(zones, one.selection.zones)
+            zones = np.append(zones, -each if one.edits else one.selection.zones)
 
         def effects(kind: str, size: int) -> sparse.csr_array:
             blocks = [
@@ -243,12 +354,18 @@ class DecisionSpace:
 
         lower, upper = np.hstack([np.zeros((2, 0)), *([one.lower, one.upper] for one in instruments)]) / scale
         sizes = data.bids.size, data.costs.size, len(data.regulations.limit)
-        return cls(economy, scale, lower, upper, zones, colours, *map(effects, KEYS, sizes))
+        joined = Curves.joined(curves)
+        scaled = joined and joined.picked(np.arange(len(scale)), scale)
+        on_bids, on_profits, on_limits = map(effects, KEYS, sizes)
+        return cls(economy, scale, lower, upper, zones, colours, on_bids, on_profits, on_limits, scaled)
 
     def picked(self, columns: Positions, scale: Array) -> Self:
         """These decisions in this order, on another scale. One at -1 has no effect."""
         ratio = scale / np.append(self.scale, 1.0)[columns]
         picker = picking(columns, len(self.scale)).T * ratio
+        on_bids, on_profits, on_limits = (
+            sparse.csr_array(one @ picker) for one in (self.on_bids, self.on_profits, self.on_limits)
+        )
         return type(self)(
             self.economy,
             scale,
@@ -256,7 +373,10 @@ class DecisionSpace:
             np.append(self.upper, np.inf)[columns] / ratio,
             np.append(self.zones, -1)[columns],
             np.append(self.colours, -1)[columns],
-            *(sparse.csr_array(one @ picker) for one in (self.on_bids, self.on_profits, self.on_limits)),
+            on_bids,
+            on_profits,
+            on_limits,
+            self.curves and self.curves.picked(columns, ratio),
         )
 
     def within_bounds(self, choices: Array) -> Array:
@@ -265,8 +385,10 @@ class DecisionSpace:
 
     def holding(self, choices: Array, but: Positions) -> Self:
         """The space of some decisions, in the market where the others have taken effect."""
-        held = self.within_bounds(choices)
-        held[but] = 0.0
+        held, at_rest = self.within_bounds(choices), np.zeros(len(self.scale))
+        if self.curves:
+            at_rest[self.curves.columns] = self.curves.middle
+        held[but] = at_rest[but]
         return replace(self.picked(but, self.scale[but]), economy=self.economy_at(held))
 
     def effects(self, decisions: Array) -> tuple[Array, Array, Array]:
@@ -278,7 +400,8 @@ class DecisionSpace:
         )
 
     def economy_at(self, decisions: Array) -> Economy:
-        return self.economy.with_policy(*self.effects(decisions))
+        economy = self.economy.with_policy(*self.effects(decisions))
+        return self.curves.applied(economy, decisions) if self.curves else economy
 
     @cached_property
     def on_room(self) -> sparse.csr_array:

@@ -131,7 +131,7 @@ def read_menu(settings: PolicySettings, folder: Path, baseline: LandResult) -> M
                 kept = [x for x in one.levels if abs(np.clip(x, lower, upper) - x) <= MARGIN * space.scale[n]]
                 if not kept:
                     raise settings.error(
-                        one.kind,
+                        None,
                         f"every level of '{one.name}' takes a limit below the stock. Add the level 0.",
                     )
                 levels[n] = np.array(sorted(kept, key=abs))
@@ -140,7 +140,7 @@ def read_menu(settings: PolicySettings, folder: Path, baseline: LandResult) -> M
     levels |= {len(space.scale) + n: np.array([0.0, 1.0]) for n in range(len(projects))}
     if "search" in settings and not levels:
         raise settings.error("search", "[search] is for levels and projects, and there are none. Remove it.")
-    frame = Frame(settings, keys_of(instruments), space.scale, openings, baseline.welfare)
+    frame = Frame(settings, keys_of(instruments), space.scale, openings, baseline, (instruments, economy))
     return Menu(frame, instruments, space, projects, levels, groups, scenarios)
 
 

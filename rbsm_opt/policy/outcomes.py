@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from math import prod
 from typing import Any, NamedTuple
@@ -90,6 +90,7 @@ class Outcomes:
     market: LandMarket
     economy: Economy
     baseline: City
+    edited: LandMarket | None = None  # the market with other values of any numbers that are decided
 
     def named(self, outcome: str, /, **options: Any) -> Outcome:
         return self.read(OutcomeSettings.checked({**options, "outcome": outcome}, "outcome"))
@@ -125,13 +126,17 @@ class Outcomes:
             (self.baseline.rent[..., None] - data.costs)[economy.layout.buildable],
         )
 
+        layout = economy.layout
+        building = layout.active & layout.builds[layout.option_submarket]
+
         def parts(city: City) -> tuple[Array]:
             counts = city.counts[live]
             value = (city.units * city.rent).sum() + (measures.surplus(city)[live] * counts).sum()
             value = value - city.subsidies_paid - measures.building_cost(city) + measures.other_gains(city)
             value = value + measures.gains_outside(city)
             if economy.totals.size:
-                value = value - margins.max() * (city.new.sum() - economy.layout.new_total)
+                added = ((city.data.stock - data.stock) * building).sum()  # by a decision
+                value = value - margins.max() * (city.new.sum() + added - layout.new_total)
             for group in economy.rent_groups:
                 h, excess = (group.agents & live).argmax(), (city.units * group.options).sum() - group.units
                 value = value - (city.levels[h] - self.baseline.levels[h]) * excess
@@ -245,7 +250,12 @@ class Outcomes:
             if name in names:
                 endogenous.append(list(names).index(name))
             else:
-                weights = weights * self._column(settings, name)
+                weights = weights * (column := self._column(settings, name))
+                if (
+                    self.edited
+                    and (replace(self, market=self.edited)._column(settings, name) != column).any()
+                ):
+                    raise settings.error("of", f"a decision changes '{name}'. Add up a copy of the column.")
         cells = sparse.csr_array(selection.matrix * weights.ravel())
 
         def weighted(city: City) -> Array:

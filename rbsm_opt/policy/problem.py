@@ -28,6 +28,7 @@ from rbsm_opt.land.solving import require_memory, resolve
 from rbsm_opt.policy.clearing import PolicyConditions
 from rbsm_opt.policy.criteria import Criteria, Objective, Rules, Stated, read_objective, read_rules
 from rbsm_opt.policy.epigraph import EpigraphProgram
+from rbsm_opt.policy.instruments import short_form
 from rbsm_opt.policy.menu import read_menu
 from rbsm_opt.policy.outcomes import OF_COST, Outcome, Outcomes
 from rbsm_opt.policy.program import size_of_policy, tie_break
@@ -111,7 +112,7 @@ class PolicyProblem(EditableProblem):
         started, market = perf_counter(), starting_from(market, start)
         self._settings, folder = read_document(policy, "policy", PolicySettings)
         given = Arguments.checked({"formulation": formulation}, "optimize")
-        self.formulation = resolve(given.formulation, data_of(market))
+        self.formulation = _formulation(given.formulation, market, self._settings)
         with prefixed("The market has no baseline to improve on.\n", InfeasibleError):
             self.baseline = require_stable(market.solve(FORMULATION))
         require_memory(self.formulation, state_of(self.baseline).economy)
@@ -264,7 +265,7 @@ class PolicyProblem(EditableProblem):
         if cold:
             (start,) = starts_for(program, None, 1, 0)
             assign(criteria.decided, start.choices[: len(criteria.decided)])
-        state = start.states[0] if cold else world.equilibrium(self.solve().decisions["value"].to_numpy())
+        state = start.states[0] if cold else world.equilibrium(self.solve()._decided.values)
         self._outcome_variables.show(world.parts_in(state.city))
         used = ComponentSet(criteria.variables)
         for part in model.component_map(pyo.Expression).values():
@@ -325,15 +326,16 @@ class PolicyProblem(EditableProblem):
         )
         model.project = pyo.Var([one.name for one in self._menu.projects], bounds=(0, 1), initialize=0.0)
         keys = self._menu.frame.keys
-        self._decisions = {key: n for n, key in enumerate(keys)}
+        owners = [one for one in self._menu.instruments for _ in one.lower]
+        self._decisions = {key: (n, one) for n, (key, one) in enumerate(zip(keys, owners, strict=True))}
         model.decision = Quantity(
             pyo.Set(initialize=keys, dimen=None), doc="by instrument, then the labels of its `by`"
         )
         model.decision.define(self._decision)
 
     def _decision(self, *key: str) -> Any:
-        n = self._decisions[key]
-        return float(self._menu.scale[n]) * self.model.scaled_decision[n]
+        n, instrument = self._decisions[key]
+        return instrument.origin + float(self._menu.scale[n]) * self.model.scaled_decision[n]
 
     def _add_quantities(self) -> None:
         model = self.model
@@ -358,9 +360,15 @@ class PolicyProblem(EditableProblem):
 
     def _expression(self, outcome: Outcome, group: int = 0) -> Any:
         expression = self._seal.extend_to(self._outcome_variables.expression(outcome, group))
-        for one in self._menu.projects if outcome.kind in OF_COST else ():
-            expression = expression + OF_COST[outcome.kind] * one.cost * self.model.project[one.name]
-        return expression
+        if outcome.kind not in OF_COST:
+            return expression
+        costs = [one.cost * self.model.project[one.name] for one in self._menu.projects]
+        costs += [
+            one.cost * (self._decision(*key) - one.origin)
+            for key, (_, one) in self._decisions.items()
+            if one.cost
+        ]
+        return expression + OF_COST[outcome.kind] * sum(costs)
 
     def _add_policy(self) -> None:
         model = self.model
@@ -468,6 +476,18 @@ def problem_for(
     market: Market, policy: Document, formulation: str, start: Start, solver: Any
 ) -> PolicyProblem:
     """With `auto` read as a formulation that this solver can take."""
-    if formulation == "auto" and isinstance(market, LandMarket):  # the problem refuses any other
-        formulation = resolve(formulation, data_of(market), solver)
+    if formulation == "auto" and solver not in (None, OWN_SOLVER):
+        formulation = "clearing"
     return PolicyProblem(market, policy, formulation=formulation, start=start)
+
+
+def _formulation(wanted: str, market: LandMarket, settings: PolicySettings) -> str:
+    for one in (one for one in settings.decision if short_form(one) == "decision"):
+        if wanted == "clearing":
+            raise one.error(
+                None,
+                "the formulation clearing, which exports and other solvers need, states only what is "
+                "added to subsidies and limits. Use 'reduced', with the default solver.",
+            )
+        return "reduced"
+    return resolve(wanted, data_of(market))

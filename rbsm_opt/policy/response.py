@@ -114,10 +114,8 @@ class Derivatives:
         zones = np.full(len(self._backward[1]), -1) if zones is None else zones
         zonal, width = zones >= 0, len(self.decisions) + len(kinks)
         shared = 2 + ranks(zones[zonal]).max(initial=0) if zonal.sum() > FEW else np.inf  # passes
-        if (
-            self.state.economy.nests or self.state.economy.clearance
-        ):  # zones have more in common than it knows
-            shared = np.inf
+        if self.state.economy.nests or self.state.economy.clearance or self.response.space.curves:
+            shared = np.inf  # zones have more in common than that pass knows
         if (~zonal).sum() + min(zonal.sum(), shared) > 3 * width:  # a column costs about three rows
             return self._columns(np.eye(width))
         partials = np.zeros((len(zones) + len(kinks), n + len(self.decisions)))
@@ -287,7 +285,12 @@ def ranks(zones: Positions) -> Positions:
 def _forcing(space: DecisionSpace, linear: Linearisation, decisions: Array) -> LinearOperator:
     """The residuals by the decisions, at given unknowns."""
     state, n_colours = linear.state, space.colours.max(initial=-1) + 1
-    if n_colours > MOST_COLOURS or linear.terms_reach or _terms_see_policy(space, state, decisions):
+    if (
+        space.curves
+        or n_colours > MOST_COLOURS
+        or linear.terms_reach
+        or _terms_see_policy(space, state, decisions)
+    ):
         return _traced_forcing(space, state, decisions)
     by_limits = space.on_room
     if by_limits.nnz:

@@ -114,7 +114,7 @@ class Decided:
 
     @property
     def cost(self) -> float:
-        return sum(project.cost for project in self.projects)
+        return self.frame.cost(self.values, self.projects)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -88,7 +88,7 @@ def group_columns(market: LandMarket, keys: Iterable[str]) -> list[str]:
 def require_known(settings: Filtered, market: LandMarket, *keys: str) -> None:
     """Of the filters and of `OF_SOME`, refuse any but these keys and the groups that may stand for them."""
     known = [*keys, *(key for key in settings.names() if key not in OF_SOME), *group_columns(market, keys)]
-    for key in (key for key in settings.to_dict() if key not in known):
+    for key in (key for key in (*settings.to_dict(), *settings.filters) if key not in known):
         remedy = "Put it above the first section." if key in Goal.names() else suggestion(key, known)
         raise settings.error(key, f"unknown setting {quoted(key)}. {remedy}")
 

@@ -1,4 +1,4 @@
-"""How outcomes respond to a subsidy, limit, count or taste, by implicit differentiation of the equilibrium.
+"""How outcomes respond to any number of the model, by implicit differentiation of the equilibrium.
 
 Nothing is solved again. `response` has the formula.
 """
@@ -10,23 +10,34 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.errors import InputError
+from rbsm_opt.errors import ConvergenceError, InputError
 from rbsm_opt.land import LandResult
 from rbsm_opt.land.data import Array, Mask
 from rbsm_opt.land.economy import Economy
 from rbsm_opt.land.market import data_of
 from rbsm_opt.land.result import state_of
+from rbsm_opt.land.solving import equilibrium_near
+from rbsm_opt.land.starts import warm_start
 from rbsm_opt.land.system import State, inequalities
 from rbsm_opt.policy.criteria import TOLERANCE
-from rbsm_opt.policy.instruments import DecisionSpace, Instrument, selection_of
-from rbsm_opt.policy.outcomes import ABSOLUTE, Outcome, Outcomes
+from rbsm_opt.policy.instruments import (
+    DecisionSpace,
+    Instrument,
+    edited,
+    effects_of,
+    instruments_of,
+    selection_of,
+    short_form,
+)
+from rbsm_opt.policy.outcomes import ABSOLUTE, OF_COST, Outcome, Outcomes
 from rbsm_opt.policy.response import Derivatives, Response
 from rbsm_opt.policy.result import FREE_ENTRY, assumption, is_held
-from rbsm_opt.policy.selection import Selection, cluster_grid, label_index, require_known
-from rbsm_opt.policy.settings import KEYS, PARAMETERS, OutcomeSettings, ParameterSettings
+from rbsm_opt.policy.selection import Openings, Selection, cluster_grid, label_index, require_known
+from rbsm_opt.policy.settings import KEYS, PARAMETERS, DecisionSettings, OutcomeSettings, ParameterSettings
 from rbsm_opt.policy.worlds import require_stable
+from rbsm_opt.scenarios.markets import incomparable
 
-UNLIKE = {("welfare", "count"), ("welfare", "taste"), ("benefit", "taste")}
+NUDGE = 0.01  # the range over which the model is read for the slopes of any other number
 STEP = 1e-5  # scaled, for the partial derivatives by a count or a taste
 Move = Callable[[float], Economy]
 
@@ -44,7 +55,8 @@ def sensitivities(
         An outcome's name, or a dictionary with `outcome` and its options.
     to
         "subsidy", "construction_subsidy", "limit", "count" or "taste"; or a dictionary with one of them as
-        `parameter`, filters and `by`.
+        `parameter`, filters and `by`. For any other number, a dictionary like a policy's `[[decision]]`,
+        without its bounds.
 
     Returns
     -------
@@ -71,28 +83,31 @@ def sensitivities(
         )
     state, economy = state_of(require_stable(result)), state_of(result).economy
     wanted = OutcomeSettings.checked({"outcome": of} if isinstance(of, str) else of, "of")
-    settings = ParameterSettings.checked({"parameter": to} if isinstance(to, str) else to, "to")
-    outcome = Outcomes(result.market, economy, result.city).read(wanted)
-    kind = settings.parameter
-    require_known(settings, result.market, "by", *PARAMETERS[kind])
-    moves: list[tuple[Move, float]] = []
-    if kind in KEYS:
-        selection = selection_of(kind, settings, result.market, economy)
-        far = np.full(len(selection), np.inf)
-        space = DecisionSpace.of(economy, [Instrument(kind, kind, selection, -far, far)])
+    settings, kind = _parameter(to)
+    moves, here, other, unlike = list[tuple[Move, float]](), 0.0, None, None
+    if isinstance(settings, DecisionSettings) and kind == "decision":
+        (one,), economy = instruments_of([(kind, kind, settings)], result.market, economy, Openings([]))
+        labels, space = one.labels, DecisionSpace.of(economy, [one])
+        unlike = incomparable(result.market, other := edited(result.market, [one]))
+        here, state = float(space.lower[0]), _state_in(space.economy_at(space.lower), result)
     else:
-        selection, space = (
-            Selection(settings, cluster_grid(economy), result.market),
-            DecisionSpace.of(economy),
-        )
-        moves = [
-            (_count if kind == "count" else _taste)(result, settings, one)
-            for one in selection.matrix.toarray()[:, economy.scaling.agents]
-        ]
+        require_known(settings, result.market, "by", *PARAMETERS[kind])
+        if kind in KEYS:
+            selection = selection_of(kind, settings, result.market, economy)
+            far, matrix = np.full(len(selection), np.inf), effects_of(settings, selection, result.market)
+            one = Instrument(kind, kind, -far, far, selection=selection, matrix=matrix)
+            space = DecisionSpace.of(economy, [one])
+        else:
+            selection = Selection(settings, cluster_grid(economy), result.market)
+            space, groups = DecisionSpace.of(economy), selection.matrix.toarray()[:, economy.scaling.agents]
+            moves = [(_count if kind == "count" else _taste)(result, settings, one) for one in groups]
+            unlike = f"the {kind}s" if (wanted.outcome, kind) != ("benefit", "count") else None
+        labels = selection.labels
+    outcome = Outcomes(result.market, economy, result.city, other).read(wanted)
 
     def slopes_with(slack: Mask) -> Array:
         found = Derivatives(
-            Response(space, outcome.values, zones=outcome.zones), state, 0 * space.scale, slack
+            Response(space, outcome.values, zones=outcome.zones), state, here + 0 * space.scale, slack
         )
         return (
             np.transpose([_slopes_along(found, outcome, *one) for one in moves])
@@ -109,17 +124,40 @@ def sensitivities(
         slopes[np.abs(slopes_with(slack) - slopes) > 1e-4 * np.abs(slopes).max() + 1e-9] = np.nan
     if kind == "limit":
         slopes[:, selection.matrix @ economy.layout.closing > 0] = np.nan
-    if (outcome.kind, kind) in UNLIKE:
+    if isinstance(settings, DecisionSettings):
+        slopes += OF_COST.get(outcome.kind, 0.0) * settings.cost
+    if unlike and outcome.kind in ("welfare", "benefit"):
         slopes[:] = np.nan
-        notes = [f"Blank, since {outcome.kind} cannot be compared between cities whose {kind}s differ."]
+        notes = [f"Blank, since {outcome.kind} cannot be compared between cities that differ in {unlike}."]
     elif np.isnan(slopes).any():
-        notes.append("Blank where a limit only just binds or leaves no room, so a rise and a fall differ.")
-    table = pd.DataFrame(
-        slopes, label_index(outcome.labels, outcome.title), label_index(selection.labels, kind)
-    )
+        notes.append(
+            "Blank where a limit or a cap only just binds or leaves no room, so a rise and a fall differ."
+        )
+    table = pd.DataFrame(slopes, label_index(outcome.labels, outcome.title), label_index(labels, kind))
     if notes:
         table.attrs["note"] = " ".join(notes)
     return table
+
+
+def _parameter(to: str | Mapping[str, Any]) -> tuple[Any, str]:
+    """Its settings and its kind."""
+    if not (isinstance(to, Mapping) and {"table", "setting"} & set(to)):
+        settings = ParameterSettings.checked({"parameter": to} if isinstance(to, str) else to, "to")
+        return settings, settings.parameter
+    none = float(to.get("operation") == "times")
+    decision = DecisionSettings.checked(
+        {**to, "bounds": [none, none + NUDGE], "levels": None, "choose": None}, "to"
+    )
+    if decision.operation == "set":
+        raise decision.error("operation", 'a slope is that of a change. Use "add" or "times".')
+    return decision, short_form(decision)
+
+
+def _state_in(economy: Economy, result: LandResult) -> State:
+    """The result's equilibrium, in the same market on another scale."""
+    if (state := equilibrium_near(economy, warm_start(economy, result))) is None:
+        raise ConvergenceError("The equilibrium was not found again, so its slopes are not known.")
+    return state
 
 
 def _slopes_along(derivatives: Derivatives, outcome: Outcome, move: Move, step: float) -> Array:

@@ -14,7 +14,7 @@ KEYS = {  # of each instrument
     "construction_subsidy": ("supplier", "zone", "type"),
     "limit": ("regulation", "zone"),
 }
-INSTRUMENTS = tuple(KEYS)  # the sections of a policy that state decisions
+INSTRUMENTS = (*KEYS, "decision")  # the sections of a policy that state decisions
 PARAMETERS = {**KEYS, "count": ("agent",), "taste": ("agent", "of")}
 CELL = ("agent", "zone", "type", "by")
 OPTIONS = {  # of each outcome
@@ -34,12 +34,13 @@ OPTIONS = {  # of each outcome
     "limit_change": ("regulation", "zone", "by"),
 }
 OF_SOME = ("by", "of", "among", "weights")  # settings that not every outcome or parameter takes
+FilterLabel = Annotated[str, BeforeValidator(lambda x: tidy(as_text(x)))]
 
 
 class Filtered(Section, extra="allow"):
     """Any other key is a filter, such as `agent = "poor"` or `county = ["east", "west"]`."""
 
-    __pydantic_extra__: dict[str, Many[Annotated[str, BeforeValidator(lambda x: tidy(as_text(x)))]]]
+    __pydantic_extra__: dict[str, Many[FilterLabel]]
     by: Many[Label] = setting("The keys and groups that tell one decision or figure from another", [])
 
     @classmethod
@@ -56,6 +57,20 @@ class InstrumentSettings(Filtered):
     bounds: Many[float] | None = setting("The least and the most", None, min_length=2, max_length=2)
     levels: Many[float] = setting("The only values that a decision may take", [])
     choose: Whole | None = setting("The most decisions that may be other than 0", None, ge=1)
+
+
+class DecisionSettings(InstrumentSettings):
+    table: Label = ""
+    column: Label = "value"
+    setting: Label | None = None
+    where: dict[str, Many[FilterLabel]] = {}  # noqa: RUF012
+    both_ways: bool = False
+    operation: Literal["add", "times", "set"] = "add"
+    cost: float = 0.0  # to the public purse, for each 1 that is added, or by which a factor exceeds 1
+
+    @property
+    def filters(self) -> dict[str, list[str]]:
+        return self.__pydantic_extra__ | self.where
 
 
 class ParameterSettings(Filtered):
@@ -117,6 +132,7 @@ class PolicySettings(Goal):
     subsidy: Many[InstrumentSettings] = setting("Added to bids", [])
     construction_subsidy: Many[InstrumentSettings] = setting("Added to profits", [])
     limit: Many[InstrumentSettings] = setting("Added to the limits of regulations", [])
+    decision: Many[DecisionSettings] = setting("Changes to any number of the model", [])
     project: Many[ProjectSettings] = setting("Funded whole or not at all", [])
     constraint: Many[ConstraintSettings] = setting("Bounds on outcomes", [])
     trade_off: TradeOffSettings = setting("A second objective", {})

@@ -80,6 +80,7 @@ def best_policy(search: Search, goal: Objective | None, starts: int, seed: int, 
     gains = (criteria.sign * prices).tolist()
     report_duals(criteria.objective.model(), zip(criteria.components[1:], gains, strict=True))
 
+    decided = Decided(menu.frame, values, menu.funded(values), program.statement)
     return PolicyResult(
         baseline=baseline,
         optimum=optimum,
@@ -89,7 +90,7 @@ def best_policy(search: Search, goal: Objective | None, starts: int, seed: int, 
         baseline_objective=before,
         decisions=_decision_table(menu, values),
         constraints=_constraint_table(program, table, prices),
-        outcomes=_outcome_table(program, goal, best.worlds[0], optimum),
+        outcomes=_outcome_table(program, goal, best.worlds[0], optimum, decided.cost),
         scenarios=_scenario_table(program, table),
         rent_level=assumption(optimum),
         depends_on_rent_level=any(outcome.kind in ABSOLUTE for outcome in criteria.readings.outcomes),
@@ -104,7 +105,7 @@ def best_policy(search: Search, goal: Objective | None, starts: int, seed: int, 
             *(tried.shortcomings() if tried else ()),
         ),
         optimality=_searched(shown, tried) if tried else shown,
-        _decided=Decided(menu.frame, values, menu.funded(values), program.statement),
+        _decided=decided,
     )
 
 
@@ -171,13 +172,13 @@ def _scenario_table(program: Program, table: Array) -> pd.DataFrame | None:
 
 
 def _outcome_table(
-    program: Program, goal: Objective | None, world: World, optimum: LandResult
+    program: Program, goal: Objective | None, world: World, optimum: LandResult, cost: float
 ) -> pd.DataFrame:
     """Welfare, outlay and each term of the objective."""
     baseline = program.baselines[0]
     rows = {
-        "welfare": [baseline.welfare, optimum.welfare - world.cost],
-        "outlay": [0.0, outlay(optimum.city) - outlay(baseline.city) + world.cost],
+        "welfare": [baseline.welfare, optimum.welfare - cost],
+        "outlay": [0.0, outlay(optimum.city) - outlay(baseline.city) + cost],
     }
     for _, outcome in goal.terms if goal else ():
         rows.setdefault(
@@ -189,12 +190,12 @@ def _outcome_table(
 
 def _decision_table(menu: Menu, values: Array) -> pd.DataFrame:
     parts = [
-        one.selection.labels.assign(
+        one.labels.assign(
             instrument=one.name,
             kind=one.kind,
-            value=own,
-            lower=one.levels[0] if one.levels else one.lower,
-            upper=one.levels[-1] if one.levels else one.upper,
+            value=one.shown(own),
+            lower=one.shown(one.levels[0] if one.levels else one.lower),
+            upper=one.shown(one.levels[-1] if one.levels else one.upper),
         )
         for one, own in split(menu.instruments, values)
     ]

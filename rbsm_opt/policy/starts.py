@@ -42,17 +42,21 @@ REMEDY = "Loosen a constraint, widen the bounds or add an instrument. More start
 def starts_for(program: Program, settled: Trial | None, count: int, seed: int) -> list[Trial]:
     """The mildest policy or the `settled` one, then random ones with the same levels and projects.
 
-    Limits may leave no equilibrium. Such a policy is drawn towards the loosest limits until it has one.
+    Limits may leave no equilibrium. Such a policy is drawn towards the loosest limits until it has one. A
+    cap starts at its strictest, since one that does not bind has no slope to follow.
     """
-    moving, first = program.moving, settled.choices if settled else program.mildest
+    menu, moving, first = program.menu, program.moving, settled.choices if settled else program.mildest
     worlds, random, found = program.worlds(first), np.random.default_rng(seed), [settled] if settled else []
     lower, upper = (bound[moving] for bound in program.bounds(worlds))
-    mildest, loosening = np.clip(0.0, lower, upper), np.sign(program.menu.space.on_room.sum(axis=0))[moving]
+    mildest, loosening = np.clip(0.0, lower, upper), np.sign(menu.space.on_room.sum(axis=0))[moving]
     low, high = np.maximum(lower, mildest - REACH), np.minimum(upper, mildest + REACH)
     safe = np.select([loosening > 0, loosening < 0], [upper, lower], mildest)
+    is_cap = np.repeat(
+        [one.is_cap for one in menu.instruments], [len(one.lower) for one in menu.instruments]
+    )[moving]
     for n in range(len(found), count):
         inside = mildest + 0.01 * np.abs(loosening) * (high + low - 2 * mildest)
-        wanted = random.uniform(low, high) if n else inside
+        wanted = random.uniform(low, high) if n else np.where(is_cap, low, inside)
         for pull in 0.0, 0.5, 1.0:
             choices, states = first.copy(), list[State]()
             choices[moving] = wanted + pull * (safe - wanted)

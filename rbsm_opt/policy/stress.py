@@ -184,7 +184,7 @@ def _tested(own: LandResult, decided: Decided, scenario: Variant) -> CaseResult:
 
 def _rows(decided: Decided, world: World, result: LandResult) -> tuple[list[Row], list[Row]]:
     """The objective and welfare, of which only the change means anything; and the constraints."""
-    baseline, after = world.baseline, partial(world.values, result.city)
+    baseline, after = world.baseline, partial(world.values, result.city, cost=decided.cost)
     before, statement = World(decided.frame, baseline) if decided.projects else world, decided.statement
     old, written_before = statement.at(0 * decided.values, before.parts_in(baseline.city))
     new, written = statement.at(decided.values, world.parts_in(result.city))

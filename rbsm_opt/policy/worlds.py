@@ -18,21 +18,30 @@ from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.arithmetic import product, quietly
 from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, Positions
+from rbsm_opt.land.economy import Economy
 from rbsm_opt.land.equilibria import DISTINCT
 from rbsm_opt.land.feasibility import prepare
 from rbsm_opt.land.market import data_of
-from rbsm_opt.land.mechanisms.migration import same_people
 from rbsm_opt.land.result import state_of
 from rbsm_opt.land.solving import equilibrium_near, passes_check
 from rbsm_opt.land.starts import warm_start
 from rbsm_opt.land.system import State
-from rbsm_opt.policy.instruments import SLIVER, DecisionSpace, keys_of, read_instruments, split, with_policy
+from rbsm_opt.policy.instruments import (
+    SLIVER,
+    DecisionSpace,
+    Instrument,
+    edited,
+    keys_of,
+    read_instruments,
+    split,
+    with_policy,
+)
 from rbsm_opt.policy.outcomes import ABSOLUTE, OF_COST, Outcome, Outcomes
 from rbsm_opt.policy.selection import Openings, label_tuples, picking, positions_in
 from rbsm_opt.policy.settings import PolicySettings, ProjectSettings
 from rbsm_opt.policy.variables import PartsOf
 from rbsm_opt.scenarios.changes import Change, changed
-from rbsm_opt.scenarios.markets import comparable, preferences
+from rbsm_opt.scenarios.markets import incomparable
 
 FORMULATION = "newton"
 AGREEMENT = 1e-6  # the greatest distance between the planner's equilibrium and the market's
@@ -57,7 +66,13 @@ class Frame:
     keys: Sequence[tuple[str, ...]]  # of the decisions
     scale: Array
     openings: Openings
-    welfare: float  # at the model's own baseline
+    baseline: LandResult  # the model's own
+    read: tuple[list[Instrument], Economy]  # as `read_instruments` gives them there
+
+    def cost(self, values: Array, projects: Sequence[Project]) -> float:
+        """What these values of the decisions and these projects cost the public purse."""
+        decided = sum(one.cost * own.sum() for one, own in split(self.read[0], values))
+        return float(decided + sum(project.cost for project in projects))
 
 
 def with_projects(market: LandMarket, projects: Sequence[Project]) -> LandMarket:
@@ -65,16 +80,7 @@ def with_projects(market: LandMarket, projects: Sequence[Project]) -> LandMarket
     if not projects:
         return market
     after = changed(market, [change for project in projects for change in project.changes])
-    old, new = data_of(market), data_of(after)
-    same = {
-        "the clusters or their counts": new.agents.equals(old.agents) and same_people(old, new),
-        "which zones there are": new.zones.equals(old.zones),
-        "which types there are": new.types.equals(old.types),
-        "which suppliers there are": new.suppliers.equals(old.suppliers),
-        "which regulations there are": new.regulations.index.equals(old.regulations.index),
-        "tastes, mu, lambda or entry": comparable(preferences(market, False), preferences(after, False)),
-    }
-    for what in (what for what, kept in same.items() if not kept):
+    if what := incomparable(market, after):
         raise projects[-1].source.error(
             None,
             f"a project cannot change {what}, or its gains would have no baseline. State that in the model "
@@ -107,15 +113,17 @@ class World:
 
     def __init__(self, frame: Frame, baseline: LandResult, projects: Sequence[Project] = ()) -> None:
         self.baseline, self.market = baseline, with_projects(baseline.market, projects)
-        self.cost = sum(project.cost for project in projects)
-        economy = prepare(data_of(self.market)) if projects else state_of(baseline).economy
-        self._instruments, economy = read_instruments(frame.policy, self.market, economy, frame.openings)
+        self._instruments, economy = frame.read
+        if projects or baseline is not frame.baseline:
+            economy = prepare(data_of(self.market)) if projects else state_of(baseline).economy
+            self._instruments, economy = read_instruments(frame.policy, self.market, economy, frame.openings)
         keys = keys_of(self._instruments)
         self._to_own = picking(positions_in(frame.keys, keys), len(frame.keys))
         own = DecisionSpace.of(economy, self._instruments)
         self.space = own.picked(positions_in(keys, frame.keys), frame.scale)
-        self.outcomes = Outcomes(self.market, frame.openings.widened(economy), baseline.city)
-        self._shift = frame.welfare - baseline.welfare  # its level means nothing from one scenario to another
+        wide = frame.openings.widened(economy)
+        self.outcomes = Outcomes(self.market, wide, baseline.city, edited(self.market, self._instruments))
+        self._shift = frame.baseline.welfare - baseline.welfare  # its level differs between scenarios
         self._is_relative = any(group.rule is None for group in economy.rent_groups)
         self._start = warm_start(economy, baseline)
         self._read: dict[Outcome, tuple[Outcome, Positions, sparse.csr_array]] = {}
@@ -155,10 +163,10 @@ class World:
         return np.append(own.zones, -1)[places]
 
     @quietly
-    def values(self, city: City, outcome: Outcome) -> Array:
-        """With the cost of the projects."""
+    def values(self, city: City, outcome: Outcome, cost: float = 0.0) -> Array:
+        """With the `cost` of the policy."""
         top, *bottom = self.parts(city, outcome)
-        return top / bottom[0] if bottom else top + OF_COST.get(outcome.kind, 0.0) * self.cost
+        return top / bottom[0] if bottom else top + OF_COST.get(outcome.kind, 0.0) * cost
 
     # Equilibria
 

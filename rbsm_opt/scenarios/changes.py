@@ -43,13 +43,14 @@ Numbers = Number | list[Number]
 ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {"add": operator.add, "times": operator.mul}
 KEYS = KEY_COLUMNS | {"group"}  # the columns by which rows match
 HOMES = {"zone": "zones", "type": "types", "agent": "agents"}  # the keys whose tables may have groups
+# A cell without a row is not 0 in these, so adding to it makes none.
+SPARSE = ("values", "reserve_rents", "demolition_rents", "rent_caps")
 VALUE_TABLES = {  # with their keys; a rental model's `costs` is an ordinary table
     **dict.fromkeys(("bids", "subsidies", "stayers"), ("agent", "zone", "type")),
     **dict.fromkeys(("costs", "construction_subsidies"), ("supplier", "zone", "type")),
-    "reserve_rents": ("zone", "type"),
+    **dict.fromkeys((*SPARSE[1:], "cost_slopes", "owner_taxes"), ("zone", "type")),
     "values": ("buyer", "good"),
 }
-SPARSE = ("values", "reserve_rents")  # a cell without a row is not 0 there, so adding to it makes none
 OPTIONAL_COLUMNS: dict[str, dict[str, Any]] = {  # by table, with what a blank or absent cell means
     "options": {"stock": 0.0},
     "regulations": {"zone": "", "weight": "", "sense": ""},

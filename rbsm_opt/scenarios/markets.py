@@ -11,6 +11,7 @@ from rbsm_opt.land import LandMarket
 from rbsm_opt.land.data import Array, LandData, option_table
 from rbsm_opt.land.market import data_of, reader_of
 from rbsm_opt.land.mechanisms.attachment import Attachment
+from rbsm_opt.land.mechanisms.migration import same_people
 from rbsm_opt.scenarios.common import spelling
 from rbsm_opt.tables import column_key
 from rbsm_opt.tables.table import vouched
@@ -40,6 +41,20 @@ def comparable(one: pd.Series, other: pd.Series) -> bool:
     """Whether gains between two cities have a meaning, given their `preferences`."""
     shared = one.index.intersection(other.index)
     return bool((one[shared] == other[shared]).all())
+
+
+def incomparable(before: LandMarket, after: LandMarket) -> str | None:
+    """What keeps the gains in one market from having their baseline in the other, if anything."""
+    old, new = data_of(before), data_of(after)
+    same = {
+        "the clusters or their counts": new.agents.equals(old.agents) and same_people(old, new),
+        "which zones there are": new.zones.equals(old.zones),
+        "which types there are": new.types.equals(old.types),
+        "which suppliers there are": new.suppliers.equals(old.suppliers),
+        "which regulations there are": new.regulations.index.equals(old.regulations.index),
+        "tastes, mu, lambda or entry": comparable(preferences(before, False), preferences(after, False)),
+    }
+    return next((what for what, kept in same.items() if not kept), None)
 
 
 def groups_of(market: object) -> pd.DataFrame:

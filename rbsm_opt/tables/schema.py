@@ -211,7 +211,11 @@ class DeclaredTable(Table):
 
     def covered(self) -> np.ndarray:
         """Whether some row covers each combination of the keys."""
-        return _spread(self, self._keys, self.groups, count=True) > 0
+        return self.coverage() > 0
+
+    def coverage(self) -> np.ndarray:
+        """How many rows cover each."""
+        return _spread(self, self._keys, self.groups, count=True)
 
     def _checked(self, column: str, entry: Entry) -> Any:
         if isinstance(entry, Name):

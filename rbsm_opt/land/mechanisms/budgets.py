@@ -17,6 +17,7 @@ import numpy as np
 from pydantic import Field
 from scipy.special import log_expit
 
+from rbsm_opt.land.arithmetic import only
 from rbsm_opt.land.city import City, mean_by_cluster
 from rbsm_opt.land.data import Array, Cutoffs, LandData
 from rbsm_opt.land.mechanisms.base import BuiltIn, Restated
@@ -57,7 +58,7 @@ class Budgets(BuiltIn):
     def bid(self, city: City) -> Array:
         ceilings, softness = _cutoffs(city)
         has_budget = ceilings < np.inf
-        overspent = city.rent[..., None] - city.data.subsidies - np.where(has_budget, ceilings, 0.0)
+        overspent = city.rent[..., None] - city.data.subsidies - only(has_budget, ceilings)
         return has_budget * np.logaddexp(0.0, overspent / softness) / -city.data.mu
 
     def welfare(self, city: City) -> float:

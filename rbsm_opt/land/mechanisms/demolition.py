@@ -15,7 +15,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from rbsm_opt.land.arithmetic import x_log_x
+from rbsm_opt.land.arithmetic import constant, only, x_log_x
 from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, LandData, Mask
 from rbsm_opt.land.mechanisms.base import BuiltIn, Restated, require_free_entry
@@ -122,6 +122,7 @@ class Clearance:
 
     def shares(self, profits: Array) -> tuple[Array, Array]:
         """Of the stock, those that are kept and gone, given the profits of clearing it."""
-        odds = self.sharpness * profits
+        at_risk = constant(profits) > -np.inf
+        odds = self.sharpness * only(at_risk, profits) + np.where(at_risk, 0.0, -np.inf)
         both = np.logaddexp(0.0, odds)
         return np.exp(-both), np.exp(odds - both)

@@ -52,6 +52,8 @@ class RentCaps(BuiltIn):
         if Anticipation.of(data) and data.attributes.tastes.any():
             raise table.error(None, "suppliers cannot foresee a rise in a capped rent. Remove anticipation.")
         rents, capped = table.values(), table.covered() & data.exists
+        for z, v in np.argwhere(capped & (table.coverage() > 1)):  # their sum would be no cap at all
+            raise table.error(None, f"'{data.types[v]}' in '{data.zones[z]}' has two caps. Give it one row.")
         for z, v in np.argwhere(capped & (rents <= data.reserves)):
             raise table.error(
                 None,
