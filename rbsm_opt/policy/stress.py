@@ -165,11 +165,8 @@ def _tested(own: LandResult, decided: Decided, scenario: Variant) -> CaseResult:
         for (where, measure), *numbers in table.itertuples():
             if measure not in ("agents", "welfare"):
                 values.append((title.format(measure), where, *numbers))
-    values += [
-        ("gain", party, np.nan, np.nan, gain)
-        for party, agent, gain, _ in appraisal.incidence.to_numpy()
-        if not agent
-    ]
+    gains = appraisal.incidence.query("party != 'cluster'").groupby("party", sort=False)["gain"]
+    values += [("gain", party, np.nan, np.nan, gain) for party, gain in gains.sum(min_count=1).items()]
     columns = ["outcome", "where", "baseline", "with_policy", "change"]
     tables = {
         "values": pd.DataFrame(values, columns=columns).drop_duplicates(columns[:2]).set_index(columns[:2]),

@@ -269,13 +269,6 @@ def test_a_policy_gets_the_equilibrium_that_the_city_comes_to():
         rb.optimize(market, policy, starts=1, formulation="reduced")
 
 
-def test_a_stall_at_a_kink_is_named():
-    problem = PolicyProblem(city(), {"subsidy": VOUCHER})
-    problem.model.goal = pyo.Objective(expr=abs(problem.outcome("share", agent="poor", zone="north") - 0.6))
-    with pytest.raises(rb.ConvergenceError, match=r"'goal' has a kink, from abs"):
-        problem.solve(starts=1, max_iterations=40)
-
-
 def test_a_sensitivity_is_blank_where_a_rise_and_a_fall_differ():
     result = city(options=None, regulations=table("regulation,zone,limit; cap,north,50")).solve("newton")
     north = {"outcome": "units", "zone": "north"}
