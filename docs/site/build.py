@@ -27,7 +27,7 @@ ROOT = HERE.parents[1]
 NAVIGATION = {
     "Start": ["tutorial", "*tutorial*", "concepts", "examples"],
     "Land markets": ["land", "regions", "calibration", "muland", "forecasts", "backcasts", "sweeps"],
-    "Policy": ["policy", "decisions"],
+    "Policy": ["policy", "programmes", "decisions"],
     "Other markets": ["assignment", "rental"],
     "Input and output": ["files", "reports"],
     "Methods": ["formulations", "extending", "solvers", "replication", "benchmarks", "architecture"],

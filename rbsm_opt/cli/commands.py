@@ -170,7 +170,7 @@ def import_muland(args: Namespace, folder: str, **options: Any) -> None:
 @flag("--formulation NAME", "clearing or reduced (default: auto, which takes reduced for a large market)")
 @whole("--starts N", "search from N starting policies, and keep the best optimum (default: 3)")
 def optimize(args: Namespace, market: Any, policy: str, trade_off: bool = False, **options: Any) -> None:
-    """Find the best subsidies and limits for a land model.
+    """Find the best policy for a land model, or the best programme over a scenario's periods.
 
     rbsm example prototype --out town
     rbsm optimize town town/policies/mixing.toml --out vouchers

@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from time import perf_counter
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -101,7 +101,7 @@ def forecast(
     options = {"max_iterations": max_iterations, "solver_options": solver_options, "log": log}
     outside = None if baseline is None else migrants.outside_levels(baseline, market, scenario.years)
     run, started = (
-        _Simulation(scenario, between, {"formulation": formulation, **options}, outside),
+        Simulation(scenario, between, {"formulation": formulation, **options}, outside),
         perf_counter(),
     )
     market = _with_stock(starting_from(market, start), data_of(market).stock)
@@ -109,21 +109,18 @@ def forecast(
     with progress_bar("Forecast", len(scenario.years), "periods") as bar:
         for year in scenario.years:
             try:
-                with prefixed(f"In {year}: "):
-                    period = run.advance(year) if run.periods else run.begin(year, market)
-                    _require_balance(period)
+                run.add(year, market)
             except BaseException as error:
                 failure = year, str(error) or type(error).__name__
                 earlier = Forecast(run.periods, perf_counter() - started, failure) if run.periods else None
                 error.forecast = earlier  # type: ignore[attr-defined]
                 raise
-            run.periods.append(period)
             bar.update()
     return Forecast(run.periods, perf_counter() - started)
 
 
 @dataclass
-class _Simulation:
+class Simulation:
     """Solves the periods in turn, each from what the last has left."""
 
     scenario: Scenario
@@ -131,12 +128,30 @@ class _Simulation:
     options: dict[str, Any]
     outside: dict[int, Array] | None  # the baseline's levels, by year
     periods: list[Period] = field(default_factory=list)
-    given: LandMarket = field(init=False)  # the last model as the scenario has it, before costs have risen
+    given: dict[int, LandMarket] = field(default_factory=dict)  # as the scenario has it, before costs rise
     rises: dict[int, Array] = field(default_factory=dict)  # in costs, by all that was built before each year
+    nearby: dict[int, Period] = field(default_factory=dict)  # of a path like this one, where searches begin
 
-    def begin(self, year: int, market: LandMarket) -> Period:
-        self.given = level.with_own_levels(changed(market, self.scenario.changes[year]), self.options)
-        market = model = self._with_outside(self.given, year)
+    def add(self, year: int, market: LandMarket) -> None:
+        """The next period. `market` is the model of the base year."""
+        with prefixed(f"In {year}: "):
+            period = self._advance(year) if self.periods else self._begin(year, market)
+            _require_balance(period)
+        self.periods.append(period)
+
+    def branch(self, scenario: Scenario, year: int) -> Self:
+        """The whole path of another scenario, which is like this one before that year."""
+        kept, nearby = [one for one in self.periods if one.year < year], {p.year: p for p in self.periods}
+        other = replace(
+            self, scenario=scenario, periods=kept, given={**self.given}, rises={**self.rises}, nearby=nearby
+        )
+        for later in scenario.years[len(kept) :]:
+            other.add(later, kept[0].model)
+        return other
+
+    def _begin(self, year: int, market: LandMarket) -> Period:
+        self.given[year] = level.with_own_levels(changed(market, self.scenario.changes[year]), self.options)
+        market = model = self._with_outside(self.given[year], year)
         data = data_of(model)
         _require_stock(data)
         if self.outside is None and data.mobile is not None:
@@ -147,9 +162,10 @@ class _Simulation:
             Period(year, model, result, None, data, markets.opening(result.city), level.as_solved(result))
         )
 
-    def advance(self, year: int) -> Period:
-        last, self.given = self.periods[-1], self._model(year, self.periods[-1])
-        model, rising = self._with_outside(self.given, year), RisingCosts.of(last.city.data)
+    def _advance(self, year: int) -> Period:
+        last, self.given[year] = self.periods[-1], self._model(year, self.periods[-1])
+        model = self._with_outside(self.scenario.in_force(year, self.given[year]), year)
+        rising = RisingCosts.of(last.city.data)
         data, self.rises[year] = (
             data_of(model),
             self.rises[last.year] + (rising.cost(last.city) if rising else 0.0),
@@ -161,7 +177,8 @@ class _Simulation:
         cleared = partial(self._cleared, year, model, markets.faded(model, self.scenario.years, year))
         if self.outside is None or data.mobile is None:
             return self._recorded(cleared(data.counts))
-        gained = np.where(last.city.counts > 0, ratio(last.city.counts, last.city.data.counts), 1.0)
+        like = self.nearby.get(year, last).city
+        gained = np.where(like.counts > 0, ratio(like.counts, like.data.counts), 1.0)
         return migrants.settled(cleared, data.counts * np.where(data.mobile, gained, 1.0))
 
     def _with_outside(self, model: LandMarket, year: int, levels: Array | None = None) -> LandMarket:
@@ -205,7 +222,7 @@ class _Simulation:
 
     def _model(self, year: int, last: Period) -> LandMarket:
         """The last period's model, with its new units as stock and with this year's changes."""
-        model = changed(_with_stock(self.given, last.city.units), self.scenario.changes[year])
+        model = changed(_with_stock(self.given[last.year], last.city.units), self.scenario.changes[year])
         supply, years = model.settings.get("supply", {}), year - last.year
         if data_of(model).free_entry and supply.get("years", 1) != years:  # builders have the whole period
             model = model.replace(supply={**supply, "years": years})
@@ -260,8 +277,9 @@ class _Simulation:
             market = level.anchored(market, plan.rents.to_numpy(), plan.units.to_numpy(), data.reserves)
         elif not whole.free_entry and (data.rent_levels or data.stayers is not None):
             market = level.anchored(market, last._level.rents, data.stock, data.reserves)
-        same_bidders = (data_of(last.equilibrium).counts * data.counts).any()
-        return market.solve(start=last.equilibrium if same_bidders else None, **self.options)
+        start = self.nearby.get(self.scenario.years[len(self.periods)], last).equilibrium
+        same_bidders = (data_of(start).counts * data.counts).any()
+        return market.solve(start=start if same_bidders else None, **self.options)
 
 
 def _with_stock(market: LandMarket, stock: Array) -> LandMarket:

@@ -1,8 +1,10 @@
 """A scenario file: the periods, how the city moves between them, and what changes when."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from itertools import combinations, pairwise
 from operator import attrgetter
+from os import PathLike
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -43,11 +45,13 @@ class ScenarioSettings(Section):
 
 
 class Scenario:
-    """`changes` are by the year of their effect."""
+    """`changes` are by year, and last. A programme's `measures` hold in their year only."""
 
-    def __init__(self, source: Document, market: Market) -> None:
+    def __init__(self, source: Document, market: Market, home: Path | None = None) -> None:
+        """`home` is the folder of a policy file that holds or names the scenario."""
         if not isinstance(market, LandMarket):
             raise InputError("Only a land model can be forecast. To vary another kind of model, use a sweep.")
+        source = home / source if home and isinstance(source, str | PathLike) else source
         document, folder = read_document(source, "scenario", ScenarioSettings)
         self.settings: ScenarioSettings = document
         self.years = self.settings.periods
@@ -55,9 +59,10 @@ class Scenario:
             rule = "two or more rising whole numbers, the base year first: [2025, 2030]"
             raise document.error("periods", f"periods must be {rule}.")
         self.changes: dict[int, list[Change]] = {year: [] for year in self.years}
+        self.measures: dict[int, Callable[[LandMarket], LandMarket]] = {}
         schedules = {}
         for section in document.change:
-            change = Change.read(section, folder)
+            change = Change.read(section, home if home and isinstance(source, Mapping) else folder)
             schedules[change] = schedule = _schedule(section, change, self.years)
             for year, dated in schedule.items():
                 self.changes[year].append(dated)
@@ -76,6 +81,9 @@ class Scenario:
     @property
     def files(self) -> list[Path]:
         return [change.file for changes in self.changes.values() for change in changes if change.file]
+
+    def in_force(self, year: int, model: LandMarket) -> LandMarket:
+        return self.measures[year](model) if year in self.measures else model
 
     def require_names(self, market: LandMarket) -> None:
         """A misspelt name is refused now, and not after the periods before it are solved."""

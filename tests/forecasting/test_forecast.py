@@ -316,7 +316,7 @@ def test_changes_are_timed_by_period_by_range_and_by_a_column():
     ],
 )
 def test_a_wrong_scenario_is_refused_before_anything_is_solved(scenario, message, monkeypatch):
-    monkeypatch.setattr(forecasting._Simulation, "_solve", None)
+    monkeypatch.setattr(forecasting.Simulation, "_solve", None)
     with pytest.raises(rb.InputError, match=re.escape(message)):
         run(town(), **scenario)
 

@@ -1,0 +1,142 @@
+"""Programmes: policies that are judged over a forecast's path.
+
+`schedule` reads the decisions and `valuation` the criteria. `search` tries programmes on `paths`. The best is
+then forecast again from the base year, in the ordinary way, and the `result` has only that run's figures.
+"""
+
+from collections.abc import Mapping
+from functools import wraps
+from math import prod
+from os import PathLike
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from rbsm_opt.appraisal import appraise
+from rbsm_opt.core import Market, Run
+from rbsm_opt.core.writing import sparing_inputs
+from rbsm_opt.errors import ConvergenceError, InputError, prefixed
+from rbsm_opt.forecasting import Forecast, Simulation, forecast, migrants
+from rbsm_opt.forecasting.scenario import Scenario
+from rbsm_opt.land.market import data_of
+from rbsm_opt.policy import problem
+from rbsm_opt.policy.over_time.paths import Trial, cities_of
+from rbsm_opt.policy.over_time.result import Programme
+from rbsm_opt.policy.over_time.schedule import Schedule
+from rbsm_opt.policy.over_time.search import NOISE, Found, climbed, enumerated, require_met
+from rbsm_opt.policy.over_time.valuation import Valuation
+from rbsm_opt.policy.settings import INSTRUMENTS, Arguments, PolicySettings
+from rbsm_opt.scenarios.common import Start, starting_from
+from rbsm_opt.tables.sections import Document, read_document, read_toml
+
+ITERATIONS = 30
+MOST_DECISIONS, MOST_COMBINATIONS = 200, 2_000  # each costs up to a forecast, the first in every iteration
+
+
+@wraps(problem.optimize)
+@sparing_inputs
+def optimize(market: Market, policy: Document, **options: Any) -> Any:
+    settings, folder = _read(policy)
+    if "scenario" not in settings:
+        _require_one_period(settings)
+        return problem.optimize(market, policy, **options)
+    if settings.discount is None or settings.discount >= 1:
+        raise settings.error("discount", "a programme needs a discount rate, as a share a year: 0.03 for 3%.")
+    for key in (key for key in ("project", "robust", "trade_off", "search") if key in settings):
+        raise settings.error(key, f"a programme cannot have '{key}'. Remove either it or the scenario.")
+    options = {key: value for key, value in options.items() if value is not None}
+    for key in options.keys() - {"formulation", "start", "max_iterations", "log"}:
+        raise InputError(f"A programme has its own search, from one start, and takes no '{key}'. Remove it.")
+    return _programme(market, settings, Scenario(settings.scenario, market, folder), **options)
+
+
+def _read(policy: Document) -> tuple[PolicySettings, Path]:
+    """A list of scenarios is the mark of a sweep, and a single one that of a programme."""
+    file = Path(policy if isinstance(policy, str | PathLike) else "policy")
+    values = read_toml(file) if isinstance(policy, str | PathLike) else policy
+    if not isinstance(values, Mapping) or isinstance(values.get("scenario", []), list):
+        return read_document(policy, "policy", PolicySettings)
+    return PolicySettings.checked({**values, "format": None}, file.name), file.parent
+
+
+def _require_one_period(settings: PolicySettings) -> None:
+    remedy = "Add a scenario and a discount rate, or remove it."
+    if "discount" in settings:
+        raise settings.error("discount", f"only a programme has years to discount. {remedy}")
+    for key in (*INSTRUMENTS, "constraint", "maximize", "minimize"):
+        for section in getattr(settings, key) or ():
+            if "period" in [*section.by, *section.to_dict(), *section.to_dict().get("where", ())]:
+                raise section.error(None, f"'period' needs a scenario, whose periods it names. {remedy}")
+
+
+def _programme(
+    market: Any,
+    settings: PolicySettings,
+    scenario: Scenario,
+    formulation: str = "auto",
+    start: Start = None,
+    max_iterations: int | None = None,
+    log: bool = False,
+) -> Programme:
+    started, market = perf_counter(), starting_from(market, start)
+    given = Arguments.checked({"formulation": formulation, "max_iterations": max_iterations}, "optimize")
+    with prefixed("Without the programme: "):
+        baseline = forecast(market, scenario, formulation=formulation)
+    against = None if data_of(market).mobile is None else baseline
+    schedule = Schedule(settings, scenario, baseline)
+    valuation = Valuation(settings, schedule, baseline.periods[scenario.years[-1]].equilibrium)
+    rows = valuation.rows.assign(baseline=valuation.values(cities_of(baseline)))
+    for name in rows.query("role != 'outcome' and baseline != baseline")["name"]:
+        raise InputError(f"'{name}' has places where nobody lives at the baseline. Filter them out.")
+
+    mildest = np.clip(0.0, schedule.lower, schedule.upper)
+    outside = migrants.outside_levels(against, market, scenario.years) if against else None
+    simulation = Simulation(schedule.scenario_with(mildest), None, {"formulation": "newton"}, outside)
+    with prefixed("Under the mildest programme: "):
+        for year in scenario.years:
+            simulation.add(year, market)
+    first = Trial(schedule, valuation, mildest, simulation, cities_of(Forecast(simulation.periods, 0.0)))
+    found = _searched(settings, first, given.max_iterations, log)
+
+    decisions = found.path.decisions
+    optimum = forecast(market, schedule.scenario_with(decisions), baseline=against, formulation=formulation)
+    rows["optimum"] = values = valuation.values(cities_of(optimum))
+    if (np.abs(values - found.path.values) > 10 * NOISE * valuation.sizes).any():
+        raise ConvergenceError(
+            "No programme found: a new forecast does not repeat the search's, so some period has several "
+            "equilibria. Narrow the bounds, or weaken the tastes for endogenous attributes."
+        )
+    require_met(found.path, values)
+    appraisal = appraise(baseline, optimum, discount=settings.discount)
+    outcomes = rows[rows["role"] == "outcome"].rename(columns={"name": "outcome"})
+    constraints = rows[rows["role"] != "outcome"].assign(shadow_price=found.prices)[1:].drop(columns="role")
+    return Programme(
+        baseline,
+        optimum,
+        appraisal,
+        valuation.objective.sense,
+        valuation.objective.title,
+        float(values[0]),
+        float(rows["baseline"].iloc[0]),
+        schedule.labels.assign(value=decisions, lower=schedule.lower, upper=schedule.upper),
+        constraints.rename(columns={"name": "constraint"}).set_index(["constraint", "period", "where"]),
+        outcomes.set_index(["outcome", "period"])[["baseline", "optimum"]],
+        found.stationarity,
+        Run(optimum.run.formulation, found.method, found.iterations, perf_counter() - started),
+        appraisal.residual,
+        appraisal.warnings,
+    )
+
+
+def _searched(settings: PolicySettings, first: Trial, max_iterations: int | None, log: bool) -> Found:
+    levels = [len(first.schedule.named[name].levels) for name in first.schedule.labels["instrument"]]
+    if any(levels) and not all(levels):
+        raise settings.error(None, "a programme cannot mix levels and bounds. Give all instruments the same.")
+    if len(levels) > MOST_DECISIONS or prod(levels) > MOST_COMBINATIONS:
+        most = f"{MOST_DECISIONS} decisions, or {MOST_COMBINATIONS:,} combinations of levels"
+        raise settings.error(None, f"a programme may have {most}. Group the decisions by fewer keys.")
+    if all(levels):
+        return enumerated(first, [*first.schedule.combinations()])
+    return climbed(first, ITERATIONS if max_iterations is None else max_iterations, log)
