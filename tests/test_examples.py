@@ -17,7 +17,7 @@ from rbsm_opt.loading import model_files
 ROOT = Path(__file__).parent.parent
 EXAMPLES = sorted(script.name for script in ROOT.glob("examples/*.py"))
 NEED_PUBLIC_DATA = ["bay_area.py", "census.py"]  # tests/studies runs them
-TESTED_BELOW = ["invent_censuses.py", "region.py"]
+TESTED_BELOW = ["council.py", "invent_censuses.py", "region.py"]
 
 
 @pytest.fixture
@@ -61,6 +61,33 @@ def test_a_copy_of_the_censuses_is_forecast_and_scored(run, capsys):
     assert main(["example", "censuses", "--out", "new/copy"]) == 0
     scores = run("region.py", "new/copy", "--until", "2010")["results"]["backcast"].scores.loc[2020]
     assert scores["misplaced"].tolist() == approx([0.0761, 0.0786, 0.0723], abs=5e-5)
+
+
+def test_the_councils_questions_have_the_answers_in_the_manual(run):
+    found, text = (
+        run("council.py")["results"],
+        " ".join((ROOT / "docs/questions.md").read_text("utf-8").split()),
+    )
+    built = {
+        name: best.appraisal.overall["change"].xs("built", level="measure").sum()
+        for name, best in found.items()
+    }
+    gains = {name: best.incidence.groupby("party")["gain"].sum().abs() for name, best in found.items()}
+    factors, rail = found["upzoning"].decision("upzoning") - 1, found["rail"]
+    for phrase in [
+        f"{factors['inner']:.1%} more in the inner ring, {factors['middle']:.1%} in the middle",
+        f"{built['upzoning']:,.0f} more new homes",
+        "gain {renters:.0f},000 dollars and landlords lose {landlords:.0f},000".format(**gains["upzoning"]),
+        "Landlords lose {landlords:.0f},000".format(**gains["rent_cap"]),
+        f"{-built['rent_cap']:.0f} fewer homes are built",
+        f"{-built['inclusion']:.0f} fewer homes are built",
+        f"poorest gain {found['inclusion'].gain:.0f},000",
+        f"build {-built['social_housing']:.0f} fewer",
+        f"poorest gain {found['social_housing'].gain:.0f},000",
+        f"saves {rail.decision('minutes saved'):.0f} minutes, takes a levy of {1000 * rail.decision('levy'):.0f}",
+    ]:
+        assert phrase in text
+    assert (found["rent_cap"].decision("cap"), found["inclusion"].decision("allowance")) == (0.5, -2)
 
 
 def test_the_region_example_says_why_it_has_no_forecast(run, capsys):

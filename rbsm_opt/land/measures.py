@@ -33,7 +33,7 @@ def welfare(city: City) -> float:
     value = (located * data.bids).sum() - (new * data.costs).sum()
     value += sum(evaluate(one, "welfare", city) for one in data.mechanisms)
     sorting = x_log_x(located).sum() + x_log_x(city.vacant).sum() - x_log_x(city.units).sum()
-    return float(value - (sorting - x_log_x(city.counts).sum()) / data.mu - _variety(city))
+    return float(value - (sorting - x_log_x(city.counts).sum()) / data.mu - worse_sites(city).sum())
 
 
 def surplus(city: City) -> Array:
@@ -50,7 +50,7 @@ def unit_costs(city: City) -> Array:
 def building_cost(city: City) -> Array:
     """Of all new units, as welfare counts it."""
     gains = sum(_beyond_bids(one, city) for one in city.data.mechanisms if defines(one, "cost"))
-    return (city.new_units * city.data.costs).sum() + _variety(city) - gains
+    return (city.new_units * city.data.costs).sum() + worse_sites(city).sum() - gains
 
 
 def other_gains(city: City) -> Array | float:
@@ -105,11 +105,11 @@ def _beyond_bids(mechanism: Mechanism, city: City) -> Any:
     return evaluate(mechanism, "welfare", city) - weighted(city.movers, evaluate(mechanism, "bid", city))
 
 
-def _variety(city: City) -> Array:
-    """(1 / lambda) sum S (ln(S / size) - 1): what it costs to build on ever worse sites."""
+def worse_sites(city: City) -> Array:
+    """S (ln(S / size) - 1) / lambda: what it costs to build on ever worse sites, [zone, type, supplier]."""
     data, new = city.data, city.new_units
     sizes = data.sizes + (data.sizes == 0)
-    return (x_log_x(new) - new * (1 + np.log(sizes))[..., None]).sum() / data.lambda_
+    return (x_log_x(new) - new * (1 + np.log(sizes))[..., None]) / data.lambda_
 
 
 def rent_paid(city: City) -> tuple[Array, Array]:

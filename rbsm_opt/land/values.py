@@ -10,11 +10,8 @@ units thus leave S / lambda + slope S^2 / 2 to their sites, and the shadow price
 
 from typing import Any
 
-import numpy as np
-
-from rbsm_opt.land.arithmetic import x_log_x
 from rbsm_opt.land.city import City
-from rbsm_opt.land.measures import unit_costs
+from rbsm_opt.land.measures import unit_costs, worse_sites
 from rbsm_opt.land.mechanisms.base import evaluate
 from rbsm_opt.land.mechanisms.demolition import Demolition
 from rbsm_opt.land.mechanisms.rising_costs import RisingCosts
@@ -28,9 +25,7 @@ def net_rents(city: City) -> Any:
 def land_values(city: City) -> Any:
     """[zone, type], of numbers, traced arrays or expressions. It has a meaning only under free entry."""
     data, new = city.data, city.new_units
-    sizes = np.where(data.sizes > 0, data.sizes, 1.0)[..., None]
-    worse_sites = (x_log_x(new) - new * (1 + np.log(sizes))) / data.lambda_
-    building = new * (data.construction_subsidies - unit_costs(city)) - worse_sites
+    building = new * (data.construction_subsidies - unit_costs(city)) - worse_sites(city)
     values = city.units * net_rents(city) + building.sum(axis=2)
     if rising := RisingCosts.of(data):
         values = values + city.new**2 * (rising.slopes / 2)
