@@ -30,7 +30,7 @@ appraisals = {
 # A voucher draws people to the region, and so raises rents. Building lowers them.
 shares = {}
 for name, appraisal in appraisals.items():
-    gains = {row.agent or row.party: row.gain for row in appraisal.incidence.itertuples()}
+    gains = {f"{row.party} {row.agent}".strip(): row.gain for row in appraisal.incidence.itertuples()}
     gains["owners of homes in the core"] = appraisal.by("county")["change"]["homes", "core", "rent_of_stock"]
     shares[name] = pd.Series(gains) / -gains["public purse"]
 print("Gain for each dollar spent:", pd.DataFrame(shares).round(2).add(0.0).to_string(), sep="\n")

@@ -54,8 +54,9 @@ def test_the_readme_reports_what_its_code_finds(beside_models):
     assert f"{homes['agents']:.0f} more households" in text
     assert f"up to {-1000 * rents.min():.0f} dollars" in text
     assert f"by {-1000 * homes['rent']:.0f} dollars a year" in text
-    assert f"Households gain {homes['benefit'] / 1000:.1f} million" in text
-    assert f"lose {-gains['owners']:.1f} million" in text
+    assert f"Renters gain {gains['renters']:.1f} million" in text
+    assert f"landlords lose {-gains['landlords']:.1f} million" in text
+    assert 0 < gains["owner-occupiers"] < (homes["benefit"] / 1000 - gains["renters"]) / 2
     assert {"report.html", "results.geojson"} <= {file.name for file in Path("upzoning").iterdir()}
 
 

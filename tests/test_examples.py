@@ -84,7 +84,8 @@ def test_the_councils_questions_have_the_answers_in_the_manual(run):
         f"poorest gain {found['inclusion'].gain:.0f},000",
         f"build {-built['social_housing']:.0f} fewer",
         f"poorest gain {found['social_housing'].gain:.0f},000",
-        f"saves {rail.decision('minutes saved'):.0f} minutes, takes a levy of {1000 * rail.decision('levy'):.0f}",
+        f"saves {rail.decision('minutes saved'):.0f} minutes",
+        f"a levy of {1000 * rail.decision('levy'):.0f} dollars",
     ]:
         assert phrase in text
     assert (found["rent_cap"].decision("cap"), found["inclusion"].decision("allowance")) == (0.5, -2)

@@ -90,4 +90,4 @@ def test_a_kernel_displays_tables_and_figures_that_bear_out_the_text(notebook):
         assert [county for county, change in found[measure].items() if change > 0] == ["core", "east"]
     assert sorted(found["permits"].values()) == [0, 0, 0, 0, 500, 500]
     assert found["permits"][found["tightest"]] == 0
-    assert found["gains"]["cluster"] / 2 < -found["gains"]["owners"] < found["gains"]["cluster"]
+    assert found["gains"]["renters"] / 2 < -found["gains"]["landlords"] < found["gains"]["renters"]
