@@ -148,6 +148,40 @@ def test_without_by_period_one_value_holds_in_all_periods():
     assert found.optimum.regulations["limit"].tolist() == approx([47, 50, 50])
 
 
+def test_public_homes_stay_and_so_does_their_cost_while_a_factor_on_costs_does_not():
+    homes = {"table": "options", "column": "stock", "where": {"zone": "north", "type": "flat"}}
+    decisions = [
+        homes | {"period": 2, "levels": [3], "cost": 0.5},
+        {"table": "costs", "operation": "times", "where": {"period": 2}, "levels": [0.9], "cost": -2},
+    ]
+    market = city(migration=None, owner_taxes=None)
+    found = rb.optimize(
+        market, POLICY | {"construction_subsidy": [], "decision": decisions, "constraint": []}
+    )
+    changes = [GROWTH, homes | {"add": 3, "at": 2}, {"table": "costs", "times": [0.9, 1 / 0.9]}]
+    same = rb.forecast(market, SCENARIO | {"change": changes}, formulation="newton")
+    assert found.optimum.units.to_numpy() == approx(same.units.to_numpy())
+    assert found.decisions["value"].tolist() == [3, 0.9]
+    assert found.outcomes.loc["outlay", "optimum"].tolist() == approx([1.7, 1.5])
+    welfare = found.appraisal.overall["changed"].xs("welfare", level="measure").tolist()[1:]
+    assert found.outcomes.loc["welfare", "optimum"].tolist() == approx(welfare)
+
+
+def test_the_cap_that_costs_least_welfare_is_the_highest_that_meets_a_target():
+    where = {"zone": "centre", "type": "flat"}
+    cap = {"table": "rent_caps", "operation": "set", "where": where, "period": 5, "bounds": [1, 9]}
+    rule = {"outcome": "rent", "change": True, "at_most": -0.2, **where}
+    policy = {
+        "scenario": SCENARIO,
+        "discount": 0.1,
+        "maximize": "welfare",
+        "decision": cap,
+        "constraint": rule,
+    }
+    found = rb.optimize(city(migration=None, owner_taxes=None), policy)
+    assert found.decisions["value"][0] == approx(found.baseline.rents.loc[(5, "centre"), "flat"] - 0.2)
+
+
 def test_a_search_that_stops_short_is_refused(monkeypatch):
     monkeypatch.setattr(search, "_step", lambda *_: (None, 0.0))
     with pytest.raises(rb.ConvergenceError, match="a direction still gains"):

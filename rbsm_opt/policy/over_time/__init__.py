@@ -5,6 +5,7 @@ then forecast again from the base year, in the ordinary way, and the `result` ha
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import wraps
 from math import prod
 from os import PathLike
@@ -14,7 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from rbsm_opt.appraisal import appraise
+from rbsm_opt.appraisal import Appraisal
+from rbsm_opt.appraisal.cases import cases_of
 from rbsm_opt.core import Market, Run
 from rbsm_opt.core.writing import sparing_inputs
 from rbsm_opt.errors import ConvergenceError, InputError, prefixed
@@ -87,29 +89,31 @@ def _programme(
     against = None if data_of(market).mobile is None else baseline
     schedule = Schedule(settings, scenario, baseline)
     valuation = Valuation(settings, schedule, baseline.periods[scenario.years[-1]].equilibrium)
-    rows = valuation.rows.assign(baseline=valuation.values(cities_of(baseline)))
+    rows = valuation.rows.assign(baseline=valuation.values(cities_of(baseline), 0 * schedule.lower))
     for name in rows.query("role != 'outcome' and baseline != baseline")["name"]:
         raise InputError(f"'{name}' has places where nobody lives at the baseline. Filter them out.")
 
-    mildest = np.clip(0.0, schedule.lower, schedule.upper)
+    opening = schedule.start()
     outside = migrants.outside_levels(against, market, scenario.years) if against else None
-    simulation = Simulation(schedule.scenario_with(mildest), None, {"formulation": "newton"}, outside)
-    with prefixed("Under the mildest programme: "):
+    simulation = Simulation(schedule.scenario_with(opening), None, {"formulation": "newton"}, outside)
+    with prefixed("Under the programme that the search starts from: "):
         for year in scenario.years:
             simulation.add(year, market)
-    first = Trial(schedule, valuation, mildest, simulation, cities_of(Forecast(simulation.periods, 0.0)))
+    first = Trial(schedule, valuation, opening, simulation, cities_of(Forecast(simulation.periods, 0.0)))
     found = _searched(settings, first, given.max_iterations, log)
 
     decisions = found.path.decisions
     optimum = forecast(market, schedule.scenario_with(decisions), baseline=against, formulation=formulation)
-    rows["optimum"] = values = valuation.values(cities_of(optimum))
+    rows["optimum"] = values = valuation.values(cities_of(optimum), decisions)
     if (np.abs(values - found.path.values) > 10 * NOISE * valuation.sizes).any():
         raise ConvergenceError(
             "No programme found: a new forecast does not repeat the search's, so some period has several "
             "equilibria. Narrow the bounds, or weaken the tastes for endogenous attributes."
         )
     require_met(found.path, values)
-    appraisal = appraise(baseline, optimum, discount=settings.discount)
+    costs = {year: float(schedule.costs(year) @ decisions) for year in scenario.years}
+    charged = [replace(one, project_cost=costs[one.period]) for one in cases_of(optimum)]
+    appraisal = Appraisal(cases_of(baseline), charged, 0.0, settings.required("discount"))
     outcomes = rows[rows["role"] == "outcome"].rename(columns={"name": "outcome"})
     constraints = rows[rows["role"] != "outcome"].assign(shadow_price=found.prices)[1:].drop(columns="role")
     return Programme(
@@ -120,13 +124,13 @@ def _programme(
         valuation.objective.title,
         float(values[0]),
         float(rows["baseline"].iloc[0]),
-        schedule.labels.assign(value=decisions, lower=schedule.lower, upper=schedule.upper),
+        schedule.table(decisions),
         constraints.rename(columns={"name": "constraint"}).set_index(["constraint", "period", "where"]),
         outcomes.set_index(["outcome", "period"])[["baseline", "optimum"]],
         found.stationarity,
         Run(optimum.run.formulation, found.method, found.iterations, perf_counter() - started),
         appraisal.residual,
-        appraisal.warnings,
+        (*appraisal.warnings, *optimum.warnings),
     )
 
 

@@ -38,7 +38,7 @@ class Trial:
 
     @property
     def values(self) -> Array:
-        return self.valuation.values(self.cities)
+        return self.valuation.values(self.cities, self.decisions)
 
     @property
     def room(self) -> Array:

@@ -32,8 +32,11 @@ from rbsm_opt.policy.instruments import (
 from rbsm_opt.policy.outcomes import Outcomes
 from rbsm_opt.policy.selection import Openings
 from rbsm_opt.policy.settings import INSTRUMENTS, PolicySettings, name_of
+from rbsm_opt.tables import column_key
 from rbsm_opt.tables.sections import Section
 from rbsm_opt.words import listing
+
+STOCK = "options", "stock"
 
 
 class Timed(NamedTuple):
@@ -92,6 +95,26 @@ class Schedule:
         scale, width = pd.Series(np.concatenate(scales)).groupby(places).first(), self.upper - self.lower
         self.unit = np.where(width > 0, np.minimum(scale, width), scale)  # a large move of each decision
 
+    def start(self) -> Array:
+        """The mildest programme, but with the lowest caps, as one that does not bind has no slope."""
+        caps = [self.named[name].is_cap for name in self.labels["instrument"]]
+        return np.where(caps, self.lower, np.clip(0.0, self.lower, self.upper))
+
+    def costs(self, year: int) -> Array:
+        """To the public purse, of a value of 1 in each decision. Added stock lasts, and so does its cost."""
+        costs = np.zeros(len(self.lower))
+        for then, places in self.places.items():
+            for one, own in split(self.instruments[then], places):
+                lasts = one.edits and (one.edits.source.table, column_key(one.edits.source.column)) == STOCK
+                costs[own] += one.cost * bool(then == year or (lasts and then < year))
+        return costs
+
+    def table(self, values: Array) -> pd.DataFrame:
+        """The decisions as the user states them."""
+        rows = zip(self.labels["instrument"], np.transpose([values, self.lower, self.upper]), strict=True)
+        shown = [self.named[name].shown(numbers) for name, numbers in rows]
+        return self.labels.join(pd.DataFrame(shown, columns=["value", "lower", "upper"]))
+
     def scenario_with(self, values: Array) -> Scenario:
         scenario = copy(self.scenario)
         scenario.measures = {
@@ -115,5 +138,5 @@ class Schedule:
 
 
 def _rows(instrument: Instrument, period: str) -> pd.DataFrame:
-    labels = {"instrument": instrument.name, "period": period, **instrument.selection.labels}
+    labels = {"instrument": instrument.name, "period": period, **instrument.labels}
     return pd.DataFrame({**labels, "lower": instrument.lower, "upper": instrument.upper})

@@ -21,6 +21,7 @@ from rbsm_opt.solvers.linear import solve_linear
 from rbsm_opt.words import amount
 
 STATIONARY = 2e-3  # the steepest gain that may be left, relative to the objective's reach
+WORTHWHILE = 1e-4  # of the change in the objective so far: a step that promises more is always tried
 NOISE = 1e-7  # of a criterion's size: by how much a forecast may miss a constraint
 PENALTY = 1e3  # on the worst miss of a constraint, where all are relative to their reach
 TIE_BREAK = 1e-5  # keeps a decision without any effect near 0
@@ -80,7 +81,7 @@ class Found:
 
 
 def climbed(path: Trial, max_iterations: int, log: bool) -> Found:
-    radius, missing, last = 2.0, np.zeros(1), None
+    radius, missing, last, first = 2.0, np.zeros(1), None, path.values[0]
     with progress_bar("Programme") as bar:
         for iteration in range(max_iterations + 1):
             room = path.room
@@ -99,8 +100,10 @@ def climbed(path: Trial, max_iterations: int, log: bool) -> Found:
                     f"{iteration}: objective {path.values[0]:.10g}, steepest gain {gain:.1e}, miss {miss:.1e}"
                 )
             better = None
-            while (miss or gain > STATIONARY / 2) and radius > STEP / 10 and not better:
-                better, radius = _step(path, aim, slopes, hessians, radius)
+            enough = aim.allowed[0] + WORTHWHILE * abs(aim.factors[0] * (path.values[0] - first))
+            while radius > STEP / 10 and not better:
+                least = -np.inf if miss or gain > STATIONARY / 2 else enough
+                better, radius = _step(path, aim, slopes, hessians, radius, least)
             if not better:
                 return _examined(path, aim, steps, differences, slopes, iteration)
             path = better
@@ -115,13 +118,17 @@ def _updated(hessians: Array, move: Array, errors: Array) -> Array:
     return hessians + np.einsum("ki,kj->kij", errors, errors / np.where(is_safe, along, np.inf)[:, None])
 
 
-def _step(path: Trial, aim: Aim, slopes: Array, hessians: Array, radius: float) -> tuple[Trial | None, float]:
-    """A better path, if the models lead to one, and the next radius."""
+def _step(
+    path: Trial, aim: Aim, slopes: Array, hessians: Array, radius: float, least: float
+) -> tuple[Trial | None, float]:
+    """A better path, if the models promise at `least` this gain and lead to one, and the next radius."""
     slopes, hessians, constants = aim.scaled(slopes), aim.scaled(hessians), aim.scaled(path.values)
     box, trial = path.room.clip(-radius, radius), path
     for _ in range(CORRECTIONS):
         move = _best_move(aim, constants, slopes, hessians, box, path.decisions / path.schedule.unit)
         expected, length = constants + (slopes + hessians @ move / 2) @ move, np.abs(move).max()
+        if trial is path and expected[0] - constants[0] < least:
+            return None, 0.0
         try:
             trial = trial.under(path.shifted(move))
         except (InfeasibleError, ConvergenceError):

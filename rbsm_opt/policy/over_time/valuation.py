@@ -11,6 +11,7 @@ The weights make a present value of money, add up new units, and take anything e
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from rbsm_opt.appraisal import MONEY
 from rbsm_opt.land import City, LandResult, measures
 from rbsm_opt.land.data import Array
 from rbsm_opt.policy.criteria import read_objective, read_rules
-from rbsm_opt.policy.outcomes import Outcome
+from rbsm_opt.policy.outcomes import OF_COST, Outcome
 from rbsm_opt.policy.over_time.schedule import Schedule, timed
 from rbsm_opt.policy.selection import label_tuples
 from rbsm_opt.policy.settings import PolicySettings
@@ -61,16 +62,18 @@ class Valuation:
         self.rows, entries["row"] = rows[["lower", "upper"]].first().reset_index(), rows.ngroup()
         self.sizes = rows["size"].sum().to_numpy()  # beside which a solver's errors are small
         self._weights, self._origin = {}, np.zeros(len(self.rows))
+        self._costs = np.zeros((len(self.rows), len(schedule.lower)))
         for year in self._read:
             own = entries[entries["year"] == year]
             figures = self._figures(year, self._outcomes[year].baseline)
             shape, weights = (len(self.rows), len(figures)), own["weight"]
             self._weights[year] = sparse.csr_array((weights, (own["row"], own["figure"])), shape)
+            np.add.at(self._costs, own["row"], np.outer(weights * own["of_cost"], schedule.costs(year)))
             changes = own[own["change"]]
             np.add.at(self._origin, changes["row"], changes["weight"] * figures[changes["figure"]])
 
-    def values(self, cities: Mapping[int, City]) -> Array:
-        return sum((self.part(year, city) for year, city in cities.items()), -self._origin)
+    def values(self, cities: Mapping[int, City], decisions: Array) -> Array:
+        return sum(starmap(self.part, cities.items()), self._costs @ decisions - self._origin)
 
     def part(self, year: int, city: City) -> Array:
         """What one period's city adds to each row."""
@@ -98,6 +101,7 @@ class Valuation:
                 row
                 | {"period": period, "where": ", ".join(key), "year": year, "figure": first + 2 * n + part}
                 | {"weight": factor * weight, "size": abs(factor) * weight * read.sizes[n] * (part == 0)}
+                | {"of_cost": OF_COST.get(outcome.kind, 0.0) * (part == 0)}
                 for (period, part), weight in weights.items()
                 for n, key in enumerate(label_tuples(read.labels))
                 if weight
