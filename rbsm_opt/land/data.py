@@ -38,25 +38,26 @@ class Reach:
 
     travel: Array  # [from, to]; inf for an absent pair
     decay: float
+    unit: Array | None = None  # [from]: the travel at which a weight is 1, if that is not the least
 
     @cached_property
-    def _nearest(self) -> Array:
-        return np.nan_to_num(self.travel.min(axis=1), posinf=0.0)
+    def nearest(self) -> Array:
+        return np.nan_to_num(self.travel.min(axis=1), posinf=0.0) if self.unit is None else self.unit
 
     @property
     def log_largest(self) -> Array:
         """ln of each row's largest weight."""
-        return -self.decay * self._nearest
+        return -self.decay * self.nearest
 
     @cached_property
     def own(self) -> Array:
         """The weight of each zone in its own attributes."""
-        return self._weights(self.travel.diagonal() - self._nearest)
+        return self._weights(self.travel.diagonal() - self.nearest)
 
     @cached_property
     def others(self) -> Array:
         """[from, to], with a diagonal of 0."""
-        weights = self._weights(self.travel - self._nearest[:, None])
+        weights = self._weights(self.travel - self.nearest[:, None])
         np.fill_diagonal(weights, 0.0)
         return weights
 

@@ -312,6 +312,11 @@ def _neighbourhoods(
 ) -> tuple[Neighbourhoods, Array]:
     """Each attribute is scaled so that neither it nor its effect on a bid spreads much beyond 1."""
     require_logarithms(data, layout.bidding, layout.active)
+    reaches = list(data.attributes.reaches)
+    for m, reach in enumerate(reaches):
+        if reach and (nearest := choose(f"travel {m}", own := reach.nearest.copy())) is not own:
+            reaches[m] = replace(reach, unit=nearest)
+    data = replace(data, attributes=replace(data.attributes, reaches=tuple(reaches)))
     hoods = Neighbourhoods.of(data, data.stock * ~layout.active)
     n, of_agents, of_options = len(hoods.is_mean), hoods.of_agents[agents], hoods.of_options[layout.active]
     sums = data.counts[agents] @ of_agents / data.counts.sum() + of_options.mean(axis=0)

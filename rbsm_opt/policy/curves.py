@@ -35,9 +35,14 @@ class NotSmoothError(Exception):
     """The economy changes in kind, or turns a corner."""
 
 
+def _is_scaled_reach(node: Any) -> bool:
+    """A solver reads only its weights, which autograd could not trace from the travel times."""
+    return isinstance(node, Reach) and node.unit is not None
+
+
 def _children(node: Any) -> dict[Any, Any]:
-    if isinstance(node, Reach):  # its weights are all that a solver reads
-        return {"travel": node.travel, "decay": node.decay, "own": node.own, "others": node.others}
+    if _is_scaled_reach(node):
+        return {"own": node.own, "others": node.others}
     if is_dataclass(node):
         return {field.name: getattr(node, field.name) for field in fields(node)}
     if isinstance(node, sparse.csr_array):
@@ -63,7 +68,7 @@ def _shifted(node: Any, shifts: dict[Path, Array]) -> Any:
         return children | new if isinstance(node, dict) else type(node)((children | new).values())
     if isinstance(node, sparse.csr_array) and isbox(new["data"]):  # only the check reads these
         return node
-    if isinstance(node, Reach | sparse.csr_array):
+    if _is_scaled_reach(node) or isinstance(node, sparse.csr_array):
         vars(node := copy(node)).update(new)
         return node
     return replace(node, **new)

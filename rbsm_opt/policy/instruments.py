@@ -130,6 +130,7 @@ def instruments_of(
     wide = openings.widened(economy)
     instruments = [_selecting(*pair, market, wide) for kind in TABLES for pair in drafts[kind]] + limits
     if edits:
+        economy = _opened(economy.data, limits, economy)
         edits = measured(edits, market, lambda other: _opened(data_of(other), limits, economy))
     for (one, _), own in zip(drafts["decision"], edits, strict=True):
         lower, upper = (np.full(len(own.changes), end - one.origin) for end in own.ends)

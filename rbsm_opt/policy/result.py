@@ -363,11 +363,11 @@ def _instrument(name: str, rows: pd.DataFrame) -> str:
         between = " = " if any(place[-1:].isdigit() for place in places) else " "
         cells = (between.join(filter(None, pair)) for pair in zip(places, shown.map(amount), strict=True))
         return f"{name}: {', '.join(cells)}."
-    if values.nunique() == 2 and (values == 0).any() and ((values == 0) | (values == rows["upper"])).all():
-        taken = _places(rows[values != 0])
-        return (
-            f"{name}: {amount(values.max())} in {len(taken):,} of {len(rows):,}: {listing(taken, most=12)}."
-        )
+    for none in 0, 1:  # of a change, and of a factor
+        if values.nunique() == 2 and (taken := values != none).sum() < len(rows):
+            places = listing(_places(rows[taken]), most=12)
+            share, others = f"{taken.sum():,} of {len(rows):,}", " The rest are 1." * none
+            return f"{name}: {amount(values[taken].max())} in {share}: {places}.{others}"
     at_bound = (values - rows["lower"] <= near) | (rows["upper"] - values <= near)
     return (
         f"{name}: {counted(len(rows), 'decision')} from {amount(shown.min())} to {amount(shown.max())}, "

@@ -81,6 +81,18 @@ def test_a_decision_for_each_group_moves_that_group_alone(region):
         )
 
 
+def test_trips_may_get_shorter_than_those_within_a_zone():
+    market, trip = (
+        case("region-in-space"),
+        {"table": "travel", "where": {"from": "z0", "to": "z1"}, "operation": "set"},
+    )
+    best = rb.optimize(market, {"maximize": "welfare", "decision": trip | {"bounds": [1, 30]}}, starts=1)
+    found = minimize_scalar(
+        lambda x: -solved(market, trip, x).welfare, bounds=(1, 30), options={"xatol": 0.01}
+    )
+    assert best.decision("decision") == approx(found.x, abs=0.05)
+
+
 def test_the_best_travel_time_pays_for_itself_at_the_margin():
     market = case("region-in-space").replace(subsidies=None)
     line = {

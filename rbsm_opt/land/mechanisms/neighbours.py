@@ -247,9 +247,9 @@ def spillovers(reaches: dict[int, Reach], totals: Array, transposed: bool = Fals
 
 def with_spillovers(reaches: dict[int, Reach], sums: Array, spill: Array) -> Array:
     """[zone, sum]."""
-    own = np.ones(sums.shape)
-    own[:, list(reaches)] = np.transpose([reach.own for reach in reaches.values()])
-    return sums * own + spill @ np.eye(sums.shape[1])[list(reaches)]
+    places = np.eye(sums.shape[1])[list(reaches)]
+    own = joined([with_axis(reach.own, 1) for reach in reaches.values()], axis=1)
+    return sums * (own @ places + (1 - places.sum(axis=0))) + spill @ places
 
 
 def require_logarithms(data: LandData, bidding: Mask, active: Mask) -> None:
