@@ -111,6 +111,9 @@ class PolicyProblem(EditableProblem):
             )
         started, market = perf_counter(), starting_from(market, start)
         self._settings, folder = read_document(policy, "policy", PolicySettings)
+        for key in (key for key in ("scenario", "discount") if key in self._settings):
+            cause = "a programme has no Pyomo model, export or trade-off. Give it to optimize."
+            raise self._settings.error(key, cause)
         given = Arguments.checked({"formulation": formulation}, "optimize")
         self.formulation = _formulation(given.formulation, market, self._settings)
         with prefixed("The market has no baseline to improve on.\n", InfeasibleError):
@@ -433,6 +436,8 @@ def optimize(
         - `maximize` or `minimize`: An outcome, such as "welfare", "outlay", "segregation" or "rent".
         - `subsidy`, `construction_subsidy`, `limit`: Lists of what the planner may change. Each has `bounds`,
           any filters such as `"agent": "poor"`, and `by`, such as "zone" for a decision in each zone.
+        - `decision`: A list of changes to any other number, each with its `table`, `where` and `bounds`.
+        - `scenario`, `discount`: They make it a programme over time, which `docs/programmes.md` explains.
         - `constraint`: A list. Each has an `outcome`, any filters and `by`, and `at_least`, `at_most` or
           `equals`.
     formulation
@@ -452,7 +457,8 @@ def optimize(
     Returns
     -------
     PolicyResult
-        The `decisions`, and the market without them (`baseline`) and with them (`optimum`).
+        The `decisions`, and the market without them (`baseline`) and with them (`optimum`). For a
+        programme it is a `Programme`, in which those two are forecasts.
 
     Examples
     --------

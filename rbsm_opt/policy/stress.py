@@ -147,7 +147,9 @@ def stress(
     """
     started = perf_counter()
     if not isinstance(policy, PolicyResult):
-        raise InputError(f"A stress test needs a result of optimize, not a {type(policy).__name__}.")
+        raise InputError(
+            f"A stress test needs a result of optimize for one period, not a {type(policy).__name__}."
+        )
     workers = check_choice(executor, workers)
     variants = variants_of(scenarios, policy.baseline.market)
     work = partial(attempt, _tested, policy.baseline, policy._decided)

@@ -188,7 +188,7 @@ Model = TypeVar("Model", bound=Section)
 
 _MARKS = {  # by kind of document: the command that reads it, and settings that only it has
     "scenario": ("forecast", "periods"),
-    "sweep": ("sweep", "vary", "scenario"),
+    "sweep": ("sweep", "vary"),
     "policy": ("optimize", "maximize", "minimize"),
 }
 _KEY_PART = r"""[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+"""

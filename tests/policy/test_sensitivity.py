@@ -4,9 +4,10 @@ from pytest import approx
 
 import rbsm_opt as rb
 from rbsm_opt.policy import sensitivities
-from rbsm_opt.policy.sensitivity import UNLIKE
 from tests.land.cities import random_city, table, town
 from tests.policy.policies import added, residents, theil
+
+UNLIKE = {("welfare", "count"), ("welfare", "taste"), ("benefit", "taste")}  # these compare unlike cities
 
 
 def measured(result, baseline):

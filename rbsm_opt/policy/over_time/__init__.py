@@ -4,12 +4,9 @@
 then forecast again from the base year, in the ordinary way, and the `result` has only that run's figures.
 """
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import wraps
 from math import prod
-from os import PathLike
-from pathlib import Path
 from time import perf_counter
 from typing import Any
 
@@ -31,7 +28,7 @@ from rbsm_opt.policy.over_time.search import NOISE, Found, climbed, enumerated, 
 from rbsm_opt.policy.over_time.valuation import Valuation
 from rbsm_opt.policy.settings import INSTRUMENTS, Arguments, PolicySettings
 from rbsm_opt.scenarios.common import Start, starting_from
-from rbsm_opt.tables.sections import Document, read_document, read_toml
+from rbsm_opt.tables.sections import Document, read_document
 
 ITERATIONS = 30
 MOST_DECISIONS, MOST_COMBINATIONS = 200, 2_000  # each costs up to a forecast, the first in every iteration
@@ -40,7 +37,7 @@ MOST_DECISIONS, MOST_COMBINATIONS = 200, 2_000  # each costs up to a forecast, t
 @wraps(problem.optimize)
 @sparing_inputs
 def optimize(market: Market, policy: Document, **options: Any) -> Any:
-    settings, folder = _read(policy)
+    settings, folder = read_document(policy, "policy", PolicySettings)
     if "scenario" not in settings:
         _require_one_period(settings)
         return problem.optimize(market, policy, **options)
@@ -52,15 +49,6 @@ def optimize(market: Market, policy: Document, **options: Any) -> Any:
     for key in options.keys() - {"formulation", "start", "max_iterations", "log"}:
         raise InputError(f"A programme has its own search, from one start, and takes no '{key}'. Remove it.")
     return _programme(market, settings, Scenario(settings.scenario, market, folder), **options)
-
-
-def _read(policy: Document) -> tuple[PolicySettings, Path]:
-    """A list of scenarios is the mark of a sweep, and a single one that of a programme."""
-    file = Path(policy if isinstance(policy, str | PathLike) else "policy")
-    values = read_toml(file) if isinstance(policy, str | PathLike) else policy
-    if not isinstance(values, Mapping) or isinstance(values.get("scenario", []), list):
-        return read_document(policy, "policy", PolicySettings)
-    return PolicySettings.checked({**values, "format": None}, file.name), file.parent
 
 
 def _require_one_period(settings: PolicySettings) -> None:
