@@ -7,6 +7,8 @@ flow into a node - trips that end there = flow out of it - trips that start ther
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
 
 
 def _costs(network: Any, flows: np.ndarray) -> np.ndarray:
@@ -15,18 +17,20 @@ def _costs(network: Any, flows: np.ndarray) -> np.ndarray:
 
 
 def least_costs(network: Any, flows: np.ndarray) -> np.ndarray:
-    """[zone, zone] in minutes, by Bellman and Ford's method: 0 within a zone, and inf where no path leads."""
-    costs, count = _costs(network, flows), len(network.zones)
-    least = np.where(np.eye(len(network.nodes), count), 0.0, np.inf)  # [node, origin]
-    onward, changed = least.copy(), np.arange(len(least)) < count  # for traffic that may go on from there
-    for _ in network.nodes:
-        links, changed = np.flatnonzero(changed[network.tails]), np.zeros(len(least), bool)
-        for tail, head, cost in zip(network.tails[links], network.heads[links], costs[links], strict=True):
-            if ((arrival := onward[tail] + cost) < least[head]).any():
-                np.minimum(least[head], arrival, out=least[head])
-                if network.through[head]:
-                    onward[head], changed[head] = least[head], True
-    return least[:count].T
+    """[zone, zone] in minutes: 0 within a zone, and inf where no path leads.
+
+    The search goes from link to link, where the solver's goes from node to node.
+    """
+    costs, zones = _costs(network, flows), len(network.zones)
+    links, shape = np.arange(len(costs)), (len(network.nodes), len(costs))
+    leaving = sparse.csr_array((np.ones(len(costs)), (network.tails, links)), shape)
+    onward = leaving[network.heads] * network.through[network.heads, None]
+    before, after = sparse.vstack([onward, leaving[:zones]]).nonzero()  # the zones follow the links
+    turns = sparse.csr_array((costs[after], (before, after)), (len(costs) + zones,) * 2)
+    arrivals = dijkstra(turns, indices=len(costs) + np.arange(zones))
+    least, last = np.where(np.eye(zones), 0, np.inf), links[network.heads < zones]
+    np.minimum.at(least.T, network.heads[last], arrivals[:, last].T)
+    return least
 
 
 def errors(network: Any, trips: np.ndarray, flows: np.ndarray) -> dict[str, float]:

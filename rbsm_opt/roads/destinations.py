@@ -18,6 +18,7 @@ from rbsm_opt.roads.graph import Graph, Trees, beckmann, link_costs, link_slopes
 from rbsm_opt.roads.routes import Detours, Routes, balanced
 
 TOLERANCE = 1e-12  # of any path's cost or expected cost, as a share of the largest cost between zones
+GRIDLOCK = 1e3  # decay times a typical cost, at which exp(-decay cost) has underflowed
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,9 +58,9 @@ def joint_equilibrium(graph: Graph, demand: Demand, start: Equilibrium | None) -
         point = _point(graph, demand, routes, trees.least[routes.origin, routes.destination])
     else:
         point = _point(graph, demand, start.routes, start.expected)
-    for _ in range(100):
+    for rounds in range(100):
         costs = link_costs(graph, point.flows)
-        if not np.isfinite(point.objective) or demand.decay * costs.max() > 1e12:
+        if not np.isfinite(point.objective + costs.sum()):
             break
         trees, routes = Trees(graph, costs), point.routes
         least = trees.least[routes.origin, routes.destination]
@@ -67,6 +68,8 @@ def joint_equilibrium(graph: Graph, demand: Demand, start: Equilibrium | None) -
         error = np.abs(np.append(excess, point.expected - least)).max(initial=0)
         if error <= TOLERANCE * least.max(initial=0):
             return point
+        if rounds >= 3 and demand.decay * np.median(least) > GRIDLOCK:
+            break
         trips = demand.origins[routes.origin] * point.chances
         routes = balanced(graph, routes.renewed(trees, costs), trips)
         step, level = _newton_step(graph, demand, routes, point), point.objective

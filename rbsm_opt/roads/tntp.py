@@ -38,7 +38,7 @@ def read_tntp(
     file = _File(network_file)
     zones, nodes = int(file.tag("NUMBER OF ZONES")), int(file.tag("NUMBER OF NODES"))
     rows = [_link(file, line, text, nodes) for line, text in file.lines]
-    if not rows or len(rows) != file.tag("NUMBER OF LINKS", len(rows)):
+    if not rows or len(rows) < file.tag("NUMBER OF LINKS", 0):
         raise file.error(None, f"{len(rows):,} links were found. Add the rest, or correct <NUMBER OF LINKS>.")
     if not 0 < zones <= nodes:
         raise file.error(None, "<NUMBER OF ZONES> must be from 1 to <NUMBER OF NODES>. Correct one of them.")
@@ -131,7 +131,11 @@ def _trips(file: _File, zones: int) -> np.ndarray:
             if trips[cell] >= 0:
                 raise file.error(line, f"the trips from {origin} to {zone} are given twice. Remove one.")
             trips[cell] = file.number(line, count, "the number of trips")
+    if not origin:
+        raise file.error(
+            None, "there are no trips. Give a TNTP file of trips, with lines such as 'Origin 1'."
+        )
     total = np.nansum(trips)
-    if abs(total - file.tag("TOTAL OD FLOW", total)) > 1e-3 * total + 0.5:
+    if file.tag("TOTAL OD FLOW", 0) > 1.001 * total + 0.5:  # beyond rounding
         raise file.error(None, f"the trips add up to {total:,.1f}. Add the rest, or correct <TOTAL OD FLOW>.")
     return np.nan_to_num(trips)

@@ -103,3 +103,11 @@ def test_a_wild_point_gives_nan_and_leaves_no_trace(wild):
     before = answer(network, **given)
     assert np.isnan(answer(network, **{**given, "origins": np.full(6, float(wild))})).all()
     assert answer(network, **given) == approx(before)
+
+
+@pytest.mark.parametrize("zones", ["a", "ab"])
+def test_without_congestion_access_is_the_plain_logsum(zones):
+    network = Network.of_table(table(("a", "b", 5, 1, 0, 4), ("b", "a", 5, 1, 0, 4)), zones)
+    pull = np.exp(-DECAY * np.array([2, 5])[: len(zones)])
+    access, slope = make_jvp(lambda within: commuting(network, 9.0, 1.0, within, DECAY)[0][0])(2.0)(1.0)
+    assert (access, slope) == approx((np.log(pull.sum()) / DECAY, -pull[0] / pull.sum()))
