@@ -58,6 +58,7 @@ class Case:
     agents: float = np.nan  # their part in welfare
     builders: float = np.nan  # their profits in this period, with the value of sites and permits
     building_outlay: Any = np.nan  # [zone, type], for all that has been built so far, less owners' taxes
+    tolls: float = 0.0
     tenancies: float = 0.0  # what tenants would pay on top of capped rents
     land_values: Any = np.nan  # [zone, type], after the cost of all that has been built so far
     home_values: Any = np.nan  # [zone, type]: what a unit of the base year's stock, or its site, earns
@@ -106,6 +107,7 @@ def _accounted(cases: Iterable[Case]) -> list[Case]:
             preferences=preferences(case.market, case.rent_basis == "relative"),
             welfare=measures.welfare(city) - earlier_cost,
             others=float(measures.other_gains(city) - standing),
+            tolls=float(measures.tolls(city)),
             agents=measures.agents_gain(city),
             builders=(city.new * net_rents(city) + outlay).sum() - cost,
             building_outlay=outlay - measures.owner_taxes(city),

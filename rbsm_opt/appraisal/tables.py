@@ -168,7 +168,7 @@ class Pair:
         for side, case in ("base", self.base), ("changed", self.changed):
             welfare = case.welfare if self.same_people and self.comparable else np.nan
             outlay = np.sum(case.city.located * case.city.data.subsidies) + np.sum(case.building_outlay)
-            table[side] = [welfare - case.project_cost, outlay + case.project_cost]
+            table[side] = [welfare - case.project_cost, outlay + case.project_cost - case.tolls]
         return table.assign(change=table["changed"] - table["base"])
 
     def overall(self) -> pd.DataFrame:

@@ -19,6 +19,7 @@ from rbsm_opt.land.market import data_of, reader_of
 from rbsm_opt.land.mechanisms.anticipation import net_costs
 from rbsm_opt.land.mechanisms.attachment import Attachment
 from rbsm_opt.land.mechanisms.neighbours import bids_at
+from rbsm_opt.land.mechanisms.roads import Roads
 from rbsm_opt.scenarios.common import arguments, with_computed
 from rbsm_opt.scenarios.plan import Variant
 from rbsm_opt.tables import Files, column_key
@@ -119,7 +120,7 @@ def _anchored(drawn: LandMarket, base: LandResult) -> LandMarket:
     old, new, found = data_of(base), data_of(drawn.replace(bids=None)), base.city
     rents, attributes = np.nan_to_num(found.rents), np.nan_to_num(found.attributes)
     price = rents[..., None] - np.nan_to_num(found.levels)
-    price = price - (attachment.bid(found) if (attachment := Attachment.of(old)) else 0.0)
+    price = price - sum(one.bid(found) for kind in (Attachment, Roads) if (one := kind.of(old)))
     wanted = price + (bids_at(old, attributes) - price) * (old.mu / new.mu)
     rules, prices = old.regulations, np.nan_to_num(base.shadow_prices.to_numpy(), posinf=0.0)
     charges = (rules.weights.T @ (rules.sign * prices)).reshape(rents.shape)

@@ -33,9 +33,10 @@ from rbsm_opt.land.limits import Compliance
 from rbsm_opt.land.market import data_of
 from rbsm_opt.land.mechanisms.anticipation import Anticipation, foreseen_rents, net_costs
 from rbsm_opt.land.mechanisms.attachment import Attachment
-from rbsm_opt.land.mechanisms.base import carried, evaluate
+from rbsm_opt.land.mechanisms.base import Mechanism, carried, evaluate
 from rbsm_opt.land.mechanisms.budgets import Budgets
 from rbsm_opt.land.mechanisms.neighbours import Mix, attributes_of
+from rbsm_opt.land.mechanisms.roads import Roads
 from rbsm_opt.land.submarkets import Layout, layout_of
 from rbsm_opt.scenarios.common import ratio
 from rbsm_opt.words import names
@@ -60,10 +61,14 @@ class Sample:
         return Sample(self.households + step * by.households, self.attributes + step * by.attributes)
 
 
+def adding_to_bids(data: LandData) -> list[Mechanism]:
+    """The mechanisms whose terms in bids are taken at the observed city, and not estimated."""
+    return [one for kind in (Attachment, Budgets, Roads) if (one := kind.of(data))]
+
+
 def added_bids(city: City) -> Array:
-    """What attachment and budgets add to the bids of those who live in each option."""
-    mechanisms = Attachment.of(city.data), Budgets.of(city.data)
-    return (city.located > 0) * sum(evaluate(one, "bid", city) for one in mechanisms if one)
+    """What these add to the bids of those who live in each option."""
+    return (city.located > 0) * sum(evaluate(one, "bid", city) for one in adding_to_bids(city.data))
 
 
 class CrossSection:
@@ -164,9 +169,9 @@ class CrossSection:
         return fixed * self.layout.bidding * self.layout.active[..., None]
 
     def _observed_terms(self) -> Array | float:
-        """What the model's own attachment and budgets add to bids in the observed city."""
+        """What the model's own attachment, budgets and roads add to bids in the observed city."""
         observed, own = self.observed, self.specification.own
-        if own is None or not (Attachment.of(own) or own.cutoffs):
+        if own is None or not adding_to_bids(own):
             return 0.0
         parts, known = self.layout.option_submarket, ~np.isnan(observed.rents)
         rents = np.where(known, observed.rents, mean_of(observed.rents, 1.0 * known, parts))

@@ -23,7 +23,7 @@ from pydantic import Field
 
 from rbsm_opt.calibration.counts import mean_of, total_of
 from rbsm_opt.calibration.dates import HORIZON, remixed
-from rbsm_opt.calibration.likelihood import FittedAuctions, added_bids
+from rbsm_opt.calibration.likelihood import FittedAuctions, added_bids, adding_to_bids
 from rbsm_opt.calibration.model import Constants, cost_table
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError
 from rbsm_opt.land import City, LandMarket
@@ -31,7 +31,6 @@ from rbsm_opt.land.data import Array, LandData, Mask, by_agent
 from rbsm_opt.land.market import data_of, reader_of
 from rbsm_opt.land.mechanisms.attachment import Attachment
 from rbsm_opt.land.mechanisms.base import evaluate
-from rbsm_opt.land.mechanisms.budgets import Budgets
 from rbsm_opt.land.mechanisms.demolition import Demolition
 from rbsm_opt.land.mechanisms.rising_costs import RisingCosts
 from rbsm_opt.land.responses import RESPONSES
@@ -49,7 +48,8 @@ DEMOLISHED = 0.003  # of the stock in a year, at the base year's rents
 FAR_APART = 20.0  # rents that differ by so much cannot be in money for which a scale of 1 was meant
 ROUNDS, CLOSE = 6, 0.005
 
-SET_ASIDE = ("attachment", "migration", "demolition", "demolition_rents", "budget")  # while estimating
+# While estimating:
+SET_ASIDE = ("attachment", "migration", "demolition", "demolition_rents", "budget", "roads", "links", "nodes")
 
 
 class Targets(Section):
@@ -135,7 +135,7 @@ class BaseCity:
         model = with_computed(self.model, **parts) if parts else self.model
         data, inputs, changes = data_of(model), reader_of(model).inputs, dict[str, Any]()
         city = replace(self.city, data=data)
-        if self.is_exact and (Attachment.of(data) or Budgets.of(data)):
+        if self.is_exact and adding_to_bids(data):
             changes["bids"] = by_agent(data, inputs["bids"].values() - added_bids(city), "value")
             if "fading_bids" in inputs.tables and (attachment := Attachment.of(data)):
                 changes["fading_bids"] = by_agent(data, self._fading(attachment, city), "value")

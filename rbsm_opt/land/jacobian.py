@@ -168,7 +168,9 @@ class Linearisation:
                         self.by[name][:, row] = slopes
             first += len(seeds)
         self.by_winners: Array | None = None  # of the terms' rows, [zone, term, type, agent]
-        self.terms_reach = not economy.holds_terms and not self._add_local_terms()
+        self.terms_reach = not economy.holds_terms and (
+            economy.terms.span_zones or not self._add_local_terms()
+        )
 
     def _traced(self, inputs: dict[str, Array], function: Callable[[State], Array]) -> Array:
         means = {name: inputs[name] for name in self.state.means}

@@ -113,6 +113,12 @@ class LandMarket(DeclaredMarket):
     rent_caps
         The highest rent allowed. Without a row there is no cap. Needs free entry. A value table: `value`
         (money) by `zone`, `type`.
+    links
+        The roads, with a row for each direction. Columns: `link`, `from`, `to`, `minutes` (when empty),
+        `capacity`; optional `b` (0.15), `power` (4), `toll` (money).
+    nodes
+        Where the report draws the ends of `links`. A zone without a row is at its own `x` and `y`. Columns:
+        `node`, `x`, `y`.
     fading_bids
         The part of `bids` that fades in a forecast. A value table: `value` (money) by `zone`, `type`,
         `agent`.
@@ -211,6 +217,16 @@ class LandMarket(DeclaredMarket):
         Owners pull units down, as `demolition_rents` says. Needs free entry. A dictionary of:
 
         - `scale` (per money): How sharply demolition answers to rents.
+    roads
+        Trips congest the `links`, and access is added to bids. A dictionary of:
+
+        - `trips`: Of one agent in the modelled hour. A number or a column of `agents`.
+        - `destinations`: What draws trips: a column of `zones`, or of `agents` wherever they are.
+        - `decay` (per minute): A destination draws by exp(-decay cost).
+        - `within` (minutes): A trip inside a zone. A number or a column of `zones`.
+        - `value_of_time` (money per minute): What a minute of one trip is worth.
+        - `repeats`: How many such hours there are in the period for which rents are paid.
+        - `through_zones` (default True): Whether traffic may pass through a zone's node.
     mechanisms
         Your own, as a list of `Mechanism` objects.
     start
@@ -472,7 +488,8 @@ class LandMarket(DeclaredMarket):
         ----------
         formulation
             How to state and solve it: "clearing", "reduced", "entropy", "dual", "newton" or "fixed-point".
-            "auto" is "clearing" for a small market or with another `solver`, and "reduced" otherwise.
+            "auto" is "clearing" for a small market without roads or with another `solver`, and "reduced"
+            otherwise.
             "newton" is usually the fastest. See `docs/formulations.md`.
         start
             Where the search begins: an earlier result or its folder, or False for a cold start. By default,

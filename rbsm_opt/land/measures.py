@@ -2,7 +2,7 @@
 
 Welfare is the gain from an allocation, in money, and is the objective of the `entropy` formulation:
 
-    sum N bids - sum S cost + the mechanisms' parts
+    sum N bids - sum S cost + the mechanisms' parts + tolls
     - (1 / mu) sum N ln(N / (H U)) - (1 / lambda) sum S (ln(S / size) - 1)
 
 A vacant unit counts as one more occupant. Subsidies and taxes are transfers and are left out. In equilibrium
@@ -25,13 +25,14 @@ from rbsm_opt.land.mechanisms.base import BuiltIn, Mechanism, built_ins, carried
 from rbsm_opt.land.mechanisms.demolition import Demolition
 from rbsm_opt.land.mechanisms.migration import Migration
 from rbsm_opt.land.mechanisms.rent_caps import RentCaps
+from rbsm_opt.land.mechanisms.roads import Roads
 from rbsm_opt.land.reader import Reader
 
 
 def welfare(city: City) -> float:
     data, located, new = city.data, city.located, city.new_units
     value = (located * data.bids).sum() - (new * data.costs).sum()
-    value += sum(evaluate(one, "welfare", city) for one in data.mechanisms)
+    value += sum(evaluate(one, "welfare", city) for one in data.mechanisms) + tolls(city)
     sorting = x_log_x(located).sum() + x_log_x(city.vacant).sum() - x_log_x(city.units).sum()
     return float(value - (sorting - x_log_x(city.counts).sum()) / data.mu - worse_sites(city).sum())
 
@@ -54,15 +55,15 @@ def building_cost(city: City) -> Array:
 
 
 def other_gains(city: City) -> Array | float:
-    """The part of welfare that shows in no rent, bid level or cost: from users' own `Mechanism.welfare`."""
+    """Welfare that shows in no rent, bid level or cost: from stayers' access, or users' mechanisms."""
     return sum(_beyond_bids(one, city) for one in carried(city.data) if not defines(one, "cost"))
 
 
 def gains_outside(city: City) -> Any:
-    """The part of welfare that no market prices: migrants' alternatives, cleared sites, capped tenancies."""
+    """Welfare outside the land market: migrants' alternatives, cleared sites, capped tenancies, tolls."""
     mechanisms = Migration.of(city.data), Demolition.of(city.data)
     tenancies = tenancy_values(city).sum() if RentCaps.of(city.data) else 0.0
-    return sum((evaluate(one, "welfare", city) for one in mechanisms if one), tenancies)
+    return sum((evaluate(one, "welfare", city) for one in mechanisms if one), tenancies + tolls(city))
 
 
 def agents_gain(city: City) -> float:
@@ -90,10 +91,15 @@ def owner_taxes(city: City) -> Array:
     return city.units * city.data.owner_taxes
 
 
+def tolls(city: City) -> Any:
+    """All that is paid on the roads."""
+    return roads.revenue(city) if (roads := Roads.of(city.data)) else 0.0
+
+
 def outlay(city: City) -> Array:
-    """Subsidies less taxes and fees."""
+    """Subsidies less taxes, fees and tolls."""
     building = (city.new_units * city.data.construction_subsidies).sum()
-    return city.subsidies_paid + building - owner_taxes(city).sum()
+    return city.subsidies_paid + building - owner_taxes(city).sum() - tolls(city)
 
 
 def _beyond_bids(mechanism: Mechanism, city: City) -> Any:

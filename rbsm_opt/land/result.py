@@ -16,6 +16,7 @@ from rbsm_opt.land.measures import rent_burden, surplus, totals, unit_costs, wel
 from rbsm_opt.land.mechanisms.base import built_ins
 from rbsm_opt.land.mechanisms.neighbours import attributes_of
 from rbsm_opt.land.mechanisms.rent_caps import RentCaps
+from rbsm_opt.land.mechanisms.roads import Roads
 from rbsm_opt.land.responses import Responses
 from rbsm_opt.land.stability import Stability, growing_mode, stability_of
 from rbsm_opt.land.submarkets import Layout
@@ -135,6 +136,13 @@ class LandResult(Result):
         gaps = self.city.cap_gaps * caps.capped
         table = option_table(data, cap=caps.rents, rent=self._rents, tenants=tenants, gap=gaps)
         return table[caps.capped[data.exists]]
+
+    @property
+    def flows(self) -> pd.DataFrame:
+        """The modelled hour's traffic: a row for each `link`, with `from`, `to`, `flow` and `minutes`."""
+        if not (roads := Roads.of(self._data)):
+            raise InputError("This model has no roads. Add the table 'links' and the section [roads].")
+        return roads.flows(self.city)
 
     @property
     def new_units(self) -> pd.Series:
@@ -471,6 +479,8 @@ class LandResult(Result):
             tables["demolition"] = options.assign(demolished=(data.stock - self.city.kept)[zones, types])
         if RentCaps.of(data):
             tables["capped_rents"] = self.capped_rents.reset_index()
+        if Roads.of(data):
+            tables["flows"] = self.flows.reset_index()
         if self._spending is not None:
             tables["spending"] = self.spending.reset_index()
             if data.cutoffs or data.free_entry:

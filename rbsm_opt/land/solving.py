@@ -48,6 +48,7 @@ def solve(
     reason = counted(data.bids.size, "bid") if own else method.solver_name
     if own and any(data.attributes.reaches):
         reason += " and attributes across zones"
+    reason += "".join(f", with {one.name()}" for one in built_ins(data) if "clearing" in one.unsupported)
     notes = [f"auto chose {name} for {reason}."] if formulation == "auto" else []
     return conclude(market, name, method, state, started, notes, known_stable=stable)
 
@@ -89,18 +90,17 @@ def first_point(market: Any, economy: Economy, start: StartGiven | None = None) 
 
 def resolve(formulation: str, data: LandData, solver: Any = None) -> str:
     """What `auto` means here, or the name once checked. No other solver takes the grey box of `reduced`."""
+    unable = {name for one in built_ins(data) for name in one.unsupported}
     if formulation == "auto":
-        if solver not in (None, OWN_SOLVER):
-            return "clearing"
         pairs = sum(len(data.zones) ** 2 for reach in data.attributes.reaches if reach)
-        return "clearing" if data.bids.size + pairs // 2 <= LARGEST_FOR_CLEARING else "reduced"
+        suits = data.bids.size + pairs // 2 <= LARGEST_FOR_CLEARING and "clearing" not in unable
+        formulation = "clearing" if suits or solver not in (None, OWN_SOLVER) else "reduced"
     if not isinstance(formulation, str) or formulation not in FORMULATIONS:
         raise InputError(
             f"There is no formulation '{formulation}'. {suggestion(formulation, ['auto', *FORMULATIONS])}"
         )
     for mechanism in built_ins(data):
         if formulation in mechanism.unsupported:
-            unable = {name for one in built_ins(data) for name in one.unsupported}
             able = listing([name for name in FORMULATIONS if name not in unable])
             raise InputError(
                 f"The formulation {formulation} does not support {mechanism.name()}. Use one of {able}."

@@ -14,7 +14,7 @@ from rbsm_opt.errors import InputError
 from rbsm_opt.land.arithmetic import joined, only
 from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, LandData, Mask, Positions
-from rbsm_opt.land.mechanisms.base import Mechanism, carried, defines, evaluate
+from rbsm_opt.land.mechanisms.base import Mechanism, built_ins, carried, defines, evaluate
 from rbsm_opt.land.submarkets import Layout
 
 
@@ -25,11 +25,13 @@ class Terms:
     agents: Positions  # the clusters that are not empty
     of_bids: Mask  # [zone, type or 1, agent or 1]: where a term has something to act on. Empty without terms
     of_costs: Mask  # [zone, type or 1, supplier or 1]
+    span_zones: bool  # whether some are known to depend on other zones
 
     @classmethod
     def of(cls, data: LandData, layout: Layout) -> Self:
         """The shapes are those that the hooks return for a city in which everyone is spread evenly."""
         agents, masks = np.flatnonzero(data.counts > 0), []
+        spanning = [one for one in built_ins(data) if one.spans_zones]
         for hook in ("bid", "cost"):
             if not _defining(data, hook) or (hook == "cost" and not layout.builds.any()):
                 masks.append(np.zeros((len(data.zones), 0, 0), bool))
@@ -37,9 +39,12 @@ class Terms:
             cells = (
                 layout.bidding[..., agents] & layout.active[..., None] if hook == "bid" else layout.buildable
             )
-            shape = _total(hook, _even_city(data, layout), agents).shape
+            city, shape = _even_city(data, layout), (1, 1, 1)
+            for one in _defining(data, hook):
+                own = (1, 1, len(data.agents)) if one in spanning else evaluate(one, hook, city).shape
+                shape = np.broadcast_shapes(shape, own)
             masks.append(np.any(cells, axis=tuple(n for n in (1, 2) if shape[n] == 1), keepdims=True))
-        return cls(agents, *masks)
+        return cls(agents, masks[0], masks[1], bool(spanning))
 
     @property
     def width(self) -> int:

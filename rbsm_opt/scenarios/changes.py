@@ -25,6 +25,7 @@ from rbsm_opt.land import LandMarket
 from rbsm_opt.land.data import Array, Mask
 from rbsm_opt.land.market import reader_of
 from rbsm_opt.land.travel import Travel
+from rbsm_opt.roads.network import LINKS
 from rbsm_opt.scenarios.common import spelling
 from rbsm_opt.tables import Table, column_key, read_table
 from rbsm_opt.tables.cells import KEY_COLUMNS, quoted
@@ -41,7 +42,7 @@ Number = float | Annotated[int, Field(gt=-(10**18), lt=10**18)]  # a whole one s
 Numbers = Number | list[Number]
 
 ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {"add": operator.add, "times": operator.mul}
-KEYS = KEY_COLUMNS | {"group"}  # the columns by which rows match
+KEYS = KEY_COLUMNS | {"group", "link", "node"}  # the columns by which rows match
 HOMES = {"zone": "zones", "type": "types", "agent": "agents"}  # the keys whose tables may have groups
 # A cell without a row is not 0 in these, so adding to it makes none.
 SPARSE = ("values", "reserve_rents", "demolition_rents", "rent_caps")
@@ -54,6 +55,7 @@ VALUE_TABLES = {  # with their keys; a rental model's `costs` is an ordinary tab
 OPTIONAL_COLUMNS: dict[str, dict[str, Any]] = {  # by table, with what a blank or absent cell means
     "options": {"stock": 0.0},
     "regulations": {"zone": "", "weight": "", "sense": ""},
+    "links": {name: entry.default for name, entry in LINKS.columns.items() if entry.optional},
     "buyers": {"outside": 0.0, "count": 1.0},
     "goods": {"reserve": 0.0, "units": 1.0},
 }
@@ -164,7 +166,7 @@ def _rows_in(file: Path, section: ChangeSettings) -> Any:
     table = read_table(file, **options, where=f"beside 'file' in {section.document}")
     if section.table == "travel":  # a forecast splits the rows by period
         return table.frame([*KEYS, *ENDS]) if "period" in table else table
-    rows = table.frame(KEYS)
+    rows = table.frame([*KEYS, *ENDS])
     for column in rows.select_dtypes("number"):
         table.lenient_numbers(str(column))  # a code such as -999 is refused here, where it has a line
     return rows
@@ -178,7 +180,7 @@ def _value(section: ChangeSettings, verb: str) -> Any:
             raise section.error(verb, 'there are no rows. Write them as [{ zone = "north", ... }].')
         value = pd.DataFrame(items, dtype=object)
     if verb == "rows" and section.table != "travel":
-        return Table.of(value, f"{section.document}, rows").frame(KEYS)
+        return Table.of(value, f"{section.document}, rows").frame([*KEYS, *ENDS])
     if verb == "remove" and not value:
         raise section.error(verb, "remove is false. Write remove = true, or delete the change.")
     are_words = all(isinstance(item, str) for item in items)
@@ -392,7 +394,7 @@ def _with_rows(change: Change, table: pd.DataFrame, groups: Collection[str]) -> 
         for category, steps in rows["category"].value_counts().items():
             if steps < (table["category"] == category).sum():
                 raise change.error(None, f"'{category}' has more steps of cost than these. {remedy}")
-    if change.table in (*HOMES.values(), "options"):  # where a blank key does not mean "all"
+    if change.table in (*HOMES.values(), "options", "links"):  # where a blank key does not mean "all"
         for key in sorted(set(keys) - set(rows)):
             raise change.error(None, f"the rows have no column '{key}'. Add it.")
     change.require(None, "column", rows, [*table, *keys])  # a misspelt attribute would change nothing

@@ -12,6 +12,7 @@ from rbsm_opt.land.data import Array, LandData, option_table
 from rbsm_opt.land.market import data_of, reader_of
 from rbsm_opt.land.mechanisms.attachment import Attachment
 from rbsm_opt.land.mechanisms.migration import same_people
+from rbsm_opt.land.mechanisms.roads import Roads
 from rbsm_opt.scenarios.common import spelling
 from rbsm_opt.tables import column_key
 from rbsm_opt.tables.table import vouched
@@ -30,6 +31,8 @@ def preferences(market: LandMarket, relative_rents: bool) -> pd.Series:
             f"attachment by {g.labels.name}": s
             for g, s in zip(attachment.groups, attachment.strengths, strict=True)
         }
+    if roads := Roads.of(data):
+        tastes |= {"access by road": roads.worth, "decay of trips": roads.decay * (roads.worth > 0)}
     valued = (
         {name: (each[h], rules.get(name)) for name, each in tastes.items() if each[h]}
         for h in range(len(data.agents))

@@ -18,6 +18,7 @@ KEYS = {
     "vacancy": ["zone", "type"],
     "bid_levels": ["agent"],
     "shadow_prices": ["regulation", "zone"],
+    "flows": ["link", "from", "to"],
 }
 RUNS = [
     (case, name) for case in ("small-city", "full-city", "region", "region-in-space") for name in FORMULATIONS
@@ -25,6 +26,7 @@ RUNS = [
 RUNS += [("region-with-budgets", name) for name in ("clearing", "reduced", "newton")]
 RUNS += [("region-with-caps", name) for name in ("clearing", "reduced", "newton")]
 RUNS += [("region-that-responds", name) for name in FORMULATIONS if name != "fixed-point"]
+RUNS += [("region-with-roads", name) for name in ("auto", "entropy")]
 RUNS += [("san-francisco", name) for name in ("auto", "reduced", "dual", "newton", "fixed-point")]
 
 

@@ -10,6 +10,7 @@ from rbsm_opt.land.mechanisms.neighbours import Neighbours
 from rbsm_opt.land.mechanisms.owner_taxes import OwnerTaxes
 from rbsm_opt.land.mechanisms.rent_caps import RentCaps
 from rbsm_opt.land.mechanisms.rising_costs import RisingCosts
+from rbsm_opt.land.mechanisms.roads import Roads
 from rbsm_opt.land.mechanisms.vacancy import Vacancy
 
 BUILT_IN = (
@@ -24,4 +25,5 @@ BUILT_IN = (
     Demolition,
     OwnerTaxes,
     RentCaps,
+    Roads,
 )

@@ -123,6 +123,8 @@ class BuiltIn(Mechanism):
     is_paid: ClassVar[bool] = True  # whether its cost is spent, and not merely reckoned with
     # If so it is part of the `Economy`, where solvers handle it faster than they would its `bid` or `cost`.
     is_structural: ClassVar[bool] = False
+    # If so its bid is by zone and cluster and depends on all zones, which the engine need not test for.
+    spans_zones: ClassVar[bool] = False
 
     @classmethod
     def read(cls, reader: Reader, data: LandData) -> LandData:
@@ -206,7 +208,7 @@ def evaluate(mechanism: Mechanism, hook: str, city: City) -> Any:
         values = gathered(getattr(mechanism, hook)(_AsSeen(city)))
         if values is None:
             raise TypeError("it returns nothing")
-        values = values if isinstance(values, Operand) else np.asarray(values, float)
+        values = values if isinstance(values, Operand) or isbox(values) else np.asarray(values, float)
     except RbsmError:
         raise
     except Exception as error:

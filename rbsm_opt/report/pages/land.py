@@ -29,6 +29,7 @@ from rbsm_opt.report.atlas import (
 )
 from rbsm_opt.report.charts import COLOURS, GREY, MARKERS, SKY
 from rbsm_opt.report.page import ROWS, Page, Parts, Plot, Table, check, joined, label, number, of_all, worded
+from rbsm_opt.report.roads import congestion
 from rbsm_opt.report.tradeoff import trade_off_figure
 from rbsm_opt.scenarios.markets import groups_of
 from rbsm_opt.words import counted
@@ -192,7 +193,7 @@ def regulations(result: LandResult) -> Parts:
         yield Table("Regulations", worded(table), "Scarcity rent is shadow prices times new use.")
 
 
-EQUILIBRIUM = totals, who_lives_where, rents, shadow_prices, rent_burden, regulations
+EQUILIBRIUM = totals, who_lives_where, rents, shadow_prices, rent_burden, regulations, congestion
 
 
 def equilibrium_atlas(result: LandResult) -> Atlas:
@@ -301,7 +302,11 @@ def who_moves(result: PolicyResult) -> Parts:
     return locations({"Baseline": result.baseline, "With the policy": result.optimum})
 
 
-POLICY = decisions, winners_and_losers, outcomes, who_moves, appraisal
+def congestion_left(result: PolicyResult) -> Parts:
+    return congestion(result.optimum)
+
+
+POLICY = decisions, winners_and_losers, outcomes, who_moves, congestion_left, appraisal
 
 
 def policy_atlas(result: PolicyResult) -> Atlas:
