@@ -18,6 +18,7 @@ from rbsm_opt.land.market import data_of, reader_of
 from rbsm_opt.land.measures import surplus, totals
 from rbsm_opt.land.mechanisms.migration import Migration
 from rbsm_opt.land.mechanisms.neighbours import attributes_of
+from rbsm_opt.land.mechanisms.roads import Roads
 from rbsm_opt.land.result import FREE_ENTRY
 from rbsm_opt.land.submarkets import layout_of
 from rbsm_opt.scenarios.common import ratio, total_run
@@ -346,6 +347,10 @@ class Forecast(Result):
             "attributes": self.attributes,
             **{name: self.totals_by(*by) for name, by in self.groups.items()},
         }
+        if flows := {
+            year: one.equilibrium.flows for year, one in self.periods.items() if Roads.of(one._faded)
+        }:
+            tables["flows"] = pd.concat(flows, names=["period"])
         return {name: table.reset_index() for name, table in tables.items()}
 
     @property
