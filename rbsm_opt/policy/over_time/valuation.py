@@ -21,6 +21,7 @@ from scipy import sparse
 from rbsm_opt.appraisal import MONEY
 from rbsm_opt.land import City, LandResult, measures
 from rbsm_opt.land.data import Array
+from rbsm_opt.land.mechanisms.roads import Roads
 from rbsm_opt.policy.criteria import read_objective, read_rules
 from rbsm_opt.policy.outcomes import OF_COST, Outcome
 from rbsm_opt.policy.over_time.schedule import Schedule, timed
@@ -125,5 +126,6 @@ def _own_and_recurring(outcome: Outcome, city: City) -> tuple[Array, Array]:
     own = outcome.values(city)
     if outcome.kind not in ("outlay", "land_value"):
         return own, 0 * own
-    at_rest = replace(city, new_units=0 * city.new_units, data=replace(city.data, mechanisms=()))
+    roads = tuple(filter(None, [Roads.of(city.data)]))  # tolls do not recur
+    at_rest = replace(city, new_units=0 * city.new_units, data=replace(city.data, mechanisms=roads))
     return own, own - outcome.values(at_rest)  # in which nothing is built or pulled down
