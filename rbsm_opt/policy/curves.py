@@ -163,6 +163,11 @@ class Curves:
         blocks = {path: whole[ends[n] : ends[n + 1]] for n, path in enumerate(self.shapes)}
         return degree, {path: block for path, block in blocks.items() if block.nnz}
 
+    def moving(self, part: str) -> Positions:
+        """The decisions that move any array under this attribute."""
+        blocks = (block for path, block in self._matrices[1].items() if part in path)
+        return self.columns[[column % len(self.columns) for block in blocks for column in block.indices]]
+
     def applied(self, economy: Economy, decisions: Array) -> Economy:
         """To one in which these decisions are at their middles."""
         (degree, matrices), u = self._matrices, (decisions[self.columns] - self.middle) / self.reach

@@ -272,11 +272,14 @@ def tie_break(space: DecisionSpace, baseline: City) -> tuple[Array, Array]:
     """The weights and signs in `size_of_policy`.
 
     A subsidy is weighed by its takers. A decision of one sign also counts by its amount, so that an idle one
-    ends on its bound and not near it.
+    ends on its bound and not near it. One on roads is left alone: it would be drawn to where a route comes
+    into use, which is a kink that the search cannot rest on.
     """
     takers = baseline.located.ravel() @ space.on_bids + baseline.new_units.ravel() @ space.on_profits
     reach = takers / space.scale / space.economy.scaling.unit + 0.01
     weights = np.where(space.on_limits.sum(axis=0) > 0, 1.0, reach)
+    if space.curves:
+        weights[space.curves.moving("network")] = 0.0
     return THRIFT * weights, 1.0 * (space.lower >= 0) - (space.upper <= 0)
 
 
