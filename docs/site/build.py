@@ -26,7 +26,7 @@ ROOT = HERE.parents[1]
 # The sidebar. A page belongs to the first pattern that matches it, and a page that matches none to "More".
 NAVIGATION = {
     "Start": ["tutorial", "*tutorial*", "concepts", "examples"],
-    "Land markets": ["land", "regions", "calibration", "muland", "forecasts", "backcasts", "sweeps"],
+    "Land markets": ["land", "regions", "roads", "calibration", "muland", "forecasts", "backcasts", "sweeps"],
     "Policy": ["policy", "programmes", "decisions"],
     "Other markets": ["assignment", "rental"],
     "Input and output": ["files", "reports"],
