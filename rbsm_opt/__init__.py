@@ -75,8 +75,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name == "report":
-        return import_module("rbsm_opt.report")
+    if name in ("report", "roads"):
+        return import_module(f"rbsm_opt.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'rbsm_opt' has no attribute '{name}'")
     return getattr(import_module(f"rbsm_opt.{_HOMES[name]}"), name)

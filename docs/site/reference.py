@@ -18,6 +18,7 @@ PARTS = {
     "Policy": ["policy"],
     "Calibration and forecasts": ["calibration", "forecasting", "muland"],
     "Studies": ["appraisal", "scenarios", "studies"],
+    "Roads": ["roads"],
     "Assignment markets": ["assignment"],
     "Rental markets": ["rental"],
     "Reports": ["report"],

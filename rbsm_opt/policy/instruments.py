@@ -149,6 +149,8 @@ def short_form(settings: DecisionSettings) -> str:
 
 def _draft(kind: str, name: str, settings: InstrumentSettings, market: LandMarket) -> Instrument:
     """With one pair of bounds for all its decisions."""
+    if kind in KEYS:
+        require_known(settings, market, "by", *KEYS[kind])
     levels = sorted(set(settings.levels))
     if "levels" in settings and ("bounds" in settings or not levels):
         raise settings.error("levels", "give either bounds or some levels, as in levels = [0, 150].")
@@ -196,7 +198,6 @@ def effects_of(settings: Filtered, selection: Selection, market: LandMarket) -> 
 def _selecting(
     draft: Instrument, settings: InstrumentSettings, market: LandMarket, economy: Economy
 ) -> Instrument:
-    require_known(settings, market, "by", *KEYS[draft.kind])
     selection = selection_of(draft.kind, settings, market, economy)
     lower, upper = (bound.repeat(len(selection)) for bound in (draft.lower, draft.upper))
     matrix = effects_of(settings, selection, market)

@@ -23,7 +23,7 @@ def test_a_capped_region_at_rest_keeps_its_rents_and_gaps():
 
 def test_a_sudden_cap_empties_units_no_faster_than_tenants_leave():
     model = growing(reserve_rent=0.0, rent_caps=table("zone,value; a,9"))
-    change = {"table": "rent_caps", "column": "value", "set": 0.4, "from": 2026}
+    change = {"table": "rent_caps", "where": {"zone": "a"}, "set": 0.4, "from": 2026}
     before, after, *_ = rb.forecast(model, SCENARIO | {"change": [change]}).periods.values()
     assert after.rents["home"]["a"] == approx(0.4)
     assert after.city.located[0].sum() == approx(0.9 * before.city.located[0].sum(), rel=1e-3)
