@@ -193,7 +193,7 @@ def test_a_sweep_changes_links_by_their_names(city, threads):
 def test_the_map_draws_the_links_whose_nodes_have_coordinates():
     market = fixed(BRAESS, home=6)
     assert "roads" not in rb.report.figures(market.solve("newton"))
-    result = market.replace(nodes=table("node,x,y; home,0,0; x,1,1; work,2,0")).solve("newton")
+    result = market.replace(road_nodes=table("node,x,y; home,0,0; x,1,1; work,2,0")).solve("newton")
     (lines,) = rb.report.figures(result)["roads"].axes[0].collections
     assert lines.get_array().tolist() == approx([(3 + 6 / 6.5) / 0.1, (3 - 6 / 6.5) / 50, 0])
 
@@ -203,7 +203,7 @@ def test_the_map_draws_the_links_whose_nodes_have_coordinates():
     [
         ({"links": None}, "there are no roads"),
         ({"roads": None}, r"Add the section \[roads\]"),
-        ({"nodes": table("node,x,y; centr,0,0")}, "Did you mean 'centre'"),
+        ({"road_nodes": table("node,x,y; centr,0,0")}, "Did you mean 'centre'"),
         ({"destinations": "work"}, "a column of agents or of zones"),
         ({"destinations": "x"}, "x is -5"),
         ({"within": "inside"}, "no column 'inside'"),

@@ -49,7 +49,16 @@ FAR_APART = 20.0  # rents that differ by so much cannot be in money for which a 
 ROUNDS, CLOSE = 6, 0.005
 
 # While estimating:
-SET_ASIDE = ("attachment", "migration", "demolition", "demolition_rents", "budget", "roads", "links", "nodes")
+SET_ASIDE = (
+    "attachment",
+    "migration",
+    "demolition",
+    "demolition_rents",
+    "budget",
+    "roads",
+    "links",
+    "road_nodes",
+)
 
 
 class Targets(Section):

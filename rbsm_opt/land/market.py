@@ -116,7 +116,7 @@ class LandMarket(DeclaredMarket):
     links
         The roads, with a row for each direction. Columns: `link`, `from`, `to`, `minutes` (when empty),
         `capacity`; optional `b` (0.15), `power` (4), `toll` (money).
-    nodes
+    road_nodes
         Where the report draws the ends of `links`. A zone without a row is at its own `x` and `y`. Columns:
         `node`, `x`, `y`.
     fading_bids

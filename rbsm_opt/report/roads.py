@@ -42,10 +42,10 @@ def congestion(result: LandResult) -> Parts:
 
 
 def _points(result: LandResult) -> pd.DataFrame:
-    """By node. A row of `nodes` comes before one of `zones`."""
+    """By node. A row of `road_nodes` comes before one of `zones`."""
     inputs, points = reader_of(result.market).inputs, dict[str, tuple[float, float]]()
-    for key in "zone", "node":
-        if "x" in (table := inputs[f"{key}s"]) and "y" in table:
+    for key, name in ("zone", "zones"), ("node", "road_nodes"):
+        if "x" in (table := inputs[name]) and "y" in table:
             x, y = (table.lenient_numbers(axis)[0] for axis in "xy")
             points |= dict(zip(table.labels(key), zip(x, y, strict=True), strict=True))
     return pd.DataFrame(points, ["x", "y"]).T.dropna()

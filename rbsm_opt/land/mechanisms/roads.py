@@ -61,7 +61,7 @@ class Roads(BuiltIn):
 
     tables: ClassVar[dict[str, TableSchema]] = {
         "links": LINKS,
-        "nodes": TableSchema(
+        "road_nodes": TableSchema(
             "Where the report draws the ends of `links`. A zone without a row is at its own `x` and `y`",
             {"node": Name("The node"), "x": Number("To the east"), "y": Number("To the north")},
         ),
@@ -71,7 +71,7 @@ class Roads(BuiltIn):
 
     @classmethod
     def read(cls, reader: Reader, data: LandData) -> LandData:
-        rule, links, nodes = reader.settings.roads, reader.inputs["links"], reader.inputs["nodes"]
+        rule, links, nodes = reader.settings.roads, reader.inputs["links"], reader.inputs["road_nodes"]
         if rule is None:
             for table in filter(len, (links, nodes)):
                 raise table.error(None, "no trips use this. Add the section [roads], or remove the table.")
