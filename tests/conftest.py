@@ -55,16 +55,17 @@ def without_registered_formulations():
 
 @pytest.fixture(scope="session")
 def optimize_once():
-    """`rb.optimize`. The README and two examples ask the same slow question, which is answered once."""
+    """`rb.optimize`. The README, examples and tests ask the region's slow questions, each answered once."""
     import rbsm_opt as rb
 
-    optimize, found = rb.optimize, []
+    optimize, found = rb.optimize, {}
 
     def remembering(market, policy, **options):
-        if options or policy != "models/region/policies/upzoning.toml" or market.folder is None:
+        if not str(policy).startswith("models/region/policies/") or market.folder is None:
             return optimize(market, policy, **options)
-        found[:] = found or [optimize(market, policy)]
-        return found[0]
+        if (key := (policy, *options.items())) not in found:
+            found[key] = optimize(market, policy, **options)
+        return found[key]
 
     return remembering
 

@@ -228,3 +228,18 @@ def test_clearing_refuses_roads_by_name(city):
         city.solve("clearing")
     with pytest.raises(rb.InputError, match="clearing does not support roads"):
         rb.optimize(city, {"maximize": "welfare", "subsidy": {"bounds": [0, 1]}}, formulation="clearing")
+
+
+def test_a_periods_tolls_do_not_recur_in_a_programme(models):
+    toll = {"name": "toll", "table": "links", "column": "toll", "where": {"to": "centre"}, "period": 2030}
+    policy = {
+        "scenario": {"periods": [2025, 2030, 2035]},
+        "discount": 0.03,
+        "minimize": "outlay",
+        "decision": toll | {"levels": [0, 0.0025]},
+    }
+    best = rb.optimize(rb.load(models / "commuters"), policy)
+    outlay = best.outcomes.loc["outlay", "optimum"]
+    assert outlay["2030"] < 0
+    assert outlay["2035"] == approx(0, abs=1e-6)
+    assert best.objective == approx(best.appraisal.summary()["outlay_change"])

@@ -15,12 +15,13 @@ def region(models):
     return rb.load(models / "region")
 
 
-def best_of(region, name):
-    return rb.optimize(region, region.folder / f"policies/{name}.toml", starts=1)
+@pytest.fixture
+def best_of(region, beside_models):
+    return lambda name, **options: rb.optimize(region, f"models/region/policies/{name}.toml", **options)
 
 
-def test_no_other_five_of_the_most_promising_zones_lower_the_burden_more(region):
-    best, rules = best_of(region, "upzoning"), region.tables["regulations"]
+def test_no_other_five_of_the_most_promising_zones_lower_the_burden_more(region, best_of):
+    best, rules = best_of("upzoning"), region.tables["regulations"]
 
     def burden(*zones):
         raised = rules.assign(limit=rules["limit"] + 500 * rules["zone"].isin(zones))
@@ -39,8 +40,8 @@ def test_no_other_five_of_the_most_promising_zones_lower_the_burden_more(region)
     assert best.gain > 0
 
 
-def test_the_last_dollar_gains_the_poorest_as_much_in_vouchers_as_in_building(region):
-    best = best_of(region, "vouchers")
+def test_the_last_dollar_gains_the_poorest_as_much_in_vouchers_as_in_building(region, best_of):
+    best = best_of("vouchers", starts=1)
 
     def gained(voucher=0.0, building=0.0):
         """Per dollar of further outlay."""
@@ -60,8 +61,8 @@ def test_the_last_dollar_gains_the_poorest_as_much_in_vouchers_as_in_building(re
     assert best.objective == approx(best.optimum.benefit(best.baseline)["low"])
 
 
-def test_the_funded_projects_are_the_best_that_the_budget_allows(region):
-    best, tables = best_of(region, "projects"), region.tables
+def test_the_funded_projects_are_the_best_that_the_budget_allows(region, best_of):
+    best, tables = best_of("projects"), region.tables
     costs = {"east rail": 45, "north rail": 50, "south rail": 55, "parks": 8, "1,000 flats": 17}
     travel, zones, options, rules = (tables[name] for name in ("travel", "zones", "options", "regulations"))
     start, end = (travel[side].str.split("-").str[0] for side in ("from", "to"))
