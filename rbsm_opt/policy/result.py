@@ -365,9 +365,9 @@ def _instrument(name: str, rows: pd.DataFrame) -> str:
         return f"{name}: {', '.join(cells)}."
     for none in 0, 1:  # of a change, and of a factor
         if values.nunique() == 2 and (taken := values != none).sum() < len(rows):
-            places = listing(_places(rows[taken]), most=12)
+            where = listing(_places(rows[taken]), most=12)
             share, others = f"{taken.sum():,} of {len(rows):,}", " The rest are 1." * none
-            return f"{name}: {amount(values[taken].max())} in {share}: {places}.{others}"
+            return f"{name}: {amount(values[taken].max())} in {share}: {where}.{others}"
     at_bound = (values - rows["lower"] <= near) | (rows["upper"] - values <= near)
     return (
         f"{name}: {counted(len(rows), 'decision')} from {amount(shown.min())} to {amount(shown.max())}, "
