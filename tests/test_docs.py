@@ -23,11 +23,13 @@ def names_after(page):
 
 @pytest.mark.parametrize(
     "page",
-    # test_tutorials.py runs the tutorials, and checks what they print
+    # Other tests run the pages that are left out, and check what they print.
     [
         page
         for page in PAGES
-        if BLOCK.search(PAGES[page]) and not page.match("*tutorial.md") and page not in (README, EXTENDING)
+        if BLOCK.search(PAGES[page])
+        and not page.match("*tutorial.md")
+        and page not in (README, EXTENDING, ROOT / "docs/roads.md")
     ],
     ids=lambda p: p.relative_to(ROOT).as_posix(),
 )
