@@ -104,11 +104,7 @@ class Appraisal(Result):
 
     @cached_property
     def _weights(self) -> Array:
-        """Of each period in a present value."""
-        periods = [period or 0 for period in self._pairs]
-        years = np.arange(periods[0], periods[-1] + 1)
-        factors = (1.0 + self.discount) ** (periods[0] - years)
-        return np.array([np.interp(years, periods, one) @ factors for one in np.eye(len(periods))])
+        return present_value_weights([period or 0 for period in self._pairs], self.discount)
 
     def _stacked(self, table: Callable[[Pair], pd.DataFrame]) -> pd.DataFrame:
         """A table of each period, or of the whole path. One without measures is all money."""
@@ -371,3 +367,10 @@ def appraisal_of(base: LandResult, changed: LandResult, cost: float) -> Appraisa
 def pairs_of(appraisal: Appraisal) -> dict[Any, Pair]:
     """By period, or else under None."""
     return appraisal._pairs
+
+
+def present_value_weights(periods: list[int], discount: float) -> Array:
+    """Of each period. A year between two periods lies on the straight line between them."""
+    years = np.arange(periods[0], periods[-1] + 1)
+    factors = (1.0 + discount) ** (periods[0] - years)
+    return np.array([np.interp(years, periods, one) @ factors for one in np.eye(len(periods))])

@@ -2,8 +2,8 @@
 
 The base year is the model's own equilibrium. Each later period takes what the last has left as its stock,
 makes the scenario's changes, and clears the market of those who move (`markets`) at a level of rents that
-speaks of the whole city (`level`), with any who come or go (`migrants`).
- Its households and units must then balance with the last period's.
+speaks of the whole city (`level`), with any who come or go (`migrants`). Its households and units must then
+balance with the last period's.
 """
 
 from collections.abc import Callable, Mapping

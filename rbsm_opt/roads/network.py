@@ -173,9 +173,7 @@ class Network(Graph):
             cause = f"the relative gap is {found['gap']:.1e}, and flow is out by {found['conservation']:.0e}"
             remedy = "Ask for a larger gap, or see that trips and capacities are for the same period."
             raise ConvergenceError(f"No equilibrium was found: {cause}. {remedy}", flows, found, iterations)
-        ends = {"from": self.nodes[self.tails], "to": self.nodes[self.heads]}
-        table = pd.DataFrame({**ends, "flow": flows, "minutes": self.minutes * (1 + delays(self, flows))})
-        return Traffic(table.set_axis(self.links), beckmann(self, flows), found["gap"], iterations)
+        return Traffic(flow_table(self, flows), beckmann(self, flows), found["gap"], iterations)
 
     def _matrix(self, table: Table) -> np.ndarray:
         table.unique("from", "to")
@@ -184,6 +182,13 @@ class Network(Graph):
             "trips", minimum=0
         )
         return matrix
+
+
+def flow_table(network: Network, flows: np.ndarray) -> pd.DataFrame:
+    """Each link's ends, its flow, and the minutes that it then takes."""
+    ends = {"from": network.nodes[network.tails], "to": network.nodes[network.heads]}
+    minutes = network.minutes * (1 + delays(network, flows))
+    return pd.DataFrame({**ends, "flow": flows, "minutes": minutes}).set_axis(network.links)
 
 
 def require_paths(network: Network, trips: np.ndarray, place: str = "") -> None:

@@ -26,8 +26,7 @@ from rbsm_opt.land.mechanisms.base import BuiltIn, Restated, weighted
 from rbsm_opt.land.reader import Reader
 from rbsm_opt.roads import check
 from rbsm_opt.roads.commuting import commuting
-from rbsm_opt.roads.graph import delays
-from rbsm_opt.roads.network import LINKS, Network
+from rbsm_opt.roads.network import LINKS, Network, flow_table
 from rbsm_opt.tables.schema import Name, Number, TableSchema
 from rbsm_opt.tables.sections import Label, Section, setting
 from rbsm_opt.words import amount, counted
@@ -133,10 +132,7 @@ class Roads(BuiltIn):
         )
 
     def flows(self, city: City) -> pd.DataFrame:
-        network, flows = self.network, self.traffic(city)[1]
-        ends = {"from": network.nodes[network.tails], "to": network.nodes[network.heads]}
-        minutes = network.minutes * (1 + delays(network, flows))
-        return pd.DataFrame({**ends, "flow": flows, "minutes": minutes}, network.links)
+        return flow_table(self.network, self.traffic(city)[1])
 
     def notes(self, city: City) -> Iterator[str]:
         full = int((self.traffic(city)[1] > self.network.capacity).sum())

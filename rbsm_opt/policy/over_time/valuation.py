@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from rbsm_opt.appraisal import MONEY
+from rbsm_opt.appraisal import MONEY, present_value_weights
 from rbsm_opt.land import City, LandResult, measures
 from rbsm_opt.land.data import Array
 from rbsm_opt.land.mechanisms.roads import Roads
@@ -112,9 +112,8 @@ class Valuation:
         """The weight of each of these periods in an outcome of the whole path."""
         if kind not in MONEY:
             return dict.fromkeys(years if kind == "new_units" else years[-1:], 1.0)
-        every = np.arange(self._years[0], self._years[-1] + 1)
-        factors = (1.0 + self._discount) ** (every[0] - every)
-        return {year: np.interp(every, self._years, np.equal(self._years, year)) @ factors for year in years}
+        weights = present_value_weights(self._years, self._discount)
+        return {year: weights[self._years.index(year)] for year in years}
 
 
 def _own_and_recurring(outcome: Outcome, city: City) -> tuple[Array, Array]:
