@@ -282,12 +282,15 @@ def _parsed(text: pa.Array, mark: str) -> np.ndarray:
 
 def like_codes(values: np.ndarray, more: Iterable[float] = ()) -> np.ndarray:
     """Which values look like a code for "missing", such as -999 or 99999, and lie far from the rest."""
-    sizes, shaped = np.abs(values), (values <= -1) | (values >= 999)
+    shaped = (values <= -1) | (values >= 999)
+    if shaped.any():
+        is_raster = ((values > 1e38) & (values < 1e39)) | ((values < -1e38) & (values > -1e39))  # "no data"
+        codes = np.sort([*_CODES, *more])
+        pieces = np.array_split(values, 1 + values.size // 2**16 if values.ndim == 1 else 1)  # for memory
+        shaped = is_raster | np.concatenate([codes[codes[:-1].searchsorted(x)] == x for x in pieces])
     if not shaped.any():
         return shaped
-    is_raster = (sizes[shaped] > 1e38) & (sizes[shaped] < 1e39)  # its "no data"
-    shaped[shaped] = np.isin(values[shaped], [*_CODES, *more]) | is_raster
-    others = values[~shaped & ~np.isnan(values)]
+    sizes, others = np.abs(values), values[~shaped & ~np.isnan(values)]
     if not len(others):
         return shaped & (values <= -999)
     far = (sizes / 3 > np.abs(others).max()) & (sizes >= 99)

@@ -22,7 +22,15 @@ from rbsm_opt.core.writing import files_read
 from rbsm_opt.errors import InputError, looked_up, suggestion
 from rbsm_opt.tables.cells import column_key, is_blank, is_note, quoted
 from rbsm_opt.tables.folder import Folder
-from rbsm_opt.tables.schema import DeclaredTable, Grouping, Number, Schema, TableSchema, ValueTable
+from rbsm_opt.tables.schema import (
+    ArrayTable,
+    DeclaredTable,
+    Grouping,
+    Number,
+    Schema,
+    TableSchema,
+    ValueTable,
+)
 from rbsm_opt.tables.table import Origin, Table, vouched
 from rbsm_opt.words import amount, counted, listing
 
@@ -51,8 +59,7 @@ class Inputs:
         for name in (name for name in schema.tables if schema.tables[name].required and name not in given):
             raise InputError(f"The table '{name}' is missing. Pass a DataFrame.")
         for name in sorted(given, key=lambda name: bool(schema.tables[name].keys)):  # labels before their use
-            table, declared = self._table(name, sources[name]), schema.tables[name]
-            self.tables[name] = DeclaredTable(table, declared, self.labels, self._groups_in(table, declared))
+            self.tables[name] = self._declared(name, sources[name])
         self.tables = {name: self.tables[name] for name in given}
 
     def __getitem__(self, name: str) -> DeclaredTable:
@@ -120,16 +127,14 @@ class Inputs:
             lines.append(f"Not given: {listing(absent, most=30)}.")
         return "\n".join(lines)
 
-    def _table(self, name: str, source: Any) -> Table:
-        """An array has an axis for each key, in the order of its labels. NaN gives no row."""
-        if isinstance(source, np.ndarray) and isinstance(schema := self.schema.tables[name], ValueTable):
-            axes = [self.labels(key.of) for key in schema.keys.values()]
-            if source.shape != (shape := tuple(map(len, axes))):
-                keys = " by ".join(schema.keys)
-                raise InputError(f"{name}: the array's shape is {source.shape}. It must be {shape}: {keys}.")
-            index = pd.MultiIndex.from_product(axes, names=list(schema.keys))
-            source = pd.Series(source.ravel(), index, name="value").dropna()
-        return Table.of(source, name)
+    def _declared(self, name: str, source: Any) -> DeclaredTable:
+        schema = self.schema.tables[name]
+        if isinstance(source, np.ndarray) and isinstance(schema, ValueTable):
+            return ArrayTable(source, name, schema, self.labels)
+        if isinstance(source, ArrayTable) and source.fits(self.labels):
+            return source
+        table = Table.of(source.frame() if isinstance(source, ArrayTable) else source, name)
+        return DeclaredTable(table, schema, self.labels, self._groups_in(table, schema))
 
     def _groups_in(self, table: Table, schema: TableSchema) -> dict[str, Grouping]:
         """The table's other columns that the tables of its keys have too."""

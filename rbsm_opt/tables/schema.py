@@ -9,7 +9,7 @@ In a value table, a key that is blank or absent means "all", and rows that cover
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from math import prod
 from typing import Any, Self
@@ -17,7 +17,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.errors import suffixed, suggestion
+from rbsm_opt.errors import InputError, suffixed, suggestion
 from rbsm_opt.tables import layout, limits
 from rbsm_opt.tables.cells import (
     broken_rules,
@@ -29,7 +29,7 @@ from rbsm_opt.tables.cells import (
 )
 from rbsm_opt.tables.layout import Keys
 from rbsm_opt.tables.sections import Section
-from rbsm_opt.tables.table import Table
+from rbsm_opt.tables.table import Origin, Table
 from rbsm_opt.words import listing
 
 Labels = Callable[[str], pd.Index]  # those that the table of this name defines
@@ -178,6 +178,8 @@ class DeclaredTable(Table):
     Its `groups` count as keys.
     """
 
+    array: np.ndarray | None = None  # of an `ArrayTable`
+
     def __init__(self, source: Table, schema: TableSchema, labels: Labels, groups: Groups) -> None:
         keys = {name: labels(key.of) for name, key in schema.keys.items()}
         keys |= {name: group.labels for name, group in groups.items()}
@@ -206,7 +208,8 @@ class DeclaredTable(Table):
         """The array of a value table, with an axis for each key. `needed` cells must have a row."""
         if needed is not None and (lacking := needed & ~self.covered()).any():
             self._refuse_gaps(lacking)
-        self["value"]  # for its bounds
+        if self.array is None:
+            self["value"]  # for its bounds
         return _spread(self, self._keys, self.groups)
 
     def covered(self) -> np.ndarray:
@@ -266,6 +269,50 @@ class DeclaredTable(Table):
         shown = listing([*map(" with ".join, named), *more]) or "anything"
         remedy = "Add the rows; or, if 0 is meant, one row with blank keys and the value 0."
         self.doubt(None, f"no row covers {shown}. {remedy}")
+
+
+class ArrayTable(DeclaredTable):
+    """A value table that was given as an array, with an axis for each key and NaN where there is no row.
+
+    It costs one copy, `array`, which is read-only. Only `frame` makes the rows.
+    """
+
+    array: np.ndarray
+
+    def __init__(self, source: np.ndarray, name: str, schema: TableSchema, labels: Labels) -> None:
+        self.schema, self.groups = schema, {}
+        self._keys = {column: labels(key.of) for column, key in schema.keys.items()}
+        if source.shape != (shape := tuple(map(len, self._keys.values()))):
+            axes = " by ".join(self._keys)
+            raise InputError(f"{name}: the array's shape is {source.shape}. It must be {shape}: {axes}.")
+        limits.check_size(name, source.size, limits.CELLS, "combinations of keys")
+        try:
+            self.array = np.ma.filled(source.astype(float, order="C"), np.nan).view(np.ndarray)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{name}: {error}. Give an array of numbers, with NaN for no value.") from None
+        self.array.flags.writeable = False
+        Table.__init__(self, {"value": pd.Series(self.array.ravel(), copy=False)}, np.zeros(0), Origin(name))
+        value: Any = schema.columns["value"]
+        self._bounded("value", True, value.minimum, value.above, value.maximum, value.whole)
+
+    def __len__(self) -> int:
+        return int(self.covered().sum())
+
+    def place(self, row: int) -> str:
+        cell = zip(self._keys.items(), np.unravel_index(row, self.array.shape), strict=True)
+        return " with ".join(f"{key} {quoted(known[int(at)])}" for (key, known), at in cell)
+
+    def covered(self) -> np.ndarray:
+        return ~np.isnan(self.array)
+
+    def frame(self, labels: Iterable[str] = ()) -> pd.DataFrame:
+        cells = np.nonzero(self.covered())
+        keys = {key: known.take(at) for (key, known), at in zip(self._keys.items(), cells, strict=True)}
+        return pd.DataFrame({**keys, "value": self.array[cells]}, copy=False)
+
+    def fits(self, labels: Labels) -> bool:
+        """Whether its axes still have these labels, in this order."""
+        return all(self._keys[column].equals(labels(key.of)) for column, key in self.schema.keys.items())
 
 
 def _conformed(table: Table, schema: TableSchema, keys: Keys) -> Table:
@@ -366,6 +413,8 @@ def _spread(table: Table, keys: Keys, groups: Groups, *, count: bool = False) ->
 
     Those of the `keys` that are `groups` choose members of another key, and have no axis.
     """
+    if isinstance(table, ArrayTable):
+        return table.covered() if count else np.where(table.covered(), table.array, 0.0)
     table.only(*keys, "value")
     shape = {key: len(known) for key, known in keys.items() if key not in groups}
     if not len(table):

@@ -375,17 +375,20 @@ class Table:
         table = self
         if top_codes and self.top_coded(column).any():
             table = self._with({column_key(column): self._use(column).astype(str).str.rstrip("+-")})
-        values, reasons = table.lenient_numbers(column)
-        blank = reasons == "blank"
-        for row in np.flatnonzero(blank)[:1] if default is None else ():
+        values = table._bounded(column, default is not None, minimum, above, maximum, whole)
+        return np.where(np.isnan(values), default or 0.0, values)
+
+    def _bounded(self, column: str, blank_ok: bool, *bounds: Any) -> np.ndarray:
+        """The column's own array, with NaN for blanks, once it is seen to keep the rules."""
+        values, blank = self._usable(column), self._numerals(column).blank
+        for row in () if blank_ok else np.flatnonzero(blank)[:1]:
             raise self.error(row, f"{column} is blank or missing. Enter a number.", column)
         for row in np.flatnonzero(np.isnan(values) & ~blank)[:1]:
-            cause = f"{column} {quoted(self._cell(column, row))} is {reasons[row]}"
+            cause = f"{column} {quoted(self._cell(column, row))} is {self.lenient_numbers(column)[1][row]}"
             raise self.error(row, f"{cause}. Enter a plain number, without units or remarks.", column)
-        for wrong, rule in broken_rules(values, minimum, above, maximum, whole):
+        for wrong, rule in broken_rules(values, *bounds):
             for row in np.flatnonzero(wrong)[:1]:
                 raise self.error(row, f"{column} is {self._cell(column, row)}. It must be {rule}.", column)
-        values[blank] = default
         return values
 
     def top_coded(self, column: str) -> np.ndarray:
@@ -417,6 +420,16 @@ class Table:
         tuple of ndarray
             The numbers and the reasons, one of each for every row.
         """
+        values, read = self._usable(column), self._numerals(column)
+        reasons = np.full(len(values), "", object)
+        reasons[np.isnan(values)] = "the census code for no estimate"
+        reasons[~read.legible] = "not a number"
+        reasons[read.blank] = "blank"
+        reasons[np.isinf(read.values)] = "not finite"
+        return values.copy(), reasons
+
+    def _usable(self, column: str) -> np.ndarray:
+        """The numbers, with NaN for any other cell, once nothing speaks against the column as a whole."""
         self._use(column)
         key, read = column_key(column), self._numerals(column)
         if read.fault is not None:
@@ -424,12 +437,8 @@ class Table:
             if "decimal" in cause and self._origin.where:
                 cause += f' Set decimal = "." or decimal = "," {self._origin.where}.'
             raise self.error(row, f"{column} {quoted(self._cell(column, row))} {cause}", column)
-        reasons = np.full(len(self), "", object)
-        reasons[~read.legible] = "not a number"
-        reasons[read.blank] = "blank"
-        reasons[infinite := np.isinf(read.values)] = "not finite"
-        reasons[coded := np.isin(read.values, CENSUS_CODES)] = "the census code for no estimate"
-        values = np.where(infinite | coded, np.nan, read.values)
+        unusable = np.isinf(read.values) | np.isin(read.values, CENSUS_CODES)
+        values = np.where(unusable, np.nan, read.values) if unusable.any() else read.values
         codes = like_codes(values)
         if key in ("limit", "value"):  # where a huge number is a way to say "no limit", and a tax may be 1
             codes &= values <= -99
@@ -438,7 +447,7 @@ class Table:
             cause = f'{column} {self._cell(column, row)} is far from the rest, like a code for "missing"'
             self.doubt(row, f"{cause}. Clear the cell, or list the code in the option 'missing'.", column)
         self._used[key] = True
-        return values, reasons
+        return values
 
     def frame(self, labels: Iterable[str] = ()) -> pd.DataFrame:
         """A new DataFrame, in which a column is numbers if all of its cells are.
