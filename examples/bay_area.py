@@ -24,8 +24,20 @@ files = {year: Path(sys.argv[1], f"taz_{year}.csv") for year in (2015, 2020)}
 if absent := [file for file in files.values() if not file.is_file()]:
     sys.exit(f"There is no file {absent[0]}.\n{USAGE}")
 
-INCOMES = ["HHINCQ1", "HHINCQ2", "HHINCQ3", "HHINCQ4"]
-SECTORS = ["RETEMPN", "FPSEMPN", "HEREMPN", "AGREMPN", "MWTEMPN", "OTHEMPN"]  # an agent is one job
+INCOMES = {
+    "HHINCQ1": "low-income households",
+    "HHINCQ2": "modest-income households",
+    "HHINCQ3": "middle-income households",
+    "HHINCQ4": "high-income households",
+}
+SECTORS = {  # an agent is one job
+    "RETEMPN": "retail jobs",
+    "FPSEMPN": "financial and professional jobs",
+    "HEREMPN": "health, education and recreation jobs",
+    "AGREMPN": "farm and resource jobs",
+    "MWTEMPN": "manufacturing, wholesale and transport jobs",
+    "OTHEMPN": "other jobs",
+}
 TYPES = {"SFDU": "house", "MFDU": "flat", "jobs": "workplace"}
 GROWTH = 0.009  # a year after 2020. It is also the pace of building in 2015
 
@@ -33,7 +45,7 @@ tables = {
     year: pd.read_csv(file, index_col="ZONE").rename_axis("zone").clip(lower=0)
     for year, file in files.items()
 }
-base = tables[2015].assign(jobs=tables[2015][SECTORS].sum(axis=1))
+base = tables[2015].assign(jobs=tables[2015][list(SECTORS)].sum(axis=1))
 units = base[list(TYPES)].rename(columns=TYPES).rename_axis(columns="type").stack().rename("units")
 totals = {
     year: table[[*INCOMES, *SECTORS]].sum().rename_axis("agent").rename("count")
@@ -55,6 +67,12 @@ model = rb.LandMarket(
     reserve_rents=pd.DataFrame({"type": list(TYPES.values()), "value": [1.5, 1.0, 0.2]}),
     supply={"entry": "free", "size": "sites"},
     groups=["COUNTY"],
+    money={"symbol": "$", "scale": 1000, "period": "month"},
+    nouns={
+        "agents": {"homes": "households", "work": "jobs"},
+        "units": {"homes": "homes", "work": "workplaces"},
+    },
+    names={"agent": INCOMES | SECTORS},
     mu=2.0,
     lambda_=4.0,
 )
@@ -81,7 +99,7 @@ print("", path, pd.DataFrame(shown).round(3), sep="\n")
 
 scored = {}
 for name, clusters in {"households": INCOMES, "jobs": SECTORS}.items():
-    scored[name] = rb.backcast(path, {2020: tables[2020][clusters].reset_index()})
+    scored[name] = rb.backcast(path, {2020: tables[2020][list(clusters)].reset_index()})
     print(f"\nOf {name}: {scored[name]}")
 
 if len(sys.argv) == 3:

@@ -58,6 +58,9 @@ start = rb.LandMarket(
     types=TYPES,
     tastes=pd.DataFrame({"agent": list(GROWTH), "small": 0.0, "large": 0.0, "prewar": 0.0, "urban": 0.0}),
     attributes={"urban": {"of": "flat", "over": "supply", "as": "mean"}},  # the zone's share of flats
+    money={"symbol": "$", "scale": 1000, "period": "month"},
+    nouns={"agents": "sampled households", "units": "sampled homes"},
+    names={"agent": {quartile: f"{quartile}-income households" for quartile in GROWTH}},
     mu=2.0,
     lambda_=1.0,
 )

@@ -70,7 +70,12 @@ if "income" in agents:  # then the richer have more of each zone's dear homes, a
     mean_rent = (base["rents"]["rent"] * base["units"]["units"]).sum() / base["units"]["units"].sum()
     base["cluster_rents"] = agents[["agent"]].assign(rent=mean_rent * weights / weights.mean())
 model = rb.LandMarket(
-    agents=agents, zones=zones, types=types[["type", "tenure"]], supply={"entry": "free", "size": "area"}
+    agents=agents,
+    zones=zones,
+    types=types[["type", "tenure"]],
+    supply={"entry": "free", "size": "area"},
+    money={"symbol": "$", "scale": 1000, "period": "month"},
+    nouns={"agents": "households", "units": "homes"},
 )
 calibration = rb.calibrate(model, observed, constants=True, vacancy=VACANCY)
 print("Money is in thousands of dollars a month.", calibration, sep="\n\n")

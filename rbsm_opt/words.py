@@ -18,6 +18,11 @@ def listing(items: Sequence[str], most: int = 5) -> str:
     return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
 
 
+def sentence(text: str) -> str:
+    """With a capital and a full stop."""
+    return f"{text[:1].upper()}{text[1:]}."
+
+
 def names(labels: Iterable[object]) -> str:
     """A `listing` of the user's labels, each in quotes."""
     return listing([f"'{label}'" for label in labels])

@@ -10,6 +10,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+from rbsm_opt.core.units import Units
 from rbsm_opt.core.writing import FORMAT, SAVED, write_folder
 
 if TYPE_CHECKING:
@@ -66,6 +67,8 @@ class Overview:
         The rest of the verdict, with its punctuation, such as ", from 3 of 4 starts".
     evidence : str
         Such as "Largest residual 3e-10."
+    story : sequence of str
+        A few plain sentences for a reader who does not know the model. They come straight after that line.
     notes, footnotes : sequence of str
         Sentences above the table and below it, a line each.
     table : str
@@ -79,11 +82,12 @@ class Overview:
     table: str = ""
     footnotes: Sequence[str] = ()
     qualifier: str = ""
+    story: Sequence[str] = ()
 
     def __str__(self) -> str:
         how = f" ({self.how})" if self.how else ""
         first = f"{self.verdict}{how}{self.qualifier}. {self.evidence}".rstrip()
-        return "\n".join(filter(None, [first, *self.notes, self.table, *self.footnotes]))
+        return "\n".join(filter(None, [first, *self.story, *self.notes, self.table, *self.footnotes]))
 
 
 class Result(ABC):
@@ -119,6 +123,11 @@ class Result(ABC):
         Overview
             The verdict, the evidence, and any notes and table.
         """
+
+    @property
+    def story(self) -> list[str]:
+        """A few plain sentences on what was found, in the model's `units`. Some kinds of result have none."""
+        return list(self.overview().story)
 
     def __str__(self) -> str:
         """A few lines for a person, the verdict first and any warnings last."""
@@ -209,6 +218,11 @@ def home_of(subject: Any) -> Path | None:
     return getattr(subject, "_home", None) or subject.folder
 
 
+def units_of(result: Result) -> Units:
+    """Those of a result's market, or the plain ones if it has none."""
+    return market.units if (market := getattr(result, "market", None)) else Units()
+
+
 def stored_files(result: Result) -> dict[str, Any]:
     """A result's files, with the market that was given in `solved/`, and with each model's zone shapes."""
     files, given = result.files(), result._given
@@ -279,6 +293,11 @@ class Market(ABC):
     @abstractmethod
     def settings(self) -> Mapping[str, Any]:
         """A copy of the settings as `model.toml` spells them, without `format` and `kind`."""
+
+    @property
+    def units(self) -> Units:
+        """Puts amounts, shares and labels into words."""
+        return Units()
 
     @abstractmethod
     def replace(self, **changes: Any) -> Self:

@@ -16,6 +16,7 @@ from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.core.writing import sparing_inputs
 from rbsm_opt.errors import InputError
 from rbsm_opt.forecasting import Forecast
+from rbsm_opt.land import LandMarket
 from rbsm_opt.land.data import Array
 from rbsm_opt.scenarios.common import ratio
 from rbsm_opt.tables import Files, Table
@@ -44,6 +45,8 @@ class Backcast(Result):
         The forecast's first period.
     folder : Path or None
         That of the observed years, where a report looks for the zones' shapes.
+    market : LandMarket or None
+        The forecast's model of the base year, if it is known. Its `units` word the printout.
     run : Run
         The method, its iterations and its time.
     residual : float
@@ -56,6 +59,7 @@ class Backcast(Result):
     location: pd.DataFrame
     base_year: int
     folder: Path | None
+    market: LandMarket | None
     run: Run
     warnings: tuple[str, ...]
     residual: float = 0.0
@@ -173,6 +177,7 @@ def backcast(
         pd.concat(frames, names=["period"]),
         base_year,
         Path(observed) if isinstance(observed, str | PathLike) else None,
+        _market(forecast),
         Run("backcast", "NumPy", 0, perf_counter() - started),
         tuple(warnings),
     )
@@ -196,6 +201,12 @@ def _checked_start(start: Array, seen: Mapping[int, Array], base_year: int, scor
     if base_year in seen and abs(gap := own.sum() / cities[base_year].sum() - 1) > 0.01:
         return [f"The forecast's total for its base year, {base_year}, is off by {gap:+.1%}."]
     return []
+
+
+def _market(forecast: object) -> LandMarket | None:
+    if isinstance(forecast, str | PathLike) and Path(forecast, "solved/model.toml").exists():
+        return LandMarket.load(Path(forecast, "solved"))
+    return forecast.market if isinstance(forecast, Forecast) else None
 
 
 def _location(forecast: Forecast | str | PathLike[str] | pd.DataFrame | pd.Series) -> Table:

@@ -243,6 +243,8 @@ class Forecast(Result):
     ----------
     periods : dict
         The `Period` of each year.
+    market : LandMarket
+        The model of the base year.
     failure : tuple or None
         The year in which the forecast stopped, and why.
     run : Run
@@ -262,7 +264,7 @@ class Forecast(Result):
 
     def __init__(self, periods: list[Period], seconds: float, failure: tuple[int, str] | None = None) -> None:
         self.periods, self.failure = {period.year: period for period in periods}, failure
-        self._base = periods[0].model
+        self.market = periods[0].model
         runs = [result.run for period in periods for result in period._solved]
         self.run = total_run(runs[0].formulation, runs[0].solver, runs, seconds)
         self.residual = max(max(period.residuals.values()) for period in periods)
@@ -322,7 +324,7 @@ class Forecast(Result):
     @property
     def groups(self) -> dict[str, list[str]]:
         """The tables of totals that `tables` has, each with the columns that it goes by."""
-        reader = reader_of(self._base)
+        reader = reader_of(self.market)
         split = "submarket" in reader.tables["types"]
         return reader.zone_groups() | ({"totals_by_submarket": ["submarket"]} if split else {})
 
@@ -361,7 +363,7 @@ class Forecast(Result):
 
     @property
     def _given(self) -> LandMarket | None:
-        return None if self._mechanisms else self._base
+        return None if self._mechanisms else self.market
 
     def files(self) -> dict[str, Any]:
         files = super().files()

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
+from rbsm_opt.core.units import Units
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import solving
 from rbsm_opt.land.data import Array, LandData, by_option
@@ -17,6 +18,7 @@ from rbsm_opt.land.formulations import FORMULATIONS
 from rbsm_opt.land.formulations.newton import Equations, OwnMethod
 from rbsm_opt.land.mechanisms.base import Mechanism, defines
 from rbsm_opt.land.mechanisms.vacancy import has_two_reserves, require_one_reserve
+from rbsm_opt.land.naming import refuse_strays, units_in, without_strays
 from rbsm_opt.land.reader import Reader
 from rbsm_opt.land.reading import read_data
 from rbsm_opt.land.result import LandResult
@@ -188,6 +190,21 @@ class LandMarket(DeclaredMarket):
         - `zone`: The zone of the option whose rent is given.
         - `type`: The type of that option.
         - `rent` (money): The rent of that option.
+    money
+        How printouts and reports write money. A dictionary of:
+
+        - `symbol`: The currency, such as `$` or `CHF`.
+        - `scale` (default 1): How much of it 1 in the tables is: 1000 for thousands.
+        - `period` ("year", "quarter", "month" or "week"): What a rent is paid for.
+    nouns
+        What they call the things that are counted, in the plural. A dictionary of:
+
+        - `agents`: Such as `households`, or a noun by submarket.
+        - `units`: Such as `homes`, or a noun by submarket.
+    names
+        Readable names for the labels of `zone`, `type`, `agent`, `submarket` or a group: a column that has
+        them, or a name by label. So `{"zone": "town", "agent": {"q1": "low-income households"}}`. Write a
+        cluster's name in the plural, as it would stand inside a sentence.
     reserve_rent
         The rent at which a unit stays empty. Needed where stock exceeds demand (money).
     economies
@@ -290,6 +307,9 @@ class LandMarket(DeclaredMarket):
         persistence: Mapping[str, float] | None = None,
         groups: Sequence[str] | None = None,
         rent_level: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
+        money: Mapping[str, Any] | None = None,
+        nouns: Mapping[str, Any] | None = None,
+        names: Mapping[str, Any] | None = None,
         mechanisms: Sequence[Mechanism] = (),
         start: LandResult | str | PathLike[str] | None = None,
         **added: Any,
@@ -298,10 +318,12 @@ class LandMarket(DeclaredMarket):
             {key: value for key, value in locals().items() if key not in ("self", "added")} | added
         )
         require_one_reserve(self._inputs)
+        refuse_strays(self._reader)
 
     @classmethod
     def from_folder(cls, folder: Folder) -> Self:
         market, start = super().from_folder(folder), folder.path / "start"
+        refuse_strays(market._reader)
         if any(start.glob("bid_levels.*")):
             market._own_start = WarmStart.of(start)
         else:  # a calibrated base year has its own reserve rents, beside the one that it began with
@@ -310,6 +332,7 @@ class LandMarket(DeclaredMarket):
 
     def replace(self, **changes: Any) -> Self:
         market = super().replace(**changes)
+        refuse_strays(market._reader, changes)
         if changes.get("reserve_rent") is not None:
             require_one_reserve(market._inputs)
         return market.replace(reserve_rent=None) if has_two_reserves(market._inputs) else market
@@ -320,6 +343,15 @@ class LandMarket(DeclaredMarket):
     def tables(self) -> dict[str, pd.DataFrame]:
         travel = self._reader.travel.frame()
         return super().tables | ({} if travel is None else {"travel": travel})
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return without_strays(self._reader, super().settings)
+
+    @property
+    def units(self) -> Units:
+        """Puts amounts, shares and labels into words, as `money`, `nouns` and `names` state them."""
+        return self._units
 
     def files(self) -> dict[str, Any]:
         if self.mechanisms:
@@ -368,6 +400,7 @@ class LandMarket(DeclaredMarket):
     def _interpret(self, inputs: Inputs) -> None:
         self._reader = Reader(inputs, Travel(vars(self).pop("_travel_source"), self._centroids, inputs))
         self._data = read_data(self._reader, self.mechanisms)
+        self._units = units_in(self._reader)
 
     @property
     def zone_labels(self) -> pd.Index:

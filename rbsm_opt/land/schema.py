@@ -161,6 +161,17 @@ class RentLevelSettings(Section):
     rent: float | None = setting("The rent of that option", None, unit=MONEY)
 
 
+class Money(Section):
+    symbol: Label = setting("The currency, such as `$` or `CHF`", "")
+    scale: float = setting("How much of it 1 in the tables is: 1000 for thousands", 1.0, gt=0)
+    period: Literal["year", "quarter", "month", "week"] | None = setting("What a rent is paid for", None)
+
+
+class Nouns(Section):
+    agents: Label | dict[str, Label] = setting("Such as `households`, or a noun by submarket", "agents")
+    units: Label | dict[str, Label] = setting("Such as `homes`, or a noun by submarket", "units")
+
+
 class CoreSettings(Section):
     mu: float = setting("The scale of bids: the higher, the less random", 1.0, unit="per money", gt=0)
     lambda_: float = setting("The scale of profits", 1.0, unit="per money", gt=0, alias="lambda")
@@ -170,6 +181,14 @@ class CoreSettings(Section):
         "Columns of `zones`, `types` or `agents` whose numbers are codes, such as those of counties", []
     )
     rent_level: Many[RentLevelSettings] = setting("What fixes absolute rents, unless entry is free", [])
+    money: Money = setting("How printouts and reports write money", {})
+    nouns: Nouns = setting("What they call the things that are counted, in the plural", {})
+    names_: dict[str, Label | dict[str, Label]] = setting(
+        "Readable names for the labels of `zone`, `type`, `agent`, `submarket` or a group: "
+        "a column that has them, or a name by label",
+        {},
+        alias="names",
+    )
 
 
 def _all_tables() -> dict[str, TableSchema]:
