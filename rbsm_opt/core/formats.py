@@ -25,7 +25,7 @@ def encode(name: str, content: Any) -> bytes:
     if isinstance(content, str):
         return content.encode()
     if isinstance(content, pd.DataFrame) and name.endswith(".csv"):
-        return _csv(content)
+        return _csv(flat(content))
     if isinstance(content, Mapping) and name.endswith(".json"):
         return to_json(plain(content), indent=2, inf_nan_mode="null") + b"\n"
     if isinstance(content, Mapping) and name.endswith(".toml"):
@@ -71,29 +71,27 @@ def flat(frame: pd.DataFrame) -> pd.DataFrame:
 
 def _csv(frame: pd.DataFrame) -> bytes:
     """Numbers take the fewest digits that read back exactly. Arrow does that far sooner than `to_csv`."""
-    frame = flat(frame)
-    header = ",".join(map(_field, frame.columns))
+    header, columns = ",".join(map(_field, frame.columns)), [_cells(series) for _, series in frame.items()]
     if frame.empty:
         return f"{header}\n".encode()
-    columns = [_cells(series) for _, series in frame.items()]
-    floats = [pd.api.types.is_float_dtype(dtype) for dtype in frame.dtypes]
-    texts = [cells for cells, is_float in zip(columns, floats, strict=True) if not is_float]
-    commas = any(pc.any(pc.match_substring_regex(cells, r'^"[^"]*,\d+"$')).as_py() for cells in texts)
-    for i in np.flatnonzero(floats):
-        # Beside labels such as "1,5", or among its like, a reader could take 1.234 for 1234; never 1.2340.
-        if commas or pc.all(pc.match_substring_regex(columns[i], r"^-?(\d*|[1-9]\d?\d?\.\d{3})$")).as_py():
-            columns[i] = pc.replace_substring_regex(columns[i], r"\.(\d\d\d)$", r".\10")
-    rows = pc.binary_join_element_wise(*columns, ",").to_pylist()
-    return "\n".join([header, *(row or '""' for row in rows), ""]).encode()  # readers skip an empty line
+    rows = pc.binary_join_element_wise(*columns, ",")
+    rows = pc.if_else(pc.equal(rows, ""), '""', rows)  # readers skip an empty line
+    body = pc.binary_join(pa.ListArray.from_arrays([0, len(rows)], rows), "\n")[0]
+    return b"\n".join([header.encode(), body.as_buffer(), b""])
 
 
 def _cells(series: pd.Series) -> pa.Array:
     if series.dtype.kind in "fiu":
-        series = series.astype(float) + 0.0 if series.dtype.kind == "f" else series  # no negative zero
-        return whole(pa.array(series, from_pandas=True)).cast(pa.string()).fill_null("")
+        numbers = (
+            series.to_numpy(float, na_value=np.nan) + 0.0 if series.dtype.kind == "f" else series
+        )  # no -0
+        cells = whole(pa.array(numbers, from_pandas=True)).cast(pa.string()).fill_null("")
+        # Among its like, a reader could take 1.234 for 1234; never 1.2340.
+        is_plain = pc.match_substring_regex(cells[:100], r"^-?(\d*|[1-9]\d?\d?\.\d{3})$").false_count
+        return cells if is_plain else pc.replace_substring_regex(cells, r"\.(\d\d\d)$", r".\10")
     if pd.api.types.infer_dtype(series) not in ("string", "categorical"):  # factorize takes True for 1
         series = series.astype(object).map(as_text)
-    codes, distinct = pd.factorize(series, use_na_sentinel=False)
+    codes, distinct = series.array.factorize(use_na_sentinel=False)
     return pa.array(map(_field, distinct.tolist()), pa.string()).take(codes)
 
 

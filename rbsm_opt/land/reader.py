@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.errors import InputError, looked_up, suggestion
+from rbsm_opt.errors import InputError, looked_up
 from rbsm_opt.land.data import Array, Mask, Reach
 from rbsm_opt.land.travel import Travel
 from rbsm_opt.tables import column_key
@@ -18,16 +18,13 @@ from rbsm_opt.tables.sections import Label, Many, Section
 
 MONEY = "money"  # of rents, and for their period
 PER_UNIT = "money per unit"
-AGENT, ZONE, TYPE, SUPPLIER = (
-    Key(f"Blank for all {table}", of=table, default=None)
-    for table in ("agents", "zones", "types", "suppliers")
-)
+_ALL = ("agents", "zones", "types", "suppliers")
+AGENT, ZONE, TYPE, SUPPLIER = (Key(f"Blank for all {table}", of=table, default=None) for table in _ALL)
 Among = dict[str, Many[Label]]
 AMONG = "Only those with this label, or one of these, in the column NAME count"
 DEFINING = ("zones", "types", "agents")  # the tables whose columns of labels are groups
-CODES = re.compile(  # the names of columns that tend to hold them
-    r"(^|_)(county(fp)?|(super)?district|borough|ward|region|state(fp)?|tract|puma|zip|fips|(post|zip)?code|id)$"
-)
+# The names of columns that tend to hold codes.
+CODES = "county(fp)?|(super)?district|borough|ward|region|state(fp)?|tract|puma|zip|fips|(post|zip)?code|id"
 MAX_CELLS = 200_000_000  # agents x types x zones; Santiago has 315,120
 
 
@@ -35,16 +32,12 @@ class Reader:
     """Matches a model's tables by key. Attribute columns are read only where something uses them."""
 
     def __init__(self, inputs: Inputs, travel: Travel) -> None:
-        self.travel = travel
-        self.inputs, self.tables = inputs, inputs.tables
-        self.settings = inputs.settings
+        self.inputs, self.tables, self.settings, self.travel = inputs, inputs.tables, inputs.settings, travel
         self.agents, self.zones, self.types = map(inputs.labels, ("agents", "zones", "types"))
         self.shape = len(self.zones), len(self.types)
         if (cells := len(self.agents) * len(self.zones) * len(self.types)) > MAX_CELLS:
-            raise InputError(
-                f"The model has {cells:,} combinations of agent, zone and type, and the limit is "
-                f"{MAX_CELLS:,}. Merge clusters, zones or types."
-            )
+            cause = f"The model has {cells:,} combinations of agent, zone and type"
+            raise InputError(f"{cause}, and the limit is {MAX_CELLS:,}. Merge clusters, zones or types.")
         options = inputs["options"]
         if "options" in self.tables and not len(options):
             raise options.error(None, "no options are listed. List them, or remove the table to allow all.")
@@ -60,30 +53,16 @@ class Reader:
         """An exogenous attribute of every option, [zone, type]. `LookupError` says what is wrong."""
         if name in self.derived and among != ("zones",) and "zones" in among:
             return np.broadcast_to(self.derived[name][:, None], self.shape)
-        sources = {key: self.tables[key] for key in among if key in self.tables}
-        found = [key for key, table in sources.items() if name in table]
-        if not found:
-            known = [column for table in sources.values() for column in table.others("zone", "type")]
-            files = " or ".join(table.name for table in sources.values())
-            raise LookupError(f"no column '{name}' in {files}. {suggestion(name, known)}")
-        if len(found) > 1:
-            files = " and ".join(sources[key].name for key in found)
-            raise LookupError(f"'{name}' is a column of both {files}. Rename one of them.")
-        self.doubt_codes(found[0], name)
-        values = sources[found[0]].numbers(name)
-        if found == ["options"]:
+        self.doubt_codes(home := self.inputs.holder(name, among), name)
+        values = self.tables[home].numbers(name)
+        if home == "options":
             return self.on_options(values)
-        return np.broadcast_to(values[:, None] if found == ["zones"] else values, self.shape)
+        return np.broadcast_to(values[:, None] if home == "zones" else values, self.shape)
 
     def trait(self, name: str, **rules: Any) -> Array:
         """A column of agents, as amounts. `LookupError` says what is wrong."""
-        agents = self.tables["agents"]
-        if name not in agents:
-            raise LookupError(
-                f"no column '{name}' in {agents.name}. {suggestion(name, agents.others('agent'))}"
-            )
-        self.doubt_codes("agents", name)
-        return agents.numbers(name, **rules)
+        self.doubt_codes(self.inputs.holder(name, ["agents"]), name)
+        return self.tables["agents"].numbers(name, **rules)
 
     def by_agent(self, rule: Section, key: str, needed: Mask | bool = True, **rules: Any) -> Array:
         """A setting that is a number or a column of agents. A blank is 0 for those who are not `needed`."""
@@ -93,33 +72,30 @@ class Reader:
             values = self.trait(value, default=np.nan, **rules)
         return self.trait(value) if (np.isnan(values) & needed).any() else np.nan_to_num(values)
 
-    def doubt_codes(self, table: str, column: str) -> None:
+    def doubt_codes(self, home: str, column: str) -> None:
         """Before a column is read as an amount, so that 2 is twice 1. For a group it is a `LookupError`."""
         if self._is_listed(column):
             raise LookupError(f"'{column}' is listed in groups, so its cells are labels and not amounts.")
-        if table in DEFINING and self._seems_coded(table, column):
+        if home in DEFINING and self._seems_coded(home, column):
             cause = f"'{column}' looks like a column of codes, but is used as an amount"
-            self.tables[table].doubt(
-                None, f"{cause}. List it in groups, and give each code a value of its own."
-            )
+            self.tables[home].doubt(None, f"{cause}. List it in groups, and give each code its own value.")
 
     def _is_listed(self, column: str) -> bool:
         return column_key(column) in map(column_key, self.settings.groups)
 
-    def _seems_coded(self, name: str, column: str) -> bool:
+    def _seems_coded(self, home: str, column: str) -> bool:
         """Whole numbers that repeat, and are a key elsewhere, have leading zeros or are named like codes."""
-        table, key = self.tables[name], column_key(column)
+        table, key = self.tables[home], column_key(column)
         values = table.lenient_numbers(column)[0]
         if not ((values % 1 == 0).all() and 2 < len(np.unique(values)) < len(values)):
             return False
         padded = any(re.fullmatch(r"0\d+", cell) for cell in table.labels(column))
-        return padded or (name, key) in self.inputs.groupings or bool(CODES.search(key))
+        return padded or (home, key) in self.inputs.groupings or bool(re.search(f"(^|_)({CODES})$", key))
 
     def reach(self, measure: str, decay: float) -> Reach:
         """`LookupError` says what is wrong."""
         if (measure, decay) not in self._reaches:
-            known = [reach.travel for (other, _), reach in self._reaches.items() if other == measure]
-            self._reaches[measure, decay] = Reach(known[0] if known else self.travel.matrix(measure), decay)
+            self._reaches[measure, decay] = Reach(self.travel.matrix(measure), decay)
         return self._reaches[measure, decay]
 
     def grouping(self, column: str, *tables: str) -> Grouping:
@@ -128,12 +104,9 @@ class Reader:
 
     def holds_labels(self, column: str) -> bool:
         """Whether a column of zones or types is a group: one listed as such, of words, or of codes."""
-        for name in ("zones", "types"):
-            if column in (table := self.tables[name]):
-                values = table.lenient_numbers(column)[0]
-                return (
-                    self._is_listed(column) or bool(np.isnan(values).all()) or self._seems_coded(name, column)
-                )
+        for home in (home for home in ("zones", "types") if column in self.tables[home]):
+            are_words = bool(np.isnan(self.tables[home].lenient_numbers(column)[0]).all())
+            return are_words or self._is_listed(column) or self._seems_coded(home, column)
         return False
 
     def zone_groups(self) -> dict[str, list[str]]:
@@ -141,15 +114,9 @@ class Reader:
 
         There is one for each column of zones that is used or listed as a group, or whose words repeat.
         """
-        words = (
-            self.inputs.frame("zones")
-            .drop(columns="zone")
-            .select_dtypes(exclude=["number", "bool"])
-            .nunique()
-        )
-        split = ["submarket"] * (
-            "submarket" in self.tables["types"] and "submarket" not in self.tables["zones"]
-        )
+        words = self.inputs.frame("zones").drop(columns="zone").select_dtypes(exclude="number").nunique()
+        is_split = "submarket" in self.tables["types"] and "submarket" not in self.tables["zones"]
+        split = ["submarket"] if is_split else []
         return {
             "totals_by_" + re.sub(r"\W", "_", column_key(column)): [str(column), *split]
             for column, count in words.items()

@@ -12,6 +12,7 @@ from rbsm_opt.land.mechanisms import BUILT_IN
 from rbsm_opt.land.mechanisms.base import Mechanism
 from rbsm_opt.land.reader import Reader
 from rbsm_opt.land.schema import RentLevelSettings
+from rbsm_opt.tables.cells import matched
 from rbsm_opt.tables.sections import Section
 
 
@@ -56,10 +57,10 @@ def _allowed(reader: Reader) -> Mask:
     allowed = reader.exists[..., None] & ~reader.inputs["barred"].covered()
     own = reader.on_options(reader.inputs["options"]["submarket"], "")
     of_option = np.where(own == "", reader.inputs["types"]["submarket"], own)
-    submarkets = pd.Index(pd.unique(of_option[of_option != ""]))
-    of_agent = reader.tables["agents"].positions("submarket", submarkets, blank_ok=True)
-    if len(submarkets):
-        codes = submarkets.get_indexer(pd.Index(of_option.ravel())).reshape(*reader.shape, 1)
+    if (of_option != "").any() or "submarket" in reader.tables["agents"]:
+        submarkets = pd.Index(pd.unique(of_option[of_option != ""]))
+        of_agent = reader.tables["agents"].positions("submarket", submarkets, blank_ok=True)
+        codes = matched(of_option.ravel(), submarkets).reshape(*reader.shape, 1)
         allowed &= (codes == of_agent) | (of_agent < 0) | (codes < 0)
     return allowed
 
@@ -78,15 +79,13 @@ def _hedonic_values(reader: Reader, endogenous: pd.Index) -> Array:
 
 
 def _free_entry(reader: Reader) -> bool:
-    supply, suppliers = reader.settings.supply, reader.inputs["suppliers"]
+    settings, supply, suppliers = reader.settings, reader.settings.supply, reader.inputs["suppliers"]
     if "years" in supply and "entry" not in supply:
         raise supply.error("years", 'only free entry takes time. Add entry = "free", or remove years.')
     if supply.entry == "needed":
         return False
-    if reader.settings.rent_level:
-        raise reader.settings.error(
-            "rent_level", "under free entry the supply curve sets rents. Remove this."
-        )
+    if settings.rent_level:
+        raise settings.error("rent_level", "under free entry the supply curve sets rents. Remove this.")
     if not np.isnan(suppliers["share"]).all():
         raise suppliers.error(None, "under free entry each builds whatever pays. Remove the column 'share'.")
     return True
@@ -132,17 +131,11 @@ def _regulations(reader: Reader) -> Regulations:
     zones = np.append(zone[zone >= 0], members)
     values = grids[which[rows], zones] * reader.exists[zones]
     entry, types = np.nonzero(values)
-    weights = sparse.csr_array(
-        (values[entry, types], (rows[entry], zones[entry] * len(reader.types) + types)),
-        shape=(len(table), reader.exists.size),
-    )
-    areas = {"zone": reader.zones, **{name: group.labels for name, group in table.groups.items()}}
-    labels = [np.append(known.to_numpy(object), "")[table[name]] for name, known in areas.items()]
-    names = ["regulation", *(known.name for known in areas.values())]
-    index = pd.MultiIndex.from_arrays([table["regulation"], *labels], names=names)
+    cells = rows[entry], zones[entry] * len(reader.types) + types
+    weights = sparse.csr_array((values[entry, types], cells), shape=(len(table), reader.exists.size))
     alone = (np.bincount(rows, minlength=len(table)) == 1)[rows] & (len(reader.zones) > 1)  # a group of one
-    zone = zone.copy()
     zone[rows[alone]] = zones[alone]
+    index = table.multi_index("regulation", "zone", *table.groups)
     return Regulations(index, zone, np.where(lower, -1.0, 1.0), limit, weights)
 
 
@@ -163,4 +156,4 @@ def _rent_level(reader: Reader, rule: RentLevelSettings) -> RentLevel:
 def _position(rule: Section, key: str, known: pd.Index) -> int:
     if (label := rule.required(key)) not in known:
         raise rule.error(key, f"no {key} '{label}'. {suggestion(label, known)}")
-    return list(known).index(label)
+    return known.tolist().index(label)

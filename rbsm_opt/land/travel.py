@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.spatial.distance import cdist
 
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.land.data import Array
@@ -30,27 +29,26 @@ class Centroids:
     """Those of a model folder's shapes. They are read when first needed, and then kept."""
 
     folder: Path | None = None
-    points: pd.DataFrame | None = None  # x and y in kilometres, by zone
+    points: pd.DataFrame = field(default_factory=pd.DataFrame)  # x and y in kilometres, by zone
     files: Mapping[str, bytes] = field(default_factory=dict)  # that give a saved model the shapes
 
     def covering(self, zones: pd.Index) -> "Centroids":
         """`LookupError` says what is wrong."""
-        if self.points is not None and zones.isin(self.points.index).all():
+        if zones.isin(self.points.index).all():
             return self
         from rbsm_opt.tables.shapes import centroids, find_shapes, read_shapes
 
         if self.folder is None or (file := find_shapes(self.folder)) is None:
-            raise LookupError(
-                "the straight line needs the columns 'x' and 'y' in zones, or 'longitude' and 'latitude', "
-                "or the zones' shapes in the model's folder. Add one of these."
-            )
+            ways = "'x' and 'y' in zones, or 'longitude' and 'latitude', or the zones' shapes in the folder"
+            raise LookupError(f"the straight line needs the columns {ways}. Add one of these.")
         shapes = read_shapes(file, list(zones))
         return Centroids(self.folder, centroids(shapes, list(zones)), shapes.files)
 
-    def distances(self, zones: pd.Index) -> np.ndarray:
-        assert self.points is not None
-        points = self.points.loc[zones].to_numpy()
-        return cdist(points, points)
+
+def _straight_lines(points: Any) -> Array:
+    from scipy.spatial.distance import cdist  # slow to import
+
+    return cdist(points, points)
 
 
 def distances_in(zones: Table) -> np.ndarray | None:
@@ -59,10 +57,8 @@ def distances_in(zones: Table) -> np.ndarray | None:
         points = np.column_stack([zones.numbers("x"), zones.numbers("y")])
         middle, width = np.abs(points.mean(axis=0)), np.ptp(points, axis=0).max()
         if 0 < width < 5 and 10 < middle.max() <= 180 and middle.min() <= 90 and (points % 1).any():
-            zones.doubt(
-                None, "x and y look like degrees, not distances. Call them 'longitude' and 'latitude'."
-            )
-        return cdist(points, points)
+            zones.doubt(None, "x and y look like degrees. Call them 'longitude' and 'latitude'.")
+        return _straight_lines(points)
     east, north = (next((name for name in names if name in zones), None) for names in (LONGITUDES, LATITUDES))
     if east is None or north is None:
         return None
@@ -70,10 +66,8 @@ def distances_in(zones: Table) -> np.ndarray | None:
     latitude = np.radians(zones.numbers(north, minimum=-90, maximum=90))
     radius = EQUATORIAL_RADIUS / np.sqrt(1 - ECCENTRICITY_SQUARED * np.sin(latitude) ** 2)
     ring, height = radius * np.cos(latitude), radius * (1 - ECCENTRICITY_SQUARED) * np.sin(latitude)
-    points = np.column_stack([ring * np.cos(longitude), ring * np.sin(longitude), height])
-    return (
-        2 * MEAN_RADIUS * np.arcsin((cdist(points, points) / (2 * MEAN_RADIUS)).clip(max=1))
-    )  # chord to arc
+    chords = _straight_lines(np.column_stack([ring * np.cos(longitude), ring * np.sin(longitude), height]))
+    return 2 * MEAN_RADIUS * np.arcsin((chords / (2 * MEAN_RADIUS)).clip(max=1))
 
 
 class Travel:
@@ -88,10 +82,10 @@ class Travel:
             self.pairs = self._named(read_pairs(source, self.zones, "travel")).complete(self.used)
             measures = listing([name or "one matrix" for name in self.pairs.matrices], most=12) or "nothing"
             inputs.read_apart["travel"] = f"{measures} for {len(self.zones):,} zones, from {self.pairs.name}"
-        given = self.pairs is not None and self.pairs.spelt(DISTANCE)
-        if DISTANCE in self.used and not given and distances_in(self._table) is None:
-            with suppress(LookupError):  # the attribute that needs them says so
-                self.centroids = centroids.covering(self.zones)
+        self._lines: Array | None = None
+        if DISTANCE in self.used:
+            with suppress(LookupError):  # the attribute that needs the straight line says so
+                self.matrix(DISTANCE)
 
     def matrix(self, measure: str) -> Array:
         """A column of `travel`, or the straight line, as [from, to]. `LookupError` says what is wrong."""
@@ -102,8 +96,11 @@ class Travel:
             known = [] if pairs is None else [*pairs.matrices, *(pairs.file.columns if pairs.file else ())]
             remedy = suggestion(measure, [*filter(None, known), DISTANCE])
             raise LookupError(f"no column '{measure}' in the table 'travel'. {remedy}")
-        own = distances_in(self._table)
-        return self.centroids.covering(self.zones).distances(self.zones) if own is None else own
+        self._lines = distances_in(self._table) if self._lines is None else self._lines
+        if self._lines is None:
+            self.centroids = self.centroids.covering(self.zones)
+            self._lines = _straight_lines(self.centroids.points.loc[self.zones])
+        return self._lines
 
     def frame(self) -> pd.DataFrame | None:
         """The long table. Of an OMX file it has the matrices that are in use."""
@@ -126,10 +123,8 @@ class Travel:
             return pairs
         wanted = [measure for measure in self.used if measure != DISTANCE] or [DISTANCE]
         if len(wanted) > 1:
-            raise InputError(
-                f"{pairs.name}: a square matrix is one measure, and the attributes use {names(wanted)}. "
-                "Give a long table with a column for each, or an OMX file."
-            )
+            cause = f"a square matrix is one measure, and the attributes use {names(wanted)}"
+            raise InputError(f"{pairs.name}: {cause}. Give a long table or an OMX file that has each.")
         return replace(pairs, matrices={wanted[0]: pairs.matrices[UNNAMED]})
 
 

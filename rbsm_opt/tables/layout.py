@@ -6,13 +6,14 @@ Every row and column is data, is plainly not, or is refused.
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from statistics import median
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from rbsm_opt.errors import suggestion
-from rbsm_opt.tables.cells import TOTAL, cells_of, column_key, is_blank, is_note, matched, quoted, repeated
+from rbsm_opt.tables.cells import TOTAL, Column, column_key, is_note, matched, quoted, repeated
 from rbsm_opt.tables.table import UNNAMED, Table
 
 Keys = Mapping[str, pd.Index]  # the labels that each key may have
@@ -23,7 +24,7 @@ _REMARK = re.compile(
     r"(?i)(#+|//|\*+|%|--)\s|©|※|copyright\b|[(\[]?((data )?sources?|(foot)?notes?|fuentes?|notas?"
     r"|fonte|quellen?|anmerkung(en)?|remarques?|出典|出所|資料|注|備考)\s*\d?\s*[:：)）]"
 )
-_COMMENT_MARKS = "#", "//", "--", "%", ";", "*", "__"
+_COMMENT = re.compile(r"[#%;*]|//|--|__")
 _HEADING = re.compile(r"(?i)geography|geo_?id|id2?|label|name|code|description|nombre|código")
 _SUMMARY = r"(?i)(grand |sub)?totals?|suma?|somme|ensemble|all|overall|average|mean|median|promedio|平均|合計"
 
@@ -42,7 +43,7 @@ def with_index_as_keys(table: Table, keys: Keys, own: str | None, value: str | N
         is_corner = may_be_corner and _CORNER.fullmatch(column) and not holding(table.columns[:1], absent)
         if not (is_corner or UNNAMED.fullmatch(column)):
             break
-        labels = [label for label in table._coded(column)[1] if label]
+        labels = [label for label in table._cells[column].coded[1] if label]
         across = holding(table.columns, absent) if is_matrix else []
         fits = [key for key in absent if key not in across and (matched(labels, absent[key]) >= 0).all()]
         fits = [key for key in fits if key == re.split(r"_?[/\\]", column)[0]] or fits  # the corner may tell
@@ -70,23 +71,23 @@ def holding(labels: Collection[str], keys: Keys) -> list[str]:
 
 def data_rows(table: Table, keys: Keys) -> Table:
     """Without remarks on rows of their own, repeats of the header, and data.census.gov's second header."""
-    first = next(map(column_key, table.columns), None)
-    if first is None or not len(table) or table._cells[first].dtype == float:
+    if (
+        not table.columns
+        or not len(table)
+        or (cells := table._column(first := table.columns[0])).text is None
+    ):
         return table
-    known = set(keys.get(first, ()))
-    remarks = table._where(first, lambda cell: cell not in known and _REMARK.match(cell))
-    marked = remarks | table._where(first, lambda cell: cell not in known and cell.startswith(_COMMENT_MARKS))
-    if marked.any():
-        remarks &= ~_has_numbers(table, first)
-    if not marked.all():  # or else that is how the rows are numbered
-        _doubt_rows(table, marked & ~remarks, first, "commented out, or like a remark")
-    repeats = table._where(first, table.columns[0].__eq__) & (len(table.columns) > 1)
-    for row in np.flatnonzero(repeats).tolist():
-        repeats[row] = table.row(row) == table.columns
+    spare = cells.where(_REMARK.match)
+    if (marked := spare | cells.where(_COMMENT.match)).any():
+        marked &= ~cells.where(set(keys.get(column_key(first), ())).__contains__)
+        spare &= marked & ~_has_numbers(table, first)
+        if not marked.all():  # or else that is how the rows are numbered
+            _doubt_rows(table, marked & ~spare, first, "commented out, or like a remark")
+    for row in np.flatnonzero(cells.where(first.__eq__)).tolist() if len(table.columns) > 1 else ():
+        spare[row] |= table.row(row) == table.columns
     if not {"Geography", "Geographic Area Name"}.isdisjoint(table.row(0)):
-        repeats[0] = not _has_numbers(table._rows(np.zeros(1, int)), first).any()
-    spare = remarks | repeats
-    return table._rows(~spare) if spare.any() and not table._origin.is_stored else table
+        spare[0] = not _has_numbers(table._rows(np.zeros(1, int)), first).any()
+    return table._rows(np.flatnonzero(~spare)) if spare.any() and not table._origin.is_stored else table
 
 
 def _has_numbers(table: Table, beside: str) -> np.ndarray:
@@ -102,32 +103,34 @@ def _doubt_rows(table: Table, rows: np.ndarray, column: str, looks: str) -> None
 def refuse_summaries(table: Table) -> None:
     """In a list of records, such as listings, a row that begins with Total or Average."""
     for column in table.columns[:1] if len(table) > 1 else ():
-        _doubt_rows(table, table._where(column, re.compile(_SUMMARY).fullmatch), column, "like a summary")
+        _doubt_rows(
+            table, table._column(column).where(re.compile(_SUMMARY).fullmatch), column, "like a summary"
+        )
 
 
 def refuse_odd_labels(table: Table, name: str, counts: list[str]) -> None:
     """Where any text makes a zone or a cluster: a total, a second header or a footnote."""
     if len(table) < 2:
         return
-    totals = table._where(name, TOTAL.search)
+    cells = table._column(name)
+    totals, hinted = cells.where(TOTAL.search), cells.where(re.compile(_SUMMARY).fullmatch)
     _doubt_rows(table, totals & ~totals.all(), name, "like a total")
 
     columns = {column_key(column): table._numerals(column) for column in table.others(name)}
-    numeric = {column: read for column, read in columns.items() if read.legible.mean() > 0.5}
-    hinted = table._where(name, re.compile(_SUMMARY).fullmatch)
+    numeric = {column: read for column, read in columns.items() if 2 * read.legible.sum() > len(table)}
     for column, read in numeric.items():
-        sums = _sums(read.values, hinted, column in counts)
-        if column not in counts and numeric.keys() & counts:  # a total would add up the count too
-            sums &= hinted
-        _doubt_rows(table, sums, name, "like the sum or the mean of other rows")
+        is_telling = column in counts or numeric.keys().isdisjoint(counts)  # a total adds up the count too
+        if is_telling or hinted.any():
+            sums = _sums(read.values, hinted, column in counts) & (is_telling | hinted)
+            _doubt_rows(table, sums, name, "like the sum or the mean of other rows")
 
     # A stray row has no numbers, and has words in their place, or a heading, or a longer label than most.
-    labels, row = table.text(name), np.arange(len(table))
+    labels, row = cells.labels, np.arange(len(table))
     worded = np.any([~read.blank for read in numeric.values()], axis=0)
     heading = (row == 0) & any(map(_HEADING.fullmatch, table.row(0)))
-    words = np.array([len(label.split()) for label in labels])
-    is_numbered = np.mean([label[-1:].isdigit() for label in labels]) > 0.5
-    prose = words > np.median(words) + (0 if numeric or is_numbered else 2)
+    words = [len(label.split()) for label in labels]
+    is_numbered = 2 * sum(label[-1:].isdigit() for label in labels) > len(labels)
+    prose = np.array(words) > median(words) + (0 if numeric or is_numbered else 2)
     stray = ~_has_numbers(table, name) & (worded | heading | (prose & (bool(numeric) | (row == row[-1]))))
     stray[0] |= column_key(labels[0]) == name  # the header's cell was merged with the one below
     _doubt_rows(table, stray, name, "like a second header or a footnote")
@@ -139,19 +142,18 @@ def _sums(values: np.ndarray, hinted: np.ndarray, is_count: bool) -> np.ndarray:
     Clusters of 1800, 1200 and 600 are data: the rounder the numbers, the likelier is a sum by chance. Where
     a label has `hinted` at it, any sum will do, and so will a last row near the mean.
     """
-    known = np.nan_to_num(values, posinf=0, neginf=0).clip(-1e15, 1e15)
-    above, parts = np.cumsum(known) - known, np.cumsum(known != 0) - 1
-    below, others = known.sum() - known - above, parts[-1]
-    is_sum = np.isclose(known, above + below, rtol=1e-9, atol=0) & (others > 1)
+    known = np.where(np.abs(values) < 1e15, values, 0)
+    above, parts = known.cumsum() - known, (known != 0).cumsum() - 1
+    below, others, rounding = known.sum() - known - above, parts[-1], 1e-9 * np.abs(known)
+    is_sum = (np.abs(known - above - below) <= rounding) & (others > 1)
     found = hinted & is_sum
     found[-1] |= hinted[-1] and abs(known[-1] - known[:-1].mean()) < 0.03 * np.ptp(known[:-1])
-    unit = np.gcd.reduce((known.clip(-1e12, 1e12) * 1000).round().astype(np.int64)) / 1000
-    if known.min() < 0 or not unit:
+    if known.min() < 0 or not (unit := np.gcd.reduce((known * 1000).round().astype(np.int64)) / 1000):
         return found
     steps = known / unit  # 1800, 1200 and 600 are 3, 2 and 1 steps
     is_sum |= (abs(known - above - below) <= unit * others / 2) & (steps >= 1000 * others)  # of rounded parts
-    is_subtotal = np.isclose(known, above, 1e-9) & (parts > 1)
-    is_subtotal |= np.isclose(known, below, 1e-9) & (others > parts + 1)
+    is_subtotal = (np.abs(known - above) <= rounding) & (parts > 1)
+    is_subtotal |= (np.abs(known - below) <= rounding) & (others > parts + 1)
     return found | (is_sum & (steps * (others - 1) ** 2 >= 50)) | (is_subtotal & is_count & (steps >= 100))
 
 
@@ -167,7 +169,7 @@ def long_form(table: Table, keys: Keys, value: str, others: Others, blank_ok: bo
     spare, mapped = table.others(*keys, *labels), table._origin.mapped
     lacking = keys[key].difference(list(labels.values()), sort=False)
     for header in spare:
-        is_plain = is_note(header) or TOTAL.search(header) or is_blank(table._cells[column_key(header)]).all()
+        is_plain = is_note(header) or TOTAL.search(header) or table._column(header).blank.all()
         rule = "ignored" if is_plain or mapped else others  # an agency's table has many others
         if rule == "refused" or column_key(header) in mapped:
             cause = f"the other columns are named after each {key}, and there is no {key} {quoted(header)}"
@@ -177,20 +179,18 @@ def long_form(table: Table, keys: Keys, value: str, others: Others, blank_ok: bo
             table.doubt(None, f"{cause}. Rename it, or list it in the option 'ignore'.")
 
     # The cells are read as one column, so that they share a decimal mark and a unit.
-    parts = [table._use(header) for header in labels]
-    stacked = pd.concat(parts, ignore_index=True)
-    stacked = stacked if all(part.dtype == parts[0].dtype for part in parts) else cells_of(stacked)
+    stacked = Column.joined([table._use(header) for header in labels])
     blank = Table({value: stacked}, table._lines, table._origin)._numerals(value).blank
     blank, headers = blank.reshape(len(labels), len(table)).T, np.array(list(labels), object)
     for row, column in () if blank_ok else np.argwhere(blank)[:1]:
         cause = f"{value} is blank under {quoted(headers[column])}, which could mean 0, or no such pair"
         table.doubt(row, f"{cause}. Enter 0; or list the pairs that exist, with a row for each.")
     rows, columns = np.nonzero(~blank)
-    long = table._renamed(dict.fromkeys(table._cells.keys() - keys.keys(), ""))._rows(rows)
-    long._cells[key] = pd.Series(pd.array(list(labels.values()), str).take(columns))
-    long._cells[value] = stacked.iloc[columns * len(table) + rows].reset_index(drop=True)
-    long._origin = replace(table._origin, across=headers[columns], ignored=[*table._origin.ignored, *spare])
-    return long
+    cells = {name: column.take(rows) for name, column in table._cells.items() if name in keys}
+    cells[key] = Column.of(pd.Index(labels.values())).take(columns)
+    cells[value] = stacked.take(columns * len(table) + rows)
+    origin = replace(table._origin, across=headers[columns], ignored=[*table._origin.ignored, *spare])
+    return Table(cells, table._lines[rows], origin)
 
 
 def _across(table: Table, keys: Keys, value: str) -> tuple[str, dict[str, str]] | None:

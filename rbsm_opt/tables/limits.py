@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from string import printable
 
 from rbsm_opt.core.writing import note_read
 from rbsm_opt.errors import InputError, one_line
@@ -59,12 +60,13 @@ def read_as(form: str, name: str) -> Iterator[None]:
 
 def decoded(data: bytes, name: str, encoding: str | None, remedy: str) -> str:
     """Text with Unix line ends."""
-    import chardet
+    if encoding is None and data.translate(None, printable.encode()):
+        import chardet  # slow to import, and plain ASCII does not need it
 
-    if encoding is None:
         encoding = chardet.detect(data, include_encodings=ENCODINGS, max_bytes=len(data) + 1)["encoding"]
+        data = data if encoding else b"\0"  # it is no text
     try:
-        text = data.decode(encoding) if encoding else "\0"
+        text = data.decode(encoding or "ascii")
     except UnicodeError as error:
         raise InputError(f"{name}: this is not {encoding} text ({error}). {remedy}") from None
     if "\0" in text:

@@ -20,9 +20,10 @@ from rbsm_opt.core import Market
 from rbsm_opt.core.formats import plain
 from rbsm_opt.core.writing import files_read
 from rbsm_opt.errors import InputError, looked_up, suggestion
-from rbsm_opt.tables.cells import column_key, is_blank, is_note, quoted
+from rbsm_opt.tables.cells import column_key, is_note, quoted
 from rbsm_opt.tables.folder import Folder
 from rbsm_opt.tables.schema import (
+    AbsentTable,
     ArrayTable,
     DeclaredTable,
     Grouping,
@@ -31,12 +32,11 @@ from rbsm_opt.tables.schema import (
     TableSchema,
     ValueTable,
 )
-from rbsm_opt.tables.table import Origin, Table, vouched
+from rbsm_opt.tables.table import Table, vouched
 from rbsm_opt.words import amount, counted, listing
 
 Kind = TypeVar("Kind", bound=Market)
 
-_NO_CELLS = pd.Series([], dtype=float)
 _FILLERS = ("n", "no", "num", "number", "of", "total", "tot", "county", "country")  # never a slip for 'count'
 
 
@@ -64,24 +64,19 @@ class Inputs:
 
     def __getitem__(self, name: str) -> DeclaredTable:
         if name not in self.tables and name not in self._absent:
-            schema = self.schema.tables[name]
-            empty = Table(dict.fromkeys(schema.columns, _NO_CELLS), np.zeros(0), Origin(name))
-            self._absent[name] = DeclaredTable(empty, schema, self.labels, {})
+            self._absent[name] = AbsentTable(name, self.schema.tables[name], self.labels)
         return self.tables[name] if name in self.tables else self._absent[name]
 
     def labels(self, name: str) -> pd.Index:
         """The labels that a table defines, named as their column."""
         if name not in self._defined:
-            columns, column = self.schema.tables[name].columns, str(self.schema.tables[name].own)
-            given = self.tables[name][column] if name in self.tables else [columns[column].default]
-            self._defined[name] = pd.Index(given, name=column)
+            columns, own = self.schema.tables[name].columns, str(self.schema.tables[name].own)
+            given = self.tables.get(name)
+            self._defined[name] = pd.Index([columns[own].default], name=own) if given is None else given[own]
         return self._defined[name]
 
-    def grouping(self, column: str, tables: Iterable[str], *, keep: bool = False) -> Grouping:
-        """A column of one of these tables, as groups of its labels. `LookupError` says what is wrong.
-
-        A table's own key gives each member a group of its own. With `keep`, the column is noted as labels.
-        """
+    def holder(self, column: str, tables: Iterable[str]) -> str:
+        """The one of these tables that has this column. `LookupError` says what is wrong."""
         sources = {name: self.tables[name] for name in tables if name in self.tables}
         found = [name for name, table in sources.items() if column in table]
         if not found:
@@ -91,11 +86,15 @@ class Inputs:
         if len(found) > 1:
             files = " and ".join(sources[name].name for name in found)
             raise LookupError(f"{quoted(column)} is a column of both {files}. Rename one of them.")
-        table, key = sources[found[0]], column_key(column)
-        own = str(table.schema.own)
-        spelt = own if key == own else table._origin.headers.get(key, key)
-        group = Grouping.of(table, own, spelt, as_written=key in table.schema.columns)
-        return self.groupings.setdefault((found[0], key), group) if keep else group
+        return found[0]
+
+    def grouping(self, column: str, tables: Iterable[str], *, keep: bool = False) -> Grouping:
+        """A column of one of these tables, as groups of its labels. `LookupError` says what is wrong.
+
+        A table's own key gives each member a group of its own. With `keep`, the column is noted as labels.
+        """
+        group = self.tables[name := self.holder(column, tables)].grouping(column)
+        return self.groupings.setdefault((name, column_key(column)), group) if keep else group
 
     def frame(self, name: str) -> pd.DataFrame:
         """A copy of a table, with labels as text and numbers as numbers."""
@@ -123,23 +122,27 @@ class Inputs:
                 lines.append(f"  used: {'; '.join(used)}")
             if ignored := [*table.others(*table._used), *table._origin.ignored]:
                 lines.append(f"  ignored: {listing(ignored, most=60)}")
-        if absent := [name for name in self.schema.tables if name not in {*self.tables, *self.read_apart}]:
-            lines.append(f"Not given: {listing(absent, most=30)}.")
+        if lacking := [name for name in self.schema.tables if name not in {*self.tables, *self.read_apart}]:
+            lines.append(f"Not given: {listing(lacking, most=30)}.")
         return "\n".join(lines)
 
     def _declared(self, name: str, source: Any) -> DeclaredTable:
         schema = self.schema.tables[name]
         if isinstance(source, np.ndarray) and isinstance(schema, ValueTable):
             return ArrayTable(source, name, schema, self.labels)
-        if isinstance(source, ArrayTable) and source.fits(self.labels):
-            return source
-        table = Table.of(source.frame() if isinstance(source, ArrayTable) else source, name)
-        return DeclaredTable(table, schema, self.labels, self._groups_in(table, schema))
+        table = Table.of(source, name)
+        groups = self._groups_in(table, schema)
+        if isinstance(table, DeclaredTable) and table.fits(schema, self.labels, groups):
+            return table
+        table = Table.of(table.frame(), name) if isinstance(table, ArrayTable) else table
+        return DeclaredTable(table, schema, self.labels, groups)
 
     def _groups_in(self, table: Table, schema: TableSchema) -> dict[str, Grouping]:
         """The table's other columns that the tables of its keys have too."""
-        homes = [key.of for key in schema.keys.values() if schema.grouped and key.of in self.tables]
-        shared = [h for h in table.others(*schema.columns) if any(h in self.tables[home] for home in homes)]
+        if not schema.grouped or not (others := table.others(*schema.columns)):
+            return {}
+        homes = [key.of for key in schema.keys.values() if key.of in self.tables]
+        shared = [h for h in others if any(h in self.tables[home] for home in homes)]
         with looked_up(table, None):
             return {column_key(h): self.grouping(h, homes, keep=True) for h in shared if not is_note(h)}
 
@@ -153,8 +156,8 @@ class Inputs:
         def is_among(*names: str) -> bool:
             return joined.rstrip("s") in (name.replace("_", "").rstrip("s") for name in names)
 
-        absent = {column: entry for column, entry in declared.columns.items() if column not in table}
-        for column, entry in absent.items():
+        lacking = {column: entry for column, entry in declared.columns.items() if column not in table}
+        for column, entry in lacking.items():
             is_number, plain = isinstance(entry, Number), column.replace("_", "")
             is_like = is_among(*entry.synonyms) or get_close_matches(plain, [joined], cutoff=0.75)
             # A word within the header is enough only where a default would count in silence.
@@ -169,24 +172,24 @@ class Inputs:
                 if is_its_column or (other not in self.tables and is_among(other, *related.synonyms)):
                     yield f"part of the table '{other}'. Move it there"
         twin = re.sub(r"\.+\d+$", "", key)  # as pandas and R rename a second column of one name
-        if twin in table._used and not table._cells[key].equals(table._cells[twin]):
+        if twin in table._used and (table.text(key) != table.text(twin)).any():
             yield f"a second '{twin}'. Keep one"
         if declared.all_numbers_count and legible.all() and not is_note(header):
-            yield f"one of {listing(list(map(repr, absent)))}. Rename it"
+            yield f"one of {listing(list(map(repr, lacking)))}. Rename it"
 
 
 def _described(table: DeclaredTable, header: str) -> str:
     """A column's source, its total and range or its labels, and its blanks."""
     key = column_key(header)
     facts = [f"from {table._origin.mapped[key]}"] if key in table._origin.mapped else []
-    values = table._numerals(key).values if table._used[key] else np.zeros(0)
+    values = np.zeros(0) if table._used[key] is None else table._used[key]
     if len(values := values[np.isfinite(values)]):
         if getattr(table.schema.columns.get(key), "adds_up", False):
             facts.append(f"total {amount(values.sum())}")
         facts.append(" to ".join(map(amount, np.unique([values.min(), values.max()]))))
     else:
-        facts.append(counted(int((table._coded(key)[1] != "").sum()), "label"))
-    if blanks := is_blank(table._cells[key]).sum():
+        facts.append(counted(int((table._cells[key].coded[1] != "").sum()), "label"))
+    if blanks := table._cells[key].blank.sum():
         facts.append(f"{blanks:,} blank")
     return f"{header} ({', '.join(facts)})"
 
@@ -256,7 +259,7 @@ class DeclaredMarket(Market):
         """
         market = type(self).__new__(type(self))
         for name, old in self._inputs.tables.items():  # what was vouched for stays so when it is edited
-            if old._origin.is_vouched and isinstance(frame := changes.get(name), pd.DataFrame):
+            if old._origin.as_is and isinstance(frame := changes.get(name), pd.DataFrame):
                 changes[name] = vouched(frame, "as_is")
         market._construct({**self._parts(), **self.settings, **changes})
         market._home, market._read = self._home, self._read

@@ -16,27 +16,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from rbsm_opt.core.formats import as_text
 from rbsm_opt.errors import InputError, suffixed, suggestion
 from rbsm_opt.tables import layout, limits
-from rbsm_opt.tables.cells import (
-    blanked,
-    column_key,
-    is_note,
-    like_codes,
-    matched,
-    quoted,
-    remedy_for,
-    repeated,
-    tidy,
-)
+from rbsm_opt.tables.cells import column_key, is_note, matched, quoted, remedy_for, repeated, tidy
+from rbsm_opt.tables.numerals import like_codes
 from rbsm_opt.tables.reading import TableOptions, read_table
 from rbsm_opt.tables.table import Origin, Table
 from rbsm_opt.words import counted, names
 
 ENDS = ("from", "to")
 UNNAMED = ""  # the measure of a lone square matrix
+_ENDLESS = pa.array(["inf", "Inf", "INF"])
 _DESTINATION = re.compile(r"(to|dest(ination)?)(?![a-z])")  # in a corner, as in "to \ from"
 
 
@@ -117,7 +111,7 @@ def _gap(matrix: np.ndarray, zones: pd.Index) -> str | None:
 def _code(matrix: np.ndarray, zones: pd.Index) -> str | None:
     """A number that seems to stand for "no route"."""
     given, between = np.where(matrix < np.inf, matrix, np.nan), ~np.eye(len(zones), dtype=bool)
-    codes = like_codes(given, 10.0 ** np.arange(4, 9)) | (given >= 1e9) | ((given == 0) & between)
+    codes = like_codes(given, [1e4, 1e5, 1e6, 1e7, 1e8]) | (given >= 1e9) | ((given == 0) & between)
     for start, end in np.argwhere(codes)[:1]:
         trip = f"is {as_text(matrix[start, end])} from {quoted(zones[start])} to {quoted(zones[end])}"
         return f"{trip}. If that means no route, leave those cells blank, or list it in the option 'missing'."
@@ -203,7 +197,7 @@ def _of_table(table: Table, zones: pd.Index) -> Pairs:
     is_square = not all(end in table for end in ENDS)
     table = _stacked(table, zones) if is_square else table
     table.unique(*ENDS)
-    codes, labels = zip(*(table._labels(end, blank_ok=False) for end in ENDS), strict=True)
+    codes, labels = zip(*(table._labels(end, blank_ok=False).coded for end in ENDS), strict=True)
     found, strangers = _located(list(labels), zones, table.name)
     starts, ends = found[0][codes[0]], found[1][codes[1]]
     lacking = list(zones.delete(np.setdiff1d((np.intersect1d if is_square else np.union1d)(*found), -1)))
@@ -229,7 +223,7 @@ def _stacked(table: Table, zones: pd.Index) -> Table:
     square = table
     if table.columns and not any(end in table for end in ENDS):
         first, header = next(iter(table._cells)), table.columns[0]
-        found = matched([header, *table._coded(header)[1]], zones) >= 0
+        found = matched([header, *table._column(header).coded[1]], zones) >= 0
         holds_zones = found.sum() == len(zones) and not found[0] and not header[-1].isdigit()
         if holds_zones and first != column_key(header):
             square, first = table._renamed({first: ""}), column_key(header)
@@ -243,8 +237,8 @@ def _stacked(table: Table, zones: pd.Index) -> Table:
 def _numbers(table: Table, column: str) -> np.ndarray:
     """With inf for a blank, and for inf itself."""
     cells = table._use(column)
-    endless = np.isposinf(cells) if cells.dtype == float else cells.isin(["inf", "Inf", "INF", np.inf])
-    table = table._with({column_key(column): blanked(cells, endless)})
+    endless = np.isposinf(cells.numbers) if cells.text is None else np.asarray(pc.is_in(cells.text, _ENDLESS))
+    table = table._with({column_key(column): cells.blanked(endless)})
     return table.numbers(column, default=np.inf, minimum=0)
 
 

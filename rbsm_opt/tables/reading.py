@@ -14,26 +14,28 @@ import lzma
 import re
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
-from itertools import islice
+from itertools import islice, zip_longest
 from os import PathLike
 from pathlib import Path, PurePosixPath
-from statistics import median_low, mode
+from statistics import median_low
 from typing import Annotated, Any, Literal
 from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv as arrow
 from pydantic import AfterValidator, ConfigDict
 
-from rbsm_opt.core.formats import as_text
+from rbsm_opt.core.formats import as_text, whole
 from rbsm_opt.core.writing import note_read
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.tables import limits
-from rbsm_opt.tables.cells import KEY_COLUMNS, blanked, column_key, is_note, quoted
+from rbsm_opt.tables.cells import KEY_COLUMNS, TEXT, Column, column_key, is_note, quoted
 from rbsm_opt.tables.layout import data_rows
 from rbsm_opt.tables.sections import Label, Many, Section
 from rbsm_opt.tables.table import Origin, Table, from_columns, from_frame
@@ -45,6 +47,8 @@ READ_SUFFIXES = (".csv", ".tsv", *WORKBOOKS, *FRAMES)
 UNREAD_SUFFIXES = (".xls", ".xlsb", ".ods", ".numbers", ".sav", ".sas7bdat", ".rds", ".rdata")
 STREAMS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 SAMPLE_ROWS = 30  # which show the separator and the header
+Grid = tuple[list[Any], np.ndarray]  # its columns, as Series or Arrow's arrays, and the line of each row
+
 _LABELS = KEY_COLUMNS | {"from", "to"}
 _NUMBER = re.compile(r"[+-]?[.,]?\d[\d.,]*([eE][+-]?\d+)?")
 _PADDED = re.compile(r"0\d")  # as only an identifier begins
@@ -158,14 +162,14 @@ def read_file(path: Path, options: TableOptions, where: str) -> Table:
     return table._ignoring([name for name in options.ignore if column_key(name) not in table._origin.mapped])
 
 
-def _without_missing(table: Table, key: str, options: TableOptions) -> pd.Series:
+def _without_missing(table: Table, key: str, options: TableOptions) -> Column:
     """Among labels, 0 or 999 may well be a zone, and a blank would mean every zone."""
     names = [name for name, sources in options.columns.items() if key in map(column_key, sources)] or [key]
     holds_labels = not _LABELS.isdisjoint(map(column_key, names))
     marks = [as_text(mark).strip() for mark in options.missing or ()]
     marks = [re.escape(mark) for mark in marks if not (holds_labels and mark.isdecimal())]
     pattern = "|".join(rf"{mark}([.,]0+)?" if mark[-1:].isdigit() else mark for mark in marks)
-    return blanked(table._cells[key], table._where(key, re.compile(pattern).fullmatch))
+    return table._cells[key].blanked(table._cells[key].where(re.compile(pattern).fullmatch))
 
 
 def _mapped(table: Table, options: TableOptions) -> Table:
@@ -178,11 +182,11 @@ def _mapped(table: Table, options: TableOptions) -> Table:
             raise options.error(setting, f"{table.name} has no column {quoted(source)}. {remedy}")
         if len(sources) == 1:
             named[key] = table._use(sources[0])
-        elif key in _LABELS or any(table._where(source, _PADDED.match).any() for source in sources):
+        elif key in _LABELS or any(table._column(source).where(_PADDED.match).any() for source in sources):
             cause = f"a list adds columns up, and {name} holds labels"
             raise options.error(setting, f"{cause}. Join them into one column of the file, as text.")
         else:
-            named[key] = pd.Series(np.sum([table.numbers(source) for source in sources], axis=0))
+            named[key] = Column(np.sum([table.numbers(source) for source in sources], axis=0))
     rest = {key: cells for key, cells in table._cells.items() if key not in {*named, *table._used}}
     origin.headers |= {column_key(name): name for name in options.columns}
     origin.mapped = {column_key(name): " + ".join(sources) for name, sources in options.columns.items()}
@@ -251,18 +255,19 @@ def is_all_numbers(row: Sequence[str]) -> bool:
     return all(_NUMBER.fullmatch(cell) for cell in row if cell)
 
 
-def _header(grid: pd.DataFrame, expected: Sequence[str] = ()) -> int | None:
+def _header(grid: Grid, expected: Sequence[str] = ()) -> int | None:
     """The header's position among the first rows, which may begin with a title.
 
     Down to the first full row of numbers, it is the first to do best by: having the expected columns, naming
     a key column, being full, having no numbers, and having no empty row below it. A title may hold a date
     or two, so if no row above names a column, one just below may.
     """
-    top = zip(*(np.asarray(cells.array[:SAMPLE_ROWS]) for _, cells in grid.items()), strict=True)
+    columns, lines = grid
+    top = zip(*(cells[:SAMPLE_ROWS].tolist() for cells in columns), strict=True)
     texts = ([as_text(cell).strip() for cell in row] for row in top)
     rows = {i: row for i, row in enumerate(texts) if any(row)}
     reach = {i: max(n for n, cell in enumerate(row, 1) if cell) for i, row in rows.items()}
-    usual, lines = median_low(list(reach.values())[len(reach) // 2 :] or [0]), grid.index.to_numpy()
+    usual = median_low(list(reach.values())[len(reach) // 2 :] or [0])
     merits: dict[int, tuple[int, ...]] = {}
     wanted, rows_of_numbers = set(map(column_key, expected)), 0
     for i in reach:
@@ -281,70 +286,66 @@ def _header(grid: pd.DataFrame, expected: Sequence[str] = ()) -> int | None:
     return max(merits, key=merits.__getitem__, default=None)
 
 
-def _below_header(grid: pd.DataFrame, origin: Origin, expected: Sequence[str]) -> Table:
-    if (position := _header(grid, expected)) is None:
+def _below_header(grid: Grid, origin: Origin, expected: Sequence[str]) -> Table:
+    if (at := _header(grid, expected)) is None:
         raise InputError(f"{origin.name}: it is empty. Start it with a header that names the columns.")
-    columns, origin.header = [cells.array for _, cells in grid.items()], int(grid.index[position])
-    headers, body = [cells[position] for cells in columns], [cells[position + 1 :] for cells in columns]
-    headers[0] = re.sub(r"^#\s+", "", as_text(headers[0]))  # as NumPy writes a header
-    return from_columns(headers, body, grid.index.to_numpy()[position + 1 :], origin)
+    (columns, lines), headers = grid, _row(grid, at)
+    origin.header, headers[0] = int(lines[at]), re.sub(r"^#\s+", "", headers[0])  # as NumPy writes a header
+    return from_columns(headers, [cells[at + 1 :] for cells in columns], lines[at + 1 :], origin)
+
+
+def _row(grid: Grid, position: int) -> list[str]:
+    return [as_text(cells[position : position + 1].tolist()[0]) for cells in grid[0]]
 
 
 def _of_text(text: str, options: TableOptions, origin: Origin, expected: Sequence[str]) -> Table:
-    from clevercsv import Sniffer
-
     delimiter = options.delimiter
     if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', text):  # Excel's own way to name the delimiter
         text, delimiter = text[declared.end() :], delimiter or declared[1]
-    if delimiter is None:
-        few = 6 + 3000 // max(map(len, sample := _sample(text)))  # the sniffer is slow on long lines
-        shown = "\n".join(line[:5000] for line in sample[-few:])
-        delimiter = getattr(Sniffer().sniff(shown, list(",;\t|")), "delimiter", "") or ","
+    delimiter = delimiter or _delimiter(text)
     if delimiter * 1000 in text:  # a sheet that was formatted to its last column
         text = "\n".join(line.rstrip(delimiter) for line in text.split("\n"))
-    grid = _grid(text.rstrip("\n") + "\n", delimiter, origin.name)
+    columns, lines = _grid(text.rstrip("\n") + "\n", delimiter, origin.name)
     if '"' in text or "'" in text:  # ="007" and '=a keep a spreadsheet from changing a label
         for pattern in r'^\s+"(.*)"\s*$', r'^="(.*)"$', r"^'('*[=+\-@].*)":
-            grid = grid.apply(lambda cells, pattern=pattern: cells.str.replace(pattern, r"\1", regex=True))
+            columns = [pc.replace_substring_regex(cells, pattern, r"\1") for cells in columns]
     usual, by_r = {",": ".", ";": ","}.get(delimiter), text.startswith(f'""{delimiter}"')
-    return _below_header(grid, replace(origin, unit="line", usual=usual, by_r=by_r), expected)
+    return _below_header((columns, lines), replace(origin, unit="line", usual=usual, by_r=by_r), expected)
 
 
-def _sample(text: str) -> list[str]:
-    lines = islice(filter(str.strip, io.StringIO(text[: 2**20])), SAMPLE_ROWS)
-    return [line.rstrip("\n") for line in lines] or [" "]
+def _delimiter(text: str) -> str:
+    sample = list(islice(filter(str.strip, text[: 2**20].split("\n", 1000)[:1000]), SAMPLE_ROWS))
+    if not re.search(r"[;\t|]", "".join(sample)):
+        return ","
+    from clevercsv import Sniffer  # slow to import, and on long lines
+
+    shown = "\n".join(line[:5000] for line in sample[-6 - 3000 // max(map(len, sample)) :])
+    return getattr(Sniffer().sniff(shown, list(",;\t|")), "delimiter", "") or ","
 
 
-def _grid(text: str, delimiter: str, name: str) -> pd.DataFrame:
-    """The filled rows as text, by line. Arrow reads the rows of the usual length, and `csv` the rest."""
+def _grid(text: str, delimiter: str, name: str) -> Grid:
+    """Arrow reads a file in which every line is a row of one length, and the slower `csv` any other."""
     csv.field_size_limit(limits.FILE_BYTES)  # a cell may hold a zone's shape
-    width = mode(len(next(csv.reader([line], delimiter=delimiter))) for line in _sample(text))
-    columns, ragged = list(map(str, range(width))), {}
-
-    def set_aside(row: Any) -> str:
-        ragged[row.number] = next(csv.reader([row.text], delimiter=delimiter, skipinitialspace=True))
-        return "skip"
-
-    limits.check_shape(name, lines := text.count("\n"), width)
-    reading = arrow.ReadOptions(column_names=columns, use_threads=False, block_size=min(4 * len(text), 2**26))
-    parsing = arrow.ParseOptions(delimiter=delimiter, ignore_empty_lines=False, newlines_in_values=True)
-    parsing.invalid_row_handler = set_aside
-    types = arrow.ConvertOptions(column_types=dict.fromkeys(columns, pa.string()))
-    grid = arrow.read_csv(pa.py_buffer(text.encode()), reading, parsing, types).to_pandas(use_threads=False)
-    if ragged:
-        limits.check_shape(name, len(grid) + len(ragged), longest := max(map(len, ragged.values())))
-        grid.index = pd.RangeIndex(1, len(grid) + len(ragged) + 1).difference(list(ragged))
-        padded = [row + [""] * (longest - len(row)) for row in ragged.values()]
-        rest = pd.DataFrame(padded, list(ragged), dtype=str).rename(columns=str)
-        grid = pd.concat([grid, rest]).sort_index().fillna("")
-    breaks, is_open = np.zeros(len(grid), int), '"' in text and text.count('"') % 2
-    if len(grid) < lines or is_open:  # some cell spans lines
-        breaks = np.sum([cells.str.count("\n").to_numpy(int) for _, cells in grid.items()], axis=0)
-    grid.index = np.arange(1, len(grid) + 1) + np.cumsum(breaks) - breaks
-    for line in grid.index[breaks > 0] if is_open else ():
-        raise InputError(f"{name}, line {line}: a quotation mark is never closed. Close or remove it.")
-    has_empty_rows = re.search(rf'\n[{re.escape(delimiter)} "]*\n', f"\n{text}")
-    return grid[(grid != "").any(axis=1)] if has_empty_rows else grid
+    first = next(csv.reader([text[: text.index("\n")]], delimiter=delimiter))
+    limits.check_shape(name, height := text.count("\n"), len(first))
+    types = dict.fromkeys(map(str, range(len(first))), TEXT)
+    reading = arrow.ReadOptions(column_names=types, use_threads=False, block_size=min(4 * len(text), 2**26))
+    parsing = arrow.ParseOptions(delimiter=delimiter, newlines_in_values=True)
+    with suppress(pa.ArrowInvalid):
+        as_texts = arrow.ConvertOptions(column_types=types)
+        table = arrow.read_csv(pa.py_buffer(text.encode()), reading, parsing, as_texts)
+        if any(first) and len(table) == height:
+            return list(map(whole, table.columns)), np.arange(1, height + 1)
+    reader, rows, line = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True), {}, 1
+    is_open = text.count('"') % 2
+    for row in reader:
+        if is_open and reader.line_num > line:
+            raise InputError(f"{name}, line {line}: a quotation mark is never closed. Close or remove it.")
+        rows[line], line = row, reader.line_num + 1
+    rows = {line: row for line, row in rows.items() if any(row)}
+    limits.check_shape(name, len(rows), max(map(len, rows.values()), default=0))
+    columns = zip_longest(*rows.values(), fillvalue="")
+    return [pa.array(cells, TEXT) for cells in columns], np.array(list(rows))
 
 
 class _Workbook:
@@ -362,8 +363,8 @@ class _Workbook:
         self.visible = [title for title in shown if title in self.parts]
         self._filled = cache(lambda title: _CELL.findall(self._archive.read(self.parts[title])))
 
-    def grid(self, title: str, rows: int | None = None) -> pd.DataFrame:
-        """Indexed by row. A merged cell belongs to each of its rows, and a merged number to each column."""
+    def grid(self, title: str, rows: int | None = None) -> Grid:
+        """The filled rows. A merged cell belongs to each of its rows, and a merged number to each column."""
         cells = self._filled(title)
         width = max((_position(column) + 1 for column in {cell[0] for cell in cells}), default=0)
         limits.check_shape(self._name, int(cells[-1][1]) if cells else 0, width)  # calamine fills in blanks
@@ -374,7 +375,7 @@ class _Workbook:
             if top in in_use and left < grid.shape[1]:
                 right = right if isinstance(cell := grid[top, left], float) else left
                 grid[in_use[(in_use >= top) & (in_use <= bottom)], left : right + 1] = cell
-        return pd.DataFrame(grid[in_use], 1 + in_use, dtype=object)
+        return [pd.Series(cells, dtype=object) for cells in grid[in_use].T], 1 + in_use
 
     def uncalculated(self, title: str) -> Iterator[tuple[int, int]]:
         """The row and the column's position of each formula that was never calculated.
@@ -418,18 +419,20 @@ def _of_workbook(book: _Workbook, sheet: str | None, origin: Origin, expected: S
     """Without `sheet`, it must have just one table. Sheets of notes do not count."""
     if sheet is None:
         tops = {title: book.grid(title, SAMPLE_ROWS) for title in book.visible}
-        filled = [title for title in tops if len(tops[title])]
+        filled = [title for title in tops if len(tops[title][1])]
         filled = [title for title in filled if not is_note(title)] or filled
-        keyed = [title for title in filled if names_a_key(tops[title].iloc[_header(tops[title]) or 0])]
-        sheet = _chosen(None, keyed or [title for title in filled if len(tops[title]) > 1] or filled, origin)
+        keyed = [title for title in filled if names_a_key(_row(tops[title], _header(tops[title]) or 0))]
+        sheet = _chosen(
+            None, keyed or [title for title in filled if len(tops[title][1]) > 1] or filled, origin
+        )
     else:
         sheet = _chosen(sheet, list(book.parts), origin)
         origin.name = f"{origin.name}, sheet {sheet}"
     grid, origin.usual = book.grid(sheet), None
     table = _below_header(grid, origin, expected)
-    headers = grid.loc[origin.header].map(column_key).to_dict()
+    headers = list(map(column_key, _row(grid, list(grid[1]).index(origin.header))))
     for row, column in book.uncalculated(sheet):
-        if row >= (origin.header or 0) and column in headers:
+        if row >= (origin.header or 0) and column < len(headers):
             cause = f"the formula in row {row}, column {column + 1} was never calculated"
             remedy = "Open the workbook in a spreadsheet program, calculate it and save it again."
             origin.faults.setdefault(headers[column], f"{cause}. {remedy}")

@@ -11,23 +11,18 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
 from math import prod
-from typing import Any, Self
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from rbsm_opt.errors import InputError, suffixed, suggestion
 from rbsm_opt.tables import layout, limits
-from rbsm_opt.tables.cells import (
-    broken_rules,
-    column_key,
-    is_note,
-    matched,
-    quoted,
-    without_decimals,
-)
+from rbsm_opt.tables.cells import Column, column_key, is_note, listed, matched, quoted, without_decimals
 from rbsm_opt.tables.layout import Keys
+from rbsm_opt.tables.numerals import broken_rules
 from rbsm_opt.tables.sections import Section
 from rbsm_opt.tables.table import Origin, Table
 from rbsm_opt.words import listing
@@ -35,6 +30,7 @@ from rbsm_opt.words import listing
 Labels = Callable[[str], pd.Index]  # those that the table of this name defines
 Groups = Mapping[str, "Grouping"]  # a table's columns that stand for keys
 
+_NO_CELLS = Column(np.zeros(0))
 REQUIRED: Any = ...  # in place of a default; it is still itself after pickling
 _MISSING = {"NA", "NaN", "nan", "NULL", "#N/A", "N/A", "<NA>"}  # as programs write a label that is missing
 
@@ -63,6 +59,10 @@ class Number(Entry):
     maximum: float | None = None
     whole: bool = False
     adds_up: bool = False  # a count, whose total `rbsm check` gives
+
+    @property
+    def bounds(self) -> dict[str, Any]:
+        return {"minimum": self.minimum, "above": self.above, "maximum": self.maximum, "whole": self.whole}
 
     @property
     def type(self) -> str:
@@ -117,17 +117,17 @@ class TableSchema:
     synonyms: tuple[str, ...] = ()  # if it is absent, an unused column with such a name is refused
     hint: str = ""  # for a column that it cannot have
 
-    @property
+    @cached_property
     def labels(self) -> list[str]:
         """The columns that hold text."""
         return [name for name, entry in self.columns.items() if not isinstance(entry, Number)]
 
-    @property
+    @cached_property
     def own(self) -> str | None:
         """The column whose labels this table defines."""
         return next((name for name, entry in self.columns.items() if isinstance(entry, Name)), None)
 
-    @property
+    @cached_property
     def keys(self) -> dict[str, Key]:
         return {name: entry for name, entry in self.columns.items() if isinstance(entry, Key)}
 
@@ -157,15 +157,6 @@ class Grouping:
     labels: pd.Index  # in the order of first use, and named as the column
     codes: np.ndarray  # each member's position among them; -1 for a blank
 
-    @classmethod
-    def of(cls, table: Table, key: str, column: str, *, as_written: bool) -> Self:
-        """Otherwise the codes 1.0 and 2.0, which pandas writes beside a blank, are the labels 1 and 2."""
-        cells = table.labels(column, blank_ok=True)
-        if not as_written and all(re.fullmatch(r"(\d+\.0)?", cell) for cell in cells):
-            cells = np.array([cell.removesuffix(".0") for cell in cells], object)
-        labels = pd.Index(pd.unique(cells[cells != ""]), name=column)
-        return cls(key, labels, labels.get_indexer(pd.Index(cells)))
-
     @property
     def cells(self) -> np.ndarray:
         """Each member's label, or ''."""
@@ -175,30 +166,38 @@ class Grouping:
 class DeclaredTable(Table):
     """A table in which `table[column]` gives the checked cells, with the default in blank ones.
 
-    Its `groups` count as keys.
+    Its `groups` count as keys. What it has worked out is kept, and goes with it to the next market as long as
+    the labels and the groups to which it refers are the same.
     """
 
     array: np.ndarray | None = None  # of an `ArrayTable`
 
     def __init__(self, source: Table, schema: TableSchema, labels: Labels, groups: Groups) -> None:
-        keys = {name: labels(key.of) for name, key in schema.keys.items()}
-        keys |= {name: group.labels for name, group in groups.items()}
-        if groups:
-            more = dict.fromkeys(groups, Key("A group", of="", default=None))
-            schema = replace(schema, columns={**schema.columns, **more})
-        if not isinstance(source, DeclaredTable) and (len(source) or source.others(*schema.columns)):
-            source = _conformed(source, schema, keys)
-        # It shares the source's cells and what is known of them, but keeps its own record of those in use.
-        vars(self).update(vars(source), _used={})
-        self.schema, self.groups, self._keys = schema, groups, keys
+        self._declare(schema, labels, groups)
+        if not isinstance(source, DeclaredTable) and (len(source) or source.others(*self.schema.columns)):
+            source = _conformed(source, self.schema, self._keys)
+        super().__init__(source._cells, source._lines, source._origin)
         self._check_columns()
         if schema.unique and len(self):
             self.unique(*schema.unique, *groups)
         for name, group in groups.items():
             self._check_members(name, group)
 
+    def _declare(self, schema: TableSchema, labels: Labels, groups: Groups) -> None:
+        self.schema, self.groups, self._declaration, self._found = schema, groups, schema, dict[Any, Any]()
+        self._keys = {name: labels(key.of) for name, key in schema.keys.items()}
+        for name, group in groups.items():
+            self._keys[name], entry = group.labels, Key("A group", of="", default=None)
+            self.schema = replace(self.schema, columns={**self.schema.columns, name: entry})
+
+    def fits(self, schema: TableSchema, labels: Labels, groups: Groups) -> bool:
+        """Whether it was read by this declaration, with these labels in this order, and with these groups."""
+        same = (self._keys[name].equals(labels(key.of)) for name, key in schema.keys.items())
+        return self._declaration == schema and self.groups == groups and all(same)
+
     def __getitem__(self, column: str) -> Any:
-        return self._checked(column, self.schema.columns[column])
+        found = self._kept(column, lambda: self._checked(column, self.schema.columns[column]))
+        return found.copy() if isinstance(found, np.ndarray) else found
 
     def required(self, column: str) -> Any:
         """The cells of a column that may have no blanks here."""
@@ -206,19 +205,45 @@ class DeclaredTable(Table):
 
     def values(self, needed: np.ndarray | None = None) -> np.ndarray:
         """The array of a value table, with an axis for each key. `needed` cells must have a row."""
-        if needed is not None and (lacking := needed & ~self.covered()).any():
-            self._refuse_gaps(lacking)
-        if self.array is None:
-            self["value"]  # for its bounds
-        return _spread(self, self._keys, self.groups)
+        self._refuse_gaps(needed)
+        return self._kept("sums", lambda: _spread(self, self._keys, self.groups, self["value"])).copy()
 
     def covered(self) -> np.ndarray:
         """Whether some row covers each combination of the keys."""
         return self.coverage() > 0
 
     def coverage(self) -> np.ndarray:
-        """How many rows cover each."""
-        return _spread(self, self._keys, self.groups, count=True)
+        """How many rows cover each. The array is read-only."""
+        return self._kept("counts", lambda: _spread(self, self._keys, self.groups))
+
+    def grouping(self, column: str) -> Grouping:
+        """A column as groups of the labels that this table defines."""
+        return self._kept(("groups", key := column_key(column)), lambda: self._grouping(key))
+
+    def multi_index(self, *columns: str) -> pd.MultiIndex:
+        """The rows' labels in these columns. A group's level is named as in the table that defines it."""
+
+        def made() -> pd.MultiIndex:
+            found = (np.unique(self.labels(name, blank_ok=True), return_inverse=True) for name in columns)
+            names = [self._keys[name].name if name in self.groups else name for name in columns]
+            levels, codes = zip(*found, strict=True)
+            return pd.MultiIndex(levels, codes, names=names, verify_integrity=False)
+
+        return self._kept(columns, made)
+
+    def _kept(self, name: object, work: Callable[[], Any]) -> Any:
+        if name not in self._found:
+            self._found[name] = work()
+        return self._found[name]
+
+    def _grouping(self, key: str) -> Grouping:
+        """The codes 1.0 and 2.0, which pandas writes beside a blank, are the labels 1 and 2."""
+        own, cells = str(self.schema.own), self.labels(key, blank_ok=True)
+        if key not in self.schema.columns and all(re.fullmatch(r"(\d+\.0)?", cell) for cell in cells):
+            cells = np.array([cell.removesuffix(".0") for cell in cells], object)
+        name = own if key == own else self._origin.headers.get(key, key)
+        labels = pd.Index(pd.unique(cells[cells != ""]), name=name)
+        return Grouping(own, labels, matched(cells, labels))
 
     def _checked(self, column: str, entry: Entry) -> Any:
         if isinstance(entry, Name):
@@ -227,9 +252,8 @@ class DeclaredTable(Table):
             return self.positions(column, self._keys[column], blank_ok=entry.optional)
         if isinstance(entry, Number):
             default = np.nan if entry.default is None else entry.default
-            rules = {name: getattr(entry, name) for name in ("minimum", "above", "maximum", "whole")}
-            return self.numbers(column, default=default if entry.optional else None, **rules)
-        if isinstance(entry, Text) and entry.choices:
+            return self.numbers(column, default=default if entry.optional else None, **entry.bounds)
+        if isinstance(entry, Text) and entry.choices and column in self:
             self.positions(column, pd.Index(entry.choices), blank_ok=entry.optional)
         cells = self.labels(column, blank_ok=entry.optional)
         return np.where(cells == "", entry.default or "", cells) if entry.optional else cells
@@ -259,8 +283,10 @@ class DeclaredTable(Table):
             member, label = quoted(self._cell(group.key, row)), quoted(self._cell(name, row))
             raise self.error(row, f"{group.key} {member} is not in {name} {label}. Correct one, or clear it.")
 
-    def _refuse_gaps(self, lacking: np.ndarray) -> None:
+    def _refuse_gaps(self, needed: np.ndarray | None) -> None:
         """Name the cells by the keys that tell them from the others."""
+        if needed is None or not (lacking := needed & ~self.covered()).any():
+            return
         alike = tuple(i for i in range(lacking.ndim) if (lacking == lacking.any(i, keepdims=True)).all())
         telling = [(i, key) for i, key in enumerate(self._keys) if i not in alike and key not in self.groups]
         cells = np.argwhere(lacking.any(alike, keepdims=True))
@@ -269,6 +295,14 @@ class DeclaredTable(Table):
         shown = listing([*map(" with ".join, named), *more]) or "anything"
         remedy = "Add the rows; or, if 0 is meant, one row with blank keys and the value 0."
         self.doubt(None, f"no row covers {shown}. {remedy}")
+
+
+class AbsentTable(DeclaredTable):
+    """A table that was not given. It has the declared columns, and no rows."""
+
+    def __init__(self, name: str, schema: TableSchema, labels: Labels) -> None:
+        Table.__init__(self, dict.fromkeys(schema.columns, _NO_CELLS), _NO_CELLS.numbers, Origin(name))
+        self._declare(schema, labels, {})
 
 
 class ArrayTable(DeclaredTable):
@@ -280,8 +314,7 @@ class ArrayTable(DeclaredTable):
     array: np.ndarray
 
     def __init__(self, source: np.ndarray, name: str, schema: TableSchema, labels: Labels) -> None:
-        self.schema, self.groups = schema, {}
-        self._keys = {column: labels(key.of) for column, key in schema.keys.items()}
+        self._declare(schema, labels, {})
         if source.shape != (shape := tuple(map(len, self._keys.values()))):
             axes = " by ".join(self._keys)
             raise InputError(f"{name}: the array's shape is {source.shape}. It must be {shape}: {axes}.")
@@ -291,9 +324,8 @@ class ArrayTable(DeclaredTable):
         except (TypeError, ValueError) as error:
             raise InputError(f"{name}: {error}. Give an array of numbers, with NaN for no value.") from None
         self.array.flags.writeable = False
-        Table.__init__(self, {"value": pd.Series(self.array.ravel(), copy=False)}, np.zeros(0), Origin(name))
-        value: Any = schema.columns["value"]
-        self._bounded("value", True, value.minimum, value.above, value.maximum, value.whole)
+        Table.__init__(self, {"value": Column(self.array.ravel())}, np.zeros(0), Origin(name))
+        self._bounded("value", True, cast(Number, schema.columns["value"]).bounds)
 
     def __len__(self) -> int:
         return int(self.covered().sum())
@@ -302,17 +334,17 @@ class ArrayTable(DeclaredTable):
         cell = zip(self._keys.items(), np.unravel_index(row, self.array.shape), strict=True)
         return " with ".join(f"{key} {quoted(known[int(at)])}" for (key, known), at in cell)
 
-    def covered(self) -> np.ndarray:
+    def values(self, needed: np.ndarray | None = None) -> np.ndarray:
+        self._refuse_gaps(needed)
+        return np.where(self.covered(), self.array, 0.0)
+
+    def coverage(self) -> np.ndarray:
         return ~np.isnan(self.array)
 
     def frame(self, labels: Iterable[str] = ()) -> pd.DataFrame:
         cells = np.nonzero(self.covered())
         keys = {key: known.take(at) for (key, known), at in zip(self._keys.items(), cells, strict=True)}
         return pd.DataFrame({**keys, "value": self.array[cells]}, copy=False)
-
-    def fits(self, labels: Labels) -> bool:
-        """Whether its axes still have these labels, in this order."""
-        return all(self._keys[column].equals(labels(key.of)) for column, key in self.schema.keys.items())
 
 
 def _conformed(table: Table, schema: TableSchema, keys: Keys) -> Table:
@@ -345,7 +377,7 @@ def _is_spare(table: Table, header: str, schema: TableSchema, keys: Keys) -> boo
     if schema.numeric:
         return is_note(header) and not table._numerals(key).legible.any()
     absent = {name: known for name, known in keys.items() if name not in table}
-    labels = list(table._coded(key)[1])
+    labels = list(table._cells[key].coded[1])
     if mapped:  # an agency's amounts may be the numbers of zones by chance, unlike its words
         words = [label for label in labels if not label[:1].isdigit()]
         return not (any(words) and any((matched(words, known) >= 0).all() for known in absent.values()))
@@ -354,11 +386,11 @@ def _is_spare(table: Table, header: str, schema: TableSchema, keys: Keys) -> boo
 
 def _respelt(table: Table, name: str, entry: Entry, keys: Keys) -> Table:
     """With a column of labels as the other tables spell them: 1 for 1.0, and a blank for R's NA."""
-    origin, (codes, written) = table._origin, table._coded(name)
+    origin, (codes, written) = table._origin, table._cells[name].coded
     labels = written.copy()
     if isinstance(entry, Key):
         found = matched(written, keys[name])
-        labels[found >= 0] = keys[name].to_numpy(object)[found[found >= 0]]
+        labels[found >= 0] = np.array(listed(keys[name]), object)[found[found >= 0]]
         labels[(found < 0) & (written == "NA") & entry.optional] = ""
     else:
         if isinstance(entry, Name) and all(label != without_decimals(label) for label in written):
@@ -369,7 +401,9 @@ def _respelt(table: Table, name: str, entry: Entry, keys: Keys) -> Table:
         for at in [at for at, label in enumerate(labels) if label in _MISSING and origin.has_codes][:1]:
             cause = f'{name} {quoted(labels[at])} looks like a word for "missing"'
             table.doubt(int(np.argmax(codes == at)), f"{cause}. Clear it.")
-    return table if (labels == written).all() else table._with({name: pd.Series(labels[codes], dtype=str)})
+    return (
+        table if (labels == written).all() else table._with({name: Column.of(pd.Index(labels)).take(codes)})
+    )
 
 
 def value_table(table: Table, keys: Mapping[str, pd.Index]) -> np.ndarray:
@@ -386,7 +420,11 @@ def value_table(table: Table, keys: Mapping[str, pd.Index]) -> np.ndarray:
     -------
     ndarray
     """
-    return _spread(layout.long_form(table, keys, "value", "refused"), keys, {})
+    if isinstance(table, DeclaredTable):
+        return table.values()
+    table = layout.long_form(table, keys, "value", "refused")
+    table.only(*keys, "value")
+    return _spread(table, keys, {}, table.numbers("value") if len(table) else None).copy()
 
 
 def covered(table: Table, keys: Mapping[str, pd.Index]) -> np.ndarray:
@@ -404,40 +442,38 @@ def covered(table: Table, keys: Mapping[str, pd.Index]) -> np.ndarray:
     ndarray of bool
         With one axis per key, in the order given.
     """
-    return _spread(layout.long_form(table, keys, "value", "refused"), keys, {}, count=True) > 0
+    if isinstance(table, DeclaredTable):
+        return table.covered()
+    return _spread(layout.long_form(table, keys, "value", "refused"), keys, {}) > 0
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def _spread(table: Table, keys: Keys, groups: Groups, *, count: bool = False) -> np.ndarray:
-    """The sum, or the `count`, of the rows that cover each cell.
+def _spread(table: Table, keys: Keys, groups: Groups, values: np.ndarray | None = None) -> np.ndarray:
+    """The sum of the rows' `values` in each cell that they cover, or without values the number of those rows.
 
-    Those of the `keys` that are `groups` choose members of another key, and have no axis.
+    Those of the `keys` that are `groups` choose members of another key, and have no axis. The array is a
+    read-only view that takes no memory along an axis that no row names.
     """
-    if isinstance(table, ArrayTable):
-        return table.covered() if count else np.where(table.covered(), table.array, 0.0)
-    table.only(*keys, "value")
-    shape = {key: len(known) for key, known in keys.items() if key not in groups}
-    if not len(table):
-        return np.zeros(list(shape.values()))
-    limits.check_size(table.name, prod(shape.values()), limits.CELLS, "combinations of keys")
-    positions = np.array([table.positions(key, known, blank_ok=True) for key, known in keys.items()])
-    table.unique(*keys)
-    values = np.ones(len(table)) if count else table.numbers("value")
-    total = np.zeros(list(shape.values()))
-    members: dict[str, np.ndarray] = dict(zip(shape, np.indices(total.shape, sparse=True), strict=True))
-    members |= {name: group.codes[members[group.key]] for name, group in groups.items()}
-    # Rows that leave the same keys blank cannot overlap, so each such pattern is one broadcast.
-    patterns = 2 ** np.arange(len(keys)) @ (positions < 0)
-    for pattern in np.unique(patterns):
-        rows, given = patterns == pattern, [key for n, key in enumerate(keys) if not pattern >> n & 1]
-        part = np.zeros([1, *(len(keys[key]) + 1 for key in given)])  # the last is for members of no group
-        part[0 * patterns[rows], *positions[[key in given for key in keys]][:, rows]] = values[rows]
-        total += part[0, *(members[key] for key in given)]
-    if not np.isfinite(total).all():
-        raise table.error(None, "the values add up to more than a number can hold. Use larger units.")
-    if table._origin.where is not None and not count:
-        _refuse_totals(table, positions, values)
-    return total
+    shape, total = {key: len(known) for key, known in keys.items() if key not in groups}, np.zeros(())
+    if len(table):
+        limits.check_size(table.name, prod(shape.values()), limits.CELLS, "combinations of keys")
+        positions = np.array([table.positions(key, known, blank_ok=True) for key, known in keys.items()])
+        table.unique(*keys)
+        members = dict(zip(shape, np.indices(list(shape.values()), sparse=True), strict=True))
+        members |= {name: group.codes[members[group.key]] for name, group in groups.items()}
+        # Rows that leave the same keys blank cannot overlap, so each such pattern is one broadcast.
+        patterns = 2 ** np.arange(len(keys)) @ (positions < 0)
+        for pattern in (kinds := np.flatnonzero(np.bincount(patterns))):
+            rows, given = patterns == pattern, [key for n, key in enumerate(keys) if not pattern >> n & 1]
+            part = np.zeros([1, *(len(keys[key]) + 1 for key in given)])  # the last is for no group's members
+            cells = 0 * patterns[rows], *positions[[key in given for key in keys]][:, rows]
+            part[cells] = 1 if values is None else values[rows]
+            total = total + part[0, *(members[key] for key in given)]
+        if not np.isfinite(total).all():
+            raise table.error(None, "the values add up to more than a number can hold. Use larger units.")
+        if values is not None and len(kinds) > 1 and table._origin.where is not None:
+            _refuse_totals(table, positions, values)
+    return np.broadcast_to(total, list(shape.values()))
 
 
 def _refuse_totals(table: Table, positions: np.ndarray, values: np.ndarray) -> None:

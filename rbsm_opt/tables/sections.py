@@ -8,6 +8,7 @@ from __future__ import annotations
 import re
 import tomllib
 from collections.abc import Mapping
+from functools import cache
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, Self, TypeVar
@@ -101,6 +102,7 @@ class Section(BaseModel):
         return given
 
     @classmethod
+    @cache
     def names(cls) -> list[str]:
         return [field.alias or name for name, field in cls.model_fields.items()]
 

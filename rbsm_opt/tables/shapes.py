@@ -1,7 +1,7 @@
 """Zone shapes: finding their file, matching them to a model's zones, and measuring them in kilometres.
 
 GeoJSON is read by shapely, and a shapefile or a GeoPackage by pyogrio, which is an extra. Import this module
-where it is needed, so that a model without shapes waits for neither.
+where it is needed. It imports pyproj, which is slow, only once there are shapes.
 """
 
 import json
@@ -18,8 +18,6 @@ from zipfile import BadZipFile, ZipFile
 import numpy as np
 import pandas as pd
 import shapely
-from pyproj import CRS, Transformer
-from pyproj.exceptions import CRSError, ProjError
 from shapely.geometry import mapping, shape
 from shapely.geometry.base import BaseGeometry
 
@@ -62,7 +60,7 @@ class Shapes(NamedTuple):
 
     name: str  # of the file, for messages
     areas: dict[str, BaseGeometry]  # valid polygons by label, those of no zone included
-    crs: CRS | None  # their coordinate reference system; None if it is not known
+    crs: Any  # their coordinate reference system, as pyproj has it; None if it is not known
     degrees: bool  # whether they are drawn as longitudes and latitudes
     files: dict[str, bytes]  # that give a model folder these shapes, without any setting
     warnings: tuple[str, ...]
@@ -309,8 +307,11 @@ def _unmatched(shaped: Collection[str], zones: Collection[str], name: str) -> It
         yield f"{text} {hint}" if (hint := suggestion(stray[0], bare)).startswith("Did") else text
 
 
-def _coordinate_system(stated: str | None, options: ShapeOptions, areas: Any) -> tuple[CRS | None, bool]:
+def _coordinate_system(stated: str | None, options: ShapeOptions, areas: Any) -> tuple[Any, bool]:
     """The system if it is known, and whether to draw degrees. Some files call metres degrees."""
+    from pyproj import CRS
+    from pyproj.exceptions import CRSError
+
     fit_degrees = bool((abs(shapely.get_coordinates(areas)) <= (360, 90)).all())
     try:
         crs = CRS.from_user_input(options.crs or stated or "")
@@ -369,20 +370,18 @@ def in_kilometres(shapes: Shapes, zones: Collection[str]) -> np.ndarray:
     if crs.is_projected and (abs(shapely.total_bounds(areas)) <= (180, 90, 180, 90)).all():
         cause = f"its coordinates look like degrees, and would make the city tiny in {quoted(crs.name)}"
         raise InputError(f"{shapes.name}: {cause}. {remedy.replace('26910', '4326')}")
-    try:
-        point = _projected(shapely.Point(middle), crs, DEGREES)
-        return _projected(areas, crs, f"+proj=aeqd +lon_0={point.x} +lat_0={point.y} +datum=WGS84 +units=km")
-    except ProjError:
-        cause = f"its coordinates do not fit its coordinate system, {quoted(crs.name)}"
-        raise InputError(f"{shapes.name}: {cause}. {remedy}") from None
+    if (point := _projected(shapely.Point(middle), crs, DEGREES)) is not None:
+        local = _projected(areas, crs, f"+proj=aeqd +lon_0={point.x} +lat_0={point.y} +datum=WGS84 +units=km")
+        if local is not None:
+            return local
+    cause = f"its coordinates do not fit its coordinate system, {quoted(crs.name)}"
+    raise InputError(f"{shapes.name}: {cause}. {remedy}")
 
 
 def in_degrees(shapes: Shapes) -> dict[str, BaseGeometry] | None:
     """In longitude and latitude, cut at the 180th meridian. None if their place on the earth is unknown."""
     areas = np.array(list(shapes.areas.values()))
-    try:
-        areas = _projected(areas, shapes.crs or (DEGREES if shapes.degrees else ""), DEGREES)
-    except ProjError:
+    if (areas := _projected(areas, shapes.crs or (DEGREES if shapes.degrees else ""), DEGREES)) is None:
         return None
     areas = shapely.transform(areas, _across_the_antimeridian)
     for n in np.flatnonzero(shapely.bounds(areas)[:, 2] > 180):
@@ -391,9 +390,14 @@ def in_degrees(shapes: Shapes) -> dict[str, BaseGeometry] | None:
     return dict(zip(shapes.areas, areas, strict=True))
 
 
-def _projected(areas: Any, source: CRS | str, target: str) -> Any:
-    move: Any = Transformer.from_crs(source, target, always_xy=True).transform
-    return shapely.transform(areas, partial(move, errcheck=True), interleaved=False)
+def _projected(areas: Any, source: Any, target: str) -> Any:
+    """None if that cannot be done."""
+    from pyproj import Transformer
+    from pyproj.exceptions import ProjError
+
+    with suppress(ProjError):
+        move: Any = Transformer.from_crs(source, target, always_xy=True).transform
+        return shapely.transform(areas, partial(move, errcheck=True), interleaved=False)
 
 
 def _across_the_antimeridian(points: np.ndarray) -> np.ndarray:

@@ -8,39 +8,26 @@ from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import dropwhile
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import pyarrow.compute as pc
 
 from rbsm_opt.core.formats import as_text
 from rbsm_opt.core.writing import is_unchanged
 from rbsm_opt.errors import InputError, suggestion
-from rbsm_opt.tables.cells import (
-    CENSUS_CODES,
-    KEY_COLUMNS,
-    Numerals,
-    broken_rules,
-    cells_of,
-    column_key,
-    is_blank,
-    like_codes,
-    matched,
-    quoted,
-    read_numerals,
-    remedy_for,
-    repeated,
-    tidy,
-)
+from rbsm_opt.tables.cells import KEY_COLUMNS, Column, column_key, matched, quoted, remedy_for, repeated, tidy
+from rbsm_opt.tables.numerals import CENSUS_CODES, Numerals, among, broken_rules, like_codes, read_numerals
 from rbsm_opt.words import listing
 
 UNNAMED = re.compile(r"unnamed:_\d+|\.\.\.\d+")  # a column without a name, as we, pandas and R call it
+_IDENTIFIER = r"^(0\d+|\d{16,})$"  # digits that a float would spoil
 FRAME_AS_IS = 'give a DataFrame with attrs["as_is"] = True'
 
 
@@ -62,7 +49,6 @@ class Origin:
     as_is: bool = False  # nothing in it is doubted
     is_computed: bool = False  # nor is it while its market is first made
     by_r: bool = False  # R wrote it, with the rows' names under an empty header
-    keeps_codes: bool = False  # it has numbers that would be taken for codes, but for the option `missing`
     has_codes: bool = True  # a number may be a code for "missing", as no setting lists those
     across: np.ndarray | None = None  # of a matrix in long form, the header that stood above each value
     ignored: Sequence[str] = ()  # columns of the source that were left out
@@ -75,11 +61,6 @@ class Origin:
     def is_stored(self) -> bool:
         """Whether we wrote it. It then means what it meant, and has decimal points."""
         return self.path is not None and is_unchanged(self.path)
-
-    @property
-    def is_vouched(self) -> bool:
-        """Whether a copy of the table, which has none of its reading options, is to be read as it is."""
-        return bool(self.as_is or self.keeps_codes)
 
     def doubt(self, error: InputError) -> None:
         """Raise this, unless the user has vouched for the table, or it was computed or stored."""
@@ -99,7 +80,7 @@ class Table:
     Parameters
     ----------
     cells
-        The columns by `column_key`: text, with '' for a blank, or floats.
+        The columns by `column_key`: each is numbers or text.
     lines
         Where each row stands in the source.
     origin
@@ -111,12 +92,10 @@ class Table:
         What errors call it, such as "zones.csv".
     """
 
-    def __init__(self, cells: Mapping[str, pd.Series], lines: np.ndarray, origin: Origin) -> None:
-        self.name, self._origin = origin.name, origin
-        self._cells, self._lines = dict(cells), lines
-        self._codes: dict[str, tuple[np.ndarray, np.ndarray]] = {}  # what `_coded` has found
-        self._read: dict[str, Numerals] = {}  # and `_numerals`
-        self._used: dict[str, bool] = {}  # the columns that were asked for, and whether as numbers
+    def __init__(self, cells: Mapping[str, Column], lines: np.ndarray, origin: Origin) -> None:
+        self.name, self._origin, self._cells, self._lines = origin.name, origin, dict(cells), lines
+        self._read: dict[str, Numerals] = {}  # what `_numerals` has found
+        self._used: dict[str, Any] = {}  # the columns that were asked for, with the numbers if those were
 
     @classmethod
     def of(cls, source: pd.DataFrame | pd.Series | Table, name: str) -> Table:
@@ -151,10 +130,7 @@ class Table:
     def __contains__(self, column: object) -> bool:
         return column_key(column) in self._cells
 
-    def __repr__(self) -> str:
-        return f"<Table {self.name}: {len(self):,} rows of {', '.join(self.columns)}>"
-
-    @property
+    @cached_property
     def columns(self) -> list[str]:
         """The columns' names, in order."""
         return [self._origin.headers.get(key, key) for key in self._cells if not UNNAMED.fullmatch(key)]
@@ -270,12 +246,14 @@ class Table:
         *columns
             Their names.
         """
-        present, codes = [column for column in columns if column in self], np.zeros(len(self), np.int64)
-        for own, distinct in map(self._coded, present):
-            codes = pd.factorize(codes * len(distinct) + own)[0]
-        for row in np.flatnonzero(codes != np.arange(len(self)))[:1]:  # codes count up until one repeats
+        present = [column for column in columns if column in self]
+        codes = np.array([np.zeros(len(self), np.int32), *(self._column(name).coded[0] for name in present)])
+        order = np.lexsort(codes)
+        if len(repeats := order[1:][~np.diff(codes[:, order]).any(axis=0)]):
+            row = repeats.min()
+            first = int(np.argmax((codes[:, row] == codes.T).all(axis=1)))
             keys = [f"{name} {quoted(self._cell(name, row))}" for name in present if self._cell(name, row)]
-            cause = f"{', '.join(keys) or 'a row without keys'} is already on {self.place(codes[row])}"
+            cause = f"{', '.join(keys) or 'a row without keys'} is already on {self.place(first)}"
             raise self.error(row, f"{cause}. Remove one of the two rows, or merge them.")
 
     def labels(self, column: str, *, blank_ok: bool = False) -> np.ndarray:
@@ -292,8 +270,7 @@ class Table:
         -------
         ndarray
         """
-        codes, distinct = self._labels(column, blank_ok)
-        return np.asarray(distinct[codes])
+        return self._labels(column, blank_ok).labels
 
     def index(self, column: str) -> pd.Index:
         """The labels that this table defines, in its order.
@@ -329,7 +306,9 @@ class Table:
         -------
         ndarray
         """
-        codes, distinct = self._labels(column, blank_ok)
+        if blank_ok and column not in self:
+            return np.full(len(self), -1)
+        codes, distinct = self._labels(column, blank_ok).coded
         found = matched(distinct, known)
         for row in np.flatnonzero(((found < 0) & (distinct != ""))[codes])[:1]:
             label = distinct[codes[row]]
@@ -341,15 +320,7 @@ class Table:
         return np.asarray(found[codes])
 
     def numbers(
-        self,
-        column: str,
-        *,
-        default: float | None = None,
-        minimum: float | None = None,
-        above: float | None = None,
-        maximum: float | None = None,
-        whole: bool = False,
-        top_codes: bool = False,
+        self, column: str, *, default: float | None = None, top_codes: bool = False, **bounds: Any
     ) -> np.ndarray:
         """The cells as finite numbers.
 
@@ -359,12 +330,11 @@ class Table:
             The column's name.
         default
             What blanks and an absent column take, unchecked. Without it they are errors.
-        minimum, above, maximum
-            Bounds on a number: at least, more than, and at most.
-        whole
-            Whether fractions are refused.
         top_codes
             Whether a cell such as 2,200+ is read as its number. `top_coded` says which those are.
+        **bounds
+            `minimum`, `above` and `maximum` for at least, more than and at most, and `whole` to refuse
+            fractions.
 
         Returns
         -------
@@ -374,11 +344,11 @@ class Table:
             return np.full(len(self), float(default or 0))
         table = self
         if top_codes and self.top_coded(column).any():
-            table = self._with({column_key(column): self._use(column).astype(str).str.rstrip("+-")})
-        values = table._bounded(column, default is not None, minimum, above, maximum, whole)
+            table = self._with({column_key(column): Column.of(pc.ascii_rtrim(self._use(column).text, "+-"))})
+        values = table._bounded(column, default is not None, bounds)
         return np.where(np.isnan(values), default or 0.0, values)
 
-    def _bounded(self, column: str, blank_ok: bool, *bounds: Any) -> np.ndarray:
+    def _bounded(self, column: str, blank_ok: bool, bounds: Mapping[str, Any]) -> np.ndarray:
         """The column's own array, with NaN for blanks, once it is seen to keep the rules."""
         values, blank = self._usable(column), self._numerals(column).blank
         for row in () if blank_ok else np.flatnonzero(blank)[:1]:
@@ -386,7 +356,7 @@ class Table:
         for row in np.flatnonzero(np.isnan(values) & ~blank)[:1]:
             cause = f"{column} {quoted(self._cell(column, row))} is {self.lenient_numbers(column)[1][row]}"
             raise self.error(row, f"{cause}. Enter a plain number, without units or remarks.", column)
-        for wrong, rule in broken_rules(values, *bounds):
+        for wrong, rule in broken_rules(values, **bounds):
             for row in np.flatnonzero(wrong)[:1]:
                 raise self.error(row, f"{column} is {self._cell(column, row)}. It must be {rule}.", column)
         return values
@@ -403,7 +373,7 @@ class Table:
         -------
         ndarray of bool
         """
-        return self._where(column, re.compile(r"\d[+-]$").search)
+        return self._column(column).where(re.compile(r"\d[+-]$").search)
 
     def lenient_numbers(self, column: str) -> tuple[np.ndarray, np.ndarray]:
         """For raw data: the numbers, NaN where a cell is unusable, and the reasons ('' where it is usable).
@@ -431,22 +401,25 @@ class Table:
     def _usable(self, column: str) -> np.ndarray:
         """The numbers, with NaN for any other cell, once nothing speaks against the column as a whole."""
         self._use(column)
-        key, read = column_key(column), self._numerals(column)
+        if self._used[key := column_key(column)] is not None:
+            return self._used[key]
+        read = self._numerals(column)
         if read.fault is not None:
             row, cause = read.fault
             if "decimal" in cause and self._origin.where:
                 cause += f' Set decimal = "." or decimal = "," {self._origin.where}.'
             raise self.error(row, f"{column} {quoted(self._cell(column, row))} {cause}", column)
-        unusable = np.isinf(read.values) | np.isin(read.values, CENSUS_CODES)
-        values = np.where(unusable, np.nan, read.values) if unusable.any() else read.values
-        codes = like_codes(values)
-        if key in ("limit", "value"):  # where a huge number is a way to say "no limit", and a tax may be 1
-            codes &= values <= -99
-        self._origin.keeps_codes |= bool(codes.any()) and not self._origin.has_codes
-        for row in np.flatnonzero(codes & self._origin.has_codes)[:1]:
+        values, codes = read.values, np.zeros(0, bool)
+        if ((values <= -1) | (values >= 999)).any():  # as any code is
+            unusable = np.isinf(values) | among(values, CENSUS_CODES)
+            values = np.where(unusable, np.nan, values) if unusable.any() else values
+            # In these two, a huge number is a way to say "no limit", and a tax may be 1.
+            codes = like_codes(values) & ((values <= -99) if key in ("limit", "value") else True)
+        for row in np.flatnonzero(codes)[:1]:
             cause = f'{column} {self._cell(column, row)} is far from the rest, like a code for "missing"'
+            self._origin.as_is |= not self._origin.has_codes  # the option `missing` has vouched for it
             self.doubt(row, f"{cause}. Clear the cell, or list the code in the option 'missing'.", column)
-        self._used[key] = True
+        self._used[key] = values
         return values
 
     def frame(self, labels: Iterable[str] = ()) -> pd.DataFrame:
@@ -468,14 +441,14 @@ class Table:
                 raise self._header_error(self._origin.faults[key])
             columns[names.get(key, header)] = self.text(key) if key in names else self._plain(key)
         frame = pd.DataFrame(columns, copy=False)
-        return vouched(frame, "as_is") if self._origin.is_vouched else frame
+        return vouched(frame, "as_is") if self._origin.as_is else frame
 
     def _rows(self, rows: np.ndarray) -> Table:
-        """The table with only these rows, given as positions or as a mask."""
-        cells = {key: column.iloc[rows].reset_index(drop=True) for key, column in self._cells.items()}
+        """The table with only the rows at these positions."""
+        cells = {key: column.take(rows) for key, column in self._cells.items()}
         return Table(cells, self._lines[rows], self._origin)
 
-    def _with(self, changed: Mapping[str, pd.Series]) -> Table:
+    def _with(self, changed: Mapping[str, Column]) -> Table:
         return Table({**self._cells, **changed}, self._lines, self._origin)
 
     def _renamed(self, names: Mapping[str, str]) -> Table:
@@ -485,9 +458,10 @@ class Table:
 
     def _ignoring(self, headers: Sequence[str]) -> Table:
         """Without these columns, which `rbsm check` lists."""
-        table = self._renamed(dict.fromkeys(map(column_key, headers), ""))
-        table._origin = replace(self._origin, ignored=[*self._origin.ignored, *headers])
-        return table if headers else self
+        if not headers:
+            return self
+        cells = self._renamed(dict.fromkeys(map(column_key, headers), ""))._cells
+        return Table(cells, self._lines, replace(self._origin, ignored=[*self._origin.ignored, *headers]))
 
     def _header_error(self, message: str) -> InputError:
         line = "" if self._origin.header is None else f", {self._origin.unit} {self._origin.header}"
@@ -496,34 +470,29 @@ class Table:
     def _unnamed_error(self, key: str) -> InputError:
         if self._origin.where is None:
             return self.error(None, "the index has no name. Name it, as in rename_axis('zone'), or drop it.")
-        row = int(np.argmax(self.text(key) != ""))
+        row = int(np.argmin(self._cells[key].blank))
         cell = f"{quoted(self._cell(key, row))} stands in column {list(self._cells).index(key) + 1}"
         return self.error(row, f"{cell}, which has no name. Name the column in the header, or clear it.")
 
     def _numbers_rows(self, key: str) -> bool:
         """Whether a column could be the row numbers that pandas and R write under an empty header."""
-        distinct = self._coded(key)[1]
+        distinct = self._cells[key].coded[1]
         is_distinct = len(distinct) == len(self) or self._origin.where is None  # joined frames repeat theirs
         return is_distinct and all(map(str.isdecimal, distinct))
 
-    def _use(self, column: str) -> pd.Series:
+    def _use(self, column: str) -> Column:
         self.require(column)
         if (key := column_key(column)) in self._origin.faults:
             raise self._header_error(self._origin.faults[key])
-        self._used.setdefault(key, False)
+        self._used.setdefault(key, None)
         return self._cells[key]
 
-    def _cell(self, column: str, row: int) -> str:
-        return as_text(self._cells[column_key(column)].array[row])
+    def _column(self, column: str) -> Column:
+        """A look at a column, which does not count as using it."""
+        return self._cells[column_key(column)]
 
-    def _coded(self, column: str) -> tuple[np.ndarray, np.ndarray]:
-        """Each cell's position among the distinct texts, and those in order of appearance."""
-        if (key := column_key(column)) not in self._codes:
-            codes, distinct = self._cells[key].array.factorize(use_na_sentinel=False)
-            texts = np.array([as_text(cell) for cell in np.asarray(distinct).tolist()], object)
-            again, texts = pd.factorize(texts)  # the number 7 and the text '7' are one label
-            self._codes[key] = again[codes], texts
-        return self._codes[key]
+    def _cell(self, column: str, row: int) -> str:
+        return self._column(column)[row]
 
     def text(self, column: str) -> np.ndarray:
         """A look at the cells as text. Unlike `labels`, it does not count as using the column.
@@ -537,22 +506,15 @@ class Table:
         -------
         ndarray
         """
-        codes, distinct = self._coded(column)
-        return np.asarray(distinct[codes])
+        return self._column(column).labels
 
-    def _where(self, column: str, test: Callable[[str], object]) -> np.ndarray:
-        """The rows whose cell passes a test."""
-        codes, distinct = self._coded(column)
-        return np.array([bool(test(cell)) for cell in distinct], bool)[codes]
-
-    def _labels(self, column: str, blank_ok: bool) -> tuple[np.ndarray, np.ndarray]:
+    def _labels(self, column: str, blank_ok: bool) -> Column:
         if blank_ok and column not in self:
-            return np.zeros(len(self), int), np.array([""], object)
-        self._use(column)
-        codes, distinct = self._coded(column)
-        for row in () if blank_ok else np.flatnonzero((distinct == "")[codes])[:1]:
+            return Column(np.full(len(self), np.nan))
+        cells = self._use(column)
+        for row in () if blank_ok else np.flatnonzero(cells.blank)[:1]:
             raise self.error(row, f"{column} is blank. Fill it in or remove the row.")
-        return codes, distinct
+        return cells
 
     def _numerals(self, column: str) -> Numerals:
         """A look at a column's numbers, which does not count as using it."""
@@ -576,19 +538,15 @@ class Table:
         cells, read = self._cells[key], self._numerals(key)
         if read.fault is not None or key in self._origin.faults:  # the mark keeps it unusable
             return np.where(read.blank & (key not in self._origin.faults), "", self.text(key) + "?")
-        is_numeric = (read.legible | read.blank).all() and (read.legible.any() or is_blank(cells).all())
-        if cells.dtype == float or (is_numeric and not _has_identifiers(cells)):
+        is_numeric = (read.legible | read.blank).all() and (read.legible.any() or cells.blank.all())
+        if cells.text is None or (
+            is_numeric and not pc.match_substring_regex(cells.text, _IDENTIFIER).true_count
+        ):
             return read.values.copy()
         text = self.text(key)
         respelt = read.legible & (read.values != pd.to_numeric(text, errors="coerce"))
         text[respelt] = [as_text(value) for value in read.values[respelt].tolist()]
         return text
-
-
-def _has_identifiers(cells: pd.Series) -> bool:
-    """Digits that a float would spoil."""
-    text = pa.array(cells.astype(str) if cells.dtype == object else cells)
-    return bool(pc.any(pc.match_substring_regex(text, r"^(0\d+|\d{16,})$")).as_py())
 
 
 def vouched(frame: pd.DataFrame, because: Literal["computed", "as_is"] = "computed") -> pd.DataFrame:
@@ -601,16 +559,17 @@ def vouched(frame: pd.DataFrame, because: Literal["computed", "as_is"] = "comput
 def from_columns(headers: Sequence[object], cells: Sequence[Any], lines: np.ndarray, origin: Origin) -> Table:
     """Without empty rows, and without columns that have neither a name nor a cell."""
     table, filled = Table({}, lines, origin), np.zeros(len(lines), bool)
-    for position, (name, column) in enumerate(zip(map(tidy, headers), map(cells_of, cells), strict=True)):
-        key, blank = column_key(name or f"Unnamed: {position}"), is_blank(column)
-        if key in table and not table._cells[key].equals(column):
+    for position, (name, column) in enumerate(zip(map(tidy, headers), map(Column.of, cells), strict=True)):
+        key = column_key(name or f"Unnamed: {position}")
+        if key in table and (table.text(key) != column.labels).any():
             origin.faults[key] = f"two columns are called {quoted(name)}. Rename or remove one."
-        elif key not in table and (name or not blank.all()):
+        elif key not in table and (name or not column.blank.all()):
             table._cells[key], origin.headers[key] = column, name
-        filled |= ~blank & bool(name or origin.where)  # a frame's index alone does not make a row
+        if name or origin.where:  # a frame's index alone does not make a row
+            filled |= ~column.blank
     for key in filter(UNNAMED.fullmatch, dropwhile(UNNAMED.fullmatch, table._cells)):  # an index comes first
         raise table._unnamed_error(key)
-    return table if filled.all() else table._rows(filled)
+    return table if filled.all() else table._rows(np.flatnonzero(filled))
 
 
 def from_frame(frame: pd.DataFrame, lines: np.ndarray, origin: Origin) -> Table:
@@ -618,6 +577,6 @@ def from_frame(frame: pd.DataFrame, lines: np.ndarray, origin: Origin) -> Table:
     index = frame.index
     counts = index.names == [None] and index.equals(pd.RangeIndex(len(frame)))
     levels = [] if counts else [i for i, name in enumerate(index.names) if name is None or name not in frame]
-    headers = [*(index.names[i] for i in levels), *frame.columns]
-    cells = [pd.Series(index.get_level_values(i)) for i in levels] + [series for _, series in frame.items()]
+    headers = [*(index.names[i] for i in levels), *frame.columns.tolist()]
+    cells = [index.get_level_values(i) for i in levels] + [series for _, series in frame.items()]
     return from_columns(headers, cells, lines, origin)
