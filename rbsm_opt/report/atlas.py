@@ -1,4 +1,4 @@
-"""A result's figures by zone. The page's map and tables of zones, still maps and GeoJSON all show these.
+"""A result's figures by zone. Its maps, its tables of zones, a CSV file and GeoJSON all show these.
 
 A `Layer` has a number for each zone: of one measure, in one view and one period. An `Atlas` holds a result's
 layers. The second half of this file computes them for land models. They are an appraisal's measures by zone,
@@ -14,19 +14,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import shapely
-from shapely.geometry import mapping
 
 from rbsm_opt.appraisal import Appraisal, pairs_of
 from rbsm_opt.appraisal.cases import Case, cases_of
 from rbsm_opt.appraisal.tables import Submarkets, by_area, submarkets_of
+from rbsm_opt.core import units_of
+from rbsm_opt.core.units import Units
 from rbsm_opt.forecasting import Forecast
 from rbsm_opt.land import LandResult
 from rbsm_opt.land.market import reader_of
-from rbsm_opt.report.page import Parts, Table, joined
+from rbsm_opt.report.labels import CLUSTERS, Measure, joined, stated
+from rbsm_opt.report.page import Parts, Table
 
 if TYPE_CHECKING:
-    from rbsm_opt.policy import PolicyResult
     from rbsm_opt.tables.shapes import Shapes
 
 CHANGE = "change"  # the name of a view that is a difference
@@ -34,28 +34,17 @@ UNPLACED = (
     "The zones' shapes name no coordinate system on the earth, so the GeoJSON keeps their coordinates. "
     "Give the layer its system in your GIS, or set 'crs' under [files.shapes] in model.toml."
 )
-CAPTION = "A rent is the mean that agents pay, and a cluster's share is of its submarket."
+CAPTION = "A zone's rent is the mean over those who pay it, and a cluster's share is of its submarket."
+SIGNED = "decision", "error", "percent_error"  # whose colours part at 0
 TOTALS = "agents", "units", "built", "outlay", "land_value", "count"  # 0 in a zone that a city lacks
+MAPPED = "rent", "agents", "units", "built", "vacancy", "income", "burden", "outlay", "land_value"
 IDLE = "outlay", "built", "vacancy"  # left out where they are all 0
-
-
-class Measure(NamedTuple):
-    """Something that each zone has a number for."""
-
-    name: str  # in GeoJSON: "rent"
-    title: str  # "Mean rent"
-    of: str = ""  # the submarket, cluster, regulation or instrument
-    heading: str = ""  # under which a menu lists it
-    signed: bool = False  # whether its colours part at 0
-
-    def __str__(self) -> str:
-        return joined(": ", self.title, self.of)
 
 
 class Choice(NamedTuple):
     """A view, which is one of the cases that a result compares or their difference; or a period."""
 
-    name: str  # in GeoJSON
+    name: str  # in files
     title: str  # in the map's menu
 
 
@@ -73,7 +62,17 @@ class Layer:
     @property
     def scale(self) -> tuple[Measure, bool]:
         """Layers share their colours if they have the same measure, and both or neither are signed."""
-        return self.measure, self.measure.signed or self.view.name == CHANGE
+        return self.measure, self.measure.name in SIGNED or self.view.name == CHANGE
+
+    @property
+    def shown(self) -> pd.Series:
+        """The values in the `unit`."""
+        return self.values * self.measure.factor
+
+    @property
+    def unit(self) -> str:
+        unit = self.measure.unit
+        return "percentage points" if unit == "%" and self.view.name == CHANGE else unit
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +88,17 @@ class Atlas:
     @property
     def zones(self) -> pd.Index:
         return pd.concat([layer.values for layer in self.layers]).index.unique()
+
+    def table(self) -> pd.DataFrame:
+        """For files: a row for each zone, and columns such as `change_rent_homes_2030`.
+
+        Shares are percentages. Money and labels are the model's own, as in every other file.
+        """
+        names = [joined("_", a.view.name, a.measure.name, a.measure.of, a.period.name) for a in self.layers]
+        values = pd.concat([a.shown if a.measure.unit == "%" else a.values for a in self.layers], axis=1)
+        labels = self.groups.reindex(values.index.rename("zone")).reset_index().set_axis(values.index)
+        table = pd.concat([labels, values + 0.0], axis=1).reset_index(drop=True)  # never -0.0
+        return table.set_axis(_distinct(["zone", *self.groups.columns, *names]), axis=1)
 
 
 def layers_of(figures: Figures, view: Choice = LEVEL, period: object = None, title: str = "") -> list[Layer]:
@@ -118,30 +128,30 @@ def changes(before: Figures, after: Figures) -> dict[Measure, pd.Series]:
 
 def zone_tables(atlas: Atlas) -> Parts:
     """The listed layers of each submarket. Attributes go with the first. One of only zeros is left out."""
-    title, layers = atlas.listed
-    parts: dict[str, dict[str, pd.Series]] = {}
-    for measure, values in ((layer.measure, layer.values) for layer in layers):
+    (title, layers), units = atlas.listed, atlas.opening.measure.units
+    parts: dict[str, list[pd.Series]] = {}
+    for layer, measure in ((layer, layer.measure) for layer in layers):
         submarket = next(iter(parts), "") if measure.heading else measure.of
-        parts.setdefault(submarket, {})[str(measure) if measure.heading else measure.title] = values
+        heading = joined(", ", measure if measure.heading else measure.title, layer.unit)
+        parts.setdefault(submarket, []).append(layer.shown.rename(heading))
     for submarket, columns in parts.items():
-        if (table := pd.DataFrame(columns).rename_axis("zone")).any(axis=None):
-            table = table.sort_values(table.columns[0], ascending=False, kind="stable")
-            table = pd.concat([atlas.groups.reindex(table.index), table], axis=1)
-            yield Table(joined(": ", title, submarket), table, "A click on a heading sorts by it.")
+        if (table := pd.concat(columns, axis=1)).any(axis=None):
+            table = table.iloc[np.argsort(-table.iloc[:, 0].abs().to_numpy(), kind="stable")]
+            table = pd.concat([atlas.groups.reindex(table.index), table], axis=1).rename_axis("zone")
+            yield Table(joined(": ", title, units.name("submarket", submarket)), units.named(table))
 
 
 def feature_collection(atlas: Atlas, shapes: Shapes) -> dict[str, Any]:
-    """GeoJSON (RFC 7946) with a feature for each zone, and columns such as `change_rent_homes_2030`."""
+    """GeoJSON (RFC 7946) with a feature for each row of the atlas's table."""
+    from shapely import orient_polygons
+    from shapely.geometry import mapping
+
     from rbsm_opt.tables.shapes import in_degrees
 
-    names = [joined("_", a.view.name, a.measure.name, a.measure.of, a.period.name) for a in atlas.layers]
-    columns = [layer.values.replace([-np.inf, np.inf], np.nan) + 0.0 for layer in atlas.layers]  # never -0.0
-    table = pd.concat([atlas.zones.to_frame(), atlas.groups, *columns], axis=1).reindex(atlas.zones)
-    table = table.set_axis(_distinct(["zone", *atlas.groups.columns, *names]), axis=1).astype(object)
     if (placed := in_degrees(shapes)) is None:
         warnings.warn(UNPLACED, stacklevel=3)
-    areas = {zone: mapping(shapely.orient_polygons(area)) for zone, area in (placed or shapes.areas).items()}
-    records = table.where(table.notna(), None).to_dict("records")
+    areas = {zone: mapping(orient_polygons(area)) for zone, area in (placed or shapes.areas).items()}
+    records = atlas.table().astype(object).replace([np.nan, -np.inf, np.inf], None).to_dict("records")
     features = [{"type": "Feature", "properties": own, "geometry": areas.get(own["zone"])} for own in records]
     return {"type": "FeatureCollection", "features": features}
 
@@ -163,56 +173,80 @@ def of_results(*results: LandResult | Forecast) -> list[Figures]:
     """Of each equilibrium, or of each period of one forecast."""
     cases = [case for result in results for case in cases_of(result)]
     solved = results[0].periods.values() if isinstance(results[0], Forecast) else results
-    return _of_cases(cases, solved, submarkets_of(cases))
+    return _of_cases(cases, solved, submarkets_of(cases), units_of(results[0]))
 
 
 def of_appraisal(found: Appraisal, solved: Any) -> Iterator[tuple[int | None, Figures, Figures, Figures]]:
     """Each period with its base, its changed case and their difference. The two results may be `solved`."""
+    units = units_of(found)
     for period, pair in pairs_of(found).items():
-        before, after = _of_cases([pair.base, pair.changed], solved, pair.submarkets)
+        before, after = _of_cases([pair.base, pair.changed], solved, pair.submarkets, units)
         zones = by_area(pair.base, pair.submarkets, gains=pair.gains)
         each = without_noise(zones["benefit"] / zones["agents"], pair.gains.abs().max())
-        benefits = {Measure("benefit", "Benefit of an agent", of): each[of] for of in pair.submarkets}
+        benefits = {Measure("benefit", units, of, like="gain_per_agent"): each[of] for of in pair.submarkets}
         alike = {key: values for key, values in before.items() if pair.same_zero or key.name != "rent"}
         yield period, before, after, changes(alike, after) | benefits
 
 
-def _of_cases(cases: list[Case], solved: Iterable[Any], submarkets: Submarkets) -> list[Figures]:
+def _of_cases(cases: list[Case], solved: Any, submarkets: Submarkets, units: Units) -> list[Figures]:
     """With the attributes and shadow prices of the result or the period that each came from, if any."""
-    found = [dict(_figures(case, one, submarkets)) for case, one in zip(cases, solved, strict=True)]
-    used = {measure for one in found for measure, values in one.items() if values.any()}
-    return [{key: one[key] for key in one if key in used or key.name not in IDLE} for one in found]
+    found = [_figures(case, one, submarkets, units) for case, one in zip(cases, solved, strict=True)]
+    idle = {key for one in found for key in one if key.name in IDLE}
+    idle -= {key for one in found for key in idle.intersection(one) if one[key].any()}
+    return [{key: one[key] for key in one if key not in idle} for one in found]
 
 
-def _figures(case: Case, solved: Any, submarkets: Submarkets) -> Iterator[tuple[Measure, pd.Series]]:
+def _figures(case: Case, solved: Any, submarkets: Submarkets, units: Units) -> Figures:
     """Each submarket apart, then the attributes and limits, then each cluster."""
-    data, table, shares = case.city.data, by_area(case, submarkets), dict[Hashable, pd.Series]()
-    residents = pd.DataFrame(case.city.located.sum(axis=1), data.zones, data.agents)
-    incomes = pd.Series(getattr(case.market, "incomes", None), data.agents, float)
+    table, people, shares = measures_by(case, submarkets), residents(case), dict[Hashable, pd.Series]()
+    incomes = pd.Series(getattr(case.market, "incomes", None), people.columns, float)
+    found: dict[Measure, pd.Series] = {}
     for submarket, (_, clusters) in submarkets.items():
-        own, people = table.loc[submarket], residents.filter(clusters)
-        earners, units = people.loc[:, incomes > 0], own["agents"] + own["vacant"]
-        for name, title, values in (
-            ("rent", "Mean rent", without_noise(own["rent"], 1 / case.market.mu if case.market else 0.0)),
-            ("agents", "Agents", own["agents"]),
-            ("units", "Units", units),
-            ("built", "Units built", own["built"]),
-            ("vacancy", "Vacancy, %", 100 * own["vacant"] / units),
-            ("income", "Mean income", earners @ incomes[earners.columns] / earners.sum(axis=1)),
-            ("burden", "Rent burden, %", 100 * own["burden"]),
-            ("outlay", "Outlay", own["outlay"]),
-            ("land_value", "Land value", own["land_value"]),
-        ):
-            yield Measure(name, title, submarket), values.astype(float)
-        if people.shape[1] > 1:
-            shares |= (100 * people.div(own["agents"], axis=0)).items()
+        earners = people.filter(clusters).loc[:, incomes > 0]
+        own = table.loc[submarket].assign(income=earners @ incomes[earners.columns] / earners.sum(axis=1))
+        found |= {Measure(name, units, submarket): own[name].astype(float) for name in MAPPED}
+        if len(clusters) > 1:
+            shares |= people.filter(clusters).div(own["agents"], axis=0).items()
     if solved is not None:
-        for name, values in solved.attributes.items():
-            yield Measure("attribute", "Attribute", name, "Attributes"), values
-        for name, values in spread(solved.regulations["shadow_price"], case.market):
-            yield Measure("shadow_price", "Shadow price", name, "Regulations"), values
-    for name, title, columns in ("share", "Share, %", shares), ("count", "Number", residents):
-        yield from ((Measure(name, title, str(cluster), "Clusters"), columns[cluster]) for cluster in shares)
+        found |= {Measure("attribute", units, of, "Attributes"): x for of, x in solved.attributes.items()}
+        prices = spread(solved.regulations["shadow_price"], case.market)
+        found |= {Measure("shadow_price", units, of, "Regulations"): values for of, values in prices}
+    found |= {Measure("share", units, str(of), CLUSTERS): shares[of] for of in shares}
+    return found | {Measure("count", units, str(of), CLUSTERS): people[of] for of in shares}
+
+
+def measures_by(case: Case, submarkets: Submarkets, areas: pd.Series | None = None) -> pd.DataFrame:
+    """By submarket and zone, or the zones' label in `areas`. Every mean rent of a report comes from here."""
+    table = by_area(case, submarkets, areas)
+    table["rent"] = without_noise(table["rent"], 1 / case.market.mu if case.market else 0.0)
+    table["units"] = table["agents"] + table["vacant"]
+    return table.assign(vacancy=table["vacant"] / table["units"])
+
+
+def residents(case: Case | LandResult) -> pd.DataFrame:
+    """Zones by clusters."""
+    return pd.DataFrame(case.city.located.sum(axis=1), case.city.data.zones, case.city.data.agents)
+
+
+class Submarket:
+    """One of a result's submarkets. Each is shown apart, as a mean over homes and offices misleads."""
+
+    def __init__(self, label: str, every: Submarkets, cases: list[Case], units: Units) -> None:
+        self.label, self.clusters, self._cases, self._units = label, every[label][1], cases, units
+        self._alone = {label: every[label]}
+        self.title = f": {units.name('submarket', label)}" if label else ""  # follows the title of a part
+        self.key = "" if label == next(iter(every)) else f": {label}"  # follows the name of a figure
+
+    def totals(self, areas: pd.Series | None = None) -> pd.DataFrame:
+        """Agents, units, built, vacant and rent, as they are shown. By period, which may be "", and area."""
+        tables = {case.period or "": measures_by(case, self._alone, areas) for case in self._cases}
+        table = pd.concat(tables, names=["period"]).droplevel("submarket").round(7)
+        return stated(table[["agents", "units", "built", "vacant", "rent"]], self._units, self.label)
+
+
+def submarkets_in(result: LandResult | Forecast) -> list[Submarket]:
+    every = submarkets_of(cases := cases_of(result))
+    return [Submarket(label, every, cases, units_of(result)) for label in every]
 
 
 def spread(values: pd.Series, market: Any) -> Iterator[tuple[str, pd.Series]]:
@@ -234,7 +268,7 @@ def spread(values: pd.Series, market: Any) -> Iterator[tuple[str, pd.Series]]:
         yield name if by == ("zone",) else f"{name} by {' and '.join(by)}", covered
 
 
-def decisions_of(result: PolicyResult) -> pd.DataFrame:
+def decisions_of(result: Any) -> pd.DataFrame:
     """By instrument and labels, with 0 for what is only the solver's distance from it."""
     from rbsm_opt.policy.result import label_columns
 

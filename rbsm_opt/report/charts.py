@@ -1,14 +1,15 @@
-"""The look of every plot, and the kinds of chart that the pages share.
+"""The plots that matplotlib draws: their look, and the kinds that the pages share.
 
 A chart takes labelled tables and knows no economics. Matplotlib's settings are changed only while one is
 drawn, inside `styled`.
 """
 
 import re
+import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cache
-from io import BytesIO
+from io import BytesIO, StringIO
 from itertools import cycle
 from math import ceil
 from pathlib import Path
@@ -18,29 +19,29 @@ from typing import Any
 import matplotlib.style
 import numpy as np
 import pandas as pd
+from markupsafe import Markup, escape
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
-from matplotlib.font_manager import findSystemFonts, fontManager
+from matplotlib.font_manager import fontManager
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
-from rbsm_opt.report.page import ROWS, TEMPLATES, label, number
+from rbsm_opt.report import rows
+from rbsm_opt.report.labels import label, number, plain
+from rbsm_opt.report.page import ROWS, TEMPLATES
+from rbsm_opt.report.rows import COLOURS, FAINT, GREY, INK, MARKERS, Rows
 
-# Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
-COLOURS = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#56b4e9", "#cc79a7", "#f0e442", "#22282e"
-BLUE, ORANGE, GREEN, RED, SKY, PINK, YELLOW, INK = COLOURS
-GREY, FAINT = "#9aa3ab", "#e4e7ea"
-MARKERS = "osD^vPX*"
 WIDTH = 8.0  # inches
+DPI = 170  # of marks too many to draw one by one
 MOST_MARKS = 1000  # beyond which marks become a picture, while the text around them stays text
 
-# Families with Japanese glyphs on Linux, macOS and Windows, and how their files are named.
+# Families with Japanese glyphs on Linux, macOS and Windows.
 FAMILIES = (
     *("Noto Sans CJK JP", "Noto Sans JP", "Source Han Sans JP", "IPAexGothic", "IPAGothic", "TakaoGothic"),
     *("Hiragino Sans", "Arial Unicode MS", "Yu Gothic", "Meiryo", "MS Gothic", "Droid Sans Fallback"),
 )
-FONT_FILES = re.compile("NotoSans(CJK|JP).*Regular|SourceHanSans.*Regular|ipa(ex)?g|TakaoGothic")
 
 Panels = Mapping[str, Any]  # a table for each, by its title
 
@@ -58,16 +59,8 @@ def styled(fonts: Sequence[str] = ()) -> Iterator[None]:
 @cache
 def local_fonts() -> list[str]:
     """A font of this machine for the glyphs that matplotlib's own lacks, if there is one."""
-    if not _listed_fonts():  # matplotlib lists the fonts once, and misses those installed since
-        for path in (path for path in findSystemFonts() if FONT_FILES.match(Path(path).name)):
-            with suppress(OSError, RuntimeError):
-                fontManager.addfont(path)
-    return _listed_fonts()[:1]
-
-
-def _listed_fonts() -> list[str]:
     names = {font.name for font in fontManager.ttflist if Path(font.fname).exists()}
-    return [family for family in FAMILIES if family in names]
+    return [family for family in FAMILIES if family in names][:1]
 
 
 class Chart(Figure):
@@ -75,6 +68,16 @@ class Chart(Figure):
 
     def _repr_png_(self) -> bytes:
         return png(self)
+
+    def html(self, title: str) -> Markup:
+        """The labels in the SVG have < and > escaped, so no pattern here can match in one."""
+        self.set_dpi(DPI)
+        with styled(), warnings.catch_warnings(), matplotlib.rc_context({"svg.hashsalt": plain(title)}):
+            warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+            FigureCanvasSVG(self).print_svg(svg := StringIO())  # unlike savefig, this draws only once
+        ((box, marks),) = re.findall(r'(?s)viewBox="([^"]*)".*?(<g id="figure_1">.*)</svg>', svg.getvalue())
+        marks = re.sub(r'<g id="[^"]*"', "<g", marks)  # the same in every figure, and an id must be unique
+        return Markup(f'<svg viewBox="{box}" role="img" aria-label="{escape(plain(title))}">{marks}</svg>')
 
 
 def png(figure: Figure, dpi: int = 110) -> bytes:
@@ -111,14 +114,9 @@ def spaced(items: Any, most: int) -> Any:
     return items[:: ceil(len(items) / most)]
 
 
-def largest(values: pd.Series, most: int = ROWS) -> pd.Series:
-    """The values furthest from 0, in their own order."""
-    return values.iloc[np.sort(np.argsort(-values.abs().to_numpy(), kind="stable")[:most])]
-
-
 def legend(figure: Figure, handles: Sequence[Any], keys: Iterable[Any], title: str | None = None) -> Figure:
     """The figure, grown to hold a legend above the chart."""
-    texts = [label(key) for key in keys]
+    texts = [label(key, 44) for key in keys]
     widest = max(len(text.encode()) for text in texts)  # in bytes, so that wide letters count for more
     tiers = ceil(len(texts) / max(2, 100 // (6 + widest)))
     columns, title = ceil(len(texts) / tiers), title and label(title, 80)
@@ -132,10 +130,31 @@ def legend(figure: Figure, handles: Sequence[Any], keys: Iterable[Any], title: s
 # Charts with a named row for each key
 
 
-def rows(keys: Sequence[Any] | pd.Index, measure: str, panels: int = 1) -> tuple[Figure, list[Axes]]:
-    height = (0.8 if panels == 1 else 1.05) + 0.23 * max(len(keys), 3)
-    figure, row = canvas(height, panels, sharex=True, sharey=True)
-    row[0].set_yticks(range(len(keys)), [label(key) for key in keys])
+def figure_of(chart: Rows | Figure) -> Figure:
+    """One collection of bars draws many times faster than `barh`."""
+    if isinstance(chart, Figure):
+        return chart
+    keys, handles = chart.first[0].ends.index, dict[Any, Any]()
+    figure, row = named_rows(keys, chart.measure, len(chart.panels))
+    for axes, (title, panel) in zip(row, chart.panels.items(), strict=True):
+        for ends, starts, colour, height, name, marker in panel:
+            if marker:
+                (handles[name],) = axes.plot(ends.to_numpy(), range(len(keys)), marker, color=colour)
+                continue
+            spans, half = enumerate(zip(starts, ends, strict=True)), height / 2
+            corners = [[(a, y - half), (b, y - half), (b, y + half), (a, y + half)] for y, (a, b) in spans]
+            handles[name] = axes.add_collection(PolyCollection(corners, facecolors=colour, linewidths=0))
+        axes.set(title=title, xlim=chart.limits)
+    for y, x in enumerate(chart.first[0].ends if chart.numbered else ()):
+        axes.text(x, y, f"\xa0{number(x)}\xa0", ha="right" if x < 0 else "left", va="center", fontsize=8.5)
+    row[0].set_ylabel(label(chart.side))
+    handles.pop("", None)
+    return legend(figure, list(handles.values()), handles, chart.legend or None) if handles else figure
+
+
+def named_rows(keys: Sequence[Any] | pd.Index, measure: str, panels: int = 1) -> tuple[Figure, list[Axes]]:
+    figure, row = canvas((0.8 if panels == 1 else 1.05) + 0.23 * max(len(keys), 3), panels, sharey=True)
+    row[0].set_yticks(range(len(keys)), [label(key, 44) for key in keys])
     for axes in row:
         axes.set(xlabel=label(measure, 90), ylim=(len(keys) - 0.4, -0.6))
         axes.grid(axis="x")
@@ -143,61 +162,16 @@ def rows(keys: Sequence[Any] | pd.Index, measure: str, panels: int = 1) -> tuple
     return figure, row
 
 
-def strips(axes: Axes, starts: Any, ends: Any, colour: Any, height: float = 0.7) -> PolyCollection:
-    """A bar in each row. One collection draws many times faster than `barh`."""
-    spans, half = enumerate(zip(starts, ends, strict=True)), height / 2
-    corners = [[(a, y - half), (b, y - half), (b, y + half), (a, y + half)] for y, (a, b) in spans]
-    axes.add_collection(made := PolyCollection(corners, facecolors=colour, linewidths=0))
-    axes.autoscale_view(scaley=False)
-    return made
-
-
-def bars(values: pd.Series, measure: str) -> Figure:
-    """Blue above 0 and red below, each with its number."""
-    figure, (axes,) = rows(values.index, measure)
-    strips(axes, 0 * values, values, [BLUE if value >= 0 else RED for value in values])
-    for row, value in enumerate(values):
-        text, side = (f"{number(value)}\xa0", "right") if value < 0 else (f"\xa0{number(value)}", "left")
-        axes.text(value, row, text, ha=side, va="center", fontsize=8.5, in_layout=False)
-    low, high = min(values.min(), 0), max(values.max(), 0)
-    room = 0.18 * (high - low) or 1.0
-    axes.set_xlim(low - room if low else 0, high + room)
-    axes.axvline(0, color=GREY, linewidth=0.8)
-    return figure
-
-
-def stacked(panels: Panels, measure: str, colours: Any, title: str | None = None) -> Figure:
-    """In each row the columns lie end to end."""
-    figure, row = rows(next(iter(panels.values())).index, measure, len(panels))
-    for axes, (name, table) in zip(row, panels.items(), strict=True):
-        ends = table.cumsum(axis=1)
-        handles = [strips(axes, ends[key] - table[key], ends[key], colours[n]) for n, key in enumerate(table)]
-        axes.set_title(name)
-    row[0].set_xlim(left=0)
-    return legend(figure, handles, table.columns, title)
-
-
-def dots(table: pd.DataFrame, measure: str, *spans: tuple[Any, ...]) -> Figure:
-    """A mark for each column in each row, over the `strips` of any spans. Columns with names get a legend."""
-    figure, (axes,) = rows(table.index, measure)
-    for span in spans:
-        strips(axes, *span)
-    axes.yaxis.grid(not spans)
-    for n, (_, column) in enumerate(table.items()):
-        axes.plot(column.to_numpy(), range(len(table)), MARKERS[n], color=COLOURS[n], ms=max(7.5 - 2 * n, 5))
-    return legend(figure, axes.lines, table.columns) if any(table.columns) else figure
-
-
-def ranges(table: pd.DataFrame, measure: str, plural: str) -> Figure:
+def ranges(table: pd.DataFrame, measure: str, plural: str) -> Rows | Figure:
     """From the first column to the last. Too many rows to name are drawn by rank, the highest first."""
     if len(table) <= ROWS:
-        return dots(table, measure, (table.min(axis=1), table.max(axis=1), "#c5ccd3", 0.25))
+        return rows.ranges(table, measure)
     figure, (axes,) = canvas(3.0)
     ends = table.sort_values(list(table.columns[::-1]), ascending=False).to_numpy().T
     rank, many = np.arange(1, len(table) + 1), len(table) > MOST_MARKS
     axes.fill_between(rank, ends[0], ends[-1], color=FAINT, step="mid", linewidth=0, rasterized=many)
-    for n, end in enumerate(ends):
-        axes.plot(rank, end, MARKERS[n], color=COLOURS[n], ms=3.4 - 1.2 * n, mew=0, rasterized=many)
+    for n, (end, marker) in enumerate(zip(ends, MARKERS, strict=False)):
+        axes.plot(rank, end, marker, color=COLOURS[n], ms=3.4 - 1.2 * n, mew=0, rasterized=many)
     axes.set(xlabel=f"{len(table):,} {plural}, the highest first", ylabel=measure, xlim=(0, len(table) + 1))
     axes.grid(axis="y")
     return legend(figure, axes.lines, table.columns)
@@ -230,11 +204,11 @@ def against(panels: Panels) -> Figure:
     """For each measure, its table's later columns against the first, which was observed."""
     figure, row = canvas(3.6, len(panels))
     for axes, (measure, table) in zip(row, panels.items(), strict=True):
-        for n in range(table.shape[1] - 1):
+        for n, marker in zip(range(table.shape[1] - 1), MARKERS, strict=False):
             points = table.iloc[:, [0, n + 1]].dropna().to_numpy(float)
             size = 1.5 if (many := len(points) > MOST_MARKS) else 6.0 if len(points) < 150 else 3.0
             style: dict[str, Any] = {"mfc": "none", "mew": size / 6, "zorder": 1.9} if n else {"mew": 0}
-            axes.plot(*points.T, MARKERS[n], color=COLOURS[n], ms=size, rasterized=many, **style)
+            axes.plot(*points.T, marker, color=COLOURS[n], ms=size, rasterized=many, **style)
         span = min(*axes.get_xlim(), *axes.get_ylim()), max(*axes.get_xlim(), *axes.get_ylim())
         axes.plot(span, span, color=GREY, linewidth=0.9, zorder=1)  # a perfect fit
         axes.set(xlim=span, ylim=span, xlabel=f"Observed {measure}", ylabel=f"Model's {measure}")

@@ -1,8 +1,7 @@
 """Maps of an atlas: the page's, which `templates/map.js` makes answer to the reader, and still ones.
 
-The two colour their zones differently. On the page each colour covers about as many zones as the next, so
-that any of hundreds of layers can be read at once, however skewed. A still map stands alone in a paper, where
-small differences must not look large, so its scale is continuous.
+Both give each zone the colour of its class. The classes follow the zones' ranks, so that any of hundreds of
+layers can be read at once, however skewed.
 """
 
 from bisect import bisect
@@ -18,18 +17,20 @@ import pandas as pd
 import shapely
 from markupsafe import Markup
 from matplotlib.collections import PathCollection
-from matplotlib.colors import Colormap, ListedColormap, Normalize, to_hex
+from matplotlib.colors import Colormap, to_hex
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from matplotlib.path import Path
 from shapely.geometry.base import BaseGeometry
 
+from rbsm_opt.core.units import Units
 from rbsm_opt.report import charts
 from rbsm_opt.report.atlas import CHANGE, LEVEL, Atlas, Layer
-from rbsm_opt.report.page import label, number, of_all, plain, render
+from rbsm_opt.report.labels import label, number, of_all, plain
+from rbsm_opt.report.page import render
 from rbsm_opt.tables.shapes import Shapes, in_kilometres
 
-RISING = ListedColormap(mpl.colormaps["YlGnBu"](np.linspace(0.1, 1, 256)))  # darker for more
-SIGNED = mpl.colormaps["RdBu"]
+RISING, SIGNED = mpl.colormaps["YlGnBu"], mpl.colormaps["RdBu"]
 ZERO, BLANK = "#f2f0eb", "#d0d4d8"  # the latter is of a zone without a value
 CLASSES = 7  # of colour, that the eye tells apart
 A_SIDE = 4  # of them on each side of 0, where both signs are common
@@ -39,6 +40,7 @@ MOST_POINTS = 80_000  # in a map, which then takes about 600 kB of the page
 UPRIGHT = {"east", "north"}  # the axes of a projection that is drawn as it is
 NAMED = 12  # zones that a map has room to name
 BORDERED = 100  # zones that it has room to draw borders for, without hiding the small ones
+TAG = {"color": "white", "alpha": 0.7, "pad": 1}  # behind a name
 GRID = 60_000  # steps across the page's map
 MOST_VALUES = 450_000  # on it, which take about 2.5 MB
 
@@ -62,8 +64,7 @@ def outlines(shapes: Shapes, zones: Collection[str]) -> dict[str, BaseGeometry]:
     for steps in (32_000, 16_000, 8000, 4000, 2000, 1000):  # ever coarser, until the points fit
         if shapely.get_num_coordinates(kept).sum() > MOST_POINTS:
             kept = shapely.simplify(areas, span / steps, preserve_topology=False)
-            lost = shapely.is_empty(kept)  # small islands and holes may vanish, but never a zone
-            kept[lost] = shapely.simplify(areas[lost], span / steps, preserve_topology=True)
+            kept = np.where(shapely.is_empty(kept), areas, kept)  # small islands may vanish, but never a zone
     return dict(zip(near, kept, strict=True))
 
 
@@ -73,9 +74,9 @@ def rings(area: BaseGeometry) -> list[np.ndarray]:
     return [shapely.get_coordinates(ring) for ring in found]
 
 
-def name_tags(areas: Mapping[str, BaseGeometry]) -> list[tuple[str, shapely.Point]]:
+def name_tags(areas: Mapping[str, BaseGeometry], units: Units) -> list[tuple[str, shapely.Point]]:
     """Each name at its zone's centroid, unless that lies outside. None if there is no room for all."""
-    few = [(label(zone, 16), area) for zone, area in areas.items()] if len(areas) <= NAMED else []
+    few = [(label(units.name("zone", z), 16), a) for z, a in areas.items()] if len(areas) <= NAMED else []
     return [(name, a.centroid if a.contains(a.centroid) else a.point_on_surface()) for name, a in few]
 
 
@@ -88,45 +89,23 @@ def still(layers: Sequence[Layer], areas: Mapping[str, BaseGeometry]) -> Figure:
     west, south, east, north = shapely.total_bounds(list(areas.values()))
     slot, by_period = charts.WIDTH / len(layers), len({layer.period for layer in layers}) > 1
     height = np.clip(0.92 * slot * (north - south) / (east - west), 1.2, 3.5)
-    figure, row = charts.canvas(height + 0.85, len(layers))
-    figure.set_layout_engine("compressed")
-    edges, width = ("#7d868e", 0.4) if len(paths) <= BORDERED else ("face", 0.15)
+    figure, row = charts.canvas(height + 1.3, len(layers))
+    values, scales = _classified(layers, list(areas))
     for axes, layer in zip(row, layers, strict=True):
-        _, signed = layer.scale
-        alike = pd.concat([other.values for other in layers if other.scale == layer.scale])
-        scale, beyond = _scale(alike, signed)
-        palette = (SIGNED if signed else RISING).with_extremes(bad=BLANK)
-        zones = PathCollection(paths, cmap=palette, norm=scale, ec=edges, lw=width, clip_on=False)
-        zones.set_array(values := np.ma.masked_invalid(layer.values.reindex(list(areas)).to_numpy(float)))
-        axes.add_collection(zones, autolim=False)
-        axes.set(xlim=(west, east), ylim=(south, north), aspect="equal")
+        classes, edges = scales[layer.scale], "#7d868e" if len(paths) <= BORDERED else "face"
+        colours = [classes.colour(value) for value in values[layer]]
+        axes.add_collection(PathCollection(paths, fc=colours, ec=edges, lw=0.3, clip_on=False), autolim=False)
+        axes.set(xlim=(west, east), ylim=(south, north), aspect="equal", title=" ")  # room for `figure.texts`
         axes.set_axis_off()
         title = layer.period.title if by_period else str(layer.measure)
         title = f"Change in {title[0].lower()}{title[1:]}" if layer.view.name == CHANGE else title
-        axes.set_title(" ")  # room for one of `figure.texts`, by which users retitle the maps
         figure.text(0.5, 1.03, label(title, int(12 * slot)), transform=axes.transAxes, ha="center", size=10)
-        for (name, point), shade in zip(name_tags(areas), palette(scale(values)), strict=False):
-            ink = "black" if shade[:3] @ (0.3, 0.6, 0.1) > 0.5 else "white"  # by the zone's brightness
-            axes.text(point.x, point.y, name, ha="center", va="center", size=8.5, color=ink)
-        key = figure.colorbar(zones, location="bottom", extend=beyond, shrink=0.6, aspect=5 * slot).ax
-        if signed and alike.any():  # the key leaves out a sign that no zone has
-            key.set_xlim(*np.array(key.get_xlim()) * [(alike < 0).any(), (alike > 0).any()])
-        charts.numbered(key.xaxis, 5 if len(layers) < 3 else 3)
+        for name, point in name_tags(areas, layer.measure.units):
+            axes.text(point.x, point.y, name, ha="center", va="center", size=8.5, bbox=TAG)
+        keys = [Patch(color=colour, label=span) for colour, span in classes.legend]
+        place: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "ncols": 2 if slot > 3 else 1}
+        axes.legend(handles=keys, title=layer.unit, fontsize=8, labelspacing=0.2, **place)
     return figure
-
-
-def _scale(values: pd.Series, signed: bool) -> tuple[Normalize, str]:
-    """Neither rounding errors nor a few extreme zones make the pattern. The word says which end is cut."""
-    finite = values[np.isfinite(values)] if np.isfinite(values).any() else pd.Series([0.0])
-    least, most, varied = finite.min(), finite.max(), finite[finite != 0]
-    low, high = varied.quantile([0.02, 0.98]) if len(varied) > BORDERED else (least, most)
-    size = max(abs(low), abs(high))
-    low = min(low, 0.0) if (finite == 0).any() else low
-    if signed:
-        low, high = -(size or 1.0), size or 1.0
-    elif high - low <= 1e-6 * size:  # all zones are alike, and get the middle colour
-        low, high = low - 0.1 * size, high + (0.1 * size or 1.0)
-    return Normalize(low, high), ("neither", "min", "max", "both")[int(least < low) + 2 * int(most > high)]
 
 
 # The page's map
@@ -134,47 +113,38 @@ def _scale(values: pd.Series, signed: bool) -> tuple[Normalize, str]:
 
 def viewer(atlas: Atlas, shapes: Shapes) -> Markup:
     """The opening layer as it is drawn without scripts, and as data for `map.js` all that fit."""
-    areas, first = outlines(shapes, atlas.zones), atlas.opening
+    areas, first, units = outlines(shapes, atlas.zones), atlas.opening, atlas.opening.measure.units
     west, south, east, north = shapely.total_bounds(list(areas.values()))
     step = max(east - west, north - south) / GRID
     on_grid = shapely.transform(list(areas.values()), lambda xy: (xy - (west, north)) / (step, -step))
-    areas, groups = dict(zip(areas, on_grid, strict=True)), atlas.groups.reindex(list(areas)).fillna("")
+    areas = dict(zip(areas, on_grid, strict=True))
+    groups = units.named(atlas.groups.reindex(pd.Index(areas, name="zone")).fillna(""))
     layers, left_out = _fitting(atlas, MOST_VALUES // len(areas))
-    values = {layer: _rounded(layer.values.reindex(list(areas)).to_numpy(float)) for layer in layers}
+    values, scales = _classified(layers, list(areas))
 
     # A layer refers to its measure, view, period and scale by their places in the page's lists.
     places = {key: _places(getattr(layer, key) for layer in layers) for key in ("measure", "period", "scale")}
     views = sorted((layer.view for layer in layers), key=lambda view: (view.name == CHANGE, not view.name))
     places["view"] = _places(views)  # the base, the result itself, then their difference
-    pooled: dict[Any, list[float]] = {}  # all years and cases share their colours
-    for layer in layers:
-        pooled.setdefault(layer.scale, []).extend(values[layer])
-    scales = {scale: classes_of(np.array(pooled[scale]), signed=scale[1]) for scale in pooled}
+    unit_of = {layer.scale: layer.unit for layer in layers}
     data: dict[str, Any] = {
-        "zones": [plain(zone) for zone in areas],
+        "labels": list(map(plain, areas)),
+        "zones": list(map(plain, groups.index)),
+        "symbol": plain(units.symbol),
         "groups": [[plain(name), list(map(plain, cells))] for name, cells in groups.items()],
         "blank": BLANK,
-        "measure": [[plain(measure), plain(measure.heading)] for measure in places["measure"]],
+        "measure": [[plain(one), one.heading, plain(one.unit)] for one in places["measure"]],
         "view": [view.title for view in places["view"]] if set(views) != {LEVEL} else [""],
         "period": [plain(period.title) for period in places["period"]],
-        "scales": [{"breaks": scale.breaks, "colours": scale.colours} for scale in scales.values()],
+        "scales": [{**own._asdict(), "unit": plain(unit_of[key])} for key, own in scales.items()],
         "opening": layers.index(first),
         "layers": [{key: places[key][getattr(layer, key)] for key in places} for layer in layers],
         "values": [" ".join(f"{x:.15g}" for x in values[layer]).replace("nan", "") for layer in layers],
     }
-    shown, zones = scales[first.scale], zip(areas.items(), values[first], strict=True)
-    return render(
-        "map.html",
-        atlas=atlas,
-        left_out=left_out,
-        size=[ceil((east - west) / step), ceil((north - south) / step)],
-        zones=[(label(zone, 80), _svg_path(area), shown.colour(x), number(x)) for (zone, area), x in zones],
-        names=name_tags(areas),
-        title=[str(first.measure), data["view"][places["view"][first.view]], first.period.title],
-        scales=scales.values(),
-        shown=shown,
-        data=data,
-    )
+    shown, zones = scales[first.scale], zip(groups.index, areas.values(), values[first], strict=True)
+    drawn = [(label(zone, 80), _svg_path(area), shown.colour(x), number(x)) for zone, area, x in zones]
+    size, names = [ceil((east - west) / step), ceil((north - south) / step)], name_tags(areas, units)
+    return render("map.html", atlas=atlas, left_out=left_out, size=size, zones=drawn, names=names, data=data)
 
 
 def _places(keys: Iterable[Any]) -> dict[Any, int]:
@@ -194,13 +164,8 @@ def _fitting(atlas: Atlas, room: int) -> tuple[list[Layer], str]:
     measures = set(list(sizes)[: max(sum(total <= room for total in accumulate(sizes.values())), 1)])
     notes = of_all(len(kept), len(periods), f"evenly chosen, in the menu '{atlas.periods}'")
     notes += of_all(len(measures), len(sizes), "the first measures")
-    notes += " The GeoJSON and the CSV files have everything." if notes else ""
+    notes += " The file figures_by_zone.csv has everything." if notes else ""
     return [layer for layer in layers if layer.measure in measures], notes
-
-
-def _rounded(values: np.ndarray) -> list[float]:
-    """As `number` shows them, so that a zone's colour agrees with its figure and the legend."""
-    return [round(x, 0) if abs(x) >= 1000 else float(f"{x:.4g}") + 0 for x in values.tolist()]
 
 
 def _svg_path(area: BaseGeometry) -> str:
@@ -209,7 +174,7 @@ def _svg_path(area: BaseGeometry) -> str:
     return "".join(f"M{x} {y}l{' '.join(map(str, rest))}z" for x, y, *rest in steps).replace(" -", "-")
 
 
-# The classes of value that the page's map gives a colour each
+# The classes of value that a map gives a colour each
 
 
 class Classes(NamedTuple):
@@ -223,13 +188,32 @@ class Classes(NamedTuple):
         return BLANK if np.isnan(value) else self.colours[bisect(self.breaks, value)]
 
 
+def _classified(layers: Sequence[Layer], zones: list[str]) -> tuple[dict[Layer, Any], dict[Any, Classes]]:
+    """Each layer's values, and the classes of each scale: all years and cases share their colours."""
+    values = {layer: _rounded(layer.shown.reindex(zones).to_numpy(float)) for layer in layers}
+    alike: dict[Any, list[Any]] = {}
+    for layer in layers:
+        alike.setdefault(layer.scale, []).append(values[layer])
+    return values, {scale: classes_of(np.array(own), signed=scale[1]) for scale, own in alike.items()}
+
+
+def _rounded(values: np.ndarray) -> list[float]:
+    """As `number` shows them, so that a zone's colour agrees with its figure and the legend."""
+    return [round(x, 0) if abs(x) >= 1000 else float(f"{x:.4g}") + 0 for x in values.tolist()]
+
+
 def classes_of(values: np.ndarray, signed: bool) -> Classes:
-    """Signed values are red below 0 and blue above, and equal sizes are equally dark."""
+    """For values [layer, zone]. Signed ones are red below 0 and blue above, and equal sizes are equally dark.
+
+    The classes are those of the largest layer. If they parted all years together, the last year's zones would
+    crowd into the darkest.
+    """
+    largest = max(np.atleast_2d(values), key=lambda row: np.nansum(abs(row) if signed else row))
     if not signed:
-        cuts = _cuts(values, CLASSES)
-        return _named(values, cuts, _shades(RISING, np.linspace(0.0, 0.92, len(cuts) + 1)))
-    sizes = abs(values[abs(values) > 0])
-    lopsided = min((values < 0).sum(), (values > 0).sum()) < 0.1 * len(sizes)
+        cuts = _cuts(largest, CLASSES)
+        return _named(values, cuts, _shades(RISING, np.linspace(0.1, 0.93, len(cuts) + 1)))
+    sizes = abs(largest[abs(largest) > 0])
+    lopsided = min((largest < 0).sum(), (largest > 0).sum()) < 0.1 * len(sizes)
     cuts = _cuts(sizes, CLASSES if lopsided else A_SIDE)
     depths = np.linspace(0.45, 0.1, len(cuts) + 1)[::-1]
     colours = [*_shades(SIGNED, 0.5 - depths[::-1]), ZERO, *_shades(SIGNED, 0.5 + depths)]
@@ -237,13 +221,16 @@ def classes_of(values: np.ndarray, signed: bool) -> Classes:
 
 
 def _cuts(values: np.ndarray, count: int) -> list[float]:
-    """Round numbers that part the values into `count` classes, or into as many as there are values."""
+    """Round numbers that part the values into `count` classes, or into as many as there are values.
+
+    The classes at the ends are the smallest, so that the extremes stand out: of seven, each has a twentieth.
+    """
     ranked = np.sort(values[np.isfinite(values)])
     if len(distinct := np.unique(ranked)) <= count:
         return [float(value) for value in distinct[1:]]
     if len(rest := ranked[ranked > ranked[0]]) < len(ranked) * (1 - 1 / count):  # as where most are 0
         return [float(rest[0]), *_cuts(rest, count - 1)]
-    places, near = np.arange(1, count) / count, 0.2 / count
+    places, near = np.sin(np.pi / 2 * np.arange(1, count) / count) ** 2, 0.15 / count
     ends = (np.quantile(ranked, places + step, method="inverted_cdf") for step in (-near, near))
     return sorted({_roundest(low, high) for low, high in zip(*ends, strict=True)})
 

@@ -49,7 +49,29 @@ def figures(result: Result, *, shapes: Source | None = None) -> dict[str, Figure
     Returns
     -------
     dict
-        New matplotlib figures by name, which pyplot knows nothing of.
+        New matplotlib figures by name, which pyplot knows nothing of. Money is in the model's currency.
+
+    Notes
+    -----
+    A figure with nothing to show is absent, such as `shadow_prices` where no limit binds. That of a later
+    submarket has its name too, as in `location: work`. These are the names:
+
+    - Land: `location`, `rents`, `shadow_prices`, `roads`, `convergence` and `map`. Several equilibria have
+      `location` and `map`, with the best four side by side.
+    - Assignment: `prices`, `chains_min` and `chains_max`.
+    - Rental: `prices`, `occupancy` and `fit`; `changes` after a what-if; `predictions`; `held_out`.
+    - An appraisal: `incidence`, `map`, `map of building` and `map of land values`.
+    - A policy: those, `decisions: NAME`, `location` and `map of decisions`. A stress test has `ranges`, and a
+      trade-off `trade_off`.
+    - A calibration: `fit`, `estimates` and `map`.
+    - A forecast: `households`, `zones` and `map`. A backcast has `scores`, `fit` and `map`.
+    - A sweep: one for each measure that varies, such as `welfare`, and `map`.
+    - A comparison: `convergence` and `time`. A suite has `profiles`, `times` and `success`.
+    - A replication: the papers' figures, by title.
+
+    Labels are never read as mathematics, and a long one is cut in the middle. For Japanese, a figure takes
+    the first font that matplotlib lists of Noto Sans CJK, Source Han Sans, IPA Gothic and a few others.
+    After installing one, such as Debian's `fonts-noto-cjk`, delete matplotlib's cache.
 
     Examples
     --------
@@ -57,15 +79,15 @@ def figures(result: Result, *, shapes: Source | None = None) -> dict[str, Figure
     >>> list(rb.report.figures(rb.load("models/prototype").solve("newton")))
     ['location', 'rents', 'shadow_prices', 'convergence', 'map']
     """
-    from rbsm_opt.report.charts import local_fonts, styled
+    from rbsm_opt.report.charts import figure_of, local_fonts, styled
     from rbsm_opt.report.maps import outlines, still
     from rbsm_opt.report.page import Plot
     from rbsm_opt.report.pages import atlas_of, page_of
 
-    found = _map_input(result, shapes)
+    found, page = _map_input(result, shapes), page_of(result)
     with styled(local_fonts()):
-        parts = [part for section in page_of(result).sections for part in section(result)]
-        drawn = {part.name: part.figure for part in parts if isinstance(part, Plot)}
+        parts = [part for section in (*page.sections, *page.unpaged) for part in section(result)]
+        drawn = {part.name: figure_of(part.chart) for part in parts if isinstance(part, Plot)}
         if found.shapes and (atlas := atlas_of(result)):
             areas = outlines(found.shapes, atlas.zones)
             drawn |= {name: still(layers, areas) for name, layers in atlas.stills.items() if layers}
@@ -86,11 +108,20 @@ def html(result: Result, *, shapes: Source | None = None) -> str:
     -------
     str
         The page's HTML.
-    """
-    from rbsm_opt.report.pages import whole_page
 
-    found = _map_input(result, shapes)
-    return whole_page(result, found.shapes, found.warnings)
+    Notes
+    -----
+    A caption says what a large model's page leaves out. Beyond 24 zones, plots group them by rent. Beyond 7
+    clusters, they group those by income, or name the largest. A table shows its first 30,000 cells. The map
+    holds 450,000 figures, and drops years and then measures to keep to that. Outlines are smoothed to 80,000
+    points, and more than 1,000 marks become a picture.
+
+    A plot that cannot be drawn is left out with a warning. Where scripts are blocked, the map shows its first
+    measure and the tables do not sort.
+    """
+    from rbsm_opt.report.pages import report_files
+
+    return report_files(result, *_map_input(result, shapes))["report.html"]
 
 
 def geojson(result: Result, *, shapes: Source | None = None) -> dict[str, Any]:
@@ -107,6 +138,34 @@ def geojson(result: Result, *, shapes: Source | None = None) -> dict[str, Any]:
     -------
     dict
         A GeoJSON FeatureCollection with a feature for each zone.
+
+    Notes
+    -----
+    Its properties are the columns of `figures_by_zone.csv`: `zone`, the zone's groups, and its figures. Those
+    are unrounded, but a change within the solver's noise is 0. One that is unknown or infinite is null. Their
+    names have up to four parts, joined by `_`, and where two differ only in case the later gets another `_`:
+
+    1. `baseline` (of a policy), `base` (of an appraisal) or `change`. The result's own figure has none.
+    2. The measure.
+    3. Its submarket if there are several; or its cluster, attribute, regulation or instrument.
+    4. The year, or the number of the scenario or the equilibrium.
+
+    Money is the model's own, and shares are percentages. The measures are:
+
+    - `rent`, `income`: the mean of the zone's agents. `burden` is rent less subsidy, as a share of income.
+    - `agents`, `units`: those in the market, without a model's `stayers`.
+    - `built`, `vacancy`, `outlay`: absent where there is none. A forecast's building is that of one period.
+    - `land_value`: what accrues to land, under free entry.
+    - `benefit`: the mean gain of the agents who were in the zone before the change.
+    - `count`, `share`: a cluster's agents, and their share of their submarket's.
+    - `attribute`, `shadow_price`, `decision`: one that concerns a group of zones is given to each of them.
+    - `misplaced`: of a calibration, the share of agents in another cell than was observed.
+    - `observed`, `forecast`, `error`, `percent_error`: of a backcast.
+
+    A sweep has only the changes in `units` and in `rent`, which it weights by the baseline's units.
+
+    A zone without a shape has no geometry. Shapes with no known coordinate system keep their coordinates,
+    with a warning.
 
     Examples
     --------
@@ -137,6 +196,8 @@ def save(
 ) -> None:
     """Write a result's tables as CSV files, `summary.json`, and `report.html` with its plots and maps.
 
+    A land model's report also has `figures_by_zone.csv`, with every figure of its map.
+
     Parameters
     ----------
     result
@@ -150,6 +211,17 @@ def save(
         Whether to write `results.geojson` too, with the figures of each zone.
     workbook
         Whether to write `results.xlsx` too, with a sheet for each table.
+
+    Notes
+    -----
+    Shapes are Polygons and MultiPolygons, and outlines that cross themselves are repaired. Several may share
+    a zone. Labels match as text, so the number 7 is the zone `7` and not `007`. A column of labels that is
+    not called `zone` is never taken unasked, since row numbers can pass for zones. Without a named system,
+    coordinates are longitude and latitude if they stay within ±360 and ±90.
+
+    Of several files called `zones`, GeoJSON is read before a GeoPackage, and that before a shapefile. A fault
+    in the folder's shapes costs only the map, with a warning. One in `shapes` is an `InputError`. The
+    `model/` that a policy or a calibration writes keeps the shapes.
 
     Examples
     --------
@@ -172,6 +244,8 @@ def geojson_file(result: Result, found: Any) -> dict[str, str]:
 
 def files(result: Result, found: Any, *, report: bool = True) -> dict[str, Any]:
     """The result's files with the page. Drawing cannot fail it."""
+    from rbsm_opt.report.pages import report_files
+
     written = stored_files(result)
     if found.shapes and "model/model.toml" in written:  # they may not be the model's own
         written = {name: written[name] for name in written if not re.match(r"model/zones\.(?!csv)", name)}
@@ -180,7 +254,7 @@ def files(result: Result, found: Any, *, report: bool = True) -> dict[str, Any]:
         written["summary.json"] = summary | {"warnings": [*summary.get("warnings", ()), *found.warnings]}
     if report and "model.toml" not in written:  # a model folder is input, and has nothing to report
         try:
-            written["report.html"] = html(result, shapes=found)
+            written |= report_files(result, *found)
         except Exception as error:
             warnings.warn(f"report.html could not be made ({error!r}). The results are whole.", stacklevel=2)
     return written

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 from matplotlib.figure import Figure
 
 from rbsm_opt.report import charts
-from rbsm_opt.report.charts import BLUE, GREY, INK, RED, SKY, styled
+from rbsm_opt.report.charts import styled
+from rbsm_opt.report.rows import BLUE, GREY, INK, RED, SKY
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,14 +9,13 @@ from rbsm_opt.land import LandResult
 from rbsm_opt.land.market import reader_of
 from rbsm_opt.land.mechanisms.roads import Roads
 from rbsm_opt.report import charts
-from rbsm_opt.report.page import ROWS, Parts, Plot, Table, label, of_all
+from rbsm_opt.report.labels import label, of_all
+from rbsm_opt.report.page import ROWS, Parts, Plot, Table
 
 
-def congestion(result: LandResult) -> Parts:
-    if not (roads := Roads.of(result.city.data)):
-        return
+def traffic(result: LandResult, roads: Roads) -> Parts:
     flows, points = result.flows, _points(result)
-    flows["flow over capacity"] = load = flows["flow"] / roads.network.capacity
+    load = flows["flow"] / roads.network.capacity
     ends = np.stack([points.reindex(flows[end]).to_numpy(float) for end in ("from", "to")], axis=1)
     if (drawn := np.isfinite(ends).all(axis=(1, 2))).any():
         ends, crowded = ends[drawn], drawn.sum() > 200
@@ -32,13 +31,15 @@ def congestion(result: LandResult) -> Parts:
         axes.set_aspect("equal", "datalim")
         axes.set_axis_off()
         for node, (x, y) in points.iterrows() if len(points) <= ROWS else ():
-            axes.annotate(label(node, 16), (x, y), (6, 6), textcoords="offset points", size=8.5)
-        figure.colorbar(lines, label="Flow over capacity", shrink=0.7)
+            name = label(result.market.units.name("zone", node), 16)
+            axes.annotate(name, (x, y), (6, 6), textcoords="offset points", size=8.5)
+        figure.colorbar(lines, label="Flow, as a share of capacity", format="{x:.0%}", shrink=0.7)
         caption = "Each direction is drawn on its right-hand side."
         caption += of_all(drawn.sum(), len(drawn), "the links whose nodes have coordinates")
         yield Plot("roads", "Congestion", caption, figure)
     caption = "In the modelled hour." + of_all(ROWS, len(flows), "the fullest")
-    yield Table("Traffic", flows.nlargest(ROWS, "flow over capacity"), caption)
+    flows["% of capacity"] = 100 * load
+    yield Table("Traffic", flows.nlargest(ROWS, "% of capacity"), caption)
 
 
 def _points(result: LandResult) -> pd.DataFrame:

@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING
 from matplotlib.figure import Figure
 
 from rbsm_opt.report import charts
-from rbsm_opt.report.charts import BLUE, INK, styled
+from rbsm_opt.report.charts import styled
+from rbsm_opt.report.labels import stated
+from rbsm_opt.report.rows import BLUE, INK
 
 if TYPE_CHECKING:
     from rbsm_opt.policy import TradeOff
@@ -27,13 +29,15 @@ def trade_off_figure(curve: TradeOff) -> Figure:
     -------
     matplotlib Figure
     """
+    points = curve.table[["first", "second"]].set_axis(list(curve.names), axis=1)
+    points.loc[0] = curve.baseline
+    (up, first), (across, second) = stated(points, curve.results[1].market.units).items()
     with styled():
-        (figure, (axes,)), table = charts.canvas(3.7), curve.table
-        axes.plot(table["second"], table["first"], "o-", color=BLUE)
-        axes.plot(curve.baseline[1], curve.baseline[0], "s", color=INK)
-        for point, row in table.dropna(subset="first").iterrows():
-            axes.annotate(str(point), (row["second"], row["first"]), (5, 5), textcoords="offset points")
-        first, second = (f"{name}, to {sense}" for name, sense in zip(curve.names, curve.senses, strict=True))
-        axes.set(xlabel=second, ylabel=first, xmargin=0.08, ymargin=0.08)
+        figure, (axes,) = charts.canvas(3.7)
+        axes.plot(second.drop(0), first.drop(0), "o-", color=BLUE)
+        axes.plot(second[0], first[0], "s", color=INK)
+        for point in first.drop(0).dropna().index:
+            axes.annotate(str(point), (second[point], first[point]), (5, 5), textcoords="offset points")
+        axes.set(xlabel=f"{across}, to {curve.senses[1]}", ylabel=f"{up}, to {curve.senses[0]}")
         axes.grid()
         return charts.legend(figure, axes.lines, ["best policies", "baseline"])

@@ -4,8 +4,8 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from rbsm_opt.report.labels import number
 from rbsm_opt.report.maps import ZERO, classes_of
-from rbsm_opt.report.page import number
 
 VALUES = st.lists(
     st.sampled_from([0.0, 500.0, np.inf]) | st.floats(-1e6, 1e6).map(lambda x: float(f"{round(x, 9):.4g}")),
@@ -34,7 +34,15 @@ def test_one_extreme_zone_does_not_wash_out_the_rest():
     classes = classes_of(values, signed=False)
     _, sizes = np.unique([classes.colour(value) for value in values], return_counts=True)
     assert len(sizes) == 7
-    assert 60 <= sizes.min() <= sizes.max() <= 140
+    assert 15 <= sizes.min() <= sizes.max() <= 175
+
+
+def test_the_last_year_of_a_growing_city_does_not_crowd_into_the_darkest_class():
+    years = np.outer([0.1, 0.4, 0.7, 1.0], np.random.default_rng(0).lognormal(sigma=0.4, size=1000))
+    classes = classes_of(years, signed=True)
+    _, sizes = np.unique([classes.colour(value) for value in years[-1]], return_counts=True)
+    assert sizes.max() < 270
+    assert 20 < (years[-1] >= classes.breaks[-1]).sum() < 80
 
 
 def test_zeros_have_a_class_of_their_own_and_few_values_are_named_one_by_one():

@@ -83,7 +83,10 @@ def test_a_policy_has_its_decisions_both_cases_and_their_difference(region):
     assert same(found["change_rent_homes"], after - before)
     benefit = (found["change_benefit_homes"] * found["baseline_agents_homes"]).sum()
     assert benefit == approx(best.optimum.benefit(best.baseline)[["low", "modest", "middle", "high"]].sum())
-    assert Page(report.html(best)).texts["h3"] == ["Decision: voucher by county · With the policy"]
+    page = Page(report.html(best))
+    assert page.texts["h3"] == ["Subsidy: voucher by county · With the policy"]
+    assert page.texts["b"][:2] == ["region", "voucher, grant"]
+    assert f"{1000 * best.decision('voucher').max():.4g}" in page.texts["td"]
 
 
 def test_forecasts_their_appraisal_and_their_backcast_have_columns_for_each_year(prototype, models):

@@ -15,7 +15,8 @@ import rbsm_opt as rb
 from rbsm_opt import report
 from rbsm_opt.core import Overview
 from rbsm_opt.report.charts import local_fonts
-from rbsm_opt.report.page import Table, cells, label
+from rbsm_opt.report.labels import label, number
+from rbsm_opt.report.page import Table
 from tests.report.pages import LABELS, Page, in_a_row, labelled_city
 from tests.toy import ToyMarket, ToyResult
 
@@ -27,8 +28,19 @@ def odd():
 
 @pytest.fixture(scope="module")
 def page(odd):
+    return Page(report.html(odd, shapes=in_a_row(LABELS)))
+
+
+@pytest.fixture(scope="module")
+def path(odd):
+    return rb.forecast(odd.market, {"periods": [2020, 2021]}, formulation="newton")
+
+
+@pytest.fixture(scope="module")
+def drawn(path):
+    """A page with matplotlib's plots."""
     with warnings.catch_warnings(action="error"):  # nor is a missing glyph worth a warning here
-        return Page(report.html(odd, shapes=in_a_row(LABELS)))
+        return report.html(path)
 
 
 def test_the_verdict_comes_first_then_the_warnings_then_the_rest():
@@ -39,16 +51,18 @@ def test_the_verdict_comes_first_then_the_warnings_then_the_rest():
     assert [tag for tag, _ in page.tags if tag in ("h1", "li", "table")] == ["h1", "li", "table"]
 
 
-def test_labels_stay_text_in_plots_and_tables(page):
+def test_labels_stay_text_in_plots_and_tables(page, drawn):
+    assert set(LABELS) <= set(Page(drawn).texts["text"])
     for name in LABELS:
-        assert page.texts["text"].count(name) >= 3  # two axes and a legend
+        assert page.texts["span"].count(name) >= 3  # two axes and a legend
         assert name in page.texts["td"]
         assert any(tip.startswith(f"{name}: ") for tip in page.texts["title"])
     assert [own.get("type") for tag, own in page.tags if tag == "script"] == ["application/json", None]
     assert json.loads(page.texts["script"][0])["zones"] == LABELS
 
 
-def test_the_page_refers_to_nothing_outside_itself(page):
+def test_the_page_refers_to_nothing_outside_itself(drawn):
+    page = Page(drawn)
     ids = [attributes["id"] for _, attributes in page.tags if "id" in attributes]
     links = [link for _, own in page.tags for key, link in own.items() if key.endswith(("href", "src"))]
     assert len(ids) == len(set(ids))
@@ -59,7 +73,7 @@ def test_the_page_refers_to_nothing_outside_itself(page):
 
 def test_control_characters_are_spelled_out():
     source = report.html(labelled_city(["bell\x07", "turn\u202eed"]))
-    assert {"bell\\x07", "turn\\u202eed"} <= set(Page(source).texts["text"])
+    assert {"bell\\x07", "turn\\u202eed"} <= set(Page(source).texts["span"])
     assert not {"\x07", "\u202e"} & set(source)
 
 
@@ -73,50 +87,37 @@ def test_a_long_label_keeps_both_ends_and_wide_letters_count_twice():
     assert label("東京都渋谷区神宮前一丁目", 12) == "東京…丁目"
 
 
-@pytest.mark.parametrize(
-    ("values", "shown"),
-    [
-        ([21.0, 19.84637], ["21.000", "19.846"]),
-        ([1234567.8, 2000.0], ["1,234,568", "2,000"]),
-        ([0.5, float("nan"), float("inf")], ["0.5", "", "∞"]),
-        ([100.0, 3e-12], ["100", "3.0e-12"]),
-    ],
-)
-def test_a_columns_numbers_line_up_unless_that_would_hide_one(values, shown):
-    assert cells(pd.Series(values)) == shown
+def test_a_number_has_four_digits_or_all_before_the_point():
+    values = 19.84637, 1234567.8, float("nan"), float("inf"), 3e-12
+    assert list(map(number, values)) == ["19.85", "1,234,568", "", "∞", "3.0e-12"]
 
 
-def test_the_users_matplotlib_settings_neither_matter_nor_change(odd, page):
+def test_the_users_matplotlib_settings_neither_matter_nor_change(path, drawn):
     with mpl.rc_context({"text.usetex": True, "svg.fonttype": "path", "axes.facecolor": "black"}):
         before = mpl.rcParams.copy()
-        assert report.html(odd, shapes=in_a_row(LABELS)) == page.source
+        assert report.html(path) == drawn
         assert dict.items(mpl.rcParams) == dict.items(before)
 
 
-def test_a_figure_shows_itself_without_pyplot(models):
+def in_new_process(code, *arguments):
+    command = [sys.executable, "-c", f"import sys, rbsm_opt as rb\n{code}", *arguments]
+    return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+
+
+def test_a_figure_shows_itself_without_pyplot_or_the_other_markets(models):
     code = (
-        "import sys, rbsm_opt as rb; from rbsm_opt import report\n"
-        "figure = report.figures(rb.load(sys.argv[1]).solve())['prices']\n"
-        "print(figure._repr_png_()[1:4], 'matplotlib.pyplot' in sys.modules)"
+        "rb.report.html(result := rb.load(sys.argv[1]).solve())\n"
+        "print([name for name in ('land', 'rental', 'policy') if f'rbsm_opt.{name}' in sys.modules])\n"
+        "print(rb.report.figures(result)['prices']._repr_png_()[1:4], 'matplotlib.pyplot' in sys.modules)"
     )
-    done = subprocess.run([sys.executable, "-c", code, models / "sea-view"], capture_output=True, text=True)
-    assert done.stdout == "b'PNG' False\n", done.stderr
+    assert in_new_process(code, models / "sea-view") == "[]\nb'PNG' False\n"
 
 
-def test_the_report_of_one_market_does_not_import_the_others(models):
+def test_a_solve_by_newton_and_its_report_wait_for_neither_pyomo_nor_matplotlib():
     code = (
-        "import sys, rbsm_opt as rb; rb.report.html(rb.load(sys.argv[1]).solve())\n"
-        "print([name for name in ('land', 'rental', 'policy') if f'rbsm_opt.{name}' in sys.modules])"
+        "from rbsm_opt.land import synthetic_city\nrb.report.html(synthetic_city(3, 2, 4).solve('newton'))\n"
     )
-    done = subprocess.run([sys.executable, "-c", code, models / "sea-view"], capture_output=True, text=True)
-    assert done.stdout == "[]\n", done.stderr
-
-
-def test_a_solve_by_newton_and_its_report_do_not_wait_for_pyomo(models):
-    code = "import sys, rbsm_opt as rb; rb.report.html(rb.load(sys.argv[1]).solve('newton'))\n"
-    code += "print('pyomo' in sys.modules)"
-    done = subprocess.run([sys.executable, "-c", code, models / "prototype"], capture_output=True, text=True)
-    assert done.stdout == "False\n", done.stderr
+    assert in_new_process(code + "print({'pyomo', 'matplotlib'} & set(sys.modules))") == "set()\n"
 
 
 def test_a_figure_has_a_glyph_for_every_label_where_the_machine_has_the_font(odd):
@@ -164,7 +165,9 @@ def test_the_top_of_the_page_is_the_overview_whatever_its_words_hold(monkeypatch
     monkeypatch.setattr(ToyResult, "overview", lambda _: overview)
     page = Page(report.html(ToyMarket().solve()))
     assert page.texts["h1"] == ["St. Paul (2 s) clears, twice"]
-    assert page.texts["p"] == ["Two  spaces", "Below.", "Exact. Run: toy."]
+    assert page.texts["p"] == ["Below.", "Two  spaces", "Exact. Run: toy."]
+    monkeypatch.setattr(ToyResult, "overview", lambda _: replace(overview, story=["Rents <fall>."]))
+    assert Page(report.html(ToyMarket().solve())).texts["p"][0] == "Rents <fall>."
 
 
 def test_every_warning_is_on_the_page_however_many():

@@ -1,5 +1,6 @@
 """What is drawn is what the result holds."""
 
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import networkx as nx
@@ -11,7 +12,8 @@ from pytest import approx
 import rbsm_opt as rb
 from rbsm_opt import report
 from rbsm_opt.core import Run
-from rbsm_opt.land import synthetic_city
+from rbsm_opt.land import LandResult, synthetic_city
+from rbsm_opt.report import rows as charts
 from rbsm_opt.studies.compare import comparison
 from tests.report.pages import Page, in_a_row
 from tests.toy import ToyResult
@@ -35,11 +37,20 @@ def bars(figure):
     return dict(zip(rows(figure.axes[0]), lengths(figure.axes[0].collections[0]), strict=True))
 
 
+def mapped(axes):
+    """Each zone's value on a still map of few zones, as the legend gives it for the zone's colour."""
+    keys = zip(axes.get_legend().get_patches(), axes.get_legend().get_texts(), strict=True)
+    values = {patch.get_facecolor(): text.get_text().replace(",", "") for patch, text in keys}
+    return [float(values[tuple(colour)]) for colour in axes.collections[0].get_facecolors()]
+
+
 def drawn(result, **options):
     """The figures, once it is clear that the page holds them all."""
     figures = report.figures(result, **options)
     stills = [name for name in figures if name.startswith("map")]  # for which the page has one map
-    assert Page(report.html(result, **options)).count("svg") == len(figures) - len(stills) + bool(stills)
+    page, unpaged = Page(report.html(result, **options)), isinstance(result, LandResult)  # its convergence
+    assert page.count("figure") == len(figures) - len(stills) - (unpaged and "convergence" in figures)
+    assert ("Map" in page.texts["h2"]) == bool(stills)
     return figures
 
 
@@ -59,11 +70,24 @@ def test_a_citys_plots_show_its_locations_rents_and_binding_limits(prototype):
     assert bars(figures["shadow_prices"]) == approx(binding)
 
 
+def test_the_pages_bars_end_where_its_axis_says():
+    page = Page(charts.bars(pd.Series({"a": -30.0, "b": 120.0, "c": 7.0}), "Gain").html("Gains"))
+    places = [
+        (tag, re.findall(r"[\d.]+(?=%)", own["style"]))
+        for tag, own in page.tags
+        if "left" in own.get("style", "")
+    ]
+    ticks = [float(text) for text in page.texts["span"][6:-1]]
+    at = [float(found[0]) for _, found in places[-len(ticks) :]]
+    ends = [float(found[n]) for tag, found in places if tag == "i" for n in (0, 2)]
+    assert np.polyval(np.polyfit(at, ticks, 1), ends) == approx([-30, 0, 0, 120, 0, 7], abs=0.05)
+
+
 def test_a_limit_without_room_is_mentioned_and_not_drawn(prototype):
     result = prototype.market.with_limit("dwellings", "centre", 0).solve()
     page = Page(report.html(result))
     assert any("1 limit with no room" in text for text in page.texts["p"])
-    assert "dwellings, centre" not in page.texts["text"]
+    assert "dwellings, centre" not in page.texts["span"]
 
 
 def test_a_city_of_one_zone_and_one_cluster_is_drawn():
@@ -78,7 +102,7 @@ def test_santiagos_size_gives_a_small_page_that_admits_what_it_leaves_out():
     assert len(page.source.encode()) < 1_000_000
     assert "The 65 clusters are grouped by income" in captions
     assert f"12 of {(result.shadow_prices > 0).sum()}, the highest" in captions
-    assert ", ".join(result.shadow_prices.idxmax()) in page.texts["text"]
+    assert ", ".join(result.shadow_prices.idxmax()) in page.texts["span"]
     assert set(result.rents.index) <= set(page.texts["td"])
 
 
@@ -181,9 +205,7 @@ def test_a_forecast_maps_the_change_from_its_first_period_to_its_last(prototype,
     path = rb.forecast(prototype.market, models / "prototype/scenarios/growth.toml")
     units = path.units.sum(axis=1)
     figures = drawn(path, shapes=models / "prototype")
-    assert figures["map"].axes[0].collections[0].get_array().tolist() == approx(
-        (units[2040] - units[2025]).tolist(), abs=1e-6
-    )
+    assert mapped(figures["map"].axes[0]) == approx((units[2040] - units[2025]).tolist(), rel=1e-3)
     assert figures["households"].axes[0].lines[-1].get_ydata() == approx(
         path.households["count"].xs("poor", level="agent").to_numpy()
     )

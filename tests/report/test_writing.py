@@ -11,7 +11,8 @@ import rbsm_opt as rb
 from rbsm_opt import report
 from rbsm_opt.cli import main
 from rbsm_opt.land import LandMarket
-from rbsm_opt.report import charts, page
+from rbsm_opt.report import page
+from rbsm_opt.report.pages import land
 from rbsm_opt.tables.shapes import centroids, read_shapes
 from tests.report.pages import Page, write_layer
 
@@ -37,7 +38,10 @@ def test_a_run_without_a_report_removes_the_earlier_runs(rbsm, tmp_path):
     assert "Map" in read(tmp_path / "r/report.html").texts["h2"]
     before = {path.name for path in (tmp_path / "r").iterdir()}
     assert rbsm("solve m --out r --no-report")[0] == 0
-    assert {path.name for path in (tmp_path / "r").iterdir()} == before - {"report.html"}
+    assert {path.name for path in (tmp_path / "r").iterdir()} == before - {
+        "report.html",
+        "figures_by_zone.csv",
+    }
 
 
 def test_faulty_shapes_are_warned_of_before_the_solve_and_cost_only_the_map(rbsm, tmp_path, monkeypatch):
@@ -58,13 +62,13 @@ def test_faulty_shapes_are_warned_of_before_the_solve_and_cost_only_the_map(rbsm
 
 
 def test_a_plot_that_fails_is_named_and_the_others_stay(rbsm, tmp_path, monkeypatch):
-    monkeypatch.setattr(charts, "bars", broken)
+    monkeypatch.setattr(land, "bars", broken)
     status, errors = rbsm("solve m --out r")
     written = read(tmp_path / "r/report.html")
     assert status == 0
     assert "leaves out 'shadow prices'" in errors
     assert "no ink" in written.texts["li"][0]
-    assert written.count("svg") == 4
+    assert written.count("figure") == 2
 
 
 def test_a_page_that_fails_leaves_the_results_whole(rbsm, tmp_path, monkeypatch):
@@ -82,6 +86,13 @@ def test_a_model_that_is_written_keeps_the_zone_shapes(rbsm, prototype, tmp_path
     prototype.save("seen")
     assert rbsm(f"{line} --out r")[0] == 0
     assert (tmp_path / "r/model/zones.geojson").read_bytes() == (tmp_path / "m/zones.geojson").read_bytes()
+    if line.startswith("optimize"):
+        assert read(tmp_path / "r/report.html").texts["b"][:2] == ["m", "mixing"]
+
+
+def test_a_calibration_that_fits_opens_on_rents_and_not_on_rounding(prototype, tmp_path):
+    prototype.save(tmp_path / "seen")
+    assert Page(report.html(rb.calibrate(prototype.market, tmp_path / "seen"))).texts["h3"] == ["Mean rent"]
 
 
 def test_shapes_that_are_not_read_are_named_with_the_results(rbsm, tmp_path):

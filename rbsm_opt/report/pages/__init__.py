@@ -2,19 +2,22 @@
 
 Each file here has `PAGES`, by the names of the results' classes. Only the one that is needed is imported, so
 that no report waits for another market's solvers.
+
+To give a result a page, list its sections there. A section takes the result, and yields each `Plot` and
+`Table`. A result with figures by zone also names the function that gives its `Atlas`. One without a page
+shows its tables.
 """
 
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
-from rbsm_opt.core import Result
+from rbsm_opt.core import Market, Result, home_of
 from rbsm_opt.errors import InputError
 from rbsm_opt.report import page
-from rbsm_opt.report.charts import styled
 from rbsm_opt.report.page import Page
 
 # The file here with the pages of each package's results. All others are in `studies`.
@@ -45,9 +48,9 @@ def atlas_of(result: Result) -> Any:
     return replace(atlas, groups=groups_of(own.mapped(result)))
 
 
-def whole_page(result: Result, shapes: Any, shape_warnings: Sequence[str]) -> str:
-    """The page's HTML. A section that cannot be drawn is left out, with a warning."""
-    alerts, sections = [*result.warnings, *shape_warnings], list[Any]()
+def report_files(result: Result, shapes: Any, shape_warnings: Sequence[str]) -> dict[str, Any]:
+    """The page, and the table of its figures by zone. A section that cannot be drawn is left out."""
+    alerts, sections, files = [*result.warnings, *shape_warnings], list[Any](), {}
     if failure := getattr(result, "failure", None):
         alerts.append(f"The forecast stopped in {failure[0]}: {failure[1]}")
 
@@ -60,15 +63,37 @@ def whole_page(result: Result, shapes: Any, shape_warnings: Sequence[str]) -> st
             warnings.warn(alerts[-1], stacklevel=5)
 
     for section in page_of(result).sections:
-        with styled(), failing_alone(section.__name__.replace("_", " ")):
+        with _style(section), failing_alone(section.__name__.replace("_", " ")):
             sections.extend(part.html() for part in section(result))
     with failing_alone("map"):
         if atlas := atlas_of(result):
             from rbsm_opt.report.atlas import zone_tables
 
+            files["figures_by_zone.csv"] = atlas.table()
             sections.extend(table.html() for table in zone_tables(atlas))
             if shapes:
                 from rbsm_opt.report.maps import viewer  # late, as it waits for pyproj
 
                 sections.insert(0, viewer(atlas, shapes))
-    return page.page(result.overview(), alerts, sections)
+    return files | {"report.html": page.page(result.overview(), _inputs(result), alerts, sections)}
+
+
+def _style(section: Any) -> Any:
+    """Matplotlib's settings. The sections in `land` mostly do without it, and set them where they do not."""
+    if section.__module__ in (f"{__name__}.land", page.__name__):
+        return nullcontext()
+    from rbsm_opt.report.charts import styled
+
+    return styled()
+
+
+def _inputs(result: Any) -> dict[str, str]:
+    """The names of the model's folder, and of the policy or the scenario that was read."""
+    market, read = page_of(result).mapped(result), getattr(result, "_read", ())
+    folder = home_of(market) if isinstance(market, Market) else None
+    plans = [path.stem for path in read if path.suffix == ".toml" and path.name != "model.toml"]
+    if not plans and hasattr(result, "decisions"):  # the policy was no file
+        plans = list(result.decisions["instrument"])
+    role = "Policy" if type(result).__module__.startswith("rbsm_opt.policy") else "Scenario"
+    names = {"Model": folder.resolve().name if folder else "", role: ", ".join(dict.fromkeys(plans))}
+    return {role: name for role, name in names.items() if name}

@@ -9,8 +9,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from rbsm_opt.report import charts
-from rbsm_opt.report.charts import BLUE, GREY, INK
-from rbsm_opt.report.page import Page, Parts, Plot, Table, check, label, of_all, worded
+from rbsm_opt.report.labels import label, of_all, worded
+from rbsm_opt.report.page import Page, Parts, Plot, Table, check
+from rbsm_opt.report.rows import BLUE, GREY, INK, bars, largest
 from rbsm_opt.words import counted
 
 if TYPE_CHECKING:
@@ -72,7 +73,7 @@ def _chains(forest: nx.DiGraph, nodes: list[Any]) -> Figure:
     table = pd.DataFrame([forest.nodes[node] for node in nodes]).assign(node=nodes)
     outside, prices = table["kind"] != "good", table["price"].fillna(0.0)
     roots = table["kind"].map({"outside": "(buying nothing)", "budget": "(a budget)"})
-    figure, (axes,) = charts.rows(list(table["node"].mask(outside, roots)), "Price")
+    figure, (axes,) = charts.named_rows(list(table["node"].mask(outside, roots)), "Price")
     for row, node in enumerate(nodes):
         note, colour = "" if outside[row] else "at its reserve", "#55606a"
         for parent, link in forest.pred[node].items():
@@ -131,10 +132,10 @@ def categories(result: RentalResult) -> Parts:
 def changes(result: RentalResult) -> Parts:
     if "changes" in (tables := result.tables()):
         table = tables["changes"].set_index("category")
-        if len(shown := charts.largest(change := table["change"].dropna())):
+        if len(shown := largest(change := table["change"].dropna())):
             caption = "In the categories that are let both before and after."
             caption += of_all(len(shown), len(change), "the largest changes")
-            yield Plot("changes", "Change in rent", caption, charts.bars(shown, "Change in rent"))
+            yield Plot("changes", "Change in rent", caption, bars(shown, "Change in rent"))
         yield Table("Before and after", worded(table), "A category that stands empty has no rent here.")
 
 

@@ -1,47 +1,62 @@
-"""The pages of a land market: an equilibrium, several side by side, an appraisal, and the best policy."""
+"""The pages of a land market: an equilibrium, several side by side, an appraisal, and the best policy.
+
+Their plots are `Rows`, so that matplotlib is imported only for a map, roads or a trade-off.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import product
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import matplotlib as mpl
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
-from rbsm_opt.appraisal.cases import cases_of
-from rbsm_opt.appraisal.tables import submarkets_of
-from rbsm_opt.core import Result, Run
-from rbsm_opt.report import atlas, charts
+from rbsm_opt.core import Result, Run, units_of
+from rbsm_opt.land.mechanisms.roads import Roads
+from rbsm_opt.report import atlas
 from rbsm_opt.report.atlas import (
     CAPTION,
     CHANGE,
     LEVEL,
     Atlas,
     Choice,
-    Measure,
     changes,
     layers_of,
     named,
     without_noise,
 )
-from rbsm_opt.report.charts import COLOURS, GREY, MARKERS, SKY
-from rbsm_opt.report.page import ROWS, Page, Parts, Plot, Table, check, joined, label, number, of_all, worded
-from rbsm_opt.report.roads import congestion
-from rbsm_opt.report.tradeoff import trade_off_figure
+from rbsm_opt.report.labels import Measure, joined, number, of_all, stated, stated_rows, worded
+from rbsm_opt.report.page import ROWS, Page, Parts, Plot, Table, check
+from rbsm_opt.report.rows import (
+    COLOURS,
+    GREY,
+    MARKERS,
+    SKY,
+    Marks,
+    Rows,
+    bars,
+    dots,
+    largest,
+    ranges,
+    stacked,
+)
 from rbsm_opt.scenarios.markets import groups_of
 from rbsm_opt.words import counted
 
 if TYPE_CHECKING:
     from rbsm_opt.appraisal import Appraisal
-    from rbsm_opt.land import Equilibria, LandResult
+    from rbsm_opt.forecasting import Forecast
+    from rbsm_opt.land import Equilibria, LandMarket, LandResult
     from rbsm_opt.policy import PolicyResult, StressTest, TradeOff
 
 FLOOR = 1e-16  # where an error of 0 is drawn
 MOST_CLUSTERS = 7  # that colours can tell apart
 MOST_SUBMARKETS = 3  # that get plots of their own
+INCOMES = "#471365", "#38598c", "#21918c", "#52c569", "#dfe318"  # the colours of its bands, rising
+POINTS = "A change in a percentage is in points."
+OWN_UNITS = "In the model's own money, and shares of 1, as a policy states them."
 PANELS = 4  # of equilibria
 CASES = Choice("base", "Base"), Choice("", "Changed case")
 POLICY_CASES = Choice("baseline", "Baseline"), Choice("", "With the policy")
@@ -56,90 +71,63 @@ class Groups(NamedTuple):
     names: pd.Series  # each cluster's group, as a category
     colours: Any
     caption: str = ""
-    title: str | None = None  # of the legend
+    title: str = ""  # of the legend
 
     def of(self, table: pd.DataFrame) -> pd.DataFrame:
         """The sums of a table that has a column for each cluster."""
-        return table.T.groupby(self.names, observed=False).sum().T
-
-    def chart(self, panels: charts.Panels, measure: str) -> Figure:
-        sums = {title: self.of(table) for title, table in panels.items()}
-        return charts.stacked(sums, measure, self.colours, self.title)
+        return table[self.names.index].T.groupby(self.names, observed=False).sum().T
 
 
-def grouped(counts: pd.Series, income: pd.Series | None) -> Groups:
+def grouped(counts: pd.Series, market: LandMarket) -> Groups:
     """The clusters themselves; or if they are many, bands of income, or else the largest and the rest."""
-    names = counts.index.to_series()
+    names = counts.index.to_series().map(lambda cluster: market.units.name("agent", cluster))
     if len(counts) <= MOST_CLUSTERS:
-        return Groups(names.astype(pd.CategoricalDtype(counts.index)), COLOURS)
-    if income is not None and (income := income.reindex(counts.index)).notna().all() and income.nunique() > 1:
-        bands = _bands(income, counts, 5, rising=True)
-        colours = mpl.colormaps["viridis"](np.linspace(0.05, 0.95, bands.nunique()))
-        return Groups(bands, colours, f" The {len(counts):,} clusters are grouped by income.", "Income")
-    top = list(counts.nlargest(MOST_CLUSTERS - 1).index)
+        return Groups(names.astype(pd.CategoricalDtype(names.unique())), COLOURS)
+    income = pd.Series(market.incomes, counts.index, float) * market.units.scale
+    if income.notna().all() and income.nunique() > 1:
+        caption = f" The {len(counts):,} clusters are grouped by income."
+        return Groups(_bands(income, counts, 5), INCOMES, caption, Measure("income", market.units).stated)
+    top = names[counts.nlargest(MOST_CLUSTERS - 1).index].unique()
     names = names.where(names.isin(top), rest := f"{len(counts) - len(top):,} others")
     caption = f" The {len(top)} largest of {len(counts):,} clusters are named."
     return Groups(names.astype(pd.CategoricalDtype([*top, rest])), [*COLOURS[: len(top)], GREY], caption)
 
 
-def _bands(values: pd.Series, counts: pd.Series, most: int, rising: bool) -> pd.Series:
-    """The range that each value lies in, as a category. Each has about as many agents as the next."""
+def _bands(values: pd.Series, counts: pd.Series, most: int) -> pd.Series:
+    """The range that each value lies in, as a category. They rise, and have about as many agents each."""
     sizes = counts[counts > 0].groupby(values).sum()
     bands = values.map((sizes.cumsum() - sizes / 2) / sizes.sum() * most // 1)  # by each value's middle agent
-    ends = values.groupby(bands).agg(["min", "max"]).map(number).sort_index(ascending=rising)
+    ends = values.groupby(bands).agg(["min", "max"]).map(number)
     names = ends["min"].where(ends["min"] == ends["max"], ends["min"] + " to " + ends["max"])
     return bands.map(names).astype(pd.CategoricalDtype(names.unique()))
 
 
-def mean_rents(rents: Any, units: Any) -> pd.Series:
-    """For each row, weighted by units; NaN where nothing is let."""
-    return (rents * units).sum(axis=1) / units.where(rents.notna()).sum(axis=1)
-
-
 def locations(results: Mapping[str, LandResult], note: str = "") -> Parts:
-    """A panel for each result, by title. Zones and colours follow the first.
+    """For each submarket, a panel for each result by its title. Zones, groups and colours follow the first.
 
-    Where zones are too many to name, they are grouped by rent, and each submarket has a plot of its own.
+    Where zones are too many to name, they are grouped by rent; and in one city, by county and the like too.
     """
-    first, people = next(iter(results.values())), {title: _residents(one) for title, one in results.items()}
-    if len(residents := next(iter(people.values()))) <= ROWS:
-        groups = grouped(residents.sum(), first.market.incomes)
-        caption = f"Agents in each zone, by cluster.{groups.caption}{note}"
-        yield Plot("location", "Who lives where", caption, groups.chart(people, "Agents"))
-        return
-    submarkets = submarkets_of(cases_of(first))
-    mixed = [name for name, (_, clusters) in submarkets.items() if len(clusters) > 1] or list(submarkets)[:1]
-    note = f" The groups are those of the first panel.{note}" if len(results) > 1 else note
-    for n, name in enumerate(mixed[:MOST_SUBMARKETS]):
-        types, clusters = submarkets[name]
-        groups = grouped(residents[clusters].sum(), first.market.incomes)
-        rents = without_noise(mean_rents(first.rents[types], first.units[types]), 1 / first.market.mu)
-        areas = {"": _bands(rents, residents[clusters].sum(axis=1), 10, rising=False)}
-        if n == 0 and len(results) == 1:  # one city's main submarket is shown by county and the like too
-            labels = groups_of(first.market).items()
-            areas |= {str(key): cells for key, cells in labels if cells.nunique() <= ROWS}
-        elif n > 0 and areas[""].nunique() == 1:  # one rent everywhere, so nothing to group by
-            continue
-        for key, cells in areas.items():
-            shares = {title: _shares(table[clusters], cells) for title, table in people.items()}
-            figure = groups.chart(shares, "Share of agents, %")
-            figure.axes[0].set_ylabel(label(key) or "Zones' mean rent")
-            caption = "" if key else "Zones are grouped by rent, with about as many agents in each group."
-            by, where = f" by {key}" if key else "", f": {name}" if name else ""
-            slug = f"location{by}{where}" if n else f"location{by}"
-            yield Plot(slug, f"Who lives where{by}{where}", caption + groups.caption + note, figure)
+    first, people = next(iter(results.values())), {key: atlas.residents(one) for key, one in results.items()}
+    zones = first.market.units.named(groups_of(first.market).assign(zone=first.market.zone_labels))
+    for part in atlas.submarkets_in(first)[:MOST_SUBMARKETS]:
+        groups = grouped(first.counts[part.clusters], first.market)
+        (measure, agents), *_, (rent, rents) = part.totals().set_axis(zones.index).items()
+        areas = {"": zones["zone"].rename("")}
+        if len(zones) > ROWS:
+            areas, measure = {"": _bands(rents, agents, 10).rename(str(rent))}, f"{measure}, %"
+        if len(zones) > ROWS and len(results) == 1:
+            areas |= {f" by {key}": cells for key, cells in zones.items() if cells.nunique() <= ROWS}
+        for by, cells in areas.items() if len(zones) <= ROWS or len(part.clusters) > 1 else ():
+            panels = {key: stacked(_mix(groups.of(x), cells), groups.colours) for key, x in people.items()}
+            chart = Rows(panels, str(measure), legend=groups.title, side=str(cells.name))
+            title = f"Who lives where{by}{part.title}"
+            yield Plot(f"location{by}{part.key}", title, groups.caption + note, chart)
 
 
-def _shares(people: pd.DataFrame, areas: pd.Series) -> pd.DataFrame:
-    """Percentages in each area, in the order of the categories or else of the zones."""
+def _mix(people: pd.DataFrame, areas: pd.Series) -> pd.DataFrame:
+    """Few zones keep their counts. Many are added up by area, and become percentages."""
     sums = people.groupby(areas, sort=areas.dtype == "category").sum()
-    return 100 * sums.div(sums.sum(axis=1), axis=0).fillna(0.0)
-
-
-def _residents(result: LandResult) -> pd.DataFrame:
-    """Agents in the market, zones by clusters."""
-    people = result.location.groupby(["zone", "agent"], sort=False).sum().unstack("agent")
-    return people.reindex(index=result.market.zone_labels, columns=result.levels.index).fillna(0.0)
+    return sums if len(people) <= ROWS else 100 * sums.div(sums.sum(axis=1), axis=0).fillna(0.0)
 
 
 # An equilibrium, and several
@@ -150,20 +138,21 @@ def who_lives_where(result: LandResult) -> Parts:
 
 
 def rents(result: LandResult) -> Parts:
-    table = without_noise(result.rents.dropna(axis=1, how="all"), 1 / result.market.mu)
-    measure = "Rent, relative to a mean of 0" if result.relative_rents else "Rent"
-    if len(table) <= ROWS and table.shape[1] < len(MARKERS):
-        yield Plot("rents", "Rents", "The rent of each type in each zone.", charts.dots(table, measure))
+    units, table = result.market.units, without_noise(result.rents, 1 / result.market.mu)
+    common = largest(result.units.sum()[table.notna().any()]).index
+    shown = units.named(table[common].rename_axis(columns="type")) * units.scale
+    measure = joined(", ", "Rent", units.heading, "relative to a mean of 0" if result.relative_rents else "")
+    if len(table) <= ROWS and len(common) < len(MARKERS):
+        yield Plot("rents", "Rents", "The rent of each type in each zone.", dots(shown, measure))
         return
-    shown = table[charts.largest(result.units.sum()[table.columns]).index]
-    spans = (shown.min(), shown.max(), SKY, 0.15), (shown.quantile(0.25), shown.quantile(0.75), SKY, 0.55)
+    spans = Marks(shown.max(), shown.min(), SKY, 0.15), Marks(shown.quantile(0.75), shown.quantile(0.25), SKY)
     caption = f"The spread of each type's rent over {counted(len(table), 'zone')}. The middle half is thick."
-    caption += of_all(shown.shape[1], table.shape[1], "the commonest types")
-    yield Plot("rents", "Rents", caption, charts.dots(shown.median().to_frame("median"), measure, *spans))
+    caption += of_all(len(common), table.notna().any().sum(), "the commonest types")
+    yield Plot("rents", "Rents", caption, dots(shown.median().to_frame("median"), measure, *spans))
 
 
 def shadow_prices(result: LandResult) -> Parts:
-    prices = result.shadow_prices
+    title, prices = next(stated(result.shadow_prices.to_frame(), result.market.units).items())
     if len(binding := prices[(prices > 0) & np.isfinite(prices)]):
         top = binding.nlargest(12)
         top.index = [(name, joined(", ", *area) or "whole city") for name, *area in top.index]
@@ -171,29 +160,42 @@ def shadow_prices(result: LandResult) -> Parts:
         caption += of_all(len(top), len(binding), "the highest")
         if closed := np.isinf(prices).sum():
             caption += f" Not drawn: {counted(closed, 'limit')} with no room at all."
-        yield Plot("shadow_prices", "Shadow prices", caption, charts.bars(top, "Shadow price"))
+        yield Plot("shadow_prices", "Shadow prices", caption, bars(top, str(title)))
 
 
-def totals(result: LandResult) -> Parts:
-    for table in (table for name, table in result.tables().items() if name.startswith("totals_by_")):
-        by = list(table.columns[: table.columns.get_loc("agents")])
-        yield Table(f"Totals by {by[0]}", worded(table.set_index(by)), "Rent is the mean that agents pay.")
+def totals(result: LandResult | Forecast) -> Parts:
+    """For each group of zones. A forecast's first and last periods stand side by side."""
+    for (key, areas), part in product(groups_of(result.market).items(), atlas.submarkets_in(result)):
+        years = (table := part.totals(areas)).index.unique("period")[[0, -1]]
+        ends = {joined(" in ", title, year): table.loc[year, title] for title in table for year in years}
+        yield Table(f"Totals by {key}{part.title}", pd.DataFrame(ends))
 
 
 def rent_burden(result: LandResult) -> Parts:
-    if "rent_burden" in result.tables():
+    if result.market.incomes is not None and not result.relative_rents:
         table = result.rent_burden.dropna(subset="burden").sort_values("burden", ascending=False)
         caption = "By falling burden: the mean rent less subsidy, as a share of income."
-        yield Table("Rent burden", worded(table), caption)
+        yield Table("Rent burden", stated(table, result.market.units), caption)
 
 
 def regulations(result: LandResult) -> Parts:
     if len(table := result.regulation_costs):
         table.insert(0, "limits", result.regulations.groupby("regulation").size())
-        yield Table("Regulations", worded(table), "Scarcity rent is shadow prices times new use.")
+        caption = "Scarcity rent is shadow prices times new use."
+        yield Table("Regulations", stated(table, result.market.units), caption)
 
 
-EQUILIBRIUM = totals, who_lives_where, rents, shadow_prices, rent_burden, regulations, congestion
+def congestion(result: Any) -> Parts:
+    """Under a policy, what is left."""
+    if roads := Roads.of((solved := getattr(result, "optimum", result)).city.data):
+        from rbsm_opt.report.charts import local_fonts, styled
+        from rbsm_opt.report.roads import traffic
+
+        with styled(local_fonts()):
+            yield from traffic(solved, roads)
+
+
+EQUILIBRIUM = totals, who_lives_where, rents, shadow_prices, rent_burden, regulations, congestion, check
 
 
 def equilibrium_atlas(result: LandResult) -> Atlas:
@@ -205,7 +207,8 @@ def equilibrium_atlas(result: LandResult) -> Atlas:
 
 
 def equilibria(found: Equilibria) -> Parts:
-    yield Table("Equilibria", worded(found.table), "By falling welfare. Distance is from the first.")
+    table = stated(found.table.drop(columns="stable"), found[0].market.units).join(found.table["stable"])
+    yield Table("Equilibria", table, "By falling welfare. Distance is from the first.")
     shown = {f"Equilibrium {n}": result for n, result in enumerate(found.results[:PANELS], 1)}
     yield from locations(shown, of_all(len(shown), len(found), "the best"))
 
@@ -225,31 +228,34 @@ def equilibria_atlas(found: Equilibria) -> Atlas:
 
 def appraisal(result: Any) -> Parts:
     found = getattr(result, "appraisal", result).whole_path
-    caption = f"Only the change in welfare means anything. {found.span}"
-    yield Table("Appraisal", found.rounded(found.overall), caption)
+    overall, units = found.rounded(found.overall), units_of(found)
+    overall.loc[("", "welfare"), ["base", "changed"]] = np.nan  # only its change means anything
+    for name in overall.index.unique("submarket"):
+        table = stated_rows(overall.loc[name].dropna(how="all"), units, name, bool(found.span))
+        yield Table(f"Appraisal: {units.name('submarket', name) or 'whole city'}", table, POINTS)
     for group in (group for group in found.groups if group != "zone"):
         wide = found.rounded(found.by(group))["change"].unstack("measure", sort=False)
         title = f"Changes by {'cluster' if group == 'agent' else group}"
-        yield Table(title, wide, "From the base to the changed case.")
+        yield Table(title, stated(wide.loc[:, wide.any()], units, "", bool(found.span)), POINTS)
 
 
 def winners_and_losers(result: Any) -> Parts:
     found = getattr(result, "appraisal", result).whole_path
-    if (table := found.incidence.dropna(subset="gain")).empty:
+    if (table := found.incidence.dropna(subset="gain").set_index(["party", "agent"])).empty:
         return
-    labels = [
-        joined(": ", party * (party != "cluster"), who) for party, who in table[["party", "agent"]].values
-    ]
-    gains = table["gain"].set_axis(labels)
-    gains, is_cluster = gains.mask(gains.abs() <= found.noise, 0.0), (table["agent"] != "").to_numpy()
-    clusters = charts.largest(gains[is_cluster], 16).sort_values(ascending=False)
+    table[table["gain"].abs() <= found.noise] *= 0
+    table = stated(table, units_of(found), whole_path=bool(found.span))
+    labels = [who if party == "cluster" else joined(": ", party, who) for party, who in table.index]
+    gains, is_cluster = table.iloc[:, 0].set_axis(labels), table.index.get_level_values("agent") != ""
+    clusters = largest(gains[is_cluster], 16).sort_values(ascending=False)
     if hidden := is_cluster.sum() - len(clusters):
         clusters[counted(hidden, "other cluster")] = gains[is_cluster].sum() - clusters.sum()
-    figure = charts.bars(pd.concat([clusters, gains[~is_cluster]]), "Gain")
+    chart = bars(pd.concat([clusters, gains[~is_cluster]]), table.columns[0])
     assumed = f", and assume that {result.rent_level}" if hasattr(result, "rent_level") else ""
     caption = f"The gains add up to that in welfare{assumed}."
     caption = caption if "public purse" in gains else "Of clusters alone."
-    yield Plot("incidence", "Winners and losers", f"{caption} {found.span}", figure)
+    yield Plot("incidence", "Winners and losers", caption, chart)
+    yield Table("Gains, in all and for each", table.set_axis(pd.Index(labels, name="who"))[is_cluster])
 
 
 def appraisal_atlas(found: Appraisal, views: Any = CASES, solved: Any = (None, None)) -> Atlas:
@@ -265,7 +271,7 @@ def appraisal_atlas(found: Appraisal, views: Any = CASES, solved: Any = (None, N
         stills[f"map{of}"] = named(own, "rent", "agents")
         stills[f"map of building{of}"] = named(own, building, "burden")
         stills[f"map of land values{of}"] = named(own, "land_value")
-    caption = f"{CAPTION} A zone's benefit is that of the agents who were there before."
+    caption = f"{CAPTION} A zone's gain is that of those who were there before."
     title = "Changes by zone" if period is None else f"Changes by zone in {period}"
     return Atlas(layers, last[0], caption, stills, (title, [one for one in last if not one.measure.heading]))
 
@@ -273,47 +279,47 @@ def appraisal_atlas(found: Appraisal, views: Any = CASES, solved: Any = (None, N
 # The best policy, its stress test, and a trade-off between two objectives
 
 
-def _money(values: Any, result: PolicyResult) -> Any:
-    """Sums over the whole city, without the solver's rounding."""
-    return without_noise(values, result.optimum.location.sum() / result.market.mu)
+def _decision(name: Any, result: Any, of: str = "") -> Measure:
+    """An instrument's measure. A subsidy is money, and any other is in the units of its own table."""
+    kind = result.decisions.groupby("instrument").first().get("kind", {}).get(name, "decision")
+    like = {"limit": "change in the limit", "construction_subsidy": "subsidy"}.get(kind, kind)
+    return Measure("decision", units_of(result.appraisal), of, "Decisions", like)
 
 
-def decisions(result: PolicyResult) -> Parts:
-    table = atlas.decisions_of(result)
-    instruments = table["value"].groupby("instrument", sort=False)
-    for name, values in [(name, own.droplevel(0)) for name, own in instruments if len(own) > 1][:4]:
-        shown = charts.largest(values[values != 0] if len(values) > 20 and values.any() else values, 20)
-        caption = "The best value of each decision." + of_all(len(shown), len(values), "the largest")
-        yield Plot(f"decisions: {name}", f"The policy: {name}", caption, charts.bars(shown, str(name)))
-    yield Table("The policy", table, "Every decision, with its bounds.")
+def decisions(result: Any) -> Parts:
+    """Of a policy or a programme, as are `outcomes`."""
+    table = units_of(result.appraisal).named(atlas.decisions_of(result))[["value", "lower", "upper"]]
+    for name, rows in table.groupby("instrument", sort=False):
+        own = rows.droplevel(0) * (measure := _decision(name, result)).factor
+        if len(values := own["value"]) > 1:
+            shown = largest(values[values != 0] if len(values) > 20 and values.any() else values, 20)
+            caption = "The best value of each decision." + of_all(len(shown), len(values), "the largest")
+            yield Plot(f"decisions: {name}", f"The policy: {name}", caption, bars(shown, measure.stated))
+        own = own.sort_values("value", key=abs, ascending=False, kind="stable")
+        yield Table(f"Decisions: {name}", own, f"{measure.stated}, with its bounds.")
 
 
-def outcomes(result: PolicyResult) -> Parts:
-    table = result.outcomes.copy()
-    table.loc[["welfare", "outlay"]] = _money(table.loc[["welfare", "outlay"]], result)
-    yield Table("Outcomes", table, "Only the change in welfare means anything, not its level.")
-    table = result.constraints.sort_values("binding", ascending=False, kind="stable")
-    yield Table("Constraints", worded(table.replace([-np.inf, np.inf], np.nan)), "The binding ones first.")
-    if result.scenarios is not None:
-        yield Table("Scenarios", result.scenarios, "The objective in each, without and with the policy.")
+def outcomes(result: Any) -> Parts:
+    """Welfare and outlay are in the appraisal."""
+    units, table = units_of(result.appraisal), result.outcomes.query("outcome not in ('welfare', 'outlay')")
+    yield Table("Outcomes", stated_rows(table, units), POINTS)
+    table = result.constraints.sort_values("shadow_price", key=abs, ascending=False, kind="stable")
+    yield Table("Constraints", worded(table), f"By falling shadow price. {OWN_UNITS}")
+    if getattr(result, "scenarios", None) is not None:
+        goal = Measure(result.objective_name, units)
+        yield Table("Scenarios", result.scenarios * goal.factor, f"The objective in each: {goal.stated}.")
 
 
 def who_moves(result: PolicyResult) -> Parts:
     return locations({"Baseline": result.baseline, "With the policy": result.optimum})
 
 
-def congestion_left(result: PolicyResult) -> Parts:
-    return congestion(result.optimum)
-
-
-POLICY = decisions, winners_and_losers, outcomes, who_moves, congestion_left, appraisal
-
-
 def policy_atlas(result: PolicyResult) -> Atlas:
     """The appraisal's, led by the decisions that concern a zone or a group of zones."""
     effects = appraisal_atlas(result.appraisal, POLICY_CASES, (result.baseline, result.optimum))
-    spread = atlas.spread(atlas.decisions_of(result)["value"], result.market)
-    figures = {Measure("decision", "Decision", of, signed=True): values for of, values in spread}
+    chosen = atlas.decisions_of(result)["value"].groupby("instrument", sort=False)
+    spread = ((name, *pair) for name, values in chosen for pair in atlas.spread(values, result.market))
+    figures = {_decision(name, result, of): values for name, of, values in spread}
     own = layers_of(figures, POLICY_CASES[1])
     stills = {"map of decisions": own and [*own[:2], *effects.stills["map"][:1]], **effects.stills}
     opening = next((layer for layer in own if layer.values.any()), effects.opening)
@@ -321,52 +327,58 @@ def policy_atlas(result: PolicyResult) -> Atlas:
 
 
 def stress_test(test: StressTest) -> Parts:
-    if len(table := test.constraints):
-        table = table.replace([-np.inf, np.inf], np.nan).sort_values("holds", kind="stable")
-        yield Table("Constraints", table, "Holds is the share of all scenarios. The least first.")
-    caption = "From each scenario's own baseline. 90% of the scenarios lie from low to high."
-    yield Table("The policy's effect", effects := test.effects, caption)
-    gains = pd.concat([effects.loc[["benefit by agent"]].head(16), effects.loc[["gain"]]])
-    figure = charts.ranges(gains.droplevel("outcome")[["least", "median", "most"]], "Gain", "parties")
-    yield Plot("ranges", "Winners and losers", "Over the scenarios that were solved.", figure)
+    units, table = test.policy.market.units, test.constraints.sort_values("holds", kind="stable")
+    table.insert(0, "holds, % of scenarios", 100 * table.pop("holds"))
+    yield Table("Constraints", table, OWN_UNITS)
+    effects = test.effects.rename(index=lambda where: units.name("agent", where), level="where")
+    caption = "From each scenario's own baseline. 90% of the scenarios lie from low to high. "
+    yield Table("The policy's effect", stated_rows(effects, units), caption + POINTS)
+    gains = pd.concat([effects.loc[["benefit by agent"]].head(16), effects.loc[["gain"]]]) * units.scale
+    chart = ranges(gains.droplevel("outcome")[["least", "median", "most"]], Measure("gain", units).stated)
+    yield Plot("ranges", "Winners and losers", "Over the scenarios that were solved.", chart)
     yield Table("Scenarios", worded(test.scenarios))
 
 
 def trade_off(curve: TradeOff) -> Parts:
+    from rbsm_opt.report.tradeoff import trade_off_figure
+
     caption = "Each point is the best policy for the first objective at one level of the second."
     yield Plot("trade_off", "The trade-off", caption, trade_off_figure(curve))
-    table = curve.table.assign(outlay=_money(curve.table["outlay"], curve.results[1]))
-    yield Table("Points", table, "Price is what the first gains if the second is eased by one.")
+    caption = f"Price is what the first objective gains if the second is eased by one. {OWN_UNITS}"
+    yield Table("Points", curve.table.round({"outlay": 6}), caption)
 
 
 def histories(runs: Mapping[str, Run], caption: str, least: float = 0.0) -> Parts:
     """Each solver's error by iteration, above the `least`."""
+    from rbsm_opt.report import charts
+
     if not (runs := {name: run for name, run in runs.items() if len(run.history) > 1}):
         return
     errors = {name: (pd.Series(run.history) - least).clip(FLOOR) for name, run in runs.items()}
     step = "Iteration" if all(len(run.history) >= run.iterations for run in runs.values()) else "Round"
     figure = charts.lines({"": errors}, xlabel=step, ylabel="Error", yscale="log")
-    (axes,), lengths = figure.axes, [len(run.history) for run in runs.values()]
-    charts.numbered(axes.xaxis, whole=True)
-    if max(lengths) > 8 * min(lengths) + 40:  # or the quick ones would be one upright stroke
-        axes.set_xscale("asinh", linear_width=3)
-        axes.set(xlim=(0, 1.1 * max(lengths)), xlabel=f"{step}, on a compressed scale")
-        axes.xaxis.set_major_formatter("{x:,.0f}")
-    if any((curve > 1e4 * curve.shift()).any() for curve in errors.values()):
-        caption += " A leap upward starts another solve."
+    charts.numbered(figure.axes[0].xaxis, whole=True)
+    if max(map(len, errors.values())) > 8 * min(map(len, errors.values())) + 40:
+        figure.axes[0].set_xscale("symlog")  # or the quick ones would be one upright stroke
     title = "Convergence by formulation" if len(runs) > 1 else "Convergence"
     yield Plot("convergence", title, caption, figure)
 
 
 def convergence(result: Result) -> Parts:
-    return histories({"": result.run}, "The solver's own measure of error, as it went.")
+    return histories({"": result.run}, "The solver's own measure of error. A leap starts another solve.")
 
 
+def programme_atlas(result: Any) -> Atlas:
+    return appraisal_atlas(result.appraisal, POLICY_CASES)
+
+
+POLICY = decisions, winners_and_losers, outcomes, appraisal
 PAGES = {
-    "LandResult": Page([*EQUILIBRIUM, convergence, check], equilibrium_atlas),
+    "LandResult": Page(EQUILIBRIUM, equilibrium_atlas, unpaged=[convergence]),
     "Equilibria": Page([equilibria], equilibria_atlas, lambda found: found[0].market),
-    "Appraisal": Page([appraisal, winners_and_losers], appraisal_atlas),
-    "PolicyResult": Page(POLICY, policy_atlas),
-    "StressTest": Page([stress_test]),
-    "TradeOff": Page([trade_off]),
+    "Appraisal": Page([winners_and_losers, appraisal], appraisal_atlas),
+    "PolicyResult": Page([*POLICY, who_moves, congestion], policy_atlas),
+    "Programme": Page(POLICY, programme_atlas, lambda result: result.appraisal.market),
+    "StressTest": Page([stress_test], mapped=lambda test: test.policy.market),
+    "TradeOff": Page([trade_off], mapped=lambda curve: curve.results[1].market),
 }

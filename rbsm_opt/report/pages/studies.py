@@ -2,57 +2,52 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from rbsm_opt.core import Result
+from rbsm_opt.core import Result, units_of
+from rbsm_opt.core.units import Units
 from rbsm_opt.report import atlas, charts
-from rbsm_opt.report.atlas import (
-    CAPTION,
-    CHANGE,
-    Atlas,
-    Choice,
+from rbsm_opt.report.atlas import CAPTION, CHANGE, Atlas, Choice, changes, layers_of, named
+from rbsm_opt.report.labels import (
+    CLUSTERS,
     Measure,
-    changes,
-    layers_of,
-    named,
-    without_noise,
-)
-from rbsm_opt.report.charts import BLUE, GREY, INK, SKY
-from rbsm_opt.report.page import (
-    ROWS,
-    Page,
-    Parts,
-    Plot,
-    Table,
     cell,
     joined,
     label,
-    listed,
     number,
     of_all,
+    stated,
+    stated_rows,
     worded,
 )
+from rbsm_opt.report.page import ROWS, Page, Parts, Plot, Table
 from rbsm_opt.report.pages import land
 from rbsm_opt.report.papers import paper_figures
+from rbsm_opt.report.rows import BLUE, INK, SKY, Marks, Rows, bars, dots, largest, stacked
 
 if TYPE_CHECKING:
     from rbsm_opt.calibration import Calibration
     from rbsm_opt.forecasting import Forecast
     from rbsm_opt.forecasting.backcast import Backcast
-    from rbsm_opt.land import LandMarket
     from rbsm_opt.scenarios.sweep import Sweep
     from rbsm_opt.studies.compare import Comparison
     from rbsm_opt.studies.replicate import Replication
     from rbsm_opt.studies.suite import SuiteComparison
 
 MODELS = {"fitted": "fitted at observed supply", "equilibrium": "the model's equilibrium"}
-SCORES = ["misplaced, %", "in the wrong zone, %", "mean error of a zone"]
-TOTALS = "agents", "units", "vacant", "rent"
-SWEPT = {"rent": "Mean rent", "units": "Units"}
+CLOSE = 0.005  # a share of a zone's agents. If no zone misplaces more, a map of the fit shows only rounding
+FAILURE = "not reproduced"
+MEANINGS = {
+    "reproduced": "Ours is within the tolerance of the printed figure.",
+    "misprint": "It is not, but the rest of the paper sides with ours.",
+    FAILURE: "It is not, and there is no such evidence; or the computation failed.",
+    "inputs not published": "We had to assume inputs, so ours neither confirms nor refutes it.",
+}
 MOST_LINES = 7
 FACTORS = {"size": "Bids", "sharpness": "μ and λ", "externality": "Externalities", "room": "Binding limits"}
 
@@ -62,10 +57,11 @@ FACTORS = {"size": "Bids", "sharpness": "μ and λ", "externality": "Externaliti
 
 def fit(result: Calibration) -> Parts:
     columns = ["observed", *(name for name in MODELS if result.location[name].notna().any())]
-    tables = {"count": result.location, "rent": result.rents}
+    units, rent = units_of(result), joined(", ", "rent", units_of(result).heading)
+    tables = {units.noun(): result.location, rent: result.rents[columns] * units.scale}
     seen = {key: t[columns].rename(columns=MODELS) for key, t in tables.items() if t["observed"].count()}
-    rents = ", and rents by zone and type" if "rent" in seen else ""
-    caption = f"Agents by cluster, zone and type{rents}. A perfect fit lies on the line."
+    rents = ", and rents by zone and type" if rent in seen else ""
+    caption = f"Counts by cluster, zone and type{rents}. A perfect fit lies on the line."
     yield Plot("fit", "Fitted against observed", caption, charts.against(seen))
 
 
@@ -76,54 +72,42 @@ def responses(result: Calibration) -> Parts:
 
 
 def estimates(result: Calibration) -> Parts:
-    table = result.estimates[result.estimates["status"] != "reference"]
-    kinds = table.index.get_level_values("parameter")
-    if len(tastes := table[kinds == "taste"]) and (tastes["status"] == "estimated").all():
-        table = table[kinds != "difference"]  # the tastes say the same
+    table = units_of(result).named(result.estimates[result.estimates["status"] != "reference"])
+    if len(tastes := table.query("parameter == 'taste'")) and (tastes["status"] == "estimated").all():
+        table = table.query("parameter != 'difference'")  # the tastes say the same
     if len(known := table[(table["status"] == "estimated") & np.isfinite(table["std_error"])]):
-        shown = known.loc[charts.largest(known["estimate"] / known["std_error"]).index]
-        intervals = shown["low"], shown["high"], SKY, 0.3
-        figure = charts.dots(shown["estimate"].to_frame(""), "Estimate", intervals)
-        figure.axes[0].axvline(0, color=GREY, linewidth=0.8)
-        caption = "With 95% intervals, each in the units of its term."
+        shown = known.loc[largest(known["estimate"] / known["std_error"]).index]
+        chart = dots(shown["estimate"].to_frame(""), "Estimate", Marks(shown["high"], shown["low"], SKY, 0.3))
+        caption = "With 95% intervals, each in the model's money for one of its term."
         caption += of_all(len(shown), len(known), "those furthest from 0 in standard errors")
-        yield Plot("estimates", "Estimates", caption, figure)
+        yield Plot("estimates", "Estimates", caption, chart)
     common_first = table.iloc[(table.index.get_level_values("agent") != "").argsort(kind="stable")]
     caption = "Without rows that repeat others." if len(table) < len(result.estimates) else ""
     yield Table("Table of estimates", worded(common_first), caption)
-    yield Table("Goodness of fit", listed(result.fit, "measure", "value"))
+    measures = pd.DataFrame(result.fit, ["value"]).T.rename({"households": "agents"}).rename_axis("measure")
+    yield Table("Goodness of fit", stated_rows(measures, units_of(result)))
     if len(table := result.regulations):
         table = table.iloc[np.lexsort((-table["shadow_price"], table["status"] != "broken"))]
-        yield Table("Regulations", worded(table), "Any broken ones first, then by falling shadow price.")
+        caption = "Any broken ones first, then by falling shadow price, which is in the model's own money."
+        yield Table("Regulations", worded(units_of(result).named(table)), caption)
 
 
 def calibration_atlas(result: Calibration) -> Atlas:
     """The fit in each zone, then the figures of the calibrated model's equilibrium."""
     cells, solved = result.location, result.equilibrium
     model = "equilibrium" if cells["equilibrium"].notna().all() else "fitted"
-    gaps = without_noise((cells[model] - cells["observed"]).abs(), cells["observed"].max())
-    wrong, both = (own.groupby("zone", sort=False).sum() for own in (gaps, cells[model] + cells["observed"]))
-    layers = layers_of({Measure("misplaced", "Misplaced agents, %"): 100 * wrong / both})
-    caption = f"Misplaced agents say how far the {model} counts are from the observed ones."
+    gaps, both = (cells[model] - cells["observed"]).abs(), cells[model] + cells["observed"]
+    wrong = (gaps.groupby("zone", sort=False).sum() / both.groupby("zone", sort=False).sum()).round(4)
+    layers, is_close = layers_of({Measure("misplaced", units_of(result)): wrong}), not (wrong > CLOSE).any()
+    caption = f"Those misplaced say how far the {model} counts are from the observed ones."
+    caption += f" No zone has more than {CLOSE:.1%}." if is_close else ""
     if solved is not None:
         layers += layers_of(atlas.of_results(solved)[0])
         caption += f" The other measures are those of the model's equilibrium. {CAPTION}"
-    return Atlas(layers, layers[0], caption, {"map": layers[:1]})
+    return Atlas(layers, layers[:2][-1] if is_close else layers[0], caption, {"map": layers[:1]})
 
 
 # Forecasts
-
-
-def base(path: Forecast) -> LandMarket:
-    return next(iter(path.periods.values())).equilibrium.market
-
-
-def _submarkets(path: Forecast) -> dict[Any, Any]:
-    """The types of each, since a mean over homes and offices says nothing."""
-    types = base(path).tables["types"]
-    if "submarket" not in types or (types["submarket"] == "").any():
-        return {"": types["type"]}
-    return dict(iter(types.groupby("submarket", sort=False)["type"]))
 
 
 def _by_year(path: Forecast, panels: charts.Panels, **options: Any) -> Figure:
@@ -132,41 +116,25 @@ def _by_year(path: Forecast, panels: charts.Panels, **options: Any) -> Figure:
 
 
 def city(path: Forecast) -> Parts:
-    counts = path.households["count"].unstack("agent")[path.households.index.unique("agent")]
-    groups, submarkets = land.grouped(counts.mean(), base(path).incomes), _submarkets(path)
-    panels = {"Agents": (agents := groups.of(counts)), "Mean rent": {}}
-    figure = _by_year(path, panels, colours=groups.colours, title=groups.title, ymargin=0.15)
-    left, right = figure.axes
-    left.set_ylim(0, 1.08 * agents.max().max())
-    for name, types in submarkets.items():  # named beside their lines, as the legend is of the clusters
-        means = land.mean_rents(path.rents[types].unstack("zone"), path.units[types].unstack("zone")).round(9)
-        right.plot(means, "o-", color=INK, ms=4)
-        if len(submarkets) > 1:
-            right.annotate(label(name), next(iter(means.items())), (2, 6), textcoords="offset points")
-    caption = f"Agents by cluster, and the rent level.{groups.caption} {path.rent_note}"
-    yield Plot("households", "The city", caption, figure)
+    counts = path.households["count"].unstack("agent")
+    for part in atlas.submarkets_in(path):
+        table = part.totals(pd.Series("", path.units.index.unique("zone"))).droplevel(1)
+        (agents, *_, rent), groups = table.columns, land.grouped(counts[part.clusters].mean(), path.market)
+        panels = {agents: groups.of(counts), rent: {}}
+        figure = _by_year(path, panels, colours=groups.colours, title=groups.title)
+        figure.axes[0].set_ylim(bottom=0)
+        figure.axes[1].plot(table[rent], "o-", color=INK, ms=4)
+        yield Plot(f"households{part.key}", f"The city{part.title}", groups.caption, figure)
+        yield Table(f"Periods{part.title}", table, f"Building is that of each period. {path.rent_note}")
 
 
 def by_zone(path: Forecast) -> Parts:
-    (name, types), *others = _submarkets(path).items()
-    both = path.units[types].sum(axis=1), land.mean_rents(path.rents[types], path.units[types])
-    units, rents = (values.round(7).unstack("zone")[values.index.unique("zone")] for values in both)
-    shown = charts.largest(units.iloc[-1].fillna(0) - units.iloc[0].fillna(0), 6).index
-    figure = _by_year(path, {"Units": units[shown], "Mean rent": rents[shown]})
-    caption = "Units and rents by zone." + of_all(len(shown), units.shape[1], "those whose units change most")
-    yield Plot("zones", f"Zones: {name}" if others else "Zones", f"{caption} {path.rent_note}", figure)
-
-
-def totals(path: Forecast) -> Parts:
-    """The first and the last period side by side, for each group of zones; then every period."""
-    first, *later = path.periods.values()
-    for by in path.groups.values() if later else ():
-        ends = {period.year: period.totals(*by) for period in (first, later[-1])}
-        both = {f"{name} {year}": ends[year][name] for name in TOTALS for year in ends}
-        yield Table(f"Totals by {' and '.join(by)}", pd.DataFrame(both).round(9))
-    columns = ["households", "movers", "units", "built", "demolished", "vacant", "mean_rent", "binding"]
-    table = path.totals[columns].round(9).assign(rent_basis=path.rent_basis if path.rent_note else "")
-    yield Table("Periods", worded(table))
+    for part in atlas.submarkets_in(path):
+        (_, units, *_, rent), wide = (table := part.totals()).columns, table.unstack("zone", sort=False)
+        shown = largest(wide[units].iloc[-1].fillna(0) - wide[units].iloc[0].fillna(0), 6).index
+        figure = _by_year(path, {units: wide[units][shown], rent: wide[rent][shown]}, title="Zone")
+        caption = of_all(len(shown), wide[units].shape[1], "the zones that grow or shrink most")
+        yield Plot(f"zones{part.key}", f"Zones{part.title}", f"{caption} {path.rent_note}", figure)
 
 
 def forecast_atlas(path: Forecast) -> Atlas:
@@ -178,7 +146,7 @@ def forecast_atlas(path: Forecast) -> Atlas:
         last = layers_of(changes(stocks, figures), since, year) if year > first else []
         layers += [*layers_of(figures, period=year), *last]
     still = named([layer for layer in last if layer.measure.of == layers[0].measure.of], "units", "rent")
-    caption = f"{CAPTION} Units built are those of one period. {path.rent_note}"
+    caption = f"{CAPTION} Building is that of one period. {path.rent_note}"
     tables = f"Changes by zone, {first} to {year}", [layer for layer in last if not layer.measure.heading]
     return Atlas(layers, (still or layers)[0], caption, {"map": still}, tables)
 
@@ -186,29 +154,34 @@ def forecast_atlas(path: Forecast) -> Atlas:
 def scores(result: Backcast) -> Parts:
     from rbsm_opt.forecasting.backcast import RULES
 
-    table = (result.scores * [100, 100, 1]).set_axis(SCORES, axis=1).rename(index=RULES, level="method")
-    yield Table("Scores", table, "An agent is misplaced if it is in the wrong zone or cluster.")
-    year = result.scores.index.unique("period")[-1]
-    last = result.zones.loc[[year]].droplevel("period")
-    counts = {"count": last[["observed", "forecast", "constant_shares"]].rename(columns=RULES)}
-    yield Plot("fit", "Forecast against observed", f"Agents by zone in {year}.", charts.against(counts))
+    units, year = _scored(result), result.scores.index.unique("period")[-1]
+    measure, misplaced = next(stated(result.scores.rename(index=RULES).loc[year], units).items())
+    caption = "The share that each puts in the wrong zone or cluster, so less is better."
+    yield Plot("scores", f"Against the naive rules in {year}", caption, bars(misplaced, str(measure)))
+    last, best = result.zones.loc[year], result.scores["misplaced"][year].drop("forecast").idxmin()
+    counts = last[["observed", "forecast", best]].rename(columns={best: f"best rule: {RULES[best]}"})
+    caption = f"By zone in {year}."
+    yield Plot("fit", "Forecast against observed", caption, charts.against({units.noun(): counts}))
+    yield Table("Scores", stated(result.scores.rename(index=RULES), units))
     worst = last.sort_values("error", key=abs, ascending=False, kind="stable")
-    yield Table("Largest errors", worst[["observed", "forecast", "error"]], f"By zone in {year}.")
+    yield Table("Largest errors", stated(worst[["observed", "forecast", "error"]], units), caption)
+
+
+def _scored(result: Backcast) -> Units:
+    """With the nouns of only those submarkets that were scored."""
+    units, clusters = units_of(result), result.location.index.unique("agent")
+    scored = {units.submarkets.get(one, "") for one in clusters}
+    return replace(units, nouns={"agents": {name: units.noun(name) for name in sorted(scored)}})
 
 
 def backcast_atlas(result: Backcast) -> Atlas:
-    layers = []
+    layers, units = [], _scored(result)
     for year in result.scores.index.unique("period"):
         own, cells = (table.loc[[year]].droplevel("period") for table in (result.zones, result.location))
-        relative = 2 * own["error"] / (own["forecast"] + own["observed"])
-        figures = {
-            Measure("error", "Error, agents", signed=True): own["error"],
-            Measure("percent_error", "Error, %", signed=True): 100 * relative,
-            Measure("observed", "Observed agents"): own["observed"],
-            Measure("forecast", "Forecast agents"): own["forecast"],
-        }
+        own = own.assign(percent_error=2 * own["error"] / (own["forecast"] + own["observed"]))
+        figures = {Measure(x, units): own[x] for x in ("error", "percent_error", "observed", "forecast")}
         for cluster, error in (cells["forecast"] - cells["observed"]).unstack("agent", sort=False).items():
-            figures[Measure("error", "Error", str(cluster), "Clusters", signed=True)] = error
+            figures[Measure("error", units, str(cluster), CLUSTERS)] = error
         layers += (last := layers_of(figures, period=year))
     caption = "An error is the forecast less what was observed. Its percentage is of the mean of the two."
     return Atlas(layers, last[0], caption, {"map": last[:2]})
@@ -228,8 +201,8 @@ def measures(sweep: Sweep) -> Parts:
     sizes = table.select_dtypes("number").dropna(axis=1).nunique()
     along = str(sizes.idxmax()) if sizes.max() > 1 and not _names(table).duplicated().any() else None
     for measure in sweep.measures:
-        values, title = sweep.table[measure].astype(float).round(9), measure.replace("_", " ").capitalize()
-        title = "Binding limits" if measure == "binding" else title
+        known = Measure(measure, units_of(sweep))
+        title, values = known.stated, known.factor * sweep.table[measure].astype(float).round(9)
         if values.nunique() > 1 or values.count() == 1:
             figure, caption = _lines(table, along, values, title) if along else _rows(table, values, title)
             note = sweep.rent_note if measure in ("mean_rent", "total_profit") else ""
@@ -246,23 +219,24 @@ def _lines(scenarios: pd.DataFrame, along: str, values: pd.Series, title: str) -
     return figure, f"Each mark is a scenario.{gaps}" + of_all(len(shown), len(curves), "evenly chosen")
 
 
-def _rows(scenarios: pd.DataFrame, values: pd.Series, title: str) -> tuple[Figure, str]:
+def _rows(scenarios: pd.DataFrame, values: pd.Series, title: str) -> tuple[Rows, str]:
     shown, names = values.dropna().nlargest(ROWS).sort_index(), _names(scenarios)
-    figure = charts.dots(shown.rename(lambda n: f"{n}. {names[n]}").to_frame(""), title)
+    figure = dots(shown.rename(lambda n: f"{n}. {names[n]}").to_frame(""), title)
     return figure, "By scenario, of those solved." + of_all(len(shown), values.count(), "the highest")
 
 
 def scenarios(sweep: Sweep) -> Parts:
+    units = units_of(sweep)
     for title, table in sweep.effects().items():
-        shown = table.iloc[:, :MOST_LINES].round(6).add_prefix("scenario ")
+        shown = (units.named(table) * units.scale).iloc[:, :MOST_LINES].round(6).add_prefix("scenario ")
         caption = "Against the baseline." + of_all(shown.shape[1], table.shape[1], "the first scenarios")
         if len(shown) > ROWS:
             shown = shown.loc[shown.abs().max(axis=1).sort_values(ascending=False).index]
             caption += " The largest changes come first."
-        yield Table(title, shown, f"{caption} {sweep.rent_note}")
-    basis = ["rent_basis"] if sweep.rent_note else []
-    table = sweep.table[[*sweep.axes, "status", *sweep.measures, *basis]]
-    yield Table("Scenarios", table.round(dict.fromkeys(sweep.measures, 9)))
+        yield Table(joined(", ", title, units.heading), shown, f"{caption} {sweep.rent_note}")
+    columns = stated(sweep.table[sweep.measures].astype(float).round(9), units)
+    basis = sweep.table.filter(["rent_basis"] if sweep.rent_note else [])
+    yield Table("Scenarios", pd.concat([sweep.table[[*sweep.axes, "status"]], columns, basis], axis=1))
 
 
 def sweep_atlas(sweep: Sweep) -> Atlas | None:
@@ -277,7 +251,7 @@ def sweep_atlas(sweep: Sweep) -> Atlas | None:
         settings = (value if axis == "name" else f"{axis} = {value}" for axis, value in values.items())
         title = joined(": ", f"Scenario {scenario}", ", ".join(settings))
         for of, part in rows.groupby("submarket", sort=False) if "submarket" in rows else [("", rows)]:
-            figures = {Measure(name, words, str(of)): part[name] for name, words in SWEPT.items()}
+            figures = {Measure(name, units_of(sweep), str(of)): part[name] for name in ("rent", "units")}
             layers += layers_of(figures, view, scenario, title)
     most = str(table["rent"].abs().groupby(table["scenario"]).sum().idxmax())
     shown = [layer for layer in layers if layer.period.name == most]
@@ -294,14 +268,13 @@ def formulations(result: Comparison) -> Parts:
     runs = {name: found.run for name, found in result.results.items()}
     if any(hasattr(found, "regression") for found in result.results.values()):  # estimates, with a loss
         caption = "How far each search's loss lies above the least that any of them found."
-        yield from land.histories(
-            runs, caption, min(min(run.history, default=np.inf) for run in runs.values())
-        )
+        least = min(min(run.history, default=np.inf) for run in runs.values())
+        yield from land.histories(runs, caption, least)
     else:
         yield from land.histories(runs, "Each solver measures its own error, so compare slopes, not levels.")
     seconds = result.table.loc[list(runs), ["build_seconds", "solve_seconds"]]
     seconds.columns = ["building", "solving and checking"]
-    figure = charts.stacked({"": seconds}, "Seconds", [SKY, BLUE])
+    figure = Rows({"": stacked(seconds, [SKY, BLUE])}, "Seconds")
     yield Plot("time", "Time", "One run of each formulation that solved the model.", figure)
 
 
@@ -309,10 +282,10 @@ def profiles(result: SuiteComparison) -> Parts:
     caption = "Each run starts cold. Times are the processor's, over the solved runs. "
     caption += "A ratio is to a city's best."
     yield Table("Methods", worded(result.methods), caption)
-    table = result.profiles.copy()
+    table = 100 * result.profiles
     table.loc[1.12 * table.index[-1] ** 1.05] = table.iloc[-1]  # so that the last step can be seen
-    labels = {"xlabel": "Time, as a multiple of the city's best", "ylabel": "Share of cities"}
-    figure = charts.lines({"": table}, xscale="log", ylim=(-0.03, 1.05), **labels)
+    labels = {"xlabel": "Time, as a multiple of the city's best", "ylabel": "Cities, %"}
+    figure = charts.lines({"": table}, xscale="log", ylim=(-3, 105), **labels)
     for line in figure.axes[0].lines:
         line.set(drawstyle="steps-post", markevery=[-1])
     caption = "After Dolan and Moré: a curve starts at the share solved fastest, and ends at that solved."
@@ -331,14 +304,14 @@ def success(result: SuiteComparison) -> Parts:
     table, panels, levels = result.success, {}, []
     for key in table.index.unique(0):
         rows = table.xs(key)[:: -1 if key == "room" else 1]
-        panels[FACTORS[key]] = rows.drop(columns="binding").reset_index(drop=True)
+        panels[FACTORS.get(key, key)] = 100 * rows.drop(columns="binding").reset_index(drop=True)
         levels.append(rows["binding"].map("{:.0%}".format) if key == "room" else rows.index.map(number))
     if panels:
-        figure = charts.lines(panels, ylim=(-0.05, 1.08), xmargin=0.12)
+        figure = charts.lines(panels, ylim=(-5, 108), xmargin=0.12)
         for axes, names in zip(figure.axes, levels, strict=True):
             places = charts.spaced(range(len(names)), 16 // len(panels))
             axes.set_xticks(places, np.array(names)[places])
-        figure.axes[0].set_ylabel("Share solved")
+        figure.axes[0].set_ylabel("Solved, %")
         yield Plot("success", "Success against difficulty", "A run past its limits has failed.", figure)
 
 
@@ -351,9 +324,12 @@ def failures(result: SuiteComparison) -> Parts:
 
 
 def verdicts(result: Replication) -> Parts:
-    table = pd.crosstab(result.table["paper"], result.table["verdict"])
-    table = table.reindex(index=list(result.papers), columns=result.counts.index, fill_value=0)
-    yield Table("Verdicts", table.rename(index=result.papers))
+    """What each verdict means and how often it was given, then the failures."""
+    table = pd.crosstab(result.table["verdict"], result.table["paper"].map(result.papers))
+    table = table.reindex(list(MEANINGS), fill_value=0).assign(meaning=list(MEANINGS.values()))
+    yield Table("Verdicts", table, marked=list(table.index == FAILURE))
+    failed = result.table.replace({"paper": result.papers}).query("verdict == @FAILURE")
+    yield _claims("Not reproduced", failed.set_index("paper"))
 
 
 def figures_of_the_papers(result: Replication) -> Parts:
@@ -362,11 +338,15 @@ def figures_of_the_papers(result: Replication) -> Parts:
 
 
 def claims(result: Replication) -> Parts:
-    """A note stands under its item, where it has room."""
     for paper, rows in result.table.groupby("paper", sort=False):
-        table = rows[["source", "item", "printed", "ours", "tolerance", "verdict"]]
-        digits = {name: table[name].map(_digits, na_action="ignore") for name in ("ours", "tolerance")}
-        yield Table(result.papers[str(paper)], table.assign(**digits), notes=list(rows["note"]))
+        yield _claims(result.papers[str(paper)], rows)
+
+
+def _claims(title: str, rows: pd.DataFrame) -> Table:
+    """A note stands under its item, where it has room."""
+    digits = {name: rows[name].map(_digits, na_action="ignore") for name in ("ours", "tolerance")}
+    table = rows[["source", "item", "printed", "ours", "tolerance", "verdict"]].assign(**digits)
+    return Table(title, table, notes=list(rows["note"]), marked=list(rows["verdict"] == FAILURE))
 
 
 def _digits(value: float) -> str:
@@ -375,16 +355,17 @@ def _digits(value: float) -> str:
 
 
 def tables(result: Result) -> Parts:
-    return (Table(name.replace("_", " ").capitalize(), table) for name, table in result.tables().items())
+    yield from land.convergence(result)
+    yield from (Table(name.replace("_", " ").capitalize(), table) for name, table in result.tables().items())
 
 
 PAGES = {
     "Calibration": Page([fit, responses, estimates], calibration_atlas),
-    "Forecast": Page([city, by_zone, totals], forecast_atlas, base),
+    "Forecast": Page([city, by_zone, land.totals], forecast_atlas),
     "Backcast": Page([scores], backcast_atlas, lambda backcast: backcast),
     "Sweep": Page([measures, scenarios], sweep_atlas),
     "Comparison": Page([formulations]),
     "SuiteComparison": Page([profiles, times, success, failures]),
     "Replication": Page([verdicts, figures_of_the_papers, claims]),
-    "Result": Page([land.convergence, tables]),
+    "Result": Page([tables]),
 }

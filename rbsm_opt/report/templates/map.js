@@ -9,7 +9,8 @@
   const svg = one("svg"), form = one("form"), tip = one(".tip"), panel = one(".figures");
   const paths = all(".zones path"), zoneOf = new Map(paths.map((path, zone) => [path, zone]));
   const MENUS = ["measure", "view", "period"], LISTED = 5, CLOSEST = 400;
-  let layer = data.layers[data.opening], chosen, pointed;
+  let layer = data.layers[history.state?.layer] ?? data.layers[data.opening]; // as it was left, after Back
+  let wanted = { ...layer }, chosen, pointed;
 
   function make(tag, ...children) {
     const node = document.createElement(tag);
@@ -19,9 +20,16 @@
   const parse = text => text === "" ? NaN : Number(text.replace("inf", "Infinity"));
   const valuesOf = layer => layer.numbers ??= data.values[data.layers.indexOf(layer)].split(" ").map(parse);
   function text(value) {
-    if (Number.isNaN(value)) return "no value";
     if (value && Math.abs(value) < 1e-4) return value.toExponential(1);
     return value.toLocaleString("en", { maximumSignificantDigits: 15 });
+  }
+
+  // Such as "-$12 a year", for the unit "$ a year".
+  function inFull(value) {
+    if (Number.isNaN(value)) return "no value";
+    const { unit } = data.scales[layer.scale], symbol = unit.startsWith(data.symbol) ? data.symbol : "";
+    const before = symbol.replace(/\p{L}$/u, "$& "), after = unit.slice(symbol.length).replace(/^(?=\p{L})/u, " ");
+    return `${value < 0 ? "-" : ""}${before}${text(Math.abs(value))}${after}`;
   }
 
   // Layers
@@ -41,11 +49,14 @@
     one("datalist").append(...data.zones.map(zone => new Option(zone)));
   }
 
-  // Not every measure has every view and period. The menu that was changed decides, and the others follow.
+  // Not every measure has every view and period. The menu that was changed decides, and the others follow
+  // only while they must: "Change" comes back after the first year, which has none.
   function choose(changed) {
-    const agrees = (layer, menu) => layer[menu] === Number(form[menu].value);
+    wanted[changed] = Number(form[changed].value);
+    const agrees = (layer, menu) => layer[menu] === wanted[menu];
     const score = layer => 4 * agrees(layer, "measure") + 2 * agrees(layer, "view") + agrees(layer, "period");
     show(data.layers.filter(layer => agrees(layer, changed)).reduce((a, b) => score(b) > score(a) ? b : a));
+    history.replaceState({ layer: data.layers.indexOf(layer) }, "");
   }
 
   function show(next) {
@@ -69,17 +80,29 @@
 
   const table = (...rows) => make("table", make("tbody", ...rows));
   const row = (tag, cells) => make("tr", ...cells.map(cell => make(tag, cell)));
+  const button = (words, properties) => Object.assign(make("button", words), properties);
+
+  // The panel is made anew, so the keyboard's focus is handed from a listed zone to the way back, and back.
+  function open(zone) {
+    goTo(zone);
+    one(".back").focus({ preventScroll: true });
+  }
+
+  function close() {
+    const zone = chosen;
+    chosen = pointed = undefined;
+    look(middle(), 1);
+    describe();
+    (panel.querySelector(`[value="${zone}"]`) ?? svg).focus({ preventScroll: true });
+  }
 
   function extremes() {
     const values = valuesOf(layer);
     const ranked = [...values.keys()].filter(zone => !Number.isNaN(values[zone]));
     ranked.sort((a, b) => values[b] - values[a]);
-    const list = zones => table(...zones.map(zone => {
-      const button = make("button", data.zones[zone]);
-      button.onclick = () => goTo(zone);
-      return row("td", [button, text(values[zone])]);
-    }));
-    const hint = make("p", "Point at a zone for its figures, and click to keep them. Scroll to zoom, and drag to move.");
+    const named = zone => button(data.zones[zone], { value: zone, onclick: () => open(zone) });
+    const list = zones => table(...zones.map(zone => row("td", [named(zone), inFull(values[zone])])));
+    const hint = make("p", "Point at a zone for its figures, and click to keep them. Hold Ctrl and scroll to zoom.");
     hint.className = "caption";
     if (ranked.length <= 2 * LISTED) return [list(ranked), hint];
     const lowest = ranked.slice(-LISTED).reverse();
@@ -90,25 +113,26 @@
     const now = data.layers.filter(other => other.period === layer.period);
     const views = [...new Set(now.map(other => other.view))].sort();
     const rows = [...new Set(now.map(other => other.measure))].flatMap(measure => {
-      const values = views.map(view => now.find(other => other.measure === measure && other.view === view))
-        .map(other => other ? valuesOf(other)[zone] : NaN);
-      if (values.every(Number.isNaN)) return [];
-      const cells = values.map(value => Number.isNaN(value) ? "" : text(value));
-      const made = row("td", [data.measure[measure][0], ...cells]);
+      const cells = views.map(view => now.find(other => other.measure === measure && other.view === view))
+        .map(other => other && !Number.isNaN(valuesOf(other)[zone]) ? text(valuesOf(other)[zone]) : "");
+      if (!cells.some(Boolean)) return [];
+      const made = row("td", [[data.measure[measure][0], data.measure[measure][2]].filter(Boolean).join(", "), ...cells]);
       made.classList.toggle("current", measure === layer.measure);
       return [made];
     });
     const groups = data.groups.filter(([, cells]) => cells[zone]).map(([name, cells]) => `${name} ${cells[zone]}`);
     const head = views.length > 1 ? [row("th", ["", ...views.map(view => data.view[view])])] : [];
-    return [make("h3", [`Zone ${data.zones[zone]}`, ...groups].join(", ")), table(...head, ...rows)];
+    const back = chosen === undefined ? [] : [button("← All zones", { className: "back", onclick: close })];
+    return [...back, make("h3", [`Zone ${data.zones[zone]}`, ...groups].join(", ")), table(...head, ...rows)];
   }
 
   function describe() {
     const zone = chosen ?? pointed;
     panel.replaceChildren(...(zone === undefined ? extremes() : figures(zone)));
-    one(".chosen").setAttribute("d", paths[chosen]?.getAttribute("d") ?? "");
-    one(".pointed").setAttribute("d", paths[pointed]?.getAttribute("d") ?? "");
+    outline(".chosen", chosen);
   }
+
+  const outline = (selector, zone) => one(selector).setAttribute("d", paths[zone]?.getAttribute("d") ?? "");
 
   // The view
 
@@ -164,7 +188,7 @@
   };
   svg.ondblclick = event => zoomBy(2, placeOf(event));
   svg.addEventListener("wheel", event => {
-    if (event.deltaY > 0 && zoomed() <= 1) return; // the page scrolls on
+    if (!event.ctrlKey && !event.metaKey) return; // the page scrolls on. A pinch comes with Ctrl
     event.preventDefault();
     zoomBy(Math.exp(-clamp(event.deltaY * (event.deltaMode ? 30 : 1), -150, 150) / 300), placeOf(event));
   }, { passive: false });
@@ -184,27 +208,32 @@
     tip.hidden = zone === undefined;
     if (zone !== undefined) {
       const frame = svg.getBoundingClientRect();
-      tip.textContent = `${data.zones[zone]}: ${text(valuesOf(layer)[zone])}`;
-      tip.style.left = `${Math.min(event.clientX - frame.left + 14, frame.width - tip.offsetWidth)}px`;
-      tip.style.top = `${event.clientY - frame.top + 16}px`;
+      tip.textContent = `${data.zones[zone]}: ${inFull(valuesOf(layer)[zone])}`;
+      const fitsBelow = event.clientY + 16 + tip.offsetHeight < Math.min(frame.bottom, innerHeight);
+      tip.style.left = `${clamp(event.clientX - frame.left + 14, 0, frame.width - tip.offsetWidth)}px`;
+      tip.style.top = `${event.clientY - frame.top + (fitsBelow ? 16 : -8 - tip.offsetHeight)}px`;
     }
     if (zone !== pointed) {
       pointed = zone;
-      describe();
+      outline(".pointed", zone);
+      if (chosen === undefined) describe();
     }
+  }
+
+  // By its name or its label: as it is spelt, or else whatever its capitals and accents.
+  function find(sought) {
+    const { compare } = new Intl.Collator("en", { sensitivity: "base" });
+    const tests = [name => name === sought, name => !compare(name, sought)];
+    return tests.flatMap(test => [data.zones.findIndex(test), data.labels.findIndex(test)]).find(n => n >= 0) ?? -1;
   }
 
   const [closer, further, everything] = all(".zoom button");
   closer.onclick = () => zoomBy(2);
   further.onclick = () => zoomBy(0.5);
-  everything.onclick = () => {
-    chosen = undefined;
-    look(middle(), 1);
-    describe();
-  };
+  everything.onclick = close;
   for (const menu of MENUS) form[menu].onchange = () => choose(menu);
   form.zone.onchange = () => {
-    const zone = data.zones.indexOf(form.zone.value.trim());
+    const zone = find(form.zone.value.trim());
     form.zone.setCustomValidity(zone < 0 && form.zone.value ? "The map has no such zone." : "");
     if (form.zone.reportValidity() && zone >= 0) goTo(zone);
   };

@@ -1,25 +1,60 @@
-// A click on a heading sorts its table: numbers from the highest and text from A. Another reverses it.
-for (const table of document.querySelectorAll(".wide table")) {
-  const body = table.tBodies[0], headings = [...table.tHead.rows[0].cells];
-  const rows = [...body.rows].filter(row => row.className !== "note");
-  const notes = new Map(rows.map(row => [row, row.nextElementSibling?.matches(".note") ? [row.nextElementSibling] : []]));
+// Tables sort by a click on a heading, long ones get a filter, and wide ones shrink to fit on paper.
+(() => {
+  const PAPER = 660, SHORT = 12; // pixels between the margins of A4, and rows that need no filter
   const collator = new Intl.Collator("en", { numeric: true });
-  const number = text => Number(text.replaceAll(",", "").replace("∞", "Infinity"));
-  if (rows.length < 2) continue;
+  const folded = text => text.normalize("NFKD").replace(/\p{M}/gu, "").toLowerCase();
+  const number = text => text ? Number(text.replace(/[,%]/g, "").replace("∞", "Infinity")) : NaN;
 
-  for (const heading of headings) {
-    const numeric = heading.className === "n", cell = row => row.cells[heading.cellIndex].textContent;
-    const button = document.createElement("button");
-    button.append(...heading.childNodes);
-    heading.append(button);
-    heading.onclick = () => {
-      const now = heading.getAttribute("aria-sort"), falling = now ? now === "ascending" : numeric;
-      const compare = numeric ? (a, b) => number(a) - number(b) || 0 : collator.compare;
-      const sorted = rows.filter(cell).sort((a, b) => (falling ? -1 : 1) * compare(cell(a), cell(b)));
-      for (const row of [...sorted, ...rows.filter(row => !cell(row))]) body.append(row, ...notes.get(row));
-      for (const other of headings) other.removeAttribute("aria-sort");
-      heading.setAttribute("aria-sort", falling ? "descending" : "ascending");
-      table.parentElement.scrollTop = 0;
+  // Numbers come first, in a column of any kind, then words, and blanks last.
+  function sorted(rows, cell, sign) {
+    const isNumber = row => !Number.isNaN(number(cell(row)));
+    const numbers = rows.filter(isNumber), words = rows.filter(row => cell(row) && !isNumber(row));
+    numbers.sort((a, b) => sign * (number(cell(a)) - number(cell(b)) || 0));
+    words.sort((a, b) => sign * collator.compare(cell(a), cell(b)));
+    return [...numbers, ...words, ...rows.filter(row => !cell(row))];
+  }
+
+  function addFilter(table, rows, withNote) {
+    const input = Object.assign(document.createElement("input"), { type: "search", placeholder: "Filter the rows" });
+    const label = Object.assign(document.createElement("label"), { className: "filter caption" });
+    const count = document.createElement("output");
+    Object.assign(input, { autocomplete: "off", ariaLabel: input.placeholder });
+    label.append(input, count);
+    table.parentElement.before(label);
+    input.oninput = () => {
+      const words = folded(input.value).split(/\s+/);
+      for (const lines of rows.map(withNote)) {
+        const text = folded(lines.flatMap(line => [...line.cells]).map(cell => cell.textContent).join(" "));
+        for (const line of lines) line.hidden = !words.every(word => text.includes(word));
+      }
+      count.value = input.value && `${rows.filter(row => !row.hidden).length} of ${rows.length} rows`;
     };
   }
-}
+
+  for (const table of document.querySelectorAll(".wide table")) {
+    const body = table.tBodies[0], headings = [...table.tHead.rows[0].cells];
+    const rows = [...body.rows].filter(row => !row.matches(".note"));
+    const notes = new Map(rows.map(row => [row, row.nextElementSibling?.matches(".note") ? [row.nextElementSibling] : []]));
+    const withNote = row => [row, ...notes.get(row)];
+
+    addEventListener("beforeprint", () => {
+      table.style.cssText = "width: min-content; min-width: 0; font-size: 11.5px"; // the narrowest that it prints
+      table.style.cssText = `--fit: ${Math.min(1, PAPER / table.offsetWidth)}`;
+    });
+    if (rows.length > SHORT) addFilter(table, rows, withNote);
+    if (rows.length < 2) continue;
+
+    for (const heading of headings) {
+      const button = document.createElement("button");
+      button.append(...heading.childNodes);
+      heading.append(button);
+      heading.onclick = () => {
+        const now = heading.getAttribute("aria-sort"), falling = now ? now === "ascending" : heading.matches(".n");
+        body.append(...sorted(rows, row => row.cells[heading.cellIndex].textContent, falling ? -1 : 1).flatMap(withNote));
+        for (const other of headings) other.removeAttribute("aria-sort");
+        heading.setAttribute("aria-sort", falling ? "descending" : "ascending");
+        table.parentElement.scrollTop = 0;
+      };
+    }
+  }
+})();
