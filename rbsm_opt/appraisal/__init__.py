@@ -20,28 +20,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rbsm_opt.appraisal.account import Account, span
 from rbsm_opt.appraisal.cases import Case, cases_of, land, read
-from rbsm_opt.appraisal.tables import COLUMNS, Pair, submarkets_of
-from rbsm_opt.appraisal.tenure import RESIDENTS, TENURES, tenures
-from rbsm_opt.core import Market, Overview, Result, Run
+from rbsm_opt.appraisal.tables import COLUMNS, FLOWS, MONEY, Pair
+from rbsm_opt.appraisal.tenure import TENURES, tenures
+from rbsm_opt.core import Market, Overview, Result, Run, units_of
 from rbsm_opt.core.writing import sparing_inputs
 from rbsm_opt.errors import InputError, prefixed, suggestion
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.data import Array
-from rbsm_opt.land.result import FREE_ENTRY
+from rbsm_opt.land.measures import submarkets_of
 from rbsm_opt.loading import load
 from rbsm_opt.scenarios.common import arguments
 from rbsm_opt.scenarios.markets import UNLIKE, groups_of
 from rbsm_opt.tables import column_key
 from rbsm_opt.tables.sections import Document
-from rbsm_opt.words import amount, listing, names
+from rbsm_opt.words import listing, names
 
 __all__ = ["Appraisal", "appraise"]
 
 Source = Market | Result | str | PathLike[str]
 
-MONEY = ["welfare", "benefit", "outlay", "rent_of_stock", "land_value"]  # for the time of one rent
-FLOWS = ["built", "demolished"]
 DISCOUNT = 0.03  # a year; assumed
 NOISE = 1e-7  # a change that is this small beside its levels is the solver's rounding
 
@@ -171,6 +170,10 @@ class Appraisal(Result):
         `newcomers` has what people gain by coming or going, and `rivals of
         newcomers` the 1 / mu that each costs the rest, as one more bidder in every auction.
         """
+        return self._incidence.drop(columns="count")
+
+    @property
+    def _incidence(self) -> pd.DataFrame:
         migrants = any(pair.migrates for pair in self._pairs.values())
         return self._stacked(lambda pair: pair.incidence(self._cases, migrants)).reset_index()
 
@@ -221,53 +224,16 @@ class Appraisal(Result):
     @property
     def span(self) -> str:
         """Of forecasts, a sentence on what the figures of `whole_path` stand for."""
-        if None in self._pairs:
-            return ""
-        first, last = min(self._pairs), max(self._pairs)
-        return (
-            f"Building is the sum from {first} to {last}. Gains, welfare and outlay are present values in "
-            f"{first}, at {100 * self.discount:g}% a year and with one rent a year (for monthly rents, "
-            f"multiply by 12). The rest is as in {last}."
-        )
-
-    def _who_gains(self, outlay: float) -> Iterator[str]:
-        table = self.whole_path.incidence
-        parties = table["agent"].where(table["party"] == "cluster", table["party"])
-        totals = table["gain"].groupby([table["party"], parties], sort=False).sum(min_count=1).dropna()
-        gains = totals.droplevel(0).sort_values(key=abs, ascending=False)
-        for side, sign, plus in ("Gain", 1, "+"), ("Lose", -1, ""):
-            if named := [f"{who} {plus}{amount(x)}" for who, x in gains[sign * gains > self.noise].items()]:
-                yield f"{side}: {listing(named)}."
-        for party, rows in table[table["party"].isin(RESIDENTS)].groupby("party", sort=False):
-            each = rows[rows["gain"].abs() > self.noise].set_index("agent")["gain_per_agent"].dropna()
-            if named := [f"{who} {'+' * (x > 0)}{amount(x)}" for who, x in each.items()]:
-                yield f"For each of the {party}: {listing(named)}."
-        owners = totals.droplevel(1).loc[lambda x: x.index.isin(["owners", "landlords", "builders"])]
-        if len(owners) and outlay > self.noise:
-            shares = (owners / outlay).round(2)
-            parts = [f"{party} {'lose' if x < 0 else 'gain'} {abs(x):.2f}" for party, x in shares.items()]
-            yield f"For each 1 of outlay, {listing(parts)}."
+        return span(list(self._pairs), self.discount, units_of(self).period)
 
     def overview(self) -> Overview:
-        shown = self.rounded(self.whole_path.overall)
-        notes = list(self._who_gains(shown["change"].get(("", "outlay"), 0)))
-        verdict, footnotes = "Appraisal", []
-        if self.span:
-            built = round(self.summary()["built_change"], 6)
-            verdict += f" of {min(self._pairs)} to {max(self._pairs)}"
-            more = "fewer" if built < 0 else "more"
-            notes.insert(0, f"Over the whole path, {amount(abs(built))} {more} units are built.")
-            footnotes.append(self.span)
-        if any(case.rent_basis != "market" for case in self._cases):
-            assumed = "so changes in the mean rent and in who gains are assumed"
-            footnotes.append(f"The level of rents is held by a rule, {assumed}. {FREE_ENTRY}")
-        measure = shown.index.get_level_values("measure")
-        shown.loc[measure == "welfare", COLUMNS[:2]] = np.nan  # only its change means anything
-        idle = (shown["change"] == 0) & ((measure == "agents") | (shown["base"] == 0))
-        cells = shown[~idle & (measure != "rent_of_stock")].map(amount, na_action="ignore").astype(object)
-        cells = cells.fillna("").reset_index()
-        table = cells.loc[:, (cells != "").any()].to_string(index=False)
-        return Overview(verdict, "", f"Largest residual {self.residual:.0e}.", notes, table, footnotes)
+        whole, first = self.whole_path, next(iter(self._pairs.values()))
+        account = Account(units_of(self), first.submarkets, list(self._pairs), self.discount, self.noise)
+        is_held = any(case.rent_basis != "market" for case in self._cases)
+        gains = whole._incidence
+        gains["count"] /= self._weights.sum()  # the mean over the path
+        overview = account.overview(self.rounded(whole.overall), gains, is_held)
+        return replace(overview, evidence=f"Largest residual {self.residual:.0e}.")
 
     def tables(self) -> dict[str, pd.DataFrame]:
         parts = {"appraisal_by_" + sub(r"\W", "_", column_key(name)): self.by(name) for name in self.groups}

@@ -11,47 +11,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.sparse.csgraph import connected_components
 
 from rbsm_opt.appraisal.cases import Case
 from rbsm_opt.appraisal.tenure import in_order_of, owner_occupied, residents_gains
 from rbsm_opt.land import City
 from rbsm_opt.land.data import Array
-from rbsm_opt.land.market import reader_of
-from rbsm_opt.land.measures import rent_burden, rent_paid, segregation, surplus
+from rbsm_opt.land.measures import Submarkets, rent_burden, rent_paid, segregation, surplus
+from rbsm_opt.land.measures import submarkets_of as submarkets_of
 from rbsm_opt.land.mechanisms.migration import same_people
 from rbsm_opt.scenarios.markets import comparable
 
-Submarkets = dict[str, tuple[pd.Index, pd.Index]]  # the types and the clusters of each, by its name
-
 COLUMNS = ["base", "changed", "change"]
-TOTALS = [
-    "agents",
-    "built",
-    "demolished",
-    "vacant",
-    "outlay",
-]  # which are 0 where a city lacks the zone or the cluster
-
-
-def submarkets_of(cases: Sequence[Case]) -> Submarkets:
-    """Types and clusters that share no dwelling with the rest. A mean over homes and offices says nothing."""
-    cities = [case.city for case in cases]
-    tables = pd.concat(pd.DataFrame(c.located.sum(axis=0), c.data.types, c.data.agents) for c in cities)
-    links = tables.groupby(level=0, sort=False).sum() > 0
-    links = links.loc[links.any(axis=1)]
-    count, parts = connected_components(links.to_numpy() @ links.to_numpy().T)
-    if count == 1:
-        return {"": (tables.index.unique(), links.columns)}
-    named: dict[str, str] = {}
-    for reader in (reader_of(case.market) for case in cases if case.market):
-        named |= zip(reader.types, reader.inputs["types"]["submarket"], strict=True)
-    members = [links.index[parts == part] for part in range(count)]
-    names = [", ".join(dict.fromkeys(named.get(kind) or kind for kind in types)) for types in members]
-    if len(set(names)) < count:
-        names = [", ".join(types) for types in members]
-    clusters = [links.columns[links.loc[types].any()] for types in members]
-    return {name: (members[n], clusters[n]) for n, name in enumerate(names)}
+MONEY = ["welfare", "benefit", "outlay", "rent_of_stock", "land_value"]  # for the time of one rent
+FLOWS = ["built", "demolished"]
+TOTALS = ["agents", "built", "demolished", "vacant", "outlay"]  # 0 where a city lacks the zone or the cluster
 
 
 def _sums(case: Case) -> dict[str, Array]:
@@ -223,7 +196,10 @@ class Pair:
         migrants = new.agents - old.agents - benefit if self.migrates else 0.0
         rest = welfare + outlay - benefit - migrants - others - tenancies
         gains = {"owners and suppliers": rest}
-        rows = [("cluster", *row) for row in zip(self.gains.index, self.benefit, self.gains, strict=True)]
+        rows = [
+            ("cluster", *row)
+            for row in pd.concat([self.benefit, self.gains, self.counts[0]], axis=1).itertuples()
+        ]
         homes = owner_occupied(first) if new.has_model else None
         if self.comparable and (homes is not None or (old.has_owners and new.has_owners)):
             rise = in_order_of(old.city, new.city, new.home_values, 0.0) - old.home_values
@@ -240,6 +216,6 @@ class Pair:
         if any(case.others for case in cases):
             gains["others, by your mechanisms"] = others if self.comparable else np.nan
         gains["public purse"] = 0.0 - outlay
-        rows += [(party, "", gain, np.nan) for party, gain in gains.items()]
-        table = pd.DataFrame(rows, columns=["party", "agent", "gain", "gain_per_agent"])
+        rows += [(party, "", gain, np.nan, np.nan) for party, gain in gains.items()]
+        table = pd.DataFrame(rows, columns=["party", "agent", "gain", "gain_per_agent", "count"])
         return table.set_index(["party", "agent"])

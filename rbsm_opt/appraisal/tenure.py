@@ -64,7 +64,7 @@ def _offers(city: City) -> Array:
 @quietly
 def residents_gains(
     base: City, changed: City, homes: Array, rise: Array, gains: Array
-) -> list[tuple[str, str, float, float]]:
+) -> list[tuple[str, str, float, float, float]]:
     """Rows of the incidence, from the `rise` in each home's net rent and the `gains` of one occupant."""
     counts, owned = base.located.sum(axis=(0, 1)), homes.sum(axis=(0, 1))
     owners = np.minimum(owned, counts)  # a cluster may have shrunk since the base year
@@ -79,4 +79,4 @@ def residents_gains(
     totals[1] += (homes * rise[..., None]).sum(axis=(0, 1))
     each = np.where(numbers > 0, totals / numbers, np.nan)
     listed = np.argwhere([np.ones(len(owned), bool), owned > 0])
-    return [(RESIDENTS[n], base.data.agents[h], totals[n, h], each[n, h]) for n, h in listed]
+    return [(RESIDENTS[n], base.data.agents[h], totals[n, h], each[n, h], numbers[n, h]) for n, h in listed]

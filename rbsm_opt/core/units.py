@@ -5,7 +5,7 @@ Nothing here changes a result. Stored tables keep the model's own labels and mon
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -150,6 +150,21 @@ class Units:
         singular = re.sub(r"(?<=ss)es$|(?<!s)s$", "", re.sub("ies$", "y", plural))
         return counted(round(value, 0) if abs(value) >= 10 else float(f"{value:.2g}"), singular, plural)
 
+    def submarket(self, clusters: Iterable[str]) -> str:
+        """The one submarket in which some clusters bid, or "" if they have no single one.
+
+        Parameters
+        ----------
+        clusters
+            Their labels.
+
+        Returns
+        -------
+        str
+        """
+        found = {self.submarkets.get(label, "") for label in clusters}
+        return found.pop() if len(found) == 1 else ""
+
     def name(self, key: str, label: Any) -> Any:
         """The readable name of a label, or the label itself if it has none.
 
@@ -178,7 +193,7 @@ class Units:
         -------
         str
         """
-        unnamed = f"{self.noun(self.submarkets.get(label, ''))} in '{label}'"
+        unnamed = f"{self.noun(self.submarket([label]))} in '{label}'"
         return self.names.get("agent", {}).get(label, unnamed)
 
     def named(self, table: "pd.DataFrame") -> "pd.DataFrame":

@@ -12,7 +12,7 @@ import pandas as pd
 
 from rbsm_opt.calibration.counts import balanced
 from rbsm_opt.calibration.tables import Source, households_by_date, observed_dates
-from rbsm_opt.core import Overview, Result, Run
+from rbsm_opt.core import Overview, Result, Run, units_of
 from rbsm_opt.core.writing import sparing_inputs
 from rbsm_opt.errors import InputError
 from rbsm_opt.forecasting import Forecast
@@ -24,6 +24,7 @@ from rbsm_opt.tables.table import vouched
 from rbsm_opt.words import counted, listing, names
 
 TOO_CLOSE, MANY_CELLS = 0.01, 20  # no two censuses of so many cells agree to half this share
+TIE = 5e-5  # a lead that the printed shares would not show
 RULES = {
     "constant_shares": "each cluster keeps its zone shares",
     "past_growth": "growth goes where the last period's went",
@@ -75,16 +76,36 @@ class Backcast(Result):
         table = self.location.groupby(["period", "zone"], sort=False).sum()
         return table.assign(error=table["forecast"] - table["observed"])
 
+    @property
+    def year(self) -> int:
+        """The last period that was scored, on which the verdict rests."""
+        return int(self.scores.index.unique("period")[-1])
+
+    @property
+    def best_rule(self) -> str:
+        """The naive rule that misplaces fewest in that `year`, as a column of `zones` and `location`."""
+        return str(self.scores["misplaced"].xs(self.year).drop("forecast").idxmin())
+
+    @property
+    def lead(self) -> float:
+        """The share that the `best_rule` misplaces, less the forecast's. Above 0, the forecast is better."""
+        last = self.scores["misplaced"].xs(self.year)
+        return float(last[self.best_rule] - last["forecast"])
+
     def overview(self) -> Overview:
-        year = self.scores.index.unique("period")[-1]
-        last = self.scores["misplaced"].xs(year)
-        own, naive = last["forecast"], last.drop("forecast").min()
-        verdict = "as good as" if abs(own - naive) <= 5e-5 else "better than" if own < naive else "worse than"
+        units, last = units_of(self), self.scores["misplaced"].xs(self.year)
+        verdict = "ties with" if abs(self.lead) <= TIE else "beats" if self.lead > 0 else "does not beat"
+        who = units.noun(units.submarket(self.location.xs(self.year).index.unique("agent")))
         formats: Any = dict.fromkeys(("misplaced", "misplaced_by_zone"), "{:.2%}".format)
         return Overview(
-            f"The forecast from {self.base_year} misplaces {own:.2%} of agents in {year}",
+            f"The forecast {verdict} the best naive rule in {self.year}",
             counted(len(self.zone_labels), "zone"),
-            f"That is {verdict} the best naive rule's {naive:.2%}.",
+            story=[
+                f"The forecast from {self.base_year} {verdict} the best rule of thumb, "
+                f"by which {RULES[self.best_rule]}.",
+                f"In {self.year} it puts {last['forecast']:.2%} of {who} in the wrong zone or group, "
+                f"and that rule {last[self.best_rule]:.2%}.",
+            ],
             table=self.scores.reset_index().to_string(index=False, formatters=formats, float_format="%.1f"),
             footnotes=[f"{name}: {rule}." for name, rule in RULES.items() if name in last],
         )
@@ -95,7 +116,8 @@ class Backcast(Result):
 
     def summary(self) -> dict[str, Any]:
         scores = self.scores.reset_index().to_dict("records")
-        return {**super().summary(), "kind": "backcast", "base_year": self.base_year, "scores": scores}
+        own = {"base_year": self.base_year, "best_rule": self.best_rule, "lead": self.lead, "scores": scores}
+        return {**super().summary(), "kind": "backcast", **own}
 
 
 @sparing_inputs

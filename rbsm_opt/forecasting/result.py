@@ -9,20 +9,21 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.core import Overview, Result
+from rbsm_opt.core.units import Units
 from rbsm_opt.forecasting.level import Level
 from rbsm_opt.forecasting.markets import FULL, Turnover
 from rbsm_opt.land import City, LandMarket, LandResult
-from rbsm_opt.land.data import Array, LandData, Mask, by_agent, by_option, by_supplier, option_table
+from rbsm_opt.land.data import Array, LandData, Mask, option_table
 from rbsm_opt.land.limits import Compliance
 from rbsm_opt.land.market import data_of, reader_of
-from rbsm_opt.land.measures import surplus, totals
+from rbsm_opt.land.measures import Submarkets, submarkets_of, surplus
 from rbsm_opt.land.mechanisms.migration import Migration
 from rbsm_opt.land.mechanisms.neighbours import attributes_of
 from rbsm_opt.land.mechanisms.roads import Roads
-from rbsm_opt.land.result import FREE_ENTRY
-from rbsm_opt.land.submarkets import layout_of
+from rbsm_opt.land.naming import told_apart
+from rbsm_opt.land.result import FREE_ENTRY, CityTables, building
 from rbsm_opt.scenarios.common import ratio, total_run
-from rbsm_opt.words import amount, counted, listing, names
+from rbsm_opt.words import amount, counted, listing, names, sentence
 
 BY_PERIOD = "solved_by_period"  # in a folder of results: a model folder for each year
 BASES = {"market": "set by the market", "held": "held by rent_level", "relative": "relative, with mean 0"}
@@ -43,8 +44,11 @@ def whole_city(data: LandData, located: Array, new: Array, vacant: Array, rents:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Period:
+class Period(CityTables):
     """One period of a `Forecast`. Its tables cover movers and stayers together.
+
+    Rents are those of units let in this period, and new units those that open in it. Under a building delay
+    the shadow prices are those of the plan.
 
     Attributes
     ----------
@@ -67,6 +71,11 @@ class Period:
     _level: Level
 
     @property
+    def market(self) -> LandMarket:
+        """The same as `model`."""
+        return self.model
+
+    @property
     def _solved(self) -> list[LandResult]:
         return [self.equilibrium] if self.plan is None else [self.plan, self.equilibrium]
 
@@ -76,7 +85,7 @@ class Period:
         return sum((one.city.data.stock - one.city.kept for one in self._solved), self._flows.demolished)
 
     @cached_property
-    def city(self) -> City:
+    def city(self) -> City:  # type: ignore[override]
         """The whole city as arrays: movers and stayers together, and all that opens in this period.
 
         Its `levels` are those at which a resident has the surplus of a mover.
@@ -85,75 +94,15 @@ class Period:
         # Each cluster's total is made exact, so that no error of the solver is handed on.
         settled = market.located * ratio(flows.bidders, market.located.sum(axis=(0, 1)))
         worth = surplus(market) - np.log(flows.crowding) / data.mu
+        rents = self.equilibrium.rents.to_numpy()
         new = np.sum([result.city.new_units for result in self._solved], axis=0)
-        city = whole_city(data, flows.staying + settled, new, market.vacant, self.rents.to_numpy(), worth)
+        city = whole_city(data, flows.staying + settled, new, market.vacant, rents, worth)
         return replace(city, shadow_prices=self._solved[0].city.shadow_prices, cap_gaps=market.cap_gaps)
-
-    @property
-    def location(self) -> pd.Series:
-        """The number of agents: a Series by agent, zone and type."""
-        return by_agent(self.city.data, self.city.located, "count")
-
-    @property
-    def units(self) -> pd.DataFrame:
-        """All units, vacant ones included: a row for each zone and a column for each type."""
-        return by_option(self.city.data, self.city.units)
-
-    @property
-    def vacant(self) -> pd.DataFrame:
-        """The units that stand empty: a row for each zone and a column for each type."""
-        return self.equilibrium.vacant
-
-    @property
-    def rents(self) -> pd.DataFrame:
-        """The rent of a unit let in this period: a row for each zone and a column for each type.
-
-        It is NaN where none is let.
-        """
-        return self.equilibrium.rents
 
     @property
     def rent_basis(self) -> str:
         """What the level of rents rests on: the 'market', a rent that is 'held', or nothing ('relative')."""
         return next((basis for basis in ("relative", "held") if basis in self._level.bases), "market")
-
-    def totals(self, *by: str) -> pd.DataFrame:
-        """As `LandResult.totals`, for movers and stayers together and at this period's rents.
-
-        Parameters
-        ----------
-        *by
-            `zone`, `type`, `agent`, or columns of labels in their tables, such as `county`.
-
-        Returns
-        -------
-        DataFrame
-        """
-        return totals(self.city, reader_of(self.model), by)
-
-    @property
-    def new_units(self) -> pd.Series:
-        """Units that open in this period, by supplier, zone and type."""
-        return by_supplier(self.city.data, self.city.new_units, "new_units")
-
-    @property
-    def attributes(self) -> pd.DataFrame:
-        """The endogenous attributes as they turn out: a row for each zone, a column for each attribute.
-
-        A mean is NaN in an empty zone.
-        """
-        data = self.city.data
-        values = attributes_of(data, self.city.located, self.city.units)
-        return pd.DataFrame(values, data.zones, data.attributes.names.rename(None))
-
-    @property
-    def regulations(self) -> pd.DataFrame:
-        """Each `limit`, what is `used` and its `shadow_price`, by regulation and zone.
-
-        Under a building delay the price is that in the plan.
-        """
-        limits, prices = self.city.data.regulations.limit, self.city.shadow_prices
-        return self.equilibrium.regulations.assign(limit=limits, shadow_price=prices)
 
     @property
     def households(self) -> pd.DataFrame:
@@ -202,11 +151,8 @@ class Period:
         city, flows = self.city, self._flows
         expected = flows.before - self._demolished + flows.added + city.new
         housed = (flows.staying + self.equilibrium.city.located).sum(axis=(0, 1))
-        return {
-            **{
-                name: max(r.residuals.get(name, 0.0) for r in self._solved)
-                for name in self._solved[0].residuals
-            },
+        errors = pd.DataFrame([result.residuals for result in self._solved]).max()
+        return errors.to_dict() | {  # type: ignore[return-value]
             "household balance": _largest(housed - flows.counts, flows.counts),
             "unit balance": _largest(city.units - expected, np.maximum(expected, flows.before)),
         }
@@ -279,7 +225,7 @@ class Forecast(Result):
         for year, period in self.periods.items():
             for warning in _doubts_of_period(period):
                 years.setdefault(warning, []).append(str(year))
-        doubts = list(_doubts_of_path(list(self.periods.values())))
+        doubts = list(_doubts_of_path(list(self.periods.values()), self._submarkets))
         for warning, found in years.items():
             if len(found) == len(self.periods):
                 doubts.append(warning)
@@ -318,6 +264,7 @@ class Forecast(Result):
         -------
         DataFrame
             `agents`, `units`, `new_units`, `vacant` and the mean `rent`, for movers and stayers together.
+            A row that mixes submarkets has no mean rent.
         """
         return self._stacked(lambda period: period.totals(*by))
 
@@ -328,6 +275,26 @@ class Forecast(Result):
         split = "submarket" in reader.tables["types"]
         return reader.zone_groups() | ({"totals_by_submarket": ["submarket"]} if split else {})
 
+    @cached_property
+    def _submarkets(self) -> Submarkets:
+        return submarkets_of(list(self.periods.values()))
+
+    def _sums(self, *submarkets: str) -> pd.DataFrame:
+        """By period, of these submarkets together."""
+        parts = [self._submarkets[name] for name in submarkets]
+        types, clusters = (np.concatenate(labels) for labels in zip(*parts, strict=True))
+        rows = [_sums(period, types, clusters) for period in self.periods.values()]
+        return pd.DataFrame(rows, pd.Index(self.periods, name="period"))
+
+    @property
+    def by_submarket(self) -> pd.DataFrame:
+        """The flows of `totals` by submarket and period. A lone submarket has the name "".
+
+        `agents`, `stayers`, `movers`, `arrivals` and `departures` count agents. `units`, `vacant`,
+        `demolished`, `added`, `built` and `planned` count units, which have the `mean_rent`.
+        """
+        return pd.concat({name: self._sums(name) for name in self._submarkets}, names=["submarket"])
+
     @property
     def totals(self) -> pd.DataFrame:
         """The whole city, with a row for each period.
@@ -335,8 +302,18 @@ class Forecast(Result):
         `households`, `stayers`, `movers`, `arrivals` and `departures` count agents. `units`, `vacant`,
         `demolished`, `added`, `built` and `planned` count units. Then come the `mean_rent`, the number of
         limits that are `binding`, and the solver's `iterations` and `residual`.
+
+        With several submarkets, see `by_submarket`. Here `agents` then counts everyone, while `households`
+        and `mean_rent` are only of the submarkets whose agents the model's `nouns` call households, or
+        else of the first.
         """
-        return pd.DataFrame(map(_totals, self.periods.values()), pd.Index(self.periods, name="period"))
+        data, words = data_of(self.market), told_apart(self.market.units, self._submarkets)
+        homes = [name for name in self._submarkets if "household" in words.noun(name).casefold()]
+        own = self._sums(*homes or list(self._submarkets)[:1])
+        rows = [_sums(period, data.types, data.agents) | _search(period) for period in self.periods.values()]
+        table = pd.DataFrame(rows, own.index).assign(mean_rent=own["mean_rent"])
+        table.insert(0, "households", own["agents"])
+        return table if len(self._submarkets) > 1 else table.drop(columns="agents")
 
     def tables(self) -> dict[str, pd.DataFrame]:
         tables: dict[str, pd.DataFrame | pd.Series] = {
@@ -349,6 +326,8 @@ class Forecast(Result):
             "attributes": self.attributes,
             **{name: self.totals_by(*by) for name, by in self.groups.items()},
         }
+        if len(self._submarkets) > 1:
+            tables["periods_by_submarket"] = self.by_submarket
         if flows := {
             year: one.equilibrium.flows for year, one in self.periods.items() if Roads.of(one._faded)
         }:
@@ -383,40 +362,54 @@ class Forecast(Result):
             "mechanisms": self._mechanisms,
         }
 
+    def _story(self, words: Units, name: str, table: pd.DataFrame) -> Iterator[str]:
+        """Of one submarket, from the base year to the last."""
+        (first, old), (last, new) = table.iloc[[0, -1]].iterrows()
+        then, now = (words.count(row["agents"], name) for row in (old, new))
+        yield f"in {last} there are {now}, against {then} in {first}"
+        if not self.rent_note and table["mean_rent"].notna().all():
+            rents = f"from {words.money(old['mean_rent'])} to {words.flow(new['mean_rent'])}"
+            yield f"the mean rent of {words.noun(name, 'units')} goes {rents}"
+        yield building(words, name, table["built"].iloc[1:].sum(), new["vacant"], new["units"])
+
     def overview(self) -> Overview:
-        years, run = list(self.periods), self.run
+        years, run, words = list(self.periods), self.run, told_apart(self.market.units, self._submarkets)
         verdict = "Forecast complete" if self.failure is None else f"Forecast stopped in {self.failure[0]}"
         span = f"{years[0]} to {years[-1]}" if len(years) > 1 else years[0]
-        columns = ["households", "movers", "built", "demolished", "vacant", "mean_rent", "binding"]
-        tables = [_rounded(self.totals[columns])]
-        if self.rent_note:
-            tables[0].insert(len(columns), "rent_basis", list(self.rent_basis))
-        if "totals_by_submarket" in self.groups:  # then some agents may be firms
-            tables[0] = tables[0].rename(columns={"households": "agents"})
-            tables.append(_rounded(self.totals_by("submarket")).sort_values("submarket", kind="stable"))
+        story, tables = list[str](), []
+        for name in self._submarkets:
+            sums = self._sums(name).round(9) + 0.0
+            story += map(sentence, self._story(words, name, sums) if len(years) > 1 else ())
+            shown = sums[["agents", "movers", "built", "demolished", "vacant"]].map(amount)
+            shown["mean_rent"] = sums["mean_rent"].map(words.flow, na_action="ignore")
+            tables.append(shown.rename(columns={"agents": words.noun(name)}))
+        tables[0]["binding"] = [_search(period)["binding"] for period in self.periods.values()]
         return Overview(
             f"{verdict}: {counted(len(years), 'period')} solved, {span}",
             f"{run.formulation}, {run.solver}, {run.seconds:.2g} s",
             f"Largest residual {self.residual:.0e}.",
             notes=[f"With your {listing(self._mechanisms)}."] if self._mechanisms else [],
-            table="\n\n".join(table.to_string(index=False) for table in tables),
+            table="\n\n".join(table.reset_index().to_string(index=False, na_rep="") for table in tables),
             footnotes=[self.rent_note] if self.rent_note else [],
+            story=story,
         )
 
 
-def _rounded(table: pd.DataFrame) -> pd.DataFrame:
-    return table.round(9).add(0.0).map(amount).reset_index()
-
-
-def _totals(period: Period) -> dict[str, float]:
-    households, city, rents = period.households.sum(), period.city, period._level.rents
-    let = city.units * ~np.isnan(rents) * city.located.any(axis=2)
+def _sums(period: Period, types: Any, clusters: Any) -> dict[str, float]:
+    people, stock = period.households.loc[clusters].sum(), period.stock
+    city, rents = period.city, period._level.rents
+    let = city.units * ~np.isnan(rents) * city.located.any(axis=2) * city.data.types.isin(types)
     return {
-        "households": households["count"],
-        **households[["stayers", "movers", "arrivals", "departures"]],
-        **period.stock.drop(columns="rent").sum(),
-        "mean_rent": np.nansum(let * rents) / let.sum(),
-        "binding": int((city.shadow_prices > 0).sum()),
+        "agents": people["count"],
+        **people[["stayers", "movers", "arrivals", "departures"]],
+        **stock[stock.index.isin(types, level="type")].drop(columns="rent").sum(),
+        "mean_rent": np.nansum(let * rents) / (let.sum() or np.nan),
+    }
+
+
+def _search(period: Period) -> dict[str, float]:
+    return {
+        "binding": int((period.city.shadow_prices > 0).sum()),
         "iterations": sum(result.run.iterations for result in period._solved),
         "residual": max(period.residuals.values()),
     }
@@ -438,15 +431,14 @@ def _doubts_of_period(period: Period) -> Iterator[str]:
         yield f"Some rents are below 0. {remedy}"
 
 
-def _doubts_of_path(periods: list[Period]) -> Iterator[str]:
+def _doubts_of_path(periods: list[Period], submarkets: Submarkets) -> Iterator[str]:
     first, last = periods[0], periods[-1]
-    data, parts = last.city.data, layout_of(last.city.data).option_submarket
-    built = sum((period.city.new for period in periods[1:]), np.zeros(parts.shape))
-    for part in np.unique(parts[parts >= 0]):
-        options = parts == part
-        types = names(data.types[np.flatnonzero(options.any(axis=0))])
-        yield from _glut(first, last, options, built[options].sum(), types)
-        yield from _runaway(first, last, options, (built * options).sum(axis=1), types)
+    data = last.city.data
+    built = sum((period.city.new for period in periods[1:]), 0 * data.stock)
+    for types, _ in submarkets.values():
+        options = data.exists & data.types.isin(types)
+        yield from _glut(first, last, options, built[options].sum(), names(types))
+        yield from _runaway(first, last, options, (built * options).sum(axis=1), names(types))
 
 
 def _glut(first: Period, last: Period, options: Mask, built: float, types: str) -> Iterator[str]:

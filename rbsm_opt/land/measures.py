@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse.csgraph import connected_components
 
 from rbsm_opt.errors import InputError
 from rbsm_opt.land.arithmetic import TINY, constant, only, with_axis, x_log_x
@@ -26,7 +27,8 @@ from rbsm_opt.land.mechanisms.demolition import Demolition
 from rbsm_opt.land.mechanisms.migration import Migration
 from rbsm_opt.land.mechanisms.rent_caps import RentCaps
 from rbsm_opt.land.mechanisms.roads import Roads
-from rbsm_opt.land.reader import Reader
+
+Submarkets = dict[str, tuple[pd.Index, pd.Index]]  # the types and the clusters of each, by its name
 
 
 def welfare(city: City) -> float:
@@ -148,35 +150,52 @@ def segregation(residents: Array, in_all: Array | None = None) -> Any:
     return 1 - within / diversity if constant(diversity) > 1e-12 else np.nan
 
 
-def totals(city: City, reader: Reader, by: Sequence[str]) -> pd.DataFrame:
-    """A city's figures by groups. A column that types and agents share is taken from types."""
-    zones, types = np.nonzero(reader.exists)
-    keys, of_agents = {}, {}
-    for column in by:
-        homes = [name for name in ("zones", "types", "agents") if column in reader.tables[name]]
-        try:
-            group = reader.grouping(column, *homes[:1])
-        except LookupError as problem:
-            raise InputError(f"There is {problem}") from None
-        if group.key == "agent":
-            of_agents[column] = group.cells
-        else:
-            keys[column] = group.cells[zones if group.key == "zone" else types]
-    rent, paying = rent_paid(city)
-    columns = {
-        "agents": city.located[zones, types],
-        "rent": rent[zones, types],
-        "paying": paying[zones, types],
+def submarkets_of(solved: Sequence[Any]) -> Submarkets:
+    """Types and clusters that share no dwelling with the rest. A mean over homes and offices says nothing.
+
+    Each of the `solved` has a `city`, and a `market` or None. A lone submarket has the name "".
+    """
+    cities = [one.city for one in solved]
+    tables = pd.concat(pd.DataFrame(c.located.sum(axis=0), c.data.types, c.data.agents) for c in cities)
+    links = tables.groupby(level=0, sort=False).sum() > 0
+    links = links.loc[links.any(axis=1)]
+    count, parts = connected_components(links.to_numpy() @ links.to_numpy().T)
+    if count == 1:
+        return {"": (tables.index.unique(), links.columns)}
+    named: dict[str, str] = {}
+    for reader in (one.market._reader for one in solved if one.market):
+        named |= zip(reader.types, reader.inputs["types"]["submarket"], strict=True)
+    members = [links.index[parts == part] for part in range(count)]
+    names = [", ".join(dict.fromkeys(named.get(kind) or kind for kind in types)) for types in members]
+    if len(set(names)) < count:
+        names = [", ".join(types) for types in members]
+    return {
+        name: (own, links.columns[links.loc[own].any()]) for name, own in zip(names, members, strict=True)
     }
-    if of_agents:
-        keys = {column: cells.repeat(len(reader.agents)) for column, cells in keys.items()}
-        keys |= {column: np.tile(cells, len(zones)) for column, cells in of_agents.items()}
-        columns = {name: values.ravel() for name, values in columns.items()}
-    else:
-        columns = {name: values.sum(axis=1) for name, values in columns.items()}
-        of_options = {"units": city.units, "new_units": city.new, "vacant": city.vacant}
-        columns |= {name: values[zones, types] for name, values in of_options.items()}
-    groups = [pd.Series(keys[column], name=column) for column in by] or np.zeros(len(zones), int)
-    table = pd.DataFrame(columns).groupby(groups, sort=False).sum()
+
+
+def totals(solved: Any, by: Sequence[str], types: pd.Index | None = None) -> pd.DataFrame:
+    """A city's figures by groups, of all types or only these. A row that mixes submarkets has no mean rent.
+
+    A column that types and agents share is taken from types.
+    """
+    city, reader, axes = solved.city, solved.market._reader, ["zone", "type", "agent"]
+    homes = [[f"{key}s" for key in axes if column in reader.tables[f"{key}s"]][:1] for column in by]
+    try:
+        groups = [reader.grouping(column, *home) for column, home in zip(by, homes, strict=True)]
+    except LookupError as problem:
+        raise InputError(f"There is {problem}") from None
+    sums = dict(zip(("agents", "rent", "paying"), (city.located, *rent_paid(city)), strict=True))
+    if all(group.key != "agent" for group in groups):
+        sums = {name: values.sum(axis=2) for name, values in sums.items()}
+        sums |= {"units": city.units, "new_units": city.new, "vacant": city.vacant}
+    chosen = reader.exists & reader.types.isin(reader.types if types is None else types)
+    cells = np.nonzero(np.ones(np.atleast_3d(sums["agents"]).shape, bool) & chosen[..., None])
+    table = pd.DataFrame({name: np.atleast_3d(values)[cells] for name, values in sums.items()})
+    keys = [pd.Series(g.cells[cells[axes.index(g.key)]], name=key) for key, g in zip(by, groups, strict=True)]
+    part: Any = sum(n * reader.types.isin(own) for n, (own, _) in enumerate(submarkets_of([solved]).values()))
+    rows: Any = keys or np.zeros(len(table), int)
+    mixed = pd.Series(part[cells[1]]).where(table["paying"] > 0).groupby(rows, sort=False).nunique() > 1
+    table = table.groupby(rows, sort=False).sum()
     mean = table.pop("rent") / table.pop("paying")
-    return table.assign(rent=mean)
+    return table.assign(rent=mean.mask(mixed))

@@ -6,10 +6,12 @@ a table leaves behind is dropped.
 
 from collections import Counter
 from collections.abc import Container, Iterator
+from dataclasses import replace
 from typing import Any
 
 from rbsm_opt.core.units import Units
 from rbsm_opt.errors import InputError, suggestion
+from rbsm_opt.land.measures import Submarkets
 from rbsm_opt.land.reader import Reader
 
 LABELLED = ("agents", "zones", "types", "options", "suppliers", "regulations")
@@ -25,6 +27,19 @@ def units_in(reader: Reader) -> Units:
     }
     names = {key: _names(reader, key) for key in settings.names_}
     return Units(**dict(settings.money), nouns=nouns, names=names, submarkets=submarkets)
+
+
+def told_apart(units: Units, submarkets: Submarkets) -> Units:
+    """With a noun for each of a solved city's submarkets. Those that have the same get their names too."""
+    nouns = {}
+    for of in "agents", "units":
+        own = {name: units.noun(units.submarket(clusters), of) for name, (_, clusters) in submarkets.items()}
+        uses = Counter(own.values())
+        nouns[of] = {
+            name: noun if uses[noun] == 1 else f"{noun} in '{units.name('submarket', name)}'"
+            for name, noun in own.items()
+        }
+    return replace(units, nouns=nouns)
 
 
 def _labels(reader: Reader, key: str, column: str | None = None) -> dict[str, str]:

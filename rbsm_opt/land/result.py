@@ -9,19 +9,21 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.core import Market, Overview, Result, Run
+from rbsm_opt.core.units import Units
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.land.city import City, mean_by_cluster
 from rbsm_opt.land.data import Array, LandData, by_agent, by_option, by_supplier, option_table
-from rbsm_opt.land.measures import rent_burden, surplus, totals, unit_costs, welfare
+from rbsm_opt.land.measures import rent_burden, submarkets_of, surplus, totals, unit_costs, welfare
 from rbsm_opt.land.mechanisms.base import built_ins
 from rbsm_opt.land.mechanisms.neighbours import attributes_of
 from rbsm_opt.land.mechanisms.rent_caps import RentCaps
 from rbsm_opt.land.mechanisms.roads import Roads
+from rbsm_opt.land.naming import told_apart
 from rbsm_opt.land.responses import Responses
 from rbsm_opt.land.stability import Stability, growing_mode, stability_of
 from rbsm_opt.land.submarkets import Layout
 from rbsm_opt.land.system import State
-from rbsm_opt.words import counted, listing
+from rbsm_opt.words import counted, listing, sentence
 
 UNSTABLE = (
     "This equilibrium is unstable: the city would leave it after any disturbance, so it is no baseline for a "
@@ -31,8 +33,94 @@ UNSTABLE = (
 FREE_ENTRY = 'For rents that answer to supply, set entry = "free" under [supply].'
 
 
+class CityTables:
+    """The tables that an equilibrium and a period of a forecast both have."""
+
+    market: Any  # a `LandMarket`, whose methods make results
+    city: City
+
+    @property
+    def _data(self) -> LandData:
+        return self.city.data
+
+    @cached_property
+    def _units(self) -> Array:
+        return self.city.units
+
+    @cached_property
+    def _rents(self) -> Array:
+        return np.where(self._units > 0, self.city.rents, np.nan)
+
+    @property
+    def location(self) -> pd.Series:
+        """The number of agents of each cluster in each option: a Series by agent, zone and type."""
+        return by_agent(self._data, self.city.located, "count")
+
+    @property
+    def rents(self) -> pd.DataFrame:
+        """The rent of one unit, in money: a row for each zone and a column for each type.
+
+        It is NaN where nothing is let. Without free entry or a `rent_level`, only differences mean anything.
+        """
+        return by_option(self._data, self._rents)
+
+    @property
+    def units(self) -> pd.DataFrame:
+        """Kept stock plus new units: a row for each zone and a column for each type."""
+        return by_option(self._data, self._units)
+
+    @property
+    def vacant(self) -> pd.DataFrame:
+        """The units that stand empty: a row for each zone and a column for each type."""
+        return by_option(self._data, self.city.vacant)
+
+    @property
+    def new_units(self) -> pd.Series:
+        """The units that are built: a Series by supplier, zone and type."""
+        return by_supplier(self._data, self.city.new_units, "new_units")
+
+    @property
+    def attributes(self) -> pd.DataFrame:
+        """The endogenous attributes: a row for each zone and a column for each attribute.
+
+        A mean is NaN in an empty zone.
+        """
+        data = self._data
+        values = attributes_of(data, self.city.located, self._units)
+        return pd.DataFrame(values, data.zones, data.attributes.names.rename(None))
+
+    @property
+    def regulations(self) -> pd.DataFrame:
+        """Each `limit`, how much of it is `used`, and its `shadow_price`.
+
+        Rows are by regulation, zone and any groups, with "" for what a limit does not name.
+        """
+        rules = self._data.regulations
+        used = rules.weights @ (self._data.standing - self._data.stock + self._units).ravel()
+        prices = self.city.shadow_prices[: len(used)]
+        return pd.DataFrame({"limit": rules.limit, "used": used, "shadow_price": prices}, rules.index)
+
+    def totals(self, *by: str) -> pd.DataFrame:
+        """Agents, units and rents added up over groups of options.
+
+        Parameters
+        ----------
+        *by
+            `zone`, `type`, or columns of labels in `zones` or `types`, such as `county`; or `agent`,
+            or a column of labels in `agents`.
+
+        Returns
+        -------
+        DataFrame
+            `agents`, `units`, `new_units`, `vacant` and the mean `rent` that the agents pay. Split by
+            agents, it has only the first and the last. A row that mixes submarkets, such as homes and
+            workplaces, has no mean rent: add `submarket` or `type` to the groups.
+        """
+        return totals(self, by)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class LandResult(Result):
+class LandResult(CityTables, Result):
     """The equilibrium of a land market: who lives where, at what rents, and what is built.
 
     Made by `LandMarket.solve`. Every table is a fresh copy, in the order of the input. Agents and units are
@@ -61,7 +149,7 @@ class LandResult(Result):
     0.097
     """
 
-    market: Any  # a `LandMarket`, whose methods make results
+    market: Any
     run: Run
     residuals: dict[str, float]
     city: City
@@ -72,10 +160,6 @@ class LandResult(Result):
     _known_stable: bool = False  # which saves testing it again
 
     @property
-    def _data(self) -> LandData:
-        return self.city.data
-
-    @property
     def _layout(self) -> Layout:
         return self._state.economy.layout
 
@@ -84,31 +168,9 @@ class LandResult(Result):
         return self.city.kept + self.city.new
 
     @cached_property
-    def _rents(self) -> Array:
-        return np.where(self._units > 0, self.city.rents, np.nan)
-
-    @cached_property
     def residual(self) -> float:  # type: ignore[override]
         """The largest of `residuals`."""
         return max(self.residuals.values())
-
-    @property
-    def location(self) -> pd.Series:
-        """The number of agents of each cluster in each option: a Series by agent, zone and type."""
-        return by_agent(self._data, self.city.located, "count")
-
-    @property
-    def rents(self) -> pd.DataFrame:
-        """The rent of one unit, in money: a row for each zone and a column for each type.
-
-        It is NaN where nothing is let. See `relative_rents` before reading its level.
-        """
-        return by_option(self._data, self._rents)
-
-    @property
-    def units(self) -> pd.DataFrame:
-        """Kept stock plus new units: a row for each zone and a column for each type."""
-        return by_option(self._data, self._units)
 
     @property
     def demolished(self) -> pd.DataFrame:
@@ -119,11 +181,6 @@ class LandResult(Result):
     def counts(self) -> pd.Series:
         """The number of agents in each cluster, after any migration: a Series by agent."""
         return pd.Series(self.city.counts, self._data.agents, name="count", copy=True)
-
-    @property
-    def vacant(self) -> pd.DataFrame:
-        """The units that stand empty: a row for each zone and a column for each type."""
-        return by_option(self._data, self.city.vacant)
 
     @property
     def capped_rents(self) -> pd.DataFrame:
@@ -145,11 +202,6 @@ class LandResult(Result):
         return roads.flows(self.city)
 
     @property
-    def new_units(self) -> pd.Series:
-        """The units that are built: a Series by supplier, zone and type."""
-        return by_supplier(self._data, self.city.new_units, "new_units")
-
-    @property
     def profits(self) -> pd.Series:
         """The profit on one new unit, in money: a Series by supplier, zone and type.
 
@@ -168,28 +220,6 @@ class LandResult(Result):
         The higher it is, the worse off the cluster. It is NaN for an empty cluster.
         """
         return pd.Series(self.city.levels, self._data.agents, name="level", copy=True)
-
-    @property
-    def attributes(self) -> pd.DataFrame:
-        """The endogenous attributes: a row for each zone and a column for each attribute.
-
-        A mean is NaN in an empty zone.
-        """
-        data = self._data
-        nothing = np.isnan(attributes_of(data, self.city.located, self._units))
-        values = np.where(nothing, np.nan, self.city.attributes)
-        return pd.DataFrame(values, data.zones, data.attributes.names.rename(None))
-
-    @property
-    def regulations(self) -> pd.DataFrame:
-        """Each `limit`, how much of it is `used`, and its `shadow_price`.
-
-        Rows are by regulation, zone and any groups, with "" for what a limit does not name.
-        """
-        rules = self._data.regulations
-        used = rules.weights @ (self._data.standing - self._data.stock + self._units).ravel()
-        prices = self.city.shadow_prices[: len(used)]
-        return pd.DataFrame({"limit": rules.limit, "used": used, "shadow_price": prices}, rules.index)
 
     @property
     def shadow_prices(self) -> pd.Series:
@@ -243,23 +273,6 @@ class LandResult(Result):
         use = rules.sign * (rules.weights @ self.city.new_units.sum(axis=2).ravel())
         table = pd.DataFrame({"binding": prices > 0, "scarcity_rent": prices.replace(np.inf, 0.0) * use})
         return table.groupby("regulation", sort=False).sum()
-
-    def totals(self, *by: str) -> pd.DataFrame:
-        """Agents, units and rents added up over groups of options.
-
-        Parameters
-        ----------
-        *by
-            `zone`, `type`, or columns of labels in `zones` or `types`, such as `county`; or `agent`,
-            or a column of labels in `agents`.
-
-        Returns
-        -------
-        DataFrame
-            `agents`, `units`, `new_units`, `vacant` and the mean `rent` that the agents pay. Split by
-            agents, it has only the first and the last.
-        """
-        return totals(self.city, self.market._reader, by)
 
     def welfare_cost(self, regulation: str) -> float:
         """The welfare gained by lifting a regulation in every zone, found by solving again.
@@ -409,11 +422,8 @@ class LandResult(Result):
             yield f"Nobody may bid on {counted(idle, 'unit')} of stock, which stay empty."
         if set(data.rent_levels) - {group.rule for group in self._state.economy.rent_groups}:
             yield "A rent_level has no effect: reserve_rent or another rule already fixes those rents."
-        if (
-            data.free_entry
-            and not self.relative_rents
-            and (share := units[rents < 0].sum() / units.sum()) > 0.01
-        ):
+        share = units[rents < 0].sum() / units.sum()
+        if data.free_entry and not self.relative_rents and share > 0.01:
             yield f"{share:.0%} of units have a rent below 0. Check the costs, sizes and reserve rents."
         if self._spending is not None and data.incomes is not None:
             short = self.city.located[(data.incomes > 0) & (self._spending < 0)].sum()
@@ -440,16 +450,26 @@ class LandResult(Result):
         held = "The mean rent" if any(rule.option is None for rule in rules) else "One option's rent"
         return f"{held} is held by rent_level. {FREE_ENTRY}" if rules else ""
 
+    def _story(self, words: Units, name: str, types: pd.Index) -> Iterator[str]:
+        """Of one submarket."""
+        whole, zones = totals(self, (), types).iloc[0], totals(self, ["zone"], types)["rent"].dropna()
+        if not self.relative_rents:
+            yield f"{words.noun(name)} pay a mean rent of {words.flow(whole['rent'])}"
+        if self.market.mu * np.ptp(zones) > 1e-6:
+            dearest, cheapest = (words.name("zone", zone) for zone in (zones.idxmax(), zones.idxmin()))
+            gap = f"where rents are {words.flow(np.ptp(zones))} lower"
+            yield f"{words.noun(name)} pay most in {dearest} and least in {cheapest}, {gap}"
+        yield building(words, name, *whole[["new_units", "vacant", "units"]])
+
     def overview(self) -> Overview:
-        run, data, prices = self.run, self._data, self.shadow_prices
-        city = f"{counted(self.city.counts.sum(), 'agent')} in {counted(len(data.zones), 'zone')}"
+        run, data, prices, submarkets = self.run, self._data, self.shadow_prices, submarkets_of([self])
+        words = told_apart(self.market.units, submarkets)
+        story = [line for name, (types, _) in submarkets.items() for line in self._story(words, name, types)]
+        counts = [words.count(self.counts[who].sum(), name) for name, (_, who) in submarkets.items()]
+        city = f"{listing(counts)} in {counted(len(data.zones), 'zone')}"
         if len(prices):
-            binding = int((prices > 0).sum())
-            city += (
-                f"; {binding:,} of {counted(len(prices), 'regulation')} {'binds' if binding == 1 else 'bind'}"
-            )
-        if self._layout.has_vacancies.any():
-            city += f"; {counted(self.city.vacant.sum(), 'vacant unit')}"
+            binding, limits = int((prices > 0).sum()), counted(len(prices), "regulation")
+            city += f"; {binding:,} of {limits} {'binds' if binding == 1 else 'bind'}"
         notes = [note for one in built_ins(data) for note in one.notes(self.city)]
         if own := self._own_mechanisms:
             notes.append(f"With your {listing(own)}.")
@@ -458,36 +478,34 @@ class LandResult(Result):
             f"{run.formulation}, {run.solver}, {counted(run.iterations, 'iteration')}, {run.seconds:.2g} s",
             f"Largest residual {self.residual:.0e}.",
             [f"{city}. {self._rent_basis()}".strip(), *notes, *self._notes],
+            story=[sentence(line) for line in story],
         )
 
     def tables(self) -> dict[str, pd.DataFrame]:
         data = self._data
-        zones, types = np.nonzero(data.exists)
-        options = pd.DataFrame({"zone": data.zones[zones], "type": data.types[types]})
-        tables = {
-            "location": self.location.reset_index(),
-            "rents": options.assign(units=self._units[zones, types], rent=self._rents[zones, types]),
-            "supply": self.new_units.to_frame().assign(profit=self.profits.to_numpy()).reset_index(),
-            "bid_levels": self.levels.reset_index(),
-            "shadow_prices": self.regulations.reset_index(),
-            "attributes": self.attributes.reset_index(),
-            "regulation_costs": self.regulation_costs.reset_index(),
+        tables: dict[str, pd.DataFrame | pd.Series] = {
+            "location": self.location,
+            "rents": option_table(data, units=self._units, rent=self._rents),
+            "supply": self.new_units.to_frame().assign(profit=self.profits.to_numpy()),
+            "bid_levels": self.levels,
+            "shadow_prices": self.regulations,
+            "attributes": self.attributes,
+            "regulation_costs": self.regulation_costs,
         }
         if self.city.vacant.any():
-            tables["vacancy"] = options.assign(vacant=self.city.vacant[zones, types])
+            tables["vacancy"] = option_table(data, vacant=self.city.vacant)
         if data.at_risk is not None:
-            tables["demolition"] = options.assign(demolished=(data.stock - self.city.kept)[zones, types])
+            tables["demolition"] = option_table(data, demolished=data.stock - self.city.kept)
         if RentCaps.of(data):
-            tables["capped_rents"] = self.capped_rents.reset_index()
+            tables["capped_rents"] = self.capped_rents
         if Roads.of(data):
-            tables["flows"] = self.flows.reset_index()
+            tables["flows"] = self.flows
         if self._spending is not None:
-            tables["spending"] = self.spending.reset_index()
+            tables["spending"] = self.spending
             if data.cutoffs or data.free_entry:
-                tables["rent_burden"] = self.rent_burden.reset_index()
-        for name, by in self.market._reader.zone_groups().items():
-            tables[name] = self.totals(*by).reset_index()
-        return tables
+                tables["rent_burden"] = self.rent_burden
+        tables |= {name: self.totals(*by) for name, by in self.market._reader.zone_groups().items()}
+        return {name: table.reset_index() for name, table in tables.items()}
 
     @property
     def _own_mechanisms(self) -> list[str]:
@@ -532,6 +550,12 @@ class LandResult(Result):
             mu * np.nan_to_num(ours.levels - theirs.levels),
         ]
         return float(max(np.abs(gap).max() for gap in gaps))
+
+
+def building(words: Units, submarket: str, new: float, vacant: float, units: float) -> str:
+    """For a story: what is built, and what stands empty in the end."""
+    empty = f", and {words.share(vacant / units)} of all then stand empty" if vacant > 1e-9 * units else ""
+    return f"builders add {words.count(round(new, 9), submarket, 'units')}{empty}"
 
 
 def rent_basis(result: LandResult) -> str:

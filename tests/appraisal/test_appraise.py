@@ -12,7 +12,6 @@ from pytest import approx
 import rbsm_opt as rb
 from rbsm_opt.cli import main
 from rbsm_opt.report.pages import atlas_of
-from rbsm_opt.words import amount
 from tests.land.cities import table
 from tests.policy.policies import residents, theil
 from tests.policy.test_region import BUDGET, region
@@ -117,7 +116,8 @@ def test_the_whole_path_adds_up_building_and_discounts_every_years_gain():
     more = aided.totals["built"].sum() - base.totals["built"].sum()
     by_zone = found.tables()["whole_path_appraisal_by_zone"].query("measure == 'built'")
     assert more == approx(by_zone["change"].sum()) == found.summary()["built_change"]
-    assert f"{amount(more)} more units are built" in str(found)
+    homes = by_zone.query("submarket == 'homes'")["change"].sum()
+    assert f"Builders add {homes:.2g} more units in 'homes'." in found.story
     with pytest.raises(rb.InputError, match="different periods"):
         rb.appraise(base, rb.forecast(market, {"periods": [2020, 2025]}, formulation="newton"))
 

@@ -41,7 +41,7 @@ def test_dearer_homes_cost_renters_and_leave_owners_as_they_were():
     found = rb.appraise(village(), dearer)
     expected = {"renters": -80, "owner-occupiers": 0, "landlords": 80, "builders": 0, "public purse": 0}
     assert gains_of(found).to_dict() == approx(expected, abs=1e-7)
-    assert "For each of the renters: all -2." in str(found)
+    assert "renters lose 80, about 2 each." in str(found)
 
 
 def test_a_better_house_is_its_owners_gain_and_no_renters():

@@ -60,12 +60,12 @@ def test_a_printout_ends_with_the_warnings_and_a_command_gives_them_once(tmp_pat
     market = region(1.0)
     path = grown(market, 0.0, [0, 20])
     assert str(path).splitlines()[-1] == f"Warning: {path.warnings[0]}"
-    assert path._repr_html_().count("Builders add") == 1
+    assert path._repr_html_().count("although the vacant share") == 1
     market.save(tmp_path / "model")
     (tmp_path / "still.toml").write_text("format = 1\nperiods = [0, 20]\n")
     assert main(["forecast", str(tmp_path / "model"), str(tmp_path / "still.toml")]) == 0
     printed = capsys.readouterr()
-    assert (printed.out.count("Builders add"), printed.err.count("Builders add")) == (0, 1)
+    assert [text.count("although the vacant share") for text in printed] == [0, 1]
 
 
 def test_calibration_says_what_one_census_without_rents_cannot_show():
