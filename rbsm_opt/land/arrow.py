@@ -51,10 +51,10 @@ class Arrow:
 
     def solve(self, vector: Array) -> Array:
         """Eliminate the zones, solve for the city, and substitute back. The factors are kept."""
-        inverses, eliminated, complement = self._factors
+        inverses, eliminated = self._factors
         zones, city = self._split(vector)
         local = self._flat(inverses @ zones)
-        city = complement @ (city - self._flat(self.below).T @ local)
+        city = self._inverse @ (city - self._flat(self.below).T @ local)
         return np.concatenate([local - eliminated @ city, city]).reshape(vector.shape)
 
     def combined(self, row_scale: Array, diagonal: Array) -> Self:
@@ -79,10 +79,18 @@ class Arrow:
         return np.concatenate(rows, axis=None), np.concatenate(columns, axis=None)
 
     @cached_property
-    def _factors(self) -> tuple[Array, Array, Array]:
+    def complement(self) -> Array:
+        """The city's rows by the city's unknowns, once the zones have been eliminated."""
+        return self.corner - self._flat(self.below).T @ self._factors[1]
+
+    @cached_property
+    def _factors(self) -> tuple[Array, Array]:
         inverses = np.linalg.inv(self.blocks)
-        eliminated = self._flat(inverses @ self.right)
-        return inverses, eliminated, np.linalg.inv(self.corner - self._flat(self.below).T @ eliminated)
+        return inverses, self._flat(inverses @ self.right)
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return np.linalg.inv(self.complement)
 
     def _flat(self, border: Array) -> Array:
         return border.reshape(border.shape[0] * border.shape[1], border.shape[2])

@@ -146,9 +146,9 @@ def _submarkets(data: LandData, bids: Mask, options: Mask) -> tuple[Positions, P
     return of_agent, of_option, np.array([*lack, 0.0])
 
 
-def failures(errors: dict[str, float]) -> dict[str, float]:
+def failures(errors: dict[str, float], tol: float | None = None) -> dict[str, float]:
     """The residuals that are too large. NaN is a failure."""
-    return {name: value for name, value in errors.items() if not value <= TOLERANCE}
+    return {name: value for name, value in errors.items() if not value <= (tol or TOLERANCE)}
 
 
 @np.errstate(all="ignore")

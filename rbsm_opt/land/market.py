@@ -40,7 +40,7 @@ if TYPE_CHECKING:  # these load Pyomo, which is slow, and which `newton` does wi
 class Search(Section):
     """The arguments of a search for several equilibria."""
 
-    starts: Whole = Field(ge=1)
+    starts: Whole = Field(ge=1, le=10_000)
     seed: Whole = Field(ge=0)
 
 
@@ -508,6 +508,7 @@ class LandMarket(DeclaredMarket):
         formulation: str = "auto",
         *,
         start: solving.StartGiven | None = None,
+        tol: float | None = None,
         max_iterations: int | None = None,
         solver: Any = None,
         solver_options: Mapping[str, Any] | None = None,
@@ -527,12 +528,15 @@ class LandMarket(DeclaredMarket):
         start
             Where the search begins: an earlier result or its folder, or False for a cold start. By default,
             the market's own start, if it has one. An unstable equilibrium is kept only if it is the start.
+        tol
+            The largest residual that the independent check may find, from 1e-14 to 1e-2. Every formulation
+            stops soon after it meets this. By default all aim at 1e-10, and pass at 1e-8 if rounding stops them.
         max_iterations
             Give up after this many. By default, the formulation's own limit.
         solver
             Any Pyomo solver, or its name, in the place of the IPOPT that comes with the package.
         solver_options
-            The solver's own options, such as `{"tol": 1e-10}`.
+            The solver's own options, such as `{"mu_strategy": "adaptive"}`.
         log
             Show the solver's log.
         one_per_zone
@@ -567,6 +571,7 @@ class LandMarket(DeclaredMarket):
             formulation,
             start,
             max_iterations=max_iterations,
+            tol=tol,
             solver=solver,
             solver_options=solver_options,
             log=log,
@@ -591,7 +596,7 @@ class LandMarket(DeclaredMarket):
         Parameters
         ----------
         starts
-            How many searches to make.
+            How many searches to make, up to 10,000.
         seed
             Of the random starts.
         formulation, max_iterations

@@ -1,6 +1,8 @@
 """From a market to a checked result: first stage, choice of formulation, search, check."""
 
-from numbers import Integral
+from collections.abc import Mapping
+from numbers import Integral, Real
+from operator import attrgetter
 from os import PathLike
 from time import perf_counter
 from typing import Any, Literal
@@ -15,7 +17,7 @@ from rbsm_opt.land.data import LandData
 from rbsm_opt.land.economy import Economy
 from rbsm_opt.land.feasibility import prepare
 from rbsm_opt.land.formulations import FORMULATIONS, formulation_class
-from rbsm_opt.land.formulations.formulation import Formulation, converge, stabilised
+from rbsm_opt.land.formulations.formulation import TARGET, Formulation, converge, stabilised
 from rbsm_opt.land.formulations.newton import Newton
 from rbsm_opt.land.mechanisms.base import built_ins
 from rbsm_opt.land.result import LandResult
@@ -27,6 +29,7 @@ from rbsm_opt.words import counted, listing
 
 StartGiven = LandResult | str | PathLike[str] | Literal[False]
 LARGEST_FOR_CLEARING = 2_000  # agents x types x zones; above this `reduced` is much the faster
+TIGHTEST, LOOSEST = 1e-14, 1e-2  # tolerances
 SAME_POINT = 1e-3  # scaled levels and attributes that move less than this from a start are that start
 LEFT_UNSTABLE = (
     "The first equilibrium found was unstable, so this is a stable one that it drifts to. There are likely "
@@ -62,11 +65,14 @@ def search(
     other, so that all formulations leave it alike, and the formulation then solves from where that ends.
     """
     state = converge(method, economy, first := first_point(market, economy, start))
+    if method.tol and method.accepts(state) and check.failures(check.residuals(state.answer()), method.tol):
+        method.target /= 100  # the check weighs errors in its own way
+        state = min(state, method.attempt(economy, state.point), key=attrgetter("error"))
     given = start is not False and (start is not None or market._own_start is not None)
     moved = np.append(  # a start has no attributes for an empty zone
         state.point.levels - first.levels, (state.point.attributes - first.attributes)[first.attributes != 0]
     )
-    if state.error > ACCEPTED or (given and np.abs(moved).max() < SAME_POINT):
+    if not method.accepts(state) or (given and np.abs(moved).max() < SAME_POINT):
         return state, False
     if (rest := stabilised(Newton(), state)) is state:
         return state, True
@@ -108,8 +114,17 @@ def resolve(formulation: str, data: LandData, solver: Any = None) -> str:
     return formulation
 
 
-def new_formulation(name: str, max_iterations: int | None = None, **options: Any) -> Formulation:
-    """Options that are left at None or False are not passed on."""
+def new_formulation(
+    name: str, max_iterations: int | None = None, tol: float | None = None, **options: Any
+) -> Formulation:
+    """Options that are left at None or False are not passed on. `tol` among IPOPT's options is ours."""
+    own = options.get("solver_options") if options.get("solver") in (None, OWN_SOLVER) else None
+    if isinstance(own, Mapping) and "tol" in own:
+        if tol not in (None, own["tol"]):
+            raise InputError("tol is given twice, the second time in solver_options. Keep one.")
+        tol, options["solver_options"] = own["tol"], {key: own[key] for key in own.keys() - {"tol"}}
+    if tol is not None and not (isinstance(tol, Real) and TIGHTEST <= float(tol) <= LOOSEST):
+        raise InputError(f"tol is {tol!r}. Give a number from {TIGHTEST:g} to {LOOSEST:g}.")
     kind, given = formulation_class(name), {option: value for option, value in options.items() if value}
     if given.get("solver") == OWN_SOLVER and "solver_options" in kind.options:
         del given["solver"]
@@ -122,7 +137,7 @@ def new_formulation(name: str, max_iterations: int | None = None, **options: Any
         from rbsm_opt.solvers.external import ExternalSolver  # late, as Pyomo is slow to load
 
         given["external"] = ExternalSolver(given.pop("solver"), max_iterations)
-    return kind(max_iterations, **given)
+    return kind(max_iterations, tol, TARGET if tol is None else tol / 2, **given)
 
 
 def require_memory(name: str, economy: Economy) -> None:
@@ -152,7 +167,7 @@ def conclude(
     """The result, if the state passes the check."""
     economy, city = state.economy, state.answer()
     residuals = check.residuals(city)
-    if failed := check.failures(residuals):
+    if failed := check.failures(residuals, method.tol):
         raise ConvergenceError(_failure(name, method, state, failed), city, residuals, method.iterations)
     require_agreement(
         city.data, economy.layout, economy.rent_groups, city.rents, economy.scaling.unit * state.units
@@ -189,8 +204,9 @@ def _failure(name: str, method: Formulation, state: State, failed: dict[str, flo
     ):
         cause = "a mechanism's term is not finite there"
         remedy = "Look in it for a logarithm, a root or a division that 0 or a negative number can reach."
-    elif state.error <= ACCEPTED:
-        cause, remedy = "the point it found fails the check", "Try another formulation, or rounder units."
+    elif method.accepts(state):
+        cause = "the point it found fails the check"
+        remedy = "Try a larger tol, another formulation, or rounder units."
     elif method.remaining <= 0:
         cause, remedy = "iteration limit reached", "Raise max_iterations, or try another formulation."
     else:
@@ -200,7 +216,7 @@ def _failure(name: str, method: Formulation, state: State, failed: dict[str, flo
     errors = listing([f"{condition} {error:.1e}" for condition, error in failed.items()], most=8)
     return (
         f"No equilibrium found ({name}, {method.solver_name}, {counted(method.iterations, 'iteration')}): "
-        f"{cause}.\nResiduals above {check.TOLERANCE:.0e}: {errors}. {remedy}"
+        f"{cause}.\nResiduals above {method.tol or check.TOLERANCE:g}: {errors}. {remedy}"
     )
 
 

@@ -98,6 +98,15 @@ class IpoptProblem:
             raise self._errors[0]
         return x, {"status": status, **dict(zip(("mult_g", "mult_x_L", "mult_x_U"), found, strict=True))}
 
+    def get_current_iterate(self) -> dict[str, np.ndarray]:
+        n, m = self._shape
+        found = {name: np.zeros(n) for name in ("x", "mult_x_L", "mult_x_U")}
+        rows = np.zeros(m)
+        _ipopt.GetIpoptCurrentIterate(
+            self._handle, False, n, *map(_pointer, found.values()), m, None, _pointer(rows)
+        )
+        return found | {"mult_g": rows}
+
     def close(self) -> None:
         _ipopt.FreeIpoptProblem(self._handle)
         del self._callbacks, self._progress  # they hold the model's functions in a cycle

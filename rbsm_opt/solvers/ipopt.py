@@ -16,7 +16,7 @@ from __future__ import annotations
 
 import inspect
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -49,7 +49,16 @@ from rbsm_opt.solvers.optimality import (
     unit_of,
 )
 from rbsm_opt.solvers.program import Program, Solution
-from rbsm_opt.solvers.run import Exit, IpoptCall, IpoptResult, load_ipopt, opened, run_ipopt, with_defaults
+from rbsm_opt.solvers.run import (
+    Exit,
+    IpoptCall,
+    IpoptResult,
+    Until,
+    load_ipopt,
+    opened,
+    run_ipopt,
+    with_defaults,
+)
 
 __all__ = ["Nlp", "Solution", "solve_nlp"]
 
@@ -105,7 +114,12 @@ class Nlp:
         return (self._evaluator or self._compile()).program.height - 1
 
     def solve(
-        self, *, options: Mapping[str, Any] | None = None, log: bool = False, warm: bool = False
+        self,
+        *,
+        options: Mapping[str, Any] | None = None,
+        log: bool = False,
+        warm: bool = False,
+        until: Callable[[float, Callable[[], Solution]], bool] | None = None,
     ) -> Solution:
         """Solve from the variables' current values, and load the last point whether or not it converged.
 
@@ -117,6 +131,9 @@ class Nlp:
             Whether to show IPOPT's log on standard error.
         warm
             Whether to start also from the multipliers of the last converged solve, if there was one.
+        until
+            A test of your own, which replaces the check of optimality for an iterate that passes it. It gets
+            IPOPT's error, and a function that loads the iterate into the model and returns its `Solution`.
 
         Returns
         -------
@@ -127,11 +144,16 @@ class Nlp:
         if evaluator is None or evaluator.program.model is not self.model or evaluator.program.is_stale():
             evaluator = self._compile()
         attempts = _Attempts(evaluator, options, [sys.stderr], 5 if log else 0)
+
+        def loaded(result: IpoptResult) -> Solution:
+            evaluator.program.load(result.x)
+            return attempts.solution(result, started)
+
+        attempts.until = until and (lambda error, iterate: until(error, lambda: loaded(iterate())))
         result = attempts.solve(self._last_solved if warm else None)
         if result.exit is Exit.SOLVED and result.multipliers:
             self._last_solved = result
-        evaluator.program.load(result.x)
-        return attempts.solution(result, started)
+        return loaded(result)
 
     def _compile(self) -> Evaluator:
         started = perf_counter()
@@ -201,6 +223,7 @@ class _Attempts:
         self._evaluator, self._log = evaluator, log if level else []
         self._tolerance = float(np.clip(100 * self._options.get("tol", 0.0), TOLERANCE, 1e-3))
         self._history: list[float] = []
+        self.until: Until | None = None
 
     @np.errstate(all="ignore")
     def solve(self, previous: IpoptResult | None) -> IpoptResult:
@@ -264,6 +287,8 @@ class _Attempts:
         `on_suspicion` says that an earlier point met the conditions, and only its multipliers were doubted.
         """
         result = self._run(call)
+        if result.exit is Exit.SUFFICIENT:
+            return replace(result, exit=Exit.SOLVED), None
         # A rescaled run may ask for more digits than there are, so its point is judged even if it stalls.
         claimed = result.exit is Exit.SOLVED or (call.scaling is not None and result.exit in _STALLED)
         if not claimed and _is_final(call, result.exit):
@@ -302,7 +327,7 @@ class _Attempts:
             options["max_iter"] = max(options["max_iter"] - len(self._history[1:]), 0)
         for name in options.keys() & {"max_cpu_time", "max_wall_time"}:
             options[name] = max(options[name] - (perf_counter() - self._began), 1e-9)
-        result = run_ipopt(self._evaluator, replace(call, options=options), self._log)
+        result = run_ipopt(self._evaluator, replace(call, options=options), self._log, self.until)
         self._history += result.history[1:] if self._history else result.history
         return result
 

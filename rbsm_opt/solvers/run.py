@@ -34,6 +34,7 @@ class Exit(Enum):
     SOLVED = (0, 6), "optimal", "optimal"
     ACCEPTABLE = (1,), "stopped at an acceptable level only", "other"
     INFEASIBLE = (2,), "locally infeasible", "infeasible"
+    SUFFICIENT = (5,), "the caller's own test is met"
     TINY_STEP = (3,), "search direction too small"
     DIVERGING = (4,), "iterates diverge", "unbounded"
     ITERATIONS = (-1,), "iteration limit reached", "maxIterations"
@@ -84,6 +85,9 @@ class IpoptResult:
     history: tuple[float, ...] = ()  # the error at the start and after each iteration
 
 
+Until = Callable[[float, Callable[[], IpoptResult]], bool]  # whether to stop, by the error and the iterate
+
+
 def load_ipopt() -> ModuleType:
     """cyipopt if it is installed, and otherwise the same interface to CasADi's IPOPT."""
     try:
@@ -95,7 +99,9 @@ def load_ipopt() -> ModuleType:
         ) from error
 
 
-def run_ipopt(evaluator: Evaluator, call: IpoptCall, log: Sequence[TextIO]) -> IpoptResult:
+def run_ipopt(
+    evaluator: Evaluator, call: IpoptCall, log: Sequence[TextIO], until: Until | None
+) -> IpoptResult:
     """IPOPT's own word on one problem. Its log goes to the streams in `log`."""
     width = len(call.x)
     # Idle variables keep IPOPT from refusing the problem, or from taking it for a system of equations.
@@ -104,15 +110,27 @@ def run_ipopt(evaluator: Evaluator, call: IpoptCall, log: Sequence[TextIO]) -> I
     def padded(vector: np.ndarray, filler: float = 0.0) -> np.ndarray:
         return np.append(vector, np.full(idle, filler))
 
+    def result(ending: Exit, report: dict[str, Any], detail: str = "") -> IpoptResult:
+        """IPOPT's Lagrangian is f + mult_g (g - bound) - mult_x_L (x - lower) + mult_x_U (x - upper)."""
+        x, on_lower, on_upper = (report[name][:width] for name in ("x", "mult_x_L", "mult_x_U"))
+        on_rows = report["mult_g"]
+        on_rows[list(call.left_out)] = 0.0
+        raw, history = (on_rows, on_lower, on_upper), tuple(callbacks.history.values())
+        return IpoptResult(ending, x, -on_rows, on_lower - on_upper, detail, raw, call.left_out, history)
+
+    def iterate() -> IpoptResult:
+        return result(Exit.SOLVED, problem.get_current_iterate())
+
     row_lower, row_upper = call.row_bounds.without(np.array(call.left_out, dtype=int))
     bounds = padded(call.bounds.lower, -np.inf), padded(call.bounds.upper, np.inf), row_lower, row_upper
     start = padded(call.x), *call.multipliers[:1], *map(padded, call.multipliers[1:])
     with (
-        _logging(call.options, log) as (options, show_log),
+        _logging(call.options, log) as (options, read_log),
         progress_bar("IPOPT") as bar,
         Interrupts(deferred=True) as interrupts,
     ):
-        callbacks = _Callbacks(evaluator, idle, interrupts, show_log if log else bar.update)
+        callbacks = _Callbacks(evaluator, idle, interrupts, read_log if log else bar.update)
+        callbacks.suffices = lambda error: bool(until and until(error, iterate))
         with closing(load_ipopt().Problem(width + idle, len(row_lower), callbacks, *bounds)) as problem:
             for name, value in (_SILENT | options).items():
                 problem.add_option(name, value)
@@ -120,23 +138,22 @@ def run_ipopt(evaluator: Evaluator, call: IpoptCall, log: Sequence[TextIO]) -> I
                 of_objective, of_variables, of_rows = call.scaling
                 problem.set_problem_scaling(of_objective, padded(of_variables, 1.0), of_rows)
             x, report = problem.solve(*start)
+        lacks_memory = report["status"] != 0 and "out of memory" in read_log()
     if callbacks.error is not None:
         raise callbacks.error
     if report["status"] == _BAD_OPTION:
         libraries = {name: value for name, value in options.items() if re.search("solver|hsl|lib$", name)}
         raise InputError(
-            f"This build of IPOPT cannot run with the options {libraries or options}. It may lack a "
+            f"This build of IPOPT cannot run with the options {libraries or call.options}. It may lack a "
             "library, such as HSL. Leave them out, or ask for the log, which shows why."
         )
     ending = next((one for one in Exit if report["status"] in one.codes), Exit.OTHER)
+    if lacks_memory or ending is Exit.MEMORY:  # IPOPT takes MUMPS's complaint for a failed step
+        raise MemoryError("IPOPT ran out of memory. Use the formulation newton, or a smaller model.")
     detail = f"internal error {report['status']}" if ending is Exit.OTHER else ""
     if ending is Exit.UNDEFINED and callbacks.undefined_at is not None:
         detail = evaluator.undefined(callbacks.undefined_at)
-    # IPOPT's Lagrangian is f + mult_g (g - bound) - mult_x_L (x - lower) + mult_x_U (x - upper).
-    on_rows, on_lower, on_upper = report["mult_g"], report["mult_x_L"][:width], report["mult_x_U"][:width]
-    on_rows[list(call.left_out)] = 0.0
-    raw, history = (on_rows, on_lower, on_upper), tuple(callbacks.history.values())
-    return IpoptResult(ending, x[:width], -on_rows, on_lower - on_upper, detail, raw, call.left_out, history)
+    return result(ending, report | {"x": x}, detail)
 
 
 class _Callbacks:
@@ -144,6 +161,8 @@ class _Callbacks:
 
     No row uses the `idle` variables, which come last. Half their squares, as a cost, keeps them at 0.
     """
+
+    suffices: Callable[[float], bool]
 
     def __init__(self, evaluator: Evaluator, idle: int, interrupts: Interrupts, tick: Callable) -> None:
         self.error: BaseException | None = None
@@ -176,43 +195,51 @@ class _Callbacks:
     def intermediate(self, mode: int, iteration: int, f: float, primal: float, dual: float, *_: Any) -> bool:
         self.history[iteration] = max(primal, dual)
         self._tick()
-        return self.error is None and not self._interrupts.pressed
+        is_restoring = mode == 1  # its iterates are those of another problem
+        met = not is_restoring and self._shielded(self.suffices, self.history[iteration]) is True
+        return not met and self.error is None and not self._interrupts.pressed
 
     def _guarded(self, function: Callable[..., Any], x: np.ndarray, *arguments: Any) -> Any:
-        """Ctrl-C may break off the evaluation itself, but nothing around it."""
-        result, x = np.nan, x[: self._width]
+        result = self._shielded(function, x[: self._width], *arguments)
+        if not np.isfinite(result).all():
+            self.undefined_at = x[: self._width].copy()
+            raise load_ipopt().CyIpoptEvaluationError
+        return result
+
+    def _shielded(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """NaN after an exception. Ctrl-C may break off the evaluation itself, but nothing around it."""
         try:
             try:
                 self._interrupts.deferred = False
                 if self.error is None and not self._interrupts.pressed:
-                    result = function(x, *arguments)
+                    return function(*arguments)
             finally:
                 self._interrupts.deferred = True
         except BaseException as error:
             self.error = error
-        if not np.isfinite(result).all():
-            self.undefined_at = x.copy()
-            raise load_ipopt().CyIpoptEvaluationError
-        return result
+        return np.nan
 
 
 @contextmanager
 def _logging(options: dict[str, Any], log: Sequence[TextIO]) -> Iterator[tuple[dict[str, Any], Callable]]:
-    """IPOPT prints only to standard output or a file. Yields options for a file, and what copies its news."""
-    if not log:
-        yield options, lambda: None
-        return
+    """IPOPT prints only to standard output or a file. Yields options for a file, and what reads it.
+
+    Each reading copies the news to `log`. Where nobody wants a log, the file gets only errors.
+    """
     with TemporaryDirectory() as folder, opened(options.get("output_file") or Path(folder, "log")) as file:
+        pieces = []
 
-        def show() -> None:
-            news = file.read()
+        def read() -> str:
+            pieces.append(file.read())
             for stream in log:
-                print(news, end="", file=stream, flush=True)
+                print(pieces[-1], end="", file=stream, flush=True)
+            return "".join(pieces)
 
+        level = {} if log or "output_file" in options else {"file_print_level": 1}
         try:
-            yield {**options, "output_file": file.name}, show
+            yield {**options, **level, "output_file": file.name}, read
         finally:
-            show()
+            read()
 
 
 def opened(logfile: str | Path) -> TextIO:
@@ -235,6 +262,7 @@ def with_defaults(options: Mapping[str, Any] | None) -> dict[str, Any]:
     with suppress(InputError):  # not every build has MUMPS
         # This ordering is QAMD. The automatic choice fills in badly around dense rows.
         accepted.setdefault("mumps_pivot_order", _accepted("mumps_pivot_order", 6))
+        accepted.setdefault("mumps_mem_percent", 50)  # IPOPT raises it at need, but starts by reserving 1000
     return EXACT | accepted
 
 

@@ -203,7 +203,7 @@ class Conditions(Statement):
             return m.term[key] == bare(values).item(self.terms[key])
 
     def add_limits(self) -> None:
-        self.add_slacks()
+        self.add_slacks(self.model.gamma)
 
         @self.model.Constraint(list(self.limits))
         def limits_hold(m: Any, *key: Any) -> Any:

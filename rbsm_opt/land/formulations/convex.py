@@ -19,7 +19,7 @@ from rbsm_opt.land.arithmetic import log_add_exp
 from rbsm_opt.land.formulations.ipopt import ROUGH, PyomoFormulation
 from rbsm_opt.land.formulations.newton import improved
 from rbsm_opt.land.formulations.statement import DEMOLITION, Offer, Option, Statement
-from rbsm_opt.land.system import ACCEPTED, Point, State
+from rbsm_opt.land.system import Point, State
 from rbsm_opt.solvers.ipopt import Nlp
 from rbsm_opt.solvers.program import Solution
 
@@ -48,13 +48,12 @@ class OuterLoop(PyomoFormulation):
         rough = economy.has_feedback and economy.inertia < 1 and not near
         state = self.call_ipopt(statement, nlp, self.first | (ROUGH if rough else {}))
         for _ in range(self.rounds):
-            point = state.point
-            inner = State(state.economy.lagging(1.0, point.attributes, point.terms), point, state.auction)
-            solved = bool(self.solution and self.solution.converged) if rough else inner.error <= 1e-6
-            if state.error <= ACCEPTED / 10 or self.remaining <= 0 or not solved:
+            converged = bool(self.solution and self.solution.converged)
+            solved = converged if rough else statement.own_error(state) <= max(self.target, 1e-6)
+            if state.error <= self.target or self.remaining <= 0 or not solved:
                 break
             drift = np.hstack([state.residuals.attributes, state.residuals.terms])
-            if not rough and np.abs(drift).max(initial=0.0) <= ACCEPTED / 10:
+            if not rough and np.abs(drift).max(initial=0.0) <= self.target:
                 break
             statement.set_feedback(improved(state).point)
             state, rough = self.call_ipopt(statement, nlp, self.later, warm=True), False

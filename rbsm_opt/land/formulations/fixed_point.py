@@ -20,7 +20,6 @@ from rbsm_opt.land.system import Point, State, excess_output, profits_at, scaled
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.words import counted, names
 
-TARGET = 1e-10
 STALLED = 200  # general iterations without a new least error, after which continuation takes over
 LOCAL_ITERATIONS = 10  # for levels, location and supply
 BINDING_ITERATIONS = 200  # for shadow prices, whose iterations are cheap and slow
@@ -204,13 +203,13 @@ class FixedPoint(Formulation):
                 self._iterate(local, None, 1e-3)  # the unregulated pass is only a start
             if self.one_per_zone and every.size:
                 return self._with_one_per_zone(local)
-            return self._iterate(local, every, TARGET)
+            return self._iterate(local, every, self.target)
 
     def _iterate(self, local: LocalIterations, enforced: Mask | None, target: float) -> State:
         """Steps 4 and 5. `enforced` marks the zones' limits that may bind; None lifts every limit."""
         state, error, best = local.state(), 1.0, (np.inf, 0)
         for count in range(min(self.remaining, 50 if enforced is None else self.patience)):
-            tolerance = max(TARGET / 100, error / 100)
+            tolerance = max(self.target / 100, error / 100)
             local.adjust_levels(tolerance)
             self._bounds(local, state)
             local.adjust_location(tolerance)
@@ -248,8 +247,8 @@ class FixedPoint(Formulation):
         slots = np.arange(state.residuals.zone_prices.shape[1])
         for _ in range(2 * len(slots) + 2):
             enforced = slots == chosen[:, None]
-            state = self._iterate(local, enforced, TARGET)
-            broken = (np.where(enforced, 0.0, state.residuals.zone_prices) < -10 * TARGET).any(axis=1)
+            state = self._iterate(local, enforced, self.target)
+            broken = (np.where(enforced, 0.0, state.residuals.zone_prices) < -10 * self.target).any(axis=1)
             if not broken.any() or self.remaining <= 0:
                 return state
             chosen = np.where(broken, state.residuals.zone_prices.argmin(axis=1), chosen)

@@ -16,6 +16,7 @@ from rbsm_opt.land.stability import growing_mode
 from rbsm_opt.land.starts import cold_start
 from rbsm_opt.land.system import ACCEPTED, OF_ZONES, Point, State
 
+TARGET = 1e-10  # the error at which every formulation stops, unless the user gives a `tol`
 PUSH = 0.05  # off an unstable point, in scaled attributes and terms
 PUSHES = 30  # each may end on another unstable point
 
@@ -31,6 +32,8 @@ class Formulation(ABC):
     options: ClassVar[tuple[str, ...]] = ()  # of those below, the ones that it heeds
 
     max_iterations: int | None = None
+    tol: float | None = None  # the user's bound on the check's residual
+    target: float = TARGET  # for the system's error
     solver_options: Mapping[str, Any] = field(default_factory=dict)
     log: bool = False
     one_per_zone: bool = False
@@ -54,6 +57,10 @@ class Formulation(ABC):
     @property
     def remaining(self) -> int:
         return (self.allowance if self.max_iterations is None else self.max_iterations) - self.iterations
+
+    def accepts(self, state: State) -> bool:
+        """Rounding may keep a search from its target. The check has the last word."""
+        return state.error <= max(self.target, ACCEPTED)
 
     def run(self, economy: Economy, start: Point) -> State:
         self.attempts += 1
@@ -84,7 +91,7 @@ def converge(method: Formulation, economy: Economy, start: Point) -> State:
     Returns the direct attempt's last state if nothing converges.
     """
     direct = method.run(economy, start)
-    if direct.error <= ACCEPTED or not method.continues:
+    if method.accepts(direct) or not method.continues:
         return direct
     neighbourhoods = replace(cold_start(economy), attributes=start.attributes, terms=start.terms)
     return settle(method, economy, neighbourhoods) or direct
@@ -117,7 +124,7 @@ def stabilised(method: Formulation, state: State) -> State | None:
 
 def _solved(method: Formulation, economy: Economy, start: Point) -> State | None:
     state = method.run(economy, start)
-    return state if state.error <= ACCEPTED else None
+    return state if method.accepts(state) else None
 
 
 def _sharpen(method: Formulation, economy: Economy, start: Point) -> Point | None:
@@ -170,7 +177,9 @@ def _release(
             length /= 5
         elif last:
             return state
-        elif (settled := State(economy, state.point, state.auction)).error <= ACCEPTED / 10:
+        elif (settled := State(economy, state.point, state.auction)).error <= max(
+            method.target, ACCEPTED / 10
+        ):
             return settled
         else:
             longer = length * 2.5

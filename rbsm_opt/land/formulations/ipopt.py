@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from time import perf_counter
 from typing import Any, ClassVar
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from rbsm_opt.errors import InputError
 from rbsm_opt.land.economy import Economy
-from rbsm_opt.land.formulations.formulation import Formulation
+from rbsm_opt.land.formulations.formulation import TARGET, Formulation
 from rbsm_opt.land.formulations.newton import improved
 from rbsm_opt.land.formulations.statement import Statement, new_model
 from rbsm_opt.land.system import ACCEPTED, Point, State
@@ -18,6 +19,7 @@ from rbsm_opt.solvers.external import ExternalNlp
 from rbsm_opt.solvers.ipopt import Nlp
 from rbsm_opt.solvers.program import Solution
 
+# A run ends when the market's error meets the target. These only keep IPOPT from stopping before that.
 IPOPT = {"tol": 1e-10, "compl_inf_tol": 1e-18, "mu_min": 1e-20, "nlp_scaling_method": "none"}
 COLD = {  # a predictor and a corrector from each factorisation: half the steps of IPOPT's defaults
     "mu_strategy": "adaptive",
@@ -50,7 +52,7 @@ class PyomoFormulation(Formulation):
     def __post_init__(self) -> None:
         """IPOPT's `max_iter` is the limit for all attempts together."""
         if not isinstance(self.solver_options, dict):
-            raise InputError("solver_options must be a dictionary, such as {'tol': 1e-10}.")
+            raise InputError("solver_options must be a dictionary, such as {'max_wall_time': 60}.")
         self.solver_options = dict(self.solver_options)
         limit = self.solver_options.get("max_iter")
         if isinstance(limit, int) and limit >= 0 and (not self.external or self.external.speaks_ipopt):
@@ -103,8 +105,9 @@ class PyomoFormulation(Formulation):
         self, statement: Statement, nlp: Nlp, options: dict[str, Any], warm: bool = False
     ) -> State:
         limit = {"max_iter": max(0, min(self.patience, self.remaining))}
-        options = {**IPOPT, **options, **limit, **self.solver_options}
-        self.solution = solution = nlp.solve(options=options, log=self.log, warm=warm)
+        options = {**IPOPT, "tol": min(self.target, TARGET), **options, **limit, **self.solver_options}
+        stops = {} if self.external or self.interpret else {"until": partial(self.suffices, statement)}
+        self.solution = solution = nlp.solve(options=options, log=self.log, warm=warm, **stops)
         self.iterations += max(solution.iterations, self.remaining > 0 and not solution.converged)
         self.history.extend(solution.history)
         short = f"{self.solver_name} stopped short of an equilibrium"
@@ -113,7 +116,11 @@ class PyomoFormulation(Formulation):
         if self.interpret is not None:
             return self.interpret(state)
         untuned = self.external and not self.external.speaks_ipopt
-        return self.refined(state) if untuned and ACCEPTED < state.error < CLOSE else state
+        return self.refined(state) if untuned and not self.accepts(state) and state.error < CLOSE else state
+
+    def suffices(self, statement: Statement, error: float, iterate: Callable[[], Solution]) -> bool:
+        """Whether IPOPT may stop. An iterate is read only once its own `error` is nearly small enough."""
+        return error < 1e3 * self.target and statement.own_error(statement.state(iterate())) <= self.target
 
     def refined(self, state: State) -> State:
         """The last digits, for a solver whose tolerances we cannot set."""

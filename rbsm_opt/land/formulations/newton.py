@@ -3,6 +3,9 @@
 A limit's two inequalities become one equation, by Fischer and Burmeister's function:
 
     gamma + slack - hypot(gamma, slack) = 0      exactly where both are >= 0 and one is 0
+
+Most steps go into learning which limits bind, while the market's own derivatives hardly change. So those are
+kept for as long as they foretell the residuals, and only this function's two slopes are new at each step.
 """
 
 from collections.abc import Callable
@@ -16,14 +19,74 @@ from rbsm_opt.land.arithmetic import quietly
 from rbsm_opt.land.arrow import Coupled
 from rbsm_opt.land.data import Array, Mask
 from rbsm_opt.land.economy import Economy
-from rbsm_opt.land.formulations.formulation import Formulation
+from rbsm_opt.land.formulations.formulation import TARGET, Formulation
 from rbsm_opt.land.jacobian import REGULARISER, Jacobian, jacobian
 from rbsm_opt.land.system import ACCEPTED, Point, State, inequalities
 from rbsm_opt.progress import progress_bar
 
-TARGET = 1e-10
-NEAR = 1e-4
 MEMORY = 3  # a step must beat the worst of this many earlier points
+STALE = 0.05  # derivatives are renewed once they misjudge a step by this part of the residuals
+
+
+class Steps:
+    """Newton's steps from a state. Unknowns that are `held` stand still, and their conditions are left out."""
+
+    def __init__(self, state: State, held: Mask | None = None, slopes: Jacobian | None = None) -> None:
+        self.state, self.slopes, self.held = state, slopes, held
+        self.limit = inequalities(state.economy)
+        self.merits = [self._merit(state)]
+
+    @quietly
+    def equations(self, state: State) -> tuple[Array, Array, Array]:
+        """The residuals, with Fischer and Burmeister's function for each limit, and its two slopes."""
+        price, residual = state.point.vector(), state.residuals.vector()
+        length = np.maximum(np.hypot(price, residual), 1e-300)
+        of_limits = price + residual - length, 1 - residual / length, 1 - price / length
+        rows = [np.where(self.limit, *pair) for pair in zip(of_limits, (residual, 1.0, 0.0), strict=True)]
+        if self.held is not None:
+            rows = [np.where(self.held, value, row) for value, row in zip((0, 0, 1), rows, strict=True)]
+        return rows[0], rows[1], rows[2]
+
+    @quietly
+    def advance(self) -> bool:
+        """Take one step, shortened until the residuals fall. False if they will not."""
+        better = self.slopes and self._step(self.slopes, tries=1)
+        if not better:
+            self.slopes = jacobian(self.state)
+            better = self._step(self.slopes, tries=12)
+        if not better:
+            return False
+        assert self.slopes is not None
+        foretold = self.slopes @ (better.point.vector() - self.state.point.vector())
+        surprise = better.residuals.vector() - self.state.residuals.vector() - foretold
+        if not np.linalg.norm(surprise) <= STALE * self.merits[-1]:
+            self.slopes = None
+        self.state = better
+        self.merits.append(self._merit(better))
+        return True
+
+    def _merit(self, state: State) -> float:
+        return float(np.linalg.norm(self.equations(state)[0]))
+
+    def _step(self, slopes: Jacobian, tries: int) -> State | None:
+        state, (residuals, on_residual, on_price) = self.state, self.equations(self.state)
+        error = np.abs(residuals).max()
+        # Binding limits may nearly repeat one another. This keeps the step between their prices near 10.
+        matrix = slopes.combined(on_residual, on_price + np.clip(0.1 * error, REGULARISER, 1e-4) * self.limit)
+        if isinstance(matrix, Coupled):  # a step need be no more exact than the next one can make up for
+            matrix = replace(matrix, tolerance=float(np.clip(0.1 * error, 1e-5, 1e-2)))
+        try:
+            direction = matrix.solve(-residuals)
+        except np.linalg.LinAlgError:
+            return None
+        origin, to_beat = state.point.vector(), max(self.merits[-MEMORY:])
+        for length in 0.4 ** np.arange(tries):
+            trial = origin + length * direction
+            candidate = State(state.economy, state.point.like(np.where(self.limit, trial.clip(0), trial)))
+            candidate = candidate.balanced() if self.held is None else candidate
+            if self._merit(candidate) <= (1 - 1e-4 * length) * to_beat:
+                return candidate
+        return None
 
 
 class Newton(Formulation):
@@ -31,93 +94,44 @@ class Newton(Formulation):
     allowance = 20_000
     patience = 40
 
-    @quietly
     def attempt(self, economy: Economy, start: Point) -> State:
-        limit, state = inequalities(economy), State(economy, start).balanced()
-        self.variables = self.constraints = len(limit)
-        self.status, merits, matrix = "no progress", [_merit(state, limit)], None
+        steps = Steps(state := State(economy, start).balanced())
+        self.variables = self.constraints = len(steps.limit)
+        self.status = "no progress"
         with progress_bar("Newton") as bar:
             for _ in range(min(self.patience, self.remaining)):
                 self.history.append(state.error)
-                if not TARGET < state.error < np.inf:
+                if not self.target < state.error < np.inf:
                     break
                 self.iterations += 1
                 bar.update()
-                # Close to the answer, the last factors serve as long as they keep gaining digits.
-                if matrix is None or state.error > NEAR or merits[-1] > merits[-2] / 30:
-                    matrix = _matrix(state, limit)
-                better = _step(state, limit, matrix, max(merits[-MEMORY:]))
-                if better is None or (state.error <= ACCEPTED and better.error > state.error / 2):
+                if not steps.advance() or (state.error <= ACCEPTED and steps.state.error > state.error / 2):
                     break
-                state = better
-                merits.append(_merit(state, limit))
+                state = steps.state
         return state
 
 
-def _equations(state: State, limit: Mask) -> tuple[Array, Array, Array]:
-    """The residuals, with Fischer and Burmeister's function for each limit, and its two slopes."""
-    price, residual = state.point.vector(), state.residuals.vector()
-    length = np.maximum(np.hypot(price, residual), 1e-300)
-    return (
-        np.where(limit, price + residual - length, residual),
-        np.where(limit, 1 - residual / length, 1.0),
-        np.where(limit, 1 - price / length, 0.0),
-    )
-
-
-def _merit(state: State, limit: Mask) -> float:
-    return float(np.linalg.norm(_equations(state, limit)[0]))
-
-
-def _matrix(state: State, limit: Mask) -> Jacobian:
-    _, on_residual, on_price = _equations(state, limit)
-    # Binding limits may nearly repeat one another. This keeps the step between their prices near 10.
-    damping = np.clip(0.1 * state.error, REGULARISER, 1e-4)
-    matrix = jacobian(state).combined(on_residual, on_price + damping * limit)
-    if isinstance(matrix, Coupled):  # a step need be no more exact than the next one can make up for
-        return replace(matrix, tolerance=float(np.clip(0.1 * state.error, 1e-5, 1e-2)))
-    return matrix
-
-
-def _step(state: State, limit: Mask, matrix: Jacobian, to_beat: float) -> State | None:
-    """Newton's step, shortened until the residuals fall. None if they will not."""
-    try:
-        direction = matrix.solve(-_equations(state, limit)[0])
-    except np.linalg.LinAlgError:
-        return None
-    length, origin = 1.0, state.point.vector()
-    for _ in range(12):
-        trial = origin + length * direction
-        candidate = State(state.economy, state.point.like(np.where(limit, trial.clip(0), trial))).balanced()
-        if _merit(candidate, limit) <= (1 - 1e-4 * length) * to_beat:
-            return candidate
-        length *= 0.4
-    return None
-
-
-@quietly
 def improved(state: State) -> State:
     """The next guess of an outer loop: a few of Newton's steps, or else one period of the feedback."""
-    limit, guess = inequalities(state.economy), state
-    for _ in range(10 if state.economy.nests else 4):
-        if guess.error < 1e-12 or not (
-            better := _step(guess, limit, _matrix(guess, limit), _merit(guess, limit))
-        ):
+    steps = Steps(state)
+    for _ in range(12 if state.economy.nests else 6):
+        if steps.state.error < 1e-12 or not steps.advance():
             break
-        guess = better
-    return State(state.economy, state.brought_about) if guess is state else guess
+    return steps.state if steps.merits[-1] < steps.merits[0] else State(state.economy, state.brought_about)
 
 
 class Equations:
     """A land market as n equations in n unknowns, all near 1 in size, for `register_formulation`.
 
     The unknowns are bid levels, attributes, mechanisms' terms and shadow prices. A limit's complementarity is
-    one equation. An answer must bring every residual below about 1e-9.
+    one equation.
 
     Parameters
     ----------
     state
         The market where the search begins.
+    tol
+        What the search aims at.
 
     Attributes
     ----------
@@ -125,11 +139,13 @@ class Equations:
         The unknowns there.
     evaluations : int
         How often `residuals` has been called. A verdict counts these as iterations.
+    tol : float
+        The largest residual that an answer may have.
     """
 
-    def __init__(self, state: State) -> None:
-        self._first, self._limit = state, inequalities(state.economy)
-        self.start, self.evaluations = state.point.vector(), 0
+    def __init__(self, state: State, tol: float = TARGET) -> None:
+        self._first, self._equations = state, Steps(state).equations
+        self.start, self.evaluations, self.tol = state.point.vector(), 0, tol
 
     def residuals(self, unknowns: Array) -> Array:
         """How far each equation is from holding.
@@ -144,7 +160,7 @@ class Equations:
         array
         """
         self.evaluations += 1
-        return _equations(self._at(unknowns), self._limit)[0]
+        return self._equations(self._at(unknowns))[0]
 
     def jacobian(self, unknowns: Array) -> Array:
         """The exact derivatives, as a dense matrix with a row for each residual.
@@ -159,7 +175,7 @@ class Equations:
         array
         """
         state = self._at(unknowns)
-        return jacobian(state).combined(*_equations(state, self._limit)[1:]) @ np.eye(len(self.start))
+        return jacobian(state).combined(*self._equations(state)[1:]) @ np.eye(len(self.start))
 
     def _at(self, unknowns: Array) -> State:
         if np.shape(unknowns) != self.start.shape:
@@ -175,7 +191,7 @@ class OwnMethod(Formulation):
     method: ClassVar[Callable[[Equations], Array]]
 
     def attempt(self, economy: Economy, start: Point) -> State:
-        equations = Equations(State(economy, start).balanced())
+        equations = Equations(State(economy, start).balanced(), self.target)
         state = equations._at(type(self).method(equations))
         self.variables = self.constraints = len(equations.start)
         self.iterations += max(equations.evaluations, 1)

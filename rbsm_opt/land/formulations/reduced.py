@@ -1,4 +1,13 @@
-"""`reduced`: `clearing` in the unknowns of `system` alone, with the auction as a grey box."""
+"""`reduced`: `clearing` in the unknowns of `system` alone, with the auction as a grey box.
+
+In a large market nearly all of those belong to zones, and IPOPT's time would go into their derivatives. There
+it chooses only the bid levels, rho and the prices of joint limits, c. Given those, each zone's attributes,
+terms and shadow prices z settle apart from all others. The box finds them, and returns the city's conditions:
+
+    F(c, z(c)) = 0,    where G(c, z(c)) = 0,    and so    dF/dc = F_c - F_z G_z^-1 G_c
+
+F is flat wherever every zone is full. If that stops the search, it begins again with all the unknowns.
+"""
 
 from dataclasses import replace
 from functools import cached_property
@@ -9,16 +18,21 @@ import pyomo.environ as pyo
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock, ExternalGreyBoxModel
 from scipy import sparse
 
+from rbsm_opt.land.arithmetic import quietly
+from rbsm_opt.land.arrow import Arrow
 from rbsm_opt.land.data import Array, Positions
 from rbsm_opt.land.economy import Economy
-from rbsm_opt.land.formulations.formulation import Formulation
+from rbsm_opt.land.formulations.formulation import TARGET, Formulation
 from rbsm_opt.land.formulations.ipopt import COLD, ROUGH, PyomoFormulation
-from rbsm_opt.land.formulations.newton import improved
+from rbsm_opt.land.formulations.newton import Steps, improved
 from rbsm_opt.land.formulations.statement import Offer, Option, Statement
-from rbsm_opt.land.jacobian import Colouring, Linearisation
+from rbsm_opt.land.jacobian import REGULARISER, Colouring, Jacobian, Linearisation, jacobian
 from rbsm_opt.land.system import ACCEPTED, Point, State
 from rbsm_opt.solvers.ipopt import Nlp
 from rbsm_opt.solvers.program import Solution
+
+MANY = 200  # unknowns of zones, above which the box solves for them
+STEPS = 80  # of Newton's method on the zones, in one run of IPOPT
 
 
 class AuctionBox(ExternalGreyBoxModel):
@@ -63,33 +77,92 @@ class AuctionBox(ExternalGreyBoxModel):
         return self.matrix
 
 
+class SettledZones(AuctionBox):
+    """The city's residuals once the zones have settled, or NaN. The `unknowns` are the city's.
+
+    The zones' `variables`, by their positions in `Point.vector`, are set at each of IPOPT's iterates.
+    """
+
+    target, steps_left = TARGET, STEPS
+
+    def __init__(
+        self, start: State, unknowns: Positions, slack_rows: Positions, variables: dict[int, Any]
+    ) -> None:
+        self.state, self.unknowns, self.slack_rows = start, unknowns, slack_rows
+        self.iterate, self.variables = start, variables
+        self.slopes: Jacobian | None = None  # at the iterate
+        self.is_city = np.isin(np.arange(len(start.point.vector())), unknowns)
+        whole = np.hstack([np.ones((len(unknowns),) * 2), -np.eye(len(unknowns))[:, slack_rows]])
+        self.matrix = sparse.coo_matrix(whole)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"slopes": None}  # operators cannot be copied
+
+    def set_input_values(self, values: Array) -> None:
+        self.state = self.iterate
+        super().set_input_values(values)
+
+    def evaluate_equality_constraints(self) -> Array:
+        steps = Steps(self.state, self.is_city, self.slopes)
+        while self.steps_left > 0:
+            self.state = steps.state
+            residuals = super().evaluate_equality_constraints()
+            # The zones need be only a little more exact than the city is.
+            if steps.merits[-1] <= max(self.target, 1e-2 * min(np.abs(residuals).max(), 1.0)):
+                return residuals
+            self.steps_left -= 1
+            if not steps.advance():
+                break
+        return np.full(len(self.unknowns), np.nan)
+
+    @quietly
+    def evaluate_jacobian_equality_constraints(self) -> sparse.coo_matrix:
+        self.iterate, self.slopes = self.state, jacobian(self.state)
+        values, steps = self.state.point.vector().tolist(), Steps(self.state)
+        for position, variable in self.variables.items():
+            variable.set_value(values[position], skip_validation=True)
+        _, on_residual, on_price = steps.equations(self.state)
+        on_price = (on_price + REGULARISER * steps.limit) * ~self.is_city
+        matrix = self.slopes.combined(np.where(self.is_city, 1.0, on_residual), on_price)
+        try:
+            slopes = (matrix if isinstance(matrix, Arrow) else matrix.arrow).complement.ravel()
+        except np.linalg.LinAlgError:
+            slopes = np.nan
+        self.matrix.data[self.matrix.col < len(self.unknowns)] = slopes
+        return self.matrix
+
+
 class ReducedConditions(Statement):
     """The box gives no second derivatives, so IPOPT's steps are Newton's on the conditions themselves."""
 
     long_quantities = True
     states_nests = False
+    settles_zones = False
 
     def state_problem(self) -> None:
         model, positions = self.model, self.positions
         self.add_prices()
         self.add_feedback()
-        self.add_slacks()
+        first = (len(self.start.point.vector()) - Colouring(self.economy).border) * self.settles_zones
+        self.add_slacks(key for key, at in positions["gamma"].items() if at >= first)
         self._rents: dict[Option, Any] = {}
         for name, values in self._from_box(self.start).items():
             model.add_component(
                 name, pyo.Param(list(values), initialize=values, mutable=True, doc="the box's last")
             )
-        inputs = {
+        variables = {
             int(at): model.component(name)[key]
             for name, keyed in positions.items()
             for key, at in keyed.items()
         }
-        unknowns = np.array(sorted(inputs))
+        settled = {at: variables.pop(at) for at in list(variables) if at < first}
+        unknowns = np.array(sorted(variables))
         slack_rows = np.searchsorted(unknowns, [positions["gamma"][key] for key in model.headroom])
+        given = self.start, unknowns, slack_rows
+        self.box = SettledZones(*given, settled) if self.settles_zones else AuctionBox(*given)
         model.auction = ExternalGreyBoxBlock()
         model.auction.set_external_model(
-            AuctionBox(self.start, unknowns, slack_rows),
-            inputs=[*map(inputs.get, unknowns), *model.headroom.values()],
+            self.box, inputs=[*map(variables.get, unknowns), *model.headroom.values()]
         )
 
     def rent(self, option: Option) -> Any:
@@ -131,38 +204,61 @@ class ReducedConditions(Statement):
         return pyo.exp(self.log_supply(offer))
 
 
+class CityConditions(ReducedConditions):
+    settles_zones = True
+
+
 class Reduced(PyomoFormulation):
-    statement_class = ReducedConditions
     options = ("solver_options", "log")  # no other solver can call the grey box
     patience = 60
     rounds = 12
     is_rough = False
+    settles_zones = True  # until that has failed
+
+    def new_statement(self, economy: Economy, start: Point) -> Statement:
+        is_large = Colouring(economy).own * len(economy.stock) > MANY
+        kind = CityConditions if is_large and self.settles_zones else ReducedConditions
+        return kind(self.model, economy, start)
+
+    def _attempt(self, economy: Economy, start: Point) -> State:
+        state = super().attempt(economy, start)
+        if isinstance(self.statement, CityConditions) and not state.error <= max(
+            self.is_rough, self.target, ACCEPTED
+        ):
+            self.settles_zones = False
+            self.state(economy, start)
+            return super().attempt(economy, start)
+        return state
 
     def attempt(self, economy: Economy, start: Point) -> State:
         """Links and nests would make IPOPT's matrix dense. So they are given, and Newton updates them."""
         linked = economy.has_spillovers or economy.nests is not None
         if economy.holds_terms and not linked:
-            return super().attempt(economy, start)
+            return self._attempt(economy, start)
         guess = state = State(economy, start).balanced()
         terms_reach = (
             not economy.holds_terms and np.isfinite(guess.error) and Linearisation(guess).terms_reach
         )
         if not (terms_reach or linked):
-            return super().attempt(economy, start)
+            return self._attempt(economy, start)
         for turn in range(self.rounds):
             self.is_rough = turn == 0 and guess.error > 0.1  # since another round must follow
             spill = guess.mix.spill if economy.has_spillovers else None
             terms = guess.point.terms if terms_reach else None
-            given = super().attempt(
+            given = self._attempt(
                 replace(economy, spill=spill, given_terms=terms, holds_nests=True), guess.point
             )
             state = State(economy, given.point, given.auction).completed()
-            solved = given.error <= (1.0 if self.is_rough else ACCEPTED)
-            if not solved or state.error <= ACCEPTED / 10 or self.remaining <= 0:
+            solved = given.error <= 1.0 if self.is_rough else self.accepts(given)
+            if not solved or state.error <= self.target or self.remaining <= 0:
                 break
             guess = improved(state)
         self.is_rough = False
         return state
+
+    def compiled(self, statement: Any) -> Any:
+        statement.box.target, statement.box.steps_left = self.target, STEPS
+        return super().compiled(statement)
 
     def finish(self, statement: Statement, nlp: Nlp, *, near: bool) -> State:
         return (

@@ -6,7 +6,7 @@ they never overflow, and they are built many times faster than by calling `syste
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from math import log
@@ -493,10 +493,10 @@ class Statement(LabelledEconomy, ABC):
         new = self.keyed(state.new.sum(axis=2), self.options)
         return {option: slope * new[option] for option, slope in self.slopes.items()}
 
-    def add_slacks(self) -> None:
+    def add_slacks(self, keys: Iterable[LimitKey]) -> None:
         """Slacks, and the objective that drives each slack or its shadow price to zero."""
         model, slacks = self.model, self.by_limit(self.start.residuals)
-        slacks = {key: max(slack, 0.0) for key, slack in slacks.items() if model.gamma[key].has_lb()}
+        slacks = {key: max(slacks[key], 0.0) for key in keys if model.gamma[key].has_lb()}
         self.add_variable("headroom", slacks, "room left in a limit", bounds=(0, None))
         model.complementarity = pyo.Objective(
             expr=sum(model.gamma[key] * model.headroom[key] for key in slacks)
@@ -527,6 +527,13 @@ class Statement(LabelledEconomy, ABC):
     def point(self, solution: Solution) -> Point:
         """The unknowns as the model now has them."""
         return self.start.point.like(np.array([getattr(one, "value", one) for one in self.unknowns()], float))
+
+    def own_error(self, state: State) -> float:
+        """The error in the conditions that the model states. It takes frozen feedback as given."""
+        if self.parameters:
+            point = state.point
+            state = State(state.economy.lagging(1.0, point.attributes, point.terms), point, state.auction)
+        return state.error
 
     def state(self, solution: Solution) -> State:
         """Everything that follows from the solver's point."""
