@@ -530,7 +530,7 @@ class LandMarket(DeclaredMarket):
             the market's own start, if it has one. An unstable equilibrium is kept only if it is the start.
         tol
             The largest residual that the independent check may find, from 1e-14 to 1e-2. Every formulation
-            stops soon after it meets this. By default all aim at 1e-10, and pass at 1e-8 if rounding stops them.
+            stops once it meets this. By default all aim at 1e-10, and pass at 1e-8 if rounding stops them.
         max_iterations
             Give up after this many. By default, the formulation's own limit.
         solver

@@ -29,7 +29,7 @@ STALE = 0.05  # derivatives are renewed once they misjudge a step by this part o
 
 
 class Steps:
-    """Newton's steps from a state. Unknowns that are `held` stand still, and their conditions are left out."""
+    """Newton's steps from a state. Unknowns that are `held` stand still, whatever their conditions."""
 
     def __init__(self, state: State, held: Mask | None = None, slopes: Jacobian | None = None) -> None:
         self.state, self.slopes, self.held = state, slopes, held
@@ -41,11 +41,12 @@ class Steps:
         """The residuals, with Fischer and Burmeister's function for each limit, and its two slopes."""
         price, residual = state.point.vector(), state.residuals.vector()
         length = np.maximum(np.hypot(price, residual), 1e-300)
-        of_limits = price + residual - length, 1 - residual / length, 1 - price / length
-        rows = [np.where(self.limit, *pair) for pair in zip(of_limits, (residual, 1.0, 0.0), strict=True)]
-        if self.held is not None:
-            rows = [np.where(self.held, value, row) for value, row in zip((0, 0, 1), rows, strict=True)]
-        return rows[0], rows[1], rows[2]
+        is_free = 1.0 if self.held is None else ~self.held
+        return (
+            np.where(self.limit, price + residual - length, residual) * is_free,
+            np.where(self.limit, 1 - residual / length, 1.0) * is_free,
+            np.where(is_free, self.limit * (1 - price / length), 1.0),
+        )
 
     @quietly
     def advance(self) -> bool:

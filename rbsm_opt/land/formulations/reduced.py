@@ -123,7 +123,7 @@ class SettledZones(AuctionBox):
             variable.set_value(values[position], skip_validation=True)
         _, on_residual, on_price = steps.equations(self.state)
         on_price = (on_price + REGULARISER * steps.limit) * ~self.is_city
-        matrix = self.slopes.combined(np.where(self.is_city, 1.0, on_residual), on_price)
+        matrix: Any = self.slopes.combined(np.where(self.is_city, 1.0, on_residual), on_price)
         try:
             slopes = (matrix if isinstance(matrix, Arrow) else matrix.arrow).complement.ravel()
         except np.linalg.LinAlgError:
