@@ -78,7 +78,7 @@ model = rb.LandMarket(
     nouns={"agents": "households", "units": "homes"},
 )
 calibration = rb.calibrate(model, observed, constants=True, vacancy=VACANCY)
-print("Money is in thousands of dollars a month.", calibration, sep="\n\n")
+print("The calibration is in thousands of dollars a month.", calibration, sep="\n\n")
 if "income" in agents:
     tenures = calibration.equilibrium.totals("agent", "tenure")["agents"].unstack("tenure")
     burdens = calibration.equilibrium.rent_burden[["rent", "burden"]]

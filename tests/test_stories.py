@@ -74,7 +74,7 @@ def test_a_forecasts_households_and_their_rent_leave_out_jobs(path):
     work = path.by_submarket.loc["work", 2021]
     assert work[["agents", "built", "mean_rent"]].tolist() == approx([33_000, 3_000, 0.5])
     assert "In 2021 there are 16,500 households, against 15,000 households in 2020." in path.story
-    assert "Builders add 1,500 homes." in path.story
+    assert "After 2020, builders add 1,500 homes." in path.story
     assert "49,500" not in str(path)
 
 

@@ -370,7 +370,9 @@ class Forecast(Result):
         if not self.rent_note and table["mean_rent"].notna().all():
             rents = f"from {words.money(old['mean_rent'])} to {words.flow(new['mean_rent'])}"
             yield f"the mean rent of {words.noun(name, 'units')} goes {rents}"
-        yield building(words, name, table["built"].iloc[1:].sum(), new["vacant"], new["units"])
+        yield f"after {first}, " + building(
+            words, name, table["built"].iloc[1:].sum(), *new[["vacant", "units"]]
+        )
 
     def overview(self) -> Overview:
         years, run, words = list(self.periods), self.run, told_apart(self.market.units, self._submarkets)

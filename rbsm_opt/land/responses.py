@@ -102,11 +102,8 @@ class Responses:
         is_open = self.options & (city.new > 0) & (binding @ abs(rules.weights) == 0).reshape(self.let.shape)
         is_open &= city.cap_gaps == 0
         slopes = rising.slopes[is_open] if rising else np.zeros(is_open.sum())
-        return (
-            float((city.rent[is_open] / slopes).sum() / city.units[self.options].sum())
-            if slopes.all()
-            else np.inf
-        )
+        homes = city.units[self.options].sum()
+        return float((city.rent[is_open] / slopes).sum() / homes) if slopes.all() else np.inf
 
     def local_supply(self) -> float:
         data = replace(self.data, sizes=self.data.sizes * DECADE / self.data.years, years=DECADE)
