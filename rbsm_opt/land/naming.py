@@ -4,6 +4,7 @@ A noun or a name that is stated for nothing in the tables is refused as a slip. 
 a table leaves behind is dropped.
 """
 
+import re
 from collections import Counter
 from collections.abc import Container, Iterator
 from dataclasses import replace
@@ -15,6 +16,7 @@ from rbsm_opt.land.measures import Submarkets
 from rbsm_opt.land.reader import Reader
 
 LABELLED = ("agents", "zones", "types", "options", "suppliers", "regulations")
+CONTROL = r"[\x00-\x1f\x7f-\x9f]+"  # such as a line break in a spreadsheet's cell
 
 
 def units_in(reader: Reader) -> Units:
@@ -57,8 +59,8 @@ def _names(reader: Reader, key: str) -> dict[str, str]:
     stated = reader.settings.names_[key]
     stated = _labels(reader, key, stated) if isinstance(stated, str) else stated
     labels = _labels(reader, key)
-    uses = Counter(stated.get(label) or label for label in labels)
-    names = {label: stated[label] for label in labels if stated.get(label)}
+    names = {label: re.sub(CONTROL, " ", stated[label]) for label in labels if stated.get(label)}
+    uses = Counter(names.get(label, label) for label in labels)
     return {label: name if uses[name] == 1 else f"{name} ({label})" for label, name in names.items()}
 
 

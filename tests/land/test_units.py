@@ -78,6 +78,10 @@ def test_two_labels_never_share_a_name(city):
     assert list(units.names["zone"].values()) == ["Hill (north)", "Hill (east)", "south (west)"]
 
 
+def test_a_name_is_one_line_of_plain_text(city):
+    assert city.replace(names={"zone": {"north": "North\r\nEnd"}}).units.name("zone", "north") == "North End"
+
+
 def test_a_column_is_no_name_until_the_model_says_so(city):
     zones = city.tables["zones"].assign(name=TOWNS, names=1.0, money=2.0, nouns=TOWNS)
     assert city.replace(zones=zones).units == city.units
