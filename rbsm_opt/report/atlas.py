@@ -216,7 +216,7 @@ def _figures(case: Case, solved: Any, submarkets: Submarkets, units: Units) -> F
 
 
 def measures_by(case: Case, submarkets: Submarkets, areas: pd.Series | None = None) -> pd.DataFrame:
-    """By submarket and zone, or the zones' label in `areas`. Every mean rent of a report comes from here."""
+    """By submarket and zone, or the zones' label in `areas`. A mean rent counts each agent once."""
     table = by_area(case, submarkets, areas)
     table["rent"] = without_noise(table["rent"], 1 / case.market.mu if case.market else 0.0)
     table["units"] = table["agents"] + table["vacant"]

@@ -53,12 +53,12 @@ def label(key: object, most: int = 34) -> str:
     return f"{text[:head]}…{text[len(text) - tail :]}"
 
 
-def number(value: Any) -> str:
-    """Four digits, or all before the point."""
+def number(value: Any, digits: int = 4) -> str:
+    """So many digits, or all before the point."""
     if not np.isfinite(value):
         return "" if np.isnan(value) else "∞" if value > 0 else "-∞"
     if value == 0 or 1e-4 <= abs(value) < 1e15:
-        return f"{value:,.0f}" if abs(value) >= 999.95 else f"{value + 0:,.4g}"
+        return f"{value:,.0f}" if abs(value) >= 999.95 else f"{value + 0:,.{digits}g}"
     return f"{value:.1e}"
 
 
@@ -66,7 +66,7 @@ def cell(value: Any) -> str:
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, Real):
-        return number(value)
+        return number(value, 5 if abs(float(value)) >= 1 else 4)
     return "" if value is None or value is pd.NA else plain(value)
 
 

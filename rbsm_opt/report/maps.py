@@ -1,13 +1,13 @@
 """Maps of an atlas: the page's, which `templates/map.js` makes answer to the reader, and still ones.
 
-Both give each zone the colour of its class. The classes follow the zones' ranks, so that any of hundreds of
-layers can be read at once, however skewed.
+The two colour their zones differently. On the page the colours follow the zones' ranks, so that any of
+hundreds of layers can be read at once, however skewed. A still map stands alone in a paper, where small
+differences must not look large, so its scale is continuous.
 """
 
 from bisect import bisect
-from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from itertools import accumulate, pairwise
+from itertools import pairwise
 from math import ceil
 from typing import Any, NamedTuple
 
@@ -17,16 +17,15 @@ import pandas as pd
 import shapely
 from markupsafe import Markup
 from matplotlib.collections import PathCollection
-from matplotlib.colors import Colormap, to_hex
+from matplotlib.colors import Colormap, Normalize, to_hex
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
 from matplotlib.path import Path
 from shapely.geometry.base import BaseGeometry
 
 from rbsm_opt.core.units import Units
 from rbsm_opt.report import charts
 from rbsm_opt.report.atlas import CHANGE, LEVEL, Atlas, Layer
-from rbsm_opt.report.labels import label, number, of_all, plain
+from rbsm_opt.report.labels import CLUSTERS, label, number, of_all, plain
 from rbsm_opt.report.page import render
 from rbsm_opt.tables.shapes import Shapes, in_kilometres
 
@@ -89,12 +88,15 @@ def still(layers: Sequence[Layer], areas: Mapping[str, BaseGeometry]) -> Figure:
     west, south, east, north = shapely.total_bounds(list(areas.values()))
     slot, by_period = charts.WIDTH / len(layers), len({layer.period for layer in layers}) > 1
     height = np.clip(0.92 * slot * (north - south) / (east - west), 1.2, 3.5)
-    figure, row = charts.canvas(height + 1.3, len(layers))
-    values, scales = _classified(layers, list(areas))
+    figure, row = charts.canvas(height + 1.0, len(layers))
+    figure.set_layout_engine("compressed")
     for axes, layer in zip(row, layers, strict=True):
-        classes, edges = scales[layer.scale], "#7d868e" if len(paths) <= BORDERED else "face"
-        colours = [classes.colour(value) for value in values[layer]]
-        axes.add_collection(PathCollection(paths, fc=colours, ec=edges, lw=0.3, clip_on=False), autolim=False)
+        signed, alike = layer.scale[1], pd.concat([one.shown for one in layers if one.scale == layer.scale])
+        (scale, beyond), edges = _scale(alike, signed), "#7d868e" if len(paths) <= BORDERED else "face"
+        palette = (SIGNED if signed else RISING).with_extremes(bad=BLANK)
+        zones = PathCollection(paths, cmap=palette, norm=scale, ec=edges, lw=0.3, clip_on=False)
+        zones.set_array(np.ma.masked_invalid(layer.shown.reindex(list(areas)).to_numpy(float)))
+        axes.add_collection(zones, autolim=False)
         axes.set(xlim=(west, east), ylim=(south, north), aspect="equal", title=" ")  # room for `figure.texts`
         axes.set_axis_off()
         title = layer.period.title if by_period else str(layer.measure)
@@ -102,10 +104,25 @@ def still(layers: Sequence[Layer], areas: Mapping[str, BaseGeometry]) -> Figure:
         figure.text(0.5, 1.03, label(title, int(12 * slot)), transform=axes.transAxes, ha="center", size=10)
         for name, point in name_tags(areas, layer.measure.units):
             axes.text(point.x, point.y, name, ha="center", va="center", size=8.5, bbox=TAG)
-        keys = [Patch(color=colour, label=span) for colour, span in classes.legend]
-        place: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "ncols": 2 if slot > 3 else 1}
-        axes.legend(handles=keys, title=layer.unit, fontsize=8, labelspacing=0.2, **place)
+        key = figure.colorbar(zones, location="bottom", extend=beyond, shrink=0.6, label=layer.unit).ax
+        if signed and alike.any():  # the key leaves out a sign that no zone has
+            key.set_xlim(*np.array(key.get_xlim()) * [(alike < 0).any(), (alike > 0).any()])
+        charts.numbered(key.xaxis, 5 if len(layers) < 3 else 3)
     return figure
+
+
+def _scale(values: pd.Series, signed: bool) -> tuple[Normalize, str]:
+    """Neither rounding errors nor a few extreme zones make the pattern. The word says which end is cut."""
+    finite = values[np.isfinite(values)] if np.isfinite(values).any() else pd.Series([0.0])
+    least, most, varied = finite.min(), finite.max(), finite[finite != 0]
+    low, high = varied.quantile([0.02, 0.98]) if len(varied) > BORDERED else (least, most)
+    size = max(abs(low), abs(high))
+    low = min(low, 0.0) if (finite == 0).any() else low
+    if signed:
+        low, high = -(size or 1.0), size or 1.0
+    elif high - low <= 1e-6 * size:  # all zones are alike, and get the middle colour
+        low, high = low - 0.1 * size, high + (0.1 * size or 1.0)
+    return Normalize(low, high), ("neither", "min", "max", "both")[int(least < low) + 2 * int(most > high)]
 
 
 # The page's map
@@ -119,14 +136,17 @@ def viewer(atlas: Atlas, shapes: Shapes) -> Markup:
     on_grid = shapely.transform(list(areas.values()), lambda xy: (xy - (west, north)) / (step, -step))
     areas = dict(zip(areas, on_grid, strict=True))
     groups = units.named(atlas.groups.reindex(pd.Index(areas, name="zone")).fillna(""))
-    layers, left_out = _fitting(atlas, MOST_VALUES // len(areas))
-    values, scales = _classified(layers, list(areas))
+    layers = _fitting(atlas, MOST_VALUES // len(areas))
+    left_out = of_all(len(layers), len(atlas.layers), "the maps that fit. figures_by_zone.csv has them all")
+    values = {layer: _rounded(layer.shown.reindex(list(areas)).to_numpy(float)) for layer in layers}
 
     # A layer refers to its measure, view, period and scale by their places in the page's lists.
     places = {key: _places(getattr(layer, key) for layer in layers) for key in ("measure", "period", "scale")}
     views = sorted((layer.view for layer in layers), key=lambda view: (view.name == CHANGE, not view.name))
     places["view"] = _places(views)  # the base, the result itself, then their difference
-    unit_of = {layer.scale: layer.unit for layer in layers}
+    # All years and cases of a measure share their colours.
+    alike = {scale: [layer for layer in layers if layer.scale == scale] for scale in places["scale"]}
+    scales = {key: classes_of(np.array([values[one] for one in own]), key[1]) for key, own in alike.items()}
     data: dict[str, Any] = {
         "labels": list(map(plain, areas)),
         "zones": list(map(plain, groups.index)),
@@ -136,7 +156,7 @@ def viewer(atlas: Atlas, shapes: Shapes) -> Markup:
         "measure": [[plain(one), one.heading, plain(one.unit)] for one in places["measure"]],
         "view": [view.title for view in places["view"]] if set(views) != {LEVEL} else [""],
         "period": [plain(period.title) for period in places["period"]],
-        "scales": [{**own._asdict(), "unit": plain(unit_of[key])} for key, own in scales.items()],
+        "scales": [{**own._asdict(), "unit": plain(alike[key][0].unit)} for key, own in scales.items()],
         "opening": layers.index(first),
         "layers": [{key: places[key][getattr(layer, key)] for key in places} for layer in layers],
         "values": [" ".join(f"{x:.15g}" for x in values[layer]).replace("nan", "") for layer in layers],
@@ -151,21 +171,15 @@ def _places(keys: Iterable[Any]) -> dict[Any, int]:
     return {key: n for n, key in enumerate(dict.fromkeys(keys))}
 
 
-def _fitting(atlas: Atlas, room: int) -> tuple[list[Layer], str]:
-    """At most `room` layers, and sentences on what is left out: periods first, and then the last measures."""
-    periods = list(_places(layer.period for layer in atlas.layers))
-    for count in range(len(periods), 0, -1):
-        even = np.linspace(0, len(periods) - 1, max(count, 2)).round().astype(int)
-        kept = {atlas.opening.period, *(periods[n] for n in even)}
-        if len(layers := [layer for layer in atlas.layers if layer.period in kept]) <= room:
-            break
-    sizes = Counter({atlas.opening.measure: 0})  # which comes first
-    sizes.update(layer.measure for layer in layers)
-    measures = set(list(sizes)[: max(sum(total <= room for total in accumulate(sizes.values())), 1)])
-    notes = of_all(len(kept), len(periods), f"evenly chosen, in the menu '{atlas.periods}'")
-    notes += of_all(len(measures), len(sizes), "the first measures")
-    notes += " The file figures_by_zone.csv has everything." if notes else ""
-    return [layer for layer in layers if layer.measure in measures], notes
+def _fitting(atlas: Atlas, room: int) -> list[Layer]:
+    """At most `room` layers, in their order. Those of clusters are dropped first, then the middle years."""
+    ends = atlas.layers[0].period, atlas.layers[-1].period
+
+    def lateness(layer: Layer) -> tuple[bool, ...]:
+        return layer is not atlas.opening, layer.measure.heading == CLUSTERS, layer.period not in ends
+
+    kept = set(sorted(atlas.layers, key=lateness)[:room])
+    return [layer for layer in atlas.layers if layer in kept]
 
 
 def _svg_path(area: BaseGeometry) -> str:
@@ -174,7 +188,7 @@ def _svg_path(area: BaseGeometry) -> str:
     return "".join(f"M{x} {y}l{' '.join(map(str, rest))}z" for x, y, *rest in steps).replace(" -", "-")
 
 
-# The classes of value that a map gives a colour each
+# The classes of value that the page's map gives a colour each
 
 
 class Classes(NamedTuple):
@@ -186,15 +200,6 @@ class Classes(NamedTuple):
 
     def colour(self, value: float) -> str:
         return BLANK if np.isnan(value) else self.colours[bisect(self.breaks, value)]
-
-
-def _classified(layers: Sequence[Layer], zones: list[str]) -> tuple[dict[Layer, Any], dict[Any, Classes]]:
-    """Each layer's values, and the classes of each scale: all years and cases share their colours."""
-    values = {layer: _rounded(layer.shown.reindex(zones).to_numpy(float)) for layer in layers}
-    alike: dict[Any, list[Any]] = {}
-    for layer in layers:
-        alike.setdefault(layer.scale, []).append(values[layer])
-    return values, {scale: classes_of(np.array(own), signed=scale[1]) for scale, own in alike.items()}
 
 
 def _rounded(values: np.ndarray) -> list[float]:

@@ -113,7 +113,7 @@ def html(result: Result, *, shapes: Source | None = None) -> str:
     -----
     A caption says what a large model's page leaves out. Beyond 24 zones, plots group them by rent. Beyond 7
     clusters, they group those by income, or name the largest. A table shows its first 30,000 cells. The map
-    holds 450,000 figures, and drops years and then measures to keep to that. Outlines are smoothed to 80,000
+    holds 450,000 figures, and drops clusters and then years to keep to that. Outlines are smoothed to 80,000
     points, and more than 1,000 marks become a picture.
 
     A plot that cannot be drawn is left out with a warning. Where scripts are blocked, the map shows its first

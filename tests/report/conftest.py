@@ -6,3 +6,8 @@ import rbsm_opt as rb
 @pytest.fixture(scope="session")
 def prototype(models):
     return rb.load(models / "prototype").solve()
+
+
+@pytest.fixture(scope="session")
+def path(prototype, models):
+    return rb.forecast(prototype.market, models / "prototype/scenarios/growth.toml", formulation="newton")

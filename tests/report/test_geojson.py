@@ -14,6 +14,8 @@ import rbsm_opt as rb
 from rbsm_opt import report
 from rbsm_opt.cli import main
 from rbsm_opt.report import maps
+from tests.land.test_region import WITH_FIRMS
+from tests.land.test_region import region as three_zones
 from tests.report.pages import LABELS, Page, collection, in_a_row, labelled_city, square
 from tests.report.test_writing import rbsm  # noqa: F401
 
@@ -23,6 +25,16 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 @pytest.fixture(scope="module")
 def region(models):
     return rb.load(models / "region").solve("newton")
+
+
+@pytest.fixture(scope="module")
+def town():
+    """Three zones in two counties, with households and shops."""
+    money = {"symbol": "$", "scale": 1000}
+    return three_zones(**WITH_FIRMS).replace(groups=["county"], money=money).solve("newton")
+
+
+SHAPES = in_a_row(["centre", "north", "south"])
 
 
 def zones(result, **options):
@@ -57,22 +69,22 @@ def test_an_equilibriums_figures_are_those_of_its_tables(region):
     assert belt.to_dict() == {"west": region.shadow_price("green_belt", "west")}
 
 
-def test_a_policy_has_its_decisions_both_cases_and_their_difference(region):
+def test_a_policy_has_its_decisions_both_cases_and_their_difference(town):
     policy = {
         "maximize": "welfare",
-        "subsidy": [{"name": "voucher", "agent": "low", "by": "county", "bounds": [0.1, 0.5]}],
+        "subsidy": [{"name": "voucher", "agent": "poor", "by": "county", "bounds": [0.1, 0.5]}],
         "construction_subsidy": [
             {
                 "name": "grant",
-                "zone": ["core-01", "west-02"],
+                "zone": ["centre", "south"],
                 "type": "flat",
                 "by": ["zone", "type"],
                 "bounds": [1, 2],
             }
         ],
     }
-    best = rb.optimize(region.market, policy, starts=1, formulation="reduced")
-    found = zones(best)
+    best = rb.optimize(town.market, policy, starts=1, formulation="reduced")
+    found = zones(best, shapes=SHAPES)
     assert same(found["decision_voucher by county"], found["county"].map(best.decision("voucher")))
     assert same(found["decision_grant, flat"], best.decision("grant").xs("flat", level="type"))
     before, after = (
@@ -82,19 +94,17 @@ def test_a_policy_has_its_decisions_both_cases_and_their_difference(region):
     assert same(found["rent_homes"], after)
     assert same(found["change_rent_homes"], after - before)
     benefit = (found["change_benefit_homes"] * found["baseline_agents_homes"]).sum()
-    assert benefit == approx(best.optimum.benefit(best.baseline)[["low", "modest", "middle", "high"]].sum())
-    page = Page(report.html(best))
+    assert benefit == approx(best.optimum.benefit(best.baseline)[["poor", "rich"]].sum())
+    page = Page(report.html(best, shapes=SHAPES))
     assert page.texts["h3"] == ["Subsidy: voucher by county · With the policy"]
-    assert page.texts["b"][:2] == ["region", "voucher, grant"]
-    assert f"{1000 * best.decision('voucher').max():.4g}" in page.texts["td"]
+    assert set(best.appraisal.story) <= set(page.texts["p"][:15])
+    assert page.texts["b"][0] == "voucher, grant"
+    assert f"{1000 * best.decision('voucher').max():.5g}" in page.texts["td"]
 
 
-def test_forecasts_their_appraisal_and_their_backcast_have_columns_for_each_year(prototype, models):
-    scenario = models / "prototype/scenarios/growth.toml"
-    path, other = (
-        rb.forecast(market, scenario, formulation="newton")
-        for market in (prototype.market, prototype.market.with_limit("land", "centre", 14))
-    )
+def test_forecasts_their_appraisal_and_their_backcast_have_columns_for_each_year(prototype, path, models):
+    tighter = prototype.market.with_limit("land", "centre", 14)
+    other = rb.forecast(tighter, models / "prototype/scenarios/growth.toml", formulation="newton")
     units, found = path.units.sum(axis=1), zones(path)
     assert same(found["units_2030"], units[2030])
     assert same(found["change_units_2040"], units[2040] - units[2025])
@@ -110,15 +120,15 @@ def test_forecasts_their_appraisal_and_their_backcast_have_columns_for_each_year
     assert same(found["error_2040"], errors.groupby("zone").sum())
 
 
-def test_a_sweep_has_columns_for_each_scenario(region, models):
+def test_a_sweep_has_columns_for_each_scenario(town):
     plan = {"vary": [{"table": "agents", "column": "count", "times": [1.01, 1.02]}]}
     with ThreadPoolExecutor(1) as executor:
-        swept = rb.sweep(region.market, plan, executor=executor, formulation="newton")
-    agents = region.market.tables["agents"]
-    grown = region.market.replace(agents=agents.assign(count=1.02 * agents["count"])).solve("newton")
-    assert same(zones(swept)["change_rent_work_2"], (grown.rents - region.rents)["premises"])
+        swept = rb.sweep(town.market, plan, executor=executor, formulation="newton")
+    agents = town.market.tables["agents"]
+    grown = town.market.replace(agents=agents.assign(count=1.02 * agents["count"])).solve("newton")
+    assert same(zones(swept, shapes=SHAPES)["change_rent_work_2"], (grown.rents - town.rents)["flat"])
     shown = "Change from the baseline · Scenario 2: agents.count = 1.02</h3>"
-    assert shown in report.html(swept)
+    assert shown in report.html(swept, shapes=SHAPES)
 
 
 def test_an_appraisal_counts_a_new_zone_from_nothing(prototype):
@@ -177,17 +187,14 @@ def test_a_result_without_zones_is_refused(models):
         report.geojson(rb.load(models / "sea-view").solve())
 
 
-@pytest.mark.parametrize(("room", "years"), [(90, ["2025", "2035", "2040"]), (20, ["2025", "2040"])])
-def test_a_map_with_too_many_figures_keeps_the_ends_and_admits_it(
-    prototype, models, monkeypatch, room, years
-):
-    path = rb.forecast(prototype.market, models / "prototype/scenarios/growth.toml", formulation="newton")
-    monkeypatch.setattr(maps, "MOST_VALUES", 5 * room)
+def test_a_map_with_too_many_figures_keeps_the_ends_and_admits_it(path, monkeypatch):
+    monkeypatch.setattr(maps, "MOST_VALUES", 5 * 20)
     page = Page(report.html(path))
     data = json.loads(page.texts["script"][0])
-    assert data["period"] == years
-    assert len(data["layers"]) <= room
-    assert any(f"Shown: {len(years)} of 4, evenly chosen" in text for text in page.texts["p"])
+    assert data["period"] == ["2025", "2040"]
+    assert len(data["layers"]) == 20
+    assert page.texts["h3"] == ["Homes · Change since 2025 · 2040"]
+    assert any("Shown: 20 of " in text for text in page.texts["p"])
 
 
 def test_a_model_without_zones_is_not_told_to_add_shapes(models, tmp_path, capsys):

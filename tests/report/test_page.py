@@ -13,10 +13,11 @@ import pytest
 
 import rbsm_opt as rb
 from rbsm_opt import report
-from rbsm_opt.core import Overview
+from rbsm_opt.core import Overview, Run
 from rbsm_opt.report.charts import local_fonts
 from rbsm_opt.report.labels import label, number
 from rbsm_opt.report.page import Table
+from rbsm_opt.studies.replicate import VERDICTS, Replication
 from tests.report.pages import LABELS, Page, in_a_row, labelled_city
 from tests.toy import ToyMarket, ToyResult
 
@@ -165,7 +166,7 @@ def test_the_top_of_the_page_is_the_overview_whatever_its_words_hold(monkeypatch
     monkeypatch.setattr(ToyResult, "overview", lambda _: overview)
     page = Page(report.html(ToyMarket().solve()))
     assert page.texts["h1"] == ["St. Paul (2 s) clears, twice"]
-    assert page.texts["p"] == ["Below.", "Two  spaces", "Exact. Run: toy."]
+    assert page.texts["p"] == ["Two  spaces", "Below.", "Exact. Run: toy."]
     monkeypatch.setattr(ToyResult, "overview", lambda _: replace(overview, story=["Rents <fall>."]))
     assert Page(report.html(ToyMarket().solve())).texts["p"][0] == "Rents <fall>."
 
@@ -173,3 +174,14 @@ def test_the_top_of_the_page_is_the_overview_whatever_its_words_hold(monkeypatch
 def test_every_warning_is_on_the_page_however_many():
     result = replace(ToyMarket().solve(), warnings=tuple(f"warning <{n}>" for n in range(100)))
     assert Page(report.html(result)).texts["li"] == list(result.warnings)
+
+
+def test_a_replication_first_defines_its_verdicts_and_marks_its_failures():
+    rows = pd.DataFrame({"item": list("abcd"), "verdict": VERDICTS, "note": "Why."})
+    rows = rows.assign(paper="x", source="(1)", printed="1", ours=2.0, tolerance=0.5)
+    page = Page(report.html(Replication(rows, Run("replicate", "several", 0, 1.0), 0.0, {"x": "Xu (2000)"})))
+    assert page.texts["h2"] == ["Verdicts", "Not reproduced", "Xu (2000)"]
+    assert tuple(page.texts["td"][:12:3]) == VERDICTS  # each with its count and its meaning
+    marked = [row for row in page.source.splitlines() if row.startswith('<tr class="marked">')]
+    assert len(marked) == 3
+    assert all("<td>not reproduced</td>" in row for row in marked)

@@ -38,10 +38,7 @@ def bars(figure):
 
 
 def mapped(axes):
-    """Each zone's value on a still map of few zones, as the legend gives it for the zone's colour."""
-    keys = zip(axes.get_legend().get_patches(), axes.get_legend().get_texts(), strict=True)
-    values = {patch.get_facecolor(): text.get_text().replace(",", "") for patch, text in keys}
-    return [float(values[tuple(colour)]) for colour in axes.collections[0].get_facecolors()]
+    return axes.collections[0].get_array().tolist()
 
 
 def drawn(result, **options):
@@ -201,11 +198,10 @@ def test_a_calibration_sets_the_models_counts_against_the_observed(prototype, mo
     assert "map" in figures
 
 
-def test_a_forecast_maps_the_change_from_its_first_period_to_its_last(prototype, models):
-    path = rb.forecast(prototype.market, models / "prototype/scenarios/growth.toml")
+def test_a_forecast_maps_the_change_from_its_first_period_to_its_last(path, models):
     units = path.units.sum(axis=1)
     figures = drawn(path, shapes=models / "prototype")
-    assert mapped(figures["map"].axes[0]) == approx((units[2040] - units[2025]).tolist(), rel=1e-3)
+    assert mapped(figures["map"].axes[0]) == approx((units[2040] - units[2025]).tolist(), abs=1e-6)
     assert figures["households"].axes[0].lines[-1].get_ydata() == approx(
         path.households["count"].xs("poor", level="agent").to_numpy()
     )

@@ -17,7 +17,7 @@ from tests.report.test_plots import bars, legend, lengths, mapped, rows
 
 def stills(result):
     figure = report.figures(result, shapes=in_a_row(result.rents.index))["map"]
-    return {text.get_text(): mapped(axes) for text, axes in zip(figure.texts, figure.axes, strict=True)}
+    return {text.get_text(): mapped(axes) for text, axes in zip(figure.texts, figure.axes, strict=False)}
 
 
 @pytest.mark.parametrize("of_firms", ["0", ""])
@@ -31,7 +31,7 @@ def test_homes_and_premises_have_maps_of_their_own():
     result = region(**WITH_FIRMS).solve("newton")
     maps = stills(result)
     assert list(maps) == ["Mean rent: homes", "Mean rent: work", "Mean income: homes"]
-    assert maps["Mean rent: work"] == approx(result.rents["flat"].to_numpy(), rel=1e-3)
+    assert maps["Mean rent: work"] == approx(result.rents["flat"].to_numpy())
     assert list(stills(region().solve("newton"))) == ["Mean rent", "Mean income"]
 
 
@@ -74,6 +74,7 @@ def tables(result):
 @pytest.fixture(scope="module")
 def worded():
     return region(**WITH_FIRMS).replace(
+        groups=["county"],
         money={"symbol": "£", "scale": 100, "period": "month"},
         nouns={"agents": {"homes": "households", "work": "jobs"}},
         names={"zone": {"north": "Ashby"}, "agent": {"poor": "poorer households"}},
@@ -85,12 +86,21 @@ def path(worded):
     return rb.forecast(worded, {"periods": [2020, 2021]}, formulation="newton")
 
 
+def test_the_pages_totals_by_county_are_those_of_the_result(worded):
+    result = worded.solve("newton")
+    own, shown = result.totals("submarket", "county").loc["homes"], tables(result)["Totals by county: homes"]
+    assert shown["Households"].to_dict() == approx(own["agents"].to_dict())
+    assert shown["Mean rent, £ a month"].to_dict() == approx((100 * own["rent"]).to_dict())
+
+
 def test_a_forecast_never_counts_jobs_as_households_or_takes_a_mean_over_both(path):
     shown, counts = tables(path), path.households["count"].unstack()
     assert list(shown["Periods: homes"]["Households"]) == approx(list(counts["poor"] + counts["rich"]))
     assert list(shown["Periods: work"]["Jobs"]) == approx(list(counts["shops"]))
-    rents = path.totals_by("submarket")["rent"].xs("work", level="submarket")
-    assert list(shown["Periods: work"]["Mean rent, £ a month"]) == approx(list(100 * rents))
+    rents = (path.rents * path.units)["flat"].groupby("period").sum() / path.units["flat"].groupby(
+        "period"
+    ).sum()
+    assert list(shown["Periods: work"]["Mean rent of all units, £ a month"]) == approx(list(100 * rents))
 
 
 def test_a_backcast_opens_with_its_scores_and_plots_the_best_naive_rule(path):

@@ -75,7 +75,9 @@ def report_files(result: Result, shapes: Any, shape_warnings: Sequence[str]) -> 
                 from rbsm_opt.report.maps import viewer  # late, as it waits for pyproj
 
                 sections.insert(0, viewer(atlas, shapes))
-    return files | {"report.html": page.page(result.overview(), _inputs(result), alerts, sections)}
+    if not (overview := result.overview()).story and hasattr(result, "appraisal"):
+        overview = replace(overview, story=result.appraisal.story)
+    return files | {"report.html": page.page(overview, _inputs(result), alerts, sections)}
 
 
 def _style(section: Any) -> Any:
@@ -89,11 +91,11 @@ def _style(section: Any) -> Any:
 
 def _inputs(result: Any) -> dict[str, str]:
     """The names of the model's folder, and of the policy or the scenario that was read."""
-    market, read = page_of(result).mapped(result), getattr(result, "_read", ())
-    folder = home_of(market) if isinstance(market, Market) else None
+    market, read = page_of(result).mapped(result), getattr(getattr(result, "policy", result), "_read", ())
+    folder = home_of(market) if isinstance(market := getattr(market, "market", market), Market) else None
     plans = [path.stem for path in read if path.suffix == ".toml" and path.name != "model.toml"]
-    if not plans and hasattr(result, "decisions"):  # the policy was no file
-        plans = list(result.decisions["instrument"])
     role = "Policy" if type(result).__module__.startswith("rbsm_opt.policy") else "Scenario"
+    if role == "Policy" and not plans:  # it was no file
+        plans = list(result.tables()["decisions"]["instrument"])
     names = {"Model": folder.resolve().name if folder else "", role: ", ".join(dict.fromkeys(plans))}
     return {role: name for role, name in names.items() if name}

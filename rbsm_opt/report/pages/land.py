@@ -282,6 +282,7 @@ def appraisal_atlas(found: Appraisal, views: Any = CASES, solved: Any = (None, N
 def _decision(name: Any, result: Any, of: str = "") -> Measure:
     """An instrument's measure. A subsidy is money, and any other is in the units of its own table."""
     kind = result.decisions.groupby("instrument").first().get("kind", {}).get(name, "decision")
+    kind = "decision as the policy states it" if kind == "decision" else kind
     like = {"limit": "change in the limit", "construction_subsidy": "subsidy"}.get(kind, kind)
     return Measure("decision", units_of(result.appraisal), of, "Decisions", like)
 
@@ -331,6 +332,7 @@ def stress_test(test: StressTest) -> Parts:
     table.insert(0, "holds, % of scenarios", 100 * table.pop("holds"))
     yield Table("Constraints", table, OWN_UNITS)
     effects = test.effects.rename(index=lambda where: units.name("agent", where), level="where")
+    effects = effects.rename({"objective": f"{test.policy.objective_name} as the objective"}, level="outcome")
     caption = "From each scenario's own baseline. 90% of the scenarios lie from low to high. "
     yield Table("The policy's effect", stated_rows(effects, units), caption + POINTS)
     gains = pd.concat([effects.loc[["benefit by agent"]].head(16), effects.loc[["gain"]]]) * units.scale

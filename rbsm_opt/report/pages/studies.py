@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from rbsm_opt.core import Result, units_of
 from rbsm_opt.core.units import Units
 from rbsm_opt.report import atlas, charts
-from rbsm_opt.report.atlas import CAPTION, CHANGE, Atlas, Choice, changes, layers_of, named
+from rbsm_opt.report.atlas import CAPTION, CHANGE, Atlas, Choice, changes, layers_of, named, without_noise
 from rbsm_opt.report.labels import (
     CLUSTERS,
     Measure,
@@ -40,7 +40,7 @@ if TYPE_CHECKING:
     from rbsm_opt.studies.suite import SuiteComparison
 
 MODELS = {"fitted": "fitted at observed supply", "equilibrium": "the model's equilibrium"}
-CLOSE = 0.005  # a share of a zone's agents. If no zone misplaces more, a map of the fit shows only rounding
+CLOSE = 0.005  # the share of all agents: with fewer misplaced, a map of the fit shows little but rounding
 FAILURE = "not reproduced"
 MEANINGS = {
     "reproduced": "Ours is within the tolerance of the printed figure.",
@@ -48,6 +48,7 @@ MEANINGS = {
     FAILURE: "It is not, and there is no such evidence; or the computation failed.",
     "inputs not published": "We had to assume inputs, so ours neither confirms nor refutes it.",
 }
+PERIODS = ["agents", "movers", "units", "built", "demolished", "vacant", "mean_rent"]
 MOST_LINES = 7
 FACTORS = {"size": "Bids", "sharpness": "μ and λ", "externality": "Externalities", "room": "Binding limits"}
 
@@ -97,14 +98,14 @@ def calibration_atlas(result: Calibration) -> Atlas:
     cells, solved = result.location, result.equilibrium
     model = "equilibrium" if cells["equilibrium"].notna().all() else "fitted"
     gaps, both = (cells[model] - cells["observed"]).abs(), cells[model] + cells["observed"]
-    wrong = (gaps.groupby("zone", sort=False).sum() / both.groupby("zone", sort=False).sum()).round(4)
-    layers, is_close = layers_of({Measure("misplaced", units_of(result)): wrong}), not (wrong > CLOSE).any()
+    wrong = gaps.groupby("zone", sort=False).sum() / both.groupby("zone", sort=False).sum()
+    layers = layers_of({Measure("misplaced", units_of(result)): without_noise(wrong, 1.0)})
     caption = f"Those misplaced say how far the {model} counts are from the observed ones."
-    caption += f" No zone has more than {CLOSE:.1%}." if is_close else ""
     if solved is not None:
         layers += layers_of(atlas.of_results(solved)[0])
         caption += f" The other measures are those of the model's equilibrium. {CAPTION}"
-    return Atlas(layers, layers[:2][-1] if is_close else layers[0], caption, {"map": layers[:1]})
+    opening = layers[1] if solved is not None and gaps.sum() < CLOSE * both.sum() else layers[0]
+    return Atlas(layers, opening, caption, {"map": layers[:1]})
 
 
 # Forecasts
@@ -116,9 +117,9 @@ def _by_year(path: Forecast, panels: charts.Panels, **options: Any) -> Figure:
 
 
 def city(path: Forecast) -> Parts:
-    counts = path.households["count"].unstack("agent")
+    counts, sums = path.households["count"].unstack("agent"), path.by_submarket[PERIODS].round(7)
     for part in atlas.submarkets_in(path):
-        table = part.totals(pd.Series("", path.units.index.unique("zone"))).droplevel(1)
+        table = stated(sums.loc[[part.label]].droplevel(0), units_of(path), part.label)
         (agents, *_, rent), groups = table.columns, land.grouped(counts[part.clusters].mean(), path.market)
         panels = {agents: groups.of(counts), rent: {}}
         figure = _by_year(path, panels, colours=groups.colours, title=groups.title)
@@ -154,24 +155,24 @@ def forecast_atlas(path: Forecast) -> Atlas:
 def scores(result: Backcast) -> Parts:
     from rbsm_opt.forecasting.backcast import RULES
 
-    units, year = _scored(result), result.scores.index.unique("period")[-1]
-    measure, misplaced = next(stated(result.scores.rename(index=RULES).loc[year], units).items())
+    units, year, best = _scored(result), result.year, result.best_rule
+    table = stated(result.scores.rename(index=RULES), units)
+    misplaced = table.iloc[:, 0].xs(year)
     caption = "The share that each puts in the wrong zone or cluster, so less is better."
-    yield Plot("scores", f"Against the naive rules in {year}", caption, bars(misplaced, str(measure)))
-    last, best = result.zones.loc[year], result.scores["misplaced"][year].drop("forecast").idxmin()
-    counts = last[["observed", "forecast", best]].rename(columns={best: f"best rule: {RULES[best]}"})
-    caption = f"By zone in {year}."
-    yield Plot("fit", "Forecast against observed", caption, charts.against({units.noun(): counts}))
-    yield Table("Scores", stated(result.scores.rename(index=RULES), units))
+    yield Plot("scores", f"Against the naive rules in {year}", caption, bars(misplaced, table.columns[0]))
+    last, caption = result.zones.loc[[year]].droplevel(0), f"By zone in {year}."
+    counts = last[["observed", "forecast", best]].rename(columns={best: "best naive rule"})
+    figure = charts.against({units.noun(): counts})
+    yield Plot("fit", "Forecast against observed", f"{caption} By the best rule, {RULES[best]}.", figure)
+    yield Table("Scores", table)
     worst = last.sort_values("error", key=abs, ascending=False, kind="stable")
     yield Table("Largest errors", stated(worst[["observed", "forecast", "error"]], units), caption)
 
 
 def _scored(result: Backcast) -> Units:
-    """With the nouns of only those submarkets that were scored."""
-    units, clusters = units_of(result), result.location.index.unique("agent")
-    scored = {units.submarkets.get(one, "") for one in clusters}
-    return replace(units, nouns={"agents": {name: units.noun(name) for name in sorted(scored)}})
+    """With the noun of the submarket that was scored."""
+    submarket = (units := units_of(result)).submarket(result.location.index.unique("agent"))
+    return replace(units, nouns={"agents": {"": units.noun(submarket)}})
 
 
 def backcast_atlas(result: Backcast) -> Atlas:
