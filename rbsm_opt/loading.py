@@ -11,11 +11,7 @@ from rbsm_opt.tables import Folder
 from rbsm_opt.tables.market import opened
 
 # Imported on first use, so that one kind never waits for another's solvers.
-KINDS = {
-    "land": ("rbsm_opt.land", "LandMarket"),
-    "assignment": ("rbsm_opt.assignment", "AssignmentMarket"),
-    "rental": ("rbsm_opt.rental", "RentalMarket"),
-}
+KINDS = {kind: (f"rbsm_opt.{kind}", f"{kind.title()}Market") for kind in ("land", "assignment", "rental")}
 
 
 def load(path: str | PathLike[str]) -> Any:
@@ -44,9 +40,8 @@ def load(path: str | PathLike[str]) -> Any:
             raise
         raise InputError(f"{error} For the bundled one, run `rbsm example {example} --out {path}`.") from None
     if folder.kind not in KINDS:
-        raise InputError(
-            f"model.toml, kind: kind cannot be '{folder.kind}'. {suggestion(folder.kind, KINDS)}"
-        )
+        remedy = suggestion(folder.kind, KINDS)
+        raise InputError(f"model.toml, kind: kind cannot be '{folder.kind}'. {remedy}")
     module, name = KINDS[folder.kind]
     return opened(getattr(import_module(module), name), folder)
 
@@ -63,8 +58,7 @@ def _front_page(folder: Path) -> Path | None:
 
 
 def bundled_model(name: str) -> Path:
-    models = bundled_models()
-    if name not in models:
+    if name not in (models := bundled_models()):
         raise InputError(f"There is no example '{name}'. {suggestion(name, models)}")
     return models[name]
 

@@ -1,4 +1,7 @@
-"""The bytes of a result file: CSV, JSON, TOML or a workbook."""
+"""The bytes of a result file: CSV, JSON, TOML or a workbook.
+
+In a CSV file a missing number is blank and infinity is `inf`. In JSON both are `null`.
+"""
 
 import io
 import math

@@ -2,6 +2,7 @@
 
 A run writes its files to a hidden folder, and last of all the list of those that they replace. Until that
 list is whole nothing has changed. From then on the run can be finished, by the next one if it is killed.
+Simultaneous runs take turns, and the last one's results stay.
 
 A manifest of hashes tells our files from the user's. The files that a run reads are noted too, so that no
 output replaces one of them, however it was named.

@@ -41,25 +41,21 @@ def synthetic_city(
     <LandMarket: 4 clusters, 2 types, 5 zones>
     """
     random = np.random.default_rng(seed)
-    agent, kind, zone = (
-        [f"{name}{n + 1}" for n in range(size)]
-        for name, size in zip("atz", (agents, types, zones), strict=True)
-    )
+    sizes = {"a": agents, "t": types, "z": zones}
+    agent, kind, zone = ([f"{letter}{n + 1}" for n in range(size)] for letter, size in sizes.items())
     counts = np.round(random.uniform(0.3, 1.7, agents) * 300 * types * zones / agents)
     income = random.lognormal(0, 0.5, agents)
     size, floors = np.linspace(0.5, 2.0, types), random.permutation(np.linspace(0.2, 1.0, types))
     land = size / (1 + 3 * floors)
     supply = random.lognormal(0, 0.5, (zones, 1)) * random.lognormal(0, 0.5, (zones, types))
     supply *= counts.sum() / supply.sum()
-    limits = np.concatenate([supply.sum(axis=1), supply @ land]) * random.uniform(
-        1 + 0.1 * room, 1 + 0.7 * room, 2 * zones
-    )
+    margins = random.uniform(1 + 0.1 * room, 1 + 0.7 * room, 2 * zones)
+    limits = np.concatenate([supply.sum(axis=1), supply @ land]) * margins
 
-    def values(scale: float, mean: Any, **keys: list[str]) -> pd.DataFrame:
-        table = pd.MultiIndex.from_product(list(keys.values()), names=list(keys)).to_frame(index=False)
-        return table.assign(
-            value=random.normal(mean, scale, [len(labels) for labels in keys.values()]).ravel()
-        )
+    def values(mean: Any, **keys: list[str]) -> pd.DataFrame:
+        (down, rows), (across, tops) = keys.items()
+        value = random.normal(mean, 0.3, (len(rows), len(tops))).ravel()
+        return pd.DataFrame({down: np.repeat(rows, len(tops)), across: tops * len(rows), "value": value})
 
     tastes = {
         "size": income,
@@ -67,20 +63,15 @@ def synthetic_city(
         "mean_income": externality * income,
         "mean_floors": -externality * random.uniform(0, 0.7, agents),
     }
-    regulations = {
-        "regulation": np.repeat(["dwellings", "land"], zones),
-        "zone": zone * 2,
-        "limit": limits,
-        "weight": np.repeat(["", "land"], zones),
-    }
+    names, weights = np.repeat([["dwellings", "land"], ["", "land"]], zones, axis=1)
     return LandMarket(
         agents=pd.DataFrame({"agent": agent, "count": counts, "income": income}),
         zones=pd.DataFrame({"zone": zone, "access": random.normal(0, 1, zones)}),
         types=pd.DataFrame({"type": kind, "size": size, "floors": floors, "land": land}),
         tastes=pd.DataFrame({"agent": agent, **tastes}),
-        bids=values(0.3, 0.0, agent=agent, zone=zone),
-        costs=values(0.3, size, zone=zone, type=kind),
-        regulations=pd.DataFrame(regulations),
+        bids=values(0.0, agent=agent, zone=zone),
+        costs=values(size, zone=zone, type=kind),
+        regulations=pd.DataFrame({"regulation": names, "zone": zone * 2, "limit": limits, "weight": weights}),
         attributes={
             "mean_income": {"of": "income", "over": "agents", "as": "mean"},
             "mean_floors": {"of": "floors", "over": "supply", "as": "mean"},

@@ -25,13 +25,14 @@ from rbsm_opt.land import LandMarket
 from rbsm_opt.land.data import Array, Mask
 from rbsm_opt.land.market import reader_of
 from rbsm_opt.land.travel import Travel
-from rbsm_opt.roads.network import LINKS
 from rbsm_opt.scenarios.common import spelling
 from rbsm_opt.tables import Table, column_key, read_table
 from rbsm_opt.tables.cells import KEY_COLUMNS, quoted
-from rbsm_opt.tables.market import schema_of
+from rbsm_opt.tables.market import inputs_of, schema_of
 from rbsm_opt.tables.pairs import ENDS, UNNAMED, OmxFile, Pairs, is_omx, read_pairs
 from rbsm_opt.tables.reading import ReadingOptions, TableOptions
+from rbsm_opt.tables.schema import Number as Amount
+from rbsm_opt.tables.schema import TableSchema, ValueTable
 from rbsm_opt.tables.sections import Label
 from rbsm_opt.tables.table import FRAME_AS_IS, vouched
 from rbsm_opt.words import listing
@@ -46,19 +47,6 @@ KEYS = KEY_COLUMNS | {"group", "link", "node"}  # the columns by which rows matc
 HOMES = {"zone": "zones", "type": "types", "agent": "agents"}  # the keys whose tables may have groups
 # A cell without a row is not 0 in these, so adding to it makes none.
 SPARSE = ("values", "reserve_rents", "demolition_rents", "rent_caps")
-VALUE_TABLES = {  # with their keys; a rental model's `costs` is an ordinary table
-    **dict.fromkeys(("bids", "subsidies", "stayers"), ("agent", "zone", "type")),
-    **dict.fromkeys(("costs", "construction_subsidies"), ("supplier", "zone", "type")),
-    **dict.fromkeys((*SPARSE[1:], "cost_slopes", "owner_taxes"), ("zone", "type")),
-    "values": ("buyer", "good"),
-}
-OPTIONAL_COLUMNS: dict[str, dict[str, Any]] = {  # by table, with what a blank or absent cell means
-    "options": {"stock": 0.0},
-    "regulations": {"zone": "", "weight": "", "sense": ""},
-    "links": {name: entry.default for name, entry in LINKS.columns.items() if entry.optional},
-    "buyers": {"outside": 0.0, "count": 1.0},
-    "goods": {"reserve": 0.0, "units": 1.0},
-}
 
 
 class ChangeSettings(ReadingOptions):
@@ -118,10 +106,8 @@ class Change:
     def require(self, key: str | None, noun: str, wanted: Iterable[str], known: Iterable[str]) -> None:
         """Refuse a name or label that is not known, under this key of the change."""
         known = dict.fromkeys(known)
-        for name in wanted:
-            if name not in known:
-                remedy = suggestion(name, known)
-                raise self.error(key, f"no {noun} {quoted(name)} in '{self.table}'. {remedy}")
+        for name in (name for name in wanted if name not in known):
+            raise self.error(key, f"no {noun} {quoted(name)} in '{self.table}'. {suggestion(name, known)}")
 
 
 def read_changes(sections: Iterable[ChangeSettings], folder: Path) -> tuple[Change, ...]:
@@ -151,9 +137,8 @@ def _verb(section: ChangeSettings) -> str:
         allowed |= {"both_ways", "column", *(("matrix", "mapping") if is_omx(section.file) else ())}
     elif "both_ways" in section:
         raise section.error("both_ways", "'both_ways' is only for the table 'travel'. Remove it.")
-    for key in ChangeSettings.names():
-        if key in section and key not in allowed:
-            raise section.error(key, f"'{key}' does not go with '{partner}'. Remove it.")
+    for key in (key for key in ChangeSettings.names() if key in section and key not in allowed):
+        raise section.error(key, f"'{key}' does not go with '{partner}'. Remove it.")
     return verb
 
 
@@ -164,10 +149,10 @@ def _rows_in(file: Path, section: ChangeSettings) -> Any:
         return OmxFile(file, TableOptions.checked(omx, section.document))
     options = section.model_dump(include=set(ReadingOptions.names()), exclude_unset=True)
     table = read_table(file, **options, where=f"beside 'file' in {section.document}")
-    if section.table == "travel":  # a forecast splits the rows by period
-        return table.frame([*KEYS, *ENDS]) if "period" in table else table
+    if section.table == "travel" and "period" not in table:  # by which a forecast splits the rows
+        return table
     rows = table.frame([*KEYS, *ENDS])
-    for column in rows.select_dtypes("number"):
+    for column in () if section.table == "travel" else rows.select_dtypes("number"):
         table.lenient_numbers(str(column))  # a code such as -999 is refused here, where it has a line
     return rows
 
@@ -222,14 +207,15 @@ def edited_parts(market: Market, changes: Iterable[Change]) -> dict[str, Any]:
     parts, touched, doubted = _parts(market, changes), list[str](), set()
     for change in changes:
         touched.append(name := _part_name(market, change))
-        old = parts.get(name)
+        old, tables = parts.get(name), schema_of(market).tables
+        if isinstance(change.value, str) and (name == "travel" or isinstance(tables.get(name), ValueTable)):
+            raise change.error("set", "set must be a number, without quotes.")
         if change.setting is not None:
             _edit_setting(change, parts, change.setting.split("."))
         elif isinstance(market, LandMarket) and name == "travel":
             parts[name] = _edited_travel(change, parts, reader_of(market).travel)
         else:
-            keys = () if market.kind == "rental" else VALUE_TABLES.get(name, ())
-            parts[name] = _edited_table(change, parts, keys)
+            parts[name] = _edited_table(change, parts, tables[name])
             # A new row may be a total or a footnote, and one that goes may leave an option without a cost.
             has_grown = change.verb == "rows" and (old is None or len(parts[name]) > len(old))
             if has_grown or (change.verb, name) == ("remove", "costs"):
@@ -243,21 +229,20 @@ def edited_parts(market: Market, changes: Iterable[Change]) -> dict[str, Any]:
     return {name: parts.get(name) for name in touched}
 
 
-def _parts(market: Market, changes: list[Change]) -> dict[str, Any]:
-    """The settings and tables. Those of land may have millions of rows, so only those needed are copied."""
-    if not isinstance(market, LandMarket):
+def _parts(market: Any, changes: list[Change]) -> dict[str, Any]:
+    """The settings and tables. A value table may have millions of rows, so only those needed are copied."""
+    if market.kind == "rental":  # its tables are not quite those that it was given
         return {**market.settings, **market.tables}
-    reader = reader_of(market)
-    needed = {*HOMES.values(), "suppliers", *(change.table for change in changes)}
-    tables = {name: reader.inputs.frame(name) for name in reader.inputs.tables if name in needed}
-    return {**market.settings, **tables, "travel": reader.travel.pairs}
+    inputs, needed = inputs_of(market), [*HOMES.values(), "suppliers", "buyers", "goods"]
+    needed += [change.table for change in changes]
+    tables = {name: inputs.frame(name) for name in inputs.tables if name in needed}
+    travel = reader_of(market).travel.pairs if isinstance(market, LandMarket) else None
+    return {**market.settings, **tables, "travel": travel}
 
 
 def _part_name(market: Market, change: Change) -> str:
-    kind = "table" if change.setting is None else "setting"
-    name = change.table if change.setting is None else change.setting.partition(".")[0]
-    schema = schema_of(market)
-    known = list(schema.tables) if kind == "table" else schema.settings.names()
+    schema, name = schema_of(market), (change.setting or change.table).partition(".")[0]
+    kind, known = ("setting", schema.settings.names()) if change.setting else ("table", schema.tables)
     if name not in known:
         remedy = suggestion(name, known)
         raise change.error(kind, f"{market.kind} models have no {kind} {quoted(name)}. {remedy}")
@@ -317,28 +302,30 @@ def _members(change: Change, parts: Parts, key: str, columns: Mapping[str, str])
 # Ordinary tables
 
 
-def _edited_table(change: Change, parts: Parts, keys: tuple[str, ...]) -> pd.DataFrame | None:
-    """`keys` are those of a value table, and empty for any other."""
-    if keys and change.verb not in ("rows", "remove"):
-        return _with_cells(change, parts, list(keys))
+def _edited_table(change: Change, parts: Parts, schema: TableSchema) -> pd.DataFrame | None:
+    if isinstance(schema, ValueTable) and change.verb not in ("rows", "remove"):
+        return _with_cells(change, parts, list(schema.keys))
     if parts.get(change.table) is None:
         if change.verb == "rows":
             return change.value.reset_index(drop=True)
         raise change.error("table", f"the model has no table '{change.table}'. Give it by 'rows' or 'file'.")
-    table = _with_defaults(change, parts[change.table])
+    table = _with_defaults(change, parts[change.table], schema)
     if change.verb == "rows":
-        grouped = {"regulations": ("zone",), "barred": tuple(HOMES)}.get(change.table, keys)
-        groups = _groups(parts, grouped).keys() - {"value", "limit", "weight", "sense"}
-        return _with_defaults(change, _with_rows(change, table, groups))
+        groups = _groups(parts, schema.keys if schema.grouped else ()).keys() - schema.columns.keys()
+        return _with_defaults(change, _with_rows(change, table, groups), schema)
     if change.verb == "remove":
         return table[~_selected(change, parts, table)].reset_index(drop=True) if change.where else None
     return _with_values(change, table, _selected(change, parts, table))
 
 
-def _with_defaults(change: Change, table: pd.DataFrame) -> pd.DataFrame:
-    for key, default in OPTIONAL_COLUMNS.get(change.table, {}).items():
-        name = spelling(table).get(key, key)
-        table = table.assign(**{name: table[name].fillna(default) if name in table else default})
+def _with_defaults(change: Change, table: pd.DataFrame, schema: TableSchema) -> pd.DataFrame:
+    """With the default in the blank cells of optional columns, and with those that the change names."""
+    named = {*change.where, *map(column_key, change.value if change.verb == "rows" else [change.column])}
+    for key, entry in schema.columns.items():
+        if entry.optional and ((name := spelling(table).get(key, key)) in table or key in named):
+            blank = np.nan if isinstance(entry, Amount) else ""
+            default = blank if entry.default is None else entry.default
+            table = table.assign(**{name: table[name].fillna(default) if name in table else default})
     return table
 
 
@@ -420,20 +407,14 @@ def _with_cells(change: Change, parts: Parts, keys: list[str]) -> pd.DataFrame:
     """In a value table a change applies to the sum in each selected cell, whichever rows cover it."""
     if column_key(change.column) != "value":
         raise change.error("column", f"'{change.table}' has only the column 'value'. Remove this.")
-    if isinstance(change.value, str):
-        raise change.error("set", "set must be a number, without quotes.")
     columns = _groups(parts, keys) | {key: key for key in keys}
     change.require("where", "column", change.where, [*keys, *columns])
-    where = {}
-    for key in dict.fromkeys(columns[name] for name in change.where):
-        where[key] = _members(change, parts, key, {name: name for name in columns if columns[name] == key})
-
+    named = dict.fromkeys(columns[name] for name in change.where)
+    where = {key: _members(change, parts, key, {n: n for n in columns if columns[n] == key}) for key in named}
     table = _by_keys(change, parts, keys)
     if change.verb != "add" or change.table in SPARSE:  # otherwise a further row does it, as rows add up
         table = _spelt_out(table, parts, keys if change.verb == "add" else where)
-        chosen = np.ones(len(table), bool)
-        for key, wanted in where.items():
-            chosen &= table[key].isin(wanted).to_numpy()
+        chosen = table.isin(where).to_numpy().sum(axis=1) == len(where)
         if change.verb != "set":
             if not chosen.any():
                 raise change.error(change.verb, f"'{change.table}' has no values here. Use 'set'.")
@@ -450,13 +431,9 @@ def _by_keys(change: Change, parts: Parts, keys: list[str]) -> pd.DataFrame:
     table = _with_keys(table.rename(columns=column_key), keys)
     for column, key in _groups(parts, keys).items():
         if column in table and column != "value":
-            labels = _labels(parts, key, column)
-            members = [  # a row that names both a group and a key counts only if that is a member
-                [one for one in labels.index[labels == group] if named in ("", one)] if group else [named]
-                for group, named in zip(table[column].map(as_text), table[key], strict=True)
-            ]
-            table = table.assign(**{key: pd.Series(members, table.index, object)})
-            table = table.explode(key, ignore_index=True).dropna(subset=key)
+            groups, labels = table[column].map(as_text), _labels(parts, key, column)
+            rows = _each(table.assign(**{column: groups})[groups != ""], key, labels.index)
+            table = pd.concat([table[groups == ""], rows[rows[key].map(labels) == rows[column]]])
     table = table[[*keys, "value"]]
     if change.table == "reserve_rents" and change.verb != "set" and "reserve_rent" in parts:
         cells = pd.MultiIndex.from_product([list(_labels(parts, key, key)) for key in keys], names=keys)
@@ -468,10 +445,15 @@ def _by_keys(change: Change, parts: Parts, keys: list[str]) -> pd.DataFrame:
 def _spelt_out(table: pd.DataFrame, parts: Parts, keys: Iterable[str]) -> pd.DataFrame:
     """The same value table, with a row for each label of these keys in place of a blank, and no row twice."""
     for key in keys:
-        every = list(_labels(parts, key, key))
-        lists = pd.Series([[label] if label else every for label in table[key]], table.index, object)
-        table = table.assign(**{key: lists}).explode(key, ignore_index=True)
+        table = _each(table, key, _labels(parts, key, key))
     return table.groupby(list(table.columns[:-1]), sort=False, as_index=False).sum()
+
+
+def _each(table: pd.DataFrame, key: str, labels: Iterable[str]) -> pd.DataFrame:
+    """With a row for each of these labels in place of one whose key is blank."""
+    every = list(labels)
+    lists = pd.Series([[label] if label else every for label in table[key].tolist()], table.index, object)
+    return table.assign(**{key: lists}).explode(key, ignore_index=True)
 
 
 # Travel
@@ -491,8 +473,6 @@ def _edited_travel(change: Change, parts: Parts, travel: Travel) -> Pairs | None
             raise change.error("table", "the model has no table 'travel' to remove trips from.")
         matrices = {name: np.where(chosen, np.inf, old) for name, old in pairs.matrices.items()}
         return replace(pairs, matrices=matrices)
-    if isinstance(change.value, str):
-        raise change.error("set", "set must be a number, without quotes.")
     measure, old = _measure(change, pairs, travel, _column(change, pairs, travel))
     if change.verb != "set":  # only `set` connects a pair
         chosen &= old < np.inf

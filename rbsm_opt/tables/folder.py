@@ -133,35 +133,17 @@ class Files:
         ignore = [name for name in self._options.ignore if table_name(name) not in OBSERVED]
         return Files(path, self._options.model_copy(update={"workbook": None, "ignore": ignore}))
 
-    def only(self, *names: str) -> None:
-        """Refuse a table whose name is nearly one of these, since ignoring it would change the answer.
+    def only(self, *names: str, required: Collection[str] = ()) -> None:
+        """Settle where these tables are, and refuse any other file or sheet that may be meant as one.
 
         Parameters
         ----------
         *names
             The tables that are expected.
+        required
+            Those of them without which the folder is no model. A workbook that has one is used.
         """
-        self._expect(names, ())
-
-    def _declared(self, tables: Mapping[str, TableSchema], settings: dict[str, Any]) -> dict[str, Any]:
-        """A market's tables, with None for an absent one. Settings that name their files are taken out."""
-        for name in (name for name in tables if tables[name].named_by_setting and name in settings):
-            file = str(TableOptions.checked({"file": settings.pop(name)}, "model.toml", name).file)
-            self._named[name] = self._at(file)
-            if table_name(file) in self._own:  # its options may stand under the file's name
-                self._own.setdefault(name, self._own[table_name(file)])
-        self._expect(tables, [name for name in tables if tables[name].required])
-        found: dict[str, Any] = {}
-        for name, declared in tables.items():
-            if declared.matrices and (path := self._file(name)) and is_omx(path):
-                found[name] = OmxFile(path, self._options_of(name))
-            else:
-                found[name] = self.table(name) if declared.required else self.optional(name)
-        return found
-
-    def _expect(self, expected: Collection[str], required: Collection[str]) -> None:
-        """Settle where each table is, and refuse any other file or sheet that may be meant as one."""
-        known = list(map(column_key, expected))
+        known = list(map(column_key, names))
         unfiled = {key for key in known if self._file(key) is None}
         self._choose_workbook(unfiled if len(unfiled) == len(known) else unfiled.intersection(required))
         places = {key: self._place(key) for key in known}
@@ -175,6 +157,22 @@ class Files:
         for key, own in self._own.items():
             if key not in present and (get_close_matches(key, known, cutoff=NEAR) or (own.file and required)):
                 raise own.error(None, f"no table {quoted(key)}. {suggestion(key, known)}")
+
+    def _declared(self, tables: Mapping[str, TableSchema], settings: dict[str, Any]) -> dict[str, Any]:
+        """A market's tables, with None for an absent one. Settings that name their files are taken out."""
+        for name in (name for name in tables if tables[name].named_by_setting and name in settings):
+            file = str(TableOptions.checked({"file": settings.pop(name)}, "model.toml", name).file)
+            self._named[name] = self._at(file)
+            if table_name(file) in self._own:  # its options may stand under the file's name
+                self._own.setdefault(name, self._own[table_name(file)])
+        self.only(*tables, required=[name for name in tables if tables[name].required])
+        found: dict[str, Any] = {}
+        for name, declared in tables.items():
+            if declared.matrices and (path := self._file(name)) and is_omx(path):
+                found[name] = OmxFile(path, self._options_of(name))
+            else:
+                found[name] = self.table(name) if declared.required else self.optional(name)
+        return found
 
     def _choose_workbook(self, lacking: set[str]) -> None:
         """The one in the setting, or else the one that has a table without which the folder is no model."""

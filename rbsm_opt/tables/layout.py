@@ -1,6 +1,7 @@
 """From a table as people lay it out to a row for each record, with a name for each column.
 
-Every row and column is data, is plainly not, or is refused.
+Every row and column is data, is plainly not, or is refused. In a matrix a blank cell is like an omitted row,
+except where a default would then count in silence.
 """
 
 import re
@@ -133,7 +134,7 @@ def refuse_odd_labels(table: Table, name: str, counts: list[str]) -> None:
     prose = np.array(words) > median(words) + (0 if numeric or is_numbered else 2)
     stray = ~_has_numbers(table, name) & (worded | heading | (prose & (bool(numeric) | (row == row[-1]))))
     stray[0] |= column_key(labels[0]) == name  # the header's cell was merged with the one below
-    _doubt_rows(table, stray, name, "like a second header or a footnote")
+    _doubt_rows(table, stray, name, "like a second header or a footnote, as none of its cells is a number")
 
 
 def _sums(values: np.ndarray, hinted: np.ndarray, is_count: bool) -> np.ndarray:
@@ -155,6 +156,23 @@ def _sums(values: np.ndarray, hinted: np.ndarray, is_count: bool) -> np.ndarray:
     is_subtotal = (np.abs(known - above) <= rounding) & (parts > 1)
     is_subtotal |= (np.abs(known - below) <= rounding) & (others > parts + 1)
     return found | (is_sum & (steps * (others - 1) ** 2 >= 50)) | (is_subtotal & is_count & (steps >= 100))
+
+
+def refuse_totals(table: Table, positions: np.ndarray, values: np.ndarray) -> None:
+    """In a value table a spreadsheet's totals leave keys blank, and would be added to the rows that they sum.
+
+    `positions` has a row for each key, with -1 for a blank.
+    """
+    blank = positions < 0
+    detailed = blank.sum(axis=0) == blank.sum(axis=0).min()
+    parts = detailed & (values != 0)
+    for pattern in np.unique(blank[:, ~detailed], axis=1).T:
+        rows = (blank == pattern[:, None]).all(axis=0)
+        groups = np.unique(positions * ~pattern[:, None], axis=1, return_inverse=True)[1].ravel()
+        sums, counts = (np.bincount(groups, weights * parts)[groups[rows]] for weights in (values, 1.0))
+        if counts.max() > 1 and np.allclose(values[rows], sums, rtol=1e-3, atol=0):
+            cause = "this row has blank keys, so it would be added to the rows of which it is the sum"
+            table.doubt(int(np.argmax(rows)), f"{cause}. If it is a total, remove it.")
 
 
 def long_form(table: Table, keys: Keys, value: str, others: Others, blank_ok: bool = True) -> Table:

@@ -259,8 +259,8 @@ class DeclaredMarket(Market):
         """
         market = type(self).__new__(type(self))
         for name, old in self._inputs.tables.items():  # what was vouched for stays so when it is edited
-            if old._origin.as_is and isinstance(frame := changes.get(name), pd.DataFrame):
-                changes[name] = vouched(frame, "as_is")
+            if (old._origin.as_is or old._origin.keeps_codes) and isinstance(changes.get(name), pd.DataFrame):
+                changes[name] = vouched(changes[name], "as_is")
         market._construct({**self._parts(), **self.settings, **changes})
         market._home, market._read = self._home, self._read
         return market

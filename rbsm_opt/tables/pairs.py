@@ -10,6 +10,7 @@ import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -63,15 +64,14 @@ class Pairs:
             if column_key(measure) in self.faults:
                 raise InputError(self.faults[column_key(measure)])
             if self.file is not None and (values := self.file.read(measure)) is not None:
-                labels = self.file.labels(self.zones)
-                more |= _square(self.name, self.zones, {measure: values}, labels, labels).matrices
+                more |= _placed(self.name, self.zones, {measure: values}, self.file.axes(self.zones)).matrices
         return replace(self, matrices={**self.matrices, **more}) if more else self
 
     def on(self, zones: pd.Index) -> Pairs:
         """The same for other zones, or for another order."""
         if zones.equals(self.zones):
             return self
-        moved = _square(self.name, zones, self.matrices, self.zones, self.zones)
+        moved = _placed(self.name, zones, self.matrices, [self.zones] * 2)
         lacking = list(zones[zones.isin([*moved.lacking, *self.lacking])])
         return replace(self, zones=zones, matrices=moved.matrices, lacking=lacking, strangers=moved.strangers)
 
@@ -126,8 +126,7 @@ def read_pairs(source: Any, zones: pd.Index, name: str) -> Pairs:
     if isinstance(source, Pairs):
         return source.on(zones)
     if isinstance(source, OmxFile):
-        labels = source.labels(zones)
-        return replace(_square(source.name, zones, {}, labels, labels), file=source, origin=source.origin)
+        return replace(_placed(source.name, zones, {}, source.axes(zones)), file=source, origin=source.origin)
     if isinstance(source, Mapping):
         return _of_several(source, zones, name)
     if isinstance(source, np.ndarray):
@@ -136,7 +135,7 @@ def read_pairs(source: Any, zones: pd.Index, name: str) -> Pairs:
         source = pd.DataFrame(source, zones, zones)
     if isinstance(source, pd.DataFrame) and _is_square(source, zones):
         frame = source.T if _DESTINATION.match(column_key(source.index.name)) else source
-        pairs = _square(name, zones, {UNNAMED: frame.to_numpy(float, na_value=np.nan)}, *frame.axes)
+        pairs = _placed(name, zones, {UNNAMED: frame.to_numpy(float, na_value=np.nan)}, frame.axes)
         return replace(pairs, origin=Origin(name, as_is=bool(source.attrs.get("as_is"))))
     return _of_table(Table.of(source, name), zones)
 
@@ -154,31 +153,27 @@ def _is_square(frame: pd.DataFrame, zones: pd.Index) -> bool:
     return bool(is_flat and has_zones and all(map(pd.api.types.is_numeric_dtype, frame.dtypes)))
 
 
-def _square(name: str, zones: pd.Index, matrices: Mapping[str, np.ndarray], *axes: Iterable[Any]) -> Pairs:
-    """From matrices with the labels of their rows and of their columns."""
-    (rows, columns), strangers = _located([list(map(tidy, axis)) for axis in axes], zones, name)
-    placed = {key: _placed(values, rows[:, None], columns, zones) for key, values in matrices.items()}
-    for key, matrix in placed.items():
-        for start, end in np.argwhere(matrix < 0)[:1]:
+def _placed(
+    name: str, zones: pd.Index, measures: Mapping[str, np.ndarray], axes: Iterable[Any], rows: Any = None
+) -> Pairs:
+    """From matrices and the labels of their two `axes`; or from columns, with their `rows`' places on those.
+
+    A stranger's position is -1, so its trips fall in a last row and column that are cut off.
+    """
+    labels, matrices = [list(map(tidy, axis)) for axis in axes], {}
+    starts, ends = (matched(axis, zones) for axis in labels)
+    for twice in (*repeated(starts), *repeated(ends)):
+        raise InputError(f"{name}: the zone {quoted(zones[twice])} stands twice. Keep one, spelt one way.")
+    for key, values in measures.items():
+        matrix = np.full((len(zones) + 1, len(zones) + 1), np.inf)
+        matrix[(starts[:, None], ends) if rows is None else (starts[rows[0]], ends[rows[1]])] = values
+        matrices[key] = np.fmin(matrix[:-1, :-1], np.inf)  # inf for NaN
+        for start, end in np.argwhere(matrices[key] < 0)[:1]:
             trip = f"{key or 'the value'} from {quoted(zones[start])} to {quoted(zones[end])}"
             raise InputError(f"{name}: {trip} is {matrix[start, end]:g}. It must be 0 or more, or NaN.")
-    return Pairs(name, zones, placed, list(zones.delete(np.intersect1d(rows[rows >= 0], columns))), strangers)
-
-
-def _located(axes: list[Any], zones: pd.Index, name: str) -> tuple[list[np.ndarray], list[str]]:
-    """For each end, the positions of its labels among the zones. And the labels that are no zone's."""
-    found = [matched(labels, zones) for labels in axes]
-    for twice in (*repeated(found[0]), *repeated(found[1])):
-        raise InputError(f"{name}: the zone {quoted(zones[twice])} stands twice. Keep one, spelt one way.")
-    strangers = (labels[i] for labels, at in zip(axes, found, strict=True) for i in np.flatnonzero(at < 0))
-    return found, list(dict.fromkeys(strangers))
-
-
-def _placed(values: np.ndarray, starts: np.ndarray, ends: np.ndarray, zones: pd.Index) -> np.ndarray:
-    """A stranger's position is -1, so its trips fall in a last row and column that are cut off."""
-    matrix = np.full((len(zones) + 1, len(zones) + 1), np.inf)
-    matrix[starts, ends] = values
-    return np.fmin(matrix[:-1, :-1], np.inf)  # inf for NaN
+    known = (np.intersect1d if rows is None or UNNAMED in measures else np.union1d)(starts, ends)
+    strangers = dict.fromkeys(compress([*labels[0], *labels[1]], np.append(starts, ends) < 0))
+    return Pairs(name, zones, matrices, list(zones.delete(known[known >= 0])), list(strangers))
 
 
 def _of_several(sources: Mapping[Any, Any], zones: pd.Index, name: str) -> Pairs:
@@ -197,25 +192,23 @@ def _of_table(table: Table, zones: pd.Index) -> Pairs:
     is_square = not all(end in table for end in ENDS)
     table = _stacked(table, zones) if is_square else table
     table.unique(*ENDS)
-    codes, labels = zip(*(table._labels(end, blank_ok=False).coded for end in ENDS), strict=True)
-    found, strangers = _located(list(labels), zones, table.name)
-    starts, ends = found[0][codes[0]], found[1][codes[1]]
-    lacking = list(zones.delete(np.setdiff1d((np.intersect1d if is_square else np.union1d)(*found), -1)))
-    outside = np.flatnonzero((starts < 0) | (ends < 0))
-    has_gaps = not is_square and not lacking and len(table) - len(outside) < len(zones) ** 2
-    for row in outside[:1] if has_gaps else ():  # or else they are a wider region's
-        label = table._cell(ENDS[int(starts[row] >= 0)], row)
-        table.doubt(row, f"no zone {quoted(label)}, and some pairs have no row. {remedy_for(label, zones)}")
-    matrices, faults = {}, {}
-    if is_square:
-        matrices[UNNAMED] = _placed(_numbers(table, "value"), starts, ends, zones)
-        strangers += [name for name in table._origin.ignored if not (is_note(name) or name in strangers)]
+    rows, axes = zip(*(table._labels(end, blank_ok=False).coded for end in ENDS), strict=True)
+    measures, faults = {UNNAMED: _numbers(table, "value")} if is_square else {}, {}
     for column in () if is_square else table.others(*ENDS):
         try:
-            matrices[column] = _placed(_numbers(table, column), starts, ends, zones)
+            measures[column] = _numbers(table, column)
         except InputError as error:
             faults[column_key(column)] = str(error)  # it matters only if the column is used
-    return Pairs(table.name, zones, matrices, lacking, strangers, faults, origin=table._origin)
+    pairs = _placed(table.name, zones, measures, axes, rows)
+    left_out = [name for name in table._origin.ignored if is_square and not is_note(name)]
+    outside = np.any([table._column(end).where(set(pairs.strangers).__contains__) for end in ENDS], axis=0)
+    # Strangers are a wider region's zones, if every pair of the model's has a row.
+    if outside.any() and not is_square and not pairs.lacking and (~outside).sum() < len(zones) ** 2:
+        row = int(outside.argmax())
+        label = next(cell for end in ENDS if (cell := table._cell(end, row)) in pairs.strangers)
+        table.doubt(row, f"no zone {quoted(label)}, and some pairs have no row. {remedy_for(label, zones)}")
+    strangers = list(dict.fromkeys([*pairs.strangers, *left_out]))
+    return replace(pairs, strangers=strangers, faults=faults, origin=table._origin)
 
 
 def _stacked(table: Table, zones: pd.Index) -> Table:
@@ -274,15 +267,15 @@ class OmxFile:
             cause = f"no zone mapping gives each of the {self.size:,} rows a label of its own"
             raise InputError(f"{self.name}: {cause}. Export it with the zones' numbers.")
 
-    def labels(self, zones: pd.Index) -> list[str]:
-        """Those of the rows, by the mapping that knows most of these zones. Without any they count from 1."""
+    def axes(self, zones: pd.Index) -> list[list[str]]:
+        """Their labels, by the mapping that knows most of these zones. Without any they count from 1."""
         found = {name: matched(labels, zones) for name, labels in self._mappings.items()}
         hits = {name: (positions >= 0).sum() for name, positions in found.items()}
         best = [name for name in hits if hits[name] == max(hits.values())]
         if any((found[name] != found[best[0]]).any() for name in best):
             cause = f"the zone mappings {names(best)} fit the model alike, but differ"
             raise InputError(f'{self.name}: {cause}. Set mapping = "{best[0]}" beside the name of the file.')
-        return self._mappings[best[0]]
+        return [self._mappings[best[0]]] * 2
 
     def read(self, measure: str) -> np.ndarray | None:
         """If the file has it: as floats, with NaN for what the file or the options mark as missing."""

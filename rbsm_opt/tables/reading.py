@@ -1,8 +1,10 @@
 """One table from one file, whatever its format, and the options `[files]` that say how to read it.
 
 Libraries find the encoding and the separator, and give a grid of cells. What is left to do here is to find
-the header below any title, and to ask a workbook for the two things that calamine does not tell: which
-formulas were never calculated, and which cells are struck through.
+the header below any title.
+
+The encodings that are detected are `limits.ENCODINGS`. Any other is mistaken for one of them, and so can be
+that of a very short file. Stata's labelled values are read as their labels.
 """
 
 import bz2
@@ -13,16 +15,14 @@ import io
 import lzma
 import re
 import zipfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache
 from itertools import islice, zip_longest
 from os import PathLike
 from pathlib import Path, PurePosixPath
 from statistics import median_low
 from typing import Annotated, Any, Literal
-from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
@@ -39,6 +39,7 @@ from rbsm_opt.tables.cells import KEY_COLUMNS, TEXT, Column, column_key, is_note
 from rbsm_opt.tables.layout import data_rows
 from rbsm_opt.tables.sections import Label, Many, Section
 from rbsm_opt.tables.table import Origin, Table, from_columns, from_frame
+from rbsm_opt.tables.workbooks import Grid, Workbook, worksheets
 from rbsm_opt.words import names
 
 WORKBOOKS = (".xlsx", ".xlsm")
@@ -47,15 +48,9 @@ READ_SUFFIXES = (".csv", ".tsv", *WORKBOOKS, *FRAMES)
 UNREAD_SUFFIXES = (".xls", ".xlsb", ".ods", ".numbers", ".sav", ".sas7bdat", ".rds", ".rdata")
 STREAMS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 SAMPLE_ROWS = 30  # which show the separator and the header
-Grid = tuple[list[Any], np.ndarray]  # its columns, as Series or Arrow's arrays, and the line of each row
-
 _LABELS = KEY_COLUMNS | {"from", "to"}
 _NUMBER = re.compile(r"[+-]?[.,]?\d[\d.,]*([eE][+-]?\d+)?")
 _PADDED = re.compile(r"0\d")  # as only an identifier begins
-# A workbook's cell that holds something: its column, row, other attributes and content.
-_CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]+)(\d+)"([^>/]*)>(.+?)</(?:\w+:)?c>', re.DOTALL)
-_FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
-_RESULT = re.compile(rb"<(?:\w+:)?v>([^<]+)<")
 
 
 def _encoding(name: str) -> str:
@@ -115,38 +110,30 @@ class FileOptions(SharedOptions):
     shapes: ShapeOptions = ShapeOptions()
 
 
-def read_table(
-    path: str | PathLike[str],
-    *,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    delimiter: str | None = None,
-    sheet: str | None = None,
-    as_is: bool = False,
-    where: str = "in the call to read_table",
-) -> Table:
+def read_table(path: str | PathLike[str], *, where: str = "in read_table", **options: Any) -> Table:
     """Read one table: text, a workbook, Parquet, Feather or Stata, compressed or not.
 
     Parameters
     ----------
     path
         The file, or the folder of a Parquet dataset.
-    encoding, decimal, delimiter
-        Of a text file. By default each is found from the file.
-    sheet
-        The sheet of a workbook, or the file in a .zip.
-    as_is
-        Whether to accept what is possible but probably a slip, such as -999 or a row called Total.
     where
-        Tells the user, in messages, where these options are set.
+        Tells the user, in messages, where the options are set.
+    **options
+        Those of `[files.NAME]` in `model.toml`:
+
+        - `encoding`, `decimal`, `delimiter`: Of a text file. By default each is found from the file.
+        - `sheet`: The sheet of a workbook, or the file in a .zip.
+        - `missing`: Cells to read as blank. With any list, no other number is taken for a code.
+        - `columns`, `ignore`: The file's own name for each of our columns, and columns to leave out.
+        - `as_is`: Whether to accept what is possible but probably a slip, such as -999.
 
     Returns
     -------
     Table
         Cells that know their line. `frame()` gives a DataFrame.
     """
-    given = {"encoding": encoding, "decimal": decimal, "delimiter": delimiter, "sheet": sheet, "as_is": as_is}
-    return read_file(Path(path), TableOptions.checked(given, Path(path).name), where)
+    return read_file(Path(path), TableOptions.checked(options, Path(path).name), where)
 
 
 def read_file(path: Path, options: TableOptions, where: str) -> Table:
@@ -217,7 +204,7 @@ def _parsed(path: Path, options: TableOptions, origin: Origin) -> Table:
         return _of_frame(_binary(data, suffix, origin.name), origin)
     expected = [source for sources in options.columns.values() for source in sources]
     if suffix in WORKBOOKS:
-        return _of_workbook(_Workbook(data, origin.name), sheet, origin, expected)
+        return _of_workbook(Workbook(data, origin.name), sheet, origin, expected)
     remedy = f"Save it as UTF-8, or set 'encoding' {origin.where}."
     return _of_text(limits.decoded(data, origin.name, options.encoding, remedy), options, origin, expected)
 
@@ -228,7 +215,7 @@ def sheets_of(path: Path) -> dict[str, str]:
         return {}
     with limits.read_as("a table", path.name), zipfile.ZipFile(path) as archive:
         if path.suffix.lower() != ".zip":
-            return {column_key(title): title for title in _worksheets(archive)}
+            return {column_key(title): title for title in worksheets(archive)}
         files = (PurePosixPath(name) for name in archive.namelist())
         tables = (f for f in files if f.suffix.lower() in READ_SUFFIXES and not f.name.startswith("."))
         return {column_key(file.stem): str(file) for file in tables}
@@ -348,74 +335,7 @@ def _grid(text: str, delimiter: str, name: str) -> Grid:
     return [pa.array(cells, TEXT) for cells in columns], np.array(list(rows))
 
 
-class _Workbook:
-    """The sheets of an .xlsx file."""
-
-    def __init__(self, data: bytes, name: str) -> None:
-        from python_calamine import CalamineWorkbook, SheetVisibleEnum
-
-        self._name, self._archive = name, zipfile.ZipFile(io.BytesIO(data))
-        unpacked = sum(member.file_size for member in self._archive.infolist())
-        limits.check_size(name, unpacked, limits.FILE_BYTES, "unpacked bytes")
-        self.parts = _worksheets(self._archive)
-        self._book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        shown = (one.name for one in self._book.sheets_metadata if one.visible == SheetVisibleEnum.Visible)
-        self.visible = [title for title in shown if title in self.parts]
-        self._filled = cache(lambda title: _CELL.findall(self._archive.read(self.parts[title])))
-
-    def grid(self, title: str, rows: int | None = None) -> Grid:
-        """The filled rows. A merged cell belongs to each of its rows, and a merged number to each column."""
-        cells = self._filled(title)
-        width = max((_position(column) + 1 for column in {cell[0] for cell in cells}), default=0)
-        limits.check_shape(self._name, int(cells[-1][1]) if cells else 0, width)  # calamine fills in blanks
-        sheet = self._book.get_sheet_by_name(title, load_merged_cells=True)
-        grid = np.array(sheet.to_python(False, rows, preserve_errors=True) or [[]], object)
-        in_use = np.flatnonzero((grid != "").any(axis=1))
-        for (top, left), (bottom, right) in sheet.merged_cell_ranges or ():
-            if top in in_use and left < grid.shape[1]:
-                right = right if isinstance(cell := grid[top, left], float) else left
-                grid[in_use[(in_use >= top) & (in_use <= bottom)], left : right + 1] = cell
-        return [pd.Series(cells, dtype=object) for cells in grid[in_use].T], 1 + in_use
-
-    def uncalculated(self, title: str) -> Iterator[tuple[int, int]]:
-        """The row and the column's position of each formula that was never calculated.
-
-        Libraries that write formulas save 0 or nothing for each, and ask the next program to calculate.
-        """
-        asks = re.search(rb'fullCalcOnLoad="(1|true)"', self._archive.read("xl/workbook.xml"))
-        for column, row, attributes, content in self._filled(title):
-            if _FORMULA.search(content):
-                result = _RESULT.search(content)
-                if (asks and result[1] == b"0") if result else (asks or b't="str"' not in attributes):
-                    yield int(row), _position(column)
-
-    def struck(self, title: str) -> list[int]:
-        """The rows that have a cell struck through."""
-        if "xl/styles.xml" not in self._archive.namelist():
-            return []
-        styles = ElementTree.fromstring(self._archive.read("xl/styles.xml"))
-        strikes = enumerate(font.find("{*}strike") for font in styles.iterfind("{*}fonts/*"))
-        fonts = {str(n) for n, s in strikes if s is not None and s.get("val") not in ("0", "false")}
-        formats = enumerate(styles.iterfind("{*}cellXfs/*"))
-        marks = [b' s="%d"' % n for n, style in formats if style.get("fontId") in fonts]
-        return [int(row) for mark in marks for _, row, styled, _ in self._filled(title) if mark in styled]
-
-
-def _worksheets(archive: zipfile.ZipFile) -> dict[str, str]:
-    """The name in the archive of each worksheet, by its title."""
-    links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
-    targets = {link.get("Id"): "xl/" + link.attrib["Target"].removeprefix("/xl/") for link in links}
-    sheets = ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet")
-    found = {s.attrib["name"]: targets[v] for s in sheets for k, v in s.items() if k.endswith("}id")}
-    return {title: part for title, part in found.items() if "chartsheet" not in part}
-
-
-def _position(column: bytes) -> int:
-    """0 for the column A."""
-    return sum((letter - 64) * 26**power for power, letter in enumerate(reversed(column))) - 1
-
-
-def _of_workbook(book: _Workbook, sheet: str | None, origin: Origin, expected: Sequence[str]) -> Table:
+def _of_workbook(book: Workbook, sheet: str | None, origin: Origin, expected: Sequence[str]) -> Table:
     """Without `sheet`, it must have just one table. Sheets of notes do not count."""
     if sheet is None:
         tops = {title: book.grid(title, SAMPLE_ROWS) for title in book.visible}

@@ -180,8 +180,11 @@ class DeclaredTable(Table):
         self._check_columns()
         if schema.unique and len(self):
             self.unique(*schema.unique, *groups)
-        for name, group in groups.items():
-            self._check_members(name, group)
+        for name, group in groups.items():  # a member, and a group that it is not in, would cover nothing
+            members, chosen = self[key := group.key], self[name]
+            for row in np.flatnonzero((members >= 0) & (chosen >= 0) & (group.codes[members] != chosen))[:1]:
+                member, label = quoted(self._cell(key, row)), quoted(self._cell(name, row))
+                raise self.error(row, f"{key} {member} is not in {name} {label}. Correct one, or clear it.")
 
     def _declare(self, schema: TableSchema, labels: Labels, groups: Groups) -> None:
         self.schema, self.groups, self._declaration, self._found = schema, groups, schema, dict[Any, Any]()
@@ -206,7 +209,7 @@ class DeclaredTable(Table):
     def values(self, needed: np.ndarray | None = None) -> np.ndarray:
         """The array of a value table, with an axis for each key. `needed` cells must have a row."""
         self._refuse_gaps(needed)
-        return self._kept("sums", lambda: _spread(self, self._keys, self.groups, self["value"])).copy()
+        return self._kept("sums", lambda: self._spread(self["value"])).copy()
 
     def covered(self) -> np.ndarray:
         """Whether some row covers each combination of the keys."""
@@ -214,7 +217,7 @@ class DeclaredTable(Table):
 
     def coverage(self) -> np.ndarray:
         """How many rows cover each. The array is read-only."""
-        return self._kept("counts", lambda: _spread(self, self._keys, self.groups))
+        return self._kept("counts", self._spread)
 
     def grouping(self, column: str) -> Grouping:
         """A column as groups of the labels that this table defines."""
@@ -222,14 +225,12 @@ class DeclaredTable(Table):
 
     def multi_index(self, *columns: str) -> pd.MultiIndex:
         """The rows' labels in these columns. A group's level is named as in the table that defines it."""
-
-        def made() -> pd.MultiIndex:
+        if columns not in self._found:
             found = (np.unique(self.labels(name, blank_ok=True), return_inverse=True) for name in columns)
             names = [self._keys[name].name if name in self.groups else name for name in columns]
             levels, codes = zip(*found, strict=True)
-            return pd.MultiIndex(levels, codes, names=names, verify_integrity=False)
-
-        return self._kept(columns, made)
+            self._found[columns] = pd.MultiIndex(levels, codes, names=names, verify_integrity=False)
+        return self._found[columns]
 
     def _kept(self, name: object, work: Callable[[], Any]) -> Any:
         if name not in self._found:
@@ -244,6 +245,36 @@ class DeclaredTable(Table):
         name = own if key == own else self._origin.headers.get(key, key)
         labels = pd.Index(pd.unique(cells[cells != ""]), name=name)
         return Grouping(own, labels, matched(cells, labels))
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _spread(self, values: np.ndarray | None = None) -> np.ndarray:
+        """The sum of the rows' `values` in each cell that they cover, or else the number of those rows.
+
+        A group chooses members of another key, and has no axis. The array is a read-only view, which takes no
+        memory along an axis that no row names.
+        """
+        keys, total = self._keys, np.zeros(())
+        shape = [len(known) for key, known in keys.items() if key not in self.groups]
+        if not len(self):
+            return np.broadcast_to(total, shape)
+        limits.check_size(self.name, prod(shape), limits.CELLS, "combinations of keys")
+        positions = np.array([self._checked(key, self.schema.columns[key]) for key in keys])
+        self.unique(*keys)
+        members = dict(zip(keys, np.indices(shape, sparse=True), strict=False))
+        members |= {name: group.codes[members[group.key]] for name, group in self.groups.items()}
+        # Rows that leave the same keys blank cannot overlap, so each such pattern is one broadcast.
+        patterns = 2 ** np.arange(len(keys)) @ (positions < 0)
+        for pattern in (kinds := np.flatnonzero(np.bincount(patterns))):
+            rows, given = patterns == pattern, [key for n, key in enumerate(keys) if not pattern >> n & 1]
+            part = np.zeros([1, *(len(keys[key]) + 1 for key in given)])  # the last is for no group's members
+            cells = 0 * patterns[rows], *positions[[key in given for key in keys]][:, rows]
+            part[cells] = 1 if values is None else values[rows]
+            total = total + part[0, *(members[key] for key in given)]
+        if not np.isfinite(total).all():
+            raise self.error(None, "the values add up to more than a number can hold. Use larger units.")
+        if values is not None and len(kinds) > 1 and self._origin.where is not None:
+            layout.refuse_totals(self, positions, values)
+        return np.broadcast_to(total, shape)
 
     def _checked(self, column: str, entry: Entry) -> Any:
         if isinstance(entry, Name):
@@ -275,13 +306,6 @@ class DeclaredTable(Table):
                 remedy = " ".join(filter(None, [remedy, groups, schema.hint]))
             raise self._header_error(f"unknown column {quoted(header)}. {remedy}")
         self.only(*schema.columns)  # which leaves those without a name
-
-    def _check_members(self, name: str, group: Grouping) -> None:
-        """A row that names a member and a group that it is not in would cover nothing."""
-        members, chosen = self[group.key], self[name]
-        for row in np.flatnonzero((members >= 0) & (chosen >= 0) & (group.codes[members] != chosen))[:1]:
-            member, label = quoted(self._cell(group.key, row)), quoted(self._cell(name, row))
-            raise self.error(row, f"{group.key} {member} is not in {name} {label}. Correct one, or clear it.")
 
     def _refuse_gaps(self, needed: np.ndarray | None) -> None:
         """Name the cells by the keys that tell them from the others."""
@@ -406,85 +430,11 @@ def _respelt(table: Table, name: str, entry: Entry, keys: Keys) -> Table:
     )
 
 
-def value_table(table: Table, keys: Mapping[str, pd.Index]) -> np.ndarray:
-    """The sum of the rows that cover each cell, with one axis per key in the order given.
-
-    Parameters
-    ----------
-    table
-        `value`, and a column for any of the keys. A key that is blank or absent means all.
-    keys
-        The labels of each key, by its name.
-
-    Returns
-    -------
-    ndarray
-    """
-    if isinstance(table, DeclaredTable):
-        return table.values()
-    table = layout.long_form(table, keys, "value", "refused")
-    table.only(*keys, "value")
-    return _spread(table, keys, {}, table.numbers("value") if len(table) else None).copy()
+def value_table(table: Any, keys: Keys) -> np.ndarray:
+    """The `values` of a `DeclaredTable` with these keys."""
+    return table.values()
 
 
-def covered(table: Table, keys: Mapping[str, pd.Index]) -> np.ndarray:
-    """Whether some row covers each cell. A `value` column is allowed and not read.
-
-    Parameters
-    ----------
-    table
-        A column for any of the keys. A key that is blank or absent means all.
-    keys
-        The labels of each key, by its name.
-
-    Returns
-    -------
-    ndarray of bool
-        With one axis per key, in the order given.
-    """
-    if isinstance(table, DeclaredTable):
-        return table.covered()
-    return _spread(layout.long_form(table, keys, "value", "refused"), keys, {}) > 0
-
-
-@np.errstate(over="ignore", invalid="ignore")
-def _spread(table: Table, keys: Keys, groups: Groups, values: np.ndarray | None = None) -> np.ndarray:
-    """The sum of the rows' `values` in each cell that they cover, or without values the number of those rows.
-
-    Those of the `keys` that are `groups` choose members of another key, and have no axis. The array is a
-    read-only view that takes no memory along an axis that no row names.
-    """
-    shape, total = {key: len(known) for key, known in keys.items() if key not in groups}, np.zeros(())
-    if len(table):
-        limits.check_size(table.name, prod(shape.values()), limits.CELLS, "combinations of keys")
-        positions = np.array([table.positions(key, known, blank_ok=True) for key, known in keys.items()])
-        table.unique(*keys)
-        members = dict(zip(shape, np.indices(list(shape.values()), sparse=True), strict=True))
-        members |= {name: group.codes[members[group.key]] for name, group in groups.items()}
-        # Rows that leave the same keys blank cannot overlap, so each such pattern is one broadcast.
-        patterns = 2 ** np.arange(len(keys)) @ (positions < 0)
-        for pattern in (kinds := np.flatnonzero(np.bincount(patterns))):
-            rows, given = patterns == pattern, [key for n, key in enumerate(keys) if not pattern >> n & 1]
-            part = np.zeros([1, *(len(keys[key]) + 1 for key in given)])  # the last is for no group's members
-            cells = 0 * patterns[rows], *positions[[key in given for key in keys]][:, rows]
-            part[cells] = 1 if values is None else values[rows]
-            total = total + part[0, *(members[key] for key in given)]
-        if not np.isfinite(total).all():
-            raise table.error(None, "the values add up to more than a number can hold. Use larger units.")
-        if values is not None and len(kinds) > 1 and table._origin.where is not None:
-            _refuse_totals(table, positions, values)
-    return np.broadcast_to(total, list(shape.values()))
-
-
-def _refuse_totals(table: Table, positions: np.ndarray, values: np.ndarray) -> None:
-    """A spreadsheet's totals leave keys blank, and would be added to the very rows that they sum."""
-    blank = positions < 0
-    detailed = blank.sum(axis=0) == blank.sum(axis=0).min()
-    parts = detailed & (values != 0)
-    for pattern in np.unique(blank[:, ~detailed], axis=1).T:
-        rows = (blank == pattern[:, None]).all(axis=0)
-        groups = np.unique(positions * ~pattern[:, None], axis=1, return_inverse=True)[1].ravel()
-        sums, counts = (np.bincount(groups, weights * parts)[groups[rows]] for weights in (values, 1.0))
-        if counts.max() > 1 and np.allclose(values[rows], sums, rtol=1e-3, atol=0):
-            cause = "this row has blank keys, so it would be added to the rows of which it is the sum"
-            table.doubt(int(np.argmax(rows)), f"{cause}. If it is a total, remove it.")
+def covered(table: Any, keys: Keys) -> np.ndarray:
+    """What a `DeclaredTable` with these keys covers."""
+    return table.covered()

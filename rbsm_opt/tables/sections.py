@@ -145,13 +145,11 @@ def _error(source: str, path: tuple[str, ...], message: str) -> InputError:
 
 def _place(value: Any, source: str, path: tuple[str, ...]) -> None:
     """Tell each section where it stands. Those in a list count from 1."""
-    inner: Any = ()
     if isinstance(value, Section):
-        value._source, value._path, inner = source, path, ((key.rstrip("_"), item) for key, item in value)
-    elif isinstance(value, dict | list):
-        inner = value.items() if isinstance(value, dict) else enumerate(value, 1)
-    for key, item in inner:
-        _place(item, source, (*path, str(key)))
+        value._source, value._path, value = source, path, {key.rstrip("_"): item for key, item in value}
+    if isinstance(value, dict | list):
+        for key, item in value.items() if isinstance(value, dict) else enumerate(value, 1):
+            _place(item, source, (*path, str(key)))
 
 
 def _keys(flaw: Any, values: Any) -> tuple[str, ...]:
@@ -188,11 +186,8 @@ def _cause(flaw: Any, keys: tuple[str, ...]) -> str:
 Document = str | PathLike[str] | Mapping[str, Any]
 Model = TypeVar("Model", bound=Section)
 
-_MARKS = {  # by kind of document: the command that reads it, and settings that only it has
-    "scenario": ("forecast", "periods"),
-    "sweep": ("sweep", "vary"),
-    "policy": ("optimize", "maximize", "minimize"),
-}
+# Settings that only one kind of document has, and the command that reads it.
+_COMMANDS = {"periods": "forecast", "vary": "sweep", "maximize": "optimize", "minimize": "optimize"}
 _KEY_PART = r"""[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+"""
 _LONG_KEY = re.compile(rf"(?m)(?:^|[\[{{,])(?:{_KEY_PART}\.){{{limits.KEY_PARTS}}}")
 
@@ -229,8 +224,7 @@ def read_document(source: Document, name: str, model: type[Model]) -> tuple[Mode
         values, place, folder = read_toml(Path(source)), Path(source).name, Path(source).parent
     else:
         raise InputError(f"The {name} is a {type(source).__name__}. Give a TOML file's path or a dictionary.")
-    for kind, (command, *keys) in _MARKS.items():
-        for key in values.keys() & keys if kind != name else ():
-            remedy = f"This file seems meant for `rbsm {command}`."
-            raise InputError(f"{place}: '{key}' has no place in a {name}. {remedy}")
+    for key in values.keys() & _COMMANDS.keys() - model.names():
+        remedy = f"This file seems meant for `rbsm {_COMMANDS[key]}`."
+        raise InputError(f"{place}: '{key}' has no place in a {name}. {remedy}")
     return model.checked(values, place), folder

@@ -27,7 +27,8 @@ from rbsm_opt.tables.numerals import CENSUS_CODES, Numerals, among, broken_rules
 from rbsm_opt.words import listing
 
 UNNAMED = re.compile(r"unnamed:_\d+|\.\.\.\d+")  # a column without a name, as we, pandas and R call it
-_IDENTIFIER = r"^(0\d+|\d{16,})$"  # digits that a float would spoil
+_CODE = r"^(0\d+|\d{16,})$"  # digits that a float would spoil
+_FLAWS = np.array(["", "blank", "not finite", "not a number", "the census code for no estimate"], object)
 FRAME_AS_IS = 'give a DataFrame with attrs["as_is"] = True'
 
 
@@ -49,6 +50,7 @@ class Origin:
     as_is: bool = False  # nothing in it is doubted
     is_computed: bool = False  # nor is it while its market is first made
     by_r: bool = False  # R wrote it, with the rows' names under an empty header
+    keeps_codes: bool = False  # it has numbers that would be taken for codes, but for the option `missing`
     has_codes: bool = True  # a number may be a code for "missing", as no setting lists those
     across: np.ndarray | None = None  # of a matrix in long form, the header that stood above each value
     ignored: Sequence[str] = ()  # columns of the source that were left out
@@ -391,12 +393,8 @@ class Table:
             The numbers and the reasons, one of each for every row.
         """
         values, read = self._usable(column), self._numerals(column)
-        reasons = np.full(len(values), "", object)
-        reasons[np.isnan(values)] = "the census code for no estimate"
-        reasons[~read.legible] = "not a number"
-        reasons[read.blank] = "blank"
-        reasons[np.isinf(read.values)] = "not finite"
-        return values.copy(), reasons
+        flaws = np.select([read.blank, np.isinf(read.values), ~read.legible, np.isnan(values)], [1, 2, 3, 4])
+        return values.copy(), _FLAWS[flaws]
 
     def _usable(self, column: str) -> np.ndarray:
         """The numbers, with NaN for any other cell, once nothing speaks against the column as a whole."""
@@ -409,16 +407,16 @@ class Table:
             if "decimal" in cause and self._origin.where:
                 cause += f' Set decimal = "." or decimal = "," {self._origin.where}.'
             raise self.error(row, f"{column} {quoted(self._cell(column, row))} {cause}", column)
-        values, codes = read.values, np.zeros(0, bool)
+        values = read.values
         if ((values <= -1) | (values >= 999)).any():  # as any code is
             unusable = np.isinf(values) | among(values, CENSUS_CODES)
             values = np.where(unusable, np.nan, values) if unusable.any() else values
             # In these two, a huge number is a way to say "no limit", and a tax may be 1.
-            codes = like_codes(values) & ((values <= -99) if key in ("limit", "value") else True)
-        for row in np.flatnonzero(codes)[:1]:
-            cause = f'{column} {self._cell(column, row)} is far from the rest, like a code for "missing"'
-            self._origin.as_is |= not self._origin.has_codes  # the option `missing` has vouched for it
-            self.doubt(row, f"{cause}. Clear the cell, or list the code in the option 'missing'.", column)
+            codes = like_codes(values) & ((values <= -99) | (key not in ("limit", "value")))
+            self._origin.keeps_codes |= bool(codes.any()) and not self._origin.has_codes
+            for row in np.flatnonzero(codes & self._origin.has_codes)[:1]:
+                cause = f'{column} {self._cell(column, row)} is far from the rest, like a code for "missing"'
+                self.doubt(row, f"{cause}. Clear the cell, or list the code in the option 'missing'.", column)
         self._used[key] = values
         return values
 
@@ -441,7 +439,7 @@ class Table:
                 raise self._header_error(self._origin.faults[key])
             columns[names.get(key, header)] = self.text(key) if key in names else self._plain(key)
         frame = pd.DataFrame(columns, copy=False)
-        return vouched(frame, "as_is") if self._origin.as_is else frame
+        return vouched(frame, "as_is") if self._origin.as_is or self._origin.keeps_codes else frame
 
     def _rows(self, rows: np.ndarray) -> Table:
         """The table with only the rows at these positions."""
@@ -539,9 +537,7 @@ class Table:
         if read.fault is not None or key in self._origin.faults:  # the mark keeps it unusable
             return np.where(read.blank & (key not in self._origin.faults), "", self.text(key) + "?")
         is_numeric = (read.legible | read.blank).all() and (read.legible.any() or cells.blank.all())
-        if cells.text is None or (
-            is_numeric and not pc.match_substring_regex(cells.text, _IDENTIFIER).true_count
-        ):
+        if cells.text is None or (is_numeric and not pc.match_substring_regex(cells.text, _CODE).true_count):
             return read.values.copy()
         text = self.text(key)
         respelt = read.legible & (read.values != pd.to_numeric(text, errors="coerce"))

@@ -11,6 +11,7 @@ from pytest import approx
 import rbsm_opt as rb
 from rbsm_opt.land.mechanisms.economies import Economies
 from rbsm_opt.scenarios.changes import Change, ChangeSettings, changed
+from rbsm_opt.tables.market import inputs_of
 from tests.land.cities import table, town
 from tests.rental.markets import ladder
 
@@ -65,6 +66,13 @@ def test_a_value_table_that_the_model_lacks_starts_from_zero():
     new = after(town(), {"table": "subsidies", "where": {"agent": "poor", "zone": "north"}, "add": 0.5})
     assert new._data.subsidies[1, :, 1].tolist() == [0.5, 0.5]
     assert new._data.subsidies.sum() == 1
+
+
+@pytest.mark.parametrize("name", ["bids", "fading_bids"])
+def test_every_value_table_changes_by_cell_even_if_it_was_an_array(name):
+    market = town(**{name: np.ones((3, 2, 2))})
+    new = after(market, {"table": name, "where": {"zone": "north"}, "times": 3}, {"table": name, "add": 1})
+    assert inputs_of(new)[name].values().mean(axis=(1, 2)).tolist() == [2, 4, 2]
 
 
 def test_adding_to_values_opens_no_pair_that_could_not_trade_but_setting_does():

@@ -83,6 +83,12 @@ def test_groups_in_regulations(change, expected):
     assert list(data_of(after({"table": "regulations"} | change)).regulations.limit) == expected
 
 
+def test_a_table_that_did_not_change_follows_its_zones_into_other_groups():
+    data = data_of(after({"table": "zones", "column": "county", "where": {"zone": "q"}, "set": 2}))
+    assert list(data.subsidies[:, 0, 0]) == [0.5, 0, 0]
+    assert data.regulations.weights.toarray()[2:].tolist() == [[1, 0, 0], [0, 1, 1]]
+
+
 def test_groups_in_options_and_the_new_settings():
     data = data_of(
         after(
@@ -223,20 +229,8 @@ def test_a_sweep_begins_at_its_start():
 
 def test_the_rail_line_raises_rents_in_the_county_that_it_serves(tmp_path):
     plan = REGION / "scenarios" / "rail.toml"
-    main(
-        [
-            "sweep",
-            str(REGION),
-            str(plan),
-            "--formulation",
-            "newton",
-            "--workers",
-            "1",
-            "--cold",
-            "--out",
-            str(tmp_path),
-        ]
-    )
+    options = ["--formulation", "newton", "--workers", "1", "--cold", "--out", str(tmp_path)]
+    main(["sweep", str(REGION), str(plan), *options])
     rises = pd.read_csv(tmp_path / "rent_changes_by_county.csv").query("submarket == 'homes'")
     assert set(rises.query("rent_change > 0")["county"]) >= {"east"}
     assert (rises.query("county == 'west'")["rent_change"] < 0).all()

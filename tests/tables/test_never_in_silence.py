@@ -216,6 +216,12 @@ def test_a_column_may_be_ignored_and_a_list_of_marks_for_missing_ends_the_doubt_
         assert each.attribute("access")["flat"].tolist() == [0.9, 0.5, -999]
 
 
+def test_a_list_of_marks_for_missing_ends_no_other_doubt(tmp_path):
+    files = {"zones": frame("zones").assign(stock=5, access=[0.9, 0.5, -999]).to_csv(index=False)}
+    with pytest.raises(rb.InputError, match="the column 'stock' is not read"):
+        load(tmp_path, files | {"options": None}, "[files.zones]\nmissing = []")
+
+
 def test_ordinary_tables_raise_no_doubt(models, tmp_path):
     for folder in models.glob("*/model.toml"):
         assert heard(lambda folder=folder: rb.load(folder))[1] == ""

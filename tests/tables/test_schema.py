@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import rbsm_opt as rb
-from rbsm_opt.tables.market import DeclaredMarket
+from rbsm_opt.tables.market import DeclaredMarket, inputs_of
 from rbsm_opt.tables.schema import Key, Name, Number, Schema, TableSchema, Text, ValueTable
 from rbsm_opt.tables.sections import Label, Section, Whole, setting
 
@@ -93,6 +93,17 @@ def test_replace_takes_every_declared_name_and_no_other(fair):
 def test_errors_come_from_the_schema_with_their_line(fair, given, message):
     with pytest.raises(rb.InputError, match=message):
         fair(**given)
+
+
+def test_a_table_is_read_again_only_when_its_labels_change_and_what_it_gives_is_a_copy(fair):
+    market = fair(fees="stall,value\nb,4")
+    fees, stalls = inputs_of(market)["fees"], market.tables["stalls"]
+    fees.values()[:], fees["value"][:] = 9, 9
+    wider, turned = market.replace(stalls=stalls.assign(area=7)), market.replace(stalls=stalls[::-1])
+    assert inputs_of(wider)["fees"] is fees
+    assert (wider.fees, turned.fees) == ([0, 4], [4, 0])
+    with pytest.raises(rb.InputError, match="line 2: no stall 'b'"):
+        market.replace(stalls=stalls[:1])
 
 
 def test_each_class_loads_its_own_kind_only(models):

@@ -5,17 +5,23 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rbsm_opt import InputError
-from rbsm_opt.tables import Table, covered, value_table
+from rbsm_opt.tables import Table
+from rbsm_opt.tables.schema import DeclaredTable, Key, Number, ValueTable
 
 KEYS = {"agent": pd.Index(["poor", "rich"]), "zone": pd.Index(["c", "a", "b"]), "type": pd.Index(["flat"])}
 ROW_KEYS = st.tuples(*(st.sampled_from(["", *known]) for known in KEYS.values()))
+SCHEMA = ValueTable.over({key: Key("The key", of=key, default=None) for key in KEYS}, Number("The value"))
+
+
+def declared(table):
+    return DeclaredTable(table, SCHEMA, KEYS.get, {})
 
 
 @settings(max_examples=40)
 @given(st.dictionaries(ROW_KEYS, st.integers(-9, 9), max_size=8))
 def test_each_cell_is_the_sum_of_the_rows_that_cover_it(rows):
     table = Table.of(pd.DataFrame([(*keys, v) for keys, v in rows.items()], columns=[*KEYS, "value"]), "bids")
-    values, cover = value_table(table, KEYS), covered(table, KEYS)
+    values, cover = declared(table).values(), declared(table).covered()
     for cell in np.ndindex(2, 3, 1):
         labels = [known[i] for known, i in zip(KEYS.values(), cell, strict=True)]
         hits = [v for keys, v in rows.items() if all(k in ("", x) for k, x in zip(keys, labels, strict=True))]
@@ -23,9 +29,9 @@ def test_each_cell_is_the_sum_of_the_rows_that_cover_it(rows):
 
 
 def test_an_absent_key_means_all(saved):
-    assert value_table(saved("value,zone\n2,a"), KEYS)[:, :, 0].tolist() == [[0, 2, 0], [0, 2, 0]]
-    assert (value_table(saved("value\n3"), KEYS) == 3).all()
-    assert not covered(saved("agent,zone\n"), KEYS).any()
+    assert declared(saved("value,zone\n2,a")).values()[:, :, 0].tolist() == [[0, 2, 0], [0, 2, 0]]
+    assert (declared(saved("value\n3")).values() == 3).all()
+    assert not declared(saved("agent,zone,value\n")).covered().any()
 
 
 @pytest.mark.parametrize(
@@ -40,15 +46,15 @@ def test_an_absent_key_means_all(saved):
 )
 def test_a_value_table_that_breaks_the_rules_is_refused(saved, content, message):
     with pytest.raises(InputError, match=message):
-        value_table(saved(content), KEYS)
+        declared(saved(content)).values()
 
 
 def test_a_keyless_last_row_that_looks_like_a_total_is_refused(saved):
     with pytest.raises(InputError, match=r"line 4: .*If it is a total"):
-        value_table(saved("zone,value\na,1.5\nb,2\n,3.5"), KEYS)
+        declared(saved("zone,value\na,1.5\nb,2\n,3.5")).values()
 
 
 def test_a_matrix_has_a_column_for_each_label_of_one_key(saved):
     table = saved("agent,a,b\npoor,1,2\nrich,,3\n")
-    assert value_table(table, KEYS)[:, :, 0].tolist() == [[0, 1, 2], [0, 0, 3]]
-    assert covered(table, KEYS)[:, :, 0].tolist() == [[False, True, True], [False, False, True]]
+    assert declared(table).values()[:, :, 0].tolist() == [[0, 1, 2], [0, 0, 3]]
+    assert declared(table).covered()[:, :, 0].tolist() == [[False, True, True], [False, False, True]]

@@ -1,6 +1,7 @@
 import errno
 import os
 import re
+import shutil
 import sys
 from argparse import Namespace
 from concurrent.futures import ThreadPoolExecutor
@@ -126,8 +127,7 @@ def whole(files):
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="the kill is that of a forked process")
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize("earlier", [FIRST, None], ids=["earlier run", "new"])
-@pytest.mark.parametrize("next_run", [check_out, lambda out: out.exists() and Files(out)])
-def test_the_next_run_makes_whole_what_a_kill_left(tmp_path, earlier, next_run):
+def test_the_next_run_makes_whole_what_a_kill_left(tmp_path, earlier):
     outcomes = set()
     for fatal in count():
         out = tmp_path / str(fatal) / "out"
@@ -147,13 +147,16 @@ def test_the_next_run_makes_whole_what_a_kill_left(tmp_path, earlier, next_run):
         if (out / "summary.json").exists():  # it is there only with all the rest
             marked = FIRST if (out / "summary.json").read_text() == "1" else SECOND
             assert marked.items() <= everything(out).items()
-        next_run(out)
-        seen = {
-            name: text for name, text in everything(out).items() if not re.match(".rbsm-(new|lock)", name)
-        }
-        outcomes.add([whole(earlier) if earlier else {}, whole(SECOND)].index(seen))
-        write_folder(out, FIRST)
-        assert everything(out) == whole(FIRST)
+        read = out.with_name("read")  # the next run may read the folder, or write it
+        if out.exists():
+            Files(shutil.copytree(out, read))
+        check_out(out)
+        for folder in out, read:
+            found = everything(folder).items()
+            seen = {name: text for name, text in found if not re.match(".rbsm-(new|lock)", name)}
+            outcomes.add([whole(earlier) if earlier else {}, whole(SECOND)].index(seen))
+            write_folder(folder, FIRST)
+            assert everything(folder) == whole(FIRST)
         if finished:
             break
     assert outcomes == {0, 1}
