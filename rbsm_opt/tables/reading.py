@@ -328,8 +328,9 @@ def _grid(text: str, delimiter: str, name: str) -> Grid:
     for row in reader:
         if is_open and reader.line_num > line:
             raise InputError(f"{name}, line {line}: a quotation mark is never closed. Close or remove it.")
-        rows[line], line = row, reader.line_num + 1
-    rows = {line: row for line, row in rows.items() if any(row)}
+        if any(row):
+            rows[line] = tuple(row)  # millions of lists would slow the garbage collector
+        line = reader.line_num + 1
     limits.check_shape(name, len(rows), max(map(len, rows.values()), default=0))
     columns = zip_longest(*rows.values(), fillvalue="")
     return [pa.array(cells, TEXT) for cells in columns], np.array(list(rows))
