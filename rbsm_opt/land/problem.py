@@ -11,10 +11,10 @@ from pyomo.common.modeling import unique_component_name
 
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError
 from rbsm_opt.land import solving
-from rbsm_opt.land.data import Quota
+from rbsm_opt.land.data import LandData, Quota
 from rbsm_opt.land.economy import Economy
 from rbsm_opt.land.feasibility import prepare
-from rbsm_opt.land.formulations import FORMULATIONS, formulation_class
+from rbsm_opt.land.formulations import formulation_class
 from rbsm_opt.land.formulations.clearing import Conditions, Prices, add_prices
 from rbsm_opt.land.formulations.constraints import UserConstraint, with_implied_marked
 from rbsm_opt.land.formulations.convex import OuterLoop
@@ -24,7 +24,7 @@ from rbsm_opt.land.result import LandResult
 from rbsm_opt.land.system import ACCEPTED, State
 from rbsm_opt.solvers.editable import EditableProblem, Seal, report_duals, set_aside
 from rbsm_opt.solvers.external import self_contained
-from rbsm_opt.words import listing, names
+from rbsm_opt.words import names
 
 Side = tuple[UserConstraint, float, Quota]  # of a linear constraint, with its sign
 _REMEDY = "Add a constraint on units, new_units or located instead. To steer prices, use `optimize`."
@@ -58,9 +58,8 @@ class Problem(EditableProblem):
         self.market, self.formulation = market, solving.resolve(formulation, market._data)
         method = solving.new_formulation(self.formulation)
         if not isinstance(method, PyomoFormulation):
-            models = [name for name in FORMULATIONS if issubclass(formulation_class(name), PyomoFormulation)]
             raise InputError(
-                f"The formulation {formulation} has no Pyomo model. Those that do are {listing(models)}."
+                f"The formulation {formulation} has no Pyomo model. Build 'clearing' or 'reduced'."
             )
         started = perf_counter()
         self._economy = prepare(market._data)
@@ -76,6 +75,7 @@ class Problem(EditableProblem):
     def solve(
         self,
         *,
+        tol: float | None = None,
         max_iterations: int | None = None,
         solver: Any = None,
         solver_options: Mapping[str, Any] | None = None,
@@ -85,7 +85,7 @@ class Problem(EditableProblem):
 
         Parameters
         ----------
-        max_iterations, solver, solver_options, log
+        tol, max_iterations, solver, solver_options, log
             As for `LandMarket.solve`.
 
         Returns
@@ -94,7 +94,7 @@ class Problem(EditableProblem):
             Its `shadow_price` also knows the added constraints by name.
         """
         started = perf_counter() - self._build_seconds
-        method = self._method(max_iterations, solver=solver, solver_options=solver_options, log=log)
+        method = self._method(max_iterations, tol=tol, solver=solver, solver_options=solver_options, log=log)
         added, sides, curved, economy = self._read_additions()
         with self._seal.lifted(), set_aside([one.constraint for one in added]):
             try:
@@ -102,12 +102,12 @@ class Problem(EditableProblem):
             finally:
                 self._adopt(method)
 
-        gains, prices = dict.fromkeys(added, 0.0) | curved.gains, dict.fromkeys(added, 0.0)
+        gains = dict.fromkeys(added, 0.0) | curved.gains  # from raising a bound
+        prices = {one: gain if one.is_equality else abs(gain) for one, gain in gains.items()}
         found = state.city.shadow_prices[len(economy.data.regulations.limit) :]
         for (constraint, sign, quota), price in zip(sides, found, strict=False):
             gains[constraint] += float(sign * price)
             prices[constraint] += float(sign * price if quota.equality and quota.limit else price)
-        prices |= {one: gain if one.is_equality else abs(gain) for one, gain in curved.gains.items()}
         by_name: dict[str, dict[Any, float]] = {}
         for one, price in prices.items():
             by_name.setdefault(one.constraint.parent_component().name, {})[one.constraint.index()] = price
@@ -143,8 +143,7 @@ class Problem(EditableProblem):
         """
         if self.formulation == "reduced":
             raise InputError(
-                "The formulation reduced cannot be exported, since its auction is a grey box of Python code. "
-                "Export 'clearing', which has the same conditions in algebra."
+                "The auction of reduced is a grey box of Python code. Export 'clearing' instead."
             )
         return copy.deepcopy(self)._exported(cold)
 
@@ -162,18 +161,17 @@ class Problem(EditableProblem):
             if self.formulation == "clearing" and curved.limits:
                 curved.state(method, economy, start)
             self._adopt(method)
-        if isinstance(self._statement, Conditions):
-            model.add_component(unique_component_name(model, "rent_level"), block := pyo.Block())
-            Prices(self._statement, block)
-        for one in priced:
-            one.constraint.deactivate()
         description = [
             f"A land market's equilibrium, in the formulation {self.formulation}.",
             "The variables start " + ("cold." if cold else "at the checked answer."),
             "units, new_units and located are in dwellings.",
         ]
-        if self.formulation == "clearing":
+        if isinstance(self._statement, Conditions):
+            model.add_component(unique_component_name(model, "rent_level"), block := pyo.Block())
+            Prices(self._statement, block)
             description.append("It is an equilibrium only where the objective is 0.")
+        for one in priced:
+            one.constraint.deactivate()
         if priced:
             description.append("Added constraints that are inactive here are among the limits, with prices.")
         held = (
@@ -210,6 +208,7 @@ class Problem(EditableProblem):
         method.state(economy, start := solving.first_point(self.market, economy))
         if not curved.limits:
             return solving.search(self.market, method, economy)[0]
+        method.target = min(method.target, ACCEPTED)  # the tangents that are checked need these digits
         solve = curved.solve_as_conditions if self.formulation == "clearing" else curved.solve_as_constraints
         state = solve(method, economy, start)
         if state is None or not (state.error <= 2.5 * ACCEPTED and curved.error(state) <= TOLERANCE):
@@ -230,15 +229,20 @@ class Problem(EditableProblem):
             if error.details.causes["regulation"].isin([quota.name for quota in data.quotas]).any():
                 raise
             added = dict.fromkeys(constraint.constraint.parent_component().name for constraint, *_ in sides)
-            raise InfeasibleError(
-                f"The market has room, but not once you add {names(added)}.\n{error}", error.details
-            ) from None
+            error.args = (f"The market has room, but not once you add {names(added)}.\n{error}",)
+            raise
 
     def _read(self, row: Any) -> UserConstraint:
         constraint = UserConstraint(row, self._economy.data)
         if not constraint.is_linear and self.formulation not in ("entropy", "clearing"):
-            raise InputError(
-                f"The formulation {self.formulation} takes only linear constraints on units, new_units "
-                f"and located, and '{row.name}' is not one. Build 'entropy' or 'clearing' instead."
-            )
+            cause = f"'{row.name}' is not linear in units, new_units and located, as {self.formulation} needs"
+            raise InputError(f"{cause}. Build 'entropy' or 'clearing' instead.")
         return constraint
+
+
+def constrained(problem: Problem) -> LandData:
+    """The market's input with the added constraints, for the check of an answer from elsewhere."""
+    *_, curved, economy = problem._read_additions()
+    if curved.limits:
+        raise InputError("An outside answer cannot be checked under nonlinear constraints. Use `solve`.")
+    return economy.data

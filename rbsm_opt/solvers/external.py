@@ -1,6 +1,6 @@
 """Other solvers: any that Pyomo knows, behind the interface of `Nlp`, and exports for the rest.
 
-The caller must check such a solver's answer.
+`named_values` reads what a solver has made of an export. The caller must check such a solver's answer.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, redirect_stdout
 from importlib.metadata import entry_points
+from os import PathLike
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from time import perf_counter
@@ -23,7 +24,7 @@ import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
 from pyomo.common.modeling import unique_component_name
 from pyomo.core.expr.visitor import replace_expressions
-from pyomo.opt import SolverStatus, TerminationCondition
+from pyomo.opt import ReaderFactory, SolverStatus, TerminationCondition
 
 from rbsm_opt.errors import InputError
 from rbsm_opt.solvers.expressions import Member, Quantity, leaves, value_of
@@ -31,11 +32,9 @@ from rbsm_opt.solvers.program import Program, Solution
 from rbsm_opt.solvers.run import EXACT
 
 _SUFFIXES = "dual", "rc", "ipopt_zL_out", "ipopt_zU_out"
-_COMMON = (  # the options that every release of IPOPT and its kin knows
-    *("tol", "compl_inf_tol", "constr_viol_tol", "max_iter", "nlp_scaling_method"),
-    *("mu_init", "mu_min", "bound_push", "slack_bound_push"),
-)
-_OPTIMAL = ("optimal", "locallyOptimal", "globallyOptimal")
+# The options that every release of IPOPT and its kin knows.
+_STOPPING = "tol", "compl_inf_tol", "constr_viol_tol", "max_iter"
+_COMMON = *_STOPPING, "nlp_scaling_method", "mu_init", "mu_min", "bound_push", "slack_bound_push"
 
 
 class ExternalSolver:
@@ -63,21 +62,38 @@ class ExternalSolver:
             )
         self.speaks_ipopt = bool(re.search("ipopt|pounce", self.name))  # it takes IPOPT's options
         if max_iterations is not None and not self.speaks_ipopt:
-            raise InputError(
-                f"max_iterations cannot reach '{self.name}'. Give its own limit in solver_options."
-            )
+            raise InputError(f"max_iterations cannot reach '{self.name}'. Set its own limit as an option.")
+
+    def run(self, model: Any, options: Mapping[str, Any], log: bool) -> tuple[Any, str]:
+        """Pyomo's results and the solver's log. Any point that it ends on is loaded."""
+        given = {"options": options} if options else {}
+        try:
+            with LoggingIntercept(said := io.StringIO(), "pyomo"):
+                results = self.solver.solve(model, tee=log, load_solutions=False, **given)
+                if len(results.solution):
+                    results.solver.status = SolverStatus.ok  # or Pyomo would not load the last point
+                    model.solutions.load_from(results)
+            output = str(getattr(self.solver, "_log", ""))
+            if refusal := re.search(
+                r"(?:LIBRARY_FAILURE|OPTION_INVALID).*\s+Exception message: (.*)", output
+            ):
+                raise RuntimeError(refusal[1])
+        except MemoryError:
+            raise
+        except Exception as error:
+            detail = " ".join(f"{error} {said.getvalue()[-400:]}".split())
+            remedy = "See that it takes nonlinear models, and these solver_options."
+            raise InputError(f"The solver '{self.name}' could not run: {detail}\n{remedy}") from error
+        finally:
+            model.solutions.clear()
+        return results, output
 
 
 class ExternalNlp:
     """A model and its solver. In a `Solution` from here, `converged` is only the solver's own word."""
 
     def __init__(
-        self,
-        model: Any,
-        solver: ExternalSolver,
-        options: Mapping[str, Any],
-        *,
-        needs_multipliers: bool = False,
+        self, model: Any, solver: ExternalSolver, options: Mapping, *, needs_multipliers: bool = False
     ) -> None:
         self._options = options  # the user's own
         self.model, self._solver, self._needs_multipliers = model, solver, needs_multipliers
@@ -95,40 +111,20 @@ class ExternalNlp:
         started, model, program, name = perf_counter(), self.model, self._program, self._solver.name
         common = EXACT | {key: value for key, value in (options or {}).items() if key in _COMMON}
         options = {**(common if self._solver.speaks_ipopt else {}), **self._options}
-        solver, given = self._solver.solver, {"options": options} if options else {}
         with _importing(model) as found, redirect_stdout(sys.stderr) if log else nullcontext():
-            try:
-                with LoggingIntercept(said := io.StringIO(), "pyomo"):
-                    results = solver.solve(model, tee=log, load_solutions=False, **given)
-                    if len(results.solution):
-                        results.solver.status = SolverStatus.ok  # or Pyomo would not load the last point
-                        model.solutions.load_from(results)
-            except Exception as error:
-                detail = " ".join(f"{error} {said.getvalue()[-400:]}".split())
-                raise InputError(
-                    f"The solver '{name}' could not run: {detail}\nSee that it takes nonlinear models, "
-                    "and these solver_options."
-                ) from error
-            finally:
-                model.solutions.clear()
-            ending = results.solver.termination_condition
-            if self._needs_multipliers and str(ending) in _OPTIMAL and not len(found["dual"]):
-                raise InputError(
-                    f"The solver '{name}' returns no multipliers, which are this formulation's prices. "
-                    "Use 'clearing'."
-                )
+            results, output = self._solver.run(model, options, log)
             rows = [0.0, *(found["dual"].get(row, 0.0) for row in program.constraints)]
             columns = [
                 found["rc"].get(x) or found["ipopt_zL_out"].get(x, 0.0) + found["ipopt_zU_out"].get(x, 0.0)
                 for x in program.variables
             ]
-        output = str(getattr(solver, "_log", ""))
-        if refusal := re.search(r"(?:LIBRARY_FAILURE|OPTION_INVALID).*\s+Exception message: (.*)", output):
-            raise InputError(f"The solver '{name}' could not run: {refusal[1]}\nCheck these solver_options.")
+        ending, converged = results.solver.termination_condition, pyo.check_optimal_termination(results)
+        if self._needs_multipliers and converged and not len(found["dual"]):
+            raise InputError(f"'{name}' returns no multipliers, which are the prices here. Use 'clearing'.")
         counted = re.search(r"Number of Iterations\.*: *(\d+)", output)
         iterations = int(counted[1]) if counted else getattr(results.solver, "iterations", 0)
         return Solution(
-            converged=str(ending) in _OPTIMAL,
+            converged=converged,
             status=f"{name} ended with '{ending}'",
             infeasible=ending == TerminationCondition.infeasible,
             iterations=iterations if isinstance(iterations, int) else 0,
@@ -219,6 +215,8 @@ def files_of(model: Any) -> dict[str, bytes]:
                     symbols = model.solutions.symbol_map[key].bySymbol
                     table.writerows((path.name, symbol, part.name) for symbol, part in symbols.items())
                 lines.append(f"{path.name} is for {readers}.")
+            except MemoryError:
+                raise
             except Exception as error:
                 if ending == "nl":
                     raise InputError(f"Pyomo cannot write this model: {error}") from error
@@ -231,3 +229,26 @@ def files_of(model: Any) -> dict[str, bytes]:
     lines.append("model.col and model.row name the variables and the constraints of model.nl, in order.")
     lines.append("names.csv gives the full name of each symbol in the other files.")
     return files | {"names.csv": names.getvalue().encode(), "README.txt": "\n".join([*lines, ""]).encode()}
+
+
+def named_values(answer: Any) -> dict[str, float]:
+    """By name, the values of variables and any multipliers of constraints: of a model, or in a .sol file."""
+    if isinstance(answer, pyo.Block):
+        duals = answer.dual.items() if isinstance(answer.component("dual"), pyo.Suffix) else ()
+        pairs = [*((x, x.value) for x in answer.component_data_objects(pyo.Var)), *duals]
+        return {part.name: np.nan if value is None else float(value) for part, value in pairs}
+    if not isinstance(answer, str | PathLike) or (path := Path(answer)).suffix != ".sol":
+        raise InputError(
+            f"{answer!s:.80}: this is no solved export, .sol file or folder of tables. Give one."
+        )
+    try:
+        columns, rows = (path.with_suffix(end).read_text("utf-8").splitlines() for end in (".col", ".row"))
+        solution = ReaderFactory("sol")(str(path), suffixes=["dual"]).solution(0)
+    except OSError as error:
+        raise InputError(f"{error.filename}: {error.strerror}. A .sol needs its .col and .row.") from None
+    except (ValueError, IndexError):
+        raise InputError(f"{path}: this holds no solution in AMPL's text format. Solve again.") from None
+    if len(columns) != len(solution.variable):
+        raise InputError(f"{path}: its variables are not those of the .col file. Use that of its own .nl.")
+    duals = {name: row["Dual"] for name, row in zip(rows, solution.constraint.values(), strict=False)}
+    return duals | {name: x["Value"] for name, x in zip(columns, solution.variable.values(), strict=True)}

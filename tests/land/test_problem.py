@@ -188,7 +188,7 @@ def test_two_formulations_take_nonlinear_constraints_and_new_variables(models, f
     problem.model.houses = pyo.Var(initialize=1)
     problem.model.link = pyo.Constraint(expr=problem.model.houses == problem.model.units["south", "house"])
     problem.model.quota = pyo.Constraint(expr=problem.model.houses <= 6)
-    assert problem.solve().shadow_price("quota") == approx(linear.shadow_price("quota"))
+    assert problem.solve(tol=1e-4).shadow_price("quota") == approx(linear.shadow_price("quota"))
 
 
 @pytest.mark.parametrize(
