@@ -52,7 +52,17 @@ def test_its_page_has_every_claim_with_its_verdict_and_note(replication, tmp_pat
 
 def test_every_row_has_a_computed_number_and_one_of_four_verdicts(replication):
     table = replication.table
-    assert list(table) == ["paper", "source", "item", "printed", "ours", "tolerance", "verdict", "note"]
+    assert list(table) == [
+        "paper",
+        "source",
+        "item",
+        "printed",
+        "ours",
+        "tolerance",
+        "verdict",
+        "note",
+        "failed",
+    ]
     assert VERDICTS == ("reproduced", "misprint", "not reproduced", "inputs not published")
     assert set(table["verdict"]) == set(VERDICTS)
     assert np.isfinite(table["ours"]).all()
@@ -60,6 +70,19 @@ def test_every_row_has_a_computed_number_and_one_of_four_verdicts(replication):
     assert (table["note"] != "").all()
     assert not replication.warnings
     assert 0 < replication.residual <= 1e-6
+
+
+def test_the_printout_and_the_tables_define_the_verdicts_and_mark_the_failures(replication):
+    first, *lines = str(replication).splitlines()
+    assert first.endswith("of which 4 could not be reproduced.")
+    for line, (verdict, count, meaning) in zip(
+        lines, replication.tables()["verdicts"].to_numpy(), strict=False
+    ):
+        assert line.endswith(f"{count} {verdict}: {meaning}.")
+    marked = [line for line in lines[4:] if line.startswith("FAIL")]
+    failed = replication.table.query("failed")
+    assert set(failed["verdict"]) == {"not reproduced"}
+    assert all(item in line for item, line in zip(failed["item"], marked, strict=True))
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from textwrap import fill
 from time import perf_counter
 from typing import Any
@@ -15,12 +16,12 @@ from typing import Any
 import pandas as pd
 
 from rbsm_opt.core import Overview, Result, Run
-from rbsm_opt.errors import InputError
+from rbsm_opt.core.formats import flat
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.rental import LikelihoodRatio
 from rbsm_opt.scenarios.common import chosen
 from rbsm_opt.studies.replicate.caplin_leahy import Auctions
-from rbsm_opt.studies.replicate.claims import FAILED, REPRODUCED, VERDICTS
+from rbsm_opt.studies.replicate.claims import FAILED, MEANINGS, MISPRINT, NOT_REPRODUCED, REPRODUCED, VERDICTS
 from rbsm_opt.studies.replicate.kaneko_ito import Tokyo
 from rbsm_opt.studies.replicate.martinez_henriquez import Prototype
 from rbsm_opt.words import counted
@@ -29,6 +30,7 @@ __all__ = ["PAPERS", "VERDICTS", "Replication", "replicate"]
 
 STUDIES = {"martinez-henriquez": Prototype, "kaneko-ito": Tokyo, "caplin-leahy": Auctions}
 PAPERS = {name: study.title for name, study in STUDIES.items()}
+MARKS = {NOT_REPRODUCED: "FAIL", MISPRINT: "*"}  # in the margin of the printout
 EXHIBITS = ("stability", "tokyo_rents", "likelihood_ratio")  # of a study, from which figures are drawn
 
 
@@ -47,8 +49,6 @@ def replicate(papers: str | Iterable[str] | None = None, *, quick: bool = False)
     Replication
         Its `table` sets each printed figure beside ours. A computation that fails keeps its row.
     """
-    if quick not in (True, False):
-        raise InputError(f"replicate: quick is {quick!r}. It must be true or false.")
     started, names = perf_counter(), chosen(papers, PAPERS, "paper", "replicate")
     studies = {name: study() for name, study in STUDIES.items() if name in names}
     claims = [(name, one) for name in studies for one in studies[name].claims if not (quick and one.slow)]
@@ -77,7 +77,10 @@ class Replication(Result):
     ----------
     table : DataFrame
         A row for each figure or claim: the `paper`, the `source` in it, the `item`, what is `printed` as
-        text, `ours`, the `tolerance`, the `verdict` and a `note`.
+        text, `ours`, the `tolerance`, the `verdict`, a `note`, and whether it `failed` to be reproduced.
+        A printed figure may be off by half a unit of its last digit. If rounded inputs could explain a larger
+        gap the note says so, but the verdict stands. Equations and theorems have the tolerance of the
+        equilibrium's check, unless the note gives another. It is blank where the paper gives only words.
     papers : dict
         The titles, by the names in `table`.
     stability : DataFrame or None
@@ -107,6 +110,11 @@ class Replication(Result):
         return self.table["verdict"].value_counts().reindex(VERDICTS, fill_value=0)
 
     @property
+    def verdicts(self) -> pd.DataFrame:
+        """By verdict, its `count` of rows and its `meaning`."""
+        return self.counts.to_frame().assign(meaning=pd.Series(MEANINGS))
+
+    @property
     def warnings(self) -> tuple[str, ...]:  # type: ignore[override]
         """A sentence for each computation that failed."""
         failed = self.table[self.table["note"].str.startswith(FAILED)]
@@ -116,20 +124,19 @@ class Replication(Result):
         )
 
     def overview(self) -> Overview:
-        tally = ", ".join(f"{count} {verdict}" for verdict, count in self.counts.items())
-        lines = []
+        lines = [
+            f"{MARKS.get(name, ''):<5}{n} {name}: {text}." for name, n, text in self.verdicts.itertuples()
+        ]
         for paper, rows in self.table.groupby("paper", sort=False):
             lines += ["", self.papers[str(paper)], *map(_printed, rows.itertuples())]
-        verdict = f"{len(self.table)} figures and claims recomputed"
-        return Overview(verdict, f"{self.run.seconds:.0f} s", table="\n".join(lines), qualifier=f": {tally}")
+        verdict, failed = f"{len(self.table)} figures and claims recomputed", self.table["failed"].sum()
+        how, table = f"{self.run.seconds:.0f} s", "\n".join(lines)
+        return Overview(verdict, how, table=table, qualifier=f", of which {failed} could not be reproduced")
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        tables = {"replication": self.table}
-        if self.stability is not None:
-            tables["stability"] = self.stability
-        if self.tokyo_rents is not None:
-            tables["tokyo_rents"] = self.tokyo_rents.reset_index()
-        return tables
+        tables = {"replication": self.table, "verdicts": self.verdicts, "stability": self.stability}
+        tables["tokyo_rents"] = self.tokyo_rents
+        return {name: flat(table) for name, table in tables.items() if table is not None}
 
     def summary(self) -> dict[str, Any]:
         own = {"converged": not self.warnings, "papers": list(self.papers), "verdicts": self.counts.to_dict()}
@@ -139,6 +146,7 @@ class Replication(Result):
 def _printed(row: Any) -> str:
     """A row for the terminal, with its note unless it was reproduced."""
     ours = "none" if math.isnan(row.ours) else format(row.ours, ",.0f" if 1e5 < row.ours < 1e9 else ",.5g")
-    line = f"  {row.verdict:<22}{row.source}: {row.item}. Printed {row.printed}, ours {ours}."
-    note = fill(row.note, 120, initial_indent=" " * 26, subsequent_indent=" " * 26)
-    return fill(line, 120, subsequent_indent=" " * 24) + ("" if row.verdict == REPRODUCED else f"\n{note}")
+    margin = f"{MARKS.get(row.verdict, ''):<5}{row.verdict:<22}"
+    wrapped = partial(fill, width=120, initial_indent=" " * len(margin), subsequent_indent=" " * len(margin))
+    line = wrapped(f"{row.source}: {row.item}. Printed {row.printed}, ours {ours}.", initial_indent=margin)
+    return line if row.verdict == REPRODUCED else f"{line}\n{wrapped(row.note)}"

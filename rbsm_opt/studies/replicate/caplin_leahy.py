@@ -1,4 +1,9 @@
-"""Caplin and Leahy (2009): the counts of section 4, and the theorems on seeded random markets."""
+"""Caplin and Leahy (2009): the counts of section 4, and the theorems on seeded random markets.
+
+*Modeling House Values: Extremal Equilibria in Allocation Markets with Non-Transferable Utility.* The paper
+assumes that there are no ties (G) and that nobody would spend everything (A2), and the random markets obey
+both. Whether prices are an equilibrium is decided by trying every allocation.
+"""
 
 import math
 from collections.abc import Iterable, Iterator

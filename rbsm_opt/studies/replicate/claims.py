@@ -15,10 +15,15 @@ from rbsm_opt.scenarios.common import reason
 
 REPRODUCED, MISPRINT = "reproduced", "misprint"
 NOT_REPRODUCED, UNPUBLISHED = "not reproduced", "inputs not published"
-VERDICTS = (REPRODUCED, MISPRINT, NOT_REPRODUCED, UNPUBLISHED)
+MEANINGS = {
+    REPRODUCED: "ours is within the tolerance of the printed figure",
+    MISPRINT: "ours differs, and the rest of the paper sides with ours",
+    NOT_REPRODUCED: "ours differs without such evidence, or could not be computed",
+    UNPUBLISHED: "we had to assume inputs, so ours neither confirms nor refutes it",
+}
+VERDICTS = tuple(MEANINGS)
 FAILED = "The computation failed"
 R = TypeVar("R", bound=Result)
-Measure = TypeVar("Measure", bound=Callable[..., "Found"])
 
 
 @dataclass(frozen=True)
@@ -92,7 +97,7 @@ class Claim:
             note += f" Rounded inputs could move ours by {found.slack:.2g}, and so close the gap."
         stated = {"source": self.source, "item": self.item, "printed": self.printed.text}
         ours = {"ours": float(found.value), "tolerance": self.printed.tolerance}
-        return stated | ours | {"verdict": verdict, "note": note.strip()}
+        return stated | ours | {"verdict": verdict, "note": note.strip(), "failed": verdict == NOT_REPRODUCED}
 
 
 class Study:
@@ -106,15 +111,13 @@ class Study:
         cls.title, cls.claims = title, []
 
     @classmethod
-    def claim(
-        cls, source: str, item: str, printed: Printed | Mapping[str, Printed], **flags: bool
-    ) -> Callable[[Measure], Measure]:
+    def claim(cls, source: str, item: str, printed: Printed | Mapping, **flags: bool) -> Callable:
         """A decorator that makes a measurement the next row of the table, with the `flags` of `Claim`.
 
         Several figures by name make a row each. The name goes to the measurement, and into `item` at {}.
         """
 
-        def add(measure: Measure) -> Measure:
+        def add(measure: Callable[..., Found]) -> Callable[..., Found]:
             if isinstance(printed, Printed):
                 cls.claims.append(Claim(source, item, printed, measure, **flags))
             else:

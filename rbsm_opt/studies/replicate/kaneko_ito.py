@@ -1,7 +1,15 @@
-"""Kaneko and Ito (2008), recomputed from their Tables 2.1 and 2.2."""
+"""Kaneko and Ito (2008), recomputed from their Tables 2.1 and 2.2.
 
+*An Equilibrium-Econometric Analysis of Rental Housing Markets with Indivisibilities*, the preliminary version
+of 3 June. The listings are not published, so eta, the measure of fit, divides by the printed sum of squares.
+U1, U2, U3 and (5.7) are the utilities that section 5 tries. It gives no lowest rent for the first three, so
+one is fitted, as the paper does for (5.7). The shift of consumption in (5.7) cannot be estimated together
+with incomes, since only their sum matters.
+"""
+
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -42,6 +50,19 @@ UTILITIES: dict[str, dict[str, Any]] = {
         },
         "utility": {"scale": 100, "shift": -25, "exponent": 0.4},
         "income": {"low": 94, "high": 1120},
+    },
+}
+SHIFTS = 1_000, 10_000, 100_000, 400_000  # beta_2 of (5.4)
+POWER = {"coefficient": "free", "exponent": "free"}
+CLASSES: dict[str | int, dict[str, Any]] = {  # of utilities to search. Those of (5.4) go by their shifts
+    "(5.1)": {},
+    **{shift: {"attributes": {"time": {}, "size": {"shift": shift, "exponent": 0.5}}} for shift in SHIFTS},
+    "(5.5)": {"attributes": {"time": {}, "size": {}}, "utility": LINEAR, "lowest_rent": "free"},
+    "(5.6)": {
+        "attributes": {"time": {**POWER, "limit": "free"}, "size": {**POWER, "shift": "free"}},
+        "utility": {"scale": 100, "exponent": "free", "shift": "free"},
+        "income": UTILITIES["(5.7)"]["income"],
+        "lowest_rent": "free",
     },
 }
 LOWEST_RENTS = {"U1": (48, 60), "U2": (48,), "U3": (48, 41.3)}  # of (2.1), a round one, and of (6.10)
@@ -87,33 +108,9 @@ class Tokyo(Study, title="Kaneko and Ito (2008)"):
         return self.record(self.market.replace(**changes).fit(starts=1))
 
     @cached_property
-    def best(self) -> Estimate:
-        """In the class (5.1)."""
-        return self.fit()
-
-    @cached_property
-    def best_roots(self) -> dict[int, Estimate]:
-        """In the class (5.4), by beta_2."""
-        return {
-            shift: self.fit(attributes={"time": {}, "size": {"shift": shift, "exponent": 0.5}})
-            for shift in (1_000, 10_000, 100_000, 400_000)
-        }
-
-    @cached_property
-    def best_linear(self) -> Estimate:
-        """In the class (5.5)."""
-        return self.fit(attributes={"time": {}, "size": {}}, utility=LINEAR, lowest_rent="free")
-
-    @cached_property
-    def best_powers(self) -> Estimate:
-        """In the class (5.6), at the incomes of (5.7)."""
-        free = {"coefficient": "free", "exponent": "free"}
-        return self.fit(
-            attributes={"time": {**free, "limit": "free"}, "size": {**free, "shift": "free"}},
-            utility={"scale": 100, "exponent": "free", "shift": "free"},
-            income=UTILITIES["(5.7)"]["income"],
-            lowest_rent="free",
-        )
+    def best(self) -> Callable[[str | int], Estimate]:
+        """The best fit in one of the `CLASSES`."""
+        return cache(lambda name: self.fit(**CLASSES[name]))
 
     @cached_property
     def under_5_7(self) -> RentalResult:
@@ -248,12 +245,12 @@ def _lemma(tokyo: Tokyo) -> Found:
 
 @claim("(5.1)", "Best coefficient of {}", {"time": rounded("-2.2"), "size": rounded("4.0")})
 def _best(attribute: str, tokyo: Tokyo) -> Found:
-    return Found(tokyo.best.parameters[f"{attribute}.coefficient"], "At the lowest rent 48.")
+    return Found(tokyo.best("(5.1)").parameters[f"{attribute}.coefficient"], "At the lowest rent 48.")
 
 
 @claim("(5.1)", "Best eta", ETA_2_1)
 def _best_eta(tokyo: Tokyo) -> Found:
-    return tokyo.eta(tokyo.best.equilibrium.rents)
+    return tokyo.eta(tokyo.best("(5.1)").equilibrium.rents)
 
 
 @claim("Section 5.1", "Eta of {}", ETAS, unpublished=True)
@@ -271,7 +268,7 @@ def _eta_of(name: str, tokyo: Tokyo) -> Found:
 
 @claim("(5.4)", "Best coefficient of {}, as in U2", OF_U2, unpublished=True)
 def _root(attribute: str, tokyo: Tokyo) -> Found:
-    best = tokyo.best_roots[1_000]
+    best = tokyo.best(1_000)
     note = (
         "The paper gives no lowest rent for U2, so 48 is assumed. It searched a grid, while ours is the "
         f"exact optimum, with eta {best.eta:.4f}."
@@ -281,13 +278,13 @@ def _root(attribute: str, tokyo: Tokyo) -> Found:
 
 @claim("(5.4)", "Least fall in the best eta as beta2 rises to 400,000, then to linear size", above(0))
 def _root_limit(tokyo: Tokyo) -> Found:
-    etas = [estimate.eta for estimate in (*tokyo.best_roots.values(), tokyo.best)]
+    etas = [tokyo.best(name).eta for name in (*SHIFTS, "(5.1)")]
     return Found(-np.diff(etas).max(), f"Eta falls from {etas[0]:.5f} to {etas[-1]:.5f}.")
 
 
 @claim("(5.5)", "Best coefficient of {}, as in U3", {"time": rounded("-74"), "size": rounded("165")})
 def _linear(attribute: str, tokyo: Tokyo) -> Found:
-    return Found(tokyo.best_linear.parameters[f"{attribute}.coefficient"], "With the lowest rent fitted.")
+    return Found(tokyo.best("(5.5)").parameters[f"{attribute}.coefficient"], "With the lowest rent fitted.")
 
 
 @claim("Section 5.2", "Eta of (5.7)", ETA_5_7)
@@ -297,13 +294,13 @@ def _eta_of_powers(tokyo: Tokyo) -> Found:
 
 @claim("(5.6)", "Best eta", ETA_5_7)
 def _best_powers(tokyo: Tokyo) -> Found:
-    table = tokyo.best_powers.table
+    table = tokyo.best("(5.6)").table
     bound = listing(list(table.index[table["at_bound"]])) or "none"
     note = (
         "Our search goes on to a better fit than (5.7), which the paper allows may be a local optimum. "
         f"Parameters of ours on a bound: {bound}."
     )
-    return tokyo.eta(tokyo.best_powers.equilibrium.rents, note)
+    return tokyo.eta(tokyo.best("(5.6)").equilibrium.rents, note)
 
 
 @claim("Section 5.2", "Fall in marginal utility: least step from size to time to money", above(0))
@@ -314,9 +311,8 @@ def _diminishing(tokyo: Tokyo) -> Found:
 
 @claim("Section 5.2", "The same at the best fit of (5.6)", above(0))
 def _diminishing_at_best(tokyo: Tokyo) -> Found:
-    falls, note = _falls(tokyo.best_powers.equilibrium)
-    cause = "The paper reads the order off (5.7), and other curvatures fit better."
-    return Found(falls.diff().min(), f"{cause} {note}")
+    falls, note = _falls(tokyo.best("(5.6)").equilibrium)
+    return Found(falls.diff().min(), f"The paper reads the order off (5.7), but others fit better. {note}")
 
 
 @claim("Theorem 6.1", "Eta with a quality for each category", exactly(1, FITTED))
@@ -326,7 +322,7 @@ def _ex_post(tokyo: Tokyo) -> Found:
 
 @claim("Theorem 6.4", "Best eta of linear utility less that of the regression", exactly(0, FITTED))
 def _equivalence(tokyo: Tokyo) -> Found:
-    return Found(tokyo.best_linear.eta - tokyo.regression.eta, "The tolerance is that of an estimate.")
+    return Found(tokyo.best("(5.5)").eta - tokyo.regression.eta, "The tolerance is that of an estimate.")
 
 
 @claim("(6.10)", "Regression slope of {}", SLOPES)

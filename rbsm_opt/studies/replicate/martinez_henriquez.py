@@ -1,4 +1,9 @@
-"""Martínez and Henríquez (2007): their equations at a checked equilibrium, and the tests of section 3.4."""
+"""Martínez and Henríquez (2007): their equations at a checked equilibrium, and the tests of section 3.4.
+
+*A random bidding and supply land use equilibrium model.* The paper gives its prototype's sizes, counts and
+incomes. The tastes, costs and regulations of `models/prototype` are assumed. A general claim, such as that
+the start does not matter, gets a verdict even so.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -83,10 +88,8 @@ class Prototype(Study, title="Martínez and Henríquez (2007)"):
     @cached_property
     def local_iterations(self) -> dict[str, int]:
         """Of each fixed point in the first general iteration, with the paper's full steps."""
-        return {
-            name: _steps(step, unknowns)
-            for name, step, unknowns in local_steps(prepare(data_of(self.market)))
-        }
+        steps = local_steps(prepare(data_of(self.market)))
+        return {name: _steps(step, unknowns) for name, step, unknowns in steps}
 
 
 def _from_random_start(market: LandMarket, random: np.random.Generator) -> LandResult:
