@@ -1,5 +1,6 @@
 """The three ways a call can fail. Each has its own exit status in the command line."""
 
+import errno
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from difflib import get_close_matches
@@ -30,6 +31,10 @@ class InputError(RbsmError, ValueError):
     """
 
     exit_status = 2
+
+
+class TooLargeError(InputError, MemoryError):
+    """Work that is refused because it would not fit in memory. A study gives it the status for that."""
 
 
 class InfeasibleError(RbsmError):
@@ -92,6 +97,12 @@ class ConvergenceError(RbsmError):
         self.point = point
         self.residuals = dict(residuals or {})
         self.iterations = iterations
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """As Python says it, or the operating system, or a library in C++."""
+    refused = isinstance(error, OSError) and error.errno == errno.ENOMEM
+    return refused or isinstance(error, MemoryError) or "std::bad_alloc" in str(error)
 
 
 @contextmanager

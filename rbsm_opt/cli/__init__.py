@@ -15,15 +15,15 @@ from rbsm_opt.cli.arguments import COMMANDS
 from rbsm_opt.cli.output import note, warn
 from rbsm_opt.core import VERSION
 from rbsm_opt.core.writing import files_read
-from rbsm_opt.errors import InputError, RbsmError
+from rbsm_opt.errors import InputError, RbsmError, is_out_of_memory
 
 __all__ = ["main"]
 
 INTERRUPTED = 130
-NOT_PASSED = "command", "parser", "out", "no_report", "workbook", "geojson"  # to a command, as keywords
+FOR_OUTPUT = {"out": None, "no_report": True, "workbook": None, "geojson": None, "latex": None}  # if absent
 EPILOG = """Try: rbsm example prototype --out model && rbsm solve model --out results
 `rbsm COMMAND --help` explains a command and gives an example.
-Exit status: 0 solved, 2 bad input, 3 infeasible, 4 not converged."""
+Exit status: 0 solved, 1 out of memory, 2 bad input, 3 infeasible, 4 not converged."""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -37,7 +37,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     Returns
     -------
     int
-        0 for success, 2 for wrong input, 3 for an infeasible model, and 4 for a search that failed.
+        0 for success, 1 for lack of memory, 2 for wrong input, 3 for an infeasible model, and 4 for a search
+        or an answer that failed.
     """
     logging.getLogger("pyomo.core").addFilter(_not_interrupted)
     warn.cache_clear()
@@ -53,8 +54,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         note("Interrupted.")
         return INTERRUPTED
-    except MemoryError:
-        note("Out of memory. Use a smaller model, another formulation or a larger machine.")
+    except Exception as error:
+        if not is_out_of_memory(error):
+            raise
+        note(f"Out of memory. Use a smaller model, another formulation or a larger machine. {error}".strip())
         return RbsmError.exit_status
     return 0
 
@@ -76,8 +79,7 @@ def _run(argv: Sequence[str] | None) -> None:
     for flag in typed:
         if (needed := run.flags[flag].get("needs")) and needed not in typed:
             raise InputError(f"{flag} applies only with {needed}. Add {needed}, or leave {flag} out.")
-    if "solver_options" in given:
-        given["solver_options"] = dict(given["solver_options"])
+    given |= {key: dict(given[key]) for key in given.keys() & {"solver_options", "factors"}}
     with files_read() as args.read:
         if "model" in run.flags and "model" in given:
             market = given["market"] = rb.load(given.pop("model"))
@@ -85,7 +87,7 @@ def _run(argv: Sequence[str] | None) -> None:
             if run.kind not in (None, market.kind):
                 cause = f'{args.model}: this is a model of kind "{market.kind}"'
                 raise InputError(f"{cause}. `rbsm {args.command}` needs a {run.kind} one.")
-        run(args, **{key: value for key, value in given.items() if key not in NOT_PASSED})
+        run(args, **{key: given[key] for key in given if key not in (*FOR_OUTPUT, "command", "parser")})
 
 
 class _Parser(argparse.ArgumentParser):
@@ -100,7 +102,7 @@ class _Parser(argparse.ArgumentParser):
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="rbsm", description="Land and housing market equilibrium.", epilog=EPILOG)
     parser.add_argument("--version", action="version", version=f"rbsm {VERSION}")
-    parser.set_defaults(model=None, start=None, no_report=True, workbook=None, geojson=None)  # for `deliver`
+    parser.set_defaults(model=None, start=None, **FOR_OUTPUT)  # for `deliver`
     choices = parser.add_subparsers(title="commands", metavar="COMMAND", dest="command")
     for name, run in sorted(COMMANDS.items()):
         purpose, _, example = (inspect.getdoc(run) or "").partition("\n\n")

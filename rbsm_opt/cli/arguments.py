@@ -86,14 +86,24 @@ def split(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
 
 
-def _solver_option(text: str) -> tuple[str, int | float | str]:
+def pair(text: str) -> tuple[str, Any]:
     key, _, value = (part.strip() for part in text.partition("="))
     if not key or not value:
-        raise ArgumentTypeError(f"'{text}' is not of the form KEY=VALUE, such as tol=1e-10")
+        raise ArgumentTypeError(f"'{text}' is not of the form KEY=VALUE")
+    return key, _typed(value)
+
+
+def levels(text: str) -> tuple[str, list[Any]]:
+    """As in mu=1,4 or size=6x3x12,20x6x60."""
+    factor, values = pair(text)
+    return factor, [list(map(_typed, x.split("x"))) if "x" in x else _typed(x) for x in split(str(values))]
+
+
+def _typed(text: str) -> int | float | str:
     for kind in (int, float):
         with suppress(ValueError):
-            return key, kind(value)
-    return key, value
+            return kind(text)
+    return text
 
 
 number = partial(flag, type=float)
@@ -109,28 +119,18 @@ SHARED = ChainMap(
     flag("--formulation NAME", "how to solve; `rbsm solve --help` has the names (default: auto)"),
     flag("--solver NAME", "any Pyomo solver, for a land model (default: the built-in IPOPT)"),
     whole("--max-iterations N", "give up a search after N iterations (default: the method's own limit)", 0),
+    number("--tol X", "the largest residual that the check of a land model may find (default: aim at 1e-10)"),
     repeated(
-        "--solver-option KEY=VALUE",
-        "an option for the solver itself, such as IPOPT's tol=1e-10",
-        dest="solver_options",
-        type=_solver_option,
+        "--solver-option KEY=VALUE", "an option for the solver itself", dest="solver_options", type=pair
     ),
     flag("--log", "show the solver's log"),
     flag("--start DIR", "begin at these results of a land model (default: its folder start/)", group=EITHER),
     flag("--cold", "ignore the model's folder start/", dest="start", action="store_false", group=EITHER),
     whole("--starts N", "search for the estimates from N starting points (default: 8)"),
     whole("--seed S", "the seed of all that the command draws at random (default: 0)", 0),
-    flag(
-        "--prices",
-        "find the lowest equilibrium prices of an assignment or rental model, or the highest (default: both)",
-        choices=("min", "max", "both"),
-    ),
-    flag(
-        "--executor NAME",
-        "where to solve: in processes on this machine, in a local dask cluster, or at a Dask "
-        "scheduler's address such as tcp://host:8786 (default: processes)",
-    ),
-    whole("--workers N", "how many processes (default: one for each core)"),
+    flag("--prices", "the lowest or highest prices (default: both)", choices=("min", "max", "both")),
+    flag("--executor NAME", "where to solve: processes (the default), dask, or a Dask scheduler's address"),
+    whole("--workers N", "how many processes, up to 256 (default: one for each core)"),
 )
 RESULTS = "--out", "--no-report", "--workbook"
 MAPPED = *RESULTS, "--geojson"  # for results with figures by zone

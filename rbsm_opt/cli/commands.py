@@ -22,6 +22,7 @@ from rbsm_opt.cli.arguments import (
     WORKERS,
     command,
     flag,
+    levels,
     listed,
     number,
     repeated,
@@ -68,14 +69,22 @@ def example(args: Namespace, name: str | None = None) -> None:
 
 
 @command("docs/files.md", "model")
-def check(args: Namespace, market: Any) -> None:
-    """Validate a model, list what was read, and see whether it is feasible.
+@flag("--answer PATH", "check this answer to a land model instead: a folder of tables, or an export's .sol")
+@shared("--tol", needs="--answer", help="the largest residual that the answer may have (default: 1e-8)")
+def check(args: Namespace, market: Any, **outside: Any) -> None:
+    """Validate a model and see whether it is feasible, or check an answer that was found elsewhere.
 
     rbsm example prototype --out town
     rbsm check town
+    rbsm check town --answer my-solver/model.sol
     """
     from rbsm_opt.tables.market import DeclaredMarket, inputs_of
 
+    if outside:
+        say(found := rb.check(market, **outside))
+        if not found:
+            raise ConvergenceError("The answer fails the check.")
+        return
     try:
         say(verdict := market.check())
         for warning in (*getattr(verdict, "warnings", ()), *model_shapes(args).warnings):
@@ -85,7 +94,7 @@ def check(args: Namespace, market: Any) -> None:
             say(f"\n{inputs_of(market)}")
 
 
-@command("docs/land.md", "model", "--solver", "--prices", *MAPPED, *START, *SOLVER)
+@command("docs/land.md", "model", "--solver", "--prices", "--tol", *MAPPED, *START, *SOLVER)
 @flag(
     "--formulation NAME",
     "how to solve. Land: clearing, reduced, entropy, dual, newton (usually the fastest) or fixed-point. "
@@ -94,10 +103,7 @@ def check(args: Namespace, market: Any) -> None:
 @whole("--starts N", "look for several equilibria of a land model, from N starts (default: find one)")
 @shared("--seed", needs="--starts")
 @flag("--one-per-zone", "with fixed-point, let only one regulation bind in each zone, as in the original")
-@flag(
-    "--strict-bounds",
-    "with fixed-point, stop outside the original bounds for convergence (default: warn, and shorten steps)",
-)
+@flag("--strict-bounds", "with fixed-point, stop outside the original bounds for convergence (default: warn)")
 @flag("--trace", "record each step of the search in an assignment model")
 def solve(args: Namespace, market: Any, **options: Any) -> None:
     """Find a model's equilibrium: who lives where, and at what prices.
@@ -109,11 +115,9 @@ def solve(args: Namespace, market: Any, **options: Any) -> None:
     search, subject = market.solve, f"{market.kind} models"
     if "starts" in options and hasattr(market, "equilibria"):
         search, subject = market.equilibria, "a search with --starts"
-    parameters = inspect.signature(search).parameters
-    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
-        for name in (name for name in options if name not in parameters):
-            word = "solver-option" if name == "solver_options" else name.replace("_", "-")
-            raise InputError(f"--{word} does not apply to {subject}. Leave it out.")
+    for name in sorted(options.keys() - inspect.signature(search).parameters.keys()):
+        word = "solver-option" if name == "solver_options" else name.replace("_", "-")
+        raise InputError(f"--{word} does not apply to {subject}. Leave it out.")
     deliver(args, lambda: search(**options))
 
 
@@ -122,9 +126,7 @@ def solve(args: Namespace, market: Any, **options: Any) -> None:
 @flag("--out DIR", "write the files to this folder", required=True)
 @flag("--formulation NAME", "the equations: clearing (the default), or for the market alone entropy or dual")
 @flag("--cold", "write a cold start as the initial values, and not the solution")
-def export(
-    args: Namespace, market: Any, policy: str | None = None, cold: bool = False, **options: Any
-) -> None:
+def export(args: Namespace, market: Any, policy: str = "", cold: bool = False, **options: Any) -> None:
     """Write a land model, or a policy problem, as files for other solvers.
 
     rbsm example prototype --out town
@@ -135,10 +137,10 @@ def export(
     from rbsm_opt.solvers.external import files_of
     from rbsm_opt.tables import check_out, write_folder
 
-    check_out(args.out, [policy, *args.read])
+    check_out(args.out, [args.policy, *args.read])
     formulation = options.get("formulation", "clearing")
     problem = PolicyProblem(market, policy, formulation=formulation) if policy else market.build(formulation)
-    write_folder(args.out, files := files_of(problem.export(cold=cold)), inputs=[policy, *args.read])
+    write_folder(args.out, files := files_of(problem.export(cold=cold)), inputs=[args.policy, *args.read])
     say(files["README.txt"].decode().rstrip())
     note(f"The files are in {args.out}")
 
@@ -237,27 +239,11 @@ def appraise(args: Namespace, base: str, changed: str, **options: Any) -> None:
 
 
 @command("docs/calibration.md", "model", *MAPPED)
-@flag(
-    "--observed DIR",
-    "a folder with location.csv (agent, zone, type, count), and optionally units.csv, rents.csv, "
-    "cluster_rents.csv, supply.csv and attributes.csv; or with a subfolder of those for each year",
-    required=True,
-)
+@flag("--observed DIR", "location.csv and other observed tables, or a subfolder for each year", required=True)
 @several("--estimate SCALE", "also estimate mu, lambda or both (default: keep the model's)")
-@several(
-    "--costs TERM",
-    "also estimate how the cost of a unit depends on these: a column of numbers gets a slope, and "
-    "one of labels, such as type or county, a constant for each",
-)
-@several(
-    "--reference AGENT",
-    "the cluster of each submarket that differences in tastes are from (default: the most widespread)",
-)
-@several(
-    "--instruments COLUMN",
-    "estimate tastes for neighbours by way of these columns, which must move a zone's mix of agents "
-    "though nobody bids for them",
-)
+@several("--costs TERM", "also estimate costs: a slope for a column of numbers, or a constant for each label")
+@several("--reference AGENT", "each submarket's cluster of reference (default: the most widespread)")
+@several("--instruments COLUMN", "for tastes for neighbours: what moves a zone's mix, but draws no bids")
 @several("--ignore TABLE", "leave out these observations: rents, supply or attributes")
 @flag("--constants", "add constants to bids and costs, so that the model reproduces the observed city")
 @flag("--keep-common", "without rents, keep the reference cluster's tastes (default: infer them from supply)")
@@ -288,10 +274,7 @@ def calibrate(args: Namespace, market: Any, observed: str, **options: Any) -> No
 
 @command("docs/forecasts.md", "model", "--formulation", *MAPPED, *START, *SOLVER)
 @flag("scenario SCENARIO.toml", "a file of the periods, and of what changes in them")
-@flag(
-    "--baseline DIR",
-    "the forecast of the unchanged model, against which people move (default: meet the counts)",
-)
+@flag("--baseline DIR", "the unchanged model's forecast, against which people move (default: meet counts)")
 def forecast(args: Namespace, market: Any, scenario: str, **options: Any) -> None:
     """Follow a land model through the periods of a scenario.
 
@@ -329,9 +312,9 @@ def backcast(args: Namespace, forecast: str, observed: str, shapes: str | None =
 # Many solves: sweeps, comparisons and replication
 
 
-def _resumably(args: Namespace, work: Callable[..., Result], kind: str, *inputs: Any) -> list[str]:
-    """Deliver a sweep or a suite, and return its statuses. Until it is whole, --out holds a checkpoint."""
-    from rbsm_opt.scenarios.runner import discard
+def _resumably(args: Namespace, work: Callable[..., Result], kind: str, *inputs: Any) -> None:
+    """Deliver a sweep or a suite. Until it is whole, --out holds a checkpoint."""
+    from rbsm_opt.scenarios.runner import FAILURES, RETRIED, discard
 
     if args.log:
         raise InputError(f"--log does not apply to a {kind}, whose solvers run side by side. Leave it out.")
@@ -343,14 +326,15 @@ def _resumably(args: Namespace, work: Callable[..., Result], kind: str, *inputs:
         if checkpoint and checkpoint.exists():
             note(f"The finished {parts} are kept. Run the same command again to resume.")
         raise
-    if checkpoint and "crashed" in statuses:
-        note(f"Run the same command again to retry the {parts} that crashed.")
+    if checkpoint and set(RETRIED) & set(statuses):
+        note(f"Run the same command again to retry the {parts} that crashed or ran out of memory.")
     elif checkpoint:
         discard(checkpoint)
-    return statuses
+    if "solved" not in statuses:
+        raise FAILURES.get(statuses[0], ConvergenceError)(f"None of the {parts} was solved.")
 
 
-@command("docs/sweeps.md", "model", "--formulation", "--prices", *MAPPED, *WORKERS, *START, *SOLVER)
+@command("docs/sweeps.md", "model", "--formulation", "--prices", "--tol", *MAPPED, *WORKERS, *START, *SOLVER)
 @flag("plan SWEEP.toml", "a file of the scenarios, as a list or a grid of changes")
 def sweep(args: Namespace, market: Any, plan: str, **options: Any) -> None:
     """Solve a grid or a list of changes to a model, in parallel.
@@ -359,53 +343,41 @@ def sweep(args: Namespace, market: Any, plan: str, **options: Any) -> None:
     rbsm sweep town town/scenarios/zoning.toml --out results
     """
     from rbsm_opt.scenarios.plan import read_plan
-    from rbsm_opt.scenarios.runner import FAILURES
 
     cases = read_plan(plan, market)
-    statuses = _resumably(args, partial(rb.sweep, market, cases, **options), "sweep", plan, *cases.files)
-    if "solved" not in statuses:
-        raise FAILURES[statuses[0]]("No scenario was solved.")
+    _resumably(args, partial(rb.sweep, market, cases, **options), "sweep", plan, *cases.files)
 
 
-@command("docs/formulations.md", *RESULTS, *SOLVER)
+@command("docs/formulations.md", "--tol", *RESULTS, *SOLVER)
 @shared("model", nargs="?")
 @listed("--formulation NAME", "compare only these (default: all)", dest="formulations")
 @listed("--solver NAME", "a Pyomo solver, or for a suite several (default: rbsm.ipopt)", dest="solvers")
 @flag("--latex", "also write the tables as LaTeX", needs="--out")
 @flag("--suite NAME", "synthetic cities (tiny, small or large), or a folder of model folders", group=MANY)
+@repeated("--vary FACTOR=LEVELS", "such as mu=1,4 or size=6x3x12", dest="factors", type=levels, **IN_A_SUITE)
+@whole("--repeats N", "time each run N times, up to 100 (default: 1)", **IN_A_SUITE)
 @number("--time-limit SECONDS", "the most processor time for each run (default: 60)", **IN_A_SUITE)
 @number("--memory-limit GB", "the most memory for each run (default: 4)", **IN_A_SUITE)
 @shared("--seed", *WORKERS, **IN_A_SUITE)
-def compare(
-    args: Namespace, market: Any = None, suite: str = "", latex: bool = False, **options: Any
-) -> None:
+def compare(args: Namespace, market: Any = None, suite: str = "", **options: Any) -> None:
     """Solve a model, or a suite of models, with every formulation, side by side.
 
     rbsm example prototype --out town
-    rbsm compare town
-    rbsm compare --suite tiny --formulation newton,reduced --out comparison
+    rbsm compare town --tol 1e-8
+    rbsm compare --suite tiny --formulation newton,reduced --vary mu=1,8 --repeats 3 --out comparison
     """
+    from rbsm_opt.studies.compare import comparison
+    from rbsm_opt.studies.suite import compare_suite
+
     if bool(args.model) == bool(suite):
         raise InputError("Give either a MODEL or --suite NAME. See `rbsm compare --help`.")
-
-    def work(study: Callable[..., Any], subject: Any, **more: Any) -> Result:
-        result = study(subject, **options, **more)
-        return result.with_latex() if latex else result
-
     if suite:
-        from rbsm_opt.studies.suite import compare_suite
-
         models = [path.parent for path in Path(suite).glob("*/model.toml")]
-        if "solved" not in _resumably(args, partial(work, compare_suite, suite), "suite", *models):
-            raise ConvergenceError("No run solved its model.")
-        return
-    from rbsm_opt.studies.compare import comparison
-
-    if "solvers" in options:
-        options["solver"], *others = options.pop("solvers")
-        if others:
-            raise InputError("One model takes one --solver. For several, give its parent folder as --suite.")
-    deliver(args, partial(work, comparison, market))
+        return _resumably(args, partial(compare_suite, suite, **options), "suite", *models)
+    options["solver"], *others = options.pop("solvers", [None])
+    if others:
+        raise InputError("One model takes one --solver. For several, give its parent folder as --suite.")
+    deliver(args, partial(comparison, market, **options))
 
 
 @command("docs/replication.md", *RESULTS)
@@ -478,8 +450,7 @@ def predict(args: Namespace, market: Any, listings: str, **options: Any) -> None
 @number("--income-factor X", "multiply every income by X (default: 1)")
 @flag(
     "--anchor",
-    "what stays as it was, and so fixes the level of rents: the utility of the poorest tenant, "
-    "or the lowest rent (default: utility)",
+    "what stays as it was: the utility of the poorest tenant (the default), or the lowest rent",
     choices=("utility", "lowest-rent"),
 )
 def what_if(args: Namespace, market: Any, **changes: Any) -> None:

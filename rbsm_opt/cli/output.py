@@ -40,6 +40,10 @@ def _saved(args: Namespace, work: Callable[[], Result], inputs: list[Any], shape
     result = work()
     written = files(result, shapes, report=not args.no_report)
     written |= workbook_of(result) if args.workbook else {}
+    if args.latex:
+        from rbsm_opt.studies.latex import latex_tables
+
+        written |= latex_tables(result)
     try:
         written |= geojson_file(result, shapes) if args.geojson else {}
     except InputError as error:  # the work is done, and its results are worth keeping

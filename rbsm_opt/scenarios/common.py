@@ -1,6 +1,7 @@
 """Small things that several studies do alike."""
 
 from collections.abc import Collection, Iterable, Sequence
+from inspect import signature
 from os import PathLike
 from typing import Any, Literal, TypeVar
 
@@ -15,6 +16,7 @@ from rbsm_opt.tables.cells import quoted
 from rbsm_opt.tables.sections import Section, Whole
 from rbsm_opt.tables.table import vouched
 
+MAX_SCENARIOS = 100_000
 M = TypeVar("M", bound=Market)
 Start = Result | str | PathLike[str] | Literal[False] | None
 
@@ -22,8 +24,10 @@ Start = Result | str | PathLike[str] | Literal[False] | None
 class Arguments(Section):
     """The rule for each plain argument of a study."""
 
-    workers: Whole | None = Field(None, ge=1)
-    count: Whole | None = Field(None, ge=1)
+    workers: Whole | None = Field(None, ge=1, le=256)
+    repeats: Whole | None = Field(None, ge=1, le=100)
+    count: Whole | None = Field(None, ge=1, le=MAX_SCENARIOS)
+    tol: float | None = Field(None, ge=1e-14, le=1e-2)
     seed: Whole | None = Field(None, ge=0)
     max_iterations: Whole | None = Field(None, ge=0)
     prices: Literal["min", "max", "both"] | None = None
@@ -58,6 +62,16 @@ def chosen(given: str | Iterable[str] | None, known: Collection[str], noun: str,
         if not isinstance(name, str) or name not in known:
             raise InputError(f"There is no {noun} '{name}' to {verb}. {suggestion(name, known)}")
     return list(dict.fromkeys(names))
+
+
+def solve_options(market: Market, **given: Any) -> dict[str, Any]:
+    """Those that are not None. A wrong one is refused here, or it would fail every solve in turn."""
+    options = {name: value for name, value in given.items() if value is not None}
+    known, subject = signature(market.solve).parameters, f"{market.kind} models"
+    for name in sorted(options.keys() - known.keys()):
+        raise InputError(f"The option {name} does not apply to {subject}. {suggestion(name, known)}")
+    arguments("options", **{name: options.get(name) for name in ("tol", "prices", "max_iterations")})
+    return options
 
 
 def among(section: Section, key: str, known: Collection[str]) -> list[str]:

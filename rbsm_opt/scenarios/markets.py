@@ -9,7 +9,8 @@ import pandas as pd
 
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.data import Array, LandData, option_table
-from rbsm_opt.land.market import data_of, reader_of
+from rbsm_opt.land.formulations import FORMULATIONS
+from rbsm_opt.land.market import data_of, reader_of, register_formulation
 from rbsm_opt.land.mechanisms.attachment import Attachment
 from rbsm_opt.land.mechanisms.migration import same_people
 from rbsm_opt.land.mechanisms.roads import Roads
@@ -19,6 +20,19 @@ from rbsm_opt.tables.table import vouched
 
 UNSTABLE = "an unstable equilibrium answers a change with the wrong sign. Solve it from a cold start."
 UNLIKE = "tastes, mu, lambda or entry differ, or only one side has absolute rents"
+
+
+class Registered:
+    """A formulation's name, with its function if a script registered it, so that it can go to a worker."""
+
+    def __init__(self, name: str) -> None:
+        self.name, self.method = name, getattr(FORMULATIONS.get(name), "method", None)
+
+    def here(self) -> str:
+        """The name, once this process knows it."""
+        if self.method is not None:
+            register_formulation(self.name, self.method)
+        return self.name
 
 
 def preferences(market: LandMarket, relative_rents: bool) -> pd.Series:

@@ -18,10 +18,9 @@ from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.market import data_of, reader_of
 from rbsm_opt.scenarios.changes import ARITHMETIC, Change, ChangeSettings, changed, edited_parts, read_changes
-from rbsm_opt.scenarios.common import among
+from rbsm_opt.scenarios.common import MAX_SCENARIOS, among
 from rbsm_opt.tables.sections import Document, Label, Many, Section, read_document
 
-MAX_SCENARIOS = 100_000
 KEPT = {"land": ["rents", "shadow_prices"], "assignment": ["prices"], "rental": ["prices"]}  # result tables
 ON_REQUEST = {
     "land": ["location", "supply", "bid_levels", "attributes", "regulation_costs", "vacancy", "spending"],

@@ -37,21 +37,29 @@ import psutil
 
 from rbsm_opt.core import VERSION, Market
 from rbsm_opt.core.formats import encode
-from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError, RbsmError, suggestion
+from rbsm_opt.errors import (
+    ConvergenceError,
+    InfeasibleError,
+    InputError,
+    RbsmError,
+    is_out_of_memory,
+    suggestion,
+)
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.scenarios.common import arguments, reason
 from rbsm_opt.solvers.interrupts import Interrupts
 
 Key = TypeVar("Key")
 
-FAILURES: dict[str, type[RbsmError]] = {  # by status
+OUT_OF_MEMORY = "out of memory"
+FAILURES: dict[str, type[Exception]] = {  # by status
     "invalid": InputError,
     "infeasible": InfeasibleError,
     "not converged": ConvergenceError,
+    OUT_OF_MEMORY: MemoryError,
     "crashed": RbsmError,
 }
-# In a comparison these are the method's doing, and not the model's.
-OF_A_METHOD = {"refused": InputError, "failed": (ConvergenceError, MemoryError)}
+RETRIED = "crashed", OUT_OF_MEMORY  # perhaps the machine's fault
 DIED = "The worker process died, perhaps for lack of memory. Try fewer workers, or another formulation."
 QUEUED = 256  # cases handed at a time to an executor whose size we do not know
 LOOK_EVERY = 0.05  # seconds between looks at a case that has limits
@@ -80,7 +88,7 @@ class CaseResult:
     @classmethod
     def of_failure(cls, error: BaseException, statuses: Mapping[str, Any] = FAILURES) -> Self:
         status = next((name for name, kind in statuses.items() if isinstance(error, kind)), "crashed")
-        return cls({"status": status, "reason": reason(error)})
+        return cls({"status": OUT_OF_MEMORY if is_out_of_memory(error) else status, "reason": reason(error)})
 
 
 def attempt(work: Callable[..., CaseResult], *arguments: Any) -> CaseResult:
@@ -115,8 +123,8 @@ class Records:
         return None
 
     def write(self, case: Any, outcome: CaseResult) -> None:
-        if outcome.cells["status"] in ("invalid", "crashed"):
-            return  # perhaps the machine's fault, so it is tried again
+        if outcome.cells["status"] in ("invalid", *RETRIED):
+            return
         tables = {name: table.to_dict("list") for name, table in outcome.tables.items()}
         record = {"cells": outcome.cells, "tables": tables, "sha256": key_of(outcome.cells, tables)}
         draft = self._paths[case].with_suffix(f".{os.getpid()}")
@@ -367,11 +375,18 @@ def _watched(process: psutil.Process, task: Future, seconds: float, memory: floa
 
 
 def _usage(process: psutil.Process) -> tuple[float, float, bool]:
-    """Processor seconds so far, bytes in use, and whether it is at work. What it starts counts too."""
+    """Processor seconds and peak bytes so far, and whether it is at work. What it starts counts too."""
     seconds, held, busy = 0.0, 0.0, False
     with suppress(psutil.Error):  # any of them may end meanwhile
         for member in (process, *process.children(recursive=True)):
             seconds += sum(member.cpu_times()[:4])
-            held += member.memory_info().rss
+            held += _peak(member)
             busy |= member.status() == psutil.STATUS_RUNNING
     return seconds, held, busy
+
+
+def _peak(process: psutil.Process) -> int:
+    """Linux keeps each process's high-water mark. Elsewhere a peak between two looks is missed."""
+    with suppress(OSError, IndexError):
+        return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text())[0])
+    return int(process.memory_info().rss)

@@ -9,7 +9,6 @@ import warnings
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from functools import cache, partial
-from inspect import signature
 from os import PathLike
 from time import perf_counter
 from typing import Any
@@ -25,8 +24,8 @@ from rbsm_opt.land.market import reader_of
 from rbsm_opt.land.measures import surplus
 from rbsm_opt.land.result import FREE_ENTRY, rent_basis
 from rbsm_opt.scenarios.changes import Change, changed
-from rbsm_opt.scenarios.common import Start, arguments, chosen, starting_from
-from rbsm_opt.scenarios.markets import UNLIKE, UNSTABLE, comparable, groups_of, preferences
+from rbsm_opt.scenarios.common import Start, chosen, solve_options, starting_from
+from rbsm_opt.scenarios.markets import UNLIKE, UNSTABLE, Registered, comparable, groups_of, preferences
 from rbsm_opt.scenarios.plan import COLUMNS, EFFECTS, MEASURES, RUN, SweepPlan, idle_axes, read_plan
 from rbsm_opt.scenarios.runner import FAILURES, CaseResult, Records, attempt, check_choice, key_of, run_all
 from rbsm_opt.tables import InputWarning
@@ -51,6 +50,7 @@ def sweep(
     start: Start = None,
     formulation: str = "auto",
     prices: str | None = None,
+    tol: float | None = None,
     max_iterations: int | None = None,
     solver_options: Mapping[str, Any] | None = None,
 ) -> Sweep:
@@ -68,19 +68,39 @@ def sweep(
         - `tables`: The result tables to keep, such as "rents" and "location".
 
         A change names a `setting`, or a `table` and its `column` with `where` to select rows. It gives a
-        value to `set`, to `add` or to multiply by (`times`). See `docs/sweeps.md`.
+        value to `set`, to `add` or to multiply by (`times`). See `docs/sweeps.md`. The rare cases are these:
+
+        - `add` and `times` need a setting that the model states. Sections of one name count from 1, as in
+          `rent_level.2.mean`.
+        - In `regulations`, a group in `where` selects the group's own limits and those of its zones, so name
+          the `regulation` too. In `rows`, a group counts as a key.
+        - Only `set` gives an option its first reserve rent, lets a buyer and a good without a value trade, or
+          connects two zones. `remove` disconnects zones.
+        - `rows`, which may be a DataFrame, and `file` create a missing table, but add no attribute to one.
+          Beside `file` you may give `encoding`, `decimal`, `delimiter` and `sheet`.
+        - They replace a rental model's `incomes` or `listings` whole, and in its `costs` the steps of the
+          categories that they name. To give fewer than there are, `remove` the old ones first.
+        - New rows, codes such as -999 and a `remove` that leaves an option without a cost are doubted as in a
+          model. If they are right, add `as_is = true` to the change.
+        - A file of travel overwrites only the trips that it gives. For OMX, `matrix` names the one to use for
+          `column`, and `mapping` its zone mapping.
     executor
         Where to solve: "processes" or "dask" on this machine, the address of a Dask scheduler, or any
-        `concurrent.futures` executor.
+        `concurrent.futures` executor, which is left running. Scenarios are sent by `cloudpickle`, so they
+        may hold your script's functions and classes. A cluster's workers need this version of the package
+        and one thread each, and a script that starts a cluster needs `if __name__ == "__main__":`.
+        If a local process dies, each scenario that was under way is tried once more, alone.
     workers
-        How many processes to start on this machine. By default, one for each core.
+        How many processes to start on this machine. By default one for each core, and at most 256.
     checkpoint
-        A folder. Each finished scenario is kept there, and is not solved again.
+        A folder. Each finished scenario is kept there, and is not solved again while the model, its changes
+        and their files, the options, `tables` and this package's version are the same. So a larger grid can
+        reuse it. Scenarios that were invalid, crashed or ran out of memory are always tried again.
     start
         Where every search of a land model begins: a result or its folder, or False for a cold start.
         Without it, the market's own start.
-    formulation, prices, max_iterations, solver_options
-        These go to `market.solve`.
+    formulation, prices, tol, max_iterations, solver_options
+        These go to `market.solve`. A formulation that your script has registered reaches the workers too.
 
     Returns
     -------
@@ -101,26 +121,20 @@ def sweep(
     if not isinstance(market, Market):
         raise InputError(f"The market is a {type(market).__name__}. Load it first, with rb.load.")
     market, workers = starting_from(market, start), check_choice(executor, workers)
-    # A wrong option is refused here, or it would fail every scenario in turn.
-    chosen([formulation], ("auto", *market.formulations), "formulation", "sweep with")
-    options = arguments("sweep", prices=prices, max_iterations=max_iterations).to_dict()
-    options["formulation"] = formulation
-    if solver_options is not None:
-        options["solver_options"] = solver_options
-    for name in sorted(options.keys() - signature(market.solve).parameters.keys()):
-        raise InputError(f"The option {name} does not apply to {market.kind} models. Leave it out.")
+    method = Registered(*chosen([formulation], ("auto", *market.formulations), "formulation", "sweep with"))
+    options = solve_options(
+        market, prices=prices, tol=tol, max_iterations=max_iterations, solver_options=solver_options
+    )
     if not isinstance(plan, SweepPlan):
         plan = read_plan(plan, market)
 
     cases, records = {case: case.changes for case in (plan.baseline, *plan.cases) if case}, None
     if checkpoint is not None:
-        common, key = key_of(market, options, plan.tables), cache(_key)
+        common, key = key_of(market, method, options, plan.tables), cache(_key)
         records = Records(checkpoint, {case: key_of(common, *map(key, case.changes)) for case in cases})
-    work = partial(attempt, _solved, market, options, plan.tables)
+    work = partial(attempt, _solved, market, method, options, plan.tables)
     found, resumed = run_all(work, cases, executor, workers, records)
-    baseline = found.pop(plan.baseline) if plan.baseline else None
-    seconds = perf_counter() - started
-    return Sweep(plan, [*found.values()], len(resumed & set(found)), seconds, market, baseline)
+    return Sweep(market, plan, found, len(resumed - {plan.baseline}), perf_counter() - started)
 
 
 def _key(change: Change) -> str:
@@ -129,11 +143,13 @@ def _key(change: Change) -> str:
     return key_of(stated, change.verb, digest(change.file) if change.file else change.value)
 
 
-def _solved(market: Market, options: dict[str, Any], kept: list[str], case: Sequence[Change]) -> CaseResult:
+def _solved(
+    market: Market, method: Registered, options: dict, kept: list, case: Sequence[Change]
+) -> CaseResult:
     """No scenario starts from another, so that no answer depends on their order."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InputWarning)
-        result = changed(market, case).solve(**options)
+        result = changed(market, case).solve(method.here(), **options)
         every = result.tables()
     doubts = [str(warning.message) for warning in caught if warning.category is InputWarning]
     cells = {name: value for name, value in result.summary().items() if name in (*MEASURES, *RUN)}
@@ -162,18 +178,16 @@ class Sweep(Result):
 
     Parameters
     ----------
+    market
+        The market that the scenarios change.
     plan
         The plan, as `sweep` has read it.
     outcomes
-        One for each scenario, in the plan's order.
+        That of each of its cases, and of any baseline.
     resumed
         How many scenarios were read from the checkpoint.
     seconds
         The time taken.
-    market
-        The market that the scenarios change.
-    baseline
-        The outcome that a land model's benefits and changes in rent are measured from.
 
     Attributes
     ----------
@@ -183,10 +197,15 @@ class Sweep(Result):
     axes : list of str
         The columns of `table` that describe a scenario.
     measures : list of str
-        Those that sum up its equilibrium, such as `welfare` and `mean_rent`.
+        Those that sum up its equilibrium. For land, `welfare` is that of the scenario's own model, so its
+        differences are gains only at the same counts, tastes, mu and lambda. `mean_rent` is weighted by all
+        units, vacant ones too. `total_profit` is rent and construction subsidy less cost, over new units. It
+        is not the builders' gain, which an appraisal gives and which may move the other way. For the other
+        markets, `mean_min_price` and `mean_max_price` are unweighted, and observed rents give `eta`.
     results : dict of DataFrame
         The result tables that the plan keeps, by name, with `scenario` as their first column. Those of a land
-        model may say who gains and where rents rise: `benefits` and `rent_changes`.
+        model may say who gains and where rents rise: `benefits` and `rent_changes`. A group's rents before
+        and after are both weighted by the baseline's units, so that a change in the mix is not one in rent.
     market : Market
         The market that the scenarios change.
     resumed : int
@@ -200,18 +219,12 @@ class Sweep(Result):
     """
 
     def __init__(
-        self,
-        plan: SweepPlan,
-        outcomes: Sequence[CaseResult],
-        resumed: int,
-        seconds: float,
-        market: Market | None = None,
-        baseline: CaseResult | None = None,
+        self, market: Market, plan: SweepPlan, outcomes: Mapping, resumed: int, seconds: float
     ) -> None:
         self.market, self.resumed = market, resumed
-        numbers = pd.RangeIndex(1, len(outcomes) + 1, name="scenario")
+        numbers = pd.RangeIndex(1, len(plan.cases) + 1, name="scenario")
         labels = pd.DataFrame([case.labels for case in plan.cases], numbers)
-        cells = pd.DataFrame([outcome.cells for outcome in outcomes], numbers)
+        cells = pd.DataFrame([outcomes[case].cells for case in plan.cases], numbers)
         self.axes, self.measures = list(labels.columns), [name for name in MEASURES if name in cells]
         absent = {*MEASURES, "rent_basis"} - set(cells)  # those of other kinds of market
         cells = cells.reindex(columns=[name for name in COLUMNS if name not in absent])
@@ -219,7 +232,7 @@ class Sweep(Result):
         texts = cells.filter(["formulation", "solver", "reason", "warnings", "rent_basis"])
         self.table = labels.join(cells.assign(**texts.astype(object).fillna("")))
 
-        solved = {n: one for n, one in enumerate(outcomes, 1) if one.cells["status"] == "solved"}
+        solved = {n: outcomes[plan.cases[n - 1]] for n in numbers[cells["status"] == "solved"]}
         self.results = _stacked({n: one.tables for n, one in solved.items()}, plan.tables)
         formulation, solver = (", ".join(texts.loc[list(solved), name].unique()) for name in RUN[:2])
         self.run = Run(formulation, solver, int(cells["iterations"].sum()), seconds)
@@ -228,18 +241,16 @@ class Sweep(Result):
         found = [{"": measures.loc[n:n], **solved[n].tables} if n in solved else {} for n in numbers]
         self.warnings = (*idle_axes(labels, found), *self._grouped("warnings"))
         self._bases = {one.cells["rent_basis"] for one in solved.values() if "rent_basis" in one.cells}
-        if baseline is not None and isinstance(market, LandMarket):
-            self._compare(market, baseline, solved, plan.tables)
+        if plan.baseline and isinstance(market, LandMarket):
+            self._compare(market, outcomes[plan.baseline], solved, plan.tables)
 
     def _compare(self, market: LandMarket, baseline: CaseResult, solved: Solved, kept: list[str]) -> None:
-        if baseline.cells["status"] != "solved":
-            self.warnings += (f"Nothing is compared, as the baseline failed: {baseline.cells['reason']}",)
+        if not baseline.cells.get("stable"):
+            cause = f"it failed: {baseline.cells['reason']}" if "reason" in baseline.cells else UNSTABLE
+            self.warnings += (f"Nothing is compared with the baseline, as {cause}",)
             return
         if solved:
             self._bases.add(baseline.cells["rent_basis"])
-        if not baseline.cells["stable"]:
-            self.warnings += (f"Nothing is compared with the baseline, as {UNSTABLE}",)
-            return
         unlike = [str(n) for n, one in solved.items() if not _alike(baseline, one)]
         if unlike and "benefits" in kept:
             self.warnings += (f"Benefits are blank in scenario {listing(unlike)}: {UNLIKE}.",)
@@ -299,14 +310,9 @@ class Sweep(Result):
         return {"scenarios": self.table.reset_index(), **self.results}
 
     def summary(self) -> dict[str, Any]:
-        return {
-            **super().summary(),
-            "converged": self.failed.empty,
-            "kind": "sweep",
-            "scenarios": len(self.table),
-            "status": self.table["status"].value_counts(sort=False).to_dict(),
-            "resumed": self.resumed,
-        }
+        statuses = self.table["status"].value_counts(sort=False).to_dict()
+        own = {"kind": "sweep", "scenarios": len(self.table), "status": statuses, "resumed": self.resumed}
+        return super().summary() | {"converged": self.failed.empty} | own
 
     def overview(self) -> Overview:
         counts, size = self.table["status"].value_counts(), len(self.table)

@@ -1,24 +1,23 @@
-"""Every formulation of one market side by side, failures included; and its tables as LaTeX."""
+"""Every formulation of one market side by side, failures included."""
 
 from __future__ import annotations
 
-import copy
-import inspect
 import math
-import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from time import perf_counter
-from typing import Any, Self
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from rbsm_opt.core import Market, Overview, Result, Run
-from rbsm_opt.errors import ConvergenceError, InputError, suggestion
+from rbsm_opt.errors import ConvergenceError, InputError, is_out_of_memory
 from rbsm_opt.progress import progress_bar
-from rbsm_opt.scenarios.common import chosen, total_run
-from rbsm_opt.scenarios.runner import OF_A_METHOD, CaseResult
+from rbsm_opt.scenarios.common import chosen, solve_options, total_run
+from rbsm_opt.scenarios.runner import CaseResult
+from rbsm_opt.solvers import OWN_SOLVER
 
 __all__ = ["Comparison", "compare", "comparison"]
 
@@ -31,13 +30,9 @@ COLUMNS = {  # of numbers, each with its format in print
     "iterations": ",d",
     "residual": ".0e",
     "distance": ".0e",
+    "tol": "g",
 }
-_NAMED = {"\\": "backslash", "~": "asciitilde", "^": "asciicircum", "<": "less", ">": "greater", "|": "bar"}
-_ESCAPES = str.maketrans(
-    {sign: f"\\{sign}" for sign in "&%$#_{}"}
-    | {sign: f"{{{sign}}}" for sign in "[]*"}  # after the end of a row, these would belong to it
-    | {sign: f"\\text{name}{{}}" for sign, name in _NAMED.items()}
-)
+OF_A_METHOD = {"refused": InputError, "failed": ConvergenceError}  # the method's doing, and not the model's
 
 
 def compare(market: Market, formulations: Iterable[str] | None = None, **options: Any) -> pd.DataFrame:
@@ -51,13 +46,15 @@ def compare(market: Market, formulations: Iterable[str] | None = None, **options
         The names of those to run. By default, all. For a rental market with something to fit, they are
         methods of `fit`.
     **options
-        These go to `market.solve`, but `start` is refused. A rental market takes none.
+        These go to `market.solve`, but `start` is refused. For a land market, `tol` is the largest residual
+        that the check may find, at which every formulation stops. A rental market takes none.
 
     Returns
     -------
     DataFrame
         `status` is 'solved', 'failed' or 'refused' (the formulation does not support the model), and
         `message` says why. `distance` is the largest relative difference from the other solved formulations.
+        `tol` is the one that was asked for, if any.
 
     Examples
     --------
@@ -99,50 +96,16 @@ def comparison(market: Market, formulations: Iterable[str] | None = None, **opti
     return Comparison(table, results, run, max(r.residual for r in results.values()), tuple(warnings))
 
 
-class WithLatex(Result):
-    """A result whose tables can be written as LaTeX."""
-
-    _writes_latex = False
-
-    def latex(self) -> dict[str, str]:
-        """Each of the `tables` as a `tabular`, by name, without the columns of messages.
-
-        Returns
-        -------
-        dict of str
-        """
-        texts = {}
-        for name, table in self.tables().items():
-            headings = {heading: heading.replace("_", " ") for heading in table.columns if " " not in heading}
-            shown = table.drop(columns=["message", "reason"], errors="ignore")
-            texts[name] = tabular(shown.rename(columns=headings))
-        return texts
-
-    def with_latex(self) -> Self:
-        """The same result, which also saves each table as `<name>.tex`.
-
-        Returns
-        -------
-        Result
-            A copy.
-        """
-        vars(twin := copy.copy(self))["_writes_latex"] = True
-        return twin
-
-    def files(self) -> dict[str, Any]:
-        written = self.latex() if self._writes_latex else {}
-        return super().files() | {f"{name}.tex": text for name, text in written.items()}
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison(WithLatex):
+class Comparison(Result):
     """The table of `compare`, with the result of each formulation. Made by `comparison`.
 
     Attributes
     ----------
     table : DataFrame
         By formulation: its `status`, its `variables` and `constraints`, `build_seconds`, `solve_seconds`,
-        `iterations`, `residual`, its largest relative `distance` from the others, and a failure's `message`.
+        `iterations`, `residual`, its largest relative `distance` from the others, any `tol` that was asked
+        for, and a failure's `message`.
     results : dict
         The result of each formulation that solved the market, by name.
     run : Run
@@ -166,8 +129,9 @@ class Comparison(WithLatex):
 
     @property
     def agree(self) -> bool | None:
-        """Whether all answers are the same; None if there is only one."""
-        return self.largest_distance <= AGREEMENT if len(self.results) > 1 else None
+        """Whether all answers are within 1e-6, or 100 times a looser `tol`; None if there is only one."""
+        allowed = np.fmax(AGREEMENT, 100 * self.table["tol"].max())
+        return bool(self.largest_distance <= allowed) if len(self.results) > 1 else None
 
     def overview(self) -> Overview:
         verdict = {
@@ -176,9 +140,9 @@ class Comparison(WithLatex):
             False: f", but they disagree by up to {self.largest_distance:.1e}",
         }[self.agree]
         shown = self.table[["status"]].rename_axis(None)
-        for name, style in COLUMNS.items():
-            cells = ["-" if pd.isna(cell) else format(cell, style) for cell in self.table[name]]
-            shown[name.replace("_seconds", " s")] = cells
+        for name, column in self.table[list(COLUMNS)].dropna(axis=1, how="all").items():
+            cells = ["-" if pd.isna(cell) else format(cell, COLUMNS[str(name)]) for cell in column]
+            shown[str(name).replace("_seconds", " s")] = cells
         solved = f"{len(self.results)} of {len(self.table)} formulations solved the model"
         return Overview(solved + verdict, table=shown.to_string(), footnotes=_reasons(self.table))
 
@@ -186,13 +150,11 @@ class Comparison(WithLatex):
         return {"comparison": self.table.reset_index()}
 
     def summary(self) -> dict[str, Any]:
-        status = self.table["status"].to_dict()
-        return super().summary() | {"status": status, "agree": self.agree, "distance": self.largest_distance}
+        own = {"status": self.table["status"].to_dict(), "agree": self.agree, "tol": self.table["tol"].max()}
+        return super().summary() | own | {"distance": self.largest_distance}
 
 
-def _attempt_all(
-    market: Market, names: Iterable[str] | None, options: Mapping[str, Any]
-) -> tuple[pd.DataFrame, dict[str, Result]]:
+def _attempt_all(market: Market, names: Any, options: Mapping) -> tuple[pd.DataFrame, dict[str, Result]]:
     rivals = rivals_of(market, options)
     names = chosen(names, rivals, "formulation", "compare")
     rows, results = {}, {}
@@ -207,29 +169,32 @@ def _attempt_all(
     for name, result in results.items():
         distances = [result.distance(other) for rival, other in results.items() if rival != name]
         rows[name]["distance"] = max((math.inf if math.isnan(d) else d for d in distances), default=math.nan)
+        rows[name]["reason"] = " ".join(result.warnings)
     dtypes = {name: "Int64" if style == ",d" else "float" for name, style in COLUMNS.items()}
-    table = pd.DataFrame([*rows.values()], names, ["status", *COLUMNS, "reason"]).astype(dtypes)
+    table = pd.DataFrame([*rows.values()], names, ["status", *COLUMNS, "reason"])
+    table = table.assign(tol=tol_in(options, options.get("solver"))).astype(dtypes)
     return table.rename(columns={"reason": "message"}).rename_axis("formulation"), results
+
+
+def tol_in(options: Mapping[str, Any], solver: Any) -> Any:
+    """Among the options of the package's own solver, `tol` means the same."""
+    own = options.get("solver_options") if solver in (None, OWN_SOLVER) else None
+    return options.get("tol") or dict(own or {}).get("tol", math.nan)
 
 
 def rivals_of(market: Market, options: Mapping[str, Any]) -> Mapping[str, Callable[[], Result]]:
     """A call for each way to solve the market."""
     if not isinstance(market, Market):
         raise InputError(f"Expected a market, not {type(market).__name__}. Get one with load(folder).")
-    if options.get("start") is not None:
-        raise InputError("A comparison starts every formulation cold, to be fair. Leave out 'start'.")
-    if "formulation" in options:
-        raise InputError("A comparison has no option 'formulation'. Did you mean 'formulations'?")
+    options = solve_options(market, **options)
+    for option in options.keys() & {"start", "formulation"}:
+        raise InputError(f"A comparison starts each of its `formulations` cold. Leave out '{option}'.")
     if hasattr(market, "rivals"):
         for option in options:
             raise InputError(f"Comparing {market.kind} markets takes no options. Leave out '{option}'.")
         return dict(market.rivals())
-    parameters = inspect.signature(market.solve).parameters
-    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
-        for option in options.keys() - parameters.keys():
-            raise InputError(f"There is no option '{option}'. {suggestion(option, parameters)}")
-    if "start" in parameters:  # from the market's own start, every formulation would agree in no steps
-        options = {**options, "start": False}
+    if market.kind == "land":  # from the market's own start, every formulation would agree in no steps
+        options["start"] = False
     return {name: partial(market.solve, name, **options) for name in market.formulations}
 
 
@@ -238,37 +203,19 @@ def row_of(solve: Callable[[], Result]) -> tuple[dict[str, Any], Result | None]:
     start = perf_counter()
     try:
         result = solve()
-    except (InputError, ConvergenceError, MemoryError) as error:
+    except Exception as error:
+        if not (isinstance(error, InputError | ConvergenceError) or is_out_of_memory(error)):
+            raise
         row = CaseResult.of_failure(error, OF_A_METHOD).cells
         if isinstance(error, ConvergenceError):
             row["solve_seconds"], row["iterations"] = perf_counter() - start, error.iterations
             row["residual"] = pd.Series(error.residuals, dtype=float).max(skipna=False)
         return row, None
-    row = {name: value for name, value in vars(result.run).items() if name in COLUMNS}
+    row = {name: value for name, value in vars(result.run).items() if name in COLUMNS} | {"status": "solved"}
     row |= {"solve_seconds": result.run.seconds - result.run.build_seconds, "residual": result.residual}
-    return row | {"status": "solved", "reason": " ".join(result.warnings)}, result
+    return row, result
 
 
 def _reasons(table: pd.DataFrame) -> list[str]:
     unsolved = table[table["status"] != "solved"]
     return [f"{row.Index} {row.status}: {row.message}" for row in unsolved.itertuples()]
-
-
-def tabular(table: pd.DataFrame) -> str:
-    """It needs no LaTeX package, and users' labels in it stay text."""
-    alignment = "".join("r" if pd.api.types.is_numeric_dtype(kind) else "l" for kind in table.dtypes)
-    cells = table.astype(object).map(_cell).rename(columns=_cell)
-    text = cells.to_latex(index=False, escape=False, column_format=alignment)
-    return re.sub(r"(?m)^\\(top|mid|bottom)rule$", r"\\hline", text)  # those need the package booktabs
-
-
-def _cell(value: Any) -> str:
-    if isinstance(value, str):
-        return re.sub(r"-(?=-)", "-{}", re.sub(r"[\s\x00-\x1f\x7f]+", " ", value).translate(_ESCAPES))
-    if pd.isna(value):
-        return "--"
-    if math.isinf(value):
-        return r"$\infty$" if value > 0 else r"$-\infty$"
-    text = f"{value:,.0f}" if 100 <= abs(value) < 1e15 else f"{value:.3g}"
-    text = re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", text)
-    return f"${text.replace(',', '{,}')}$"

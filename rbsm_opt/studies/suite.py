@@ -1,7 +1,8 @@
 """Formulations and solvers over many cities, compared as a paper would.
 
-The cities are a user's folder of models, or seeded ones of graded difficulty: a base city, and others that
-differ from it in one factor. Every method runs on every city, in a process of its own and within limits.
+Every method runs on every city, from a cold start and within limits. Each run, and each repeat of it, has a
+new process, so that no time or memory depends on the runs before it. Starting the process and loading the
+solver are not timed. They take about 0.1 s with the default executor on Linux, and some seconds otherwise.
 """
 
 from __future__ import annotations
@@ -10,13 +11,14 @@ import gc
 import os
 import pickle
 import sys
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from os import PathLike
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from time import perf_counter, process_time
 from typing import Any
 
@@ -24,16 +26,16 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.core import Market, Overview, Result, Run
-from rbsm_opt.errors import InputError, RbsmError, suggestion
+from rbsm_opt.core import Overview, Result, Run
+from rbsm_opt.errors import InputError, RbsmError
 from rbsm_opt.land import LandMarket, LandResult, synthetic_city
 from rbsm_opt.land.data import Array
 from rbsm_opt.land.equilibria import DISTINCT
 from rbsm_opt.land.formulations import formulation_class
 from rbsm_opt.land.market import data_of
 from rbsm_opt.land.solving import new_formulation
-from rbsm_opt.loading import load
 from rbsm_opt.scenarios.common import arguments, chosen
+from rbsm_opt.scenarios.markets import Registered
 from rbsm_opt.scenarios.runner import (
     CaseResult,
     Records,
@@ -44,30 +46,18 @@ from rbsm_opt.scenarios.runner import (
     within_limits,
 )
 from rbsm_opt.solvers import OWN_SOLVER
-from rbsm_opt.studies.compare import WithLatex, rivals_of, row_of
+from rbsm_opt.studies.cities import City, cities_of
+from rbsm_opt.studies.compare import rivals_of, row_of, tol_in
 from rbsm_opt.words import counted, listing
 
 __all__ = ["SuiteComparison", "compare_suite"]
 
-USUAL = {"sharpness": 1.0, "externality": 0.3, "room": 1.0}  # of the base city
-FACTORS = ("size", *USUAL)
-GRADED = {"sharpness": [4, 16, 64], "externality": [3, 10, 30], "room": [4, 0.1, 0.003]}
-SUITES: dict[str, dict[str, Any]] = {  # the first size is the base city's: agents, types and zones
-    "tiny": {"size": [(3, 2, 4), (6, 3, 8)], "sharpness": [4], "externality": [1.5], "room": [0.1]},
-    "small": {"size": [(6, 3, 12), (3, 2, 4), (10, 4, 30), (20, 6, 60), (25, 8, 80)], **GRADED},
-    "large": {"size": [(20, 6, 60), (6, 3, 12), (40, 8, 150), (65, 12, 404)], **GRADED},
-}
-SEEDS = {"tiny": 1, "small": 3, "large": 5}  # cities of each difficulty
-MEASURES = ("seconds", "memory_mb", "variables", "iterations", "residual", "binding", "welfare")
-COUNTS = ("size", "variables", "iterations", "equilibrium")
+MEDIANS = ["seconds", "build_seconds", "solve_seconds", "memory_mb"]  # over the repeats
+MEASURES = ["status", *MEDIANS, "variables", "iterations", "residual", "binding", "welfare"]
+FOUND = [*MEASURES, "equilibrium", "distance", "reason"]
+LABELS = ["city", "varies", "seed", "method", "tol", "repeat"]  # of a run, besides its factors
+SUMMARIES = "methods", "methods_by_factor", "profiles", "profiles_by_factor", "times", "success", "equilibria"
 QUICKEST = 1e-3  # seconds, below which times cannot be told apart
-
-
-@dataclass(frozen=True, eq=False)
-class City:
-    market: Market | RbsmError  # or why it could not be read
-    labels: dict[str, Any]  # its name as `city`, and any grades
-
 
 Trial = tuple[City, str, str | None]  # with a formulation, and any solver other than its own
 
@@ -77,12 +67,15 @@ def compare_suite(
     formulations: Iterable[str] | None = None,
     *,
     solvers: Iterable[str] | None = None,
+    factors: Mapping[str, Sequence[Any]] | None = None,
     seed: int | None = None,
+    repeats: int = 1,
     time_limit: float = 60.0,
     memory_limit: float = 4.0,
     executor: Executor | str = "processes",
     workers: int | None = None,
     checkpoint: str | PathLike[str] | None = None,
+    tol: float | None = None,
     max_iterations: int | None = None,
     solver_options: Mapping[str, Any] | None = None,
 ) -> SuiteComparison:
@@ -91,18 +84,25 @@ def compare_suite(
     Parameters
     ----------
     suite
-        "tiny", "small" or "large", or a folder that holds model folders.
+        "tiny", "small" or "large", or a folder that holds model folders. That may have a table `factors`,
+        with a row for each `city` and your own columns, by which the results are grouped.
     formulations
-        By default, all.
+        By default all, with any that your script has registered.
     solvers
         Names of Pyomo solvers, for the formulations that take one. "rbsm.ipopt" is the package's own.
+    factors
+        Levels for the synthetic cities, in the place of the suite's own: up to 100 each of `size` (agents,
+        types and zones), `mu`, `lambda`, `sharpness` (both), `externality` and `room`. The first of each is
+        the base city's, and every other city differs from that in one factor.
     seed
-        The first of the synthetic cities' seeds, by default 0.
+        The first of the synthetic cities' seeds, by default 0. The three suites take 1, 3 and 5 seeds.
+    repeats
+        How often to time each run, up to 100.
     time_limit, memory_limit
-        For each run, in seconds of processor time and in GB.
+        For each run, in seconds of processor time or of waiting, and in GB. Python takes about 0.2 GB.
     executor, workers, checkpoint
         As for `sweep`. Runs that are in the folder `checkpoint` are not made again.
-    max_iterations, solver_options
+    tol, max_iterations, solver_options
         As for `market.solve`.
 
     Returns
@@ -111,57 +111,25 @@ def compare_suite(
         Its `runs` has a row for each city and method, and `methods` says how many each method solved.
     """
     started = perf_counter()
-    given = arguments(
-        "compare", time_limit=time_limit, memory_limit=memory_limit, seed=seed, max_iterations=max_iterations
-    )
+    given = arguments("compare", time_limit=time_limit, memory_limit=memory_limit, seed=seed, repeats=repeats)
     limits = given.required("time_limit"), 1e9 * given.required("memory_limit")
-    workers = check_choice(executor, workers)
-    options = {"max_iterations": given.max_iterations, "solver_options": solver_options}
-    options = {name: value for name, value in options.items() if value is not None}
-    cities = _cities(suite, given.seed)
-    trials, records = list(_trials(cities, formulations, _solvers(solvers, max_iterations))), None
+    options = arguments("compare", tol=tol, max_iterations=max_iterations).to_dict()
+    options["solver_options"], workers = solver_options, check_choice(executor, workers)
+    cities = cities_of(suite, factors, given.seed, {*LABELS, *FOUND, "size", "min_seconds", "max_seconds"})
+    trials = list(_trials(cities, formulations, _solvers(solvers, max_iterations)))
+    runs = [(*trial, n) for n in range(1, given.required("repeats") + 1) for trial in trials]  # in rounds
+    methods, records = {name: Registered(name) for _, name, _ in trials}, None
     if checkpoint is not None:
-        models = {city: key_of(city.market, options, limits) for city in cities}
-        records = Records(checkpoint, {trial: key_of(models[trial[0]], *trial[1:]) for trial in trials})
-    # Only a run's own process opens its market, so that none is left in the memory of the next.
-    pickled = {city: cloudpickle.dumps(city.market) for city in cities}
-    cases = {trial: (pickled[trial[0]], *trial[1:]) for trial in trials}
-    work = partial(_limited, limits, options, executor == "processes" and sys.platform == "linux")
-    found, resumed = run_all(work, cases, executor, workers, records, ("Comparing", "runs"))
-    outcomes = [(_labels(*trial), outcome) for trial, outcome in found.items()]
+        keys = {city: key_of(city.market, options, limits) for city in cities}
+        records = Records(checkpoint, {run: key_of(keys[run[0]], methods[run[1]], *run[2:]) for run in runs})
+    fork = executor == "processes" and sys.platform == "linux"
+    with TemporaryDirectory() as folder:
+        parcels = {city: _parcel(city, folder if fork else None) for city in cities}
+        cases = {run: (parcels[run[0]], methods[run[1]], run[2]) for run in runs}
+        work = partial(_limited, limits, options, fork)
+        found, resumed = run_all(work, cases, executor, workers, records, ("Comparing", "runs"))
+    outcomes = [(_labels(*run) | {"tol": tol_in(options, run[2])}, one) for run, one in found.items()]
     return SuiteComparison(outcomes, len(resumed), perf_counter() - started)
-
-
-def _cities(suite: str | PathLike[str], seed: int | None) -> list[City]:
-    """A name that is both a suite's and a folder's means the suite."""
-    if isinstance(suite, str) and suite in SUITES:
-        return list(_graded(SUITES[suite], range(seed or 0, (seed or 0) + SEEDS[suite])))
-    if not isinstance(suite, str | PathLike) or not str(suite) or not Path(suite).is_dir():
-        raise InputError(f"There is no suite or folder '{suite}'. {suggestion(str(suite), SUITES)}")
-    if seed is not None:
-        raise InputError("A seed only chooses synthetic cities. Leave it out for a folder of models.")
-    cities = []
-    for model in sorted(Path(suite).glob("*/model.toml")):
-        try:
-            cities.append(City(load(model.parent), {"city": model.parent.name}))
-        except RbsmError as error:
-            cities.append(City(error, {"city": model.parent.name}))
-    if not cities:
-        raise InputError(f"{suite}: no folder in it has a model.toml. Give the folder that holds the models.")
-    return cities
-
-
-def _graded(levels: Mapping[str, list[Any]], seeds: range) -> Iterator[City]:
-    base = {"size": levels["size"][0], **USUAL}
-    steps = [(factor, level) for factor in FACTORS for level in levels[factor] if level != base[factor]]
-    for factor, level in [("base", ""), *steps]:
-        name = f"{factor} {'x'.join(map(str, level)) if factor == 'size' else level}".strip()
-        size = level if factor == "size" else base["size"]
-        grades = {key: float(level) if key == factor else usual for key, usual in USUAL.items()}
-        for seed in seeds:
-            market = synthetic_city(*size, externality=grades["externality"], room=grades["room"], seed=seed)
-            market = market.replace(mu=grades["sharpness"], lambda_=grades["sharpness"])
-            yield City(market, {"city": f"{name}, seed {seed}", "varies": factor, **grades, "seed": seed})
 
 
 def _solvers(given: Iterable[str] | None, max_iterations: int | None) -> list[str | None]:
@@ -184,48 +152,59 @@ def _trials(cities: list[City], names: Iterable[str] | None, solvers: list[str |
             yield from ((city, name, solver) for solver in (solvers if takes_solver else [None]))
 
 
-def _labels(city: City, formulation: str, solver: str | None) -> dict[str, Any]:
+def _labels(city: City, name: str, solver: str | None, repeat: int) -> dict[str, Any]:
     size = data_of(city.market).bids.size if isinstance(city.market, LandMarket) else None
-    return city.labels | {"size": size, "method": f"{formulation} + {solver}" if solver else formulation}
+    return city.labels | {"size": size, "method": f"{name} + {solver}" if solver else name, "repeat": repeat}
+
+
+def _parcel(city: City, folder: str | None) -> Callable[[], bytes]:
+    """Gives the pickled market. A worker that forks gets it in a file, which only the run's process opens.
+
+    If the bytes passed through the worker, they would stay in its heap and count towards every later run.
+    """
+    if folder is None:
+        return partial(bytes, cloudpickle.dumps(city.market))
+    (path := Path(folder, str(id(city)))).write_bytes(cloudpickle.dumps(city.market))
+    return path.read_bytes
 
 
 def _limited(limits: tuple[float, float], options: dict[str, Any], fork: bool, case: Any) -> CaseResult:
-    market, formulation, solver = case
+    parcel, method, solver = case
     if fork:
         _load_solvers()
-    work = partial(attempt, _run, market, formulation, (options | {"solver": solver}) if solver else options)
-    return within_limits(partial(_warm_up, formulation, solver), work, *limits, fork)
+    work = partial(attempt, _run, parcel, method, options | {"solver": solver})
+    return within_limits(partial(_warm_up, method, solver), work, *limits, fork)
 
 
 @cache
 def _load_solvers() -> None:
     """Once in a worker, and the same whatever is compared, so that every run forks from the same state."""
-    _warm_up("clearing", None)
+    _warm_up(Registered("clearing"), None)
     gc.freeze()  # a run's collections would otherwise copy all these pages, and be charged for it
 
 
-def _warm_up(formulation: str, solver: str | None) -> None:
-    with suppress(RbsmError):
-        name = formulation if formulation in LandMarket.formulations else "clearing"
-        synthetic_city(2, 2, 2).solve(name, solver=solver)
+def _warm_up(method: Registered, solver: str | None) -> None:
+    with suppress(Exception):  # the run itself reports any failure
+        name = method.here()
+        synthetic_city(2, 2, 2).solve(name if name in LandMarket.formulations else "clearing", solver=solver)
 
 
-def _run(pickled: bytes, formulation: str, options: Mapping[str, Any]) -> CaseResult:
+def _run(parcel: Callable[[], bytes], method: Registered, options: Mapping[str, Any]) -> CaseResult:
+    """Processor time is split into building and solving in the proportions of `result.run`."""
+
     def clock() -> float:
         return process_time() + sum(os.times()[2:4])  # with any solver that is a program of its own
 
-    def solve() -> Result:
-        """The clock stops before the result's warnings, which cost the same whoever solved it."""
-        try:
-            return rivals_of(market, options)[formulation]()
-        finally:
-            times.append(clock())
-
-    if isinstance(market := pickle.loads(pickled), RbsmError):
+    if isinstance(market := pickle.loads(parcel()), RbsmError):
         raise market
-    times = [clock()]
-    row, result = row_of(solve)
-    cells = {name: np.asarray(cell).item() for name, cell in row.items()} | {"seconds": times[1] - times[0]}
+    name = method.here()
+    rival, began = rivals_of(market, options)[name], clock()
+    row, result = row_of(rival)
+    row["seconds"] = seconds = clock() - began
+    row["reason"] = " ".join(result.warnings) if result else row["reason"]  # untimed: the same work for all
+    row["build_seconds"] = seconds * result.run.build_seconds / result.run.seconds if result else np.nan
+    row["solve_seconds"] = seconds - row["build_seconds"]
+    cells = {name: np.asarray(cell).item() for name, cell in row.items()}
     if isinstance(result, LandResult):
         cells |= {"binding": float((result.shadow_prices > 0).mean()), "welfare": float(result.welfare)}
     return CaseResult(cells, {} if result is None else {"answer": pd.DataFrame({"value": _answer(result)})})
@@ -243,7 +222,7 @@ def _answer(result: Result) -> Array:
     return np.nan_to_num(np.concatenate(numbers))
 
 
-class SuiteComparison(WithLatex):
+class SuiteComparison(Result):
     """Formulations and solvers compared over many cities. Made by `compare_suite`.
 
     A method is a formulation, with the name of its solver if that is not the package's own.
@@ -251,7 +230,7 @@ class SuiteComparison(WithLatex):
     Parameters
     ----------
     outcomes
-        The labels and the outcome of each run, as `compare_suite` collects them.
+        The labels and the outcome of each repeat of each run, as `compare_suite` collects them.
     resumed
         How many runs were read from the checkpoint.
     seconds
@@ -260,9 +239,15 @@ class SuiteComparison(WithLatex):
     Attributes
     ----------
     runs : DataFrame
-        A row for each `city` and `method`. `size` is the number of bids, `seconds` is processor time, and
-        `memory_mb` is the peak. `equilibrium` numbers a city's distinct answers from 1, and `distance` is
-        from the first of them. A `status` other than "solved" has a `reason`.
+        A row for each `city` and `method`. `size` is the number of bids. `seconds` is processor time, of
+        which `build_seconds` went to stating the problem, and `memory_mb` is the peak. These are medians over
+        the repeats, whose times range from `min_seconds` to `max_seconds`. `equilibrium` numbers a city's
+        distinct answers from 1, and `distance` is from the first of them. A `status` other than "solved"
+        has a `reason`, and is that of the first repeat to fail.
+    timings : DataFrame
+        The same for each `repeat`.
+    factors : list of str
+        The columns of `runs` by which the cities are grouped.
     resumed : int
         How many runs were read from the checkpoint.
     run : Run
@@ -273,47 +258,69 @@ class SuiteComparison(WithLatex):
         Always empty: a failure is a row of `runs`.
     """
 
-    def __init__(
-        self, outcomes: Sequence[tuple[dict[str, Any], CaseResult]], resumed: int, seconds: float
-    ) -> None:
-        seen: dict[str, list[Any]] = {}
-        cells = [one.cells | _numbered(one, seen.setdefault(labels["city"], [])) for labels, one in outcomes]
-        found = pd.DataFrame(cells, columns=["status", *MEASURES, "equilibrium", "distance", "reason"])
-        runs = pd.DataFrame([labels for labels, _ in outcomes]).join(found)
-        self.runs, self.resumed = runs.astype(dict.fromkeys(COUNTS, "Int64")), resumed
-        self._solved = self.runs[runs["status"] == "solved"]
-        self._methods = list(runs["method"].unique())
+    def __init__(self, outcomes: Sequence[tuple[dict, CaseResult]], resumed: int, seconds: float) -> None:
+        labels, seen = pd.DataFrame([own for own, _ in outcomes]), defaultdict[str, list](list)
+        apart = np.fmax(DISTINCT, 100 * labels["tol"].max())
+        found = [one.cells | _numbered(one, seen[own["city"]], apart) for own, one in outcomes]
+        counts = dict.fromkeys(("size", "variables", "iterations", "equilibrium"), "Int64")
+        self.timings = timings = labels.join(pd.DataFrame(found, columns=FOUND)).astype(counts)
+        self.factors, self.resumed = [name for name in labels if name not in LABELS], resumed
+
+        keys = ["city", "method"]
+        repeats = timings.groupby(keys, sort=False)
+        runs = timings.loc[timings["status"].eq("solved").groupby(repeats.ngroup()).idxmin()].set_index(keys)
+        spread = repeats.agg(min_seconds=("seconds", "min"), max_seconds=("seconds", "max"))
+        runs = runs.assign(**repeats[MEDIANS].median(), **spread)
+        self.runs = runs = runs.drop(columns="repeat").reset_index()
+        self._solved, self._methods = runs[runs["status"] == "solved"], list(runs["method"].unique())
+        times = self._solved["seconds"].clip(QUICKEST)
+        self._ratios = (times / times.groupby(runs["city"]).transform("min")).reindex(runs.index)
         self.run = Run(", ".join(self._methods), "several", int(runs["iterations"].sum()), seconds)
         self.residual, self.warnings = float(self._solved["residual"].max()), ()
 
-    def _varying(self, factor: str) -> pd.DataFrame:
-        """The runs on cities that differ in no other factor."""
-        return self.runs[self.runs["varies"].isin(["base", factor])] if "varies" in self.runs else self.runs
-
-    @cached_property
-    def _ratios(self) -> pd.Series:
-        """Each run's time over the best on its city, and inf for a failure."""
-        seconds = self._solved["seconds"].clip(QUICKEST)
-        best = seconds.groupby(self._solved["city"]).transform("min")
-        return (seconds / best).reindex(self.runs.index, fill_value=np.inf)
-
-    @property
-    def methods(self) -> pd.DataFrame:
-        """By method: its `runs`, how many it `solved`, and in how many it was the `fastest`.
-
-        Of the solved runs, it has the `median_seconds` and the `median_ratio` to the fastest method.
-        `most_mb` is the most memory that a run took.
-        """
-        runs = self.runs.assign(fastest=self._ratios == 1, ratio=self._ratios.replace(np.inf, np.nan))
-        runs["seconds"] = self._solved["seconds"]  # and blank for a failure
+    def _methods_in(self, runs: pd.DataFrame) -> pd.DataFrame:
+        solved = self._solved[["seconds", "build_seconds", "solve_seconds"]].reindex(runs.index)
+        spread = (runs["max_seconds"] - runs["min_seconds"]) / solved["seconds"].clip(QUICKEST)
+        spread *= 1.0 if len(self.timings) > len(self.runs) else np.nan  # one timing has none
+        runs = runs.assign(**solved, fastest=self._ratios == 1, ratio=self._ratios, spread=spread)
         return runs.groupby("method", sort=False).agg(
             runs=("city", "size"),
             solved=("seconds", "count"),
             fastest=("fastest", "sum"),
             median_seconds=("seconds", "median"),
+            building=("build_seconds", "median"),
+            solving=("solve_seconds", "median"),
+            spread=("spread", "median"),
             median_ratio=("ratio", "median"),
             most_mb=("memory_mb", "max"),
         )
+
+    def _profiles_in(self, runs: pd.DataFrame) -> pd.DataFrame:
+        ratios = self._ratios[runs.index].fillna(np.inf)
+        steps = np.unique(np.append(ratios[ratios < np.inf], 1.0))
+        shares = {
+            method: np.searchsorted(np.sort(own), steps, side="right") / len(own)
+            for method, own in ratios.groupby(runs["method"], sort=False)
+        }
+        return pd.DataFrame(shares, pd.Index(steps, name="ratio"))
+
+    def _by_level(self, table_of: Callable[[Any], pd.DataFrame], factors: Iterable[Any]) -> pd.DataFrame:
+        """A table for each level of each factor. Of synthetic cities, only those that differ in no other."""
+        tables, runs = dict[Any, pd.DataFrame](), self.runs
+        for factor in factors:
+            alike = runs[runs["varies"].isin(["base", factor])] if "varies" in runs else runs
+            tables |= {(factor, level): table_of(own) for level, own in alike.groupby(factor)}
+        return pd.concat(tables or {("", ""): table_of(runs).head(0)}, names=["factor", "level"])
+
+    @property
+    def methods(self) -> pd.DataFrame:
+        """By method: its `runs`, how many it `solved`, and in how many it was the `fastest`.
+
+        Of the solved runs it has the `median_seconds`, the median seconds of `building` and of `solving`, and
+        the `median_ratio` to the fastest method. `spread` is the range of a run's repeats over their median,
+        in the median run. `most_mb` is the most memory that a run took.
+        """
+        return self._methods_in(self.runs)
 
     @property
     def profiles(self) -> pd.DataFrame:
@@ -321,37 +328,36 @@ class SuiteComparison(WithLatex):
 
         There is a row for each ratio and a column for each method (Dolan and Moré 2002).
         """
-        steps = np.unique(np.append(self._ratios[self._ratios < np.inf], 1.0))
-        shares = {
-            method: np.searchsorted(np.sort(ratios), steps, side="right") / len(ratios)
-            for method, ratios in self._ratios.groupby(self.runs["method"], sort=False)
-        }
-        return pd.DataFrame(shares, pd.Index(steps, name="ratio"))
+        return self._profiles_in(self.runs)
+
+    @property
+    def methods_by_factor(self) -> pd.DataFrame:
+        """`methods` for each level of each factor."""
+        return self._by_level(self._methods_in, self.factors)
+
+    @property
+    def profiles_by_factor(self) -> pd.DataFrame:
+        """`profiles` for each level of each factor."""
+        return self._by_level(self._profiles_in, self.factors)
 
     @property
     def times(self) -> pd.DataFrame:
-        """Median seconds of the solved runs: a row for each size and a column for each method.
-
-        Cities that are harder in another way than size are left out.
-        """
-        runs = self._varying("size").query("status == 'solved'")
-        medians = runs.groupby(["size", "method"])["seconds"].median().unstack()
-        return medians.reindex(columns=self._methods).rename_axis(columns=None)
+        """Median seconds of the solved runs: a row for each size and a column for each method."""
+        times = self._by_level(self._methods_in, ["size"])["median_seconds"].dropna().droplevel(0).unstack()
+        return times.reindex(columns=self._methods).rename_axis(index="size", columns=None)
 
     @property
     def success(self) -> pd.DataFrame:
-        """The share of cities solved: rows by factor and level, and a column for each method.
+        """The share of cities solved: rows by factor of numbers and level, and a column for each method.
 
         `binding` is the share of limits that bind in those cities.
         """
-        tables = {}
-        for factor in self.runs.filter(FACTORS).columns:  # a user's cities have only a size
-            runs = self._varying(factor)
-            level = runs[factor].astype(float).rename("level")
-            shares = (runs["status"] == "solved").groupby([level, runs["method"]]).mean().unstack()
-            binding = runs["binding"].groupby(level).mean()
-            tables[factor] = pd.concat([binding, shares.reindex(columns=self._methods)], axis=1)
-        return pd.concat(tables, names=["factor"])
+
+        def shares(runs: pd.DataFrame) -> pd.DataFrame:
+            solved = runs["status"].eq("solved").groupby(runs["method"], sort=False).mean()
+            return pd.DataFrame([{"binding": runs["binding"].mean()} | solved.to_dict()])
+
+        return self._by_level(shares, self.runs[self.factors].select_dtypes("number")).droplevel(-1)
 
     @property
     def equilibria(self) -> pd.DataFrame:
@@ -361,40 +367,45 @@ class SuiteComparison(WithLatex):
         return runs["method"].agg(", ".join).to_frame("methods").join(runs[["welfare", "distance"]].first())
 
     def overview(self) -> Overview:
-        runs, split = self.runs, self.equilibria.index.unique("city")
-        seconds = runs["seconds"].sum()
+        runs, split, tol = self.runs, self.equilibria.index.unique("city"), self.runs["tol"].max()
         failures = runs.loc[runs["status"] != "solved", "status"].value_counts()
-        notes = []
+        notes = [f"Each was timed {counted(self.timings['repeat'].max(), 'time')}, in a new process."]
         if len(failures):
             notes.append(f"Not solved: {listing([f'{n} {status}' for status, n in failures.items()], 8)}.")
         if len(split):
             notes.append(f"Methods found different equilibria in {counted(len(split), 'city', 'cities')}.")
         if self.resumed:
-            notes.append(f"{counted(self.resumed, 'run')} came from the checkpoint.")
-        table = self.methods.rename(columns=lambda name: name.replace("_", " ")).rename_axis(None)
+            notes.append(f"{counted(self.resumed, 'timing')} came from the checkpoint.")
+        medians = self.methods_by_factor["median_seconds"].unstack(sort=False)
         return Overview(
             f"{len(self._solved):,} of {counted(len(runs), 'run')} solved",
-            f"{counted(runs['city'].nunique(), 'city', 'cities')}, {seconds:,.1f} s of processor time",
+            f"{counted(runs['city'].nunique(), 'city', 'cities')}, {self.run.seconds:,.1f} s",
             f"Largest residual {self.residual:.0e}." if len(self._solved) else "",
             notes,
-            table.to_string(float_format=lambda x: f"{x:,.0f}" if x >= 100 else f"{x:.3g}", na_rep="-"),
+            f"{_printed(self.methods)}\n\nMedian seconds of the solved runs:\n{_printed(medians)}",
+            qualifier="" if np.isnan(tol) else f", at tol {tol:g}",
         )
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        summaries = ("methods", "profiles", "times", "success", "equilibria")
-        return {"runs": self.runs.copy()} | {name: getattr(self, name).reset_index() for name in summaries}
+        summaries = {name: getattr(self, name).reset_index() for name in SUMMARIES}
+        return {"runs": self.runs.copy(), "timings": self.timings.copy()} | summaries
 
     def summary(self) -> dict[str, Any]:
-        statuses = self.runs["status"].value_counts().to_dict()
-        return {**super().summary(), "converged": bool(len(self._solved)), "runs": statuses}
+        own = {"runs": self.runs["status"].value_counts().to_dict(), "repeats": self.timings["repeat"].max()}
+        return super().summary() | own | {"converged": bool(len(self._solved)), "tol": self.runs["tol"].max()}
 
 
-def _numbered(outcome: CaseResult, seen: list[Any]) -> dict[str, Any]:
+def _printed(table: pd.DataFrame) -> str:
+    table = table.rename(columns=lambda name: name.replace("_", " ")).rename_axis(columns=None)
+    return table.to_string(float_format=lambda x: f"{x:,.0f}" if x >= 100 else f"{x:.3g}", na_rep="-")
+
+
+def _numbered(outcome: CaseResult, seen: list[Any], apart: float) -> dict[str, Any]:
     """Which of a city's equilibria this is. A new one joins those `seen`."""
     if not len(answer := outcome.tables.get("answer", pd.DataFrame()).to_numpy(float)):
         return {}
     distances = [float(np.abs(answer - other).max()) for other in seen]
-    number = next((n for n, distance in enumerate(distances) if distance <= DISTINCT), len(seen))
+    number = next((n for n, distance in enumerate(distances) if distance <= apart), len(seen))
     if number == len(seen):
         seen.append(answer)
     return {"equilibrium": number + 1, "distance": distances[0] if distances else 0.0}

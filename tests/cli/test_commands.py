@@ -1,3 +1,4 @@
+import errno
 import json
 from pathlib import Path
 
@@ -40,9 +41,14 @@ def test_flags_reach_the_market_as_keywords(model, rbsm):
 
 def test_starts_search_for_equilibria_with_only_the_flags_given(model, rbsm, monkeypatch):
     calls = []
-    monkeypatch.setattr(ToyMarket, "equilibria", lambda m, **kw: calls.append(kw) or m.solve(), raising=False)
+
+    def equilibria(market, starts, seed=7, formulation=None):
+        calls.append((starts, seed, formulation))
+        return market.solve()
+
+    monkeypatch.setattr(ToyMarket, "equilibria", equilibria, raising=False)
     assert rbsm("solve m --starts 4 --seed 0")[0] == 0
-    assert calls == [{"starts": 4, "seed": 0}]
+    assert calls == [(4, 0, None)]
 
 
 @pytest.mark.parametrize(
@@ -52,6 +58,8 @@ def test_starts_search_for_equilibria_with_only_the_flags_given(model, rbsm, mon
         ("solve nowhere --out r", "6", 2, "no such folder"),
         ("solve m --out r --prices min", "6", 2, "--prices does not apply to toy models"),
         ("solve m --out r --starts 3", "6", 2, "--starts does not apply to toy models"),
+        ("solve m --out r --tol 1e-6", "6", 2, "--tol does not apply to toy models"),
+        ("check m --tol 1e-6", "6", 2, "Add --answer"),
         ("solve m --out r --seed 3", "6", 2, "Add --starts"),
         ("solve m --workbook", "6", 2, "--workbook applies only with --out"),
         ("compare m --time-limit 5", "6", 2, "--time-limit applies only with --suite"),
@@ -91,6 +99,20 @@ def test_an_interrupt_ends_in_one_line_and_keeps_the_earlier_results(model, rbsm
     monkeypatch.setattr(ToyMarket, "check", interrupt)
     assert rbsm("solve m --out r") == (130, "", "Interrupted.\n")
     assert summary("r")["formulation"] == "iterative"
+
+
+@pytest.mark.parametrize(
+    "error",
+    [MemoryError(), OSError(errno.ENOMEM, "No room"), RuntimeError("Error in nlpsol: std::bad_alloc")],
+)
+def test_running_out_of_memory_is_reported_as_that(model, rbsm, monkeypatch, error):
+    def exhaust(self):
+        raise error
+
+    monkeypatch.setattr(ToyMarket, "check", exhaust)
+    status, _, err = rbsm("solve m")
+    assert (status, err[:14]) == (1, "Out of memory.")
+    assert "exact out of memory" in rbsm("compare m")[2]
 
 
 def test_a_comparison_replaces_the_files_of_an_earlier_solve(model, rbsm):

@@ -4,12 +4,16 @@ import re
 from concurrent.futures import Executor, Future
 from importlib import import_module
 
+import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
+from scipy.optimize import root
 
 import rbsm_opt as rb
 from rbsm_opt.cli import main
+from rbsm_opt.land import register_formulation
+from rbsm_opt.land.formulations import FORMULATIONS
 from rbsm_opt.scenarios.plan import KEPT, ON_REQUEST
 from rbsm_opt.scenarios.runner import key_of
 from tests.land.cities import table, town
@@ -168,6 +172,30 @@ def test_editing_the_source_of_an_imported_mechanism_changes_its_key(tmp_path, m
     assert key_of(market) != before
 
 
+def test_a_scripts_formulation_reaches_the_workers_and_tells_records_apart(tmp_path):
+    class Elsewhere(Inline):
+        def submit(self, *task):
+            del FORMULATIONS["powell"]  # as a new process would not know it
+            return super().submit(*task)
+
+    def resumed(tol):
+        register_formulation("powell", lambda eq: root(eq.residuals, eq.start, jac=eq.jacobian, tol=tol).x)
+        found = run(town(), {"vary": [MU]}, formulation="powell", executor=Elsewhere(), checkpoint=tmp_path)
+        assert found.table["formulation"].tolist() == ["powell"] * 2
+        return found.resumed
+
+    assert [resumed(1e-13), resumed(1e-13), resumed(1e-12)] == [0, 2, 0]
+
+
+def test_running_out_of_memory_is_a_status_and_is_tried_again(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(rb.LandMarket, "solve", lambda *_, **__: np.empty(2**58))
+        found = run(town(), {"vary": [MU]}, checkpoint=tmp_path)
+    assert set(found.table["status"]) == {"out of memory"}
+    assert "2 out of memory" in str(found)
+    assert run(town(), {"vary": [MU]}, checkpoint=tmp_path).failed.empty
+
+
 def test_a_damaged_record_is_solved_again(tmp_path):
     first = run(town(), {"vary": [MU]}, checkpoint=tmp_path)
     cut, edited = tmp_path.iterdir()
@@ -200,6 +228,8 @@ def test_a_checkpoint_refuses_a_utility_that_it_cannot_recognise_again(models, t
         ({"scenario": [{"name": "a", "change": [LIMIT_LIST]}]}, {}, "use [[vary]]"),
         ({"vary": [MU]}, {"formulation": "newtn"}, "Did you mean 'newton'"),
         ({"vary": [MU]}, {"prices": "min"}, "does not apply to land models"),
+        ({"vary": [MU]}, {"tol": 0.5}, "at most 0.01"),
+        ({"vary": [MU]}, {"workers": 10**6, "executor": "processes"}, "at most 256"),
         ({"vary": [MU]}, {"workers": 2}, "already running"),
         ({"vary": [MU]}, {"executor": "process"}, "Did you mean 'processes'"),
         ({"vary": [MU]}, {"executor": 4}, "Give a concurrent.futures executor"),

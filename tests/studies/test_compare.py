@@ -1,7 +1,7 @@
 import pandas as pd
 import pytest
 
-from rbsm_opt import ConvergenceError, InfeasibleError, InputError, compare
+from rbsm_opt import ConvergenceError, InfeasibleError, InputError, compare, load
 from rbsm_opt.studies.compare import comparison
 from tests.toy import ToyMarket
 
@@ -72,3 +72,16 @@ def test_a_market_may_name_its_own_rivals(tmp_path):
     comparison(Estimated()).save(tmp_path)
     saved = pd.read_csv(tmp_path / "comparison.csv", index_col="formulation")
     assert saved["distance"].to_dict() == {"low": 2, "mid": 1, "high": 2}
+
+
+def test_every_formulation_obeys_one_tol_and_the_outputs_record_it(models, tmp_path):
+    market = load(models / "prototype")
+    loose, tight = comparison(market, tol=1e-4), compare(market, solver_options={"tol": 1e-11})
+    assert (loose.table["tol"] == 1e-4).all()
+    assert (tight["tol"] == 1e-11).all()
+    assert (loose.table["residual"] <= 1e-4).all()
+    assert (tight["residual"] <= 1e-11).all()
+    assert (loose.table["iterations"] < tight["iterations"]).all()
+    assert (loose.agree, loose.summary()["tol"]) == (True, 1e-4)
+    with pytest.raises(InputError, match="tol does not apply to assignment models"):
+        compare(load(models / "sea-view"), tol=1e-6)
