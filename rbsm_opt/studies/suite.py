@@ -27,6 +27,7 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.core import Overview, Result, Run
+from rbsm_opt.core.formats import as_text
 from rbsm_opt.errors import InputError, RbsmError
 from rbsm_opt.land import LandMarket, LandResult, synthetic_city
 from rbsm_opt.land.data import Array
@@ -376,7 +377,7 @@ class SuiteComparison(Result):
             notes.append(f"Methods found different equilibria in {counted(len(split), 'city', 'cities')}.")
         if self.resumed:
             notes.append(f"{counted(self.resumed, 'timing')} came from the checkpoint.")
-        medians = self.methods_by_factor["median_seconds"].unstack(sort=False)
+        medians = self.methods_by_factor["median_seconds"].unstack(sort=False).rename(index=as_text)
         return Overview(
             f"{len(self._solved):,} of {counted(len(runs), 'run')} solved",
             f"{counted(runs['city'].nunique(), 'city', 'cities')}, {self.run.seconds:,.1f} s",
