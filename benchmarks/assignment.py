@@ -80,6 +80,23 @@ def sparse(pattern, utility, budgets=False, size=20_000, choices=8):
     return beside(*seconds(city.solve), baseline)
 
 
+def from_array(size, utility):
+    """Seconds to read and solve, and the peak memory of the whole process for each pair."""
+    started = process_time()
+    city = AssignmentMarket(
+        buyers=pd.DataFrame({"buyer": range(size), "wealth": np.linspace(50, 150, size)}),
+        goods=pd.DataFrame({"good": range(size)}),
+        values=np.random.default_rng(0).random((size, size)),
+        utility=utility,
+    )
+    steps = city.solve().run.iterations
+    return f"{process_time() - started:7.2f} s {steps:9,} steps {peak() / size**2:7.1f} bytes a pair"
+
+
+def peak():
+    return getrusage(RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
 def beside(time, result, baseline):
     return f"{time:7.2f} s {result.run.iterations:9,} steps {time / baseline:7.1f} x SciPy's {baseline:.3f} s"
 
@@ -101,6 +118,8 @@ ROWS = {
     },
     "1,000 x 1,000, taste x quality, log, both": (against_scipy, 1000, "taste x quality", LOG, "both"),
     "3,000 x 3,000, small tastes, log, min": (against_scipy, 3000, "small tastes", LOG, "min"),
+    "5,000 x 5,000, array, linear, both": (from_array, 5000, LINEAR),
+    "5,000 x 5,000, array, log, both": (from_array, 5000, LOG),
     "200 x 200, taste x quality, power, both": (against_scipy, 200, "taste x quality", POWER, "both"),
     "8,957 x 18 flats, common tastes, power, both": (flats, 0.0),
     "8,957 x 18 flats, own tastes, power, both": (flats, 0.5),
@@ -109,6 +128,8 @@ ROWS = {
     "20,000 x 8, common quality, linear, both": (sparse, "common quality", LINEAR),
     "20,000 x 8, independent, budgets, both": (sparse, "independent", LINEAR, True),
     "20,000 x 8, independent, log, both": (sparse, "independent", LOG),
+    "20,000 x 8, independent, power, both": (sparse, "independent", POWER),
+    "5,000 x 8, independent, log, both": (sparse, "independent", LOG, False, 5000),
     "5,000 x 8, independent, power, both": (sparse, "independent", POWER, False, 5000),
 }
 
@@ -116,8 +137,7 @@ ROWS = {
 def row(name):
     run, *arguments = ROWS[name]
     text = run(*arguments)
-    peak = getrusage(RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    return f"{name:46}{text:62}{peak:6,.0f} MB"
+    return f"{name:46}{text:62}{peak() / 2**20:6,.0f} MB"
 
 
 if __name__ == "__main__":

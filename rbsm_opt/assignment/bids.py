@@ -21,16 +21,15 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from rbsm_opt.assignment.data import Array, AssignmentData, Indices
+from rbsm_opt.assignment.data import Array, AssignmentData, Indices, Mask
 from rbsm_opt.errors import InputError
 
-CHUNK = 2**13  # bids at once, so that the working arrays stay in the cache
 SAMPLE = 500  # pairs from which the size of prices is judged
 FARTHEST = 1e12  # times wealth: a good that needs a larger gift to be chosen is never chosen
 
 
 class Bids:
-    """Under linear utility, g(c) = c. The other forms replace `indifference` and `one_indifference`."""
+    """Under linear utility, g(c) = c. The other forms replace the three methods that follow `of`."""
 
     def __init__(self, market: AssignmentData) -> None:
         self.market = market
@@ -49,16 +48,16 @@ class Bids:
         """The bid b of the equation above, or -inf if none will do. The arguments broadcast together."""
         return price + gain
 
+    def utility(self, buyer: Indices, good: Any, price: Array) -> Array:
+        """g(wealth - price), but for a constant of the buyer's. It serves only to draw tangents."""
+        return -price
+
     def one_indifference(self, buyer: int, held: int, price: float, good: int, gain: float) -> float:
         """The same for plain numbers. Chains are priced link by link, where NumPy is ten times slower."""
         return price + gain
 
     def bid(self, held: Any, price: Any, pair: Any) -> Array:
         """The price at which a buyer is indifferent between `pair` and the pair `held` at `price`."""
-        if np.size(pair) > CHUNK:
-            held, price, pair = np.broadcast_arrays(held, price, pair)
-            parts = (slice(start, start + CHUNK) for start in range(0, len(pair), CHUNK))
-            return np.concatenate([self.bid(held[part], price[part], pair[part]) for part in parts])
         pairs = self.market.pairs
         gain = pairs.value[pair] - pairs.value[held]
         own, other = (pairs.good[held], pairs.good[pair]) if self.market.labelled else (0, 0)
@@ -86,28 +85,45 @@ class Bids:
     def willingness(self) -> Array:
         """By pair, the most that the buyer would pay rather than buy nothing, budget aside."""
         pairs = self.market.pairs
-        return self.bid(pairs.outside[pairs.buyer], 0.0, np.arange(len(pairs)))
+        if self.market.form == "linear" and not pairs.value[pairs.outside].any():
+            return pairs.value  # which saves a copy
+        return pairs.each(lambda part: self.bid(pairs.outside[pairs.buyer[part]], 0.0, part))
 
     @cached_property
-    def overspending(self) -> Indices:
-        """The pairs for which Assumption A2 fails: the buyer would pay the reserve, and more than it has."""
-        market = self.market
-        beyond = np.flatnonzero(self.willingness > market.wealth[market.pairs.buyer] * (1 + 1e-14))
-        return beyond[self.willingness[beyond] >= market.reserves[market.pairs.good[beyond]]]
+    def overspending(self) -> Mask:
+        """By pair, whether Assumption A2 fails: the buyer would pay the reserve, and more than it has."""
+        market, pairs, most = self.market, self.market.pairs, self.willingness
+        beyond = pairs.each(lambda part: most[part] > market.wealth[pairs.buyer[part]] * (1 + 1e-14))
+        return beyond & pairs.each(lambda part: most[part] >= market.reserves[pairs.good[part]])
 
     @cached_property
     def budgets(self) -> Array:
         """By buyer, wealth where it can bind and otherwise infinity."""
-        budgets, bound = np.full(len(self.market.buyers), np.inf), self.market.pairs.buyer[self.overspending]
-        budgets[bound] = self.market.wealth[bound]
-        return budgets
+        binds = np.logical_or.reduceat(self.overspending, self.market.pairs.starts[:-1])
+        return np.where(binds, self.market.wealth, np.inf)
+
+    @cached_property
+    def has_budgets(self) -> bool:
+        return bool(self.overspending.any())
+
+    @cached_property
+    def keenest(self) -> tuple[Array, Array]:
+        """By buyer and by good, the most that would and could be paid above a reserve."""
+        market, pairs = self.market, self.market.pairs
+        of_buyer, of_good = np.zeros(len(market.buyers)), np.full(market.null + 1, -np.inf)
+        for part in pairs.blocks():
+            buyer, good = pairs.buyer[part], pairs.good[part]
+            surplus = np.minimum(self.willingness[part], market.wealth[buyer]) - market.reserves[good]
+            np.maximum.at(of_buyer, buyer, surplus)
+            np.maximum.at(of_good, good, surplus)
+        return of_buyer, of_good[:-1]
 
     @cached_property
     def scale(self) -> float:
         """A usual difference in money between two choices of one buyer, which no single buyer can sway."""
         pairs = self.market.pairs
-        held = np.flatnonzero(pairs.good != self.market.null)
-        held = held[:: len(held) // SAMPLE + 1]
+        held = np.arange(0, len(pairs), len(pairs) // SAMPLE + 1)
+        held = held[pairs.good[held] != self.market.null]
         price = self.market.reserves[pairs.good[held]]
         forth, back = self.bid(held, price, held + 1), self.bid(held + 1, price, held)
         return max(usual_gap(np.fmin(np.abs(forth - price), np.abs(back - price))), self.magnitude)
@@ -132,6 +148,9 @@ class Log(Bids):
     def one_indifference(self, buyer: int, held: int, price: float, good: int, gain: float) -> float:
         return price - (self.market.wealth.item(buyer) - price) * math.expm1(min(-gain, 700.0))
 
+    def utility(self, buyer: Indices, good: Any, price: Array) -> Array:
+        return np.log1p(-price / self.market.wealth[buyer])
+
 
 class Exponential(Bids):
     """g(c) = -exp(-alpha c) (6.1). Bids are taken in logarithms, since exp(alpha wealth) may overflow."""
@@ -149,6 +168,9 @@ class Exponential(Bids):
             return price + math.log1p(change) / alpha
         with np.errstate(all="ignore"):
             return float(self.indifference(buyer, held, price, good, gain))
+
+    def utility(self, buyer: Indices, good: Any, price: Array) -> Array:
+        return -np.exp(self.market.parameters["alpha"][buyer] * (price - self.market.wealth[buyer]))
 
 
 class Power(Bids):
@@ -175,6 +197,10 @@ class Power(Bids):
             pass
         with np.errstate(all="ignore"):
             return float(self.indifference(buyer, held, price, good, gain))
+
+    def utility(self, buyer: Indices, good: Any, price: Array) -> Array:
+        scale, shift, exponent = (column[buyer] for column in self.market.parameters.values())
+        return scale * _power(self.market.wealth[buyer] + shift - price, exponent)
 
 
 def _power(base: Any, exponent: Any) -> Array:
@@ -216,6 +242,9 @@ class Custom(Bids):
         if level == -math.inf:
             return price
         return wealth - self._money_for(buyer, good, level - gain)
+
+    def utility(self, buyer: Indices, good: Any, price: Array) -> Array:
+        return np.vectorize(self.market.call, [float])(buyer, good, self.market.wealth[buyer] - price)
 
     def _money_for(self, buyer: int, good: int, level: float) -> float:
         call, wealth = self.market.call, self.market.wealth.item(buyer)

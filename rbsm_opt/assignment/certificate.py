@@ -19,7 +19,7 @@ pieces. The answer then brings earlier bounds, each of which is proved in the sa
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -28,6 +28,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order
 
 from rbsm_opt.assignment.data import (
+    BLOCK,
     Array,
     AssignmentData,
     Extreme,
@@ -45,7 +46,6 @@ SLACKS = (0.0, 1e-15, 1e-14, 1e-13, 1e-12, 1e-11, 1e-10, TOLERANCE, 1e-6, 1e-3, 
 ROUNDING = 1e-14  # of a price, by which it may exceed the wealth that it equals
 EXACTER = 1e-3  # the slack of a number that was given, over that of a price that was computed
 FINEST = 1e-4  # share of a buyer's usual difference in value, which the slack must not hide
-CHUNK = 2**16  # comparisons at once, so that the working arrays stay in the cache
 IN_MONEY = ' Values are in units of utility: if yours are in money, set form = "linear" under [utility].'
 
 
@@ -135,13 +135,8 @@ def affordable(market: AssignmentData, offer: Offers, strict: Mask | bool = Fals
 
 def prefers(market: AssignmentData, one: Offers, other: Offers, slack: float) -> Mask:
     """Whether `one` is strictly better, budget aside, even with the slack turned against it."""
-    better = np.empty(len(one.pair), bool)
-    for start in range(0, len(better), CHUNK):
-        part = slice(start, start + CHUNK)
-        first, second = market.pairs.value[one.pair[part]], market.pairs.value[other.pair[part]]
-        gain = first - second - _noise(first, second, slack)
-        better[part] = _outweighs(market, gain, one.at(part), other.at(part), slack)
-    return better
+    first, second = market.pairs.value[one.pair], market.pairs.value[other.pair]
+    return _outweighs(market, first - second - _noise(first, second, slack), one, other, slack)
 
 
 def best(market: AssignmentData, offer: Offers) -> Offers:
@@ -210,7 +205,7 @@ class Rivals:
         self.market, pairs = market, market.pairs
         self.held = offers(market, pairs.find(holdings.buyer, holdings.good), prices)
         sizes, found = pairs.starts[holdings.buyer + 1] - pairs.starts[holdings.buyer], []
-        cuts = np.flatnonzero(np.diff(sizes.cumsum() // CHUNK)) + 1
+        cuts = np.flatnonzero(np.diff(sizes.cumsum() // BLOCK)) + 1
         for chunk in np.split(np.arange(len(sizes)), cuts):
             rows, others = chunk.repeat(sizes[chunk]), pairs.of_buyers(holdings.buyer[chunk])
             own, other = self.held.at(rows), offers(market, others, prices)
@@ -256,7 +251,7 @@ def _extremeness(market: AssignmentData, answer: ExtremePrices, extreme: Extreme
     assured, slacks = offers(market, market.pairs.outside.copy(), prices), []
     for bound in answer.proof:
         slacks.append(_prove_ceiling(market, prices, assured, bound))
-        better = best(market, _offered(market, bound.goods, prices))
+        better = best(market, _offered(market, bound.goods, prices, assured))
         buyer = market.pairs.buyer[better.pair]
         gains = prefers(market, better, assured.at(buyer), 0.0)
         assured.pair[buyer[gains]], assured.price[buyer[gains]] = better.at(gains)
@@ -300,8 +295,7 @@ def _prove_ceiling(market: AssignmentData, prices: Array, assured: Offers, bound
     standard = Offers(assured.pair.copy(), assured.price.copy())
     rising = affordable(market, held, strict=True) & np.isin(holdings.good, goods)
     standard.pair[holdings.buyer[rising]], standard.price[holdings.buyer[rising]] = held.at(rising)
-    near = _offered(market, goods, prices)
-    near = near.at(~prefers(market, standard.at(pairs.buyer[near.pair]), near, TOLERANCE))
+    near = _offered(market, goods, prices, standard)
 
     # Bidders are those who could pay more for one of these goods, and `top` is the best such offer of each.
     top = best(market, near.at(affordable(market, near, strict=True)))
@@ -329,13 +323,17 @@ def _prove_ceiling(market: AssignmentData, prices: Array, assured: Offers, bound
     return _least_slack(proved)
 
 
-def _offered(market: AssignmentData, goods: Indices, prices: Array) -> Offers:
-    """These goods to all who can pay for them, in order of buyer."""
-    if len(goods) == market.null:  # which needs no sorting
-        offer = offers(market, np.flatnonzero(market.pairs.good != market.null), prices)
-    else:
-        offer = offers(market, np.sort(market.pairs.of_goods(goods)), prices)
-    return offer.at(affordable(market, offer))
+def _offered(market: AssignmentData, goods: Indices, prices: Array, standard: Offers) -> Offers:
+    """By buyer, the offers of these goods that it can pay for and that do not clearly lose to `standard`."""
+    pairs, found, place = market.pairs, [], _places(market, goods)
+    blocks: Iterable[Indices] = pairs.blocks()
+    if 0 < len(goods) < market.null:
+        blocks = [np.sort(np.concatenate([pairs.of_good(good) for good in goods]))]
+    for block in blocks:
+        offer = offers(market, block[place[pairs.good[block]] < len(goods)], prices)
+        offer = offer.at(affordable(market, offer))
+        found.append(offer.pair[~prefers(market, standard.at(pairs.buyer[offer.pair]), offer, TOLERANCE)])
+    return offers(market, np.concatenate(found), prices)
 
 
 def _is_sound(market: AssignmentData, bound: PriceBound, held: Offers) -> bool:
@@ -403,8 +401,9 @@ def _stakes(market: AssignmentData) -> Array:
     """By buyer, a small but usual difference: the lower quartile of the steps between its values and 0."""
     pairs, stakes = market.pairs, np.empty(len(market.buyers))
     sizes = np.diff(pairs.starts)
-    for size in np.unique(sizes):
-        buyers = np.flatnonzero(sizes == size)
+    batches = sizes * len(pairs) + pairs.starts[:-1] // (16 * BLOCK)  # of rows that are equally long
+    for batch in np.unique(batches):
+        buyers, size = np.flatnonzero(batches == batch), batch // len(pairs)
         values = np.sort(np.insert(pairs.value[pairs.starts[buyers, None] + np.arange(size)], 0, 0.0, axis=1))
         steps = np.diff(values)
         steps[steps <= SLACKS[1] * np.abs(values[:, 1:])] = np.inf  # equal but for rounding

@@ -28,7 +28,6 @@ from rbsm_opt.assignment.data import (
     Holdings,
     Indices,
     Mask,
-    grouped,
 )
 from rbsm_opt.assignment.schema import Arguments
 from rbsm_opt.errors import InputError
@@ -55,7 +54,8 @@ def chains_of(bids: Bids, found: ExtremePrices, extreme: Extreme) -> Chains:
         pinned, tails, heads = found.holdings.unsold(market) > 0, rivals.other.pair, rivals.own.pair
     pinned[market.null] = True
     alike = found.strict[rivals.own_good] == found.strict[rivals.other_good]  # a limit sets only limits
-    order, starts = grouped(good[tails], market.null + 1)
+    order = np.argsort(good[tails], kind="stable")
+    starts = good[tails[order]].searchsorted(np.arange(market.null + 2))
     chains: Chains = []
 
     def extend(queue: list[int], tied: Mask) -> None:
@@ -83,7 +83,7 @@ def budget_pairs(bids: Bids, rivals: Rivals) -> Indices:
     """The pairs whose price is the buyer's wealth, which the buyer would pay. Holders come first."""
     pairs = np.append(rivals.held.pair, rivals.other.pair)
     prices = np.append(rivals.held.price, rivals.other.price)
-    return pairs[np.isin(pairs, bids.overspending) & (prices == bids.budgets[bids.market.pairs.buyer[pairs]])]
+    return pairs[bids.overspending[pairs] & (prices == bids.budgets[bids.market.pairs.buyer[pairs]])]
 
 
 def chain_prices(bids: Bids, chains: Chains) -> Array:

@@ -7,14 +7,16 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
 from rbsm_opt.errors import InputError
 from rbsm_opt.words import counted
@@ -24,13 +26,18 @@ Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 Extreme = Literal["min", "max"]
 
+BLOCK = 2**14  # pairs at once
+
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
-    """The pairs that can trade, in order of buyer and then of good. Each buyer's last is buying nothing."""
+    """The pairs that can trade, in order of buyer and then of good. Each buyer's last is buying nothing.
 
-    buyer: Indices
-    good: Indices
+    A pair takes 16 bytes. In a dense market nothing else that is kept or made should take much more.
+    """
+
+    buyer: NDArray[Any]  # of 32 bits
+    good: NDArray[Any]
     value: Array
 
     def __len__(self) -> int:
@@ -42,7 +49,7 @@ class Pairs:
     @cached_property
     def starts(self) -> Indices:
         """Where each buyer's pairs begin, and at last their number."""
-        return np.searchsorted(self.buyer, np.arange(self.buyer[-1] + 2))
+        return self.buyer.searchsorted(np.arange(self.buyer[-1] + 2, dtype=self.buyer.dtype))
 
     @cached_property
     def outside(self) -> Indices:
@@ -50,25 +57,48 @@ class Pairs:
         return self.starts[1:] - 1
 
     @cached_property
-    def _by_good(self) -> tuple[Indices, Indices]:
-        return grouped(self.good, self.good[-1] + 1)
+    def _by_good(self) -> tuple[NDArray[Any], NDArray[Any]]:
+        """The positions in order of good, and where each good's begin."""
+        positions = np.arange(len(self), dtype=np.int32)
+        columns = csr_array((positions, self.good, self.starts.astype(np.int32))).tocsc()
+        return columns.data, columns.indptr
 
-    @cached_property
-    def _keys(self) -> Indices:
-        return self.buyer * (self.good[-1] + 1) + self.good
-
-    def find(self, buyer: Any, good: Any) -> Indices:
-        """The position of each pair, or -1 if it cannot trade."""
-        keys = np.asarray(buyer) * (self.good[-1] + 1) + good
-        found = np.minimum(self._keys.searchsorted(keys), len(self) - 1)
-        return np.where(self._keys[found] == keys, found, -1)
+    def of_good(self, good: int) -> Indices:
+        if len(self) == len(self.outside) * (self.good.item(-1) + 1):  # every pair can trade
+            return self.starts[:-1] + good
+        positions, starts = self._by_good
+        return positions[starts[good] : starts[good + 1]].astype(np.int64)
 
     def of_buyers(self, buyers: Indices) -> Indices:
-        return ranges(self.starts, buyers)
+        ends = self.starts[buyers + 1]
+        sizes = ends - self.starts[buyers]
+        shifts = (ends - sizes.cumsum()).repeat(sizes)
+        return np.arange(len(shifts)) + shifts
 
-    def of_goods(self, goods: Indices) -> Indices:
-        order, starts = self._by_good
-        return order[ranges(starts, goods)]
+    def find(self, buyer: Any, good: Any) -> Indices:
+        """The position of each pair, or -1 if it cannot trade. It is a bisection of each buyer's row."""
+        low, high = self.starts[buyer], self.outside[buyer]
+        while (low < high).any():
+            middle = (low + high) // 2
+            beyond = self.good[middle] < good
+            low, high = np.where(beyond, middle + 1, low), np.where(beyond, high, middle)
+        return np.where(self.good[low] == good, low, -1)
+
+    def gain(self, part: Indices | slice) -> Array:
+        """The value over that of buying nothing."""
+        return self.value[part] - self.value[self.outside[self.buyer[part]]]
+
+    def blocks(self) -> Iterator[Indices]:
+        """All positions, a few whole buyers at a time, so that working arrays stay small and in the cache."""
+        cuts = np.unique(self.starts[self.buyer[::BLOCK]]).tolist()
+        return (np.arange(*ends) for ends in pairwise([*cuts, len(self)]))
+
+    def each(self, function: Callable[[Indices], NDArray[Any]]) -> NDArray[Any]:
+        """A function of positions, for all of them. Nothing as large as the result is made on the way."""
+        result = np.empty(len(self), function(self.outside[:1]).dtype)
+        for block in self.blocks():
+            result[block[0] : block[-1] + 1] = function(block)
+        return result
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,20 +205,6 @@ class ExtremePrices:
     @classmethod
     def at(cls, prices: Array, holdings: Holdings) -> ExtremePrices:
         return cls(prices, holdings, np.zeros(len(prices), bool), prices)
-
-
-def grouped(keys: Indices, size: int) -> tuple[Indices, Indices]:
-    """The order that sorts keys below `size`, and where in that order each key begins."""
-    narrow = keys.astype(np.min_scalar_type(size))  # which sorts much faster
-    return np.argsort(narrow, kind="stable"), np.append(0, np.bincount(keys, minlength=size).cumsum())
-
-
-def ranges(starts: Indices, keys: Indices) -> Indices:
-    """The positions from starts[key] up to starts[key + 1], for each key in turn."""
-    ends = starts[keys + 1]
-    sizes = ends - starts[keys]
-    shifts = (ends - sizes.cumsum()).repeat(sizes)
-    return np.arange(len(shifts)) + shifts
 
 
 def totals(keys: Indices, numbers: Indices, size: int) -> Indices:

@@ -25,13 +25,14 @@ import networkx as nx
 import numpy as np
 
 from rbsm_opt.assignment.bids import Bids
-from rbsm_opt.assignment.data import Array, AssignmentData, ExtremePrices, Holdings, PriceBound
+from rbsm_opt.assignment.data import AssignmentData, ExtremePrices, Holdings, PriceBound
 
 END = 0  # in place of a case: the stage's bidder has come down to the true outside option
 BUDGET = 4  # in place of a case: a price has reached a buyer's wealth
 NO_PAIR = -1  # on the edge from the ground to a good
 CANCELLED = 1e-13  # a difference as small as this share of its terms is rounding
 AT_WEALTH = 2.0**-40  # a price within this share of a budget is that budget
+JUST_ABOVE = 2.0**-33  # about this share of a budget stands for "as little as you like", far above rounding
 
 
 class Event(NamedTuple):
@@ -57,7 +58,6 @@ class Forest:
         self.parents, self.pairs = np.array(self.parent), np.array(self.pair)  # the same, as arrays
         self.graph = nx.empty_graph(len(self.flow), nx.DiGraph)  # without the edges from the ground
         self.children = [nodes for _, nodes in self.graph.adjacency()]  # live, and quicker than a view
-        self._inner: list[dict[int, None]] = [{} for _ in self.flow]  # the children that are not leaves
 
     def ends(self, event: Event) -> tuple[int, int]:
         """The bidder and the item."""
@@ -79,9 +79,10 @@ class Forest:
 
     def spine(self, top: int) -> list[int]:
         """The same, found without visiting the many buyers who set no price."""
-        nodes, ground, inner, children = [top], self.ground, self._inner, self.children
+        nodes, ground, children = [top], self.ground, self.children
+        setters = set(self.parent[:ground])
         for node in nodes:
-            nodes += inner[node] if node < ground else children[node]
+            nodes += children[node].keys() & setters if node < ground else children[node]
         return nodes
 
     def path(self, node: int) -> list[int]:
@@ -137,19 +138,12 @@ class Forest:
         self.hang(node, self.ground, self.outside[node])
 
     def hang(self, node: int, onto: int, pair: int) -> None:
-        old, parent, children, inner = self.parent[node], self.parent, self.children, self._inner
-        if old != self.ground:
-            self.graph.remove_edge(old, node)
-            inner[old].pop(node, None)
-            if not children[old]:
-                inner[parent[old]].pop(old, None)
-        parent[node] = self.parents[node] = onto
+        if self.parent[node] != self.ground:
+            self.graph.remove_edge(self.parent[node], node)
+        self.parent[node] = self.parents[node] = onto
         self.pair[node] = self.pairs[node] = pair
         if onto != self.ground:
             self.graph.add_edge(onto, node)
-            inner[parent[onto]][onto] = None
-            if children[node]:
-                inner[onto][node] = None
 
     def holdings(self, nodes: Iterable[int], waiting: Container[int] = ()) -> Holdings:
         """What the edges into these nodes carry. Buyers who wait ask for more of a good than there is."""
@@ -166,18 +160,23 @@ class Forest:
 class Scan(ABC):
     """Follows prices as the outside option of the stage's `root` falls, and finds the next event.
 
-    `limits` has the price that each buyer is taken not to afford.
+    `limits` has the price that each buyer is taken not to afford. It is above the budget by a power of two,
+    so that sums stay exact. In the dual search it only puts a budget before other events at the same price.
     """
 
-    def __init__(self, bids: Bids, forest: Forest, limits: Array) -> None:
-        self.bids, self.forest, self.limits = bids, forest, limits
-        self.market, self.pairs = bids.market, bids.market.pairs
+    root: int
+
+    def __init__(self, bids: Bids, forest: Forest) -> None:
+        self.bids, self.forest, self.market, self.pairs = bids, forest, bids.market, bids.market.pairs
         self.dual, self.first_buyer = forest.dual, forest.first_buyer
         self.prices = np.zeros(len(forest.flow))  # by node
+        size = 2.0 ** np.ceil(np.log2(np.where(bids.budgets > 0, bids.budgets, bids.scale)))
+        self.limits = bids.budgets + size * (AT_WEALTH if self.dual else JUST_ABOVE)
+        self.crossed = np.zeros(len(self.pairs), bool)  # whether the price has passed the buyer's wealth
 
-    @abstractmethod
     def begin(self, root: int) -> None:
         """Start or resume the stage of this bidder."""
+        self.root = root
 
     @abstractmethod
     def advance(self) -> Event:
@@ -189,8 +188,9 @@ class Scan(ABC):
     def end(self) -> None:  # noqa: B027
         """Finish or interrupt the stage, and bring `prices` up to date."""
 
-    def cross_budget(self, pair: int) -> None:  # noqa: B027
+    def cross_budget(self, pair: int) -> None:
         """Note that this pair can no longer trade, or in the dual search that it is now the buyer's best."""
+        self.crossed[pair] = True
 
 
 class Price(NamedTuple):

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from time import perf_counter
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from rbsm_opt.assignment.bids import Bids
@@ -52,12 +53,13 @@ class AssignmentMarket(DeclaredMarket):
     ----------
     buyers : DataFrame
         `buyer` and `wealth`, and optionally `outside` (0) and `count` (1). Under linear utility wealth is
-        only a budget, and may be left out.
+        only a budget, and may be left out. A `count`, like a good's `units`, may reach 10**12.
     goods : DataFrame
         `good`, and optionally `reserve` (0) and `units` (1).
-    values : DataFrame
+    values : DataFrame or ndarray
         `buyer`, `good` and `value`, in units of utility. A key that is blank or absent means all, and rows
-        that cover the same pair add up. A pair that no row covers cannot trade.
+        that cover the same pair add up. A pair that no row covers cannot trade. An array has a row for each
+        buyer and a column for each good, with NaN for such a pair, and needs far less memory.
     utility : dict or callable, optional
         The `form` of g with its parameters, such as `{"form": "power", "exponent": 0.5}`. Or g itself, as an
         increasing function of (money) or of (buyer, good, money). The forms of g(c) are:
@@ -66,6 +68,10 @@ class AssignmentMarket(DeclaredMarket):
         - "log": ln c.
         - "exponential": -exp(-`alpha` c).
         - "power": `scale` (c + `shift`) to the power `exponent`. `scale` is 1 and `shift` 0 by default.
+
+        A column of `buyers` with a parameter's name gives each buyer their own. A function must be continuous
+        and strictly increasing. It gets one sum of money at a time, never a negative one, and None for the
+        good of buying nothing. It is inverted numerically, which is much slower than a named form.
 
     Attributes
     ----------
@@ -97,7 +103,7 @@ class AssignmentMarket(DeclaredMarket):
         *,
         buyers: pd.DataFrame,
         goods: pd.DataFrame,
-        values: pd.DataFrame,
+        values: pd.DataFrame | np.ndarray,
         utility: Mapping[str, Any] | Callable[..., float] | None = None,
     ) -> None:
         self._construct({"buyers": buyers, "goods": goods, "values": values, "utility": utility})
@@ -129,7 +135,7 @@ class AssignmentMarket(DeclaredMarket):
             If there is none, as for `solve`.
         """
         reason = "nobody would spend all their wealth"
-        if len(self._bids.overspending):
+        if self._bids.has_budgets:
             self.solve(prices="min")
             reason = "one was found and certified"
         text = f"An equilibrium exists: {reason}.\n{self._data}."
@@ -149,11 +155,13 @@ class AssignmentMarket(DeclaredMarket):
         ----------
         formulation : {"auto", "game", "lp"}
             "auto" means "game", Caplin and Leahy's algorithm (section 5.3), which adds buyers one at a time.
-            "lp" solves linear programs, and needs linear utility.
+            "lp" solves linear programs, and needs linear utility. It leaves to "game", with a warning, an
+            extreme at which a budget binds.
         prices : {"both", "min", "max"}
             The extremes to find. If only one of both can be certified, it is returned with a warning.
         trace : bool
-            Whether to keep the steps of the search, as the result's `trace`.
+            Whether to keep the steps of the search, as the result's `trace`. Large markets are then slower,
+            if they have identical rows or a utility that is neither linear nor log.
         max_iterations : int, optional
             The most steps to take in all.
 
@@ -168,7 +176,10 @@ class AssignmentMarket(DeclaredMarket):
             If it is proved that no equilibrium exists. Its `details` list the `buyers` whose budgets
             conflict, the `goods` that they want, and those left `unsold`.
         ConvergenceError
-            If nothing that was asked for could be certified.
+            If nothing that was asked for could be certified. That is so where rounding cannot rank two bids:
+            where prices are some 1e10 times the differences on which buyers choose, as
+            at the maximum prices with an `outside` of -1e18, or for equally rich buyers whose values dwarf
+            the utility of money, as 40 does under log utility.
         """
         given = {"formulation": formulation, "prices": prices, "trace": trace}
         options = Arguments.checked(given | {"max_iterations": max_iterations}, "solve")
@@ -176,11 +187,7 @@ class AssignmentMarket(DeclaredMarket):
         iterations = Iterations(options.max_iterations, [] if options.trace else None)
         solver = ExtremeSolver(self._data, self._bids, iterations)
         if options.formulation == "lp":
-            if self._data.form != "linear":
-                raise InputError("The formulation 'lp' needs linear utility. Use 'game'.")
-            if options.trace:
-                raise InputError("Only the formulation 'game' has steps to trace. Use it, or leave that out.")
-            from rbsm_opt.assignment.lp import LinearPrograms  # Pyomo is slow to import
+            from rbsm_opt.assignment.lp import LinearPrograms  # late, as GAME needs no HiGHS
 
             solver.programs = LinearPrograms(self._bids, iterations)
 
@@ -193,7 +200,9 @@ class AssignmentMarket(DeclaredMarket):
         if not found:
             raise failures[extremes[0]]
         effort = iterations.steps, perf_counter() - started
-        run = solver.programs.run(*effort) if solver.programs else Run("game", "networkx", *effort)
+        run = Run("game", "networkx", *effort)
+        if programs := solver.programs:
+            run = Run("lp", "HiGHS", *effort, programs.build_seconds, *programs.size.tolist())
         residuals = {name: max(solver.residuals[extreme][name] for extreme in found) for name in CONDITIONS}
         warnings = (
             *(f"There are no {key}imum prices in this result. {error}" for key, error in failures.items()),

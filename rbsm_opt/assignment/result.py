@@ -41,7 +41,8 @@ class AssignmentResult(Result):
     run : Run
         The formulation, the number of steps and the time.
     residuals : dict
-        The largest error in each condition of the certificate.
+        The largest error in each condition of the certificate. `buyers` and `chains` are rounded up to a
+        power of ten.
     warnings : tuple of str
         What to know before using the numbers.
 
@@ -76,7 +77,10 @@ class AssignmentResult(Result):
 
     @property
     def min_attained(self) -> pd.Series:
-        """By good, false where `min_price` is only a limit, which equilibria approach from above."""
+        """By good, false where `min_price` is only a limit, which equilibria approach from above.
+
+        The allocation is then the one just above it, and `between` gives prices at which it holds.
+        """
         attained = ~self._found["min"].strict[:-1] if "min" in self._found else None
         return pd.Series(attained, self._data.goods, "boolean", "min_attained")
 
@@ -105,7 +109,14 @@ class AssignmentResult(Result):
 
         The `entrant` joins the market at a `stage` of the search for an `equilibrium`. Each `step` has its
         `case` of section 5.3, its `buyer` and `good`, and how many buyers or units `moved`. `switch` says
-        whether the indifference lies among goods that were already moving.
+        whether the indifference lies among goods that were already moving. A blank is buying nothing, or not
+        selling. The cases are:
+
+        - 0: the entrant gives up.
+        - 1: moves end at something unallocated.
+        - 2: only the chains change.
+        - 3: buyers swap places in a circle.
+        - 4: the price reaches the buyer's wealth. The entrant resumes in a later stage.
         """
         if self._steps is None:
             raise InputError("The steps were not recorded. Solve with trace=True.")
@@ -150,6 +161,9 @@ class AssignmentResult(Result):
 
     def wealth_effects(self, buyer: str, prices: str | None = None) -> pd.Series:
         """The change in each price per unit of a small rise in a buyer's wealth.
+
+        At a tie, a fall may work differently. Where the smallest change makes prices jump, as between equal
+        budgets, the call is refused.
 
         Parameters
         ----------
@@ -344,7 +358,7 @@ class AssignmentResult(Result):
                 raise jump from error
         before, once, twice = (chain_prices(each, chains) for each in (bids, near, far))
         jumped = np.abs(before - found.prices) > bids.tolerance(before, 100 * NUDGE)
-        if len(bids.overspending) and jumped.any():
+        if bids.has_budgets and jumped.any():
             raise jump
         slopes = (4 * (once - before) - (twice - before)) / (2 * step)  # one-sided, of second order
         return pd.Series(slopes[:-1], self._data.goods, name="effect")

@@ -13,11 +13,11 @@ import pandas as pd
 from pydantic import Field
 from pydantic.json_schema import SkipJsonSchema
 
-from rbsm_opt.assignment.data import Array, AssignmentData, Indices, Mask, Pairs
+from rbsm_opt.assignment.data import Array, AssignmentData, Indices, Pairs
 from rbsm_opt.errors import InputError
 from rbsm_opt.tables import Table, covered, limits, value_table
 from rbsm_opt.tables.market import Inputs
-from rbsm_opt.tables.schema import Key, Name, Number, Schema, TableSchema, ValueTable
+from rbsm_opt.tables.schema import DeclaredTable, Key, Name, Number, Schema, TableSchema, ValueTable
 from rbsm_opt.tables.sections import Section, Whole, setting
 
 MOST = 10**12  # buyers or units in one row, so that every total is exact
@@ -117,7 +117,11 @@ def read(inputs: Inputs) -> AssignmentData:
     keys = {"buyer": inputs.labels("buyers"), "good": inputs.labels("goods")}
     counts, units = buyers["count"].astype(np.int64), goods["units"].astype(np.int64)
     reserves = np.append(goods["reserve"], 0.0)
-    pairs = _pairs(values, keys, counts > 0, buyers["outside"])
+    pairs = _pairs(values, keys, buyers["outside"])
+    if not max(pairs.value.max(), -pairs.value.min()) <= LARGEST:
+        raise values.error(None, f"a value is beyond {LARGEST:g}. To bar a pair, leave its row out.")
+    if not counts.all():
+        pairs = pairs[(counts > 0)[pairs.buyer] | (pairs.good == len(units))]
     common = keys["buyer"], keys["good"], counts, units, reserves
     if callable(g := inputs.settings.utility):
         return AssignmentData(*common, _wealth(buyers), pairs, "function", {}, g, _takes_labels(g))
@@ -141,55 +145,34 @@ def by_good(data: AssignmentData, given: pd.Series | Mapping[str, float], argume
     return numbers
 
 
-def _pairs(table: Table, keys: Mapping[str, pd.Index], present: Mask, outside: Array) -> Pairs:
-    """The pairs that the table covers, for the buyers who are present, and everyone's outside option."""
-    buyer, good, value = _cells(table, keys)
-    if np.abs(value).max(initial=0.0) > LARGEST:
-        raise table.error(None, f"a value is beyond {LARGEST:g}. To bar a pair, leave its row out.")
-    everyone = np.arange(len(outside))
-    ends = buyer.searchsorted(everyone, "right")
-    pairs = Pairs(
-        np.insert(buyer, ends, everyone),
-        np.insert(good, ends, len(keys["good"])),
-        np.insert(value, ends, outside),
-    )
-    return pairs if present.all() else pairs[present[pairs.buyer] | (pairs.good == len(keys["good"]))]
-
-
-def _cells(table: Table, keys: Mapping[str, pd.Index]) -> tuple[Indices, Indices, Array]:
-    """The covered cells of a value table, in order. No array of all cells is made where few are covered."""
+def _pairs(table: DeclaredTable, keys: Mapping[str, pd.Index], outside: Array) -> Pairs:
+    """The pairs that the table covers, and everyone's outside option."""
     height, width = map(len, keys.values())
-    if height * width > FEW_CELLS and not table.others(*keys, "value"):
-        table.require("value")
+    is_long = table.array is None and not table.others(*keys, "value")
+    if is_long and height * width > max(FEW_CELLS, len(table)):
         buyer, good = (table.positions(key, known, blank_ok=True) for key, known in keys.items())
         if not ((buyer < 0) & (good < 0)).any():
             table.unique(*keys)
             size = len(table) + int((good < 0).sum()) * (width - 1) + int((buyer < 0).sum()) * (height - 1)
             limits.check_size(table.name, min(size, height * width), limits.CELLS, "pairs that can trade")
-            return _summed(buyer, good, table.numbers("value"), height, width)
-    worth = value_table(table, keys)
-    buyer, good = np.nonzero(covered(table, keys))
-    return buyer, good, worth[buyer, good]
+            return _listed(buyer, good, table.numbers("value"), outside, width)
+    value = np.column_stack([value_table(table, keys), outside])
+    trades = np.column_stack([covered(table, keys), np.ones(height, bool)])
+    value = value[trades]  # which frees the matrix before more is made
+    cells = np.broadcast_arrays(*np.indices(trades.shape, np.int32, sparse=True))
+    return Pairs(cells[0][trades], cells[1][trades], value)
 
 
-def _summed(
-    buyer: Indices, good: Indices, value: Array, height: int, width: int
-) -> tuple[Indices, Indices, Array]:
-    """Rows by cell, where a buyer or a good of -1 stands for all."""
+def _listed(buyer: Indices, good: Indices, value: Array, outside: Array, width: int) -> Pairs:
+    """Add up rows in which a buyer or a good of -1 stands for all, without an array of all the cells."""
     own, rows, columns = (buyer >= 0) & (good >= 0), good < 0, buyer < 0
-    cells = np.concatenate(
-        [
-            buyer[own] * width + good[own],
-            np.add.outer(buyer[rows] * width, np.arange(width)).ravel(),
-            np.add.outer(good[columns], np.arange(height) * width).ravel(),
-        ]
-    )
-    value = np.concatenate([value[own], value[rows].repeat(width), value[columns].repeat(height)])
-    order = np.argsort(cells, kind="stable")
-    firsts = np.flatnonzero(np.diff(cells[order], prepend=-1))
-    buyer, good = np.divmod(cells[order[firsts]], width)
-    with np.errstate(over="ignore"):
-        return buyer, good, np.add.reduceat(value[order], firsts)
+    firsts = np.arange(len(outside)) * (width + 1)  # each buyer's first cell
+    spread = firsts[buyer[rows], None] + np.arange(width), good[columns, None] + firsts
+    cells = np.concatenate([firsts[buyer[own]] + good[own], *spread, firsts + width], axis=None)
+    sums = value[own], value[rows].repeat(width), value[columns].repeat(len(firsts)), outside
+    cells, places = np.unique(cells, return_inverse=True)
+    buyer, good = np.array(np.divmod(cells, width + 1), np.int32)
+    return Pairs(buyer, good, np.bincount(places, np.concatenate(sums)).astype(float))
 
 
 def _takes_labels(function: Callable[..., float]) -> bool:

@@ -1,9 +1,23 @@
-"""From a formulation's answer to a certified equilibrium with its warnings, or to the proof of none."""
+"""From a formulation's answer to a certified equilibrium with its warnings, or to the proof of none.
+
+Searches are tried in turn, the quickest first, until an answer passes the certificate:
+
+1. GAME in closed form, if bids are affine.
+2. If not, and there are many goods, Newton's method. Each pair's utility is replaced by its tangent at the
+   last answer, and GAME solves that market in closed form. Its forest is then priced with the true utility.
+   The error is squared in each round, so after a few the forest is the right one and the prices are exact.
+3. GAME by bracketing, which serves any utility and keeps the most digits.
+
+Where budgets bind, the first and the last are repeated with a proof by steps. Only searches of the user's own
+market can give that proof or a trace, so for those nothing is pooled or replaced by tangents.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
+from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,17 +25,22 @@ import pandas as pd
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from rbsm_opt.assignment.affine import has_closed_form
+from rbsm_opt.assignment.affine import Lines, closed_form, tangents
 from rbsm_opt.assignment.bids import Bids
 from rbsm_opt.assignment.certificate import TOLERANCE, Rivals, certify
 from rbsm_opt.assignment.chains import budget_pairs
 from rbsm_opt.assignment.data import AssignmentData, Extreme, ExtremePrices, Holdings
-from rbsm_opt.assignment.game import Iterations, search
+from rbsm_opt.assignment.game import Game, Iterations
+from rbsm_opt.assignment.pools import Pools
 from rbsm_opt.errors import ConvergenceError, InfeasibleError
 from rbsm_opt.words import counted, listing, names
 
 if TYPE_CHECKING:
     from rbsm_opt.assignment.lp import LinearPrograms
+
+CROWD = 25  # with more buyers than about this for each good, bracketing is quicker than a closed form
+FEW = 30  # goods, up to which it is quicker than Newton's method
+ROUNDS = 12  # of Newton's method
 
 
 class ExtremeSolver:
@@ -42,7 +61,8 @@ class ExtremeSolver:
         """Raises `InfeasibleError` with a proof, or `ConvergenceError` if nothing could be certified."""
         if extreme in self._found:
             return self._found[extreme]
-        for found in self._attempts(extreme):
+        for attempt in self._attempts(extreme):
+            found = self._with_everyone_served(attempt) if extreme == "max" else attempt
             certificate = certify(self.market, found, extreme)
             if not certificate.failures:
                 self._found[extreme], self.residuals[extreme] = found, certificate.residuals
@@ -58,22 +78,42 @@ class ExtremeSolver:
         prices = pd.Series(found.prices[:-1], self.market.goods)
         raise ConvergenceError(message, prices, certificate.residuals, self.iterations.steps)
 
+    @cached_property
+    def _pools(self) -> Pools | None:
+        return Pools(self.bids) if self.iterations.trace is None else None
+
     def _attempts(self, extreme: Extreme) -> Iterator[ExtremePrices]:
-        """The quickest first. A proof by steps costs time; so does bracketing, which keeps more digits."""
-        bids, iterations, budgets = self.bids, self.iterations, bool(len(self.bids.overspending))
         if self.programs:
             yield self.programs.solve(extreme)
-            if not budgets:
+            if not self.bids.has_budgets:
                 return
             cause = "Budgets bind, which no linear program can say"
             self.warnings.append(f"{cause}, so 'game' found the {extreme}imum prices.")
-        traced = len(iterations.trace or ())
-        for closed_form in (True, False) if has_closed_form(bids) else (False,):
-            for proof in (False, True) if budgets else (False,):
-                if iterations.trace:  # it keeps only the attempt that succeeds
-                    del iterations.trace[traced:]
-                found = search(bids, extreme, iterations, closed_form=closed_form, proof=proof)
-                yield self._with_everyone_served(found) if extreme == "max" and budgets else found
+        pools, trace, traced = self._pools, self.iterations.trace, len(self.iterations.trace or ())
+        pooled, undo = (pools.bids, pools.undo) if pools else (self.bids, lambda found: found)
+        buyers, goods = len(pooled.market.buyers), pooled.market.null
+
+        @np.errstate(all="ignore")
+        def search(bids: Bids, lines: Lines | None, proof: bool = False) -> ExtremePrices:
+            if trace:  # it keeps only the attempt that succeeds
+                del trace[traced:]
+            return Game(bids, extreme, self.iterations, lines, proof).run()
+
+        if buyers <= CROWD * (goods + 80) and (lines := closed_form(pooled)):
+            yield undo(search(pooled, lines))
+            if self.bids.has_budgets:
+                yield search(self.bids, closed_form(self.bids), proof=True)
+        elif trace is None and buyers <= CROWD * (goods - FEW):
+            found = ExtremePrices.at(pooled.market.reserves, Holdings.of([]))
+            with suppress(ConvergenceError):  # tangents may lose digits that bracketing keeps
+                for _ in range(ROUNDS):
+                    last, found = found, search(pooled, tangents(pooled, found))
+                    yield undo(found)
+                    if np.array_equal(last.prices, found.prices):
+                        break
+        yield undo(search(pooled, None))
+        if self.bids.has_budgets:
+            yield search(self.bids, None, proof=True)
 
     def _with_everyone_served(self, highest: ExtremePrices) -> ExtremePrices:
         """Falling prices may draw more buyers to a good, at their budget, than it has units.
@@ -82,9 +122,10 @@ class ExtremeSolver:
         whose price can exceed the minimum go to the same buyers in every equilibrium that prices them so,
         and the allocation at the minimum suits all other buyers.
         """
-        (buyer, good, _), over = highest.holdings, self.market.pairs[self.bids.overspending]
-        unserved = np.isin(over.buyer, buyer[good == self.market.null])
-        if not (highest.prices[over.good] <= self.bids.budgets[over.buyer])[unserved].any():
+        (buyer, good, _), pairs = highest.holdings, self.market.pairs
+        idle = pairs.of_buyers(buyer[(good == self.market.null) & (self.bids.budgets[buyer] < np.inf)])
+        over = pairs[idle[self.bids.overspending[idle]]]
+        if not (highest.prices[over.good] <= self.bids.budgets[over.buyer]).any():
             return highest
         lowest = self.solve("min")
         dearer = highest.prices > lowest.prices + self.bids.tolerance(lowest.prices, 1e-12)
@@ -103,37 +144,27 @@ def _none_exists(bids: Bids, found: ExtremePrices, stranded: tuple[int, ...]) ->
     group = connected_components(graph, directed=False)[1]
     tight = pairs[budget_pairs(bids, rivals)]
     tight = tight[np.isin(group[tight.good], group[list(stranded)])]
-    first = tight[group[tight.good] == group[stranded[0]]]
-    buyers, goods = np.unique(first.buyer), np.unique(first.good)
-    who = f"{'buyers' if len(buyers) > 1 else 'the buyers'} {names(market.buyers[buyers])}"
+    buyers, goods = market.buyers[np.unique(tight.buyer)], np.unique(tight.good)
+    unsold = market.goods[list(stranded)]
     at = listing([f"'{market.goods[good]}' at {found.prices[good]:,.10g}" for good in goods])
-    others = len(set(group[list(stranded)])) - 1
-    more = f"{counted(others, 'more conflict is', 'more conflicts are')} of this kind. " if others else ""
     return InfeasibleError(
-        f"No equilibrium exists: {who} would each spend all their wealth on {at}. Up to that price too many "
-        f"buyers want too few units, and above it '{market.goods[stranded[0]]}' is left unsold. "
-        f"{more}Give these buyers slightly different wealth, in rows of their own, or use log utility.",
-        {
-            "buyer": market.buyers[buyers[0]],
-            "good": market.goods[stranded[0]],
-            "prices": "min",
-            "buyers": market.buyers[np.unique(tight.buyer)].tolist(),
-            "goods": market.goods[np.unique(tight.good)].tolist(),
-            "unsold": market.goods[list(stranded)].tolist(),
-        },
+        f"No equilibrium exists: the buyers {names(buyers)} would each spend all their wealth on {at}. Up to "
+        f"that price too many buyers want too few units, and above it units of {names(unsold)} stay unsold. "
+        "Give these buyers slightly different wealth, in rows of their own, or use log utility.",
+        {"buyer": buyers[0], "good": unsold[0], "prices": "min"}
+        | {"buyers": buyers.tolist(), "goods": market.goods[goods].tolist(), "unsold": unsold.tolist()},
     )
 
 
 def market_warnings(bids: Bids) -> Iterator[str]:
     market, pairs = bids.market, bids.market.pairs
-    offers = np.minimum(bids.willingness, market.wealth[pairs.buyer])
-    if not (offers >= market.reserves[pairs.good])[pairs.good != market.null].any():
+    if not bids.keenest[1].max() >= 0:
         yield "No buyer would pay any good's reserve, so nothing is sold. Check the values and the reserves."
-    over = pairs[bids.overspending]
-    over = over[market.reserves[over.good] <= market.wealth[over.buyer]]
-    for buyer, good in zip(over.buyer[:1], over.good[:1], strict=True):
+    within_means = pairs.each(lambda i: market.reserves[pairs.good[i]] <= market.wealth[pairs.buyer[i]])
+    if (over := bids.overspending & within_means).any():
+        buyer, good, size = pairs.buyer[over.argmax()], pairs.good[over.argmax()], int(over.sum())
         yield (
-            f"Assumption A2 fails for {counted(len(over), 'pair')}: buyer '{market.buyers[buyer]}' would "
+            f"Assumption A2 fails for {counted(size, 'pair')}: buyer '{market.buyers[buyer]}' would "
             f"rather spend all their wealth ({market.wealth[buyer]:,.10g}) on good '{market.goods[good]}' "
             "than buy nothing. Caplin and Leahy assume that nobody would, which ensures an equilibrium. This "
             "market has one, but with other budgets it may have none."

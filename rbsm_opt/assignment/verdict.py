@@ -94,8 +94,9 @@ def verdict(market: AssignmentData, prices: Array) -> Verdict:
     if (below := premium < -TOLERANCE * size).any():
         return Verdict(labelled, below_reserve=tuple(market.goods[below]))
     pairs = market.pairs
-    offer = offers(market, np.arange(len(pairs)), prices)
-    offer = offer.at(affordable(market, offer))
+    offer = offers(
+        market, np.concatenate([_favourites(market, block, prices) for block in pairs.blocks()]), prices
+    )
     top = best(market, offer).at(pairs.buyer[offer.pair])
     for slack in (1e-15, 1e-12, TOLERANCE / 2):  # the closest ties first
         wanted = offer.pair[~prefers(market, top, offer, slack)]
@@ -115,6 +116,14 @@ def verdict(market: AssignmentData, prices: Array) -> Verdict:
     _, *over = _transport(buyer[real], good[real], needs, market.units)
     _, *under = _transport(good[real], buyer[real], market.units * dear, market.counts)
     return Verdict(labelled, None, imbalance(*over), imbalance(*reversed(under)))
+
+
+def _favourites(market: AssignmentData, block: Indices, prices: Array) -> Indices:
+    """Of some buyers' pairs, those that they can pay for and like best, or nearly so."""
+    offer = offers(market, block, prices)
+    offer = offer.at(affordable(market, offer))
+    buyer = market.pairs.buyer[offer.pair]
+    return offer.pair[~prefers(market, best(market, offer).at(buyer - buyer[0]), offer, TOLERANCE)]
 
 
 def _allocation(market: AssignmentData, buyer: Indices, good: Indices, dear: Mask) -> Holdings | None:

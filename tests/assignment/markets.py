@@ -17,17 +17,12 @@ JUST_ABOVE = 1e-6
 def market_of(values, utility=None, *, reserve=0.0, units=1, **buyers):
     """Buyers b0, b1, ... are the rows and goods g0, g1, ... the columns. NaN bars a pair."""
     values = np.asarray(values, float)
-    names = [
-        np.array([f"{letter}{i}" for i in range(size)])
-        for letter, size in zip("bg", values.shape, strict=True)
-    ]
-    rows, columns = np.nonzero(~np.isnan(values))
     return AssignmentMarket(
-        buyers=pd.DataFrame({"buyer": names[0], **buyers}),
-        goods=pd.DataFrame({"good": names[1], "reserve": reserve, "units": units}),
-        values=pd.DataFrame(
-            {"buyer": names[0][rows], "good": names[1][columns], "value": values[rows, columns]}
+        buyers=pd.DataFrame({"buyer": [f"b{i}" for i in range(len(values))], **buyers}),
+        goods=pd.DataFrame(
+            {"good": [f"g{i}" for i in range(values.shape[1])], "reserve": reserve, "units": units}
         ),
+        values=values,
         utility=utility,
     )
 

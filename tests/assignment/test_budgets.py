@@ -6,7 +6,7 @@ import pytest
 from pytest import approx
 
 from rbsm_opt import InfeasibleError, InputError
-from rbsm_opt.assignment import affine, bracketed, game
+from rbsm_opt.assignment import affine, bracketed, solving
 from rbsm_opt.assignment.certificate import certify
 from rbsm_opt.assignment.data import ExtremePrices, Holdings, PriceBound
 from tests.assignment.markets import (
@@ -26,14 +26,16 @@ def two_buyers():
     return market_of([[310], [300]], wealth=[240, 280], reserve=200)
 
 
-def held_at(result, extreme):
-    held = {buyer: int(good[1:]) for at, buyer, good, _ in result.allocation.to_numpy() if at == extreme}
-    return [held.get(buyer) for buyer in result.market._data.buyers]
+def held(result):
+    """Each buyer's good at the minimum prices, and at the maximum."""
+    goods = {(at, buyer): int(good[1:]) for at, buyer, good, _ in result.allocation.to_numpy()}
+    return [[goods.get((at, buyer)) for buyer in result.market._data.buyers] for at in ("min", "max")]
 
 
 def outcome(market, **options):
     try:
-        return market.solve(**options).tables()["prices"].drop(columns="good").to_numpy(float)
+        result = market.solve(**options)
+        return np.column_stack([result.prices, result.min_attained.to_numpy(bool)])
     except InfeasibleError:
         return None
 
@@ -49,7 +51,7 @@ def test_a_minimum_that_a_rival_could_still_pay_is_only_a_limit(tmp_path):
     result = market.solve()
     result.save(tmp_path / "out")
     assert pd.read_csv(tmp_path / "out/prices.csv").to_numpy().tolist() == [["g0", 240, 280, False]]
-    assert held_at(result, "min") == held_at(result, "max") == [None, 0]
+    assert held(result) == [[None, 0]] * 2
     assert result.chains["against"].tolist() == ["budget:b0", "budget:b1"]
     assert "only a limit for 1 good ('g0')" in result.warnings[1]
     verdicts = [bool(market.verify({"g0": price})) for price in (240, 240 + 1e-9, 280, 280 + 1e-9)]
@@ -78,24 +80,23 @@ def test_budgets_are_decided_as_by_brute_force(form):
         assert high == approx(expected[1], abs=1e-8)
         assert low == approx(expected[0], abs=1e-3)
         assert (np.abs(low - expected[0]) < 1e-10).tolist() == attained.tolist()
-        assert is_equilibrium(case, high, held_at(result, "max"))
         above = low + JUST_ABOVE * ~attained if form == "linear" else result._found["min"].attained[:-1]
-        assert is_equilibrium(case, above, held_at(result, "min"))
+        for prices, goods in zip((above, high), held(result), strict=True):
+            assert is_equilibrium(case, prices, goods)
     assert seen == {"none", True, False}
 
 
-@pytest.mark.parametrize("seed", [*range(14), 22, 41])
+@pytest.mark.parametrize("seed", [*range(14), 22, 41, 105])
 def test_every_way_of_searching_gives_the_same_answer_in_larger_markets(seed, monkeypatch):
-    case, rng = budget_case(seed, "linear", most=12), np.random.default_rng(seed)
+    sizes = {"most": 22, "least": 8} if seed > 100 else {"most": 12}
+    case, rng = budget_case(seed, "linear", **sizes), np.random.default_rng(seed)
     count, units = (rng.integers(1, 2 + 2 * (seed % 4 == 0), size) for size in case.values.shape)
     market = case.market(count=count, units=units)
     expected = outcome(market)
     monkeypatch.setattr(affine, "LENGTH", 1)
     others = [outcome(market, trace=True)]  # nothing is pooled
-    monkeypatch.setattr(game, "has_closed_form", lambda bids: False)
-    others.append(outcome(market))
+    monkeypatch.setattr(solving, "closed_form", lambda bids: None)
     monkeypatch.setattr(bracketed, "FEW", 0)
-    monkeypatch.setattr(bracketed, "FEWEST", 2)
     for found in [*others, outcome(market)]:
         assert found is None if expected is None else found == approx(expected, abs=1e-9)
 
@@ -139,7 +140,7 @@ def test_a_buyer_who_is_indifferent_at_the_budget_makes_room_for_one_who_is_not(
     for values in ([[5], [9]], [[9], [5]]):
         result = market_of(values, wealth=5).solve()
         assert result.tables()["prices"].to_numpy().tolist() == [["g0", 5, 5, True]]
-        assert held_at(result, "max") == held_at(result, "min") == [0 if v == [9] else None for v in values]
+        assert held(result) == [[0 if v == [9] else None for v in values]] * 2
 
 
 def test_an_equilibrium_in_which_a_buyer_spends_everything_need_not_be_the_highest():
@@ -197,7 +198,7 @@ def test_the_trace_shows_a_budget_as_case_4():
 def test_a_buyer_without_wealth_takes_what_is_free():
     result = market_of([[1 / 3, 2 / 3], [1, 1]], wealth=[0, 5], reserve=[0, -1 / 3]).solve()
     assert result.prices.to_numpy() == approx(np.array([[0, 0], [0, 0]]))
-    assert held_at(result, "max") == [1, 0]
+    assert held(result)[1] == [1, 0]
 
 
 def test_a_limit_below_the_reserve_proves_nothing():

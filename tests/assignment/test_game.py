@@ -6,7 +6,7 @@ from pytest import approx
 from scipy.optimize import linear_sum_assignment
 
 from rbsm_opt import ConvergenceError
-from rbsm_opt.assignment import affine, bracketed, game
+from rbsm_opt.assignment import affine, bracketed, game, solving
 from tests.assignment.markets import FORMS, brute_force, market_of, random_case
 
 LOG, ROOT = {"form": "log"}, {"form": "power", "exponent": 0.5}
@@ -102,10 +102,10 @@ def test_closed_forms_agree_with_bracketing_on_short_lists_of_candidates(form, s
     count, units = (rng.integers(1, 5, size) for size in case.values.shape)
     market = case.market(count=count, units=units)
     monkeypatch.setattr(affine, "LENGTH", 2)
+    monkeypatch.setattr(affine, "MATRIX", 0)
     expected = extremes(market)
-    monkeypatch.setattr(game, "has_closed_form", lambda data: False)
-    monkeypatch.setattr(bracketed, "FEWEST", 2)
-    monkeypatch.setattr(bracketed, "FEW", 40 * (seed % 2))
+    monkeypatch.setattr(solving, "closed_form", lambda bids: None)
+    monkeypatch.setattr(bracketed, "FEW", 0)
     assert extremes(market) == approx(expected, abs=1e-9)
 
 
@@ -151,7 +151,7 @@ def test_all_three_cases_occur_in_both_searches_under_log_utility():
 @pytest.mark.parametrize("utility", [None, {"form": "exponential", "alpha": 0.1}])
 @pytest.mark.parametrize("closed", [False, True], ids=["bracketed", "closed form"])
 def test_nobody_switches_within_the_tree_under_property_ns(utility, closed, monkeypatch):
-    monkeypatch.setattr(game, "has_closed_form", lambda data: closed)
+    monkeypatch.setattr(solving, "CROWD", 25 * closed)
     rng = np.random.default_rng(0)
     market = market_of(0.3 * rng.random((25, 25)), utility, wealth=rng.uniform(5, 15, 25))
     trace = market.solve(trace=True).trace

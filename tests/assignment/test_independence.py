@@ -56,7 +56,7 @@ def test_a_market_that_the_solvers_misread_is_caught(bug, formulation, monkeypat
 
 @pytest.mark.parametrize("extreme", ["min", "max"])
 def test_budgets_that_the_search_ignores_are_caught(extreme, monkeypatch):
-    monkeypatch.setattr(Bids, "overspending", np.array([], int))
+    monkeypatch.setattr(Bids, "overspending", np.zeros(4, bool))
     with pytest.raises(ConvergenceError, match="budgets"):
         market_of([[310], [300]], wealth=[240, 280]).solve(prices=extreme)
 

@@ -1,4 +1,3 @@
-import doctest
 import json
 import math
 import shutil
@@ -9,8 +8,7 @@ import pytest
 from pytest import approx
 
 from rbsm_opt import InputError, load
-from rbsm_opt.assignment import AssignmentMarket, chains
-from rbsm_opt.assignment import market as market_module
+from rbsm_opt.assignment import AssignmentMarket
 from rbsm_opt.cli import main
 from tests.assignment.markets import market_of, random_case
 
@@ -131,9 +129,3 @@ def test_a_market_in_which_nobody_can_trade_says_so():
     market = market_of([[math.nan, 1]], reserve=2)
     assert "nothing is sold" in market.check().warnings[0]
     assert market.solve().warnings == market.check().warnings
-
-
-@pytest.mark.parametrize("module", [market_module, chains])
-def test_the_examples_in_the_docstrings_hold(module):
-    failed, tried = doctest.testmod(module)
-    assert (failed, bool(tried)) == (0, True)

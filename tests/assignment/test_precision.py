@@ -2,7 +2,7 @@
 
 from decimal import Decimal, localcontext
 from fractions import Fraction
-from itertools import permutations
+from itertools import permutations, product
 
 import numpy as np
 import pytest
@@ -50,7 +50,6 @@ def distorted(kind, size, seed):
     return values, outside, reserve
 
 
-@pytest.mark.parametrize("formulation", ["game", "lp"])
 @pytest.mark.parametrize(
     "kind",
     [
@@ -58,7 +57,7 @@ def distorted(kind, size, seed):
         *("one prize", "one huge reserve", "sellers pay", "a barred pair"),
     ],
 )
-def test_an_answer_is_right_at_any_scale(kind, formulation):
+def test_an_answer_is_right_at_any_scale(kind):
     for seed, size in enumerate([1e3, 1e6, 1e9, 1e13, 1e15, 1e16, 1e18, 1e18, 1e18, 1e90]):
         values, outside, reserve = distorted(kind, size, seed)
         gains = exact(values) - exact(outside)[:, None] - exact(reserve)
@@ -68,7 +67,7 @@ def test_an_answer_is_right_at_any_scale(kind, formulation):
             "max": [total - surplus(np.delete(gains, k, 1)) for k in goods],
         }
         market = market_of(values, outside=outside, reserve=reserve)
-        for extreme, premium in premiums.items():
+        for formulation, (extreme, premium) in product(["game", "lp"], premiums.items()):
             try:
                 result = market.solve(formulation, prices=extreme)
             except ConvergenceError:
@@ -76,8 +75,7 @@ def test_an_answer_is_right_at_any_scale(kind, formulation):
                 continue
             expected = (exact(reserve) + premium).astype(float)
             assert result.prices[f"{extreme}_price"].to_numpy() == approx(expected, rel=1e-8, abs=0)
-            sales = result.allocation[["buyer", "good"]].map(lambda label: int(label[1:])).to_numpy()
-            assert sum(gains[a, k] for a, k in sales) == total
+            assert sum(gains[int(a[1:]), int(k[1:])] for _, a, k, _ in result.allocation.to_numpy()) == total
 
 
 def test_verify_is_not_blinded_by_a_huge_outside_value():

@@ -8,8 +8,9 @@ from scipy.sparse import csr_array, eye_array, hstack
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from rbsm_opt import InputError
-from rbsm_opt.assignment import AssignmentMarket, schema
+from rbsm_opt.assignment import AssignmentMarket, certificate, data, lp, schema
 from rbsm_opt.tables import limits
+from tests.assignment.markets import budget_case, market_of, random_case
 
 
 def listed(size, buyer, good, value, **more):
@@ -53,3 +54,22 @@ def test_too_many_pairs_are_refused_before_they_are_made(monkeypatch):
     monkeypatch.setattr(limits, "CELLS", 5000)
     with pytest.raises(InputError, match="1,000,000 pairs that can trade"):
         listed(1000, [None] * 1000, range(1000), 1)
+
+
+def test_too_many_pairs_for_a_linear_program_are_refused(monkeypatch):
+    monkeypatch.setattr(lp, "MOST_PAIRS", 3)
+    with pytest.raises(InputError, match="takes 3 pairs, not 4"):
+        market_of(np.ones((2, 2))).solve("lp")
+
+
+@pytest.mark.parametrize(("case", "form"), [(random_case, "log"), (budget_case, "linear")])
+def test_the_size_of_the_blocks_in_which_pairs_are_read_changes_nothing(case, form, monkeypatch):
+    market = case(3, form, most=12, least=9).market()
+    expected = market.solve()
+    for module in data, certificate:
+        monkeypatch.setattr(module, "BLOCK", 2)
+    found = market.replace().solve()
+    assert found.prices.equals(expected.prices)
+    assert (found.warnings, found.residuals) == (expected.warnings, expected.residuals)
+    assert market.verify(found.prices["max_price"])
+    assert not market.verify(found.prices["max_price"] + 0.01)
