@@ -77,8 +77,9 @@ def _csv(frame: pd.DataFrame) -> bytes:
     header, columns = ",".join(map(_field, frame.columns)), [_cells(series) for _, series in frame.items()]
     if frame.empty:
         return f"{header}\n".encode()
+    if len(columns) == 1:  # readers skip an empty line
+        columns = [pc.if_else(pc.equal(columns[0], ""), '""', columns[0])]
     rows = pc.binary_join_element_wise(*columns, ",")
-    rows = pc.if_else(pc.equal(rows, ""), '""', rows)  # readers skip an empty line
     body = pc.binary_join(pa.ListArray.from_arrays([0, len(rows)], rows), "\n")[0]
     return b"\n".join([header.encode(), body.as_buffer(), b""])
 

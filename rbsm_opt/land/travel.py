@@ -15,6 +15,7 @@ from rbsm_opt.land.data import Array
 from rbsm_opt.tables import Table, column_key
 from rbsm_opt.tables.market import Inputs
 from rbsm_opt.tables.pairs import ENDS, UNNAMED, Pairs, read_pairs
+from rbsm_opt.tables.shape_files import find_shapes
 from rbsm_opt.tables.table import vouched
 from rbsm_opt.words import listing, names
 
@@ -36,7 +37,7 @@ class Centroids:
         """`LookupError` says what is wrong."""
         if zones.isin(self.points.index).all():
             return self
-        from rbsm_opt.tables.shapes import centroids, find_shapes, read_shapes
+        from rbsm_opt.tables.shapes import centroids, read_shapes
 
         if self.folder is None or (file := find_shapes(self.folder)) is None:
             ways = "'x' and 'y' in zones, or 'longitude' and 'latitude', or the zones' shapes in the folder"

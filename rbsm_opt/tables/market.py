@@ -7,6 +7,7 @@ must then be plainly foreign, and `rbsm check` gives an account of what was unde
 from __future__ import annotations
 
 import re
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from difflib import get_close_matches
 from keyword import iskeyword
@@ -32,6 +33,7 @@ from rbsm_opt.tables.schema import (
     TableSchema,
     ValueTable,
 )
+from rbsm_opt.tables.shape_files import find_shapes
 from rbsm_opt.tables.table import Table, vouched
 from rbsm_opt.words import amount, counted, listing
 
@@ -266,11 +268,15 @@ class DeclaredMarket(Market):
         return market
 
     def _shapes(self) -> dict[str, bytes]:
-        if self._home is None or "zones" not in self._schema.tables:
-            return {}
-        from rbsm_opt.tables.shapes import files_in
+        try:
+            if self._home and "zones" in self._schema.tables and (file := find_shapes(self._home)):
+                from rbsm_opt.tables.shapes import contents, read_shapes
 
-        return files_in(self._home, self._inputs.labels("zones"))
+                zones = self._inputs.labels("zones")
+                return read_shapes(file, zones).files if file.has_options else contents(file.path)
+        except InputError as error:
+            warnings.warn(f"{error} The model is saved without shapes.", stacklevel=2)
+        return {}
 
     def _parts(self) -> dict[str, Any]:
         """What `replace` hands on besides the settings."""

@@ -1,4 +1,4 @@
-"""Zone shapes: finding their file, matching them to a model's zones, and measuring them in kilometres.
+"""Zone shapes: reading them, matching them to a model's zones, and measuring them in kilometres.
 
 GeoJSON is read by shapely, and a shapefile or a GeoPackage by pyogrio, which is an extra. Import this module
 where it is needed. It imports pyproj, which is slow, only once there are shapes.
@@ -13,7 +13,7 @@ from os import PathLike
 from pathlib import Path, PurePath
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
-from zipfile import BadZipFile, ZipFile
+from zipfile import ZipFile
 
 import numpy as np
 import pandas as pd
@@ -24,32 +24,17 @@ from shapely.geometry.base import BaseGeometry
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.tables import limits
 from rbsm_opt.tables.cells import column_key, quoted, tidy, without_decimals
-from rbsm_opt.tables.folder import Folder
 from rbsm_opt.tables.reading import ShapeOptions
+from rbsm_opt.tables.shape_files import COMPANIONS, SECTION, UNREAD, ShapeFile, find_shapes, packed_shapes
 from rbsm_opt.words import counted, listing, names
 
 MOST_BYTES = 200_000_000
 DEGREES = "OGC:CRS84"  # longitude and latitude, which GeoJSON has unless it says otherwise
-SECTION = "under [files.shapes] in model.toml"
-
-SUFFIXES = ".geojson", ".gpkg", ".shp", ".zip", ".json"  # in the order of preference
-UNREAD = ".fgb", ".gdb", ".geojsonl", ".geoparquet", ".gml", ".kml", ".kmz", ".mif", ".topojson"
-COMPANIONS = {".shp": (".shx", ".dbf", ".prj", ".cpg"), ".gpkg": (".gpkg-wal",), ".geojson": ()}
 # GDAL goes by content, and knows formats that point to other files and hosts. It is given only these two.
 FOR_GDAL = {"zones.shp": ("shapefile", b"\0\0\x27\x0a"), "zones.gpkg": ("GeoPackage", b"SQLite format 3\0")}
 
 # What a file holds: the features' properties by column, their geometries, and the system that it names.
 Features = tuple[Mapping[str, Any], Any, str | None]
-
-
-class ShapeFile(NamedTuple):
-    path: Path
-    options: ShapeOptions = ShapeOptions()
-    warnings: tuple[str, ...] = ()  # of other files that were passed over
-
-    @property
-    def has_options(self) -> bool:
-        return bool(self.options.to_dict().keys() - {"file"})
 
 
 Source = str | PathLike[str] | Mapping[str, Any] | ShapeFile  # or anything with `__geo_interface__`
@@ -88,58 +73,11 @@ def read_shapes(source: Source, zones: Collection[str]) -> Shapes:
     elif isinstance(source, Mapping) and source.get("file") and "features" not in source:
         source = ShapeFile(Path(source["file"]), ShapeOptions.checked({**source, "file": None}, "shapes"))
     if isinstance(source, ShapeFile):
-        return _shapes(source, _contents(source.path), zones)
+        return _shapes(source, contents(source.path), zones)
     if not isinstance(document := getattr(source, "__geo_interface__", source), Mapping):
         raise InputError(f"shapes: cannot use {type(source).__name__}. Give a GeoJSON file or its content.")
     crs = getattr(source, "crs", None)  # a GeoDataFrame leaves it out of its GeoJSON
     return _shapes(ShapeFile(Path("The GeoJSON")), _geojson(document, crs), zones)
-
-
-def files_in(folder: Path, zones: Collection[str]) -> dict[str, bytes]:
-    """What gives another folder the shapes of this one."""
-    try:
-        if file := find_shapes(folder):
-            return read_shapes(file, zones).files if file.has_options else _contents(file.path)
-    except InputError as error:
-        warnings.warn(f"{error} The model is saved without shapes.", stacklevel=2)
-    return {}
-
-
-def find_shapes(folder: Path) -> ShapeFile | None:
-    """The file that `[files.shapes]` names, or else `zones` with a known suffix, if there is one."""
-    paths = {path.name.lower(): path for path in sorted(folder.glob("[!.~]*"))}
-    options = Folder(folder)._options.shapes if "model.toml" in paths else ShapeOptions()
-    if options.file:
-        return ShapeFile(folder / options.file, options)
-    found = {name: path.name for name, path in paths.items() if _holds_shapes(path)}
-    wanted = (stem + suffix for suffix in SUFFIXES + UNREAD for stem in ("zones", "zones.shp"))
-    if named := [found[name] for name in wanted if name in found]:
-        passed = f"Not read: {listing(named[1:])}. The shapes are those of {named[0]}. Move the others away."
-        return ShapeFile(folder / named[0], options, (passed,) if named[1:] else ())
-    for name in found.values():
-        remedy = f"If it holds the zones, call it 'zones' with its format's suffix, or set 'file' {SECTION}."
-        raise InputError(f"{name}: shapes under this name are not read. {remedy}")
-    if options.to_dict():
-        raise options.error(None, "the folder has no shapes. Name their file with 'file'.")
-    return None
-
-
-def _holds_shapes(path: Path) -> bool:
-    """By its suffixes, as in `zones.geojson.txt`. JSON and archives hold other things too."""
-    name = PurePath(path.name.lower().removesuffix(".txt").removesuffix(".gz"))
-    with suppress(OSError, BadZipFile):
-        if name.suffix == ".zip":
-            with ZipFile(path) as archive:
-                return bool(_packed_shapes(archive))
-        if name.suffix == ".json":
-            with path.open("rb") as file:
-                return name.stem == "zones" or b'"FeatureCollection"' in file.read(1000)
-    return name.suffix in (*COMPANIONS, *UNREAD)
-
-
-def _packed_shapes(archive: ZipFile) -> list[PurePath]:
-    paths = map(PurePath, archive.namelist())
-    return [path for path in paths if path.suffix.lower() in COMPANIONS and not path.name.startswith(".")]
 
 
 def _parts(main: PurePath, beside: Any) -> dict[str, Any]:
@@ -149,7 +87,7 @@ def _parts(main: PurePath, beside: Any) -> dict[str, Any]:
     return {f"zones{path.suffix.lower()}": path for path in paths}
 
 
-def _contents(path: Path) -> dict[str, bytes]:
+def contents(path: Path) -> dict[str, bytes]:
     """Of the file and its companions, unpacked. Any suffix that is not known is taken for GeoJSON."""
     if (suffix := path.suffix.lower()) in UNREAD:
         raise InputError(f"{path.name}: shapes in this format are not read. Export the zones as GeoJSON.")
@@ -158,7 +96,7 @@ def _contents(path: Path) -> dict[str, bytes]:
             parts = _parts(path, path.parent.glob("*")) if suffix in COMPANIONS else {"zones.geojson": path}
             return {name: limits.checked_file(part, MOST_BYTES).read_bytes() for name, part in parts.items()}
         with ZipFile(limits.checked_file(path, MOST_BYTES)) as archive:
-            if len(found := _packed_shapes(archive)) != 1:
+            if len(found := packed_shapes(archive)) != 1:
                 raise InputError(f"{path.name}: it holds {names(found) or 'no shapes'}. Give just one.")
             entries = {PurePath(one.filename): one for one in archive.infolist()}
             for part in (parts := _parts(found[0], entries)).values():

@@ -52,6 +52,7 @@ def test_every_kind_of_column_is_written_plainly():
     frame = pd.DataFrame(columns, pd.Index(["a", "b"], name="zone"))
     assert encode("t.csv", frame) == b"zone,count,binds,type,mixed\na,3,True,flat,0.5\nb,,False,,x\n"
     assert encode("t.csv", frame[:0]) == b"zone,count,binds,type,mixed\n"
+    assert encode("t.csv", pd.DataFrame({"x": [1.5, np.nan]})) == b'x\n1.5\n""\n'
 
 
 def test_json_is_strict_and_toml_leaves_out_what_is_absent():
