@@ -4,12 +4,18 @@ mu-Land's bid of agent h for an option is a sum of terms, coefficient * X^p * Y^
 subsidy, and its auction weighs each bid by a cutoff. Here a term's factors that belong to the place become
 an attribute, and the rest a taste for it. Any other term goes into `bids`, as does the cutoff's logarithm.
 
-Columns count by position, as in mu-Land, but rows match by key. Arrays of bids are [option, agent].
+Each row of `bids_functions` is such a term for a group of agents. X and Y take five columns each: four select
+a column of `agents`, `real_estates_zones`, `agents_zones` or `zones`, and the fifth is the power. A variable
+that selects none is 1.
+
+Columns count by position, as in mu-Land, but rows match by key. A *bid* is an agent and an option of one
+market, and arrays have a value for each.
 """
 
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from os import PathLike
@@ -25,13 +31,13 @@ from rbsm_opt.core.formats import as_text
 from rbsm_opt.core.writing import sparing_inputs
 from rbsm_opt.errors import InfeasibleError, InputError
 from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.land.data import Array, Mask, Positions
+from rbsm_opt.land.data import Array, LandData, Mask
 from rbsm_opt.land.market import data_of
 from rbsm_opt.land.submarkets import layout_of
-from rbsm_opt.tables import Files, column_key
+from rbsm_opt.tables import Files, Table, column_key
 from rbsm_opt.tables.reading import FileOptions, is_all_numbers
 from rbsm_opt.tables.table import vouched
-from rbsm_opt.words import amount, counted, listing
+from rbsm_opt.words import counted, listing
 
 __all__ = ["Import", "import_muland"]
 
@@ -49,13 +55,18 @@ COLUMNS = {  # each file's leading columns, keys first
     "rent_functions": ("market", "label", "scale", "coefficient"),
     "rent_adjustments": ("type", "zone", "amount"),
 }
-REQUIRED = ("agents", "zones", "real_estates_zones", "demand", "supply", "bids_functions")
+REQUIRED = list(COLUMNS)[:6]
+RULES = {"count": {"minimum": 0}, "units": {"minimum": 0}, "weight": {"minimum": 0, "maximum": 1}}
 OPTIONS, TERMS, CUTOFFS = "real_estates_zones", "bids_functions", "demand_exogenous_cutoff"
 HOMES = {"agent": "agents", "zone": "zones", "type": OPTIONS}  # the file that defines each key
 SELECTED = ("agents", OPTIONS, "agents_zones", "zones")  # by X1 to X4, which are followed by the power
 RESERVED = {"agent", "zone", "type", "count", "stock", "submarket", "income", "value"}  # by a model
-TOLERANCE = 1e-9  # of the converted bids
-ROUNDING = 1e-4  # totals this close are meant to be equal
+GAPS = {  # how one between stock and demand is closed
+    "stock scaled": "Its stock is scaled to them, so that it can clear.",
+    "builds": "The rest are built, at equal costs. Add costs.csv, or fix supply with --scale-stock.",
+    "vacancies": "The rest stay vacant, at an assumed reserve_rent of 0. --scale-stock would fill them all.",
+}
+TOLERANCE, ROUNDING = 1e-9, 1e-4  # of the converted bids, and of totals that are meant to be equal
 
 
 @sparing_inputs
@@ -63,6 +74,11 @@ def import_muland(
     folder: str | PathLike[str], *, scale_stock: bool = False, decimal: str = ".", zones_by: str | None = None
 ) -> Import:
     """Convert a mu-Land model to a land market.
+
+    It needs `agents`, `zones`, `real_estates_zones`, `demand`, `supply` and `bids_functions`. It also reads
+    `agents_zones`, `bids_adjustments`, `subsidies` and `demand_exogenous_cutoff`, in which a weight of 0 or a
+    missing row bars the bid. Columns count by position, under any header, and identifiers are whole numbers.
+    A column whose name is taken gets its file's name as a suffix.
 
     Parameters
     ----------
@@ -75,6 +91,7 @@ def import_muland(
     zones_by
         Needed if the options are not in equal runs by zone, as mu-Land assumes. "key" gives each option the
         attributes of its own zone. "position" gives it those that mu-Land does, which go by its row.
+        A zone's variable then becomes an attribute such as `GREEN_by_position`.
 
     Returns
     -------
@@ -82,24 +99,17 @@ def import_muland(
         The model is its `market`, and its `save` writes a model folder.
     """
     source, started = MulandFolder(folder, decimal, zones_by), perf_counter()
-    counts, stock = source.counts(), source.stock()
-    for agent in np.flatnonzero(~source.own_market.any(axis=0) & (counts > 0)).tolist():
-        cause = f"no option is in market {source.agent_market[agent]}"
-        raise source.error("agents", agent, f"{cause}. Correct it, or add options.")
-    weights = source.by_option(CUTOFFS, minimum=0, maximum=1) if CUTOFFS in source.tables else 1.0
-    bidding = source.own_market & (weights > 0)  # and not where the row is missing
-    terms = Terms(source, bidding)
-    added = np.nan_to_num(source.by_option("bids_adjustments")) + np.log(np.where(bidding, weights, 1.0))
-    subsidies = np.nan_to_num(source.by_option("subsidies"))
-    market = LandMarket(
-        **_places_and_agents(source, terms, counts, stock),
-        bids=_cells(source, bidding, terms.bids + added),
-        subsidies=_cells(source, bidding, subsidies),
-        barred=_cells(source, source.own_market & ~bidding),
-    )
-    market, submarkets, imbalances = _balanced(source, market, scale_stock)
-    residual = _checked(source, market, bidding, terms.total + added + subsidies)
-    warnings = [*_by_position(source, counts, stock), *terms.warnings, *_not_carried(source), *imbalances]
+    weights = source.lookup(CUTOFFS, source.bids, 0.0 if CUTOFFS in source.tables else 1.0)
+    terms, bidding = Terms(source, weights > 0), weights > 0
+    added = source.lookup("bids_adjustments", source.bids, 0.0) + np.log(np.where(bidding, weights, 1.0))
+    subsidies, keys = source.lookup("subsidies", source.bids, 0.0), source.bids[["agent", "zone", "type"]]
+    tables = _places_and_agents(source, terms) | {"barred": keys[~bidding]}
+    for name, values in ("bids", terms.bids + added), ("subsidies", subsidies):
+        tables[name] = keys.assign(value=values)[bidding & (values != 0)]
+    given: dict[str, Any] = {name: vouched(table) for name, table in tables.items() if len(table)}
+    market, submarkets, imbalances = _balanced(source, LandMarket(**given), scale_stock)
+    residual = _checked(data_of(market), source.bids[bidding], (terms.total + added + subsidies)[bidding])
+    warnings = [*_differences(source, terms), *imbalances]
     try:
         market.check()
     except InfeasibleError as error:
@@ -150,15 +160,11 @@ class Import(Result):
 
     def overview(self) -> Overview:
         data = data_of(self.market)
-        return Overview(
-            f"Imported {counted(len(data.agents), 'cluster')}, {counted(data.exists.sum(), 'option')} in "
-            f"{counted(len(data.zones), 'zone')} and {counted(self._terms, 'bid term')}, with "
-            f"{counted(len(self.warnings), 'warning')}",
-            notes=[
-                f"Market {name}: {counted(demand, 'agent')}, {amount(stock)} in stock ({outcome})."
-                for name, _, demand, stock, outcome in self.markets.itertuples(index=False)
-            ],
-        )
+        places = f"{counted(data.exists.sum(), 'option')} in {counted(len(data.zones), 'zone')}"
+        parts = listing([counted(len(data.agents), "cluster"), places, counted(self._terms, "bid term")])
+        line = "Market {market}: {demand:,.7g} agents, {stock:,.7g} in stock ({outcome})."
+        notes = [line.format_map(row) for _, row in self.markets.iterrows()]
+        return Overview(f"Imported {parts}, with {counted(len(self.warnings), 'warning')}", notes=notes)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return self.market.tables
@@ -171,120 +177,97 @@ class Import(Result):
 
 
 class MulandFolder:
-    """A mu-Land folder, or its `input` folder. Agents, zones and options are in the order of their files."""
+    """A mu-Land folder, or its `input` folder. `bids` has the keys of each bid, and its row in each home."""
 
     def __init__(self, folder: str | PathLike[str], decimal: str, zones_by: str | None) -> None:
         if zones_by not in (None, "key", "position"):
             raise InputError(f"zones_by is {zones_by!r}. Give 'key' or 'position'.")
         if not isinstance(folder, str | PathLike):
             raise InputError(f"The folder is a {type(folder).__name__}. Give the path of a mu-Land folder.")
-        self.zones_by = zones_by
-        self.path = Path(folder, "input") if Path(folder, "input").is_dir() else Path(folder)
-        files = Files(self.path, FileOptions.checked({"decimal": decimal, "as_is": True}, "import-muland"))
+        path = Path(folder, "input") if Path(folder, "input").is_dir() else Path(folder)
+        files = Files(path, FileOptions.checked({"decimal": decimal, "as_is": True}, "import-muland"))
         files.only(*COLUMNS)
-        found = {file: files.table(file) if file in REQUIRED else files.optional(file) for file in COLUMNS}
-        self.tables = {file: table for file, table in found.items() if table is not None}
-        for file, table in self.tables.items():
-            if is_all_numbers(table.columns):
-                raise table.error(None, "the first row holds numbers. Add a header; its names are free.")
-            if len(table.columns) < len(COLUMNS[file]):
-                cause = f"it needs {len(COLUMNS[file])} columns: {', '.join(COLUMNS[file])}"
-                raise table.error(None, f"{cause}. Add the missing ones, separated by semicolons.")
-            if file in HOMES.values() and not len(table):
-                raise table.error(None, f"the table has no rows. Add a row for each {COLUMNS[file][0]}.")
-        self.keys = {key: self.labels(file, key).unique() for key, file in HOMES.items()}
-        self.agents, self.zones, self.types = self.keys.values()
-        for file in ("agents", "zones"):
-            self.positions(file)  # which refuses a repeated one
-        self.option_type, self.option_zone = self.positions(OPTIONS)
-        self.unlisted = np.isnan(self.grid(OPTIONS))  # [type, zone]
-        self.agent_market = self.labels("agents", "market")
-        self.option_market = self.labels(OPTIONS, "market")
-        self.own_market = self.option_market.to_numpy()[:, None] == self.agent_market.to_numpy()
+        self.zones_by, self.tables, self.keys = zones_by, dict[str, Table](), dict[str, pd.DataFrame]()
+        for file in COLUMNS:
+            if (table := files.table(file) if file in REQUIRED else files.optional(file)) is not None:
+                self._read(file, table)
+        self.agents = self.keys["agents"].assign(market=self.whole("agents", "market"))
+        self.options = self.keys[OPTIONS].assign(market=self.whole(OPTIONS, "market"))
+        self.counts, self.stock = self._of_all("demand", self.agents), self._of_all("supply", self.options)
+        self._refuse("supply", self.unlisted("supply"), f"{OPTIONS}.csv does not list this option. Add it.")
+        homeless = ~self.agents["market"].isin(self.options["market"]) & (self.counts > 0)
+        self._refuse("agents", homeless, "no option is in the agent's market. Correct it, or add options.")
+        self.bids = self.agents.reset_index(names="agents").merge(self.options.reset_index(names=OPTIONS))
 
-    def error(self, file: str, row: int | np.integer, message: str) -> InputError:
-        return self.tables[file].error(int(row), message)
+    def _read(self, file: str, table: Table) -> None:
+        """Each key must be defined in its home, and no two rows may agree in all."""
+        self.tables[file], columns = table, COLUMNS[file]
+        if is_all_numbers(table.columns):
+            raise table.error(None, "the first row holds numbers. Add a header; its names are free.")
+        if len(table.columns) < len(columns) or (file in HOMES.values() and not len(table)):
+            raise table.error(None, f"it needs rows of {listing(columns, 14)}. Separate them by semicolons.")
+        self.keys[file] = keys = pd.DataFrame({key: self.whole(file, key) for key in columns if key in HOMES})
+        for key, home in ((key, HOMES[key]) for key in columns if key in HOMES):
+            unknown = ~keys[key].isin(self.keys[home][key])
+            self._refuse(file, unknown, f"no {key} {{{key}}} in {home}.csv. Add it there, or remove the row.")
+        self._refuse(file, keys.duplicated(), f"an earlier row has this {listing([*keys])}. Remove one.")
 
-    def numbers(self, file: str, column: str | int, **limits: Any) -> Array:
-        """One of `COLUMNS`, or any column by its position from 0."""
-        position = COLUMNS[file].index(column) if isinstance(column, str) else column
-        try:
-            return self.tables[file].numbers(self.tables[file].columns[position], **limits)
-        except InputError as error:
-            if "decimal" not in str(error):
-                raise
-            raise InputError(f"{error} The setting is --decimal, for all files: . or ,") from None
+    def _refuse(self, file: str, faulty: Any, message: str) -> None:
+        """The message may name the keys of the first faulty row, as in {zone}."""
+        for row in np.flatnonzero(faulty).tolist():
+            raise self.tables[file].error(row, message.format(**self.keys[file].iloc[row]))
 
-    def labels(self, file: str, column: str) -> pd.Index:
-        """Identifiers as text: 1.00 is '1'."""
-        codes, distinct = pd.factorize(self.numbers(file, column, whole=True))
-        return pd.Index([as_text(number) for number in distinct.tolist()], dtype=str)[codes]
-
-    def positions(self, file: str) -> tuple[Positions, ...]:
-        """For each key of the file, where its rows' labels stand. No two rows may agree in all."""
-        labels = {key: self.labels(file, key) for key in COLUMNS[file] if key in HOMES}
-        found = {key: self.keys[key].get_indexer(labels[key]) for key in labels}
-        for key in found:
-            for row in np.flatnonzero(found[key] < 0).tolist():
-                cause = f"no {key} {labels[key][row]} in {HOMES[key]}.csv"
-                raise self.error(file, row, f"{cause}. Add it there, or remove the row.")
-        cells = np.ravel_multi_index(tuple(found.values()), [len(self.keys[key]) for key in found])
-        for row in np.flatnonzero(pd.Index(cells).duplicated()).tolist():
-            keys = ", ".join(f"{key} {labels[key][row]}" for key in labels)
-            first = self.tables[file].place(int(np.argmax(cells == cells[row])))
-            raise self.error(file, row, f"{keys} is already on {first}. Remove one of the two rows.")
-        return tuple(found.values())
-
-    def grid(self, file: str, column: str = "", **limits: Any) -> Array:
-        """A column, by default the last of `COLUMNS`, laid out over the file's keys; nan without a row."""
-        values = np.full([len(self.keys[key]) for key in COLUMNS[file] if key in HOMES], np.nan)
-        if file in self.tables:
-            values[self.positions(file)] = self.numbers(file, column or COLUMNS[file][-1], **limits)
+    def _of_all(self, file: str, wanted: pd.DataFrame) -> Array:
+        for row in np.flatnonzero(np.isnan(values := self.lookup(file, wanted))):
+            raise self.tables[file].error(None, f"{_named(wanted, row)} has no row. Add one; it may be 0.")
         return values
 
-    def by_option(self, file: str, **limits: Any) -> Array:
-        """The values of a file over type and zone, [option], or with agents too, [option, agent]."""
-        return self.grid(file, **limits)[..., self.option_type, self.option_zone].T
+    def numbers(self, file: str, column: str | int = "", **rules: Any) -> Array:
+        """One of `COLUMNS`, by default the last, or any column by its position from 0."""
+        column = COLUMNS[file][-1] if column == "" else column
+        header = self.tables[file].columns[COLUMNS[file].index(column) if isinstance(column, str) else column]
+        try:
+            return self.tables[file].numbers(header, **RULES.get(str(column), rules))
+        except InputError as error:
+            hint = " The setting is --decimal, for all files: . or ," if "decimal" in str(error) else ""
+            raise InputError(f"{error}{hint}") from None
 
-    def counts(self) -> Array:
-        counts = self.grid("demand", minimum=0)
-        for agent in self.agents[np.isnan(counts)]:
-            raise self.tables["demand"].error(None, f"agent {agent} has no row. Add one; it may be 0.")
-        return counts
+    def whole(self, file: str, column: str) -> Array:
+        return self.numbers(file, column, whole=True, minimum=-1e15, maximum=1e15).astype(np.int64)
 
-    def stock(self) -> Array:
-        stock = self.by_option("supply", minimum=0)
-        for option in map(self.option, np.flatnonzero(np.isnan(stock))):
-            raise self.tables["supply"].error(None, f"{option} has no row. Add one; it may be 0.")
-        unlisted = self.unlisted[self.positions("supply")]
-        for row in np.flatnonzero(unlisted & (self.numbers("supply", "units") > 0)):
-            raise self.error("supply", row, f"{OPTIONS}.csv does not list this option. Add it there.")
-        return stock
+    def lookup(self, file: str, wanted: pd.DataFrame, absent: float = np.nan, column: Any = "") -> Array:
+        """The file's value for the keys in each row of `wanted`."""
+        if file not in self.tables:
+            return np.full(len(wanted), absent)
+        found = wanted.merge(self.keys[file].assign(value=self.numbers(file, column)), "left")
+        return found["value"].fillna(absent).to_numpy()
 
-    def of_options(self, values: Array) -> Array:
-        """Values [zone, ...] for each option. mu-Land deals the rows out to the zones in equal runs."""
-        by_key = values[self.option_zone]
-        if self.zones_by == "key":
-            return by_key
-        run, rest = divmod(len(by_key), len(values))
-        by_position = np.repeat(values, run, axis=0)
-        if not rest and (self.zones_by or np.array_equal(by_key, by_position, equal_nan=True)):
-            return by_position
-        remedy = "" if rest else ", or --zones-by position for mu-Land's bids"
-        raise self.tables[OPTIONS].error(
-            None,
-            "the rows are not in the order of zones.csv, with equally many for each zone. mu-Land assumes "
-            "that they are, and so gives options the attributes of other zones. Give --zones-by key for "
-            f"those of each option's own zone{remedy}.",
-        )
+    def unlisted(self, file: str) -> Mask:
+        """The rows that give a value to an option which does not exist."""
+        return np.isnan(self.lookup(OPTIONS, self.keys[file])) & (self.numbers(file) != 0)
 
-    def option(self, position: int | np.integer) -> str:
-        kind, zone = self.types[self.option_type[position]], self.zones[self.option_zone[position]]
-        return f"type {kind} in zone {zone}"
+    def variable(self, file: str, column: int) -> Array:
+        """A column's value in each bid. mu-Land deals the options out to the zones in equal runs."""
+        if file in ("agents", OPTIONS):
+            return self.numbers(file, column)[self.bids[file]]
+        by_key, zones = self.lookup(file, self.bids, column=column), self.keys["zones"]["zone"].to_numpy()
+        runs, rest = self.bids[OPTIONS] * len(zones) // len(self.options), len(self.options) % len(zones)
+        dealt = self.lookup(file, self.bids.assign(zone=zones[runs]), column=column)
+        agree = np.array_equal(by_key, dealt, equal_nan=True)
+        if self.zones_by == "key" or (not rest and (self.zones_by or agree)):
+            return dealt if self.zones_by == "position" else by_key
+        cause = "the rows are not in the order of zones.csv, in equal runs, so mu-Land mixes up attributes"
+        other = "" if rest else ", or --zones-by position for mu-Land's bids"
+        remedy = f"Give --zones-by key for those of each option's own zone{other}."
+        raise self.tables[OPTIONS].error(None, f"{cause}. {remedy}")
+
+
+def _named(rows: pd.DataFrame, row: int | np.integer) -> str:
+    return ", ".join(f"{key} {rows[key][row]}" for key in HOMES if key in rows)
 
 
 class Factor(NamedTuple):
-    """A column of a file, raised to a power. Its values broadcast to [option, agent]."""
+    """A column of a file, raised to a power, with a value for each bid."""
 
     file: str
     name: str
@@ -292,44 +275,31 @@ class Factor(NamedTuple):
 
 
 class Terms:
-    """The rows of `bids_functions`, as tastes for attributes where they can be."""
+    """The rows of `bids_functions`. An agent's factors make a taste, and a place's an attribute."""
 
     @np.errstate(all="ignore")
     def __init__(self, source: MulandFolder, bidding: Mask) -> None:
         """`bidding` says where a term needs a value."""
-        self.source, self.names = source, _column_names(source)
-        self.total = np.zeros(bidding.shape)  # of all terms
-        self.bids = np.zeros(bidding.shape)  # of those that are no taste for an attribute
-        self.attributes: dict[str, tuple[bool, Array]] = {}  # whether each is of zones, and [option]
-        self.tastes: dict[str, Array] = {}  # [agent]
-        markets, groups = source.labels(TERMS, "market"), source.labels(TERMS, "group")
-        agent_groups, unmatched = source.labels("agents", "group"), []
+        self.source, self.table, self.names = source, source.tables[TERMS], _column_names(source)
+        self.total, self.bids = np.zeros((2, len(bidding)))  # of all terms, and of those that are no taste
+        self.attributes, self.tastes, self.unmatched = dict[str, Array](), dict[str, Array](), list[str]()
+        markets, groups = source.whole(TERMS, "market"), source.whole(TERMS, "group")
+        agent_markets, agent_groups = source.whole("agents", "market"), source.whole("agents", "group")
         for row, coefficient in enumerate(source.numbers(TERMS, "coefficient")):
-            agents = (source.agent_market == markets[row]) & (agent_groups == groups[row])
-            if not agents.any():
-                unmatched.append(f"market {markets[row]} group {groups[row]}")
+            if not (agents := (agent_markets == markets[row]) & (agent_groups == groups[row])).any():
+                self.unmatched.append(f"market {markets[row]} group {groups[row]}")
                 continue
-            x, y = self._factor(row, "X"), self._factor(row, "Y")
-            if x is None and coefficient and source.numbers(TERMS, "Xp")[row]:
-                raise source.error(TERMS, row, "X has an exponent but no selector. Select one, or write 0.")
-            factors = [factor for factor in (x, y) if factor is not None]
-            values = np.where(bidding & agents, coefficient * math.prod(f.values for f in factors), 0.0)
-            for option, agent in np.argwhere(~np.isfinite(values)):
-                term, bid = listing([factor.name for factor in factors]), source.option(option)
-                cause = f"the term in {term} has no finite value for agent {source.agents[agent]} on {bid}"
-                remedy = "Check the exponent, and that agents_zones.csv has the row if the term needs it."
-                raise source.error(TERMS, row, f"{cause}. {remedy}")
-            self._add(factors, coefficient * agents, values)
-        self.used, self.warnings = len(markets) - len(unmatched), []
-        if unmatched:
-            self.warnings.append(
-                f"{source.tables[TERMS].name}: {len(unmatched):,} of {counted(len(markets), 'bid term')} "
-                "match no agent and are left out, as in mu-Land. They are for "
-                f"{listing(list(dict.fromkeys(unmatched)))}; see column 3 of agents.csv."
-            )
+            x, y, own = self._factor(row, "X"), self._factor(row, "Y"), agents[source.bids["agents"]]
+            if not x and coefficient and source.numbers(TERMS, "Xp")[row]:
+                raise self.table.error(row, "X has an exponent but no selector. Select one, or write 0.")
+            values = np.where(bidding & own, coefficient * math.prod(factor.values for factor in x + y), 0.0)
+            for bid in np.flatnonzero(~np.isfinite(values)):
+                cause = f"the term has no finite value for {_named(source.bids, bid)}"
+                raise self.table.error(row, f"{cause}. Check the exponent, and any row in agents_zones.")
+            self._add(x + y, coefficient * own, values)
+        self.used = len(markets) - len(self.unmatched)
 
     def _add(self, factors: list[Factor], taste: Array, values: Array) -> None:
-        """Factors of the agent go into the taste, and those of the place into the attribute."""
         self.total += values
         of_place = [factor for factor in factors if factor.file in ("zones", OPTIONS)]
         if not of_place or any(factor.file == "agents_zones" for factor in factors):
@@ -337,42 +307,39 @@ class Terms:
             return
         name = "*".join(factor.name for factor in of_place)
         taste = taste * math.prod(factor.values for factor in factors if factor.file == "agents")
-        attribute = np.prod([factor.values[:, 0] for factor in of_place], axis=0)
-        # A term is finite wherever somebody bids, so what is not finite here is of no bid.
-        taste, attribute = (np.where(np.isfinite(part), part, 0.0) for part in (taste, attribute))
-        self.attributes[name] = all(factor.file == "zones" for factor in of_place), attribute
-        self.tastes[name] = self.tastes.get(name, 0.0) + taste
+        self.attributes[name] = self._by_row(OPTIONS, math.prod(factor.values for factor in of_place))
+        self.tastes[name] = self.tastes.get(name, 0.0) + self._by_row("agents", taste)
 
-    def _factor(self, row: int, variable: str) -> Factor | None:
-        """What the first of a variable's four selectors that is not 0 picks, raised to its power."""
+    def _by_row(self, file: str, values: Any) -> Array:
+        """A term is finite wherever somebody bids, so what is not finite here is of no bid."""
+        found = np.zeros(len(self.source.keys[file]))
+        found[self.source.bids[file]] = np.where(np.isfinite(values), values, 0.0)
+        return found
+
+    def _factor(self, row: int, variable: str) -> list[Factor]:
+        """What the first of a variable's four selectors that is not 0 picks, if there is one."""
         source = self.source
         selectors = [int(source.numbers(TERMS, variable + n, minimum=0, whole=True)[row]) for n in "1234"]
         if not any(selectors):
-            return None
+            return []
         file, selector = next(pair for pair in zip(SELECTED, selectors, strict=True) if pair[1])
         if file not in source.tables:
-            raise source.error(TERMS, row, f"the term needs {file}.csv, which is missing. Add it.")
-        headers = source.tables[file].columns
-        if file == "agents_zones":
-            column = 2 if selector == 3 else 3
-            name, values = headers[column], source.of_options(source.grid(file, COLUMNS[file][column]).T)
-        elif selector > len(headers):
-            cause = f"the term selects column {selector} of {file}.csv, which has {len(headers)}"
-            raise source.error(TERMS, row, f"{cause}. Selectors count from 1 and include the keys.")
-        else:
-            name, values = self.names[file][selector - 1], source.numbers(file, selector - 1)
-            if file != "agents":
-                values = (source.of_options(values) if file == "zones" else values)[:, None]
-            if file == "zones" and source.zones_by == "position":  # so it may differ within a zone
-                file, name = OPTIONS, f"{name}_by_position"
-        power = float(source.numbers(TERMS, f"{variable}p")[row])
-        return Factor(file, name if power == 1 else f"{name}^{as_text(power)}", values**power)
+            raise self.table.error(row, f"the term needs {file}.csv, which is missing. Add it.")
+        column = (2 if selector == 3 else 3) if file == "agents_zones" else selector - 1
+        if column >= len(self.names[file]):
+            cause = f"the term selects column {selector} of {file}.csv, which has {len(self.names[file])}"
+            raise self.table.error(row, f"{cause}. Selectors count from 1 and include the keys.")
+        name, power = self.names[file][column], source.numbers(TERMS, f"{variable}p")[row]
+        if file == "zones" and source.zones_by == "position":  # so it may differ within a zone
+            name += "_by_position"
+        name += "" if power == 1 else f"^{as_text(power)}"
+        return [Factor(file, name, source.variable(file, column) ** power)]
 
 
 def _column_names(source: MulandFolder) -> dict[str, list[str]]:
     """The headers of the files of attributes, made distinct from each other and from a model's own."""
-    names, taken = {file: list[str]() for file in ("zones", OPTIONS, "agents")}, set(RESERVED)
-    for file in names:
+    names, taken = defaultdict[str, list[str]](list), set(RESERVED)
+    for file in filter(source.tables.__contains__, ("zones", OPTIONS, "agents", "agents_zones")):
         for name in source.tables[file].columns:
             while column_key(name) in taken:
                 name = f"{name}_{file}"
@@ -381,122 +348,81 @@ def _column_names(source: MulandFolder) -> dict[str, list[str]]:
     return names
 
 
-def _places_and_agents(source: MulandFolder, terms: Terms, counts: Array, stock: Array) -> dict[str, Any]:
-    def attributes(file: str, first: int) -> dict[Any, Any]:
-        """Every one is kept, whether a term uses it or not."""
-        return dict(source.tables[file].frame().set_axis(terms.names[file], axis=1).iloc[:, first:].items())
-
-    submarket = source.agent_market.where(source.agent_market.isin(source.option_market), "")
-    agents = {"agent": source.agents, "count": counts, "submarket": submarket} | attributes("agents", 4)
-    zones: dict[str, Any] = {"zone": source.zones} | attributes("zones", 1)
-    places = {"zone": source.zones[source.option_zone], "type": source.types[source.option_type]}
-    options: dict[str, Any] = {**places, "submarket": source.option_market, "stock": stock}
-    options |= attributes(OPTIONS, 3)
-    for name, (of_zones, values) in terms.attributes.items():
-        if not of_zones:
-            options.setdefault(name, values)
-        elif name not in zones:
-            zones[name] = np.zeros(len(source.zones))
-            zones[name][source.option_zone] = values
-    types = {"type": source.types}
-    tables: dict[str, Any] = {"agents": agents, "zones": zones, "types": types, "options": options}
-    if terms.tastes:
-        tables["tastes"] = {"agent": source.agents, **terms.tastes}
-    return {name: vouched(pd.DataFrame(columns)) for name, columns in tables.items()}
+def _places_and_agents(source: MulandFolder, terms: Terms) -> dict[str, pd.DataFrame]:
+    """Every attribute is kept, whether a term uses it or not."""
+    own = {file: source.tables[file].frame().set_axis(terms.names[file], axis=1) for file in HOMES.values()}
+    zones, markets = source.keys["zones"].join(own["zones"].iloc[:, 1:]), source.agents["market"]
+    submarket = markets.astype(str).where(markets.isin(source.options["market"]), "")
+    agents = source.keys["agents"].assign(count=source.counts, submarket=submarket)
+    options = source.options[["zone", "type"]].assign(submarket=source.options["market"], stock=source.stock)
+    derived = {name: values for name, values in terms.attributes.items() if name not in zones}
+    return {
+        "agents": agents.join(own["agents"].iloc[:, 4:]),
+        "zones": zones,
+        "types": options[["type"]].drop_duplicates(),
+        "options": options.join(own[OPTIONS].iloc[:, 3:]).assign(**derived),
+        "tastes": source.keys["agents"].assign(**terms.tastes) if terms.tastes else pd.DataFrame(),
+    }
 
 
-def _cells(source: MulandFolder, which: Mask, values: Array | None = None) -> pd.DataFrame | None:
-    """A table of these cells, without those whose value is 0."""
-    agents, options = np.nonzero(which.T if values is None else (which & (values != 0)).T)
-    zones, types = source.zones[source.option_zone[options]], source.types[source.option_type[options]]
-    table = pd.DataFrame({"agent": source.agents[agents], "zone": zones, "type": types})
-    if values is not None:
-        table["value"] = values[options, agents]
-    return vouched(table) if len(table) else None
+def _cells(keys: pd.DataFrame, **labels: pd.Index) -> tuple[Array, ...]:
+    """Where these rows lie in the model's arrays."""
+    return tuple(known.astype(np.int64).get_indexer(pd.Index(keys[key])) for key, known in labels.items())
 
 
-def _checked(source: MulandFolder, market: LandMarket, bidding: Mask, bids: Array) -> float:
+def _checked(data: LandData, keys: pd.DataFrame, bids: Array) -> float:
     """The model as it will be read, against the terms added up one by one."""
-    data, options = data_of(market), (source.option_zone, source.option_type)
-    gaps = np.abs((data.bids + data.subsidies)[options] - bids)[bidding]
-    residual = float(gaps.max(initial=0) / np.abs(bids[bidding]).max(initial=1))
+    cells = _cells(keys, zone=data.zones, type=data.types, agent=data.agents)
+    residual = np.abs((data.bids + data.subsidies)[cells] - bids).max(initial=0) / np.abs(bids).max(initial=1)
     if not residual <= TOLERANCE:
         remedy = "Give the columns names without '*' or '^', and remove terms that cancel each other."
-        raise InputError(f"{source.path}: the converted bids are {residual:.1e} from mu-Land's. {remedy}")
-    return residual
+        raise InputError(f"The converted bids are {residual:.1e} from mu-Land's. {remedy}")
+    return float(residual)
 
 
-def _balanced(
-    source: MulandFolder, market: LandMarket, scale: bool
-) -> tuple[LandMarket, pd.DataFrame, list[str]]:
+def _balanced(source: MulandFolder, market: LandMarket, scale: bool) -> tuple[LandMarket, Any, list[str]]:
     """mu-Land never compares stock with demand, and an equilibrium has to. Gives a row for each submarket.
 
     Stock is scaled to demand where they differ by rounding, or on request. Otherwise it is kept.
     """
     data, options = data_of(market), market.tables["options"]
-    layout, rows, warnings, reserve = layout_of(data), [], [], None
+    layout, rows, warnings = layout_of(data), [], []
+    submarkets = layout.option_submarket[_cells(source.options, zone=data.zones, type=data.types)]
     for n, shortage in enumerate(layout.shortage):  # which is 0 if they agree to ten digits
-        agents = layout.submarket == n
-        own = layout.option_submarket[source.option_zone, source.option_type] == n
+        agents, own = layout.submarket == n, submarkets == n
         demand, stock = data.counts[agents].sum(), options.loc[own, "stock"].sum()
-        name = source.agent_market[agents][0]
-        gap = f"Market {name} has {stock:,.10g} units for {demand:,.10g} agents."
-        if shortage == 0:
-            outcome = "equal"
-        elif stock > 0 and (scale or abs(shortage) <= ROUNDING * demand):
-            outcome = "stock scaled"
-            warnings.append(f"{gap} Its stock is multiplied by {demand / stock:.10g}, so that it can clear.")
-        elif shortage > 0:
-            outcome = "builds"
-            warnings.append(
-                f"{gap} The model builds the other {amount(shortage)}, at equal costs, as mu-Land has "
-                "none. Add costs.csv, or import with --scale-stock to keep supply fixed."
-            )
-        else:
-            outcome, reserve = "vacancies", 0.0
-            warnings.append(
-                f"{gap} The other {amount(-shortage)} stay vacant, at an assumed reserve_rent of 0, which "
-                "sets the level of rents and no location. Import with --scale-stock to fill every unit."
-            )
-        if outcome in ("equal", "stock scaled"):
+        name, outcome = source.agents["market"][agents].iloc[0], "builds" if shortage > 0 else "vacancies"
+        if stock > 0 and (scale or abs(shortage) <= ROUNDING * demand):
+            outcome = "stock scaled" if shortage else "equal"
             options.loc[own, "stock"] *= demand / stock
-        rows.append((name, listing(list(data.agents[agents]), most=20), demand, stock, outcome))
+        if shortage:
+            warnings.append(f"Market {name}: {stock:,.10g} units for {demand:,.10g} agents. {GAPS[outcome]}")
+        rows.append((str(name), listing(list(data.agents[agents]), most=20), demand, stock, outcome))
     table = pd.DataFrame(rows, columns=["market", "agents", "demand", "stock", "outcome"])
+    reserve = 0.0 if "vacancies" in set(table["outcome"]) else None
     return market.replace(options=vouched(options), reserve_rent=reserve), table, warnings
 
 
-def _by_position(source: MulandFolder, counts: Array, stock: Array) -> Iterator[str]:
-    """Warnings of values that stand in another row than their key does in the file that defines it."""
-    for file, ours, noun, value, beside, claim in (
-        ("supply", stock, "option", "stock", OPTIONS, "mu-Land pairs them by position, and so gives"),
-        ("demand", counts, "agent", "count", "agents", "Pairing them by position would give"),
-    ):
-        if wrong := int((ours != source.numbers(file, COLUMNS[file][-1])[: len(ours)]).sum()):
-            yield (
-                f"{file}.csv does not have the rows of {beside}.csv in the same order. {claim} {wrong:,} of "
-                f"{counted(len(ours), noun)} the wrong {value}. Here rows match by key, so results differ "
-                "from mu-Land's."
-            )
-    for file, index in ("agents", source.agents), ("zones", source.zones):
-        if list(index) != [str(n + 1) for n in range(len(index))]:
-            yield (
-                f"{file}.csv does not number its rows 1, 2, 3 and so on. Here rows match by key; wherever "
-                "mu-Land takes a number for a position, its results differ."
-            )
-
-
-def _not_carried(source: MulandFolder) -> Iterator[str]:
-    tables = source.tables
-    files = [file for file in ("rent_functions", "rent_adjustments") if file in tables]
-    if rents := [tables[file].name for file in files if source.numbers(file, 2).any()]:  # scale and amount
-        yield (
-            f"{listing(rents)}: not carried over. mu-Land's scale and additions change the rents it reports "
-            "and no location; here a rent is the expected highest bid."
-        )
-    for file in ("bids_adjustments", "subsidies"):
-        if idle := int(np.count_nonzero(np.nan_to_num(source.grid(file))[:, source.unlisted])):
-            yield f"{tables[file].name}: no option exists for {counted(idle, 'value')}, so no bid changes."
+def _differences(source: MulandFolder, terms: Terms) -> Iterator[str]:
+    """Warnings of what is left out, or read otherwise than in mu-Land."""
+    tables, by_key = source.tables, "Here rows match by key, so results differ from mu-Land's."
+    for file, ours, noun in ("supply", source.stock, "option"), ("demand", source.counts, "agent"):
+        if wrong := int((ours != source.numbers(file)[: len(ours)]).sum()):
+            harm = f"Pairing by position gives {wrong:,} of {counted(len(ours), noun)} the wrong {file}"
+            yield f"{file}.csv does not have the {noun}s in their order. {harm}. {by_key}"
+    for file in "agents", "zones":
+        if (source.keys[file].iloc[:, 0] != source.keys[file].index + 1).any():
+            yield f"{file}.csv does not number its rows 1, 2, 3 and so on, as mu-Land assumes. {by_key}"
+    if unmatched := listing([*dict.fromkeys(terms.unmatched)]):
+        cause = f"{len(terms.unmatched):,} of {counted(len(tables[TERMS]), 'bid term')} match no agent"
+        yield f"{cause} and are left out, as in mu-Land. They are for {unmatched}; see agents.csv."
+    for file in "rent_functions", "rent_adjustments":
+        if file in tables and source.numbers(file, 2).any():  # its scale or amount
+            yield f"{file}.csv: not carried over. It changes the rents that mu-Land reports, and no location."
+    for file in "bids_adjustments", "subsidies":
+        if file in tables and (idle := source.unlisted(file).sum()):
+            yield f"{file}.csv: no option exists for {counted(idle, 'value')}, so no bid changes."
     if CUTOFFS not in tables:
         yield f"{CUTOFFS}.csv is missing, so every agent may bid on all of its market."
-    elif absent := int((np.isnan(source.by_option(CUTOFFS)) & source.own_market).sum()):
+    elif absent := np.isnan(source.lookup(CUTOFFS, source.bids)).sum():
         yield f"{CUTOFFS}.csv has no row for {counted(absent, 'bid')}: barred, as in mu-Land."

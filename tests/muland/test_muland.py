@@ -140,8 +140,8 @@ def test_rows_match_by_key_with_a_warning_where_position_would_differ(folder):
         folder(supply=sorted((*key, x) for key, x in STOCK.items()), demand=[(2, 40), (1, 60), (3, 20)])
     )
     assert found.solve("newton").distance(expected) < 1e-12
-    assert warned(found, "4 of 6 options the wrong stock")
-    assert warned(found, "2 of 3 agents the wrong count")
+    assert warned(found, "4 of 6 options the wrong supply")
+    assert warned(found, "2 of 3 agents the wrong demand")
 
 
 @pytest.mark.parametrize(
@@ -181,9 +181,9 @@ def test_stock_that_differs_from_demand_is_handled_openly(folder, count, options
     [
         ({"demand": None}, "demand.csv is missing"),
         ({"demand": [(1, 60), (2, 40)]}, "agent 3 has no row"),
-        ({"demand": [(1, 60), (1, 40)]}, "line 3: agent 1 is already on line 2"),
+        ({"demand": [(1, 60), (1, 40)]}, "line 3: an earlier row has this agent"),
         ({"supply": [(1, 7, 10)]}, "line 2: no zone 7 in zones.csv"),
-        ({"supply": [(1, 1, 10)]}, "type 2 in zone 1 has no row"),
+        ({"supply": [(1, 1, 10)]}, "zone 1, type 2 has no row"),
         ({"subsidies": [(1.5, 1, 1, 1)]}, "whole number"),
         ({"demand_exogenous_cutoff": [(1, 1, 1, 2)]}, "line 2: X is 2"),
         ({"agents_zones": None}, "line 6: the term needs agents_zones.csv"),
