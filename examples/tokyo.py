@@ -4,16 +4,18 @@ import pandas as pd
 
 import rbsm_opt as rb
 
-estimate = rb.load("models/tokyo").fit()
+estimate = rb.load("models/tokyo").fit(bootstrap=40)  # a few hundred draws give steadier intervals
 print(estimate)
 
-fitted = estimate.market
 scenarios = {
-    "fitted": fitted,
-    "line 20% faster": fitted.what_if(attributes={"time": lambda minutes: 0.8 * minutes}),
-    "500 more flats": fitted.what_if(extra_units={"Mitaka 25-45": 500}),
-    "incomes up 10%": fitted.what_if(income_factor=1.1),
+    "line 20% faster": {"attributes": {"time": lambda minutes: 0.8 * minutes}},
+    "500 more flats": {"extra_units": {"Mitaka 25-45": 500}},
+    "incomes up 10%": {"income_factor": 1.1},
 }
-rents = pd.DataFrame({name: market.solve().rents for name, market in scenarios.items()})
+results = {name: estimate.market.what_if(**change).solve() for name, change in scenarios.items()}
 print("\nRents, in 1,000 yen a month")
-print(rents.round(1).to_string())
+rents = {"fitted": estimate.equilibrium.rents} | {name: result.rents for name, result in results.items()}
+print(pd.DataFrame(rents).round(1).to_string())
+print("\nChange in the mean rent, in percent, with its 95% interval")
+changes = pd.DataFrame({name: result.summary()["mean_rent_change"] for name, result in results.items()})
+print((100 * changes.rename({"utility": "change"})).round(2).to_string())

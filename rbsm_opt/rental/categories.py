@@ -8,7 +8,8 @@ label, so its quality is the mean of theirs. Every listing that is left out is a
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from itertools import combinations, pairwise, permutations
+from itertools import combinations, pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,31 +18,28 @@ from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.rental.schema import Array, Attribute, RentalSettings
 from rbsm_opt.tables import Table, column_key
 from rbsm_opt.tables.schema import DeclaredTable
-from rbsm_opt.tables.sections import Section
 from rbsm_opt.words import amount
 
 PLUS = " + "  # joins two attributes in the table `shares`, and their labels
 _MANY = 0.2  # the share of listings that thin categories may take, unless min_count is stated
-_TOO_THIN = (
-    "{:.0%} of the listings are in categories with fewer than {}, and would be left out. "
-    "Give the attributes fewer bins or quantiles, give some split = false, or set min_count."
-)
+_TOO_THIN = "{:.0%} of the listings are in categories with fewer than {}, and would be left out. {}"
+_COARSER = "Give the attributes fewer bins or quantiles, give some split = false, or set min_count."
 
 
 class Categories:
     """The tables `categories`, indexed by category, and `shares`, if some category mixes labels."""
 
     def __init__(self, attributes: Iterable[str], table: pd.DataFrame, shares: pd.DataFrame | None) -> None:
-        self.attributes, self.table, self.shares = list(attributes), table, shares
+        self.attributes, self.table = list(attributes), table
+        self.shares: Any = shares
         self.index, self.counts = table.index, table["count"].to_numpy()
-        self.markups = table["markup"].to_numpy() if "markup" in table else np.zeros(len(table))
         self.mixed = [name for name in self.attributes if name not in table]
         numbers = table.select_dtypes("number")
         self.labels = {name: self._label_shares(name) for name in self.attributes if name not in numbers}
 
     def _label_shares(self, name: str) -> pd.DataFrame:
         """The share of each category's dwellings (rows) that has each label, the commonest first."""
-        if self.shares is None or name in self.table:
+        if name in self.table:
             shares = pd.get_dummies(self.table[name], dtype=float)
         else:
             own = self.shares[self.shares["attribute"] == name]
@@ -76,15 +74,12 @@ def read_categories(
         columns |= {name: table.required(name) for name in ("mean", "sd")}
     if table["markup"].any():
         columns["markup"] = table["markup"]
-    mixed = [name for name in attributes if name in listed]
-    if shares is None or not mixed:
+    if shares is None or not listed & attributes.keys():
         return Categories(attributes, pd.DataFrame(columns, index), None)
-
-    rows = pd.DataFrame({name: shares[name] for name in ("attribute", "label", "share")})
-    rows.insert(0, "category", index[shares.positions("category", index)])
-    used = rows["attribute"].isin([*mixed, *map(PLUS.join, permutations(mixed, 2))])
-    categories = Categories(attributes, pd.DataFrame(columns, index), rows[used].reset_index(drop=True))
-    for name in mixed:
+    rows = {name: shares[name] for name in ("category", "attribute", "label", "share")}
+    rows["category"] = index[shares.positions("category", index)]
+    categories = Categories(attributes, pd.DataFrame(columns, index), pd.DataFrame(rows))
+    for name in categories.mixed:
         totals = categories.labels[name].sum(axis=1)
         for category, total in totals[abs(totals - 1) > 1e-6].items():
             cause = f"the shares of {name} in '{category}' add up to {total:g}"
@@ -125,7 +120,7 @@ class Listings:
         cells, names = _cells(self.usable, settings.attributes)
         counts, least = np.bincount(cells), settings.min_count
         if (thin := counts < least).all():
-            raise table.error(None, _TOO_THIN.format(1, least))
+            raise table.error(None, _TOO_THIN.format(1, least, _COARSER))
         self.thin = pd.Series(counts[thin], names[thin], name="count")
         few = pd.Series(f"category has fewer than {least} listings", self.usable.index[thin[cells]])
         self.reasons = pd.concat([faults, few]).sort_index()
@@ -201,70 +196,65 @@ def read_listings(table: Table, settings: RentalSettings) -> Listings:
         cause = "no attribute splits the listings, so there are no categories to compete"
         remedy = "Let the one that matters most split, as in size = { quantiles = 10 }."
         raise settings.error("attributes", f"{cause}. {remedy}")
-    reasons = np.full(len(table), "", object)
-    columns = {rent: _numbers(table, rent, reasons, settings, "rent_range")}
-    _leave_out(reasons, columns[rent] <= 0, f"{rent}: not above 0")
+    rents = table.numbers(rent, default=np.nan)
+    columns, faults = {rent: rents}, _out_of_range(rent, rents, settings.rent_range, "rent_range")
+    faults[f"{rent}: not above 0"] = rents <= 0
     for name, section in settings.attributes.items():
-        read = _labels if _holds_labels(table, section, name) else _quantities
-        columns[name] = read(table, section, name, reasons)
-    if (faulty := reasons != "").all():
+        if _holds_labels(table, section, name):
+            columns[name] = _labels(table, name)
+            faults[f"{name}: blank"] = columns[name] == ""
+        else:
+            columns[name] = table.numbers(name, default=np.nan)
+            faults |= _out_of_range(name, columns[name], section.range, "range")
+            faults |= _out_of_range(name, columns[name], section.bins, "the bins")
+    found = pd.DataFrame(faults)
+    reasons = found[found.any(axis=1)].idxmax(axis=1)  # a row keeps its first
+    if len(reasons) == len(table):
         first = f" The first, on {table.place(0)}: {reasons[0]}." if len(table) else ""
         raise table.error(None, f"no listing can be used.{first} Give each its rent and attributes.")
 
-    faults = pd.Series(reasons[faulty], np.flatnonzero(faulty))
-    listings = Listings(table, settings, pd.DataFrame(columns), faults)
+    listings = Listings(table, settings, pd.DataFrame(columns), reasons)
     usable, counts = listings.usable, listings.categories.counts
+    for name, section in settings.attributes.items():
+        if name not in listings.categories.labels and not (section.bins or section.range):
+            _refuse_stray_quantities(table, usable[name])
     if "min_count" not in settings and (share := listings.thin.sum() / len(usable)) > _MANY:
-        table.doubt(None, _TOO_THIN.format(share, settings.min_count))
+        table.doubt(None, _TOO_THIN.format(share, settings.min_count, _COARSER))
     if "rent_range" not in settings:
         _refuse_stray_rents(table, usable[rent], np.zeros(len(usable), int))
         _refuse_stray_rents(table, listings.kept[rent], np.repeat(np.arange(len(counts)), counts))
     return listings
 
 
-def _leave_out(reasons: Array, faulty: Array, reason: str) -> None:
-    """A row keeps the first reason it is given."""
-    rows = np.flatnonzero(faulty)
-    reasons[rows[reasons[rows] == ""]] = reason
+def _out_of_range(name: str, x: Array, edges: list[float] | None, what: str) -> dict[str, Array]:
+    """The rows to leave out, by reason."""
+    outside = {f"{name}: outside {what}": (x < edges[0]) | (x > edges[-1])} if edges else {}
+    return {f"{name}: blank": np.isnan(x), **outside}
 
 
-def _numbers(table: Table, column: str, reasons: Array, section: Section, key: str) -> Array:
-    """A row is left out if its cell is blank, or outside the range that the setting `key` gives."""
-    numbers = table.numbers(column, default=np.nan)
-    _leave_out(reasons, np.isnan(numbers), f"{column}: blank")
-    if key in section:
-        lowest, highest = getattr(section, key)
-        _leave_out(reasons, (numbers < lowest) | (numbers > highest), f"{column}: outside {key}")
-    return numbers
-
-
-def _quantities(table: Table, section: Attribute, name: str, reasons: Array) -> Array:
-    numbers = _numbers(table, name, reasons, section, "range")
-    if edges := section.bins:
-        _leave_out(reasons, (numbers < edges[0]) | (numbers > edges[-1]), f"{name}: outside the bins")
-    elif "range" not in section and (used := reasons == "").any():
-        low, middle, high = np.quantile(numbers[used], [0.1, 0.5, 0.9], method="nearest")
-        for row in np.flatnonzero(used & (np.abs(numbers - middle) > 10 * (high - low)) & (high > low))[:1]:
-            cause = f"{name} is {numbers[row]:,.10g}, but most listings have {low:,.10g} to {high:,.10g}"
-            remedy = f"Correct it, or say which to use by giving '{name}' range = [lowest, highest]."
-            table.doubt(row, f"{cause}. {remedy}")
-    return numbers
-
-
-def _labels(table: Table, section: Attribute, name: str, reasons: Array) -> Array:
+def _labels(table: Table, name: str) -> Array:
     """Of labels that differ only in case, width, spacing or a closing full stop, the rarer is refused."""
-    labels = table.labels(name, blank_ok=True)
-    usual: dict[str, str] = {}
+    labels, usual = table.labels(name, blank_ok=True), dict[str, str]()
     for label in pd.Series(labels[labels != ""]).value_counts().index:
         if (other := usual.setdefault(column_key(label).rstrip("."), label)) != label:
             row = int(np.argmax(labels == label))
             table.doubt(row, f"{name} is '{label}' here and '{other}' elsewhere. Spell it one way.")
-    _leave_out(reasons, labels == "", f"{name}: blank")
     return labels
 
 
+def _refuse_stray_quantities(table: Table, x: pd.Series) -> None:
+    """Those further from the median than ten times the span of the middle 80%."""
+    low, middle, high = np.quantile(x, [0.1, 0.5, 0.9], method="nearest")
+    for row in x.index[(abs(x - middle) > 10 * (high - low)) & (high > low)][:1]:
+        cause = f"{x.name} is {x[row]:,.10g}, but most listings have {low:,.10g} to {high:,.10g}"
+        table.doubt(row, f"{cause}. Correct it, or give '{x.name}' range = [lowest, highest].")
+
+
 def _refuse_stray_rents(table: Table, rents: pd.Series, groups: Array) -> None:
-    """One such rent would decide a fit. A low one can do less harm, so it must lie further out."""
+    """Those over 5 times their group's median or under a fiftieth of it, and six deviations out in logs.
+
+    One such rent would decide a fit. A low one can do less harm, so it must lie further out.
+    """
     logs = pd.Series(np.log(rents))
     gaps = logs - logs.groupby(groups).transform("median")
     deviation = 1.48 * gaps.abs().median()  # as of a normal, whatever the strays

@@ -71,7 +71,7 @@ class _Conditions:
 
     def __init__(self, data: RentalData) -> None:
         self._data = data
-        self._given: dict[tuple[str, ...], Any] = {p.path: p.value for p in data.parameters.values()}
+        self._given = {p.path: data.stated[p.name] for p in data.parameters.values()}
         self._shift = self._given.get(("utility", "shift"), 0.0)
         self.subsistence = max(0.0, -self._shift)
         common = sum(self._part(name)[0] for name in data.categories.attributes)
@@ -176,7 +176,7 @@ class _Conditions:
 
     def marginal_costs(self, let: _Array) -> tuple[_Array, _Array]:
         """The cost of the last unit that is let in each category, and of one more; inf beyond its supply."""
-        data, lowest = self._data, self._given["lowest_rent",] + self._data.categories.markups
+        data, lowest = self._data, self._given["lowest_rent",] + self._data.markups
         units = np.where(np.arange(len(let)) == self._worst, np.inf, data.categories.counts)
         last, following = (np.where(let + more <= units, lowest, np.inf) for more in (0, 1))
         if (steps := data.costs) is not None:

@@ -14,7 +14,7 @@ from rbsm_opt.errors import InputError, prefixed
 from rbsm_opt.rental.categories import Listings
 from rbsm_opt.rental.data import RentalData
 from rbsm_opt.rental.estimation import Rebuild, fit, require_observations
-from rbsm_opt.rental.prediction import expected
+from rbsm_opt.rental.result import RentalResult
 from rbsm_opt.rental.schema import Arguments, Array
 from rbsm_opt.rental.statistics import least_squares, smearing
 from rbsm_opt.words import amount
@@ -28,7 +28,9 @@ class CrossValidation(Result):
 
     Three models get the same attributes and the same folds. "equilibrium" is the market. "log-linear"
     regresses the logarithm of rent on the attributes. "log-log" also takes the logarithm of each number for
-    which that fits its own listings better.
+    which that fits its own listings better. Both use Duan's smearing. Every usable listing is scored, even
+    one to which `predict` would give no rent. In all three, a label that the other folds lack gets the mean
+    effect of dwellings with its other labels.
 
     Attributes
     ----------
@@ -38,19 +40,16 @@ class CrossValidation(Result):
         The largest that the check of any fold's estimate found.
     warnings : tuple of str
         What to know before using the numbers.
+    predictions : pandas.DataFrame
+        For each usable listing: its `place`, `fold` and listed `rent`, and each model's prediction.
     """
 
     run: Run
     residual: float
     warnings: tuple[str, ...]
-    _predictions: pd.DataFrame
+    predictions: pd.DataFrame
     _seed: int
     _account: str  # of the listings that no model sees
-
-    @property
-    def predictions(self) -> pd.DataFrame:
-        """For each usable listing: its `place`, `fold` and listed `rent`, and each model's prediction."""
-        return self._predictions.copy()
 
     @property
     def errors(self) -> pd.DataFrame:
@@ -59,7 +58,7 @@ class CrossValidation(Result):
         `rmse_gap` is a regression's rmse less the market's, so it is positive where the market does better.
         `rmse_gap_se` is its standard error over listings, with the fitted models taken as given.
         """
-        table = self._predictions.dropna()
+        table = self.predictions.dropna()
         errors = table[[OURS, *BENCHMARKS]].sub(table["rent"], axis=0).rename_axis(columns="model")
         rmse = (errors**2).mean() ** 0.5
         influence = errors**2 / (2 * rmse)  # of each listing on the rmse, by the delta method
@@ -70,7 +69,7 @@ class CrossValidation(Result):
         return scores
 
     def overview(self) -> Overview:
-        errors, table = self.errors, self._predictions.dropna()
+        errors, table = self.errors, self.predictions.dropna()
         rmse, rival = errors["rmse"], str(errors["rmse_gap"].idxmin())
         gap, spread = errors["rmse_gap"][rival], errors["rmse_gap_se"][rival]
         verdict = "The market predicts better." if gap > 0 else "The regression predicts better."
@@ -86,7 +85,7 @@ class CrossValidation(Result):
         return {"errors": self.errors.reset_index(), "held_out": self.predictions}
 
     def summary(self) -> dict[str, Any]:
-        sizes = {"listings": len(self._predictions.dropna()), "folds": self._predictions["fold"].nunique()}
+        sizes = {"listings": len(self.predictions.dropna()), "folds": self.predictions["fold"].nunique()}
         errors = {model: row.dropna().to_dict() for model, row in self.errors.iterrows()}
         return {**super().summary(), "kind": "rental", **sizes, "seed": self._seed, "errors": errors}
 
@@ -109,7 +108,7 @@ def cross_validate(data: RentalData, options: Arguments, rebuild: Rebuild) -> Cr
             # The listings were judged as a whole, so these are only binned afresh.
             fewer = Listings(listings.table, settings, seen, listings.faults)
             fits.append(fit(RentalData(data.tables, settings, fewer), options, rebuild))
-            ours = fits[-1].equilibrium._best_guesses(unseen)
+        ours = best_guesses(fits[-1].equilibrium, fewer.kept, unseen)
         predicted[folds == fold] = np.column_stack([ours, *regressed_rents(seen, unseen, settings.rent)])
 
     places = [listings.table.place(row) for row in rows.index]
@@ -127,15 +126,20 @@ def cross_validate(data: RentalData, options: Arguments, rebuild: Rebuild) -> Cr
     return CrossValidation(run, residual, tuple(warnings), table, options.seed, account)
 
 
+def best_guesses(result: RentalResult, seen: pd.DataFrame, unseen: pd.DataFrame) -> Array:
+    """The market's rents even where `predict` withholds them, since a score must count the hard cases."""
+    data, design = result._data, _design(seen, unseen)
+    return result._rents_at(design[[(term.attribute, term.label) for term in data.terms]].to_numpy())
+
+
 def regressed_rents(seen: pd.DataFrame, unseen: pd.DataFrame, rent: str) -> tuple[Array, Array]:
     """The rents of `unseen` listings, by regressing the log rents of those `seen` on their other columns.
 
     The first regression is log-linear. In the second, each number in turn enters by its logarithm (of 1 + x,
     if it can be 0) where that fits better.
     """
-    both, size = pd.concat([seen, unseen]).drop(columns=rent), len(seen)
-    target, numbers = np.log(seen[rent].to_numpy()), both.select_dtypes("number")
-    design = np.hstack([numbers.to_numpy(float), _dummies(both.drop(columns=numbers.columns), size)])
+    target, size, seen = np.log(seen[rent].to_numpy()), len(seen), seen.drop(columns=rent)
+    design = _design(seen, pd.concat([seen, unseen])).to_numpy()
 
     def fitted(design: Array) -> tuple[float, Array]:
         intercept, slopes = least_squares(design[:size], target, np.ones(size))
@@ -144,7 +148,7 @@ def regressed_rents(seen: pd.DataFrame, unseen: pd.DataFrame, rent: str) -> tupl
         return errors @ errors, np.exp(logs[size:] + smearing(errors))
 
     best = linear = fitted(design)
-    for j, x in enumerate(numbers.to_numpy(float).T):
+    for j, x in enumerate(design.T[: seen.select_dtypes("number").shape[1]]):
         if (least := x[:size].min()) >= 0 and len(np.unique(x[:size])) > 2:
             logged = design.copy()
             logged[:, j] = np.log(np.where(x > 0, x, least) if least else 1 + np.maximum(x, 0))
@@ -153,14 +157,18 @@ def regressed_rents(seen: pd.DataFrame, unseen: pd.DataFrame, rent: str) -> tupl
     return linear[1], best[1]
 
 
-def _dummies(labels: pd.DataFrame, seen: int) -> Array:
-    """For the labels of the first `seen` rows. As in the market, another gets the mix that the rest imply."""
-    blocks = [np.ones((len(labels), 1), bool)]
-    blocks += [column[:, None] == pd.unique(column[:seen]) for column in labels.to_numpy().T]
-    design = np.hstack(blocks).astype(float)
-    known = np.hstack([np.broadcast_to(block.any(axis=1, keepdims=True), block.shape) for block in blocks])
-    moments = design[:seen].T @ design[:seen]
-    for given in np.unique(known[~known.all(axis=1)], axis=0):
-        rows = (known == given).all(axis=1)
-        design[np.ix_(rows, ~given)] = design[np.ix_(rows, given)] @ expected(moments, given, ~given)
-    return design[:, 1:]
+def _design(seen: pd.DataFrame, rows: pd.DataFrame) -> pd.DataFrame:
+    """By attribute and label: the quantities of `rows`, and a dummy for each label that was `seen`.
+
+    Another label gets the mix that the row's other labels imply, by least squares.
+    """
+    labels = {name: column.unique() for name, column in seen.select_dtypes(exclude="number").items()}
+    keys = [(name, label) for name, known in labels.items() for label in known]
+    past, design = (np.column_stack([np.ones(len(x)), *(x[a] == b for a, b in keys)]) for x in (seen, rows))
+    found = {name: rows[name].isin(known) for name, known in labels.items()}
+    given = np.column_stack([np.ones(len(rows), bool), *(found[name] for name, _ in keys)])
+    for own in np.unique(given[~given.all(axis=1)], axis=0):
+        alike, weights = (given == own).all(axis=1), np.linalg.lstsq(past[:, own], past[:, ~own])[0]
+        design[np.ix_(alike, ~own)] = design[np.ix_(alike, own)] @ weights
+    numbers = {(name, ""): rows[name].to_numpy(float) for name in seen if name not in labels and name in rows}
+    return pd.DataFrame(numbers | dict(zip(keys, design.T[1:], strict=True)))

@@ -1,4 +1,4 @@
-"""A rental market as arrays, which no one changes, and how they are read from tables and settings.
+"""A rental market as arrays, and how they are read from tables and settings.
 
 An *option* is a category or, last, not renting. Households are counted by rank, 1 being the richest.
 """
@@ -6,10 +6,11 @@ An *option* is a category or, last, not renting. Households are counted by rank,
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cached_property
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from rbsm_opt.errors import InfeasibleError, InputError, suggestion
 from rbsm_opt.rental.categories import Categories, Listings, read_categories, read_listings
@@ -62,6 +63,7 @@ class RentalData:
         self.tables, self.settings, self.outside = tables, settings, settings.outside
         self.listings = stock if isinstance(stock, Listings) else None
         self.categories = categories = stock.categories if isinstance(stock, Listings) else stock
+        self.markups = np.asarray(categories.table.get("markup", np.zeros(len(categories.index))))
         self.households = settings.households or int(categories.counts.sum())
         # Where an attribute does not split the listings, they differ within a category, and each is fitted.
         self.unsplit = None if all(own.split for own in settings.attributes.values()) else self.listings
@@ -80,6 +82,7 @@ class RentalData:
                 terms, own = read_quantity(section, name, categories.table[name].to_numpy(), extent)
             self.terms += terms
             parameters += own
+        self.x = np.column_stack([term.column for term in self.terms])
         rents = categories.observed()[0] if "mean" in categories.table else np.ones(1)
         self.typical_rent, least = float(np.median(rents)), float(rents.min())
         search = least / SEARCH_RANGE, float(rents.max())
@@ -110,8 +113,8 @@ class RentalData:
         return [TasteGroup(name, n, dict(zip(attributes, own, strict=True))) for name, n, own in rows if n]
 
     def __str__(self) -> str:
-        categories = counted(len(self.categories.index), "category", "categories")
-        return f"{counted(self.households, 'household')} in {categories}"
+        size = len(self.categories.index)
+        return f"{counted(self.households, 'household')} in {counted(size, 'category', 'categories')}"
 
     def account(self) -> list[str]:
         """What became of the listings, and how their columns were read."""
@@ -145,22 +148,47 @@ class RentalData:
     def quality(self, values: Values, weights: Mapping[str, float] | None = None) -> Any:
         """h_k: the utility of living in each category."""
         weights = weights or {}
-        return sum(weights.get(t.attribute, 1.0) * t.quality(values, t.column) for t in self.terms)
+        parts = ((t.attribute, t.shape(values, t.column) * values[t.coefficient]) for t in self.terms)
+        return sum(weights.get(attribute, 1.0) * part for attribute, part in parts)
+
+    def design(self, dwellings: pd.DataFrame) -> Array:
+        """x by dwelling and term, as `x` is by category. A label that the market lacks is in no column."""
+        columns: dict[str, Any] = {name: dwellings[name] for name in self.categories.attributes}
+        for name, shares in self.categories.labels.items():
+            columns[name] = np.equal.outer(shares.columns.get_indexer(columns[name]), range(shares.shape[1]))
+        return np.column_stack(list(columns.values())).astype(float)
+
+    def observations(self) -> tuple[Array, Array, Array]:
+        """What is fitted: x, the rent and the count of each category or, with `unsplit`, of each listing."""
+        if listings := self.unsplit:
+            return self.design(listings.kept), listings.rents, np.ones(len(listings.rents))
+        return self.x, self.categories.observed()[0], self.categories.counts
+
+    def shapes(self, values: Values, x: Array) -> Array:
+        """What the coefficients multiply, for each row of x."""
+        return np.column_stack([term.shape(values, own) for term, own in zip(self.terms, x.T, strict=True)])
+
+    def quality_at(self, values: Values, x: Array) -> Array:
+        """h of the rows of x, by trial of the values. Beyond its end, a curve stays as it is there."""
+        slopes = np.broadcast_arrays(*(0.0 if t.exponent else values[t.coefficient] for t in self.terms))
+        curves = [(t, t.base(values, own)) for t, own in zip(self.terms, x.T, strict=True) if t.exponent]
+        bent = sum(values[t.coefficient] * base.clip(0) ** values[t.exponent] for t, base in curves)
+        return np.column_stack(slopes) @ x.T + bent
 
     def income(self, values: Values, ranks: Array | int) -> Array:
         return self.incomes.at(values, ranks, self.households)
 
     def reserves(self, values: Values) -> Array:
         """The least that each category's landlords take, where `costs` does not say."""
-        return values["lowest_rent"] + self.categories.markups
+        return values["lowest_rent"] + self.markups
 
-    @cached_property
+    @property
     def option_quality(self) -> Array:
         """By group and option. That of not renting, h_0, is -inf where everybody rents."""
         outside = -np.inf if self.outside is None else self.outside
         return np.array([[*self.quality(self.values, group.weights), outside] for group in self.groups])
 
-    @cached_property
+    @property
     def worst(self) -> int:
         return int(ranking(self.quality(self.values))[-1])
 
@@ -192,19 +220,16 @@ class RentalData:
         if self.outside is not None:
             return self.outside
         if self.costs is not None and self.worst in self.costs.category:
-            raise InputError(
-                f"costs lists the worst category, '{self.categories.index[self.worst]}', so it has no spare "
-                "units to hold rents down. Set outside, the quality of not renting, or remove its rows."
-            )
+            cause = f"costs lists the worst category, '{self.categories.index[self.worst]}'"
+            raise InputError(f"{cause}, so no spare units hold rents down. Set outside, or remove its rows.")
         values, (least, most) = self.values, self.outside_range()
         if not np.isfinite(most):
             kept = self.consumption.subsistence(values)
             needs = f", must keep {kept:,.6g} (the shift)" if kept else ""
-            raise InfeasibleError(
-                f"The poorest household has {self.income(values, self.households):,.6g}{needs} and cannot "
-                f"pay the lowest rent, {values['lowest_rent']:,.6g}. Give incomes in the money and period of "
-                "the rents, lower lowest_rent, or set outside so that some may go without."
-            )
+            has, rent = self.income(values, self.households), values["lowest_rent"]
+            cause = f"The poorest household has {has:,.6g}{needs} and cannot pay the lowest rent, {rent:,.6g}"
+            remedy = "Give incomes in the money and period of the rents, lower lowest_rent, or set outside."
+            raise InfeasibleError(f"{cause}. {remedy}")
         return (least + most) / 2 if -np.inf < least < most else most - (np.ptp(self.quality(values)) or 1.0)
 
 
@@ -217,15 +242,14 @@ def read(tables: Tables, settings: RentalSettings) -> RentalData:
         raise settings.error("attributes", f"there are no attributes. {remedy}")
     for name in (name for name in attributes if column_key(name) in _RESERVED):
         raise attributes[name].error(None, f"an attribute cannot be called '{name}'. Rename its column.")
+    if "listings" in tables and "shares" in tables:
+        raise tables["shares"].error(None, "shares go with categories, not with listings. Remove it.")
     if "listings" in tables:
-        if "shares" in tables:
-            raise tables["shares"].error(None, "shares go with categories, not with listings. Remove it.")
         data = RentalData(tables, settings, read_listings(tables["listings"], settings))
     else:
-        for section in settings, *attributes.values():
-            for key in (key for key in (*OF_LISTINGS, *BINNING) if key in section):
-                cause = f"{key} applies to listings, but this market has categories"
-                raise section.error(key, f"{cause}. Remove it.")
+        for section, key in product([settings, *attributes.values()], [*OF_LISTINGS, *BINNING]):
+            if key in section:
+                raise section.error(key, f"{key} applies to listings, but there are categories. Remove it.")
         stock = read_categories(tables["categories"], attributes, tables.get("shares"))
         data = RentalData(tables, settings, stock)
     # Not in `RentalData`, since a fold of a cross-validation may well lack a label.

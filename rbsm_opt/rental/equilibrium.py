@@ -10,7 +10,8 @@ lemma   With common tastes, the richer a household, the better its category (Lem
         for the minimum.
 flow    With tastes, costs or an outside option: see `flow`.
 game    The same as an assignment market. A buyer is the households of one group and income, and a good is
-        one step of a category's costs.
+        one step of a category's costs. It is slow with thousands of households, but can prove that there is
+        no equilibrium, so it takes over where the flow fails.
 """
 
 from __future__ import annotations
@@ -31,8 +32,12 @@ if TYPE_CHECKING:
     from rbsm_opt.assignment import AssignmentMarket
 
 SOLVERS = {"lemma": "NumPy", "flow": "HiGHS", "game": "networkx"}  # by formulation
-FEW = 50  # households, whom GAME places at once
 MOST_PAIRS = 20_000_000  # of a household and a step of supply, for GAME
+_OF_ROUNDING = "Bring very large attributes, shifts or outside values nearer to the others."
+_OF_BUDGETS = (
+    "A household would give all that it has for a dwelling that it does not get, so they are at best a "
+    "limit. Raise the incomes, shrink the coefficients, or ask for the other extreme alone."
+)
 _EXTREMES = {"min": ("min",), "max": ("max",), "both": ("min", "max")}
 
 
@@ -48,7 +53,7 @@ class Equilibrium:
     incomes: Array  # by group, the highest and the lowest in each option; NaN where nobody lives
     residuals: dict[str, float]
     warnings: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()  # why this formulation was used
+    note: str = ""  # why this formulation was used
 
     @property
     def let(self) -> Array:
@@ -66,20 +71,21 @@ class InapplicableError(InputError):
 
 def equilibrium(data: RentalData, prices: str, formulation: str, limit: int | None = None) -> Equilibrium:
     """`prices` is 'min', 'max' or 'both'. With 'auto', a note says why the lemma was passed over."""
+    data.outside_value()  # refuses a market in which not everybody can rent
+    extremes = _EXTREMES[prices]
     if formulation != "auto":
-        return {"lemma": _by_lemma, "flow": _by_flow, "game": _by_game}[formulation](data, prices, limit)
+        return {"lemma": _by_lemma, "flow": _by_flow, "game": _by_game}[formulation](data, extremes, limit)
     try:
-        return _by_lemma(data, prices, limit)
+        return _by_lemma(data, extremes, limit)
     except InapplicableError as error:
         cause = f"Lemma 4.4 does not apply: {error.cause}"
-    if data.households > FEW:
-        try:
-            return replace(_by_flow(data, prices, limit), notes=(f"The flow was used, since {cause}.",))
-        except ConvergenceError:
-            if limit is not None:
-                raise
-        cause += ", and the flow did not pass the check"
-    return replace(_by_game(data, prices, limit), notes=(f"GAME was used, since {cause}.",))
+    try:
+        return replace(_by_flow(data, extremes, limit), note=f"The flow was used, since {cause}.")
+    except ConvergenceError:
+        if limit is not None:
+            raise
+    note = f"GAME was used, since {cause}, and the flow did not pass the check."
+    return replace(_by_game(data, extremes, limit), note=note)
 
 
 def _checked(data: RentalData, formulation: str, answers: Answers, iterations: int) -> Equilibrium:
@@ -88,15 +94,8 @@ def _checked(data: RentalData, formulation: str, answers: Answers, iterations: i
         incomes = income_ranges(data, households)
         errors = check.residuals(data, prices, rents, households, incomes)
         if failed := check.failures(errors):
-            cause = ", probably by rounding"
-            remedy = "Bring very large attributes, shifts or outside values nearer to the others."
-            if failed == ["budgets"]:
-                cause = (
-                    ": a household would give all that it has for a dwelling that it does not get, "
-                    "so they are at best a limit"
-                )
-                remedy = "Raise the incomes, shrink the coefficients, or ask for the other extreme alone."
-            message = f"The {prices}imum rents fail the check ({', '.join(failed)}){cause}. {remedy}"
+            remedy = _OF_BUDGETS if failed == ["budgets"] else _OF_ROUNDING
+            message = f"The {prices}imum rents fail the check ({', '.join(failed)}). {remedy}"
             raise ConvergenceError(message, data.categories.series(rents, "rent"), errors, iterations)
         worst = {name: max(error, worst.get(name, 0.0)) for name, error in errors.items()}
     extremes = {prices: answer[0] for prices, answer in answers.items()}
@@ -133,7 +132,7 @@ def differential_rents(data: RentalData, values: Values, prices: str, order: Arr
     order = ranking(quality) if order is None else np.broadcast_to(order, quality.shape)
     gaps = -np.diff(np.take_along_axis(quality, order, axis=1))
     indifferent = np.cumsum(data.categories.counts[order], axis=1) + (prices == "min")
-    incomes = data.income(values, np.minimum(indifferent, data.households))
+    incomes = data.income(values, indifferent)
     contested = indifferent <= data.households  # a category with vacancies lets for its reserve
 
     ranked = np.take_along_axis(np.broadcast_to(data.reserves(values), quality.shape), order, axis=1)
@@ -159,120 +158,98 @@ def qualities_behind(data: RentalData, values: Values, rents: Array) -> Array:
     return quality
 
 
-def _by_lemma(data: RentalData, prices: str, limit: int | None) -> Equilibrium:
-    values, index = data.values, data.categories.index
+def _by_lemma(data: RentalData, extremes: tuple[str, ...], limit: int | None) -> Equilibrium:
     if data.has_tastes:
         raise InapplicableError("households differ in their tastes")
-    data.outside_value()  # refuses a market in which not everybody can rent
-    order = ranking(data.quality(values))
-    last, households = boundaries(data, order), np.zeros((1, len(order) + 1), np.int64)
-    households[0, order] = np.diff(last, prepend=0)
-    answers = {}
-    for extreme in _EXTREMES[prices]:
-        rents = differential_rents(data, values, extreme)[0]
-        answers[extreme] = rents, households
-        for rank in np.flatnonzero(np.isnan(rents[order]))[::-1]:  # the lowest, from which the others follow
-            category = index[order[rank]]
-            income = data.income(values, min(last[rank] + (extreme == "min"), data.households))
-            cause = (
-                f"the {extreme}imum rent of '{category}' would take more than the household that sets it "
-                f"can spare from its income of {income:,.6g}"
-            )
+    order, households = ranking(data.quality(data.values)), np.zeros(data.option_quality.shape, np.int64)
+    households[0, order] = np.diff(boundaries(data, order), prepend=0)
+    answers = {prices: (differential_rents(data, data.values, prices)[0], households) for prices in extremes}
+    for prices, (rents, _) in answers.items():
+        for name in data.categories.index[order[np.isnan(rents[order])]][::-1]:  # the others follow from it
+            cause = f"the {prices}imum rent of '{name}' is more than the household that sets it can spare"
             if data.outside is not None or data.costs is not None:
                 raise InapplicableError(cause)
-            remedy = "Raise the incomes, or make the coefficients smaller."
-            details = {"category": category, "prices": extreme}
-            raise InfeasibleError(f"Condition (1) of Lemma 4.4 fails: {cause}. {remedy}", details)
+            message = f"Condition (1) of Lemma 4.4 fails: {cause}. Raise incomes, or lower the coefficients."
+            raise InfeasibleError(message, {"category": name, "prices": prices})
+    if limit is not None and limit < len(order) - 1:
+        message = f"The recursion takes {len(order) - 1:,} iterations, not {limit:,}. Raise max_iterations."
+        raise ConvergenceError(message, iterations=limit)
     try:  # the check is what tells whether the lemma's other conditions hold
-        found = _checked(data, "lemma", answers, len(order) - 1)
+        return _checked(data, "lemma", answers, len(order) - 1)
     except ConvergenceError as error:
         failed = set(check.failures(error.residuals))
         if data.outside is not None and "outside" in failed:
             cause = f"some would rather not rent, as outside is above {data.outside_range()[1]:.6g}"
-        elif data.categories.markups.any() or (data.costs and failed & {"landlords", "extreme"}):
+        elif data.markups.any() or (data.costs and failed & {"landlords", "extreme"}):
             cause = "at its rents, landlords' costs would change the number of units that are let"
         else:
             raise
         raise InapplicableError(cause) from None
-    if limit is not None and found.iterations > limit:
-        cause = f"The recursion takes {found.iterations:,} iterations, not {limit:,}"
-        raise ConvergenceError(f"{cause}. Raise max_iterations.", iterations=limit)
-    return found
 
 
-def _by_flow(data: RentalData, prices: str, limit: int | None) -> Equilibrium:
+def _by_flow(data: RentalData, extremes: tuple[str, ...], limit: int | None) -> Equilibrium:
     from rbsm_opt.rental.flow import solve_flow  # late, as most markets need no HiGHS
 
-    return _checked(data, "flow", *solve_flow(data, _EXTREMES[prices], limit))
+    return _checked(data, "flow", *solve_flow(data, extremes, limit))
 
 
 def to_assignment(data: RentalData) -> tuple[AssignmentMarket, pd.DataFrame, pd.DataFrame]:
-    """The assignment market, its buyers with the position of their `group`, and its goods' `category`."""
+    """The assignment market, its buyers with the position of their `group`, and its goods' `category`.
+
+    A buyer is named by its group and by the rank in it of its first household. A good is named by its
+    category, with a number if that has several steps.
+    """
     from rbsm_opt.assignment import AssignmentMarket  # late, as it is slow to load
 
-    goods = _goods(data)
+    supply, steps, groups = data.supply(), [], []
+    for k, name in enumerate(data.categories.index):
+        costs, units = supply.cost[supply.category == k], supply.units[supply.category == k]
+        for step, cost in enumerate(np.unique(costs), 1):
+            steps.append((f"{name} #{step}" if np.ptp(costs) else name, k, cost, units[costs == cost].sum()))
+    goods = pd.DataFrame(steps, columns=["good", "category", "reserve", "units"]).set_index("good")
     if data.households * len(goods) > MOST_PAIRS:
-        raise InputError(
-            f"{data.households:,} households and {len(goods):,} kinds of unit are too many for an "
-            f"assignment market (at most {MOST_PAIRS:,} pairs). Divide all counts by a common factor."
-        )
-    buyers, quality = _buyers(data), data.option_quality[:, goods["category"]]
-    values = pd.DataFrame({"value": quality[0]}, goods.index)
-    if data.has_tastes:
-        pairs = pd.MultiIndex.from_product([buyers.index, goods.index])
-        values = pd.DataFrame({"value": quality[buyers["group"]].ravel()}, pairs)
-    utility = {own.path[1]: own.value for own in data.parameters.values() if own.path[0] == "utility"}
+        cause = f"{data.households * len(goods):,} pairs are too many for an assignment market"
+        raise InputError(f"{cause} (at most {MOST_PAIRS:,}). Divide all counts by a common factor.")
+    for n, (name, size, _) in enumerate(data.groups):
+        incomes = data.incomes.at(data.values, 1 + np.arange(size), size)
+        negated, firsts, counts = np.unique(-incomes, return_index=True, return_counts=True)
+        names = pd.Index([f"{name or 'household'} {first + 1}" for first in firsts], name="buyer")
+        groups.append(pd.DataFrame({"group": n, "wealth": -negated, "count": counts}, names))
+    buyers, quality = pd.concat(groups), data.option_quality[:, goods["category"]]
+    keys = pd.MultiIndex.from_product([buyers.index, goods.index]) if data.has_tastes else goods.index
+    values = quality[buyers["group"] if data.has_tastes else 0]
+    utility = {p.path[1]: data.values[p.name] for p in data.parameters.values() if p.path[0] == "utility"}
     market = AssignmentMarket(
         buyers=vouched(buyers.drop(columns="group").assign(outside=data.outside_value())),
         goods=vouched(goods.drop(columns="category")),
-        values=vouched(values),
+        values=vouched(pd.DataFrame({"value": values.ravel()}, keys)),
         utility={"form": data.consumption.form, **utility},
     )
     return market, buyers, goods
 
 
-def _goods(data: RentalData) -> pd.DataFrame:
-    """Each good is named by its category, with a number if that has several steps."""
-    steps = pd.DataFrame(data.supply()._asdict()).rename(columns={"cost": "reserve"})
-    steps = steps.groupby(["category", "reserve"], as_index=False).sum()
-    labels = pd.Series(data.categories.index[steps["category"]])
-    numbered = labels + " #" + (steps.groupby("category").cumcount() + 1).astype(str)
-    return steps.set_axis(pd.Index(labels.mask(labels.duplicated(keep=False), numbered), name="good"))
-
-
-def _buyers(data: RentalData) -> pd.DataFrame:
-    """Each buyer is named by its group and by the rank in it of its first household."""
-    tables = []
-    for n, (name, size, _) in enumerate(data.groups):
-        incomes = data.incomes.at(data.values, 1 + np.arange(size), size)
-        negated, firsts, counts = np.unique(-incomes, return_index=True, return_counts=True)
-        labels = pd.Index([f"{name or 'household'} {first + 1}" for first in firsts], name="buyer")
-        tables.append(pd.DataFrame({"group": n, "wealth": -negated, "count": counts}, labels))
-    return pd.concat(tables)
-
-
-def _by_game(data: RentalData, prices: str, limit: int | None) -> Equilibrium:
+def _by_game(data: RentalData, extremes: tuple[str, ...], limit: int | None) -> Equilibrium:
     market, buyers, goods = to_assignment(data)
     try:
-        result = market.solve("game", prices=prices, max_iterations=limit)
+        result = market.solve("game", prices="both" if extremes[1:] else extremes[0], max_iterations=limit)
     except InfeasibleError as error:  # its proof, in this market's terms
-        income = buyers["wealth"][error.details["buyer"]]
-        category = data.categories.index[goods["category"][error.details["good"]]]
+        income, good = buyers["wealth"][error.details["buyer"]], error.details["good"]
         raise InfeasibleError(
             f"No equilibrium exists: several households with an income of {income:,.6g} would give all of it "
-            f"for a dwelling. While they can pay, too many want it, and once they cannot, '{category}' has "
+            f"for a dwelling. While they can pay, too many want it, and once they cannot, '{good}' has "
             "units unlet. Raise the incomes, make the coefficients smaller, or use log utility.",
             error.details,
         ) from None
-    answers, iterations = {}, result.run.iterations
-    for extreme in _EXTREMES[prices]:
-        if (paid := result.prices[f"{extreme}_price"]).isna().any():  # the warning says why
+    answers, iterations, prices, allocation = {}, result.run.iterations, result.prices, result.allocation
+    groups = buyers["group"].to_numpy()[buyers.index.get_indexer(pd.Index(allocation["buyer"]))]
+    homes = goods["category"].to_numpy()[goods.index.get_indexer(pd.Index(allocation["good"]))]
+    for extreme in extremes:
+        if np.isnan(paid := prices[f"{extreme}_price"].to_numpy()).any():  # the warning says why
             raise ConvergenceError(f"{result.warnings[0]} Or ask for the other alone.", iterations=iterations)
-        sold = result.allocation[result.allocation["equilibrium"] == extreme]
-        places = buyers["group"][sold["buyer"]].to_numpy(), goods["category"][sold["good"]].to_numpy()
         households = np.zeros(data.option_quality.shape, np.int64)
-        np.add.at(households, places, sold["count"].to_numpy(np.int64))
+        sold = np.where(allocation["equilibrium"] == extreme, allocation["count"], 0).astype(np.int64)
+        np.add.at(households, (groups, homes), sold)
         households[:, -1] = [group.households for group in data.groups] - households.sum(axis=1)
-        # The steps that are let all have the price of the category's cheapest.
-        answers[extreme] = paid.groupby(goods["category"]).min().to_numpy(), households
+        # The steps that are let all have the price of the category's cheapest, which comes first.
+        answers[extreme] = paid[~goods["category"].duplicated()], households
     return replace(_checked(data, "game", answers, iterations), warnings=result.warnings)

@@ -7,7 +7,7 @@ the doubts: bounds that decide a value, incomes that limit the fit, and paramete
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from time import perf_counter
@@ -19,24 +19,26 @@ from scipy.special import fdtrc
 
 from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError
-from rbsm_opt.progress import progress_bar
 from rbsm_opt.rental import search
 from rbsm_opt.rental.data import RentalData, ranking
 from rbsm_opt.rental.equilibrium import InapplicableError, qualities_behind
-from rbsm_opt.rental.prediction import Combinations, Dwellings, Prediction, Source
+from rbsm_opt.rental.prediction import Prediction, Source, blind_spots
 from rbsm_opt.rental.result import RentalResult
 from rbsm_opt.rental.schema import CURVE, Arguments, Array
 from rbsm_opt.rental.search import TOLERANCE, EstimationProblem, Method
-from rbsm_opt.rental.statistics import LikelihoodRatio, Regression, regression
+from rbsm_opt.rental.statistics import LikelihoodRatio, Regression, least_squares, regression
+from rbsm_opt.rental.uncertainty import ERRORS, assessed
+from rbsm_opt.solvers import IPOPT_NAME
+from rbsm_opt.tables.table import vouched
 from rbsm_opt.words import amount, listing, names
 
-Rebuild = Callable[[pd.DataFrame, pd.DataFrame | None, dict[str, Any]], Any]  # categories, shares, settings
+Rebuild = Callable[..., Any]  # the fitted market, from its categories and settings, and tables by name
 
-_FLAT = 1e-4  # a joint change that moves rents this little, relative to its parts, is not identified
+_SOLVERS = {"ipopt": IPOPT_NAME, "gauss-newton": "SciPy", "grid": "NumPy"}
 _SAMPLE = 10_000  # listings, which are plenty to tell codes from quantities
 _TOO_MANY = (
     "There are {:,} parameters for {:,} rents. So many can explain any (Theorem 6.1), so the fit is no test "
-    "of the model. Set some to a number, or use more categories."
+    "of the model, and has no errors. Set some to a number, or use more categories."
 )
 
 
@@ -54,13 +56,25 @@ class Estimate(Result):
         Of parameters that sit on a bound, or are not identified and so left blank.
     equilibrium : RentalResult
         The fitted market, solved and checked.
+    table : pandas.DataFrame
+        By parameter: the `estimate`, its `std_error`, the 95% interval from `low` to `high`, and a `status`.
+        Only one that is "estimated" has an error. The others are "at bound", "not identified", or "weakly
+        identified", which needs a bootstrap. `at_bound` and `identified` are flags. The errors allow for
+        sampling, and for misfit that a category's listings share. They take the model's form and its fixed
+        parameters as true. There are none without more rents than parameters, as for "ex-post".
+    covariance : pandas.DataFrame
+        Of the estimates that have an error, by parameter both down and across.
+    draws : pandas.DataFrame
+        By draw of the bootstrap, with a column for each parameter. It has no rows without a bootstrap.
     """
 
     run: Run
     residual: float
     warnings: tuple[str, ...]
     equilibrium: RentalResult
-    _table: pd.DataFrame
+    table: pd.DataFrame
+    covariance: pd.DataFrame
+    draws: pd.DataFrame
     _data: RentalData  # as it was before the fit
     _seed: int
 
@@ -70,14 +84,9 @@ class Estimate(Result):
         return self.equilibrium.market
 
     @property
-    def table(self) -> pd.DataFrame:
-        """By parameter: `estimate`, a bootstrap's 95% `low` and `high`, `at_bound` and `identified`."""
-        return self._table.copy()
-
-    @property
     def parameters(self) -> pd.Series:
         """The estimates by parameter, such as 'size.coefficient', 'borough.Queens' and 'lowest_rent'."""
-        return self.table["estimate"]
+        return self.table["estimate"].copy()
 
     @property
     def eta(self) -> float:
@@ -122,24 +131,26 @@ class Estimate(Result):
         notes = [f"{size}, which explain {explained:.1%} of the variation in rents.", *data.account()]
         if data.unsplit:
             notes += ["Each listing's own rent is fitted. Eta sees only categories, so cross-validate too."]
-        shown = self._table.drop(columns=["at_bound", "identified"])
+        shown = self.table[["estimate", *ERRORS]]
         return Overview(
             f"Fitted with eta {self.eta:.4f}",
             f"{run.formulation}, {run.solver}, {run.iterations:,} iterations, {run.seconds:.2g} s",
             f"The linear benchmark has eta {self.regression.eta:.4f}, "
             f"and the log-linear {self.log_regression.eta:.4f}.",
             [*notes, str(self._test)] if self._test else notes,
-            shown.to_string(max_rows=40, index_names=False, na_rep="-", float_format="{:,.6g}".format),
+            shown.to_string(max_rows=40, index_names=False, na_rep="-", float_format="{:,.5g}".format),
         )
 
     def tables(self) -> dict[str, pd.DataFrame]:
         found = self.equilibrium
-        fit = self.market.categories[["count", "mean", "sd"]].assign(
-            rent=found.rents, linear_rent=self.regression.rents, squares=found.discrepancy.by_category
-        )
+        fit = self.market.categories[["count", "mean", "sd"]].assign(rent=found.rents)
+        fit = fit.assign(linear_rent=self.regression.rents, squares=found.discrepancy.by_category)
+        numbers = [f"{n + 1}" for n in range(len(self.covariance))]
         fit = fit.join(self._test.by_category) if self._test else fit
         return {
             "parameters": self.table.reset_index(),
+            "covariance": self.covariance.set_axis(numbers, axis=1).reset_index(),
+            **({"draws": _long(self.draws)} if len(self.draws) else {}),
             **found.tables(),
             "fit": fit.assign(log_linear_rent=self.log_regression.rents).reset_index(),
             **(self._data.listings.tables() if self._data.listings else {}),
@@ -182,7 +193,7 @@ def obstacle(data: RentalData) -> str | None:
         return "it has no observed rents. Add the columns 'mean' and 'sd' to its categories"
     if data.has_tastes or data.costs is not None:
         return "estimation assumes common tastes and listed units. Remove the tables tastes and costs"
-    if data.categories.markups.any():
+    if data.markups.any():
         return "estimation assumes one lowest rent. Remove the column markup"
     if data.households != data.categories.counts.sum():
         return "estimation assumes a household for each listing. Remove the setting households"
@@ -192,52 +203,38 @@ def obstacle(data: RentalData) -> str | None:
 def require_observations(data: RentalData) -> None:
     if cause := obstacle(data):
         raise InputError(f"This market cannot be fitted: {cause}.")
-    for name, section in data.settings.attributes.items():
-        if name not in data.categories.labels and not section.model_fields_set & {"coefficient", *CURVE}:
-            _require_slope(data, name)
+    _require_slopes(data)
 
 
-def _require_slope(data: RentalData, name: str) -> None:
+def _require_slopes(data: RentalData) -> None:
     """Numbers that recur may be codes, so they get a slope unasked only if rents do not contradict it.
 
-    This is the F test for lack of fit. Log rent is regressed on the other attributes: alone, with a slope,
-    and with an effect for each number. The slope is refused if it explains under 80% of what the effects do,
-    and they remove a quarter of the variance that it leaves, beyond chance.
+    This is the F test for lack of fit, in a regression of log rent on the attributes. A slope is refused if
+    an effect for each number would add a quarter to what it explains, and remove a quarter of the variance
+    that is left, beyond chance. Codes that happen to rank rents in order pass.
     """
-    others, categories = [term for term in data.terms if term.attribute != name], data.categories
+    rents, squares = data.categories.observed()
+    x, counts, scatter = data.x, data.categories.counts, (squares / rents**2).sum()
     if data.listings:
-        step = -(-data.households // _SAMPLE)
-        sample, rents = data.listings.kept.iloc[::step], data.listings.rents[::step]
-        x, counts, scatter = sample[name].to_numpy(), np.ones(len(sample)), 0.0
-        columns = list(map(Dwellings(data, sample).column, others))
-    else:
-        x, counts, (rents, squares) = (
-            categories.table[name].to_numpy(),
-            categories.counts,
-            categories.observed(),
-        )
-        columns, scatter = [term.column for term in others], (squares / rents**2).sum()
-    if not 3 <= len(codes := np.unique(x)) <= counts.sum() / 3:
-        return
-    table = pd.DataFrame(np.column_stack([np.log(rents), x, *columns]))
-
-    def unexplained(groups: Array, first: int) -> tuple[float, float]:
-        """With an effect for each group and the columns from `first` on: the squares and their freedom."""
-        sizes = pd.Series(counts).groupby(groups).transform("sum")
-        means = table.mul(counts, axis=0).groupby(groups).transform("sum").div(sizes, axis=0)
-        centred = (table - means).to_numpy() * np.sqrt(counts)[:, None]
-        slopes, _, rank, _ = np.linalg.lstsq(centred[:, first:], centred[:, 0], 1e-10)
-        squares = ((centred[:, 0] - centred[:, first:] @ slopes) ** 2).sum()
-        return scatter + squares, counts.sum() - len(np.unique(groups)) - rank
-
-    (alone, _), (sloped, more) = unexplained(0 * x, 2), unexplained(0 * x, 1)
-    free, fewer = unexplained(x, 2)
-    if not 0 < fewer < more or alone - sloped >= 0.8 * (alone - free) or free / fewer >= 0.75 * sloped / more:
-        return
-    if fdtrc(more - fewer, fewer, (sloped - free) / (more - fewer) / (free / fewer + 1e-12)) < 0.01:
-        shown = listing([f"{code:.15g}" for code in codes], 3)
-        remedy = 'If these are codes, give it effects = "free", and otherwise coefficient = "free".'
-        raise InputError(f"Rents depend on '{name}' ({shown}), but not along a slope. {remedy}")
+        every = slice(None, None, -(-data.households // _SAMPLE))
+        x, rents = data.design(data.listings.kept[every]), data.listings.rents[every]
+        counts, scatter = np.ones(len(x)), 0.0
+    level, slopes = least_squares(x, np.log(rents), counts)
+    errors, freedom = np.log(rents) - level - x @ slopes, counts.sum() - x.shape[1] - 1
+    for term, own, slope in zip(data.terms, x.T, slopes, strict=True):
+        codes, groups = np.unique(own, return_inverse=True)
+        declared = data.settings.attributes[term.attribute].model_fields_set & {"coefficient", *CURVE}
+        if term.label or declared or not 3 <= len(codes) <= min(counts.sum() / 3, freedom):
+            continue
+        explained, effects = slope**2 * counts @ (own - np.average(own, weights=counts)) ** 2, len(codes) - 2
+        added = (np.bincount(groups, counts * errors) ** 2 / np.bincount(groups, counts)).sum()
+        before = (scatter + counts @ errors**2) / freedom
+        after = max(before * freedom - added, 1e-12) / (freedom - effects)
+        chance = fdtrc(effects, freedom - effects, added / effects / after)
+        if added > explained / 4 and after < 0.75 * before and chance < 0.01:
+            shown = listing([f"{code:.15g}" for code in codes], 3)
+            remedy = 'If these are codes, give it effects = "free", and otherwise coefficient = "free".'
+            raise InputError(f"Rents depend on '{term.attribute}' ({shown}), but not along a slope. {remedy}")
 
 
 def default_method(data: RentalData) -> str:
@@ -245,21 +242,17 @@ def default_method(data: RentalData) -> str:
 
 
 def fit(data: RentalData, options: Arguments, rebuild: Rebuild) -> Estimate:
-    """`rebuild` makes the fitted market, with the other tables of the one that is fitted."""
     started, name = perf_counter(), default_method(data) if options.method == "auto" else options.method
     if name == "ipopt" and data.unsplit:
-        raise InputError(
-            "The method 'ipopt' fits the categories' mean rents, but with split = false every listing is "
-            "fitted. Leave out the method, or use 'gauss-newton' or 'grid'."
-        )
+        cause = "The method 'ipopt' fits the categories' means, but with split = false each listing is fitted"
+        raise InputError(f"{cause}. Leave out the method, or use 'gauss-newton' or 'grid'.")
     unused = [] if name == "ipopt" else ["log", "solver_options"]
     unused += ["bootstrap", "max_iterations", "starts"] if name == "ex-post" else []
     for option in (option for option in unused if option in options):
         raise InputError(f"The method '{name}' has no option '{option}'. Leave it out.")
     found = _ex_post(data, options, rebuild) if name == "ex-post" else _searched(data, name, options, rebuild)
-    warnings = found.warnings
-    if not found.equilibrium.discrepancy.within:
-        warnings += ("No category's rents vary, so eta and the likelihood ratio are not defined.",)
+    still = ("No category's rents vary, so eta and the likelihood ratio are not defined.",)
+    warnings = found.warnings + (() if found.equilibrium.discrepancy.within else still)
     return replace(found, run=replace(found.run, seconds=perf_counter() - started), warnings=warnings)
 
 
@@ -267,8 +260,7 @@ def _solved(fitted: Any) -> RentalResult:
     try:
         return fitted.solve("lemma")
     except InapplicableError as error:
-        remedy = "Remove the setting outside to fit this market."
-        raise InputError(f"At the estimate {error.cause}. {remedy}") from None
+        raise InputError(f"At the estimate {error.cause}. Remove the setting outside to fit it.") from None
 
 
 def _ex_post(data: RentalData, options: Arguments, rebuild: Rebuild) -> Estimate:
@@ -278,115 +270,90 @@ def _ex_post(data: RentalData, options: Arguments, rebuild: Rebuild) -> Estimate
     means = data.categories.observed()[0]
     categories = data.categories.table.assign(quality=qualities_behind(data, data.stated, means))
     if not np.isfinite(categories["quality"]).all():
-        cause = "The households cannot all pay the mean rents, which Theorem 6.1 assumes"
-        raise InfeasibleError(f"{cause}. Raise the incomes.")
+        raise InfeasibleError("Not all can pay the mean rents, as Theorem 6.1 assumes. Raise the incomes.")
     own = {"attributes": {"quality": {"coefficient": 1.0}}, "lowest_rent": float(means.min())}
-    result = _solved(rebuild(categories, None, data.summarised_settings(data.stated) | own))
+    result = _solved(rebuild(categories, data.summarised_settings(data.stated) | own))
     estimates = categories["quality"].drop(categories["mean"].idxmin()).add_prefix("quality.")
     estimates["lowest_rent"] = means.min()
-    table = estimates.rename_axis("parameter").to_frame("estimate").assign(at_bound=False, identified=True)
+    table = estimates.rename_axis("parameter").to_frame("estimate").reindex(columns=["estimate", *ERRORS])
+    table, none = table.assign(status="estimated", at_bound=False, identified=True), table.iloc[:0, :0]
     run, warning = Run("ex-post", "NumPy", len(table) - 1, 0.0), _TOO_MANY.format(len(table), len(table))
-    return Estimate(run, result.residual, (warning,), result, table, data, options.seed)
+    return Estimate(run, result.residual, (warning,), result, table, none, none, data, options.seed)
 
 
-def _method(problem: EstimationProblem, name: str, options: Arguments) -> tuple[Method, Run]:
-    """The search, and what a result says of it."""
+def _methods(name: str, options: Arguments) -> tuple[Method, Method]:
+    """What explores from each start, and what finishes. Gauss-Newton explores for IPOPT, being quicker."""
+    limit = search.ITERATIONS if options.max_iterations is None else options.max_iterations
+    explore = search.grid if name == "grid" else search.gauss_newton
+    finish: Any = explore
     if name == "ipopt":
-        from rbsm_opt.rental.ipopt import IpoptSearch  # late, as Pyomo is slow to load
+        from rbsm_opt.rental.ipopt import ipopt  # late, as Pyomo is slow to load
 
-        method = IpoptSearch(problem, options)
-        return method, method.run
-    descend, solver = (search.grid, "NumPy") if name == "grid" else (search.gauss_newton, "SciPy")
-    run = Run(name, solver, 0, 0.0, variables=len(problem.names))
-    return partial(descend, limit=options.max_iterations), run
+        finish = partial(ipopt, options=options)
+    return partial(explore, limit=min(limit, search.FIRST_STEPS)), partial(finish, limit=limit)
 
 
 def _searched(data: RentalData, name: str, options: Arguments, rebuild: Rebuild) -> Estimate:
-    problem = search.estimation_problem(data)
-    for_starts, for_resamples = np.random.default_rng(options.seed).spawn(2)
+    problem, (explore, finish) = EstimationProblem(data), _methods(name, options)
+    for_starts, *for_draws = np.random.default_rng(options.seed).spawn(1 + (options.bootstrap or 0))
     starts = search.starting_points(problem, options.starts, for_starts)
-    method, run = _method(problem, name, options)
-    found, gain = search.multistart(problem, method, starts)
-    point, identified = found.point, _identified(problem, found.point)
-    warnings = _doubts(problem, point, identified)
-    settings = data.summarised_settings(problem.values(point))
-    result = _solved(rebuild(data.categories.table, data.categories.shares, settings))
-    _require_squares(data, result, found.loss * problem.variation)
+    found = search.multistart(problem, explore, finish, starts)
+    _require_incomes(problem, found.point)
+    table, covariance, draws = assessed(problem, finish, found.point, for_draws)
+    warnings, kept = list(_doubts(problem, found.point, table["status"])), None
+    if failures := draws.isna().all(axis=1).sum():
+        warnings.append(f"{failures:,} of {len(draws):,} draws did not converge. Errors need 95% of them.")
+    if options.bootstrap and len(covariance) < len(table):
+        warnings.append("What-ifs get no intervals while a parameter has no error. Set it to a number.")
+    elif options.bootstrap:
+        kept = vouched(_long(draws))
 
-    table = pd.DataFrame({"estimate": point}, pd.Index(problem.names, name="parameter"))
-    if draws := options.bootstrap:
-        points = _bootstrap(problem, method, point, draws, for_resamples)
-        enough = len(points) >= 0.95 * draws  # those that fail may well be the extreme ones
-        table[["low", "high"]] = np.quantile(points, [0.025, 0.975], axis=0).T if enough else np.nan
-        if failures := draws - len(points):
-            outcome = "and are left out" if enough else "so there are no intervals"
-            warnings.append(f"{failures:,} of {draws:,} resamples did not converge, {outcome}.")
-    table.loc[~identified] = np.nan
-    table = table.assign(at_bound=problem.at_bounds(point).max(axis=0), identified=identified)
-    run = replace(run, iterations=found.iterations, history=found.history)
-    return Estimate(run, max(gain, result.residual), tuple(warnings), result, table, data, options.seed)
+    settings = data.summarised_settings(problem.values(found.point))
+    result = _solved(rebuild(data.categories.table, settings, shares=data.categories.shares, draws=kept))
+    _require_squares(problem, result, found.history[-1] * problem.variation)
+    run = Run(name, _SOLVERS[name], found.iterations, 0.0, variables=len(table), history=tuple(found.history))
+    residual = max(found.gain, result.residual)
+    return Estimate(run, residual, tuple(warnings), result, table, covariance, draws, data, options.seed)
 
 
-def _bootstrap(
-    problem: EstimationProblem, method: Method, estimate: Array, draws: int, random: np.random.Generator
-) -> list[Array]:
-    """The estimates from those resamples on which the search converges."""
-    points = []
-    with progress_bar("Bootstrapping", draws, "resamples") as bar:
-        for _ in range(draws):
-            found, gain = search.converge(problem.resampled(random), method, estimate)
-            if gain <= TOLERANCE:
-                points.append(found.point)
-            bar.update()
-    return points
+def _long(draws: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame({"value": draws.stack()}).dropna().reset_index()
 
 
-def _require_squares(data: RentalData, result: RentalResult, claimed: float) -> None:
+def _require_squares(problem: EstimationProblem, result: RentalResult, claimed: float) -> None:
     """What the search minimised must be the squares that the checked rents leave."""
-    squares = result.discrepancy.theoretical
-    if listings := data.unsplit:
-        squares = float((search.misfit(result._best_guesses(listings.kept), listings.rents) ** 2).sum())
-    typical = data.typical_rent * np.sqrt(data.households)
-    gap = abs(np.sqrt(squares) - np.sqrt(claimed)) / (np.sqrt(squares) + typical)
+    data, squares = problem.data, result.discrepancy.theoretical
+    if data.unsplit:
+        fitted = result._rents_at(result._data.design(data.unsplit.kept))
+        squares = (search.misfit(fitted, problem.listed) ** 2).sum()
+    gap = abs(squares**0.5 - claimed**0.5) / (squares**0.5 + data.typical_rent * data.households**0.5)
     if not gap <= TOLERANCE:
         cause = f"The search claims squares of {claimed:.6g}, but the checked rents leave {squares:.6g}"
-        remedy = "Bound the parameters, or try another method."
-        raise ConvergenceError(f"{cause}. {remedy}", residuals={"squares": gap})
+        raise ConvergenceError(f"{cause}. Try bounds, or another method.", residuals={"squares": gap})
 
 
-def _identified(problem: EstimationProblem, point: Array) -> Array:
-    """Whether a change in each parameter moves rents in a way that the others cannot undo."""
-    slopes = problem.sensitivities(point)
-    lengths = np.linalg.norm(slopes, axis=0)
-    slopes = slopes / np.where(lengths > 1e-7, lengths, np.inf)
-    strengths, directions = np.linalg.eigh(slopes.T @ slopes)
-    return np.linalg.norm(directions[:, strengths < _FLAT**2], axis=1) <= 0.01
+def _require_incomes(problem: EstimationProblem, point: Array) -> None:
+    """Tastes that were bent to fit incomes which cannot pay the listed rents are refused."""
+    if problem.is_limited(point) and (slack := problem.slack(point, problem.means)).min() < 0:
+        name = problem.data.categories.index[ranking(problem.means)[slack.argmin()]]
+        cause = f"'{name}' lets for {amount(-slack.min())} more than households of its rank can pay"
+        raise InputError(f"{cause}. Give incomes in the money and period of the rents, or raise the lowest.")
 
 
-def _doubts(problem: EstimationProblem, point: Array, identified: Array) -> list[str]:
-    """The warnings. Tastes that were bent to fit incomes which cannot pay the listed rents are refused."""
-    data, warnings = problem.data, []
+def _doubts(problem: EstimationProblem, point: Array, status: pd.Series) -> Iterator[str]:
     for side, j in np.argwhere(problem.at_bounds(point)):
         bound = f"{'upper' if side else 'lower'} bound, {problem.bounds[side, j]:g}"
-        warnings.append(f"{problem.names[j]} sits on its {bound}, so the bound decides its value.")
-    if problem.slack(point, problem.rents(point)[0]).min() < 1e-4 * data.typical_rent:
-        if (slack := problem.slack(point, problem.means)).min() < 0:
-            category = ranking(problem.means)[slack.argmin()]
-            raise InputError(
-                f"'{data.categories.index[category]}' lets for {amount(problem.means[category])}, which is "
-                f"{amount(-slack.min())} more than households of its rank can pay. Give incomes in the money "
-                "and period of the rents, or raise the lowest under [income]."
-            )
-        warnings.append("At the estimate some household spends all it can on rent, which bounds the fit.")
-    if not identified.all():
+        yield f"{problem.names[j]} sits on its {bound}, so the bound decides its value."
+    if problem.is_limited(point):
+        yield "At the estimate some household spends all it can on rent, which bounds every parameter."
+    if weak := listing(list(status.index[status == "weakly identified"]), 12):
+        yield f"Weakly identified: {weak}. No formula gives a sound error, but a bootstrap does."
+    if blank := list(status.index[status == "not identified"]):
+        blind = np.flatnonzero(blind_spots(problem.data, problem.values(point))[1].any(axis=1))
+        alike = pd.Series([problem.data.terms[j].attribute for j in blind]).value_counts().index[::-1]
         remedy = "Set some of them to a number in the model, so that they are not estimated."
-        if len(alike := Combinations(data, problem.values(point)).confounded()) > 1:
-            remedy = (
-                f"The effects of {names(alike)} cannot be told apart, as when each neighbourhood lies in one "
-                f"borough. Remove '{alike[0]}' from the attributes."
-            )
-        blank = listing([problem.names[j] for j in np.flatnonzero(~identified)], 12)
-        warnings.append(f"Not identified, and left blank: {blank}. Other values fit as well. {remedy}")
+        if len(alike) > 1:  # as when each neighbourhood lies in one borough
+            remedy = f"The effects of {names(alike)} overlap. Remove '{alike[0]}' from the attributes."
+        yield f"Not identified, and left blank: {listing(blank, 12)}. Other values fit as well. {remedy}"
     if len(point) >= len(problem.weights):
-        warnings.append(_TOO_MANY.format(len(point), len(problem.weights)))
-    return warnings
+        yield _TOO_MANY.format(len(point), len(problem.weights))

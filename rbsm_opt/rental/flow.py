@@ -34,7 +34,6 @@ _OPTIONS = {
 
 def solve_flow(data: RentalData, extremes: tuple[str, ...], limit: int | None) -> tuple[Answers, int]:
     """The answers, and the number of programs that they took."""
-    data.outside_value()  # refuses a market in which not everybody can rent
     network, answers, programs = _Network(data), {}, 0
     limit = PROGRAMS * len(extremes) if limit is None else limit
     for prices in extremes:

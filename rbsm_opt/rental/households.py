@@ -39,19 +39,18 @@ class QualityTerm:
     attribute: str
     column: Array  # x by category; for the effect of a label, the share of dwellings that have it
     coefficient: str
-    offset: str | None = None
-    exponent: str | None = None
+    offset: str = ""
+    exponent: str = ""
     sign: float = 1.0
-    label: str | None = None
+    label: str = ""
+
+    def base(self, values: Values, x: Any) -> Any:
+        """What a curve raises to its power."""
+        return values[self.offset] + self.sign * x
 
     def shape(self, values: Values, x: Any) -> Any:
         """The term without its coefficient."""
-        if self.offset is None or self.exponent is None:
-            return x
-        return (values[self.offset] + self.sign * x) ** values[self.exponent]
-
-    def quality(self, values: Values, x: Any) -> Any:
-        return values[self.coefficient] * self.shape(values, x)
+        return self.base(values, x) ** values[self.exponent] if self.exponent else x
 
 
 Terms = tuple[list[QualityTerm], list[Parameter]]
@@ -157,7 +156,7 @@ class Incomes:
         in the middle of each household's share, since a lognormal has no ends.
         """
         own = {key: values.get(f"income.{key}") for key in _INCOME_KEYS[self.distribution]}
-        poorer = households - np.asarray(ranks, float)
+        poorer = np.maximum(households - np.asarray(ranks, float), 0)  # a rank past the last is the last
         middle = (poorer + 0.5) / households
         spaced = poorer / (households - 1) if households > 1 else middle
         if self.brackets is not None:

@@ -17,7 +17,7 @@ from rbsm_opt.rental import estimation, search, what_if
 from rbsm_opt.rental.categories import Listings
 from rbsm_opt.rental.cross_validation import CrossValidation, cross_validate
 from rbsm_opt.rental.data import RentalData, read
-from rbsm_opt.rental.equilibrium import FEW, SOLVERS, equilibrium, to_assignment
+from rbsm_opt.rental.equilibrium import SOLVERS, equilibrium, to_assignment
 from rbsm_opt.rental.estimation import Estimate
 from rbsm_opt.rental.prediction import Prediction, Source
 from rbsm_opt.rental.result import RentalResult
@@ -81,6 +81,8 @@ class RentalMarket(DeclaredMarket):
         `category`, `units` and `cost`: landlords' steps of marginal cost.
     shares : pandas.DataFrame, optional
         `category`, `attribute`, `label` and `share`, for categories that mix an attribute's labels.
+    draws : pandas.DataFrame, optional
+        `draw`, `parameter` and `value`: a bootstrap's estimates, which give `what_if` its intervals.
     income : mapping, optional
         The distribution of incomes, in the money and period of the rents. Needed without `incomes`. Its
         `distribution` is "uniform" (the default) from `low` to `high`, "lognormal" with `median` and `sigma`,
@@ -138,6 +140,7 @@ class RentalMarket(DeclaredMarket):
         tastes: pd.DataFrame | None = None,
         costs: pd.DataFrame | None = None,
         shares: pd.DataFrame | None = None,
+        draws: pd.DataFrame | None = None,
         income: Mapping[str, Any] | None = None,
         utility: Mapping[str, Any] | None = None,
         lowest_rent: float | str | Mapping[str, Any] | None = None,
@@ -216,10 +219,10 @@ class RentalMarket(DeclaredMarket):
                 changes.setdefault("households", None)
         return super().replace(**changes)
 
-    def _summarised(self, table: pd.DataFrame, shares: pd.DataFrame | None, settings: dict[str, Any]) -> Self:
-        """A new market with these categories and only these settings, and with the other tables."""
-        only = dict.fromkeys(SCHEMA.settings.names()) | settings
-        return self.replace(listings=None, categories=vouched(table), shares=shares, **only)
+    def _summarised(self, table: pd.DataFrame, settings: dict[str, Any], **tables: Any) -> Self:
+        """A new market with these categories, shares and draws, only these settings, and the other tables."""
+        only = dict.fromkeys([*SCHEMA.settings.names(), "listings", "shares", "draws"]) | settings | tables
+        return self.replace(categories=vouched(table), **only)
 
     def what_if(
         self,
@@ -232,7 +235,8 @@ class RentalMarket(DeclaredMarket):
     ) -> Self:
         """A new market for the same households, with other dwellings or scaled incomes.
 
-        Its result compares the rents with this market's (`changes`).
+        Its result compares the rents with this market's (`changes`), with 95% intervals if this market comes
+        from a fit with a bootstrap. The changed market holds its anchor as each category's `markup`.
 
         Parameters
         ----------
@@ -270,8 +274,8 @@ class RentalMarket(DeclaredMarket):
         if new_categories is not None:
             added, shares = what_if.added_stock(data.categories, Table.of(new_categories, "new_categories"))
             table = pd.concat([table, added])
-        table["markup"] = before.categories.series(before.categories.markups, "markup")
-        market = self._summarised(table, shares, settings)
+        table["markup"] = before.categories.series(before.markups, "markup")
+        market = self._summarised(table, settings, shares=shares)
         if options.anchor == "utility":
             market = market.replace(categories=table.assign(markup=what_if.markups(before, market._data)))
         market._before = before, options.anchor
@@ -288,20 +292,14 @@ class RentalMarket(DeclaredMarket):
         data, account = self._data, (f"{self._data}.", *self._data.account())
         if data.unknown:
             estimation.require_observations(data)
-            search.starting_points(search.estimation_problem(data), STARTS, np.random.default_rng(0))
+            search.starting_points(search.EstimationProblem(data), STARTS, np.random.default_rng(0))
             ready = f"The model is ready for `rbsm fit`, which is to estimate {listing(data.unknown, 8)}."
             return RentalVerdict((ready, *account), ())
-        result = self.solve()
-        if (name := result.run.formulation) != "lemma":
-            finder = "GAME" if name == "game" else "the flow"
-            exists = f"An equilibrium exists, which {finder} found. Lemma 4.4 does not apply."
-            return RentalVerdict((exists, *account), result.warnings)
-        least, most = self.outside_range()
-        assumption = f"Any outside value between {least:.6g} and {most:.6g} meets assumption S2."
-        if not least < most:
-            assumption = "Assumption S2 fails for every outside value, but the lemma's rents do not need it."
-        exists = "An equilibrium exists: the conditions of Lemma 4.4 hold."
-        return RentalVerdict((exists, *account, assumption), result.warnings)
+        result, (least, most) = self.solve(), self.outside_range()
+        lines = [f"An equilibrium exists, which the formulation '{result.run.formulation}' found.", *account]
+        if result.run.formulation == "lemma" and least < most:
+            lines.append(f"Any outside value between {least:.6g} and {most:.6g} meets assumption S2.")
+        return RentalVerdict(tuple(lines), result.warnings)
 
     def solve(  # type: ignore[override]
         self, formulation: str = "auto", *, prices: str = "both", max_iterations: int | None = None
@@ -313,8 +311,8 @@ class RentalMarket(DeclaredMarket):
         formulation : {"auto", "lemma", "flow", "game"}
             "lemma" is Kaneko and Ito's recursion from the worst category up, "flow" a network flow, and
             "game" treats the market as an assignment market. "auto" is "lemma" where the conditions of their
-            Lemma 4.4 hold. Elsewhere it is "flow", or "game" for up to 50 households and where the flow
-            fails, and the printout says why.
+            Lemma 4.4 hold. Elsewhere it is "flow", or "game" where the flow fails, and the printout says why.
+            "game" takes up to 20 million pairs of a household and a category, or a step of its costs.
         prices : {"both", "min", "max"}
             The lowest rents that are an equilibrium, the highest, or both.
         max_iterations : int, optional
@@ -371,7 +369,10 @@ class RentalMarket(DeclaredMarket):
     ) -> Estimate:
         """Estimate the free parameters, so that the model's rents come closest to the listed ones.
 
-        The rents are the highest that are an equilibrium, as in Kaneko and Ito's Definition 4.1.
+        The rents are the highest that are an equilibrium, as in Kaneko and Ito's Definition 4.1. That assumes
+        a household for each listing, and no `tastes`, `costs` or `markup`. Without `bounds`, coefficients and
+        effects are unbounded, and exponents are sought from 0.01 to 5, or to 1 in g. Shifts and limits may
+        reach 100 times the attribute's range, and sums of money 100 times the median category's rent.
 
         Parameters
         ----------
@@ -379,11 +380,12 @@ class RentalMarket(DeclaredMarket):
             "auto" is "ipopt", or "gauss-newton" where some attribute has `split = false` and so every listing
             is fitted. "grid" is the paper's search. "ex-post" gives each category a quality (Theorem 6.1).
         starts : int, optional
-            The number of points that the search explores from, 8 by default.
+            The number of points that the search explores from, 8 by default and at most 1,000.
         bootstrap : int, optional
-            The number of resamples behind 95% intervals, at least 20.
+            Fit again to so many draws of the observed rents, from 20 to 10,000. The standard errors and
+            intervals then come from these draws, and the fitted market keeps them for its what-ifs.
         seed : int
-            Of the starts, the resamples and the likelihood ratio test.
+            Of the starts, the draws and the likelihood ratio test.
         max_iterations : int, optional
             Give up after this many.
         solver_options : mapping, optional
@@ -412,7 +414,12 @@ class RentalMarket(DeclaredMarket):
         """The rents of listings that the market has not seen, inside its categories or outside them.
 
         Each listing gets a quality from its own attributes. Its rent is interpolated between the maximum
-        rents of the categories next above and below it in quality.
+        rents of the categories next above and below it in quality. Beyond the best or the worst, the line
+        carries on at the mean slope of the nearest quarter of the range, and stays above 0.
+
+        A listing gets no rent if it lies further out than that whole range, has a blank, a label that the
+        model lacks or a value beyond the end of a curve, or combines attributes whose free effects the
+        market's dwellings do not tell apart, such as a neighbourhood and the wrong borough.
 
         Parameters
         ----------
@@ -452,7 +459,7 @@ class RentalMarket(DeclaredMarket):
         Parameters
         ----------
         folds : int
-            At least 2.
+            From 2 to 1,000.
         method, starts, max_iterations
             As in `fit`.
         seed : int
@@ -478,8 +485,7 @@ class RentalMarket(DeclaredMarket):
         data = self._data
         if data.free and not estimation.obstacle(data):
             return {method: partial(self.fit, method) for method in (estimation.default_method(data), "grid")}
-        suited = self.formulations if data.households > FEW else ("lemma", "game")
-        return {name: partial(self.solve, name) for name in suited}
+        return {name: partial(self.solve, name) for name in self.formulations}
 
     def __repr__(self) -> str:
         return f"<RentalMarket: {self._data}>"

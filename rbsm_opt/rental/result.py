@@ -15,11 +15,10 @@ from rbsm_opt.errors import InputError
 from rbsm_opt.rental import statistics
 from rbsm_opt.rental.data import RentalData
 from rbsm_opt.rental.equilibrium import Equilibrium
-from rbsm_opt.rental.prediction import Prediction, Source, best_guesses, predict
+from rbsm_opt.rental.prediction import Prediction, Source, predict, rent_curve, rents_at
 from rbsm_opt.rental.schema import Arguments, Array
 from rbsm_opt.rental.statistics import Discrepancy, LikelihoodRatio
 from rbsm_opt.rental.what_if import RentChange
-from rbsm_opt.tables import Table
 from rbsm_opt.words import counted
 
 
@@ -83,7 +82,9 @@ class RentalResult(Result):
     def changes(self) -> pd.DataFrame:
         """After `what_if`, by category: `households_before`, `rent_before`, `households` and `rent`.
 
-        `change` is that in rent. A category that stands empty has no rent here.
+        `change` is that in rent. A category that stands empty has no rent here. If the market has a
+        bootstrap's draws, the change has a `std_error` and a 95% interval from `low` to `high`. They are
+        blank where over 5% of the draws leave the category empty, or have no equilibrium.
         """
         if self._change is None:
             raise InputError("There is no earlier equilibrium to compare with. Make the market with what_if.")
@@ -119,16 +120,21 @@ class RentalResult(Result):
         run = replace(self.run, seconds=self.run.seconds + perf_counter() - started)
         return Prediction(run, self.residual, (*self.warnings, *warnings), table)
 
-    def _best_guesses(self, listings: pd.DataFrame) -> Array:
-        return best_guesses(self._data, self._found, Table.of(listings, "listings"))[0]
+    @np.errstate(all="ignore")
+    def _rents_at(self, x: Array) -> Array:
+        """The rent of each row of x, without the doubts of `predict`; NaN where a curve is not finite."""
+        quality = self._data.quality_at(self._data.values, x)[0]
+        return rents_at(np.where(np.isfinite(quality), quality, np.nan), *rent_curve(self._data, self._found))
 
     def likelihood_ratio(self, *, draws: int = 10_000, seed: int = 0) -> LikelihoodRatio:
         """The test of section 7, that `rents` are the true means of the listings.
 
+        It assumes normal rents and treats the fitted ones as given, which makes it slower to reject.
+
         Parameters
         ----------
         draws : int
-            The size of the simulation that gives the critical value.
+            The size of the simulation that gives the critical value, from 20 to 10 million.
         seed : int
             Of the random draws.
 
@@ -175,8 +181,9 @@ class RentalResult(Result):
         Returns
         -------
         pandas.DataFrame
-            By n: `epsilon` (Theorem 3.1), the shares `moved` and in `excess_demand`, `mean_loss` and
-            `largest_loss`.
+            By n. `epsilon` is the most expected utility that a household could gain by moving (Theorem 3.1).
+            `moved` is the share who choose another category or none, and `excess_demand` the share who find
+            no unit where they go. `mean_loss` and `largest_loss` are the utility that this costs them.
         """
         if self.run.formulation != "lemma":
             raise InputError("The sampling experiment needs Lemma 4.4's equilibrium. Solve with 'lemma'.")
@@ -190,9 +197,9 @@ class RentalResult(Result):
             size += f" {unhoused:,} do not rent."
         if "mean" in data.categories.table:
             size += f" Against the listings, eta is {self.eta:.4f}."
-        shown, notes = self.prices.dropna(axis=1), [size, *self._found.notes]
+        shown, notes = self.prices.dropna(axis=1), [size, *filter(None, [self._found.note])]
         if self._change:
-            shown = self.changes[["rent_before", "rent", "change", "households"]]
+            shown = self.changes.filter(["rent_before", "rent", "change", "low", "high", "households"])
             notes += self._change.lines()
         return Overview(
             "Equilibrium found",
@@ -224,8 +231,7 @@ class RentalResult(Result):
     def summary(self) -> dict[str, Any]:
         summary = {**super().summary(), "kind": "rental", "prices": list(self._found.extremes)}
         summary["residuals"] = self._found.residuals
-        if change := self._change:
-            summary |= {"anchor": change.anchor, "mean_rent_change": {change.anchor: change.mean}}
+        summary |= self._change.summary() if self._change else {}
         return summary | self.discrepancy.summary() if "mean" in self._data.categories.table else summary
 
     def distance(self, other: RentalResult) -> float:

@@ -1,7 +1,4 @@
-"""What a rental model consists of: its tables, its settings, and the parameters among them.
-
-After a change, run `docs/generate.py` to update the manual.
-"""
+"""What a rental model consists of: its tables, its settings, and the parameters among them."""
 
 import math
 from collections.abc import Mapping
@@ -17,7 +14,6 @@ from pydantic import (
     Field,
     NonNegativeFloat,
     PositiveFloat,
-    WithJsonSchema,
     model_validator,
 )
 
@@ -32,6 +28,7 @@ Limited = TypeVar("Limited", bound=float)
 
 FREE = "free"
 STARTS = 8  # of a search, by default
+MOST_DRAWS = 10_000  # of a bootstrap
 UNBOUNDED = (-math.inf, math.inf)
 MONEY = "money"  # of rents, and for their period
 CURVE = ("exponent", "shift", "limit")  # the settings that bend an attribute's slope
@@ -103,14 +100,12 @@ def _rising(edges: list[float]) -> list[float]:
 
 
 Count = Annotated[Whole, Field(ge=1)]
-Edges = Annotated[Many[float], AfterValidator(_rising), WithJsonSchema({"type": "rising numbers"})]
-
-PARAMETER = WithJsonSchema({"type": "[parameter](#fixed-and-free-parameters)"})
-Real = Annotated[Given[float], PARAMETER]
-Positive = Annotated[Given[PositiveFloat], PARAMETER]
-Rent = Annotated[Given[NonNegativeFloat], PARAMETER]
-Exponent = Annotated[Given[Annotated[float, Field(ge=-10, le=10)]], PARAMETER]
-ConcaveExponent = Annotated[Given[Annotated[float, Field(gt=0, le=1)]], PARAMETER]
+Edges = Annotated[Many[float], AfterValidator(_rising)]
+Real = Given[float]
+Positive = Given[PositiveFloat]
+Rent = Given[NonNegativeFloat]
+Exponent = Given[Annotated[float, Field(ge=-10, le=10)]]
+ConcaveExponent = Given[Annotated[float, Field(gt=0, le=1)]]
 Effects = Annotated[dict[str, Real], BeforeValidator(lambda given: {} if given == FREE else given)]
 
 
@@ -173,16 +168,16 @@ class Arguments(Section):
     prices: Literal["min", "max", "both"] = "both"
     max_iterations: Whole | None = Field(None, ge=0)
     method: Literal["auto", "ipopt", "grid", "gauss-newton", "ex-post"] = "auto"
-    starts: Count = STARTS
-    bootstrap: Whole | None = Field(None, ge=20)
+    starts: Count = Field(STARTS, le=1000)
+    bootstrap: Whole | None = Field(None, ge=20, le=MOST_DRAWS)
     solver_options: dict[str, Any] | None = None
     log: bool = False
-    folds: Whole = Field(5, ge=2)
+    folds: Whole = Field(5, ge=2, le=1000)
     anchor: Literal["utility", "lowest-rent"] = "utility"
     income_factor: PositiveFloat = 1.0
     extra_units: dict[str, Whole] = Field({})
     seed: Whole = Field(0, ge=0)
-    draws: Whole = Field(10_000, ge=20, le=10**8)
+    draws: Whole = Field(10_000, ge=20, le=10**7)
     sd: NonNegativeFloat | None = None
     sizes: Many[Count] = Field([1, 10, 25, 100])
 
@@ -192,58 +187,37 @@ _money = partial(Number, unit=MONEY, maximum=1e100, default=None)  # whose squar
 _MEAN = ("rent", "mean_rent", "rent_mean", "average", "average_rent", "avg_rent")
 _SD = ("std", "stdev", "std_dev", "sd_rent", "rent_sd")
 
+_CATEGORIES = {
+    "category": Name("The category"),
+    "count": _dwellings("Its listings"),
+    "mean": _money("The mean rent, for `fit`", above=0, synonyms=_MEAN),
+    "sd": _money("The sample standard deviation of the rents, for `fit`", minimum=0, synonyms=_SD),
+    "markup": Number("What its landlords ask above `lowest_rent`", unit=MONEY, default=0.0),
+}
+_LABEL = {"category": Text("The category"), "attribute": Text("The attribute"), "label": Text("Its label")}
+_SHARES = {**_LABEL, "share": Number("The label's share of the category", minimum=0)}
+_INCOMES = {
+    "income": _money("An observed income", above=0),
+    "low": _money("In place of `income`: where a bracket begins", minimum=0),
+    "high": _money("Where it ends", above=0),
+    "count": Number("Households. Only the proportions matter", minimum=0, default=1.0, adds_up=True),
+}
+_TASTES = {"group": Name("The group"), "share": Number("Its share of households", minimum=0, adds_up=True)}
+_COSTS = {
+    "category": Text("The category"),
+    "units": _dwellings("The step's size"),
+    "cost": Number("The cost of letting each", unit=MONEY, minimum=0),
+}
+_DRAWS = {"draw": Text("The draw"), "parameter": Text("A free parameter"), "value": Number("Its value")}
+
 TABLES = {
-    "listings": TableSchema(
-        "A row for each dwelling. Other columns are ignored",
-        {},
-        others="its rent and attributes",
-        named_by_setting=True,
-    ),
-    "categories": TableSchema(
-        "In place of `listings`. Other columns are ignored",
-        {
-            "category": Name("The category"),
-            "count": _dwellings("Its listings"),
-            "mean": _money("The mean rent, for `fit`", above=0, synonyms=_MEAN),
-            "sd": _money("The sample standard deviation of the rents, for `fit`", minimum=0, synonyms=_SD),
-            "markup": Number("What its landlords ask above `lowest_rent`", unit=MONEY, default=0.0),
-        },
-        others="the attributes",
-    ),
-    "shares": TableSchema(
-        "Beside `categories`, in place of an attribute's column where categories mix its labels. "
-        "`fit` writes it for labels with `split = false`",
-        {
-            "category": Text("The category"),
-            "attribute": Text("The attribute"),
-            "label": Text("One of its labels"),
-            "share": Number("The label's share of the category", minimum=0),
-        },
-        unique=("category", "attribute", "label"),
-    ),
-    "incomes": TableSchema(
-        "Observed incomes, or brackets that are filled evenly",
-        {
-            "income": _money("An observed income", above=0),
-            "low": _money("In place of `income`: where a bracket begins", minimum=0),
-            "high": _money("Where it ends", above=0),
-            "count": Number("Households. Only the proportions matter", minimum=0, default=1.0, adds_up=True),
-        },
-    ),
-    "tastes": TableSchema(
-        "Groups that weigh the attributes differently. Every group has the same distribution of incomes",
-        {"group": Name("The group"), "share": Number("Its share of households", minimum=0, adds_up=True)},
-        others="for any attribute a weight (1) on its part of quality",
-        numeric=True,
-    ),
-    "costs": TableSchema(
-        "Each row is a step of marginal cost, and a category's rows are its whole supply",
-        {
-            "category": Text("The category"),
-            "units": _dwellings("The step's size"),
-            "cost": Number("The cost of letting each", unit=MONEY, minimum=0),
-        },
-    ),
+    "listings": TableSchema("A row for each dwelling", {}, others="its attributes", named_by_setting=True),
+    "categories": TableSchema("In place of `listings`", _CATEGORIES, others="the attributes"),
+    "shares": TableSchema("The mix of labels in each category", _SHARES, unique=tuple(_LABEL)),
+    "incomes": TableSchema("Observed incomes, or brackets that are filled evenly", _INCOMES),
+    "tastes": TableSchema("Groups with tastes of their own", _TASTES, others="their weights", numeric=True),
+    "costs": TableSchema("Steps of marginal cost, which are a category's whole supply", _COSTS),
+    "draws": TableSchema("A bootstrap's estimates, for what-ifs", _DRAWS, unique=("draw", "parameter")),
 }
 
 SCHEMA = Schema(TABLES, RentalSettings)

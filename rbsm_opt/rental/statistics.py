@@ -18,7 +18,6 @@ from rbsm_opt.errors import InputError
 from rbsm_opt.rental.categories import Categories
 from rbsm_opt.rental.data import RentalData, ranking
 from rbsm_opt.rental.equilibrium import boundaries
-from rbsm_opt.rental.prediction import Dwellings
 from rbsm_opt.rental.schema import Arguments, Array
 
 _HOUSEHOLDS = 10_000  # evenly spaced by rank, who stand for a larger market
@@ -109,22 +108,17 @@ class Regression:
 
 
 def regression(data: RentalData, log: bool) -> Regression:
-    """On what `fit` sees: the categories' means or, where an attribute does not split, the listings."""
-    categories, counts = data.categories, data.categories.counts
-    commonest = {name: shares.columns[0] for name, shares in categories.labels.items()}
-    terms = [term for term in data.terms if term.label is None or term.label != commonest[term.attribute]]
-    columns, observed, weights = [term.column for term in terms], categories.observed()[0], counts
-    if data.unsplit:
-        columns, observed = list(map(Dwellings(data, data.unsplit.kept).column, terms)), data.unsplit.rents
-        weights = np.ones(len(observed))
-    design, target = np.reshape(columns, (len(terms), len(observed))).T, np.log(observed) if log else observed
+    """On what `fit` sees: the observations. The commonest label of each attribute is the reference."""
+    categories, counts, (x, observed, weights) = data.categories, data.categories.counts, data.observations()
+    used = [not t.label or t.label != categories.labels[t.attribute].columns[0] for t in data.terms]
+    design, target = x[:, used], np.log(observed) if log else observed
     intercept, slopes = least_squares(design, target, weights)
     if log and data.unsplit:
         intercept += smearing(target - intercept - design @ slopes)
     rents = np.exp(intercept + design @ slopes) if log else intercept + design @ slopes
     if data.unsplit:
         rents = np.add.reduceat(rents, np.cumsum(counts) - counts) / counts
-    names = [term.attribute if term.label is None else term.coefficient for term in terms]
+    names = pd.Index([term.coefficient if term.label else term.attribute for term in data.terms])[used]
     coefficients, eta = pd.Series(slopes, names, name="coefficient"), discrepancy(categories, rents).eta
     return Regression(intercept, coefficients, categories.series(rents, "rent"), eta)
 
@@ -189,10 +183,8 @@ class LikelihoodRatio:
 
     def __str__(self) -> str:
         verdict = "rejects" if self.rejected else "does not reject"
-        return (
-            f"The likelihood ratio test {verdict} these rents: log ratio {self.log_ratio:,.1f} "
-            f"against a 5% point of {self.critical_value:,.1f}."
-        )
+        figures = f"log ratio {self.log_ratio:,.1f} against a 5% point of {self.critical_value:,.1f}"
+        return f"The likelihood ratio test {verdict} these rents: {figures}."
 
 
 @np.errstate(all="ignore")

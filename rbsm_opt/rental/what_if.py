@@ -12,11 +12,15 @@ rent p, they bid b_k for category k, where
 
 Under the first anchor no landlord lets for less, so rents move continuously with the change. The two agree
 while the worst category is let and unchanged. The second jumps when that category empties.
+
+With a bootstrap's draws, the market before, its anchor and the market after are all found again at each draw
+of the parameters. So an error that moves both markets alike drops out of the change.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from copy import copy
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -26,7 +30,8 @@ from rbsm_opt.errors import InputError, prefixed, suggestion
 from rbsm_opt.rental.categories import Categories
 from rbsm_opt.rental.data import RentalData
 from rbsm_opt.rental.equilibrium import Equilibrium, equilibrium
-from rbsm_opt.rental.schema import Arguments, Array
+from rbsm_opt.rental.schema import MOST_DRAWS, Arguments, Array
+from rbsm_opt.rental.uncertainty import ERRORS, over_draws, spread
 from rbsm_opt.tables import Table
 from rbsm_opt.words import amount, counted
 
@@ -116,32 +121,64 @@ def markups(before: RentalData, after: RentalData) -> Array:
     return np.maximum(asked, 0.0) - stated["lowest_rent"]
 
 
+def drawn_values(data: RentalData) -> list[dict[Any, float]]:
+    """The parameters at each draw. Draws that do not lie around the model's values are of another fit."""
+    if (table := data.tables.get("draws")) is None:
+        return []
+    draws = pd.Series(table["value"], [table["draw"], table["parameter"]]).unstack()
+    stated = pd.Series({parameter.name: parameter.value for parameter in data.free}, dtype=float)
+    near = (stated - draws.mean(skipna=False)).abs().le(draws.std() + 1e-6 * stated.abs())
+    if not (near.all() and 19 <= len(draws) <= MOST_DRAWS):  # one in twenty may have failed
+        cause = f"these are not 20 to {MOST_DRAWS:,} draws around the values of the model's free parameters"
+        raise table.error(None, f"{cause}. Fit the model again with a bootstrap, or remove the table.")
+    return [data.values | row for row in draws.to_dict("records")]
+
+
 class RentChange:
     """A market's equilibrium beside that of the market which `what_if` made it from."""
 
     def __init__(self, before: RentalData, anchor: str, after: RentalData, found: Equilibrium) -> None:
-        old = _let(before, _solved_before(before, list(found.extremes)[-1])).add_suffix("_before")
-        table = pd.concat([old, _let(after, found)], axis=1).reindex(after.categories.index)
-        table = table.fillna({"households_before": 0}).astype({"households_before": int})
-        self.anchor, self.table = anchor, table.assign(change=table["rent"] - table["rent_before"])
-        both = self.table.dropna()
-        dwellings = both[["households", "households_before"]].min(axis=1)  # that are let both times
-        paid = float(dwellings @ both["rent_before"])
-        self.mean = float(dwellings @ both["change"]) / paid if paid else np.nan
+        prices = list(found.extremes)[-1]
+        factor = after.values["income.scale"] / before.values["income.scale"]
+
+        def drawn(values: dict[str, float]) -> Array:
+            old, new = copy(before), copy(after)
+            old.stated, new.stated = values, values | {"income.scale": factor * values["income.scale"]}
+            if anchor == "utility":
+                new.markups = markups(old, new)
+            columns, mean = _compared(_solved_before(old, prices), equilibrium(new, prices, "auto"))
+            return np.append(columns["change"], mean)
+
+        columns, self.mean = _compared(_solved_before(before, prices), found)
+        self.anchor, self.table = anchor, pd.DataFrame(columns, after.categories.index)
+        self.errors: dict[Any, float] = {}
+        if draws := drawn_values(before):
+            errors = spread(over_draws(drawn, draws, range(len(self.table) + 1)))
+            self.table[ERRORS] = np.where(self.table[["change"]].isna(), np.nan, errors.iloc[:-1])
+            self.errors = errors.iloc[-1].to_dict()  # of the mean
+
+    def summary(self) -> dict[str, Any]:
+        return {"anchor": self.anchor, "mean_rent_change": {self.anchor: self.mean, **self.errors}}
 
     def lines(self) -> list[str]:
-        lines = [
-            f"The mean rent of the same dwellings changes by {self.mean:+.2%}.",
-            f"{_ANCHORS[self.anchor]} (anchor '{self.anchor}').",
-        ]
+        lines = [f"The mean rent of the same dwellings changes by {self.mean:+.2%}."]
+        if self.errors:
+            interval = "Its 95% interval is {low:+.2%} to {high:+.2%}, given the anchor and fixed settings."
+            failed = "It has no interval, since over 5% of the draws have no equilibrium."
+            lines.append(failed if np.isnan(self.errors["low"]) else interval.format(**self.errors))
+        lines.append(f"{_ANCHORS[self.anchor]} (anchor '{self.anchor}').")
         if emptied := len(self.table.query("households == 0 and households_before > 0")):
             lines.append(f"The change empties {counted(emptied, 'category', 'categories')}.")
         return lines
 
 
-def _let(data: RentalData, found: Equilibrium) -> pd.DataFrame:
-    rents = np.where(found.let > 0, found.rents, np.nan)
-    return pd.DataFrame({"households": found.let, "rent": rents}, data.categories.index)
+def _compared(old: Equilibrium, new: Equilibrium) -> tuple[dict[str, Array], float]:
+    """The columns of `changes`, and the change in the mean rent of dwellings that are let both times."""
+    let, rents = (np.pad(x, (0, len(new.let) - len(x))) for x in (old.let, old.rents))  # new ones come last
+    before, after = np.where(let > 0, rents, np.nan), np.where(new.let > 0, new.rents, np.nan)
+    columns = {"households_before": let, "rent_before": before, "households": new.let, "rent": after}
+    paid = (same := np.minimum(let, new.let)) @ rents
+    return columns | {"change": after - before}, float(same @ (new.rents - rents) / paid) if paid else np.nan
 
 
 def anchor_warnings(data: RentalData, found: Equilibrium) -> list[str]:

@@ -140,7 +140,7 @@ def test_the_command_makes_the_same_changes_and_writes_the_changed_model(rbsm, m
             -20,
         ),
         *("--times", "time", 0.5, "--set", "time", "Takao 5-25", 60, "--income-factor", 1.1),
-        *("--new-categories", "tower.csv", "--anchor", "utility", "--out", "out"),
+        *("--new-categories", "tower.csv", "--anchor", "utility", "--out", "out", "--no-report"),
     )
     expected = tokyo.what_if(
         extra_units={"Mitaka 25-45": 500, "Nakano 5-25": -20},

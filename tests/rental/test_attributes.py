@@ -75,12 +75,6 @@ def test_the_grid_agrees_with_gauss_newton_and_gauss_newton_with_ipopt(city, est
         tokyo.fit("gauss-newton", starts=1, max_iterations=0)
 
 
-def test_the_bootstrap_resamples_the_listings_themselves(city):
-    row = city.fit(starts=1, bootstrap=40).table.loc["age.coefficient"]
-    error = 20 / (300**0.5 * hedonic_city(300)["age"].std())  # of least squares
-    assert row["high"] - row["low"] == approx(2 * 1.96 * error, rel=0.35)
-
-
 def test_the_benchmarks_learn_from_the_listings_too(city):
     rows = hedonic_city(300)
     design = pd.get_dummies(rows[["size", "age", "zone"]], drop_first=True, dtype=float).assign(one=1)

@@ -127,6 +127,6 @@ def test_a_huge_rent_does_not_excuse_a_search_that_stops_short():
 
 
 def test_a_search_that_minimises_other_squares_is_caught(monkeypatch, tokyo):
-    monkeypatch.setattr(search.EstimationProblem, "errors", lambda own, _, rents: (rents - own.means) / 100)
+    plant(monkeypatch, search.EstimationProblem, "errors", lambda errors: errors / 2)
     with pytest.raises(ConvergenceError, match="the checked rents leave"):
         tokyo.fit("grid", starts=1)

@@ -38,8 +38,10 @@ def test_games_dual_search_on_a_tenth_of_tokyo_gives_the_lemmas_rents(rbsm, mode
     tokyo = rb.load(models / "tokyo")
     categories = tokyo.tables["categories"].assign(count=lambda table: table["count"] // 10)
     tokyo.replace(categories=categories).save("m")
-    assert rbsm("solve", "m", "--out", "lemma")[0] == 0
-    assert rbsm("solve", "m", "--formulation", "game", "--prices", "max", "--out", "game")[0] == 0
+    assert rbsm("solve", "m", "--out", "lemma", "--no-report")[0] == 0
+    assert (
+        rbsm("solve", "m", "--formulation", "game", "--prices", "max", "--out", "game", "--no-report")[0] == 0
+    )
     lemma, game = read("lemma/prices.csv"), read("game/prices.csv")
     assert list(lemma) == ["min_price", "max_price"]
     assert game["max_price"].tolist() == approx(lemma["max_price"].tolist(), abs=1e-6, rel=0)
@@ -51,14 +53,14 @@ def test_fit_writes_eta_and_a_model_that_solves_to_the_same_rents(rbsm, models):
     status, out, _ = rbsm("fit", models / "tokyo", "--starts", 2, "--out", "fit")
     assert status == 0
     assert out.startswith("Fitted with eta 1.0316 ")
-    assert rbsm("solve", "fit/model", "--out", "again")[0] == 0
+    assert rbsm("solve", "fit/model", "--out", "again", "--no-report")[0] == 0
     assert read("fit/summary.json")["eta"] == read("again/summary.json")["eta"] == approx(1.0316, abs=5e-5)
     assert read("fit/prices.csv").equals(read("again/prices.csv"))
     assert read("fit/fit.csv")["share"].idxmax() == "Nakano 5-25"
 
 
 def test_compare_sets_the_two_methods_side_by_side(rbsm, models):
-    assert rbsm("compare", models / "tokyo", "--out", "both")[0] == 0
+    assert rbsm("compare", models / "tokyo", "--out", "both", "--no-report")[0] == 0
     summary = read("both/summary.json")
     assert summary["status"] == {"ipopt": "solved", "grid": "solved"}
     assert summary["agree"]
@@ -73,7 +75,7 @@ def test_listings_go_from_a_file_elsewhere_to_estimates(rbsm, tokyo):
     )
     assert "ready for `rbsm fit`" in rbsm("check", folder)[1]
     assert "There is no value yet for time.coefficient" in rbsm("solve", folder)[2]
-    assert rbsm("fit", folder, "--method", "grid", "--starts", 1, "--out", "fit")[0] == 0
+    assert rbsm("fit", folder, "--method", "grid", "--starts", 1, "--out", "fit", "--no-report")[0] == 0
     assert read("fit/parameters.csv")["estimate"].tolist() == approx([-0.022, 0.04, 48], rel=0.01)
     assert read("fit/left_out.csv")["reason"].to_dict() == {"line 8959": "yen: blank"}
     assert rbsm("solve", "fit/model")[0] == 0
@@ -81,7 +83,7 @@ def test_listings_go_from_a_file_elsewhere_to_estimates(rbsm, tokyo):
 
 def test_streeteasy_fits_better_than_the_linear_benchmark(rbsm, shared):
     folder = model(STREETEASY.format(file=shared / "data/streeteasy.csv"))
-    assert rbsm("fit", folder, "--starts", 2, "--out", "fit")[0] == 0
+    assert rbsm("fit", folder, "--starts", 2, "--out", "fit", "--no-report")[0] == 0
     summary = read("fit/summary.json")
     assert 1 < summary["eta"] < summary["linear"]["eta"]
     assert read("fit/fit.csv")["count"].sum() + summary["left_out"] == 5000

@@ -58,12 +58,12 @@ def test_the_poorest_must_afford_the_lowest_rent_unless_they_may_go_without():
     assert market.replace(outside=-6).solve().occupancy["households"].tolist() == [2, 1]
 
 
-def test_a_good_outside_option_sends_the_market_to_game_and_says_so():
+def test_a_good_outside_option_sends_the_market_to_the_flow_and_says_so():
     market = ladder([1, 0], [2, 2], outside=-0.4)  # the poorest gives up 0.51 for the lowest rent
     with pytest.raises(InputError, match="would rather not rent"):
         market.solve("lemma")
     assert "1 do not rent" in str(market.solve())
-    assert "GAME was used" in str(market.solve())
+    assert "The flow was used" in str(market.solve())
 
 
 def test_costs_below_the_rent_leave_the_lemma_in_force():
@@ -97,7 +97,7 @@ def test_those_who_care_for_quality_outbid_richer_households_who_do_not():
     result = market.solve()
     assert result.occupancy.loc["a", "households"].to_dict() == {"keen": 2, "indifferent": 0}
     assert result.prices.loc["a"].tolist() == approx([10, 100 - (90**0.5 - 2) ** 2])
-    assert compare(market)["status"].to_dict() == {"lemma": "refused", "game": "solved"}
+    assert compare(market)["status"].to_dict() == {"lemma": "refused", "flow": "solved", "game": "solved"}
 
 
 def test_the_assignment_market_has_every_household_and_a_good_for_each_step(small):

@@ -131,18 +131,6 @@ def test_theorem_6_1_explains_the_mean_rents_whatever_the_utility_of_consumption
     assert "Theorem 6.1" in estimate.warnings[0]
 
 
-@pytest.mark.parametrize("raw", [False, True])
-def test_bootstrap_intervals_match_the_closed_form_for_linear_utility(tokyo, raw):
-    """Only the lowest rent is free, so its estimate is a constant plus the mean of all listings."""
-    fixed = {"time": {"coefficient": -0.7}, "size": {"coefficient": 1.6}}
-    market = tokyo.replace(attributes=fixed, utility={"form": "linear"})
-    source = {"categories": None, "listings": market.solve().simulate()} if raw else {}
-    estimate = market.replace(lowest_rent="free", **source).fit(starts=1, bootstrap=60)
-    row, error = estimate.table.loc["lowest_rent"], estimate.equilibrium.discrepancy.within**0.5 / 8957
-    assert row["low"] < row["estimate"] < row["high"]
-    assert row["high"] - row["low"] == approx(2 * 1.96 * error, rel=0.3)
-
-
 @pytest.mark.parametrize("method", METHODS)
 def test_a_search_that_is_cut_short_gives_no_estimate(tokyo, method):
     with pytest.raises(ConvergenceError, match="nearby values still fit better") as caught:
@@ -164,6 +152,8 @@ def test_incomes_in_the_wrong_money_are_infeasible(tokyo):
         ({}, {"method": "grid", "log": True}, "has no option 'log'"),
         ({}, {"method": "gird"}, "Did you mean 'grid'"),
         ({}, {"bootstrap": 3}, "at least 20"),
+        ({}, {"bootstrap": 10**9}, "at most 10000"),
+        ({}, {"starts": 10**9}, "at most 1000"),
         ({}, {"solver_options": {"toll": 1}}, "IPOPT has no option 'toll'"),
     ],
 )

@@ -1,10 +1,12 @@
 import pickle
+import re
 
 import pandas as pd
 import pytest
 from pytest import approx
 
 import rbsm_opt as rb
+from rbsm_opt.rental.schema import SCHEMA, Attribute, Income, Utility
 from tests.rental.markets import ladder
 
 
@@ -114,3 +116,10 @@ def test_a_market_gives_the_value_of_every_parameter():
     parameters = ladder([1, 0], [2, 2], lowest_rent="free").parameters
     assert parameters[["h.coefficient", "utility.exponent", "income.high"]].tolist() == [1, 0.5, 400]
     assert list(parameters.index[parameters.isna()]) == ["lowest_rent"]
+
+
+def test_the_reference_names_every_table_column_and_setting(models):
+    text, settings = (models.parent / "docs/reference/rental.md").read_text("utf-8"), SCHEMA.settings
+    names = [name for table, own in SCHEMA.tables.items() for name in (table, *own.columns)]
+    names += [name for section in (settings, Attribute, Utility, Income) for name in section.names()]
+    assert [name for name in names if not re.search(rf"`\[?{name}\b", text)] == []

@@ -6,7 +6,7 @@ import pytest
 from pytest import approx
 
 import rbsm_opt as rb
-from rbsm_opt.rental.cross_validation import regressed_rents
+from rbsm_opt.rental.cross_validation import best_guesses, regressed_rents
 from rbsm_opt.report import figures
 from tests.rental.markets import from_listings, ladder
 
@@ -48,10 +48,7 @@ def test_every_row_keeps_its_place_and_gets_a_rent_or_a_reason(sides):
     )
     found = sides.predict(flats)
     assert found.rents.dropna().to_dict() == approx({"u": 15})
-    assert found.table["caveat"][["v", "w"]].tolist() == [
-        "h: blank, so no rent; side: blank, so no rent",
-        "h: blank, so no rent",
-    ]
+    assert found.table["caveat"][["v", "x"]].tolist() == ["h: blank, so no rent", "side: blank, so no rent"]
     assert "It lacks 'Soth'. Did you mean 'south'?" in found.warnings[-2]
     assert "Check that the attributes are in the model's units" in found.warnings[-1]
     assert list(flats) == ["h", "side"]
@@ -144,9 +141,9 @@ def test_no_rent_hangs_silently_on_how_an_effect_is_shared_between_a_borough_and
     for market in model, model.replace(attributes=moved):
         found = market.predict(flats)
         assert found.rents.tolist() == approx([230, np.nan, np.nan, np.nan], rel=0.03, nan_ok=True)
-        scored = market.solve()._best_guesses(flats)[:3]
+        scored = best_guesses(market.solve(), rows, flats)[:3]
         assert scored == approx([230, 250, 230], rel=0.03)
-        assert scored == approx(estimate.equilibrium._best_guesses(flats)[:3])
+        assert scored == approx(best_guesses(estimate.equilibrium, rows, flats)[:3])
         assert found.table["caveat"].str.contains("do not determine").tolist() == [False, False, False, True]
     regressed = regressed_rents(rows, flats, "rent")[0]
     assert regressed[1:3] == approx([250, 230], rel=0.03)
