@@ -28,10 +28,10 @@ def test_a_graded_suite_takes_a_scripts_formulation_and_factors_and_resumes(tmp_
     register_formulation("powell", powell)
     factors = {"mu": [1, 4], "room": [1, 0.1]}
     run = partial(compare_suite, "tiny", factors=factors, seed=3, workers=1, checkpoint=tmp_path)
-    first, more = run(["newton"]), run(["newton", "powell"])
-    assert (first.resumed, more.resumed) == (0, 3)
+    more, fewer = run(["newton", "powell"]), run(["newton"])
+    assert (more.resumed, fewer.resumed) == (0, 3)
     runs = more.runs.set_index(["method", "varies"])
-    assert runs.loc["newton", "seconds"].tolist() == first.runs["seconds"].tolist()
+    assert runs.loc["newton", "seconds"].tolist() == fewer.runs["seconds"].tolist()
     sharp = synthetic_city(3, 2, 4, seed=3).replace(mu=4).solve("newton")
     assert runs.loc[("powell", "mu"), "welfare"] == approx(sharp.welfare)
     assert runs.loc[("newton", "room"), "binding"] > runs.loc[("newton", "base"), "binding"]
