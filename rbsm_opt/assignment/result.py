@@ -73,7 +73,7 @@ class AssignmentResult(Result):
     def prices(self) -> pd.DataFrame:
         """`min_price` and `max_price` by good, in money; NaN for one that was not asked for."""
         found = {f"{extreme}_price": found.prices[:-1] for extreme, found in self._found.items()}
-        return pd.DataFrame(found, self._data.goods).reindex(columns=["min_price", "max_price"])
+        return pd.DataFrame({"min_price": np.nan, "max_price": np.nan} | found, self._data.goods)
 
     @property
     def min_attained(self) -> pd.Series:

@@ -15,7 +15,7 @@ from pydantic.json_schema import SkipJsonSchema
 
 from rbsm_opt.assignment.data import Array, AssignmentData, Indices, Pairs
 from rbsm_opt.errors import InputError
-from rbsm_opt.tables import Table, covered, limits, value_table
+from rbsm_opt.tables import Table, limits
 from rbsm_opt.tables.market import Inputs
 from rbsm_opt.tables.schema import DeclaredTable, Key, Name, Number, Schema, TableSchema, ValueTable
 from rbsm_opt.tables.sections import Section, Whole, setting
@@ -156,8 +156,8 @@ def _pairs(table: DeclaredTable, keys: Mapping[str, pd.Index], outside: Array) -
             size = len(table) + int((good < 0).sum()) * (width - 1) + int((buyer < 0).sum()) * (height - 1)
             limits.check_size(table.name, min(size, height * width), limits.CELLS, "pairs that can trade")
             return _listed(buyer, good, table.numbers("value"), outside, width)
-    value = np.column_stack([value_table(table, keys), outside])
-    trades = np.column_stack([covered(table, keys), np.ones(height, bool)])
+    value = np.column_stack([table.values(), outside])
+    trades = np.column_stack([table.covered(), np.ones(height, bool)])
     value = value[trades]  # which frees the matrix before more is made
     cells = np.broadcast_arrays(*np.indices(trades.shape, np.int32, sparse=True))
     return Pairs(cells[0][trades], cells[1][trades], value)

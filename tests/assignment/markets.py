@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.assignment import AssignmentMarket
+from rbsm_opt.assignment.bids import Bids
+from rbsm_opt.assignment.data import AssignmentData, Pairs
 
 FORMS = ("linear", "log", "exponential", "own-alpha", "power", "crra", "own-power", "function")
 BOUNDED = ("linear", "exponential", "own-alpha", "power", "own-power", "function")  # g(0) is finite
@@ -40,24 +42,50 @@ class Case:
     inverse: object
     columns: dict = field(default_factory=dict)
 
-    def market(self, **more):
+    def market(self, count=1, units=1):
+        """One that can only be solved. It skips the reading of tables, which takes as long as a search."""
+        (m, n), function = self.values.shape, self.utility if callable(self.utility) else None
+        given = {"form": "function"} if function else {"form": "linear", "scale": 1, "shift": 0}
+        given |= {} if function else (self.utility or {}) | self.columns
+        names = {"exponential": ["alpha"], "power": ["scale", "shift", "exponent"]}.get(given["form"], [])
+        values = np.column_stack([self.values, self.outside])
+        buyer, good = np.array(np.nonzero(~np.isnan(values)), np.int32)
+        market = AssignmentMarket.__new__(AssignmentMarket)
+        market._data = AssignmentData(
+            pd.Index([f"b{i}" for i in range(m)], name="buyer"),
+            pd.Index([f"g{i}" for i in range(n)], name="good"),
+            np.full(m, count),
+            np.full(n, units),
+            np.append(self.reserve, 0.0),
+            self.wealth.copy(),
+            Pairs(buyer, good, values[buyer, good]),
+            given["form"],
+            {name: np.full(m, given[name], float) for name in names},
+            function,
+        )
+        market._bids = Bids.of(market._data)
+        return market
+
+    def read(self, **more):
+        """The same market, made from tables as a user would."""
         buyers = {"wealth": self.wealth, "outside": self.outside, **self.columns}
         return market_of(self.values, self.utility, reserve=self.reserve, **buyers, **more)
 
     def level(self, buyer, good, price):
+        wealth = self.wealth.item(buyer)
         if good is None:
-            return self.outside[buyer] + self.g(buyer, self.wealth[buyer])
-        if np.isnan(self.values[buyer, good]) or price > self.wealth[buyer] + 1e-12:
+            return self.outside.item(buyer) + self.g(buyer, wealth)
+        if math.isnan(value := self.values.item(buyer, good)) or price > wealth + 1e-12:
             return -math.inf
         try:
-            return self.values[buyer, good] + self.g(buyer, max(float(self.wealth[buyer] - price), 0.0))
+            return value + self.g(buyer, max(float(wealth - price), 0.0))
         except (ValueError, ZeroDivisionError):
             return -math.inf
 
     def bid(self, buyer, good, level):
-        if np.isnan(self.values[buyer, good]) or level == -math.inf:
+        if math.isnan(value := self.values.item(buyer, good)) or level == -math.inf:
             return -math.inf
-        return self.wealth[buyer] - self.inverse(buyer, level - self.values[buyer, good])
+        return self.wealth.item(buyer) - self.inverse(buyer, level - value)
 
 
 def random_case(seed, form, most=3, least=1):

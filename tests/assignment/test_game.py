@@ -54,9 +54,10 @@ def test_prices_are_right_where_buyers_change_places(form, seed):
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("seed", range(3))
 def test_the_order_of_buyers_and_goods_changes_no_price(form, seed):
-    market = random_case(seed, form, most=8, least=4).market()
+    case = random_case(seed, form, most=8, least=4)
+    market = case.read()
     shuffled = {name: table.sample(frac=1, random_state=seed) for name, table in market.tables.items()}
-    prices = market.solve().prices
+    prices = case.market().solve().prices
     assert market.replace(**shuffled).solve().prices.loc[prices.index].to_numpy() == approx(prices.to_numpy())
 
 

@@ -118,7 +118,7 @@ def test_a_buyer_s_own_parameter_overrides_the_setting():
 
 
 def test_a_saved_market_reads_back_the_same(tmp_path):
-    market = random_case(3, "own-power", most=6, least=4).market()
+    market = random_case(3, "own-power", most=6, least=4).read()
     market.save(tmp_path / "m")
     assert load(tmp_path / "m").solve().prices.equals(market.solve().prices)
     with pytest.raises(InputError, match="cannot be saved"):

@@ -2,7 +2,7 @@
 
 from decimal import Decimal, localcontext
 from fractions import Fraction
-from itertools import permutations, product
+from itertools import product
 
 import numpy as np
 import pytest
@@ -17,9 +17,10 @@ VALUES = np.array([[10.5, 7.25, 3.0], [9.75, 8.0, 3.5], [2.0, 6.5, 4.25]])
 
 def surplus(gains):
     """The most that any allocation gains, where each row may also go without."""
-    columns = [*range(gains.shape[1]), *[None] * len(gains)]
-    choices = set(permutations(columns, len(gains)))
-    return max(sum(gains[a, k] for a, k in enumerate(held) if k is not None) for held in choices)
+    if not len(gains):
+        return 0
+    buying = (gain + surplus(np.delete(gains[1:], k, 1)) for k, gain in enumerate(gains[0]))
+    return max([surplus(gains[1:]), *buying])
 
 
 def exact(numbers):

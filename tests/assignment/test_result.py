@@ -32,7 +32,7 @@ def test_every_edge_of_the_forest_is_an_indifference_of_a_holder(form, seed):
     for extreme in ("min", "max"):
         forest = result.forest(extreme)
         assert nx.is_branching(forest)
-        held = result.allocation.query("equilibrium == @extreme").set_index("buyer")["good"]
+        held = {buyer: good for at, buyer, good, _ in result.allocation.to_numpy() if at == extreme}
         for tail, head, buyer in forest.edges.data("buyer"):
             assert held.get(buyer, f"outside:{buyer}") == (tail if extreme == "min" else head)
             levels = [
@@ -51,16 +51,16 @@ def test_every_edge_of_the_forest_is_an_indifference_of_a_holder(form, seed):
 def test_effects_are_what_solving_again_gives_even_with_ties(form, seed):
     case = random_case(seed, form, most=5, least=4)
     result = case.market().solve()
+    prices = result.prices.to_numpy()
     for buyer in range(3):
         for array, place, effect in (
             (case.wealth, buyer, lambda b, e: result.wealth_effects(b, e)),
             (case.values, (buyer, 1), lambda b, e: result.value_effects(b, "g1", e)),
         ):
             array[place] += (step := 2.0**-18)
-            slopes = (case.market().solve().prices - result.prices) / step
+            slopes = (case.market().solve().prices.to_numpy() - prices) / step
             array[place] -= step
-            for extreme in ("min", "max"):
-                expected = slopes[f"{extreme}_price"].to_numpy()
+            for extreme, expected in zip(("min", "max"), slopes.T, strict=True):
                 assert effect(f"b{buyer}", extreme).to_numpy() == approx(expected, abs=1e-3)
 
 
@@ -73,7 +73,7 @@ def test_only_prices_down_the_chain_move():
 def test_the_linear_program_agrees_with_game(seed):
     case, rng = random_case(seed, "linear", most=9), np.random.default_rng(seed)
     count, units = (rng.integers(1, 10 ** (seed % 7 + 1), size) for size in case.values.shape)
-    table = compare(case.market(count=count, units=units))
+    table = compare(case.read(count=count, units=units))
     assert table["status"].tolist() == ["solved", "solved"]
     assert table["distance"].max() < 1e-12
 

@@ -64,7 +64,7 @@ def test_too_many_pairs_for_a_linear_program_are_refused(monkeypatch):
 
 @pytest.mark.parametrize(("case", "form"), [(random_case, "log"), (budget_case, "linear")])
 def test_the_size_of_the_blocks_in_which_pairs_are_read_changes_nothing(case, form, monkeypatch):
-    market = case(3, form, most=12, least=9).market()
+    market = case(3, form, most=12, least=9).read()
     expected = market.solve()
     for module in data, certificate:
         monkeypatch.setattr(module, "BLOCK", 2)

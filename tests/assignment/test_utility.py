@@ -59,7 +59,7 @@ def test_bids_that_rounding_cannot_rank_are_refused(values):
 
 @pytest.mark.parametrize("function", [math.log, np.log, lambda buyer, good, money: math.log(money)])
 def test_a_function_gives_the_prices_of_the_form_that_it_spells(function):
-    market = random_case(6, "log", most=6, least=4).market()
+    market = random_case(6, "log", most=6, least=4).read()
     assert market.replace(utility=function).solve().prices.to_numpy() == approx(
         market.solve().prices.to_numpy()
     )
