@@ -19,8 +19,8 @@ def show(name, work, repeat):
 
 if __name__ == "__main__":
     small, large = synthetic_city(4, 2, 5), synthetic_city(65, 12, 404)
-    tables, settings, result = small.tables, small.settings, large.solve("newton")
-    show("Build a small market", lambda: rb.LandMarket(**tables, **settings), 30)
+    tables, attributes, result = small.tables, small.settings["attributes"], large.solve("newton")
+    show("Build a small market", lambda: rb.LandMarket(**tables, attributes=attributes), 30)
     show("Replace a setting", lambda: small.replace(mu=2), 30)
     show("Replace its agents", lambda: small.replace(agents=tables["agents"]), 30)
     show("Replace its regulations", lambda: small.replace(regulations=tables["regulations"]), 30)

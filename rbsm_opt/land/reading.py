@@ -128,11 +128,13 @@ def _regulations(reader: Reader) -> Regulations:
         covers &= (named < 0) | (named == group.codes)
     joint, members = np.nonzero(covers)
     rows = np.append(np.flatnonzero(zone >= 0), np.flatnonzero(zone < 0)[joint])
-    zones = np.append(zone[zone >= 0], members)
+    order = np.argsort(rows, kind="stable")
+    rows, zones = rows[order], np.append(zone[zone >= 0], members)[order]
     values = grids[which[rows], zones] * reader.exists[zones]
     entry, types = np.nonzero(values)
-    cells = rows[entry], zones[entry] * len(reader.types) + types
-    weights = sparse.csr_array((values[entry, types], cells), shape=(len(table), reader.exists.size))
+    options = zones[entry] * len(reader.types) + types
+    starts = rows[entry].searchsorted(np.arange(len(table) + 1))
+    weights = sparse.csr_array((values[entry, types], options, starts), (len(table), reader.exists.size))
     alone = (np.bincount(rows, minlength=len(table)) == 1)[rows] & (len(reader.zones) > 1)  # a group of one
     zone[rows[alone]] = zones[alone]
     index = table.multi_index("regulation", "zone", *table.groups)

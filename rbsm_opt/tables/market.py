@@ -71,11 +71,10 @@ class Inputs:
 
     def labels(self, name: str) -> pd.Index:
         """The labels that a table defines, named as their column."""
-        if name not in self._defined:
-            columns, own = self.schema.tables[name].columns, str(self.schema.tables[name].own)
-            given = self.tables.get(name)
-            self._defined[name] = pd.Index([columns[own].default], name=own) if given is None else given[own]
-        return self._defined[name]
+        if name in self._defined:
+            return self._defined[name]
+        schema = self.schema.tables[name]
+        return self.tables[name][str(schema.own)] if name in self.tables else schema.default_labels
 
     def holder(self, column: str, tables: Iterable[str]) -> str:
         """The one of these tables that has this column. `LookupError` says what is wrong."""

@@ -128,6 +128,11 @@ class TableSchema:
         return next((name for name, entry in self.columns.items() if isinstance(entry, Name)), None)
 
     @cached_property
+    def default_labels(self) -> pd.Index:
+        """Those that it defines if it is absent."""
+        return pd.Index([self.columns[str(self.own)].default], name=self.own)
+
+    @cached_property
     def keys(self) -> dict[str, Key]:
         return {name: entry for name, entry in self.columns.items() if isinstance(entry, Key)}
 
