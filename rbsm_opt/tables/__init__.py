@@ -4,8 +4,6 @@ from rbsm_opt.core.writing import check_out, write_folder
 from rbsm_opt.tables.cells import column_key as column_key
 from rbsm_opt.tables.folder import Files, Folder
 from rbsm_opt.tables.reading import read_table
-from rbsm_opt.tables.schema import covered as covered
-from rbsm_opt.tables.schema import value_table as value_table
 from rbsm_opt.tables.table import InputWarning, Table
 
 __all__ = ["Files", "Folder", "InputWarning", "Table", "check_out", "read_table", "write_folder"]

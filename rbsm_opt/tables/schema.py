@@ -433,13 +433,3 @@ def _respelt(table: Table, name: str, entry: Entry, keys: Keys) -> Table:
     return (
         table if (labels == written).all() else table._with({name: Column.of(pd.Index(labels)).take(codes)})
     )
-
-
-def value_table(table: Any, keys: Keys) -> np.ndarray:
-    """The `values` of a `DeclaredTable` with these keys."""
-    return table.values()
-
-
-def covered(table: Any, keys: Keys) -> np.ndarray:
-    """What a `DeclaredTable` with these keys covers."""
-    return table.covered()
