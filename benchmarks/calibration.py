@@ -1,11 +1,12 @@
 """Calibration at Santiago's size, and how often 95% intervals cover the truth on sampled households.
 
 python benchmarks/calibration.py [SAMPLES]
+python benchmarks/calibration.py scaling     # only its time at 400 and 4,000 zones
 """
 
 import sys
 from pathlib import Path
-from time import perf_counter
+from time import perf_counter, process_time
 
 import numpy as np
 import pandas as pd
@@ -62,6 +63,20 @@ def speed() -> None:
     print(f"Peak memory {peak_megabytes():,.0f} MB")
 
 
+def scaling() -> None:
+    """Most zones have a binding limit, so the shadow prices to estimate grow with the zones too."""
+    times = []
+    for zones in 40, 400, 4000:  # the first loads the libraries
+        city = synthetic_city(65, 12, zones)
+        start, observed = from_zeros(city), city.solve("newton").tables()
+        started = process_time()
+        found = calibrate(start, observed)
+        times.append(process_time() - started)
+        error = errors(city, found.estimates)["error"].abs().max()
+        print(f"{zones:5,} zones: {times[-1]:5.1f} s; tastes within {error:.0e}")
+    print(f"Ten times the zones take {times[2] / times[1]:.1f} times as long, in {peak_megabytes():,.0f} MB")
+
+
 def coverage(samples: int, zones: int) -> None:
     city, random = synthetic_city(4, 3, zones), np.random.default_rng(0)
     truth = city.solve("newton")
@@ -105,7 +120,9 @@ def neighbours(regions: int) -> None:
         print(f"  true taste {taste}: {len(known) / len(table):.0%} identified; {shares}")
 
 
-if __name__ == "__main__":
+if __name__ == "__main__" and sys.argv[1:] == ["scaling"]:
+    scaling()
+elif __name__ == "__main__":
     speed()
     neighbours(2 * int(sys.argv[1]) if sys.argv[1:] else 200)
     for zones in (30, 200):

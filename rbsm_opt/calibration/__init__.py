@@ -1,70 +1,49 @@
 """Calibration of a land model on an observed city (Martínez and Henríquez, section 4).
 
-It estimates, writes the model, and solves that to see what it gives.
+`tables` and `observed` read the city. `section`, `likelihood`, `estimation` and `inference` estimate tastes,
+and `neighbours` those that need instruments. `model` writes them into the market, `constants` makes the base
+year its equilibrium, `dates` adds what earlier years tell, and `responses` the assumed elasticities. The
+model is then solved, and `account` says how well it fits.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from rbsm_opt.calibration import account
+from rbsm_opt.calibration.constants import Constants
 from rbsm_opt.calibration.dates import History
-from rbsm_opt.calibration.estimation import (
-    Estimation,
-    Inference,
-    covariance_table,
-    estimates_table,
-    maximum_likelihood,
-    regulations_table,
-)
-from rbsm_opt.calibration.likelihood import CrossSection
-from rbsm_opt.calibration.model import (
-    taste_table,
-    with_constants,
-    with_cost_level,
-    with_estimates,
-    with_rent_level,
-)
-from rbsm_opt.calibration.neighbours import (
-    Neighbours,
-    explain_themselves,
-    instrumented,
-    neighbour_terms,
-)
-from rbsm_opt.calibration.parameters import Specification
-from rbsm_opt.calibration.responses import (
-    DEMOLISHED,
-    BaseCity,
-    Mechanisms,
-    set_aside,
-    targets_of,
-    with_scales,
-)
-from rbsm_opt.calibration.result import (
-    Calibration,
-    base_year_warnings,
-    comparisons,
-    estimate_warnings,
-    identification,
-    sources,
-    statistics,
-)
+from rbsm_opt.calibration.estimation import maximum_likelihood
+from rbsm_opt.calibration.inference import Inference
+from rbsm_opt.calibration.model import with_cost_level, with_estimates, with_rent_level
+from rbsm_opt.calibration.neighbours import Neighbours, explain_themselves
+from rbsm_opt.calibration.observed import Observed
+from rbsm_opt.calibration.responses import DEMOLISHED, SCALES, BaseYear, assumed_scales, targets_of
+from rbsm_opt.calibration.result import Calibration, Findings
+from rbsm_opt.calibration.section import CrossSection
 from rbsm_opt.calibration.sorting import sorted_by_rent
-from rbsm_opt.calibration.tables import Source, observed_dates, observed_rents, observed_tables, read_observed
+from rbsm_opt.calibration.specification import Specification
+from rbsm_opt.calibration.tables import Dates, Source, declared, observed_dates, observed_tables, rents_in
 from rbsm_opt.core import Market, Run
 from rbsm_opt.core.writing import sparing_inputs
-from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError, suggestion
-from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.land.market import data_of
+from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError
+from rbsm_opt.land import City, LandMarket
+from rbsm_opt.land.market import data_of, reader_of
 from rbsm_opt.land.mechanisms.owner_taxes import OwnerTaxes
 from rbsm_opt.land.mechanisms.rent_caps import RentCaps
-from rbsm_opt.scenarios.common import arguments
+from rbsm_opt.land.submarkets import layout_of
+from rbsm_opt.words import listing
 
 __all__ = ["Calibration", "calibrate"]
 
 Names = str | Iterable[str]
+# The settings and tables of mechanisms that the likelihood lacks. They are put back afterwards.
+SET_ASIDE = {"attachment", "migration", "budget", "demolition", "demolition_rents"}
+SET_ASIDE |= {"roads", "links", "road_nodes"}
 
 
 @sparing_inputs
@@ -92,6 +71,7 @@ def calibrate(
     ----------
     market
         A land model. Every attribute that has a column in its table `tastes` is estimated.
+        Its `bids` and `subsidies` are taken as known.
     observed
         The table `location`, or a folder or a dictionary that holds it and any of the others.
 
@@ -128,10 +108,12 @@ def calibrate(
         The vacancy rate to assume where only occupied dwellings were counted. It is never fitted.
     instruments
         Columns that move a zone's mix of agents and that nobody bids for. They identify tastes for
-        neighbours where zones have unobserved qualities.
+        neighbours where zones have unobserved qualities, if their first stage's F is at least 20. With
+        several dates they must move the change in the mix. mu cannot be estimated beside them.
     responses
         The elasticities that the model is to have, or False for none. A free-entry model with constants and
-        observed rents gets these assumed ones by default, unless it sets the mechanism itself.
+        observed rents gets these assumed ones by default, unless it sets the mechanism itself. True gives
+        them to submarkets without observed rents too. Owners are then assumed to pull down 0.3% a year.
 
         - `local_rent` (default -0.15): Of a zone's rent against the rest, to its homes. It sets attachment.
         - `regional_rent` (default -0.5): Of all rents, to all homes. It sets migration.
@@ -151,159 +133,121 @@ def calibrate(
     >>> bool(calibration.fit["misplaced"] < 1e-6)
     True
     """
+    options = {name: value for name, value in locals().items() if name in Specification.names()}
+    asked = Specification.checked(options, "calibrate")
+    if asked.instruments and "mu" in asked.estimate:
+        raise InputError("mu cannot be estimated beside instruments. Keep the model's mu.")
+    if asked.needs_supply and "supply" in asked.ignore:
+        raise InputError("Costs and lambda are estimated from supply, so it cannot be ignored.")
     if not isinstance(market, LandMarket):
         what = f'of kind "{market.kind}"' if isinstance(market, Market) else f"a {type(market).__name__}"
         raise InputError(f'Calibration needs a model of kind "land", and this is {what}.')
-    if market.mechanisms:
-        raise InputError(
-            f"Calibration does not support your {type(market.mechanisms[0]).__name__}. Calibrate without it, "
-            "and add it to the result."
+    lacking = [f"your {type(one).__name__}" for one in market.mechanisms]
+    lacking += [kind.name() for kind in (OwnerTaxes, RentCaps) if kind.of(data_of(market))]
+    if lacking:
+        raise InputError(f"Calibration does not support {lacking[0]}. Add that to the calibrated model.")
+    dates = observed_dates(observed, market.folder, asked.ignore)
+    dates = dates or {0: observed_tables(observed, market.folder, asked.ignore)}
+    return Steps(market, dates, asked.but(constants=asked.constants or len(dates) > 1), responses).result()
+
+
+class Steps:
+    """Making it matches the model to what is observed, without the mechanisms that are its `own`."""
+
+    def __init__(self, market: LandMarket, dates: Dates, asked: Specification, responses: Any) -> None:
+        self.started, self.asked, self.by_default = perf_counter(), asked, responses is None
+        data, tables = data_of(market), dates[max(dates)]
+        inputs = declared({"rents": tables.get("rents")}, data.agents, data.zones, data.types)
+        rents, is_regional = rents_in(inputs["rents"], data, [])[0], data.free_entry and asked.constants
+        if data.cutoffs and ("mu" in asked.estimate or (np.isnan(rents).all() and not asked.constants)):
+            raise InputError("Budgets meet rents at the model's mu. Keep it, and give rents or constants.")
+        wanted = bool(is_regional and np.nansum(rents) > 0) if responses is None else responses
+        self.targets = None if wanted is False else targets_of(wanted, data, asked.constants)
+        given = market.settings | reader_of(market).inputs.tables
+        self.own = {name: given[name] for name in given if name in SET_ASIDE}
+        self.scales = assumed_scales(data, rents, not is_regional)
+        market = market.replace(**changes) if (changes := dict.fromkeys(self.own) | self.scales) else market
+        self.data = data = replace(data, mu=market.mu)
+        replaced = DEMOLISHED if self.targets is not None or "demolition" in self.own else 0.0
+        self.history = history = History(market, dates, asked, data, replaced) if len(dates) > 1 else None
+        self.section = history.last if history else CrossSection(Observed(tables, market, asked), asked, data)
+
+    def result(self) -> Calibration:
+        """The estimates stand even where the model that holds them has no equilibrium."""
+        inference, found = self._estimated()
+        base, constants = self._base_year(inference, found.warnings)
+        found.extend(self.history.found if self.history else Findings())
+        model, estimation, equilibrium = self._responding(base, found), inference.estimation, None
+        try:
+            equilibrium = model.solve("newton")
+            found.warnings += [f"In the calibrated model: {warning}" for warning in equilibrium.warnings]
+        except (InfeasibleError, ConvergenceError) as error:
+            found.warnings.append(f"The calibrated model could not be solved. {error}")
+        location, rents = account.comparisons(estimation, equilibrium)
+        work = estimation.scoring.iterations, perf_counter() - self.started
+        return Calibration(
+            market=model,
+            equilibrium=equilibrium,
+            estimates=pd.concat([table for table in found.estimates if len(table)] or [inference.estimates]),
+            regulations=inference.regulations,
+            location=location,
+            rents=rents,
+            fit=account.statistics(estimation, location, rents),
+            run=Run("maximum likelihood", "Fisher scoring", *work, variables=len(estimation.identified)),
+            residual=estimation.residual,
+            warnings=tuple(found.warnings),
+            covariance=inference.covariance,
+            _sources=account.sources(estimation),
+            _identification=found.notes,
+            _constants=constants,
         )
-    for mechanism in OwnerTaxes, RentCaps:
-        if mechanism.of(data_of(market)):
-            raise InputError(
-                f"Calibration does not support {mechanism.name()}. Calibrate without the table "
-                f"{next(iter(mechanism.tables))}, and add it to the result as a change from the base year."
-            )
-    numbers = {"sample_size": sample_size, "max_iterations": max_iterations, "vacancy": vacancy}
-    given = arguments("calibrate", constants=constants, keep_common=keep_common, **numbers)
-    specification = Specification(
-        _names("estimate", estimate, ("mu", "lambda")),
-        _names("costs", costs),
-        _names("ignore", ignore, ("rents", "supply", "attributes")),
-        _names("reference", reference),
-        given.constants,
-        given.keep_common,
-        given.sample_size,
-        given.required("max_iterations"),
-        given.vacancy,
-        _names("instruments", instruments),
-    )
-    started, history = perf_counter(), None
-    dates = observed_dates(observed, market.folder, specification.ignore)
-    tables = dates[max(dates)] if dates else observed_tables(observed, market.folder, specification.ignore)
-    data, constants = data_of(market), given.constants or len(dates) > 1
-    rents = observed_rents(tables, data)
-    if data.cutoffs and ("mu" in specification.scales or (np.isnan(rents).all() and not constants)):
-        raise InputError(
-            "Budgets are set against rents at the model's mu. Keep that, and give rents or ask for constants."
-        )
-    targets = targets_of(responses, data, constants, rents)
-    plain, own = set_aside(market)
-    plain, notes = with_scales(plain, rents, specification.scales, not (data.free_entry and constants))
-    specification = replace(specification, own=replace(data, mu=plain.mu))
-    if len(dates) > 1:
-        history = History(
-            plain, dates, specification, DEMOLISHED * (targets is not None or "demolition" in own)
-        )
-        sections = history.sections
-    else:
-        sections = [CrossSection(*read_observed(tables, plain, specification), specification)]
-    plan = Mechanisms(own, targets, responses is None, notes)
-    return _calibration(*_estimated(sections), history, plan, started)
 
+    def _estimated(self) -> tuple[Inference, Findings]:
+        """Tastes for neighbours are left to the likelihood only where nothing else could be behind them."""
+        section, asked, neighbours = self.section, self.section.asked, None
+        if asked.instruments or explain_themselves((fit := maximum_likelihood(section, asked)).auctions()):
+            neighbours = Neighbours(section, self.history.earlier if self.history else None)
+            section = CrossSection(section.observed, asked, self.data, neighbours.tastes)
+            fit = maximum_likelihood(section, asked)
+        inference = Inference(fit)
+        more = neighbours.widen(inference) if neighbours else Findings()
+        notes, warnings = list(account.identification(inference)), list(account.doubts(inference))
+        return inference, Findings([inference.estimates], notes, warnings).extend(more)
 
-def _names(option: str, given: Names, choices: Sequence[str] | None = None) -> tuple[str, ...]:
-    if not isinstance(given, Iterable):
-        raise InputError(f"{option} is {given!r}. Give a name as text, or a list of names.")
-    names = tuple(dict.fromkeys([given] if isinstance(given, str) else map(str, given)))
-    for name in names:
-        if choices is not None and name not in choices:
-            raise InputError(f"{option}: '{name}' is not among its choices. {suggestion(name, choices)}")
-    return names
+    def _base_year(self, inference: Inference, warnings: list[str]) -> tuple[BaseYear, dict[str, pd.Series]]:
+        """The model with the estimates and the level of its rents, and the tables of any constants."""
+        estimation, section, p = inference.estimation, inference.section, inference.parameters
+        model, auctions, tables = with_estimates(estimation), estimation.auctions(), {}
+        data, prices = data_of(model), np.zeros(len(inference.regulations))
+        prices[p.priced] = p.shadow_prices(estimation.theta)
+        if not np.isnan(section.observed.cluster_rents).all():
+            auctions.households = sorted_by_rent(auctions, warnings)
+        if self.asked.constants:
+            constants = Constants(model, auctions, prices, warnings)
+            model, city, tables = constants.market, constants.city, constants.tables
+            model = self.history.with_fading(constants, auctions.winners) if self.history else model
+            inference.regulations["new_limit"] = city.data.regulations.limit
+        else:
+            located, rents, none = auctions.expected, auctions.rents, np.zeros(0)
+            vacant = section.observed.units - located.sum(axis=2)
+            city = City(data, located, 0 * data.costs, vacant, rents, 0 * data.counts, none, prices)
+        if not data.free_entry:
+            model = with_rent_level(model, city, section.has_rent)
+        elif not tables:
+            model = with_cost_level(model, section, city)
+        rents = np.where(layout_of(data := data_of(model)).active, city.rents, np.nan)
+        return BaseYear(model, replace(city, data=data, rents=rents), bool(tables), warnings), tables
 
-
-def _estimated(sections: Sequence[CrossSection]) -> tuple[Estimation, Neighbours | None]:
-    """Tastes for neighbours are left to the likelihood only where nothing else could be behind them."""
-    section, specification = sections[-1], sections[-1].specification
-    if not specification.instruments:
-        estimation = maximum_likelihood(section, specification)
-        if not (len(neighbour_terms(section)) and explain_themselves(estimation.auctions())):
-            return estimation, None
-    neighbours = instrumented(sections, specification.instruments)
-    market = section.market.replace(tastes=taste_table(section.market, neighbours.tastes))
-    specification = replace(specification, held=tuple(neighbours.tastes))
-    return maximum_likelihood(
-        CrossSection(market, section.observed, specification), specification
-    ), neighbours
-
-
-def _calibration(
-    estimation: Estimation,
-    neighbours: Neighbours | None,
-    history: History | None,
-    plan: Mechanisms,
-    started: float,
-) -> Calibration:
-    section, p, inference = estimation.section, estimation.parameters, Inference(estimation)
-    estimates, regulations = estimates_table(inference), regulations_table(inference)
-    covariance = covariance_table(inference, estimates)
-    if neighbours is not None:
-        estimates, covariance = neighbours.widened(estimates, covariance)
-    model, constants = with_estimates(estimation), None
-    others, more = (
-        [part for part in (neighbours, history) if part],
-        [neighbours.estimates] if neighbours else [],
-    )
-    auctions, prices = estimation.auctions(), np.zeros(len(regulations))
-    rents, units, prices[p.priced] = auctions.rents, section.units, p.shadow_prices(estimation.theta)
-    unmatched: list[str] = []
-    if not np.isnan(section.observed.cluster_rents).all():
-        auctions.households, unmatched = sorted_by_rent(auctions)
-    if section.specification.constants:
-        constants = with_constants(model, auctions, prices)
-        estimated, model, rents, units = model, constants.market, constants.base.rents, constants.base.units
-        if history is not None:
-            model, dated = history.with_fading(estimated, constants, auctions.winners)
-            more.append(dated)
-        regulations["new_limit"] = data_of(model).regulations.limit
-    if not section.data.free_entry:
-        model = with_rent_level(model, rents, units, section.has_rent)
-    elif constants is None:
-        model = with_cost_level(model, section, rents, prices)
-
-    base = BaseCity.of(model, auctions, prices, constants)
-    model, missed = plan.added_to(base, section.has_rent, history.losses if history else 0.0)
-    equilibrium, warnings = _solved(model)
-    if constants is not None:
-        warnings = (*base_year_warnings(auctions, constants), *warnings)
-    location, rent_fit = comparisons(estimation, equilibrium)
-    iterations, seconds = estimation.scoring.iterations, perf_counter() - started
-    return Calibration(
-        market=model,
-        equilibrium=equilibrium,
-        estimates=pd.concat([table for table in (estimates, *more) if len(table)] or [estimates]),
-        regulations=regulations,
-        location=location,
-        rents=rent_fit,
-        fit=statistics(inference, location, rent_fit),
-        run=Run(
-            "maximum likelihood", "Fisher scoring", iterations, seconds, variables=len(inference.identified)
-        ),
-        residual=estimation.residual,
-        warnings=(
-            *estimate_warnings(inference, estimates),
-            *(w for part in others for w in part.warnings),
-            *unmatched,
-            *missed,
-            *warnings,
-        ),
-        _sources=sources(inference),
-        _identification=(
-            *identification(inference),
-            *(s for part in others for s in part.identification),
-            *plan.notes,
-            *plan.assumptions,
-        ),
-        _constants=constants,
-        covariance=covariance,
-    )
-
-
-def _solved(model: LandMarket) -> tuple[LandResult | None, tuple[str, ...]]:
-    """The estimates stand even where the model that holds them has no equilibrium."""
-    try:
-        equilibrium = model.solve("newton")
-    except (InfeasibleError, ConvergenceError) as error:
-        return None, (f"The calibrated model could not be solved. {error}",)
-    return equilibrium, tuple(f"In the calibrated model: {warning}" for warning in equilibrium.warnings)
+    def _responding(self, base: BaseYear, found: Findings) -> LandMarket:
+        """With its own mechanisms again, and the assumed ones. By default those need observed rents."""
+        for name, value in self.scales.items():
+            if name not in self.asked.estimate:
+                rule = f"{SCALES[name]:g} over the median rent"
+                found.notes.append(f"{name} is assumed to be {value:.4g}: {rule}.")
+        if self.targets is None:
+            return base.holding(**self.own)
+        assumed = [f"{name} = {value:g}" for name, value in self.targets.items()]
+        assumed += [] if "demolition" in self.own else [f"demolition of {DEMOLISHED:.1%} a year"]
+        found.notes += [f"Assumed, and not estimated: {listing(assumed)}."] if assumed else []
+        priced, history = self.section.has_rent | (not self.by_default), self.history
+        return base.responding(self.own, self.targets, priced, history.losses if history else 0.0)

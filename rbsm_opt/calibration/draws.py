@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.calibration.parameters import terms_of_cost
+from rbsm_opt.calibration.inference import KEYS
+from rbsm_opt.calibration.parameters import terms_of_cost, with_tastes
 from rbsm_opt.calibration.result import Calibration
 from rbsm_opt.core.writing import summary_in
 from rbsm_opt.errors import InputError
@@ -21,10 +22,11 @@ from rbsm_opt.land.mechanisms.attachment import Attachment
 from rbsm_opt.land.mechanisms.neighbours import bids_at
 from rbsm_opt.land.mechanisms.roads import Roads
 from rbsm_opt.scenarios.common import arguments, with_computed
+from rbsm_opt.scenarios.markets import finite_table
 from rbsm_opt.scenarios.plan import Variant
-from rbsm_opt.tables import Files, column_key
+from rbsm_opt.tables import Files
 
-KEYS = ["parameter", "term", "agent"]
+MOST_DRAWS = 10_000  # each is solved at least once
 
 
 def draws(
@@ -40,7 +42,7 @@ def draws(
     calibration
         A result of `calibrate`, or its folder.
     count, seed
-        How many to draw, and the random seed.
+        How many to draw, at most 10,000, and the random seed.
 
     Returns
     -------
@@ -49,16 +51,16 @@ def draws(
     """
     given = arguments("draws", count=count, seed=seed)
     count, random = given.required("count"), np.random.default_rng(given.required("seed"))
+    if count > MOST_DRAWS:
+        raise given.error("count", f"{count:,} draws exceed the limit of {MOST_DRAWS:,}. Ask for fewer.")
     covariance, anchored = _covariance(calibration)
     if covariance.empty:
         raise InputError("The calibration has estimated nothing to draw. Give its model a table of tastes.")
     scale = np.sqrt(np.diag(covariance).clip(min=1e-300))  # the estimates may be in very different units
     values, vectors = np.linalg.eigh(covariance.to_numpy() / np.outer(scale, scale))
     errors = random.normal(size=(count, len(scale))) * np.sqrt(values.clip(min=0)) @ vectors.T * scale
-    return [
-        Variant({"draw": n}, partial(_drawn, errors=pd.Series(row, covariance.index), anchored=anchored))
-        for n, row in enumerate(errors, 1)
-    ]
+    changes = (partial(_drawn, errors=pd.Series(row, covariance.index), anchored=anchored) for row in errors)
+    return [Variant({"draw": n}, change) for n, change in enumerate(changes, 1)]
 
 
 def _covariance(source: Any) -> tuple[pd.DataFrame, bool]:
@@ -68,20 +70,15 @@ def _covariance(source: Any) -> tuple[pd.DataFrame, bool]:
     if not isinstance(source, str | PathLike):
         raise InputError(f"Draws need a calibration or its folder, not a {type(source).__name__}.")
     if (table := Files(source).optional("covariance")) is None:
-        raise InputError(
-            f"{source}: there is no covariance.csv. Give the results of calibrate, or run it again."
-        )
+        raise InputError(f"{source}: there is no covariance.csv. Give the results of calibrate.")
     index = pd.MultiIndex.from_arrays([table.labels(key, blank_ok=True) for key in KEYS], names=KEYS)
     matrix = np.reshape([table.numbers(f"{n + 1}") for n in range(len(index))], (len(index), len(index)))
-    return pd.DataFrame(matrix, index, index), bool(
-        summary_in(Path(source), "Calibrate again.").get("constants")
-    )
+    summary = summary_in(Path(source), "Calibrate again.")
+    return pd.DataFrame(matrix, index, index), bool(summary.get("constants"))
 
 
 def _drawn(market: LandMarket, errors: pd.Series, anchored: bool) -> LandMarket:
-    data, reader, changes = data_of(market), reader_of(market), dict[str, Any]()
-    terms = reader.inputs["tastes"].others("agent")
-    tastes = pd.DataFrame({column_key(term): reader.tastes(term) for term in terms}, data.agents)
+    data, reader, changes, tastes = data_of(market), reader_of(market), dict[str, Any](), dict[str, Array]()
     costs, terms_of = data.costs, cache(lambda name: terms_of_cost(market, [name]))  # a key has many terms
     for (parameter, term, agent), error in zip(errors.index, errors, strict=True):
         if parameter in ("mu", "lambda"):
@@ -89,14 +86,13 @@ def _drawn(market: LandMarket, errors: pd.Series, anchored: bool) -> LandMarket:
             changes[parameter] = float(scale * np.exp(error / scale))
         elif parameter == "cost":
             costs = costs + error * _cost_term(market, term, terms_of)
-        elif agent in tastes.index and column_key(term) in tastes:
-            tastes.loc[agent, column_key(term)] += error
-            changes["tastes"] = tastes.set_axis(terms, axis=1).reset_index()
+        elif agent in data.agents and term in reader.inputs["tastes"]:
+            tastes[term] = tastes.get(term, reader.tastes(term)) + error * (data.agents == agent)
         else:
             raise InputError(f"The model has no taste of '{agent}' for '{term}'. Use the calibrated model.")
     if costs is not data.costs:
         changes["costs"] = by_supplier(data, costs, "value")
-    drawn = with_computed(market, **changes)
+    drawn = with_tastes(market, tastes, **changes)
     return _anchored(drawn, market.solve("newton")) if anchored else drawn
 
 
@@ -125,13 +121,8 @@ def _anchored(drawn: LandMarket, base: LandResult) -> LandMarket:
     rules, prices = old.regulations, np.nan_to_num(base.shadow_prices.to_numpy(), posinf=0.0)
     charges = (rules.weights.T @ (rules.sign * prices)).reshape(rents.shape)
     profits = (rents - charges)[..., None] - net_costs(old, found.new_units)
-    changes: dict[str, Any] = {
-        "bids": by_agent(old, wanted - bids_at(new, attributes), "value"),
-        "costs": by_supplier(old, old.costs + profits * (1 - old.lambda_ / new.lambda_), "value"),
-    }
-    if (has_reserve := old.exists & (old.reserves > -np.inf)).any():
-        reserves = rents + (old.reserves - rents) * (old.mu / new.mu)
-        zones, types = np.nonzero(has_reserve)
-        columns = {"zone": old.zones[zones], "type": old.types[types], "value": reserves[has_reserve]}
-        changes["reserve_rents"] = pd.DataFrame(columns)
+    changes: dict[str, Any] = {"bids": by_agent(old, wanted - bids_at(new, attributes), "value")}
+    changes["costs"] = by_supplier(old, old.costs + profits * (1 - old.lambda_ / new.lambda_), "value")
+    if (old.exists & (old.reserves > -np.inf)).any():
+        changes["reserve_rents"] = finite_table(old, rents + (old.reserves - rents) * (old.mu / new.mu))
     return with_computed(drawn, **changes, start=base)

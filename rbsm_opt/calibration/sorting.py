@@ -10,8 +10,8 @@ do, this is the nearest to the fitted odds. If owning costs more than renting, i
 
 import numpy as np
 
-from rbsm_opt.calibration.counts import crossed, in_zone, mean_of, total_of
-from rbsm_opt.calibration.likelihood import FittedAuctions
+from rbsm_opt.calibration.counts import any_of, crossed, in_zone, mean_of, total_of
+from rbsm_opt.calibration.section import FittedAuctions
 from rbsm_opt.errors import InputError
 from rbsm_opt.land.data import Array
 from rbsm_opt.scenarios.common import ratio
@@ -21,10 +21,10 @@ KEENEST = 5.0  # for a home that is one standard deviation dearer; more would le
 FAR = 0.4  # of a mean rent: a survey that is missed by more must be of something else
 
 
-def sorted_by_rent(auctions: FittedAuctions) -> tuple[Array, list[str]]:
-    """The households [zone, type, agent], and warnings of how far the survey is missed."""
-    section, observed = auctions.section, auctions.section.observed
-    data, layout, cells = section.data, section.layout, auctions.households
+def sorted_by_rent(auctions: FittedAuctions, warnings: list[str]) -> Array:
+    """The households [zone, type, agent]. `warnings` are told how far the survey is missed."""
+    observed, cells = auctions.section.observed, auctions.households
+    data, layout = observed.data, observed.layout
     by_zone, let, counts = cells.sum(axis=1), cells.sum(axis=2), cells.sum(axis=(0, 1))
     rents = np.where(np.isnan(observed.rents), auctions.rents, observed.rents) * (let > 0)
     above = (let > 0) * (rents - mean_of(rents, let, in_zone(layout.option_submarket)))
@@ -35,37 +35,24 @@ def sorted_by_rent(auctions: FittedAuctions) -> tuple[Array, list[str]]:
     # The census fixes all the rent that is paid. So a survey of every cluster can only say how it is shared.
     known, parts = ~np.isnan(observed.cluster_rents) & (counts > 0), layout.submarket
     wanted = np.where(known, observed.cluster_rents, 0.0)
-    is_whole = total_of(1.0 * (~known & (counts > 0)), parts) == 0
-    scale = np.where(
-        is_whole, ratio(total_of(counts * mean(rents), parts), total_of(counts * wanted, parts)), 1.0
-    )
+    scale = ratio(total_of(counts * mean(rents), parts), total_of(counts * wanted, parts))
+    scale[any_of(~known & (counts > 0), parts)] = 1.0
     wanted, keenness, spread = wanted * scale, np.zeros(len(counts)), np.sqrt(mean(above**2))
     for _ in range(5_000):
-        step = (
-            np.clip(keenness + known * ratio(wanted - mean(rents), spread).clip(-1, 1), -KEENEST, KEENEST)
-            - keenness
-        )
+        step = known * ratio(wanted - mean(rents), spread).clip(-1, 1)
+        step = np.clip(keenness + step, -KEENEST, KEENEST) - keenness
         keenness, cells = keenness + step, cells * np.exp(above[..., None] * ratio(step, spread))
         cells *= ratio(by_zone, cells.sum(axis=1))[:, None]
         cells *= ratio(let, cells.sum(axis=2))[..., None]
         if np.abs(step).max() < 1e-10:
             break
-    cells, warnings = crossed(cells, by_zone, let), []
+    cells = crossed(cells, by_zone, let)
     if abs(worst := max(scale[known] - 1, key=abs)) > 0.01:
-        warnings.append(
-            f"cluster_rents are scaled by {worst:+.0%}, so that they add up to the observed rents."
-        )
+        warnings.append(f"cluster_rents are scaled by {worst:+.0%}, to add up to the observed rents.")
     gaps = known * np.abs(ratio(mean(rents), wanted) - 1)
     if gaps[h := gaps.argmax()] > 1e-3:
-        warnings.append(
-            f"No sorting within zones lets '{data.agents[h]}' pay a mean rent of {amount(wanted[h])}. The "
-            f"nearest is {amount(mean(rents)[h])}. Split the types into cheaper and dearer homes."
-        )
+        miss = f"No sorting within zones lets '{data.agents[h]}' pay a mean rent of {amount(wanted[h])}"
+        warnings.append(f"{miss}. The nearest is {amount(mean(rents)[h])}. Split the types by their rents.")
     if max(gaps[h], abs(worst)) > FAR:
         raise InputError(f"{' '.join(warnings)} That is too far. Check that all rents are in the same money.")
-    return cells, warnings
-
-
-def with_margins(cells: Array, like: Array) -> Array:
-    """The table with the odds of `cells`, and with the other's clusters by zone and let units by type."""
-    return crossed(cells * (like > 0), like.sum(axis=1), like.sum(axis=2))
+    return cells

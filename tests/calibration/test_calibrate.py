@@ -9,9 +9,10 @@ from scipy.special import log_softmax
 
 import rbsm_opt as rb
 from rbsm_opt.calibration.estimation import maximum_likelihood
-from rbsm_opt.calibration.likelihood import CrossSection
-from rbsm_opt.calibration.parameters import Specification
-from rbsm_opt.calibration.tables import observed_tables, read_observed
+from rbsm_opt.calibration.observed import Observed
+from rbsm_opt.calibration.section import CrossSection
+from rbsm_opt.calibration.specification import Specification
+from rbsm_opt.calibration.tables import observed_tables
 from rbsm_opt.land import synthetic_city
 from tests.land.cities import random_city, table, town
 
@@ -150,6 +151,22 @@ def test_supply_and_rents_give_lambda_cost_terms_and_shadow_prices(city):
     assert found.equilibrium.distance(truth) < 1e-7
 
 
+def test_shadow_prices_have_the_errors_of_a_poisson_regression():
+    """A zone's building is its own Poisson count, against that of the zones without a limit."""
+    city = town(
+        agents=table("agent,count; all,1000"),
+        types=table("type; home"),
+        tastes=None,
+        costs=None,
+        regulations=table("regulation,zone,limit; cap,centre,100; cap,north,200"),
+    )
+    seen = table("agent,zone,count; all,centre,100; all,north,200; all,south,700")
+    found = rb.calibrate(city, seen, constants=True).regulations
+    lambda_ = city.settings.get("lambda", 1.0)
+    assert lambda_ * found["shadow_price"].to_numpy() == approx(np.log([7, 3.5]))
+    assert lambda_ * found["std_error"].to_numpy() == approx(np.sqrt(1 / np.array([100, 200]) + 1 / 700))
+
+
 def test_lambda_is_not_identified_beside_a_cost_for_everything():
     city = town(
         types=table("type,space; house,1"), tastes=table("agent,access; rich,1.5; poor,0.8"), costs=None
@@ -184,14 +201,14 @@ def test_every_score_is_the_slope_of_its_likelihood(seed):
     if seed % 2:  # margins
         units = truth.units.stack().rename("units")
         observed |= {"location": observed["location"].groupby(["agent", "zone"]).sum(), "units": units}
-    tables = observed_tables(observed, None, ())
-    section = CrossSection(*read_observed(tables, city, Specification()), Specification())
-    estimation = maximum_likelihood(section, section.specification)
+    asked = Specification()
+    observed = Observed(observed_tables(observed, None, ()), city, asked)
+    estimation = maximum_likelihood(CrossSection(observed, asked, observed.data), asked)
     theta = estimation.theta + random.uniform(0, 0.1, len(estimation.theta))
     direction = random.normal(size=len(theta))
-    for part in estimation.parts.values():
+    for part in filter(None, estimation.parts.values()):
         up, down = (part.value(estimation.auctions(theta + h * direction)) for h in (1e-6, -1e-6))
-        score = part.scores(estimation.auctions(theta)).by_zone.sum(axis=0)
+        score = part.scores(estimation.auctions(theta)).total
         assert score @ direction == approx((up - down) / 2e-6, rel=1e-5)
 
 

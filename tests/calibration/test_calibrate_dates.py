@@ -88,7 +88,8 @@ def test_a_third_date_tells_how_far_cost_constants_last(homes, status):
             2000: census(second, status[0]),
             2010: census(third, status[0]),
         }
-        rows.append(calibrated(dates, costs="steep").estimates.loc["persistence", "costs, over 10 years", ""])
+        estimates = calibrated(dates, costs="steep", responses=False).estimates
+        rows.append(estimates.loc["persistence", "costs, over 10 years", ""])
     found = pd.DataFrame(rows)
     assert found["estimate"].mean() == approx(0.4, abs=0.06)
     assert found["estimate"].std() == approx(found["std_error"].mean(), rel=0.6)
@@ -156,7 +157,7 @@ def test_a_cluster_that_one_census_lacks_is_refused(homes, status):
 def test_a_blank_rent_does_not_enter_the_regression_of_building(homes, status):
     dates = {2000: census(homes, status[0]), 2010: census(homes + MEAN, status[0])}
     dates[2000]["rents"].loc[RENTS > 5.5, "rent"] = np.nan
-    found = calibrated(dates, estimate="lambda", costs="steep")
+    found = calibrated(dates, estimate="lambda", costs="steep", responses=False)
     assert found.market.settings["lambda"] == approx(0.7, abs=0.01)
 
 

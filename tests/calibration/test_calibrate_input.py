@@ -12,6 +12,7 @@ from pytest import approx
 
 import rbsm_opt as rb
 from rbsm_opt.cli import main
+from rbsm_opt.policy import draws
 from tests.calibration.test_calibrate import from_zeros, sample, tastes, warned
 from tests.land.cities import table, town
 
@@ -92,12 +93,9 @@ def test_a_model_with_nothing_to_estimate_or_of_another_kind_is_refused(seen, mo
         rb.calibrate(rb.load(models / "sea-view"), seen)
 
 
-def test_the_command_takes_names_separated_by_commas_as_compare_does(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    town().save("m")
-    town().solve("newton").save("seen")
-    assert main(["calibrate", "m", "--observed", "seen", "--ignore", "rents,supply"]) == 0
-    assert capsys.readouterr().out.startswith("Calibrated on location of")
+def test_too_many_draws_are_refused_before_anything_is_read():
+    with pytest.raises(rb.InputError, match="1,000,000,000 draws exceed the limit of 10,000"):
+        draws("no such folder", 10**9)
 
 
 def test_the_command_turns_a_solved_city_back_into_its_model(models, tmp_path, monkeypatch, capsys):
@@ -110,7 +108,8 @@ def test_the_command_turns_a_solved_city_back_into_its_model(models, tmp_path, m
     assert tastes(rb.load("out/model")).to_numpy() == approx(tastes(city).to_numpy(), abs=1e-6)
     assert json.loads(Path("out/summary.json").read_text())["fit"]["misplaced"] < 1e-8
     assert len(pd.read_csv("out/estimates.csv")) == 40
-    assert main(["solve", "out/model", "--formulation", "newton"]) == 0
+    assert main(["calibrate", "start", "--observed", "seen", "--ignore", "rents,supply"]) == 0
+    assert capsys.readouterr().out.startswith("Calibrated on location of")
     assert main(["calibrate", "start", "--observed", "seen", "--out", "seen"]) == 2
     assert main(["calibrate", "start", "--observed", "start"]) == 2
     assert "location.csv is missing" in capsys.readouterr().err

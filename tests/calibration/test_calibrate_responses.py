@@ -42,6 +42,11 @@ def usual():
     return calibrated()
 
 
+@pytest.fixture(scope="module")
+def plain():
+    return calibrated(responses=False)
+
+
 def assert_as_observed(result, money=1.0):
     assert result.rents.to_numpy() == approx(money * RENTS.to_numpy())
     assert (result.units - result.vacant).to_numpy() == approx(HOMES.to_numpy())
@@ -96,8 +101,7 @@ def test_the_money_of_rents_does_not_matter(usual):
     assert found.responses()["model"].tolist() == approx(usual.responses()["model"].tolist(), rel=1e-4)
 
 
-def test_they_can_be_left_out_and_a_models_own_are_kept():
-    plain = calibrated(responses=False)
+def test_they_can_be_left_out_and_a_models_own_are_kept(plain):
     assert not {"attachment", "migration", "demolition"} & plain.market.settings.keys()
     assert plain.market.mu == approx(4 / np.median(RENTS))
     own = {"attachment": [{"by": "type", "strength": 0.2}], "migration": {"rate": 0.5, "outside": 0}, "mu": 3}
@@ -167,9 +171,9 @@ def test_bad_input_is_explained(options, message):
         calibrated(**options)
 
 
-def test_the_command_takes_responses(tmp_path, capsys):
-    calibrated(responses=False).market.save(tmp_path / "model")
-    rb.load(tmp_path / "model").solve("newton").save(tmp_path / "seen")
+def test_the_command_takes_responses(plain, tmp_path, capsys):
+    plain.market.save(tmp_path / "model")
+    plain.equilibrium.save(tmp_path / "seen")
     command = [
         "calibrate",
         str(tmp_path / "model"),
