@@ -4,6 +4,19 @@ The base year is the model's own equilibrium. Each later period takes what the l
 makes the scenario's changes, and clears the market of those who move (`markets`) at a level of rents that
 speaks of the whole city (`level`), with any who come or go (`migrants`). Its households and units must then
 balance with the last period's.
+
+**A delay in building.** Builders decide in the latest period that lies at least that many years back, or else
+in the base year. Their plan is the equilibrium of the market that they expect: the bids, attributes and costs
+of that period, with the limits and free stock of the opening year. If they planned too few units, the rest
+are built at once, and if too many, some stay vacant. Under free entry they build what pays. Vacancies then
+set the rents, and a submarket without any keeps the plan's mean rent. With attachment, migration, rising
+costs or demolition, owners decide when builders do, and nothing is built beyond the plan.
+
+**Lagged attributes** are not anticipated by suppliers. A zone that was empty is taken to be like the city.
+
+**Limits.** Unless owners may pull units down, a limit that the stock meets is full, and its shadow price is
+infinite. One that the stock breaks makes the period infeasible without `grandfather`, which never waives a
+plain minimum.
 """
 
 from collections.abc import Callable, Mapping
@@ -20,11 +33,10 @@ from rbsm_opt.errors import ConvergenceError, InputError, prefixed
 from rbsm_opt.forecasting import level, markets, migrants
 from rbsm_opt.forecasting.result import Forecast, Period
 from rbsm_opt.forecasting.scenario import Scenario
-from rbsm_opt.land import City, LandMarket, LandResult
+from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.data import Array, LandData, by_supplier
 from rbsm_opt.land.market import data_of
 from rbsm_opt.land.mechanisms.rising_costs import RisingCosts
-from rbsm_opt.land.result import in_place_of
 from rbsm_opt.land.submarkets import layout_of
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.scenarios.changes import changed
@@ -95,15 +107,12 @@ def forecast(
     """
     if between is not None and not callable(between):
         raise InputError("between must be a function of the year, the model and the last period.")
-    if not isinstance(scenario, Scenario):
-        scenario = Scenario(scenario, market)
+    scenario = scenario if isinstance(scenario, Scenario) else Scenario(scenario, market)
     assert isinstance(market, LandMarket)  # as the scenario has seen to
     options = {"max_iterations": max_iterations, "solver_options": solver_options, "log": log}
     outside = None if baseline is None else migrants.outside_levels(baseline, market, scenario.years)
-    run, started = (
-        Simulation(scenario, between, {"formulation": formulation, **options}, outside),
-        perf_counter(),
-    )
+    run = Simulation(scenario, between, options | {"formulation": formulation}, outside)
+    started = perf_counter()
     market = _with_stock(starting_from(market, start), data_of(market).stock)
     scenario.require_names(market)
     with progress_bar("Forecast", len(scenario.years), "periods") as bar:
@@ -128,23 +137,24 @@ class Simulation:
     options: dict[str, Any]
     outside: dict[int, Array] | None  # the baseline's levels, by year
     periods: list[Period] = field(default_factory=list)
-    given: dict[int, LandMarket] = field(default_factory=dict)  # as the scenario has it, before costs rise
-    rises: dict[int, Array] = field(default_factory=dict)  # in costs, by all that was built before each year
     nearby: dict[int, Period] = field(default_factory=dict)  # of a path like this one, where searches begin
+    given: dict[int, LandMarket] = field(default_factory=dict)  # as the scenario has it, before costs rise
 
     def add(self, year: int, market: LandMarket) -> None:
         """The next period. `market` is the model of the base year."""
         with prefixed(f"In {year}: "):
             period = self._advance(year) if self.periods else self._begin(year, market)
-            _require_balance(period)
+            if self.outside is None and period._faded.mobile is not None:
+                period = migrants.recorded(period, self.scenario.years)
+            for name in (name for name, error in period.residuals.items() if not error <= BALANCE):
+                message = f"The {name} is off by {period.residuals[name]:.1e}. Try another formulation."
+                raise ConvergenceError(message, period.equilibrium.city, period.residuals)
         self.periods.append(period)
 
     def branch(self, scenario: Scenario, year: int) -> Self:
         """The whole path of another scenario, which is like this one before that year."""
         kept, nearby = [one for one in self.periods if one.year < year], {p.year: p for p in self.periods}
-        other = replace(
-            self, scenario=scenario, periods=kept, given={**self.given}, rises={**self.rises}, nearby=nearby
-        )
+        other = replace(self, scenario=scenario, periods=kept, given=dict(self.given), nearby=nearby)
         for later in scenario.years[len(kept) :]:
             other.add(later, kept[0].model)
         return other
@@ -152,99 +162,65 @@ class Simulation:
     def _begin(self, year: int, market: LandMarket) -> Period:
         self.given[year] = level.with_own_levels(changed(market, self.scenario.changes[year]), self.options)
         market = model = self._with_outside(self.given[year], year)
-        data = data_of(model)
-        _require_stock(data)
+        _require_stock(data := data_of(model))
         if self.outside is None and data.mobile is not None:
             market = market.replace(migration=None)
         market = markets.within_limits(market, True) if self.scenario.settings.grandfather else market
-        result, self.rises[year] = market.solve(**self.options), 0 * data.stock
-        return self._recorded(
-            Period(year, model, result, None, data, markets.opening(result.city), level.as_solved(result))
-        )
+        result = market.solve(**self.options)
+        flows = markets.Turnover(markets.nothing_before(data), model, self.scenario, 0, result.city.counts)
+        return Period(year, model, result, None, data, flows, level.as_solved(result))
 
     def _advance(self, year: int) -> Period:
         last, self.given[year] = self.periods[-1], self._model(year, self.periods[-1])
-        model = self._with_outside(self.scenario.in_force(year, self.given[year]), year)
-        rising = RisingCosts.of(last.city.data)
-        data, self.rises[year] = (
-            data_of(model),
-            self.rises[last.year] + (rising.cost(last.city) if rising else 0.0),
-        )
-        if self.rises[year].any():
-            model = with_computed(
-                model, costs=by_supplier(data, data.costs + self.rises[year][..., None], "value")
-            )
+        data = data_of(model := self._with_outside(self.scenario.in_force(year, self.given[year]), year))
+        if (rise := _rise_in_costs(self.periods)).any():
+            model = with_computed(model, costs=by_supplier(data, data.costs + rise, "value"))
         cleared = partial(self._cleared, year, model, markets.faded(model, self.scenario.years, year))
         if self.outside is None or data.mobile is None:
-            return self._recorded(cleared(data.counts))
+            return cleared(data.counts)
         like = self.nearby.get(year, last).city
-        gained = np.where(like.counts > 0, ratio(like.counts, like.data.counts), 1.0)
-        return migrants.settled(cleared, data.counts * np.where(data.mobile, gained, 1.0))
+        gained = np.where(data.mobile & (like.counts > 0), ratio(like.counts, like.data.counts), 1.0)
+        return migrants.settled(cleared, data.counts * gained)
 
-    def _with_outside(self, model: LandMarket, year: int, levels: Array | None = None) -> LandMarket:
-        """By default, with the baseline's levels."""
-        levels = levels if self.outside is None else self.outside[year]
+    def _with_outside(self, model: LandMarket, year: int) -> LandMarket:
+        """With the baseline's levels."""
         rule = model.settings.get("migration")
-        return model if levels is None or rule is None else with_migration(model, levels, rule)
-
-    def _recorded(self, period: Period) -> Period:
-        """Without a baseline, the period whose outside levels are those at which it met its counts."""
-        if self.outside is not None or period._faded.mobile is None:
-            return period
-        levels = period.equilibrium.city.levels + np.log(period._flows.crowding) / period._faded.mu
-        model = self._with_outside(period.model, period.year, levels)
-        first = period.equilibrium  # which is also that of the market with migration, for those who change it
-        market = migrants.for_movers(first.market, model, period._flows)
-        again = in_place_of(first, market.solve("newton", start=first), relative=False)
-        return replace(
-            period,
-            model=model,
-            equilibrium=again,
-            _faded=data_of(markets.faded(model, self.scenario.years, period.year)),
-        )
+        return with_migration(model, self.outside[year], rule) if self.outside and rule else model
 
     def _cleared(self, year: int, model: LandMarket, faded: LandMarket, counts: Array) -> Period:
         last, scenario = self.periods[-1], self.scenario
-        data, flows = data_of(faded), markets.turnover(last.city, model, scenario, year - last.year, counts)
+        data, flows = data_of(faded), markets.Turnover(last.city, model, scenario, year - last.year, counts)
         if not flows.bidders.any():
             raise InputError("Nobody moves or arrives, so there is no market to clear. Set movers above 0.")
         plan = self._plan(year, model, flows) if scenario.settings.building_delay else None
-        lagged = {name: values for name, values in _attributes(last.city).items() if name in scenario.lagged}
+        attributes = markets.attributes_by_name(last.city)
+        lagged = {name: values for name, values in attributes.items() if name in scenario.lagged}
         market = markets.of_movers(faded, flows, lagged, plan)
         if self.outside is not None and data.mobile is not None:
             market = migrants.for_movers(market, model, flows)
         result = self._solve(market, data, lagged, plan)
         if data.free_entry:
-            rents = level.as_solved(result, last._level)
-        else:
-            result, rents = level.held(result, data, flows.staying.sum(axis=2), last._level)
+            return Period(year, model, result, plan, data, flows, level.as_solved(result, last._level))
+        result, rents = level.held(result, data, flows.staying.sum(axis=2), last._level)
         return Period(year, model, result, plan, data, flows, rents)
 
     def _model(self, year: int, last: Period) -> LandMarket:
         """The last period's model, with its new units as stock and with this year's changes."""
         model = changed(_with_stock(self.given[last.year], last.city.units), self.scenario.changes[year])
-        supply, years = model.settings.get("supply", {}), year - last.year
+        supply, years, stock = model.settings.get("supply", {}), year - last.year, data_of(model).stock
         if data_of(model).free_entry and supply.get("years", 1) != years:  # builders have the whole period
             model = model.replace(supply={**supply, "years": years})
         if self.between is not None and (returned := self.between(year, model, last)) is not None:
-            model = self._accepted(returned, model)
+            if not isinstance(model := returned, LandMarket):
+                raise InputError(f"between returned a {type(model).__name__}. Return a model, or None.")
+            first = self.periods[0].city.data.stock
+            if np.array_equal(data_of(model).stock, first) and not np.allclose(first, stock, rtol=1e-6):
+                cause = "between returned a model with the base year's stock, which would undo all building"
+                raise InputError(f"{cause}. Change the model that it is given, and not the original.")
         for name in ("agents", "zones", "types", "suppliers", "exists"):
             if not np.array_equal(getattr(data_of(model), name), getattr(last.city.data, name)):
-                raise InputError(
-                    f"The {name.replace('exists', 'options')} are not those of {last.year}, in their order. "
-                    "List them all in the base year, with a count, share or limit of 0 until they appear."
-                )
-        return model
-
-    def _accepted(self, model: object, given: LandMarket) -> LandMarket:
-        if not isinstance(model, LandMarket):
-            raise InputError(f"between returned a {type(model).__name__}. Return model.replace(...) or None.")
-        stock, first = data_of(model).stock, self.periods[0].city.data.stock
-        if np.array_equal(stock, first) and not np.allclose(stock, data_of(given).stock, rtol=1e-6):
-            raise InputError(
-                "between returned a model with the base year's stock, which would undo all building. "
-                "Change the model that it is given, not the one that the forecast began with."
-            )
+                cause = f"The {name.replace('exists', 'options')} are not those of {last.year}, in order"
+                raise InputError(f"{cause}. List all in the base year, with a count or limit of 0 at first.")
         return model
 
     def _plan(self, year: int, model: LandMarket, flows: markets.Turnover) -> LandResult | None:
@@ -256,21 +232,19 @@ class Simulation:
             bidders = (_trend(known, year) - flows.staying.sum(axis=(0, 1))).clip(min=0)
         if not bidders.any():
             return None
-        market = markets.expected(model, flows, bidders, then.city, self.rises[year] - self.rises[then.year])
+        rise = _rise_in_costs(self.periods[len(known) - 1 :])
+        market = markets.expected(model, flows, bidders, then.city, rise)
         if not layout_of(data_of(market)).builds.any():
             return None
         with prefixed(f"The market that builders expected in {then.year} has no solution. "):
-            return self._solve(market, data_of(model), _attributes(then.city))
+            return self._solve(market, data_of(model), markets.attributes_by_name(then.city), None)
 
-    def _solve(
-        self, market: LandMarket, whole: LandData, given: Mapping[str, Array], plan: LandResult | None = None
-    ) -> LandResult:
+    def _solve(self, market: LandMarket, whole: LandData, given: Any, plan: LandResult | None) -> LandResult:
         """A market that is part of the `whole` model, and takes some attributes as `given`."""
         last, market = self.periods[-1], markets.within_limits(market, self.scenario.settings.grandfather)
         if market.mechanisms:
-            planned = 0.0 if plan is None else plan.city.new_units
-            around = markets.Surroundings(whole, planned, last._level.rents, given)
-            market = market.replace(mechanisms=[around.shown_to(one) for one in market.mechanisms])
+            city = markets.WholeCity(whole, plan.city.new_units if plan else 0.0, last._level.rents, given)
+            market = market.replace(mechanisms=[city.shown_to(one) for one in market.mechanisms])
         # Where neither builders nor vacancies set rents, those of the plan or of the last period hold.
         data = data_of(market)
         if plan is not None and whole.free_entry and not data.free_entry:
@@ -278,25 +252,24 @@ class Simulation:
         elif not whole.free_entry and (data.rent_levels or data.stayers is not None):
             market = level.anchored(market, last._level.rents, data.stock, data.reserves)
         start = self.nearby.get(self.scenario.years[len(self.periods)], last).equilibrium
-        same_bidders = (data_of(start).counts * data.counts).any()
-        return market.solve(start=start if same_bidders else None, **self.options)
+        return market.solve(start=start if data_of(start).counts @ data.counts else None, **self.options)
 
 
 def _with_stock(market: LandMarket, stock: Array) -> LandMarket:
     return market.replace(options=with_options(market, stock=stock))
 
 
-def _attributes(city: City) -> dict[str, Array]:
-    return dict(zip(city.data.attributes.names, city.attributes.T, strict=True))
+def _rise_in_costs(periods: list[Period]) -> Array:
+    """By all that was built in these periods, since each new unit raises its option's cost for good."""
+    rises = (rising.cost(one.city) for one in periods if (rising := RisingCosts.of(one.city.data)))
+    return sum(rises, 0 * periods[0].city.new)[..., None]
 
 
 def _trend(known: list[Period], year: int) -> Array:
     """Each cluster's count if its latest yearly change went on."""
-    counts = known[-1].city.counts
-    if len(known) == 1:
-        return counts
-    before, then = known[-2:]
-    return counts + (counts - before.city.counts) * (year - then.year) / (then.year - before.year)
+    before, then = known[-2:][0], known[-1]
+    yearly = (then.city.counts - before.city.counts) / max(then.year - before.year, 1)
+    return then.city.counts + yearly * (year - then.year)
 
 
 def _require_stock(data: LandData) -> None:
@@ -305,14 +278,6 @@ def _require_stock(data: LandData) -> None:
     for part in np.flatnonzero(layout.builds & data.free_entry):
         agents = layout.submarket == part
         if (share := layout.shortage[part] / data.counts[agents].sum()) > 0.5:
-            raise InputError(
-                f"{share:.0%} of {names(data.agents[agents])} have no unit in the stock, so the base year "
-                "would build a city, at rents that cannot last. Give what stands as 'stock' in options."
-            )
-
-
-def _require_balance(period: Period) -> None:
-    for name, error in period.residuals.items():
-        if not error <= BALANCE:
-            message = f"The {name} is off by {error:.1e}. Try another formulation."
-            raise ConvergenceError(message, period.equilibrium.city, period.residuals)
+            cause = f"{share:.0%} of {names(data.agents[agents])} have no unit in the stock"
+            effect = "the base year would build a city, at rents that cannot last"
+            raise InputError(f"{cause}, so {effect}. Give what stands as 'stock' in options.")

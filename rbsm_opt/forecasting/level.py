@@ -69,9 +69,7 @@ def as_solved(result: LandResult, last: Level | None = None) -> Level:
     bases = np.where(np.isnan(rents), "", "market").astype(object)
     for group in state_of(result).economy.rent_groups:
         bases[group.options] = "relative" if group.rule is None else "market" if last else "held"
-    if last is None:
-        return Level(rents, bases)
-    return _following(last, data_of(result), rents, bases)
+    return Level(rents, bases) if last is None else _following(last, data_of(result), rents, bases)
 
 
 def anchored(market: LandMarket, rents: Array, units: Array, reserves: Array) -> LandMarket:
@@ -108,8 +106,7 @@ def held(first: LandResult, data: LandData, staying: Array, last: Level) -> tupl
                 gap, basis = room, "market"
             gaps[own], bases[own] = gap, basis
         if data.mu * np.abs(gaps).max() <= CLOSE:
-            result = in_place_of(first, result, "relative" in bases)
-            return result, _following(last, data, rents, bases)
+            return in_place_of(first, result, "relative" in bases), _following(last, data, rents, bases)
         lowered += gaps
         market = anchored(first.market, rents + gaps, offered, data_of(first).reserves + lowered)
         levels = result.levels + sum(group.agents * gaps[group.options].max() for group in groups)

@@ -25,9 +25,9 @@ F is less G above, and  demolition rents rise by  ln((U - G) / (O - G)) / scale.
 So building is a weighted mean of that with and without the constants. Its t is the middle of the period.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -46,78 +46,64 @@ from rbsm_opt.land.result import state_of
 from rbsm_opt.scenarios.common import ratio, with_computed
 from rbsm_opt.scenarios.markets import finite_table, with_columns, with_limits, with_options, with_reserves
 
+Changes = dict[str, Any]  # tables, settings or columns, by name
+
 FEWEST = 1e-3  # of a share that leaves, so that bids stay finite where nobody moves
 SETTLED = "unplanned_sites"  # a column of zeros
 FULL = 2e-7  # a limit that standing units meet to this share is full: the rest is the solver's tolerance
 
 
-@dataclass(frozen=True, eq=False)
 class Turnover:
-    """What happens between two periods, before anyone bids."""
+    """What happens between two periods, before anyone bids. `counts` are those of the later one.
 
-    before: Array  # [zone, type]: the last period's units
-    demolished: Array  # [zone, type]
-    added: Array  # [zone, type]: stock that the scenario put there
-    offered: Array  # [zone, type]: standing units without a stayer
-    staying: Array  # [zone, type, agent]
-    moving: Array  # [agent]: households of the last period who look for a home, the displaced included
-    arriving: Array  # [agent]: the growth of each cluster, negative where it shrinks
-    counts: Array  # [agent]: each cluster in this period
-    searching: Any = 1.0  # [agent]: the share of the last period's households that does not stay
-    leaving: Any = 1.0  # [zone, type]: m; in an empty option, that of its bidders
-    seeking: Any = 1.0  # [zone, type]: M
-    likely_new: Any = 0.0  # [zone, type]: what free entry would build at the last period's pace
-    likely_gone: Any = 0.0  # [zone, type]: what owners would pull down at the last period's rents
+    The model's stock is the `last` period's units, as the scenario left them.
 
-    @property
-    def bidders(self) -> Array:
-        return self.moving + self.arriving.clip(min=0)
+    Attributes
+    ----------
+    before, demolished, added, offered
+        [zone, type]: the last period's units, those that redevelopment takes, those that the scenario put
+        there, and the standing ones without a stayer.
+    staying
+        [zone, type, agent].
+    moving, arriving, bidders
+        [agent]: those who look for another home, the displaced included; the growth, which may be negative;
+        and all who bid.
+    crowding
+        [agent]: a level falls with the number who bid, and arrivals weigh so much more among them.
+    leaving, seeking
+        [zone, type]: m and M. In an empty option they are those of its bidders.
+    likely_gone, likely_gain
+        [zone, type]: what owners would pull down at the last period's rents, and what free entry would build
+        beyond that at the last period's pace.
+    """
 
-    @property
-    def likely_gain(self) -> Any:
-        return self.likely_new - self.likely_gone
+    def __init__(self, last: City, model: LandMarket, scenario: Scenario, years: int, counts: Array) -> None:
+        data, self.before, self.counts = data_of(model), last.units, counts
+        kept = np.minimum(data.stock, last.units) * (1 - scenario.demolition_rates(model)) ** years
+        self.demolished, self.added = last.units - kept, (data.stock - last.units).clip(min=0)
+        standing, remaining = ratio(kept, last.units), ratio(np.minimum(counts, last.counts), last.counts)
+        stays = remaining * (1 - scenario.moving_rates(model)) ** years
+        self.staying, self.arriving = last.located * standing[..., None] * stays, counts - last.counts
+        # Sums of what leaves, since differences from what stays would leave rounding where nobody moves.
+        self.offered = standing * (last.vacant + last.located @ (1 - stays)) + self.added
+        self.moving = (last.located * (remaining - standing[..., None] * stays)).sum(axis=(0, 1)).clip(min=0)
+        self.bidders = self.moving + self.arriving.clip(min=0)
+        searching = 1 - ratio(self.staying.sum(axis=(0, 1)), last.counts)
+        self.crowding = ratio(self.bidders, counts).clip(min=FEWEST) / searching.clip(min=FEWEST)
+        who = np.where(last.located.any(axis=2, keepdims=True), last.located, data.allowed * last.counts)
+        self.leaving = ratio(who @ (1 - stays), who.sum(axis=2)).clip(min=FEWEST)
+        self.seeking = ratio(who @ searching, who.sum(axis=2)).clip(min=FEWEST)
+        demolition, net = Demolition.of(data), last.rent - data.owner_taxes
+        odds = np.where(last.has_rent, demolition.odds(net, years), 0.0) if demolition else 0.0
+        self.likely_gone = np.minimum((kept + self.added) * odds / (1 + odds), self.offered / 2)
+        builds = last.data.free_entry and data.free_entry
+        self.likely_gain = (_at_the_same_pace(last, data) if builds else 0.0) - self.likely_gone
 
-    @property
-    def crowding(self) -> Array:
-        """A level falls with the number who bid, and arrivals weigh so much more among them than in all."""
-        return ratio(self.bidders, self.counts).clip(min=FEWEST) / np.maximum(self.searching, FEWEST)
 
-
-def opening(city: City) -> Turnover:
-    """The base year, in which everyone arrives and the model's stock is added to nothing."""
-    stock, counts = city.data.stock, city.counts
-    return Turnover(0 * stock, 0 * stock, stock, stock, 0 * city.located, 0 * counts, counts, counts)
-
-
-def turnover(last: City, model: LandMarket, scenario: Scenario, years: int, now: Array) -> Turnover:
-    """The model's stock is the last period's units, as the scenario left them. `now` are the counts."""
-    data, counts = data_of(model), last.counts
-    kept = np.minimum(data.stock, last.units) * (1 - scenario.demolition_rates(model)) ** years
-    added, standing = (data.stock - last.units).clip(min=0), ratio(kept, last.units)
-    remaining = ratio(np.minimum(now, counts), counts)
-    stays = remaining * (1 - scenario.moving_rates(model)) ** years
-    staying = last.located * standing[..., None] * stays
-    searching = 1 - ratio(staying.sum(axis=(0, 1)), counts)
-    occupants = np.where(last.located.any(axis=2, keepdims=True), last.located, data.allowed * counts)
-    # Sums of what leaves, since differences from what stays would leave rounding where nobody moves.
-    offered = standing * (last.vacant + last.located @ (1 - stays)) + added
-    demolition, net = Demolition.of(data), last.rent - data.owner_taxes
-    odds = np.where(last.has_rent, demolition.odds(net, years), 0.0) if demolition else 0.0
-    return Turnover(
-        before=last.units,
-        demolished=last.units - kept,
-        added=added,
-        offered=offered,
-        staying=staying,
-        moving=(last.located * (remaining - standing[..., None] * stays)).sum(axis=(0, 1)).clip(min=0),
-        arriving=now - counts,
-        counts=now,
-        searching=searching,
-        leaving=ratio(occupants @ (1 - stays), occupants.sum(axis=2)).clip(min=FEWEST),
-        seeking=ratio(occupants @ searching, occupants.sum(axis=2)).clip(min=FEWEST),
-        likely_new=_at_the_same_pace(last, data) if last.data.free_entry and data.free_entry else 0.0,
-        likely_gone=np.minimum((kept + added) * odds / (1 + odds), offered / 2),
-    )
+def nothing_before(data: LandData) -> City:
+    """What the base year follows: everyone arrives in it, and the model's stock is added to nothing."""
+    empty, none = replace(data, counts=0 * data.counts), np.zeros(0)
+    return City(empty, 0 * data.bids, 0 * data.costs, 0 * data.stock, np.nan * data.stock, none, none, none)
 
 
 def _at_the_same_pace(last: City, data: LandData) -> Array:
@@ -126,8 +112,7 @@ def _at_the_same_pace(last: City, data: LandData) -> Array:
     rules, room = data.regulations, Compliance.of(data, data.stock).slack.clip(min=0)
     wanted = rules.weights @ built.ravel()
     allowed = np.divide(room, wanted, out=np.ones(len(room)), where=(rules.sign > 0) & (wanted > room))
-    limits, options = (rules.weights > 0).nonzero()
-    shares = np.ones(built.size)
+    (limits, options), shares = (rules.weights > 0).nonzero(), np.ones(built.size)
     np.minimum.at(shares, options, allowed[limits])
     return built * shares.reshape(built.shape)
 
@@ -147,12 +132,9 @@ def faded(model: LandMarket, years: list[int], year: int) -> LandMarket:
     return with_computed(model, **changes) if changes else model
 
 
-def of_movers(
-    model: LandMarket, flows: Turnover, lagged: Mapping[str, Array], plan: LandResult | None
-) -> LandMarket:
+def of_movers(model: LandMarket, flows: Turnover, lagged: Changes, plan: LandResult | None) -> LandMarket:
     """The model for those who bid and the units that they may take. Lagged attributes become exogenous."""
-    data = data_of(model)
-    planned = 0.0 if plan is None else _completed(plan)
+    data, planned = data_of(model), 0.0 if plan is None else _completed(plan)
     changes = _on_the_market(model, flows, flows.bidders, flows.offered + planned)
     if flows.staying.any():
         bids = reader_of(model).inputs["bids"].values()
@@ -176,34 +158,24 @@ def expected(model: LandMarket, flows: Turnover, bidders: Array, then: City, ris
     data, known, reserves = data_of(model), then.data, then.data.reserves
     if not data.free_entry:  # a submarket that is expected to shrink builds nothing, at any rent
         reserves = np.where(np.isfinite(reserves), reserves, 0.0)
-    return with_computed(
-        model,
-        **_on_the_market(model, flows, bidders, flows.offered),
-        **_thinned(data, flows, flows.likely_gain, valuations(known, then.attributes), reserves),
-        subsidies=by_agent(known, known.subsidies, "value"),
-        costs=by_supplier(known, known.costs + rise[..., None], "value"),
-        construction_subsidies=by_supplier(known, known.construction_subsidies, "value"),
-        tastes=None,
-        attributes=None,
-    )
+    changes = _on_the_market(model, flows, bidders, flows.offered)
+    changes |= _thinned(data, flows, flows.likely_gain, valuations(known, then.attributes), reserves)
+    changes["subsidies"] = by_agent(known, known.subsidies, "value")
+    changes["costs"] = by_supplier(known, known.costs + rise, "value")
+    changes["construction_subsidies"] = by_supplier(known, known.construction_subsidies, "value")
+    return with_computed(model, **changes, tastes=None, attributes=None)
 
 
 def _on_the_market(model: LandMarket, flows: Turnover, bidders: Array, stock: Array) -> dict[str, Any]:
     """Without migration, so that it houses just these bidders."""
-    data, agents = data_of(model), with_columns(model, "agents", count=bidders)
-    staying = flows.staying
-    changes: dict[str, Any] = {
-        "agents": agents,
-        "options": with_options(model, stock=stock),
-        "migration": None,
-    }
+    data, agents, staying = data_of(model), with_columns(model, "agents", count=bidders), flows.staying
+    changes: Changes = {"agents": agents, "options": with_options(model, stock=stock), "migration": None}
     if demolition := Demolition.of(data):
         more = ratio(stock + staying.sum(axis=2) - flows.likely_gone, stock - flows.likely_gone)
         rents = np.where(more > 0, demolition.rents + np.log(more + (more <= 0)) / demolition.scale, -np.inf)
         changes["demolition_rents"] = finite_table(data, rents)
     if staying.any():
-        stayers = staying if data.stayers is None else staying + data.stayers
-        changes["stayers"] = by_agent(data, stayers, "value")
+        changes["stayers"] = by_agent(data, staying + (0 if data.stayers is None else data.stayers), "value")
     return changes
 
 
@@ -211,10 +183,8 @@ def _thinned(data: LandData, flows: Turnover, new: Any, bids: Array, reserves: A
     """`bids` and `reserve_rents` for the units on the market, if about so many more are `new` than gone."""
     older, fresh = (flows.offered - flows.added).clip(min=0), flows.added + new
     offered, staying = older + fresh, flows.staying.sum(axis=2)
-    vacated = np.where(
-        offered > 0, ratio(flows.leaving * (older + staying) + fresh, offered).clip(min=FEWEST), 1.0
-    )
-    bids = bids + np.log(vacated / flows.seeking)[..., None] / data.mu
+    vacated = ratio(flows.leaving * (older + staying) + fresh, offered).clip(min=FEWEST)
+    bids = bids + np.log(np.where(offered > 0, vacated, 1.0) / flows.seeking)[..., None] / data.mu
     raised = reserves + np.log1p(ratio(staying, offered)) / data.mu
     if caps := RentCaps.of(data):  # owners can keep no more empty than are on the market
         raised = np.where(caps.capped, np.minimum(raised, caps.rents - FEWEST / data.mu), raised)
@@ -226,8 +196,7 @@ def _completed(plan: LandResult) -> Array:
     city, layout = plan.city, state_of(plan).economy.layout
     new, gone = city.new.copy(), city.data.stock - city.kept
     for part in np.flatnonzero(layout.builds):
-        options = layout.option_submarket == part
-        if not layout.has_vacancies[options].any():
+        if not layout.has_vacancies[options := layout.option_submarket == part].any():
             new[options] *= (layout.shortage[part] + gone[options].sum()) / new[options].sum()
     return new - gone
 
@@ -241,22 +210,23 @@ def within_limits(market: LandMarket, grandfather: bool) -> LandMarket:
     rules, compliance = data.regulations, Compliance.of(data, data.stock)
     moved = np.abs(compliance.slack) <= FULL * compliance.size
     if grandfather:
-        signed = rules.weights * rules.sign[:, None]
-        moved |= (compliance.slack < 0) & ((signed > 0).sum(axis=1) > 0)
+        moved |= (compliance.slack < 0) & ((rules.weights * rules.sign[:, None] > 0).sum(axis=1) > 0)
     return with_limits(market, np.where(moved, compliance.used, rules.limit))
 
 
 @dataclass(frozen=True, eq=False)
-class Surroundings:
-    """What a period's market leaves out of the city, and a user's mechanism must see all the same.
+class WholeCity:
+    """What a period's `market` leaves out of the city, and a user's mechanism must see all the same.
 
     The stayers are not among it, since any market shows them to its mechanisms.
+    Only what a mechanism reads is worked out.
     """
 
     data: LandData  # with everyone's counts and the whole stock
     planned: Array | float  # [zone, type, supplier]: new units that the market takes as stock
-    rents: Array  # [zone, type]: the latest that are known, for options in which nothing is let
-    attributes: Mapping[str, Array]  # those that the market takes as given
+    latest: Array  # [zone, type]: the latest rents that are known, for options in which nothing is let
+    given: Changes  # the attributes that the market takes as given
+    market: Any = None
 
     def shown_to(self, mechanism: Mechanism) -> Mechanism:
         """A copy and not a wrapper, so that messages name the user's class."""
@@ -266,25 +236,21 @@ class Surroundings:
         return seeing
 
     def _call(self, hook: Callable[[Any], Any], market: City) -> Any:
-        return hook(_WholeCity(market, self))
-
-
-class _WholeCity:
-    """A market's city with its surroundings. Only what a mechanism reads is worked out."""
-
-    def __init__(self, market: City, around: Surroundings) -> None:
-        self._market, self._around, self.data = market, around, around.data
+        return hook(replace(self, market=market))
 
     def __getattr__(self, name: str) -> Any:
-        market, around = self._market, self._around
+        market = self.market  # None while it is unpickled
         if name == "new_units":
-            return market.new_units + around.planned
+            return market.new_units + self.planned
         if name == "new":
             return self.new_units.sum(axis=2)
         if name == "rent":
-            return market.rent + np.nan_to_num(around.rents) * ~market.has_rent
-        if name == "attributes" and around.attributes:
-            columns = dict(zip(market.data.attributes.names, market.attributes.T, strict=True))
-            columns |= around.attributes
+            return market.rent + np.nan_to_num(self.latest) * ~market.has_rent
+        if name == "attributes" and self.given:
+            columns = attributes_by_name(market) | self.given
             return np.stack([columns[key] for key in self.data.attributes.names], axis=1)
         return getattr(market, name)
+
+
+def attributes_by_name(city: City) -> Changes:
+    return dict(zip(city.data.attributes.names, city.attributes.T, strict=True))

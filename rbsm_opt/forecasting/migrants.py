@@ -10,6 +10,7 @@ that adds as many agents, to first order. The period is then cleared again until
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -18,12 +19,13 @@ import pandas as pd
 from scipy.optimize import root
 
 from rbsm_opt.errors import ConvergenceError, InputError
-from rbsm_opt.forecasting.markets import Turnover
+from rbsm_opt.forecasting.markets import Turnover, faded
 from rbsm_opt.forecasting.result import Forecast, Period
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.data import Array
 from rbsm_opt.land.market import data_of
 from rbsm_opt.land.mechanisms.migration import Migration
+from rbsm_opt.land.result import in_place_of
 from rbsm_opt.scenarios.common import ratio
 from rbsm_opt.scenarios.markets import with_migration
 from rbsm_opt.tables import Files, Table
@@ -35,11 +37,8 @@ SEARCH: Any = {"fatol": 5e-9, "maxiter": 50, "line_search": None, "jac_options":
 
 def outside_levels(baseline: Baseline, market: LandMarket, years: list[int]) -> dict[int, Array]:
     """Those that a forecast has recorded, for these years and the market's clusters."""
-    data = data_of(market)
-    if data.mobile is None:
-        raise InputError(
-            "A baseline lets people move, but this model has no [migration]. Add it, or give none."
-        )
+    if (data := data_of(market)).mobile is None:
+        raise InputError("A baseline lets people move, but this model has no [migration]. Add one.")
     baseline = baseline.households if isinstance(baseline, Forecast) else baseline
     if isinstance(baseline, pd.DataFrame):
         table = Table.of(vouched(baseline.copy()), "baseline")
@@ -57,10 +56,21 @@ def outside_levels(baseline: Baseline, market: LandMarket, years: list[int]) -> 
     return {year: known.loc[year].to_numpy() for year in years}
 
 
+def recorded(period: Period, years: list[int]) -> Period:
+    """The period whose outside levels are those at which it met its counts.
+
+    Its equilibrium is also that of the market with migration, which it gets for those who change it.
+    """
+    first, flows = period.equilibrium, period._flows
+    levels = first.city.levels + np.log(flows.crowding) / period._faded.mu
+    model = with_migration(period.model, levels, period.model.settings["migration"])
+    again = in_place_of(first, for_movers(first.market, model, flows).solve("newton", start=first), False)
+    return replace(period, model=model, equilibrium=again, _faded=data_of(faded(model, years, period.year)))
+
+
 def for_movers(market: LandMarket, model: LandMarket, flows: Turnover) -> LandMarket:
     """The `market` of those who bid, with migration about the counts that `flows` has assumed."""
-    data = data_of(model)
-    rule = Migration.of(data)
+    rule = Migration.of(data := data_of(model))
     assert rule is not None
     level = rule.outside - ratio(np.log(ratio(flows.counts, data.counts) + (data.counts == 0)), rule.rates)
     if not flows.staying.any():

@@ -53,8 +53,7 @@ class Scenario:
             raise InputError("Only a land model can be forecast. To vary another kind of model, use a sweep.")
         source = home / source if home and isinstance(source, str | PathLike) else source
         document, folder = read_document(source, "scenario", ScenarioSettings)
-        self.settings: ScenarioSettings = document
-        self.years = self.settings.periods
+        self.settings, self.years = document, document.periods
         if len(self.years) < 2 or any(a >= b for a, b in pairwise(self.years)):
             rule = "two or more rising whole numbers, the base year first: [2025, 2030]"
             raise document.error("periods", f"periods must be {rule}.")
@@ -73,9 +72,8 @@ class Scenario:
         if "expectations" in document and not document.building_delay:
             raise document.error("expectations", "expectations matter only with a building_delay. Add one.")
         attributes = list(market.settings.get("attributes", {}))
-        if isinstance(document.lagged, bool):
-            self.lagged = attributes if document.lagged else []
-        else:
+        self.lagged = attributes if document.lagged else []
+        if not isinstance(document.lagged, bool):
             self.lagged = among(document, "lagged", attributes)
 
     @property
@@ -113,9 +111,23 @@ class Scenario:
 
 def _schedule(section: DatedChange, change: Change, years: list[int]) -> dict[int, Change]:
     """The years in which a change is made, each with its own value."""
-    if change.verb == "rows" and "period" in spelling(change.value):
-        return _rows_by_period(change, years)
-    dates = _dates(section, years, repeats=change.verb != "remove")
+    timing = [key for key in ("at", "from", "until") if key in section]
+    if change.verb == "rows" and (column := spelling(change.value).get("period")):
+        timing.insert(0, "period")
+    if len(timing) > 1 and timing[0] != "from":
+        raise section.error(timing[1], f"'{timing[1]}' does not go with '{timing[0]}'. Remove either.")
+    if "period" in timing:
+        when, rows = pd.to_numeric(change.value[column], errors="coerce"), change.value.drop(columns=column)
+        if when.isna().any():
+            raise section.error(None, "a row's period is blank or not a number. Give each row a year.")
+        dates = _periods(section, None, list(when.unique()), years)
+        return {year: replace(change, value=rows[when == year]) for year in dates}
+    first = years[1] if section.from_ is None else section.from_
+    dates = [year for year in years if first <= year and (section.until is None or year <= section.until)]
+    dates = dates if section.at is None else _periods(section, "at", section.at, years)
+    if not dates:
+        raise section.error(None, f"this change falls in no period. They run from {years[0]} to {years[-1]}.")
+    dates = [min(dates)] if change.verb == "remove" else dates
     values = change.value if isinstance(change.value, list) else [change.value] * len(dates)
     if len(values) != len(dates):
         cause = f"{change.verb} has {len(values)} values for {listing([str(year) for year in dates])}"
@@ -152,37 +164,9 @@ def _compounded(section: Section, rates: list[float], dates: list[int], years: l
         raise section.error("grow", "this grows past any number. Check the periods.") from None
 
 
-def _dates(section: DatedChange, years: list[int], repeats: bool) -> list[int]:
-    if section.at is not None:
-        for key in (key for key in ("from", "until") if key in section):
-            raise section.error(key, f"'{key}' does not go with 'at'. Remove either.")
-        dates = _periods(section, "at", section.at, years)
-        if len(set(dates)) < len(dates):
-            raise section.error("at", "a period is named twice. Name it once.")
-    else:
-        first = years[1] if section.from_ is None else section.from_
-        last = years[-1] if section.until is None else section.until
-        dates = [year for year in years if first <= year <= last]
-    if not dates:
-        raise section.error(None, f"this change falls in no period. They run from {years[0]} to {years[-1]}.")
-    return dates if repeats else [min(dates)]
-
-
 def _periods(section: Section, key: str | None, dates: list[float], years: list[int]) -> list[int]:
-    for date in dates:
-        if date not in years:
-            known = listing([str(year) for year in years], most=12)
-            raise section.error(key, f"{date:g} is not a period. The periods are {known}.")
+    for date in (date for date in dates if date not in years):
+        raise section.error(key, f"{date:g} is not a period. They are {listing([*map(str, years)], 12)}.")
+    if len(set(dates)) < len(dates):
+        raise section.error(key, "a period is named twice. Name it once.")
     return [int(date) for date in dates]
-
-
-def _rows_by_period(change: Change, years: list[int]) -> dict[int, Change]:
-    section, rows = change.source, change.value
-    for key in (key for key in ("at", "from", "until") if key in section):
-        raise section.error(key, f"the rows have a column 'period', so '{key}' is not needed. Remove it.")
-    dates = pd.to_numeric(rows[spelling(rows)["period"]], errors="coerce")
-    if dates.isna().any():
-        raise section.error(None, "a row's period is blank or not a number. Give each row a year.")
-    rows = rows.drop(columns=dates.name)
-    periods = _periods(section, None, list(dates.unique()), years)
-    return {year: replace(change, value=rows[dates == year]) for year in periods}

@@ -33,6 +33,11 @@ def first(region):
     return forecast(region)
 
 
+@pytest.fixture(scope="module")
+def moved(cheaper, first):
+    return forecast(cheaper, baseline=first)
+
+
 def test_a_forecast_is_a_chain_of_solves_that_meet_the_counts(region, first):
     model, tables = region.replace(migration=None), region.tables
     slopes = tables["cost_slopes"].set_index(["zone", "type"])["value"]
@@ -58,17 +63,17 @@ def test_a_periods_market_lets_people_move_if_it_is_changed(first):
 
 
 @pytest.mark.parametrize("dynamics", DYNAMICS, ids=str)
-def test_people_move_only_because_of_the_change(region, cheaper, dynamics):
+def test_people_move_only_because_of_the_change(region, cheaper, first, moved, dynamics):
     scenario = GROWTH | dynamics
-    base = forecast(region, scenario)
+    base = forecast(region, scenario) if dynamics else first
     assert forecast(region, scenario, baseline=base).location.to_numpy() == approx(base.location.to_numpy())
-    moved, usual = forecast(cheaper, scenario, baseline=base), base.households
+    moved, usual = forecast(cheaper, scenario, baseline=base) if dynamics else moved, base.households
     rates = region.tables["agents"].set_index("agent")["mobility"]
     gain = moved.households["surplus"] - usual["surplus"]
     assert np.log(moved.households["count"] / usual["count"]).tolist() == approx(
         gain.mul(rates, level="agent").tolist(), abs=1e-7
     )
-    assert moved.totals["households"][2030] > usual["count"][2030].sum() + 3
+    assert moved.households["count"][2030].sum() > usual["count"][2030].sum() + 3
 
 
 def test_a_region_at_rest_stays_so_however_few_move():
@@ -90,8 +95,8 @@ def test_a_region_at_rest_stays_so_however_few_move():
     assert path.totals["demolished"].tolist() == approx([10] * 4)
 
 
-def test_an_appraisal_lets_people_move_and_its_gains_add_up(region, cheaper, first, tmp_path):
-    found, moved = rb.appraise(region, cheaper, scenario=GROWTH), forecast(cheaper, baseline=first)
+def test_an_appraisal_lets_people_move_and_its_gains_add_up(region, cheaper, first, moved, tmp_path):
+    found = rb.appraise(region, cheaper, scenario=GROWTH)
     first.save(tmp_path / "base")
     moved.save(tmp_path / "moved")
     for other in rb.appraise(first, moved), rb.appraise(tmp_path / "base", tmp_path / "moved"):
@@ -102,7 +107,7 @@ def test_an_appraisal_lets_people_move_and_its_gains_add_up(region, cheaper, fir
     assert "Nobody moves" in rb.appraise(first, forecast(cheaper)).warnings[0]
 
 
-def test_the_command_takes_a_baseline(region, cheaper, first, tmp_path):
+def test_the_command_takes_a_baseline(cheaper, first, moved, tmp_path):
     cheaper.save(tmp_path / "model")
     first.save(tmp_path / "base")
     (tmp_path / "s.toml").write_text(
@@ -110,7 +115,7 @@ def test_the_command_takes_a_baseline(region, cheaper, first, tmp_path):
     )
     paths = [str(tmp_path / name) for name in ("model", "s.toml", "base", "out")]
     assert main(["forecast", *paths[:2], "--baseline", paths[2], "--out", paths[3], "--no-report"]) == 0
-    expected = forecast(cheaper, baseline=first).households["count"].loc[:2025]
+    expected = moved.households["count"].loc[:2025]
     assert pd.read_csv(tmp_path / "out/households.csv")["count"].tolist() == approx(expected.tolist())
 
 
