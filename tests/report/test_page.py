@@ -179,6 +179,7 @@ def test_every_warning_is_on_the_page_however_many():
 def test_a_replication_first_defines_its_verdicts_and_marks_its_failures():
     rows = pd.DataFrame({"item": list("abcd"), "verdict": VERDICTS, "note": "Why."})
     rows = rows.assign(paper="x", source="(1)", printed="1", ours=2.0, tolerance=0.5)
+    rows["failed"] = rows["verdict"] == "not reproduced"
     page = Page(report.html(Replication(rows, Run("replicate", "several", 0, 1.0), 0.0, {"x": "Xu (2000)"})))
     assert page.texts["h2"] == ["Verdicts", "Not reproduced", "Xu (2000)"]
     assert tuple(page.texts["td"][:12:3]) == VERDICTS  # each with its count and its meaning

@@ -41,13 +41,6 @@ if TYPE_CHECKING:
 
 MODELS = {"fitted": "fitted at observed supply", "equilibrium": "the model's equilibrium"}
 CLOSE = 0.005  # the share of all agents: with fewer misplaced, a map of the fit shows little but rounding
-FAILURE = "not reproduced"
-MEANINGS = {
-    "reproduced": "Ours is within the tolerance of the printed figure.",
-    "misprint": "It is not, but the rest of the paper sides with ours.",
-    FAILURE: "It is not, and there is no such evidence; or the computation failed.",
-    "inputs not published": "We had to assume inputs, so ours neither confirms nor refutes it.",
-}
 PERIODS = ["agents", "movers", "units", "built", "demolished", "vacant", "mean_rent"]
 MOST_LINES = 7
 FACTORS = {"size": "Bids", "sharpness": "μ and λ", "externality": "Externalities", "room": "Binding limits"}
@@ -326,10 +319,8 @@ def failures(result: SuiteComparison) -> Parts:
 
 def verdicts(result: Replication) -> Parts:
     """What each verdict means and how often it was given, then the failures."""
-    table = pd.crosstab(result.table["verdict"], result.table["paper"].map(result.papers))
-    table = table.reindex(list(MEANINGS), fill_value=0).assign(meaning=list(MEANINGS.values()))
-    yield Table("Verdicts", table, marked=list(table.index == FAILURE))
-    failed = result.table.replace({"paper": result.papers}).query("verdict == @FAILURE")
+    failed = result.table[result.table["failed"]].replace({"paper": result.papers})
+    yield Table("Verdicts", result.verdicts, marked=list(result.verdicts.index.isin(failed["verdict"])))
     yield _claims("Not reproduced", failed.set_index("paper"))
 
 
@@ -347,7 +338,7 @@ def _claims(title: str, rows: pd.DataFrame) -> Table:
     """A note stands under its item, where it has room."""
     digits = {name: rows[name].map(_digits, na_action="ignore") for name in ("ours", "tolerance")}
     table = rows[["source", "item", "printed", "ours", "tolerance", "verdict"]].assign(**digits)
-    return Table(title, table, notes=list(rows["note"]), marked=list(rows["verdict"] == FAILURE))
+    return Table(title, table, notes=list(rows["note"]), marked=list(rows["failed"]))
 
 
 def _digits(value: float) -> str:
