@@ -80,7 +80,7 @@ def sparse(pattern, utility, budgets=False, size=20_000, choices=8):
     return beside(*seconds(city.solve), baseline)
 
 
-def from_array(size, utility):
+def from_array(size, utility, prices):
     """Seconds to read and solve, and the peak memory of the whole process for each pair."""
     started = process_time()
     city = AssignmentMarket(
@@ -89,7 +89,7 @@ def from_array(size, utility):
         values=np.random.default_rng(0).random((size, size)),
         utility=utility,
     )
-    steps = city.solve().run.iterations
+    steps = city.solve(prices=prices).run.iterations
     return f"{process_time() - started:7.2f} s {steps:9,} steps {peak() / size**2:7.1f} bytes a pair"
 
 
@@ -118,8 +118,8 @@ ROWS = {
     },
     "1,000 x 1,000, taste x quality, log, both": (against_scipy, 1000, "taste x quality", LOG, "both"),
     "3,000 x 3,000, small tastes, log, min": (against_scipy, 3000, "small tastes", LOG, "min"),
-    "5,000 x 5,000, array, linear, both": (from_array, 5000, LINEAR),
-    "5,000 x 5,000, array, log, both": (from_array, 5000, LOG),
+    "5,000 x 5,000, array, linear, both": (from_array, 5000, LINEAR, "both"),
+    "5,000 x 5,000, array, log, min": (from_array, 5000, LOG, "min"),
     "200 x 200, taste x quality, power, both": (against_scipy, 200, "taste x quality", POWER, "both"),
     "8,957 x 18 flats, common tastes, power, both": (flats, 0.0),
     "8,957 x 18 flats, own tastes, power, both": (flats, 0.5),
