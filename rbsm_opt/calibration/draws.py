@@ -26,8 +26,6 @@ from rbsm_opt.scenarios.markets import finite_table
 from rbsm_opt.scenarios.plan import Variant
 from rbsm_opt.tables import Files
 
-MOST_DRAWS = 10_000  # each is solved at least once
-
 
 def draws(
     calibration: Calibration | str | PathLike[str], count: int = 100, *, seed: int = 0
@@ -42,7 +40,7 @@ def draws(
     calibration
         A result of `calibrate`, or its folder.
     count, seed
-        How many to draw, at most 10,000, and the random seed.
+        How many to draw, at most 100,000, and the random seed.
 
     Returns
     -------
@@ -51,8 +49,6 @@ def draws(
     """
     given = arguments("draws", count=count, seed=seed)
     count, random = given.required("count"), np.random.default_rng(given.required("seed"))
-    if count > MOST_DRAWS:
-        raise given.error("count", f"{count:,} draws exceed the limit of {MOST_DRAWS:,}. Ask for fewer.")
     covariance, anchored = _covariance(calibration)
     if covariance.empty:
         raise InputError("The calibration has estimated nothing to draw. Give its model a table of tastes.")

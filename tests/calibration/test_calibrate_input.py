@@ -94,7 +94,7 @@ def test_a_model_with_nothing_to_estimate_or_of_another_kind_is_refused(seen, mo
 
 
 def test_too_many_draws_are_refused_before_anything_is_read():
-    with pytest.raises(rb.InputError, match="1,000,000,000 draws exceed the limit of 10,000"):
+    with pytest.raises(rb.InputError, match=r"at most 100,?000"):
         draws("no such folder", 10**9)
 
 
