@@ -268,6 +268,8 @@ def appraise(
     base, changed
         Two land results or two forecasts, or folders of such results. A land model or its folder is solved
         first, and the results of `optimize` stand for the market under its policy, with its projects' cost.
+        An unstable equilibrium is refused. Folders of early releases, and of models with your own mechanisms,
+        do not hold their model, so outlay, burdens and the gains of owners are then blank.
     cost
         What the change costs the public purse besides subsidies, over the time that a rent is paid for.
     scenario

@@ -312,7 +312,9 @@ class LandResult(CityTables, Result):
         DataFrame
             A row for each of `local_rent`, `regional_rent`, `supply`, `local_supply` and `voucher`. It has
             the figure of the `model`, a `published` one with its `source`, the `meaning`, and the `basis`:
-            which mechanism's assumed setting it rests on, or why it is blank.
+            which mechanism's assumed setting it rests on, or why it is blank. The published figures for rents
+            are correlations across American ZIP codes. Those for a voucher range from none of it (Eriksen and
+            Ross 2015) to most (Collinson and Ganong 2018).
 
         Examples
         --------
@@ -470,7 +472,7 @@ class LandResult(CityTables, Result):
         if len(prices):
             binding, limits = int((prices > 0).sum()), counted(len(prices), "regulation")
             city += f"; {binding:,} of {limits} {'binds' if binding == 1 else 'bind'}"
-        notes = [note for one in built_ins(data) for note in one.notes(self.city)]
+        notes = [note for one in built_ins(data) for note in one.notes(self.city, self.market.units)]
         if own := self._own_mechanisms:
             notes.append(f"With your {listing(own)}.")
         return Overview(

@@ -7,6 +7,9 @@ it, since suppliers build what it lacks at any level. A rule then does (Martíne
 
 Without a rule the mean is 0. Solvers work without b3, and it is added to their answer. Where bidders drop out
 at some rent the level is not neutral, and the rule is one of the solvers' conditions.
+
+An agent without a submarket bids on everything, and one with a submarket also on options that have none. A
+`mean` without `agent` holds in each submarket that has no other rule, of which at most one may build.
 """
 
 from collections.abc import Sequence

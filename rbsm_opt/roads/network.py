@@ -63,7 +63,8 @@ class Traffic:
 class Network(Graph):
     """Roads on which a link costs `minutes (1 + b (flow / capacity) ^ power) + extra`.
 
-    Get one from `read_tntp` or `Network.of_table`.
+    Get one from `read_tntp` or `Network.of_table`. Where two routes cost the same whatever their flows, the
+    split between them is arbitrary. Memory grows with the pairs of zones times the links on a path.
 
     Attributes
     ----------

@@ -23,6 +23,10 @@ def read_tntp(
 ) -> Network:
     """Read a road network and its trips.
 
+    A link's line has from, to, capacity, length, minutes, b and power, and then perhaps speed and toll. Nodes
+    are numbered from 1, the zones first. Traffic does not cross those below `<FIRST THRU NODE>`. A file with
+    less than it declares is refused. Chicago Sketch's published optimum needs `per_length=0.04`.
+
     Parameters
     ----------
     network_file, trips_file

@@ -183,6 +183,25 @@ def solve_nlp(model: Any, *, options: Mapping[str, Any] | None = None, log: bool
     Solution
         It has `converged` only if the point and its multipliers pass the check of optimality.
 
+    Notes
+    -----
+    The check tests feasibility, stationarity and complementarity in the model's own units, each to 1e-6 of
+    its terms or to 100 times a looser `tol`. That proves an optimum only of a convex model.
+
+    These defaults differ from IPOPT's. `bound_relax_factor=0` keeps bounds exact, `acceptable_iter=0` rules
+    out an early stop, `mumps_pivot_order=6` copes with dense rows, `mumps_mem_percent=50` saves memory, and a
+    stray `ipopt.opt` is not read. A land model adds `compl_inf_tol=1e-18`, `mu_min=1e-20` and
+    `nlp_scaling_method="none"`, so that only the market's own `tol` ends a run.
+
+    A model may have blocks, named expressions, ranges, fixed variables, mutable Params, Pyomo's intrinsic
+    functions, `abs` and `Expr_if`, though a kink at the solution can stall IPOPT. Integer variables, external
+    functions, and SOS, logical or complementarity constraints are refused. A function of a long sum has a
+    dense Hessian, so give such a sum a variable of its own.
+
+    It may also have grey boxes, Pyomo's `ExternalGreyBoxBlock`. Their derivatives are trusted, and must list
+    the same entries in the same order every time. Hessians are optional and lower triangular. To mark a trial
+    point as undefined, return NaN or raise `PyNumeroEvaluationError`.
+
     Examples
     --------
     >>> import pyomo.environ as pyo
@@ -435,7 +454,10 @@ def _better(first: IpoptResult, second: IpoptResult) -> IpoptResult:
 
 @pyo.SolverFactory.register(OWN_SOLVER, doc="IPOPT, with its answer checked")
 class IpoptSolver(OptSolver):
-    """Pyomo's solver interface. Its suffixes have the signs of `SolverFactory("ipopt")`."""
+    """Pyomo's solver interface. It fills the suffixes `dual`, `ipopt_zL_out`, `ipopt_zU_out` and `rc`.
+
+    They have the signs of `SolverFactory("ipopt")`. It reads no multipliers, so use `Nlp` for a warm start.
+    """
 
     def __init__(self, **keywords: Any) -> None:
         super().__init__(**{**keywords, "type": OWN_SOLVER})

@@ -440,7 +440,8 @@ class Solution:
     """The outcome of one solve.
 
     Every multiplier is the derivative of the optimal objective with respect to the bound that holds,
-    for both solvers and both senses. That is its meaning only where `converged` is true.
+    for both solvers and both senses. That is its meaning only where `converged` is true. Pyomo turns
+    `a <= b` into `a - b <= 0` if both hold variables, so keep them on one side to leave no doubt of the sign.
 
     Attributes
     ----------

@@ -217,7 +217,7 @@ def test_sensitivities_match_solving_again(region, outcome):
         if outcome == "welfare":
             return result.welfare
         if outcome["outcome"] == "rent":
-            return result.totals("zone")["rent"].to_numpy()
+            return np.average(result.city.rent, axis=1, weights=result.city.located.sum(axis=2))
         return rb.land.measures.segregation(np.c_[homes["low"], homes.sum(axis=1) - homes["low"]])
 
     slopes = sensitivities(solved(0), outcome, {"parameter": "subsidy", "zone": "z2"})

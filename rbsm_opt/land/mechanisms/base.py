@@ -16,6 +16,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from autograd.tracer import isbox
 
+from rbsm_opt.core.units import Units
 from rbsm_opt.errors import InputError, RbsmError
 from rbsm_opt.land.arithmetic import Operand, Symbolic, Traced, constant, gathered, only, quietly
 from rbsm_opt.land.city import City
@@ -33,6 +34,11 @@ class Mechanism:
 
     Subclass it, and define `bid`, `cost` or both with NumPy's functions, in your own units. Everyone takes
     these terms as given. Every formulation, the check, welfare, policy and forecasts then include them.
+
+    Build arrays with `np.where` or `np.stack`, and not by assigning to elements. `clearing` also turns the
+    term into algebra, and refuses the few functions that have none, such as `max` over an axis. A term need
+    not be finite where nobody may bid or build, but a jump in it may leave no equilibrium. A taste for
+    company may give several. No code runs from a file, so `save` refuses a market that has your mechanism.
 
     Examples
     --------
@@ -152,7 +158,7 @@ class BuiltIn(Mechanism):
         """Further columns for the table of rent burdens, [agent]."""
         return {}
 
-    def notes(self, city: City) -> Iterator[str]:
+    def notes(self, city: City, units: Units) -> Iterator[str]:
         """Sentences for a result's printout."""
         yield from ()
 

@@ -8,6 +8,7 @@ options. The term depends on the option's own rent alone, so the auction solves 
 
 It makes nobody's home worth less, so it is no part of welfare. The market then no longer maximises welfare,
 and no convex program states it.
+A cluster's benefit is the change in what its homes are worth, less their rent.
 """
 
 from collections.abc import Iterator
@@ -17,13 +18,14 @@ import numpy as np
 from pydantic import Field
 from scipy.special import log_expit
 
+from rbsm_opt.core.units import Units
 from rbsm_opt.land.arithmetic import only
 from rbsm_opt.land.city import City, mean_by_cluster
 from rbsm_opt.land.data import Array, Cutoffs, LandData
 from rbsm_opt.land.mechanisms.base import BuiltIn, Restated
 from rbsm_opt.land.reader import AMONG, MONEY, Among, Reader
 from rbsm_opt.tables.sections import Section, setting
-from rbsm_opt.words import counted, names
+from rbsm_opt.words import names
 
 
 class BudgetSettings(Section):
@@ -82,13 +84,14 @@ class Budgets(BuiltIn):
             "above_limit": np.where(has_budget & (city.data.counts > 0), above, np.nan),
         }
 
-    def notes(self, city: City) -> Iterator[str]:
+    def notes(self, city: City, units: Units) -> Iterator[str]:
         shares, data = np.nan_to_num(self.burdens(city)["above_limit"]), city.data
         if shares.max() < 0.005:
             yield "Under 1% of each cluster pay more than their budget."
         else:
-            most = f"{shares.max():.0%} of '{data.agents[int(shares.argmax())]}'"
-            yield f"{counted(shares @ city.counts, 'agent')} pay more than their budget, among them {most}."
+            most = f"{shares.max():.0%} of {units.cluster(data.agents[int(shares.argmax())])}"
+            above = units.count(shares @ city.counts, units.submarket(data.agents[shares > 0]))
+            yield f"{above} pay more than their budget, among them {most}."
 
 
 def _cutoffs(city: City) -> tuple[Array, float]:

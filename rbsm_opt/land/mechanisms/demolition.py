@@ -15,6 +15,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from rbsm_opt.core.units import Units
 from rbsm_opt.land.arithmetic import constant, only, x_log_x
 from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, LandData, Mask
@@ -22,7 +23,7 @@ from rbsm_opt.land.mechanisms.base import BuiltIn, Restated, require_free_entry
 from rbsm_opt.land.reader import MONEY, TYPE, ZONE, Reader
 from rbsm_opt.tables.schema import Number, TableSchema, ValueTable
 from rbsm_opt.tables.sections import Section, setting
-from rbsm_opt.words import counted, listing
+from rbsm_opt.words import listing
 
 FORCED = 0.02  # of a limit: stock this far beyond it is no ordinary redevelopment
 
@@ -92,8 +93,8 @@ class Demolition(BuiltIn):
         error = (city.kept - data.stock / (1 + odds))[data.at_risk] / city.units[data.at_risk].clip(1e-250)
         return Restated(errors={"demolition": error})
 
-    def notes(self, city: City) -> Iterator[str]:
-        yield f"Owners pull down {counted((city.data.stock - city.kept).sum(), 'unit')}."
+    def notes(self, city: City, units: Units) -> Iterator[str]:
+        yield f"Owners pull down {units.count((city.data.stock - city.kept).sum(), of='units')}."
 
     def warnings(self, city: City) -> Iterator[str]:
         data, rules = city.data, city.data.regulations

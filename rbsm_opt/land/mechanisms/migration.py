@@ -17,6 +17,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field
 
+from rbsm_opt.core.units import Units
 from rbsm_opt.land.arithmetic import x_log_x
 from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, LandData, Positions
@@ -77,7 +78,7 @@ class Migration(BuiltIn):
         above = np.where(self.rates > 0, city.levels - self.outside, 0.0)
         return Restated(growth=-self.rates * above)
 
-    def notes(self, city: City) -> Iterator[str]:
+    def notes(self, city: City, units: Units) -> Iterator[str]:
         usual = city.data.counts.sum()
         if abs(arrivals := city.counts.sum() - usual) > 1e-6 * usual:
             more = "more" if arrivals > 0 else "fewer"

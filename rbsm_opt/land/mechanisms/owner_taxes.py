@@ -9,6 +9,7 @@ cost of a new unit and to the worth of a cleared site. It is a transfer, and no 
 from collections.abc import Iterator
 from typing import ClassVar
 
+from rbsm_opt.core.units import Units
 from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, LandData
 from rbsm_opt.land.mechanisms.base import BuiltIn, Restated, require_free_entry
@@ -49,5 +50,5 @@ class OwnerTaxes(BuiltIn):
     def check(self, city: City) -> Restated:
         return Restated(cost=city.data.owner_taxes[..., None])
 
-    def notes(self, city: City) -> Iterator[str]:
-        yield f"Owners pay {(city.data.owner_taxes * city.units).sum():,.6g} in taxes."
+    def notes(self, city: City, units: Units) -> Iterator[str]:
+        yield f"Owners pay {units.flow((city.data.owner_taxes * city.units).sum())} in taxes."

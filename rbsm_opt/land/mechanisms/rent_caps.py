@@ -16,6 +16,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from rbsm_opt.core.units import Units
 from rbsm_opt.land.arithmetic import only
 from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, LandData, Mask, Positions
@@ -67,7 +68,7 @@ class RentCaps(BuiltIn):
         room = np.where(self.capped & city.has_rent, self.rents - city.rents, np.inf)
         return Restated(bid=-gaps[..., None], errors={"rent caps": city.data.mu * np.minimum(gaps, room)})
 
-    def notes(self, city: City) -> Iterator[str]:
+    def notes(self, city: City, units: Units) -> Iterator[str]:
         binds = self.capped & (city.cap_gaps > 0)
         yield (
             f"Rents are at their cap in {binds.sum():,} of {counted(self.capped.sum(), 'capped option')}, "

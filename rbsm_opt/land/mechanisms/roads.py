@@ -18,6 +18,7 @@ from autograd.tracer import isbox
 from pydantic import Field
 from scipy.special import logsumexp, softmax
 
+from rbsm_opt.core.units import Units
 from rbsm_opt.errors import InputError, looked_up
 from rbsm_opt.land.arithmetic import bare
 from rbsm_opt.land.city import City
@@ -29,7 +30,7 @@ from rbsm_opt.roads.commuting import commuting
 from rbsm_opt.roads.network import LINKS, Network, flow_table
 from rbsm_opt.tables.schema import Name, Number, TableSchema
 from rbsm_opt.tables.sections import Label, Section, setting
-from rbsm_opt.words import amount, counted
+from rbsm_opt.words import counted
 
 Amounts = Annotated[float, Field(ge=0)] | str
 
@@ -134,9 +135,9 @@ class Roads(BuiltIn):
     def flows(self, city: City) -> pd.DataFrame:
         return flow_table(self.network, self.traffic(city)[1])
 
-    def notes(self, city: City) -> Iterator[str]:
+    def notes(self, city: City, units: Units) -> Iterator[str]:
         full = int((self.traffic(city)[1] > self.network.capacity).sum())
-        tolls = f" Tolls raise {amount(self.revenue(city))}." * bool(self.tolls.any())
+        tolls = f" Tolls raise {units.flow(self.revenue(city))}." if self.tolls.any() else ""
         yield f"Flow exceeds capacity on {full:,} of {counted(len(self.tolls), 'link')}.{tolls}"
 
 
