@@ -20,7 +20,7 @@ from rbsm_opt.land.measures import Submarkets, submarkets_of, surplus
 from rbsm_opt.land.mechanisms.migration import Migration
 from rbsm_opt.land.mechanisms.neighbours import attributes_of
 from rbsm_opt.land.mechanisms.roads import Roads
-from rbsm_opt.land.naming import told_apart
+from rbsm_opt.land.naming import of_households, told_apart
 from rbsm_opt.land.result import FREE_ENTRY, CityTables, building
 from rbsm_opt.scenarios.common import ratio, total_run
 from rbsm_opt.words import amount, counted, listing, names, sentence
@@ -307,9 +307,7 @@ class Forecast(Result):
         and `mean_rent` are only of the submarkets whose agents the model's `nouns` call households, or
         else of the first.
         """
-        data, words = data_of(self.market), told_apart(self.market.units, self._submarkets)
-        homes = [name for name in self._submarkets if "household" in words.noun(name).casefold()]
-        own = self._sums(*homes or list(self._submarkets)[:1])
+        data, own = data_of(self.market), self._sums(*of_households(self.market.units, self._submarkets))
         rows = [_sums(period, data.types, data.agents) | _search(period) for period in self.periods.values()]
         table = pd.DataFrame(rows, own.index).assign(mean_rent=own["mean_rent"])
         table.insert(0, "households", own["agents"])

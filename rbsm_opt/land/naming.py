@@ -44,6 +44,12 @@ def told_apart(units: Units, submarkets: Submarkets) -> Units:
     return replace(units, nouns=nouns)
 
 
+def of_households(units: Units, submarkets: Submarkets) -> list[str]:
+    """The submarkets for which one mean rent stands: those whose noun is households, or else the first."""
+    words = told_apart(units, submarkets)
+    return [name for name in submarkets if "household" in words.noun(name).casefold()] or list(submarkets)[:1]
+
+
 def _labels(reader: Reader, key: str, column: str | None = None) -> dict[str, str]:
     """The labels of a key, each with its cell in a column beside it. There are none without such a column."""
     found: dict[str, str] = {}

@@ -11,7 +11,7 @@ import numpy as np
 import psutil
 
 from rbsm_opt.core import Run
-from rbsm_opt.errors import ConvergenceError, InputError, suggestion
+from rbsm_opt.errors import ConvergenceError, InputError, TooLargeError, suggestion
 from rbsm_opt.land import check
 from rbsm_opt.land.data import LandData
 from rbsm_opt.land.economy import Economy
@@ -148,7 +148,7 @@ def require_memory(name: str, economy: Economy) -> None:
     remedy = f"Use {' or '.join(fitting)}, which would fit." if fitting else "Merge clusters, zones or types."
     if economy.joint_limits.per_agent:
         remedy = "Add fewer constraints, or state those on units as regulations."
-    raise InputError(
+    raise TooLargeError(
         f"The formulation {name} needs about {needed / 1e9:.2g} GB for this market, and "
         f"{free / 1e9:.2g} GB are free. {remedy}"
     )

@@ -21,7 +21,8 @@ from rbsm_opt.core.writing import digest, sparing_inputs
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.market import reader_of
-from rbsm_opt.land.measures import surplus
+from rbsm_opt.land.measures import submarkets_of, surplus
+from rbsm_opt.land.naming import of_households
 from rbsm_opt.land.result import FREE_ENTRY, rent_basis
 from rbsm_opt.scenarios.changes import Change, changed
 from rbsm_opt.scenarios.common import Start, chosen, solve_options, starting_from
@@ -158,7 +159,9 @@ def _solved(
     if not isinstance(result, LandResult):
         means = every["prices"][["min_price", "max_price"]].mean().dropna()
         return CaseResult(cells | {f"mean_{name}": float(mean) for name, mean in means.items()}, tables)
-    rents = every["rents"].dropna(subset="rent")
+    submarkets, rents = submarkets_of([result]), every["rents"].dropna(subset="rent")
+    homes = [kind for name in of_households(result.market.units, submarkets) for kind in submarkets[name][0]]
+    rents = rents[rents["type"].isin(homes)]
     cells["mean_rent"] = float(rents["rent"] @ rents["units"] / rents["units"].sum())
     cells["binding"] = int(every["regulation_costs"]["binding"].sum())
     cells["rent_basis"] = rent_basis(result)
@@ -198,10 +201,11 @@ class Sweep(Result):
         The columns of `table` that describe a scenario.
     measures : list of str
         Those that sum up its equilibrium. For land, `welfare` is that of the scenario's own model, so its
-        differences are gains only at the same counts, tastes, mu and lambda. `mean_rent` is weighted by all
-        units, vacant ones too. `total_profit` is rent and construction subsidy less cost, over new units. It
-        is not the builders' gain, which an appraisal gives and which may move the other way. For the other
-        markets, `mean_min_price` and `mean_max_price` are unweighted, and observed rents give `eta`.
+        differences are gains only at the same counts, tastes, mu and lambda. `mean_rent` is weighted by
+        units, vacant ones too. Of several submarkets it covers that of households, or else the first.
+        `total_profit` is rent and construction subsidy less cost, over new units. It is not the builders'
+        gain, which an appraisal gives and which may move the other way. For the other markets,
+        `mean_min_price` and `mean_max_price` are unweighted, and observed rents give `eta`.
     results : dict of DataFrame
         The result tables that the plan keeps, by name, with `scenario` as their first column. Those of a land
         model may say who gains and where rents rise: `benefits` and `rent_changes`. A group's rents before
