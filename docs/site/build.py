@@ -26,11 +26,11 @@ ROOT = HERE.parents[1]
 # The sidebar. A page belongs to the first pattern that matches it, and a page that matches none to "More".
 NAVIGATION = {
     "Start": ["tutorial", "*tutorial*", "concepts", "examples"],
-    "Land markets": ["land", "regions", "roads", "calibration", "muland", "forecasts", "backcasts", "sweeps"],
-    "Policy": ["policy", "programmes", "decisions"],
+    "Land markets": ["land", "regions", "roads", "calibration", "muland", "forecasts", "sweeps"],
+    "Policy": ["policy", "questions"],
     "Other markets": ["assignment", "rental"],
     "Input and output": ["files", "reports"],
-    "Methods": ["formulations", "extending", "solvers", "replication", "benchmarks", "architecture"],
+    "Methods": ["formulations", "extending", "replication", "benchmarks", "architecture"],
 }
 GUIDES = [pattern for patterns in NAVIGATION.values() for pattern in patterns]
 NAVIGATION |= {"Reference": [f"reference/{pattern}" for pattern in [*GUIDES, "*"]], "More": ["**/*"]}

@@ -190,7 +190,7 @@ def _curve(market: Any, policy: str, **options: Any) -> Result:
     return replace(curve, attachments={"trade_off.png": png(trade_off_figure(curve), dpi=150)})
 
 
-@command("docs/decisions.md", "model", "policy", *RESULTS, *WORKERS)
+@command("docs/policy.md", "model", "policy", *RESULTS, *WORKERS)
 @flag("--scenarios SWEEP.toml", "try the policy in this file's scenarios, as in `rbsm sweep`", group=ONE_OF)
 @flag("--calibration DIR", "or with estimates drawn around these results of `rbsm calibrate`", group=ONE_OF)
 @whole("--draws N", "how many draws from the calibration (default: 100)", dest="count", needs="--calibration")
@@ -214,7 +214,7 @@ def stress(args: Namespace, market: Any, policy: str, **options: Any) -> None:
     deliver(args, lambda: stress(rb.optimize(market, policy), cases, **running), *inputs)
 
 
-@command("docs/decisions.md", *MAPPED)
+@command("docs/policy.md", *MAPPED)
 @flag("base BASE", "the city before the change: a land model's folder, or a folder of results")
 @flag("changed CHANGED", "the same, after the change")
 @number("--cost X", "its public cost besides subsidies, in the money and period of rents (default: 0)")
@@ -293,7 +293,7 @@ def forecast(args: Namespace, market: Any, scenario: str, **options: Any) -> Non
         raise
 
 
-@command("docs/backcasts.md", *MAPPED)
+@command("docs/forecasts.md", *MAPPED)
 @flag("forecast FORECAST", "the folder of results of `rbsm forecast`")
 @flag("--observed DIR", "a folder of tables such as 2020/location.csv (agent, zone, count)", required=True)
 @flag("--shapes PATH", "a file of the zones' shapes, or a model folder with one (default: any in --observed)")
@@ -401,7 +401,7 @@ def replicate(args: Namespace, **options: Any) -> None:
     "Kaneko and Ito's search; ex-post gives each category a quality of its own (default: auto)",
     choices=(*FITS, "ex-post"),
 )
-@whole("--bootstrap N", "give 95%% intervals from N resamples, at least 20 (default: no intervals)", least=20)
+@whole("--bootstrap N", "fit again to N draws, 20 to 10,000, which gives what-ifs their intervals", least=20)
 def fit(args: Namespace, market: Any, **options: Any) -> None:
     """Estimate a rental market's preferences from its listings.
 
