@@ -1,8 +1,8 @@
 """The best subsidies and limits, subject to a land market's equilibrium."""
 
 from rbsm_opt.calibration.draws import draws
-from rbsm_opt.policy.over_time import optimize
 from rbsm_opt.policy.over_time.result import Programme
+from rbsm_opt.policy.planning import optimize
 from rbsm_opt.policy.problem import PolicyProblem
 from rbsm_opt.policy.result import PolicyResult
 from rbsm_opt.policy.sensitivity import sensitivities

@@ -55,8 +55,8 @@ class Rule:
     outcome: Outcome
     change: bool
     origin: Array
-    lower: float | None
-    upper: float | None
+    lower: float
+    upper: float
     unopened: Mask  # groups that the baseline lacks, of which nothing is asked until they are opened
 
 
@@ -81,14 +81,7 @@ def read_rules(settings: PolicySettings, outcomes: Outcomes, baseline: LandResul
     names: list[str] = []
     rules = []
     for section in settings.constraint:
-        outcome = outcomes.read(section)
-        lower, upper, exact = section.at_least, section.at_most, section.equals
-        if (exact is None) == (lower is None and upper is None):
-            raise section.error(
-                None, "a constraint takes at_least, at_most or both, or else equals. Give one."
-            )
-        if lower is not None and upper is not None and lower > upper:
-            raise section.error("at_least", f"at_least is {lower:g}, above at_most. Swap them.")
+        outcome, (lower, upper) = outcomes.read(section), section.bounds()
         change, groups = section.change, label_tuples(outcome.labels)
         origin, present = outcome.values(outcomes.baseline) if change else np.zeros(len(groups)), set(groups)
         with suppress(InputError):  # its filter names only what is yet to be opened
@@ -99,8 +92,9 @@ def read_rules(settings: PolicySettings, outcomes: Outcomes, baseline: LandResul
             raise section.error(
                 "change", "nobody lives in some of these places at the baseline. Filter them out."
             )
-        bounds = (lower, upper) if exact is None else (exact, exact)
-        rules.append(Rule(name_of(section, outcome.kind, names), outcome, change, origin, *bounds, unopened))
+        rules.append(
+            Rule(name_of(section, outcome.kind, names), outcome, change, origin, lower, upper, unopened)
+        )
     return rules
 
 
@@ -151,9 +145,9 @@ class Criteria:
         stated: Mapping[tuple[str, str], Stated],
     ) -> None:
         if len(objectives) > 1:
+            listed = names([one.name for one in objectives])
             raise InputError(
-                f"The model has several objectives: {names([one.name for one in objectives])}. "
-                "Deactivate all but one, or add them up."
+                f"The model has several objectives: {listed}. Deactivate all but one, or add them up."
             )
         self.objective, self.components = objectives[0], [*objectives, *constraints]
         self.sign = 1.0 if self.objective.sense == pyo.maximize else -1.0
@@ -161,9 +155,8 @@ class Criteria:
         for variable in self.variables:
             if variable.value is None:
                 variable.set_value(float(np.clip(0.0, *bounds_of([variable])[0])), skip_validation=True)
-        self.tangents = Tangents(
-            [one.name for one in self.components], [self.objective.expr, *(row.body for row in constraints)]
-        )
+        expressions = [self.objective.expr, *(row.body for row in constraints)]
+        self.tangents = Tangents([one.name for one in self.components], expressions)
         slopes = abs(self.tangents.at(self.tangents.start() + 0.1)[1])
         slopes.data[~np.isfinite(slopes.data)] = 0.0
         is_own = np.array([variable in own for variable in self.tangents.variables], bool)

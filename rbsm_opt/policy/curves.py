@@ -14,7 +14,7 @@ from copy import copy
 from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import cached_property
 from math import prod
-from typing import Any, Self
+from typing import Any
 
 import autograd.numpy as anp
 import numpy as np
@@ -23,7 +23,7 @@ from numpy.polynomial.chebyshev import chebvander
 from scipy import sparse
 
 from rbsm_opt.land.arithmetic import product
-from rbsm_opt.land.data import Array, Positions, Reach
+from rbsm_opt.land.data import Array, Reach
 from rbsm_opt.land.economy import Economy
 
 Path = tuple[Any, ...]  # the attributes, keys and positions that lead from an economy to one of its arrays
@@ -109,47 +109,25 @@ class Numbers:
         for degree in DEGREES:
             angles = np.arange(1, degree + 2) / (degree + 2)
             nodes = np.cos(np.pi * angles)
-            rises |= {
-                a: self.rise(economy_at(u)) for a, u in zip(angles, nodes, strict=True) if a not in rises
-            }
+            for angle, u in zip(angles, nodes, strict=True):
+                rises[angle] = rises[angle] if angle in rises else self.rise(economy_at(u))
             moves = np.flatnonzero(np.any([*rises.values()], axis=0))
             found = np.linalg.solve(chebvander(nodes, degree), [rises[angle][moves] for angle in angles])[1:]
             matters = np.abs(found) > self.noise[moves] / 10
             if not matters[degree // 2 * 2 - 1 :].any():
                 matters[0] = True
                 rows, columns = matters[: degree - 1].nonzero()
-                return sparse.csr_array(
-                    (found[rows, columns], (rows, moves[columns])), (degree, len(self.noise))
-                )
+                places, shape = (rows, moves[columns]), (degree, len(self.noise))
+                return sparse.csr_array((found[rows, columns], places), shape)
         raise NotSmoothError
 
 
 @dataclass(frozen=True, eq=False)
 class Curves:
-    """The series of some decisions, where u = (decision - middle) / reach."""
+    """The series of some decisions."""
 
     shapes: dict[Path, tuple[int, ...]]  # of the economy's arrays, in the order of the numbers
     series: Sequence[sparse.csr_array]
-    columns: Positions  # among all decisions
-    middle: Array
-    reach: Array
-
-    @classmethod
-    def joined(cls, parts: Sequence[tuple[Self, int, float]]) -> Self | None:
-        """Each part comes with the place of its first decision, and the value that is now its 0."""
-        if not parts:
-            return None
-        arrays = [(one.columns + first, one.middle - origin, one.reach) for one, first, origin in parts]
-        series = [each for one, *_ in parts for each in one.series]
-        return cls(parts[0][0].shapes, series, *map(np.concatenate, zip(*arrays, strict=True)))
-
-    def picked(self, columns: Positions, ratio: Array) -> Self | None:
-        """For these decisions, of which one is now `ratio` of the old."""
-        new, old = np.nonzero(columns[:, None] == self.columns)
-        ends = self.middle[old] / ratio[new], self.reach[old] / ratio[new]
-        return (
-            type(self)(self.shapes, [self.series[n] for n in old.tolist()], new, *ends) if len(new) else None
-        )
 
     @cached_property
     def _matrices(self) -> tuple[int, dict[Path, sparse.csr_array]]:
@@ -163,17 +141,16 @@ class Curves:
         blocks = {path: whole[ends[n] : ends[n + 1]] for n, path in enumerate(self.shapes)}
         return degree, {path: block for path, block in blocks.items() if block.nnz}
 
-    def moving(self, part: str) -> Positions:
-        """The decisions that move any array under this attribute."""
-        blocks = (block for path, block in self._matrices[1].items() if part in path)
-        return self.columns[[column % len(self.columns) for block in blocks for column in block.indices]]
+    def moving(self, part: str) -> Array:
+        """Above 0 for each decision that moves any array under this attribute."""
+        columns = [n for path, block in self._matrices[1].items() if part in path for n in block.indices]
+        return np.bincount(np.array(columns, np.intp) % len(self.series), minlength=len(self.series))
 
-    def applied(self, economy: Economy, decisions: Array) -> Economy:
-        """To one in which these decisions are at their middles."""
-        (degree, matrices), u = self._matrices, (decisions[self.columns] - self.middle) / self.reach
-        terms = [np.ones(len(self.columns)), u]
+    def applied(self, economy: Economy, u: Array) -> Economy:
+        """To one in which u is 0."""
+        (degree, matrices), terms = self._matrices, [np.ones(len(self.series)), u]
         while len(terms) <= degree:
             terms.append(2 * u * terms[-1] - terms[-2])
-        basis = anp.concatenate(terms[1:]) - chebvander(0.0, degree)[0, 1:].repeat(len(self.columns))
+        basis = anp.concatenate(terms[1:]) - chebvander(0.0, degree)[0, 1:].repeat(len(self.series))
         shifts = {path: product(one, basis).reshape(self.shapes[path]) for path, one in matrices.items()}
         return _shifted(economy, shifts)

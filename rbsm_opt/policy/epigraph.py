@@ -21,7 +21,6 @@ from rbsm_opt.land.data import Array
 from rbsm_opt.policy.criteria import Criteria, Row
 from rbsm_opt.policy.menu import Menu
 from rbsm_opt.policy.program import Program
-from rbsm_opt.policy.result import PolicyResult
 from rbsm_opt.solvers.expressions import Tangents, value_of
 
 KINKS = "abs", "max", "min", "Expr_if"
@@ -48,7 +47,7 @@ class EpigraphProgram(Program):
         self.criteria = criteria = copy(written)
         goal, block = written.objective, self.block
         aim = self._smooth(goal.expr, -written.sign, goal.name)
-        criteria.objective = SimpleNamespace(expr=aim, name=goal.name, model=goal.model)
+        criteria.objective = SimpleNamespace(expr=aim, name=goal.name)
         criteria.rows = [
             replace(row, body=self._smooth(row.body, (row.upper < np.inf) - (row.lower > -np.inf), row.name))
             for row in written.rows
@@ -57,16 +56,13 @@ class EpigraphProgram(Program):
             return
         kinks, owners, counts = zip(*self._kinks, strict=True)
         units = Tangents(owners, kinks).sizes()
-        added = zip(
-            np.repeat(owners, counts).tolist(), block.holds.values(), units.repeat(counts), strict=True
-        )
-        rows = [Row(name, "", row.body, 0.0, np.inf, size) for name, row, size in added]
-        criteria.rows, criteria.components = (
-            criteria.rows + rows,
-            [*written.components, *block.holds.values()],
-        )
+        names, sizes = np.repeat(owners, counts).tolist(), units.repeat(counts)
+        rows = [
+            Row(names[n], "", row.body, 0.0, np.inf, sizes[n]) for n, row in enumerate(block.holds.values())
+        ]
+        criteria.rows += rows
         criteria.own, criteria.units = [*written.own, *block.bound.values()], np.append(written.units, units)
-        self.before, self.origins = self._widened(self.before, np.nan), self._widened(self.origins, 0.0)
+        self.origins = np.pad(self.origins, ((0, 0), (0, len(rows))))
         self._add_variables()
         self._add_functions()
         # Where a constraint gives way, to show how close it can get, the rows of its kinks must not.
@@ -90,15 +86,11 @@ class EpigraphProgram(Program):
         args = zip(node.args, _directions(node), strict=True)
         return node.create_node_with_local_data(tuple(self._smooth(x, side * way, name) for x, way in args))
 
-    def _widened(self, table: Array, value: float) -> Array:
-        return np.pad(table, ((0, 0), (0, len(self.block.holds))), constant_values=value)
-
     def table(self, choices: Array, readings: Array) -> Array:
-        """As written, since a t may be above its kink. The added rows ask nothing."""
+        """That of the `written` program, since a t may be above its kink."""
         decided = len(self.menu.scale)
         own = choices[decided:-1].reshape(len(readings), -1)[:, : len(self.written.criteria.own)]
-        table = Program.table(self.written, np.r_[choices[:decided], own.ravel(), 0.0], readings)
-        return self._widened(table, np.nan)
+        return Program.table(self.written, np.r_[choices[:decided], own.ravel(), 0.0], readings)
 
     def restate_model(self) -> None:
         """Put the smooth statement into the user's model, for an export."""
@@ -110,16 +102,6 @@ class EpigraphProgram(Program):
                     row.set_value((row.lower, restated.body, row.upper))
             for bound, (kink, *_) in zip(self.block.bound.values(), self._kinks, strict=True):
                 bound.value = value_of(kink)
-
-    def as_written(self, result: PolicyResult) -> PolicyResult:
-        """Without the added rows, and with a warning of any kink that is left."""
-        constraints = result.constraints.iloc[: len(self.written.criteria.rows)]
-        if isinstance(dual := self.criteria.objective.model().component("dual"), pyo.Suffix):
-            for row in self.block.holds.values():
-                dual.clear_value(row)
-        has_blanks = constraints["shadow_price"].isna().any()
-        warnings = [one for one in result.warnings if has_blanks or not one.startswith("Shadow prices of")]
-        return replace(result, constraints=constraints, warnings=(*warnings, *self.kinks_left()))
 
     def kinks_left(self) -> Iterator[str]:
         """A sentence on each objective or constraint whose kink the search has to face."""

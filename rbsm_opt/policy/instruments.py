@@ -1,22 +1,18 @@
 """What a planner may set: subsidies, changes in limits, and any other number of the model."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.arithmetic import product
-from rbsm_opt.land.data import UNREAD, Array, LandData, Positions
+from rbsm_opt.land.data import UNREAD, Array, LandData
 from rbsm_opt.land.economy import Economy, economy_of
 from rbsm_opt.land.market import data_of, reader_of
 from rbsm_opt.land.submarkets import Layout, layout_of
-from rbsm_opt.land.system import Point
-from rbsm_opt.policy.curves import Curves
 from rbsm_opt.policy.numbers import Edits, measured, with_edits
 from rbsm_opt.policy.selection import (
     LimitGrid,
@@ -25,9 +21,7 @@ from rbsm_opt.policy.selection import (
     bid_grid,
     label_tuples,
     offer_grid,
-    picking,
     require_known,
-    summing,
 )
 from rbsm_opt.policy.settings import (
     INSTRUMENTS,
@@ -44,6 +38,7 @@ from rbsm_opt.tables import column_key
 
 TABLES = {"subsidy": "subsidies", "construction_subsidy": "construction_subsidies"}
 COLUMNS = ("instrument", "kind", "value", "lower", "upper")  # of the table of decisions, beside its labels
+ADD_ONE = "Add [[decision]], [[subsidy]], [[limit]] or [[project]]."
 SLIVER = 1e-6  # of an average option: the least room that a limit may be left with
 
 
@@ -66,14 +61,11 @@ class Instrument:
     selection: Selection = UNREAD
     matrix: sparse.csr_array = UNREAD  # [decision, bid or offer or limit]: what a value of 1 adds
     edits: Edits | None = None
+    is_cap: bool = False  # a search starts it at its strictest, since one that does not bind has no slope
 
     @property
     def labels(self) -> pd.DataFrame:
         return (self.edits or self.selection).labels
-
-    @property
-    def is_cap(self) -> bool:
-        return self.edits is not None and self.edits.source.table == "rent_caps"
 
     def shown(self, values: Any) -> Any:
         """As the user states them, without the rounding of the origin."""
@@ -89,16 +81,12 @@ def read_instruments(
     order = ["limit", *(kind for kind in INSTRUMENTS if kind != "limit")]
     named = [(name_of(one, kind, names), kind, one) for kind in order for one in getattr(settings, kind)]
     if not named and not settings.project:
-        raise settings.error(
-            None, "there is no instrument. Add [[decision]], [[subsidy]], [[limit]] or [[project]]."
-        )
+        raise settings.error(None, f"there is no instrument. {ADD_ONE}")
     instruments, economy = instruments_of(named, market, economy, openings)
     for one in instruments:
         if (edits := one.edits) and (what := incomparable(market, edited(market, [one]))):
-            raise edits.source.error(
-                None,
-                f"a decision cannot change {what}, or its gains would have no baseline. Sweep it instead.",
-            )
+            cause = f"a decision cannot change {what}, or its gains would have no baseline"
+            raise edits.source.error(None, f"{cause}. Sweep it instead.")
     return instruments, economy
 
 
@@ -119,16 +107,14 @@ def instruments_of(
     edits = [one.edits for one, _ in drafts["decision"] if one.edits]
     if edits:
         economy = _opened(data_of(with_edits(market, edits, [one.middle for one in edits])), [])
-    limits = [_selecting(*pair, market, economy) for pair in drafts["limit"]]
+    limits = [selecting(*pair, market, economy) for pair in drafts["limit"]]
     if limits:
         if (moved := np.sum([one.selection.matrix.sum(axis=0) for one in limits], axis=0)).max() > 1:
-            twice = economy.data.describe_limit(moved.argmax())
-            raise drafts["limit"][-1][1].error(
-                None, f"two instruments move {twice}. Narrow the filter of one."
-            )
+            cause = f"two instruments move {economy.data.describe_limit(moved.argmax())}"
+            raise drafts["limit"][-1][1].error(None, f"{cause}. Narrow the filter of one.")
         economy = _opened(economy.data, limits)
     wide = openings.widened(economy)
-    instruments = [_selecting(*pair, market, wide) for kind in TABLES for pair in drafts[kind]] + limits
+    instruments = [selecting(*pair, market, wide) for kind in TABLES for pair in drafts[kind]] + limits
     if edits:
         economy = _opened(economy.data, limits, economy)
         edits = measured(edits, market, lambda other: _opened(data_of(other), limits, economy))
@@ -159,22 +145,25 @@ def _draft(kind: str, name: str, settings: InstrumentSettings, market: LandMarke
         raise settings.error("bounds", f"the bounds are {low:g} and {high:g}. Put the lower one first.")
     for group in set(settings.by) & set(COLUMNS):
         raise settings.error("by", f"the table of decisions has its own column '{group}'. Rename the group.")
-    origin, cost, edits = 0.0, 0.0, None
+    origin, cost, edits, is_cap = 0.0, 0.0, None, False
     if isinstance(settings, DecisionSettings):
-        origin, cost = float(settings.operation == "times"), settings.cost
+        origin, cost, is_cap = (
+            float(settings.operation == "times"),
+            settings.cost,
+            settings.table == "rent_caps",
+        )
         edits = Edits.read(settings, market, low, high) if kind == "decision" else None
         if settings.operation == "set":  # no value is "no policy", and the highest cap is the mildest
-            origin = (
-                high + (high - low or 1.0) if settings.table == "rent_caps" else low - (high - low or 1.0)
-            )
+            origin = high + (high - low or 1.0) if is_cap else low - (high - low or 1.0)
             for key in (key for key in ("cost", "choose") if key in settings):
                 raise settings.error(key, f'{key} counts a change. Use the operation "add" or "times".')
     if "choose" in settings and origin not in levels:
-        raise settings.error(
-            "choose", f"choose counts the decisions that are not {origin:g}. Give levels, with {origin:g}."
-        )
-    bounds, steps = np.array([[low], [high]]) - origin, tuple(level - origin for level in levels)
-    return Instrument(kind, name, bounds[0], bounds[1], steps, settings.choose, origin, cost, edits=edits)
+        cause = f"choose counts the decisions that are not {origin:g}"
+        raise settings.error("choose", f"{cause}. Give levels, with {origin:g}.")
+    (lower, upper), steps = np.array([[low], [high]]) - origin, tuple(level - origin for level in levels)
+    return Instrument(
+        kind, name, lower, upper, steps, settings.choose, origin, cost, edits=edits, is_cap=is_cap
+    )
 
 
 def selection_of(kind: str, settings: Filtered, market: LandMarket, economy: Economy) -> Selection:
@@ -185,7 +174,7 @@ def selection_of(kind: str, settings: Filtered, market: LandMarket, economy: Eco
     return Selection(settings, LimitGrid((pd.RangeIndex(len(movable)),), movable, data=economy.data), market)
 
 
-def effects_of(settings: Filtered, selection: Selection, market: LandMarket) -> sparse.csr_array:
+def _effects(settings: Filtered, selection: Selection, market: LandMarket) -> sparse.csr_array:
     """What a value of 1 adds to each selected cell: 1, or for a factor on limits the limit itself."""
     if not (isinstance(settings, DecisionSettings) and settings.operation == "times"):
         return selection.matrix
@@ -195,13 +184,12 @@ def effects_of(settings: Filtered, selection: Selection, market: LandMarket) -> 
     return matrix
 
 
-def _selecting(
-    draft: Instrument, settings: InstrumentSettings, market: LandMarket, economy: Economy
-) -> Instrument:
+def selecting(draft: Instrument, settings: Filtered, market: LandMarket, economy: Economy) -> Instrument:
+    """With a decision for each group. Bounds that are finite keep a limit clear of the stock."""
     selection = selection_of(draft.kind, settings, market, economy)
     lower, upper = (bound.repeat(len(selection)) for bound in (draft.lower, draft.upper))
-    matrix = effects_of(settings, selection, market)
-    if draft.kind == "limit":
+    matrix = _effects(settings, selection, market)
+    if draft.kind == "limit" and np.isfinite(lower).all():
         _keep_room(settings, economy, matrix, lower, upper)
     return replace(draft, lower=lower, upper=upper, selection=selection, matrix=matrix)
 
@@ -250,9 +238,7 @@ def _opened(data: LandData, limits: Sequence[Instrument], like: Economy | None =
     moved, layout, rules = data, layout_of(data), data.regulations
     room = layout.limits.room
     if limits:
-        lowest, highest = (
-            sum(getattr(one, end) @ one.matrix for one in limits) for end in ("lower", "upper")
-        )
+        lowest, highest = np.sum([np.array([one.lower, one.upper]) @ one.matrix for one in limits], axis=0)
         up, down = room + rules.sign * highest, room + rules.sign * lowest
         is_minimum = _extreme_weights(layout)[0] == 0
         farthest = np.where(np.where(is_minimum, up <= down, np.abs(up) >= np.abs(down)), highest, lowest)
@@ -307,134 +293,3 @@ def _value_rows(instrument: Instrument, values: Array) -> pd.DataFrame:
             members = pd.DataFrame({str(axis.name): axis, **by})[passing]
             rows = rows.merge(members, on=list(by)) if by else rows.merge(members, how="cross")
     return rows.filter([*selection.grid.keys, "value"])
-
-
-@dataclass(frozen=True, eq=False)
-class DecisionSpace:
-    """A scaled decision of 1 adds 1 / mu to bids, 1 / lambda to profits, or an average option to a limit.
-
-    Of any other number, it is half the range.
-    """
-
-    economy: Economy
-    scale: Array  # from a scaled decision to the user's units
-    lower: Array
-    upper: Array
-    zones: Positions  # the one zone in which each acts, or -1
-    colours: Positions  # subsidies of one colour have no zone in common; -1 for a limit
-    # What one scaled decision adds, in the user's units: [bid or offer or limit, decision].
-    on_bids: sparse.csr_array
-    on_profits: sparse.csr_array
-    on_limits: sparse.csr_array
-    curves: Curves | None  # of the other numbers, which the economy has at their middles
-
-    @classmethod
-    def of(cls, economy: Economy, instruments: Sequence[Instrument] = ()) -> Self:
-        data, scaling = economy.data, economy.scaling
-        scale, zones, colours = np.zeros(0), np.zeros(0, np.intp), np.zeros(0, np.intp)
-        curves = []
-        for one in instruments:
-            each = np.ones(len(one.lower), np.intp)
-            if one.edits:
-                unit, colour = each * (one.edits.high - one.edits.middle or 1.0), -each
-                curves += [(one.edits.curves, len(scale), one.origin)] if one.edits.curves else []
-            elif one.kind == "limit":
-                unit, colour = scaling.unit * (one.selection.matrix @ scaling.heaviest), -each
-                unit = unit / one.matrix.sum(axis=1)
-            else:
-                unit = each / (data.mu if one.kind == "subsidy" else data.lambda_)
-                colour = colours.max(initial=-1) + 1 + one.selection.colours
-            scale, colours = np.append(scale, unit), np.append(colours, colour)
-            zones = np.append(zones, -each if one.edits else one.selection.zones)
-
-        def effects(kind: str, size: int) -> sparse.csr_array:
-            blocks = [
-                one.matrix if one.kind == kind else sparse.csr_array((len(one.lower), size))
-                for one in instruments
-            ]
-            return sparse.csr_array(sparse.vstack([sparse.csr_array((0, size)), *blocks]).T * scale)
-
-        lower, upper = np.hstack([np.zeros((2, 0)), *([one.lower, one.upper] for one in instruments)]) / scale
-        sizes = data.bids.size, data.costs.size, len(data.regulations.limit)
-        joined = Curves.joined(curves)
-        scaled = joined and joined.picked(np.arange(len(scale)), scale)
-        on_bids, on_profits, on_limits = map(effects, KEYS, sizes)
-        return cls(economy, scale, lower, upper, zones, colours, on_bids, on_profits, on_limits, scaled)
-
-    def picked(self, columns: Positions, scale: Array) -> Self:
-        """These decisions in this order, on another scale. One at -1 has no effect."""
-        ratio = scale / np.append(self.scale, 1.0)[columns]
-        picker = picking(columns, len(self.scale)).T * ratio
-        on_bids, on_profits, on_limits = (
-            sparse.csr_array(one @ picker) for one in (self.on_bids, self.on_profits, self.on_limits)
-        )
-        return type(self)(
-            self.economy,
-            scale,
-            np.append(self.lower, -np.inf)[columns] / ratio,
-            np.append(self.upper, np.inf)[columns] / ratio,
-            np.append(self.zones, -1)[columns],
-            np.append(self.colours, -1)[columns],
-            on_bids,
-            on_profits,
-            on_limits,
-            self.curves and self.curves.picked(columns, ratio),
-        )
-
-    def within_bounds(self, choices: Array) -> Array:
-        """The decisions, which come first among the choices. A level at the stock gets a sliver of room."""
-        return choices[: len(self.scale)].clip(self.lower, self.upper)
-
-    def holding(self, choices: Array, but: Positions) -> Self:
-        """The space of some decisions, in the market where the others have taken effect."""
-        held, at_rest = self.within_bounds(choices), np.zeros(len(self.scale))
-        if self.curves:
-            at_rest[self.curves.columns] = self.curves.middle
-        held[but] = at_rest[but]
-        return replace(self.picked(but, self.scale[but]), economy=self.economy_at(held))
-
-    def effects(self, decisions: Array) -> tuple[Array, Array, Array]:
-        """What a policy adds to subsidies, construction subsidies and limits, in the user's units."""
-        return (
-            product(self.on_bids, decisions).reshape(self.economy.data.bids.shape),
-            product(self.on_profits, decisions).reshape(self.economy.costs.shape),
-            product(self.on_limits, decisions),
-        )
-
-    def economy_at(self, decisions: Array) -> Economy:
-        economy = self.economy.with_policy(*self.effects(decisions))
-        return self.curves.applied(economy, decisions) if self.curves else economy
-
-    @cached_property
-    def on_room(self) -> sparse.csr_array:
-        """[unknown, decision]: the scaled room of the limit that each shadow price belongs to."""
-        scaling, sign = self.economy.scaling, self.economy.data.regulations.sign
-        limits = self.of_prices(self.economy.zone_limits.limits, self.economy.joint_limits.limits, -1)
-        per_limit = picking(limits, len(sign)) * (sign / scaling.heaviest / scaling.unit)
-        return sparse.csr_array(per_limit @ self.on_limits)
-
-    def of_prices(self, zone_limits: Any, joint_limits: Any, others: float) -> Any:
-        """A vector like `Point.vector`, with these values in the places of the shadow prices."""
-        zeros = Point.zeros(self.economy)
-        filled = zeros.like(np.full(len(zeros.vector()), others))
-        return replace(filled, zone_prices=zone_limits, joint_prices=joint_limits).vector()
-
-    @cached_property
-    def in_zones(self) -> sparse.csr_array:
-        """[zone x colour, decision]: 1 where that is the zone's subsidy of the colour."""
-        n_zones, n_colours = len(self.economy.stock), self.colours.max(initial=-1) + 1
-        on_bids, on_profits = (summing(n_zones, m.shape[0]) @ m for m in (self.on_bids, self.on_profits))
-        takes = sparse.coo_array(on_bids + on_profits)
-        places = takes.row * n_colours + self.colours[takes.col], takes.col
-        return sparse.csr_array((np.ones(takes.nnz), places), (n_zones * n_colours, len(self.scale)))
-
-    def patterns(self) -> Iterator[tuple[Array | None, Array | None]]:
-        """What each colour adds to scaled bids, or else to scaled profits."""
-        economy = self.economy
-        for colour in range(self.colours.max(initial=-1) + 1):
-            members = 1.0 * (self.colours == colour)
-            if (on_profits := self.on_profits @ (economy.data.lambda_ * members)).any():
-                yield None, on_profits.reshape(economy.costs.shape)
-            else:
-                on_bids = (self.on_bids @ (economy.data.mu * members)).reshape(economy.data.bids.shape)
-                yield on_bids[..., economy.scaling.agents], None

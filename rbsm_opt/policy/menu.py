@@ -15,9 +15,10 @@ from rbsm_opt.errors import InputError, prefixed
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.data import Array, Positions
 from rbsm_opt.land.result import state_of
-from rbsm_opt.policy.instruments import DecisionSpace, Instrument, keys_of, read_instruments, split
+from rbsm_opt.policy.instruments import Instrument, keys_of, read_instruments, split
 from rbsm_opt.policy.selection import Openings
 from rbsm_opt.policy.settings import PolicySettings, ProjectSettings, RobustSettings
+from rbsm_opt.policy.space import DecisionSpace
 from rbsm_opt.policy.worlds import MARGIN, Frame, Project, with_projects
 from rbsm_opt.scenarios.changes import read_changes
 from rbsm_opt.scenarios.common import among
@@ -66,13 +67,15 @@ class Menu:
     @cached_property
     def rules(self) -> tuple[Array, Array]:
         """A and b in A @ taken <= b, where a decision is taken unless it is at its mildest level."""
-        unit, first = np.eye(len(self.levels)), len(self.levels) - len(self.projects)
-        of = {project.name: unit[first + n] for n, project in enumerate(self.projects)}
-        rows = [(unit[members].sum(axis=0), most) for members, most in self.groups]
+        places, first = np.arange(len(self.levels)), len(self.levels) - len(self.projects)
+        of = {project.name: 1.0 * (places == first + n) for n, project in enumerate(self.projects)}
+        rows = [(1.0 * np.isin(places, members), most) for members, most in self.groups]
         for one in self.projects:
             rows += [(of[one.name] - of[name], 0) for name in one.source.needs]
             rows += [(of[one.name] + of[name], 1) for name in one.source.excludes]
-        return np.reshape([a for a, _ in rows], (len(rows), len(unit))), np.array([b for _, b in rows], float)
+        return np.reshape([a for a, _ in rows], (len(rows), len(places))), np.array(
+            [b for _, b in rows], float
+        )
 
     def allows(self, combination: Combination) -> bool:
         return bool((self.rules[0] @ (np.array(combination) > 0) <= self.rules[1]).all())
@@ -130,10 +133,8 @@ def read_menu(settings: PolicySettings, folder: Path, baseline: LandResult) -> M
                 # A limit cannot go below the stock, so such a level is no choice for it.
                 kept = [x for x in one.levels if abs(np.clip(x, lower, upper) - x) <= MARGIN * space.scale[n]]
                 if not kept:
-                    raise settings.error(
-                        None,
-                        f"every level of '{one.name}' takes a limit below the stock. Add the level 0.",
-                    )
+                    cause = f"every level of '{one.name}' takes a limit below the stock"
+                    raise settings.error(None, f"{cause}. Add the level 0.")
                 levels[n] = np.array(sorted(kept, key=abs))
     if projects and any(one.name == "project" for one in instruments):
         raise settings.error("project", "an instrument is called 'project', as the projects are. Rename it.")
@@ -160,10 +161,9 @@ def _read_scenarios(robust: RobustSettings, folder: Path, market: LandMarket) ->
     """The model as it is counts once, whether or not it is among them."""
     variants, scenarios = variants_of(robust.required("scenarios"), market, folder), []
     if len(variants) > MOST_SCENARIOS:
+        cause = f"there are {len(variants):,} scenarios, and the limit is {MOST_SCENARIOS}"
         raise robust.error(
-            "scenarios",
-            f"there are {len(variants):,} scenarios, and the limit is {MOST_SCENARIOS}. Optimise over a "
-            "handful, then try the policy on all of them with `stress`.",
+            "scenarios", f"{cause}. Optimise over a handful, then try all of them with `stress`."
         )
     for n, one in enumerate(variants, 1):
         with prefixed(f"Scenario {n}: "):

@@ -4,12 +4,14 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import compress, product
+from itertools import chain, compress, product
+from math import prod
 from pathlib import Path
 from typing import Self
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_numeric_dtype
 
 from rbsm_opt.core.formats import as_text
 from rbsm_opt.errors import InputError, prefixed, suggestion
@@ -24,6 +26,7 @@ from rbsm_opt.scenarios.changes import HOMES, Change, ChangeSettings, changed, e
 from rbsm_opt.tables import column_key
 
 INSIDE = 1e-7  # of half the range: how far a decision stays from a bound at which the market changes in kind
+MOST = 2_000  # decisions of one section, for each of which the model is read again
 Scaled = Callable[[LandMarket], Economy]
 
 
@@ -51,9 +54,10 @@ class Edits:
             raise settings.error(None, "a factor cannot be below 0. For 10% less, write 0.9.")
         _require_number(settings, market)
         edited_parts(market, [whole])
-        options = [
-            whole.where.get(column_key(name)) or _labels(settings, market, name) for name in settings.by
-        ]
+        options = [whole.where.get(column_key(key)) or _labels(settings, market, key) for key in settings.by]
+        if (count := prod(map(len, options))) > MOST:
+            cause = f"this makes {count:,} decisions, and the limit is {MOST:,}"
+            raise settings.error("by", f"{cause}. Group them by fewer keys, or narrow them with filters.")
         changes = {}
         for labels in product(*options):
             where = {column_key(name): [label] for name, label in zip(settings.by, labels, strict=True)}
@@ -71,23 +75,22 @@ class Edits:
     def middle(self) -> float:
         return (self.low + self.high) / 2
 
+    @property
+    def reach(self) -> float:
+        """From the middle to a bound, or else 1."""
+        return self.high - self.middle or 1.0
+
     def at(self, values: Array | float) -> list[Change]:
         each = np.broadcast_to(values, len(self.changes)).tolist()
         return [replace(change, value=value) for change, value in zip(self.changes, each, strict=True)]
 
 
 def _require_number(settings: DecisionSettings, market: LandMarket) -> None:
-    table = reader_of(market).tables.get(settings.table)
-    if table is not None and settings.column in table:
-        cells = reader_of(market).inputs.frame(settings.table).rename(columns=column_key)
-        if not pd.api.types.is_numeric_dtype(
-            cells[column_key(settings.column)].replace("", np.nan).infer_objects()
-        ):
-            raise settings.error(
-                "column",
-                f"'{settings.column}' holds labels, and a decision is a number. To choose among labels, "
-                "write a [[project]] for each.",
-            )
+    if settings.column in reader_of(market).tables.get(settings.table, ()):
+        frame = reader_of(market).inputs.frame(settings.table).rename(columns=column_key)
+        if not is_numeric_dtype(frame[column_key(settings.column)].replace("", np.nan).infer_objects()):
+            cause = f"'{settings.column}' holds labels, and a decision is a number"
+            raise settings.error("column", f"{cause}. To choose among labels, write a [[project]] for each.")
 
 
 def _labels(settings: DecisionSettings, market: LandMarket, name: str) -> list[str]:
@@ -105,9 +108,7 @@ def _labels(settings: DecisionSettings, market: LandMarket, name: str) -> list[s
 
 
 def with_edits(market: LandMarket, sections: Sequence[Edits], values: Sequence[Array | float]) -> LandMarket:
-    return changed(
-        market, [change for one, own in zip(sections, values, strict=True) for change in one.at(own)]
-    )
+    return changed(market, chain.from_iterable(map(Edits.at, sections, values)))
 
 
 def measured(sections: Sequence[Edits], market: LandMarket, scaled: Scaled) -> list[Edits]:
@@ -131,7 +132,8 @@ def measured(sections: Sequence[Edits], market: LandMarket, scaled: Scaled) -> l
         drawn = [random.uniform(*other.ends, len(other.changes)) for other in found]
         expected = economy
         for other, values in zip(found, drawn, strict=True):
-            expected = other.curves.applied(expected, values) if other.curves else expected
+            u = (values - other.middle) / other.reach
+            expected = other.curves.applied(expected, u) if other.curves else expected
         together = with_edits(market, [*found, *sections[n + 1 :]], [*drawn, *middles[n + 1 :]])
         if not numbers.agree(scaled(together), expected):
             raise one.source.error(
@@ -152,27 +154,23 @@ def _with_curves(edits: Edits, numbers: Numbers, middle: LandMarket, scaled: Sca
             try:
                 series.append(numbers.series(partial(_moved, edits, change, middle, scaled)))
             except NotSmoothError:
-                raise edits.source.error(
-                    None,
-                    f"between {edits.low:g} and {edits.high:g}, {change.target} changes the market in "
-                    "kind or too sharply to follow. Narrow the range, or use [[project]].",
-                ) from None
+                cause = (
+                    f"between {edits.low:g} and {edits.high:g}, {change.target} changes the market in kind"
+                )
+                remedy = "Narrow the range, or use [[project]]."
+                raise edits.source.error(None, f"{cause} or too sharply to follow. {remedy}") from None
             progress.update()
     acts = np.array([one.count_nonzero() > 0 for one in series])
     if not acts.any():
         raise edits.source.error(None, "this number has no effect on the market. Decide on another.")
-    each = np.ones(acts.sum())
-    middles, reaches = each * edits.middle, each * (edits.high - edits.middle)
+    labels, changes = edits.labels[acts].reset_index(drop=True), list(compress(edits.changes, acts))
     return replace(
-        edits,
-        labels=edits.labels[acts].reset_index(drop=True),
-        changes=list(compress(edits.changes, acts)),
-        curves=Curves(numbers.shapes, list(compress(series, acts)), np.arange(len(each)), middles, reaches),
+        edits, labels=labels, changes=changes, curves=Curves(numbers.shapes, list(compress(series, acts)))
     )
 
 
 def _moved(edits: Edits, change: Change, middle: LandMarket, scaled: Scaled, u: float) -> Economy:
     """With one decision this part of the way from its middle to a bound."""
-    step = u * (edits.high - edits.middle)
+    step = u * edits.reach
     values = {"add": step, "set": edits.middle + step, "times": 1 + step / (edits.middle or 1.0)}
     return scaled(changed(middle, [replace(change, value=values[change.verb])]))

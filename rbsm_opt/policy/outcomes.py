@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property, partial
 from math import prod
 from typing import Any, NamedTuple
@@ -23,7 +23,7 @@ from rbsm_opt.land.economy import Economy
 from rbsm_opt.land.market import reader_of
 from rbsm_opt.land.mechanisms.base import carried, defines
 from rbsm_opt.land.values import land_values
-from rbsm_opt.policy.instruments import selection_of
+from rbsm_opt.policy.instruments import Instrument, edited, selection_of
 from rbsm_opt.policy.selection import (
     Grid,
     Selection,
@@ -31,6 +31,7 @@ from rbsm_opt.policy.selection import (
     chosen,
     cluster_grid,
     offer_grid,
+    option_grid,
     require_known,
 )
 from rbsm_opt.policy.settings import OPTIONS, OutcomeSettings
@@ -44,9 +45,8 @@ class Groups(NamedTuple):
 
 
 Parts = Callable[[City], tuple[Array, ...]]
-Definition = tuple[
-    Selection | Groups | None, Any, Parts
-]  # the groups, their typical changes, and the formula
+Definition = tuple[Selection | Groups, Any, Parts]  # the groups, their typical changes, and the formula
+WHOLE = Groups(pd.DataFrame(index=[0]), np.full(1, -1))
 OF_COST = {"welfare": -1.0, "outlay": 1.0}  # what a project's cost adds to each
 AMONG = 'Say who is counted, as in among = { submarket = "homes" } or among = { agent = ["poor", "rich"] }.'
 ABSOLUTE = ("benefit", "rent", "rent_burden", "land_value")  # these depend on the rent level
@@ -90,7 +90,7 @@ class Outcomes:
     market: LandMarket
     economy: Economy
     baseline: City
-    edited: LandMarket | None = None  # the market with other values of any numbers that are decided
+    instruments: Sequence[Instrument] = ()
 
     def named(self, outcome: str, /, **options: Any) -> Outcome:
         return self.read(OutcomeSettings.checked({**options, "outcome": outcome}, "outcome"))
@@ -99,16 +99,12 @@ class Outcomes:
         """A `method` takes the place of the one that the settings name."""
         kind, given = settings.outcome, {**settings.filters, "of": settings.of or []}
         require_known(settings, self.market, *OPTIONS[kind])
-        selection, size, parts = getattr(self, method or kind)(settings)
+        groups, size, parts = getattr(self, method or kind)(settings)
         named = filter(None, map(given.get, dict.fromkeys([*OPTIONS[kind], *given])))
         details = "; ".join(map(", ".join, named))
-        labels = pd.DataFrame(index=[0]) if selection is None else selection.labels
-        sizes = np.broadcast_to(np.where(size > 0, size, 1.0), len(labels))
-        title = f"{kind} ({details})" if details else kind
-        zones = np.full(1, -1) if selection is None else selection.zones
-        return Outcome(
-            method or kind, title, labels, zones, sizes, parts, partial(self.read, settings, method)
-        )
+        sizes = np.broadcast_to(np.where(size > 0, size, 1.0), len(groups.labels))
+        title, again = f"{kind} ({details})" if details else kind, partial(self.read, settings, method)
+        return Outcome(method or kind, title, groups.labels, groups.zones, sizes, parts, again)
 
     @property
     def _money(self) -> float:
@@ -120,13 +116,8 @@ class Outcomes:
         Where units must equal agents, their excess is 0 and may be valued at any price. That serves to keep
         the origins of rents and costs out of the slopes, and to cancel b3, which leaves a sum over zones.
         """
-        economy, data = self.economy, self.economy.data
-        live, margins = (
-            data.counts > 0,
-            (self.baseline.rent[..., None] - data.costs)[economy.layout.buildable],
-        )
-
-        layout = economy.layout
+        economy, data, layout = self.economy, self.economy.data, self.economy.layout
+        live, margins = data.counts > 0, (self.baseline.rent[..., None] - data.costs)[layout.buildable]
         building = layout.active & layout.builds[layout.option_submarket]
 
         def parts(city: City) -> tuple[Array]:
@@ -143,7 +134,7 @@ class Outcomes:
             occupants = counts.sum() + (0.0 if data.free_entry else (city.vacant * city.has_rent).sum())
             return (_flat(value - occupants * (np.euler_gamma / data.mu)),)
 
-        return None, self._money, parts
+        return WHOLE, self._money, parts
 
     def benefit(self, settings: OutcomeSettings) -> Definition:
         """Each cluster's first count times the rise in its surplus: without budgets, its level's fall."""
@@ -159,7 +150,7 @@ class Outcomes:
     def outlay(self, _: OutcomeSettings) -> Definition:
         """Subsidies less taxes and fees, beyond those of the baseline."""
         before = measures.outlay(self.baseline)
-        return None, self._money, lambda city: (_flat(measures.outlay(city) - before),)
+        return WHOLE, self._money, lambda city: (_flat(measures.outlay(city) - before),)
 
     def segregation(self, settings: OutcomeSettings) -> Definition:
         """Theil's index over zones: of the chosen clusters from the rest, or else of all from one another."""
@@ -169,12 +160,12 @@ class Outcomes:
             residents = city.residents.sum(axis=1) @ groups
             return (_flat(measures.segregation(residents, _population(city) @ groups)),)
 
-        return None, 0.1, parts
+        return WHOLE, 0.1, parts
 
     def dissimilarity(self, settings: OutcomeSettings) -> Definition:
         """The share of a group that would have to move for an even mix, with the groups of `segregation`."""
         gaps = self.gaps(settings)[2]
-        return None, 0.1, lambda city: (_flat(anp.sum(anp.abs(gaps(city)[0]))),)
+        return WHOLE, 0.1, lambda city: (_flat(anp.sum(anp.abs(gaps(city)[0]))),)
 
     def gaps(self, settings: OutcomeSettings) -> Definition:
         """(residents[i, g] - residents[i] share[g]) / (2 everyone sum_g share[g] (1 - share[g])).
@@ -202,7 +193,7 @@ class Outcomes:
         data = self.economy.data
         if not data.free_entry:
             raise settings.error(None, 'land values need free entry. Set entry = "free" under [supply].')
-        selection = Selection(settings, Grid((data.zones, data.types), data.exists), self.market)
+        selection = Selection(settings, option_grid(self.economy), self.market)
         reaches = any(defines(one, "cost") for one in carried(data))  # a cost may depend on other zones
         size = (_sums(selection.matrix, self.baseline.units) + 0.01 * self.economy.scaling.unit) / data.mu
         groups = Groups(selection.labels, np.where(reaches, -1, selection.zones))
@@ -230,11 +221,8 @@ class Outcomes:
         """Rent less subsidies, over income."""
         data, selection = self.economy.data, Selection(settings, bid_grid(self.economy), self.market)
         if data.incomes is None or any(group.rule is None for group in self.economy.rent_groups):
-            raise settings.error(
-                None,
-                "a rent burden needs a column 'income' in agents, and [rent_level] or free entry in the "
-                "model. Add them.",
-            )
+            needs = "a column 'income' in agents, and [rent_level] or free entry in the model"
+            raise settings.error(None, f"a rent burden needs {needs}. Add them.")
         cells, incomes = selection.matrix, np.tile(data.incomes, data.stock.size)
         if not (incomes[cells.indices] > 0).all():
             raise settings.error(None, "a rent burden needs incomes above 0. Leave out clusters without one.")
@@ -250,11 +238,8 @@ class Outcomes:
             if name in names:
                 endogenous.append(list(names).index(name))
             else:
-                weights = weights * (column := self._column(settings, name))
-                if (
-                    self.edited
-                    and (replace(self, market=self.edited)._column(settings, name) != column).any()
-                ):
+                weights = weights * (column := _column(self.market, settings, name))
+                if (_column(edited(self.market, self.instruments), settings, name) != column).any():
                     raise settings.error("of", f"a decision changes '{name}'. Add up a copy of the column.")
         cells = sparse.csr_array(selection.matrix * weights.ravel())
 
@@ -268,9 +253,7 @@ class Outcomes:
         return self._count(Selection(settings, bid_grid(self.economy), self.market), "located")
 
     def units(self, settings: OutcomeSettings) -> Definition:
-        data = self.economy.data
-        selection = Selection(settings, Grid((data.zones, data.types), data.exists), self.market)
-        return self._count(selection, "units")
+        return self._count(Selection(settings, option_grid(self.economy), self.market), "units")
 
     def new_units(self, settings: OutcomeSettings) -> Definition:
         return self._count(Selection(settings, offer_grid(self.economy), self.market), "new_units")
@@ -316,27 +299,27 @@ class Outcomes:
             raise settings.error(None, f"the clusters are in separate submarkets, which cannot mix. {AMONG}")
         return inside, np.isin(parts, parts[inside])
 
-    def _column(self, settings: OutcomeSettings, name: str) -> Array:
-        """A column of agents, zones, types or options, shaped to multiply [zone, type, agent]."""
-        tables = reader_of(self.market).tables
-        places = [key for key in ("agents", "zones", "types", "options") if name in tables.get(key, ())]
-        if len(places) > 1:
-            raise settings.error(
-                "of", f"'{name}' is a column of both {places[0]} and {places[1]}. Rename one."
-            )
-        declared = reader_of(self.market).settings.attributes
-        if not places and name not in declared:
-            sources = (tables[key] for key in ("agents", "zones", "types", "options") if key in tables)
-            known = [column for table in sources for column in table.others("agent", "zone", "type")]
-            remedy = suggestion(name, [*known, *declared])
-            raise settings.error("of", f"no attribute '{name}' of agents, zones, types or options. {remedy}")
-        try:
-            if places == ["agents"]:
-                reader_of(self.market).doubt_codes("agents", name)
-                return tables["agents"].numbers(name)
-            return self.market.attribute(name).to_numpy()[..., None]
-        except (InputError, LookupError) as error:
-            raise settings.error("of", f"'{name}' cannot be added up. {error}") from None
+
+def _column(market: LandMarket, settings: OutcomeSettings, name: str) -> Array:
+    """A column of agents, zones, types or options, shaped to multiply [zone, type, agent]."""
+    reader = reader_of(market)
+    tables = {
+        key: reader.tables[key] for key in ("agents", "zones", "types", "options") if key in reader.tables
+    }
+    places, declared = [key for key, table in tables.items() if name in table], reader.settings.attributes
+    if len(places) > 1:
+        raise settings.error("of", f"'{name}' is a column of both {places[0]} and {places[1]}. Rename one.")
+    if not places and name not in declared:
+        known = [column for table in tables.values() for column in table.others("agent", "zone", "type")]
+        remedy = suggestion(name, [*known, *declared])
+        raise settings.error("of", f"no attribute '{name}' of agents, zones, types or options. {remedy}")
+    try:
+        if places == ["agents"]:
+            reader.doubt_codes("agents", name)
+            return tables["agents"].numbers(name)
+        return market.attribute(name).to_numpy()[..., None]
+    except (InputError, LookupError) as error:
+        raise settings.error("of", f"'{name}' cannot be added up. {error}") from None
 
 
 def _flat(values: Any) -> Array:

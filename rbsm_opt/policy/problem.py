@@ -17,7 +17,6 @@ from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.core.expr.visitor import identify_variables
 
 from rbsm_opt.core import Market
-from rbsm_opt.core.writing import sparing_inputs
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError, prefixed
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.data import Array
@@ -107,7 +106,7 @@ class PolicyProblem(EditableProblem):
         if not isinstance(market, LandMarket):
             kind = market.kind if isinstance(market, Market) else type(market).__name__
             raise InputError(
-                f"Policies are optimised for land markets, and this is of kind '{kind}'. Load a land model."
+                f"Policies are for land markets, and this is of kind '{kind}'. Load a land model."
             )
         started, market = perf_counter(), starting_from(market, start)
         self._settings, folder = read_document(policy, "policy", PolicySettings)
@@ -121,7 +120,7 @@ class PolicyProblem(EditableProblem):
         require_memory(self.formulation, state_of(self.baseline).economy)
         self._menu = read_menu(self._settings, folder, self.baseline)
         economy = self._menu.frame.openings.widened(self._menu.space.economy)
-        self._outcomes = Outcomes(market, economy, self.baseline.city)
+        self._outcomes = Outcomes(market, economy, self.baseline.city, self._menu.instruments)
         super().__init__(new_model(economy.data, "planner"))
         self._seal = Seal(self.model, _REMEDY, takes_objective=True)
         self._outcome_variables = OutcomeVariables(self.model, self._at_baseline)
@@ -219,10 +218,18 @@ class PolicyProblem(EditableProblem):
             self._require_algebra("go to another solver")
             external = ExternalSolver(solver, max_iterations)
         program = EpigraphProgram(self._menu, self.baseline, criteria)
-        search = Search(program, self.formulation, given.max_iterations, solver_options or {}, log, external)
+        search = Search(
+            given.max_iterations,
+            solver_options or {},
+            log,
+            external,
+            program=program,
+            formulation=self.formulation,
+        )
         search.build_seconds = perf_counter() - started
+        search.warnings += program.kinks_left()
         try:
-            return program.as_written(best_policy(search, self._goal(), given.starts, given.seed, started))
+            return best_policy(search, self._goal(), given.starts, given.seed, started)
         except ConvergenceError as error:
             error.args = ("\n".join([str(error), *program.kinks_left()]),)
             raise
@@ -256,9 +263,8 @@ class PolicyProblem(EditableProblem):
             "decision, units, new_units, located, rent and benefit are in the model's own units.",
             "The objective has a tiny term that prefers the smallest of equally good policies.",
         ]
-        return self_contained(
-            twin.model, description, "" if cold or not len(twin.model.market.headroom) else HELD
-        )
+        warning = HELD if not cold and len(twin.model.market.headroom) else ""
+        return self_contained(twin.model, description, warning)
 
     def _state_market(self, cold: bool) -> None:
         """Tie every quantity to the market in full algebra, and give the objective the search's tie-break."""
@@ -312,28 +318,21 @@ class PolicyProblem(EditableProblem):
     def _goal(self) -> Objective | None:
         """The policy's objective, unless the user has changed it."""
         stated = self.model.component("objective")
-        unchanged = (
-            self._objective
-            and stated is not None
-            and stated.active
-            and getattr(stated, "expr", None) is self._stated
-        )
-        return self._objective if unchanged else None
+        is_kept = stated is not None and stated.active and getattr(stated, "expr", None) is self._stated
+        return self._objective if is_kept else None
 
     def _add_decisions(self) -> None:
         model, space = self.model, self._menu.space
-        model.scaled_decision = pyo.Var(
-            range(len(space.scale)),
-            bounds=lambda m, n: (space.lower[n], space.upper[n]),
-            initialize=dict(enumerate(np.clip(0.0, space.lower, space.upper))),
+        bounds, first = (
+            dict(enumerate(zip(space.lower, space.upper, strict=True))),
+            np.clip(0.0, space.lower, space.upper),
         )
+        model.scaled_decision = pyo.Var(range(len(first)), bounds=bounds, initialize=dict(enumerate(first)))
         model.project = pyo.Var([one.name for one in self._menu.projects], bounds=(0, 1), initialize=0.0)
         keys = self._menu.frame.keys
         owners = [one for one in self._menu.instruments for _ in one.lower]
         self._decisions = {key: (n, one) for n, (key, one) in enumerate(zip(keys, owners, strict=True))}
-        model.decision = Quantity(
-            pyo.Set(initialize=keys, dimen=None), doc="by instrument, then the labels of its `by`"
-        )
+        model.decision = Quantity(pyo.Set(initialize=keys, dimen=None), doc="by instrument, then by labels")
         model.decision.define(self._decision)
 
     def _decision(self, *key: str) -> Any:
@@ -367,20 +366,16 @@ class PolicyProblem(EditableProblem):
             return expression
         costs = [one.cost * self.model.project[one.name] for one in self._menu.projects]
         costs += [
-            one.cost * (self._decision(*key) - one.origin)
-            for key, (_, one) in self._decisions.items()
-            if one.cost
+            x.cost * (self._decision(*key) - x.origin) for key, (_, x) in self._decisions.items() if x.cost
         ]
         return expression + OF_COST[outcome.kind] * sum(costs)
 
     def _add_policy(self) -> None:
         model = self.model
-        self._objective = read_objective(self._settings, self._outcomes)
-        if self._objective is not None:
-            model.objective = pyo.Objective(
-                expr=self._sum(self._objective), sense=getattr(pyo, self._objective.sense)
-            )
-            self._stated = model.objective.expr
+        self._objective = goal = read_objective(self._settings, self._outcomes)
+        if goal is not None:
+            model.objective = pyo.Objective(expr=self._sum(goal), sense=getattr(pyo, goal.sense))
+        self._stated = goal and model.objective.expr
         model.rule = Rules(pyo.Any, doc="the policy's constraints, by name and labels")
         self._rules: dict[tuple[str, str], Stated] = {}
         for rule in read_rules(self._settings, self._outcomes, self.baseline):
@@ -398,102 +393,21 @@ class PolicyProblem(EditableProblem):
 
 def _listed(expressions: Any) -> tuple[Any, ...]:
     """A dictionary and an indexed component stand for their values."""
-    if not (
-        listed := tuple(
-            expressions.values()
-            if hasattr(expressions, "keys") and callable(expressions.values)
-            else expressions
-        )
-    ):
+    is_indexed = hasattr(expressions, "keys") and callable(expressions.values)
+    if not (listed := tuple(expressions.values() if is_indexed else expressions)):
         raise InputError("There is no largest or smallest of nothing. Give at least one expression.")
     return listed
 
 
-@sparing_inputs
-def optimize(
-    market: Market,
-    policy: Document,
-    *,
-    formulation: str = "auto",
-    start: Start = None,
-    starts: int | None = None,
-    seed: int = 0,
-    max_iterations: int | None = None,
-    solver: Any = None,
-    solver_options: Mapping[str, Any] | None = None,
-    log: bool = False,
-) -> PolicyResult:
-    """The best policy, subject to the market's equilibrium: a local optimum, proved by solving again.
-
-    Parameters
-    ----------
-    market
-        A land market.
-    policy
-        A TOML file, or a dictionary with the same content. These are its main keys, and `docs/policy.md`
-        has the rest.
-
-        - `maximize` or `minimize`: An outcome, such as "welfare", "outlay", "segregation" or "rent".
-        - `subsidy`, `construction_subsidy`, `limit`: Lists of what the planner may change. Each has `bounds`,
-          any filters such as `"agent": "poor"`, and `by`, such as "zone" for a decision in each zone.
-        - `decision`: A list of changes to any other number, each with its `table`, `where` and `bounds`.
-        - `scenario`, `discount`: They make it a programme over time, which `docs/programmes.md` explains.
-        - `constraint`: A list. Each has an `outcome`, any filters and `by`, and `at_least`, `at_most` or
-          `equals`.
-    formulation
-        How the market is stated: "clearing" or "reduced". "auto" chooses as `LandMarket.solve` does.
-    start
-        Where the search for the market without the policy begins: a result or its folder, or False for a cold
-        start. By default, the market's own start.
-    starts
-        How many policies to search from, 3 by default. The best optimum is kept.
-    seed
-        Of the random starts.
-    max_iterations
-        The solver's limit on iterations.
-    solver, solver_options, log
-        As in `LandMarket.solve`.
-
-    Returns
-    -------
-    PolicyResult
-        The `decisions`, and the market without them (`baseline`) and with them (`optimum`). For a
-        programme it is a `Programme`, in which those two are forecasts.
-
-    Examples
-    --------
-    >>> import rbsm_opt as rb
-    >>> policy = {"minimize": "segregation", "subsidy": [{"agent": "poor", "by": "zone", "bounds": [0, 1]}]}
-    >>> best = rb.optimize(rb.load("models/prototype"), policy, starts=1)
-    >>> bool(best.objective < best.baseline_objective)
-    True
-    """
-    return problem_for(market, policy, formulation, start, solver).solve(
-        starts=starts,
-        seed=seed,
-        max_iterations=max_iterations,
-        solver=solver,
-        solver_options=solver_options,
-        log=log,
-    )
-
-
-def problem_for(
-    market: Market, policy: Document, formulation: str, start: Start, solver: Any
-) -> PolicyProblem:
-    """With `auto` read as a formulation that this solver can take."""
-    if formulation == "auto" and solver not in (None, OWN_SOLVER):
-        formulation = "clearing"
-    return PolicyProblem(market, policy, formulation=formulation, start=start)
+def formulation_for(wanted: str, solver: Any) -> str:
+    """With `auto` read as one that this solver can take."""
+    return "clearing" if wanted == "auto" and solver not in (None, OWN_SOLVER) else wanted
 
 
 def _formulation(wanted: str, market: LandMarket, settings: PolicySettings) -> str:
     for one in (one for one in settings.decision if short_form(one) == "decision"):
         if wanted == "clearing":
-            raise one.error(
-                None,
-                "the formulation clearing, which exports and other solvers need, states only what is "
-                "added to subsidies and limits. Use 'reduced', with the default solver.",
-            )
+            cause = "clearing, which exports and other solvers need, can only add to subsidies and limits"
+            raise one.error(None, f"{cause}. Use 'reduced', with the default solver.")
         return "reduced"
     return resolve(wanted, data_of(market))

@@ -27,10 +27,10 @@ from rbsm_opt.land.data import Array, Mask, Positions
 from rbsm_opt.land.result import state_of
 from rbsm_opt.land.system import State
 from rbsm_opt.policy.criteria import TOLERANCE, Criteria, Statement, substituted
-from rbsm_opt.policy.instruments import DecisionSpace
 from rbsm_opt.policy.menu import Menu, Scenario
 from rbsm_opt.policy.response import Response
 from rbsm_opt.policy.selection import picking
+from rbsm_opt.policy.space import DecisionSpace
 from rbsm_opt.policy.variables import assign, values_of
 from rbsm_opt.policy.worlds import World, reached
 from rbsm_opt.solvers.expressions import Tangents, bounds_of, value_of
@@ -72,6 +72,7 @@ class Program:
         self.baselines = [baseline, *(_baseline(one, baseline) for one in menu.scenarios[1:])]
         self.n_options = int(state_of(baseline).economy.layout.active.sum())
         self.guards_worst = menu.frame.policy.robust.aim == "worst" and len(self.baselines) > 1
+        self.written = self  # in which the user's own constraints are the only ones
         self._worlds: dict[tuple[Any, ...], World] = {}
         self._add_variables()
         self._measure_baselines()
@@ -120,9 +121,8 @@ class Program:
         self._centres[0] = criteria.origin - np.nan_to_num(self.origins[0, 0])
         written, cells = [criteria.objective.expr, *(row.body for row in rows)], []
         old = [*criteria.decided, *criteria.own, *criteria.measured]
-        for own, readings, origins in zip(
-            self.choices[decided:-1].reshape(count, -1), self.readings, self.origins, strict=True
-        ):
+        owns = self.choices[decided:-1].reshape(count, -1)
+        for own, readings, origins in zip(owns, self.readings, self.origins, strict=True):
             bodies = substituted(written, old, [*self.choices[:decided], *own * criteria.units, *readings])
             cells.append((np.fromiter(bodies, object) - np.nan_to_num(origins + self._centres)) / self.sizes)
         table = np.array(cells)
@@ -134,9 +134,8 @@ class Program:
         self.functions = [aim - self.penalty, *table.ravel()]
         self._tangents = Tangents(["objective", *self.names], self.functions)
         columns = ComponentMap((v, n) for n, v in enumerate([*self.choices, *self.readings.ravel()]))
-        self._picker = picking(
-            np.array([columns[v] for v in self._tangents.variables], np.intp), len(columns)
-        )
+        places = np.array([columns[variable] for variable in self._tangents.variables], np.intp)
+        self._picker = picking(places, len(columns))
         pattern = self._tangents.at(np.zeros(self._picker.shape[0]))[1]
         pattern.data[:] = 1.0
         self._uses = (pattern @ self._picker)[1:, len(self.choices) :]  # [row, reading]
@@ -187,6 +186,12 @@ class Program:
         values, slopes = self._tangents.at(self._picker @ np.append(choices, readings))
         return values, slopes @ self._picker
 
+    def worth(self, trial: Trial) -> Array:
+        """The objective's slopes, [scenario, reading]."""
+        readings = self.read(trial.worlds, trial.states)
+        slopes = self.at(trial.choices, readings)[1][[0], len(trial.choices) :]
+        return np.nan_to_num(slopes.toarray()).reshape(readings.shape)
+
     def void(self, values: Array, readings: Array) -> Mask:
         """The rows that ask nothing, given the functions' values."""
         is_empty = self._has_readings & (self._uses @ np.abs(readings).ravel() == 0)
@@ -201,11 +206,8 @@ class Program:
     def table(self, choices: Array, readings: Array) -> Array:
         """A constraint that has no value, although it asks something, is infinite."""
         values = self.at(np.append(choices[:-1], 0.0), readings)[0]
-        cells = np.where(
-            self.void(values, readings),
-            np.nan,
-            np.nan_to_num(values[1:], nan=np.inf, posinf=np.inf, neginf=-np.inf),
-        )
+        cells = np.where(np.isnan(values[1:]), np.inf, values[1:])
+        cells[self.void(values, readings)] = np.nan
         return cells.reshape(len(readings), -1) * self.sizes + self._centres
 
     def aim(self, table: Array) -> float:
@@ -279,7 +281,7 @@ def tie_break(space: DecisionSpace, baseline: City) -> tuple[Array, Array]:
     reach = takers / space.scale / space.economy.scaling.unit + 0.01
     weights = np.where(space.on_limits.sum(axis=0) > 0, 1.0, reach)
     if space.curves:
-        weights[space.curves.moving("network")] = 0.0
+        weights[space.curves.moving("network") @ space.on_curves > 0] = 0.0
     return THRIFT * weights, 1.0 * (space.lower >= 0) - (space.upper <= 0)
 
 

@@ -1,11 +1,17 @@
-"""`reduced`: a problem in the decisions alone. A grey box solves the market for each policy tried.
+"""`reduced`: a search in the decisions alone, by sequential quadratic programs within a trust region.
 
-IPOPT sees the outcomes as variables, so its line search believes whatever gain their slopes promise. The box
-therefore keeps a trust region of its own: it has no values where its quadratic model is far off, and IPOPT
-then shortens its step.
+Each step replaces every market by its `Expansion`: outcomes that are linear in the decisions, and the
+curvature of their priced sum. IPOPT solves the planner's problem on those, which takes no pass through a
+market. The markets are then solved at its answer, and the step stands if they bear out enough of its gain.
+
+A step may cross the kinks of any number of limits. Those that a step like the last could reach get their
+price and slack as variables, so the search can come to rest on them.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Collection
+from dataclasses import replace
+from itertools import repeat
+from typing import Any, cast
 
 import numpy as np
 import pyomo.environ as pyo
@@ -14,161 +20,212 @@ from scipy import sparse
 
 from rbsm_opt.errors import InputError
 from rbsm_opt.land.data import Array
-from rbsm_opt.land.jacobian import Jacobian
-from rbsm_opt.land.system import Point, State, inequalities
+from rbsm_opt.land.system import ACCEPTED, State
 from rbsm_opt.policy.curvature import hessian
-from rbsm_opt.policy.response import Derivatives, Response
+from rbsm_opt.policy.program import Program, Trial
+from rbsm_opt.policy.response import Derivatives, Response, kinks_of
+from rbsm_opt.policy.subproblem import Candidate, Effort, Subproblem
+from rbsm_opt.policy.variables import assign, values_of
+from rbsm_opt.solvers.expressions import value_of
+from rbsm_opt.solvers.program import Solution
 
 MOST_ENTRIES = 20_000_000
-ON_KINK = 1e-4  # the price and slack at which a limit without variables of its own would stall the search
+MOST_STEPS = 100
+MISJUDGED = 6  # a short step that gains too little casts as much doubt as so many others
+NOISE = 1e-9  # in a value
+SHORTEST, LONG = 1e-7, 0.1  # steps, in scaled decisions
 ON_FOLD = 1e-4  # a step so short loses the equilibrium only at a tipping point
-TRUST = 0.3  # the error that a step may have, relative to the terms of the quadratic model
-NEARBY = 1e-4  # a Hessian still serves after so small a change in the inputs and the multipliers
-NOISE = 1e-10  # in a value
-MANY = 3_000  # inputs, above which a dense Hessian is too large, and IPOPT's own estimate serves
-ESTIMATE = {"hessian_approximation": "limited-memory", "limited_memory_max_history": 30}
+JUMP = 10.0  # an error of so many times the expected change is no curvature
+STATIONARY = 1e-8  # the slope that may be left, relative to the terms that it sums
 
 
-class KinkReachedError(Exception):
-    """The search must go on from these decisions, with variables for more limits."""
+class LinearRows(ExternalGreyBoxModel):
+    """matrix @ (inputs - their present values) = 0. Pyomo's algebra would be slow to state so many terms."""
 
-    def __init__(self, decisions: Array) -> None:
-        self.decisions = decisions
+    def __init__(self, matrix: sparse.coo_array, inputs: list[Any]) -> None:
+        self._matrix, self._start = matrix, values_of(np.fromiter(inputs, object))
 
+    def input_names(self) -> list[str]:
+        return list(map(str, range(self._matrix.shape[1])))
 
-class FoldReachedError(Exception):
-    """The equilibrium that the search follows ends here, and IPOPT would creep towards its end for ever."""
+    def equality_constraint_names(self) -> list[str]:
+        return list(map(str, range(self._matrix.shape[0])))
 
+    def set_input_values(self, values: Array) -> None:
+        self._move = values - self._start
 
-class Quadratic(NamedTuple):
-    """`weights @ values` around `x`."""
+    def evaluate_equality_constraints(self) -> Array:
+        return np.atleast_1d(self._matrix @ self._move)
 
-    x: Array
-    values: Array
-    weights: Array
-    gradient: Array
-    hessian: Array
-
-    def is_near(self, x: Array, weights: Array) -> bool:
-        change = np.abs(weights - self.weights).max() / np.abs(weights).max()
-        return bool(max(np.abs(x - self.x).max(), change) < NEARBY)
-
-    def foresees(self, x: Array, values: Array) -> bool:
-        step = x - self.x
-        first, second = self.gradient @ step, step @ self.hessian @ step / 2
-        error = self.weights @ (values - self.values) - first - second
-        return bool(abs(error) <= TRUST * (abs(first) + abs(second)) + NOISE * np.abs(self.weights).sum())
+    def evaluate_jacobian_equality_constraints(self) -> sparse.coo_array:
+        return self._matrix
 
 
-class PolicyResponse(ExternalGreyBoxModel):
-    """The rows are f(x) - v, where x are the response's coordinates and v its values.
+class Expansion:
+    """A response around an equilibrium. The limits within `reach` of their kinks have coordinates.
 
-    The prices and slacks of the response's kinks become the variables `gamma` and `headroom` of the model.
-    Until `begin`, the Hessian is only a pattern.
+    `priced` is what the planner would pay for each outcome, and then for the slack of each of the market's
+    conditions. One step leaves it to the next.
     """
 
     def __init__(
-        self, model: Any, response: Response, state: State, decisions: list[Any], readings: list[Any]
+        self, response: Response, state: State, decisions: Array, reach: Array, priced: Array
     ) -> None:
-        self.model, self.response, space = model, response, response.space
-        for name, point in ("gamma", state.point), ("headroom", state.residuals):
-            first = {k: max(value, 0.0) for k, value in self.by_limit(point).items()}
-            model.add_component(name, pyo.Var(list(first), initialize=first, bounds=(0, None)))
-        self._inputs, outputs = [*decisions, *model.gamma.values()], [*readings, *model.headroom.values()]
-        self.width, self.height = len(self._inputs), len(outputs)
-        if (entries := self.width * self.height) > MOST_ENTRIES:
+        kinks = kinks_of(response.space, state, decisions, reach, most=len(decisions) + 10)
+        self.response, self.state, self.priced = replace(response, kinks=kinks), state, priced
+        self.x, self.values = np.append(decisions, state.point.vector()[kinks]), self.response.values(state)
+        self._count = len(self.values) - len(kinks)  # of outcomes
+        self._places = np.append(np.arange(self._count), self._count + kinks)
+        if (entries := len(self.x) * len(self.values)) > MOST_ENTRIES:
             raise InputError(
                 f"This problem has about {entries:,} derivatives, and the limit is {MOST_ENTRIES:,}. "
                 "Group the decisions or the constraints by fewer keys, or narrow them with filters."
             )
-        zones = space.of_prices(
-            np.indices(state.point.zone_prices.shape)[0], 0 * state.point.joint_prices - 1, -1
-        )
-        self._zones = np.append(space.zones, zones[response.kinks]).astype(np.intp)
-        self._lower = np.tril_indices(self.width if self.width <= MANY else 0)
-        self.solver_options = ESTIMATE if self.width > MANY else {}
-        self.pull = 0.0  # the sum of the sizes of all slopes, weighed by the last multipliers
-        self._begun = self._is_exact = False
-        self._quadratic: Quadratic | None = None
-        self._last_steps, self._last = 0, np.zeros(self.width)
-        # The last point tried, with its equilibrium and its values if it has any.
-        self._x = np.zeros(self.width)
-        self._solved: tuple[State, Array] | None = None
-        self._derivatives: tuple[Derivatives, Array] | None = None
-        # The last point to which IPOPT moved, from whose unknowns and Jacobian later equilibria start.
-        self._here, self.last_point = np.full(self.width, np.inf), state.point
-        self._slopes: Jacobian | None = None
-        if outputs:
-            model.auction = ExternalGreyBoxBlock()
-            model.auction.set_external_model(self, inputs=[*self._inputs, *outputs])
+        self.derivatives = Derivatives(self.response, state, decisions)
+        self.slopes = self.derivatives.matrix()
 
-    def begin(self, is_exact: bool) -> None:
-        """Before each call of IPOPT, which may start anywhere."""
-        self._begun, self._is_exact, self._quadratic = True, is_exact, None
+    @property
+    def weights(self) -> Array:
+        return self.priced[self._places]
 
-    def by_limit(self, point: Point) -> dict[int, float]:
-        return dict(enumerate(point.vector()[self.response.kinks].tolist()))
+    def state_in(self, block: Any, decisions: Array, readings: Array, step: Array, doubt: int) -> Any:
+        """Tie the readings to the decisions. Returns the term that the curvature adds to the objective."""
+        self._block, prices, slacks = block, self.x[len(decisions) :], self.values[self._count :]
+        block.price, block.slack = (pyo.Var(range(len(prices)), bounds=(0, None)) for _ in range(2))
+        assign([*block.price.values(), *block.slack.values()], np.append(prices, slacks).clip(0))
+        pairs = zip(block.price.values(), block.slack.values(), prices > slacks, strict=True)
+        self.pairs = [[slack, price] if binds else [price, slack] for price, slack, binds in pairs]
+        self._hessian = hessian(self.derivatives, self.weights, self.slopes, step, doubt)
+        blocks, left, right = self._hessian
 
-    def point(self, _: object = None) -> Point:
-        """The market's unknowns at the model's present values, or the last that were found."""
-        x = np.array([variable.value for variable in self._inputs])
-        state = self.response.equilibrium(x, self.last_point, self._slopes)
-        return state.point if state else self.last_point
+        # Whatever has a low rank passes through a few sums of the inputs, so that no matrix is dense.
+        direct, by_city, city = self.derivatives.factors(self.slopes)
+        by_inputs = np.vstack([direct, city, left.T, right.T])
+        block.sum = pyo.Var(range(len(by_inputs) - len(direct)), initialize=0.0)
+        self._inputs = np.fromiter([*decisions, *block.price.values()], object)
+        if len(by_inputs):
+            variables = [*self._inputs, *readings, *block.slack.values(), *block.sum.values()]
+            (row, column), eye = np.nonzero(by_city), sparse.eye_array(len(by_inputs))
+            own = sparse.coo_array((by_city[row, column], (row, len(direct) + column)), eye.shape) - eye
+            rows = LinearRows(sparse.hstack([sparse.coo_array(by_inputs), own], format="coo"), variables)
+            block.market = ExternalGreyBoxBlock()
+            block.market.set_external_model(rows, inputs=variables)
+        moves, lower = self._inputs - self.x, sparse.tril(blocks, format="coo")
+        halves = lower.data * np.where(lower.row == lower.col, 0.5, 1.0)
+        one, other = np.split(np.fromiter(block.sum.values(), object)[len(city) :], 2)
+        return sum(halves * (moves[lower.row] * moves[lower.col])) + sum(one * other)
 
-    def input_names(self) -> list[str]:
-        return [str(column) for column in range(self.width + self.height)]
+    def take(self, solution: Solution, unit: float) -> None:
+        """Keep where IPOPT has moved to, and the prices there."""
+        self._target, self.priced[:] = values_of(self._inputs), 0.0
+        if len(self.values):
+            multipliers = solution.box_multipliers(self._block.market)
+            self.priced[self._places] = -unit * multipliers[: len(self.values)]
 
-    def equality_constraint_names(self) -> list[str]:
-        return [str(row) for row in range(self.height)]
+    def equilibrium(self) -> State:
+        """After the step."""
+        n = len(self.derivatives.decisions)
+        return self.derivatives.equilibrium(self._target[:n], (self._target - self.x)[n:])
 
-    def set_input_values(self, values: Array) -> None:
-        x, self._v = np.split(values, [self.width])
-        if self._solved and np.array_equal(x, self._x):
-            return
-        state = self.response.equilibrium(x, self.last_point, self._slopes)
-        if not state and self.response.space.economy.has_feedback and max(abs(x - self._here)) < ON_FOLD:
-            raise FoldReachedError
-        self._x, self._derivatives = x, None
-        self._solved = (state, self.response.values(state)) if state else None
-        if self._solved and self._quadratic and not self._quadratic.foresees(x, self._solved[1]):
-            self._solved = None
+    def surprise(self, state: State) -> float:
+        """What the priced values gain there beyond the expansion.
 
-    def set_equality_constraint_multipliers(self, multipliers: Array) -> None:
-        self._weights = multipliers
+        It is -inf if an outcome is far from its line, and NaN if the equilibrium was lost or has jumped.
+        """
+        decisions, prices = self._target[: len(self.response.space.scale)], state.point.vector()
+        move = np.append(decisions, prices[self.response.kinks]) - self.x
+        errors = self.response.values(state) - self.values - self.slopes @ move
+        sizes = np.maximum(np.abs(self.slopes) @ np.abs(move), np.abs(move).max()) + 20 * NOISE
+        worst = (np.abs(errors) / sizes)[: self._count].max(initial=0.0)
+        if state.error > ACCEPTED or worst > 0.5:
+            return np.nan if state.error > ACCEPTED or worst > JUMP else -np.inf
+        return self.weights @ errors + NOISE * np.abs(self.weights).sum() - move @ self._bend(move) / 2
 
-    def evaluate_equality_constraints(self) -> Array:
-        return (self._solved[1] if self._solved else np.nan) - self._v
+    def foresaw(self, later: "Expansion", unit: float) -> bool:
+        """Whether its values and priced slopes are as expected, so that the step ended at the optimum."""
+        if not np.array_equal(self.response.kinks, later.response.kinks):
+            return False
+        move, size = later.x - self.x, (np.abs(self.weights) @ np.abs(self.slopes)).max(initial=unit)
+        drift = self.weights @ (later.slopes - self.slopes) - self._bend(move)
+        errors = later.values - self.values - self.slopes @ move
+        return bool(np.abs(drift).max() <= STATIONARY * size and (np.abs(errors) <= NOISE).all())
 
-    def evaluate_jacobian_equality_constraints(self) -> sparse.coo_matrix:
-        slopes = (
-            self._moved_to(self._solved[0])[1] if self._solved else np.full((self.height, self.width), np.nan)
-        )
-        (rows, columns), own = np.indices(slopes.shape), np.arange(self.height)
-        places = np.append(rows, own), np.append(columns, self.width + own)
-        return sparse.coo_matrix((np.append(slopes, -np.ones(self.height)), places))
+    def _bend(self, move: Array) -> Array:
+        blocks, left, right = self._hessian
+        return blocks @ move + left @ (move @ right) + right @ (move @ left)
 
-    def evaluate_hessian_equality_constraints(self) -> sparse.coo_matrix:
-        entries = np.zeros(len(self._lower[0]))
-        if self._solved and self._begun and len(entries) and self._weights.any():
-            (here, slopes), last = self._moved_to(self._solved[0]), self._quadratic
-            self.pull = float(np.abs(self._weights) @ np.abs(slopes).sum(axis=1))
-            if not (last and last.is_near(self._x, self._weights)):
-                gradient, step, self._last = self._weights @ slopes, self._x - self._last, self._x
-                self._last_steps += self._is_exact
-                bend = hessian(here, self._weights, self._zones, step, gradient, self._last_steps)
-                self._quadratic = last = Quadratic(self._x, self._solved[1], self._weights, gradient, bend)
-            entries = last.hessian[self._lower]
-        return sparse.coo_matrix((entries, self._lower), (self.width + self.height,) * 2)
 
-    def _moved_to(self, state: State) -> tuple[Derivatives, Array]:
-        """The derivatives and their matrix, which IPOPT asks for only where it has moved to."""
-        if self._derivatives is None:
-            response, decisions = self.response, self._x[: len(self.response.space.scale)]
-            self._here, self.last_point = self._x, state.point
-            near = np.maximum(state.point.vector(), state.residuals.vector()) < ON_KINK
-            near[response.kinks] = False
-            if self._begun and not response.smoothing and (near & inequalities(state.economy)).any():
-                raise KinkReachedError(decisions)
-            found = Derivatives(response, state, decisions)
-            self._slopes, self._derivatives = found.jacobian, (found, found.matrix())
-        return self._derivatives
+def stepped(
+    program: Program, effort: Effort, start: Trial, penalty: float, excused: Collection[str]
+) -> Candidate | None:
+    """The best policy near the start. Each step counts as one iteration."""
+    responses, moving, here = program.responses(start), program.moving, start
+    reaches = [0 * state.point.vector() for state in start.states]
+    unpriced = program.worth(start) * (not excused)  # as if no constraint bound
+    priced = [np.append(own, reach) for own, reach in zip(unpriced, reaches, strict=True)]
+    step, radius, markets, is_inside = np.zeros(len(moving)), 1.0, list[Expansion](), False
+    doubt = 0  # of the curvature
+    for _ in range(min(MOST_STEPS, effort.remaining)):
+        earlier, decisions = markets, here.choices[moving]
+        markets = list(map(Expansion, responses, here.states, repeat(decisions), reaches, priced))
+        if is_inside and all(map(Expansion.foresaw, earlier, markets, repeat(1 / program.n_options))):
+            return cast(Candidate, here)
+        problem = Subproblem(program, here, penalty, excused)
+        found, gain = _step(problem, effort, markets, radius, step, doubt)
+        if found is None:
+            return None
+        step = found.choices[moving] - decisions
+        effort.history.append(length := float(np.abs(step).max()))
+        surprise = sum(map(Expansion.surprise, markets, found.states))
+        reaches = [
+            np.abs(_sides(new) - _sides(old)) for new, old in zip(found.states, here.states, strict=True)
+        ]
+        doubt += MISJUDGED if length < LONG and surprise < -0.3 * gain else 1
+        if found.miss > NOISE and length > LONG:  # the prices are only those of the penalty
+            priced = [np.append(own, 0 * reach) for own, reach in zip(unpriced, reaches, strict=True)]
+        if surprise >= -0.9 * gain:
+            here, is_inside = found, length < 0.9 * radius
+            if surprise < -0.7 * gain:
+                radius = length / 2
+            elif surprise >= -0.3 * gain:
+                radius = max(radius, 2 * length)
+        elif np.isnan(surprise) and length < ON_FOLD and here.states[0].economy.has_feedback:
+            effort.status = "the search ended on a tipping point"
+            return None
+        else:
+            radius, is_inside = length / 3, False
+        if length < SHORTEST:
+            return replace(found, choices=here.choices, states=here.states)
+    effort.status = "it reached its limit on iterations"
+    return None
+
+
+def _step(
+    problem: Subproblem, effort: Effort, markets: list[Expansion], radius: float, last: Array, doubt: int
+) -> tuple[Candidate | None, float]:
+    """The best policy on the expansions, with its markets solved, and the gain that they promise.
+
+    A constraint that was missed counts at twice its price.
+    """
+    program, decisions = problem.program, problem.program.choices[problem.program.moving]
+    for n, market in enumerate(markets):
+        problem.block.add_component(f"market_{n}", block := pyo.Block())
+        problem.aim += market.state_in(block, decisions, program.readings[n], last, doubt)
+    for one in decisions:
+        one.bounds = max(one.lb, one.value - radius), min(one.ub, one.value + radius)
+    aim, misses, found, gain = value_of(problem.aim), problem.misses(), None, 0.0
+    problem.compile(effort)
+    inner = replace(effort, max_iterations=None, history=[])
+    for solution in problem.settled(inner, [pair for one in markets for pair in one.pairs], warm=False):
+        found = problem.candidate(solution, [])
+        assign(program.choices, found.choices)
+        gain = value_of(problem.aim) - aim + 2 * np.abs(found.prices) @ (misses - problem.misses())
+        for market in markets:
+            market.take(solution, 1 / program.n_options)
+    effort.iterations, effort.status = effort.iterations + 1, inner.status
+    return found and replace(found, states=[one.equilibrium() for one in markets]), max(gain, 0.0)
+
+
+def _sides(state: State) -> Array:
+    """Each limit's price, or minus its slack."""
+    return state.point.vector() - state.residuals.vector()

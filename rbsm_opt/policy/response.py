@@ -19,15 +19,19 @@ import pandas as pd
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from rbsm_opt.land.arithmetic import constant, quietly
+from rbsm_opt.land.arrow import derivative
 from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, Mask, Positions
-from rbsm_opt.land.jacobian import REGULARISER, Jacobian, Linearisation, jacobian
-from rbsm_opt.land.system import ACCEPTED, Point, State, inequalities
+from rbsm_opt.land.formulations.newton import Newton, Steps
+from rbsm_opt.land.jacobian import REGULARISER, Jacobian, Linearisation
+from rbsm_opt.land.system import ACCEPTED, State, inequalities
 from rbsm_opt.policy.criteria import TOLERANCE
-from rbsm_opt.policy.instruments import DecisionSpace
 from rbsm_opt.policy.selection import picking
+from rbsm_opt.policy.space import DecisionSpace
 
-EXACT = 1e-12  # IPOPT takes differences of outcomes, so equilibria are solved almost to rounding
+EXACT = 1e-11  # the proof takes differences of outcomes, so equilibria are solved almost to rounding
+ALMOST = 1e-3  # of a price and a slack
+ROUNDING = 1e-12  # in a slope
 MOST_COLOURS = 70  # of subsidies; with more, each product with their derivatives is a pass of its own
 FEW = 8  # outcomes of single zones, up to which each has its own backward pass
 
@@ -39,54 +43,10 @@ class Response:
     space: DecisionSpace
     outcomes: Callable[[City], Array]
     kinks: Positions = field(default_factory=lambda: np.zeros(0, np.intp))  # in `Point.vector`
-    smoothing: float = 0.0  # the product of each other limit's shadow price and its slack
     zones: Positions | None = None  # for each outcome, the one zone whose market it depends on, or -1
 
     def values(self, state: State) -> Array:
         return np.append(self.outcomes(state.city), state.residuals.vector()[self.kinks])
-
-    @quietly
-    def equilibrium(self, coordinates: Array, start: Point, slopes: Jacobian | None = None) -> State | None:
-        """By Newton's method from a point nearby, with the kinks' prices as given.
-
-        A Jacobian, such as the `slopes` at the start, serves as long as each step with it gains a digit.
-        """
-        decisions, prices = np.split(coordinates, [len(self.space.scale)])
-        economy, unknowns, limit = (
-            self.space.economy_at(decisions),
-            start.vector(),
-            inequalities(self.space.economy),
-        )
-        unknowns[self.kinks] = prices
-        state = State(economy, start.like(unknowns)).balanced()
-        rows = self._conditions(state, limit)
-        for _ in range(50):
-            if not EXACT < (error := np.linalg.norm(rows[0])) < np.inf:
-                break
-            is_last_resort, slopes = slopes is None or error < 100 * EXACT, slopes or jacobian(state)
-            try:
-                step = slopes.combined(*rows[1:]).solve(-rows[0])
-            except np.linalg.LinAlgError:
-                return None
-            for length in 0.4 ** np.arange(10 if error > ACCEPTED and is_last_resort else 1):
-                trial = State(economy, start.like(state.point.vector() + length * step)).balanced()
-                if (left := np.linalg.norm((after := self._conditions(trial, limit))[0])) < error:
-                    state, rows = trial, after
-                    break
-            if is_last_resort and not left < error:
-                break
-            slopes = slopes if left < error / 10 or left < 100 * EXACT else None
-        return state if np.linalg.norm(rows[0]) <= ACCEPTED else None
-
-    def _conditions(self, state: State, limit: Mask) -> Array:
-        """Residuals, with Fischer and Burmeister's smoothed function for limits, and its two slopes."""
-        price, slack = state.point.vector(), state.residuals.vector()
-        length = np.sqrt(price**2 + slack**2 + 2 * self.smoothing + 1e-300)
-        rows = np.where(
-            limit, [price + slack - length, 1 - slack / length, 1 - price / length + REGULARISER], 0.0
-        )
-        rows[0, ~limit], rows[1, ~limit], rows[:, self.kinks] = slack[~limit], 1.0, [[0.0], [0.0], [1.0]]
-        return rows
 
 
 class Derivatives:
@@ -95,16 +55,15 @@ class Derivatives:
     @quietly
     def __init__(self, response: Response, state: State, decisions: Array, slack: Mask | None = None) -> None:
         self.response, self.state, self.decisions = response, state, decisions
-        prices, slacks, self._limit = (
-            state.point.vector(),
-            state.residuals.vector(),
-            inequalities(state.economy),
-        )
-        self._unknowns, self._slack = prices, prices <= slacks if slack is None else slack
-        linear, (self._responds, on_price) = Linearisation(state), self._weights(prices, slacks)
+        self._unknowns, self._limit = state.point.vector(), inequalities(state.economy)
+        # A move keeps each condition that `responds`. Of the others, it keeps or sets the price.
+        is_given = self._limit & (self._unknowns <= state.residuals.vector() if slack is None else slack)
+        is_given[response.kinks] = True
+        self._responds, self._on_price = 1.0 - is_given, np.maximum(is_given, REGULARISER * self._limit)
+        linear = Linearisation(state)
         self.jacobian, self._linear = linear.jacobian(), linear
-        self._matrix = self.jacobian.combined(self._responds, on_price)
-        self.of_city = np.arange(len(prices)) >= len(prices) - linear.colouring.border
+        self._matrix = self.jacobian.combined(self._responds, self._on_price)
+        self.of_city = np.arange(len(is_given)) >= len(is_given) - linear.colouring.border
         self._adjoints: Array | None = None  # [unknown, value]
 
     @quietly
@@ -117,14 +76,12 @@ class Derivatives:
         if self.state.economy.nests or self.state.economy.clearance or self.response.space.curves:
             shared = np.inf  # zones have more in common than that pass knows
         if (~zonal).sum() + min(zonal.sum(), shared) > 3 * width:  # a column costs about three rows
-            return self._columns(np.eye(width))
+            return self._columns(width)
         partials = np.zeros((len(zones) + len(kinks), n + len(self.decisions)))
         if zonal.sum() <= shared:
             zonal[:] = False
         else:
-            partials[: len(zones)] = _zonal_partials(
-                self.response.space, self.response.outcomes, zones, self._linear, self.decisions
-            )
+            partials[: len(zones)] = _zonal_partials(self.response, zones, self._linear, self.decisions)
         for row in np.flatnonzero(~zonal).tolist():
             partials[row] = self._backward[0](np.eye(1, len(zones), row)[0])
         on_slacks = np.zeros((n, len(partials)))
@@ -161,17 +118,13 @@ class Derivatives:
         def value(both: Array) -> Array:
             state, outcomes = self._traced(both)
             residuals = state.residuals.vector()
-            responds, on_price = self._weights(constant(both)[:n], constant(residuals))
-            on_residuals = (on_slacks - responds * adjoint) * (1 + logarithm * (constant(residuals) - here))
-            return (
-                anp.dot(on_outcomes, outcomes)
-                + anp.dot(on_residuals, residuals)
-                - anp.dot(on_price * adjoint, both[:n])
-            )
+            scale = 1 + logarithm * (constant(residuals) - here)
+            on_residuals = (on_slacks - self._responds * adjoint) * scale
+            priced = anp.dot(on_residuals, residuals) - anp.dot(self._on_price * adjoint, both[:n])
+            return anp.dot(on_outcomes, outcomes) + priced
 
-        return adjoint, quietly(
-            lambda move: autograd.grad(value)(np.append(self._unknowns, self.decisions) + move)
-        )
+        centre = np.append(self._unknowns, self.decisions)
+        return adjoint, quietly(lambda move: autograd.grad(value)(centre + move))
 
     def lifted(self, move: Array) -> Array:
         """A move of the coordinates, as one of the unknowns and the decisions."""
@@ -181,6 +134,26 @@ class Derivatives:
         """The transpose of that: slopes by the coordinates, from those by the unknowns and the decisions."""
         none = np.zeros(partials[: len(self._unknowns)].shape)
         return self._slopes(partials, none, self._adjoint(partials, none))
+
+    def factors(self, matrix: Array) -> tuple[Array, Array, Array]:
+        """The `matrix` as A + B C, with as few entries as may be.
+
+        C is the city's residuals while each zone answers alone, and A has the values then. So A has only a
+        block for each zone, unless zones have more in common than the city's unknowns.
+        """
+        if self._adjoints is not None and len(matrix) > self.of_city.sum():
+            alone, border = self.of_zones(), self.of_city.sum()
+            city = np.eye(len(self.of_city), border, border - len(self.of_city)) * self._responds[:, None]
+            none = np.zeros((len(city) + len(self.decisions), border))
+            by_city, residuals = (
+                -self._adjoints[self.of_city].T,
+                alone._slopes(none, city, alone._adjoint(none, city)).T,
+            )
+            direct = matrix - by_city @ residuals
+            direct[np.abs(direct) < ROUNDING] = 0.0
+            if np.count_nonzero(direct) + by_city.size + residuals.size < matrix.size:
+                return direct, by_city, residuals
+        return matrix, matrix[:, :0], matrix[:0]
 
     def of_zones(self) -> "Derivatives":
         """The same, for zones that each answer alone while the city's unknowns stand still."""
@@ -195,44 +168,43 @@ class Derivatives:
         """How a move of the coordinates shifts the unknowns, and the residuals at given unknowns."""
         decisions, prices = np.split(move, [len(self.decisions)])
         forced = self._forcing @ decisions
-        return self.shift(forced, prices), forced
-
-    def shift(self, forced: Array, prices: Array | float = 0.0) -> Array:
-        """The change in the unknowns that undoes one in the residuals, as the kinks' prices move."""
         wanted = (-self._responds * forced.T).T
         wanted[self.response.kinks] = prices
-        return self._matrix.solve(wanted)
+        return self._matrix.solve(wanted), forced
 
-    @quietly
-    def of_outcomes(self, shift: Array, decisions: Array) -> Array:
-        """How the outcomes change with the unknowns and the decisions."""
-        here = np.append(self._unknowns, self.decisions)
-        return autograd.make_jvp(self._outcomes)(here)(np.append(shift, decisions))[1]
+    def equilibrium(self, decisions: Array, prices: Array | float = 0.0) -> State:
+        """Under other decisions, by Newton's method from where the slopes expect it. It may not converge.
 
-    def _columns(self, moves: Array) -> Array:
-        shifts, forced = self.along(moves)
-        outcomes = map(self.of_outcomes, shifts.T, moves[: len(self.decisions)].T)
-        return np.vstack(
-            [np.transpose(list(outcomes)), (self.jacobian @ shifts + forced)[self.response.kinks]]
+        `prices` is the rise that is expected in those of the kinks.
+        """
+        move = np.append(decisions - self.decisions, prices + np.zeros(len(self.response.kinks)))
+        guess = self._unknowns + self.along(move)[0]
+        start = self.state.point.like(np.where(self._limit, guess.clip(0), guess))
+        steps = Steps(
+            State(self.response.space.economy_at(decisions), start).balanced(), slopes=self.jacobian
         )
+        for _ in range(Newton.patience):
+            error = steps.state.error
+            if not EXACT < error < np.inf or not steps.advance() or error / 2 < steps.state.error <= ACCEPTED:
+                break
+        return steps.state
+
+    def _columns(self, width: int) -> Array:
+        """The `matrix`, by a forward pass for each coordinate."""
+        shifts, forced = self.along(np.eye(width))
+        forward = autograd.make_jvp(self._outcomes)(np.append(self._unknowns, self.decisions))
+        outcomes = [forward(move)[1] for move in np.vstack([shifts, np.eye(len(self.decisions), width)]).T]
+        return np.vstack([np.transpose(outcomes), (self.jacobian @ shifts + forced)[self.response.kinks]])
 
     def _adjoint(self, partials: Array, on_slacks: Array) -> Array:
-        by_unknowns = partials[: len(self._unknowns)]
-        return self._transposed.solve(
-            by_unknowns + self.jacobian.T @ on_slacks if on_slacks.any() else by_unknowns
-        )
+        by_slacks = self.jacobian.T @ on_slacks if on_slacks.any() else 0.0
+        return self._transposed.solve(partials[: len(self._unknowns)] + by_slacks)
 
     def _slopes(self, partials: Array, on_slacks: Array, adjoint: Array) -> Array:
-        through_market = self._forcing.T @ (on_slacks - (self._responds * adjoint.T).T)
-        return np.concatenate(
-            [partials[len(self._unknowns) :] + through_market, adjoint[self.response.kinks]]
+        by_decisions = partials[len(self._unknowns) :] + self._forcing.T @ (
+            on_slacks - (self._responds * adjoint.T).T
         )
-
-    def _weights(self, prices: Array, slacks: Array) -> tuple[Array, Array]:
-        """Of each residual, and of each unknown, in the condition that a move must keep."""
-        on_price = slacks / (prices + slacks) if self.response.smoothing else 1.0 * self._slack
-        on_price[~self._limit], on_price[self.response.kinks] = 0.0, 1.0
-        return 1 - on_price, np.maximum(on_price, REGULARISER * self._limit)
+        return np.concatenate([by_decisions, adjoint[self.response.kinks]])
 
     def _traced(self, both: Array) -> tuple[State, Array]:
         space, n = self.response.space, len(self._unknowns)
@@ -256,19 +228,18 @@ class Derivatives:
 
 
 def kinks_of(
-    space: DecisionSpace, state: State, decisions: Array, near: float, most: int | None = None
+    space: DecisionSpace, state: State, decisions: Array, reach: Array | float, most: int | None = None
 ) -> Positions:
-    """Limits whose price and slack are both `near` 0, and binding twins that a decision can part.
-
-    Beyond the `most` nearest, only those count that are almost on their kinks.
+    """The limits that are almost on their kinks, the `most` nearest of those whose price and slack are both
+    within `reach` of that, and binding twins that a decision can part.
     """
     prices, slacks, limit = state.point.vector(), state.residuals.vector(), inequalities(state.economy)
     distances = np.where(limit, np.maximum(prices, slacks), np.inf)
-    kinks = distances <= min(near, max(np.sort(distances)[:most][-1], near / 100))
+    is_near = distances <= reach + ALMOST
+    kinks = is_near & (distances <= np.sort(distances[is_near])[:most].max(initial=ALMOST))
     if space.on_room.nnz:
-        derivatives = Derivatives(
-            Response(space, lambda city: city.levels), state, decisions, slacks > TOLERANCE
-        )
+        response = Response(space, lambda city: city.levels)
+        derivatives = Derivatives(response, state, decisions, slacks > TOLERANCE)
         shift, _ = derivatives.along(np.random.default_rng(0).normal(size=len(decisions)))
         kinks |= np.abs(shift) > 1e-3 / REGULARISER
     return np.flatnonzero(limit & kinks)
@@ -285,25 +256,18 @@ def ranks(zones: Positions) -> Positions:
 def _forcing(space: DecisionSpace, linear: Linearisation, decisions: Array) -> LinearOperator:
     """The residuals by the decisions, at given unknowns."""
     state, n_colours = linear.state, space.colours.max(initial=-1) + 1
-    if (
-        space.curves
-        or n_colours > MOST_COLOURS
-        or linear.terms_reach
-        or _terms_see_policy(space, state, decisions)
-    ):
-        return _traced_forcing(space, state, decisions)
+    is_plain = not (space.curves or n_colours > MOST_COLOURS or linear.terms_reach)
+    if not is_plain or _terms_see_policy(space, state, decisions):
+        return derivative(lambda x: State(space.economy_at(x), state.point).residuals.vector(), decisions)
     by_limits = space.on_room
     if by_limits.nnz:
         limits = state.economy.zone_limits, state.economy.joint_limits
         slope = autograd.elementwise_grad(lambda room, one: replace(one, room=room).slack(state.flows))
         zone, joint = (slope(one.room, one) for one in limits)
         by_limits = by_limits * space.of_prices(zone, joint, 0.0)[:, None]
-    operator = aslinearoperator(by_limits)
-    return (
-        operator + linear.forcing(space.patterns()) @ aslinearoperator(space.in_zones)
-        if n_colours
-        else operator
-    )
+    if not n_colours:
+        return aslinearoperator(by_limits)
+    return aslinearoperator(by_limits) + linear.forcing(space.patterns()) @ aslinearoperator(space.in_zones)
 
 
 def _terms_see_policy(space: DecisionSpace, state: State, decisions: Array) -> bool:
@@ -315,33 +279,14 @@ def _terms_see_policy(space: DecisionSpace, state: State, decisions: Array) -> b
     return not np.array_equal(moved.condition("terms"), state.condition("terms"))
 
 
-def _traced_forcing(space: DecisionSpace, state: State, decisions: Array) -> LinearOperator:
-    def residuals(policy: Array) -> Array:
-        return State(space.economy_at(policy), state.point).residuals.vector()
-
-    forward, (backward, _) = autograd.make_jvp(residuals)(decisions), autograd.make_vjp(residuals)(decisions)
-    return LinearOperator(
-        space.on_room.shape,
-        lambda move: forward(move.ravel())[1],
-        lambda weights: backward(weights.ravel()),
-        dtype=float,
-    )
-
-
-def _zonal_partials(
-    space: DecisionSpace,
-    outcomes: Callable[[City], Array],
-    zones: Positions,
-    linear: Linearisation,
-    decisions: Array,
-) -> Array:
+def _zonal_partials(response: Response, zones: Positions, linear: Linearisation, decisions: Array) -> Array:
     """[outcome, unknown or decision], for the outcomes of single `zones`. The other rows are 0.
 
     One backward pass serves an outcome of each zone. What the zones have in common is told apart by giving
     each its own levels, profits and b3.
     """
-    state, economy, n_zones = linear.state, space.economy, len(space.economy.stock)
-    gaps = np.reshape(state.rent_gaps, (-1, 1, 1))
+    state, space, economy = linear.state, response.space, response.space.economy
+    gaps, n_zones = np.reshape(state.rent_gaps, (-1, 1, 1)), len(economy.stock)
     unknowns = state.point.vector()
     own = len(unknowns) - linear.colouring.border  # the zones' unknowns come first
 
@@ -351,7 +296,7 @@ def _zonal_partials(
         apart = State(economy.with_policy(*effects), point)
         city = apart.given(rent_gaps=b3).city
         city.levels, city.counts = state.city.levels, state.city.counts  # no outcome of one zone reads them
-        return anp.concatenate([outcomes(city), anp.array(apart.rent_gaps)])
+        return anp.concatenate([response.outcomes(city), anp.array(apart.rent_gaps)])
 
     levels = np.tile(state.point.levels, (n_zones, 1, 1))
     inputs = unknowns[:own], levels, np.tile(gaps, (n_zones, 1)), *space.effects(decisions)
@@ -361,9 +306,7 @@ def _zonal_partials(
 
     def by_zone(rows: Positions) -> tuple[Array, Array]:
         """Each zone's part in the slopes of the sum of these rows, and in their slopes by b3."""
-        by_own, by_levels, by_b3, *by_effects = backward(
-            np.bincount(rows, minlength=len(values)).astype(float)
-        )
+        by_own, by_levels, by_b3, *by_effects = backward(1.0 * np.bincount(rows, minlength=len(values)))
         by_log_new = by_effects[1].reshape(n_zones, 1, -1) / economy.data.lambda_
         by_city = linear.colouring.spread(by_levels, by_log_new @ linear.direct[..., linear.colouring.own :])
         parts = [
@@ -373,10 +316,8 @@ def _zonal_partials(
         by_decisions = parts[1] @ space.on_bids + parts[2] @ space.on_profits + parts[3] @ space.on_limits
         return np.hstack([parts[0].toarray(), by_city[:, 0], by_decisions.toarray()]), by_b3[..., 0].T
 
-    partials, on_gaps = (
-        np.zeros((len(zones), len(unknowns) + len(decisions))),
-        np.zeros((len(zones), len(gaps))),
-    )
+    partials = np.zeros((len(zones), len(unknowns) + len(decisions)))
+    on_gaps = np.zeros((len(zones), len(gaps)))
     colours = np.where(zones >= 0, ranks(zones), -1)
     for colour in range(colours.max() + 1):
         rows = np.flatnonzero(colours == colour)

@@ -283,9 +283,7 @@ class PolicyResult(Result):
 
     def _signed(self, money: float) -> str:
         """+3, -3, or 0 for what is only rounding."""
-        return (
-            "0" if abs(money) <= self.appraisal.noise else f"+{amount(money)}" if money > 0 else amount(money)
-        )
+        return "0" if abs(money) <= self.appraisal.noise else ("+" if money > 0 else "") + amount(money)
 
     def _scenario_notes(self) -> Iterator[str]:
         if self.scenarios is not None:
@@ -307,31 +305,19 @@ class PolicyResult(Result):
         }
 
     def summary(self) -> dict[str, Any]:
-        names = (
-            "sense",
-            "objective_name",
-            "objective",
-            "baseline_objective",
-            "gain",
-            "starts",
-            "hits",
-            "rent_level",
-        )
+        goal = "sense", "objective_name", "objective", "baseline_objective", "gain"
+        proof = {"formulation": self.optimum.run.formulation, "agreement": self.agreement}
         return {
             **super().summary(),
             "kind": "policy",
             "optimum": self._standing,
-            **{name: getattr(self, name) for name in names},
+            **{name: getattr(self, name) for name in (*goal, "starts", "hits", "rent_level")},
             "welfare": self.optimum.welfare - self._decided.cost,
             "project_cost": self._decided.cost,
             "mechanisms": [type(one).__name__ for one in self.market.mechanisms],
             "baseline_welfare": self.baseline.welfare,
             "outlay": self.outcomes.loc["outlay", "optimum"],
-            "proof": {
-                "formulation": self.optimum.run.formulation,
-                "agreement": self.agreement,
-                **asdict(self.optimality),
-            },
+            "proof": proof | asdict(self.optimality),
         }
 
     @property
@@ -339,12 +325,12 @@ class PolicyResult(Result):
         return None if self.market.mechanisms else self.baseline.market
 
     def files(self) -> dict[str, Any]:
-        folders = {
-            "baseline": self.baseline.files(),
-            "model": {} if self.market.mechanisms else self.market.files(),
-        }
-        inner = {f"{name}/{path}": file for name, files in folders.items() for path, file in files.items()}
-        return super().files() | inner
+        model = {} if self.market.mechanisms else self.market.files()
+        return super().files() | in_folders(baseline=self.baseline.files(), model=model)
+
+
+def in_folders(**folders: dict[str, Any]) -> dict[str, Any]:
+    return {f"{name}/{path}": file for name, files in folders.items() for path, file in files.items()}
 
 
 def label_columns(decisions: pd.DataFrame) -> list[str]:

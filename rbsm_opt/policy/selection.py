@@ -122,6 +122,10 @@ def bid_grid(economy: Economy) -> Grid:
     return Grid((data.zones, data.types, data.agents), possible)
 
 
+def option_grid(economy: Economy) -> Grid:
+    return Grid((economy.data.zones, economy.data.types), economy.data.exists)
+
+
 def offer_grid(economy: Economy) -> Grid:
     data = economy.data
     return Grid((data.zones, data.types, data.suppliers), economy.layout.buildable)
@@ -175,11 +179,8 @@ class Selection:
             mask &= along
         self._cells = np.flatnonzero(mask)
         if not len(self._cells):
-            raise settings.error(
-                None,
-                "this covers nothing that the market can change: what it names is barred, empty, or never "
-                "built. Widen the filter, or remove it.",
-            )
+            cause = "this covers nothing that can change: what it names is barred, empty, or never built"
+            raise settings.error(None, f"{cause}. Widen the filter, or remove it.")
         self._places = np.unravel_index(self._cells, shape)
         code = np.zeros(len(self._cells), np.intp)
         for axis, labels, codes in self.by.values():
@@ -219,9 +220,7 @@ class Selection:
     def colours(self) -> Positions:
         """For a grid whose first axis is zones. Groups of one colour have no zone in common."""
         keys = [name for name, one in self.by.items() if one.axis > 0]
-        return (
-            np.asarray(self.labels.groupby(keys).ngroup(), np.intp) if keys else np.zeros(len(self), np.intp)
-        )
+        return np.asarray(self.labels.groupby(keys).ngroup() if keys else np.zeros(len(self)), np.intp)
 
 
 def picking(columns: Positions, width: int) -> sparse.csr_array:
@@ -230,11 +229,6 @@ def picking(columns: Positions, width: int) -> sparse.csr_array:
     used = columns >= 0
     pointers = np.append(0, np.cumsum(used))
     return sparse.csr_array((np.ones(used.sum()), columns[used], pointers), shape=(len(columns), width))
-
-
-def summing(groups: int, cells: int) -> sparse.csr_array:
-    """The matrix whose rows add up equal runs of a vector's cells."""
-    return sparse.csr_array((np.ones(cells), np.arange(cells), np.arange(groups + 1) * (cells // groups)))
 
 
 def label_tuples(labels: pd.DataFrame) -> list[tuple[str, ...]]:

@@ -3,15 +3,16 @@
 Nothing is solved again. `response` has the formula.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from rbsm_opt.errors import ConvergenceError, InputError
-from rbsm_opt.land import LandResult
+from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.data import Array, Mask
 from rbsm_opt.land.economy import Economy
 from rbsm_opt.land.market import data_of
@@ -20,26 +21,25 @@ from rbsm_opt.land.solving import equilibrium_near
 from rbsm_opt.land.starts import warm_start
 from rbsm_opt.land.system import State, inequalities
 from rbsm_opt.policy.criteria import TOLERANCE
+from rbsm_opt.policy.curves import Curves, Numbers
 from rbsm_opt.policy.instruments import (
-    DecisionSpace,
     Instrument,
     edited,
-    effects_of,
     instruments_of,
-    selection_of,
+    selecting,
     short_form,
 )
-from rbsm_opt.policy.outcomes import ABSOLUTE, OF_COST, Outcome, Outcomes
+from rbsm_opt.policy.numbers import Edits
+from rbsm_opt.policy.outcomes import ABSOLUTE, OF_COST, Outcomes
 from rbsm_opt.policy.response import Derivatives, Response
 from rbsm_opt.policy.result import FREE_ENTRY, assumption, is_held
 from rbsm_opt.policy.selection import Openings, Selection, cluster_grid, label_index, require_known
 from rbsm_opt.policy.settings import KEYS, PARAMETERS, DecisionSettings, OutcomeSettings, ParameterSettings
+from rbsm_opt.policy.space import DecisionSpace
 from rbsm_opt.policy.worlds import require_stable
 from rbsm_opt.scenarios.markets import incomparable
 
 NUDGE = 0.01  # the range over which the model is read for the slopes of any other number
-STEP = 1e-5  # scaled, for the partial derivatives by a count or a taste
-Move = Callable[[float], Economy]
 
 
 def sensitivities(
@@ -73,47 +73,29 @@ def sensitivities(
     {'centre': 0.12, 'north': 0.0, 'east': 0.13, 'south': 0.0, 'west': 0.0}
     """
     if not isinstance(result, LandResult):
-        raise InputError(
-            f"Sensitivities start from a land market's equilibrium, not a {type(result).__name__}. "
-            "Pass market.solve(), or a policy's `optimum`."
-        )
+        cause = f"Sensitivities start from a land market's equilibrium, not a {type(result).__name__}"
+        raise InputError(f"{cause}. Pass market.solve(), or a policy's `optimum`.")
     if data_of(result).quotas:
         raise InputError(
-            "This result has added constraints, which sensitivities do not follow. Solve without."
+            "Sensitivities do not follow added constraints, which this result has. Solve without."
         )
-    state, economy = state_of(require_stable(result)), state_of(result).economy
+    state, market, economy = state_of(require_stable(result)), result.market, state_of(result).economy
     wanted = OutcomeSettings.checked({"outcome": of} if isinstance(of, str) else of, "of")
-    settings, kind = _parameter(to)
-    moves, here, other, unlike = list[tuple[Move, float]](), 0.0, None, None
-    if isinstance(settings, DecisionSettings) and kind == "decision":
-        (one,), economy = instruments_of([(kind, kind, settings)], result.market, economy, Openings([]))
-        labels, space = one.labels, DecisionSpace.of(economy, [one])
-        unlike = incomparable(result.market, other := edited(result.market, [one]))
-        here, state = float(space.lower[0]), _state_in(space.economy_at(space.lower), result)
+    settings, kind = _parameter(to, market)
+    if kind in KEYS:
+        one = selecting(Instrument(kind, kind, *np.array([[-np.inf], [np.inf]])), settings, market, economy)
+    elif kind == "decision":
+        (one,), economy = instruments_of([(kind, kind, settings)], market, economy, Openings([]))
     else:
-        require_known(settings, result.market, "by", *PARAMETERS[kind])
-        if kind in KEYS:
-            selection = selection_of(kind, settings, result.market, economy)
-            far, matrix = np.full(len(selection), np.inf), effects_of(settings, selection, result.market)
-            one = Instrument(kind, kind, -far, far, selection=selection, matrix=matrix)
-            space = DecisionSpace.of(economy, [one])
-        else:
-            selection = Selection(settings, cluster_grid(economy), result.market)
-            space, groups = DecisionSpace.of(economy), selection.matrix.toarray()[:, economy.scaling.agents]
-            moves = [(_count if kind == "count" else _taste)(result, settings, one) for one in groups]
-            unlike = f"the {kind}s" if (wanted.outcome, kind) != ("benefit", "count") else None
-        labels = selection.labels
-    outcome = Outcomes(result.market, economy, result.city, other).read(wanted)
+        one = _of_clusters(settings, result)
+    space, decided = DecisionSpace.of(economy, [one]), [one] if kind == "decision" else []
+    here = space.lower if decided else 0 * space.scale
+    state = _state_in(space.economy_at(here), result) if decided else state
+    outcome = Outcomes(market, economy, result.city, decided).read(wanted)
 
     def slopes_with(slack: Mask) -> Array:
-        found = Derivatives(
-            Response(space, outcome.values, zones=outcome.zones), state, here + 0 * space.scale, slack
-        )
-        return (
-            np.transpose([_slopes_along(found, outcome, *one) for one in moves])
-            if moves
-            else found.matrix() / space.scale
-        )
+        response = Response(space, outcome.values, zones=outcome.zones)
+        return Derivatives(response, state, here, slack).matrix() / space.scale
 
     # A limit that only just binds has a slack on one side and a price on the other.
     slack, free = state.residuals.vector() > TOLERANCE, state.point.vector() <= TOLERANCE
@@ -123,32 +105,31 @@ def sensitivities(
     if (slack != free)[inequalities(economy)].any():
         slopes[np.abs(slopes_with(slack) - slopes) > 1e-4 * np.abs(slopes).max() + 1e-9] = np.nan
     if kind == "limit":
-        slopes[:, selection.matrix @ economy.layout.closing > 0] = np.nan
+        slopes[:, one.selection.matrix @ economy.layout.closing > 0] = np.nan
     if isinstance(settings, DecisionSettings):
         slopes += OF_COST.get(outcome.kind, 0.0) * settings.cost
+    unlike = f"the {kind}s" if kind == "taste" or (kind, outcome.kind) == ("count", "welfare") else None
+    unlike = incomparable(market, edited(market, decided)) if decided else unlike
     if unlike and outcome.kind in ("welfare", "benefit"):
         slopes[:] = np.nan
         notes = [f"Blank, since {outcome.kind} cannot be compared between cities that differ in {unlike}."]
     elif np.isnan(slopes).any():
-        notes.append(
-            "Blank where a limit or a cap only just binds or leaves no room, so a rise and a fall differ."
-        )
-    table = pd.DataFrame(slopes, label_index(outcome.labels, outcome.title), label_index(labels, kind))
+        notes.append("Blank where a limit or a cap only just binds or has no room: a rise and a fall differ.")
+    table = pd.DataFrame(slopes, label_index(outcome.labels, outcome.title), label_index(one.labels, kind))
     if notes:
         table.attrs["note"] = " ".join(notes)
     return table
 
 
-def _parameter(to: str | Mapping[str, Any]) -> tuple[Any, str]:
+def _parameter(to: str | Mapping[str, Any], market: LandMarket) -> tuple[Any, str]:
     """Its settings and its kind."""
     if not (isinstance(to, Mapping) and {"table", "setting"} & set(to)):
         settings = ParameterSettings.checked({"parameter": to} if isinstance(to, str) else to, "to")
+        require_known(settings, market, "by", *PARAMETERS[settings.parameter])
         return settings, settings.parameter
     none = float(to.get("operation") == "times")
-    decision = DecisionSettings.checked(
-        {**to, "bounds": [none, none + NUDGE], "levels": None, "choose": None}, "to"
-    )
-    if decision.operation == "set":
+    bounds = {"bounds": [none, none + NUDGE], "levels": None, "choose": None}
+    if (decision := DecisionSettings.checked({**to, **bounds}, "to")).operation == "set":
         raise decision.error("operation", 'a slope is that of a change. Use "add" or "times".')
     return decision, short_form(decision)
 
@@ -160,65 +141,48 @@ def _state_in(economy: Economy, result: LandResult) -> State:
     return state
 
 
-def _slopes_along(derivatives: Derivatives, outcome: Outcome, move: Move, step: float) -> Array:
-    """The partial derivatives at the given unknowns are central differences of their formulas."""
-    space, point = derivatives.response.space, derivatives.state.point
-    ends = [State(move(change), point) for change in (step, -step)]
-    direct = np.subtract(*(outcome.values(end.city) for end in ends))
-    residuals = np.subtract(*(end.residuals.vector() for end in ends))
-    return (direct + derivatives.of_outcomes(derivatives.shift(residuals), space.scale)) / (2 * step)
+# Counts and tastes. To read the model again for each cluster, as for other numbers, would take far longer.
 
 
-def _count(result: LandResult, settings: ParameterSettings, group: Array) -> tuple[Move, float]:
-    """One more agent, shared among the group's clusters by their counts."""
+def _of_clusters(settings: ParameterSettings, result: LandResult) -> Instrument:
+    """Both move the economy's numbers along straight lines, so a rise of one gives their `Curves`."""
+    economy, raised = state_of(result).economy, _count if settings.parameter == "count" else _taste
+    groups, numbers = Selection(settings, cluster_grid(economy), result.market), Numbers(economy)
+    rises = (numbers.rise(raised(result, settings, whose)) for whose in groups.matrix.toarray())
+    curves, each = (
+        Curves(numbers.shapes, [sparse.csr_array(np.atleast_2d(one)) for one in rises]),
+        np.ones(len(groups)),
+    )
+    edits = Edits(DecisionSettings.checked({}, "to"), groups.labels, (), -1.0, 1.0, curves)
+    return Instrument("decision", settings.parameter, -each, each, edits=edits)
+
+
+def _count(result: LandResult, settings: ParameterSettings, whose: Array) -> Economy:
+    """With one more agent, shared among these clusters by their counts."""
     economy, data = state_of(result).economy, data_of(result)
-    layout = economy.layout
-    parts = layout.submarket[economy.scaling.agents]
-    shortage = layout.shortage[parts]
-    if (group * (shortage == 0) * ~(layout.builds | layout.adjusts)[parts]).any():
-        raise settings.error(
-            None,
-            "the stock exactly houses these agents, so one more and one fewer differ in kind. Solve again.",
-        )
-    size = group @ economy.counts
-    added = group * economy.counts / size / economy.scaling.unit
-
-    def move(change: float) -> Economy:
-        built = change * added @ (shortage > 0) * economy.totals / economy.totals.sum()
-        more = np.zeros(len(data.counts))
-        more[economy.scaling.agents] = change * added * economy.scaling.unit
-        return replace(
-            economy,
-            data=replace(data, counts=data.counts + more),
-            counts=economy.counts + change * added,
-            totals=economy.totals + built,
-            rent_groups=[
-                replace(one, units=one.units + float(more @ one.agents)) for one in economy.rent_groups
-            ],
-        )
-
-    return move, STEP * size * economy.scaling.unit
+    layout, more = economy.layout, whose * data.counts / (whose @ data.counts)
+    if whose @ ((layout.shortage == 0) & ~layout.builds & ~layout.adjusts)[layout.submarket]:
+        cause = "the stock exactly houses these agents, so one more and one fewer differ in kind"
+        raise settings.error(None, f"{cause}. Solve again.")
+    added = more / economy.scaling.unit
+    built = added @ (layout.shortage > 0)[layout.submarket] * economy.totals / economy.totals.sum()
+    return replace(
+        economy,
+        data=replace(data, counts=data.counts + more),
+        counts=economy.counts + added[economy.scaling.agents],
+        totals=economy.totals + built,
+        rent_groups=[replace(one, units=one.units + float(more @ one.agents)) for one in economy.rent_groups],
+    )
 
 
-def _taste(result: LandResult, settings: ParameterSettings, group: Array) -> tuple[Move, float]:
-    """A rise of one in the hedonic price of the attribute `of`."""
+def _taste(result: LandResult, settings: ParameterSettings, whose: Array) -> Economy:
+    """With a rise of one in these clusters' hedonic price of the attribute `of`."""
     economy, name = state_of(result).economy, settings.required("of")
-    data, names = economy.data, economy.data.attributes.names
-    whose = np.bincount(economy.scaling.agents, group, len(data.agents))
-    on_tastes = np.outer(whose, names == name)  # in money, like `on_bids`
-    on_bids = (0 * data.stock if name in names else result.market.attribute(name).to_numpy())[
-        ..., None
-    ] * whose
-    tastes = data.mu * on_tastes[economy.scaling.agents] * economy.scaling.attribute_scale
-    bids = data.mu * on_bids[..., economy.scaling.agents] + tastes @ economy.neighbourhoods.origin
-
-    def move(change: float) -> Economy:
-        attributes = replace(data.attributes, tastes=data.attributes.tastes + change * on_tastes)
-        return replace(
-            economy,
-            data=replace(data, bids=data.bids + change * on_bids, attributes=attributes),
-            bids=economy.bids + change * bids,
-            tastes=economy.tastes + change * tastes,
-        )
-
-    return move, STEP / (max(np.abs(bids).max(), np.abs(tastes).max(initial=0.0)) or 1.0)
+    data, live, names = economy.data, economy.scaling.agents, economy.data.attributes.names
+    fixed = 0 * data.stock if name in names else result.market.attribute(name).to_numpy()
+    on_tastes, on_bids = np.outer(whose, names == name), fixed[..., None] * whose  # in money
+    tastes = data.mu * on_tastes[live] * economy.scaling.attribute_scale
+    bids = economy.bids + data.mu * on_bids[..., live] + tastes @ economy.neighbourhoods.origin
+    attributes = replace(data.attributes, tastes=data.attributes.tastes + on_tastes)
+    moved = replace(data, bids=data.bids + on_bids, attributes=attributes)
+    return replace(economy, data=moved, bids=bids, tastes=economy.tastes + tastes)

@@ -1,5 +1,6 @@
 """The settings of a policy file, and of the calls that take their like. Labels are checked in a market."""
 
+from math import inf
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator
@@ -96,6 +97,15 @@ class ConstraintSettings(OutcomeSettings):
     at_most: float | None = None
     equals: float | None = None
 
+    def bounds(self) -> tuple[float, float]:
+        if ("equals" in self) == ("at_least" in self or "at_most" in self):
+            raise self.error(None, "a constraint takes at_least, at_most or both, or else equals. Give one.")
+        given = self.to_dict()
+        lower, upper = given.get("at_least", -inf), given.get("at_most", inf)
+        if lower > upper:
+            raise self.error("at_least", f"at_least is {lower:g}, above at_most. Swap them.")
+        return (lower, upper) if self.equals is None else (self.equals, self.equals)
+
 
 class ProjectSettings(Section):
     name: Label
@@ -107,7 +117,7 @@ class ProjectSettings(Section):
 
 class SearchSettings(Section):
     method: Literal["auto", "enumerate", "search"] = "auto"
-    combinations: Whole | None = setting("The most to try", None, ge=1)
+    combinations: Whole | None = setting("The most to try", None, ge=1, le=1_000_000)
 
 
 class RobustSettings(Section):
@@ -125,7 +135,7 @@ class Goal(Section):
 
 
 class TradeOffSettings(Goal):
-    points: Whole = setting("On the curve, with its two ends", 7, ge=2)
+    points: Whole = setting("On the curve, with its two ends", 7, ge=2, le=1_000)
 
 
 class PolicySettings(Goal):
@@ -144,7 +154,7 @@ class PolicySettings(Goal):
 
 class Arguments(Section):
     formulation: Literal["auto", "clearing", "reduced"] = "auto"
-    starts: Whole = setting("Policies to search from", 3, ge=1)
+    starts: Whole = setting("Policies to search from", 3, ge=1, le=1_000)
     seed: Whole = setting("Of the random starts", 0, ge=0)
     max_iterations: Whole | None = setting("Of all starts together", None, ge=0)
 

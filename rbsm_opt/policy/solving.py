@@ -44,15 +44,17 @@ from rbsm_opt.words import names
 
 def best_policy(search: Search, goal: Objective | None, starts: int, seed: int, began: float) -> PolicyResult:
     """The user's model takes its values. `goal` is the policy file's objective, if that is the one in use."""
-    program, criteria, menu = search.program, search.program.criteria, search.program.menu
+    program, criteria, menu = search.program.written, search.program.written.criteria, search.program.menu
     is_continuous = bool(len(program.free))
     tried = best_combination(search) if menu.levels or not is_continuous else None
+    search.warnings += tried.shortcomings() if tried else ()
     best: Trial | None = tried.best if tried else None
     prices, shown, hits = np.full(len(criteria.rows), np.nan), Optimality(0, np.nan, 0.0, 0, ()), 1
     if is_continuous:
-        found = candidates(search, starts_for(program, best, starts, seed))
+        found = candidates(search, starts_for(search.program, best, starts, seed))
         found, prices, shown = best_optimum(search, found, seed)
         best, hits = found[0], sum(found[0].merit - other.merit <= ALIKE for other in found)
+        prices = prices[: len(criteria.rows)]
         search.warnings += _blanks(program, prices, starts - len(found), starts)
     elif tried and tried.best and tried.best.miss:
         heading = "No combination meets" if tried.exhaustive else "No policy was found that meets"
@@ -60,7 +62,7 @@ def best_policy(search: Search, goal: Objective | None, starts: int, seed: int, 
         raise refusal(f"{heading} the constraints.", misses, alone=False)
     assert best is not None
 
-    results, distance, table = prove(program, best)
+    results, distance, table = prove(search.program, best)
     for miss in program.misses(table):
         raise ConvergenceError(
             f"The policy found fails its proof: {miss.sentence} Try the other formulation."
@@ -70,11 +72,8 @@ def best_policy(search: Search, goal: Objective | None, starts: int, seed: int, 
         parts = (world.parts_in(one.city) for world, one in zip(best.worlds, results, strict=True))
         table[:, 0] = [program.statement.at(values, one)[0] for one in parts] - program.origins[:, 0]
     before, after = program.aim(program.before), program.aim(table)
-    if (
-        criteria.sign * (before - after) > TOLERANCE * criteria.size
-        and program.allows_no_policy
-        and not tried
-    ):
+    is_worse = criteria.sign * (before - after) > TOLERANCE * criteria.size
+    if is_worse and program.allows_no_policy and not tried:
         raise ConvergenceError("The only local optimum found is worse than no policy. Try more starts.")
     program.show(best, optimum)
     gains = (criteria.sign * prices).tolist()
@@ -99,11 +98,7 @@ def best_policy(search: Search, goal: Objective | None, starts: int, seed: int, 
         agreement=distance,
         run=_run(search, tried, perf_counter() - began),
         residual=max(result.residual for result in results),
-        warnings=(
-            *doubts(baseline, optimum, seed),
-            *dict.fromkeys(search.warnings),
-            *(tried.shortcomings() if tried else ()),
-        ),
+        warnings=(*doubts(baseline, optimum, seed), *dict.fromkeys(search.warnings)),
         optimality=_searched(shown, tried) if tried else shown,
         _decided=decided,
     )
@@ -132,13 +127,9 @@ def _run(search: Search, tried: Combinations | None, seconds: float) -> Run:
 
 
 def _searched(shown: Optimality, tried: Combinations) -> Searched:
-    return Searched(
-        **vars(replace(shown, equilibria=shown.equilibria + tried.scores.solves)),
-        combinations=tried.menu.size,
-        tried=len(tried.tried),
-        exhaustive=tried.exhaustive,
-        continuous=len(tried.program.free),
-    )
+    known = vars(replace(shown, equilibria=shown.equilibria + tried.scores.solves))
+    known |= {"combinations": tried.menu.size, "tried": len(tried.tried), "exhaustive": tried.exhaustive}
+    return Searched(**known, continuous=len(tried.program.free))
 
 
 def _objective_name(program: Program, goal: Objective | None) -> str:
@@ -181,31 +172,23 @@ def _outcome_table(
         "outlay": [0.0, outlay(optimum.city) - outlay(baseline.city) + cost],
     }
     for _, outcome in goal.terms if goal else ():
-        rows.setdefault(
-            outcome.title, [outcome.values(baseline.city)[0], world.values(optimum.city, outcome)[0]]
-        )
+        before, after = outcome.values(baseline.city), world.values(optimum.city, outcome)
+        rows.setdefault(outcome.title, [before[0], after[0]])
     table = pd.DataFrame.from_dict(rows, "index", columns=["baseline", "optimum"]).rename_axis("outcome")
     return table.assign(change=table["optimum"] - table["baseline"])
 
 
 def _decision_table(menu: Menu, values: Array) -> pd.DataFrame:
-    parts = [
-        one.labels.assign(
-            instrument=one.name,
-            kind=one.kind,
-            value=one.shown(own),
-            lower=one.shown(one.levels[0] if one.levels else one.lower),
-            upper=one.shown(one.levels[-1] if one.levels else one.upper),
-        )
-        for one, own in split(menu.instruments, values)
-    ]
+    parts = []
+    for one, own in split(menu.instruments, values):
+        lower, upper = (one.levels[0], one.levels[-1]) if one.levels else (one.lower, one.upper)
+        numbers = {"value": one.shown(own), "lower": one.shown(lower), "upper": one.shown(upper)}
+        parts.append(one.labels.assign(instrument=one.name, kind=one.kind, **numbers))
     if menu.projects:
         offered, funded = [one.name for one in menu.projects], values[len(menu.space.scale) :]
         table = pd.DataFrame({"project": offered, "value": funded, "lower": 0.0, "upper": 1.0})
         parts.append(table.assign(instrument="project", kind="project"))
     keys = list(dict.fromkeys([*LABELS, *(key for part in parts for key in label_columns(part))]))
-    table = pd.concat(parts, ignore_index=True).reindex(
-        columns=["instrument", "kind", *keys, "value", "lower", "upper"]
-    )
-    table[keys] = table[keys].astype(object).fillna("")
-    return table
+    table = pd.concat(parts, ignore_index=True)
+    labels = table.reindex(columns=keys).astype(object).fillna("")
+    return pd.concat([table[["instrument", "kind"]], labels, table[["value", "lower", "upper"]]], axis=1)

@@ -96,7 +96,7 @@ class StressTest(Result):
 
     def tables(self) -> dict[str, pd.DataFrame]:
         tables = {name: getattr(self, name) for name in ("scenarios", "outcomes", "constraints", "values")}
-        return {name: table.reset_index() for name, table in tables.items()} | {
+        return {name: one.reset_index() for name, one in tables.items()} | {
             "decisions": self.policy.decisions.copy()
         }
 
@@ -147,9 +147,7 @@ def stress(
     """
     started = perf_counter()
     if not isinstance(policy, PolicyResult):
-        raise InputError(
-            f"A stress test needs a result of optimize for one period, not a {type(policy).__name__}."
-        )
+        raise InputError(f"A stress test needs an optimum for one period, not a {type(policy).__name__}.")
     workers = check_choice(executor, workers)
     variants = variants_of(scenarios, policy.baseline.market)
     work = partial(attempt, _tested, policy.baseline, policy._decided)
@@ -164,17 +162,16 @@ def _tested(own: LandResult, decided: Decided, scenario: Variant) -> CaseResult:
     appraisal = appraise(baseline, result, cost=decided.cost)
     values, rules = _rows(decided, world, result)
     for title, table in ("{}", appraisal.overall), ("{} by agent", appraisal.by("agent")):
-        for (where, measure), *numbers in table.itertuples():
+        for (where, measure), *figures in table.itertuples():
             if measure not in ("agents", "welfare"):
-                values.append((title.format(measure), where, *numbers))
+                values.append((title.format(measure), where, *figures))
     gains = appraisal.incidence.query("party != 'cluster'").groupby("party", sort=False)["gain"]
     values += [("gain", party, np.nan, np.nan, gain) for party, gain in gains.sum(min_count=1).items()]
-    columns = ["outcome", "where", "baseline", "with_policy", "change"]
+    outcomes = pd.DataFrame(values, columns=["outcome", "where", "baseline", "with_policy", "change"])
+    numbers = {"lower": float, "upper": float, "value": float, "holds": bool}
     tables = {
-        "values": pd.DataFrame(values, columns=columns).drop_duplicates(columns[:2]).set_index(columns[:2]),
-        "rules": pd.DataFrame(
-            rules, columns=["constraint", "where", "lower", "upper", "value", "holds"]
-        ).astype({"lower": float, "upper": float, "value": float, "holds": bool}),
+        "values": outcomes.drop_duplicates(["outcome", "where"]).set_index(["outcome", "where"]),
+        "rules": pd.DataFrame(rules, columns=["constraint", "where", *numbers]).astype(numbers),
     }
     warnings = " ".join(dict.fromkeys([*baseline.warnings, *result.warnings]))
     cells = {"status": "solved", "all_hold": tables["rules"]["holds"].all(), "residual": appraisal.residual}
@@ -193,8 +190,7 @@ def _rows(decided: Decided, world: World, result: LandResult) -> tuple[list[Row]
     ]
     rules, stated = list[Row](), read_rules(decided.frame.policy, before.outcomes, baseline)
     for rule in (rule for rule in stated if rule.name in statement.rules):
-        lower = -np.inf if rule.lower is None else rule.lower
-        upper = np.inf if rule.upper is None else rule.upper
+        lower, upper = rule.lower, rule.upper
         origin = before.values(before.outcomes.baseline, rule.outcome) if rule.change else 0.0
         found = after(rule.outcome) - origin
         found[rule.unopened & (found == 0)] = np.nan
@@ -215,17 +211,13 @@ def _gathered(
     numbers = pd.Index(found, name="scenario")
     cells = pd.DataFrame([one.cells for one in found.values()], numbers)
     if not (solved := {n: one.tables for n, one in found.items() if one.tables}):
-        raise FAILURES[cells["status"].iloc[0]](
-            f"No scenario was solved. In the first: {cells['reason'].iloc[0]}"
-        )
+        status, reason = cells[["status", "reason"]].iloc[0]
+        raise FAILURES[status](f"No scenario was solved. In the first: {reason}")
     cells = cells.reindex(columns=["status", "all_hold", "residual", "reason", "warnings"])
-    cells = cells.assign(
-        all_hold=cells["all_hold"].eq(True), **cells[["reason", "warnings"]].astype(object).fillna("")
-    )
-    values, rules = (
-        pd.concat({n: tables[name] for n, tables in solved.items()}, names=["scenario"])
-        for name in ("values", "rules")
-    )
+    texts = cells[["reason", "warnings"]].astype(object).fillna("")
+    cells = cells.assign(all_hold=cells["all_hold"].eq(True), **texts)
+    values = pd.concat({n: tables["values"] for n, tables in solved.items()}, names=["scenario"])
+    rules = pd.concat(tables["rules"] for tables in solved.values())
     both = values[["with_policy", "change"]].rename_axis(columns="of").stack().dropna()
     by_rule = rules.groupby(["constraint", "where"], sort=False)
     constraints = by_rule[["lower", "upper"]].first().join(_ranges(by_rule["value"]))
@@ -243,9 +235,7 @@ def _gathered(
 
 
 def _ranges(groups: Any) -> pd.DataFrame:
-    return pd.DataFrame(
-        {"mean": groups.mean(), **{name: groups.quantile(q) for name, q in QUANTILES.items()}}
-    )
+    return pd.DataFrame({"mean": groups.mean()} | {name: groups.quantile(q) for name, q in QUANTILES.items()})
 
 
 def _doubts(cells: pd.DataFrame) -> Iterator[str]:

@@ -14,7 +14,7 @@ from rbsm_opt.core import Market, Overview, Result, Run
 from rbsm_opt.core.writing import sparing_inputs
 from rbsm_opt.errors import ConvergenceError, InfeasibleError
 from rbsm_opt.policy.criteria import read_objective
-from rbsm_opt.policy.problem import PolicyProblem, Start, problem_for
+from rbsm_opt.policy.problem import PolicyProblem, Start, formulation_for
 from rbsm_opt.policy.result import FREE_ENTRY, PolicyResult, Searched, at_most, is_held
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.solvers.expressions import Tangents, value_of
@@ -67,11 +67,11 @@ class TradeOff(Result):
         shown = self.table.assign(outlay=self.table["outlay"].round(6) + 0.0)
         ascent = max(result.optimality.stationarity for result in self.results.values())
         is_assumed = some.depends_on_rent_level and is_held(some.optimum)
+        standing = (
+            "the best policy found" if isinstance(some.optimality, Searched) else "a proved local optimum"
+        )
         return Overview(
-            f"Trade-off found at {len(self.results)} of {counted(len(self.table), 'point')}, each "
-            + (
-                "the best policy found" if isinstance(some.optimality, Searched) else "a proved local optimum"
-            ),
+            f"Trade-off found at {len(self.results)} of {counted(len(self.table), 'point')}, each {standing}",
             f"{run.formulation}, {run.solver}, {run.seconds:.3g} s",
             f"Largest residual {self.residual:.0e}. No feasible direction gains {at_most(ascent)}.",
             [f"First: {self.senses[0]} {self.names[0]}. Second: {self.senses[1]} {self.names[1]}."],
@@ -116,7 +116,7 @@ def trade_off(
         A land market.
     policy
         A policy file or a dictionary. Its `trade_off` section has a second objective, and a number of
-        `points` (7 by default).
+        `points` (7 by default, and at most 1,000).
     formulation, start, starts, seed, max_iterations, solver, solver_options, log
         As in `optimize`.
 
@@ -137,28 +137,26 @@ def trade_off(
     >>> curve.table["first"].round(3).tolist()
     [0.012, 0.023]
     """
-    started, problem = perf_counter(), problem_for(market, policy, formulation, start, solver)
-    options: dict[str, Any] = {
-        "max_iterations": max_iterations,
-        "solver": solver,
-        "solver_options": solver_options,
-        "log": log,
-    }
-    tracer = _Tracer(problem, partial(problem.solve, starts=starts, seed=seed, **options))
+    started = perf_counter()
+    options: dict[str, Any] = {"starts": starts, "seed": seed, "max_iterations": max_iterations}
+    problem = PolicyProblem(market, policy, formulation=formulation_for(formulation, solver), start=start)
+    tracer = _Tracer(
+        problem, partial(problem.solve, **options, solver=solver, solver_options=solver_options, log=log)
+    )
     tracer.trace()
     results, (first, second) = dict(sorted(tracer.results.items())), tracer.goals
     warnings = [f"Point {n}: {warning}" for n, result in results.items() for warning in result.warnings]
-    table = pd.DataFrame.from_dict(
-        tracer.rows, "index", columns=["first", "second", "price", "outlay", "status"]
+    table = pd.DataFrame(
+        tracer.rows.values(), list(tracer.rows), ["first", "second", "price", "outlay", "status"]
     )
-    iterations = sum(result.run.iterations for result in results.values())
+    run, iterations = results[1].run, sum(result.run.iterations for result in results.values())
     return TradeOff(
         table=table.sort_index().rename_axis("point"),
         results=results,
         names=(first.title, second.title),
         senses=(first.sense, second.sense),
         baseline=tracer.baseline,
-        run=Run(results[1].run.formulation, results[1].run.solver, iterations, perf_counter() - started),
+        run=Run(run.formulation, run.solver, iterations, perf_counter() - started),
         residual=max(result.residual for result in results.values()),
         warnings=(*tracer.warnings, *warnings),
     )

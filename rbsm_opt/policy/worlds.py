@@ -28,9 +28,7 @@ from rbsm_opt.land.starts import warm_start
 from rbsm_opt.land.system import State
 from rbsm_opt.policy.instruments import (
     SLIVER,
-    DecisionSpace,
     Instrument,
-    edited,
     keys_of,
     read_instruments,
     split,
@@ -39,6 +37,7 @@ from rbsm_opt.policy.instruments import (
 from rbsm_opt.policy.outcomes import ABSOLUTE, OF_COST, Outcome, Outcomes
 from rbsm_opt.policy.selection import Openings, label_tuples, picking, positions_in
 from rbsm_opt.policy.settings import PolicySettings, ProjectSettings
+from rbsm_opt.policy.space import DecisionSpace
 from rbsm_opt.policy.variables import PartsOf
 from rbsm_opt.scenarios.changes import Change, changed
 from rbsm_opt.scenarios.markets import incomparable
@@ -122,7 +121,7 @@ class World:
         own = DecisionSpace.of(economy, self._instruments)
         self.space = own.picked(positions_in(keys, frame.keys), frame.scale)
         wide = frame.openings.widened(economy)
-        self.outcomes = Outcomes(self.market, wide, baseline.city, edited(self.market, self._instruments))
+        self.outcomes = Outcomes(self.market, wide, baseline.city, self._instruments)
         self._shift = frame.baseline.welfare - baseline.welfare  # its level differs between scenarios
         self._is_relative = any(group.rule is None for group in economy.rent_groups)
         self._start = warm_start(economy, baseline)
@@ -189,14 +188,14 @@ class World:
             raise ConvergenceError("No equilibrium was found under the policy.")
         return state
 
-    def elsewhere(self, values: Array, state: State) -> State | None:
-        """The equilibrium that is `reached`, if it is not this one."""
+    def reached(self, values: Array, state: State) -> State:
+        """The equilibrium that the market comes to: this very state, unless it is another."""
         if state.economy.has_feedback:
             with suppress(InfeasibleError):  # `proved` explains this
                 result = reached(market := self.with_policy(values), self.baseline)
                 if result.distance(self._as_result(market, state)) > DISTINCT:
                     return State(state.economy, warm_start(state.economy, result))
-        return None
+        return state
 
     def proved(self, values: Array, state: State) -> tuple[LandResult, float]:
         """The market solved again with the policy in its tables, and its distance from this state."""

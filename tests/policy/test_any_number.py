@@ -1,5 +1,6 @@
 """`[[decision]]`: any number of the model, against solves of the changed model."""
 
+from functools import cache
 from pathlib import Path
 
 import pandas as pd
@@ -23,6 +24,7 @@ CAP = {
 }
 
 
+@cache
 def case(name):
     return rb.load(CASES / name / "model")
 

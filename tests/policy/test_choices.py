@@ -1,6 +1,7 @@
 """Levels and projects, against solving every combination by hand."""
 
 import pickle
+from functools import cache
 from itertools import combinations, product
 
 import numpy as np
@@ -101,6 +102,11 @@ def test_few_combinations_are_all_tried_and_a_closed_zone_can_be_opened():
     assert best.summary()["optimum"] == "global"
 
 
+@cache
+def welfare_with(names):
+    return built(region(**PLAIN), names).solve("newton").welfare
+
+
 @pytest.mark.parametrize(
     ("rules", "allowed"),
     [
@@ -112,7 +118,7 @@ def test_few_combinations_are_all_tried_and_a_closed_zone_can_be_opened():
 def test_projects_are_funded_for_their_worth_less_their_cost(rules, allowed):
     market, costs = region(**PLAIN), {"park": 3, "block": 4, "mall": 2}
     worth = {
-        names: built(market, names).solve("newton").welfare - sum(map(costs.get, names))
+        names: welfare_with(names) - sum(map(costs.get, names))
         for size in range(3)
         for names in combinations(costs, size)
         if allowed(names) and sum(map(costs.get, names)) <= 6
@@ -134,10 +140,11 @@ def test_a_project_and_a_voucher_share_one_budget():
     market = region(**PLAIN)
 
     def housed(names, budget):
+        after = built(market, names)
+
+        @cache
         def solved(value):
-            result = added(built(market, names), "subsidies", agent="poor", zone="b", value=value).solve(
-                "newton"
-            )
+            result = added(after, "subsidies", agent="poor", zone="b", value=value).solve("newton")
             return residents(result).loc["b", "poor"]
 
         value = brentq(lambda value: value * solved(value) - budget, 0, 3, xtol=1e-8)

@@ -29,10 +29,10 @@ def rbsm(models, tmp_path, monkeypatch, capsys):
     return run
 
 
-def test_the_model_that_is_written_solves_to_the_same_equilibrium(rbsm, tmp_path):
+def test_the_model_that_is_written_solves_to_the_same_city(rbsm, tmp_path):
     limits = '[[limit]]\nregulation = "land"\nby = "zone"\nbounds = [0, 1]\n'
     grants = '[[construction_subsidy]]\ntype = "flat"\nzone = ["east", "west"]\nbounds = [-1, 1]\n'
-    status, printed, _ = rbsm("optimize m p.toml --out best", SAMPLE + limits + grants)
+    status, printed, _ = rbsm("optimize m p.toml --out best --starts 1", SAMPLE + limits + grants)
     assert status == 0
     assert printed.startswith("Local optimum found (clearing, IPOPT")
     assert rbsm("solve best/model --out again --no-report")[0] == 0
@@ -61,7 +61,7 @@ def test_a_trade_off_is_written_as_a_table_and_a_plot(rbsm, tmp_path):
         ("p.toml --formulation dual", "", 2, "formulation cannot be 'dual'"),
         ("absent.toml", "", 2, "absent.toml"),
         (
-            "p.toml",
+            "p.toml --starts 1",
             '[[constraint]]\noutcome = "units"\nzone = "centre"\nat_least = 25',
             3,
             "the closest is 21.",

@@ -9,9 +9,11 @@ from pytest import approx
 
 import rbsm_opt as rb
 from rbsm_opt.land import synthetic_city
+from rbsm_opt.land.formulations.newton import Newton
+from rbsm_opt.land.system import inequalities
 from rbsm_opt.policy import PolicyProblem, curvature
 from rbsm_opt.policy.program import Program
-from rbsm_opt.policy.response import Derivatives, kinks_of
+from rbsm_opt.policy.response import Derivatives
 from rbsm_opt.policy.starts import starts_for
 from tests.land.cities import random_city, random_region
 from tests.policy.test_region import KINDS, region
@@ -37,17 +39,18 @@ def test_slopes_and_curvature_match_differences_of_equilibria(kind, monkeypatch)
     outcomes = [one for name, by in OUTCOMES for one in problem.outcome(name, by=by).values()]
     problem.model.goal = pyo.Objective(expr=problem.model.welfare + problem.model.outlay + sum(outcomes))
     response, first, decisions = at_the_start(problem)
-    kinks = kinks_of(response.space, first, decisions, np.inf)[:1]
-    response = replace(response, kinks=kinks, smoothing=1e-2)
-    here = np.append(decisions, first.point.vector()[kinks])
+    kinks = np.argmax(first.point.vector() * inequalities(first.economy), keepdims=True)  # the dearest limit
+    response = replace(response, kinks=kinks)
 
-    def at(move):
-        state, decisions = response.equilibrium(here + move, first.point), (here + move)[:-1]
-        return Derivatives(response, state, decisions), response.values(state)
+    def at(change):
+        state = Newton().run(response.space.economy_at(decisions + change), first.point)
+        coordinates = np.append(decisions + change, state.point.vector()[kinks])
+        return Derivatives(response, state, decisions + change), response.values(state), coordinates
 
     random = np.random.default_rng(0)
-    move = 1e-6 * random.normal(size=len(here))
-    (centre, values), (up, more), (down, less) = at(0), at(move), at(-move)
+    change = 1e-6 * random.normal(size=len(decisions))
+    (centre, values, _), (up, more, ahead), (down, less, behind) = at(0), at(change), at(-change)
+    move = (ahead - behind) / 2
     slopes, weights = centre.matrix(), random.normal(size=len(values))
     assert slopes @ move == approx((more - less) / 2, rel=1e-4, abs=1e-10)
     bend = weights @ (up.matrix() - down.matrix()) / 2
@@ -61,8 +64,10 @@ def test_blocks_and_all_of_the_citys_directions_give_the_whole_hessian():
     policy = {"maximize": "welfare", "subsidy": [{"by": "zone", "bounds": [0.1, 1]}, {"bounds": [0, 1]}]}
     problem = PolicyProblem(synthetic_city(3, 2, 12), policy, formulation="reduced")
     here, weights = Derivatives(*at_the_start(problem)), np.ones(1)
-    given = here, weights, np.append(np.arange(12), -1), np.zeros(13), weights @ here.matrix()
-    thorough, whole = (curvature.hessian(*given, n) for n in (curvature.STALLED, np.inf))
+    found = (
+        curvature.hessian(here, weights, here.matrix(), np.zeros(13), n) for n in (curvature.STALLED, np.inf)
+    )
+    thorough, whole = (blocks + left @ right.T + right @ left.T for blocks, left, right in found)
     assert thorough == approx(whole, abs=2e-7)  # the rounding in a difference of gradients
 
 
@@ -81,3 +86,12 @@ def test_a_search_ends_where_only_the_tie_break_curves_the_objective():
     best = rb.optimize(market, policy, formulation="reduced", starts=1, max_iterations=100)
     assert best.gain > 0
     assert best.optimum.benefit(best.baseline).min() > -1e-6 * budget
+
+
+def test_slopes_within_zones_and_through_the_city_add_up_to_the_whole():
+    problem = PolicyProblem(synthetic_city(3, 2, 30), {"subsidy": {"by": "zone", "bounds": [0.1, 1]}})
+    problem.model.goal = pyo.Objective(expr=sum(problem.outcome("units", by="zone").values()))
+    here = Derivatives(*at_the_start(problem))
+    direct, by_city, city = here.factors(whole := here.matrix())
+    assert np.array_equal(direct, np.diag(direct.diagonal()))
+    assert direct + by_city @ city == approx(whole, abs=1e-11)

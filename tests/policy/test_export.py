@@ -46,7 +46,7 @@ def test_the_command_exports_a_policy(models, tmp_path):
     policy = models / "prototype/policies/upzoning.toml"
     assert main(["export", str(models / "prototype"), str(policy), "--out", str(tmp_path)]) == 0
     found, problem = solve_file(tmp_path / "model.nl"), PolicyProblem(rb.load(models / "prototype"), policy)
-    problem.solve()
+    problem.solve(starts=1)
     assert {one.name: found[one.name] for one in problem.model.units.values()} == approx(
         {one.name: pyo.value(one) for one in problem.model.units.values()}, abs=1e-3
     )

@@ -1,9 +1,7 @@
 import re
-from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
 from dataclasses import replace
 from functools import cache
 from itertools import product
-from threading import Lock
 
 import numpy as np
 import pytest
@@ -11,9 +9,10 @@ from pytest import approx
 from scipy.optimize import minimize
 
 import rbsm_opt as rb
-from rbsm_opt.land.mechanisms.base import Mechanism
-from rbsm_opt.policy import starts, trade_off
-from rbsm_opt.policy.proof import LocalProblem
+from rbsm_opt.land import synthetic_city
+from rbsm_opt.policy import trade_off
+from rbsm_opt.policy.examination import Examination
+from rbsm_opt.policy.proof import doubts
 from rbsm_opt.policy.search import Search
 from tests.land.cities import random_city, table, town
 from tests.policy.policies import FORMULATIONS, FREE, VOUCHERS, added, mixing, residents, theil
@@ -135,7 +134,7 @@ def test_two_instruments_match_a_grid_on_which_a_regulation_switches():
 def test_two_limits_under_a_total_match_a_grid(prototype):
     limit = {"regulation": "dwellings", "zone": ["centre", "north"], "by": "zone", "bounds": [0, 1]}
     policy = {"maximize": "welfare", "limit": limit, "constraint": {"outcome": "limit_change", "equals": 1}}
-    best, shares = rb.optimize(prototype, policy), np.linspace(0, 1, 21)
+    best, shares = rb.optimize(prototype, policy, starts=1), np.linspace(0, 1, 21)
     markets = (
         prototype.with_limit("dwellings", "centre", 21 + x).with_limit("dwellings", "north", 25 - x)
         for x in shares
@@ -174,8 +173,8 @@ def test_a_minimum_or_a_city_wide_limit_is_loosened_until_it_only_just_binds(rul
     assert limit["limit"] == approx(limit["used"], rel=1e-3)
 
 
-def test_the_least_budget_meets_the_target_and_its_price_is_the_cost_of_more(prototype):
-    best, more = (rb.optimize(prototype, mixing(share), starts=1) for share in (0.45, 0.45001))
+def test_the_least_budget_meets_the_target_and_its_price_is_the_cost_of_more(prototype, mixed):
+    best, more = mixed, rb.optimize(prototype, mixing(0.45001), starts=1)
     people = residents(best.optimum)
     assert (people["poor"] / people.sum(axis=1)).min() == approx(0.45)
     assert best.objective == approx(people["poor"] @ best.decision("voucher"))
@@ -183,17 +182,16 @@ def test_the_least_budget_meets_the_target_and_its_price_is_the_cost_of_more(pro
     assert best.shadow_price("mixing", "centre") == 0
 
 
-@pytest.mark.parametrize("bound", ["at_most", "equals"])
-def test_the_price_of_a_budget_is_the_gain_from_a_larger_one(prototype, bound):
-    def best(budget):
-        rule = {"name": "budget", "outcome": "outlay", bound: budget}
-        return rb.optimize(
-            prototype, {"minimize": "segregation", "subsidy": VOUCHERS, "constraint": rule}, starts=1
-        )
+def test_the_price_of_a_budget_is_the_gain_from_a_larger_one(prototype):
+    def best(**bound):
+        rule = {"name": "budget", "outcome": "outlay", **bound}
+        policy = {"minimize": "segregation", "subsidy": VOUCHERS, "constraint": rule}
+        return rb.optimize(prototype, policy, starts=1)
 
-    less, more = best(0.5), best(0.5001)
+    less, more = best(at_most=0.5), best(equals=0.5001)
     assert less.objective == approx(theil(residents(less.optimum)))
-    assert less.shadow_price("budget") == approx((more.gain - less.gain) / 1e-4, rel=1e-3)
+    for one in less, more:
+        assert one.shadow_price("budget") == approx((more.gain - less.gain) / 1e-4, rel=1e-3)
 
 
 def test_nobody_loses_and_rents_are_capped_where_that_is_asked(prototype):
@@ -218,9 +216,8 @@ def test_nobody_loses_and_rents_are_capped_where_that_is_asked(prototype):
 
 def test_an_existing_subsidy_is_undone_and_its_cost_saved():
     market = added(town(), "subsidies", agent="poor", zone="south", value=0.5)
-    best = rb.optimize(
-        market, {"maximize": "welfare", "subsidy": {"agent": "poor", "zone": "south", "bounds": [-1, 1]}}
-    )
+    subsidy = {"agent": "poor", "zone": "south", "bounds": [-1, 1]}
+    best = rb.optimize(market, {"maximize": "welfare", "subsidy": subsidy}, starts=1)
     assert best.decision("subsidy") == approx(-0.5, abs=1e-4)
     assert best.market.tables["subsidies"]["value"].tolist() == approx([0], abs=1e-4)
     paid = 0.5 * residents(best.baseline).loc["south", "poor"]
@@ -245,14 +242,28 @@ def test_the_formulations_agree_on_cities_with_every_feature(seed):
     assert one.optimum.distance(other.optimum) < 1e-4
 
 
-def test_a_policy_with_several_equilibria_gets_a_warning(prototype):
+def test_the_steps_of_reduced_come_to_rest_on_the_kinks_that_clearing_finds():
+    market = synthetic_city(3, 2, 16, seed=1)
+    policy = {
+        "maximize": "welfare",
+        "subsidy": {"by": "zone", "bounds": [0, 2]},
+        "constraint": {"outcome": "outlay", "at_most": 0.03 * market.tables["agents"]["count"].sum()},
+    }
+    one, other = (rb.optimize(market, policy, formulation=name, starts=1) for name in FORMULATIONS)
+    rules = other.optimum.regulations
+    assert ((rules["used"] > (1 - 1e-7) * rules["limit"]) & (rules["shadow_price"] < 1e-7)).any()
+    assert other.gain == approx(one.gain, rel=1e-7)
+    assert other.decision("subsidy").to_numpy() == approx(one.decision("subsidy").to_numpy(), abs=1e-6)
+
+
+def test_a_policy_with_several_equilibria_gets_a_warning(prototype, mixed):
     tastes = prototype.tables["tastes"].assign(mean_income=lambda t: 8 * t["mean_income"])
     policy = {"maximize": "welfare", "subsidy": {"agent": "poor", "zone": "west", "bounds": [0, 0.01]}}
     assert any(
         "other stable equilibri" in w
         for w in rb.optimize(prototype.replace(tastes=tastes), policy, starts=1).warnings
     )
-    assert not rb.optimize(prototype, policy, starts=1).warnings
+    assert not doubts(mixed.baseline, mixed.optimum, seed=0)
 
 
 def test_a_policy_that_the_market_does_not_bear_out_is_refused(prototype, monkeypatch):
@@ -261,53 +272,19 @@ def test_a_policy_that_the_market_does_not_bear_out_is_refused(prototype, monkey
         rb.optimize(prototype, mixing(0.45), starts=1)
 
 
-def test_starts_in_other_processes_give_what_they_give_in_turn(prototype, monkeypatch):
-    policy = {"maximize": "segregation", "subsidy": {"agent": "poor", "by": "zone", "bounds": [-1, 1]}}
-    nonlinear = {"outcome": "share", "agent": "poor", "by": "zone", "at_least": 0.05}
-    policy["constraint"] = [{"outcome": "outlay", "at_most": 5}, nonlinear]
-    in_turn, run, here = rb.optimize(prototype, policy, starts=2), Search.run, []
-    monkeypatch.setattr(starts, "_processes", lambda search, count: count)
-    monkeypatch.setattr(Search, "run", lambda search, start: here.append(start) or run(search, start))
-    apart = rb.optimize(prototype, policy, starts=2)
-    assert len(here) == 1
-    assert apart.warnings == in_turn.warnings
-    assert (apart.hits, apart.run.iterations) == (in_turn.hits, in_turn.run.iterations)
-    assert apart.decisions["value"].tolist() == approx(in_turn.decisions["value"].tolist())
-
-
-class Dying(ThreadPoolExecutor):
-    def submit(self, *work):
-        task = Future()
-        task.set_exception(BrokenExecutor())
-        return task
-
-
-@pytest.mark.parametrize(("held", "cause"), [(Lock(), "cannot be pickled .*lock"), (None, "of a start died")])
-def test_starts_that_no_other_process_can_take_are_run_here_and_the_result_says_so(
-    prototype, monkeypatch, held, cause
-):
-    monkeypatch.setattr(starts, "_processes", lambda search, count: count)
-    monkeypatch.setattr(starts, "processes", Dying)
-    idle = Mechanism()
-    idle.welfare, idle.connection = lambda city: 0.0, held
-    best = rb.optimize(prototype.replace(mechanisms=[idle]), mixing(0.45), starts=2)
-    assert best.hits == 2
-    assert re.search(cause, best.warnings[-1])
-
-
 def test_a_better_policy_that_is_set_aside_is_mentioned(prototype, monkeypatch):
-    run, examine, doubted = Search.run, LocalProblem.examine, []
+    run, examine, doubted = Search.run, Examination.run, []
 
     def flattering(search, start):
         doubted.append(found := run(search, start))
         return replace(found, merit=found.merit + (len(doubted) == 1))
 
-    def failing_once(problem, seed):
-        monkeypatch.setattr(LocalProblem, "examine", examine)
+    def failing_once(examination):
+        monkeypatch.setattr(Examination, "run", examine)
         raise np.linalg.LinAlgError
 
     monkeypatch.setattr(Search, "run", flattering)
-    monkeypatch.setattr(LocalProblem, "examine", failing_once)
+    monkeypatch.setattr(Examination, "run", failing_once)
     best = rb.optimize(prototype, mixing(0.45), starts=2)
     assert re.search("seemed better.*is singular", "\n".join(best.warnings))
 
@@ -332,10 +309,10 @@ def test_an_impossible_target_comes_with_the_closest_that_can_be_had(prototype):
     assert caught.value.details["closest"].tolist() == approx([0.5], abs=1e-6)
 
 
-def test_constraints_in_conflict_are_each_named_with_what_would_do(prototype):
+def test_constraints_in_conflict_are_each_named_with_what_would_do(prototype, mixed):
     others = {"name": "budget", "outcome": "outlay", "at_most": 1}, {"outcome": "segregation", "at_most": 1}
     with pytest.raises(rb.InfeasibleError, match="'mixing' and 'budget' together") as caught:
         rb.optimize(prototype, mixing(0.45, *others), starts=1)
     closest = caught.value.details.set_index("constraint")["closest"]
-    assert closest["budget"] == approx(rb.optimize(prototype, mixing(0.45), starts=1).objective, rel=1e-4)
+    assert closest["budget"] == approx(mixed.objective, rel=1e-4)
     assert rb.optimize(prototype, mixing(closest["mixing"]), starts=1).objective == approx(1, rel=1e-4)

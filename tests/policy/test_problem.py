@@ -5,6 +5,7 @@ import pytest
 from pytest import approx
 
 import rbsm_opt as rb
+from rbsm_opt.land import synthetic_city
 from rbsm_opt.policy import PolicyProblem, trade_off
 from rbsm_opt.policy.result import _instrument
 from rbsm_opt.report.tradeoff import trade_off_figure
@@ -14,13 +15,13 @@ from tests.policy.policies import FORMULATIONS, VOUCHERS, mixing, residents, the
 
 
 @pytest.mark.parametrize("formulation", FORMULATIONS)
-def test_a_users_own_objective_and_constraints_give_what_the_policy_file_does(prototype, formulation):
+def test_a_users_own_objective_and_constraints_give_what_the_policy_file_does(prototype, mixed, formulation):
     problem = PolicyProblem(prototype, {"subsidy": VOUCHERS}, formulation=formulation)
     model = problem.model
     poor = {zone: sum(model.located["poor", zone, :]) for zone in model.zones}
     model.cost = pyo.Objective(expr=sum(model.decision["voucher", zone] * poor[zone] for zone in model.zones))
     model.mix = pyo.Constraint(model.zones, rule=lambda m, z: poor[z] / sum(m.units[z, :]) >= 0.45)
-    own, stated = problem.solve(starts=1), rb.optimize(prototype, mixing(0.45), starts=1)
+    own, stated = problem.solve(starts=1), mixed
     assert own.objective == approx(stated.objective)
     assert own.shadow_price("mix", "east") == approx(stated.shadow_price("mixing", "east"), rel=1e-4)
     assert pyo.value(model.rent["east", "flat"]) == approx(own.optimum.rents.loc["east", "flat"])
@@ -137,7 +138,7 @@ def test_an_empty_cluster_and_relative_rents_are_no_obstacle():
     market = town(agents=table("agent,count,income; rich,30,30; none,0,5; poor,70,10"))
     subsidy = {"agent": ["poor", "none"], "by": "agent", "bounds": [0, 1]}
     rule = {"outcome": "outlay", "at_most": 7}
-    best = rb.optimize(market, {"maximize": "benefit", "subsidy": subsidy, "constraint": rule})
+    best = rb.optimize(market, {"maximize": "benefit", "subsidy": subsidy, "constraint": rule}, starts=1)
     assert best.decision("subsidy").to_dict() == approx({"poor": 0.1})
     assert best.rent_level == "the mean rent does not change"
 
@@ -214,6 +215,8 @@ SUBSIDY = {"by": "zone", "bounds": [0, 1]}
         ({"constraint": [{"outcome": "outlay", "at_most": "1"}]}, "constraint.1.at_most: .* without quotes"),
         ({"maximize": {"outcome": "welfare", "of": "access"}}, "unknown setting 'of'"),
         ({"maximize": "total"}, "'of' is missing"),
+        ({"trade_off": {"points": 10**10}}, "trade_off.points: .* 1,?000"),
+        ({"search": {"combinations": 10**10}}, "search.combinations: .* at most"),
     ],
 )
 def test_a_bad_policy_is_refused_with_its_cause(changes, message):
@@ -223,6 +226,16 @@ def test_a_bad_policy_is_refused_with_its_cause(changes, message):
     )
     with pytest.raises(rb.InputError, match=message):
         rb.optimize(market, {"maximize": "welfare", "subsidy": SUBSIDY} | changes)
+
+
+def test_too_many_starts_or_decisions_are_refused_at_once():
+    policy = {"maximize": "welfare", "subsidy": SUBSIDY, "trade_off": {"minimize": "outlay"}}
+    for call in rb.optimize, trade_off:
+        with pytest.raises(rb.InputError, match=r"starts is .* 1,?000"):
+            call(town(), policy, starts=10**10)
+    each = {"table": "bids", "by": ["agent", "zone", "type"], "bounds": [0, 1]}
+    with pytest.raises(rb.InputError, match=r"by: this makes 2,100 decisions, and the limit is 2,000"):
+        rb.optimize(synthetic_city(10, 3, 70), {"maximize": "welfare", "decision": each})
 
 
 def test_a_decision_that_looks_like_a_code_for_missing_is_not_doubted():

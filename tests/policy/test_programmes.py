@@ -214,6 +214,13 @@ def test_a_constraint_that_cannot_be_met_is_named_with_its_period():
         ({"constraint": BUDGET | {"period": 3}}, "3 is not a period after the base year. They are 2 and 5."),
         ({"maximize": {"outcome": "welfare", "by": "period"}}, "an objective is one number"),
         ({"subsidy": {"levels": [0, 1]}}, "cannot mix levels and bounds"),
+        (
+            {
+                "maximize": {"outcome": "total", "of": "access"},
+                "decision": {"table": "zones", "column": "access", "bounds": [0, 1]},
+            },
+            "a decision changes 'access'",
+        ),
         ({"project": {"name": "park", "cost": 1}}, "a programme cannot have 'project'"),
         ({"robust": {"aim": "worst"}}, "a programme cannot have 'robust'"),
         ({"trade_off": {"minimize": "outlay"}}, "a programme cannot have 'trade_off'"),

@@ -1,6 +1,7 @@
 """Wrong points, slopes and prices are caught, and constraints that repeat others do no harm."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pyomo.environ as pyo
@@ -11,9 +12,10 @@ from scipy.optimize import linprog
 import rbsm_opt as rb
 from rbsm_opt.land import synthetic_city
 from rbsm_opt.policy import PolicyProblem, trade_off
-from rbsm_opt.policy.examination import Cone
+from rbsm_opt.policy.cone import Cone
 from rbsm_opt.policy.response import Derivatives
-from rbsm_opt.policy.search import Candidate, Search
+from rbsm_opt.policy.search import Search
+from rbsm_opt.policy.subproblem import Candidate
 from tests.land.cities import table, town
 from tests.policy.policies import FORMULATIONS, VOUCHERS
 
@@ -41,16 +43,25 @@ def stop_at_the_start(monkeypatch, times=np.inf):
     monkeypatch.setattr(Search, "run", lazy)
 
 
+@cache
+def cheapest(formulation, **rule):
+    policy = {"minimize": "outlay", "subsidy": VOUCHERS[0] | {"bounds": [0, 2]}, "constraint": mix(**rule)}
+    return rb.optimize(town(), policy, formulation=formulation, starts=1)
+
+
+@pytest.fixture(scope="module")
+def right():
+    return rb.optimize(town(), HOUSING, starts=1)
+
+
 @both
 @pytest.mark.parametrize("bound", ["equals", "at_least"])
 def test_the_last_zones_mix_follows_from_the_others(formulation, bound):
     """The poor are 70% of the town, so in both forms they must be exactly that in every zone."""
-
-    def best(rule):
-        policy = {"minimize": "outlay", "subsidy": VOUCHERS[0] | {"bounds": [0, 2]}, "constraint": rule}
-        return rb.optimize(town(), policy, formulation=formulation, starts=1)
-
-    every, two = best(mix(**{bound: 0.7})), best(mix(equals=0.7, zone=["centre", "north"]))
+    every, two = (
+        cheapest(formulation, **{bound: 0.7}),
+        cheapest("clearing", equals=0.7, zone=("centre", "north")),
+    )
     assert every.objective == approx(two.objective, rel=1e-6)
     assert every.decision("voucher").min() == approx(0, abs=1e-6)
     assert every.constraints["shadow_price"]["mix"][["centre", "north"]].isna().all()
@@ -60,15 +71,11 @@ def test_the_last_zones_mix_follows_from_the_others(formulation, bound):
 
 @both
 @pytest.mark.parametrize("bound", ["at_most", "equals"])
-def test_twin_budgets_have_no_one_price_and_a_fixed_total_has_none(formulation, bound):
-    def best(amount, *names, others=()):
-        rules = [{"name": name, "outcome": "outlay", bound: amount} for name in names]
-        return rb.optimize(
-            town(), HOUSING | {"constraint": [*rules, *others]}, formulation=formulation, starts=1
-        )
-
-    twins = best(3, "one", "other", others=[{"name": "all", "outcome": "located", bound: 100}])
-    assert twins.objective == approx(best(3, "one").objective)
+def test_twin_budgets_have_no_one_price_and_a_fixed_total_has_none(formulation, bound, right):
+    rules = [{"name": name, "outcome": "outlay", bound: 3} for name in ("one", "other")]
+    rules.append({"name": "all", "outcome": "located", bound: 100})
+    twins = rb.optimize(town(), HOUSING | {"constraint": rules}, formulation=formulation, starts=1)
+    assert twins.objective == approx(right.objective)
     assert twins.constraints["shadow_price"].tolist() == approx([np.nan, np.nan, 0], nan_ok=True)
     assert twins.optimality.dependent == ("one", "other", "all")
 
@@ -83,9 +90,9 @@ def test_a_constraint_that_repeats_a_bound_gains_nothing_from_loosening_alone(fo
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
-def test_a_variable_of_the_users_own_may_be_in_any_unit(unit):
+def test_a_variable_of_the_users_own_may_be_in_any_unit(unit, right):
     problem = PolicyProblem(town(), {"subsidy": VOUCHER, "constraint": BUDGET})
-    model, right = problem.model, rb.optimize(town(), HOUSING | {"subsidy": VOUCHER}, starts=1)
+    model = problem.model
     model.own = pyo.Var()
     model.link = pyo.Constraint(
         expr=model.own
@@ -118,13 +125,11 @@ def test_a_constraint_that_leaves_no_room_has_no_finite_price():
         "constraint": {"outcome": "segregation", "at_most": 0},
     }
     best = rb.optimize(town(), policy, starts=1)
-    even = rb.optimize(town(), policy | {"constraint": mix(equals=0.7)}, starts=1)
-    assert best.objective == approx(even.objective, rel=1e-2)
+    assert best.objective == approx(cheapest("clearing", equals=0.7).objective, rel=1e-2)
     assert np.isnan(best.shadow_price("segregation"))
 
 
-def test_a_point_that_is_only_feasible_is_improved_or_refused(monkeypatch):
-    right = rb.optimize(town(), HOUSING, starts=1)
+def test_a_point_that_is_only_feasible_is_improved_or_refused(monkeypatch, right):
     stop_at_the_start(monkeypatch, times=1)
     assert rb.optimize(town(), HOUSING, starts=1).objective == approx(right.objective)
     stop_at_the_start(monkeypatch)
@@ -226,8 +231,8 @@ def test_an_optimum_of_wrong_derivatives_is_refused(monkeypatch):
         rb.optimize(town(), policy, starts=1)
 
 
-def test_the_solvers_prices_are_not_used_and_wrong_ones_are_refused(monkeypatch):
-    right, run, split = rb.optimize(town(), HOUSING, starts=1), Search.run, Cone.split
+def test_the_solvers_prices_are_not_used_and_wrong_ones_are_refused(monkeypatch, right):
+    run, split = Search.run, Cone.split
     monkeypatch.setattr(Search, "run", lambda *given: replace(run(*given), prices=np.array([1e17])))
     assert rb.optimize(town(), HOUSING, starts=1).shadow_price("budget") == right.shadow_price("budget")
     monkeypatch.setattr(Cone, "split", lambda *given: (split(*given)[0], 1.001 * split(*given)[1]))

@@ -254,7 +254,7 @@ def test_nothing_is_built_on_an_unstable_start():
         rb.optimize(tipping(), {"maximize": "welfare", "subsidy": VOUCHER}, start=even)
 
 
-def test_a_policy_gets_the_equilibrium_that_the_city_comes_to():
+def test_a_policy_gets_the_side_of_a_tipping_point_that_the_city_comes_to():
     """The share s of the poor solves logit s = (voucher + 6 (2 s - 1)) / 2. It tips at a voucher of 0.83."""
     market = tipping()
     zone = market.solve("newton").location["poor"].idxmin()[0]

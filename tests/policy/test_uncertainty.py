@@ -1,5 +1,6 @@
 """Policies over several scenarios, against solving each scenario by hand."""
 
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +25,7 @@ VOUCHER = {"agent": "poor", "zone": "c", "bounds": [0, 3]}
 MOVED = {"name": "moved", "outcome": "located", "agent": "poor", "zone": "c", "change": True, "at_least": 2}
 
 
+@cache
 def poor_in_c(market, value):
     return residents(added(market, "subsidies", agent="poor", zone="c", value=value).solve("newton"))["poor"][
         "c"

@@ -5,8 +5,8 @@ then forecast again from the base year, in the ordinary way, and the `result` ha
 """
 
 from dataclasses import replace
-from functools import wraps
 from math import prod
+from pathlib import Path
 from time import perf_counter
 from typing import Any
 
@@ -14,64 +14,34 @@ import numpy as np
 
 from rbsm_opt.appraisal import Appraisal
 from rbsm_opt.appraisal.cases import cases_of
-from rbsm_opt.core import Market, Run
-from rbsm_opt.core.writing import sparing_inputs
+from rbsm_opt.core import Run
 from rbsm_opt.errors import ConvergenceError, InputError, prefixed
 from rbsm_opt.forecasting import Forecast, Simulation, forecast, migrants
 from rbsm_opt.forecasting.scenario import Scenario
 from rbsm_opt.land.market import data_of
-from rbsm_opt.policy import problem
 from rbsm_opt.policy.over_time.paths import Trial, cities_of
 from rbsm_opt.policy.over_time.result import Programme
 from rbsm_opt.policy.over_time.schedule import Schedule
 from rbsm_opt.policy.over_time.search import NOISE, Found, climbed, enumerated, require_met
 from rbsm_opt.policy.over_time.valuation import Valuation
-from rbsm_opt.policy.settings import INSTRUMENTS, Arguments, PolicySettings
-from rbsm_opt.scenarios.common import Start, starting_from
-from rbsm_opt.tables.sections import Document, read_document
+from rbsm_opt.policy.settings import Arguments, PolicySettings
 
 ITERATIONS = 30
 MOST_DECISIONS, MOST_COMBINATIONS = 200, 2_000  # each costs up to a forecast, the first in every iteration
 
 
-@wraps(problem.optimize)
-@sparing_inputs
-def optimize(market: Market, policy: Document, **options: Any) -> Any:
-    settings, folder = read_document(policy, "policy", PolicySettings)
-    if "scenario" not in settings:
-        _require_one_period(settings)
-        return problem.optimize(market, policy, **options)
+def best_programme(
+    market: Any, settings: PolicySettings, folder: Path, given: Arguments, log: bool
+) -> Programme:
     if settings.discount is None or settings.discount >= 1:
         raise settings.error("discount", "a programme needs a discount rate, as a share a year: 0.03 for 3%.")
     for key in (key for key in ("project", "robust", "trade_off", "search") if key in settings):
         raise settings.error(key, f"a programme cannot have '{key}'. Remove either it or the scenario.")
-    options = {key: value for key, value in options.items() if value is not None}
-    for key in options.keys() - {"formulation", "start", "max_iterations", "log"}:
-        raise InputError(f"A programme has its own search, from one start, and takes no '{key}'. Remove it.")
-    return _programme(market, settings, Scenario(settings.scenario, market, folder), **options)
-
-
-def _require_one_period(settings: PolicySettings) -> None:
-    remedy = "Add a scenario and a discount rate, or remove it."
-    if "discount" in settings:
-        raise settings.error("discount", f"only a programme has years to discount. {remedy}")
-    for key in (*INSTRUMENTS, "constraint", "maximize", "minimize"):
-        for section in getattr(settings, key) or ():
-            if "period" in [*section.by, *section.to_dict(), *section.to_dict().get("where", ())]:
-                raise section.error(None, f"'period' needs a scenario, whose periods it names. {remedy}")
-
-
-def _programme(
-    market: Any,
-    settings: PolicySettings,
-    scenario: Scenario,
-    formulation: str = "auto",
-    start: Start = None,
-    max_iterations: int | None = None,
-    log: bool = False,
-) -> Programme:
-    started, market = perf_counter(), starting_from(market, start)
-    given = Arguments.checked({"formulation": formulation, "max_iterations": max_iterations}, "optimize")
+    started, scenario, formulation = (
+        perf_counter(),
+        Scenario(settings.scenario, market, folder),
+        given.formulation,
+    )
     with prefixed("Without the programme: "):
         baseline = forecast(market, scenario, formulation=formulation)
     against = None if data_of(market).mobile is None else baseline
@@ -101,7 +71,7 @@ def _programme(
     require_met(found.path, values)
     costs = {year: float(schedule.costs(year) @ decisions) for year in scenario.years}
     charged = [replace(one, project_cost=costs[one.period]) for one in cases_of(optimum)]
-    appraisal = Appraisal(cases_of(baseline), charged, 0.0, settings.required("discount"))
+    appraisal = Appraisal(cases_of(baseline), charged, 0.0, settings.discount)
     outcomes = rows[rows["role"] == "outcome"].rename(columns={"name": "outcome"})
     constraints = rows[rows["role"] != "outcome"].assign(shadow_price=found.prices)[1:].drop(columns="role")
     return Programme(

@@ -10,6 +10,7 @@ from rbsm_opt.appraisal import Appraisal
 from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.forecasting import Forecast
 from rbsm_opt.land import LandMarket
+from rbsm_opt.policy.result import in_folders
 from rbsm_opt.words import amount, counted
 
 
@@ -96,9 +97,7 @@ class Programme(Result):
         return self.baseline._given
 
     def files(self) -> dict[str, Any]:
-        folders = {"baseline": self.baseline.files(), "optimum": self.optimum.files()}
-        inner = {f"{name}/{path}": file for name, files in folders.items() for path, file in files.items()}
-        return super().files() | inner
+        return super().files() | in_folders(baseline=self.baseline.files(), optimum=self.optimum.files())
 
 
 def _shown(table: pd.DataFrame) -> str:

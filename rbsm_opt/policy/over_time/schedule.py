@@ -22,7 +22,6 @@ from rbsm_opt.land.economy import economy_of
 from rbsm_opt.land.market import data_of
 from rbsm_opt.land.submarkets import layout_of
 from rbsm_opt.policy.instruments import (
-    DecisionSpace,
     Instrument,
     keys_of,
     read_instruments,
@@ -32,6 +31,7 @@ from rbsm_opt.policy.instruments import (
 from rbsm_opt.policy.outcomes import Outcomes
 from rbsm_opt.policy.selection import Openings
 from rbsm_opt.policy.settings import INSTRUMENTS, PolicySettings, name_of
+from rbsm_opt.policy.space import DecisionSpace
 from rbsm_opt.tables import column_key
 from rbsm_opt.tables.sections import Section
 from rbsm_opt.words import listing
@@ -86,7 +86,8 @@ class Schedule:
                 self.places[year] = np.array([known.setdefault(key, len(known)) for key in keys])
                 rows += [_rows(one, period * (one.name in dated)) for one in found]
                 scales.append(DecisionSpace.of(economy, found).scale)
-            self.outcomes[year] = Outcomes(model, openings.widened(economy), baseline.periods[year].city)
+            city, decided = baseline.periods[year].city, self.instruments.get(year, ())
+            self.outcomes[year] = Outcomes(model, openings.widened(economy), city, decided)
         self.named = {one.name: one for found in self.instruments.values() for one in found}
         places = np.concatenate(list(self.places.values()))
         repeats = pd.concat(rows, ignore_index=True).fillna("").groupby(places)
