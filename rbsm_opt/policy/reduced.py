@@ -10,7 +10,7 @@ price and slack as variables, so the search can come to rest on them.
 
 from collections.abc import Collection
 from dataclasses import replace
-from itertools import repeat
+from itertools import islice, repeat
 from typing import Any, cast
 
 import numpy as np
@@ -31,6 +31,7 @@ from rbsm_opt.solvers.program import Solution
 
 MOST_ENTRIES = 20_000_000
 MOST_STEPS = 100
+CROSSINGS = 3  # solutions in one step, between which limits change sides
 MISJUDGED = 6  # a short step that gains too little casts as much doubt as so many others
 NOISE = 1e-9  # in a value
 SHORTEST, LONG = 1e-7, 0.1  # steps, in scaled decisions
@@ -162,7 +163,7 @@ def stepped(
     responses, moving, here = program.responses(start), program.moving, start
     reaches = [0 * state.point.vector() for state in start.states]
     unpriced = program.worth(start) * (not excused)  # as if no constraint bound
-    priced = [np.append(own, reach) for own, reach in zip(unpriced, reaches, strict=True)]
+    priced = list(map(np.append, unpriced, reaches))
     step, radius, markets, is_inside = np.zeros(len(moving)), 1.0, list[Expansion](), False
     doubt = 0  # of the curvature
     for _ in range(min(MOST_STEPS, effort.remaining)):
@@ -181,8 +182,9 @@ def stepped(
             np.abs(_sides(new) - _sides(old)) for new, old in zip(found.states, here.states, strict=True)
         ]
         doubt += MISJUDGED if length < LONG and surprise < -0.3 * gain else 1
-        if found.miss > NOISE and length > LONG:  # the prices are only those of the penalty
-            priced = [np.append(own, 0 * reach) for own, reach in zip(unpriced, reaches, strict=True)]
+        if found.miss > NOISE and length > LONG:  # the prices are the penalty's, and kinks only hinder
+            reaches = [0 * reach for reach in reaches]
+            priced = list(map(np.append, unpriced, reaches))
         if surprise >= -0.9 * gain:
             here, is_inside = found, length < 0.9 * radius
             if surprise < -0.7 * gain:
@@ -216,7 +218,8 @@ def _step(
     aim, misses, found, gain = value_of(problem.aim), problem.misses(), None, 0.0
     problem.compile(effort)
     inner = replace(effort, max_iterations=None, history=[])
-    for solution in problem.settled(inner, [pair for one in markets for pair in one.pairs], warm=False):
+    pairs = [pair for one in markets for pair in one.pairs]
+    for solution in islice(problem.settled(inner, pairs, warm=False), CROSSINGS):
         found = problem.candidate(solution, [])
         assign(program.choices, found.choices)
         gain = value_of(problem.aim) - aim + 2 * np.abs(found.prices) @ (misses - problem.misses())
