@@ -42,6 +42,7 @@ if TYPE_CHECKING:
 MODELS = {"fitted": "fitted at observed supply", "equilibrium": "the model's equilibrium"}
 CLOSE = 0.005  # the share of all agents: with fewer misplaced, a map of the fit shows little but rounding
 PERIODS = ["agents", "movers", "units", "built", "demolished", "vacant", "mean_rent"]
+HOMES_ONLY = "The mean rent, here and in its plot, is that of households, or else of the first submarket."
 MOST_LINES = 7
 FACTORS = {"size": "Bids", "sharpness": "μ and λ", "externality": "Externalities", "room": "Binding limits"}
 
@@ -230,7 +231,8 @@ def scenarios(sweep: Sweep) -> Parts:
         yield Table(joined(", ", title, units.heading), shown, f"{caption} {sweep.rent_note}")
     columns = stated(sweep.table[sweep.measures].astype(float).round(9), units)
     basis = sweep.table.filter(["rent_basis"] if sweep.rent_note else [])
-    yield Table("Scenarios", pd.concat([sweep.table[[*sweep.axes, "status"]], columns, basis], axis=1))
+    table = pd.concat([sweep.table[[*sweep.axes, "status"]], columns, basis], axis=1)
+    yield Table("Scenarios", table, HOMES_ONLY if len(set(units.submarkets.values())) > 1 else "")
 
 
 def sweep_atlas(sweep: Sweep) -> Atlas | None:
