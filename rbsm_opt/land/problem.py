@@ -58,9 +58,7 @@ class Problem(EditableProblem):
         self.market, self.formulation = market, solving.resolve(formulation, market._data)
         method = solving.new_formulation(self.formulation)
         if not isinstance(method, PyomoFormulation):
-            raise InputError(
-                f"The formulation {formulation} has no Pyomo model. Build 'clearing' or 'reduced'."
-            )
+            raise InputError(f"{formulation} has no Pyomo model. Build 'clearing' or 'reduced'.")
         started = perf_counter()
         self._economy = prepare(market._data)
         solving.require_memory(self.formulation, self._economy)
@@ -142,9 +140,7 @@ class Problem(EditableProblem):
         100
         """
         if self.formulation == "reduced":
-            raise InputError(
-                "The auction of reduced is a grey box of Python code. Export 'clearing' instead."
-            )
+            raise InputError("The auction of reduced is a grey box of Python code. Export 'clearing'.")
         return copy.deepcopy(self)._exported(cold)
 
     def _exported(self, cold: bool) -> Any:
@@ -190,7 +186,6 @@ class Problem(EditableProblem):
 
     def _adopt(self, method: PyomoFormulation) -> None:
         """Take over the statement that the method has left on the model."""
-        assert method.statement is not None
         self._statement = method.statement
         if isinstance(self._statement, Conditions) and not isinstance(self._statement, ChargedConditions):
             Prices(self._statement)

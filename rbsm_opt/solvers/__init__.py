@@ -1,8 +1,8 @@
 """Bridges to IPOPT and HiGHS. Import from `ipopt`, `highs` or `linear`: each loads only what it needs.
 
 `program` reads a Pyomo model into rows and columns, and `evaluator` differentiates them. `run` calls IPOPT
-once, and `ipopt` restates the problem until an answer passes the check in `optimality`. `editable`,
-`expressions` and `external` serve the models that are handed to users.
+once, and `attempts` restates the problem until an answer passes the check in `optimality`. `ipopt` and
+`plugin` offer that to callers. `editable`, `expressions` and `external` serve the models handed to users.
 """
 
 from importlib.util import find_spec

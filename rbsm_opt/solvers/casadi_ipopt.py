@@ -5,6 +5,7 @@ The signatures are those of IPOPT's C interface, `IpStdCInterface.h`.
 
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from ctypes import CDLL, CFUNCTYPE, POINTER, byref, c_bool, c_double, c_int, c_void_p
 from pathlib import Path
 from typing import Any
@@ -33,8 +34,7 @@ class IpoptProblem:
     """`bounds` are the lower and upper ones of the `n` variables, and then of the `m` rows."""
 
     def __init__(self, n: int, m: int, functions: Any, *bounds: np.ndarray) -> None:
-        self._shape = n, m
-        self._errors: list[BaseException] = []
+        self._sizes = n, m, n, n  # of a point, and of the multipliers of rows, lower and upper bounds
         of_jacobian, of_hessian = functions.jacobianstructure(), functions.hessianstructure()
 
         def dense(function: Callable[..., Any]) -> Callable[..., None]:
@@ -47,31 +47,17 @@ class IpoptProblem:
             _fill_matrix(rest, of_hessian, lambda: functions.hessian(_read(x, n), _read(weights, m), factor))
 
         self._callbacks = (  # kept for as long as IPOPT may call them
-            self._callback(dense(functions.objective), *_POINT, _VECTOR),
-            self._callback(dense(functions.constraints), *_POINT, c_int, _VECTOR),
-            self._callback(dense(functions.gradient), *_POINT, _VECTOR),
-            self._callback(jacobian, *_POINT, c_int, *_MATRIX),
-            self._callback(hessian, *_POINT, c_double, c_int, _VECTOR, c_bool, *_MATRIX),
+            _callback(dense(functions.objective), *_POINT, _VECTOR),
+            _callback(dense(functions.constraints), *_POINT, c_int, _VECTOR),
+            _callback(dense(functions.gradient), *_POINT, _VECTOR),
+            _callback(jacobian, *_POINT, c_int, *_MATRIX),
+            _callback(hessian, *_POINT, c_double, c_int, _VECTOR, c_bool, *_MATRIX),
         )
-        self._progress = self._callback(functions.intermediate, c_int, c_int, *[c_double] * 8, c_int)
+        self._progress = _callback(functions.intermediate, c_int, c_int, *[c_double] * 8, c_int)
         limits, entries = [_pointer(bound) for bound in bounds], (len(of_jacobian[0]), len(of_hessian[0]))
         created = _ipopt.CreateIpoptProblem(n, *limits[:2], m, *limits[2:], *entries, 0, *self._callbacks)
         self._handle = c_void_p(created)
         _ipopt.SetIntermediateCallback(self._handle, self._progress)
-
-    def _callback(self, function: Callable[..., Any], *types: Any) -> Any:
-        """An exception cannot pass through C, so `solve` raises it. The last argument is unused."""
-
-        def succeeds(*arguments: Any) -> bool:
-            try:
-                return not self._errors and function(*arguments[:-1]) is not False
-            except CyIpoptEvaluationError:
-                pass
-            except BaseException as error:
-                self._errors.append(error)
-            return False
-
-        return CFUNCTYPE(c_bool, *types, c_void_p)(succeeds)
 
     def add_option(self, name: str, value: Any) -> None:
         if isinstance(value, str):
@@ -90,22 +76,16 @@ class IpoptProblem:
         _ipopt.SetIpoptProblemScaling(self._handle, c_double(objective), _pointer(variables), _pointer(rows))
 
     def solve(self, start: np.ndarray, *multipliers: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
-        n, m = self._shape
-        given = start, *(multipliers or (np.zeros(m), np.zeros(n), np.zeros(n)))
+        given = start, *(multipliers or map(np.zeros, self._sizes[1:]))
         x, *found = (np.array(vector, float) for vector in given)  # copies, which IPOPT overwrites
         status = _ipopt.IpoptSolve(self._handle, _pointer(x), None, None, *map(_pointer, found), None)
-        if self._errors:
-            raise self._errors[0]
         return x, {"status": status, **dict(zip(("mult_g", "mult_x_L", "mult_x_U"), found, strict=True))}
 
     def get_current_iterate(self) -> dict[str, np.ndarray]:
-        n, m = self._shape
-        found = {name: np.zeros(n) for name in ("x", "mult_x_L", "mult_x_U")}
-        rows = np.zeros(m)
-        _ipopt.GetIpoptCurrentIterate(
-            self._handle, False, n, *map(_pointer, found.values()), m, None, _pointer(rows)
-        )
-        return found | {"mult_g": rows}
+        x, on_rows, on_lower, on_upper = map(np.zeros, self._sizes)
+        of_variables, of_rows = (len(x), *map(_pointer, (x, on_lower, on_upper))), (None, _pointer(on_rows))
+        _ipopt.GetIpoptCurrentIterate(self._handle, False, *of_variables, len(on_rows), *of_rows)
+        return {"x": x, "mult_g": on_rows, "mult_x_L": on_lower, "mult_x_U": on_upper}
 
     def close(self) -> None:
         _ipopt.FreeIpoptProblem(self._handle)
@@ -113,6 +93,20 @@ class IpoptProblem:
 
 
 Problem = IpoptProblem  # cyipopt's name
+
+
+def _callback(function: Callable[..., Any], *types: Any) -> Any:
+    """A C function that says whether it succeeded. Its last argument is unused.
+
+    No other exception can pass through C, so `function` must keep any for its caller, as `run` does.
+    """
+
+    def succeeds(*arguments: Any) -> bool:
+        with suppress(CyIpoptEvaluationError):
+            return function(*arguments[:-1]) is not False
+        return False
+
+    return CFUNCTYPE(c_bool, *types, c_void_p)(succeeds)
 
 
 def _pointer(vector: np.ndarray) -> Any:

@@ -9,7 +9,7 @@ What is not defined at a point is NaN there.
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import lru_cache, reduce
 from itertools import starmap
 from typing import Any
@@ -20,6 +20,7 @@ from pyomo.contrib.pynumero.exceptions import PyNumeroEvaluationError
 from scipy import sparse
 
 from rbsm_opt.errors import InputError
+from rbsm_opt.solvers.interrupts import Interrupts
 from rbsm_opt.solvers.program import NUMBER, PARAMETER, VARIABLE, LikeTerms, Program, Shape
 
 _SAME_NAME = "exp log log10 sqrt sin cos tan sinh cosh tanh asin acos atan asinh acosh atanh ceil floor"
@@ -38,6 +39,11 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 }
 
 
+def compiled(model: Any, parameters: Iterable[Any] = ()) -> Evaluator:
+    with Interrupts(), np.errstate(all="ignore"):
+        return Evaluator(Program(model, parameters))
+
+
 class Evaluator:
     """A program as IPOPT sees it: a minimisation over the free variables `x`, under the rows that use them.
 
@@ -52,8 +58,8 @@ class Evaluator:
         self._boxes: list[_BoxRows] = []
         if program.boxes:
             start = self._point(program.bounds().inside(program.start()))
-            for block, rows in program.boxes:
-                by_kind = np.split(np.r_[rows], [block.get_external_model().n_equality_constraints()])
+            for block, rows in program.boxes.items():
+                by_kind = np.split(rows, [block.get_external_model().n_equality_constraints()])
                 for kind, own in zip(("equality_constraints", "outputs"), by_kind, strict=True):
                     if len(own):
                         self._boxes.append(_BoxRows(program, block, kind, own, self._handed, start))
@@ -299,8 +305,7 @@ class _BoxRows:
             kind = "output" if self._kind == "outputs" else "equality"
             getattr(model, f"set_{kind}_constraint_multipliers")(multipliers[self.rows])
         found = getattr(model, method)()
-        if order and not sparse.issparse(found):
-            raise InputError(f"{self._name}: {method} must return a scipy.sparse.coo_matrix.")
-        if np.shape(found) != shape:
-            raise InputError(f"{self._name}: {method} returned shape {np.shape(found)}, not {shape}.")
+        if np.shape(found) != shape or sparse.issparse(found) != (order > 0):
+            wanted = "a scipy.sparse.coo_matrix" if order else "an array"
+            raise InputError(f"{self._name}: {method} must return {wanted} of shape {shape}.")
         return found.tocoo(copy=False) if order else found

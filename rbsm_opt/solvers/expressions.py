@@ -5,7 +5,6 @@ numbers, and `gradient` as expressions, for conditions that a solver must differ
 """
 
 import math
-import weakref
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import compress
@@ -23,7 +22,8 @@ from scipy import sparse
 
 from rbsm_opt.errors import InputError
 from rbsm_opt.solvers.evaluator import Evaluator
-from rbsm_opt.solvers.program import NO_VALUE, Program, read_bounds
+from rbsm_opt.solvers.program import Program, read_bounds
+from rbsm_opt.solvers.program import value_of as value_of
 
 
 def _refuse_assignment(self: Any, *_: Any, **__: Any) -> NoReturn:
@@ -36,49 +36,8 @@ def _refuse_assignment(self: Any, *_: Any, **__: Any) -> NoReturn:
 class Member(ExpressionData):
     """One entry of a `Quantity`."""
 
-    __slots__ = ("_written",)
-    _written: Any
+    __slots__ = ()
     set_value = fix = setlb = setub = _refuse_assignment
-
-    @property
-    def _arg(self) -> Any:
-        """Pyomo's slot for the expression. A deferred one is written out when it is first read."""
-        if self._written is None:
-            self._written = self.parent_component().meaning(self._index)
-        return self._written
-
-    @_arg.setter
-    def _arg(self, expression: Any) -> None:
-        self._written = expression
-
-    def __getstate__(self) -> list[Any]:
-        """Copying writes nothing out."""
-        return [self.parent_component(), self._index, self._written]
-
-    def __setstate__(self, state: list[Any]) -> None:
-        quantity, self._index, self._written = state  # type: ignore[misc]
-        self._component = None if quantity is None else weakref.ref(quantity)  # type: ignore[misc]
-
-
-class _Narrowed:
-    """A quantity as one slice sees it. Pyomo would try every key, for each zone's slice."""
-
-    def __init__(self, quantity: "Quantity", labels: dict[int, Any]) -> None:
-        self._quantity, self._labels = quantity, labels
-
-    def keys(self, *_: Any) -> Iterator[Any]:
-        return iter(self._quantity.keys_with(self._labels))
-
-    def __getitem__(self, index: Any) -> Any:
-        return self._quantity[index]
-
-    def __contains__(self, index: Any) -> bool:
-        return index in self._quantity
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        return getattr(self._quantity, name)
 
 
 class Quantity(IndexedExpression):
@@ -89,20 +48,18 @@ class Quantity(IndexedExpression):
     def __init__(self, *sets: Any, doc: str) -> None:
         super().__init__(*sets, doc=doc)
         self._definition: Callable[..., Any] | None = None
-        self._deferred = False
         self._groups: dict[tuple[int, ...], dict[tuple[Any, ...], list[Any]]] = {}
 
-    def define(self, definition: Callable[..., Any], *, deferred: bool = False) -> None:
+    def define(self, definition: Callable[..., Any]) -> None:
         """Give every member, 0 until then, a new meaning. Constraints that use them follow.
 
         `definition` takes the labels. It must be a method: a closure would tie a clone to the original.
-        If `deferred`, it is called only for the members that are evaluated.
         """
-        self._definition, self._deferred = definition, deferred
+        self._definition = definition
         for index, member in self._data.items():
-            member._arg = None if deferred else self.meaning(index)
+            member._arg = self.meaning(index)
 
-    def keys_with(self, labels: dict[int, Any]) -> list[Any]:
+    def _keys_with(self, labels: dict[int, Any]) -> list[Any]:
         """The indices that have these labels at these positions."""
         if (positions := tuple(labels)) not in self._groups:
             groups = self._groups[positions] = {}
@@ -115,15 +72,17 @@ class Quantity(IndexedExpression):
         found = super().__getitem__(index)
         if not isinstance(found, IndexedComponent_slice):
             return found
-        _, labels, *wildcards = found._call_stack[0][1]
-        return IndexedComponent_slice(_Narrowed(self, labels or {}), labels, *wildcards)
+        labels = found._call_stack[0][1][1]
+        # Pyomo would try every key of the city for each zone's slice, so it is shown only those that fit.
+        members = {key: self[key] for key in self._keys_with(labels or {})}
+        return pyo.Reference(members)[index] if members else found
 
     def meaning(self, index: Any) -> Any:
         labels = index if isinstance(index, tuple) else (index,)
         return 0.0 if self._definition is None else self._definition(*labels)
 
     def _getitem_when_not_present(self, index: Any) -> Member:
-        member = self._data[index] = Member(None if self._deferred else self.meaning(index), self)
+        member = self._data[index] = Member(self.meaning(index), self)
         member._index = index
         return member
 
@@ -172,14 +131,6 @@ def leaves(expression: Any) -> Iterator[Any]:
                 waiting.extend(reversed(node.args))
             elif hasattr(node, "parent_component"):
                 yield node
-
-
-def value_of(expression: Any) -> float:
-    """The present value, or NaN where there is none."""
-    try:
-        return float(expression() if callable(expression) else expression)
-    except NO_VALUE:
-        return np.nan
 
 
 def bounds_of(components: list[Any]) -> np.ndarray:

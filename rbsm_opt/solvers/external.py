@@ -32,6 +32,7 @@ from rbsm_opt.solvers.program import Program, Solution
 from rbsm_opt.solvers.run import EXACT
 
 _SUFFIXES = "dual", "rc", "ipopt_zL_out", "ipopt_zU_out"
+_REFUSAL = r"(?:LIBRARY_FAILURE|OPTION_INVALID).*\s+Exception message: (.*)"  # in IPOPT's log
 # The options that every release of IPOPT and its kin knows.
 _STOPPING = "tol", "compl_inf_tol", "constr_viol_tol", "max_iter"
 _COMMON = *_STOPPING, "nlp_scaling_method", "mu_init", "mu_min", "bound_push", "slack_bound_push"
@@ -74,9 +75,7 @@ class ExternalSolver:
                     results.solver.status = SolverStatus.ok  # or Pyomo would not load the last point
                     model.solutions.load_from(results)
             output = str(getattr(self.solver, "_log", ""))
-            if refusal := re.search(
-                r"(?:LIBRARY_FAILURE|OPTION_INVALID).*\s+Exception message: (.*)", output
-            ):
+            if refusal := re.search(_REFUSAL, output):
                 raise RuntimeError(refusal[1])
         except MemoryError:
             raise
@@ -92,14 +91,12 @@ class ExternalSolver:
 class ExternalNlp:
     """A model and its solver. In a `Solution` from here, `converged` is only the solver's own word."""
 
-    def __init__(
-        self, model: Any, solver: ExternalSolver, options: Mapping, *, needs_multipliers: bool = False
-    ) -> None:
+    def __init__(self, model: Any, solver: ExternalSolver, options: Mapping, needs_prices: bool = False):
         self._options = options  # the user's own
-        self.model, self._solver, self._needs_multipliers = model, solver, needs_multipliers
+        self.model, self._solver, self._needs_prices = model, solver, needs_prices
         self._program = program = Program(model)
         program.bounds()  # refuses integer variables
-        self.variables, self.constraints = len(program.variables), program.height - 1
+        self.variables, self.constraints = program.size
 
     def solve(
         self, *, options: Mapping[str, Any] | None = None, log: bool = False, warm: bool = False
@@ -119,7 +116,7 @@ class ExternalNlp:
                 for x in program.variables
             ]
         ending, converged = results.solver.termination_condition, pyo.check_optimal_termination(results)
-        if self._needs_multipliers and converged and not len(found["dual"]):
+        if self._needs_prices and converged and not len(found["dual"]):
             raise InputError(f"'{name}' returns no multipliers, which are the prices here. Use 'clearing'.")
         counted = re.search(r"Number of Iterations\.*: *(\d+)", output)
         iterations = int(counted[1]) if counted else getattr(results.solver, "iterations", 0)

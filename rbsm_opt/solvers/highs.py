@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from itertools import chain
 from time import perf_counter
 from typing import Any
 
@@ -33,7 +34,7 @@ def solve_lp(model: Any, *, options: Mapping[str, Any] | None = None) -> Solutio
     """
     started = perf_counter()
     program = Program(model)
-    nonlinear = [terms.rows[0] for terms in program.terms.values()] + [b.rows.start for b in program.boxes]
+    nonlinear = [terms.rows[0] for terms in program.terms.values()] + [*chain(*program.boxes.values())]
     if nonlinear:
         raise InputError(f"'{program.row_name(min(nonlinear))}' is not linear. Use solve_nlp for this model.")
     bounds, row_bounds, constants = program.bounds(), program.row_bounds(), program.constants

@@ -113,44 +113,25 @@ def solve_linear(
     >>> solve_linear([3, 5], [[1, 2]], 0, 4, 0, 3, maximize=True).objective
     11.5
     """
-    matrix = _by_rows(matrix)
-    rows, columns = matrix.shape
-    cost, whole = _vector("cost", cost, columns), _vector("integer", integer, columns) != 0
-    bounds = Bounds(_vector("lower", lower, columns), _vector("upper", upper, columns))
-    row_bounds = Bounds(_vector("row_lower", row_lower, rows), _vector("row_upper", row_upper, rows))
+    try:
+        given: Any = matrix if sparse.issparse(matrix) else np.asarray(matrix, float)
+        matrix = sparse.csr_array(given).astype(float, casting="same_kind", copy=True)
+        rows, columns = matrix.shape
+        cost, whole = np.full(columns, cost, float), np.full(columns, integer, bool)
+        bounds = Bounds(np.full(columns, lower, float), np.full(columns, upper, float))
+        row_bounds = Bounds(np.full(rows, row_lower, float), np.full(rows, row_upper, float))
+    except (TypeError, ValueError, OverflowError) as error:
+        remedy = "Give a matrix of real numbers, and vectors as long as its rows or its columns."
+        raise InputError(f"The linear program cannot be read: {error}. {remedy}") from error
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
     if not (np.isfinite(cost).all() and np.isfinite(matrix.data).all()):
         raise InputError("The linear program has a coefficient that is not finite. Check the data behind it.")
     for kind, sides in ("column", bounds), ("row", row_bounds):
-        for wrong in np.flatnonzero((sides.lower == np.inf) | (sides.upper == -np.inf)):
-            raise InputError(f"A bound of {kind} {wrong} is infinite on the wrong side. Check its sign.")
+        for wrong in np.flatnonzero(~((sides.lower < np.inf) & (sides.upper > -np.inf))):
+            raise InputError(f"A bound of {kind} {wrong} is NaN, or infinite on the wrong side. Correct it.")
     program = LinearProgram(cost, matrix, bounds, row_bounds, maximize, integer=whole, start=start)
     return program.solve(options)
-
-
-def _by_rows(given: Any) -> sparse.csr_array:
-    """A copy without repeated entries or zeros."""
-    try:
-        table: Any = given if sparse.issparse(given) else np.asarray(given, dtype=float)
-        matrix = sparse.csr_array(table).astype(float, casting="same_kind", copy=True)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"'matrix' cannot be read: {error}. Give a matrix of real numbers.") from error
-    if matrix.ndim != 2:
-        raise InputError(f"'matrix' has shape {matrix.shape}. Give it rows and columns.")
-    matrix.sum_duplicates()
-    matrix.eliminate_zeros()
-    return matrix
-
-
-def _vector(name: str, values: ArrayLike, size: int) -> np.ndarray:
-    try:
-        vector = np.asarray(values, dtype=float)
-    except (TypeError, ValueError, OverflowError) as error:
-        raise InputError(f"'{name}' cannot be read: {error}. Give real numbers.") from error
-    if vector.shape not in ((), (size,)):
-        raise InputError(f"'{name}' has shape {vector.shape}, but the matrix calls for {size} numbers.")
-    if np.isnan(vector).any():
-        raise InputError(f"'{name}' holds NaN at position {np.isnan(vector).argmax()}. Give a number.")
-    return np.full(size, vector)
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,13 +11,13 @@ such terms is differentiated once.
 
 from __future__ import annotations
 
-import operator
 import sys
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cache
-from typing import Any, NamedTuple
+from math import isnan
+from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
@@ -53,7 +53,6 @@ _KINDS = {
     MaxExpression: "max",
     MinExpression: "min",
 }
-_LONG_SUM = 32  # beyond this, x * (a + b + ...) is multiplied out, to keep terms small
 
 
 @dataclass
@@ -93,9 +92,7 @@ class _Splitter:
         return column
 
     def _number(self, leaf: Any) -> float:
-        if id(leaf) not in self.folded:
-            self.folded[id(leaf)] = leaf, _given_value(leaf)
-        return self.folded[id(leaf)][1]
+        return self.folded.setdefault(id(leaf), (leaf, _given_value(leaf)))[1]
 
     def _expand(self, named: Any) -> Any:
         self.named[id(named)] = named, named.expr
@@ -124,8 +121,6 @@ class _Splitter:
             self._add(self._expand(node), weight)
         elif kind == "power" and self._constant(node.arg(1)) == 1:
             self._add(node.arg(0), weight)
-        elif kind in ("product", "division") and (parts := _multiplied_out(kind, *node.args)):
-            self._add(pe.SumExpression(parts), weight)
         else:
             self._add_term(node, weight)
 
@@ -135,7 +130,7 @@ class _Splitter:
         if kind == "number":
             return float(node)
         if kind == "leaf":
-            varies = id(node) in self.column_of or (node.is_variable_type() and not node.fixed)
+            varies = id(node) in self.column_of or not node.is_fixed()
             return None if varies else self._number(node)
         if kind == "named":
             return self._constant(self._expand(node))
@@ -212,24 +207,6 @@ def _kind(cls: type) -> str:
     return next((kind for base, kind in _KINDS.items() if issubclass(cls, base)), "other")
 
 
-def _multiplied_out(kind: str, left: Any, right: Any) -> list[Any]:
-    """The terms of a long sum that is multiplied or divided by one variable. Any other node has none."""
-    if kind == "product" and _kind(left.__class__) == "leaf":
-        left, right = right, left
-    if _kind(right.__class__) != "leaf" or _kind(left.__class__) != "sum" or left.nargs() <= _LONG_SUM:
-        return []
-    if kind == "product":
-        return [pe.ProductExpression((right, part)) for part in left.args]
-    return [pe.DivisionExpression((part, right)) for part in left.args]
-
-
-class GreyBox(NamedTuple):
-    """A block that the user's own code evaluates: `residual(inputs) == 0`, then `f(inputs) - output == 0`."""
-
-    block: Any
-    rows: slice
-
-
 class Program:
     """Row 0 is the objective; constraints follow, then the rows of grey boxes.
 
@@ -242,7 +219,8 @@ class Program:
         self.maximize = self.objective is not None and self.objective.sense == pyo.maximize
         self.constraints = active(model, pyo.Constraint)
         self.row_of = {constraint: row for row, constraint in enumerate(self.constraints, 1)}
-        self.boxes: list[GreyBox] = []
+        # A grey box is the user's own code for `residual(inputs) == 0`, and then `f(inputs) - output == 0`.
+        self.boxes: dict[Any, np.ndarray] = {}  # the rows of each
 
         blocks = active(model, ExternalGreyBoxBlock)
         boxed = [variable for block in blocks for variable in _variables_of_box(block)]
@@ -257,11 +235,12 @@ class Program:
             splitter.constants += [0.0] * block.get_external_model().n_equality_constraints()
             for output in block.outputs.values():
                 splitter.add_row(-output)
-            self.boxes.append(GreyBox(block, slice(first, len(splitter.constants))))
+            self.boxes[block] = np.arange(first, len(splitter.constants))
 
         self.variables, self.column_of = splitter.leaves[len(self.parameters) :], splitter.column_of
         self.constants, self.terms = np.array(splitter.constants), splitter.terms
         self.height = len(self.constants)
+        self.size = len(self.variables), self.height - 1  # variables and constraints
         places = np.array(splitter.linear.rows, int), np.array(splitter.linear.columns, int)
         self.linear = sparse.csr_array((splitter.linear.weights, places), (self.height, len(splitter.leaves)))
         self.linear.eliminate_zeros()
@@ -269,19 +248,17 @@ class Program:
         self._refuse_undefined_numbers()
 
     def row_name(self, row: int) -> str:
-        for block, rows in self.boxes:
-            if rows.start <= row < rows.stop:
+        for block, rows in self.boxes.items():
+            if row in rows:
                 box = block.get_external_model()
                 names = [*box.equality_constraint_names(), *box.output_names()]
-                return f"{block.name}[{names[row - rows.start]}]"
+                return f"{block.name}[{names[row - rows[0]]}]"
         return str(self.constraints[row - 1].name if row else self.objective.name)
 
     def is_stale(self) -> bool:
         """Whether the model has changed in more than its start, its bounds and its parameters' values."""
-        statement = _statement(self.model)
         return (
-            len(statement) != len(self._statement)
-            or any(map(operator.is_not, statement, self._statement))
+            list(map(id, _statement(self.model))) != list(map(id, self._statement))
             or any(named.expr is not expression for named, expression in self._named)
             or any(variable.fixed for variable in self.variables)
             or not all(leaf.is_fixed() for leaf in self.parameters)
@@ -319,7 +296,7 @@ class Program:
 
     def start(self) -> np.ndarray:
         """The free variables' current values; 0 where there is none."""
-        x = np.array([_as_real(variable.value or 0.0) for variable in self.variables])
+        x = np.array([value_of(variable.value or 0.0) for variable in self.variables])
         if not (finite := np.isfinite(x)).all():
             variable = self.variables[finite.argmin()]
             raise InputError(f"'{variable.name}' starts at {variable.value}. Give it a finite value.")
@@ -335,8 +312,7 @@ class Program:
         try:
             with PauseGC(), progress_bar("Compiling", len(self.constraints), "constraints") as bar:
                 splitter.add_row(0.0 if self.objective is None else self.objective.expr)
-                for constraint in self.constraints:
-                    row += 1
+                for row, constraint in enumerate(self.constraints, 1):  # noqa: B007 - names a fault
                     splitter.add_row(constraint.to_bounded_expression()[1])
                     bar.update()
         except InputError:
@@ -377,22 +353,16 @@ def read_bounds(parts: Iterable[Any]) -> Bounds:
 
 def _statement(model: Any) -> list[Any]:
     """The objects that state the problem. Pyomo's expressions are immutable, so an edit replaces one."""
-    if not (isinstance(model, BlockData) and model.is_constructed()):
-        raise InputError(f"The model is a {type(model).__name__}. Give a Pyomo ConcreteModel or one block.")
-    if not model.active:
-        raise InputError(f"The model '{model.name}' is deactivated, so it states nothing. Activate it.")
+    if not (isinstance(model, BlockData) and model.is_constructed() and model.active):
+        name = f"'{model.name}'" if isinstance(model, BlockData) else f"a {type(model).__name__}"
+        raise InputError(f"The model is {name}. Give a Pyomo ConcreteModel or one block, which is active.")
     require_ordinary(model)
     if len(objectives := active(model, pyo.Objective)) > 1:
         names = ", ".join(f"'{objective.name}'" for objective in objectives[:5])
         raise InputError(f"The model has several active objectives: {names}. Deactivate all but one.")
-    parts: list[Any] = []
-    for objective in objectives:
-        parts += objective, objective.expr, objective.sense
-    for constraint in active(model, pyo.Constraint):
-        parts += constraint, constraint.expr
-    for block in active(model, ExternalGreyBoxBlock):
-        parts += block, getattr(block, "inputs", None)
-    return parts
+    rows, boxes = [*objectives, *active(model, pyo.Constraint)], active(model, ExternalGreyBoxBlock)
+    said = [row.expr for row in rows] + [objective.sense for objective in objectives]
+    return [*rows, *said, *(getattr(box, "inputs", None) for box in boxes)]
 
 
 def require_ordinary(model: Any) -> None:
@@ -420,19 +390,18 @@ def _variables_of_box(block: Any) -> list[Any]:
     return [*block.inputs.values(), *block.outputs.values()]
 
 
-def _given_value(leaf: Any) -> float:
-    value = leaf(exception=False)
-    if (real := _as_real(value)) != real:
-        raise InputError(f"'{leaf.name}' is fixed or a Param, but its value is {value!r}. Give it a number.")
-    return real
-
-
-def _as_real(number: Any) -> float:
-    """NaN for what is no real number."""
+def value_of(expression: Any) -> float:
+    """The present value, or NaN where there is no real one."""
     try:
-        return float(number)
+        return float(expression(exception=False) if callable(expression) else expression)
     except NO_VALUE:
         return np.nan
+
+
+def _given_value(leaf: Any) -> float:
+    if isnan(value := value_of(leaf)):
+        raise InputError(f"'{leaf.name}' is fixed or a Param, but its value is no number. Give it one.")
+    return value
 
 
 @dataclass(frozen=True, eq=False)
@@ -522,10 +491,9 @@ class Solution:
         -------
         ndarray
         """
-        for box in self._program.boxes:
-            if box.block is block:
-                return self._row_prices[box.rows].copy()
-        raise _absent(block, "an active grey box")
+        if not (isinstance(block, Hashable) and block in self._program.boxes):
+            raise _absent(block, "an active grey box")
+        return self._row_prices[self._program.boxes[block]]
 
 
 def _absent(component: Any, kind: str) -> InputError:

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from enum import Enum
@@ -25,6 +24,7 @@ from rbsm_opt.solvers.optimality import Bounds
 
 EXACT = {"bound_relax_factor": 0.0, "acceptable_iter": 0}  # bounds hold, and there is no early stop
 _SILENT = {"print_level": 0, "sb": "yes", "option_file_name": ""}  # and deaf to a stray ipopt.opt
+_OPTIONS_PAGE = "https://coin-or.github.io/Ipopt/OPTIONS.html"
 _BAD_OPTION = -12  # IPOPT's code for an option that fails only once it is used
 
 
@@ -99,11 +99,9 @@ def load_ipopt() -> ModuleType:
         ) from error
 
 
-def run_ipopt(
-    evaluator: Evaluator, call: IpoptCall, log: Sequence[TextIO], until: Until | None
-) -> IpoptResult:
+def run_ipopt(evaluator: Evaluator, call: IpoptCall, log: list[TextIO], until: Until | None) -> IpoptResult:
     """IPOPT's own word on one problem. Its log goes to the streams in `log`."""
-    width = len(call.x)
+    width, height = len(call.x), len(call.row_bounds.lower)
     # Idle variables keep IPOPT from refusing the problem, or from taking it for a system of equations.
     idle = max(1 - call.freedom, 0) if call.scaling or call.left_out or call.freedom < 0 else 0
 
@@ -118,20 +116,19 @@ def run_ipopt(
         raw, history = (on_rows, on_lower, on_upper), tuple(callbacks.history.values())
         return IpoptResult(ending, x, -on_rows, on_lower - on_upper, detail, raw, call.left_out, history)
 
-    def iterate() -> IpoptResult:
-        return result(Exit.SOLVED, problem.get_current_iterate())
+    def suffices(error: float) -> bool:
+        return bool(until and until(error, lambda: result(Exit.SOLVED, problem.get_current_iterate())))
 
-    row_lower, row_upper = call.row_bounds.without(np.array(call.left_out, dtype=int))
-    bounds = padded(call.bounds.lower, -np.inf), padded(call.bounds.upper, np.inf), row_lower, row_upper
+    row_bounds = call.row_bounds.without(np.array(call.left_out, dtype=int))
+    bounds = padded(call.bounds.lower, -np.inf), padded(call.bounds.upper, np.inf), *row_bounds
     start = padded(call.x), *call.multipliers[:1], *map(padded, call.multipliers[1:])
     with (
         _logging(call.options, log) as (options, read_log),
         progress_bar("IPOPT") as bar,
         Interrupts(deferred=True) as interrupts,
     ):
-        callbacks = _Callbacks(evaluator, idle, interrupts, read_log if log else bar.update)
-        callbacks.suffices = lambda error: bool(until and until(error, iterate))
-        with closing(load_ipopt().Problem(width + idle, len(row_lower), callbacks, *bounds)) as problem:
+        callbacks = _Callbacks(evaluator, idle, interrupts, read_log if log else bar.update, suffices)
+        with closing(load_ipopt().Problem(width + idle, height, callbacks, *bounds)) as problem:
             for name, value in (_SILENT | options).items():
                 problem.add_option(name, value)
             if call.scaling:
@@ -142,10 +139,9 @@ def run_ipopt(
     if callbacks.error is not None:
         raise callbacks.error
     if report["status"] == _BAD_OPTION:
-        libraries = {name: value for name, value in options.items() if re.search("solver|hsl|lib$", name)}
         raise InputError(
-            f"This build of IPOPT cannot run with the options {libraries or call.options}. It may lack a "
-            "library, such as HSL. Leave them out, or ask for the log, which shows why."
+            f"This build of IPOPT cannot run with the options {call.options}. It may lack a "
+            "library, such as HSL. Leave out any that name one, or ask for the log, which shows why."
         )
     ending = next((one for one in Exit if report["status"] in one.codes), Exit.OTHER)
     if lacks_memory or ending is Exit.MEMORY:  # IPOPT takes MUMPS's complaint for a failed step
@@ -162,13 +158,13 @@ class _Callbacks:
     No row uses the `idle` variables, which come last. Half their squares, as a cost, keeps them at 0.
     """
 
-    suffices: Callable[[float], bool]
-
-    def __init__(self, evaluator: Evaluator, idle: int, interrupts: Interrupts, tick: Callable) -> None:
+    def __init__(
+        self, evaluator: Evaluator, idle: int, interrupts: Interrupts, tick: Callable, suffices: Callable
+    ) -> None:
         self.error: BaseException | None = None
         self.history: dict[int, float] = {}  # by iteration, since IPOPT may report one twice
         self.undefined_at: np.ndarray | None = None
-        self._evaluator, self._interrupts, self._tick = evaluator, interrupts, tick
+        self._evaluator, self._interrupts, self._tick, self._suffices = evaluator, interrupts, tick, suffices
         self._width = len(evaluator.program.variables)
         self._idle = self._width + np.arange(idle)
         self.jacobianstructure = evaluator.jacobianstructure
@@ -194,9 +190,9 @@ class _Callbacks:
 
     def intermediate(self, mode: int, iteration: int, f: float, primal: float, dual: float, *_: Any) -> bool:
         self.history[iteration] = max(primal, dual)
-        self._tick()
+        self._shielded(self._tick)
         is_restoring = mode == 1  # its iterates are those of another problem
-        met = not is_restoring and self._shielded(self.suffices, self.history[iteration]) is True
+        met = not is_restoring and self._shielded(self._suffices, self.history[iteration]) is True
         return not met and self.error is None and not self._interrupts.pressed
 
     def _guarded(self, function: Callable[..., Any], x: np.ndarray, *arguments: Any) -> Any:
@@ -221,7 +217,7 @@ class _Callbacks:
 
 
 @contextmanager
-def _logging(options: dict[str, Any], log: Sequence[TextIO]) -> Iterator[tuple[dict[str, Any], Callable]]:
+def _logging(options: dict[str, Any], log: list[TextIO]) -> Iterator[tuple[dict[str, Any], Callable]]:
     """IPOPT prints only to standard output or a file. Yields options for a file, and what reads it.
 
     Each reading copies the news to `log`. Where nobody wants a log, the file gets only errors.
@@ -259,43 +255,33 @@ def with_defaults(options: Mapping[str, Any] | None) -> dict[str, Any]:
         raise InputError(f"IPOPT's option_file_name '{file}' does not exist. Check the path.")
     if accepted.get("obj_scaling_factor", 1) <= 0:
         raise InputError("obj_scaling_factor must be positive. To maximise, set the objective's sense.")
-    with suppress(InputError):  # not every build has MUMPS
-        # This ordering is QAMD. The automatic choice fills in badly around dense rows.
-        accepted.setdefault("mumps_pivot_order", _accepted("mumps_pivot_order", 6))
-        accepted.setdefault("mumps_mem_percent", 50)  # IPOPT raises it at need, but starts by reserving 1000
+    # This ordering is QAMD: the automatic choice fills in badly around dense rows. IPOPT raises the memory
+    # at need, but would start by reserving 1000%.
+    for name, value in ("mumps_pivot_order", 6), ("mumps_mem_percent", 50):
+        with suppress(InputError):  # not every build has MUMPS
+            accepted.setdefault(name, _accepted(name, value))
     return EXACT | accepted
 
 
 def _accepted(name: str, value: Any) -> Any:
-    """IPOPT tells 1 from 1.0, so a number is offered in both types. A refusal is in its own words."""
+    """IPOPT tells 1 from 1.0, so a number is offered in both types."""
     given = ("yes" if value else "no") if isinstance(value, bool | np.bool_) else value
     for kind in (str,) if isinstance(given, str | Path) else (float, int):
         with suppress(TypeError, ValueError, OverflowError):
             if kind is str or kind(given) == given:
-                _quiet_problem().add_option(name, kind(given))
+                _quiet_problem(load_ipopt()).add_option(name, kind(given))
                 return kind(given)
-    with TemporaryDirectory() as folder:
-        path = Path(folder, "log")
-        problem = _solved_problem(output_file=str(path), file_print_level=3)
-        with closing(problem), suppress(TypeError):
-            problem.add_option(name, str(given))
-        said = path.read_text(errors="replace")
-    if "not a valid option" in said:
-        raise InputError(f"IPOPT has no option '{name}'. See https://coin-or.github.io/Ipopt/OPTIONS.html.")
-    description = said.partition("###")[2].partition("Description:")[2].strip()
-    raise InputError(f"IPOPT's option '{name}' cannot be {value!r}. {description}".strip())
+    raise InputError(f"IPOPT has no option '{name}', or it cannot be {value!r}. See {_OPTIONS_PAGE}.")
 
 
-def _solved_problem(**options: Any) -> Any:
+@cache
+def _quiet_problem(ipopt: ModuleType) -> Any:
     """A problem to try options on. IPOPT prints its complaints until a solve has told it where they go."""
     flat = SimpleNamespace(objective=lambda x: 0.0, gradient=np.zeros_like, intermediate=lambda *_: True)
     flat.constraints = flat.jacobian = flat.hessian = lambda *_: np.zeros(0)
     flat.jacobianstructure = flat.hessianstructure = lambda: np.zeros((2, 0), int)
-    problem = load_ipopt().Problem(1, 0, flat, [-np.inf], [np.inf], [], [])
-    for name, value in {**_SILENT, **options}.items():
+    problem = ipopt.Problem(1, 0, flat, [-np.inf], [np.inf], [], [])
+    for name, value in _SILENT.items():
         problem.add_option(name, value)
     problem.solve(np.zeros(1))
     return problem
-
-
-_quiet_problem = cache(_solved_problem)

@@ -1,9 +1,10 @@
 """The IPOPT in CasADi's wheel, which serves where there is no cyipopt."""
 
-import json
-import subprocess
+import re
+import runpy
 import sys
 import tomllib
+from pathlib import Path
 
 import pyomo.environ as pyo
 import pytest
@@ -11,33 +12,32 @@ from packaging.requirements import Requirement
 from pytest import approx
 
 import rbsm_opt as rb
-from rbsm_opt import InputError
+from rbsm_opt import InputError, solvers
 from rbsm_opt.solvers import run
 from rbsm_opt.solvers.ipopt import Nlp, solve_nlp
 
-FORMULATIONS = ["clearing", "entropy", "dual", "reduced"]
-WITHOUT_CYIPOPT = """
-import json, sys
-sys.modules["cyipopt"] = None
-import rbsm_opt as rb
-results = [rb.load(sys.argv[1]).solve(name) for name in sys.argv[2:]]
-print(json.dumps([(str(result), result.rents.to_numpy().tolist()) for result in results]))
-"""
+
+def test_without_cyipopt_the_rents_are_the_same_and_the_verdict_names_the_solver(models, monkeypatch):
+    market = rb.load(models / "prototype")
+    monkeypatch.setitem(sys.modules, "cyipopt", None)
+    chosen, expected = runpy.run_path(solvers.__file__), market.solve("newton")
+    assert chosen["IPOPT_NAME"] == "IPOPT from CasADi"
+    monkeypatch.setattr(run, "HAS_CYIPOPT", chosen["HAS_CYIPOPT"])
+    for name in "clearing", "entropy", "dual", "reduced":
+        result = market.solve(name)
+        assert f"({name}, {solvers.IPOPT_NAME}, " in str(result)
+        assert result.rents.to_numpy() == approx(expected.rents.to_numpy(), abs=1e-8)
 
 
-def test_without_cyipopt_the_rents_are_the_same_and_the_verdict_names_the_solver(models):
-    command = [sys.executable, "-c", WITHOUT_CYIPOPT, models / "prototype", *FORMULATIONS]
-    found = json.loads(subprocess.run(command, cwd=models.parent, capture_output=True, check=True).stdout)
-    for name, (printout, rents) in zip(FORMULATIONS, found, strict=True):
-        assert f"({name}, IPOPT from CasADi, " in printout
-        assert rents == approx(rb.load(models / "prototype").solve(name).rents.to_numpy(), abs=1e-8)
+def test_no_module_imports_cyipopt_outright():
+    files = Path(rb.__file__).parent.rglob("*.py")
+    assert not [file for file in files if re.search("(import|from) cyipopt", file.read_text("utf-8"))]
 
 
 @pytest.fixture
 def household(monkeypatch):
     """It spends 10 on space at a rent of 2, and on at most 4 of goods. CasADi's IPOPT solves it."""
     monkeypatch.setattr(run, "HAS_CYIPOPT", False)
-    monkeypatch.setattr(run, "_quiet_problem", run._solved_problem)
     m = pyo.ConcreteModel()
     m.space, m.goods = pyo.Var(initialize=4), pyo.Var(bounds=(0, 4), initialize=1)
     m.budget = pyo.Constraint(expr=2 * m.space + m.goods <= 10)
@@ -61,7 +61,7 @@ def test_a_bad_option_is_refused(household, bad):
 
 
 def test_an_error_in_a_callback_reaches_the_caller(household, monkeypatch):
-    monkeypatch.setattr("rbsm_opt.solvers.run._Callbacks.intermediate", lambda *_: 1 / 0)
+    monkeypatch.setattr("rbsm_opt.solvers.evaluator.Evaluator.hessian", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         solve_nlp(household)
 

@@ -127,7 +127,11 @@ def test_boxes_may_be_indexed_own_their_variables_and_share_their_code(shared):
 @pytest.mark.parametrize(
     ("method", "result", "message"),
     [
-        ("evaluate_outputs", lambda box: np.zeros(2), r"evaluate_outputs returned shape \(2,\)"),
+        (
+            "evaluate_outputs",
+            lambda box: np.zeros(2),
+            r"evaluate_outputs must return an array of shape \(1,\)",
+        ),
         ("evaluate_jacobian_outputs", lambda box: np.ones((1, 3)), "must return a scipy"),
         ("evaluate_jacobian_outputs", lambda box: coo_matrix([[1, box.calls > 1, 0]]), "pattern .* changed"),
         ("evaluate_hessian_outputs", lambda box: coo_matrix(np.ones((3, 3))), "lower triangle"),

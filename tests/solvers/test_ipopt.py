@@ -276,11 +276,11 @@ def test_a_broken_cyipopt_is_explained_and_not_replaced(monkeypatch):
     ("options", "message"),
     [
         ({"max_itr": 3}, "no option 'max_itr'"),
-        ({"max_iter": 2.5}, "'max_iter' cannot be 2.5"),
-        ({"tol": -1}, "(?s)'tol' cannot be -1.*0 < .* <= .inf"),
+        ({"max_iter": 2.5}, "'max_iter', or it cannot be 2.5"),
+        ({"tol": -1}, "'tol', or it cannot be -1.*OPTIONS.html"),
         ({"option_file_name": "absent.opt"}, "'absent.opt' does not exist"),
-        ({"tol": None}, "'tol' cannot be None"),
-        ({"mu_strategy": "quick"}, "(?s)monotone.*adaptive"),
+        ({"tol": None}, "'tol', or it cannot be None"),
+        ({"mu_strategy": "quick"}, "cannot be 'quick'"),
         ({"linear_solver": "ma57", "hsllib": "absent"}, "linear_solver"),
     ],
 )

@@ -73,7 +73,7 @@ def test_a_bad_option_is_named(options, message, capfd):
 
 @pytest.mark.parametrize(
     ("cost", "entry", "message"),
-    [([1, 2], 1, "'cost' has shape"), ([np.nan], 1, "'cost' holds NaN"), ([1], np.inf, "not finite")],
+    [([1, 2], 1, "vectors as long as"), ([np.nan], 1, "not finite"), ([1], np.inf, "not finite")],
 )
 def test_bad_arrays_are_refused(cost, entry, message):
     with pytest.raises(InputError, match=message):
@@ -174,10 +174,10 @@ def test_the_number_of_threads_may_change_between_solves():
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        ({"matrix": [1, 2]}, "'matrix' has shape"),
-        ({"matrix": [["a"]]}, "'matrix' cannot be read"),
-        ({"cost": "a"}, "'cost' cannot be read"),
-        ({"lower": np.inf}, "column 0 is infinite on the wrong side"),
+        ({"matrix": [1, 2]}, "Give a matrix"),
+        ({"matrix": [["a"]]}, "cannot be read"),
+        ({"cost": "a"}, "cannot be read"),
+        ({"lower": np.inf}, "column 0 is NaN, or infinite on the wrong side"),
         ({"options": "quick"}, "options must be a dictionary"),
     ],
 )

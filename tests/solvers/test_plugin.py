@@ -120,7 +120,7 @@ def test_the_log_goes_to_standard_output_and_to_a_file(solver, capfd, tmp_path):
         ({"load_solution": False}, "Did you mean 'load_solutions'"),
         ({"options": {"max_itr": 1}}, "no option 'max_itr'"),
         ({"options": {"obj_scaling_factor": -1}}, "set the objective's sense"),
-        ({"options": {"tol": 10**400}}, "'tol' cannot be"),
+        ({"options": {"tol": 10**400}}, "'tol', or it cannot be"),
         ({"logfile": "absent/log"}, "logfile cannot be written"),
     ],
 )

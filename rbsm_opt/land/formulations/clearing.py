@@ -5,6 +5,7 @@
 Within a zone, quantities are shares of its units, so that an almost empty zone stays well posed.
 """
 
+from collections.abc import Iterable
 from functools import cached_property
 from math import exp, log
 from typing import Any
@@ -18,7 +19,7 @@ from rbsm_opt.land.data import Array, LandData
 from rbsm_opt.land.economy import Economy
 from rbsm_opt.land.formulations.ipopt import PyomoFormulation
 from rbsm_opt.land.formulations.statement import LimitKey, Offer, Option, Statement
-from rbsm_opt.land.system import Point, State
+from rbsm_opt.land.system import State
 from rbsm_opt.solvers.expressions import Quantity
 
 LARGEST_PLAIN = 10_000  # bids
@@ -33,11 +34,13 @@ class Conditions(Statement):
         self.add_shares()
         self.add_zone_sizes()
         self.add_location()
-        self.add_nests()
+        if self.nests:
+            self.add_nests()
         self.add_attributes()
         self.add_terms()
         self.add_limits()
-        self.add_caps()
+        if self.caps:
+            self.add_caps()
 
     def city(self, block: Any = None) -> City:
         """The city in this model's variables. Its sums become variables of the `block`, if there is one."""
@@ -57,6 +60,9 @@ class Conditions(Statement):
         options = (option for option in self.options_in[zone] if agent in self.fixed_bids[option])
         return sum(self.share(option) * self.chance(agent, option) for option in options)
 
+    def housed(self, agent: str, zones: Iterable[str]) -> Any:
+        return sum(pyo.exp(self.model.log_units[zone]) * self.composition(agent, zone) for zone in zones)
+
     def _standing_share(self, units: Any, zone: str) -> Any:
         is_none = isinstance(units, float) and not units
         return 0 if is_none else units * pyo.exp(-self.model.log_units[zone])
@@ -69,7 +75,10 @@ class Conditions(Statement):
 
         @self.model.Constraint(list(self.options))
         def rent_is_the_highest_bid(m: Any, *option: Any) -> Any:
-            return m.rent[option] == self.logsum(option)
+            """The logsum, about its starting value so that no exponential overflows."""
+            centre = float(self.start.rents[self.options[option]])
+            total = sum(pyo.exp(self.bid(agent, option) - centre) for agent in self.fixed_bids[option])
+            return m.rent[option] == centre + pyo.log(total + self.vacancy_rate(option, centre))
 
     def add_supply(self) -> None:
         gone = {offer: log(self.start.flows[place] + TINY) for offer, place in self.demolitions.items()}
@@ -80,9 +89,8 @@ class Conditions(Statement):
             return m.log_new[offer] == self.log_supply(offer)
 
     def add_zone_sizes(self) -> None:
-        self.add_variable(
-            "log_units", self.keyed(self.start.mix.log_units, self.zones), "ln of a zone's units"
-        )
+        first = self.keyed(self.start.mix.log_units, self.zones)
+        self.add_variable("log_units", first, "ln of a zone's units")
 
         @self.model.Constraint(list(self.zones))
         def shares_add_up(m: Any, zone: str) -> Any:
@@ -94,22 +102,17 @@ class Conditions(Statement):
 
         @self.model.Constraint(list(self.agents))
         def everyone_is_housed(m: Any, agent: str) -> Any:
-            placed = sum(pyo.exp(m.log_units[zone]) * self.composition(agent, zone) for zone in self.zones)
             anchor = m.level[self.anchor_of[agent]] if agent in self.anchor_of else excess_rents.get(agent, 0)
-            return placed / self.population(agent) + anchor == 1
+            return self.housed(agent, self.zones) / self.population(agent) + anchor == 1
 
     def add_nests(self) -> None:
-        if not self.nests:
-            return
-
         @self.model.Constraint(list(self.nests))
         def shares_follow_location(m: Any, *nest: Any) -> Any:
             agent, (axis, _) = nest[2], self.members[nest][0]
             if axis:
                 placed = sum(self.located(agent, option) for option in self.bids_in(nest))
             else:
-                zones = dict.fromkeys(zone for zone, _ in self.bids_in(nest))
-                placed = sum(pyo.exp(m.log_units[zone]) * self.composition(agent, zone) for zone in zones)
+                placed = self.housed(agent, dict.fromkeys(zone for zone, _ in self.bids_in(nest)))
             everyone = self.population(agent) + self.all_stayers[agent]
             return (placed + self.stayers[nest]) * pyo.exp(-m.log_share[nest]) / everyone == 1
 
@@ -129,7 +132,8 @@ class Conditions(Statement):
         return {agent: excess[groups[h].argmax()] for agent, h in self.agents.items() if groups[h].any()}
 
     def add_attributes(self) -> None:
-        hoods, lagged = self.economy.neighbourhoods, self.lagged(0)
+        hoods = self.economy.neighbourhoods
+        lagged = np.broadcast_to(self.economy.lagged[0], self.start.point.attributes.shape)
         if hoods.reaches:
             self._add_zone_totals()
 
@@ -137,11 +141,8 @@ class Conditions(Statement):
         def attributes_follow_location(m: Any, name: str, zone: str) -> Any:
             z, n = self.zones[zone], self.attributes[name]
             ratio, log_unit = self._ratio(n, zone), float(hoods.log_unit[z, n])
-            value = (
-                float(hoods.log_gain[n]) * (pyo.log(ratio) + log_unit)
-                if hoods.is_log[n]
-                else exp(log_unit) * ratio
-            )
+            gain = float(hoods.log_gain[n])
+            value = gain * (pyo.log(ratio) + log_unit) if hoods.is_log[n] else exp(log_unit) * ratio
             value = self.economy.after_inertia(value - float(hoods.origin[n]), float(lagged[z, n]))
             return m.attribute[name, zone] == value
 
@@ -191,7 +192,7 @@ class Conditions(Statement):
 
     def add_terms(self) -> None:
         """The mechanisms' own functions, called on arrays of expressions."""
-        economy, values = self.economy, self.lagged(1)
+        economy, values = self.economy, np.broadcast_to(self.economy.lagged[1], self.start.point.terms.shape)
         if not economy.terms.width:
             return
         if not economy.holds_terms:
@@ -203,7 +204,7 @@ class Conditions(Statement):
             return m.term[key] == bare(values).item(self.terms[key])
 
     def add_limits(self) -> None:
-        self.add_slacks(self.model.gamma)
+        self.add_slacks()
 
         @self.model.Constraint(list(self.limits))
         def limits_hold(m: Any, *key: Any) -> Any:
@@ -221,12 +222,12 @@ class Conditions(Statement):
             return gap == m.headroom[key]
 
     def add_caps(self) -> None:
-        if not self.caps:
-            return
+        assert self.economy.caps is not None
+        caps = self.keyed(self.economy.caps.rents, self.options)
 
         @self.model.Constraint(list(self.caps))
         def caps_hold(m: Any, *option: Any) -> Any:
-            return self.cap(option) - self.rent(option) == m.headroom[self.caps[option]]
+            return caps[option] - m.rent[option] == m.headroom[self.caps[option]]
 
     def _log_side(self, key: LimitKey, sign: int) -> Any:
         """ln of what is used (+1) or allowed (-1), about its largest term so that none underflows."""
@@ -244,12 +245,10 @@ class InAlgebra(State):
     def __init__(self, statement: Conditions, block: Any = None) -> None:
         self.statement, self.block, self.economy = statement, block, statement.economy
         self.point = statement.start.point.like(self._array(statement.unknowns()))
-        rents, log_new = (
-            np.zeros(self.economy.stock.shape, object),
-            np.full(self.economy.costs.shape, -np.inf, object),
-        )
+        rents = np.zeros(self.economy.stock.shape, object)
+        log_new = np.full(self.economy.costs.shape, -np.inf, object)
         for option, place in statement.options.items():
-            rents[place] = statement.rent(option)
+            rents[place] = statement.model.rent[option]
         for offer, position in statement.offers.items():
             log_new[position] = statement.model.log_new[offer]
         self.rents, self.log_new = self._array(rents), self._array(log_new)
@@ -265,8 +264,8 @@ class InAlgebra(State):
     @cached_property
     def fate(self) -> tuple[Any, Any]:
         statement, kept = self.statement, np.ones(self.economy.stock.shape, object)
-        for offer, (z, v, _) in statement.demolitions.items():
-            kept[z, v] = statement.kept(offer[1:]) / statement.stock[offer[1:]]
+        for option in statement.worth:
+            kept[statement.options[option]] = statement.kept(option) / statement.stock[option]
         return (self._array(kept), 1 - self._array(kept)) if statement.demolitions else (1.0, 0.0)
 
     def _array(self, expressions: Array) -> Any:
@@ -330,18 +329,13 @@ class FactoredConditions(Conditions):
         self._first_winners = self.by_bidder(start.winners)
         self._first_option_bids: dict[tuple[str, Option], float] = {}
         self._first_rents = self.keyed(start.rents, self.options)
-        first_bids = {
-            (agent, zone): pyo.value(self.zone_bid(agent, zone))
-            for agent in self.agents
-            for zone in self.zones
-        }
-        self.add_variable("bid_factor", dict.fromkeys(first_bids, 1.0), "exp of the rise in a zone's bid")
+        bids = {(agent, zone): self.zone_bid(agent, zone) for agent in self.agents for zone in self.zones}
+        self.add_variable("bid_factor", dict.fromkeys(bids, 1.0), "exp of the rise in a zone's bid")
         self.add_rents()
 
-        @model.Constraint(list(first_bids))
-        def bids_follow_levels(m: Any, agent: str, zone: str) -> Any:
-            rise = self.zone_bid(agent, zone) - first_bids[agent, zone]
-            return pyo.log(m.bid_factor[agent, zone]) == rise
+        @model.Constraint(list(bids))
+        def bids_follow_levels(m: Any, *key: Any) -> Any:
+            return pyo.log(m.bid_factor[key]) == bids[key] - pyo.value(bids[key])
 
         @model.Constraint(list(self.options))
         def rent_is_the_highest_bid(m: Any, *option: Any) -> Any:
@@ -376,8 +370,8 @@ class Clearing(PyomoFormulation):
         pairs = len(economy.stock) ** 2 * len(economy.neighbourhoods.reaches)
         return super().memory(economy) * (1 + 2 * bool(economy.cutoffs)) + cls.bytes_per_bid * pairs
 
-    def new_statement(self, economy: Economy, start: Point) -> Statement:
-        return (FactoredConditions if in_factors(economy) else Conditions)(self.model, economy, start)
+    def statement_for(self, economy: Economy) -> type[Statement]:
+        return FactoredConditions if in_factors(economy) else Conditions
 
 
 def in_factors(economy: Economy) -> bool:

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import norm, splu
 
 from rbsm_opt.errors import InputError
-from rbsm_opt.land.data import Array, LandData, Mask, Quota
+from rbsm_opt.land.data import Array, LandData, Positions, Quota
 from rbsm_opt.land.submarkets import Layout, layout_of
 from rbsm_opt.solvers.expressions import Member, Tangents, leaves, value_of
 
@@ -84,9 +84,7 @@ class UserConstraint:
         weights = np.append(per_unit.data, per_agent.data)
         heaviest = np.abs(weights).max(initial=0.0) or 1.0
         if self.is_linear and not 1 / WIDEST <= heaviest <= WIDEST:
-            raise InputError(
-                f"The largest coefficient in '{row.name}' is {heaviest:g}. Scale it nearer to 1."
-            )
+            raise InputError(f"The largest coefficient in '{row.name}' is {heaviest:g}. Rescale it.")
 
         quotas, sides, equality = [], self.sides(), self.is_equality
         for sign, bound in sides:
@@ -141,7 +139,7 @@ def _free_parts(data: LandData, layout: Layout) -> Array:
     limits, quotas = layout.limits, slice(len(data.regulations.limit), None)
     cells = np.flatnonzero(layout.bidding & layout.active[..., None])
     parts = limits.per_unit[quotas][:, np.flatnonzero(layout.buildable)], limits.per_agent[quotas][:, cells]
-    gone = limits.per_gone[quotas][:, np.flatnonzero(_at_risk(data))]
+    gone = limits.per_gone[quotas][:, _at_risk(data)]
     weights, balances = sparse.hstack([*parts, gone], format="csr"), _balances(data, layout)
     lengths = norm(weights, axis=1)
     weights = sparse.diags_array(1 / np.where(lengths > 0, lengths, 1.0)) @ weights
@@ -153,24 +151,16 @@ def _free_parts(data: LandData, layout: Layout) -> Array:
 
 def _balances(data: LandData, layout: Layout) -> sparse.csr_array:
     """Rows are options without vacancies, clusters and shares. Columns are new units, agents, demolitions."""
-    n_options, n_agents, n_suppliers = layout.active.size, len(data.agents), len(data.suppliers)
-    built, supplier = np.nonzero(layout.buildable.reshape(n_options, -1))
-    lived_in, agent = np.nonzero((layout.bidding & layout.active[..., None]).reshape(n_options, -1))
-    rows = np.concatenate([built, lived_in, n_options + n_agents + supplier, n_options + agent])
-    values = np.concatenate(
-        [
-            -1.0 * ~layout.has_vacancies.ravel()[built],
-            ~layout.has_vacancies.ravel()[lived_in],
-            np.full(len(built), data.shares is not None),
-            np.ones(len(agent)) if data.mobile is None else ~data.mobile[agent],
-        ]
-    )
-    width = len(built) + len(agent)
-    shape = n_options + n_agents + n_suppliers, width
-    gone = sparse.diags_array(1.0 * ~layout.has_vacancies.ravel(), shape=(shape[0], n_options), format="csc")
-    balances = sparse.csr_array((values, (rows, np.tile(np.arange(width), 2))), shape=shape)
-    return sparse.hstack([balances, gone[:, np.flatnonzero(_at_risk(data))]], format="csr")
+    full = sparse.diags_array(1.0 * ~layout.has_vacancies.ravel(), format="csc")
+    fixed = np.ones(len(data.agents)) if data.mobile is None else 1.0 * ~data.mobile
+    clusters = sparse.diags_array(fixed, format="csc")
+    shares = sparse.eye_array(len(data.suppliers), format="csc") * (data.shares is not None)
+    built, supplier = np.nonzero(layout.buildable.reshape(layout.active.size, -1))
+    lived_in, agent = np.nonzero((layout.bidding & layout.active[..., None]).reshape(layout.active.size, -1))
+    of_options = [-full[:, built], full[:, lived_in], full[:, _at_risk(data)]]
+    blocks: Any = [of_options, [None, clusters[:, agent], None], [shares[:, supplier], None, None]]
+    return sparse.csr_array(sparse.block_array(blocks))
 
 
-def _at_risk(data: LandData) -> Mask | bool:
-    return False if data.at_risk is None else data.at_risk
+def _at_risk(data: LandData) -> Positions:
+    return np.flatnonzero(False if data.at_risk is None else data.at_risk)

@@ -20,7 +20,6 @@ from rbsm_opt.land.formulations.ipopt import ROUGH, PyomoFormulation
 from rbsm_opt.land.formulations.newton import improved
 from rbsm_opt.land.formulations.statement import DEMOLITION, Offer, Option, Statement
 from rbsm_opt.land.system import Point, State
-from rbsm_opt.solvers.ipopt import Nlp
 from rbsm_opt.solvers.program import Solution
 
 POSITIVE = {"bounds": (0, None)}
@@ -37,18 +36,13 @@ class OuterLoop(PyomoFormulation):
     later: ClassVar[dict[str, Any]] = {"mu_strategy": "adaptive"}
     rounds = 12
 
-    def call_ipopt(
-        self, statement: Statement, nlp: Nlp, options: dict[str, Any], warm: bool = False
-    ) -> State:
-        return super().call_ipopt(statement, nlp, options, warm).relaxed(POLISH)
-
-    def finish(self, statement: Statement, nlp: Nlp, *, near: bool) -> State:
+    def finish(self, *, near: bool) -> State:
         """Between rounds, Newton's method on the whole system says what attributes and terms to try next."""
-        economy = statement.economy
+        statement, economy = self.statement, self.statement.economy
         rough = economy.has_feedback and economy.inertia < 1 and not near
-        state = self.call_ipopt(statement, nlp, self.first | (ROUGH if rough else {}))
+        state = self.call_ipopt(self.first | (ROUGH if rough else {})).relaxed(POLISH)
         for _ in range(self.rounds):
-            converged = bool(self.solution and self.solution.converged)
+            converged = self.solution.converged
             solved = converged if rough else statement.own_error(state) <= max(self.target, 1e-6)
             if state.error <= self.target or self.remaining <= 0 or not solved:
                 break
@@ -56,7 +50,7 @@ class OuterLoop(PyomoFormulation):
             if not rough and np.abs(drift).max(initial=0.0) <= self.target:
                 break
             statement.set_feedback(improved(state).point)
-            state, rough = self.call_ipopt(statement, nlp, self.later, warm=True), False
+            state, rough = self.call_ipopt(self.later, warm=True).relaxed(POLISH), False
         return state
 
 
@@ -67,8 +61,7 @@ class SupplyProgram(Statement):
         return self.model.built[offer]
 
     def kept(self, option: Option) -> Any:
-        offer = DEMOLITION, *option
-        return self.stock[option] - (self.new(offer) if offer in self.demolitions else 0)
+        return self.stock[option] - (self.new((DEMOLITION, *option)) if option in self.worth else 0)
 
     def add_supply(self) -> Any:
         """Add new units, suppliers' shares and the limits. Returns the value of variety less costs."""
@@ -85,15 +78,11 @@ class SupplyProgram(Statement):
             used = sum(weight * quantity for weight, quantity in self.weighted(key))
             return used == limit.room if limit.equality else used <= limit.room
 
-        costs = sum(
-            built[offer] * (self.net_cost(offer) + pyo.log(built[offer]) - 1) for offer in self.offers
-        )
+        costs = sum(built[o] * (self.net_cost(o) + pyo.log(built[o]) - 1) for o in self.offers)
         costs += sum(self.surcharge(option) ** 2 / (2 * slope) for option, slope in self.slopes.items())
-        for offer in self.demolitions:
-            gone, kept = built[offer], self.kept(offer[1:])
-            costs += (gone * pyo.log(gone) + kept * pyo.log(kept)) / self.sharpness - gone * self.site_value(
-                offer[1:]
-            )
+        for option, worth in self.worth.items():
+            gone, kept = built[DEMOLITION, *option], self.kept(option)
+            costs += (gone * pyo.log(gone) + kept * pyo.log(kept)) / self.sharpness - gone * worth
         return -costs / self.economy.ratio
 
     def point(self, solution: Solution) -> Point:
@@ -101,12 +90,9 @@ class SupplyProgram(Statement):
         for group, g in self.groups.items():
             multiplier = solution.multiplier(model.suppliers_build_their_share[group])
             point.rho[g] = economy.ratio * multiplier / economy.totals[g]
-        for prices, limits in (
-            (point.zone_prices, self.zone_limits),
-            (point.joint_prices, self.joint_limits),
-        ):
-            for key, position in limits.items():
-                prices[position] = economy.ratio * solution.multiplier(model.limits_hold[key])
+        for key, position in (self.zone_limits | self.joint_limits).items():
+            prices = point.zone_prices if key in self.zone_limits else point.joint_prices
+            prices[position] = economy.ratio * solution.multiplier(model.limits_hold[key])
         return point
 
 
@@ -129,14 +115,13 @@ class EntropyProgram(SupplyProgram):
         sorting = sum(n * pyo.log(n) for n in (*model.housed.values(), *model.empty.values()))
         sorting -= sum(units * pyo.log(units) for units in model.dwellings.values())
         for agent, count in self._mobile.items():
-            value += count * (
-                self.outside[agent] - (pyo.log(count / self.count[agent]) - 1) / self.elasticity[agent]
-            )
+            reluctance = (pyo.log(count / self.count[agent]) - 1) / self.elasticity[agent]
+            value += count * (self.outside[agent] - reluctance)
         value -= self.add_nests() if self.nests else 0
         model.surplus = pyo.Objective(expr=value - sorting + building, sense=pyo.maximize)
 
     def population(self, agent: str) -> Any:
-        return self._mobile.get(agent, self.count[agent])
+        return self._mobile[agent] if self.elasticity[agent] else self.count[agent]
 
     def add_nests(self) -> Any:
         """Add each nest's residents. Returns what it costs to spread them so unevenly."""
@@ -163,14 +148,8 @@ class EntropyProgram(SupplyProgram):
         self.add_variable("housed", housed, "agents housed", **POSITIVE)
         self.add_variable("empty", empty, "vacant units", **POSITIVE)
         self.add_variable("dwellings", self.keyed(units, self.options), "stock and new units", **POSITIVE)
-        counts = {
-            agent: n
-            for agent, n in self.keyed(self.start.counts, self.agents).items()
-            if self.elasticity[agent]
-        }
-        self._mobile = (
-            dict(self.add_variable("population", counts, "after migration", **POSITIVE)) if counts else {}
-        )
+        mobile = self.keyed(self.start.counts, self.agents, where=self.economy.mobility.elasticities != 0)
+        self._mobile = self.add_variable("population", mobile, "after moves", **POSITIVE) if mobile else {}
 
     def add_balances(self) -> None:
         @self.model.Constraint([agent for agent in self.agents if self.anchor_of.get(agent) != agent])
@@ -220,7 +199,9 @@ class DualProgram(Statement):
         self.add_feedback(frozen=True)
         self.add_rents()
         if self.slopes:
-            self.add_variable("surcharge", self.surcharges_in(self.start), "the rise in an option's costs")
+            new = self.keyed(self.start.new.sum(axis=2), self.options)
+            first = {option: slope * new[option] for option, slope in self.slopes.items()}
+            self.add_variable("surcharge", first, "the rise in an option's costs")
         for anchor in set(self.anchor_of.values()):
             model.level[anchor].fix()
 
@@ -232,7 +213,7 @@ class DualProgram(Statement):
         suppliers = sum(map(self.new, self.offers))
         suppliers += sum(float(economy.totals[g]) * model.rho[group] for group, g in self.groups.items())
         suppliers += sum(model.surcharge[option] ** 2 / (2 * slope) for option, slope in self.slopes.items())
-        for option in (offer[1:] for offer in self.demolitions):
+        for option in self.worth:
             suppliers += self.stock[option] / self.sharpness * log_add_exp(0.0, self.log_odds(option))
         limits = sum(limit.room * model.gamma[key] for key, limit in self.limits.items())
         owners = sum(stock * model.rent[option] for option, stock in self.stock.items() if stock)
@@ -247,12 +228,12 @@ class DualProgram(Statement):
                 spread[nest[2]] += strength * pyo.exp(model.log_share[nest])
                 surplus -= strength * self.stayers[nest] * model.log_share[nest]
             surplus += sum(stayers * spread[agent] for agent, stayers in self.all_stayers.items() if stayers)
-            levels = self.add_variable(
-                "net_level", model.level.extract_values(), "less the attachments' worth"
-            )
-            model.attachments_add_up = pyo.Constraint(
-                list(self.agents), rule=lambda m, h: levels[h] == m.level[h] - spread[h]
-            )
+            levels = self.add_variable("net_level", levels.extract_values(), "less the attachments' worth")
+
+            @model.Constraint(list(self.agents))
+            def attachments_add_up(m: Any, agent: str) -> Any:
+                return levels[agent] == m.level[agent] - spread[agent]
+
         for agent, count in self.count.items():
             rate = self.elasticity[agent]
             surplus += count * (pyo.exp(self.growth(agent, levels[agent])) / rate if rate else -levels[agent])

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from time import perf_counter
 from typing import Any, ClassVar
 
@@ -45,8 +44,9 @@ class PyomoFormulation(Formulation):
     reads_multipliers: ClassVar[bool] = False
 
     model: Any = None
-    statement: Statement | None = None
-    solution: Solution | None = None
+    statement: Any = None  # the `Statement` that is now on the model
+    nlp: Any = None  # the same, compiled
+    solution: Any = None  # its last `Solution`
     interpret: Callable[[State], State] | None = None  # brings in what a user has added to the model
 
     def __post_init__(self) -> None:
@@ -63,63 +63,57 @@ class PyomoFormulation(Formulation):
     def memory(cls, economy: Economy) -> float:
         return cls.bytes_per_bid * economy.bids.size + super().memory(economy)
 
-    def state(self, economy: Economy, start: Point) -> Statement:
+    def state(self, economy: Economy, start: Point, kind: Callable[..., Statement] | None = None) -> Any:
         """Put this market on the model, in place of any earlier stage of continuation."""
         if self.model is None:
             self.model = new_model(economy.data, type(self).__name__.lower())
         if self.statement is not None:
             self.statement.withdraw()
-        self.statement = self.new_statement(economy, start)
+        self.statement = (kind or self.statement_for(economy))(self.model, economy, start)
         return self.statement
 
-    def new_statement(self, economy: Economy, start: Point) -> Statement:
-        return self.statement_class(self.model, economy, start)
+    def statement_for(self, economy: Economy) -> type[Statement]:
+        return self.statement_class
 
     def attempt(self, economy: Economy, start: Point) -> State:
         began = perf_counter()
         if not np.isfinite((first := State(economy, start).balanced()).error):
             self.status = "the start overflows"
             return first
-        statement = self.statement
-        if self.attempts > 1 or statement is None or statement.economy is not economy:
-            statement = self.state(economy, start)
-        nlp = self.compiled(statement)
+        if self.attempts > 1 or self.statement is None or self.statement.economy is not economy:
+            self.state(economy, start)
+        self.compile()
         self.build_seconds += perf_counter() - began
-        return self.finish(statement, nlp, near=first.error < 0.1)
+        return self.finish(near=first.error < 0.1)
 
-    def compiled(self, statement: Statement) -> Any:
-        nlp = (
-            ExternalNlp(
-                self.model, self.external, self.solver_options, needs_multipliers=self.reads_multipliers
-            )
-            if self.external
-            else Nlp(self.model, parameters=statement.parameters)
-        )
-        self.variables, self.constraints = nlp.variables, nlp.constraints
-        return nlp
+    def compile(self) -> None:
+        if self.external:
+            self.nlp = ExternalNlp(self.model, self.external, self.solver_options, self.reads_multipliers)
+        else:
+            self.nlp = Nlp(self.model, parameters=self.statement.parameters)
+        self.variables, self.constraints = self.nlp.variables, self.nlp.constraints
 
-    def finish(self, statement: Statement, nlp: Nlp, *, near: bool) -> State:
-        return self.call_ipopt(statement, nlp, NEAR if near else COLD if self.attempts == 1 else {})
+    def finish(self, *, near: bool) -> State:
+        return self.call_ipopt(NEAR if near else COLD if self.attempts == 1 else {})
 
-    def call_ipopt(
-        self, statement: Statement, nlp: Nlp, options: dict[str, Any], warm: bool = False
-    ) -> State:
+    def call_ipopt(self, options: dict[str, Any], warm: bool = False) -> State:
         limit = {"max_iter": max(0, min(self.patience, self.remaining))}
         options = {**IPOPT, "tol": min(self.target, TARGET), **options, **limit, **self.solver_options}
-        stops = {} if self.external or self.interpret else {"until": partial(self.suffices, statement)}
-        self.solution = solution = nlp.solve(options=options, log=self.log, warm=warm, **stops)
+        stops = {} if self.external or self.interpret else {"until": self.suffices}
+        self.solution = solution = self.nlp.solve(options=options, log=self.log, warm=warm, **stops)
         self.iterations += max(solution.iterations, self.remaining > 0 and not solution.converged)
         self.history.extend(solution.history)
         short = f"{self.solver_name} stopped short of an equilibrium"
         self.status = short if solution.converged else solution.status
-        state = statement.state(solution)
+        state = self.statement.state(solution)
         if self.interpret is not None:
             return self.interpret(state)
         untuned = self.external and not self.external.speaks_ipopt
         return self.refined(state) if untuned and not self.accepts(state) and state.error < CLOSE else state
 
-    def suffices(self, statement: Statement, error: float, iterate: Callable[[], Solution]) -> bool:
+    def suffices(self, error: float, iterate: Callable[[], Solution]) -> bool:
         """Whether IPOPT may stop. An iterate is read only once its own `error` is nearly small enough."""
+        statement = self.statement
         return error < 1e3 * self.target and statement.own_error(statement.state(iterate())) <= self.target
 
     def refined(self, state: State) -> State:

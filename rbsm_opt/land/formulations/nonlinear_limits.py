@@ -7,9 +7,8 @@ Whoever adds to a quantity q pays its charge, and takes rents and attributes r a
 y go where the limits cost least. In `entropy` these are IPOPT's own conditions. `clearing` writes them out.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,6 +26,7 @@ from rbsm_opt.land.formulations.statement import Offer, Option
 from rbsm_opt.land.submarkets import layout_of
 from rbsm_opt.land.system import ACCEPTED, Point, State
 from rbsm_opt.solvers.expressions import Tangents, bounds_of, gradient, value_of
+from rbsm_opt.solvers.program import read_bounds
 
 TOLERANCE = 1e-6  # in scaled units, for what the market's own check cannot see
 SHORTEST = 1e-3  # step in tightening the limits, as a share of the whole way
@@ -50,15 +50,22 @@ class NonlinearLimits:
         """For `entropy`, whose multipliers are the gains."""
 
         def interpret(state: State) -> State:
-            assert method.solution is not None
-            for limit, row in rows.items():
-                multiplier = method.solution.multiplier(row) / self.sizes[limit]
+            for limit, size in self.sizes.items():
+                multiplier = method.solution.multiplier(scaled[limit.constraint.name]) / size
                 self.gains[limit] = multiplier * economy.scaling.unit / economy.data.mu
             return self.with_tangents(state)
 
-        with self._scaled(method.model) as rows:
-            method.continues, method.interpret = False, interpret
+        self.measure()
+        model, method.continues, method.interpret = method.model, False, interpret
+        model.add_component(unique_component_name(model, "scaled"), scaled := pyo.Constraint(pyo.Any))
+        try:
+            for limit, size in self.sizes.items():
+                row = limit.constraint
+                lower, upper = (None if bound is None else bound / size for bound in (row.lb, row.ub))
+                scaled[row.name] = lower, row.body / size, upper
             return converge(method, economy, start)
+        finally:
+            model.del_component(scaled)
 
     def solve_as_conditions(self, method: PyomoFormulation, economy: Economy, start: Point) -> State | None:
         """For `clearing`. From the equilibrium without the limits, tighten them at once or by steps."""
@@ -66,13 +73,13 @@ class NonlinearLimits:
             method.status = f"even without them, {method.status}"
             return None
         statement = self.state(method, economy, free.point)
-        nlp, variables = method.compiled(statement), list(method.model.component_data_objects(pyo.Var))
+        method.compile()
+        variables = list(method.model.component_data_objects(pyo.Var))
         done, step, method.interpret = 0.0, 1.0, lambda state: state
         while done < 1 and step >= SHORTEST and method.remaining > 0:
             before, goal = [variable.value for variable in variables], min(1.0, done + step)
             statement.block.eased = 1 - goal
-            state = method.call_ipopt(statement, nlp, NEAR if step < 1 else {})
-            assert method.solution is not None
+            state = method.call_ipopt(NEAR if step < 1 else {})
             if method.solution.converged and abs(method.solution.objective) < TOLERANCE:
                 done, step = goal, 2 * step
                 continue
@@ -83,30 +90,15 @@ class NonlinearLimits:
         if done < 1:
             method.status = f"they could be tightened only {done:.0%} of the way"
             return None
-        self.gains = statement.gains(self)
+        self.gains = {limit: value_of(statement.gains[limit.constraint.name]) for limit in self.limits}
         return self.with_tangents(state)
 
     def state(self, method: PyomoFormulation, economy: Economy, start: Point) -> "ChargedConditions":
         """Put `clearing` with these limits on the method's model."""
-        assert method.statement is not None
-        method.statement.withdraw()
         kind = ChargedFactors if in_factors(economy) else ChargedConditions
-        method.statement = statement = kind(method.model, economy, start, self)
+        statement: ChargedConditions = method.state(economy, start, partial(kind, limits=self))
         statement.add_conditions(self)
         return statement
-
-    @contextmanager
-    def _scaled(self, model: Any) -> Iterator[dict[UserConstraint, Any]]:
-        self.measure()
-        model.add_component(unique_component_name(model, "scaled"), scaled := pyo.Constraint(pyo.Any))
-        try:
-            for limit, size in self.sizes.items():
-                row = limit.constraint
-                lower, upper = (None if bound is None else bound / size for bound in (row.lb, row.ub))
-                scaled[row.name] = lower, row.body / size, upper
-            yield dict(zip(self.limits, scaled.values(), strict=True))
-        finally:
-            model.del_component(scaled)
 
     def with_tangents(self, state: State) -> State:
         """The same point in a market that has each limit's tangent as a linear limit, at its price."""
@@ -136,9 +128,8 @@ class NonlinearLimits:
         for limit, size in self.sizes.items():
             for member in *limit.members, *limit.given:
                 (values, scale), place = answers[name_of(member)], place_of(member, data)
-                errors.append(
-                    abs(value_of(member) - values[place]) / np.broadcast_to(scale, values.shape)[place]
-                )
+                scale = np.broadcast_to(scale, values.shape)[place]
+                errors.append(abs(value_of(member) - values[place]) / scale)
             (value, slopes), price = limit.tangent(), self.gains[limit] * size * data.mu / unit
             errors.append(_complementarity(value / size, bounds_of([limit.constraint])[0] / size, price))
             for y, slope in slopes:
@@ -185,11 +176,10 @@ class ChargedConditions(Conditions):
         """While `eased` is 1, each bound gives way by as much as the start breaks it."""
         block, unit = self.block, float(self.economy.scaling.unit)
         Prices(self, block)
-        for y in limits.own:
-            if not y.fixed:
-                (lower, upper), first = bounds_of([y])[0], y.value or 0.0
-                inside = min(0.01, (upper - lower) / 2) * (not lower < first < upper)
-                y.set_value(float(np.clip(first, lower + inside, upper - inside)), skip_validation=True)
+        own = [y for y in limits.own if not y.fixed]
+        inside = read_bounds(own).inside(np.array([y.value or 0.0 for y in own]))
+        for y, first in zip(own, inside, strict=True):
+            y.set_value(float(first), skip_validation=True)
         for limit in limits.limits:
             for member in (member for member in limit.given if np.isnan(value_of(member))):
                 raise InputError(
@@ -201,9 +191,8 @@ class ChargedConditions(Conditions):
         self.parameters = [block.eased]
         block.gamma, block.slack = pyo.VarList(initialize=0.0), pyo.VarList(bounds=(0, None))
         block.limits_hold, block.charges_follow_prices = pyo.ConstraintList(), pyo.ConstraintList()
-        own = [y for y in limits.own if not y.fixed]
         charges: dict[Any, list[Any]] = {key: [] for key in block.charge}
-        pulls, products, self._gains = ComponentMap((y, []) for y in own), [], {}
+        pulls, products, self.gains = ComponentMap((y, []) for y in own), [], {}
         for limit, size in limits.sizes.items():
             price = 0
             for sign, bound in limit.sides():
@@ -216,7 +205,7 @@ class ChargedConditions(Conditions):
                 (slack := block.slack.add()).value = max(first, 0.0)
                 block.limits_hold.add(room - block.eased * min(first, 0.0) == slack)
                 products.append(gamma * slack)
-            self._gains[limit.constraint.name] = price * unit / self.economy.data.lambda_
+            self.gains[limit.constraint.name] = price * unit / self.economy.data.lambda_
             for x, slope in gradient(limit.constraint.body, [*limit.members, *own], limit.given).items():
                 if x in pulls:
                     pulls[x].append(price * slope)
@@ -233,9 +222,6 @@ class ChargedConditions(Conditions):
             if not pyo.is_constant(total := sum(terms)):
                 block.charges_follow_prices.add(total == 0)
         self.model.complementarity.expr += sum(products)
-
-    def gains(self, limits: NonlinearLimits) -> dict[UserConstraint, float]:
-        return {limit: value_of(self._gains[limit.constraint.name]) for limit in limits.limits}
 
 
 class ChargedFactors(ChargedConditions, FactoredConditions):

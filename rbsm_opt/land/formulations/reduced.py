@@ -10,7 +10,6 @@ F is flat wherever every zone is full. If that stops the search, it begins again
 """
 
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,8 +26,7 @@ from rbsm_opt.land.formulations.ipopt import COLD, ROUGH, PyomoFormulation
 from rbsm_opt.land.formulations.newton import Steps, improved
 from rbsm_opt.land.formulations.statement import Offer, Option, Statement
 from rbsm_opt.land.jacobian import REGULARISER, Colouring, Jacobian, Linearisation, jacobian
-from rbsm_opt.land.system import ACCEPTED, Point, State
-from rbsm_opt.solvers.ipopt import Nlp
+from rbsm_opt.land.system import OF_ZONES, Point, State
 from rbsm_opt.solvers.program import Solution
 
 MANY = 200  # unknowns of zones, above which the box solves for them
@@ -71,25 +69,19 @@ class AuctionBox(ExternalGreyBoxModel):
         return residuals
 
     def evaluate_jacobian_equality_constraints(self) -> sparse.coo_matrix:
-        self.matrix.data[: self.matrix.nnz - len(self.slacks)] = Linearisation(self.state).arrow.entries()[
-            self.kept
-        ]
+        entries = Linearisation(self.state).arrow.entries()[self.kept]
+        self.matrix.data[: len(entries)] = entries
         return self.matrix
 
 
 class SettledZones(AuctionBox):
-    """The city's residuals once the zones have settled, or NaN. The `unknowns` are the city's.
-
-    The zones' `variables`, by their positions in `Point.vector`, are set at each of IPOPT's iterates.
-    """
+    """The city's residuals once the zones have settled, or NaN. The `unknowns` are the city's."""
 
     target, steps_left = TARGET, STEPS
 
-    def __init__(
-        self, start: State, unknowns: Positions, slack_rows: Positions, variables: dict[int, Any]
-    ) -> None:
+    def __init__(self, start: State, unknowns: Positions, slack_rows: Positions) -> None:
         self.state, self.unknowns, self.slack_rows = start, unknowns, slack_rows
-        self.iterate, self.variables = start, variables
+        self.iterate = start  # IPOPT's last, from which the zones set out
         self.slopes: Jacobian | None = None  # at the iterate
         self.is_city = np.isin(np.arange(len(start.point.vector())), unknowns)
         whole = np.hstack([np.ones((len(unknowns),) * 2), -np.eye(len(unknowns))[:, slack_rows]])
@@ -118,9 +110,7 @@ class SettledZones(AuctionBox):
     @quietly
     def evaluate_jacobian_equality_constraints(self) -> sparse.coo_matrix:
         self.iterate, self.slopes = self.state, jacobian(self.state)
-        values, steps = self.state.point.vector().tolist(), Steps(self.state)
-        for position, variable in self.variables.items():
-            variable.set_value(values[position], skip_validation=True)
+        steps = Steps(self.state)
         _, on_residual, on_price = steps.equations(self.state)
         on_price = (on_price + REGULARISER * steps.limit) * ~self.is_city
         matrix: Any = self.slopes.combined(np.where(self.is_city, 1.0, on_residual), on_price)
@@ -135,77 +125,54 @@ class SettledZones(AuctionBox):
 class ReducedConditions(Statement):
     """The box gives no second derivatives, so IPOPT's steps are Newton's on the conditions themselves."""
 
-    long_quantities = True
     states_nests = False
-    settles_zones = False
+    box_class = AuctionBox
 
     def state_problem(self) -> None:
-        model, positions = self.model, self.positions
+        model, self._last = self.model, self.start
         self.add_prices()
         self.add_feedback()
-        first = (len(self.start.point.vector()) - Colouring(self.economy).border) * self.settles_zones
-        self.add_slacks(key for key, at in positions["gamma"].items() if at >= first)
-        self._rents: dict[Option, Any] = {}
-        for name, values in self._from_box(self.start).items():
-            model.add_component(
-                name, pyo.Param(list(values), initialize=values, mutable=True, doc="the box's last")
-            )
-        variables = {
-            int(at): model.component(name)[key]
-            for name, keyed in positions.items()
-            for key, at in keyed.items()
-        }
-        settled = {at: variables.pop(at) for at in list(variables) if at < first}
-        unknowns = np.array(sorted(variables))
-        slack_rows = np.searchsorted(unknowns, [positions["gamma"][key] for key in model.headroom])
-        given = self.start, unknowns, slack_rows
-        self.box = SettledZones(*given, settled) if self.settles_zones else AuctionBox(*given)
-        model.auction = ExternalGreyBoxBlock()
-        model.auction.set_external_model(
-            self.box, inputs=[*map(variables.get, unknowns), *model.headroom.values()]
-        )
+        self.add_slacks()
+        unknowns = np.array(sorted(self.variable_at))
+        slack_rows = np.searchsorted(unknowns, [self.positions["gamma"][key] for key in model.headroom])
+        inputs = [*map(self.variable_at.get, unknowns), *model.headroom.values()]
+        self.box: Any = self.box_class(self.start, unknowns, slack_rows)
+        model.auction, model.from_box = ExternalGreyBoxBlock(), pyo.VarList(doc="quantities that were read")
+        model.auction.set_external_model(self.box, inputs=inputs)
 
-    def rent(self, option: Option) -> Any:
-        """Written out only if a user asks for a quantity."""
-        if option not in self._rents:
-            self._rents[option] = self.logsum(option)
-        return self._rents[option]
-
-    def asked_rent(self, option: Option) -> Any:
-        return self.model.asked_rent[option]
-
-    def surcharge(self, option: Option) -> Any:
-        return self.model.surcharge[option]
-
-    def attachment(self, axis: int, label: str, agent: str) -> Any:
-        if axis not in self._attachments:
-            return 0
-        place = (self.economy.data.zones, self.economy.data.types)[axis].get_loc(label)
-        return float(self._attachments[axis][place, self.agents[agent]])
-
-    @cached_property
-    def _attachments(self) -> dict[int, Array]:
-        """The nests' shares stand still at the start's."""
-        return self.economy.nests.on_bids(self.start.point.nests) if self.economy.nests else {}
-
-    def _from_box(self, state: State) -> dict[str, dict[Option, float]]:
-        """Parameters for what only the box solves for, so that a user's quantities can be written out."""
-        values = {"surcharge": self.surcharges_in(state)} if self.slopes else {}
-        if self.economy.cutoffs is not None:
-            values["asked_rent"] = self.keyed(np.nan_to_num(state.rents), self.options)
-        return values
-
-    def state(self, solution: Solution) -> State:
-        for name, values in self._from_box(state := super().state(solution)).items():
-            self.model.component(name).store_values(values)
-        return state
+    # The box works out the quantities, so those that a user reads are only held at their last values.
 
     def new(self, offer: Offer) -> Any:
-        return pyo.exp(self.log_supply(offer))
+        return self._held(self._last.new[self.offers[offer]])
+
+    def units(self, option: Option) -> Any:
+        return self._held(self._last.units[self.options[option]])
+
+    def located(self, agent: str, option: Option) -> Any:
+        place = self.options[option]
+        return self._held(self._last.units[place] * self._last.winners[*place, self.agents[agent]])
+
+    def _held(self, value: float) -> Any:
+        (variable := self.model.from_box.add()).fix(float(value))
+        return variable
+
+    def hold(self, state: State) -> None:
+        self._last = state
+        self.define_quantities()
 
 
 class CityConditions(ReducedConditions):
-    settles_zones = True
+    """The zones' unknowns have no variables. They are in the box's last iterate."""
+
+    box_class = SettledZones
+
+    def state_problem(self) -> None:
+        self.attributes, self.terms, self.zone_limits, self.cap_slots = {}, {}, {}, {}
+        super().state_problem()
+
+    def point(self, solution: Solution) -> Point:
+        zones = {name: getattr(self.box.iterate.point, name) for name in OF_ZONES}
+        return replace(super().point(solution), **zones)
 
 
 class Reduced(PyomoFormulation):
@@ -215,20 +182,20 @@ class Reduced(PyomoFormulation):
     is_rough = False
     settles_zones = True  # until that has failed
 
-    def new_statement(self, economy: Economy, start: Point) -> Statement:
+    def statement_for(self, economy: Economy) -> type[Statement]:
         is_large = Colouring(economy).own * len(economy.stock) > MANY
-        kind = CityConditions if is_large and self.settles_zones else ReducedConditions
-        return kind(self.model, economy, start)
+        return CityConditions if is_large and self.settles_zones else ReducedConditions
 
     def _attempt(self, economy: Economy, start: Point) -> State:
         state = super().attempt(economy, start)
-        if isinstance(self.statement, CityConditions) and not state.error <= max(
-            self.is_rough, self.target, ACCEPTED
-        ):
+        if isinstance(self.statement, CityConditions) and not self._is_solved(state):
             self.settles_zones = False
             self.state(economy, start)
             return super().attempt(economy, start)
         return state
+
+    def _is_solved(self, state: State) -> bool:
+        return state.error <= 1.0 if self.is_rough else self.accepts(state)
 
     def attempt(self, economy: Economy, start: Point) -> State:
         """Links and nests would make IPOPT's matrix dense. So they are given, and Newton updates them."""
@@ -236,36 +203,27 @@ class Reduced(PyomoFormulation):
         if economy.holds_terms and not linked:
             return self._attempt(economy, start)
         guess = state = State(economy, start).balanced()
-        terms_reach = (
-            not economy.holds_terms and np.isfinite(guess.error) and Linearisation(guess).terms_reach
-        )
+        terms_reach = not economy.holds_terms and guess.error < np.inf and Linearisation(guess).terms_reach
         if not (terms_reach or linked):
             return self._attempt(economy, start)
         for turn in range(self.rounds):
             self.is_rough = turn == 0 and guess.error > 0.1  # since another round must follow
             spill = guess.mix.spill if economy.has_spillovers else None
             terms = guess.point.terms if terms_reach else None
-            given = self._attempt(
-                replace(economy, spill=spill, given_terms=terms, holds_nests=True), guess.point
-            )
+            held = replace(economy, spill=spill, given_terms=terms, holds_nests=True)
+            given = self._attempt(held, guess.point)
             state = State(economy, given.point, given.auction).completed()
-            solved = given.error <= 1.0 if self.is_rough else self.accepts(given)
-            if not solved or state.error <= self.target or self.remaining <= 0:
+            if not self._is_solved(given) or state.error <= self.target or self.remaining <= 0:
                 break
             guess = improved(state)
         self.is_rough = False
         return state
 
-    def compiled(self, statement: Any) -> Any:
-        statement.box.target, statement.box.steps_left = self.target, STEPS
-        return super().compiled(statement)
-
-    def finish(self, statement: Statement, nlp: Nlp, *, near: bool) -> State:
-        return (
-            self.call_ipopt(statement, nlp, COLD | ROUGH)
-            if self.is_rough
-            else super().finish(statement, nlp, near=near)
-        )
+    def finish(self, *, near: bool) -> State:
+        self.statement.box.target, self.statement.box.steps_left = self.target, STEPS
+        state = self.call_ipopt(COLD | ROUGH) if self.is_rough else super().finish(near=near)
+        self.statement.hold(state)
+        return state
 
     @classmethod
     def memory(cls, economy: Economy) -> float:

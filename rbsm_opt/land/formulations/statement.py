@@ -6,8 +6,8 @@ they never overflow, and they are built many times faster than by calling `syste
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from functools import cached_property
 from math import log
 from typing import Any
@@ -16,7 +16,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from rbsm_opt.land.arithmetic import log_add_exp
-from rbsm_opt.land.data import Array, LandData
+from rbsm_opt.land.data import Array, LandData, Mask
 from rbsm_opt.land.economy import Economy
 from rbsm_opt.land.mechanisms.attachment import Nests
 from rbsm_opt.land.system import Point, State
@@ -39,7 +39,8 @@ def new_model(data: LandData, name: str) -> Any:
     for labels in ("agents", "zones", "types", "suppliers"):
         model.add_component(labels, pyo.Set(initialize=list(getattr(data, labels))))
     zones, types = data.exists.nonzero()
-    model.options = pyo.Set(initialize=list(zip(data.zones[zones], data.types[types], strict=True)), dimen=2)
+    options = zip(data.zones[zones].tolist(), data.types[types].tolist(), strict=True)
+    model.options = pyo.Set(initialize=list(options), dimen=2)
     model.units = Quantity(model.options, doc="stock and new units")
     model.new_units = Quantity(model.suppliers, model.options, doc="new units")
     model.located = Quantity(model.agents, model.options, doc="agents housed")
@@ -48,10 +49,10 @@ def new_model(data: LandData, name: str) -> Any:
 
 @dataclass(frozen=True)
 class LabelledLimit:
-    per_unit: dict[Offer, float]
-    per_agent: dict[Bid, float]
     room: float
     equality: bool
+    per_unit: dict[Offer, float] = field(default_factory=dict)
+    per_agent: dict[Bid, float] = field(default_factory=dict)
 
 
 class LabelledEconomy:
@@ -65,14 +66,12 @@ class LabelledEconomy:
         self.agents = {agent: h for h, agent in enumerate(data.agents[economy.scaling.agents])}
         self.attributes = {name: m for m, name in enumerate(data.attributes.names)}
         self.options = {(zones[z], types[v]): (z, v) for z, v in np.argwhere(layout.active).tolist()}
-        self.offers = {
-            (suppliers[j], zones[z], types[v]): (z, v, j)
-            for z, v, j in np.argwhere(layout.buildable).tolist()
-        }
-        at_risk = economy.clearance.worth > -np.inf if economy.clearance else np.zeros((0, 0), bool)
-        self.demolitions = {
-            (DEMOLITION, zones[z], types[v]): (z, v, len(suppliers)) for z, v in np.argwhere(at_risk).tolist()
-        }
+        buildable = np.argwhere(layout.buildable).tolist()
+        self.offers = {(suppliers[j], zones[z], types[v]): (z, v, j) for z, v, j in buildable}
+        worth = economy.clearance.worth if economy.clearance else np.full(layout.active.shape, -np.inf)
+        self.worth = self.keyed(worth, self.options, where=worth > -np.inf)  # of sites, once they are cleared
+        self.sharpness = economy.clearance.sharpness if economy.clearance else 0.0
+        self.demolitions = {(DEMOLITION, z, v): (*self.options[z, v], len(suppliers)) for z, v in self.worth}
         self.flows = self.offers | self.demolitions
         self.zones = {zone: z for (zone, _), (z, _) in self.options.items()}
         self.options_in: dict[str, list[Option]] = {zone: [] for zone in self.zones}
@@ -83,9 +82,7 @@ class LabelledEconomy:
             self.offers_of[offer[1:]].append(offer)
 
         # Suppliers without shares are one group, which goes by the name "all".
-        names = [
-            suppliers[group.argmax()] if data.shares is not None else "all" for group in economy.members.T
-        ]
+        names = ["all" if data.shares is None else suppliers[group.argmax()] for group in economy.members.T]
         self.groups = {name: g for g, name in enumerate(names)}
         self.group_of = {suppliers[j]: names[g] for j, g in np.argwhere(economy.members)}
         agents = list(self.agents)
@@ -102,14 +99,11 @@ class LabelledEconomy:
                 zone, kind = zones[z], types[caps.types[slot]]
                 key = f"(rent cap on {kind})", zone, *[""] * (data.regulations.index.nlevels - 2)
                 self.caps[zone, kind], self.cap_slots[key] = key, (z, slot)
-        self.stock, self.count = (
-            self.keyed(economy.stock, self.options),
-            self.keyed(economy.counts, self.agents),
-        )
-        reserve = {} if economy.reserve is None else self.keyed(economy.reserve, self.options)
-        self.reserve = {option: rent for option, rent in reserve.items() if rent > -np.inf}
-        slopes = {} if economy.cost_slopes is None else self.keyed(economy.cost_slopes, self.options)
-        self.slopes = {option: slope for option, slope in slopes.items() if slope and self.offers_of[option]}
+        self.stock = self.keyed(economy.stock, self.options)
+        self.count = self.keyed(economy.counts, self.agents)
+        reserve, slopes, builds = economy.reserve, economy.cost_slopes, layout.buildable.any(axis=2)
+        self.reserve = {} if reserve is None else self.keyed(reserve, self.options, where=reserve > -np.inf)
+        self.slopes = {} if slopes is None else self.keyed(slopes, self.options, where=builds & (slopes != 0))
         self.elasticity = self.keyed(economy.mobility.elasticities, self.agents)
         self.outside = self.keyed(economy.mobility.outside, self.agents)
         self.nests: dict[Nest, tuple[int, int]] = {}
@@ -151,9 +145,9 @@ class LabelledEconomy:
             first += mask[0].size
         return keys
 
-    def keyed(self, values: Array, members: dict[Any, Any]) -> dict[Any, float]:
+    def keyed(self, values: Array, members: dict[Any, Any], where: Mask | None = None) -> dict[Any, float]:
         """The values at each member's position."""
-        return {label: float(values[position]) for label, position in members.items()}
+        return {label: float(values[at]) for label, at in members.items() if where is None or where[at]}
 
     def by_zone(self, values: Array, members: dict[Any, int]) -> dict[tuple[Any, str], float]:
         """An array [zone, member] by the member's label and the zone's."""
@@ -169,11 +163,9 @@ class LabelledEconomy:
         }
 
     def by_limit(self, point: Point) -> dict[LimitKey, float]:
-        return (
-            self.keyed(point.zone_prices, self.zone_limits)
-            | self.keyed(point.joint_prices, self.joint_limits)
-            | self.keyed(point.cap_gaps, self.cap_slots)
-        )
+        prices = self.keyed(point.zone_prices, self.zone_limits)
+        prices |= self.keyed(point.joint_prices, self.joint_limits)
+        return prices | self.keyed(point.cap_gaps, self.cap_slots)
 
     def by_unknown(self, point: Point) -> dict[str, dict[Any, float]]:
         """A point's entries, by the name and the index of their variables."""
@@ -199,30 +191,24 @@ class LabelledEconomy:
 
     @cached_property
     def limits(self) -> dict[LimitKey, LabelledLimit]:
-        economy, limits = self.economy, {}
-        zone_at, agents = {z: zone for zone, z in self.zones.items()}, list(self.agents)
-        offer_at, types = (
-            {position: offer for offer, position in self.flows.items()},
-            list(economy.data.types),
-        )
-        for scaled, keys in (
-            (economy.zone_limits, self.zone_limits),
-            (economy.joint_limits, self.joint_limits),
-        ):
-            at = {}
-            for key, position in keys.items():
-                limits[key] = LabelledLimit(
-                    {}, {}, float(scaled.room[position]), bool(scaled.equality[position])
+        of_zones = self._labelled(self.economy.zone_limits, self.zone_limits)
+        return of_zones | self._labelled(self.economy.joint_limits, self.joint_limits)
+
+    def _labelled(self, scaled: Any, keys: dict[LimitKey, Any]) -> dict[LimitKey, LabelledLimit]:
+        """Each zone has slots for its weights, and `occupants` says which limit is in each."""
+        data, agents, room = self.economy.data, list(self.agents), scaled.room
+        limits = {key: LabelledLimit(float(room[at]), bool(scaled.equality[at])) for key, at in keys.items()}
+        by_slot = {np.ravel_multi_index(at, room.shape): limits[key] for key, at in keys.items()}
+        zones, types, offer_at = list(data.zones), list(data.types), {at: o for o, at in self.flows.items()}
+        weights = scaled.per_unit.reshape(*scaled.occupants.shape, len(types), len(self.economy.directions))
+        for z, slot, v, j in np.argwhere(weights).tolist():
+            if offer := offer_at.get((z, v, j)):
+                by_slot[scaled.occupants[z, slot]].per_unit[offer] = weights.item(z, slot, v, j)
+        for slot, cells in scaled.per_agent.items():
+            for z, v, h in np.argwhere(cells).tolist():
+                by_slot[scaled.occupants[z, slot]].per_agent[agents[h], zones[z], types[v]] = cells.item(
+                    z, v, h
                 )
-                at[int(np.ravel_multi_index(position, scaled.room.shape))] = limits[key]
-            occupants = scaled.occupants.tolist()
-            weights = scaled.per_unit.reshape(*scaled.occupants.shape, len(types), len(economy.directions))
-            for z, slot, v, j in np.argwhere(weights).tolist():
-                if (z, v, j) in offer_at:
-                    at[occupants[z][slot]].per_unit[offer_at[z, v, j]] = float(weights[z, slot, v, j])
-            for slot, cells in scaled.per_agent.items():
-                for z, v, h in np.argwhere(cells).tolist():
-                    at[occupants[z][slot]].per_agent[agents[h], zone_at[z], types[v]] = float(cells[z, v, h])
         return limits
 
     @cached_property
@@ -245,21 +231,22 @@ def _transposed(rows: dict[Any, dict[Any, float]]) -> dict[Any, dict[Any, float]
 class Statement(LabelledEconomy, ABC):
     """Creating one adds it to the model, and `withdraw` takes it off. Variables start at `start`."""
 
-    long_quantities = False  # whether each is a long expression, to be written out only if it is read
-
     def __init__(self, model: Any, economy: Economy, start: Point) -> None:
         super().__init__(economy)
         self.model, self.start = model, State(economy, start).balanced()
         self.parameters: list[Any] = []  # fixed variables that change between solves
-        self.unknown_names: set[str] = set()  # a user may have a component of a name that this leaves unused
+        self.variable_at: dict[int, Any] = {}  # by position in `Point.vector`
         before = set(model.component_map())
         with progress_bar("Building the model", unit="blocks") as self._progress:
             self.state_problem()
         self.names = [name for name in model.component_map() if name not in before]
         del self._progress  # it could not be copied with the model
-        model.units.define(self._units_in_dwellings, deferred=self.long_quantities)
-        model.new_units.define(self._new_in_dwellings, deferred=self.long_quantities)
-        model.located.define(self._located_in_dwellings, deferred=self.long_quantities)
+        self.define_quantities()
+
+    def define_quantities(self) -> None:
+        self.model.units.define(self._units_in_dwellings)
+        self.model.new_units.define(self._new_in_dwellings)
+        self.model.located.define(self._located_in_dwellings)
 
     @abstractmethod
     def state_problem(self) -> None:
@@ -279,19 +266,14 @@ class Statement(LabelledEconomy, ABC):
         return self.kept(option) + sum(map(self.new, self.offers_of[option]))
 
     def kept(self, option: Option) -> Any:
-        at_risk = (DEMOLITION, *option) in self.demolitions
-        return self.stock[option] / (1 + pyo.exp(self.log_odds(option))) if at_risk else self.stock[option]
+        return self.stock[option] / (1 + pyo.exp(self.log_odds(option)) if option in self.worth else 1)
 
     def population(self, agent: str) -> Any:
         """After any migration."""
-        return (
-            self.count[agent] * pyo.exp(self.growth(agent, self.model.level[agent]))
-            if self.elasticity[agent]
-            else self.count[agent]
-        )
+        return self.count[agent] * pyo.exp(self.growth(agent, self.model.level[agent]))
 
     def growth(self, agent: str, level: Any) -> Any:
-        return self.elasticity[agent] * (self.outside[agent] - level)
+        return self.elasticity[agent] * (self.outside[agent] - level) if self.elasticity[agent] else 0
 
     def attachment(self, axis: int, label: str, agent: str) -> Any:
         """What the nests of a zone (axis 0) or a type (axis 1) add to a bid."""
@@ -302,13 +284,6 @@ class Statement(LabelledEconomy, ABC):
         """What rising costs add to the cost of its last unit."""
         return self.slopes[option] * sum(map(self.new, self.offers_of[option]))
 
-    def rent(self, option: Option) -> Any:
-        return self.model.rent[option]
-
-    def asked_rent(self, option: Option) -> Any:
-        """The rent that agents set against their cutoffs."""
-        return self.rent(option)
-
     def bid(self, agent: str, option: Option) -> Any:
         """With ln H and ln phi, as in `auction`."""
         bid = self.fixed_bids[option][agent] + self.subsidy(agent, option) + self.zone_bid(agent, option[0])
@@ -316,60 +291,43 @@ class Statement(LabelledEconomy, ABC):
 
     def zone_bid(self, agent: str, zone: str) -> Any:
         """The part of a bid that is unknown and the same for all of a zone's types."""
-        return (
-            self.model.level[agent] + self.neighbourhood_value(agent, zone) + self.attachment(0, zone, agent)
-        )
+        level = self.model.level[agent]
+        return level + self.neighbourhood_value(agent, zone) + self.attachment(0, zone, agent)
 
     def neighbourhood_value(self, agent: str, zone: str) -> Any:
         h, attribute = self.agents[agent], self.model.attribute
         tastes = self.economy.tastes[h].tolist()
         value = sum(tastes[m] * attribute[name, zone] for name, m in self.attributes.items() if tastes[m])
-        return (
-            value + self._bid_terms[self.zones[zone], 0, h]
-            if self.economy.terms.of_bids.shape[1] == 1
-            else value
-        )
+        return value + self._zone_terms[self.zones[zone], 0, h]
 
     def option_bid(self, agent: str, option: Option) -> Any:
         """The rest of the unknown part: terms by type, less a cap's gap and prices of limits on agents."""
-        weights = self.limits_on_bid.get((agent, *option))
-        bid = (
-            sum(-w / self.economy.ratio * self.model.gamma[key] for key, w in weights.items())
-            if weights
-            else 0
-        )
+        weights = self.limits_on_bid.get((agent, *option), {})
+        bid = sum(-w / self.economy.ratio * self.model.gamma[key] for key, w in weights.items())
         bid -= self.model.gamma[self.caps[option]] if option in self.caps else 0
         return bid + self.type_term(agent, option) + self.attachment(1, option[1], agent)
 
     def type_term(self, agent: str, option: Option) -> Any:
-        varies = self.economy.terms.of_bids.shape[1] > 1
-        return self._bid_terms[*self.options[option], self.agents[agent]] if varies else 0
+        return self._type_terms[*self.options[option], self.agents[agent]]
 
     def _log_chance(self, agent: str, option: Option) -> Any:
         """In the form that does not overflow near the start."""
         cutoffs, place = self.economy.cutoffs, self.options[option]
         if cutoffs is None or (ceiling := float(cutoffs.ceilings[*place, self.agents[agent]])) == np.inf:
             return 0
-        excess = (self.asked_rent(option) - self.subsidy(agent, option) - ceiling) / cutoffs.softness
+        excess = (self.model.rent[option] - self.subsidy(agent, option) - ceiling) / cutoffs.softness
         if self.start.rents[place] > ceiling:
             return -excess - pyo.log(1 + pyo.exp(-excess))
         return -pyo.log(1 + pyo.exp(excess))
 
     def chance(self, agent: str, option: Option) -> Any:
-        return pyo.exp(self.bid(agent, option) - self.rent(option))
+        return pyo.exp(self.bid(agent, option) - self.model.rent[option])
 
     def vacancy_rate(self, option: Option, rent: Any) -> Any:
         return pyo.exp(self.reserve[option] - rent) if option in self.reserve else 0
 
-    def logsum(self, option: Option) -> Any:
-        """The rent, about its starting value so that no exponential overflows."""
-        centre = float(self.start.rents[self.options[option]])
-        total = sum(pyo.exp(self.bid(agent, option) - centre) for agent in self.fixed_bids[option])
-        return centre + pyo.log(total + self.vacancy_rate(option, centre))
-
     def net_cost(self, offer: Offer) -> Any:
-        terms = self.economy.terms.of_costs.size
-        return self.cost(offer) + (self._cost_terms[self.offers[offer]] if terms else 0)
+        return self.cost(offer) + self._cost_terms[self.offers[offer]]
 
     def log_supply(self, offer: Offer) -> Any:
         option = offer[1:]
@@ -377,25 +335,15 @@ class Statement(LabelledEconomy, ABC):
             return log(self.stock[option]) - log_add_exp(0.0, -self.log_odds(option))
         charge = self._charge(offer) + (self.model.rho[self.group_of[offer[0]]] if self.groups else 0)
         charge += self.surcharge(option) if option in self.slopes else 0
-        return self.economy.ratio * self.rent(option) - self.net_cost(offer) - charge
+        return self.economy.ratio * self.model.rent[option] - self.net_cost(offer) - charge
 
     def log_odds(self, option: Option) -> Any:
         """ln(gone / kept)."""
-        profit = (
-            self.site_value(option)
-            - self.economy.ratio * self.rent(option)
-            - self._charge((DEMOLITION, *option))
-        )
-        return self.sharpness * profit
-
-    @property
-    def sharpness(self) -> float:
-        assert self.economy.clearance is not None
-        return self.economy.clearance.sharpness
+        lost = self.economy.ratio * self.model.rent[option] + self._charge((DEMOLITION, *option))
+        return self.sharpness * (self.site_value(option) - lost)
 
     def site_value(self, option: Option) -> Any:
-        assert self.economy.clearance is not None
-        return float(self.economy.clearance.worth[self.options[option]])
+        return self.worth[option]
 
     def _charge(self, offer: Offer) -> Any:
         return sum(w * self.model.gamma[key] for key, w in self.limits_on_offer.get(offer, {}).items())
@@ -432,10 +380,6 @@ class Statement(LabelledEconomy, ABC):
     def cost(self, offer: Offer) -> Any:
         return float(self.economy.costs[self.offers[offer]])
 
-    def cap(self, option: Option) -> Any:
-        assert self.economy.caps is not None
-        return float(self.economy.caps.rents[self.options[option]])
-
     def in_logarithms(self, key: LimitKey) -> bool:
         return key in self.zone_limits
 
@@ -443,19 +387,15 @@ class Statement(LabelledEconomy, ABC):
         """What a limit leaves for new units. It must not move through 0."""
         return self.limits[key].room
 
-    def lagged(self, which: int) -> Array:
-        """The attributes (0) or terms (1) that inertia draws towards."""
-        unknowns = self.start.point.attributes, self.start.point.terms
-        return np.broadcast_to(self.economy.lagged[which], unknowns[which].shape)
-
     # Variables
 
     def add_variable(self, name: str, values: dict[Any, float], doc: str, **bounds: Any) -> Any:
         """A variable over the keys of its starting values."""
-        self.unknown_names.add(name)
-        self.model.add_component(name, pyo.Var(list(values), initialize=values, doc=doc, **bounds))
+        variable = pyo.Var(list(values), initialize=values, doc=doc, **bounds)
+        self.model.add_component(name, variable)
+        self.variable_at |= {int(at): variable[key] for key, at in self.positions.get(name, {}).items()}
         self._progress.update()
-        return self.model.component(name)
+        return variable
 
     def add_prices(self) -> None:
         """Bid levels, rho and shadow prices, and the nests' shares, which act like prices."""
@@ -478,10 +418,12 @@ class Statement(LabelledEconomy, ABC):
         terms = np.zeros(self.start.point.terms.shape, object)
         for key, position in self.terms.items():
             terms[position] = self.model.term[key]
-        if economy.terms.of_bids.size:
-            self._bid_terms = np.broadcast_to(economy.terms.on_bids(terms), economy.bids.shape)
-        if economy.terms.of_costs.size:
-            self._cost_terms = np.broadcast_to(economy.terms.on_costs(terms), economy.costs.shape)
+        hooks, none = economy.terms, np.zeros((), object)
+        on_bids, by_type = hooks.on_bids(terms) if hooks.of_bids.size else none, hooks.of_bids.shape[1] > 1
+        self._zone_terms = np.broadcast_to(none if by_type else on_bids, economy.bids.shape)
+        self._type_terms = np.broadcast_to(on_bids if by_type else none, economy.bids.shape)
+        on_costs = hooks.on_costs(terms) if hooks.of_costs.size else none
+        self._cost_terms = np.broadcast_to(on_costs, economy.costs.shape)
         self.parameters = variables if frozen else []
         for variable in self.parameters:
             variable.fix()
@@ -489,18 +431,13 @@ class Statement(LabelledEconomy, ABC):
     def add_rents(self) -> None:
         self.add_variable("rent", self.keyed(self.start.rents, self.options), "highest bid")
 
-    def surcharges_in(self, state: State) -> dict[Option, float]:
-        new = self.keyed(state.new.sum(axis=2), self.options)
-        return {option: slope * new[option] for option, slope in self.slopes.items()}
-
-    def add_slacks(self, keys: Iterable[LimitKey]) -> None:
+    def add_slacks(self) -> None:
         """Slacks, and the objective that drives each slack or its shadow price to zero."""
         model, slacks = self.model, self.by_limit(self.start.residuals)
-        slacks = {key: max(slacks[key], 0.0) for key in keys if model.gamma[key].has_lb()}
+        slacks = {key: max(slacks[key], 0.0) for key, price in model.gamma.items() if price.has_lb()}
         self.add_variable("headroom", slacks, "room left in a limit", bounds=(0, None))
-        model.complementarity = pyo.Objective(
-            expr=sum(model.gamma[key] * model.headroom[key] for key in slacks)
-        )
+        products = sum(model.gamma[key] * model.headroom[key] for key in slacks)
+        model.complementarity = pyo.Objective(expr=products)
 
     def add_shares(self) -> None:
         @self.model.Constraint(list(self.groups))
@@ -518,10 +455,8 @@ class Statement(LabelledEconomy, ABC):
     def unknowns(self) -> Array:
         """Like `Point.vector`, with the model's variables, and the start's values for those that it lacks."""
         vector = self.start.point.vector().astype(object)
-        for name, positions in self.positions.items():
-            if name in self.unknown_names:
-                for key, position in positions.items():
-                    vector[int(position)] = self.model.component(name)[key]
+        for position, variable in self.variable_at.items():
+            vector[position] = variable
         return vector
 
     def point(self, solution: Solution) -> Point:

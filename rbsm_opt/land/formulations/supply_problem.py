@@ -80,23 +80,17 @@ class SupplyProblem(EditableProblem):
             )
         self._data, self._rents = data, _on_grid(data, rents)
         subsidies = data.construction_subsidies + np.nan_to_num(self._rents)[..., None]
-        economy = prepare(
-            replace(data, construction_subsidies=subsidies, mu=data.lambda_, mechanisms=(), mobile=None)
-        )
+        bare = replace(data, construction_subsidies=subsidies, mu=data.lambda_, mechanisms=(), mobile=None)
+        economy = prepare(bare)
         if data.free_entry:  # it is the rents themselves that count, and not their differences
-            economy = replace(
-                economy, costs=economy.costs + data.lambda_ * economy.scaling.rent_origin[..., None]
-            )
+            origin = data.lambda_ * economy.scaling.rent_origin[..., None]
+            economy = replace(economy, costs=economy.costs + origin)
         if not economy.layout.builds.any():
             raise InputError("The stock houses everyone, so there is no supply problem.")
         if economy.layout.builds.sum() > 1 and not data.free_entry:
-            raise InputError(
-                "The supply problem has one total, but several submarkets build. Keep one of them."
-            )
+            raise InputError("The supply problem has one total, but several submarkets build. Keep only one.")
         for z, v in np.argwhere(economy.layout.buildable.any(axis=2) & ~np.isfinite(self._rents)):
-            raise InputError(
-                f"rents: '{data.types[v]}' in '{data.zones[z]}' has no rent. Give it a finite one."
-            )
+            raise InputError(f"rents: '{data.types[v]}' in '{data.zones[z]}' has no rent. Give a finite one.")
         super().__init__(new_model(data, "supply"))
         self._program = ProfitProgram(self.model, economy, cold_start(economy))
         self._seal = Seal(self.model, _REMEDY)
@@ -124,28 +118,21 @@ class SupplyProblem(EditableProblem):
         new, prices = economy.scaling.unit * state.new, state.city.shadow_prices
         residuals = check.supply_residuals(data, new, self._rents, prices)
         if check.failures(residuals):
-            raise ConvergenceError(
-                f"The supply problem ended on a point that fails the check (IPOPT: {solution.status}). "
-                "Try a smaller lambda, or other solver_options.",
-                new,
-                residuals,
-                solution.iterations,
-            )
+            cause = f"The supply problem ended on a point that fails the check (IPOPT: {solution.status})."
+            remedy = "Try a smaller lambda, or other solver_options."
+            raise ConvergenceError(f"{cause} {remedy}", new, residuals, solution.iterations)
         for row in constraints:
             body, (lower, upper) = value_of(row.body), (row.lb, row.ub)
             if not ((lower is None or lower <= body) and (upper is None or body <= upper)):
                 raise InputError(f"The supply problem cannot impose '{row.name}'. {_REMEDY}")
         report_duals(self.model, [(row, 0.0) for row in constraints])
-        finite = np.where(layout.closing, 0.0, prices)
-        net = self._rents[..., None] + data.construction_subsidies - data.costs
-        net = (net - (layout.limits.per_unit.T @ finite).reshape(new.shape)).reshape(-1, len(data.suppliers))
-        largest = new.reshape(net.shape).argmax(axis=0), np.arange(len(data.suppliers))
-        with np.errstate(divide="ignore"):
-            rho = (
-                net[largest]
-                - np.log((new / data.sizes.clip(1e-300)[..., None]).reshape(net.shape)[largest])
-                / data.lambda_
-            )
+        charges = layout.limits.per_unit.T @ np.where(layout.closing, 0.0, prices)
+        profits = self._rents[..., None] + data.construction_subsidies - data.costs
+        sizes = data.sizes.clip(1e-300)[..., None]
+        with np.errstate(all="ignore"):
+            gaps = profits - charges.reshape(new.shape) - np.log(new / sizes) / data.lambda_
+        # Each of a supplier's options tells its rho, and the largest does so most exactly.
+        rho = [gaps[..., j].flat[new[..., j].argmax()] for j in range(len(data.suppliers))]
         return SupplyResult(
             new_units=by_supplier(data, new, "new_units"),
             rho=pd.Series(0.0 if data.free_entry else rho, data.suppliers, name="rho"),
