@@ -1,6 +1,7 @@
 """Models that leave the toolkit, and solvers that come into it."""
 
 import pickle
+from pathlib import Path
 from types import SimpleNamespace
 
 import pyomo.environ as pyo
@@ -10,29 +11,30 @@ from pytest import approx
 import rbsm_opt as rb
 from rbsm_opt.cli import main
 from tests.components import assert_holds, varied_town
-from tests.land.cities import town
+from tests.land.test_problem import TOWN, plain_answer
 from tests.other_solver import solve_elsewhere, solve_file
 
 each_export = pytest.mark.parametrize("formulation", ["clearing", "entropy", "dual"])
 pytestmark = pytest.mark.filterwarnings("ignore:This export of")
 
 
-def mixed(models, formulation, curved=False):
-    problem = rb.load(models / "prototype").build(formulation)
+@pytest.fixture(scope="module", params=["clearing", "entropy", "dual"])
+def mixed(request):
+    """A problem with constraints, one of them nonlinear unless it is `dual`, and its answer."""
+    problem = rb.load(Path(__file__).parents[2] / "models" / "prototype").build(request.param)
     m = problem.model
     m.mixing = pyo.Constraint(
         m.zones, rule=lambda m, zone: sum(m.located["poor", zone, :]) >= 0.4 * sum(m.units[zone, :])
     )
-    if curved:
+    if request.param != "dual":
         m.bulk = pyo.Constraint(expr=m.units["south", "house"] * m.units["east", "house"] <= 40)
-    return problem
+    return problem, problem.solve()
 
 
 @pytest.mark.parametrize("cold", [True, False])
-@each_export
-def test_another_solver_finds_the_answer_in_the_export(models, tmp_path, formulation, cold):
-    problem = mixed(models, formulation, curved=formulation != "dual")
-    model, result = problem.export(cold=cold), problem.solve()
+def test_another_solver_finds_the_answer_in_the_export(mixed, tmp_path, cold):
+    problem, result = mixed
+    model, formulation = problem.export(cold=cold), problem.formulation
     assert result.shadow_price("mixing").max() > 0.01
     assert formulation == "dual" or result.shadow_price("bulk") > 0.01
     assert (model.located.extract_values() == approx(result.location.to_dict(), abs=1e-2)) != cold
@@ -53,7 +55,7 @@ def test_an_export_says_what_it_holds_fixed_or_what_to_export_instead(models):
     with pytest.warns(UserWarning, match="holds the endogenous attributes"):
         rb.load(models / "prototype").build("dual").export()
     with pytest.raises(rb.InputError, match=r"grey box.*Export 'clearing'"):
-        town().build("reduced").export()
+        TOWN.build("reduced").export()
 
 
 def test_the_command_writes_files_that_give_the_answer_by_name(models, tmp_path, capsys):
@@ -67,11 +69,10 @@ def test_the_command_writes_files_that_give_the_answer_by_name(models, tmp_path,
     assert "needs a land one" in capsys.readouterr().err
 
 
-@each_export
-def test_another_solver_gives_the_same_checked_answer(models, formulation):
+def test_another_solver_gives_the_same_checked_answer(mixed):
     pytest.importorskip("pyomo_pounce")
-    problem = mixed(models, formulation, curved=formulation != "dual")
-    expected, result = problem.solve(), problem.solve(solver="pounce")
+    problem, expected = mixed
+    result = problem.solve(solver="pounce")
     assert result.distance(expected) < 1e-7
     assert result.shadow_price("mixing").tolist() == approx(expected.shadow_price("mixing").tolist())
     assert (result.run.solver, result.warnings) == ("pounce", expected.warnings)
@@ -104,11 +105,11 @@ class WithoutHsl(Sloppy):
 
 def test_a_solvers_word_counts_for_nothing_and_its_last_digits_are_owned_up_to():
     with pytest.raises(rb.ConvergenceError, match="Sloppy stopped short of an equilibrium"):
-        town().solve(solver=Sloppy(1e-3))
-    result = town().solve(solver=Sloppy(1e-6))
-    assert result.distance(town().solve()) < 1e-9
+        TOWN.solve(solver=Sloppy(1e-3))
+    result = TOWN.solve(solver=Sloppy(1e-6))
+    assert result.distance(plain_answer()) < 1e-9
     assert "Newton's method gave the last digits" in result.warnings[0]
-    assert not town().solve(solver=Sloppy(0)).warnings
+    assert not TOWN.solve(solver=Sloppy(0)).warnings
 
 
 @pytest.mark.parametrize(
@@ -125,4 +126,4 @@ def test_a_solvers_word_counts_for_nothing_and_its_last_digits_are_owned_up_to()
 )
 def test_a_solver_that_cannot_be_used_is_refused(formulation, options, message):
     with pytest.raises(rb.InputError, match=message):
-        town().solve(formulation, **options)
+        TOWN.solve(formulation, **options)

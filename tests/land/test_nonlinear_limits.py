@@ -8,7 +8,7 @@ from pytest import approx
 import rbsm_opt as rb
 from rbsm_opt.solvers.expressions import gradient
 from tests.land.cities import table, town
-from tests.land.test_problem import solved
+from tests.land.test_problem import TOWN, solved
 from tests.other_solver import solve_elsewhere
 
 
@@ -16,33 +16,34 @@ def segregation(m):
     return sum((sum(m.located["rich", zone, :]) / sum(m.units[zone, :]) - 0.3) ** 2 for zone in m.zones)
 
 
-@pytest.mark.parametrize("largest_plain", [0, 10_000])
-def test_clearing_agrees_with_entropy_and_its_price_is_the_gain_in_welfare(monkeypatch, largest_plain):
-    monkeypatch.setattr("rbsm_opt.land.formulations.clearing.LARGEST_PLAIN", largest_plain)
+def test_clearing_agrees_with_entropy_and_its_price_is_the_gain_in_welfare(monkeypatch):
     city = town(mu=2.0, lambda_=0.7)
-    result = solved(city, "clearing", lambda m: segregation(m) <= 0.01)
     same, looser, tighter = (
         solved(city, "entropy", lambda m, step=step: segregation(m) <= 0.01 + step)
         for step in (0, 1e-5, -1e-5)
     )
-    assert result.distance(same) < 1e-7
-    assert result.shadow_price("quota") == approx((looser.welfare - tighter.welfare) / 2e-5, rel=1e-4)
-    assert result.shadow_price("quota") > 1
+    for largest_plain in 0, 10_000:
+        monkeypatch.setattr("rbsm_opt.land.formulations.clearing.LARGEST_PLAIN", largest_plain)
+        result = solved(city, "clearing", lambda m: segregation(m) <= 0.01)
+        assert result.distance(same) < 1e-7
+        assert result.shadow_price("quota") == approx((looser.welfare - tighter.welfare) / 2e-5, rel=1e-4)
+        assert result.shadow_price("quota") > 1
 
 
 def test_a_variable_of_ones_own_goes_where_the_limits_cost_least():
     def shared(formulation, most):
-        problem = town().build(formulation)
+        problem = TOWN.build(formulation)
         m = problem.model
         m.part = pyo.Var(bounds=(0, most))
         m.north = pyo.Constraint(expr=m.units["north", "flat"] <= m.part)
         m.south = pyo.Constraint(expr=m.units["south", "flat"] <= 10 - m.part)
         return problem.solve()
 
-    joint = solved(town(), "dual", lambda m: m.units["north", "flat"] + m.units["south", "flat"] <= 10)
+    joint = solved(TOWN, "dual", lambda m: m.units["north", "flat"] + m.units["south", "flat"] <= 10)
     assert shared("clearing", 10).distance(joint) < 1e-7
-    assert shared("clearing", 2).distance(shared("entropy", 2)) < 1e-7
-    assert shared("clearing", 2).units.loc["north", "flat"] == approx(2)
+    bounded = shared("clearing", 2)
+    assert bounded.distance(shared("entropy", 2)) < 1e-7
+    assert bounded.units.loc["north", "flat"] == approx(2)
 
 
 @pytest.mark.parametrize("changes", [{}, {"rent_level": {"mean": 7.0}}, {"supply": {"entry": "free"}}])
@@ -50,7 +51,8 @@ def test_a_limit_that_follows_rents_is_the_fixed_limit_at_its_value(models, tmp_
     city = rb.load(models / "prototype")
     city = city.replace(rent_level=None, reserve_rent=1.0, **changes) if "supply" in changes else city
     city = city.replace(**changes)
-    free, name = city.solve("newton"), city.solve("newton").attributes.columns[0]
+    free = city.solve("newton")
+    name = free.attributes.columns[0]
 
     def limit(rent, attribute):
         rise = rent - free.rents.loc["south", "house"] - attribute / free.attributes.loc["south", name] + 1
@@ -86,7 +88,7 @@ def test_a_rent_that_does_not_exist_is_named():
 
 @pytest.mark.parametrize("formulation", ["clearing", "reduced", "entropy", "dual"])
 def test_the_suffix_dual_holds_the_gain_from_raising_each_bound(formulation):
-    problem = town().build(formulation)
+    problem = TOWN.build(formulation)
     m = problem.model
     m.dual, m.scaling_factor = (pyo.Suffix(direction=way) for way in (pyo.Suffix.IMPORT, pyo.Suffix.EXPORT))
     power = 2 if formulation in ("clearing", "entropy") else 1
