@@ -150,14 +150,10 @@ def read(
 
 
 def _forecast(market: LandMarket, scenario: Document, base: list[Case]) -> Forecast:
-    rules = {
-        case.period: rule
-        for case in base
-        if case.period is not None and (rule := Migration.of(case.city.data))
-    }
-    if not rules or data_of(market).mobile is None:
+    rules = {case.period: Migration.of(case.city.data) for case in base if case.period is not None}
+    levels = {year: pd.Series(rule.outside, base[0].city.data.agents) for year, rule in rules.items() if rule}
+    if not levels or data_of(market).mobile is None:
         return forecast(market, scenario)
-    levels = {year: pd.Series(rule.outside, base[0].city.data.agents) for year, rule in rules.items()}
     return forecast(market, scenario, baseline=pd.concat(levels, names=["period"]).to_frame("outside"))
 
 
@@ -237,12 +233,8 @@ class _Tables:
             option = f"'{self.axes['type'][v]}' in '{self.axes['zone'][z]}'"
             raise InputError(f"{folder}: rents.csv has no row for {option}. Solve again.")
         self.rents[np.isinf(self.rents)] = np.nan
-        listed, self.vacant = "rents" if self.dated else "vacancy", np.zeros(self.rents.shape)
-        if self.files.optional(listed):
-            self.vacant = self.array(listed, "vacant", "zone", "type", minimum=0)
-        listed, self.gaps = "rents" if self.dated else "capped_rents", np.zeros(self.rents.shape)
-        if (table := self.files.optional(listed)) is not None and "gap" in table:
-            self.gaps = self.array(listed, "gap", "zone", "type")
+        self.vacant = self.optional("vacancy", "vacant", minimum=0)
+        self.gaps = self.optional("capped_rents", "gap")
         # A forecast's surplus depends on who moved and where to, which only its own column tells.
         name = "households" if self.dated else "bid_levels"
         self.has_surplus = "surplus" in self.files.table(name)
@@ -256,6 +248,13 @@ class _Tables:
         values = np.full([len(self.axes[key]) for key in keys], absent)
         values[*(table.positions(key, self.axes[key]) for key in keys)] = table.numbers(column, **rules)
         return values if self.dated else values[None]
+
+    def optional(self, name: str, column: str, **rules: Any) -> Array:
+        """A column by option, which is 0 if it is absent. A forecast has them all in its table of rents."""
+        name = "rents" if self.dated else name
+        if (table := self.files.optional(name)) is None or column not in table:
+            return np.zeros(self.rents.shape)
+        return self.array(name, column, "zone", "type", **rules)
 
     def city(self, n: int, model: LandMarket | None, lent: LandMarket | None) -> City:
         """That of the nth period."""

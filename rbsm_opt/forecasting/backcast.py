@@ -160,10 +160,8 @@ def backcast(
     """
     started, table = perf_counter(), _location(forecast)
     table.require("period", "agent", "zone", "count")
-    agents, zones, types = (
-        pd.Index(pd.unique(table.labels(key)) if key in table else [], dtype=str, name=key)
-        for key in ("agent", "zone", "type")
-    )
+    labels = {key: table.labels(key) if key in table else [] for key in ("agent", "zone", "type")}
+    agents, zones, types = (pd.Index(cells, dtype=str, name=key).unique() for key, cells in labels.items())
     years, period = np.unique(table.numbers("period").astype(int), return_inverse=True)
     path = np.zeros((len(years), len(zones), len(agents)))
     cells = period, table.positions("zone", zones), table.positions("agent", agents)
@@ -173,10 +171,8 @@ def backcast(
     base_year, scored = int(years[0]), [int(year) for year in years[1:] if year in seen]
     if not scored:
         periods, found = (listing([str(year) for year in each]) or "none" for each in (years, seen))
-        raise InputError(
-            f"No observed year is a later period of the forecast. The periods are {periods}, and the "
-            f"observed years are {found}. Add a subfolder such as {years[-1]}."
-        )
+        cause = f"No observed year ({found}) is a later period of the forecast ({periods})"
+        raise InputError(f"{cause}. Add a subfolder such as {years[-1]}.")
     base, earlier = seen.get(base_year, path[0]), max((y for y in seen if y < base_year), default=None)
     frames, warnings = dict[int, pd.DataFrame](), _checked_start(path[0], seen, base_year, scored)
     for year in scored:
@@ -194,15 +190,11 @@ def backcast(
             warnings.append(f"The forecast's total for {year} is off by {gap:+.1%}, which is in every score.")
     if earlier is None:
         warnings.append(f"No year before {base_year} is observed, so there is no rule of past growth.")
-    return Backcast(
-        pd.concat({year: _scores(frame) for year, frame in frames.items()}, names=["period"]),
-        pd.concat(frames, names=["period"]),
-        base_year,
-        Path(observed) if isinstance(observed, str | PathLike) else None,
-        _market(forecast),
-        Run("backcast", "NumPy", 0, perf_counter() - started),
-        tuple(warnings),
-    )
+    location = pd.concat(frames, names=["period"])
+    scores = pd.concat({year: _scores(frame) for year, frame in frames.items()}, names=["period"])
+    folder = Path(observed) if isinstance(observed, str | PathLike) else None
+    run = Run("backcast", "NumPy", 0, perf_counter() - started)
+    return Backcast(scores, location, base_year, folder, _market(forecast), run, tuple(warnings))
 
 
 def _checked_start(start: Array, seen: Mapping[int, Array], base_year: int, scored: list[int]) -> list[str]:
@@ -216,10 +208,8 @@ def _checked_start(start: Array, seen: Mapping[int, Array], base_year: int, scor
     # Without the base year's census, only a match that is too close for chance can tell.
     own_gap = gaps.get(base_year, TOO_CLOSE * (np.count_nonzero(own) >= MANY_CELLS))
     if gaps[nearest := min(gaps, key=gaps.__getitem__)] < own_gap / 2 and own_gap > 1e-3:
-        raise InputError(
-            f"The forecast's {base_year} is too like the observed {nearest}. A model that was calibrated on "
-            f"{nearest} cannot be scored on it. Calibrate on the years up to {base_year}."
-        )
+        cause = f"The forecast's {base_year} is too like the observed {nearest}, on which it is to be scored"
+        raise InputError(f"{cause}. Calibrate on the years up to {base_year}.")
     if base_year in seen and abs(gap := own.sum() / cities[base_year].sum() - 1) > 0.01:
         return [f"The forecast's total for its base year, {base_year}, is off by {gap:+.1%}."]
     return []
@@ -250,9 +240,5 @@ def _past_growth(earlier: Array, base: Array, totals: Array) -> Array:
 def _scores(table: pd.DataFrame) -> pd.DataFrame:
     errors = table.drop(columns="observed").sub(table["observed"], axis=0)
     by_zone, total = errors.groupby("zone").sum().abs(), 2 * table["observed"].sum()
-    columns = {
-        "misplaced": errors.abs().sum() / total,
-        "misplaced_by_zone": by_zone.sum() / total,
-        "mean_zone_error": by_zone.mean(),
-    }
-    return pd.DataFrame(columns).rename_axis("method")
+    shares = {"misplaced": errors.abs().sum() / total, "misplaced_by_zone": by_zone.sum() / total}
+    return pd.DataFrame(shares).assign(mean_zone_error=by_zone.mean()).rename_axis("method")

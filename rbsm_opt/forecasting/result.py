@@ -13,7 +13,7 @@ from rbsm_opt.core.units import Units
 from rbsm_opt.forecasting.level import Level
 from rbsm_opt.forecasting.markets import FULL, Turnover
 from rbsm_opt.land import City, LandMarket, LandResult
-from rbsm_opt.land.data import Array, LandData, Mask, option_table
+from rbsm_opt.land.data import Array, LandData, option_table
 from rbsm_opt.land.limits import Compliance
 from rbsm_opt.land.market import data_of, reader_of
 from rbsm_opt.land.measures import Submarkets, submarkets_of, surplus
@@ -27,6 +27,11 @@ from rbsm_opt.words import amount, counted, listing, names, sentence
 
 BY_PERIOD = "solved_by_period"  # in a folder of results: a model folder for each year
 BASES = {"market": "set by the market", "held": "held by rent_level", "relative": "relative, with mean 0"}
+ONE_BASIS = {
+    "market": "",
+    "held": f"The level of rents is held by rent_level, and is no forecast. {FREE_ENTRY}",
+    "relative": f"Rents are relative: their mean is set to 0 in each period. {FREE_ENTRY}",
+}
 GLUT = 0.05  # of a submarket's units: the rise in vacant ones, and the building that nobody needs
 RUNAWAY_GROWTH, RUNAWAY_SHARE = 3, 20  # times a zone's own units, and times the average zone's building
 
@@ -133,17 +138,11 @@ class Period(CityTables):
         `vacant` units, and the part of `built` that was `planned` under a building delay. Under rent caps it
         has their `gap`.
         """
-        return option_table(
-            self.city.data,
-            units=self.city.units,
-            rent=self.city.rents,
-            vacant=self.city.vacant,
-            demolished=self._demolished,
-            added=self._flows.added,
-            built=self.city.new,
-            planned=0 * self.city.new if self.plan is None else self.plan.city.new,
-            **({"gap": self.city.cap_gaps} if np.ndim(self.city.cap_gaps) else {}),
-        )
+        city, planned = self.city, 0 * self.city.new if self.plan is None else self.plan.city.new
+        state = {"units": city.units, "rent": city.rents, "vacant": city.vacant}
+        flows = {"demolished": self._demolished, "added": self._flows.added, "built": city.new}
+        gap = {"gap": city.cap_gaps} if np.ndim(city.cap_gaps) else {}
+        return option_table(city.data, **state, **flows, planned=planned, **gap)
 
     @cached_property
     def residuals(self) -> dict[str, float]:
@@ -156,6 +155,11 @@ class Period(CityTables):
             "household balance": _largest(housed - flows.counts, flows.counts),
             "unit balance": _largest(city.units - expected, np.maximum(expected, flows.before)),
         }
+
+    @property
+    def _search(self) -> dict[str, float]:
+        binding, steps = int((self.city.shadow_prices > 0).sum()), sum(r.run.iterations for r in self._solved)
+        return {"binding": binding, "iterations": steps, "residual": max(self.residuals.values())}
 
     def __repr__(self) -> str:
         return f"<Period {self.year}>"
@@ -225,7 +229,8 @@ class Forecast(Result):
         for year, period in self.periods.items():
             for warning in _doubts_of_period(period):
                 years.setdefault(warning, []).append(str(year))
-        doubts = list(_doubts_of_path(list(self.periods.values()), self._submarkets))
+        path = list(self.periods.values())
+        doubts = [doubt for types, _ in self._submarkets.values() for doubt in _doubts_of_path(path, types)]
         for warning, found in years.items():
             if len(found) == len(self.periods):
                 doubts.append(warning)
@@ -242,13 +247,8 @@ class Forecast(Result):
     @property
     def rent_note(self) -> str:
         """A caution about the level of rents. It is empty where the market sets them in every period."""
-        bases = self.rent_basis
-        if (bases == "market").all():
-            return ""
-        if (bases == "relative").all():
-            return f"Rents are relative: their mean is set to 0 in each period. {FREE_ENTRY}"
-        if (bases == "held").all():
-            return f"The level of rents is held by rent_level, and is no forecast. {FREE_ENTRY}"
+        if (bases := self.rent_basis).nunique() == 1:
+            return ONE_BASIS[bases.iloc[0]]
         years = {basis: listing(list(bases.index[bases == basis].astype(str))) for basis in bases.unique()}
         return f"Rents are {'; and '.join(f'{BASES[b]} in {years[b]}' for b in years)}. {FREE_ENTRY}"
 
@@ -308,7 +308,7 @@ class Forecast(Result):
         else of the first.
         """
         data, own = data_of(self.market), self._sums(*of_households(self.market.units, self._submarkets))
-        rows = [_sums(period, data.types, data.agents) | _search(period) for period in self.periods.values()]
+        rows = [_sums(period, data.types, data.agents) | period._search for period in self.periods.values()]
         table = pd.DataFrame(rows, own.index).assign(mean_rent=own["mean_rent"])
         table.insert(0, "households", own["agents"])
         return table if len(self._submarkets) > 1 else table.drop(columns="agents")
@@ -326,9 +326,8 @@ class Forecast(Result):
         }
         if len(self._submarkets) > 1:
             tables["periods_by_submarket"] = self.by_submarket
-        if flows := {
-            year: one.equilibrium.flows for year, one in self.periods.items() if Roads.of(one._faded)
-        }:
+        with_roads = {year: period for year, period in self.periods.items() if Roads.of(period._faded)}
+        if flows := {year: period.equilibrium.flows for year, period in with_roads.items()}:
             tables["flows"] = pd.concat(flows, names=["period"])
         return {name: table.reset_index() for name, table in tables.items()}
 
@@ -368,9 +367,8 @@ class Forecast(Result):
         if not self.rent_note and table["mean_rent"].notna().all():
             rents = f"from {words.money(old['mean_rent'])} to {words.flow(new['mean_rent'])}"
             yield f"the mean rent of {words.noun(name, 'units')} goes {rents}"
-        yield f"after {first}, " + building(
-            words, name, table["built"].iloc[1:].sum(), *new[["vacant", "units"]]
-        )
+        built = building(words, name, table["built"].iloc[1:].sum(), new["vacant"], new["units"])
+        yield f"after {first}, {built}"
 
     def overview(self) -> Overview:
         years, run, words = list(self.periods), self.run, told_apart(self.market.units, self._submarkets)
@@ -383,7 +381,7 @@ class Forecast(Result):
             shown = sums[["agents", "movers", "built", "demolished", "vacant"]].map(amount)
             shown["mean_rent"] = sums["mean_rent"].map(words.flow, na_action="ignore")
             tables.append(shown.rename(columns={"agents": words.noun(name)}))
-        tables[0]["binding"] = [_search(period)["binding"] for period in self.periods.values()]
+        tables[0]["binding"] = [period._search["binding"] for period in self.periods.values()]
         return Overview(
             f"{verdict}: {counted(len(years), 'period')} solved, {span}",
             f"{run.formulation}, {run.solver}, {run.seconds:.2g} s",
@@ -407,22 +405,13 @@ def _sums(period: Period, types: Any, clusters: Any) -> dict[str, float]:
     }
 
 
-def _search(period: Period) -> dict[str, float]:
-    return {
-        "binding": int((period.city.shadow_prices > 0).sum()),
-        "iterations": sum(result.run.iterations for result in period._solved),
-        "residual": max(period.residuals.values()),
-    }
-
-
 # What to question, although every period is an equilibrium
 
 
 def _doubts_of_period(period: Period) -> Iterator[str]:
     yield from period.equilibrium.warnings
     city, compliance = period.city, Compliance.of(period.city.data, period.city.units)
-    broken = np.flatnonzero(compliance.slack < -2 * FULL * compliance.size)
-    if limits := listing([city.data.describe_limit(k) for k in broken]):
+    if limits := city.data.describe_limits(np.flatnonzero(compliance.slack < -2 * FULL * compliance.size)):
         yield f"Older stock breaks {limits}, and stays because of grandfather."
     # Relative rents are below 0 by design, and an equilibrium under free entry has a warning of its own.
     excused = period.rent_basis == "relative" or data_of(period.equilibrium).free_entry
@@ -431,40 +420,27 @@ def _doubts_of_period(period: Period) -> Iterator[str]:
         yield f"Some rents are below 0. {remedy}"
 
 
-def _doubts_of_path(periods: list[Period], submarkets: Submarkets) -> Iterator[str]:
-    first, last = periods[0], periods[-1]
-    data = last.city.data
-    built = sum((period.city.new for period in periods[1:]), 0 * data.stock)
-    for types, _ in submarkets.values():
-        options = data.exists & data.types.isin(types)
-        yield from _glut(first, last, options, built[options].sum(), names(types))
-        yield from _runaway(first, last, options, (built * options).sum(axis=1), names(types))
-
-
-def _glut(first: Period, last: Period, options: Mask, built: float, types: str) -> Iterator[str]:
-    """Building in one submarket that goes on while its units empty."""
-    units = np.array([period.city.units[options].sum() for period in (first, last)])
-    before, after = ratio(np.array([period.city.vacant[options].sum() for period in (first, last)]), units)
-    if units.all() and min(after - before, built / units[1]) > GLUT:
-        yield (
-            f"Builders add {amount(built)} units of {types}, although the vacant share rises from "
-            f"{before:.0%} in {first.year} to {after:.0%} in {last.year}. Check the base year's pace of "
-            "building against the scenario's growth and redevelopment, and lambda, which says how soon "
-            "falling rents stop builders."
-        )
-
-
-def _runaway(first: Period, last: Period, options: Mask, built: Array, types: str) -> Iterator[str]:
-    """Zones that take much of a submarket's building, with no limit of their own to say that it fits."""
-    labels, rules = last.city.data.zones, last.city.data.regulations
+def _doubts_of_path(periods: list[Period], types: pd.Index) -> Iterator[str]:
+    """Of one submarket: building while its units empty, and zones that boom with no limit of their own."""
+    first, last, data = periods[0], periods[-1], periods[-1].city.data
+    options, rules = data.exists & data.types.isin(types), data.regulations
+    built = (sum(period.city.new for period in periods[1:]) * options).sum(axis=1)
     before, after = ((period.city.units * options).sum(axis=1) for period in (first, last))
+    vacant = [ratio(p.city.vacant[options].sum(), p.city.units[options].sum()) for p in (first, last)]
+    if before.any() and after.any() and min(vacant[1] - vacant[0], built.sum() / after.sum()) > GLUT:
+        yield (
+            f"Builders add {amount(built.sum())} units of {names(types)}, although the vacant share rises "
+            f"from {vacant[0]:.0%} in {first.year} to {vacant[1]:.0%} in {last.year}. Check the base year's "
+            "pace of building against the scenario's growth and redevelopment, and lambda, which says how "
+            "soon falling rents stop builders."
+        )
     capped = ((rules.sign > 0) & (rules.zone >= 0)) @ rules.weights.sign().maximum(0)
     found = (built > (RUNAWAY_GROWTH - 1) * before) & (built > RUNAWAY_SHARE * built[options.any(1)].mean())
     found &= ~(capped.reshape(options.shape) * options).any(axis=1)
     if zones := sorted(np.flatnonzero(found).tolist(), key=lambda zone: -built[zone]):
-        growth = [f"'{labels[z]}' (from {before[z]:,.0f} to {after[z]:,.0f} units)" for z in zones]
+        growth = [f"'{data.zones[z]}' (from {before[z]:,.0f} to {after[z]:,.0f} units)" for z in zones]
         yield (
-            f"Of all new units of {types} until {last.year}, {built[zones].sum() / built.sum():.0%} go to "
-            f"{listing(growth)}. Nothing in the model says that there is room. If there is not, add "
+            f"Of all new units of {names(types)} until {last.year}, {built[zones].sum() / built.sum():.0%} "
+            f"go to {listing(growth)}. Nothing in the model says that there is room. If there is not, add "
             "limits to regulations."
         )

@@ -160,11 +160,7 @@ def _average(values: Any, axis: Any = None, weights: Any = 1.0, keepdims: bool =
 
 
 # Common functions that autograd or Pyomo lacks, in terms of those that both have.
-SPELT_OUT: dict[Any, Callable[..., Any]] = {
-    np.clip: _clip,
-    np.average: _average,
-    np.copy: lambda values: values,
-}
+SPELT_OUT: dict[Any, Callable[..., Any]] = {np.clip: _clip, np.average: _average, np.copy: lambda x: x}
 
 
 class Traced(Operand):
@@ -243,9 +239,10 @@ def _in_algebra(function: Any, *args: Any) -> Any:
         return np.asarray(function(*args)).item()
     if function is np.multiply and numbers == [0]:
         return 0.0
-    if function.__name__ not in ALGEBRA:
-        raise TypeError(f"Pyomo has no form of {function.__name__}")
-    return ALGEBRA[function.__name__](*(int(one) if isinstance(one, bool) else one for one in args))
+    if (name := function.__name__) not in ALGEBRA.keys() | AS_IN_PYOMO:
+        raise TypeError(f"Pyomo has no form of {name}")
+    form = ALGEBRA.get(name) or getattr(pyo, name)
+    return form(*(int(one) if isinstance(one, bool) else one for one in args))
 
 
 def log_add_exp(one: Any, other: Any) -> Any:
@@ -260,6 +257,7 @@ def _where(condition: Any, one: Any, other: Any) -> Any:
     return one if condition else other
 
 
+AS_IN_PYOMO = {"sqrt", "exp", "log", "log10", "tanh", "sin", "cos"}
 ALGEBRA: dict[str, Callable[..., Any]] = {
     "add": operator.add,
     "subtract": operator.sub,
@@ -269,17 +267,10 @@ ALGEBRA: dict[str, Callable[..., Any]] = {
     "negative": operator.neg,
     "absolute": abs,
     "square": lambda x: x**2,
-    "sqrt": lambda x: pyo.sqrt(x),
-    "exp": lambda x: pyo.exp(x),
     "expm1": lambda x: pyo.exp(x) - 1,
-    "log": lambda x: pyo.log(x),
     "log1p": lambda x: pyo.log(1 + x),
     "log2": lambda x: pyo.log(x) / float(np.log(2)),
-    "log10": lambda x: pyo.log10(x),
     "logaddexp": log_add_exp,
-    "tanh": lambda x: pyo.tanh(x),
-    "sin": lambda x: pyo.sin(x),
-    "cos": lambda x: pyo.cos(x),
     "arctan": lambda x: pyo.atan(x),
     "maximum": lambda x, y: (x + y + abs(x - y)) / 2,
     "minimum": lambda x, y: (x + y - abs(x - y)) / 2,

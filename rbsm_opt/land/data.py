@@ -96,42 +96,28 @@ class Regulations(ReadOnly):
     def labels(self) -> list[tuple[str, ...]]:
         return list(self.index)
 
-    def area(self, k: int | np.integer) -> str:
-        """Where a limit holds, as in "county 'north'"."""
-        named = zip(self.index.names[1:], self.labels[k][1:], strict=True)
-        places = [f"'{label}'" if key == "zone" else f"{key} '{label}'" for key, label in named if label]
-        return " and ".join(places) or "the whole city"
-
     @property
     def areas(self) -> list[tuple[str, tuple[str, ...]]]:
         """Each limit's regulation, with the label of its zone, or those of its groups, or none for the city.
 
         Where zones and groups are numbered, that may fit two limits. Each then has all its keys, blanks too.
         """
-        short = [
-            (name, (zone,) if zone else tuple(filter(None, groups))) for name, zone, *groups in self.labels
-        ]
-        uses = Counter(short)
-        return [
-            area if uses[area] == 1 else (name, tuple(keys))
-            for area, (name, *keys) in zip(short, self.labels, strict=True)
-        ]
+        short = [(name, (zone,) if zone else tuple(filter(None, rest))) for name, zone, *rest in self.labels]
+        uses, whole = Counter(short), [(row[0], row[1:]) for row in self.labels]
+        return [area if uses[area] == 1 else whole[k] for k, area in enumerate(short)]
 
     def find(self, regulation: str, *area: object) -> int:
         """The position of a limit, given its labels as in `areas`, or all of its keys."""
-        keys = tuple("" if label is None else str(label) for label in area)
-        given = tuple(filter(None, keys))
-        if (regulation, *keys) in (rows := list(self.labels)):
-            return rows.index((regulation, *keys))
-        if (regulation, given) in (areas := self.areas) and len(keys) <= max(len(given), 1):
+        keys, areas = tuple("" if label is None else str(label) for label in area), self.areas
+        if (regulation, *keys) in self.labels:
+            return self.labels.index((regulation, *keys))
+        if (regulation, given := tuple(filter(None, keys))) in areas and len(keys) <= max(len(given), 1):
             return areas.index((regulation, given))
         place = ", ".join(given)
-        twins = [str(row[1:]) for row in rows if tuple(filter(None, row)) == (regulation, *given)]
+        twins = [str(row[1:]) for row in self.labels if tuple(filter(None, row)) == (regulation, *given)]
         if len(twins) > 1:
-            raise InputError(
-                f"'{regulation}' has several limits in '{place}'. Give the labels of "
-                f"{listing(list(map(str, self.index.names[1:])))}: {' or '.join(twins)}."
-            )
+            remedy = f"Give the labels of {listing(list(map(str, self.index.names[1:])))}"
+            raise InputError(f"'{regulation}' in '{place}' is several limits. {remedy}: {listing(twins)}.")
         remedy = suggestion(f"{regulation} in {place}", [f"{name} in {', '.join(at)}" for name, at in areas])
         raise InputError(f"There is no regulation '{regulation}' in '{place or 'the whole city'}'. {remedy}")
 
@@ -229,12 +215,26 @@ class LandData(ReadOnly):
         return rules.labels[k] if k < n else (self.quotas[k - n].name, *[""] * (rules.index.nlevels - 1))
 
     def describe_limit(self, k: int | np.integer) -> str:
-        name = self.limit_label(k)[0]
-        return (
-            f"'{name}' in {self.regulations.area(k)}"
-            if k < len(self.regulations.limit)
-            else f"the constraint '{name}'"
-        )
+        """As in "'cap' in county 'north'"."""
+        name, *labels = self.limit_label(k)
+        if k >= len(self.regulations.limit):
+            return f"the constraint '{name}'"
+        named = zip(self.regulations.index.names[1:], labels, strict=True)
+        places = [f"'{label}'" if key == "zone" else f"{key} '{label}'" for key, label in named if label]
+        return f"'{name}' in {' and '.join(places) or 'the whole city'}"
+
+    def describe_limits(self, positions: Positions) -> str:
+        """Empty if there are none."""
+        return listing([self.describe_limit(k) for k in positions])
+
+    def describe_options(self, options: Any) -> str:
+        """Those of a mask [zone, type], as in "'flat' in 'north'". Empty if there are none."""
+        return listing([f"'{self.types[v]}' in '{self.zones[z]}'" for z, v in np.argwhere(options)])
+
+    @property
+    def population(self) -> Array:
+        """Those who bid and stayers together, [agent]."""
+        return self.counts if self.stayers is None else self.counts + self.stayers.sum(axis=(0, 1))
 
 
 def by_option(data: LandData, values: Array) -> pd.DataFrame:
@@ -260,11 +260,7 @@ def by_supplier(data: LandData, values: Array, name: str) -> pd.Series:
 
 def _long(data: LandData, first: pd.Index, values: Array, name: str) -> pd.Series:
     zones, types = np.nonzero(data.exists)
+    own, option = np.divmod(np.arange(len(first) * len(zones)), len(zones))
     levels: Any = [first, data.zones, data.types]
-    codes: Any = [
-        np.arange(len(first)).repeat(len(zones)),
-        np.tile(zones, len(first)),
-        np.tile(types, len(first)),
-    ]
-    index = pd.MultiIndex(levels, codes, names=[first.name, "zone", "type"])
+    index = pd.MultiIndex(levels, [own, zones[option], types[option]], names=[first.name, "zone", "type"])
     return pd.Series(values[zones, types].T.ravel(), index, name=name)

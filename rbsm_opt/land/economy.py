@@ -141,19 +141,12 @@ class Economy:
         """The market with these added, in the user's units. autograd can trace it."""
         data, live = self.data.with_policy(subsidies, construction_subsidies, limits), self.scaling.agents
         room = limits * (data.regulations.sign / self.scaling.heaviest / self.scaling.unit)
-        zone, joint = (
-            replace(one, room=one.room + room[one.limits] * (one.limits >= 0))
-            for one in (self.zone_limits, self.joint_limits)
-        )
+        zone, joint = self.zone_limits.loosened(room), self.joint_limits.loosened(room)
         on_bids = data.mu * (subsidies if len(live) == len(data.agents) else subsidies[..., live])
+        bids, cutoffs = self.bids + on_bids, self.cutoffs and self.cutoffs.raised(on_bids)
+        costs = self.costs - data.lambda_ * construction_subsidies
         return replace(
-            self,
-            data=data,
-            bids=self.bids + on_bids,
-            costs=self.costs - data.lambda_ * construction_subsidies,
-            zone_limits=zone,
-            joint_limits=joint,
-            cutoffs=self.cutoffs and self.cutoffs.raised(on_bids),
+            self, data=data, bids=bids, costs=costs, cutoffs=cutoffs, zone_limits=zone, joint_limits=joint
         )
 
     def after_inertia(self, value: Any, lagged: Any) -> Any:
@@ -213,21 +206,17 @@ def economy_of(data: LandData, layout: Layout, like: Scaling | None = None) -> E
             tied = builds if builds[group.agents[live]].any() else group.agents[live]
             anchor[tied] = np.argmax(data.counts[live] * tied)
         else:
-            origin[layout.submarket[group.agents]] = data.mu * group.gap(
-                logsums / data.mu, 1.0 * layout.active
-            )
+            gap = group.gap(logsums / data.mu, 1.0 * layout.active)
+            origin[layout.submarket[group.agents]] = data.mu * gap
 
     origin, anchor, units = choose("rents", (origin, anchor, units))
     of_options = origin[layout.option_submarket]
     if cutoffs := data.cutoffs:
         ceilings = data.mu * cutoffs.raised(data.subsidies).ceilings[..., live] - of_options[..., None]
         cutoffs = Cutoffs(ceilings, data.mu * cutoffs.softness)
-    level_origin = (
-        (origin[layout.submarket[live]] - tastes @ neighbourhoods.origin) / data.mu - offset - centre
-    )
-    zone_limits, joint_limits, heaviest = _scaled_limits(
-        layout, live, unit, units, data.at_risk is not None, choose
-    )
+    of_agents = origin[layout.submarket[live]] - tastes @ neighbourhoods.origin
+    level_origin = of_agents / data.mu - offset - centre
+    zone_limits, joint_limits, heaviest = _scaled_limits(data, layout, unit, units, choose)
     rising = RisingCosts.of(data)
     return Economy(
         data=data,
@@ -350,62 +339,37 @@ def _neighbourhoods(
 
 
 def _scaled_limits(
-    layout: Layout, live: Positions | slice, unit: float, units: float, demolishes: bool, choose: Choose
+    data: LandData, layout: Layout, unit: float, units: float, choose: Choose
 ) -> tuple[ScaledLimits, ScaledLimits, Array]:
     """The limits that can bind: those of one zone, the joint ones, and each limit's heaviest weight."""
-    limits, n_zones = layout.limits, len(layout.active)
+    limits, live, (n_zones, n_types) = layout.limits, data.counts > 0, layout.active.shape
     bidding = layout.bidding & layout.active[..., None] if limits.per_agent.nnz else layout.bidding
     positive, negative = limits.extreme_weights(layout.buildable, bidding)
     can_bind = ((positive > 0) | (negative > 0) & ((limits.room < 0) | limits.equality)) & ~limits.implied
     heaviest = choose("weights", np.where(can_bind, np.maximum(positive, negative), 1.0))
     room = np.minimum(limits.room / heaviest / unit, 100.0 * units)  # 100 cities never bind
 
-    def in_slots(
-        chosen: Positions, slots: Positions, prices: Positions, occupants: Positions
-    ) -> ScaledLimits:
-        def weights(matrix: sparse.csr_array, n_slots: int, which: Mask) -> Array:
-            entries = matrix[chosen[which]].tocoo()
-            zones, cells = np.divmod(entries.col, matrix.shape[1] // n_zones)
-            values = np.zeros((n_zones, n_slots, matrix.shape[1] // n_zones))
-            values[zones, slots[which][entries.row] % n_slots, cells] = (
-                entries.data / heaviest[chosen[which]][entries.row]
-            )
-            return values
+    def weights(matrix: sparse.csr_array, at: Positions) -> Array:
+        """[zone, slot, type, supplier or agent], of the limit `at` each [zone, slot]."""
+        values = np.zeros((*at.shape, n_types, matrix.shape[1] // layout.active.size))
+        rows = np.arange(len(room)).repeat(np.diff(matrix.indptr))
+        zone, kind, who = np.unravel_index(matrix.indices, (n_zones, *values.shape[2:]))
+        entry, slot = np.nonzero(at[zone] == rows[:, None])
+        values[zone[entry], slot, kind[entry], who[entry]] = (matrix.data / heaviest[rows])[entry]
+        return values
 
-        per_unit = weights(limits.per_unit, occupants.shape[1], slots >= 0)
-        if demolishes:
-            per_gone = weights(limits.per_gone, occupants.shape[1], slots >= 0)[..., None]
-            by_supplier = per_unit.reshape(*per_gone.shape[:3], layout.wanted.shape[2])
-            per_unit = np.concatenate([by_supplier, per_gone], axis=3)
-            per_unit = per_unit.reshape(*per_gone.shape[:2], per_unit.shape[2] * per_unit.shape[3])
-        per_agent = {
-            slot: (weights(limits.per_agent, 1, slots == slot).reshape(bidding.shape) * bidding)[..., live]
-            for slot in np.unique(slots[np.diff(limits.per_agent.indptr)[chosen] > 0]).tolist()
-        }
-        left, equality = np.append(room, 1.0)[prices], np.append(limits.equality, False)[prices]
-        return ScaledLimits(prices, left, equality, occupants, per_unit, per_agent)
+    def scaled(chosen: Positions, occupants: Positions) -> ScaledLimits:
+        at = np.append(chosen, -1)[occupants]
+        matrices = [limits.per_unit] if data.at_risk is None else [limits.per_unit, limits.per_gone]
+        per_unit = np.concatenate([weights(matrix, at) for matrix in matrices], axis=3)
+        slots = np.flatnonzero(np.append(np.diff(limits.per_agent.indptr), 0)[at].any(axis=0)).tolist()
+        per_agent = {n: (weights(limits.per_agent, at[:, [n]])[:, 0] * bidding)[..., live] for n in slots}
+        left, equality = np.append(room, 1.0)[chosen], np.append(limits.equality, False)[chosen]
+        per_unit = per_unit.reshape(*at.shape, n_types * per_unit.shape[3])
+        return ScaledLimits(chosen, left, equality, occupants, per_unit, per_agent)
 
-    local = np.flatnonzero(can_bind & (limits.zone >= 0))
-    local = local[np.argsort(limits.zone[local], kind="stable")]
-    zones = limits.zone[local]
-    slots = np.arange(len(local)) - np.searchsorted(zones, zones)
-    prices = np.full((n_zones, slots.max(initial=-1) + 1), -1)
-    prices[zones, slots] = local
-    own = np.where(prices >= 0, np.arange(prices.size).reshape(prices.shape), -1)
-
-    joint = np.flatnonzero(can_bind & (limits.zone < 0))
-    occupants, joint_slots = np.full((n_zones, len(joint)), -1), np.zeros(len(joint), np.intp)
-    for c, k in enumerate(joint):  # each takes the first slot that is free in all of its zones
-        rows = limits.per_unit, limits.per_agent, limits.per_gone
-        zones = np.unique(
-            np.concatenate(
-                [m.indices[m.indptr[k] : m.indptr[k + 1]] // (m.shape[1] // n_zones) for m in rows]
-            )
-        )
-        joint_slots[c] = (occupants[zones] < 0).all(axis=0).argmax()
-        occupants[zones, joint_slots[c]] = c
-    occupants = occupants[:, : joint_slots.max(initial=-1) + 1]
-    return in_slots(local, slots, prices, own), in_slots(joint, joint_slots, joint, occupants), heaviest
+    local, joint = limits.slots_of_zones(can_bind, n_zones), limits.joint_slots(can_bind, n_zones)
+    return scaled(*local), scaled(*joint), heaviest
 
 
 @quietly

@@ -1,5 +1,6 @@
 """Strong externalities give several equilibria. Look for them from many starts."""
 
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pydantic import Field
 
 from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.errors import ConvergenceError
@@ -19,8 +21,16 @@ from rbsm_opt.land.solving import conclude, first_point, new_formulation, requir
 from rbsm_opt.land.starts import random_start
 from rbsm_opt.land.system import State
 from rbsm_opt.progress import progress_bar
+from rbsm_opt.tables.sections import Section, Whole
 
 DISTINCT = 1e-4  # the distance beyond which two results are different equilibria
+
+
+class Search(Section):
+    """The arguments of a search for several equilibria."""
+
+    starts: Whole = Field(ge=1, le=10_000)
+    seed: Whole = Field(ge=0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,13 +86,9 @@ class Equilibria(Result):
         return pd.DataFrame(rows, index, ["starts", "welfare", "spectral_radius", "stable", "distance"])
 
     def overview(self) -> Overview:
-        found = "One equilibrium" if len(self) == 1 else f"{len(self)} distinct equilibria"
-        return Overview(
-            f"{found} found from {self.starts} starts",
-            f"{self.run.formulation}, {self.run.seconds:.2g} s",
-            f"Largest residual {self.residual:.0e}.",
-            table=self.table.to_string(),
-        )
+        found, run = "One equilibrium" if len(self) == 1 else f"{len(self)} distinct equilibria", self.run
+        verdict, how = f"{found} found from {self.starts} starts", f"{run.formulation}, {run.seconds:.2g} s"
+        return Overview(verdict, how, f"Largest residual {self.residual:.0e}.", table=self.table.to_string())
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return {"equilibria": self.table.reset_index()}
@@ -91,24 +97,24 @@ class Equilibria(Result):
         return {**super().summary(), "kind": "land", "equilibria": len(self), "starts": self.starts}
 
     def files(self) -> dict[str, Any]:
-        each = {
-            f"equilibrium-{n}/{path}": file for n, r in enumerate(self, 1) for path, file in r.files().items()
-        }
-        return {**super().files(), **each}
+        files = super().files()
+        for n, result in enumerate(self, 1):
+            files |= {f"equilibrium-{n}/{path}": file for path, file in result.files().items()}
+        return files
 
 
 def find_equilibria(
-    market: Any, data: LandData, starts: int, seed: int, formulation: str, **options: Any
+    market: Any, data: LandData, starts: int, seed: int, formulation: str, max_iterations: int | None
 ) -> Equilibria:
     """The first start is the usual one. The others let random neighbourhoods drift to rest."""
-    name, began = resolve(formulation, data), perf_counter()
-    economy, generator = prepare(data), np.random.default_rng(seed)
+    search = Search.checked({"starts": starts, "seed": seed}, "equilibria")
+    name, starts, began = resolve(formulation, data), search.starts, perf_counter()
+    economy, generator = prepare(data), np.random.default_rng(search.seed)
     require_memory(name, economy)
-    hits: dict[LandResult, int] = {}
-    iterations = 0
+    hits, iterations = Counter[LandResult](), 0
     with progress_bar("Searching", starts, "starts") as bar:
         for n in range(starts):
-            method, started = new_formulation(name, **options), perf_counter()
+            method, started = new_formulation(name, max_iterations), perf_counter()
             if n == 0:
                 state: State | None = converge(method, economy, first_point(market, economy))
             else:
@@ -117,20 +123,12 @@ def find_equilibria(
             with suppress(ConvergenceError):
                 if state is not None:
                     result = conclude(market, name, method, state, started, [])
-                    known = next((other for other in hits if result.distance(other) < DISTINCT), result)
-                    hits[known] = hits.get(known, 0) + 1
+                    hits[next((known for known in hits if result.distance(known) < DISTINCT), result)] += 1
             bar.update()
     if not hits:
-        raise ConvergenceError(
-            f"None of {starts} starts reached an equilibrium with {name}.", iterations=iterations
-        )
-    results = sorted(hits, key=lambda result: (not result.stable, -result.welfare))
-    lost = starts - sum(hits.values())
-    return Equilibria(
-        results=tuple(results),
-        hits=tuple(hits[result] for result in results),
-        starts=starts,
-        run=Run(name, results[0].run.solver, iterations, perf_counter() - began),
-        residual=max(result.residual for result in results),
-        warnings=(f"{lost} of {starts} starts did not converge.",) if lost else (),
-    )
+        raise ConvergenceError(f"None of {starts} starts converged with {name}.", iterations=iterations)
+    results = tuple(sorted(hits, key=lambda result: (not result.stable, -result.welfare)))
+    run, lost = Run(name, results[0].run.solver, iterations, perf_counter() - began), starts - hits.total()
+    warnings = (f"{lost} of {starts} starts did not converge.",) if lost else ()
+    residual = max(result.residual for result in results)
+    return Equilibria(results, tuple(hits[result] for result in results), starts, run, residual, warnings)

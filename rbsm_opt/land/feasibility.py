@@ -9,12 +9,12 @@ import pandas as pd
 
 from rbsm_opt.errors import InfeasibleError
 from rbsm_opt.land.capacity import Capacity
-from rbsm_opt.land.data import Array, LandData, Mask, by_supplier
+from rbsm_opt.land.data import Array, LandData, by_supplier
 from rbsm_opt.land.economy import Economy, economy_of
 from rbsm_opt.land.mechanisms.rent_caps import RentCaps
 from rbsm_opt.land.submarkets import Layout, layout_of
 from rbsm_opt.land.system import Point, State
-from rbsm_opt.words import amount, counted, listing, names
+from rbsm_opt.words import amount, counted, listing, names, sentence
 
 SMALLEST_MARGIN = 1e-9  # below this, an interior point cannot be told from the LP's rounding
 ADVISED_MARGIN = 1e-6  # what a proposed relaxation leaves, so that it can be applied as it stands
@@ -35,7 +35,7 @@ class Feasibility:
     _data: LandData
     _supply: Array
     margin: float
-    _lacking: float = 0.0
+    _lacking: float
 
     @property
     def new_units(self) -> pd.Series:
@@ -43,13 +43,11 @@ class Feasibility:
         return by_supplier(self._data, self._supply, "new_units")
 
     def __str__(self) -> str:
-        data, lacking = self._data, counted(self._supply.sum(), "new unit")
-        if data.free_entry:
-            lacking = f"at least {counted(self._lacking, 'new unit')}"
+        data, new = self._data, counted(self._lacking, "new unit")
         return (
             f"The model is valid and feasible (HiGHS, margin {self.margin:.2g}).\n"
             f"{counted(data.counts.sum(), 'agent')} in {counted(len(data.zones), 'zone')} need "
-            f"{lacking}, "
+            f"{'at least ' if data.free_entry else ''}{new}, "
             f"under {counted(len(data.regulations.limit), 'regulation')}."
         )
 
@@ -93,20 +91,7 @@ def prepare(data: LandData) -> Economy:
 
 def first_stage(data: LandData, layout: Layout) -> Feasibility:
     """Logit supply is positive everywhere, so a point on the boundary is not enough."""
-    full = np.isin(
-        np.arange(len(layout.shortage)), layout.option_submarket[layout.has_vacancies], invert=True
-    )
-    if (
-        crowded := full & ~layout.adjusts & ((layout.shortage < 0) | (layout.shortage == 0) & layout.builds)
-    ).any():
-        clusters = _clusters(data, (layout.submarket >= 0) & crowded[layout.submarket])
-        spare = -layout.shortage[crowded].sum()
-        if spare:
-            cause = f"The stock exceeds the demand of {clusters} by {counted(spare, 'unit')}."
-        else:
-            cause = f"The stock houses all of {clusters}, and free entry always builds more."
-        remedy = "Set reserve_rent, the rent at which a unit stays empty, or reduce the stock."
-        raise _refusal(data, f"{cause} {remedy}")
+    _require_agents_for_stock(data, layout)
     _require_room_under_caps(data, layout)
     capacity = Capacity(data, layout)
     margin, supply = capacity.interior()
@@ -115,91 +100,85 @@ def first_stage(data: LandData, layout: Layout) -> Feasibility:
     change = capacity.relaxation(ADVISED_MARGIN)
     if change is None or not change.any():
         raise _bids_do_not_fit(data, capacity)
-    raise _limits_do_not_fit(data, layout, capacity, change)
+    raise _limits_do_not_fit(data, capacity, change)
 
 
-def _limits_do_not_fit(data: LandData, layout: Layout, capacity: Capacity, change: Array) -> InfeasibleError:
-    needed, limits, shortfall = data.counts.sum(), layout.limits, capacity.shortfall(regulated=True)
+def _limits_do_not_fit(data: LandData, capacity: Capacity, change: Array) -> InfeasibleError:
+    """`change` is the least loosening of each limit that would do."""
+    layout, rules, shortfall = capacity.layout, data.regulations, capacity.shortfall(regulated=True)
+    limits, needed, sentences = layout.limits, data.counts.sum(), []
     missing = shortfall.unhoused if shortfall.unhoused > 1e-9 * needed else 0.0
     broken = (limits.room < 0) & (limits.extreme_weights(layout.wanted, layout.bidding)[1] == 0)
-    ceilings = np.append(data.regulations.sign > 0, np.zeros(len(data.quotas), bool))
-    causes = broken | (shortfall.limits if missing else change != 0)
-
-    def described(which: Mask) -> str:
-        return listing([data.describe_limit(int(k)) for k in np.flatnonzero(which)])
-
-    sentences = []
-    if (broken & ceilings).any():
-        first = int(np.argmax(broken & ceilings))
-        taken = data.regulations.limit[first] - limits.room[first]
+    causes = np.flatnonzero(broken | (shortfall.limits if missing else change != 0))
+    if (overfull := np.flatnonzero(broken[: len(rules.sign)] & (rules.sign > 0))).size:
+        taken, first = rules.limit[overfull[0]] - limits.room[overfull[0]], data.describe_limits(overfull[:1])
         sentences.append(
-            f"The existing stock already breaks {described(broken & ceilings)}. A limit counts the stock as "
-            f"well as new units, so {taken:,.12g} for {data.describe_limit(first)} would allow no building."
+            f"The existing stock already breaks {data.describe_limits(overfull)}. A limit counts the stock "
+            f"as well as new units, so {taken:,.12g} for {first} would allow no building."
         )
-    if (broken & ~ceilings).any():
-        sentences.append(f"Nothing that the market can build would meet {described(broken & ~ceilings)}.")
+    if unmet := data.describe_limits(np.setdiff1d(np.flatnonzero(broken), overfull)):
+        sentences.append(f"Nothing that the market can build would meet {unmet}.")
     if missing:
-        sentences.append(
-            f"The regulations allow {counted(needed - missing, 'dwelling')} but {amount(needed)} are needed: "
-            f"{amount(missing)} missing. In the way: {described(shortfall.limits)}."
-        )
+        allowed, tight = counted(needed - missing, "dwelling"), np.flatnonzero(shortfall.limits)
+        shortage = f"The regulations allow {allowed} but {amount(needed)} are needed"
+        sentences.append(f"{shortage}: {amount(missing)} missing. In the way: {data.describe_limits(tight)}.")
         if not shortfall.agents[data.counts > 0].all():
-            sentences.append(f"The shortage falls on {_clusters(data, shortfall.agents)}.")
+            sentences.append(f"The shortage falls on {names(data.agents[shortfall.agents])}.")
     elif not broken.any():
-        only_just = not np.any(capacity.relaxation(0.0))
-        how = " with room to spare, as logit supply requires" if only_just else ""
-        sentences.append(f"No supply meets the limits{how}. The cause is {described(causes)}.")
+        how = "" if np.any(capacity.relaxation(0.0)) else " with room to spare, as logit supply requires"
+        sentences.append(f"No supply meets the limits{how}. The cause is {data.describe_limits(causes)}.")
 
-    relaxed = np.flatnonzero(change)
-    relaxed = relaxed[np.argsort(-np.abs(change[relaxed]), kind="stable")]
-    steps = [change[k] if limits.equality[k] else _step(data, k, change[k]) for k in relaxed]
-    moves = [
-        f"{'loosening' if k >= len(data.regulations.limit) else 'raising' if step > 0 else 'lowering'} "
-        f"{data.describe_limit(k)} by {abs(step):,.10g}"
-        for k, step in zip(relaxed, steps, strict=True)
-    ]
-    remedy = listing(moves, most=12)
-    sentences.append(f"{remedy[0].upper()}{remedy[1:]} would be enough.")
-    return _refusal(data, "\n".join(sentences), missing, np.flatnonzero(causes), relaxed, steps)
+    relaxed = np.argsort(-np.abs(change), kind="stable")[: np.count_nonzero(change)]
+    steps = {k: change[k] if limits.equality[k] else _step(data, k, change[k]) for k in relaxed}
+    verbs = {k: "raising" if steps[k] > 0 else "lowering" for k in steps if k < len(rules.sign)}
+    moves = [f"{verbs.get(k, 'loosening')} {data.describe_limit(k)} by {abs(steps[k]):,.10g}" for k in steps]
+    sentences.append(sentence(f"{listing(moves, most=12)} would be enough"))
+    return _refusal(data, "\n".join(sentences), missing, causes, steps)
+
+
+def _step(data: LandData, k: int | np.integer, loosening: float) -> float:
+    """The change to advise in an inequality. A minimum that cannot be negative stops at 0.
+
+    It is rounded up to four digits, and strictly, since a zone that is opened needs slack of its own.
+    """
+    rules, digits = data.regulations, 3 - floor(log10(loosening))
+    step = round(ceil(loosening * 10.0**digits + 0.01) / 10.0**digits, digits)
+    if k >= len(rules.limit) or rules.sign[k] > 0:
+        return step
+    return -step if (rules.weights[[k]].data < 0).any() else -min(step, rules.limit[k])
 
 
 def _bids_do_not_fit(data: LandData, capacity: Capacity) -> InfeasibleError:
     """No relaxation of the limits helps, so the cause lies in who may bid where."""
-    shortfall, rounding = capacity.shortfall(regulated=False), 1e-9 * data.counts.sum()
-    sentences = []
-    if shortfall.unhoused > rounding:
-        sentences.append(
-            f"There is no room for {_clusters(data, shortfall.agents)} where they may bid: "
-            f"{counted(shortfall.unhoused, 'dwelling')} missing."
-        )
+    layout, shortfall = capacity.layout, capacity.shortfall(regulated=False)
+    if shortfall.unhoused > (rounding := 1e-9 * data.counts.sum()):
+        who, missing = names(data.agents[shortfall.agents]), counted(shortfall.unhoused, "dwelling")
+        cause = f"There is no room for {who} where they may bid: {missing} missing."
         if not data.sizes[data.exists].all():
-            sentences.append("Nothing is built where the size is 0.")
-        if (
-            not data.free_entry
-            and (capacity.layout.shortage[capacity.layout.submarket[shortfall.agents]] <= 0).all()
-        ):
-            sentences.append("Nothing is built for them, since their submarket has enough stock in total.")
-    if shortfall.unfilled > rounding:
-        sentences.append(
-            f"Too few agents may bid on the stock of {_options(data, shortfall.options)}: "
-            f"{counted(shortfall.unfilled, 'unit')} cannot be filled."
-        )
-    if sentences:
-        message = " ".join([*sentences, "Bar fewer bids, or change the stock or the counts."])
-        return _refusal(data, message, shortfall.unhoused)
-    never = capacity.crowded_out()
-    if never.any():
-        return _refusal(
-            data,
-            f"Other clusters need every unit of {_options(data, np.any(never, axis=2))}, "
-            f"so the bids there of {_clusters(data, np.any(never, axis=(0, 1)))} can never win. "
-            "Bar those bids, or add stock there.",
-        )
-    return _refusal(
-        data,
-        "The stock already houses all who may bid on some options, so these can get neither new units nor "
-        "vacancies, as the logit model requires. Bar fewer bids, or remove the options without stock.",
-    )
+            cause += " Nothing is built where the size is 0."
+        if not data.free_entry and (layout.shortage[layout.submarket[shortfall.agents]] <= 0).all():
+            cause += " Nothing is built for them, since their submarket has enough stock in total."
+    elif shortfall.unfilled > rounding:
+        options, spare = data.describe_options(shortfall.options), counted(shortfall.unfilled, "unit")
+        cause = f"Too few agents may bid on the stock of {options}: {spare} cannot be filled."
+    elif (never := capacity.crowded_out()).any():
+        options, who = data.describe_options(never.any(axis=2)), names(data.agents[never.any(axis=(0, 1))])
+        cause = f"Other clusters need every unit of {options}, so the bids there of {who} can never win."
+    else:
+        cause = "The stock houses all who may bid on some options, yet suppliers build a little of each."
+    return _refusal(data, f"{cause} Change the barred bids, the stock or the counts.", shortfall.unhoused)
+
+
+def _require_agents_for_stock(data: LandData, layout: Layout) -> None:
+    """Every unit must be let, unless it has a reserve rent, can be pulled down, or draws migrants."""
+    crowded = ~layout.adjusts & ((layout.shortage < 0) | (layout.shortage == 0) & layout.builds)
+    crowded[layout.option_submarket[layout.has_vacancies]] = False
+    if crowded.any():
+        who = names(data.agents[(layout.submarket >= 0) & crowded[layout.submarket]])
+        cause = f"The stock houses all of {who}, and free entry always builds more."
+        if spare := -layout.shortage[crowded].sum():
+            cause = f"The stock exceeds the demand of {who} by {counted(spare, 'unit')}."
+        raise _refusal(data, f"{cause} Set reserve_rent, at which a unit stays empty, or reduce the stock.")
 
 
 def _require_room_under_caps(data: LandData, layout: Layout) -> None:
@@ -223,48 +202,15 @@ def _require_room_under_caps(data: LandData, layout: Layout) -> None:
         options = bidding[..., agents].any(axis=2)
         needed, let = data.counts[agents].sum(), (city.units[options] - city.vacant[options]).sum()
         if let < needed:
-            raise _refusal(
-                data,
-                f"At the rent caps owners let at most {counted(let, 'unit')} to {_clusters(data, agents)}, "
-                f"who need {amount(needed)}. Raise the caps, leave some options without one, or let agents "
-                "leave with [migration].",
-                needed - let,
-            )
+            cause = f"At the caps owners let at most {counted(let, 'unit')} to {names(data.agents[agents])}"
+            remedy = "Raise the rent caps, leave some options without one, or add [migration]."
+            raise _refusal(data, f"{cause}, who need {amount(needed)}. {remedy}", needed - let)
 
 
 def _refusal(
-    data: LandData,
-    message: str,
-    missing: float = 0.0,
-    causes: Iterable[int] = (),
-    relaxed: Iterable[int] = (),
-    steps: Iterable[float] = (),
+    data: LandData, message: str, missing: float = 0.0, causes: Iterable[int] = (), steps: dict | None = None
 ) -> InfeasibleError:
-    def table(limits: Iterable[int]) -> pd.DataFrame:
-        return pd.DataFrame([data.limit_label(k) for k in limits], columns=data.regulations.index.names)
-
-    return InfeasibleError(
-        message, Diagnosis(missing, table(causes), table(relaxed).assign(change=list(steps)))
-    )
-
-
-def _step(data: LandData, k: int | np.integer, loosening: float) -> float:
-    """The change to advise in an inequality. A minimum that cannot be negative stops at 0."""
-    rules, step = data.regulations, _round_up(loosening)
-    if k >= len(rules.limit) or rules.sign[k] > 0:
-        return step
-    return -step if (rules.weights[[k]].data < 0).any() else -min(step, rules.limit[k])
-
-
-def _round_up(value: float) -> float:
-    """To four significant digits, and strictly: a zone that is opened needs slack of its own."""
-    digits = 3 - floor(log10(value))
-    return round(ceil(value * 10.0**digits + 0.01) / 10.0**digits, digits)
-
-
-def _clusters(data: LandData, agents: Mask) -> str:
-    return names(data.agents[agents])
-
-
-def _options(data: LandData, options: Mask) -> str:
-    return listing([f"'{data.types[v]}' in '{data.zones[z]}'" for z, v in np.argwhere(options)])
+    """`causes` are positions of limits, and `steps` the changes to advise, by position."""
+    keys, steps = data.regulations.index.names, steps or {}
+    in_the_way, relaxed = (pd.DataFrame(map(data.limit_label, k), columns=keys) for k in (causes, steps))
+    return InfeasibleError(message, Diagnosis(missing, in_the_way, relaxed.assign(change=[*steps.values()])))

@@ -6,7 +6,7 @@ Suppliers and bidders pay the shadow price gamma in proportion to their weight. 
 user's constraint may weigh agents too, and may be an equality.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -53,28 +53,47 @@ class Limits:
             freed += [sparse.csr_array(quota.per_stock * np.ones((1, data.stock.size))) for quota in quotas]
             per_gone = sparse.csr_array(sparse.vstack(freed) * (-1.0 * data.at_risk.ravel()))
             per_gone.eliminate_zeros()
-        return cls(
-            per_unit,
-            per_agent,
-            per_gone,
-            room=np.append(room, [quota.limit for quota in quotas]),
-            equality=np.array([False] * count + [quota.equality for quota in quotas], bool),
-            implied=np.array([False] * count + [quota.implied for quota in quotas], bool),
-            zone=np.append(rules.zone, np.full(len(quotas), -1)).astype(np.intp),
-        )
+        room, zone = np.append(room, [q.limit for q in quotas]), np.r_[rules.zone, np.full(len(quotas), -1)]
+        kinds = np.array([(False, False)] * count + [(q.equality, q.implied) for q in quotas], bool)
+        equality, implied = kinds.reshape(-1, 2).T
+        return cls(per_unit, per_agent, per_gone, room, equality, implied, zone)
+
+    @property
+    def weights(self) -> tuple[sparse.csr_array, ...]:
+        return self.per_unit, self.per_agent, self.per_gone
 
     def extreme_weights(
         self, buildable: Mask, bidding: Mask, demolishing: bool = True
     ) -> tuple[Array, Array]:
         """Each limit's largest positive and largest negative weight on what can vary, both >= 0."""
         positive, negative = np.zeros((2, len(self.room)))
-        every = np.full(self.per_gone.shape[1], demolishing)
-        for matrix, varies in (self.per_unit, buildable), (self.per_agent, bidding), (self.per_gone, every):
-            rows = np.arange(len(self.room)).repeat(np.diff(matrix.indptr))
-            weights = matrix.data * varies.ravel()[matrix.indices]
-            np.maximum.at(positive, rows, weights)
-            np.maximum.at(negative, rows, -weights)
+        masks = buildable, bidding, np.full(self.per_gone.shape[1], demolishing)
+        for matrix, varies in zip(self.weights, masks, strict=True):
+            if matrix.nnz:
+                rows = np.arange(len(self.room)).repeat(np.diff(matrix.indptr))
+                weights = matrix.data * varies.ravel()[matrix.indices]
+                np.maximum.at(positive, rows, weights)
+                np.maximum.at(negative, rows, -weights)
         return positive, negative
+
+    def slots_of_zones(self, chosen: Mask, n_zones: int) -> tuple[Positions, Positions]:
+        """The `limits` and `occupants` of `ScaledLimits`, for those of the chosen that are of one zone."""
+        local = np.flatnonzero(chosen & (self.zone >= 0))
+        local = local[np.argsort(self.zone[local], kind="stable")]
+        slots = np.arange(len(local)) - np.searchsorted(self.zone[local], self.zone[local])
+        limits = np.full((n_zones, slots.max(initial=-1) + 1), -1)
+        limits[self.zone[local], slots] = local
+        return limits, np.where(limits >= 0, np.arange(limits.size).reshape(limits.shape), -1)
+
+    def joint_slots(self, chosen: Mask, n_zones: int) -> tuple[Positions, Positions]:
+        """The same for the others. Each takes the first slot that is free in all of its zones."""
+        joint = np.flatnonzero(chosen & (self.zone < 0))
+        occupants = np.full((n_zones, len(joint)), -1)
+        for n, k in enumerate(joint):
+            cells = [(m.indices[m.indptr[k] : m.indptr[k + 1]], m.shape[1]) for m in self.weights]
+            zones = np.unique(np.concatenate([own // (width // n_zones) for own, width in cells]))
+            occupants[zones, (occupants[zones] < 0).all(axis=0).argmax()] = n
+        return joint, occupants[:, (occupants >= 0).any(axis=0)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +121,10 @@ class ScaledLimits:
     def _sums(self) -> sparse.csc_array:
         return self._places.T
 
+    def loosened(self, room: Array) -> Self:
+        """With this `room` added, by position among `Limits`."""
+        return replace(self, room=self.room + room[self.limits] * (self.limits >= 0))
+
     def in_slots(self, prices: Array) -> Array:
         """[zone, slot]."""
         return prices if self.room.ndim == 2 else product(self._places, prices).reshape(self.occupants.shape)
@@ -113,9 +136,8 @@ class ScaledLimits:
     @cached_property
     def unit_sides(self) -> tuple[Array, Array | None]:
         """The positive weights on new units, and the negative ones, if any, with their sign turned."""
-        return np.maximum(self.per_unit, 0), np.maximum(-self.per_unit, 0) if (
-            self.per_unit < 0
-        ).any() else None
+        negative = np.maximum(-self.per_unit, 0)
+        return np.maximum(self.per_unit, 0), negative if negative.any() else None
 
     @cached_property
     def agent_sides(self) -> tuple[Array, Array]:

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import Field
 
 from rbsm_opt.core.units import Units
 from rbsm_opt.errors import InputError
@@ -29,19 +28,11 @@ from rbsm_opt.land.terms import Terms
 from rbsm_opt.land.travel import Centroids, Travel
 from rbsm_opt.tables import Folder
 from rbsm_opt.tables.market import DeclaredMarket, Inputs
-from rbsm_opt.tables.sections import Section, Whole
 from rbsm_opt.words import counted, listing
 
 if TYPE_CHECKING:  # these load Pyomo, which is slow, and which `newton` does without
     from rbsm_opt.land.formulations.supply_problem import SupplyProblem
     from rbsm_opt.land.problem import Problem
-
-
-class Search(Section):
-    """The arguments of a search for several equilibria."""
-
-    starts: Whole = Field(ge=1, le=10_000)
-    seed: Whole = Field(ge=0)
 
 
 class LandMarket(DeclaredMarket):
@@ -248,8 +239,8 @@ class LandMarket(DeclaredMarket):
         Your own, as a list of `Mechanism` objects.
     start
         An earlier result or its folder, where `solve` begins its search.
-    **added
-        Those of the tables and settings above that belong to built-in mechanisms.
+    **inputs
+        The optional tables and settings above, by name.
 
     Attributes
     ----------
@@ -288,35 +279,14 @@ class LandMarket(DeclaredMarket):
         agents: pd.DataFrame,
         zones: pd.DataFrame,
         types: pd.DataFrame,
-        options: pd.DataFrame | None = None,
-        tastes: pd.DataFrame | None = None,
-        bids: pd.DataFrame | None = None,
-        subsidies: pd.DataFrame | None = None,
-        barred: pd.DataFrame | None = None,
-        stayers: pd.DataFrame | None = None,
-        suppliers: pd.DataFrame | None = None,
-        costs: pd.DataFrame | None = None,
-        construction_subsidies: pd.DataFrame | None = None,
-        travel: pd.DataFrame | np.ndarray | Mapping[str, Any] | str | PathLike[str] | None = None,
-        fading_bids: pd.DataFrame | None = None,
-        fading_costs: pd.DataFrame | None = None,
-        regulations: pd.DataFrame | None = None,
         mu: float = 1.0,
         lambda_: float = 1.0,
-        supply: Mapping[str, Any] | None = None,
-        persistence: Mapping[str, float] | None = None,
-        groups: Sequence[str] | None = None,
-        rent_level: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
-        money: Mapping[str, Any] | None = None,
-        nouns: Mapping[str, Any] | None = None,
-        names: Mapping[str, Any] | None = None,
         mechanisms: Sequence[Mechanism] = (),
         start: LandResult | str | PathLike[str] | None = None,
-        **added: Any,
+        **inputs: Any,
     ) -> None:
-        self._construct(
-            {key: value for key, value in locals().items() if key not in ("self", "added")} | added
-        )
+        given = {"agents": agents, "zones": zones, "types": types, "mu": mu, "lambda_": lambda_}
+        self._construct(given | inputs | {"mechanisms": mechanisms, "start": start})
         require_one_reserve(self._inputs)
         refuse_strays(self._reader)
 
@@ -356,21 +326,15 @@ class LandMarket(DeclaredMarket):
     def files(self) -> dict[str, Any]:
         if self.mechanisms:
             own = listing([type(one).__name__ for one in self.mechanisms])
-            raise InputError(
-                f"A model folder cannot hold your {own}, since no code runs from a file. "
-                "Save market.replace(mechanisms=None), and add the mechanisms again after loading."
-            )
+            remedy = "Save market.replace(mechanisms=None), and add the mechanisms again after loading."
+            raise InputError(f"A model folder cannot hold your {own}, as no code runs from a file. {remedy}")
         start = {} if self._own_start is None else self._own_start.files()
         files = {name: content for name, content in super().files().items() if name != "travel.csv"}
         return files | self._reader.travel.files() | {f"start/{name}": table for name, table in start.items()}
 
     def _parts(self) -> dict[str, Any]:
-        travel = self._reader.travel
-        parts = super()._parts() | {
-            "start": self._own_start,
-            "mechanisms": self.mechanisms,
-            "_centroids": travel.centroids,
-        }
+        travel, own = self._reader.travel, {"start": self._own_start, "mechanisms": self.mechanisms}
+        parts = super()._parts() | own | {"_centroids": travel.centroids}
         return parts if travel.pairs is None else parts | {"travel": travel.pairs}
 
     def _construct(self, arguments: Mapping[str, Any]) -> None:
@@ -380,10 +344,8 @@ class LandMarket(DeclaredMarket):
         self.mechanisms = tuple(own) if isinstance(own, list | tuple) else (own,)
         for one in self.mechanisms:
             if not isinstance(one, Mechanism):
-                raise InputError(
-                    f"mechanisms: {one!r} is no instance of a subclass of rbsm_opt.land.Mechanism. "
-                    "Give a list of them, as in mechanisms=[Crowding()]."
-                )
+                cause = f"{one!r} is no instance of a subclass of rbsm_opt.land.Mechanism"
+                raise InputError(f"mechanisms: {cause}. Give a list of them, as in mechanisms=[Crowding()].")
             if not any(defines(one, hook) for hook in ("bid", "cost", "welfare")):
                 raise InputError(f"{type(one).__name__} would do nothing. Define its bid, cost or welfare.")
         super()._construct(given)
@@ -464,9 +426,7 @@ class LandMarket(DeclaredMarket):
         try:
             return by_option(self._data, self._reader.attribute(name))
         except LookupError as problem:
-            raise InputError(
-                f"There is {problem}" if str(problem).startswith("no") else str(problem)
-            ) from None
+            raise InputError(f"{'There is ' if str(problem).startswith('no') else ''}{problem}") from None
 
     def travel_matrix(self, measure: str) -> pd.DataFrame:
         """A measure of travel between the zones.
@@ -485,9 +445,7 @@ class LandMarket(DeclaredMarket):
             matrix, zones = self._reader.travel.matrix(measure), self._data.zones
         except LookupError as problem:
             raise InputError(f"There is no such matrix: {problem}") from None
-        return pd.DataFrame(
-            np.where(matrix < np.inf, matrix, np.nan), zones.rename("from"), zones.rename("to")
-        )
+        return pd.DataFrame(matrix, zones.rename("from"), zones.rename("to")).replace(np.inf, np.nan)
 
     def check(self) -> Feasibility:
         """Check that the stock and the regulations leave room for everyone, without solving the market.
@@ -565,19 +523,10 @@ class LandMarket(DeclaredMarket):
         >>> round(result.totals("zone")["agents"].sum())
         100
         """
-        return solving.solve(
-            self,
-            self._data,
-            formulation,
-            start,
-            max_iterations=max_iterations,
-            tol=tol,
-            solver=solver,
-            solver_options=solver_options,
-            log=log,
-            one_per_zone=one_per_zone,
-            strict_bounds=strict_bounds,
-        )
+        options: dict[str, Any] = {"tol": tol, "max_iterations": max_iterations, "log": log}
+        options |= {"solver": solver, "solver_options": solver_options}
+        options |= {"one_per_zone": one_per_zone, "strict_bounds": strict_bounds}
+        return solving.solve(self, self._data, formulation, start, **options)
 
     def _solved_as(self, data: LandData, start: LandResult) -> LandResult:
         """With other arrays in the place of its own, which is quicker than to `replace` its tables."""
@@ -614,10 +563,7 @@ class LandMarket(DeclaredMarket):
         >>> found.table["stable"].tolist()
         [True]
         """
-        search = Search.checked({"starts": starts, "seed": seed}, "equilibria")
-        return find_equilibria(
-            self, self._data, search.starts, search.seed, formulation, max_iterations=max_iterations
-        )
+        return find_equilibria(self, self._data, starts, seed, formulation, max_iterations)
 
     def build(self, formulation: str = "auto") -> "Problem":
         """The formulation's Pyomo model, to read or to add constraints to before solving.

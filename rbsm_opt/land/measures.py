@@ -169,9 +169,8 @@ def submarkets_of(solved: Sequence[Any]) -> Submarkets:
     names = [", ".join(dict.fromkeys(named.get(kind) or kind for kind in types)) for types in members]
     if len(set(names)) < count:
         names = [", ".join(types) for types in members]
-    return {
-        name: (own, links.columns[links.loc[own].any()]) for name, own in zip(names, members, strict=True)
-    }
+    clusters = [links.columns[links.loc[own].any()] for own in members]
+    return dict(zip(names, zip(members, clusters, strict=True), strict=True))
 
 
 def totals(solved: Any, by: Sequence[str], types: pd.Index | None = None) -> pd.DataFrame:

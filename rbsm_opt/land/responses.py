@@ -7,6 +7,7 @@ by size, so that one solve shows how a zone fares against the rest. Mean rents k
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from math import nan
 
 import numpy as np
 import pandas as pd
@@ -21,23 +22,15 @@ from rbsm_opt.land.mechanisms.rising_costs import RisingCosts
 
 STEP = 1e-3  # of units or of rents
 DECADE = 10.0
+PEW, SAIZ, BAUM = "Pew 2025", "Saiz 2010", "Baum-Snow and Han 2024"
+VOUCHERS = "from none (Eriksen and Ross 2015) to most (Collinson and Ganong 2018)"
 # Each one's meaning, the mechanism that governs it, and the published figure with its source.
 RESPONSES: dict[str, tuple[str, type[BuiltIn], float, str]] = {
-    "local_rent": ("Rent in a zone against the rest, per 1% more homes there", Attachment, -0.14, "Pew 2025"),
-    "regional_rent": ("Rent in the region, per 1% more homes everywhere", Migration, -0.5, "Pew 2025"),
-    "supply": ("Homes in the region in the long run, per 1% more rent", RisingCosts, 1.75, "Saiz 2010"),
-    "local_supply": (
-        "Homes in the median zone after ten years, per 1% more rent",
-        RisingCosts,
-        0.3,
-        "Baum-Snow and Han 2024",
-    ),
-    "voucher": (
-        "Rise in all rents paid, per 1 spent on a voucher for the poorest",
-        Migration,
-        np.nan,
-        "from none (Eriksen and Ross 2015) to most (Collinson and Ganong 2018)",
-    ),
+    "local_rent": ("Rent in a zone against the rest, per 1% more homes there", Attachment, -0.14, PEW),
+    "regional_rent": ("Rent in the region, per 1% more homes everywhere", Migration, -0.5, PEW),
+    "supply": ("Homes in the region in the long run, per 1% more rent", RisingCosts, 1.75, SAIZ),
+    "local_supply": ("Homes in the median zone after ten years, per 1% more rent", RisingCosts, 0.3, BAUM),
+    "voucher": ("Rise in all rents paid, per 1 spent on a voucher for the poorest", Migration, nan, VOUCHERS),
 }
 
 
@@ -81,9 +74,8 @@ class Responses:
         for half in self.half, ~self.half:
             added = STEP * self.city.units * (self.options & half)
             limits = replace(rules, limit=rules.limit + rules.weights @ added.ravel())
-            found.append(
-                (half, self.solve(replace(self.data, stock=self.data.stock + added, regulations=limits)))
-            )
+            more = replace(self.data, stock=self.data.stock + added, regulations=limits)
+            found.append((half, self.solve(more)))
         return found
 
     def local_rent(self) -> float:

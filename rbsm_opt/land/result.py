@@ -85,9 +85,8 @@ class CityTables:
 
         A mean is NaN in an empty zone.
         """
-        data = self._data
-        values = attributes_of(data, self.city.located, self._units)
-        return pd.DataFrame(values, data.zones, data.attributes.names.rename(None))
+        values = attributes_of(self._data, self.city.located, self._units)
+        return pd.DataFrame(values, self._data.zones, self._data.attributes.names.rename(None))
 
     @property
     def regulations(self) -> pd.DataFrame:
@@ -207,11 +206,9 @@ class LandResult(CityTables, Result):
 
         It is rent plus construction subsidy, less cost and any owner's tax. It is NaN where nothing is built.
         """
-        data, new = self._data, self.city.new_units
-        profit = (
-            (self._rents - data.owner_taxes)[..., None] + data.construction_subsidies - unit_costs(self.city)
-        )
-        return by_supplier(data, np.where(new > 0, profit, np.nan), "profit")
+        data, earned = self._data, (self._rents - self._data.owner_taxes)[..., None]
+        profit = earned + data.construction_subsidies - unit_costs(self.city)
+        return by_supplier(data, np.where(self.city.new_units > 0, profit, np.nan), "profit")
 
     @property
     def levels(self) -> pd.Series:
@@ -291,9 +288,7 @@ class LandResult(CityTables, Result):
         if regulation not in known:
             raise InputError(f"There is no regulation '{regulation}'. {suggestion(regulation, known)}")
         if self._constraint_prices:
-            raise InputError(
-                "This result has added constraints. Build and solve both problems to compare them."
-            )
+            raise InputError("This result has added constraints. Solve both problems to compare them.")
         self._require_stable()
         table = self.market.tables["regulations"]
         lifted = self.market.replace(regulations=table[table["regulation"] != regulation])
@@ -349,13 +344,10 @@ class LandResult(CityTables, Result):
         Series
             By cluster, for all of its agents together.
         """
-        if set(self._data.agents) != set(baseline._data.agents):
-            raise InputError("The two results have different clusters, so their levels cannot be compared.")
-        if self._data.mu != baseline._data.mu or self.relative_rents != baseline.relative_rents:
-            raise InputError(
-                "The two results differ in mu, or only one has absolute rents, so their levels cannot be "
-                "compared. Give both the same mu, and a rent level."
-            )
+        ours, theirs = ((set(r._data.agents), r._data.mu, r.relative_rents) for r in (self, baseline))
+        if ours != theirs:
+            cause = "The two results have different clusters, differ in mu, or only one has absolute rents"
+            raise InputError(f"{cause}, so their levels cannot be compared. Make them alike in these.")
         baseline._require_stable()
         counts = (self if self._data.mobile is None else baseline).counts.reindex(self._data.agents)
         before = pd.Series(surplus(baseline.city), baseline._data.agents).reindex(counts.index)
@@ -396,9 +388,7 @@ class LandResult(CityTables, Result):
         It is income and any subsidy, less the whole rent (eq. 18).
         """
         if self._spending is None:
-            raise InputError(
-                "Spending needs a column 'income' in agents, and absolute rents from rent_level."
-            )
+            raise InputError("Spending needs a column 'income' in agents, and absolute rents.")
         return by_agent(self._data, self._spending, "spending")
 
     @cached_property
@@ -431,10 +421,8 @@ class LandResult(CityTables, Result):
             short = self.city.located[(data.incomes > 0) & (self._spending < 0)].sum()
             remedy = "" if data.cutoffs else " If they are, add a [budget]."
             if short > 0.01 * self.city.counts.sum():
-                yield (
-                    f"Rent exceeds income for {counted(short, 'agent')}, whose spending on goods (eq. 18) is "
-                    f"negative. Check that incomes and the rent level are in the same money.{remedy}"
-                )
+                cause = f"Rent exceeds income for {counted(short, 'agent')}, whose spending is negative"
+                yield f"{cause}. Check that incomes and the rent level are in the same money.{remedy}"
         if not self.stable:
             yield UNSTABLE
 
@@ -545,12 +533,9 @@ class LandResult(CityTables, Result):
         if not (self.location.index.equals(other.location.index)):
             raise InputError("The two results have different agents or options, so they have no distance.")
         ours, theirs, mu = self.city, other.city, self._data.mu
-        gaps = [
-            (ours.located - theirs.located) / ours.located.max(),
-            (ours.new_units - theirs.new_units) / self._units.max(),
-            mu * np.nan_to_num(ours.rents - theirs.rents),
-            mu * np.nan_to_num(ours.levels - theirs.levels),
-        ]
+        located, new = ours.located - theirs.located, ours.new_units - theirs.new_units
+        prices = np.nan_to_num(np.append(ours.rents - theirs.rents, ours.levels - theirs.levels))
+        gaps = located / ours.located.max(), new / self._units.max(), mu * prices
         return float(max(np.abs(gap).max() for gap in gaps))
 
 
@@ -562,9 +547,8 @@ def building(words: Units, submarket: str, new: float, vacant: float, units: flo
 
 def rent_basis(result: LandResult) -> str:
     """'relative' if some rents have no level, 'held' if `rent_level` sets some, and otherwise 'market'."""
-    return (
-        "relative" if result.relative_rents else "held" if state_of(result).economy.rent_groups else "market"
-    )
+    held = "held" if state_of(result).economy.rent_groups else "market"
+    return "relative" if result.relative_rents else held
 
 
 def in_place_of(first: LandResult, again: LandResult, relative: bool) -> LandResult:

@@ -30,27 +30,20 @@ class WarmStart:
     @classmethod
     def of(cls, source: Any) -> "WarmStart":
         """From a land result, or the folder of one."""
-        if isinstance(source, str | PathLike):
-            return cls._read(source)
-        if not all(hasattr(source, field.name) for field in fields(cls)):
+        if all(hasattr(source, field.name) for field in fields(cls)):
+            return cls(source.levels, source.attributes, source.shadow_prices, source.city)
+        if not isinstance(source, str | PathLike):
             raise InputError(f"start is a {type(source).__name__}. Give a land result, or the folder of one.")
-        return cls(source.levels, source.attributes, source.shadow_prices, source.city)
-
-    @classmethod
-    def _read(cls, folder: str | PathLike[str]) -> "WarmStart":
-        files = Files(folder)
-        if files.optional("bid_levels") is None:
-            raise InputError(f"{folder}: there is no bid_levels.csv. Start from the results of a land model.")
+        if (files := Files(source)).optional("bid_levels") is None:
+            raise InputError(f"{source}: there is no bid_levels.csv. Start from the results of a land model.")
         levels, attributes, prices = map(files.table, ("bid_levels", "attributes", "shadow_prices"))
         keys = ["regulation", "zone", *prices.others("regulation", "zone", "limit", "used", "shadow_price")]
         prices.unique(*keys)
         limits = pd.MultiIndex.from_arrays([prices.labels(key, blank_ok=True) for key in keys], names=keys)
         columns = {name: attributes.numbers(name, default=np.nan) for name in attributes.others("zone")}
-        return cls(
-            pd.Series(levels.numbers("level", default=np.nan), levels.index("agent")),
-            pd.DataFrame(columns, attributes.index("zone")),
-            pd.Series(prices.lenient_numbers("shadow_price")[0], limits),
-        )
+        by_agent = pd.Series(levels.numbers("level", default=np.nan), levels.index("agent"))
+        by_limit = pd.Series(prices.lenient_numbers("shadow_price")[0], limits)
+        return cls(by_agent, pd.DataFrame(columns, attributes.index("zone")), by_limit)
 
     def prices_of(self, limits: pd.MultiIndex) -> np.ndarray:
         """nan for a limit that the start lacks. Either may have columns for groups that the other has not."""
@@ -112,12 +105,9 @@ def random_start(economy: Economy, generator: np.random.Generator) -> Point:
     """The attributes and terms of a city with lopsided random bids and supply."""
     cold = cold_start(economy)
     n_zones, n_types, n_agents = economy.bids.shape
-    shaken = replace(
-        economy,
-        bids=economy.bids + generator.normal(0, 3, (n_zones, 1, n_agents)),
-        costs=economy.costs + generator.normal(0, 2, (n_zones, n_types, len(economy.members))),
-        ratio=0.0,
-    )
+    bids = economy.bids + generator.normal(0, 3, (n_zones, 1, n_agents))
+    costs = economy.costs + generator.normal(0, 2, (n_zones, n_types, len(economy.members)))
+    shaken = replace(economy, bids=bids, costs=costs, ratio=0.0)
     return replace(State(shaken, cold).balanced().brought_about, rho=cold.rho)
 
 
@@ -126,22 +116,17 @@ def warm_start(economy: Economy, start: object) -> Point:
     data, scaling, cold, start = economy.data, economy.scaling, cold_start(economy), WarmStart.of(start)
     levels = data.mu * (start.levels.reindex(data.agents).to_numpy()[scaling.agents] - scaling.level_origin)
     if np.isnan(levels).all():
-        raise InputError(
-            "The start has no cluster in common with this market. Start from one of its results."
-        )
+        raise InputError("The start has no cluster in common with this market. Start from its own results.")
     levels = economy.mobility.in_auction(levels)
     levels -= np.where(economy.anchor >= 0, levels[economy.anchor], 0.0)
     values = start.attributes.reindex(index=data.zones, columns=data.attributes.names).to_numpy(float)
     gamma = np.zeros(len(scaling.heaviest) + 1)  # the last is for unused slots
     gamma[: len(data.regulations.limit)] = start.prices_of(data.regulations.index)
     gamma[:-1] = np.nan_to_num(gamma[:-1], posinf=0.0) * data.lambda_ * scaling.heaviest
-    point = replace(
-        cold,
-        levels=np.where(np.isnan(levels), cold.levels, levels),
-        attributes=np.nan_to_num(values / scaling.attribute_scale - economy.neighbourhoods.origin),
-        zone_prices=gamma[economy.zone_limits.limits],
-        joint_prices=gamma[economy.joint_limits.limits],
-    )
+    levels = np.where(np.isnan(levels), cold.levels, levels)
+    attributes = np.nan_to_num(values / scaling.attribute_scale - economy.neighbourhoods.origin)
+    zone, joint = gamma[economy.zone_limits.limits], gamma[economy.joint_limits.limits]
+    point = replace(cold, levels=levels, attributes=attributes, zone_prices=zone, joint_prices=joint)
     if economy.terms.width or economy.nests:
         point = _with_terms(economy, point, start.city)
     if economy.totals.size and economy.layout.builds.sum() > 1:
@@ -157,26 +142,21 @@ def _aligned(economy: Economy, point: Point) -> Point:
     for part in np.flatnonzero(layout.builds):
         built = logsumexp(state.log_new[layout.option_submarket == part])
         rise[part] = (np.log(layout.shortage[part] / economy.scaling.unit) - built) / economy.ratio
-    moves = layout.builds[parts]
-    fixed = (
-        economy.rent_members.any(axis=1) if economy.holds_rents else economy.anchor == np.arange(len(parts))
-    )
+    moves, is_anchor = layout.builds[parts], economy.anchor == np.arange(len(parts))
+    fixed = economy.rent_members.any(axis=1) if economy.holds_rents else is_anchor
     return replace(state.point, levels=point.levels + moves * (rise[parts] - rise[parts[moves & fixed][0]]))
 
 
 @quietly
 def _with_terms(economy: Economy, point: Point, city: City | None) -> Point:
     """The terms and nests that this market makes of the start's city, or failing that of its prices."""
-    data = economy.data
-    labels = ("zones", "types", "agents", "suppliers")
+    data, labels = economy.data, ("zones", "types", "agents", "suppliers")
     alike = city is not None and city.attributes.shape == point.attributes.shape
     if city and alike and all(getattr(city.data, name).equals(getattr(data, name)) for name in labels):
         known = replace(city, data=replace(data, stock=city.data.stock, stayers=city.data.stayers))
         if economy.nests:
-            point = replace(
-                point,
-                nests=economy.nests.log_shares(city.residents[..., economy.scaling.agents], point.nests),
-            )
+            residents = city.residents[..., economy.scaling.agents]
+            point = replace(point, nests=economy.nests.log_shares(residents, point.nests))
         if economy.terms.width:
             point = replace(point, terms=np.nan_to_num(economy.terms.values(known), posinf=0.0, neginf=0.0))
         return point

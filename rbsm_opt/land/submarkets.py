@@ -23,6 +23,8 @@ from rbsm_opt.land.data import Array, LandData, Mask, Positions, RentLevel
 from rbsm_opt.land.limits import ROUNDING, Limits
 from rbsm_opt.words import amount, names
 
+OR_FREE_ENTRY = 'or set entry = "free" under [supply].'
+
 
 @dataclass(frozen=True, eq=False)
 class Layout:
@@ -60,11 +62,8 @@ def layout_of(data: LandData) -> Layout:
     has_bidders = bidding.any(axis=2)
     stocked = has_bidders & (data.stock > 0)
     submarket, of_option, shortage = _submarkets(data, bidding, stocked | buildable.any(axis=2) & has_bidders)
-    builds = (
-        np.isin(np.arange(len(shortage)), of_option[buildable.any(axis=2)])
-        if data.free_entry
-        else shortage > 0
-    )
+    has_offers = np.isin(np.arange(len(shortage)), of_option[buildable.any(axis=2)])
+    builds = has_offers if data.free_entry else shortage > 0
     building = (submarket >= 0) & builds[submarket]
     buildable = buildable & ((of_option >= 0) & builds[of_option])[..., None]
     active = stocked | buildable.any(axis=2)
@@ -150,10 +149,8 @@ def rent_groups(data: LandData, layout: Layout) -> list[RentGroup]:
     """One for each submarket, unless its vacancies or free entry leave no constant free."""
     for rule in data.rent_levels:
         if rule.option is not None and not layout.active[rule.option]:
-            zone, kind = data.zones[rule.option[0]], data.types[rule.option[1]]
-            raise InputError(
-                f"rent_level: '{kind}' in '{zone}' has no let units and so no rent. Name another."
-            )
+            option = f"'{data.types[rule.option[1]]}' in '{data.zones[rule.option[0]]}'"
+            raise InputError(f"rent_level: {option} has no let units and so no rent. Name another.")
     free = np.where(layout.builds, not data.free_entry, (layout.shortage == 0) & ~layout.adjusts)
     dropping = layout.submarket[data.cutoffs.ceilings < np.inf if data.cutoffs else []]
     building = np.flatnonzero(free & layout.builds)
@@ -165,27 +162,18 @@ def rent_groups(data: LandData, layout: Layout) -> list[RentGroup]:
         if len(rules) > 1:
             raise InputError(f"rent_level: {len(rules)} rules fix the rents that '{first}' pays. Keep one.")
         if data.cutoffs is not None and not rules:
-            raise InputError(
-                f"budget: the rents that '{first}' pays are known only up to a constant, "
-                'and a budget needs absolute rents. Set entry = "free" under [supply], or give a rent_level.'
-            )
+            cause = f"the rents that '{first}' pays are relative, and a budget needs absolute rents"
+            raise InputError(f"budget: {cause}. Give a rent_level, {OR_FREE_ENTRY}")
         neutral = data.cutoffs is None or (part in building and part not in held)
         groups[part] = RentGroup(agents, options, next(iter(rules), None), data.counts[agents].sum(), neutral)
-    who, given = (
-        [data.agents[layout.submarket == part][0] for part in building],
-        [groups[p].rule for p in building],
-    )
+    who, given = [data.agents[groups[p].agents][0] for p in building], [groups[p].rule for p in building]
+    apart = f"{names(who)} are in separate submarkets that build"
     if len(held) > 1:
-        raise InputError(
-            f"budget: {names(who)} are in separate submarkets that build, and a rent_level can hold only one "
-            'such submarket with budgets. Set entry = "free" under [supply], or limit the budget with among.'
-        )
+        cause = f"{apart}, and a rent_level can hold only one such submarket with budgets"
+        raise InputError(f"budget: {cause}. Limit the budget with among, {OR_FREE_ENTRY}")
     if any(given) and (None in given or len(set(given)) < len(given)):
-        raise InputError(
-            f"rent_level: {names(who)} are in separate submarkets that build, and each needs a rent level of "
-            f'its own. Write a [[rent_level]] for each, with its mean and, say, agent = "{who[0]}". '
-            'Or set entry = "free" under [supply].'
-        )
+        remedy = f'Write a [[rent_level]] for each, with its mean and, say, agent = "{who[0]}"'
+        raise InputError(f"rent_level: {apart}, and each needs a level of its own. {remedy}, {OR_FREE_ENTRY}")
     return list(groups.values())
 
 
@@ -200,11 +188,9 @@ def require_agreement(
     for group in groups:
         let = group.options & (units > 1e-9 * group.units) & (group.rule is not None)
         for z, v in np.argwhere(let & (rents < data.reserves)):
-            raise InputError(
-                f"rent_level: it puts '{data.types[v]}' in '{data.zones[z]}' at {amount(rents[z, v])}, "
-                f"below its reserve rent of {amount(data.reserves[z, v])}. Raise the one or lower the other, "
-                'or set entry = "free" under [supply].'
-            )
+            rent = f"it puts '{data.types[v]}' in '{data.zones[z]}' at {amount(rents[z, v])}"
+            cause = f"{rent}, below its reserve rent of {amount(data.reserves[z, v])}"
+            raise InputError(f"rent_level: {cause}. Raise the one or lower the other, {OR_FREE_ENTRY}")
     idle = [rule for rule in data.rent_levels if rule not in [group.rule for group in groups]]
     for part in np.flatnonzero(layout.shortage < 0):
         agents, options = layout.submarket == part, layout.option_submarket == part

@@ -110,8 +110,10 @@ def _newton_step(graph: Graph, demand: Demand, routes: Routes, point: Equilibriu
     give = np.minimum(np.minimum(detours.ahead, detours.back) / typical, 1e6 / (links**2).sum(axis=1))
     matrix = sparse.eye_array(len(root)) + links.T @ sparse.diags_array(give) @ links
     solve = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve
-    operator = LinearOperator(
-        matrix.shape, lambda x: x + solve(root * deterred(routes.means(root * x))), dtype=float
-    )
+
+    def with_destinations(x: np.ndarray) -> np.ndarray:
+        return x + solve(root * deterred(routes.means(root * x)))
+
+    operator = LinearOperator(matrix.shape, with_destinations, dtype=float)
     rise = gmres(operator, -solve(root * deterred(surprise)), rtol=1e-3, restart=50, maxiter=1)[0]
     return surprise + routes.means(root * rise)

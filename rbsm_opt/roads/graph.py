@@ -67,9 +67,8 @@ class Trees:
         exits[~graph.through] = np.arange(len(graph.nodes), size)
         self.tails, self.roots = exits[graph.tails], exits[: len(graph.zones)]
         order = np.argsort(costs, kind="stable")
-        best = order[
-            np.unique((self.tails * size + graph.heads)[order], return_index=True)[1]
-        ]  # of parallels
+        cheapest = np.unique((self.tails * size + graph.heads)[order], return_index=True)[1]
+        best = order[cheapest]  # of parallel links
         tails, heads = self.tails[best].astype(np.int32), graph.heads[best].astype(np.int32)
         matrix = sparse.csr_array((costs[best], (tails, heads)), shape=(size, size))
         self.least, before = dijkstra(matrix, indices=self.roots, return_predecessors=True)

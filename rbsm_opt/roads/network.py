@@ -124,16 +124,10 @@ class Network(Graph):
                 raise links.error(row, f"{cause}. {suggestion(these[row], known)}")
         if (value_of_time is not None or links["toll"].any()) and not (value_of_time or 0) > 0:
             raise links.error(None, "tolls need a value_of_time above 0. Give one, in money a minute.")
-        network = cls(
-            labels,
-            nodes,
-            named,
-            through=through | (np.arange(len(nodes)) >= len(named)),
-            tails=nodes.get_indexer(starts),
-            heads=nodes.get_indexer(ends),
-            extra=links["toll"] / (value_of_time or 1),
-            **{name: links[name] for name in ("minutes", "capacity", "b", "power")},
-        )
+        tails, heads = nodes.get_indexer(starts), nodes.get_indexer(ends)
+        passable, tolls = through | ~nodes.isin(named), links["toll"] / (value_of_time or 1)
+        costs = {name: links[name] for name in ("minutes", "capacity", "b", "power")}
+        network = cls(labels, nodes, named, passable, tails, heads, extra=tolls, **costs)
         require_paths(network, np.ones((len(named), len(named))), f"{links.name}: ")
         return network
 
@@ -179,9 +173,8 @@ class Network(Graph):
     def _matrix(self, table: Table) -> np.ndarray:
         table.unique("from", "to")
         matrix, zones = np.zeros((len(self.zones), len(self.zones))), self.zones.astype(str)
-        matrix[table.positions("from", zones), table.positions("to", zones)] = table.numbers(
-            "trips", minimum=0
-        )
+        pairs = table.positions("from", zones), table.positions("to", zones)
+        matrix[pairs] = table.numbers("trips", minimum=0)
         return matrix
 
 

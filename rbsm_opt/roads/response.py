@@ -10,7 +10,7 @@ The system is symmetric, so one factorisation serves derivatives forward and bac
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import linalg, sparse
@@ -59,9 +59,8 @@ class _System:
     def __init__(self, graph: Graph, demand: Demand, point: Equilibrium, ease: np.ndarray) -> None:
         origin, destination = point.routes.origin, point.routes.destination
         costs = link_costs(graph, point.flows)
-        trees = Trees(
-            graph, costs + TOLERANCE * 1e3 * costs.max() * (point.flows <= 0)
-        )  # used links win ties
+        unused = TOLERANCE * 1e3 * costs.max() * (point.flows <= 0)  # so that used links win ties
+        trees = Trees(graph, costs + unused)
         paths = trees.paths(origin, destination)
 
         def summed(zone: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -91,11 +90,10 @@ class _System:
     def solve(self, load: np.ndarray, charge: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The changes in flows and in costs."""
         pushed = load - self.deterred @ charge if charge.any() else load
-        half = linalg.solve_triangular(
-            self.factor, self.root * pushed[self.congested], 0, True, check_finite=False
-        )
+        divided = partial(linalg.solve_triangular, self.factor, lower=True, check_finite=False)
+        half = divided(self.root * pushed[self.congested])
         moves = -self.inverse @ (half @ self.reduced + self.detours @ charge)
-        rise = linalg.solve_triangular(self.factor, half + self.reduced @ moves, 1, True, check_finite=False)
+        rise = divided(half + self.reduced @ moves, trans="T")
         costs = charge.astype(float)
         costs[self.congested] += self.root * rise
         return load - self.deterred @ costs + moves @ self.detours, costs

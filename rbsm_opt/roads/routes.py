@@ -70,9 +70,8 @@ class Detours:
         marks = marks[self.other] - marks[self.main]
         _, first, self.detour = np.unique(np.abs(marks), return_index=True, return_inverse=True)
         self.sign = np.sign(marks)  # which way round a pair has the detour
-        self.links = sparse.diags_array(self.sign[first]) @ (
-            paths[self.other[first]] - paths[self.main[first]]
-        )
+        differences = paths[self.other[first]] - paths[self.main[first]]
+        self.links = sparse.diags_array(self.sign[first]) @ differences
         # A main path offers an equal part of its share to each of the others.
         gain, loss = share[self.main] / np.bincount(pairs)[pairs], share[self.other]
         self.room = np.where(self.sign > 0, [gain, loss], [loss, gain])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -49,20 +50,11 @@ def read_tntp(
     tails, heads, capacity, length, minutes, b, power, _, toll = np.array(rows).T.copy()
     per_length = file.tag("DISTANCE FACTOR", 0) if per_length is None else per_length
     per_toll = file.tag("TOLL FACTOR", 0) if per_toll is None else per_toll
-    network = Network(
-        links=pd.RangeIndex(1, len(rows) + 1, name="link"),
-        nodes=pd.RangeIndex(1, nodes + 1, name="node"),
-        zones=pd.RangeIndex(1, zones + 1, name="zone"),
-        through=np.arange(1, nodes + 1) >= file.tag("FIRST THRU NODE", 1),
-        tails=tails.astype(int) - 1,
-        heads=heads.astype(int) - 1,
-        minutes=minutes,
-        capacity=capacity,
-        b=b,
-        power=power,
-        extra=per_length * length + per_toll * toll,
-        trips=(trips := _trips(_File(trips_file), zones)),
-    )
+    links, ends = pd.RangeIndex(1, len(rows) + 1, name="link"), np.array([tails, heads], int) - 1
+    places = pd.RangeIndex(1, nodes + 1, name="node"), pd.RangeIndex(1, zones + 1, name="zone")
+    through, trips = places[0] >= file.tag("FIRST THRU NODE", 1), _trips(_File(trips_file), zones)
+    extra = per_length * length + per_toll * toll
+    network = Network(links, *places, through, ends[0], ends[1], minutes, capacity, b, power, extra, trips)
     require_paths(network, trips, f"{file.name}: ")
     return network
 
@@ -94,11 +86,9 @@ class _File:
         return default
 
     def number(self, line: int, word: str, name: str) -> float:
-        try:
+        with suppress(ValueError):
             if 0 <= (value := float(word)) < np.inf:
                 return value
-        except ValueError:
-            pass
         raise self.error(line, f"{name} is '{word}'. It must be a plain number, and not negative.")
 
     def label(self, line: int, word: str, name: str, count: int) -> int:
@@ -120,9 +110,7 @@ def _link(file: _File, line: int, text: str, nodes: int) -> list[float]:
 
 def _trips(file: _File, zones: int) -> np.ndarray:
     if file.tag("NUMBER OF ZONES", zones) != zones:
-        raise file.error(
-            None, f"<NUMBER OF ZONES> is not the network's {zones}. Give the file that goes with it."
-        )
+        raise file.error(None, f"<NUMBER OF ZONES> is not the network's {zones}. Give its own file of trips.")
     trips, origin = np.full((zones, zones), np.nan), 0
     for line, text in file.lines:
         if start := re.match(r"origin\s*(\S+)", text, re.IGNORECASE):
@@ -136,9 +124,7 @@ def _trips(file: _File, zones: int) -> np.ndarray:
                 raise file.error(line, f"the trips from {origin} to {zone} are given twice. Remove one.")
             trips[cell] = file.number(line, count, "the number of trips")
     if not origin:
-        raise file.error(
-            None, "there are no trips. Give a TNTP file of trips, with lines such as 'Origin 1'."
-        )
+        raise file.error(None, "there are no trips. Give a file of trips, with lines such as 'Origin 1'.")
     total = np.nansum(trips)
     if file.tag("TOTAL OD FLOW", 0) > 1.001 * total + 0.5:  # beyond rounding
         raise file.error(None, f"the trips add up to {total:,.1f}. Add the rest, or correct <TOTAL OD FLOW>.")

@@ -204,7 +204,9 @@ def test_a_saved_market_starts_from_its_stored_result(region, capped, tmp_path):
 
 def test_caps_that_leave_too_few_homes_are_refused_unless_agents_can_leave():
     model = growing(rent_caps=table("value; 1"))
-    with pytest.raises(rb.InfeasibleError, match=r"at most 110 units to 'all', who need 130.*Raise the caps"):
+    with pytest.raises(
+        rb.InfeasibleError, match=r"at most 110 units to 'all', who need 130.*Raise the rent caps"
+    ):
         model.solve()
     result = model.replace(migration={"rate": 0.5, "outside": 0}).solve()
     assert result.counts["all"] == approx(110)

@@ -1,6 +1,5 @@
 """Input, options and files."""
 
-import inspect
 import json
 import shutil
 from pathlib import Path
@@ -13,7 +12,6 @@ import pytest
 import rbsm_opt as rb
 from rbsm_opt.cli import main
 from rbsm_opt.land import synthetic_city
-from rbsm_opt.land.mechanisms import BUILT_IN
 from rbsm_opt.land.schema import SCHEMA
 from tests.land.cities import FORMULATIONS, random_city, table, town
 
@@ -181,9 +179,9 @@ def test_misuse_gets_a_remedy(call, message):
 
 
 def test_the_constructor_takes_every_table_and_setting_of_the_schema():
-    arguments = {name.rstrip("_") for name in inspect.signature(rb.LandMarket).parameters}
-    added = {name for one in BUILT_IN for name in (*one.tables, *one.Settings.names())}
-    assert arguments | added == {*SCHEMA.tables, *SCHEMA.settings.names(), "start", "mechanisms", "added"}
+    explained = {line.strip().rstrip("_") for line in rb.LandMarket.__doc__.splitlines()}
+    assert explained >= {*SCHEMA.tables, *SCHEMA.settings.names()}
+    assert rb.LandMarket(**town().tables, rent_level={"mean": 2}).settings["rent_level"] == {"mean": 2}
     with pytest.raises(rb.InputError, match="Did you mean 'budget'"):
         rb.LandMarket(**town().tables, budgte={})
 

@@ -40,11 +40,9 @@ class Anticipation(BuiltIn):
         rules, degree = data.attributes, reader.settings.anticipation
         if not degree or not (len(rules.names) or Economies.of(data)):
             return data
-        for name, reach, tastes in zip(rules.names, rules.reaches, rules.tastes.T, strict=True):
-            if reach and tastes.any():
-                raise reader.settings.attributes[name].error(
-                    "across", "suppliers cannot foresee their effect on other zones. Remove anticipation."
-                )
+        for name in rules.names[np.array(rules.reaches, bool) & rules.tastes.any(axis=0)]:
+            cause = "suppliers cannot foresee their effect on other zones. Remove anticipation."
+            raise reader.settings.attributes[name].error("across", cause)
         return data.including(cls(degree))
 
     def cost(self, city: City) -> Array:
@@ -73,8 +71,7 @@ def rent_gains(
     data: LandData, stock: Array, winners: Array, log_new: Array, values: Array | None = None
 ) -> Any:
     """[zone, type, supplier]. The attributes' `values` are by default those that the occupants make."""
-    rules = data.attributes
-    if not len(rules.names):
+    if not len((rules := data.attributes).names):
         return 0.0
     mix = Mix(Neighbourhoods.of(data), stock, winners @ rules.of_agents, log_new)
     return mix.marginal(values) @ ((winners @ rules.tastes).swapaxes(1, 2) @ mix.new_shares)
@@ -82,11 +79,9 @@ def rent_gains(
 
 def net_costs(data: LandData, new: Array) -> Array:
     """What a supplier sets against the rent of one more unit: its cost, less subsidy and all savings."""
-    economies, foresight = Economies.of(data), Anticipation.of(data)
+    economies, foresight, rising = Economies.of(data), Anticipation.of(data), RisingCosts.of(data)
     saving = economies.saving(new) * (1 + (foresight.degree if foresight else 0.0)) if economies else 0.0
-    rise = (
-        rising.slopes[..., None] * new.sum(axis=2, keepdims=True) if (rising := RisingCosts.of(data)) else 0.0
-    )
+    rise = rising.slopes[..., None] * new.sum(axis=2, keepdims=True) if rising else 0.0
     return data.costs + rise - data.construction_subsidies - saving
 
 
@@ -95,6 +90,5 @@ def foreseen_rents(data: LandData, located: Array, new: Array, values: Array) ->
     """anticipation x gain, in an observed city whose attributes have these `values`."""
     foresight, units = Anticipation.of(data), data.stock + new.sum(axis=2)
     winners = located / np.where(units > 0, units, 1.0)[..., None]
-    return 0 * new + (
-        foresight.degree * rent_gains(data, data.stock, winners, np.log(new), values) if foresight else 0.0
-    )
+    gains = foresight.degree * rent_gains(data, data.stock, winners, np.log(new), values) if foresight else 0
+    return 0 * new + gains

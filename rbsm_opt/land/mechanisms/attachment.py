@@ -95,10 +95,8 @@ class Nests:
         if (attachment := Attachment.of(data)) is None:
             return None
         labels, strengths, stayers, places = list[tuple[str, str]](), [], [], []
-        scaled, whole = (
-            data.mu * attachment.strengths[:, agents],
-            data.mu * attachment.strengths.sum(0)[agents],
-        )
+        scaled = data.mu * attachment.strengths[:, agents]
+        whole = scaled.sum(axis=0)
         staying = np.zeros((1, 1, len(agents))) if data.stayers is None else data.stayers[..., agents] / unit
         may_win = active[..., None] & (bids > HOPELESS * (1 + whole))
         for group, own in zip(attachment.groups, scaled, strict=True):
@@ -112,10 +110,8 @@ class Nests:
             stayers.append(held)
         members: dict[int, Any] = {}
         for axis, nest in places:
-            ones = sparse.csr_array(
-                (np.ones(len(nest)), (nest, np.arange(len(nest)))), (len(labels), len(nest))
-            )
-            members[axis] = ones + members.get(axis, 0)
+            ones = np.ones(len(nest)), (nest, np.arange(len(nest)))
+            members[axis] = sparse.csr_array(ones, (len(labels), len(nest))) + members.get(axis, 0)
         return cls(labels, members, np.vstack(strengths), whole, np.vstack(stayers), staying.sum(axis=(0, 1)))
 
     @cached_property

@@ -21,9 +21,9 @@ from rbsm_opt.errors import InputError, RbsmError
 from rbsm_opt.land.arithmetic import Operand, Symbolic, Traced, constant, gathered, only, quietly
 from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, LandData
-from rbsm_opt.land.reader import Reader
+from rbsm_opt.land.reader import MONEY, TYPE, ZONE, Reader
 from rbsm_opt.tables import Table
-from rbsm_opt.tables.schema import Entry, TableSchema
+from rbsm_opt.tables.schema import Entry, Number, TableSchema, ValueTable
 from rbsm_opt.tables.sections import Section
 
 AXES = {"bid": "zone x type x agent", "cost": "zone x type"}
@@ -99,11 +99,9 @@ class Mechanism:
         float
             In money.
         """
-        gain: Any = 0.0
-        if defines(self, "bid"):
-            gain = gain + weighted(city.movers, self.bid(city))
+        gain = weighted(city.movers, self.bid(city)) if defines(self, "bid") else 0.0
         if defines(self, "cost"):
-            gain = gain - weighted(city.new_units, _in_three_axes(self.cost(city), "cost"))
+            return gain - weighted(city.new_units, _in_three_axes(self.cost(city), "cost"))
         return gain
 
 
@@ -167,6 +165,11 @@ class BuiltIn(Mechanism):
         yield from ()
 
 
+def option_values(name: str, meaning: str, unit: str = MONEY, **rules: Any) -> dict[str, TableSchema]:
+    """The `tables` of a mechanism that takes one value table, by zone and type."""
+    return {name: ValueTable.over({"zone": ZONE, "type": TYPE}, Number(meaning, unit=unit, **rules))}
+
+
 def require_free_entry(data: LandData, source: Section | Table) -> None:
     if not data.free_entry:
         raise source.error(None, 'this needs free entry. Set entry = "free" under [supply], or remove it.')
@@ -218,7 +221,10 @@ def evaluate(mechanism: Mechanism, hook: str, city: City) -> Any:
     except RbsmError:
         raise
     except Exception as error:
-        raise InputError(f"{name} failed: {type(error).__name__}: {error}. {_remedy(city)}") from error
+        remedy = "Write it with NumPy's functions on the city's arrays, without assigning to elements."
+        if isinstance(city.new_units, Symbolic):
+            remedy = "The formulation clearing states it in Pyomo. Rewrite it, or use reduced or newton."
+        raise InputError(f"{name} failed: {type(error).__name__}: {error}. {remedy}") from error
     if hook in AXES:
         _require_shape(name, hook, values.shape, city.data)
         values = _in_three_axes(values, hook)
@@ -248,13 +254,6 @@ def _require_shape(name: str, hook: str, shape: tuple[int, ...], data: LandData)
         cause = f"which could stand for either end of {axes}"
     else:
         return
-    raise InputError(
-        f"{name} returns an array of shape {shape}, {cause}. Give it every axis, with keepdims=True or as in "
-        f"values[:, None{', None' if hook == 'bid' else ''}]."
-    )
-
-
-def _remedy(city: City) -> str:
-    if isinstance(city.new_units, Symbolic):
-        return "The formulation clearing states it in Pyomo. Write it otherwise, or use reduced or newton."
-    return "Write it with NumPy's functions on the city's arrays, without assigning to elements."
+    more = ", None" if hook == "bid" else ""
+    remedy = f"Give it every axis, with keepdims=True or as in values[:, None{more}]."
+    raise InputError(f"{name} returns an array of shape {shape}, {cause}. {remedy}")

@@ -49,11 +49,8 @@ class Budgets(BuiltIn):
         bound = reader.among(rule, rule.among, "agents")
         limits = reader.by_agent(rule, "share", needed=False, minimum=0) * agents["income"]
         if (lacking := bound & ~(limits > 0) & (data.counts > 0)).any():
-            raise rule.error(
-                None,
-                f"a budget needs an income and a share above 0, unlike those of {names(data.agents[lacking])}"
-                ". Give them, or leave those clusters out with among.",
-            )
+            cause = f"incomes and shares must be above 0, unlike those of {names(data.agents[lacking])}"
+            raise rule.error(None, f"{cause}. Give them, or leave those clusters out with among.")
         ceilings = np.where(bound & (limits > 0), limits, np.inf)
         return data.including(cls(), cutoffs=Cutoffs(ceilings, rule.softness))
 
@@ -78,11 +75,8 @@ class Budgets(BuiltIn):
     def burdens(self, city: City) -> dict[str, Array]:
         ceilings = _cutoffs(city)[0]
         above = mean_by_cluster(city, city.rent[..., None] - city.data.subsidies > ceilings)
-        has_budget = ceilings < np.inf
-        return {
-            "limit": np.where(has_budget, ceilings, np.nan),
-            "above_limit": np.where(has_budget & (city.data.counts > 0), above, np.nan),
-        }
+        limits = np.where(ceilings < np.inf, ceilings, np.nan)
+        return {"limit": limits, "above_limit": np.where(limits * city.data.counts > 0, above, np.nan)}
 
     def notes(self, city: City, units: Units) -> Iterator[str]:
         shares, data = np.nan_to_num(self.burdens(city)["above_limit"]), city.data

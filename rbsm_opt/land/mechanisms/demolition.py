@@ -11,7 +11,7 @@ Welfare gains
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -19,11 +19,9 @@ from rbsm_opt.core.units import Units
 from rbsm_opt.land.arithmetic import constant, only, x_log_x
 from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, LandData, Mask
-from rbsm_opt.land.mechanisms.base import BuiltIn, Restated, require_free_entry
-from rbsm_opt.land.reader import MONEY, TYPE, ZONE, Reader
-from rbsm_opt.tables.schema import Number, TableSchema, ValueTable
+from rbsm_opt.land.mechanisms.base import BuiltIn, Restated, option_values, require_free_entry
+from rbsm_opt.land.reader import Reader
 from rbsm_opt.tables.sections import Section, setting
-from rbsm_opt.words import listing
 
 FORCED = 0.02  # of a limit: stock this far beyond it is no ordinary redevelopment
 
@@ -42,15 +40,9 @@ class Demolition(BuiltIn):
             "Owners pull units down, as `demolition_rents` says. Needs free entry", None
         )
 
-    tables: ClassVar[dict[str, TableSchema]] = {
-        "demolition_rents": ValueTable.over(
-            {"zone": ZONE, "type": TYPE},
-            Number(
-                "The rent at which half of the stock would go in a year. Without a row, none does",
-                unit=MONEY,
-            ),
-        )
-    }
+    tables = option_values(
+        "demolition_rents", "The rent at which half of the stock would go in a year. Without a row, none does"
+    )
     is_structural = needs_free_entry = True
     unsupported = ("fixed-point",)
 
@@ -100,11 +92,8 @@ class Demolition(BuiltIn):
         data, rules = city.data, city.data.regulations
         beyond = rules.sign * (rules.weights @ data.standing.ravel() - rules.limit)
         forced = (beyond > FORCED * np.abs(rules.limit)) & (city.shadow_prices[: len(beyond)] > 0)
-        if limits := listing([data.describe_limit(k) for k in np.flatnonzero(forced)]):
-            yield (
-                f"The stock breaks {limits}, so owners must pull units down. A limit counts the stock as "
-                "well as new units."
-            )
+        if limits := data.describe_limits(np.flatnonzero(forced)):
+            yield f"The stock breaks {limits}, so owners must pull units down. Limits count the stock too."
 
 
 @dataclass(frozen=True, eq=False)

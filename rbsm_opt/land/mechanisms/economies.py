@@ -25,6 +25,7 @@ class EconomySettings(Section):
 
 
 COEFFICIENTS = tuple(EconomySettings.model_fields)
+OWN = {name: Number(f"In place of `economies.{name}`", unit=PER_UNIT, default=None) for name in COEFFICIENTS}
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +37,7 @@ class Economies(BuiltIn):
             "The fall in a unit's cost for each new unit of the same supplier. Negative for diseconomies", {}
         )
 
-    columns: ClassVar[dict[str, dict[str, Entry]]] = {
-        "suppliers": {
-            name: Number(f"In place of `economies.{name}`", unit=PER_UNIT, default=None)
-            for name in COEFFICIENTS
-        }
-    }
+    columns: ClassVar[dict[str, dict[str, Entry]]] = {"suppliers": {**OWN}}
 
     @classmethod
     def read(cls, reader: Reader, data: LandData) -> LandData:

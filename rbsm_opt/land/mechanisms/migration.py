@@ -59,11 +59,9 @@ class Migration(BuiltIn):
         require_free_entry(data, rule)
         rates = reader.by_agent(rule, "rate", minimum=0) * (data.counts > 0)
         if (restless := rates >= data.mu).any():
-            raise rule.error(
-                "rate",
-                f"the rate of {names(data.agents[restless])} is not below mu, {data.mu:g}, so the more they "
-                "bid the fewer homes they would take. Lower the rate, or raise mu.",
-            )
+            cause = f"the rate of {names(data.agents[restless])} is not below mu, {data.mu:g}"
+            effect = "the more they bid the fewer homes they would take"
+            raise rule.error("rate", f"{cause}, so {effect}. Lower the rate, or raise mu.")
         outside = reader.by_agent(rule, "outside", needed=rates > 0)
         return data.including(cls(rates, outside), mobile=rates > 0)
 
@@ -87,10 +85,8 @@ class Migration(BuiltIn):
     def warnings(self, city: City) -> Iterator[str]:
         usual, counts = city.data.counts, city.counts
         if (far := (counts > 2 * usual) | (counts < usual / 2)).any():
-            yield (
-                f"Migration more than doubles or halves {names(city.data.agents[far])}. Check that outside "
-                "holds their bid levels in the base year, which a solve without [migration] gives."
-            )
+            remedy = "Check that outside holds their bid levels in a solve without [migration]."
+            yield f"Migration more than doubles or halves {names(city.data.agents[far])}. {remedy}"
 
 
 def same_people(one: LandData, other: LandData) -> bool:

@@ -151,14 +151,11 @@ class Neighbourhoods:
 
     def transformed(self, ratios: Array) -> Array:
         """The attributes, from the ratios of their sums, [zone, attribute]."""
-        plain = (
-            ratios * (np.exp(self.log_unit) * ~self.is_log) if self.reaches or self.is_log.any() else ratios
-        )
         if not self.is_log.any():
-            return plain
-        return plain + self.is_log * self.log_gain * (
-            np.log(self.is_log * ratios + (~self.is_log + TINY)) + self.log_unit
-        )
+            return ratios * np.exp(self.log_unit) if self.reaches else ratios
+        plain = ratios * (np.exp(self.log_unit) * ~self.is_log)
+        logs = np.log(self.is_log * ratios + (~self.is_log + TINY)) + self.log_unit
+        return plain + self.is_log * self.log_gain * logs
 
 
 class Mix:
@@ -224,14 +221,10 @@ class Mix:
         hoods, ratios = self.hoods, self.ratios
         if values is not None:  # in the user's units
             ratios = np.where(hoods.is_log, np.exp(values * hoods.is_log - hoods.log_unit), values)
-        per_ratio = np.exp(hoods.log_unit) * ~hoods.is_log + hoods.is_log * hoods.log_gain / (
-            hoods.is_log * ratios + (~hoods.is_log + TRACE)
-        )
-        per_count, diluted = (
-            per_ratio * (constant(self.counted) > 0) / (self.counted + TRACE),
-            hoods.is_mean * ratios,
-        )
-        return joined([per_count, -diluted * per_count], axis=1) * self._factors * self._total
+        of_logs = hoods.is_log * hoods.log_gain / (hoods.is_log * ratios + (~hoods.is_log + TRACE))
+        per_ratio = np.exp(hoods.log_unit) * ~hoods.is_log + of_logs
+        per_count = per_ratio * (constant(self.counted) > 0) / (self.counted + TRACE)
+        return joined([per_count, -(hoods.is_mean * ratios) * per_count], 1) * self._factors * self._total
 
     def marginal(self, values: Array | None = None) -> Array:
         """The attribute's rise with one more unit, times the zone's units, [zone, type, attribute]."""
@@ -280,11 +273,9 @@ def checked_sums(city: City) -> list[Array]:
 
 def _residents(city: City) -> tuple[Array, Array]:
     """Agents [zone, agent] and units [zone, type], with the stayers."""
-    data = city.data
-    occupants, units = np.ones(len(data.types)) @ city.located, city.kept + city.new_units.sum(axis=2)
-    if data.stayers is None:
-        return occupants, units
-    return occupants + data.stayers.sum(axis=1), units + data.stayers.sum(axis=2)
+    stayers = np.zeros((1, 1, 1)) if city.data.stayers is None else city.data.stayers
+    occupants = np.ones(len(city.data.types)) @ city.located + stayers.sum(axis=1)
+    return occupants, city.kept + city.new_units.sum(axis=2) + stayers.sum(axis=2)
 
 
 def _errors(city: City) -> Array:
@@ -321,8 +312,7 @@ def _errors(city: City) -> Array:
 
 
 def _read_attributes(reader: Reader, data: LandData, rules: dict[str, AttributeSettings]) -> Attributes:
-    n, allowed = len(rules), data.allowed
-    residents = data.counts if data.stayers is None else data.counts + data.stayers.sum(axis=(0, 1))
+    n, allowed, residents = len(rules), data.allowed, data.population
     of_agents, of_options = np.zeros((len(data.agents), 2 * n)), np.zeros((*reader.shape, 2 * n))
     tastes, typical = np.zeros((len(data.agents), n)), np.zeros(n)
     for m, (name, rule) in enumerate(rules.items()):
@@ -343,18 +333,12 @@ def _read_attributes(reader: Reader, data: LandData, rules: dict[str, AttributeS
                 of_options[..., n + m] = theirs * is_mean
             typical[m] = residents @ of_agents[:, m] / (residents @ counted or 1.0)
         if rule.log and min(of_agents[:, m].min(), of_options[..., m].min()) < 0:
-            cause = f"'{rule.of}' has values below 0, so there may be no logarithm."
-            raise rule.error("log", f"{cause} Remove log.")
-    return Attributes(
-        names=pd.Index(list(rules), name="attribute", dtype=str),
-        of_agents=of_agents,
-        of_options=of_options,
-        is_mean=np.array([rule.as_ == "mean" for rule in rules.values()], bool),
-        typical=typical,
-        tastes=tastes,
-        reaches=tuple(_reach(reader, rule) for rule in rules.values()),
-        is_log=np.array([rule.log for rule in rules.values()], bool),
-    )
+            raise rule.error("log", f"'{rule.of}' has values below 0, which have no logarithm. Remove log.")
+    labels = pd.Index(list(rules), name="attribute", dtype=str)
+    means = np.array([rule.as_ == "mean" for rule in rules.values()], bool)
+    logs = np.array([rule.log for rule in rules.values()], bool)
+    reaches = tuple(_reach(reader, rule) for rule in rules.values())
+    return Attributes(labels, of_agents, of_options, means, typical, tastes, reaches, logs)
 
 
 def _own_submarket(reader: Reader, rule: AttributeSettings, tastes: Array, allowed: Mask) -> Mask | None:
@@ -379,12 +363,9 @@ def _own_submarket(reader: Reader, rule: AttributeSettings, tastes: Array, allow
     having = [own for own, some in zip(members, values, strict=True) if some.any()]
     chosen = [own for own in having if tastes[own].any() or not tastes.any()]
     if len(chosen) != 1:
-        raise rule.error(
-            None,
-            f"{names([reader.agents[own][0] for own in members])} are in separate submarkets, so it is "
-            'unclear whose mean this is. Say who counts, as in among = { submarket = "homes" }, or with a '
-            "list of several.",
-        )
+        cause = f"{names([reader.agents[own][0] for own in members])} are in separate submarkets"
+        remedy = 'Say who counts, as in among = { submarket = "homes" }, or with a list of several.'
+        raise rule.error(None, f"{cause}, so it is unclear whose mean this is. {remedy}")
     return chosen[0]
 
 

@@ -7,14 +7,12 @@ cost of a new unit and to the worth of a cleared site. It is a transfer, and no 
 """
 
 from collections.abc import Iterator
-from typing import ClassVar
 
 from rbsm_opt.core.units import Units
 from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, LandData
-from rbsm_opt.land.mechanisms.base import BuiltIn, Restated, require_free_entry
-from rbsm_opt.land.reader import MONEY, TYPE, ZONE, Reader
-from rbsm_opt.tables.schema import Number, TableSchema, ValueTable
+from rbsm_opt.land.mechanisms.base import BuiltIn, Restated, option_values, require_free_entry
+from rbsm_opt.land.reader import Reader
 from rbsm_opt.tables.sections import Section
 
 
@@ -22,14 +20,9 @@ class OwnerTaxes(BuiltIn):
     class Settings(Section):
         """It has none."""
 
-    tables: ClassVar[dict[str, TableSchema]] = {
-        "owner_taxes": ValueTable.over(
-            {"zone": ZONE, "type": TYPE},
-            Number(
-                "Paid on every unit, let or empty, and a transfer in welfare. Needs free entry", unit=MONEY
-            ),
-        )
-    }
+    tables = option_values(
+        "owner_taxes", "Paid on every unit, let or empty, and a transfer in welfare. Needs free entry"
+    )
     is_structural = needs_free_entry = True
     is_paid = False  # it is a transfer
 

@@ -12,7 +12,7 @@ tenancy, and without vacancies it is the auction's rent less the cap. No convex 
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 
@@ -21,9 +21,8 @@ from rbsm_opt.land.arithmetic import only
 from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, LandData, Mask, Positions
 from rbsm_opt.land.mechanisms.anticipation import Anticipation
-from rbsm_opt.land.mechanisms.base import BuiltIn, Restated, require_free_entry
-from rbsm_opt.land.reader import MONEY, TYPE, ZONE, Reader
-from rbsm_opt.tables.schema import Number, TableSchema, ValueTable
+from rbsm_opt.land.mechanisms.base import BuiltIn, Restated, option_values, require_free_entry
+from rbsm_opt.land.reader import Reader
 from rbsm_opt.tables.sections import Section
 from rbsm_opt.words import counted
 
@@ -36,12 +35,9 @@ class RentCaps(BuiltIn):
     class Settings(Section):
         """It has none."""
 
-    tables: ClassVar[dict[str, TableSchema]] = {
-        "rent_caps": ValueTable.over(
-            {"zone": ZONE, "type": TYPE},
-            Number("The highest rent allowed. Without a row there is no cap. Needs free entry", unit=MONEY),
-        )
-    }
+    tables = option_values(
+        "rent_caps", "The highest rent allowed. Without a row there is no cap. Needs free entry"
+    )
     is_structural = needs_free_entry = True
     unsupported = ("entropy", "dual", "fixed-point")
 
@@ -53,14 +49,11 @@ class RentCaps(BuiltIn):
         if Anticipation.of(data) and data.attributes.tastes.any():
             raise table.error(None, "suppliers cannot foresee a rise in a capped rent. Remove anticipation.")
         rents, capped = table.values(), table.covered() & data.exists
-        for z, v in np.argwhere(capped & (table.coverage() > 1)):  # their sum would be no cap at all
-            raise table.error(None, f"'{data.types[v]}' in '{data.zones[z]}' has two caps. Give it one row.")
-        for z, v in np.argwhere(capped & (rents <= data.reserves)):
-            raise table.error(
-                None,
-                f"the cap of {rents[z, v]:g} on '{data.types[v]}' in '{data.zones[z]}' is not above its "
-                f"reserve rent of {data.reserves[z, v]:g}, so no unit would be let. Raise the cap.",
-            )
+        if twice := data.describe_options(capped & (table.coverage() > 1)):  # their sum would be no cap
+            raise table.error(None, f"{twice} has two caps. Give each option one row.")
+        if low := data.describe_options(capped & (rents <= data.reserves)):
+            cause = f"the cap on {low} is not above its reserve rent, so no unit would be let"
+            raise table.error(None, f"{cause}. Raise the cap.")
         return data.including(cls(rents, capped))
 
     def check(self, city: City) -> Restated:
@@ -70,10 +63,8 @@ class RentCaps(BuiltIn):
 
     def notes(self, city: City, units: Units) -> Iterator[str]:
         binds = self.capped & (city.cap_gaps > 0)
-        yield (
-            f"Rents are at their cap in {binds.sum():,} of {counted(self.capped.sum(), 'capped option')}, "
-            f"with {counted(city.located[binds].sum(), 'tenant')}."
-        )
+        where = f"{binds.sum():,} of {counted(self.capped.sum(), 'capped option')}"
+        yield f"Rents are at their cap in {where}, with {counted(city.located[binds].sum(), 'tenant')}."
 
 
 @dataclass(frozen=True, eq=False)

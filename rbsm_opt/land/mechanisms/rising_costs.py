@@ -11,7 +11,7 @@ Building then follows the change in rents, and an option's long-run elasticity i
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from autograd.extend import defjvp, defvjp, primitive
@@ -20,9 +20,8 @@ from scipy import special
 from rbsm_opt.land.arithmetic import TINY, constant, with_axis
 from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, LandData
-from rbsm_opt.land.mechanisms.base import BuiltIn, Restated, require_free_entry
-from rbsm_opt.land.reader import PER_UNIT, TYPE, ZONE, Reader
-from rbsm_opt.tables.schema import Number, TableSchema, ValueTable
+from rbsm_opt.land.mechanisms.base import BuiltIn, Restated, option_values, require_free_entry
+from rbsm_opt.land.reader import PER_UNIT, Reader
 from rbsm_opt.tables.sections import Section
 
 
@@ -33,14 +32,12 @@ class RisingCosts(BuiltIn):
     class Settings(Section):
         """It has none."""
 
-    tables: ClassVar[dict[str, TableSchema]] = {
-        "cost_slopes": ValueTable.over(
-            {"zone": ZONE, "type": TYPE},
-            Number(
-                "What each new unit adds to the cost of the next. Needs free entry", unit=PER_UNIT, minimum=0
-            ),
-        )
-    }
+    tables = option_values(
+        "cost_slopes",
+        "What each new unit adds to the cost of the next. Needs free entry",
+        PER_UNIT,
+        minimum=0,
+    )
     is_structural = needs_free_entry = True
     unsupported = ("fixed-point",)
 

@@ -78,35 +78,23 @@ class Roads(BuiltIn):
             return data
         if not len(links):
             raise rule.error(None, "there are no roads. Add the table 'links', or remove this section.")
-        network = Network.of_table(
-            links, data.zones, value_of_time=rule.value_of_time, through=rule.through_zones
-        )
+        minute = rule.value_of_time
+        network = Network.of_table(links, data.zones, value_of_time=minute, through=rule.through_zones)
         nodes.positions("node", network.nodes)  # which refuses an unknown one
         for axis in "xy":
             nodes.required(axis)
-        trips = reader.by_agent(rule, "trips", minimum=0)
-        return data.including(
-            cls(
-                network,
-                trips,
-                *_destinations(reader, rule, data),
-                within=_by_zone(reader, rule, "within"),
-                decay=rule.decay,
-                worth=rule.repeats * rule.value_of_time * trips,
-                tolls=rule.repeats * links["toll"],
-            )
-        )
-
-    def _ends(self, city: City) -> tuple[Array, Array]:
-        """The trips that leave each zone, and the destinations in it."""
-        residents = bare(city.residents).sum(axis=1)
-        return residents @ self.trips, residents @ self.of_agents + self.of_zones
+        trips, within = reader.by_agent(rule, "trips", minimum=0), _by_zone(reader, rule, "within")
+        of_agents, of_zones = _destinations(reader, rule, data)
+        worth, tolls = rule.repeats * minute * trips, rule.repeats * links["toll"]
+        return data.including(cls(network, trips, of_agents, of_zones, within, rule.decay, worth, tolls))
 
     def traffic(self, city: City) -> tuple[Array, Array]:
         """Each zone's access in minutes, and each link's flow."""
         if any(map(isbox, (self.network.b, self.network.power, self.decay))):
             raise InputError("There are no slopes by the roads' b, power or decay. Sweep it instead.")
-        return commuting(self.network, *self._ends(city), self.within, self.decay)
+        residents = bare(city.residents).sum(axis=1)
+        leaving, destinations = residents @ self.trips, residents @ self.of_agents + self.of_zones
+        return commuting(self.network, leaving, destinations, self.within, self.decay)
 
     def bid(self, city: City) -> Array:
         return self.traffic(city)[0][:, None, None] * self.worth
@@ -126,11 +114,9 @@ class Roads(BuiltIn):
         np.fill_diagonal(costs, self.within)
         pull = np.log(residents @ self.of_agents + self.of_zones) - self.decay * costs
         trips = (residents @ self.trips)[:, None] * softmax(pull, axis=1)
-        errors = check.errors(self.network, trips, flows)
-        bid = logsumexp(pull, axis=1)[:, None, None] / self.decay * self.worth
-        return Restated(
-            bid=bid, errors={f"traffic {name}": np.array(error) for name, error in errors.items()}
-        )
+        found = check.errors(self.network, trips, flows)
+        errors = {f"traffic {name}": np.array(error) for name, error in found.items()}
+        return Restated(bid=logsumexp(pull, axis=1)[:, None, None] / self.decay * self.worth, errors=errors)
 
     def flows(self, city: City) -> pd.DataFrame:
         return flow_table(self.network, self.traffic(city)[1])
@@ -158,7 +144,6 @@ def _destinations(reader: Reader, rule: RoadSettings, data: LandData) -> tuple[A
         of_zones = _by_zone(reader, rule, "destinations")
     else:
         of_agents = reader.by_agent(rule, "destinations", needed=False, minimum=0)
-    everyone = data.counts if data.stayers is None else data.counts + data.stayers.sum(axis=(0, 1))
-    if not (everyone @ of_agents or of_zones.any()):
+    if not (data.population @ of_agents or of_zones.any()):
         raise rule.error("destinations", f"'{name}' is 0 everywhere, so trips have nowhere to go. Raise it.")
     return of_agents, of_zones

@@ -6,16 +6,14 @@ In welfare a vacant unit is worth its reserve rent.
 """
 
 from collections.abc import Iterator
-from typing import ClassVar
 
 import numpy as np
 
 from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, LandData
-from rbsm_opt.land.mechanisms.base import BuiltIn, Restated
-from rbsm_opt.land.reader import MONEY, TYPE, ZONE, Reader
+from rbsm_opt.land.mechanisms.base import BuiltIn, Restated, option_values
+from rbsm_opt.land.reader import MONEY, Reader
 from rbsm_opt.tables.market import Inputs
-from rbsm_opt.tables.schema import Number, TableSchema, ValueTable
 from rbsm_opt.tables.sections import Section, setting
 
 
@@ -25,15 +23,9 @@ class Vacancy(BuiltIn):
             "The rent at which a unit stays empty. Needed where stock exceeds demand", None, unit=MONEY
         )
 
-    tables: ClassVar[dict[str, TableSchema]] = {
-        "reserve_rents": ValueTable.over(
-            {"zone": ZONE, "type": TYPE},
-            Number(
-                "The rent at which a unit stays empty. `reserve_rent` is for options without a row",
-                unit=MONEY,
-            ),
-        )
-    }
+    tables = option_values(
+        "reserve_rents", "The rent at which a unit stays empty. `reserve_rent` is for options without a row"
+    )
     is_structural = True
 
     @classmethod
