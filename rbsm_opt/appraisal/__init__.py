@@ -84,17 +84,17 @@ class Appraisal(Result):
     def _doubts(self, unmatched: list[str]) -> Iterator[str]:
         if unmatched:
             yield f"Only one of the forecasts has {listing(unmatched)}, which is left out."
-        if not all(pair.same_people for pair in self._pairs.values()):
+        pairs = self._pairs.values()
+        if not all(pair.same_people for pair in pairs):
             yield "The clusters' counts differ, so welfare is blank. Benefits are those of the base's agents."
-        if None not in self._pairs and any(pair.is_closed for pair in self._pairs.values()):
+        closed = [pair.changed for pair in pairs if pair.same_people and not pair.migrates]
+        if any(case.period is not None and case.city.data.mobile is not None for case in closed):
             yield "Nobody moves because of the change. Forecast the changed model with a baseline."
-        if not all(pair.comparable for pair in self._pairs.values()):
+        if not all(pair.comparable for pair in pairs):
             yield f"Gains and welfare are blank: {UNLIKE}."
         if len(unknown := (tenure := tenures(self._cases[0])).index[~tenure.isin(TENURES)]):
-            yield (
-                f"Owner-occupiers are not told apart, as the tenure of {names(unknown)} is not known. "
-                "In types, give each the tenure 'owned' or 'rented'."
-            )
+            cause = f"Owner-occupiers are not told apart, as the tenure of {names(unknown)} is not known"
+            yield f"{cause}. In types, give each the tenure 'owned' or 'rented'."
         if not all(case.has_model for case in self._cases):
             yield (
                 "These results do not hold their model. What needs it is blank, segregation is of those who "

@@ -78,10 +78,8 @@ class Case:
 def cases_of(result: LandResult | Forecast) -> list[Case]:
     if isinstance(result, LandResult):
         return _accounted([Case(None, result.city, result.market, rent_basis(result), result.residual)])
-    return _accounted(
-        Case(year, period.city, period.model, period.rent_basis, max(period.residuals.values()))
-        for year, period in result.periods.items()
-    )
+    periods = [(period, max(period.residuals.values())) for period in result.periods.values()]
+    return _accounted(Case(one.year, one.city, one.model, one.rent_basis, error) for one, error in periods)
 
 
 def _accounted(cases: Iterable[Case]) -> list[Case]:
@@ -194,10 +192,9 @@ def _stored(folder: Path, summary: dict[str, Any], lent: LandMarket | None) -> t
     held = "held" if summary.get("rent_level_held") else "market"
     single = "relative" if summary.get("relative_rents") else held
     bases, residual = summary.get("rent_basis", [single] * len(tables.years)), _number(summary, "residual")
-    cases = [
-        Case(year, tables.city(n, model, lent), model or lent, basis, residual)
-        for n, (year, model, basis) in enumerate(zip(tables.years, tables.models, bases, strict=True))
-    ]
+    cities = [tables.city(n, lent) for n in range(len(tables.years))]
+    parts = zip(tables.years, cities, tables.models, bases, strict=True)
+    cases = [Case(year, city, model or lent, basis, residual) for year, city, model, basis in parts]
     if all(tables.models):
         return _accounted(cases), warnings
     known: Any = {"welfare": _number(summary, "welfare"), "others": np.nan if own else 0.0}
@@ -256,10 +253,10 @@ class _Tables:
             return np.zeros(self.rents.shape)
         return self.array(name, column, "zone", "type", **rules)
 
-    def city(self, n: int, model: LandMarket | None, lent: LandMarket | None) -> City:
+    def city(self, n: int, lent: LandMarket | None) -> City:
         """That of the nth period."""
         arrays, levels = (self.located[n], self.new[n], self.vacant[n], self.rents[n]), self.levels[n]
-        if model is not None:
+        if (model := self.models[n]) is not None:
             data = data_of(faded(model, self.years, self.years[n]) if self.dated else model)
             city = replace(whole_city(data, *arrays, -levels), cap_gaps=self.gaps[n])
             return city if self.has_surplus else replace(city, levels=levels)

@@ -109,16 +109,6 @@ class Pair:
         old, new = self.base.city.data, self.changed.city.data
         return old.mobile is not None and new.mobile is not None and same_people(old, new)
 
-    @property
-    def is_closed(self) -> bool:
-        """Whether both meet the same control totals, although people could have moved."""
-        return self.changed.city.data.mobile is not None and self.same_people and not self.migrates
-
-    @property
-    def same_zero(self) -> bool:
-        """Whether a change in rent has a meaning: not between relative and absolute ones."""
-        return (self.base.rent_basis == "relative") == (self.changed.rent_basis == "relative")
-
     @cached_property
     def comparable(self) -> bool:
         return comparable(self.base.preferences, self.changed.preferences)
@@ -171,7 +161,7 @@ class Pair:
             new[:, measure == "rent_of_stock"] = np.nan
         if not self.base.city.data.free_entry:
             new[:, measure == "land_value"] = np.nan
-        if not self.same_zero:
+        if (self.base.rent_basis == "relative") != (self.changed.rent_basis == "relative"):  # no common zero
             change[:, measure == "rent"] = np.nan
         rows = pd.DataFrame(old, labels, measure).stack().index
         return pd.DataFrame(np.c_[old.ravel(), new.ravel(), change.ravel()], rows, COLUMNS).dropna(how="all")
@@ -196,10 +186,8 @@ class Pair:
         migrants = new.agents - old.agents - benefit if self.migrates else 0.0
         rest = welfare + outlay - benefit - migrants - others - tenancies
         gains = {"owners and suppliers": rest}
-        rows = [
-            ("cluster", *row)
-            for row in pd.concat([self.benefit, self.gains, self.counts[0]], axis=1).itertuples()
-        ]
+        clusters = pd.concat([self.benefit, self.gains, self.counts[0]], axis=1)
+        rows = [("cluster", *row) for row in clusters.itertuples()]
         homes = owner_occupied(first) if new.has_model else None
         if self.comparable and (homes is not None or (old.has_owners and new.has_owners)):
             rise = in_order_of(old.city, new.city, new.home_values, 0.0) - old.home_values

@@ -105,6 +105,12 @@ def random_city(seed, scales=(0.3, 3.0)):
 
 
 @cache
+def solved_city(seed):
+    """A `random_city` solved by Newton's method, which several tests compare with."""
+    return random_city(seed).solve("newton")
+
+
+@cache
 def random_region(seed, most=(20, 6, 200), scales=(0.3, 3.0)):
     """A feasible region under free entry, growing or shrinking, with up to `most` clusters, types and zones.
 

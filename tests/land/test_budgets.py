@@ -42,7 +42,7 @@ def test_the_equations_solved_directly_give_the_same_city(formulation):
     assert poor["burden"] == approx((located[1] * paid).sum() / 70 / 10)
     assert 0 < poor["above_limit"] < 1
     assert poor["above_limit"] == approx(located[1][paid > 3].sum() / 70)
-    assert f"{poor['above_limit']:.0%} of 'poor'" in str(result)
+    assert f"{poor['above_limit']:.0%} of agents in 'poor'" in str(result)
 
 
 @each_formulation

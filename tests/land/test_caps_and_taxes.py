@@ -237,5 +237,5 @@ def test_what_cannot_hold_a_cap_refuses_it_by_name(region, capped):
     with pytest.raises(rb.InputError, match="Remove anticipation"):
         region.replace(anticipation=1)
     for name, other in ("rent_caps", "owner_taxes"), ("owner_taxes", "rent_caps"):
-        with pytest.raises(rb.InputError, match=f"Calibrate without the table {name}"):
+        with pytest.raises(rb.InputError, match=f"Calibration does not support {name.replace('_', ' ')}"):
             rb.calibrate(region.replace(**{other: None}), {"location": capped.location.reset_index()})

@@ -3,14 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import assume, given, settings
-from hypothesis import strategies as st
 from pytest import approx
 from scipy.optimize import fsolve
 from scipy.special import logsumexp, softmax
 
 import rbsm_opt as rb
-from tests.land.cities import FORMULATIONS, random_city, table, town
+from tests.land.cities import FORMULATIONS, random_city, solved_city, table, town
 
 each_formulation = pytest.mark.parametrize("formulation", FORMULATIONS)
 ACCESS, SPACE = np.array([1, 0.4, 0]), np.array([1, 0.5])
@@ -69,30 +67,25 @@ def test_the_papers_equations_solved_directly_give_the_same_city(formulation):
 @pytest.mark.parametrize("seed", range(20, 40))
 def test_the_factored_statement_for_large_cities_gives_the_same_answer(monkeypatch, seed):
     monkeypatch.setattr("rbsm_opt.land.formulations.clearing.LARGEST_PLAIN", 0)
-    city = random_city(seed)
-    assert city.solve("clearing").distance(city.solve("newton")) < 1e-7
+    assert random_city(seed).solve("clearing").distance(solved_city(seed)) < 1e-7
 
 
-@settings(max_examples=25)
-@given(st.integers(10, 130))
+@pytest.mark.parametrize("seed", range(15, 40))
 def test_all_formulations_agree_on_random_cities(seed):
-    city = random_city(seed)
-    reference = city.solve("newton")
-    assume(reference.stability.spectral_radius < 0.25)  # strong feedback may allow several equilibria
-    for formulation in FORMULATIONS:
+    city, reference = random_city(seed), solved_city(seed)
+    for formulation in (name for name in FORMULATIONS if name != "newton"):
         result = city.solve(formulation)
         assert result.distance(reference) < 1e-6
         assert result.shadow_prices.to_numpy() == approx(reference.shadow_prices.to_numpy(), abs=1e-6)
 
 
-@settings(max_examples=15)
-@given(st.integers(0, 10_000))
+@pytest.mark.parametrize("seed", range(15, 30))
 def test_shuffling_rows_changes_nothing(seed):
     city = random_city(seed)
     shuffled = city.replace(
         **{name: rows.sample(frac=1, random_state=seed) for name, rows in city.tables.items()}
     )
-    ours, theirs = city.solve("newton").location, shuffled.solve("newton").location
+    ours, theirs = solved_city(seed).location, shuffled.solve("newton").location
     assert theirs[ours.index].to_numpy() == approx(ours.to_numpy(), abs=1e-6)
 
 

@@ -1,11 +1,14 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from pytest import approx
 
 import rbsm_opt as rb
 from rbsm_opt.land import synthetic_city
+from rbsm_opt.land.feasibility import first_stage
+from rbsm_opt.land.market import data_of
+from rbsm_opt.land.submarkets import layout_of
 from tests.land.cities import FORMULATIONS, grid, random_city, table, town
 
 
@@ -132,17 +135,22 @@ def test_stock_that_does_not_match_its_bidders_is_explained(stock, cause):
     assert cause in str(refusal(town(options=options, barred=table("agent,type; poor,house"))))
 
 
-@settings(max_examples=40)
-@given(st.integers(0, 10_000))
+@pytest.mark.parametrize("seed", range(40))
 def test_the_proposed_relaxation_is_enough_and_a_tenth_less_is_not(seed):
-    city = random_city(seed)
-    limits = city.tables["regulations"]
-    limits["limit"] *= np.where(limits["sense"] == "max", 0.6, 1.3)
-    city = city.replace(regulations=limits)
-    diagnosis = refusal(city).details
-    assert relaxed(city, diagnosis).check().margin > 0
-    diagnosis.relaxation["change"] *= 0.9
-    refusal(relaxed(city, diagnosis))
+    data = data_of(random_city(seed))
+    rules = data.regulations
+
+    def check(change=0.0):
+        limits = replace(rules, limit=rules.limit * np.where(rules.sign > 0, 0.6, 1.3) + change)
+        return first_stage(tight := replace(data, regulations=limits), layout_of(tight))
+
+    with pytest.raises(rb.InfeasibleError) as caught:
+        check()
+    advice = caught.value.details.relaxation.set_index(rules.index.names)["change"]
+    change = advice.reindex(rules.index, fill_value=0.0).to_numpy()
+    assert check(change).margin > 0
+    with pytest.raises(rb.InfeasibleError):
+        check(0.9 * change)
 
 
 @pytest.mark.parametrize("limit", [1e9, 1e21, 1e300])

@@ -13,7 +13,7 @@ import rbsm_opt as rb
 from rbsm_opt.cli import main
 from rbsm_opt.land import synthetic_city
 from rbsm_opt.land.schema import SCHEMA
-from tests.land.cities import FORMULATIONS, random_city, table, town
+from tests.land.cities import FORMULATIONS, random_city, solved_city, table, town
 
 
 @pytest.fixture
@@ -122,10 +122,10 @@ def test_results_have_the_documented_columns(folder, capsys):
 def test_a_saved_market_loads_the_same_and_its_results_are_a_warm_start(tmp_path, seed):
     city = random_city(seed)
     city.save(tmp_path / "m")
-    cold = city.solve("newton")
+    cold, loaded = solved_city(seed), rb.load(tmp_path / "m")
     cold.save(tmp_path / "r")
     for start in (cold, tmp_path / "r"):
-        warm = rb.load(tmp_path / "m").solve("newton", start=start)
+        warm = loaded.solve("newton", start=start)
         assert warm.distance(cold) < 1e-8
         assert warm.run.iterations < max(cold.run.iterations, 1)
 

@@ -1,6 +1,7 @@
-"""Against an independent solver's results, through the command line."""
+"""Against an independent solver's results."""
 
 import json
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -30,35 +31,44 @@ RUNS += [("region-with-roads", name) for name in ("auto", "entropy")]
 RUNS += [("san-francisco", name) for name in ("auto", "reduced", "dual", "newton", "fixed-point")]
 
 
+loaded = cache(rb.load)
+
+
+def solved_tables(model, formulation, out):
+    """Each case goes once through the command line and its files, with the report."""
+    if formulation not in ("auto", "reduced"):
+        return loaded(model).solve(formulation).tables()
+    options = ["--no-report"] if formulation == "auto" else []
+    assert main(["solve", str(model), "--formulation", formulation, "--out", str(out), *options]) == 0
+    assert json.loads((out / "summary.json").read_text())["solver"].startswith("IPOPT")
+    return {path.stem: pd.read_csv(path) for path in out.glob("*.csv")}
+
+
 @pytest.mark.parametrize(("case", "formulation"), RUNS)
 def test_results_match_the_reference(request, tmp_path, case, formulation):
     folder = CASES / case if (CASES / case).is_dir() else request.getfixturevalue("shared") / "cases" / case
-    options = ["--formulation", formulation, "--out", str(tmp_path / "r")]
-    options += ["--no-report"] * (formulation != "reduced")  # one report of each case is enough
-    assert main(["solve", str(folder / "model"), *options]) == 0
+    tables = solved_tables(folder / "model", formulation, tmp_path / "r")
     for name, keys in KEYS.items():
         if not (folder / "expected" / f"{name}.csv").exists():
             continue
         keys = keys + ["county"] * (name == "shadow_prices" and case.startswith("region"))
         expected, ours = (
-            pd.read_csv(where / f"{name}.csv").fillna(dict.fromkeys(keys, "")).set_index(keys).sort_index()
-            for where in (folder / "expected", tmp_path / "r")
+            rows.fillna(dict.fromkeys(keys, "")).astype(dict.fromkeys(keys, str)).set_index(keys).sort_index()
+            for rows in (pd.read_csv(folder / "expected" / f"{name}.csv"), tables[name])
         )
         if name == "location":  # the reference may leave out barred bids
             expected = expected.reindex(ours.index.union(expected.index), fill_value=0.0)
         assert ours.index.equals(expected.index)
         np.testing.assert_allclose(ours[expected.columns], expected, rtol=1e-6, atol=1e-7)
-    if formulation == "auto":
-        assert json.loads((tmp_path / "r/summary.json").read_text())["solver"].startswith("IPOPT")
 
 
 def test_the_papers_rule_fails_in_san_francisco(shared):
     with pytest.raises(rb.ConvergenceError, match="one binding regulation per zone fails"):
-        rb.load(shared / "cases/san-francisco/model").solve("fixed-point", one_per_zone=True)
+        loaded(shared / "cases/san-francisco/model").solve("fixed-point", one_per_zone=True)
 
 
 def test_san_francisco_with_tight_limits_is_refused_with_a_remedy(shared):
-    city = rb.load(shared / "cases/san-francisco/model")
+    city = loaded(shared / "cases/san-francisco/model")
     limits = city.tables["regulations"]
     limits.loc[limits["regulation"] == "dwellings", "limit"] *= 0.7
     tight = city.replace(regulations=limits)

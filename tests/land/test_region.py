@@ -76,7 +76,7 @@ def test_needed_units_are_spread_in_proportion_to_size(formulation):
 def test_all_formulations_agree_on_random_regions(seed):
     city = small_region(seed)
     reference = city.solve("newton")
-    for formulation in FORMULATIONS:
+    for formulation in (name for name in FORMULATIONS if name != "newton"):
         result = city.solve(formulation)
         assert result.distance(reference) < 1e-6
         assert result.shadow_prices.to_numpy() == approx(reference.shadow_prices.to_numpy(), abs=1e-6)

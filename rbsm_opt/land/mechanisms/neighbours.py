@@ -221,8 +221,9 @@ class Mix:
         hoods, ratios = self.hoods, self.ratios
         if values is not None:  # in the user's units
             ratios = np.where(hoods.is_log, np.exp(values * hoods.is_log - hoods.log_unit), values)
-        of_logs = hoods.is_log * hoods.log_gain / (hoods.is_log * ratios + (~hoods.is_log + TRACE))
-        per_ratio = np.exp(hoods.log_unit) * ~hoods.is_log + of_logs
+        per_ratio = np.exp(hoods.log_unit) * ~hoods.is_log
+        if (is_log := hoods.is_log).any():
+            per_ratio = per_ratio + is_log * hoods.log_gain / (is_log * ratios + (~is_log + TRACE))
         per_count = per_ratio * (constant(self.counted) > 0) / (self.counted + TRACE)
         return joined([per_count, -(hoods.is_mean * ratios) * per_count], 1) * self._factors * self._total
 
