@@ -109,6 +109,11 @@ class Pair:
         old, new = self.base.city.data, self.changed.city.data
         return old.mobile is not None and new.mobile is not None and same_people(old, new)
 
+    @property
+    def same_zero(self) -> bool:
+        """Whether a change in rent has a meaning: not between relative and absolute ones."""
+        return (self.base.rent_basis == "relative") == (self.changed.rent_basis == "relative")
+
     @cached_property
     def comparable(self) -> bool:
         return comparable(self.base.preferences, self.changed.preferences)
@@ -161,7 +166,7 @@ class Pair:
             new[:, measure == "rent_of_stock"] = np.nan
         if not self.base.city.data.free_entry:
             new[:, measure == "land_value"] = np.nan
-        if (self.base.rent_basis == "relative") != (self.changed.rent_basis == "relative"):  # no common zero
+        if not self.same_zero:
             change[:, measure == "rent"] = np.nan
         rows = pd.DataFrame(old, labels, measure).stack().index
         return pd.DataFrame(np.c_[old.ravel(), new.ravel(), change.ravel()], rows, COLUMNS).dropna(how="all")

@@ -160,7 +160,7 @@ def backcast(
     """
     started, table = perf_counter(), _location(forecast)
     table.require("period", "agent", "zone", "count")
-    labels = {key: table.labels(key) if key in table else [] for key in ("agent", "zone", "type")}
+    labels: Any = {key: table.labels(key) if key in table else [] for key in ("agent", "zone", "type")}
     agents, zones, types = (pd.Index(cells, dtype=str, name=key).unique() for key, cells in labels.items())
     years, period = np.unique(table.numbers("period").astype(int), return_inverse=True)
     path = np.zeros((len(years), len(zones), len(agents)))
@@ -171,8 +171,8 @@ def backcast(
     base_year, scored = int(years[0]), [int(year) for year in years[1:] if year in seen]
     if not scored:
         periods, found = (listing([str(year) for year in each]) or "none" for each in (years, seen))
-        cause = f"No observed year ({found}) is a later period of the forecast ({periods})"
-        raise InputError(f"{cause}. Add a subfolder such as {years[-1]}.")
+        cause = f"No observed year is a later period of the forecast, which has {periods}"
+        raise InputError(f"{cause}. The observed years are {found}. Add a subfolder such as {years[-1]}.")
     base, earlier = seen.get(base_year, path[0]), max((y for y in seen if y < base_year), default=None)
     frames, warnings = dict[int, pd.DataFrame](), _checked_start(path[0], seen, base_year, scored)
     for year in scored:

@@ -262,5 +262,6 @@ def _long(data: LandData, first: pd.Index, values: Array, name: str) -> pd.Serie
     zones, types = np.nonzero(data.exists)
     own, option = np.divmod(np.arange(len(first) * len(zones)), len(zones))
     levels: Any = [first, data.zones, data.types]
-    index = pd.MultiIndex(levels, [own, zones[option], types[option]], names=[first.name, "zone", "type"])
+    codes: Any = [own, zones[option], types[option]]
+    index = pd.MultiIndex(levels, codes, names=[first.name, "zone", "type"])
     return pd.Series(values[zones, types].T.ravel(), index, name=name)

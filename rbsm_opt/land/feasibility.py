@@ -162,7 +162,7 @@ def _bids_do_not_fit(data: LandData, capacity: Capacity) -> InfeasibleError:
         options, spare = data.describe_options(shortfall.options), counted(shortfall.unfilled, "unit")
         cause = f"Too few agents may bid on the stock of {options}: {spare} cannot be filled."
     elif (never := capacity.crowded_out()).any():
-        options, who = data.describe_options(never.any(axis=2)), names(data.agents[never.any(axis=(0, 1))])
+        options, who = data.describe_options(never.any(axis=2)), names(data.agents[np.any(never, (0, 1))])
         cause = f"Other clusters need every unit of {options}, so the bids there of {who} can never win."
     else:
         cause = "The stock houses all who may bid on some options, yet suppliers build a little of each."

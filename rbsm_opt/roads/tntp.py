@@ -52,7 +52,7 @@ def read_tntp(
     per_toll = file.tag("TOLL FACTOR", 0) if per_toll is None else per_toll
     links, ends = pd.RangeIndex(1, len(rows) + 1, name="link"), np.array([tails, heads], int) - 1
     places = pd.RangeIndex(1, nodes + 1, name="node"), pd.RangeIndex(1, zones + 1, name="zone")
-    through, trips = places[0] >= file.tag("FIRST THRU NODE", 1), _trips(_File(trips_file), zones)
+    through, trips = places[0].to_numpy() >= file.tag("FIRST THRU NODE", 1), _trips(_File(trips_file), zones)
     extra = per_length * length + per_toll * toll
     network = Network(links, *places, through, ends[0], ends[1], minutes, capacity, b, power, extra, trips)
     require_paths(network, trips, f"{file.name}: ")

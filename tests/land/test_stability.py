@@ -75,15 +75,14 @@ def test_the_radius_is_the_rate_at_which_lagged_markets_settle():
     city = synthetic_city(3, 2, 40, externality=0.8)
     result, tables = city.solve("newton"), city.tables
     lagged = result.attributes + np.random.default_rng(0).normal(0, 1e-5, result.attributes.shape)
-    tastes, rates = tables["tastes"].rename(columns={name: f"last_{name}" for name in lagged}), [0.0]
     for _ in range(60):
         gap = (lagged - result.attributes) * 1e-5 / np.linalg.norm(lagged - result.attributes)
         zones = tables["zones"].join((result.attributes + gap).add_prefix("last_"), on="zone")
-        lagged = city.replace(zones=zones, tastes=tastes).solve("newton", start=result).attributes
-        rates.append(np.linalg.norm(lagged - result.attributes) / 1e-5)
-        if rates[-1] == approx(rates[-2], rel=2e-4):
-            break
-    assert rates[-1] == approx(result.stability.spectral_radius, rel=0.01)
+        tastes = tables["tastes"].rename(columns={name: f"last_{name}" for name in lagged})
+        lagged = city.replace(zones=zones, tastes=tastes).solve("newton").attributes
+    assert np.linalg.norm(lagged - result.attributes) / 1e-5 == approx(
+        result.stability.spectral_radius, rel=0.01
+    )
 
 
 def test_strong_externalities_give_two_segregated_cities_beside_the_mixed_one(tmp_path):
