@@ -208,8 +208,9 @@ def _checked_start(start: Array, seen: Mapping[int, Array], base_year: int, scor
     # Without the base year's census, only a match that is too close for chance can tell.
     own_gap = gaps.get(base_year, TOO_CLOSE * (np.count_nonzero(own) >= MANY_CELLS))
     if gaps[nearest := min(gaps, key=gaps.__getitem__)] < own_gap / 2 and own_gap > 1e-3:
-        cause = f"The forecast's {base_year} is too like the observed {nearest}, on which it is to be scored"
-        raise InputError(f"{cause}. Calibrate on the years up to {base_year}.")
+        cause = f"The forecast's {base_year} is too like the observed {nearest}"
+        rule = f"A model that was calibrated on {nearest} cannot be scored on it"
+        raise InputError(f"{cause}. {rule}. Calibrate on the years up to {base_year}.")
     if base_year in seen and abs(gap := own.sum() / cities[base_year].sum() - 1) > 0.01:
         return [f"The forecast's total for its base year, {base_year}, is off by {gap:+.1%}."]
     return []

@@ -173,7 +173,8 @@ def rent_groups(data: LandData, layout: Layout) -> list[RentGroup]:
         raise InputError(f"budget: {cause}. Limit the budget with among, {OR_FREE_ENTRY}")
     if any(given) and (None in given or len(set(given)) < len(given)):
         remedy = f'Write a [[rent_level]] for each, with its mean and, say, agent = "{who[0]}"'
-        raise InputError(f"rent_level: {apart}, and each needs a level of its own. {remedy}, {OR_FREE_ENTRY}")
+        cause = f"{apart}, and each needs a rent level of its own"
+        raise InputError(f"rent_level: {cause}. {remedy}, {OR_FREE_ENTRY}")
     return list(groups.values())
 
 

@@ -96,6 +96,8 @@ def balanced(graph: Graph, routes: Routes, trips: np.ndarray, steps: int = 8) ->
         costs = link_costs(graph, flows)
         excess = detours.links @ costs
         excess[np.abs(excess) < ROUNDING * (abs(detours.links) @ costs) / 10] = 0
+        if not excess.any():
+            break
         low, high = -detours.back - moves, detours.ahead - moves
         step = _newton_step(detours.links, link_slopes(graph, flows), excess, low, high)
         change, fall, length = step @ detours.links, -excess @ step, 1.0

@@ -168,7 +168,7 @@ def test_a_result_is_an_exact_start_whatever_the_levels_of_its_submarkets(suppli
 
 @pytest.mark.parametrize("rule", [{"mean": 2}, LEVELS[0], {"zone": "south", "type": "house", "rent": 1}])
 def test_submarkets_that_build_cannot_share_one_rent_level(rule):
-    with pytest.raises(rb.InputError, match=r"'rich' and 'shops' .* each needs a level of its own"):
+    with pytest.raises(rb.InputError, match=r"'rich' and 'shops' .* each needs a rent level of its own"):
         town(**WITH_FIRMS, rent_level=rule).solve()
 
 
