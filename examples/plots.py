@@ -6,7 +6,7 @@ import rbsm_opt as rb
 
 best = rb.optimize(rb.load("models/region"), "models/region/policies/upzoning.toml")
 figure = rb.report.figures(best)["map of decisions"]  # an ordinary matplotlib figure
-titles = "More homes allowed", "Change in yearly rent, thousands of dollars"
+titles = "More homes allowed", "Change in yearly rent, dollars"
 for text, title in zip(figure.texts, titles, strict=True):
     text.set_text(title)
 

@@ -51,14 +51,20 @@ def test_the_readme_reports_what_its_code_finds(beside_models):
     rents = best.appraisal.by("zone").loc["homes", "change"].xs("rent", level="measure")
     assert (rents < 0).all()
     assert set(rents.nsmallest(5).index) == set(permits.index[permits > 0])
-    gains = best.incidence.groupby("party")["gain"].sum() / 1000
+    counties = best.appraisal.by("county").loc["homes", "change"].xs("rent", level="measure")
+    clusters, parties = (best.incidence.groupby(key)["gain"].sum() / 1000 for key in ("agent", "party"))
     assert f"the {permits.sum():,.0f} permits add {homes['built']:.0f} homes" in text
-    assert f"{homes['agents']:.0f} more households" in text
-    assert f"up to {-1000 * rents.min():.0f} dollars" in text
-    assert f"by {-1000 * homes['rent']:.0f} dollars a year" in text
-    assert f"Renters gain {gains['renters']:.1f} million" in text
-    assert f"landlords lose {-gains['landlords']:.1f} million" in text
-    assert 0 < gains["owner-occupiers"] < (homes["benefit"] / 1000 - gains["renters"]) / 2
+    assert f"up to ${-1000 * rents.min():.0f} a year" in text
+    assert (
+        "by ${north:.0f} in the north as a whole, but by only ${south:.0f}".format(**-1000 * counties) in text
+    )
+    assert (
+        "gain ${low:.1f} million a year, and high-income ones ${high:.1f} million".format(**clusters) in text
+    )
+    assert f"Landlords lose ${-parties['landlords']:.1f} million" in text
+    assert 0 < parties["owner-occupiers"] < (homes["benefit"] / 1000 - parties["renters"]) / 2
+    assert best.story[0].startswith("500 more homes are allowed in each of 5 zones (core-")
+    assert "Proved" not in str(best)
     assert {"report.html", "results.geojson"} <= {file.name for file in Path("upzoning").iterdir()}
 
 

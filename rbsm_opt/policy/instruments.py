@@ -62,6 +62,7 @@ class Instrument:
     matrix: sparse.csr_array = UNREAD  # [decision, bid or offer or limit]: what a value of 1 adds
     edits: Edits | None = None
     is_cap: bool = False  # a search starts it at its strictest, since one that does not bind has no slope
+    permits: str = ""  # what its limits allow, such as "homes", if they are ceilings that count each as 1
 
     @property
     def labels(self) -> pd.DataFrame:
@@ -191,7 +192,17 @@ def selecting(draft: Instrument, settings: Filtered, market: LandMarket, economy
     matrix = _effects(settings, selection, market)
     if draft.kind == "limit" and np.isfinite(lower).all():
         _keep_room(settings, economy, matrix, lower, upper)
-    return replace(draft, lower=lower, upper=upper, selection=selection, matrix=matrix)
+    permits = _permitted(market, economy.data, matrix) if draft.kind == "limit" else ""
+    return replace(draft, lower=lower, upper=upper, selection=selection, matrix=matrix, permits=permits)
+
+
+def _permitted(market: LandMarket, data: LandData, matrix: sparse.csr_array) -> str:
+    moved = np.unique(matrix.indices)
+    weights = data.regulations.weights[moved]
+    if (data.regulations.sign[moved] < 0).any() or not np.isin(weights.data, (0, 1)).all():
+        return ""
+    bidders: Any = data.allowed.reshape(weights.shape[1], -1)[weights.sum(axis=0) > 0].any(axis=0)
+    return market.units.noun(market.units.submarket(data.agents[bidders]), "units")
 
 
 def _extreme_weights(layout: Layout) -> tuple[Array, Array]:

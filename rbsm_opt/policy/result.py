@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from itertools import starmap
-from math import isnan
 from typing import Any
 
 import numpy as np
@@ -17,15 +16,14 @@ from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.data import Array, LandData, RentLevel
 from rbsm_opt.land.market import data_of
 from rbsm_opt.land.result import state_of
+from rbsm_opt.policy.account import goal, label_columns, what_is_done
 from rbsm_opt.policy.criteria import Statement
-from rbsm_opt.policy.instruments import COLUMNS
 from rbsm_opt.policy.worlds import Frame, Project
 from rbsm_opt.words import amount, counted, listing
 
 LABELS = ("agent", "supplier", "regulation", "zone", "type")
-VERDICTS = {"global": "Optimum found", "local": "Local optimum found", "best found": "Best policy found"}
+VERDICTS = {"global": "Optimum found", "local": "Local optimum found", "best found": "Good policy found"}
 FREE_ENTRY = 'For rents that answer to a policy, set entry = "free" under [supply].'
-FEW = 6  # decisions of one instrument that are printed one by one
 
 
 def at_most(gain: float) -> str:
@@ -255,17 +253,14 @@ class PolicyResult(Result):
         return prices
 
     def overview(self) -> Overview:
-        run, changes, appraised = self.run, self.outcomes["change"], self.appraisal.overview()
+        run, units, appraised = self.run, self.market.units, self.appraisal.overview()
         searched = isinstance(self.optimality, Searched) and not self.optimality.continuous
         dependents = "The optimum and the gains" if self.depends_on_rent_level else "The gains"
         held = ", with the rent level held" if self.depends_on_rent_level and is_held(self.optimum) else ""
-        before = "no value" if isnan(self.baseline_objective) else amount(self.baseline_objective)
+        instruments = {one.name: one for one in self._decided.frame.read[0]}
         lines = [
-            f"{self.sense.capitalize()} {self.objective_name}: {before} at the "
-            f"baseline, {amount(self.objective)} at the optimum{held}. "
-            f"Welfare {self._signed(changes['welfare'])}, outlay {self._signed(changes['outlay'])}.",
+            f"{goal(self, units.flow)}{held}.",
             *self._scenario_notes(),
-            *starmap(_instrument, self.decisions.groupby("instrument", sort=False)),
             *starmap(_constraint, self.constraints.groupby("constraint", sort=False)),
             *appraised.notes,
             *self.appraisal.warnings,  # why some gains are blank
@@ -275,15 +270,12 @@ class PolicyResult(Result):
         return Overview(
             VERDICTS[self._standing],
             f"{run.formulation}, {run.solver}, {counted(run.iterations, 'iteration')}, {run.seconds:.3g} s",
-            f"Proved by {self.optimum.run.formulation}: largest residual {self.residual:.0e}.",
+            f"Checked by {self.optimum.run.formulation}: largest residual {self.residual:.0e}.",
             lines,
             appraised.table,
             qualifier="" if searched else f", from {self.hits} of {counted(self.starts, 'start')}",
+            story=[*what_is_done(self.decisions, instruments, units), *appraised.story],
         )
-
-    def _signed(self, money: float) -> str:
-        """+3, -3, or 0 for what is only rounding."""
-        return "0" if abs(money) <= self.appraisal.noise else ("+" if money > 0 else "") + amount(money)
 
     def _scenario_notes(self) -> Iterator[str]:
         if self.scenarios is not None:
@@ -305,13 +297,13 @@ class PolicyResult(Result):
         }
 
     def summary(self) -> dict[str, Any]:
-        goal = "sense", "objective_name", "objective", "baseline_objective", "gain"
+        aim = "sense", "objective_name", "objective", "baseline_objective", "gain"
         proof = {"formulation": self.optimum.run.formulation, "agreement": self.agreement}
         return {
             **super().summary(),
             "kind": "policy",
             "optimum": self._standing,
-            **{name: getattr(self, name) for name in (*goal, "starts", "hits", "rent_level")},
+            **{name: getattr(self, name) for name in (*aim, "starts", "hits", "rent_level")},
             "welfare": self.optimum.welfare - self._decided.cost,
             "project_cost": self._decided.cost,
             "mechanisms": [type(one).__name__ for one in self.market.mechanisms],
@@ -331,43 +323,6 @@ class PolicyResult(Result):
 
 def in_folders(**folders: dict[str, Any]) -> dict[str, Any]:
     return {f"{name}/{path}": file for name, files in folders.items() for path, file in files.items()}
-
-
-def label_columns(decisions: pd.DataFrame) -> list[str]:
-    """The keys, then any groups."""
-    return [column for column in decisions.columns if column not in COLUMNS]
-
-
-def _instrument(name: str, rows: pd.DataFrame) -> str:
-    if rows["kind"].iloc[0] == "project":
-        return f"Projects funded: {listing(list(rows.loc[rows['value'] > 0, 'project']), most=12) or 'none'}."
-    values, near = rows["value"], 1e-5 * (rows["upper"] - rows["lower"])
-    rounding = near.clip(upper=1e-4 * values.abs().max()) + 1e-4 * near
-    shown = values.mask(values.abs() < rounding, 0.0)
-    if len(rows) <= FEW:
-        places = _places(rows)
-        between = " = " if any(place[-1:].isdigit() for place in places) else " "
-        cells = (between.join(filter(None, pair)) for pair in zip(places, shown.map(amount), strict=True))
-        return f"{name}: {', '.join(cells)}."
-    for none in 0, 1:  # of a change, and of a factor
-        if values.nunique() == 2 and (taken := values != none).sum() < len(rows):
-            where = listing(_places(rows[taken]), most=12)
-            share, others = f"{taken.sum():,} of {len(rows):,}", " The rest are 1." * none
-            return f"{name}: {amount(values[taken].max())} in {share}: {where}.{others}"
-    at_bound = (values - rows["lower"] <= near) | (rows["upper"] - values <= near)
-    return (
-        f"{name}: {counted(len(rows), 'decision')} from {amount(shown.min())} to {amount(shown.max())}, "
-        f"{at_bound.sum():,} at a bound."
-    )
-
-
-def _places(rows: pd.DataFrame) -> list[str]:
-    """Each decision's labels. One that is a number comes after its column, as in 'district 2'."""
-    keys = label_columns(rows)
-    return [
-        " ".join(f"{key} {x}" if x[0].isdigit() else x for key, x in zip(keys, row, strict=True) if x)
-        for row in rows[keys].to_numpy()
-    ]
 
 
 def _constraint(name: str, rows: pd.DataFrame) -> str:

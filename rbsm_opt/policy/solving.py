@@ -18,6 +18,7 @@ from rbsm_opt.errors import ConvergenceError
 from rbsm_opt.land import LandResult
 from rbsm_opt.land.data import Array
 from rbsm_opt.land.measures import outlay
+from rbsm_opt.policy.account import label_columns
 from rbsm_opt.policy.combinations import Combinations, best_combination
 from rbsm_opt.policy.criteria import TOLERANCE, Objective
 from rbsm_opt.policy.instruments import split
@@ -32,7 +33,6 @@ from rbsm_opt.policy.result import (
     PolicyResult,
     Searched,
     assumption,
-    label_columns,
 )
 from rbsm_opt.policy.search import Search
 from rbsm_opt.policy.starts import candidates, refusal, starts_for

@@ -270,7 +270,7 @@ def spread(values: pd.Series, market: Any) -> Iterator[tuple[str, pd.Series]]:
 
 def decisions_of(result: Any) -> pd.DataFrame:
     """By instrument and labels, with 0 for what is only the solver's distance from it."""
-    from rbsm_opt.policy.result import label_columns
+    from rbsm_opt.policy.account import label_columns
 
     table = result.decisions.set_index(["instrument", *label_columns(result.decisions)])
     spans = (table["upper"] - table["lower"]).replace(np.inf, 0.0)

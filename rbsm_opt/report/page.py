@@ -84,7 +84,6 @@ class Page(NamedTuple):
     sections: Sequence[Callable[[Any], Parts]]  # each may fail alone
     atlas: Callable[[Any], Any] | None = None  # the `Atlas` that its maps show, if any
     mapped: Callable[[Any], Any] = lambda result: getattr(result, "market", None)  # whose zones those are
-    story: Callable[[Any], list[str]] = lambda _: []  # opens the page, if the overview has none
     unpaged: Sequence[Callable[[Any], Parts]] = ()  # plots that only `figures` gives
 
 

@@ -89,6 +89,7 @@ def best_programme(
         Run(optimum.run.formulation, found.method, found.iterations, perf_counter() - started),
         appraisal.residual,
         (*appraisal.warnings, *optimum.warnings),
+        schedule.named,
     )
 
 

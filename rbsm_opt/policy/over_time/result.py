@@ -8,8 +8,11 @@ import pandas as pd
 
 from rbsm_opt.appraisal import Appraisal
 from rbsm_opt.core import Overview, Result, Run
+from rbsm_opt.core.units import A_YEAR
 from rbsm_opt.forecasting import Forecast
 from rbsm_opt.land import LandMarket
+from rbsm_opt.policy.account import goal, what_is_done
+from rbsm_opt.policy.instruments import Instrument
 from rbsm_opt.policy.result import in_folders
 from rbsm_opt.words import amount, counted
 
@@ -31,8 +34,8 @@ class Programme(Result):
     objective, baseline_objective : float
         Its value over the whole path, with the programme and without.
     decisions : DataFrame
-        A row for each decision: its `instrument`, its `period` and other labels, its `value`, and its `lower`
-        and `upper` bounds. The period is blank where one value holds in all.
+        A row for each decision: its `instrument` and `kind`, its `period` and other labels, its `value`,
+        and its `lower` and `upper` bounds. The period is blank where one value holds in all.
     constraints : DataFrame
         By constraint, period and where it applies: its `lower` and `upper` bounds, its value at the
         `baseline` and at the `optimum`, and its `shadow_price`, which is NaN under levels.
@@ -62,25 +65,29 @@ class Programme(Result):
     run: Run
     residual: float
     warnings: tuple[str, ...]
+    _instruments: dict[str, Instrument]
 
     def overview(self) -> Overview:
         appraised, iterations = self.appraisal.overview(), self.run.iterations
+        units = self.baseline.market.units
         shown = f"No feasible direction gains more than {self.stationarity:.0e}, to first order."
         if isnan(self.stationarity):
             shown = f"All {counted(iterations, 'combination')} were tried."
-        goal = (
-            f"{self.sense.capitalize()} {self.objective_name} over the whole path: "
-            f"{amount(self.baseline_objective)} at the baseline, {amount(self.objective)} at the optimum."
-        )
+        aim = goal(self, lambda value: units.money(value * A_YEAR[units.period or "year"]))
         rules = self.constraints.reset_index().drop(columns="baseline")
-        tables = [_shown(self.decisions.drop(columns=["lower", "upper"])), _shown(rules), appraised.table]
+        tables = [
+            _shown(self.decisions.drop(columns=["kind", "lower", "upper"])),
+            _shown(rules),
+            appraised.table,
+        ]
         return Overview(
             "Programme found",
             f"{self.run.solver}, {self.run.seconds:.3g} s",
-            f"Proved by a new forecast: largest residual {self.residual:.0e}.",
-            [goal, *appraised.notes, shown],
+            f"Checked by a new forecast: largest residual {self.residual:.0e}.",
+            [f"{aim}, over the whole path.", *appraised.notes, shown],
             "\n\n".join(filter(None, tables)),
             appraised.footnotes,
+            story=[*what_is_done(self.decisions, self._instruments, units), *appraised.story],
         )
 
     def tables(self) -> dict[str, pd.DataFrame]:

@@ -139,5 +139,5 @@ class Schedule:
 
 
 def _rows(instrument: Instrument, period: str) -> pd.DataFrame:
-    labels = {"instrument": instrument.name, "period": period, **instrument.labels}
+    labels = {"instrument": instrument.name, "kind": instrument.kind, "period": period, **instrument.labels}
     return pd.DataFrame({**labels, "lower": instrument.lower, "upper": instrument.upper})

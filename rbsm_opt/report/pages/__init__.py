@@ -75,9 +75,7 @@ def report_files(result: Result, shapes: Any, shape_warnings: Sequence[str]) -> 
                 from rbsm_opt.report.maps import viewer  # late, as it waits for pyproj
 
                 sections.insert(0, viewer(atlas, shapes))
-    if not (overview := result.overview()).story:
-        overview = replace(overview, story=page_of(result).story(result))
-    return files | {"report.html": page.page(overview, _inputs(result), alerts, sections)}
+    return files | {"report.html": page.page(result.overview(), _inputs(result), alerts, sections)}
 
 
 def _style(section: Any) -> Any:

@@ -57,7 +57,6 @@ MOST_SUBMARKETS = 3  # that get plots of their own
 INCOMES = "#471365", "#38598c", "#21918c", "#52c569", "#dfe318"  # the colours of its bands, rising
 POINTS = "A change in a percentage is in points."
 OWN_UNITS = "In the model's own money, and shares of 1, as a policy states them."
-VERBS = {"subsidy": "pays", "change": "moves the limit by"}  # by the kind of a decision's measure
 PANELS = 4  # of equilibria
 CASES = Choice("base", "Base"), Choice("", "Changed case")
 POLICY_CASES = Choice("baseline", "Baseline"), Choice("", "With the policy")
@@ -282,7 +281,7 @@ def appraisal_atlas(found: Appraisal, views: Any = CASES, solved: Any = (None, N
 
 def _decision(name: Any, result: Any, of: str = "") -> Measure:
     """An instrument's measure. A subsidy is money, and any other is in the units of its own table."""
-    kind = result.decisions.groupby("instrument").first().get("kind", {}).get(name, "decision")
+    kind = result.decisions.groupby("instrument")["kind"].first()[name]
     kind = "decision as the policy states it" if kind == "decision" else kind
     like = {"limit": "change in the limit", "construction_subsidy": "subsidy"}.get(kind, kind)
     return Measure("decision", units_of(result.appraisal), of, "Decisions", like)
@@ -310,20 +309,6 @@ def outcomes(result: Any) -> Parts:
     if getattr(result, "scenarios", None) is not None:
         goal = Measure(result.objective_name, units)
         yield Table("Scenarios", result.scenarios * goal.factor, f"The objective in each: {goal.stated}.")
-
-
-def policy_story(result: Any) -> list[str]:
-    """What each subsidy and each change in a limit does, and then who gains."""
-    units, lines, taken = units_of(result.appraisal), [], atlas.decisions_of(result).query("value != 0")
-    for name, values in taken["value"].groupby("instrument", sort=False):
-        if (measure := _decision(name, result)).kind in VERBS:
-            words = units.flow if measure.kind == "subsidy" else number
-            span = " to ".join(dict.fromkeys(map(words, (values.min(), values.max()))))
-            by = [key for key, cells in values.index.to_frame().items() if any(cells)][1:]
-            places = counted(len(values), "zone" if by == ["zone"] else "case")
-            where = f" in each of {places}" if len(values) > 1 else f" in {places}" if by else ""
-            lines.append(f"The instrument '{name}' {VERBS[measure.kind]} {span}{where}.")
-    return [*lines, *result.appraisal.story]
 
 
 def who_moves(result: PolicyResult) -> Parts:
@@ -394,8 +379,8 @@ PAGES = {
     "LandResult": Page(EQUILIBRIUM, equilibrium_atlas, unpaged=[convergence]),
     "Equilibria": Page([equilibria], equilibria_atlas, lambda found: found[0].market),
     "Appraisal": Page([winners_and_losers, appraisal], appraisal_atlas),
-    "PolicyResult": Page([*POLICY, who_moves, congestion], policy_atlas, story=policy_story),
-    "Programme": Page(POLICY, programme_atlas, lambda result: result.appraisal.market, policy_story),
+    "PolicyResult": Page([*POLICY, who_moves, congestion], policy_atlas),
+    "Programme": Page(POLICY, programme_atlas, lambda result: result.appraisal.market),
     "StressTest": Page([stress_test], mapped=lambda test: test.policy.market),
     "TradeOff": Page([trade_off], mapped=lambda curve: curve.results[1].market),
 }
