@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator, Mapping
 from math import isnan
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from rbsm_opt.core.units import Units
@@ -15,6 +14,7 @@ from rbsm_opt.words import amount, counted, listing
 
 FEW = 6  # values or places that are named one by one
 MONEY = "welfare", "benefit", "outlay", "rent", "land_value"
+NO_PLACES = "type", "agent", "supplier", "regulation"
 SHARES = "share", "rent_burden", "dissimilarity"
 
 
@@ -56,7 +56,7 @@ def _sentence(one: Instrument, sizes: pd.Series, rows: pd.DataFrame, is_rise: bo
     if one.edits and one.edits.source.operation == "set":
         frame = f"{subject} is set to {{}}"
     elif one.kind in ("subsidy", "construction_subsidy"):
-        each = " for each new unit" if one.kind == "construction_subsidy" else " each"
+        each = " for each new unit" if one.kind == "construction_subsidy" else ""
         frame, words = f"{subject} {'pays' if is_rise else 'charges'} {{}}{each}", units.flow
     elif one.origin:
         frame, words = f"{subject} is a {'rise' if is_rise else 'cut'} of {{}}", units.share
@@ -67,14 +67,16 @@ def _sentence(one: Instrument, sizes: pd.Series, rows: pd.DataFrame, is_rise: bo
     before, _, after = frame.rpartition("{}")
     keys = [key for key in label_columns(rows) if (rows[key] != "").any()]
     noun = "zone" if keys == ["zone"] else "case"
-    places = pd.Series(_places(rows.loc[sizes.index, keys], units), sizes.index)
+    places = pd.Series(
+        [_place(row) for _, row in units.named(rows.loc[sizes.index, keys]).iterrows()], sizes.index
+    )
     if (shown := sizes.map(words)).nunique() > FEW:
         return f"{before}{words(sizes.min())} to {words(sizes.max())}{after} in {counted(len(sizes), noun)}."
     parts: list[str] = []
     for size, own in places.groupby(shown, sort=False):
-        many = f"each of {counted(len(own), noun)} ({listing(list(own), most=FEW)})"
-        where = f" in {many if len(own) > 1 else own.iloc[0]}" if keys else ""
-        parts.append(f"{size}{'' if parts else after}{where}")
+        named = listing([place.partition(" ")[2] for place in own], most=FEW)
+        where = f"in each of {counted(len(own), noun)} ({named})" if len(own) > 1 else own.iloc[0]
+        parts.append(f"{size}{'' if parts else after} {where}".strip())
     return f"{before}{listing(parts, most=FEW)}."
 
 
@@ -83,14 +85,10 @@ def _is_money(decision: DecisionSettings) -> bool:
     return table is not None and getattr(table.columns.get(decision.column or "value"), "unit", "") == "money"
 
 
-def _places(labels: pd.DataFrame, units: Units) -> list[str]:
-    """Each decision's labels. A number comes after its column, as in 'district 2', unless it is a year."""
-    named = units.named(labels).astype(str)
-    return [
-        " ".join(
-            f"{key} {x}" if x[0].isdigit() and key != "period" else x
-            for key, x in zip(named, row, strict=True)
-            if x
-        )
-        for row in np.asarray(named)
-    ]
+def _place(labels: Mapping[Any, str]) -> str:
+    """Such as "in north for flat". A number other than a year follows its column, as in "district 2"."""
+    return " ".join(
+        f"{'for' if key in NO_PLACES else 'in'} {f'{key} ' if x[0].isdigit() and key != 'period' else ''}{x}"
+        for key, x in labels.items()
+        if x
+    )
