@@ -67,9 +67,8 @@ def _sentence(one: Instrument, sizes: pd.Series, rows: pd.DataFrame, is_rise: bo
     before, _, after = frame.rpartition("{}")
     keys = [key for key in label_columns(rows) if (rows[key] != "").any()]
     noun = "zone" if keys == ["zone"] else "case"
-    places = pd.Series(
-        [_place(row) for _, row in units.named(rows.loc[sizes.index, keys]).iterrows()], sizes.index
-    )
+    labels = units.named(rows.loc[sizes.index, keys])
+    places = pd.Series([_place(row) for _, row in labels.iterrows()], sizes.index, dtype=str)
     if (shown := sizes.map(words)).nunique() > FEW:
         return f"{before}{words(sizes.min())} to {words(sizes.max())}{after} in {counted(len(sizes), noun)}."
     parts: list[str] = []
@@ -85,7 +84,7 @@ def _is_money(decision: DecisionSettings) -> bool:
     return table is not None and getattr(table.columns.get(decision.column or "value"), "unit", "") == "money"
 
 
-def _place(labels: Mapping[Any, str]) -> str:
+def _place(labels: pd.Series) -> str:
     """Such as "in north for flat". A number other than a year follows its column, as in "district 2"."""
     return " ".join(
         f"{'for' if key in NO_PLACES else 'in'} {f'{key} ' if x[0].isdigit() and key != 'period' else ''}{x}"

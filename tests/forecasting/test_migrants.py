@@ -51,7 +51,7 @@ def test_a_forecast_is_a_chain_of_solves_that_meet_the_counts(region, first):
             supply={**model.settings["supply"], "years": 5},
         ).solve("newton")
         assert first.rents.loc[year].to_numpy() == approx(result.rents.to_numpy())
-        assert first.stock.loc[year, "demolished"].sum() == approx(result.demolished.sum().sum())
+        assert first.stock["demolished"].xs(year).sum() == approx(result.demolished.sum().sum())
         assert first.households.loc[year, "outside"].tolist() == approx(result.levels.tolist())
         assert first.periods[year].model.solve("newton").distance(result) < 1e-7
 

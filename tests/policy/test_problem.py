@@ -1,5 +1,4 @@
 import numpy as np
-import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from pytest import approx
@@ -7,7 +6,6 @@ from pytest import approx
 import rbsm_opt as rb
 from rbsm_opt.land import synthetic_city
 from rbsm_opt.policy import PolicyProblem, trade_off
-from rbsm_opt.policy.result import _instrument
 from rbsm_opt.report.tradeoff import trade_off_figure
 from tests.components import assert_holds, varied_town
 from tests.land.cities import table, town
@@ -250,6 +248,25 @@ def test_a_decision_that_looks_like_a_code_for_missing_is_not_doubted():
         market.replace(subsidies=by_hand)
 
 
-def test_labels_that_are_numbers_are_set_apart_from_the_decisions():
-    rows = pd.DataFrame({"kind": "subsidy", "zone": ["1", "2"], "value": [0, 58.5], "lower": 0, "upper": 99})
-    assert _instrument("voucher", rows) == "voucher: zone 1 = 0, zone 2 = 58.5."
+def test_the_story_says_what_each_instrument_does_and_where():
+    market = synthetic_city(2, 2, 3).replace(
+        zones=table("zone,access; z1,0; z2,1; z3,2").assign(district=[1, 1, 2]),
+        groups=["district"],
+        money={"symbol": "$", "scale": 100, "period": "month"},
+        nouns={"units": "homes"},
+    )
+    policy = {
+        "maximize": "welfare",
+        "subsidy": {"name": "tax", "agent": "a1", "district": "2", "by": "district", "bounds": [-0.5, -0.5]},
+        "construction_subsidy": {"name": "grant", "by": "type", "bounds": [0, 0]},
+        "limit": [
+            {"name": "permits", "regulation": "dwellings", "by": "zone", "bounds": [20, 20]},
+            {"name": "plots", "regulation": "land", "zone": "z1", "bounds": [-3, -3]},
+        ],
+    }
+    assert set(rb.optimize(market, policy, starts=1).story[:4]) == {
+        "'tax' charges $50 a month in district 2.",
+        "'grant' is not used.",
+        "20 more homes are allowed in each of 3 zones (z1, z2 and z3).",
+        "'plots' takes away 3.",
+    }

@@ -98,7 +98,7 @@ def test_a_policy_has_its_decisions_both_cases_and_their_difference(town):
     page = Page(report.html(best, shapes=SHAPES))
     assert page.texts["h3"] == ["Subsidy: voucher by county · With the policy"]
     grant = best.market.units.flow(best.decision("grant").max())
-    assert page.texts["p"][1].endswith(f"{grant} in each of 2 cases.")
+    assert page.texts["p"][1].startswith(f"'grant' pays {grant} for each new unit in each of 2 cases")
     assert set(best.appraisal.story) <= set(page.texts["p"][:15])
     assert page.texts["b"][0] == "voucher, grant"
     assert f"{1000 * best.decision('voucher').max():.5g}" in page.texts["td"]

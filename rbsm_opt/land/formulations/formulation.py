@@ -29,6 +29,7 @@ class Formulation(ABC):
     allowance: ClassVar[int] = 5_000  # iterations in all, unless the user says otherwise
     patience: ClassVar[int] = 80  # iterations for one attempt
     longest_step: ClassVar[float] = float("inf")  # of continuation, in periods of the feedback
+    stage_target: ClassVar[float] = 0.0  # the error that will do for a stage of continuation
     options: ClassVar[tuple[str, ...]] = ()  # of those below, the ones that it heeds
 
     max_iterations: int | None = None
@@ -122,9 +123,13 @@ def stabilised(method: Formulation, state: State) -> State | None:
     return None
 
 
-def _solved(method: Formulation, economy: Economy, start: Point) -> State | None:
+def _solved(method: Formulation, economy: Economy, start: Point, is_stage: bool) -> State | None:
+    """A stage only leads to the next, so it may be rough."""
+    target = method.target
+    method.target = max(target, method.stage_target * is_stage)
     state = method.run(economy, start)
-    return state if method.accepts(state) else None
+    is_solved, method.target = method.accepts(state), target
+    return state if is_solved else None
 
 
 def _sharpen(method: Formulation, economy: Economy, start: Point) -> Point | None:
@@ -138,7 +143,11 @@ def _sharpen(method: Formulation, economy: Economy, start: Point) -> Point | Non
     path: list[tuple[float, Point]] = []
     growth = 2.0
     while method.remaining > 0 and growth > 1.002 and sharpness > 1e-9:
-        state = _solved(method, economy.softened(sharpness), _extrapolate(path, sharpness) if path else start)
+        guess, is_stage = (
+            _extrapolate(path, sharpness) if path else start,
+            sharpness < 1 or economy.has_feedback,
+        )
+        state = _solved(method, economy.softened(sharpness), guess, is_stage)
         if state is not None and sharpness == 1:
             return state.point
         if state is not None:
@@ -172,7 +181,7 @@ def _release(
     while method.remaining > 0 and length > 1e-7:
         last = length > 300
         stage = economy if last else economy.lagging(1 / (1 + length), point.attributes, point.terms)
-        state = _solved(method, stage, point)
+        state = _solved(method, stage, point, not (last or patient))
         if state is None:
             length /= 5
         elif last:

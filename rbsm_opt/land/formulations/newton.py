@@ -94,6 +94,7 @@ class Newton(Formulation):
     solver = "NumPy"
     allowance = 20_000
     patience = 40
+    stage_target = 1e-3
 
     def attempt(self, economy: Economy, start: Point) -> State:
         steps = Steps(state := State(economy, start).balanced())
