@@ -275,6 +275,8 @@ def _centred_costs(data: LandData, layout: Layout, members: Array, choose: Choos
 
 def _typical(values: Array, counted: Mask, reach: float) -> Array:
     """Each column's mean over the counted rows, unmoved by a prohibitive value such as a bid of -1e9."""
+    if counted.all() and np.ptp(values) <= reach:  # as is usual, and quicker
+        return values.mean(axis=0)
     near = counted & (values >= values.max(axis=0, where=counted, initial=-np.inf) - reach)
     return values.sum(axis=0, where=near) / np.count_nonzero(near, axis=0)
 
@@ -352,10 +354,13 @@ def _scaled_limits(
     def weights(matrix: sparse.csr_array, at: Positions) -> Array:
         """[zone, slot, type, supplier or agent], of the limit `at` each [zone, slot]."""
         values = np.zeros((*at.shape, n_types, matrix.shape[1] // layout.active.size))
-        rows = np.arange(len(room)).repeat(np.diff(matrix.indptr))
-        zone, kind, who = np.unravel_index(matrix.indices, (n_zones, *values.shape[2:]))
-        entry, slot = np.nonzero(at[zone] == rows[:, None])
-        values[zone[entry], slot, kind[entry], who[entry]] = (matrix.data / heaviest[rows])[entry]
+        slot_of = np.full(len(room) + 1, -1)  # the last is for unused slots
+        slot_of[at] = np.arange(at.shape[1])
+        if (chosen := np.flatnonzero(slot_of[:-1] >= 0)).size:
+            entries = matrix[chosen].tocoo()
+            zone, kind, who = np.unravel_index(entries.col, (n_zones, *values.shape[2:]))
+            limit = chosen[entries.row]
+            values[zone, slot_of[limit], kind, who] = entries.data / heaviest[limit]
         return values
 
     def scaled(chosen: Positions, occupants: Positions) -> ScaledLimits:
