@@ -239,8 +239,8 @@ class LandMarket(DeclaredMarket):
         Your own, as a list of `Mechanism` objects.
     start
         An earlier result or its folder, where `solve` begins its search.
-    **inputs
-        The optional tables and settings above, by name.
+    **added
+        Those of the tables and settings above that belong to built-in mechanisms.
 
     Attributes
     ----------
@@ -279,14 +279,35 @@ class LandMarket(DeclaredMarket):
         agents: pd.DataFrame,
         zones: pd.DataFrame,
         types: pd.DataFrame,
+        options: pd.DataFrame | None = None,
+        tastes: pd.DataFrame | None = None,
+        bids: pd.DataFrame | None = None,
+        subsidies: pd.DataFrame | None = None,
+        barred: pd.DataFrame | None = None,
+        stayers: pd.DataFrame | None = None,
+        suppliers: pd.DataFrame | None = None,
+        costs: pd.DataFrame | None = None,
+        construction_subsidies: pd.DataFrame | None = None,
+        travel: pd.DataFrame | np.ndarray | Mapping[str, Any] | str | PathLike[str] | None = None,
+        fading_bids: pd.DataFrame | None = None,
+        fading_costs: pd.DataFrame | None = None,
+        regulations: pd.DataFrame | None = None,
         mu: float = 1.0,
         lambda_: float = 1.0,
+        supply: Mapping[str, Any] | None = None,
+        persistence: Mapping[str, float] | None = None,
+        groups: Sequence[str] | None = None,
+        rent_level: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
+        money: Mapping[str, Any] | None = None,
+        nouns: Mapping[str, Any] | None = None,
+        names: Mapping[str, Any] | None = None,
         mechanisms: Sequence[Mechanism] = (),
         start: LandResult | str | PathLike[str] | None = None,
-        **inputs: Any,
+        **added: Any,
     ) -> None:
-        given = {"agents": agents, "zones": zones, "types": types, "mu": mu, "lambda_": lambda_}
-        self._construct(given | inputs | {"mechanisms": mechanisms, "start": start})
+        self._construct(
+            {key: value for key, value in locals().items() if key not in ("self", "added")} | added
+        )
         require_one_reserve(self._inputs)
         refuse_strays(self._reader)
 
