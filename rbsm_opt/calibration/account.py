@@ -10,6 +10,7 @@ from rbsm_opt.calibration.constants import limits_against
 from rbsm_opt.calibration.counts import any_of, shares_within
 from rbsm_opt.calibration.estimation import Estimation
 from rbsm_opt.calibration.inference import Inference
+from rbsm_opt.calibration.section import REMEDY
 from rbsm_opt.land import LandResult
 from rbsm_opt.land.data import by_agent, option_table
 from rbsm_opt.words import counted, listing, names
@@ -104,6 +105,9 @@ def doubts(inference: Inference) -> Iterator[str]:
     blank = section.layout.active & (observed.rent_rows == 0) & (observed.let > 0)
     if section.asked.constants and section.has_rent.any() and blank.any():
         yield f"No rent is observed for {counted(blank.sum(), 'option')}. The base year has the fitted one."
+    is_partial = 0 < len(inference.corrected) < len(inference.estimation.stages)
+    if is_partial and "supply" in sources(inference.estimation):
+        yield f"Sampling error in the attributes still biases what is estimated from supply. {REMEDY}"
     if inference.lacks_rent_spread:
         yield "There are too few rents to tell their spread, so what rests on them has no standard error."
     if section.data.free_entry and not section.rented.all():

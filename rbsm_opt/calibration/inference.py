@@ -83,7 +83,10 @@ class Inference:
         for _ in range(30):
             score, scores = self._unbiased([stage], [stage])
             moving = identified[(stage.free & ((scoring.theta > scoring.lower) | (score > 0)))[identified]]
-            inverse = Inverse(scores, moving)
+            try:
+                inverse = Inverse(scores, moving)
+            except np.linalg.LinAlgError:  # the steps have run off to where a zone builds nothing
+                break
             if not np.isfinite(inverse.schur).all() or np.linalg.slogdet(inverse.schur)[0] <= 0:
                 break
             step = np.maximum(inverse.times(score), scoring.lower - scoring.theta)
