@@ -41,7 +41,7 @@ def optimize(
         - `subsidy`, `construction_subsidy`, `limit`: Lists of what the planner may change. Each has `bounds`,
           any filters such as `"agent": "poor"`, and `by`, such as "zone" for a decision in each zone.
         - `decision`: A list of changes to any other number, each with its `table`, `where` and `bounds`.
-        - `scenario`, `discount`: They make it a programme over time, which `docs/programmes.md` explains.
+        - `scenario`, `discount`: They make it a programme over time, which `docs/policy.md` explains.
         - `constraint`: A list. Each has an `outcome`, any filters and `by`, and `at_least`, `at_most` or
           `equals`.
     formulation
