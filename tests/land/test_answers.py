@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+import sysconfig
 
 import pyomo.environ as pyo
 import pytest
@@ -129,13 +130,16 @@ def test_added_constraints_are_checked_with_their_problem(tmp_path):
         rb.check(problem, model)
 
 
-@pytest.mark.skipif(not shutil.which("pounce"), reason="needs a solver that reads .nl files")
+POUNCE = shutil.which("pounce", path=sysconfig.get_path("scripts"))
+
+
+@pytest.mark.skipif(not POUNCE, reason="needs a solver that reads .nl files")
 @pytest.mark.parametrize("formulation", ["clearing", "entropy", "dual"])
 def test_the_command_checks_a_sol_file(models, tmp_path, capsys, formulation):
     city, sol = str(models / "prototype"), tmp_path / "model.sol"
     main(["export", city, "--cold", "--formulation", formulation, "--out", str(tmp_path)])
     for option, status, verdict in ("tol=1e-11", 0, "an equilibrium"), ("max_iter=2", 4, "no equilibrium"):
-        subprocess.run(["pounce", "model.nl", "-AMPL", option], cwd=tmp_path, capture_output=True)
+        subprocess.run([POUNCE, "model.nl", "-AMPL", option], cwd=tmp_path, capture_output=True)
         capsys.readouterr()
         assert main(["check", city, "--answer", str(sol), "--tol", "1e-6"]) == status
         assert capsys.readouterr().out.startswith(f"The answer is {verdict}")
