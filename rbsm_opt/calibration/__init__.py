@@ -18,7 +18,7 @@ from rbsm_opt.calibration import account
 from rbsm_opt.calibration.constants import Constants
 from rbsm_opt.calibration.dates import History
 from rbsm_opt.calibration.estimation import maximum_likelihood
-from rbsm_opt.calibration.inference import Inference
+from rbsm_opt.calibration.inference import Inference, inference_from
 from rbsm_opt.calibration.model import with_cost_level, with_estimates, with_rent_level
 from rbsm_opt.calibration.neighbours import Neighbours, explain_themselves
 from rbsm_opt.calibration.observed import Observed
@@ -209,7 +209,7 @@ class Steps:
             neighbours = Neighbours(section, self.history.earlier if self.history else None)
             section = CrossSection(section.observed, asked, self.data, neighbours.tastes)
             fit = maximum_likelihood(section, asked)
-        inference = Inference(fit)
+        inference = inference_from(fit)
         more = neighbours.widen(inference) if neighbours else Findings()
         notes, warnings = list(account.identification(inference)), list(account.doubts(inference))
         return inference, Findings([inference.estimates], notes, warnings).extend(more)

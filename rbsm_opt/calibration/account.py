@@ -10,7 +10,6 @@ from rbsm_opt.calibration.constants import limits_against
 from rbsm_opt.calibration.counts import any_of, shares_within
 from rbsm_opt.calibration.estimation import Estimation
 from rbsm_opt.calibration.inference import Inference
-from rbsm_opt.calibration.section import REMEDY
 from rbsm_opt.land import LandResult
 from rbsm_opt.land.data import by_agent, option_table
 from rbsm_opt.words import counted, listing, names
@@ -21,10 +20,6 @@ ORIGINS = (  # of the common part of tastes
     "comes from vacancies, given the model's reserve rents",
     "is not estimated, and stays as the model had it",
 )
-WHY_NOT = {
-    "mu": "the data fix only mu times the tastes. Rents, or bids known in money, would separate them.",
-    "lambda": "what is estimated beside it can explain every difference in profit.",
-}
 
 
 def comparisons(estimation: Estimation, equilibrium: LandResult | None) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -95,7 +90,7 @@ def identification(inference: Inference) -> Iterator[str]:
         yield "Building is not fitted: economies and anticipation need a column 'supplier' in supply.csv."
     if inference.clustered:
         yield "Zones have qualities that the terms leave out, so standard errors are clustered by zone."
-    if inference.corrected:
+    if inference.disturbances:
         yield "Estimates and standard errors allow for the sampling error in endogenous attributes."
 
 
@@ -105,9 +100,6 @@ def doubts(inference: Inference) -> Iterator[str]:
     blank = section.layout.active & (observed.rent_rows == 0) & (observed.let > 0)
     if section.asked.constants and section.has_rent.any() and blank.any():
         yield f"No rent is observed for {counted(blank.sum(), 'option')}. The base year has the fitted one."
-    is_partial = 0 < len(inference.corrected) < len(inference.estimation.stages)
-    if is_partial and "supply" in sources(inference.estimation):
-        yield f"Sampling error in the attributes still biases what is estimated from supply. {REMEDY}"
     if inference.lacks_rent_spread:
         yield "There are too few rents to tell their spread, so what rests on them has no standard error."
     if section.data.free_entry and not section.rented.all():
@@ -121,8 +113,7 @@ def doubts(inference: Inference) -> Iterator[str]:
 
 
 def _missing_estimates(inference: Inference) -> Iterator[str]:
-    status, asked = inference.estimates["status"], inference.section.asked
-    estimated = inference.estimation.asked
+    status = inference.estimates["status"]
     if collinear := names(status.index[status == "collinear"].unique("term")):
         cause = "Other terms, constants or shadow prices can stand in for each"
         yield f"Collinear terms have no estimates: {collinear}. {cause}. Remove a term, or add data."
@@ -135,11 +126,4 @@ def _missing_estimates(inference: Inference) -> Iterator[str]:
         yield f"No finite estimate exists of {listing(terms)} (separation): {cause}. {remedy}"
     if unseen := names(inference.section.data.agents[inference.estimation.unseen]):
         yield f"No household of {unseen} is observed. The model keeps its starting difference in tastes."
-    for name in (name for name in asked.estimate if name not in estimated.estimate):
-        yield f"{name} is not identified: {WHY_NOT[name]} The other estimates hold for the model's value."
-    if estimated.keep_common and not asked.keep_common:
-        cause = "the model's costs or reserve rents are missing or do not explain it"
-        yield f"Supply cannot show the common part of tastes, as {cause}. It is kept. Give rents."
-    if estimated.ignore != asked.ignore:
-        cause = "The model's costs and lambda fit observed supply too badly to learn from it"
-        yield f"{cause}, so shadow prices are not estimated. Check their units, or estimate them."
+    yield from inference.estimation.given_up

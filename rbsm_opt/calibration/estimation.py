@@ -36,6 +36,20 @@ RUNAWAY = 4.0  # in utility, for half of a term's range
 MOST_RENT_WEIGHT = 1e3  # rents that fit exactly weigh this many times as much as the households
 Z95 = float(ndtri(0.975))
 
+BAD_FIT = (
+    "The model's costs and lambda fit observed supply too badly to learn from it, so shadow prices are not "
+    "estimated. Check their units, or estimate them."
+)
+UNEXPLAINED = (
+    "Supply cannot show the common part of tastes, as the model's costs or reserve rents are missing or do "
+    "not explain it. It is kept, and any costs and shadow prices take it as given. Give rents."
+)
+NOT_IDENTIFIED = "{} is not identified: {} The other estimates hold for the model's value."
+WHY = {
+    "mu": "the data fix only mu times the tastes. Rents, or bids known in money, would separate them.",
+    "lambda": "what is estimated beside it can explain every difference in profit.",
+}
+
 
 @dataclass(frozen=True, eq=False)
 class Stage:
@@ -46,26 +60,29 @@ class Stage:
 
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")  # the line search rejects such points
-def maximum_likelihood(section: CrossSection, asked: Specification) -> "Estimation":
-    """Starts again without whatever proves not to be identified, or without supply that nobody needs."""
-    estimation, p = Estimation(section, asked), section.parameters
+def maximum_likelihood(section: CrossSection, asked: Specification, *given_up: str) -> "Estimation":
+    """Starts again without whatever the data prove unable to show. `given_up` says what that was, and why."""
+    estimation, p = Estimation(section, asked, given_up), section.parameters
     try:
         estimation.run()
     except ConvergenceError:
         if estimation.supply is None or section.asked.needs_supply or not estimation.stages:
             raise
-        return maximum_likelihood(section, asked.but(ignore=[*asked.ignore, "supply"]))
+        return estimation.without_supply(BAD_FIT)
     if estimation.common_is_in_doubt():
-        return maximum_likelihood(section, asked.but(keep_common=True))
+        return maximum_likelihood(section, asked.but(keep_common=True), *given_up, UNEXPLAINED)
     scales = [name for name in asked.estimate if p.scales[name] in estimation.identified]
-    return estimation if scales == asked.estimate else maximum_likelihood(section, asked.but(estimate=scales))
+    if causes := [NOT_IDENTIFIED.format(name, WHY[name]) for name in asked.estimate if name not in scales]:
+        return maximum_likelihood(section, asked.but(estimate=scales), *given_up, *causes)
+    return estimation
 
 
 class Estimation:
     """After `run`, `theta` maximises each of `stages`. What is `asked` may be less than the user asked."""
 
-    def __init__(self, section: CrossSection, asked: Specification) -> None:
-        self.section, self.asked, self.rents = section, asked, RentLikelihood(section)
+    def __init__(self, section: CrossSection, asked: Specification, given_up: tuple[str, ...]) -> None:
+        self.section, self.asked, self.given_up = section, asked, given_up
+        self.rents = RentLikelihood(section)
         self.parameters = p = section.parameters
         self.supply = None if "supply" in asked.ignore else _supply(section)
         location = MarginLikelihood() if section.observed.is_margins else LocationLikelihood()
@@ -83,6 +100,10 @@ class Estimation:
     @property
     def theta(self) -> Array:
         return self.scoring.theta
+
+    def without_supply(self, why: str) -> "Estimation":
+        asked = self.asked.but(ignore=[*self.asked.ignore, "supply"])
+        return maximum_likelihood(self.section, asked, *self.given_up, why)
 
     def auctions(self, theta: Array | None = None) -> FittedAuctions:
         """The latest are kept with their scores, since each step and test asks for them again."""

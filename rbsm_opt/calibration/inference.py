@@ -6,7 +6,8 @@ averages over the unobserved attractions, and lie a little nearer 0 than the tas
 
 An attribute that comes from the sample biases the taste for it twice. A household is part of the attribute
 that explains its own location, and noise in a term shrinks its coefficient. To second order, both add half
-the curvature of the scores along each disturbance, which is taken off. Supply's stage may stay uncorrected.
+the curvature of the scores along each disturbance, which is taken off. Where that fails for supply alone,
+supply is left out.
 """
 
 from collections.abc import Sequence
@@ -30,6 +31,17 @@ FEW_ZONES = 10  # beyond the number of terms
 KEYS, NUMBERS = ["parameter", "term", "agent"], ["estimate", "std_error", "low", "high", "uncorrected"]
 
 
+def inference_from(estimation: Estimation) -> "Inference":
+    """Beside a zone's shadow prices, all that supply sees of an attribute may be its noise."""
+    try:
+        return Inference(estimation)
+    except InputError as too_noisy:
+        if len(estimation.stages) == 1:
+            raise
+        loss = "Supply is left out, so it gives no shadow prices and no common part of tastes."
+        return Inference(estimation.without_supply(f"{loss} {too_noisy}"))
+
+
 class Inference:
     """The tables of `estimates`, their `covariance` and the `regulations`. Making it removes any bias."""
 
@@ -41,17 +53,12 @@ class Inference:
         self.lacks_rent_spread = self.section.has_rent.any() and estimation.rents.estimated_variance is None
         # A value that moves in any flat direction moves in a random one.
         flat = [estimation.along_flat(shift) for shift in np.random.default_rng(0).uniform(1, 2, (2, p.size))]
-        self.disturbances, self.corrected = self.section.disturbances(), list[Stage]()
+        self.disturbances = self.section.disturbances()
         uncorrected = p.reported(estimation.theta[None])[0]
-        for stage in stages if self.disturbances else ():
-            if self._correct(stage):
-                self.corrected.append(stage)
-            elif self.corrected:  # a later stage must still follow the earlier one
-                estimation.maximise(stage)
-            else:
-                raise InputError(TOO_NOISY.format(names(p.data.attributes.names[self.section.used])))
+        if self.disturbances and not all(self._correct(stage) for stage in stages):
+            raise InputError(TOO_NOISY.format(names(p.data.attributes.names[self.section.used])))
         self.clustered = estimation.auctions().misfit[2]
-        inverse = Inverse(self._unbiased(stages, self.corrected)[1], identified)
+        inverse = Inverse(self._unbiased(stages)[1], identified)
         table, covariance = self._table(inverse, np.transpose(flat), uncorrected)
         index = pd.MultiIndex.from_tuples(p.labels, names=KEYS)
         self.estimates = self._estimates(table[: len(index)].set_axis(index))
@@ -62,13 +69,13 @@ class Inference:
         kept = [label in known for label in index]
         self.covariance = pd.DataFrame(covariance, index, index).loc[kept, kept]
 
-    def _unbiased(self, stages: Sequence[Stage], corrected: Sequence[Stage]) -> tuple[Array, Scores]:
-        """The total scores and the information, less what the disturbances add to some on average."""
-        estimation, scores = self.estimation, self.estimation.equations(stages)
-        for disturbance in self.disturbances if corrected else ():
-            up, down = self._moved(corrected, disturbance)
-            scores = scores.plus(up.plus(down).plus(estimation.equations(corrected), -2), -0.5 / STEP**2)
-        return estimation.scoring.penalised(scores)
+    def _unbiased(self, stages: Sequence[Stage]) -> tuple[Array, Scores]:
+        """The total scores and the information, less what the disturbances add on average."""
+        scores = plain = self.estimation.equations(stages)
+        for disturbance in self.disturbances:
+            up, down = self._moved(stages, disturbance)
+            scores = scores.plus(up.plus(down).plus(plain, -2), -0.5 / STEP**2)
+        return self.estimation.scoring.penalised(scores)
 
     def _moved(self, stages: Sequence[Stage], by: Sample) -> list[Scores]:
         found = [self.estimation.equations(stages, self.section.sample.moved(by, h)) for h in (STEP, -STEP)]
@@ -79,9 +86,8 @@ class Inference:
     def _correct(self, stage: Stage) -> bool:
         """Solve the unbiased equations. That fails where noise is most of an attribute's variation."""
         scoring, identified = self.estimation.scoring, self.estimation.identified
-        before = scoring.theta
         for _ in range(30):
-            score, scores = self._unbiased([stage], [stage])
+            score, scores = self._unbiased([stage])
             moving = identified[(stage.free & ((scoring.theta > scoring.lower) | (score > 0)))[identified]]
             try:
                 inverse = Inverse(scores, moving)
@@ -94,11 +100,9 @@ class Inference:
             if not scoring.theta[self.parameters.mu] > 0:
                 break
             if np.abs(step) @ np.abs(score) < 1e-6:  # a thousandth of a standard error
-                signal = np.linalg.solve(Inverse(self._unbiased([stage], [])[1], moving).schur, inverse.schur)
-                if (np.linalg.eigvals(signal).real > 0).all():
-                    return True
-                break
-        scoring.theta = before
+                plain = Inverse(scoring.penalised(self.estimation.equations([stage]))[1], moving)
+                signal = np.linalg.eigvals(np.linalg.solve(plain.schur, inverse.schur))
+                return bool((signal.real > 0).all())
         return False
 
     def _score_covariance(self) -> Scores:
@@ -160,7 +164,7 @@ class Inference:
         _blank(table, is_scale & ~kind.isin(self.estimation.asked.estimate), "not identified")
         table.loc[(kind != "difference") & self.lacks_rent_spread, ["std_error", "low", "high"]] = np.nan
         table = table[~is_scale | kind.isin(self.section.asked.estimate)]
-        return table if self.corrected else table.drop(columns="uncorrected")
+        return table if self.disturbances else table.drop(columns="uncorrected")
 
     def _regulations(self, estimated: pd.DataFrame) -> pd.DataFrame:
         """Observed use of each limit, and its shadow price: 0 with slack, and blank if not identified."""

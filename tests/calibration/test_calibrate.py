@@ -296,13 +296,17 @@ def test_intervals_cover_the_truth_when_attributes_come_from_the_sample(with_ren
     assert pd.concat(biases, axis=1).mean(axis=1).abs().max() > 0.7
 
 
-def test_a_correction_that_runs_off_keeps_the_plain_estimates_from_supply_and_says_so():
+@pytest.mark.parametrize("draws", [1, 169])  # in the last, the correction's steps run off
+def test_supply_gives_no_number_where_all_it_sees_of_an_attribute_is_noise(draws):
     city, random = synthetic_city(4, 3, 200), np.random.default_rng(0)
     location = city.solve("newton").location
-    rare = [sample(location, 20_000, random) for _ in range(169)][-1]
-    found = rb.calibrate(from_zeros(city), rare)
-    assert warned(found, "still biases what is estimated from supply")
-    assert ((found.tastes - tastes(city)) / wide(found, "taste", "std_error")).abs().max(axis=None) < 3
+    seen = [sample(location, 20_000, random) for _ in range(draws)][-1]
+    found = rb.calibrate(from_zeros(city), seen, reference="a1")
+    assert warned(found, "Supply is left out")
+    assert set(found.estimates["status"].xs("taste")) == {"only differences"}
+    assert not (found.regulations["shadow_price"] > 0).any()
+    errors = wide(found, "difference", "estimate") - (tastes(city) - tastes(city).loc["a1"])
+    assert (errors / wide(found, "difference", "std_error")).drop("a1").abs().max(axis=None) < 3
 
 
 def test_a_sample_too_thin_to_measure_the_attributes_is_refused(city, truth):

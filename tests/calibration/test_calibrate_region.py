@@ -71,7 +71,7 @@ def test_a_group_is_a_set_of_cost_constants_even_if_its_labels_are_numbers(count
     costs = city.tables["zones"][["zone"]].assign(value=[0, 0, 0.5, 0.5, 2.0])
     found = rb.calibrate(city, city.replace(costs=costs).solve("newton").tables(), costs="county")
     expected = {f"county={counties[2]}": 0.5, f"county={counties[4]}": 2.0}
-    assert found.estimates.loc["cost", "estimate"].droplevel("agent").to_dict() == approx(expected)
+    assert found.estimates["estimate"].xs("cost").droplevel("agent").to_dict() == approx(expected)
 
 
 def test_a_forecast_from_the_calibrated_model_begins_in_the_observed_year(tmp_path):
