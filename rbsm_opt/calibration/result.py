@@ -8,10 +8,11 @@ import pandas as pd
 
 from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.land.market import data_of, reader_of
-from rbsm_opt.words import counted, listing
+from rbsm_opt.land.market import data_of
+from rbsm_opt.words import amount, counted, listing
 
 MOST_SHOWN = 40  # estimates in the printout
+IN_MONEY = ("difference", "taste", "cost")
 
 
 @dataclass
@@ -102,8 +103,7 @@ class Calibration(Result):
         return self.responses() if solved and solved.stable and data_of(solved).free_entry else None
 
     def overview(self) -> Overview:
-        run, fit, lines = self.run, self.fit, list(self._identification)
-        noun = "agent" if "submarket" in reader_of(self.market).tables["agents"] else "household"  # or a firm
+        run, fit, lines, units = self.run, self.fit, list(self._identification), self.market.units
         rents = f" Rents: R-squared {fit['rent_r_squared']:z.3f}." if "rent_r_squared" in fit else ""
         locations = f"log-likelihood {fit['log_likelihood']:,.1f}, rho-squared {fit['rho_squared']:z.3f}"
         lines.append(f"Locations: {locations}.{rents}")
@@ -117,28 +117,35 @@ class Calibration(Result):
             gap = fit["largest_gap"]
             lines.append(f"With constants, the equilibrium is within {gap:.2g} of every count.")
         elif "misplaced" in fit:
-            lines.append(f"The model's equilibrium puts {fit['misplaced']:.1%} of {noun}s in another cell.")
+            misplaced = f"{units.share(round(fit['misplaced'], 4))} of {units.noun()}"
+            lines.append(f"The model's equilibrium puts {misplaced} in another cell.")
         if "largest_rent_gap" in fit:
-            lines.append(f"Its rents are within {fit['largest_rent_gap']:.2g} of the observed ones.")
+            distance = units.flow(round(fit["largest_rent_gap"], 6))
+            lines.append(f"Its rents are within {distance} of the observed ones.")
         table = self._printed_estimates(lines)
         if self._responses is not None:
             shown = self._responses[["model", "published", "basis"]].reset_index()
             table += "\n\n" + shown.to_string(index=False, na_rep="", float_format="{:z.2f}".format)
-        verdict = f"Calibrated on {listing(self._sources)} of {counted(fit['households'], noun)}"
+        verdict = f"Calibrated on {listing(self._sources)} of {units.count(fit['households'])}"
         method = f"maximum likelihood, {counted(run.iterations, 'iteration')}, {run.seconds:.2g} s"
         return Overview(verdict, method, f"Largest residual {self.residual:.0e}.", lines, table)
 
     def _printed_estimates(self, lines: list[str]) -> str:
         """Without differences where rents give whole tastes, and without tastes if they are many."""
         rows = self.estimates[~self.estimates["status"].isin(["reference", "only differences"])].reset_index()
-        if "rents" in self._sources and (rows.query("parameter == 'taste'")["status"] == "estimated").all():
-            rows = rows[rows["parameter"] != "difference"]
+        if "rents" in self._sources:
+            has_taste = rows.duplicated(["term", "agent", "status"], keep=False)
+            rows = rows[(rows["parameter"] != "difference") | ~has_taste]
         if len(rows) > MOST_SHOWN:
             rows = rows[rows["agent"] == ""].tail(MOST_SHOWN)
             lines.append(f"The whole table of estimates has {len(self.estimates):,} rows.")
-        values = rows["estimate"].map("{:.4g}".format).where(rows["status"] == "estimated", rows["status"])
-        errors = rows["std_error"].map("{:.2g}".format).where(rows["std_error"].notna(), "")
-        shown = rows[["parameter", "term", "agent"]].assign(estimate=values, std_error=errors)
+        units, is_money = self.market.units, rows["parameter"].isin(IN_MONEY)
+        if units.heading and is_money.any():
+            lines.append(f"Tastes and costs are in {units.heading}, for one unit of their term.")
+        rows.loc[is_money, ["estimate", "std_error"]] *= units.scale
+        values = rows["estimate"].map(_digits, n=4).where(rows["status"] == "estimated", rows["status"])
+        errors = rows["std_error"].map(_digits, n=2).where(rows["std_error"].notna(), "")
+        shown = units.named(rows[["parameter", "term", "agent"]]).assign(estimate=values, std_error=errors)
         return "\n" + shown.to_string(index=False) if len(rows) else ""
 
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -157,3 +164,7 @@ class Calibration(Result):
         model = self.market.files()
         start = {name: model[name] for name in model if self._constants and name.startswith("start/")}
         return super().files() | {f"model/{name}": model[name] for name in model} | start
+
+
+def _digits(value: float, n: int) -> str:
+    return amount(float(f"{value:.{n}g}"))

@@ -1,5 +1,7 @@
 """Calibration of a real region's market, from tables as planners have them."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -204,3 +206,12 @@ def test_margins_without_dwellings_are_refused():
     city = synthetic_city(2, 2, 3)
     with pytest.raises(rb.InputError, match="give the dwellings of each zone and type"):
         rb.calibrate(city, city.solve("newton").location.groupby(["agent", "zone"]).sum())
+
+
+def test_the_printout_has_the_models_money_nouns_and_names(models):
+    region = rb.load(models / "region")
+    found = rb.calibrate(region, region.solve("newton").tables())
+    assert "509,100 households and firms" in str(found)
+    assert "Tastes and costs are in $ a year" in str(found)
+    dollars = 1000 * region.tables["tastes"].set_index("agent").loc["high", "mean_income"]
+    assert re.search(rf"mean_income +high-income households +{dollars:.4g} ", str(found))
