@@ -13,7 +13,7 @@ from rbsm_opt.land.mechanisms.roads import Roads
 from rbsm_opt.policy import sensitivities
 from tests.land.cities import table
 from tests.land.test_reference_cases import CASES
-from tests.policy.test_any_number import mean_rent, solved
+from tests.policy.test_any_number import RENT, mean_rent, solved
 from tests.test_docs import PAGES, ROOT, names_after
 
 TOLL = {"table": "links", "column": "toll"}
@@ -103,7 +103,7 @@ def test_slopes_are_those_of_the_changed_model(region, column):
         tolls = result.flows["flow"].to_numpy() @ result.market.tables["links"]["toll"].to_numpy()
         return result.city.subsidies_paid - 100 * tolls
 
-    for outcome, measure in ("welfare", lambda one: one.welfare), ("rent", mean_rent), ("outlay", outlay):
+    for outcome, measure in ("welfare", lambda one: one.welfare), (RENT, mean_rent), ("outlay", outlay):
         slope = (measure(up) - measure(down)) / 2e-4
         assert sensitivities(region, outcome, to).iloc[0, 0] == approx(slope, rel=1e-4, abs=1e-7)
 

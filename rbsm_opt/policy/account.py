@@ -1,21 +1,59 @@
 """A policy in plain sentences and in the model's units."""
 
-from collections.abc import Callable, Iterator, Mapping
-from math import isnan
-from typing import Any
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from math import isclose, isnan
 
 import pandas as pd
 
-from rbsm_opt.core.units import Units
+from rbsm_opt.core.units import A_YEAR, Units
 from rbsm_opt.land.schema import SCHEMA
 from rbsm_opt.policy.instruments import COLUMNS, Instrument
 from rbsm_opt.policy.settings import DecisionSettings
 from rbsm_opt.words import amount, counted, listing
 
 FEW = 6  # values or places that are named one by one
-MONEY = "welfare", "benefit", "outlay", "rent", "land_value"
 NO_PLACES = "type", "agent", "supplier", "regulation"
-SHARES = "share", "rent_burden", "dissimilarity"
+MONEY = "welfare", "benefit", "outlay", "rent", "land_value", "gain", "rent_of_stock"
+SHARES = "share", "rent_burden", "burden", "dissimilarity"
+FORMS = dict.fromkeys(MONEY, "money") | dict.fromkeys(SHARES, "share")  # of outcomes and appraised measures
+
+
+@dataclass(frozen=True)
+class Wording:
+    """Puts the values of an outcome into words, as in "$48 a year", "5.2%" or "300 homes".
+
+    The `form` is "money", "present value" or "share", or else what is counted: "agents" or "units".
+    Without one, a value is a bare number.
+    """
+
+    units: Units = field(default_factory=Units)
+    form: str = ""
+    submarket: str = ""
+    places: Mapping[str, str] = field(default_factory=dict)  # the names of groups, by their labels
+
+    def __call__(self, value: float) -> str:
+        if isnan(value):
+            return "no value"
+        if self.form in ("agents", "units"):
+            return f"{amount(value)} {self.units.count(value, self.submarket, self.form).partition(' ')[2]}"
+        if self.form == "present value":
+            return self.units.money(value * A_YEAR[self.units.period or "year"])
+        return {"money": self.units.flow, "share": self.units.share}.get(self.form, amount)(value)
+
+    def beside(self, value: float, other: float) -> str:
+        """With the difference, if rounding would hide it."""
+        if self(value) != self(other) or isnan(value) or isclose(value, other, rel_tol=1e-7):
+            return self(value)
+        return f"{self(value)} ({self(abs(value - other))} {'more' if value > other else 'less'})"
+
+    def price(self, value: float, of: "Wording") -> str:
+        """What this outcome gains from a unit `of` another."""
+        step = 0.01 if of.form == "share" else 1.0
+        return f"{self(value * step)} for each {of(step)}" if of.form else self(value)
+
+    def place(self, where: str) -> str:
+        return self.places.get(where, where)
 
 
 def label_columns(decisions: pd.DataFrame) -> list[str]:
@@ -23,14 +61,22 @@ def label_columns(decisions: pd.DataFrame) -> list[str]:
     return [column for column in decisions.columns if column not in COLUMNS]
 
 
-def goal(result: Any, money: Callable[[float], str]) -> str:
-    """The objective without the policy and with it. It has a unit if it is a single outcome."""
-    name = result.objective_name
-    outcome = "" if " + " in name else name.partition(" (")[0]
-    words = money if outcome in MONEY else "{:.2%}".format if outcome in SHARES else amount
-    before = "no value" if isnan(result.baseline_objective) else words(result.baseline_objective)
-    aim, after = f"{result.sense.capitalize()} {name}", words(result.objective)
-    return f"{aim}: {before} at the baseline, {after} with the policy"
+def keys_in_use(decisions: pd.DataFrame) -> list[str]:
+    return [key for key in label_columns(decisions) if (decisions[key] != "").any()]
+
+
+def what_binds(name: str, rows: pd.DataFrame, words: Wording, objective: Wording) -> str:
+    """A sentence on one constraint, from its rows in a result's `constraints`."""
+    binding = rows[rows["binding"]]
+    if binding.empty:
+        return f"'{name}' does not bind."
+    cases = ([words.place(place), *period] for _, *period, place in binding.index)
+    places = listing([" in ".join(filter(None, case)) for case in cases])
+    where = f" in {len(binding):,} of {len(rows):,} cases ({places})" if len(rows) > 1 else ""
+    if (prices := binding["shadow_price"].dropna()).empty:
+        return f"'{name}' binds{where}, and has no one shadow price."
+    price = objective.price(max(prices, key=abs), words)
+    return f"'{name}' binds{where}, with a shadow price of {'up to ' if len(prices) > 1 else ''}{price}."
 
 
 def what_is_done(
@@ -65,7 +111,7 @@ def _sentence(one: Instrument, sizes: pd.Series, rows: pd.DataFrame, is_rise: bo
     else:
         frame = f"{subject} {'adds' if is_rise else 'takes away'} {{}}"
     before, _, after = frame.rpartition("{}")
-    keys = [key for key in label_columns(rows) if (rows[key] != "").any()]
+    keys = keys_in_use(rows)
     noun = "zone" if keys == ["zone"] else "case"
     labels = units.named(rows.loc[sizes.index, keys])
     places = pd.Series([_place(row) for _, row in labels.iterrows()], sizes.index, dtype=str)

@@ -8,7 +8,7 @@ values that are best for the objective.
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -24,6 +24,7 @@ from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandResult
 from rbsm_opt.land.data import Array, Mask
 from rbsm_opt.land.result import state_of
+from rbsm_opt.policy.account import Wording
 from rbsm_opt.policy.outcomes import Outcome, Outcomes
 from rbsm_opt.policy.selection import label_tuples
 from rbsm_opt.policy.settings import Goal, PolicySettings, name_of
@@ -45,6 +46,12 @@ class Objective:
     def title(self) -> str:
         terms = (one.title if weight == 1 else f"{weight:g} {one.title}" for weight, one in self.terms)
         return " + ".join(terms).replace("+ -", "- ")
+
+    @property
+    def words(self) -> Wording:
+        """Terms of different kinds add up to a bare number."""
+        first, *others = (replace(one.words, places={}) for _, one in self.terms)
+        return first if all(one == first for one in others) else Wording()
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +118,7 @@ class Stated(NamedTuple):
     expression: Any
     change: bool
     unopened: bool
+    words: Wording
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +134,7 @@ class Row:
     is_rule: bool = False  # one of the policy's, which the user has not edited
     change: bool = False
     unopened: bool = False
+    words: Wording = field(default_factory=Wording)
 
 
 class Criteria:
@@ -193,7 +202,7 @@ def _row(constraint: Any, size: float, stated: Mapping[tuple[str, str], Stated])
     where, (lower, upper) = ", ".join(map(str, labels)), bounds_of([constraint])[0].tolist()
     row, rule = Row(name, where, unfolded(constraint.body), lower, upper, size), stated.get((name, where))
     if rule and rule.expression is constraint.expr:
-        return replace(row, is_rule=True, change=rule.change, unopened=rule.unopened)
+        return replace(row, is_rule=True, change=rule.change, unopened=rule.unopened, words=rule.words)
     return row
 
 

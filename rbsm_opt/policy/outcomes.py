@@ -23,6 +23,7 @@ from rbsm_opt.land.economy import Economy
 from rbsm_opt.land.market import reader_of
 from rbsm_opt.land.mechanisms.base import carried, defines
 from rbsm_opt.land.values import land_values
+from rbsm_opt.policy.account import FORMS, Wording
 from rbsm_opt.policy.instruments import Instrument, edited, selection_of
 from rbsm_opt.policy.selection import (
     Grid,
@@ -30,6 +31,7 @@ from rbsm_opt.policy.selection import (
     bid_grid,
     chosen,
     cluster_grid,
+    joined,
     offer_grid,
     option_grid,
     require_known,
@@ -49,6 +51,7 @@ Definition = tuple[Selection | Groups, Any, Parts]  # the groups, their typical 
 WHOLE = Groups(pd.DataFrame(index=[0]), np.full(1, -1))
 OF_COST = {"welfare": -1.0, "outlay": 1.0}  # what a project's cost adds to each
 AMONG = 'Say who is counted, as in among = { submarket = "homes" } or among = { agent = ["poor", "rich"] }.'
+COUNTS = {"located": "agents", "units": "units", "new_units": "units"}
 ABSOLUTE = ("benefit", "rent", "rent_burden", "land_value")  # these depend on the rent level
 
 
@@ -62,6 +65,7 @@ class Outcome:
     zones: Positions  # the one zone whose market each depends on, or -1
     sizes: Array  # about how far each would move if bids moved by 1 / mu
     parts: Parts
+    words: Wording
     read_again: partial[Outcome]
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -104,7 +108,17 @@ class Outcomes:
         details = "; ".join(map(", ".join, named))
         sizes = np.broadcast_to(np.where(size > 0, size, 1.0), len(groups.labels))
         title, again = f"{kind} ({details})" if details else kind, partial(self.read, settings, method)
-        return Outcome(method or kind, title, groups.labels, groups.zones, sizes, parts, again)
+        words = self._wording(kind, groups)
+        return Outcome(method or kind, title, groups.labels, groups.zones, sizes, parts, words, again)
+
+    def _wording(self, kind: str, groups: Selection | Groups) -> Wording:
+        """A count has the noun of its submarket, or else the nouns of all."""
+        units, data = self.market.units, self.economy.data
+        places = dict(zip(joined(groups.labels), joined(units.named(groups.labels)), strict=True))
+        if kind not in COUNTS or isinstance(groups, Groups):
+            return Wording(units, FORMS.get(kind, ""), places=places)
+        who = groups.places[2] if kind == "located" else data.allowed[groups.places[:2]].any(axis=0)
+        return Wording(units, COUNTS[kind], units.submarket(data.agents[who].unique()), places)
 
     @property
     def _money(self) -> float:
@@ -213,13 +227,13 @@ class Outcomes:
 
     def rent(self, settings: OutcomeSettings) -> Definition:
         """The mean rent of the chosen agents' dwellings."""
-        selection = Selection(settings, bid_grid(self.economy), self.market)
+        selection = self._in_one_submarket(settings)
         cells, size = selection.matrix, 1 / self.economy.data.mu
         return selection, size, lambda city: tuple(_sums(cells, part) for part in measures.rent_paid(city))
 
     def rent_burden(self, settings: OutcomeSettings) -> Definition:
         """Rent less subsidies, over income."""
-        data, selection = self.economy.data, Selection(settings, bid_grid(self.economy), self.market)
+        data, selection = self.economy.data, self._in_one_submarket(settings)
         if data.incomes is None or any(group.rule is None for group in self.economy.rent_groups):
             needs = "a column 'income' in agents, and [rent_level] or free entry in the model"
             raise settings.error(None, f"a rent burden needs {needs}. Add them.")
@@ -269,6 +283,25 @@ class Outcomes:
         size = _sums(selection.matrix, getattr(self.baseline, quantity)) + 0.01 * self.economy.scaling.unit
         return selection, size, lambda city: (_sums(selection.matrix, getattr(city, quantity)),)
 
+    def _in_one_submarket(self, settings: OutcomeSettings) -> Selection:
+        """The bids for a mean, which over homes and workplaces together would be the mean of neither."""
+        data, selection = self.economy.data, Selection(settings, bid_grid(self.economy), self.market)
+        submarkets = self._submarkets(data.allowed.any(axis=0))[selection.places[2]]
+        if len(np.unique(submarkets + len(data.agents) * selection.group)) > len(selection):
+            first = data.agents[selection.places[2][0]]
+            named = self.market.units.submarket([first])
+            example = f'submarket = "{named}"' if named else f'agent = "{first}"'
+            cause = f"this {settings.outcome} would be a mean over separate submarkets, and so that of none"
+            raise settings.error(None, f"{cause}. Name one with a filter, such as {example}.")
+        return selection
+
+    def _submarkets(self, allowed: Mask) -> Positions:
+        """Of each cluster: as the model names it, or else by what it may bid for, [place, agent]."""
+        reader, rivals = reader_of(self.market), allowed.astype(np.float32)
+        if "submarket" in reader.tables["agents"]:
+            return reader.grouping("submarket", "agents").codes
+        return connected_components(rivals.T @ rivals)[1]
+
     def _lived_in(self, clusters: Mask) -> Mask:
         """The options in which any of these clusters can live, [zone, type]."""
         layout = self.economy.layout
@@ -291,10 +324,7 @@ class Outcomes:
         inside = chosen(settings, Grid((agents,), np.ones(len(agents), bool)), self.market, but)[0]
         if "among" in settings:
             return inside, reader.among(settings, settings.among, "agents")
-        rivals = data.allowed.reshape(-1, len(agents)).astype(np.float32)  # an empty cluster may have stayers
-        parts = connected_components(rivals.T @ rivals)[1]
-        if "submarket" in reader.tables["agents"]:
-            parts = reader.grouping("submarket", "agents").codes
+        parts = self._submarkets(data.allowed.reshape(-1, len(agents)))  # an empty cluster may have stayers
         if inside.all() and settings.outcome != "share" and len(set(parts)) > 1:
             raise settings.error(None, f"the clusters are in separate submarkets, which cannot mix. {AMONG}")
         return inside, np.isin(parts, parts[inside])

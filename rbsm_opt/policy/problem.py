@@ -384,7 +384,9 @@ class PolicyProblem(EditableProblem):
                 if np.isfinite(rule.origin[n]) or len(self._menu.scenarios) > 1:
                     body = self._expression(rule.outcome, n) - float(np.nan_to_num(rule.origin[n]))
                     model.rule[rule.name, *key] = rule.lower, body, rule.upper
-                    stated = Stated(model.rule[rule.name, *key].expr, rule.change, rule.unopened[n])
+                    stated = Stated(
+                        model.rule[rule.name, *key].expr, rule.change, rule.unopened[n], rule.outcome.words
+                    )
                     self._rules[rule.name, ", ".join(key)] = stated
 
     def _sum(self, objective: Objective) -> Any:

@@ -34,7 +34,7 @@ from rbsm_opt.policy.space import DecisionSpace
 from rbsm_opt.policy.variables import assign, values_of
 from rbsm_opt.policy.worlds import World, reached
 from rbsm_opt.solvers.expressions import Tangents, bounds_of, value_of
-from rbsm_opt.words import amount, listing
+from rbsm_opt.words import names
 
 THRIFT = 1e-5  # the weight of a policy's size: of equally good policies, it picks the smallest
 KEPT = 4  # worlds in memory, for each scenario
@@ -228,8 +228,8 @@ class Program:
     def require_defined(self) -> None:
         """Name a function that has no value or no slope at the variables' present values."""
         rows = self.rows_that_can_bind(*self.present()).tolist()
-        names, functions = [self.names[n] for n in rows], [self.functions[1 + n] for n in rows]
-        Tangents([self.criteria.objective.name, *names], [self.functions[0], *functions]).require_defined()
+        titles, functions = [self.names[n] for n in rows], [self.functions[1 + n] for n in rows]
+        Tangents([self.criteria.objective.name, *titles], [self.functions[0], *functions]).require_defined()
 
     @quietly
     def excess(self, table: Array) -> Array:
@@ -246,14 +246,15 @@ class Program:
             own = np.where([row.name == name for row in rows], gaps, 0.0)
             s, n = np.unravel_index(own.argmax(), own.shape)
             row, value = rows[n], table[s, n + 1]
-            places = [f"'{one.where}'" for one in compress(rows, own[s] >= 0.999 * own[s, n]) if one.where]
-            where = f", in {listing(places)}" if places else ""
+            places = [one.where for one in compress(rows, own[s] >= 0.999 * own[s, n]) if one.where]
+            where = f", in {names(map(row.words.place, places))}" if places else ""
             if len(table) > 1:
                 number = self.menu.scenarios[s].number
                 where += f", in scenario {number}" if number else ", in the model as it is"
             wanted = "exactly" if row.lower == row.upper else "at least" if value < row.lower else "at most"
-            bound = amount(row.lower if value < row.lower else row.upper)
-            sentence = f"'{name}' asks for {wanted} {bound}, and the closest is {amount(value)}{where}."
+            bound = row.lower if value < row.lower else row.upper
+            closest = row.words.beside(value, bound)
+            sentence = f"'{name}' asks for {wanted} {row.words(bound)}, and the closest is {closest}{where}."
             misses.append(Miss(name, row.where, row.lower, row.upper, value, sentence))
         return misses
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
-from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -11,15 +10,17 @@ import pandas as pd
 
 from rbsm_opt.appraisal import Appraisal, appraisal_of
 from rbsm_opt.core import Overview, Result, Run
+from rbsm_opt.core.units import Units
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.data import Array, LandData, RentLevel
 from rbsm_opt.land.market import data_of
 from rbsm_opt.land.result import state_of
-from rbsm_opt.policy.account import goal, label_columns, what_is_done
+from rbsm_opt.policy.account import Wording, keys_in_use, what_binds, what_is_done
 from rbsm_opt.policy.criteria import Statement
+from rbsm_opt.policy.instruments import Instrument
 from rbsm_opt.policy.worlds import Frame, Project
-from rbsm_opt.words import amount, counted, listing
+from rbsm_opt.words import counted, listing
 
 LABELS = ("agent", "supplier", "regulation", "zone", "type")
 VERDICTS = {"global": "Optimum found", "local": "Local optimum found", "best found": "Good policy found"}
@@ -116,7 +117,46 @@ class Decided:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PolicyResult(Result):
+class Plan(Result):
+    """What a policy for one period and a programme over time have in common."""
+
+    baseline: Any
+    optimum: Any
+    sense: str
+    objective_name: str
+    objective: float
+    baseline_objective: float
+    decisions: pd.DataFrame
+    constraints: pd.DataFrame
+    outcomes: pd.DataFrame
+    run: Run
+    residual: float
+    warnings: tuple[str, ...]
+    _instruments: dict[str, Instrument]
+    _words: dict[str, Wording]  # of each constraint by its name, and of the objective by ""
+
+    def _story(self) -> Iterator[str]:
+        return what_is_done(self.decisions, self._instruments, self.baseline.market.units)
+
+    def _notes(self, condition: str) -> Iterator[str]:
+        """The objective without the policy and with it, and then each constraint."""
+        words, before = self._words[""], self.baseline_objective
+        values = f"{words(before)} at the baseline, {words.beside(self.objective, before)} with the policy"
+        yield f"{self.sense.capitalize()} {self.objective_name}: {values}{condition}."
+        for name, rows in self.constraints.groupby("constraint", sort=False):
+            yield what_binds(str(name), rows, self._words[str(name)], words)
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        own = {"constraints": self.constraints.reset_index(), "outcomes": self.outcomes.reset_index()}
+        return {"decisions": self.decisions.copy(), **own}
+
+    def summary(self) -> dict[str, Any]:
+        names = "sense", "objective_name", "objective", "baseline_objective"
+        return super().summary() | {name: getattr(self, name) for name in names}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PolicyResult(Plan):
     """The best policy that was found, and the market without it and with it. Made by `optimize`.
 
     Every outcome is that of `optimum`, the market solved again under the policy.
@@ -161,22 +201,12 @@ class PolicyResult(Result):
 
     baseline: LandResult
     optimum: LandResult
-    sense: str
-    objective_name: str
-    objective: float
-    baseline_objective: float
-    decisions: pd.DataFrame
-    constraints: pd.DataFrame
-    outcomes: pd.DataFrame
     scenarios: pd.DataFrame | None
     rent_level: str
     depends_on_rent_level: bool
     starts: int
     hits: int
     agreement: float
-    run: Run
-    residual: float
-    warnings: tuple[str, ...]
     optimality: Optimality
     _decided: Decided
 
@@ -224,7 +254,7 @@ class PolicyResult(Result):
         if rows.empty:
             remedy = suggestion(instrument, self.decisions["instrument"])
             raise InputError(f"There is no instrument '{instrument}'. {remedy}")
-        keys = [key for key in label_columns(rows) if (rows[key] != "").any()]
+        keys = keys_in_use(rows)
         return rows.set_index(keys)["value"].rename(instrument) if keys else float(rows["value"].iloc[0])
 
     def shadow_price(self, name: str, *index: Any) -> float | pd.Series:
@@ -253,15 +283,13 @@ class PolicyResult(Result):
         return prices
 
     def overview(self) -> Overview:
-        run, units, appraised = self.run, self.market.units, self.appraisal.overview()
+        run, appraised = self.run, self.appraisal.overview()
         searched = isinstance(self.optimality, Searched) and not self.optimality.continuous
         dependents = "The optimum and the gains" if self.depends_on_rent_level else "The gains"
         held = ", with the rent level held" if self.depends_on_rent_level and is_held(self.optimum) else ""
-        instruments = {one.name: one for one in self._decided.frame.read[0]}
         lines = [
-            f"{goal(self, units.flow)}{held}.",
+            *self._notes(held),
             *self._scenario_notes(),
-            *starmap(_constraint, self.constraints.groupby("constraint", sort=False)),
             *appraised.notes,
             *self.appraisal.warnings,  # why some gains are blank
             *([f"{dependents} assume that {self.rent_level}. {FREE_ENTRY}"] if is_held(self.optimum) else []),
@@ -274,36 +302,29 @@ class PolicyResult(Result):
             lines,
             appraised.table,
             qualifier="" if searched else f", from {self.hits} of {counted(self.starts, 'start')}",
-            story=[*what_is_done(self.decisions, instruments, units), *appraised.story],
+            story=[*self._story(), *appraised.story],
         )
 
     def _scenario_notes(self) -> Iterator[str]:
         if self.scenarios is not None:
-            gains = self.scenarios["gain"]
+            gains, words = self.scenarios["gain"], self._words[""]
             yield (
                 f"Over {counted(len(gains), 'scenario')}, of which one is the model as it is, the objective "
-                f"gains {amount(gains.min())} to {amount(gains.max())}, and the constraints hold in all. "
+                f"gains {words(gains.min())} to {words(gains.max())}, and the constraints hold in all. "
                 "The other figures are for the model as it is."
             )
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        return {
-            "decisions": self.decisions.copy(),
-            "constraints": self.constraints.reset_index(),
-            "outcomes": self.outcomes.reset_index(),
-            **({} if self.scenarios is None else {"scenarios": self.scenarios.reset_index()}),
-            **self.appraisal.tables(),
-            **self.optimum.tables(),
-        }
+        scenarios = {} if self.scenarios is None else {"scenarios": self.scenarios.reset_index()}
+        return super().tables() | scenarios | self.appraisal.tables() | self.optimum.tables()
 
     def summary(self) -> dict[str, Any]:
-        aim = "sense", "objective_name", "objective", "baseline_objective", "gain"
         proof = {"formulation": self.optimum.run.formulation, "agreement": self.agreement}
         return {
             **super().summary(),
             "kind": "policy",
             "optimum": self._standing,
-            **{name: getattr(self, name) for name in (*aim, "starts", "hits", "rent_level")},
+            **{name: getattr(self, name) for name in ("gain", "starts", "hits", "rent_level")},
             "welfare": self.optimum.welfare - self._decided.cost,
             "project_cost": self._decided.cost,
             "mechanisms": [type(one).__name__ for one in self.market.mechanisms],
@@ -325,18 +346,6 @@ def in_folders(**folders: dict[str, Any]) -> dict[str, Any]:
     return {f"{name}/{path}": file for name, files in folders.items() for path, file in files.items()}
 
 
-def _constraint(name: str, rows: pd.DataFrame) -> str:
-    binding = rows[rows["binding"]]
-    if binding.empty:
-        return f"'{name}' does not bind."
-    if binding["shadow_price"].isna().all():
-        return f"'{name}' binds, and has no one shadow price."
-    price = amount(max(binding["shadow_price"], key=abs))
-    if len(rows) == 1:
-        return f"'{name}' binds, with a shadow price of {price}."
-    return f"'{name}' binds in {len(binding):,} of {len(rows):,} places, with shadow prices up to {price}."
-
-
 # What a policy's rents and gains assume about the level of rents
 
 
@@ -347,22 +356,23 @@ def is_held(result: LandResult) -> bool:
 
 def assumption(result: LandResult) -> str:
     """What holds absolute rents in place."""
-    data, economy = data_of(result), state_of(result).economy
-    rules = [_rule(data, group.rule) for group in economy.rent_groups]
+    data, economy, units = data_of(result), state_of(result).economy, result.market.units
+    rules = [_rule(data, units, group.rule) for group in economy.rent_groups]
     if data.free_entry and economy.layout.builds.any():
         rules.append("builders build whatever pays")
     if len(reserves := np.unique(data.reserves[economy.layout.has_vacancies])):
-        rent = f"a rent of {amount(reserves[0])}" if len(reserves) == 1 else "their reserve rents"
+        rent = f"a rent of {units.flow(reserves[0])}" if len(reserves) == 1 else "their reserve rents"
         rules.append(f"units stay empty at {rent}")
     return listing(list(dict.fromkeys(rules)))
 
 
-def _rule(data: LandData, rule: RentLevel | None) -> str:
+def _rule(data: LandData, units: Units, rule: RentLevel | None) -> str:
     if rule is None:
         return "the mean rent does not change"
     if rule.option is not None:
         zone, kind = data.zones[rule.option[0]], data.types[rule.option[1]]
-        return f"the rent of '{kind}' in '{zone}' stays at {amount(rule.rent)}"
+        option = f"'{units.name('type', kind)}' in '{units.name('zone', zone)}'"
+        return f"the rent of {option} stays at {units.flow(rule.rent)}"
     whose = "" if rule.agent is None else f" in the submarket of '{data.agents[rule.agent]}'"
-    level = "on the investors' supply curve" if rule.supply_curve else f"at {amount(rule.rent)}"
+    level = "on the investors' supply curve" if rule.supply_curve else f"at {units.flow(rule.rent)}"
     return f"the mean rent{whose} stays {level}"

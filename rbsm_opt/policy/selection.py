@@ -181,11 +181,11 @@ class Selection:
         if not len(self._cells):
             cause = "this covers nothing that can change: what it names is barred, empty, or never built"
             raise settings.error(None, f"{cause}. Widen the filter, or remove it.")
-        self._places = np.unravel_index(self._cells, shape)
+        self.places = np.unravel_index(self._cells, shape)
         code = np.zeros(len(self._cells), np.intp)
         for axis, labels, codes in self.by.values():
-            code = code * len(labels) + codes[self._places[axis]]
-        _, self._first, self._group = np.unique(code, return_index=True, return_inverse=True)
+            code = code * len(labels) + codes[self.places[axis]]
+        _, self._first, self.group = np.unique(code, return_index=True, return_inverse=True)
 
     def __len__(self) -> int:
         return len(self._first)
@@ -194,7 +194,7 @@ class Selection:
     def labels(self) -> pd.DataFrame:
         """A row for each group, and a column for each key in `by`."""
         columns = {
-            name: labels[codes[self._places[axis][self._first]]]
+            name: labels[codes[self.places[axis][self._first]]]
             for name, (axis, labels, codes) in self.by.items()
         }
         return pd.DataFrame(columns, pd.RangeIndex(len(self)))
@@ -203,7 +203,7 @@ class Selection:
     def matrix(self) -> sparse.csr_array:
         """[group, cell]."""
         shape = len(self), self.grid.possible.size
-        return sparse.csr_array((np.ones(len(self._cells)), (self._group, self._cells)), shape=shape)
+        return sparse.csr_array((np.ones(len(self._cells)), (self.group, self._cells)), shape=shape)
 
     @cached_property
     def zones(self) -> Positions:
@@ -211,9 +211,9 @@ class Selection:
         if "zone" not in self.grid.keys:
             return np.full(len(self), -1)
         axis, labels, codes = self.grid.by_key("zone")
-        of_cells = np.where(labels[codes] == "", -1, codes)[self._places[axis]]
+        of_cells = np.where(labels[codes] == "", -1, codes)[self.places[axis]]
         zones = of_cells[self._first]
-        zones[self._group[of_cells != zones[self._group]]] = -1
+        zones[self.group[of_cells != zones[self.group]]] = -1
         return zones
 
     @cached_property
@@ -233,6 +233,11 @@ def picking(columns: Positions, width: int) -> sparse.csr_array:
 
 def label_tuples(labels: pd.DataFrame) -> list[tuple[str, ...]]:
     return [tuple(row) for row in labels.to_numpy().tolist()]
+
+
+def joined(labels: pd.DataFrame) -> list[str]:
+    """Each group's labels as one text, which is its `where` in a result."""
+    return [", ".join(key) for key in label_tuples(labels)]
 
 
 def positions_in(given: Sequence[tuple[str, ...]], wanted: Sequence[tuple[str, ...]]) -> Positions:

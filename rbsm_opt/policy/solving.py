@@ -18,7 +18,7 @@ from rbsm_opt.errors import ConvergenceError
 from rbsm_opt.land import LandResult
 from rbsm_opt.land.data import Array
 from rbsm_opt.land.measures import outlay
-from rbsm_opt.policy.account import label_columns
+from rbsm_opt.policy.account import Wording, label_columns
 from rbsm_opt.policy.combinations import Combinations, best_combination
 from rbsm_opt.policy.criteria import TOLERANCE, Objective
 from rbsm_opt.policy.instruments import split
@@ -100,6 +100,8 @@ def best_policy(search: Search, goal: Objective | None, starts: int, seed: int, 
         residual=max(result.residual for result in results),
         warnings=(*doubts(baseline, optimum, seed), *dict.fromkeys(search.warnings)),
         optimality=_searched(shown, tried) if tried else shown,
+        _instruments={one.name: one for one in menu.instruments},
+        _words={"": goal.words if goal else Wording()} | {row.name: row.words for row in criteria.rows},
         _decided=decided,
     )
 

@@ -15,15 +15,17 @@ from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.core.writing import sparing_inputs
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandResult
+from rbsm_opt.policy.account import FORMS, Wording
 from rbsm_opt.policy.criteria import TOLERANCE, read_rules
 from rbsm_opt.policy.result import Decided, PolicyResult
 from rbsm_opt.policy.selection import label_tuples
 from rbsm_opt.policy.worlds import FORMULATION, World, reached
 from rbsm_opt.scenarios.plan import Scenarios, Variant, idle_axes, variants_of
 from rbsm_opt.scenarios.runner import FAILURES, CaseResult, attempt, check_choice, run_all
-from rbsm_opt.words import amount, counted, listing
+from rbsm_opt.words import counted, listing
 
 Row = tuple[Any, ...]
+SHOWN = ["least", "median", "most"]
 QUANTILES = {"least": 0.0, "low": 0.05, "median": 0.5, "high": 0.95, "most": 1.0}
 
 
@@ -73,18 +75,21 @@ class StressTest(Result):
 
     def overview(self) -> Overview:
         table, solved = self.scenarios, int((self.scenarios["status"] == "solved").sum())
-        shown = self.effects[["least", "median", "most"]]
-        shown = shown[~shown.index.get_level_values("outcome").str.endswith("by agent")]
-        shown, lines = shown[(shown != 0).any(axis=1)], []
+        words, units, lines = self.policy._words, self.policy.market.units, []
         for name, rows in self.constraints.groupby("constraint", sort=False):
             least = rows.index.get_level_values("where")[int(rows["holds"].argmin())]
             share = f"holds in {rows['holds'].min():.0%} of the scenarios"
             if len(rows) > 1 > rows["holds"].min():
-                share = f"fails most often for '{least}', where it {share}"
+                share = f"fails most often for '{words[str(name)].place(least)}', where it {share}"
             lines.append(f"'{name}' {share}.")
         if len(self.constraints) > 1:
             lines.append(f"All constraints hold in {table['all_hold'].mean():.0%}.")
-        cells = shown.map(amount).reset_index()
+        effects = []
+        for (outcome, where), *figures in self.effects[SHOWN].itertuples():
+            if any(figures) and not outcome.endswith("by agent"):
+                worded = words[""] if outcome == "objective" else Wording(units, FORMS.get(outcome, ""))
+                effects.append([outcome, units.name("submarket", where), *map(worded, figures)])
+        cells = pd.DataFrame(effects, columns=["outcome", "where", *SHOWN])
         return Overview(
             f"Policy tried in {counted(len(table), 'scenario')}",
             f"{self.run.seconds:.2g} s",

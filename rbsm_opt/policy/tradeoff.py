@@ -13,6 +13,7 @@ import pyomo.environ as pyo
 from rbsm_opt.core import Market, Overview, Result, Run
 from rbsm_opt.core.writing import sparing_inputs
 from rbsm_opt.errors import ConvergenceError, InfeasibleError
+from rbsm_opt.policy.account import Wording
 from rbsm_opt.policy.criteria import read_objective
 from rbsm_opt.policy.problem import PolicyProblem, Start, formulation_for
 from rbsm_opt.policy.result import FREE_ENTRY, PolicyResult, Searched, at_most, is_held
@@ -60,11 +61,15 @@ class TradeOff(Result):
     run: Run
     residual: float
     warnings: tuple[str, ...]
+    _words: tuple[Wording, Wording]
     attachments: Mapping[str, bytes] = field(default_factory=dict)
 
     def overview(self) -> Overview:
         run, some = self.run, self.results[1]
+        first, second = self._words
         shown = self.table.assign(outlay=self.table["outlay"].round(6) + 0.0)
+        formats: Any = {"first": first, "second": second, "outlay": some.market.units.flow}
+        formats["price"] = partial(first.price, of=second)
         ascent = max(result.optimality.stationarity for result in self.results.values())
         is_assumed = some.depends_on_rent_level and is_held(some.optimum)
         standing = (
@@ -75,7 +80,7 @@ class TradeOff(Result):
             f"{run.formulation}, {run.solver}, {run.seconds:.3g} s",
             f"Largest residual {self.residual:.0e}. No feasible direction gains {at_most(ascent)}.",
             [f"First: {self.senses[0]} {self.names[0]}. Second: {self.senses[1]} {self.names[1]}."],
-            shown.to_string(float_format="{:.7g}".format, na_rep=""),
+            shown.to_string(formatters=formats, na_rep=""),
             [f"This assumes that {some.rent_level}. {FREE_ENTRY}"] if is_assumed else [],
         )
 
@@ -159,6 +164,7 @@ def trade_off(
         run=Run(run.formulation, run.solver, iterations, perf_counter() - started),
         residual=max(result.residual for result in results.values()),
         warnings=(*tracer.warnings, *warnings),
+        _words=(first.words, second.words),
     )
 
 

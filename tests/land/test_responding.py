@@ -202,7 +202,12 @@ def test_the_market_maximises_welfare_and_the_gains_add_up_to_it(region, base, c
 
 
 @pytest.mark.parametrize(
-    "outcome", ["welfare", {"outcome": "rent", "by": "zone"}, {"outcome": "segregation", "agent": "low"}]
+    "outcome",
+    [
+        "welfare",
+        {"outcome": "rent", "by": "zone", "submarket": "homes"},
+        {"outcome": "segregation", "agent": "low"},
+    ],
 )
 def test_sensitivities_match_solving_again(region, outcome):
     def solved(value):
@@ -217,7 +222,7 @@ def test_sensitivities_match_solving_again(region, outcome):
         if outcome == "welfare":
             return result.welfare
         if outcome["outcome"] == "rent":
-            return np.average(result.city.rent, axis=1, weights=result.city.located.sum(axis=2))
+            return result.totals("submarket", "zone")["rent"]["homes"]
         return rb.land.measures.segregation(np.c_[homes["low"], homes.sum(axis=1) - homes["low"]])
 
     slopes = sensitivities(solved(0), outcome, {"parameter": "subsidy", "zone": "z2"})

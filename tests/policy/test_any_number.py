@@ -3,6 +3,7 @@
 from functools import cache
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
@@ -15,6 +16,7 @@ from rbsm_opt.policy import PolicyProblem, sensitivities
 from rbsm_opt.scenarios.changes import Change, ChangeSettings, changed
 
 CASES = Path(__file__).parents[1] / "land" / "cases"
+RENT = {"outcome": "rent", "submarket": "homes"}
 CAP = {
     "name": "cap",
     "table": "rent_caps",
@@ -45,7 +47,9 @@ def solved(market, decision, value):
 
 
 def mean_rent(result):
-    return float((result.city.located.sum(axis=2) * result.city.rent).sum() / result.city.located.sum())
+    """Of homes."""
+    homes = result.rents.columns != "floor"
+    return float(np.average(result.city.rent[:, homes], weights=result.city.located.sum(axis=2)[:, homes]))
 
 
 @pytest.mark.parametrize(
@@ -67,14 +71,15 @@ def test_slopes_are_those_of_the_changed_model(name, table, column):
     if column == "income":
         to["where"] = {"submarket": "homes"}
     base, up, down = market.solve("newton"), solved(market, to, 1 + 1e-5), solved(market, to, 1 - 1e-5)
-    for outcome, measure in ("welfare", lambda one: one.welfare), ("rent", mean_rent):
+    rent = "rent" if name == "full-city" else RENT
+    for outcome, measure in ("welfare", lambda one: one.welfare), (rent, mean_rent):
         slope = (measure(up) - measure(down)) / 2e-5
         assert sensitivities(base, outcome, to).iloc[0, 0] == approx(slope, rel=1e-5, abs=1e-6)
 
 
 def test_a_decision_for_each_group_moves_that_group_alone(region):
     to = {"table": "costs", "where": {"type": "flat"}}
-    slopes = sensitivities(region.solve("newton"), "rent", to | {"by": "county"}).iloc[0]
+    slopes = sensitivities(region.solve("newton"), RENT, to | {"by": "county"}).iloc[0]
     assert set(slopes.index) == set(region.tables["zones"]["county"])
     for county, slope in slopes.items():
         own = to | {"where": {"type": "flat", "county": county}}
@@ -163,7 +168,7 @@ def test_levels_are_the_best_of_all_combinations(region):
     tax = {"name": "tax", "table": "owner_taxes", "where": {"type": "house"}, "levels": [0, 0.3, 0.6]}
     cheaper = {"name": "costs", "table": "costs", "operation": "times", "levels": [0.9, 1], "cost": -700.0}
     policy = {
-        "minimize": "rent",
+        "minimize": RENT,
         "decision": [tax, cheaper],
         "constraint": {"outcome": "outlay", "at_most": 0},
     }

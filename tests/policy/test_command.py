@@ -64,7 +64,7 @@ def test_a_trade_off_is_written_as_a_table_and_a_plot(rbsm, tmp_path):
             "p.toml --starts 1",
             '[[constraint]]\noutcome = "units"\nzone = "centre"\nat_least = 25',
             3,
-            "the closest is 21.",
+            "the closest is 21 homes.",
         ),
         ("p.toml --max-iterations 2", "", 4, "Raise max_iterations"),
     ],

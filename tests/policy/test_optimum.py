@@ -303,7 +303,7 @@ def test_auto_means_clearing_for_another_solver_however_large_the_market(monkeyp
 def test_an_impossible_target_comes_with_the_closest_that_can_be_had(prototype):
     """The poor are half of the city, so they cannot be more than half of every zone."""
     with pytest.raises(
-        rb.InfeasibleError, match=r"'mixing' asks for at least 0\.6, and the closest is 0\.5,"
+        rb.InfeasibleError, match=r"'mixing' asks for at least 60%, and the closest is 50%,"
     ) as caught:
         rb.optimize(prototype, mixing(0.6), starts=1)
     assert caught.value.details["closest"].tolist() == approx([0.5], abs=1e-6)

@@ -105,7 +105,7 @@ def test_sensitivities_match_solving_again(kind):
                 assert slopes.isna().all()
                 continue
             assert slopes.to_numpy() == approx(np.ravel(more - less) / 2e-3, rel=1e-4, abs=1e-5), (of, to)
-    assert ("note" in sensitivities(result, "rent", "subsidy").attrs) == ("held" in kind)
+    assert ("note" in sensitivities(result, {"outcome": "rent"} | HOMES, "subsidy").attrs) == ("held" in kind)
 
 
 @both

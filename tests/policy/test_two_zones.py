@@ -125,7 +125,7 @@ def test_a_constraint_that_is_the_same_in_every_scenario_has_one_price(formulati
 
 def test_an_impossible_target_is_named_with_its_scenario():
     policy = {"minimize": "outlay", "subsidy": VOUCHER | {"bounds": [0, 1]}, "robust": {"scenarios": MUS}}
-    with pytest.raises(rb.InfeasibleError, match=r"closest is 0\.622.*, in the model as it is"):
+    with pytest.raises(rb.InfeasibleError, match=r"closest is 62\.2%, in the model as it is"):
         rb.optimize(city(), policy | {"constraint": POOR_IN_NORTH | {"at_least": 0.7}}, starts=1)
 
 

@@ -73,11 +73,13 @@ def best_programme(
     charged = [replace(one, project_cost=costs[one.period]) for one in cases_of(optimum)]
     appraisal = Appraisal(cases_of(baseline), charged, 0.0, settings.discount)
     outcomes = rows[rows["role"] == "outcome"].rename(columns={"name": "outcome"})
+    rows["binding"] = (
+        np.maximum(rows["lower"] - values, values - rows["upper"]) >= -10 * NOISE * valuation.sizes
+    )
     constraints = rows[rows["role"] != "outcome"].assign(shadow_price=found.prices)[1:].drop(columns="role")
     return Programme(
         baseline,
         optimum,
-        appraisal,
         valuation.objective.sense,
         valuation.objective.title,
         float(values[0]),
@@ -85,11 +87,13 @@ def best_programme(
         schedule.table(decisions),
         constraints.rename(columns={"name": "constraint"}).set_index(["constraint", "period", "where"]),
         outcomes.set_index(["outcome", "period"])[["baseline", "optimum"]],
-        found.stationarity,
         Run(optimum.run.formulation, found.method, found.iterations, perf_counter() - started),
         appraisal.residual,
         (*appraisal.warnings, *optimum.warnings),
         schedule.named,
+        valuation.words,
+        appraisal,
+        found.stationarity,
     )
 
 

@@ -18,7 +18,6 @@ from rbsm_opt.land.data import Array
 from rbsm_opt.policy.over_time.paths import STEP, Trial
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.solvers.linear import solve_linear
-from rbsm_opt.words import amount
 
 STATIONARY = 2e-3  # the steepest gain that may be left, relative to the objective's reach
 WORTHWHILE = 1e-4  # of the change in the objective so far: a step that promises more is always tried
@@ -188,10 +187,11 @@ def require_met(path: Trial, values: Array) -> None:
     aim = Aim.of(path)
     if (misses := aim.misses(aim.scaled(values))).any():
         row = path.valuation.rows.iloc[worst := misses.argmax()]
-        place = "".join(f" in {label}" for label in row[["where", "period"]] if label)
+        words, bound = path.valuation.words[row["name"]], np.clip(values[worst], row["lower"], row["upper"])
+        place = "".join(f" in {words.place(label)}" for label in row[["where", "period"]] if label)
         raise InfeasibleError(
             f"No programme found that meets '{row['name']}'{place}: the nearest gives "
-            f"{amount(values[worst])}. Loosen the constraint, or widen the instruments' bounds."
+            f"{words.beside(values[worst], bound)}. Loosen the constraint, or widen the instruments' bounds."
         )
 
 

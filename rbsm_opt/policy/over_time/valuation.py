@@ -22,6 +22,7 @@ from rbsm_opt.appraisal import MONEY, present_value_weights
 from rbsm_opt.land import City, LandResult, measures
 from rbsm_opt.land.data import Array
 from rbsm_opt.land.mechanisms.roads import Roads
+from rbsm_opt.policy.account import Wording
 from rbsm_opt.policy.criteria import read_objective, read_rules
 from rbsm_opt.policy.outcomes import OF_COST, Outcome
 from rbsm_opt.policy.over_time.schedule import Schedule, timed
@@ -47,6 +48,8 @@ class Valuation:
         if (objective := read_objective(plain, final)) is None:
             raise settings.error(None, 'there is no objective. Add one, such as maximize = "welfare".')
         self.objective = objective
+        is_summed = all(outcome.kind in MONEY for _, outcome in objective.terms)
+        self.words = {"": _over_time(objective.words, is_summed)}
         for (weight, outcome), term in zip(objective.terms, stated[objective.sense], strict=True):
             if term.dated:
                 raise term.section.error("by", "an objective is one number. Remove by.")
@@ -54,6 +57,9 @@ class Valuation:
         for rule, one in zip(read_rules(plain, final, last), stated.get("constraint", []), strict=True):
             bounds: dict[str, Any] = {"lower": rule.lower, "upper": rule.upper, "change": rule.change}
             self._add(rule.outcome, one.dated, one.years, role="constraint", name=rule.name, **bounds)
+            self.words[rule.name] = _over_time(
+                rule.outcome.words, rule.outcome.kind in MONEY and not one.dated
+            )
         reported = [final.named("welfare"), final.named("outlay"), *(one for _, one in objective.terms)]
         for title, outcome in {one.title: one for one in reported}.items():
             self._add(outcome, True, self._years, role="outcome", name=title)
@@ -114,6 +120,10 @@ class Valuation:
             return dict.fromkeys(years if kind == "new_units" else years[-1:], 1.0)
         weights = present_value_weights(self._years, self._discount)
         return {year: weights[self._years.index(year)] for year in years}
+
+
+def _over_time(words: Wording, is_summed: bool) -> Wording:
+    return replace(words, form="present value") if is_summed else words
 
 
 def _own_and_recurring(outcome: Outcome, city: City) -> tuple[Array, Array]:
