@@ -34,6 +34,11 @@ def assert_same(now, path):
     """`now` has every column of the stored table, with its values."""
     then = pd.read_csv(path).drop(columns=OF_THE_SEARCH, errors="ignore")
     now = pd.read_csv(io.StringIO(now.to_csv(index=False)))
+    if path.name == "periods.csv":  # its mean rent was weighted by units, and is now by those who pay it
+        options = (
+            pd.read_csv(path.with_name("rents.csv")).eval("let = units - vacant").eval("paid = let * rent")
+        )
+        then["mean_rent"] = options.groupby("period")[["paid", "let"]].sum().eval("paid / let").to_numpy()
     if "measure" in then:  # an appraisal may have gained measures, as a table may gain columns
         now = now[now["measure"].isin(then["measure"])].reset_index(drop=True)
     pd.testing.assert_frame_equal(now[then.columns], then, check_dtype=False, rtol=1e-6, atol=1e-7)

@@ -13,6 +13,7 @@ Its city then has labels but no input, and whatever needs the input comes out as
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields, replace
+from itertools import pairwise
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -84,13 +85,12 @@ def cases_of(result: LandResult | Forecast) -> list[Case]:
 
 def _accounted(cases: Iterable[Case]) -> list[Case]:
     """Successive cases, each with the model that was solved, and now with their accounts."""
-    found, earlier_cost, outlay, rents = list[Case](), 0.0, np.zeros(1), np.full(1, np.nan)
+    found, earlier_cost, outlay = list[Case](), 0.0, np.zeros(1)
     sunk = np.zeros(1)  # what earlier building and clearing add to land values
     surviving, sites = np.ones(1), np.zeros(1)  # of a unit of the base year's stock
     for case in cases:
         assert case.market is not None
-        rents = np.where(case.city.has_rent, case.city.rents, rents)  # a term needs one for stayers too
-        city = replace(case.city, rents=rents)
+        city = case.city
         # A mechanism with a cost may also value what stands. That is no cost of building, and must not recur.
         standing = measures.building_cost(replace(city, new_units=0 * city.new_units))
         standing = np.nan_to_num(standing, posinf=0.0, neginf=0.0)  # as 0 ln 0 is 0
@@ -230,6 +230,8 @@ class _Tables:
             option = f"'{self.axes['type'][v]}' in '{self.axes['zone'][z]}'"
             raise InputError(f"{folder}: rents.csv has no row for {option}. Solve again.")
         self.rents[np.isinf(self.rents)] = np.nan
+        for before, rents in pairwise(self.rents):  # stayers count at the latest that is known
+            np.copyto(rents, before, where=np.isnan(rents))
         self.vacant = self.optional("vacancy", "vacant", minimum=0)
         self.gaps = self.optional("capped_rents", "gap")
         # A forecast's surplus depends on who moved and where to, which only its own column tells.

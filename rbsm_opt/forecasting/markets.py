@@ -60,9 +60,9 @@ class Turnover:
 
     Attributes
     ----------
-    before, demolished, added, offered
-        [zone, type]: the last period's units, those that redevelopment takes, those that the scenario put
-        there, and the standing ones without a stayer.
+    demolished, added, offered
+        [zone, type]: the units that redevelopment takes, those that the scenario put there, and the standing
+        ones without a stayer.
     staying
         [zone, type, agent].
     moving, arriving, bidders
@@ -78,7 +78,7 @@ class Turnover:
     """
 
     def __init__(self, last: City, model: LandMarket, scenario: Scenario, years: int, counts: Array) -> None:
-        data, self.before, self.counts = data_of(model), last.units, counts
+        data, self.last, self.counts = data_of(model), last, counts
         kept = np.minimum(data.stock, last.units) * (1 - scenario.demolition_rates(model)) ** years
         self.demolished, self.added = last.units - kept, (data.stock - last.units).clip(min=0)
         standing, remaining = ratio(kept, last.units), ratio(np.minimum(counts, last.counts), last.counts)

@@ -16,7 +16,7 @@ from rbsm_opt.land import City, LandMarket, LandResult
 from rbsm_opt.land.data import Array, LandData, option_table
 from rbsm_opt.land.limits import Compliance
 from rbsm_opt.land.market import data_of, reader_of
-from rbsm_opt.land.measures import Submarkets, submarkets_of, surplus
+from rbsm_opt.land.measures import Submarkets, mean_rent, submarkets_of, surplus
 from rbsm_opt.land.mechanisms.migration import Migration
 from rbsm_opt.land.mechanisms.neighbours import attributes_of
 from rbsm_opt.land.mechanisms.roads import Roads
@@ -93,16 +93,25 @@ class Period(CityTables):
     def city(self) -> City:  # type: ignore[override]
         """The whole city as arrays: movers and stayers together, and all that opens in this period.
 
-        Its `levels` are those at which a resident has the surplus of a mover.
+        Its `levels` are those at which a resident has the surplus of a mover. Where nothing is let in this
+        period, its `rents` are the latest that are known.
         """
         data, flows, market = self._faded, self._flows, self.equilibrium.city
         # Each cluster's total is made exact, so that no error of the solver is handed on.
         settled = market.located * ratio(flows.bidders, market.located.sum(axis=(0, 1)))
         worth = surplus(market) - np.log(flows.crowding) / data.mu
-        rents = self.equilibrium.rents.to_numpy()
+        rents = np.where(self.rents.isna(), flows.last.rents, self.rents)
         new = np.sum([result.city.new_units for result in self._solved], axis=0)
         city = whole_city(data, flows.staying + settled, new, market.vacant, rents, worth)
         return replace(city, shadow_prices=self._solved[0].city.shadow_prices, cap_gaps=market.cap_gaps)
+
+    @property
+    def rents(self) -> pd.DataFrame:
+        """The rent of one unit, in money: a row for each zone and a column for each type.
+
+        It is NaN where nothing is let in the period. `rent_basis` says what its level rests on.
+        """
+        return self.equilibrium.rents
 
     @property
     def rent_basis(self) -> str:
@@ -139,7 +148,7 @@ class Period(CityTables):
         has their `gap`.
         """
         city, planned = self.city, 0 * self.city.new if self.plan is None else self.plan.city.new
-        state = {"units": city.units, "rent": city.rents, "vacant": city.vacant}
+        state = {"units": city.units, "rent": self.rents.to_numpy(), "vacant": city.vacant}
         flows = {"demolished": self._demolished, "added": self._flows.added, "built": city.new}
         gap = {"gap": city.cap_gaps} if np.ndim(city.cap_gaps) else {}
         return option_table(city.data, **state, **flows, planned=planned, **gap)
@@ -148,12 +157,12 @@ class Period(CityTables):
     def residuals(self) -> dict[str, float]:
         """The errors of the equilibrium, and of the accounts that tie this period to the last."""
         city, flows = self.city, self._flows
-        expected = flows.before - self._demolished + flows.added + city.new
+        expected = flows.last.units - self._demolished + flows.added + city.new
         housed = (flows.staying + self.equilibrium.city.located).sum(axis=(0, 1))
         errors = pd.DataFrame([result.residuals for result in self._solved]).max()
         return errors.to_dict() | {  # type: ignore[return-value]
             "household balance": _largest(housed - flows.counts, flows.counts),
-            "unit balance": _largest(city.units - expected, np.maximum(expected, flows.before)),
+            "unit balance": _largest(city.units - expected, np.maximum(expected, flows.last.units)),
         }
 
     @property
@@ -230,7 +239,12 @@ class Forecast(Result):
             for warning in _doubts_of_period(period):
                 years.setdefault(warning, []).append(str(year))
         path = list(self.periods.values())
-        doubts = [doubt for types, _ in self._submarkets.values() for doubt in _doubts_of_path(path, types)]
+        words = told_apart(self.market.units, self._submarkets)
+        doubts = [
+            doubt
+            for name, (types, _) in self._submarkets.items()
+            for doubt in _doubts_of_path(path, types, words.noun(name, "units"))
+        ]
         for warning, found in years.items():
             if len(found) == len(self.periods):
                 doubts.append(warning)
@@ -291,7 +305,7 @@ class Forecast(Result):
         """The flows of `totals` by submarket and period. A lone submarket has the name "".
 
         `agents`, `stayers`, `movers`, `arrivals` and `departures` count agents. `units`, `vacant`,
-        `demolished`, `added`, `built` and `planned` count units, which have the `mean_rent`.
+        `demolished`, `added`, `built` and `planned` count units. The agents pay the `mean_rent`.
         """
         return pd.concat({name: self._sums(name) for name in self._submarkets}, names=["submarket"])
 
@@ -300,8 +314,8 @@ class Forecast(Result):
         """The whole city, with a row for each period.
 
         `households`, `stayers`, `movers`, `arrivals` and `departures` count agents. `units`, `vacant`,
-        `demolished`, `added`, `built` and `planned` count units. Then come the `mean_rent`, the number of
-        limits that are `binding`, and the solver's `iterations` and `residual`.
+        `demolished`, `added`, `built` and `planned` count units. Then come the `mean_rent` that agents pay,
+        the number of limits that are `binding`, and the solver's `iterations` and `residual`.
 
         With several submarkets, see `by_submarket`. Here `agents` then counts everyone, while `households`
         and `mean_rent` are only of the submarkets whose agents the model's `nouns` call households, or
@@ -395,13 +409,11 @@ class Forecast(Result):
 
 def _sums(period: Period, types: Any, clusters: Any) -> dict[str, float]:
     people, stock = period.households.loc[clusters].sum(), period.stock
-    city, rents = period.city, period._level.rents
-    let = city.units * ~np.isnan(rents) * city.located.any(axis=2) * city.data.types.isin(types)
     return {
         "agents": people["count"],
         **people[["stayers", "movers", "arrivals", "departures"]],
-        **stock[stock.index.isin(types, level="type")].drop(columns="rent").sum(),
-        "mean_rent": np.nansum(let * rents) / (let.sum() or np.nan),
+        **stock[stock.index.isin(types, level="type")].drop(columns=["rent", "gap"], errors="ignore").sum(),
+        "mean_rent": mean_rent(period.city, clusters),
     }
 
 
@@ -420,7 +432,7 @@ def _doubts_of_period(period: Period) -> Iterator[str]:
         yield f"Some rents are below 0. {remedy}"
 
 
-def _doubts_of_path(periods: list[Period], types: pd.Index) -> Iterator[str]:
+def _doubts_of_path(periods: list[Period], types: pd.Index, noun: str) -> Iterator[str]:
     """Of one submarket: building while its units empty, and zones that boom with no limit of their own."""
     first, last, data = periods[0], periods[-1], periods[-1].city.data
     options, rules = data.exists & data.types.isin(types), data.regulations
@@ -429,7 +441,7 @@ def _doubts_of_path(periods: list[Period], types: pd.Index) -> Iterator[str]:
     vacant = [ratio(p.city.vacant[options].sum(), p.city.units[options].sum()) for p in (first, last)]
     if before.any() and after.any() and min(vacant[1] - vacant[0], built.sum() / after.sum()) > GLUT:
         yield (
-            f"Builders add {amount(built.sum())} units of {names(types)}, although the vacant share rises "
+            f"Builders add {amount(built.sum())} {noun} of {names(types)}, although the vacant share rises "
             f"from {vacant[0]:.0%} in {first.year} to {vacant[1]:.0%} in {last.year}. Check the base year's "
             "pace of building against the scenario's growth and redevelopment, and lambda, which says how "
             "soon falling rents stop builders."
@@ -438,9 +450,10 @@ def _doubts_of_path(periods: list[Period], types: pd.Index) -> Iterator[str]:
     found = (built > (RUNAWAY_GROWTH - 1) * before) & (built > RUNAWAY_SHARE * built[options.any(1)].mean())
     found &= ~(capped.reshape(options.shape) * options).any(axis=1)
     if zones := sorted(np.flatnonzero(found).tolist(), key=lambda zone: -built[zone]):
-        growth = [f"'{data.zones[z]}' (from {before[z]:,.0f} to {after[z]:,.0f} units)" for z in zones]
+        named = [last.model.units.name("zone", zone) for zone in data.zones]
+        growth = [f"'{named[z]}' (from {before[z]:,.0f} to {after[z]:,.0f} {noun})" for z in zones]
         yield (
-            f"Of all new units of {names(types)} until {last.year}, {built[zones].sum() / built.sum():.0%} "
+            f"Of all new {noun} of {names(types)} until {last.year}, {built[zones].sum() / built.sum():.0%} "
             f"go to {listing(growth)}. Nothing in the model says that there is room. If there is not, add "
             "limits to regulations."
         )

@@ -121,11 +121,18 @@ def worse_sites(city: City) -> Array:
 
 
 def rent_paid(city: City) -> tuple[Array, Array]:
-    """The rent that agents pay, and how many pay it, [zone, type, agent]. A mean rent is a ratio of sums.
+    """The rent that agents pay, and how many pay it, [zone, type, agent].
 
-    Where a period of a forecast lets nothing, the stayers' rent is not known and they do not count.
+    Every mean rent that is reported is a ratio of sums of these, so vacant units have no weight in it. Only
+    the input `rent_level` is a mean over units.
     """
     return city.located * with_axis(city.rent, 2), only(city.has_rent[..., None], city.located)
+
+
+def mean_rent(city: City, clusters: Sequence[str] | pd.Index) -> float:
+    """What the agents of these clusters pay. It is NaN if there are none."""
+    rent, paying = (part[..., city.data.agents.isin(clusters)].sum() for part in rent_paid(city))
+    return float(rent / paying) if paying else np.nan
 
 
 def rent_burden(city: City) -> tuple[Array, Array]:

@@ -23,7 +23,7 @@ ERRORS = "misplaced", "misplaced_by_zone", "percent_error"  # which are shares t
 COUNTS = {"agents": "{agents}", "units": "{units}", "new_units": "{units} built", "count": "number"}
 COUNTS |= {name: f"{{units}} {name}" for name in ("built", "demolished", "vacant")}
 COUNTS |= {name: f"{name} {{agents}}" for name in ("observed", "forecast", "misplaced")}
-MEANS = {"rent": "mean rent", "mean_rent": "mean rent of a unit", "income": "mean income"}
+MEANS = {"rent": "mean rent", "mean_rent": "mean rent", "income": "mean income"}
 TITLES = (
     COUNTS
     | MEANS

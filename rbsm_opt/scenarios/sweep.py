@@ -21,7 +21,7 @@ from rbsm_opt.core.writing import digest, sparing_inputs
 from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.market import reader_of
-from rbsm_opt.land.measures import submarkets_of, surplus
+from rbsm_opt.land.measures import mean_rent, submarkets_of, surplus
 from rbsm_opt.land.naming import of_households
 from rbsm_opt.land.result import FREE_ENTRY, rent_basis
 from rbsm_opt.scenarios.changes import Change, changed
@@ -36,6 +36,7 @@ from rbsm_opt.words import amount, counted, listing
 __all__ = ["Sweep", "sweep"]
 
 SHOWN = 20  # rows in print; and of the reasons for failure, a quarter as many
+MONEY = "welfare", "total_profit", "mean_rent"
 Tables = Mapping[str, pd.DataFrame]
 Solved = Mapping[int, CaseResult]  # by the number of the scenario
 
@@ -131,7 +132,7 @@ def sweep(
 
     cases, records = {case: case.changes for case in (plan.baseline, *plan.cases) if case}, None
     if checkpoint is not None:
-        common, key = key_of(market, method, options, plan.tables), cache(_key)
+        common, key = key_of(market, options, method, plan.tables), cache(_key)
         records = Records(checkpoint, {case: key_of(common, *map(key, case.changes)) for case in cases})
     work = partial(attempt, _solved, market, method, options, plan.tables)
     found, resumed = run_all(work, cases, executor, workers, records)
@@ -159,10 +160,9 @@ def _solved(
     if not isinstance(result, LandResult):
         means = every["prices"][["min_price", "max_price"]].mean().dropna()
         return CaseResult(cells | {f"mean_{name}": float(mean) for name, mean in means.items()}, tables)
-    submarkets, rents = submarkets_of([result]), every["rents"].dropna(subset="rent")
-    homes = [kind for name in of_households(result.market.units, submarkets) for kind in submarkets[name][0]]
-    rents = rents[rents["type"].isin(homes)]
-    cells["mean_rent"] = float(rents["rent"] @ rents["units"] / rents["units"].sum())
+    submarkets = submarkets_of([result])
+    homes = [who for name in of_households(result.market.units, submarkets) for who in submarkets[name][1]]
+    cells["mean_rent"] = mean_rent(result.city, homes)
     cells["binding"] = int(every["regulation_costs"]["binding"].sum())
     cells["rent_basis"] = rent_basis(result)
     if set(kept) & set(EFFECTS):  # what the comparison needs, in tables that can come back from a worker
@@ -172,7 +172,8 @@ def _solved(
         )
         clusters["mobile"] = False if data.mobile is None else data.mobile
         tastes = preferences(result.market, result.relative_rents).reset_index(name="text")
-        tables |= {"clusters": clusters, "options": every["rents"], "preferences": tastes}
+        options = every["rents"].assign(agents=result.city.located.sum(axis=2)[data.exists])
+        tables |= {"clusters": clusters, "options": options, "preferences": tastes}
     return CaseResult(cells, tables)
 
 
@@ -201,15 +202,15 @@ class Sweep(Result):
         The columns of `table` that describe a scenario.
     measures : list of str
         Those that sum up its equilibrium. For land, `welfare` is that of the scenario's own model, so its
-        differences are gains only at the same counts, tastes, mu and lambda. `mean_rent` is weighted by
-        units, vacant ones too. Of several submarkets it covers that of households, or else the first.
+        differences are gains only at the same counts, tastes, mu and lambda. `mean_rent` is what
+        agents pay. Of several submarkets it covers that of households, or else the first.
         `total_profit` is rent and construction subsidy less cost, over new units. It is not the builders'
         gain, which an appraisal gives and which may move the other way. For the other markets,
         `mean_min_price` and `mean_max_price` are unweighted, and observed rents give `eta`.
     results : dict of DataFrame
         The result tables that the plan keeps, by name, with `scenario` as their first column. Those of a land
         model may say who gains and where rents rise: `benefits` and `rent_changes`. A group's rents before
-        and after are both weighted by the baseline's units, so that a change in the mix is not one in rent.
+        and after are both weighted by the baseline's agents, so that a change in the mix is not one in rent.
     market : Market
         The market that the scenarios change.
     resumed : int
@@ -321,19 +322,25 @@ class Sweep(Result):
     def overview(self) -> Overview:
         counts, size = self.table["status"].value_counts(), len(self.table)
         failures = [f"{counts[name]:,} {name}" for name in FAILURES if name in counts]
-        shown = self.table[[*self.axes, "status", *self.measures]]
+        words, shown = self.market.units, self.table[[*self.axes, "status", *self.measures]]
+        shown = shown.assign(**shown.filter(MONEY) * words.scale)
         if self.rent_note:
             shown.insert(list(shown).index("mean_rent") + 1, "rent_basis", self.table["rent_basis"])
         shown = shown.head(SHOWN).astype(object).map(_cell)
         rest = f"\n... and {size - SHOWN:,} more." if size > SHOWN else ""
         for title, table in self.effects().items():
             if len(table) <= SHOWN and size <= SHOWN // 2:
-                cells = table.round(6).astype(object).map(_cell).rename_axis(columns=None).reset_index()
-                rest += f"\n\n{title}, against the baseline, by scenario:\n{cells.to_string(index=False)}"
+                cells = words.named(table * words.scale).round(6).map(_cell).rename_axis(columns=None)
+                rest += f"\n\n{title}, against the baseline, by scenario:\n"
+                rest += cells.reset_index().to_string(index=False)
+        notes = [f"Money is in {words.heading}."] if words.heading else []
+        if len(set(words.submarkets.values())) > 1:
+            notes.append("The mean rent is that of households, or else of the first submarket.")
         return Overview(
             f"{size - len(self.failed):,} of {counted(size, 'scenario')} solved",
             f"{self.run.seconds:.2g} s" + (f", {self.resumed:,} resumed" if self.resumed else ""),
             f"Largest residual {self.residual:.0e}." if len(self.failed) < size else "",
+            notes=notes,
             table=shown.reset_index().to_string(index=False) + rest,
             footnotes=self._grouped("reason") + ([self.rent_note] if self.rent_note else []),
             qualifier=f"; {listing(failures)}" if failures else "",
@@ -379,20 +386,20 @@ def _effects(baseline: CaseResult, scenario: CaseResult) -> Tables:
 
     old, new = (one.tables["options"].set_index(["zone", "type"]) for one in (baseline, scenario))
     options = pd.concat([old.add_prefix("baseline_"), new], axis=1, sort=False)
-    options = options.fillna({"baseline_units": 0.0, "units": 0.0})  # of an option that only one has
+    options = options.fillna(options.filter(regex="units|agents").fillna(0.0))  # if only one has the option
     alike = (baseline.cells["rent_basis"] == "relative") == (scenario.cells["rent_basis"] == "relative")
     options["rent_change"] = options["rent"] - options["baseline_rent"] if alike else np.nan
     return {"benefits": benefits.reset_index(), "rent_changes": options.reset_index()}
 
 
 def _by_group(market: LandMarket, options: pd.DataFrame, by: list[str]) -> pd.DataFrame:
-    """Both rents are weighted by the baseline's units, so that a change in the mix is not one in rent."""
+    """Both rents are weighted by the baseline's agents, so that a change in the mix is not one in rent."""
     reader, rents = reader_of(market), ["baseline_rent", "rent", "rent_change"]
     submarkets = pd.Series(reader.inputs["types"]["submarket"], reader.types)
     labels = {"zone": options["zone"], "submarket": options["type"].map(submarkets)}
     labels |= {str(name): options["zone"].map(cells) for name, cells in groups_of(market).items()}
     keys = [options["scenario"], *(labels[name].fillna("").rename(name) for name in by)]  # "" if it is new
-    weights = options["baseline_units"].where(options["rent_change"].notna())
+    weights = options["baseline_agents"].where(options["rent_change"].notna())
     sums = options.drop(columns=["scenario", "zone", "type"]).assign(**options[rents].mul(weights, axis=0))
     sums = sums.groupby(keys, sort=False).sum()
     sums[rents] = sums[rents].div(weights.groupby(keys, sort=False).sum(), axis=0)

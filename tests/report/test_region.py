@@ -97,10 +97,8 @@ def test_a_forecast_never_counts_jobs_as_households_or_takes_a_mean_over_both(pa
     shown, counts = tables(path), path.households["count"].unstack()
     assert list(shown["Periods: homes"]["Households"]) == approx(list(counts["poor"] + counts["rich"]))
     assert list(shown["Periods: work"]["Jobs"]) == approx(list(counts["shops"]))
-    rents = (path.rents * path.units)["flat"].groupby("period").sum() / path.units["flat"].groupby(
-        "period"
-    ).sum()
-    assert list(shown["Periods: work"]["Mean rent of a unit, £ a month"]) == approx(list(100 * rents))
+    rents = path.totals_by("type")["rent"][:, "flat"]
+    assert list(shown["Periods: work"]["Mean rent, £ a month"]) == approx(list(100 * rents))
 
 
 def test_a_backcast_opens_with_its_scores_and_plots_the_best_naive_rule(path):

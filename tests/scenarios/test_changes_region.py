@@ -184,9 +184,9 @@ def test_a_sweep_says_who_gains_and_where_rents_rise():
     old, new = market.solve("newton"), region(travel=np.where(MINUTES == 20, 5, MINUTES)).solve("newton")
     gains = [60, 40] * (old.levels - new.levels)
     assert list(found.results["benefits"]["benefit"]) == approx([0, 0, *gains])
-    rises, units = (new.rents - old.rents)["house"], old.units["house"]
+    rises, tenants = (new.rents - old.rents)["house"], old.location.groupby("zone").sum()
     assert list(found.results["rent_changes_by_zone"]["rent_change"]) == approx([0, 0, 0, *rises])
-    counties = [np.average(rises[:2], weights=units[:2]), rises["r"]]
+    counties = [np.average(rises[:2], weights=tenants[:2]), rises["r"]]
     assert list(found.results["rent_changes_by_county"]["rent_change"]) == approx([0, 0, *counties])
     assert rises["p"] > 0 > rises["r"]
     assert "Change in rent by county" in str(found)

@@ -265,13 +265,3 @@ def test_a_file_for_another_command_is_recognised():
         run(capped(), {"periods": [2020, 2030]})
     with pytest.raises(rb.InputError, match="meant for `rbsm sweep`"):
         rb.optimize(capped(), {"vary": [MU]})
-
-
-def test_the_mean_rent_is_of_homes_and_not_of_workplaces(beside_models, threads):
-    region = rb.load("models/region")
-    found = rb.sweep(
-        region, {"vary": {"setting": "mu", "times": [1]}}, formulation="newton", executor=threads
-    )
-    result = region.solve("newton")
-    units, rents = (table[["house", "flat"]].to_numpy() for table in (result.units, result.rents))
-    assert found.table["mean_rent"].iloc[0] == approx(np.nansum(rents * units) / units.sum())

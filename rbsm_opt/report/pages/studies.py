@@ -251,7 +251,7 @@ def sweep_atlas(sweep: Sweep) -> Atlas | None:
             layers += layers_of(figures, view, scenario, title)
     most = str(table["rent"].abs().groupby(table["scenario"]).sum().idxmax())
     shown = [layer for layer in layers if layer.period.name == most]
-    caption = f"Changes from the baseline. Rents are weighted by the baseline's units. {sweep.rent_note}"
+    caption = f"Changes from the baseline. Rents are weighted by the baseline's agents. {sweep.rent_note}"
     return Atlas(layers, shown[0], caption, {"map": named(shown, "rent")[:3]}, periods="Scenario")
 
 
