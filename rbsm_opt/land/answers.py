@@ -23,11 +23,12 @@ from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, LandData, Mask
 from rbsm_opt.land.economy import Economy
 from rbsm_opt.land.feasibility import prepare
-from rbsm_opt.land.formulations.statement import LabelledEconomy
+from rbsm_opt.land.formulations.labels import Labels
 from rbsm_opt.land.market import LandMarket, data_of
 from rbsm_opt.land.mechanisms.neighbours import attributes_of
 from rbsm_opt.land.mechanisms.rent_caps import RentCaps
 from rbsm_opt.land.problem import Problem, constrained
+from rbsm_opt.land.system import Point
 from rbsm_opt.solvers.external import named_values
 from rbsm_opt.tables import Files, Table
 from rbsm_opt.words import listing
@@ -210,19 +211,18 @@ def _prices_in_money(economy: Economy, values: Mapping[str, float], units: Array
             raise InputError(f"The answer lacks {name}. {remedy}")
         return factor * value
 
-    data, labels = economy.data, LabelledEconomy(economy)
+    data, labels = economy.data, Labels(economy)
     is_entropy = any(name.startswith("housed[") for name in values)
     multipliers = {
         "rent": ("dwellings_are_stock_and_new", 1.0),
         "level": ("everyone_is_housed", -1.0),
         "gamma": ("limits_hold", economy.ratio),
     }
-    anchors = product(("level", "everyone_is_housed"), labels.anchor_of.values())  # which a file may lack
+    anchors = product(("level", "everyone_is_housed"), labels.anchors)  # which a file may lack
     values = {name + index_repr(agent): 0.0 for name, agent in anchors} | dict(values)
-    rents, gaps, levels = np.zeros(units.shape), np.zeros(units.shape), np.full(len(data.agents), np.nan)
+    rents, levels = np.zeros(units.shape), np.full(len(data.agents), np.nan)
     for option, place in labels.options.items():
         rents[place] = scaled("rent", option)
-        gaps[place] = scaled("gamma", labels.caps[option]) / data.mu if option in labels.caps else 0.0
     rents = economy.rents(rents)
     levels[data.counts > 0] = economy.levels(np.array([scaled("level", agent) for agent in labels.agents]))
     for group in (group for group in economy.rent_groups if group.neutral):  # a constant that it leaves out
@@ -231,4 +231,7 @@ def _prices_in_money(economy: Economy, values: Mapping[str, float], units: Array
     limits = map(data.limit_label, range(len(economy.scaling.heaviest)))
     gamma = np.array([scaled("gamma", key) if key in labels.limits else 0.0 for key in limits])
     prices = np.where(economy.layout.closing, np.inf, gamma / data.lambda_ / economy.scaling.heaviest)
+    vector = (zeros := Point.zeros(economy)).vector()
+    vector[list(labels.caps.values())] = [scaled("gamma", key) / data.mu for key in labels.caps]
+    gaps = economy.caps.on_options(zeros.like(vector).cap_gaps) if economy.caps else 0.0
     return np.where(economy.layout.active, rents, np.nan), levels, prices, gaps

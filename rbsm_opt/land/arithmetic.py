@@ -7,6 +7,7 @@ import operator
 from collections.abc import Callable
 from functools import partial
 from importlib import import_module
+from math import isinf
 from typing import Any, NoReturn
 
 import autograd.numpy as anp
@@ -59,12 +60,13 @@ def only(mask: Mask, values: Array) -> Array:
 @primitive
 def product(matrix: sparse.csr_array, vector: Array) -> Array:
     """matrix @ vector."""
+    if isinstance(vector, Symbolic):
+        return vector.like(product(matrix, vector.values))
     if vector.dtype != object:
         return matrix @ vector
-    rows = sparse.csr_array(matrix)
-    terms = [w * x if w else 0.0 for w, x in zip(rows.data.tolist(), vector[rows.indices], strict=True)]
-    sums = (sum(terms[first:last]) for first, last in zip(rows.indptr, rows.indptr[1:], strict=False))
-    return np.fromiter(sums, dtype=object)
+    entries, sums = sparse.coo_array(matrix), np.full((matrix.shape[0], *vector.shape[1:]), 0.0, object)
+    np.add.at(sums, entries.row, bare(Symbolic(vector[entries.col].T) * entries.data).T)
+    return sums
 
 
 defvjp(product, None, lambda _, matrix, vector: lambda slope: product(matrix.T, slope))
@@ -233,19 +235,21 @@ def _matmul(left: Any, right: Any) -> Any:
 
 
 def _in_algebra(function: Any, *args: Any) -> Any:
-    """One of NumPy's functions on single expressions."""
+    """One of NumPy's functions on single expressions. What 0 multiplies or infinity swamps leaves no term."""
     numbers = [one for one in args if not _is_symbol(one)]
+    if function is np.multiply and 0 in numbers:
+        return 0.0
+    if function in (np.add, np.subtract) and any(map(isinf, numbers)):
+        return float(function(*(0.0 if _is_symbol(one) else one for one in args)))
     if len(numbers) == len(args):
         return np.asarray(function(*args)).item()
-    if function is np.multiply and numbers == [0]:
-        return 0.0
     if (name := function.__name__) not in ALGEBRA.keys() | AS_IN_PYOMO:
         raise TypeError(f"Pyomo has no form of {name}")
     form = ALGEBRA.get(name) or getattr(pyo, name)
     return form(*(int(one) if isinstance(one, bool) else one for one in args))
 
 
-def log_add_exp(one: Any, other: Any) -> Any:
+def _log_add_exp(one: Any, other: Any) -> Any:
     """Of two expressions, about the one that is now the larger, so that nothing overflows near the start."""
     larger, smaller = sorted([one, other], key=pyo.value, reverse=True)
     return larger + pyo.log(1 + pyo.exp(smaller - larger))
@@ -270,7 +274,7 @@ ALGEBRA: dict[str, Callable[..., Any]] = {
     "expm1": lambda x: pyo.exp(x) - 1,
     "log1p": lambda x: pyo.log(1 + x),
     "log2": lambda x: pyo.log(x) / float(np.log(2)),
-    "logaddexp": log_add_exp,
+    "logaddexp": _log_add_exp,
     "arctan": lambda x: pyo.atan(x),
     "maximum": lambda x, y: (x + y + abs(x - y)) / 2,
     "minimum": lambda x, y: (x + y - abs(x - y)) / 2,

@@ -15,11 +15,11 @@ from rbsm_opt.land.data import LandData, Quota
 from rbsm_opt.land.economy import Economy
 from rbsm_opt.land.feasibility import prepare
 from rbsm_opt.land.formulations import formulation_class
-from rbsm_opt.land.formulations.clearing import Conditions, Prices, add_prices
+from rbsm_opt.land.formulations.clearing import Conditions
 from rbsm_opt.land.formulations.constraints import UserConstraint, with_implied_marked
 from rbsm_opt.land.formulations.convex import OuterLoop
 from rbsm_opt.land.formulations.ipopt import PyomoFormulation
-from rbsm_opt.land.formulations.nonlinear_limits import TOLERANCE, ChargedConditions, NonlinearLimits
+from rbsm_opt.land.formulations.nonlinear_limits import TOLERANCE, Charges, NonlinearLimits
 from rbsm_opt.land.result import LandResult
 from rbsm_opt.land.system import ACCEPTED, State
 from rbsm_opt.solvers.editable import EditableProblem, Seal, report_duals, set_aside
@@ -62,11 +62,9 @@ class Problem(EditableProblem):
         started = perf_counter()
         self._economy = prepare(market._data)
         solving.require_memory(self.formulation, self._economy)
-        self._statement = method.state(self._economy, solving.first_point(market, self._economy))
+        method.state(self._economy, solving.first_point(market, self._economy))
         super().__init__(method.model)
-        if self.formulation == "clearing":
-            add_prices(self.model, market._data)
-            self._adopt(method)
+        self._adopt(method)
         self._seal = Seal(self.model, _REMEDY)
         self._build_seconds = perf_counter() - started
 
@@ -155,7 +153,7 @@ class Problem(EditableProblem):
         if cold:
             (method := self._method()).state(economy, start)
             if self.formulation == "clearing" and curved.limits:
-                curved.state(method, economy, start)
+                Charges(method, economy, start, curved)
             self._adopt(method)
         description = [
             f"A land market's equilibrium, in the formulation {self.formulation}.",
@@ -164,7 +162,7 @@ class Problem(EditableProblem):
         ]
         if isinstance(self._statement, Conditions):
             model.add_component(unique_component_name(model, "rent_level"), block := pyo.Block())
-            Prices(self._statement, block)
+            self._statement.define_prices(block)
             description.append("It is an equilibrium only where the objective is 0.")
         for one in priced:
             one.constraint.deactivate()
@@ -187,8 +185,8 @@ class Problem(EditableProblem):
     def _adopt(self, method: PyomoFormulation) -> None:
         """Take over the statement that the method has left on the model."""
         self._statement = method.statement
-        if isinstance(self._statement, Conditions) and not isinstance(self._statement, ChargedConditions):
-            Prices(self._statement)
+        if isinstance(self._statement, Conditions) and self._statement.prices is None:
+            self._statement.define_prices()
 
     def _read_additions(self) -> tuple[list[UserConstraint], list[Side], NonlinearLimits, Economy]:
         """All added constraints, the linear ones' sides, the others, and the market with the linear ones."""

@@ -9,20 +9,19 @@ attributes and terms, and an outer loop finds those. Putting them inside the obj
 planner's optimum, not the market's.
 """
 
-from collections import defaultdict
 from typing import Any, ClassVar
 
 import numpy as np
 import pyomo.environ as pyo
 
-from rbsm_opt.land.arithmetic import log_add_exp
+from rbsm_opt.land.arithmetic import bare, constant
 from rbsm_opt.land.formulations.ipopt import ROUGH, PyomoFormulation
+from rbsm_opt.land.formulations.labels import Members
 from rbsm_opt.land.formulations.newton import improved
-from rbsm_opt.land.formulations.statement import DEMOLITION, Offer, Option, Statement
-from rbsm_opt.land.system import Point, State
+from rbsm_opt.land.formulations.statement import Statement
+from rbsm_opt.land.system import Point, State, inequalities
 from rbsm_opt.solvers.program import Solution
 
-POSITIVE = {"bounds": (0, None)}
 FLOOR = 1e-4  # no quantity starts closer to its logarithm's pole
 POLISH = 3  # steps for the shares of nests, some of which are too small to weigh in an objective
 
@@ -54,45 +53,62 @@ class OuterLoop(PyomoFormulation):
         return state
 
 
+def total(terms: Any) -> Any:
+    """The sum of an array, as one expression."""
+    return np.sum(bare(terms))
+
+
+def disorder(counts: Any) -> Any:
+    """The entropy -sum n ln n."""
+    return -total(counts * np.log(counts))
+
+
 class SupplyProgram(Statement):
     """The suppliers' side (eq. A1), which `EntropyProgram` and the supply problem share."""
 
-    def new(self, offer: Offer) -> Any:
-        return self.model.built[offer]
+    def add_quantity(self, name: str, members: Members, first: Any, doc: str, rest: Any = 0.0) -> Any:
+        return self.add_variable(name, members, first.clip(FLOOR), doc, rest, bounds=(0, None))
 
-    def kept(self, option: Option) -> Any:
-        return self.stock[option] - (self.new((DEMOLITION, *option)) if option in self.worth else 0)
+    def add_building(self) -> Any:
+        """Add new units and demolitions. Returns the value of variety less costs."""
+        economy, algebra = self.economy, self.algebra
+        algebra.rents = np.zeros(economy.stock.shape)  # with no prices either, profits are just costs
+        algebra.flows = algebra.new = self.add_quantity("built", self.offers, self.start.new, "new units")
+        algebra.kept, value = economy.stock, disorder(algebra.new) + total(algebra.new)
+        if economy.cost_slopes is not None:
+            value -= total(economy.cost_slopes / 2 * algebra.new.sum(axis=2) ** 2)
+        if clearance := economy.clearance:
+            at_risk, first = (
+                clearance.worth > -np.inf,
+                self.start.flows[..., -1].clip(FLOOR, economy.stock / 2),
+            )
+            gone = self.add_variable("gone", self.among_options(at_risk), first, "units pulled down")
+            for option, variable in self.model.gone.items():
+                variable.bounds = 0, economy.stock.item(self.options[option])
+            algebra.kept, algebra.flows = (
+                economy.stock - gone,
+                np.concatenate([algebra.new, gone[..., None]], 2),
+            )
+            value += (disorder(gone) + disorder(at_risk * algebra.kept)) / clearance.sharpness
+        return (value + total(algebra.flows * algebra.profits)) / economy.ratio
 
-    def add_supply(self) -> Any:
-        """Add new units, suppliers' shares and the limits. Returns the value of variety less costs."""
-        first = self.keyed(self.start.flows.clip(FLOOR), self.flows)
-        built = self.add_variable("built", first, "new units", **POSITIVE)
-        for offer in self.demolitions:
-            built[offer].setub(stock := self.stock[offer[1:]])
-            built[offer].value = min(first[offer], stock / 2)
+    def add_limits(self) -> None:
         self.add_shares()
+        both = self.economy.zone_limits, self.economy.joint_limits
+        used = bare(self.like_prices(*(self.usage(limits, 1) - self.usage(limits, -1) for limits in both)))
+        rooms, is_signed = self.like_prices(*(limits.room for limits in both)), inequalities(self.economy)
 
         @self.model.Constraint(list(self.limits))
         def limits_hold(m: Any, *key: Any) -> Any:
-            limit = self.limits[key]
-            used = sum(weight * quantity for weight, quantity in self.weighted(key))
-            return used == limit.room if limit.equality else used <= limit.room
-
-        costs = sum(built[o] * (self.net_cost(o) + pyo.log(built[o]) - 1) for o in self.offers)
-        costs += sum(self.surcharge(option) ** 2 / (2 * slope) for option, slope in self.slopes.items())
-        for option, worth in self.worth.items():
-            gone, kept = built[DEMOLITION, *option], self.kept(option)
-            costs += (gone * pyo.log(gone) + kept * pyo.log(kept)) / self.sharpness - gone * worth
-        return -costs / self.economy.ratio
+            at = self.limits[key]
+            return used[at] <= rooms.item(at) if is_signed[at] else used[at] == rooms.item(at)
 
     def point(self, solution: Solution) -> Point:
-        model, economy, point = self.model, self.economy, super().point(solution)
-        for group, g in self.groups.items():
-            multiplier = solution.multiplier(model.suppliers_build_their_share[group])
-            point.rho[g] = economy.ratio * multiplier / economy.totals[g]
-        for key, position in (self.zone_limits | self.joint_limits).items():
-            prices = point.zone_prices if key in self.zone_limits else point.joint_prices
-            prices[position] = economy.ratio * solution.multiplier(model.limits_hold[key])
+        model, economy, vector = self.model, self.economy, super().point(solution).vector()
+        for key, at in self.limits.items():
+            vector[at] = economy.ratio * solution.multiplier(model.limits_hold[key])
+        point, shares = self.start.point.like(vector), model.suppliers_build_their_share.values()
+        point.rho[:] = economy.ratio * np.array(list(map(solution.multiplier, shares))) / economy.totals
         return point
 
 
@@ -100,82 +116,60 @@ class EntropyProgram(SupplyProgram):
     """Maximise bids less costs, plus the entropy of location over mu and of supply over lambda."""
 
     def state_problem(self) -> None:
-        self.add_feedback(frozen=True)
-        self.add_quantities()
-        building = self.add_supply()
-        self.add_balances()
-        model, in_zone = self.model, defaultdict(list)
-        for (agent, zone, _), housed in model.housed.items():
-            in_zone[agent, zone].append(housed)
-        value = sum(self.neighbourhood_value(*key) * sum(housed) for key, housed in in_zone.items())
-        for (agent, zone, kind), housed in model.housed.items():
-            value += (self.fixed_bids[zone, kind][agent] + self.type_term(agent, (zone, kind))) * housed
-        value += sum(self.reserve[option] * empty for option, empty in model.empty.items())
-        # Every unit is taken, so sum N ln(N / U) is sum N ln N - U ln U, whose Hessian is diagonal.
-        sorting = sum(n * pyo.log(n) for n in (*model.housed.values(), *model.empty.values()))
-        sorting -= sum(units * pyo.log(units) for units in model.dwellings.values())
-        for agent, count in self._mobile.items():
-            reluctance = (pyo.log(count / self.count[agent]) - 1) / self.elasticity[agent]
-            value += count * (self.outside[agent] - reluctance)
-        value -= self.add_nests() if self.nests else 0
-        model.surplus = pyo.Objective(expr=value - sorting + building, sense=pyo.maximize)
+        self.add_frozen_feedback()
+        value = self.add_building() + self.add_migration() + self.add_location()
+        self.add_limits()
+        value -= self.add_nests() if self.economy.nests else 0
+        self.model.surplus = pyo.Objective(expr=value, sense=pyo.maximize)
 
-    def population(self, agent: str) -> Any:
-        return self._mobile[agent] if self.elasticity[agent] else self.count[agent]
+    def add_migration(self) -> Any:
+        """Add the counts of the clusters that may come and go. Returns what their moves are worth."""
+        economy, rates = self.economy, self.economy.mobility.elasticities
+        mobile = {agent: h for agent, h in self.agents.items() if rates[h]}
+        counts = self.add_quantity("population", mobile, self.start.counts, "after moves", economy.counts)
+        reluctance = (np.log(counts / economy.counts) - 1) / np.where(rates, rates, 1.0)
+        self.algebra.counts = counts
+        return total((rates != 0) * counts * (economy.mobility.outside - reluctance))
+
+    def add_location(self) -> Any:
+        """Add who lives where, and the balances. Returns the value of the bids and of their variety."""
+        economy, algebra, first = self.economy, self.algebra, self.start.units.clip(FLOOR)
+        housed = self.add_quantity(
+            "housed", self.bids, first[..., None] * self.start.winners, "agents housed"
+        )
+        empty = self.add_quantity(
+            "empty", self.among_options(self.reserve > -np.inf), first / 2, "vacant units"
+        )
+        units = self.add_quantity("dwellings", self.options, first, "stock and new units")
+        algebra.located = housed
+        # Eq. 11. An anchor's balance follows from the rest, and leaving it out sets its level to 0.
+        others = {agent: h for agent, h in self.agents.items() if agent not in self.anchors}
+        self.require("everyone_is_housed", others, housed.sum(axis=(0, 1)) - algebra.counts, 0)
+        self.require("every_unit_is_taken", self.options, housed.sum(axis=2) + empty, units)
+        self.require("dwellings_are_stock_and_new", self.options, units, algebra.units)
+
+        by_zone, by_option = algebra.rises()
+        value = total(by_zone[:, 0] * housed.sum(axis=1)) + total(self.reserve * empty)
+        value += total((economy.bids + np.log(economy.counts) + by_option) * housed)
+        # Every unit is taken, so sum N ln(N / U) is sum N ln N - U ln U, whose Hessian is diagonal.
+        return value + disorder(housed) + disorder(empty) - disorder(units)
 
     def add_nests(self) -> Any:
         """Add each nest's residents. Returns what it costs to spread them so unevenly."""
-        first = self.keyed(self.start.nested.clip(FLOOR), self.nests)
-        nested = self.add_variable("nested", first, "a cluster's residents in a nest", **POSITIVE)
-
-        @self.model.Constraint(list(self.nests))
-        def nests_add_up(m: Any, *nest: Any) -> Any:
-            housed = sum(m.housed[nest[2], *option] for option in self.bids_in(nest))
-            return nested[nest] == housed + self.stayers[nest]
-
-        everyone = {agent: self.population(agent) + stayers for agent, stayers in self.all_stayers.items()}
-        cost = sum(self.strength[k] * n * (pyo.log(n / everyone[k[2]]) - 1) for k, n in nested.items())
-        return cost + sum(strength * everyone[agent] for agent, strength in self.whole_strength.items())
-
-    def located(self, agent: str, option: Option) -> Any:
-        return self.model.housed[agent, *option]
-
-    def add_quantities(self) -> None:
-        units = self.start.units.clip(FLOOR)
-        winners = self.by_bidder((units[..., None] * self.start.winners).clip(FLOOR))
-        housed = {(agent, *option): n for option, counts in winners.items() for agent, n in counts.items()}
-        empty = {option: float(units[self.options[option]]) / 2 for option in self.reserve}
-        self.add_variable("housed", housed, "agents housed", **POSITIVE)
-        self.add_variable("empty", empty, "vacant units", **POSITIVE)
-        self.add_variable("dwellings", self.keyed(units, self.options), "stock and new units", **POSITIVE)
-        mobile = self.keyed(self.start.counts, self.agents, where=self.economy.mobility.elasticities != 0)
-        self._mobile = self.add_variable("population", mobile, "after moves", **POSITIVE) if mobile else {}
-
-    def add_balances(self) -> None:
-        @self.model.Constraint([agent for agent in self.agents if self.anchor_of.get(agent) != agent])
-        def everyone_is_housed(m: Any, agent: str) -> Any:
-            """Eq. 11. The anchor's balance follows from the rest, and leaving it out sets its level to 0."""
-            options = (option for option in self.options if agent in self.fixed_bids[option])
-            return sum(m.housed[agent, *option] for option in options) - self.population(agent) == 0
-
-        @self.model.Constraint(list(self.options))
-        def every_unit_is_taken(m: Any, *option: Any) -> Any:
-            empty = m.empty[option] if option in self.reserve else 0
-            housed = sum(m.housed[agent, *option] for agent in self.fixed_bids[option])
-            return housed + empty == m.dwellings[option]
-
-        @self.model.Constraint(list(self.options))
-        def dwellings_are_stock_and_new(m: Any, *option: Any) -> Any:
-            return m.dwellings[option] == self.units(option)
+        nests: Any = self.economy.nests
+        nested = self.add_quantity("nested", self.nests, self.start.nested, "a cluster's residents in a nest")
+        placed = nests.totals({axis: self.algebra.located.sum(axis=1 - axis) for axis in nests.members})
+        self.require("nests_add_up", self.nests, nested, placed + nests.stayers)
+        everyone = self.algebra.counts + nests.all_stayers
+        self.log_shares = nests.counted * np.log(nested / everyone)
+        return total(nests.strengths * nested * (self.log_shares - 1)) + total(nests.whole * everyone)
 
     def point(self, solution: Solution) -> Point:
         point = super().point(solution)
-        point.levels[:] = 0.0
         for agent, balance in self.model.everyone_is_housed.items():
             point.levels[self.agents[agent]] = -solution.multiplier(balance)
-        for nest, place in self.nests.items():
-            everyone = pyo.value(self.population(nest[2])) + self.all_stayers[nest[2]]
-            point.nests[place] = np.log(self.model.nested[nest].value / everyone)
+        if self.economy.nests:
+            point.nests[:] = constant(self.log_shares)
         return point
 
 
@@ -194,56 +188,47 @@ class DualProgram(Statement):
     """
 
     def state_problem(self) -> None:
-        model, economy = self.model, self.economy
+        economy, algebra = self.economy, self.algebra
         self.add_prices()
-        self.add_feedback(frozen=True)
-        self.add_rents()
-        if self.slopes:
-            new = self.keyed(self.start.new.sum(axis=2), self.options)
-            first = {option: slope * new[option] for option, slope in self.slopes.items()}
-            self.add_variable("surcharge", first, "the rise in an option's costs")
-        for anchor in set(self.anchor_of.values()):
-            model.level[anchor].fix()
+        self.add_frozen_feedback()
+        for anchor in self.anchors:
+            self.model.level[anchor].fix()
+        rents = self.add_rents()
+        chances = algebra.winners.sum(axis=2) + np.exp(self.reserve - rents)
+        self.require("rent_is_the_highest_bid", self.options, chances, 1)
+        rooms = self.like_prices(economy.zone_limits.room, economy.joint_limits.room)
+        limits, owners = total(rooms * algebra.point.vector()), total(economy.stock * rents)
+        surplus = self.add_suppliers() + limits + economy.ratio * (owners + self.add_agents())
+        self.model.surplus = pyo.Objective(expr=surplus)
 
-        @model.Constraint(list(self.options))
-        def rent_is_the_highest_bid(m: Any, *option: Any) -> Any:
-            chances = sum(self.chance(agent, option) for agent in self.fixed_bids[option])
-            return chances + self.vacancy_rate(option, m.rent[option]) == 1
-
-        suppliers = sum(map(self.new, self.offers))
-        suppliers += sum(float(economy.totals[g]) * model.rho[group] for group, g in self.groups.items())
-        suppliers += sum(model.surcharge[option] ** 2 / (2 * slope) for option, slope in self.slopes.items())
-        for option in self.worth:
-            suppliers += self.stock[option] / self.sharpness * log_add_exp(0.0, self.log_odds(option))
-        limits = sum(limit.room * model.gamma[key] for key, limit in self.limits.items())
-        owners = sum(stock * model.rent[option] for option, stock in self.stock.items() if stock)
-        model.surplus = pyo.Objective(expr=suppliers + limits + economy.ratio * (owners + self.add_agents()))
+    def add_suppliers(self) -> Any:
+        """Returns their surplus, with that of the owners who may pull units down."""
+        economy, algebra = self.economy, self.algebra
+        algebra.log_new = algebra.profits[..., : economy.costs.shape[2]]
+        surplus = total(economy.totals * algebra.point.rho)
+        if (slopes := economy.cost_slopes) is not None:
+            rising = self.among_options(economy.layout.buildable.any(axis=2) & (slopes != 0))
+            first = slopes * self.start.new.sum(axis=2)
+            surcharges = self.add_variable("surcharge", rising, first, "the rise in an option's costs")
+            algebra.log_new -= surcharges[..., None]
+            surplus += total(0.5 / slopes * surcharges**2)
+        if clearance := economy.clearance:
+            gains = np.logaddexp(0.0, clearance.sharpness * algebra.profits[..., -1])
+            surplus += total(economy.stock / clearance.sharpness * gains)
+        return surplus + total(algebra.new)
 
     def add_agents(self) -> Any:
         """Returns their surplus, which falls with their levels and rises with their attachments."""
-        model, levels, surplus = self.model, self.model.level, 0.0
-        if self.nests:  # at the optimum each attachment's shares add up to 1, and so `net_level` is `level`
-            spread = {agent: -strength for agent, strength in self.whole_strength.items()}
-            for nest, strength in self.strength.items():
-                spread[nest[2]] += strength * pyo.exp(model.log_share[nest])
-                surplus -= strength * self.stayers[nest] * model.log_share[nest]
-            surplus += sum(stayers * spread[agent] for agent, stayers in self.all_stayers.items() if stayers)
-            levels = self.add_variable("net_level", levels.extract_values(), "less the attachments' worth")
-
-            @model.Constraint(list(self.agents))
-            def attachments_add_up(m: Any, agent: str) -> Any:
-                return levels[agent] == m.level[agent] - spread[agent]
-
-        for agent, count in self.count.items():
-            rate = self.elasticity[agent]
-            surplus += count * (pyo.exp(self.growth(agent, levels[agent])) / rate if rate else -levels[agent])
-        return surplus
-
-    def surcharge(self, option: Option) -> Any:
-        return self.model.surcharge[option]
-
-    def new(self, offer: Offer) -> Any:
-        return pyo.exp(self.log_supply(offer))
+        economy, point, surplus = self.economy, self.algebra.point, 0.0
+        levels, rates = point.levels, economy.mobility.elasticities
+        if nests := economy.nests:  # at the optimum shares add up to 1, and so `net_level` is `level`
+            spread = (nests.strengths * np.exp(point.nests)).sum(axis=0) - nests.whole
+            surplus = total(nests.all_stayers * spread) - total(nests.strengths * nests.stayers * point.nests)
+            first = self.start.point.levels
+            levels = self.add_variable("net_level", self.agents, first, "less the attachments' worth")
+            self.require("attachments_add_up", self.agents, levels, point.levels - spread)
+        if_mobile = np.exp(economy.mobility.growth(levels)) / np.where(rates, rates, 1.0)
+        return surplus + total(economy.counts * np.where(rates, if_mobile, -levels))
 
 
 class Dual(OuterLoop):

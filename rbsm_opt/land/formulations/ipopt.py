@@ -63,13 +63,13 @@ class PyomoFormulation(Formulation):
     def memory(cls, economy: Economy) -> float:
         return cls.bytes_per_bid * economy.bids.size + super().memory(economy)
 
-    def state(self, economy: Economy, start: Point, kind: Callable[..., Statement] | None = None) -> Any:
+    def state(self, economy: Economy, start: Point, moved: Economy | None = None) -> Any:
         """Put this market on the model, in place of any earlier stage of continuation."""
         if self.model is None:
             self.model = new_model(economy.data, type(self).__name__.lower())
         if self.statement is not None:
             self.statement.withdraw()
-        self.statement = (kind or self.statement_for(economy))(self.model, economy, start)
+        self.statement = self.statement_for(economy)(self.model, economy, start, moved)
         return self.statement
 
     def statement_for(self, economy: Economy) -> type[Statement]:

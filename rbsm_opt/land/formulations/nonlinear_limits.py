@@ -8,7 +8,6 @@ y go where the limits cost least. In `entropy` these are IPOPT's own conditions.
 """
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,12 +16,12 @@ from pyomo.common.collections import ComponentMap, ComponentSet
 from pyomo.common.modeling import unique_component_name
 
 from rbsm_opt.errors import InputError
+from rbsm_opt.land.arithmetic import Symbolic
 from rbsm_opt.land.economy import Economy, economy_of
-from rbsm_opt.land.formulations.clearing import Conditions, FactoredConditions, Prices, in_factors
+from rbsm_opt.land.formulations.clearing import Conditions
 from rbsm_opt.land.formulations.constraints import UserConstraint, name_of, place_of
 from rbsm_opt.land.formulations.formulation import converge
 from rbsm_opt.land.formulations.ipopt import NEAR, PyomoFormulation
-from rbsm_opt.land.formulations.statement import Offer, Option
 from rbsm_opt.land.submarkets import layout_of
 from rbsm_opt.land.system import ACCEPTED, Point, State
 from rbsm_opt.solvers.expressions import Tangents, bounds_of, gradient, value_of
@@ -72,13 +71,13 @@ class NonlinearLimits:
         if (free := converge(method, economy, start)).error > ACCEPTED:
             method.status = f"even without them, {method.status}"
             return None
-        statement = self.state(method, economy, free.point)
+        charges = Charges(method, economy, free.point, self)
         method.compile()
         variables = list(method.model.component_data_objects(pyo.Var))
         done, step, method.interpret = 0.0, 1.0, lambda state: state
         while done < 1 and step >= SHORTEST and method.remaining > 0:
             before, goal = [variable.value for variable in variables], min(1.0, done + step)
-            statement.block.eased = 1 - goal
+            charges.block.eased = 1 - goal
             state = method.call_ipopt(NEAR if step < 1 else {})
             if method.solution.converged and abs(method.solution.objective) < TOLERANCE:
                 done, step = goal, 2 * step
@@ -86,19 +85,12 @@ class NonlinearLimits:
             step = (goal - done) / 4
             for variable, value in zip(variables, before, strict=True):
                 variable.set_value(value, skip_validation=True)
-        statement.block.eased = 0.0
+        charges.block.eased = 0.0
         if done < 1:
             method.status = f"they could be tightened only {done:.0%} of the way"
             return None
-        self.gains = {limit: value_of(statement.gains[limit.constraint.name]) for limit in self.limits}
+        self.gains = {limit: value_of(charges.gains[limit]) for limit in self.limits}
         return self.with_tangents(state)
-
-    def state(self, method: PyomoFormulation, economy: Economy, start: Point) -> "ChargedConditions":
-        """Put `clearing` with these limits on the method's model."""
-        kind = ChargedFactors if in_factors(economy) else ChargedConditions
-        statement: ChargedConditions = method.state(economy, start, partial(kind, limits=self))
-        statement.add_conditions(self)
-        return statement
 
     def with_tangents(self, state: State) -> State:
         """The same point in a market that has each limit's tangent as a linear limit, at its price."""
@@ -149,33 +141,40 @@ def _complementarity(value: float, bounds: Any, gain: float) -> float:
     return max(lower - value, value - upper, min(abs(gain), upper - value if gain > 0 else value - lower))
 
 
-class ChargedConditions(Conditions):
-    """`clearing`, with charges on the quantities in the limits. They are scaled like profits."""
+class Charges:
+    """Creating one states `clearing` with charges on the quantities in the limits, scaled like profits."""
 
-    def __init__(self, model: Any, economy: Economy, start: Point, limits: NonlinearLimits) -> None:
+    def __init__(
+        self, method: PyomoFormulation, economy: Economy, start: Point, limits: NonlinearLimits
+    ) -> None:
         self.block = block = pyo.Block(doc="the user's nonlinear limits, and their prices")
-        model.add_component(name := unique_component_name(model, "priced"), block)
-        keys = {(name_of(one), *one.index()): None for limit in limits.limits for one in limit.members}
-        block.charge = pyo.Var(pyo.Set(initialize=list(keys), dimen=None), initialize=0.0)
-        super().__init__(model, economy, start)
-        self.names.append(name)
+        method.model.add_component(name := unique_component_name(method.model, "priced"), block)
+        block.charge = pyo.VarList(initialize=0.0)
+        members = ComponentSet(member for limit in limits.limits for member in limit.members)
+        self.charges = ComponentMap((member, block.charge.add()) for member in members)
+        self.statement: Conditions = method.state(economy, start, self._charged(economy))
+        self.statement.names.append(name)
+        self.statement.define_prices(block)
+        self._add_conditions(limits)
 
-    def charge(self, *key: str) -> Any:
-        return self.block.charge[key] if key in self.block.charge else 0  # noqa: SIM401
+    def _charged(self, economy: Economy) -> Economy:
+        data = economy.data
+        shapes = {"units": data.stock.shape, "new_units": data.costs.shape, "located": data.bids.shape}
+        on: dict[str, Any] = {name: Symbolic(np.zeros(shape, object)) for name, shape in shapes.items()}
+        for member, charge in self.charges.items():
+            on[name_of(member)].values[place_of(member, data)] = charge
+        return replace(
+            economy,
+            bids=economy.bids - on["located"][..., economy.scaling.agents] / economy.ratio,
+            costs=economy.costs + on["new_units"] + on["units"][..., None],
+            clearance=economy.clearance
+            and replace(economy.clearance, worth=economy.clearance.worth + on["units"]),
+        )
 
-    def cost(self, offer: Offer) -> Any:
-        return super().cost(offer) + self.charge("new_units", *offer) + self.charge("units", *offer[1:])
-
-    def site_value(self, option: Option) -> Any:
-        return super().site_value(option) + self.charge("units", *option)
-
-    def bid(self, agent: str, option: Option) -> Any:
-        return super().bid(agent, option) - self.charge("located", agent, *option) / self.economy.ratio
-
-    def add_conditions(self, limits: NonlinearLimits) -> None:
+    def _add_conditions(self, limits: NonlinearLimits) -> None:
         """While `eased` is 1, each bound gives way by as much as the start breaks it."""
-        block, unit = self.block, float(self.economy.scaling.unit)
-        Prices(self, block)
+        block, economy = self.block, self.statement.economy
+        unit = float(economy.scaling.unit)
         own = [y for y in limits.own if not y.fixed]
         inside = read_bounds(own).inside(np.array([y.value or 0.0 for y in own]))
         for y, first in zip(own, inside, strict=True):
@@ -188,11 +187,10 @@ class ChargedConditions(Conditions):
                 )
         limits.measure().require_defined()
         block.eased = pyo.Param(initialize=0.0, mutable=True)
-        self.parameters = [block.eased]
+        self.statement.parameters = [block.eased]
         block.gamma, block.slack = pyo.VarList(initialize=0.0), pyo.VarList(bounds=(0, None))
         block.limits_hold, block.charges_follow_prices = pyo.ConstraintList(), pyo.ConstraintList()
-        charges: dict[Any, list[Any]] = {key: [] for key in block.charge}
-        pulls, products, self.gains = ComponentMap((y, []) for y in own), [], {}
+        pulls, products, self.gains = ComponentMap((x, []) for x in (*self.charges, *own)), [], {}
         for limit, size in limits.sizes.items():
             price = 0
             for sign, bound in limit.sides():
@@ -205,14 +203,11 @@ class ChargedConditions(Conditions):
                 (slack := block.slack.add()).value = max(first, 0.0)
                 block.limits_hold.add(room - block.eased * min(first, 0.0) == slack)
                 products.append(gamma * slack)
-            self.gains[limit.constraint.name] = price * unit / self.economy.data.lambda_
+            self.gains[limit] = price * unit / economy.data.lambda_
             for x, slope in gradient(limit.constraint.body, [*limit.members, *own], limit.given).items():
-                if x in pulls:
-                    pulls[x].append(price * slope)
-                else:
-                    charges[name_of(x), *x.index()].append(unit * price * slope)
-        for key, terms in charges.items():
-            block.charges_follow_prices.add(block.charge[key] == sum(terms))
+                pulls[x].append(price * slope)
+        for member, charge in self.charges.items():
+            block.charges_follow_prices.add(charge == unit * sum(pulls.pop(member)))
         for y, terms in pulls.items():
             for sign, bound in (1, y.ub), (-1, y.lb):
                 if bound is not None:
@@ -221,10 +216,4 @@ class ChargedConditions(Conditions):
                     products.append(gamma * sign * (bound - y))
             if not pyo.is_constant(total := sum(terms)):
                 block.charges_follow_prices.add(total == 0)
-        self.model.complementarity.expr += sum(products)
-
-
-class ChargedFactors(ChargedConditions, FactoredConditions):
-    def weight(self, agent: str, option: Option) -> Any:
-        charge = self.charge("located", agent, *option)
-        return super().weight(agent, option) * pyo.exp(-charge / self.economy.ratio)
+        self.statement.model.complementarity.expr += sum(products)

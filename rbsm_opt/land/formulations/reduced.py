@@ -17,14 +17,14 @@ import pyomo.environ as pyo
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock, ExternalGreyBoxModel
 from scipy import sparse
 
-from rbsm_opt.land.arithmetic import quietly
+from rbsm_opt.land.arithmetic import bare, quietly
 from rbsm_opt.land.arrow import Arrow
 from rbsm_opt.land.data import Array, Positions
 from rbsm_opt.land.economy import Economy
 from rbsm_opt.land.formulations.formulation import TARGET, Formulation
 from rbsm_opt.land.formulations.ipopt import COLD, ROUGH, PyomoFormulation
 from rbsm_opt.land.formulations.newton import Steps, improved
-from rbsm_opt.land.formulations.statement import Offer, Option, Statement
+from rbsm_opt.land.formulations.statement import InAlgebra, Statement
 from rbsm_opt.land.jacobian import REGULARISER, Colouring, Jacobian, Linearisation, jacobian
 from rbsm_opt.land.system import OF_ZONES, Point, State
 from rbsm_opt.solvers.program import Solution
@@ -125,40 +125,31 @@ class SettledZones(AuctionBox):
 class ReducedConditions(Statement):
     """The box gives no second derivatives, so IPOPT's steps are Newton's on the conditions themselves."""
 
-    states_nests = False
     box_class = AuctionBox
 
     def state_problem(self) -> None:
-        model, self._last = self.model, self.start
+        model, self.nests = self.model, {}  # an outer loop sets their shares
         self.add_prices()
         self.add_feedback()
-        self.add_slacks()
-        unknowns = np.array(sorted(self.variable_at))
-        slack_rows = np.searchsorted(unknowns, [self.positions["gamma"][key] for key in model.headroom])
-        inputs = [*map(self.variable_at.get, unknowns), *model.headroom.values()]
-        self.box: Any = self.box_class(self.start, unknowns, slack_rows)
+        self.add_slacks(self.start.residuals.vector())
+        vector = bare(self.algebra.point.vector())
+        unknowns = np.flatnonzero([not isinstance(one, float) for one in vector])
+        self.box: Any = self.box_class(
+            self.start, unknowns, unknowns.searchsorted(list(self.signed.values()))
+        )
         model.auction, model.from_box = ExternalGreyBoxBlock(), pyo.VarList(doc="quantities that were read")
-        model.auction.set_external_model(self.box, inputs=inputs)
-
-    # The box works out the quantities, so those that a user reads are only held at their last values.
-
-    def new(self, offer: Offer) -> Any:
-        return self._held(self._last.new[self.offers[offer]])
-
-    def units(self, option: Option) -> Any:
-        return self._held(self._last.units[self.options[option]])
-
-    def located(self, agent: str, option: Option) -> Any:
-        place = self.options[option]
-        return self._held(self._last.units[place] * self._last.winners[*place, self.agents[agent]])
-
-    def _held(self, value: float) -> Any:
-        (variable := self.model.from_box.add()).fix(float(value))
-        return variable
+        model.auction.set_external_model(self.box, inputs=[*vector[unknowns], *model.headroom.values()])
+        self.hold(self.start)
 
     def hold(self, state: State) -> None:
-        self._last = state
+        """The box works out the quantities, so those that a user reads are only held at their last values."""
+        self.algebra = InAlgebra(self.economy, self.algebra.point)
+        self.algebra.new, self.algebra.units, self.algebra.winners = state.new, state.units, state.winners
         self.define_quantities()
+
+    def in_dwellings(self, quantity: str, at: Any) -> Any:
+        (variable := self.model.from_box.add()).fix(super().in_dwellings(quantity, at))
+        return variable
 
 
 class CityConditions(ReducedConditions):
@@ -167,7 +158,7 @@ class CityConditions(ReducedConditions):
     box_class = SettledZones
 
     def state_problem(self) -> None:
-        self.attributes, self.terms, self.zone_limits, self.cap_slots = {}, {}, {}, {}
+        self.attributes, self.terms, self.zone_limits, self.caps = {}, {}, {}, {}
         super().state_problem()
 
     def point(self, solution: Solution) -> Point:

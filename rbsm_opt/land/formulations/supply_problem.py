@@ -15,7 +15,7 @@ from rbsm_opt.land.data import Array, LandData, by_supplier
 from rbsm_opt.land.feasibility import prepare
 from rbsm_opt.land.formulations.convex import SupplyProgram
 from rbsm_opt.land.formulations.ipopt import IPOPT
-from rbsm_opt.land.formulations.statement import Option, new_model
+from rbsm_opt.land.formulations.statement import new_model
 from rbsm_opt.land.mechanisms.base import defines
 from rbsm_opt.land.starts import cold_start
 from rbsm_opt.land.system import State
@@ -52,10 +52,11 @@ class ProfitProgram(SupplyProgram):
     """The rents are part of the costs, with their sign turned."""
 
     def state_problem(self) -> None:
-        self.add_feedback(frozen=True)
-        self.model.profit = pyo.Objective(expr=self.add_supply(), sense=pyo.maximize)
+        self.add_frozen_feedback()
+        self.model.profit = pyo.Objective(expr=self.add_building(), sense=pyo.maximize)
+        self.add_limits()
 
-    def located(self, agent: str, option: Option) -> Any:
+    def _located(self, agent: str, *option: str) -> Any:
         raise InputError("The supply problem has no agents. Use market.build for constraints on them.")
 
 
