@@ -130,6 +130,17 @@ def test_rents_give_whole_tastes_mu_and_the_rent_level_whatever_the_costs(city):
     assert found.market.settings["rent_level"] == approx({"mean": 0.2})
 
 
+@pytest.mark.parametrize(
+    ("rule", "level"),
+    [({"zone": "north", "type": "flat"}, "rent"), ({"at_units": 80, "elasticity": 2}, "mean")],
+)
+def test_a_rule_for_the_level_of_rents_keeps_its_form_and_takes_the_observed_level(rule, level):
+    truth = town(rent_level=rule | {level: 4.0}).solve("newton")
+    found = rb.calibrate(from_zeros(town(rent_level=rule | {level: 1.0})), truth.tables())
+    assert found.market.settings["rent_level"] == rule | {level: approx(4.0)}
+    assert found.equilibrium.distance(truth) < 1e-7
+
+
 def test_mu_is_not_identified_by_locations_unless_some_bids_are_known_in_money():
     city = town(mu=2.0)
     found = rb.calibrate(from_zeros(city).replace(mu=1.0), city.solve("newton").location, estimate="mu")
