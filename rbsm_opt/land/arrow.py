@@ -6,13 +6,14 @@ the arrow:
 
     (arrow + inflow outflow) x = b,        (1 + outflow arrow^-1 inflow) y = outflow arrow^-1 b
 
-The nests of attachment are too many for the blocks or the border. They head the arrow, and are links too.
+The nests of attachment are too many for the blocks or the border. They head the arrow with a diagonal,
+and the rest of their rows and columns are links.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Self
+from typing import Any, Self
 
 import autograd
 import numpy as np
@@ -21,7 +22,7 @@ from scipy.linalg import lu_factor, lu_solve
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, gmres
 
 from rbsm_opt.land.arithmetic import quietly
-from rbsm_opt.land.data import Array, Positions
+from rbsm_opt.land.data import Array
 
 MOST_DENSE = 3_000  # links
 PER_COLUMN = 40  # solving for so many links together takes about as long as one GMRES, or 8 times with nests
@@ -34,6 +35,7 @@ class Arrow:
     It multiplies and solves a vector, or many at once as the columns of a matrix.
     """
 
+    head: Array  # a diagonal
     blocks: Array  # [zone, n, n]
     right: Array  # [zone, n, m]: the zones' rows in the city's columns
     below: Array  # [zone, n, m]: the city's rows in the zones' columns, transposed
@@ -41,148 +43,103 @@ class Arrow:
 
     @property
     def T(self) -> Self:
-        return type(self)(self.blocks.transpose(0, 2, 1), self.below, self.right, self.corner.T)
+        return type(self)(self.head, self.blocks.transpose(0, 2, 1), self.below, self.right, self.corner.T)
 
     def __matmul__(self, vector: Array) -> Array:
-        zones, city = self._split(vector)
-        upper = self._flat(self.blocks @ zones) + self._flat(self.right) @ city
-        lower = self._flat(self.below).T @ self._flat(zones) + self.corner @ city
-        return np.concatenate([upper, lower]).reshape(vector.shape)
+        head, zones, city = self._split(vector)
+        upper = _flat(self.blocks @ zones) + _flat(self.right) @ city
+        lower = _flat(self.below).T @ _flat(zones) + self.corner @ city
+        return np.concatenate([self.head[:, None] * head, upper, lower]).reshape(vector.shape)
 
     def solve(self, vector: Array) -> Array:
         """Eliminate the zones, solve for the city, and substitute back. The factors are kept."""
-        inverses, eliminated = self._factors
-        zones, city = self._split(vector)
-        local = self._flat(inverses @ zones)
-        city = self._inverse @ (city - self._flat(self.below).T @ local)
-        return np.concatenate([local - eliminated @ city, city]).reshape(vector.shape)
+        (inverses, eliminated), (head, zones, city) = self._factors, self._split(vector)
+        local = _flat(inverses @ zones)
+        city = self._inverse @ (city - _flat(self.below).T @ local)
+        return np.concatenate([head / self.head[:, None], local - eliminated @ city, city]).reshape(
+            vector.shape
+        )
 
     def combined(self, row_scale: Array, diagonal: Array) -> Self:
         """diag(row_scale) @ self + diag(diagonal)."""
-        (zones, city), (on_zones, on_city) = self._split(row_scale), self._split(diagonal)
-        return type(self)(
-            zones * self.blocks + on_zones * np.eye(zones.shape[1]),
-            zones * self.right,
-            self.below * city[:, 0],
-            city * self.corner + np.diag(on_city[:, 0]),
-        )
+        (head, zones, city), (on_head, on_zones, on_city) = self._split(row_scale), self._split(diagonal)
+        blocks = zones * self.blocks + on_zones * np.eye(zones.shape[1])
+        corner = city * self.corner + np.diag(on_city[:, 0])
+        head = head[:, 0] * self.head + on_head[:, 0]
+        return type(self)(head, blocks, zones * self.right, self.below * city[:, 0], corner)
 
     def entries(self) -> Array:
-        return np.concatenate([part.ravel() for part in (self.blocks, self.right, self.below, self.corner)])
-
-    def pattern(self) -> tuple[Positions, Positions]:
-        """The row and column of each of `entries`."""
-        n_zones, n, m = self.right.shape
-        zones, city = np.arange(n_zones * n).reshape(n_zones, n, 1), n_zones * n + np.arange(m)
-        parts = [(zones, zones.transpose(0, 2, 1)), (zones, city), (city, zones), (city[:, None], city)]
-        rows, columns = zip(*(np.broadcast_arrays(*part) for part in parts), strict=True)
-        return np.concatenate(rows, axis=None), np.concatenate(columns, axis=None)
+        """All but the head's."""
+        return np.concatenate([self.blocks, self.right, self.below, self.corner], axis=None)
 
     @cached_property
     def complement(self) -> Array:
         """The city's rows by the city's unknowns, once the zones have been eliminated."""
-        return self.corner - self._flat(self.below).T @ self._factors[1]
+        return self.corner - _flat(self.below).T @ self._factors[1]
 
     @cached_property
     def _factors(self) -> tuple[Array, Array]:
         inverses = np.linalg.inv(self.blocks)
-        return inverses, self._flat(inverses @ self.right)
+        return inverses, _flat(inverses @ self.right)
 
     @cached_property
     def _inverse(self) -> Array:
         return np.linalg.inv(self.complement)
 
-    def _flat(self, border: Array) -> Array:
-        return border.reshape(border.shape[0] * border.shape[1], border.shape[2])
-
-    def _split(self, vector: Array) -> tuple[Array, Array]:
-        n_zones, n, _ = self.blocks.shape
-        columns = vector if vector.ndim == 2 else vector[:, None]
-        return columns[: n_zones * n].reshape(n_zones, n, columns.shape[1]), columns[n_zones * n :]
-
-
-@dataclass(frozen=True, eq=False)
-class Headed:
-    """[[diag(head), 0], [side, arrow]], or the transpose of such a matrix."""
-
-    head: Array
-    side: LinearOperator
-    arrow: Arrow
-    is_transposed: bool = False  # if so, `arrow` is transposed already
-
-    @property
-    def T(self) -> Self:
-        return type(self)(self.head, self.side, self.arrow.T, not self.is_transposed)
-
-    def __matmul__(self, vector: Array) -> Array:
-        first, rest = np.split(vector, [len(self.head)])
-        upper, lower = (self.head * first.T).T, self.arrow @ rest
-        if self.is_transposed:
-            return np.concatenate([upper + self.side.T @ rest, lower])
-        return np.concatenate([upper, lower + self._beside(first)])
-
-    def solve(self, vector: Array) -> Array:
-        first, rest = np.split(vector, [len(self.head)])
-        if self.is_transposed:
-            rest = self.arrow.solve(rest)
-            return np.concatenate([((first - self.side.T @ rest).T / self.head).T, rest])
-        first = (first.T / self.head).T
-        return np.concatenate([first, self.arrow.solve(rest - self._beside(first))])
-
-    def _beside(self, first: Array) -> Array | float:
-        return self.side @ first if first.any() else 0.0
-
-    def combined(self, row_scale: Array, diagonal: Array) -> Self:
-        """diag(row_scale) @ self + diag(diagonal)."""
-        assert not self.is_transposed
-        n = len(self.head)
-        side = aslinearoperator(sparse.diags_array(row_scale[n:])) @ self.side
-        return type(self)(
-            row_scale[:n] * self.head + diagonal[:n], side, self.arrow.combined(row_scale[n:], diagonal[n:])
+    def _split(self, vector: Array) -> tuple[Array, Array, Array]:
+        """As the head's, the zones' and the city's part of columns."""
+        columns, first, last = vector.reshape(len(vector), -1), len(self.head), len(vector) - len(self.corner)
+        return (
+            columns[:first],
+            columns[first:last].reshape(*self.blocks.shape[:2], columns.shape[1]),
+            columns[last:],
         )
+
+
+def _flat(values: Array) -> Array:
+    """[zone x n, m]."""
+    return values.reshape(values.shape[0] * values.shape[1], values.shape[2])
 
 
 @dataclass(frozen=True, eq=False)
 class Coupled:
     """arrow + inflow @ outflow, where `outflow` gives the links and `inflow` their effects."""
 
-    arrow: Arrow | Headed
-    inflow: LinearOperator
-    outflow: LinearOperator
+    arrow: "Arrow | Coupled"
+    inflow: Any  # each a sparse matrix or an operator
+    outflow: Any
+    is_one_way: bool = False  # if so, the links' effects never come back to them
     tolerance: float = 1e-10  # of GMRES
     transposes: "Coupled | None" = None  # the matrix whose factors this one can use
 
     @property
     def T(self) -> Self:
-        return type(self)(self.arrow.T, self.outflow.T, self.inflow.T, transposes=self)
+        return type(self)(self.arrow.T, self.outflow.T, self.inflow.T, self.is_one_way, transposes=self)
 
     def __matmul__(self, vector: Array) -> Array:
         return self.arrow @ vector + self.inflow @ (self.outflow @ vector)
 
     def solve(self, vector: Array) -> Array:
-        """The links come first. For many columns, the matrix of their round trip is factored."""
         first = self.outflow @ self.arrow.solve(vector)
-        columns = first.reshape(len(first), -1).T
-        owner, most = (
-            self.transposes or self,
-            PER_COLUMN * len(columns) * (8 if isinstance(self.arrow, Headed) else 1),
-        )
+        return self.arrow.solve(vector - self.inflow @ (first if self.is_one_way else self._links(first)))
+
+    def _links(self, first: Array) -> Array:
+        """From what they are without their own effects. For many columns, their round trip is factored."""
+        columns, owner = first.reshape(len(first), -1).T, self.transposes or self
+        most = PER_COLUMN * len(columns) * (8 if isinstance(self.arrow, Coupled) else 1)
         if "_factors" in vars(owner) or (len(columns) > 1 and len(first) <= min(MOST_DENSE, most)):
-            passed = lu_solve(owner._factors, first, trans=0 if owner is self else 1, check_finite=False)
-        else:
-            passed = np.transpose([self._links(column) for column in columns]).reshape(first.shape)
-        return self.arrow.solve(vector - self.inflow @ passed)
+            return lu_solve(owner._factors, first, trans=0 if owner is self else 1, check_finite=False)
+        return np.transpose([self._by_gmres(column) for column in columns]).reshape(first.shape)
 
     def _round_trip(self, passed: Array) -> Array:
         return passed + self.outflow @ self.arrow.solve(self.inflow @ passed)
 
-    def _links(self, first: Array) -> Array:
-        """By GMRES. Each of its steps solves the arrow, whose factors are kept."""
+    def _by_gmres(self, first: Array) -> Array:
+        """Each of its steps solves the arrow, whose factors are kept."""
         operator = LinearOperator((len(first),) * 2, self._round_trip, dtype=float)
         passed, unfinished = gmres(operator, first, rtol=self.tolerance, restart=100, maxiter=4)
-        if unfinished and not np.linalg.norm(self._round_trip(passed) - first) <= max(
-            1e-7, self.tolerance
-        ) * np.linalg.norm(first):
+        allowed = max(1e-7, self.tolerance) * np.linalg.norm(first)
+        if unfinished and not np.linalg.norm(self._round_trip(passed) - first) <= allowed:
             raise np.linalg.LinAlgError("the links between zones did not converge")
         return passed
 
@@ -192,64 +149,33 @@ class Coupled:
 
     def combined(self, row_scale: Array, diagonal: Array) -> Self:
         """diag(row_scale) @ self + diag(diagonal)."""
-        scaled = aslinearoperator(sparse.diags_array(row_scale)) @ self.inflow
-        return type(self)(self.arrow.combined(row_scale, diagonal), scaled, self.outflow)
-
-
-def by_zone(own: Array, city: Array | None = None) -> LinearOperator:
-    """The matrix whose rows [zone, row] have the entries `own` in their zone's columns, then the `city`'s."""
-    own, (n_zones, height, width) = own.copy(), own.shape
-    city = np.zeros((n_zones, height, 0)) if city is None else city
-    border = city.reshape(n_zones * height, city.shape[2])
-
-    def times(move: Array) -> Array:
-        zones = move[: n_zones * width].reshape(n_zones, width, move.shape[1])
-        return (own @ zones).reshape(len(border), move.shape[1]) + border @ move[n_zones * width :]
-
-    def back(weights: Array) -> Array:
-        zones = own.swapaxes(1, 2) @ weights.reshape(n_zones, height, weights.shape[1])
-        return np.vstack([zones.reshape(n_zones * width, weights.shape[1]), border.T @ weights])
-
-    return linear_operator((len(border), n_zones * width + border.shape[1]), times, back)
-
-
-def linear_operator(
-    shape: tuple[int, int], times: Callable[[Array], Array], back: Callable[[Array], Array]
-) -> LinearOperator:
-    """From its products, and those of its transpose, with the columns of a matrix."""
-    return LinearOperator(
-        shape,
-        matvec=lambda vector: times(vector.reshape(-1, 1)),
-        rmatvec=lambda vector: back(vector.reshape(-1, 1)),
-        matmat=times,
-        rmatmat=back,
-        dtype=float,
-    )
+        scaled = aslinearoperator(sparse.diags_array(row_scale)) @ aslinearoperator(self.inflow)
+        return type(self)(self.arrow.combined(row_scale, diagonal), scaled, self.outflow, self.is_one_way)
 
 
 def linear_map(shape: tuple[int, int], times: Callable[[Array], Array]) -> LinearOperator:
-    """From its products alone, which autograd transposes."""
+    """From its products with the columns of a matrix, which autograd transposes."""
 
     @cache
     def backward(columns: int) -> Callable[[Array], Array]:
         return autograd.make_vjp(times)(np.zeros((shape[1], columns)))[0]
 
-    return linear_operator(shape, times, lambda weights: backward(weights.shape[1])(weights))
+    def forth(move: Array) -> Array:
+        return times(move.reshape(len(move), -1))
+
+    def back(weights: Array) -> Array:
+        return backward(weights.size // len(weights))(weights.reshape(len(weights), -1))
+
+    return LinearOperator(shape, matvec=forth, rmatvec=back, matmat=forth, rmatmat=back, dtype=float)
 
 
 def stacked(parts: Sequence[LinearOperator]) -> LinearOperator:
     """One above the other."""
     if len(parts) == 1:
         return parts[0]
-    ends = np.cumsum([part.shape[0] for part in parts])
-
-    def back(weights: Array) -> Array:
-        return np.sum(
-            [part.T @ own for part, own in zip(parts, np.split(weights, ends[:-1]), strict=True)], 0
-        )
-
-    shape = int(ends[-1]), parts[0].shape[1]
-    return linear_operator(shape, lambda move: np.vstack([part @ move for part in parts]), back)
+    top, rest = parts[0], stacked(parts[1:])
+    rows = sparse.eye_array(top.shape[0] + rest.shape[0], format="csc")
+    return aslinearoperator(rows[:, : top.shape[0]]) @ top + aslinearoperator(rows[:, top.shape[0] :]) @ rest
 
 
 def derivative(function: Callable[[Array], Array], at: Array) -> LinearOperator:

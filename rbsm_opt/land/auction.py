@@ -26,12 +26,6 @@ class Auction:
     damping: Array | float = 1.0
     displaced: Array | None = None  # P itself, without cutoffs
 
-    def means(self, values: Array) -> Array:
-        """The winner's expected values, [zone, type, n], of columns [agent, n] or [zone, type, agent, n]."""
-        *options, n_agents = self.winners.shape
-        winners = self.winners.reshape(-1, n_agents) if values.ndim == 2 else with_axis(self.winners, 2)
-        return (winners @ values).reshape(*options, values.shape[-1])
-
 
 def auction(bids: Array, reserve: Array | None = None, cutoffs: Cutoffs | None = None) -> Auction:
     """From bids [zone, type, agent], which are used up, and reserve rents [zone, type]."""

@@ -11,7 +11,6 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from scipy import sparse
 from scipy.optimize import brentq
 
 from rbsm_opt.land.arithmetic import joined, quietly
@@ -99,14 +98,6 @@ class Economy:
     @property
     def has_feedback(self) -> bool:
         return bool(self.tastes.size or self.terms.width)
-
-    @cached_property
-    def features(self) -> dict[str, Array]:
-        """What the conditions need to know of an option's winner: [agent, n] or [zone, type, agent, n]."""
-        features = {"traits": self.neighbourhoods.of_agents}
-        if self.joint_limits.per_agent:
-            features["use"], features["relief"] = self.joint_limits.agent_sides
-        return features
 
     @cached_property
     def directions(self) -> Array:
@@ -351,27 +342,24 @@ def _scaled_limits(
     heaviest = choose("weights", np.where(can_bind, np.maximum(positive, negative), 1.0))
     room = np.minimum(limits.room / heaviest / unit, 100.0 * units)  # 100 cities never bind
 
-    def weights(matrix: sparse.csr_array, at: Positions) -> Array:
-        """[zone, slot, type, supplier or agent], of the limit `at` each [zone, slot]."""
-        values = np.zeros((*at.shape, n_types, matrix.shape[1] // layout.active.size))
-        slot_of = np.full(len(room) + 1, -1)  # the last is for unused slots
-        slot_of[at] = np.arange(at.shape[1])
-        if (chosen := np.flatnonzero(slot_of[:-1] >= 0)).size:
-            entries = matrix[chosen].tocoo()
-            zone, kind, who = np.unravel_index(entries.col, (n_zones, *values.shape[2:]))
-            limit = chosen[entries.row]
-            values[zone, slot_of[limit], kind, who] = entries.data / heaviest[limit]
-        return values
-
     def scaled(chosen: Positions, occupants: Positions) -> ScaledLimits:
-        at = np.append(chosen, -1)[occupants]
-        matrices = [limits.per_unit] if data.at_risk is None else [limits.per_unit, limits.per_gone]
-        per_unit = np.concatenate([weights(matrix, at) for matrix in matrices], axis=3)
-        slots = np.flatnonzero(np.append(np.diff(limits.per_agent.indptr), 0)[at].any(axis=0)).tolist()
-        per_agent = {n: (weights(limits.per_agent, at[:, [n]])[:, 0] * bidding)[..., live] for n in slots}
+        n_slots, at = occupants.shape[1], np.append(chosen, -1)[occupants]
+        in_slot = np.zeros((n_slots, len(room) + 1))  # the last is for unused slots
+        in_slot[np.arange(n_slots), at] = 1 / np.append(heaviest, 1.0)[at]
+
+        def weights(matrix: Any) -> Array:
+            """[zone, slot, type, supplier or agent]. Limits that share a slot have no zone in common."""
+            shape = n_slots, n_zones, n_types, matrix.shape[1] // data.stock.size
+            return (in_slot[:, :-1] @ matrix).reshape(shape).swapaxes(0, 1)
+
+        per_unit, per_agent = weights(limits.per_unit), np.zeros((*at.shape, n_types, 0))
+        if data.at_risk is not None:
+            per_unit = np.concatenate([per_unit, weights(limits.per_gone)], axis=3)
+        if np.append(np.diff(limits.per_agent.indptr), 0)[at].any():
+            per_agent = (weights(limits.per_agent) * bidding[:, None])[..., live]
         left, equality = np.append(room, 1.0)[chosen], np.append(limits.equality, False)[chosen]
-        per_unit = per_unit.reshape(*at.shape, n_types * per_unit.shape[3])
-        return ScaledLimits(chosen, left, equality, occupants, per_unit, per_agent)
+        flat = (one.reshape(*at.shape, n_types * one.shape[3]).copy() for one in (per_unit, per_agent))
+        return ScaledLimits(chosen, left, equality, occupants, *flat)
 
     local, joint = limits.slots_of_zones(can_bind, n_zones), limits.joint_slots(can_bind, n_zones)
     return scaled(*local), scaled(*joint), heaviest

@@ -13,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from rbsm_opt.land.arithmetic import TINY, product, with_axis
+from rbsm_opt.land.arithmetic import TINY, constant, product, with_axis
 from rbsm_opt.land.data import Array, LandData, Mask, Positions
 
 ROUNDING = 1e-10  # a relative difference between two totals that we put down to rounding
@@ -108,7 +108,11 @@ class ScaledLimits:
     equality: Mask  # like the prices
     occupants: Positions  # [zone, slot]: the position among the prices of the limit there, or -1
     per_unit: Array  # [zone, slot, type x supplier], where demolition is the last supplier
-    per_agent: dict[int, Array]  # for the slots that weigh agents, [zone, type, agent]
+    per_agent: Array  # [zone, slot, type x agent]; empty unless some limit weighs agents
+
+    @property
+    def weighs_agents(self) -> bool:
+        return self.per_agent.size > 0
 
     @cached_property
     def _places(self) -> sparse.csr_array:
@@ -125,48 +129,35 @@ class ScaledLimits:
         """With this `room` added, by position among `Limits`."""
         return replace(self, room=self.room + room[self.limits] * (self.limits >= 0))
 
-    def in_slots(self, prices: Array) -> Array:
-        """[zone, slot]."""
-        return prices if self.room.ndim == 2 else product(self._places, prices).reshape(self.occupants.shape)
-
     def by_limit(self, values: Array) -> Array:
         """Values [zone, slot], added up like the prices."""
         return values if self.room.ndim == 2 else product(self._sums, values.reshape(-1))
 
     @cached_property
-    def unit_sides(self) -> tuple[Array, Array | None]:
-        """The positive weights on new units, and the negative ones, if any, with their sign turned."""
-        negative = np.maximum(-self.per_unit, 0)
-        return np.maximum(self.per_unit, 0), negative if negative.any() else None
+    def _sides(self) -> list[list[Array]]:
+        """The positive weights on units and on agents, and then the negative ones with their sign turned."""
+        return [
+            [np.maximum(sign * self.per_unit, 0), np.maximum(sign * self.per_agent, 0)] for sign in (1, -1)
+        ]
 
-    @cached_property
-    def agent_sides(self) -> tuple[Array, Array]:
-        """The same for agents, [zone, type, agent, slot that weighs them]."""
-        weights = np.stack(list(self.per_agent.values()), axis=3)
-        return weights.clip(0), (-weights).clip(0)
-
-    def slack(self, new: Array, units: Array | None = None, means: tuple[Array, ...] = ()) -> Array:
+    def slack(self, *quantities: Array) -> Array:
         """ln(allowed / used), which is almost linear in the shadow price. Each side is made positive.
 
-        Limits that weigh agents need the `units` and their winners' `means` of `agent_sides`.
+        The `quantities` are the units that are built or pulled down, and then the agents if it weighs any.
         """
-        if not self.room.size:
-            return self.room
-        new, sides = new.reshape(len(new), -1, 1), []
-        for side, (weights, room) in enumerate(zip(self.unit_sides, (-self.room, self.room), strict=True)):
-            total = np.maximum(room, 0) + TINY
-            if weights is not None:
-                total = total + self.by_limit((weights @ new).reshape(self.occupants.shape))
-            if means:
-                assert units is not None
-                slots = np.eye(self.occupants.shape[1])[list(self.per_agent)]
-                total = total + self.by_limit(with_axis(units, 1) @ means[side] @ slots)
-            sides.append(np.log(total))
-        return sides[1] - sides[0]
+        totals = [np.maximum(-self.room, 0) + TINY, np.maximum(self.room, 0) + TINY]
+        for n, side in enumerate(self._sides):
+            for weights, values in zip(side, quantities, strict=False):
+                if constant(weights).any():
+                    in_slots = (weights @ values.reshape(len(values), -1, 1)).reshape(self.occupants.shape)
+                    totals[n] = totals[n] + self.by_limit(in_slots)
+        return np.log(totals[1]) - np.log(totals[0])
 
-    def charges(self, prices: Array) -> Array:
-        """[zone, 1, type x supplier]."""
-        return with_axis(self.in_slots(prices), 1) @ self.per_unit
+    def charges(self, prices: Array, weights: Array) -> Array:
+        """What is paid by the `weights` `per_unit` or `per_agent`, [zone, 1, type x supplier or agent]."""
+        if self.room.ndim == 1:
+            prices = product(self._places, prices).reshape(self.occupants.shape)
+        return with_axis(prices, 1) @ weights
 
 
 @dataclass(frozen=True, eq=False)

@@ -146,7 +146,7 @@ def require_memory(name: str, economy: Economy) -> None:
         return
     fitting = [other for other in ("reduced", "newton") if formulation_class(other).memory(economy) <= free]
     remedy = f"Use {' or '.join(fitting)}, which would fit." if fitting else "Merge clusters, zones or types."
-    if economy.joint_limits.per_agent:
+    if economy.joint_limits.weighs_agents:
         remedy = "Add fewer constraints, or state those on units as regulations."
     raise TooLargeError(
         f"The formulation {name} needs about {needed / 1e9:.2g} GB for this market, and "

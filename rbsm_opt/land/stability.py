@@ -13,8 +13,8 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 from rbsm_opt.errors import ConvergenceError
 from rbsm_opt.land.arrow import Coupled
 from rbsm_opt.land.data import Array
-from rbsm_opt.land.jacobian import active_jacobian
-from rbsm_opt.land.system import Point, State
+from rbsm_opt.land.jacobian import REGULARISER, jacobian
+from rbsm_opt.land.system import Point, State, inequalities
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,9 @@ def _leading_mode(state: State, which: Literal["LM", "LR"]) -> tuple[complex, Ar
     if not (economy.tastes.any() or economy.terms.width):
         return 0.0, zeros.vector()
     is_feedback = replace(zeros, attributes=zeros.attributes + 1, terms=zeros.terms + 1).vector()
-    feedback, live = np.flatnonzero(is_feedback), active_jacobian(state)
+    feedback, limit = np.flatnonzero(is_feedback), inequalities(economy)
+    slack = limit & (point.vector() <= state.residuals.vector())  # these keep their shadow prices at 0
+    live = jacobian(state).combined(1.0 - slack, np.where(slack, 1.0, REGULARISER * limit))
     # The market at given feedback. Links other than the nests bear on the feedback's own rows alone.
     linked = not isinstance(live, Coupled) or (economy.nests and not economy.holds_nests)
     frozen = (live if linked else live.arrow).combined(1 - is_feedback, is_feedback)  # type: ignore[union-attr]
@@ -117,7 +119,7 @@ def location_bound(state: State) -> float:
     traits, weights = economy.neighbourhoods.of_agents, mix.shares[..., None] * mix.slopes()[:, None]
     tastes = np.tile(economy.tastes, 2)  # for each of an attribute's sums
     own = weights @ (tastes * traits).T
-    rivals = (weights * state.auction.means(tastes)) @ traits.T
+    rivals = (weights * state.mean_of(tastes)) @ traits.T
     return float(np.abs(winners * (own - rivals)).max())
 
 
@@ -126,7 +128,7 @@ def supply_bound(state: State) -> float:
     economy, mix = state.economy, state.mix
     if not economy.layout.builds.any():
         return 0.0
-    tastes = state.auction.means(economy.tastes)
+    tastes = state.mean_of(economy.tastes)
     in_city = (state.new.sum(axis=2) / state.new.sum())[:, None] @ tastes * len(economy.totals[:1])
     response = mix.new_shares.sum(axis=2) * (mix.marginal() * (tastes - in_city)).sum(axis=2)
     return float(economy.ratio * np.abs(response).max())
@@ -135,8 +137,9 @@ def supply_bound(state: State) -> float:
 def regulation_bound(state: State) -> float:
     """The largest ratio of the two sides of eq. B16, over the zones' upper limits that bind."""
     economy, binds = state.economy, state.point.zone_prices > state.residuals.zone_prices
-    weights = economy.zone_limits.per_unit[binds]
-    new = state.flows.reshape(len(binds), -1)[np.nonzero(binds)[0]]
-    mean = (weights * new).sum(axis=1) / state.flows.sum()
-    mean *= len(economy.totals[:1])  # the bound is on what rho passes on to other zones
-    return float((mean / np.where(weights > 0, weights, np.inf).min(axis=1)).max(initial=0.0))
+    weights, new = economy.zone_limits.per_unit, state.flows.reshape(len(binds), 1, -1)
+    mean = (weights * new).sum(axis=2) / state.flows.sum()
+    ratios = mean / weights.min(axis=2, where=weights > 0, initial=np.inf)
+    return (
+        float(ratios[binds].max(initial=0.0)) if economy.totals.size else 0.0
+    )  # it is rho that passes it on

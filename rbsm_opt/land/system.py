@@ -92,33 +92,36 @@ def inequalities(economy: Economy) -> Mask:
     return replace(zeros, zone_prices=zone, cap_gaps=zeros.cap_gaps + 1, joint_prices=joint).vector() > 0
 
 
+def bid_rises(economy: Economy, point: Point) -> list[Array]:
+    """What the unknowns add to the scaled bids, in parts that broadcast to [zone, type, agent]."""
+    parts, limits = (
+        [point.levels + neighbourhood_values(point.attributes, economy.tastes)],
+        economy.joint_limits,
+    )
+    if economy.terms.of_bids.size:
+        parts.append(economy.terms.on_bids(point.terms))
+    if economy.nests:
+        parts += [with_axis(term, 1 - axis) for axis, term in economy.nests.on_bids(point.nests).items()]
+    if limits.weighs_agents:  # prices are scaled like profits
+        parts.append(
+            limits.charges(point.joint_prices / -economy.ratio, limits.per_agent).reshape(economy.bids.shape)
+        )
+    if economy.caps:
+        parts.append(-with_axis(economy.caps.on_options(point.cap_gaps), 2))
+    return parts
+
+
 def scaled_bids(economy: Economy, point: Point) -> Array:
     """mu B + ln H, [zone, type, agent]; -inf where barred."""
-    rise = point.levels + neighbourhood_values(point.attributes, economy.tastes) + np.log(economy.counts)
-    if economy.terms.of_bids.size:
-        rise = rise + economy.terms.on_bids(point.terms)
-    if economy.nests:
-        for axis, term in economy.nests.on_bids(point.nests).items():
-            rise = rise + with_axis(term, 1 - axis)
-    if economy.joint_limits.per_agent:
-        rise = rise - bid_charges(economy, point)
-    if economy.caps:
-        rise = rise - with_axis(economy.caps.on_options(point.cap_gaps), 2)
-    return economy.bids + rise
-
-
-def bid_charges(economy: Economy, point: Point) -> Array:
-    """[zone, type, agent]. Prices are scaled like profits, and so are divided by lambda / mu."""
-    prices = economy.joint_limits.in_slots(point.joint_prices / economy.ratio)
-    first, *others = (prices[:, slot, None, None] * w for slot, w in economy.joint_limits.per_agent.items())
-    return sum(others, first)
+    return economy.bids + sum(bid_rises(economy, point), np.log(economy.counts))
 
 
 def supply_charges(economy: Economy, point: Point) -> Array:
     """[zone, type, supplier]."""
-    charge = economy.zone_limits.charges(point.zone_prices)
+    zone, joint = economy.zone_limits, economy.joint_limits
+    charge = zone.charges(point.zone_prices, zone.per_unit)
     if len(point.joint_prices):
-        charge = charge + economy.joint_limits.charges(point.joint_prices)
+        charge = charge + joint.charges(point.joint_prices, joint.per_unit)
     return charge.reshape(*economy.stock.shape, len(economy.directions))
 
 
@@ -230,11 +233,14 @@ class State:
         }
         return nests.totals(located) + (nests.stayers + TINY)
 
+    def mean_of(self, traits: Array) -> Array:
+        """The winners' expected `traits` [agent, n], as [zone, type, n]."""
+        return (self.winners.reshape(-1, len(traits)) @ traits).reshape(*self.rents.shape, traits.shape[1])
+
     @cached_property
-    @quietly
-    def means(self) -> dict[str, Array]:
-        """The winners' mean of each of the economy's `features`, [zone, type, n]."""
-        return {name: self.auction.means(values) for name, values in self.economy.features.items()}
+    def traits(self) -> Array:
+        """What each option's occupant adds to the attributes' sums, [zone, type, sum]."""
+        return self.mean_of(self.economy.neighbourhoods.of_agents)
 
     @cached_property
     @quietly
@@ -245,7 +251,7 @@ class State:
     @cached_property
     @quietly
     def mix(self) -> Mix:
-        return Mix(self.economy.neighbourhoods, self.kept, self.means["traits"], self.log_new, self.spill)
+        return Mix(self.economy.neighbourhoods, self.kept, self.traits, self.log_new, self.spill)
 
     @cached_property
     def rent_gaps(self) -> list[Array]:
@@ -300,8 +306,8 @@ class State:
 
     def _of_joint_prices(self) -> Array:
         limits = self.economy.joint_limits
-        if limits.per_agent:
-            return limits.slack(self.flows, self.units, (self.means["use"], self.means["relief"]))
+        if limits.weighs_agents:
+            return limits.slack(self.flows, self.winners * with_axis(self.units, 2))
         return limits.slack(self.flows)
 
     @cached_property

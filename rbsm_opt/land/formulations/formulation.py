@@ -78,9 +78,8 @@ class Formulation(ABC):
         width = sum(getattr(zeros, name).shape[1] for name in OF_ZONES)
         border = len(zeros.vector()) - width * len(economy.stock) - zeros.nests.size
         # Arrays of the size of the bids:
-        arrays = (
-            10 + 8 * bool(economy.cutoffs) + 8 * len(economy.joint_limits.per_agent) + 2 * economy.terms.width
-        )
+        arrays = 10 + 8 * bool(economy.cutoffs) + 2 * (economy.terms.width + economy.tastes.shape[1])
+        arrays += 8 * economy.joint_limits.per_agent.size // economy.bids.size
         arrays += bool(economy.nests) * (3 + width)
         return 8.0 * (arrays * economy.bids.size + 12 * len(economy.stock) * width * (width + border))
 

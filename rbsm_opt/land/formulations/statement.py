@@ -18,8 +18,7 @@ from rbsm_opt.land.data import Array, LandData
 from rbsm_opt.land.economy import Economy
 from rbsm_opt.land.formulations.labels import Labels, Members
 from rbsm_opt.land.limits import ScaledLimits
-from rbsm_opt.land.mechanisms.neighbours import neighbourhood_values
-from rbsm_opt.land.system import Point, State, bid_charges, inequalities
+from rbsm_opt.land.system import Point, State, bid_rises, inequalities
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.solvers.expressions import Quantity
 from rbsm_opt.solvers.program import Solution
@@ -47,16 +46,7 @@ class InAlgebra(State):
 
     def rises(self) -> tuple[Any, Any]:
         """The parts of a bid that are unknown: alike for all types of a zone, and not."""
-        economy, point = self.economy, self.point
-        parts = [point.levels + neighbourhood_values(point.attributes, economy.tastes)]
-        if economy.terms.of_bids.size:
-            parts.append(economy.terms.on_bids(point.terms))
-        if economy.nests:
-            parts += [np.expand_dims(x, 1 - axis) for axis, x in economy.nests.on_bids(point.nests).items()]
-        if economy.joint_limits.per_agent:
-            parts.append(-bid_charges(economy, point))
-        if economy.caps:
-            parts.append(-economy.caps.on_options(point.cap_gaps)[..., None])
+        parts = bid_rises(self.economy, self.point)
         return sum(x for x in parts if x.shape[1] == 1), sum(x for x in parts if x.shape[1] > 1)
 
     @cached_property
@@ -184,9 +174,9 @@ class Statement(Labels, ABC):
         """What is used of each limit (+1), or added to it by quantities of negative weight (-1)."""
         flows = self.algebra.flows.reshape(len(limits.occupants), 1, -1)
         in_slots = (np.maximum(sign * limits.per_unit, 0) * flows).sum(axis=2)
-        for slot, weights in limits.per_agent.items():
-            by_agents = (np.maximum(sign * weights, 0) * self.algebra.located).sum(axis=(1, 2))
-            in_slots = in_slots + by_agents[:, None] * (np.arange(in_slots.shape[1]) == slot)
+        if limits.weighs_agents:
+            located = self.algebra.located.reshape(len(flows), 1, -1)
+            in_slots = in_slots + (np.maximum(sign * limits.per_agent, 0) * located).sum(axis=2)
         return limits.by_limit(in_slots)
 
     def like_prices(self, zone_prices: Any, joint_prices: Any, **others: Any) -> Any:

@@ -233,10 +233,11 @@ class Mix:
         return (self.per_unit * with_axis(self.slopes(values), 1)) @ both
 
 
-def spillovers(reaches: dict[int, Reach], totals: Array, transposed: bool = False) -> Array:
+def spillovers(reaches: dict[int, Reach], totals: Array) -> Array:
     """From each zone's own part in the sums that reach across zones, [zone, such sum]."""
-    weights = [reach.others.T if transposed else reach.others for reach in reaches.values()]
-    return joined([with_axis(matrix @ totals[:, n], 1) for n, matrix in enumerate(weights)], axis=1)
+    return joined(
+        [with_axis(reach.others @ totals[:, n], 1) for n, reach in enumerate(reaches.values())], axis=1
+    )
 
 
 def with_spillovers(reaches: dict[int, Reach], sums: Array, spill: Array) -> Array:
