@@ -1,7 +1,7 @@
 """What a change does, to whom and where: two solved models or forecasts side by side.
 
-`cases` reads each side, and `tables` compares the two in one period. Here the periods are put together. Over
-the whole path, money is a present value,
+`reading` gives each side's `cases`, and `tables` compares the two in one period. Here the periods are put
+together. Over the whole path, money is a present value,
 
     sum_t gain[t] / (1 + discount) ^ (t - base year),       over every year t
 
@@ -11,7 +11,6 @@ and a year between two periods has a gain on the straight line between theirs.
 from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import replace
-from functools import cached_property
 from os import PathLike
 from re import sub
 from time import perf_counter
@@ -21,21 +20,23 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.appraisal.account import Account, span
-from rbsm_opt.appraisal.cases import Case, cases_of, land, read
+from rbsm_opt.appraisal.cases import Case, cases_of
+from rbsm_opt.appraisal.reading import land, read
 from rbsm_opt.appraisal.tables import COLUMNS, FLOWS, MONEY, Pair
 from rbsm_opt.appraisal.tenure import TENURES, tenures
 from rbsm_opt.core import Market, Overview, Result, Run, units_of
 from rbsm_opt.core.writing import sparing_inputs
 from rbsm_opt.errors import InputError, prefixed, suggestion
-from rbsm_opt.land import LandMarket, LandResult
+from rbsm_opt.land import LandResult
 from rbsm_opt.land.data import Array
 from rbsm_opt.land.measures import submarkets_of
+from rbsm_opt.land.result import FREE_ENTRY
 from rbsm_opt.loading import load
 from rbsm_opt.scenarios.common import arguments
 from rbsm_opt.scenarios.markets import UNLIKE, groups_of
 from rbsm_opt.tables import column_key
 from rbsm_opt.tables.sections import Document
-from rbsm_opt.words import listing, names
+from rbsm_opt.words import listing, names, sentence
 
 __all__ = ["Appraisal", "appraise"]
 
@@ -43,6 +44,7 @@ Source = Market | Result | str | PathLike[str]
 
 DISCOUNT = 0.03  # a year; assumed
 NOISE = 1e-7  # a change that is this small beside its levels is the solver's rounding
+HELD = "The level of rents is held by a rule, so changes in the mean rent and in who gains are assumed."
 
 
 class Appraisal(Result):
@@ -62,6 +64,14 @@ class Appraisal(Result):
     ----------
     discount : float
         The yearly rate of the present values in `whole_path`.
+    span : str
+        Of forecasts, a sentence on what the figures of `whole_path` stand for.
+    groups : list of str
+        The names that `by` takes: "agent", "zone", and the columns that group zones.
+    market : LandMarket or None
+        The model whose zones the maps show.
+    noise : float
+        The sum of money that is no more than the solver's rounding.
     run : Run
         The method, its iterations and its time.
     residual : float
@@ -72,18 +82,25 @@ class Appraisal(Result):
 
     def __init__(self, base: list[Case], changed: list[Case], cost: float, discount: float) -> None:
         changed = [replace(case, project_cost=case.project_cost + cost) for case in changed]
-        unmatched = [str(case.period) for case in base[len(changed) :] + changed[len(base) :]]
         pairs = list(zip(base, changed, strict=False))
-        self._cases = [case for pair in pairs for case in pair]
-        submarkets = submarkets_of(self._cases)
-        self._pairs = {old.period: Pair(old, new, submarkets) for old, new in pairs}
-        self.discount, self._summed = discount, False
-        self.run, self.residual = Run("appraisal", "NumPy", 0, 0.0), max(one.residual for one in self._cases)
-        self.warnings = tuple(self._doubts(unmatched))
+        self._cases = cases = [case for pair in pairs for case in pair]
+        self._submarkets, self.discount, self._summed = submarkets_of(cases), discount, False
+        self._pairs = {old.period: Pair(old, new, self._submarkets) for old, new in pairs}
+        self._weights = present_value_weights([period or 0 for period in self._pairs], discount)
+        self.market = next((case.market for case in cases if case.market), None)
+        self.span = span(list(self._pairs), discount, units_of(self).period)
+        # Each zone's label in each column of groups, from the first case that knows it. A blank is NaN.
+        labels = pd.concat(groups_of(case.market) for case in cases)
+        self._areas = labels.groupby(level=0, sort=False).first().replace("", np.nan)
+        self.groups = ["agent", "zone", *self._areas.columns]
+        scale = 1 / self.market.mu if self.market else np.nanstd(base[0].city.rents)
+        self.noise = float(NOISE * self._weights.sum() * base[0].city.located.sum() * scale)
+        self.run, self.residual = Run("appraisal", "NumPy", 0, 0.0), max(case.residual for case in cases)
+        self.warnings = tuple(self._doubts(base[len(pairs) :] + changed[len(pairs) :]))
 
-    def _doubts(self, unmatched: list[str]) -> Iterator[str]:
-        if unmatched:
-            yield f"Only one of the forecasts has {listing(unmatched)}, which is left out."
+    def _doubts(self, unmatched: list[Case]) -> Iterator[str]:
+        if years := listing([str(case.period) for case in unmatched]):
+            yield f"Only one of the forecasts has {years}, which is left out."
         pairs = self._pairs.values()
         if not all(pair.same_people for pair in pairs):
             yield "The clusters' counts differ, so welfare is blank. Benefits are those of the base's agents."
@@ -95,15 +112,11 @@ class Appraisal(Result):
         if len(unknown := (tenure := tenures(self._cases[0])).index[~tenure.isin(TENURES)]):
             cause = f"Owner-occupiers are not told apart, as the tenure of {names(unknown)} is not known"
             yield f"{cause}. In types, give each the tenure 'owned' or 'rented'."
-        if not all(case.has_model for case in self._cases):
+        if not all(case.preferences for case in self._cases):
             yield (
                 "These results do not hold their model. What needs it is blank, segregation is of those who "
                 "bid, and both cases are taken to have the same tastes. For the whole table, give the models."
             )
-
-    @cached_property
-    def _weights(self) -> Array:
-        return present_value_weights([period or 0 for period in self._pairs], self.discount)
 
     def _stacked(self, table: Callable[[Pair], pd.DataFrame]) -> pd.DataFrame:
         """A table of each period, or of the whole path. One without measures is all money."""
@@ -132,22 +145,6 @@ class Appraisal(Result):
         whole = copy(self)
         whole._summed = True
         return whole
-
-    @property
-    def market(self) -> LandMarket | None:
-        """The model whose zones the maps show."""
-        return next((case.market for case in self._cases if case.market), None)
-
-    @cached_property
-    def _areas(self) -> pd.DataFrame:
-        """Each zone's label in each column of groups, from the first case that knows it. A blank is NaN."""
-        labels = pd.concat(groups_of(case.market) for case in self._cases)
-        return labels.groupby(level=0, sort=False).first().replace("", np.nan)
-
-    @property
-    def groups(self) -> list[str]:
-        """The names that `by` takes: "agent", "zone", and the columns that group zones."""
-        return ["agent", "zone", *self._areas.columns]
 
     @property
     def overall(self) -> pd.DataFrame:
@@ -196,13 +193,6 @@ class Appraisal(Result):
             return self._stacked(Pair.by_cluster)
         return self._stacked(lambda pair: pair.by_area(None if group == "zone" else self._areas[group]))
 
-    @cached_property
-    def noise(self) -> float:
-        """The sum of money that is no more than the solver's rounding."""
-        city = self._cases[0].city
-        scale = 1 / self.market.mu if self.market else np.nanstd(city.rents)
-        return float(NOISE * self._weights.sum() * city.located.sum() * scale)
-
     def rounded(self, table: pd.DataFrame) -> pd.DataFrame:
         """One of the tables as it is shown, with 0 for a change that is only rounding.
 
@@ -221,19 +211,23 @@ class Appraisal(Result):
         table = table.mask(table.abs() < 1e-12, 0.0)
         return table.assign(change=table["change"].mask(table["change"].abs() <= noise, 0.0))
 
-    @property
-    def span(self) -> str:
-        """Of forecasts, a sentence on what the figures of `whole_path` stand for."""
-        return span(list(self._pairs), self.discount, units_of(self).period)
-
     def overview(self) -> Overview:
-        whole, first = self.whole_path, next(iter(self._pairs.values()))
-        account = Account(units_of(self), first.submarkets, list(self._pairs), self.discount, self.noise)
-        is_held = any(case.rent_basis != "market" for case in self._cases)
-        gains = whole._incidence
+        whole, years, words = self.whole_path, list(self._pairs), units_of(self)
+        account = Account(words, self._submarkets, years, self.noise)
+        overall, gains = self.rounded(whole.overall), whole._incidence
         gains["count"] /= self._weights.sum()  # the mean over the path
-        overview = account.overview(self.rounded(whole.overall), gains, is_held)
-        return replace(overview, evidence=f"Largest residual {self.residual:.0e}.")
+        change = overall["change"].dropna()
+        story = [*account.winners(gains, change.get(("", "welfare"))), *account.effects(overall)]
+        footnotes = [span(years, self.discount, words.period and "year")] if self.span else []
+        is_held = any(case.rent_basis != "market" for case in self._cases)
+        return Overview(
+            f"Appraisal of {years[0]} to {years[-1]}" if self.span else "Appraisal",
+            evidence=f"Largest residual {self.residual:.0e}.",
+            story=[sentence(line) for line in story],
+            notes=[sentence(line) for line in account.details(gains, change.get(("", "outlay"), 0))],
+            table=account.table(overall),
+            footnotes=[*footnotes, f"{HELD} {FREE_ENTRY}"] if is_held else footnotes,
+        )
 
     def tables(self) -> dict[str, pd.DataFrame]:
         parts = {"appraisal_by_" + sub(r"\W", "_", column_key(name)): self.by(name) for name in self.groups}
@@ -304,18 +298,17 @@ def appraise(
             cases, doubts = read(source, scenario, lent, sides[0] if sides else [])
         sides.append(cases)
         warnings += [f"In the {name} case: {doubt}" for doubt in doubts]
+    if any(ours.period != theirs.period for ours, theirs in zip(*sides, strict=False)):
+        cause = "One is a forecast and the other is not, or they have different periods"
+        raise InputError(f"{cause}. Give two of a kind, for the same years.")
     first, second = sides[0][0], sides[1][0]
-    if (first.period is None) != (second.period is None):
-        raise InputError("One is a forecast and the other a single equilibrium. Give two of a kind.")
     if first.period is None and discount is not None:
         raise given.error("discount", "only forecasts have years to discount. Give a scenario, or no rate.")
-    if any(ours.period != theirs.period for ours, theirs in zip(*sides, strict=False)):
-        raise InputError("The two forecasts have different periods. Run both for the same years.")
     old, new = first.city.data, second.city.data
     for ours, theirs in (old.zones, new.zones), (old.agents, new.agents):
         if not ours.isin(theirs).any():
             raise InputError(f"The two have no {ours.name} in common. Give two versions of one city.")
-    if not (first.has_model and second.has_model):  # one side's stayers are unknown, so neither's count
+    if not (first.preferences and second.preferences):  # one side's stayers are unknown, so neither's count
         sides = [[_without_stayers(case) for case in side] for side in sides]
     result = Appraisal(sides[0], sides[1], cost, rate)
     result.run = replace(result.run, seconds=perf_counter() - started)

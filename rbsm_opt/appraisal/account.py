@@ -1,7 +1,6 @@
 """An appraisal in words: who gains and who loses, in all and for each, and what changes in each submarket."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import starmap
 from typing import Any
 
@@ -10,17 +9,14 @@ import pandas as pd
 
 from rbsm_opt.appraisal.tables import COLUMNS, MONEY
 from rbsm_opt.appraisal.tenure import RESIDENTS
-from rbsm_opt.core import Overview
 from rbsm_opt.core.units import A_YEAR, Units
 from rbsm_opt.land.measures import Submarkets
 from rbsm_opt.land.naming import told_apart
-from rbsm_opt.land.result import FREE_ENTRY
-from rbsm_opt.words import amount, listing, sentence
+from rbsm_opt.words import amount, listing
 
 MOST_CLUSTERS = 6  # that get a sentence of their own
 FELT = 1e-4  # of its level: a smaller change in rent or building is left to the table
 PARTIES = {"public purse": "taxpayers", "rivals of newcomers": "those who must bid against newcomers"}
-HELD = "The level of rents is held by a rule, so changes in the mean rent and in who gains are assumed."
 
 
 def span(years: list[Any], discount: float, period: str | None) -> str:
@@ -35,45 +31,21 @@ def span(years: list[Any], discount: float, period: str | None) -> str:
     )
 
 
-@dataclass(frozen=True)
 class Account:
-    """Of the `years` of forecasts, or for [None] of two equilibria. Money up to `noise` is no gain."""
+    """Of the `years` of forecasts, or for [None] of two equilibria. Money up to `noise` is no gain.
 
-    units: Units
-    submarkets: Submarkets
-    years: list[Any]
-    discount: float
-    noise: float
+    Its sentences come from the tables of the whole path.
+    """
 
-    @property
-    def is_dated(self) -> bool:
-        return self.years != [None]
-
-    @property
-    def words(self) -> Units:
-        return told_apart(self.units, self.submarkets)
+    def __init__(self, units: Units, submarkets: Submarkets, years: list[Any], noise: float) -> None:
+        self.units, self.submarkets, self.years, self.noise = units, submarkets, years, noise
+        self.words, self.is_dated = told_apart(units, submarkets), years != [None]
 
     def money(self, value: float) -> str:
         """A flow, or else a present value. That counts all of a year's rents, if their period is stated."""
         if self.is_dated:
             return self.units.money(value * A_YEAR[self.units.period or "year"])
         return self.units.flow(value)
-
-    def overview(self, overall: pd.DataFrame, incidence: pd.DataFrame, is_held: bool) -> Overview:
-        """From the tables of the whole path."""
-        change, verdict = overall["change"].dropna(), "Appraisal"
-        story = [*self._winners(incidence, change.get(("", "welfare"))), *self._effects(overall)]
-        if self.is_dated:
-            verdict += f" of {self.years[0]} to {self.years[-1]}"
-            story.insert(0, f"gains and losses are those of all years, as present values in {self.years[0]}")
-        footnotes = [span(self.years, self.discount, self.units.period and "year")] if self.is_dated else []
-        return Overview(
-            verdict,
-            story=[sentence(line) for line in story],
-            notes=[sentence(line) for line in self._details(incidence, change.get(("", "outlay"), 0))],
-            table=self._table(overall),
-            footnotes=[*footnotes, f"{HELD} {FREE_ENTRY}"] if is_held else footnotes,
-        )
 
     def _gain(self, who: Any, total: float, count: float = np.nan) -> str:
         verb = "gain" if total > 0 else "lose"
@@ -85,8 +57,10 @@ class Account:
         sums = rows.groupby(by, sort=False)[["gain", "count"]].sum()
         return sums[sums["gain"].abs() > self.noise]
 
-    def _winners(self, incidence: pd.DataFrame, welfare: float | None) -> Iterator[str]:
+    def winners(self, incidence: pd.DataFrame, welfare: float | None) -> Iterator[str]:
         """A cluster's gain includes that on the homes which it owns, so the sentences add up to welfare."""
+        if self.is_dated:
+            yield f"gains and losses are those of all years, as present values in {self.years[0]}"
         clusters = self._sums(incidence[incidence["agent"] != ""], "agent")
         sizes = clusters["gain"].abs()
         is_minor = (sizes.rank(ascending=False, method="first") > MOST_CLUSTERS) | (sizes < sizes.max() / 100)
@@ -104,7 +78,7 @@ class Account:
             larger = "gains exceed the losses" if welfare > 0 else "losses exceed the gains"
             yield f"in all, the {larger} by {self.money(abs(welfare))}"
 
-    def _effects(self, overall: pd.DataFrame) -> Iterator[str]:
+    def effects(self, overall: pd.DataFrame) -> Iterator[str]:
         words, last = self.words, f" in {self.years[-1]}" if self.is_dated else ""
         felt = overall["change"][overall["change"].abs() > FELT * overall["base"].abs()]
         for name in self.submarkets:
@@ -115,7 +89,7 @@ class Account:
                 more = f"{words.flow(abs(rent))} {'more' if rent > 0 else 'less'}"
                 yield f"on average, {words.noun(name)} pay {more} in rent{last}"
 
-    def _details(self, incidence: pd.DataFrame, outlay: float) -> Iterator[str]:
+    def details(self, incidence: pd.DataFrame, outlay: float) -> Iterator[str]:
         """Gains by tenure, and what property makes of public money."""
         for name, (_, clusters) in self.submarkets.items():
             own = incidence[incidence["party"].isin(RESIDENTS) & incidence["agent"].isin(clusters)]
@@ -127,7 +101,7 @@ class Account:
             parts = [f"{party} {'lose' if x < 0 else 'gain'} {Units.share(abs(x))}" for party, x in shares]
             yield f"as a share of the public outlay, {listing(parts)}"
 
-    def _table(self, overall: pd.DataFrame) -> str:
+    def table(self, overall: pd.DataFrame) -> str:
         words, rows = self.words, []
         formats: Any = {"rent": words.flow, "burden": words.share} | dict.fromkeys(MONEY, self.money)
         for name, measure, *figures in overall.reset_index().itertuples(index=False):

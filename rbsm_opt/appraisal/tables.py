@@ -5,8 +5,6 @@ can be had for any set of zones and clusters.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,7 +14,15 @@ from rbsm_opt.appraisal.cases import Case
 from rbsm_opt.appraisal.tenure import in_order_of, owner_occupied, residents_gains
 from rbsm_opt.land import City
 from rbsm_opt.land.data import Array
-from rbsm_opt.land.measures import Submarkets, rent_burden, rent_paid, segregation, surplus
+from rbsm_opt.land.measures import (
+    Submarkets,
+    agents_gain,
+    rent_burden,
+    rent_paid,
+    segregation,
+    surplus,
+    tenancy_values,
+)
 from rbsm_opt.land.measures import submarkets_of as submarkets_of
 from rbsm_opt.land.mechanisms.migration import same_people
 from rbsm_opt.scenarios.markets import comparable
@@ -82,62 +88,46 @@ def by_area(case: Case, submarkets: Submarkets, areas: Any = None, gains: Any = 
     return pd.concat(tables, names=["submarket"])
 
 
-@dataclass(frozen=True, eq=False)
 class Pair:
-    """The two cases of one period."""
+    """The two cases of one period.
 
-    base: Case
-    changed: Case
-    submarkets: Submarkets
+    Attributes
+    ----------
+    counts
+        Of each cluster, with a column for each case.
+    migrates, same_people
+        Whether the counts differ only by those who move because of the change, and whether that is so or they
+        do not differ at all.
+    same_zero, comparable
+        Whether a change in rent has a meaning, which it has not between relative and absolute ones; and
+        whether gains have.
+    gains, benefit
+        By cluster: that of one agent, and that of all who are there in the base.
+    money
+        The whole city's welfare and outlay.
+    """
+
+    def __init__(self, base: Case, changed: Case, submarkets: Submarkets) -> None:
+        self.base, self.changed, self.submarkets = base, changed, submarkets
+        old, new = base.city.data, changed.city.data
+        self.counts = self._both(lambda city: city.located.sum(axis=(0, 1))).fillna(0.0)
+        self.migrates = old.mobile is not None and new.mobile is not None and same_people(old, new)
+        self.same_people = self.migrates or np.allclose(self.counts[0], self.counts[1], rtol=1e-6, atol=0)
+        self.same_zero = (base.rent_basis == "relative") == (changed.rent_basis == "relative")
+        self.comparable = comparable(base.preferences, changed.preferences)
+        worth, known = self._both(surplus), self.comparable and base.early_levels == changed.early_levels
+        self.gains = (worth[1] - worth[0]) * (1.0 if known else np.nan)
+        self.benefit = (self.gains * self.counts[0]).where(self.counts[0] > 0, 0.0)
+        self.money = pd.DataFrame(index=pd.Index(["welfare", "outlay"], name="measure"))
+        for side, case in ("base", base), ("changed", changed):
+            welfare = case.welfare if self.same_people and self.comparable else np.nan
+            self.money[side] = [welfare - case.project_cost, case.outlay + case.project_cost]
+        self.money["change"] = self.money["changed"] - self.money["base"]
 
     def _both(self, values: Callable[[City], Array]) -> pd.DataFrame:
         """What a function of the city gives by cluster, in a column for each case."""
         cities = self.base.city, self.changed.city
         return pd.concat([pd.Series(values(city), city.data.agents) for city in cities], axis=1)
-
-    @cached_property
-    def counts(self) -> pd.DataFrame:
-        return self._both(lambda city: city.located.sum(axis=(0, 1))).fillna(0.0)
-
-    @property
-    def same_people(self) -> bool:
-        return self.migrates or bool(np.allclose(self.counts[0], self.counts[1], rtol=1e-6, atol=0))
-
-    @property
-    def migrates(self) -> bool:
-        """Whether the counts differ only by those who move because of the change."""
-        old, new = self.base.city.data, self.changed.city.data
-        return old.mobile is not None and new.mobile is not None and same_people(old, new)
-
-    @property
-    def same_zero(self) -> bool:
-        """Whether a change in rent has a meaning: not between relative and absolute ones."""
-        return (self.base.rent_basis == "relative") == (self.changed.rent_basis == "relative")
-
-    @cached_property
-    def comparable(self) -> bool:
-        return comparable(self.base.preferences, self.changed.preferences)
-
-    @cached_property
-    def gains(self) -> pd.Series:
-        """Of one agent of each cluster."""
-        worth, known = self._both(surplus), self.base.early_levels == self.changed.early_levels
-        return (worth[1] - worth[0]) * (1.0 if known and self.comparable else np.nan)
-
-    @cached_property
-    def benefit(self) -> pd.Series:
-        """Of those who are there in the base."""
-        return (self.gains * self.counts[0]).where(self.counts[0] > 0, 0.0)
-
-    @cached_property
-    def money(self) -> pd.DataFrame:
-        """The whole city's welfare and outlay."""
-        table = pd.DataFrame(index=pd.Index(["welfare", "outlay"], name="measure"))
-        for side, case in ("base", self.base), ("changed", self.changed):
-            welfare = case.welfare if self.same_people and self.comparable else np.nan
-            outlay = np.sum(case.city.located * case.city.data.subsidies) + np.sum(case.building_outlay)
-            table[side] = [welfare - case.project_cost, outlay + case.project_cost - case.tolls]
-        return table.assign(change=table["changed"] - table["base"])
 
     def overall(self) -> pd.DataFrame:
         zones = self.base.city.data.zones.union(self.changed.city.data.zones)
@@ -162,10 +152,6 @@ class Pair:
             values[np.ix_(~labels.isin(table.index), measure.isin(TOTALS))] = 0.0
         change = np.where(measure == "benefit", old, new - old)
         old[:, measure == "benefit"] = np.nan
-        if not self.base.has_owners:
-            new[:, measure == "rent_of_stock"] = np.nan
-        if not self.base.city.data.free_entry:
-            new[:, measure == "land_value"] = np.nan
         if not self.same_zero:
             change[:, measure == "rent"] = np.nan
         rows = pd.DataFrame(old, labels, measure).stack().index
@@ -186,25 +172,24 @@ class Pair:
     def incidence(self, cases: Sequence[Case], with_migrants: bool) -> pd.DataFrame:
         """The gains add up to that in welfare. The first of all periods' `cases` is the base year."""
         old, new, (welfare, outlay) = self.base, self.changed, self.money["change"]
-        others, tenancies, first = new.others - old.others, new.tenancies - old.tenancies, cases[0]
-        benefit = self.benefit.sum(skipna=False)
-        migrants = new.agents - old.agents - benefit if self.migrates else 0.0
+        tenancies = tenancy_values(new.city).sum() - tenancy_values(old.city).sum()
+        benefit, others = self.benefit.sum(skipna=False), new.others - old.others
+        migrants = agents_gain(new.city) - agents_gain(old.city) - benefit if self.migrates else 0.0
         rest = welfare + outlay - benefit - migrants - others - tenancies
         gains = {"owners and suppliers": rest}
         clusters = pd.concat([self.benefit, self.gains, self.counts[0]], axis=1)
         rows = [("cluster", *row) for row in clusters.itertuples()]
-        homes = owner_occupied(first) if new.has_model else None
+        homes = owner_occupied(cases[0]) if new.preferences else None
         if self.comparable and (homes is not None or (old.has_owners and new.has_owners)):
             rise = in_order_of(old.city, new.city, new.home_values, 0.0) - old.home_values
-            gains = self._of_property(first.city.data.stock, rise, rest)
+            gains = self._of_property(cases[0].city.data.stock, rise, rest)
             if homes is not None:
-                each = self.gains[old.city.data.agents].to_numpy()
-                rows = list(residents_gains(old.city, new.city, homes, rise, each))
+                rows = residents_gains(old.city, new.city, homes, rise, self.gains)
                 gains = {"landlords": gains.pop("owners") - (homes.sum(axis=2) * rise).sum(), **gains}
         if with_migrants:
             rivals = (self.counts[0] - self.counts[1]).sum() / old.city.data.mu * self.migrates
             gains |= {"newcomers": migrants - rivals, "rivals of newcomers": rivals}
-        if any(case.tenancies for case in cases):
+        if any(tenancy_values(case.city).any() for case in cases):
             gains["capped tenancies"] = tenancies
         if any(case.others for case in cases):
             gains["others, by your mechanisms"] = others if self.comparable else np.nan

@@ -31,7 +31,7 @@ RESIDENTS = ["renters", "owner-occupiers"]
 
 def tenures(case: Case) -> pd.Series:
     """Each type's, in lower case. There are none without the model or the column."""
-    types = reader_of(case.market).tables["types"] if case.market and case.has_model else None
+    types = reader_of(case.market).tables["types"] if case.market and case.preferences else None
     if types is None or "tenure" not in types:
         return pd.Series(dtype=object)
     return pd.Series(types.labels("tenure", blank_ok=True), case.city.data.types).str.lower()
@@ -62,9 +62,7 @@ def _offers(city: City) -> Array:
 
 
 @quietly
-def residents_gains(
-    base: City, changed: City, homes: Array, rise: Array, gains: Array
-) -> list[tuple[str, str, float, float, float]]:
+def residents_gains(base: City, changed: City, homes: Array, rise: Array, gains: pd.Series) -> list[tuple]:
     """Rows of the incidence, from the `rise` in each home's net rent and the `gains` of one occupant."""
     counts, owned = base.located.sum(axis=(0, 1)), homes.sum(axis=(0, 1))
     owners = np.minimum(owned, counts)  # a cluster may have shrunk since the base year
@@ -75,7 +73,8 @@ def residents_gains(
     own = logsumexp(np.where(shares > 0, base.data.mu * change + np.log(shares), -np.inf), axis=(1, 2))
     leads = numbers * (own - logsumexp(own + np.log(numbers / counts), axis=0)) / base.data.mu
     of_renters, of_owners = np.fmax(leads, 0.0)
-    totals = np.where(numbers > 0, numbers * gains, 0.0) + np.outer([1, -1], of_renters - of_owners)
+    totals = np.where(numbers > 0, numbers * gains[base.data.agents].to_numpy(), 0.0)
+    totals += np.outer([1, -1], of_renters - of_owners)
     totals[1] += (homes * rise[..., None]).sum(axis=(0, 1))
     each = np.where(numbers > 0, totals / numbers, np.nan)
     listed = np.argwhere([np.ones(len(owned), bool), owned > 0])

@@ -31,7 +31,8 @@ from rbsm_opt.core import Market
 from rbsm_opt.core.writing import sparing_inputs
 from rbsm_opt.errors import ConvergenceError, InputError, prefixed
 from rbsm_opt.forecasting import level, markets, migrants
-from rbsm_opt.forecasting.result import Forecast, Period
+from rbsm_opt.forecasting.period import Period
+from rbsm_opt.forecasting.result import Forecast, Source
 from rbsm_opt.forecasting.scenario import Scenario
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.data import Array, LandData, by_supplier
@@ -57,7 +58,7 @@ def forecast(
     market: Market,
     scenario: Document | Scenario,
     *,
-    baseline: migrants.Baseline | None = None,
+    baseline: Source | None = None,
     between: Callback | None = None,
     start: Start = None,
     formulation: str = "auto",

@@ -1,7 +1,6 @@
 """A forecast scored against what was later observed, beside two naive rules."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from time import perf_counter
@@ -11,16 +10,15 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.calibration.counts import balanced
-from rbsm_opt.calibration.tables import Source, households_by_date, observed_dates
+from rbsm_opt.calibration.tables import Source as Census
+from rbsm_opt.calibration.tables import households_by_date, observed_dates
 from rbsm_opt.core import Overview, Result, Run, units_of
 from rbsm_opt.core.writing import sparing_inputs
 from rbsm_opt.errors import InputError
-from rbsm_opt.forecasting import Forecast
+from rbsm_opt.forecasting.result import Forecast, Source, table_of
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.data import Array
 from rbsm_opt.scenarios.common import ratio
-from rbsm_opt.tables import Files, Table
-from rbsm_opt.tables.table import vouched
 from rbsm_opt.words import counted, listing, names
 
 TOO_CLOSE, MANY_CELLS = 0.01, 20  # no two censuses of so many cells agree to half this share
@@ -31,9 +29,15 @@ RULES = {
 }
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Backcast(Result):
     """A forecast and the naive rules, scored against what was later observed. Made by `backcast`.
+
+    Parameters
+    ----------
+    location, base_year
+        As the attributes.
+    forecast, observed
+        As in `backcast`.
 
     Attributes
     ----------
@@ -42,8 +46,18 @@ class Backcast(Result):
         `misplaced_by_zone` alone, and the `mean_zone_error` in agents.
     location : DataFrame
         Agents by period, zone and agent: `observed`, and a column for each method.
+    zones : DataFrame
+        Agents by period and zone: `observed`, a column for each method, and the forecast's `error`.
+    zone_labels : Index
+        The zones, in the forecast's order.
     base_year : int
         The forecast's first period.
+    year : int
+        The last period that was scored, on which the verdict rests.
+    best_rule : str
+        The naive rule that misplaces fewest in that `year`, as a column of `zones` and `location`.
+    lead : float
+        The share that the `best_rule` misplaces, less the forecast's. Above 0, the forecast is better.
     folder : Path or None
         That of the observed years, where a report looks for the zones' shapes.
     market : LandMarket or None
@@ -56,41 +70,19 @@ class Backcast(Result):
         What to know before using the numbers.
     """
 
-    scores: pd.DataFrame
-    location: pd.DataFrame
-    base_year: int
-    folder: Path | None
-    market: LandMarket | None
-    run: Run
-    warnings: tuple[str, ...]
-    residual: float = 0.0
-
-    @property
-    def zone_labels(self) -> pd.Index:
-        """The zones, in the forecast's order."""
-        return self.location.index.unique("zone")
-
-    @property
-    def zones(self) -> pd.DataFrame:
-        """Agents by period and zone: `observed`, a column for each method, and the forecast's `error`."""
-        table = self.location.groupby(["period", "zone"], sort=False).sum()
-        return table.assign(error=table["forecast"] - table["observed"])
-
-    @property
-    def year(self) -> int:
-        """The last period that was scored, on which the verdict rests."""
-        return int(self.scores.index.unique("period")[-1])
-
-    @property
-    def best_rule(self) -> str:
-        """The naive rule that misplaces fewest in that `year`, as a column of `zones` and `location`."""
-        return str(self.scores["misplaced"].xs(self.year).drop("forecast").idxmin())
-
-    @property
-    def lead(self) -> float:
-        """The share that the `best_rule` misplaces, less the forecast's. Above 0, the forecast is better."""
+    def __init__(self, location: pd.DataFrame, base_year: int, forecast: Source, observed: object) -> None:
+        self.location, self.base_year, self.residual = location, base_year, 0.0
+        self.scores = location.groupby("period").apply(_scores)
+        self.zones = location.groupby(["period", "zone"], sort=False).sum()
+        self.zones["error"] = self.zones["forecast"] - self.zones["observed"]
+        self.zone_labels, self.year = location.index.unique("zone"), int(location.index.unique("period")[-1])
         last = self.scores["misplaced"].xs(self.year)
-        return float(last[self.best_rule] - last["forecast"])
+        self.best_rule = str(last.drop("forecast").idxmin())
+        self.lead = float(last[self.best_rule] - last["forecast"])
+        self.folder = Path(observed) if isinstance(observed, str | PathLike) else None
+        self.market = forecast.market if isinstance(forecast, Forecast) else None
+        if isinstance(forecast, str | PathLike) and Path(forecast, "solved/model.toml").exists():
+            self.market = LandMarket.load(Path(forecast, "solved"))
 
     def overview(self) -> Overview:
         units, last = units_of(self), self.scores["misplaced"].xs(self.year)
@@ -121,10 +113,7 @@ class Backcast(Result):
 
 
 @sparing_inputs
-def backcast(
-    forecast: Forecast | str | PathLike[str] | pd.DataFrame | pd.Series,
-    observed: str | PathLike[str] | Mapping[int, Source],
-) -> Backcast:
+def backcast(forecast: Source, observed: str | PathLike[str] | Mapping[int, Census]) -> Backcast:
     """Score a forecast in each later period that was observed.
 
     The score is the share of agents that the forecast puts in the wrong place:
@@ -158,7 +147,7 @@ def backcast(
     >>> scored.scores["misplaced"].round(3).tolist()
     [0.05, 0.133]
     """
-    started, table = perf_counter(), _location(forecast)
+    started, table = perf_counter(), table_of(forecast, "location", "forecast")
     table.require("period", "agent", "zone", "count")
     labels: Any = {key: table.labels(key) if key in table else [] for key in ("agent", "zone", "type")}
     agents, zones, types = (pd.Index(cells, dtype=str, name=key).unique() for key, cells in labels.items())
@@ -190,11 +179,9 @@ def backcast(
             warnings.append(f"The forecast's total for {year} is off by {gap:+.1%}, which is in every score.")
     if earlier is None:
         warnings.append(f"No year before {base_year} is observed, so there is no rule of past growth.")
-    location = pd.concat(frames, names=["period"])
-    scores = pd.concat({year: _scores(frame) for year, frame in frames.items()}, names=["period"])
-    folder = Path(observed) if isinstance(observed, str | PathLike) else None
-    run = Run("backcast", "NumPy", 0, perf_counter() - started)
-    return Backcast(scores, location, base_year, folder, _market(forecast), run, tuple(warnings))
+    result = Backcast(pd.concat(frames, names=["period"]), base_year, forecast, observed)
+    result.run, result.warnings = Run("backcast", "NumPy", 0, perf_counter() - started), tuple(warnings)
+    return result
 
 
 def _checked_start(start: Array, seen: Mapping[int, Array], base_year: int, scored: list[int]) -> list[str]:
@@ -214,19 +201,6 @@ def _checked_start(start: Array, seen: Mapping[int, Array], base_year: int, scor
     if base_year in seen and abs(gap := own.sum() / cities[base_year].sum() - 1) > 0.01:
         return [f"The forecast's total for its base year, {base_year}, is off by {gap:+.1%}."]
     return []
-
-
-def _market(forecast: object) -> LandMarket | None:
-    if isinstance(forecast, str | PathLike) and Path(forecast, "solved/model.toml").exists():
-        return LandMarket.load(Path(forecast, "solved"))
-    return forecast.market if isinstance(forecast, Forecast) else None
-
-
-def _location(forecast: Forecast | str | PathLike[str] | pd.DataFrame | pd.Series) -> Table:
-    if isinstance(forecast, str | PathLike):
-        return Files(forecast).table("location")
-    table = vouched(forecast.tables()["location"]) if isinstance(forecast, Forecast) else forecast
-    return Table.of(table, "forecast")
 
 
 def _past_growth(earlier: Array, base: Array, totals: Array) -> Array:

@@ -79,10 +79,10 @@ class Turnover:
 
     def __init__(self, last: City, model: LandMarket, scenario: Scenario, years: int, counts: Array) -> None:
         data, self.last, self.counts = data_of(model), last, counts
-        kept = np.minimum(data.stock, last.units) * (1 - scenario.demolition_rates(model)) ** years
+        kept = np.minimum(data.stock, last.units) * (1 - scenario.rates("redevelopment", model)) ** years
         self.demolished, self.added = last.units - kept, (data.stock - last.units).clip(min=0)
         standing, remaining = ratio(kept, last.units), ratio(np.minimum(counts, last.counts), last.counts)
-        stays = remaining * (1 - scenario.moving_rates(model)) ** years
+        stays = remaining * (1 - scenario.rates("movers", model)) ** years
         self.staying, self.arriving = last.located * standing[..., None] * stays, counts - last.counts
         # Sums of what leaves, since differences from what stays would leave rounding where nobody moves.
         self.offered = standing * (last.vacant + last.located @ (1 - stays)) + self.added

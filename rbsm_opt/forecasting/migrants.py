@@ -11,7 +11,6 @@ that adds as many agents, to first order. The period is then cleared again until
 
 from collections.abc import Callable
 from dataclasses import replace
-from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,8 @@ from scipy.optimize import root
 
 from rbsm_opt.errors import ConvergenceError, InputError
 from rbsm_opt.forecasting.markets import Turnover, faded
-from rbsm_opt.forecasting.result import Forecast, Period
+from rbsm_opt.forecasting.period import Period
+from rbsm_opt.forecasting.result import Source, table_of
 from rbsm_opt.land import LandMarket
 from rbsm_opt.land.data import Array
 from rbsm_opt.land.market import data_of
@@ -28,25 +28,15 @@ from rbsm_opt.land.mechanisms.migration import Migration
 from rbsm_opt.land.result import in_place_of
 from rbsm_opt.scenarios.common import ratio
 from rbsm_opt.scenarios.markets import with_migration
-from rbsm_opt.tables import Files, Table
-from rbsm_opt.tables.table import vouched
 
-Baseline = Forecast | pd.DataFrame | str | PathLike[str]
 SEARCH: Any = {"fatol": 5e-9, "maxiter": 50, "line_search": None, "jac_options": {"alpha": 1.0}}
 
 
-def outside_levels(baseline: Baseline, market: LandMarket, years: list[int]) -> dict[int, Array]:
+def outside_levels(baseline: Source, market: LandMarket, years: list[int]) -> dict[int, Array]:
     """Those that a forecast has recorded, for these years and the market's clusters."""
     if (data := data_of(market)).mobile is None:
         raise InputError("A baseline lets people move, but this model has no [migration]. Add one.")
-    baseline = baseline.households if isinstance(baseline, Forecast) else baseline
-    if isinstance(baseline, pd.DataFrame):
-        table = Table.of(vouched(baseline.copy()), "baseline")
-    elif isinstance(baseline, str | PathLike):
-        table = Files(baseline).table("households")
-    else:
-        raise InputError(f"baseline is a {type(baseline).__name__}. Give a forecast, or the folder of one.")
-    if "outside" not in table:
+    if "outside" not in (table := table_of(baseline, "households", "baseline")):
         raise table.error(None, "its model has no [migration]. Forecast a baseline that has.")
     table.unique("period", "agent")
     levels = pd.Series(table.numbers("outside"), [table.numbers("period").astype(int), table.labels("agent")])

@@ -86,26 +86,19 @@ class Scenario:
     def require_names(self, market: LandMarket) -> None:
         """A misspelt name is refused now, and not after the periods before it are solved."""
         edited_parts(market, [change for changes in self.changes.values() for change in changes])
-        self.moving_rates(market)
-        self.demolition_rates(market)
+        for key in "movers", "redevelopment":
+            self.rates(key, market)
 
-    def moving_rates(self, market: LandMarket) -> Array | float:
-        """The share of each cluster that moves in a year."""
-        if not isinstance(column := self.settings.movers, str):
+    def rates(self, key: str, market: LandMarket) -> Array | float:
+        """Shares a year: of each cluster that are `movers`, or of each option's units for `redevelopment`."""
+        if not isinstance(column := getattr(self.settings, key), str):
             return column
-        try:
-            return reader_of(market).tables["agents"].numbers(column, minimum=0, maximum=1)
-        except InputError as error:
-            raise self.settings.error("movers", f"movers names a column of agents. {error}") from None
-
-    def demolition_rates(self, market: LandMarket) -> Array | float:
-        """The share of each option's units that is pulled down in a year."""
-        if not isinstance(column := self.settings.redevelopment, str):
-            return column
-        with looked_up(self.settings, "redevelopment"):
-            rates = reader_of(market).attribute(column)
+        with looked_up(self.settings, key):
+            rates = (
+                reader_of(market).trait(column) if key == "movers" else reader_of(market).attribute(column)
+            )
         if rates.min() < 0 or rates.max() > 1:
-            raise self.settings.error("redevelopment", f"'{column}' is a share a year. Keep it from 0 to 1.")
+            raise self.settings.error(key, f"'{column}' is a share a year. Keep it from 0 to 1.")
         return rates
 
 

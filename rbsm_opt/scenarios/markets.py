@@ -1,7 +1,7 @@
 """Land markets made from others by way of arrays, and what it takes to compare two."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,15 +11,20 @@ from rbsm_opt.land import LandMarket
 from rbsm_opt.land.data import Array, LandData, option_table
 from rbsm_opt.land.formulations import FORMULATIONS
 from rbsm_opt.land.market import data_of, reader_of, register_formulation
+from rbsm_opt.land.measures import Submarkets
 from rbsm_opt.land.mechanisms.attachment import Attachment
 from rbsm_opt.land.mechanisms.migration import same_people
 from rbsm_opt.land.mechanisms.roads import Roads
+from rbsm_opt.land.naming import of_households
+from rbsm_opt.land.result import FREE_ENTRY
 from rbsm_opt.scenarios.common import spelling
 from rbsm_opt.tables import column_key
 from rbsm_opt.tables.table import vouched
 
 UNSTABLE = "an unstable equilibrium answers a change with the wrong sign. Solve it from a cold start."
 UNLIKE = "tastes, mu, lambda or entry differ, or only one side has absolute rents"
+
+BASES = {"market": "set by the market", "held": "held by rent_level", "relative": "relative to a mean of 0"}
 
 
 class Registered:
@@ -35,29 +40,25 @@ class Registered:
         return self.name
 
 
-def preferences(market: LandMarket, relative_rents: bool) -> pd.Series:
+def preferences(market: LandMarket, relative_rents: bool) -> dict[str, str]:
     """By cluster, as text: all that sets the scale and the zero of its surplus."""
     data, reader, rules = data_of(market), reader_of(market), market.settings.get("attributes", {})
     tastes = {name: reader.tastes(name) for name in reader.inputs["tastes"].others("agent")}
-    scales = [float(data.mu), float(data.lambda_), data.free_entry, relative_rents]
     if attachment := Attachment.of(data):
-        tastes |= {
-            f"attachment by {g.labels.name}": s
-            for g, s in zip(attachment.groups, attachment.strengths, strict=True)
-        }
+        for group, strength in zip(attachment.groups, attachment.strengths, strict=True):
+            tastes[f"attachment by {group.labels.name}"] = strength
     if roads := Roads.of(data):
         tastes |= {"access by road": roads.worth, "decay of trips": roads.decay * (roads.worth > 0)}
-    valued = (
-        {name: (each[h], rules.get(name)) for name, each in tastes.items() if each[h]}
-        for h in range(len(data.agents))
-    )
-    return pd.Series([json.dumps([scales, own], sort_keys=True) for own in valued], data.agents)
+    scales, found = [float(data.mu), float(data.lambda_), data.free_entry, relative_rents], {}
+    for h, agent in enumerate(data.agents):
+        valued = {name: (each[h], rules.get(name)) for name, each in tastes.items() if each[h]}
+        found[agent] = json.dumps([scales, valued], sort_keys=True)
+    return found
 
 
-def comparable(one: pd.Series, other: pd.Series) -> bool:
+def comparable(one: Mapping[str, str], other: Mapping[str, str]) -> bool:
     """Whether gains between two cities have a meaning, given their `preferences`."""
-    shared = one.index.intersection(other.index)
-    return bool((one[shared] == other[shared]).all())
+    return all(one[agent] == other[agent] for agent in one.keys() & other.keys())
 
 
 def incomparable(before: LandMarket, after: LandMarket) -> str | None:
@@ -72,6 +73,19 @@ def incomparable(before: LandMarket, after: LandMarket) -> str | None:
         "tastes, mu, lambda or entry": comparable(preferences(before, False), preferences(after, False)),
     }
     return next((what for what, kept in same.items() if not kept), None)
+
+
+def households_in(market: LandMarket, submarkets: Submarkets) -> list[str]:
+    """The clusters for which a city's one mean rent stands."""
+    return [cluster for name in of_households(market.units, submarkets) for cluster in submarkets[name][1]]
+
+
+def rent_note(bases: Iterable[str]) -> str:
+    """A caution about the level of rents in periods or scenarios that have these values of `rent_basis`."""
+    if not (found := [BASES[basis] for basis in dict.fromkeys(bases)]) or found == [BASES["market"]]:
+        return ""
+    effect = "as rent_basis says" if len(found) > 1 else "so their level is not a result"
+    return f"Rents are {' or '.join(found)}, {effect}. {FREE_ENTRY}"
 
 
 def groups_of(market: object) -> pd.DataFrame:
@@ -117,10 +131,8 @@ def with_options(market: LandMarket, **columns: Array) -> pd.DataFrame:
 
 def with_reserves(data: LandData, reserves: Array) -> dict[str, Any]:
     """What to `replace` for these reserve rents, [zone, type], of which -inf stands for none."""
-    return {
-        "reserve_rents": table if len(table := finite_table(data, reserves)) else None,
-        "reserve_rent": None,
-    }
+    table = finite_table(data, reserves)
+    return {"reserve_rents": table if len(table) else None, "reserve_rent": None}
 
 
 def finite_table(data: LandData, values: Array) -> pd.DataFrame:

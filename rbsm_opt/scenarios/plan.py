@@ -176,8 +176,8 @@ def idle_axes(labels: pd.DataFrame, found: Sequence[Mapping[str, pd.DataFrame]])
 
 
 def _same(one: Mapping[str, pd.DataFrame], other: Mapping[str, pd.DataFrame]) -> bool:
-    """But for the solver's rounding. A sweep's `preferences` are input, and no result."""
-    for name in (one.keys() & other.keys()) - {"preferences"}:
+    """But for the solver's rounding."""
+    for name in one.keys() & other.keys():
         pair = one[name], other[name]
         a, b = (table.select_dtypes("number").astype(float).to_numpy() for table in pair)
         if a.shape != b.shape or not np.allclose(a, b, rtol=1e-9, atol=1e-12, equal_nan=True):

@@ -191,13 +191,10 @@ def _pickled(thing: Any) -> list[bytes]:
 
 def check_choice(choice: Executor | str, workers: int | None) -> int | None:
     """The checked number of workers."""
-    local = ("processes", "dask")
-    if isinstance(choice, str) and choice not in local and "://" not in choice:
-        address = "The address of a Dask scheduler starts with tcp:// or tls://."
-        raise InputError(f"There is no executor '{choice}'. {suggestion(choice, local)} {address}")
-    if not isinstance(choice, str | Executor):
-        remedy = "Give a concurrent.futures executor, such as a Dask client's get_executor(), or 'processes'."
-        raise InputError(f"executor is a {type(choice).__name__}. {remedy}")
+    local, name = ("processes", "dask"), choice if isinstance(choice, str) else type(choice).__name__
+    if not isinstance(choice, Executor) and name not in local and "://" not in name:
+        remedy = "Give a concurrent.futures executor, or a Dask scheduler's tcp:// or tls:// address."
+        raise InputError(f"There is no executor '{name}'. {suggestion(name, local)} {remedy}")
     if workers is not None and choice not in local:
         raise InputError("workers does not apply to an executor that is already running. Leave it out.")
     return arguments("executor", workers=workers).workers

@@ -6,7 +6,7 @@ For a land model, each scenario may also be set against the baseline: who gains,
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from concurrent.futures import Executor
 from functools import cache, partial
 from os import PathLike
@@ -22,12 +22,20 @@ from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.market import reader_of
 from rbsm_opt.land.measures import mean_rent, submarkets_of, surplus
-from rbsm_opt.land.naming import of_households
-from rbsm_opt.land.result import FREE_ENTRY, rent_basis
+from rbsm_opt.land.result import rent_basis
 from rbsm_opt.scenarios.changes import Change, changed
 from rbsm_opt.scenarios.common import Start, chosen, solve_options, starting_from
-from rbsm_opt.scenarios.markets import UNLIKE, UNSTABLE, Registered, comparable, groups_of, preferences
-from rbsm_opt.scenarios.plan import COLUMNS, EFFECTS, MEASURES, RUN, SweepPlan, idle_axes, read_plan
+from rbsm_opt.scenarios.markets import (
+    UNLIKE,
+    UNSTABLE,
+    Registered,
+    comparable,
+    groups_of,
+    households_in,
+    preferences,
+    rent_note,
+)
+from rbsm_opt.scenarios.plan import COLUMNS, EFFECTS, MEASURES, RUN, Case, SweepPlan, idle_axes, read_plan
 from rbsm_opt.scenarios.runner import FAILURES, CaseResult, Records, attempt, check_choice, key_of, run_all
 from rbsm_opt.tables import InputWarning
 from rbsm_opt.tables.sections import Document
@@ -37,6 +45,7 @@ __all__ = ["Sweep", "sweep"]
 
 SHOWN = 20  # rows in print; and of the reasons for failure, a quarter as many
 MONEY = "welfare", "total_profit", "mean_rent"
+BLANK = dict.fromkeys(RUN, np.nan) | dict.fromkeys(("formulation", "solver", "reason", "warnings"), "")
 Tables = Mapping[str, pd.DataFrame]
 Solved = Mapping[int, CaseResult]  # by the number of the scenario
 
@@ -127,12 +136,10 @@ def sweep(
     options = solve_options(
         market, prices=prices, tol=tol, max_iterations=max_iterations, solver_options=solver_options
     )
-    if not isinstance(plan, SweepPlan):
-        plan = read_plan(plan, market)
-
-    cases, records = {case: case.changes for case in (plan.baseline, *plan.cases) if case}, None
+    plan = plan if isinstance(plan, SweepPlan) else read_plan(plan, market)
+    cases, records = {case: case for case in (plan.baseline, *plan.cases) if case}, None
     if checkpoint is not None:
-        common, key = key_of(market, options, method, plan.tables), cache(_key)
+        common, key = key_of(market, plan.tables, method, options), cache(_key)
         records = Records(checkpoint, {case: key_of(common, *map(key, case.changes)) for case in cases})
     work = partial(attempt, _solved, market, method, options, plan.tables)
     found, resumed = run_all(work, cases, executor, workers, records)
@@ -145,13 +152,11 @@ def _key(change: Change) -> str:
     return key_of(stated, change.verb, digest(change.file) if change.file else change.value)
 
 
-def _solved(
-    market: Market, method: Registered, options: dict, kept: list, case: Sequence[Change]
-) -> CaseResult:
+def _solved(market: Market, method: Registered, options: dict, kept: list, case: Case) -> CaseResult:
     """No scenario starts from another, so that no answer depends on their order."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InputWarning)
-        result = changed(market, case).solve(method.here(), **options)
+        result = changed(market, case.changes).solve(method.here(), **options)
         every = result.tables()
     doubts = [str(warning.message) for warning in caught if warning.category is InputWarning]
     cells = {name: value for name, value in result.summary().items() if name in (*MEASURES, *RUN)}
@@ -160,20 +165,17 @@ def _solved(
     if not isinstance(result, LandResult):
         means = every["prices"][["min_price", "max_price"]].mean().dropna()
         return CaseResult(cells | {f"mean_{name}": float(mean) for name, mean in means.items()}, tables)
-    submarkets = submarkets_of([result])
-    homes = [who for name in of_households(result.market.units, submarkets) for who in submarkets[name][1]]
-    cells["mean_rent"] = mean_rent(result.city, homes)
-    cells["binding"] = int(every["regulation_costs"]["binding"].sum())
-    cells["rent_basis"] = rent_basis(result)
-    if set(kept) & set(EFFECTS):  # what the comparison needs, in tables that can come back from a worker
-        cells["stable"], data = bool(result.stable), result.city.data
-        clusters = pd.DataFrame(
-            {"agent": data.agents, "count": result.city.counts, "surplus": surplus(result.city)}
-        )
-        clusters["mobile"] = False if data.mobile is None else data.mobile
-        tastes = preferences(result.market, result.relative_rents).reset_index(name="text")
-        options = every["rents"].assign(agents=result.city.located.sum(axis=2)[data.exists])
-        tables |= {"clusters": clusters, "options": options, "preferences": tastes}
+    city = result.city
+    cells["mean_rent"] = mean_rent(city, households_in(result.market, submarkets_of([result])))
+    cells |= {"binding": int((result.shadow_prices > 0).sum()), "rent_basis": rent_basis(result)}
+    if set(kept) & set(EFFECTS):  # what the comparison needs, in forms that a checkpoint can hold
+        cells |= {
+            "stable": bool(result.stable),
+            "preferences": preferences(result.market, result.relative_rents),
+        }
+        mobile = False if city.data.mobile is None else city.data.mobile
+        tables["clusters"] = result.counts.reset_index().assign(surplus=surplus(city), mobile=mobile)
+        tables["options"] = every["rents"].assign(agents=city.located.sum(axis=2)[city.data.exists])
     return CaseResult(cells, tables)
 
 
@@ -211,6 +213,10 @@ class Sweep(Result):
         The result tables that the plan keeps, by name, with `scenario` as their first column. Those of a land
         model may say who gains and where rents rise: `benefits` and `rent_changes`. A group's rents before
         and after are both weighted by the baseline's agents, so that a change in the mix is not one in rent.
+    failed : DataFrame
+        The rows of `table` for each scenario without an equilibrium.
+    rent_note : str
+        A caution about the level of a land model's rents. It is empty where the market sets them.
     market : Market
         The market that the scenarios change.
     resumed : int
@@ -223,59 +229,42 @@ class Sweep(Result):
         What to know before using the numbers.
     """
 
-    def __init__(
-        self, market: Market, plan: SweepPlan, outcomes: Mapping, resumed: int, seconds: float
-    ) -> None:
+    def __init__(self, market: Market, plan: SweepPlan, found: Mapping, resumed: int, seconds: float) -> None:
         self.market, self.resumed = market, resumed
         numbers = pd.RangeIndex(1, len(plan.cases) + 1, name="scenario")
         labels = pd.DataFrame([case.labels for case in plan.cases], numbers)
-        cells = pd.DataFrame([outcomes[case].cells for case in plan.cases], numbers)
-        self.axes, self.measures = list(labels.columns), [name for name in MEASURES if name in cells]
-        absent = {*MEASURES, "rent_basis"} - set(cells)  # those of other kinds of market
-        cells = cells.reindex(columns=[name for name in COLUMNS if name not in absent])
+        cells = pd.DataFrame([BLANK | found[case].cells for case in plan.cases], numbers).filter(COLUMNS)
         cells = cells.astype(dict.fromkeys(cells.filter(["iterations", "binding"]), "Int64"))
-        texts = cells.filter(["formulation", "solver", "reason", "warnings", "rent_basis"])
-        self.table = labels.join(cells.assign(**texts.astype(object).fillna("")))
-
-        solved = {n: outcomes[plan.cases[n - 1]] for n in numbers[cells["status"] == "solved"]}
-        self.results = _stacked({n: one.tables for n, one in solved.items()}, plan.tables)
-        formulation, solver = (", ".join(texts.loc[list(solved), name].unique()) for name in RUN[:2])
+        self.table = labels.join(cells.fillna({"rent_basis": ""}))
+        self.axes, self.measures = list(labels.columns), [name for name in MEASURES if name in cells]
+        self.failed, good = self.table[cells["status"] != "solved"], cells[cells["status"] == "solved"]
+        formulation, solver = (", ".join(good[name].unique()) for name in ("formulation", "solver"))
         self.run = Run(formulation, solver, int(cells["iterations"].sum()), seconds)
         self.residual = float(cells["residual"].max())
-        measures = cells[self.measures]
-        found = [{"": measures.loc[n:n], **solved[n].tables} if n in solved else {} for n in numbers]
-        self.warnings = (*idle_axes(labels, found), *self._grouped("warnings"))
-        self._bases = {one.cells["rent_basis"] for one in solved.values() if "rent_basis" in one.cells}
+        self.rent_note = rent_note(filter(None, (one.cells.get("rent_basis") for one in found.values())))
+
+        solved = {n: found[plan.cases[n - 1]] for n in good.index}
+        self.results = _stacked({n: one.tables for n, one in solved.items()}, plan.tables)
+        measured = {n: {"": good.loc[n:n, self.measures], **one.tables} for n, one in solved.items()}
+        idle = idle_axes(labels, [measured.get(n, {}) for n in numbers])
+        self.warnings = (*idle, *self._grouped("warnings"))
         if plan.baseline and isinstance(market, LandMarket):
-            self._compare(market, outcomes[plan.baseline], solved, plan.tables)
+            self._compare(market, found[plan.baseline], solved, plan.tables)
 
     def _compare(self, market: LandMarket, baseline: CaseResult, solved: Solved, kept: list[str]) -> None:
         if not baseline.cells.get("stable"):
             cause = f"it failed: {baseline.cells['reason']}" if "reason" in baseline.cells else UNSTABLE
             self.warnings += (f"Nothing is compared with the baseline, as {cause}",)
             return
-        if solved:
-            self._bases.add(baseline.cells["rent_basis"])
         unlike = [str(n) for n, one in solved.items() if not _alike(baseline, one)]
         if unlike and "benefits" in kept:
             self.warnings += (f"Benefits are blank in scenario {listing(unlike)}: {UNLIKE}.",)
         found = _stacked({n: _effects(baseline, one) for n, one in solved.items()}, kept)
         if (options := found.get("rent_changes")) is not None:
             found |= {name: _by_group(market, options, by) for name, by in _groupings(market).items()}
-        for name, table in found.items():
-            if self.rent_note:
-                table["rent_basis"] = table["scenario"].map(self.table["rent_basis"])
-            self.results[name] = table
-
-    @property
-    def rent_note(self) -> str:
-        """A caution about the level of a land model's rents. It is empty where the market sets them."""
-        if self._bases <= {"market"}:
-            return ""
-        if len(self._bases) > 1:
-            return f"What sets the level of rents differs by scenario, as rent_basis says. {FREE_ENTRY}"
-        held = "held by rent_level" if "held" in self._bases else "set to 0, as rents are relative"
-        return f"The level of rents is {held}, so it is no effect of a scenario. {FREE_ENTRY}"
+        for table in found.values() if self.rent_note else ():
+            table["rent_basis"] = table["scenario"].map(self.table["rent_basis"])
+        self.results |= found
 
     def effects(self) -> dict[str, pd.DataFrame]:
         """Benefits and changes in rent by group, by title, with a column for each scenario.
@@ -294,11 +283,6 @@ class Sweep(Result):
             for title, (name, value, by) in shown.items()
             if name in self.results and self.results[name][value].notna().any()
         }
-
-    @property
-    def failed(self) -> pd.DataFrame:
-        """The rows of `table` for each scenario without an equilibrium."""
-        return self.table[self.table["status"] != "solved"]
 
     def _grouped(self, column: str) -> list[str]:
         """Each distinct text of a column once, with its scenarios."""
@@ -322,11 +306,9 @@ class Sweep(Result):
     def overview(self) -> Overview:
         counts, size = self.table["status"].value_counts(), len(self.table)
         failures = [f"{counts[name]:,} {name}" for name in FAILURES if name in counts]
-        words, shown = self.market.units, self.table[[*self.axes, "status", *self.measures]]
-        shown = shown.assign(**shown.filter(MONEY) * words.scale)
-        if self.rent_note:
-            shown.insert(list(shown).index("mean_rent") + 1, "rent_basis", self.table["rent_basis"])
-        shown = shown.head(SHOWN).astype(object).map(_cell)
+        words, basis = self.market.units, ["rent_basis"] if self.rent_note else []
+        shown = self.table.filter([*self.axes, "status", *self.measures, *basis]).head(SHOWN)
+        shown = shown.assign(**shown.filter(MONEY) * words.scale).astype(object).map(_cell)
         rest = f"\n... and {size - SHOWN:,} more." if size > SHOWN else ""
         for title, table in self.effects().items():
             if len(table) <= SHOWN and size <= SHOWN // 2:
@@ -373,7 +355,7 @@ def _groupings(market: LandMarket) -> dict[str, list[str]]:
 
 
 def _alike(baseline: CaseResult, scenario: CaseResult) -> bool:
-    return comparable(*(one.tables["preferences"].set_index("agent")["text"] for one in (baseline, scenario)))
+    return comparable(baseline.cells["preferences"], scenario.cells["preferences"])
 
 
 def _effects(baseline: CaseResult, scenario: CaseResult) -> Tables:

@@ -227,7 +227,8 @@ def test_a_sweep_begins_at_its_start():
     assert warm == own < cold == result.run.iterations
 
 
-def test_the_rail_line_raises_rents_in_the_county_that_it_serves(tmp_path):
+def test_the_rail_line_raises_rents_in_the_county_that_it_serves(tmp_path, monkeypatch):
+    monkeypatch.setattr("rbsm_opt.scenarios.runner.processes", ThreadPoolExecutor)
     plan = REGION / "scenarios" / "rail.toml"
     options = ["--formulation", "newton", "--workers", "1", "--cold", "--out", str(tmp_path)]
     main(["sweep", str(REGION), str(plan), *options])

@@ -1,7 +1,7 @@
 import json
 import pickle
 import re
-from concurrent.futures import Executor, Future
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from importlib import import_module
 
 import numpy as np
@@ -240,7 +240,10 @@ def test_a_wrong_plan_is_refused_before_anything_is_solved(plan, options, messag
         run(capped(), plan, **options)
 
 
-def test_a_sweep_in_which_nothing_solves_is_written_and_exits_with_the_failure(models, tmp_path, capsys):
+def test_a_sweep_in_which_nothing_solves_is_written_and_exits_with_the_failure(
+    models, tmp_path, capsys, monkeypatch
+):
+    monkeypatch.setattr("rbsm_opt.scenarios.runner.processes", ThreadPoolExecutor)
     (tmp_path / "plan.toml").write_text('format = 1\n[[vary]]\nsetting = "utility.form"\nset = ["cubic"]\n')
     status = main(["sweep", str(models / "sea-view"), str(tmp_path / "plan.toml"), f"--out={tmp_path}/out"])
     assert status == 2
