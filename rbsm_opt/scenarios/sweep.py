@@ -229,11 +229,13 @@ class Sweep(Result):
         What to know before using the numbers.
     """
 
-    def __init__(self, market: Market, plan: SweepPlan, found: Mapping, resumed: int, seconds: float) -> None:
+    def __init__(
+        self, market: Market, plan: SweepPlan, outcomes: Mapping, resumed: int, seconds: float
+    ) -> None:
         self.market, self.resumed = market, resumed
         numbers = pd.RangeIndex(1, len(plan.cases) + 1, name="scenario")
         labels = pd.DataFrame([case.labels for case in plan.cases], numbers)
-        cells = pd.DataFrame([BLANK | found[case].cells for case in plan.cases], numbers).filter(COLUMNS)
+        cells = pd.DataFrame([BLANK | outcomes[case].cells for case in plan.cases], numbers).filter(COLUMNS)
         cells = cells.astype(dict.fromkeys(cells.filter(["iterations", "binding"]), "Int64"))
         self.table = labels.join(cells.fillna({"rent_basis": ""}))
         self.axes, self.measures = list(labels.columns), [name for name in MEASURES if name in cells]
@@ -241,15 +243,15 @@ class Sweep(Result):
         formulation, solver = (", ".join(good[name].unique()) for name in ("formulation", "solver"))
         self.run = Run(formulation, solver, int(cells["iterations"].sum()), seconds)
         self.residual = float(cells["residual"].max())
-        self.rent_note = rent_note(filter(None, (one.cells.get("rent_basis") for one in found.values())))
+        self.rent_note = rent_note(filter(None, (one.cells.get("rent_basis") for one in outcomes.values())))
 
-        solved = {n: found[plan.cases[n - 1]] for n in good.index}
+        solved = {n: outcomes[plan.cases[n - 1]] for n in good.index}
         self.results = _stacked({n: one.tables for n, one in solved.items()}, plan.tables)
         measured = {n: {"": good.loc[n:n, self.measures], **one.tables} for n, one in solved.items()}
         idle = idle_axes(labels, [measured.get(n, {}) for n in numbers])
         self.warnings = (*idle, *self._grouped("warnings"))
         if plan.baseline and isinstance(market, LandMarket):
-            self._compare(market, found[plan.baseline], solved, plan.tables)
+            self._compare(market, outcomes[plan.baseline], solved, plan.tables)
 
     def _compare(self, market: LandMarket, baseline: CaseResult, solved: Solved, kept: list[str]) -> None:
         if not baseline.cells.get("stable"):

@@ -296,6 +296,7 @@ def test_changes_are_timed_by_period_by_range_and_by_a_column():
         ({"mover": 0.1}, "Did you mean 'movers'"),
         ({"movers": 10}, "movers is 10"),
         ({"movers": "mobility"}, "no column 'mobility'"),
+        ({"movers": "income"}, "'income' is a share a year"),
         ({"redevelopment": "age"}, "no column 'age'"),
         ({"lagged": ["income"]}, "lagged cannot be 'income'"),
         ({"expectations": "trend"}, "only with a building_delay"),

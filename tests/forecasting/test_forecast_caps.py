@@ -13,7 +13,9 @@ SCENARIO = {"periods": [2025, 2026, 2027, 2031], "movers": 0.1}
 
 def test_a_capped_region_at_rest_keeps_its_rents_and_gaps():
     model = village(agents=table("agent,count; all,90"), reserve_rent=0.0, rent_caps=table("zone,value; a,1"))
-    first, *later = (period.stock for period in rb.forecast(model, SCENARIO).periods.values())
+    path = rb.forecast(model, SCENARIO)
+    first, *later = (period.stock for period in path.periods.values())
+    assert "gap" not in path.totals  # a sum over options would mean nothing
     assert first["gap"].max() > 0.1
     for stock in later:
         assert stock[["rent", "vacant", "gap"]].to_numpy() == approx(

@@ -44,12 +44,12 @@ def test_building_that_follows_demand_is_not_doubted(sites, growth):
 
 def test_a_zone_that_takes_most_building_is_named_unless_it_has_a_limit():
     sites = np.where(np.arange(40) == 7, 30.0, 0.25)
-    path = grown(region(sites), 0.01, [0, 10, 20])
+    path = grown(region(sites, nouns={"units": "homes"}, names={"zone": {"z7": "Dock"}}), 0.01, [0, 10, 20])
     units = path.units["home"].unstack("period")
     added = units[20] - units[0]
     (warning,) = path.warnings
-    assert f"{added['z7'] / added.sum():.0%} go to 'z7'" in warning
-    assert f"(from {units[0]['z7']:.0f} to {units[20]['z7']:.0f} units)" in warning
+    assert f"{added['z7'] / added.sum():.0%} go to 'Dock'" in warning
+    assert f"(from {units[0]['z7']:.0f} to {units[20]['z7']:.0f} homes)" in warning
 
     for zone, doubts in ("z7", 0), ("z8", 1), ("", 1):
         limited = region(sites, regulations=table(f"regulation,zone,limit; room,{zone},9000"))
