@@ -98,7 +98,7 @@ def what_is_done(
 
 
 def _sentence(one: Instrument, sizes: pd.Series, rows: pd.DataFrame, is_rise: bool, units: Units) -> str:
-    subject, words = f"'{one.name}'", units.money if one.edits and _is_money(one.edits.source) else amount
+    subject, words = f"'{one.name}'", units.money if one.edits and is_money(one.edits.source) else amount
     if one.edits and one.edits.source.operation == "set":
         frame = f"{subject} is set to {{}}"
     elif one.kind in ("subsidy", "construction_subsidy"):
@@ -125,7 +125,7 @@ def _sentence(one: Instrument, sizes: pd.Series, rows: pd.DataFrame, is_rise: bo
     return f"{before}{listing(parts, most=FEW)}."
 
 
-def _is_money(decision: DecisionSettings) -> bool:
+def is_money(decision: DecisionSettings) -> bool:
     table = SCHEMA.tables.get(decision.table or "")
     return table is not None and getattr(table.columns.get(decision.column or "value"), "unit", "") == "money"
 

@@ -24,7 +24,7 @@ from rbsm_opt.forecasting import Forecast
 from rbsm_opt.land import LandResult
 from rbsm_opt.land.market import reader_of
 from rbsm_opt.report.labels import CLUSTERS, Measure, joined, stated
-from rbsm_opt.report.page import Parts, Table
+from rbsm_opt.report.page import Table
 
 if TYPE_CHECKING:
     from rbsm_opt.tables.shapes import Shapes
@@ -34,7 +34,7 @@ UNPLACED = (
     "The zones' shapes name no coordinate system on the earth, so the GeoJSON keeps their coordinates. "
     "Give the layer its system in your GIS, or set 'crs' under [files.shapes] in model.toml."
 )
-CAPTION = "A zone's rent is the mean over those who pay it, and a cluster's share is of its submarket."
+CAPTION = "A zone's rent is the mean over those who pay it. A group's share is of all who compete with it."
 SIGNED = "decision", "error", "percent_error"  # whose colours part at 0
 TOTALS = "agents", "units", "built", "outlay", "land_value", "count"  # 0 in a zone that a city lacks
 MAPPED = "rent", "agents", "units", "built", "vacancy", "income", "burden", "outlay", "land_value"
@@ -126,7 +126,7 @@ def changes(before: Figures, after: Figures) -> dict[Measure, pd.Series]:
     return found
 
 
-def zone_tables(atlas: Atlas) -> Parts:
+def zone_tables(atlas: Atlas) -> Iterator[Table]:
     """The listed layers of each submarket. Attributes go with the first. One of only zeros is left out."""
     (title, layers), units = atlas.listed, atlas.opening.measure.units
     parts: dict[str, list[pd.Series]] = {}
@@ -208,7 +208,10 @@ def _figures(case: Case, solved: Any, submarkets: Submarkets, units: Units) -> F
         if len(clusters) > 1:
             shares |= people.filter(clusters).div(own["agents"], axis=0).items()
     if solved is not None:
-        found |= {Measure("attribute", units, of, "Attributes"): x for of, x in solved.attributes.items()}
+        rules = getattr(case.market, "settings", {}).get("attributes", {})
+        forms = {of: "money" for of, rule in rules.items() if rule["of"] == "income" and not rule.get("log")}
+        for of, values in solved.attributes.items():
+            found[Measure("attribute", units, of, "Attributes", form=forms.get(of))] = values
         prices = spread(solved.regulations["shadow_price"], case.market)
         found |= {Measure("shadow_price", units, of, "Regulations"): values for of, values in prices}
     found |= {Measure("share", units, str(of), CLUSTERS): shares[of] for of in shares}

@@ -146,7 +146,7 @@ def figure_of(chart: Rows | Figure) -> Figure:
             handles[name] = axes.add_collection(PolyCollection(corners, facecolors=colour, linewidths=0))
         axes.set(title=title, xlim=chart.limits)
     for y, x in enumerate(chart.first[0].ends if chart.numbered else ()):
-        axes.text(x, y, f"\xa0{number(x)}\xa0", ha="right" if x < 0 else "left", va="center", fontsize=8.5)
+        axes.text(x, y, f"\xa0{number(x, 3)}\xa0", ha="right" if x < 0 else "left", va="center", fontsize=8.5)
     row[0].set_ylabel(label(chart.side))
     handles.pop("", None)
     return legend(figure, list(handles.values()), handles, chart.legend or None) if handles else figure

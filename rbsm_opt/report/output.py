@@ -94,7 +94,7 @@ def figures(result: Result, *, shapes: Source | None = None) -> dict[str, Figure
     return drawn
 
 
-def html(result: Result, *, shapes: Source | None = None) -> str:
+def html(result: Result, *, shapes: Source | None = None, title: str = "") -> str:
     """The report, as one page that needs no network.
 
     Parameters
@@ -103,6 +103,8 @@ def html(result: Result, *, shapes: Source | None = None) -> str:
         Of any market or study.
     shapes
         The zones' shapes, for maps, as in `figures`.
+    title
+        The page's heading, such as "Upzoning the east". By default, the result's verdict.
 
     Returns
     -------
@@ -111,6 +113,8 @@ def html(result: Result, *, shapes: Source | None = None) -> str:
 
     Notes
     -----
+    Tables give five digits. Where a model states its currency, they give whole numbers from 100, and cents.
+
     A caption says what a large model's page leaves out. Beyond 24 zones, plots group them by rent. Beyond 7
     clusters, they group those by income, or name the largest. A table shows its first 30,000 cells. The map
     holds 450,000 figures, and drops clusters and then years to keep to that. Outlines are smoothed to 80,000
@@ -121,7 +125,7 @@ def html(result: Result, *, shapes: Source | None = None) -> str:
     """
     from rbsm_opt.report.pages import report_files
 
-    return report_files(result, *_map_input(result, shapes))["report.html"]
+    return report_files(result, *_map_input(result, shapes), title)["report.html"]
 
 
 def geojson(result: Result, *, shapes: Source | None = None) -> dict[str, Any]:
@@ -191,6 +195,7 @@ def save(
     out: str | PathLike[str],
     *,
     shapes: Source | None = None,
+    title: str = "",
     geojson: bool = False,
     workbook: bool = False,
 ) -> None:
@@ -207,6 +212,8 @@ def save(
     shapes
         The zones' shapes, for maps: a GeoJSON file, a shapefile or a GeoPackage, or any other source that
         `figures` takes. By default, those in the folder that the model came from.
+    title
+        The page's heading. By default, the result's verdict.
     geojson
         Whether to write `results.geojson` too, with the figures of each zone.
     workbook
@@ -234,7 +241,7 @@ def save(
     """
     found = _map_input(result, shapes)
     extra = (geojson_file(result, found) if geojson else {}) | (workbook_of(result) if workbook else {})
-    write_result(result, out, files(result, found) | extra)
+    write_result(result, out, files(result, found, title=title) | extra)
 
 
 def geojson_file(result: Result, found: Any) -> dict[str, str]:
@@ -242,7 +249,7 @@ def geojson_file(result: Result, found: Any) -> dict[str, str]:
     return {"results.geojson": json.dumps(zones, ensure_ascii=False, allow_nan=False, separators=(",", ":"))}
 
 
-def files(result: Result, found: Any, *, report: bool = True) -> dict[str, Any]:
+def files(result: Result, found: Any, *, report: bool = True, title: str = "") -> dict[str, Any]:
     """The result's files with the page. Drawing cannot fail it."""
     from rbsm_opt.report.pages import report_files
 
@@ -254,7 +261,7 @@ def files(result: Result, found: Any, *, report: bool = True) -> dict[str, Any]:
         written["summary.json"] = summary | {"warnings": [*summary.get("warnings", ()), *found.warnings]}
     if report and "model.toml" not in written:  # a model folder is input, and has nothing to report
         try:
-            written |= report_files(result, *found)
+            written |= report_files(result, *found, title)
         except Exception as error:
             warnings.warn(f"report.html could not be made ({error!r}). The results are whole.", stacklevel=2)
     return written

@@ -50,7 +50,7 @@ class Table(NamedTuple):
     notes: Sequence[str] = ()  # one under each row, unless it is empty
     marked: Sequence[bool] = ()  # whether each row stands out
 
-    def html(self) -> Markup:
+    def html(self, digits: int = 5) -> Markup:
         """Nothing if it is empty, and without the columns of labels that are all blank.
 
         An index of whole numbers holds years or names, so it is shown as text, without commas.
@@ -62,7 +62,7 @@ class Table(NamedTuple):
         named = [(name, column) for name, column in (*keys, *shown.items()) if not column.isin([""]).all()]
         names, columns = zip(*named, strict=True)
         numeric = [pd.api.types.is_numeric_dtype(column) for column in columns]
-        rows = list(zip(*(map(cell, column) for column in columns), strict=True))
+        rows = list(zip(*([cell(value, digits) for value in column] for column in columns), strict=True))
         long = len(rows) > LONG and not self.notes
         return render("table.html", **self._asdict(), names=names, numeric=numeric, rows=rows, long=long)
 
@@ -71,7 +71,7 @@ Parts = Iterator[Plot | Table]
 
 
 def page(overview: Overview, inputs: Mapping[str, str], alerts: list[str], sections: list[Markup]) -> str:
-    """What it is of, the overview's sentences, the warnings, then the sections."""
+    """Any "Title" among the `inputs`, what else it is of, the overview, the warnings, then the sections."""
     script = Markup("".join((TEMPLATES / name).read_text("utf-8") for name in ("tables.js", "map.js")))
     digest = b64encode(sha256(script.encode()).digest()).decode()  # by which the browser runs no other script
     body = {"overview": overview, "inputs": inputs, "alerts": alerts, "sections": sections}
@@ -89,4 +89,5 @@ class Page(NamedTuple):
 
 def check(result: Any) -> Parts:
     table = pd.DataFrame(result.residuals, ["largest error"]).T.rename_axis("condition")
-    yield Table("The check", table, "Computed apart from the solver, from the result alone.")
+    caption = "How far the answer misses each condition of an equilibrium, computed apart from the solver."
+    yield Table("The check", table, caption)

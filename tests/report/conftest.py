@@ -11,3 +11,9 @@ def prototype(models):
 @pytest.fixture(scope="session")
 def path(prototype, models):
     return rb.forecast(prototype.market, models / "prototype/scenarios/growth.toml", formulation="newton")
+
+
+@pytest.fixture(scope="session")
+def solved(models):
+    """The bundled region."""
+    return rb.load(models / "region").solve("newton")

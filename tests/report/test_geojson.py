@@ -23,11 +23,6 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
 @pytest.fixture(scope="module")
-def region(models):
-    return rb.load(models / "region").solve("newton")
-
-
-@pytest.fixture(scope="module")
 def town():
     """Three zones in two counties, with households and shops."""
     money = {"symbol": "$", "scale": 1000}
@@ -48,8 +43,8 @@ def same(column, expected):
     )
 
 
-def test_an_equilibriums_figures_are_those_of_its_tables(region):
-    found, totals = zones(region), region.totals("submarket", "zone")
+def test_an_equilibriums_figures_are_those_of_its_tables(solved):
+    region, found, totals = solved, zones(solved), solved.totals("submarket", "zone")
     people = region.location.groupby(["zone", "agent"]).sum().unstack()
     for submarket in ("homes", "work"):
         own = totals.loc[submarket].reindex(found.index).fillna({"agents": 0, "units": 0, "new_units": 0})
@@ -100,8 +95,8 @@ def test_a_policy_has_its_decisions_both_cases_and_their_difference(town):
     grant = best.market.units.flow(best.decision("grant").max())
     assert page.texts["p"][1].startswith(f"'grant' pays {grant} for each new unit in each of 2 cases")
     assert set(best.appraisal.story) <= set(page.texts["p"][:15])
-    assert page.texts["b"][0] == "voucher, grant"
-    assert f"{1000 * best.decision('voucher').max():.5g}" in page.texts["td"]
+    assert page.texts["b"][:2] == ["land market of 3 zones, made in Python", "voucher, grant"]
+    assert f"{1000 * best.decision('voucher').max():.3g}" in page.texts["td"]
 
 
 def test_forecasts_their_appraisal_and_their_backcast_have_columns_for_each_year(prototype, path, models):

@@ -89,8 +89,8 @@ def test_a_long_label_keeps_both_ends_and_wide_letters_count_twice():
 
 
 def test_a_number_has_four_digits_or_all_before_the_point():
-    values = 19.84637, 1234567.8, float("nan"), float("inf"), 3e-12
-    assert list(map(number, values)) == ["19.85", "1,234,568", "", "∞", "3.0e-12"]
+    values = 19.84637, 1234567.8, float("nan"), float("inf"), 3e-12, -2.5e-6, -0.0, 999.7
+    assert list(map(number, values)) == ["19.85", "1,234,568", "", "∞", "3.0e-12", "-0.0000025", "0", "999.7"]
 
 
 def test_the_users_matplotlib_settings_neither_matter_nor_change(path, drawn):
@@ -169,6 +169,19 @@ def test_the_top_of_the_page_is_the_overview_whatever_its_words_hold(monkeypatch
     assert page.texts["p"] == ["Two  spaces", "Below.", "Exact. Run: toy."]
     monkeypatch.setattr(ToyResult, "overview", lambda _: replace(overview, story=["Rents <fall>."]))
     assert Page(report.html(ToyMarket().solve())).texts["p"][0] == "Rents <fall>."
+
+
+def test_a_title_heads_the_page_as_text_and_the_verdict_follows(odd, tmp_path):
+    report.save(odd, tmp_path, title=LABELS[5])
+    page = Page((tmp_path / "report.html").read_text(encoding="utf-8"))
+    assert page.texts["h1"] == [LABELS[5]]
+    assert page.texts["title"][0].startswith(LABELS[5])
+    assert page.texts["b"][:2] == ["land market of 7 zones, made in Python", "Equilibrium found."]
+
+
+def test_a_model_that_is_kept_with_results_goes_by_their_name(prototype, tmp_path):
+    prototype.save(tmp_path / "today")
+    assert Page(report.html(rb.appraise(tmp_path / "today", tmp_path / "today"))).texts["b"][0] == "today"
 
 
 def test_every_warning_is_on_the_page_however_many():

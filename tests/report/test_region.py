@@ -1,5 +1,7 @@
 """The page of a region with households and firms."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ from pytest import approx
 
 import rbsm_opt as rb
 from rbsm_opt import report
+from rbsm_opt.policy import stress, trade_off
 from rbsm_opt.report.page import Table
 from rbsm_opt.report.pages import land, page_of
 from tests.land.cities import table
@@ -35,9 +38,8 @@ def test_homes_and_premises_have_maps_of_their_own():
     assert list(stills(region().solve("newton"))) == ["Mean rent", "Mean income"]
 
 
-def test_many_zones_are_grouped_by_rent_and_by_county_with_firms_apart(models):
-    result = rb.load(models / "region").solve("newton")
-    figures = report.figures(result)
+def test_many_zones_are_grouped_by_rent_and_by_county_with_firms_apart(solved):
+    result, figures = solved, report.figures(solved)
     households = ["low", "modest", "middle", "high"]
     assert legend(figures["location"]) == [f"{name}-income households" for name in households]
     assert legend(figures["location: work"]) == ["shops", "office firms"]
@@ -139,3 +141,99 @@ def test_gains_over_a_path_are_present_values_in_the_currency(worded, path):
     )
     welfare = tables(found)["Appraisal: whole city"]["change"]["Welfare, £ in present value"]
     assert welfare == approx(0.25 * 100 * 24 * path.households["count"][2020, "poor"])
+
+
+POLICY = {
+    "maximize": {"outcome": "benefit", "agent": "poor"},
+    "subsidy": [{"name": "voucher", "agent": "poor", "zone": "north", "bounds": [0, 1]}],
+    "constraint": [
+        {"name": "budget", "outcome": "outlay", "at_most": 12},
+        {"name": "mix", "outcome": "share", "agent": "poor", "by": "zone", "at_most": 0.99},
+    ],
+}
+
+
+@pytest.fixture(scope="module")
+def best(worded):
+    return rb.optimize(worded, POLICY, starts=1)
+
+
+def test_each_constraint_is_in_its_own_unit_and_its_places_have_their_names(best):
+    shown = tables(best)["Constraints"]
+    budget, mix = shown.loc["budget", "", "£ a month"], shown.loc["mix", "Ashby", "%"]
+    assert list(budget[["at most", "with the policy"]]) == approx([1200, 1200])
+    assert budget["shadow price"] == f"£{100 * best.shadow_price('budget'):.0f} a month for each £100 a month"
+    share = best.constraints.loc[("mix", "north"), "optimum"]
+    assert list(mix[["at most", "with the policy"]]) == approx([99, 100 * share])
+    assert "-∞" not in Page(report.html(best)).texts["td"]
+
+
+def test_an_appraisals_tables_give_each_submarket_its_own_nouns(best):
+    shown, changes = tables(best), best.appraisal.by("county")["change"].xs("agents", level="measure")
+    assert shown["Changes by county: homes"]["Households"].to_dict() == approx(changes["homes"].to_dict())
+    assert list(shown["Changes by group: homes"].index) == ["poorer households", "rich"]
+    assert "Households and jobs" not in report.html(best)
+
+
+def test_a_stress_test_is_in_the_models_units(best):
+    with ThreadPoolExecutor(1) as here:
+        tested = stress(best, {"vary": {"setting": "mu", "times": [0.9, 1.1]}}, executor=here)
+    shown, own = tables(tested), tested.constraints["most"]
+    assert shown["Constraints"]["most"]["budget", "", "£ a month"] == approx(100 * own["budget", ""])
+    assert shown["Constraints"]["most"]["mix", "Ashby", "%"] == approx(100 * own["mix", "north"])
+    effect = shown["The policy's effect"]["median"]["Benefit, £ a month", "poorer households"]
+    assert effect == approx(100 * tested.effects["median"]["benefit by agent", "poor"])
+    assert not [text for text in Page(report.html(tested)).texts["p"] if text.endswith(":")]
+
+
+def test_a_trade_off_has_units_where_its_aims_have_them_and_says_what_each_point_does(worded):
+    mixed = [{"outcome": "outlay"}, {"outcome": "rent_burden", "agent": "rich"}]  # of money and a share
+    policy = POLICY | {"constraint": [], "trade_off": {"minimize": mixed, "points": 2}}
+    curve = trade_off(worded, policy, starts=1)
+    shown, axes = tables(curve)["Points"], report.figures(curve)["trade_off"].axes[0]
+    assert list(shown["Benefit (poorer households), £ a month"]) == approx([0, *100 * curve.table["first"]])
+    assert axes.lines[0].get_xydata() == approx(curve.table[["second", "first"]].to_numpy() * [1, 100])
+    assert ("£" in axes.get_xlabel(), "£" in axes.get_ylabel()) == (False, True)
+    assert "'voucher' pays £100 a month." in Page(report.html(curve)).texts["td"]
+
+
+def test_an_edit_of_money_is_in_the_currency_and_a_project_is_funded_or_not(worded):
+    rise = {"name": "wages", "table": "agents", "column": "income", "where": {"agent": "poor"}}
+    gift = {"name": "grant", "cost": 0, "change": {"table": "agents", "column": "income", "add": 1}}
+    gift["change"]["where"] = rise["where"]
+    aim = {"outcome": "rent_burden", "agent": "poor"}
+    policy = {"minimize": aim, "decision": [rise | {"levels": [0, 2]}], "project": [gift]}
+    shown = tables(rb.optimize(worded, policy))
+    assert list(shown["Decisions: wages"]["Amount added, £"]) == [200]
+    assert shown["Projects"]["funded"].to_dict() == {"grant": True}
+
+
+def test_estimates_of_money_are_in_the_currency_and_scales_are_not(prototype, tmp_path):
+    prototype.save(tmp_path)
+    found = rb.calibrate(
+        prototype.market.replace(money={"symbol": "$", "scale": 1000}), tmp_path, estimate=["mu"]
+    )
+    shown, columns = tables(found), ["estimate", "low", "high"]
+    for row, factor in (("taste", "space", "rich"), 1000), (("mu", "", ""), 1):
+        own = factor * found.estimates.loc[row, columns]
+        assert list(shown["Table of estimates"].loc[row, columns]) == approx(list(own))
+    assert shown["Regulations"]["shadow price"].max() == approx(
+        1000 * found.regulations["shadow_price"].max()
+    )
+
+
+def test_a_sweep_says_whose_mean_rent_it_shows(worded):
+    plan = {"vary": [{"table": "agents", "column": "count", "times": [1.0125]}]}
+    with ThreadPoolExecutor(1) as here:
+        swept = rb.sweep(worded, plan, executor=here, formulation="newton")
+    shown = tables(swept)["Scenarios"].loc[1]
+    assert shown["Mean rent of homes, £ a month"] == approx(100 * swept.table["mean_rent"][1])
+    assert "1.0125" in Page(report.html(swept)).texts["td"]
+
+
+def test_the_region_has_whole_homes_and_its_attribute_of_income_in_dollars(solved):
+    page = Page(report.html(solved))
+    built = solved.totals("submarket", "county")["new_units"]["homes", "west"]
+    assert f"{built:.0f}" in page.texts["td"]
+    assert f"{1000 * solved.attributes['mean_income']['core-15']:,.0f}" in page.texts["td"]
+    assert {"Attribute: mean_income, $ a year", "Attribute: jobs_nearby"} <= set(page.texts["th"])

@@ -8,6 +8,7 @@ To give a result a page, list its sections there. A section takes the result, an
 shows its tables.
 """
 
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
@@ -16,9 +17,11 @@ from importlib import import_module
 from typing import Any
 
 from rbsm_opt.core import Market, Result, home_of
+from rbsm_opt.core.units import Units
 from rbsm_opt.errors import InputError
 from rbsm_opt.report import page
-from rbsm_opt.report.page import Page
+from rbsm_opt.report.page import Page, Table
+from rbsm_opt.words import counted
 
 # The file here with the pages of each package's results. All others are in `studies`.
 FILES = {"assignment": "housing", "rental": "housing", "land": "land", "appraisal": "land", "policy": "land"}
@@ -48,7 +51,7 @@ def atlas_of(result: Result) -> Any:
     return replace(atlas, groups=groups_of(own.mapped(result)))
 
 
-def report_files(result: Result, shapes: Any, shape_warnings: Sequence[str]) -> dict[str, Any]:
+def report_files(result: Result, shapes: Any, shape_warnings: Sequence[str], title: str) -> dict[str, Any]:
     """The page, and the table of its figures by zone. A section that cannot be drawn is left out."""
     alerts, sections, files = [*result.warnings, *shape_warnings], list[Any](), {}
     if failure := getattr(result, "failure", None):
@@ -62,20 +65,27 @@ def report_files(result: Result, shapes: Any, shape_warnings: Sequence[str]) -> 
             alerts.append(f"The report leaves out '{subject}', which could not be drawn ({error!r}).")
             warnings.warn(alerts[-1], stacklevel=5)
 
-    for section in page_of(result).sections:
+    own, inputs = page_of(result), {"Title": title, **_inputs(result)}
+    digits = (
+        3 if getattr(own.mapped(result), "units", Units()).symbol else 5
+    )  # no $18,905.27, or 839.07 homes
+    for section in own.sections:
         with _style(section), failing_alone(section.__name__.replace("_", " ")):
-            sections.extend(part.html() for part in section(result))
+            sections.extend(
+                one.html(digits) if isinstance(one, Table) else one.html() for one in section(result)
+            )
     with failing_alone("map"):
         if atlas := atlas_of(result):
             from rbsm_opt.report.atlas import zone_tables
 
             files["figures_by_zone.csv"] = atlas.table()
-            sections.extend(table.html() for table in zone_tables(atlas))
+            sections.extend(table.html(digits) for table in zone_tables(atlas))
             if shapes:
                 from rbsm_opt.report.maps import viewer  # late, as it waits for pyproj
 
                 sections.insert(0, viewer(atlas, shapes))
-    return files | {"report.html": page.page(result.overview(), _inputs(result), alerts, sections)}
+    inputs = {role: name for role, name in inputs.items() if name}
+    return files | {"report.html": page.page(result.overview(), inputs, alerts, sections)}
 
 
 def _style(section: Any) -> Any:
@@ -88,12 +98,22 @@ def _style(section: Any) -> Any:
 
 
 def _inputs(result: Any) -> dict[str, str]:
-    """The names of the model's folder, and of the policy or the scenario that was read."""
+    """The names of the model, and of the policy or the scenario that was read."""
     market, read = page_of(result).mapped(result), getattr(getattr(result, "policy", result), "_read", ())
-    folder = home_of(market) if isinstance(market := getattr(market, "market", market), Market) else None
     plans = [path.stem for path in read if path.suffix == ".toml" and path.name != "model.toml"]
     role = "Policy" if type(result).__module__.startswith("rbsm_opt.policy") else "Scenario"
     if role == "Policy" and not plans:  # it was no file
         plans = list(result.tables()["decisions"]["instrument"])
-    names = {"Model": folder.resolve().name if folder else "", role: ", ".join(dict.fromkeys(plans))}
-    return {role: name for role, name in names.items() if name}
+    return {"Model": _name(getattr(market, "market", market)), role: ", ".join(dict.fromkeys(plans))}
+
+
+def _name(market: Any) -> str:
+    """That of its folder; or of the folder of results that holds it; or else what it is."""
+    if not isinstance(market, Market):
+        return ""
+    if folder := home_of(market):
+        return re.sub(r"/(model|solved|solved_by_period/\d+)$", "", folder.resolve().as_posix()).rpartition(
+            "/"
+        )[2]
+    zones = f" of {counted(len(market.zone_labels), 'zone')}" if hasattr(market, "zone_labels") else ""
+    return f"{market.kind} market{zones}, made in Python"

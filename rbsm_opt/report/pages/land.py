@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -27,7 +28,7 @@ from rbsm_opt.report.atlas import (
     named,
     without_noise,
 )
-from rbsm_opt.report.labels import Measure, joined, number, of_all, stated, stated_rows, worded
+from rbsm_opt.report.labels import PRESENT_VALUES, Measure, joined, number, of_all, stated, worded
 from rbsm_opt.report.page import ROWS, Page, Parts, Plot, Table, check
 from rbsm_opt.report.rows import (
     COLOURS,
@@ -50,15 +51,18 @@ if TYPE_CHECKING:
     from rbsm_opt.forecasting import Forecast
     from rbsm_opt.land import Equilibria, LandMarket, LandResult
     from rbsm_opt.policy import PolicyResult, StressTest, TradeOff
+    from rbsm_opt.policy.account import Wording
 
 FLOOR = 1e-16  # where an error of 0 is drawn
 MOST_CLUSTERS = 7  # that colours can tell apart
 MOST_SUBMARKETS = 3  # that get plots of their own
 INCOMES = "#471365", "#38598c", "#21918c", "#52c569", "#dfe318"  # the colours of its bands, rising
 POINTS = "A change in a percentage is in points."
-OWN_UNITS = "In the model's own money, and shares of 1, as a policy states them."
+RANGE = "90% of the scenarios lie from low to high."
+OWN_HOMES = "Benefit leaves out any change in the value of a home that its occupier owns."
+DECISIONS = {"limit": "change in the limit", "subsidy": "subsidy", "construction_subsidy": "subsidy"}
 PANELS = 4  # of equilibria
-CASES = Choice("base", "Base"), Choice("", "Changed case")
+CASES = Choice("base", "Baseline"), Choice("", "With the change")
 POLICY_CASES = Choice("baseline", "Baseline"), Choice("", "With the policy")
 
 
@@ -120,7 +124,7 @@ def locations(results: Mapping[str, LandResult], note: str = "") -> Parts:
         for by, cells in areas.items() if len(zones) <= ROWS or len(part.clusters) > 1 else ():
             panels = {key: stacked(_mix(groups.of(x), cells), groups.colours) for key, x in people.items()}
             chart = Rows(panels, str(measure), legend=groups.title, side=str(cells.name))
-            title = f"Who lives where{by}{part.title}"
+            title = f"Who {'is' if part.key else 'lives'} where{by}{part.title}"
             yield Plot(f"location{by}{part.key}", title, groups.caption + note, chart)
 
 
@@ -156,7 +160,7 @@ def shadow_prices(result: LandResult) -> Parts:
     if len(binding := prices[(prices > 0) & np.isfinite(prices)]):
         top = binding.nlargest(12)
         top.index = [(name, joined(", ", *area) or "whole city") for name, *area in top.index]
-        caption = "What loosening a binding limit by one would earn."
+        caption = "What room for one more would be worth, under each limit that holds building back."
         caption += of_all(len(top), len(binding), "the highest")
         if closed := np.isinf(prices).sum():
             caption += f" Not drawn: {counted(closed, 'limit')} with no room at all."
@@ -167,7 +171,7 @@ def totals(result: LandResult | Forecast) -> Parts:
     """For each group of zones. A forecast's first and last periods stand side by side."""
     for (key, areas), part in product(groups_of(result.market).items(), atlas.submarkets_in(result)):
         years = (table := part.totals(areas)).index.unique("period")[[0, -1]]
-        ends = {joined(" in ", title, year): table.loc[year, title] for title in table for year in years}
+        ends = {joined(": ", year, title): table.loc[year, title] for title in table for year in years}
         yield Table(f"Totals by {key}{part.title}", pd.DataFrame(ends))
 
 
@@ -175,13 +179,13 @@ def rent_burden(result: LandResult) -> Parts:
     if result.market.incomes is not None and not result.relative_rents:
         table = result.rent_burden.dropna(subset="burden").sort_values("burden", ascending=False)
         caption = "By falling burden: the mean rent less subsidy, as a share of income."
-        yield Table("Rent burden", stated(table, result.market.units), caption)
+        yield Table("Rent burden", stated(table, result.market.units).rename_axis("who"), caption)
 
 
 def regulations(result: LandResult) -> Parts:
     if len(table := result.regulation_costs):
         table.insert(0, "limits", result.regulations.groupby("regulation").size())
-        caption = "Scarcity rent is shadow prices times new use."
+        caption = "Scarcity rent is what the room under the limits is worth: shadow prices times new use."
         yield Table("Regulations", stated(table, result.market.units), caption)
 
 
@@ -227,16 +231,27 @@ def equilibria_atlas(found: Equilibria) -> Atlas:
 
 
 def appraisal(result: Any) -> Parts:
+    """Each submarket has tables of its own, under its own nouns."""
     found = getattr(result, "appraisal", result).whole_path
-    overall, units = found.rounded(found.overall), units_of(found)
+    overall, units, forms = (
+        found.rounded(found.overall),
+        units_of(found),
+        PRESENT_VALUES if found.span else {},
+    )
     overall.loc[("", "welfare"), ["base", "changed"]] = np.nan  # only its change means anything
     for name in overall.index.unique("submarket"):
-        table = stated_rows(overall.loc[name].dropna(how="all"), units, name, bool(found.span))
-        yield Table(f"Appraisal: {units.name('submarket', name) or 'whole city'}", table, POINTS)
+        table = worded(stated(overall.loc[name].dropna(how="all").T, units, name, forms).T)
+        caption = f"{POINTS} {OWN_HOMES}" if name else f"Welfare is the gain to everyone together. {POINTS}"
+        yield Table(f"Appraisal: {units.name('submarket', name) or 'whole city'}", table, caption)
     for group in (group for group in found.groups if group != "zone"):
         wide = found.rounded(found.by(group))["change"].unstack("measure", sort=False)
-        title = f"Changes by {'cluster' if group == 'agent' else group}"
-        yield Table(title, stated(wide.loc[:, wide.any()], units, "", bool(found.span)), POINTS)
+        by = "group" if group == "agent" else group
+        if group == "agent":
+            wide = wide.set_index([[units.submarket([who]) for who in wide.index], wide.index])
+        for name, rows in wide.groupby(level=0, sort=False):
+            table = stated(rows.droplevel(0).loc[:, rows.any()], units, name, forms)
+            title = joined(": ", f"Changes by {by}", units.name("submarket", name))
+            yield Table(title, table.rename_axis(by), POINTS)
 
 
 def winners_and_losers(result: Any) -> Parts:
@@ -244,7 +259,7 @@ def winners_and_losers(result: Any) -> Parts:
     if (table := found.incidence.dropna(subset="gain").set_index(["party", "agent"])).empty:
         return
     table[table["gain"].abs() <= found.noise] *= 0
-    table = stated(table, units_of(found), whole_path=bool(found.span))
+    table = stated(table, units_of(found), "", PRESENT_VALUES if found.span else {})
     labels = [who if party == "cluster" else joined(": ", party, who) for party, who in table.index]
     gains, is_cluster = table.iloc[:, 0].set_axis(labels), table.index.get_level_values("agent") != ""
     clusters = largest(gains[is_cluster], 16).sort_values(ascending=False)
@@ -252,7 +267,7 @@ def winners_and_losers(result: Any) -> Parts:
         clusters[counted(hidden, "other cluster")] = gains[is_cluster].sum() - clusters.sum()
     chart = bars(pd.concat([clusters, gains[~is_cluster]]), table.columns[0])
     assumed = f", and assume that {result.rent_level}" if hasattr(result, "rent_level") else ""
-    caption = f"The gains add up to that in welfare{assumed}."
+    caption = f"The gains and losses add up to the change in welfare{assumed}."
     caption = caption if "public purse" in gains else "Of clusters alone."
     yield Plot("incidence", "Winners and losers", caption, chart)
     yield Table("Gains, in all and for each", table.set_axis(pd.Index(labels, name="who"))[is_cluster])
@@ -280,11 +295,16 @@ def appraisal_atlas(found: Appraisal, views: Any = CASES, solved: Any = (None, N
 
 
 def _decision(name: Any, result: Any, of: str = "") -> Measure:
-    """An instrument's measure. A subsidy is money, and any other is in the units of its own table."""
-    kind = result.decisions.groupby("instrument")["kind"].first()[name]
-    kind = "decision as the policy states it" if kind == "decision" else kind
-    like = {"limit": "change in the limit", "construction_subsidy": "subsidy"}.get(kind, kind)
-    return Measure("decision", units_of(result.appraisal), of, "Decisions", like)
+    """An instrument's measure. A subsidy is money, and an edit has the units of its column."""
+    from rbsm_opt.policy.account import is_money
+
+    like, form = "project", None
+    if (one := result._instruments.get(name)) and one.edits:
+        like = {"add": "amount added", "times": "factor", "set": "value"}[one.edits.source.operation]
+        form = "amount" if like != "factor" and is_money(one.edits.source) else ""
+    elif one:
+        like = f"more {one.permits} allowed" if one.permits else DECISIONS[one.kind]
+    return Measure("decision", units_of(result.appraisal), of, "Decisions", like, form)
 
 
 def decisions(result: Any) -> Parts:
@@ -296,19 +316,35 @@ def decisions(result: Any) -> Parts:
             shown = largest(values[values != 0] if len(values) > 20 and values.any() else values, 20)
             caption = "The best value of each decision." + of_all(len(shown), len(values), "the largest")
             yield Plot(f"decisions: {name}", f"The policy: {name}", caption, bars(shown, measure.stated))
-        own = own.sort_values("value", key=abs, ascending=False, kind="stable")
-        yield Table(f"Decisions: {name}", own, f"{measure.stated}, with its bounds.")
+        own = worded(own.sort_values("value", key=abs, ascending=False, kind="stable"))
+        if name in result._instruments:
+            yield Table(f"Decisions: {name}", own.rename(columns={"value": measure.stated}))
+        else:
+            yield Table("Projects", (own["value"] > 0).to_frame("funded"))
+
+
+def _constraints(table: pd.DataFrame, words: Mapping[str, Wording], levels: list[str]) -> pd.DataFrame:
+    """Each row's `levels` in the unit of its outcome. A constraint of the user's own has none."""
+    rows, own = table.reset_index(), [words[name] for name in table.index.get_level_values("constraint")]
+    measures = [Measure("", one.units, one.submarket, form=one.form) for one in own]
+    rows[levels] = rows[levels].replace([-np.inf, np.inf], np.nan).mul([m.factor for m in measures], axis=0)
+    rows["where"] = [one.place(where) for one, where in zip(own, rows["where"], strict=True)]
+    return worded(rows.assign(unit=[m.unit for m in measures]).set_index([*table.index.names, "unit"]))
 
 
 def outcomes(result: Any) -> Parts:
     """Welfare and outlay are in the appraisal."""
-    units, table = units_of(result.appraisal), result.outcomes.query("outcome not in ('welfare', 'outlay')")
-    yield Table("Outcomes", stated_rows(table, units), POINTS)
+    units, words = units_of(result.appraisal), result._words
+    table = result.outcomes.query("outcome not in ('welfare', 'outlay')")
+    yield Table("Outcomes", worded(stated(table.T, units).T), f"{POINTS} {OWN_HOMES}")
     table = result.constraints.sort_values("shadow_price", key=abs, ascending=False, kind="stable")
-    yield Table("Constraints", worded(table), f"By falling shadow price. {OWN_UNITS}")
+    prices = table["shadow_price"].items()
+    table["shadow_price"] = [words[""].price(x, words[key[0]]) if abs(x) > 0 else "" for key, x in prices]
+    caption = "A shadow price is what the policy's aim would gain if the constraint were looser."
+    yield Table("Constraints", _constraints(table, words, ["lower", "upper", "baseline", "optimum"]), caption)
     if getattr(result, "scenarios", None) is not None:
-        goal = Measure(result.objective_name, units)
-        yield Table("Scenarios", result.scenarios * goal.factor, f"The objective in each: {goal.stated}.")
+        goal = Measure(result.objective_name, units, words[""].submarket, form=words[""].form)
+        yield Table("Scenarios", worded(result.scenarios * goal.factor), f"The aim in each: {goal.stated}.")
 
 
 def who_moves(result: PolicyResult) -> Parts:
@@ -328,26 +364,36 @@ def policy_atlas(result: PolicyResult) -> Atlas:
 
 
 def stress_test(test: StressTest) -> Parts:
-    units, table = test.policy.market.units, test.constraints.sort_values("holds", kind="stable")
-    table.insert(0, "holds, % of scenarios", 100 * table.pop("holds"))
-    yield Table("Constraints", table, OWN_UNITS)
-    effects = test.effects.rename(index=lambda where: units.name("agent", where), level="where")
-    effects = effects.rename({"objective": f"{test.policy.objective_name} as the objective"}, level="outcome")
-    caption = "From each scenario's own baseline. 90% of the scenarios lie from low to high. "
-    yield Table("The policy's effect", stated_rows(effects, units), caption + POINTS)
-    gains = pd.concat([effects.loc[["benefit by agent"]].head(16), effects.loc[["gain"]]]) * units.scale
-    chart = ranges(gains.droplevel("outcome")[["least", "median", "most"]], Measure("gain", units).stated)
+    units, words, aim = test.policy.market.units, test.policy._words, f"{test.policy.objective_name}, the aim"
+    table = _constraints(test.constraints, words, list(test.constraints.columns.drop("holds")))
+    table.insert(0, holds := "holds, % of scenarios", 100 * table.pop("holds"))
+    yield Table("Constraints", table.sort_values(holds, kind="stable"), RANGE)
+    effects, parts = test.effects.rename({"objective": aim}, level="outcome"), []
+    for where, rows in effects.groupby("where", sort=False):
+        name = units.name("agent" if where in units.submarkets else "submarket", where)
+        rows = rows.droplevel("where").rename(lambda outcome: outcome.removesuffix(" by agent"))
+        parts.append(stated(rows.T, units, where, {aim: words[""].form}).T.assign(where=name))
+    caption = f"From each scenario's own baseline. {RANGE} {POINTS}"
+    yield Table("The policy's effect", pd.concat(parts).set_index("where", append=True), caption)
+    clusters = effects.loc["benefit by agent"].head(16).rename_axis("agent")
+    gains = pd.concat([units.named(clusters), effects.loc["gain"]]) * units.scale
+    chart = ranges(gains[["least", "median", "most"]], Measure("gain", units).stated)
     yield Plot("ranges", "Winners and losers", "Over the scenarios that were solved.", chart)
-    yield Table("Scenarios", worded(test.scenarios))
+    yield Table("Scenarios", test.scenarios.rename(columns={"all_hold": "constraints hold"}))
 
 
 def trade_off(curve: TradeOff) -> Parts:
-    from rbsm_opt.report.tradeoff import trade_off_figure
+    from rbsm_opt.policy.account import what_is_done
+    from rbsm_opt.report.tradeoff import points_of, trade_off_figure
 
-    caption = "Each point is the best policy for the first objective at one level of the second."
+    caption = "Each point is the best policy for the first aim at one level of the second."
     yield Plot("trade_off", "The trade-off", caption, trade_off_figure(curve))
-    caption = f"Price is what the first objective gains if the second is eased by one. {OWN_UNITS}"
-    yield Table("Points", curve.table.round({"outlay": 6}), caption)
+    (first, second), units, table = curve._words, curve.results[1].market.units, points_of(curve)
+    table = table.assign(**stated(curve.table[["outlay"]].round(6), units))
+    table["price"] = curve.table["price"].dropna().map(partial(first.price, of=second))
+    done = {n: " ".join(what_is_done(r.decisions, r._instruments, units)) for n, r in curve.results.items()}
+    notes = [done.get(n, "No policy was found." if n else "The baseline.") for n in table.index]
+    yield Table("Points", table, "Price is what the first aim gains if the second is eased.", notes)
 
 
 def histories(runs: Mapping[str, Run], caption: str, least: float = 0.0) -> Parts:

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from rbsm_opt.core import Result, units_of
 from rbsm_opt.core.units import Units
+from rbsm_opt.land.naming import of_households
 from rbsm_opt.report import atlas, charts
 from rbsm_opt.report.atlas import CAPTION, CHANGE, Atlas, Choice, changes, layers_of, named, without_noise
 from rbsm_opt.report.labels import (
@@ -22,13 +23,13 @@ from rbsm_opt.report.labels import (
     number,
     of_all,
     stated,
-    stated_rows,
     worded,
 )
 from rbsm_opt.report.page import ROWS, Page, Parts, Plot, Table
 from rbsm_opt.report.pages import land
 from rbsm_opt.report.papers import paper_figures
 from rbsm_opt.report.rows import BLUE, INK, SKY, Marks, Rows, bars, dots, largest, stacked
+from rbsm_opt.words import listing
 
 if TYPE_CHECKING:
     from rbsm_opt.calibration import Calibration
@@ -42,7 +43,6 @@ if TYPE_CHECKING:
 MODELS = {"fitted": "fitted at observed supply", "equilibrium": "the model's equilibrium"}
 CLOSE = 0.005  # the share of all agents: with fewer misplaced, a map of the fit shows little but rounding
 PERIODS = ["agents", "movers", "units", "built", "demolished", "vacant", "mean_rent"]
-HOMES_ONLY = "The mean rent, here and in its plot, is that of households, or else of the first submarket."
 MOST_LINES = 7
 FACTORS = {"size": "Bids", "sharpness": "μ and λ", "externality": "Externalities", "room": "Binding limits"}
 
@@ -67,24 +67,32 @@ def responses(result: Calibration) -> Parts:
 
 
 def estimates(result: Calibration) -> Parts:
-    table = units_of(result).named(result.estimates[result.estimates["status"] != "reference"])
+    from rbsm_opt.calibration.result import IN_MONEY
+
+    units, table = units_of(result), result.estimates[result.estimates["status"] != "reference"]
     if len(tastes := table.query("parameter == 'taste'")) and (tastes["status"] == "estimated").all():
         table = table.query("parameter != 'difference'")  # the tastes say the same
+    table, kinds = units.named(table), table.index.get_level_values("parameter")
+    table.loc[kinds.isin(IN_MONEY), table.columns.drop("status")] *= units.scale
+    unit = (
+        f"Tastes and costs are in {units.heading or 'money'} for one unit of their term, as the model has it."
+    )
+    unit += f" Mu and lambda are for each {units.flow(1)}." if {"mu", "lambda"} & set(kinds) else ""
     if len(known := table[(table["status"] == "estimated") & np.isfinite(table["std_error"])]):
         shown = known.loc[largest(known["estimate"] / known["std_error"]).index]
         chart = dots(shown["estimate"].to_frame(""), "Estimate", Marks(shown["high"], shown["low"], SKY, 0.3))
-        caption = "With 95% intervals, each in the model's money for one of its term."
-        caption += of_all(len(shown), len(known), "those furthest from 0 in standard errors")
-        yield Plot("estimates", "Estimates", caption, chart)
+        caption = of_all(len(shown), len(known), "those furthest from 0 in standard errors")
+        yield Plot("estimates", "Estimates", f"With 95% intervals. {unit}{caption}", chart)
     common_first = table.iloc[(table.index.get_level_values("agent") != "").argsort(kind="stable")]
-    caption = "Without rows that repeat others." if len(table) < len(result.estimates) else ""
-    yield Table("Table of estimates", worded(common_first), caption)
-    measures = pd.DataFrame(result.fit, ["value"]).T.rename({"households": "agents"}).rename_axis("measure")
-    yield Table("Goodness of fit", stated_rows(measures, units_of(result)))
+    caption = " Rows that repeat others are left out." if len(table) < len(result.estimates) else ""
+    yield Table("Table of estimates", worded(common_first), unit + caption)
+    measures = stated(pd.DataFrame(result.fit, ["value"]).rename(columns={"households": "agents"}), units)
+    yield Table("Goodness of fit", measures.T.rename_axis("measure").round(7))
     if len(table := result.regulations):
-        table = table.iloc[np.lexsort((-table["shadow_price"], table["status"] != "broken"))]
-        caption = "Any broken ones first, then by falling shadow price, which is in the model's own money."
-        yield Table("Regulations", worded(units_of(result).named(table)), caption)
+        table = units.named(table.iloc[np.lexsort((-table["shadow_price"], table["status"] != "broken"))])
+        table[["shadow_price", "std_error"]] *= units.scale
+        caption = f"Any broken ones first, then by falling shadow price, in {units.heading or 'money'}."
+        yield Table("Regulations", worded(table), caption)
 
 
 def calibration_atlas(result: Calibration) -> Atlas:
@@ -190,17 +198,32 @@ def _names(scenarios: pd.DataFrame) -> pd.Series:
     return pd.Series([joined(", ", *map(cell, row)) for row in rows], scenarios.index)
 
 
+def _title(sweep: Sweep, scenario: Any) -> str:
+    """Such as "Scenario 2: mu = 4"."""
+    values = {axis: cell(sweep.table[axis].get(scenario)) for axis in sweep.axes}
+    settings = (value if axis == "name" else f"{axis} = {value}" for axis, value in values.items())
+    return joined(": ", f"Scenario {scenario}", ", ".join(settings))
+
+
+def _measures(sweep: Sweep) -> pd.DataFrame:
+    """As they are shown. The mean rent is that of households, or else of the first submarket."""
+    units = units_of(sweep)
+    homes = of_households(units, {name: ((), [who]) for who, name in units.submarkets.items()})
+    of = listing([units.name("submarket", name) for name in homes])
+    table = sweep.table[sweep.measures].astype(float).round(9)
+    return stated(table.rename(columns={"mean_rent": joined(" of ", "mean_rent", of)}), units)
+
+
 def measures(sweep: Sweep) -> Parts:
     """Lines along the axis of numbers that has the most values, or else a row for each scenario."""
     table = sweep.table[sweep.axes]
     sizes = table.select_dtypes("number").dropna(axis=1).nunique()
     along = str(sizes.idxmax()) if sizes.max() > 1 and not _names(table).duplicated().any() else None
-    for measure in sweep.measures:
-        known = Measure(measure, units_of(sweep))
-        title, values = known.stated, known.factor * sweep.table[measure].astype(float).round(9)
+    for measure, (title, values) in zip(sweep.measures, _measures(sweep).items(), strict=True):
         if values.nunique() > 1 or values.count() == 1:
             figure, caption = _lines(table, along, values, title) if along else _rows(table, values, title)
             note = sweep.rent_note if measure in ("mean_rent", "total_profit") else ""
+            note = "Only its differences mean anything." if measure == "welfare" else note
             yield Plot(measure, title, f"{caption} {note}", figure)
 
 
@@ -223,16 +246,18 @@ def _rows(scenarios: pd.DataFrame, values: pd.Series, title: str) -> tuple[Rows,
 def scenarios(sweep: Sweep) -> Parts:
     units = units_of(sweep)
     for title, table in sweep.effects().items():
-        shown = (units.named(table) * units.scale).iloc[:, :MOST_LINES].round(6).add_prefix("scenario ")
+        shown = (units.named(table) * units.scale).iloc[:, :MOST_LINES].round(6)
+        shown.columns = [_title(sweep, scenario) for scenario in shown]
         caption = "Against the baseline." + of_all(shown.shape[1], table.shape[1], "the first scenarios")
         if len(shown) > ROWS:
             shown = shown.loc[shown.abs().max(axis=1).sort_values(ascending=False).index]
             caption += " The largest changes come first."
         yield Table(joined(", ", title, units.heading), shown, f"{caption} {sweep.rent_note}")
-    columns = stated(sweep.table[sweep.measures].astype(float).round(9), units)
-    basis = sweep.table.filter(["rent_basis"] if sweep.rent_note else [])
-    table = pd.concat([sweep.table[[*sweep.axes, "status"]], columns, basis], axis=1)
-    yield Table("Scenarios", table, HOMES_ONLY if len(set(units.submarkets.values())) > 1 else "")
+    labels, basis = (
+        sweep.table[sweep.axes].map(cell),
+        sweep.table.filter(["rent_basis"] if sweep.rent_note else []),
+    )
+    yield Table("Scenarios", pd.concat([labels, sweep.table["status"], _measures(sweep), basis], axis=1))
 
 
 def sweep_atlas(sweep: Sweep) -> Atlas | None:
@@ -243,12 +268,9 @@ def sweep_atlas(sweep: Sweep) -> Atlas | None:
     table = table.assign(rent=table["rent_change"].round(9), units=units.round(7))
     layers, view = [], Choice(CHANGE, "Change from the baseline")
     for scenario, rows in table.set_index("zone").groupby("scenario"):
-        values = {axis: cell(sweep.table[axis].get(scenario)) for axis in sweep.axes}
-        settings = (value if axis == "name" else f"{axis} = {value}" for axis, value in values.items())
-        title = joined(": ", f"Scenario {scenario}", ", ".join(settings))
         for of, part in rows.groupby("submarket", sort=False) if "submarket" in rows else [("", rows)]:
             figures = {Measure(name, units_of(sweep), str(of)): part[name] for name in ("rent", "units")}
-            layers += layers_of(figures, view, scenario, title)
+            layers += layers_of(figures, view, scenario, _title(sweep, scenario))
     most = str(table["rent"].abs().groupby(table["scenario"]).sum().idxmax())
     shown = [layer for layer in layers if layer.period.name == most]
     caption = f"Changes from the baseline. Rents are weighted by the baseline's agents. {sweep.rent_note}"
@@ -358,7 +380,9 @@ PAGES = {
     "Forecast": Page([city, by_zone, land.totals], forecast_atlas),
     "Backcast": Page([scores], backcast_atlas, lambda backcast: backcast),
     "Sweep": Page([measures, scenarios], sweep_atlas),
-    "Comparison": Page([formulations]),
+    "Comparison": Page(
+        [formulations], mapped=lambda found: getattr(next(iter(found.results.values())), "market", None)
+    ),
     "SuiteComparison": Page([profiles, times, success, failures]),
     "Replication": Page([verdicts, figures_of_the_papers, claims]),
     "Result": Page([tables]),

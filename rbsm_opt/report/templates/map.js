@@ -20,7 +20,7 @@
   const parse = text => text === "" ? NaN : Number(text.replace("inf", "Infinity"));
   const valuesOf = layer => layer.numbers ??= data.values[data.layers.indexOf(layer)].split(" ").map(parse);
   function text(value) {
-    if (value && Math.abs(value) < 1e-4) return value.toExponential(1);
+    if (value && Math.abs(value) < 1e-7) return value.toExponential(1);
     return value.toLocaleString("en", { maximumSignificantDigits: 15 });
   }
 
