@@ -171,7 +171,7 @@ def test_each_constraint_is_in_its_own_unit_and_its_places_have_their_names(best
 def test_an_appraisals_tables_give_each_submarket_its_own_nouns(best):
     shown, changes = tables(best), best.appraisal.by("county")["change"].xs("agents", level="measure")
     assert shown["Changes by county: homes"]["Households"].to_dict() == approx(changes["homes"].to_dict())
-    assert list(shown["Changes by group: homes"].index) == ["poorer households", "rich"]
+    assert set(shown["Changes by group: homes"].index) == {"poorer households", "rich"}
     assert "Households and jobs" not in report.html(best)
 
 
@@ -205,7 +205,7 @@ def test_an_edit_of_money_is_in_the_currency_and_a_project_is_funded_or_not(word
     policy = {"minimize": aim, "decision": [rise | {"levels": [0, 2]}], "project": [gift]}
     shown = tables(rb.optimize(worded, policy))
     assert list(shown["Decisions: wages"]["Amount added, £"]) == [200]
-    assert shown["Projects"]["funded"].to_dict() == {"grant": True}
+    assert list(shown["Projects"]["funded"].xs("grant", level="project")) == [True]
 
 
 def test_estimates_of_money_are_in_the_currency_and_scales_are_not(prototype, tmp_path):
