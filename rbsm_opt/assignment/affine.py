@@ -75,18 +75,18 @@ def tangents(bids: Bids, last: ExtremePrices) -> Lines:
     held = pairs.outside.copy()
     held[last.holdings.buyer] = pairs.find(last.holdings.buyer, last.holdings.good)
     paid = np.fmin(last.prices[pairs.good[held]], np.minimum(bids.willingness[held], market.wealth))
-    without = bids.utility(np.arange(len(market.buyers)), market.null, np.zeros(len(market.buyers)))
-    worth, weight = np.full(len(pairs), -np.inf), np.ones(len(pairs))
+    # A pair that never trades keeps its willingness to pay, and so does one whose utility is linear already.
+    worth, weight = bids.willingness.copy(), np.ones(len(pairs))
     for block in pairs.blocks():
-        part = block[bids.willingness[block] >= market.reserves[pairs.good[block]]]
+        trades = bids.willingness[block] >= market.reserves[pairs.good[block]]
+        part = block[trades & (market.wealth[pairs.buyer[block]] < np.inf)]
         buyer, good, wealth = pairs.buyer[part], pairs.good[part], market.wealth[pairs.buyer[part]]
         bid = np.fmin(bids.bid(held[buyer], paid[buyer], part), last.prices[good])
         price = np.minimum(np.fmax(bid, market.reserves[good]), wealth)
         step = np.where(price < wealth, STEP * (1.001 * wealth - price), CHORD * wealth)
-        step[step == np.inf] = bids.scale  # for the sellers that pooling adds
-        utility = bids.utility(buyer, good, price)
+        utility, without = bids.utility(buyer, good, price), bids.utility(buyer, market.null, 0.0 * price)
         weight[part] = step / (bids.utility(buyer, good, price - step) - utility)
-        worth[part] = price + weight[part] * (pairs.gain(part) + utility - without[buyer])
+        worth[part] = price + weight[part] * (pairs.gain(part) + utility - without)
     return Lines(worth, weight, market.reserves)
 
 

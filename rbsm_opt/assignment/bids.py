@@ -9,6 +9,8 @@ the search always has a path to follow. Budgets are enforced by the search itsel
 
 A buyer's position is never held as a utility, but as a pair and its good's price. So all comparisons are
 in money, and equal values give exactly equal prices however flat the utility is.
+
+Whatever the form, a buyer of infinite wealth has linear utility. `pools` adds such buyers.
 """
 
 from __future__ import annotations
@@ -33,8 +35,10 @@ class Bids:
 
     def __init__(self, market: AssignmentData) -> None:
         self.market = market
-        # The largest sum of money, other than prices, whose rounding enters a bid.
-        self.magnitude = 0.0
+        # The largest sum of money, other than prices, whose rounding enters a bid. A user's function sees
+        # only wealth - price.
+        self.magnitude = 10 * usual_gap(market.wealth) if market.function else 0.0
+        self._is_mixed = market.form != "linear" and bool(np.isinf(market.wealth).any())
 
     @staticmethod
     def of(market: AssignmentData) -> Bids:
@@ -59,19 +63,25 @@ class Bids:
     def bid(self, held: Any, price: Any, pair: Any) -> Array:
         """The price at which a buyer is indifferent between `pair` and the pair `held` at `price`."""
         pairs = self.market.pairs
-        gain = pairs.value[pair] - pairs.value[held]
+        buyer, gain = pairs.buyer[pair], pairs.value[pair] - pairs.value[held]
         own, other = (pairs.good[held], pairs.good[pair]) if self.market.labelled else (0, 0)
         with np.errstate(all="ignore"):
-            return self.indifference(pairs.buyer[pair], own, price, other, gain)
+            bid = self.indifference(buyer, own, price, other, gain)
+        return np.where(self.market.wealth[buyer] < np.inf, bid, price + gain) if self._is_mixed else bid
 
     @cached_property
     def one_bid(self) -> Callable[[int, float, int], float]:
         """`bid` for plain numbers. It is the inner loop of bracketing, so everything is looked up once."""
-        pairs, indifference = self.market.pairs, self.one_indifference
+        pairs, wealth, indifference = self.market.pairs, self.market.wealth.tolist(), self.one_indifference
         buyer, good, value = pairs.buyer.data, pairs.good.data, pairs.value.data
-        return lambda held, price, pair: indifference(
-            buyer[pair], good[held], price, good[pair], value[pair] - value[held]
-        )
+
+        def bid(held: int, price: float, pair: int) -> float:
+            who, gain = buyer[pair], value[pair] - value[held]
+            if wealth[who] == math.inf:
+                return price + gain
+            return indifference(who, good[held], price, good[pair], gain)
+
+        return bid
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.market,)  # without `one_bid`, which cannot be pickled
@@ -214,28 +224,15 @@ class Custom(Bids):
     It is never called with negative money: there the utility goes on in a straight line.
     """
 
-    def __init__(self, market: AssignmentData) -> None:
-        """Refuses a function that is seen not to increase (Assumption A1)."""
-        super().__init__(market)
-        self.magnitude = 10 * float(np.median(market.wealth))  # the function sees only wealth - price
-        tried = market.pairs if market.labelled else market.pairs[market.pairs.outside]
-        for buyer, good in zip(tried.buyer, tried.good, strict=True):
-            levels = [market.call(buyer, good, share * market.wealth[buyer]) for share in (0.01, 0.3, 0.7, 1)]
-            if not (np.diff(levels) > 0).all():
-                raise InputError(
-                    f"utility: the function does not increase with money for buyer '{market.buyers[buyer]}'. "
-                    "It must be continuous and strictly increasing."
-                )
-
     def indifference(self, buyer: Any, held: Any, price: Any, good: Any, gain: Any) -> Array:
         return np.vectorize(self.one_indifference, [float])(buyer, held, price, good, gain)
 
     def one_indifference(self, buyer: int, held: int, price: float, good: int, gain: float) -> float:
-        if not math.isfinite(gain + price):
+        call, wealth = self.market.call, self.market.wealth.item(buyer)
+        if not math.isfinite(gain + price + wealth):
             return gain if math.isinf(gain) else price
         if gain == 0 and (held == good or not self.market.labelled):
             return price
-        call, wealth = self.market.call, self.market.wealth.item(buyer)
         level = call(buyer, held, max(wealth - price, 0.0))
         if price > wealth:
             level -= (price - wealth) * (call(buyer, held, wealth) - level) / wealth

@@ -30,15 +30,10 @@ FEW = 500  # pairs without leeway, up to which it is not worth measuring again
 
 
 class Positions(NamedTuple):
-    """Prices, and for each buyer one pair that the buyer is content with and the node that has its price.
+    """By node. A good has its price. A buyer has one pair that it is content with, and that pair's price."""
 
-    That node is the pair's good. A buyer who was drawn by a price equal to its wealth, and holds nothing
-    yet, keeps that price at its own node.
-    """
-
-    prices: Array  # by node
-    pair: Indices  # by buyer
-    node: Indices  # by buyer
+    pairs: Indices
+    prices: Array
 
 
 class BracketedScan(Scan):
@@ -46,25 +41,28 @@ class BracketedScan(Scan):
 
     def __init__(self, bids: Bids, forest: Forest) -> None:
         super().__init__(bids, forest)
-        goods = np.append(np.full(forest.ground, np.inf), 0.0) if self.dual else self.market.reserves
-        self.prices = np.append(goods, self.market.wealth)
+        self.prices[: forest.ground] = np.inf if self.dual else self.market.reserves[:-1]
         # By buyer, the envy that is rounding at a price of 0. It must not hide all of a poor buyer's bid.
         most = np.maximum(np.maximum.reduceat(bids.willingness, self.pairs.starts[:-1]), bids.magnitude)
         self._noise = np.minimum(bids.tolerance(0.0, NOISE), np.where(most > 0, most * TIE, np.inf))
-        self._offers = np.full(len(self.market.buyers), NO_PAIR)  # the last to draw each buyer, in the dual
+        self._node = self.pairs.buyer + np.int64(self.first_buyer)  # by pair, that of its buyer
+        self._offers = np.full(len(self.prices), NO_PAIR)  # the last to draw each buyer, in the dual
         self._leeway = np.full(len(self.pairs), np.inf)
-        self._held = forest.parents[self.first_buyer :].copy()  # by buyer, when its leeways were measured
+        self._held = forest.pairs[self.first_buyer :].copy()  # by buyer, when its leeways were measured
         self._usual = 0.0  # move of prices in a step
 
     def advance(self) -> Event:
-        if not self.forest.children[self.root]:  # prices do not move until the root has a first choice
+        forest = self.forest
+        if not forest.children[self.root]:  # prices do not move until the root has a first choice
             return self._highest_bid(self.root) if self.dual else self._favourite(self.root)
-        start, self._tree = self._positions(), self.forest.spine(self.root)
-        self._goods = np.array([node for node in self._tree if node < self.forest.ground])
-        self._moves = np.zeros(len(self.prices), bool)
-        self._moves[self._goods] = True
+        start, self._tree = self._positions(), forest.spine(self.root)
+        self._goods = np.array([node for node in self._tree if node < forest.ground])
+        self._moves = np.zeros(len(self.prices), bool)  # by node, whether it is in the root's tree
+        self._moves[self._tree] = True
+        self._followers = (self._moves[forest.parents] > self._moves).nonzero()[0]  # who set no price
+        self._moves[self._followers] = True
         self._measure_leeway(start)
-        earlier: Event | None = self.forest.giving_up(self.root)
+        earlier: Event | None = forest.giving_up(self.root)
         end, tries = start, Counter[Event]()
         while earlier:
             tries[earlier] += 1
@@ -78,23 +76,24 @@ class BracketedScan(Scan):
 
     def cross_budget(self, pair: int) -> None:
         super().cross_budget(pair)
-        self._offers[self.pairs.buyer[pair]] = pair
+        self._offers[self._node[pair]] = pair
 
     def _bids_at(self, pairs: Indices | int, at: Positions) -> Array:
         """What the buyers of these pairs would bid for them, budgets aside."""
-        buyers = self.pairs.buyer[pairs]
-        return self.bids.bid(at.pair[buyers], at.prices[at.node[buyers]], pairs)
+        buyers = self._node[pairs]
+        return self.bids.bid(at.pairs[buyers], at.prices[buyers], pairs)
 
     def _positions(self) -> Positions:
         forest, first = self.forest, self.first_buyer
-        pair, node = forest.pairs[first:].copy(), forest.parents[first:].copy()
+        pairs, prices = forest.pairs.copy(), self.prices
+        prices[first:] = prices[forest.parents[first:]]
         if not self.dual:  # the root's outside option is still raised, so a good stands in for it
-            node[self.root - first] = good = min(forest.children[self.root], key=self.prices.item)
-            pair[self.root - first] = forest.pair[good]
-        elif self.bids.has_budgets:
-            drawn = np.flatnonzero((node == forest.ground) & (self._offers != NO_PAIR))
-            pair[drawn], node[drawn] = self._offers[drawn], drawn + first
-        return Positions(self.prices, pair, node)
+            good = min(forest.children[self.root], key=prices.item)
+            pairs[self.root], prices[self.root] = pairs[good], prices[good]
+        elif self.bids.has_budgets:  # a buyer who was drawn, and holds nothing yet, would pay all it has
+            drawn = np.flatnonzero((forest.parents == forest.ground) & (self._offers != NO_PAIR))
+            pairs[drawn], prices[drawn] = self._offers[drawn], self.market.wealth[drawn - first]
+        return Positions(pairs, prices)
 
     def _within_means(self, pairs: Indices, prices: Array, clearly: bool = False) -> Indices:
         """Those of the pairs that the buyer can pay for. `clearly` leaves out any that it only just can."""
@@ -130,19 +129,23 @@ class BracketedScan(Scan):
         return Event(pairs.item(best), good, False, at_budget)
 
     def _measure_leeway(self, at: Positions) -> None:
-        """How far the price that the buyer pays can rise, or in the dual how far the pair's own can fall."""
-        self._leeway[self.pairs.of_buyers(np.flatnonzero(at.node != self._held))] = 0.0
-        self._held = at.node
-        if len(spent := np.flatnonzero(~(self._leeway > 0))) > FEW:
+        """How far the price that the buyer pays can rise, or in the dual how far the pair's own can fall.
+
+        A pair that is held needs none. One that has only drawn its buyer is not yet held.
+        """
+        held = (self.forest.pairs if self.dual else at.pairs)[self.first_buyer :].copy()
+        self._leeway[self.pairs.of_buyers(np.flatnonzero(held != self._held))] = 0.0
+        self._held = held
+        if len(spent := np.flatnonzero(self._leeway <= 0)) > FEW:
             self._leeway[spent] = np.inf
-            pairs = spent[self.pairs.good[spent] != at.node[self.pairs.buyer[spent]]]
+            pairs = spent[spent != held[self.pairs.buyer[spent]]]
             pairs = pairs if self.dual else self._within_means(pairs, at.prices)
             buyer, price = self.pairs.buyer[pairs], at.prices[self.pairs.good[pairs]]
             if self.dual:
                 low, high = np.minimum(self._bids_at(pairs, at), self.limits[buyer]), price
             else:
-                low, high = at.prices[at.node[buyer]], self.bids.bid(pairs, price, at.pair[buyer])
-            self._leeway[pairs] = high - low - self.bids.tolerance(low, TIE)
+                low, high = at.prices[self._node[pairs]], self.bids.bid(pairs, price, held[buyer])
+            self._leeway[pairs] = np.fmax(high - low - self.bids.tolerance(low, TIE), 0.0)  # and not NaN
 
     def _passed(self, start: Positions, end: Positions) -> Iterator[Event]:
         """The reserves that falling prices have passed at `end`, or the budgets that rising ones have."""
@@ -150,7 +153,7 @@ class BracketedScan(Scan):
             goods, edges = self._goods, np.full(len(self._goods), NO_PAIR)
             stops = self.market.reserves[goods]
         elif self.bids.has_budgets:
-            edges = np.append(self.forest.pairs[self._goods], start.pair[self._moves[start.node]])
+            edges = start.pairs[self._moves]
             goods, stops = self.pairs.good[edges], self.limits[self.pairs.buyer[edges]]
         else:
             return
@@ -162,11 +165,11 @@ class BracketedScan(Scan):
     def _rivals(self, start: Positions, move: float) -> Iterator[Indices]:
         """The pairs that a move may make envied: first those that a usual one would, and at last all."""
         edges, seen = self.forest.pairs, 0
-        for reach in np.minimum(move, [2 * self._usual, 30 * self._usual, np.inf]):
-            if len(pairs := np.flatnonzero(~(self._leeway > reach))) > seen:
-                good, buyer, seen = self.pairs.good[pairs], self.pairs.buyer[pairs], len(pairs)
-                is_edge = (edges[good] == pairs) | (edges[buyer + self.first_buyer] == pairs)
-                grows = self._moves[good if self.dual else start.node[buyer]]
+        for reach in np.fmin(move, [2 * self._usual, 30 * self._usual, np.inf]):
+            if len(pairs := np.flatnonzero(self._leeway <= reach)) > seen:
+                good, buyer, seen = self.pairs.good[pairs], self._node[pairs], len(pairs)
+                is_edge = (edges[good] == pairs) | (edges[buyer] == pairs)
+                grows = self._moves[good if self.dual else buyer]
                 yield pairs[grows & (~is_edge | (good == self.forest.ground))]
 
     def _envies(self, event: Event, start: Positions, end: Positions, move: float) -> Iterator[Event]:
@@ -179,16 +182,16 @@ class BracketedScan(Scan):
             if not len(envious):
                 continue
             pairs, after, new = pairs[envious], after[envious], new[envious]
-            buyer, good = self.pairs.buyer[pairs], self.pairs.good[pairs]
-            old, inside = start.prices[good], self._moves[start.node[buyer] if self.dual else good]
+            buyer, node, good = self.pairs.buyer[pairs], self._node[pairs], self.pairs.good[pairs]
+            old, inside = start.prices[good], self._moves[node if self.dual else good]
             before = np.minimum(self._bids_at(pairs, start) - old, 0.0)
             share = before / (before - after)  # of the way at which envy began, were all lines straight
             if self.dual:
                 share = np.fmax(share, (old - self.limits[buyer]) / (old - new))
             for i in np.lexsort((share, inside)).tolist():
                 # Envy must also show in the price that the buyer pays, which may be the better known.
-                paid = end.prices.item(end.node[buyer[i]])
-                worth = self.bids.one_bid(pairs.item(i), new.item(i), end.pair.item(buyer[i]))
+                paid = end.prices.item(node[i])
+                worth = self.bids.one_bid(pairs.item(i), new.item(i), end.pairs.item(node[i]))
                 if paid - worth > NOISE * abs(paid) + self._noise[buyer[i]]:
                     yield Event(pairs.item(i), good.item(i), inside.item(i))
 
@@ -210,38 +213,17 @@ class BracketedScan(Scan):
         if inside:  # with a margin, so that a tie at the start is not taken for the root
             margin = self.bids.tolerance(prices.item(good), NOISE / 10)
             return event, self._spread(start, *self._crossing(pair, start, end, margin))
-        held, own = start.pair.item(buyer), start.node.item(buyer)
         if self.dual:
-            return event, self._spread(start, good, self.bids.one_bid(held, prices.item(own), pair))
-        return event, self._spread(start, own, self.bids.one_bid(pair, prices.item(good), held), pair)
+            return event, self._spread(start, good, float(self._bids_at(pair, start)))
+        return event, self._spread(start, self._node.item(pair), prices.item(good), pair)
 
-    def _spread(self, start: Positions, source: int, price: float, fixed: int | None = None) -> Positions:
-        """The positions in which `source` has this price. The buyer of the pair `fixed` measures from it."""
-        forest, bid = self.forest, self.bids.one_bid
-        parent, pair, ground = forest.parent, forest.pair, forest.ground
-        prices: dict[int, float] = {source: price}
-        anchors: dict[int, tuple[int, int, float]] = {}  # by buyer: a pair, its good and its price
-        if fixed is not None:
-            outer = self.pairs.good.item(fixed)
-            anchors[self.pairs.buyer.item(fixed) + self.first_buyer] = fixed, outer, start.prices.item(outer)
-        below = source
-        while (buyer := parent[below]) != ground:  # up to the root
-            held, _, paid = anchors.setdefault(buyer, (pair[below], below, prices[below]))
-            if (below := parent[buyer]) == ground:
-                break
-            prices[below] = bid(held, paid, pair[buyer])
-        for node in self._tree:  # and down to all the rest
-            if node > ground:
-                if node not in anchors:
-                    anchors[node] = pair[node], parent[node], prices[parent[node]]
-            elif node not in prices:
-                held, _, paid = anchors[parent[node]]
-                prices[node] = bid(held, paid, pair[node])
-        moved = Positions(start.prices.copy(), start.pair.copy(), start.node.copy())
-        moved.prices[np.fromiter(prices, np.int64, len(prices))] = list(prices.values())
-        if anchors:
-            buyers = np.fromiter(anchors, np.int64, len(anchors)) - self.first_buyer
-            moved.pair[buyers], moved.node[buyers], _ = zip(*anchors.values(), strict=True)
+    def _spread(self, start: Positions, source: int, price: float, pair: int = NO_PAIR) -> Positions:
+        """The positions in which a good has this price, or a buyer is content to pay it for `pair`."""
+        found = self.forest.spread(source, (pair, price), self._tree, self.bids.one_bid)
+        nodes, moved = np.fromiter(found, np.int64), Positions(start.pairs.copy(), start.prices.copy())
+        moved.pairs[nodes], moved.prices[nodes] = zip(*found.values(), strict=True)
+        moved.prices[self._followers] = moved.prices[self.forest.parents[self._followers]]
+        moved.prices[source] = price
         return moved
 
     def _crossing(self, pair: int, start: Positions, end: Positions, margin: float) -> tuple[int, float]:
@@ -249,8 +231,7 @@ class BracketedScan(Scan):
 
         It is the good on the circuit that moves most, since others may move by less than rounding.
         """
-        buyer = self.pairs.buyer.item(pair) + self.first_buyer
-        ours, theirs, meeting = self.forest.branches(buyer, self.pairs.good.item(pair))
+        ours, theirs, meeting = self.forest.branches(self._node.item(pair), self.pairs.good.item(pair))
         goods = [*theirs, meeting, *reversed(ours)][::2]  # on the circuit, with buyers in between
         edges = [*(self.forest.pair[node] for node in theirs + ours[::-1]), pair]
         middle = int(np.abs(end.prices[goods] - start.prices[goods]).argmax())

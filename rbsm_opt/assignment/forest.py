@@ -18,8 +18,9 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from bisect import bisect
-from collections.abc import Container, Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Container, Iterable
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
@@ -33,6 +34,8 @@ NO_PAIR = -1  # on the edge from the ground to a good
 CANCELLED = 1e-13  # a difference as small as this share of its terms is rounding
 AT_WEALTH = 2.0**-40  # a price within this share of a budget is that budget
 JUST_ABOVE = 2.0**-33  # about this share of a budget stands for "as little as you like", far above rounding
+
+Position = tuple[int, Any]  # a pair, and the price of its good
 
 
 class Event(NamedTuple):
@@ -100,6 +103,22 @@ class Forest:
             meeting = one.pop()
             other.pop()
         return one, other, meeting
+
+    def spread(
+        self, source: int, position: Position, tree: list[int], bid: Callable[[int, Any, int], Any]
+    ) -> dict[int, Position]:
+        """The position of each node of a tree, given that of one: up to the root, and down to all the rest.
+
+        A buyer's position is the pair by which it is reached, with that pair's price. A good's price is the
+        `bid` for it of the buyer from whom it is reached.
+        """
+        positions, parent, pair, ground = {source: position}, self.parent, self.pair, self.ground
+        steps = [(below, pair[below], above) for below, above in pairwise(self.path(source))]
+        for origin, edge, node in steps + [(parent[node], pair[node], node) for node in tree]:
+            if node not in positions:
+                held, price = positions[origin]
+                positions[node] = edge, price if node > ground else bid(held, price, edge)
+        return positions
 
     def pivot(self, bidder: int, item: int, pair: int, inside: bool = False) -> tuple[int, int, int]:
         """Take in a new indifference, by one of the three cases of section 5.3.
@@ -212,7 +231,7 @@ class Pricing:
         self.bids, self.forest, self.market = bids, forest, bids.market
         self.floors = [Price(reserve) for reserve in self.market.reserves.tolist()]  # a budget may raise one
         self.prices = self.floors.copy()
-        self.offers: dict[int, int] = {}  # in the dual, the pair whose price fell to each buyer's wealth
+        self.offers: dict[int, Position] = {}  # in the dual, where a price last fell to each buyer's wealth
         self.stale: set[int] = set()  # the goods that may have moved since they were last priced
         self._budgets: list[float] = np.unique(bids.budgets).tolist()
 
@@ -224,14 +243,18 @@ class Pricing:
         holdings = self.forest.holdings(range(len(self.forest.flow)))
         return ExtremePrices(limits, holdings, strict, attained, tuple(proof))
 
-    def bound(self, waiting: set[int], at_budget: int | None = None) -> PriceBound:
+    def bound(self, waiting: set[int], at_budget: tuple[int, Price] | None = None) -> PriceBound:
         """The prices that have moved, with the holdings that show why.
 
-        In mid-stage the root's tree rests on nothing, so it is priced from the pair that is `at_budget`.
+        In mid-stage the root's tree rests on nothing, so it is priced from the good that is `at_budget`.
         """
         forest, goods = self.forest, sorted(self.stale)
-        if at_budget is not None:
-            self._generate_upwards(at_budget)
+        if at_budget:
+            good, price = at_budget
+            tree = forest.subtree(forest.path(good)[-1])
+            positions = forest.spread(good, (NO_PAIR, price), tree, self._bid)
+            for good in self.stale & positions.keys():
+                self._set(good, positions[good][1])
         self._generate()
         nodes = {node for good in goods for node in (good, forest.parent[good], *forest.children[good])}
         limits = np.array([self.prices[good].limit for good in goods])
@@ -240,36 +263,19 @@ class Pricing:
 
     def _generate(self) -> None:
         """Price every stale good, from the nearest predecessor that is not."""
-        forest, parent = self.forest, self.forest.parent
+        parent, pair, ground = self.forest.parent, self.forest.pair, self.forest.ground
         for good in list(self.stale):
             path = []
             while good in self.stale:
                 path.append(good)
                 good = parent[parent[good]]
             for good in reversed(path):
-                setter = parent[good]
-                if setter == forest.ground:
-                    price = self.floors[good]
-                elif parent[setter] == forest.ground and setter in self.offers:
-                    wealth = self.market.wealth.item(setter - forest.first_buyer)
-                    price = self._bid(self.offers[setter], Price(wealth), forest.pair[good])
+                if (setter := parent[good]) == ground:
+                    self._set(good, self.floors[good])
+                elif parent[setter] == ground and setter in self.offers:
+                    self._set(good, self._bid(*self.offers[setter], pair[good]))
                 else:
-                    price = self._bid(forest.pair[setter], self.prices[parent[setter]], forest.pair[good])
-                self._set(good, price)
-
-    def _generate_upwards(self, pair: int) -> None:
-        """Price a pair's good at the buyer's wealth, and from it the goods up to the root."""
-        forest, pairs = self.forest, self.market.pairs
-        wealth = self.market.wealth.item(pairs.buyer.item(pair))
-        path = forest.path(pairs.good.item(pair))
-        self._set(path[0], Price(wealth, wealth, strict=not forest.dual))
-        for below, buyer in zip(path[::2], path[1::2], strict=False):
-            held, paid = forest.pair[below], self.prices[below]
-            if forest.parent[buyer] != forest.ground:
-                self._set(forest.parent[buyer], self._bid(held, paid, forest.pair[buyer]))
-            else:
-                for sibling in set(forest.children[buyer]) - {below}:
-                    self._set(sibling, self._bid(held, paid, forest.pair[sibling]))
+                    self._set(good, self._bid(pair[setter], self.prices[parent[setter]], pair[good]))
 
     def _set(self, good: int, price: Price) -> None:
         self.prices[good] = price

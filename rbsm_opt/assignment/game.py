@@ -21,11 +21,7 @@ import numpy as np
 from rbsm_opt.assignment.affine import Lines, affine_scan
 from rbsm_opt.assignment.bids import Bids
 from rbsm_opt.assignment.bracketed import BracketedScan
-from rbsm_opt.assignment.data import (
-    Extreme,
-    ExtremePrices,
-    PriceBound,
-)
+from rbsm_opt.assignment.data import Extreme, ExtremePrices, PriceBound
 from rbsm_opt.assignment.forest import BUDGET, Forest, Price, Pricing
 from rbsm_opt.errors import ConvergenceError
 from rbsm_opt.progress import progress_bar
@@ -123,15 +119,12 @@ class Game:
         )
 
     def _reach_budget(self, pair: int, good: int) -> None:
-        buyer = self.market.pairs.buyer.item(pair)
+        row = self.market.pairs.buyer.item(pair)
+        buyer, wealth = row + self.forest.first_buyer, self.market.wealth.item(row)
+        price = Price(wealth, max(self.scan.limits.item(row), self.scan.prices.item(good)), not self.dual)
         if self.proof is not None:
-            self.proof.append(self.pricing.bound(self.waiting, pair))
-        if self.dual:
-            self._draw_away(buyer + self.forest.first_buyer, good, pair)
-        else:
-            attained = max(self.scan.limits.item(buyer), self.scan.prices.item(good))
-            floor = Price(self.market.wealth.item(buyer), attained, strict=True)
-            self._turn_out(buyer + self.forest.first_buyer, good, pair, floor)
+            self.proof.append(self.pricing.bound(self.waiting, (good, price)))
+        (self._draw_away if self.dual else self._turn_out)(buyer, good, pair, price)
 
     def _cross_budget(self, pair: int) -> None:
         """Prices move one way, so only lost precision can bring a pair here twice."""
@@ -151,7 +144,7 @@ class Game:
             self.pricing.floors[good] = floor
         self._cross_budget(pair)
 
-    def _draw_away(self, buyer: int, good: int, pair: int) -> None:
+    def _draw_away(self, buyer: int, good: int, pair: int, price: Price) -> None:
         """Give a buyer the utility of a good that has just come within reach, and take away all it held."""
         forest, seller = self.forest, self.forest.parent[buyer]
         if seller != forest.ground and forest.flow[buyer]:
@@ -163,7 +156,7 @@ class Game:
             self._enqueue(held)
         forest.cut(buyer)
         forest.flow[buyer] = self.market.counts.item(buyer - forest.first_buyer)
-        self.pricing.offers[buyer] = pair
+        self.pricing.offers[buyer] = pair, price
         self._cross_budget(pair)
         self._enqueue(forest.path(good)[-1])  # first, while the offer stands
 

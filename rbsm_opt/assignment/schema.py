@@ -124,7 +124,9 @@ def read(inputs: Inputs) -> AssignmentData:
         pairs = pairs[(counts > 0)[pairs.buyer] | (pairs.good == len(units))]
     common = keys["buyer"], keys["good"], counts, units, reserves
     if callable(g := inputs.settings.utility):
-        return AssignmentData(*common, _wealth(buyers), pairs, "function", {}, g, _takes_labels(g))
+        market = AssignmentData(*common, _wealth(buyers), pairs, "function", {}, g, _takes_labels(g))
+        _require_increasing(market)
+        return market
     wealth = buyers.numbers("wealth", default=np.inf, minimum=0) if g.form == "linear" else _wealth(buyers)
     return AssignmentData(*common, wealth, pairs, g.form, _parameters(buyers, g, wealth))
 
@@ -185,6 +187,16 @@ def _takes_labels(function: Callable[..., float]) -> bool:
             signature.bind(*range(arguments))
             return arguments == 3
     raise InputError("utility: the function must take (money) or (buyer, good, money). Change it.")
+
+
+def _require_increasing(market: AssignmentData) -> None:
+    """Refuse a function that is seen to break Assumption A1."""
+    tried = market.pairs if market.labelled else market.pairs[market.pairs.outside]
+    for buyer, good in zip(tried.buyer, tried.good, strict=True):
+        levels = [market.call(buyer, good, share * market.wealth[buyer]) for share in (0.01, 0.3, 0.7, 1)]
+        if not (np.diff(levels) > 0).all():
+            cause = f"the function does not increase with money for buyer '{market.buyers[buyer]}'"
+            raise InputError(f"utility: {cause}. It must be continuous and strictly increasing.")
 
 
 def _wealth(buyers: Table) -> Array:

@@ -17,7 +17,6 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -31,7 +30,7 @@ from rbsm_opt.assignment.certificate import TOLERANCE, Rivals, certify
 from rbsm_opt.assignment.chains import budget_pairs
 from rbsm_opt.assignment.data import AssignmentData, Extreme, ExtremePrices, Holdings
 from rbsm_opt.assignment.game import Game, Iterations
-from rbsm_opt.assignment.pools import Pools
+from rbsm_opt.assignment.pools import pooled
 from rbsm_opt.errors import ConvergenceError, InfeasibleError
 from rbsm_opt.words import counted, listing, names
 
@@ -52,6 +51,7 @@ class ExtremeSolver:
         self.residuals: dict[Extreme, dict[str, float]] = {}
         self.warnings: list[str] = []
         self._found: dict[Extreme, ExtremePrices] = {}
+        self._pools = pooled(bids) if iterations.trace is None else None
 
     @classmethod
     def of(cls, market: AssignmentData) -> ExtremeSolver:
@@ -78,10 +78,6 @@ class ExtremeSolver:
         prices = pd.Series(found.prices[:-1], self.market.goods)
         raise ConvergenceError(message, prices, certificate.residuals, self.iterations.steps)
 
-    @cached_property
-    def _pools(self) -> Pools | None:
-        return Pools(self.bids) if self.iterations.trace is None else None
-
     def _attempts(self, extreme: Extreme) -> Iterator[ExtremePrices]:
         if self.programs:
             yield self.programs.solve(extreme)
@@ -89,9 +85,9 @@ class ExtremeSolver:
                 return
             cause = "Budgets bind, which no linear program can say"
             self.warnings.append(f"{cause}, so 'game' found the {extreme}imum prices.")
-        pools, trace, traced = self._pools, self.iterations.trace, len(self.iterations.trace or ())
-        pooled, undo = (pools.bids, pools.undo) if pools else (self.bids, lambda found: found)
-        buyers, goods = len(pooled.market.buyers), pooled.market.null
+        trace, traced = self.iterations.trace, len(self.iterations.trace or ())
+        small, undo = self._pools or (self.bids, lambda found: found)
+        buyers, goods = len(small.market.buyers), small.market.null
 
         @np.errstate(all="ignore")
         def search(bids: Bids, lines: Lines | None, proof: bool = False) -> ExtremePrices:
@@ -99,19 +95,19 @@ class ExtremeSolver:
                 del trace[traced:]
             return Game(bids, extreme, self.iterations, lines, proof).run()
 
-        if buyers <= CROWD * (goods + 80) and (lines := closed_form(pooled)):
-            yield undo(search(pooled, lines))
+        if buyers <= CROWD * (goods + 80) and (lines := closed_form(small)):
+            yield undo(search(small, lines))
             if self.bids.has_budgets:
                 yield search(self.bids, closed_form(self.bids), proof=True)
         elif trace is None and buyers <= CROWD * (goods - FEW):
-            found = ExtremePrices.at(pooled.market.reserves, Holdings.of([]))
+            found = ExtremePrices.at(small.market.reserves, Holdings.of([]))
             with suppress(ConvergenceError):  # tangents may lose digits that bracketing keeps
                 for _ in range(ROUNDS):
-                    last, found = found, search(pooled, tangents(pooled, found))
+                    last, found = found, search(small, tangents(small, found))
                     yield undo(found)
                     if np.array_equal(last.prices, found.prices):
                         break
-        yield undo(search(pooled, None))
+        yield undo(search(small, None))
         if self.bids.has_budgets:
             yield search(self.bids, None, proof=True)
 
