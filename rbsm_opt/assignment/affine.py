@@ -14,13 +14,12 @@ copy of the pairs is made, so a search needs little memory beyond the market's o
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rbsm_opt.assignment.bids import Bids
-from rbsm_opt.assignment.data import Array, ExtremePrices, Indices
+from rbsm_opt.assignment.data import Array, ExtremePrices, Indices, Mask
 from rbsm_opt.assignment.forest import NO_PAIR, Event, Forest, Scan
 
 WIDEST = 12.0  # levels span exp(this) within a stage; beyond it too few digits are left
@@ -211,7 +210,6 @@ class SlopedScan(AffineScan):
         sizes = np.array([len(self._pairs_of(bidder)) for bidder in np.flatnonzero(self.is_bidder).tolist()])
         shape = nodes, min(LENGTH, sizes.max(), int(3 * sizes.mean()))  # one long row must not widen all
         self.lists = Links(*(np.full(shape, blank) for blank in (NO_PAIR, forest.ground, -np.inf, 1.0)))
-        self.limit = np.append(np.full(self.first_buyer, np.inf), self.limits)
 
     def begin(self, root: int) -> None:
         super().begin(root)
@@ -363,11 +361,6 @@ class SlopedScan(AffineScan):
 class RisingBudgetScan(SlopedScan):
     """A buyer ignores what costs too much, and leaves a good in the tree when its price gets there."""
 
-    def cross_budget(self, pair: int) -> None:
-        super().cross_budget(pair)
-        bidder = self.pairs.buyer.item(pair) + self.first_buyer
-        self.lists.worth[bidder, self.lists.pair[bidder] == pair] = -np.inf
-
     def _plant(self) -> None:
         self._broke = np.full(len(self.due), np.inf)  # when the edge into each node reaches the budget
         super()._plant()
@@ -376,7 +369,7 @@ class RisingBudgetScan(SlopedScan):
         nodes = super()._join(top)
         below = nodes[nodes != self.root]
         good, buyer = np.sort([below, self.forest.parents[below]], axis=0)
-        self._broke[below] = (self.limit[buyer] - self.prices[good]) / self.rate[good]
+        self._broke[below] = (self.limits[buyer] - self.prices[good]) / self.rate[good]
         return nodes
 
     def _budget_before(self, time: float) -> Event | None:
@@ -386,35 +379,26 @@ class RisingBudgetScan(SlopedScan):
         self.now = max(self._broke.item(node), self.now)
         return Event(self.forest.pair[node], min(node, self.forest.parent[node]), True, True)
 
-    def _links(self, pair: Any) -> Links:
-        links = super()._links(pair)
-        links.worth[self.crossed[pair]] = -np.inf
-        return links
+    def _within_means(self, bidder: Any, links: Links, prices: Array) -> Mask:
+        return (prices < self.limits[bidder]) & ~self.crossed.take(links.pair)
 
     def _times(self, bidder: Any, links: Links) -> Array:
         times = super()._times(bidder, links)
-        price = self.prices[links.item] + self.rate[links.item] * times
-        return np.where(price < self.limit[bidder], times, np.inf)
+        prices = self.prices.take(links.item) + self.rate.take(links.item) * times
+        return np.where(self._within_means(bidder, links, prices), times, np.inf)
 
     def _levels(self, bidder: int, links: Links, prices: Array) -> Array:
-        return np.where(
-            prices[links.item] < self.limit[bidder], super()._levels(bidder, links, prices), -np.inf
-        )
+        levels = super()._levels(bidder, links, prices)
+        return np.where(self._within_means(bidder, links, prices[links.item]), levels, -np.inf)
 
 
 class FallingBudgetScan(SlopedScan):
     """A buyer who would pay more than it has, in the tree or not, comes when the price has fallen to that."""
 
-    @cached_property
-    def _below(self) -> Array:
-        """By node, the price that is as far below the budget as `limit` is above it."""
-        return np.append(self.limit[: self.first_buyer], 2 * self.bids.budgets - self.limits)
-
     def advance(self) -> Event:
         event = super().advance()
         seller, buyer = self.forest.ends(event)
-        if self.limit.item(buyer) < np.inf:
-            wealth = self.market.wealth.item(buyer - self.first_buyer)
+        if (wealth := self.budgets.item(buyer)) < np.inf:
             now = max((wealth - self.prices.item(seller)) / self.rate.item(seller), self.now)
             if self._is_keen(seller, self._links(event.pair), wealth, now):
                 self.now = now
@@ -424,19 +408,20 @@ class FallingBudgetScan(SlopedScan):
     def cross_budget(self, pair: int) -> None:
         super().cross_budget(pair)
         link = self._links(pair)
-        self.prices[link.item] = link.worth - link.weight * self.market.wealth[self.pairs.buyer[pair]]
+        self.prices[link.item] = link.worth - link.weight * self.budgets[link.item]
 
     def _is_keen(self, seller: Any, links: Links, price: Any, time: Any) -> Any:
         """Whether the buyer gains at that price and time, and the price is not yet clearly below wealth."""
         gain = links.worth - links.weight * price - self.prices[links.item] - self.rate[links.item] * time
-        is_near = self.prices[seller] + self.rate[seller] * self.now >= self._below[links.item]
+        below = 2 * self.budgets[links.item] - self.limits[links.item]  # by as much as the limit is above
+        is_near = self.prices[seller] + self.rate[seller] * self.now >= below
         return is_near & (gain > CLEARLY * np.abs(links.worth))
 
     def _times(self, bidder: Any, links: Links) -> Array:
-        limit = self.limit[links.item]
+        limit = self.limits[links.item]
         reached = (limit - self.prices[bidder]) / self.rate[bidder]
         later = np.maximum(super()._times(bidder, links), reached)
         return np.where(self._is_keen(bidder, links, limit, reached), reached, later)
 
     def _levels(self, bidder: int, links: Links, prices: Array) -> Array:
-        return np.minimum(super()._levels(bidder, links, prices), self.limit[links.item])
+        return np.minimum(super()._levels(bidder, links, prices), self.limits[links.item])

@@ -92,15 +92,15 @@ class BracketedScan(Scan):
             pairs[self.root], prices[self.root] = pairs[good], prices[good]
         elif self.bids.has_budgets:  # a buyer who was drawn, and holds nothing yet, would pay all it has
             drawn = np.flatnonzero((forest.parents == forest.ground) & (self._offers != NO_PAIR))
-            pairs[drawn], prices[drawn] = self._offers[drawn], self.market.wealth[drawn - first]
+            pairs[drawn], prices[drawn] = self._offers[drawn], self.budgets[drawn]
         return Positions(pairs, prices)
 
     def _within_means(self, pairs: Indices, prices: Array, clearly: bool = False) -> Indices:
         """Those of the pairs that the buyer can pay for. `clearly` leaves out any that it only just can."""
         if not self.bids.has_budgets:
             return pairs
-        buyers, asked = self.pairs.buyer[pairs], prices[self.pairs.good[pairs]]
-        limits = self.bids.budgets[buyers] * (1 - NOISE) if clearly else self.limits[buyers]
+        buyers, asked = self._node[pairs], prices[self.pairs.good[pairs]]
+        limits = self.budgets[buyers] * (1 - NOISE) if clearly else self.limits[buyers]
         return pairs[(asked < limits) & (self.dual | ~self.crossed[pairs])]
 
     def _favourite(self, buyer: int) -> Event:
@@ -117,14 +117,14 @@ class BracketedScan(Scan):
 
     def _highest_bid(self, good: int) -> Event:
         pairs = self.pairs.of_good(good)
-        buyers, bids = self.pairs.buyer[pairs], self._bids_at(pairs, self._positions())
+        buyers, bids = self._node[pairs], self._bids_at(pairs, self._positions())
         offers = np.minimum(bids, self.limits[buyers])
         self._leeway[pairs] = 0.0  # since the price jumps
         if not offers.max(initial=-np.inf) > self.market.reserves[good]:
             self.prices[good] = self.market.reserves[good]
             return Event(NO_PAIR, good)
         best = offers.argmax()
-        self.prices[good] = price = min(bids[best], self.bids.budgets[buyers[best]])
+        self.prices[good] = price = min(bids[best], self.budgets[buyers[best]])
         at_budget = bool(bids[best] - price > self.bids.tolerance(price, NOISE))
         return Event(pairs.item(best), good, False, at_budget)
 
@@ -140,11 +140,11 @@ class BracketedScan(Scan):
             self._leeway[spent] = np.inf
             pairs = spent[spent != held[self.pairs.buyer[spent]]]
             pairs = pairs if self.dual else self._within_means(pairs, at.prices)
-            buyer, price = self.pairs.buyer[pairs], at.prices[self.pairs.good[pairs]]
+            buyer, price = self._node[pairs], at.prices[self.pairs.good[pairs]]
             if self.dual:
                 low, high = np.minimum(self._bids_at(pairs, at), self.limits[buyer]), price
             else:
-                low, high = at.prices[self._node[pairs]], self.bids.bid(pairs, price, held[buyer])
+                low, high = at.prices[buyer], self.bids.bid(pairs, price, at.pairs[buyer])
             self._leeway[pairs] = np.fmax(high - low - self.bids.tolerance(low, TIE), 0.0)  # and not NaN
 
     def _passed(self, start: Positions, end: Positions) -> Iterator[Event]:
@@ -154,7 +154,7 @@ class BracketedScan(Scan):
             stops = self.market.reserves[goods]
         elif self.bids.has_budgets:
             edges = start.pairs[self._moves]
-            goods, stops = self.pairs.good[edges], self.limits[self.pairs.buyer[edges]]
+            goods, stops = self.pairs.good[edges], self.limits[self._node[edges]]
         else:
             return
         old, new = start.prices[goods], end.prices[goods]
@@ -182,17 +182,17 @@ class BracketedScan(Scan):
             if not len(envious):
                 continue
             pairs, after, new = pairs[envious], after[envious], new[envious]
-            buyer, node, good = self.pairs.buyer[pairs], self._node[pairs], self.pairs.good[pairs]
-            old, inside = start.prices[good], self._moves[node if self.dual else good]
+            buyer, good = self._node[pairs], self.pairs.good[pairs]
+            old, inside = start.prices[good], self._moves[buyer if self.dual else good]
             before = np.minimum(self._bids_at(pairs, start) - old, 0.0)
             share = before / (before - after)  # of the way at which envy began, were all lines straight
             if self.dual:
                 share = np.fmax(share, (old - self.limits[buyer]) / (old - new))
             for i in np.lexsort((share, inside)).tolist():
                 # Envy must also show in the price that the buyer pays, which may be the better known.
-                paid = end.prices.item(node[i])
-                worth = self.bids.one_bid(pairs.item(i), new.item(i), end.pairs.item(node[i]))
-                if paid - worth > NOISE * abs(paid) + self._noise[buyer[i]]:
+                paid = end.prices.item(buyer[i])
+                worth = self.bids.one_bid(pairs.item(i), new.item(i), end.pairs.item(buyer[i]))
+                if paid - worth > NOISE * abs(paid) + self._noise[buyer[i] - self.first_buyer]:
                     yield Event(pairs.item(i), good.item(i), inside.item(i))
 
     def _reach(self, event: Event, start: Positions, end: Positions) -> tuple[Event, Positions]:
@@ -203,10 +203,10 @@ class BracketedScan(Scan):
         (pair, good, inside, at_budget), prices = event, start.prices
         if pair == NO_PAIR:
             return event, self._spread(start, good, self.market.reserves.item(good))
-        buyer = self.pairs.buyer.item(pair)
+        buyer = self._node.item(pair)
         if at_budget:
             return event, self._spread(start, good, max(self.limits.item(buyer), prices.item(good)))
-        if self.dual and prices.item(good) >= (budget := self.bids.budgets.item(buyer)) * (1 - NOISE):
+        if self.dual and prices.item(good) >= (budget := self.budgets.item(buyer)) * (1 - NOISE):
             start = self._spread(start, good, budget)  # the buyer cannot come before this
             if self._bids_at(pair, start) - budget > self.bids.tolerance(budget, NOISE):
                 return event._replace(at_budget=True), start
@@ -215,7 +215,7 @@ class BracketedScan(Scan):
             return event, self._spread(start, *self._crossing(pair, start, end, margin))
         if self.dual:
             return event, self._spread(start, good, float(self._bids_at(pair, start)))
-        return event, self._spread(start, self._node.item(pair), prices.item(good), pair)
+        return event, self._spread(start, buyer, prices.item(good), pair)
 
     def _spread(self, start: Positions, source: int, price: float, pair: int = NO_PAIR) -> Positions:
         """The positions in which a good has this price, or a buyer is content to pay it for `pair`."""
@@ -231,20 +231,16 @@ class BracketedScan(Scan):
 
         It is the good on the circuit that moves most, since others may move by less than rounding.
         """
-        ours, theirs, meeting = self.forest.branches(self._node.item(pair), self.pairs.good.item(pair))
-        goods = [*theirs, meeting, *reversed(ours)][::2]  # on the circuit, with buyers in between
-        edges = [*(self.forest.pair[node] for node in theirs + ours[::-1]), pair]
-        middle = int(np.abs(end.prices[goods] - start.prices[goods]).argmax())
-        source, onward, back = goods[middle], edges[2 * middle :], edges[: 2 * middle][::-1]
-
-        def along(path: list[int], price: float) -> float:
-            """The price at the end of a path of pairs, two for each buyer, given the price at its start."""
-            for held, other in zip(path[::2], path[1::2], strict=True):
-                price = self.bids.one_bid(held, price, other)
-            return price
+        forest, bid = self.forest, self.bids.one_bid
+        buyer, good = self._node.item(pair), self.pairs.good.item(pair)
+        ours, theirs, meeting = forest.branches(buyer, good)
+        circuit = [meeting, *reversed(ours), *reversed(theirs)]
+        goods = [node for node in circuit if node < forest.ground]
+        source = goods[np.abs(end.prices[goods] - start.prices[goods]).argmax()]
 
         def excess(price: float) -> float:
-            return max(along(onward, price) - along(back, price) - margin, -1e300)
+            positions = forest.spread(source, (NO_PAIR, price), circuit, bid)
+            return max(bid(*positions[buyer], pair) - positions[good][1] - margin, -1e300)
 
         content, envious = start.prices.item(source), end.prices.item(source)
         if excess(content) >= 0:

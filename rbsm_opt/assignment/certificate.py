@@ -24,14 +24,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import breadth_first_order
 
 from rbsm_opt.assignment.data import (
     BLOCK,
     Array,
     AssignmentData,
-    Extreme,
     ExtremePrices,
     Holdings,
     Indices,
@@ -39,6 +36,7 @@ from rbsm_opt.assignment.data import (
     PriceBound,
     totals,
 )
+from rbsm_opt.extremes import Extreme
 
 CONDITIONS = ("clearing", "budgets", "buyers", "sellers", "chains")
 TOLERANCE = 1e-9
@@ -55,7 +53,7 @@ class Certificate:
 
     residuals: dict[str, float]
     close_call: str = ""  # about two bids that floating point cannot rank, if there are any
-    stranded: tuple[int, ...] = ()  # goods with unsold units, whose minimum price is only a limit
+    stranded: bool = False  # whether some good has unsold units, and a minimum price that is only a limit
 
     @property
     def failures(self) -> list[str]:
@@ -69,7 +67,7 @@ class Certificate:
         An equilibrium would price every stranded good higher. The goods that it priced higher would all
         be sold, and only to buyers who hold them now, of whom there are too few.
         """
-        return bool(self.stranded) and self.failures == ["sellers"] and not self.close_call
+        return self.stranded and self.failures == ["sellers"] and not self.close_call
 
 
 def certify(market: AssignmentData, answer: ExtremePrices, extreme: Extreme | None) -> Certificate:
@@ -97,7 +95,7 @@ def certify(market: AssignmentData, answer: ExtremePrices, extreme: Extreme | No
     return Certificate(
         {name: float(residual) + 0.0 for name, residual in residuals.items()},  # without -0.0
         _close_call(rivals, min(max(slack, SLACKS[1]), TOLERANCE)),
-        tuple(np.flatnonzero(strict & (unsold > 0) & (prices >= market.reserves).all()).tolist()),
+        bool((strict & (unsold > 0)).any() and (prices >= market.reserves).all()),
     )
 
 
@@ -231,10 +229,8 @@ class Rivals:
 
     def _wins(self, ties: Mask, slack: float) -> Mask:
         """Whether the other good is better, or where it wins `ties` no worse."""
-        wins = np.empty(len(ties), bool)
-        wins[ties] = ~prefers(self.market, self.own.at(ties), self.other.at(ties), slack)
-        wins[~ties] = prefers(self.market, self.other.at(~ties), self.own.at(~ties), slack)
-        return wins
+        market, own, other = self.market, self.own, self.other
+        return np.where(ties, ~prefers(market, own, other, slack), prefers(market, other, own, slack))
 
 
 # That no equilibrium lies further out
@@ -262,30 +258,28 @@ def _prove_floor(
     market: AssignmentData, prices: Array, strict: Mask, bound: PriceBound, rivals: Rivals | None = None
 ) -> float:
     """Write a bound into the lower bounds so far, and give the slack under which it follows from them."""
-    goods, holdings = bound.goods, bound.holdings
-    rise, stricter = bound.prices - prices[goods], bound.strict & ~strict[goods]
-    prices[goods], strict[goods] = bound.prices, bound.strict
-    rivals = rivals or Rivals(market, prices, strict, holdings)
+    before, was_strict = prices.copy(), strict.copy()
+    prices[bound.goods], strict[bound.goods] = bound.prices, bound.strict
+    rivals = rivals or Rivals(market, prices, strict, bound.holdings)
     if not _is_sound(market, bound, rivals.held):
         return np.inf
-    place = _places(market, goods)
-    excess = totals(place[holdings.good], holdings.number, len(goods) + 1)[:-1] - market.units[goods]
-    full = np.append(excess >= 0, False)[place[rivals.other_good]]
+    rise, unsold = prices - before, bound.holdings.unsold(market)
 
     def proved(slack: float) -> bool:
-        margin = slack * np.abs(bound.prices)
-        pinned = (excess > 0) | np.where(stricter, rise < -margin, rise <= margin)
-        links = full & rivals.tempting(slack)
-        tails, heads = place[rivals.own_good[links]], place[rivals.other_good[links]]
-        return not rivals.envied(slack).any() and _reach_all(pinned, tails, heads)
+        """Each good is overdemanded or no dearer, or is full and tempts the holder of a pinned good."""
+        margin = slack * np.abs(prices)
+        pinned = (unsold < 0) | np.where(strict & ~was_strict, rise < -margin, rise <= margin)
+        links = (unsold[rivals.other_good] <= 0) & rivals.tempting(slack)
+        chained = reached(pinned, rivals.own_good[links], rivals.other_good[links])
+        return bool(chained.all()) and not rivals.envied(slack).any()
 
     return _least_slack(proved)
 
 
+@np.errstate(invalid="ignore")
 def _prove_ceiling(market: AssignmentData, prices: Array, assured: Offers, bound: PriceBound) -> float:
     """The same for upper bounds. `assured` is the best offer that each buyer is sure of so far."""
-    pairs, goods, holdings = market.pairs, bound.goods, bound.holdings
-    fall = prices[goods] - bound.prices
+    pairs, goods, holdings, before = market.pairs, bound.goods, bound.holdings, prices.copy()
     prices[goods] = bound.prices
     held = offers(market, pairs.find(holdings.buyer, holdings.good), prices)
     if not _is_sound(market, bound, held) or (bound.prices < market.reserves[goods]).any():
@@ -300,37 +294,37 @@ def _prove_ceiling(market: AssignmentData, prices: Array, assured: Offers, bound
     # Bidders are those who could pay more for one of these goods, and `top` is the best such offer of each.
     top = best(market, near.at(affordable(market, near, strict=True)))
     bidders = pairs.buyer[top.pair]
-    rank = np.full(len(market.buyers), -1)
-    rank[bidders] = np.arange(len(bidders))
-    near = near.at(rank[pairs.buyer[near.pair]] >= 0)
-    near_bidder, place = rank[pairs.buyer[near.pair]], _places(market, goods)
+    near = near.at(np.isin(pairs.buyer[near.pair], bidders))
+    near_bidder = bidders.searchsorted(pairs.buyer[near.pair])
     unplaced = (totals(holdings.buyer, holdings.number, len(market.buyers)) < market.counts)[bidders]
 
     def proved(slack: float) -> bool:
+        """Each good has units to spare or is no cheaper, or its holder would leave for a pinned good."""
         keen = prefers(market, top, assured.at(bidders), slack)
-        staying = np.isin(holdings.buyer, bidders[keen])
-        holders, own = rank[holdings.buyer[staying]], place[holdings.good[staying]]
-        spare = market.units[goods] - totals(own, holdings.number[staying], len(goods) + 1)[:-1]
-        envious = prefers(market, top.at(holders), held.at(staying), slack)
+        stays = np.isin(holdings.buyer, bidders[keen])
+        staying = Holdings._make(column[stays] for column in holdings)
+        holders, spare = bidders.searchsorted(staying.buyer), staying.unsold(market)
+        envious = prefers(market, top.at(holders), held.at(stays), slack)
         if (spare < 0).any() or unplaced[keen].any() or envious.any():
             return False
+        pinned = (spare > 0) | ~(before - prices > slack * np.abs(prices))
         ready = ~prefers(market, top.at(near_bidder), near, slack)  # to leave for this good
-        first = len(goods) + 1  # links run from a good to a buyer, and on to the goods that it holds
-        tails = np.append(place[pairs.good[near.pair[ready]]], first + holders)
-        heads = np.append(first + near_bidder[ready], own)
-        return _reach_all((spare > 0) | (fall <= slack * np.abs(bound.prices)), tails, heads)
+        first = len(prices)  # links run from a good to a bidder, and on to the goods that it holds
+        tails = np.append(pairs.good[near.pair[ready]], first + holders)
+        heads = np.append(first + near_bidder[ready], staying.good)
+        return bool(reached(np.append(pinned, np.zeros_like(keen)), tails, heads)[:first].all())
 
     return _least_slack(proved)
 
 
 def _offered(market: AssignmentData, goods: Indices, prices: Array, standard: Offers) -> Offers:
     """By buyer, the offers of these goods that it can pay for and that do not clearly lose to `standard`."""
-    pairs, found, place = market.pairs, [], _places(market, goods)
+    pairs, found, chosen = market.pairs, [], np.bincount(goods, minlength=len(prices)) > 0
     blocks: Iterable[Indices] = pairs.blocks()
     if 0 < len(goods) < market.null:
         blocks = [np.sort(np.concatenate([pairs.of_good(good) for good in goods]))]
     for block in blocks:
-        offer = offers(market, block[place[pairs.good[block]] < len(goods)], prices)
+        offer = offers(market, block[chosen[pairs.good[block]]], prices)
         offer = offer.at(affordable(market, offer))
         found.append(offer.pair[~prefers(market, standard.at(pairs.buyer[offer.pair]), offer, TOLERANCE)])
     return offers(market, np.concatenate(found), prices)
@@ -344,22 +338,13 @@ def _is_sound(market: AssignmentData, bound: PriceBound, held: Offers) -> bool:
     return bool(exist and can_buy and np.isfinite(bound.prices).all())
 
 
-def _places(market: AssignmentData, goods: Indices) -> Indices:
-    """Each good's place among these, and one past the last for all the others."""
-    place = np.full(market.null + 1, len(goods))
-    place[goods] = np.arange(len(goods))
-    return place
-
-
-def _reach_all(pinned: Mask, tails: Indices, heads: Indices) -> bool:
-    """Whether links lead to every good from those that are pinned, or from the node after the last good."""
-    if pinned.all():
-        return True
-    source, roots = len(pinned), np.flatnonzero(pinned)
-    tails, heads = np.append(tails, np.full(len(roots), source)), np.append(heads, roots)
-    size = max(tails.max(initial=source), heads.max(initial=source)) + 1
-    graph = csr_array((np.ones(len(tails)), (tails, heads)), shape=(size, size))
-    return np.count_nonzero(breadth_first_order(graph, source, return_predecessors=False) < source) == source
+def reached(start: Mask, tails: Indices, heads: Indices) -> Mask:
+    """The nodes at the start, and all to which links lead from them."""
+    found = start.copy()
+    while (live := found[tails]).any():
+        found[heads[live]] = True
+        tails, heads = tails[~live], heads[~live]
+    return found
 
 
 # That floating point has enough digits left to say who gets a good

@@ -23,7 +23,6 @@ from rbsm_opt.assignment.certificate import TOLERANCE, Rivals, certify
 from rbsm_opt.assignment.data import (
     Array,
     AssignmentData,
-    Extreme,
     ExtremePrices,
     Holdings,
     Indices,
@@ -31,6 +30,7 @@ from rbsm_opt.assignment.data import (
 )
 from rbsm_opt.assignment.schema import Arguments
 from rbsm_opt.errors import InputError
+from rbsm_opt.extremes import Extreme
 
 Chains = list[tuple[int, int]]
 
@@ -175,7 +175,7 @@ def count_structures(buyers: int, goods: int) -> int:
     >>> count_structures(3, 4)
     384
     """
-    sizes = Arguments.checked({"buyers": buyers, "goods": goods}, "count_structures")
+    sizes = Arguments.of("count_structures", buyers=buyers, goods=goods)
     buyers, goods = sizes.required("buyers"), sizes.required("goods")
     return math.perm(goods, buyers) * (buyers + 1) ** (buyers - 1)
 

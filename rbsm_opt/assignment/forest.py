@@ -179,8 +179,9 @@ class Forest:
 class Scan(ABC):
     """Follows prices as the outside option of the stage's `root` falls, and finds the next event.
 
-    `limits` has the price that each buyer is taken not to afford. It is above the budget by a power of two,
-    so that sums stay exact. In the dual search it only puts a budget before other events at the same price.
+    `prices`, `budgets` and `limits` are by node. A limit is the price that a buyer is taken not to afford. It
+    is above the budget by a power of two, so that sums stay exact. In the dual search it only puts a budget
+    before other events at the same price.
     """
 
     root: int
@@ -188,9 +189,10 @@ class Scan(ABC):
     def __init__(self, bids: Bids, forest: Forest) -> None:
         self.bids, self.forest, self.market, self.pairs = bids, forest, bids.market, bids.market.pairs
         self.dual, self.first_buyer = forest.dual, forest.first_buyer
-        self.prices = np.zeros(len(forest.flow))  # by node
-        size = 2.0 ** np.ceil(np.log2(np.where(bids.budgets > 0, bids.budgets, bids.scale)))
-        self.limits = bids.budgets + size * (AT_WEALTH if self.dual else JUST_ABOVE)
+        self.prices = np.zeros(len(forest.flow))
+        self.budgets = np.append(np.full(self.first_buyer, np.inf), bids.budgets)
+        size = 2.0 ** np.ceil(np.log2(np.where(self.budgets > 0, self.budgets, bids.scale)))
+        self.limits = self.budgets + size * (AT_WEALTH if self.dual else JUST_ABOVE)
         self.crossed = np.zeros(len(self.pairs), bool)  # whether the price has passed the buyer's wealth
 
     def begin(self, root: int) -> None:

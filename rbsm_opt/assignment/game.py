@@ -21,9 +21,10 @@ import numpy as np
 from rbsm_opt.assignment.affine import Lines, affine_scan
 from rbsm_opt.assignment.bids import Bids
 from rbsm_opt.assignment.bracketed import BracketedScan
-from rbsm_opt.assignment.data import Extreme, ExtremePrices, PriceBound
+from rbsm_opt.assignment.data import ExtremePrices, PriceBound
 from rbsm_opt.assignment.forest import BUDGET, Forest, Price, Pricing
 from rbsm_opt.errors import ConvergenceError
+from rbsm_opt.extremes import Extreme
 from rbsm_opt.progress import progress_bar
 
 TRACE = ["equilibrium", "stage", "entrant", "step", "case", "buyer", "good", "switch", "moved"]
@@ -102,7 +103,7 @@ class Game:
             if at_budget:
                 scan.end()
                 self._enqueue(root)
-                return self._reach_budget(pair, good)
+                return self._reach_budget(max(bidder, item), good, pair)
             if item == forest.ground:
                 self.waiting.discard(bidder)
             if not self._is_waiting(root):
@@ -118,10 +119,9 @@ class Game:
             iterations=self.iterations.steps,
         )
 
-    def _reach_budget(self, pair: int, good: int) -> None:
-        row = self.market.pairs.buyer.item(pair)
-        buyer, wealth = row + self.forest.first_buyer, self.market.wealth.item(row)
-        price = Price(wealth, max(self.scan.limits.item(row), self.scan.prices.item(good)), not self.dual)
+    def _reach_budget(self, buyer: int, good: int, pair: int) -> None:
+        attained = max(self.scan.limits.item(buyer), self.scan.prices.item(good))
+        price = Price(self.scan.budgets.item(buyer), attained, strict=not self.dual)
         if self.proof is not None:
             self.proof.append(self.pricing.bound(self.waiting, (good, price)))
         (self._draw_away if self.dual else self._turn_out)(buyer, good, pair, price)

@@ -13,7 +13,6 @@ price less the reserve as `premium`, which is 0 for a good that is not sold out:
 from __future__ import annotations
 
 import math
-from functools import cached_property
 from time import perf_counter
 from typing import Any
 
@@ -21,9 +20,10 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from rbsm_opt.assignment.bids import Bids
-from rbsm_opt.assignment.data import Array, Extreme, ExtremePrices, Holdings, Indices
+from rbsm_opt.assignment.data import Array, ExtremePrices, Holdings
 from rbsm_opt.assignment.game import Iterations
 from rbsm_opt.errors import ConvergenceError, InputError
+from rbsm_opt.extremes import Extreme
 from rbsm_opt.solvers.linear import solve_linear
 
 MOST_PAIRS = 5_000_000
@@ -46,32 +46,25 @@ class LinearPrograms:
         # HiGHS's tolerances are absolute, so the surplus is scaled. A power of 2 rounds nothing.
         self.unit = 2.0 ** (math.frexp(gains.max())[1] - 12)
         self.market, self.iterations = market, iterations
-        self.pairs, self.surplus = pairs[viable], gains[viable] / self.unit
+        pairs, self.surplus = pairs[viable], gains[viable] / self.unit
         # A row for each pair, with a 1 in the column of its good and in that of its buyer.
-        ends = np.column_stack([self.pairs.good, market.null + 1 + self.pairs.buyer]).ravel()
+        ends = np.column_stack([pairs.good, market.null + 1 + pairs.buyer]).ravel()
         self.parties = csr_array((np.ones(len(ends)), ends, np.arange(0, len(ends) + 1, 2)))
         self.build_seconds, self.size = perf_counter() - started, np.zeros(2, int)  # variables, constraints
 
-    @cached_property
-    def trades(self) -> Indices:
-        market = self.market
-        least, most = (
-            np.r_[np.zeros(market.null + 1), market.counts],
-            np.r_[market.units, np.inf, market.counts],
-        )
-        return (
-            self._solve(True, self.surplus, self.parties.T, least, most, 0, np.inf).round().astype(np.int64)
-        )
+        least = np.r_[np.zeros(market.null + 1), market.counts]
+        most = np.r_[market.units, np.inf, market.counts]
+        trades = self._solve(True, self.surplus, self.parties.T, least, most, 0, np.inf).round()
+        self.traded, trades = trades > 0, trades.astype(np.int64)
+        self.holdings = Holdings(pairs.buyer[self.traded], pairs.good[self.traded], trades[self.traded])
 
     def solve(self, extreme: Extreme) -> ExtremePrices:
-        market, traded = self.market, self.trades > 0
-        holdings = Holdings(self.pairs.buyer[traded], self.pairs.good[traded], self.trades[traded])
-        is_good = np.arange(self.parties.shape[1]) <= market.null
+        market, is_good = self.market, np.arange(self.parties.shape[1]) <= self.market.null
         lower, upper = np.where(is_good, 0, -np.inf), np.where(is_good, 0, np.inf)
-        upper[: market.null][holdings.unsold(market)[:-1] == 0] = np.inf
-        shared = self.surplus, np.where(traded, self.surplus, np.inf)
+        upper[: market.null][self.holdings.unsold(market)[:-1] == 0] = np.inf
+        shared = self.surplus, np.where(self.traded, self.surplus, np.inf)
         premiums = self._solve(extreme == "max", is_good, self.parties, *shared, lower, upper)[is_good]
-        return ExtremePrices.at(market.reserves + self.unit * np.maximum(premiums, 0.0), holdings)
+        return ExtremePrices.at(market.reserves + self.unit * np.maximum(premiums, 0.0), self.holdings)
 
     def _solve(self, maximize: bool, *program: Any) -> Array:
         solution = solve_linear(*program, maximize=maximize, options=_OPTIONS)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
 from time import perf_counter
 from typing import Any
 
@@ -13,7 +12,6 @@ import pandas as pd
 from rbsm_opt.assignment.bids import Bids
 from rbsm_opt.assignment.certificate import CONDITIONS
 from rbsm_opt.assignment.chains import Structure, structures
-from rbsm_opt.assignment.data import Extreme
 from rbsm_opt.assignment.game import Iterations
 from rbsm_opt.assignment.result import AssignmentResult
 from rbsm_opt.assignment.schema import SCHEMA, Arguments, by_good, read
@@ -21,26 +19,8 @@ from rbsm_opt.assignment.solving import ExtremeSolver, market_warnings, price_wa
 from rbsm_opt.assignment.verdict import Verdict, verdict
 from rbsm_opt.core import Run
 from rbsm_opt.errors import ConvergenceError, InputError
+from rbsm_opt.extremes import Existence
 from rbsm_opt.tables.market import DeclaredMarket, Inputs
-
-
-@dataclass(frozen=True)
-class Existence:
-    """That an equilibrium exists. Made by `AssignmentMarket.check`.
-
-    Attributes
-    ----------
-    text : str
-        What was found, as it prints.
-    warnings : tuple of str
-        What to know before using the numbers.
-    """
-
-    text: str
-    warnings: tuple[str, ...]
-
-    def __str__(self) -> str:
-        return self.text
 
 
 class AssignmentMarket(DeclaredMarket):
@@ -182,8 +162,7 @@ class AssignmentMarket(DeclaredMarket):
             the utility of money, as 40 does under log utility.
         """
         given = {"formulation": formulation, "prices": prices, "trace": trace}
-        options = Arguments.checked(given | {"max_iterations": max_iterations}, "solve")
-        extremes: tuple[Extreme, ...] = ("min", "max") if options.prices == "both" else (options.prices,)
+        options, started = Arguments.of("solve", **given, max_iterations=max_iterations), perf_counter()
         iterations = Iterations(options.max_iterations, [] if options.trace else None)
         solver = ExtremeSolver(self._data, self._bids, iterations)
         if options.formulation == "lp":
@@ -191,14 +170,14 @@ class AssignmentMarket(DeclaredMarket):
 
             solver.programs = LinearPrograms(self._bids, iterations)
 
-        started, found, failures = perf_counter(), {}, {}
-        for extreme in extremes:
+        found, failures = {}, {}
+        for extreme in options.extremes:
             try:
                 found[extreme] = solver.solve(extreme)
             except ConvergenceError as error:
                 failures[extreme] = error
         if not found:
-            raise failures[extremes[0]]
+            raise failures[options.extremes[0]]
         effort = iterations.steps, perf_counter() - started
         run = Run("game", "networkx", *effort)
         if programs := solver.programs:
@@ -210,7 +189,8 @@ class AssignmentMarket(DeclaredMarket):
             *price_warnings(self._data, found.values()),
             *solver.warnings,
         )
-        return AssignmentResult(self, run, residuals, warnings, self._bids, found, iterations.trace)
+        table = pd.DataFrame({extreme: found[extreme].prices[:-1] for extreme in found}, self._data.goods)
+        return AssignmentResult(self, run, residuals, warnings, table, self._bids, found, iterations.trace)
 
     def verify(self, prices: pd.Series | Mapping[str, float]) -> Verdict:
         """Decide whether given prices are an equilibrium (Theorem 1).

@@ -15,20 +15,20 @@ import pandas as pd
 from rbsm_opt.assignment.bids import Bids, usual_gap
 from rbsm_opt.assignment.certificate import TOLERANCE, certify
 from rbsm_opt.assignment.chains import Chains, chain_graph, chain_prices, chain_table, chains_of
-from rbsm_opt.assignment.data import Array, AssignmentData, Extreme, ExtremePrices
+from rbsm_opt.assignment.data import Array, AssignmentData, ExtremePrices
 from rbsm_opt.assignment.game import TRACE
 from rbsm_opt.assignment.schema import Arguments, by_good
 from rbsm_opt.assignment.solving import ExtremeSolver
 from rbsm_opt.assignment.verdict import Verdict, verdict
-from rbsm_opt.core import Market, Overview, Result, Run
+from rbsm_opt.core import Overview
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError, suggestion
-from rbsm_opt.words import counted
+from rbsm_opt.extremes import Extreme, PriceRanges
 
 NUDGE = 1e-6  # of a buyer's wealth or values, for finite differences
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class AssignmentResult(Result):
+class AssignmentResult(PriceRanges):
     """The certified equilibria with the lowest and the highest prices, made by `AssignmentMarket.solve`.
 
     Every table is a fresh copy, in the order of the input. Where a method takes `prices`, it is "min" or
@@ -56,24 +56,9 @@ class AssignmentResult(Result):
     ['student', 'teacher']
     """
 
-    market: Market
-    run: Run
-    residuals: dict[str, float]
-    warnings: tuple[str, ...]
     _bids: Bids
     _found: dict[Extreme, ExtremePrices]
     _steps: list[tuple[Any, ...]] | None
-
-    @property
-    def residual(self) -> float:  # type: ignore[override]
-        """The largest of `residuals`."""
-        return max(self.residuals.values())
-
-    @property
-    def prices(self) -> pd.DataFrame:
-        """`min_price` and `max_price` by good, in money; NaN for one that was not asked for."""
-        found = {f"{extreme}_price": found.prices[:-1] for extreme, found in self._found.items()}
-        return pd.DataFrame({"min_price": np.nan, "max_price": np.nan} | found, self._data.goods)
 
     @property
     def min_attained(self) -> pd.Series:
@@ -250,27 +235,20 @@ class AssignmentResult(Result):
             A row for each draw, and a column for each good. Each is `between` for uniformly drawn reserves,
             so the rows themselves are not uniform.
         """
-        options = Arguments.checked({"size": size, "seed": seed}, "sample")
-        size, seed = options.required("size"), options.seed
+        options = Arguments.of("sample", size=size, seed=seed)
         low, high = self._bounds()
-        draws = np.random.default_rng(seed).random((size, len(low)))
+        draws = np.random.default_rng(options.seed).random((options.required("size"), len(low)))
         rows = [self._above(low + draw * (high - low)).prices for draw in draws]
-        return pd.DataFrame(rows).set_axis(pd.RangeIndex(size, name="sample"))
+        return pd.DataFrame(rows).set_axis(pd.RangeIndex(len(rows), name="sample"))
 
     def overview(self) -> Overview:
-        run, data = self.run, self._data
         holdings = next(iter(self._found.values())).holdings
-        sold = int(holdings.number[holdings.good != data.null].sum())
+        sold = int(holdings.number[holdings.good != self._data.null].sum())
         prices = self.prices.dropna(axis=1).reset_index()
         if not self.min_attained.all():
             prices["min_attained"] = self.min_attained.to_numpy(bool)
-        return Overview(
-            "Equilibrium found",
-            f"{run.formulation}, {run.solver}, {counted(run.iterations, 'iteration')}, {run.seconds:.2g} s",
-            f"Largest residual {self.residual:.0e}.",
-            [f"{data}; {sold:,} sold."],
-            prices.to_string(index=False, max_rows=20, float_format="{:,.8g}".format),
-        )
+        table = prices.to_string(index=False, max_rows=20, float_format="{:,.8g}".format)
+        return self._overview([f"{self._data}; {sold:,} sold."], table)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return {
@@ -286,27 +264,6 @@ class AssignmentResult(Result):
             nx.write_graphml_xml(self.forest(extreme), buffer := BytesIO())
             files[f"chains_{extreme}.graphml"] = buffer.getvalue()
         return files
-
-    def summary(self) -> dict[str, Any]:
-        own = {"kind": "assignment", "prices": list(self._found), "residuals": self.residuals}
-        return super().summary() | own
-
-    def distance(self, other: AssignmentResult) -> float:
-        """The largest gap in prices, relative to the largest. With ties, allocations may rightly differ.
-
-        Parameters
-        ----------
-        other
-            A result for the same goods.
-
-        Returns
-        -------
-        float
-        """
-        gaps = (self.prices - other.prices).dropna(axis=1)
-        if gaps.empty:
-            raise InputError("The two results have different goods or extremes, so they have no distance.")
-        return float(np.abs(gaps.to_numpy()).max() / (np.nanmax(np.abs(self.prices.to_numpy())) or 1.0))
 
     @property
     def _data(self) -> AssignmentData:

@@ -6,6 +6,8 @@ After changing a setting or a table, run `docs/generate.py` to update the manual
 import inspect
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
+from itertools import chain
 from typing import Literal
 
 import numpy as np
@@ -15,6 +17,7 @@ from pydantic.json_schema import SkipJsonSchema
 
 from rbsm_opt.assignment.data import Array, AssignmentData, Indices, Pairs
 from rbsm_opt.errors import InputError
+from rbsm_opt.extremes import CommonArguments
 from rbsm_opt.tables import Table, limits
 from rbsm_opt.tables.market import Inputs
 from rbsm_opt.tables.schema import DeclaredTable, Key, Name, Number, Schema, TableSchema, ValueTable
@@ -22,9 +25,6 @@ from rbsm_opt.tables.sections import Section, Whole, setting
 
 MOST = 10**12  # buyers or units in one row, so that every total is exact
 LARGEST = 1e100  # sum of money or value, so that products of them are finite
-PARAMETERS = ("alpha", "scale", "shift", "exponent")
-HOW_MANY = ("n", "number", "quantity", "qty", "copies")
-IGNORED = "any others of text"
 FORMS = {"linear": (), "log": (), "exponential": ("alpha",), "power": ("scale", "shift", "exponent")}
 FEW_CELLS = 250_000  # buyers times goods, up to which values are read as any other value table
 
@@ -41,72 +41,47 @@ class AssignmentSettings(Section):
     utility: Utility | SkipJsonSchema[Callable[..., float]] = setting("The utility of money", {})
 
 
-class Arguments(Section):
-    """Those of the package's calls. A name has the same rule in each."""
-
+class Arguments(CommonArguments):
     formulation: Literal["auto", "game", "lp"] = "auto"
-    prices: Literal["min", "max", "both"] = "both"
     trace: bool = False
-    max_iterations: Whole | None = Field(None, ge=0)
     size: Whole | None = Field(None, ge=1)
-    seed: Whole = Field(0, ge=0)
     buyers: Whole | None = Field(None, ge=1)
     goods: Whole | None = Field(None, ge=1)
 
 
-def _quantity(meaning: str, least: int, *synonyms: str) -> Number:
-    return Number(
-        meaning,
-        default=1.0,
-        minimum=least,
-        maximum=MOST,
-        whole=True,
-        adds_up=True,
-        synonyms=HOW_MANY + synonyms,
-    )
+_quantity = partial(Number, default=1.0, maximum=MOST, whole=True, adds_up=True)
+_amount = partial(Number, default=0.0, minimum=-LARGEST, maximum=LARGEST)
+_side = partial(TableSchema, required=True, others="any others of text", all_numbers_count=True)
+_HOW_MANY = ("n", "number", "quantity", "qty", "copies")
+_COUNT = (*_HOW_MANY, "units", "households", "buyers")
+_UNITS = (*_HOW_MANY, "count", "stock", "supply", "capacity", "dwellings")
+_RESERVE = ("price", "cost", "min_price", "asking_price")
+_OUTSIDE = ("reservation", "reservation_utility")
 
-
-def _amount(meaning: str, unit: str, *synonyms: str) -> Number:
-    return Number(meaning, unit=unit, default=0.0, minimum=-LARGEST, maximum=LARGEST, synonyms=synonyms)
-
+_BUYERS = {
+    "buyer": Name("The buyer"),
+    "wealth": Number(
+        "Needed unless utility is linear, where a blank means no budget",
+        unit="money",
+        default=None,
+        synonyms=("income", "budget", "money"),
+    ),
+    "outside": _amount("The value of buying nothing", unit="utility", synonyms=_OUTSIDE),
+    "count": _quantity("How many buyers are alike", minimum=0, synonyms=_COUNT),
+    **{name: Number(f"In place of `utility.{name}`", default=None) for name in chain(*FORMS.values())},
+}
+_GOODS = {
+    "good": Name("The good"),
+    "reserve": _amount("The lowest price", unit="money", synonyms=_RESERVE),
+    "units": _quantity("How many there are", minimum=1, synonyms=_UNITS),
+}
+_PAIR = {name: Key(f"Blank for all {name}s", of=f"{name}s", default=None) for name in ("buyer", "good")}
+_VALUE = Number("What a good is worth to a buyer. A pair that no row covers cannot trade", unit="utility")
 
 TABLES = {
-    "buyers": TableSchema(
-        "Each takes at most one good",
-        {
-            "buyer": Name("The buyer"),
-            "wealth": Number(
-                "Needed unless utility is linear, where a blank means no budget",
-                unit="money",
-                default=None,
-                synonyms=("income", "budget", "money"),
-            ),
-            "outside": _amount(
-                "The value of buying nothing", "utility", "reservation", "reservation_utility"
-            ),
-            "count": _quantity("How many buyers are alike", 0, "units", "households", "buyers"),
-            **{name: Number(f"In place of `utility.{name}`", default=None) for name in PARAMETERS},
-        },
-        required=True,
-        others=IGNORED,
-        all_numbers_count=True,
-    ),
-    "goods": TableSchema(
-        "What is for sale",
-        {
-            "good": Name("The good"),
-            "reserve": _amount("The lowest price", "money", "price", "cost", "min_price", "asking_price"),
-            "units": _quantity("How many there are", 1, "count", "stock", "supply", "capacity", "dwellings"),
-        },
-        required=True,
-        others=IGNORED,
-        all_numbers_count=True,
-    ),
-    "values": ValueTable.over(
-        {name: Key(f"Blank for all {name}s", of=f"{name}s", default=None) for name in ("buyer", "good")},
-        Number("What a good is worth to a buyer. A pair that no row covers cannot trade", unit="utility"),
-        required=True,
-    ),
+    "buyers": _side("Each takes at most one good", _BUYERS),
+    "goods": _side("What is for sale", _GOODS),
+    "values": ValueTable.over(_PAIR, _VALUE, required=True),
 }
 
 SCHEMA = Schema(TABLES, AssignmentSettings)
@@ -122,21 +97,21 @@ def read(inputs: Inputs) -> AssignmentData:
         raise values.error(None, f"a value is beyond {LARGEST:g}. To bar a pair, leave its row out.")
     if not counts.all():
         pairs = pairs[(counts > 0)[pairs.buyer] | (pairs.good == len(units))]
-    common = keys["buyer"], keys["good"], counts, units, reserves
-    if callable(g := inputs.settings.utility):
-        market = AssignmentData(*common, _wealth(buyers), pairs, "function", {}, g, _takes_labels(g))
-        _require_increasing(market)
-        return market
-    wealth = buyers.numbers("wealth", default=np.inf, minimum=0) if g.form == "linear" else _wealth(buyers)
-    return AssignmentData(*common, wealth, pairs, g.form, _parameters(buyers, g, wealth))
+    g = inputs.settings.utility
+    if callable(g) or g.form != "linear":
+        wealth = buyers.numbers("wealth", above=0, maximum=LARGEST)
+    else:
+        wealth = buyers.numbers("wealth", default=np.inf, minimum=0)
+    market = partial(AssignmentData, keys["buyer"], keys["good"], counts, units, reserves, wealth, pairs)
+    if callable(g):
+        return _increasing(market("function", {}, g, _takes_labels(g)))
+    return market(g.form, _parameters(buyers, g, wealth))
 
 
 def by_good(data: AssignmentData, given: pd.Series | Mapping[str, float], argument: str, name: str) -> Array:
     """A number for every good, matched by label, and 0 for buying nothing."""
     if not isinstance(given, pd.Series | Mapping):
-        raise InputError(
-            f"{argument}: expected a Series or a dictionary by good, not {type(given).__name__}."
-        )
+        raise InputError(f"{argument}: give a Series or a dictionary by good, not {type(given).__name__}.")
     table = Table.of(pd.DataFrame(list(given.items()), columns=["good", name]), argument)
     positions = table.positions("good", data.goods)
     table.unique("good")
@@ -189,18 +164,15 @@ def _takes_labels(function: Callable[..., float]) -> bool:
     raise InputError("utility: the function must take (money) or (buyer, good, money). Change it.")
 
 
-def _require_increasing(market: AssignmentData) -> None:
-    """Refuse a function that is seen to break Assumption A1."""
+def _increasing(market: AssignmentData) -> AssignmentData:
+    """The same market, unless its function is seen to break Assumption A1."""
     tried = market.pairs if market.labelled else market.pairs[market.pairs.outside]
     for buyer, good in zip(tried.buyer, tried.good, strict=True):
         levels = [market.call(buyer, good, share * market.wealth[buyer]) for share in (0.01, 0.3, 0.7, 1)]
         if not (np.diff(levels) > 0).all():
             cause = f"the function does not increase with money for buyer '{market.buyers[buyer]}'"
             raise InputError(f"utility: {cause}. It must be continuous and strictly increasing.")
-
-
-def _wealth(buyers: Table) -> Array:
-    return buyers.numbers("wealth", above=0, maximum=LARGEST)
+    return market
 
 
 def _parameters(buyers: Table, g: Utility, wealth: Array) -> dict[str, Array]:

@@ -21,17 +21,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from rbsm_opt.assignment.affine import Lines, closed_form, tangents
 from rbsm_opt.assignment.bids import Bids
-from rbsm_opt.assignment.certificate import TOLERANCE, Rivals, certify
+from rbsm_opt.assignment.certificate import TOLERANCE, Rivals, certify, reached
 from rbsm_opt.assignment.chains import budget_pairs
-from rbsm_opt.assignment.data import AssignmentData, Extreme, ExtremePrices, Holdings
+from rbsm_opt.assignment.data import AssignmentData, ExtremePrices, Holdings
 from rbsm_opt.assignment.game import Game, Iterations
 from rbsm_opt.assignment.pools import pooled
 from rbsm_opt.errors import ConvergenceError, InfeasibleError
+from rbsm_opt.extremes import Extreme
 from rbsm_opt.words import counted, listing, names
 
 if TYPE_CHECKING:
@@ -68,7 +67,7 @@ class ExtremeSolver:
                 self._found[extreme], self.residuals[extreme] = found, certificate.residuals
                 return found
             if certificate.proves_none_exists:
-                raise _none_exists(self.bids, found, certificate.stranded)
+                raise _none_exists(self.bids, found)
         cause = certificate.close_call or (
             "the numbers may differ in size by more than floating point can hold. Bring values, outside "
             "values and reserves closer in size, and check that values are in units of utility."
@@ -130,18 +129,18 @@ class ExtremeSolver:
         return replace(highest, holdings=Holdings.of(rows))
 
 
-def _none_exists(bids: Bids, found: ExtremePrices, stranded: tuple[int, ...]) -> InfeasibleError:
+def _none_exists(bids: Bids, found: ExtremePrices) -> InfeasibleError:
     """Names the buyers whose budgets hold up a stranded good, or goods whose prices are tied to its price."""
     market, pairs = bids.market, bids.market.pairs
+    stranded = found.strict & (found.holdings.unsold(market) > 0)
     rivals = Rivals(market, found.prices, found.strict, found.holdings)
-    ends = np.array([rivals.own_good, rivals.other_good])
-    ends = ends[:, rivals.tied(TOLERANCE) & found.strict[ends].all(axis=0)]
-    graph = coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(market.null + 1, market.null + 1))
-    group = connected_components(graph, directed=False)[1]
+    links = rivals.tied(TOLERANCE) & found.strict[rivals.own_good] & found.strict[rivals.other_good]
+    ends = np.array([rivals.own_good, rivals.other_good])[:, links]
+    tied = reached(stranded, ends.ravel(), ends[::-1].ravel())
     tight = pairs[budget_pairs(bids, rivals)]
-    tight = tight[np.isin(group[tight.good], group[list(stranded)])]
+    tight = tight[tied[tight.good]]
     buyers, goods = market.buyers[np.unique(tight.buyer)], np.unique(tight.good)
-    unsold = market.goods[list(stranded)]
+    unsold = market.goods[stranded[:-1]]
     at = listing([f"'{market.goods[good]}' at {found.prices[good]:,.10g}" for good in goods])
     return InfeasibleError(
         f"No equilibrium exists: the buyers {names(buyers)} would each spend all their wealth on {at}. Up to "

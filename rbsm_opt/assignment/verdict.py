@@ -14,7 +14,7 @@ import pandas as pd
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, maximum_flow
 
-from rbsm_opt.assignment.certificate import TOLERANCE, affordable, best, certify, offers, prefers
+from rbsm_opt.assignment.certificate import TOLERANCE, Rivals, affordable, best, certify, offers
 from rbsm_opt.assignment.data import Array, AssignmentData, ExtremePrices, Holdings, Indices, Mask
 from rbsm_opt.errors import InputError
 from rbsm_opt.words import counted, names
@@ -93,13 +93,15 @@ def verdict(market: AssignmentData, prices: Array) -> Verdict:
     premium, size = (prices - market.reserves)[:-1], np.abs(prices[:-1])
     if (below := premium < -TOLERANCE * size).any():
         return Verdict(labelled, below_reserve=tuple(market.goods[below]))
-    pairs = market.pairs
-    offer = offers(
-        market, np.concatenate([_favourites(market, block, prices) for block in pairs.blocks()]), prices
-    )
-    top = best(market, offer).at(pairs.buyer[offer.pair])
+    pairs, tops = market.pairs, []
+    for block in pairs.blocks():
+        offer = offers(market, block, prices)
+        tops.append(best(market, offer.at(affordable(market, offer))).pair)
+    top = np.concatenate(tops)
+    favourites = Holdings(pairs.buyer[top], pairs.good[top], market.counts)
+    rivals = Rivals(market, prices, np.zeros(len(prices), bool), favourites)
     for slack in (1e-15, 1e-12, TOLERANCE / 2):  # the closest ties first
-        wanted = offer.pair[~prefers(market, top, offer, slack)]
+        wanted = np.union1d(top, rivals.other.pair[rivals.tempting(slack)])
         buyer, good, dear = pairs.buyer[wanted], pairs.good[wanted], premium > slack * size
         if (holdings := _allocation(market, buyer, good, dear)) is not None:
             if call := certify(market, ExtremePrices.at(prices, holdings), None).close_call:
@@ -116,14 +118,6 @@ def verdict(market: AssignmentData, prices: Array) -> Verdict:
     _, *over = _transport(buyer[real], good[real], needs, market.units)
     _, *under = _transport(good[real], buyer[real], market.units * dear, market.counts)
     return Verdict(labelled, None, imbalance(*over), imbalance(*reversed(under)))
-
-
-def _favourites(market: AssignmentData, block: Indices, prices: Array) -> Indices:
-    """Of some buyers' pairs, those that they can pay for and like best, or nearly so."""
-    offer = offers(market, block, prices)
-    offer = offer.at(affordable(market, offer))
-    buyer = market.pairs.buyer[offer.pair]
-    return offer.pair[~prefers(market, best(market, offer).at(buyer - buyer[0]), offer, TOLERANCE)]
 
 
 def _allocation(market: AssignmentData, buyer: Indices, good: Indices, dear: Mask) -> Holdings | None:

@@ -31,6 +31,8 @@ from rbsm_opt.tables.table import vouched
 if TYPE_CHECKING:
     from rbsm_opt.assignment import AssignmentMarket
 
+Extremes = tuple[str, ...]  # "min", "max" or both, in that order
+
 SOLVERS = {"lemma": "NumPy", "flow": "HiGHS", "game": "networkx"}  # by formulation
 MOST_PAIRS = 20_000_000  # of a household and a step of supply, for GAME
 _OF_ROUNDING = "Bring very large attributes, shifts or outside values nearer to the others."
@@ -38,7 +40,6 @@ _OF_BUDGETS = (
     "A household would give all that it has for a dwelling that it does not get, so they are at best a "
     "limit. Raise the incomes, shrink the coefficients, or ask for the other extreme alone."
 )
-_EXTREMES = {"min": ("min",), "max": ("max",), "both": ("min", "max")}
 
 
 @dataclass(frozen=True)
@@ -69,10 +70,9 @@ class InapplicableError(InputError):
         self.cause = cause
 
 
-def equilibrium(data: RentalData, prices: str, formulation: str, limit: int | None = None) -> Equilibrium:
-    """`prices` is 'min', 'max' or 'both'. With 'auto', a note says why the lemma was passed over."""
+def equilibrium(data: RentalData, extremes: Extremes, formulation: str, limit: int | None) -> Equilibrium:
+    """With the formulation 'auto', a note says why the lemma was passed over."""
     data.outside_value()  # refuses a market in which not everybody can rent
-    extremes = _EXTREMES[prices]
     if formulation != "auto":
         return {"lemma": _by_lemma, "flow": _by_flow, "game": _by_game}[formulation](data, extremes, limit)
     try:
@@ -158,7 +158,7 @@ def qualities_behind(data: RentalData, values: Values, rents: Array) -> Array:
     return quality
 
 
-def _by_lemma(data: RentalData, extremes: tuple[str, ...], limit: int | None) -> Equilibrium:
+def _by_lemma(data: RentalData, extremes: Extremes, limit: int | None) -> Equilibrium:
     if data.has_tastes:
         raise InapplicableError("households differ in their tastes")
     order, households = ranking(data.quality(data.values)), np.zeros(data.option_quality.shape, np.int64)
@@ -187,7 +187,7 @@ def _by_lemma(data: RentalData, extremes: tuple[str, ...], limit: int | None) ->
         raise InapplicableError(cause) from None
 
 
-def _by_flow(data: RentalData, extremes: tuple[str, ...], limit: int | None) -> Equilibrium:
+def _by_flow(data: RentalData, extremes: Extremes, limit: int | None) -> Equilibrium:
     from rbsm_opt.rental.flow import solve_flow  # late, as most markets need no HiGHS
 
     return _checked(data, "flow", *solve_flow(data, extremes, limit))
@@ -228,7 +228,7 @@ def to_assignment(data: RentalData) -> tuple[AssignmentMarket, pd.DataFrame, pd.
     return market, buyers, goods
 
 
-def _by_game(data: RentalData, extremes: tuple[str, ...], limit: int | None) -> Equilibrium:
+def _by_game(data: RentalData, extremes: Extremes, limit: int | None) -> Equilibrium:
     market, buyers, goods = to_assignment(data)
     try:
         result = market.solve("game", prices="both" if extremes[1:] else extremes[0], max_iterations=limit)

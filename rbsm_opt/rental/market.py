@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
 from time import perf_counter
 from typing import TYPE_CHECKING, Any, Self
@@ -13,6 +12,7 @@ import pandas as pd
 
 from rbsm_opt.core import Result, Run
 from rbsm_opt.errors import InputError
+from rbsm_opt.extremes import Existence
 from rbsm_opt.rental import estimation, search, what_if
 from rbsm_opt.rental.categories import Listings
 from rbsm_opt.rental.cross_validation import CrossValidation, cross_validate
@@ -30,25 +30,6 @@ from rbsm_opt.words import listing
 
 if TYPE_CHECKING:
     from rbsm_opt.assignment import AssignmentMarket
-
-
-@dataclass(frozen=True)
-class RentalVerdict:
-    """That a rental market can be solved or fitted. Made by `RentalMarket.check`.
-
-    Attributes
-    ----------
-    lines : tuple of str
-        What was found, as it prints.
-    warnings : tuple of str
-        What to know before using the numbers.
-    """
-
-    lines: tuple[str, ...]
-    warnings: tuple[str, ...]
-
-    def __str__(self) -> str:
-        return "\n".join(self.lines)
 
 
 class RentalMarket(DeclaredMarket):
@@ -265,7 +246,7 @@ class RentalMarket(DeclaredMarket):
         >>> bool(more.solve().changes.loc["Mitaka 25-45", "change"] < 0)
         True
         """
-        options = Arguments.checked({"income_factor": income_factor, "anchor": anchor}, "what_if")
+        options = Arguments.of("what_if", income_factor=income_factor, anchor=anchor)
         data, before = self._data, self._before[0] if self._before else self._data
         settings = data.summarised_settings(data.values)
         settings["income"]["scale"] = data.values["income.scale"] * options.income_factor
@@ -281,12 +262,12 @@ class RentalMarket(DeclaredMarket):
         market._before = before, options.anchor
         return market
 
-    def check(self) -> RentalVerdict:
+    def check(self) -> Existence:
         """Whether an equilibrium exists or, while parameters lack values, whether `fit` has a start.
 
         Returns
         -------
-        RentalVerdict
+        Existence
             A verdict to print.
         """
         data, account = self._data, (f"{self._data}.", *self._data.account())
@@ -294,12 +275,12 @@ class RentalMarket(DeclaredMarket):
             estimation.require_observations(data)
             search.starting_points(search.EstimationProblem(data), STARTS, np.random.default_rng(0))
             ready = f"The model is ready for `rbsm fit`, which is to estimate {listing(data.unknown, 8)}."
-            return RentalVerdict((ready, *account), ())
+            return Existence("\n".join([ready, *account]))
         result, (least, most) = self.solve(), self.outside_range()
         lines = [f"An equilibrium exists, which the formulation '{result.run.formulation}' found.", *account]
         if result.run.formulation == "lemma" and least < most:
             lines.append(f"Any outside value between {least:.6g} and {most:.6g} meets assumption S2.")
-        return RentalVerdict(tuple(lines), result.warnings)
+        return Existence("\n".join(lines), result.warnings)
 
     def solve(  # type: ignore[override]
         self, formulation: str = "auto", *, prices: str = "both", max_iterations: int | None = None
@@ -323,13 +304,14 @@ class RentalMarket(DeclaredMarket):
         RentalResult
             It has passed a check that shares no equation with the solvers.
         """
-        given = {"formulation": formulation, "prices": prices, "max_iterations": max_iterations}
-        options, data, started = Arguments.checked(given, "solve"), self._data, perf_counter()
-        found = equilibrium(data, options.prices, options.formulation, options.max_iterations)
+        options = Arguments.of("solve", formulation=formulation, prices=prices, max_iterations=max_iterations)
+        data, started = self._data, perf_counter()
+        found = equilibrium(data, options.extremes, options.formulation, options.max_iterations)
         run = Run(found.formulation, SOLVERS[found.formulation], found.iterations, perf_counter() - started)
         warnings = (*found.warnings, *what_if.anchor_warnings(data, found))
         change = what_if.RentChange(*self._before, data, found) if self._before else None
-        return RentalResult(self, run, max(found.residuals.values()), warnings, data, found, change)
+        table = pd.DataFrame(found.extremes, data.categories.index)
+        return RentalResult(self, run, found.residuals, warnings, table, data, found, change)
 
     def to_assignment(self) -> AssignmentMarket:
         """The same market with a buyer for each income and group, and a good for each step of costs.
@@ -405,8 +387,8 @@ class RentalMarket(DeclaredMarket):
         {'time.coefficient': -2.17, 'size.coefficient': 4.01}
         """
         given = {"method": method, "starts": starts, "max_iterations": max_iterations, "seed": seed}
-        others = {"bootstrap": bootstrap, "solver_options": solver_options, "log": log or None}
-        options = Arguments.checked(given | others, "fit")
+        of_ipopt = {"solver_options": solver_options, "log": log or None}
+        options = Arguments.of("fit", **given, **of_ipopt, bootstrap=bootstrap)
         estimation.require_observations(self._data)
         return estimation.fit(self._data, options, self._summarised)
 
@@ -471,7 +453,7 @@ class RentalMarket(DeclaredMarket):
             `errors` by model, and the held-out `predictions`.
         """
         given = {"method": method, "starts": starts, "max_iterations": max_iterations, "seed": seed}
-        options = Arguments.checked(given | {"folds": folds}, "cross_validate")
+        options = Arguments.of("cross_validate", **given, folds=folds)
         return cross_validate(self._data, options, self._summarised)
 
     def rivals(self) -> dict[str, Callable[[], Result]]:

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.core import Overview, Result, Run
+from rbsm_opt.core import Overview
 from rbsm_opt.errors import InputError
+from rbsm_opt.extremes import PriceRanges
 from rbsm_opt.rental import statistics
 from rbsm_opt.rental.data import RentalData
 from rbsm_opt.rental.equilibrium import Equilibrium
@@ -19,11 +20,10 @@ from rbsm_opt.rental.prediction import Prediction, Source, predict, rent_curve, 
 from rbsm_opt.rental.schema import Arguments, Array
 from rbsm_opt.rental.statistics import Discrepancy, LikelihoodRatio
 from rbsm_opt.rental.what_if import RentChange
-from rbsm_opt.words import counted
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RentalResult(Result):
+class RentalResult(PriceRanges):
     """The rents of a rental market, and who lives where. Made by `RentalMarket.solve`.
 
     Every table is a fresh copy, in the order of the categories.
@@ -34,25 +34,15 @@ class RentalResult(Result):
         The market that was solved.
     run : Run
         The formulation, its iterations and its time.
-    residual : float
-        The largest error that the check found, as a share of the rent concerned.
+    residuals : dict
+        The largest error in each condition of the check, as a share of the rent concerned.
     warnings : tuple of str
         Such as that the worst category stands empty.
     """
 
-    market: Any  # its class is built on this one
-    run: Run
-    residual: float
-    warnings: tuple[str, ...]
     _data: RentalData
     _found: Equilibrium
     _change: RentChange | None
-
-    @property
-    def prices(self) -> pd.DataFrame:
-        """`min_price` and `max_price` by category, in money; NaN for one that was not asked for."""
-        found = {f"{extreme}_price": rents for extreme, rents in self._found.extremes.items()}
-        return pd.DataFrame(found, self._data.categories.index).reindex(columns=["min_price", "max_price"])
 
     @property
     def rents(self) -> pd.Series:
@@ -142,7 +132,7 @@ class RentalResult(Result):
         -------
         LikelihoodRatio
         """
-        options = Arguments.checked({"draws": draws, "seed": seed}, "likelihood_ratio")
+        options = Arguments.of("likelihood_ratio", draws=draws, seed=seed)
         return statistics.likelihood_ratio(self._data.categories, self._found.rents, options)
 
     def simulate(self, *, sd: float | None = None, seed: int = 0) -> pd.DataFrame:
@@ -161,7 +151,7 @@ class RentalResult(Result):
             `category`, the attributes and `rent`. Where a category mixes labels, they are dealt by their
             shares.
         """
-        options = Arguments.checked({"sd": sd, "seed": seed}, "simulate")
+        options = Arguments.of("simulate", sd=sd, seed=seed)
         return statistics.simulate(self._data.categories, self._found.rents, options)
 
     def sampling_experiment(
@@ -187,12 +177,11 @@ class RentalResult(Result):
         """
         if self.run.formulation != "lemma":
             raise InputError("The sampling experiment needs Lemma 4.4's equilibrium. Solve with 'lemma'.")
-        options = Arguments.checked({"sizes": sizes, "sd": sd, "seed": seed}, "sampling_experiment")
+        options = Arguments.of("sampling_experiment", sizes=sizes, sd=sd, seed=seed)
         return statistics.sampling_experiment(self._data, self._found.rents, options)
 
     def overview(self) -> Overview:
-        run, data = self.run, self._data
-        size = f"{data}."
+        data, size = self._data, f"{self._data}."
         if unhoused := data.households - self._found.let.sum():
             size += f" {unhoused:,} do not rent."
         if "mean" in data.categories.table:
@@ -201,13 +190,8 @@ class RentalResult(Result):
         if self._change:
             shown = self.changes.filter(["rent_before", "rent", "change", "low", "high", "households"])
             notes += self._change.lines()
-        return Overview(
-            "Equilibrium found",
-            f"{run.formulation}, {run.solver}, {counted(run.iterations, 'iteration')}, {run.seconds:.2g} s",
-            f"Largest residual {self.residual:.0e}.",
-            notes + data.account(),
-            shown.to_string(max_rows=30, na_rep="-", index_names=False, float_format="{:,.2f}".format),
-        )
+        table = shown.to_string(max_rows=30, na_rep="-", index_names=False, float_format="{:,.2f}".format)
+        return self._overview(notes + data.account(), table)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return {
@@ -229,24 +213,5 @@ class RentalResult(Result):
         return super().files() | {f"model/{name}": content for name, content in model.items()}
 
     def summary(self) -> dict[str, Any]:
-        summary = {**super().summary(), "kind": "rental", "prices": list(self._found.extremes)}
-        summary["residuals"] = self._found.residuals
-        summary |= self._change.summary() if self._change else {}
+        summary = super().summary() | (self._change.summary() if self._change else {})
         return summary | self.discrepancy.summary() if "mean" in self._data.categories.table else summary
-
-    def distance(self, other: RentalResult) -> float:
-        """The largest gap in rents, relative to the largest rent.
-
-        Parameters
-        ----------
-        other
-            A result for the same categories.
-
-        Returns
-        -------
-        float
-        """
-        gaps = (self.prices - other.prices).dropna(axis=1)
-        if gaps.empty:
-            raise InputError("The two results differ in their categories or extremes, so have no distance.")
-        return float(np.abs(gaps.to_numpy()).max() / (self.rents.max() or 1.0))

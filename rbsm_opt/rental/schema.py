@@ -17,6 +17,7 @@ from pydantic import (
     model_validator,
 )
 
+from rbsm_opt.extremes import CommonArguments
 from rbsm_opt.tables.cells import quoted
 from rbsm_opt.tables.schema import Name, Number, Schema, TableSchema, Text
 from rbsm_opt.tables.sections import Label, Many, Section, Whole, setting
@@ -161,12 +162,8 @@ class RentalSettings(Section):
     income: Income = setting("The distribution of incomes, all above 0", {})
 
 
-class Arguments(Section):
-    """Those of the methods of a market and its results. A name has the same rule in each."""
-
+class Arguments(CommonArguments):
     formulation: Literal["auto", "lemma", "flow", "game"] = "auto"
-    prices: Literal["min", "max", "both"] = "both"
-    max_iterations: Whole | None = Field(None, ge=0)
     method: Literal["auto", "ipopt", "grid", "gauss-newton", "ex-post"] = "auto"
     starts: Count = Field(STARTS, le=1000)
     bootstrap: Whole | None = Field(None, ge=20, le=MOST_DRAWS)
@@ -176,7 +173,6 @@ class Arguments(Section):
     anchor: Literal["utility", "lowest-rent"] = "utility"
     income_factor: PositiveFloat = 1.0
     extra_units: dict[str, Whole] = Field({})
-    seed: Whole = Field(0, ge=0)
     draws: Whole = Field(10_000, ge=20, le=10**7)
     sd: NonNegativeFloat | None = None
     sizes: Many[Count] = Field([1, 10, 25, 100])

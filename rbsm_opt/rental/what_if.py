@@ -50,7 +50,7 @@ def changed_stock(data: RentalData, extra_units: ByCategory, changes: Mapping[st
     table = categories.table.drop(columns=["mean", "sd"], errors="ignore")
     extra = _by_category(extra_units, table.index, "extra_units")
     counts = table["count"].to_dict()
-    for category, units in Arguments.checked({"extra_units": extra}, "what_if").extra_units.items():
+    for category, units in Arguments.of("what_if", extra_units=extra).extra_units.items():
         if data.costs is not None and category in table.index[data.costs.category]:
             raise InputError(f"The supply of '{category}' is set by the table costs. Change it there.")
         if units < (least := 1 - counts[category]):
@@ -93,7 +93,7 @@ def added_stock(categories: Categories, table: Table) -> tuple[pd.DataFrame, pd.
 
 def _solved_before(before: RentalData, prices: str) -> Equilibrium:
     with prefixed("Before the change: "):
-        return equilibrium(before, prices, "auto")
+        return equilibrium(before, (prices,), "auto", None)
 
 
 def markups(before: RentalData, after: RentalData) -> Array:
@@ -146,7 +146,7 @@ class RentChange:
             old.stated, new.stated = values, values | {"income.scale": factor * values["income.scale"]}
             if anchor == "utility":
                 new.markups = markups(old, new)
-            columns, mean = _compared(_solved_before(old, prices), equilibrium(new, prices, "auto"))
+            columns, mean = _compared(_solved_before(old, prices), equilibrium(new, (prices,), "auto", None))
             return np.append(columns["change"], mean)
 
         columns, self.mean = _compared(_solved_before(before, prices), found)
