@@ -21,10 +21,14 @@ def code(names):
     return ", ".join(f"`{name}`" for name in names)
 
 
+def shown(default):
+    if isinstance(default, float):
+        return f"{default:g}"
+    return "" if default in (None, [], {}) else str(default).lower()
+
+
 def details(entry):
-    default = entry.default if entry.optional else "required"
-    shown = f"{default:g}" if isinstance(default, float) else "" if default is None else str(default).lower()
-    return [entry.type, shown, entry.unit, entry.meaning]
+    return [entry.type, shown(entry.default if entry.optional else "required"), entry.unit, entry.meaning]
 
 
 def columns_of(table):
@@ -58,33 +62,46 @@ BOUNDS = {"minimum": "at least", "exclusiveMinimum": "above", "maximum": "at mos
 TYPES = {"string": "text", "integer": "whole number", "boolean": "`true` or `false`", "object": "section"}
 
 
-def type_of(part):
+def type_of(part, definitions):
     """A JSON schema in the manual's words."""
     if "anyOf" in part:
-        return ", or ".join(type_of(form) for form in part["anyOf"] if form.get("type") != "null")
+        return ", or ".join(
+            type_of(form, definitions) for form in part["anyOf"] if form.get("type") != "null"
+        )
     if "enum" in part or "const" in part:
         return " or ".join(f"`{choice}`" for choice in part.get("enum", [part.get("const")]))
+    if is_parameter(section := referred(part, definitions)):
+        return type_of(section["properties"]["value"], definitions).replace("number", "parameter")
     if part.get("type") == "array":
-        return "one or more sections" if "$ref" in part["items"] else f"{type_of(part['items'])}, or a list"
-    kind = part.get("type", "object" if "$ref" in part else "see below")
+        if "$ref" in part["items"]:
+            return "one or more sections"
+        if part.get("minItems", 0) > 1:
+            return "list of numbers"
+        return f"{type_of(part['items'], definitions)}, or a list"
+    kind = part.get("type", "object" if section else "see below")
     bounds = [f"{words} {part[key]:g}" for key, words in BOUNDS.items() if abs(part.get(key, 1e10)) < 1e9]
     return ", ".join([TYPES.get(kind, kind), *bounds])
+
+
+def referred(part, definitions):
+    """The section that a part of a JSON schema stands for, if it does."""
+    return definitions[part["$ref"].rpartition("/")[2]] if "$ref" in part else {}
+
+
+def is_parameter(section):
+    """A rental model's number that may be estimated. Its page explains once how one is written."""
+    return {"value", "free", "bounds"} == set(section.get("properties", ()))
 
 
 def setting_rows(section, definitions, above=""):
     for key, field in section["properties"].items():
         named = field.get("additionalProperties")
         part, key = (named, f"{above}{key}.NAME") if isinstance(named, dict) else (field, above + key)
-        default = field.get("default", "required")
-        shown = (
-            f"{default:g}"
-            if isinstance(default, float)
-            else str(default).lower() * (default not in (None, [], {}))
-        )
-        yield [f"`{key}`", type_of(part), shown, field["unit"], field["description"]]
+        default = shown(field.get("default", "required"))
+        yield [f"`{key}`", type_of(part, definitions), default, field["unit"], field["description"]]
         for form in [part, part.get("items", {}), *part.get("anyOf", ())]:
-            if "$ref" in form:
-                yield from setting_rows(definitions[form["$ref"].rpartition("/")[2]], definitions, f"{key}.")
+            if (inner := referred(form, definitions)) and not is_parameter(inner):
+                yield from setting_rows(inner, definitions, f"{key}.")
 
 
 def settings(schema):

@@ -101,7 +101,7 @@ def _rising(edges: list[float]) -> list[float]:
 
 
 Count = Annotated[Whole, Field(ge=1)]
-Edges = Annotated[Many[float], AfterValidator(_rising)]
+Edges = Annotated[Many[float], AfterValidator(_rising), Field(json_schema_extra={"minItems": 2})]
 Real = Given[float]
 Positive = Given[PositiveFloat]
 Rent = Given[NonNegativeFloat]
@@ -112,11 +112,11 @@ Effects = Annotated[dict[str, Real], BeforeValidator(lambda given: {} if given =
 
 class Attribute(Section):
     coefficient: Real = setting("What a unit of a quantity adds to quality", FREE)
-    exponent: Exponent = setting("From −10 to 10", 1.0)
+    exponent: Exponent = setting("Bends the slope", 1.0)
     shift: Real = setting("Added to x under the exponent", 0.0)
     limit: Real | None = setting("For a nuisance such as commuting: limit − x replaces x + shift", None)
     effects: Effects = setting("What a label adds. If none is fixed, the commonest has 0", FREE)
-    bins: Edges | None = setting("A bin holds its lower edge, and the last holds both", None)
+    bins: Edges | None = setting("The edges. A bin holds its lower one. By default each value is a bin", None)
     quantiles: Count | None = setting("A number of bins with about equal counts", None)
     range: Edges | None = setting("`[lowest, highest]` value of a listing that is used", None, max_length=2)
     split: bool = setting("Whether it makes categories. At least one attribute must", True)
@@ -134,8 +134,8 @@ class Attribute(Section):
 
 class Utility(Section):
     form: Literal["power", "log", "linear"] = setting("The form of g. Only `power` has parameters", "power")
-    scale: Positive = setting("Above 0", 1.0)
-    exponent: ConcaveExponent = setting("Above 0, and at most 1", 0.5)
+    scale: Positive = setting("Multiplies g", 1.0)
+    exponent: ConcaveExponent = setting("The power of the money that is left", 0.5)
     shift: Real = setting("Added to the money that is left", 0.0, unit=MONEY)
 
 
@@ -153,9 +153,9 @@ class Income(Section):
 class RentalSettings(Section):
     rent: Label = setting("The listings' column of rents", "rent")
     rent_range: Edges | None = setting("`[lowest, highest]` rent to use", None, unit=MONEY, max_length=2)
-    min_count: Whole = setting("A category with fewer listings is *thin*, and is left out", 5, ge=2)
+    min_count: Whole = setting("A category with fewer listings is left out", 5, ge=2)
     lowest_rent: Rent = setting("The rent of the worst category", FREE, unit=MONEY)
-    households: Count | None = setting("By default, the sum of `count`", None, le=10**15)
+    households: Count | None = setting("Their number. By default one for each dwelling", None, le=10**15)
     outside: float | None = setting("The quality of not renting. By default everybody rents", None)
     attributes: dict[str, Attribute] = setting("A column that counts towards quality", {})
     utility: Utility = setting("The utility of money", {})
@@ -207,11 +207,13 @@ _COSTS = {
 _DRAWS = {"draw": Text("The draw"), "parameter": Text("A free parameter"), "value": Number("Its value")}
 
 TABLES = {
-    "listings": TableSchema("A row for each dwelling", {}, others="its attributes", named_by_setting=True),
+    "listings": TableSchema(
+        "A row for each dwelling", {}, others="rent and attributes", named_by_setting=True
+    ),
     "categories": TableSchema("In place of `listings`", _CATEGORIES, others="the attributes"),
     "shares": TableSchema("The mix of labels in each category", _SHARES, unique=tuple(_LABEL)),
     "incomes": TableSchema("Observed incomes, or brackets that are filled evenly", _INCOMES),
-    "tastes": TableSchema("Groups with tastes of their own", _TASTES, others="their weights", numeric=True),
+    "tastes": TableSchema("Groups with tastes of their own", _TASTES, others="weights", numeric=True),
     "costs": TableSchema("Steps of marginal cost, which are a category's whole supply", _COSTS),
     "draws": TableSchema("A bootstrap's estimates, for what-ifs", _DRAWS, unique=("draw", "parameter")),
 }

@@ -122,4 +122,4 @@ def test_the_reference_names_every_table_column_and_setting(models):
     text, settings = (models.parent / "docs/reference/rental.md").read_text("utf-8"), SCHEMA.settings
     names = [name for table, own in SCHEMA.tables.items() for name in (table, *own.columns)]
     names += [name for section in (settings, Attribute, Utility, Income) for name in section.names()]
-    assert [name for name in names if not re.search(rf"`\[?{name}\b", text)] == []
+    assert [name for name in names if not re.search(rf"[`.]{name}[`.]", text)] == []
