@@ -207,3 +207,13 @@ def test_a_limit_below_the_reserve_proves_nothing():
     )
     found = certify(market_of([[10]], wealth=5, reserve=6)._data, below, "min")
     assert (found.failures, found.proves_none_exists) == (["sellers"], False)
+
+
+def test_a_maximum_that_only_the_way_there_proves():
+    """Priced out of g0 and g1, both b0 and b1 would turn to g2, and the rich b2 can replace only one."""
+    market = market_of([[100, NAN, 10], [NAN, 100, 10], [20, 20, 18]], wealth=[5, 5, 50])
+    found = market.solve(prices="max")._found["max"]
+    assert found.prices.tolist() == [5, 5, 3, 0]
+    too_low = tuple(bound._replace(prices=bound.prices - 1) for bound in found.proof)
+    for proof in (), too_low:
+        assert certify(market._data, replace(found, proof=proof), "max").failures == ["chains"]
