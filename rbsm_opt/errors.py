@@ -116,16 +116,6 @@ def prefixed(context: str, kind: type[RbsmError] = RbsmError) -> Iterator[None]:
 
 
 @contextmanager
-def suffixed(remedy: str) -> Iterator[None]:
-    """End the message of wrong input in this block with a further remedy."""
-    try:
-        yield
-    except InputError as error:
-        error.args = (f"{error}{remedy}",)
-        raise
-
-
-@contextmanager
 def looked_up(source: Any, place: str | int | None) -> Iterator[None]:
     """A `LookupError` in this block is the fault of this key or row of the settings or the table."""
     try:

@@ -176,8 +176,10 @@ class Import(Result):
         return {"summary.json": self.summary(), **self.market.files()}
 
 
-class MulandFolder:
+class MulandFolder(Files):
     """A mu-Land folder, or its `input` folder. `bids` has the keys of each bid, and its row in each home."""
+
+    _where = "as an option of the import, as in --decimal ,"
 
     def __init__(self, folder: str | PathLike[str], decimal: str, zones_by: str | None) -> None:
         if zones_by not in (None, "key", "position"):
@@ -185,12 +187,12 @@ class MulandFolder:
         if not isinstance(folder, str | PathLike):
             raise InputError(f"The folder is a {type(folder).__name__}. Give the path of a mu-Land folder.")
         path = Path(folder, "input") if Path(folder, "input").is_dir() else Path(folder)
-        files = Files(path, FileOptions.checked({"decimal": decimal, "as_is": True}, "import-muland"))
-        files.only(*COLUMNS)
+        super().__init__(path, FileOptions.checked({"decimal": decimal, "as_is": True}, "import-muland"))
+        self.only(*COLUMNS)
         self.zones_by, self.tables, self.keys = zones_by, dict[str, Table](), dict[str, pd.DataFrame]()
         for file in COLUMNS:
-            if (table := files.table(file) if file in REQUIRED else files.optional(file)) is not None:
-                self._read(file, table)
+            if (table := self.table(file) if file in REQUIRED else self.optional(file)) is not None:
+                self._add(file, table)
         self.agents = self.keys["agents"].assign(market=self.whole("agents", "market"))
         self.options = self.keys[OPTIONS].assign(market=self.whole(OPTIONS, "market"))
         self.counts, self.stock = self._of_all("demand", self.agents), self._of_all("supply", self.options)
@@ -199,7 +201,7 @@ class MulandFolder:
         self._refuse("agents", homeless, "no option is in the agent's market. Correct it, or add options.")
         self.bids = self.agents.reset_index(names="agents").merge(self.options.reset_index(names=OPTIONS))
 
-    def _read(self, file: str, table: Table) -> None:
+    def _add(self, file: str, table: Table) -> None:
         """Each key must be defined in its home, and no two rows may agree in all."""
         self.tables[file], columns = table, COLUMNS[file]
         if is_all_numbers(table.columns):
@@ -226,11 +228,7 @@ class MulandFolder:
         """One of `COLUMNS`, by default the last, or any column by its position from 0."""
         column = COLUMNS[file][-1] if column == "" else column
         header = self.tables[file].columns[COLUMNS[file].index(column) if isinstance(column, str) else column]
-        try:
-            return self.tables[file].numbers(header, **RULES.get(str(column), rules))
-        except InputError as error:
-            hint = " The setting is --decimal, for all files: . or ," if "decimal" in str(error) else ""
-            raise InputError(f"{error}{hint}") from None
+        return self.tables[file].numbers(header, **RULES.get(str(column), rules))
 
     def whole(self, file: str, column: str) -> Array:
         return self.numbers(file, column, whole=True, minimum=-1e15, maximum=1e15).astype(np.int64)

@@ -46,14 +46,18 @@ def command(manual: str, *names: str, kind: str | None = None) -> Callable[[Any]
 
 
 def flag(usage: str, help: str, **options: Any) -> Flags:
-    """`--log` is a switch, `--starts N` takes a value, and `model MODEL` is positional."""
+    """A flag as its usage shows it.
+
+    `--log` is a switch, `--starts N` takes a value, `--prices min|max` a choice. `model MODEL` has no dashes,
+    and is positional.
+    """
     name, *words = usage.split()
-    if len(words) > 1:
-        options |= {"metavar": tuple(words), "nargs": len(words)}
-    elif words:
-        options["metavar"] = words[0]
-    elif "choices" not in options:
+    if not words:
         options = {"action": "store_true", "default": None} | options
+    elif len(words) > 1:
+        options |= {"metavar": tuple(words), "nargs": len(words)}
+    else:
+        options |= {"choices": words[0].split("|")} if "|" in words[0] else {"metavar": words[0]}
     return Flags({name: {"help": help, **options}})
 
 
@@ -120,15 +124,13 @@ SHARED = ChainMap(
     flag("--solver NAME", "any Pyomo solver, for a land model (default: the built-in IPOPT)"),
     whole("--max-iterations N", "give up a search after N iterations (default: the method's own limit)", 0),
     number("--tol X", "the largest residual that the check of a land model may find (default: aim at 1e-10)"),
-    repeated(
-        "--solver-option KEY=VALUE", "an option for the solver itself", dest="solver_options", type=pair
-    ),
+    repeated("--solver-option KEY=VALUE", "an option for the solver", dest="solver_options", type=pair),
     flag("--log", "show the solver's log"),
     flag("--start DIR", "begin at these results of a land model (default: its folder start/)", group=EITHER),
     flag("--cold", "ignore the model's folder start/", dest="start", action="store_false", group=EITHER),
     whole("--starts N", "search for the estimates from N starting points (default: 8)"),
     whole("--seed S", "the seed of all that the command draws at random (default: 0)", 0),
-    flag("--prices", "the lowest or highest prices (default: both)", choices=("min", "max", "both")),
+    flag("--prices min|max|both", "the lowest or highest prices (default: both)"),
     flag("--executor NAME", "where to solve: processes (the default), dask, or a Dask scheduler's address"),
     whole("--workers N", "how many processes, up to 256 (default: one for each core)"),
 )

@@ -36,7 +36,6 @@ from rbsm_opt.core import Result
 from rbsm_opt.errors import ConvergenceError, InputError, suggestion
 from rbsm_opt.report.output import folder_shapes, given_shapes
 
-FITS = "auto", "ipopt", "gauss-newton", "grid"
 MANY = partial(ArgumentParser.add_argument_group, title="many models")
 IN_A_SUITE: dict[str, Any] = {"group": MANY, "needs": "--suite"}
 
@@ -148,13 +147,8 @@ def export(args: Namespace, market: Any, policy: str = "", cold: bool = False, *
 @command("docs/muland.md", "--out")
 @flag("folder DIR", "a mu-Land folder, or its input folder")
 @flag("--scale-stock", "scale each market's stock to its demand (default: build the gap, or leave it vacant)")
-@flag("--decimal MARK", "the files' decimal mark, . or , (default: a point)", choices=(".", ","))
-@flag(
-    "--zones-by",
-    "if the options are not in equal runs by zone: give each the attributes of its own zone (key), "
-    "or those that mu-Land gives its row (position)",
-    choices=("key", "position"),
-)
+@flag("--decimal MARK", "the files' decimal mark, . or , (default: a point)")
+@flag("--zones-by key|position", "for options not in equal runs by zone: their own zones, or mu-Land's")
 def import_muland(args: Namespace, folder: str, **options: Any) -> None:
     """Convert a mu-Land folder to a land model.
 
@@ -396,10 +390,9 @@ def replicate(args: Namespace, **options: Any) -> None:
 
 @command("docs/rental.md", "model", "--starts", "--seed", *RESULTS, *SOLVER, kind="rental")
 @flag(
-    "--method",
+    "--method auto|ipopt|gauss-newton|grid|ex-post",
     "how to search. auto is ipopt, or gauss-newton where an attribute has split = false; grid is "
     "Kaneko and Ito's search; ex-post gives each category a quality of its own (default: auto)",
-    choices=(*FITS, "ex-post"),
 )
 @whole("--bootstrap N", "fit again to N draws, 20 to 10,000, which gives what-ifs their intervals", least=20)
 def fit(args: Namespace, market: Any, **options: Any) -> None:
@@ -414,7 +407,7 @@ def fit(args: Namespace, market: Any, **options: Any) -> None:
 
 @command("docs/rental.md", "model", "--starts", "--seed", "--max-iterations", *RESULTS, kind="rental")
 @whole("--folds N", "split the listings into N parts, and predict each from the others (default: 5)", least=2)
-@flag("--method", "how to fit, as in `rbsm fit` (default: auto)", choices=FITS)
+@flag("--method auto|ipopt|gauss-newton|grid", "how to fit, as in `rbsm fit` (default: auto)")
 def cross_validate(args: Namespace, market: Any, **options: Any) -> None:
     """Score a rental model on listings that it has not seen, beside log-linear regression.
 
@@ -448,11 +441,7 @@ def predict(args: Namespace, market: Any, listings: str, **options: Any) -> None
 @repeated("--times ATTRIBUTE FACTOR", "multiply an attribute in every category, before any --set")
 @flag("--new-categories FILE", "add the categories of a table: category, count and attributes")
 @number("--income-factor X", "multiply every income by X (default: 1)")
-@flag(
-    "--anchor",
-    "what stays as it was: the utility of the poorest tenant (the default), or the lowest rent",
-    choices=("utility", "lowest-rent"),
-)
+@flag("--anchor utility|lowest-rent", "keep the poorest tenant's utility (the default), or the lowest rent")
 def what_if(args: Namespace, market: Any, **changes: Any) -> None:
     """Change a rental market's dwellings or incomes, and compare its rents.
 
@@ -463,8 +452,7 @@ def what_if(args: Namespace, market: Any, **changes: Any) -> None:
     from rbsm_opt.rental.prediction import read_file
 
     if changes.keys() <= {"anchor"}:
-        flags = "--extra-units, --set, --times, --new-categories or --income-factor"
-        raise InputError(f"Nothing is changed. Add {flags}.")
+        raise InputError("Nothing is changed. Add a change, such as --extra-units, --set or --times.")
     if args.new_categories is not None:
         changes["new_categories"] = read_file(args.new_categories)
     for category, units in changes.pop("extra_units", ()):

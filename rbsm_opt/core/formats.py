@@ -23,16 +23,15 @@ _SEPARATOR = re.compile(r'[",;|\t\r\n]')
 
 
 def encode(name: str, content: Any) -> bytes:
-    if isinstance(content, bytes):
-        return content
-    if isinstance(content, str):
-        return content.encode()
+    """Text and bytes are written as they are, and anything else as the file's suffix says."""
+    if isinstance(content, str | bytes):
+        return content.encode() if isinstance(content, str) else content
     if isinstance(content, pd.DataFrame) and name.endswith(".csv"):
         return _csv(flat(content))
     if isinstance(content, Mapping) and name.endswith(".json"):
         return to_json(plain(content), indent=2, inf_nan_mode="null") + b"\n"
     if isinstance(content, Mapping) and name.endswith(".toml"):
-        return tomli_w.dumps(_present(plain(content))).encode()
+        return tomli_w.dumps(plain(content, nulls=False)).encode()
     if isinstance(content, Mapping) and name.endswith(".xlsx"):
         return _workbook({sheet: flat(frame) for sheet, frame in content.items()})
     raise TypeError(f"A {type(content).__name__} cannot be written as {name}.")
@@ -55,14 +54,17 @@ def whole(array: pa.Array | pa.ChunkedArray) -> pa.Array:
     return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
 
 
-def plain(value: Any) -> Any:
-    """A deep copy in Python's own dictionaries, lists and numbers."""
+def plain(value: Any, nulls: bool = True) -> Any:
+    """A deep copy in Python's own dictionaries, lists and numbers.
+
+    Without `nulls`, which TOML lacks, a key whose value is None is left out.
+    """
     if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
+        return {str(key): plain(item, nulls) for key, item in value.items() if nulls or item is not None}
     if isinstance(value, np.ndarray | np.generic):
-        return plain(value.tolist())
+        return plain(value.tolist(), nulls)
     if isinstance(value, list | tuple | range):
-        return [plain(item) for item in value]
+        return [plain(item, nulls) for item in value]
     return value
 
 
@@ -86,9 +88,8 @@ def _csv(frame: pd.DataFrame) -> bytes:
 
 def _cells(series: pd.Series) -> pa.Array:
     if series.dtype.kind in "fiu":
-        numbers = (
-            series.to_numpy(float, na_value=np.nan) + 0.0 if series.dtype.kind == "f" else series
-        )  # no -0
+        # Adding 0 turns -0 into 0.
+        numbers = series.to_numpy(float, na_value=np.nan) + 0.0 if series.dtype.kind == "f" else series
         cells = whole(pa.array(numbers, from_pandas=True)).cast(pa.string()).fill_null("")
         # Among its like, a reader could take 1.234 for 1234; never 1.2340.
         is_plain = pc.match_substring_regex(cells[:100], r"^-?(\d*|[1-9]\d?\d?\.\d{3})$").false_count
@@ -103,13 +104,6 @@ def _field(cell: Any) -> str:
     """An apostrophe stops a spreadsheet from running a label as a formula; the reader takes it off."""
     text = f"'{cell}" if _FORMULA.match(cell := as_text(cell)) else cell
     return '"' + text.replace('"', '""') + '"' if _SEPARATOR.search(text) else text
-
-
-def _present(value: Any) -> Any:
-    """TOML has no null, so such keys are left out."""
-    if isinstance(value, dict):
-        return {key: _present(item) for key, item in value.items() if item is not None}
-    return [_present(item) for item in value] if isinstance(value, list) else value
 
 
 def _workbook(tables: Mapping[str, pd.DataFrame]) -> bytes:

@@ -18,12 +18,13 @@ from contextvars import ContextVar
 from functools import wraps
 from os import PathLike
 from pathlib import Path, PurePosixPath
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar, cast
 
 from rbsm_opt.errors import InputError
 
 Where = str | PathLike[str]
 Sources = Iterable[Where | None]
+Hashes = dict[str, str]  # of files, by their path within a folder
 
 FORMAT = 1  # of model folders and of results
 SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet")  # of tables
@@ -34,12 +35,11 @@ _STAGE, _REPLACED, _LOCK = ".rbsm-new", ".rbsm-replaced.json", ".rbsm-lock"
 _MARKS = ("model.toml", "summary.json")  # they leave first and arrive last, so each marks a whole folder
 _MODELS = {"model.toml", "model/model.toml"}  # users build on these, unlike the copy in solved/
 
-P = ParamSpec("P")
-R = TypeVar("R")
+Study = TypeVar("Study", bound=Callable[..., Any])
 _logs: ContextVar[tuple[list[Path], ...]] = ContextVar("logs", default=())  # of the open `files_read` blocks
 
 
-def check_out(out: Where, inputs: Sources = (), *, by: str | None = "") -> dict[str, str]:
+def check_out(out: Where, inputs: Sources = (), *, by: str | None = "") -> Hashes:
     """Refuse, before the work starts, a folder that `write_folder` would refuse after it.
 
     Parameters
@@ -57,9 +57,7 @@ def check_out(out: Where, inputs: Sources = (), *, by: str | None = "") -> dict[
         return _earlier_files(Path(out), inputs, by)
 
 
-def write_folder(
-    out: Where, files: Mapping[str, Any], *, inputs: Sources = (), by: str = ""
-) -> dict[str, str]:
+def write_folder(out: Where, files: Mapping[str, Any], *, inputs: Sources = (), by: str = "") -> Hashes:
     """Write files in place of an earlier run's. Other files in the folder stay.
 
     Parameters
@@ -83,29 +81,24 @@ def write_folder(
 
     for name in (name for name in files if not _is_inside(name)):
         raise InputError(f"{out}: '{name}' cannot be the name of a file in this folder. Use a plain name.")
-    with _explained(out), _locked(folder := Path(out)):
-        _finish(folder)
+    with _explained(out), _turn(folder := Path(out)):
         earlier = _earlier_files(folder, inputs, by, files)
-        _check_room(folder, files, earlier)
         stage = folder / _STAGE
-        try:
-            for name, content in files.items():
-                (stage / name).parent.mkdir(parents=True, exist_ok=True)
-                (stage / name).write_bytes(encode(name, content))
-            own = {"format": FORMAT, "by": by, "sha256": {name: digest(stage / name) for name in files}}
-            stage.mkdir(exist_ok=True)
-            (stage / MANIFEST).write_bytes(encode(MANIFEST, own))
-            (stage / _REPLACED).write_bytes(encode(_REPLACED, earlier))
-        finally:
-            _finish(folder)
+        stage.mkdir(exist_ok=True)
+        for name, content in files.items():
+            (stage / name).parent.mkdir(parents=True, exist_ok=True)
+            (stage / name).write_bytes(encode(name, content))
+        own = {"format": FORMAT, "by": by, "sha256": {name: digest(stage / name) for name in files}}
+        (stage / MANIFEST).write_bytes(encode(MANIFEST, own))
+        (stage / _REPLACED).write_bytes(encode(_REPLACED, earlier))
     return earlier
 
 
 def recover(folder: Path) -> None:
     """Before a folder is read, finish a run that was killed in it, if we may write there."""
     if os.path.exists(folder / _STAGE / _REPLACED) and os.access(folder, os.W_OK):
-        with _explained(folder), _locked(folder):
-            _finish(folder)
+        with _explained(folder), _turn(folder):
+            pass
 
 
 def is_unchanged(path: Path) -> bool:
@@ -129,7 +122,7 @@ def _json(path: Path) -> dict[str, Any] | None:
     return None
 
 
-def _manifest(out: Path) -> dict[str, str]:
+def _manifest(out: Path) -> Hashes:
     """If it is lost or damaged, no file counts as ours."""
     hashes = (_json(out / MANIFEST) or {}).get("sha256")
     return {name: hashes[name] for name in hashes if _is_inside(name)} if isinstance(hashes, dict) else {}
@@ -141,8 +134,11 @@ def _is_inside(name: str) -> bool:
 
 
 @contextmanager
-def _locked(out: Path) -> Iterator[None]:
-    """Make the folder and keep other runs out of it. A run that writes nothing leaves no folder behind."""
+def _turn(out: Path) -> Iterator[None]:
+    """Make the folder and keep other runs out of it. What is staged, earlier or in this block, is settled.
+
+    A run that writes nothing leaves no folder behind.
+    """
     from filelock import FileLock
 
     made = [folder for folder in (out, *out.parents) if not folder.exists()]
@@ -150,8 +146,10 @@ def _locked(out: Path) -> Iterator[None]:
         out.mkdir(parents=True, exist_ok=True)
         with FileLock(out / _LOCK, timeout=PATIENCE):
             try:
+                _finish(out)
                 yield
             finally:
+                _finish(out)
                 with suppress(OSError):
                     (out / _LOCK).unlink()
     finally:
@@ -192,14 +190,10 @@ def _remove_empty(folders: Iterable[Path]) -> None:
 def _explained(out: Where) -> Iterator[None]:
     if not os.fspath(out):
         raise InputError("The output folder has no name. Give one, such as 'results'.")
+    nearest = next(filter(os.path.lexists, (Path(out), *Path(out).absolute().parents)))
+    if not (os.path.isdir(nearest) and os.access(nearest, os.W_OK | os.X_OK)):
+        raise _refusal(out, f"{nearest.name or nearest} is not a folder in which you may write")
     try:
-        with suppress(FileNotFoundError, NotADirectoryError):
-            os.stat(out)  # a loop of links fails here
-        nearest = next(place for place in (Path(out), *Path(out).resolve().parents) if place.exists())
-        if not nearest.is_dir():
-            raise _refusal(out, f"{nearest.name} is a file, not a folder")
-        if not os.access(nearest, os.W_OK | os.X_OK):
-            raise _refusal(out, "there is no permission to write here")
         yield
     except TimeoutError:
         raise _refusal(out, "another run is still writing there") from None
@@ -211,7 +205,7 @@ def _refusal(out: Where, cause: str, remedy: str = "Choose another output folder
     return InputError(f"{out}: {cause}. {remedy}")
 
 
-def _earlier_files(out: Path, inputs: Sources, by: str | None, names: Iterable[str] = ()) -> dict[str, str]:
+def _earlier_files(out: Path, inputs: Sources, by: str | None, names: Iterable[str] = ()) -> Hashes:
     """The files of an earlier run, once it is clear that they may be replaced."""
     hashes = {name: known for name, known in _manifest(out).items() if os.path.lexists(out / name)}
     if by == SAVED and "model.toml" in hashes:  # its policies, scenarios and notes become the user's own
@@ -221,27 +215,19 @@ def _earlier_files(out: Path, inputs: Sources, by: str | None, names: Iterable[s
         ours = hashes if out.resolve() in source.parents else ()
         if source == out.resolve() or any((out / name).resolve().is_relative_to(source) for name in ours):
             raise _refusal(out, "this folder holds the input, which is never overwritten")
-    if not hashes and (foreign := _data_files(out)):
-        raise _refusal(out, f"this folder holds {foreign[0].name}, which rbsm did not write")
     for name in (name for name, known in hashes.items() if not _holds(out / name, known)):
-        remedy = "Move it away, or choose another output folder."
-        raise _refusal(out, f"{name} has changed since rbsm wrote it", remedy)
+        raise _refusal(out, f"{name} has changed since rbsm wrote it", "Move it, or write elsewhere.")
     if models := _MODELS & hashes.keys():
         is_its_like = by in (None, SAVED, (_json(out / MANIFEST) or {}).get("by"))
         if not is_its_like or (names and not models <= set(names)):
             raise _refusal(out, "this folder holds a model, which results never replace, and nor do examples")
+    in_the_way = [] if hashes else _data_files(out)
+    for path in (out / name for name in names):  # beside a model, a stray table would join it
+        in_the_way += [path, *_data_files(path.parent)] if path.name == "model.toml" else [path]
+    for path in filter(os.path.lexists, in_the_way):
+        if (name := path.relative_to(out).as_posix()) not in hashes:
+            raise _refusal(out, f"this folder holds {name}, which rbsm did not write")
     return hashes
-
-
-def _check_room(out: Path, names: Iterable[str], earlier: Mapping[str, str]) -> None:
-    for name in names:
-        path = out / name
-        in_the_way = [path] if os.path.lexists(path) else []
-        if path.name == "model.toml":  # a stray table would join the model
-            in_the_way += _data_files(path.parent)
-        for other in (other.relative_to(out).as_posix() for other in in_the_way):
-            if other not in earlier:
-                raise _refusal(out, f"this folder holds {other}, which rbsm did not write")
 
 
 def _data_files(folder: Path) -> list[Path]:
@@ -260,17 +246,17 @@ def files_read() -> Iterator[list[Path]]:
         _logs.reset(token)
 
 
-def sparing_inputs(study: Callable[P, R]) -> Callable[P, R]:
+def sparing_inputs(study: Study) -> Study:
     """The study's result remembers the files that it read, and is never saved over them."""
 
     @wraps(study)
-    def run(*args: P.args, **options: P.kwargs) -> R:
+    def run(*args: Any, **options: Any) -> Any:
         with files_read() as read:
             result = study(*args, **options)
         vars(result)["_read"] = tuple(read)  # results may be frozen
         return result
 
-    return run
+    return cast(Study, run)
 
 
 def note_read(path: Path) -> None:

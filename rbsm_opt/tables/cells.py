@@ -66,28 +66,29 @@ def quoted(text: object) -> str:
     return f"'{shown[:60]}...'" if len(shown) > 60 else f"'{shown}'"
 
 
-def listed(labels: pd.Index) -> list[str]:
-    """As `tolist`, in a fraction of its time."""
-    return pa.array(labels.array).tolist()
-
-
 def matched(labels: Collection[str] | np.ndarray, known: pd.Index) -> np.ndarray:
     """Each label's position in `known`, or -1. Where only one label can be meant, 1.0 matches 1."""
-    places = {label: i for i, label in enumerate(listed(known))}
+    places = {label: i for i, label in enumerate(known.to_numpy())}
     if any(label not in places and label[-1:].isdigit() for label in labels):
         plain = {without_decimals(str(label)): i for label, i in places.items()}
         if len(plain) == len(places):
-            return np.array([plain.get(without_decimals(label), -1) for label in labels], np.intp)
+            places, labels = plain, list(map(without_decimals, labels))
     return np.array([places.get(label, -1) for label in labels], np.intp)
 
 
 def without_decimals(label: str) -> str:
+    """'7' for 7.0, which is how pandas writes a column of whole numbers that has a blank."""
     return re.sub(r"^(-?\d+)[.,]00?$", r"\1", label)
+
+
+def first(wrong: np.ndarray) -> list[int]:
+    """The first position where this holds, if there is one. `for row in first(...)` complains just once."""
+    return np.flatnonzero(wrong)[:1].tolist()
 
 
 def repeated(positions: np.ndarray) -> list[int]:
     """The first position that `matched` found twice, if there is one."""
-    return list(np.flatnonzero(np.bincount(positions[positions >= 0]) > 1)[:1])
+    return first(np.bincount(positions[positions >= 0]) > 1)
 
 
 def remedy_for(label: str, known: pd.Index) -> str:
@@ -107,7 +108,7 @@ class Column:
 
     @classmethod
     def of(cls, cells: pa.Array | pd.Series | pd.Index) -> Column:
-        """A tidy copy."""
+        """A tidy copy of a column of text, of numbers, or of both, as a workbook may have them."""
         is_arrow = isinstance(cells, pa.Array)
         if (kind := "string" if is_arrow else pd.api.types.infer_dtype(cells)) == "string":
             text = whole(cells if is_arrow else pa.array(cells.array, TEXT, from_pandas=True))

@@ -42,7 +42,7 @@ Place = tuple[Path | None, str | None]  # a table's file, and its sheet if that 
 # [files] speaks of these for calibration.
 OBSERVED = ("location", "rents", "supply", "attributes", "units", "households", "dwellings")
 NEAR = 0.75  # the likeness of "subsidy" to "subsidies"
-_DATA = {*READ_SUFFIXES, *UNREAD_SUFFIXES, ".omx"}
+_DATA = {*READ_SUFFIXES, *UNREAD_SUFFIXES}
 _MAYBE_DATA = {*_DATA, ".txt", ".dat", ".json", ".jsonl", ".xml", ".pkl", ".h5", ".sqlite", ".db"}
 
 
@@ -61,6 +61,8 @@ class Files:
     path : Path
         The folder.
     """
+
+    _where = "under [files.{table}] in model.toml"  # for messages: where a table's options are set
 
     def __init__(self, path: str | PathLike[str], options: Options | None = None) -> None:
         self.path = Path(path)
@@ -245,8 +247,7 @@ class Files:
         if options.mapping is not None:
             raise options.error("mapping", f"only an OMX file has mappings, unlike {path.name}. Remove this.")
         sheet = sheet or options.sheet or (sheets_of(path).get(key) if options.file else None)
-        where = f"under [files.{key}] in {self._options.document}"
-        return read_file(path, options.model_copy(update={"sheet": sheet}), where)
+        return read_file(path, options.model_copy(update={"sheet": sheet}), self._where.format(table=key))
 
 
 class Folder(Files):

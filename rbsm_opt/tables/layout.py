@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from rbsm_opt.errors import suggestion
-from rbsm_opt.tables.cells import TOTAL, Column, column_key, is_note, matched, quoted, repeated
+from rbsm_opt.tables.cells import TOTAL, Column, column_key, first, is_note, matched, quoted, repeated
 from rbsm_opt.tables.table import UNNAMED, Table
 
 Keys = Mapping[str, pd.Index]  # the labels that each key may have
@@ -27,7 +27,9 @@ _REMARK = re.compile(
 )
 _COMMENT = re.compile(r"[#%;*]|//|--|__")
 _HEADING = re.compile(r"(?i)geography|geo_?id|id2?|label|name|code|description|nombre|código")
-_SUMMARY = r"(?i)(grand |sub)?totals?|suma?|somme|ensemble|all|overall|average|mean|median|promedio|平均|合計"
+_SUMMARY = re.compile(
+    r"(?i)(grand |sub)?totals?|suma?|somme|ensemble|(over)?all|average|me(di)?an|promedio|平均|合計"
+)
 
 
 def with_index_as_keys(table: Table, keys: Keys, own: str | None, value: str | None, closed: bool) -> Table:
@@ -72,22 +74,19 @@ def holding(labels: Collection[str], keys: Keys) -> list[str]:
 
 def data_rows(table: Table, keys: Keys) -> Table:
     """Without remarks on rows of their own, repeats of the header, and data.census.gov's second header."""
-    if (
-        not table.columns
-        or not len(table)
-        or (cells := table._column(first := table.columns[0])).text is None
-    ):
+    if not table.columns or not len(table) or table._column(leading := table.columns[0]).text is None:
         return table
+    cells = table._column(leading)
     spare = cells.where(_REMARK.match)
     if (marked := spare | cells.where(_COMMENT.match)).any():
-        marked &= ~cells.where(set(keys.get(column_key(first), ())).__contains__)
-        spare &= marked & ~_has_numbers(table, first)
+        marked &= ~cells.where(set(keys.get(column_key(leading), ())).__contains__)
+        spare &= marked & ~_has_numbers(table, leading)
         if not marked.all():  # or else that is how the rows are numbered
-            _doubt_rows(table, marked & ~spare, first, "commented out, or like a remark")
-    for row in np.flatnonzero(cells.where(first.__eq__)).tolist() if len(table.columns) > 1 else ():
+            _doubt_rows(table, marked & ~spare, leading, "commented out, or like a remark")
+    for row in np.flatnonzero(cells.where(leading.__eq__)).tolist() if len(table.columns) > 1 else ():
         spare[row] |= table.row(row) == table.columns
     if not {"Geography", "Geographic Area Name"}.isdisjoint(table.row(0)):
-        spare[0] = not _has_numbers(table._rows(np.zeros(1, int)), first).any()
+        spare[0] = not _has_numbers(table._rows(np.zeros(1, int)), leading).any()
     return table._rows(np.flatnonzero(~spare)) if spare.any() and not table._origin.is_stored else table
 
 
@@ -97,16 +96,14 @@ def _has_numbers(table: Table, beside: str) -> np.ndarray:
 
 
 def _doubt_rows(table: Table, rows: np.ndarray, column: str, looks: str) -> None:
-    for row in np.flatnonzero(rows)[:1]:
-        table.doubt(row, f"the row {quoted(table._cell(column, row))} looks {looks}. If so, remove it.")
+    for row in first(rows):
+        table.doubt(row, f"the row {quoted(table._column(column)[row])} looks {looks}. If so, remove it.")
 
 
 def refuse_summaries(table: Table) -> None:
     """In a list of records, such as listings, a row that begins with Total or Average."""
     for column in table.columns[:1] if len(table) > 1 else ():
-        _doubt_rows(
-            table, table._column(column).where(re.compile(_SUMMARY).fullmatch), column, "like a summary"
-        )
+        _doubt_rows(table, table._column(column).where(_SUMMARY.fullmatch), column, "like a summary")
 
 
 def refuse_odd_labels(table: Table, name: str, counts: list[str]) -> None:
@@ -114,7 +111,7 @@ def refuse_odd_labels(table: Table, name: str, counts: list[str]) -> None:
     if len(table) < 2:
         return
     cells = table._column(name)
-    totals, hinted = cells.where(TOTAL.search), cells.where(re.compile(_SUMMARY).fullmatch)
+    totals, hinted = cells.where(TOTAL.search), cells.where(_SUMMARY.fullmatch)
     _doubt_rows(table, totals & ~totals.all(), name, "like a total")
 
     columns = {column_key(column): table._numerals(column) for column in table.others(name)}

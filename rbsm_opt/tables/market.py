@@ -24,7 +24,6 @@ from rbsm_opt.errors import InputError, looked_up, suggestion
 from rbsm_opt.tables.cells import column_key, is_note, quoted
 from rbsm_opt.tables.folder import Folder
 from rbsm_opt.tables.schema import (
-    AbsentTable,
     ArrayTable,
     DeclaredTable,
     Grouping,
@@ -32,6 +31,7 @@ from rbsm_opt.tables.schema import (
     Schema,
     TableSchema,
     ValueTable,
+    without_rows,
 )
 from rbsm_opt.tables.shape_files import find_shapes
 from rbsm_opt.tables.table import Table, vouched
@@ -66,15 +66,16 @@ class Inputs:
 
     def __getitem__(self, name: str) -> DeclaredTable:
         if name not in self.tables and name not in self._absent:
-            self._absent[name] = AbsentTable(name, self.schema.tables[name], self.labels)
+            self._absent[name] = self._declared(name, without_rows(name, self.schema.tables[name]))
         return self.tables[name] if name in self.tables else self._absent[name]
 
     def labels(self, name: str) -> pd.Index:
-        """The labels that a table defines, named as their column."""
-        if name in self._defined:
-            return self._defined[name]
-        schema = self.schema.tables[name]
-        return self.tables[name][str(schema.own)] if name in self.tables else schema.default_labels
+        """The labels that a table defines, named as their column. An absent one has its default alone."""
+        if name not in self._defined:
+            schema, own = self.schema.tables[name], str(self.schema.tables[name].own)
+            labels = self[name][own] if name in self.tables else [schema.columns[own].default]
+            self._defined[name] = pd.Index(labels, name=own)
+        return self._defined[name]
 
     def holder(self, column: str, tables: Iterable[str]) -> str:
         """The one of these tables that has this column. `LookupError` says what is wrong."""

@@ -21,7 +21,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rbsm_opt.core.formats import as_text
-from rbsm_opt.errors import InputError, suffixed, suggestion
+from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.tables import layout, limits
 from rbsm_opt.tables.cells import column_key, is_note, matched, quoted, remedy_for, repeated, tidy
 from rbsm_opt.tables.numerals import like_codes
@@ -77,13 +77,13 @@ class Pairs:
 
     def complete(self, measures: Iterable[str]) -> Pairs:
         """With the measures that a model uses, once it is clear that they cover its zones."""
-        for zone in self.lacking:
-            cause = f"nothing is given for {counted(len(self.lacking), 'zone')} of the model"
+        if lacking := list(self.lacking):
+            cause = f"nothing is given for {counted(len(lacking), 'zone')} of the model: {names(lacking)}"
             remedy = "Add the trips from and to each."
             if strangers := list(self.strangers):
-                near = remedy_for(zone, pd.Index(strangers))
+                near = remedy_for(lacking[0], pd.Index(strangers))
                 remedy += f" It has {names(strangers)}, which the model has not. {near}"
-            raise InputError(f"{self.name}: {cause}: {names(self.lacking)}. {remedy}")
+            raise InputError(f"{self.name}: {cause}. {remedy}")
         pairs = self.including(measures)
         new = set(filter(None, map(pairs.spelt, measures))) - self.reviewed
         if not new or self.origin is None:
@@ -137,7 +137,8 @@ def read_pairs(source: Any, zones: pd.Index, name: str) -> Pairs:
         frame = source.T if _DESTINATION.match(column_key(source.index.name)) else source
         pairs = _placed(name, zones, {UNNAMED: frame.to_numpy(float, na_value=np.nan)}, frame.axes)
         return replace(pairs, origin=Origin(name, as_is=bool(source.attrs.get("as_is"))))
-    return _of_table(Table.of(source, name), zones)
+    table = layout.data_rows(Table.of(source, name), dict.fromkeys(ENDS, zones))
+    return _of_long(table, zones) if all(end in table for end in ENDS) else _of_square(table, zones)
 
 
 def is_omx(path: str | PathLike[str]) -> bool:
@@ -187,44 +188,46 @@ def _of_several(sources: Mapping[Any, Any], zones: pd.Index, name: str) -> Pairs
     return Pairs(name, zones, matrices, lacking, strangers, origin=origin)
 
 
-def _of_table(table: Table, zones: pd.Index) -> Pairs:
-    table = layout.data_rows(table, dict.fromkeys(ENDS, zones))
-    is_square = not all(end in table for end in ENDS)
-    table = _stacked(table, zones) if is_square else table
-    table.unique(*ENDS)
-    rows, axes = zip(*(table._labels(end, blank_ok=False).coded for end in ENDS), strict=True)
-    measures, faults = {UNNAMED: _numbers(table, "value")} if is_square else {}, {}
-    for column in () if is_square else table.others(*ENDS):
+def _of_long(table: Table, zones: pd.Index) -> Pairs:
+    """A row for each pair. A column's fault matters only if that measure is used."""
+    measures, faults = {}, {}
+    for column in table.others(*ENDS):
         try:
             measures[column] = _numbers(table, column)
         except InputError as error:
-            faults[column_key(column)] = str(error)  # it matters only if the column is used
-    pairs = _placed(table.name, zones, measures, axes, rows)
-    left_out = [name for name in table._origin.ignored if is_square and not is_note(name)]
-    outside = np.any([table._column(end).where(set(pairs.strangers).__contains__) for end in ENDS], axis=0)
+            faults[column_key(column)] = str(error)
+    pairs = _of_rows(table, zones, measures)
     # Strangers are a wider region's zones, if every pair of the model's has a row.
-    if outside.any() and not is_square and not pairs.lacking and (~outside).sum() < len(zones) ** 2:
-        row = int(outside.argmax())
-        label = next(cell for end in ENDS if (cell := table._cell(end, row)) in pairs.strangers)
+    outside = np.column_stack([table._column(end).where(set(pairs.strangers).__contains__) for end in ENDS])
+    if pairs.strangers and not pairs.lacking and (~outside).all(axis=1).sum() < len(zones) ** 2:
+        row, end = np.argwhere(outside)[0]
+        label = table._column(ENDS[end])[row]
         table.doubt(row, f"no zone {quoted(label)}, and some pairs have no row. {remedy_for(label, zones)}")
-    strangers = list(dict.fromkeys([*pairs.strangers, *left_out]))
-    return replace(pairs, strangers=strangers, faults=faults, origin=table._origin)
+    return replace(pairs, faults=faults)
 
 
-def _stacked(table: Table, zones: pd.Index) -> Table:
-    """A square table as a long one. Its first column, apart from row numbers, holds one of the ends."""
+def _of_square(table: Table, zones: pd.Index) -> Pairs:
+    """Zones across the top. The first column, apart from row numbers, holds the other end."""
     square = table
     if table.columns and not any(end in table for end in ENDS):
-        first, header = next(iter(table._cells)), table.columns[0]
+        corner, header = next(iter(table._cells)), table.columns[0]
         found = matched([header, *table._column(header).coded[1]], zones) >= 0
         holds_zones = found.sum() == len(zones) and not found[0] and not header[-1].isdigit()
-        if holds_zones and first != column_key(header):
-            square, first = table._renamed({first: ""}), column_key(header)
-        square = square._renamed({first: "to" if _DESTINATION.match(first) else "from"})
+        if holds_zones and corner != column_key(header):
+            square, corner = table._renamed({corner: ""}), column_key(header)
+        square = square._renamed({corner: "to" if _DESTINATION.match(corner) else "from"})
     long = layout.long_form(square, dict.fromkeys(ENDS, zones), "value", "ignored")
-    with suffixed(" A square matrix has the zones' labels as its header."):
-        (table if long is square else long).require(*ENDS)
-    return long
+    for end in (end for end in ENDS if end not in table and long is square):
+        raise table._absence(end, " A square matrix has the zones' labels as its header.")
+    pairs = _of_rows(long, zones, {UNNAMED: _numbers(long, "value")})
+    left_out = [header for header in long._origin.ignored if not is_note(header)]
+    return replace(pairs, strangers=list(dict.fromkeys([*pairs.strangers, *left_out])))
+
+
+def _of_rows(table: Table, zones: pd.Index, measures: Mapping[str, np.ndarray]) -> Pairs:
+    table.unique(*ENDS)
+    rows, axes = zip(*(table._labels(end, blank_ok=False).coded for end in ENDS), strict=True)
+    return replace(_placed(table.name, zones, measures, axes, rows), origin=table._origin)
 
 
 def _numbers(table: Table, column: str) -> np.ndarray:
@@ -258,10 +261,9 @@ class OmxFile:
                 cause = "matrices are not added up" if more else f"no matrix {quoted(old)}"
                 raise InputError(f"{self.name}: {cause}. {suggestion(old, self.columns)}")
             self.columns[new] = self.columns[old]
-        if (name := options.mapping) is not None:
-            if name not in mappings:
-                raise InputError(f"{self.name}: no zone mapping {quoted(name)}. {suggestion(name, mappings)}")
-            mappings = {name: mappings[name]}
+        if (wanted := options.mapping) is not None and wanted not in mappings:
+            raise InputError(f"{self.name}: no zone mapping {quoted(wanted)}. {suggestion(wanted, mappings)}")
+        mappings = {name: labels for name, labels in mappings.items() if wanted in (None, name)}
         self._mappings = {key: own for key, own in mappings.items() if len(set(own)) == len(own) == self.size}
         if not self._mappings:
             cause = f"no zone mapping gives each of the {self.size:,} rows a label of its own"

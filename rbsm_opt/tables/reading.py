@@ -35,7 +35,7 @@ from rbsm_opt.core.formats import as_text, whole
 from rbsm_opt.core.writing import note_read
 from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.tables import limits
-from rbsm_opt.tables.cells import KEY_COLUMNS, TEXT, Column, column_key, is_note, quoted
+from rbsm_opt.tables.cells import KEY_COLUMNS, TEXT, Column, column_key, first, is_note, quoted
 from rbsm_opt.tables.layout import data_rows
 from rbsm_opt.tables.sections import Label, Many, Section
 from rbsm_opt.tables.table import Origin, Table, from_columns, from_frame
@@ -45,7 +45,7 @@ from rbsm_opt.words import names
 WORKBOOKS = (".xlsx", ".xlsm")
 FRAMES = (".parquet", ".feather", ".arrow", ".dta")
 READ_SUFFIXES = (".csv", ".tsv", *WORKBOOKS, *FRAMES)
-UNREAD_SUFFIXES = (".xls", ".xlsb", ".ods", ".numbers", ".sav", ".sas7bdat", ".rds", ".rdata")
+UNREAD_SUFFIXES = (".xls", ".xlsb", ".ods", ".numbers", ".sav", ".sas7bdat", ".rds", ".rdata", ".omx")
 STREAMS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 SAMPLE_ROWS = 30  # which show the separator and the header
 _LABELS = KEY_COLUMNS | {"from", "to"}
@@ -184,8 +184,6 @@ def _parsed(path: Path, options: TableOptions, origin: Origin) -> Table:
     suffix, sheet = path.suffix.lower(), options.sheet
     if suffix == ".parquet" and path.is_dir():
         return _of_frame(_dataset(path), origin)
-    if suffix == ".omx":
-        raise InputError(f"{path.name}: only the table 'travel' can be an OMX file. Save this one as .csv.")
     limits.checked_file(path, limits.FILE_BYTES)
     if suffix == ".zip":
         member = _chosen(sheet, list(sheets_of(path).values()), origin)
@@ -196,10 +194,10 @@ def _parsed(path: Path, options: TableOptions, origin: Origin) -> Table:
     else:
         stream = path.open("rb")
     with stream:  # in pieces, and only as far as the limit
+        if suffix in UNREAD_SUFFIXES:
+            raise InputError(f"{origin.name}: {suffix} is not read here. Save the table as .csv or .xlsx.")
         data = b"".join(islice(iter(lambda: stream.read(2**24), b""), limits.FILE_BYTES // 2**24 + 1))
     limits.check_size(path.name, len(data), limits.FILE_BYTES, "unpacked bytes")
-    if suffix in UNREAD_SUFFIXES:
-        raise InputError(f"{origin.name}: {suffix} files are not read. Save the table as .csv or .xlsx.")
     if suffix in FRAMES:
         return _of_frame(_binary(data, suffix, origin.name), origin)
     expected = [source for sources in options.columns.values() for source in sources]
@@ -313,15 +311,15 @@ def _delimiter(text: str) -> str:
 def _grid(text: str, delimiter: str, name: str) -> Grid:
     """Arrow reads a file in which every line is a row of one length, and the slower `csv` any other."""
     csv.field_size_limit(limits.FILE_BYTES)  # a cell may hold a zone's shape
-    first = next(csv.reader([text[: text.index("\n")]], delimiter=delimiter))
-    limits.check_shape(name, height := text.count("\n"), len(first))
-    types = dict.fromkeys(map(str, range(len(first))), TEXT)
+    top = next(csv.reader([text[: text.index("\n")]], delimiter=delimiter))
+    limits.check_shape(name, height := text.count("\n"), len(top))
+    types = dict.fromkeys(map(str, range(len(top))), TEXT)
     reading = arrow.ReadOptions(column_names=types, use_threads=False, block_size=min(4 * len(text), 2**26))
     parsing = arrow.ParseOptions(delimiter=delimiter, newlines_in_values=True)
     with suppress(pa.ArrowInvalid):
         as_texts = arrow.ConvertOptions(column_types=types)
         table = arrow.read_csv(pa.py_buffer(text.encode()), reading, parsing, as_texts)
-        if any(first) and len(table) == height:
+        if any(top) and len(table) == height:
             return list(map(whole, table.columns)), np.arange(1, height + 1)
     reader, rows, line = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True), {}, 1
     is_open = text.count('"') % 2
@@ -343,9 +341,8 @@ def _of_workbook(book: Workbook, sheet: str | None, origin: Origin, expected: Se
         filled = [title for title in tops if len(tops[title][1])]
         filled = [title for title in filled if not is_note(title)] or filled
         keyed = [title for title in filled if names_a_key(_row(tops[title], _header(tops[title]) or 0))]
-        sheet = _chosen(
-            None, keyed or [title for title in filled if len(tops[title][1]) > 1] or filled, origin
-        )
+        long = [title for title in filled if len(tops[title][1]) > 1]
+        sheet = _chosen(None, keyed or long or filled, origin)
     else:
         sheet = _chosen(sheet, list(book.parts), origin)
         origin.name = f"{origin.name}, sheet {sheet}"
@@ -355,11 +352,10 @@ def _of_workbook(book: Workbook, sheet: str | None, origin: Origin, expected: Se
     for row, column in book.uncalculated(sheet):
         if row >= (origin.header or 0) and column < len(headers):
             cause = f"the formula in row {row}, column {column + 1} was never calculated"
-            remedy = "Open the workbook in a spreadsheet program, calculate it and save it again."
-            origin.faults.setdefault(headers[column], f"{cause}. {remedy}")
+            origin.faults.setdefault(headers[column], f"{cause}. Calculate and save it in a spreadsheet.")
             if headers[column] in {"", "value", *KEY_COLUMNS}:  # whose absence would pass unnoticed
-                raise table._header_error(f"{cause}. {remedy}")
-    for row in np.flatnonzero(np.isin(table._lines, book.struck(sheet)))[:1]:
+                raise table._header_error(origin.faults[headers[column]])
+    for row in first(np.isin(table._lines, book.struck(sheet))):
         table.doubt(row, "a cell is struck through. Remove the row, or the line through it.")
     return table
 

@@ -18,9 +18,9 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.errors import InputError, suffixed, suggestion
+from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.tables import layout, limits
-from rbsm_opt.tables.cells import Column, column_key, is_note, listed, matched, quoted, without_decimals
+from rbsm_opt.tables.cells import Column, column_key, first, is_note, matched, quoted, without_decimals
 from rbsm_opt.tables.layout import Keys
 from rbsm_opt.tables.numerals import broken_rules
 from rbsm_opt.tables.sections import Section
@@ -30,7 +30,6 @@ from rbsm_opt.words import listing
 Labels = Callable[[str], pd.Index]  # those that the table of this name defines
 Groups = Mapping[str, "Grouping"]  # a table's columns that stand for keys
 
-_NO_CELLS = Column(np.zeros(0))
 REQUIRED: Any = ...  # in place of a default; it is still itself after pickling
 _MISSING = {"NA", "NaN", "nan", "NULL", "#N/A", "N/A", "<NA>"}  # as programs write a label that is missing
 
@@ -128,11 +127,6 @@ class TableSchema:
         return next((name for name, entry in self.columns.items() if isinstance(entry, Name)), None)
 
     @cached_property
-    def default_labels(self) -> pd.Index:
-        """Those that it defines if it is absent."""
-        return pd.Index([self.columns[str(self.own)].default], name=self.own)
-
-    @cached_property
     def keys(self) -> dict[str, Key]:
         return {name: entry for name, entry in self.columns.items() if isinstance(entry, Key)}
 
@@ -178,7 +172,11 @@ class DeclaredTable(Table):
     array: np.ndarray | None = None  # of an `ArrayTable`
 
     def __init__(self, source: Table, schema: TableSchema, labels: Labels, groups: Groups) -> None:
-        self._declare(schema, labels, groups)
+        self.schema, self.groups, self._declaration, self._found = schema, groups, schema, dict[Any, Any]()
+        self._keys = {name: labels(key.of) for name, key in schema.keys.items()}
+        for name, group in groups.items():
+            self._keys[name], entry = group.labels, Key("A group", of="", default=None)
+            self.schema = replace(self.schema, columns={**self.schema.columns, name: entry})
         if not isinstance(source, DeclaredTable) and (len(source) or source.others(*self.schema.columns)):
             source = _conformed(source, self.schema, self._keys)
         super().__init__(source._cells, source._lines, source._origin)
@@ -187,16 +185,9 @@ class DeclaredTable(Table):
             self.unique(*schema.unique, *groups)
         for name, group in groups.items():  # a member, and a group that it is not in, would cover nothing
             members, chosen = self[key := group.key], self[name]
-            for row in np.flatnonzero((members >= 0) & (chosen >= 0) & (group.codes[members] != chosen))[:1]:
-                member, label = quoted(self._cell(key, row)), quoted(self._cell(name, row))
+            for row in first((members >= 0) & (chosen >= 0) & (group.codes[members] != chosen)):
+                member, label = quoted(self._column(key)[row]), quoted(self._column(name)[row])
                 raise self.error(row, f"{key} {member} is not in {name} {label}. Correct one, or clear it.")
-
-    def _declare(self, schema: TableSchema, labels: Labels, groups: Groups) -> None:
-        self.schema, self.groups, self._declaration, self._found = schema, groups, schema, dict[Any, Any]()
-        self._keys = {name: labels(key.of) for name, key in schema.keys.items()}
-        for name, group in groups.items():
-            self._keys[name], entry = group.labels, Key("A group", of="", default=None)
-            self.schema = replace(self.schema, columns={**self.schema.columns, name: entry})
 
     def fits(self, schema: TableSchema, labels: Labels, groups: Groups) -> bool:
         """Whether it was read by this declaration, with these labels in this order, and with these groups."""
@@ -230,12 +221,9 @@ class DeclaredTable(Table):
 
     def multi_index(self, *columns: str) -> pd.MultiIndex:
         """The rows' labels in these columns. A group's level is named as in the table that defines it."""
-        if columns not in self._found:
-            found = (np.unique(self.labels(name, blank_ok=True), return_inverse=True) for name in columns)
-            names = [self._keys[name].name if name in self.groups else name for name in columns]
-            levels, codes = zip(*found, strict=True)
-            self._found[columns] = pd.MultiIndex(levels, codes, names=names, verify_integrity=False)
-        return self._found[columns]
+        names = [self._keys[name].name if name in self.groups else name for name in columns]
+        labels = (self.labels(name, blank_ok=True) for name in columns)
+        return self._kept(columns, lambda: pd.MultiIndex.from_arrays(list(labels), names=names))
 
     def _kept(self, name: object, work: Callable[[], Any]) -> Any:
         if name not in self._found:
@@ -300,8 +288,7 @@ class DeclaredTable(Table):
             if not entry.optional and name not in self:
                 meaning = entry.meaning[0].lower() + entry.meaning[1:].split(". ")[0].replace("`", "'")
                 unit = f" ({entry.unit})" if entry.unit else ""
-                with suffixed(f" Meaning: {meaning}{unit}."):
-                    self.require(name)
+                raise self._absence(name, f" Meaning: {meaning}{unit}.")
         if schema.others is not None:
             return
         for header in self.others(*schema.columns):
@@ -326,12 +313,9 @@ class DeclaredTable(Table):
         self.doubt(None, f"no row covers {shown}. {remedy}")
 
 
-class AbsentTable(DeclaredTable):
-    """A table that was not given. It has the declared columns, and no rows."""
-
-    def __init__(self, name: str, schema: TableSchema, labels: Labels) -> None:
-        Table.__init__(self, dict.fromkeys(schema.columns, _NO_CELLS), _NO_CELLS.numbers, Origin(name))
-        self._declare(schema, labels, {})
+def without_rows(name: str, schema: TableSchema) -> Table:
+    """What stands for a table that was not given."""
+    return Table(dict.fromkeys(schema.columns, Column(np.zeros(0))), np.zeros(0), Origin(name))
 
 
 class ArrayTable(DeclaredTable):
@@ -340,10 +324,10 @@ class ArrayTable(DeclaredTable):
     It costs one copy, `array`, which is read-only. Only `frame` makes the rows.
     """
 
-    array: np.ndarray
+    array: np.ndarray = np.zeros(0)
 
     def __init__(self, source: np.ndarray, name: str, schema: TableSchema, labels: Labels) -> None:
-        self._declare(schema, labels, {})
+        super().__init__(without_rows(name, schema), schema, labels, {})
         if source.shape != (shape := tuple(map(len, self._keys.values()))):
             axes = " by ".join(self._keys)
             raise InputError(f"{name}: the array's shape is {source.shape}. It must be {shape}: {axes}.")
@@ -353,7 +337,7 @@ class ArrayTable(DeclaredTable):
         except (TypeError, ValueError) as error:
             raise InputError(f"{name}: {error}. Give an array of numbers, with NaN for no value.") from None
         self.array.flags.writeable = False
-        Table.__init__(self, {"value": Column(self.array.ravel())}, np.zeros(0), Origin(name))
+        Table.__init__(self, {"value": Column(self.array.ravel())}, self._lines, self._origin)
         self._bounded("value", True, cast(Number, schema.columns["value"]).bounds)
 
     def __len__(self) -> int:
@@ -388,7 +372,7 @@ def _conformed(table: Table, schema: TableSchema, keys: Keys) -> Table:
     if wide is not None:
         blank_ok = not isinstance(schema.columns[wide].default, float)  # a blank would take it in silence
         table = layout.long_form(table, keys, wide, "refused" if closed else "doubted", blank_ok)
-        for row in np.flatnonzero(table._numerals(wide).blank)[:1] if wide in table and not blank_ok else ():
+        for row in first(table._numerals(wide).blank) if wide in table and not blank_ok else ():
             table.doubt(row, f"{wide} is blank, which could mean 0 or unknown. Enter a number.")
     if closed or schema.numeric:  # where every other column has to mean something
         others = table.others(*schema.columns)
@@ -416,20 +400,16 @@ def _is_spare(table: Table, header: str, schema: TableSchema, keys: Keys) -> boo
 def _respelt(table: Table, name: str, entry: Entry, keys: Keys) -> Table:
     """With a column of labels as the other tables spell them: 1 for 1.0, and a blank for R's NA."""
     origin, (codes, written) = table._origin, table._cells[name].coded
-    labels = written.copy()
+    labels = np.where((written == "NA") & entry.optional, "", written)
     if isinstance(entry, Key):
         found = matched(written, keys[name])
-        labels[found >= 0] = np.array(listed(keys[name]), object)[found[found >= 0]]
-        labels[(found < 0) & (written == "NA") & entry.optional] = ""
-    else:
-        if isinstance(entry, Name) and all(label != without_decimals(label) for label in written):
-            labels[:] = [without_decimals(label) for label in written]
-        labels[(written == "NA") & entry.optional] = ""
-        if (labels != written).any() and (origin.where is None or origin.is_stored):  # these are exact
-            labels = written
-        for at in [at for at, label in enumerate(labels) if label in _MISSING and origin.has_codes][:1]:
-            cause = f'{name} {quoted(labels[at])} looks like a word for "missing"'
-            table.doubt(int(np.argmax(codes == at)), f"{cause}. Clear it.")
-    return (
-        table if (labels == written).all() else table._with({name: Column.of(pd.Index(labels)).take(codes)})
-    )
+        labels[found >= 0] = keys[name].to_numpy()[found[found >= 0]]
+    elif isinstance(entry, Name) and all(label != without_decimals(label) for label in written):
+        labels[:] = list(map(without_decimals, written))
+    # Apart from keys, a DataFrame's labels are exact, and so are those that we wrote.
+    if (labels != written).any() and (isinstance(entry, Key) or (origin.where and not origin.is_stored)):
+        table = table._with({name: Column.of(pd.Index(labels)).take(codes)})
+    if origin.has_codes and not isinstance(entry, Key):
+        for row in first((cells := table._cells[name]).where(_MISSING.__contains__)):
+            table.doubt(row, f'{name} {quoted(cells[row])} looks like a word for "missing". Clear it.')
+    return table

@@ -79,8 +79,6 @@ class Section(BaseModel):
         """The checked settings. `source` is what errors call their file, and `path` leads to them there."""
         if isinstance(values, cls):
             return values
-        if not isinstance(values, Mapping):
-            raise _error(source, path, f"expected a section of settings, not {type(values).__name__}.")
         try:
             section = cls.model_validate(values := plain(values))
         except ValidationError as failure:  # of the forms that a setting may take, the one that got furthest
@@ -95,10 +93,9 @@ class Section(BaseModel):
     def _known(cls, values: Any) -> Any:
         if not isinstance(values, dict):
             return values
-        known = cls.names()
         given = {key: value for key, value in values.items() if value is not None}
-        for key in (key for key in given if key not in known and not cls._is_free(given[key])):
-            raise ValueError(f"unknown setting {quoted(key)}. {suggestion(key, known)}")
+        for key in (key for key in given if key not in cls.names() and not cls._is_free(given[key])):
+            raise ValueError(f"unknown setting {quoted(key)}. {suggestion(key, cls.names())}")
         return given
 
     @classmethod
@@ -171,9 +168,8 @@ def _cause(flaw: Any, keys: tuple[str, ...]) -> str:
         return f"the setting '{flaw['loc'][-1]}' is missing. Add it."
     if kind == "value_error":
         cause = str(context["error"])
-        if keys and re.match("unknown setting.*[^?]$", cause):
-            return f"{cause} A setting that belongs to no section goes above the first one."
-        return cause
+        is_astray = keys and re.match("unknown setting.*[^?]$", cause)  # with no "Did you mean ...?"
+        return f"{cause} A setting of no section goes above the first one." if is_astray else cause
     key = next((key for key in reversed(keys) if not key.isdecimal()), "this")
     if kind == "literal_error":
         choices = re.findall(r"'(.*?)'", context["expected"])

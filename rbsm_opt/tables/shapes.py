@@ -80,13 +80,6 @@ def read_shapes(source: Source, zones: Collection[str]) -> Shapes:
     return _shapes(ShapeFile(Path("The GeoJSON")), _geojson(document, crs), zones)
 
 
-def _parts(main: PurePath, beside: Any) -> dict[str, Any]:
-    """The file and its companions, by the names that a model folder gives them."""
-    own = [str(main.with_suffix(suffix)).lower() for suffix in COMPANIONS[main.suffix.lower()]]
-    paths = [main, *(path for path in beside if str(path).lower() in own)]
-    return {f"zones{path.suffix.lower()}": path for path in paths}
-
-
 def contents(path: Path) -> dict[str, bytes]:
     """Of the file and its companions, unpacked. Any suffix that is not known is taken for GeoJSON."""
     if (suffix := path.suffix.lower()) in UNREAD:
@@ -102,6 +95,13 @@ def contents(path: Path) -> dict[str, bytes]:
             for part in (parts := _parts(found[0], entries)).values():
                 limits.check_size(f"{path.name}, {part.name}", entries[part].file_size, MOST_BYTES, "bytes")
             return {name: archive.read(entries[part]) for name, part in parts.items()}
+
+
+def _parts(main: PurePath, beside: Any) -> dict[str, Any]:
+    """The file and its companions, by the names that a model folder gives them."""
+    own = [str(main.with_suffix(suffix)).lower() for suffix in COMPANIONS[main.suffix.lower()]]
+    paths = [main, *(path for path in beside if str(path).lower() in own)]
+    return {f"zones{path.suffix.lower()}": path for path in paths}
 
 
 def _geojson(document: Mapping[str, Any], crs: object) -> dict[str, bytes]:
@@ -162,9 +162,9 @@ def _by_gdal(files: Mapping[str, bytes], name: str, options: ShapeOptions) -> Fe
 
 def _layer(kinds: Mapping[str, str | None], name: str, wanted: str | None) -> str:
     """The layer that was asked for, the only one that may hold areas, or the one called `zones`."""
+    areas = [layer for layer, kind in kinds.items() if kind and "Point" not in kind and "Line" not in kind]
     if wanted and wanted not in kinds:
         raise InputError(f"{name}: it has no layer '{wanted}'. {suggestion(wanted, kinds)}")
-    areas = [layer for layer, kind in kinds.items() if kind and "Point" not in kind and "Line" not in kind]
     if len(chosen := [wanted] if wanted else [one for one in areas if one.lower() == "zones"] or areas) > 1:
         raise InputError(f"{name}: it has the layers {names(chosen)}. Choose one with 'layer' {SECTION}.")
     if not chosen:
@@ -297,23 +297,21 @@ def in_kilometres(shapes: Shapes, zones: Collection[str]) -> np.ndarray:
 
     A file's own metres will not do: Web Mercator's are 27% too long at San Francisco.
     """
-    remedy = f'Name the right one {SECTION}, as in crs = "EPSG:26910".'
+    remedy = f'Name the right one {SECTION}, as in crs = "EPSG:26910", or "EPSG:4326" for degrees.'
     if shapes.crs is None:
         raise InputError(f"{shapes.name}: distances need its coordinate system, which is not known. {remedy}")
     crs, areas = shapes.crs, np.array([shapes.areas[zone] for zone in zones])
-    middle = shapely.total_bounds(areas).reshape(2, 2).mean(axis=0)
+    corners = shapely.total_bounds(areas).reshape(2, 2)
     if crs.is_engineering:  # a local grid, with a unit and no place on the earth
         metres = crs.axis_info[0].unit_conversion_factor
-        return shapely.transform(areas, lambda points: (points - middle) * metres / 1000)
-    if crs.is_projected and (abs(shapely.total_bounds(areas)) <= (180, 90, 180, 90)).all():
-        cause = f"its coordinates look like degrees, and would make the city tiny in {quoted(crs.name)}"
-        raise InputError(f"{shapes.name}: {cause}. {remedy.replace('26910', '4326')}")
-    if (point := _projected(shapely.Point(middle), crs, DEGREES)) is not None:
-        local = _projected(areas, crs, f"+proj=aeqd +lon_0={point.x} +lat_0={point.y} +datum=WGS84 +units=km")
-        if local is not None:
-            return local
-    cause = f"its coordinates do not fit its coordinate system, {quoted(crs.name)}"
-    raise InputError(f"{shapes.name}: {cause}. {remedy}")
+        return shapely.transform(areas, lambda points: (points - corners.mean(axis=0)) * metres / 1000)
+    like_degrees = crs.is_projected and (abs(corners) <= (180, 90)).all()  # the city would be tiny
+    if not like_degrees and (middle := _projected(shapely.Point(corners.mean(axis=0)), crs, DEGREES)):
+        local = f"+proj=aeqd +lon_0={middle.x} +lat_0={middle.y} +datum=WGS84 +units=km"
+        if (moved := _projected(areas, crs, local)) is not None:
+            return moved
+    cause = "look like degrees, and so do not fit" if like_degrees else "do not fit"
+    raise InputError(f"{shapes.name}: its coordinates {cause} its system, {quoted(crs.name)}. {remedy}")
 
 
 def in_degrees(shapes: Shapes) -> dict[str, BaseGeometry] | None:

@@ -22,7 +22,17 @@ import pyarrow.compute as pc
 from rbsm_opt.core.formats import as_text
 from rbsm_opt.core.writing import is_unchanged
 from rbsm_opt.errors import InputError, suggestion
-from rbsm_opt.tables.cells import KEY_COLUMNS, Column, column_key, matched, quoted, remedy_for, repeated, tidy
+from rbsm_opt.tables.cells import (
+    KEY_COLUMNS,
+    Column,
+    column_key,
+    first,
+    matched,
+    quoted,
+    remedy_for,
+    repeated,
+    tidy,
+)
 from rbsm_opt.tables.numerals import CENSUS_CODES, Numerals, among, broken_rules, like_codes, read_numerals
 from rbsm_opt.words import listing
 
@@ -163,7 +173,7 @@ class Table:
         -------
         list of str
         """
-        return [self._cell(column, row) for column in self.columns]
+        return [self._column(column)[row] for column in self.columns]
 
     def error(self, row: int | None, message: str, column: str = "") -> InputError:
         """An error that names a place in the table.
@@ -207,9 +217,9 @@ class Table:
         *columns
             Their names.
         """
-        for column in (column for column in columns if column not in self):
-            found = listing(list(map(quoted, self.columns)), most=12) or "no columns"
-            raise self._header_error(f"no column '{column}'. Add it, or rename one; the header has {found}.")
+        for column in columns:
+            if column not in self:
+                raise self._absence(column)
 
     def only(self, *columns: str) -> None:
         """Refuse any column but these.
@@ -248,14 +258,13 @@ class Table:
         *columns
             Their names.
         """
-        present = [column for column in columns if column in self]
-        codes = np.array([np.zeros(len(self), np.int32), *(self._column(name).coded[0] for name in present)])
-        order = np.lexsort(codes)
-        if len(repeats := order[1:][~np.diff(codes[:, order]).any(axis=0)]):
-            row = repeats.min()
-            first = int(np.argmax((codes[:, row] == codes.T).all(axis=1)))
-            keys = [f"{name} {quoted(self._cell(name, row))}" for name in present if self._cell(name, row)]
-            cause = f"{', '.join(keys) or 'a row without keys'} is already on {self.place(first)}"
+        # Each combination is numbered as it first appears, so up to a repeat the numbers are the rows' own.
+        present, earliest = [name for name in columns if name in self], np.zeros(len(self), np.int64)
+        for name in present:
+            earliest = pd.factorize(earliest * len(self) + self._column(name).coded[0])[0]
+        for row in first(earliest != np.arange(len(self))):
+            keys = [f"{name} {quoted(cell)}" for name in present if (cell := self._column(name)[row])]
+            cause = f"{', '.join(keys) or 'a row without keys'} is already on {self.place(earliest[row])}"
             raise self.error(row, f"{cause}. Remove one of the two rows, or merge them.")
 
     def labels(self, column: str, *, blank_ok: bool = False) -> np.ndarray:
@@ -308,16 +317,14 @@ class Table:
         -------
         ndarray
         """
-        if blank_ok and column not in self:
-            return np.full(len(self), -1)
-        codes, distinct = self._labels(column, blank_ok).coded
+        cells = self._labels(column, blank_ok)
+        codes, distinct = cells.coded
         found = matched(distinct, known)
-        for row in np.flatnonzero(((found < 0) & (distinct != ""))[codes])[:1]:
-            label = distinct[codes[row]]
-            raise self.error(row, f"no {column} {quoted(label)}. {remedy_for(label, known)}")
+        for row in first((found[codes] < 0) & ~cells.blank):
+            raise self.error(row, f"no {column} {quoted(cells[row])}. {remedy_for(cells[row], known)}")
         for position in repeated(found):
-            first, twin = np.flatnonzero(found == position)[:2]
-            cause = f"{column} is {quoted(distinct[twin])} here and {quoted(distinct[first])} above"
+            one, twin = np.flatnonzero(found == position)[:2]
+            cause = f"{column} is {quoted(distinct[twin])} here and {quoted(distinct[one])} above"
             raise self.error(int(np.argmax(codes == twin)), f"{cause}. Spell it one way.")
         return np.asarray(found[codes])
 
@@ -352,15 +359,15 @@ class Table:
 
     def _bounded(self, column: str, blank_ok: bool, bounds: Mapping[str, Any]) -> np.ndarray:
         """The column's own array, with NaN for blanks, once it is seen to keep the rules."""
-        values, blank = self._usable(column), self._numerals(column).blank
-        for row in () if blank_ok else np.flatnonzero(blank)[:1]:
+        values, blank, cells = self._usable(column), self._numerals(column).blank, self._column(column)
+        for row in first(blank & (not blank_ok)):
             raise self.error(row, f"{column} is blank or missing. Enter a number.", column)
-        for row in np.flatnonzero(np.isnan(values) & ~blank)[:1]:
-            cause = f"{column} {quoted(self._cell(column, row))} is {self.lenient_numbers(column)[1][row]}"
+        for row in first(np.isnan(values) & ~blank):
+            cause = f"{column} {quoted(cells[row])} is {self.lenient_numbers(column)[1][row]}"
             raise self.error(row, f"{cause}. Enter a plain number, without units or remarks.", column)
         for wrong, rule in broken_rules(values, **bounds):
-            for row in np.flatnonzero(wrong)[:1]:
-                raise self.error(row, f"{column} is {self._cell(column, row)}. It must be {rule}.", column)
+            for row in first(wrong):
+                raise self.error(row, f"{column} is {cells[row]}. It must be {rule}.", column)
         return values
 
     def top_coded(self, column: str) -> np.ndarray:
@@ -398,24 +405,23 @@ class Table:
 
     def _usable(self, column: str) -> np.ndarray:
         """The numbers, with NaN for any other cell, once nothing speaks against the column as a whole."""
-        self._use(column)
+        cells, read, origin = self._use(column), self._numerals(column), self._origin
         if self._used[key := column_key(column)] is not None:
             return self._used[key]
-        read = self._numerals(column)
         if read.fault is not None:
             row, cause = read.fault
-            if "decimal" in cause and self._origin.where:
-                cause += f' Set decimal = "." or decimal = "," {self._origin.where}.'
-            raise self.error(row, f"{column} {quoted(self._cell(column, row))} {cause}", column)
+            if origin.where and "decimal" in cause:
+                cause += f' Set decimal = "." or decimal = "," {origin.where}.'
+            raise self.error(row, f"{column} {quoted(cells[row])} {cause}", column)
         values = read.values
         if ((values <= -1) | (values >= 999)).any():  # as any code is
             unusable = np.isinf(values) | among(values, CENSUS_CODES)
             values = np.where(unusable, np.nan, values) if unusable.any() else values
             # In these two, a huge number is a way to say "no limit", and a tax may be 1.
             codes = like_codes(values) & ((values <= -99) | (key not in ("limit", "value")))
-            self._origin.keeps_codes |= bool(codes.any()) and not self._origin.has_codes
-            for row in np.flatnonzero(codes & self._origin.has_codes)[:1]:
-                cause = f'{column} {self._cell(column, row)} is far from the rest, like a code for "missing"'
+            origin.keeps_codes |= bool(codes.any()) and not origin.has_codes
+            for row in first(codes & origin.has_codes):
+                cause = f'{column} {cells[row]} is far from the rest, like a code for "missing"'
                 self.doubt(row, f"{cause}. Clear the cell, or list the code in the option 'missing'.", column)
         self._used[key] = values
         return values
@@ -465,11 +471,15 @@ class Table:
         line = "" if self._origin.header is None else f", {self._origin.unit} {self._origin.header}"
         return InputError(f"{self.name}{line}: {message}")
 
+    def _absence(self, column: str, more: str = "") -> InputError:
+        has = listing(list(map(quoted, self.columns)), most=12) or "no columns"
+        return self._header_error(f"no column '{column}'. Add it, or rename one; the header has {has}.{more}")
+
     def _unnamed_error(self, key: str) -> InputError:
         if self._origin.where is None:
             return self.error(None, "the index has no name. Name it, as in rename_axis('zone'), or drop it.")
         row = int(np.argmin(self._cells[key].blank))
-        cell = f"{quoted(self._cell(key, row))} stands in column {list(self._cells).index(key) + 1}"
+        cell = f"{quoted(self._cells[key][row])} stands in column {list(self._cells).index(key) + 1}"
         return self.error(row, f"{cell}, which has no name. Name the column in the header, or clear it.")
 
     def _numbers_rows(self, key: str) -> bool:
@@ -489,9 +499,6 @@ class Table:
         """A look at a column, which does not count as using it."""
         return self._cells[column_key(column)]
 
-    def _cell(self, column: str, row: int) -> str:
-        return self._column(column)[row]
-
     def text(self, column: str) -> np.ndarray:
         """A look at the cells as text. Unlike `labels`, it does not count as using the column.
 
@@ -510,7 +517,7 @@ class Table:
         if blank_ok and column not in self:
             return Column(np.full(len(self), np.nan))
         cells = self._use(column)
-        for row in () if blank_ok else np.flatnonzero(cells.blank)[:1]:
+        for row in first(cells.blank & (not blank_ok)):
             raise self.error(row, f"{column} is blank. Fill it in or remove the row.")
         return cells
 
