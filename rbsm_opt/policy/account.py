@@ -47,6 +47,12 @@ class Wording:
             return self(value)
         return f"{self(value)} ({self(abs(value - other))} {'more' if value > other else 'less'})"
 
+    def shortfall(self, value: float, lower: float, upper: float) -> str:
+        """What is said of a constraint with these bounds, whose best value is outside them."""
+        wanted, bound = ("at least", lower) if value < lower else ("at most", upper)
+        asked = f"{'exactly' if lower == upper else wanted} {self(bound)}"
+        return f"asks for {asked}, and the closest is {self.beside(value, bound)}"
+
     def price(self, value: float, of: "Wording") -> str:
         """What this outcome gains from a unit `of` another."""
         step = 0.01 if of.form == "share" else 1.0
@@ -131,9 +137,9 @@ def is_money(decision: DecisionSettings) -> bool:
 
 
 def _place(labels: pd.Series) -> str:
-    """Such as "in north for flat". A number other than a year follows its column, as in "district 2"."""
+    """Such as "in north for flat". A number follows its column, as in "district 2"."""
     return " ".join(
-        f"{'for' if key in NO_PLACES else 'in'} {f'{key} ' if x[0].isdigit() and key != 'period' else ''}{x}"
+        f"{'for' if key in NO_PLACES else 'in'} {f'{key} ' if x[0].isdigit() else ''}{x}"
         for key, x in labels.items()
         if x
     )

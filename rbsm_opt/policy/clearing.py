@@ -17,7 +17,7 @@ from rbsm_opt.land.formulations.clearing import Conditions
 from rbsm_opt.land.formulations.newton import Newton
 from rbsm_opt.land.formulations.statement import new_model
 from rbsm_opt.land.system import ACCEPTED, State
-from rbsm_opt.policy.program import Program, Trial
+from rbsm_opt.policy.program import Trial
 from rbsm_opt.policy.response import Response
 from rbsm_opt.policy.subproblem import Candidate, Effort, Subproblem
 from rbsm_opt.solvers.program import Solution
@@ -35,7 +35,7 @@ class PolicyConditions(Conditions):
     rooms_move = True
 
     def __init__(
-        self, model: Any, response: Response, state: State, decisions: list[Any], readings: list[Any]
+        self, model: Any, response: Response, state: State, decisions: list[Any], readings: Any
     ) -> None:
         space, mu, decided = response.space, state.economy.data.mu, np.fromiter(decisions, object)
         moves = decided - [variable.value for variable in decisions]
@@ -74,17 +74,13 @@ class PolicyConditions(Conditions):
         return city
 
 
-def relaxed(
-    program: Program, effort: Effort, start: Trial, penalty: float, excused: Collection[str]
-) -> Candidate | None:
+def relaxed(effort: Effort, start: Trial, penalty: float, excused: Collection[str]) -> Candidate | None:
     """The best policy near the start. Without continuous decisions, no market is stated."""
-    problem, markets = Subproblem(program, start, penalty, excused), []
+    program, problem, markets = effort.program, Subproblem(effort.program, start, penalty, excused), []
     block, decisions = problem.block, list(program.choices[program.moving])
     for n, response in enumerate(program.responses(start)):
         block.add_component(f"market_{n}", model := new_model(start.states[n].economy.data, "clearing"))
-        markets.append(
-            PolicyConditions(model, response, start.states[n], decisions, list(program.readings[n]))
-        )
+        markets.append(PolicyConditions(model, response, start.states[n], decisions, program.readings[n]))
     block.bound, block.relaxed = pyo.Param(initialize=1.0, mutable=True), pyo.ConstraintList()
     for market in markets:
         for key, slack in market.model.headroom.items():

@@ -6,15 +6,14 @@ values that are best for the objective.
 """
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.collections import ComponentSet
 from pyomo.core.base.constraint import IndexedConstraint
 from pyomo.core.base.indexed_component import normalize_index
 from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables, replace_expressions
@@ -26,14 +25,15 @@ from rbsm_opt.land.data import Array, Mask
 from rbsm_opt.land.result import state_of
 from rbsm_opt.policy.account import Wording
 from rbsm_opt.policy.outcomes import Outcome, Outcomes
-from rbsm_opt.policy.selection import label_tuples
+from rbsm_opt.policy.selection import joined
 from rbsm_opt.policy.settings import Goal, PolicySettings, name_of
-from rbsm_opt.policy.variables import OutcomeVariables, PartsOf
+from rbsm_opt.policy.variables import OutcomeVariables, PartsOf, assign, values_of
+from rbsm_opt.solvers.editable import report_duals
 from rbsm_opt.solvers.expressions import Tangents, bounds_of, unfolded, value_of
 from rbsm_opt.solvers.ipopt import solve_nlp
-from rbsm_opt.words import names
 
 TOLERANCE = 1e-6  # of a constraint's size: how far a point may miss it
+SIGNS = {"maximize": 1.0, "minimize": -1.0}
 LEAVES = identify_variables, identify_mutable_parameters
 
 
@@ -55,54 +55,62 @@ class Objective:
 
 
 @dataclass(frozen=True, eq=False)
-class Rule:
-    """A constraint on each group of an outcome, or on its change from `origin`."""
+class Row:
+    """The objective, or one row of a constraint: lower <= body <= upper."""
 
     name: str
+    body: Any
+    size: float  # how far it moves when each scaled variable moves by 1
+    lower: float = -np.inf
+    upper: float = np.inf
+    where: str = ""  # the row's labels
+    outcome: Outcome | None = None  # of one of the policy's own rules, unless the user has edited it
+    change: bool = False  # whether it bounds the change from the baseline
+    unopened: bool = False  # nothing is asked of a group that the baseline lacks, until it is opened
+
+    @property
+    def words(self) -> Wording:
+        return self.outcome.words if self.outcome else Wording()
+
+
+class Rule(NamedTuple):
+    """A constraint of the policy, with a row for each group of its outcome. They have no bodies yet."""
+
     outcome: Outcome
-    change: bool
-    origin: Array
-    lower: float
-    upper: float
-    unopened: Mask  # groups that the baseline lacks, of which nothing is asked until they are opened
+    origin: Array  # from which a change is measured, or 0
+    rows: list[Row]
 
 
 def read_objective(settings: Goal, outcomes: Outcomes) -> Objective | None:
-    if "maximize" in settings and "minimize" in settings:
-        raise settings.error(
-            "minimize", "there is also maximize. Keep one, with negative weights if need be."
-        )
-    if (sense := "maximize" if "maximize" in settings else "minimize") not in settings:
-        return None
-    for section in (section for section in getattr(settings, sense) if "by" in section):
-        raise section.error("by", "an objective is one number. Remove by.")
-    terms = tuple((section.weight, outcomes.read(section)) for section in getattr(settings, sense))
-    if not any(weight for weight, _ in terms):
-        raise settings.error(
-            sense, f"there is nothing to {sense}. Name an outcome, with a weight other than 0."
-        )
-    return Objective(sense, terms)
+    senses = [sense for sense in ("maximize", "minimize") if sense in settings]
+    if len(senses) > 1:
+        raise settings.error("minimize", "there is also maximize. Keep one, with negative weights if needed.")
+    for sense in senses:
+        terms = getattr(settings, sense)
+        for section in (section for section in terms if "by" in section):
+            raise section.error("by", "an objective is one number. Remove by.")
+        if not any(section.weight for section in terms):
+            raise settings.error(sense, f"there is nothing to {sense}. Give an outcome some weight.")
+        return Objective(sense, tuple((section.weight, outcomes.read(section)) for section in terms))
+    return None
 
 
-def read_rules(settings: PolicySettings, outcomes: Outcomes, baseline: LandResult) -> list[Rule]:
-    names: list[str] = []
-    rules = []
+def read_rules(settings: PolicySettings, outcomes: Outcomes, baseline: LandResult) -> Iterator[Rule]:
+    taken, at_baseline = list[str](), replace(outcomes, economy=state_of(baseline).economy)
     for section in settings.constraint:
-        outcome, (lower, upper) = outcomes.read(section), section.bounds()
-        change, groups = section.change, label_tuples(outcome.labels)
-        origin, present = outcome.values(outcomes.baseline) if change else np.zeros(len(groups)), set(groups)
+        outcome, change = outcomes.read(section), section.change
+        present = groups = joined(outcome.labels)
         with suppress(InputError):  # its filter names only what is yet to be opened
-            at_baseline = outcome.read_in(replace(outcomes, economy=state_of(baseline).economy))
-            present = set(label_tuples(at_baseline.labels))
-        unopened = np.array([group not in present for group in groups])
+            present = joined(at_baseline.read(section).labels)
+        unopened, bounds = ~np.isin(groups, present), section.bounds()
+        origin = outcome.values(outcomes.baseline) if change else np.zeros(len(groups))
         if not np.isfinite(origin[~unopened]).all():
-            raise section.error(
-                "change", "nobody lives in some of these places at the baseline. Filter them out."
-            )
-        rules.append(
-            Rule(name_of(section, outcome.kind, names), outcome, change, origin, lower, upper, unopened)
-        )
-    return rules
+            raise section.error("change", "some of these places are empty at the baseline. Filter them out.")
+        name, each = name_of(section, outcome.kind, taken), zip(groups, outcome.sizes, unopened, strict=True)
+        rows = [
+            Row(name, None, size, *bounds, where, outcome, change, is_new) for where, size, is_new in each
+        ]
+        yield Rule(outcome, origin, rows)
 
 
 class Rules(IndexedConstraint):
@@ -112,77 +120,49 @@ class Rules(IndexedConstraint):
         return super()._validate_index(normalize_index(index))
 
 
-class Stated(NamedTuple):
-    """A row of one of the policy's rules, as it was put on the model."""
-
-    expression: Any
-    change: bool
-    unopened: bool
-    words: Wording
-
-
-@dataclass(frozen=True, eq=False)
-class Row:
-    """One row of a constraint: lower <= body <= upper."""
-
-    name: str
-    where: str  # the row's labels
-    body: Any
-    lower: float
-    upper: float
-    size: float  # how far it moves when each scaled variable moves by 1
-    is_rule: bool = False  # one of the policy's, which the user has not edited
-    change: bool = False
-    unopened: bool = False
-    words: Wording = field(default_factory=Wording)
+Stated = Mapping[tuple[str, str], Row]  # by name and labels, each with its whole relation as its body
 
 
 class Criteria:
     """Made while the model holds the values of a baseline, from which the sizes come.
 
-    `decided` are the variables of the decisions and the projects, and `stated` the policy's rules by their
-    names and labels.
+    `components` are the model's objective and then its constraints. `decided` are the variables of the
+    decisions and the projects, and `stated` the policy's rules as they were put on the model.
     """
 
     def __init__(
-        self,
-        objectives: list[Any],
-        constraints: list[Any],
-        own: ComponentSet,
-        decided: list[Any],
-        outcome_variables: OutcomeVariables,
-        stated: Mapping[tuple[str, str], Stated],
+        self, components: list[Any], own: Any, decided: list[Any], outcomes: OutcomeVariables, stated: Stated
     ) -> None:
-        if len(objectives) > 1:
-            listed = names([one.name for one in objectives])
-            raise InputError(
-                f"The model has several objectives: {listed}. Deactivate all but one, or add them up."
-            )
-        self.objective, self.components = objectives[0], [*objectives, *constraints]
-        self.sign = 1.0 if self.objective.sense == pyo.maximize else -1.0
-        self.variables = ComponentSet(v for one in self.components for v in identify_variables(one.expr))
-        for variable in self.variables:
-            if variable.value is None:
-                variable.set_value(float(np.clip(0.0, *bounds_of([variable])[0])), skip_validation=True)
-        expressions = [self.objective.expr, *(row.body for row in constraints)]
-        self.tangents = Tangents([one.name for one in self.components], expressions)
-        slopes = abs(self.tangents.at(self.tangents.start() + 0.1)[1])
+        self.components, self.decided, self.outcome_variables = components, decided, outcomes
+        goal, *constraints = components
+        for variable in (variable for variable in own if variable.value is None):
+            variable.set_value(float(np.clip(0.0, *bounds_of([variable])[0])), skip_validation=True)
+        bodies = [goal.expr, *(one.body for one in constraints)]
+        tangents = Tangents([one.name for one in components], bodies)
+        tangents.bounds()  # refuses integer variables
+        slopes = abs(tangents.at(tangents.start() + 0.1)[1])
         slopes.data[~np.isfinite(slopes.data)] = 0.0
-        is_own = np.array([variable in own for variable in self.tangents.variables], bool)
+        is_own = np.array([variable in own for variable in tangents.variables], bool)
         units = _units(slopes, is_own)
-        self.own = list(compress(self.tangents.variables, is_own))
-        self.units = units[is_own]
-        self.decided, self.outcome_variables = decided, outcome_variables
-        self.measured, self.readings = outcome_variables.among(self.variables)
+        self.own, self.units = list(compress(tangents.variables, is_own)), units[is_own]
+        self.measured, self.readings = outcomes.among(bodies)
         factors = (slopes @ units + 1e-300) / (slopes @ np.ones(len(units)) + 1e-300)
-        self.size, *sizes = (self.tangents.sizes(own) * np.where(slopes @ ~is_own > 0, 1.0, factors)).tolist()
-        self.origin = float(np.nan_to_num(value_of(self.objective.expr)))
+        size, *sizes = (tangents.sizes(own) * np.where(slopes @ ~is_own > 0, 1.0, factors)).tolist()
+        self.goal, self.sign = Row(goal.name, goal.expr, size), 1.0 if goal.sense == pyo.maximize else -1.0
         self.rows = [_row(one, size, stated) for one, size in zip(constraints, sizes, strict=True)]
         for (name, _), count in Counter((row.name, row.where) for row in self.rows).items():
             if count > 1:
                 raise InputError(f"Two constraints go by the name '{name}'. Rename one.")
-        kept = Counter(row.name for row in self.rows if row.is_rule)
+        kept = Counter(row.name for row in self.rows if row.outcome)
         self.rules = [name for name, n in Counter(name for name, _ in stated).items() if kept[name] == n]
+
+    def show(self, choices: Array, parts_of: PartsOf, prices: Array) -> None:
+        """Give the user's model the values of a policy in the model as it is, and its shadow prices."""
+        units = np.append(np.ones(len(self.decided)), self.units)
+        assign([*self.decided, *self.own], choices[: len(units)] * units)
+        self.outcome_variables.show(parts_of)
+        goal, *constraints = self.components
+        report_duals(goal.model(), zip(constraints, (self.sign * prices).tolist(), strict=True))
 
 
 def _units(slopes: sparse.csr_array, is_own: Mask) -> Array:
@@ -194,16 +174,15 @@ def _units(slopes: sparse.csr_array, is_own: Mask) -> Array:
     return np.where(np.isfinite(units) & (np.abs(np.log10(units)) > 2), units, 1.0)
 
 
-def _row(constraint: Any, size: float, stated: Mapping[tuple[str, str], Stated]) -> Row:
-    index = constraint.index()
+def _row(constraint: Any, size: float, stated: Stated) -> Row:
+    index, component = constraint.index(), constraint.parent_component()
     labels = [] if index is None else list(index) if isinstance(index, tuple) else [index]
-    component = constraint.parent_component()
     name = str(labels.pop(0)) if isinstance(component, Rules) else component.name
     where, (lower, upper) = ", ".join(map(str, labels)), bounds_of([constraint])[0].tolist()
-    row, rule = Row(name, where, unfolded(constraint.body), lower, upper, size), stated.get((name, where))
-    if rule and rule.expression is constraint.expr:
-        return replace(row, is_rule=True, change=rule.change, unopened=rule.unopened, words=rule.words)
-    return row
+    row = stated.get((name, where))
+    if row is None or row.body is not constraint.expr:
+        row = Row(name, None, size, lower, upper, where)
+    return replace(row, body=unfolded(constraint.body), size=size)
 
 
 def substituted(expressions: Sequence[Any], old: Iterable[Any], new: Iterable[Any]) -> list[Any]:
@@ -221,39 +200,35 @@ class Statement:
     """
 
     def __init__(self, criteria: Criteria, scale: Array) -> None:
-        self.rules, self._scale = criteria.rules, scale
-        places = [n for n, row in enumerate(criteria.rows) if row.name not in self.rules]
-        written = [criteria.objective.expr, *(criteria.rows[n].body for n in places)]
-        used = ComponentSet(v for one in written for v in identify_variables(one))
-        measured, self._readings = criteria.outcome_variables.among(used)
-        given, own = [*criteria.decided, *measured], criteria.own
+        self.rules, self._scale, own = criteria.rules, scale, criteria.own
+        rows = [row for row in criteria.rows if row.name not in self.rules]
+        written = [row.body for row in (criteria.goal, *rows)]
+        measured, self._readings = criteria.outcome_variables.among(written)
+        given = [*criteria.decided, *measured]
         self._model = model = pyo.ConcreteModel()
-        model.given, model.own = pyo.Var(range(len(given))), pyo.Var(range(len(own)))
-        for variable, copy in zip(own, model.own.values(), strict=True):
-            copy.bounds = variable.bounds
-        nudges = np.random.default_rng(0).uniform(0, 0.01, len(own))  # IPOPT would stay on a saddle
-        self._start = dict(enumerate((nudges + [variable.value for variable in own]).tolist()))
+        model.given = pyo.Var(range(len(given)))
+        model.own = pyo.Var(range(len(own)), bounds=dict(enumerate(variable.bounds for variable in own)))
+        self._start = values_of(own) + np.random.default_rng(0).uniform(0, 0.01, len(own))  # off any saddle
         objective, *bodies = substituted(written, [*given, *own], model.component_data_objects(pyo.Var))
-        model.objective = pyo.Objective(expr=objective, sense=criteria.objective.sense)
-        self.rows = [replace(criteria.rows[n], body=one) for n, one in zip(places, bodies, strict=True)]
+        model.objective = pyo.Objective(expr=objective, sense=criteria.components[0].sense)
+        self.rows = [replace(row, body=body) for row, body in zip(rows, bodies, strict=True)]
         model.given.fix(0.0)
-        self.has_own = np.array([not pyo.is_fixed(one) for one in bodies], bool)
-        self.with_own = np.array(places, np.intp)[self.has_own]  # their places among all the constraints
+        self.has_own = [not pyo.is_fixed(one) for one in bodies]
         model.give, model.tied = pyo.Param(initialize=0.0, mutable=True), pyo.ConstraintList()
         for row in compress(self.rows, self.has_own):
             model.tied.add((row.lower - model.give * row.size, row.body, row.upper + model.give * row.size))
 
     def at(self, values: Array, parts_of: PartsOf) -> tuple[float, Array]:
         """The objective, NaN if it has no value, and the constraints, infinite if they cannot hold."""
-        model, given = self._model, np.append(values / self._scale, self._readings(parts_of))
-        model.given.set_values(dict(enumerate(given.tolist())))
-        if self._start and not any(map(self._solve, (0.0, TOLERANCE / 2))):
-            model.own.set_values(dict.fromkeys(self._start, np.nan), skip_validation=True)
+        model = self._model
+        assign(model.given.values(), np.append(values / self._scale, self._readings(parts_of)))
+        if len(self._start) and not any(map(self._solve, (0.0, TOLERANCE / 2))):
+            assign(model.own.values(), np.nan * self._start)
         return value_of(model.objective.expr), np.array(list(map(_value, self.rows)))
 
     def _solve(self, give: float) -> bool:
         self._model.give = give
-        self._model.own.set_values(self._start, skip_validation=True)
+        assign(self._model.own.values(), self._start)
         with suppress(InputError):  # an outcome has no value here
             return solve_nlp(self._model).converged
         return False

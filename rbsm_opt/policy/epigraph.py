@@ -1,14 +1,11 @@
 """Kinks in the planner's objective and constraints, stated smoothly where that is exact.
 
 Where a smaller max(x, y) is always better, it becomes a variable t with t >= x and t >= y: its *epigraph*.
-abs(x) is max(x, -x), and min is the mirror image. The search and the proof see the smooth problem. Every
-figure that is reported comes from the expressions as they were written.
+abs(x) is max(x, -x), and min is the mirror image. The search and the proof see the smooth problem. For every
+figure that is reported, each t is set to its kink.
 """
 
-from collections.abc import Iterator
-from copy import copy
 from dataclasses import replace
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -16,11 +13,8 @@ import pyomo.core.expr as pe
 import pyomo.environ as pyo
 from pyomo.core.expr.numeric_expr import AbsExpression, MaxExpression, MinExpression
 
-from rbsm_opt.land import LandResult
-from rbsm_opt.land.data import Array
 from rbsm_opt.policy.criteria import Criteria, Row
-from rbsm_opt.policy.menu import Menu
-from rbsm_opt.policy.program import Program
+from rbsm_opt.policy.variables import assign, values_of
 from rbsm_opt.solvers.expressions import Tangents, value_of
 
 KINKS = "abs", "max", "min", "Expr_if"
@@ -32,42 +26,23 @@ REMEDY = (
 )
 
 
-class EpigraphProgram(Program):
-    """Each t is one more of the user's own variables, and its `block` of rows follows their constraints."""
+class Epigraph:
+    """The objective and the constraints as smooth `rows`, followed by those that tie each t to its pieces.
 
-    def __init__(self, menu: Menu, baseline: LandResult, criteria: Criteria) -> None:
-        super().__init__(menu, baseline, criteria)
-        self.written, self.block = copy(self), pyo.ConcreteModel()
+    The t are in `block`, and each has its kink and its unit. Unless it `restates`, there are none.
+    """
+
+    def __init__(self, criteria: Criteria, restates: bool) -> None:
+        self.block = pyo.ConcreteModel()
         self.block.bound, self.block.holds = pyo.VarList(), pyo.ConstraintList()
-        self._kinks: list[tuple[Any, str, int]] = []  # with its objective or constraint, and its rows' number
-        if len(self.free):  # levels and projects are only compared
-            self._restate(criteria)
-
-    def _restate(self, written: Criteria) -> None:
-        self.criteria = criteria = copy(written)
-        goal, block = written.objective, self.block
-        aim = self._smooth(goal.expr, -written.sign, goal.name)
-        criteria.objective = SimpleNamespace(expr=aim, name=goal.name)
-        criteria.rows = [
-            replace(row, body=self._smooth(row.body, (row.upper < np.inf) - (row.lower > -np.inf), row.name))
-            for row in written.rows
-        ]
-        if not self._kinks:
-            return
-        kinks, owners, counts = zip(*self._kinks, strict=True)
-        units = Tangents(owners, kinks).sizes()
-        names, sizes = np.repeat(owners, counts).tolist(), units.repeat(counts)
-        rows = [
-            Row(names[n], "", row.body, 0.0, np.inf, sizes[n]) for n, row in enumerate(block.holds.values())
-        ]
-        criteria.rows += rows
-        criteria.own, criteria.units = [*written.own, *block.bound.values()], np.append(written.units, units)
-        self.origins = np.pad(self.origins, ((0, 0), (0, len(rows))))
-        self._add_variables()
-        self._add_functions()
-        # Where a constraint gives way, to show how close it can get, the rows of its kinks must not.
-        hidden = [row.name if row.name == goal.name else "the kinks" for row in rows]
-        self.names = (self.names[: 1 + len(written.rows)] + hidden) * len(self.baselines)
+        self.kinks, self._ties = list[Any](), list[tuple[str, Any, int]]()
+        sides = [-criteria.sign, *((row.upper < np.inf) - (row.lower > -np.inf) for row in criteria.rows)]
+        written = zip([criteria.goal, *criteria.rows], np.multiply(sides, restates), strict=True)
+        self.rows = [replace(row, body=self._smooth(row.body, side, row.name)) for row, side in written]
+        left = {row.name: kink for row in self.rows if restates and (kink := kink_in(row.body))}
+        self.warnings = [f"'{name}' has a kink, from {kink}(), {REMEDY}" for name, kink in left.items()]
+        self.units = Tangents(["kink"] * len(self.kinks), self.kinks).sizes() if self.kinks else np.zeros(0)
+        self.rows += [Row(f"the kink of {name}", body, self.units[n], 0.0) for name, body, n in self._ties]
 
     def _smooth(self, node: Any, side: float, name: str) -> Any:
         """`side` is above 0 if a smaller value is always better, below 0 if a larger is, and else 0."""
@@ -78,37 +53,21 @@ class EpigraphProgram(Program):
         if isinstance(node, MinExpression if side < 0 else (AbsExpression, MaxExpression)):
             pieces = [node.args[0], -node.args[0]] if isinstance(node, AbsExpression) else node.args
             pieces, bound = [self._smooth(one, side, name) for one in pieces], self.block.bound.add()
-            bound.value = float(np.nan_to_num(value_of(node)))
-            for piece in pieces:
-                self.block.holds.add((0.0, float(np.sign(side)) * (bound - piece), None))
-            self._kinks.append((node, name, len(pieces)))
+            self._ties += [(name, float(np.sign(side)) * (bound - one), len(self.kinks)) for one in pieces]
+            self.kinks.append(node)
             return bound
         args = zip(node.args, _directions(node), strict=True)
         return node.create_node_with_local_data(tuple(self._smooth(x, side * way, name) for x, way in args))
 
-    def table(self, choices: Array, readings: Array) -> Array:
-        """That of the `written` program, since a t may be above its kink."""
-        decided = len(self.menu.scale)
-        own = choices[decided:-1].reshape(len(readings), -1)[:, : len(self.written.criteria.own)]
-        return Program.table(self.written, np.r_[choices[:decided], own.ravel(), 0.0], readings)
-
-    def restate_model(self) -> None:
-        """Put the smooth statement into the user's model, for an export."""
-        if self._kinks:
-            (goal, *rows), smooth = self.written.criteria.components, self.criteria
-            goal.model().epigraph, goal.expr = self.block, smooth.objective.expr
-            for row, restated in zip(rows, smooth.rows, strict=False):
-                if not row.equality:
-                    row.set_value((row.lower, restated.body, row.upper))
-            for bound, (kink, *_) in zip(self.block.bound.values(), self._kinks, strict=True):
-                bound.value = value_of(kink)
-
-    def kinks_left(self) -> Iterator[str]:
-        """A sentence on each objective or constraint whose kink the search has to face."""
-        goal, rows = self.criteria.objective, self.criteria.rows
-        bodies = [(goal.name, goal.expr), *((row.name, row.body) for row in rows)] if len(self.free) else []
-        for name, kink in {name: kink for name, body in bodies if (kink := kink_in(body))}.items():
-            yield f"'{name}' has a kink, from {kink}(), {REMEDY}"
+    def restate(self, goal: Any, *constraints: Any) -> None:
+        """Put the smooth statement into the model that these are of, for an export."""
+        goal.model().epigraph, goal.expr = self.block, self.rows[0].body
+        for constraint, row in zip(constraints, self.rows[1:], strict=False):
+            if not constraint.equality:
+                constraint.set_value((constraint.lower, row.body, constraint.upper))
+        for _, body, _ in self._ties:
+            self.block.holds.add(body >= 0)
+        assign(self.block.bound.values(), values_of(self.kinks))
 
 
 def kink_in(expression: Any) -> str | None:

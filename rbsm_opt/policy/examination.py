@@ -84,14 +84,12 @@ class Examination:
         self._add_markets(trial)
         self.centre = self._sample(trial)
         self.here, kinks = self.centre.conditions, len(self.reach) - self.width
-        self.slacks, self.choices, self.prices = np.split(
-            np.arange(len(self.rows), len(self.here)), [kinks, kinks + self.width]
-        )
+        places = np.arange(len(self.rows), len(self.here))
+        self.slacks, self.choices, self.prices = np.split(places, [kinks, kinks + self.width])
         self.lower, self.upper = np.zeros(len(self.here)), np.full(len(self.here), np.inf)
         self.lower[: len(self.rows)], self.upper[: len(self.rows)] = program.row_bounds[self.rows].T
-        self.lower[self.choices], self.upper[self.choices] = np.array(program.bounds(trial.worlds))[
-            :, program.unknown
-        ]
+        bounds = np.array(program.bounds(trial.worlds))
+        self.lower[self.choices], self.upper[self.choices] = bounds[:, program.unknown]
         self.upper[self.prices[self.here[self.slacks] > TOLERANCE]] = 0.0
         self.slopes, by_markets = self._partials(trial.choices, self._readings)
         for market in self._markets:
@@ -106,9 +104,8 @@ class Examination:
         """Each constraint's gain from raising its bound by one in every scenario, and what was shown."""
         names, sizes = self.program.names, self.program.sizes
         if (misses := self._misses(self.centre)).max(initial=0.0) > TOLERANCE:
-            raise NotOptimalError(
-                f"in the market it misses '{names[self.rows[misses.argmax()]]}'", self.centre.trial
-            )
+            reason = f"in the market it misses '{names[self.rows[misses.argmax()]]}'"
+            raise NotOptimalError(reason, self.centre.trial)
         if not np.isfinite(self.slopes).all():
             raise NotOptimalError("the objective or a constraint has no finite slope there")
         slope_error = max(self._slope_error() for _ in range(DIRECTIONS))
@@ -116,13 +113,13 @@ class Examination:
         neighbours = self._second_order(multipliers)
         multipliers[np.abs(multipliers) <= THRIFT / 10 * self.unit] = 0.0  # they are the tie-break's
         owners = np.append(self.rows % len(sizes), np.full(len(self.slacks), -1))
-        constraints = sparse.csr_array(picking(owners, len(sizes)).T)[1:]
+        written = slice(1, 1 + len(self.program.criteria.rows))
+        constraints = sparse.csr_array(picking(owners, len(sizes)).T)[written]
         prices, repeats = constraints @ multipliers[: len(owners)], self.cone.dependent(constraints)
         prices[repeats & (prices != 0) | (np.abs(prices) > STEEP)] = np.nan  # others fit as well
-        dependent = tuple(dict.fromkeys(compress(names[1:], repeats)))
-        return prices * abs(sizes[0]) / sizes[1:], Optimality(
-            self.solves, slope_error, ascent, neighbours, dependent
-        )
+        dependent = tuple(dict.fromkeys(compress(names[written], repeats)))
+        shown = Optimality(self.solves, len(self.program.free), slope_error, ascent, neighbours, dependent)
+        return prices * abs(sizes[0]) / sizes[written], shown
 
     # The markets
 
@@ -208,16 +205,14 @@ class Examination:
                     yield moved
 
     def _misses(self, sample: Sample) -> Array:
-        return np.maximum(self.lower - sample.conditions, sample.conditions - self.upper)[
-            : len(self.rows)
-        ].clip(0)
+        return np.abs(sample.conditions - sample.conditions.clip(self.lower, self.upper))[: len(self.rows)]
 
     def _slope_error(self) -> float:
         """Along a random direction, in which an error in any one slope would show.
 
         If the slopes leave r(t) of a step t unexplained, their error is (4 r(t) - r(2t)) / 2t + O(t^2).
         """
-        centre, n, here = self.centre, self.width, self.here[self.choices]
+        (_, point, values), n, here = self.centre, self.width, self.here[self.choices]
         direction = self.random.choice([-1.0, 1.0], n) * self.random.uniform(0.5, 1.0, n) * self.reach[:n]
         above, below = self.upper[self.choices] - here, here - self.lower[self.choices]
         cramped = np.minimum(above, below) < 2 * max(STEPS)
@@ -227,9 +222,7 @@ class Examination:
         for step in STEPS:
             near, far = (self._at(here + t * direction) for t in (step, 2 * step))
             if near and far:
-                rest = [
-                    s.values - self.slopes @ (s.point - centre.point) for s in (near, far)
-                ] - centre.values
+                rest = [s.values - values - self.slopes @ (s.point - point) for s in (near, far)]
                 errors = np.minimum(errors, np.abs(4 * rest[0] - rest[1]) / (2 * step) / sizes)
             if errors.max() <= SLOPES:
                 return float(errors.max())

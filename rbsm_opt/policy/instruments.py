@@ -12,15 +12,14 @@ from rbsm_opt.land import LandMarket
 from rbsm_opt.land.data import UNREAD, Array, LandData
 from rbsm_opt.land.economy import Economy, economy_of
 from rbsm_opt.land.market import data_of, reader_of
-from rbsm_opt.land.submarkets import Layout, layout_of
+from rbsm_opt.land.submarkets import layout_of
 from rbsm_opt.policy.numbers import Edits, measured, with_edits
 from rbsm_opt.policy.selection import (
-    LimitGrid,
     Openings,
     Selection,
-    bid_grid,
+    extreme_weights,
+    grid_of,
     label_tuples,
-    offer_grid,
     require_known,
 )
 from rbsm_opt.policy.settings import (
@@ -37,6 +36,7 @@ from rbsm_opt.scenarios.markets import incomparable, with_columns
 from rbsm_opt.tables import column_key
 
 TABLES = {"subsidy": "subsidies", "construction_subsidy": "construction_subsidies"}
+CELLS = {"subsidy": "bids", "construction_subsidy": "offers", "limit": "limits"}  # that each kind moves
 COLUMNS = ("instrument", "kind", "value", "lower", "upper")  # of the table of decisions, beside its labels
 ADD_ONE = "Add [[decision]], [[subsidy]], [[limit]] or [[project]]."
 SLIVER = 1e-6  # of an average option: the least room that a limit may be left with
@@ -72,6 +72,20 @@ class Instrument:
         """As the user states them, without the rounding of the origin."""
         digits = 14 - int(np.log10(abs(self.origin) or 1.0))
         return np.round(values + self.origin, digits) if self.origin else values
+
+    def table(self, values: Array) -> pd.DataFrame:
+        """Its part of a result's `decisions`."""
+        lower, upper = (self.levels[0], self.levels[-1]) if self.levels else (self.lower, self.upper)
+        numbers = {"value": self.shown(values), "lower": self.shown(lower), "upper": self.shown(upper)}
+        return self.labels.assign(instrument=self.name, kind=self.kind, **numbers)
+
+
+def decision_table(parts: Sequence[pd.DataFrame], first: Sequence[str]) -> pd.DataFrame:
+    """With these labels `first`. A label is blank where a decision does not go by it."""
+    table = pd.concat(parts, ignore_index=True)
+    keys = [key for key in dict.fromkeys([*first, *table]) if key not in COLUMNS]
+    labels = table.reindex(columns=keys).astype(object).fillna("")
+    return pd.concat([table[list(COLUMNS[:2])], labels, table[list(COLUMNS[2:])]], axis=1)
 
 
 def read_instruments(
@@ -167,14 +181,6 @@ def _draft(kind: str, name: str, settings: InstrumentSettings, market: LandMarke
     )
 
 
-def selection_of(kind: str, settings: Filtered, market: LandMarket, economy: Economy) -> Selection:
-    """The bids, offers or limits that an instrument of this kind would move."""
-    if kind != "limit":
-        return Selection(settings, (bid_grid if kind == "subsidy" else offer_grid)(economy), market)
-    movable = np.maximum(*_extreme_weights(economy.layout)) > 0
-    return Selection(settings, LimitGrid((pd.RangeIndex(len(movable)),), movable, data=economy.data), market)
-
-
 def _effects(settings: Filtered, selection: Selection, market: LandMarket) -> sparse.csr_array:
     """What a value of 1 adds to each selected cell: 1, or for a factor on limits the limit itself."""
     if not (isinstance(settings, DecisionSettings) and settings.operation == "times"):
@@ -187,8 +193,8 @@ def _effects(settings: Filtered, selection: Selection, market: LandMarket) -> sp
 
 def selecting(draft: Instrument, settings: Filtered, market: LandMarket, economy: Economy) -> Instrument:
     """With a decision for each group. Bounds that are finite keep a limit clear of the stock."""
-    selection = selection_of(draft.kind, settings, market, economy)
-    lower, upper = (bound.repeat(len(selection)) for bound in (draft.lower, draft.upper))
+    selection = Selection(settings, grid_of(CELLS[draft.kind], economy), market)
+    lower, upper = (bound.repeat(len(selection.labels)) for bound in (draft.lower, draft.upper))
     matrix = _effects(settings, selection, market)
     if draft.kind == "limit" and np.isfinite(lower).all():
         _keep_room(settings, economy, matrix, lower, upper)
@@ -205,17 +211,12 @@ def _permitted(market: LandMarket, data: LandData, matrix: sparse.csr_array) -> 
     return market.units.noun(market.units.submarket(data.agents[bidders]), "units")
 
 
-def _extreme_weights(layout: Layout) -> tuple[Array, Array]:
-    """Without demolition, so that a planner cannot force it by taking a limit below the stock."""
-    return layout.limits.extreme_weights(layout.wanted, layout.bidding, demolishing=False)
-
-
 def _keep_room(
     settings: Filtered, economy: Economy, matrix: sparse.csr_array, lower: Array, upper: Array
 ) -> None:
     """Narrow the bounds so that no ceiling meets the stock, where its shadow price would be infinite."""
     data, room = economy.data, economy.layout.limits.room
-    positive, negative = _extreme_weights(economy.layout)
+    positive, negative = extreme_weights(economy.layout)
     for n, k, weight in zip(*sparse.find(matrix), strict=True):
         sign, low, high = data.regulations.sign[k], lower[n], upper[n]
         both = positive[k] > 0 and negative[k] > 0
@@ -251,7 +252,7 @@ def _opened(data: LandData, limits: Sequence[Instrument], like: Economy | None =
     if limits:
         lowest, highest = np.sum([np.array([one.lower, one.upper]) @ one.matrix for one in limits], axis=0)
         up, down = room + rules.sign * highest, room + rules.sign * lowest
-        is_minimum = _extreme_weights(layout)[0] == 0
+        is_minimum = extreme_weights(layout)[0] == 0
         farthest = np.where(np.where(is_minimum, up <= down, np.abs(up) >= np.abs(down)), highest, lowest)
         layout = layout_of(moved := replace(data, regulations=replace(rules, limit=rules.limit + farthest)))
     is_alike = like and np.array_equal(layout.submarket, like.layout.submarket)

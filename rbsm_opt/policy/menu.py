@@ -1,4 +1,4 @@
-"""What a policy file offers to choose from: instruments, their levels, projects and scenarios."""
+"""What a policy file offers to choose from: instruments, their levels and projects; and its scenarios."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -13,20 +13,27 @@ import numpy as np
 
 from rbsm_opt.errors import InputError, prefixed
 from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.land.data import Array, Positions
+from rbsm_opt.land.data import Array
 from rbsm_opt.land.result import state_of
-from rbsm_opt.policy.instruments import Instrument, keys_of, read_instruments, split
+from rbsm_opt.policy.instruments import SLIVER, keys_of, read_instruments, split
 from rbsm_opt.policy.selection import Openings
-from rbsm_opt.policy.settings import PolicySettings, ProjectSettings, RobustSettings
+from rbsm_opt.policy.settings import PolicySettings, ProjectSettings
 from rbsm_opt.policy.space import DecisionSpace
-from rbsm_opt.policy.worlds import MARGIN, Frame, Project, with_projects
-from rbsm_opt.scenarios.changes import read_changes
+from rbsm_opt.scenarios.changes import Change, changed, read_changes
 from rbsm_opt.scenarios.common import among
+from rbsm_opt.scenarios.markets import incomparable
 from rbsm_opt.scenarios.plan import variants_of
 
 Combination = tuple[int, ...]  # for each discrete decision, the position of its level
+MARGIN = 10 * SLIVER  # how far a scaled level may lie outside its bounds, which keep a sliver from the stock
 MOST_SCENARIOS = 100
 LISTED = 16  # projects, whose allowed combinations can be counted one by one
+
+
+@dataclass(frozen=True, eq=False)
+class Project:
+    source: ProjectSettings
+    changes: tuple[Change, ...]
 
 
 class Scenario(NamedTuple):
@@ -35,21 +42,51 @@ class Scenario(NamedTuple):
     market: LandMarket
 
 
-@dataclass(frozen=True, eq=False)
 class Menu:
-    """Decisions are numbered as in the space, with the projects after them."""
+    """Decisions are numbered as in the `space` of the model as it is, with the projects after them.
 
-    frame: Frame
-    instruments: list[Instrument]
-    space: DecisionSpace  # in the model as it is
-    projects: list[Project]
-    levels: dict[int, Array]  # of each discrete decision, in the user's units, the mildest first
-    groups: list[tuple[range, int]]  # each instrument's discrete decisions, and how many may be taken
-    scenarios: list[Scenario]  # the model as it is comes first, and is alone without [robust]
+    `levels` has those of each discrete decision, in the user's units and with the mildest first. `groups` has
+    the places among them of each instrument's decisions, and how many of these may be taken.
+    """
 
-    @cached_property
-    def scale(self) -> Array:
-        return np.append(self.space.scale, np.ones(len(self.projects)))
+    def __init__(self, settings: PolicySettings, folder: Path, baseline: LandResult, others: Any) -> None:
+        """`others` are the markets of the scenarios, which may open options."""
+        self.settings, self.baseline, market = settings, baseline, baseline.market
+        self.projects = list(_read_projects(settings.project, folder))
+        built = [with_projects(market, [one]) for one in self.projects]
+        with suppress(InputError):  # some may rule each other out
+            built.append(with_projects(market, self.projects))
+        self.openings, economy = Openings([*built, *others]), state_of(baseline).economy
+        self.instruments, economy = read_instruments(settings, market, economy, self.openings)
+        self.space, self.keys = DecisionSpace.of(economy, self.instruments), keys_of(self.instruments)
+        self.scale = np.append(self.space.scale, np.ones(len(self.projects)))
+        self.costs = np.array([*self.of_each("cost"), *(one.cost for one in settings.project)])
+        self.levels, self.groups = dict[int, Array](), list[tuple[range, int]]()
+        self._add_levels()
+        self.discrete = np.array(list(self.levels), np.intp)
+        if self.projects and any(one.name == "project" for one in self.instruments):
+            raise settings.error("project", "an instrument is also called 'project'. Rename it.")
+        if "search" in settings and not self.levels:
+            raise settings.error("search", "[search] is for levels and projects, and there are none.")
+
+    def _add_levels(self) -> None:
+        """A limit cannot go below the stock, so such a level is no choice for it."""
+        for one, places in split(self.instruments, np.arange(len(self.keys))):
+            if not one.levels:
+                continue
+            first = len(self.levels)
+            self.groups.append((range(first, first + len(places)), one.choose or len(places)))
+            for n, lower, upper in zip(places.tolist(), one.lower, one.upper, strict=True):
+                kept = [x for x in one.levels if abs(np.clip(x, lower, upper) - x) <= MARGIN * self.scale[n]]
+                if not kept:
+                    cause = f"every level of '{one.name}' takes a limit below the stock"
+                    raise self.settings.error(None, f"{cause}. Add the level 0.")
+                self.levels[n] = np.array(sorted(kept, key=abs))
+        self.levels |= {n: np.array([0.0, 1.0]) for n in range(len(self.keys), len(self.scale))}
+
+    def of_each(self, attribute: str) -> Array:
+        """For each decision, that of its instrument."""
+        return np.array([getattr(one, attribute) for one in self.instruments for _ in one.lower], float)
 
     def values(self, choices: Array) -> Array:
         """The scaled decisions and projects in the user's units, without the rounding of the scale."""
@@ -60,25 +97,21 @@ class Menu:
             values[n] = levels[np.abs(levels - values[n]).argmin()]
         return values
 
-    @cached_property
-    def discrete(self) -> Positions:
-        return np.array(list(self.levels), np.intp)
+    def funded(self, choices: Array) -> tuple[Project, ...]:
+        return tuple(compress(self.projects, choices[len(self.keys) :]))
 
     @cached_property
-    def rules(self) -> tuple[Array, Array]:
-        """A and b in A @ taken <= b, where a decision is taken unless it is at its mildest level."""
-        places, first = np.arange(len(self.levels)), len(self.levels) - len(self.projects)
-        of = {project.name: 1.0 * (places == first + n) for n, project in enumerate(self.projects)}
-        rows = [(1.0 * np.isin(places, members), most) for members, most in self.groups]
-        for one in self.projects:
-            rows += [(of[one.name] - of[name], 0) for name in one.source.needs]
-            rows += [(of[one.name] + of[name], 1) for name in one.source.excludes]
-        return np.reshape([a for a, _ in rows], (len(rows), len(places))), np.array(
-            [b for _, b in rows], float
-        )
+    def rules(self) -> Array:
+        """[A, b] in A @ taken <= b, where a decision is taken unless it is at its mildest level."""
+        places, projects = np.arange(len(self.levels)), self.settings.project
+        of = {one.name: 1.0 * (self.discrete == n) for n, one in enumerate(projects, len(self.keys))}
+        rows = [np.append(np.isin(places, members), most) for members, most in self.groups]
+        rows += [np.append(of[one.name] - of[name], 0) for one in projects for name in one.needs]
+        rows += [np.append(of[one.name] + of[name], 1) for one in projects for name in one.excludes]
+        return np.reshape(rows, (len(rows), len(places) + 1))
 
     def allows(self, combination: Combination) -> bool:
-        return bool((self.rules[0] @ (np.array(combination) > 0) <= self.rules[1]).all())
+        return bool((self.rules @ np.append(np.sign(combination), -1) <= 0).all())
 
     @cached_property
     def size(self) -> int:
@@ -93,7 +126,7 @@ class Menu:
 
     def combinations(self) -> Iterator[Combination]:
         """All that the rules allow. Those with the same projects follow one another."""
-        parts = [list(self._of_instrument(members, most)) for members, most in self.groups]
+        parts = [self._of_instrument(members, most) for members, most in self.groups]
         for portfolio, *levels in product(self._portfolios(), *parts):
             yield sum(levels, ()) + portfolio
 
@@ -101,51 +134,14 @@ class Menu:
         others = [range(1, len(self.levels[n])) for n in self.discrete[members]]
         for count in range(most + 1):
             for taken in combinations([n for n, some in enumerate(others) if some], count):
-                for picked in product(*(others[n] for n in taken)):
-                    level = dict(zip(taken, picked, strict=True))
-                    yield tuple(level.get(n, 0) for n in range(len(others)))
+                yield from product(*(some if n in taken else [0] for n, some in enumerate(others)))
 
     def _portfolios(self) -> list[Combination]:
         rest = (0,) * (len(self.levels) - len(self.projects))
         return [one for one in product((0, 1), repeat=len(self.projects)) if self.allows(rest + one)]
 
-    def funded(self, choices: Array) -> Sequence[Project]:
-        return tuple(compress(self.projects, choices[len(self.space.scale) :]))
 
-
-def read_menu(settings: PolicySettings, folder: Path, baseline: LandResult) -> Menu:
-    market, projects = baseline.market, _read_projects(settings.project, folder)
-    scenarios = [Scenario(0, {}, market)]
-    if "robust" in settings:
-        scenarios = _read_scenarios(settings.robust, folder, market)
-    built = [with_projects(market, [one]) for one in projects]
-    with suppress(InputError):  # some may rule each other out
-        built.append(with_projects(market, projects))
-    openings = Openings([*built, *(one.market for one in scenarios)])
-    instruments, economy = read_instruments(settings, market, state_of(baseline).economy, openings)
-    space = DecisionSpace.of(economy, instruments)
-    levels: dict[int, Array] = {}
-    groups = []
-    for one, places in split(instruments, np.arange(len(space.scale))):
-        if one.levels:
-            groups.append((range(len(levels), len(levels) + len(places)), one.choose or len(places)))
-            for n, lower, upper in zip(places.tolist(), one.lower, one.upper, strict=True):
-                # A limit cannot go below the stock, so such a level is no choice for it.
-                kept = [x for x in one.levels if abs(np.clip(x, lower, upper) - x) <= MARGIN * space.scale[n]]
-                if not kept:
-                    cause = f"every level of '{one.name}' takes a limit below the stock"
-                    raise settings.error(None, f"{cause}. Add the level 0.")
-                levels[n] = np.array(sorted(kept, key=abs))
-    if projects and any(one.name == "project" for one in instruments):
-        raise settings.error("project", "an instrument is called 'project', as the projects are. Rename it.")
-    levels |= {len(space.scale) + n: np.array([0.0, 1.0]) for n in range(len(projects))}
-    if "search" in settings and not levels:
-        raise settings.error("search", "[search] is for levels and projects, and there are none. Remove it.")
-    frame = Frame(settings, keys_of(instruments), space.scale, openings, baseline, (instruments, economy))
-    return Menu(frame, instruments, space, projects, levels, groups, scenarios)
-
-
-def _read_projects(sections: Sequence[ProjectSettings], folder: Path) -> list[Project]:
+def _read_projects(sections: Sequence[ProjectSettings], folder: Path) -> Iterator[Project]:
     names = [one.name for one in sections]
     for n, one in enumerate(sections):
         if one.name in names[:n]:
@@ -154,17 +150,27 @@ def _read_projects(sections: Sequence[ProjectSettings], folder: Path) -> list[Pr
             raise one.error(None, f"the project '{one.name}' changes nothing. Add a [[project.change]].")
         for key in "needs", "excludes":
             among(one, key, names[:n] + names[n + 1 :])
-    return [Project(one, one.name, one.cost, read_changes(one.change, folder)) for one in sections]
+        yield Project(one, read_changes(one.change, folder))
 
 
-def _read_scenarios(robust: RobustSettings, folder: Path, market: LandMarket) -> list[Scenario]:
-    """The model as it is counts once, whether or not it is among them."""
-    variants, scenarios = variants_of(robust.required("scenarios"), market, folder), []
+def with_projects(market: LandMarket, projects: Sequence[Project]) -> LandMarket:
+    """The market after these projects, in their order. It must stay comparable with the one before."""
+    if not projects:
+        return market
+    after = changed(market, [change for project in projects for change in project.changes])
+    if what := incomparable(market, after):
+        cause = f"a project cannot change {what}, or its gains would have no baseline"
+        raise projects[-1].source.error(None, f"{cause}. Put that in a scenario. To lift a limit, raise it.")
+    return after
+
+
+def read_scenarios(settings: PolicySettings, folder: Path, market: LandMarket) -> list[Scenario]:
+    """The model as it is comes first, and is alone without [robust]. It counts once if it is among them."""
+    robust, scenarios = settings.robust, []
+    variants = variants_of(robust.required("scenarios"), market, folder) if "robust" in settings else []
     if len(variants) > MOST_SCENARIOS:
         cause = f"there are {len(variants):,} scenarios, and the limit is {MOST_SCENARIOS}"
-        raise robust.error(
-            "scenarios", f"{cause}. Optimise over a handful, then try all of them with `stress`."
-        )
+        raise robust.error("scenarios", f"{cause}. Optimise over a handful, then try all with `stress`.")
     for n, one in enumerate(variants, 1):
         with prefixed(f"Scenario {n}: "):
             scenarios.append(Scenario(n, one.labels, one.apply(market)))

@@ -24,16 +24,13 @@ from rbsm_opt.land.market import reader_of
 from rbsm_opt.land.mechanisms.base import carried, defines
 from rbsm_opt.land.values import land_values
 from rbsm_opt.policy.account import FORMS, Wording
-from rbsm_opt.policy.instruments import Instrument, edited, selection_of
+from rbsm_opt.policy.instruments import Instrument, edited
 from rbsm_opt.policy.selection import (
     Grid,
     Selection,
-    bid_grid,
     chosen,
-    cluster_grid,
+    grid_of,
     joined,
-    offer_grid,
-    option_grid,
     require_known,
 )
 from rbsm_opt.policy.settings import OPTIONS, OutcomeSettings
@@ -51,7 +48,7 @@ Definition = tuple[Selection | Groups, Any, Parts]  # the groups, their typical 
 WHOLE = Groups(pd.DataFrame(index=[0]), np.full(1, -1))
 OF_COST = {"welfare": -1.0, "outlay": 1.0}  # what a project's cost adds to each
 AMONG = 'Say who is counted, as in among = { submarket = "homes" } or among = { agent = ["poor", "rich"] }.'
-COUNTS = {"located": "agents", "units": "units", "new_units": "units"}
+COUNTS = {"located": "bids", "units": "options", "new_units": "offers"}  # with the cells that they add up
 ABSOLUTE = ("benefit", "rent", "rent_burden", "land_value")  # these depend on the rent level
 
 
@@ -118,7 +115,8 @@ class Outcomes:
         if kind not in COUNTS or isinstance(groups, Groups):
             return Wording(units, FORMS.get(kind, ""), places=places)
         who = groups.places[2] if kind == "located" else data.allowed[groups.places[:2]].any(axis=0)
-        return Wording(units, COUNTS[kind], units.submarket(data.agents[who].unique()), places)
+        form = "agents" if kind == "located" else "units"
+        return Wording(units, form, units.submarket(data.agents[who].unique()), places)
 
     @property
     def _money(self) -> float:
@@ -152,10 +150,9 @@ class Outcomes:
 
     def benefit(self, settings: OutcomeSettings) -> Definition:
         """Each cluster's first count times the rise in its surplus: without budgets, its level's fall."""
-        grid, agents = cluster_grid(self.economy), self.economy.data.agents
+        selection, agents = self._selected(settings, "clusters"), self.economy.data.agents
         for agent in (agent for agent in settings.weights if agent not in agents):
             raise settings.error("weights", f"no agent '{agent}'. {suggestion(agent, agents)}")
-        selection = Selection(settings, grid, self.market)
         counts = self.baseline.counts * [settings.weights.get(agent, 1.0) for agent in agents]
         weights, before = sparse.csr_array(selection.matrix * counts), measures.surplus(self.baseline)
         size = abs(weights).sum(axis=1) / self.economy.data.mu
@@ -207,7 +204,7 @@ class Outcomes:
         data = self.economy.data
         if not data.free_entry:
             raise settings.error(None, 'land values need free entry. Set entry = "free" under [supply].')
-        selection = Selection(settings, option_grid(self.economy), self.market)
+        selection = self._selected(settings, "options")
         reaches = any(defines(one, "cost") for one in carried(data))  # a cost may depend on other zones
         size = (_sums(selection.matrix, self.baseline.units) + 0.01 * self.economy.scaling.unit) / data.mu
         groups = Groups(selection.labels, np.where(reaches, -1, selection.zones))
@@ -246,7 +243,7 @@ class Outcomes:
     def total(self, settings: OutcomeSettings) -> Definition:
         """The sum over located agents of an attribute, or of the product of several."""
         data, shape = self.economy.data, self.economy.data.bids.shape
-        selection, names = Selection(settings, bid_grid(self.economy), self.market), data.attributes.names
+        selection, names = self._selected(settings, "bids"), data.attributes.names
         weights, endogenous = np.ones(shape), []
         for name in settings.required("of"):
             if name in names:
@@ -263,31 +260,28 @@ class Outcomes:
         size = _sums(abs(cells), np.abs(weighted(self.baseline)))
         return selection, size, lambda city: (_sums(cells, weighted(city)),)
 
-    def located(self, settings: OutcomeSettings) -> Definition:
-        return self._count(Selection(settings, bid_grid(self.economy), self.market), "located")
+    def _count(self, settings: OutcomeSettings) -> Definition:
+        kind, selection = settings.outcome, self._selected(settings, COUNTS[settings.outcome])
+        size = _sums(selection.matrix, getattr(self.baseline, kind)) + 0.01 * self.economy.scaling.unit
+        return selection, size, lambda city: (_sums(selection.matrix, getattr(city, kind)),)
 
-    def units(self, settings: OutcomeSettings) -> Definition:
-        return self._count(Selection(settings, option_grid(self.economy), self.market), "units")
-
-    def new_units(self, settings: OutcomeSettings) -> Definition:
-        return self._count(Selection(settings, offer_grid(self.economy), self.market), "new_units")
+    located = units = new_units = _count
 
     def limit_change(self, settings: OutcomeSettings) -> Definition:
         """The sum of the changes in the chosen limits."""
-        limits = selection_of("limit", settings, self.market, self.economy)
+        limits = self._selected(settings, "limits")
         size = self.economy.scaling.unit * (limits.matrix @ self.economy.scaling.heaviest)
         before = self.baseline.data.regulations.limit
         return limits, size, lambda city: (_sums(limits.matrix, city.data.regulations.limit - before),)
 
-    def _count(self, selection: Selection, quantity: str) -> Definition:
-        size = _sums(selection.matrix, getattr(self.baseline, quantity)) + 0.01 * self.economy.scaling.unit
-        return selection, size, lambda city: (_sums(selection.matrix, getattr(city, quantity)),)
+    def _selected(self, settings: OutcomeSettings, cells: str) -> Selection:
+        return Selection(settings, grid_of(cells, self.economy), self.market)
 
     def _in_one_submarket(self, settings: OutcomeSettings) -> Selection:
         """The bids for a mean, which over homes and workplaces together would be the mean of neither."""
-        data, selection = self.economy.data, Selection(settings, bid_grid(self.economy), self.market)
+        data, selection = self.economy.data, self._selected(settings, "bids")
         submarkets = self._submarkets(data.allowed.any(axis=0))[selection.places[2]]
-        if len(np.unique(submarkets + len(data.agents) * selection.group)) > len(selection):
+        if len(np.unique(submarkets + len(data.agents) * selection.group)) > len(selection.labels):
             first = data.agents[selection.places[2][0]]
             named = self.market.units.submarket([first])
             example = f'submarket = "{named}"' if named else f'agent = "{first}"'

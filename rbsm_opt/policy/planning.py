@@ -8,7 +8,7 @@ from rbsm_opt.core.writing import sparing_inputs
 from rbsm_opt.errors import InputError
 from rbsm_opt.policy.over_time import best_programme
 from rbsm_opt.policy.problem import PolicyProblem, Start, formulation_for
-from rbsm_opt.policy.settings import INSTRUMENTS, Arguments, PolicySettings
+from rbsm_opt.policy.settings import Arguments, PolicySettings
 from rbsm_opt.scenarios.common import starting_from
 from rbsm_opt.tables.sections import Document, read_document
 
@@ -76,20 +76,9 @@ def optimize(
     counts: dict[str, Any] = {"starts": starts, "seed": seed, "max_iterations": max_iterations}
     given = Arguments.checked(counts | {"formulation": formulation}, "optimize")
     if "scenario" not in settings:
-        _require_one_period(settings)
         problem = PolicyProblem(market, policy, formulation=formulation_for(formulation, solver), start=start)
         return problem.solve(**counts, solver=solver, solver_options=solver_options, log=log)
     unused = {"starts": starts, "seed": seed, "solver": solver, "solver_options": solver_options}
     for key in filter(unused.get, unused):
         raise InputError(f"A programme has its own search, from one start, and takes no '{key}'. Remove it.")
     return best_programme(starting_from(market, start), settings, folder, given, log)
-
-
-def _require_one_period(settings: PolicySettings) -> None:
-    remedy = "Add a scenario and a discount rate, or remove it."
-    if "discount" in settings:
-        raise settings.error("discount", f"only a programme has years to discount. {remedy}")
-    for key in (*INSTRUMENTS, "constraint", "maximize", "minimize"):
-        for section in getattr(settings, key) or ():
-            if "period" in [*section.by, *section.to_dict(), *section.to_dict().get("where", ())]:
-                raise section.error(None, f"'period' needs a scenario, whose periods it names. {remedy}")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from os import PathLike
 from time import perf_counter
@@ -11,10 +12,8 @@ from typing import Any, Literal
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.collections import ComponentSet
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
-from pyomo.core.expr.visitor import identify_variables
 
 from rbsm_opt.core import Market
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError, prefixed
@@ -25,19 +24,16 @@ from rbsm_opt.land.market import data_of
 from rbsm_opt.land.result import state_of
 from rbsm_opt.land.solving import require_memory, resolve
 from rbsm_opt.policy.clearing import PolicyConditions
-from rbsm_opt.policy.criteria import Criteria, Objective, Rules, Stated, read_objective, read_rules
-from rbsm_opt.policy.epigraph import EpigraphProgram
+from rbsm_opt.policy.criteria import Criteria, Objective, Rules, read_objective, read_rules
 from rbsm_opt.policy.instruments import short_form
-from rbsm_opt.policy.menu import read_menu
+from rbsm_opt.policy.menu import Menu, read_scenarios
 from rbsm_opt.policy.outcomes import OF_COST, Outcome, Outcomes
-from rbsm_opt.policy.program import size_of_policy, tie_break
-from rbsm_opt.policy.response import Response
+from rbsm_opt.policy.program import Program
 from rbsm_opt.policy.result import PolicyResult
-from rbsm_opt.policy.search import Search
+from rbsm_opt.policy.search import Search, starts_for
 from rbsm_opt.policy.selection import label_tuples
-from rbsm_opt.policy.settings import Arguments, PolicySettings
+from rbsm_opt.policy.settings import INSTRUMENTS, Arguments, PolicySettings
 from rbsm_opt.policy.solving import best_policy
-from rbsm_opt.policy.starts import starts_for
 from rbsm_opt.policy.variables import OutcomeVariables, assign
 from rbsm_opt.policy.worlds import FORMULATION, require_stable
 from rbsm_opt.scenarios.common import starting_from
@@ -47,6 +43,7 @@ from rbsm_opt.solvers.expressions import Quantity
 from rbsm_opt.solvers.external import ExternalSolver, self_contained
 from rbsm_opt.solvers.program import active, require_ordinary
 from rbsm_opt.tables.sections import Document, read_document
+from rbsm_opt.words import names
 
 Start = LandResult | str | PathLike[str] | Literal[False] | None
 _REMEDY = "It is not the planner's to choose. Add a constraint on `decision`, a quantity or an outcome."
@@ -105,22 +102,19 @@ class PolicyProblem(EditableProblem):
     ) -> None:
         if not isinstance(market, LandMarket):
             kind = market.kind if isinstance(market, Market) else type(market).__name__
-            raise InputError(
-                f"Policies are for land markets, and this is of kind '{kind}'. Load a land model."
-            )
+            raise InputError(f"Policies are for land markets, and this is of kind '{kind}'. Load one.")
         started, market = perf_counter(), starting_from(market, start)
-        self._settings, folder = read_document(policy, "policy", PolicySettings)
-        for key in (key for key in ("scenario", "discount") if key in self._settings):
-            cause = "a programme has no Pyomo model, export or trade-off. Give it to optimize."
-            raise self._settings.error(key, cause)
+        settings, folder = read_document(policy, "policy", PolicySettings)
+        _require_one_period(settings)
         given = Arguments.checked({"formulation": formulation}, "optimize")
-        self.formulation = _formulation(given.formulation, market, self._settings)
+        self.formulation = _formulation(given.formulation, market, settings)
         with prefixed("The market has no baseline to improve on.\n", InfeasibleError):
             self.baseline = require_stable(market.solve(FORMULATION))
         require_memory(self.formulation, state_of(self.baseline).economy)
-        self._menu = read_menu(self._settings, folder, self.baseline)
-        economy = self._menu.frame.openings.widened(self._menu.space.economy)
-        self._outcomes = Outcomes(market, economy, self.baseline.city, self._menu.instruments)
+        self._scenarios = read_scenarios(settings, folder, market)
+        self._menu = menu = Menu(settings, folder, self.baseline, [one.market for one in self._scenarios])
+        economy = menu.openings.widened(menu.space.economy)
+        self._outcomes = Outcomes(market, economy, self.baseline.city, menu.instruments)
         super().__init__(new_model(economy.data, "planner"))
         self._seal = Seal(self.model, _REMEDY, takes_objective=True)
         self._outcome_variables = OutcomeVariables(self.model, self._at_baseline)
@@ -209,29 +203,18 @@ class PolicyProblem(EditableProblem):
         given = Arguments.checked(counts, "optimize")
         if not isinstance(solver_options, Mapping | None):
             raise InputError("solver_options must be a dictionary, such as {'tol': 1e-10}.")
-        criteria, external = self._criteria(), None
-        criteria.tangents.bounds()  # refuses integer variables
-        require_ordinary(self.model)
-        for box in active(self.model, ExternalGreyBoxBlock):
-            raise InputError(f"The proof cannot examine the grey box '{box.name}'. State it in algebra.")
+        program, external = self._program(), None
         if solver not in (None, OWN_SOLVER):
             self._require_algebra("go to another solver")
             external = ExternalSolver(solver, max_iterations)
-        program = EpigraphProgram(self._menu, self.baseline, criteria)
-        search = Search(
-            given.max_iterations,
-            solver_options or {},
-            log,
-            external,
-            program=program,
-            formulation=self.formulation,
-        )
-        search.build_seconds = perf_counter() - started
-        search.warnings += program.kinks_left()
+        allowed = given.max_iterations, solver_options or {}, log, external
+        search = Search(program, self.formulation, *allowed, build_seconds=perf_counter() - started)
+        search.warnings += program.epigraph.warnings
+        goal = self._objective if program.criteria.goal.body is self._stated else None
         try:
-            return best_policy(search, self._goal(), given.starts, given.seed, started)
+            return best_policy(search, goal, given.starts, given.seed, started)
         except ConvergenceError as error:
-            error.args = ("\n".join([str(error), *program.kinks_left()]),)
+            error.args = ("\n".join([str(error), *program.epigraph.warnings]),)
             raise
 
     def export(self, *, cold: bool = False) -> Any:
@@ -248,11 +231,9 @@ class PolicyProblem(EditableProblem):
         ConcreteModel
             It needs only Pyomo. `decision` and the quantities are variables. This problem is left as it is.
         """
-        if self._menu.levels or len(self._menu.scenarios) > 1:
-            raise InputError(
-                "A policy with levels, projects or scenarios spans many markets, so it cannot be exported. "
-                "Give the instruments bounds, and leave out the rest."
-            )
+        if self._menu.levels or len(self._scenarios) > 1:
+            cause = "A policy with levels, projects or scenarios spans many markets, so it cannot be exported"
+            raise InputError(f"{cause}. Give the instruments bounds, and leave out the rest.")
         self._require_algebra("be exported")
         twin = copy.deepcopy(self)
         twin._state_market(cold)
@@ -268,76 +249,69 @@ class PolicyProblem(EditableProblem):
 
     def _state_market(self, cold: bool) -> None:
         """Tie every quantity to the market in full algebra, and give the objective the search's tie-break."""
-        model, criteria = self.model, self._criteria()
-        program = EpigraphProgram(self._menu, self.baseline, criteria)
-        (world,) = program.worlds(program.mildest)
-        if cold:
-            (start,) = starts_for(program, None, 1, 0)
-            assign(criteria.decided, start.choices[: len(criteria.decided)])
-        state = start.states[0] if cold else world.equilibrium(self.solve()._decided.values)
+        model, program = self.model, self._program()
+        criteria, (start,) = program.criteria, starts_for(program, None, 1, 0)
+        (world,), (state,) = start.worlds, start.states
+        assign(criteria.decided, start.choices[: len(criteria.decided)])
+        state = state if cold else world.equilibrium(self.solve()._decided.values)
         self._outcome_variables.show(world.parts_in(state.city))
-        used = ComponentSet(criteria.variables)
+        expressions = [one.expr for one in criteria.components]
         for part in model.component_map(pyo.Expression).values():
-            for _, member in part.defined() if isinstance(part, Quantity) else part.items():
-                used.update(identify_variables(member))
-        variables, readings = self._outcome_variables.among(used)
-        response = Response(world.space, lambda city: readings(world.parts_in(city)))
+            expressions += dict(part.defined() if isinstance(part, Quantity) else part.items()).values()
+        variables, readings = self._outcome_variables.among(expressions)
         market = model.market = new_model(state.economy.data, "clearing")
-        prices = PolicyConditions(market, response, state, criteria.decided, variables).by_limit(state.point)
+        response = world.response(readings, world.space)
+        conditions = PolicyConditions(market, response, state, criteria.decided, list(variables))
         market.complementarity = pyo.ConstraintList()
-        for key, slack in market.headroom.items():
+        for zero, other in conditions.sides(state):
             if cold:
-                market.complementarity.add(market.gamma[key] * slack <= 0)
+                market.complementarity.add(zero * other <= 0)
             else:
-                (slack if prices[key] > slack.value else market.gamma[key]).fix(0.0)
-        penalty = size_of_policy(*tie_break(world.space, self.baseline.city), criteria.decided)
-        program.restate_model()
-        criteria.objective.expr -= criteria.sign * criteria.size / program.n_options * penalty
+                zero.fix(0.0)
+        program.epigraph.restate(*criteria.components)
+        penalty = program.size_of(criteria.decided[n] for n in program.moving)
+        criteria.components[0].expr -= criteria.sign * criteria.goal.size * penalty
 
     def _require_algebra(self, purpose: str) -> None:
         if self.formulation != "clearing":
-            raise InputError(
-                f"The formulation {self.formulation} cannot {purpose}, since its market is a grey box of "
-                "Python code. Use 'clearing'."
-            )
+            cause = f"The formulation {self.formulation} cannot {purpose}, as its market is Python code"
+            raise InputError(f"{cause}. Use 'clearing'.")
 
     def _at_baseline(self, outcome: Outcome) -> Sequence[Array]:
         return outcome.parts(self.baseline.city)
 
-    def _criteria(self) -> Criteria:
-        """The objective and the constraints as they stand, measured at the baseline."""
-        model = self.model
-        additions = self._seal.additions(*map(model.component, ("gauge", "scaled_decision", "project")))
-        if not additions[0]:
+    def _program(self) -> Program:
+        """From the objective and the constraints as they stand, measured at the baseline."""
+        model, variables = self.model, self._outcome_variables
+        goals, constraints, own = self._seal.additions(model.gauge, model.scaled_decision, model.project)
+        if not goals:
             raise InputError('There is no objective. Add one, such as maximize = "welfare".')
+        if len(goals) > 1:
+            cause = f"The model has several objectives: {names(one.name for one in goals)}"
+            raise InputError(f"{cause}. Deactivate all but one, or add them up.")
+        require_ordinary(model)
+        for box in active(model, ExternalGreyBoxBlock):
+            raise InputError(f"The proof cannot examine the grey box '{box.name}'. State it in algebra.")
         decided = [*model.scaled_decision.values(), *model.project.values()]
         assign(decided, np.zeros(len(decided)))
-        self._outcome_variables.show(self._at_baseline)
-        return Criteria(*additions, decided, self._outcome_variables, self._rules)
-
-    def _goal(self) -> Objective | None:
-        """The policy's objective, unless the user has changed it."""
-        stated = self.model.component("objective")
-        is_kept = stated is not None and stated.active and getattr(stated, "expr", None) is self._stated
-        return self._objective if is_kept else None
+        variables.show(self._at_baseline)
+        criteria = Criteria([*goals, *constraints], own, decided, variables, self._rules)
+        return Program(self._menu, self._scenarios, criteria)
 
     def _add_decisions(self) -> None:
-        model, space = self.model, self._menu.space
-        bounds, first = (
-            dict(enumerate(zip(space.lower, space.upper, strict=True))),
-            np.clip(0.0, space.lower, space.upper),
-        )
-        model.scaled_decision = pyo.Var(range(len(first)), bounds=bounds, initialize=dict(enumerate(first)))
-        model.project = pyo.Var([one.name for one in self._menu.projects], bounds=(0, 1), initialize=0.0)
-        keys = self._menu.frame.keys
-        owners = [one for one in self._menu.instruments for _ in one.lower]
-        self._decisions = {key: (n, one) for n, (key, one) in enumerate(zip(keys, owners, strict=True))}
-        model.decision = Quantity(pyo.Set(initialize=keys, dimen=None), doc="by instrument, then by labels")
+        model, menu, space = self.model, self._menu, self._menu.space
+        bounds = dict(enumerate(zip(space.lower, space.upper, strict=True)))
+        model.scaled_decision = pyo.Var(list(bounds), bounds=bounds)
+        assign(model.scaled_decision.values(), np.clip(0.0, space.lower, space.upper))
+        model.project = pyo.Var([one.name for one in menu.settings.project], bounds=(0, 1), initialize=0.0)
+        moves = np.fromiter([*model.scaled_decision.values(), *model.project.values()], object) * menu.scale
+        self._decisions = dict(zip(menu.keys, menu.of_each("origin") + moves[: len(bounds)], strict=True))
+        self._cost = sum((moves * menu.costs)[menu.costs != 0])
+        model.decision = Quantity(pyo.Set(initialize=menu.keys, dimen=None), doc="by instrument, then labels")
         model.decision.define(self._decision)
 
     def _decision(self, *key: str) -> Any:
-        n, instrument = self._decisions[key]
-        return instrument.origin + float(self._menu.scale[n]) * self.model.scaled_decision[n]
+        return self._decisions[key]
 
     def _add_quantities(self) -> None:
         model = self.model
@@ -362,35 +336,37 @@ class PolicyProblem(EditableProblem):
 
     def _expression(self, outcome: Outcome, group: int = 0) -> Any:
         expression = self._seal.extend_to(self._outcome_variables.expression(outcome, group))
-        if outcome.kind not in OF_COST:
-            return expression
-        costs = [one.cost * self.model.project[one.name] for one in self._menu.projects]
-        costs += [
-            x.cost * (self._decision(*key) - x.origin) for key, (_, x) in self._decisions.items() if x.cost
-        ]
-        return expression + OF_COST[outcome.kind] * sum(costs)
+        return expression + OF_COST[outcome.kind] * self._cost if outcome.kind in OF_COST else expression
 
     def _add_policy(self) -> None:
-        model = self.model
-        self._objective = goal = read_objective(self._settings, self._outcomes)
+        model, settings = self.model, self._menu.settings
+        self._objective = goal = read_objective(settings, self._outcomes)
         if goal is not None:
             model.objective = pyo.Objective(expr=self._sum(goal), sense=getattr(pyo, goal.sense))
         self._stated = goal and model.objective.expr
-        model.rule = Rules(pyo.Any, doc="the policy's constraints, by name and labels")
-        self._rules: dict[tuple[str, str], Stated] = {}
-        for rule in read_rules(self._settings, self._outcomes, self.baseline):
-            for n, key in enumerate(label_tuples(rule.outcome.labels)):
+        model.rule, self._rules = Rules(pyo.Any, doc="the policy's constraints, by name and labels"), {}
+        for outcome, origins, rows in read_rules(settings, self._outcomes, self.baseline):
+            for n, (row, key) in enumerate(zip(rows, label_tuples(outcome.labels), strict=True)):
                 # A mean that the baseline lacks cannot change, though a scenario may have it.
-                if np.isfinite(rule.origin[n]) or len(self._menu.scenarios) > 1:
-                    body = self._expression(rule.outcome, n) - float(np.nan_to_num(rule.origin[n]))
-                    model.rule[rule.name, *key] = rule.lower, body, rule.upper
-                    stated = Stated(
-                        model.rule[rule.name, *key].expr, rule.change, rule.unopened[n], rule.outcome.words
-                    )
-                    self._rules[rule.name, ", ".join(key)] = stated
+                if np.isfinite(origins[n]) or len(self._scenarios) > 1:
+                    body = self._expression(outcome, n) - float(np.nan_to_num(origins[n]))
+                    model.rule[row.name, *key] = row.lower, body, row.upper
+                    self._rules[row.name, row.where] = replace(row, body=model.rule[row.name, *key].expr)
 
     def _sum(self, objective: Objective) -> Any:
         return sum(weight * self._expression(outcome) for weight, outcome in objective.terms)
+
+
+def _require_one_period(settings: PolicySettings) -> None:
+    remedy = "Add a scenario and a discount rate, or remove it."
+    if "scenario" in settings:
+        raise settings.error("scenario", "a programme has no Pyomo model, export or trade-off. Use optimize.")
+    if "discount" in settings:
+        raise settings.error("discount", f"only a programme has years to discount. {remedy}")
+    for key in (*INSTRUMENTS, "constraint", "maximize", "minimize"):
+        for section in getattr(settings, key) or ():
+            if "period" in [*section.by, *section.to_dict(), *section.to_dict().get("where", ())]:
+                raise section.error(None, f"'period' needs a scenario, whose periods it names. {remedy}")
 
 
 def _listed(expressions: Any) -> tuple[Any, ...]:

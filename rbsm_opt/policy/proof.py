@@ -4,11 +4,9 @@ The market, given the policy as tables, must come to the same equilibrium, and c
 must bear out that it is a local optimum.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
-from rbsm_opt.errors import ConvergenceError, InfeasibleError
+from rbsm_opt.errors import ConvergenceError
 from rbsm_opt.land import LandResult
 from rbsm_opt.land.data import Array
 from rbsm_opt.land.equilibria import DISTINCT
@@ -26,26 +24,6 @@ RESTARTS = 4
 ALIKE = 1e-6  # the difference in merit within which two starts reach the same optimum
 ASTRAY = "the equilibrium is unstable, or not the one that the market comes to from the baseline"
 TIPPING = "Keep the bounds on one side of the tipping point, or give the instruments `levels`."
-
-
-class Proved(NamedTuple):
-    """Each scenario's market, solved again with the policy in its tables."""
-
-    results: list[LandResult]
-    distance: float  # the greatest from the planner's own equilibria
-    table: Array
-
-
-def prove(program: Program, trial: Trial) -> Proved:
-    values, pairs = program.menu.values(trial.choices), zip(trial.worlds, trial.states, strict=True)
-    try:
-        results, distances = zip(*(world.proved(values, state) for world, state in pairs), strict=True)
-    except InfeasibleError as error:
-        raise ConvergenceError(
-            f"The best limits leave the market no room to spare. Narrow their bounds.\n{error}"
-        ) from None
-    table = program.table(trial.choices, program.read(trial.worlds, results))
-    return Proved(list(results), max(distances), table)
 
 
 def doubts(baseline: LandResult, optimum: LandResult, seed: int) -> list[str]:
@@ -83,17 +61,18 @@ def best_optimum(
 
     One that fails is replaced by what the search finds from a better policy nearby, or else dropped.
     """
-    found, restarts, reasons = list(found), RESTARTS, []
+    program, restarts, reasons = search.program, RESTARTS, list[str]()
     first = max(found, key=lambda candidate: candidate.merit)
-    while found:
-        found.sort(key=lambda candidate: -candidate.merit)
-        best, restart = found.pop(0), None
+    while found := sorted(found, key=lambda candidate: -candidate.merit):
+        best, *found = found
         try:
-            _require_reached(search.program, best)
-            prices, optimality = Examination(search.program, best, seed).run()
+            _require_reached(program, best)
+            prices, optimality = Examination(program, best, seed).run()
         except NotOptimalError as error:
             reasons.append(str(error))
-            restart = error.restart
+            if error.restart and restarts and search.remaining > 0:
+                restarts -= 1
+                found += filter(None, [search.run(error.restart)])
         except np.linalg.LinAlgError:
             reasons.append("its equilibrium is singular")
         else:
@@ -103,12 +82,9 @@ def best_optimum(
                     f"as a local optimum: {reasons[0]}. More starts may find a better one."
                 )
             return [best, *found], prices, optimality
-        if restart and restarts and search.remaining > 0:
-            restarts -= 1
-            found += filter(None, [search.run(restart)])
     if reasons[0] == ASTRAY:
         raise ConvergenceError(f"The policy found fails its proof: {ASTRAY}. {TIPPING}")
-    prove(search.program, first)  # a fault in the equilibrium itself comes first
+    program.solved_again(first)  # a fault in the equilibrium itself comes first
     raise ConvergenceError(
         f"The policy found fails its proof as a local optimum: {reasons[0]}. Try more starts, narrower "
         "bounds or the other formulation, and keep your own objective and constraints smooth.",

@@ -22,7 +22,7 @@ from rbsm_opt.errors import InputError
 from rbsm_opt.land.data import Array
 from rbsm_opt.land.system import ACCEPTED, State
 from rbsm_opt.policy.curvature import hessian
-from rbsm_opt.policy.program import Program, Trial
+from rbsm_opt.policy.program import Trial
 from rbsm_opt.policy.response import Derivatives, Response, kinks_of
 from rbsm_opt.policy.subproblem import Candidate, Effort, Subproblem
 from rbsm_opt.policy.variables import assign, values_of
@@ -44,7 +44,7 @@ class LinearRows(ExternalGreyBoxModel):
     """matrix @ (inputs - their present values) = 0. Pyomo's algebra would be slow to state so many terms."""
 
     def __init__(self, matrix: sparse.coo_array, inputs: list[Any]) -> None:
-        self._matrix, self._start = matrix, values_of(np.fromiter(inputs, object))
+        self._matrix, self._start = matrix, values_of(inputs)
 
     def input_names(self) -> list[str]:
         return list(map(str, range(self._matrix.shape[1])))
@@ -156,13 +156,14 @@ class Expansion:
         return blocks @ move + left @ (move @ right) + right @ (move @ left)
 
 
-def stepped(
-    program: Program, effort: Effort, start: Trial, penalty: float, excused: Collection[str]
-) -> Candidate | None:
+def stepped(effort: Effort, start: Trial, penalty: float, excused: Collection[str]) -> Candidate | None:
     """The best policy near the start. Each step counts as one iteration."""
-    responses, moving, here = program.responses(start), program.moving, start
+    program, here = effort.program, start
+    responses, moving = program.responses(start), program.moving
     reaches = [0 * state.point.vector() for state in start.states]
-    unpriced = program.worth(start) * (not excused)  # as if no constraint bound
+    readings = program.read(start.worlds, start.states)
+    worth = program.at(start.choices, readings)[1][[0], len(start.choices) :].toarray()
+    unpriced = np.nan_to_num(worth).reshape(readings.shape) * (not excused)  # as if no constraint bound
     priced = list(map(np.append, unpriced, reaches))
     step, radius, markets, is_inside = np.zeros(len(moving)), 1.0, list[Expansion](), False
     doubt = 0  # of the curvature
@@ -178,9 +179,7 @@ def stepped(
         step = found.choices[moving] - decisions
         effort.history.append(length := float(np.abs(step).max()))
         surprise = sum(map(Expansion.surprise, markets, found.states))
-        reaches = [
-            np.abs(_sides(new) - _sides(old)) for new, old in zip(found.states, here.states, strict=True)
-        ]
+        reaches = list(map(_moves, found.states, here.states))
         doubt += MISJUDGED if length < LONG and surprise < -0.3 * gain else 1
         if found.miss > NOISE and length > LONG:  # the prices are the penalty's, and kinks only hinder
             reaches = [0 * reach for reach in reaches]
@@ -229,6 +228,6 @@ def _step(
     return found and replace(found, states=[one.equilibrium() for one in markets]), max(gain, 0.0)
 
 
-def _sides(state: State) -> Array:
-    """Each limit's price, or minus its slack."""
-    return state.point.vector() - state.residuals.vector()
+def _moves(new: State, old: State) -> Array:
+    """How far each limit's price less its slack has moved."""
+    return np.abs(new.point.vector() - new.residuals.vector() - old.point.vector() + old.residuals.vector())

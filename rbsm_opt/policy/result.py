@@ -1,9 +1,9 @@
 """A proved policy, beside the baseline."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,9 +17,9 @@ from rbsm_opt.land.data import Array, LandData, RentLevel
 from rbsm_opt.land.market import data_of
 from rbsm_opt.land.result import state_of
 from rbsm_opt.policy.account import Wording, keys_in_use, what_binds, what_is_done
-from rbsm_opt.policy.criteria import Statement
+from rbsm_opt.policy.criteria import SIGNS, Statement
 from rbsm_opt.policy.instruments import Instrument
-from rbsm_opt.policy.worlds import Frame, Project
+from rbsm_opt.policy.menu import Menu
 from rbsm_opt.words import counted, listing
 
 LABELS = ("agent", "supplier", "regulation", "zone", "type")
@@ -34,14 +34,16 @@ def at_most(gain: float) -> str:
 
 @dataclass(frozen=True)
 class Optimality:
-    """What showed a policy to be a local optimum.
+    """What showed a policy to be a local optimum, and its levels and projects to be the best that were found.
 
     Attributes
     ----------
     equilibria : int
-        The checked equilibria that were solved at and around the policy.
+        The checked equilibria that were solved for that.
+    continuous : int
+        The number of continuous decisions, which the next four are about.
     slope_error : float
-        The largest relative gap between the slopes and differences of those equilibria.
+        The largest relative gap between the slopes and differences of those equilibria, or else NaN.
     stationarity : float
         The steepest gain in a feasible direction, relative to the objective's slopes.
     neighbours : int
@@ -49,71 +51,53 @@ class Optimality:
         There are none where the constraints and bounds leave no such direction.
     dependent : tuple of str
         The binding constraints that follow from others or from bounds. Their prices need not be unique.
-    """
-
-    equilibria: int
-    slope_error: float
-    stationarity: float
-    neighbours: int
-    dependent: tuple[str, ...]
-
-    def __str__(self) -> str:
-        nearby = f", and {counted(self.neighbours, 'policy', 'policies')} nearby did no better"
-        return (
-            f"In {self.equilibria} checked equilibria, the slopes behind the shadow prices hold to "
-            f"{self.slope_error:.0e}. No feasible direction gains {at_most(self.stationarity)}"
-            f"{nearby if self.neighbours else ''}."
-        )
-
-
-@dataclass(frozen=True)
-class Searched(Optimality):
-    """What showed a policy with levels or projects to be the best that was found.
-
-    The other attributes are those of its continuous decisions. Without any, `slope_error` is NaN.
-
-    Attributes
-    ----------
     combinations, tried : int
         The combinations of levels and projects that there are, and those that were solved.
     exhaustive : bool
         Whether every one was solved, or shown to have no equilibrium.
-    continuous : int
-        The number of continuous decisions.
     """
 
-    combinations: int
-    tried: int
-    exhaustive: bool
-    continuous: int
+    equilibria: int = 0
+    continuous: int = 0
+    slope_error: float = np.nan
+    stationarity: float = 0.0
+    neighbours: int = 0
+    dependent: tuple[str, ...] = ()
+    combinations: int = 1
+    tried: int = 1
+    exhaustive: bool = True
 
     def __str__(self) -> str:
+        return " ".join(self._sentences())
+
+    def _sentences(self) -> Iterator[str]:
         digits = len(str(self.combinations))
         size = f"{self.combinations:,}" if digits < 10 else f"over 1e{digits - 1}"
-        search = (
-            f"{self.tried:,} of {size} combinations were solved, picked by integer programs on the effects "
-            "of single changes. A better one may exist."
-        )
-        tried = f"All {size} combinations were tried." if self.exhaustive else search
-        parts = [tried] if self.combinations > 1 else []
-        if self.continuous:
-            gain = at_most(self.stationarity)
-            return " ".join([*parts, f"No feasible move of the continuous decisions gains {gain}."])
-        return " ".join([*parts, f"That took {counted(self.equilibria, 'equilibrium', 'equilibria')}."])
+        if not self.exhaustive:
+            how = "picked by integer programs on the effects of single changes"
+            yield f"{self.tried:,} of {size} combinations were solved, {how}. A better one may exist."
+        elif self.combinations > 1:
+            yield f"All {size} combinations were tried."
+        if not self.continuous:
+            yield f"That took {counted(self.equilibria, 'equilibrium', 'equilibria')}."
+            return
+        slopes = f"the slopes behind the shadow prices hold to {self.slope_error:.0e}"
+        nearby = f", and {counted(self.neighbours, 'policy', 'policies')} nearby did no better"
+        yield f"In {self.equilibria} checked equilibria, {slopes}."
+        yield f"No feasible direction gains {at_most(self.stationarity)}{nearby if self.neighbours else ''}."
 
 
-@dataclass(frozen=True, eq=False)
-class Decided:
+class Decided(NamedTuple):
     """A policy's decisions, as another market can take them."""
 
-    frame: Frame
+    menu: Menu
     values: Array  # in the user's units, and then 1 or 0 for each project on offer
-    projects: Sequence[Project]  # those that are funded
     statement: Statement
 
     @property
     def cost(self) -> float:
-        return self.frame.cost(self.values, self.projects)
+        """To the public purse, besides subsidies."""
+        return float(self.menu.costs @ self.values)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -134,9 +118,6 @@ class Plan(Result):
     warnings: tuple[str, ...]
     _instruments: dict[str, Instrument]
     _words: dict[str, Wording]  # of each constraint by its name, and of the objective by ""
-
-    def _story(self) -> Iterator[str]:
-        return what_is_done(self.decisions, self._instruments, self.baseline.market.units)
 
     def _notes(self, condition: str) -> Iterator[str]:
         """The objective without the policy and with it, and then each constraint."""
@@ -223,10 +204,9 @@ class PolicyResult(Plan):
     @property
     def _standing(self) -> str:
         """How good the policy is known to be."""
-        shown = self.optimality
-        if isinstance(shown, Searched) and not shown.exhaustive:
+        if not self.optimality.exhaustive:
             return "best found"
-        return "global" if isinstance(shown, Searched) and not shown.continuous else "local"
+        return "local" if self.optimality.continuous else "global"
 
     @property
     def market(self) -> LandMarket:
@@ -236,7 +216,7 @@ class PolicyResult(Plan):
     @property
     def gain(self) -> float:
         """How much better the objective is than at the baseline. Constraints can make it negative."""
-        return (self.objective - self.baseline_objective) * (1 if self.sense == "maximize" else -1)
+        return (self.objective - self.baseline_objective) * SIGNS[self.sense]
 
     def decision(self, instrument: str) -> float | pd.Series:
         """An instrument's values by its labels, or one number if it has no `by`.
@@ -284,7 +264,7 @@ class PolicyResult(Plan):
 
     def overview(self) -> Overview:
         run, appraised = self.run, self.appraisal.overview()
-        searched = isinstance(self.optimality, Searched) and not self.optimality.continuous
+        starts = f", from {self.hits} of {counted(self.starts, 'start')}"
         dependents = "The optimum and the gains" if self.depends_on_rent_level else "The gains"
         held = ", with the rent level held" if self.depends_on_rent_level and is_held(self.optimum) else ""
         lines = [
@@ -301,8 +281,8 @@ class PolicyResult(Plan):
             f"Checked by {self.optimum.run.formulation}: largest residual {self.residual:.0e}.",
             lines,
             appraised.table,
-            qualifier="" if searched else f", from {self.hits} of {counted(self.starts, 'start')}",
-            story=[*self._story(), *appraised.story],
+            qualifier=starts if self.optimality.continuous else "",
+            story=[*what_is_done(self.decisions, self._instruments, self.market.units), *appraised.story],
         )
 
     def _scenario_notes(self) -> Iterator[str]:

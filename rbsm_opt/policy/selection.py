@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from rbsm_opt.errors import looked_up, suggestion
 from rbsm_opt.land import LandMarket
-from rbsm_opt.land.data import LandData, Mask, Positions
+from rbsm_opt.land.data import Array, LandData, Mask, Positions
 from rbsm_opt.land.economy import Economy
 from rbsm_opt.land.market import data_of, reader_of
 from rbsm_opt.land.submarkets import Layout, layout_of
@@ -55,7 +56,7 @@ class Grid:
         return Labelling(n, group.labels, group.codes[members.get_indexer(self.axes[n])])
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class LimitGrid(Grid):
     """One axis of limits. A limit is in the group that it names, or else in the one that holds its zones."""
 
@@ -116,23 +117,24 @@ def _axes(data: LandData) -> tuple[tuple[str, ...], ...]:
     return tuple(map(tuple, (data.zones, data.types, data.agents, data.suppliers)))
 
 
-def bid_grid(economy: Economy) -> Grid:
+def grid_of(cells: str, economy: Economy) -> Grid:
+    """Of "bids", "offers", "options", "clusters" or "limits", with those that can matter in this economy."""
     data, layout = economy.data, economy.layout
-    possible = layout.bidding & layout.active[..., None] & (data.counts > 0)
-    return Grid((data.zones, data.types, data.agents), possible)
+    if cells == "limits":
+        movable = np.maximum(*extreme_weights(layout)) > 0
+        return LimitGrid((pd.RangeIndex(len(movable)),), movable, data)
+    live = data.counts > 0
+    return {
+        "bids": Grid((data.zones, data.types, data.agents), layout.bidding & layout.active[..., None] & live),
+        "offers": Grid((data.zones, data.types, data.suppliers), layout.buildable),
+        "options": Grid((data.zones, data.types), data.exists),
+        "clusters": Grid((data.agents,), live),
+    }[cells]
 
 
-def option_grid(economy: Economy) -> Grid:
-    return Grid((economy.data.zones, economy.data.types), economy.data.exists)
-
-
-def offer_grid(economy: Economy) -> Grid:
-    data = economy.data
-    return Grid((data.zones, data.types, data.suppliers), economy.layout.buildable)
-
-
-def cluster_grid(economy: Economy) -> Grid:
-    return Grid((economy.data.agents,), economy.data.counts > 0)
+def extreme_weights(layout: Layout) -> tuple[Array, Array]:
+    """Without demolition, so that a planner cannot force it by taking a limit below the stock."""
+    return layout.limits.extreme_weights(layout.wanted, layout.bidding, demolishing=False)
 
 
 def _names(grid: Grid, market: LandMarket) -> list[str]:
@@ -163,11 +165,14 @@ def chosen(settings: Filtered, grid: Grid, market: LandMarket, but: str = "") ->
 
 
 class Selection:
-    """The cells that pass the filters, in one group for each combination of the keys and groups in `by`."""
+    """The cells that pass the filters, in one group for each combination of the keys and groups in `by`.
+
+    `labels` has a row for each group, and `matrix` is [group, cell]. Each cell has its `group`, and its
+    `places` along the axes.
+    """
 
     def __init__(self, settings: Filtered, grid: Grid, market: LandMarket) -> None:
-        self.grid, shape = grid, grid.possible.shape
-        by = among(settings, "by", _names(grid, market))
+        self.grid, by = grid, among(settings, "by", _names(grid, market))
         if len(by) < len(settings.by):
             raise settings.error("by", "by names a key twice. Name each once.")
         self.by = {name: _labelling(settings, grid, market, name) for name in by}
@@ -177,39 +182,25 @@ class Selection:
         mask = grid.possible.copy()
         for along in np.meshgrid(*self.passing, indexing="ij", sparse=True):
             mask &= along
-        self._cells = np.flatnonzero(mask)
-        if not len(self._cells):
+        if not mask.any():
             cause = "this covers nothing that can change: what it names is barred, empty, or never built"
             raise settings.error(None, f"{cause}. Widen the filter, or remove it.")
-        self.places = np.unravel_index(self._cells, shape)
-        code = np.zeros(len(self._cells), np.intp)
-        for axis, labels, codes in self.by.values():
-            code = code * len(labels) + codes[self.places[axis]]
+        self.places = np.nonzero(mask)
+        labels = {name: one.codes[self.places[one.axis]] for name, one in self.by.items()}
+        code = np.zeros(mask.sum(), np.intp)
+        for name, codes in labels.items():
+            code = code * len(self.by[name].labels) + codes
         _, self._first, self.group = np.unique(code, return_index=True, return_inverse=True)
-
-    def __len__(self) -> int:
-        return len(self._first)
-
-    @cached_property
-    def labels(self) -> pd.DataFrame:
-        """A row for each group, and a column for each key in `by`."""
-        columns = {
-            name: labels[codes[self.places[axis][self._first]]]
-            for name, (axis, labels, codes) in self.by.items()
-        }
-        return pd.DataFrame(columns, pd.RangeIndex(len(self)))
-
-    @cached_property
-    def matrix(self) -> sparse.csr_array:
-        """[group, cell]."""
-        shape = len(self), self.grid.possible.size
-        return sparse.csr_array((np.ones(len(self._cells)), (self.group, self._cells)), shape=shape)
+        columns = {name: self.by[name].labels[codes[self._first]] for name, codes in labels.items()}
+        self.labels = pd.DataFrame(columns, pd.RangeIndex(len(self._first)))
+        entries = np.ones(len(code)), (self.group, np.flatnonzero(mask))
+        self.matrix = sparse.csr_array(entries, shape=(len(self._first), mask.size))
 
     @cached_property
     def zones(self) -> Positions:
         """The zone that holds each group, or -1 for one that spans several."""
         if "zone" not in self.grid.keys:
-            return np.full(len(self), -1)
+            return np.full(len(self.labels), -1)
         axis, labels, codes = self.grid.by_key("zone")
         of_cells = np.where(labels[codes] == "", -1, codes)[self.places[axis]]
         zones = of_cells[self._first]
@@ -220,12 +211,12 @@ class Selection:
     def colours(self) -> Positions:
         """For a grid whose first axis is zones. Groups of one colour have no zone in common."""
         keys = [name for name, one in self.by.items() if one.axis > 0]
-        return np.asarray(self.labels.groupby(keys).ngroup() if keys else np.zeros(len(self)), np.intp)
+        return np.asarray(self.labels.groupby(keys).ngroup() if keys else np.zeros(len(self.labels)), np.intp)
 
 
-def picking(columns: Positions, width: int) -> sparse.csr_array:
+def picking(columns: ArrayLike, width: int) -> sparse.csr_array:
     """The matrix whose rows pick these entries of a vector. A negative column picks nothing."""
-    columns = np.ravel(columns)
+    columns = np.ravel(columns).astype(np.intp)
     used = columns >= 0
     pointers = np.append(0, np.cumsum(used))
     return sparse.csr_array((np.ones(used.sum()), columns[used], pointers), shape=(len(columns), width))
@@ -244,10 +235,3 @@ def positions_in(given: Sequence[tuple[str, ...]], wanted: Sequence[tuple[str, .
     """Of each wanted key among those given, or -1."""
     positions = {key: n for n, key in enumerate(given)}
     return np.array([positions.get(key, -1) for key in wanted], np.intp)
-
-
-def label_index(labels: pd.DataFrame, lone: str) -> pd.Index:
-    """The groups as a pandas index. A single group without keys goes by the name `lone`."""
-    if labels.shape[1] > 1:
-        return pd.MultiIndex.from_frame(labels)
-    return pd.Index(labels.iloc[:, 0]) if labels.shape[1] else pd.Index([lone])

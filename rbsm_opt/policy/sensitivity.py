@@ -33,7 +33,7 @@ from rbsm_opt.policy.numbers import Edits
 from rbsm_opt.policy.outcomes import ABSOLUTE, OF_COST, Outcomes
 from rbsm_opt.policy.response import Derivatives, Response
 from rbsm_opt.policy.result import FREE_ENTRY, assumption, is_held
-from rbsm_opt.policy.selection import Openings, Selection, cluster_grid, label_index, require_known
+from rbsm_opt.policy.selection import Openings, Selection, grid_of, require_known
 from rbsm_opt.policy.settings import KEYS, PARAMETERS, DecisionSettings, OutcomeSettings, ParameterSettings
 from rbsm_opt.policy.space import DecisionSpace
 from rbsm_opt.policy.worlds import require_stable
@@ -115,7 +115,7 @@ def sensitivities(
         notes = [f"Blank, since {outcome.kind} cannot be compared between cities that differ in {unlike}."]
     elif np.isnan(slopes).any():
         notes.append("Blank where a limit or a cap only just binds or has no room: a rise and a fall differ.")
-    table = pd.DataFrame(slopes, label_index(outcome.labels, outcome.title), label_index(one.labels, kind))
+    table = pd.DataFrame(slopes, _index(outcome.labels, outcome.title), _index(one.labels, kind))
     if notes:
         table.attrs["note"] = " ".join(notes)
     return table
@@ -141,19 +141,17 @@ def _state_in(economy: Economy, result: LandResult) -> State:
     return state
 
 
-# Counts and tastes. To read the model again for each cluster, as for other numbers, would take far longer.
-
-
 def _of_clusters(settings: ParameterSettings, result: LandResult) -> Instrument:
-    """Both move the economy's numbers along straight lines, so a rise of one gives their `Curves`."""
+    """Counts and tastes move the economy's numbers along straight lines, so one step gives their `Curves`.
+
+    To read the model again for each cluster, as for other numbers, would take far longer.
+    """
     economy, raised = state_of(result).economy, _count if settings.parameter == "count" else _taste
-    groups, numbers = Selection(settings, cluster_grid(economy), result.market), Numbers(economy)
+    groups, numbers = Selection(settings, grid_of("clusters", economy), result.market), Numbers(economy)
     rises = (numbers.rise(raised(result, settings, whose)) for whose in groups.matrix.toarray())
-    curves, each = (
-        Curves(numbers.shapes, [sparse.csr_array(np.atleast_2d(one)) for one in rises]),
-        np.ones(len(groups)),
-    )
+    curves = Curves(numbers.shapes, [sparse.csr_array(one[None]) for one in rises])
     edits = Edits(DecisionSettings.checked({}, "to"), groups.labels, (), -1.0, 1.0, curves)
+    each = np.ones(len(groups.labels))
     return Instrument("decision", settings.parameter, -each, each, edits=edits)
 
 
@@ -186,3 +184,10 @@ def _taste(result: LandResult, settings: ParameterSettings, whose: Array) -> Eco
     attributes = replace(data.attributes, tastes=data.attributes.tastes + on_tastes)
     moved = replace(data, bids=data.bids + on_bids, attributes=attributes)
     return replace(economy, data=moved, bids=bids, tastes=economy.tastes + tastes)
+
+
+def _index(labels: pd.DataFrame, lone: str) -> pd.Index:
+    """The groups as a pandas index. A single group without keys goes by the name `lone`."""
+    if labels.shape[1] > 1:
+        return pd.MultiIndex.from_frame(labels)
+    return pd.Index(labels.iloc[:, 0]) if labels.shape[1] else pd.Index([lone])

@@ -47,7 +47,7 @@ class DecisionSpace:
     def of(cls, economy: Economy, instruments: Sequence[Instrument]) -> Self:
         data, columns, colours = economy.data, [np.zeros((5, 0))], np.zeros(0, np.intp)
         for one in instruments:
-            unit, rest = _unit(one, economy), one.edits.middle - one.origin if one.edits else 0.0
+            unit, rest = unit_of(one, economy), one.edits.middle - one.origin if one.edits else 0.0
             zones = -1 if one.edits else one.selection.zones
             columns.append(np.array(np.broadcast_arrays(unit, one.lower, one.upper, rest, zones)))
             own = colours.max(initial=-1) + 1 + one.selection.colours if one.kind in TABLES else -1
@@ -155,7 +155,7 @@ class DecisionSpace:
                 yield on_bids[..., economy.scaling.agents], None
 
 
-def _unit(instrument: Instrument, economy: Economy) -> Array | float:
+def unit_of(instrument: Instrument, economy: Economy) -> Array | float:
     """A scaled decision of 1, in the user's units."""
     if instrument.edits:
         return instrument.edits.reach

@@ -1,6 +1,6 @@
 """A chosen policy in other circumstances: the range of its outcomes, and how often its constraints hold."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
@@ -14,17 +14,15 @@ from rbsm_opt.appraisal import appraise
 from rbsm_opt.core import Overview, Result, Run
 from rbsm_opt.core.writing import sparing_inputs
 from rbsm_opt.errors import InputError
-from rbsm_opt.land import LandResult
 from rbsm_opt.policy.account import FORMS, Wording
-from rbsm_opt.policy.criteria import TOLERANCE, read_rules
+from rbsm_opt.policy.criteria import TOLERANCE, Row, read_rules
 from rbsm_opt.policy.result import Decided, PolicyResult
-from rbsm_opt.policy.selection import label_tuples
 from rbsm_opt.policy.worlds import FORMULATION, World, reached
 from rbsm_opt.scenarios.plan import Scenarios, Variant, idle_axes, variants_of
 from rbsm_opt.scenarios.runner import FAILURES, CaseResult, attempt, check_choice, run_all
 from rbsm_opt.words import counted, listing
 
-Row = tuple[Any, ...]
+NUMBERS = {"lower": float, "upper": float, "value": float, "holds": bool}
 SHOWN = ["least", "median", "most"]
 QUANTILES = {"least": 0.0, "low": 0.05, "median": 0.5, "high": 0.95, "most": 1.0}
 
@@ -101,9 +99,8 @@ class StressTest(Result):
 
     def tables(self) -> dict[str, pd.DataFrame]:
         tables = {name: getattr(self, name) for name in ("scenarios", "outcomes", "constraints", "values")}
-        return {name: one.reset_index() for name, one in tables.items()} | {
-            "decisions": self.policy.decisions.copy()
-        }
+        decisions = {"decisions": self.policy.decisions.copy()}
+        return {name: one.reset_index() for name, one in tables.items()} | decisions
 
     def summary(self) -> dict[str, Any]:
         return {
@@ -155,64 +152,57 @@ def stress(
         raise InputError(f"A stress test needs an optimum for one period, not a {type(policy).__name__}.")
     workers = check_choice(executor, workers)
     variants = variants_of(scenarios, policy.baseline.market)
-    work = partial(attempt, _tested, policy.baseline, policy._decided)
+    work = partial(attempt, _tested, policy._decided)
     found, _ = run_all(work, dict(enumerate(variants, 1)), executor, workers)
-    return _gathered(policy, variants, found, perf_counter() - started)
+    return _gathered(policy, [one.labels for one in variants], found, perf_counter() - started)
 
 
-def _tested(own: LandResult, decided: Decided, scenario: Variant) -> CaseResult:
-    baseline = reached(scenario.apply(own.market), own)
-    world = World(decided.frame, baseline, decided.projects)
-    result, _ = world.proved(decided.values, world.equilibrium(decided.values))
-    appraisal = appraise(baseline, result, cost=decided.cost)
-    values, rules = _rows(decided, world, result)
+def _tested(decided: Decided, scenario: Variant) -> CaseResult:
+    """Of the objective's and welfare's values, only the change means anything."""
+    (menu, values, statement), cost = decided, decided.cost
+    baseline = reached(scenario.apply(menu.baseline.market), menu.baseline)
+    before = after = World(menu, baseline)
+    if projects := menu.funded(values):
+        after = World(menu, baseline, projects)
+    result, _ = after.proved(values, after.equilibrium(values))
+    old, written_before = statement.at(0 * values, before.parts_in(baseline.city))
+    new, written = statement.at(values, after.parts_in(result.city))
+
+    appraisal = appraise(baseline, result, cost=cost)
+    figures = {("objective", ""): (old, new, new - old)}
+    figures["welfare", ""] = np.nan, np.nan, result.welfare - cost - baseline.welfare
     for title, table in ("{}", appraisal.overall), ("{} by agent", appraisal.by("agent")):
-        for (where, measure), *figures in table.itertuples():
+        for (where, measure), *own in table.itertuples():
             if measure not in ("agents", "welfare"):
-                values.append((title.format(measure), where, *figures))
+                figures[title.format(measure), where] = tuple(own)
     gains = appraisal.incidence.query("party != 'cluster'").groupby("party", sort=False)["gain"]
-    values += [("gain", party, np.nan, np.nan, gain) for party, gain in gains.sum(min_count=1).items()]
-    outcomes = pd.DataFrame(values, columns=["outcome", "where", "baseline", "with_policy", "change"])
-    numbers = {"lower": float, "upper": float, "value": float, "holds": bool}
-    tables = {
-        "values": outcomes.drop_duplicates(["outcome", "where"]).set_index(["outcome", "where"]),
-        "rules": pd.DataFrame(rules, columns=["constraint", "where", *numbers]).astype(numbers),
-    }
+    figures |= {("gain", str(party)): (np.nan, np.nan, x) for party, x in gains.sum(min_count=1).items()}
+
+    rows = []  # the policy's own rules are read again, since a scenario may add to their groups
+    for outcome, _, stated in read_rules(menu.settings, before.outcomes, baseline):
+        if stated[0].name in statement.rules:
+            origin = before.values(baseline.city, outcome) if stated[0].change else 0.0
+            for row, value in zip(stated, after.values(result.city, outcome, cost) - origin, strict=True):
+                rows.append(_judged(row, np.nan if row.unopened and not value else value, True))
+    for n, row in enumerate(statement.rows):
+        value = written[n] - (written_before[n] if row.change else 0.0)
+        rows.append(_judged(row, value, not statement.has_own[n]))
+    index = pd.MultiIndex.from_tuples(figures, names=["outcome", "where"])
+    tables = {"values": pd.DataFrame(figures.values(), index, ["baseline", "with_policy", "change"])}
+    tables["rules"] = pd.DataFrame(rows, columns=["constraint", "where", *NUMBERS]).astype(NUMBERS)
     warnings = " ".join(dict.fromkeys([*baseline.warnings, *result.warnings]))
     cells = {"status": "solved", "all_hold": tables["rules"]["holds"].all(), "residual": appraisal.residual}
     return CaseResult(cells | {"warnings": warnings}, tables)
 
 
-def _rows(decided: Decided, world: World, result: LandResult) -> tuple[list[Row], list[Row]]:
-    """The objective and welfare, of which only the change means anything; and the constraints."""
-    baseline, after = world.baseline, partial(world.values, result.city, cost=decided.cost)
-    before, statement = World(decided.frame, baseline) if decided.projects else world, decided.statement
-    old, written_before = statement.at(0 * decided.values, before.parts_in(baseline.city))
-    new, written = statement.at(decided.values, world.parts_in(result.city))
-    values: list[Row] = [
-        ("objective", "", old, new, new - old),
-        ("welfare", "", np.nan, np.nan, result.welfare - decided.cost - baseline.welfare),
-    ]
-    rules, stated = list[Row](), read_rules(decided.frame.policy, before.outcomes, baseline)
-    for rule in (rule for rule in stated if rule.name in statement.rules):
-        lower, upper = rule.lower, rule.upper
-        origin = before.values(before.outcomes.baseline, rule.outcome) if rule.change else 0.0
-        found = after(rule.outcome) - origin
-        found[rule.unopened & (found == 0)] = np.nan
-        fails = np.maximum(lower - found, found - upper) > TOLERANCE * rule.outcome.sizes
-        places = map(", ".join, label_tuples(rule.outcome.labels))
-        rules += [(rule.name, at, lower, upper, *row) for at, *row in zip(places, found, ~fails, strict=True)]
-    for n, row in enumerate(statement.rows):
-        value = written[n] - (written_before[n] if row.change else 0.0)
-        holds = not max(row.lower - value, value - row.upper) > TOLERANCE * row.size and not np.isinf(value)
-        shown = np.nan if statement.has_own[n] or np.isinf(value) else value
-        rules.append((row.name, row.where, row.lower, row.upper, shown, holds))
-    return values, rules
+def _judged(row: Row, value: float, is_shown: bool) -> tuple[Any, ...]:
+    """A constraint that asks nothing is NaN, and one that cannot hold is infinite."""
+    fails = np.isinf(value) or max(row.lower - value, value - row.upper) > TOLERANCE * row.size
+    shown = value if is_shown and np.isfinite(value) else np.nan
+    return row.name, row.where, row.lower, row.upper, shown, not fails
 
 
-def _gathered(
-    policy: PolicyResult, variants: Sequence[Variant], found: dict[int, CaseResult], seconds: float
-) -> StressTest:
+def _gathered(policy: PolicyResult, labels: Any, found: dict[int, CaseResult], seconds: float) -> StressTest:
     numbers = pd.Index(found, name="scenario")
     cells = pd.DataFrame([one.cells for one in found.values()], numbers)
     if not (solved := {n: one.tables for n, one in found.items() if one.tables}):
@@ -226,7 +216,7 @@ def _gathered(
     both = values[["with_policy", "change"]].rename_axis(columns="of").stack().dropna()
     by_rule = rules.groupby(["constraint", "where"], sort=False)
     constraints = by_rule[["lower", "upper"]].first().join(_ranges(by_rule["value"]))
-    labels = pd.DataFrame([one.labels for one in variants], numbers)
+    labels = pd.DataFrame(labels, numbers)
     return StressTest(
         policy,
         pd.concat([labels, cells], axis=1),

@@ -43,16 +43,19 @@ class Candidate(Trial):
 class Effort:
     """What the user allows a search over all its starts, and what it has taken so far."""
 
-    max_iterations: int | None = None
-    solver_options: Mapping[str, Any] = field(default_factory=dict)
-    log: bool = False
-    external: ExternalSolver | None = None
+    program: Program
+    formulation: str
+    max_iterations: int | None
+    solver_options: Mapping[str, Any]
+    log: bool
+    external: ExternalSolver | None
 
     iterations: int = 0
     build_seconds: float = 0.0
     size: tuple[int, int] = (0, 0)  # variables and constraints
     status: str = "no start has an equilibrium"
     history: list[float] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def remaining(self) -> int:
@@ -70,11 +73,8 @@ class Subproblem:
         self.program, self.start, self._penalty, self._began = program, start, penalty, perf_counter()
         program.model.del_component("search")
         self.block = block = program.model.search = pyo.Block()
-        choices, readings = start.choices.copy(), program.read(start.worlds, start.states)
-        if program.guards_worst:
-            choices[-1] += np.nanmin(program.at(choices, readings)[0][1 :: len(program.sizes)])
-        assign(program.choices, choices)
-        assign(program.readings.ravel(), readings.ravel())
+        readings = program.read(start.worlds, start.states)
+        assign(program.choices, choices := np.nan_to_num(program.hold(start.choices, readings)))
         self.bounds = program.bounds(start.worlds)
         program.model.choice.fix()
         for n in program.unknown:
@@ -94,8 +94,7 @@ class Subproblem:
         block.miss = pyo.Var(list(excused), bounds=(0, None), initialize=0.0)
         block.excess = pyo.Var(pyo.Any, dense=False, bounds=(0, None), initialize=0.0)
         block.constraint = pyo.Constraint(pyo.Any)
-        rows = program.rows_that_can_bind(choices, readings)
-        for n in (rows[rows % len(program.sizes) > 0] if excused else rows).tolist():
+        for n in program.rows_that_can_bind(choices, readings).tolist():
             body, name, (lower, upper) = program.functions[1 + n], names[n], program.row_bounds[n].tolist()
             sides = [(sign, bound) for sign, bound in ((1, lower), (-1, upper)) if np.isfinite(bound)]
             for sign, bound in sides:
@@ -112,11 +111,8 @@ class Subproblem:
         program, block = self.program, self.block
         merit = program.n_options * (self.aim - self._penalty * sum(block.excess.values()))
         block.merit = pyo.Objective(expr=merit, sense=pyo.maximize)
-        self._nlp: Any = (
-            ExternalNlp(program.model, effort.external, effort.solver_options)
-            if effort.external
-            else Nlp(program.model)
-        )
+        model, other = program.model, effort.external
+        self._nlp: Any = ExternalNlp(model, other, effort.solver_options) if other else Nlp(model)
         effort.size = self._nlp.variables, self._nlp.constraints
         effort.build_seconds += perf_counter() - self._began
 

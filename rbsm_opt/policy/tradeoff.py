@@ -1,6 +1,6 @@
 """The trade-off between two objectives: the best of the first, for each level of the second."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from time import perf_counter
@@ -14,9 +14,9 @@ from rbsm_opt.core import Market, Overview, Result, Run
 from rbsm_opt.core.writing import sparing_inputs
 from rbsm_opt.errors import ConvergenceError, InfeasibleError
 from rbsm_opt.policy.account import Wording
-from rbsm_opt.policy.criteria import read_objective
+from rbsm_opt.policy.criteria import SIGNS, read_objective
 from rbsm_opt.policy.problem import PolicyProblem, Start, formulation_for
-from rbsm_opt.policy.result import FREE_ENTRY, PolicyResult, Searched, at_most, is_held
+from rbsm_opt.policy.result import FREE_ENTRY, PolicyResult, at_most, is_held
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.solvers.expressions import Tangents, value_of
 from rbsm_opt.tables.sections import Document
@@ -72,9 +72,7 @@ class TradeOff(Result):
         formats["price"] = partial(first.price, of=second)
         ascent = max(result.optimality.stationarity for result in self.results.values())
         is_assumed = some.depends_on_rent_level and is_held(some.optimum)
-        standing = (
-            "the best policy found" if isinstance(some.optimality, Searched) else "a proved local optimum"
-        )
+        standing = "the best policy found" if some.optimality.combinations > 1 else "a proved local optimum"
         return Overview(
             f"Trade-off found at {len(self.results)} of {counted(len(self.table), 'point')}, each {standing}",
             f"{run.formulation}, {run.solver}, {run.seconds:.3g} s",
@@ -115,6 +113,8 @@ def trade_off(
 ) -> TradeOff:
     """The curve between the policy's objective and the one in its `trade_off` section.
 
+    It solves for the two ends, and then with the second objective held to evenly spaced levels between.
+
     Parameters
     ----------
     market
@@ -143,80 +143,54 @@ def trade_off(
     [0.012, 0.023]
     """
     started = perf_counter()
-    options: dict[str, Any] = {"starts": starts, "seed": seed, "max_iterations": max_iterations}
     problem = PolicyProblem(market, policy, formulation=formulation_for(formulation, solver), start=start)
-    tracer = _Tracer(
-        problem, partial(problem.solve, **options, solver=solver, solver_options=solver_options, log=log)
-    )
-    tracer.trace()
-    results, (first, second) = dict(sorted(tracer.results.items())), tracer.goals
-    warnings = [f"Point {n}: {warning}" for n, result in results.items() for warning in result.warnings]
-    table = pd.DataFrame(
-        tracer.rows.values(), list(tracer.rows), ["first", "second", "price", "outlay", "status"]
-    )
+    options: dict[str, Any] = {"starts": starts, "seed": seed, "max_iterations": max_iterations, "log": log}
+    section = problem._menu.settings.trade_off
+    first, second = problem._objective, read_objective(section, problem._outcomes)
+    if first is None or second is None:
+        remedy = 'Add [trade_off], with minimize = "segregation" or so.'
+        raise section.error(None, f"a trade-off needs two objectives. {remedy}")
+    sums, senses = [problem._sum(first), problem._sum(second)], (first.sense, second.sense)
+    model, baseline = problem.model, (value_of(sums[0]), value_of(sums[1]))
+    # What counts as one unit of improvement in each.
+    units = Tangents(["objective"] * 2, sums).sizes() * [SIGNS[sense] for sense in senses]
+    results, rows, warnings = {}, {}, []
+
+    def optimize(point: int, main: int, tie_break: float) -> None:
+        other = float(tie_break * units[main] / units[1 - main]) * sums[1 - main]
+        model.objective.expr, model.objective.sense = sums[main] + other, getattr(pyo, senses[main])
+        results[point] = result = problem.solve(**options, solver=solver, solver_options=solver_options)
+        price = np.nan if tie_break else result.shadow_price("second_objective")
+        rows[point] = *map(value_of, sums), price, result.outcomes["optimum"]["outlay"], "solved"
+        warnings.extend(f"Point {point}: {warning}" for warning in result.warnings)
+        bar.update()
+
+    with progress_bar("Trade-off", section.points, "points") as bar:
+        optimize(1, 0, TIE_BREAK)
+        optimize(section.points, 1, TIE_BREAK)
+        levels = np.linspace(rows[1][1], rows[section.points][1], section.points).tolist()
+        if (levels[-1] - levels[0]) / units[1] <= 1e-6:
+            warnings.append("The two objectives do not conflict: one policy is best for both.")
+            levels = []
+        for point, level in enumerate(levels[1:-1], 2):
+            model.del_component("second_objective")
+            held = sums[1] >= level if units[1] > 0 else sums[1] <= level
+            model.second_objective = pyo.Constraint(expr=held)
+            try:
+                optimize(point, 0, 0.0)
+            except (ConvergenceError, InfeasibleError) as error:
+                rows[point] = np.nan, level, np.nan, np.nan, "failed"
+                warnings.append(f"Point {point}: {str(error).splitlines()[0]}")
+    table = pd.DataFrame(rows.values(), list(rows), ["first", "second", "price", "outlay", "status"])
     run, iterations = results[1].run, sum(result.run.iterations for result in results.values())
     return TradeOff(
         table=table.sort_index().rename_axis("point"),
-        results=results,
+        results=dict(sorted(results.items())),
         names=(first.title, second.title),
-        senses=(first.sense, second.sense),
-        baseline=tracer.baseline,
+        senses=senses,
+        baseline=baseline,
         run=Run(run.formulation, run.solver, iterations, perf_counter() - started),
         residual=max(result.residual for result in results.values()),
-        warnings=(*tracer.warnings, *warnings),
+        warnings=tuple(warnings),
         _words=(first.words, second.words),
     )
-
-
-class _Tracer:
-    """Solves for the two ends, then with the second objective held to evenly spaced levels between."""
-
-    def __init__(self, problem: PolicyProblem, solve: Callable[[], PolicyResult]) -> None:
-        self.model, self.solve, section = problem.model, solve, problem._settings.trade_off
-        self.points = section.points
-        first, second = problem._objective, read_objective(section, problem._outcomes)
-        if first is None or second is None:
-            remedy = 'Add [trade_off], with minimize = "segregation" or so.'
-            raise section.error(None, f"a trade-off needs two objectives. {remedy}")
-        self.goals, self.sums = (first, second), [problem._sum(first), problem._sum(second)]
-        self.baseline = value_of(self.sums[0]), value_of(self.sums[1])
-        # What counts as one unit of improvement in each.
-        self.units = [
-            float(Tangents(["objective"], [one]).sizes()[0]) * (1 if goal.sense == "maximize" else -1)
-            for goal, one in zip(self.goals, self.sums, strict=True)
-        ]
-        self.results: dict[int, PolicyResult] = {}
-        self.rows: dict[int, tuple[float, float, float, float, str]] = {}
-        self.warnings: list[str] = []
-
-    def trace(self) -> None:
-        with progress_bar("Trade-off", self.points, "points") as bar:
-            for point, main in (1, 0), (self.points, 1):
-                self._optimize(point, main, TIE_BREAK)
-                bar.update()
-            levels = np.linspace(self.rows[1][1], self.rows[self.points][1], self.points)
-            if (levels[-1] - levels[0]) / self.units[1] <= 1e-6:
-                self.warnings.append("The two objectives do not conflict: one policy is best for both.")
-                return
-            for point, level in enumerate(levels[1:-1].tolist(), 2):
-                self._hold(point, level)
-                bar.update()
-
-    def _hold(self, point: int, level: float) -> None:
-        bounds = (level, self.sums[1], None) if self.units[1] > 0 else (None, self.sums[1], level)
-        self.model.second_objective = pyo.Constraint(expr=bounds)
-        try:
-            self._optimize(point, 0, 0.0)
-        except (ConvergenceError, InfeasibleError) as error:
-            self.rows[point] = np.nan, level, np.nan, np.nan, "failed"
-            self.warnings.append(f"Point {point}: {str(error).splitlines()[0]}")
-        self.model.del_component("second_objective")
-
-    def _optimize(self, point: int, main: int, tie_break: float) -> None:
-        other = tie_break * self.units[main] / self.units[1 - main] * self.sums[1 - main]
-        self.model.objective.set_value(self.sums[main] + other)
-        self.model.objective.set_sense(getattr(pyo, self.goals[main].sense))
-        self.results[point] = result = self.solve()
-        price = np.nan if tie_break else result.constraints["shadow_price"]["second_objective", ""]
-        outlay = result.outcomes["optimum"]["outlay"]
-        self.rows[point] = value_of(self.sums[0]), value_of(self.sums[1]), price, outlay, "solved"

@@ -7,7 +7,6 @@ method comes to from the baseline.
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -17,8 +16,7 @@ from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.arithmetic import product, quietly
 from rbsm_opt.land.city import City
-from rbsm_opt.land.data import Array, Positions
-from rbsm_opt.land.economy import Economy
+from rbsm_opt.land.data import Array
 from rbsm_opt.land.equilibria import DISTINCT
 from rbsm_opt.land.feasibility import prepare
 from rbsm_opt.land.market import data_of
@@ -28,64 +26,22 @@ from rbsm_opt.land.starts import warm_start
 from rbsm_opt.land.system import State
 from rbsm_opt.policy.instruments import (
     SLIVER,
-    Instrument,
     keys_of,
     read_instruments,
     split,
     with_policy,
 )
+from rbsm_opt.policy.menu import MARGIN, Menu, Project, with_projects
 from rbsm_opt.policy.outcomes import ABSOLUTE, OF_COST, Outcome, Outcomes
-from rbsm_opt.policy.selection import Openings, label_tuples, picking, positions_in
-from rbsm_opt.policy.settings import PolicySettings, ProjectSettings
+from rbsm_opt.policy.response import Response
+from rbsm_opt.policy.selection import label_tuples, picking, positions_in
 from rbsm_opt.policy.space import DecisionSpace
-from rbsm_opt.policy.variables import PartsOf
-from rbsm_opt.scenarios.changes import Change, changed
-from rbsm_opt.scenarios.markets import incomparable
+from rbsm_opt.policy.variables import PartsOf, Readings
 
 FORMULATION = "newton"
 AGREEMENT = 1e-6  # the greatest distance between the planner's equilibrium and the market's
-MARGIN = 10 * SLIVER  # how far a scaled level may lie outside its bounds, which keep a sliver from the stock
 QUICK = 60  # Newton's iterations, after which it is time to ask whether there is an equilibrium at all
 PATIENCE = 300  # Newton's iterations from one start
-
-
-@dataclass(frozen=True, eq=False)
-class Project:
-    source: ProjectSettings
-    name: str
-    cost: float
-    changes: tuple[Change, ...]
-
-
-@dataclass(frozen=True, eq=False)
-class Frame:
-    """What it takes to read a policy again in another market, so that its figures compare."""
-
-    policy: PolicySettings
-    keys: Sequence[tuple[str, ...]]  # of the decisions
-    scale: Array
-    openings: Openings
-    baseline: LandResult  # the model's own
-    read: tuple[list[Instrument], Economy]  # as `read_instruments` gives them there
-
-    def cost(self, values: Array, projects: Sequence[Project]) -> float:
-        """What these values of the decisions and these projects cost the public purse."""
-        decided = sum(one.cost * own.sum() for one, own in split(self.read[0], values))
-        return float(decided + sum(project.cost for project in projects))
-
-
-def with_projects(market: LandMarket, projects: Sequence[Project]) -> LandMarket:
-    """The market after these projects, in their order. It must stay comparable with the one before."""
-    if not projects:
-        return market
-    after = changed(market, [change for project in projects for change in project.changes])
-    if what := incomparable(market, after):
-        raise projects[-1].source.error(
-            None,
-            f"a project cannot change {what}, or its gains would have no baseline. State that in the model "
-            "or in a scenario. To lift a limit, raise it.",
-        )
-    return after
 
 
 def require_stable(result: LandResult) -> LandResult:
@@ -107,30 +63,29 @@ def reached(market: LandMarket, baseline: LandResult) -> LandResult:
 class World:
     """Gains are measured from `baseline`, the scenario's equilibrium without any project.
 
-    `values` are those of the frame's decisions, in the user's units. Any that follow them are passed over.
+    `values` are those of the menu's decisions, in the user's units. Any that follow them are passed over.
     """
 
-    def __init__(self, frame: Frame, baseline: LandResult, projects: Sequence[Project] = ()) -> None:
+    def __init__(self, menu: Menu, baseline: LandResult, projects: Sequence[Project] = ()) -> None:
         self.baseline, self.market = baseline, with_projects(baseline.market, projects)
-        self._instruments, economy = frame.read
-        if projects or baseline is not frame.baseline:
+        self._instruments, economy = menu.instruments, menu.space.economy
+        if projects or baseline is not menu.baseline:
             economy = prepare(data_of(self.market)) if projects else state_of(baseline).economy
-            self._instruments, economy = read_instruments(frame.policy, self.market, economy, frame.openings)
-        keys = keys_of(self._instruments)
-        self._to_own = picking(positions_in(frame.keys, keys), len(frame.keys))
-        own = DecisionSpace.of(economy, self._instruments)
-        self.space = own.picked(positions_in(keys, frame.keys), frame.scale)
-        wide = frame.openings.widened(economy)
+            self._instruments, economy = read_instruments(menu.settings, self.market, economy, menu.openings)
+        places = positions_in(keys := keys_of(self._instruments), menu.keys)
+        self._to_own = picking(places, len(keys)).T
+        self.space = DecisionSpace.of(economy, self._instruments).picked(places, menu.space.scale)
+        wide = menu.openings.widened(economy)
         self.outcomes = Outcomes(self.market, wide, baseline.city, self._instruments)
-        self._shift = frame.baseline.welfare - baseline.welfare  # its level differs between scenarios
+        self._shift = menu.baseline.welfare - baseline.welfare  # its level differs between scenarios
         self._is_relative = any(group.rule is None for group in economy.rent_groups)
-        self._start = warm_start(economy, baseline)
-        self._read: dict[Outcome, tuple[Outcome, Positions, sparse.csr_array]] = {}
+        self.start = warm_start(economy, baseline)
+        self._read: dict[Outcome, tuple[Outcome, sparse.csr_array]] = {}
 
     # Outcomes that were read for another market
 
-    def _own(self, outcome: Outcome) -> tuple[Outcome, Positions, sparse.csr_array]:
-        """The same outcome here, with the places of the other's groups and the matrix that picks them."""
+    def _own(self, outcome: Outcome) -> tuple[Outcome, sparse.csr_array]:
+        """The same outcome here, and the matrix that picks the other's groups from its own."""
         if outcome not in self._read:
             own = outcome.read_in(self.outcomes)
             groups, wanted = label_tuples(own.labels), label_tuples(outcome.labels)
@@ -144,22 +99,24 @@ class World:
                     f"'{outcome.title}' cannot be compared: a project decides whether vacancies set the "
                     'level of rents, and nothing else does. Set entry = "free" under [supply].'
                 )
-            places = positions_in(groups, wanted)
-            self._read[outcome] = own, places, picking(places, len(groups))
+            self._read[outcome] = own, picking(positions_in(groups, wanted), len(groups))
         return self._read[outcome]
 
     def parts(self, city: City, outcome: Outcome) -> list[Array]:
         """A group that is absent here has 0."""
-        own, _, picker = self._own(outcome)
+        own, picker = self._own(outcome)
         parts = [product(picker, part) for part in own.parts(city)]
         return [parts[0] + self._shift] if own.kind == "welfare" else parts
 
     def parts_in(self, city: City) -> PartsOf:
         return partial(self.parts, city)
 
-    def zones(self, outcome: Outcome) -> Positions:
-        own, places, _ = self._own(outcome)
-        return np.append(own.zones, -1)[places]
+    def response(self, readings: Readings, space: DecisionSpace) -> Response:
+        """Of these readings, to the decisions of `space`."""
+        owns = {outcome: self._own(outcome) for outcome in readings.outcomes}
+        zones = {outcome: picker @ (own.zones + 1) - 1 for outcome, (own, picker) in owns.items()}
+        of_each = np.array([zones[one.outcome][one.group] for one in readings.meanings], np.intp)
+        return Response(space, lambda city: readings(self.parts_in(city)), zones=of_each)
 
     @quietly
     def values(self, city: City, outcome: Outcome, cost: float = 0.0) -> Array:
@@ -179,7 +136,7 @@ class World:
         if beyond > MARGIN:
             raise InfeasibleError("The policy takes a limit below the stock.")
         economy = self.space.economy_at(decisions)
-        state = equilibrium_near(economy, near.point if near else self._start, QUICK)
+        state = equilibrium_near(economy, near.point if near else self.start, QUICK)
         if state and passes_check(state) and (near or self._as_result(self.market, state).stable):
             return state
         result = reached(self.with_policy(values), self.baseline)
@@ -204,10 +161,15 @@ class World:
         # At a level beyond the bounds, the state has a sliver of room where the market has none.
         tolerance = AGREEMENT * (100 if self._within_bounds(values)[1] > SLIVER / 100 else 1)
         for start in None, planned:
-            with suppress(ConvergenceError):
+            try:
                 result = market.solve(FORMULATION, start=start, max_iterations=PATIENCE)
-                if (distance := result.distance(planned)) <= tolerance and result.stable:
-                    return result, distance
+            except ConvergenceError:
+                continue
+            except InfeasibleError as error:
+                cause = "The best limits leave the market no room to spare"
+                raise ConvergenceError(f"{cause}. Narrow their bounds.\n{error}") from None
+            if (distance := result.distance(planned)) <= tolerance and result.stable:
+                return result, distance
         raise ConvergenceError(
             f"The policy found fails its proof: solved again, the market ends {distance:.1e} from the "
             "planner's equilibrium. Try narrower bounds, or the other formulation.",

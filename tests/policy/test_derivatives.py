@@ -12,9 +12,8 @@ from rbsm_opt.land import synthetic_city
 from rbsm_opt.land.formulations.newton import Newton
 from rbsm_opt.land.system import inequalities
 from rbsm_opt.policy import PolicyProblem, curvature
-from rbsm_opt.policy.program import Program
 from rbsm_opt.policy.response import Derivatives
-from rbsm_opt.policy.starts import starts_for
+from rbsm_opt.policy.search import starts_for
 from tests.land.cities import random_city, random_region
 from tests.policy.test_region import KINDS, region
 
@@ -26,7 +25,7 @@ OUTCOMES = [("rent", ["zone", "type"]), ("new_units", "zone"), ("benefit", "agen
 
 
 def at_the_start(problem):
-    program = Program(problem._menu, problem.baseline, problem._criteria())
+    program = problem._program()
     (start,) = starts_for(program, None, 1, 0)
     return program.responses(start)[0], start.states[0], start.choices[program.moving]
 

@@ -200,7 +200,7 @@ def test_a_programme_that_a_new_forecast_does_not_repeat_is_refused(monkeypatch)
 
 def test_a_constraint_that_cannot_be_met_is_named_with_its_period():
     rule = {"name": "target", "outcome": "new_units", "by": "period", "period": 5, "at_least": 500}
-    with pytest.raises(rb.InfeasibleError, match="'target' in 5: the nearest gives"):
+    with pytest.raises(rb.InfeasibleError, match="'target' in 5 asks for at least 500 units"):
         rb.optimize(city(migration=None), POLICY | {"constraint": rule})
 
 

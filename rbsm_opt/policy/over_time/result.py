@@ -1,5 +1,6 @@
 """A proved programme, beside the baseline's forecast."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from math import isnan
 from typing import Any
@@ -10,6 +11,7 @@ from rbsm_opt.appraisal import Appraisal
 from rbsm_opt.core import Overview
 from rbsm_opt.forecasting import Forecast
 from rbsm_opt.land import LandMarket
+from rbsm_opt.policy.account import what_is_done
 from rbsm_opt.policy.result import Plan, in_folders
 from rbsm_opt.words import counted
 
@@ -67,6 +69,13 @@ class Programme(Plan):
             appraised.footnotes,
             story=[*self._story(), *appraised.story],
         )
+
+    def _story(self) -> Iterator[str]:
+        """Period by period."""
+        units = self.baseline.market.units
+        for period, rows in self.decisions.groupby("period", sort=False):
+            for sentence in what_is_done(rows.drop(columns="period"), self._instruments, units):
+                yield f"In {period}, {sentence}" if period else sentence
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return super().tables() | self.appraisal.tables()

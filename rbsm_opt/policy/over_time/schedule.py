@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Iterator
 from copy import copy
 from functools import partial
-from itertools import product
+from itertools import compress, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +23,7 @@ from rbsm_opt.land.market import data_of
 from rbsm_opt.land.submarkets import layout_of
 from rbsm_opt.policy.instruments import (
     Instrument,
+    decision_table,
     keys_of,
     read_instruments,
     split,
@@ -31,7 +32,7 @@ from rbsm_opt.policy.instruments import (
 from rbsm_opt.policy.outcomes import Outcomes
 from rbsm_opt.policy.selection import Openings
 from rbsm_opt.policy.settings import INSTRUMENTS, PolicySettings, name_of
-from rbsm_opt.policy.space import DecisionSpace
+from rbsm_opt.policy.space import unit_of
 from rbsm_opt.tables import column_key
 from rbsm_opt.tables.sections import Section
 from rbsm_opt.words import listing
@@ -58,86 +59,79 @@ def timed(section: Section, years: list[int], **more: Any) -> Timed:
 
 
 class Schedule:
-    """Instruments and `outcomes` are read in each period of the baseline, as the scenario may add to them."""
+    """Instruments and `outcomes` are read in each period of the baseline, as the scenario may add to them.
+
+    Each decision has its instrument among the `owners`, its bounds, and its `unit`, which is a large move.
+    """
 
     def __init__(self, settings: PolicySettings, scenario: Scenario, baseline: Forecast) -> None:
         self.scenario, self.outcomes, names = scenario, dict[int, Outcomes](), list[str]()
-        self.instruments: dict[int, list[Instrument]] = {}
-        self.places: dict[int, Positions] = {}  # of a period's decisions, among the programme's
+        sections = [(kind, one) for kind in INSTRUMENTS for one in getattr(settings, kind)]
         stated = [
-            (kind, timed(one, scenario.years, name=name_of(one, kind, names)))
-            for kind in INSTRUMENTS
-            for one in getattr(settings, kind)
+            (kind, timed(one, scenario.years, name=name_of(one, kind, names))) for kind, one in sections
         ]
         if not stated:
             raise settings.error(None, "there is no instrument. Add one, such as [[subsidy]].")
-        dated, known, rows = {one.section.name for _, one in stated if one.dated}, dict[Any, int](), []
-        models = {
-            y: within_limits(p.model, scenario.settings.grandfather) for y, p in baseline.periods.items()
-        }
-        openings, scales = Openings(models.values()), []
+        dated, grandfather = (
+            {one.section.name for _, one in stated if one.dated},
+            scenario.settings.grandfather,
+        )
+        models = {year: within_limits(one.model, grandfather) for year, one in baseline.periods.items()}
+        self._due: dict[int, list[tuple[Instrument, Positions]]] = {}  # with their places among the decisions
+        openings, known, rows, numbers = Openings(models.values()), dict[Any, int](), [], []
         for year, model in models.items():
-            economy, period = economy_of(data_of(model), layout_of(data_of(model))), str(year)
+            economy, found = economy_of(data_of(model), layout_of(data_of(model))), list[Instrument]()
             due = {key: [t.section for k, t in stated if k == key and year in t.years] for key in INSTRUMENTS}
             if year > scenario.years[0] and any(due.values()):
                 found, economy = read_instruments(settings.model_copy(update=due), model, economy, openings)
-                keys = [(*key, period * (key[0] in dated)) for key in keys_of(found)]
-                self.instruments[year] = found
-                self.places[year] = np.array([known.setdefault(key, len(known)) for key in keys])
-                rows += [_rows(one, period * (one.name in dated)) for one in found]
-                scales.append(DecisionSpace.of(economy, found).scale)
-            city, decided = baseline.periods[year].city, self.instruments.get(year, ())
-            self.outcomes[year] = Outcomes(model, openings.widened(economy), city, decided)
-        self.named = {one.name: one for found in self.instruments.values() for one in found}
-        places = np.concatenate(list(self.places.values()))
-        repeats = pd.concat(rows, ignore_index=True).fillna("").groupby(places)
-        self.lower, self.upper = repeats["lower"].max().to_numpy(), repeats["upper"].min().to_numpy()
-        self.labels = repeats.first().drop(columns=["lower", "upper"])
-        scale, width = pd.Series(np.concatenate(scales)).groupby(places).first(), self.upper - self.lower
-        self.unit = np.where(width > 0, np.minimum(scale, width), scale)  # a large move of each decision
+                periods = {one.name: str(year) if one.name in dated else "" for one in found}
+                places = [known.setdefault((*key, periods[key[0]]), len(known)) for key in keys_of(found)]
+                self._due[year] = split(found, np.array(places))
+                for one, own in self._due[year]:
+                    rows.append(one.table(one.lower).assign(period=periods[one.name]))
+                    numbers += np.broadcast(own, one.lower, one.upper, unit_of(one, economy))
+            city = baseline.periods[year].city
+            self.outcomes[year] = Outcomes(model, openings.widened(economy), city, found)
+        every = pd.DataFrame(numbers, columns=["place", "lower", "upper", "scale"])
+        each = every.groupby("place").agg({"lower": "max", "upper": "min", "scale": "first"})
+        self.lower, self.upper, scale = each.to_numpy().T
+        self.unit = np.where(self.lower < self.upper, np.minimum(scale, self.upper - self.lower), scale)
+        self._labels = decision_table(rows, ["period"]).groupby(every["place"].to_numpy()).first()
+        named = {one.name: one for due in self._due.values() for one, _ in due}
+        self.owners = [named[name] for name in self._labels["instrument"]]
 
     def start(self) -> Array:
         """The mildest programme, but with the lowest caps, as one that does not bind has no slope."""
-        caps = [self.named[name].is_cap for name in self.labels["instrument"]]
-        return np.where(caps, self.lower, np.clip(0.0, self.lower, self.upper))
+        return np.where([one.is_cap for one in self.owners], self.lower, np.clip(0.0, self.lower, self.upper))
 
     def costs(self, year: int) -> Array:
         """To the public purse, of a value of 1 in each decision. Added stock lasts, and so does its cost."""
         costs = np.zeros(len(self.lower))
-        for then, places in self.places.items():
-            for one, own in split(self.instruments[then], places):
+        for then, due in self._due.items():
+            for one, own in due:
                 lasts = one.edits and (one.edits.source.table, column_key(one.edits.source.column)) == STOCK
                 costs[own] += one.cost * bool(then == year or (lasts and then < year))
         return costs
 
     def table(self, values: Array) -> pd.DataFrame:
         """The decisions as the user states them."""
-        rows = zip(self.labels["instrument"], np.transpose([values, self.lower, self.upper]), strict=True)
-        shown = [self.named[name].shown(numbers) for name, numbers in rows]
-        return self.labels.join(pd.DataFrame(shown, columns=["value", "lower", "upper"]))
+        shown = map(Instrument.shown, self.owners, np.transpose([values, self.lower, self.upper]))
+        return self._labels.assign(**pd.DataFrame(shown, columns=["value", "lower", "upper"]))
 
     def scenario_with(self, values: Array) -> Scenario:
         scenario = copy(self.scenario)
-        scenario.measures = {
-            year: partial(with_policy, settings=split(self.instruments[year], values[places]))
-            for year, places in self.places.items()
-        }
+        taken = {year: [(one, values[own]) for one, own in due] for year, due in self._due.items()}
+        scenario.measures = {year: partial(with_policy, settings=own) for year, own in taken.items()}
         return scenario
 
     def combinations(self) -> Iterator[Array]:
         """Of levels, with the last period's changing fastest. `choose` counts decisions in all periods."""
-        names = self.labels["instrument"].to_numpy()
-        for levels in map(np.array, product(*(self.named[name].levels for name in names))):
-            chosen = Counter(names[levels != 0])
-            if all(count <= (self.named[name].choose or count) for name, count in chosen.items()):
-                yield levels.clip(self.lower, self.upper)
+        for levels in product(*(one.levels for one in self.owners)):
+            chosen = Counter(compress(self.owners, levels))
+            if all(count <= (one.choose or count) for one, count in chosen.items()):
+                yield np.clip(levels, self.lower, self.upper)
 
     def first_change(self, values: Array, others: Array) -> int:
         """The year in which two programmes part, or one after the last."""
-        years = (year for year, places in self.places.items() if (values != others)[places].any())
+        years = (year for year, due in self._due.items() for _, own in due if (values != others)[own].any())
         return next(years, self.scenario.years[-1] + 1)
-
-
-def _rows(instrument: Instrument, period: str) -> pd.DataFrame:
-    labels = {"instrument": instrument.name, "kind": instrument.kind, "period": period, **instrument.labels}
-    return pd.DataFrame({**labels, "lower": instrument.lower, "upper": instrument.upper})

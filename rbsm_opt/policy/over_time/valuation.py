@@ -8,133 +8,123 @@ and the subsidy of its new units, and what its cleared sites earn. So a criterio
 The weights make a present value of money, add up new units, and take anything else from the last period.
 """
 
-from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import starmap
-from typing import Any
+from functools import cache
+from itertools import product, starmap
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from rbsm_opt.appraisal import MONEY, present_value_weights
 from rbsm_opt.land import City, LandResult, measures
 from rbsm_opt.land.data import Array
 from rbsm_opt.land.mechanisms.roads import Roads
 from rbsm_opt.policy.account import Wording
-from rbsm_opt.policy.criteria import read_objective, read_rules
+from rbsm_opt.policy.criteria import SIGNS, Objective, read_objective, read_rules
 from rbsm_opt.policy.outcomes import OF_COST, Outcome
 from rbsm_opt.policy.over_time.schedule import Schedule, timed
-from rbsm_opt.policy.selection import label_tuples
+from rbsm_opt.policy.selection import joined
 from rbsm_opt.policy.settings import PolicySettings
 
-LABELS = ["role", "name", "period", "where"]
+
+class Term(NamedTuple):
+    """An outcome over some years: in each of them if it is `dated`, or else in all together."""
+
+    name: str  # "" in the objective
+    outcome: Outcome
+    dated: bool
+    years: list[int]
+    weight: float = 1.0
+    bounds: tuple[float, float] = (-np.inf, np.inf)
+    change: bool = False
+
+    def worded(self, words: Wording) -> Wording:
+        is_summed = words.form and self.outcome.kind in MONEY and not self.dated
+        return replace(words, form="present value") if is_summed else words
+
+
+def read_terms(
+    settings: PolicySettings, schedule: Schedule, last: LandResult
+) -> tuple[Objective, list[Term]]:
+    """Those of the objective, signed so that more is better, and then of the constraints.
+
+    `last` is the market of the baseline's last period.
+    """
+    years = schedule.scenario.years
+    keys = [key for key in ("maximize", "minimize", "constraint") if key in settings]
+    stated = {key: [timed(one, years) for one in getattr(settings, key)] for key in keys}
+    plain = settings.model_copy(update={key: [one.section for one in stated[key]] for key in keys})
+    if (objective := read_objective(plain, schedule.outcomes[years[-1]])) is None:
+        raise settings.error(None, 'there is no objective. Add one, such as maximize = "welfare".')
+    terms, rules = [], read_rules(plain, schedule.outcomes[years[-1]], last)
+    for (weight, outcome), (section, dated, own) in zip(
+        objective.terms, stated[objective.sense], strict=True
+    ):
+        if dated:
+            raise section.error("by", "an objective is one number. Remove by.")
+        terms.append(Term("", outcome, False, own, SIGNS[objective.sense] * weight))
+    for (outcome, _, rows), (section, dated, own) in zip(rules, stated.get("constraint", []), strict=True):
+        terms.append(Term(rows[0].name, outcome, dated, own, 1.0, section.bounds(), section.change))
+    return objective, terms
 
 
 class Valuation:
-    """Its `rows` are the objective, the constraints, and then the outcomes that are only reported."""
+    """The terms' sums, in `rows` by their name, period and labels."""
 
-    def __init__(self, settings: PolicySettings, schedule: Schedule, last: LandResult) -> None:
-        """`last` is the market of the baseline's last period."""
-        self._outcomes, self._years = schedule.outcomes, schedule.scenario.years
-        self._discount = settings.required("discount")
-        self._read: dict[int, list[Outcome]] = defaultdict(list)
-        self._entries: list[dict[str, Any]] = []
-        keys = [key for key in ("maximize", "minimize", "constraint") if key in settings]
-        stated = {key: [timed(one, self._years) for one in getattr(settings, key)] for key in keys}
-        plain = settings.model_copy(update={key: [one.section for one in stated[key]] for key in keys})
-        final = self._outcomes[self._years[-1]]
-        if (objective := read_objective(plain, final)) is None:
-            raise settings.error(None, 'there is no objective. Add one, such as maximize = "welfare".')
-        self.objective = objective
-        is_summed = all(outcome.kind in MONEY for _, outcome in objective.terms)
-        self.words = {"": _over_time(objective.words, is_summed)}
-        for (weight, outcome), term in zip(objective.terms, stated[objective.sense], strict=True):
-            if term.dated:
-                raise term.section.error("by", "an objective is one number. Remove by.")
-            self._add(outcome, False, term.years, weight, role="objective", name=objective.title)
-        for rule, one in zip(read_rules(plain, final, last), stated.get("constraint", []), strict=True):
-            bounds: dict[str, Any] = {"lower": rule.lower, "upper": rule.upper, "change": rule.change}
-            self._add(rule.outcome, one.dated, one.years, role="constraint", name=rule.name, **bounds)
-            self.words[rule.name] = _over_time(
-                rule.outcome.words, rule.outcome.kind in MONEY and not one.dated
-            )
-        reported = [final.named("welfare"), final.named("outlay"), *(one for _, one in objective.terms)]
-        for title, outcome in {one.title: one for one in reported}.items():
-            self._add(outcome, True, self._years, role="outcome", name=title)
-
-        entries = pd.DataFrame(self._entries).fillna({"lower": -np.inf, "upper": np.inf})
-        rows = entries.groupby(LABELS, sort=False)
-        self.rows, entries["row"] = rows[["lower", "upper"]].first().reset_index(), rows.ngroup()
-        self.sizes = rows["size"].sum().to_numpy()  # beside which a solver's errors are small
-        self._weights, self._origin = {}, np.zeros(len(self.rows))
-        self._costs = np.zeros((len(self.rows), len(schedule.lower)))
-        for year in self._read:
-            own = entries[entries["year"] == year]
-            figures = self._figures(year, self._outcomes[year].baseline)
-            shape, weights = (len(self.rows), len(figures)), own["weight"]
-            self._weights[year] = sparse.csr_array((weights, (own["row"], own["figure"])), shape)
-            np.add.at(self._costs, own["row"], np.outer(weights * own["of_cost"], schedule.costs(year)))
-            changes = own[own["change"]]
-            np.add.at(self._origin, changes["row"], changes["weight"] * figures[changes["figure"]])
+    def __init__(self, terms: Sequence[Term], schedule: Schedule, discount: float) -> None:
+        years, read = schedule.scenario.years, cache(lambda one, year: one.read_in(schedule.outcomes[year]))
+        places, entries = dict[tuple[str, str, str], int](), []
+        for term in terms:
+            for (period, weights), year in product(_weights(term, years, discount), years):
+                later = sum(x for t, x in weights.items() if t > year) if term.outcome.kind in MONEY else 0.0
+                if (both := term.weight * np.array([weights.get(year, 0.0), later])).any():
+                    keys = [(term.name, period, where) for where in joined(read(term.outcome, year).labels)]
+                    entries.append((term, year, [places.setdefault(key, len(places)) for key in keys], both))
+        self.rows = pd.MultiIndex.from_tuples(places, names=["constraint", "period", "where"])
+        self.sizes, self._origin, self.lower, self.upper = np.zeros((4, len(places)))
+        self._costs = np.zeros((len(places), len(schedule.lower)))
+        self._entries: dict[int, list[tuple[Outcome, list[int], Array]]] = {year: [] for year in years}
+        for term, year, rows, both in entries:
+            self._entries[year].append((outcome := read(term.outcome, year), rows, both))
+            self.lower[rows], self.upper[rows] = term.bounds
+            self.sizes[rows] += abs(both[0]) * outcome.sizes  # beside which a solver's errors are small
+            self._costs[rows] += both[0] * OF_COST.get(outcome.kind, 0.0) * schedule.costs(year)
+            if term.change or outcome.kind == "outlay":
+                self._origin[rows] += both @ _own_and_recurring(outcome, schedule.outcomes[year].baseline)
 
     def values(self, cities: Mapping[int, City], decisions: Array) -> Array:
         return sum(starmap(self.part, cities.items()), self._costs @ decisions - self._origin)
 
     def part(self, year: int, city: City) -> Array:
         """What one period's city adds to each row."""
-        return self._weights[year] @ self._figures(year, city) if year in self._weights else 0 * self._origin
-
-    def _figures(self, year: int, city: City) -> Array:
-        return np.concatenate([np.ravel(_own_and_recurring(one, city), "F") for one in self._read[year]])
-
-    def _add(self, outcome: Outcome, dated: bool, years: list[int], factor: float = 1.0, **row: Any) -> None:
-        """The rows of an outcome: for each of these years, or for all of them together."""
-        row = {"lower": np.nan, "upper": np.nan, "change": False, **row}
-        row["change"] |= outcome.kind == "outlay"
-        spans = {"": self._span(outcome.kind, years)}
-        if dated:
-            spans = {str(year): {year: 1.0} for year in years if year > self._years[0]}
-        for year in self._years:
-            later = {key: sum(w for t, w in span.items() if t > year) for key, span in spans.items()}
-            weights = {(key, 0): span.get(year, 0.0) for key, span in spans.items()}
-            weights |= {(key, 1): later[key] * (outcome.kind in MONEY) for key in spans}
-            if not any(weights.values()):
-                continue
-            first = 2 * sum(len(one.labels) for one in self._read[year])
-            self._read[year].append(read := outcome.read_in(self._outcomes[year]))
-            self._entries += [
-                row
-                | {"period": period, "where": ", ".join(key), "year": year, "figure": first + 2 * n + part}
-                | {"weight": factor * weight, "size": abs(factor) * weight * read.sizes[n] * (part == 0)}
-                | {"of_cost": OF_COST.get(outcome.kind, 0.0) * (part == 0)}
-                for (period, part), weight in weights.items()
-                for n, key in enumerate(label_tuples(read.labels))
-                if weight
-            ]
-
-    def _span(self, kind: str, years: list[int]) -> dict[int, float]:
-        """The weight of each of these periods in an outcome of the whole path."""
-        if kind not in MONEY:
-            return dict.fromkeys(years if kind == "new_units" else years[-1:], 1.0)
-        weights = present_value_weights(self._years, self._discount)
-        return {year: weights[self._years.index(year)] for year in years}
+        total, figures = np.zeros(len(self.rows)), cache(lambda one: _own_and_recurring(one, city))
+        for outcome, rows, both in self._entries[year]:
+            total[rows] += both @ figures(outcome)
+        return total
 
 
-def _over_time(words: Wording, is_summed: bool) -> Wording:
-    return replace(words, form="present value") if is_summed else words
+def _weights(term: Term, years: list[int], discount: float) -> Iterator[tuple[str, dict[int, float]]]:
+    """For each of the term's periods, or for "" as the whole path, the weight of each year in it."""
+    if term.dated:
+        yield from ((str(year), {year: 1.0}) for year in term.years if year > years[0])
+    elif term.outcome.kind in MONEY:
+        weights = dict(zip(years, present_value_weights(years, discount), strict=True))
+        yield "", {year: weights[year] for year in term.years}
+    else:
+        yield "", dict.fromkeys(term.years if term.outcome.kind == "new_units" else term.years[-1:], 1.0)
 
 
-def _own_and_recurring(outcome: Outcome, city: City) -> tuple[Array, Array]:
-    """By group."""
+def _own_and_recurring(outcome: Outcome, city: City) -> Array:
+    """[own or recurring, group]."""
     if outcome.kind == "welfare":
         standing = measures.building_cost(replace(city, new_units=0 * city.new_units))
         cost = measures.building_cost(city) - np.nan_to_num(standing, posinf=0.0, neginf=0.0)
-        return np.array([measures.welfare(city)]), np.array([measures.site_values(city).sum() - cost])
+        return np.array([[measures.welfare(city)], [measures.site_values(city).sum() - cost]])
     own = outcome.values(city)
     if outcome.kind not in ("outlay", "land_value"):
-        return own, 0 * own
+        return np.array([own, 0 * own])
     roads = tuple(filter(None, [Roads.of(city.data)]))  # tolls do not recur
     at_rest = replace(city, new_units=0 * city.new_units, data=replace(city.data, mechanisms=roads))
-    return own, own - outcome.values(at_rest)  # in which nothing is built or pulled down
+    return np.array([own, own - outcome.values(at_rest)])  # in which nothing is built or pulled down
