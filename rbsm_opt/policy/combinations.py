@@ -275,7 +275,8 @@ class Combinations:
         tried, moves = np.array(sorted(self._proposed | {centre.combination}))[:, owner], to != now
         own, one_level = (tried == to) & moves, np.ones(len(centre.combination))
         capped = np.vstack([rules[:, owner] * (to > 0), moves])
-        among_steps = sparse.vstack([picking(owner, len(one_level)).T, capped, moves - 2.0 * own], "csr")
+        blocks: Any = picking(owner, len(one_level)).T, capped, moves - 2.0 * own
+        among_steps = sparse.vstack(blocks, "csr")
         among_steps.resize(among_steps.shape[0], market.shape[1])
         self.programs += 1
         found = solve_linear(

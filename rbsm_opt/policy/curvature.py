@@ -74,8 +74,5 @@ def hessian(derivatives: Derivatives, weights: Array, matrix: Array, step: Array
     answers = derivatives.lifted(kept) - alone.lifted(kept)
     bends = bend(answers)
     through_city = alone.reduced(bends) + kept @ (answers.T @ bends) / 2
-    return (
-        (blocks + blocks.T) / 2,
-        np.hstack([across, through_city]),
-        np.hstack([probes[:, n_colours:], kept]),
-    )
+    left, right = np.hstack([across, through_city]), np.hstack([probes[:, n_colours:], kept])
+    return (blocks + blocks.T) / 2, left, right

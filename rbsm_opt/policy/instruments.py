@@ -38,7 +38,8 @@ from rbsm_opt.tables import column_key
 TABLES = {"subsidy": "subsidies", "construction_subsidy": "construction_subsidies"}
 CELLS = {"subsidy": "bids", "construction_subsidy": "offers", "limit": "limits"}  # that each kind moves
 COLUMNS = ("instrument", "kind", "value", "lower", "upper")  # of the table of decisions, beside its labels
-ADD_ONE = "Add [[decision]], [[subsidy]], [[limit]] or [[project]]."
+NO_INSTRUMENT = "there is no instrument. Add one, such as [[subsidy]], [[limit]] or [[decision]]."
+ADDING = DecisionSettings.checked({}, "decision")  # what a short form stands for: no factor, and no cost
 SLIVER = 1e-6  # of an average option: the least room that a limit may be left with
 
 
@@ -58,10 +59,10 @@ class Instrument:
     choose: int | None = None  # the most decisions that may be other than 0
     origin: float = 0.0
     cost: float = 0.0  # of a value of 1
+    is_cap: bool = False  # a search starts it at its strictest, since one that does not bind has no slope
+    edits: Edits | None = None
     selection: Selection = UNREAD
     matrix: sparse.csr_array = UNREAD  # [decision, bid or offer or limit]: what a value of 1 adds
-    edits: Edits | None = None
-    is_cap: bool = False  # a search starts it at its strictest, since one that does not bind has no slope
     permits: str = ""  # what its limits allow, such as "homes", if they are ceilings that count each as 1
 
     @property
@@ -93,10 +94,11 @@ def read_instruments(
 ) -> tuple[list[Instrument], Economy]:
     """And the economy that they act in, where each of the `edits` is at the middle of its range."""
     names: list[str] = []
-    order = ["limit", *(kind for kind in INSTRUMENTS if kind != "limit")]
-    named = [(name_of(one, kind, names), kind, one) for kind in order for one in getattr(settings, kind)]
+    named = [
+        (name_of(one, kind, names), kind, one) for kind in INSTRUMENTS for one in getattr(settings, kind)
+    ]
     if not named and not settings.project:
-        raise settings.error(None, f"there is no instrument. {ADD_ONE}")
+        raise settings.error(None, NO_INSTRUMENT)
     instruments, economy = instruments_of(named, market, economy, openings)
     for one in instruments:
         if (edits := one.edits) and (what := incomparable(market, edited(market, [one]))):
@@ -160,42 +162,29 @@ def _draft(kind: str, name: str, settings: InstrumentSettings, market: LandMarke
         raise settings.error("bounds", f"the bounds are {low:g} and {high:g}. Put the lower one first.")
     for group in set(settings.by) & set(COLUMNS):
         raise settings.error("by", f"the table of decisions has its own column '{group}'. Rename the group.")
-    origin, cost, edits, is_cap = 0.0, 0.0, None, False
-    if isinstance(settings, DecisionSettings):
-        origin, cost, is_cap = (
-            float(settings.operation == "times"),
-            settings.cost,
-            settings.table == "rent_caps",
-        )
-        edits = Edits.read(settings, market, low, high) if kind == "decision" else None
-        if settings.operation == "set":  # no value is "no policy", and the highest cap is the mildest
-            origin = high + (high - low or 1.0) if is_cap else low - (high - low or 1.0)
-            for key in (key for key in ("cost", "choose") if key in settings):
-                raise settings.error(key, f'{key} counts a change. Use the operation "add" or "times".')
+    change = settings if isinstance(settings, DecisionSettings) else ADDING
+    origin, is_cap = float(change.operation == "times"), change.table == "rent_caps"
+    edits = Edits.read(change, market, low, high) if kind == "decision" else None
+    if change.operation == "set":  # no value is "no policy", and the highest cap is the mildest
+        origin = high + (high - low or 1.0) if is_cap else low - (high - low or 1.0)
+        for key in (key for key in ("cost", "choose") if key in settings):
+            raise settings.error(key, f'{key} counts a change. Use the operation "add" or "times".')
     if "choose" in settings and origin not in levels:
         cause = f"choose counts the decisions that are not {origin:g}"
         raise settings.error("choose", f"{cause}. Give levels, with {origin:g}.")
     (lower, upper), steps = np.array([[low], [high]]) - origin, tuple(level - origin for level in levels)
-    return Instrument(
-        kind, name, lower, upper, steps, settings.choose, origin, cost, edits=edits, is_cap=is_cap
-    )
-
-
-def _effects(settings: Filtered, selection: Selection, market: LandMarket) -> sparse.csr_array:
-    """What a value of 1 adds to each selected cell: 1, or for a factor on limits the limit itself."""
-    if not (isinstance(settings, DecisionSettings) and settings.operation == "times"):
-        return selection.matrix
-    matrix = sparse.csr_array(selection.matrix * data_of(market).regulations.limit)
-    if matrix.min() < 0 or not matrix.sum(axis=1).all():
-        raise settings.error(None, 'a factor needs limits above 0. Narrow the filter, or use "add".')
-    return matrix
+    return Instrument(kind, name, lower, upper, steps, settings.choose, origin, change.cost, is_cap, edits)
 
 
 def selecting(draft: Instrument, settings: Filtered, market: LandMarket, economy: Economy) -> Instrument:
     """With a decision for each group. Bounds that are finite keep a limit clear of the stock."""
     selection = Selection(settings, grid_of(CELLS[draft.kind], economy), market)
     lower, upper = (bound.repeat(len(selection.labels)) for bound in (draft.lower, draft.upper))
-    matrix = _effects(settings, selection, market)
+    matrix = selection.matrix
+    if getattr(settings, "operation", "") == "times":  # so a value of 1 adds the limit itself
+        matrix = sparse.csr_array(matrix * data_of(market).regulations.limit)
+        if matrix.min() < 0 or not matrix.sum(axis=1).all():
+            raise settings.error(None, 'a factor needs limits above 0. Narrow the filter, or use "add".')
     if draft.kind == "limit" and np.isfinite(lower).all():
         _keep_room(settings, economy, matrix, lower, upper)
     permits = _permitted(market, economy.data, matrix) if draft.kind == "limit" else ""
@@ -229,18 +218,12 @@ def _keep_room(
         edge /= weight
         lower[n], upper[n] = (max(low, edge), high) if side * sign > 0 else (low, min(high, edge))
         if both and (side == 0 or (low, high) != (lower[n], upper[n])):
-            raise settings.error(
-                "bounds",
-                f"{data.describe_limit(k)} has weights of both signs, and the stock alone adds up to "
-                f"{data.regulations.limit[k] - sign * room[k]:g}. Such a limit must stay above that sum, or "
-                "stay below it. Narrow the bounds, or leave it out with a filter.",
-            )
+            cause = f"{data.describe_limit(k)} has weights of both signs, so it must stay on one side of"
+            stock = data.regulations.limit[k] - sign * room[k]
+            raise settings.error("bounds", f"{cause} the stock's {stock:g}. Narrow the bounds, or filter it.")
         if lower[n] > upper[n] and not low <= 0 <= high:
-            raise settings.error(
-                "bounds",
-                f"these bounds take {data.describe_limit(k)} to the existing stock or below it. "
-                "They are changes in the limit: raise them, or leave it out with a filter.",
-            )
+            cause = f"these changes take {data.describe_limit(k)} to the existing stock or below it"
+            raise settings.error("bounds", f"{cause}. Raise them, or leave it out with a filter.")
         if lower[n] > upper[n]:
             lower[n] = upper[n] = 0.0
 

@@ -27,6 +27,10 @@ from rbsm_opt.tables import column_key
 
 INSIDE = 1e-7  # of half the range: how far a decision stays from a bound at which the market changes in kind
 MOST = 2_000  # decisions of one section, for each of which the model is read again
+INTERACTION = (
+    "the effect of one of these decisions on the model's input depends on another decision, as when both set "
+    "one cell, or shorten trips from one zone. Join them, narrow their filters, or make one a [[project]]."
+)
 Scaled = Callable[[LandMarket], Economy]
 
 
@@ -136,12 +140,7 @@ def measured(sections: Sequence[Edits], market: LandMarket, scaled: Scaled) -> l
             expected = other.curves.applied(expected, u) if other.curves else expected
         together = with_edits(market, [*found, *sections[n + 1 :]], [*drawn, *middles[n + 1 :]])
         if not numbers.agree(scaled(together), expected):
-            raise one.source.error(
-                None,
-                "the effect of one of these decisions on the model's input depends on another decision, as "
-                "when both set one cell, or shorten trips from one zone. Join them in one decision, narrow "
-                "their filters, or write one as a [[project]].",
-            )
+            raise one.source.error(None, INTERACTION)
     return found
 
 
@@ -154,19 +153,15 @@ def _with_curves(edits: Edits, numbers: Numbers, middle: LandMarket, scaled: Sca
             try:
                 series.append(numbers.series(partial(_moved, edits, change, middle, scaled)))
             except NotSmoothError:
-                cause = (
-                    f"between {edits.low:g} and {edits.high:g}, {change.target} changes the market in kind"
-                )
-                remedy = "Narrow the range, or use [[project]]."
-                raise edits.source.error(None, f"{cause} or too sharply to follow. {remedy}") from None
+                cause = f"within its range, {change.target} changes the market in kind or too sharply"
+                raise edits.source.error(None, f"{cause}. Narrow the range, or use [[project]].") from None
             progress.update()
     acts = np.array([one.count_nonzero() > 0 for one in series])
     if not acts.any():
         raise edits.source.error(None, "this number has no effect on the market. Decide on another.")
     labels, changes = edits.labels[acts].reset_index(drop=True), list(compress(edits.changes, acts))
-    return replace(
-        edits, labels=labels, changes=changes, curves=Curves(numbers.shapes, list(compress(series, acts)))
-    )
+    curves = Curves(numbers.shapes, list(compress(series, acts)))
+    return replace(edits, labels=labels, changes=changes, curves=curves)
 
 
 def _moved(edits: Edits, change: Change, middle: LandMarket, scaled: Scaled, u: float) -> Economy:

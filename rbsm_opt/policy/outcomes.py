@@ -114,7 +114,7 @@ class Outcomes:
         places = dict(zip(joined(groups.labels), joined(units.named(groups.labels)), strict=True))
         if kind not in COUNTS or isinstance(groups, Groups):
             return Wording(units, FORMS.get(kind, ""), places=places)
-        who = groups.places[2] if kind == "located" else data.allowed[groups.places[:2]].any(axis=0)
+        who: Any = groups.places[2] if kind == "located" else data.allowed[groups.places[:2]].any(axis=0)
         form = "agents" if kind == "located" else "units"
         return Wording(units, form, units.submarket(data.agents[who].unique()), places)
 
@@ -289,7 +289,7 @@ class Outcomes:
             raise settings.error(None, f"{cause}. Name one with a filter, such as {example}.")
         return selection
 
-    def _submarkets(self, allowed: Mask) -> Positions:
+    def _submarkets(self, allowed: Any) -> Array:
         """Of each cluster: as the model names it, or else by what it may bid for, [place, agent]."""
         reader, rivals = reader_of(self.market), allowed.astype(np.float32)
         if "submarket" in reader.tables["agents"]:

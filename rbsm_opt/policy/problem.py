@@ -51,6 +51,7 @@ HELD = (
     "This export holds fixed which limits bind, as they do at the optimum. "
     "A cold export leaves that to the solver."
 )
+USABLE = "gauge", "scaled_decision", "project"  # the variables behind the quantities
 QUANTITIES = {
     "located": ("agent", "zone", "type"),
     "units": ("zone", "type"),
@@ -283,7 +284,7 @@ class PolicyProblem(EditableProblem):
     def _program(self) -> Program:
         """From the objective and the constraints as they stand, measured at the baseline."""
         model, variables = self.model, self._outcome_variables
-        goals, constraints, own = self._seal.additions(model.gauge, model.scaled_decision, model.project)
+        goals, constraints, own = self._seal.additions(*map(model.component, USABLE))
         if not goals:
             raise InputError('There is no objective. Add one, such as maximize = "welfare".')
         if len(goals) > 1:

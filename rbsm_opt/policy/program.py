@@ -118,7 +118,7 @@ class Program:
         self.row_bounds = np.tile([(row.lower / row.size, row.upper / row.size) for row in rows], (count, 1))
         origins = np.pad(self.origins, ((0, 0), (0, len(rows) - self.origins.shape[1])))
         self._centres = np.eye(1, len(rows))[0] * np.nan_to_num(self.before[0, 0])  # keep the aims near 0
-        self._has_no_origin, self._kinks, cells = np.isnan(origins), [], []
+        self._has_no_origin, self._kinks, cells = np.isnan(origins), list[Any](), []
         old = [*criteria.decided, *criteria.own, *epigraph.block.bound.values(), *criteria.measured]
         ends = np.cumsum([decided, count * len(criteria.own), count * len(epigraph.kinks)])
         _, owns, bounds, worst = np.split(self.choices, ends)

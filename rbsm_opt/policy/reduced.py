@@ -78,16 +78,10 @@ class Expansion:
         self._count = len(self.values) - len(kinks)  # of outcomes
         self._places = np.append(np.arange(self._count), self._count + kinks)
         if (entries := len(self.x) * len(self.values)) > MOST_ENTRIES:
-            raise InputError(
-                f"This problem has about {entries:,} derivatives, and the limit is {MOST_ENTRIES:,}. "
-                "Group the decisions or the constraints by fewer keys, or narrow them with filters."
-            )
+            cause = f"This problem has about {entries:,} derivatives, and the limit is {MOST_ENTRIES:,}"
+            raise InputError(f"{cause}. Group or filter the decisions or the constraints.")
         self.derivatives = Derivatives(self.response, state, decisions)
-        self.slopes = self.derivatives.matrix()
-
-    @property
-    def weights(self) -> Array:
-        return self.priced[self._places]
+        self.slopes, self.weights = self.derivatives.matrix(), priced[self._places]
 
     def state_in(self, block: Any, decisions: Array, readings: Array, step: Array, doubt: int) -> Any:
         """Tie the readings to the decisions. Returns the term that the curvature adds to the objective."""
@@ -121,7 +115,7 @@ class Expansion:
         self._target, self.priced[:] = values_of(self._inputs), 0.0
         if len(self.values):
             multipliers = solution.box_multipliers(self._block.market)
-            self.priced[self._places] = -unit * multipliers[: len(self.values)]
+            self.weights = self.priced[self._places] = -unit * multipliers[: len(self.values)]
 
     def equilibrium(self) -> State:
         """After the step."""

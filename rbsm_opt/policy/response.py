@@ -145,10 +145,8 @@ class Derivatives:
             alone, border = self.of_zones(), self.of_city.sum()
             city = np.eye(len(self.of_city), border, border - len(self.of_city)) * self._responds[:, None]
             none = np.zeros((len(city) + len(self.decisions), border))
-            by_city, residuals = (
-                -self._adjoints[self.of_city].T,
-                alone._slopes(none, city, alone._adjoint(none, city)).T,
-            )
+            by_city = -self._adjoints[self.of_city].T
+            residuals = alone._slopes(none, city, alone._adjoint(none, city)).T
             direct = matrix - by_city @ residuals
             direct[np.abs(direct) < ROUNDING] = 0.0
             if np.count_nonzero(direct) + by_city.size + residuals.size < matrix.size:
@@ -180,9 +178,8 @@ class Derivatives:
         move = np.append(decisions - self.decisions, prices + np.zeros(len(self.response.kinks)))
         guess = self._unknowns + self.along(move)[0]
         start = self.state.point.like(np.where(self._limit, guess.clip(0), guess))
-        steps = Steps(
-            State(self.response.space.economy_at(decisions), start).balanced(), slopes=self.jacobian
-        )
+        economy = self.response.space.economy_at(decisions)
+        steps = Steps(State(economy, start).balanced(), slopes=self.jacobian)
         for _ in range(Newton.patience):
             error = steps.state.error
             if not EXACT < error < np.inf or not steps.advance() or error / 2 < steps.state.error <= ACCEPTED:
@@ -201,10 +198,8 @@ class Derivatives:
         return self._transposed.solve(partials[: len(self._unknowns)] + by_slacks)
 
     def _slopes(self, partials: Array, on_slacks: Array, adjoint: Array) -> Array:
-        by_decisions = partials[len(self._unknowns) :] + self._forcing.T @ (
-            on_slacks - (self._responds * adjoint.T).T
-        )
-        return np.concatenate([by_decisions, adjoint[self.response.kinks]])
+        by_market = self._forcing.T @ (on_slacks - (self._responds * adjoint.T).T)
+        return np.concatenate([partials[len(self._unknowns) :] + by_market, adjoint[self.response.kinks]])
 
     def _traced(self, both: Array) -> tuple[State, Array]:
         space, n = self.response.space, len(self._unknowns)

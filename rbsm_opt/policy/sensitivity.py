@@ -19,10 +19,11 @@ from rbsm_opt.land.market import data_of
 from rbsm_opt.land.result import state_of
 from rbsm_opt.land.solving import equilibrium_near
 from rbsm_opt.land.starts import warm_start
-from rbsm_opt.land.system import State, inequalities
+from rbsm_opt.land.system import inequalities
 from rbsm_opt.policy.criteria import TOLERANCE
 from rbsm_opt.policy.curves import Curves, Numbers
 from rbsm_opt.policy.instruments import (
+    ADDING,
     Instrument,
     edited,
     instruments_of,
@@ -76,10 +77,9 @@ def sensitivities(
         cause = f"Sensitivities start from a land market's equilibrium, not a {type(result).__name__}"
         raise InputError(f"{cause}. Pass market.solve(), or a policy's `optimum`.")
     if data_of(result).quotas:
-        raise InputError(
-            "Sensitivities do not follow added constraints, which this result has. Solve without."
-        )
-    state, market, economy = state_of(require_stable(result)), result.market, state_of(result).economy
+        raise InputError("Sensitivities do not follow this result's added constraints. Solve without them.")
+    state: Any = state_of(require_stable(result))
+    market, economy = result.market, state.economy
     wanted = OutcomeSettings.checked({"outcome": of} if isinstance(of, str) else of, "of")
     settings, kind = _parameter(to, market)
     if kind in KEYS:
@@ -90,7 +90,10 @@ def sensitivities(
         one = _of_clusters(settings, result)
     space, decided = DecisionSpace.of(economy, [one]), [one] if kind == "decision" else []
     here = space.lower if decided else 0 * space.scale
-    state = _state_in(space.economy_at(here), result) if decided else state
+    if decided:  # the same market, on another scale
+        state = equilibrium_near(scaled := space.economy_at(here), warm_start(scaled, result))
+    if state is None:
+        raise ConvergenceError("The equilibrium was not found again, so its slopes are not known.")
     outcome = Outcomes(market, economy, result.city, decided).read(wanted)
 
     def slopes_with(slack: Mask) -> Array:
@@ -134,13 +137,6 @@ def _parameter(to: str | Mapping[str, Any], market: LandMarket) -> tuple[Any, st
     return decision, short_form(decision)
 
 
-def _state_in(economy: Economy, result: LandResult) -> State:
-    """The result's equilibrium, in the same market on another scale."""
-    if (state := equilibrium_near(economy, warm_start(economy, result))) is None:
-        raise ConvergenceError("The equilibrium was not found again, so its slopes are not known.")
-    return state
-
-
 def _of_clusters(settings: ParameterSettings, result: LandResult) -> Instrument:
     """Counts and tastes move the economy's numbers along straight lines, so one step gives their `Curves`.
 
@@ -150,7 +146,7 @@ def _of_clusters(settings: ParameterSettings, result: LandResult) -> Instrument:
     groups, numbers = Selection(settings, grid_of("clusters", economy), result.market), Numbers(economy)
     rises = (numbers.rise(raised(result, settings, whose)) for whose in groups.matrix.toarray())
     curves = Curves(numbers.shapes, [sparse.csr_array(one[None]) for one in rises])
-    edits = Edits(DecisionSettings.checked({}, "to"), groups.labels, (), -1.0, 1.0, curves)
+    edits = Edits(ADDING, groups.labels, (), -1.0, 1.0, curves)
     each = np.ones(len(groups.labels))
     return Instrument("decision", settings.parameter, -each, each, edits=edits)
 
@@ -164,13 +160,9 @@ def _count(result: LandResult, settings: ParameterSettings, whose: Array) -> Eco
         raise settings.error(None, f"{cause}. Solve again.")
     added = more / economy.scaling.unit
     built = added @ (layout.shortage > 0)[layout.submarket] * economy.totals / economy.totals.sum()
-    return replace(
-        economy,
-        data=replace(data, counts=data.counts + more),
-        counts=economy.counts + added[economy.scaling.agents],
-        totals=economy.totals + built,
-        rent_groups=[replace(one, units=one.units + float(more @ one.agents)) for one in economy.rent_groups],
-    )
+    groups = [replace(one, units=one.units + float(more @ one.agents)) for one in economy.rent_groups]
+    counts, data = economy.counts + added[economy.scaling.agents], replace(data, counts=data.counts + more)
+    return replace(economy, data=data, counts=counts, totals=economy.totals + built, rent_groups=groups)
 
 
 def _taste(result: LandResult, settings: ParameterSettings, whose: Array) -> Economy:

@@ -67,17 +67,8 @@ class DecisionSpace:
         is_curved = np.repeat(list(map(bool, own_curves)), [len(one.lower) for one in instruments])
         sizes = data.bids.size, data.costs.size, len(data.regulations.limit)
         matrices = *map(effects, KEYS, sizes), picking(np.flatnonzero(is_curved), len(scale))
-        return cls(
-            economy,
-            curves,
-            scale,
-            lower / scale,
-            upper / scale,
-            rest / scale,
-            zones.astype(np.intp),
-            colours,
-            *matrices,
-        )
+        lower, upper, rest = np.array([lower, upper, rest]) / scale
+        return cls(economy, curves, scale, lower, upper, rest, zones.astype(np.intp), colours, *matrices)
 
     def picked(self, columns: Positions, scale: Array) -> Self:
         """These decisions in this order, on another scale. One at -1 has no effect."""
@@ -103,13 +94,9 @@ class DecisionSpace:
 
     def effects(self, decisions: Array) -> tuple[Array, Array, Array]:
         """What a policy adds to subsidies, construction subsidies and limits, in the user's units."""
-        on_bids, on_profits = product(self.on_bids, decisions), product(self.on_profits, decisions)
-        bids, costs = self.economy.data.bids, self.economy.costs
-        return (
-            on_bids.reshape(bids.shape),
-            on_profits.reshape(costs.shape),
-            product(self.on_limits, decisions),
-        )
+        on_bids = product(self.on_bids, decisions).reshape(self.economy.data.bids.shape)
+        on_profits = product(self.on_profits, decisions).reshape(self.economy.costs.shape)
+        return on_bids, on_profits, product(self.on_limits, decisions)
 
     def economy_at(self, decisions: Array) -> Economy:
         economy = self.economy.with_policy(*self.effects(decisions))
@@ -135,11 +122,9 @@ class DecisionSpace:
     def in_zones(self) -> sparse.csr_array:
         """[zone x colour, decision]: 1 where that is the zone's subsidy of the colour."""
         n_zones, n_colours = len(self.economy.stock), self.colours.max(initial=-1) + 1
-        on_bids, on_profits = (
-            picking(np.arange(n_zones).repeat(m.shape[0] // n_zones), n_zones).T @ m
-            for m in (self.on_bids, self.on_profits)
-        )
-        takes = sparse.coo_array(on_bids + on_profits)
+        both = self.on_bids, self.on_profits  # whose cells go zone by zone
+        zones = np.concatenate([np.arange(n_zones).repeat(one.shape[0] // n_zones) for one in both])
+        takes = sparse.coo_array(picking(zones, n_zones).T @ sparse.vstack(both))
         places = takes.row * n_colours + self.colours[takes.col], takes.col
         return sparse.csr_array((np.ones(takes.nnz), places), (n_zones * n_colours, len(self.scale)))
 

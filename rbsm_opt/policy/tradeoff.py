@@ -154,7 +154,7 @@ def trade_off(
     model, baseline = problem.model, (value_of(sums[0]), value_of(sums[1]))
     # What counts as one unit of improvement in each.
     units = Tangents(["objective"] * 2, sums).sizes() * [SIGNS[sense] for sense in senses]
-    results, rows, warnings = {}, {}, []
+    results, rows, warnings = {}, dict[int, Any](), list[str]()
 
     def optimize(point: int, main: int, tie_break: float) -> None:
         other = float(tie_break * units[main] / units[1 - main]) * sums[1 - main]

@@ -47,9 +47,7 @@ def best_programme(
     valuation, cities = Valuation(terms, schedule, discount), cities_of(baseline)
     before = valuation.values(cities, 0 * schedule.lower)
     for name, _, _ in valuation.rows[np.isnan(before)]:
-        raise InputError(
-            f"'{name or goal.title}' has places that are empty at the baseline. Filter them out."
-        )
+        raise InputError(f"'{name or goal.title}' has empty places at the baseline. Filter them out.")
 
     against, opening = None if data_of(market).mobile is None else baseline, schedule.start()
     outside = migrants.outside_levels(against, market, scenario.years) if against else None
@@ -69,12 +67,12 @@ def best_programme(
         )
     words = {term.name: term.worded(term.outcome.words if term.name else goal.words) for term in terms}
     if (misses := aim.misses(after)).any():
-        name, period, where = valuation.rows[n := misses.argmax()]
+        name, period, where = valuation.rows[n := int(misses.argmax())]
         place = "".join(f" in {label}" for label in (words[name].place(where), period) if label)
         missed = f"'{name}'{place} {words[name].shortfall(after[n], valuation.lower[n], valuation.upper[n])}"
         raise InfeasibleError(f"No programme found: {missed}. Loosen it, or widen the instruments' bounds.")
 
-    columns = {"lower": valuation.lower, "upper": valuation.upper, "baseline": before, "optimum": after}
+    columns: Any = {"lower": valuation.lower, "upper": valuation.upper, "baseline": before, "optimum": after}
     columns |= {"binding": aim.excess(aim.scaled(after)) >= -1, "shadow_price": found.prices}
     shown = [*map(schedule.outcomes[last].named, ("welfare", "outlay")), *(one for _, one in goal.terms)]
     reported = {one.title: Term(one.title, one, True, scenario.years) for one in shown}
@@ -83,7 +81,8 @@ def best_programme(
         "baseline": yearly.values(cities, 0 * decisions),
         "optimum": yearly.values(changed, decisions),
     }
-    charged = [replace(one, project_cost=schedule.costs(one.period) @ decisions) for one in cases_of(optimum)]
+    costs = {year: float(schedule.costs(year) @ decisions) for year in scenario.years}
+    charged = [replace(one, project_cost=costs[one.period]) for one in cases_of(optimum)]
     appraisal = Appraisal(cases_of(baseline), charged, 0.0, discount)
     method, sign = "enumeration" if np.isnan(found.stationarity) else "SQP", SIGNS[goal.sense]
     return Programme(
@@ -95,7 +94,7 @@ def best_programme(
         baseline_objective=float(sign * before[0]) + 0.0,
         decisions=schedule.table(decisions),
         constraints=pd.DataFrame(columns, valuation.rows)[1:],
-        outcomes=pd.DataFrame(outcomes, yearly.rows.droplevel("where").rename(["outcome", "period"])),
+        outcomes=pd.DataFrame(outcomes, yearly.rows.droplevel("where").set_names(["outcome", "period"])),
         run=Run(optimum.run.formulation, method, found.iterations, perf_counter() - started),
         residual=appraisal.residual,
         warnings=(*appraisal.warnings, *optimum.warnings),

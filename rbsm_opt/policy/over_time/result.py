@@ -75,7 +75,7 @@ class Programme(Plan):
         units = self.baseline.market.units
         for period, rows in self.decisions.groupby("period", sort=False):
             for sentence in what_is_done(rows.drop(columns="period"), self._instruments, units):
-                yield f"In {period}, {sentence}" if period else sentence
+                yield f"In {period!s}, {sentence}" if period else sentence
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return super().tables() | self.appraisal.tables()

@@ -22,6 +22,7 @@ from rbsm_opt.land.economy import economy_of
 from rbsm_opt.land.market import data_of
 from rbsm_opt.land.submarkets import layout_of
 from rbsm_opt.policy.instruments import (
+    NO_INSTRUMENT,
     Instrument,
     decision_table,
     keys_of,
@@ -71,14 +72,12 @@ class Schedule:
             (kind, timed(one, scenario.years, name=name_of(one, kind, names))) for kind, one in sections
         ]
         if not stated:
-            raise settings.error(None, "there is no instrument. Add one, such as [[subsidy]].")
-        dated, grandfather = (
-            {one.section.name for _, one in stated if one.dated},
-            scenario.settings.grandfather,
-        )
+            raise settings.error(None, NO_INSTRUMENT)
+        dated = {one.section.name for _, one in stated if one.dated}
+        grandfather = scenario.settings.grandfather
         models = {year: within_limits(one.model, grandfather) for year, one in baseline.periods.items()}
         self._due: dict[int, list[tuple[Instrument, Positions]]] = {}  # with their places among the decisions
-        openings, known, rows, numbers = Openings(models.values()), dict[Any, int](), [], []
+        openings, known, rows, numbers = Openings(models.values()), dict[Any, int](), [], list[Any]()
         for year, model in models.items():
             economy, found = economy_of(data_of(model), layout_of(data_of(model))), list[Instrument]()
             due = {key: [t.section for k, t in stated if k == key and year in t.years] for key in INSTRUMENTS}

@@ -163,9 +163,8 @@ def climbed(path: Trial, max_iterations: int, log: bool) -> Found:
                 move = (path.decisions - last[0]) / path.schedule.unit
                 missing = _updated(missing, move, slopes - last[1] - ((bends + last[2]) / 2 + missing) @ move)
             last, hessians = (path.decisions, slopes, bends), bends + missing
-            aim = Aim(
-                path.valuation, np.abs(slopes).sum(axis=1) + np.abs(np.einsum("kii->ki", bends)).sum(axis=1)
-            )
+            reach = np.abs(slopes).sum(axis=1) + np.abs(np.einsum("kii->ki", bends)).sum(axis=1)
+            aim = Aim(path.valuation, reach)
             gain, miss = aim.steepest(path, slopes, slopes)[0], aim.misses(path.values).max()
             if log:
                 print(f"{iteration}: gain {path.values[0] - first:.10g}, ascent {gain:.1e}, miss {miss:.1e}")

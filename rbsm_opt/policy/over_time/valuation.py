@@ -56,18 +56,16 @@ def read_terms(
     keys = [key for key in ("maximize", "minimize", "constraint") if key in settings]
     stated = {key: [timed(one, years) for one in getattr(settings, key)] for key in keys}
     plain = settings.model_copy(update={key: [one.section for one in stated[key]] for key in keys})
-    if (objective := read_objective(plain, schedule.outcomes[years[-1]])) is None:
+    if (goal := read_objective(plain, schedule.outcomes[years[-1]])) is None:
         raise settings.error(None, 'there is no objective. Add one, such as maximize = "welfare".')
     terms, rules = [], read_rules(plain, schedule.outcomes[years[-1]], last)
-    for (weight, outcome), (section, dated, own) in zip(
-        objective.terms, stated[objective.sense], strict=True
-    ):
+    for (weight, outcome), (section, dated, own) in zip(goal.terms, stated[goal.sense], strict=True):
         if dated:
             raise section.error("by", "an objective is one number. Remove by.")
-        terms.append(Term("", outcome, False, own, SIGNS[objective.sense] * weight))
+        terms.append(Term("", outcome, False, own, SIGNS[goal.sense] * weight))
     for (outcome, _, rows), (section, dated, own) in zip(rules, stated.get("constraint", []), strict=True):
         terms.append(Term(rows[0].name, outcome, dated, own, 1.0, section.bounds(), section.change))
-    return objective, terms
+    return goal, terms
 
 
 class Valuation:
