@@ -39,7 +39,8 @@ class PolicyConditions(Conditions):
     ) -> None:
         space, mu, decided = response.space, state.economy.data.mu, np.fromiter(decisions, object)
         moves = decided - [variable.value for variable in decisions]
-        self._space, moved = space, state.economy.with_policy(*map(Symbolic, space.effects(moves)))
+        effects: Any = map(Symbolic, space.effects(moves))
+        self._space, moved = space, state.economy.with_policy(*effects)
         self._data = space.economy.data.with_policy(*space.effects(decided))
         super().__init__(model, state.economy, state.point, moved)
         model.del_component("complementarity")

@@ -13,6 +13,7 @@ where leaving out any one of them shows what they are worth.
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -276,7 +277,7 @@ class Combinations:
         own, one_level = (tried == to) & moves, np.ones(len(centre.combination))
         capped = np.vstack([rules[:, owner] * (to > 0), moves])
         blocks: Any = picking(owner, len(one_level)).T, capped, moves - 2.0 * own
-        among_steps = sparse.vstack(blocks, "csr")
+        among_steps: Any = sparse.vstack(blocks, "csr")
         among_steps.resize(among_steps.shape[0], market.shape[1])
         self.programs += 1
         found = solve_linear(

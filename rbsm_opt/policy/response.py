@@ -75,6 +75,8 @@ class Derivatives:
         shared = 2 + ranks(zones[zonal]).max(initial=0) if zonal.sum() > FEW else np.inf  # passes
         if self.state.economy.nests or self.state.economy.clearance or self.response.space.curves:
             shared = np.inf  # zones have more in common than that pass knows
+        if not len(zones) + len(kinks):
+            return np.zeros((0, width))
         if (~zonal).sum() + min(zonal.sum(), shared) > 3 * width:  # a column costs about three rows
             return self._columns(width)
         partials = np.zeros((len(zones) + len(kinks), n + len(self.decisions)))

@@ -67,7 +67,7 @@ def best_programme(
         )
     words = {term.name: term.worded(term.outcome.words if term.name else goal.words) for term in terms}
     if (misses := aim.misses(after)).any():
-        name, period, where = valuation.rows[n := int(misses.argmax())]
+        name, period, where = map(str, valuation.rows[n := int(misses.argmax())])
         place = "".join(f" in {label}" for label in (words[name].place(where), period) if label)
         missed = f"'{name}'{place} {words[name].shortfall(after[n], valuation.lower[n], valuation.upper[n])}"
         raise InfeasibleError(f"No programme found: {missed}. Loosen it, or widen the instruments' bounds.")
