@@ -49,9 +49,9 @@ _drawing = RLock()  # matplotlib's settings are shared by all threads
 
 
 @contextmanager
-def styled(fonts: Sequence[str] = ()) -> Iterator[None]:
+def styled() -> Iterator[None]:
     """Our settings over matplotlib's defaults, whatever the user's are."""
-    own = {"font.family": ["DejaVu Sans", *fonts]}
+    own = {"font.family": ["DejaVu Sans", *local_fonts()]}
     with _drawing, matplotlib.style.context(["default", TEMPLATES / "plots.mplstyle", own]):
         yield
 

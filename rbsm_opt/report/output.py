@@ -79,13 +79,13 @@ def figures(result: Result, *, shapes: Source | None = None) -> dict[str, Figure
     >>> list(rb.report.figures(rb.load("models/prototype").solve("newton")))
     ['location', 'rents', 'shadow_prices', 'convergence', 'map']
     """
-    from rbsm_opt.report.charts import figure_of, local_fonts, styled
+    from rbsm_opt.report.charts import figure_of, styled
     from rbsm_opt.report.maps import outlines, still
     from rbsm_opt.report.page import Plot
     from rbsm_opt.report.pages import atlas_of, page_of
 
     found, page = _map_input(result, shapes), page_of(result)
-    with styled(local_fonts()):
+    with styled():
         parts = [part for section in (*page.sections, *page.unpaged) for part in section(result)]
         drawn = {part.name: figure_of(part.chart) for part in parts if isinstance(part, Plot)}
         if found.shapes and (atlas := atlas_of(result)):

@@ -9,7 +9,9 @@ where cost[i, j] is the least cost at the user equilibrium of these trips, and w
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import autograd.numpy as anp
@@ -17,12 +19,14 @@ import numpy as np
 from autograd.extend import defjvp, defvjp, primitive
 from autograd.tracer import getval
 
-from rbsm_opt.roads.destinations import Demand, joint_equilibrium
+from rbsm_opt.roads.destinations import Demand, Point, joint_equilibrium
 from rbsm_opt.roads.graph import Graph
 from rbsm_opt.roads.response import Response
 
+Solved = tuple[Point, Callable[[], Response]]  # which is factorised only once a derivative is asked for
+
 # The latest answers, each under its layout and its numbers. None is ever changed, so threads may share them.
-_RECENT: deque[tuple[bytes, bytes, Response]] = deque(maxlen=3)
+_RECENT: deque[tuple[bytes, bytes, Solved]] = deque(maxlen=3)
 
 
 def commuting(network: Graph, origins: Any, attractions: Any, within: Any, decay: float) -> tuple[Any, Any]:
@@ -33,23 +37,21 @@ def commuting(network: Graph, origins: Any, attractions: Any, within: Any, decay
     zones = len(network.zones)
     by_zone = [each + np.zeros(zones) for each in (origins, attractions, within)]
     numbers = anp.concatenate([*by_zone, network.minutes, network.capacity, network.extra])
-    if (response := _response(network, getval(numbers), decay)) is None:
-        answer = anp.sum(numbers) * np.full(zones + len(network.links), np.nan)
-    else:
-        answer = _answer(numbers, response)
+    solved, unknown = _solved(network, getval(numbers), decay), np.full(zones + len(network.links), np.nan)
+    answer = _answer(numbers, *solved) if solved else anp.sum(numbers) * unknown
     return answer[:zones], answer[zones:]
 
 
 @primitive
-def _answer(numbers: np.ndarray, response: Response) -> np.ndarray:
-    return np.concatenate([response.access, response.flows])
+def _answer(numbers: np.ndarray, point: Point, response: Callable[[], Response]) -> np.ndarray:
+    return np.concatenate([point.access, point.flows])
 
 
-defjvp(_answer, lambda change, answer, numbers, response: response.forward(change))
-defvjp(_answer, lambda answer, numbers, response: response.backward)
+defjvp(_answer, lambda change, answer, numbers, point, response: response().forward(change))
+defvjp(_answer, lambda answer, numbers, point, response: lambda weights: response().backward(weights))
 
 
-def _response(network: Graph, numbers: np.ndarray, decay: float) -> Response | None:
+def _solved(network: Graph, numbers: np.ndarray, decay: float) -> Solved | None:
     zones = len(network.zones)
     origins, attractions, within = numbers[: 3 * zones].reshape(3, -1)
     minutes, capacity, extra = numbers[3 * zones :].reshape(3, -1)
@@ -63,7 +65,7 @@ def _response(network: Graph, numbers: np.ndarray, decay: float) -> Response | N
         if known_layout == layout.tobytes():
             if known_key == key:
                 return known
-            start = known.equilibrium
+            start = known[0]
     graph = replace(network, minutes=minutes, capacity=capacity, extra=extra)
     demand = Demand(origins, attractions, within, decay)
     with np.errstate(all="ignore"):  # a wild point overflows
@@ -72,5 +74,5 @@ def _response(network: Graph, numbers: np.ndarray, decay: float) -> Response | N
             found = joint_equilibrium(graph, demand, None)
     if found is None:
         return None
-    _RECENT.append((layout.tobytes(), key, response := Response(graph, demand, found)))
-    return response
+    _RECENT.append((layout.tobytes(), key, solved := (found, cache(partial(Response, found)))))
+    return solved

@@ -8,7 +8,7 @@ zones. These give the trips, and the routes are balanced for the trips. In the e
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -21,43 +21,44 @@ TOLERANCE = 1e-12  # of any path's cost or expected cost, as a share of the larg
 GRIDLOCK = 1e3  # decay times a typical cost, at which exp(-decay cost) has underflowed
 
 
-@dataclass(frozen=True, eq=False)
-class Demand:
+class Demand(NamedTuple):
     origins: np.ndarray
     attractions: np.ndarray
     within: np.ndarray
     decay: float
 
-    def choice(self, routes: Routes, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Access at these costs by pair, and [zone, zone] the share of trips for each unit of attraction."""
-        matrix = np.full((len(self.origins),) * 2, np.inf)
-        matrix[routes.origin, routes.destination] = costs
-        np.fill_diagonal(matrix, self.within)
-        nearest = matrix[:, self.attractions > 0].min(axis=1, keepdims=True)
-        ease = np.exp(np.minimum(self.decay * (nearest - matrix), 300))
-        total = ease @ self.attractions
-        return np.log(total) / self.decay - nearest[:, 0], ease / total[:, None]
+
+class Point:
+    """The trips for the costs that travellers expect, on routes that were balanced for them.
+
+    `expected`, `trips` and `chances` are by pair, and the last are shares of the origin's trips.
+    `ease[zone, zone]` is that share for each unit of attraction.
+    """
+
+    def __init__(self, graph: Graph, demand: Demand, routes: Routes, expected: np.ndarray) -> None:
+        self.graph, self.demand, self.expected = graph, demand, expected
+        costs = np.full((len(graph.zones),) * 2, np.inf)
+        costs[routes.origin, routes.destination] = expected
+        np.fill_diagonal(costs, demand.within)
+        nearest = costs[:, demand.attractions > 0].min(axis=1, keepdims=True)
+        ease = np.exp(np.minimum(demand.decay * (nearest - costs), 300))
+        total = ease @ demand.attractions
+        self.access, self.ease = np.log(total) / demand.decay - nearest[:, 0], ease / total[:, None]
+        self.chances = (self.ease * demand.attractions)[routes.origin, routes.destination]
+        self.trips = demand.origins[routes.origin] * self.chances
+        self.routes = balanced(graph, routes, self.trips)
+        self.flows = self.routes.flows(self.trips)
+        self.objective = beckmann(graph, self.flows) - self.trips @ expected - demand.origins @ self.access
 
 
-@dataclass(frozen=True, eq=False)
-class Equilibrium:
-    """A point of the search: the trips by pair for the expected costs, on balanced routes."""
-
-    routes: Routes
-    expected: np.ndarray  # [pair]
-    chances: np.ndarray  # [pair]: of the origin's trips
-    flows: np.ndarray
-    objective: float
-
-
-def joint_equilibrium(graph: Graph, demand: Demand, start: Equilibrium | None) -> Equilibrium | None:
+def joint_equilibrium(graph: Graph, demand: Demand, start: Point | None) -> Point | None:
     """The equilibrium, or None if the search fails."""
     if start is None:
         trees = Trees(graph, link_costs(graph, np.zeros(len(graph.links))))
         routes = Routes.shortest(trees, np.isfinite(trees.least[:, : len(graph.zones)]))
-        point = _point(graph, demand, routes, trees.least[routes.origin, routes.destination])
+        point = Point(graph, demand, routes, trees.least[routes.origin, routes.destination])
     else:
-        point = _point(graph, demand, start.routes, start.expected)
+        point = Point(graph, demand, start.routes, start.expected)
     for rounds in range(100):
         costs = link_costs(graph, point.flows)
         if not np.isfinite(point.objective + costs.sum()):
@@ -65,43 +66,29 @@ def joint_equilibrium(graph: Graph, demand: Demand, start: Equilibrium | None) -
         trees, routes = Trees(graph, costs), point.routes
         least = trees.least[routes.origin, routes.destination]
         excess = (routes.paths @ costs - least[routes.pair])[routes.share > 0]
-        error = np.abs(np.append(excess, point.expected - least)).max(initial=0)
-        if error <= TOLERANCE * least.max(initial=0):
+        if (np.abs(np.append(excess, point.expected - least)) <= TOLERANCE * least.max(initial=0)).all():
             return point
         if rounds >= 3 and demand.decay * np.median(least) > GRIDLOCK:
             break
-        trips = demand.origins[routes.origin] * point.chances
-        routes = balanced(graph, routes.renewed(trees, costs), trips)
-        step, level = _newton_step(graph, demand, routes, point), point.objective
-        rounding = 1e-13 * (abs(level) + point.flows @ costs)
+        routes = balanced(graph, routes.renewed(trees, costs), point.trips)
+        step, rounding = _newton_step(point, routes), 1e-13 * (abs(point.objective) + point.flows @ costs)
         for length in 0.3 ** np.arange(8):
-            trial = _point(graph, demand, routes, point.expected + length * step)
-            if trial.objective <= level + rounding:
+            trial = Point(graph, demand, routes, point.expected + length * step)
+            if trial.objective <= point.objective + rounding:
                 break
         point = trial
     return None
 
 
-def _point(graph: Graph, demand: Demand, routes: Routes, expected: np.ndarray) -> Equilibrium:
-    access, ease = demand.choice(routes, expected)
-    chances = (ease * demand.attractions)[routes.origin, routes.destination]
-    trips = demand.origins[routes.origin] * chances
-    routes = balanced(graph, routes, trips)
-    flows = routes.flows(trips)
-    objective = beckmann(graph, flows) - trips @ expected - demand.origins @ access
-    return Equilibrium(routes, expected, chances, flows, objective)
-
-
-def _newton_step(graph: Graph, demand: Demand, routes: Routes, point: Equilibrium) -> np.ndarray:
+def _newton_step(point: Point, routes: Routes) -> np.ndarray:
     """The change in expected costs after which they would be true, if trips and costs answered linearly."""
-    trips = demand.origins[routes.origin] * point.chances
-    flows = routes.flows(trips)
+    graph, trips, flows = point.graph, point.trips, routes.flows(point.trips)
     surprise = routes.means(link_costs(graph, flows)) - point.expected
 
     def deterred(rise: np.ndarray) -> np.ndarray:
         """The flows that are lost when costs by pair rise."""
         mean = np.bincount(routes.origin, point.chances * rise)[routes.origin]
-        return routes.flows(demand.decay * trips * (rise - mean))
+        return routes.flows(point.demand.decay * trips * (rise - mean))
 
     # Detours absorb part of any added flow. Each yields as if a typical surprise would use up its room.
     detours, root = Detours(routes, trips), np.sqrt(link_slopes(graph, flows))

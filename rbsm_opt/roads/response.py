@@ -10,53 +10,25 @@ The system is symmetric, so one factorisation serves derivatives forward and bac
 
 from __future__ import annotations
 
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from scipy import linalg, sparse
 
-from rbsm_opt.roads.destinations import TOLERANCE, Demand, Equilibrium
+from rbsm_opt.roads.destinations import TOLERANCE, Point
 from rbsm_opt.roads.graph import Graph, Trees, delays, link_costs, link_slopes, tags
 
 
 class Response:
-    """An equilibrium, and the products with its Jacobian. Vectors are laid out as in `commuting`."""
+    """The products with an equilibrium's Jacobian. Vectors are laid out as in `commuting`.
 
-    def __init__(self, graph: Graph, demand: Demand, equilibrium: Equilibrium) -> None:
-        self.graph, self.demand, self.equilibrium, self.flows = graph, demand, equilibrium, equilibrium.flows
-        self.access, self.ease = demand.choice(equilibrium.routes, equilibrium.expected)
-        self.staying = self.ease.diagonal() * demand.attractions
-        self.by_minutes = 1 + delays(graph, self.flows)  # the slopes of links' costs
-        self.by_capacity = -link_slopes(graph, self.flows) * self.flows / graph.capacity
+    At fixed costs, an input by zone has the effect `direct[zone, input]` on access, and `loads[input, link]`
+    on flows. `charges[3, link]` is that of a link's minutes, capacity and extra on its own cost.
+    `use[zone, link]` is the flow of one trip.
+    """
 
-    @cached_property
-    def system(self) -> _System:
-        return _System(self.graph, self.demand, self.equilibrium, self.ease)
-
-    def forward(self, change: np.ndarray) -> np.ndarray:
-        """The change in access and flows for this change in the inputs."""
-        system, demand, zones = self.system, self.demand, len(self.access)
-        origins, attractions, within = change[: 3 * zones].reshape(3, -1)
-        minutes, capacity, extra = change[3 * zones :].reshape(3, -1)
-        access = self.ease @ attractions / demand.decay - self.staying * within
-        load = (origins - demand.decay * demand.origins * access) @ system.use + attractions @ system.drawn
-        flows, costs = system.solve(load, self.by_minutes * minutes + self.by_capacity * capacity + extra)
-        return np.concatenate([access - system.use @ costs, flows])
-
-    def backward(self, weights: np.ndarray) -> np.ndarray:
-        """The slopes by the inputs of this weighted sum of access and flows."""
-        system, demand, zones = self.system, self.demand, len(self.access)
-        charge, load = system.solve(-weights[:zones] @ system.use, weights[zones:])
-        origins = system.use @ load
-        access = weights[:zones] - demand.decay * demand.origins * origins
-        by_zone = origins, access @ self.ease / demand.decay + system.drawn @ load, -self.staying * access
-        return np.concatenate([*by_zone, self.by_minutes * charge, self.by_capacity * charge, charge])
-
-
-class _System:
-    """The factorised equations. `use` and `drawn` are flows [zone, link] for each trip and attraction."""
-
-    def __init__(self, graph: Graph, demand: Demand, point: Equilibrium, ease: np.ndarray) -> None:
+    def __init__(self, point: Point) -> None:
+        graph, (origins, attractions, _, decay), ease = point.graph, point.demand, point.ease
         origin, destination = point.routes.origin, point.routes.destination
         costs = link_costs(graph, point.flows)
         unused = TOLERANCE * 1e3 * costs.max() * (point.flows <= 0)  # so that used links win ties
@@ -68,18 +40,20 @@ class _System:
             return (sparse.csr_array((weights, (zone, np.arange(len(zone)))), shape) @ paths).toarray()
 
         self.use = summed(origin, point.chances)
-        self.drawn = summed(destination, demand.origins[origin] * ease[origin, destination])
-        trips = sparse.diags_array(demand.origins[origin] * point.chances)
-        self.deterred = (paths.T @ (trips @ paths)).toarray(order="C")  # S
-        self.deterred -= (self.use.T * demand.origins) @ self.use
-        self.deterred *= demand.decay
-        self.slopes = np.where(point.flows > 0, link_slopes(graph, point.flows), 0)
-        self.congested = np.flatnonzero(self.slopes)
-        self.root = np.sqrt(self.slopes[self.congested])
+        drawn = summed(destination, origins[origin] * ease[origin, destination])  # by a unit of attraction
+        self.direct = np.hstack([0 * ease, ease / decay, -np.diag(ease.diagonal() * attractions)])
+        self.loads = np.vstack([self.use, drawn, 0 * drawn]) - decay * (self.direct.T * origins) @ self.use
+        slopes = np.where(point.flows > 0, link_slopes(graph, point.flows), 0)
+        by_capacity = -slopes * point.flows / graph.capacity
+        self.charges = np.array([1 + delays(graph, point.flows), by_capacity, np.ones(len(costs))])
+        self.deterred = (paths.T @ (sparse.diags_array(decay * point.trips) @ paths)).toarray(order="C")  # S
+        self.deterred -= decay * (self.use.T * origins) @ self.use
+        self.congested = np.flatnonzero(slopes)
+        self.root = np.sqrt(slopes[self.congested])
         matrix = self.deterred[np.ix_(self.congested, self.congested)] * self.root * self.root[:, None]
         matrix[np.diag_indices_from(matrix)] += 1
         self.factor = linalg.cholesky(matrix.T, lower=True, overwrite_a=True)
-        self.detours = _ties(graph, trees, costs, point.flows, demand.origins)
+        self.detours = _ties(graph, trees, costs, point.flows, origins)
         scaled = self.detours[:, self.congested].toarray() * self.root
         self.reduced = linalg.solve_triangular(self.factor, scaled.T, lower=True)
         # Flows are not unique along detours whose costs are constant, and the inverse leaves those alone.
@@ -87,7 +61,19 @@ class _System:
         scale = np.where(stiffness.diagonal() > 0, stiffness.diagonal(), np.inf) ** -0.5
         self.inverse = scale * linalg.pinvh(scale * stiffness * scale[:, None]) * scale[:, None]
 
-    def solve(self, load: np.ndarray, charge: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def forward(self, change: np.ndarray) -> np.ndarray:
+        """The change in access and flows for this change in the inputs."""
+        by_zone, by_link = np.split(change, [len(self.loads)])
+        flows, costs = self._solve(by_zone @ self.loads, (self.charges * by_link.reshape(3, -1)).sum(axis=0))
+        return np.concatenate([self.direct @ by_zone - self.use @ costs, flows])
+
+    def backward(self, weights: np.ndarray) -> np.ndarray:
+        """The slopes by the inputs of this weighted sum of access and flows."""
+        of_access, of_flows = np.split(weights, [len(self.use)])
+        charge, load = self._solve(-of_access @ self.use, of_flows)
+        return np.append(of_access @ self.direct + self.loads @ load, self.charges * charge)
+
+    def _solve(self, load: np.ndarray, charge: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The changes in flows and in costs."""
         pushed = load - self.deterred @ charge if charge.any() else load
         divided = partial(linalg.solve_triangular, self.factor, lower=True, check_finite=False)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
 from functools import partial
 from time import perf_counter
 from typing import Any
@@ -12,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rbsm_opt.core import Market, Overview, Result, Run
+from rbsm_opt.core import Market, Overview, Result
 from rbsm_opt.errors import ConvergenceError, InputError, is_out_of_memory
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.scenarios.common import chosen, solve_options, total_run
@@ -22,16 +21,8 @@ from rbsm_opt.solvers import OWN_SOLVER
 __all__ = ["Comparison", "compare", "comparison"]
 
 AGREEMENT = 1e-6  # the largest distance at which two answers count as the same
-COLUMNS = {  # of numbers, each with its format in print
-    "variables": ",d",
-    "constraints": ",d",
-    "build_seconds": ".2f",
-    "solve_seconds": ".2f",
-    "iterations": ",d",
-    "residual": ".0e",
-    "distance": ".0e",
-    "tol": "g",
-}
+COLUMNS = ["variables", "constraints", "build_seconds", "solve_seconds", "iterations", "residual", "distance"]
+COUNTS = "variables", "constraints", "iterations"
 OF_A_METHOD = {"refused": InputError, "failed": ConvergenceError}  # the method's doing, and not the model's
 
 
@@ -89,16 +80,18 @@ def comparison(market: Market, formulations: Iterable[str] | None = None, **opti
     table, results = _attempt_all(market, formulations, options)
     if not results:
         raise ConvergenceError("\n".join(["No formulation solved the model.", *_reasons(table)]), table)
-    runs = [result.run for result in results.values()]
-    solvers = ", ".join(dict.fromkeys(run.solver for run in runs))
-    run = total_run(", ".join(results), solvers, runs, perf_counter() - start)
-    warnings = dict.fromkeys(warning for result in results.values() for warning in result.warnings)
-    return Comparison(table, results, run, max(r.residual for r in results.values()), tuple(warnings))
+    return Comparison(table, results, perf_counter() - start)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Result):
     """The table of `compare`, with the result of each formulation. Made by `comparison`.
+
+    Parameters
+    ----------
+    table, results
+        As below.
+    seconds
+        The time taken.
 
     Attributes
     ----------
@@ -108,6 +101,10 @@ class Comparison(Result):
         for, and a failure's `message`.
     results : dict
         The result of each formulation that solved the market, by name.
+    largest_distance : float
+        The largest relative difference between two of the answers.
+    agree : bool or None
+        Whether all answers are within 1e-6, or 100 times a looser `tol`; None if there is only one.
     run : Run
         The method, its iterations and its time.
     residual : float
@@ -116,35 +113,25 @@ class Comparison(Result):
         What to know before using the numbers.
     """
 
-    table: pd.DataFrame
-    results: Mapping[str, Result]
-    run: Run
-    residual: float
-    warnings: tuple[str, ...]
-
-    @property
-    def largest_distance(self) -> float:
-        """The largest relative difference between two of the answers."""
-        return float(self.table["distance"].max())
-
-    @property
-    def agree(self) -> bool | None:
-        """Whether all answers are within 1e-6, or 100 times a looser `tol`; None if there is only one."""
-        allowed = np.fmax(AGREEMENT, 100 * self.table["tol"].max())
-        return bool(self.largest_distance <= allowed) if len(self.results) > 1 else None
+    def __init__(self, table: pd.DataFrame, results: Mapping[str, Result], seconds: float) -> None:
+        self.table, self.results, self.largest_distance = table, results, float(table["distance"].max())
+        allowed, runs = np.fmax(AGREEMENT, 100 * table["tol"].max()), [one.run for one in results.values()]
+        self.agree = bool(self.largest_distance <= allowed) if len(results) > 1 else None
+        solvers = ", ".join(dict.fromkeys(run.solver for run in runs))
+        self.run = total_run(", ".join(results), solvers, runs, seconds)
+        self.residual = max(one.residual for one in results.values())
+        self.warnings = tuple(dict.fromkeys(text for one in results.values() for text in one.warnings))
 
     def overview(self) -> Overview:
         verdict = {
-            None: ", so there is nothing to compare it with",
-            True: f", and they agree to {self.largest_distance:.0e}",
-            False: f", but they disagree by up to {self.largest_distance:.1e}",
+            None: "so there is nothing to compare it with",
+            True: f"and they agree to {self.largest_distance:.0e}",
+            False: f"but they disagree by up to {self.largest_distance:.1e}",
         }[self.agree]
-        shown = self.table[["status"]].rename_axis(None)
-        for name, column in self.table[list(COLUMNS)].dropna(axis=1, how="all").items():
-            cells = ["-" if pd.isna(cell) else format(cell, COLUMNS[str(name)]) for cell in column]
-            shown[str(name).replace("_seconds", " s")] = cells
-        solved = f"{len(self.results)} of {len(self.table)} formulations solved the model"
-        return Overview(solved + verdict, table=shown.to_string(), footnotes=_reasons(self.table))
+        numbers = self.table[[*COLUMNS, "tol"]].astype(float).dropna(axis=1, how="all")
+        shown = self.table[["status"]].join(numbers).rename_axis(None)
+        solved = f"{len(self.results)} of {len(self.table)} formulations solved the model, {verdict}"
+        return Overview(solved, table=printed(shown), footnotes=_reasons(self.table))
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return {"comparison": self.table.reset_index()}
@@ -170,9 +157,9 @@ def _attempt_all(market: Market, names: Any, options: Mapping) -> tuple[pd.DataF
         distances = [result.distance(other) for rival, other in results.items() if rival != name]
         rows[name]["distance"] = max((math.inf if math.isnan(d) else d for d in distances), default=math.nan)
         rows[name]["reason"] = " ".join(result.warnings)
-    dtypes = {name: "Int64" if style == ",d" else "float" for name, style in COLUMNS.items()}
-    table = pd.DataFrame([*rows.values()], names, ["status", *COLUMNS, "reason"])
-    table = table.assign(tol=tol_in(options, options.get("solver"))).astype(dtypes)
+    table = pd.DataFrame([*rows.values()], names, ["status", *COLUMNS, "tol", "reason"])
+    dtypes = dict.fromkeys(COLUMNS, "float") | dict.fromkeys(COUNTS, "Int64")
+    table = table.assign(tol=float(tol_in(options, options.get("solver")))).astype(dtypes)
     return table.rename(columns={"reason": "message"}).rename_axis("formulation"), results
 
 
@@ -214,6 +201,11 @@ def row_of(solve: Callable[[], Result]) -> tuple[dict[str, Any], Result | None]:
     row = {name: value for name, value in vars(result.run).items() if name in COLUMNS} | {"status": "solved"}
     row |= {"solve_seconds": result.run.seconds - result.run.build_seconds, "residual": result.residual}
     return row, result
+
+
+def printed(table: pd.DataFrame) -> str:
+    table = table.rename(columns=lambda name: name.replace("_", " ")).rename_axis(columns=None)
+    return table.to_string(float_format=lambda x: f"{x:,.0f}" if x >= 100 else f"{x:.3g}", na_rep="-")
 
 
 def _reasons(table: pd.DataFrame) -> list[str]:

@@ -48,7 +48,7 @@ from rbsm_opt.scenarios.runner import (
 )
 from rbsm_opt.solvers import OWN_SOLVER
 from rbsm_opt.studies.cities import City, cities_of
-from rbsm_opt.studies.compare import rivals_of, row_of, tol_in
+from rbsm_opt.studies.compare import printed, rivals_of, row_of, tol_in
 from rbsm_opt.words import counted, listing
 
 __all__ = ["SuiteComparison", "compare_suite"]
@@ -247,6 +247,23 @@ class SuiteComparison(Result):
         has a `reason`, and is that of the first repeat to fail.
     timings : DataFrame
         The same for each `repeat`.
+    methods : DataFrame
+        By method: its `runs`, how many it `solved`, and in how many it was the `fastest`. Of the solved runs
+        it has the `median_seconds`, the median seconds of `building` and of `solving`, and the `median_ratio`
+        to the fastest method. `spread` is the range of a run's repeats over their median, in the median run.
+        `most_mb` is the most memory that a run took.
+    profiles : DataFrame
+        The share of cities that each method solves within a ratio of the best time. There is a row for each
+        ratio and a column for each method (Dolan and Moré 2002).
+    methods_by_factor, profiles_by_factor : DataFrame
+        Those two for each level of each factor.
+    times : DataFrame
+        Median seconds of the solved runs: a row for each size and a column for each method.
+    success : DataFrame
+        The share of cities solved: rows by factor of numbers and level, and a column for each method.
+        `binding` is the share of limits that bind in those cities.
+    equilibria : DataFrame
+        Where methods disagree, by city and equilibrium: the `methods`, `welfare` and `distance`.
     factors : list of str
         The columns of `runs` by which the cities are grouped.
     resumed : int
@@ -266,106 +283,22 @@ class SuiteComparison(Result):
         counts = dict.fromkeys(("size", "variables", "iterations", "equilibrium"), "Int64")
         self.timings = timings = labels.join(pd.DataFrame(found, columns=FOUND)).astype(counts)
         self.factors, self.resumed = [name for name in labels if name not in LABELS], resumed
+        self.runs = runs = _over_repeats(timings)
+        solved, names = runs[runs["status"] == "solved"], list(runs["method"].unique())
+        self.run = Run(", ".join(names), "several", int(runs["iterations"].sum()), seconds)
+        self.residual, self.warnings = float(solved["residual"].max()), ()
 
-        keys = ["city", "method"]
-        repeats = timings.groupby(keys, sort=False)
-        runs = timings.loc[timings["status"].eq("solved").groupby(repeats.ngroup()).idxmin()].set_index(keys)
-        spread = repeats.agg(min_seconds=("seconds", "min"), max_seconds=("seconds", "max"))
-        runs = runs.assign(**repeats[MEDIANS].median(), **spread)
-        self.runs = runs = runs.drop(columns="repeat").reset_index()
-        self._solved, self._methods = runs[runs["status"] == "solved"], list(runs["method"].unique())
-        times = self._solved["seconds"].clip(QUICKEST)
-        self._ratios = (times / times.groupby(runs["city"]).transform("min")).reindex(runs.index)
-        self.run = Run(", ".join(self._methods), "several", int(runs["iterations"].sum()), seconds)
-        self.residual, self.warnings = float(self._solved["residual"].max()), ()
-
-    def _methods_in(self, runs: pd.DataFrame) -> pd.DataFrame:
-        solved = self._solved[["seconds", "build_seconds", "solve_seconds"]].reindex(runs.index)
-        spread = (runs["max_seconds"] - runs["min_seconds"]) / solved["seconds"].clip(QUICKEST)
-        spread *= 1.0 if len(self.timings) > len(self.runs) else np.nan  # one timing has none
-        runs = runs.assign(**solved, fastest=self._ratios == 1, ratio=self._ratios, spread=spread)
-        return runs.groupby("method", sort=False).agg(
-            runs=("city", "size"),
-            solved=("seconds", "count"),
-            fastest=("fastest", "sum"),
-            median_seconds=("seconds", "median"),
-            building=("build_seconds", "median"),
-            solving=("solve_seconds", "median"),
-            spread=("spread", "median"),
-            median_ratio=("ratio", "median"),
-            most_mb=("memory_mb", "max"),
-        )
-
-    def _profiles_in(self, runs: pd.DataFrame) -> pd.DataFrame:
-        ratios = self._ratios[runs.index].fillna(np.inf)
-        steps = np.unique(np.append(ratios[ratios < np.inf], 1.0))
-        shares = {
-            method: np.searchsorted(np.sort(own), steps, side="right") / len(own)
-            for method, own in ratios.groupby(runs["method"], sort=False)
-        }
-        return pd.DataFrame(shares, pd.Index(steps, name="ratio"))
-
-    def _by_level(self, table_of: Callable[[Any], pd.DataFrame], factors: Iterable[Any]) -> pd.DataFrame:
-        """A table for each level of each factor. Of synthetic cities, only those that differ in no other."""
-        tables, runs = dict[Any, pd.DataFrame](), self.runs
-        for factor in factors:
-            alike = runs[runs["varies"].isin(["base", factor])] if "varies" in runs else runs
-            tables |= {(factor, level): table_of(own) for level, own in alike.groupby(factor)}
-        return pd.concat(tables or {("", ""): table_of(runs).head(0)}, names=["factor", "level"])
-
-    @property
-    def methods(self) -> pd.DataFrame:
-        """By method: its `runs`, how many it `solved`, and in how many it was the `fastest`.
-
-        Of the solved runs it has the `median_seconds`, the median seconds of `building` and of `solving`, and
-        the `median_ratio` to the fastest method. `spread` is the range of a run's repeats over their median,
-        in the median run. `most_mb` is the most memory that a run took.
-        """
-        return self._methods_in(self.runs)
-
-    @property
-    def profiles(self) -> pd.DataFrame:
-        """The share of cities that each method solves within a ratio of the best time.
-
-        There is a row for each ratio and a column for each method (Dolan and Moré 2002).
-        """
-        return self._profiles_in(self.runs)
-
-    @property
-    def methods_by_factor(self) -> pd.DataFrame:
-        """`methods` for each level of each factor."""
-        return self._by_level(self._methods_in, self.factors)
-
-    @property
-    def profiles_by_factor(self) -> pd.DataFrame:
-        """`profiles` for each level of each factor."""
-        return self._by_level(self._profiles_in, self.factors)
-
-    @property
-    def times(self) -> pd.DataFrame:
-        """Median seconds of the solved runs: a row for each size and a column for each method."""
-        times = self._by_level(self._methods_in, ["size"])["median_seconds"].dropna().droplevel(0).unstack()
-        return times.reindex(columns=self._methods).rename_axis(index="size", columns=None)
-
-    @property
-    def success(self) -> pd.DataFrame:
-        """The share of cities solved: rows by factor of numbers and level, and a column for each method.
-
-        `binding` is the share of limits that bind in those cities.
-        """
-
-        def shares(runs: pd.DataFrame) -> pd.DataFrame:
-            solved = runs["status"].eq("solved").groupby(runs["method"], sort=False).mean()
-            return pd.DataFrame([{"binding": runs["binding"].mean()} | solved.to_dict()])
-
-        return self._by_level(shares, self.runs[self.factors].select_dtypes("number")).droplevel(-1)
-
-    @property
-    def equilibria(self) -> pd.DataFrame:
-        """Where methods disagree, by city and equilibrium: the `methods`, `welfare` and `distance`."""
-        several = self._solved["city"].isin(self._solved.loc[self._solved["equilibrium"] > 1, "city"])
-        runs = self._solved[several].groupby(["city", "equilibrium"], sort=False)
-        return runs["method"].agg(", ".join).to_frame("methods").join(runs[["welfare", "distance"]].first())
+        scored = _scored(runs, is_repeated=len(timings) > len(runs))
+        self.methods, self.profiles = _methods(scored), _profiles(scored)
+        self.methods_by_factor = _by_level(_methods, scored, self.factors)
+        self.profiles_by_factor = _by_level(_profiles, scored, self.factors)
+        self.success = _by_level(_success, runs, runs[self.factors].select_dtypes("number")).droplevel(-1)
+        times = _by_level(_methods, scored, ["size"])["median_seconds"].dropna().droplevel(0).unstack()
+        self.times = times.reindex(columns=names).rename_axis(index="size", columns=None)
+        split = solved[solved["city"].isin(solved.loc[solved["equilibrium"] > 1, "city"])]
+        same = split.groupby(["city", "equilibrium"], sort=False)
+        self.equilibria = same[["welfare", "distance"]].first()
+        self.equilibria.insert(0, "methods", same["method"].agg(", ".join))
 
     def overview(self) -> Overview:
         runs, split, tol = self.runs, self.equilibria.index.unique("city"), self.runs["tol"].max()
@@ -379,11 +312,11 @@ class SuiteComparison(Result):
             notes.append(f"{counted(self.resumed, 'timing')} came from the checkpoint.")
         medians = self.methods_by_factor["median_seconds"].unstack(sort=False).rename(index=as_text)
         return Overview(
-            f"{len(self._solved):,} of {counted(len(runs), 'run')} solved",
+            f"{len(runs) - failures.sum():,} of {counted(len(runs), 'run')} solved",
             f"{counted(runs['city'].nunique(), 'city', 'cities')}, {self.run.seconds:,.1f} s",
-            f"Largest residual {self.residual:.0e}." if len(self._solved) else "",
+            f"Largest residual {self.residual:.0e}." if failures.sum() < len(runs) else "",
             notes,
-            f"{_printed(self.methods)}\n\nMedian seconds of the solved runs:\n{_printed(medians)}",
+            f"{printed(self.methods)}\n\nMedian seconds of the solved runs:\n{printed(medians)}",
             qualifier="" if np.isnan(tol) else f", at tol {tol:g}",
         )
 
@@ -393,12 +326,61 @@ class SuiteComparison(Result):
 
     def summary(self) -> dict[str, Any]:
         own = {"runs": self.runs["status"].value_counts().to_dict(), "repeats": self.timings["repeat"].max()}
-        return super().summary() | own | {"converged": bool(len(self._solved)), "tol": self.runs["tol"].max()}
+        return super().summary() | own | {"converged": "solved" in own["runs"], "tol": self.runs["tol"].max()}
 
 
-def _printed(table: pd.DataFrame) -> str:
-    table = table.rename(columns=lambda name: name.replace("_", " ")).rename_axis(columns=None)
-    return table.to_string(float_format=lambda x: f"{x:,.0f}" if x >= 100 else f"{x:.3g}", na_rep="-")
+def _over_repeats(timings: pd.DataFrame) -> pd.DataFrame:
+    """A row for each city and method: the first repeat that failed, if any, with the medians of all."""
+    repeats = timings.groupby(keys := ["city", "method"], sort=False)
+    runs = timings.loc[timings["status"].eq("solved").groupby(repeats.ngroup()).idxmin()].set_index(keys)
+    spread = repeats.agg(min_seconds=("seconds", "min"), max_seconds=("seconds", "max"))
+    return runs.assign(**repeats[MEDIANS].median(), **spread).drop(columns="repeat").reset_index()
+
+
+def _scored(runs: pd.DataFrame, is_repeated: bool) -> pd.DataFrame:
+    """With times only where a run was solved, their ratio to the city's best, and their spread.
+
+    The new columns begin with an underscore, so that they replace no factor of the user's.
+    """
+    times = runs[["seconds", "build_seconds", "solve_seconds"]].where(runs["status"] == "solved")
+    seconds = times["seconds"].clip(QUICKEST)
+    ratio = seconds / seconds.groupby(runs["city"]).transform("min")
+    spread = (runs["max_seconds"] - runs["min_seconds"]) / seconds if is_repeated else np.nan
+    return runs.assign(**times, _ratio=ratio, _fastest=ratio == 1, _spread=spread)
+
+
+def _methods(scored: pd.DataFrame) -> pd.DataFrame:
+    return scored.groupby("method", sort=False).agg(
+        runs=("city", "size"),
+        solved=("seconds", "count"),
+        fastest=("_fastest", "sum"),
+        median_seconds=("seconds", "median"),
+        building=("build_seconds", "median"),
+        solving=("solve_seconds", "median"),
+        spread=("_spread", "median"),
+        median_ratio=("_ratio", "median"),
+        most_mb=("memory_mb", "max"),
+    )
+
+
+def _profiles(scored: pd.DataFrame) -> pd.DataFrame:
+    steps, methods = np.union1d(scored["_ratio"].dropna(), 1.0), scored.groupby("method", sort=False)
+    shares = {name: (own.to_numpy() <= steps[:, None]).mean(axis=1) for name, own in methods["_ratio"]}
+    return pd.DataFrame(shares, pd.Index(steps, name="ratio"))
+
+
+def _success(runs: pd.DataFrame) -> pd.DataFrame:
+    solved = runs["status"].eq("solved").groupby(runs["method"], sort=False).mean()
+    return pd.DataFrame([{"binding": runs["binding"].mean()} | solved.to_dict()])
+
+
+def _by_level(table_of: Callable, runs: pd.DataFrame, factors: Iterable[Any]) -> pd.DataFrame:
+    """A table for each level of each factor. Of synthetic cities, only those that differ in no other."""
+    tables = dict[Any, pd.DataFrame]()
+    for factor in factors:
+        alike = runs[runs["varies"].isin(["base", factor])] if "varies" in runs else runs
+        tables |= {(factor, level): table_of(own) for level, own in alike.groupby(factor)}
+    return pd.concat(tables or {("", ""): table_of(runs).head(0)}, names=["factor", "level"])
 
 
 def _numbered(outcome: CaseResult, seen: list[Any], apart: float) -> dict[str, Any]:

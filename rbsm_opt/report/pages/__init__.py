@@ -14,6 +14,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 from rbsm_opt.core import Market, Result, home_of
@@ -66,14 +67,11 @@ def report_files(result: Result, shapes: Any, shape_warnings: Sequence[str], tit
             warnings.warn(alerts[-1], stacklevel=5)
 
     own, inputs = page_of(result), {"Title": title, **_inputs(result)}
-    digits = (
-        3 if getattr(own.mapped(result), "units", Units()).symbol else 5
-    )  # no $18,905.27, or 839.07 homes
+    digits = 3 if getattr(own.mapped(result), "units", Units()).symbol else 5  # real homes come whole
     for section in own.sections:
         with _style(section), failing_alone(section.__name__.replace("_", " ")):
-            sections.extend(
-                one.html(digits) if isinstance(one, Table) else one.html() for one in section(result)
-            )
+            for part in section(result):
+                sections.append(part.html(digits) if isinstance(part, Table) else part.html())
     with failing_alone("map"):
         if atlas := atlas_of(result):
             from rbsm_opt.report.atlas import zone_tables
@@ -112,8 +110,6 @@ def _name(market: Any) -> str:
     if not isinstance(market, Market):
         return ""
     if folder := home_of(market):
-        return re.sub(r"/(model|solved|solved_by_period/\d+)$", "", folder.resolve().as_posix()).rpartition(
-            "/"
-        )[2]
+        return Path(re.sub(r"/(model|solved|solved_by_period/\d+)$", "", folder.resolve().as_posix())).name
     zones = f" of {counted(len(market.zone_labels), 'zone')}" if hasattr(market, "zone_labels") else ""
     return f"{market.kind} market{zones}, made in Python"

@@ -192,10 +192,10 @@ def regulations(result: LandResult) -> Parts:
 def congestion(result: Any) -> Parts:
     """Under a policy, what is left."""
     if roads := Roads.of((solved := getattr(result, "optimum", result)).city.data):
-        from rbsm_opt.report.charts import local_fonts, styled
+        from rbsm_opt.report.charts import styled
         from rbsm_opt.report.roads import traffic
 
-        with styled(local_fonts()):
+        with styled():
             yield from traffic(solved, roads)
 
 

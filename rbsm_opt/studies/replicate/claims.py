@@ -64,12 +64,15 @@ def below(value: float, text: str = "") -> Printed:
 SMALL = Printed("small", -math.inf, math.inf, math.nan)  # words, with no figure to hold ours against
 
 
-@dataclass(frozen=True)
 class Found:
-    value: float
-    note: str = ""
-    slack: float = 0.0  # how far the rounding of printed inputs can move it; noted, never allowed for
-    corroborated: bool = False  # whether the rest of the paper was found to side with this value
+    """Our figure, with the parts of its note.
+
+    `slack` is how far the rounding of printed inputs can move it, which is noted but never allowed for.
+    It is `corroborated` if the rest of the paper was found to side with it.
+    """
+
+    def __init__(self, value: Any, *note: str, slack: float = 0.0, corroborated: bool = False) -> None:
+        self.value, self.note, self.slack, self.corroborated = value, " ".join(note), slack, corroborated
 
 
 @dataclass(frozen=True)

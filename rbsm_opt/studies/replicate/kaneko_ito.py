@@ -8,7 +8,6 @@ with incomes, since only their sum matters.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any
 
@@ -120,15 +119,15 @@ class Tokyo(Study, title="Kaneko and Ito (2008)"):
     def likelihood_ratio(self) -> LikelihoodRatio:
         return self.under_5_7.likelihood_ratio()
 
-    def squares(self, rents: pd.Series) -> Found:
+    def squares(self, rents: pd.Series, *note: str) -> Found:
         """The theoretical discrepancy of (4.3), with the most that the rounded means can move it."""
         counts, gaps = self.table["count"], (self.table["mean"] - rents).abs()
-        return Found(counts @ gaps**2, slack=counts @ (2 * gaps * ROUNDING + ROUNDING**2))
+        return Found(counts @ gaps**2, *note, slack=counts @ (2 * gaps * ROUNDING + ROUNDING**2))
 
-    def eta(self, rents: pd.Series, note: str = FROM_TABLES) -> Found:
+    def eta(self, rents: pd.Series, *note: str) -> Found:
         """Eq. 4.4 over the printed denominator, which is free of rounding."""
         squares = self.squares(rents)
-        return Found(1 + squares.value / WITHIN, note, squares.slack / WITHIN)
+        return Found(1 + squares.value / WITHIN, *note, slack=squares.slack / WITHIN)
 
 
 def _falls(result: RentalResult) -> tuple[pd.Series, str]:
@@ -175,16 +174,14 @@ def _rent(category: str, tokyo: Tokyo) -> Found:
     rents, printed = tokyo.solved.rents, PRINTED["rent"][category]
     if tokyo.agreeing[category]:
         return Found(rents[category], "By Lemma 4.4, from the printed utility, incomes and lowest rent.")
-    ours, theirs = tokyo.eta(rents), tokyo.eta(rents.mask(rents.index == category, printed))
+    ours, theirs = tokyo.eta(rents).value, tokyo.eta(rents.mask(rents.index == category, printed)).value
     others = tokyo.agreeing.drop(category)
     digits = sum(a != b for a, b in zip(f"{rents[category]:06.1f}", f"{printed:06.1f}", strict=False))
-    note = (
-        f"The printed rent does not follow from the printed utility, as {others.sum()} of the other 17 do. "
-        f"It differs in {digits} of its digits. Ours gives eta {ours.value:.3f} and the printed rent "
-        f"{theirs.value:.3f}; (2.5) has {ETA_2_1.text}."
-    )
-    only_ours = ETA_2_1.admits(ours.value) and not ETA_2_1.admits(theirs.value)
-    return Found(rents[category], note, corroborated=bool(others.all()) and digits == 1 and only_ours)
+    note = f"The printed rent does not follow from the printed utility, as {others.sum()} of the other 17 do."
+    note += f" It differs in {digits} of its digits."
+    etas = f"Ours gives eta {ours:.3f} and the printed rent {theirs:.3f}; (2.5) has {ETA_2_1.text}."
+    only_ours = ETA_2_1.admits(ours) and not ETA_2_1.admits(theirs)
+    return Found(rents[category], note, etas, corroborated=bool(others.all()) and digits == 1 and only_ours)
 
 
 @claim("Footnote 10", "Largest relative change in a rent under normal incomes", SMALL, unpublished=True)
@@ -198,22 +195,20 @@ def _normal_incomes(tokyo: Tokyo) -> Found:
 @claim("(2.5)", "Squares within categories", rounded("2,389,029.280"), unpublished=True)
 def _within(tokyo: Tokyo) -> Found:
     within, table = tokyo.solved.discrepancy.within, tokyo.table
-    note = (
-        "The listings are not published, so the rounded deviations are assumed exact. "
-        f"The printed sum is {WITHIN / within - 1:+.2%} from ours."
-    )
-    return Found(within, note, (table["count"] - 1) @ (2 * table["sd"] * ROUNDING + ROUNDING**2))
+    note = "The listings are not published, so the rounded deviations are assumed exact."
+    slack = (table["count"] - 1) @ (2 * table["sd"] * ROUNDING + ROUNDING**2)
+    return Found(within, note, f"The printed sum is {WITHIN / within - 1:+.2%} from ours.", slack=slack)
 
 
 @claim("(2.5)", "Squares that the rents add to the numerator", rounded("76,973.970"), unpublished=True)
 def _added(tokyo: Tokyo) -> Found:
     note = "The listings are not published, so the rounded means are assumed exact."
-    return replace(tokyo.squares(tokyo.solved.rents), note=note)
+    return tokyo.squares(tokyo.solved.rents, note)
 
 
 @claim("(2.5)", "Eta of utility (2.1)", ETA_2_1)
 def _eta(tokyo: Tokyo) -> Found:
-    return tokyo.eta(tokyo.solved.rents)
+    return tokyo.eta(tokyo.solved.rents, FROM_TABLES)
 
 
 @claim("Theorem 3.1", "Epsilon when households average 10,000 listings, over that with 10", below(1))
@@ -250,7 +245,7 @@ def _best(attribute: str, tokyo: Tokyo) -> Found:
 
 @claim("(5.1)", "Best eta", ETA_2_1)
 def _best_eta(tokyo: Tokyo) -> Found:
-    return tokyo.eta(tokyo.best("(5.1)").equilibrium.rents)
+    return tokyo.eta(tokyo.best("(5.1)").equilibrium.rents, FROM_TABLES)
 
 
 @claim("Section 5.1", "Eta of {}", ETAS, unpublished=True)
@@ -259,21 +254,16 @@ def _eta_of(name: str, tokyo: Tokyo) -> Found:
     for lowest in LOWEST_RENTS[name]:
         result = tokyo.record(tokyo.market.replace(**UTILITIES[name], lowest_rent=lowest).solve())
         others.append(f"{tokyo.eta(result.rents).value:.4f} with {lowest:g}")
-    note = (
-        "Eta depends on the lowest rent, which the paper does not give. The one that fits best, "
-        f"{fitted.parameters['lowest_rent']:.1f}, is assumed. Eta is {listing(others)}."
-    )
-    return tokyo.eta(fitted.equilibrium.rents, note)
+    cause = "Eta depends on the lowest rent, which the paper does not give."
+    assumed = f"The one that fits best, {fitted.parameters['lowest_rent']:.1f}, is assumed."
+    return tokyo.eta(fitted.equilibrium.rents, cause, assumed, f"Eta is {listing(others)}.")
 
 
 @claim("(5.4)", "Best coefficient of {}, as in U2", OF_U2, unpublished=True)
 def _root(attribute: str, tokyo: Tokyo) -> Found:
-    best = tokyo.best(1_000)
-    note = (
-        "The paper gives no lowest rent for U2, so 48 is assumed. It searched a grid, while ours is the "
-        f"exact optimum, with eta {best.eta:.4f}."
-    )
-    return Found(best.parameters[f"{attribute}.coefficient"], note)
+    best, assumed = tokyo.best(1_000), "The paper gives no lowest rent for U2, so 48 is assumed."
+    note = f"It searched a grid, while ours is the exact optimum, with eta {best.eta:.4f}."
+    return Found(best.parameters[f"{attribute}.coefficient"], assumed, note)
 
 
 @claim("(5.4)", "Least fall in the best eta as beta2 rises to 400,000, then to linear size", above(0))
@@ -296,11 +286,8 @@ def _eta_of_powers(tokyo: Tokyo) -> Found:
 def _best_powers(tokyo: Tokyo) -> Found:
     table = tokyo.best("(5.6)").table
     bound = listing(list(table.index[table["at_bound"]])) or "none"
-    note = (
-        "Our search goes on to a better fit than (5.7), which the paper allows may be a local optimum. "
-        f"Parameters of ours on a bound: {bound}."
-    )
-    return tokyo.eta(tokyo.best("(5.6)").equilibrium.rents, note)
+    note = "Our search goes on to a better fit than (5.7), which the paper allows may be a local optimum."
+    return tokyo.eta(tokyo.best("(5.6)").equilibrium.rents, note, f"Parameters of ours on a bound: {bound}.")
 
 
 @claim("Section 5.2", "Fall in marginal utility: least step from size to time to money", above(0))
@@ -334,19 +321,16 @@ def _slope(attribute: str, tokyo: Tokyo) -> Found:
 def _intercept(tokyo: Tokyo) -> Found:
     line = tokyo.regression
     sloped = tokyo.table[list(SLOPES)].mul([slope.low for slope in SLOPES.values()]).sum(axis=1)
-    ours, theirs = tokyo.eta(sloped + line.intercept), tokyo.eta(sloped + INTERCEPT.low)
-    return Found(
-        line.intercept,
-        f"The printed figure seems to be the lowest rent, which is {line.rents.min():.1f} here. With the "
-        f"printed slopes, our intercept gives eta {ours.value:.3f} and the printed one {theirs.value:.3f}; "
-        f"the paper has {ETA_LINEAR.text}.",
-        corroborated=ETA_LINEAR.admits(ours.value) and not ETA_LINEAR.admits(theirs.value),
-    )
+    ours, theirs = tokyo.eta(sloped + line.intercept).value, tokyo.eta(sloped + INTERCEPT.low).value
+    cause = f"The printed figure seems to be the lowest rent, which is {line.rents.min():.1f} here."
+    etas = f"With the printed slopes, our intercept gives eta {ours:.3f} and the printed one {theirs:.3f};"
+    only_ours = ETA_LINEAR.admits(ours) and not ETA_LINEAR.admits(theirs)
+    return Found(line.intercept, cause, etas, f"the paper has {ETA_LINEAR.text}.", corroborated=only_ours)
 
 
 @claim("Section 6.2", "Eta of the regression", ETA_LINEAR)
 def _regression_eta(tokyo: Tokyo) -> Found:
-    return tokyo.eta(tokyo.regression.rents)
+    return tokyo.eta(tokyo.regression.rents, FROM_TABLES)
 
 
 @claim("Section 7.2", "Log likelihood ratio of (5.7) over its 5% point", below(1, "below 1: not rejected"))
@@ -355,12 +339,10 @@ def _not_rejected(tokyo: Tokyo) -> Found:
     # The least ratio of any rents with that eta. (7.4) is concave in the squares, so one category takes all.
     counts, squares = tokyo.table["count"], (ETA_5_7.low - ETA_5_7.tolerance - 1) * WITHIN
     least = (counts / 2 * np.log1p(squares / ((counts - 1) * (tokyo.table["sd"] + ROUNDING) ** 2))).min()
-    return Found(
-        test.log_ratio / test.critical_value,
-        f"The sentence contradicts section 8, which says rejected. Ours is {test.log_ratio:.1f} against "
-        f"{test.critical_value:.1f}, and any rents with eta {ETA_5_7.text} have at least {least:.1f}.",
-        corroborated=ETA_5_7.admits(eta.value) and test.critical_value < least <= test.log_ratio,
-    )
+    note = f"The sentence contradicts section 8, which says rejected. Ours is {test.log_ratio:.1f} against"
+    note += f" {test.critical_value:.1f}, and any rents with eta {ETA_5_7.text} have at least {least:.1f}."
+    is_forced = ETA_5_7.admits(eta.value) and test.critical_value < least <= test.log_ratio
+    return Found(test.log_ratio / test.critical_value, note, corroborated=is_forced)
 
 
 @claim("Section 8", "Log likelihood ratio of (5.7) over its 5% point", above(1, "above 1: rejected"))
@@ -369,18 +351,14 @@ def _rejected(tokyo: Tokyo) -> Found:
     worst = test.by_category["share"].nlargest(3).sum()
     by_n = tokyo.table.assign(sd=tokyo.table["sd"] * np.sqrt(counts / (counts - 1)))
     other = tokyo.record(tokyo.under_5_7.market.replace(categories=by_n).solve()).likelihood_ratio()
-    return Found(
-        test.log_ratio / test.critical_value,
-        f"{test.log_ratio:.1f} against {test.critical_value:.1f}, or {other.log_ratio:.1f} if Table 2.2's "
-        f"deviations divide by n. Three categories make {worst:.0%} of it.",
-    )
+    note = f"{test.log_ratio:.1f} against {test.critical_value:.1f}, or {other.log_ratio:.1f} if Table 2.2's"
+    note += f" deviations divide by n. Three categories make {worst:.0%} of it."
+    return Found(test.log_ratio / test.critical_value, note)
 
 
 @claim("Section 8", "Fall in the marginal utility of size less that of time", above(0))
 def _swapped(tokyo: Tokyo) -> Found:
     (falls, note), eta = _falls(tokyo.under_5_7), tokyo.eta(tokyo.under_5_7.rents)
-    return Found(
-        falls["size"] - falls["time"],
-        f"It swaps the two, against section 5.2 and (5.7). {note}",
-        corroborated=falls.is_monotonic_increasing and ETA_5_7.admits(eta.value),
-    )
+    cause = "It swaps the two, against section 5.2 and (5.7)."
+    in_order = falls.is_monotonic_increasing and ETA_5_7.admits(eta.value)
+    return Found(falls["size"] - falls["time"], cause, note, corroborated=in_order)

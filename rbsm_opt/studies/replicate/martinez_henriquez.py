@@ -131,7 +131,7 @@ _unpublished = partial(claim, "Section 3.4", unpublished=True)
 @claim("(8), (A1)", "Distance between the logit and the entropy equilibrium", exactly(0, AGREEMENT))
 def _entropy(city: Prototype) -> Found:
     distance = city.solved.distance(city.solve(city.market, "entropy"))
-    return Found(distance, f"{ASSUMED} The tolerance is that of `compare`.")
+    return Found(distance, ASSUMED, "The tolerance is that of `compare`.")
 
 
 @claim("Section 2.3.2", "Shadow price over the gain from a looser limit", exactly(1, 1e-4))
@@ -143,8 +143,8 @@ def _shadow_price(city: Prototype) -> Found:
     name, zone, limit, price = dearest[["regulation", "zone", "limit", "shadow_price"]]
     looser = city.solve(plain.with_limit(name, zone, limit + step)).welfare
     tighter = city.solve(plain.with_limit(name, zone, limit - step)).welfare
-    note = f"{ASSUMED} Without externalities. The tolerance is the square of the central difference's step."
-    return Found(price * 2 * step / (looser - tighter), note)
+    note = "Without externalities. The tolerance is the square of the central difference's step."
+    return Found(price * 2 * step / (looser - tighter), ASSUMED, note)
 
 
 @claim("Section 2.3.2", "Most regulations that bind in one zone", Printed("at most 1", 0, 1))
@@ -154,11 +154,9 @@ def _binding(city: Prototype) -> Found:
         outcome = "solves this city"
     except ConvergenceError:
         outcome = "cannot solve this city"
-    note = (
-        f"{ASSUMED} One city can refute a general claim: with two types of dwelling, two limits can bind at "
-        f"once. The paper's Binding procedure {outcome}."
-    )
-    return Found((city.solved.shadow_prices > 0).groupby("zone").sum().max(), note)
+    note = "One city can refute a general claim: with two types of dwelling, two limits can bind at once."
+    most = (city.solved.shadow_prices > 0).groupby("zone").sum().max()
+    return Found(most, ASSUMED, note, f"The paper's Binding procedure {outcome}.")
 
 
 @claim("(12)", "Gap between its two sides at the equilibrium", HOLDS)
@@ -170,14 +168,14 @@ def _levels(city: Prototype) -> Found:
     printed = np.abs(result.levels + np.log(total / data.counts) / data.mu).max()
     corrected = np.abs(result.levels + (np.log(total) + np.euler_gamma) / data.mu).max()
     note = f"It divides by H, and has Euler's term in the rent. Without these the gap is {corrected:.0e}."
-    return Found(printed, f"{ASSUMED} {note}", corroborated=HOLDS.admits(corrected))
+    return Found(printed, ASSUMED, note, corroborated=HOLDS.admits(corrected))
 
 
 @claim("Section 2.5", "Agents who move when b3 rises by 1", exactly(0, AGREEMENT))
 def _rent_level(city: Prototype) -> Found:
     dearer = city.market.replace(rent_level={"mean": city.market.settings["rent_level"]["mean"] + 1})
     moved = (city.solve(dearer).location - city.solved.location).abs().max()
-    return Found(moved, f"{ASSUMED} The tolerance is that of `compare`.")
+    return Found(moved, ASSUMED, "The tolerance is that of `compare`.")
 
 
 @claim("(18)", "Gap between its spending and ours", HOLDS)
@@ -189,7 +187,7 @@ def _spending(city: Prototype) -> Found:
     printed, budget = income - (rent - b3) + b3, (cells["spending"] + rent - income).abs().max()
     note = f"With b1 = 0 for the rich. It should subtract b3: ours misses the budget (17) by {budget:.1g}."
     gap = (printed - cells["spending"]).abs().max()
-    return Found(gap, f"{ASSUMED} {note}", corroborated=HOLDS.admits(budget))
+    return Found(gap, ASSUMED, note, corroborated=HOLDS.admits(budget))
 
 
 @claim("(21)", "Relative gap between its first sum and the zone's total income", HOLDS)
@@ -203,7 +201,7 @@ def _zone_income(city: Prototype) -> Found:
     printed = (by_option.shape[1] * by_option.div(total, axis=0) - 1).abs().max().max()
     corrected = (by_option.sum(axis=1) / total - 1).abs().max()
     note = f"It sums over v' a term in v. With v' in the term it is the zone's total, to {corrected:.0e}."
-    return Found(printed, f"{ASSUMED} {note}", corroborated=HOLDS.admits(corrected))
+    return Found(printed, ASSUMED, note, corroborated=HOLDS.admits(corrected))
 
 
 @claim("Section 3.4", "Distance between the solutions from 20 random starts", exactly(0, DISTINCT))
@@ -211,7 +209,7 @@ def _starts(city: Prototype) -> Found:
     random = np.random.default_rng(0)
     results = [city.record(_from_random_start(city.market, random)) for _ in range(20)]
     distance = max(map(city.solved.distance, results))
-    return Found(distance, f"{ASSUMED} The tolerance is where `equilibria` tells two apart.")
+    return Found(distance, ASSUMED, "The tolerance is where `equilibria` tells two apart.")
 
 
 def _first_scale(city: Prototype, condition: str) -> str:
@@ -221,43 +219,39 @@ def _first_scale(city: Prototype, condition: str) -> str:
 
 @claim("Section 3.4", "Most equilibria found as mu and lambda grow to 64", above(1))
 def _several(city: Prototype) -> Found:
-    note = f"{ASSUMED} {STARTS} starts find several {_first_scale(city, 'equilibria > 1')}."
-    return Found(city.stability["equilibria"].max(), note)
+    note = f"{STARTS} starts find several {_first_scale(city, 'equilibria > 1')}."
+    return Found(city.stability["equilibria"].max(), ASSUMED, note)
 
 
 @claim("Section 3.4", "Largest spectral radius as mu and lambda grow to 64", above(1, "above 1: unstable"))
 def _unstable(city: Prototype) -> Found:
-    note = f"{ASSUMED} An unstable equilibrium is found {_first_scale(city, 'spectral_radius > 1')}."
-    return Found(city.stability["spectral_radius"].max(), note)
+    note = f"An unstable equilibrium is found {_first_scale(city, 'spectral_radius > 1')}."
+    return Found(city.stability["spectral_radius"].max(), ASSUMED, note)
 
 
 @_unpublished("Local iterations of {}", dict.fromkeys(LOCAL, TWO_TO_SIX))
 def _local(name: str, city: Prototype) -> Found:
-    note = f"{ASSUMED} So is the stopping rule, a change of {SETTLED:g}. From a cold start."
-    return Found(city.local_iterations[name], note)
+    note = f"So is the stopping rule, a change of {SETTLED:g}. From a cold start."
+    return Found(city.local_iterations[name], ASSUMED, note)
 
 
 @_unpublished("General iterations", TWO_TO_SIX)
 def _general(city: Prototype) -> Found:
     history = np.array(city.solved.run.history)
     free, regulated = np.flatnonzero(history <= SETTLED)[:2] + 1  # the unregulated pass stops at this error
-    note = (
-        f"{ASSUMED} To an error of {SETTLED:g}: {free} without regulations and {regulated - free} with them. "
-        f"It takes {len(history)} to reach {history[-1]:.0e}."
-    )
-    return Found(regulated, note)
+    note = f"To an error of {SETTLED:g}: {free} without regulations and {regulated - free} with them."
+    return Found(regulated, ASSUMED, note, f"It takes {len(history)} to reach {history[-1]:.0e}.")
 
 
 @_unpublished("Largest share of agents who move when a parameter rises 1%", SMALL)
 def _robust(city: Prototype) -> Found:
-    return Found(city.responses.max(), f"{ASSUMED} The parameters are mu, lambda and each taste.")
+    return Found(city.responses.max(), ASSUMED, "The parameters are mu, lambda and each taste.")
 
 
 @_unpublished("Scale parameters among the two that move most agents", exactly(2))
 def _scales(city: Prototype) -> Found:
     order = city.responses.index
-    note = f"{ASSUMED} In order: {listing(list(order), most=8)}."
-    return Found(order[:2].isin(["mu", "lambda"]).sum(), note)
+    return Found(order[:2].isin(["mu", "lambda"]).sum(), ASSUMED, f"In order: {listing(list(order), 8)}.")
 
 
 @_unpublished("Rank of zone income among the tastes that move most agents", exactly(1))
@@ -268,7 +262,7 @@ def _income_rank(city: Prototype) -> Found:
 @_unpublished("Extra general iterations when the taste for zone income doubles", exactly(0))
 def _income_convergence(city: Prototype) -> Found:
     doubled = city.solve(city.with_taste("mean_income", 2), "fixed-point").run.iterations
-    return Found(doubled - city.solved.run.iterations, f"{ASSUMED} It takes {doubled}.")
+    return Found(doubled - city.solved.run.iterations, ASSUMED, f"It takes {doubled}.")
 
 
 @claim("Section 3.4", "Santiago's size over the prototype's", rounded("8e3"))
@@ -294,20 +288,16 @@ def _fewer(city: Prototype) -> Found:
 def _even_supply(city: Prototype) -> Found:
     units = city.solve(city.market.replace(lambda_=1e-6, regulations=None)).units.to_numpy()
     total = city.market.tables["agents"]["count"].sum()
-    note = (
-        f"{ASSUMED} It is S over the number of options: ours sum to {units.sum():.0f}, and "
-        f"(A1) asks for {total:.0f}. The tolerance allows for lambda = 1e-6."
-    )
-    return Found(units.max(), note, corroborated=np.abs(units - total / units.size).max() <= 1e-4)
+    note = f"It is S over the number of options: ours sum to {units.sum():.0f} and (A1) asks for {total:.0f}."
+    is_even = np.abs(units - total / units.size).max() <= 1e-4
+    return Found(units.max(), ASSUMED, note, "The tolerance allows for lambda = 1e-6.", corroborated=is_even)
 
 
 @claim("Appendix B", "Equilibria inside the bounds (B4) and (B8)", Printed("at most 1", 0, 1))
 def _bounds(city: Prototype) -> Found:
     found = [result.stability for result in city.record(_twin_zones().equilibria(STARTS))]
     bounds = [max(each.location_bound, each.supply_bound) for each in found]
-    note = (
-        "Each bound sees only one unknown's effect on itself, not on the others. In an assumed city of twin "
-        f"zones the bounds reach {max(bounds):.2f} of their limit, while the "
-        f"spectral radius reaches {max(each.spectral_radius for each in found):.2f}."
-    )
-    return Found(sum(bound < 1 for bound in bounds), note)
+    radius = max(each.spectral_radius for each in found)
+    cause = "Each bound sees only one unknown's effect on itself, not on the others."
+    reach = f"In an assumed city of twin zones the bounds reach {max(bounds):.2f} of their limit,"
+    return Found(sum(x < 1 for x in bounds), cause, reach, f"while the spectral radius reaches {radius:.2f}.")
