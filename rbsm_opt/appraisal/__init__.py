@@ -11,6 +11,7 @@ and a year between two periods has a gain on the straight line between theirs.
 from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from re import sub
 from time import perf_counter
@@ -86,6 +87,7 @@ class Appraisal(Result):
         self._cases = cases = [case for pair in pairs for case in pair]
         self._submarkets, self.discount, self._summed = submarkets_of(cases), discount, False
         self._pairs = {old.period: Pair(old, new, self._submarkets) for old, new in pairs}
+        self._made: dict[str, dict[Any, pd.DataFrame]] = {}  # each period's tables, which `whole_path` shares
         self._weights = present_value_weights([period or 0 for period in self._pairs], discount)
         self.market = next((case.market for case in cases if case.market), None)
         self.span = span(list(self._pairs), discount, units_of(self).period)
@@ -118,11 +120,12 @@ class Appraisal(Result):
                 "bid, and both cases are taken to have the same tastes. For the whole table, give the models."
             )
 
-    def _stacked(self, table: Callable[[Pair], pd.DataFrame]) -> pd.DataFrame:
+    def _stacked(self, name: str, table: Callable[[Pair], pd.DataFrame]) -> pd.DataFrame:
         """A table of each period, or of the whole path. One without measures is all money."""
-        tables = {period: table(pair) for period, pair in self._pairs.items()}
-        if None in tables:
-            return tables[None]
+        if name not in self._made:
+            self._made[name] = {period: table(pair) for period, pair in self._pairs.items()}
+        if None in (tables := self._made[name]):
+            return tables[None].copy()
         if not self._summed:
             return pd.concat(tables, names=["period"])
         total = tables[max(tables)].copy()
@@ -152,7 +155,7 @@ class Appraisal(Result):
 
         Welfare and outlay of the whole city have the submarket "". They and benefit are sums of money.
         """
-        return self._stacked(Pair.overall)
+        return self._stacked("overall", Pair.overall)
 
     @property
     def incidence(self) -> pd.DataFrame:
@@ -172,7 +175,7 @@ class Appraisal(Result):
     @property
     def _incidence(self) -> pd.DataFrame:
         migrants = any(pair.migrates for pair in self._pairs.values())
-        return self._stacked(lambda pair: pair.incidence(self._cases, migrants)).reset_index()
+        return self._stacked("incidence", lambda pair: pair.incidence(self._cases, migrants)).reset_index()
 
     def by(self, group: str) -> pd.DataFrame:
         """The measures of each cluster, zone or group of zones.
@@ -189,9 +192,8 @@ class Appraisal(Result):
         """
         if group not in self.groups:
             raise InputError(f"There is no group '{group}'. {suggestion(group, self.groups)}")
-        if group == "agent":
-            return self._stacked(Pair.by_cluster)
-        return self._stacked(lambda pair: pair.by_area(None if group == "zone" else self._areas[group]))
+        table = Pair.by_cluster if group == "agent" else partial(Pair.by_area, areas=self._areas.get(group))
+        return self._stacked(f"by {group}", table)
 
     def rounded(self, table: pd.DataFrame) -> pd.DataFrame:
         """One of the tables as it is shown, with 0 for a change that is only rounding.
