@@ -35,14 +35,14 @@ from rbsm_opt.forecasting.period import Period
 from rbsm_opt.forecasting.result import Forecast, Source
 from rbsm_opt.forecasting.scenario import Scenario
 from rbsm_opt.land import LandMarket, LandResult
-from rbsm_opt.land.data import Array, LandData, by_supplier
+from rbsm_opt.land.data import Array, LandData
 from rbsm_opt.land.market import data_of
 from rbsm_opt.land.mechanisms.rising_costs import RisingCosts
 from rbsm_opt.land.submarkets import layout_of
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.scenarios.changes import changed
-from rbsm_opt.scenarios.common import Start, ratio, starting_from, with_computed
-from rbsm_opt.scenarios.markets import with_migration, with_options
+from rbsm_opt.scenarios.common import Start, ratio, starting_from
+from rbsm_opt.scenarios.markets import cells, with_migration, with_options
 from rbsm_opt.tables.sections import Document
 from rbsm_opt.words import names
 
@@ -175,7 +175,7 @@ class Simulation:
         last, self.given[year] = self.periods[-1], self._model(year, self.periods[-1])
         data = data_of(model := self._with_outside(self.scenario.in_force(year, self.given[year]), year))
         if (rise := _rise_in_costs(self.periods)).any():
-            model = with_computed(model, costs=by_supplier(data, data.costs + rise, "value"))
+            model = model.replace(costs=cells(data, data.costs + rise))
         cleared = partial(self._cleared, year, model, markets.faded(model, self.scenario.years, year))
         if self.outside is None or data.mobile is None:
             return cleared(data.counts)

@@ -35,7 +35,7 @@ import numpy as np
 
 from rbsm_opt.forecasting.scenario import Scenario
 from rbsm_opt.land import City, LandMarket, LandResult, Mechanism
-from rbsm_opt.land.data import Array, LandData, by_agent, by_supplier
+from rbsm_opt.land.data import Array, LandData
 from rbsm_opt.land.limits import Compliance
 from rbsm_opt.land.market import data_of, reader_of
 from rbsm_opt.land.mechanisms.base import built_ins, defines
@@ -43,8 +43,8 @@ from rbsm_opt.land.mechanisms.demolition import Demolition
 from rbsm_opt.land.mechanisms.neighbours import valuations
 from rbsm_opt.land.mechanisms.rent_caps import RentCaps
 from rbsm_opt.land.result import state_of
-from rbsm_opt.scenarios.common import ratio, with_computed
-from rbsm_opt.scenarios.markets import finite_table, with_columns, with_limits, with_options, with_reserves
+from rbsm_opt.scenarios.common import ratio
+from rbsm_opt.scenarios.markets import cells, with_columns, with_limits, with_options, with_reserves
 
 Changes = dict[str, Any]  # tables, settings or columns, by name
 
@@ -124,12 +124,12 @@ def faded(model: LandMarket, years: list[int], year: int) -> LandMarket:
     rates = inputs.settings.persistence
     if "fading_bids" in inputs.tables and (kept := rates.bids**end) < 1:
         bids = inputs["bids"].values() - (1 - kept) * inputs["fading_bids"].values()
-        changes["bids"] = by_agent(data, bids, "value")
+        changes["bids"] = cells(data, bids)
     if "fading_costs" in inputs.tables and (kept := rates.costs ** ((start + end) / 2)) < 1:
         scaled = data.lambda_ * inputs["fading_costs"].values()
         gain = np.logaddexp(np.log(kept) if kept else -np.inf, np.log1p(-kept) + scaled)
-        changes["costs"] = by_supplier(data, data.costs - gain / data.lambda_, "value")
-    return with_computed(model, **changes) if changes else model
+        changes["costs"] = cells(data, data.costs - gain / data.lambda_)
+    return model.replace(**changes) if changes else model
 
 
 def of_movers(model: LandMarket, flows: Turnover, lagged: Changes, plan: LandResult | None) -> LandMarket:
@@ -150,7 +150,7 @@ def of_movers(model: LandMarket, flows: Turnover, lagged: Changes, plan: LandRes
             changes["supply"] = {**model.settings["supply"], "size": SETTLED}
         else:  # which still builds whatever turns out to be lacking
             changes["supply"] = {**model.settings["supply"], "entry": "needed"}
-    return with_computed(model, **changes)
+    return model.replace(**changes)
 
 
 def expected(model: LandMarket, flows: Turnover, bidders: Array, then: City, rise: Array) -> LandMarket:
@@ -160,10 +160,10 @@ def expected(model: LandMarket, flows: Turnover, bidders: Array, then: City, ris
         reserves = np.where(np.isfinite(reserves), reserves, 0.0)
     changes = _on_the_market(model, flows, bidders, flows.offered)
     changes |= _thinned(data, flows, flows.likely_gain, valuations(known, then.attributes), reserves)
-    changes["subsidies"] = by_agent(known, known.subsidies, "value")
-    changes["costs"] = by_supplier(known, known.costs + rise, "value")
-    changes["construction_subsidies"] = by_supplier(known, known.construction_subsidies, "value")
-    return with_computed(model, **changes, tastes=None, attributes=None)
+    changes["subsidies"] = cells(known, known.subsidies)
+    changes["costs"] = cells(known, known.costs + rise)
+    changes["construction_subsidies"] = cells(known, known.construction_subsidies)
+    return model.replace(**changes, tastes=None, attributes=None)
 
 
 def _on_the_market(model: LandMarket, flows: Turnover, bidders: Array, stock: Array) -> dict[str, Any]:
@@ -173,9 +173,9 @@ def _on_the_market(model: LandMarket, flows: Turnover, bidders: Array, stock: Ar
     if demolition := Demolition.of(data):
         more = ratio(stock + staying.sum(axis=2) - flows.likely_gone, stock - flows.likely_gone)
         rents = np.where(more > 0, demolition.rents + np.log(more + (more <= 0)) / demolition.scale, -np.inf)
-        changes["demolition_rents"] = finite_table(data, rents)
+        changes["demolition_rents"] = cells(data, rents)
     if staying.any():
-        changes["stayers"] = by_agent(data, staying + (0 if data.stayers is None else data.stayers), "value")
+        changes["stayers"] = cells(data, staying + (0 if data.stayers is None else data.stayers))
     return changes
 
 
@@ -188,7 +188,7 @@ def _thinned(data: LandData, flows: Turnover, new: Any, bids: Array, reserves: A
     raised = reserves + np.log1p(ratio(staying, offered)) / data.mu
     if caps := RentCaps.of(data):  # owners can keep no more empty than are on the market
         raised = np.where(caps.capped, np.minimum(raised, caps.rents - FEWEST / data.mu), raised)
-    return {"bids": by_agent(data, bids, "value"), **with_reserves(data, raised)}
+    return {"bids": cells(data, bids), **with_reserves(data, raised)}
 
 
 def _completed(plan: LandResult) -> Array:

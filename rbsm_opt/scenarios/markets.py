@@ -131,8 +131,16 @@ def with_options(market: LandMarket, **columns: Array) -> pd.DataFrame:
 
 def with_reserves(data: LandData, reserves: Array) -> dict[str, Any]:
     """What to `replace` for these reserve rents, [zone, type], of which -inf stands for none."""
-    table = finite_table(data, reserves)
-    return {"reserve_rents": table if len(table) else None, "reserve_rent": None}
+    table = cells(data, reserves)
+    return {"reserve_rents": None if np.isnan(table).all() else table, "reserve_rent": None}
+
+
+def cells(data: LandData, values: Array) -> Array:
+    """A value table as an array [zone, type, ...], which is read far sooner than rows are.
+
+    It has no value for an option that does not exist, or where these are not finite.
+    """
+    return np.where(np.isfinite(values.T) & data.exists.T, values.T, np.nan).T
 
 
 def finite_table(data: LandData, values: Array) -> pd.DataFrame:
