@@ -261,7 +261,7 @@ def files(result: Result, found: Any, *, report: bool = True, title: str = "") -
         written["summary.json"] = summary | {"warnings": [*summary.get("warnings", ()), *found.warnings]}
     if report and "model.toml" not in written:  # a model folder is input, and has nothing to report
         try:
-            written |= report_files(result, *found, title)
+            written |= report_files(result, found.shapes, found.warnings, title)
         except Exception as error:
             warnings.warn(f"report.html could not be made ({error!r}). The results are whole.", stacklevel=2)
     return written

@@ -1,7 +1,7 @@
 """The plots and tables that a page is made of, and their HTML. The markup is in `templates/`."""
 
 from base64 import b64encode
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from hashlib import sha256
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -85,6 +85,7 @@ class Page(NamedTuple):
     atlas: Callable[[Any], Any] | None = None  # the `Atlas` that its maps show, if any
     mapped: Callable[[Any], Any] = lambda result: getattr(result, "market", None)  # whose zones those are
     unpaged: Sequence[Callable[[Any], Parts]] = ()  # plots that only `figures` gives
+    opening: Callable[[Any], Iterable[str]] = lambda result: ()  # sentences for a printout that is a table
 
 
 def check(result: Any) -> Parts:

@@ -80,7 +80,7 @@ def comparison(market: Market, formulations: Iterable[str] | None = None, **opti
     table, results = _attempt_all(market, formulations, options)
     if not results:
         raise ConvergenceError("\n".join(["No formulation solved the model.", *_reasons(table)]), table)
-    return Comparison(table, results, perf_counter() - start)
+    return Comparison(market, table, results, perf_counter() - start)
 
 
 class Comparison(Result):
@@ -88,13 +88,15 @@ class Comparison(Result):
 
     Parameters
     ----------
-    table, results
+    market, table, results
         As below.
     seconds
         The time taken.
 
     Attributes
     ----------
+    market : Market
+        The one that was solved.
     table : DataFrame
         By formulation: its `status`, its `variables` and `constraints`, `build_seconds`, `solve_seconds`,
         `iterations`, `residual`, its largest relative `distance` from the others, any `tol` that was asked
@@ -113,8 +115,9 @@ class Comparison(Result):
         What to know before using the numbers.
     """
 
-    def __init__(self, table: pd.DataFrame, results: Mapping[str, Result], seconds: float) -> None:
-        self.table, self.results, self.largest_distance = table, results, float(table["distance"].max())
+    def __init__(self, market: Market, table: pd.DataFrame, results: Mapping, seconds: float) -> None:
+        self.market, self.table, self.results = market, table, results
+        self.largest_distance = float(table["distance"].max())
         allowed, runs = np.fmax(AGREEMENT, 100 * table["tol"].max()), [one.run for one in results.values()]
         self.agree = bool(self.largest_distance <= allowed) if len(results) > 1 else None
         solvers = ", ".join(dict.fromkeys(run.solver for run in runs))

@@ -175,7 +175,9 @@ def test_a_comparison_draws_each_formulation_that_solved_and_says_why_another_fa
     assert legend(figure) == ["newton", "clearing"]
     history = np.maximum(result.results["clearing"].run.history, 1e-16)
     assert figure.axes[0].lines[1].get_ydata() == approx(history, rel=1e-9, abs=0)
-    assert any(text.startswith("fixed-point failed") for text in Page(report.html(result)).texts["p"])
+    page = Page(report.html(result))
+    assert any(text.startswith("fixed-point failed") for text in page.texts["p"])
+    assert page.texts["b"][0] == "prototype"
 
 
 def test_the_gains_of_winners_and_losers_add_up_to_that_in_welfare():

@@ -183,7 +183,20 @@ def test_a_stress_test_is_in_the_models_units(best):
     assert shown["Constraints"]["most"]["mix", "Ashby", "%"] == approx(100 * own["mix", "north"])
     effect = shown["The policy's effect"]["median"]["Benefit, £ a month", "poorer households"]
     assert effect == approx(100 * tested.effects["median"]["benefit by agent", "poor"])
-    assert not [text for text in Page(report.html(tested)).texts["p"] if text.endswith(":")]
+    texts, least = Page(report.html(tested)).texts["p"], tested.effects["least"]["objective", ""]
+    assert texts[0].startswith("Benefit (poorer households) is the policy's aim.")
+    assert f"by £{100 * least:,.0f} a month at the least" in texts[0]
+    assert not [text for text in texts if text.endswith(":")]
+
+
+def test_a_robust_policys_aim_is_in_the_currency_and_its_scenarios_keep_their_labels(worded):
+    levels = {"subsidy": [POLICY["subsidy"][0] | {"levels": [0, 0.1]}], "constraint": []}
+    del levels["subsidy"][0]["bounds"]
+    robust = {"scenarios": {"vary": {"setting": "mu", "times": [1.1]}}}
+    found = rb.optimize(worded, POLICY | levels | {"robust": robust})
+    shown = tables(found)["Scenarios"]
+    assert list(shown["mu"]) == ["", "1.1"]
+    assert list(shown["gain"]) == approx(list(100 * found.scenarios["gain"]))
 
 
 def test_a_trade_off_has_units_where_its_aims_have_them_and_says_what_each_point_does(worded):
@@ -194,7 +207,9 @@ def test_a_trade_off_has_units_where_its_aims_have_them_and_says_what_each_point
     assert list(shown["Benefit (poorer households), £ a month"]) == approx([0, *100 * curve.table["first"]])
     assert axes.lines[0].get_xydata() == approx(curve.table[["second", "first"]].to_numpy() * [1, 100])
     assert ("£" in axes.get_xlabel(), "£" in axes.get_ylabel()) == (False, True)
-    assert "'voucher' pays £100 a month." in Page(report.html(curve)).texts["td"]
+    page, most = Page(report.html(curve)), 100 * curve.table["first"][1]
+    assert "'voucher' pays £100 a month." in page.texts["td"]
+    assert page.texts["p"][0].startswith(f"Benefit (poorer households) is £{most:,.0f} a month at the first")
 
 
 def test_an_edit_of_money_is_in_the_currency_and_a_project_is_funded_or_not(worded):
@@ -223,12 +238,24 @@ def test_estimates_of_money_are_in_the_currency_and_scales_are_not(prototype, tm
 
 
 def test_a_sweep_says_whose_mean_rent_it_shows(worded):
-    plan = {"vary": [{"table": "agents", "column": "count", "times": [1.0125]}]}
+    plan = {"vary": [{"table": "agents", "column": "count", "times": [1.0125, 1.02]}]}
     with ThreadPoolExecutor(1) as here:
         swept = rb.sweep(worded, plan, executor=here, formulation="newton")
     shown = tables(swept)["Scenarios"].loc[1]
     assert shown["Mean rent of homes, £ a month"] == approx(100 * swept.table["mean_rent"][1])
-    assert "1.0125" in Page(report.html(swept)).texts["td"]
+    page, low = Page(report.html(swept)), worded.units.flow(swept.table["mean_rent"].min())
+    assert "1.0125" in page.texts["td"]
+    assert any(text.startswith(f"Mean rent of homes: from {low} (Scenario ") for text in page.texts["p"])
+
+
+def test_a_sweep_without_an_axis_of_numbers_has_a_named_row_for_each_scenario(worded):
+    changes = {name: [{"setting": "mu", "times": x}] for name, x in {"<sharp>": 2, "dull": 0.5}.items()}
+    plan = {"scenario": [{"name": name, "change": change} for name, change in changes.items()]}
+    with ThreadPoolExecutor(1) as here:
+        swept = rb.sweep(worded, plan, executor=here, formulation="newton")
+    axes = report.figures(swept)["welfare"].axes[0]
+    assert rows(axes) == ["Scenario 1: <sharp>", "Scenario 2: dull"]
+    assert list(axes.lines[0].get_xdata()) == approx(list(100 * swept.table["welfare"]))
 
 
 def test_the_region_has_whole_homes_and_its_attribute_of_income_in_dollars(solved):

@@ -25,7 +25,8 @@ from rbsm_opt.report.page import Page, Table
 from rbsm_opt.words import counted
 
 # The file here with the pages of each package's results. All others are in `studies`.
-FILES = {"assignment": "housing", "rental": "housing", "land": "land", "appraisal": "land", "policy": "land"}
+FILES = {"land": "land", "appraisal": "land", "policy": "policy"}
+FILES |= {"assignment": "housing", "rental": "housing"}
 
 
 def page_of(result: Result) -> Page:
@@ -82,13 +83,16 @@ def report_files(result: Result, shapes: Any, shape_warnings: Sequence[str], tit
                 from rbsm_opt.report.maps import viewer  # late, as it waits for pyproj
 
                 sections.insert(0, viewer(atlas, shapes))
+    overview = result.overview()
+    with failing_alone("opening"):
+        overview = replace(overview, notes=[*own.opening(result), *overview.notes])
     inputs = {role: name for role, name in inputs.items() if name}
-    return files | {"report.html": page.page(result.overview(), inputs, alerts, sections)}
+    return files | {"report.html": page.page(overview, inputs, alerts, sections)}
 
 
 def _style(section: Any) -> Any:
-    """Matplotlib's settings. The sections in `land` mostly do without it, and set them where they do not."""
-    if section.__module__ in (f"{__name__}.land", page.__name__):
+    """Matplotlib's settings. Other sections than these mostly do without it, or else set them."""
+    if not section.__module__.endswith((".housing", ".studies")):
         return nullcontext()
     from rbsm_opt.report.charts import styled
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -74,9 +76,8 @@ def estimates(result: Calibration) -> Parts:
         table = table.query("parameter != 'difference'")  # the tastes say the same
     table, kinds = units.named(table), table.index.get_level_values("parameter")
     table.loc[kinds.isin(IN_MONEY), table.columns.drop("status")] *= units.scale
-    unit = (
-        f"Tastes and costs are in {units.heading or 'money'} for one unit of their term, as the model has it."
-    )
+    money = units.heading or "money"
+    unit = f"Tastes and costs are in {money} for one unit of their term, as the model has it."
     unit += f" Mu and lambda are for each {units.flow(1)}." if {"mu", "lambda"} & set(kinds) else ""
     if len(known := table[(table["status"] == "estimated") & np.isfinite(table["std_error"])]):
         shown = known.loc[largest(known["estimate"] / known["std_error"]).index]
@@ -91,7 +92,7 @@ def estimates(result: Calibration) -> Parts:
     if len(table := result.regulations):
         table = units.named(table.iloc[np.lexsort((-table["shadow_price"], table["status"] != "broken"))])
         table[["shadow_price", "std_error"]] *= units.scale
-        caption = f"Any broken ones first, then by falling shadow price, in {units.heading or 'money'}."
+        caption = f"Any broken ones first, then by falling shadow price, in {money}."
         yield Table("Regulations", worded(table), caption)
 
 
@@ -205,13 +206,23 @@ def _title(sweep: Sweep, scenario: Any) -> str:
     return joined(": ", f"Scenario {scenario}", ", ".join(settings))
 
 
-def _measures(sweep: Sweep) -> pd.DataFrame:
-    """As they are shown. The mean rent is that of households, or else of the first submarket."""
+def _measures(sweep: Sweep) -> Iterator[tuple[Measure, pd.Series]]:
+    """Each with its values. The mean rent is that of households, or else of the first submarket."""
     units = units_of(sweep)
-    homes = of_households(units, {name: ((), [who]) for who, name in units.submarkets.items()})
-    of = listing([units.name("submarket", name) for name in homes])
-    table = sweep.table[sweep.measures].astype(float).round(9)
-    return stated(table.rename(columns={"mean_rent": joined(" of ", "mean_rent", of)}), units)
+    submarkets: Any = {name: ((), [who]) for who, name in units.submarkets.items()}
+    homes = of_households(units, submarkets)
+    like = {"mean_rent": joined(" of ", "rent", listing([units.name("submarket", name) for name in homes]))}
+    for name in sweep.measures:
+        yield Measure(name, units, like=like.get(name, "")), sweep.table[name].astype(float).round(9)
+
+
+def sweep_opening(sweep: Sweep) -> Iterator[str]:
+    """Welfare is left out, as scenarios may differ in who is counted."""
+    for measure, values in _measures(sweep):
+        if measure.name != "welfare" and values.nunique() > 1:
+            words = measure.units.flow if measure.unit else number
+            low, high = (f"{words(values[n])} ({_title(sweep, n)})" for n in values.agg(["idxmin", "idxmax"]))
+            yield f"{measure.title}: from {low} to {high}."
 
 
 def measures(sweep: Sweep) -> Parts:
@@ -219,12 +230,13 @@ def measures(sweep: Sweep) -> Parts:
     table = sweep.table[sweep.axes]
     sizes = table.select_dtypes("number").dropna(axis=1).nunique()
     along = str(sizes.idxmax()) if sizes.max() > 1 and not _names(table).duplicated().any() else None
-    for measure, (title, values) in zip(sweep.measures, _measures(sweep).items(), strict=True):
+    notes = dict.fromkeys(("mean_rent", "total_profit"), sweep.rent_note)
+    notes["welfare"] = "Only its differences mean anything."
+    for measure, values in _measures(sweep):
         if values.nunique() > 1 or values.count() == 1:
-            figure, caption = _lines(table, along, values, title) if along else _rows(table, values, title)
-            note = sweep.rent_note if measure in ("mean_rent", "total_profit") else ""
-            note = "Only its differences mean anything." if measure == "welfare" else note
-            yield Plot(measure, title, f"{caption} {note}", figure)
+            title, shown = measure.stated, measure.factor * values
+            figure, caption = _lines(table, along, shown, title) if along else _rows(sweep, shown, title)
+            yield Plot(measure.name, title, f"{caption} {notes.get(measure.name, '')}", figure)
 
 
 def _lines(scenarios: pd.DataFrame, along: str, values: pd.Series, title: str) -> tuple[Figure, str]:
@@ -237,9 +249,9 @@ def _lines(scenarios: pd.DataFrame, along: str, values: pd.Series, title: str) -
     return figure, f"Each mark is a scenario.{gaps}" + of_all(len(shown), len(curves), "evenly chosen")
 
 
-def _rows(scenarios: pd.DataFrame, values: pd.Series, title: str) -> tuple[Rows, str]:
-    shown, names = values.dropna().nlargest(ROWS).sort_index(), _names(scenarios)
-    figure = dots(shown.rename(lambda n: f"{n}. {names[n]}").to_frame(""), title)
+def _rows(sweep: Sweep, values: pd.Series, title: str) -> tuple[Rows, str]:
+    shown = values.dropna().nlargest(ROWS).sort_index()
+    figure = dots(shown.rename(partial(_title, sweep)).to_frame(""), title)
     return figure, "By scenario, of those solved." + of_all(len(shown), values.count(), "the highest")
 
 
@@ -253,11 +265,9 @@ def scenarios(sweep: Sweep) -> Parts:
             shown = shown.loc[shown.abs().max(axis=1).sort_values(ascending=False).index]
             caption += " The largest changes come first."
         yield Table(joined(", ", title, units.heading), shown, f"{caption} {sweep.rent_note}")
-    labels, basis = (
-        sweep.table[sweep.axes].map(cell),
-        sweep.table.filter(["rent_basis"] if sweep.rent_note else []),
-    )
-    yield Table("Scenarios", pd.concat([labels, sweep.table["status"], _measures(sweep), basis], axis=1))
+    table = sweep.table[sweep.axes].map(cell).assign(status=sweep.table["status"])
+    table = table.assign(**{measure.stated: measure.factor * values for measure, values in _measures(sweep)})
+    yield Table("Scenarios", table.join(sweep.table.filter(["rent_basis"] if sweep.rent_note else [])))
 
 
 def sweep_atlas(sweep: Sweep) -> Atlas | None:
@@ -379,10 +389,8 @@ PAGES = {
     "Calibration": Page([fit, responses, estimates], calibration_atlas),
     "Forecast": Page([city, by_zone, land.totals], forecast_atlas),
     "Backcast": Page([scores], backcast_atlas, lambda backcast: backcast),
-    "Sweep": Page([measures, scenarios], sweep_atlas),
-    "Comparison": Page(
-        [formulations], mapped=lambda found: getattr(next(iter(found.results.values())), "market", None)
-    ),
+    "Sweep": Page([measures, scenarios], sweep_atlas, opening=sweep_opening),
+    "Comparison": Page([formulations]),
     "SuiteComparison": Page([profiles, times, success, failures]),
     "Replication": Page([verdicts, figures_of_the_papers, claims]),
     "Result": Page([tables]),
