@@ -68,7 +68,9 @@ def quoted(text: object) -> str:
 
 def matched(labels: Collection[str] | np.ndarray, known: pd.Index) -> np.ndarray:
     """Each label's position in `known`, or -1. Where only one label can be meant, 1.0 matches 1."""
-    places = {label: i for i, label in enumerate(known.to_numpy())}
+    places = {
+        label: i for i, label in enumerate(pa.array(known.array).tolist())
+    }  # sooner than its own `tolist`
     if any(label not in places and label[-1:].isdigit() for label in labels):
         plain = {without_decimals(str(label)): i for label, i in places.items()}
         if len(plain) == len(places):
@@ -83,7 +85,7 @@ def without_decimals(label: str) -> str:
 
 def first(wrong: np.ndarray) -> list[int]:
     """The first position where this holds, if there is one. `for row in first(...)` complains just once."""
-    return np.flatnonzero(wrong)[:1].tolist()
+    return wrong.nonzero()[0][:1].tolist()
 
 
 def repeated(positions: np.ndarray) -> list[int]:

@@ -22,7 +22,7 @@ Others = Literal["refused", "doubted", "ignored"]
 
 _CORNER = re.compile(r"index|x|level_\d|row_labels|rownames?|.*\w_?[/\\]_?\w.*")  # as in "zone \ type"
 _REMARK = re.compile(
-    r"(?i)(#+|//|\*+|%|--)\s|©|※|copyright\b|[(\[]?((data )?sources?|(foot)?notes?|fuentes?|notas?"
+    r"(?i)(#+|//|\*+|%|--)\s|©|※|```|copyright\b|[(\[]?((data )?sources?|(foot)?notes?|fuentes?|notas?"
     r"|fonte|quellen?|anmerkung(en)?|remarques?|出典|出所|資料|注|備考)\s*\d?\s*[:：)）]"
 )
 _COMMENT = re.compile(r"[#%;*]|//|--|__")
@@ -48,19 +48,20 @@ def with_index_as_keys(table: Table, keys: Keys, own: str | None, value: str | N
             break
         labels = [label for label in table._cells[column].coded[1] if label]
         across = holding(table.columns, absent) if is_matrix else []
+        # The names that the column could take. It takes one only if that is the only one.
         fits = [key for key in absent if key not in across and (matched(labels, absent[key]) >= 0).all()]
         fits = [key for key in fits if key == re.split(r"_?[/\\]", column)[0]] or fits  # the corner may tell
-        counts = table._numbers_rows(column)
+        is_numbering = table._numbers_rows(column)
         has_other_keys = len(absent) < len(keys)
         is_long = has_other_keys and not is_matrix  # it makes sense without this column
         as_in_r = table._origin.by_r and labels == [str(n + 1) for n in range(len(table))]
-        are_row_numbers = counts and (not fits or (is_long and (is_frame or as_in_r)))
-        if own is not None and own not in table and not (counts and (is_frame or "0" in labels)):
+        are_row_numbers = is_numbering and (not fits or (is_long and (is_frame or as_in_r)))
+        if own is not None and own not in table and not (is_numbering and (is_frame or "0" in labels)):
             fits = [own]
         elif are_row_numbers or (is_frame and (has_other_keys or not keys) and not holding(labels, absent)):
-            fits = [""]
-        elif counts and len(labels) == len(table) and (is_long or (as_in_r and len(table) == 1)):
-            fits = []
+            fits = [""]  # it is dropped
+        elif is_numbering and len(labels) == len(table) and (is_long or (as_in_r and len(table) == 1)):
+            fits = []  # 1, 2 and 3 could be rows or zones
         if len(fits) != 1:
             raise table._unnamed_error(column)
         table = table._renamed({column: fits[0]})
@@ -77,6 +78,7 @@ def data_rows(table: Table, keys: Keys) -> Table:
     if not table.columns or not len(table) or table._column(leading := table.columns[0]).text is None:
         return table
     cells = table._column(leading)
+    # A remark with no number beside it is skipped. Any other marked row is doubted, unless it is a label.
     spare = cells.where(_REMARK.match)
     if (marked := spare | cells.where(_COMMENT.match)).any():
         marked &= ~cells.where(set(keys.get(column_key(leading), ())).__contains__)
@@ -114,6 +116,7 @@ def refuse_odd_labels(table: Table, name: str, counts: list[str]) -> None:
     totals, hinted = cells.where(TOTAL.search), cells.where(_SUMMARY.fullmatch)
     _doubt_rows(table, totals & ~totals.all(), name, "like a total")
 
+    # A total under another name, such as the city's, shows in its numbers.
     columns = {column_key(column): table._numerals(column) for column in table.others(name)}
     numeric = {column: read for column, read in columns.items() if 2 * read.legible.sum() > len(table)}
     for column, read in numeric.items():

@@ -65,17 +65,17 @@ class Inputs:
         self.tables = {name: self.tables[name] for name in given}
 
     def __getitem__(self, name: str) -> DeclaredTable:
-        if name not in self.tables and name not in self._absent:
-            self._absent[name] = self._declared(name, without_rows(name, self.schema.tables[name]))
-        return self.tables[name] if name in self.tables else self._absent[name]
+        if (table := self.tables.get(name, self._absent.get(name))) is None:
+            schema = self.schema.tables[name]
+            table = self._absent[name] = DeclaredTable(without_rows(name, schema), schema, self.labels, {})
+        return table
 
     def labels(self, name: str) -> pd.Index:
         """The labels that a table defines, named as their column. An absent one has its default alone."""
-        if name not in self._defined:
-            schema, own = self.schema.tables[name], str(self.schema.tables[name].own)
-            labels = self[name][own] if name in self.tables else [schema.columns[own].default]
-            self._defined[name] = pd.Index(labels, name=own)
-        return self._defined[name]
+        if name in self._defined:
+            return self._defined[name]
+        schema = self.schema.tables[name]
+        return self.tables[name][str(schema.own)] if name in self.tables else schema.default_labels
 
     def holder(self, column: str, tables: Iterable[str]) -> str:
         """The one of these tables that has this column. `LookupError` says what is wrong."""
@@ -149,7 +149,7 @@ class Inputs:
             return {column_key(h): self.grouping(h, homes, keep=True) for h in shared if not is_note(h)}
 
     def _meanings(self, name: str, header: str) -> Iterator[str]:
-        """What an unused column could pass for: one that the model lacks, here or in a related table."""
+        """What an unused column could pass for, each with its remedy. The likeliest comes first."""
         table, declared, key = self.tables[name], self.schema.tables[name], column_key(header)
         words = re.findall(r"[^\W\d_]+", column_key(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", header)))
         words = [w for w in words if w not in _FILLERS] or [w for w in words if not w.startswith("count")]
@@ -158,6 +158,7 @@ class Inputs:
         def is_among(*names: str) -> bool:
             return joined.rstrip("s") in (name.replace("_", "").rstrip("s") for name in names)
 
+        # A column that this table lacks, as 'Stock (units)' or 'dwellings' for 'stock'.
         lacking = {column: entry for column, entry in declared.columns.items() if column not in table}
         for column, entry in lacking.items():
             is_number, plain = isinstance(entry, Number), column.replace("_", "")
@@ -166,6 +167,7 @@ class Inputs:
             within = (entry.default is not None or not is_number) and get_close_matches(plain, words, 1, 0.85)
             if (is_like or within) and (legible.any() or not is_number):
                 yield f"the column '{column}'. Rename it"
+        # Part of a table that has a key in common with this one, as 'cost' among the types.
         shared = {name, *(entry.of for entry in declared.keys.values())}
         for other, related in self.schema.tables.items():
             if other != name and shared & {other, *(entry.of for entry in related.keys.values())}:

@@ -252,6 +252,7 @@ def _header(grid: Grid, expected: Sequence[str] = ()) -> int | None:
     texts = ([as_text(cell).strip() for cell in row] for row in top)
     rows = {i: row for i, row in enumerate(texts) if any(row)}
     reach = {i: max(n for n, cell in enumerate(row, 1) if cell) for i, row in rows.items()}
+    # A row is full if it reaches as far to the right as the lower rows usually do.
     usual = median_low(list(reach.values())[len(reach) // 2 :] or [0])
     merits: dict[int, tuple[int, ...]] = {}
     wanted, rows_of_numbers = set(map(column_key, expected)), 0

@@ -127,6 +127,11 @@ class TableSchema:
         return next((name for name, entry in self.columns.items() if isinstance(entry, Name)), None)
 
     @cached_property
+    def default_labels(self) -> pd.Index:
+        """Those that it defines if it is absent."""
+        return pd.Index([self.columns[str(self.own)].default], name=self.own)
+
+    @cached_property
     def keys(self) -> dict[str, Key]:
         return {name: entry for name, entry in self.columns.items() if isinstance(entry, Key)}
 
@@ -221,9 +226,12 @@ class DeclaredTable(Table):
 
     def multi_index(self, *columns: str) -> pd.MultiIndex:
         """The rows' labels in these columns. A group's level is named as in the table that defines it."""
-        names = [self._keys[name].name if name in self.groups else name for name in columns]
-        labels = (self.labels(name, blank_ok=True) for name in columns)
-        return self._kept(columns, lambda: pd.MultiIndex.from_arrays(list(labels), names=names))
+        if columns not in self._found:  # `from_arrays` would be slower
+            found = (np.unique(self.labels(name, blank_ok=True), return_inverse=True) for name in columns)
+            names = [self._keys[name].name if name in self.groups else name for name in columns]
+            levels, codes = zip(*found, strict=True)
+            self._found[columns] = pd.MultiIndex(levels, codes, names=names, verify_integrity=False)
+        return self._found[columns]
 
     def _kept(self, name: object, work: Callable[[], Any]) -> Any:
         if name not in self._found:

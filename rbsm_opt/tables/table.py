@@ -317,10 +317,12 @@ class Table:
         -------
         ndarray
         """
+        if blank_ok and column not in self:
+            return np.full(len(self), -1)
         cells = self._labels(column, blank_ok)
         codes, distinct = cells.coded
         found = matched(distinct, known)
-        for row in first((found[codes] < 0) & ~cells.blank):
+        for row in first(((found < 0) & (distinct != ""))[codes]):
             raise self.error(row, f"no {column} {quoted(cells[row])}. {remedy_for(cells[row], known)}")
         for position in repeated(found):
             one, twin = np.flatnonzero(found == position)[:2]
@@ -360,7 +362,7 @@ class Table:
     def _bounded(self, column: str, blank_ok: bool, bounds: Mapping[str, Any]) -> np.ndarray:
         """The column's own array, with NaN for blanks, once it is seen to keep the rules."""
         values, blank, cells = self._usable(column), self._numerals(column).blank, self._column(column)
-        for row in first(blank & (not blank_ok)):
+        for row in () if blank_ok else first(blank):
             raise self.error(row, f"{column} is blank or missing. Enter a number.", column)
         for row in first(np.isnan(values) & ~blank):
             cause = f"{column} {quoted(cells[row])} is {self.lenient_numbers(column)[1][row]}"
@@ -517,7 +519,7 @@ class Table:
         if blank_ok and column not in self:
             return Column(np.full(len(self), np.nan))
         cells = self._use(column)
-        for row in first(cells.blank & (not blank_ok)):
+        for row in () if blank_ok else first(cells.blank):
             raise self.error(row, f"{column} is blank. Fill it in or remove the row.")
         return cells
 

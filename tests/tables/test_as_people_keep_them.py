@@ -102,6 +102,7 @@ SILENTLY = {
     "NumPy's header": {"zones": "# " + CLEAN["zones"]},
     "a comment with commas": {"regulations": RULES + "# from the plan, part a\n"},
     "a source below": {"zones": CLEAN["zones"] + "\nSource: census,\n"},
+    "pasted with the fence of a block of code": {"zones": f"```csv\n{CLEAN['zones']}```\n"},
     "a repeated header": {"costs": COSTS.replace("2,house", "zone,type,value\n2,house")},
     "the census's second header": {
         "zones": CLEAN["zones"].replace("\n", "\nGeography,Estimate!!Access\n", 1)
