@@ -55,15 +55,12 @@ def example(args: Namespace, name: str | None = None) -> None:
     from rbsm_opt.loading import bundled_model, bundled_models, description, model_files
     from rbsm_opt.tables import write_folder
 
-    if name is None:
-        models = bundled_models()
-        if args.out is not None:
-            raise InputError(f"Name the example to copy: {', '.join(models)}.")
+    models = bundled_models()
+    if name is None and args.out is None:
         return say("\n".join(f"{key:{max(map(len, models))}}  {description(models[key])}" for key in models))
-    folder = bundled_model(name)
-    if args.out is None:
-        raise InputError(f"Say where to copy it: rbsm example {name} --out DIR")
-    write_folder(args.out, model_files(folder), inputs=[folder], by=f"example {name}")
+    if name is None or args.out is None:
+        raise InputError(f"Say what to copy and where, as in: rbsm example {name or 'prototype'} --out DIR")
+    write_folder(args.out, model_files(folder := bundled_model(name)), inputs=[folder], by=f"example {name}")
     say(f"Copied '{name}' to {args.out}")
 
 

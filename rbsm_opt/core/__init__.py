@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
 from os import PathLike
@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from rbsm_opt.core.units import Units
-from rbsm_opt.core.writing import FORMAT, SAVED, write_folder
+from rbsm_opt.core.writing import FORMAT, SAVED, Hashes, Sources, Where, write_folder
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -233,9 +233,7 @@ def stored_files(result: Result) -> dict[str, Any]:
     return files
 
 
-def write_result(
-    result: Result, out: str | PathLike[str], files: Mapping[str, Any], inputs: Iterable[Any] = ()
-) -> dict[str, str]:
+def write_result(result: Result, out: Where, files: Mapping[str, Any], inputs: Sources = ()) -> Hashes:
     """Write a result's files, but never over what it or its market was read from."""
     market = result._given or getattr(result, "market", None)
     read = [path for source in (result, market) for path in getattr(source, "_read", ())]
