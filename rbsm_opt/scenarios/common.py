@@ -33,12 +33,8 @@ class Arguments(Section):
     prices: Literal["min", "max", "both"] | None = None
     time_limit: float | None = Field(None, gt=0)
     memory_limit: float | None = Field(None, gt=0)
-    sample_size: float | None = Field(None, ge=1)
-    vacancy: float | None = Field(None, ge=0, le=0.9)
     cost: float | None = None
     discount: float | None = Field(None, ge=0)
-    constants: bool = False
-    keep_common: bool = False
 
 
 def arguments(caller: str, **given: Any) -> Arguments:
