@@ -144,7 +144,7 @@ def trade_off(curve: TradeOff) -> Parts:
     caption = "Each point is the best policy for the first aim at one level of the second."
     yield Plot("trade_off", "The trade-off", caption, trade_off_figure(curve))
     (first, second), units, table = curve._words, curve.results[1].market.units, points_of(curve)
-    table = table.assign(**stated(curve.table[["outlay"]].round(6), units))
+    table = table if "outlay" in curve.names else table.join(stated(curve.table[["outlay"]].round(6), units))
     table["price"] = curve.table["price"].dropna().map(partial(first.price, of=second))
     done = {n: " ".join(what_is_done(r.decisions, r._instruments, units)) for n, r in curve.results.items()}
     notes = [done.get(n, "No policy was found." if n else "The baseline.") for n in table.index]

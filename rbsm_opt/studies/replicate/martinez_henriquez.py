@@ -7,7 +7,7 @@ the start does not matter, gets a verdict even so.
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from time import perf_counter
 
 import numpy as np
@@ -65,15 +65,15 @@ class Prototype(Study, title="Martínez and Henríquez (2007)"):
     @cached_property
     def stability(self) -> pd.DataFrame:
         """A row for each equilibrium found as mu, lambda or both are varied."""
-        rows = []
+        rows, own = [], {name: self.market.settings[name] for name in ("mu", "lambda")}
+        search = cache(lambda **scales: self.record(self.market.replace(**scales).equilibria(STARTS)))
         for varied, scales in SCALES.items():
             for scale in scales:
-                names = ("mu", "lambda") if varied == "both" else (varied,)
-                market = self.market.replace(**dict.fromkeys(names, scale))
-                found = self.record(market.equilibria(STARTS))
-                place = {"varied": varied, "mu": market.settings["mu"], "lambda": market.settings["lambda"]}
+                place = own | dict.fromkeys(own if varied == "both" else [varied], float(scale))
+                found = search(**place)  # the three paths cross at the prototype
+                head = {"varied": varied, **place, "equilibria": len(found)}
                 for result, hits in zip(found, found.hits, strict=True):
-                    rows.append({**place, "equilibria": len(found), "starts": hits, **vars(result.stability)})
+                    rows.append({**head, "starts": hits, **vars(result.stability)})
         return pd.DataFrame(rows)
 
     @cached_property
