@@ -5,8 +5,8 @@ any feasible point for optimal if there are as many equalities as variables. Red
 its multipliers grow without limit. So each answer is judged by `optimality.FirstOrder`. If it fails, the
 problem is restated and run again, up to four times:
 
-- equalities that follow from the others are left out, and are only checked afterwards;
 - multipliers that are huge and cancel give way to the smallest that fit;
+- IPOPT damps the steps of its multipliers, which lets it move along equalities that repeat one another;
 - the problem is put in the units in which it is judged, with tighter tolerances and every bound in force.
 """
 
@@ -25,9 +25,7 @@ from rbsm_opt.solvers.optimality import (
     TOLERANCE,
     Bounds,
     FirstOrder,
-    are_implied,
     largest_by_row,
-    redundant_equalities,
     smallest_prices,
     unit_of,
 )
@@ -80,12 +78,15 @@ class Attempts:
 
         call = IpoptCall(x, bounds, Bounds(row_bounds.lower[live], row_bounds.upper[live]), self._options)
         if previous is not None:
-            call = replace(call, options=_WARM | call.options, multipliers=previous.multipliers)
-            if previous.left_out:  # they are probably still redundant
-                result = self._settle(replace(call, left_out=previous.left_out))
-                if result.exit in (Exit.SOLVED, Exit.ITERATIONS):
-                    return result
-        return self._settle(call)
+            options = _WARM | call.options
+            call = replace(call, options=options, multipliers=previous.multipliers, damped=previous.damped)
+        result, restated = self._attempt(call)
+        for _ in range(_RESTATEMENTS):
+            if restated is None:
+                break
+            later, restated = self._attempt(restated)
+            result = _better(result, later)
+        return result
 
     @np.errstate(all="ignore")
     def solution(self, result: IpoptResult) -> Solution:
@@ -105,20 +106,8 @@ class Attempts:
             _column_prices=sign * result.bound_prices,
         )
 
-    def _settle(self, call: IpoptCall) -> IpoptResult:
-        result, restated = self._attempt(call)
-        for _ in range(_RESTATEMENTS):
-            if restated is None:
-                break
-            later, restated = self._attempt(restated, result.exit in (Exit.SOLVED, Exit.DEGENERATE))
-            result = _better(result, later)
-        return result
-
-    def _attempt(self, call: IpoptCall, on_suspicion: bool = False) -> tuple[IpoptResult, IpoptCall | None]:
-        """One run, and the problem restated if that may give a better answer.
-
-        `on_suspicion` says that an earlier point met the conditions, and only its multipliers were doubted.
-        """
+    def _attempt(self, call: IpoptCall) -> tuple[IpoptResult, IpoptCall | None]:
+        """One run, and the problem restated if that may give a better answer."""
         result = self._run(call)
         if result.exit is Exit.SUFFICIENT:
             return replace(result, exit=Exit.SOLVED), None
@@ -130,16 +119,15 @@ class Attempts:
             return self._undefined(result) if claimed else result, None
         if not claimed:
             return result, self._after_failure(call, result.exit, point)
-        if on_suspicion and not are_implied(point, call.left_out):  # ill-conditioned, but not redundant
-            return replace(result, exit=Exit.INACCURATE), None
         result = self._judged(point, result, result.prices)
         inflated = point.inflation(result.prices) > (_INFLATED if call.freedom > 0 else _INFLATED / 100)
-        if result.exit is Exit.SOLVED and not inflated:
-            return result, None
-        if not point.infeasibility() and (shorter := _without_redundancy(call, point)):
-            return result, shorter
-        if inflated:
-            result = _better(result, self._judged(point, result, smallest_prices(point, result.prices)))
+        if inflated or call.damped:
+            moderate = self._judged(point, result, smallest_prices(point, result.prices))
+            if moderate.exit is Exit.SOLVED:
+                return moderate, None
+        may_repeat = inflated or (call.freedom <= 0 and result.exit is not Exit.SOLVED)
+        if may_repeat and not call.damped and not point.infeasibility():
+            return result, replace(call, damped=True)
         return result, None if result.exit is Exit.SOLVED else self._rescaled(call, point)
 
     def _after_failure(self, call: IpoptCall, ending: Exit, point: FirstOrder) -> IpoptCall | None:
@@ -148,9 +136,9 @@ class Attempts:
         spread = max(point.objective_size, np.max(1 / point.row_units, initial=0.0))
         if call.scaling is None and spread > _BADLY_SCALED:
             return self._rescaled(call, point)
-        if call.freedom >= 0 and not self._evaluator.has_objective:
+        if call.damped or (call.freedom >= 0 and not self._evaluator.has_objective):
             return None
-        return _without_redundancy(call, point) if call.freedom <= 0 or not point.infeasibility() else None
+        return replace(call, damped=True) if call.freedom <= 0 or not point.infeasibility() else None
 
     def _undefined(self, result: IpoptResult) -> IpoptResult:
         return replace(result, exit=Exit.UNDEFINED, detail=self._evaluator.undefined(result.x))
@@ -171,8 +159,8 @@ class Attempts:
             prices = np.zeros_like(prices)
         violation = point.violation(prices)
         if violation and violation.condition == "stationarity":  # rounding x alone may be the cause
-            point.gradient_noise = ROUNDING * self._curvature(point.x, prices, np.abs(point.x))
-            violation = point.violation(prices)
+            noise = ROUNDING * self._curvature(point.x, prices, np.abs(point.x))
+            violation = replace(point, gradient_noise=noise).violation(prices)
         reduced = point.reduced_gradient(prices)
         reduced[np.isinf(point.bounds.slack(point.x, reduced))] = 0.0  # no bound, so no price
         result = replace(result, prices=prices, bound_prices=reduced, detail="")
@@ -233,10 +221,7 @@ class Attempts:
         slopes = largest_by_row(point.jacobian @ sparse.diags_array(point.sizes).tocsr())
         of_objective = 1 / point.objective_unit / max(1.0, point.objective_size / 1e6)
         scaling = of_objective, 1 / point.sizes, 1 / np.maximum(point.row_units, slopes / 100)
-        # A row that was left out and does not hold was not redundant.
-        broken = point.infeasibility()
-        left_out = () if broken and broken.in_row and broken.position in call.left_out else call.left_out
-        return IpoptCall(x, call.bounds, call.row_bounds, options, (), left_out, scaling)
+        return replace(call, x=x, options=options, multipliers=(), scaling=scaling)
 
 
 def _is_final(call: IpoptCall, failure: Exit) -> bool:
@@ -246,11 +231,6 @@ def _is_final(call: IpoptCall, failure: Exit) -> bool:
     if failure is Exit.ACCEPTABLE:
         return bool(call.options["acceptable_iter"])
     return failure not in (*_STALLED, Exit.INFEASIBLE, Exit.DIVERGING)
-
-
-def _without_redundancy(call: IpoptCall, point: FirstOrder) -> IpoptCall | None:
-    redundant = () if call.left_out else tuple(redundant_equalities(point).tolist())
-    return replace(call, left_out=redundant) if redundant else None
 
 
 def _largest_bound(call: IpoptCall) -> float:

@@ -6,25 +6,23 @@ Minimising f(x) with bounds on x and on the rows g(x), prices p prove a point if
     complementarity   p[i] > 0 only where row i is on its lower bound, p[i] < 0 only on its upper
     stationarity      the same holds of the reduced gradient f'(x) - p g'(x) and the bounds of x
 
-Where rows repeat one another, their prices are not unique and a solver's may be huge. The last functions
-find such rows, and the smallest prices that fit.
+Where rows repeat one another, their prices are not unique and a solver's may be huge. `smallest_prices`
+finds moderate ones.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 from scipy.sparse.linalg import splu
 
 TOLERANCE = 1e-6
 ROUNDING = 1e-12  # of a sum, relative to its terms
 _CAP = 100.0  # large terms loosen a test by this factor at most, so terms that cancel hide nothing
-_SINGULAR = 1e-7  # a singular value that counts as 0, among rows whose largest entry is 1
 _RIDGE = 1e-6  # its square stays well above the rounding error
 
 
@@ -175,44 +173,12 @@ def _worst(condition: str, in_row: bool, amounts: np.ndarray, allowed: np.ndarra
     return Violation(condition, in_row, position, float(amounts[position]))
 
 
-def redundant_equalities(point: FirstOrder) -> np.ndarray:
-    """Equalities that follow from the others to first order. Of rows that repeat each other, the last."""
-    rows = np.flatnonzero(point.row_bounds.lower == point.row_bounds.upper)
-    if not len(rows):
-        return rows
-    matrix, _ = _normalised(point, point.jacobian[rows])
-    # An identity that holds only among feasible points is as inexact as this point is infeasible.
-    error = (point.row_bounds.excess(point.values) / point.row_sizes)[rows].max()
-    threshold = float(np.clip(10 * error, _SINGULAR, 1e-4))
-    solve, random, width = _ridge(matrix, max(threshold, _RIDGE)), np.random.default_rng(0), 8
-    while True:
-        basis = random.normal(size=(len(rows), min(width, len(rows))))
-        for _ in range(3):  # inverse iteration towards the null space of the transpose
-            basis = linalg.qr(solve(np.zeros((matrix.shape[1], basis.shape[1])), basis), mode="economic")[0]
-        triangle = linalg.qr(matrix.T @ basis, mode="r")[0][: basis.shape[1]]
-        _, singular, directions = linalg.svd(triangle)
-        null = basis @ directions[np.count_nonzero(singular > threshold) :].T
-        if null.shape[1] < width:
-            break
-        width *= 4
-    if not null.size:
-        return rows[:0]
-    order = linalg.qr(null.T * np.linspace(1, 1.01, len(rows)), mode="r", pivoting=True)[1]
-    return np.sort(rows[order[: null.shape[1]]])
-
-
-def are_implied(point: FirstOrder, rows: tuple[int, ...]) -> bool:
-    """Whether rows that were left out hold about as exactly as the others."""
-    errors = point.row_bounds.excess(point.values) / point.row_sizes
-    of_others = np.delete(errors, list(rows)).max(initial=0.0)
-    return bool((errors[list(rows)] <= max(100 * of_others, 1e-11)).all())
-
-
 def smallest_prices(point: FirstOrder, prices: np.ndarray) -> np.ndarray:
     """Prices of least norm, and of the right signs, for the rows and bounds that hold."""
     height = len(prices)
-    identity = sparse.eye_array(len(point.x), format="csr")
-    matrix, norms = _normalised(point, sparse.vstack([point.jacobian, identity], format="csr"))
+    moves = sparse.diags_array(point.sizes * (point.bounds.lower < point.bounds.upper)).tocsr()
+    matrix = sparse.vstack([point.jacobian @ moves, moves], format="csr")
+    norms = np.where((largest := largest_by_row(matrix)) > 0, largest, 1.0)
     values, sizes = np.append(point.values, point.x), np.append(point.row_sizes, point.sizes)
     lower, upper = (np.append(*sides) for sides in zip(point.row_bounds, point.bounds, strict=True))
     near = point.tolerance * sizes
@@ -222,8 +188,7 @@ def smallest_prices(point: FirstOrder, prices: np.ndarray) -> np.ndarray:
     found = np.append(np.where(held[:height], 0.0, prices), np.zeros(len(point.x)))
     target = point.reduced_gradient(found[:height]) * point.sizes
     for _ in range(20):
-        rows = np.flatnonzero(held)
-        found[rows] = _ridge(matrix[rows], _RIDGE)(target, np.zeros(len(rows))) / norms[rows]
+        found[held] = _least_squares(sparse.diags_array(1 / norms[held]) @ matrix[held], target) / norms[held]
         wrong = held & np.where(found > 0, ~on_lower, ~on_upper)
         if not wrong.any():
             break
@@ -231,31 +196,14 @@ def smallest_prices(point: FirstOrder, prices: np.ndarray) -> np.ndarray:
     return found[:height]
 
 
-def _normalised(point: FirstOrder, rows: sparse.csr_array) -> tuple[sparse.csr_array, np.ndarray]:
-    """Per large move of the variables that can move, and divided by each row's largest entry."""
-    moves = point.sizes * (point.bounds.lower < point.bounds.upper)
-    matrix = rows @ sparse.diags_array(moves).tocsr()
-    norms = largest_by_row(matrix)
-    norms[norms == 0] = 1.0
-    return sparse.diags_array(1 / norms).tocsr() @ matrix, norms
-
-
-def _ridge(matrix: sparse.csr_array, ridge: float) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-    """The function (a, b) -> (M M' + ridge^2)^-1 (M a - ridge b), without forming M M'."""
+def _least_squares(matrix: Any, target: np.ndarray) -> np.ndarray:
+    """The p of least norm for which M'p is nearest the target: (M M' + ridge^2)^-1 M target, without M M'."""
     height, width = matrix.shape
-    blocks: list[list[Any]] = [
-        [ridge * sparse.eye_array(width), matrix.T],
-        [matrix, -ridge * sparse.eye_array(height)],
-    ]
-    whole = sparse.block_array(blocks, format="csc")
+    blocks: Any = [[_RIDGE * sparse.eye_array(width), matrix.T], [matrix, -_RIDGE * sparse.eye_array(height)]]
+    whole, target = sparse.block_array(blocks, format="csc"), np.append(target, np.zeros(height))
     # It is quasi-definite, so it needs no pivoting, which would fill the memory around dense rows.
     factors = splu(whole, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
-
-    def solve(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        target = np.concatenate([a, b])
-        found = factors.solve(target)
-        for _ in range(2):  # iterative refinement
-            found += factors.solve(target - whole @ found)
-        return found[width:]
-
-    return solve
+    found = np.zeros(len(target))
+    for _ in range(3):  # iterative refinement
+        found += factors.solve(target - whole @ found)
+    return found[width:]

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from enum import Enum
-from functools import cache
+from functools import cache, partial
 from importlib import import_module
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -24,6 +24,7 @@ from rbsm_opt.solvers.optimality import Bounds
 
 EXACT = {"bound_relax_factor": 0.0, "acceptable_iter": 0}  # bounds hold, and there is no early stop
 _SILENT = {"print_level": 0, "sb": "yes", "option_file_name": ""}  # and deaf to a stray ipopt.opt
+_DAMPED = {"perturb_always_cd": "yes", "jacobian_regularization_value": 1e-2}
 _OPTIONS_PAGE = "https://coin-or.github.io/Ipopt/OPTIONS.html"
 _BAD_OPTION = -12  # IPOPT's code for an option that fails only once it is used
 
@@ -61,13 +62,13 @@ class IpoptCall:
     row_bounds: Bounds
     options: dict[str, Any]
     multipliers: tuple[np.ndarray, ...] = ()  # to start from: the rows', the lower and the upper bounds'
-    left_out: tuple[int, ...] = ()  # redundant equalities
+    damped: bool = False  # whether the steps of the multipliers are, since equalities may repeat one another
     scaling: tuple[float, np.ndarray, np.ndarray] | None = None  # of the objective, variables and rows
 
     @property
     def freedom(self) -> int:
         """Variables less equalities, as IPOPT counts them."""
-        equalities = np.count_nonzero(self.row_bounds.lower == self.row_bounds.upper) - len(self.left_out)
+        equalities = np.count_nonzero(self.row_bounds.lower == self.row_bounds.upper)
         return int(np.count_nonzero(self.bounds.lower < self.bounds.upper) - equalities)
 
 
@@ -81,7 +82,7 @@ class IpoptResult:
     bound_prices: np.ndarray
     detail: str = ""  # a status that says more than the exit's words
     multipliers: tuple[np.ndarray, ...] = ()  # as IPOPT has them, for a warm start
-    left_out: tuple[int, ...] = ()
+    damped: bool = False
     history: tuple[float, ...] = ()  # the error at the start and after each iteration
 
 
@@ -103,7 +104,7 @@ def run_ipopt(evaluator: Evaluator, call: IpoptCall, log: list[TextIO], until: U
     """IPOPT's own word on one problem. Its log goes to the streams in `log`."""
     width, height = len(call.x), len(call.row_bounds.lower)
     # Idle variables keep IPOPT from refusing the problem, or from taking it for a system of equations.
-    idle = max(1 - call.freedom, 0) if call.scaling or call.left_out or call.freedom < 0 else 0
+    idle = max(1 - call.freedom, 0) if call.scaling or call.damped or call.freedom < 0 else 0
 
     def padded(vector: np.ndarray, filler: float = 0.0) -> np.ndarray:
         return np.append(vector, np.full(idle, filler))
@@ -111,25 +112,22 @@ def run_ipopt(evaluator: Evaluator, call: IpoptCall, log: list[TextIO], until: U
     def result(ending: Exit, report: dict[str, Any], detail: str = "") -> IpoptResult:
         """IPOPT's Lagrangian is f + mult_g (g - bound) - mult_x_L (x - lower) + mult_x_U (x - upper)."""
         x, on_lower, on_upper = (report[name][:width] for name in ("x", "mult_x_L", "mult_x_U"))
-        on_rows = report["mult_g"]
-        on_rows[list(call.left_out)] = 0.0
-        raw, history = (on_rows, on_lower, on_upper), tuple(callbacks.history.values())
-        return IpoptResult(ending, x, -on_rows, on_lower - on_upper, detail, raw, call.left_out, history)
+        raw, history = (report["mult_g"], on_lower, on_upper), tuple(callbacks.history.values())
+        return IpoptResult(ending, x, -raw[0], on_lower - on_upper, detail, raw, call.damped, history)
 
     def suffices(error: float) -> bool:
         return bool(until and until(error, lambda: result(Exit.SOLVED, problem.get_current_iterate())))
 
-    row_bounds = call.row_bounds.without(np.array(call.left_out, dtype=int))
-    bounds = padded(call.bounds.lower, -np.inf), padded(call.bounds.upper, np.inf), *row_bounds
+    bounds = padded(call.bounds.lower, -1.0), padded(call.bounds.upper, 1.0), *call.row_bounds
     start = padded(call.x), *call.multipliers[:1], *map(padded, call.multipliers[1:])
     with (
         _logging(call.options, log) as (options, read_log),
         progress_bar("IPOPT") as bar,
         Interrupts(deferred=True) as interrupts,
     ):
-        callbacks = _Callbacks(evaluator, idle, interrupts, read_log if log else bar.update, suffices)
+        callbacks = _Callbacks(evaluator, interrupts, read_log if log else bar.update, suffices)
         with closing(load_ipopt().Problem(width + idle, height, callbacks, *bounds)) as problem:
-            for name, value in (_SILENT | options).items():
+            for name, value in (_SILENT | (_DAMPED if call.damped else {}) | options).items():
                 problem.add_option(name, value)
             if call.scaling:
                 of_objective, of_variables, of_rows = call.scaling
@@ -155,38 +153,26 @@ def run_ipopt(evaluator: Evaluator, call: IpoptCall, log: list[TextIO], until: U
 class _Callbacks:
     """Lets nothing but finite numbers reach IPOPT. After an exception, every evaluation fails at once.
 
-    No row uses the `idle` variables, which come last. Half their squares, as a cost, keeps them at 0.
+    Any variables beyond the evaluator's are idle: nothing depends on them.
     """
 
     def __init__(
-        self, evaluator: Evaluator, idle: int, interrupts: Interrupts, tick: Callable, suffices: Callable
+        self, evaluator: Evaluator, interrupts: Interrupts, tick: Callable, suffices: Callable
     ) -> None:
         self.error: BaseException | None = None
         self.history: dict[int, float] = {}  # by iteration, since IPOPT may report one twice
         self.undefined_at: np.ndarray | None = None
         self._evaluator, self._interrupts, self._tick, self._suffices = evaluator, interrupts, tick, suffices
         self._width = len(evaluator.program.variables)
-        self._idle = self._width + np.arange(idle)
-        self.jacobianstructure = evaluator.jacobianstructure
-
-    def objective(self, x: np.ndarray) -> float:
-        return self._guarded(self._evaluator.objective, x) + x[self._idle] @ x[self._idle] / 2
+        self.jacobianstructure, self.hessianstructure = (
+            evaluator.jacobianstructure,
+            evaluator.hessianstructure,
+        )
+        for name in "objective", "constraints", "jacobian", "hessian":
+            setattr(self, name, partial(self._guarded, getattr(evaluator, name)))
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
-        return np.append(self._guarded(self._evaluator.gradient, x), x[self._idle])
-
-    def constraints(self, x: np.ndarray) -> np.ndarray:
-        return self._guarded(self._evaluator.constraints, x)
-
-    def jacobian(self, x: np.ndarray) -> np.ndarray:
-        return self._guarded(self._evaluator.jacobian, x)
-
-    def hessian(self, x: np.ndarray, multipliers: np.ndarray, objective_factor: float) -> np.ndarray:
-        entries = self._guarded(self._evaluator.hessian, x, multipliers, objective_factor)
-        return np.append(entries, np.full(len(self._idle), objective_factor))
-
-    def hessianstructure(self) -> tuple[np.ndarray, ...]:
-        return tuple(np.append(side, self._idle) for side in self._evaluator.hessianstructure())
+        return np.append(self._guarded(self._evaluator.gradient, x), np.zeros(len(x) - self._width))
 
     def intermediate(self, mode: int, iteration: int, f: float, primal: float, dual: float, *_: Any) -> bool:
         self.history[iteration] = max(primal, dual)
