@@ -7,8 +7,8 @@ counts only if it meets the conditions of optimality in the program's own units.
 is stated ever more carefully:
 
 1. as it is;
-2. without the huge bounds that stand for none, which only bring rounding errors;
-3. in units that bring its numbers close to 1, with strict tolerances and then with the usual ones.
+2. in units that bring its numbers close to 1, and without the huge bounds that only bring rounding errors;
+3. the same with strict tolerances, and at last with all its bounds.
 
 A claim that there is no optimum cannot be checked. It is believed only where HiGHS saw the whole program.
 """
@@ -25,6 +25,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from rbsm_opt.errors import InputError, suggestion
+from rbsm_opt.solvers import as_options
 from rbsm_opt.solvers.optimality import ROUNDING, TOLERANCE, Bounds, FirstOrder, largest_by_row, unit_of
 
 __all__ = ["LinearSolution", "solve_linear"]
@@ -33,6 +34,7 @@ _STRICT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 
 _SMALLEST, _LARGEST = 1e-12, 1e15  # the coefficients that HiGHS can be told to keep
 _WHOLE_RANGE = {"small_matrix_value": _SMALLEST, "infinite_bound": np.inf, "infinite_cost": np.inf}
 _HUGE = 1e8  # with no number beyond this, and no coefficient below its inverse, HiGHS needs no help
+_WIDE = 1e6  # in units close to 1, a bound beyond this probably stands for none
 _NO_OPTIMUM = "infeasible", "unbounded"
 _ERROR = highspy.HighsStatus.kError
 
@@ -148,32 +150,28 @@ class LinearProgram:
     integer: np.ndarray | bool = False
     start: LinearSolution | None = None
 
-    def solve(self, options: Mapping[str, Any] | None) -> LinearSolution:
+    def solve(self, given: Mapping[str, Any] | None) -> LinearSolution:
         """The first answer that passes the check, or else the best reason why there is none."""
-        if not isinstance(options, Mapping | None):
-            raise InputError("options must be a dictionary, such as {'time_limit': 60}.")
         method = "choose" if np.any(self.integer) else "simplex"  # which would ignore the integers
-        options = {"output_flag": False, "solver": method, **(options or {})}
+        options = {"output_flag": False, "solver": method, **as_options(given)}
         empty = np.diff(self.matrix.indptr) == 0
         if (empty & ~self.row_bounds.admit(np.zeros(len(empty)))).any():
             return self.unsolved("infeasible")
         program = replace(self, row_bounds=self.row_bounds.without(empty))
         iterations, verdict = 0, None
-        for run, conclusive in program._runs(options):
+        for run, is_whole in program._runs(options):
             found = program._judged(run, options)
-            iterations += found.iterations
-            if found.status == "optimal" or found.status.endswith("limit reached"):
+            iterations, verdict = iterations + found.iterations, found.status if is_whole else verdict
+            if found.status == "optimal" or found.status.endswith("limit reached") or verdict in _NO_OPTIMUM:
                 return replace(found, iterations=iterations)
-            if conclusive and (found.status in _NO_OPTIMUM or verdict not in _NO_OPTIMUM):
-                verdict = found.status
+        if verdict == "not set" and given:
+            raise InputError(f"HiGHS cannot run with the options {given}. Set output_flag=True to see why.")
         if verdict is None:
             entries = self._scaled()[0].matrix.tocoo()
             worst = np.abs(np.log(np.abs(entries.data))).argmax()
             place = f"{self.column_name(entries.col[worst])} in {self.row_name(entries.row[worst])}"
             cause = f"The coefficient of {place} is too far from the others for HiGHS, in any units"
             raise InputError(f"{cause}. Check the data behind it.")
-        if verdict == "not set":
-            raise InputError(f"HiGHS cannot run with the options {options}. Set output_flag=True to see why.")
         return self.unsolved(verdict, iterations)
 
     def unsolved(self, status: str, iterations: int = 0) -> LinearSolution:
@@ -182,24 +180,17 @@ class LinearProgram:
 
     def _runs(self, options: dict[str, Any]) -> Iterator[tuple[LinearSolution, bool]]:
         """Answers to ever more careful statements, and whether HiGHS saw the whole program in each."""
-        first = self._run(options)
         others = np.r_[np.abs(self.cost), self.bounds.magnitudes(), self.row_bounds.magnitudes()]
-        ordinary = self._is_within(1 / _HUGE, _HUGE) and bool((others < _HUGE).all())
-        yield first, ordinary
-        if ordinary and first.status in _NO_OPTIMUM:
-            return
-        if first.status != "infeasible":
-            lifted = replace(self, bounds=_moderate(self.bounds), row_bounds=_moderate(self.row_bounds))
-            yield lifted._run(options | _STRICT), False
+        yield self._run(options), self._is_within(1 / _HUGE, _HUGE) and bool((others < _HUGE).all())
         scaled, of_rows, of_columns, of_cost = self._scaled()
-        for accuracy in _STRICT, {}:
-            found = scaled._run(options | accuracy | _WHOLE_RANGE)
+        lifted = replace(scaled, bounds=_moderate(scaled.bounds), row_bounds=_moderate(scaled.row_bounds))
+        for program, accuracy in (lifted, {}), (lifted, _STRICT), (scaled, _STRICT):
+            found = program._run(options | accuracy | _WHOLE_RANGE)
             x, objective = found.x * of_columns, found.objective / of_cost
             prices, reduced = found.row_prices * of_rows / of_cost, found.column_prices / of_columns / of_cost
             unscaled = replace(found, x=x, objective=objective, row_prices=prices, column_prices=reduced)
-            yield unscaled, scaled._is_within(_SMALLEST, _LARGEST)
-            if found.status == first.status == "infeasible":
-                return
+            is_whole = program is scaled or found.status == "infeasible"
+            yield unscaled, is_whole and scaled._is_within(_SMALLEST, _LARGEST)
 
     def _is_within(self, smallest: float, largest: float) -> bool:
         sizes = np.abs(self.matrix.data)
@@ -281,7 +272,7 @@ class LinearProgram:
 
 def _moderate(bounds: Bounds) -> Bounds:
     lower, upper = bounds
-    return Bounds(np.where(lower < -_HUGE, -np.inf, lower), np.where(upper > _HUGE, np.inf, upper))
+    return Bounds(np.where(lower < -_WIDE, -np.inf, lower), np.where(upper > _WIDE, np.inf, upper))
 
 
 def _means(values: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:

@@ -17,7 +17,7 @@ import numpy as np
 
 from rbsm_opt.errors import InputError, RbsmError
 from rbsm_opt.progress import progress_bar
-from rbsm_opt.solvers import HAS_CYIPOPT, IPOPT_NAME
+from rbsm_opt.solvers import HAS_CYIPOPT, IPOPT_NAME, as_options
 from rbsm_opt.solvers.evaluator import Evaluator
 from rbsm_opt.solvers.interrupts import Interrupts
 from rbsm_opt.solvers.optimality import Bounds
@@ -234,9 +234,7 @@ def opened(logfile: str | Path) -> TextIO:
 
 def with_defaults(options: Mapping[str, Any] | None) -> dict[str, Any]:
     """The user's options over ours, each accepted by IPOPT and in the type that it wants."""
-    if not isinstance(options, Mapping | None):
-        raise InputError("options must be a dictionary, such as {'tol': 1e-10}.")
-    accepted = {str(name).lower(): _accepted(str(name), value) for name, value in (options or {}).items()}
+    accepted = {str(name).lower(): _accepted(str(name), value) for name, value in as_options(options).items()}
     if (file := accepted.get("option_file_name")) and not Path(file).is_file():  # IPOPT would carry on
         raise InputError(f"IPOPT's option_file_name '{file}' does not exist. Check the path.")
     if accepted.get("obj_scaling_factor", 1) <= 0:
