@@ -28,6 +28,19 @@ MEMORY = 3  # a step must beat the worst of this many earlier points
 STALE = 0.05  # derivatives are renewed once they misjudge a step by this part of the residuals
 
 
+@quietly
+def as_equations(state: State, held: Mask | None = None) -> tuple[Array, Array, Array]:
+    """The residuals, with Fischer and Burmeister's function for each limit, and its two slopes."""
+    price, residual, limit = state.point.vector(), state.residuals.vector(), inequalities(state.economy)
+    length = np.maximum(np.hypot(price, residual), 1e-300)
+    is_free = 1.0 if held is None else ~held
+    return (
+        np.where(limit, price + residual - length, residual) * is_free,
+        np.where(limit, 1 - residual / length, 1.0) * is_free,
+        np.where(is_free, limit * (1 - price / length), 1.0),
+    )
+
+
 class Steps:
     """Newton's steps from a state. Unknowns that are `held` stand still, whatever their conditions."""
 
@@ -35,18 +48,6 @@ class Steps:
         self.state, self.slopes, self.held = state, slopes, held
         self.limit = inequalities(state.economy)
         self.merits = [self._merit(state)]
-
-    @quietly
-    def equations(self, state: State) -> tuple[Array, Array, Array]:
-        """The residuals, with Fischer and Burmeister's function for each limit, and its two slopes."""
-        price, residual = state.point.vector(), state.residuals.vector()
-        length = np.maximum(np.hypot(price, residual), 1e-300)
-        is_free = 1.0 if self.held is None else ~self.held
-        return (
-            np.where(self.limit, price + residual - length, residual) * is_free,
-            np.where(self.limit, 1 - residual / length, 1.0) * is_free,
-            np.where(is_free, self.limit * (1 - price / length), 1.0),
-        )
 
     @quietly
     def advance(self) -> bool:
@@ -67,10 +68,10 @@ class Steps:
         return True
 
     def _merit(self, state: State) -> float:
-        return float(np.linalg.norm(self.equations(state)[0]))
+        return float(np.linalg.norm(as_equations(state, self.held)[0]))
 
     def _step(self, slopes: Jacobian, tries: int) -> State | None:
-        state, (residuals, on_residual, on_price) = self.state, self.equations(self.state)
+        state, (residuals, on_residual, on_price) = self.state, as_equations(self.state, self.held)
         error = np.abs(residuals).max()
         # Binding limits may nearly repeat one another. This keeps the step between their prices near 10.
         matrix = slopes.combined(on_residual, on_price + np.clip(0.1 * error, REGULARISER, 1e-4) * self.limit)
@@ -146,8 +147,7 @@ class Equations:
     """
 
     def __init__(self, state: State, tol: float = TARGET) -> None:
-        self._first, self._equations = state, Steps(state).equations
-        self.start, self.evaluations, self.tol = state.point.vector(), 0, tol
+        self._first, self.start, self.evaluations, self.tol = state, state.point.vector(), 0, tol
 
     def residuals(self, unknowns: Array) -> Array:
         """How far each equation is from holding.
@@ -162,7 +162,7 @@ class Equations:
         array
         """
         self.evaluations += 1
-        return self._equations(self._at(unknowns))[0]
+        return as_equations(self._at(unknowns))[0]
 
     def jacobian(self, unknowns: Array) -> Array:
         """The exact derivatives, as a dense matrix with a row for each residual.
@@ -177,7 +177,7 @@ class Equations:
         array
         """
         state = self._at(unknowns)
-        return jacobian(state).combined(*self._equations(state)[1:]) @ np.eye(len(self.start))
+        return jacobian(state).combined(*as_equations(state)[1:]) @ np.eye(len(self.start))
 
     def _at(self, unknowns: Array) -> State:
         if np.shape(unknowns) != self.start.shape:

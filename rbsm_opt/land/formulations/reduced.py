@@ -9,6 +9,7 @@ terms and shadow prices z settle apart from all others. The box finds them, and 
 F is flat wherever every zone is full. If that stops the search, it begins again with all the unknowns.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -23,10 +24,10 @@ from rbsm_opt.land.data import Array, Positions
 from rbsm_opt.land.economy import Economy
 from rbsm_opt.land.formulations.formulation import TARGET, Formulation
 from rbsm_opt.land.formulations.ipopt import COLD, ROUGH, PyomoFormulation
-from rbsm_opt.land.formulations.newton import Steps, improved
+from rbsm_opt.land.formulations.newton import Steps, as_equations, improved
 from rbsm_opt.land.formulations.statement import InAlgebra, Statement
 from rbsm_opt.land.jacobian import REGULARISER, Colouring, Jacobian, Linearisation, jacobian
-from rbsm_opt.land.system import OF_ZONES, Point, State
+from rbsm_opt.land.system import OF_ZONES, Point, State, inequalities
 from rbsm_opt.solvers.program import Solution
 
 MANY = 200  # unknowns of zones, above which the box solves for them
@@ -34,44 +35,33 @@ STEPS = 80  # of Newton's method on the zones, in one run of IPOPT
 
 
 class AuctionBox(ExternalGreyBoxModel):
-    """The reduced system's residuals, less the slacks, evaluated on whole arrays.
+    """The inputs are the entries `unknowns` of `Point.vector`, and the outputs are their residuals."""
 
-    The inputs are the entries `unknowns` of `Point.vector`, then a slack for each row in `slack_rows`.
-    """
-
-    def __init__(self, start: State, unknowns: Positions, slack_rows: Positions) -> None:
-        self.state, self.unknowns, self.slack_rows = start, unknowns, slack_rows
-        self.slacks = np.zeros(len(slack_rows))
+    def __init__(self, start: State, unknowns: Positions) -> None:
+        self.state, self.unknowns = start, unknowns
         position = np.full(len(start.point.vector()), -1, np.int32)
         position[unknowns] = np.arange(len(unknowns))
         *pattern, possible = Colouring(start.economy).pattern()
-        rows, columns = position[np.array(pattern)]
-        self.kept = possible & (rows >= 0) & (columns >= 0)
-        slack_columns = len(unknowns) + np.arange(len(slack_rows))
-        places = np.append(rows[self.kept], slack_rows), np.append(columns[self.kept], slack_columns)
-        shape = len(unknowns), len(unknowns) + len(slack_rows)
-        self.matrix = sparse.coo_matrix((-np.ones(len(places[0])), places), shape)
+        places = position[np.array(pattern)]
+        self.kept = possible & (places >= 0).all(axis=0)
+        self.places = tuple(places[:, self.kept])
 
     def input_names(self) -> list[str]:
-        return [str(column) for column in range(self.matrix.shape[1])]
+        return list(map(str, self.unknowns))
 
-    def equality_constraint_names(self) -> list[str]:
-        return [str(row) for row in range(self.matrix.shape[0])]
+    output_names = input_names
 
     def set_input_values(self, values: Array) -> None:
         vector = self.state.point.vector()
-        vector[self.unknowns], self.slacks = np.split(values, [len(self.unknowns)])
+        vector[self.unknowns] = values
         self.state = State(self.state.economy, self.state.point.like(vector))
 
-    def evaluate_equality_constraints(self) -> Array:
-        residuals = self.state.residuals.vector()[self.unknowns]
-        residuals[self.slack_rows] -= self.slacks
-        return residuals
+    def evaluate_outputs(self) -> Array:
+        return self.state.residuals.vector()[self.unknowns]
 
-    def evaluate_jacobian_equality_constraints(self) -> sparse.coo_matrix:
+    def evaluate_jacobian_outputs(self) -> sparse.coo_array:
         entries = Linearisation(self.state).arrow.entries()[self.kept]
-        self.matrix.data[: len(entries)] = entries
-        return self.matrix
+        return sparse.coo_array((entries, self.places), (len(self.unknowns),) * 2)
 
 
 class SettledZones(AuctionBox):
@@ -79,13 +69,11 @@ class SettledZones(AuctionBox):
 
     target, steps_left = TARGET, STEPS
 
-    def __init__(self, start: State, unknowns: Positions, slack_rows: Positions) -> None:
-        self.state, self.unknowns, self.slack_rows = start, unknowns, slack_rows
+    def __init__(self, start: State, unknowns: Positions) -> None:
+        self.state, self.unknowns = start, unknowns
         self.iterate = start  # IPOPT's last, from which the zones set out
         self.slopes: Jacobian | None = None  # at the iterate
         self.is_city = np.isin(np.arange(len(start.point.vector())), unknowns)
-        whole = np.hstack([np.ones((len(unknowns),) * 2), -np.eye(len(unknowns))[:, slack_rows]])
-        self.matrix = sparse.coo_matrix(whole)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"slopes": None}  # operators cannot be copied
@@ -94,11 +82,11 @@ class SettledZones(AuctionBox):
         self.state = self.iterate
         super().set_input_values(values)
 
-    def evaluate_equality_constraints(self) -> Array:
+    def evaluate_outputs(self) -> Array:
         steps = Steps(self.state, self.is_city, self.slopes)
         while self.steps_left > 0:
             self.state = steps.state
-            residuals = super().evaluate_equality_constraints()
+            residuals = super().evaluate_outputs()
             # The zones need be only a little more exact than the city is.
             if steps.merits[-1] <= max(self.target, 1e-2 * min(np.abs(residuals).max(), 1.0)):
                 return residuals
@@ -108,18 +96,15 @@ class SettledZones(AuctionBox):
         return np.full(len(self.unknowns), np.nan)
 
     @quietly
-    def evaluate_jacobian_equality_constraints(self) -> sparse.coo_matrix:
+    def evaluate_jacobian_outputs(self) -> sparse.coo_array:
         self.iterate, self.slopes = self.state, jacobian(self.state)
-        steps = Steps(self.state)
-        _, on_residual, on_price = steps.equations(self.state)
-        on_price = (on_price + REGULARISER * steps.limit) * ~self.is_city
+        _, on_residual, on_price = as_equations(self.state)
+        on_price = (on_price + REGULARISER * inequalities(self.state.economy)) * ~self.is_city
         matrix: Any = self.slopes.combined(np.where(self.is_city, 1.0, on_residual), on_price)
-        try:
-            slopes = (matrix if isinstance(matrix, Arrow) else matrix.arrow).complement.ravel()
-        except np.linalg.LinAlgError:
-            slopes = np.nan
-        self.matrix.data[self.matrix.col < len(self.unknowns)] = slopes
-        return self.matrix
+        slopes = sparse.coo_array(np.full((len(self.unknowns),) * 2, np.nan))
+        with suppress(np.linalg.LinAlgError):
+            slopes.data = (matrix if isinstance(matrix, Arrow) else matrix.arrow).complement.ravel()
+        return slopes
 
 
 class ReducedConditions(Statement):
@@ -131,14 +116,15 @@ class ReducedConditions(Statement):
         model, self.nests = self.model, {}  # an outer loop sets their shares
         self.add_prices()
         self.add_feedback()
-        self.add_slacks(self.start.residuals.vector())
-        vector = bare(self.algebra.point.vector())
-        unknowns = np.flatnonzero([not isinstance(one, float) for one in vector])
-        self.box: Any = self.box_class(
-            self.start, unknowns, unknowns.searchsorted(list(self.signed.values()))
-        )
-        model.auction, model.from_box = ExternalGreyBoxBlock(), pyo.VarList(doc="quantities that were read")
-        model.auction.set_external_model(self.box, inputs=[*vector[unknowns], *model.headroom.values()])
+        model.zero, model.from_box = pyo.Var(), pyo.VarList(doc="quantities that were read")
+        model.zero.fix(0.0)
+        slacks = bare(self.add_slacks(self.start.residuals.vector()))
+        inputs = bare(self.algebra.point.vector())
+        unknowns = np.flatnonzero([not isinstance(one, float) for one in inputs])
+        outputs = [model.zero if isinstance(slack, float) else slack for slack in slacks[unknowns]]
+        self.box: Any = self.box_class(self.start, unknowns)
+        model.auction = ExternalGreyBoxBlock()
+        model.auction.set_external_model(self.box, list(inputs[unknowns]), outputs)
         self.hold(self.start)
 
     def hold(self, state: State) -> None:
@@ -190,12 +176,9 @@ class Reduced(PyomoFormulation):
 
     def attempt(self, economy: Economy, start: Point) -> State:
         """Links and nests would make IPOPT's matrix dense. So they are given, and Newton updates them."""
-        linked = economy.has_spillovers or economy.nests is not None
-        if economy.holds_terms and not linked:
-            return self._attempt(economy, start)
         guess = state = State(economy, start).balanced()
         terms_reach = not economy.holds_terms and guess.error < np.inf and Linearisation(guess).terms_reach
-        if not (terms_reach or linked):
+        if not (terms_reach or economy.has_spillovers or economy.nests):
             return self._attempt(economy, start)
         for turn in range(self.rounds):
             self.is_rough = turn == 0 and guess.error > 0.1  # since another round must follow
