@@ -6,7 +6,7 @@ may be left out of an answer. Anything else that is absent is named.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from os import PathLike
 from pathlib import Path
@@ -23,12 +23,12 @@ from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, LandData, Mask
 from rbsm_opt.land.economy import Economy
 from rbsm_opt.land.feasibility import prepare
-from rbsm_opt.land.formulations.labels import Labels
+from rbsm_opt.land.formulations.labels import Labels, Members
 from rbsm_opt.land.market import LandMarket, data_of
 from rbsm_opt.land.mechanisms.neighbours import attributes_of
 from rbsm_opt.land.mechanisms.rent_caps import RentCaps
 from rbsm_opt.land.problem import Problem, constrained
-from rbsm_opt.land.system import Point
+from rbsm_opt.land.system import Point, State
 from rbsm_opt.solvers.external import named_values
 from rbsm_opt.tables import Files, Table
 from rbsm_opt.words import listing
@@ -204,14 +204,17 @@ def _from_export(data: LandData, values: Mapping[str, float]) -> City:
 def _prices_in_money(economy: Economy, values: Mapping[str, float], units: Array) -> tuple[Array, ...]:
     """Rents, bid levels, shadow prices and the gaps of rent caps. In `entropy` they are multipliers."""
 
-    def scaled(variable: str, key: Any) -> float:
+    def read(variable: str, members: Members, like: Array) -> Array:
         name, factor = multipliers[variable] if is_entropy else (variable, 1.0)
-        if np.isnan(value := values.get(name := name + index_repr(key), np.nan)):
-            remedy = "Keep the multipliers, in an import suffix `dual`." if is_entropy else DOUBT
-            raise InputError(f"The answer lacks {name}. {remedy}")
-        return factor * value
+        found = np.zeros(like.shape)
+        for key, at in members.items():
+            found[at] = factor * values.get(name + index_repr(key), np.nan)
+            if np.isnan(found[at]):
+                remedy = "Keep the multipliers, in an import suffix `dual`." if is_entropy else DOUBT
+                raise InputError(f"The answer lacks {name}{index_repr(key)}. {remedy}")
+        return found
 
-    data, labels = economy.data, Labels(economy)
+    data, labels, scaling, zeros = economy.data, Labels(economy), economy.scaling, Point.zeros(economy)
     is_entropy = any(name.startswith("housed[") for name in values)
     multipliers = {
         "rent": ("dwellings_are_stock_and_new", 1.0),
@@ -220,18 +223,9 @@ def _prices_in_money(economy: Economy, values: Mapping[str, float], units: Array
     }
     anchors = product(("level", "everyone_is_housed"), labels.anchors)  # which a file may lack
     values = {name + index_repr(agent): 0.0 for name, agent in anchors} | dict(values)
-    rents, levels = np.zeros(units.shape), np.full(len(data.agents), np.nan)
-    for option, place in labels.options.items():
-        rents[place] = scaled("rent", option)
-    rents = economy.rents(rents)
-    levels[data.counts > 0] = economy.levels(np.array([scaled("level", agent) for agent in labels.agents]))
-    for group in (group for group in economy.rent_groups if group.neutral):  # a constant that it leaves out
-        b3 = group.gap(rents, units)
-        rents, levels = rents + b3 * group.options, levels + b3 * group.agents
-    limits = map(data.limit_label, range(len(economy.scaling.heaviest)))
-    gamma = np.array([scaled("gamma", key) if key in labels.limits else 0.0 for key in limits])
-    prices = np.where(economy.layout.closing, np.inf, gamma / data.lambda_ / economy.scaling.heaviest)
-    vector = (zeros := Point.zeros(economy)).vector()
-    vector[list(labels.caps.values())] = [scaled("gamma", key) / data.mu for key in labels.caps]
-    gaps = economy.caps.on_options(zeros.like(vector).cap_gaps) if economy.caps else 0.0
-    return np.where(economy.layout.active, rents, np.nan), levels, prices, gaps
+    rents, levels = read("rent", labels.options, units), read("level", labels.agents, zeros.levels)
+    limits = {key: k for k in range(len(scaling.heaviest)) if (key := data.limit_label(k)) in labels.limits}
+    prices = read("gamma", limits, scaling.heaviest) / data.lambda_ / scaling.heaviest
+    point = replace(zeros.like(read("gamma", labels.caps, zeros.vector())), levels=levels)
+    city = State(economy, point).given(rents=rents, units=units / scaling.unit).city
+    return city.rents, city.levels, np.where(economy.layout.closing, np.inf, prices), city.cap_gaps

@@ -63,7 +63,7 @@ class Problem(EditableProblem):
         self._economy = prepare(market._data)
         solving.require_memory(self.formulation, self._economy)
         method.state(self._economy, solving.first_point(market, self._economy))
-        super().__init__(method.model)
+        super().__init__(method.statement.model)
         self._adopt(method)
         self._seal = Seal(self.model, _REMEDY)
         self._build_seconds = perf_counter() - started
@@ -178,8 +178,7 @@ class Problem(EditableProblem):
     def _method(self, max_iterations: int | None = None, **options: Any) -> PyomoFormulation:
         method = solving.new_formulation(self.formulation, max_iterations, **options)
         assert isinstance(method, PyomoFormulation)
-        method.model, method.statement = self.model, self._statement
-        method.build_seconds = self._build_seconds
+        method.statement, method.build_seconds = self._statement, self._build_seconds
         return method
 
     def _adopt(self, method: PyomoFormulation) -> None:

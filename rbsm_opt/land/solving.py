@@ -133,10 +133,6 @@ def new_formulation(
         raise InputError(f"The formulation {name} has no option '{option}'. It applies to {listing(takers)}.")
     if max_iterations is not None and not (isinstance(max_iterations, Integral) and max_iterations >= 0):
         raise InputError(f"max_iterations is {max_iterations!r}. Give a whole number, 0 or more.")
-    if "solver" in given:
-        from rbsm_opt.solvers.external import ExternalSolver  # late, as Pyomo is slow to load
-
-        given["external"] = ExternalSolver(given.pop("solver"), max_iterations)
     return kind(max_iterations, tol, TARGET if tol is None else tol / 2, **given)
 
 

@@ -39,6 +39,7 @@ _INFLATED, _UNBOUNDED = 1e4, 1e8  # multipliers this much larger than the gradie
 _NO_BOUND = 1e19  # IPOPT ignores a bound of this size
 _BADLY_SCALED = 1e8  # a failure may be due to an objective this large, or a row this many times below 1
 _RESTATEMENTS = 4
+_SECOND_OPINION = 200  # iterations, where a point meets the conditions and only its multipliers are doubted
 
 
 class Attempts:
@@ -127,7 +128,8 @@ class Attempts:
                 return moderate, None
         may_repeat = inflated or (call.freedom <= 0 and result.exit is not Exit.SOLVED)
         if may_repeat and not call.damped and not point.infeasibility():
-            return result, replace(call, damped=True)
+            limit = {"max_iter": len(self._history) + _SECOND_OPINION} if result.exit is Exit.SOLVED else {}
+            return result, replace(call, options=limit | call.options, damped=True)
         return result, None if result.exit is Exit.SOLVED else self._rescaled(call, point)
 
     def _after_failure(self, call: IpoptCall, ending: Exit, point: FirstOrder) -> IpoptCall | None:

@@ -5,7 +5,7 @@ A general iteration goes round four fixed points, each iterated alone while the 
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -183,14 +183,17 @@ def _repeat(
         last = change
 
 
+@dataclass(eq=False)
 class FixedPoint(Formulation):
     """`iterations` counts general iterations, each a round of the four local fixed points."""
 
-    solver = "NumPy"
     allowance = 12_000
     patience = 3_000
     longest_step = 0.4  # it needs weak feedback within a step, so it drifts all the way
     options = ("one_per_zone", "strict_bounds")
+
+    one_per_zone: bool = False
+    strict_bounds: bool = False
 
     def attempt(self, economy: Economy, start: Point) -> State:
         self.continues = not (self.one_per_zone or self.strict_bounds)  # the paper has no continuation

@@ -5,9 +5,8 @@ the problem convex, and sharpens choices from almost random. It then lets the fe
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -25,21 +24,16 @@ PUSHES = 30  # each may end on another unstable point
 class Formulation(ABC):
     """One formulation at work on one market, over as many attempts as continuation needs."""
 
-    solver: ClassVar[str]
+    solver_name = "NumPy"
     allowance: ClassVar[int] = 5_000  # iterations in all, unless the user says otherwise
     patience: ClassVar[int] = 80  # iterations for one attempt
     longest_step: ClassVar[float] = float("inf")  # of continuation, in periods of the feedback
     stage_target: ClassVar[float] = 0.0  # the error that will do for a stage of continuation
-    options: ClassVar[tuple[str, ...]] = ()  # of those below, the ones that it heeds
+    options: ClassVar[tuple[str, ...]] = ()  # the fields that a subclass adds for the user to set
 
     max_iterations: int | None = None
     tol: float | None = None  # the user's bound on the check's residual
     target: float = TARGET  # for the system's error
-    solver_options: Mapping[str, Any] = field(default_factory=dict)
-    log: bool = False
-    one_per_zone: bool = False
-    strict_bounds: bool = False
-    external: Any = None  # the option `solver`, as an `ExternalSolver`
 
     continues: bool = True  # whether an attempt that fails is followed by continuation
     attempts: int = 0
@@ -50,10 +44,6 @@ class Formulation(ABC):
     build_seconds: float = 0.0
     variables: int = 0
     constraints: int = 0
-
-    @property
-    def solver_name(self) -> str:
-        return self.solver if self.external is None else self.external.name
 
     @property
     def remaining(self) -> int:

@@ -7,14 +7,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from rbsm_opt.errors import InputError
 from rbsm_opt.land.economy import Economy
 from rbsm_opt.land.formulations.formulation import TARGET, Formulation
 from rbsm_opt.land.formulations.newton import improved
 from rbsm_opt.land.formulations.statement import Statement, new_model
 from rbsm_opt.land.system import ACCEPTED, Point, State
-from rbsm_opt.solvers import IPOPT_NAME
-from rbsm_opt.solvers.external import ExternalNlp
+from rbsm_opt.solvers import IPOPT_NAME, as_options
+from rbsm_opt.solvers.external import ExternalNlp, ExternalSolver
 from rbsm_opt.solvers.ipopt import Nlp
 from rbsm_opt.solvers.program import Solution
 
@@ -37,13 +36,15 @@ NEAR = {"mu_init": 1e-4, "bound_push": 1e-4, "slack_bound_push": 1e-4}  # for a 
 
 @dataclass(eq=False)
 class PyomoFormulation(Formulation):
-    solver = IPOPT_NAME
     options: ClassVar[tuple[str, ...]] = ("solver", "solver_options", "log")
     statement_class: ClassVar[type[Statement]]
     bytes_per_bid: ClassVar[float]
     reads_multipliers: ClassVar[bool] = False
 
-    model: Any = None
+    solver: Any = None  # another than IPOPT
+    solver_options: Any = None
+    log: bool = False
+
     statement: Any = None  # the `Statement` that is now on the model
     nlp: Any = None  # the same, compiled
     solution: Any = None  # its last `Solution`
@@ -51,9 +52,9 @@ class PyomoFormulation(Formulation):
 
     def __post_init__(self) -> None:
         """IPOPT's `max_iter` is the limit for all attempts together."""
-        if not isinstance(self.solver_options, dict):
-            raise InputError("solver_options must be a dictionary, such as {'max_wall_time': 60}.")
-        self.solver_options = dict(self.solver_options)
+        self.external = self.solver and ExternalSolver(self.solver, self.max_iterations)
+        self.solver_name = self.external.name if self.external else IPOPT_NAME
+        self.solver_options = as_options(self.solver_options, "solver_options")
         limit = self.solver_options.get("max_iter")
         if isinstance(limit, int) and limit >= 0 and (not self.external or self.external.speaks_ipopt):
             del self.solver_options["max_iter"]
@@ -65,11 +66,12 @@ class PyomoFormulation(Formulation):
 
     def state(self, economy: Economy, start: Point, moved: Economy | None = None) -> Any:
         """Put this market on the model, in place of any earlier stage of continuation."""
-        if self.model is None:
-            self.model = new_model(economy.data, type(self).__name__.lower())
-        if self.statement is not None:
+        if self.statement is None:
+            model = new_model(economy.data, type(self).__name__.lower())
+        else:
+            model = self.statement.model
             self.statement.withdraw()
-        self.statement = self.statement_for(economy)(self.model, economy, start, moved)
+        self.statement = self.statement_for(economy)(model, economy, start, moved)
         return self.statement
 
     def statement_for(self, economy: Economy) -> type[Statement]:
@@ -87,10 +89,11 @@ class PyomoFormulation(Formulation):
         return self.finish(near=first.error < 0.1)
 
     def compile(self) -> None:
+        model = self.statement.model
         if self.external:
-            self.nlp = ExternalNlp(self.model, self.external, self.solver_options, self.reads_multipliers)
+            self.nlp = ExternalNlp(model, self.external, self.solver_options, self.reads_multipliers)
         else:
-            self.nlp = Nlp(self.model, parameters=self.statement.parameters)
+            self.nlp = Nlp(model, parameters=self.statement.parameters)
         self.variables, self.constraints = self.nlp.variables, self.nlp.constraints
 
     def finish(self, *, near: bool) -> State:

@@ -92,7 +92,6 @@ class Steps:
 
 
 class Newton(Formulation):
-    solver = "NumPy"
     allowance = 20_000
     patience = 40
     stage_target = 1e-3
@@ -188,7 +187,7 @@ class Equations:
 class OwnMethod(Formulation):
     """A user's function of the `Equations`."""
 
-    solver = "your own"
+    solver_name = "your own"
     allowance = 100_000
     method: ClassVar[Callable[[Equations], Array]]
 

@@ -45,6 +45,19 @@ class NonlinearLimits:
         self.sizes = dict(zip(self.limits, tangents.sizes(self.own).tolist(), strict=True))
         return tangents
 
+    def started(self) -> list[Any]:
+        """The user's free variables, moved within their bounds, to a start at which all has a value."""
+        own = [y for y in self.own if not y.fixed]
+        inside = read_bounds(own).inside(np.array([y.value or 0.0 for y in own]))
+        for y, first in zip(own, inside.tolist(), strict=True):
+            y.set_value(first, skip_validation=True)
+        for limit in self.limits:
+            for member in (member for member in limit.given if np.isnan(value_of(member))):
+                cause = f"uses '{member.name}', which has no value, since nothing is let there"
+                raise InputError(f"'{limit.constraint.name}' {cause}. Leave it out.")
+        self.measure().require_defined()
+        return own
+
     def solve_as_constraints(self, method: PyomoFormulation, economy: Economy, start: Point) -> State:
         """For `entropy`, whose multipliers are the gains."""
 
@@ -55,7 +68,7 @@ class NonlinearLimits:
             return self.with_tangents(state)
 
         self.measure()
-        model, method.continues, method.interpret = method.model, False, interpret
+        model, method.continues, method.interpret = method.statement.model, False, interpret
         model.add_component(unique_component_name(model, "scaled"), scaled := pyo.Constraint(pyo.Any))
         try:
             for limit, size in self.sizes.items():
@@ -73,7 +86,7 @@ class NonlinearLimits:
             return None
         charges = Charges(method, economy, free.point, self)
         method.compile()
-        variables = list(method.model.component_data_objects(pyo.Var))
+        variables = list(method.statement.model.component_data_objects(pyo.Var))
         done, step, method.interpret = 0.0, 1.0, lambda state: state
         while done < 1 and step >= SHORTEST and method.remaining > 0:
             before, goal = [variable.value for variable in variables], min(1.0, done + step)
@@ -144,11 +157,10 @@ def _complementarity(value: float, bounds: Any, gain: float) -> float:
 class Charges:
     """Creating one states `clearing` with charges on the quantities in the limits, scaled like profits."""
 
-    def __init__(
-        self, method: PyomoFormulation, economy: Economy, start: Point, limits: NonlinearLimits
-    ) -> None:
+    def __init__(self, method: Any, economy: Economy, start: Point, limits: NonlinearLimits) -> None:
         self.block = block = pyo.Block(doc="the user's nonlinear limits, and their prices")
-        method.model.add_component(name := unique_component_name(method.model, "priced"), block)
+        model = method.statement.model
+        model.add_component(name := unique_component_name(model, "priced"), block)
         block.charge = pyo.VarList(initialize=0.0)
         members = ComponentSet(member for limit in limits.limits for member in limit.members)
         self.charges = ComponentMap((member, block.charge.add()) for member in members)
@@ -163,29 +175,15 @@ class Charges:
         on: dict[str, Any] = {name: Symbolic(np.zeros(shape, object)) for name, shape in shapes.items()}
         for member, charge in self.charges.items():
             on[name_of(member)].values[place_of(member, data)] = charge
-        return replace(
-            economy,
-            bids=economy.bids - on["located"][..., economy.scaling.agents] / economy.ratio,
-            costs=economy.costs + on["new_units"] + on["units"][..., None],
-            clearance=economy.clearance
-            and replace(economy.clearance, worth=economy.clearance.worth + on["units"]),
-        )
+        bids = economy.bids - on["located"][..., economy.scaling.agents] / economy.ratio
+        costs, sites = economy.costs + on["new_units"] + on["units"][..., None], economy.clearance
+        sites = sites and replace(sites, worth=sites.worth + on["units"])
+        return replace(economy, bids=bids, costs=costs, clearance=sites)
 
     def _add_conditions(self, limits: NonlinearLimits) -> None:
         """While `eased` is 1, each bound gives way by as much as the start breaks it."""
-        block, economy = self.block, self.statement.economy
+        block, economy, own = self.block, self.statement.economy, limits.started()
         unit = float(economy.scaling.unit)
-        own = [y for y in limits.own if not y.fixed]
-        inside = read_bounds(own).inside(np.array([y.value or 0.0 for y in own]))
-        for y, first in zip(own, inside, strict=True):
-            y.set_value(float(first), skip_validation=True)
-        for limit in limits.limits:
-            for member in (member for member in limit.given if np.isnan(value_of(member))):
-                raise InputError(
-                    f"'{limit.constraint.name}' uses '{member.name}', which has no value, since nothing "
-                    "is let there. Leave it out."
-                )
-        limits.measure().require_defined()
         block.eased = pyo.Param(initialize=0.0, mutable=True)
         self.statement.parameters = [block.eased]
         block.gamma, block.slack = pyo.VarList(initialize=0.0), pyo.VarList(bounds=(0, None))

@@ -19,6 +19,7 @@ from rbsm_opt.land.formulations.statement import new_model
 from rbsm_opt.land.mechanisms.base import defines
 from rbsm_opt.land.starts import cold_start
 from rbsm_opt.land.system import State
+from rbsm_opt.solvers import as_options
 from rbsm_opt.solvers.editable import EditableProblem, Seal, report_duals, set_aside
 from rbsm_opt.solvers.expressions import value_of
 from rbsm_opt.solvers.ipopt import solve_nlp
@@ -110,10 +111,10 @@ class SupplyProblem(EditableProblem):
         """
         data, economy = self._data, self._program.economy
         _, constraints, _ = self._seal.additions()
-        if not isinstance(solver_options, Mapping | None):
-            raise InputError("solver_options must be a dictionary, such as {'tol': 1e-10}.")
         with set_aside(constraints):
-            solution = solve_nlp(self.model, options={**IPOPT, **(solver_options or {})}, log=log)
+            solution = solve_nlp(
+                self.model, options=IPOPT | as_options(solver_options, "solver_options"), log=log
+            )
         point, layout = self._program.point(solution), economy.layout
         state = State(economy, point, Auction(np.zeros(economy.bids.shape), np.zeros(economy.stock.shape)))
         new, prices = economy.scaling.unit * state.new, state.city.shadow_prices
