@@ -3,6 +3,7 @@
 import copy
 import io
 import pickle
+from functools import cache
 from itertools import cycle
 
 import pyomo.environ as pyo
@@ -40,6 +41,19 @@ def flats(problem):
     """Solve, and read the answer off the model."""
     solve(problem)
     return pyo.value(problem.model.units[FLAT])
+
+
+@cache
+def stored(kind):
+    """A problem after its first solve, and the flats of its answer."""
+    problem = problem_of(kind)
+    free = flats(problem)
+    return pickle.dumps(problem), free
+
+
+def after_a_solve(kind):
+    problem, free = stored(kind)
+    return pickle.loads(problem), free
 
 
 def first(component):
@@ -92,14 +106,12 @@ EDITS = {
     ],
 )
 def test_an_edit_to_our_components_is_refused_by_name(kind, names, solved):
-    original = problem_of(kind)
-    if solved:
-        flats(original)
-    stored = pickle.dumps(original)
+    original = after_a_solve(kind)[0] if solved else problem_of(kind)
+    pickled = pickle.dumps(original)
     for name in names.split():
         edits = EDITS.get(original.model.find_component(name).ctype, [lambda part: part.deactivate()])
         for edit in *edits, lambda part: part.parent_block().del_component(part):
-            problem = pickle.loads(stored)
+            problem = pickle.loads(pickled)
             edit(problem.model.find_component(name))
             with pytest.raises(rb.InputError, match=f"'{name}' was"):
                 problem.solve()
@@ -163,8 +175,8 @@ def additions(m, other):
 
 @pytest.mark.parametrize("kind", ["clearing", "entropy", "supply", "policy clearing"])
 def test_an_addition_that_cannot_be_solved_is_named_and_does_no_harm(kind):
-    problem, other = problem_of(kind), problem_of(kind)
-    m, expected = problem.model, flats(other)
+    problem, (other, expected) = problem_of(kind), after_a_solve(kind)
+    m = problem.model
     m.own, m.yes, m.whole = pyo.Var([1, 2]), pyo.BooleanVar(), pyo.Var(domain=pyo.Integers, bounds=(0, 3))
     m.unset, m.zero = pyo.Param(mutable=True), pyo.Param(initialize=0, mutable=True)
     m.outside, m.blank = pyo.ExternalFunction(abs), pyo.Expression()
@@ -178,8 +190,8 @@ def test_an_addition_that_cannot_be_solved_is_named_and_does_no_harm(kind):
 
 @pytest.mark.parametrize("kind", ["reduced", "entropy", "policy clearing"])
 def test_a_users_blocks_params_and_fixed_variables_take_effect_at_every_solve(kind):
-    problem = problem_of(kind)
-    m, free = problem.model, flats(problem)
+    problem, free = after_a_solve(kind)
+    m = problem.model
     m.plan = pyo.Block()
     m.plan.most, m.plan.extra = pyo.Param(initialize=5, mutable=True), pyo.Var(domain=pyo.Integers)
     m.plan.cap = pyo.Constraint(expr=m.units[FLAT] <= m.plan.most + m.plan.extra)
@@ -206,8 +218,7 @@ COPIES = [copy.deepcopy, lambda original: pickle.loads(pickle.dumps(original))]
 
 @each_kind
 def test_a_copy_of_a_model_has_its_values_and_only_its_own_variables(kind, caplog):
-    problem = problem_of(kind)
-    flats(problem)
+    problem, _ = after_a_solve(kind)
     model, key = problem.model, ("all", "south", "house")
     size = model.nvariables(), len(list(model.component_data_objects(pyo.Var)))
     twins = [copied(model) for copied in (*COPIES, lambda m: m.clone())]
@@ -222,8 +233,8 @@ def test_a_copy_of_a_model_has_its_values_and_only_its_own_variables(kind, caplo
 
 @pytest.mark.parametrize(("kind", "copied"), list(zip(KINDS, cycle(COPIES))))
 def test_a_copy_of_a_problem_is_solved_apart_from_the_original(kind, copied):
-    problem = problem_of(kind)
-    free, twin = flats(problem), copied(problem)
+    problem, free = after_a_solve(kind)
+    twin = copied(problem)
     most = 99 if kind == "supply" else 6
     twin.model.cap = pyo.Constraint(expr=twin.model.units[FLAT] <= most)
     assert flats(twin) == approx(min(free, most))
@@ -233,8 +244,8 @@ def test_a_copy_of_a_problem_is_solved_apart_from_the_original(kind, copied):
 
 @pytest.mark.parametrize("kind", ["clearing", "reduced", "entropy", "dual", "policy clearing"])
 def test_the_scale_of_a_constraint_does_not_matter(kind):
-    problem = problem_of(kind)
-    m, free, prices = problem.model, flats(problem), []
+    problem, free = after_a_solve(kind)
+    m, prices = problem.model, []
     for scale in 1e-30, 1, 1e30:
         m.mine = pyo.Constraint(expr=scale * m.units[FLAT] <= scale * 6)
         prices.append(scale * solve(problem).shadow_price("mine"))

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.collections import ComponentMap
 from pyomo.core.expr.visitor import replace_expressions
 from scipy import sparse
 from scipy.sparse.linalg import norm, splu
 
 from rbsm_opt.errors import InputError
-from rbsm_opt.land.data import Array, LandData, Positions, Quota
+from rbsm_opt.land.data import Array, LandData, Quota
 from rbsm_opt.land.submarkets import Layout, layout_of
 from rbsm_opt.solvers.expressions import Member, Tangents, leaves, value_of
 
@@ -30,13 +31,12 @@ class UserConstraint:
         self.given: list[Any] = [one for one in mentioned if name_of(one) in GIVEN]
         self._stand_ins = pyo.Var(range(len(mentioned)))
         self._stand_ins.construct()
-        self._pairs = list(zip(mentioned, self._stand_ins.values(), strict=True))
-        self._meaning = {id(variable): member for member, variable in self._pairs}
-        body = replace_expressions(constraint.body, {id(member): x for member, x in self._pairs})
+        self._meanings = ComponentMap(zip(self._stand_ins.values(), mentioned, strict=True))
+        body = replace_expressions(constraint.body, {id(member): x for x, member in self._meanings.items()})
         self._tangent = Tangents([name], [body])
-        self.has_own_variables = any(id(one) not in self._meaning for one in self._tangent.variables)
-        self.is_linear = not (self.has_own_variables or self.given) and pyo.polynomial_degree(body) in (0, 1)
-        if self.given and not (self.members or self.has_own_variables):
+        has_own_variables = any(one not in self._meanings for one in self._tangent.variables)
+        self.is_linear = not (has_own_variables or self.given) and pyo.polynomial_degree(body) in (0, 1)
+        if self.given and not (self.members or has_own_variables):
             raise InputError(
                 f"'{name}' limits only rents or attributes, so nobody would pay its shadow price. Limit "
                 "units, new_units or located by them, or steer them with an instrument of `optimize`."
@@ -52,35 +52,32 @@ class UserConstraint:
         sides = [(1.0, row.ub)] if self.is_equality else [(1.0, row.ub), (-1.0, row.lb)]
         return [(sign, bound) for sign, bound in sides if bound is not None]
 
-    def tangent(self) -> tuple[float, list[tuple[Any, float]]]:
+    def tangent(self) -> tuple[float, ComponentMap]:
         """The value, and the slope in each member and variable. If nonlinear, at the model's values."""
         tangent = self._tangent
         if not self.is_linear:
-            for member, variable in self._pairs:
+            for variable, member in self._meanings.items():
                 variable.value = value_of(member)
             tangent.require_defined()
         (value,), slopes = tangent.at(tangent.start())
-        meanings = [self._meaning.get(id(variable), variable) for variable in tangent.variables]
-        return value, list(zip(meanings, slopes.toarray()[0].tolist(), strict=True))
+        meanings = [self._meanings.get(variable, variable) for variable in tangent.variables]
+        return value, ComponentMap(zip(meanings, slopes.toarray()[0].tolist(), strict=True))
 
     def quotas(self) -> list[tuple[float, Quota]]:
         """Each side with its sign. A nonlinear one gives its tangent, at given rents and attributes."""
         data, row, (constant, slopes) = self.data, self.constraint, self.tangent()
-        of_units: list[tuple[tuple[int, ...], float]] = []
-        of_agents: list[tuple[tuple[int, ...], float]] = []
-        per_stock = np.zeros(data.stock.shape)
-        for member, slope in slopes:
-            if not isinstance(member, Member) or name_of(member) in GIVEN:
-                continue
+        per_stock, per_new = np.zeros(data.stock.shape), np.zeros(data.costs.shape)
+        of_agents = sparse.dok_array((1, data.bids.size))
+        for member in self.members:
+            slope, place = slopes.get(member, 0.0), place_of(member, data)
             constant -= 0.0 if self.is_linear else slope * value_of(member)
-            place = place_of(member, data)
-            if name_of(member) == "units":
-                of_units += [((*place, j), slope) for j in range(len(data.suppliers))]
-                constant += slope * data.stock[place]
-                per_stock[place] += slope
+            if name_of(member) == "located":
+                of_agents[0, np.ravel_multi_index(place, data.bids.shape)] = slope
             else:
-                (of_agents if name_of(member) == "located" else of_units).append((place, slope))
-        per_unit, per_agent = _row(of_units, data.costs), _row(of_agents, data.bids)
+                (per_stock if name_of(member) == "units" else per_new)[place] = slope
+        constant += (per_stock * data.stock).sum()
+        per_unit = sparse.csr_array((per_new + per_stock[..., None]).reshape(1, -1))
+        per_agent = of_agents.tocsr()
         weights = np.append(per_unit.data, per_agent.data)
         heaviest = np.abs(weights).max(initial=0.0) or 1.0
         if self.is_linear and not 1 / WIDEST <= heaviest <= WIDEST:
@@ -110,15 +107,6 @@ def place_of(member: Any, data: LandData) -> tuple[Any, ...]:
     return data.zones.get_loc(index[-2]), data.types.get_loc(index[-1]), *third
 
 
-def _row(weights: list[tuple[tuple[int, ...], float]], like: Array) -> sparse.csr_array:
-    """[1, like.size]. Weights in one place add up."""
-    places = np.array([place for place, _ in weights], np.intp).reshape(-1, 3)
-    columns = np.ravel_multi_index(tuple(places.T), like.shape)
-    row = sparse.csr_array(([weight for _, weight in weights], (0 * columns, columns)), (1, like.size), float)
-    row.eliminate_zeros()
-    return row
-
-
 DEPENDENT = 1e-10  # the squared length of a unit row's own part, below which it has none
 
 
@@ -136,11 +124,10 @@ def with_implied_marked(data: LandData) -> LandData:
 
 def _free_parts(data: LandData, layout: Layout) -> Array:
     """Inner products of the quotas' unit rows, less their projections on the balances."""
-    limits, quotas = layout.limits, slice(len(data.regulations.limit), None)
-    cells = np.flatnonzero(layout.bidding & layout.active[..., None])
-    parts = limits.per_unit[quotas][:, np.flatnonzero(layout.buildable)], limits.per_agent[quotas][:, cells]
-    gone = limits.per_gone[quotas][:, _at_risk(data)]
-    weights, balances = sparse.hstack([*parts, gone], format="csr"), _balances(data, layout)
+    at_risk = np.zeros(data.stock.shape, bool) if data.at_risk is None else data.at_risk
+    varies = np.concatenate([layout.buildable, layout.bidding & layout.active[..., None], at_risk], axis=None)
+    weights = sparse.hstack(layout.limits.weights, format="csr")[len(data.regulations.limit) :, varies]
+    balances = _balances(data, layout)[:, varies]
     lengths = norm(weights, axis=1)
     weights = sparse.diags_array(1 / np.where(lengths > 0, lengths, 1.0)) @ weights
     ridge = 1e-12 * sparse.eye_array(balances.shape[0])  # some balances are empty, or follow from the rest
@@ -151,16 +138,13 @@ def _free_parts(data: LandData, layout: Layout) -> Array:
 
 def _balances(data: LandData, layout: Layout) -> sparse.csr_array:
     """Rows are options without vacancies, clusters and shares. Columns are new units, agents, demolitions."""
-    full = sparse.diags_array(1.0 * ~layout.has_vacancies.ravel(), format="csc")
-    fixed = np.ones(len(data.agents)) if data.mobile is None else 1.0 * ~data.mobile
-    clusters = sparse.diags_array(fixed, format="csc")
-    shares = sparse.eye_array(len(data.suppliers), format="csc") * (data.shares is not None)
-    built, supplier = np.nonzero(layout.buildable.reshape(layout.active.size, -1))
-    lived_in, agent = np.nonzero((layout.bidding & layout.active[..., None]).reshape(layout.active.size, -1))
-    of_options = [-full[:, built], full[:, lived_in], full[:, _at_risk(data)]]
-    blocks: Any = [of_options, [None, clusters[:, agent], None], [shares[:, supplier], None, None]]
-    return sparse.csr_array(sparse.block_array(blocks))
-
-
-def _at_risk(data: LandData) -> Positions:
-    return np.flatnonzero(False if data.at_risk is None else data.at_risk)
+    agents, suppliers = len(data.agents), len(data.suppliers)
+    options, city = sparse.eye_array(data.stock.size), np.ones((1, data.stock.size))
+    blocks: Any = [
+        [-sparse.kron(options, np.ones((1, suppliers))), sparse.kron(options, np.ones((1, agents))), options],
+        [None, sparse.kron(city, sparse.eye_array(agents)), None],
+        [sparse.kron(city, sparse.eye_array(suppliers)), None, None],
+    ]
+    stays = np.ones(agents, bool) if data.mobile is None else ~data.mobile
+    holds = np.r_[~layout.has_vacancies.ravel(), stays, np.full(suppliers, data.shares is not None)]
+    return sparse.csr_array(sparse.diags_array(1.0 * holds) @ sparse.block_array(blocks))

@@ -137,7 +137,7 @@ class NonlinearLimits:
                 errors.append(abs(value_of(member) - values[place]) / scale)
             (value, slopes), price = limit.tangent(), self.gains[limit] * size * data.mu / unit
             errors.append(_complementarity(value / size, bounds_of([limit.constraint])[0] / size, price))
-            for y, slope in slopes:
+            for y, slope in slopes.items():
                 if y in pulls:
                     pulls[y].append((price, slope / size))
         for y, terms in pulls.items():
