@@ -74,8 +74,9 @@ def test_the_model_of_a_large_city_takes_the_values_of_its_zones_too(large):
     for problem in problems:
         model = problem.model
         model.few = pyo.Constraint(expr=sum(model.units[zone, "t1"] for zone in model.zones) <= 9_000)
+        model.slack = pyo.Constraint(expr=sum(model.located["a1", :, "t1"]) >= 1)
     found, expected = (problem.solve() for problem in problems)
-    assert found.run.variables < 10
+    assert found.run.variables == 5 + 1 + 2 * 2  # each constraint has a price and a slack
     assert expected.shadow_price("few") > 0
     assert found.distance(expected) < 1e-8
     assert pyo.value(problems[0].model.units["z7", "t2"]) == pytest.approx(expected.units.loc["z7", "t2"])

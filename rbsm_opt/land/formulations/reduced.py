@@ -86,10 +86,10 @@ class SettledZones(AuctionBox):
         steps = Steps(self.state, self.is_city, self.slopes)
         while self.steps_left > 0:
             self.state = steps.state
-            residuals = super().evaluate_outputs()
+            error = np.abs(as_equations(self.state)[0][self.unknowns]).max()
             # The zones need be only a little more exact than the city is.
-            if steps.merits[-1] <= max(self.target, 1e-2 * min(np.abs(residuals).max(), 1.0)):
-                return residuals
+            if steps.merits[-1] <= max(self.target, 1e-2 * min(error, 1.0)):
+                return super().evaluate_outputs()
             self.steps_left -= 1
             if not steps.advance():
                 break
@@ -125,13 +125,13 @@ class ReducedConditions(Statement):
         self.box: Any = self.box_class(self.start, unknowns)
         model.auction = ExternalGreyBoxBlock()
         model.auction.set_external_model(self.box, list(inputs[unknowns]), outputs)
-        self.hold(self.start)
+        self.latest = self.start
 
-    def hold(self, state: State) -> None:
-        """The box works out the quantities, so those that a user reads are only held at their last values."""
-        self.algebra = InAlgebra(self.economy, self.algebra.point)
-        self.algebra.new, self.algebra.units, self.algebra.winners = state.new, state.units, state.winners
-        self.define_quantities()
+    def define_quantities(self) -> None:
+        """The box works out the quantities, so those that a user reads are held at their `latest` values."""
+        self.algebra = algebra = InAlgebra(self.economy, self.algebra.point)
+        algebra.new, algebra.units, algebra.winners = self.latest.new, self.latest.units, self.latest.winners
+        super().define_quantities()
 
     def in_dwellings(self, quantity: str, at: Any) -> Any:
         (variable := self.model.from_box.add()).fix(super().in_dwellings(quantity, at))
@@ -196,7 +196,8 @@ class Reduced(PyomoFormulation):
     def finish(self, *, near: bool) -> State:
         self.statement.box.target, self.statement.box.steps_left = self.target, STEPS
         state = self.call_ipopt(COLD | ROUGH) if self.is_rough else super().finish(near=near)
-        self.statement.hold(state)
+        self.statement.latest = state
+        self.statement.define_quantities()
         return state
 
     @classmethod
